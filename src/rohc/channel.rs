@@ -1,0 +1,144 @@
+//! The sending end of one ROHC channel: its CID space, its flows, and profile 0x0000.
+
+use super::encoding::Lsb;
+use super::flow::Flow;
+use super::framing::{self, Cid, LARGEST_ONE_OCTET_CID};
+use super::header::{Header, StaticFields};
+use super::refresh::Schedule;
+use super::{Format, Packet, Settings, crc};
+use crate::clock::{Nanos, nanos};
+use crate::idle_pool::IdlePool;
+
+pub(crate) struct Channel {
+    settings: Settings,
+    /// By CID.
+    flows: Vec<Flow>,
+    short_cids: IdlePool,
+    long_cids: IdlePool,
+    schedule: Schedule,
+    /// The last of the short CIDs: small CID 0 takes no octet, and media deserves it.
+    uncompressed_cid: Cid,
+    uncompressed_irs_owed: u8,
+    uncompressed_ir_due: Nanos,
+}
+
+impl Channel {
+    /// The settings are within their limits.
+    pub fn new(settings: Settings) -> Self {
+        let shared = settings.max_cid.min(LARGEST_ONE_OCTET_CID);
+        Self {
+            settings,
+            flows: Vec::new(),
+            short_cids: IdlePool::new(0..shared.into()),
+            long_cids: IdlePool::new(u32::from(shared) + 1..u32::from(settings.max_cid) + 1),
+            schedule: Schedule::new(nanos(settings.join)),
+            uncompressed_cid: Cid::new(shared, settings.max_cid),
+            uncompressed_irs_owed: settings.loss_burst + 1,
+            uncompressed_ir_due: 0,
+        }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Gives a 0x0101 flow the CID that has been idle longest, if one is free.
+    pub fn open(&mut self, statics: StaticFields) -> Option<u16> {
+        let cid = self.short_cids.take().or_else(|| self.long_cids.take())? as usize;
+        if self.flows.len() <= cid {
+            self.flows.resize_with(cid + 1, || Flow::new(&self.settings));
+        }
+        self.flows[cid].restart(statics);
+        Some(cid as u16)
+    }
+
+    pub fn close(&mut self, cid: u16) {
+        self.schedule.cancel(&mut self.flows[usize::from(cid)].booking);
+        let pool =
+            if cid > LARGEST_ONE_OCTET_CID { &mut self.long_cids } else { &mut self.short_cids };
+        pool.give_back(cid.into());
+    }
+
+    pub fn last_sent(&self, cid: u16) -> Nanos {
+        self.flows[usize::from(cid)].last_sent()
+    }
+
+    pub(super) fn statics(&self, cid: u16) -> &StaticFields {
+        &self.flows[usize::from(cid)].statics
+    }
+
+    /// Makes the next packet of every context an IR, after losses beyond the guarantee.
+    pub fn refresh(&mut self) {
+        self.flows.iter_mut().for_each(Flow::refresh);
+        self.uncompressed_ir_due = 0;
+    }
+
+    /// Appends a packet of the flow that is open on `cid`.
+    #[inline]
+    pub fn compress(&mut self, now: Nanos, cid: u16, header: &Header, out: &mut Vec<u8>) -> Packet {
+        let start = out.len();
+        let framing = Cid::new(cid, self.settings.max_cid);
+        let format =
+            self.flows[usize::from(cid)].compress(now, framing, header, &mut self.schedule, out);
+        let header_len = out.len() - start;
+        out.extend_from_slice(header.payload);
+        Packet { cid, format, header_len }
+    }
+
+    /// Appends, in profile 0x0000 (RFC 5795 5.4), the IP packet that `write_ip` appends.
+    pub fn pass(
+        &mut self,
+        now: Nanos,
+        out: &mut Vec<u8>,
+        write_ip: impl FnOnce(&mut Vec<u8>),
+    ) -> Packet {
+        let cid = self.uncompressed_cid;
+        if self.uncompressed_irs_owed == 0 && now < self.uncompressed_ir_due {
+            cid.frame(out, write_ip);
+            return Packet {
+                cid: cid.number,
+                format: Format::UncompressedNormal,
+                header_len: cid.len(),
+            };
+        }
+        self.uncompressed_irs_owed = self.uncompressed_irs_owed.saturating_sub(1);
+        self.uncompressed_ir_due = now + nanos(self.settings.join);
+        let start = out.len();
+        cid.write_with(framing::IR_UNCOMPRESSED, out);
+        out.push(framing::PROFILE_UNCOMPRESSED);
+        out.push(crc::crc8(&out[start..]));
+        let header_len = out.len() - start;
+        write_ip(out);
+        Packet { cid: cid.number, format: Format::UncompressedIr, header_len }
+    }
+}
+
+/// Upper bounds on header octets, CID included, for packets made by [`Header::of_rtp`].
+pub(crate) struct HeaderCosts {
+    /// While the timestamp keeps to its stride.
+    pub steady: usize,
+    /// With a stride of up to 16383 and no CSRCs.
+    pub ir: usize,
+    /// What profile 0x0000 adds to an IP packet.
+    pub uncompressed: usize,
+}
+
+impl HeaderCosts {
+    pub fn new(settings: &Settings, ipv6: bool, with_checksum: bool) -> Self {
+        let cid = Cid::new(settings.max_cid, settings.max_cid).len();
+        let covers =
+            |bits| Lsb::msn(bits, settings.reorder_ratio).reach() > settings.loss_burst.into();
+        // pt_0_crc3, pt_0_crc7, pt_2_rnd with its six timestamp bits, co_common.
+        let base = match settings.loss_burst {
+            _ if covers(4) => 1,
+            _ if covers(5) => 2,
+            ..=47 => 3,
+            _ => 7,
+        };
+        Self {
+            steady: cid + base + if ipv6 || with_checksum { 2 } else { 0 },
+            ir: cid + if ipv6 { 59 } else { 36 },
+            uncompressed: cid + 3,
+        }
+    }
+}

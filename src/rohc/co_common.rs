@@ -1,0 +1,139 @@
+//! `co_common`, the format that can carry any dynamic change but the checksum's use.
+
+use super::context::{Context, Control, IpIdBehavior};
+use super::crc::HeaderCrc;
+use super::encoding::{Lsb, Reader, Sdvl, pack, unpack};
+use super::formats::ReceivedCrc;
+use super::header::Header;
+use super::window::{Change, Distances, Unconfirmed};
+use super::{Error, ReorderRatio, chains};
+
+pub(super) const DISCRIMINATOR: u8 = 0b1111_1010;
+
+pub(super) fn write(
+    control: &Control,
+    header: &Header,
+    crc: HeaderCrc,
+    unconfirmed: &Unconfirmed,
+    from: &Distances,
+    out: &mut Vec<u8>,
+) {
+    let (fields, rare) = (&header.fields, &header.fields.rare);
+    let has = |change| unconfirmed.has(change);
+    let (tos, ttl) = (has(Change::TosTc), has(Change::TtlHopl));
+    let (list, pt, tss) = (has(Change::CsrcList), has(Change::PayloadType), has(Change::TsStride));
+    let flags1 = tos || ttl || has(Change::Df) || has(Change::IpIdBehavior);
+    let flags2 = list || pt || has(Change::PadOrExtension);
+    let sequential = control.ip_id_behavior.is_sequential();
+    // An offset means nothing to a receiver that knew the flow under another behaviour.
+    let whole_ip_id =
+        sequential && (has(Change::IpIdBehavior) || !Lsb::quarter(8).covers(from.ip_id_offset));
+    let unscaled = Sdvl::shortest(4, |bits| Lsb::quarter(bits).covers(from.timestamp));
+    let scaled = Sdvl::shortest(4, |bits| Lsb::quarter(bits).covers(from.ts_scaled));
+    let tsc = !tss && !has(Change::TsOffset) && scaled.len() < unscaled.len();
+
+    out.push(DISCRIMINATOR);
+    out.push(u8::from(fields.marker) << 7 | crc.crc7());
+    out.push(pack([flags1, flags2, tsc, tss, whole_ip_id]) << 3 | control.crc3());
+    if flags1 {
+        let behavior_and_ratio = (control.ip_id_behavior as u8) << 2 | control.reorder_ratio as u8;
+        out.push(pack([false, ttl, tos, rare.df]) << 4 | behavior_and_ratio);
+    }
+    if flags2 {
+        out.push(pack([list, pt, false, rare.pad_bit, rare.extension]) << 3);
+    }
+    out.extend(tos.then_some(rare.tos_tc));
+    out.extend(ttl.then_some(rare.ttl_hopl));
+    out.extend(pt.then_some(rare.payload_type));
+    Sdvl::shortest(2, |bits| Lsb::msn(bits, control.reorder_ratio).covers(from.msn))
+        .write(fields.msn.into(), out);
+    if whole_ip_id {
+        out.extend(fields.ip_id.to_be_bytes());
+    } else if sequential {
+        out.push(control.ip_id_offset(fields) as u8);
+    }
+    if tsc {
+        scaled.write(fields.timestamp / control.ts_stride, out);
+    } else {
+        unscaled.write(fields.timestamp, out);
+    }
+    if tss {
+        Sdvl::write_value(control.ts_stride, out);
+    }
+    if list {
+        chains::write_csrc_list(header.csrc_list, out);
+    }
+}
+
+/// Reads what follows the discriminator into `new`, which starts as a copy of `old`.
+pub(super) fn read(
+    reader: &mut Reader,
+    old: &Context,
+    new: &mut Context,
+) -> Result<ReceivedCrc, Error> {
+    let (marker_and_crc, indicators) = (reader.u8()?, reader.u8()?);
+    new.fields.marker = marker_and_crc & 0x80 != 0;
+    let [flags1, flags2, tsc, tss, whole_ip_id] = unpack(indicators >> 3);
+    let [ttl, tos] = if flags1 { read_flags1(reader, new)? } else { [false; 2] };
+    let [list, pt, tis] = if flags2 { read_flags2(reader, new)? } else { [false; 3] };
+    if tos {
+        new.fields.rare.tos_tc = reader.u8()?;
+    }
+    if ttl {
+        new.fields.rare.ttl_hopl = reader.u8()?;
+    }
+    if pt {
+        new.fields.rare.payload_type = reader.flags(0x80)?;
+    }
+    let (size, msn) = reader.sdvl(2)?;
+    let ratio = new.control.reorder_ratio;
+    new.fields.msn = size.decode(msn, old.fields.msn.into(), |bits| Lsb::msn(bits, ratio)) as u16;
+    if new.control.ip_id_behavior.is_sequential() {
+        if whole_ip_id {
+            new.fields.ip_id = reader.u16()?;
+        } else {
+            new.derive_ip_id(old, Some((Lsb::quarter(8), reader.u8()?.into())));
+        }
+    }
+    let (size, timestamp) = reader.sdvl(4)?;
+    let decode = |reference| size.decode(timestamp, reference, Lsb::quarter);
+    match (tsc, tss) {
+        (true, true) => return Err(Error::Malformed("a scaled timestamp with a new stride")),
+        (true, false) => new.unscale_timestamp(decode)?,
+        (false, _) => new.fields.timestamp = decode(old.fields.timestamp),
+    }
+    if tss {
+        new.control.ts_stride = reader.sdvl(4)?.1;
+    }
+    if tis {
+        chains::read_time_stride(reader)?;
+    }
+    if list {
+        chains::read_csrc_list(reader, new)?;
+    }
+    if new.control.crc3() != indicators & 7 {
+        return Err(Error::Crc);
+    }
+    Ok(ReceivedCrc::Seven(marker_and_crc & 0x7f))
+}
+
+/// `profile_1_7_flags1_enc`. Returns the indicators for TTL and TOS.
+fn read_flags1(reader: &mut Reader, new: &mut Context) -> Result<[bool; 2], Error> {
+    let flags = reader.u8()?;
+    let [_no_outer_header_follows, ttl, tos, df] = unpack(flags >> 4);
+    let behavior = IpIdBehavior::from_bits(flags >> 2);
+    if new.control.ipv6 && (df || behavior != IpIdBehavior::Random) {
+        return Err(Error::Malformed("IPv4 flags in an IPv6 flow"));
+    }
+    new.fields.rare.df = df;
+    new.control.ip_id_behavior = behavior;
+    new.control.reorder_ratio = ReorderRatio::from_bits(flags);
+    Ok([ttl, tos])
+}
+
+/// `profile_1_flags2_enc`. Returns the indicators for the list, payload type and time stride.
+fn read_flags2(reader: &mut Reader, new: &mut Context) -> Result<[bool; 3], Error> {
+    let [list, pt, tis, pad_bit, extension] = unpack(reader.flags(0x07)? >> 3);
+    (new.fields.rare.pad_bit, new.fields.rare.extension) = (pad_bit, extension);
+    Ok([list, pt, tis])
+}

@@ -1,0 +1,87 @@
+//! The compressor for whole IP packets, which finds their flows by itself.
+
+use super::channel::Channel;
+use super::header::{Header, StaticFields};
+use super::{Error, MAX_CID, MAX_LOSS_BURST, Packet, Settings};
+use crate::clock::{Nanos, SECOND, nanos};
+use foldhash::HashMap;
+use std::time::Duration;
+
+/// When CIDs run out, a flow that has been silent this long gives up its own.
+const IDLE: Nanos = SECOND;
+
+/// The sending end of one channel.
+///
+/// Each RTP flow gets a CID of profile 0x0101. One CID is kept for profile 0x0000, which carries
+/// RTCP, whatever 0x0101 cannot express, and RTP while no CID is free.
+pub struct Compressor {
+    channel: Channel,
+    cids: HashMap<StaticFields, u16>,
+    last_cid: Option<u16>,
+    next_sweep: Nanos,
+}
+
+impl Compressor {
+    /// Fails if a setting is beyond its limit.
+    pub fn new(settings: Settings) -> Result<Self, Error> {
+        if settings.max_cid > MAX_CID || settings.loss_burst > MAX_LOSS_BURST {
+            return Err(Error::BadSettings);
+        }
+        Ok(Self {
+            channel: Channel::new(settings),
+            cids: HashMap::default(),
+            last_cid: None,
+            next_sweep: 0,
+        })
+    }
+
+    /// Appends the ROHC packet for an IP packet to `out`. `now` counts from any origin and never
+    /// goes back.
+    pub fn compress(
+        &mut self,
+        now: Duration,
+        packet: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<Packet, Error> {
+        let now = nanos(now);
+        if let Some((statics, header)) = Header::parse(packet)
+            && let Some(cid) = self.cid_for(now, &statics)
+        {
+            return Ok(self.channel.compress(now, cid, &header, out));
+        }
+        match packet.first().map(|first| first >> 4) {
+            Some(4 | 6) => Ok(self.channel.pass(now, out, |out| out.extend_from_slice(packet))),
+            _ => Err(Error::NotIp),
+        }
+    }
+
+    #[inline]
+    fn cid_for(&mut self, now: Nanos, statics: &StaticFields) -> Option<u16> {
+        if self.last_cid.is_none_or(|cid| self.channel.statics(cid) != statics) {
+            self.last_cid = self.cids.get(statics).copied().or_else(|| self.open(now, statics));
+        }
+        self.last_cid
+    }
+
+    #[cold]
+    fn open(&mut self, now: Nanos, statics: &StaticFields) -> Option<u16> {
+        let cid = self.channel.open(*statics).or_else(|| {
+            self.close_idle_flows(now);
+            self.channel.open(*statics)
+        })?;
+        self.cids.insert(*statics, cid);
+        Some(cid)
+    }
+
+    fn close_idle_flows(&mut self, now: Nanos) {
+        if now < self.next_sweep {
+            return;
+        }
+        self.next_sweep = now + IDLE / 4;
+        let is_idle = |cid| now.saturating_sub(self.channel.last_sent(cid)) >= IDLE;
+        let mut idle: Vec<u16> =
+            self.cids.extract_if(|_, cid| is_idle(*cid)).map(|(_, cid)| cid).collect();
+        idle.sort_unstable_by_key(|&cid| (self.channel.last_sent(cid), cid));
+        idle.into_iter().for_each(|cid| self.channel.close(cid));
+    }
+}

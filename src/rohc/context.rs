@@ -1,0 +1,94 @@
+//! What both ends know of a 0x0101 flow: its last header and the control fields of 6.3.
+
+use super::encoding::Lsb;
+use super::header::{DynamicFields, MAX_CSRC_OCTETS};
+use super::{Error, ReorderRatio, crc};
+use arrayvec::ArrayVec;
+
+pub(super) const TS_STRIDE_DEFAULT: u32 = 160;
+
+/// 6.3.3. IPv6 counts as `Random`, though it has no IP-ID to send.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(super) enum IpIdBehavior {
+    Sequential,
+    SequentialSwapped,
+    #[default]
+    Random,
+    Zero,
+}
+
+impl IpIdBehavior {
+    pub fn from_bits(bits: u8) -> Self {
+        [Self::Sequential, Self::SequentialSwapped, Self::Random, Self::Zero][usize::from(bits & 3)]
+    }
+
+    pub fn is_sequential(self) -> bool {
+        matches!(self, Self::Sequential | Self::SequentialSwapped)
+    }
+
+    /// To or from the byte order in which the IP-ID counts (6.6.12).
+    pub fn counting_order(self, ip_id: u16) -> u16 {
+        if self == Self::SequentialSwapped { ip_id.swap_bytes() } else { ip_id }
+    }
+}
+
+impl ReorderRatio {
+    pub(super) fn from_bits(bits: u8) -> Self {
+        [Self::None, Self::Quarter, Self::Half, Self::ThreeQuarters][usize::from(bits & 3)]
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Control {
+    pub ts_stride: u32,
+    pub ip_id_behavior: IpIdBehavior,
+    pub reorder_ratio: ReorderRatio,
+    pub checksum_used: bool,
+    pub ipv6: bool,
+}
+
+impl Control {
+    /// 6.6.11, with erratum 2703: only IPv4 has a behaviour octet. `time_stride` is always zero.
+    pub fn crc3(&self) -> u8 {
+        let mut fields = [0; 10];
+        fields[0] = self.reorder_ratio as u8;
+        fields[1..5].copy_from_slice(&self.ts_stride.to_be_bytes());
+        fields[9] = self.ip_id_behavior as u8;
+        crc::crc3(&fields[..if self.ipv6 { 9 } else { 10 }])
+    }
+
+    pub fn ip_id_offset(&self, fields: &DynamicFields) -> u16 {
+        self.ip_id_behavior.counting_order(fields.ip_id).wrapping_sub(fields.msn)
+    }
+}
+
+/// The decompressor's reference, and the same after a packet has been read into it.
+#[derive(Clone, Default)]
+pub(super) struct Context {
+    pub control: Control,
+    pub fields: DynamicFields,
+    pub csrc_list: ArrayVec<u8, MAX_CSRC_OCTETS>,
+    /// The item table of 6.6.13.2.
+    pub csrc_items: [Option<u32>; 16],
+}
+
+impl Context {
+    /// Sets the IP-ID from bits of its offset, or from the old offset where there are none.
+    pub fn derive_ip_id(&mut self, old: &Self, received: Option<(Lsb, u32)>) {
+        let reference = self.control.ip_id_offset(&old.fields);
+        let offset =
+            received.map_or(reference, |(lsb, bits)| lsb.decode(bits, reference.into()) as u16);
+        let counted = offset.wrapping_add(self.fields.msn);
+        self.fields.ip_id = self.control.ip_id_behavior.counting_order(counted);
+    }
+
+    /// Sets the timestamp from its scaled value, which `decode` gives for the old one (6.6.8).
+    pub fn unscale_timestamp(&mut self, decode: impl Fn(u32) -> u32) -> Result<(), Error> {
+        let (reference, stride) = (self.fields.timestamp, self.control.ts_stride);
+        let scaled =
+            reference.checked_div(stride).ok_or(Error::Malformed("scaled bits with stride 0"))?;
+        self.fields.timestamp =
+            decode(scaled).wrapping_mul(stride).wrapping_add(reference % stride);
+        Ok(())
+    }
+}

@@ -1,0 +1,168 @@
+//! The receiving end of one channel.
+
+use super::context::Context;
+use super::crc::{self, HeaderCrc};
+use super::formats::{Layout, ReceivedCrc};
+use super::framing::{self, Framed};
+use super::header::{Header, StaticFields};
+use super::{Error, Format, MAX_CID, Packet, chains, co_common};
+use crate::wire::ip::IPV4_LEN;
+use foldhash::HashMap;
+
+/// This many failures among the last eight packets mean a damaged context (5.2.2).
+const FAILURES_FOR_DAMAGE: u32 = 2;
+
+enum Profile {
+    Uncompressed,
+    Rtp(Box<RtpFlow>),
+}
+
+struct RtpFlow {
+    statics: StaticFields,
+    context: Context,
+    /// A bit for each recent packet.
+    failures: u8,
+}
+
+/// The receiving end of one channel. It guesses nothing: a packet comes out with its CRC
+/// matched, or not at all.
+pub struct Decompressor {
+    max_cid: u16,
+    contexts: HashMap<u16, Profile>,
+}
+
+impl Decompressor {
+    /// `max_cid` must be the compressor's, since it decides how CIDs are written.
+    pub fn new(max_cid: u16) -> Result<Self, Error> {
+        if max_cid > MAX_CID {
+            return Err(Error::BadSettings);
+        }
+        Ok(Self { max_cid, contexts: HashMap::default() })
+    }
+
+    /// Appends the IP packet that a ROHC packet stands for to `out`. An IR of profile 0x0000 may
+    /// hold none.
+    pub fn decompress(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<Packet, Error> {
+        let mut framed = Framed::parse(packet, self.max_cid)?;
+        let format = match (framed.first, self.contexts.get_mut(&framed.cid)) {
+            (framing::IR_RTP | framing::IR_UNCOMPRESSED, _) => self.initialize(&mut framed, out)?,
+            (_, None) => return Err(Error::NoContext),
+            (first, Some(Profile::Uncompressed)) if matches!(first >> 4, 4 | 6) => {
+                out.push(first);
+                out.extend_from_slice(framed.rest.0);
+                let header_len = framed.read_so_far().len() - 1;
+                return Ok(Packet {
+                    cid: framed.cid,
+                    format: Format::UncompressedNormal,
+                    header_len,
+                });
+            }
+            (_, Some(Profile::Uncompressed)) => return Err(Error::NotIp),
+            (_, Some(Profile::Rtp(flow))) => {
+                let result = flow.decompress(&mut framed, out);
+                if result != Err(Error::ContextDamaged) {
+                    flow.failures = flow.failures << 1 | u8::from(result.is_err());
+                }
+                result?
+            }
+        };
+        Ok(Packet { cid: framed.cid, format, header_len: framed.read_so_far().len() })
+    }
+
+    /// The CID that a packet names, whether or not it can be decompressed.
+    pub(crate) fn cid_of(&self, packet: &[u8]) -> Option<u16> {
+        Framed::parse(packet, self.max_cid).ok().map(|framed| framed.cid)
+    }
+
+    fn initialize(&mut self, framed: &mut Framed, out: &mut Vec<u8>) -> Result<Format, Error> {
+        let profile = framed.rest.u8()?;
+        let before_crc = framed.read_so_far();
+        let received = framed.rest.u8()?;
+        let check = |computed| if computed == received { Ok(()) } else { Err(Error::Crc) };
+        match (framed.first, profile) {
+            (framing::IR_UNCOMPRESSED, framing::PROFILE_UNCOMPRESSED) => {
+                check(crc::crc8(before_crc))?;
+                out.extend_from_slice(framed.rest.0);
+                self.contexts.insert(framed.cid, Profile::Uncompressed);
+                Ok(Format::UncompressedIr)
+            }
+            (framing::IR_RTP, framing::PROFILE_RTP) => {
+                let statics = chains::read_static(&mut framed.rest)?;
+                let mut context = Context::default();
+                context.control.ipv6 = statics.ipv6;
+                if let Some(Profile::Rtp(old)) = self.contexts.get(&framed.cid) {
+                    context.csrc_items = old.context.csrc_items;
+                }
+                chains::read_dynamic(&mut framed.rest, &mut context)?;
+                let chains = &framed.read_so_far()[before_crc.len() + 1..];
+                check(crc::crc8(before_crc.iter().chain(&[0]).chain(chains)))?;
+                rebuild(&statics, &context, framed.rest.0, None, out)?;
+                let flow = RtpFlow { statics, context, failures: 0 };
+                self.contexts.insert(framed.cid, Profile::Rtp(Box::new(flow)));
+                Ok(Format::Ir)
+            }
+            _ => Err(Error::Unsupported("a profile other than 0x0101 and 0x0000")),
+        }
+    }
+}
+
+impl RtpFlow {
+    fn decompress(&mut self, framed: &mut Framed, out: &mut Vec<u8>) -> Result<Format, Error> {
+        let (old, reader) = (&self.context, &mut framed.rest);
+        let mut new = old.clone();
+        let (format, received) = match framed.first {
+            framing::CO_REPAIR => {
+                let (header_crc, control_crc) = (reader.flags(0x80)?, reader.flags(0xf8)?);
+                chains::read_dynamic(reader, &mut new)?;
+                if new.control.crc3() != control_crc {
+                    return Err(Error::Crc);
+                }
+                (Format::CoRepair, ReceivedCrc::Seven(header_crc))
+            }
+            co_common::DISCRIMINATOR => (Format::CoCommon, co_common::read(reader, old, &mut new)?),
+            first => {
+                let layout = Layout::starting_with(first, &old.control)
+                    .ok_or(Error::Malformed("no such format"))?;
+                (layout.format, layout.read(first, reader, old, &mut new)?)
+            }
+        };
+        if format != Format::CoRepair {
+            chains::read_irregular(reader, &mut new)?;
+        }
+        let weak = matches!(received, ReceivedCrc::Three(_));
+        if weak && self.failures.count_ones() >= FAILURES_FOR_DAMAGE {
+            return Err(Error::ContextDamaged);
+        }
+        rebuild(&self.statics, &new, reader.0, Some(received), out)?;
+        self.context = new;
+        if !weak {
+            self.failures = 0;
+        }
+        Ok(format)
+    }
+}
+
+fn rebuild(
+    statics: &StaticFields,
+    context: &Context,
+    payload: &[u8],
+    received: Option<ReceivedCrc>,
+    out: &mut Vec<u8>,
+) -> Result<(), Error> {
+    let header = Header { fields: context.fields, csrc_list: &context.csrc_list, payload };
+    if header.udp_len() + if statics.ipv6 { 0 } else { IPV4_LEN } > usize::from(u16::MAX) {
+        return Err(Error::Malformed("longer than an IP packet can be"));
+    }
+    let bytes = header.to_bytes(statics);
+    let matches = match received {
+        None => true,
+        Some(ReceivedCrc::Three(crc)) => HeaderCrc::of(&bytes).crc3() == crc,
+        Some(ReceivedCrc::Seven(crc)) => HeaderCrc::of(&bytes).crc7() == crc,
+    };
+    if !matches {
+        return Err(Error::Crc);
+    }
+    out.extend_from_slice(&bytes);
+    out.extend_from_slice(payload);
+    Ok(())
+}

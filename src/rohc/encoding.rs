@@ -1,0 +1,186 @@
+//! The encoding methods that the formats share: LSBs (RFC 4997 4.11.5) and the
+//! self-describing variable-length values of 6.8.2.4.
+
+use super::{Error, ReorderRatio};
+
+/// The low `bits` of a value, to be read in an interval that starts `offset` below a reference.
+#[derive(Clone, Copy)]
+pub(super) struct Lsb {
+    bits: u32,
+    offset: u32,
+}
+
+impl Lsb {
+    /// `msn_lsb(k)`.
+    pub fn msn(bits: u32, ratio: ReorderRatio) -> Self {
+        let offset = match ratio {
+            ReorderRatio::None => 1,
+            quarters => (1 << (bits - 2)) * quarters as u32 - 1,
+        };
+        Self { bits, offset }
+    }
+
+    /// `lsb(k, 2^k/4 - 1)`, for timestamps and the IP-ID offset.
+    pub fn quarter(bits: u32) -> Self {
+        Self { bits, offset: (1 << (bits - 2)) - 1 }
+    }
+
+    /// The largest step forward.
+    pub fn reach(self) -> u32 {
+        low_bits(self.bits) - self.offset
+    }
+
+    pub fn covers(self, steps: Steps) -> bool {
+        steps.least >= -(self.offset as i32) && steps.most <= self.reach() as i32
+    }
+
+    /// For a 16-bit field, the low half of the result.
+    pub fn decode(self, received: u32, reference: u32) -> u32 {
+        let lowest = reference.wrapping_sub(self.offset);
+        lowest.wrapping_add(received.wrapping_sub(lowest) & low_bits(self.bits))
+    }
+}
+
+pub(super) fn low_bits(count: u32) -> u32 {
+    u32::MAX >> (32 - count)
+}
+
+/// How far a value lies from the references that a receiver may hold (B.2).
+#[derive(Clone, Copy)]
+pub(super) struct Steps {
+    least: i32,
+    most: i32,
+}
+
+impl Steps {
+    pub const NONE: Self = Self { least: i32::MAX, most: i32::MIN };
+
+    pub fn include(&mut self, step: i32) {
+        *self = Self { least: self.least.min(step), most: self.most.max(step) };
+    }
+
+    pub fn all_zero(self) -> bool {
+        self.least == 0 && self.most == 0
+    }
+}
+
+/// The size of a self-describing variable-length value. This is not the coding of
+/// RFC 5795 5.3.2: here 1110 brings 28 bits, and 0xFF the whole field.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sdvl {
+    Bits(u32),
+    Whole { octets: usize },
+}
+
+impl Sdvl {
+    /// The shortest form of a field of `octets` octets for which `fits(bits)` holds.
+    pub fn shortest(octets: usize, fits: impl Fn(u32) -> bool) -> Self {
+        let bits = (1..=octets as u32).map(|octets| 7 * octets).find(|&bits| fits(bits));
+        bits.map_or(Self::Whole { octets }, Self::Bits)
+    }
+
+    pub fn len(self) -> usize {
+        match self {
+            Self::Bits(bits) => bits as usize / 7,
+            Self::Whole { octets } => 1 + octets,
+        }
+    }
+
+    pub fn write(self, value: u32, out: &mut Vec<u8>) {
+        let word = match self {
+            Self::Bits(bits) => u64::MAX << (bits + 1) | u64::from(value & low_bits(bits)),
+            Self::Whole { octets } => u64::MAX << (8 * octets) | u64::from(value),
+        };
+        out.extend_from_slice(&word.to_be_bytes()[8 - self.len()..]);
+    }
+
+    /// `sdvl_or_static` and `sdvl_or_default`, when present.
+    pub fn write_value(value: u32, out: &mut Vec<u8>) {
+        Self::shortest(4, |bits| value >> bits == 0).write(value, out);
+    }
+
+    pub fn decode(self, received: u32, reference: u32, lsb: impl Fn(u32) -> Lsb) -> u32 {
+        match self {
+            Self::Bits(bits) => lsb(bits).decode(received, reference),
+            Self::Whole { .. } => received,
+        }
+    }
+}
+
+/// The unread part of a packet.
+pub(super) struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub fn take(&mut self, count: usize) -> Result<&'a [u8], Error> {
+        self.0.split_off(..count).ok_or(Error::Truncated)
+    }
+
+    /// A big-endian number of up to 16 octets.
+    pub fn number(&mut self, octets: usize) -> Result<u128, Error> {
+        Ok(self.take(octets)?.iter().fold(0, |number, &octet| number << 8 | u128::from(octet)))
+    }
+
+    pub fn u8(&mut self) -> Result<u8, Error> {
+        Ok(self.take(1)?[0])
+    }
+
+    pub fn u16(&mut self) -> Result<u16, Error> {
+        Ok(self.number(2)? as u16)
+    }
+
+    pub fn u32(&mut self) -> Result<u32, Error> {
+        Ok(self.number(4)? as u32)
+    }
+
+    /// An octet whose `reserved` bits must be zero.
+    pub fn flags(&mut self, reserved: u8) -> Result<u8, Error> {
+        let octet = self.u8()?;
+        if octet & reserved == 0 { Ok(octet) } else { Err(Error::Malformed("reserved bits set")) }
+    }
+
+    pub fn sdvl(&mut self, field_octets: usize) -> Result<(Sdvl, u32), Error> {
+        match self.0.first().ok_or(Error::Truncated)?.leading_ones() {
+            ones @ 0..=3 => {
+                let bits = 7 * (ones + 1);
+                Ok((Sdvl::Bits(bits), self.number(ones as usize + 1)? as u32 & low_bits(bits)))
+            }
+            8 => {
+                self.u8()?;
+                Ok((Sdvl::Whole { octets: field_octets }, self.number(field_octets)? as u32))
+            }
+            _ => Err(Error::Malformed("no such variable-length form")),
+        }
+    }
+}
+
+/// Packs flags, the first in the most significant of the bits used.
+pub(super) fn pack<const N: usize>(flags: [bool; N]) -> u8 {
+    flags.into_iter().fold(0, |packed, flag| packed << 1 | u8::from(flag))
+}
+
+/// The low `N` bits as flags, the most significant first.
+pub(super) fn unpack<const N: usize>(packed: u8) -> [bool; N] {
+    std::array::from_fn(|index| packed >> (N - 1 - index) & 1 != 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn variable_length_values_have_the_rfc_prefixes() {
+        let cases: [(u32, &[u8]); 5] = [
+            (127, &[0x7f]),
+            (320, &[0x81, 0x40]),
+            (1 << 14, &[0xc0, 0x40, 0]),
+            (1 << 21, &[0xe0, 0x20, 0, 0]),
+            (1 << 28, &[0xff, 0x10, 0, 0, 0]),
+        ];
+        for (value, expected) in cases {
+            let mut out = Vec::new();
+            Sdvl::write_value(value, &mut out);
+            assert_eq!(out, expected);
+            assert_eq!(Reader(&out).sdvl(4).unwrap().1, value);
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! The compressor of one 0x0101 flow: it sends the shortest header that every receiver within
+//! the guarantees can decode.
+
+use super::context::{Control, IpIdBehavior, TS_STRIDE_DEFAULT};
+use super::crc::{self, HeaderCrc};
+use super::encoding::Lsb;
+use super::formats::{self, Layout};
+use super::framing::{self, Cid};
+use super::header::{DynamicFields, Header, MAX_CSRC_OCTETS, StaticFields};
+use super::learn::Learner;
+use super::refresh::{Booking, Schedule};
+use super::window::{Change, Unconfirmed, Window};
+use super::{Format, Settings, chains, co_common};
+use crate::clock::Nanos;
+use arrayvec::ArrayVec;
+
+/// No `co_repair` is shorter.
+const SHORTEST_CO_REPAIR: usize = 15;
+
+/// The fields up to `steady` are all that a steady packet touches, and share a cache line.
+#[repr(C, align(64))]
+pub(super) struct Flow {
+    last: DynamicFields,
+    last_sent: Nanos,
+    ir_due: Nanos,
+    last_udp_len: usize,
+    control: Control,
+    last_crc: HeaderCrc,
+    /// The whole window is one steady run, and `window` itself is out of date.
+    steady: bool,
+
+    started: bool,
+    steady_packets: u8,
+    unconfirmed: Unconfirmed,
+    window: Window,
+    learner: Learner,
+    pub booking: Booking,
+    pub statics: StaticFields,
+    last_csrc_list: ArrayVec<u8, MAX_CSRC_OCTETS>,
+}
+
+impl Flow {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            last: DynamicFields::default(),
+            last_sent: 0,
+            ir_due: 0,
+            last_udp_len: 0,
+            control: Control { reorder_ratio: settings.reorder_ratio, ..Control::default() },
+            last_crc: HeaderCrc::default(),
+            steady: false,
+            started: false,
+            steady_packets: 0,
+            unconfirmed: Unconfirmed::default(),
+            window: Window::new(settings.loss_burst),
+            learner: Learner::default(),
+            booking: Booking::default(),
+            statics: StaticFields::default(),
+            last_csrc_list: ArrayVec::new(),
+        }
+    }
+
+    /// Turns the context over to a new flow.
+    pub fn restart(&mut self, statics: StaticFields) {
+        self.statics = statics;
+        self.learner = Learner::default();
+        (self.started, self.steady, self.steady_packets, self.last_udp_len) = (false, false, 0, 0);
+    }
+
+    pub fn last_sent(&self) -> Nanos {
+        self.last_sent
+    }
+
+    /// Makes the next packet an IR.
+    pub fn refresh(&mut self) {
+        self.ir_due = 0;
+    }
+
+    /// Appends the ROHC header, without the payload.
+    #[inline]
+    pub fn compress(
+        &mut self,
+        now: Nanos,
+        cid: Cid,
+        header: &Header,
+        schedule: &mut Schedule,
+        out: &mut Vec<u8>,
+    ) -> Format {
+        let format = if self.steady && self.continues_run(header) {
+            self.last_crc = self.crc_by_difference(&header.fields);
+            if now < self.ir_due {
+                cid.write_with(formats::pt_0_crc3(header.fields.msn, self.last_crc), out);
+                chains::write_irregular(&self.control, &header.fields, out);
+                Format::Pt0Crc3
+            } else {
+                self.write_ir(now, cid, header, schedule, out)
+            }
+        } else {
+            self.compress_change(now, cid, header, schedule, out)
+        };
+        self.last = header.fields;
+        self.last_sent = now;
+        format
+    }
+
+    /// Whether only the sequence number, timestamp and checksum moved, and as expected.
+    #[inline]
+    fn continues_run(&self, header: &Header) -> bool {
+        let (old, new) = (&self.last, &header.fields);
+        new.msn == old.msn.wrapping_add(1)
+            && old.timestamp.checked_add(self.control.ts_stride) == Some(new.timestamp)
+            && !new.marker
+            && (new.checksum != 0) == self.control.checksum_used
+            && self.differs_only_in_numbers(header)
+    }
+
+    /// Whether [`Self::crc_by_difference`] applies, given that the last header had no CSRCs.
+    #[inline]
+    fn differs_only_in_numbers(&self, header: &Header) -> bool {
+        header.fields.rare == self.last.rare
+            && header.fields.ip_id == self.last.ip_id
+            && header.udp_len() == self.last_udp_len
+            && header.csrc_list.is_empty()
+    }
+
+    #[inline]
+    fn crc_by_difference(&self, new: &DynamicFields) -> HeaderCrc {
+        let old = &self.last;
+        self.last_crc
+            .flip(4, (old.timestamp ^ new.timestamp).to_be_bytes())
+            .flip(8, (old.msn ^ new.msn).to_be_bytes())
+            .flip(10, [u8::from(old.marker ^ new.marker) << 7])
+            .flip(12, (old.checksum ^ new.checksum).to_be_bytes())
+    }
+
+    fn compress_change(
+        &mut self,
+        now: Nanos,
+        cid: Cid,
+        header: &Header,
+        schedule: &mut Schedule,
+        out: &mut Vec<u8>,
+    ) -> Format {
+        if std::mem::take(&mut self.steady) {
+            self.window.refill(&self.control, &self.last);
+            self.learner.confirm();
+        }
+        let had_no_list = self.last_csrc_list.is_empty();
+        let continues = self.started && had_no_list && self.continues_run(header);
+        self.last_crc = if had_no_list && self.differs_only_in_numbers(header) {
+            self.crc_by_difference(&header.fields)
+        } else {
+            HeaderCrc::of(&header.to_bytes(&self.statics))
+        };
+        if self.started {
+            self.note_changes(now, header);
+        } else {
+            self.start(&header.fields);
+        }
+        let format = if self.unconfirmed.has(Change::Static) || now >= self.ir_due {
+            self.write_ir(now, cid, header, schedule, out)
+        } else {
+            self.write_compressed(cid, header, out)
+        };
+        self.unconfirmed.count_packet();
+        self.window.push(&self.control, &header.fields);
+        self.last_udp_len = header.udp_len();
+        self.last_csrc_list.clear();
+        self.last_csrc_list.extend(header.csrc_list.iter().copied());
+        self.steady_packets = if continues { self.steady_packets.saturating_add(1) } else { 0 };
+        self.steady = self.steady_packets >= self.window.len()
+            && self.unconfirmed.is_empty()
+            && (self.control.ipv6 || self.control.ip_id_behavior == IpIdBehavior::Zero)
+            && Lsb::msn(4, self.control.reorder_ratio).reach() >= self.window.len().into();
+        format
+    }
+
+    fn start(&mut self, fields: &DynamicFields) {
+        self.started = true;
+        self.control.ipv6 = self.statics.ipv6;
+        self.control.ts_stride = TS_STRIDE_DEFAULT;
+        self.control.ip_id_behavior = Learner::first_behavior(self.statics.ipv6, fields.ip_id);
+        self.control.checksum_used = fields.checksum != 0;
+        self.unconfirmed = Unconfirmed::default();
+        self.unconfirmed.set(Change::Static, self.window.len());
+    }
+
+    fn note_changes(&mut self, now: Nanos, header: &Header) {
+        let (old, new, before) = (&self.last, &header.fields, self.control);
+        let stride =
+            self.learner.stride(before.ts_stride, old, new, now.saturating_sub(self.last_sent));
+        let behavior = self.learner.behavior(&before, old.ip_id, new.ip_id);
+        let checksum_used = new.checksum != 0;
+        self.control =
+            Control { ts_stride: stride, ip_id_behavior: behavior, checksum_used, ..before };
+        let mut note = |change, happened| {
+            if happened {
+                self.unconfirmed.set(change, self.window.len());
+            }
+        };
+        note(Change::ChecksumUsed, checksum_used != before.checksum_used);
+        note(Change::IpIdBehavior, behavior != before.ip_id_behavior);
+        note(Change::TsStride, stride != before.ts_stride);
+        note(Change::TsOffset, new.timestamp % stride != old.timestamp % stride);
+        note(Change::CsrcList, !header.csrc_list.iter().eq(&self.last_csrc_list));
+        let (old, new) = (&old.rare, &new.rare);
+        note(Change::Df, new.df != old.df);
+        note(Change::TosTc, new.tos_tc != old.tos_tc);
+        note(Change::TtlHopl, new.ttl_hopl != old.ttl_hopl);
+        note(Change::PayloadType, new.payload_type != old.payload_type);
+        note(Change::PadOrExtension, (new.pad_bit, new.extension) != (old.pad_bit, old.extension));
+    }
+
+    fn write_compressed(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Format {
+        let (control, fields, crc) = (&self.control, &header.fields, self.last_crc);
+        if self.unconfirmed.has(Change::ChecksumUsed) {
+            return self.write_co_repair(cid, header, out);
+        }
+        let distances = self.window.distances(control, fields);
+        if self.unconfirmed.is_empty()
+            && let Some(layout) = Layout::shortest(control, fields.marker, &distances)
+        {
+            cid.frame(out, |out| layout.write(control, fields, crc, out));
+            chains::write_irregular(control, fields, out);
+            return layout.format;
+        }
+        let start = out.len();
+        cid.frame(out, |out| {
+            co_common::write(control, header, crc, &self.unconfirmed, &distances, out)
+        });
+        chains::write_irregular(control, fields, out);
+        let end = out.len();
+        if end - start > SHORTEST_CO_REPAIR {
+            self.write_co_repair(cid, header, out);
+            if out.len() - end <= end - start {
+                out.drain(start..end);
+                return Format::CoRepair;
+            }
+            out.truncate(end);
+        }
+        Format::CoCommon
+    }
+
+    /// 6.8.2.2.
+    fn write_co_repair(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Format {
+        cid.write_with(framing::CO_REPAIR, out);
+        out.extend([self.last_crc.crc7(), self.control.crc3()]);
+        chains::write_dynamic(&self.control, header, out);
+        Format::CoRepair
+    }
+
+    /// 6.8.1.
+    fn write_ir(
+        &mut self,
+        now: Nanos,
+        cid: Cid,
+        header: &Header,
+        schedule: &mut Schedule,
+        out: &mut Vec<u8>,
+    ) -> Format {
+        self.ir_due = schedule.book(now, &mut self.booking);
+        let start = out.len();
+        cid.write_with(framing::IR_RTP, out);
+        out.extend([framing::PROFILE_RTP, 0]);
+        let crc_at = out.len() - 1;
+        chains::write_static(&self.statics, out);
+        chains::write_dynamic(&self.control, header, out);
+        out[crc_at] = crc::crc8(&out[start..]);
+        Format::Ir
+    }
+}

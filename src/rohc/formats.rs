@@ -1,0 +1,170 @@
+//! The fixed-size base headers of `rtp_baseheader`, as one table for both directions.
+
+use super::context::{Context, Control};
+use super::crc::HeaderCrc;
+use super::encoding::{Lsb, Reader, low_bits};
+use super::header::DynamicFields;
+use super::window::{Distances, infer_timestamp};
+use super::{Error, Format};
+use Field::{Crc, IpId, Marker, Msn, TsScaled};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Field {
+    Msn,
+    TsScaled,
+    IpId,
+    Marker,
+    Crc,
+}
+
+/// Which IP-ID behaviours a format serves. The same leading bits differ in meaning between them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Set {
+    Both,
+    Random,
+    Sequential,
+}
+
+pub(super) struct Layout {
+    pub format: Format,
+    set: Set,
+    /// Its value and its length in bits.
+    discriminator: (u32, u32),
+    fields: &'static [(Field, u32)],
+}
+
+/// Shortest first; among equals, the stronger CRC first.
+#[rustfmt::skip]
+static LAYOUTS: [Layout; 9] = [
+    layout(Format::Pt0Crc3,    Set::Both,       (0b0, 1),     &[(Msn, 4), (Crc, 3)]),
+    layout(Format::Pt0Crc7,    Set::Both,       (0b1000, 4),  &[(Msn, 5), (Crc, 7)]),
+    layout(Format::Pt1Rnd,     Set::Random,     (0b101, 3),   &[(Marker, 1), (Msn, 4), (TsScaled, 5), (Crc, 3)]),
+    layout(Format::Pt1SeqId,   Set::Sequential, (0b1001, 4),  &[(IpId, 4), (Msn, 5), (Crc, 3)]),
+    layout(Format::Pt1SeqTs,   Set::Sequential, (0b101, 3),   &[(Marker, 1), (Msn, 4), (TsScaled, 5), (Crc, 3)]),
+    layout(Format::Pt2Rnd,     Set::Random,     (0b110, 3),   &[(Msn, 7), (TsScaled, 6), (Marker, 1), (Crc, 7)]),
+    layout(Format::Pt2SeqId,   Set::Sequential, (0b11000, 5), &[(Msn, 7), (IpId, 5), (Crc, 7)]),
+    layout(Format::Pt2SeqTs,   Set::Sequential, (0b1101, 4),  &[(Msn, 7), (TsScaled, 5), (Marker, 1), (Crc, 7)]),
+    layout(Format::Pt2SeqBoth, Set::Sequential, (0b11001, 5), &[(Msn, 7), (IpId, 5), (Crc, 7), (TsScaled, 7), (Marker, 1)]),
+];
+
+const fn layout(
+    format: Format,
+    set: Set,
+    discriminator: (u32, u32),
+    fields: &'static [(Field, u32)],
+) -> Layout {
+    Layout { format, set, discriminator, fields }
+}
+
+/// The first row of the table, spelled out for the steady state.
+#[inline]
+pub(super) fn pt_0_crc3(msn: u16, crc: HeaderCrc) -> u8 {
+    (msn as u8 & 15) << 3 | crc.crc3()
+}
+
+/// The header CRC that a packet brought.
+#[derive(Clone, Copy)]
+pub(super) enum ReceivedCrc {
+    Three(u8),
+    Seven(u8),
+}
+
+impl Layout {
+    fn usable(control: &Control) -> impl Iterator<Item = &'static Self> {
+        let other =
+            if control.ip_id_behavior.is_sequential() { Set::Random } else { Set::Sequential };
+        LAYOUTS.iter().filter(move |layout| layout.set != other)
+    }
+
+    fn bits(&self, wanted: Field) -> Option<u32> {
+        self.fields.iter().find(|(field, _)| *field == wanted).map(|&(_, bits)| bits)
+    }
+
+    fn len(&self) -> usize {
+        (self.discriminator.1 + self.fields.iter().map(|(_, bits)| bits).sum::<u32>()) as usize / 8
+    }
+
+    /// The shortest format that decodes from every reference in the window.
+    pub fn shortest(control: &Control, marker: bool, from: &Distances) -> Option<&'static Self> {
+        Self::usable(control).find(|layout| {
+            let fits = |field, steps, otherwise| {
+                layout.bits(field).map_or(otherwise, |bits| Lsb::quarter(bits).covers(steps))
+            };
+            fits(TsScaled, from.ts_scaled, from.ts_inferable)
+                && (!marker || layout.bits(Marker).is_some())
+                && (!control.ip_id_behavior.is_sequential()
+                    || fits(IpId, from.ip_id_offset, from.ip_id_offset.all_zero()))
+                && layout
+                    .bits(Msn)
+                    .is_some_and(|k| Lsb::msn(k, control.reorder_ratio).covers(from.msn))
+        })
+    }
+
+    pub fn write(
+        &self,
+        control: &Control,
+        fields: &DynamicFields,
+        crc: HeaderCrc,
+        out: &mut Vec<u8>,
+    ) {
+        let word = self.fields.iter().fold(self.discriminator.0, |word, &(field, bits)| {
+            let value = match field {
+                Msn => fields.msn.into(),
+                TsScaled => fields.timestamp / control.ts_stride,
+                IpId => control.ip_id_offset(fields).into(),
+                Marker => fields.marker.into(),
+                Crc if bits == 3 => crc.crc3().into(),
+                Crc => crc.crc7().into(),
+            };
+            word << bits | value & low_bits(bits)
+        });
+        out.extend_from_slice(&word.to_be_bytes()[4 - self.len()..]);
+    }
+
+    pub fn starting_with(first: u8, control: &Control) -> Option<&'static Self> {
+        Self::usable(control).find(|layout| {
+            let (value, bits) = layout.discriminator;
+            u32::from(first) >> (8 - bits) == value
+        })
+    }
+
+    /// Reads the base header into `new`, which starts as a copy of `old`.
+    pub fn read(
+        &self,
+        first: u8,
+        reader: &mut Reader,
+        old: &Context,
+        new: &mut Context,
+    ) -> Result<ReceivedCrc, Error> {
+        let rest = self.len() - 1;
+        let mut word = u32::from(first) << (8 * rest) | reader.number(rest)? as u32;
+        let mut received = [None; 5];
+        for &(field, bits) in self.fields.iter().rev() {
+            received[field as usize] = Some((bits, word & low_bits(bits)));
+            word >>= bits;
+        }
+        let [Some((msn_bits, msn)), ts_scaled, ip_id, marker, Some((crc_bits, crc))] = received
+        else {
+            unreachable!("every layout has an MSN and a CRC")
+        };
+        let msn_lsb = Lsb::msn(msn_bits, old.control.reorder_ratio);
+        new.fields.msn = msn_lsb.decode(msn, old.fields.msn.into()) as u16;
+        // A format without the marker says that it is zero, not that it is unchanged.
+        new.fields.marker = marker == Some((1, 1));
+        if let Some((bits, scaled)) = ts_scaled {
+            new.unscale_timestamp(|reference| Lsb::quarter(bits).decode(scaled, reference))?;
+        } else {
+            let steps = new.fields.msn.wrapping_sub(old.fields.msn) as i16;
+            new.fields.timestamp =
+                infer_timestamp(old.fields.timestamp, steps, old.control.ts_stride);
+        }
+        if old.control.ip_id_behavior.is_sequential() {
+            new.derive_ip_id(old, ip_id.map(|(bits, offset)| (Lsb::quarter(bits), offset)));
+        }
+        Ok(if crc_bits == 3 {
+            ReceivedCrc::Three(crc as u8)
+        } else {
+            ReceivedCrc::Seven(crc as u8)
+        })
+    }
+}

@@ -1,0 +1,99 @@
+//! CIDs, padding and packet types: the framework of RFC 5795 5.2.
+
+use super::Error;
+use super::encoding::Reader;
+
+pub(super) const IR_RTP: u8 = 0b1111_1101;
+pub(super) const IR_UNCOMPRESSED: u8 = 0b1111_1100;
+pub(super) const CO_REPAIR: u8 = 0b1111_1011;
+/// An IR names its profile by the low octet.
+pub(super) const PROFILE_RTP: u8 = 0x01;
+pub(super) const PROFILE_UNCOMPRESSED: u8 = 0x00;
+
+const PADDING: u8 = 0b1110_0000;
+const LARGEST_SMALL_CID: u16 = 15;
+pub(super) const LARGEST_ONE_OCTET_CID: u16 = 127;
+
+#[derive(Clone, Copy)]
+pub(super) struct Cid {
+    pub number: u16,
+    large: bool,
+}
+
+impl Cid {
+    pub fn new(number: u16, max_cid: u16) -> Self {
+        Self { number, large: max_cid > LARGEST_SMALL_CID }
+    }
+
+    pub fn len(self) -> usize {
+        match self.large {
+            true => 1 + usize::from(self.number > LARGEST_ONE_OCTET_CID),
+            false => usize::from(self.number != 0),
+        }
+    }
+
+    /// Writes a header's first octet, with a small CID before it or a large one after it.
+    #[inline]
+    pub fn write_with(self, first: u8, out: &mut Vec<u8>) {
+        let [high, low] = self.number.to_be_bytes();
+        match (self.large, self.number) {
+            (false, 0) => out.push(first),
+            (false, _) => out.extend_from_slice(&[PADDING | low, first]),
+            (true, ..=LARGEST_ONE_OCTET_CID) => out.extend_from_slice(&[first, low]),
+            (true, _) => out.extend_from_slice(&[first, 0x80 | high, low]),
+        }
+    }
+
+    /// Adds the CID to the header that `write` appends.
+    pub fn frame(self, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+        let start = out.len();
+        self.write_with(0, out);
+        let first_at = if self.large { start } else { out.len() - 1 };
+        // The header's first octet lands on the last one written, and then trades places.
+        let displaced = out.pop().unwrap_or_default();
+        let written_at = out.len();
+        write(out);
+        out[first_at] = std::mem::replace(&mut out[written_at], displaced);
+    }
+}
+
+/// A header taken apart from its CID.
+pub(super) struct Framed<'a> {
+    pub cid: u16,
+    pub first: u8,
+    pub rest: Reader<'a>,
+    /// From the first CID or header octet to the end of the packet.
+    pub whole: &'a [u8],
+}
+
+impl<'a> Framed<'a> {
+    pub fn parse(packet: &'a [u8], max_cid: u16) -> Result<Self, Error> {
+        let whole = &packet[packet.iter().take_while(|&&octet| octet == PADDING).count()..];
+        let mut rest = Reader(whole);
+        let (mut first, mut cid) = (rest.u8()?, 0);
+        if max_cid <= LARGEST_SMALL_CID {
+            if first & 0xf0 == PADDING {
+                (cid, first) = (u16::from(first & 15), rest.u8()?);
+            }
+        } else {
+            cid = match rest.u8()? {
+                low @ ..0x80 => low.into(),
+                high @ ..0xc0 => u16::from_be_bytes([high & 0x3f, rest.u8()?]),
+                _ => return Err(Error::Malformed("a CID of more than two octets")),
+            };
+        }
+        match first {
+            0xe0..=0xef => Err(Error::Malformed("an Add-CID octet out of place")),
+            0xf0..=0xf7 => Err(Error::Unsupported("feedback on a unidirectional channel")),
+            0xf8 => Err(Error::Unsupported("IR-DYN")),
+            0xfe | 0xff => Err(Error::Unsupported("segments")),
+            _ if cid > max_cid => Err(Error::CidOutOfRange),
+            _ => Ok(Self { cid, first, rest, whole }),
+        }
+    }
+
+    /// The header octets read so far.
+    pub fn read_so_far(&self) -> &'a [u8] {
+        &self.whole[..self.whole.len() - self.rest.0.len()]
+    }
+}

@@ -1,0 +1,166 @@
+//! An IP/UDP/RTP header, split into the classes of Appendix A.
+
+use crate::wire::ip::{self, IPV4_LEN, IPV6_LEN, Ipv4Header, Ipv6Header, UDP_LEN};
+use crate::wire::{be16, be32, octets, rtp};
+use arrayvec::ArrayVec;
+use std::net::{IpAddr, SocketAddr};
+
+pub(super) const MAX_CSRC_OCTETS: usize = 15 * 4;
+const MAX_HEADER_LEN: usize = IPV6_LEN + UDP_LEN + rtp::FIXED_LEN + MAX_CSRC_OCTETS;
+
+/// What defines a flow. Only an IR carries these.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(crate) struct StaticFields {
+    pub(super) source: u128,
+    pub(super) destination: u128,
+    pub(super) flow_label: u32,
+    pub(super) ssrc: u32,
+    pub(super) ports: [u16; 2],
+    pub(super) ipv6: bool,
+}
+
+impl StaticFields {
+    pub fn new(source: SocketAddr, destination: SocketAddr, ssrc: u32) -> Self {
+        let bits = |address: SocketAddr| match address.ip() {
+            IpAddr::V4(v4) => u128::from(v4.to_bits()),
+            IpAddr::V6(v6) => v6.to_bits(),
+        };
+        Self {
+            source: bits(source),
+            destination: bits(destination),
+            flow_label: 0,
+            ssrc,
+            ports: [source.port(), destination.port()],
+            ipv6: source.is_ipv6(),
+        }
+    }
+}
+
+/// The fields that seldom change. Their layout lets one comparison cover them all.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C, align(8))]
+pub(super) struct RareFields {
+    pub tos_tc: u8,
+    pub ttl_hopl: u8,
+    pub payload_type: u8,
+    pub df: bool,
+    pub pad_bit: bool,
+    pub extension: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct DynamicFields {
+    pub rare: RareFields,
+    pub timestamp: u32,
+    pub msn: u16,
+    pub ip_id: u16,
+    pub checksum: u16,
+    pub marker: bool,
+}
+
+/// One packet, apart from its static fields.
+#[derive(Clone, Copy)]
+pub(crate) struct Header<'a> {
+    pub(super) fields: DynamicFields,
+    pub(super) csrc_list: &'a [u8],
+    /// Includes any RTP extension and padding.
+    pub(super) payload: &'a [u8],
+}
+
+impl<'a> Header<'a> {
+    /// The packet that [`ip::Datagram::write`] would make of `rtp`, without making it.
+    #[inline]
+    pub fn of_rtp(rtp: rtp::Rtp<'a>, ipv6: bool, checksum: u16) -> Self {
+        let rare = RareFields { ttl_hopl: ip::HOP_LIMIT, df: !ipv6, ..RareFields::default() };
+        Self::with_rtp(rare, 0, checksum, rtp.bytes())
+    }
+
+    /// `rtp` holds at least its fixed header and CSRC list.
+    #[inline]
+    fn with_rtp(ip_fields: RareFields, ip_id: u16, checksum: u16, rtp: &'a [u8]) -> Self {
+        let (csrc_list, payload) = rtp[rtp::FIXED_LEN..].split_at(4 * usize::from(rtp[0] & 15));
+        let rare = RareFields {
+            pad_bit: rtp[0] & 0x20 != 0,
+            extension: rtp[0] & 0x10 != 0,
+            payload_type: rtp[1] & 0x7f,
+            ..ip_fields
+        };
+        let (marker, msn, timestamp) = (rtp[1] & 0x80 != 0, be16(rtp, 2), be32(rtp, 4));
+        let fields = DynamicFields { rare, timestamp, msn, ip_id, checksum, marker };
+        Self { fields, csrc_list, payload }
+    }
+
+    /// `None` for a packet that profile 0x0101 could not rebuild bit for bit.
+    #[inline]
+    pub(super) fn parse(packet: &'a [u8]) -> Option<(StaticFields, Self)> {
+        let (mut statics, mut rare, mut ip_id) =
+            (StaticFields::default(), RareFields::default(), 0);
+        let udp = if *packet.first()? == 0x45 {
+            let (header, udp) = packet.split_first_chunk::<IPV4_LEN>()?;
+            let inferable = usize::from(be16(header, 2)) == packet.len()
+                && be16(header, 6) & !ip::DONT_FRAGMENT == 0
+                && header[9] == ip::PROTOCOL_UDP
+                && be16(header, 10) == ip::ipv4_checksum(header);
+            (rare.tos_tc, rare.df, rare.ttl_hopl) = (header[1], header[6] != 0, header[8]);
+            ip_id = be16(header, 4);
+            statics.source = be32(header, 12).into();
+            statics.destination = be32(header, 16).into();
+            inferable.then_some(udp)?
+        } else {
+            let (header, udp) = packet.split_first_chunk::<IPV6_LEN>()?;
+            let inferable = header[0] >> 4 == 6
+                && usize::from(be16(header, 4)) == udp.len()
+                && header[6] == ip::PROTOCOL_UDP;
+            (rare.tos_tc, rare.ttl_hopl) = ((be16(header, 0) >> 4) as u8, header[7]);
+            statics.ipv6 = true;
+            statics.flow_label = be32(header, 0) & 0xf_ffff;
+            statics.source = u128::from_be_bytes(octets(header, 8));
+            statics.destination = u128::from_be_bytes(octets(header, 24));
+            inferable.then_some(udp)?
+        };
+        let rtp = rtp::Rtp::parse(udp.get(UDP_LEN..)?)?;
+        statics.ports = [be16(udp, 0), be16(udp, 2)];
+        statics.ssrc = rtp.ssrc();
+        (usize::from(be16(udp, 4)) == udp.len())
+            .then(|| (statics, Self::with_rtp(rare, ip_id, be16(udp, 6), rtp.bytes())))
+    }
+
+    /// The uncompressed header, with its lengths and IPv4 checksum inferred (6.6.3 to 6.6.7).
+    pub(super) fn to_bytes(self, statics: &StaticFields) -> ArrayVec<u8, MAX_HEADER_LEN> {
+        let DynamicFields { rare, timestamp, msn, ip_id, checksum, marker } = self.fields;
+        let udp_len = self.udp_len() as u16;
+        let mut header = ArrayVec::new();
+        let mut put = |bytes: &[u8]| {
+            header.try_extend_from_slice(bytes).expect("MAX_HEADER_LEN covers every header");
+        };
+        let StaticFields { source, destination, flow_label, .. } = *statics;
+        if statics.ipv6 {
+            let (traffic_class, hop_limit) = (rare.tos_tc, rare.ttl_hopl);
+            put(&Ipv6Header { traffic_class, flow_label, hop_limit, source, destination }
+                .to_bytes(udp_len));
+        } else {
+            let ipv4 = Ipv4Header {
+                tos: rare.tos_tc,
+                id: ip_id,
+                dont_fragment: rare.df,
+                ttl: rare.ttl_hopl,
+                source: source as u32,
+                destination: destination as u32,
+            };
+            put(&ipv4.to_bytes(udp_len));
+        }
+        put(&ip::udp_header(statics.ports, udp_len, checksum));
+        let mut fixed = [0; rtp::FIXED_LEN];
+        let flags = u8::from(rare.pad_bit) << 5 | u8::from(rare.extension) << 4;
+        fixed[0] = 0x80 | flags | (self.csrc_list.len() / 4) as u8;
+        fixed[1] = u8::from(marker) << 7 | rare.payload_type;
+        rtp::renumber(&mut fixed, msn, timestamp, statics.ssrc);
+        put(&fixed);
+        put(self.csrc_list);
+        header
+    }
+
+    pub(super) fn udp_len(&self) -> usize {
+        UDP_LEN + rtp::FIXED_LEN + self.csrc_list.len() + self.payload.len()
+    }
+}

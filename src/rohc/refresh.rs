@@ -1,0 +1,49 @@
+//! When each flow's next IR is due. Flows that start together would refresh together, so the
+//! join time is cut into phases and a flow whose phase is crowded refreshes early, once.
+
+use crate::clock::{MILLISECOND, Nanos};
+
+/// A voice frame. Finer phases would land on the same packet.
+const SHORTEST_PHASE: Nanos = 20 * MILLISECOND;
+const MOST_PHASES: usize = 64;
+
+/// A flow's place in the [`Schedule`].
+#[derive(Default)]
+pub(super) struct Booking(Option<u8>);
+
+pub(super) struct Schedule {
+    join: Nanos,
+    phases: u64,
+    flows_in_phase: [u16; MOST_PHASES],
+    flows: u16,
+}
+
+impl Schedule {
+    pub fn new(join: Nanos) -> Self {
+        let phases = (join / SHORTEST_PHASE).clamp(1, MOST_PHASES as u64);
+        Self { join, phases, flows_in_phase: [0; MOST_PHASES], flows: 0 }
+    }
+
+    /// Moves the booking of a flow that sends an IR now. Returns when its next one is due, which
+    /// is never later than the join time.
+    pub fn book(&mut self, now: Nanos, booking: &mut Booking) -> Nanos {
+        self.cancel(booking);
+        let width = (self.join / self.phases).max(1);
+        let latest = now % self.join.max(1) * self.phases / self.join.max(1);
+        let phase = |early: u64| ((latest + self.phases - early) % self.phases) as usize;
+        let mean = self.flows / self.phases as u16;
+        let early = (0..self.phases).find(|&early| self.flows_in_phase[phase(early)] <= mean);
+        let early = early.unwrap_or(0);
+        self.flows_in_phase[phase(early)] += 1;
+        self.flows += 1;
+        booking.0 = Some(phase(early) as u8);
+        now + self.join - early * width
+    }
+
+    pub fn cancel(&mut self, booking: &mut Booking) {
+        if let Some(phase) = booking.0.take() {
+            self.flows_in_phase[usize::from(phase)] -= 1;
+            self.flows -= 1;
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! The references that a receiver may hold after a burst of losses (B.1, B.2).
+
+use super::context::Control;
+use super::encoding::Steps;
+use super::header::DynamicFields;
+
+/// `inferred_scaled_field` (6.6.10).
+pub(super) fn infer_timestamp(reference: u32, msn_steps: i16, stride: u32) -> u32 {
+    reference.wrapping_add((i32::from(msn_steps) as u32).wrapping_mul(stride))
+}
+
+#[derive(Clone, Copy, Default)]
+struct Reference {
+    timestamp: u32,
+    msn: u16,
+    ip_id_offset: u16,
+}
+
+/// How a new header relates to all the references.
+pub(super) struct Distances {
+    pub msn: Steps,
+    pub timestamp: Steps,
+    /// Meaningful only while all references share the stride and its residue.
+    pub ts_scaled: Steps,
+    pub ts_inferable: bool,
+    pub ip_id_offset: Steps,
+}
+
+/// The last `loss_burst + 1` headers sent.
+pub(super) struct Window {
+    references: Box<[Reference]>,
+    oldest: usize,
+}
+
+impl Window {
+    pub fn new(loss_burst: u8) -> Self {
+        Self {
+            references: vec![Reference::default(); usize::from(loss_burst) + 1].into(),
+            oldest: 0,
+        }
+    }
+
+    pub fn len(&self) -> u8 {
+        self.references.len() as u8
+    }
+
+    pub fn push(&mut self, control: &Control, fields: &DynamicFields) {
+        let DynamicFields { timestamp, msn, .. } = *fields;
+        self.references[self.oldest] =
+            Reference { timestamp, msn, ip_id_offset: control.ip_id_offset(fields) };
+        self.oldest = if self.oldest + 1 == self.references.len() { 0 } else { self.oldest + 1 };
+    }
+
+    /// Fills the window with the steady run that ended in `last`.
+    pub fn refill(&mut self, control: &Control, last: &DynamicFields) {
+        for back in (0..i16::from(self.len())).rev() {
+            let timestamp = infer_timestamp(last.timestamp, -back, control.ts_stride);
+            let msn = last.msn.wrapping_sub(back as u16);
+            self.push(control, &DynamicFields { timestamp, msn, ..*last });
+        }
+    }
+
+    pub fn distances(&self, control: &Control, fields: &DynamicFields) -> Distances {
+        let stride = control.ts_stride;
+        let (scaled, ip_id_offset) = (fields.timestamp / stride, control.ip_id_offset(fields));
+        let mut distances = Distances {
+            msn: Steps::NONE,
+            timestamp: Steps::NONE,
+            ts_scaled: Steps::NONE,
+            ts_inferable: true,
+            ip_id_offset: Steps::NONE,
+        };
+        for reference in &self.references {
+            let msn_steps = fields.msn.wrapping_sub(reference.msn) as i16;
+            distances.msn.include(msn_steps.into());
+            distances.timestamp.include(fields.timestamp.wrapping_sub(reference.timestamp) as i32);
+            distances.ts_scaled.include(scaled.wrapping_sub(reference.timestamp / stride) as i32);
+            distances.ts_inferable &=
+                infer_timestamp(reference.timestamp, msn_steps, stride) == fields.timestamp;
+            let offset_steps = ip_id_offset.wrapping_sub(reference.ip_id_offset) as i16;
+            distances.ip_id_offset.include(offset_steps.into());
+        }
+        distances
+    }
+}
+
+/// A change that only some formats can carry.
+#[derive(Clone, Copy)]
+pub(super) enum Change {
+    Static,
+    ChecksumUsed,
+    Df,
+    IpIdBehavior,
+    TosTc,
+    TtlHopl,
+    PayloadType,
+    PadOrExtension,
+    CsrcList,
+    TsStride,
+    TsOffset,
+}
+
+/// For each [`Change`], how many more packets must carry it before no reference predates it.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Unconfirmed([u8; 16]);
+
+impl Unconfirmed {
+    pub fn set(&mut self, change: Change, packets: u8) {
+        self.0[change as usize] = packets;
+    }
+
+    pub fn has(&self, change: Change) -> bool {
+        self.0[change as usize] > 0
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0 == [0; 16]
+    }
+
+    pub fn count_packet(&mut self) {
+        self.0 = self.0.map(|packets| packets.saturating_sub(1));
+    }
+}

@@ -1,0 +1,72 @@
+//! A master key with what goes on the wire beside it.
+
+use super::cipher::TAG_LEN;
+use super::derive;
+use std::fmt;
+use zeroize::Zeroizing;
+
+/// How a receiver learns the rollover counter of SRTP.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum Roc {
+    /// From the last four octets of every packet (RFC 4771, mode 3).
+    #[default]
+    Carried,
+    /// By counting wraps from zero, as in plain RFC 7714. A sender that forgets its count, as in a
+    /// restart, repeats nonces.
+    Implied,
+}
+
+/// An SRTP master key and salt. They are wiped on drop, and `Debug` does not show them.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Key {
+    pub(super) master_key: Zeroizing<[u8; 16]>,
+    pub(super) master_salt: Zeroizing<[u8; 12]>,
+    pub(super) mki: Box<[u8]>,
+    pub(super) roc: Roc,
+}
+
+impl Key {
+    /// A key with no MKI and a carried ROC.
+    pub fn new(master_key: [u8; 16], master_salt: [u8; 12]) -> Self {
+        Self {
+            master_key: master_key.into(),
+            master_salt: master_salt.into(),
+            mki: Box::default(),
+            roc: Roc::Carried,
+        }
+    }
+
+    /// Derives the master values from a key that TS 33.180 distributes. `csb_id` is the key's ID,
+    /// or the GUK-ID for a GMK. The result has no MKI yet.
+    pub fn derive(key: &[u8], rand: &[u8], csb_id: u32, cs_id: u8) -> Self {
+        let (master_key, master_salt) = derive::master_values(key, rand, csb_id, cs_id);
+        Self::new(master_key, master_salt)
+    }
+
+    /// Sets the master key identifier that each packet carries.
+    #[must_use]
+    pub fn with_mki(self, mki: &[u8]) -> Self {
+        Self { mki: mki.into(), ..self }
+    }
+
+    /// Sets how the rollover counter travels.
+    #[must_use]
+    pub fn with_roc(self, roc: Roc) -> Self {
+        Self { roc, ..self }
+    }
+
+    pub(crate) fn rtp_overhead(&self) -> usize {
+        TAG_LEN + self.mki.len() + if self.roc == Roc::Carried { 4 } else { 0 }
+    }
+
+    pub(crate) fn rtcp_overhead(&self) -> usize {
+        TAG_LEN + 4 + self.mki.len()
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Key").field("roc", &self.roc).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,40 @@
+//! SRTP and SRTCP with AEAD_AES_128_GCM (RFC 3711, RFC 7714), the ROC trailer of RFC 4771, and
+//! the key derivation of TS 33.180.
+//!
+//! A [`Sender`] draws its indexes from [`Ledgers`], which keep any nonce from being used twice.
+
+mod cipher;
+mod derive;
+mod key;
+mod ledger;
+mod receiver;
+mod sender;
+mod stream;
+
+pub(crate) use derive::guk_id;
+pub use key::{Key, Roc};
+pub use ledger::Ledgers;
+pub(crate) use ledger::{Fingerprint, Journal, Ledger, Mark};
+pub use receiver::Receiver;
+pub(crate) use receiver::RtcpReceiver;
+pub use sender::Sender;
+pub(crate) use sender::{RtcpSender, RtpSender};
+
+/// Why a packet was not protected or not accepted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "the messages say it")]
+pub enum Error {
+    #[error("not RTP or RTCP, or too short for its tag and MKI")]
+    Malformed,
+    #[error("the MKI is another key's")]
+    WrongMki,
+    #[error("authentication failed")]
+    Authentication,
+    #[error("the index was received before, or is too old to tell")]
+    Replayed,
+    #[error("the key has no reserved index left")]
+    KeyExhausted,
+    #[error("too many SSRCs at once")]
+    TooManyStreams,
+}

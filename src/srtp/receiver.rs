@@ -1,0 +1,121 @@
+//! Authenticating and decrypting packets.
+
+use super::cipher::{Cipher, ENCRYPTED_FLAG, RTCP_HEADER_LEN, TAG_LEN};
+use super::stream::{self, Window};
+use super::{Error, Key, Roc};
+use crate::wire::rtp::{self, Rtp};
+use foldhash::HashMap;
+
+/// SSRCs whose replay windows are kept. Only authentic packets add one.
+const MOST_STREAMS: usize = 4096;
+
+/// Accepts SRTP and SRTCP under one key, each packet once.
+pub struct Receiver {
+    rtp_cipher: Cipher,
+    rtp_windows: Windows,
+    roc: Roc,
+    rtcp: RtcpReceiver,
+}
+
+impl Receiver {
+    /// A receiver that has heard nothing yet.
+    pub fn new(key: &Key) -> Self {
+        Self {
+            rtp_cipher: Cipher::for_rtp(key),
+            rtp_windows: Windows::default(),
+            roc: key.roc,
+            rtcp: RtcpReceiver::new(key),
+        }
+    }
+
+    /// Appends the clear form of an SRTP or SRTCP packet to `out`. A packet that fails changes
+    /// nothing.
+    pub fn unprotect(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
+        let start = out.len();
+        let fresh = match rtp::is_rtcp(packet) {
+            true => self.rtcp.open(packet, out)?,
+            false => self.open_rtp(packet, out)?,
+        };
+        if !fresh {
+            out.truncate(start);
+            return Err(Error::Replayed);
+        }
+        Ok(())
+    }
+
+    fn open_rtp(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<bool, Error> {
+        let (packet, carried_roc) = match self.roc {
+            Roc::Implied => (packet, None),
+            Roc::Carried => split_word(packet).map(|(rest, roc)| (rest, Some(roc)))?,
+        };
+        let sealed = strip_mki(packet, &self.rtcp.mki)?;
+        let rtp = sealed.len().checked_sub(TAG_LEN).and_then(|len| Rtp::parse(&sealed[..len]));
+        let rtp = rtp.ok_or(Error::Malformed)?;
+        let estimate = || self.rtp_windows.0.get(&rtp.ssrc())?.0.estimate(rtp.sequence());
+        let index = match carried_roc {
+            Some(roc) => stream::index(roc, rtp.sequence()),
+            None => estimate().unwrap_or(rtp.sequence().into()),
+        };
+        self.rtp_cipher.open_rtp(index, sealed, rtp.header_len(), out)?;
+        Ok(self.rtp_windows.admit(rtp.ssrc(), index))
+    }
+}
+
+pub(crate) struct RtcpReceiver {
+    cipher: Cipher,
+    mki: Box<[u8]>,
+    windows: Windows,
+}
+
+impl RtcpReceiver {
+    pub fn new(key: &Key) -> Self {
+        Self { cipher: Cipher::for_rtcp(key), mki: key.mki.clone(), windows: Windows::default() }
+    }
+
+    /// Takes over the replay windows of a receiver with the same key.
+    pub fn succeed(&mut self, old: Self) {
+        self.windows = old.windows;
+    }
+
+    /// Appends an authentic packet, and tells whether this is the first time it came.
+    pub fn open(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<bool, Error> {
+        let (sealed, trailer) = split_word(strip_mki(packet, &self.mki)?)?;
+        if sealed.len() < RTCP_HEADER_LEN + TAG_LEN {
+            return Err(Error::Malformed);
+        }
+        self.cipher.open_rtcp(trailer, sealed, out)?;
+        Ok(self.windows.admit(crate::wire::be32(sealed, 4), (trailer & !ENCRYPTED_FLAG).into()))
+    }
+}
+
+/// Each SSRC's window with the turn at which it was last used, and the present turn.
+#[derive(Default)]
+struct Windows(HashMap<u32, (Window, u64)>, u64);
+
+impl Windows {
+    fn admit(&mut self, ssrc: u32, index: u64) -> bool {
+        let Self(windows, turn) = self;
+        *turn += 1;
+        if let Some((window, last_used)) = windows.get_mut(&ssrc) {
+            *last_used = *turn;
+            return window.admit(index);
+        }
+        if windows.len() >= MOST_STREAMS {
+            windows.retain(|_, (_, last_used)| *turn - *last_used < MOST_STREAMS as u64 / 2);
+        }
+        windows.insert(ssrc, (Window::starting_at(index), *turn));
+        true
+    }
+}
+
+fn split_word(packet: &[u8]) -> Result<(&[u8], u32), Error> {
+    let (rest, word) = packet.split_last_chunk().ok_or(Error::Malformed)?;
+    Ok((rest, u32::from_be_bytes(*word)))
+}
+
+fn strip_mki<'a>(packet: &'a [u8], mki: &[u8]) -> Result<&'a [u8], Error> {
+    if packet.len() < RTCP_HEADER_LEN + TAG_LEN + mki.len() {
+        return Err(Error::Malformed);
+    }
+    packet.strip_suffix(mki).ok_or(Error::WrongMki)
+}

@@ -1,0 +1,50 @@
+//! The indexes of one SSRC: estimating them, and remembering which have been used.
+
+/// The highest index so far, and which of the 128 up to it have passed (RFC 3711 3.3.2).
+#[derive(Clone, Copy)]
+pub(super) struct Window {
+    highest: u64,
+    seen: [u64; 2],
+}
+
+impl Window {
+    pub fn starting_at(index: u64) -> Self {
+        Self { highest: index, seen: [1, 0] }
+    }
+
+    pub fn roc(&self) -> u32 {
+        (self.highest >> 16) as u32
+    }
+
+    pub fn highest(&self) -> u64 {
+        self.highest
+    }
+
+    /// The index nearest to the highest that ends in `sequence` (RFC 3711 3.3.1).
+    #[inline]
+    pub fn estimate(&self, sequence: u16) -> Option<u64> {
+        let step = sequence.wrapping_sub(self.highest as u16) as i16;
+        self.highest.checked_add_signed(step.into())
+    }
+
+    /// Records an index, unless it has passed before or is too old to tell.
+    #[inline]
+    pub fn admit(&mut self, index: u64) -> bool {
+        let mut seen = u128::from(self.seen[1]) << 64 | u128::from(self.seen[0]);
+        if index > self.highest {
+            seen = if index - self.highest < 128 { seen << (index - self.highest) } else { 0 };
+            self.highest = index;
+        }
+        let age = self.highest - index;
+        if age >= 128 || seen >> age & 1 != 0 {
+            return false;
+        }
+        seen |= 1 << age;
+        self.seen = [seen as u64, (seen >> 64) as u64];
+        true
+    }
+}
+
+pub(super) fn index(roc: u32, sequence: u16) -> u64 {
+    u64::from(roc) << 16 | u64::from(sequence)
+}

@@ -1,0 +1,126 @@
+//! RTCP APP packets (RFC 3550 6.7) with the field coding of TS 24.380 8.1.
+
+use super::{be16, be32, octets};
+
+pub(crate) const PACKET_TYPE: u8 = 204;
+const HEADER_LEN: usize = 12;
+/// Field IDs from here on have a two-octet length.
+const FIRST_LONG_FIELD: u8 = 192;
+
+/// The packets of a compound RTCP datagram, if their lengths add up to it.
+pub(crate) fn split_compound(datagram: &[u8]) -> Option<impl Iterator<Item = &[u8]> + Clone> {
+    let mut rest = datagram;
+    let packets = std::iter::from_fn(move || {
+        let header = rest.get(..4).filter(|header| header[0] >> 6 == 2)?;
+        let (packet, after) = rest.split_at_checked(4 + 4 * usize::from(be16(header, 2)))?;
+        rest = after;
+        Some(packet)
+    });
+    let covered: usize = packets.clone().map(<[u8]>::len).sum();
+    (covered > 0 && covered == datagram.len()).then_some(packets)
+}
+
+/// One APP packet whose fields all fit in it.
+#[derive(Clone, Copy)]
+pub(crate) struct App<'a> {
+    bytes: &'a [u8],
+    fields: &'a [u8],
+}
+
+impl<'a> App<'a> {
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        if bytes.len() < HEADER_LEN || bytes[1] != PACKET_TYPE {
+            return None;
+        }
+        let padding = if bytes[0] & 0x20 == 0 { 0 } else { usize::from(*bytes.last()?) };
+        let fields = bytes.get(HEADER_LEN..bytes.len().checked_sub(padding)?)?;
+        let mut rest = fields;
+        while !rest.is_empty() {
+            rest = split_field(rest)?.2;
+        }
+        Some(Self { bytes, fields })
+    }
+
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    pub fn subtype(self) -> u8 {
+        self.bytes[0] & 0x1f
+    }
+
+    pub fn ssrc(self) -> u32 {
+        be32(self.bytes, 4)
+    }
+
+    pub fn name(self) -> [u8; 4] {
+        octets(self.bytes, 8)
+    }
+
+    pub fn field(self, wanted: u8) -> Option<&'a [u8]> {
+        let mut rest = self.fields;
+        loop {
+            let (id, value, after) = split_field(rest)?;
+            if id == wanted {
+                return Some(value);
+            }
+            rest = after;
+        }
+    }
+}
+
+fn split_field(fields: &[u8]) -> Option<(u8, &[u8], &[u8])> {
+    let (id, start, len) = match *fields {
+        [id, high, low, ..] if id >= FIRST_LONG_FIELD => (id, 3, u16::from_be_bytes([high, low])),
+        [id, len, ..] if id < FIRST_LONG_FIELD => (id, 2, u16::from(len)),
+        _ => return None,
+    };
+    let end = start + usize::from(len);
+    Some((id, fields.get(start..end)?, fields.get(end.next_multiple_of(4)..)?))
+}
+
+/// Appends one APP packet. Each field has an ID below 192 and at most 255 octets.
+pub(crate) fn write(
+    name: [u8; 4],
+    subtype: u8,
+    ssrc: u32,
+    fields: &[(u8, &[u8])],
+    out: &mut Vec<u8>,
+) {
+    let padded = |value: &[u8]| (2 + value.len()).next_multiple_of(4);
+    let len = HEADER_LEN + fields.iter().map(|(_, value)| padded(value)).sum::<usize>();
+    out.extend_from_slice(&[0x80 | subtype, PACKET_TYPE]);
+    out.extend_from_slice(&(len as u16 / 4 - 1).to_be_bytes());
+    out.extend_from_slice(&ssrc.to_be_bytes());
+    out.extend_from_slice(&name);
+    for &(id, value) in fields {
+        let end = out.len() + padded(value);
+        out.extend_from_slice(&[id, value.len() as u8]);
+        out.extend_from_slice(value);
+        out.resize(end, 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::from_hex;
+
+    #[test]
+    fn unknown_short_and_long_fields_are_skipped() {
+        let packet = from_hex("82cc0006 00000001 4d435054 c8000201 02000000 63010900 08020007");
+        assert_eq!(App::parse(&packet).unwrap().field(8), Some(&[0, 7][..]));
+    }
+
+    #[test]
+    fn a_field_that_overruns_its_packet_is_malformed() {
+        assert!(App::parse(&from_hex("82cc0003 00000001 4d435054 08030007")).is_none());
+    }
+
+    #[test]
+    fn compound_lengths_must_add_up() {
+        let two = from_hex("80c90001 00000001 85cc0002 00000001 4d435054");
+        assert_eq!(split_compound(&two).unwrap().count(), 2);
+        assert!(split_compound(&two[..two.len() - 1]).is_none());
+    }
+}

@@ -1,0 +1,214 @@
+//! IPv4 (RFC 791), IPv6 (RFC 8200) and UDP (RFC 768) without options or extension headers.
+
+use super::{be16, octets};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+pub(crate) const IPV4_LEN: usize = 20;
+pub(crate) const IPV6_LEN: usize = 40;
+pub(crate) const UDP_LEN: usize = 8;
+pub(crate) const PROTOCOL_UDP: u8 = 17;
+pub(crate) const DONT_FRAGMENT: u16 = 0x4000;
+pub(crate) const HOP_LIMIT: u8 = 64;
+
+/// The octets that IP and UDP put ahead of a payload.
+pub(crate) fn header_len(address: IpAddr) -> usize {
+    UDP_LEN + if address.is_ipv4() { IPV4_LEN } else { IPV6_LEN }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Datagram<'a> {
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Datagram<'a> {
+    /// Reads a whole, unfragmented UDP packet. Checksums are not checked.
+    pub fn parse(packet: &'a [u8]) -> Option<Self> {
+        let (source, destination, udp): (IpAddr, IpAddr, _) = match packet.first()? >> 4 {
+            4 if packet.len() >= IPV4_LEN
+                && packet[9] == PROTOCOL_UDP
+                && be16(packet, 6) & 0x3fff == 0 =>
+            {
+                let udp = packet.get(usize::from(packet[0] & 15) * 4..)?;
+                (octets::<4>(packet, 12).into(), octets::<4>(packet, 16).into(), udp)
+            }
+            6 if packet.len() >= IPV6_LEN && packet[6] == PROTOCOL_UDP => {
+                let udp = &packet[IPV6_LEN..];
+                (octets::<16>(packet, 8).into(), octets::<16>(packet, 24).into(), udp)
+            }
+            _ => return None,
+        };
+        let payload = udp.get(UDP_LEN..usize::from(be16(udp.get(..UDP_LEN)?, 4)))?;
+        Some(Self {
+            source: SocketAddr::new(source, be16(udp, 0)),
+            destination: SocketAddr::new(destination, be16(udp, 2)),
+            payload,
+        })
+    }
+
+    /// The UDP checksum as it stands in the header, never zero.
+    pub fn checksum(&self) -> u16 {
+        let address = |address: IpAddr| match address {
+            IpAddr::V4(v4) => u64::from(v4.to_bits()),
+            IpAddr::V6(v6) => sum(&v6.octets()),
+        };
+        let total = address(self.source.ip())
+            + address(self.destination.ip())
+            + u64::from(self.source.port())
+            + u64::from(self.destination.port())
+            + u64::from(PROTOCOL_UDP)
+            + 2 * (UDP_LEN + self.payload.len()) as u64
+            + sum(self.payload);
+        match complement(total) {
+            0 => 0xffff,
+            checksum => checksum,
+        }
+    }
+
+    /// Appends the IP packet: IPv4 with DF and IP-ID zero, or IPv6, which always has a checksum.
+    pub fn write(&self, with_checksum: bool, out: &mut Vec<u8>) {
+        let udp_len = (UDP_LEN + self.payload.len()) as u16;
+        let ipv6 = match (self.source.ip(), self.destination.ip()) {
+            (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                let header = Ipv4Header {
+                    tos: 0,
+                    id: 0,
+                    dont_fragment: true,
+                    ttl: HOP_LIMIT,
+                    source: source.to_bits(),
+                    destination: destination.to_bits(),
+                };
+                out.extend_from_slice(&header.to_bytes(udp_len));
+                false
+            }
+            (source, destination) => {
+                let header = Ipv6Header {
+                    traffic_class: 0,
+                    flow_label: 0,
+                    hop_limit: HOP_LIMIT,
+                    source: to_ipv6(source).to_bits(),
+                    destination: to_ipv6(destination).to_bits(),
+                };
+                out.extend_from_slice(&header.to_bytes(udp_len));
+                true
+            }
+        };
+        let checksum = if with_checksum || ipv6 { self.checksum() } else { 0 };
+        let ports = [self.source.port(), self.destination.port()];
+        out.extend_from_slice(&udp_header(ports, udp_len, checksum));
+        out.extend_from_slice(self.payload);
+    }
+}
+
+pub(crate) fn to_ipv6(address: IpAddr) -> Ipv6Addr {
+    match address {
+        IpAddr::V4(v4) => v4.to_ipv6_mapped(),
+        IpAddr::V6(v6) => v6,
+    }
+}
+
+pub(crate) struct Ipv4Header {
+    pub tos: u8,
+    pub id: u16,
+    pub dont_fragment: bool,
+    pub ttl: u8,
+    pub source: u32,
+    pub destination: u32,
+}
+
+impl Ipv4Header {
+    pub fn to_bytes(&self, udp_len: u16) -> [u8; IPV4_LEN] {
+        let mut header = [0; IPV4_LEN];
+        header[..2].copy_from_slice(&[0x45, self.tos]);
+        header[2..4].copy_from_slice(&udp_len.wrapping_add(IPV4_LEN as u16).to_be_bytes());
+        header[4..6].copy_from_slice(&self.id.to_be_bytes());
+        let flags = if self.dont_fragment { DONT_FRAGMENT } else { 0 };
+        header[6..8].copy_from_slice(&flags.to_be_bytes());
+        header[8..10].copy_from_slice(&[self.ttl, PROTOCOL_UDP]);
+        header[12..16].copy_from_slice(&self.source.to_be_bytes());
+        header[16..].copy_from_slice(&self.destination.to_be_bytes());
+        let checksum = ipv4_checksum(&header);
+        header[10..12].copy_from_slice(&checksum.to_be_bytes());
+        header
+    }
+}
+
+/// What the checksum field of this header should hold.
+#[inline]
+pub(crate) fn ipv4_checksum(header: &[u8; IPV4_LEN]) -> u16 {
+    complement(sum(header) - u64::from(be16(header, 10)))
+}
+
+pub(crate) struct Ipv6Header {
+    pub traffic_class: u8,
+    pub flow_label: u32,
+    pub hop_limit: u8,
+    pub source: u128,
+    pub destination: u128,
+}
+
+impl Ipv6Header {
+    pub fn to_bytes(&self, udp_len: u16) -> [u8; IPV6_LEN] {
+        let mut header = [0; IPV6_LEN];
+        let first_word = 6 << 28 | u32::from(self.traffic_class) << 20 | self.flow_label;
+        header[..4].copy_from_slice(&first_word.to_be_bytes());
+        header[4..6].copy_from_slice(&udp_len.to_be_bytes());
+        header[6..8].copy_from_slice(&[PROTOCOL_UDP, self.hop_limit]);
+        header[8..24].copy_from_slice(&self.source.to_be_bytes());
+        header[24..].copy_from_slice(&self.destination.to_be_bytes());
+        header
+    }
+}
+
+pub(crate) fn udp_header(ports: [u16; 2], udp_len: u16, checksum: u16) -> [u8; UDP_LEN] {
+    let words = [ports[0], ports[1], udp_len, checksum];
+    words.into_iter().fold(0, |header, word| header << 16 | u64::from(word)).to_be_bytes()
+}
+
+/// RFC 1071, four octets at a time; an odd end is padded with zeros.
+#[inline]
+fn sum(bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks::<4>();
+    let last = rest.iter().zip([24, 16, 8]).map(|(&octet, shift)| u64::from(octet) << shift);
+    words.iter().map(|word| u64::from(u32::from_be_bytes(*word))).chain(last).sum()
+}
+
+#[inline]
+fn complement(mut sum: u64) -> u16 {
+    for _ in 0..3 {
+        sum = (sum & 0xffff) + (sum >> 16);
+    }
+    !(sum as u16)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use pnet::packet::{ipv4, udp};
+
+    #[test]
+    fn checksums_agree_with_pnet_at_odd_and_even_lengths() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for (from, to) in [("192.0.2.4:9", "239.1.2.3:40002"), ("[2001:db8::4]:9", "[ff3e::2]:8")] {
+            for len in 0..300 {
+                let payload: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
+                let (source, destination) = (from.parse().unwrap(), to.parse().unwrap());
+                let datagram = Datagram { source, destination, payload: &payload };
+                let mut packet = Vec::new();
+                datagram.write(true, &mut packet);
+                let view = udp::UdpPacket::new(&packet[packet.len() - len - UDP_LEN..]).unwrap();
+                let expected = match (source.ip(), destination.ip()) {
+                    (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                        let header = ipv4::Ipv4Packet::new(&packet).unwrap();
+                        assert_eq!(header.get_checksum(), ipv4::checksum(&header));
+                        udp::ipv4_checksum(&view, &source, &destination)
+                    }
+                    (from, to) => udp::ipv6_checksum(&view, &to_ipv6(from), &to_ipv6(to)),
+                };
+                assert_eq!(view.get_checksum(), expected, "{len} octets");
+                assert_eq!(Datagram::parse(&packet), Some(datagram));
+            }
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! RTP (RFC 3550 5.1), and telling it from RTCP on one port (RFC 5761 4).
+
+use super::{be16, be32};
+
+pub(crate) const FIXED_LEN: usize = 12;
+
+pub(crate) fn is_rtcp(packet: &[u8]) -> bool {
+    matches!(packet, [_, 192..=223, ..])
+}
+
+/// A packet whose header, CSRC list and extension fit in it. Padding may be encrypted, so it is
+/// not looked at.
+#[derive(Clone, Copy)]
+pub(crate) struct Rtp<'a> {
+    bytes: &'a [u8],
+    header_len: usize,
+}
+
+impl<'a> Rtp<'a> {
+    #[inline]
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        if bytes.len() < FIXED_LEN || bytes[0] >> 6 != 2 || is_rtcp(bytes) {
+            return None;
+        }
+        let mut header_len = FIXED_LEN + 4 * usize::from(bytes[0] & 15);
+        if bytes[0] & 0x10 != 0 {
+            header_len += 4 + 4 * usize::from(be16(bytes.get(header_len..header_len + 4)?, 2));
+        }
+        (header_len <= bytes.len()).then_some(Self { bytes, header_len })
+    }
+
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// With CSRCs and extension: the part that SRTP leaves in the clear.
+    pub fn header_len(self) -> usize {
+        self.header_len
+    }
+
+    pub fn payload_type(self) -> u8 {
+        self.bytes[1] & 0x7f
+    }
+
+    pub fn sequence(self) -> u16 {
+        be16(self.bytes, 2)
+    }
+
+    pub fn timestamp(self) -> u32 {
+        be32(self.bytes, 4)
+    }
+
+    pub fn ssrc(self) -> u32 {
+        be32(self.bytes, 8)
+    }
+}
+
+/// Overwrites the numbers in a packet of at least [`FIXED_LEN`] octets.
+pub(crate) fn renumber(packet: &mut [u8], sequence: u16, timestamp: u32, ssrc: u32) {
+    packet[2..4].copy_from_slice(&sequence.to_be_bytes());
+    packet[4..8].copy_from_slice(&timestamp.to_be_bytes());
+    packet[8..12].copy_from_slice(&ssrc.to_be_bytes());
+}
+
+/// Serial number comparison (RFC 1982).
+pub(crate) fn is_ahead(number: u16, of: u16) -> bool {
+    number.wrapping_sub(of) as i16 > 0
+}

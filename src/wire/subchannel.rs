@@ -1,0 +1,183 @@
+//! Subchannel control messages: MBMS (TS 24.380 8.4) and 5G MBS (8.6).
+
+use super::app::{self, App};
+use super::be32;
+use arrayvec::ArrayVec;
+use std::net::IpAddr;
+
+pub(crate) const NAME_MBMS: [u8; 4] = *b"MCMC";
+pub(crate) const NAME_MBS: [u8; 4] = *b"MCSC";
+
+const FIELD_SUBCHANNEL: u8 = 0;
+const FIELD_TMGI: u8 = 1;
+const FIELD_GROUP: u8 = 2;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Notice {
+    Map = 0,
+    Unmap = 1,
+    Paging = 2,
+}
+
+/// The Subchannel field (8.4.3.3, 8.6.3.3).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Subchannel {
+    pub audio_m_line: u8,
+    /// Zero when floor control shares the media port.
+    pub floor_m_line: u8,
+    pub floor_port: u16,
+    /// `None` in the layout without it.
+    pub floor_ssrc: Option<u32>,
+    pub media_port: u16,
+    pub address: IpAddr,
+}
+
+impl Subchannel {
+    fn to_bytes(self) -> ArrayVec<u8, 30> {
+        let mut value = ArrayVec::new();
+        value.push(self.audio_m_line << 4 | self.floor_m_line);
+        value.push(u8::from(self.address.is_ipv6()) << 4);
+        let floor_port = (self.floor_m_line != 0).then_some(u32::from(self.floor_port));
+        let words = [floor_port, self.floor_ssrc, Some(u32::from(self.media_port))];
+        value.extend(words.into_iter().flatten().flat_map(u32::to_be_bytes));
+        match self.address {
+            IpAddr::V4(v4) => value.extend(v4.octets()),
+            IpAddr::V6(v6) => value.extend(v6.octets()),
+        }
+        value
+    }
+
+    fn parse(value: &[u8]) -> Option<Self> {
+        let (&[m_lines, version], rest) = value.split_first_chunk()?;
+        let (words, address) = match version >> 4 {
+            0 => rest.split_last_chunk::<4>().map(|(words, v4)| (words, IpAddr::from(*v4)))?,
+            1 => rest.split_last_chunk::<16>().map(|(words, v6)| (words, IpAddr::from(*v6)))?,
+            _ => return None,
+        };
+        let floor_m_line = m_lines & 15;
+        let floor_port_len = if floor_m_line == 0 { 0 } else { 4 };
+        let floor_ssrc = match words.len().checked_sub(floor_port_len)? {
+            4 => None,
+            8 => Some(be32(words, floor_port_len)),
+            _ => return None,
+        };
+        let media_port = be32(words, words.len() - 4).try_into().ok()?;
+        Some(Self {
+            audio_m_line: m_lines >> 4,
+            floor_m_line,
+            floor_port: if floor_m_line == 0 {
+                media_port
+            } else {
+                be32(words, 0).try_into().ok()?
+            },
+            floor_ssrc,
+            media_port,
+            address,
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Message<'a> {
+    pub name: [u8; 4],
+    pub notice: Notice,
+    pub ssrc: u32,
+    pub group: &'a [u8],
+    /// The TMGI or MBS Session ID, and the subchannel on it.
+    pub place: Option<(&'a [u8], Subchannel)>,
+}
+
+impl<'a> Message<'a> {
+    /// Writes those fields that the message has in its system.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        let names_place =
+            matches!((self.notice, self.name), (Notice::Map, _) | (Notice::Unmap, NAME_MBS));
+        let mut write = |fields: &[(u8, &[u8])]| {
+            app::write(self.name, self.notice as u8, self.ssrc, fields, out);
+        };
+        match self.place.filter(|_| names_place) {
+            Some((tmgi, subchannel)) => write(&[
+                (FIELD_GROUP, self.group),
+                (FIELD_TMGI, tmgi),
+                (FIELD_SUBCHANNEL, &subchannel.to_bytes()),
+            ]),
+            None => write(&[(FIELD_GROUP, self.group)]),
+        }
+    }
+
+    pub fn parse(app: App<'a>) -> Option<Self> {
+        let notice = match (app.name(), app.subtype()) {
+            (NAME_MBMS | NAME_MBS, 0) => Notice::Map,
+            (NAME_MBMS | NAME_MBS, 1) => Notice::Unmap,
+            (NAME_MBMS | NAME_MBS, 2) => Notice::Paging,
+            _ => return None,
+        };
+        let subchannel = app.field(FIELD_SUBCHANNEL).and_then(Subchannel::parse);
+        let place = app.field(FIELD_TMGI).zip(subchannel);
+        let group = app.field(FIELD_GROUP)?;
+        (place.is_some() || notice != Notice::Map).then_some(Self {
+            name: app.name(),
+            notice,
+            ssrc: app.ssrc(),
+            group,
+            place,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::from_hex;
+
+    const SUBCHANNEL: Subchannel = Subchannel {
+        audio_m_line: 1,
+        floor_m_line: 2,
+        floor_port: 40003,
+        floor_ssrc: Some(0xcafe_babe),
+        media_port: 40002,
+        address: IpAddr::V4(std::net::Ipv4Addr::new(239, 10, 0, 2)),
+    };
+
+    fn written(name: [u8; 4], notice: Notice, subchannel: Subchannel) -> Vec<u8> {
+        let place = Some((&[0, 0, 1, 0x99, 0xf9, 0x07][..], subchannel));
+        let mut out = Vec::new();
+        Message { name, notice, ssrc: 0x1122_3344, group: b"sip:g@x", place }.write(&mut out);
+        out
+    }
+
+    #[test]
+    fn map_matches_the_vectors() {
+        let with_ssrc = "80cc000c 11223344 4d434d43 02077369 703a6740 78000000 01060000 0199f907
+            00121200 00009c43 cafebabe 00009c42 ef0a0002";
+        assert_eq!(written(NAME_MBMS, Notice::Map, SUBCHANNEL), from_hex(with_ssrc));
+        let without = "80cc000b 11223344 4d434d43 02077369 703a6740 78000000 01060000 0199f907
+            000e1200 00009c43 00009c42 ef0a0002";
+        let subchannel = Subchannel { floor_ssrc: None, ..SUBCHANNEL };
+        assert_eq!(written(NAME_MBMS, Notice::Map, subchannel), from_hex(without));
+    }
+
+    #[test]
+    fn unmap_names_the_subchannel_only_in_5g() {
+        let mbms = "81cc0005 11223344 4d434d43 02077369 703a6740 78000000";
+        assert_eq!(written(NAME_MBMS, Notice::Unmap, SUBCHANNEL), from_hex(mbms));
+        let map = written(NAME_MBS, Notice::Map, SUBCHANNEL);
+        assert_eq!(written(NAME_MBS, Notice::Unmap, SUBCHANNEL)[1..], map[1..]);
+    }
+
+    #[test]
+    fn every_subchannel_layout_has_its_length_and_reads_back() {
+        let mut lengths = Vec::new();
+        for floor_ssrc in [Some(7), None] {
+            for address in [SUBCHANNEL.address, "ff3e::2".parse().unwrap()] {
+                for (floor_m_line, floor_port) in [(0, 40002), (2, 40003)] {
+                    let field =
+                        Subchannel { floor_ssrc, address, floor_m_line, floor_port, ..SUBCHANNEL };
+                    assert_eq!(Subchannel::parse(&field.to_bytes()), Some(field));
+                    lengths.push(field.to_bytes().len());
+                }
+            }
+        }
+        assert_eq!(lengths, [14, 18, 26, 30, 10, 14, 22, 26]);
+    }
+}
