@@ -21,7 +21,11 @@ impl IdlePool {
         self.returned.push_back(number);
     }
 
+    pub fn len(&self) -> usize {
+        self.never_used.len() + self.returned.len()
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.never_used.is_empty() && self.returned.is_empty()
+        self.len() == 0
     }
 }

@@ -52,6 +52,14 @@ impl Channel {
         Some(cid as u16)
     }
 
+    pub fn has_free_cid(&self) -> bool {
+        self.cids_in_use() < self.settings.max_cid.into()
+    }
+
+    pub fn cids_in_use(&self) -> usize {
+        usize::from(self.settings.max_cid) - self.short_cids.len() - self.long_cids.len()
+    }
+
     pub fn close(&mut self, cid: u16) {
         self.schedule.cancel(&mut self.flows[usize::from(cid)].booking);
         let pool =

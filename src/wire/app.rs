@@ -79,6 +79,15 @@ fn split_field(fields: &[u8]) -> Option<(u8, &[u8], &[u8])> {
     Some((id, fields.get(start..end)?, fields.get(end.next_multiple_of(4)..)?))
 }
 
+fn field_len(value_len: usize) -> usize {
+    (2 + value_len).next_multiple_of(4)
+}
+
+/// The length of a packet whose fields have values of these lengths.
+pub(crate) fn len(value_lens: impl IntoIterator<Item = usize>) -> usize {
+    HEADER_LEN + value_lens.into_iter().map(field_len).sum::<usize>()
+}
+
 /// Appends one APP packet. Each field has an ID below 192 and at most 255 octets.
 pub(crate) fn write(
     name: [u8; 4],
@@ -87,14 +96,13 @@ pub(crate) fn write(
     fields: &[(u8, &[u8])],
     out: &mut Vec<u8>,
 ) {
-    let padded = |value: &[u8]| (2 + value.len()).next_multiple_of(4);
-    let len = HEADER_LEN + fields.iter().map(|(_, value)| padded(value)).sum::<usize>();
+    let len = len(fields.iter().map(|(_, value)| value.len()));
     out.extend_from_slice(&[0x80 | subtype, PACKET_TYPE]);
     out.extend_from_slice(&(len as u16 / 4 - 1).to_be_bytes());
     out.extend_from_slice(&ssrc.to_be_bytes());
     out.extend_from_slice(&name);
     for &(id, value) in fields {
-        let end = out.len() + padded(value);
+        let end = out.len() + field_len(value.len());
         out.extend_from_slice(&[id, value.len() as u8]);
         out.extend_from_slice(value);
         out.resize(end, 0);

@@ -24,6 +24,13 @@ pub(crate) fn octets<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     octets
 }
 
+/// FNV-1a: a number that looks random and is the same in every run, for making SSRCs.
+pub(crate) fn scatter(bytes: &[u8]) -> u32 {
+    bytes
+        .iter()
+        .fold(0x811c_9dc5, |hash, &octet| (hash ^ u32::from(octet)).wrapping_mul(0x0100_0193))
+}
+
 #[cfg(test)]
 pub(crate) fn from_hex(text: &str) -> Vec<u8> {
     hex::decode(text.split_whitespace().collect::<String>()).unwrap()

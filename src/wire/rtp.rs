@@ -38,6 +38,15 @@ impl<'a> Rtp<'a> {
         self.header_len
     }
 
+    /// The same header in front of another payload, as SRTP leaves it.
+    pub fn with_bytes(self, bytes: &[u8]) -> Rtp<'_> {
+        Rtp { bytes, header_len: self.header_len }
+    }
+
+    pub fn csrc_count(self) -> usize {
+        usize::from(self.bytes[0] & 15)
+    }
+
     pub fn payload_type(self) -> u8 {
         self.bytes[1] & 0x7f
     }

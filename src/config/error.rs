@@ -1,0 +1,158 @@
+//! Errors that name the key and the remedy, and never hold key material.
+
+use serde::de::DeserializeOwned;
+use serde_path_to_error::Segment;
+use std::fmt;
+use std::path::PathBuf;
+
+/// Why a configuration was refused. It reads `file:line: key: remedy`.
+#[derive(Debug, Clone, thiserror::Error)]
+pub struct ConfigError {
+    pub(super) file: Option<PathBuf>,
+    pub(super) line: Option<usize>,
+    pub(super) problem: Problem,
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.file, self.line) {
+            (Some(file), Some(line)) => write!(formatter, "{}:{line}: ", file.display())?,
+            (Some(file), None) => write!(formatter, "{}: ", file.display())?,
+            (None, Some(line)) => write!(formatter, "line {line}: ")?,
+            (None, None) => {}
+        }
+        self.problem.fmt(formatter)
+    }
+}
+
+impl From<Problem> for ConfigError {
+    fn from(problem: Problem) -> Self {
+        Self { file: None, line: None, problem }
+    }
+}
+
+/// What is wrong with one field of a file or a request.
+#[derive(Debug, Clone, thiserror::Error)]
+pub(crate) struct Problem {
+    pub path: Vec<String>,
+    pub message: String,
+    /// The field is right by itself, but clashes with another object.
+    pub conflict: bool,
+}
+
+impl Problem {
+    pub fn new(field: &str, message: impl AsRef<str>) -> Self {
+        let path = if field.is_empty() { vec![] } else { vec![field.into()] };
+        Self { path, message: hide_keys(message.as_ref()), conflict: false }
+    }
+
+    pub fn conflict(field: &str, message: impl AsRef<str>) -> Self {
+        Self { conflict: true, ..Self::new(field, message) }
+    }
+
+    /// The same problem, seen from the tables that hold it.
+    #[must_use]
+    pub fn within(mut self, tables: &[&str]) -> Self {
+        self.path.splice(..0, tables.iter().map(ToString::to_string));
+        self
+    }
+
+    pub fn field(&self) -> String {
+        let is_bare = |letter: char| letter.is_alphanumeric() || "_-".contains(letter);
+        let part = |part: &String| match part.chars().all(is_bare) {
+            true => shorten(part),
+            false => format!("{:?}", shorten(part)),
+        };
+        hide_keys(&self.path.iter().map(part).collect::<Vec<_>>().join("."))
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.path.is_empty() {
+            write!(formatter, "{}: ", self.field())?;
+        }
+        formatter.write_str(&self.message)
+    }
+}
+
+fn shorten(text: &str) -> String {
+    text.chars().take(80).collect()
+}
+
+/// Replaces whatever has as many hex digits in a row as a master salt.
+pub(crate) fn hide_keys(text: &str) -> String {
+    const SALT_DIGITS: usize = 24;
+    let in_key = |letter: char| letter.is_ascii_hexdigit() || " :-xX".contains(letter);
+    let hide = |piece: &str| {
+        let run = piece.trim_end_matches(|letter| !in_key(letter));
+        let is_address = run.trim_matches([' ', ':']).parse::<std::net::Ipv6Addr>().is_ok();
+        match run.chars().filter(char::is_ascii_hexdigit).count() {
+            SALT_DIGITS.. if !is_address => format!("<hidden>{}", &piece[run.len()..]),
+            _ => piece.into(),
+        }
+    };
+    text.split_inclusive(|letter| !in_key(letter)).map(hide).collect()
+}
+
+/// The known word that is nearest, if one is near.
+pub(super) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let unknown = shorten(unknown).to_lowercase();
+    let scored = known.map(|word| (strsim::jaro_winkler(&unknown, &word.to_lowercase()), word));
+    scored.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|best| best.0 > 0.7).map(|best| best.1)
+}
+
+/// Reads a table, and restates serde's errors for people.
+pub(crate) fn from_value<T: DeserializeOwned>(value: &serde_json::Value) -> Result<T, Problem> {
+    // serde would take an array for the fields in their order.
+    if !value.is_object() {
+        return Err(Problem::new("", "write a table of keys and values here"));
+    }
+    serde_path_to_error::deserialize(value).map_err(|error| {
+        let mut path: Vec<String> = Vec::new();
+        for segment in error.path() {
+            if let Segment::Map { key } = segment {
+                path.push(key.clone());
+            }
+        }
+        let text = error.inner().to_string();
+        let expected = text.rsplit_once(", expected ").map_or("", |(_, expected)| expected);
+        let message = if text.starts_with("unknown field") {
+            unknown_key(
+                path.last().map_or("", String::as_str),
+                expected.split('`').skip(1).step_by(2),
+            )
+        } else if let Some(field) = text.strip_prefix("missing field ") {
+            path.push(field.trim_matches('`').into());
+            "this key is required; add it".into()
+        } else if text.starts_with("invalid type") || text.starts_with("invalid value") {
+            format!("write {}", describe(expected))
+        } else if text.starts_with("invalid IP") {
+            "write an IP address without a port, such as \"192.0.2.4\"".into()
+        } else {
+            text
+        };
+        Problem { path, ..Problem::new("", message) }
+    })
+}
+
+pub(super) fn unknown_key<'a>(key: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
+    match suggest(key, known.clone()) {
+        Some(nearest) => format!("unknown key; did you mean `{nearest}`?"),
+        None => format!("unknown key; the keys here are {}", known.collect::<Vec<_>>().join(", ")),
+    }
+}
+
+fn describe(expected: &str) -> &str {
+    match expected {
+        "u8" => "a whole number from 0 to 255, without quotes",
+        "u16" => "a whole number from 0 to 65535, without quotes",
+        "u32" | "usize" => "a whole number from 0 to 4294967295, without quotes",
+        "a boolean" => "true or false, without quotes",
+        "a string" | "path string" => "text in quotes",
+        "IP address" => "an IP address in quotes",
+        "a sequence" => "a list in square brackets",
+        table if table == "a map" || table.starts_with("struct") => "a table of keys and values",
+        other => other,
+    }
+}

@@ -1,0 +1,58 @@
+//! The configuration: its model, how a file is read, and what makes it valid.
+
+mod catalog;
+mod error;
+mod file;
+mod model;
+mod text;
+mod validate;
+mod values;
+
+pub(crate) use catalog::{Catalog, Change, Kind, Object};
+pub use error::ConfigError;
+pub(crate) use error::{Problem, from_value, hide_keys};
+pub(crate) use file::{Overrides, Purpose, SIMPLEST_BEARER};
+pub(crate) use model::{BearerConfig, CallConfig, KeyConfig, MemberConfig, Runtime, Timers};
+pub(crate) use values::{Compression, Multiplex, Name, RocMode, Sender, System};
+
+use std::path::Path;
+
+/// Limits well above real use, which keep time and memory bounded.
+pub(crate) mod limits {
+    pub const FILE_OCTETS: u64 = 32 << 20;
+    pub const KEYS: usize = 200_000;
+    pub const BEARERS: usize = 10_000;
+    pub const CALLS: usize = 50_000;
+    pub const MEMBERS: usize = 4096;
+    pub const AREAS_OF_A_CALL: usize = 256;
+    pub const NAME_OCTETS: usize = 255;
+}
+
+/// A valid configuration, in the format that `mb2u run` reads.
+#[derive(Clone, Default)]
+pub struct Config {
+    pub(crate) runtime: Runtime,
+    pub(crate) timers: Timers,
+    pub(crate) catalog: Catalog,
+}
+
+impl Config {
+    /// Reads a file. Key files that it names are looked for beside it.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::load_for(Purpose::Embedded, Some(path.as_ref()), &Overrides::default())
+    }
+
+    /// Reads TOML text.
+    pub fn from_toml(text: &str) -> Result<Self, ConfigError> {
+        file::parse(Purpose::Embedded, None, text, &Overrides::default())
+    }
+
+    pub(crate) fn load_for(
+        purpose: Purpose,
+        path: Option<&Path>,
+        overrides: &Overrides,
+    ) -> Result<Self, ConfigError> {
+        let text = path.map(text::read).transpose()?.unwrap_or_default();
+        file::parse(purpose, path, &text, overrides)
+    }
+}

@@ -1,0 +1,217 @@
+//! What each table must satisfy by itself.
+
+use super::model::{BearerConfig, CallConfig, KeyConfig, Runtime, Timers};
+use super::values::{Multiplex, Secret, System};
+use super::{Problem, limits};
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
+fn require(holds: bool, field: &str, remedy: &str) -> Result<(), Problem> {
+    if holds { Ok(()) } else { Err(Problem::new(field, remedy)) }
+}
+
+fn within<T: PartialOrd + Display>(
+    field: &str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<(), Problem> {
+    let remedy = || format!("{value} is out of range; write {} to {}", range.start(), range.end());
+    if range.contains(&value) { Ok(()) } else { Err(Problem::new(field, remedy())) }
+}
+
+pub(super) fn name(field: &str, name: &str) -> Result<(), Problem> {
+    let fits = (1..=limits::NAME_OCTETS).contains(&name.len());
+    require(fits, field, "a name or a group ID has 1 to 255 octets")
+}
+
+fn all_differ<T: PartialEq>(items: &[T]) -> bool {
+    (0..items.len()).all(|at| !items[..at].contains(&items[at]))
+}
+
+impl Runtime {
+    pub(super) fn validated(self) -> Result<Self, Problem> {
+        within("workers", self.workers.unwrap_or(1), 1..=256)?;
+        if let Some(cores) = &self.cores {
+            let valid = (1..=256).contains(&cores.len()) && all_differ(cores);
+            require(valid, "cores", "list 1 to 256 cores, each once")?;
+            let enough = self.workers.is_none_or(|workers| workers <= cores.len());
+            require(
+                enough,
+                "workers",
+                "there are more workers than `cores`; list a core for each",
+            )?;
+        }
+        within("batch_us", self.batch_us, 0..=100_000)?;
+        Ok(self)
+    }
+}
+
+impl Timers {
+    pub(super) fn validated(self) -> Result<Self, Problem> {
+        const DAY: u32 = 86_400_000;
+        within("map_repeat_ms", self.map_repeat_ms, 10..=DAY)?;
+        within("silence_ms", self.silence_ms, 1..=DAY)?;
+        within("unmap_repeat_ms", self.unmap_repeat_ms, 1..=DAY)?;
+        within("floor_repeat_ms", self.floor_repeat_ms, 1..=DAY)?;
+        Ok(self)
+    }
+}
+
+impl KeyConfig {
+    pub(super) fn validate(&self) -> Result<(), Problem> {
+        let sized =
+            |field, secret: &Option<Secret>, fits: &dyn Fn(usize) -> bool, size: &str| match secret
+                .as_ref()
+                .map(|secret| secret.0.len())
+            {
+                None => Err(Problem::new(
+                    field,
+                    format!("this key is required; add {size} octets in hex"),
+                )),
+                Some(len) if fits(len) => Ok(()),
+                Some(len) => Err(Problem::new(field, format!("it has {len} octets; write {size}"))),
+            };
+        let mki_fits = self.mki.as_ref().is_none_or(|mki| mki.0.len() <= 128);
+        require(mki_fits, "mki", "write at most 128 octets")?;
+        if self.key.is_none() && self.rand.is_none() {
+            sized("master_key", &self.master_key, &|len| len == 16, "16")?;
+            sized("master_salt", &self.master_salt, &|len| len == 12, "12")?;
+            let derived_only = "this belongs with `key` and `rand`; remove it, or use `mki`";
+            require(self.id.is_none(), "id", derived_only)?;
+            require(self.cs_id.is_none(), "cs_id", derived_only)?;
+            return require(self.user.is_none(), "user", derived_only);
+        }
+        let one_form = "give either `master_key` and `master_salt`, or `key`, `rand` and `id`";
+        require(self.master_key.is_none(), "master_key", one_form)?;
+        require(self.master_salt.is_none(), "master_salt", one_form)?;
+        sized("key", &self.key, &|len| len == 16 || len == 32, "16 or 32")?;
+        sized("rand", &self.rand, &|len| (16..=255).contains(&len), "16 to 255")?;
+        let id = self
+            .id_number()
+            .ok_or_else(|| Problem::new("id", "write the key's ID, 4 octets in hex"))?;
+        require(self.cs_id().is_some(), "cs_id", "this kind of key has no known CS-ID; state it")?;
+        if let Some(user) = &self.user {
+            require(
+                id >> 28 == 0,
+                "user",
+                "only a GMK, whose ID starts with 0, has a user; remove it",
+            )?;
+            name("user", user)?;
+        }
+        Ok(())
+    }
+}
+
+impl BearerConfig {
+    pub(super) fn validate(&self) -> Result<(), Problem> {
+        match self.system {
+            System::Mbms => {
+                require(matches!(self.tmgi.0.len(), 3 | 6), "tmgi", "write 3 or 6 octets")?
+            }
+            System::Mbs => {
+                require((3..=32).contains(&self.tmgi.0.len()), "tmgi", "write 3 to 32 octets")?
+            }
+        }
+        name("area", &self.area)?;
+        within("audio_m_line", self.audio_m_line, 1..=15)?;
+        if !self.rtcp_mux {
+            let remedy = "write 1 to 15; for floor control on the media port, set rtcp_mux = true";
+            require((1..=15).contains(&self.floor_m_line), "floor_m_line", remedy)?;
+            let remedy = "it equals audio_m_line; give floor control an m-line of its own";
+            require(self.floor_m_line != self.audio_m_line, "floor_m_line", remedy)?;
+        }
+        within("max_cid", self.max_cid, 0..=16383)?;
+        within("loss_burst", self.loss_burst, 0..=100)?;
+        within("mtu", self.mtu, 128..=9216)?;
+        within("dscp", self.dscp, 0..=63)?;
+        within("gbr_kbps", self.gbr_kbps.unwrap_or(1), 1..=100_000_000)?;
+        self.validate_addresses()?;
+        self.validate_subchannels()
+    }
+
+    fn validate_addresses(&self) -> Result<(), Problem> {
+        let same =
+            "its IP version differs from that of `source`; use one version inside the bearer";
+        require(
+            self.general_purpose.0.is_ipv4() == self.source.is_ipv4(),
+            "general_purpose",
+            same,
+        )?;
+        require(
+            self.subchannel_address.is_ipv4() == self.source.is_ipv4(),
+            "subchannel_address",
+            same,
+        )?;
+        let bmsc = self.bmsc.address;
+        require(!bmsc.ip().is_unspecified(), "bmsc", "write the BM-SC's own address")?;
+        let same = self.outer_source.is_none_or(|source| source.is_ipv4() == bmsc.is_ipv4());
+        require(same, "outer_source", "its IP version differs from that of `bmsc`; use one version")
+    }
+
+    /// Refuses what a handset could not tell apart.
+    fn validate_subchannels(&self) -> Result<(), Problem> {
+        let (ports, general) = (self.subchannel_ports, self.general_purpose.0);
+        require(
+            general.ip() != self.subchannel_address
+                || !(ports.first..=ports.last).contains(&general.port()),
+            "subchannel_ports",
+            "the range holds the general purpose subchannel; move one of them",
+        )?;
+        require(
+            self.rtcp_mux || ports.first < ports.last,
+            "subchannel_ports",
+            "a conversation needs a media port and a floor port; widen the range or set rtcp_mux = true",
+        )?;
+        require(
+            self.multiplex == Multiplex::None || self.floor_ssrc_field,
+            "multiplex",
+            "handsets tell multiplexed groups apart by the floor SSRC; set floor_ssrc_field = true",
+        )?;
+        require(
+            self.multiplex != Multiplex::Floor || !self.rtcp_mux,
+            "multiplex",
+            "with rtcp_mux there is no floor port to share; write \"all\" or \"none\"",
+        )
+    }
+}
+
+impl CallConfig {
+    pub(super) fn validate(&self, live: bool) -> Result<(), Problem> {
+        name("group", &self.group)?;
+        within("areas", self.areas.len(), 0..=limits::AREAS_OF_A_CALL)?;
+        require(all_differ(&self.areas), "areas", "list each area once")?;
+        self.areas.iter().try_for_each(|area| name("areas", area))?;
+        within("qci", self.qci.len(), 0..=256)?;
+        within("payload_kbps", self.payload_kbps, 1..=u16::MAX)?;
+        within("packet_ms", self.packet_ms, 1..=1000)?;
+        let has_port = self.floor_from.is_none() || self.floor_listen.is_some();
+        require(has_port, "floor_from", "it applies to `floor_listen`; add that or remove this")?;
+        for (field, address, _) in self.ports() {
+            let named =
+                self.from.is_some() || (field == "floor_listen" && self.floor_from.is_some());
+            if live && !named && !address.ip().to_canonical().is_loopback() {
+                let remedy = format!(
+                    "`{field}` is open beyond loopback; add `from` with the sender's address, or \"any\""
+                );
+                return Err(Problem::new("from", remedy));
+            }
+        }
+        if self.members.len() > limits::MEMBERS {
+            return Err(Problem::new(
+                "members",
+                format!("a call has at most {} members", limits::MEMBERS),
+            ));
+        }
+        self.members.iter().try_for_each(|(member_name, member)| {
+            let known = member.area.as_ref().is_none_or(|area| self.areas.contains(area));
+            let loops = |to| self.ports().any(|(_, listen, _)| listen == to);
+            let looping =
+                "this is the call's own port, so packets would go round; write the member's";
+            name("", member_name)
+                .and(require(known, "area", "name one of the call's areas"))
+                .and(require(!loops(member.media.0), "media", looping))
+                .and(require(!member.floor.is_some_and(|floor| loops(floor.0)), "floor", looping))
+                .map_err(|problem| problem.within(&["members", member_name]))
+        })
+    }
+}

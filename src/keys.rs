@@ -1,0 +1,26 @@
+//! From a key's table in the configuration to the SRTP key that it stands for.
+
+use crate::config::{KeyConfig, RocMode};
+use crate::srtp::{self, Key, Roc};
+use crate::wire::octets;
+
+/// `config` has been validated.
+pub(crate) fn srtp_key(config: &KeyConfig) -> Key {
+    let key = match (config, config.id_number(), config.cs_id()) {
+        (KeyConfig { key: Some(key), rand: Some(rand), user, .. }, Some(id), Some(cs_id)) => {
+            let guk_id = user.as_ref().map(|user| srtp::guk_id(&key.0, id, user));
+            let mki: Vec<u8> = [id].into_iter().chain(guk_id).flat_map(u32::to_be_bytes).collect();
+            Key::derive(&key.0, &rand.0, guk_id.unwrap_or(id), cs_id).with_mki(&mki)
+        }
+        (KeyConfig { master_key: Some(key), master_salt: Some(salt), .. }, ..) => {
+            Key::new(octets(&key.0, 0), octets(&salt.0, 0))
+        }
+        _ => unreachable!("a valid key has one of the two forms"),
+    };
+    let key =
+        key.with_roc(if config.roc == RocMode::Carried { Roc::Carried } else { Roc::Implied });
+    match &config.mki {
+        Some(mki) => key.with_mki(&mki.0),
+        None => key,
+    }
+}

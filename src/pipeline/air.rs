@@ -1,0 +1,233 @@
+//! The area stage's sending side: it puts what the control module decides on the bearers.
+
+use super::bearer::{Bearer, air_time};
+use super::event::{Events, ending_name, refusal_name};
+use super::leg::Leg;
+use super::{DropReason, Event, EventKind, Output};
+use crate::clock::{Nanos, SECOND};
+use crate::config::System;
+use crate::rohc::StaticFields;
+use crate::slots::{Slot, Slots};
+use crate::srtp::{self, RtcpSender};
+use crate::subchannel::{Air, Ending, Grant, Refusal, State};
+use crate::wire::floor;
+use crate::wire::rtp::Rtp;
+use crate::wire::subchannel::{Message, NAME_MBMS, NAME_MBS, Notice};
+use std::net::SocketAddr;
+
+/// How far ahead of its admitted rate a conversation's media may run. Its floor control may run
+/// further, so that a flood of media cannot crowd it out.
+const MEDIA_BURST: Nanos = SECOND;
+const FLOOR_BURST: Nanos = 3 * SECOND;
+
+#[derive(Default)]
+pub(super) struct Areas {
+    pub bearers: Slots<Bearer>,
+    pub legs: Slots<Leg>,
+    pub events: Events,
+    rtcp: Vec<u8>,
+}
+
+/// [`Areas`] at one moment, with somewhere to write.
+pub(super) struct Sending<'a> {
+    pub now: Nanos,
+    pub areas: &'a mut Areas,
+    pub out: &'a mut Output,
+}
+
+/// Appends the RTCP packet that `write` makes, protected if there is a key.
+pub(super) fn write_rtcp(
+    key: Option<&RtcpSender>,
+    out: &mut Vec<u8>,
+    write: impl FnOnce(&mut Vec<u8>),
+) -> Result<(), srtp::Error> {
+    match key {
+        Some(key) => key.protect(out, write)?,
+        None => write(out),
+    }
+    Ok(())
+}
+
+impl Sending<'_> {
+    #[inline]
+    pub fn send_media(&mut self, slot: Slot, rtp: Rtp) -> Result<(), DropReason> {
+        // An IR lists the CSRCs, with an index for each.
+        let list_len = if rtp.csrc_count() == 0 { 0 } else { 1 + rtp.csrc_count() };
+        let own_share = self.admit(slot, rtp.bytes().len() + list_len, MEDIA_BURST)?;
+        let cid = self.areas.legs[slot]
+            .talkers
+            .cid_of(rtp.ssrc())
+            .or_else(|| self.add_talker(slot, rtp.ssrc()));
+        let leg = &mut self.areas.legs[slot];
+        let grant = leg.grant.as_ref().ok_or(DropReason::NoSubchannel)?;
+        let sent = self.areas.bearers[grant.bearer].send_media(
+            self.now,
+            slot,
+            grant.media(),
+            cid,
+            rtp,
+            self.out,
+        );
+        if own_share {
+            self.charge(slot, sent);
+        }
+        Ok(())
+    }
+
+    pub fn send_floor(&mut self, slot: Slot, message: &[u8]) -> Result<(), DropReason> {
+        let Areas { legs, rtcp, .. } = self.areas;
+        let grant = legs[slot].grant.ok_or(DropReason::NoSubchannel)?;
+        rtcp.clear();
+        let write = |out: &mut Vec<u8>| floor::write_forwarded(message, grant.floor_ssrc, out);
+        if write_rtcp(legs[slot].setup.floor_key.as_ref(), rtcp, write).is_err() {
+            return Err(self.key_exhausted(slot, &grant, "floor_key_out"));
+        }
+        let own_share = self.admit(slot, self.areas.rtcp.len(), FLOOR_BURST)?;
+        let sent = self.send_rtcp(slot, &grant, grant.floor());
+        if own_share {
+            self.charge(slot, sent);
+        }
+        Ok(())
+    }
+
+    fn send_rtcp(&mut self, slot: Slot, grant: &Grant, to: SocketAddr) -> usize {
+        self.areas.bearers[grant.bearer].send_rtcp(self.now, slot, to, &self.areas.rtcp, self.out)
+    }
+
+    /// Checks a packet's size and the rate before any context changes. Tells whether it is to be
+    /// charged to the conversation's own share of a budget.
+    #[inline]
+    fn admit(&mut self, slot: Slot, len: usize, burst: Nanos) -> Result<bool, DropReason> {
+        let leg = &self.areas.legs[slot];
+        let bearer =
+            &mut self.areas.bearers[leg.grant.as_ref().ok_or(DropReason::NoSubchannel)?.bearer];
+        if let Err(sizes) = bearer.check_size(len) {
+            return Err(self.oversize(slot, sizes));
+        }
+        if !bearer.has_budget() {
+            return Ok(false);
+        }
+        let own_share = leg.busy_until <= self.now + burst;
+        if own_share || bearer.can_lend(self.now) {
+            Ok(own_share)
+        } else {
+            Err(bearer.refuse(DropReason::OverRate))
+        }
+    }
+
+    /// A tenth of slack covers a codec that is a little over its stated rate.
+    fn charge(&mut self, slot: Slot, octets: usize) {
+        let leg = &mut self.areas.legs[slot];
+        if let Some(grant) = &leg.grant {
+            leg.busy_until =
+                leg.busy_until.max(self.now) + air_time(octets, grant.bits_per_second * 11 / 10);
+        }
+    }
+
+    #[cold]
+    fn add_talker(&mut self, slot: Slot, ssrc: u32) -> Option<u16> {
+        let Areas { legs, bearers, .. } = self.areas;
+        let grant = legs[slot].grant?;
+        let bearer = &mut bearers[grant.bearer];
+        let flow = StaticFields::new(bearer.inner_source(grant.media()), grant.media(), ssrc);
+        let channel = bearer.channel.as_mut()?;
+        let is_owed_one = grant.with_cid && legs[slot].talkers.cids().len() == 0;
+        if is_owed_one && !channel.has_free_cid() {
+            let lender = *bearer.legs.iter().find(|&&other| legs[other].has_spare_cid())?;
+            legs[lender].talkers.close_quietest(Nanos::MAX, channel);
+        }
+        legs[slot].talkers.add(self.now, ssrc, flow, channel)
+    }
+
+    #[cold]
+    fn oversize(&mut self, slot: Slot, sizes: (u32, u16)) -> DropReason {
+        let leg = &mut self.areas.legs[slot];
+        let Some(bearer) = leg.grant.map(|grant| &mut self.areas.bearers[grant.bearer]) else {
+            return DropReason::Oversize;
+        };
+        if !std::mem::replace(&mut leg.oversize_reported, true) {
+            let event = leg.event(EventKind::Oversize, Some(&bearer.setup.name));
+            self.areas.events.push(Event { size_and_mtu: Some(sizes), ..event });
+        }
+        bearer.refuse(DropReason::Oversize)
+    }
+
+    #[cold]
+    fn key_exhausted(&mut self, slot: Slot, grant: &Grant, field: &'static str) -> DropReason {
+        if !std::mem::replace(&mut self.areas.legs[slot].exhaustion_reported, true) {
+            self.report(slot, EventKind::KeyExhausted, Some(field));
+        }
+        self.areas.bearers[grant.bearer].refuse(DropReason::KeyExhausted)
+    }
+
+    fn report(&mut self, slot: Slot, kind: EventKind, reason: Option<&'static str>) {
+        let leg = &self.areas.legs[slot];
+        let bearer = leg.grant.map(|grant| &self.areas.bearers[grant.bearer].setup.name);
+        self.areas.events.push(Event { reason, ..leg.event(kind, bearer) });
+    }
+}
+
+impl Air for Sending<'_> {
+    fn opened(&mut self, slot: Slot, grant: &Grant) {
+        let leg = &mut self.areas.legs[slot];
+        (leg.grant, leg.oversize_reported, leg.exhaustion_reported) = (Some(*grant), false, false);
+        self.areas.bearers[grant.bearer].legs.push(slot);
+        self.report(slot, EventKind::Mapped, None);
+    }
+
+    fn repriced(&mut self, slot: Slot, grant: &Grant) {
+        self.areas.legs[slot].grant = Some(*grant);
+    }
+
+    fn closed(&mut self, slot: Slot, ending: Ending) {
+        self.report(slot, EventKind::Unmapped, Some(ending_name(ending)));
+        let leg = &mut self.areas.legs[slot];
+        let Some(grant) = leg.grant.take() else { return };
+        let bearer = &mut self.areas.bearers[grant.bearer];
+        bearer.legs.retain(|&other| other != slot);
+        if let Some(channel) = &mut bearer.channel {
+            leg.talkers.close_all(channel);
+        }
+    }
+
+    fn refused(&mut self, slot: Slot, refusal: Refusal) {
+        self.report(slot, EventKind::Refused, Some(refusal_name(refusal)));
+    }
+
+    fn entered(&mut self, slot: Slot, state: State) {
+        self.areas.legs[slot].setup.state.set(state);
+    }
+
+    fn send_notice(&mut self, slot: Slot, notice: Notice) {
+        let Areas { legs, bearers, rtcp, .. } = self.areas;
+        let leg = &mut legs[slot];
+        let Some(grant) = leg.grant else { return };
+        let bearer = &mut bearers[grant.bearer];
+        if let Some(channel) = &mut bearer.channel {
+            // The Map is the conversation's heartbeat, so this needs no timer of its own.
+            leg.talkers.close_those_gone(self.now, channel);
+        }
+        let config = &bearer.setup.config;
+        let message = Message {
+            name: if config.system == System::Mbms { NAME_MBMS } else { NAME_MBS },
+            notice,
+            ssrc: config.general_purpose_ssrc,
+            group: leg.setup.group.as_bytes(),
+            place: Some((&config.tmgi.0, grant.subchannel)),
+        };
+        let to = if notice == Notice::Unmap { grant.floor() } else { config.general_purpose.0 };
+        rtcp.clear();
+        if write_rtcp(bearer.setup.control_key.as_ref(), rtcp, |out| message.write(out)).is_err() {
+            self.key_exhausted(slot, &grant, "control_key");
+        } else if let Err(sizes) = bearer.check_size(rtcp.len()) {
+            self.oversize(slot, sizes);
+        } else {
+            self.send_rtcp(slot, &grant, to);
+        }
+    }
+
+    fn repeat_floor(&mut self, slot: Slot, message: &[u8]) {
+        // A repeat is no datagram that arrived, and the bearer has counted any refusal.
+        let _ = self.send_floor(slot, message);
+    }
+}

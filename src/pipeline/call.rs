@@ -1,0 +1,375 @@
+//! The call stage: what is done once for a packet, however many areas and members get it.
+
+use super::air::{Sending, write_rtcp};
+use super::copies::CopyFilter;
+use super::handoff::{Handoff, Parcel};
+use super::leg::SharedState;
+use super::routes::Route;
+use super::status::Counters;
+use super::{DropReason, Event, EventKind, Media, Via};
+use crate::clock::{MILLISECOND, Nanos};
+use crate::config::Name;
+use crate::slots::Slot;
+use crate::srtp::{self, RtcpReceiver, RtcpSender, RtpSender};
+use crate::subchannel::{Control, State};
+use crate::wire::app::{self, App};
+use crate::wire::floor::{self, Floor, FloorKind};
+use crate::wire::rtp::{self, Rtp};
+use foldhash::quality::RandomState;
+use smallvec::SmallVec;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+pub(super) type Verdict = Result<(), DropReason>;
+
+/// A datagram counts as forwarded if any part of it went anywhere, else under its first reason.
+fn either(first: Option<Verdict>, next: Verdict) -> Option<Verdict> {
+    Some(first.map_or(next, |first| first.or(next.or(first))))
+}
+
+#[derive(Clone)]
+pub(crate) struct LegAddress {
+    pub worker: u32,
+    pub slot: Slot,
+    pub serial: u32,
+    pub state: Arc<SharedState>,
+}
+
+pub(crate) struct Member {
+    pub media: SocketAddr,
+    pub floor: SocketAddr,
+    pub floor_key: Option<RtcpSender>,
+    pub floor_ssrc: Option<u32>,
+    pub listening: bool,
+    /// The position of the leg in whose area the member listens, if that is known.
+    pub leg: Option<usize>,
+}
+
+/// Authenticates floor control, and protects the acks that go back.
+pub(crate) struct FloorKeyIn {
+    pub key: srtp::Key,
+    pub receiver: RtcpReceiver,
+    pub sender: RtcpSender,
+}
+
+/// What media does not need.
+pub(crate) struct CallDetails {
+    pub name: Name,
+    pub routes: Vec<Route>,
+    pub floor_key_in: Option<Box<FloorKeyIn>>,
+    /// The SSRC of what the sidecar sends in its own name.
+    pub own_ssrc: u32,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Input<'a> {
+    Media(Rtp<'a>),
+    Floor(Floor<'a>),
+}
+
+/// All that a call may touch on its worker.
+pub(super) struct Surroundings<'a> {
+    pub worker: u32,
+    pub control: &'a mut Control,
+    pub air: Sending<'a>,
+    pub outbox: &'a mut [Handoff],
+    pub counters: &'a mut Counters,
+    pub hasher: &'a RandomState,
+}
+
+impl Surroundings<'_> {
+    /// The area stage.
+    #[inline]
+    pub fn enter_area(&mut self, leg: Slot, input: Input) -> Verdict {
+        let now = self.air.now;
+        let state = match input {
+            Input::Media(_) => self.control.media(now, leg, &mut self.air),
+            Input::Floor(floor) => {
+                self.control.floor(now, leg, floor.kind, floor.app.bytes(), &mut self.air)
+            }
+        };
+        verdict_in(state, input)?;
+        match input {
+            Input::Media(rtp) => self.air.send_media(leg, rtp),
+            Input::Floor(floor) => self.air.send_floor(leg, floor.app.bytes()),
+        }
+    }
+
+    #[inline]
+    fn deliver(&mut self, leg: &LegAddress, input: Input) -> Verdict {
+        if leg.worker == self.worker {
+            self.enter_area(leg.slot, input)
+        } else {
+            self.hand_off(leg, input)
+        }
+    }
+
+    /// Judges by the state that the other worker last published.
+    fn hand_off(&mut self, leg: &LegAddress, input: Input) -> Verdict {
+        let (bytes, is_media) = match input {
+            Input::Media(rtp) => (rtp.bytes(), true),
+            Input::Floor(floor) => (floor.app.bytes(), false),
+        };
+        let parcel =
+            Parcel { leg: leg.slot, serial: leg.serial, arrived: self.air.out.arrived, bytes };
+        if !self.outbox[leg.worker as usize].push(&parcel, is_media) {
+            self.counters.handoff_lost += 1;
+            return Err(DropReason::QueueFull);
+        }
+        match leg.state.get() {
+            // This starts the conversation, or something just ahead of it may have.
+            State::Idle | State::Unmapping => verdict_in(State::Active, input),
+            state => verdict_in(state, input),
+        }
+    }
+
+    fn unicast(
+        &mut self,
+        via: Via,
+        to: SocketAddr,
+        write: impl FnOnce(&mut Vec<u8>) -> Result<(), srtp::Error>,
+    ) -> Verdict {
+        let out = &mut *self.air.out;
+        let start = out.bytes.len();
+        self.counters.unicast_packets += 1;
+        if write(&mut out.bytes).is_err() {
+            self.counters.unicast_lost += 1;
+            return Err(DropReason::KeyExhausted);
+        }
+        let is_media = !rtp::is_rtcp(&out.bytes[start..]);
+        out.finish(start, via, to).media =
+            is_media.then_some(Media { format: None, header_before: 0, header_after: 0 });
+        Ok(())
+    }
+}
+
+#[inline]
+fn verdict_in(state: State, input: Input) -> Verdict {
+    match (state, input) {
+        (_, Input::Floor(Floor { kind: FloorKind::Request, .. })) => Err(DropReason::FloorRequest),
+        (State::Active, _) => Ok(()),
+        (State::Waiting | State::Held, _) => Err(DropReason::NoSubchannel),
+        (State::Idle | State::Unmapping, _) => Err(DropReason::NoProcedure),
+    }
+}
+
+#[repr(C)]
+pub(crate) struct Call {
+    copies: CopyFilter,
+    /// When something last came that a conversation would restart T15 for.
+    last_active: Nanos,
+    legs: SmallVec<[LegAddress; 1]>,
+    members: Box<[Member]>,
+    media_key: Option<RtpSender>,
+    last_floor_number: Option<u16>,
+    exhaustion_reported: bool,
+    pub details: Box<CallDetails>,
+}
+
+impl Call {
+    pub fn new(
+        details: CallDetails,
+        legs: &[LegAddress],
+        members: Box<[Member]>,
+        media_key: Option<RtpSender>,
+    ) -> Self {
+        Self {
+            copies: CopyFilter::default(),
+            last_active: 0,
+            legs: legs.into(),
+            members,
+            media_key,
+            last_floor_number: None,
+            exhaustion_reported: false,
+            details: Box::new(details),
+        }
+    }
+
+    /// Carries on from an earlier version of the same call.
+    pub(super) fn succeed(&mut self, old: Self) {
+        (self.copies, self.last_active, self.last_floor_number) =
+            (old.copies, old.last_active, old.last_floor_number);
+        if let (Some(new), Some(old)) = (&mut self.media_key, old.media_key) {
+            new.succeed(old);
+        }
+        if let (Some(new), Some(old)) = (&mut self.details.floor_key_in, old.details.floor_key_in)
+            && new.key == old.key
+        {
+            new.receiver.succeed(old.receiver);
+        }
+    }
+
+    pub(super) fn forget_floor(&mut self) {
+        self.last_floor_number = None;
+    }
+
+    /// Floor numbering starts afresh with each conversation.
+    #[inline]
+    fn expire_floor(&mut self, around: &Surroundings) {
+        let silence = Nanos::from(around.control.timers().silence_ms) * MILLISECOND;
+        if around.air.now >= self.last_active + silence {
+            self.forget_floor();
+        }
+    }
+
+    #[inline]
+    pub(super) fn receive_rtp(
+        &mut self,
+        bytes: &[u8],
+        scratch: &mut Vec<u8>,
+        around: &mut Surroundings,
+    ) -> Verdict {
+        let (now, mut rtp) = (around.air.now, Rtp::parse(bytes).ok_or(DropReason::Malformed)?);
+        if self.copies.is_copy_of_rtp(now, rtp, around.hasher) {
+            return Err(DropReason::Duplicate);
+        }
+        self.expire_floor(around);
+        self.last_active = now;
+        if let Some(key) = &mut self.media_key {
+            scratch.clear();
+            match key.protect(now, rtp, scratch) {
+                Ok(()) => rtp = rtp.with_bytes(scratch),
+                Err(srtp::Error::TooManyStreams) => return Err(DropReason::TooManyTalkers),
+                Err(_) => return Err(self.key_exhausted("media_key", around)),
+            }
+        }
+        self.distribute(Input::Media(rtp), around)
+    }
+
+    pub(super) fn receive_rtcp(
+        &mut self,
+        port: Slot,
+        from: SocketAddr,
+        bytes: &[u8],
+        scratch: &mut Vec<u8>,
+        around: &mut Surroundings,
+    ) -> Verdict {
+        let (mut clear, mut fresh) = (bytes, true);
+        if let Some(key) = &mut self.details.floor_key_in {
+            scratch.clear();
+            fresh = key.receiver.open(bytes, scratch).map_err(|_| DropReason::Authentication)?;
+            clear = scratch;
+        }
+        let mut verdict = None;
+        for packet in app::split_compound(clear).ok_or(DropReason::Malformed)? {
+            let next = match App::parse(packet).map(Floor::parse) {
+                Some(Some(floor)) => self.receive_floor(port, from, floor, fresh, around),
+                None if packet[1] == app::PACKET_TYPE => Err(DropReason::Malformed),
+                _ => Err(DropReason::NoProcedure),
+            };
+            verdict = either(verdict, next);
+        }
+        verdict.unwrap_or(Err(DropReason::Malformed))
+    }
+
+    fn receive_floor(
+        &mut self,
+        port: Slot,
+        from: SocketAddr,
+        floor: Floor,
+        fresh: bool,
+        around: &mut Surroundings,
+    ) -> Verdict {
+        if floor.wants_ack() {
+            let key = self.details.floor_key_in.as_ref().map(|key| &key.sender);
+            let ssrc = self.own_ssrc(floor);
+            if around
+                .unicast(Via::Port(port), from, |out| {
+                    write_rtcp(key, out, |out| floor.write_ack(ssrc, out))
+                })
+                .is_err()
+            {
+                self.key_exhausted("floor_key_in", around);
+            }
+        }
+        self.expire_floor(around);
+        let is_copy = match (floor.kind, floor.sequence()) {
+            _ if !fresh => true,
+            (FloorKind::Request, _) => false,
+            (_, Some(number)) => {
+                self.last_floor_number.is_some_and(|last| !rtp::is_ahead(number, last))
+            }
+            (_, None) => self.copies.is_copy(around.air.now, floor.app.bytes(), around.hasher),
+        };
+        if is_copy {
+            return Err(DropReason::Duplicate);
+        }
+        let verdict = self.distribute(Input::Floor(floor), around);
+        if floor.kind != FloorKind::Request && verdict != Err(DropReason::NoProcedure) {
+            self.last_floor_number = floor.sequence().or(self.last_floor_number);
+            self.last_active = around.air.now;
+        }
+        verdict
+    }
+
+    /// Never the peer's SSRC: under a shared key that would repeat the peer's nonces.
+    fn own_ssrc(&self, floor: Floor) -> u32 {
+        self.details.own_ssrc ^ u32::from(self.details.own_ssrc == floor.app.ssrc())
+    }
+
+    #[inline]
+    fn distribute(&mut self, input: Input, around: &mut Surroundings) -> Verdict {
+        let mut verdict = None;
+        for leg in &self.legs {
+            verdict = either(verdict, around.deliver(leg, input));
+        }
+        if !self.members.is_empty() {
+            verdict =
+                self.serve_members(input, around).map_or(verdict, |next| either(verdict, next));
+        }
+        verdict.unwrap_or_else(|| verdict_in(State::Waiting, input))
+    }
+
+    fn serve_members(&mut self, input: Input, around: &mut Surroundings) -> Option<Verdict> {
+        let on_air = |leg: &LegAddress| leg.state.get() == State::Active;
+        let on_air_anywhere = self.legs.iter().any(on_air);
+        let hears = |member: &Member| {
+            member.listening && member.leg.map_or(on_air_anywhere, |at| on_air(&self.legs[at]))
+        };
+        let (mut verdict, mut exhausted) = (None, false);
+        for member in self.members.iter().filter(|member| !hears(member)) {
+            let next = match input {
+                Input::Media(rtp) => around.unicast(Via::Unicast, member.media, |out| {
+                    out.extend_from_slice(rtp.bytes());
+                    Ok(())
+                }),
+                Input::Floor(Floor { kind: FloorKind::Request, .. }) => return None,
+                Input::Floor(floor) => {
+                    let write = |out: &mut Vec<u8>| {
+                        floor::write_forwarded(floor.app.bytes(), self.ssrc_for(member, floor), out)
+                    };
+                    around.unicast(Via::Unicast, member.floor, |out| {
+                        write_rtcp(member.floor_key.as_ref(), out, write)
+                    })
+                }
+            };
+            exhausted |= next.is_err();
+            verdict = either(verdict, next);
+        }
+        if exhausted {
+            self.key_exhausted("floor_key", around);
+        }
+        verdict
+    }
+
+    fn ssrc_for(&self, member: &Member, floor: Floor) -> u32 {
+        let ssrc = member.floor_ssrc.unwrap_or(floor.app.ssrc());
+        let keys = member.floor_key.as_ref().zip(self.details.floor_key_in.as_ref());
+        let shares_peers_key =
+            keys.is_some_and(|(key, key_in)| key.shares_key_with(&key_in.sender));
+        if shares_peers_key && ssrc == floor.app.ssrc() { self.own_ssrc(floor) } else { ssrc }
+    }
+
+    #[cold]
+    fn key_exhausted(&mut self, field: &'static str, around: &mut Surroundings) -> DropReason {
+        if !std::mem::replace(&mut self.exhaustion_reported, true) {
+            let call = Some(self.details.name.clone());
+            around.air.areas.events.push(Event {
+                call,
+                reason: Some(field),
+                ..Event::new(EventKind::KeyExhausted)
+            });
+        }
+        DropReason::KeyExhausted
+    }
+}

@@ -1,0 +1,40 @@
+//! What the planner tells a shard. Ciphers come ready-made, so a worker derives no key.
+
+use super::bearer::BearerSetup;
+use super::call::Call;
+use super::leg::LegSetup;
+use crate::config::Timers;
+use crate::slots::Slot;
+use crate::subchannel::{Demand, Order};
+use std::net::SocketAddr;
+
+pub(crate) enum Command {
+    SetTimers(Timers),
+    /// For the runtime. The shard knows a port only by the routes to it.
+    OpenPort {
+        slot: Slot,
+        address: SocketAddr,
+        for_floor: bool,
+    },
+    ClosePort(Slot),
+    PutBearer {
+        slot: Slot,
+        area: Slot,
+        setup: Box<BearerSetup>,
+    },
+    RemoveBearer(Slot),
+    PutLeg {
+        slot: Slot,
+        area: Slot,
+        demand: Box<Demand>,
+        setup: Box<LegSetup>,
+    },
+    RemoveLeg(Slot),
+    PutCall(Slot, Box<Call>),
+    RemoveCall(Slot),
+    OrderLeg(Slot, Order),
+    /// The call's next floor message is new, whatever its number.
+    ForgetFloor(Slot),
+    /// Ends every conversation.
+    ShutDown,
+}

@@ -1,0 +1,158 @@
+//! The whole pipeline on the caller's thread and clock.
+
+use super::{Arrival, Command, DropReason, Event, Output, Plan, Planner, Shard, Status};
+use crate::clock::{Nanos, nanos};
+use crate::config::{Catalog, Change, Config, Name, Timers};
+use crate::slots::Slot;
+use crate::srtp::Ledgers;
+use crate::subchannel::Order;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+/// The sidecar without its sockets and threads.
+///
+/// Each method takes the time, counted from any origin and never going back, and appends the
+/// datagrams to send to an [`Output`]. The configuration's `[runtime]` table is not used.
+pub struct Pipeline {
+    catalog: Catalog,
+    planner: Planner,
+    shard: Shard,
+    /// The last port that was looked up.
+    recent_port: Option<(SocketAddr, Slot)>,
+}
+
+impl Pipeline {
+    /// Fails if `ledgers` cannot record reservations for the keys.
+    pub fn new(config: &Config, ledgers: &Ledgers) -> io::Result<Self> {
+        let mut pipeline = Self {
+            catalog: Catalog::default(),
+            planner: Planner::new(1, ledgers.clone()),
+            shard: Shard::new(0, 1),
+            recent_port: None,
+        };
+        pipeline.reconfigure(Duration::ZERO, config, &mut Output::default())?;
+        Ok(pipeline)
+    }
+
+    /// Changes to another configuration. Calls that stay the same go on without a gap. On failure
+    /// nothing has changed.
+    pub fn reconfigure(
+        &mut self,
+        now: Duration,
+        config: &Config,
+        out: &mut Output,
+    ) -> io::Result<()> {
+        self.apply(
+            nanos(now),
+            Some(config.timers),
+            &self.catalog.changes_to(&config.catalog),
+            out,
+        )?;
+        self.catalog = config.catalog.clone();
+        Ok(())
+    }
+
+    /// Makes one change, if the catalog allows it.
+    pub(crate) fn put(
+        &mut self,
+        now: Nanos,
+        name: Name,
+        object: crate::config::Object,
+        out: &mut Output,
+    ) -> anyhow::Result<()> {
+        self.catalog.put(name.clone(), object.clone())?;
+        Ok(self.apply(now, None, &[Change::Put(name, object)], out)?)
+    }
+
+    fn apply(
+        &mut self,
+        now: Nanos,
+        timers: Option<Timers>,
+        changes: &[Change],
+        out: &mut Output,
+    ) -> io::Result<()> {
+        let keys = self.planner.prepare(changes)?;
+        let plan = self.planner.plan(timers, changes, keys);
+        self.recent_port = None;
+        self.execute(now, plan, out);
+        Ok(())
+    }
+
+    fn execute(&mut self, now: Nanos, plan: Plan, out: &mut Output) {
+        plan.0.into_iter().flatten().for_each(|command| self.shard.apply(now, command, out));
+        self.shard.handle_timeout(now, 0, out);
+    }
+
+    /// Handles a datagram that `from` sent to `local`, a call's `listen` or `floor_listen`.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        now: Duration,
+        local: SocketAddr,
+        from: SocketAddr,
+        datagram: &[u8],
+        out: &mut Output,
+    ) -> Result<(), DropReason> {
+        let port = self.port(local).unwrap_or(Slot::MAX);
+        self.shard.receive(
+            nanos(now),
+            &Arrival { port, from, bytes: datagram, truncated: false, at: 0 },
+            out,
+        )
+    }
+
+    /// The port that takes what is sent to `local`. A wildcard address takes either IP version.
+    #[inline]
+    pub(crate) fn port(&mut self, local: SocketAddr) -> Option<Slot> {
+        if self.recent_port.is_none_or(|recent| recent.0 != local) {
+            let addresses =
+                [local.ip(), Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+            let port = addresses
+                .into_iter()
+                .find_map(|address| self.planner.port(SocketAddr::new(address, local.port())));
+            self.recent_port = Some((local, port?.slot));
+        }
+        self.recent_port.map(|recent| recent.1)
+    }
+
+    pub(crate) fn shard(&mut self) -> &mut Shard {
+        &mut self.shard
+    }
+
+    pub(crate) fn bearer_slot(&self, name: &str) -> Option<Slot> {
+        self.planner.bearer(name).map(|place| place.slot)
+    }
+
+    /// Gives an order to a call's conversations. False if there is no such call.
+    pub fn order(&mut self, now: Duration, call: &str, order: Order, out: &mut Output) -> bool {
+        self.planner.order(call, order).map(|plan| self.execute(nanos(now), plan, out)).is_some()
+    }
+
+    /// Ends every conversation with one Unmap.
+    pub fn shut_down(&mut self, now: Duration, out: &mut Output) {
+        self.execute(nanos(now), self.planner.for_all(|| Some(Command::ShutDown)), out);
+    }
+
+    /// When [`Self::handle_timeout`] is next needed.
+    pub fn poll_timeout(&self) -> Option<Duration> {
+        self.shard.next_wakeup().map(Duration::from_nanos)
+    }
+
+    /// Acts on the timers that have run out.
+    pub fn handle_timeout(&mut self, now: Duration, out: &mut Output) {
+        self.shard.handle_timeout(nanos(now), usize::MAX, out);
+    }
+
+    /// The oldest event not yet taken.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.shard.events().pop_front()
+    }
+
+    /// The counters, bearers and conversations.
+    pub fn status(&mut self, now: Duration) -> Status {
+        let mut status = Status::default();
+        status.merge(self.shard.status(nanos(now), true));
+        status
+    }
+}

@@ -1,0 +1,121 @@
+//! What happened that a participating function or an operator may act on.
+
+use crate::subchannel::{Ending, Refusal};
+use schemars::JsonSchema;
+use serde::Serialize;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+/// The kinds of [`Event`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum EventKind {
+    /// A conversation took a subchannel.
+    Mapped,
+    /// It gave it up: `silence`, `released`, `unicast`, `displaced` or `shutdown`.
+    Unmapped,
+    /// It stays on unicast: `no_bearer`, `no_suitable_qci`, `no_port` or `no_bandwidth`.
+    Refused,
+    /// Sending to a BM-SC fails.
+    BmscUnreachable,
+    /// It works again.
+    BmscReachable,
+    /// A packet did not fit in the tunnel. Told once for each time a conversation is mapped.
+    Oversize,
+    /// Sending under a key has stopped.
+    KeyExhausted,
+    /// Events were missed here. Read the status to catch up.
+    Gap,
+}
+
+impl EventKind {
+    /// Its name in JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Mapped => "mapped",
+            Self::Unmapped => "unmapped",
+            Self::Refused => "refused",
+            Self::BmscUnreachable => "bmsc_unreachable",
+            Self::BmscReachable => "bmsc_reachable",
+            Self::Oversize => "oversize",
+            Self::KeyExhausted => "key_exhausted",
+            Self::Gap => "gap",
+        }
+    }
+}
+
+/// Something that happened. Only the fields that apply are present.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Event {
+    /// What it was.
+    pub event: EventKind,
+    /// The call's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub call: Option<Arc<str>>,
+    /// The area's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub area: Option<Arc<str>>,
+    /// The bearer's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bearer: Option<Arc<str>>,
+    /// The subchannel's address and media port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub media: Option<SocketAddr>,
+    /// Why, in one of a few fixed words.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<&'static str>,
+    /// For `oversize`: the size of the tunnel packet, and the MTU.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size_and_mtu: Option<(u32, u16)>,
+}
+
+impl Event {
+    pub(crate) fn new(event: EventKind) -> Self {
+        Self {
+            event,
+            call: None,
+            area: None,
+            bearer: None,
+            media: None,
+            reason: None,
+            size_and_mtu: None,
+        }
+    }
+}
+
+/// Events that wait for the caller, up to a bound. Past it, one gap stands for the rest.
+#[derive(Default)]
+pub(super) struct Events(pub std::collections::VecDeque<Event>);
+
+impl Events {
+    const MOST: usize = 1 << 16;
+
+    pub fn push(&mut self, event: Event) {
+        if self.0.len() < Self::MOST {
+            self.0.push_back(event);
+        } else if self.0.back().is_some_and(|last| last.event != EventKind::Gap) {
+            self.0.push_back(Event::new(EventKind::Gap));
+        }
+    }
+}
+
+pub(super) fn ending_name(ending: Ending) -> &'static str {
+    match ending {
+        Ending::Silence => "silence",
+        Ending::Released => "released",
+        Ending::Unicast => "unicast",
+        Ending::Displaced => "displaced",
+        Ending::Shutdown => "shutdown",
+    }
+}
+
+pub(super) fn refusal_name(refusal: Refusal) -> &'static str {
+    match refusal {
+        Refusal::NoBearer => "no_bearer",
+        Refusal::NoSuitableQci => "no_suitable_qci",
+        Refusal::NoPort => "no_port",
+        Refusal::NoBandwidth => "no_bandwidth",
+    }
+}

@@ -1,0 +1,34 @@
+//! The way of a packet, without I/O.
+//!
+//! The call stage drops copies, encrypts once and serves unicast members. The area stage runs the
+//! conversation and wraps and compresses for its bearer. A `Shard` is one worker's share of both,
+//! and the `Planner` turns configuration into commands for the shards. [`Pipeline`] is a planner
+//! with one shard.
+
+mod air;
+mod bearer;
+mod call;
+mod command;
+mod copies;
+mod embedded;
+mod event;
+mod handoff;
+mod leg;
+mod output;
+mod placement;
+mod planner;
+mod routes;
+mod shard;
+mod status;
+mod talkers;
+
+pub(crate) use bearer::Loss;
+pub(crate) use command::Command;
+pub use embedded::Pipeline;
+pub use event::{Event, EventKind};
+pub(crate) use handoff::Handoff;
+pub(crate) use output::{Media, Packet, Via};
+pub use output::{Output, Transmit};
+pub(crate) use planner::{Plan, Planner};
+pub(crate) use shard::{Arrival, Shard};
+pub use status::{BearerStatus, ConversationStatus, DropReason, Status};

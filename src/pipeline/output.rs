@@ -1,0 +1,99 @@
+//! The datagrams that the core has made, in a buffer that the caller owns.
+
+use crate::clock::Nanos;
+use crate::rohc::Format;
+use crate::slots::Slot;
+use std::net::SocketAddr;
+
+/// Datagrams to send, in order. Clearing it keeps its memory.
+#[derive(Default)]
+pub struct Output {
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) packets: Vec<Packet>,
+    /// When the datagram that is being handled arrived. Zero for what timers send.
+    pub(crate) arrived: Nanos,
+}
+
+/// One UDP datagram to send.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Transmit<'a> {
+    /// A BM-SC, a unicast member, or the sender of a floor message that asked for an ack.
+    pub destination: SocketAddr,
+    /// The UDP payload.
+    pub payload: &'a [u8],
+}
+
+/// The socket by which a packet leaves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Via {
+    Bearer(Slot),
+    Unicast,
+    /// The port on which its cause arrived.
+    Port(Slot),
+}
+
+/// What became of an RTP packet's IP, UDP and RTP header.
+#[derive(Clone, Copy)]
+pub(crate) struct Media {
+    pub format: Option<Format>,
+    pub header_before: u8,
+    pub header_after: u8,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Packet {
+    pub destination: SocketAddr,
+    pub via: Via,
+    pub start: u32,
+    pub len: u16,
+    /// With `leg`, what the packet must stay in order with. A bearer's others may be passed.
+    pub cid: Option<u16>,
+    pub leg: Slot,
+    pub arrived: Nanos,
+    /// `None` for subchannel and floor control.
+    pub media: Option<Media>,
+}
+
+impl Output {
+    /// The datagrams.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> {
+        self.packets.iter().map(|packet| Transmit {
+            destination: packet.destination,
+            payload: self.payload(packet),
+        })
+    }
+
+    /// Forgets the datagrams.
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.packets.clear();
+    }
+
+    pub(crate) fn payload(&self, packet: &Packet) -> &[u8] {
+        &self.bytes[packet.start as usize..][..packet.len.into()]
+    }
+
+    /// Makes a datagram of the bytes from `start` on.
+    #[inline]
+    pub(super) fn finish(
+        &mut self,
+        start: usize,
+        via: Via,
+        destination: SocketAddr,
+    ) -> &mut Packet {
+        let (len, arrived) = ((self.bytes.len() - start) as u16, self.arrived);
+        let at = self.packets.len();
+        self.packets.push(Packet {
+            destination,
+            via,
+            start: start as u32,
+            len,
+            cid: None,
+            leg: 0,
+            arrived,
+            media: None,
+        });
+        &mut self.packets[at]
+    }
+}

@@ -1,0 +1,314 @@
+//! From changes of configuration to commands for the shards. It runs off the packet path.
+
+use super::Command;
+use super::bearer::BearerSetup;
+use super::call::{Call, CallDetails, FloorKeyIn, LegAddress, Member};
+use super::leg::LegSetup;
+use super::placement::{Place, Places, Shared};
+use super::routes::Route;
+use crate::config::{BearerConfig, CallConfig, Change, Kind, Name, Object, Timers};
+use crate::keys::srtp_key;
+use crate::srtp::{Key, Ledger, Ledgers, RtcpReceiver, RtcpSender, RtpSender};
+use crate::subchannel::{Demand, Order};
+use foldhash::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+/// The commands for each worker, in order.
+pub(crate) struct Plan(pub Vec<Vec<Command>>);
+
+impl Plan {
+    fn push(&mut self, place: Place, command: Command) {
+        self.0[place.worker].push(command);
+    }
+}
+
+struct PlacedCall {
+    config: Arc<CallConfig>,
+    /// The call stage. It stands on two workers if its ports are shared with calls on both.
+    stages: Vec<Place>,
+    /// In the order of `config.areas`.
+    legs: Vec<LegAddress>,
+}
+
+/// The keys among some changes, with their indexes reserved.
+pub(crate) struct ReadyKeys(Vec<(Key, Arc<Ledger>)>);
+
+pub(crate) struct Planner {
+    workers: usize,
+    ledgers: Ledgers,
+    keys: HashMap<Name, (Key, Arc<Ledger>)>,
+    areas: Shared<Name>,
+    ports: Shared<SocketAddr>,
+    bearers: HashMap<Name, (Place, Name)>,
+    calls: HashMap<Name, PlacedCall>,
+    bearer_places: Places,
+    call_places: Places,
+    leg_places: Places,
+    serials: u32,
+}
+
+fn leg_place(leg: &LegAddress) -> Place {
+    Place { worker: leg.worker as usize, slot: leg.slot }
+}
+
+impl Planner {
+    pub fn new(workers: usize, ledgers: Ledgers) -> Self {
+        Self {
+            workers,
+            ledgers,
+            keys: HashMap::default(),
+            areas: Shared::new(workers),
+            ports: Shared::new(workers),
+            bearers: HashMap::default(),
+            calls: HashMap::default(),
+            bearer_places: Places::new(workers),
+            call_places: Places::new(workers),
+            leg_places: Places::new(workers),
+            serials: 0,
+        }
+    }
+
+    pub fn port(&self, address: SocketAddr) -> Option<Place> {
+        self.ports.get(&address)
+    }
+
+    pub fn bearer(&self, name: &str) -> Option<Place> {
+        self.bearers.get(name).map(|placed| placed.0)
+    }
+
+    /// What a bearer's control key adds to each Map.
+    pub fn control_overhead(&self, bearer: &BearerConfig) -> usize {
+        self.key(&bearer.control_key).map_or(0, |key| key.0.rtcp_overhead())
+    }
+
+    /// The one step of a change that can fail.
+    pub fn prepare(&self, changes: &[Change]) -> io::Result<ReadyKeys> {
+        let key = |change: &Change| match change {
+            Change::Put(_, Object::Key(config)) => Some(srtp_key(config)),
+            _ => None,
+        };
+        let keys: Vec<_> = changes.iter().filter_map(key).collect();
+        let ledgers = self.ledgers.open(&keys.iter().collect::<Vec<_>>())?;
+        Ok(ReadyKeys(keys.into_iter().zip(ledgers).collect()))
+    }
+
+    /// `changes` lead to a valid catalog, and `keys` were prepared from them.
+    pub fn plan(&mut self, timers: Option<Timers>, changes: &[Change], keys: ReadyKeys) -> Plan {
+        let mut plan = self.for_all(|| timers.map(Command::SetTimers));
+        let mut keys = keys.0.into_iter();
+        for change in changes {
+            match change {
+                Change::Put(name, Object::Key(_)) => {
+                    self.keys.extend(keys.next().map(|key| (name.clone(), key)))
+                }
+                Change::Put(name, Object::Bearer(bearer)) => {
+                    self.put_bearer(name, bearer, &mut plan)
+                }
+                Change::Put(name, Object::Call(call)) => self.put_call(name, call, &mut plan),
+                Change::Remove(Kind::Key, name) => drop(self.keys.remove(name)),
+                Change::Remove(Kind::Bearer, name) => self.remove_bearer(name, &mut plan),
+                Change::Remove(Kind::Call, name) => {
+                    if let Some(old) = self.calls.remove(name) {
+                        self.retire(old, &mut plan);
+                    }
+                }
+            }
+        }
+        plan
+    }
+
+    /// `None` if there is no such call.
+    pub fn order(&self, call: &str, order: Order) -> Option<Plan> {
+        let (call, mut plan) = (self.calls.get(call)?, self.for_all(|| None));
+        for leg in &call.legs {
+            plan.push(leg_place(leg), Command::OrderLeg(leg.slot, order));
+        }
+        for &stage in call.stages.iter().filter(|_| matches!(order, Order::Unmap | Order::Unicast))
+        {
+            plan.push(stage, Command::ForgetFloor(stage.slot));
+        }
+        Some(plan)
+    }
+
+    pub fn for_all(&self, command: impl Fn() -> Option<Command>) -> Plan {
+        Plan((0..self.workers).map(|_| command().into_iter().collect()).collect())
+    }
+
+    fn key(&self, name: &Option<Name>) -> Option<&(Key, Arc<Ledger>)> {
+        name.as_ref().map(|name| &self.keys[name])
+    }
+
+    fn rtcp_sender(&self, name: &Option<Name>) -> Option<RtcpSender> {
+        self.key(name).map(|(key, ledger)| RtcpSender::new(key, ledger.clone()))
+    }
+
+    fn put_bearer(&mut self, name: &Name, config: &Arc<BearerConfig>, plan: &mut Plan) {
+        if self.bearers.get(name).is_some_and(|(_, area)| *area != config.area) {
+            self.remove_bearer(name, plan);
+        }
+        let (area, _) = self.areas.acquire(&config.area, None);
+        let place = match self.bearer(name) {
+            Some(place) => {
+                self.areas.release(&config.area);
+                place
+            }
+            None => self.bearer_places.take(area.worker),
+        };
+        self.bearers.insert(name.clone(), (place, config.area.clone()));
+        let setup = Box::new(BearerSetup {
+            name: name.clone(),
+            config: config.clone(),
+            control_key: self.rtcp_sender(&config.control_key),
+            control_overhead: self.control_overhead(config),
+        });
+        plan.push(place, Command::PutBearer { slot: place.slot, area: area.slot, setup });
+    }
+
+    fn remove_bearer(&mut self, name: &Name, plan: &mut Plan) {
+        let Some((place, area)) = self.bearers.remove(name) else { return };
+        plan.push(place, Command::RemoveBearer(place.slot));
+        self.bearer_places.give_back(place);
+        self.areas.release(&area);
+    }
+
+    /// Keeps whatever of the old version can go on: its conversations and its call stage, unless
+    /// the group is another.
+    fn put_call(&mut self, name: &Name, config: &Arc<CallConfig>, plan: &mut Plan) {
+        let mut old = self.calls.remove(name);
+        let mut carried = old.as_mut().filter(|old| old.config.group == config.group);
+        let legs = self.put_legs(name, config, carried.as_deref_mut(), plan);
+        let mut worker = legs.first().map(|leg| leg.worker as usize);
+        let mut routes: Vec<(usize, Route)> = Vec::new();
+        for (field, address, from) in config.ports() {
+            let (port, is_new) = self.ports.acquire(&address, worker);
+            let for_floor = field == "floor_listen";
+            if is_new {
+                plan.push(port, Command::OpenPort { slot: port.slot, address, for_floor });
+            }
+            worker = Some(port.worker);
+            routes.push((
+                port.worker,
+                Route {
+                    port: port.slot,
+                    from,
+                    or_next_port: for_floor && config.floor_from.is_none(),
+                },
+            ));
+        }
+        let mut stages = Vec::new();
+        for routes in routes.chunk_by(|a, b| a.0 == b.0) {
+            let worker = routes[0].0;
+            let kept = carried
+                .as_mut()
+                .and_then(|old| old.stages.extract_if(.., |stage| stage.worker == worker).next());
+            let stage = kept.unwrap_or_else(|| self.call_places.take(worker));
+            let call =
+                self.call_stage(name, config, &legs, routes.iter().map(|route| route.1).collect());
+            plan.push(stage, Command::PutCall(stage.slot, Box::new(call)));
+            stages.push(stage);
+        }
+        if let Some(old) = old {
+            self.retire(old, plan);
+        }
+        stages.shrink_to_fit();
+        self.calls.insert(name.clone(), PlacedCall { config: config.clone(), stages, legs });
+    }
+
+    fn put_legs(
+        &mut self,
+        name: &Name,
+        config: &CallConfig,
+        mut old: Option<&mut PlacedCall>,
+        plan: &mut Plan,
+    ) -> Vec<LegAddress> {
+        let srtp_overhead = self.key(&config.media_key).map_or(0, |key| key.0.rtp_overhead());
+        let floor_overhead = self.key(&config.floor_key_out).map_or(0, |key| key.0.rtcp_overhead());
+        let mut legs = Vec::with_capacity(config.areas.len());
+        for area_name in &config.areas {
+            let (area, _) = self.areas.acquire(area_name, None);
+            let kept = old.as_ref().and_then(|old| {
+                Some(old.legs[old.config.areas.iter().position(|had| had == area_name)?].clone())
+            });
+            let leg = kept.unwrap_or_else(|| {
+                self.serials = self.serials.wrapping_add(1);
+                let slot = self.leg_places.take(area.worker).slot;
+                LegAddress {
+                    worker: area.worker as u32,
+                    slot,
+                    serial: self.serials,
+                    state: Arc::default(),
+                }
+            });
+            let setup = Box::new(LegSetup {
+                call: name.clone(),
+                group: config.group.clone(),
+                area: area_name.clone(),
+                serial: leg.serial,
+                state: leg.state.clone(),
+                floor_key: self.rtcp_sender(&config.floor_key_out),
+            });
+            let demand = Box::new(Demand::new(config, srtp_overhead, floor_overhead));
+            plan.push(area, Command::PutLeg { slot: leg.slot, area: area.slot, demand, setup });
+            legs.push(leg);
+        }
+        if let Some(old) = &mut old {
+            old.legs.retain(|had| legs.iter().all(|leg| leg.serial != had.serial));
+        }
+        legs
+    }
+
+    fn call_stage(
+        &self,
+        name: &Name,
+        config: &CallConfig,
+        legs: &[LegAddress],
+        routes: Vec<Route>,
+    ) -> Call {
+        let floor_key_in = self.key(&config.floor_key_in).map(|(key, ledger)| {
+            Box::new(FloorKeyIn {
+                key: key.clone(),
+                receiver: RtcpReceiver::new(key),
+                sender: RtcpSender::new(key, ledger.clone()),
+            })
+        });
+        let own_ssrc = crate::wire::scatter(config.group.as_bytes());
+        let members = config.members.values().map(|member| Member {
+            media: member.media.0,
+            floor: member.floor.unwrap_or(member.media).0,
+            floor_key: self.rtcp_sender(&member.floor_key),
+            floor_ssrc: member.floor_ssrc,
+            listening: member.listening,
+            leg: config.areas.iter().position(|area| Some(area) == member.area.as_ref()),
+        });
+        let media_key =
+            self.key(&config.media_key).map(|(key, ledger)| RtpSender::new(key, ledger.clone()));
+        Call::new(
+            CallDetails { name: name.clone(), routes, floor_key_in, own_ssrc },
+            legs,
+            members.collect(),
+            media_key,
+        )
+    }
+
+    /// Removes the stages and legs that `old` still has, and its claims on ports and areas.
+    fn retire(&mut self, old: PlacedCall, plan: &mut Plan) {
+        for stage in old.stages {
+            plan.push(stage, Command::RemoveCall(stage.slot));
+            self.call_places.give_back(stage);
+        }
+        for leg in &old.legs {
+            plan.push(leg_place(leg), Command::RemoveLeg(leg.slot));
+            self.leg_places.give_back(leg_place(leg));
+        }
+        for (_, address, _) in old.config.ports() {
+            if let Some(port) = self.ports.release(&address) {
+                plan.push(port, Command::ClosePort(port.slot));
+            }
+        }
+        for area in &old.config.areas {
+            self.areas.release(area);
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! One worker's share of the calls and areas.
+
+use super::air::{Areas, Sending};
+use super::bearer::{Bearer, BearerSetup, Loss};
+use super::call::{Call, Input, Surroundings, Verdict};
+use super::leg::Leg;
+use super::routes::Routes;
+use super::status::Counters;
+use super::talkers::Talkers;
+use super::{Command, DropReason, Event, EventKind, Handoff, Output, Status};
+use crate::clock::Nanos;
+use crate::config::Name;
+use crate::slots::{Slot, Slots};
+use crate::subchannel::{Control, State, keeps_conversations};
+use crate::wire::app::App;
+use crate::wire::floor::Floor;
+use crate::wire::rtp::{self, Rtp};
+use foldhash::quality::RandomState;
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+/// Nothing longer fits in a tunnel, and up to here no length field can overflow.
+const LONGEST_DATAGRAM: usize = 60_000;
+
+/// A datagram that has come to one of the shard's ports.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival<'a> {
+    pub port: Slot,
+    pub from: SocketAddr,
+    pub bytes: &'a [u8],
+    pub truncated: bool,
+    /// For measuring latency only.
+    pub at: Nanos,
+}
+
+pub(crate) struct Shard {
+    worker: u32,
+    routes: Routes,
+    calls: Slots<Call>,
+    control: Control,
+    areas: Areas,
+    /// By worker.
+    pub outbox: Vec<Handoff>,
+    counters: Counters,
+    hasher: RandomState,
+    scratch: Vec<u8>,
+}
+
+impl Shard {
+    pub fn new(worker: usize, workers: usize) -> Self {
+        Self {
+            worker: worker as u32,
+            routes: Routes::default(),
+            calls: Slots::default(),
+            control: Control::default(),
+            areas: Areas::default(),
+            outbox: (0..workers).map(|_| Handoff::default()).collect(),
+            counters: Counters::default(),
+            hasher: RandomState::default(),
+            scratch: Vec::new(),
+        }
+    }
+
+    #[inline]
+    fn split<'a>(
+        &'a mut self,
+        now: Nanos,
+        out: &'a mut Output,
+    ) -> (&'a mut Slots<Call>, &'a mut Vec<u8>, Surroundings<'a>) {
+        let around = Surroundings {
+            worker: self.worker,
+            control: &mut self.control,
+            air: Sending { now, areas: &mut self.areas, out },
+            outbox: &mut self.outbox,
+            counters: &mut self.counters,
+            hasher: &self.hasher,
+        };
+        (&mut self.calls, &mut self.scratch, around)
+    }
+
+    /// Handles a datagram and counts it once.
+    #[inline]
+    pub fn receive(&mut self, now: Nanos, arrival: &Arrival, out: &mut Output) -> Verdict {
+        let Arrival { port, from, bytes, truncated, at } = *arrival;
+        out.arrived = at;
+        let call = self.routes.find(port, from);
+        let (calls, scratch, mut around) = self.split(now, out);
+        let verdict = match call.and_then(|call| calls.get_mut(call)) {
+            None => Err(DropReason::UnknownSender),
+            Some(_) if truncated => Err(DropReason::Truncated),
+            Some(_) if bytes.len() > LONGEST_DATAGRAM => Err(DropReason::Oversize),
+            Some(call) if rtp::is_rtcp(bytes) => {
+                call.receive_rtcp(port, from, bytes, scratch, &mut around)
+            }
+            Some(call) => call.receive_rtp(bytes, scratch, &mut around),
+        };
+        match verdict {
+            Ok(()) => self.counters.forwarded += 1,
+            Err(reason) => self.counters.dropped[reason as usize] += 1,
+        }
+        verdict
+    }
+
+    /// Runs the area stage for what another worker's calls have sent.
+    pub fn receive_handoff(&mut self, now: Nanos, handoff: &Handoff, out: &mut Output) {
+        let (_, _, mut around) = self.split(now, out);
+        for parcel in handoff.parcels() {
+            around.air.out.arrived = parcel.arrived;
+            let leg = around
+                .air
+                .areas
+                .legs
+                .get(parcel.leg)
+                .filter(|leg| leg.setup.serial == parcel.serial);
+            let was_refused = leg
+                .is_some_and(|leg| matches!(leg.setup.state.get(), State::Waiting | State::Held));
+            let floor = || App::parse(parcel.bytes).and_then(Floor::parse).map(Input::Floor);
+            let input = leg.and_then(|_| Rtp::parse(parcel.bytes).map(Input::Media).or_else(floor));
+            // The bearer counts its own refusals, and the call stage those it could foresee.
+            let lost = match input.map(|input| around.enter_area(parcel.leg, input)) {
+                None | Some(Err(DropReason::NoProcedure)) => true,
+                Some(Err(DropReason::NoSubchannel)) => !was_refused,
+                Some(_) => false,
+            };
+            around.counters.handoff_lost += u64::from(lost);
+        }
+    }
+
+    pub fn next_wakeup(&self) -> Option<Nanos> {
+        self.control.next_wakeup()
+    }
+
+    /// Acts on at most `most` timers, and offers any free room to those who wait.
+    pub fn handle_timeout(&mut self, now: Nanos, most: usize, out: &mut Output) {
+        out.arrived = 0;
+        self.control.handle_timeout(now, most, &mut Sending { now, areas: &mut self.areas, out });
+    }
+
+    /// Follow a run of commands with [`Self::handle_timeout`].
+    pub fn apply(&mut self, now: Nanos, command: Command, out: &mut Output) {
+        out.arrived = 0;
+        let (control, air) = (&mut self.control, &mut Sending { now, areas: &mut self.areas, out });
+        match command {
+            Command::SetTimers(timers) => control.set_timers(timers, air),
+            Command::OpenPort { .. } | Command::ClosePort(_) => {}
+            Command::PutBearer { slot, area, setup } => put_bearer(control, air, slot, area, setup),
+            Command::RemoveBearer(slot) => {
+                control.remove_bearer(slot, air);
+                air.areas.bearers.remove(slot);
+            }
+            Command::PutLeg { slot, area, demand, setup } => {
+                match air.areas.legs.get_mut(slot) {
+                    Some(leg) => (leg.setup, leg.exhaustion_reported) = (setup, false),
+                    None => drop(air.areas.legs.insert(slot, Leg::new(setup))),
+                }
+                control.put_conversation(slot, area, *demand, air);
+            }
+            Command::RemoveLeg(slot) => {
+                control.remove_conversation(slot, air);
+                air.areas.legs.remove(slot);
+            }
+            Command::PutCall(slot, mut call) => {
+                if let Some(old) = self.remove_call(slot) {
+                    call.succeed(old);
+                }
+                call.details.routes.iter().for_each(|route| self.routes.insert(route, slot));
+                self.calls.insert(slot, *call);
+            }
+            Command::RemoveCall(slot) => drop(self.remove_call(slot)),
+            Command::OrderLeg(slot, order) => {
+                self.counters.orders_discarded += u64::from(!control.order(now, slot, order, air));
+            }
+            Command::ForgetFloor(slot) => self.calls[slot].forget_floor(),
+            Command::ShutDown => control.shut_down(air),
+        }
+    }
+
+    fn remove_call(&mut self, slot: Slot) -> Option<Call> {
+        let call = self.calls.remove(slot)?;
+        call.details.routes.iter().for_each(|route| self.routes.remove(route, slot));
+        Some(call)
+    }
+
+    pub fn events(&mut self) -> &mut VecDeque<Event> {
+        &mut self.areas.events.0
+    }
+
+    /// Counts datagrams that could not be sent.
+    pub fn lose(&mut self, bearer: Option<Slot>, loss: Loss, packets: usize) {
+        match bearer.map(|bearer| self.areas.bearers.get_mut(bearer)) {
+            Some(Some(bearer)) => bearer.lose(loss, packets),
+            Some(None) => {}
+            None => self.counters.unicast_lost += packets as u64,
+        }
+    }
+
+    /// `trouble` is why the BM-SC cannot be reached, or `None` when it can again.
+    pub fn set_reachable(&mut self, bearer: Slot, trouble: Option<&'static str>) {
+        let Some(bearer) = self.areas.bearers.get_mut(bearer) else { return };
+        if std::mem::replace(&mut bearer.reachable, trouble.is_none()) != trouble.is_none() {
+            let kind = if bearer.reachable {
+                EventKind::BmscReachable
+            } else {
+                EventKind::BmscUnreachable
+            };
+            self.areas.events.push(Event {
+                bearer: Some(bearer.setup.name.clone()),
+                reason: trouble,
+                ..Event::new(kind)
+            });
+        }
+    }
+
+    /// The call whose leg this is.
+    pub fn call_of(&self, leg: Slot) -> Option<&Name> {
+        self.areas.legs.get(leg).map(|leg| &leg.setup.call)
+    }
+
+    pub fn status(&mut self, now: Nanos, with_conversations: bool) -> Status {
+        let mut status = self.counters.to_status();
+        for (slot, bearer) in self.areas.bearers.iter_mut() {
+            let (conversations, admitted) = self.control.load(slot);
+            status
+                .bearers
+                .insert(bearer.setup.name.clone(), bearer.status(now, conversations, admitted));
+        }
+        for (slot, leg) in self.areas.legs.iter().take_while(|_| with_conversations) {
+            let bearer = leg.grant.map(|grant| &self.areas.bearers[grant.bearer].setup.name);
+            match self.control.state(slot) {
+                State::Idle => {}
+                state => status.conversations.push(leg.status(state, bearer)),
+            }
+        }
+        status
+    }
+}
+
+fn put_bearer(
+    control: &mut Control,
+    air: &mut Sending,
+    slot: Slot,
+    area: Slot,
+    setup: Box<BearerSetup>,
+) {
+    let (config, overhead) = (setup.config.clone(), setup.control_overhead);
+    if air
+        .areas
+        .bearers
+        .get(slot)
+        .is_some_and(|old| !keeps_conversations(&old.setup.config, &config))
+    {
+        control.remove_bearer(slot, air);
+    }
+    let Areas { bearers, legs, .. } = air.areas;
+    match bearers.get_mut(slot) {
+        Some(bearer) => {
+            let afresh = bearer.update(setup);
+            for &leg in &bearer.legs {
+                legs[leg].exhaustion_reported = false;
+                if afresh {
+                    legs[leg].talkers = Talkers::default();
+                }
+            }
+        }
+        None => drop(bearers.insert(slot, Bearer::new(slot, setup))),
+    }
+    control.put_bearer(slot, area, config, overhead, air);
+}

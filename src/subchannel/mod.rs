@@ -1,0 +1,48 @@
+//! MBMS subchannel control (TS 24.380 10.2): which conversation is on which bearer, and what the
+//! handsets are told. It does no I/O: it takes the time as an argument and acts through [`Air`].
+
+mod announcement;
+mod control;
+mod conversation;
+mod pool;
+mod rate;
+
+pub(crate) use announcement::Announcement;
+pub(crate) use control::Control;
+pub use conversation::{Order, State};
+pub(crate) use pool::{Grant, keeps_conversations};
+pub(crate) use rate::{Demand, rohc_settings};
+
+use crate::slots::Slot;
+use crate::wire::subchannel::Notice;
+
+/// Why a conversation left its subchannel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Silence,
+    Released,
+    Unicast,
+    /// Its bearer was removed or changed, or no longer has room for it.
+    Displaced,
+    Shutdown,
+}
+
+/// Why a conversation has no subchannel, from the furthest from one to the nearest.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Refusal {
+    NoBearer,
+    NoSuitableQci,
+    NoPort,
+    NoBandwidth,
+}
+
+/// What the control module asks of the sending side.
+pub(crate) trait Air {
+    fn opened(&mut self, conversation: Slot, grant: &Grant);
+    fn repriced(&mut self, conversation: Slot, grant: &Grant);
+    fn closed(&mut self, conversation: Slot, ending: Ending);
+    fn refused(&mut self, conversation: Slot, refusal: Refusal);
+    fn entered(&mut self, conversation: Slot, state: State);
+    fn send_notice(&mut self, conversation: Slot, notice: Notice);
+    fn repeat_floor(&mut self, conversation: Slot, message: &[u8]);
+}

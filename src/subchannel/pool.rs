@@ -1,0 +1,187 @@
+//! One bearer's stock of subchannels, CIDs and bandwidth.
+
+use super::Refusal;
+use super::rate::{self, Demand};
+use crate::config::{BearerConfig, Compression, Multiplex, Timers};
+use crate::idle_pool::IdlePool;
+use crate::slots::Slot;
+use crate::wire::subchannel::Subchannel;
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+/// Conversations on one shared port, which only their floor SSRCs limit.
+const MULTIPLEXED_LANES: u32 = 1 << 16;
+
+/// What one conversation holds on a bearer.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Grant {
+    pub bearer: Slot,
+    /// Its number on the bearer, from which its ports and its floor SSRC follow.
+    lane: u32,
+    pub subchannel: Subchannel,
+    pub floor_ssrc: u32,
+    pub bits_per_second: u64,
+    /// Whether it was admitted at the compressed rate, and so is owed a CID.
+    pub with_cid: bool,
+}
+
+impl Grant {
+    pub fn media(&self) -> SocketAddr {
+        SocketAddr::new(self.subchannel.address, self.subchannel.media_port)
+    }
+
+    pub fn floor(&self) -> SocketAddr {
+        SocketAddr::new(self.subchannel.address, self.subchannel.floor_port)
+    }
+}
+
+/// Whether handsets can stay where they are when a bearer changes from `old` to `new`.
+pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> bool {
+    let tuned = BearerConfig {
+        bmsc: new.bmsc.clone(),
+        control_key: new.control_key.clone(),
+        gbr_kbps: new.gbr_kbps,
+        qci: new.qci,
+        mtu: new.mtu,
+        dscp: new.dscp,
+        outer_source: new.outer_source,
+        join_ms: new.join_ms,
+        loss_burst: new.loss_burst,
+        udp_checksum: new.udp_checksum,
+        ..old.clone()
+    };
+    tuned == *new
+}
+
+pub(super) fn lanes(config: &BearerConfig) -> u32 {
+    let ports = u32::from(config.subchannel_ports.last - config.subchannel_ports.first) + 1;
+    match config.multiplex {
+        Multiplex::All => MULTIPLEXED_LANES,
+        _ if config.rtcp_mux => ports,
+        Multiplex::Floor => ports.div_ceil(2),
+        Multiplex::None => ports / 2,
+    }
+}
+
+/// The media port and the floor port of a lane.
+pub(super) fn ports(config: &BearerConfig, lane: u32) -> (u16, u16) {
+    let (first, lane) = (config.subchannel_ports.first, lane as u16);
+    match (config.multiplex, config.rtcp_mux) {
+        (Multiplex::All, true) => (first, first),
+        (Multiplex::All, false) => (first, first + 1),
+        (_, true) => (first + lane, first + lane),
+        (Multiplex::Floor, false) => (first + 2 * lane, first + 1),
+        (Multiplex::None, false) => (first + 2 * lane, first + 2 * lane + 1),
+    }
+}
+
+pub(super) struct Stock {
+    pub config: Arc<BearerConfig>,
+    /// What the control key adds to each Map.
+    pub control_overhead: usize,
+    pub area: Slot,
+    pub conversations: BTreeSet<Slot>,
+    pub admitted_bits_per_second: u64,
+    lanes: IdlePool,
+    cids_promised: u16,
+}
+
+impl Stock {
+    pub fn new(config: Arc<BearerConfig>, control_overhead: usize, area: Slot) -> Self {
+        Self {
+            lanes: IdlePool::new(0..lanes(&config)),
+            config,
+            control_overhead,
+            area,
+            conversations: BTreeSet::new(),
+            admitted_bits_per_second: 0,
+            cids_promised: 0,
+        }
+    }
+
+    pub fn has_cid(&self) -> bool {
+        self.config.compression == Compression::Rohc && self.cids_promised < self.config.max_cid
+    }
+
+    pub fn price(&self, timers: &Timers, demand: &Demand, with_cid: bool) -> u64 {
+        rate::bits_per_second(&self.config, self.control_overhead, timers, demand, with_cid)
+    }
+
+    fn fits(&self, bits_per_second: u64) -> bool {
+        let total = self.admitted_bits_per_second + bits_per_second;
+        self.config.gbr_kbps.is_none_or(|kbps| total <= u64::from(kbps) * 1000)
+    }
+
+    fn qci_rank(&self, demand: &Demand) -> Option<usize> {
+        demand
+            .qci
+            .iter()
+            .position(|&qci| qci == self.config.qci)
+            .or(demand.qci.is_empty().then_some(0))
+    }
+
+    /// How well the bearer would suit, lowest best: by QCI, then compression, then load.
+    pub fn rank(&self, timers: &Timers, demand: &Demand) -> Result<(usize, bool, u64), Refusal> {
+        let qci_rank = self.qci_rank(demand).ok_or(Refusal::NoSuitableQci)?;
+        if self.lanes.is_empty() {
+            Err(Refusal::NoPort)
+        } else if self.fits(self.price(timers, demand, self.has_cid())) {
+            Ok((qci_rank, !self.has_cid(), self.admitted_bits_per_second))
+        } else {
+            Err(Refusal::NoBandwidth)
+        }
+    }
+
+    /// Takes what [`Self::rank`] found room for.
+    pub fn grant(
+        &mut self,
+        bearer: Slot,
+        conversation: Slot,
+        timers: &Timers,
+        demand: &Demand,
+    ) -> Option<Grant> {
+        let (lane, with_cid) = (self.lanes.take()?, self.has_cid());
+        let bits_per_second = self.price(timers, demand, with_cid);
+        self.cids_promised += u16::from(with_cid);
+        self.admitted_bits_per_second += bits_per_second;
+        self.conversations.insert(conversation);
+        let (config, floor_ssrc) = (&self.config, self.floor_ssrc(lane));
+        let (media_port, floor_port) = ports(config, lane);
+        let subchannel = Subchannel {
+            audio_m_line: config.audio_m_line,
+            floor_m_line: if config.rtcp_mux { 0 } else { config.floor_m_line },
+            floor_port,
+            floor_ssrc: config.floor_ssrc_field.then_some(floor_ssrc),
+            media_port,
+            address: config.subchannel_address,
+        };
+        Some(Grant { bearer, lane, subchannel, floor_ssrc, bits_per_second, with_cid })
+    }
+
+    /// Distinct on the bearer and from its general purpose SSRC, and unlikely to be another
+    /// bearer's, as RFC 3550 asks of SSRCs.
+    fn floor_ssrc(&self, lane: u32) -> u32 {
+        let spread = crate::wire::scatter(&self.config.tmgi.0) % (u32::MAX - MULTIPLEXED_LANES);
+        self.config.general_purpose_ssrc.wrapping_add(1 + spread + lane)
+    }
+
+    /// Charges a grant at today's price, and tells whether the bearer still suits it.
+    pub fn reprice(&mut self, grant: &mut Grant, timers: &Timers, demand: &Demand) -> bool {
+        self.admitted_bits_per_second -= grant.bits_per_second;
+        grant.bits_per_second = self.price(timers, demand, grant.with_cid);
+        self.admitted_bits_per_second += grant.bits_per_second;
+        self.qci_rank(demand).is_some()
+    }
+
+    pub fn is_overbooked(&self) -> bool {
+        !self.fits(0)
+    }
+
+    pub fn release(&mut self, conversation: Slot, grant: &Grant) {
+        self.lanes.give_back(grant.lane);
+        self.cids_promised -= u16::from(grant.with_cid);
+        self.admitted_bits_per_second -= grant.bits_per_second;
+        self.conversations.remove(&conversation);
+    }
+}

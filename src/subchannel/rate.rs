@@ -1,0 +1,82 @@
+//! What a conversation costs a bearer, in bits a second.
+
+use crate::config::{BearerConfig, CallConfig, Compression, Multiplex, Name, Timers};
+use crate::rohc::{self, HeaderCosts};
+use crate::wire::{ip, rtp};
+use std::time::Duration;
+
+/// A Floor Taken with a user's URI, an SSRC and the short fields.
+const FLOOR_TAKEN_OCTETS: usize = 100;
+
+/// What a call asks of a bearer.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Demand {
+    pub group: Name,
+    pub payload_kbps: u16,
+    pub packet_ms: u16,
+    /// What our encryption adds to each RTP packet, and to each floor message.
+    pub srtp_overhead: usize,
+    pub floor_overhead: usize,
+    pub qci: Box<[u8]>,
+}
+
+impl Demand {
+    pub fn new(call: &CallConfig, srtp_overhead: usize, floor_overhead: usize) -> Self {
+        Self {
+            group: call.group.clone(),
+            payload_kbps: call.payload_kbps,
+            packet_ms: call.packet_ms,
+            srtp_overhead,
+            floor_overhead,
+            qci: call.qci.as_slice().into(),
+        }
+    }
+}
+
+pub(crate) fn rohc_settings(bearer: &BearerConfig) -> Option<rohc::Settings> {
+    (bearer.compression == Compression::Rohc).then(|| rohc::Settings {
+        max_cid: bearer.max_cid,
+        join: Duration::from_millis(bearer.join_ms.into()),
+        loss_burst: bearer.loss_burst,
+        ..rohc::Settings::default()
+    })
+}
+
+/// The rate while someone talks without pause. `with_cid` is whether the media has profile 0x0101.
+/// A BM-SC's compressor is not ours to predict, so `compression = "bmsc"` is priced as none.
+pub(super) fn bits_per_second(
+    bearer: &BearerConfig,
+    control_overhead: usize,
+    timers: &Timers,
+    demand: &Demand,
+    with_cid: bool,
+) -> u64 {
+    let every = |ms: u32, octets: usize| (octets as u64 * 8000).div_ceil(ms.into());
+    let ipv6 = bearer.source.is_ipv6();
+    let costs = rohc_settings(bearer)
+        .map(|settings| HeaderCosts::new(&settings, ipv6, bearer.udp_checksum));
+    let whole_header =
+        ip::header_len(bearer.source) + costs.as_ref().map_or(0, |costs| costs.uncompressed);
+    let packet_ms = u32::from(demand.packet_ms);
+    let headers = match costs.filter(|_| with_cid) {
+        Some(costs) => {
+            let refresh_ms = packet_ms.max(bearer.join_ms.into());
+            every(packet_ms, costs.steady) + every(refresh_ms, costs.ir - costs.steady)
+        }
+        None => every(packet_ms, whole_header + rtp::FIXED_LEN),
+    };
+    let mut repeated = whole_header + map_len(bearer, &demand.group) + control_overhead;
+    if bearer.multiplex == Multiplex::All {
+        repeated += whole_header + FLOOR_TAKEN_OCTETS + demand.floor_overhead;
+    }
+    u64::from(demand.payload_kbps) * 1000
+        + every(packet_ms, demand.srtp_overhead)
+        + headers
+        + every(timers.map_repeat_ms, repeated)
+}
+
+fn map_len(bearer: &BearerConfig, group: &str) -> usize {
+    let words = 1 + usize::from(!bearer.rtcp_mux) + usize::from(bearer.floor_ssrc_field);
+    let subchannel = 2 + 4 * words + if bearer.source.is_ipv6() { 16 } else { 4 };
+    crate::wire::app::len([group.len(), bearer.tmgi.0.len(), subchannel])
+}
