@@ -1,14 +1,30 @@
-//! The parts of the mb2u broadcast sidecar.
+//! Broadcasts 3GPP MCPTT groups over an MBMS bearer or a 5G MBS session.
+//!
+//! [`Pipeline`] is the sidecar without sockets or threads, for a participating function to embed:
+//! it takes (S)RTP and floor control with the time, and gives MB2-U datagrams. [`rohc`] and
+//! [`srtp`] can each be used alone. The `examples` folder has a program for the pipeline and one
+//! for ROHC.
 
+mod api;
+mod capture;
+#[doc(hidden)]
+pub mod cli;
 mod clock;
 mod config;
 mod idle_pool;
 mod keys;
+mod listener;
+mod load;
+mod offline;
 mod pipeline;
+mod report;
 pub mod rohc;
+mod runtime;
 mod slots;
 pub mod srtp;
+pub mod store;
 mod subchannel;
+mod sys;
 mod wire;
 
 pub use config::{Config, ConfigError};
@@ -17,3 +33,13 @@ pub use pipeline::{
     Transmit,
 };
 pub use subchannel::{Order, State};
+
+/// Runs the parsers that have no public entry, for the targets in `fuzz/`.
+#[cfg(fuzzing)]
+pub fn fuzz_capture(file: Vec<u8>) {
+    let Ok(reader) = capture::Reader::new("input", Box::new(std::io::Cursor::new(file))) else {
+        return;
+    };
+    let mut packets = capture::RtpOnly::new(reader);
+    while let Ok(Some(_)) = packets.next() {}
+}

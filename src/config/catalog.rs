@@ -162,14 +162,18 @@ impl Catalog {
     }
 
     pub fn bearers(&self) -> impl Iterator<Item = (&Name, &Arc<BearerConfig>)> {
-        self.all(Kind::Bearer).iter().filter_map(|entry| match entry {
-            (name, Object::Bearer(bearer)) => Some((name, bearer)),
-            _ => None,
-        })
+        self.all(Kind::Bearer).keys().filter_map(|name| Some((name, self.bearer(name)?)))
     }
 
     pub fn calls(&self) -> impl Iterator<Item = (&Name, &Arc<CallConfig>)> {
         self.all(Kind::Call).keys().filter_map(|name| Some((name, self.call(name)?)))
+    }
+
+    pub fn bearer(&self, name: &str) -> Option<&Arc<BearerConfig>> {
+        match self.all(Kind::Bearer).get(name)? {
+            Object::Bearer(bearer) => Some(bearer),
+            _ => None,
+        }
     }
 
     pub fn call(&self, name: &str) -> Option<&Arc<CallConfig>> {

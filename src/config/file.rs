@@ -8,10 +8,9 @@ use toml::de::{DeTable, DeValue};
 
 const TABLES: [&str; 5] = ["runtime", "timers", "keys", "bearers", "calls"];
 
-/// The bearer that offline work uses when the file has none.
+/// The required keys of a bearer, but for `bmsc`. Offline work uses it when the file has none.
 pub(crate) const SIMPLEST_BEARER: &str = r#"
 tmgi = "00000199f907"
-bmsc = "127.0.0.1:6000"
 source = "192.0.2.4"
 general_purpose = "239.10.0.1:40000"
 general_purpose_ssrc = 0x11223344
@@ -139,6 +138,7 @@ pub(super) fn parse(
     }
     if purpose == Purpose::Offline && tables["bearers"].as_object().is_some_and(Map::is_empty) {
         tables["bearers"]["default"] = Source::parse(None, SIMPLEST_BEARER)?.to_json().into();
+        tables["bearers"]["default"]["bmsc"] = "127.0.0.1:6000".into();
     }
     overrides.apply(&mut tables);
     for (name, key) in tables["keys"].as_object_mut().into_iter().flatten() {

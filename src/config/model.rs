@@ -34,7 +34,7 @@ impl Default for Runtime {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Timers {
     pub map_repeat_ms: u32,
@@ -91,6 +91,11 @@ pub(crate) struct KeyConfig {
 impl KeyConfig {
     pub fn id_number(&self) -> Option<u32> {
         Some(u32::from_be_bytes((*self.id.as_ref()?.0).try_into().ok()?))
+    }
+
+    /// What whoever uses this key should know.
+    pub fn warning(&self) -> Option<&'static str> {
+        (self.roc == RocMode::Implied).then_some("with roc = \"implied\", nonces can repeat after a restart; replace the key at every start")
     }
 
     /// The top four bits of an ID give the kind of key.

@@ -1,7 +1,7 @@
 //! The area stage's sending side: it puts what the control module decides on the bearers.
 
 use super::bearer::{Bearer, air_time};
-use super::event::{Events, ending_name, refusal_name};
+use super::event::{Events, ending_name, lack_name};
 use super::leg::Leg;
 use super::{DropReason, Event, EventKind, Output};
 use crate::clock::{Nanos, SECOND};
@@ -9,7 +9,7 @@ use crate::config::System;
 use crate::rohc::StaticFields;
 use crate::slots::{Slot, Slots};
 use crate::srtp::{self, RtcpSender};
-use crate::subchannel::{Air, Ending, Grant, Refusal, State};
+use crate::subchannel::{Air, Ending, Grant, Lack, State};
 use crate::wire::floor;
 use crate::wire::rtp::Rtp;
 use crate::wire::subchannel::{Message, NAME_MBMS, NAME_MBS, Notice};
@@ -190,8 +190,8 @@ impl Air for Sending<'_> {
         }
     }
 
-    fn refused(&mut self, slot: Slot, refusal: Refusal) {
-        self.report(slot, EventKind::Refused, Some(refusal_name(refusal)));
+    fn refused(&mut self, slot: Slot, lack: Lack) {
+        self.report(slot, EventKind::Refused, Some(lack_name(lack)));
     }
 
     fn entered(&mut self, slot: Slot, state: State) {

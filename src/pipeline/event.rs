@@ -1,6 +1,6 @@
 //! What happened that a participating function or an operator may act on.
 
-use crate::subchannel::{Ending, Refusal};
+use crate::subchannel::{Ending, Lack};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::net::SocketAddr;
@@ -72,6 +72,42 @@ pub struct Event {
 }
 
 impl Event {
+    /// Names are written as quoted text, so none can pass for another line or field.
+    pub(crate) fn log(&self) {
+        macro_rules! line {
+            ($level:ident, $message:literal) => {
+                tracing::$level!(
+                    event = self.event.name(),
+                    call = self.call.as_deref(),
+                    area = self.area.as_deref(),
+                    bearer = self.bearer.as_deref(),
+                    media = self.media.map(tracing::field::display),
+                    reason = self.reason,
+                    size = self.size_and_mtu.map(|sizes| sizes.0),
+                    mtu = self.size_and_mtu.map(|sizes| sizes.1),
+                    $message
+                )
+            };
+        }
+        match self.event {
+            EventKind::Mapped => line!(info, "conversation mapped"),
+            EventKind::Unmapped => line!(info, "conversation unmapped"),
+            EventKind::Refused => line!(warn, "no room on any bearer; the call stays on unicast"),
+            EventKind::BmscUnreachable => line!(error, "the BM-SC is unreachable"),
+            EventKind::BmscReachable => line!(info, "the BM-SC is reachable again"),
+            EventKind::Oversize => {
+                line!(warn, "packets are too long for the tunnel and are dropped")
+            }
+            EventKind::KeyExhausted => line!(
+                error,
+                "sending under a key has stopped: it is used up, or no index can be reserved; replace the key"
+            ),
+            EventKind::Gap => {
+                line!(warn, "events came faster than they could be passed on, and some are lost")
+            }
+        }
+    }
+
     pub(crate) fn new(event: EventKind) -> Self {
         Self {
             event,
@@ -111,11 +147,11 @@ pub(super) fn ending_name(ending: Ending) -> &'static str {
     }
 }
 
-pub(super) fn refusal_name(refusal: Refusal) -> &'static str {
-    match refusal {
-        Refusal::NoBearer => "no_bearer",
-        Refusal::NoSuitableQci => "no_suitable_qci",
-        Refusal::NoPort => "no_port",
-        Refusal::NoBandwidth => "no_bandwidth",
+pub(super) fn lack_name(lack: Lack) -> &'static str {
+    match lack {
+        Lack::Bearer => "no_bearer",
+        Lack::SuitableQci => "no_suitable_qci",
+        Lack::Port => "no_port",
+        Lack::Bandwidth => "no_bandwidth",
     }
 }

@@ -55,6 +55,12 @@ pub(crate) struct Packet {
     pub media: Option<Media>,
 }
 
+impl Packet {
+    pub fn range(&self) -> std::ops::Range<usize> {
+        self.start as usize..self.start as usize + usize::from(self.len)
+    }
+}
+
 impl Output {
     /// The datagrams.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> {
@@ -71,7 +77,7 @@ impl Output {
     }
 
     pub(crate) fn payload(&self, packet: &Packet) -> &[u8] {
-        &self.bytes[packet.start as usize..][..packet.len.into()]
+        &self.bytes[packet.range()]
     }
 
     /// Makes a datagram of the bytes from `start` on.

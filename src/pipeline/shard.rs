@@ -218,6 +218,7 @@ impl Shard {
 
     pub fn status(&mut self, now: Nanos, with_conversations: bool) -> Status {
         let mut status = self.counters.to_status();
+        status.conversations_waiting = self.control.waiting();
         for (slot, bearer) in self.areas.bearers.iter_mut() {
             let (conversations, admitted) = self.control.load(slot);
             status

@@ -80,6 +80,8 @@ pub struct Status {
     pub handoff_lost: u64,
     /// Orders that had no procedure in a conversation's state.
     pub orders_discarded: u64,
+    /// Conversations that are on unicast for want of room.
+    pub conversations_waiting: usize,
     /// By name.
     pub bearers: BTreeMap<Arc<str>, BearerStatus>,
     /// Those that are not idle.
@@ -98,6 +100,7 @@ impl Status {
         self.unicast_lost += other.unicast_lost;
         self.handoff_lost += other.handoff_lost;
         self.orders_discarded += other.orders_discarded;
+        self.conversations_waiting += other.conversations_waiting;
         self.bearers.extend(other.bearers);
         self.conversations.extend(other.conversations);
         self.conversations.sort_by(|a, b| (&a.call, &a.area).cmp(&(&b.call, &b.area)));

@@ -2,7 +2,7 @@
 
 use super::conversation::Conversation;
 use super::pool::Stock;
-use super::{Air, Demand, Ending, Grant, Order, Refusal, State};
+use super::{Air, Demand, Ending, Grant, Order, Lack, State};
 use crate::clock::Nanos;
 use crate::config::{BearerConfig, Multiplex, Timers};
 use crate::slots::{Slot, Slots};
@@ -40,6 +40,10 @@ impl Control {
 
     pub fn state(&self, conversation: Slot) -> State {
         self.conversations[conversation].state
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.areas.iter().map(|(_, area)| area.waiting.len()).sum()
     }
 
     /// How many conversations a bearer carries, and their rate.
@@ -237,31 +241,31 @@ impl Control {
                     self.bearers[grant.bearer].config.multiplex == Multiplex::All;
                 conversation.take(now, grant, shares_media_port, &self.timers, air);
             }
-            Err(refusal) if !conversation.refusal_reported => {
+            Err(lack) if !conversation.refusal_reported => {
                 conversation.refusal_reported = true;
                 waiting.insert(conversation.ticket, slot);
                 conversation.enter(State::Waiting, air);
-                air.refused(slot, refusal);
+                air.refused(slot, lack);
             }
             Err(_) => {}
         }
         self.arm(slot);
     }
 
-    fn admit(&mut self, slot: Slot) -> Result<Grant, Refusal> {
+    fn admit(&mut self, slot: Slot) -> Result<Grant, Lack> {
         let Conversation { area, demand, .. } = &self.conversations[slot];
-        let (mut best, mut refusal) = (None, Refusal::NoBearer);
+        let (mut best, mut lack) = (None, Lack::Bearer);
         for &bearer in &self.areas[*area].bearers {
             match self.bearers[bearer].rank(&self.timers, demand) {
                 Ok(rank) if best.is_none_or(|(best_rank, _)| rank < best_rank) => {
                     best = Some((rank, bearer))
                 }
                 Ok(_) => {}
-                Err(reason) => refusal = refusal.max(reason),
+                Err(reason) => lack = lack.max(reason),
             }
         }
         best.and_then(|(_, bearer)| self.bearers[bearer].grant(bearer, slot, &self.timers, demand))
-            .ok_or(refusal)
+            .ok_or(lack)
     }
 
     /// Frees whatever the conversation holds, and tells the handsets unless T17 already has.

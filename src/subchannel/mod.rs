@@ -29,11 +29,11 @@ pub(crate) enum Ending {
 
 /// Why a conversation has no subchannel, from the furthest from one to the nearest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Refusal {
-    NoBearer,
-    NoSuitableQci,
-    NoPort,
-    NoBandwidth,
+pub(crate) enum Lack {
+    Bearer,
+    SuitableQci,
+    Port,
+    Bandwidth,
 }
 
 /// What the control module asks of the sending side.
@@ -41,7 +41,7 @@ pub(crate) trait Air {
     fn opened(&mut self, conversation: Slot, grant: &Grant);
     fn repriced(&mut self, conversation: Slot, grant: &Grant);
     fn closed(&mut self, conversation: Slot, ending: Ending);
-    fn refused(&mut self, conversation: Slot, refusal: Refusal);
+    fn refused(&mut self, conversation: Slot, lack: Lack);
     fn entered(&mut self, conversation: Slot, state: State);
     fn send_notice(&mut self, conversation: Slot, notice: Notice);
     fn repeat_floor(&mut self, conversation: Slot, message: &[u8]);

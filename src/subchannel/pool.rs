@@ -1,6 +1,6 @@
 //! One bearer's stock of subchannels, CIDs and bandwidth.
 
-use super::Refusal;
+use super::Lack;
 use super::rate::{self, Demand};
 use crate::config::{BearerConfig, Compression, Multiplex, Timers};
 use crate::idle_pool::IdlePool;
@@ -122,14 +122,14 @@ impl Stock {
     }
 
     /// How well the bearer would suit, lowest best: by QCI, then compression, then load.
-    pub fn rank(&self, timers: &Timers, demand: &Demand) -> Result<(usize, bool, u64), Refusal> {
-        let qci_rank = self.qci_rank(demand).ok_or(Refusal::NoSuitableQci)?;
+    pub fn rank(&self, timers: &Timers, demand: &Demand) -> Result<(usize, bool, u64), Lack> {
+        let qci_rank = self.qci_rank(demand).ok_or(Lack::SuitableQci)?;
         if self.lanes.is_empty() {
-            Err(Refusal::NoPort)
+            Err(Lack::Port)
         } else if self.fits(self.price(timers, demand, self.has_cid())) {
             Ok((qci_rank, !self.has_cid(), self.admitted_bits_per_second))
         } else {
-            Err(Refusal::NoBandwidth)
+            Err(Lack::Bandwidth)
         }
     }
 

@@ -47,9 +47,7 @@ impl<'a> Rtp<'a> {
         usize::from(self.bytes[0] & 15)
     }
 
-    pub fn payload_type(self) -> u8 {
-        self.bytes[1] & 0x7f
-    }
+    
 
     pub fn sequence(self) -> u16 {
         be16(self.bytes, 2)

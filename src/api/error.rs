@@ -1,0 +1,56 @@
+//! The body of every refusal.
+
+use crate::config::{Problem, hide_keys};
+use crate::runtime::Refusal;
+use axum::Json;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Error")]
+pub(super) struct ApiError {
+    #[serde(skip)]
+    status: StatusCode,
+    /// The cause and the remedy.
+    error: String,
+    /// The field at fault, if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field: Option<String>,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, error: impl AsRef<str>) -> Self {
+        Self { status, error: hide_keys(error.as_ref()), field: None }
+    }
+}
+
+impl From<Problem> for ApiError {
+    fn from(problem: Problem) -> Self {
+        let status = if problem.conflict { StatusCode::CONFLICT } else { StatusCode::BAD_REQUEST };
+        Self {
+            status,
+            error: problem.to_string(),
+            field: Some(problem.field()).filter(|field| !field.is_empty()),
+        }
+    }
+}
+
+impl From<Refusal> for ApiError {
+    fn from(refusal: Refusal) -> Self {
+        let status = match refusal {
+            Refusal::Invalid(problem) => return problem.into(),
+            Refusal::NotFound(_) => StatusCode::NOT_FOUND,
+            Refusal::Storage(_) => StatusCode::INSUFFICIENT_STORAGE,
+            Refusal::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self::new(status, refusal.to_string())
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        (self.status, Json(self)).into_response()
+    }
+}

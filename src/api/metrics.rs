@@ -1,0 +1,190 @@
+//! `/metrics`, `/live` and `/ready`. No series names a call, so their number follows the bearers.
+
+use super::operations::{Answer, control};
+use crate::pipeline::{BearerStatus, DropReason, Loss};
+use crate::runtime::{Handle, LiveStatus};
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header::CONTENT_TYPE};
+use axum::response::IntoResponse;
+use axum::routing::get;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
+use prometheus_client::registry::Registry;
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const LATENCY_BOUNDS_US: [u64; 12] =
+    [50, 100, 250, 500, 1000, 2000, 3000, 5000, 7500, 10_000, 25_000, 100_000];
+const BYTES_PER_KILOBIT: f64 = 125.0;
+
+pub(super) fn router(handle: Handle) -> Router {
+    // A worker that hangs ends the process, so an answer is proof of life.
+    Router::new()
+        .route("/live", get(async || "live\n"))
+        .route("/ready", get(ready))
+        .route("/metrics", get(metrics))
+        .with_state(handle)
+}
+
+async fn ready(State(handle): State<Handle>) -> impl IntoResponse {
+    match handle.is_ready.load(Relaxed) {
+        true => (StatusCode::OK, "ready\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
+    }
+}
+
+async fn metrics(State(handle): State<Handle>) -> Answer {
+    let (mut registry, mut body) = (Registry::with_prefix("mb2u"), String::new());
+    registry.register_collector(Box::new(Snapshot(
+        control(handle, |controller| controller.status(false)).await?,
+    )));
+    text::encode(&mut body, &registry).expect("writing to a string cannot fail");
+    Ok(([(CONTENT_TYPE, OPEN_METRICS)], body).into_response())
+}
+
+#[derive(Debug)]
+struct Snapshot(LiveStatus);
+
+type Sample<'a> = (Vec<(&'static str, &'a str)>, f64);
+type OfBearer = (&'static str, MetricType, &'static str, fn(&BearerStatus) -> Option<f64>);
+
+#[rustfmt::skip]
+const OF_BEARER: [OfBearer; 12] = [
+    ("bearer_packets", Counter, "Datagrams made for the bearer.", |b| Some(b.packets as f64)),
+    ("bearer_bytes", Counter, "Their MB2-U payload.", |b| Some(b.octets as f64)),
+    ("bearer_media_packets", Counter, "The RTP packets among them.", |b| Some(b.media_packets as f64)),
+    ("bearer_media_without_cid", Counter, "RTP packets sent whole for want of a CID.", |b| Some(b.media_without_cid as f64)),
+    ("bearer_header_before_bytes", Counter, "IP, UDP and RTP headers of the media.", |b| Some(b.header_octets_before as f64)),
+    ("bearer_header_after_bytes", Counter, "What stood for those headers on the bearer.", |b| Some(b.header_octets_after as f64)),
+    ("bearer_rate_bytes_per_second", Gauge, "The rate in the last whole second.", |b| Some(b.rate_kbps * BYTES_PER_KILOBIT)),
+    ("bearer_admitted_bytes_per_second", Gauge, "The rate promised to conversations.", |b| Some(b.admitted_kbps * BYTES_PER_KILOBIT)),
+    ("bearer_budget_bytes_per_second", Gauge, "The guaranteed rate, where one is set.", |b| b.gbr_kbps.map(|kbps| f64::from(kbps) * BYTES_PER_KILOBIT)),
+    ("bearer_cids_in_use", Gauge, "CIDs of profile 0x0101 in use.", |b| Some(b.cids_in_use as f64)),
+    ("bearer_conversations", Gauge, "Conversations that hold a subchannel.", |b| Some(b.conversations as f64)),
+    ("bearer_reachable", Gauge, "0 while sending to the BM-SC fails.", |b| Some(u8::from(b.reachable).into())),
+];
+
+fn family<'a>(
+    encoder: &mut DescriptorEncoder,
+    name: &str,
+    kind: MetricType,
+    help: &str,
+    samples: impl IntoIterator<Item = Sample<'a>>,
+) -> fmt::Result {
+    let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+    for (labels, value) in samples {
+        let mut sample = family.encode_family(&labels)?;
+        match kind {
+            Counter => sample.encode_counter::<NoLabelSet, _, u64>(&(value as u64), None)?,
+            _ => sample.encode_gauge(&value)?,
+        }
+    }
+    Ok(())
+}
+
+/// Every reason has a series from the start, so that its first rise shows as one.
+fn by_reason<'a>(
+    bearer: Option<&'a str>,
+    reasons: &'a [&'static str],
+    counts: &'a std::collections::BTreeMap<&str, u64>,
+) -> impl Iterator<Item = Sample<'a>> {
+    reasons.iter().map(move |&reason| {
+        let labels = bearer.map(|name| ("bearer", name)).into_iter().chain([("reason", reason)]);
+        (labels.collect(), counts.get(reason).copied().unwrap_or(0) as f64)
+    })
+}
+
+impl Collector for Snapshot {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let (live, status, encoder) = (&self.0, &self.0.pipeline, &mut encoder);
+        for (name, kind, help, value) in [
+            ("packets_in", Counter, "Datagrams that arrived.", status.packets_in),
+            ("packets_forwarded", Counter, "Datagrams passed on.", status.packets_forwarded),
+            (
+                "kernel_dropped",
+                Counter,
+                "Datagrams that the kernel dropped before they were read.",
+                live.kernel_dropped,
+            ),
+            ("handoff_lost", Counter, "Packets lost between workers.", status.handoff_lost),
+            (
+                "unicast_packets",
+                Counter,
+                "Datagrams made for members, and Floor Acks.",
+                status.unicast_packets,
+            ),
+            ("unicast_lost", Counter, "Those of them that were not sent.", status.unicast_lost),
+            ("calls", Gauge, "Calls in force.", live.calls as u64),
+            (
+                "conversations_waiting",
+                Gauge,
+                "Conversations on unicast for want of room.",
+                status.conversations_waiting as u64,
+            ),
+            (
+                "objects_set_aside",
+                Gauge,
+                "Stored objects that clash with the file.",
+                live.set_aside.len() as u64,
+            ),
+        ] {
+            family(encoder, name, kind, help, [(vec![], value as f64)])?;
+        }
+        family(
+            encoder,
+            "packets_dropped",
+            Counter,
+            "Datagrams that went nowhere.",
+            by_reason(None, &DropReason::NAMES, &status.dropped),
+        )?;
+        let bearers = || status.bearers.iter().map(|(name, bearer)| (&**name, bearer));
+        for (name, kind, help, value) in OF_BEARER {
+            family(
+                encoder,
+                name,
+                kind,
+                help,
+                bearers()
+                    .filter_map(|(name, bearer)| Some((vec![("bearer", name)], value(bearer)?))),
+            )?;
+        }
+        let refusals = [DropReason::Oversize, DropReason::OverRate, DropReason::KeyExhausted]
+            .map(DropReason::name);
+        let refused =
+            bearers().flat_map(|(name, bearer)| by_reason(Some(name), &refusals, &bearer.refused));
+        family(
+            encoder,
+            "bearer_refused",
+            Counter,
+            "Packets that the bearer did not take.",
+            refused,
+        )?;
+        let lost =
+            bearers().flat_map(|(name, bearer)| by_reason(Some(name), &Loss::NAMES, &bearer.lost));
+        family(encoder, "bearer_lost", Counter, "Datagrams made and not sent.", lost)?;
+        self.encode_latency(encoder)
+    }
+}
+
+impl Snapshot {
+    fn encode_latency(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let bounds = LATENCY_BOUNDS_US.iter().map(|&bound| bound as f64 / 1e6);
+        let mut buckets: Vec<_> = bounds.chain([f64::MAX]).map(|bound| (bound, 0)).collect();
+        let (mut sum, mut count) = (0.0, 0);
+        for recorded in
+            self.0.latency_histogram.iter().flat_map(|histogram| histogram.iter_recorded())
+        {
+            let (microseconds, packets) = (recorded.value_iterated_to(), recorded.count_at_value());
+            buckets[LATENCY_BOUNDS_US.partition_point(|&bound| bound < microseconds)].1 += packets;
+            sum += microseconds as f64 * packets as f64 / 1e6;
+            count += packets;
+        }
+        let help = "From the kernel's receipt of a packet to its sending.";
+        encoder
+            .encode_descriptor("latency_seconds", help, None, MetricType::Histogram)?
+            .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
+    }
+}

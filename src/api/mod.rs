@@ -1,0 +1,13 @@
+//! The control API on a Unix socket, the read-only metrics address, and a client.
+
+mod client;
+mod error;
+mod metrics;
+mod openapi;
+mod operations;
+mod server;
+mod streams;
+
+pub(crate) use client::{Client, path};
+pub(crate) use operations::BODY_LIMIT;
+pub(crate) use server::Server;

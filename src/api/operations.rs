@@ -1,0 +1,279 @@
+//! The routes. One table makes both the router and the OpenAPI document.
+
+use super::error::ApiError;
+use super::openapi::{self, Body, Description, json};
+use super::streams;
+use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig, Name, Problem};
+use crate::runtime::{Controller, Handle, LiveStatus, NumberedEvent, Refusal};
+use crate::subchannel::{Announcement, Order};
+use axum::extract::rejection::BytesRejection;
+use axum::extract::{DefaultBodyLimit, FromRequestParts, RawPathParams, State};
+use axum::handler::Handler;
+use axum::http::{Method, StatusCode, request::Parts};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodFilter, on};
+use axum::{Json, Router};
+use bytes::Bytes;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::Value;
+use std::collections::BTreeMap;
+
+pub(crate) const BODY_LIMIT: usize = 1 << 20;
+
+pub(super) type Answer = Result<Response, ApiError>;
+
+/// A request's names and parameters.
+pub(super) struct Target {
+    pub name: Name,
+    member: Name,
+    query: String,
+}
+
+impl FromRequestParts<Handle> for Target {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, handle: &Handle) -> Result<Self, ApiError> {
+        let names = RawPathParams::from_request_parts(parts, handle).await;
+        let names = names.map_err(|_| {
+            ApiError::new(StatusCode::BAD_REQUEST, "a name in the path is not UTF-8")
+        })?;
+        let name = |at| names.iter().nth(at).map_or("", |name| name.1).into();
+        Ok(Self { name: name(0), member: name(1), query: parts.uri.query().unwrap_or("").into() })
+    }
+}
+
+impl Target {
+    pub fn parameter<T: std::str::FromStr>(
+        &self,
+        name: &str,
+        remedy: &str,
+    ) -> Result<Option<T>, Problem> {
+        let value =
+            self.query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+        value.map(|value| value.parse().map_err(|_| Problem::new(name, remedy))).transpose()
+    }
+}
+
+/// Runs `work` off the server's thread, since it may wait for the disk.
+pub(super) async fn control<T: Send + 'static>(
+    handle: Handle,
+    work: impl FnOnce(&mut Controller) -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, ApiError> {
+    let finished = tokio::task::spawn_blocking(move || work(&mut handle.controller())).await;
+    Ok(finished.unwrap_or(Err(Refusal::Unavailable))?)
+}
+
+fn found(what: &'static str, value: Option<impl Serialize>) -> Result<Response, Refusal> {
+    value.map(|value| Json(value).into_response()).ok_or(Refusal::NotFound(what))
+}
+
+fn created_if(is_new: bool, mut response: Response) -> Response {
+    *response.status_mut() = if is_new { StatusCode::CREATED } else { StatusCode::OK };
+    response
+}
+
+fn parse(body: Result<Bytes, BytesRejection>) -> Result<Value, ApiError> {
+    let body = body.map_err(|rejection| match rejection.status() {
+        status @ StatusCode::PAYLOAD_TOO_LARGE => {
+            ApiError::new(status, format!("the body is over the limit of {BODY_LIMIT} octets"))
+        }
+        status => ApiError::new(status, "the body could not be read"),
+    })?;
+    let text = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
+    serde_json::from_slice(text).map_err(|error| {
+        ApiError::new(StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}"))
+    })
+}
+
+fn member(controller: &Controller, target: &Target) -> Result<Response, Refusal> {
+    let call = controller.catalog().call(&target.name).ok_or(Refusal::NotFound("call"))?;
+    found("member", call.members.get(&target.member))
+}
+
+#[derive(Default)]
+struct Table {
+    router: Router<Handle>,
+    descriptions: Vec<Description>,
+}
+
+impl Table {
+    fn route<T: 'static>(&mut self, description: Description, handler: impl Handler<T, Handle>) {
+        let filter = MethodFilter::try_from(description.method.clone())
+            .expect("the table uses standard methods");
+        self.router =
+            std::mem::take(&mut self.router).route(&description.path, on(filter, handler));
+        self.descriptions.push(description);
+    }
+
+    /// An operation that is one step of the controller, and has no body.
+    fn step<F>(&mut self, description: Description, step: F)
+    where
+        F: Fn(&mut Controller, &Target) -> Result<Response, Refusal>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        self.route(description, move |State(handle), target| {
+            control(handle, move |controller| step(controller, &target))
+        });
+    }
+
+    /// A `PUT`, whose answer is what a `GET` would then give.
+    fn put<F>(&mut self, path: &str, summary: &str, schema: Body, step: F)
+    where
+        F: Fn(&mut Controller, &Target, &Value) -> Result<Response, Refusal>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        self.route(
+            Description::new(Method::PUT, path, summary, Some(schema)),
+            move |State(handle), target, body| async move {
+                let value = parse(body)?;
+                control(handle, move |controller| step(controller, &target, &value)).await
+            },
+        );
+    }
+
+    fn collection<T: JsonSchema>(&mut self, kind: Kind) {
+        let (all, one, what) = (
+            format!("/v1/{}", kind.plural()),
+            format!("/v1/{}/{{name}}", kind.plural()),
+            kind.singular(),
+        );
+        let read = move |controller: &mut Controller, target: &Target| {
+            found(what, controller.catalog().all(kind).get(&target.name))
+        };
+        self.step(
+            Description::get(
+                &all,
+                &format!("Every {what}, by name"),
+                json::<BTreeMap<String, T>>(),
+            ),
+            move |controller, _| found(what, Some(controller.catalog().all(kind))),
+        );
+        self.step(Description::get(&one, &format!("Read a {what}"), json::<T>()), read);
+        self.put(
+            &one,
+            &format!("Create or replace a {what}"),
+            json::<T>(),
+            move |controller, target, value| {
+                Ok(created_if(
+                    controller.put(kind, &target.name, value)?,
+                    read(controller, target)?,
+                ))
+            },
+        );
+        self.step(
+            Description::new(Method::DELETE, &one, &format!("Remove a {what}"), None),
+            move |controller, target| controller.remove(kind, &target.name).map(no_content),
+        );
+    }
+
+    fn members(&mut self) {
+        let path = "/v1/calls/{name}/members/{member}";
+        self.step(
+            Description::get(path, "Read a member", json::<MemberConfig>()),
+            |controller, target| member(controller, target),
+        );
+        self.put(
+            path,
+            "Create or replace a member",
+            json::<MemberConfig>(),
+            |controller, target, value| {
+                Ok(created_if(
+                    controller.set_member(&target.name, &target.member, Some(value))?,
+                    member(controller, target)?,
+                ))
+            },
+        );
+        self.step(
+            Description::new(Method::DELETE, path, "Remove a member", None),
+            |controller, target| {
+                controller.set_member(&target.name, &target.member, None).map(no_content)
+            },
+        );
+    }
+
+    fn orders(&mut self) {
+        let post = |order, summary| {
+            Description::new(Method::POST, &format!("/v1/calls/{{name}}/{order}"), summary, None)
+        };
+        self.step(post("map", "Start the call's conversations now"), |controller, target| {
+            controller.order(&target.name, Order::Map).map(no_content)
+        });
+        self.step(post("unmap", "End the call's conversations"), |controller, target| {
+            controller.order(&target.name, Order::Unmap).map(no_content)
+        });
+        let hold = (
+            "hold",
+            "boolean",
+            "Stay on unicast until `map` or the silence timer, though packets go on",
+        );
+        self.step(
+            post("unicast", "Page the group and end its conversations").with_query(hold),
+            |controller, target| {
+                let hold = target.parameter("hold", "write true or false")?.unwrap_or(false);
+                controller
+                    .order(&target.name, if hold { Order::HoldOnUnicast } else { Order::Unicast })
+                    .map(no_content)
+            },
+        );
+    }
+}
+
+fn no_content<T>(_: T) -> Response {
+    StatusCode::NO_CONTENT.into_response()
+}
+
+pub(super) fn router(handle: Handle) -> Router {
+    let mut table = Table::default();
+    table.collection::<KeyConfig>(Kind::Key);
+    table.collection::<BearerConfig>(Kind::Bearer);
+    table.collection::<CallConfig>(Kind::Call);
+    table.members();
+    table.orders();
+    table.step(
+        Description::get(
+            "/v1/bearers/{name}/announcement",
+            "What the bearer's SIP announcement must say",
+            json::<Announcement>(),
+        ),
+        |controller, target| found("bearer", Some(controller.announcement(&target.name)?)),
+    );
+    table.step(
+        Description::get("/v1/status", "Counters, bearers and conversations", json::<LiveStatus>()),
+        |controller, _| found("status", Some(controller.status(true)?)),
+    );
+    let since =
+        ("since", "integer", "The last `id` seen, as in `Last-Event-ID`. Default: only new events");
+    let events = Body { media_type: "text/event-stream", ..json::<NumberedEvent>() };
+    table.route(
+        Description::get("/v1/events", "Server-sent events", events).with_query(since),
+        streams::events,
+    );
+    let capture = Body { media_type: streams::PCAP, ..json::<String>() };
+    table.route(
+        Description::get(
+            "/v1/bearers/{name}/tap",
+            "The bearer's datagrams from now on, as pcap",
+            capture,
+        ),
+        streams::tap,
+    );
+    let own = Description::get("/v1/openapi.json", "This document", json::<Value>());
+    let document = Json(openapi::document(table.descriptions.iter().chain([&own])));
+    table.route(own, || async { document });
+    let refuse = |status| {
+        move || async move { ApiError::new(status, "there is no such operation; see /v1/openapi.json") }
+    };
+    table
+        .router
+        .fallback(refuse(StatusCode::NOT_FOUND))
+        .method_not_allowed_fallback(refuse(StatusCode::METHOD_NOT_ALLOWED))
+        .layer(DefaultBodyLimit::max(BODY_LIMIT))
+        .with_state(handle)
+}

@@ -1,0 +1,189 @@
+//! `mb2u bench`.
+
+use super::flags::{TuningFlags, WorkerFlags, create, seconds, write_json};
+use super::text::{count, table};
+use crate::capture::{Reader, RtpOnly};
+use crate::load::Voice;
+use crate::load::bench::{self, Measurement, Relay, Results, Workload};
+use crate::report::Page;
+use anyhow::{Result, ensure};
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Duration;
+
+#[derive(clap::Args)]
+pub(super) struct Bench {
+    /// A capture whose longest RTP stream each call sends [default: made-up AMR-WB with silence]
+    #[arg(value_name = "IN")]
+    input: Option<PathBuf>,
+    /// Calls, each with its own phase, SSRC and key
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u16).range(1..=48_000))]
+    calls: u16,
+    /// Calls on each bearer
+    #[arg(long, value_name = "N", default_value_t = 25, value_parser = clap::value_parser!(u16).range(1..=4000))]
+    calls_per_bearer: u16,
+    /// Made-up speech without pauses: 50 packets a second in each call
+    #[arg(long, conflicts_with = "input")]
+    no_silence: bool,
+    /// Give each call a socket of its own, not a shared one
+    #[arg(long)]
+    port_per_call: bool,
+    /// The measured seconds of each run
+    #[arg(long, value_name = "SECONDS", default_value = "3", value_parser = seconds)]
+    duration: Duration,
+    /// How often each relay runs, in turn
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// Also search for the most calls that each relay holds with no loss
+    #[arg(long)]
+    search: bool,
+    /// Measure another relay too; docs/performance.md has the protocol
+    #[arg(long, value_name = "NAME=COMMAND", value_parser = peer)]
+    peer: Vec<(String, String)>,
+    /// Take [runtime], [timers] and the first bearer's tuning from this file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Write the JSON to a file
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// Write a page with plots
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    #[command(flatten)]
+    workers: WorkerFlags,
+    #[command(flatten)]
+    tuning: TuningFlags,
+}
+
+fn peer(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(name, command)| (name.into(), command.into()))
+        .ok_or("write NAME=COMMAND")
+}
+
+impl Bench {
+    pub fn run(self, out: &mut dyn Write) -> Result<()> {
+        crate::sys::raise_open_file_limit()?;
+        let voice = match &self.input {
+            Some(path) => Voice::from_capture(RtpOnly::new(Reader::open(path)?))?,
+            None => Voice::made_up(!self.no_silence),
+        };
+        let workload = Workload {
+            voice,
+            calls_per_bearer: self.calls_per_bearer.into(),
+            port_per_call: self.port_per_call,
+            duration: self.duration,
+            profile: self.config.clone(),
+            overrides: self.tuning.with(&self.workers),
+        };
+        let peers = self.peer.into_iter().map(|(name, command)| Relay::Peer { name, command });
+        let relays: Vec<_> = [Relay::Sidecar, Relay::Forwarder].into_iter().chain(peers).collect();
+        let results =
+            bench::run(&workload, &relays, self.calls.into(), self.rounds.into(), self.search)?;
+        let (summary, inputs) = (summarize(&results), [self.input.as_ref(), self.config.as_ref()]);
+        if let Some(path) = &self.report {
+            write_json(create(path, &inputs)?, &results)?;
+        }
+        if let Some(path) = &self.html {
+            let latency_us: Vec<_> = results
+                .relays
+                .iter()
+                .map(|relay| (&*relay.relay, &relay.latency_histogram))
+                .collect();
+            Page {
+                title: "mb2u bench",
+                summary: &summary,
+                trace: &results.trace,
+                latency_us: &latency_us,
+            }
+            .write(create(path, &inputs)?)?;
+        }
+        if self.json {
+            write_json(out, &results)?
+        } else {
+            out.write_all(summary.as_bytes())?
+        }
+        let sidecar = &results.relays[0];
+        ensure!(
+            sidecar.wrong == 0 || sidecar.lost > sidecar.wrong,
+            "{} packets arrived wrong",
+            sidecar.wrong
+        );
+        Ok(())
+    }
+}
+
+fn summarize(results: &Results) -> String {
+    let Results { calls_per_bearer, batch_us, workers, rounds, seconds, .. } = results;
+    let mut text = format!(
+        "{} calls, {} packets/s, {calls_per_bearer} to a bearer, {}, batch_us {batch_us}, workers {workers}, {rounds} x {seconds} s\n\n",
+        count(results.calls as u64),
+        count(results.packets_per_second.round() as u64),
+        if results.port_per_call { "a socket each" } else { "one shared port" },
+    );
+    let row = |relay: &Measurement| {
+        let latency = relay.latency_us;
+        let [p50, p99, p999, max] = [latency.p50, latency.p99, latency.p999, latency.max]
+            .map(|us| format!("{:.2}", us as f64 / 1000.0));
+        let (cpu, against) = (
+            format!("{:.2}", relay.cpu_ns_per_packet / 1000.0),
+            format!("{:.2}", relay.cpu_against_forwarder),
+        );
+        [
+            relay.relay.clone(),
+            count(relay.delivered),
+            count(relay.lost),
+            cpu,
+            against,
+            p50,
+            p99,
+            p999,
+            max,
+            format!("{:.1}", relay.resident_kib as f64 / 1024.0),
+        ]
+    };
+    text += &table(
+        [
+            "relay",
+            "delivered",
+            "lost",
+            "CPU us",
+            "ratio",
+            "p50 ms",
+            "p99 ms",
+            "p99.9 ms",
+            "max ms",
+            "MiB",
+        ],
+        1,
+        results.relays.iter().map(row),
+    );
+    text += &format!("\nmb2u takes {} octets for each call.\n", count(results.octets_per_call));
+    for relay in &results.relays {
+        if relay.generator_was_the_limit {
+            text += &format!(
+                "With {}, the generator was the limit: it fell behind, so loss and latency are not the relay's alone.\n",
+                relay.relay
+            );
+        }
+        if let Some(capacity) = &relay.capacity {
+            let (bound, why) = if capacity.generator_was_the_limit {
+                ("at least ", "; there the generator was the limit")
+            } else {
+                ("", "")
+            };
+            text += &format!(
+                "{} holds {bound}{} calls with no loss{why}.\n",
+                relay.relay,
+                count(capacity.calls as u64)
+            );
+        }
+    }
+    if results.shares_a_core {
+        text += "The generator shared a core with the relays, so latency and capacity are worse than they would be.\n";
+    }
+    text
+}

@@ -1,0 +1,74 @@
+//! `mb2u demo`.
+
+use super::text::ratio;
+use crate::clock::{MILLISECOND, Nanos};
+use crate::load::demo::{self, Handset, JOIN, LATE_JOIN};
+use anyhow::{Result, ensure};
+use std::io::{self, Write};
+
+pub(super) fn run(out: &mut dyn Write) -> Result<()> {
+    writeln!(out, "Two groups talk for a few seconds through the real sidecar, over loopback.")?;
+    writeln!(
+        out,
+        "They share one bearer and one port. Everything on it is encrypted, and ROHCv2 compresses the media."
+    )?;
+    let outcome = demo::run()?;
+    let (early, late) = (&outcome.early, &outcome.late);
+    timeline("A handset that listens from the start hears:", early, out)?;
+    timeline(&format!("One that tunes in at {:.3} s hears:", seconds(LATE_JOIN)), late, out)?;
+    let joined = late
+        .first_decoded
+        .values()
+        .filter(|&&at| at < LATE_JOIN + 2 * JOIN)
+        .max()
+        .map_or(0, |at| at - LATE_JOIN);
+    writeln!(
+        out,
+        "\nMedia      {} packets sent, {} arrived identical, {} differ, {} missing",
+        outcome.sent, early.identical, early.different, early.missing
+    )?;
+    writeln!(
+        out,
+        "Late join  decoding after {} ms (join_ms is {}), then {} differ, {} missing",
+        joined / MILLISECOND,
+        JOIN / MILLISECOND,
+        late.different,
+        late.missing
+    )?;
+    writeln!(
+        out,
+        "Floor      {} copies of floor messages were dropped",
+        outcome.status.dropped.get("duplicate").unwrap_or(&0)
+    )?;
+    for bearer in outcome.status.bearers.values() {
+        let saved = bearer.header_octets_before.saturating_sub(bearer.header_octets_after);
+        let [before, after] = [bearer.header_octets_before, bearer.header_octets_after]
+            .map(|octets| ratio(octets, bearer.media_packets));
+        writeln!(
+            out,
+            "Headers    {after:.1} octets of {before:.0}: {saved} bytes saved, {:.0}% of the bearer",
+            100.0 * ratio(saved, bearer.octets + saved)
+        )?;
+    }
+    writeln!(
+        out,
+        "Latency    {} us at the median, {} us at p99",
+        outcome.latency_us.p50, outcome.latency_us.p99
+    )?;
+    ensure!(
+        [early, late].iter().all(|handset| handset.different + handset.missing == 0),
+        "the handsets did not get what was sent"
+    );
+    Ok(())
+}
+
+fn seconds(time: Nanos) -> f64 {
+    time as f64 / 1e9
+}
+
+fn timeline(heading: &str, handset: &Handset, out: &mut dyn Write) -> io::Result<()> {
+    writeln!(out, "\n{heading}")?;
+    handset.timeline.iter().try_for_each(|(at, heard)| {
+        writeln!(out, "{:7.3}  {:<23} {}", seconds(*at), heard.group, heard.what)
+    })
+}

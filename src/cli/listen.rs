@@ -1,0 +1,217 @@
+//! `mb2u listen`.
+
+use super::Usage;
+use super::flags::{create, interrupted, is_standard_stream, seconds, write_json};
+use super::text::{count, table};
+use crate::capture::Reader;
+use crate::clock::MILLISECOND;
+use crate::config::{Compression, Config, Name, Overrides, Purpose};
+use crate::offline::{Hearing, ListenOptions, Loss, Session};
+use crate::sys::{self, ReceiveBatch};
+use anyhow::{Context, Result, ensure};
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("source").required(true))]
+pub(super) struct Listen {
+    /// Read MB2-U datagrams from a capture, or - for standard input
+    #[arg(long, value_name = "IN", group = "source")]
+    capture: Option<PathBuf>,
+    /// Take them on this address, as a BM-SC would, until interrupted
+    #[arg(long, value_name = "ADDR", group = "source")]
+    bind: Option<SocketAddr>,
+    /// Keys, and bearers to tune to
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The bearer in the file that all datagrams belong to [default: by their destination]
+    #[arg(long, value_name = "NAME", requires = "config")]
+    bearer: Option<Name>,
+    /// The bearer's MAX_CID [default: the file's, or 15]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=16383))]
+    max_cid: Option<u16>,
+    /// rohc, or none or bmsc for whole IP packets [default: the file's, or as they come]
+    #[arg(long, value_name = "WHO")]
+    compression: Option<Compression>,
+    /// Follow only the Maps sent here [default: the file's, or all]
+    #[arg(long, value_name = "ADDR")]
+    general_purpose: Option<SocketAddr>,
+    /// Write the inner packets as a capture, decrypted where a key fits
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Write the counters as JSON
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// Print each packet's CID, format and size, or why it failed
+    #[arg(long)]
+    explain: bool,
+    /// Drop this share of the datagrams, such as 0.05 or 5%
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
+    loss: f64,
+    /// Drop them in bursts of this many
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    burst: u32,
+    /// The seed of those losses
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Tune in this long after the first datagram
+    #[arg(long, value_name = "MS", default_value_t = 0)]
+    late_ms: u32,
+    /// With --bind, stop after this many seconds
+    #[arg(long, value_name = "SECONDS", conflicts_with = "capture", value_parser = seconds)]
+    duration: Option<Duration>,
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    let share = text
+        .strip_suffix('%')
+        .map_or(text.parse(), |percent| percent.parse().map(|percent: f64| percent / 100.0));
+    share
+        .ok()
+        .filter(|share| (0.0..1.0).contains(share))
+        .ok_or("write a share from 0 to below 1, or a percentage")
+}
+
+impl Listen {
+    pub fn run(self, stdout: &mut dyn Write) -> Result<()> {
+        let config =
+            Config::load_for(Purpose::Embedded, self.config.as_deref(), &Overrides::default())?;
+        let options = ListenOptions {
+            max_cid: self.max_cid,
+            compression: self.compression,
+            general_purpose: self.general_purpose,
+            bearer: self.choose_bearer(&config)?,
+            explain: self.explain,
+            loss: Loss::new(self.loss, self.burst, self.seed),
+            join_after: u64::from(self.late_ms) * MILLISECOND,
+        };
+        let inputs = [self.capture.as_ref(), self.config.as_ref()];
+        let is_taken =
+            [&self.out, &self.report].into_iter().flatten().any(|path| is_standard_stream(path));
+        let text = if is_taken { &mut io::stderr() } else { stdout };
+        let mut session = Session::new(
+            &config,
+            options,
+            self.out.as_ref().map(|path| create(path, &inputs)).transpose()?,
+            text,
+        )?;
+        match (&self.capture, self.bind) {
+            (Some(path), _) => read_capture(path, &mut session)?,
+            (None, address) => {
+                read_socket(address.context("no source")?, self.duration, &mut session)?
+            }
+        }
+        session.flush()?;
+        let hearing = session.hearing;
+        if let Some(path) = &self.report {
+            write_json(create(path, &inputs)?, &hearing)?;
+        }
+        summarize(&hearing, text)?;
+        ensure!(
+            hearing.datagrams > 0 || hearing.elsewhere == 0,
+            "no datagram went to a bearer's `bmsc`; name the bearer with --bearer"
+        );
+        ensure!(
+            hearing.decompressed > 0 || hearing.failed.is_empty(),
+            "no datagram could be decompressed"
+        );
+        Ok(())
+    }
+
+    /// A socket hears one bearer, whose `bmsc` may be another address of this host.
+    fn choose_bearer(&self, config: &Config) -> Result<Option<Name>, Usage> {
+        let bearers: Vec<_> = config.catalog.bearers().collect();
+        match (&self.bearer, self.bind) {
+            (Some(name), _) if config.catalog.bearer(name).is_none() => {
+                Err(Usage(format!("the file has no bearer named {name:?}")))
+            }
+            (None, Some(bind)) if !bearers.is_empty() => {
+                let closest = bearers.iter().max_by_key(|(_, bearer)| {
+                    (bearer.bmsc.address == bind, bearer.bmsc.address.port() == bind.port())
+                });
+                let found = closest.filter(|(_, bearer)| {
+                    bearers.len() == 1 || bearer.bmsc.address.port() == bind.port()
+                });
+                Ok(Some(
+                    found
+                        .ok_or_else(|| {
+                            Usage(format!(
+                                "no bearer sends to port {}; name one with --bearer",
+                                bind.port()
+                            ))
+                        })?
+                        .0
+                        .clone(),
+                ))
+            }
+            (chosen, _) => Ok(chosen.clone()),
+        }
+    }
+}
+
+fn read_capture(path: &Path, session: &mut Session) -> Result<()> {
+    let mut reader = Reader::open(path)?;
+    while let Some(captured) = reader.next()? {
+        if !captured.cut {
+            session.take(captured.time, captured.destination, &captured.payload)?;
+        }
+    }
+    let contents = reader.contents();
+    contents.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    ensure!(contents.udp > 0, "{} holds no UDP. It holds {}", reader.name(), contents.describe());
+    Ok(())
+}
+
+fn read_socket(
+    address: SocketAddr,
+    duration: Option<Duration>,
+    session: &mut Session,
+) -> Result<()> {
+    let (interrupted, started, mut batch) = (interrupted()?, Instant::now(), ReceiveBatch::new());
+    let socket = sys::bind_receiver(address).with_context(|| format!("cannot open {address}"))?.0;
+    socket.set_nonblocking(false)?;
+    socket.set_read_timeout(Some(Duration::from_millis(100)))?;
+    tracing::info!(%address, "listening");
+    loop {
+        let is_over =
+            interrupted() || duration.is_some_and(|duration| started.elapsed() >= duration);
+        let count = batch.receive(&socket, ReceiveBatch::CAPACITY)?;
+        batch.iter().try_for_each(|datagram| session.take(datagram.at, address, datagram.bytes))?;
+        session.flush()?;
+        if is_over && count < ReceiveBatch::CAPACITY {
+            break;
+        }
+    }
+    let dropped = sys::kernel_drops(&socket);
+    if dropped > 0 {
+        tracing::warn!(dropped, "the kernel dropped datagrams before they were read");
+    }
+    Ok(())
+}
+
+fn summarize(hearing: &Hearing, out: &mut dyn Write) -> io::Result<()> {
+    let failed = hearing.failed.values().sum();
+    let [datagrams, skipped, decompressed, failed] =
+        [hearing.datagrams, hearing.skipped, hearing.decompressed, failed].map(count);
+    writeln!(
+        out,
+        "\n{datagrams} datagrams: {decompressed} decompressed, {failed} failed, {skipped} skipped on purpose"
+    )?;
+    for (cause, number) in &hearing.failed {
+        writeln!(out, "  {} failed: {cause}", count(*number))?;
+    }
+    let [media, decrypted, unreadable, replayed] =
+        [hearing.media_packets, hearing.decrypted, hearing.unreadable, hearing.replayed].map(count);
+    writeln!(
+        out,
+        "{media} media packets; {decrypted} packets decrypted, {unreadable} control packets without a key, {replayed} replayed"
+    )?;
+    if !hearing.groups.is_empty() {
+        let rows =
+            hearing.groups.iter().map(|(group, packets)| [group.to_string(), count(*packets)]);
+        write!(out, "\n{}", table(["group", "media packets"], 1, rows))?;
+    }
+    hearing.hint.map_or(Ok(()), |hint| writeln!(out, "Hint: {hint}."))
+}

@@ -1,0 +1,100 @@
+//! The command line: arguments, and reports for people.
+
+mod bench;
+mod check;
+mod convert;
+mod ctl;
+mod demo;
+mod flags;
+mod listen;
+mod logging;
+mod replay;
+mod run;
+mod setup;
+mod text;
+
+use crate::config::ConfigError;
+use clap::{Parser, Subcommand};
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+/// Broadcasts MCPTT groups over MBMS or 5G MBS: SRTP, ROHCv2 and subchannel control, sent over MB2-U
+#[derive(Parser)]
+#[command(
+    name = "mb2u",
+    version,
+    after_help = "Exit status: 0 done, 1 failed while working, 2 wrong arguments or configuration."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    logging: logging::Logging,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show made-up talkers, the real sidecar and two listeners over loopback
+    Demo,
+    /// Write a commented configuration to start from
+    Init(setup::Init),
+    /// Validate a configuration, and print each bearer's capacity and announcement
+    Check(check::Check),
+    /// Run the sidecar
+    Run(run::Run),
+    /// Use the control API of a running sidecar
+    Ctl(ctl::Ctl),
+    /// Run the pipeline on a capture, and write the MB2-U datagrams as a capture
+    Convert(convert::Convert),
+    /// Show what a handset gets from a bearer
+    Listen(listen::Listen),
+    /// Send a capture's RTP and RTCP
+    Replay(replay::Replay),
+    /// Measure the sidecar against a plain forwarder
+    Bench(bench::Bench),
+    /// Print shell completions
+    Completions { shell: clap_complete::Shell },
+    /// Write man pages into a directory
+    #[command(hide = true)]
+    Man { directory: std::path::PathBuf },
+    /// The benchmark's plain forwarder
+    #[command(hide = true)]
+    Forward,
+}
+
+/// Arguments that clap could not know to be wrong.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+/// The whole of the `mb2u` program.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    cli.logging.start();
+    let out = &mut io::stdout();
+    let result = match cli.command {
+        Command::Demo => demo::run(out),
+        Command::Init(init) => init.run(out),
+        Command::Check(check) => check.run(out),
+        Command::Run(run) => run.run(),
+        Command::Ctl(ctl) => ctl.run(out),
+        Command::Convert(convert) => convert.run(out),
+        Command::Listen(listen) => listen.run(out),
+        Command::Replay(replay) => replay.run(out),
+        Command::Bench(bench) => bench.run(out),
+        Command::Completions { shell } => setup::completions(shell, out),
+        Command::Man { directory } => setup::man_pages(&directory),
+        Command::Forward => crate::load::bench::forward(),
+    };
+    let Err(error) = result.and_then(|()| Ok(out.flush()?)) else { return ExitCode::SUCCESS };
+    // Whoever read the output has had enough of it.
+    if error.chain().count() == 1
+        && error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+    {
+        return ExitCode::SUCCESS;
+    }
+    cli.logging.report_failure(&format!("{error:#}"));
+    ExitCode::from(if error.is::<ConfigError>() || error.is::<Usage>() { 2 } else { 1 })
+}

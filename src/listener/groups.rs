@@ -1,0 +1,203 @@
+//! Following Map and Unmap, and sorting packets into groups.
+
+use crate::config::Name;
+use crate::wire::app::{self, App};
+use crate::wire::floor::{Floor, FloorKind};
+use crate::wire::ip::Datagram;
+use crate::wire::subchannel::{Message, Notice, Subchannel};
+use smallvec::SmallVec;
+use std::fmt;
+use std::net::SocketAddr;
+
+const MOST_GROUPS: usize = 1 << 16;
+const MOST_TALKERS: usize = 8;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Happening {
+    Mapped(Subchannel),
+    Unmapped,
+    Paged,
+    FloorTaken {
+        by: Option<String>,
+    },
+    FloorIdle,
+    TalkerReleased {
+        who: Option<String>,
+    },
+    /// The first media of a talker since the floor last changed.
+    Talking {
+        ssrc: u32,
+    },
+}
+
+impl fmt::Display for Happening {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Mapped(at) => {
+                write!(
+                    formatter,
+                    "mapped to {}, floor port {}",
+                    SocketAddr::new(at.address, at.media_port),
+                    at.floor_port
+                )?;
+                at.floor_ssrc.map_or(Ok(()), |ssrc| write!(formatter, ", floor SSRC {ssrc:08x}"))
+            }
+            Self::Unmapped => write!(formatter, "unmapped"),
+            Self::Paged => write!(formatter, "paged to unicast"),
+            Self::FloorTaken { by: Some(user) } => {
+                write!(formatter, "floor taken by {}", user.escape_debug())
+            }
+            Self::FloorTaken { by: None } => write!(formatter, "floor taken"),
+            Self::FloorIdle => write!(formatter, "floor idle"),
+            Self::TalkerReleased { who } => {
+                write!(
+                    formatter,
+                    "floor released by {}",
+                    who.as_deref().unwrap_or("one talker").escape_debug()
+                )
+            }
+            Self::Talking { ssrc } => write!(formatter, "SSRC {ssrc:08x} talks"),
+        }
+    }
+}
+
+/// Something new about a group. Repeats are left out.
+#[derive(Debug, Clone)]
+pub(crate) struct Heard {
+    pub group: Name,
+    pub what: Happening,
+}
+
+struct Group {
+    id: Name,
+    subchannel: Subchannel,
+    last_floor: Vec<u8>,
+    /// The SSRCs that Floor Taken has named, which sort media on a shared port.
+    granted: SmallVec<[u32; 2]>,
+    talking: SmallVec<[u32; 2]>,
+}
+
+impl Group {
+    fn is_at(&self, to: SocketAddr, port: u16) -> bool {
+        to == SocketAddr::new(self.subchannel.address, port)
+    }
+
+    fn hear_floor(&mut self, floor: Floor) -> Option<Happening> {
+        if self.last_floor == floor.app.bytes() {
+            return None;
+        }
+        self.last_floor = floor.app.bytes().into();
+        self.talking.clear();
+        let user = floor.granted_party().map(|user| String::from_utf8_lossy(user).into_owned());
+        match floor.kind {
+            FloorKind::Request => None,
+            FloorKind::Taken => {
+                floor.talker_ssrc().into_iter().for_each(|ssrc| remember(&mut self.granted, ssrc));
+                Some(Happening::FloorTaken { by: user })
+            }
+            FloorKind::Idle => Some(Happening::FloorIdle),
+            FloorKind::ReleaseMultiTalker => Some(Happening::TalkerReleased { who: user }),
+        }
+    }
+}
+
+fn remember(ssrcs: &mut SmallVec<[u32; 2]>, ssrc: u32) {
+    ssrcs.truncate(MOST_TALKERS - 1);
+    ssrcs.insert(0, ssrc);
+}
+
+pub(super) struct Groups {
+    general_purpose: Option<SocketAddr>,
+    /// Until a second Map comes, a shared port looks like one group's own, unless this is known.
+    shared_ports: bool,
+    mapped: Vec<Group>,
+}
+
+impl Groups {
+    pub fn new(general_purpose: Option<SocketAddr>, shared_ports: bool) -> Self {
+        Self { general_purpose, shared_ports, mapped: Vec::new() }
+    }
+
+    /// The group that a packet belongs to, if the listener can tell.
+    pub fn hear_media(
+        &mut self,
+        to: SocketAddr,
+        ssrc: u32,
+        heard: &mut Vec<Heard>,
+    ) -> Option<Name> {
+        let on_port = |group: &Group| group.is_at(to, group.subchannel.media_port);
+        let alone = self.mapped.iter().filter(|group| on_port(group)).count() == 1;
+        let is_its = |group: &Group| group.granted.contains(&ssrc) || (alone && !self.shared_ports);
+        let group = self.mapped.iter_mut().find(|group| on_port(group) && is_its(group))?;
+        if !group.talking.contains(&ssrc) {
+            remember(&mut group.talking, ssrc);
+            heard.push(Heard { group: group.id.clone(), what: Happening::Talking { ssrc } });
+        }
+        Some(group.id.clone())
+    }
+
+    pub fn hear_rtcp(&mut self, datagram: &Datagram, heard: &mut Vec<Heard>) {
+        let to = datagram.destination;
+        for app in
+            app::split_compound(datagram.payload).into_iter().flatten().filter_map(App::parse)
+        {
+            if let Some(message) = Message::parse(app) {
+                heard.extend(self.hear_notice(to, &message));
+            } else if let Some(floor) = Floor::parse(app) {
+                heard.extend(self.hear_floor(to, floor));
+            }
+        }
+    }
+
+    fn hear_floor(&mut self, to: SocketAddr, floor: Floor) -> Option<Heard> {
+        let is_its = |group: &Group| {
+            let at = group.subchannel;
+            group.is_at(to, at.floor_port)
+                && at.floor_ssrc.is_none_or(|ssrc| ssrc == floor.app.ssrc())
+        };
+        let at = self.mapped.iter().position(is_its)?;
+        // A talker who moves to another group on the same port takes the SSRC along.
+        for group in
+            self.mapped.iter_mut().filter(|group| !is_its(group) && floor.kind == FloorKind::Taken)
+        {
+            group.granted.retain(|ssrc| Some(*ssrc) != floor.talker_ssrc());
+        }
+        let group = &mut self.mapped[at];
+        Some(Heard { what: group.hear_floor(floor)?, group: group.id.clone() })
+    }
+
+    fn hear_notice(&mut self, to: SocketAddr, message: &Message) -> Option<Heard> {
+        let id: Name = String::from_utf8_lossy(message.group).into();
+        let known = self.mapped.iter().position(|group| group.id == id);
+        let on_general_purpose = self.general_purpose.is_none_or(|general| general == to);
+        let what = match (message.notice, message.place, known) {
+            (Notice::Map, Some((_, subchannel)), _) if on_general_purpose => {
+                if known.is_some_and(|at| self.mapped[at].subchannel == subchannel)
+                    || self.mapped.len() >= MOST_GROUPS
+                {
+                    return None;
+                }
+                // Whoever had this subchannel has left it, even if its Unmap was lost.
+                self.mapped.retain(|group| group.id != id && group.subchannel != subchannel);
+                let (granted, talking) = Default::default();
+                self.mapped.push(Group {
+                    id: id.clone(),
+                    subchannel,
+                    last_floor: Vec::new(),
+                    granted,
+                    talking,
+                });
+                Happening::Mapped(subchannel)
+            }
+            (Notice::Unmap, _, Some(at))
+                if self.mapped[at].is_at(to, self.mapped[at].subchannel.floor_port) =>
+            {
+                self.mapped.remove(at);
+                Happening::Unmapped
+            }
+            (Notice::Paging, ..) if on_general_purpose => Happening::Paged,
+            _ => return None,
+        };
+        Some(Heard { group: id, what })
+    }
+}

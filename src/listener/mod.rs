@@ -1,0 +1,193 @@
+//! The receiving side: what a handset's MBMS interface does with one bearer.
+
+mod groups;
+
+pub(crate) use groups::Heard;
+
+use crate::config::{Compression, Name};
+use crate::rohc::{self, Decompressor, Format};
+use crate::srtp::{Key, Receiver};
+use crate::wire::ip::Datagram;
+use crate::wire::rtp::{self, Rtp};
+use crate::wire::{app, be16};
+use foldhash::HashMap;
+use groups::Groups;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+const MOST_KEY_HINTS: usize = 1 << 16;
+
+/// What the announcement tells a handset.
+#[derive(Clone, Copy)]
+pub(crate) struct Tuning {
+    pub max_cid: u16,
+    /// `None` takes whole IP packets and ROHC alike.
+    pub compression: Option<Compression>,
+    /// `None` follows a Map wherever it comes.
+    pub general_purpose: Option<SocketAddr>,
+    /// Whether groups are known to share their media port.
+    pub multiplexed: bool,
+}
+
+/// How a payload stood with the listener's keys.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Protection {
+    Decrypted,
+    /// RTCP in the clear, or RTP that no key fits, which may be clear or not.
+    AsItCame,
+    Replayed,
+    /// SRTCP that no key fits.
+    Unreadable,
+}
+
+/// One inner packet.
+pub(crate) struct Reception<'a> {
+    pub rohc: Option<rohc::Packet>,
+    /// As it was decompressed.
+    pub ip: &'a [u8],
+    /// With its payload decrypted, where a key fits.
+    pub datagram: Option<Datagram<'a>>,
+    pub protection: Protection,
+    /// The group whose media this is.
+    pub group: Option<Name>,
+    pub heard: &'a [Heard],
+}
+
+pub(crate) struct Listener {
+    tuning: Tuning,
+    decompressor: Decompressor,
+    /// Reads what fails with the other size of CID, to notice a wrong MAX_CID.
+    second_opinion: Decompressor,
+    max_cid_hint: Option<&'static str>,
+    keys: Keys,
+    groups: Groups,
+    ip: Vec<u8>,
+    clear: Vec<u8>,
+    heard: Vec<Heard>,
+}
+
+impl Listener {
+    pub fn new(tuning: Tuning, keys: Arc<[Key]>) -> Result<Self, rohc::Error> {
+        Ok(Self {
+            tuning,
+            decompressor: Decompressor::new(tuning.max_cid)?,
+            second_opinion: Decompressor::new(if tuning.max_cid > 15 {
+                15
+            } else {
+                rohc::MAX_CID
+            })?,
+            max_cid_hint: None,
+            keys: Keys { keys, receivers: HashMap::default(), last_fit: HashMap::default() },
+            groups: Groups::new(tuning.general_purpose, tuning.multiplexed),
+            ip: Vec::new(),
+            clear: Vec::new(),
+            heard: Vec::new(),
+        })
+    }
+
+    pub fn max_cid_hint(&self) -> Option<&'static str> {
+        self.max_cid_hint
+    }
+
+    pub fn cid_of(&self, datagram: &[u8]) -> Option<u16> {
+        self.decompressor.cid_of(datagram)
+    }
+
+    /// Takes one MB2-U payload.
+    pub fn receive(&mut self, payload: &[u8]) -> Result<Reception<'_>, rohc::Error> {
+        let rohc = self.unwrap(payload)?;
+        self.heard.clear();
+        self.clear.clear();
+        let (mut datagram, mut protection, mut group) =
+            (Datagram::parse(&self.ip), Protection::AsItCame, None);
+        if let Some(datagram) = &mut datagram {
+            protection = self.keys.open(datagram.payload, &mut self.clear);
+            if protection == Protection::Decrypted {
+                datagram.payload = &self.clear;
+            }
+            if let Some(rtp) = Rtp::parse(datagram.payload) {
+                group = self.groups.hear_media(datagram.destination, rtp.ssrc(), &mut self.heard);
+            } else if protection != Protection::Replayed {
+                self.groups.hear_rtcp(datagram, &mut self.heard);
+            }
+        }
+        Ok(Reception { rohc, ip: &self.ip, datagram, protection, group, heard: &self.heard })
+    }
+
+    fn unwrap(&mut self, payload: &[u8]) -> Result<Option<rohc::Packet>, rohc::Error> {
+        self.ip.clear();
+        match (self.tuning.compression, is_whole_ip(payload)) {
+            (Some(Compression::Rohc), _) | (None, false) => {}
+            (_, false) => return Err(rohc::Error::NotIp),
+            (_, true) => {
+                self.ip.extend_from_slice(payload);
+                return Ok(None);
+            }
+        }
+        let result = self.decompressor.decompress(payload, &mut self.ip);
+        if let Err(error) = result {
+            let other = self.second_opinion.decompress(payload, &mut self.ip);
+            if other
+                .is_ok_and(|packet| matches!(packet.format, Format::Ir | Format::UncompressedIr))
+            {
+                self.max_cid_hint = Some(match self.tuning.max_cid {
+                    ..=15 => "the sender uses large CIDs: give its MAX_CID, or --max-cid 16383",
+                    _ => "the sender uses small CIDs: give its MAX_CID, or --max-cid 15",
+                });
+            } else if error == rohc::Error::CidOutOfRange {
+                self.max_cid_hint
+                    .get_or_insert("the sender uses CIDs above --max-cid: give its MAX_CID");
+            }
+        }
+        result.map(Some)
+    }
+}
+
+fn is_whole_ip(packet: &[u8]) -> bool {
+    Datagram::parse(packet).is_some_and(|datagram| {
+        let len = if datagram.source.is_ipv4() {
+            usize::from(be16(packet, 2))
+        } else {
+            40 + usize::from(be16(packet, 4))
+        };
+        len == packet.len()
+            && len == crate::wire::ip::header_len(datagram.source.ip()) + datagram.payload.len()
+    })
+}
+
+/// A handset knows each key's use from signalling. Here the MKI and the tag decide.
+struct Keys {
+    keys: Arc<[Key]>,
+    /// By position in `keys`, made when first tried.
+    receivers: HashMap<usize, Receiver>,
+    /// By SSRC.
+    last_fit: HashMap<u32, usize>,
+}
+
+impl Keys {
+    fn open(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Protection {
+        let is_rtcp = rtp::is_rtcp(packet);
+        if is_rtcp && app::split_compound(packet).is_some() {
+            return Protection::AsItCame;
+        }
+        let ssrc = packet
+            .get(if is_rtcp { 4..8 } else { 8..12 })
+            .map_or(0, |ssrc| crate::wire::be32(ssrc, 0));
+        for at in self.last_fit.get(&ssrc).copied().into_iter().chain(0..self.keys.len()) {
+            let receiver =
+                self.receivers.entry(at).or_insert_with(|| Receiver::new(&self.keys[at]));
+            match receiver.unprotect(packet, out) {
+                Ok(()) => {
+                    if self.last_fit.len() >= MOST_KEY_HINTS {
+                        self.last_fit.clear();
+                    }
+                    self.last_fit.insert(ssrc, at);
+                    return Protection::Decrypted;
+                }
+                Err(crate::srtp::Error::Replayed) => return Protection::Replayed,
+                Err(_) => {}
+            }
+        }
+        if is_rtcp { Protection::Unreadable } else { Protection::AsItCame }
+    }
+}

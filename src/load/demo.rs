@@ -1,0 +1,188 @@
+//! Two groups talk through the real sidecar over loopback, and two handsets listen.
+
+use super::{LOOPBACK, Voice, bearer_table, random_key};
+use crate::clock::{MILLISECOND, Nanos};
+use crate::config::{Compression, Config};
+use crate::listener::{Heard, Listener, Tuning};
+use crate::pipeline::Status;
+use crate::runtime::{Percentiles, Sidecar, latency_histogram};
+use crate::srtp::Key;
+use crate::sys::{self, ReceiveBatch};
+use crate::wire::{app, floor, rtp};
+use anyhow::Result;
+use foldhash::HashMap;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+const GROUPS: [&str; 2] = ["fire", "police"];
+/// A group, a talker, and from when to when in milliseconds.
+const BURSTS: [(usize, &str, Nanos, Nanos); 3] =
+    [(0, "engine-7", 0, 1700), (1, "unit-12", 400, 2900), (0, "dispatch", 2000, 3400)];
+/// The controlling function sends each floor message once for each member.
+const FLOOR_COPIES: usize = 3;
+pub(crate) const LATE_JOIN: Nanos = 1050 * MILLISECOND;
+/// Long enough for the demo's silence timer and the Unmap repeats.
+const AFTERMATH: Nanos = 1000 * MILLISECOND;
+pub(crate) const JOIN: Nanos = 300 * MILLISECOND;
+
+/// What one handset got.
+#[derive(Default)]
+pub(crate) struct Handset {
+    pub timeline: Vec<(Nanos, Heard)>,
+    pub identical: usize,
+    pub different: usize,
+    /// Of those sent when the handset should have been decoding.
+    pub missing: usize,
+    /// When it first decoded each talker.
+    pub first_decoded: HashMap<u32, Nanos>,
+}
+
+pub(crate) struct Outcome {
+    pub sent: usize,
+    pub early: Handset,
+    pub late: Handset,
+    pub status: Status,
+    pub latency_us: Percentiles,
+}
+
+/// When, for which group, and what.
+type Script = Vec<(Nanos, usize, Vec<u8>)>;
+
+fn script() -> Script {
+    let (voice, mut script) = (Voice::made_up(true), Script::new());
+    for (number, (group, talker, from, to)) in (1_u16..).zip(BURSTS) {
+        let (from, to, ssrc) =
+            (from * MILLISECOND, to * MILLISECOND, crate::wire::scatter(talker.as_bytes()));
+        let mut floor_message = |at, subtype, fields: &[(u8, &[u8])]| {
+            let mut message = Vec::new();
+            app::write(floor::NAME, subtype, 1, fields, &mut message);
+            script.extend(std::iter::repeat_n((at, group, message), FLOOR_COPIES));
+        };
+        let (user, named) =
+            (format!("sip:{talker}@example.org"), [&ssrc.to_be_bytes()[..], &[0, 0]].concat());
+        let [taken, idle] = [2 * number, 2 * number + 1].map(u16::to_be_bytes);
+        floor_message(
+            from,
+            floor::TAKEN,
+            &[
+                (floor::FIELD_GRANTED_PARTY, user.as_bytes()),
+                (floor::FIELD_SEQUENCE, &taken),
+                (floor::FIELD_TALKER_SSRC, &named),
+            ],
+        );
+        floor_message(to, floor::IDLE, &[(floor::FIELD_SEQUENCE, &idle)]);
+        let first = 100 * u64::from(number);
+        let due = |frame| from + 20 * MILLISECOND + voice.time_of(frame) - voice.time_of(first);
+        for frame in (first..).take_while(|&frame| due(frame) < to) {
+            let mut packet = Vec::new();
+            voice.write(frame, ssrc, &mut packet);
+            script.push((due(frame), group, packet));
+        }
+    }
+    script.sort_by_key(|line| line.0);
+    script
+}
+
+fn configure(
+    bmsc: SocketAddr,
+    listen: SocketAddr,
+    servers: &[UdpSocket],
+) -> Result<(Config, Arc<[Key]>)> {
+    let mut text =
+        format!("[timers]\nsilence_ms = 600\nunmap_repeat_ms = 50\n{}", bearer_table("demo", bmsc));
+    text += "multiplex = \"all\"\ncontrol_key = \"control\"\n";
+    for (group, server) in GROUPS.iter().zip(servers) {
+        let from = server.local_addr()?;
+        text += &format!(
+            "[calls.{group}]\ngroup = \"sip:{group}@example.org\"\nlisten = \"{listen}\"\nfrom = \"{from}\"\n"
+        );
+        text += &format!("media_key = \"{group}\"\nfloor_key_out = \"floor\"\n");
+    }
+    let mut keys = Vec::new();
+    for (name, mki_len) in [("fire", 8), ("police", 8), ("floor", 4), ("control", 4)] {
+        let (table, key) = random_key(name, &vec![keys.len() as u8; mki_len])?;
+        text += &table;
+        keys.push(key);
+    }
+    Ok((Config::from_toml(&text)?, keys.into()))
+}
+
+pub(crate) fn run() -> Result<Outcome> {
+    let (bmsc, servers) =
+        (sys::bind_receiver(LOOPBACK)?.0, [UdpSocket::bind(LOOPBACK)?, UdpSocket::bind(LOOPBACK)?]);
+    // A port that is ours on one loopback address is free on another.
+    let listen = SocketAddr::from(([127, 0, 0, 2], bmsc.local_addr()?.port()));
+    let (state, (mut config, keys)) =
+        (tempfile::tempdir()?, configure(bmsc.local_addr()?, listen, &servers)?);
+    (config.runtime.state_dir, config.runtime.workers) = (Some(state.path().into()), Some(1));
+    let sidecar = Sidecar::start(config)?;
+    let (mut batch, mut on_air, mut sent_at) =
+        (ReceiveBatch::new(), Vec::new(), HashMap::default());
+    let start = sys::unix_time();
+    let mut listen_until = |until: Nanos| -> Result<()> {
+        std::thread::sleep(Duration::from_nanos((start + until).saturating_sub(sys::unix_time())));
+        while batch.receive(&bmsc, ReceiveBatch::CAPACITY)? > 0 {
+            on_air.extend(
+                batch
+                    .iter()
+                    .map(|datagram| (datagram.at.saturating_sub(start), datagram.bytes.to_vec())),
+            );
+        }
+        Ok(())
+    };
+    let mut last = 0;
+    for (due, group, packet) in script() {
+        listen_until(due)?;
+        last = sys::unix_time().saturating_sub(start);
+        servers[group].send_to(&packet, listen)?;
+        sent_at.extend((!rtp::is_rtcp(&packet)).then_some((packet, last)));
+    }
+    listen_until(last + AFTERMATH)?;
+    let status = sidecar.handle.controller().status(false)?.pipeline;
+    sidecar.stop()?;
+    let (early, latency_us) = hear(&on_air, &sent_at, &keys, None)?;
+    Ok(Outcome {
+        sent: sent_at.len(),
+        early,
+        late: hear(&on_air, &sent_at, &keys, Some(LATE_JOIN))?.0,
+        status,
+        latency_us,
+    })
+}
+
+fn hear(
+    on_air: &[(Nanos, Vec<u8>)],
+    sent_at: &HashMap<Vec<u8>, Nanos>,
+    keys: &Arc<[Key]>,
+    joins_at: Option<Nanos>,
+) -> Result<(Handset, Percentiles)> {
+    let tuning = Tuning {
+        max_cid: 15,
+        compression: Some(Compression::Rohc),
+        general_purpose: None,
+        multiplexed: true,
+    };
+    let (mut listener, mut handset) = (Listener::new(tuning, keys.clone())?, Handset::default());
+    let (mut unheard, mut latency) = (sent_at.clone(), latency_histogram());
+    for (at, payload) in
+        on_air.iter().filter(|datagram| joins_at.is_none_or(|join| datagram.0 >= join))
+    {
+        let Ok(reception) = listener.receive(payload) else { continue };
+        handset.timeline.extend(reception.heard.iter().map(|heard| (*at, heard.clone())));
+        let Some(rtp) = reception.datagram.and_then(|inner| rtp::Rtp::parse(inner.payload)) else {
+            continue;
+        };
+        match unheard.remove(rtp.bytes()) {
+            Some(sent) => {
+                handset.identical += 1;
+                handset.first_decoded.entry(rtp.ssrc()).or_insert(*at);
+                latency.saturating_record(at.saturating_sub(sent) / 1000);
+            }
+            None => handset.different += 1,
+        }
+    }
+    handset.missing =
+        unheard.values().filter(|&&sent| joins_at.is_none_or(|join| sent >= join + JOIN)).count();
+    Ok((handset, Percentiles::of(&latency)))
+}

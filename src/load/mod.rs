@@ -1,0 +1,29 @@
+//! Making traffic: replay, the benchmark and the demo.
+
+pub(crate) mod bench;
+pub(crate) mod demo;
+pub(crate) mod replay;
+mod voice;
+
+pub(crate) use voice::Voice;
+
+/// A key table with fresh random values, and the same as a key.
+fn random_key(name: &str, mki: &[u8]) -> anyhow::Result<(String, crate::srtp::Key)> {
+    let (mut key, mut salt) = ([0; 16], [0; 12]);
+    aws_lc_rs::rand::fill(&mut key)
+        .and(aws_lc_rs::rand::fill(&mut salt))
+        .map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
+    let [key_hex, salt_hex, mki_hex] = [&key[..], &salt, mki].map(hex::encode);
+    let table = format!(
+        "[keys.{name}]\nmaster_key = \"{key_hex}\"\nmaster_salt = \"{salt_hex}\"\nmki = \"{mki_hex}\"\n"
+    );
+    Ok((table, crate::srtp::Key::new(key, salt).with_mki(mki)))
+}
+
+/// The table of a bearer whose other keys the caller adds.
+fn bearer_table(name: &str, bmsc: std::net::SocketAddr) -> String {
+    format!("[bearers.{name}]\nbmsc = \"{bmsc}\"{}", crate::config::SIMPLEST_BEARER)
+}
+
+const LOOPBACK: std::net::SocketAddr =
+    std::net::SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 0);

@@ -1,0 +1,118 @@
+//! One talker's packets, as an endless loop.
+
+use crate::capture::RtpOnly;
+use crate::clock::{MILLISECOND, Nanos};
+use crate::wire::rtp::{self, Rtp};
+use anyhow::Result;
+use foldhash::HashMap;
+
+const FRAME: Nanos = 20 * MILLISECOND;
+const STRIDE: u32 = 320;
+/// AMR-WB at 12.65 kbit/s, and its comfort noise, which is sent every eighth frame.
+const SPEECH_OCTETS: usize = 33;
+const NOISE_OCTETS: usize = 7;
+const PAYLOAD_TYPE: u8 = 96;
+/// How much of a capture is used.
+const MOST_PACKETS: usize = 100_000;
+
+struct Frame {
+    at: Nanos,
+    timestamp: u32,
+    packet: Vec<u8>,
+}
+
+pub(crate) struct Voice {
+    frames: Vec<Frame>,
+    period: Nanos,
+    timestamp_period: u32,
+}
+
+impl Voice {
+    /// A minute of made-up AMR-WB: spurts of one to four seconds and, `with_silence`, pauses of up
+    /// to a second between them.
+    pub fn made_up(with_silence: bool) -> Self {
+        let (mut random, mut frames, mut tick) = (fastrand::Rng::with_seed(1), Vec::new(), 0);
+        while tick < 3000 {
+            let (speech, pauses) =
+                (random.u32(50..200), if with_silence { random.u32(1..=6) } else { 0 });
+            for frame in 0..speech + pauses {
+                let (octets, ticks) =
+                    if frame < speech { (SPEECH_OCTETS, 1) } else { (NOISE_OCTETS, 8) };
+                let mut packet = vec![0; rtp::FIXED_LEN + octets];
+                random.fill(&mut packet);
+                packet[..2].copy_from_slice(&[
+                    0x80,
+                    u8::from(frame == 0 && with_silence) << 7 | PAYLOAD_TYPE,
+                ]);
+                frames.push(Frame {
+                    at: Nanos::from(tick) * FRAME,
+                    timestamp: tick * STRIDE,
+                    packet,
+                });
+                tick += ticks;
+            }
+        }
+        Self { frames, period: Nanos::from(tick) * FRAME, timestamp_period: tick * STRIDE }
+    }
+
+    /// The longest stream in a capture, without its copies.
+    pub fn from_capture(mut packets: RtpOnly) -> Result<Self> {
+        let mut streams = HashMap::<_, Vec<Frame>>::default();
+        for _ in 0..MOST_PACKETS {
+            let Some(captured) = packets.next()? else { break };
+            let Some(rtp) = Rtp::parse(&captured.payload).filter(|_| !captured.cut) else {
+                continue;
+            };
+            let frames = streams.entry((captured.source, rtp.ssrc())).or_default();
+            if !frames.iter().rev().take(8).any(|frame| frame.packet == captured.payload) {
+                frames.push(Frame {
+                    at: captured.time,
+                    timestamp: rtp.timestamp(),
+                    packet: captured.payload,
+                });
+            }
+        }
+        let longest = streams.into_iter().max_by_key(|(stream, frames)| (frames.len(), *stream));
+        let mut frames = longest.ok_or_else(|| packets.no_rtp_error())?.1;
+        let (start, first_timestamp) = (frames[0].at, frames[0].timestamp);
+        for frame in &mut frames {
+            (frame.at, frame.timestamp) =
+                (frame.at - start, frame.timestamp.wrapping_sub(first_timestamp));
+        }
+        let steps = frames.windows(2).map(|pair| pair[1].timestamp.wrapping_sub(pair[0].timestamp));
+        let (last, stride) =
+            (&frames[frames.len() - 1], steps.filter(|&step| step > 0).min().unwrap_or(STRIDE));
+        Ok(Self {
+            period: last.at + FRAME,
+            timestamp_period: last.timestamp.wrapping_add(stride),
+            frames,
+        })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.frames.len() as u64
+    }
+
+    pub fn packets_per_second(&self) -> f64 {
+        self.len() as f64 * 1e9 / self.period as f64
+    }
+
+    fn frame(&self, number: u64) -> (&Frame, u64) {
+        (&self.frames[(number % self.len()) as usize], number / self.len())
+    }
+
+    /// When a packet is due, from the start of the loop.
+    pub fn time_of(&self, number: u64) -> Nanos {
+        let (frame, laps) = self.frame(number);
+        laps * self.period + frame.at
+    }
+
+    /// Appends a packet, whose sequence number is the low bits of `number`.
+    pub fn write(&self, number: u64, ssrc: u32, out: &mut Vec<u8>) {
+        let ((frame, laps), start) = (self.frame(number), out.len());
+        out.extend_from_slice(&frame.packet);
+        let timestamp =
+            frame.timestamp.wrapping_add(self.timestamp_period.wrapping_mul(laps as u32));
+        rtp::renumber(&mut out[start..], number as u16, timestamp, ssrc);
+    }
+}

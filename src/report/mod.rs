@@ -1,0 +1,8 @@
+//! One self-contained HTML page with plots of a run.
+
+mod page;
+mod plots;
+mod trace;
+
+pub(crate) use page::Page;
+pub(crate) use trace::{FormatUse, Trace};

@@ -1,0 +1,88 @@
+//! What a run's plots need, in memory that does not grow with its length.
+
+use crate::clock::{MILLISECOND, Nanos};
+use crate::config::Name;
+use crate::rohc::Format;
+use serde::Serialize;
+use std::collections::BTreeMap;
+
+const MOST_BINS: usize = 400;
+/// The first few of each are plotted.
+const MOST_BEARERS: usize = 4;
+const MOST_CALLS: usize = 24;
+
+#[derive(Clone, Copy, Default, Serialize)]
+pub(crate) struct FormatUse {
+    pub packets: u64,
+    /// What stood for their IP, UDP and RTP headers.
+    pub header_octets: u64,
+}
+
+/// Octets in each interval: as sent, and as they would be without ROHC.
+pub(super) type Bins = Vec<[u64; 2]>;
+
+#[derive(Clone)]
+pub(crate) struct Trace {
+    origin: Option<Nanos>,
+    pub(super) bin: Nanos,
+    pub(super) bearers: Vec<(Name, Bins)>,
+    /// For each call, in which intervals it sent control and in which media.
+    pub(super) calls: Vec<(Name, Bins)>,
+    pub formats: BTreeMap<Format, FormatUse>,
+}
+
+impl Default for Trace {
+    fn default() -> Self {
+        Self {
+            origin: None,
+            bin: 200 * MILLISECOND,
+            bearers: Vec::new(),
+            calls: Vec::new(),
+            formats: BTreeMap::new(),
+        }
+    }
+}
+
+impl Trace {
+    pub fn bearer_sent(&mut self, now: Nanos, bearer: &Name, octets: usize, without_rohc: usize) {
+        let bin = self.bin_at(now);
+        add(&mut self.bearers, MOST_BEARERS, bearer, bin, [octets as u64, without_rohc as u64]);
+    }
+
+    pub fn call_sent(&mut self, now: Nanos, call: &Name, is_media: bool) {
+        let bin = self.bin_at(now);
+        add(&mut self.calls, MOST_CALLS, call, bin, [(!is_media).into(), is_media.into()]);
+    }
+
+    pub fn media_sent(&mut self, format: Format, header_octets: usize) {
+        let used = self.formats.entry(format).or_default();
+        used.packets += 1;
+        used.header_octets += header_octets as u64;
+    }
+
+    /// Widens the intervals until this moment is in one.
+    fn bin_at(&mut self, now: Nanos) -> usize {
+        let elapsed = now.saturating_sub(*self.origin.get_or_insert(now));
+        while elapsed / self.bin >= MOST_BINS as u64 {
+            self.bin *= 2;
+            for (_, bins) in self.bearers.iter_mut().chain(&mut self.calls) {
+                *bins = bins
+                    .chunks(2)
+                    .map(|pair| [0, 1].map(|at| pair.iter().map(|bin| bin[at]).sum()))
+                    .collect();
+            }
+        }
+        (elapsed / self.bin) as usize
+    }
+}
+
+fn add(rows: &mut Vec<(Name, Bins)>, most: usize, name: &Name, bin: usize, amounts: [u64; 2]) {
+    let at = rows.iter().position(|row| row.0 == *name).unwrap_or(rows.len());
+    if at == rows.len() && at < most {
+        rows.push((name.clone(), Vec::new()));
+    }
+    if let Some((_, bins)) = rows.get_mut(at) {
+        bins.resize(bins.len().max(bin + 1), [0; 2]);
+        bins[bin] = [bins[bin][0] + amounts[0], bins[bin][1] + amounts[1]];
+    }
+}

@@ -1,0 +1,105 @@
+//! A worker's listening sockets, and the order in which they are read.
+
+use crate::slots::{Slot, Slots};
+use crate::sys::ReceiveBatch;
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use std::collections::VecDeque;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(super) const WAKER: Token = Token(usize::MAX);
+
+struct Port {
+    socket: Arc<UdpSocket>,
+    is_ipv6: bool,
+    for_floor: bool,
+    is_ready: bool,
+}
+
+pub(super) struct Ingress {
+    poll: Poll,
+    events: Events,
+    ports: Slots<Port>,
+    /// Ports with something to read, floor control first. Each gets one batch at a turn, so that a
+    /// flood on one cannot starve the rest.
+    ready: VecDeque<Slot>,
+}
+
+impl Ingress {
+    pub fn new(poll: Poll) -> Self {
+        Self {
+            poll,
+            events: Events::with_capacity(4096),
+            ports: Slots::default(),
+            ready: VecDeque::new(),
+        }
+    }
+
+    pub fn open(&mut self, slot: Slot, socket: Arc<UdpSocket>, for_floor: bool) -> io::Result<()> {
+        self.poll.registry().register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            Token(slot as usize),
+            Interest::READABLE,
+        )?;
+        let is_ipv6 = socket.local_addr()?.is_ipv6();
+        self.ports.insert(slot, Port { socket, is_ipv6, for_floor, is_ready: false });
+        Ok(())
+    }
+
+    pub fn close(&mut self, slot: Slot) -> io::Result<()> {
+        let Some(port) = self.ports.remove(slot) else { return Ok(()) };
+        if port.is_ready {
+            self.ready.retain(|&ready| ready != slot);
+        }
+        self.poll.registry().deregister(&mut SourceFd(&port.socket.as_raw_fd()))
+    }
+
+    pub fn has_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+        match self.poll.poll(&mut self.events, Some(timeout)) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(()),
+            result => result?,
+        }
+        for event in self.events.iter().filter(|event| event.token() != WAKER) {
+            let slot = event.token().0 as Slot;
+            match self.ports.get_mut(slot).filter(|port| !port.is_ready) {
+                Some(port) if port.for_floor => self.ready.push_front(slot),
+                Some(_) => self.ready.push_back(slot),
+                None => continue,
+            }
+            self.ports[slot].is_ready = true;
+        }
+        Ok(())
+    }
+
+    /// Reads a batch from the port whose turn it is.
+    pub fn read(&mut self, batch: &mut ReceiveBatch) -> Option<Slot> {
+        let slot = self.ready.pop_front()?;
+        let port = &mut self.ports[slot];
+        // A short batch has emptied the socket, and the next datagram raises a new event. An
+        // error is reported once, so the port is simply read again.
+        port.is_ready = batch
+            .receive(&port.socket, ReceiveBatch::CAPACITY)
+            .map_or(true, |count| count == ReceiveBatch::CAPACITY);
+        if port.is_ready {
+            self.ready.push_back(slot);
+        }
+        Some(slot)
+    }
+
+    /// Tells whether it was sent.
+    pub fn reply(&self, slot: Slot, mut to: SocketAddr, payload: &[u8]) -> bool {
+        let Some(port) = self.ports.get(slot) else { return false };
+        if port.is_ipv6 && to.is_ipv4() {
+            to.set_ip(crate::wire::ip::to_ipv6(to.ip()).into());
+        }
+        port.socket.send_to(payload, to).is_ok()
+    }
+}

@@ -1,0 +1,179 @@
+//! Starting, watching and stopping the workers.
+
+use super::Controller;
+use super::events::{self, EventLog};
+use super::ingress::WAKER;
+use super::mailbox::Mailbox;
+use super::worker::{Worker, WorkerSetup, usable_cores};
+use crate::config::{Config, ConfigError, Problem, Runtime};
+use crate::srtp::Ledgers;
+use crate::store::Store;
+use crate::sys;
+use anyhow::{Context, Result, bail};
+use mio::{Poll, Waker};
+use std::io;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+use tokio::sync::watch;
+
+/// A worker that finishes no round in this many checks has hung. Counting checks, not time, means
+/// that pausing the whole process is no hang.
+const CHECKS_BEFORE_HUNG: u32 = 20;
+const EVENTS_IN_FLIGHT: usize = 1024;
+
+/// What the control side shares.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    controller: Arc<Mutex<Controller>>,
+    pub events: watch::Receiver<EventLog>,
+    /// False once the sidecar is stopping.
+    pub is_ready: Arc<AtomicBool>,
+}
+
+impl Handle {
+    pub fn controller(&self) -> MutexGuard<'_, Controller> {
+        self.controller.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+struct Watched {
+    thread: JoinHandle<io::Result<()>>,
+    heartbeat: u64,
+    checks_missed: u32,
+}
+
+pub(crate) struct Sidecar {
+    pub handle: Handle,
+    mailboxes: Arc<[Mailbox]>,
+    workers: Vec<Watched>,
+    event_pump: JoinHandle<()>,
+    ledgers: Ledgers,
+}
+
+impl Sidecar {
+    pub const CHECK_EVERY: Duration = Duration::from_millis(250);
+
+    /// Returns with the configuration and the stored objects in force.
+    pub fn start(config: Config) -> Result<Self> {
+        let cores = choose_cores(&config.runtime)
+            .map_err(|problem| ConfigError::from(problem.within(&["runtime"])))?;
+        let open_files = sys::raise_open_file_limit()?;
+        let state_dir = state_dir(&config.runtime)?;
+        let store = Arc::new(Store::open(&state_dir)?);
+        let (log, events) = watch::channel(EventLog::new(store.count_run()?));
+        let ledgers = store.ledgers()?;
+        let polls = cores.iter().map(|_| Poll::new()).collect::<io::Result<Vec<_>>>()?;
+        let mailbox = |poll: &Poll| Waker::new(poll.registry(), WAKER).map(Mailbox::new);
+        let mailboxes = polls.iter().map(mailbox).collect::<io::Result<Arc<[_]>>>()?;
+        let (event_sender, event_receiver) = crossbeam_channel::bounded(EVENTS_IN_FLIGHT);
+        let (origin, mut workers) = (Instant::now(), Vec::new());
+        for (index, (poll, &core)) in polls.into_iter().zip(&cores).enumerate() {
+            let setup = WorkerSetup {
+                index,
+                core,
+                poll,
+                mailboxes: mailboxes.clone(),
+                events: event_sender.clone(),
+                origin,
+            };
+            let thread = thread::Builder::new()
+                .name(format!("mb2u-worker-{index}"))
+                .spawn(|| Worker::run(setup))?;
+            workers.push(Watched { thread, heartbeat: 0, checks_missed: 0 });
+        }
+        let event_pump = thread::Builder::new()
+            .name("mb2u-events".into())
+            .spawn(move || events::pump(&event_receiver, &log))?;
+        let controller =
+            Controller::new(config.runtime.clone(), store, ledgers.clone(), mailboxes.clone());
+        let handle = Handle {
+            controller: Arc::new(Mutex::new(controller)),
+            events,
+            is_ready: Arc::new(true.into()),
+        };
+        handle.controller().load(config)?;
+        sys::release_free_memory();
+        tracing::debug!(?cores, open_files, ?state_dir, "workers started");
+        Ok(Self { handle, mailboxes, workers, event_pump, ledgers })
+    }
+
+    /// Call this at [`Self::CHECK_EVERY`]. It fails if a worker has died or hung.
+    pub fn check(&mut self) -> Result<()> {
+        for (index, mailbox) in self.mailboxes.iter().enumerate() {
+            if self.workers[index].thread.is_finished() {
+                match self.workers.swap_remove(index).thread.join() {
+                    Ok(Err(error)) => bail!("worker {index} has died: {error}"),
+                    _ => bail!("worker {index} has died"),
+                }
+            }
+            let (worker, heartbeat) = (&mut self.workers[index], mailbox.heartbeat.load(Relaxed));
+            worker.checks_missed =
+                if heartbeat == worker.heartbeat { worker.checks_missed + 1 } else { 0 };
+            worker.heartbeat = heartbeat;
+            if worker.checks_missed >= CHECKS_BEFORE_HUNG {
+                bail!("worker {index} has hung for {:?}", Self::CHECK_EVERY * CHECKS_BEFORE_HUNG);
+            }
+        }
+        Ok(())
+    }
+
+    /// Unmaps every conversation, flushes, and records how far each key has come.
+    pub fn stop(self) -> Result<()> {
+        self.handle.is_ready.store(false, Relaxed);
+        self.handle.controller().stop()?;
+        let ended =
+            self.workers.into_iter().all(|worker| matches!(worker.thread.join(), Ok(Ok(()))));
+        anyhow::ensure!(ended && self.event_pump.join().is_ok(), "a thread failed while stopping");
+        if let Err(error) = self.ledgers.close() {
+            tracing::warn!(%error, "the unused part of each key's reserve is forfeited");
+        }
+        Ok(())
+    }
+}
+
+/// One for each worker. With more workers than cores, they share.
+fn choose_cores(runtime: &Runtime) -> Result<Vec<usize>, Problem> {
+    let usable = usable_cores();
+    let cores = runtime.cores.as_ref().unwrap_or(&usable);
+    if let Some(core) = cores.iter().find(|core| !usable.contains(core)) {
+        return Err(Problem::new(
+            "cores",
+            format!("this process may not use core {core}; choose from {usable:?}"),
+        ));
+    }
+    // A CPU quota may allow fewer cores' worth than the affinity mask shows.
+    let allowed = thread::available_parallelism().map_or(1, usize::from);
+    let workers =
+        runtime.workers.unwrap_or(if runtime.cores.is_some() { cores.len() } else { allowed });
+    Ok((0..workers)
+        .map(|worker| cores.get(worker % cores.len().max(1)).copied().unwrap_or(0))
+        .collect())
+}
+
+/// systemd may list several directories.
+fn directory_from(variable: &str) -> Option<PathBuf> {
+    std::env::split_paths(&std::env::var_os(variable)?).next().filter(|path| path.is_absolute())
+}
+
+fn state_dir(runtime: &Runtime) -> Result<PathBuf> {
+    let xdg = || {
+        directory_from("XDG_STATE_HOME")
+            .or_else(|| Some(directory_from("HOME")?.join(".local/state")))
+    };
+    let directory = runtime.state_dir.clone().or_else(|| directory_from("STATE_DIRECTORY"));
+    directory
+        .or_else(|| Some(xdg()?.join("mb2u")))
+        .context("there is no home directory; set state_dir")
+}
+
+pub(crate) fn control_socket_path(runtime: &Runtime) -> Result<PathBuf> {
+    match &runtime.control_socket {
+        Some(path) => Ok(path.clone()),
+        None => Ok(directory_from("RUNTIME_DIRECTORY")
+            .map_or_else(|| state_dir(runtime), Ok)?
+            .join("api")),
+    }
+}

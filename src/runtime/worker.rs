@@ -1,0 +1,285 @@
+//! One core's loop: read, run the shard, send, and then let the next packets gather.
+
+use super::egress::Egress;
+use super::ingress::Ingress;
+use super::lane::Lane;
+use super::mailbox::{Mailbox, Request, WorkerReport};
+use super::sockets::Sockets;
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND, nanos};
+use crate::pipeline::{Arrival, Command, Event, Output, Shard};
+use crate::sys::{self, ReceiveBatch};
+use crossbeam_channel::{Sender, TrySendError};
+use hdrhistogram::Histogram;
+use mio::Poll;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+/// The most work between two looks at timers, requests and floor control ports.
+const PACKETS_A_ROUND: usize = 4096;
+const TIMERS_A_ROUND: usize = 1024;
+/// The output is sent early when it holds this much.
+const FLUSH_PACKETS: usize = 4096;
+const FLUSH_OCTETS: usize = 1 << 20;
+/// An idle worker shows this often that it is alive.
+const LONGEST_WAIT: Nanos = SECOND;
+/// How soon a full socket or queue is tried again.
+const RETRY: Nanos = MILLISECOND;
+/// A sleep ends about this late.
+const WAKE_UP: Nanos = 50 * MICROSECOND;
+
+/// Microseconds up to a minute, to 1%.
+pub(crate) fn latency_histogram() -> Histogram<u64> {
+    Histogram::new_with_max(60_000_000, 2).expect("these bounds are valid")
+}
+
+/// The cores that this process may use.
+pub(crate) fn usable_cores() -> Vec<usize> {
+    core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
+}
+
+pub(super) struct WorkerSetup {
+    pub index: usize,
+    pub core: usize,
+    pub poll: Poll,
+    pub mailboxes: Arc<[Mailbox]>,
+    pub events: Sender<Event>,
+    pub origin: Instant,
+}
+
+pub(super) struct Worker {
+    index: usize,
+    mailboxes: Arc<[Mailbox]>,
+    events: Sender<Event>,
+    origin: Instant,
+    batch_time: Nanos,
+    is_reading: bool,
+    shard: Shard,
+    ingress: Ingress,
+    egress: Egress,
+    out: Output,
+}
+
+impl Worker {
+    pub fn run(setup: WorkerSetup) -> io::Result<()> {
+        let WorkerSetup { index, core, poll, mailboxes, events, origin } = setup;
+        if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
+            tracing::warn!(worker = index, core, "cannot pin the worker to its core");
+        }
+        sys::sharpen_sleep();
+        mailboxes[index].thread.get_or_init(std::thread::current);
+        let shard = Shard::new(index, mailboxes.len());
+        let (ingress, egress, out) = (Ingress::new(poll), Egress::new(), Output::default());
+        Self {
+            index,
+            mailboxes,
+            events,
+            origin,
+            batch_time: 0,
+            is_reading: true,
+            shard,
+            ingress,
+            egress,
+            out,
+        }
+        .work()
+    }
+
+    fn now(&self) -> Nanos {
+        nanos(self.origin.elapsed())
+    }
+
+    fn work(&mut self) -> io::Result<()> {
+        let mut batch = ReceiveBatch::new();
+        let mut wait = 0;
+        for round in 1.. {
+            self.mailboxes[self.index].heartbeat.store(round, Relaxed);
+            self.ingress.wait(Duration::from_nanos(wait))?;
+            while let Ok(request) = self.mailboxes[self.index].requests.receiver.try_recv() {
+                if !self.serve(request, &mut batch)? {
+                    return Ok(());
+                }
+            }
+            let started = self.now();
+            self.take_handoffs(started);
+            self.shard.handle_timeout(started, TIMERS_A_ROUND, &mut self.out);
+            let received = self.read(started, &mut batch);
+            let is_backed_up = self.finish_round(started);
+            wait = if self.is_reading && self.ingress.has_ready() {
+                0
+            } else if received > 0 && self.batch_time > 0 {
+                self.gather(started);
+                0
+            } else {
+                let until_timer =
+                    self.shard.next_wakeup().map_or(LONGEST_WAIT, |at| at.saturating_sub(started));
+                until_timer.min(if is_backed_up { RETRY } else { LONGEST_WAIT })
+            };
+        }
+        Ok(())
+    }
+
+    /// Sleeps while packets collect in the sockets, which costs no wake-up for each. The next round
+    /// is taken to be as long as this one, and is timed to end `batch_us` after this one began.
+    fn gather(&self, started: Nanos) {
+        let worked = self.now() - started;
+        std::thread::park_timeout(Duration::from_nanos(
+            self.batch_time.saturating_sub(2 * worked + WAKE_UP),
+        ));
+    }
+
+    fn read(&mut self, now: Nanos, batch: &mut ReceiveBatch) -> usize {
+        let mut received = 0;
+        while self.is_reading
+            && received < PACKETS_A_ROUND
+            && let Some(port) = self.ingress.read(batch)
+        {
+            // A read that brings nothing is work too.
+            received += batch.iter().count().max(1);
+            for datagram in batch.iter() {
+                let arrival = Arrival {
+                    port,
+                    from: datagram.from,
+                    bytes: datagram.bytes,
+                    truncated: false,
+                    at: datagram.at,
+                };
+                // The shard has counted the verdict.
+                let _ = self.shard.receive(now, &arrival, &mut self.out);
+                if self.out.packets.len() >= FLUSH_PACKETS || self.out.bytes.len() >= FLUSH_OCTETS {
+                    self.flush(now);
+                }
+            }
+            if self.batch_time == 0 {
+                self.flush(now);
+            }
+        }
+        received
+    }
+
+    fn flush(&mut self, now: Nanos) {
+        self.egress.flush(now, &mut self.out, &self.ingress, &mut self.shard);
+    }
+
+    /// Passes on all that the round made, and tells whether some of it has to wait.
+    fn finish_round(&mut self, now: Nanos) -> bool {
+        let handoffs_wait = self.send_handoffs();
+        self.flush(now);
+        let events = self.shard.events();
+        while let Some(event) = events.pop_front() {
+            if let Err(TrySendError::Full(event)) = self.events.try_send(event) {
+                events.push_front(event);
+                break;
+            }
+        }
+        handoffs_wait || !events.is_empty() || self.egress.is_holding()
+    }
+
+    fn take_handoffs(&mut self, now: Nanos) {
+        for _ in 0..self.mailboxes[self.index].handoffs.receiver.len() {
+            let Ok((sender, mut handoff)) = self.mailboxes[self.index].handoffs.receiver.try_recv()
+            else {
+                break;
+            };
+            self.shard.receive_handoff(now, &handoff, &mut self.out);
+            handoff.clear();
+            // A sender with enough spares does without this one.
+            let _ = self.mailboxes[sender].spares.sender.try_send(handoff);
+            if self.out.packets.len() >= FLUSH_PACKETS {
+                self.flush(now);
+            }
+        }
+    }
+
+    /// A batch that finds the queue full stays, and fills until the call stage refuses more.
+    fn send_handoffs(&mut self) -> bool {
+        let mut some_wait = false;
+        for (handoff, to) in
+            self.shard.outbox.iter_mut().zip(&*self.mailboxes).filter(|pair| !pair.0.is_empty())
+        {
+            match to.handoffs.sender.try_send((self.index, std::mem::take(handoff))) {
+                Ok(()) => {
+                    *handoff =
+                        self.mailboxes[self.index].spares.receiver.try_recv().unwrap_or_default()
+                }
+                Err(refused) => (*handoff, some_wait) = (refused.into_inner().1, true),
+            }
+            to.wake();
+        }
+        some_wait
+    }
+
+    /// Tells whether to go on. An answer fails only if nobody waits for it any more.
+    fn serve(&mut self, request: Request, batch: &mut ReceiveBatch) -> io::Result<bool> {
+        let now = self.now();
+        match request {
+            Request::Apply { commands, sockets, done } => {
+                // What arrived before a change is handled as things stood then.
+                self.take_handoffs(now);
+                self.read(now, batch);
+                for command in commands {
+                    self.apply(now, command, &sockets)?;
+                }
+                self.shard.handle_timeout(now, 0, &mut self.out);
+                self.finish_round(now);
+                drop(sockets);
+                let _ = done.send(());
+            }
+            Request::SetBatch { microseconds } => {
+                self.batch_time = Nanos::from(microseconds) * MICROSECOND
+            }
+            Request::Report { with_conversations, reply } => {
+                let status = self.shard.status(now, with_conversations);
+                let _ = reply.send(WorkerReport {
+                    status,
+                    latency_us: self.egress.latency_us.clone(),
+                    tap_missed: self.egress.tap_missed,
+                });
+            }
+            Request::Tap(bearer, tap) => self.egress.bearers[bearer].add_tap(tap),
+            Request::StopReading(done) => {
+                self.ingress.wait(Duration::ZERO)?;
+                self.read(now, batch);
+                self.finish_round(now);
+                self.is_reading = false;
+                let _ = done.send(());
+            }
+            Request::Exit => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn apply(&mut self, now: Nanos, command: Command, sockets: &Sockets) -> io::Result<()> {
+        let (slot, next_lane) = match &command {
+            Command::OpenPort { slot, address, for_floor } => {
+                return self.ingress.open(*slot, sockets.ports[address].clone(), *for_floor);
+            }
+            Command::ClosePort(slot) => {
+                self.flush(now);
+                return self.ingress.close(*slot);
+            }
+            Command::PutBearer { slot, setup, .. } => (
+                *slot,
+                Some(Lane::new(
+                    sockets.tunnels[&setup.name].socket.clone(),
+                    Some(setup.config.bmsc.address),
+                )),
+            ),
+            Command::RemoveBearer(slot) => (*slot, None),
+            _ => {
+                self.shard.apply(now, command, &mut self.out);
+                return Ok(());
+            }
+        };
+        // A bearer's last Unmaps leave by its old socket.
+        self.shard.apply(now, command, &mut self.out);
+        self.flush(now);
+        let old = self.egress.bearers.remove(slot);
+        if let Some(mut lane) = next_lane {
+            old.into_iter().for_each(|old| lane.succeed(old));
+            self.egress.bearers.insert(slot, lane);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,137 @@
+//! `recvmmsg`.
+
+use crate::clock::{Nanos, SECOND};
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::os::fd::AsRawFd;
+
+const SLOTS: usize = 64;
+/// Room for any datagram, and no power of two, so that the slots spread over the cache. Pages that
+/// are never written take no memory.
+const SLOT_LEN: usize = 65_536 + 192;
+
+/// `SCM_TIMESTAMPNS`, the only control message that these sockets are asked for.
+#[repr(C)]
+struct Stamp {
+    header: libc::cmsghdr,
+    time: libc::timespec,
+}
+
+/// What the kernel fills in beside a datagram.
+struct Envelope {
+    /// Large enough for `sockaddr_in` too.
+    sender: libc::sockaddr_in6,
+    stamp: Stamp,
+    buffer: libc::iovec,
+}
+
+/// `headers` point into the other two, which are never moved, resized or lent mutably.
+pub(crate) struct ReceiveBatch {
+    headers: Vec<libc::mmsghdr>,
+    envelopes: Vec<Envelope>,
+    buffers: Vec<u8>,
+    received: usize,
+}
+
+pub(crate) struct Received<'a> {
+    /// An IPv4 sender is IPv4 here even on an IPv6 socket.
+    pub from: SocketAddr,
+    pub bytes: &'a [u8],
+    /// When the kernel got it, since 1970, or zero.
+    pub at: Nanos,
+}
+
+impl ReceiveBatch {
+    pub const CAPACITY: usize = SLOTS;
+
+    pub fn new() -> Self {
+        // SAFETY: these are C structures of integers and pointers, for which zeros are valid.
+        let (headers, envelopes) =
+            (0..SLOTS).map(|_| unsafe { std::mem::zeroed::<(libc::mmsghdr, Envelope)>() }).unzip();
+        let mut batch =
+            Self { headers, envelopes, buffers: vec![0; SLOTS * SLOT_LEN], received: SLOTS };
+        let slots = batch
+            .headers
+            .iter_mut()
+            .zip(&mut batch.envelopes)
+            .zip(batch.buffers.chunks_mut(SLOT_LEN));
+        for ((header, envelope), buffer) in slots {
+            envelope.buffer =
+                libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: SLOT_LEN };
+            header.msg_hdr.msg_name = (&raw mut envelope.sender).cast();
+            header.msg_hdr.msg_control = (&raw mut envelope.stamp).cast();
+            header.msg_hdr.msg_iov = &raw mut envelope.buffer;
+            header.msg_hdr.msg_iovlen = 1;
+        }
+        batch.reset();
+        batch
+    }
+
+    fn reset(&mut self) {
+        for header in &mut self.headers[..std::mem::take(&mut self.received)] {
+            header.msg_hdr.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
+            header.msg_hdr.msg_controllen = size_of::<Stamp>() as _;
+        }
+    }
+
+    /// Reads what is queued, up to `most` datagrams. A blocking socket waits for the first.
+    pub fn receive(&mut self, socket: &UdpSocket, most: usize) -> io::Result<usize> {
+        self.reset();
+        let (headers, most) = (self.headers.as_mut_ptr(), most.min(SLOTS) as u32);
+        // SAFETY: there are at least `most` headers, and each points at memory of the stated
+        // lengths that `self` owns and that nothing borrows while `self` is borrowed mutably.
+        let count = unsafe {
+            libc::recvmmsg(
+                socket.as_raw_fd(),
+                headers,
+                most,
+                libc::MSG_WAITFORONE as _,
+                std::ptr::null_mut(),
+            )
+        };
+        self.received = match usize::try_from(count).map_err(|_| io::Error::last_os_error()) {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
+                ) =>
+            {
+                0
+            }
+            count => count?,
+        };
+        Ok(self.received)
+    }
+
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = Received<'_>> + Clone {
+        let slots = self.headers[..self.received]
+            .iter()
+            .zip(&self.envelopes)
+            .zip(self.buffers.chunks(SLOT_LEN));
+        slots.map(|((header, envelope), buffer)| {
+            let Stamp { header: kind, time } = &envelope.stamp;
+            let stamped =
+                header.msg_hdr.msg_controllen != 0 && kind.cmsg_type == libc::SCM_TIMESTAMPNS;
+            Received {
+                from: sender(&envelope.sender),
+                bytes: &buffer[..header.msg_len as usize],
+                at: if stamped { time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos } else { 0 },
+            }
+        })
+    }
+}
+
+#[inline]
+fn sender(name: &libc::sockaddr_in6) -> SocketAddr {
+    let port = u16::from_be(name.sin6_port);
+    if name.sin6_family == libc::AF_INET as libc::sa_family_t {
+        // In a `sockaddr_in`, the address lies where `sockaddr_in6` has its flow information.
+        return SocketAddr::new(Ipv4Addr::from(name.sin6_flowinfo.to_ne_bytes()).into(), port);
+    }
+    let address = Ipv6Addr::from(name.sin6_addr.s6_addr);
+    match address.to_ipv4_mapped() {
+        Some(v4) => SocketAddr::new(v4.into(), port),
+        None => SocketAddrV6::new(address, port, 0, name.sin6_scope_id).into(),
+    }
+}

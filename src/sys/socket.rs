@@ -1,0 +1,94 @@
+//! UDP sockets with large buffers.
+
+use libc::c_int;
+use socket2::{Domain, Socket, Type};
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, AsRawFd};
+
+/// Only what is queued takes memory.
+const RECEIVE_BUFFER: usize = 8 << 20;
+const SEND_BUFFER: usize = 1 << 20;
+
+fn set_option(socket: &impl AsFd, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
+    let len = size_of::<c_int>() as libc::socklen_t;
+    // SAFETY: the pointer and length describe `value`, which outlives the call.
+    let result = unsafe {
+        libc::setsockopt(socket.as_fd().as_raw_fd(), level, name, (&raw const value).cast(), len)
+    };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+fn get_option<const N: usize>(socket: &impl AsFd, level: c_int, name: c_int) -> Option<[u32; N]> {
+    let mut words = [0; N];
+    let mut len = size_of_val(&words) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `len` octets to `words`, and any bits are a valid u32.
+    let result = unsafe {
+        libc::getsockopt(
+            socket.as_fd().as_raw_fd(),
+            level,
+            name,
+            words.as_mut_ptr().cast(),
+            &mut len,
+        )
+    };
+    (result == 0).then_some(words)
+}
+
+fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}
+
+/// The same as [`bind_plain_receiver`], and it stamps what it receives with the time.
+pub(crate) fn bind_receiver(address: SocketAddr) -> io::Result<(UdpSocket, Option<usize>)> {
+    let (socket, capped) = bind_plain_receiver(address)?;
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
+    Ok((socket, capped))
+}
+
+/// A non-blocking socket, and the size of its buffer if `net.core.rmem_max` capped it.
+pub(crate) fn bind_plain_receiver(address: SocketAddr) -> io::Result<(UdpSocket, Option<usize>)> {
+    let socket = udp_socket(address)?;
+    if set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER as c_int).is_err()
+    {
+        socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+    }
+    socket.bind(&address.into())?;
+    // The kernel reports twice what it was given.
+    let capped = Some(socket.recv_buffer_size()? / 2).filter(|&size| size < RECEIVE_BUFFER);
+    Ok((socket.into(), capped))
+}
+
+/// The same for sending, and `net.core.wmem_max`. Several senders may share a fixed source port.
+pub(crate) fn bind_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket, Option<usize>)> {
+    let socket = udp_socket(source)?;
+    if set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, SEND_BUFFER as c_int).is_err() {
+        socket.set_send_buffer_size(SEND_BUFFER)?;
+    }
+    // Nothing reads it.
+    socket.set_recv_buffer_size(0)?;
+    socket.set_reuse_address(source.port() != 0)?;
+    let class = u32::from(dscp) << 2;
+    if source.is_ipv4() {
+        socket.set_tos_v4(class)?
+    } else {
+        socket.set_tclass_v6(class)?
+    }
+    socket.bind(&source.into())?;
+    let capped = Some(socket.send_buffer_size()? / 2).filter(|&size| size < SEND_BUFFER);
+    Ok((socket.into(), capped))
+}
+
+/// A kernel without UDP GSO would send a whole run as one datagram, so this is asked first.
+pub(crate) fn supports_gso(socket: &UdpSocket) -> bool {
+    get_option::<1>(socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_some()
+}
+
+/// Datagrams that the kernel dropped at this socket, nearly always for a full buffer.
+pub(crate) fn kernel_drops(socket: &UdpSocket) -> u64 {
+    const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
+    get_option::<{ DROPS + 1 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
+        .map_or(0, |words| words[DROPS].into())
+}
