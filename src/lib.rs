@@ -11,6 +11,8 @@ mod capture;
 pub mod cli;
 mod clock;
 mod config;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod idle_pool;
 mod keys;
 mod listener;
@@ -33,13 +35,3 @@ pub use pipeline::{
     Transmit,
 };
 pub use subchannel::{Order, State};
-
-/// Runs the parsers that have no public entry, for the targets in `fuzz/`.
-#[cfg(fuzzing)]
-pub fn fuzz_capture(file: Vec<u8>) {
-    let Ok(reader) = capture::Reader::new("input", Box::new(std::io::Cursor::new(file))) else {
-        return;
-    };
-    let mut packets = capture::RtpOnly::new(reader);
-    while let Ok(Some(_)) = packets.next() {}
-}

@@ -172,7 +172,7 @@ impl Collector for Snapshot {
 impl Snapshot {
     fn encode_latency(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         let bounds = LATENCY_BOUNDS_US.iter().map(|&bound| bound as f64 / 1e6);
-        let mut buckets: Vec<_> = bounds.chain([f64::MAX]).map(|bound| (bound, 0)).collect();
+        let mut buckets: Vec<_> = bounds.chain([f64::INFINITY]).map(|bound| (bound, 0)).collect();
         let (mut sum, mut count) = (0.0, 0);
         for recorded in
             self.0.latency_histogram.iter().flat_map(|histogram| histogram.iter_recorded())

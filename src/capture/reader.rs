@@ -87,6 +87,8 @@ impl Contents {
 struct Clock {
     /// The latest time in the file, and what it became.
     latest: Option<(Nanos, Nanos)>,
+    /// The latest time in the file before it last stepped back.
+    stepped_back_from: Option<Nanos>,
     steps: u64,
 }
 
@@ -94,7 +96,11 @@ impl Clock {
     fn advance(&mut self, stamp: Option<Nanos>) -> Nanos {
         let stamp = stamp.or(self.latest.map(|latest| latest.0)).unwrap_or(0);
         let (latest, now) = self.latest.get_or_insert((stamp, stamp));
-        if stamp + LARGEST_STEP_BACK < *latest || stamp > *latest + LARGEST_STEP_FORWARD {
+        let goes_back = stamp + LARGEST_STEP_BACK < *latest;
+        let returns = self.stepped_back_from.take_if(|from| stamp >= *from).is_some()
+            && stamp > *latest + LARGEST_STEP_BACK;
+        if goes_back || returns || stamp > *latest + LARGEST_STEP_FORWARD {
+            self.stepped_back_from = goes_back.then_some(*latest);
             self.steps += 1;
             *latest = stamp;
         } else if stamp > *latest {

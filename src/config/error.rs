@@ -32,7 +32,7 @@ impl From<Problem> for ConfigError {
 }
 
 /// What is wrong with one field of a file or a request.
-#[derive(Debug, Clone, thiserror::Error)]
+#[derive(Clone, thiserror::Error)]
 pub(crate) struct Problem {
     pub path: Vec<String>,
     pub message: String,
@@ -73,6 +73,13 @@ impl fmt::Display for Problem {
             write!(formatter, "{}: ", self.field())?;
         }
         formatter.write_str(&self.message)
+    }
+}
+
+/// `path` may hold a misplaced key, which only [`Problem::field`] hides.
+impl fmt::Debug for Problem {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
     }
 }
 

@@ -308,11 +308,14 @@ impl Controller {
             return Err(Refusal::Unavailable);
         }
         let (reply, replies) = bounded(self.mailboxes.len());
-        let sent =
-            self.mailboxes.iter().enumerate().filter_map(|(worker, mailbox)| {
-                Some(mailbox.send(request(worker, reply.clone())?))
-            });
-        (0..sent.count())
+        let mut asked = 0;
+        for (worker, mailbox) in self.mailboxes.iter().enumerate() {
+            if let Some(request) = request(worker, reply.clone()) {
+                mailbox.send(request);
+                asked += 1;
+            }
+        }
+        (0..asked)
             .map(|_| replies.recv_timeout(PATIENCE).map_err(|_| Refusal::Unavailable))
             .collect()
     }

@@ -2,7 +2,7 @@
 
 use super::conversation::Conversation;
 use super::pool::Stock;
-use super::{Air, Demand, Ending, Grant, Order, Lack, State};
+use super::{Air, Demand, Ending, Grant, Lack, Order, State};
 use crate::clock::Nanos;
 use crate::config::{BearerConfig, Multiplex, Timers};
 use crate::slots::{Slot, Slots};

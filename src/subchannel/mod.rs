@@ -27,7 +27,7 @@ pub(crate) enum Ending {
     Shutdown,
 }
 
-/// Why a conversation has no subchannel, from the furthest from one to the nearest.
+/// What a conversation without a subchannel lacks, in the order in which admission asks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Lack {
     Bearer,

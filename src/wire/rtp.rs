@@ -47,8 +47,6 @@ impl<'a> Rtp<'a> {
         usize::from(self.bytes[0] & 15)
     }
 
-    
-
     pub fn sequence(self) -> u16 {
         be16(self.bytes, 2)
     }

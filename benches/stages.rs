@@ -1,0 +1,229 @@
+//! Each stage and the whole pipeline in memory, against the bare AES-GCM seal.
+//!
+//! The targets are ratios, so the subjects take turns in short slices and each ratio is a median
+//! over those turns. Calls are visited in a shuffled order, as their phases would have it.
+
+use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use mb2u::{Config, Output, Pipeline, rohc, srtp};
+use std::fmt::Write;
+use std::hint::black_box;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::{Duration, Instant};
+
+const CALLS_PER_BEARER: u32 = 25;
+const PACKETS_A_TURN: u32 = 200_000;
+const TURNS: usize = 21;
+/// What one `recvmmsg` brings.
+const BATCH: usize = 64;
+const RTP_LEN: usize = 12 + 33;
+
+/// A packet of a call, in the call's `frame`th 20 ms.
+#[derive(Clone, Copy)]
+struct Due {
+    call: u32,
+    frame: u32,
+    now: Duration,
+}
+
+impl Due {
+    fn number(&self, rtp: &mut [u8]) {
+        let words = [0x8060_0000 | self.frame & 0xffff, self.frame.wrapping_mul(320), self.call];
+        rtp[..12].copy_from_slice(words.map(u32::to_be_bytes).as_flattened());
+    }
+}
+
+type Work = Box<dyn FnMut(&[Due]) + Send>;
+
+struct Subject {
+    work: Work,
+    order: Vec<u32>,
+    sent: usize,
+}
+
+impl Subject {
+    fn new(calls: u32, make: fn(u32) -> Work) -> Self {
+        let mut order: Vec<u32> = (0..calls).collect();
+        fastrand::Rng::with_seed(1).shuffle(&mut order);
+        let mut subject = Self { work: make(calls), order, sent: 0 };
+        // Past the first IRs, and with the copy filters full.
+        while subject.sent < 100 * calls as usize {
+            subject.turn();
+        }
+        subject
+    }
+
+    /// Nanoseconds a packet.
+    fn turn(&mut self) -> f64 {
+        let calls = self.order.len();
+        let due = |number: usize| Due {
+            call: self.order[number % calls],
+            frame: (number / calls) as u32,
+            now: Duration::from_nanos((number as u64 * 20_000_000) / calls as u64),
+        };
+        let packets: Vec<_> = (self.sent..).take(PACKETS_A_TURN as usize).map(due).collect();
+        self.sent += packets.len();
+        let start = Instant::now();
+        // A batch never holds two packets of one call, so that time passes between them.
+        packets.chunks(BATCH.min(calls)).for_each(&mut self.work);
+        start.elapsed().as_nanos() as f64 / f64::from(PACKETS_A_TURN)
+    }
+}
+
+fn key_of(call: u32) -> [u8; 16] {
+    u128::from(call).to_be_bytes()
+}
+
+fn seal(calls: u32) -> Work {
+    let key = |call| LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &key_of(call)).unwrap());
+    let (keys, mut rtp): (Vec<_>, _) = ((0..calls).map(key).collect(), [0; RTP_LEN]);
+    Box::new(move |batch| {
+        for due in batch {
+            due.number(&mut rtp);
+            let (header, payload) = rtp.split_at_mut(12);
+            let nonce = Nonce::try_assume_unique_for_key(header).unwrap();
+            let tag = keys[due.call as usize].seal_in_place_separate_tag(
+                nonce,
+                Aad::from(header),
+                payload,
+            );
+            black_box(&tag.unwrap());
+        }
+    })
+}
+
+fn protect(calls: u32) -> Work {
+    let ledgers = srtp::Ledgers::in_memory();
+    let sender = |call| {
+        srtp::Sender::new(&srtp::Key::new(key_of(call), [1; 12]).with_mki(&[2; 8]), &ledgers)
+            .unwrap()
+    };
+    let (mut senders, mut rtp, mut out): (Vec<_>, _, _) =
+        ((0..calls).map(sender).collect(), [0; RTP_LEN], Vec::new());
+    Box::new(move |batch| {
+        out.clear();
+        for due in batch {
+            due.number(&mut rtp);
+            senders[due.call as usize].protect(due.now, &rtp, &mut out).unwrap();
+        }
+        black_box(&out);
+    })
+}
+
+/// Through the library's entry, which also parses the IP packet and finds its flow.
+fn compress(calls: u32) -> Work {
+    let mut settings = rohc::Settings::default();
+    settings.max_cid = CALLS_PER_BEARER as u16;
+    let bearers = 0..calls.div_ceil(CALLS_PER_BEARER);
+    let mut compressors: Vec<_> =
+        bearers.map(|_| rohc::Compressor::new(settings).unwrap()).collect();
+    let mut packet =
+        hex::decode("450000490000400040118993c0000204ef0a00029c429c4200350000").unwrap();
+    packet.resize(28 + RTP_LEN, 0);
+    let (mut packets, mut out) = (vec![packet; BATCH], Vec::new());
+    Box::new(move |batch| {
+        out.clear();
+        batch.iter().zip(&mut packets).for_each(|(due, packet)| due.number(&mut packet[28..]));
+        for (due, packet) in batch.iter().zip(&packets) {
+            let sent = compressors[(due.call / CALLS_PER_BEARER) as usize]
+                .compress(due.now, packet, &mut out);
+            assert_eq!(sent.unwrap().format.profile(), 0x0101);
+        }
+        black_box(&out);
+    })
+}
+
+fn source_of(call: u32) -> SocketAddr {
+    (Ipv4Addr::from_bits(0x0a00_0001 + call), 7004).into()
+}
+
+/// Each call encrypted under its own key and compressed, with protected Map repeats.
+fn pipeline(calls: u32) -> Work {
+    let mut text = String::new();
+    let mut key = |name: String, number: u32| {
+        let (key, salt) = (hex::encode(key_of(number)), "01".repeat(12));
+        writeln!(text, "keys.{name} = {{ master_key = '{key}', master_salt = '{salt}', mki = '0123456789abcdef' }}").unwrap();
+    };
+    let bearers = 0..calls.div_ceil(CALLS_PER_BEARER);
+    (0..calls).for_each(|call| key(format!("c{call}"), call));
+    bearers.clone().for_each(|bearer| key(format!("b{bearer}"), !bearer));
+    for bearer in bearers {
+        text += &format!(
+            "[bearers.b{bearer}]\ntmgi = '000001'\nbmsc = '127.0.0.1:{}'\nsource = '192.0.2.4'\n\
+             general_purpose = '239.10.0.1:40000'\ngeneral_purpose_ssrc = 1\nsubchannel_address = '239.10.0.2'\n\
+             subchannel_ports = '40002-40999'\narea = 'a{bearer}'\nmax_cid = 127\ncontrol_key = 'b{bearer}'\n",
+            6000 + bearer
+        );
+    }
+    for call in 0..calls {
+        text += &format!(
+            "[calls.c{call}]\ngroup = 'sip:group-{call}@example.org'\nlisten = '127.0.0.1:5004'\nfrom = '{}'\n\
+             areas = ['a{}']\nmedia_key = 'c{call}'\n",
+            source_of(call),
+            call / CALLS_PER_BEARER
+        );
+    }
+    let mut pipeline =
+        Pipeline::new(&Config::from_toml(&text).unwrap(), &srtp::Ledgers::in_memory()).unwrap();
+    let (local, mut packets, mut out) =
+        ("127.0.0.1:5004".parse().unwrap(), [[0; RTP_LEN]; BATCH], Output::default());
+    Box::new(move |batch| {
+        out.clear();
+        batch.iter().zip(&mut packets).for_each(|(due, packet)| due.number(packet));
+        pipeline.handle_timeout(batch[0].now, &mut out);
+        for (due, packet) in batch.iter().zip(&packets) {
+            pipeline.receive(batch[0].now, local, source_of(due.call), packet, &mut out).unwrap();
+        }
+        assert!(out.iter().len() >= batch.len());
+    })
+}
+
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// The rate of two workers, each with its own areas, over that of one.
+fn two_workers(calls_each: u32) -> f64 {
+    let mut subjects = [(); 2].map(|()| Subject::new(calls_each, pipeline));
+    let cores = core_affinity::get_core_ids().unwrap();
+    let rate = |subjects: &mut [Subject]| {
+        std::thread::scope(|scope| {
+            let mut workers = Vec::new();
+            for (subject, &core) in subjects.iter_mut().zip(cores.iter().cycle()) {
+                workers.push(scope.spawn(move || {
+                    core_affinity::set_for_current(core);
+                    1.0 / (0..3).map(|_| subject.turn()).sum::<f64>()
+                }));
+            }
+            workers.into_iter().map(|worker| worker.join().unwrap()).sum::<f64>()
+        })
+    };
+    median((0..TURNS).map(|_| rate(&mut subjects) / rate(&mut subjects[..1])))
+}
+
+fn main() {
+    let stages = [
+        ("bare seal", seal as fn(u32) -> Work),
+        ("SRTP", protect),
+        ("ROHC", compress),
+        ("pipeline", pipeline),
+    ];
+    let mut subjects =
+        [1, 1000, 10_000].map(|calls| stages.map(|(_, make)| Subject::new(calls, make)));
+    let turns: Vec<_> = (0..TURNS)
+        .map(|_| subjects.each_mut().map(|row| row.each_mut().map(Subject::turn)))
+        .collect();
+    println!("{:<10} {:>21} {:>21} {:>21}", "ns (seals)", "1 call", "1,000 calls", "10,000 calls");
+    for (stage, (name, _)) in stages.iter().enumerate() {
+        let cell = |size: usize| {
+            let seals = median(turns.iter().map(|turn| turn[size][stage] / turn[size][0]));
+            format!("{:.0} ({seals:.2})", median(turns.iter().map(|turn| turn[size][stage])))
+        };
+        println!("{name:<10} {:>21} {:>21} {:>21}", cell(0), cell(1), cell(2));
+    }
+    let growth = median(turns.iter().map(|turn| turn[2][3] / turn[1][3]));
+    println!("pipeline, 10,000 calls over 1,000: {growth:.2}");
+    drop(subjects);
+    println!("two workers over one: {:.2}", two_workers(1000));
+}

@@ -1,0 +1,79 @@
+//! The pipeline inside a server that has its own sockets and loop. A thread stands in for a
+//! talker, and a socket for the BM-SC.
+
+use mb2u::{Config, Output, Pipeline};
+use std::error::Error;
+use std::net::UdpSocket;
+use std::time::{Duration, Instant};
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let (socket, bmsc) = (UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0")?);
+    let (local, bmsc_address) = (socket.local_addr()?, bmsc.local_addr()?);
+    let config = Config::from_toml(&format!(
+        r#"
+        timers.silence_ms = 300
+
+        [keys.fire]  # a test key
+        master_key = "000102030405060708090a0b0c0d0e0f"
+        master_salt = "101112131415161718191a1b"
+
+        [bearers.north]
+        tmgi = "00000199f907"
+        bmsc = "{bmsc_address}"
+        source = "192.0.2.4"
+        general_purpose = "239.10.0.1:40000"
+        general_purpose_ssrc = 0x11223344
+        subchannel_address = "239.10.0.2"
+        subchannel_ports = "40002-40999"
+
+        [calls.fire]
+        group = "sip:fire@example.org"
+        listen = "{local}"
+        media_key = "fire"
+        "#
+    ))?;
+    // A real server keeps this directory: it is what stops a restart from repeating a nonce.
+    let state = tempfile::tempdir()?;
+    let mut pipeline = Pipeline::new(&config, &mb2u::store::open_ledgers(state.path())?)?;
+
+    let talker = UdpSocket::bind("127.0.0.1:0")?;
+    std::thread::spawn(move || {
+        for frame in 0..25_u16 {
+            let numbers =
+                [&frame.to_be_bytes()[..], &(u32::from(frame) * 320).to_be_bytes()].concat();
+            talker
+                .send_to(&[&[0x80, 96], &numbers[..], b"SSRC", &[0x55; 33]].concat(), local)
+                .expect("loopback");
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    });
+
+    let (start, mut buffer, mut out) = (Instant::now(), [0; 2048], Output::default());
+    loop {
+        if let Ok((len, from)) = socket.recv_from(&mut buffer)
+            && let Err(reason) =
+                pipeline.receive(start.elapsed(), local, from, &buffer[..len], &mut out)
+        {
+            println!("dropped: {}", reason.name());
+        }
+        pipeline.handle_timeout(start.elapsed(), &mut out);
+        for transmit in out.iter() {
+            socket.send_to(transmit.payload, transmit.destination)?;
+        }
+        out.clear();
+        while let Some(event) = pipeline.poll_event() {
+            println!("{:.3} s  {}", start.elapsed().as_secs_f64(), event.event.name());
+        }
+        // With no timer left, the conversation is over.
+        let Some(due) = pipeline.poll_timeout() else { break };
+        socket.set_read_timeout(Some(
+            due.saturating_sub(start.elapsed()).max(Duration::from_millis(1)),
+        ))?;
+    }
+    let bearer = &pipeline.status(start.elapsed()).bearers["north"];
+    println!(
+        "{} media packets, {} octets of header for {}",
+        bearer.media_packets, bearer.header_octets_after, bearer.header_octets_before
+    );
+    Ok(())
+}

@@ -1,0 +1,40 @@
+//! ROHC alone: compresses one second of a voice stream, loses three packets, and decompresses the
+//! rest.
+
+use mb2u::rohc::{Compressor, Decompressor, Error, Settings};
+use std::time::Duration;
+
+/// IPv4, UDP and RTP headers around 33 octets of speech.
+fn voice_packet(frame: u16) -> Vec<u8> {
+    let ipv4 = [0x45, 0, 0, 73, 0, 0, 0x40, 0, 64, 17, 0x89, 0x93, 192, 0, 2, 4, 239, 10, 0, 2];
+    let udp = [0x9c, 0x42, 0x9c, 0x42, 0, 53, 0, 0];
+    let (sequence, timestamp) = (frame.to_be_bytes(), (u32::from(frame) * 320).to_be_bytes());
+    [&ipv4[..], &udp, &[0x80, 96], &sequence, &timestamp, b"SSRC", &[0x55; 33]].concat()
+}
+
+fn main() -> Result<(), Error> {
+    let mut settings = Settings::default();
+    settings.join = Duration::from_millis(500);
+    settings.loss_burst = 3;
+    let mut compressor = Compressor::new(settings)?;
+    let mut decompressor = Decompressor::new(settings.max_cid)?;
+
+    for frame in 0..50 {
+        let (packet, mut on_air, mut rebuilt) = (voice_packet(frame), Vec::new(), Vec::new());
+        let sent =
+            compressor.compress(Duration::from_millis(20) * frame.into(), &packet, &mut on_air)?;
+        print!(
+            "{frame:2}  {:<10} 40 -> {:2} octets of header",
+            sent.format.name(),
+            sent.header_len
+        );
+        if (10..13).contains(&frame) {
+            println!("  lost");
+            continue;
+        }
+        decompressor.decompress(&on_air, &mut rebuilt)?;
+        assert_eq!(rebuilt, packet);
+        println!("  rebuilt");
+    }
+    Ok(())
+}

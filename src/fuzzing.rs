@@ -1,0 +1,26 @@
+//! Ways into the parsers that have no public entry. Only `cargo fuzz` builds this.
+
+use crate::capture::{Reader, RtpOnly};
+use crate::listener::{Listener, Tuning};
+use crate::wire::ip::Datagram;
+
+/// Reads a capture to its end or its first error.
+pub fn read_capture(file: Vec<u8>) {
+    let Ok(reader) = Reader::new("input", Box::new(std::io::Cursor::new(file))) else { return };
+    let mut packets = RtpOnly::new(reader);
+    while let Ok(Some(_)) = packets.next() {}
+}
+
+/// Gives a listener each payload in an inner packet.
+pub fn listen(payloads: impl Iterator<Item = Vec<u8>>) {
+    let tuning =
+        Tuning { max_cid: 15, compression: None, general_purpose: None, multiplexed: false };
+    let mut listener = Listener::new(tuning, [].into()).expect("15 is a valid MAX_CID");
+    let anywhere = ([0, 0, 0, 0], 0).into();
+    for payload in payloads {
+        let mut packet = Vec::new();
+        Datagram { source: anywhere, destination: anywhere, payload: &payload }
+            .write(false, &mut packet);
+        listener.receive(&packet).expect("the packet is whole IP");
+    }
+}

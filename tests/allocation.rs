@@ -1,0 +1,46 @@
+//! The packet path allocates nothing. A binary of its own, since it counts for the whole process.
+
+use mb2u::srtp::Ledgers;
+use mb2u::{Config, Output, Pipeline};
+use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+use std::alloc::System;
+use std::time::Duration;
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+#[test]
+fn media_copies_floor_control_unicast_and_map_repeats_allocate_nothing() {
+    let call = "media_key = 'k'\nfloor_key_out = 'k'\nmembers.m = { media = '[::1]:8004', floor_key = 'k' }\n\
+        [keys.k]\nmaster_key = '000102030405060708090a0b0c0d0e0f'\nmaster_salt = '101112131415161718191a1b'";
+    let config =
+        Config::from_toml(&[include_str!("../profiles/5g-mbs-ipv6.toml"), call].concat()).unwrap();
+    let (mut pipeline, mut out) =
+        (Pipeline::new(&config, &Ledgers::in_memory()).unwrap(), Output::default());
+    let (local, from) = ("[::1]:5004".parse().unwrap(), "[::1]:7004".parse().unwrap());
+    let mut talk = |frames: std::ops::Range<u32>| {
+        let mut sent = 0;
+        for frame in frames {
+            // Two talkers in turn, with silences, and a floor message now and then.
+            let (now, mut rtp) = (Duration::from_millis(20) * frame, [0; 45]);
+            let header =
+                [0x8060_0000 | frame & 0xffff, (frame + frame / 70 * 9) * 320, frame / 300 % 2];
+            rtp[..12].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
+            let taken = [0x92cc_0003, 1, u32::from_be_bytes(*b"MCPT"), 0x0802_0000 | (frame / 100)]
+                .map(u32::to_be_bytes);
+            out.clear();
+            pipeline.handle_timeout(now, &mut out);
+            let verdicts = [&rtp, &rtp, taken.as_flattened()]
+                .map(|datagram| pipeline.receive(now, local, from, datagram, &mut out).is_ok());
+            assert_eq!(verdicts, [true, false, frame % 100 == 0]);
+            sent += out.iter().len();
+        }
+        sent
+    };
+    // Buffers reach their sizes, and each CID is used once.
+    talk(0..40_000);
+    let region = Region::new(ALLOCATOR);
+    let sent = talk(40_000..140_000);
+    let change = region.change();
+    assert_eq!((change.allocations, change.reallocations, sent > 300_000), (0, 0, true));
+}

@@ -1,0 +1,58 @@
+//! Random streams from our compressor, read by another decompressor. `scripts/check-outside` runs
+//! this with `ROHC_DECODER` set; `cargo test` leaves it out.
+
+#[path = "suite/support/pcap.rs"]
+mod pcap;
+#[path = "suite/support/streams.rs"]
+mod streams;
+
+use mb2u::rohc::Compressor;
+use std::collections::{BTreeMap, HashMap};
+use std::process::Command;
+
+#[test]
+fn the_other_decoder_rebuilds_every_format_through_losses() {
+    let decoder = std::env::var("ROHC_DECODER").expect("ROHC_DECODER names the decoder's script");
+    // By MAX_CID: the ROHC packets, and what they stand for. Each seed is a channel on its own port.
+    let (mut files, mut formats) =
+        (BTreeMap::<u16, (Vec<pcap::Record>, Vec<pcap::Record>)>::new(), BTreeMap::new());
+    for seed in 1..=500 {
+        let ((settings, packets), mut random) =
+            (streams::random_channel(seed, 400), fastrand::Rng::with_seed(seed));
+        let (mut compressor, mut lost_in_a_row) =
+            (Compressor::new(settings).unwrap(), HashMap::new());
+        let (channel, file) =
+            (([127, 0, 0, 1], seed as u16).into(), files.entry(settings.max_cid).or_default());
+        for (now, ip) in packets {
+            let mut on_air = Vec::new();
+            let sent = compressor.compress(now, &ip, &mut on_air).unwrap();
+            let lost: &mut u8 = lost_in_a_row.entry(sent.cid).or_default();
+            let is_lost = *lost < settings.loss_burst && (*lost > 0 || random.u8(..30) == 0);
+            *lost = if is_lost { *lost + 1 } else { 0 };
+            if !is_lost {
+                *formats.entry(sent.format).or_insert(0) += 1;
+                file.0.push((0, pcap::udp_packet(channel, channel, &on_air)));
+                file.1.push((0, ip));
+            }
+        }
+    }
+    let directory = tempfile::tempdir().unwrap();
+    let (input, output) = (directory.path().join("in.pcap"), directory.path().join("out.pcap"));
+    for (max_cid, (on_air, expected)) in files {
+        std::fs::write(&input, pcap::write(&on_air)).unwrap();
+        let ran = Command::new("python3")
+            .args([&decoder, "--max-cid", &max_cid.to_string()])
+            .args([&input, &output])
+            .output()
+            .unwrap();
+        assert!(
+            ran.status.success(),
+            "{}{}",
+            String::from_utf8_lossy(&ran.stdout),
+            String::from_utf8_lossy(&ran.stderr)
+        );
+        assert!(pcap::read(&std::fs::read(&output).unwrap()) == expected, "MAX_CID {max_cid}");
+    }
+    println!("{formats:?}");
+    assert!(formats.len() == 14 && formats.values().all(|&count| count >= 100), "{formats:?}");
+}

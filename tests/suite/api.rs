@@ -1,0 +1,284 @@
+//! The control API, `ctl`, and the metrics address.
+
+use crate::support::*;
+use serde_json::{Value, json};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::fs::PermissionsExt;
+
+/// The `data` of each event.
+fn events(site: &Site, path: &str, headers: &str) -> impl Iterator<Item = Value> + use<> {
+    let mut lines =
+        BufReader::new(site.open("GET", path, headers, "").unwrap()).lines().map(Result::unwrap);
+    assert!(lines.next().unwrap().contains("200"));
+    lines.filter_map(|line| serde_json::from_str(line.strip_prefix("data: ")?).ok())
+}
+
+pub fn scrape(site: &Site, path: &str) -> String {
+    let (mut stream, mut answer) =
+        (std::net::TcpStream::connect(site.at(9469)).unwrap(), String::new());
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
+    stream.read_to_string(&mut answer).unwrap();
+    answer
+}
+
+#[test]
+fn objects_are_created_read_replaced_and_removed() {
+    let site = Site::new();
+    site.configure("");
+    let _sidecar = site.start("");
+    let mode = |name| site.path(name).metadata().unwrap().permissions().mode() & 0o777;
+    assert_eq!(["state", "state/api", "state/state.redb"].map(mode), [0o700, 0o600, 0o600]);
+    let objects = [
+        ("/v1/keys/k1", key_json(1)),
+        ("/v1/bearers/b0", site.object(&bearer(0, "control_key = 'k1'"))),
+        ("/v1/calls/c0", site.object(&call(0, ""))),
+        ("/v1/calls/c0/members/m", json!({ "media": site.at(8000) })),
+    ];
+    for (path, body) in &objects {
+        let (created, again) = (
+            site.request("PUT", path, &body.to_string()),
+            site.request("PUT", path, &body.to_string()),
+        );
+        assert_eq!(
+            (created.0, again.0, &created.1, &again.1),
+            (201, 200, &site.get(path), &site.get(path))
+        );
+    }
+    assert_eq!(
+        (
+            site.get("/v1/bearers")["b0"]["join_ms"].as_u64(),
+            site.get("/v1/keys/k1").get("master_key")
+        ),
+        (Some(300), None)
+    );
+    // What is read can be written back.
+    objects[1..].iter().for_each(|(path, _)| site.put(path, &site.get(path)));
+    for (path, _) in objects.iter().rev() {
+        assert_eq!(
+            ["DELETE", "DELETE", "GET"].map(|method| site.request(method, path, "").0),
+            [204, 404, 404]
+        );
+    }
+    // The call's port is free again.
+    site.socket(5000);
+}
+
+#[test]
+fn a_refused_request_names_the_field_and_changes_nothing() {
+    let site = Site::new();
+    let (sidecar, _taken) = (site.start_simple("", "media_key = 'k1'", ""), site.socket(5009));
+    let everything = || ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")));
+    let before = everything();
+    for (path, body, status, field) in [
+        ("calls/c0", site.object(&call(0, "media_key = 'k9'")), 400, "media_key"),
+        ("calls/c0", site.object(&call(0, "listen = '127.0.0.1:5009'")), 409, "listen"),
+        ("calls/c0", site.object(&call(0, "listen = '192.0.2.1:5000'")), 400, "from"),
+        ("calls/c1", site.object(&call(1, "group = 'sip:g0@x'")), 409, "group"),
+        (
+            "calls/c0/members/m",
+            json!({ "media": site.at(8000), "floor_key": "k9" }),
+            400,
+            "floor_key",
+        ),
+        ("bearers/b0", site.object(&bearer(0, "maxcid = 3")), 400, "maxcid"),
+        ("bearers/b0", site.object(&bearer(0, "max_cid = 20000")), 400, "max_cid"),
+        ("keys/k1", json!({ "master_key": "00" }), 400, "master_key"),
+    ] {
+        let answer = site.request("PUT", &format!("/v1/{path}"), &body.to_string());
+        assert_eq!((answer.0, answer.1["field"].as_str()), (status, Some(field)), "{answer:?}");
+    }
+    let (huge, deep) = (" ".repeat(2 << 20), "[".repeat(100_000));
+    for (method, path, body, status) in [
+        ("PUT", "calls/c0", "{", 400),
+        ("PUT", "calls/c0", "[]", 400),
+        ("PUT", "calls/c0", &deep, 400),
+        ("PUT", "calls/c0", &huge, 413),
+        ("DELETE", "keys/k1", "", 409),
+        ("POST", "calls/c9/map", "", 404),
+        ("POST", "status", "", 405),
+        ("GET", "calls/%ff", "", 400),
+    ] {
+        let answer = site.request(method, &format!("/v1/{path}"), body);
+        assert!(answer.0 == status && answer.1["error"].is_string(), "{path}: {answer:?}");
+    }
+    assert_eq!(everything(), before);
+    drop(sidecar);
+    let _restarted = site.start("");
+    assert_eq!(everything(), before);
+}
+
+#[test]
+fn events_are_numbered_and_can_be_resumed() {
+    let site = Site::new();
+    let (_bmsc, _sidecar) = (site.bmsc(0), site.start_simple("", "", ""));
+    let live = events(&site, "/v1/events", "");
+    ["map c0", "unicast c0", "map c0", "unmap c0"]
+        .iter()
+        .for_each(|order| _ = site.ok(&format!("ctl {order}")));
+    let live: Vec<_> = live.take(4).collect();
+    assert_eq!(
+        live[1],
+        json!({ "id": 2, "event": "unmapped", "call": "c0", "area": "default", "bearer": "b0", "media": "239.10.0.2:40002", "reason": "unicast" })
+    );
+    assert_eq!(
+        events(&site, "/v1/events", "Last-Event-ID: 2\r\n").take(2).collect::<Vec<_>>(),
+        live[2..]
+    );
+    assert_eq!(events(&site, "/v1/events?since=0", "").take(4).collect::<Vec<_>>(), live);
+}
+
+#[test]
+fn a_key_is_replaced_between_two_packets() {
+    let site = Site::new();
+    let (_sidecar, mut bmsc, talker) =
+        (site.start_simple("", "media_key = 'k1'", ""), site.bmsc(0), site.socket(7004));
+    for (frame, n) in (0..).zip([1, 7, 8, 1]) {
+        site.put("/v1/keys/k1", &key_json(n));
+        talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+        assert_eq!(open(n, &bmsc.next_media()), rtp(7, frame));
+    }
+}
+
+#[test]
+fn every_operation_in_the_openapi_document_exists_and_every_schema_resolves() {
+    let site = Site::new();
+    let _sidecar = site.start_simple("", "", "");
+    let document = site.get("/v1/openapi.json");
+    for reference in document.to_string().split("\"$ref\":\"#").skip(1) {
+        assert!(document.pointer(reference.split('"').next().unwrap()).is_some());
+    }
+    let paths = document["paths"].as_object().unwrap();
+    for (path, methods) in paths.iter().filter(|(path, _)| !path.ends_with("events")) {
+        for method in methods.as_object().unwrap().keys() {
+            let answer = site.request(&method.to_uppercase(), &path.replace(['{', '}'], ""), "");
+            assert!(
+                !answer.1["error"].as_str().unwrap_or("").contains("no such operation"),
+                "{method} {path}"
+            );
+        }
+    }
+    assert_eq!(
+        (
+            paths.len(),
+            &document["components"]["schemas"]["Bearer"]["properties"]["max_cid"]["default"]
+        ),
+        (15, &json!(15))
+    );
+}
+
+#[test]
+fn the_api_and_check_give_the_same_announcement_and_the_flows_for_the_bmsc() {
+    let site = Site::new();
+    let _sidecar = site.start_simple("compression = 'bmsc'\nmax_cid = 40\ngbr_kbps = 256", "", "");
+    let announced = site.get("/v1/bearers/b0/announcement");
+    assert_eq!(
+        serde_json::from_str::<Value>(&site.ok("check --config mb2u.toml --json")).unwrap()["b0"],
+        announced
+    );
+    let flows = announced["bmsc_flows"].as_array().unwrap().iter().map(|flows| {
+        ["first_port", "last_port", "profile"].map(|name| flows[name].as_u64().unwrap())
+    });
+    assert_eq!(
+        flows.collect::<Vec<_>>(),
+        [[40002, 40998, 0x0101], [40003, 40999, 0], [40000, 40000, 0]]
+    );
+    assert_eq!([&announced["max_cid"], &announced["capacity"]["conversations"]], [40, 4]);
+}
+
+#[test]
+fn a_tap_gives_the_bearers_datagrams_as_a_capture() {
+    let site = Site::new();
+    let (_sidecar, bmsc, talker) =
+        (site.start_simple("", "", "--map-repeat-ms 60000"), site.socket(6000), site.socket(7004));
+    let _tap = site.spawn("tap", &mut site.command("ctl tap b0"));
+    eventually("the tap opens", || site.read("tap.out").len() == 24);
+    (0..5).for_each(|frame| _ = talker.send_to(&rtp(7, frame), site.at(5000)).unwrap());
+    let sent = [(); 6].map(|()| receive(&bmsc));
+    eventually("the tap has all", || {
+        site.read("tap.out").len()
+            == 24 + sent.iter().map(|payload| 44 + payload.len()).sum::<usize>()
+    });
+    assert_eq!(
+        pcap::read(&site.read("tap.out")).iter().map(|record| &record.1[28..]).collect::<Vec<_>>(),
+        sent
+    );
+}
+
+#[test]
+fn metrics_follow_the_traffic_and_their_series_do_not_grow_with_the_calls() {
+    let site = Site::new();
+    let (_bmsc, _sidecar) = (
+        site.bmsc(0),
+        site.start_simple("gbr_kbps = 8000", "", &format!("--metrics {}", site.at(9469))),
+    );
+    let (series, talker) = (scrape(&site, "/metrics").lines().count(), site.socket(7004));
+    for n in 0..20 {
+        site.put(&format!("/v1/calls/c{n}"), &site.object(&call(n, "")));
+        (0..2).for_each(|_| _ = talker.send_to(&rtp(7, 0), site.at(5000 + n)).unwrap());
+    }
+    site.status_when_in(40);
+    let metrics = scrape(&site, "/metrics");
+    assert_eq!(metrics.lines().count(), series);
+    for line in [
+        "mb2u_packets_in_total 40",
+        "mb2u_packets_dropped_total{reason=\"duplicate\"} 20",
+        "mb2u_bearer_conversations{bearer=\"b0\"} 20.0",
+        "mb2u_bearer_cids_in_use{bearer=\"b0\"} 15.0",
+        "mb2u_bearer_header_before_bytes_total{bearer=\"b0\"} 800",
+        "mb2u_bearer_budget_bytes_per_second{bearer=\"b0\"} 1000000.0",
+        "mb2u_latency_seconds_bucket{le=\"+Inf\"} 40",
+    ] {
+        assert!(metrics.lines().any(|found| found == line), "{line} in {metrics}");
+    }
+    assert_eq!(
+        ["/live", "/ready", "/v1/status"].map(|path| scrape(&site, path)[9..12].to_string()),
+        ["200", "200", "404"]
+    );
+    let table = site.ok("ctl status");
+    assert!(
+        table.contains("40 packets in, 20 forwarded, dropped: 20 duplicate")
+            && table.contains("sip:g19@x"),
+        "{table}"
+    );
+}
+
+#[test]
+fn names_with_quotes_newlines_and_markup_stay_text() {
+    let (site, name) = (Site::new(), "a\"b\n<script>x</script>\x1b/ %");
+    let ctl = |arguments: &str, last: &[&str]| finish(site.command(arguments).args(last));
+    for format in ["text", "json"] {
+        site.configure("");
+        let sidecar = site.start(&format!("--log-format {format} --metrics {}", site.at(9469)));
+        let mut body = site.object(&call(0, ""));
+        body["group"] = name.into();
+        site.write("call.json", body.to_string());
+        site.write("bearer.json", site.object(&bearer(0, "")).to_string());
+        let mut live = events(&site, "/v1/events", "");
+        assert_eq!(
+            [
+                ctl("ctl put bearers", &[name, "bearer.json"]).code,
+                ctl("ctl put calls", &[name, "call.json"]).code,
+                ctl("ctl map", &[name]).code
+            ],
+            [0; 3]
+        );
+        assert_eq!(live.next().unwrap()["call"], name);
+        let (metrics, table) = (scrape(&site, "/metrics"), site.ok("ctl status"));
+        assert!(
+            metrics.contains(r#"bearer="a\"b\n<script>"#)
+                && !table.contains(['\x1b'])
+                && !table.contains("\n<script>")
+        );
+        sidecar.stop();
+        let log = site.text("run.log");
+        assert!(log.contains("script") && !log.contains('\x1b'));
+        assert!(
+            log.lines().all(|line| if format == "json" {
+                serde_json::from_str::<Value>(line).is_ok()
+            } else {
+                line.starts_with("20")
+            }),
+            "{log}"
+        );
+    }
+}

@@ -1,0 +1,78 @@
+//! TS 24.380 A.4.3: a conversation starts, clients 1 to 3 hear the bearer, and client 4 does not.
+
+use crate::support::What::{Floor, Map, Media, Unmap};
+use crate::support::*;
+use serde_json::json;
+
+const SYSTEMS: [(&str, &[u8; 4]); 2] = [("mbms", b"MCMC"), ("mbs", b"MCSC")];
+
+/// Steps 4 to 24 as they reach the sidecar, with a copy for each other client, and then Floor Idle.
+fn downlink() -> Vec<Vec<u8>> {
+    let for_each = [floor(TAKEN, 1), rtp(1, 0), rtp(1, 1), floor(IDLE, 2)]
+        .into_iter()
+        .flat_map(|datagram| std::iter::repeat_n(datagram, 3));
+    [floor(REQUEST, 0), floor(GRANTED, 0)].into_iter().chain(for_each).collect()
+}
+
+fn check(name: &[u8; 4], on_air: &[Inner], client_4: &[Vec<u8>]) {
+    assert_eq!(kinds(on_air), [Map, Floor(TAKEN), Media, Media, Floor(IDLE), Unmap]);
+    let (floor_port, floor_ssrc, media_port) = on_air[0].subchannel();
+    assert_eq!(
+        on_air.iter().map(|inner| inner.to.port()).collect::<Vec<_>>(),
+        [40000, floor_port, media_port, media_port, floor_port, floor_port]
+    );
+    let (map, unmap) = (&on_air[0].payload, &on_air[5].payload);
+    assert_eq!(
+        (&map[8..12], &unmap[8..12], be32(&on_air[1].payload, 4)),
+        (&name[..], &name[..], floor_ssrc)
+    );
+    assert_eq!(
+        (field(map, 2), field(map, 1)),
+        (Some(&b"sip:g0@x"[..]), Some(&[0, 0, 0, 0x99, 0xf9, 7][..]))
+    );
+    assert_eq!(field(unmap, 0).is_some(), name == b"MCSC");
+    assert_eq!(
+        (media(on_air), client_4),
+        (vec![rtp(1, 0), rtp(1, 1)], &[floor(TAKEN, 1), rtp(1, 0), rtp(1, 1), floor(IDLE, 2)][..])
+    );
+}
+
+#[test]
+fn on_a_virtual_clock() {
+    for (system, name) in SYSTEMS {
+        let members = (1..=4).map(|n| {
+            format!("members.ue{n} = {{ media = '127.0.0.1:800{n}', listening = {} }}\n", n < 4)
+        });
+        let mut rig = Rig::simple(&format!("system = '{system}'"), &members.collect::<String>());
+        downlink().iter().for_each(|datagram| _ = rig.send(0, datagram));
+        rig.order(0, mb2u::Order::Unmap);
+        let (ports, client_4): (Vec<_>, Vec<_>) = rig.unicast().into_iter().unzip();
+        check(name, &rig.on_air(), &client_4);
+        assert_eq!(ports, [8004; 4]);
+    }
+}
+
+#[test]
+fn over_sockets_through_the_api() {
+    for (system, name) in SYSTEMS {
+        let site = Site::new();
+        site.configure("timers.map_repeat_ms = 60000");
+        let (_sidecar, mut bmsc, server, client_4) =
+            (site.start(""), site.bmsc(0), site.socket(7004), site.socket(8004));
+        site.put("/v1/bearers/b0", &site.object(&bearer(0, &format!("system = '{system}'"))));
+        site.put("/v1/calls/c0", &site.object(&call(0, "from = '127.0.0.1:7004'")));
+        (1..=4).for_each(|n| {
+            site.put(
+                &format!("/v1/calls/c0/members/ue{n}"),
+                &json!({ "media": site.at(8000 + n), "listening": n < 4 }),
+            )
+        });
+        downlink().iter().for_each(|datagram| _ = server.send_to(datagram, site.at(5000)).unwrap());
+        assert_eq!(
+            site.status_when_in(14)["dropped"],
+            json!({ "duplicate": 8, "floor_request": 1, "no_procedure": 1 })
+        );
+        assert_eq!(site.request("DELETE", "/v1/calls/c0", "").0, 204);
+        check(name, &[(); 6].map(|()| bmsc.next()), &[(); 4].map(|()| receive(&client_4)));
+    }
+}

@@ -1,0 +1,233 @@
+//! Captures as people save them all give the same result.
+
+use crate::support::pcap::{Record, udp_packet, write, write_as};
+use crate::support::*;
+use std::io::Write;
+
+const START: u64 = 1_700_000_000_000_000;
+
+fn stream(ipv6: bool) -> Vec<Record> {
+    let [from, to] = if ipv6 {
+        ["[2001:db8::1]:7004", "[2001:db8::2]:5004"]
+    } else {
+        ["192.0.2.1:7004", "192.0.2.2:5004"]
+    };
+    (0..40)
+        .map(|frame| {
+            (
+                START + u64::from(frame) * 20_000,
+                udp_packet(from.parse().unwrap(), to.parse().unwrap(), &rtp(7, frame)),
+            )
+        })
+        .collect()
+}
+
+fn framed(header: &[u8], trailer: &[u8], records: &[Record]) -> Vec<Record> {
+    records.iter().map(|(time, ip)| (*time, [header, ip, trailer].concat())).collect()
+}
+
+fn ethernet(types: &[u8]) -> Vec<u8> {
+    [&[2; 12][..], types].concat()
+}
+
+/// Interface 0 is raw IP in microseconds, and interface 1 Ethernet in nanoseconds.
+fn pcapng(records: &[Record]) -> Vec<u8> {
+    let block = |kind: u32, words: &[u32], bytes: &[u8]| {
+        let len = 12 + 4 * words.len() + bytes.len().next_multiple_of(4);
+        let mut block: Vec<u8> = [kind, len as u32]
+            .iter()
+            .chain(words)
+            .flat_map(|word| word.to_le_bytes())
+            .chain(bytes.iter().copied())
+            .collect();
+        block.resize(len - 4, 0);
+        [&block[..], &(len as u32).to_le_bytes()].concat()
+    };
+    let mut file = [
+        block(0x0a0d_0d0a, &[0x1a2b_3c4d, 1, !0, !0], &[]),
+        block(1, &[101, 0], &[]),
+        block(1, &[1, 0, 0x1_0009, 9, 0], &[]),
+    ]
+    .concat();
+    for (interface, (time, ip)) in [0, 1].into_iter().cycle().zip(records) {
+        let (ticks, frame) = if interface == 0 {
+            (*time, ip.clone())
+        } else {
+            (time * 1000, [&ethernet(&[8, 0]), &ip[..]].concat())
+        };
+        file.extend(block(
+            6,
+            &[
+                interface,
+                (ticks >> 32) as u32,
+                ticks as u32,
+                frame.len() as u32,
+                frame.len() as u32,
+            ],
+            &frame,
+        ));
+    }
+    file
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+/// Each packet in two fragments, the second first.
+fn fragmented(records: &[Record]) -> Vec<Record> {
+    let split = |(id, (time, ip)): (u8, &Record)| {
+        let (header, udp) = ip.split_at(if ip[0] == 0x45 { 20 } else { 40 });
+        [(&udp[24..], 3, 0), (&udp[..24], 0, 1)].map(|(part, offset, more): (&[u8], u8, u8)| {
+            match ip[0] {
+                0x45 => (
+                    *time,
+                    [
+                        &[0x45, 0, 0, 20 + part.len() as u8, 0, id, more << 5, offset],
+                        &header[8..],
+                        part,
+                    ]
+                    .concat(),
+                ),
+                _ => (
+                    *time,
+                    [
+                        &header[..5],
+                        &[8 + part.len() as u8, 44],
+                        &header[7..],
+                        &[17, 0, 0, offset << 3 | more, 0, 0, 0, id],
+                        part,
+                    ]
+                    .concat(),
+                ),
+            }
+        })
+    };
+    (0..).zip(records).flat_map(split).collect()
+}
+
+fn noise() -> Vec<Record> {
+    let sip = udp_packet(local(5060), local(5060), b"INVITE sip:fire@example.org SIP/2.0\r\n\r\n");
+    let mut tcp = sip.clone();
+    tcp[9] = 6;
+    // DNS, and one stray datagram, that look like RTP.
+    let others = [
+        udp_packet(local(40_000), local(53), &rtp(1, 1)),
+        udp_packet(local(40_000), local(53), &rtp(1, 2)),
+        udp_packet(local(4500), local(4500), &rtp(2, 1)),
+    ];
+    [sip, tcp].into_iter().chain(others).map(|ip| (START, ip)).collect()
+}
+
+fn convert(site: &Site, file: &[u8]) -> (Ran, Vec<Record>) {
+    site.write("in", file);
+    let ran = site.run("convert in out.pcap --report report.json");
+    let records = if ran.code == 0 { pcap::read(&site.read("out.pcap")) } else { vec![] };
+    (ran, records)
+}
+
+#[test]
+fn every_container_link_type_and_ip_version_gives_the_same_file() {
+    let (site, v4, v6) = (Site::new(), stream(false), stream(true));
+    let expected = convert(&site, &write(&v4)).1;
+    assert_eq!(
+        (expected[0].0, expected.last().unwrap().0, &site.json("report.json")["packets_forwarded"]),
+        (START, START + 31_380_000, &40.into())
+    );
+    let link = |link_type, header: &[u8], trailer: &[u8], records| {
+        write_as(link_type, false, false, &framed(header, trailer, records))
+    };
+    for (name, file) in [
+        ("big-endian", write_as(101, true, false, &v4)),
+        ("nanoseconds", write_as(101, false, true, &v4)),
+        ("big-endian nanoseconds", write_as(101, true, true, &v4)),
+        ("pcapng", pcapng(&v4)),
+        ("gzip", gzip(&pcapng(&v4))),
+        ("IPv6", write(&v6)),
+        ("Ethernet with a trailer", link(1, &ethernet(&[8, 0]), &[0xee; 4], &v4)),
+        ("VLAN", link(1, &ethernet(&[0x81, 0, 0, 5, 0x86, 0xdd]), &[0xee; 4], &v6)),
+        ("two VLAN tags", link(1, &ethernet(&[0x88, 0xa8, 0, 5, 0x81, 0, 0, 6, 8, 0]), &[], &v4)),
+        ("cooked v1", link(113, &[&[0; 14][..], &[8, 0]].concat(), &[], &v4)),
+        ("cooked v2", link(276, &[&[8, 0][..], &[0; 18]].concat(), &[], &v4)),
+        ("BSD loopback", link(0, &[30, 0, 0, 0], &[], &v6)),
+        ("IPv4 fragments", write(&fragmented(&v4))),
+        ("IPv6 fragments", write(&fragmented(&v6))),
+        ("other traffic", write(&[noise(), v4.clone()].concat())),
+    ] {
+        let (ran, records) = convert(&site, &file);
+        assert!(records == expected && ran.err.is_empty(), "{name}: {}", ran.err);
+    }
+    site.write("in", gzip(&write(&v4)));
+    let piped = site
+        .command("convert - -")
+        .stdin(std::fs::File::open(site.path("in")).unwrap())
+        .output()
+        .unwrap();
+    assert_eq!(pcap::read(&piped.stdout), expected);
+}
+
+#[test]
+fn times_that_go_back_or_jump_by_years_lose_nothing_and_the_output_never_goes_back() {
+    let site = Site::new();
+    for shift in [-50_000, -3_600_000_000, 300_000_000_000_000, -300_000_000_000_000] {
+        let mut records = stream(false);
+        records[20..30].iter_mut().for_each(|record| record.0 = record.0.strict_add_signed(shift));
+        let output = convert(&site, &write(&records)).1;
+        assert!(
+            output.is_sorted_by_key(|record| record.0)
+                && output.last().unwrap().0 <= START + 31_380_000
+        );
+        assert_eq!(site.json("report.json")["packets_forwarded"], 40);
+    }
+}
+
+#[test]
+fn a_file_cut_short_gives_what_it_holds_and_a_warning() {
+    let site = Site::new();
+    for (file, cut) in [
+        (write(&stream(false)), 10),
+        (write(&stream(false)), 80),
+        (pcapng(&stream(false)), 10),
+        (gzip(&write(&stream(false))), 30),
+    ] {
+        let ran = convert(&site, &file[..file.len() - cut]).0;
+        assert!(
+            ran.code == 0 && ran.err.contains("cut short") && ran.out.starts_with("39 packets in"),
+            "{}{}",
+            ran.out,
+            ran.err
+        );
+    }
+}
+
+#[test]
+fn packets_cut_by_the_snap_length_are_counted_and_named() {
+    let (site, mut records) = (Site::new(), stream(false));
+    records[5..8].iter_mut().for_each(|record| record.1.truncate(50));
+    let ran = convert(&site, &write(&records)).0;
+    assert!(
+        ran.err.contains("3 UDP datagrams are cut short by the snap length")
+            && ran.out.contains("37 forwarded, dropped: 3 truncated")
+    );
+}
+
+#[test]
+fn what_is_not_a_capture_of_rtp_is_described() {
+    let site = Site::new();
+    let huge_record = [&write(&[])[..], &[0; 8], &[0xff, 0xff, 0xff, 0x7f], &[0; 100]].concat();
+    for (file, expected) in [
+        (write(&noise()), "holds no RTP flow. It holds 5 records: 1 SIP, 3 other UDP, 1 TCP"),
+        (write_as(105, false, false, &stream(false)), "40 of a link type other than"),
+        (write(&[]), "It holds 0 records"),
+        (vec![], "it is empty"),
+        (b"v=0\r\nm=audio 5004 RTP/AVP 96\r\n".into(), "no pcap or pcapng header"),
+        (huge_record, "over the limit of 4 MiB"),
+    ] {
+        let ran = convert(&site, &file).0;
+        assert!(ran.code == 1 && ran.err.contains(expected), "{expected}: {}", ran.err);
+    }
+    site.write("in", write(&stream(false)));
+    assert_eq!((site.run("convert in in").code, site.read("in")), (2, write(&stream(false))));
+}

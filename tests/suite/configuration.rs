@@ -1,0 +1,198 @@
+//! Files as people save them, and refusals that say where and how.
+
+use crate::support::*;
+
+fn refusal(text: &str) -> String {
+    mb2u::Config::from_toml(text).err().map_or("accepted".into(), |error| error.to_string())
+}
+
+#[test]
+fn a_refusal_gives_the_file_line_key_and_remedy_and_exits_2() {
+    let site = Site::new();
+    site.write("mb2u.toml", bearer(0, "max_cids = 3"));
+    let ran = site.run("check --config mb2u.toml");
+    assert_eq!(
+        (ran.code, &*ran.err),
+        (2, "mb2u: mb2u.toml:9: bearers.b0.max_cids: unknown key; did you mean `max_cid`?\n")
+    );
+    site.write("mb2u.toml", bearer(0, ""));
+    let ran = site.run("check --config mb2u.toml --loss-burst 200");
+    assert_eq!(
+        (ran.code, &*ran.err),
+        (2, "mb2u: --loss-burst: 200 is out of range; write 0 to 100\n")
+    );
+    assert_eq!(
+        ["check --config missing.toml", "run --cores 4000", "run --workers 0"]
+            .map(|arguments| site.run(arguments).code),
+        [2; 3]
+    );
+}
+
+#[test]
+fn each_kind_of_mistake_is_named() {
+    for (text, expected) in [
+        ("[timer]".into(), "line 1: timer: unknown key; did you mean `timers`?"),
+        ("[timers]\nsilence_ms = '3'".into(), "line 2: timers.silence_ms: write a whole number"),
+        ("[timers]\n\nsilence_ms = 3 s".into(), "line 3: silence_ms: not valid TOML"),
+        ("[[calls]]".into(), "calls: write each one as a table"),
+        ("[calls.c]\ngroup = 'g'".into(), "line 1: calls.c.listen: this key is required"),
+        (call(0, "listen = '127.0.0.1'"), "calls.c0.listen: write an address and a port"),
+        (
+            call(0, &format!("group = '{}'", "g".repeat(256))),
+            "calls.c0.group: a name or a group ID has 1 to 255",
+        ),
+        (
+            keys([1]) + &call(0, "media_key = 'K1'"),
+            "there is no key named \"K1\"; did you mean \"k1\"?",
+        ),
+        (
+            call(0, "") + &call(1, "listen = '127.0.0.1:5000'"),
+            "calls.c1.listen: call \"c0\" has this port and sender",
+        ),
+        (
+            call(0, "members.m.media = '127.0.0.1:5000'"),
+            "calls.c0.members.m.media: this is the call's own port",
+        ),
+        (keys([1]).replace("5a5a\"", "\""), "keys.k1.master_salt: it has 10 octets; write 12"),
+        (
+            format!("[keys.k]\nkey = '{0}'\nrand = '{0}'\nid = '50000001'", "00".repeat(16)),
+            "keys.k.cs_id: this kind of key has no known CS-ID",
+        ),
+        (bearer(0, "compression = 'zip'"), "write one of \"rohc\", \"none\", \"bmsc\""),
+        (bearer(0, "source = '2001:db8::4'"), "general_purpose: its IP version differs"),
+        (bearer(0, "tmgi = '0001'"), "tmgi: write 3 or 6 octets"),
+        // What a handset could not tell apart.
+        (
+            bearer(0, "multiplex = 'all'\nfloor_ssrc_field = false"),
+            "multiplex: handsets tell multiplexed groups apart by the floor SSRC",
+        ),
+        (
+            bearer(0, "multiplex = 'floor'\nrtcp_mux = true"),
+            "multiplex: with rtcp_mux there is no floor port to share",
+        ),
+        (
+            bearer(0, "general_purpose = '239.10.0.2:40010'"),
+            "subchannel_ports: the range holds the general purpose subchannel",
+        ),
+        (bearer(0, "floor_m_line = 1"), "floor_m_line: it equals audio_m_line"),
+        (
+            bearer(0, "") + &bearer(1, "bmsc = '127.0.0.1:6000'"),
+            "bearers.b1.bmsc: bearer \"b0\" sends there",
+        ),
+        (
+            bearer(0, "") + &bearer(1, "tmgi = '00000099f907'"),
+            "bearers.b1.tmgi: bearer \"b0\" has this TMGI",
+        ),
+        (
+            call(0, "") + &call(1, "group = 'sip:g0@x'"),
+            "calls.c1.group: call \"c0\" has this group",
+        ),
+    ] {
+        assert!(refusal(&text).contains(expected), "{expected}: {}", refusal(&text));
+    }
+}
+
+#[test]
+fn run_refuses_a_call_beyond_loopback_without_from() {
+    let site = Site::new();
+    site.write("mb2u.toml", call(0, "listen = '0.0.0.0:5000'"));
+    let ran = site.run("run --config mb2u.toml");
+    assert!(
+        ran.code == 2 && ran.err.contains("calls.c0.from: `listen` is open beyond loopback"),
+        "{}",
+        ran.err
+    );
+    site.write(
+        "mb2u.toml",
+        call(0, "listen = '0.0.0.0:5000'\nfrom = 'any'") + &call(1, "listen = '127.0.0.1:5000'"),
+    );
+    assert!(
+        site.run("check --config mb2u.toml").err.contains("call \"c0\" has this port on 0.0.0.0")
+    );
+}
+
+#[test]
+fn encodings_line_ends_letter_case_hex_forms_host_names_and_key_files_give_the_same_output() {
+    let site = Site::new();
+    let key = "master_key = 'a1b2c3d4e5f60718293a4b5c6d7e8f90'\nmaster_salt = 'aabbccddeeff001122334455'\n";
+    let plain = format!(
+        "# café\n[keys.k]\n{key}{}{}",
+        bearer(0, "system = 'mbs'\nrtcp_mux = true"),
+        call(4, "group = 'sip:café@x'\nmedia_key = 'k'")
+    );
+    site.write(
+        "in.pcap",
+        pcap::write(&[(0, pcap::udp_packet(local(7004), local(5004), &rtp(1, 0)))]),
+    );
+    site.write("own.key", key);
+    let convert = |file: &[u8]| {
+        site.write("mb2u.toml", file);
+        site.ok("convert in.pcap out.pcap --config mb2u.toml --silence-ms 100");
+        site.read("out.pcap")
+    };
+    let utf_16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(bytes).collect::<Vec<_>>()
+    };
+    let (expected, marked) = (convert(plain.as_bytes()), format!("\u{feff}{plain}"));
+    for variant in [
+        marked.clone().into_bytes(),
+        utf_16(&marked, u16::to_le_bytes),
+        utf_16(&marked, u16::to_be_bytes),
+        utf_16(&plain, u16::to_le_bytes),
+        plain.chars().map(|letter| letter as u8).collect(),
+        plain.replace('\n', "\r\n").into(),
+        plain.replace('\n', "\r").into(),
+        plain
+            .replace("'mbs'", "'MBS'")
+            .replace("true", "TRUE")
+            .replace("0x1122", "0X1122")
+            .replace("a1b2c3", "A1B2C3")
+            .into(),
+        plain
+            .replace("'a1b2c3d4", "'0xa1b2c3d4")
+            .replace("aabbccddeeff", "aa:bb:cc dd ee ff ")
+            .into(),
+        plain.replace("127.0.0.1:6000", "localhost:6000").into(),
+        plain.replace(key, "file = 'own.key'\n").into(),
+    ] {
+        assert!(convert(&variant) == expected, "{}", String::from_utf8_lossy(&variant));
+    }
+}
+
+#[test]
+fn a_key_file_is_found_among_systemds_credentials() {
+    let site = Site::new();
+    std::fs::create_dir(site.path("credentials")).unwrap();
+    site.write("credentials/fire", toml::to_string(&key_json(1)).unwrap());
+    site.write("mb2u.toml", "[keys.k]\nfile = 'fire'");
+    assert!(
+        site.run("check --config mb2u.toml")
+            .err
+            .contains("mb2u.toml:2: keys.k.file: fire: cannot read it")
+    );
+    assert_eq!(
+        finish(
+            site.command("check --config mb2u.toml")
+                .env("CREDENTIALS_DIRECTORY", site.path("credentials"))
+        )
+        .code,
+        0
+    );
+}
+
+#[test]
+fn limits_are_refused_by_name() {
+    let members: String =
+        (0..4097).map(|n| format!("members.m{n}.media = '127.0.0.1:8000'\n")).collect();
+    assert!(refusal(&(call(0, "") + &members)).contains("a call has at most 4096 members"));
+    let calls: String = (0..50_001)
+        .map(|n| format!("calls.c{n} = {{ group = '{n}', listen = '127.0.0.1:{}' }}\n", n + 1))
+        .collect();
+    assert!(refusal(&calls).contains("the limit is 50000 calls"));
+    assert!(
+        refusal(&(0..10_001).map(|n| bearer(n, "")).collect::<String>())
+            .contains("the limit is 10000 bearers")
+    );
+    assert!(refusal(&format!("a = {}", "[".repeat(100_000))).contains("not valid TOML"));
+    assert!(Site::new().run("check --config /dev/zero").err.contains("over the limit of"));
+}

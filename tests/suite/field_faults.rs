@@ -1,0 +1,203 @@
+//! Faults that other media relays have shipped. Those of captures are in `captures`, those of
+//! restarts in `restart`, and a kernel that refuses GSO is beside `runtime::lane`.
+
+use crate::support::*;
+use mb2u::DropReason;
+use std::collections::HashSet;
+
+fn encrypting() -> Rig {
+    Rig::simple("", "media_key = 'k1'\nfloor_key_in = 'k2'")
+}
+
+fn indexes(packets: &[Vec<u8>]) -> Vec<u64> {
+    packets.iter().map(|packet| nonce(packet).3).collect()
+}
+
+#[test]
+fn a_listener_who_joins_after_the_wrap_or_misses_the_start_decrypts() {
+    let mut rig = encrypting();
+    rig.talk(0, 7, 65_533..65_540);
+    // Each is opened by a receiver that has heard nothing else.
+    let opened: Vec<_> = media(&rig.on_air()).iter().map(|packet| open(1, packet)).collect();
+    assert_eq!(opened, (65_533..65_540).map(|frame| rtp(7, frame)).collect::<Vec<_>>());
+}
+
+#[test]
+fn packets_reordered_across_the_wrap_each_have_their_own_roc() {
+    let mut rig = encrypting();
+    rig.talk(0, 7, [65_534, 65_536, 65_535, 65_537]);
+    assert_eq!(indexes(&media(&rig.on_air())), [65_534, 65_536, 65_535, 65_537]);
+}
+
+#[test]
+fn a_talker_who_returns_goes_on_with_their_index() {
+    let mut rig = encrypting();
+    rig.talk(0, 0xa, [65_535, 65_536]);
+    rig.talk(0, 0xb, [0, 1]);
+    rig.wait(60_000);
+    rig.talk(0, 0xa, [65_537]);
+    assert_eq!(indexes(&media(&rig.on_air()))[4], 65_537);
+}
+
+#[test]
+fn a_key_replaced_in_mid_burst_leaves_no_gap() {
+    let mut rig = encrypting();
+    rig.talk(0, 7, 0..10);
+    rig.reconfigure(
+        &(keys([3]).replace("keys.k3", "keys.k1") + &bearer(0, "") + &call(0, "media_key = 'k1'")),
+    );
+    rig.talk(0, 7, 10..20);
+    let opened: Vec<_> = (0..)
+        .zip(media(&rig.on_air()))
+        .map(|(frame, packet)| open(if frame < 10 { 1 } else { 3 }, &packet))
+        .collect();
+    assert_eq!((opened, rig.events().len()), ((0..20).map(|frame| rtp(7, frame)).collect(), 1));
+}
+
+#[test]
+fn a_sender_who_restarts_their_numbers_is_heard_at_once_under_new_nonces() {
+    let (mut rig, mut handset) = (encrypting(), mb2u::srtp::Receiver::new(&key(1)));
+    let sent: Vec<_> = (0..40)
+        .flat_map(|run| (0..5).map(move |sequence| rtp_with(7, sequence, 0, &[run; 33])))
+        .collect();
+    sent.iter().for_each(|packet| rig.send(0, packet).unwrap());
+    let (on_air, mut heard) = (media(&rig.on_air()), Vec::new());
+    on_air.iter().for_each(|packet| handset.unprotect(packet, &mut heard).unwrap());
+    assert_eq!((heard, HashSet::<u64>::from_iter(indexes(&on_air)).len()), (sent.concat(), 200));
+}
+
+#[test]
+fn extensions_csrcs_and_padding_come_through_the_same() {
+    let with = |first: u8, more: &[u8], end: &[u8], frame| {
+        [&[first], &rtp(7, frame)[1..12], more, &rtp(7, frame)[12..], end].concat()
+    };
+    let extension = [0xbe, 0xde, 0, 1, 0x10, 0xff, 0, 0];
+    let sent = [
+        with(0x90, &extension, &[], 0),
+        with(0x82, &[9; 8], &[], 1),
+        with(0xa0, &[], &[0, 0, 3], 2),
+        with(0xb1, &[&[9; 4][..], &extension].concat(), &[1], 3),
+    ];
+    let mut rig = encrypting();
+    rig.talk(0, 7, 65_000..65_010);
+    rig.on_air();
+    sent.iter().for_each(|packet| rig.send(0, packet).unwrap());
+    let on_air = media(&rig.on_air());
+    assert_eq!(
+        (on_air.iter().map(|packet| open(1, packet)).collect::<Vec<_>>(), &on_air[0][..20]),
+        (sent.to_vec(), &sent[0][..20])
+    );
+}
+
+#[test]
+fn short_or_clear_rtcp_where_srtcp_is_due_fails_authentication() {
+    let mut rig = encrypting();
+    for len in 2..=36 {
+        assert_eq!(rig.send(0, &floor(TAKEN, 1)[..len]), Err(DropReason::Authentication));
+    }
+    assert_eq!((rig.on_air().len(), rig.status().dropped["authentication"]), (0, 35));
+}
+
+#[test]
+fn an_inner_payload_of_odd_length_has_a_right_checksum() {
+    for (extra, addresses, udp) in [("udp_checksum = true", 12..20, 20), (INNER_IPV6, 8..40, 40)] {
+        let mut rig = Rig::simple(extra, "");
+        rig.talk(0, 7, 0..20);
+        for Inner { ip, .. } in rig.on_air() {
+            let pseudo_header = [&ip[addresses.clone()], &[0, 17], &ip[udp + 4..udp + 6]].concat();
+            assert_eq!(pcap::checksum(&[&pseudo_header, &ip[udp..]].concat()), 0);
+        }
+    }
+}
+
+#[test]
+fn a_packet_too_long_for_the_tunnel_is_counted_told_once_and_harms_no_context() {
+    let mut rig = encrypting();
+    rig.talk(0, 7, 0..10);
+    assert_eq!(
+        [10, 11].map(|sequence| rig.send(0, &rtp_with(7, sequence, 0, &[0; 1440]))),
+        [Err(DropReason::Oversize); 2]
+    );
+    rig.talk(0, 7, 12..15);
+    let events: Vec<_> = std::iter::from_fn(|| rig.pipeline.poll_event())
+        .filter_map(|event| event.size_and_mtu)
+        .collect();
+    assert_eq!((media(&rig.on_air()).len(), events), (13, vec![(1537, 1500)]));
+}
+
+#[test]
+fn whatever_is_sent_fits_the_mtu() {
+    for extra in ["", "max_cid = 0", INNER_IPV6] {
+        let mut rig = Rig::simple(&format!("mtu = 400\njoin_ms = 0\n{extra}"), "");
+        for (sequence, len) in (0..).zip(200..400) {
+            let mut packet = rtp_with(7, sequence, u32::from(sequence) * 1_000_000, &vec![0; len]);
+            packet[0] |= [0, 15][len % 2];
+            _ = rig.send(0, &packet);
+        }
+        assert!(
+            (390..=400)
+                .contains(&(28 + rig.on_air().iter().map(|inner| inner.octets).max().unwrap()))
+        );
+    }
+}
+
+#[test]
+fn a_closed_bmsc_port_harms_no_other_bearer_and_gets_the_first_packet_once_open() {
+    let site = Site::new();
+    site.configure(
+        &(bearer(0, "join_ms = 0")
+            + &bearer(1, "area = 'west'")
+            + &call(0, "areas = ['default', 'west']")),
+    );
+    let (_sidecar, mut west, talker) = (site.start("--workers 1"), site.bmsc(1), site.socket(7004));
+    let mut frame = 0;
+    let mut talk = || {
+        frame += 1;
+        talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+        assert_eq!(west.next_media(), rtp(7, frame));
+        rtp(7, frame)
+    };
+    (0..10).for_each(|_| _ = talk());
+    site.wait_for_log("run", "port_closed");
+    assert_eq!(site.get("/v1/status")["bearers"]["b0"]["reachable"], false);
+    let mut opened = site.bmsc(0);
+    assert_eq!(talk(), opened.next_media());
+    eventually("the BM-SC is back", || {
+        talk() == opened.next_media() && site.text("run.log").contains("bmsc_reachable")
+    });
+}
+
+#[test]
+fn a_second_instance_refuses_and_names_the_directory_port_or_socket() {
+    let site = Site::new();
+    let _first = site.start_simple("", "", "");
+    for (arguments, named) in [
+        ("--config mb2u.toml", site.path("state").display().to_string()),
+        ("--config mb2u.toml --state-dir other", site.at(5000).to_string()),
+        ("--state-dir other --control-socket state/api", "state/api".into()),
+    ] {
+        let second = site.run(&format!("run {arguments}"));
+        assert!(second.code == 1 && second.err.contains(&named), "{}", second.err);
+    }
+    assert_eq!(site.get("/v1/status")["calls"], 1);
+}
+
+#[test]
+fn a_looped_replay_goes_on_with_its_sequence_numbers_and_timestamps() {
+    let (site, first) = (Site::new(), 65_530);
+    let records: Vec<_> = (0..5)
+        .map(|n| {
+            (u64::from(n) * 20_000, pcap::udp_packet(local(7004), local(5004), &rtp(7, first + n)))
+        })
+        .collect();
+    site.write("in.pcap", pcap::write(&records));
+    let groups = [5000, 5002].map(|port| site.socket(port));
+    assert!(
+        site.ok(&format!("replay in.pcap --to {} --loop 3 --groups 2 --speed 10", site.at(5000)))
+            .starts_with("30 packets")
+    );
+    for frame in first..first + 15 {
+        let [own, other] = groups.each_ref().map(receive);
+        assert!(own[..12] == rtp(7, frame)[..12] && other[..8] == own[..8] && be32(&other, 8) != 7);
+    }
+}

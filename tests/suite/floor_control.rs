@@ -1,0 +1,171 @@
+//! Floor messages: copies, acks, repeats, ports and keys.
+
+use crate::support::What::{Floor, Map};
+use crate::support::*;
+use mb2u::DropReason;
+use mb2u::srtp::{Ledgers, Sender};
+use std::time::Duration;
+
+#[test]
+fn each_message_goes_once_across_the_wrap_under_the_floor_ssrc() {
+    let mut rig = Rig::simple("", "");
+    let messages = [(TAKEN, 65534), (RELEASE_MULTI_TALKER, 65535), (IDLE, 0), (TAKEN, 1)];
+    for (subtype, number) in messages {
+        assert_eq!(
+            [0; 3].map(|_| rig.send(0, &floor(subtype | ACK_WANTED, number)).is_ok()),
+            [true, false, false]
+        );
+    }
+    let on_air = rig.on_air();
+    let (floor_port, floor_ssrc, _) = on_air[0].subchannel();
+    assert_eq!(on_air.len(), 5);
+    for (inner, (subtype, number)) in on_air[1..].iter().zip(messages) {
+        let expected =
+            [&floor(subtype, number)[..4], &floor_ssrc.to_be_bytes(), &floor(subtype, number)[8..]]
+                .concat();
+        assert_eq!(
+            (inner.to.port(), &inner.payload, inner.rohc.cid),
+            (floor_port, &expected, on_air[0].rohc.cid)
+        );
+    }
+}
+
+#[test]
+fn every_copy_that_asks_gets_an_ack() {
+    let mut rig = Rig::simple("", "");
+    for message in [
+        floor(TAKEN | ACK_WANTED, 1),
+        floor(TAKEN | ACK_WANTED, 1),
+        floor(IDLE | ACK_WANTED, 2),
+        floor(TAKEN, 3),
+    ] {
+        _ = rig.send(0, &message);
+    }
+    let acks: Vec<_> = rig
+        .unicast()
+        .into_iter()
+        .map(|(port, ack)| (port, hex::encode([&ack[..4], &ack[8..]].concat())))
+        .collect();
+    assert_eq!(
+        acks,
+        [2, 2, 5].map(|subtype| (7004, format!("8acc00044d4350540a0200010c020{subtype}00")))
+    );
+}
+
+#[test]
+fn a_new_call_or_conversation_numbers_afresh() {
+    let mut rig = Rig::simple("", "");
+    rig.send(0, &floor(TAKEN, 500)).unwrap();
+    rig.reconfigure(&(bearer(0, "") + &call(0, "payload_kbps = 13")));
+    assert_eq!(rig.send(0, &floor(TAKEN, 400)), Err(DropReason::Duplicate));
+    rig.reconfigure(&(bearer(0, "") + &call(0, "group = 'sip:other@x'")));
+    rig.send(0, &floor(TAKEN, 400)).unwrap();
+    rig.wait(31_000);
+    rig.send(0, &floor(TAKEN, 300)).unwrap();
+    rig.order(0, mb2u::Order::Unmap);
+    rig.send(0, &floor(TAKEN, 200)).unwrap();
+}
+
+#[test]
+fn repeats_are_spaced_and_end_at_the_next_message() {
+    let mut rig =
+        Rig::new(&("timers.floor_repeats = 2\n".to_string() + &bearer(0, "") + &call(0, "")));
+    rig.send(0, &floor(TAKEN, 1)).unwrap();
+    rig.wait(150);
+    rig.send(0, &floor(IDLE, 2)).unwrap();
+    rig.wait(340);
+    let sent: Vec<_> = rig.on_air().iter().map(|inner| (inner.ms, inner.what())).collect();
+    assert_eq!(
+        sent,
+        [
+            (0, Map),
+            (0, Floor(TAKEN)),
+            (100, Floor(TAKEN)),
+            (150, Floor(IDLE)),
+            (250, Floor(IDLE)),
+            (350, Floor(IDLE))
+        ]
+    );
+}
+
+#[test]
+fn a_datagram_with_several_messages_becomes_several_and_counts_once() {
+    let mut rig = Rig::simple("", "");
+    rig.send(0, &[floor(GRANTED, 0), floor(TAKEN, 1), floor(IDLE, 2)].concat()).unwrap();
+    assert_eq!(
+        (kinds(&rig.on_air()), rig.status().packets_in),
+        (vec![Map, Floor(TAKEN), Floor(IDLE)], 1)
+    );
+}
+
+#[test]
+fn with_rtcp_mux_floor_control_takes_the_media_port_and_the_other_profile() {
+    let mut rig = Rig::simple("rtcp_mux = true\nfloor_ssrc_field = false", "");
+    rig.send(0, &floor(TAKEN, 1)).unwrap();
+    rig.send(0, &rtp(1, 0)).unwrap();
+    let on_air = rig.on_air();
+    assert_eq!(hex::encode(field(&on_air[0].payload, 0).unwrap()), "100000009c42ef0a0002");
+    assert_eq!(
+        [1, 2].map(|at| (on_air[at].to.port(), on_air[at].rohc.format.profile())),
+        [(40002, 0x0000), (40002, 0x0101)]
+    );
+}
+
+#[test]
+fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_media_port() {
+    for (multiplex, second_media_port, repeated) in
+        [("floor", 40004, vec![Map, Map]), ("all", 40002, vec![Map, Floor(TAKEN), Map])]
+    {
+        let mut rig = Rig::new(
+            &(bearer(0, &format!("multiplex = '{multiplex}'")) + &call(0, "") + &call(1, "")),
+        );
+        (0..2).for_each(|call| rig.send(call, &floor(TAKEN, 1)).unwrap());
+        rig.send(1, &floor(IDLE, 2)).unwrap();
+        let on_air = rig.on_air();
+        let (first, second) = (on_air[0].subchannel(), on_air[2].subchannel());
+        assert_eq!(
+            (first.0, second.0, first.2, second.2),
+            (40003, 40003, 40002, second_media_port)
+        );
+        assert!(
+            first.1 != second.1
+                && (be32(&on_air[1].payload, 4), be32(&on_air[3].payload, 4))
+                    == (first.1, second.1)
+        );
+        rig.wait(500);
+        assert_eq!(kinds(&rig.on_air()), repeated);
+    }
+}
+
+#[test]
+fn floor_control_changes_keys_on_its_way_and_forgeries_change_nothing() {
+    let mut rig = Rig::simple("control_key = 'k3'", "floor_key_in = 'k1'\nfloor_key_out = 'k2'");
+    let (mut server, mut taken) =
+        (Sender::new(&key(1), &Ledgers::in_memory()).unwrap(), Vec::new());
+    server.protect(Duration::ZERO, &floor(TAKEN | ACK_WANTED, 7), &mut taken).unwrap();
+    let forged = [&taken[..20], &[!taken[20]], &taken[21..]].concat();
+    assert_eq!(rig.send(0, &forged), Err(DropReason::Authentication));
+    assert_eq!(
+        (rig.on_air().len(), rig.unicast().len(), rig.status().conversations.len()),
+        (0, 0, 0)
+    );
+    rig.send(0, &taken).unwrap();
+    rig.order(0, mb2u::Order::Unicast);
+    assert_eq!(rig.send(0, &taken), Err(DropReason::Duplicate), "a replay starts no conversation");
+    let opened: Vec<_> =
+        rig.on_air().iter().zip([3, 2, 3, 3]).map(|(inner, n)| open(n, &inner.payload)).collect();
+    assert_eq!(
+        opened.iter().map(|clear| (&clear[8..12], clear[0] & 0x1f)).collect::<Vec<_>>(),
+        [(&b"MCMC"[..], 0), (b"MCPT", 2), (b"MCMC", 2), (b"MCMC", 1)]
+    );
+    let ack = open(1, &rig.unicast()[0].1);
+    assert!(ack[0] == 0x8a && be32(&ack, 4) != SERVER_SSRC);
+}
+
+#[test]
+fn a_floor_port_hears_the_senders_port_and_the_next() {
+    let mut rig = Rig::simple("", "from = '127.0.0.1:7004'\nfloor_listen = '127.0.0.1:5900'");
+    let heard = [(7004, 5900), (7005, 5900), (7006, 5900), (7005, 5000)]
+        .map(|(from, port)| rig.send_from(local(from), port, &floor(TAKEN, from)).is_ok());
+    assert_eq!((heard, rig.status().dropped["unknown_sender"]), ([true, true, false, false], 2));
+}

@@ -1,0 +1,128 @@
+//! One call, or a stranger, cannot harm another call.
+
+use crate::support::*;
+use mb2u::DropReason;
+
+#[test]
+fn calls_that_share_a_port_are_told_apart_by_sender_and_strangers_are_dropped() {
+    let shared = |n, from| call(n, &format!("listen = '127.0.0.1:5000'\nfrom = '{from}'"));
+    let mut rig =
+        Rig::new(&(bearer(0, "") + &shared(0, "127.0.0.1:7004") + &shared(1, "127.0.0.1")));
+    rig.send_from(local(7006), 5000, &rtp(1, 0)).unwrap();
+    rig.send_from(local(7004), 5000, &rtp(1, 0)).unwrap();
+    assert_eq!(
+        rig.send_from("127.0.0.2:7004".parse().unwrap(), 5000, &rtp(1, 0)),
+        Err(DropReason::UnknownSender)
+    );
+    assert_eq!(rig.events(), ["mapped c1 b0", "mapped c0 b0"]);
+}
+
+#[test]
+fn a_flood_takes_only_what_the_budget_has_to_spare_and_floor_control_goes_ahead_of_it() {
+    let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 100") + &call(0, "") + &call(1, "")));
+    for frame in 0..500 {
+        (0..100).for_each(|copy| _ = rig.send(0, &rtp(9, frame * 100 + copy)));
+        if frame % 25 == 0 {
+            rig.send(0, &floor(TAKEN, frame as u16)).unwrap();
+        }
+        rig.talk(1, 1, [frame]);
+    }
+    let on_air = rig.on_air();
+    let bits = 8 * on_air
+        .iter()
+        .filter(|inner| (2000..10_000).contains(&inner.ms))
+        .map(|inner| inner.octets)
+        .sum::<usize>();
+    assert!((780_000..=805_000).contains(&bits), "{bits}");
+    assert_eq!(
+        on_air.iter().filter(|inner| inner.what() == What::Map && inner.ms < 10_000).count(),
+        40
+    );
+    let status = rig.status();
+    assert_eq!(status.dropped["over_rate"], 50_500 - status.bearers["b0"].media_packets);
+    // It recovers at once.
+    rig.talk(0, 9, 60_000..60_050);
+}
+
+#[test]
+fn ever_new_ssrcs_take_no_cid_that_another_call_needs_and_do_not_spend_the_key() {
+    let mut rig = Rig::new(
+        &(keys([1])
+            + &bearer(0, "max_cid = 3")
+            + &(0..3).map(|n| call(n, "media_key = 'k1'")).collect::<String>()),
+    );
+    for frame in 0..200 {
+        (0..50).for_each(|n| _ = rig.send(0, &rtp(1000 + frame * 50 + n, 0)));
+        (1..3).for_each(|call| rig.talk(call, call.into(), [frame]));
+    }
+    let on_air = rig.on_air();
+    let innocent = on_air.iter().filter(|inner| inner.is_media() && be32(&inner.payload, 8) < 3);
+    assert_eq!(innocent.filter(|inner| inner.rohc.format.profile() == 0x0101).count(), 400);
+    assert!(rig.status().dropped["too_many_talkers"] > 9700);
+}
+
+#[test]
+fn packets_cross_between_workers_in_order_with_the_map_first() {
+    let (site, areas) = (Site::new(), "areas = ['default', 'west']\nmedia_key = 'k1'");
+    site.configure(
+        &(keys([1, 2])
+            + &bearer(0, "control_key = 'k2'")
+            + &bearer(1, "area = 'west'\ncontrol_key = 'k2'")
+            + &call(0, areas)),
+    );
+    let (_sidecar, mut bmscs, talker) =
+        (site.start("--workers 2"), [0, 1].map(|n| site.bmsc(n)), site.socket(7004));
+    let mut maps = Vec::new();
+    for burst in 0..20 {
+        let frames = burst * 50..burst * 50 + 50;
+        frames.clone().for_each(|frame| _ = talker.send_to(&rtp(7, frame), site.at(5000)).unwrap());
+        for bmsc in &mut bmscs {
+            maps.extend((burst == 0).then(|| nonce(&bmsc.next().payload)));
+            frames.clone().for_each(|frame| assert_eq!(open(1, &bmsc.next_media()), rtp(7, frame)));
+        }
+    }
+    assert!(maps[0].1 && maps[1].1 && maps[0] != maps[1]);
+    let status = site.get("/v1/status");
+    assert_eq!(
+        ["workers", "packets_in", "packets_forwarded", "handoff_lost"].map(|name| &status[name]),
+        [2, 1000, 1000, 0]
+    );
+}
+
+#[test]
+fn what_the_kernel_drops_is_counted_and_the_sidecar_recovers() {
+    let site = Site::new();
+    let (sidecar, talker) = (site.start_simple("", "", ""), site.socket(7004));
+    sidecar.signal(nix::sys::signal::Signal::SIGSTOP);
+    (0..1000).for_each(|_| _ = talker.send_to(&[0; 50_000], site.at(5000)).unwrap());
+    sidecar.signal(nix::sys::signal::Signal::SIGCONT);
+    let dropped = site.get("/v1/status")["kernel_dropped"].as_u64().unwrap();
+    assert!(
+        dropped > 0
+            && site.status_when_in(1000 - dropped)["dropped"]["malformed"] == 1000 - dropped
+    );
+    let mut bmsc = site.bmsc(0);
+    talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    assert_eq!(bmsc.next_media(), rtp(7, 0));
+}
+
+#[test]
+fn clients_that_never_read_stall_nothing_and_logs_are_limited() {
+    let site = Site::new();
+    let (sidecar, mut bmsc, talker) =
+        (site.start_simple("", "", "--batch-us 0"), site.bmsc(0), site.socket(7004));
+    let _stalled =
+        ["/v1/events", "/v1/bearers/b0/tap"].map(|path| site.open("GET", path, "", "").unwrap());
+    for frame in 0..4000 {
+        let packet = rtp_with(7, frame, 0, &[0; 1000]);
+        talker.send_to(&packet, site.at(5000)).unwrap();
+        assert_eq!(bmsc.next_media(), packet);
+        if frame % 10 == 0 {
+            site.request("POST", "/v1/calls/c0/unmap", "");
+        }
+    }
+    assert!(site.get("/v1/status")["tap_missed"].as_u64().unwrap() > 0);
+    sidecar.stop();
+    let log = site.text("run.log");
+    assert!(log.lines().count() < 400 && log.contains("were not logged"), "{log}");
+}

@@ -1,0 +1,21 @@
+//! The product as its users meet it: the library on a virtual clock, and the program over
+//! loopback. One binary, since linking takes longer than most of these.
+
+mod api;
+mod call_flow;
+mod captures;
+mod commands;
+mod configuration;
+mod field_faults;
+mod floor_control;
+mod isolation;
+mod members;
+mod model;
+mod pools;
+mod restart;
+mod rohc_formats;
+mod rohc_guarantees;
+mod secrecy;
+mod srtp;
+mod state_table;
+mod support;

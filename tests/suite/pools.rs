@@ -1,0 +1,156 @@
+//! Bearers, their budgets, and what conversations take from them.
+
+use crate::support::What::{Floor, Map, Media, Unmap};
+use crate::support::*;
+use mb2u::Order;
+
+fn calls(count: u16, extra: &str) -> String {
+    (0..count).map(|n| call(n, extra)).collect()
+}
+
+#[test]
+fn a_conversation_gets_a_bearer_whose_qci_suits_it() {
+    let mut rig = Rig::new(
+        &(bearer(0, "")
+            + &bearer(1, "qci = 66")
+            + &call(0, "qci = [66, 65]")
+            + &call(1, "qci = [1]")
+            + &call(2, "areas = ['west']")),
+    );
+    (0..3).for_each(|call| _ = rig.order(call, Order::Map));
+    assert_eq!(
+        rig.events(),
+        ["mapped c0 b1", "refused c1 no_suitable_qci", "refused c2 no_bearer"]
+    );
+}
+
+#[test]
+fn the_admitted_rate_is_the_real_rate_and_at_most_four_percent_more() {
+    for extra in [
+        "",
+        "max_cid = 0",
+        "join_ms = 60",
+        "loss_burst = 20",
+        "udp_checksum = true\nmultiplex = 'all'",
+        INNER_IPV6,
+    ] {
+        let mut rig = Rig::simple(&format!("control_key = 'k2'\n{extra}"), "media_key = 'k1'");
+        rig.send(0, &floor(TAKEN, 1)).unwrap();
+        for frame in 0..1600 {
+            rig.send(0, &rtp_with(1, frame, u32::from(frame) * 320, &[0; 60])).unwrap();
+            rig.wait(20);
+        }
+        let real = rig
+            .on_air()
+            .iter()
+            .filter(|inner| (2000..32_000).contains(&inner.ms))
+            .map(|inner| inner.octets)
+            .sum::<usize>() as f64
+            * 8.0
+            / 30_000.0;
+        let admitted = rig.status().bearers["b0"].admitted_kbps;
+        assert!((real..real * 1.04).contains(&admitted), "{extra}: {admitted} for {real}");
+    }
+}
+
+#[test]
+fn those_who_wait_are_mapped_in_order_of_arrival_when_room_appears() {
+    let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
+    [0, 2, 1].into_iter().for_each(|call| _ = rig.send(call, &floor(TAKEN, 1)));
+    assert_eq!(
+        rig.events(),
+        ["mapped c0 b0", "refused c2 no_bandwidth", "refused c1 no_bandwidth"]
+    );
+    rig.on_air();
+    rig.order(0, Order::Unmap);
+    assert_eq!(
+        (rig.events(), kinds(&rig.on_air())),
+        (
+            vec!["unmapped c0 b0 released".into(), "mapped c2 b0".into()],
+            vec![Unmap, Map, Floor(TAKEN)]
+        )
+    );
+    rig.reconfigure(&(bearer(0, "gbr_kbps = 80") + &calls(3, "")));
+    assert_eq!(rig.events(), ["mapped c1 b0"]);
+    rig.reconfigure(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
+    assert_eq!(rig.events(), ["unmapped c1 b0 displaced", "refused c1 no_bandwidth"]);
+}
+
+#[test]
+fn ports_ssrcs_and_cids_are_used_again_longest_idle_first() {
+    let mut rig =
+        Rig::new(&(bearer(0, "subchannel_ports = '40002-40007'\nmax_cid = 3") + &calls(4, "")));
+    let start = |rig: &mut Rig, call| {
+        rig.talk(call, 1, [rig.ms as u32]);
+        let on_air = rig.on_air();
+        (on_air[on_air.len() - 2].subchannel(), on_air[on_air.len() - 1].rohc.cid)
+    };
+    let first = [0, 1, 2].map(|call| start(&mut rig, call));
+    assert_eq!(first.map(|taken| (taken.0.2, taken.1)), [(40002, 0), (40004, 1), (40006, 2)]);
+    rig.order(3, Order::Map);
+    assert_eq!(rig.events().pop().unwrap(), "refused c3 no_port");
+    [3, 1, 2, 0].into_iter().for_each(|call| _ = rig.order(call, Order::Unmap));
+    assert_eq!([0, 1, 2].map(|call| start(&mut rig, call)), [first[1], first[2], first[0]]);
+}
+
+#[test]
+fn a_removed_bearers_conversations_move_with_no_packet_lost() {
+    let mut rig = Rig::new(&(bearer(0, "") + &bearer(1, "") + &call(0, "")));
+    rig.talk(0, 1, 0..1);
+    rig.reconfigure(&(bearer(1, "") + &call(0, "")));
+    rig.talk(0, 1, 1..2);
+    let sent: Vec<_> = rig.on_air().iter().map(|inner| (inner.bmsc_port, inner.what())).collect();
+    assert_eq!(sent, [(6000, Map), (6000, Media), (6000, Unmap), (6001, Map), (6001, Media)]);
+}
+
+#[test]
+fn retuning_a_bearer_keeps_its_conversations() {
+    let mut rig = Rig::simple("", "");
+    for (step, extra) in (0..).zip([
+        "",
+        "join_ms = 100",
+        "loss_burst = 9\nudp_checksum = true",
+        "loss_burst = 9\nmtu = 900",
+    ]) {
+        rig.reconfigure(&(bearer(0, extra) + &call(0, "")));
+        rig.talk(0, 1, 20 * step..20 * step + 20);
+    }
+    assert_eq!(
+        (media(&rig.on_air()), rig.events()),
+        ((0..80).map(|frame| rtp(1, frame)).collect(), vec!["mapped c0 b0".into()])
+    );
+}
+
+#[test]
+fn a_call_feeds_each_of_its_areas_the_same_ciphertext() {
+    let west = bearer(1, &format!("area = 'west'\n{INNER_IPV6}"));
+    let mut rig = Rig::new(
+        &(keys([1])
+            + &bearer(0, "")
+            + &west
+            + &call(0, "areas = ['default', 'west']\nmedia_key = 'k1'")),
+    );
+    rig.talk(0, 1, 0..1);
+    let packets = media(&rig.on_air());
+    assert_eq!(
+        (&packets[0], open(1, &packets[0]), rig.status().packets_forwarded),
+        (&packets[1], rtp(1, 0), 1)
+    );
+}
+
+#[test]
+fn two_talkers_at_once_have_a_cid_each_and_media_goes_whole_when_cids_run_out() {
+    let mut rig = Rig::new(&(bearer(0, "max_cid = 2") + &calls(3, "")));
+    let cids = |rig: &mut Rig, talkers: &[(u16, u32)]| {
+        talkers.iter().for_each(|&(call, ssrc)| rig.talk(call, ssrc, [rig.ms as u32]));
+        rig.on_air()
+            .iter()
+            .filter(|inner| inner.is_media())
+            .map(|inner| inner.rohc.cid)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(cids(&mut rig, &[(0, 1), (0, 2), (0, 1), (0, 2)]), [0, 1, 0, 1]);
+    // The second conversation is owed a CID, and takes the spare one. CID 2 is profile 0x0000.
+    assert_eq!(cids(&mut rig, &[(1, 3), (0, 2), (0, 1), (2, 4)]), [0, 1, 2, 2]);
+    assert_eq!(rig.status().bearers["b0"].media_without_cid, 2);
+}

@@ -1,0 +1,249 @@
+//! Kills, signals, and a state directory in every state.
+
+use crate::support::*;
+use mb2u::rohc::Decompressor;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+/// `MB2U_KILLS=200` for the long run.
+#[test]
+fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
+    let kills = std::env::var("MB2U_KILLS").map_or(8, |kills| kills.parse().unwrap());
+    let (site, mut random) = (&Site::new(), fastrand::Rng::with_seed(9));
+    site.configure("timers.map_repeat_ms = 10");
+    let (bmsc, talker, mut sidecar) = (site.socket(6000), site.socket(7004), site.start(""));
+    site.put("/v1/keys/k1", &key_json(1));
+    site.put("/v1/bearers/b0", &site.object(&bearer(0, "control_key = 'k1'\njoin_ms = 0")));
+    site.put("/v1/calls/c0", &site.object(&call(0, "media_key = 'k1'")));
+    // Each path's acknowledged value, or `None` while a request for it is unanswered.
+    let (mut acknowledged, mut nonces) = (BTreeMap::<String, Option<Value>>::new(), HashMap::new());
+    for kill in 0..kills {
+        let (killed, mut changes) = (&AtomicBool::new(false), random.fork());
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                // Every run has the same SSRC and sequence numbers, on other speech.
+                for sequence in (0..).take_while(|_| !killed.load(Relaxed)) {
+                    talker
+                        .send_to(
+                            &rtp_with(7, sequence % 40, 0, format!("{kill} {sequence}").as_bytes()),
+                            site.at(5000),
+                        )
+                        .unwrap();
+                    std::thread::sleep(Duration::from_micros(500));
+                }
+            });
+            scope.spawn(|| change_until_killed(site, &mut changes, &mut acknowledged));
+            let (mut handset, mut media_packets, enough) =
+                (Decompressor::new(15).unwrap(), 0, random.u32(1..200));
+            let mut note = |datagram: &[u8]| {
+                let inner = Inner::read(&mut handset, 0, 0, datagram).unwrap();
+                assert_eq!(nonces.insert(nonce(&inner.payload), kill), None, "a nonce came twice");
+                u32::from(inner.is_media())
+            };
+            while media_packets < enough {
+                media_packets += note(&receive(&bmsc));
+            }
+            sidecar.signal(Signal::SIGKILL);
+            killed.store(sidecar.exit_code().is_none(), Relaxed);
+            let mut buffer = [0; 2048];
+            bmsc.set_nonblocking(true).unwrap();
+            while let Ok(len) = bmsc.recv(&mut buffer) {
+                note(&buffer[..len]);
+            }
+            bmsc.set_nonblocking(false).unwrap();
+        });
+        sidecar = site.start("");
+        for (path, expected) in
+            acknowledged.iter().filter_map(|(path, value)| Some((path, value.as_ref()?)))
+        {
+            let (status, found) = site.request("GET", path, "");
+            assert_eq!(
+                if status == 404 { &Value::Null } else { &found },
+                expected,
+                "{path} after kill {kill}"
+            );
+        }
+    }
+    assert!(acknowledged.values().flatten().count() > 3);
+    println!("{kills} kills, {} nonces", nonces.len());
+}
+
+fn change_until_killed(
+    site: &Site,
+    random: &mut fastrand::Rng,
+    acknowledged: &mut BTreeMap<String, Option<Value>>,
+) {
+    loop {
+        let (n, mark) = (random.u16(1..6), random.u8(1..));
+        let (path, body) = match random.u8(..4) {
+            0 => (format!("/v1/keys/other{n}"), key_json(mark)),
+            1 => {
+                (format!("/v1/bearers/b{n}"), site.object(&bearer(n, &format!("area = 'a{mark}'"))))
+            }
+            2 => (
+                format!("/v1/calls/c{n}"),
+                site.object(&call(n, &format!("payload_kbps = {mark}"))),
+            ),
+            _ => (
+                format!("/v1/calls/c0/members/m{n}"),
+                json!({ "media": site.at(8000 + u16::from(mark)), "listening": true }),
+            ),
+        };
+        acknowledged.insert(path.clone(), None);
+        let method = if random.u8(..4) == 0 { "DELETE" } else { "PUT" };
+        match site.try_request(method, &path, &body.to_string()) {
+            Ok((200 | 201, Value::Null)) | Err(_) => return,
+            Ok((200 | 201, value)) => acknowledged.insert(path, Some(value)),
+            Ok((204 | 404, _)) => acknowledged.insert(path, Some(Value::Null)),
+            Ok(refused) => panic!("{method} {path}: {refused:?}"),
+        };
+    }
+}
+
+#[test]
+fn sigterm_sends_what_has_arrived_and_an_unmap_for_each_conversation() {
+    let site = Site::new();
+    site.configure(&(bearer(0, "") + &call(0, "") + &call(1, "")));
+    let (sidecar, mut bmsc, talker) =
+        (site.start("--batch-us 100000 --map-repeat-ms 60000"), site.bmsc(0), site.socket(7004));
+    (0..6).for_each(|frame| {
+        _ = talker.send_to(&rtp(7, frame), site.at(5000 + frame as u16 % 2)).unwrap()
+    });
+    sidecar.stop();
+    let on_air = [(); 10].map(|()| bmsc.next());
+    assert_eq!(
+        (media(&on_air).len(), kinds(&on_air).iter().filter(|&&what| what == What::Unmap).count()),
+        (6, 2)
+    );
+    assert!(!site.path("state/api").exists());
+}
+
+#[test]
+fn sighup_applies_a_good_file_without_a_gap_and_keeps_the_old_one_for_a_bad_file() {
+    let site = Site::new();
+    let (sidecar, mut bmsc, talker) =
+        (site.start_simple("", "", "--map-repeat-ms 60000"), site.bmsc(0), site.socket(7004));
+    site.put("/v1/calls/c5", &site.object(&call(5, "")));
+    site.put("/v1/calls/c0/members/m", &json!({ "media": site.at(8000) }));
+    site.ok("ctl map c0");
+    assert_eq!(bmsc.next().what(), What::Map);
+    for (frame, (extra, logged)) in
+        (0..).zip([("", "configuration reloaded"), ("lisen = 1", "mb2u.toml:15: calls.c1.lisen")])
+    {
+        site.configure(&(bearer(0, "") + &call(0, "") + &call(1, extra)));
+        sidecar.signal(Signal::SIGHUP);
+        site.wait_for_log("run", logged);
+        talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+        assert_eq!(bmsc.next().payload, rtp(7, frame));
+        let calls = site.get("/v1/calls");
+        assert!(
+            calls.as_object().unwrap().keys().eq(["c0", "c1", "c5"])
+                && calls["c0"]["members"]["m"].is_object()
+        );
+    }
+}
+
+#[test]
+fn the_files_version_wins_and_a_stored_object_that_clashes_is_set_aside() {
+    let site = Site::new();
+    let sidecar = site.start_simple("", "", "");
+    site.put("/v1/calls/c0", &site.object(&call(0, "payload_kbps = 64")));
+    site.put("/v1/calls/c1", &site.object(&call(1, "media_key = 'k4'")));
+    sidecar.stop();
+    site.configure(&call(0, ""));
+    let sidecar = site.start("");
+    assert!(
+        site.get("/v1/calls/c0")["payload_kbps"] == 24
+            && site.get("/v1/status")["set_aside"][0]
+                .as_str()
+                .unwrap()
+                .starts_with("calls.c1.media_key")
+    );
+    sidecar.stop();
+    let _sidecar = site.start_simple("", "", "");
+    assert_eq!(site.get("/v1/calls/c1")["media_key"], "k4");
+}
+
+#[test]
+fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
+    let site = Site::new();
+    let sidecar = site.start_simple("", "", "");
+    site.put("/v1/calls/c1", &site.object(&call(1, "group = 'sip:needle@x'")));
+    drop(sidecar);
+    let sound = site.read("state/state.redb");
+    let mut flipped = sound.clone();
+    (0..sound.len() - 6)
+        .filter(|&at| sound[at..].starts_with(b"needle"))
+        .for_each(|at| flipped[at] ^= 1);
+    for damaged in [
+        vec![],
+        sound[..sound.len() / 2].into(),
+        vec![0; sound.len()],
+        [&sound[..4096], &vec![0xff; sound.len() - 4096]].concat(),
+        flipped,
+    ] {
+        site.write("state/state.redb", &damaged);
+        let ran = site.run("run");
+        assert!(
+            ran.code == 1 && ran.err.contains("damaged") && !ran.err.contains("panicked"),
+            "{}",
+            ran.err
+        );
+        assert!(site.read("state/state.redb").len() == damaged.len());
+    }
+    std::fs::remove_file(site.path("state/state.redb")).unwrap();
+    assert!(site.run("run").err.contains("state.redb is missing"));
+    site.write("state/format", "2\n");
+    assert!(site.run("run").err.contains("format 2, from a newer mb2u"));
+}
+
+/// A release must open what every earlier one stored.
+#[test]
+fn a_format_1_store_opens_whole() {
+    let (site, mut database) = (Site::new(), Vec::new());
+    std::io::copy(
+        &mut flate2::read::GzDecoder::new(&include_bytes!("../data/format-1.redb.gz")[..]),
+        &mut database,
+    )
+    .unwrap();
+    std::fs::create_dir(site.path("state")).unwrap();
+    site.write("state/state.redb", database);
+    site.write("state/format", "1\n");
+    site.configure(
+        &(bearer(0, "")
+            + &call(0, "media_key = 'again'")
+            + &keys([1]).replace("keys.k1", "keys.again")),
+    );
+    let (_sidecar, mut bmsc) = (site.start(""), site.bmsc(0));
+    assert_eq!(site.get("/v1/calls/stored")["members"]["m"]["floor_key"], "k1");
+    assert_eq!(
+        (&site.get("/v1/bearers/stored")["area"], &site.get("/v1/status")["set_aside"]),
+        (&json!("elsewhere"), &json!([]))
+    );
+    site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    assert_eq!(nonce(&bmsc.next_media()).3 >> 16, 1 << 19, "the mark of a run that was killed");
+}
+
+#[test]
+fn systemd_is_told_of_readiness_life_reload_and_stopping() {
+    let site = Site::new();
+    let systemd = std::os::unix::net::UnixDatagram::bind(site.path("notify")).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut sidecar =
+        site.spawn("run", site.command("run").env("NOTIFY_SOCKET", site.path("notify")));
+    let expect = |start: &str| {
+        let mut buffer = [0; 100];
+        eventually(start, || {
+            systemd.recv(&mut buffer).is_ok_and(|len| buffer[..len].starts_with(start.as_bytes()))
+        });
+    };
+    ["READY=1", "WATCHDOG=1"].into_iter().for_each(expect);
+    sidecar.signal(Signal::SIGHUP);
+    ["RELOADING=1\nMONOTONIC_USEC=", "READY=1"].into_iter().for_each(expect);
+    sidecar.signal(Signal::SIGTERM);
+    expect("STOPPING=1");
+    assert_eq!(sidecar.exit_code(), Some(0));
+}

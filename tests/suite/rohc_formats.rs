@@ -1,0 +1,110 @@
+//! The compressor sends the shortest header that keeps its guarantees.
+
+use crate::support::pcap::udp_packet;
+use crate::support::{local, rtp, rtp_with};
+use mb2u::rohc::{Compressor, Decompressor, Error, Format, Settings};
+use std::time::Duration;
+
+fn packet(rtp: &[u8]) -> Vec<u8> {
+    udp_packet(local(5004), local(40002), rtp)
+}
+
+fn channel(max_cid: u16, loss_burst: u8) -> impl FnMut(&[u8]) -> (Format, usize, u16) {
+    let mut settings = Settings::default();
+    (settings.max_cid, settings.loss_burst) = (max_cid, loss_burst);
+    let (mut compressor, mut decompressor) =
+        (Compressor::new(settings).unwrap(), Decompressor::new(max_cid).unwrap());
+    move |ip| {
+        let (mut on_air, mut rebuilt) = (Vec::new(), Vec::new());
+        let sent = compressor.compress(Duration::ZERO, ip, &mut on_air).unwrap();
+        assert_eq!((decompressor.decompress(&on_air, &mut rebuilt), &rebuilt[..]), (Ok(sent), ip));
+        (sent.format, sent.header_len, sent.cid)
+    }
+}
+
+#[test]
+fn a_new_flow_sends_a_window_of_irs_learns_its_stride_and_then_takes_one_octet() {
+    let mut send = channel(15, 3);
+    let sizes: Vec<_> = (0..8).map(|frame| send(&packet(&rtp(1, frame))).1).collect();
+    assert_eq!(sizes, [34, 36, 36, 36, 8, 1, 1, 1]);
+}
+
+#[test]
+fn the_steady_format_follows_the_loss_burst() {
+    for (loss_burst, format) in [
+        (13, Format::Pt0Crc3),
+        (14, Format::Pt0Crc7),
+        (29, Format::Pt0Crc7),
+        (47, Format::Pt2Rnd),
+        (48, Format::CoCommon),
+    ] {
+        let mut send = channel(15, loss_burst);
+        let formats: Vec<_> = (0..200).map(|frame| send(&packet(&rtp(1, frame))).0).collect();
+        assert_eq!(formats[199], format, "{loss_burst}");
+    }
+}
+
+#[test]
+fn speech_after_silence_costs_what_its_jump_needs() {
+    for (strides, octets) in
+        [(24, 2), (25, 3), (48, 3), (49, 5), (96, 5), (97, 6), (12_288, 6), (12_289, 7)]
+    {
+        let mut send = channel(15, 0);
+        (0..5).for_each(|frame| _ = send(&packet(&rtp(1, frame))));
+        assert_eq!(
+            send(&packet(&rtp_with(1, 5, (4 + strides) * 320, &[0; 33]))).1,
+            octets,
+            "{strides}"
+        );
+    }
+}
+
+#[test]
+fn a_cid_takes_no_octet_one_or_two() {
+    let mut small = channel(15, 0);
+    assert_eq!([0, 1].map(|ssrc| small(&packet(&rtp(ssrc, 0))).1), [34, 35]);
+    let mut large = channel(16383, 0);
+    let all: Vec<_> = (0..16384).map(|ssrc| large(&packet(&rtp(ssrc, 0)))).collect();
+    assert_eq!(
+        [all[0], all[126], all[127], all[16382]],
+        [(35, 0), (35, 126), (36, 128), (36, 16383)].map(|(len, cid)| (Format::Ir, len, cid))
+    );
+    assert_eq!(all[16383], (Format::UncompressedIr, 4, 127));
+}
+
+#[test]
+fn what_the_rtp_profile_cannot_express_goes_whole() {
+    let sound = packet(&rtp(1, 0));
+    let changed = |at: usize, value: u8| [&sound[..at], &[value], &sound[at + 1..]].concat();
+    let (options, fragment, bad_checksum, short_udp, version_1) =
+        (changed(0, 0x46), changed(6, 0x20), changed(11, 0), changed(25, 30), changed(28, 0x40));
+    for ip in [
+        options,
+        fragment,
+        bad_checksum,
+        short_udp,
+        version_1,
+        changed(29, 204),
+        [&sound[..], &[0]].concat(),
+        vec![0x60],
+    ] {
+        assert_eq!(channel(15, 0)(&ip).0.profile(), 0x0000);
+    }
+    assert_eq!(channel(0, 0)(&sound), (Format::UncompressedIr, 3, 0));
+}
+
+#[test]
+fn damaged_packets_give_errors_and_no_output() {
+    let (mut compressor, mut ir, mut out) =
+        (Compressor::new(Settings::default()).unwrap(), Vec::new(), Vec::new());
+    assert_eq!(compressor.compress(Duration::ZERO, &[0xfd], &mut ir), Err(Error::NotIp));
+    let header_len =
+        compressor.compress(Duration::ZERO, &packet(&rtp(1, 0)), &mut ir).unwrap().header_len;
+    let mut decompressor = Decompressor::new(15).unwrap();
+    for at in 0..header_len {
+        assert_eq!(decompressor.decompress(&ir[..at], &mut out), Err(Error::Truncated));
+        let flipped = [&ir[..at], &[ir[at] ^ 0x10], &ir[at + 1..]].concat();
+        assert!(decompressor.decompress(&flipped, &mut out).is_err(), "{at}");
+    }
+    assert_eq!((decompressor.decompress(&[0x08], &mut out), out.len()), (Err(Error::NoContext), 0));
+}

@@ -1,0 +1,105 @@
+//! `join_ms` and `loss_burst`, swept over every position.
+
+use crate::support::pcap::udp_packet;
+use crate::support::streams::random_channel;
+use crate::support::{local, rtp};
+use mb2u::rohc::{Compressor, Decompressor, Format, Packet, Settings};
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+struct Sent {
+    at: Duration,
+    ip: Vec<u8>,
+    on_air: Vec<u8>,
+    how: Packet,
+}
+
+fn compress(settings: Settings, packets: Vec<(Duration, Vec<u8>)>) -> Vec<Sent> {
+    let mut compressor = Compressor::new(settings).unwrap();
+    let send = |(at, ip): (Duration, Vec<u8>)| {
+        let mut on_air = Vec::new();
+        Sent { how: compressor.compress(at, &ip, &mut on_air).unwrap(), at, ip, on_air }
+    };
+    packets.into_iter().map(send).collect()
+}
+
+fn channel(seed: u64, packets: usize) -> (Settings, Vec<Sent>) {
+    let (settings, packets) = random_channel(seed, packets);
+    (settings, compress(settings, packets))
+}
+
+fn decodes(decompressor: &mut Decompressor, sent: &Sent) -> bool {
+    let mut ip = Vec::new();
+    let how = decompressor.decompress(&sent.on_air, &mut ip);
+    assert!(how.is_err() || (how, &ip) == (Ok(sent.how), &sent.ip), "a wrong packet came out");
+    how.is_ok()
+}
+
+#[test]
+fn random_streams_come_back_exactly_and_use_every_format() {
+    let mut formats = BTreeSet::new();
+    for seed in 0..400 {
+        let (settings, stream) = channel(seed, 400);
+        let mut decompressor = Decompressor::new(settings.max_cid).unwrap();
+        assert!(stream.iter().all(|sent| decodes(&mut decompressor, sent)), "seed {seed}");
+        formats.extend(stream.iter().map(|sent| sent.how.format));
+    }
+    assert_eq!(formats.len(), 14, "{formats:?}");
+}
+
+#[test]
+fn a_burst_of_any_length_up_to_the_setting_at_any_place_loses_no_more() {
+    for seed in 0..60 {
+        let (settings, stream) = channel(seed, 150);
+        for cid in stream.iter().map(|sent| sent.how.cid).collect::<BTreeSet<_>>() {
+            let flow: Vec<_> = stream.iter().filter(|sent| sent.how.cid == cid).collect();
+            for (start, burst) in (0..flow.len()).flat_map(|start| {
+                (1..=settings.loss_burst).map(move |burst| (start, usize::from(burst)))
+            }) {
+                let mut decompressor = Decompressor::new(settings.max_cid).unwrap();
+                let mut arriving =
+                    flow[..start].iter().chain(flow.iter().skip(start + burst).take(40));
+                assert!(
+                    arriving.all(|sent| decodes(&mut decompressor, sent)),
+                    "seed {seed}, {burst} from {start}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_listener_who_tunes_in_at_any_moment_decodes_all_from_the_join_time() {
+    for seed in 0..80 {
+        let (settings, stream) = channel(seed, 250);
+        for first in 1..stream.len() {
+            // The worst moment is just after the packet before.
+            let (mut decompressor, promised) = (
+                Decompressor::new(settings.max_cid).unwrap(),
+                stream[first - 1].at + settings.join,
+            );
+            assert!(
+                stream[first..]
+                    .iter()
+                    .all(|sent| decodes(&mut decompressor, sent) || sent.at < promised),
+                "seed {seed} at {first}"
+            );
+        }
+    }
+}
+
+#[test]
+fn flows_that_start_together_spread_their_refreshes() {
+    let (flows, mut settings) = (60, Settings::default());
+    settings.max_cid = 127;
+    let frame = |frame: u32| {
+        (0..flows).map(move |ssrc| {
+            (Duration::from_millis(20) * frame, udp_packet(local(1), local(2), &rtp(ssrc, frame)))
+        })
+    };
+    let stream = compress(settings, (0..300).flat_map(frame).collect());
+    for frame in stream.chunks(flows as usize).skip(20) {
+        // 60 flows, each refreshed once in 15 frames.
+        assert_eq!(frame.iter().filter(|sent| sent.how.format == Format::Ir).count(), 4);
+    }
+}

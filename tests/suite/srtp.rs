@@ -1,0 +1,133 @@
+//! Layouts, replay protection, and nonces.
+
+use crate::support::*;
+use mb2u::srtp::{Error, Key, Ledgers, Receiver, Roc, Sender};
+use std::collections::HashSet;
+use std::time::Duration;
+
+fn protect(sender: &mut Sender, ms: u64, packet: &[u8]) -> Vec<u8> {
+    let mut out = Vec::new();
+    sender.protect(Duration::from_millis(ms), packet, &mut out).unwrap();
+    out
+}
+
+#[test]
+fn trailers_stand_in_the_order_of_ts_33_180() {
+    let mut sender = Sender::new(&key(1), &Ledgers::in_memory()).unwrap();
+    let (media, control) =
+        (protect(&mut sender, 0, &rtp(7, 5)), protect(&mut sender, 0, &floor(TAKEN, 1)));
+    assert_eq!(
+        (&media[..12], &media[45 + 16..]),
+        (&rtp(7, 5)[..12], &[1, 1, 1, 1, 0, 0, 0, 0][..])
+    );
+    assert_eq!(
+        (&control[..8], &control[36 + 16..]),
+        (&floor(TAKEN, 1)[..8], &[0x80, 0, 0, 0, 1, 1, 1, 1][..])
+    );
+}
+
+#[test]
+fn a_receiver_takes_each_packet_once_in_any_order_and_nothing_altered() {
+    let (mut sender, mut receiver) =
+        (Sender::new(&key(1), &Ledgers::in_memory()).unwrap(), Receiver::new(&key(1)));
+    let packets: Vec<_> = (0..300).map(|frame| protect(&mut sender, 0, &rtp(7, frame))).collect();
+    let mut take = |packet: &[u8]| receiver.unprotect(packet, &mut Vec::new());
+    assert_eq!(
+        [299, 200, 200, 299, 100].map(|at| take(&packets[at])),
+        [Ok(()), Ok(()), Err(Error::Replayed), Err(Error::Replayed), Err(Error::Replayed)]
+    );
+    for at in 0..packets[250].len() {
+        let mut altered = packets[250].clone();
+        altered[at] ^= 4;
+        assert!(take(&altered).is_err() && take(&packets[250][..at]).is_err(), "{at}");
+    }
+    assert_eq!(take(&packets[250]), Ok(()));
+}
+
+#[test]
+fn senders_on_many_threads_with_wild_numbers_never_share_a_nonce() {
+    let ledgers = Ledgers::in_memory();
+    let send = |seed| {
+        let (mut sender, mut random, mut sequence) =
+            (Sender::new(&key(1), &ledgers).unwrap(), fastrand::Rng::with_seed(seed), 0_u16);
+        let nonces = (0..20_000).map(|step| {
+            sequence =
+                sequence.wrapping_add([1, 1, 1, 1, 0, 65535, 65400, 30_000][random.usize(..8)]);
+            let packet = if random.u8(..10) == 0 {
+                floor(TAKEN, 1)
+            } else {
+                rtp_with(random.u32(..40), sequence, 0, &[])
+            };
+            nonce(&protect(&mut sender, step * 500, &packet))
+        });
+        nonces.collect::<Vec<_>>()
+    };
+    let nonces: HashSet<_> = std::thread::scope(|scope| {
+        [1, 2, 3]
+            .map(|seed| scope.spawn(move || send(seed)))
+            .into_iter()
+            .flat_map(|thread| thread.join().unwrap())
+            .collect()
+    });
+    assert_eq!(nonces.len(), 60_000);
+}
+
+#[test]
+fn an_implied_roc_follows_wraps_and_renumbers_a_talker_who_starts_again() {
+    let key = Key::new([1; 16], [2; 12]).with_roc(Roc::Implied);
+    let (mut sender, mut receiver) =
+        (Sender::new(&key, &Ledgers::in_memory()).unwrap(), Receiver::new(&key));
+    let heard = [65534, 0, 65535, 1, 0, 1].map(|sequence| {
+        let (protected, mut clear) =
+            (protect(&mut sender, 0, &rtp_with(7, sequence, 0, b"voice")), Vec::new());
+        receiver.unprotect(&protected, &mut clear).unwrap();
+        assert_eq!((protected.len(), &clear[12..]), (12 + 5 + 16, &b"voice"[..]));
+        be16(&clear, 2)
+    });
+    assert_eq!(heard, [65534, 0, 65535, 1, 2, 3]);
+}
+
+#[test]
+fn a_gmk_with_a_user_derives_its_master_values_and_names_both_ids() {
+    let gmk = "[keys.gmk]\nkey = 'fcfe65cd967c58d260b603ccb9a887a9'\nrand = '6819e679461120e10ac458cce67b8024'\nid = '09bf9d37'\nuser = 'sip:p25user01@etherstack.com'\n";
+    let mut rig = Rig::new(&(bearer(0, "") + &call(0, "media_key = 'gmk'") + gmk));
+    rig.talk(0, 7, 0..1);
+    let (master_key, master_salt) = (
+        0x64837d2b4d69a266e4489d3807353ad9_u128.to_be_bytes(),
+        hex::decode("8b2f081ce8e8bdab1f8d9eb8").unwrap(),
+    );
+    let key = Key::new(master_key, master_salt.try_into().unwrap())
+        .with_mki(&0x09bf9d37_01c8de7b_u64.to_be_bytes());
+    let mut clear = Vec::new();
+    Receiver::new(&key).unprotect(&media(&rig.on_air())[0], &mut clear).unwrap();
+    assert_eq!(clear, rtp(7, 0));
+}
+
+#[test]
+fn srtp_passes_untouched_through_a_call_without_a_key() {
+    let protected =
+        protect(&mut Sender::new(&key(9), &Ledgers::in_memory()).unwrap(), 0, &rtp(7, 0));
+    let mut rig = Rig::simple("", "");
+    rig.send(0, &protected).unwrap();
+    assert_eq!(media(&rig.on_air()), [protected]);
+}
+
+#[test]
+fn a_key_under_two_names_or_deleted_and_added_again_goes_on_where_it_was() {
+    let twin = keys([1]).replace("keys.k1", "keys.twin");
+    let both = keys([1])
+        + &twin
+        + &bearer(0, "")
+        + &call(0, "media_key = 'k1'")
+        + &call(1, "media_key = 'twin'");
+    let mut rig = Rig::new(&both);
+    for _ in 0..2 {
+        rig.reconfigure(&both);
+        (0..2).for_each(|call| rig.talk(call, 7, 0..5));
+        rig.reconfigure(&bearer(0, ""));
+    }
+    assert_eq!(
+        media(&rig.on_air()).iter().map(|packet| nonce(packet)).collect::<HashSet<_>>().len(),
+        20
+    );
+}

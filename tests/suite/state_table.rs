@@ -1,0 +1,195 @@
+//! Each row of the conversation's state table (TS 24.380 10.2), with the default timers.
+
+use crate::support::What::{Floor, Map, Media, Paging, Unmap};
+use crate::support::*;
+use mb2u::{DropReason, Order, State};
+
+fn active() -> Rig {
+    let mut rig = Rig::simple("", "");
+    rig.send(0, &floor(TAKEN, 10)).unwrap();
+    rig.on_air();
+    rig.events();
+    rig
+}
+
+fn times(packets: &[Inner], what: What) -> Vec<u64> {
+    packets.iter().filter(|inner| inner.what() == what).map(|inner| inner.ms).collect()
+}
+
+#[test]
+fn idle_rtp_is_forwarded_after_a_map() {
+    let mut rig = Rig::simple("", "");
+    rig.send(0, &rtp(1, 0)).unwrap();
+    let on_air = rig.on_air();
+    assert_eq!((kinds(&on_air), media(&on_air)), (vec![Map, Media], vec![rtp(1, 0)]));
+    assert_eq!(
+        [on_air[0].to, on_air[1].to].map(|to| to.to_string()),
+        ["239.10.0.1:40000", "239.10.0.2:40002"]
+    );
+    assert_eq!((be32(&on_air[0].payload, 4), on_air[0].subchannel().2), (0x1122_3344, 40002));
+    // DF, IP-ID zero, and no UDP checksum.
+    assert_eq!((&on_air[1].ip[4..8], &on_air[1].ip[26..28]), (&[0, 0, 0x40, 0][..], &[0, 0][..]));
+    assert_eq!(rig.events(), ["mapped c0 b0"]);
+}
+
+#[test]
+fn idle_floor_request_floor_taken_and_an_order_each_map() {
+    let mut rig = Rig::simple("", "");
+    assert_eq!(
+        (rig.send(0, &floor(REQUEST, 0)), kinds(&rig.on_air())),
+        (Err(DropReason::FloorRequest), vec![Map])
+    );
+    let mut rig = Rig::simple("", "");
+    assert_eq!(
+        (rig.send(0, &floor(TAKEN, 0)), kinds(&rig.on_air())),
+        (Ok(()), vec![Map, Floor(TAKEN)])
+    );
+    let mut rig = Rig::simple("", "");
+    assert_eq!((rig.order(0, Order::Map), kinds(&rig.on_air())), (true, vec![Map]));
+}
+
+#[test]
+fn idle_with_no_room_stays_on_unicast() {
+    let mut rig = Rig::simple("gbr_kbps = 10", "");
+    assert_eq!([0, 1].map(|frame| rig.send(0, &rtp(1, frame))), [Err(DropReason::NoSubchannel); 2]);
+    assert_eq!((rig.on_air().len(), rig.events()), (0, vec!["refused c0 no_bandwidth".into()]));
+    assert_eq!(rig.status().conversations[0].state, State::Waiting);
+}
+
+#[test]
+fn active_rtp_goes_once_and_restarts_t15() {
+    let mut rig = active();
+    rig.wait(20_000);
+    rig.talk(0, 1, 0..100);
+    assert_eq!([99, 60].map(|frame| rig.send(0, &rtp(1, frame))), [Err(DropReason::Duplicate); 2]);
+    // The same number on other bytes is new, and so are the same bytes much later.
+    rig.send(0, &rtp_with(1, 99, 0, b"other")).unwrap();
+    rig.wait(2000);
+    rig.send(0, &rtp(1, 99)).unwrap();
+    rig.wait(40_000);
+    let on_air = rig.on_air();
+    assert_eq!((media(&on_air).len(), times(&on_air, Unmap)[0]), (102, 54_000));
+}
+
+#[test]
+fn active_floor_goes_only_when_ahead_and_only_then_restarts_t15() {
+    let mut rig = active();
+    rig.wait(1000);
+    rig.send(0, &floor(IDLE, 11)).unwrap();
+    rig.wait(1000);
+    assert_eq!(
+        [11, 10].map(|number| rig.send(0, &floor(TAKEN, number))),
+        [Err(DropReason::Duplicate); 2]
+    );
+    rig.wait(40_000);
+    let on_air = rig.on_air();
+    assert_eq!(
+        (times(&on_air, Floor(IDLE)), times(&on_air, Floor(TAKEN)), times(&on_air, Unmap)[0]),
+        (vec![1000], vec![], 31_000)
+    );
+}
+
+#[test]
+fn active_t16_repeats_the_map() {
+    let mut rig = active();
+    rig.wait(1999);
+    assert_eq!(times(&rig.on_air(), Map), [500, 1000, 1500]);
+}
+
+#[test]
+fn active_t15_unmaps_on_the_floor_subchannel_with_repeats_and_then_frees() {
+    let mut rig = active();
+    rig.wait(30_599);
+    assert_eq!((rig.status().conversations[0].state, rig.events().len()), (State::Unmapping, 0));
+    rig.wait(10_000);
+    let on_air = rig.on_air();
+    assert_eq!(
+        (times(&on_air, Map).pop(), times(&on_air, Unmap)),
+        (Some(29_500), vec![30_000, 30_200, 30_400, 30_600])
+    );
+    assert_eq!(
+        (on_air.last().unwrap().to.port(), rig.events()),
+        (40003, vec!["unmapped c0 b0 silence".into()])
+    );
+    assert_eq!((rig.status().bearers["b0"].conversations, rig.pipeline.poll_timeout()), (0, None));
+}
+
+#[test]
+fn active_release_sends_one_unmap() {
+    let (mut ordered, mut removed) = (active(), active());
+    ordered.order(0, Order::Unmap);
+    removed.reconfigure(&bearer(0, ""));
+    for mut rig in [ordered, removed] {
+        rig.wait(60_000);
+        assert_eq!(
+            (kinds(&rig.on_air()), rig.events()),
+            (vec![Unmap], vec!["unmapped c0 b0 released".into()])
+        );
+    }
+}
+
+#[test]
+fn active_order_to_unicast_pages_and_then_unmaps() {
+    let mut rig = active();
+    rig.order(0, Order::Unicast);
+    let on_air = rig.on_air();
+    assert_eq!(
+        (kinds(&on_air), on_air[0].to.port(), field(&on_air[0].payload, 2)),
+        (vec![Paging, Unmap], 40000, Some(&b"sip:g0@x"[..]))
+    );
+    rig.send(0, &rtp(1, 0)).unwrap();
+    rig.order(0, Order::HoldOnUnicast);
+    assert_eq!(rig.send(0, &rtp(1, 1)), Err(DropReason::NoSubchannel));
+    rig.order(0, Order::Map);
+    assert_eq!(kinds(&rig.on_air()), [Map, Media, Paging, Unmap, Map]);
+}
+
+#[test]
+fn talk_between_the_unmap_repeats_stops_them_and_maps_again() {
+    for (input, expected) in [
+        (rtp(1, 0), vec![Map, Media]),
+        (floor(REQUEST, 0), vec![Map]),
+        (floor(TAKEN, 0), vec![Map, Floor(TAKEN)]),
+    ] {
+        let mut rig = active();
+        rig.wait(30_250);
+        rig.on_air();
+        assert_ne!(rig.send(0, &input), Err(DropReason::Duplicate));
+        rig.wait(499);
+        assert_eq!(kinds(&rig.on_air()), expected);
+    }
+}
+
+#[test]
+fn anything_else_is_discarded_and_counted() {
+    let (sender_report, cut_field) = (
+        [&[0x80, 200, 0, 6][..], &[0; 24]].concat(),
+        [&floor(TAKEN, 11)[..13], &[99], &[0; 22]].concat(),
+    );
+    let mut idle = Rig::simple("", "");
+    assert_eq!(
+        [IDLE, RELEASE_MULTI_TALKER].map(|subtype| idle.send(0, &floor(subtype, 1))),
+        [Err(DropReason::NoProcedure); 2]
+    );
+    idle.order(0, Order::Unmap);
+    assert_eq!((idle.on_air().len(), idle.status().orders_discarded), (0, 1));
+    let mut rig = active();
+    for datagram in [
+        floor(GRANTED, 11),
+        floor(13, 11),
+        sender_report,
+        floor(REQUEST, 11),
+        cut_field,
+        vec![],
+        vec![0; 40],
+        rtp(1, 0)[..11].into(),
+    ] {
+        assert!(rig.send(0, &datagram).is_err());
+    }
+    let status = rig.status();
+    assert_eq!((rig.on_air().len(), status.packets_in, status.packets_forwarded), (0, 9, 1));
+    assert_eq!(
+        Vec::from_iter(status.dropped),
+        [("floor_request", 1), ("malformed", 4), ("no_procedure", 3)]
+    );
+}

@@ -1,0 +1,112 @@
+//! What is on the bearers.
+
+use super::{be16, be32, field};
+use mb2u::rohc::{self, Decompressor};
+use mb2u::srtp::{Key, Receiver};
+use std::net::{IpAddr, SocketAddr};
+
+/// Key number `n`, as the library and the file write it.
+pub fn key(n: u8) -> Key {
+    Key::new([n; 16], [0x5a; 12]).with_mki(&[n; 4])
+}
+
+pub fn key_json(n: u8) -> serde_json::Value {
+    serde_json::json!({ "master_key": hex::encode([n; 16]), "master_salt": "5a".repeat(12), "mki": hex::encode([n; 4]) })
+}
+
+/// Named `k1`, `k2` and so on.
+pub fn keys(numbers: impl IntoIterator<Item = u8>) -> String {
+    numbers
+        .into_iter()
+        .map(|n| format!("[keys.k{n}]\n{}", toml::to_string(&key_json(n)).unwrap()))
+        .collect()
+}
+
+pub fn open(n: u8, packet: &[u8]) -> Vec<u8> {
+    let mut clear = Vec::new();
+    Receiver::new(&key(n)).unprotect(packet, &mut clear).unwrap();
+    clear
+}
+
+/// The key's number, whether it is SRTCP, the SSRC and the index of a packet under [`key`].
+pub fn nonce(packet: &[u8]) -> (u8, bool, u32, u64) {
+    let end = packet.len();
+    match packet[1] {
+        204 => (packet[end - 1], true, be32(packet, 4), be32(packet, end - 8).into()),
+        _ => (
+            packet[end - 5],
+            false,
+            be32(packet, 8),
+            u64::from(be32(packet, end - 4)) << 16 | u64::from(be16(packet, 2)),
+        ),
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum What {
+    Media,
+    Map,
+    Unmap,
+    Paging,
+    Floor(u8),
+}
+
+/// An inner packet.
+#[derive(Debug, Clone)]
+pub struct Inner {
+    pub ms: u64,
+    pub bmsc_port: u16,
+    pub to: SocketAddr,
+    pub ip: Vec<u8>,
+    pub payload: Vec<u8>,
+    pub rohc: rohc::Packet,
+    pub octets: usize,
+}
+
+impl Inner {
+    pub fn read(
+        decompressor: &mut Decompressor,
+        ms: u64,
+        bmsc_port: u16,
+        datagram: &[u8],
+    ) -> Result<Self, rohc::Error> {
+        let mut ip = Vec::new();
+        let rohc = decompressor.decompress(datagram, &mut ip)?;
+        let (address, udp) = match ip[0] >> 4 {
+            4 => (IpAddr::from(<[u8; 4]>::try_from(&ip[16..20]).unwrap()), &ip[20..]),
+            _ => (IpAddr::from(<[u8; 16]>::try_from(&ip[24..40]).unwrap()), &ip[40..]),
+        };
+        let (to, payload) = (SocketAddr::new(address, be16(udp, 2)), udp[8..].to_vec());
+        Ok(Self { ms, bmsc_port, to, payload, ip, rohc, octets: datagram.len() })
+    }
+
+    /// RTCP must be in the clear.
+    pub fn what(&self) -> What {
+        match (self.payload[1], &self.payload[8..12], self.payload[0] & 0x1f) {
+            (204, b"MCPT", subtype) => What::Floor(subtype),
+            (204, b"MCMC" | b"MCSC", subtype) => {
+                [What::Map, What::Unmap, What::Paging][usize::from(subtype)]
+            }
+            (204, ..) => panic!("RTCP that is not in the clear"),
+            _ => What::Media,
+        }
+    }
+
+    pub fn is_media(&self) -> bool {
+        self.payload[1] != 204
+    }
+
+    /// Of a Map with a floor port and a floor SSRC: those two, and the media port.
+    pub fn subchannel(&self) -> (u16, u32, u16) {
+        let value = field(&self.payload, 0).unwrap();
+        (be16(value, 4), be32(value, 6), be16(value, 12))
+    }
+}
+
+pub fn kinds(packets: &[Inner]) -> Vec<What> {
+    packets.iter().map(Inner::what).collect()
+}
+
+pub fn media(packets: &[Inner]) -> Vec<Vec<u8>> {
+    packets.iter().filter(|inner| inner.is_media()).map(|inner| inner.payload.clone()).collect()
+}

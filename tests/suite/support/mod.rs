@@ -1,0 +1,13 @@
+//! Packets, configurations and readers written apart from the product's own.
+
+pub mod air;
+pub mod packets;
+pub mod pcap;
+pub mod process;
+pub mod rig;
+pub mod streams;
+
+pub use air::*;
+pub use packets::*;
+pub use process::*;
+pub use rig::*;

@@ -1,0 +1,66 @@
+//! RTP and floor control, made by hand.
+
+pub const REQUEST: u8 = 0;
+pub const GRANTED: u8 = 1;
+pub const TAKEN: u8 = 2;
+pub const IDLE: u8 = 5;
+pub const RELEASE_MULTI_TALKER: u8 = 15;
+pub const ACK_WANTED: u8 = 0x10;
+pub const SERVER_SSRC: u32 = 0x5e5e_5e5e;
+
+pub fn be16(bytes: &[u8], at: usize) -> u16 {
+    u16::from_be_bytes([bytes[at], bytes[at + 1]])
+}
+
+pub fn be32(bytes: &[u8], at: usize) -> u32 {
+    u32::from_be_bytes(bytes[at..at + 4].try_into().unwrap())
+}
+
+pub fn rtp_with(ssrc: u32, sequence: u16, timestamp: u32, payload: &[u8]) -> Vec<u8> {
+    [
+        &[0x80, 96],
+        &sequence.to_be_bytes()[..],
+        &timestamp.to_be_bytes(),
+        &ssrc.to_be_bytes(),
+        payload,
+    ]
+    .concat()
+}
+
+/// A talker's `frame`th packet of AMR-WB.
+pub fn rtp(ssrc: u32, frame: u32) -> Vec<u8> {
+    rtp_with(ssrc, frame as u16, frame.wrapping_mul(320), &[frame as u8; 33])
+}
+
+/// With a Message Sequence Number, and naming `talker` as the granted party and by SSRC.
+pub fn floor_naming(subtype: u8, number: u16, talker: u32) -> Vec<u8> {
+    let header = [&[0x80 | subtype, 204, 0, 8], &SERVER_SSRC.to_be_bytes()[..], b"MCPT"].concat();
+    let user = format!("sip:{talker:03}@ex");
+    [
+        &header[..],
+        &[4, 10],
+        user.as_bytes(),
+        &[8, 2],
+        &number.to_be_bytes(),
+        &[14, 6],
+        &talker.to_be_bytes(),
+        &[0, 0],
+    ]
+    .concat()
+}
+
+pub fn floor(subtype: u8, number: u16) -> Vec<u8> {
+    floor_naming(subtype, number, 1)
+}
+
+/// The value of a field of an APP packet.
+pub fn field(app: &[u8], id: u8) -> Option<&[u8]> {
+    let mut rest = &app[12..];
+    while let [found, len, ..] = *rest {
+        if found == id {
+            return Some(&rest[2..2 + usize::from(len)]);
+        }
+        rest = &rest[(2 + usize::from(len)).next_multiple_of(4)..];
+    }
+    None
+}

@@ -1,0 +1,251 @@
+//! The program, run as a user runs it.
+
+use super::{Inner, bearer, call};
+use mb2u::rohc::Decompressor;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+/// Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "never: {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+pub struct Ran {
+    pub code: i32,
+    pub out: String,
+    pub err: String,
+}
+
+/// A folder and a loopback address of one test's own, so that tests can use the same ports.
+pub struct Site {
+    directory: tempfile::TempDir,
+    pub ip: Ipv4Addr,
+}
+
+impl Site {
+    pub fn new() -> Self {
+        static NEXT: AtomicU32 = AtomicU32::new(1);
+        let host = (std::process::id() % 0x7000) << 8 | NEXT.fetch_add(1, Relaxed);
+        Self {
+            directory: tempfile::tempdir().unwrap(),
+            ip: Ipv4Addr::from_bits(0x7f80_0000 + host),
+        }
+    }
+
+    pub fn at(&self, port: u16) -> SocketAddr {
+        (self.ip, port).into()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        String::from_utf8(self.read(name)).unwrap()
+    }
+
+    pub fn json(&self, name: &str) -> Value {
+        serde_json::from_slice(&self.read(name)).unwrap()
+    }
+
+    /// Writes `mb2u.toml`, with 127.0.0.1 standing for this site's address.
+    pub fn configure(&self, config: &str) {
+        self.write("mb2u.toml", config.replace("127.0.0.1", &self.ip.to_string()));
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_mb2u"));
+        command
+            .args(arguments.split_whitespace())
+            .current_dir(self.directory.path())
+            .env("STATE_DIRECTORY", self.path("state"));
+        command.env_remove("RUNTIME_DIRECTORY").env_remove("NOTIFY_SOCKET").stdin(Stdio::null());
+        command
+    }
+
+    pub fn run(&self, arguments: &str) -> Ran {
+        finish(&mut self.command(arguments))
+    }
+
+    /// Runs a command that must succeed, and gives its output.
+    pub fn ok(&self, arguments: &str) -> String {
+        let ran = self.run(arguments);
+        assert_eq!(ran.code, 0, "mb2u {arguments}: {}", ran.err);
+        ran.out
+    }
+
+    /// Starts a command whose output goes to `NAME.out` and `NAME.log`.
+    pub fn spawn(&self, name: &str, command: &mut Command) -> Process {
+        let file = |ending| File::create(self.path(&format!("{name}.{ending}"))).unwrap();
+        Process(command.stdout(file("out")).stderr(file("log")).spawn().unwrap())
+    }
+
+    /// Starts the sidecar on `mb2u.toml`, and waits until it serves.
+    pub fn start(&self, flags: &str) -> Process {
+        let mut process =
+            self.spawn("run", &mut self.command(&format!("run --config mb2u.toml {flags}")));
+        eventually("the sidecar starts", || {
+            assert!(process.0.try_wait().unwrap().is_none(), "{}", self.text("run.log"));
+            self.try_request("GET", "/v1/keys", "").is_ok()
+        });
+        process
+    }
+
+    /// With bearer 0, call 0, and keys 1 to 4.
+    pub fn start_simple(&self, bearer_extra: &str, call_extra: &str, flags: &str) -> Process {
+        self.configure(&(super::keys(1..=4) + &bearer(0, bearer_extra) + &call(0, call_extra)));
+        self.start(flags)
+    }
+
+    pub fn socket(&self, port: u16) -> UdpSocket {
+        let socket = UdpSocket::bind(self.at(port)).unwrap();
+        socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket
+    }
+
+    pub fn bmsc(&self, n: u16) -> Bmsc {
+        Bmsc { socket: self.socket(6000 + n), decompressor: Decompressor::new(15).unwrap() }
+    }
+
+    /// Sends a request, and gives the connection.
+    pub fn open(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &str,
+        body: &str,
+    ) -> io::Result<UnixStream> {
+        let mut stream = UnixStream::connect(self.path("state/api"))?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        // A refusal may come, and end the connection, before all of a long body is written.
+        let _ = stream.write_all(
+            format!(
+                "{method} {path} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}",
+                body.len()
+            )
+            .as_bytes(),
+        );
+        Ok(stream)
+    }
+
+    pub fn try_request(&self, method: &str, path: &str, body: &str) -> io::Result<(u16, Value)> {
+        let mut answer = Vec::new();
+        let result = self.open(method, path, "", body)?.read_to_end(&mut answer);
+        let answer = String::from_utf8(answer).unwrap();
+        let (head, body) = answer
+            .split_once("\r\n\r\n")
+            .ok_or_else(|| result.err().unwrap_or(io::ErrorKind::UnexpectedEof.into()))?;
+        Ok((head[9..12].parse().unwrap(), serde_json::from_str(body).unwrap_or(Value::Null)))
+    }
+
+    pub fn request(&self, method: &str, path: &str, body: &str) -> (u16, Value) {
+        self.try_request(method, path, body).unwrap()
+    }
+
+    /// Must succeed.
+    pub fn put(&self, path: &str, body: &Value) {
+        let answer = self.request("PUT", path, &body.to_string());
+        assert!(matches!(answer.0, 200 | 201), "PUT {path}: {answer:?}");
+    }
+
+    pub fn get(&self, path: &str) -> Value {
+        self.request("GET", path, "").1
+    }
+
+    /// What [`bearer`] or [`call`] gives, as the API takes it.
+    pub fn object(&self, table: &str) -> Value {
+        toml::from_str(
+            &table.split_once('\n').unwrap().1.replace("127.0.0.1", &self.ip.to_string()),
+        )
+        .unwrap()
+    }
+
+    pub fn status_when_in(&self, packets: u64) -> Value {
+        eventually("the packets arrive", || {
+            self.get("/v1/status")["packets_in"].as_u64().unwrap() >= packets
+        });
+        self.get("/v1/status")
+    }
+
+    pub fn wait_for_log(&self, name: &str, text: &str) {
+        eventually(text, || self.text(&format!("{name}.log")).contains(text));
+    }
+}
+
+pub fn finish(command: &mut Command) -> Ran {
+    let output = command.output().unwrap();
+    let [out, err] =
+        [output.stdout, output.stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
+    Ran { code: output.status.code().unwrap(), out, err }
+}
+
+/// Is killed when dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
+    }
+
+    pub fn exit_code(&mut self) -> Option<i32> {
+        eventually("the process ends", || self.0.try_wait().unwrap().is_some());
+        self.0.wait().unwrap().code()
+    }
+
+    pub fn stop(mut self) {
+        self.signal(Signal::SIGTERM);
+        assert_eq!(self.exit_code(), Some(0));
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
+pub fn receive(socket: &UdpSocket) -> Vec<u8> {
+    let mut buffer = [0; 4096];
+    let len = socket.recv(&mut buffer).unwrap();
+    buffer[..len].into()
+}
+
+pub struct Bmsc {
+    pub socket: UdpSocket,
+    pub decompressor: Decompressor,
+}
+
+impl Bmsc {
+    pub fn next(&mut self) -> Inner {
+        Inner::read(&mut self.decompressor, 0, 0, &receive(&self.socket)).unwrap()
+    }
+
+    pub fn next_media(&mut self) -> Vec<u8> {
+        std::iter::repeat_with(|| self.next()).find(Inner::is_media).unwrap().payload
+    }
+}
