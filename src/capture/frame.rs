@@ -34,16 +34,12 @@ pub(super) fn dissect(link_type: u16, frame: &[u8]) -> Result<IpPayload<'_>, Oth
     let packet = match link_type {
         // BSD loopback, whose address family is in the capturing host's terms.
         0 | 108 => frame.get(4..).ok_or(DAMAGED)?,
-        1 => untag(EthernetPacket::new(frame).ok_or(DAMAGED)?.get_ethertype(), &frame[14..])?,
+        1 => after_header(frame, 14, |header| Some(EthernetPacket::new(header)?.get_ethertype()))?,
         12 | 14 | 101 | 228 | 229 => frame,
-        113 => untag(
-            SLLPacket::new(frame).ok_or(DAMAGED)?.get_protocol(),
-            frame.get(16..).ok_or(DAMAGED)?,
-        )?,
-        276 => untag(
-            SLL2Packet::new(frame).ok_or(DAMAGED)?.get_protocol_type(),
-            frame.get(20..).ok_or(DAMAGED)?,
-        )?,
+        113 => after_header(frame, 16, |header| Some(SLLPacket::new(header)?.get_protocol()))?,
+        276 => {
+            after_header(frame, 20, |header| Some(SLL2Packet::new(header)?.get_protocol_type()))?
+        }
         _ => return Err("of a link type other than Ethernet, Linux cooked, raw IP and loopback"),
     };
     match packet.first().ok_or(DAMAGED)? >> 4 {
@@ -53,7 +49,15 @@ pub(super) fn dissect(link_type: u16, frame: &[u8]) -> Result<IpPayload<'_>, Oth
     }
 }
 
-fn untag(mut ether_type: EtherType, mut rest: &[u8]) -> Result<&[u8], Other> {
+/// What follows a link header and any VLAN tags. The length is checked here, since pnet accepts
+/// cooked headers that are too short and then panics on them.
+fn after_header(
+    frame: &[u8],
+    len: usize,
+    type_of: fn(&[u8]) -> Option<EtherType>,
+) -> Result<&[u8], Other> {
+    let (header, mut rest) = frame.split_at_checked(len).ok_or(DAMAGED)?;
+    let mut ether_type = type_of(header).ok_or(DAMAGED)?;
     while [EtherTypes::Vlan, EtherTypes::PBridge, EtherTypes::QinQ].contains(&ether_type) {
         ether_type = VlanPacket::new(rest).ok_or(DAMAGED)?.get_ethertype();
         rest = &rest[VlanPacket::minimum_packet_size()..];
@@ -121,4 +125,18 @@ fn ipv6(packet: &[u8]) -> Result<IpPayload<'_>, Other> {
     require_udp(protocol)?;
     let (source, destination) = (header.get_source().into(), header.get_destination().into());
     Ok(IpPayload { source, destination, bytes: rest, cut: len > packet.len(), fragment })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frame_that_ends_in_its_link_header_is_damaged() {
+        for (link_type, header_len) in [(0, 4), (1, 14), (113, 16), (276, 20)] {
+            for len in 0..header_len {
+                assert_eq!(dissect(link_type, &[0; 20][..len]).err(), Some(DAMAGED));
+            }
+        }
+    }
 }

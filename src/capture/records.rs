@@ -82,6 +82,15 @@ fn peek(mut input: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read
     }
 }
 
+/// Of a pcap file's header, or of the section header that starts a pcapng file.
+fn header_len(start: &[u8]) -> u64 {
+    match start.as_chunks().0 {
+        [PCAPNG_MAGIC, len, [0x1a, ..], ..] => u32::from_be_bytes(*len).into(),
+        [PCAPNG_MAGIC, len, ..] => u32::from_le_bytes(*len).into(),
+        _ => 24,
+    }
+}
+
 pub(super) struct Records {
     parser: Box<dyn PcapReaderIterator>,
     failure: Rc<Cell<Option<io::Error>>>,
@@ -97,8 +106,8 @@ impl Records {
         }
         let failure = Rc::default();
         // The parser wants the whole file header in its first read, which a pipe does not promise.
-        let (start, input) =
-            peek(Box::new(Source { input, failure: Rc::clone(&failure) }), 1 << 16)?;
+        let (start, input) = peek(Box::new(Source { input, failure: Rc::clone(&failure) }), 24)?;
+        let (_, input) = peek(input, header_len(&start).min(RECORD_LIMIT as u64))?;
         let parser: Option<Box<dyn PcapReaderIterator>> = match start.first_chunk() {
             None if start.is_empty() && magic.is_empty() => bail!("it is empty"),
             Some(&PCAPNG_MAGIC) => {

@@ -37,6 +37,9 @@ pub(super) struct Bench {
     /// Also search for the most calls that each relay holds with no loss
     #[arg(long)]
     search: bool,
+    /// Leave the plain forwarder out
+    #[arg(long, conflicts_with = "peer")]
+    alone: bool,
     /// Measure another relay too; docs/performance.md has the protocol
     #[arg(long, value_name = "NAME=COMMAND", value_parser = peer)]
     peer: Vec<(String, String)>,
@@ -80,7 +83,11 @@ impl Bench {
             overrides: self.tuning.with(&self.workers),
         };
         let peers = self.peer.into_iter().map(|(name, command)| Relay::Peer { name, command });
-        let relays: Vec<_> = [Relay::Sidecar, Relay::Forwarder].into_iter().chain(peers).collect();
+        let relays: Vec<_> = [Relay::Sidecar]
+            .into_iter()
+            .chain((!self.alone).then_some(Relay::Forwarder))
+            .chain(peers)
+            .collect();
         let results =
             bench::run(&workload, &relays, self.calls.into(), self.rounds.into(), self.search)?;
         let (summary, inputs) = (summarize(&results), [self.input.as_ref(), self.config.as_ref()]);
@@ -130,7 +137,7 @@ fn summarize(results: &Results) -> String {
             .map(|us| format!("{:.2}", us as f64 / 1000.0));
         let (cpu, against) = (
             format!("{:.2}", relay.cpu_ns_per_packet / 1000.0),
-            format!("{:.2}", relay.cpu_against_forwarder),
+            relay.cpu_against_forwarder.map_or("-".into(), |ratio| format!("{ratio:.2}")),
         );
         [
             relay.relay.clone(),

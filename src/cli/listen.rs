@@ -157,6 +157,10 @@ fn read_capture(path: &Path, session: &mut Session) -> Result<()> {
         if !captured.cut {
             session.take(captured.time, captured.destination, &captured.payload)?;
         }
+        // A pipe may be a live tap.
+        if is_standard_stream(path) {
+            session.flush()?;
+        }
     }
     let contents = reader.contents();
     contents.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -6,6 +6,7 @@ mod call_flow;
 mod captures;
 mod commands;
 mod configuration;
+mod documentation;
 mod field_faults;
 mod floor_control;
 mod isolation;

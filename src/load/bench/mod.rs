@@ -54,7 +54,7 @@ pub(crate) struct Measurement {
     /// All of the process's CPU: the median of the rounds.
     pub cpu_ns_per_packet: f64,
     /// The median of the rounds' ratios.
-    pub cpu_against_forwarder: f64,
+    pub cpu_against_forwarder: Option<f64>,
     pub resident_kib: u64,
     /// From the time each packet was due to its arrival, over all rounds.
     pub latency_us: Percentiles,
@@ -98,7 +98,7 @@ fn median(mut values: Vec<f64>) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-/// `relays` start with the sidecar and the forwarder.
+/// `relays` start with the sidecar, and any second one is the forwarder.
 pub(crate) fn run(
     workload: &Workload,
     relays: &[Relay],
@@ -120,7 +120,7 @@ pub(crate) fn run(
         }
     }
     let mut measurements: Vec<_> =
-        relays.iter().zip(&trials).map(|(relay, own)| measure(relay, own, &trials[1])).collect();
+        relays.iter().zip(&trials).map(|(relay, own)| measure(relay, own, trials.get(1))).collect();
     for (relay, measurement) in relays.iter().zip(&mut measurements).filter(|_| search) {
         measurement.capacity = Some(find_capacity(workload, relay, &cores, calls)?);
     }
@@ -141,7 +141,7 @@ pub(crate) fn run(
     })
 }
 
-fn measure(relay: &Relay, trials: &[Trial], forwarder: &[Trial]) -> Measurement {
+fn measure(relay: &Relay, trials: &[Trial], forwarder: Option<&Vec<Trial>>) -> Measurement {
     let total = |count: fn(&Trial) -> u64| trials.iter().map(count).sum::<u64>();
     let mut latency_histogram = crate::runtime::latency_histogram();
     trials.iter().for_each(|trial| latency_histogram += &trial.latency_us);
@@ -152,13 +152,11 @@ fn measure(relay: &Relay, trials: &[Trial], forwarder: &[Trial]) -> Measurement 
         lost: total(Trial::lost),
         wrong: total(|trial| trial.wrong),
         cpu_ns_per_packet: median(trials.iter().map(|trial| trial.cpu_ns_per_packet).collect()),
-        cpu_against_forwarder: median(
-            trials
-                .iter()
-                .zip(forwarder)
-                .map(|(own, base)| own.cpu_ns_per_packet / base.cpu_ns_per_packet)
-                .collect(),
-        ),
+        cpu_against_forwarder: forwarder.map(|forwarder| {
+            let ratio =
+                |(own, base): (&Trial, &Trial)| own.cpu_ns_per_packet / base.cpu_ns_per_packet;
+            median(trials.iter().zip(forwarder).map(ratio).collect())
+        }),
         resident_kib: trials.iter().map(|trial| trial.resident_kib).max().unwrap_or(0),
         latency_us: Percentiles::of(&latency_histogram),
         generator_lag_us: trials.iter().map(|trial| trial.generator_lag_us).max().unwrap_or(0),

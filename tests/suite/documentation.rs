@@ -1,0 +1,130 @@
+//! The manual says what the program does. `scripts/check-outside` also runs the guides as typed.
+
+use crate::support::*;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+fn read(path: impl AsRef<Path>) -> String {
+    std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(path)).unwrap()
+}
+
+fn pages() -> Vec<(String, String)> {
+    let docs = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap();
+    let names = docs.map(|entry| format!("docs/{}", entry.unwrap().file_name().display()));
+    names
+        .filter(|name| name.ends_with(".md"))
+        .chain(["README.md".into()])
+        .map(|name| (read(&name), name))
+        .collect()
+}
+
+/// The keys in the table under a heading, with their defaults.
+fn reference(heading: &str) -> BTreeMap<String, String> {
+    let text = read("docs/configuration.md");
+    let section = text.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
+    let rows = section.lines().filter_map(|line| line.strip_prefix("| `")?.split_once("` | "));
+    rows.map(|(key, rest)| (key.into(), rest.split(" |").next().unwrap().into())).collect()
+}
+
+#[test]
+fn the_reference_has_every_key_with_its_default() {
+    let site = Site::new();
+    let _sidecar = site.start_simple("", "", "");
+    let schemas = &site.get("/v1/openapi.json")["components"]["schemas"];
+    for (schema, heading) in [
+        ("Key", "`[keys."),
+        ("Bearer", "`[bearers."),
+        ("Call", "`[calls.NAME]"),
+        ("Member", "`[calls.NAME.members."),
+    ] {
+        let (mut documented, fields) =
+            (reference(heading), schemas[schema]["properties"].as_object().unwrap());
+        // Only the file has `file`, and members have a table of their own.
+        documented.retain(|key, _| key != "file");
+        assert_eq!(
+            documented.keys().collect::<Vec<_>>(),
+            fields.keys().filter(|key| *key != "members").collect::<Vec<_>>()
+        );
+        for (key, default) in documented {
+            let is_required = schemas[schema]["required"]
+                .as_array()
+                .is_some_and(|keys| keys.contains(&key.as_str().into()));
+            assert_eq!(default == "required", is_required, "{key}");
+            assert!(
+                fields[&key]["default"].is_null()
+                    || default == format!("`{}`", fields[&key]["default"]),
+                "{key}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_reference_has_every_runtime_key_and_timer_and_each_is_a_flag() {
+    let help = Site::new().ok("run --help");
+    for table in ["runtime", "timers"] {
+        let refusal =
+            mb2u::Config::from_toml(&format!("{table}.'?' = 1")).err().unwrap().to_string();
+        let known: BTreeSet<_> = refusal.split_once("here are ").unwrap().1.split(", ").collect();
+        assert_eq!(
+            reference(&format!("`[{table}]")).keys().map(String::as_str).collect::<BTreeSet<_>>(),
+            known
+        );
+        assert!(known.iter().all(|key| help.contains(&format!("--{} ", key.replace('_', "-")))));
+    }
+}
+
+#[test]
+fn the_documented_timers_are_the_defaults() {
+    let timers: String = reference("`[timers]")
+        .iter()
+        .map(|(key, default)| format!("timers.{key} = {}\n", default.trim_matches('`')))
+        .collect();
+    // Repeats are turned on, so that the time between them shows.
+    let [documented, default] = [
+        timers.replace("floor_repeats = 0", "floor_repeats = 2"),
+        "timers.floor_repeats = 2\n".into(),
+    ]
+    .map(|timers| {
+        let mut rig = Rig::new(&(timers + &bearer(0, "") + &call(0, "")));
+        rig.send(0, &floor(TAKEN, 1)).unwrap();
+        rig.wait(100_000);
+        rig.on_air().iter().map(|inner| (inner.ms, inner.what())).collect::<Vec<_>>()
+    });
+    assert_eq!(documented, default);
+}
+
+#[test]
+fn every_command_in_the_manual_parses() {
+    let (site, mut commands) = (Site::new(), 0);
+    for (text, page) in pages() {
+        let code = text.split("```").enumerate().flat_map(|(at, part)| {
+            if at % 2 == 1 { vec![part] } else { part.split('`').skip(1).step_by(2).collect() }
+        });
+        for command in code
+            .flat_map(|code| code.split(['\n', '|']))
+            .filter_map(|line| line.trim_start_matches(['$', ' ']).strip_prefix("mb2u "))
+        {
+            // clap refuses a wrong argument before it comes to `--help`.
+            let ran = site.run(&format!(
+                "{} --help",
+                command.split(['&', '>', '<', '#', '\\']).next().unwrap()
+            ));
+            assert_eq!(ran.code, 0, "{page}: mb2u {command}\n{}", ran.err);
+            commands += 1;
+        }
+    }
+    assert!(commands > 30);
+}
+
+#[test]
+fn every_link_leads_to_a_file() {
+    for (text, page) in pages() {
+        for target in text.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap()) {
+            assert!(
+                Path::new(env!("CARGO_MANIFEST_DIR")).join(&page).with_file_name(target).exists(),
+                "{page}: {target}"
+            );
+        }
+    }
+}
