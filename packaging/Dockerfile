@@ -1,0 +1,15 @@
+# From the project's top folder: docker build -f packaging/Dockerfile -t mb2u .
+FROM rust:1-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN cargo install --locked --path . --root /usr/local
+
+FROM debian:bookworm-slim
+RUN useradd --uid 10001 --no-create-home mb2u \
+    && install -d -o mb2u -m 0700 /var/lib/mb2u /run/mb2u
+COPY --from=build /usr/local/bin/mb2u /usr/local/bin/mb2u
+USER 10001
+ENV STATE_DIRECTORY=/var/lib/mb2u RUNTIME_DIRECTORY=/run/mb2u
+VOLUME /var/lib/mb2u
+ENTRYPOINT ["mb2u"]
+CMD ["run", "--log-format", "json"]

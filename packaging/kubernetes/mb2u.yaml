@@ -1,0 +1,107 @@
+# mb2u as a sidecar of a participating function. Set both images, and make the secret first:
+#   kubectl create secret generic mb2u-keys --from-file=spk.toml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: mb2u
+data:
+  # The participating function creates bearers, calls and their keys through the API.
+  mb2u.toml: |
+    [runtime]
+    state_dir = "/var/lib/mb2u/state"
+    control_socket = "/run/mb2u/api"
+    metrics = "0.0.0.0:9469"
+
+    [keys.spk]
+    file = "/etc/mb2u-keys/spk.toml"
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: participating-function
+spec:
+  clusterIP: None
+  selector:
+    app: participating-function
+  ports:
+    - name: metrics
+      port: 9469
+---
+# A StatefulSet, since the record of spent nonces must follow the pod.
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: participating-function
+spec:
+  serviceName: participating-function
+  replicas: 1
+  selector:
+    matchLabels:
+      app: participating-function
+  template:
+    metadata:
+      labels:
+        app: participating-function
+    spec:
+      # One user for both containers: the control socket has mode 0600.
+      securityContext:
+        runAsUser: 10001
+        runAsNonRoot: true
+        fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile:
+          type: RuntimeDefault
+      initContainers:
+        # A native sidecar starts before the server and stops after it.
+        - name: mb2u
+          image: mb2u:0.1.0
+          restartPolicy: Always
+          args: [run, --config, /etc/mb2u/mb2u.toml, --log-format, json]
+          ports:
+            - name: metrics
+              containerPort: 9469
+          # Whole cores, with requests equal to limits in every container, are this container's
+          # alone under the static CPU manager. It starts a worker on each.
+          resources:
+            requests: { cpu: "2", memory: 256Mi }
+            limits: { cpu: "2", memory: 256Mi }
+          startupProbe:
+            httpGet: { path: /ready, port: metrics }
+            periodSeconds: 1
+            failureThreshold: 30
+          readinessProbe:
+            httpGet: { path: /ready, port: metrics }
+          livenessProbe:
+            httpGet: { path: /live, port: metrics }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          volumeMounts:
+            - { name: config, mountPath: /etc/mb2u, readOnly: true }
+            - { name: keys, mountPath: /etc/mb2u-keys, readOnly: true }
+            - { name: socket, mountPath: /run/mb2u }
+            - { name: state, mountPath: /var/lib/mb2u }
+      containers:
+        - name: participating-function
+          image: participating-function:1.0
+          resources:
+            requests: { cpu: "2", memory: 1Gi }
+            limits: { cpu: "2", memory: 1Gi }
+          volumeMounts:
+            - { name: socket, mountPath: /run/mb2u }
+      volumes:
+        - name: config
+          configMap: { name: mb2u }
+        - name: keys
+          secret: { secretName: mb2u-keys, defaultMode: 288 }  # 0440
+        - name: socket
+          emptyDir: { medium: Memory }
+  volumeClaimTemplates:
+    - metadata:
+        name: state
+      spec:
+        accessModes: [ReadWriteOncePod]
+        resources:
+          requests: { storage: 1Gi }

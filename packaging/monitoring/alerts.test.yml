@@ -1,0 +1,117 @@
+# promtool test rules alerts.test.yml: each alert is quiet at first, and fires on its fault.
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="mb2u"}', values: 1 1 0x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uDown }
+      - eval_time: 10m
+        alertname: Mb2uDown
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: critical }
+            exp_annotations:
+              summary: Prometheus cannot reach the sidecar.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_bearer_reachable{bearer="b"}', values: 1 1 0x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uBmscUnreachable }
+      - eval_time: 10m
+        alertname: Mb2uBmscUnreachable
+        exp_alerts:
+          - exp_labels: { bearer: b, severity: critical }
+            exp_annotations:
+              summary: Sending to the BM-SC fails, and the bearer is silent.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_bearer_refused_total{reason="key_exhausted"}', values: 0 0 1+1x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uKeyExhausted }
+      - eval_time: 10m
+        alertname: Mb2uKeyExhausted
+        exp_alerts:
+          - exp_labels: { reason: key_exhausted, severity: critical }
+            exp_annotations:
+              summary: Sending under a key has stopped. Replace the key, or free the state disk.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_kernel_dropped_total{job="mb2u"}', values: 0 0 1+1x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uOverloaded }
+      - eval_time: 10m
+        alertname: Mb2uOverloaded
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: critical }
+            exp_annotations:
+              summary: Packets are lost in a queue or in sending.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_packets_dropped_total{reason="authentication"}', values: 0 0 600+600x10 }
+      - { series: 'mb2u_packets_dropped_total{reason="duplicate"}', values: 0+600x12 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uInputRefused }
+      - eval_time: 10m
+        alertname: Mb2uInputRefused
+        exp_alerts:
+          - exp_labels: { reason: authentication, severity: warning }
+            exp_annotations:
+              summary: Packets keep being refused. Check keys, senders, MTU and rates.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_conversations_waiting{job="mb2u"}', values: 0 0 2x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uNoRoom }
+      - eval_time: 10m
+        alertname: Mb2uNoRoom
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: warning }
+            exp_annotations:
+              summary: Groups stay on unicast for want of room. Add a bearer.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_bearer_admitted_bytes_per_second{bearer="b"}', values: 50 50 95x10 }
+      - { series: 'mb2u_bearer_budget_bytes_per_second{bearer="b"}', values: 100x12 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uBearerNearlyFull }
+      - eval_time: 10m
+        alertname: Mb2uBearerNearlyFull
+        exp_alerts:
+          - exp_labels: { bearer: b, severity: warning }
+            exp_annotations:
+              summary: Over 90% of the bearer's budget is promised.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_bearer_media_without_cid_total{bearer="b"}', values: 0 0 1+1x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uOutOfCids }
+      - eval_time: 10m
+        alertname: Mb2uOutOfCids
+        exp_alerts:
+          - exp_labels: { bearer: b, severity: warning }
+            exp_annotations:
+              summary: Media goes uncompressed. Raise max_cid, and announce it.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_latency_seconds_bucket{job="mb2u",le="0.025"}', values: 0+100x12 }
+      - { series: 'mb2u_latency_seconds_bucket{job="mb2u",le="0.1"}', values: 0 100 300+200x10 }
+      - { series: 'mb2u_latency_seconds_bucket{job="mb2u",le="+Inf"}', values: 0 100 300+200x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uSlow }
+      - eval_time: 10m
+        alertname: Mb2uSlow
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: warning }
+            exp_annotations:
+              summary: One packet in a hundred spends over 25 ms in the sidecar.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_objects_set_aside{job="mb2u"}', values: 0 0 1x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uObjectsSetAside }
+      - eval_time: 10m
+        alertname: Mb2uObjectsSetAside
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: warning }
+            exp_annotations:
+              summary: A stored object clashes with the file. See mb2u ctl status.

@@ -1,0 +1,68 @@
+# Prometheus alert rules, for a scrape job named mb2u.
+groups:
+  - name: mb2u
+    rules:
+      - alert: Mb2uDown
+        expr: up{job="mb2u"} == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: Prometheus cannot reach the sidecar.
+      - alert: Mb2uBmscUnreachable
+        expr: mb2u_bearer_reachable == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: Sending to the BM-SC fails, and the bearer is silent.
+      - alert: Mb2uKeyExhausted
+        expr: >-
+          increase(mb2u_packets_dropped_total{reason="key_exhausted"}[5m]) > 0
+          or increase(mb2u_bearer_refused_total{reason="key_exhausted"}[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Sending under a key has stopped. Replace the key, or free the state disk.
+      - alert: Mb2uOverloaded
+        expr: >-
+          increase(mb2u_kernel_dropped_total[5m]) > 0
+          or increase(mb2u_handoff_lost_total[5m]) > 0
+          or increase(mb2u_bearer_lost_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Packets are lost in a queue or in sending.
+      - alert: Mb2uInputRefused
+        expr: >-
+          rate(mb2u_packets_dropped_total{reason=~"authentication|unknown_sender|malformed|oversize|over_rate|too_many_talkers"}[5m]) > 0.1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Packets keep being refused. Check keys, senders, MTU and rates.
+      - alert: Mb2uNoRoom
+        expr: mb2u_conversations_waiting > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Groups stay on unicast for want of room. Add a bearer.
+      - alert: Mb2uBearerNearlyFull
+        expr: >-
+          mb2u_bearer_admitted_bytes_per_second / mb2u_bearer_budget_bytes_per_second > 0.9
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Over 90% of the bearer's budget is promised.
+      - alert: Mb2uOutOfCids
+        expr: rate(mb2u_bearer_media_without_cid_total[5m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Media goes uncompressed. Raise max_cid, and announce it.
+      - alert: Mb2uSlow
+        expr: histogram_quantile(0.99, rate(mb2u_latency_seconds_bucket[5m])) > 0.025
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: One packet in a hundred spends over 25 ms in the sidecar.
+      - alert: Mb2uObjectsSetAside
+        expr: mb2u_objects_set_aside > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A stored object clashes with the file. See mb2u ctl status.

@@ -1,0 +1,1 @@
+read_globals = { "Dissector", "DissectorTable", "Proto", "ProtoExpert", "ProtoField", "base", "expert" }

@@ -1,0 +1,119 @@
+"""Running programs, and making and reading packets."""
+
+import json
+import os
+import shlex
+import struct
+import subprocess
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+PROJECT = Path(__file__).resolve().parents[2]
+MASTER = bytes(range(28))
+MKI = bytes.fromhex("c0ffee01")
+
+
+def shared(name: str) -> Path:
+    return Path(os.environ["MB2U_SHARED"], name)
+
+
+def run(command: str, stdin: str | None = None) -> str:
+    """Runs a command that must succeed, and gives its output."""
+    done = subprocess.run(shlex.split(command), input=stdin, capture_output=True, text=True)
+    assert done.returncode == 0, f"{command}\n{done.stdout}{done.stderr}"
+    return done.stdout
+
+
+def eventually(holds: Callable[[], object], seconds: float = 30) -> None:
+    deadline = time.monotonic() + seconds
+    while not holds():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.01)
+
+
+@contextmanager
+def started(command: str, log: str, ready: str) -> Iterator[subprocess.Popen[bytes]]:
+    """A process that has written `ready` to its log, and that gets SIGTERM at the end."""
+    with open(log, "wb") as file:
+        process = subprocess.Popen(shlex.split(command), stdout=file, stderr=file)
+    try:
+        eventually(lambda: ready in Path(log).read_text() or process.poll() is not None)
+        assert process.poll() is None, Path(log).read_text()
+        yield process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+def status() -> Any:  # noqa: ANN401
+    return json.loads(run("mb2u ctl status --json"))
+
+
+def bearer(name: str = "b", **changes: str | int | bool) -> str:
+    fields: dict[str, str | int | bool] = {
+        "tmgi": "00000199f907",
+        "bmsc": "127.0.0.61:6000",
+        "source": "192.0.2.4",
+        "general_purpose": "239.10.0.1:40000",
+        "general_purpose_ssrc": 0x11223344,
+        "subchannel_address": "239.10.0.2",
+        "subchannel_ports": "40002-40999",
+    }
+    if changes.pop("ipv6", False):
+        fields |= {"source": "2001:db8::4", "general_purpose": "[ff3e::1]:40000"}
+        fields |= {"subchannel_address": "ff3e::2"}
+    lines = (f"{key} = {json.dumps(value)}\n" for key, value in (fields | changes).items())
+    return f"[bearers.{name}]\n{''.join(lines)}"
+
+
+def call(extra: str = "", listen: str = "127.0.0.61:5004") -> str:
+    return f"[calls.c]\ngroup = 'sip:g@x'\nlisten = '{listen}'\n{extra}\n"
+
+
+def key(roc: str = "carried", mki: bytes = MKI) -> str:
+    values = f"master_key = '{MASTER[:16].hex()}'\nmaster_salt = '{MASTER[16:].hex()}'\n"
+    return f"[keys.k]\n{values}mki = '{mki.hex()}'\nroc = '{roc}'\n"
+
+
+def rtp(frame: int, ssrc: int = 7) -> bytes:
+    header = struct.pack("!BBHII", 0x80, 96, frame % 2**16, frame * 320 % 2**32, ssrc)
+    return header + bytes([frame % 256]) * (frame % 40)
+
+
+def floor(subtype: int, number: int) -> bytes:
+    user = b"" if subtype & 15 == 5 else b"\x04\x0asip:unit@x"
+    fields = user + struct.pack("!BBH", 8, 2, number)
+    return struct.pack("!BBHI", 0x80 | subtype, 204, 2 + len(fields) // 4, 1) + b"MCPT" + fields
+
+
+def write_capture(path: str, payloads: Iterable[bytes], gap_us: int = 20_000) -> None:
+    """Raw IP, from 127.0.0.61:7004 to 127.0.0.61:5004."""
+    with open(path, "wb") as file:
+        file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101))
+        for number, payload in enumerate(payloads):
+            ip = struct.pack("!BBHIBBH", 0x45, 0, 28 + len(payload), 0, 64, 17, 0)
+            ip += bytes([127, 0, 0, 61]) * 2 + struct.pack("!4H", 7004, 5004, 8 + len(payload), 0)
+            size = len(ip + payload)
+            file.write(struct.pack("<4I", *divmod(number * gap_us, 10**6), size, size))
+            file.write(ip + payload)
+
+
+def frames(path: str | Path) -> list[bytes]:
+    """Of a little-endian classic pcap file."""
+    data, at, found = Path(path).read_bytes(), 24, []
+    while at < len(data):
+        (size,) = struct.unpack_from("<I", data, at + 8)
+        found.append(data[at + 16 : at + 16 + size])
+        at += 16 + size
+    return found
+
+
+def payload_of(ip: bytes) -> bytes:
+    return ip[28 if ip[0] >> 4 == 4 else 48 :]
+
+
+def media_in(path: str) -> list[bytes]:
+    return [payload for payload in map(payload_of, frames(path)) if payload[1] != 204]

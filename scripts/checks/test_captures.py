@@ -1,0 +1,74 @@
+"""Real captures and other implementations' ROHC, with an independent decoder and tshark."""
+
+import json
+from pathlib import Path
+
+import pytest
+from support import bearer, call, frames, key, media_in, run, shared, started
+
+VECTORS = {
+    15: "a-rtp-ir-ipv4 a-uncompressed-small b-rtp-ir-add-cid c-rtp-zero-random c-rtp-co-common "
+    "c-rtp-co-repair",
+    16383: "a-rtp-ir-ipv6 a-uncompressed-large c-rtp-sequential c-rtp-seq-id",
+}
+
+
+def distinct_payloads(capture: Path) -> list[bytes]:
+    lines = run(f"tshark -r {capture} -T fields -e udp.payload").split()
+    return [bytes.fromhex(line) for line in dict.fromkeys(lines)]
+
+
+def test_the_volte_capture_has_its_counts_and_small_headers() -> None:
+    summary = run(f"mb2u convert {shared('captures/volte-amr.pcap')} out.pcap --report r.json")
+    assert summary.startswith("2,463 packets in, 1,494 forwarded, dropped: 969 duplicate")
+    run(f"python3 {shared('tools/rohc_decode.py')} --max-cid 15 out.pcap inner.pcap")
+    pairs = zip(frames("out.pcap"), frames("inner.pcap"), strict=True)
+    headers = [len(sent) - 28 - (len(inner) - 40) for sent, inner in pairs if inner[29] != 204]
+    reported = json.loads(Path("r.json").read_text())["bearers"]["default"]
+    assert (len(headers), sum(headers)) == (1494, reported["header_octets_after"])
+    assert sum(headers) / len(headers) <= 5.3
+
+
+@pytest.mark.parametrize("max_cid", [0, 15, 16383])
+@pytest.mark.parametrize("ipv6", [False, True])
+@pytest.mark.parametrize("name", ["volte-amr", "g711", "dtmf"])
+def test_the_other_decoder_gets_every_packet_back(name: str, ipv6: bool, max_cid: int) -> None:
+    capture = shared(f"captures/{name}.pcap")
+    bmsc = "[::1]:6000" if ipv6 else "127.0.0.1:6000"
+    Path("c.toml").write_text(bearer(ipv6=ipv6, max_cid=max_cid, bmsc=bmsc))
+    run(f"mb2u convert {capture} out.pcap --config c.toml")
+    run(f"python3 {shared('tools/rohc_decode.py')} --max-cid {max_cid} out.pcap inner.pcap")
+    assert media_in("inner.pcap") == distinct_payloads(capture)
+    verify = "-o ip.check_checksum:TRUE -o udp.check_checksum:TRUE"
+    wrong = "ip.checksum.status==0||udp.checksum.status==0"
+    for file in ["out.pcap", "inner.pcap"]:
+        assert not run(
+            f"tshark -r {file} {verify} -Y {wrong}")
+
+
+@pytest.mark.parametrize(
+    ("name", "max_cid"), [(name, cid) for cid, names in VECTORS.items() for name in names.split()]
+)
+def test_our_decompressor_rebuilds_the_vectors(name: str, max_cid: int) -> None:
+    vector = shared(f"rohc-vectors/{name}")
+    options = f"--compression rohc --max-cid {max_cid} --out inner.pcap"
+    run(f"mb2u listen --capture {vector}.rohc.pcap {options}")
+    assert frames("inner.pcap") == frames(f"{vector}.ip.pcap")
+
+
+def test_our_decompressor_refuses_the_nonconforming_vector() -> None:
+    vector = shared("rohc-vectors/x-rtp-nonconforming")
+    run(f"mb2u listen --capture {vector}.rohc.pcap --out inner.pcap")
+    assert frames("inner.pcap") == frames(f"{vector}.ip.pcap")[:5]
+
+
+def test_a_replay_through_the_sidecar_arrives_whole() -> None:
+    capture = shared("captures/volte-amr.pcap")
+    Path("c.toml").write_text(key() + bearer() + call("media_key = 'k'"))
+    listen = "mb2u listen --bind 127.0.0.61:6000 --config c.toml --out inner.pcap"
+    with (
+        started(listen, "listen.log", "listening"),
+        started("mb2u run --config c.toml", "run.log", "ready"),
+    ):
+        run(f"mb2u replay {capture} --to 127.0.0.61:5004 --speed 10")
+    assert media_in("inner.pcap") == distinct_payloads(capture)
