@@ -3,6 +3,7 @@
 //! The targets are ratios, so the subjects take turns in short slices and each ratio is a median
 //! over those turns. Calls are visited in a shuffled order, as their phases would have it.
 
+use arrayvec::ArrayVec;
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use mb2u::{Config, Output, Pipeline, rohc, srtp};
 use std::fmt::Write;
@@ -11,7 +12,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 const CALLS_PER_BEARER: u32 = 25;
-const PACKETS_A_TURN: u32 = 200_000;
+const PACKETS_A_TURN: usize = 200 * SLICE;
+/// Packets that are scheduled at once, few enough to leave the cache to the subject.
+const SLICE: usize = 1024;
 const TURNS: usize = 21;
 /// What one `recvmmsg` brings.
 const BATCH: usize = 64;
@@ -60,12 +63,16 @@ impl Subject {
             frame: (number / calls) as u32,
             now: Duration::from_nanos((number as u64 * 20_000_000) / calls as u64),
         };
-        let packets: Vec<_> = (self.sent..).take(PACKETS_A_TURN as usize).map(due).collect();
-        self.sent += packets.len();
-        let start = Instant::now();
-        // A batch never holds two packets of one call, so that time passes between them.
-        packets.chunks(BATCH.min(calls)).for_each(&mut self.work);
-        start.elapsed().as_nanos() as f64 / f64::from(PACKETS_A_TURN)
+        let mut elapsed = Duration::ZERO;
+        for first in (self.sent..).step_by(SLICE).take(PACKETS_A_TURN / SLICE) {
+            let packets: Vec<_> = (first..first + SLICE).map(due).collect();
+            let start = Instant::now();
+            // A batch never holds two packets of one call, so that time passes between them.
+            packets.chunks(BATCH.min(calls)).for_each(&mut self.work);
+            elapsed += start.elapsed();
+        }
+        self.sent += PACKETS_A_TURN;
+        elapsed.as_nanos() as f64 / PACKETS_A_TURN as f64
     }
 }
 
@@ -170,9 +177,14 @@ fn pipeline(calls: u32) -> Work {
         out.clear();
         batch.iter().zip(&mut packets).for_each(|(due, packet)| due.number(packet));
         pipeline.handle_timeout(batch[0].now, &mut out);
-        for (due, packet) in batch.iter().zip(&packets) {
-            pipeline.receive(batch[0].now, local, source_of(due.call), packet, &mut out).unwrap();
-        }
+        let mut datagrams = ArrayVec::<_, BATCH>::new();
+        datagrams.extend(
+            batch
+                .iter()
+                .zip(&packets)
+                .map(|(due, packet)| (local, source_of(due.call), &packet[..])),
+        );
+        pipeline.receive_all(batch[0].now, &datagrams, &mut out);
         assert!(out.iter().len() >= batch.len());
     })
 }

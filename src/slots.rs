@@ -35,6 +35,14 @@ impl<T> Slots<T> {
         self.0.get_mut(slot as usize)?.as_mut()
     }
 
+    /// Starts loading a value's first cache lines, without waiting to see if the slot is in use.
+    #[inline]
+    pub fn prefetch(&self, slot: Slot, lines: usize) {
+        if let Some(value) = self.0.get(slot as usize) {
+            crate::sys::prefetch(value, lines);
+        }
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (Slot, &T)> {
         (0..).zip(&self.0).filter_map(|(slot, value)| Some((slot, value.as_ref()?)))
     }

@@ -28,7 +28,7 @@ const MARKS: TableDefinition<&Fingerprint, (u32, u32)> = TableDefinition::new("m
 /// `runs`: how often the sidecar has started here.
 const COUNTERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
 
-const CACHE_OCTETS: usize = 1 << 20;
+const CACHE_OCTETS: usize = 128 << 10;
 const TOP_UP_EVERY: Duration = Duration::from_millis(100);
 
 /// Opens ledgers that outlive the process, in a directory that is made if need be.

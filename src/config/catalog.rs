@@ -269,6 +269,16 @@ impl Catalog {
         Ok(())
     }
 
+    /// Rebuilds the trees with full nodes. Inserting in order leaves them half empty.
+    pub fn compact(&mut self) {
+        fn rebuild<T: Default + IntoIterator + FromIterator<T::Item>>(tree: &mut T) {
+            *tree = std::mem::take(tree).into_iter().collect();
+        }
+        self.objects.iter_mut().for_each(rebuild);
+        rebuild(&mut self.claims);
+        rebuild(&mut self.key_users);
+    }
+
     /// Makes a change that has been checked.
     pub fn commit(&mut self, change: Change) {
         match change {

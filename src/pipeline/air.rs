@@ -28,6 +28,16 @@ pub(super) struct Areas {
     rtcp: Vec<u8>,
 }
 
+impl Areas {
+    /// Starts loading the ROHC context of a leg's first talker.
+    #[inline]
+    pub fn prefetch_flow(&self, leg: Slot) -> Option<()> {
+        let leg = self.legs.get(leg)?;
+        let channel = self.bearers.get(leg.grant.as_ref()?.bearer)?.channel.as_ref()?;
+        leg.talkers.cids().next().map(|cid| channel.prefetch(cid))
+    }
+}
+
 /// [`Areas`] at one moment, with somewhere to write.
 pub(super) struct Sending<'a> {
     pub now: Nanos,
@@ -79,7 +89,7 @@ impl Sending<'_> {
         let grant = legs[slot].grant.ok_or(DropReason::NoSubchannel)?;
         rtcp.clear();
         let write = |out: &mut Vec<u8>| floor::write_forwarded(message, grant.floor_ssrc, out);
-        if write_rtcp(legs[slot].setup.floor_key.as_ref(), rtcp, write).is_err() {
+        if write_rtcp(legs[slot].setup.floor_key.as_deref(), rtcp, write).is_err() {
             return Err(self.key_exhausted(slot, &grant, "floor_key_out"));
         }
         let own_share = self.admit(slot, self.areas.rtcp.len(), FLOOR_BURST)?;

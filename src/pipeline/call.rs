@@ -55,7 +55,7 @@ pub(crate) struct FloorKeyIn {
 /// What media does not need.
 pub(crate) struct CallDetails {
     pub name: Name,
-    pub routes: Vec<Route>,
+    pub routes: Box<[Route]>,
     pub floor_key_in: Option<Box<FloorKeyIn>>,
     /// The SSRC of what the sidecar sends in its own name.
     pub own_ssrc: u32,
@@ -153,9 +153,9 @@ fn verdict_in(state: State, input: Input) -> Verdict {
     }
 }
 
-#[repr(C)]
+/// A packet reads up to the start of `copies`, and writes one entry there.
+#[repr(C, align(64))]
 pub(crate) struct Call {
-    copies: CopyFilter,
     /// When something last came that a conversation would restart T15 for.
     last_active: Nanos,
     legs: SmallVec<[LegAddress; 1]>,
@@ -164,9 +164,12 @@ pub(crate) struct Call {
     last_floor_number: Option<u16>,
     exhaustion_reported: bool,
     pub details: Box<CallDetails>,
+    copies: CopyFilter,
 }
 
 impl Call {
+    pub(super) const HOT_LINES: usize = (std::mem::offset_of!(Self, copies) + 16).div_ceil(64);
+
     pub fn new(
         details: CallDetails,
         legs: &[LegAddress],
@@ -197,6 +200,18 @@ impl Call {
         {
             new.receiver.succeed(old.receiver);
         }
+    }
+
+    /// Starts loading what a media packet needs beyond [`Self::HOT_LINES`].
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        self.copies.prefetch();
+        self.media_key.as_ref().map(RtpSender::prefetch);
+    }
+
+    #[inline]
+    pub(super) fn first_leg_on(&self, worker: u32) -> Option<Slot> {
+        self.legs.first().filter(|leg| leg.worker == worker).map(|leg| leg.slot)
     }
 
     pub(super) fn forget_floor(&mut self) {

@@ -5,12 +5,13 @@ use crate::wire::rtp::{self, Rtp};
 use foldhash::quality::RandomState;
 use std::hash::BuildHasher;
 
-/// More than a second of speech.
-const REMEMBERED: usize = 64;
+/// 640 ms of speech.
+const REMEMBERED: usize = 32;
 const TICK: Nanos = 16 * MILLISECOND;
 const SOON: Nanos = SECOND;
 
 /// The last packets of one call, each as 48 bits of hash above 16 bits of time.
+#[derive(Default)]
 #[repr(C)]
 pub(super) struct CopyFilter {
     last_heard: Nanos,
@@ -20,17 +21,15 @@ pub(super) struct CopyFilter {
     /// How many packets in a row have been one talker's next. When that covers the whole memory,
     /// one more cannot be a copy, and the memory need not be read.
     ascending: u8,
-    recent: Box<[u64; REMEMBERED]>,
-}
-
-impl Default for CopyFilter {
-    fn default() -> Self {
-        let recent = Box::new([0; REMEMBERED]);
-        Self { last_heard: 0, last_ssrc: 0, last_sequence: 0, next: 0, ascending: 0, recent }
-    }
+    recent: [u64; REMEMBERED],
 }
 
 impl CopyFilter {
+    #[inline]
+    pub fn prefetch(&self) {
+        crate::sys::prefetch(&self.recent[usize::from(self.next) % REMEMBERED], 1);
+    }
+
     #[inline]
     pub fn is_copy_of_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &RandomState) -> bool {
         // Small steps only, so that the run cannot come round to its own start.

@@ -1,11 +1,13 @@
 //! The whole pipeline on the caller's thread and clock.
 
+use super::shard::BATCH;
 use super::{Arrival, Command, DropReason, Event, Output, Plan, Planner, Shard, Status};
 use crate::clock::{Nanos, nanos};
 use crate::config::{Catalog, Change, Config, Name, Timers};
 use crate::slots::Slot;
 use crate::srtp::Ledgers;
 use crate::subchannel::Order;
+use arrayvec::ArrayVec;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
@@ -94,12 +96,39 @@ impl Pipeline {
         datagram: &[u8],
         out: &mut Output,
     ) -> Result<(), DropReason> {
-        let port = self.port(local).unwrap_or(Slot::MAX);
-        self.shard.receive(
-            nanos(now),
-            &Arrival { port, from, bytes: datagram, truncated: false, at: 0 },
-            out,
-        )
+        let arrival = self.arrival(local, from, datagram);
+        self.shard.receive(nanos(now), &arrival, out)
+    }
+
+    /// Does what [`Self::receive`] does for each `(local, from, datagram)`, and with many calls is
+    /// much faster. What is dropped shows in [`Self::status`].
+    pub fn receive_all(
+        &mut self,
+        now: Duration,
+        datagrams: &[(SocketAddr, SocketAddr, &[u8])],
+        out: &mut Output,
+    ) {
+        let now = nanos(now);
+        for batch in datagrams.chunks(BATCH) {
+            let mut arrivals = ArrayVec::<_, BATCH>::new();
+            arrivals
+                .extend(batch.iter().map(|&(local, from, bytes)| self.arrival(local, from, bytes)));
+            let mut done = 0;
+            while done < arrivals.len() {
+                done += self.shard.receive_some(now, &arrivals[done..], out);
+            }
+        }
+    }
+
+    #[inline]
+    fn arrival<'a>(&mut self, local: SocketAddr, from: SocketAddr, bytes: &'a [u8]) -> Arrival<'a> {
+        Arrival {
+            port: self.port(local).unwrap_or(Slot::MAX),
+            from,
+            bytes,
+            truncated: false,
+            at: 0,
+        }
     }
 
     /// The port that takes what is sent to `local`. A wildcard address takes either IP version.

@@ -32,10 +32,10 @@ pub(crate) struct LegSetup {
     /// Tells this leg from an earlier one in the same slot.
     pub serial: u32,
     pub state: Arc<SharedState>,
-    pub floor_key: Option<RtcpSender>,
+    pub floor_key: Option<Box<RtcpSender>>,
 }
 
-#[repr(C)]
+#[repr(C, align(64))]
 pub(super) struct Leg {
     pub talkers: Talkers,
     pub grant: Option<Grant>,

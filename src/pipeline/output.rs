@@ -76,6 +76,11 @@ impl Output {
         self.packets.clear();
     }
 
+    /// Whether to send now, before the round is over.
+    pub(crate) fn is_full(&self) -> bool {
+        self.packets.len() >= 4096 || self.bytes.len() >= 1 << 20
+    }
+
     pub(crate) fn payload(&self, packet: &Packet) -> &[u8] {
         &self.bytes[packet.range()]
     }

@@ -97,6 +97,7 @@ impl Planner {
     /// `changes` lead to a valid catalog, and `keys` were prepared from them.
     pub fn plan(&mut self, timers: Option<Timers>, changes: &[Change], keys: ReadyKeys) -> Plan {
         let mut plan = self.for_all(|| timers.map(Command::SetTimers));
+
         let mut keys = keys.0.into_iter();
         for change in changes {
             match change {
@@ -247,7 +248,7 @@ impl Planner {
                 area: area_name.clone(),
                 serial: leg.serial,
                 state: leg.state.clone(),
-                floor_key: self.rtcp_sender(&config.floor_key_out),
+                floor_key: self.rtcp_sender(&config.floor_key_out).map(Box::new),
             });
             let demand = Box::new(Demand::new(config, srtp_overhead, floor_overhead));
             plan.push(area, Command::PutLeg { slot: leg.slot, area: area.slot, demand, setup });
@@ -264,7 +265,7 @@ impl Planner {
         name: &Name,
         config: &CallConfig,
         legs: &[LegAddress],
-        routes: Vec<Route>,
+        routes: Box<[Route]>,
     ) -> Call {
         let floor_key_in = self.key(&config.floor_key_in).map(|(key, ledger)| {
             Box::new(FloorKeyIn {

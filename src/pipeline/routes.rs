@@ -15,11 +15,12 @@ pub(crate) struct Route {
 }
 
 /// The sender's address, then our port and the sender's, with zero for any of the sender's.
-type Key = [u64; 3];
+type Key = (u64, u64, u64);
 
+#[inline]
 fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
     let address = to_ipv6(address).to_bits();
-    [(address >> 64) as u64, address as u64, u64::from(port) << 16 | u64::from(sender_port)]
+    ((address >> 64) as u64, address as u64, u64::from(port) << 16 | u64::from(sender_port))
 }
 
 #[derive(Default)]
@@ -79,10 +80,17 @@ impl Routes {
         if entry.named_senders == 0 {
             return entry.for_anyone;
         }
+        match self.by_sender.get(&key(port, from.ip(), from.port())) {
+            Some(exact) => Some(exact.0),
+            None => self.find_inexact(port, from).or(entry.for_anyone),
+        }
+    }
+
+    fn find_inexact(&self, port: Slot, from: SocketAddr) -> Option<Slot> {
         let at = |sender_port| self.by_sender.get(&key(port, from.ip(), sender_port));
-        let named = at(from.port())
-            .or_else(|| at(from.port().wrapping_sub(1)).filter(|found| found.1))
-            .or_else(|| at(0));
-        named.map(|found| found.0).or(entry.for_anyone)
+        at(from.port().wrapping_sub(1))
+            .filter(|found| found.1)
+            .or_else(|| at(0))
+            .map(|found| found.0)
     }
 }

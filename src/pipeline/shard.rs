@@ -22,6 +22,12 @@ use std::net::SocketAddr;
 /// Nothing longer fits in a tunnel, and up to here no length field can overflow.
 const LONGEST_DATAGRAM: usize = 60_000;
 
+/// The most datagrams that are looked up together.
+pub(super) const BATCH: usize = 64;
+/// How many packets lie between one load and the next that depends on it.
+const AHEAD: usize = 2;
+const NO_CALL: Slot = Slot::MAX;
+
 /// A datagram that has come to one of the shard's ports.
 #[derive(Clone, Copy)]
 pub(crate) struct Arrival<'a> {
@@ -79,13 +85,67 @@ impl Shard {
     }
 
     /// Handles a datagram and counts it once.
-    #[inline]
     pub fn receive(&mut self, now: Nanos, arrival: &Arrival, out: &mut Output) -> Verdict {
+        self.receive_for(
+            self.routes.find(arrival.port, arrival.from).unwrap_or(NO_CALL),
+            now,
+            arrival,
+            out,
+        )
+    }
+
+    /// Does the same for datagrams from the start of `arrivals`, and tells how many. It stops early
+    /// when `out` is full.
+    ///
+    /// A call's state has left the cache by its next packet, and one load leads to the next. So each
+    /// load is started a few packets ahead, and waits while others are encrypted.
+    pub fn receive_some(&mut self, now: Nanos, arrivals: &[Arrival], out: &mut Output) -> usize {
+        let (arrivals, mut calls) = (&arrivals[..arrivals.len().min(BATCH)], [NO_CALL; BATCH]);
+        for (call, arrival) in calls.iter_mut().zip(arrivals) {
+            *call = self.routes.find(arrival.port, arrival.from).unwrap_or(NO_CALL);
+        }
+        let calls = &calls[..arrivals.len()];
+        for step in 0..arrivals.len() + 3 * AHEAD {
+            let at =
+                |steps_behind: usize| calls.get(step.wrapping_sub(steps_behind * AHEAD)).copied();
+            if let Some(call) = at(0) {
+                self.calls.prefetch(call, Call::HOT_LINES);
+            }
+            if let Some(call) = at(1).and_then(|call| self.calls.get(call)) {
+                if let Some(leg) = call.first_leg_on(self.worker) {
+                    self.control.prefetch(leg);
+                    self.areas.legs.prefetch(leg, size_of::<Leg>() / 64);
+                }
+                call.prefetch();
+            }
+            if let Some(leg) =
+                at(2).and_then(|call| self.calls.get(call)?.first_leg_on(self.worker))
+            {
+                self.areas.prefetch_flow(leg);
+            }
+            if let Some(call) = at(3) {
+                // The verdict is counted.
+                let _ = self.receive_for(call, now, &arrivals[step - 3 * AHEAD], out);
+                if out.is_full() {
+                    return step - 3 * AHEAD + 1;
+                }
+            }
+        }
+        arrivals.len()
+    }
+
+    #[inline]
+    fn receive_for(
+        &mut self,
+        call: Slot,
+        now: Nanos,
+        arrival: &Arrival,
+        out: &mut Output,
+    ) -> Verdict {
         let Arrival { port, from, bytes, truncated, at } = *arrival;
         out.arrived = at;
-        let call = self.routes.find(port, from);
         let (calls, scratch, mut around) = self.split(now, out);
-        let verdict = match call.and_then(|call| calls.get_mut(call)) {
+        let verdict = match calls.get_mut(call) {
             None => Err(DropReason::UnknownSender),
             Some(_) if truncated => Err(DropReason::Truncated),
             Some(_) if bytes.len() > LONGEST_DATAGRAM => Err(DropReason::Oversize),
@@ -153,7 +213,7 @@ impl Shard {
                     Some(leg) => (leg.setup, leg.exhaustion_reported) = (setup, false),
                     None => drop(air.areas.legs.insert(slot, Leg::new(setup))),
                 }
-                control.put_conversation(slot, area, *demand, air);
+                control.put_conversation(slot, area, demand, air);
             }
             Command::RemoveLeg(slot) => {
                 control.remove_conversation(slot, air);

@@ -46,6 +46,8 @@ impl Channel {
     pub fn open(&mut self, statics: StaticFields) -> Option<u16> {
         let cid = self.short_cids.take().or_else(|| self.long_cids.take())? as usize;
         if self.flows.len() <= cid {
+            // In small steps, since most channels never use all their CIDs.
+            self.flows.reserve_exact((cid + 1).next_multiple_of(1 + cid / 8) - self.flows.len());
             self.flows.resize_with(cid + 1, || Flow::new(&self.settings));
         }
         self.flows[cid].restart(statics);
@@ -71,14 +73,15 @@ impl Channel {
         self.flows[usize::from(cid)].last_sent()
     }
 
-    pub(super) fn statics(&self, cid: u16) -> &StaticFields {
-        &self.flows[usize::from(cid)].statics
-    }
-
     /// Makes the next packet of every context an IR, after losses beyond the guarantee.
     pub fn refresh(&mut self) {
         self.flows.iter_mut().for_each(Flow::refresh);
         self.uncompressed_ir_due = 0;
+    }
+
+    #[inline]
+    pub fn prefetch(&self, cid: u16) {
+        crate::sys::prefetch(&self.flows[usize::from(cid)], 1);
     }
 
     /// Appends a packet of the flow that is open on `cid`.

@@ -17,7 +17,7 @@ const IDLE: Nanos = SECOND;
 pub struct Compressor {
     channel: Channel,
     cids: HashMap<StaticFields, u16>,
-    last_cid: Option<u16>,
+
     next_sweep: Nanos,
 }
 
@@ -27,12 +27,7 @@ impl Compressor {
         if settings.max_cid > MAX_CID || settings.loss_burst > MAX_LOSS_BURST {
             return Err(Error::BadSettings);
         }
-        Ok(Self {
-            channel: Channel::new(settings),
-            cids: HashMap::default(),
-            last_cid: None,
-            next_sweep: 0,
-        })
+        Ok(Self { channel: Channel::new(settings), cids: HashMap::default(), next_sweep: 0 })
     }
 
     /// Appends the ROHC packet for an IP packet to `out`. `now` counts from any origin and never
@@ -45,7 +40,7 @@ impl Compressor {
     ) -> Result<Packet, Error> {
         let now = nanos(now);
         if let Some((statics, header)) = Header::parse(packet)
-            && let Some(cid) = self.cid_for(now, &statics)
+            && let Some(cid) = self.cids.get(&statics).copied().or_else(|| self.open(now, &statics))
         {
             return Ok(self.channel.compress(now, cid, &header, out));
         }
@@ -53,14 +48,6 @@ impl Compressor {
             Some(4 | 6) => Ok(self.channel.pass(now, out, |out| out.extend_from_slice(packet))),
             _ => Err(Error::NotIp),
         }
-    }
-
-    #[inline]
-    fn cid_for(&mut self, now: Nanos, statics: &StaticFields) -> Option<u16> {
-        if self.last_cid.is_none_or(|cid| self.channel.statics(cid) != statics) {
-            self.last_cid = self.cids.get(statics).copied().or_else(|| self.open(now, statics));
-        }
-        self.last_cid
     }
 
     #[cold]

@@ -6,13 +6,12 @@ use super::crc::{self, HeaderCrc};
 use super::encoding::Lsb;
 use super::formats::{self, Layout};
 use super::framing::{self, Cid};
-use super::header::{DynamicFields, Header, MAX_CSRC_OCTETS, StaticFields};
+use super::header::{DynamicFields, Header, StaticFields};
 use super::learn::Learner;
 use super::refresh::{Booking, Schedule};
 use super::window::{Change, Unconfirmed, Window};
 use super::{Format, Settings, chains, co_common};
 use crate::clock::Nanos;
-use arrayvec::ArrayVec;
 
 /// No `co_repair` is shorter.
 const SHORTEST_CO_REPAIR: usize = 15;
@@ -35,8 +34,8 @@ pub(super) struct Flow {
     window: Window,
     learner: Learner,
     pub booking: Booking,
-    pub statics: StaticFields,
-    last_csrc_list: ArrayVec<u8, MAX_CSRC_OCTETS>,
+    statics: StaticFields,
+    last_csrc_list: Vec<u8>,
 }
 
 impl Flow {
@@ -56,7 +55,7 @@ impl Flow {
             learner: Learner::default(),
             booking: Booking::default(),
             statics: StaticFields::default(),
-            last_csrc_list: ArrayVec::new(),
+            last_csrc_list: Vec::new(),
         }
     }
 
@@ -166,7 +165,7 @@ impl Flow {
         self.window.push(&self.control, &header.fields);
         self.last_udp_len = header.udp_len();
         self.last_csrc_list.clear();
-        self.last_csrc_list.extend(header.csrc_list.iter().copied());
+        self.last_csrc_list.extend_from_slice(header.csrc_list);
         self.steady_packets = if continues { self.steady_packets.saturating_add(1) } else { 0 };
         self.steady = self.steady_packets >= self.window.len()
             && self.unconfirmed.is_empty()

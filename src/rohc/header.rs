@@ -9,7 +9,7 @@ pub(super) const MAX_CSRC_OCTETS: usize = 15 * 4;
 const MAX_HEADER_LEN: usize = IPV6_LEN + UDP_LEN + rtp::FIXED_LEN + MAX_CSRC_OCTETS;
 
 /// What defines a flow. Only an IR carries these.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct StaticFields {
     pub(super) source: u128,
     pub(super) destination: u128,
@@ -17,6 +17,17 @@ pub(crate) struct StaticFields {
     pub(super) ssrc: u32,
     pub(super) ports: [u16; 2],
     pub(super) ipv6: bool,
+}
+
+/// One word that tells real flows apart, which is quicker to hash than every field.
+impl std::hash::Hash for StaticFields {
+    #[inline]
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        let ends =
+            u64::from(self.ssrc) << 32 | u64::from(self.ports[0]) << 16 | u64::from(self.ports[1]);
+        let addresses = (self.source as u64).rotate_left(32) ^ self.destination as u64;
+        hasher.write_u128(u128::from(ends) << 64 | u128::from(addresses));
+    }
 }
 
 impl StaticFields {

@@ -111,6 +111,7 @@ impl Controller {
     pub fn load(&mut self, config: Config) -> Result<usize, Refusal> {
         let Config { runtime, timers, mut catalog } = config;
         let set_aside = overlay::overlay(&mut catalog, self.store.objects()?);
+        catalog.compact();
         let changes = self.catalog.changes_to(&catalog);
         self.apply(Some(timers).filter(|timers| *timers != self.timers), &changes, |_| Ok(()))?;
         for problem in &set_aside {

@@ -2,6 +2,7 @@
 
 use crate::slots::{Slot, Slots};
 use crate::sys::ReceiveBatch;
+use arrayvec::ArrayVec;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use std::collections::VecDeque;
@@ -79,19 +80,25 @@ impl Ingress {
         Ok(())
     }
 
-    /// Reads a batch from the port whose turn it is.
-    pub fn read(&mut self, batch: &mut ReceiveBatch) -> Option<Slot> {
-        let slot = self.ready.pop_front()?;
-        let port = &mut self.ports[slot];
-        // A short batch has emptied the socket, and the next datagram raises a new event. An
-        // error is reported once, so the port is simply read again.
-        port.is_ready = batch
-            .receive(&port.socket, ReceiveBatch::CAPACITY)
-            .map_or(true, |count| count == ReceiveBatch::CAPACITY);
-        if port.is_ready {
-            self.ready.push_back(slot);
+    /// Fills a batch from the ports whose turn it is, and gives each datagram's port.
+    pub fn read(&mut self, batch: &mut ReceiveBatch) -> ArrayVec<Slot, { ReceiveBatch::CAPACITY }> {
+        let mut ports = ArrayVec::new();
+        batch.clear();
+        for _ in 0..self.ready.len() {
+            // With room for only one, a port could not show that it had no second.
+            let room = ports.remaining_capacity();
+            let Some(slot) = self.ready.pop_front_if(|_| room >= 2) else { break };
+            let port = &mut self.ports[slot];
+            let count = batch.append(&port.socket, room).ok();
+            // A short read has emptied the socket, and the next datagram raises a new event. An
+            // error is reported once, so the port is simply read again.
+            port.is_ready = count.is_none_or(|count| count == room);
+            ports.extend(std::iter::repeat_n(slot, count.unwrap_or(0)));
+            if port.is_ready {
+                self.ready.push_back(slot);
+            }
         }
-        Some(slot)
+        ports
     }
 
     /// Tells whether it was sent.

@@ -7,7 +7,8 @@ use super::mailbox::{Mailbox, Request, WorkerReport};
 use super::sockets::Sockets;
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND, nanos};
 use crate::pipeline::{Arrival, Command, Event, Output, Shard};
-use crate::sys::{self, ReceiveBatch};
+use crate::sys::{self, ReceiveBatch, Received};
+use arrayvec::ArrayVec;
 use crossbeam_channel::{Sender, TrySendError};
 use hdrhistogram::Histogram;
 use mio::Poll;
@@ -19,9 +20,6 @@ use std::time::{Duration, Instant};
 /// The most work between two looks at timers, requests and floor control ports.
 const PACKETS_A_ROUND: usize = 4096;
 const TIMERS_A_ROUND: usize = 1024;
-/// The output is sent early when it holds this much.
-const FLUSH_PACKETS: usize = 4096;
-const FLUSH_OCTETS: usize = 1 << 20;
 /// An idle worker shows this often that it is alive.
 const LONGEST_WAIT: Nanos = SECOND;
 /// How soon a full socket or queue is tried again.
@@ -105,11 +103,12 @@ impl Worker {
             self.take_handoffs(started);
             self.shard.handle_timeout(started, TIMERS_A_ROUND, &mut self.out);
             let received = self.read(started, &mut batch);
+            let read_until = if self.batch_time > 0 { self.now() } else { started };
             let is_backed_up = self.finish_round(started);
             wait = if self.is_reading && self.ingress.has_ready() {
                 0
             } else if received > 0 && self.batch_time > 0 {
-                self.gather(started);
+                self.gather(started, read_until);
                 0
             } else {
                 let until_timer =
@@ -121,38 +120,29 @@ impl Worker {
     }
 
     /// Sleeps while packets collect in the sockets, which costs no wake-up for each. The next round
-    /// is taken to be as long as this one, and is timed to end `batch_us` after this one began.
-    fn gather(&self, started: Nanos) {
-        let worked = self.now() - started;
-        std::thread::park_timeout(Duration::from_nanos(
-            self.batch_time.saturating_sub(2 * worked + WAKE_UP),
-        ));
+    /// is taken to be as long as this one, and is timed to end `batch_us` after this one's reading.
+    fn gather(&self, started: Nanos, read_until: Nanos) {
+        let now = self.now();
+        let wake_at = (read_until + self.batch_time).saturating_sub(now - started + WAKE_UP);
+        std::thread::park_timeout(Duration::from_nanos(wake_at.saturating_sub(now)));
     }
 
     fn read(&mut self, now: Nanos, batch: &mut ReceiveBatch) -> usize {
         let mut received = 0;
-        while self.is_reading
-            && received < PACKETS_A_ROUND
-            && let Some(port) = self.ingress.read(batch)
-        {
+        while self.is_reading && received < PACKETS_A_ROUND && self.ingress.has_ready() {
+            let ports = self.ingress.read(batch);
             // A read that brings nothing is work too.
-            received += batch.iter().count().max(1);
-            for datagram in batch.iter() {
-                let arrival = Arrival {
-                    port,
-                    from: datagram.from,
-                    bytes: datagram.bytes,
-                    truncated: false,
-                    at: datagram.at,
-                };
-                // The shard has counted the verdict.
-                let _ = self.shard.receive(now, &arrival, &mut self.out);
-                if self.out.packets.len() >= FLUSH_PACKETS || self.out.bytes.len() >= FLUSH_OCTETS {
+            received += ports.len().max(1);
+            let mut arrivals = ArrayVec::<_, { ReceiveBatch::CAPACITY }>::new();
+            for (&port, Received { from, bytes, at }) in ports.iter().zip(batch.iter()) {
+                arrivals.push(Arrival { port, from, bytes, truncated: false, at });
+            }
+            let mut done = 0;
+            while done < arrivals.len() {
+                done += self.shard.receive_some(now, &arrivals[done..], &mut self.out);
+                if self.out.is_full() || self.batch_time == 0 {
                     self.flush(now);
                 }
-            }
-            if self.batch_time == 0 {
-                self.flush(now);
             }
         }
         received
@@ -186,7 +176,7 @@ impl Worker {
             handoff.clear();
             // A sender with enough spares does without this one.
             let _ = self.mailboxes[sender].spares.sender.try_send(handoff);
-            if self.out.packets.len() >= FLUSH_PACKETS {
+            if self.out.is_full() {
                 self.flush(now);
             }
         }

@@ -1,6 +1,7 @@
 //! Session keys (RFC 3711 4.3) and the AES-GCM transforms of RFC 7714, for a given index.
 
 use super::{Error, Key};
+use crate::sys;
 use crate::wire::{be32, octets};
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{AES_128, EncryptingKey, UnboundCipherKey};
@@ -11,9 +12,15 @@ pub(super) const TAG_LEN: usize = 16;
 pub(super) const RTCP_HEADER_LEN: usize = 8;
 pub(super) const ENCRYPTED_FLAG: u32 = 1 << 31;
 
+/// The size of aws-lc's `EVP_AEAD_CTX`, with its allocator's prefix.
+const STATE_LEN: usize = 592;
+
 pub(super) struct Cipher {
     key: LessSafeKey,
-    salt: Zeroizing<[u8; 12]>,
+    /// Where aws-lc probably keeps the round keys, which it does not tell.
+    state_address: usize,
+    /// Its first eight octets and its last four, as they lie in memory.
+    salt: Zeroizing<(u64, u32)>,
 }
 
 impl Cipher {
@@ -31,15 +38,25 @@ impl Cipher {
     }
 
     fn new(key: &[u8; 16], salt: [u8; 12]) -> Self {
+        let state_address = sys::next_allocation(STATE_LEN);
         let key = UnboundKey::new(&AES_128_GCM, key).expect("16 octets are an AES-128 key");
-        Self { key: LessSafeKey::new(key), salt: salt.into() }
+        let salt = (u64::from_ne_bytes(octets(&salt, 0)), u32::from_ne_bytes(octets(&salt, 8)));
+        Self { key: LessSafeKey::new(key), state_address, salt: salt.into() }
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        sys::prefetch_at(self.state_address, STATE_LEN + 48);
     }
 
     /// RFC 7714 8.1 and 9.1: both put the SSRC above a 48-bit index.
     #[inline]
     fn nonce(&self, ssrc: u32, index: u64) -> Nonce {
-        let counter = (u128::from(ssrc) << 48 | u128::from(index)).to_be_bytes();
-        Nonce::assume_unique_for_key(std::array::from_fn(|at| counter[at + 4] ^ self.salt[at]))
+        let (high, low) = (u64::from(ssrc) << 16 | index >> 32, index as u32);
+        let mut nonce = [0; 12];
+        nonce[..8].copy_from_slice(&(high.to_be() ^ self.salt.0).to_ne_bytes());
+        nonce[8..].copy_from_slice(&(low.to_be() ^ self.salt.1).to_ne_bytes());
+        Nonce::assume_unique_for_key(nonce)
     }
 
     /// Encrypts the RTP packet at `out[start..]` and appends its tag.

@@ -5,6 +5,9 @@ use super::derive;
 use std::fmt;
 use zeroize::Zeroizing;
 
+/// The usual ones need no memory of their own.
+pub(super) type Mki = smallvec::SmallVec<[u8; 8]>;
+
 /// How a receiver learns the rollover counter of SRTP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
@@ -22,7 +25,7 @@ pub enum Roc {
 pub struct Key {
     pub(super) master_key: Zeroizing<[u8; 16]>,
     pub(super) master_salt: Zeroizing<[u8; 12]>,
-    pub(super) mki: Box<[u8]>,
+    pub(super) mki: Mki,
     pub(super) roc: Roc,
 }
 
@@ -32,7 +35,7 @@ impl Key {
         Self {
             master_key: master_key.into(),
             master_salt: master_salt.into(),
-            mki: Box::default(),
+            mki: Mki::new(),
             roc: Roc::Carried,
         }
     }

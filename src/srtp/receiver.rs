@@ -63,7 +63,7 @@ impl Receiver {
 
 pub(crate) struct RtcpReceiver {
     cipher: Cipher,
-    mki: Box<[u8]>,
+    mki: super::key::Mki,
     windows: Windows,
 }
 

@@ -1,6 +1,7 @@
 //! Protecting packets.
 
 use super::cipher::{Cipher, RTCP_HEADER_LEN};
+use super::key::Mki;
 use super::stream::{self, Window};
 use super::{Error, Key, Ledger, Ledgers, Roc};
 use crate::clock::{Nanos, SECOND, nanos};
@@ -14,8 +15,6 @@ use std::time::Duration;
 const MOST_STREAMS: usize = 32;
 /// Only a stream this quiet is forgotten, which bounds how fast new SSRCs can spend a key.
 const FORGET_AFTER: Nanos = SECOND;
-/// Longer MKIs stand on the heap.
-const INLINE_MKI: usize = 8;
 
 /// Protects SRTP and SRTCP under one key.
 pub struct Sender {
@@ -85,8 +84,7 @@ impl Stream {
 pub(crate) struct RtpSender {
     cipher: Cipher,
     current: Option<Stream>,
-    mki_start: [u8; INLINE_MKI],
-    mki: Box<[u8]>,
+    mki: Mki,
     roc: Roc,
     ledger: Arc<Ledger>,
     others: Vec<Stream>,
@@ -97,7 +95,7 @@ impl RtpSender {
         Self {
             cipher: Cipher::for_rtp(key),
             current: None,
-            mki_start: std::array::from_fn(|at| key.mki.get(at).copied().unwrap_or(0)),
+
             mki: key.mki.clone(),
             roc: key.roc,
             ledger,
@@ -110,6 +108,11 @@ impl RtpSender {
         if Arc::ptr_eq(&self.ledger, &old.ledger) {
             (self.current, self.others) = (old.current, old.others);
         }
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        self.cipher.prefetch();
     }
 
     /// Appends the SRTP packet.
@@ -128,7 +131,7 @@ impl RtpSender {
             rtp::renumber(&mut out[start..], index as u16, rtp.timestamp(), rtp.ssrc());
         }
         self.cipher.seal_rtp(index, start, rtp.header_len(), out);
-        out.extend_from_slice(self.mki_start.get(..self.mki.len()).unwrap_or(&self.mki));
+        out.extend_from_slice(&self.mki);
         if self.roc == Roc::Carried {
             out.extend_from_slice(&((index >> 16) as u32).to_be_bytes());
         }
@@ -165,7 +168,7 @@ impl RtpSender {
 
 pub(crate) struct RtcpSender {
     cipher: Cipher,
-    mki: Box<[u8]>,
+    mki: Mki,
     ledger: Arc<Ledger>,
 }
 

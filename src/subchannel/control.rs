@@ -52,6 +52,11 @@ impl Control {
         (stock.conversations.len(), stock.admitted_bits_per_second)
     }
 
+    #[inline]
+    pub fn prefetch(&self, conversation: Slot) {
+        self.conversations.prefetch(conversation, 1);
+    }
+
     /// RTP has come. It goes on the bearer if the state is then `Active`.
     #[inline]
     pub fn media(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) -> State {
@@ -148,7 +153,13 @@ impl Control {
         self.conversation_slots().into_iter().for_each(|slot| self.arm(slot));
     }
 
-    pub fn put_conversation(&mut self, slot: Slot, area: Slot, demand: Demand, air: &mut impl Air) {
+    pub fn put_conversation(
+        &mut self,
+        slot: Slot,
+        area: Slot,
+        demand: Box<Demand>,
+        air: &mut impl Air,
+    ) {
         self.area(area);
         let Some(conversation) = self.conversations.get_mut(slot) else {
             self.conversations.insert(slot, Conversation::new(slot, area, demand));

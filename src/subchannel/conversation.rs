@@ -46,15 +46,16 @@ fn after(now: Nanos, ms: u32) -> Nanos {
     now + Nanos::from(ms) * MILLISECOND
 }
 
-/// Media reads only the first two fields.
-#[repr(C)]
+/// Media reads only the first cache line.
+#[repr(C, align(64))]
 pub(super) struct Conversation {
     /// When T15 last started.
     pub last_input: Nanos,
     pub state: State,
+    last_floor: Vec<u8>,
     pub slot: Slot,
     pub area: Slot,
-    pub demand: Demand,
+    pub demand: Box<Demand>,
     pub grant: Option<Grant>,
     /// Its place in the order of arrival, which decides who gets room first.
     pub ticket: u64,
@@ -65,14 +66,14 @@ pub(super) struct Conversation {
     next_notice: Nanos,
     unmaps_left: u8,
     shares_media_port: bool,
-    last_floor: Vec<u8>,
+
     floor_is_taken: bool,
     floor_repeats_left: u8,
     next_floor_repeat: Nanos,
 }
 
 impl Conversation {
-    pub fn new(slot: Slot, area: Slot, demand: Demand) -> Self {
+    pub fn new(slot: Slot, area: Slot, demand: Box<Demand>) -> Self {
         Self {
             last_input: 0,
             state: State::Idle,

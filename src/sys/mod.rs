@@ -1,15 +1,17 @@
 //! The system calls that the standard library lacks. All `unsafe` code is here.
 #![allow(unsafe_code)]
 
+mod cache;
 mod process;
 mod receive;
 mod send;
 mod socket;
 
+pub(crate) use cache::{next_allocation, prefetch, prefetch_at};
 pub(crate) use process::{
     forbid_core_dumps, raise_open_file_limit, release_free_memory, sharpen_sleep, unix_time,
 };
-pub(crate) use receive::ReceiveBatch;
+pub(crate) use receive::{ReceiveBatch, Received};
 pub(crate) use send::SendBatch;
 pub(crate) use socket::{
     bind_plain_receiver, bind_receiver, bind_sender, kernel_drops, supports_gso,

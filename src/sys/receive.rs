@@ -63,11 +63,11 @@ impl ReceiveBatch {
             header.msg_hdr.msg_iov = &raw mut envelope.buffer;
             header.msg_hdr.msg_iovlen = 1;
         }
-        batch.reset();
+        batch.clear();
         batch
     }
 
-    fn reset(&mut self) {
+    pub fn clear(&mut self) {
         for header in &mut self.headers[..std::mem::take(&mut self.received)] {
             header.msg_hdr.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
             header.msg_hdr.msg_controllen = size_of::<Stamp>() as _;
@@ -76,8 +76,14 @@ impl ReceiveBatch {
 
     /// Reads what is queued, up to `most` datagrams. A blocking socket waits for the first.
     pub fn receive(&mut self, socket: &UdpSocket, most: usize) -> io::Result<usize> {
-        self.reset();
-        let (headers, most) = (self.headers.as_mut_ptr(), most.min(SLOTS) as u32);
+        self.clear();
+        self.append(socket, most)
+    }
+
+    /// The same, after what the batch holds already.
+    pub fn append(&mut self, socket: &UdpSocket, most: usize) -> io::Result<usize> {
+        let free = &mut self.headers[self.received..];
+        let (headers, most) = (free.as_mut_ptr(), most.min(free.len()) as u32);
         // SAFETY: there are at least `most` headers, and each points at memory of the stated
         // lengths that `self` owns and that nothing borrows while `self` is borrowed mutably.
         let count = unsafe {
@@ -89,7 +95,7 @@ impl ReceiveBatch {
                 std::ptr::null_mut(),
             )
         };
-        self.received = match usize::try_from(count).map_err(|_| io::Error::last_os_error()) {
+        let count = match usize::try_from(count).map_err(|_| io::Error::last_os_error()) {
             Err(error)
                 if matches!(
                     error.kind(),
@@ -100,7 +106,8 @@ impl ReceiveBatch {
             }
             count => count?,
         };
-        Ok(self.received)
+        self.received += count;
+        Ok(count)
     }
 
     #[inline]

@@ -41,6 +41,8 @@ pub(crate) struct SendBatch {
     datagrams: Vec<Range<usize>>,
     // Filled afresh by each `send`, and kept only for their memory.
     headers: Vec<libc::mmsghdr>,
+    /// Copying a run together here is cheaper than having the kernel gather it.
+    joined: Vec<u8>,
     parts: Vec<libc::iovec>,
     controls: Vec<Option<Control>>,
     names: Vec<SockAddr>,
@@ -89,15 +91,20 @@ impl SendBatch {
         {
             return socket.send(&buffer[self.datagrams[datagrams.start].clone()]).map(|_| 1);
         }
+        self.joined.clear();
         self.parts.clear();
         self.controls.clear();
         self.names.clear();
         for message in messages {
             let datagrams = &self.datagrams[message.datagrams.clone()];
-            self.parts.extend(datagrams.iter().map(|range| {
-                let bytes = &buffer[range.clone()];
-                libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
-            }));
+            let start = self.joined.len();
+            datagrams
+                .iter()
+                .for_each(|range| self.joined.extend_from_slice(&buffer[range.clone()]));
+            self.parts.push(libc::iovec {
+                iov_base: std::ptr::null_mut(),
+                iov_len: self.joined.len() - start,
+            });
             self.controls.push(match (datagrams, message.source) {
                 ([first, _, ..], _) => Some(Control::new(
                     libc::SOL_UDP,
@@ -114,14 +121,13 @@ impl SendBatch {
             });
             self.names.extend(message.to.map(SockAddr::from));
         }
-        let (mut parts, mut names) = (&self.parts[..], self.names.iter());
+        let (mut joined, mut names) = (&self.joined[..], self.names.iter());
         self.headers.clear();
-        for (message, control) in messages.iter().zip(&self.controls) {
+        for ((message, control), part) in messages.iter().zip(&self.controls).zip(&mut self.parts) {
             // SAFETY: a C structure of integers and pointers, for which zeros are valid.
             let mut header: libc::msghdr = unsafe { std::mem::zeroed() };
-            (header.msg_iov, header.msg_iovlen) =
-                (parts.as_ptr().cast_mut(), message.datagrams.len() as _);
-            parts = &parts[message.datagrams.len()..];
+            (part.iov_base, joined) = (joined.as_ptr().cast_mut().cast(), &joined[part.iov_len..]);
+            (header.msg_iov, header.msg_iovlen) = (part, 1);
             if let Some(control) = control {
                 header.msg_control = std::ptr::from_ref(control).cast_mut().cast();
                 header.msg_controllen = control.header.cmsg_len as _;
@@ -132,7 +138,7 @@ impl SendBatch {
             }
             self.headers.push(libc::mmsghdr { msg_hdr: header, msg_len: 0 });
         }
-        // SAFETY: the headers point into `buffer` and into vectors that were complete before the
+        // SAFETY: the headers point into vectors that were complete before the
         // pointers were taken. The kernel only reads through them, within the stated lengths.
         let sent = unsafe {
             libc::sendmmsg(

@@ -61,7 +61,7 @@ fn active_rtp_goes_once_and_restarts_t15() {
     let mut rig = active();
     rig.wait(20_000);
     rig.talk(0, 1, 0..100);
-    assert_eq!([99, 60].map(|frame| rig.send(0, &rtp(1, frame))), [Err(DropReason::Duplicate); 2]);
+    assert_eq!([99, 70].map(|frame| rig.send(0, &rtp(1, frame))), [Err(DropReason::Duplicate); 2]);
     // The same number on other bytes is new, and so are the same bytes much later.
     rig.send(0, &rtp_with(1, 99, 0, b"other")).unwrap();
     rig.wait(2000);
