@@ -7,8 +7,9 @@
 
 use super::stream::{self, Window};
 use super::{Error, Key};
+use crate::wire::octets;
 use aws_lc_rs::digest;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -22,6 +23,8 @@ const RESERVE: Mark = Mark { roc: 1 << 19, srtcp: 1 << 18 };
 const END: Mark = Mark { roc: u32::MAX, srtcp: 1 << 31 };
 /// An implied ROC must be remembered for every SSRC for as long as the key lives.
 const MOST_IMPLIED_STREAMS: usize = 65_536;
+
+const FEWEST_TO_SWEEP: usize = 64;
 
 /// Names a master key without giving it away.
 pub(crate) type Fingerprint = [u8; 32];
@@ -105,6 +108,10 @@ impl Ledger {
         taken.ok_or(Error::KeyExhausted)
     }
 
+    fn close(&self) -> (Fingerprint, Mark) {
+        (self.fingerprint, Mark { roc: self.roc.close(), srtcp: self.srtcp.close() })
+    }
+
     fn is_low(&self) -> bool {
         self.roc.is_low(RESERVE.roc, END.roc) || self.srtcp.is_low(RESERVE.srtcp, END.srtcp)
     }
@@ -144,9 +151,18 @@ impl Ledger {
 #[derive(Clone)]
 pub struct Ledgers(Arc<Shared>);
 
+#[derive(Default)]
+struct Open {
+    by_key: HashMap<Fingerprint, Arc<Ledger>>,
+    /// How many there were after the last sweep.
+    swept_to: usize,
+    /// The start of the fingerprint of each swept key that had handed out ROCs.
+    were_carried: HashSet<[u8; 8]>,
+}
+
 struct Shared {
     journal: Option<Arc<dyn Journal>>,
-    by_key: Mutex<HashMap<Fingerprint, Arc<Ledger>>>,
+    open: Mutex<Open>,
     running_low: Arc<AtomicBool>,
 }
 
@@ -158,13 +174,15 @@ impl Ledgers {
     }
 
     pub(crate) fn new(journal: Option<Arc<dyn Journal>>) -> Self {
-        Self(Arc::new(Shared { journal, by_key: Mutex::default(), running_low: Arc::default() }))
+        Self(Arc::new(Shared { journal, open: Mutex::default(), running_low: Arc::default() }))
     }
 
     /// The ledger of each key. New ones are reserved for in one write.
     pub(crate) fn open(&self, keys: &[&Key]) -> io::Result<Vec<Arc<Ledger>>> {
         let fingerprints: Vec<_> = keys.iter().map(|key| fingerprint(key)).collect();
-        let mut by_key = lock(&self.0.by_key);
+        let mut open = lock(&self.0.open);
+        self.0.sweep(&mut open);
+        let Open { by_key, were_carried, .. } = &mut *open;
         let mut new: Vec<_> =
             fingerprints.iter().copied().filter(|key| !by_key.contains_key(key)).collect();
         new.sort_unstable();
@@ -177,7 +195,7 @@ impl Ledgers {
             fingerprint,
             roc: Counter::new(mark.roc),
             srtcp: Counter::new(mark.srtcp),
-            carried: AtomicBool::new(false),
+            carried: were_carried.contains(&octets(&fingerprint, 0)).into(),
             implied: Mutex::default(),
             running_low: self.0.running_low.clone(),
         };
@@ -196,22 +214,37 @@ impl Ledgers {
 
     /// Ends all sending, and gives back to the journal what was reserved and not used.
     pub(crate) fn close(&self) -> io::Result<()> {
-        let mut by_key = lock(&self.0.by_key);
-        let close = |(key, ledger): (_, Arc<Ledger>)| {
-            (key, Mark { roc: ledger.roc.close(), srtcp: ledger.srtcp.close() })
-        };
-        let marks: Vec<_> = by_key.drain().map(close).collect();
+        let mut open = lock(&self.0.open);
+        let marks: Vec<_> = open.by_key.drain().map(|(_, ledger)| ledger.close()).collect();
         self.0.journal.as_ref().map_or(Ok(()), |journal| journal.write(&marks))
     }
 }
 
 impl Shared {
+    /// Leaves the ledgers that nothing uses to the journal, each time their number has doubled.
+    /// Implied streams cannot be journalled, so those ledgers stay.
+    fn sweep(&self, open: &mut Open) {
+        let is_due = open.by_key.len() >= 2 * open.swept_to + FEWEST_TO_SWEEP;
+        let Some(journal) = self.journal.as_ref().filter(|_| is_due) else { return };
+        let is_unused = |ledger: &Arc<Ledger>| {
+            Arc::strong_count(ledger) == 1 && lock(&ledger.implied).is_empty()
+        };
+        let mut marks = Vec::new();
+        for (key, ledger) in open.by_key.extract_if(|_, ledger| is_unused(ledger)) {
+            open.were_carried.extend(ledger.carried.load(SeqCst).then(|| octets(&key, 0)));
+            marks.push(ledger.close());
+        }
+        open.swept_to = open.by_key.len();
+        // If this fails, the journal keeps its later marks, and only the reserves are forfeited.
+        let _ = journal.write(&marks);
+    }
+
     fn top_up(&self) -> io::Result<()> {
         if !self.running_low.swap(false, Relaxed) {
             return Ok(());
         }
-        let by_key = lock(&self.by_key);
-        let low: Vec<_> = by_key.values().filter(|ledger| ledger.is_low()).cloned().collect();
+        let open = lock(&self.open);
+        let low: Vec<_> = open.by_key.values().filter(|ledger| ledger.is_low()).cloned().collect();
         self.reserve(&low).inspect_err(|_| self.running_low.store(true, Relaxed))
     }
 
@@ -239,7 +272,7 @@ fn fingerprint(key: &Key) -> Fingerprint {
     let mut context = digest::Context::new(&digest::SHA256);
     context.update(b"mb2u index ledger");
     context.update(&*key.master_key);
-    crate::wire::octets(context.finish().as_ref(), 0)
+    octets(context.finish().as_ref(), 0)
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -250,30 +283,37 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 mod tests {
     use super::*;
 
-    /// The journal of one key, on a disk that can fill up.
+    /// A journal on a disk that can fill up.
     #[derive(Default)]
     struct Disk {
-        mark: Mutex<Mark>,
+        marks: Mutex<HashMap<Fingerprint, Mark>>,
         full: AtomicBool,
     }
 
     impl Journal for Disk {
         fn read(&self, keys: &[Fingerprint]) -> io::Result<Vec<Mark>> {
-            Ok(vec![*lock(&self.mark); keys.len()])
+            Ok(keys
+                .iter()
+                .map(|key| lock(&self.marks).get(key).copied().unwrap_or_default())
+                .collect())
         }
 
         fn write(&self, marks: &[(Fingerprint, Mark)]) -> io::Result<()> {
             if self.full.load(SeqCst) {
                 return Err(io::ErrorKind::StorageFull.into());
             }
-            *lock(&self.mark) = marks[0].1;
+            lock(&self.marks).extend(marks.iter().copied());
             Ok(())
         }
     }
 
+    fn key(number: u128) -> Key {
+        Key::new(number.to_be_bytes(), [2; 12])
+    }
+
     fn start(disk: &Arc<Disk>) -> (Ledgers, Arc<Ledger>) {
         let ledgers = Ledgers::new(Some(disk.clone()));
-        let ledger = ledgers.open(&[&Key::new([1; 16], [2; 12])]).unwrap().remove(0);
+        let ledger = ledgers.open(&[&key(0)]).unwrap().remove(0);
         (ledgers, ledger)
     }
 
@@ -305,7 +345,8 @@ mod tests {
     #[test]
     fn a_used_up_key_stays_used_up() {
         let disk = Arc::new(Disk::default());
-        *lock(&disk.mark) = Mark { roc: END.roc - 15, srtcp: END.srtcp - 1 };
+        let nearly_spent = Mark { roc: END.roc - 15, srtcp: END.srtcp - 1 };
+        disk.write(&[(fingerprint(&key(0)), nearly_spent)]).unwrap();
         let (ledgers, ledger) = start(&disk);
         assert_eq!(ledger.take_srtcp_index(), Ok(END.srtcp - 1));
         ledgers.keeper()().unwrap().unwrap();
@@ -319,5 +360,19 @@ mod tests {
         assert_eq!(ledger.implied_index(7, 100), Ok(100));
         assert_eq!(ledger.take_rocs().unwrap().start, 1);
         assert_eq!(ledger.implied_index(7, 101), Err(Error::KeyExhausted));
+    }
+
+    #[test]
+    fn unused_ledgers_leave_memory_and_come_back_where_they_were() {
+        let (ledgers, first) = start(&Arc::default());
+        assert_eq!(first.take_rocs(), Ok(0..16));
+        drop(first);
+        let in_use = ledgers.open(&[&key(1)]).unwrap().remove(0);
+        (2..1000).for_each(|number| drop(ledgers.open(&[&key(number)]).unwrap()));
+        assert!(lock(&ledgers.0.open).by_key.len() < 100);
+        let again = ledgers.open(&[&key(0), &key(1)]).unwrap();
+        assert!(Arc::ptr_eq(&again[1], &in_use));
+        assert_eq!(again[0].implied_index(7, 0), Err(Error::KeyExhausted));
+        assert_eq!(again[0].take_rocs(), Ok(16..32));
     }
 }
