@@ -8,6 +8,9 @@ use toml::de::{DeTable, DeValue};
 
 const TABLES: [&str; 5] = ["runtime", "timers", "keys", "bearers", "calls"];
 
+/// They look like what TOML wants, so the parser's own message would puzzle.
+const WORD_PROCESSOR_MARKS: [char; 5] = ['\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'];
+
 /// The required keys of a bearer, but for `bmsc`. Offline work uses it when the file has none.
 pub(crate) const SIMPLEST_BEARER: &str = r#"
 tmgi = "00000199f907"
@@ -75,9 +78,13 @@ impl<'a> Source<'a> {
         let table = DeTable::parse(text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
             let line = line_at(text, at);
-            let key =
-                text.lines().nth(line - 1).and_then(|line| line.split_once('=')).map(|pair| pair.0);
-            let message = format!("not valid TOML: {}", error.message());
+            let written = text.lines().nth(line - 1).unwrap_or("");
+            let key = written.split_once('=').map(|pair| pair.0);
+            let message = match written.contains(WORD_PROCESSOR_MARKS) {
+                true => "not valid TOML: retype its curly quotes or no-break spaces as plain ones"
+                    .into(),
+                false => format!("not valid TOML: {}", error.message()),
+            };
             let problem = Problem::new(key.unwrap_or("").trim(), message);
             ConfigError { file: file.map(Into::into), line: Some(line), problem }
         })?;

@@ -22,10 +22,29 @@ pub(super) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
             limits::FILE_OCTETS >> 20
         )));
     }
-    decode(&bytes).ok_or_else(|| refuse("this is not text; save it as UTF-8".into()))
+    let (text, encoding) =
+        decode(&bytes).ok_or_else(|| refuse("this is not text; save it as UTF-8".into()))?;
+    if encoding == WINDOWS_1252 {
+        let line_of =
+            |offset| Some(1 + bytes[..offset].iter().filter(|&&octet| octet == b'\n').count());
+        let mut chunks = bytes.utf8_chunks();
+        let first_stray = chunks.clone().next().map_or(0, |chunk| chunk.valid().len());
+        if chunks.any(|chunk| !chunk.valid().is_ascii()) {
+            let refusal = refuse(
+                "this line is not UTF-8, though the file has UTF-8 in it; retype the line".into(),
+            );
+            return Err(ConfigError { line: line_of(first_stray), ..refusal });
+        }
+        if let Some(line) =
+            text.lines().position(|line| !line.split('#').next().unwrap_or(line).is_ascii())
+        {
+            tracing::warn!(file = ?path, line = line + 1, "the file is not UTF-8, so this line is read as Windows-1252");
+        }
+    }
+    Ok(text)
 }
 
-fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
+fn decode(bytes: &[u8]) -> Option<(Zeroizing<String>, &'static Encoding)> {
     let (encoding, bom_len) = Encoding::for_bom(bytes).unwrap_or_else(|| match bytes {
         // A configuration starts with an ASCII character.
         [0, 1..=255, ..] => (UTF_16BE, 0),
@@ -34,7 +53,7 @@ fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
         _ => (WINDOWS_1252, 0),
     });
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[bom_len..])?;
-    Some(Zeroizing::new(text.into_owned())).filter(|text| !text.contains('\0'))
+    (!text.contains('\0')).then(|| (Zeroizing::new(text.into_owned()), encoding))
 }
 
 /// Mends what TOML refuses and has one plain meaning: CR as a line end, a DOS end-of-file mark,

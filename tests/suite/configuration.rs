@@ -34,6 +34,7 @@ fn each_kind_of_mistake_is_named() {
         ("[timer]".into(), "line 1: timer: unknown key; did you mean `timers`?"),
         ("[timers]\nsilence_ms = '3'".into(), "line 2: timers.silence_ms: write a whole number"),
         ("[timers]\n\nsilence_ms = 3 s".into(), "line 3: silence_ms: not valid TOML"),
+        ("[timers]\nsilence_ms =\u{a0}3".into(), "curly quotes or no-break spaces"),
         ("[[calls]]".into(), "calls: write each one as a table"),
         ("[calls.c]\ngroup = 'g'".into(), "line 1: calls.c.listen: this key is required"),
         (call(0, "listen = '127.0.0.1'"), "calls.c0.listen: write an address and a port"),
@@ -157,6 +158,20 @@ fn encodings_line_ends_letter_case_hex_forms_host_names_and_key_files_give_the_s
     ] {
         assert!(convert(&variant) == expected, "{}", String::from_utf8_lossy(&variant));
     }
+}
+
+#[test]
+fn a_guessed_code_page_is_told_and_mixed_encodings_are_refused() {
+    let site = Site::new();
+    site.write("mb2u.toml", b"[calls.c]\nlisten = '127.0.0.1:5000'\ngroup = 'caf\xe9'");
+    assert!(site.run("check --config mb2u.toml").err.contains("read as Windows-1252"));
+    site.write("mb2u.toml", b"# caf\xc3\xa9\n# caf\xe9");
+    let ran = site.run("check --config mb2u.toml");
+    assert!(
+        ran.code == 2 && ran.err.contains("mb2u.toml:2: this line is not UTF-8"),
+        "{}",
+        ran.err
+    );
 }
 
 #[test]
