@@ -1,6 +1,6 @@
 //! `/metrics`, `/live` and `/ready`. No series names a call, so their number follows the bearers.
 
-use super::operations::{Answer, control};
+use super::request::{Answer, control};
 use crate::pipeline::{BearerStatus, DropReason, Loss};
 use crate::runtime::{Handle, LiveStatus};
 use axum::Router;

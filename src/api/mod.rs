@@ -5,9 +5,10 @@ mod error;
 mod metrics;
 mod openapi;
 mod operations;
+mod request;
 mod server;
 mod streams;
 
 pub(crate) use client::{Client, path};
-pub(crate) use operations::BODY_LIMIT;
+pub(crate) use request::BODY_LIMIT;
 pub(crate) use server::Server;

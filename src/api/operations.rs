@@ -2,67 +2,23 @@
 
 use super::error::ApiError;
 use super::openapi::{self, Body, Description, json};
+use super::request::{BODY_LIMIT, Target, control, parse};
 use super::streams;
-use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig, Name, Problem};
+use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig};
 use crate::runtime::{Controller, Handle, LiveStatus, NumberedEvent, Refusal};
 use crate::subchannel::{Announcement, Order};
-use axum::extract::rejection::BytesRejection;
-use axum::extract::{DefaultBodyLimit, FromRequestParts, RawPathParams, State};
+
+use axum::extract::{DefaultBodyLimit, State};
 use axum::handler::Handler;
-use axum::http::{Method, StatusCode, request::Parts};
+use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, on};
 use axum::{Json, Router};
-use bytes::Bytes;
+
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
 use std::collections::BTreeMap;
-
-pub(crate) const BODY_LIMIT: usize = 1 << 20;
-
-pub(super) type Answer = Result<Response, ApiError>;
-
-/// A request's names and parameters.
-pub(super) struct Target {
-    pub name: Name,
-    member: Name,
-    query: String,
-}
-
-impl FromRequestParts<Handle> for Target {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, handle: &Handle) -> Result<Self, ApiError> {
-        let names = RawPathParams::from_request_parts(parts, handle).await;
-        let names = names.map_err(|_| {
-            ApiError::new(StatusCode::BAD_REQUEST, "a name in the path is not UTF-8")
-        })?;
-        let name = |at| names.iter().nth(at).map_or("", |name| name.1).into();
-        Ok(Self { name: name(0), member: name(1), query: parts.uri.query().unwrap_or("").into() })
-    }
-}
-
-impl Target {
-    pub fn parameter<T: std::str::FromStr>(
-        &self,
-        name: &str,
-        remedy: &str,
-    ) -> Result<Option<T>, Problem> {
-        let value =
-            self.query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
-        value.map(|value| value.parse().map_err(|_| Problem::new(name, remedy))).transpose()
-    }
-}
-
-/// Runs `work` off the server's thread, since it may wait for the disk.
-pub(super) async fn control<T: Send + 'static>(
-    handle: Handle,
-    work: impl FnOnce(&mut Controller) -> Result<T, Refusal> + Send + 'static,
-) -> Result<T, ApiError> {
-    let finished = tokio::task::spawn_blocking(move || work(&mut handle.controller())).await;
-    Ok(finished.unwrap_or(Err(Refusal::Unavailable))?)
-}
 
 fn found(what: &'static str, value: Option<impl Serialize>) -> Result<Response, Refusal> {
     value.map(|value| Json(value).into_response()).ok_or(Refusal::NotFound(what))
@@ -71,19 +27,6 @@ fn found(what: &'static str, value: Option<impl Serialize>) -> Result<Response, 
 fn created_if(is_new: bool, mut response: Response) -> Response {
     *response.status_mut() = if is_new { StatusCode::CREATED } else { StatusCode::OK };
     response
-}
-
-fn parse(body: Result<Bytes, BytesRejection>) -> Result<Value, ApiError> {
-    let body = body.map_err(|rejection| match rejection.status() {
-        status @ StatusCode::PAYLOAD_TOO_LARGE => {
-            ApiError::new(status, format!("the body is over the limit of {BODY_LIMIT} octets"))
-        }
-        status => ApiError::new(status, "the body could not be read"),
-    })?;
-    let text = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
-    serde_json::from_slice(text).map_err(|error| {
-        ApiError::new(StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}"))
-    })
 }
 
 fn member(controller: &Controller, target: &Target) -> Result<Response, Refusal> {

@@ -1,6 +1,6 @@
 //! The answers that go on: events and taps. A slow reader only falls behind by itself.
 
-use super::operations::{Answer, Target, control};
+use super::request::{Answer, Target, control};
 use crate::capture::Writer;
 use crate::config::Problem;
 use crate::runtime::{Handle, Tapped};

@@ -114,6 +114,7 @@ impl Bench {
             out.write_all(summary.as_bytes())?
         }
         let sidecar = &results.relays[0];
+        // Losses beyond `loss_burst` can spoil a context. Without them, nothing may be wrong.
         ensure!(
             sidecar.wrong == 0 || sidecar.lost > sidecar.wrong,
             "{} packets arrived wrong",

@@ -1,39 +1,23 @@
 //! The call stage: what is done once for a packet, however many areas and members get it.
 
-use super::air::{Sending, write_rtcp};
+use super::air::write_rtcp;
 use super::copies::CopyFilter;
-use super::handoff::{Handoff, Parcel};
-use super::leg::SharedState;
+use super::delivery::{Input, LegAddress, Surroundings, Verdict, either, verdict_in};
+
 use super::routes::Route;
-use super::status::Counters;
-use super::{DropReason, Event, EventKind, Media, Via};
+
+use super::{DropReason, Event, EventKind, Via};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::Name;
 use crate::slots::Slot;
 use crate::srtp::{self, RtcpReceiver, RtcpSender, RtpSender};
-use crate::subchannel::{Control, State};
+use crate::subchannel::State;
 use crate::wire::app::{self, App};
 use crate::wire::floor::{self, Floor, FloorKind};
 use crate::wire::rtp::{self, Rtp};
-use foldhash::quality::RandomState;
+
 use smallvec::SmallVec;
 use std::net::SocketAddr;
-use std::sync::Arc;
-
-pub(super) type Verdict = Result<(), DropReason>;
-
-/// A datagram counts as forwarded if any part of it went anywhere, else under its first reason.
-fn either(first: Option<Verdict>, next: Verdict) -> Option<Verdict> {
-    Some(first.map_or(next, |first| first.or(next.or(first))))
-}
-
-#[derive(Clone)]
-pub(crate) struct LegAddress {
-    pub worker: u32,
-    pub slot: Slot,
-    pub serial: u32,
-    pub state: Arc<SharedState>,
-}
 
 pub(crate) struct Member {
     pub media: SocketAddr,
@@ -59,98 +43,6 @@ pub(crate) struct CallDetails {
     pub floor_key_in: Option<Box<FloorKeyIn>>,
     /// The SSRC of what the sidecar sends in its own name.
     pub own_ssrc: u32,
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Input<'a> {
-    Media(Rtp<'a>),
-    Floor(Floor<'a>),
-}
-
-/// All that a call may touch on its worker.
-pub(super) struct Surroundings<'a> {
-    pub worker: u32,
-    pub control: &'a mut Control,
-    pub air: Sending<'a>,
-    pub outbox: &'a mut [Handoff],
-    pub counters: &'a mut Counters,
-    pub hasher: &'a RandomState,
-}
-
-impl Surroundings<'_> {
-    /// The area stage.
-    #[inline]
-    pub fn enter_area(&mut self, leg: Slot, input: Input) -> Verdict {
-        let now = self.air.now;
-        let state = match input {
-            Input::Media(_) => self.control.media(now, leg, &mut self.air),
-            Input::Floor(floor) => {
-                self.control.floor(now, leg, floor.kind, floor.app.bytes(), &mut self.air)
-            }
-        };
-        verdict_in(state, input)?;
-        match input {
-            Input::Media(rtp) => self.air.send_media(leg, rtp),
-            Input::Floor(floor) => self.air.send_floor(leg, floor.app.bytes()),
-        }
-    }
-
-    #[inline]
-    fn deliver(&mut self, leg: &LegAddress, input: Input) -> Verdict {
-        if leg.worker == self.worker {
-            self.enter_area(leg.slot, input)
-        } else {
-            self.hand_off(leg, input)
-        }
-    }
-
-    /// Judges by the state that the other worker last published.
-    fn hand_off(&mut self, leg: &LegAddress, input: Input) -> Verdict {
-        let (bytes, is_media) = match input {
-            Input::Media(rtp) => (rtp.bytes(), true),
-            Input::Floor(floor) => (floor.app.bytes(), false),
-        };
-        let parcel =
-            Parcel { leg: leg.slot, serial: leg.serial, arrived: self.air.out.arrived, bytes };
-        if !self.outbox[leg.worker as usize].push(&parcel, is_media) {
-            self.counters.handoff_lost += 1;
-            return Err(DropReason::QueueFull);
-        }
-        match leg.state.get() {
-            // This starts the conversation, or something just ahead of it may have.
-            State::Idle | State::Unmapping => verdict_in(State::Active, input),
-            state => verdict_in(state, input),
-        }
-    }
-
-    fn unicast(
-        &mut self,
-        via: Via,
-        to: SocketAddr,
-        write: impl FnOnce(&mut Vec<u8>) -> Result<(), srtp::Error>,
-    ) -> Verdict {
-        let out = &mut *self.air.out;
-        let start = out.bytes.len();
-        self.counters.unicast_packets += 1;
-        if write(&mut out.bytes).is_err() {
-            self.counters.unicast_lost += 1;
-            return Err(DropReason::KeyExhausted);
-        }
-        let is_media = !rtp::is_rtcp(&out.bytes[start..]);
-        out.finish(start, via, to).media =
-            is_media.then_some(Media { format: None, header_before: 0, header_after: 0 });
-        Ok(())
-    }
-}
-
-#[inline]
-fn verdict_in(state: State, input: Input) -> Verdict {
-    match (state, input) {
-        (_, Input::Floor(Floor { kind: FloorKind::Request, .. })) => Err(DropReason::FloorRequest),
-        (State::Active, _) => Ok(()),
-        (State::Waiting | State::Held, _) => Err(DropReason::NoSubchannel),
-        (State::Idle | State::Unmapping, _) => Err(DropReason::NoProcedure),
-    }
 }
 
 /// A packet reads up to the start of `copies`, and writes one entry there.

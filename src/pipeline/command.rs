@@ -8,6 +8,7 @@ use crate::slots::Slot;
 use crate::subchannel::{Demand, Order};
 use std::net::SocketAddr;
 
+#[expect(clippy::large_enum_variant, reason = "a box for each call would leave a hole in the heap")]
 pub(crate) enum Command {
     SetTimers(Timers),
     /// For the runtime. The shard knows a port only by the routes to it.
@@ -30,7 +31,7 @@ pub(crate) enum Command {
         setup: Box<LegSetup>,
     },
     RemoveLeg(Slot),
-    PutCall(Slot, Box<Call>),
+    PutCall(Slot, Call),
     RemoveCall(Slot),
     OrderLeg(Slot, Order),
     /// The call's next floor message is new, whatever its number.

@@ -10,6 +10,7 @@ mod bearer;
 mod call;
 mod command;
 mod copies;
+mod delivery;
 mod embedded;
 mod event;
 mod handoff;

@@ -2,7 +2,8 @@
 
 use super::Command;
 use super::bearer::BearerSetup;
-use super::call::{Call, CallDetails, FloorKeyIn, LegAddress, Member};
+use super::call::{Call, CallDetails, FloorKeyIn, Member};
+use super::delivery::LegAddress;
 use super::leg::LegSetup;
 use super::placement::{Place, Places, Shared};
 use super::routes::Route;
@@ -207,7 +208,7 @@ impl Planner {
             let stage = kept.unwrap_or_else(|| self.call_places.take(worker));
             let call =
                 self.call_stage(name, config, &legs, routes.iter().map(|route| route.1).collect());
-            plan.push(stage, Command::PutCall(stage.slot, Box::new(call)));
+            plan.push(stage, Command::PutCall(stage.slot, call));
             stages.push(stage);
         }
         if let Some(old) = old {

@@ -2,7 +2,8 @@
 
 use super::air::{Areas, Sending};
 use super::bearer::{Bearer, BearerSetup, Loss};
-use super::call::{Call, Input, Surroundings, Verdict};
+use super::call::Call;
+use super::delivery::{Input, Surroundings, Verdict};
 use super::leg::Leg;
 use super::routes::Routes;
 use super::status::Counters;
@@ -224,7 +225,7 @@ impl Shard {
                     call.succeed(old);
                 }
                 call.details.routes.iter().for_each(|route| self.routes.insert(route, slot));
-                self.calls.insert(slot, *call);
+                self.calls.insert(slot, call);
             }
             Command::RemoveCall(slot) => drop(self.remove_call(slot)),
             Command::OrderLeg(slot, order) => {

@@ -46,8 +46,10 @@ impl Channel {
     pub fn open(&mut self, statics: StaticFields) -> Option<u16> {
         let cid = self.short_cids.take().or_else(|| self.long_cids.take())? as usize;
         if self.flows.len() <= cid {
-            // In small steps, since most channels never use all their CIDs.
-            self.flows.reserve_exact((cid + 1).next_multiple_of(1 + cid / 8) - self.flows.len());
+            // In few steps, since each leaves a hole in the heap, and never past MAX_CID.
+            let room =
+                (cid + 1).next_power_of_two().max(32).min(usize::from(self.settings.max_cid) + 1);
+            self.flows.reserve_exact(room - self.flows.len());
             self.flows.resize_with(cid + 1, || Flow::new(&self.settings));
         }
         self.flows[cid].restart(statics);
