@@ -74,6 +74,8 @@ struct Source<'a> {
 
 impl<'a> Source<'a> {
     fn parse(file: Option<&'a Path>, text: &'a str) -> Result<Self, ConfigError> {
+        text::check_size(text)
+            .map_err(|problem| ConfigError { file: file.map(Into::into), ..problem.into() })?;
         // The parser's own rendering would quote the line, and with it any key.
         let table = DeTable::parse(text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);

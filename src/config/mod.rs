@@ -20,6 +20,8 @@ use std::path::Path;
 /// Limits well above real use, which keep time and memory bounded.
 pub(crate) mod limits {
     pub const FILE_OCTETS: u64 = 32 << 20;
+    pub const FILE_TABLES: usize = 400_000;
+    pub const FILE_VALUES: usize = 1_500_000;
     pub const KEYS: usize = 200_000;
     pub const BEARERS: usize = 10_000;
     pub const CALLS: usize = 50_000;

@@ -74,3 +74,30 @@ pub(super) fn tidy(text: &str) -> Zeroizing<String> {
     }
     tidy
 }
+
+/// The parser takes a kilobyte for each table, so a file of nothing else is refused beforehand.
+pub(super) fn check_size(text: &str) -> Result<(), Problem> {
+    let (mut tables, mut values) = (0, 0);
+    let (mut closer, mut escaped) = (None, false);
+    for octet in text.bytes() {
+        match (closer, octet) {
+            (_, b'\n') => closer = None,
+            (Some(_), _) if escaped => {}
+            (Some(_), _) => closer = closer.filter(|&closer| closer != octet),
+            (None, b'"' | b'\'') => closer = Some(octet),
+            (None, b'#') => closer = Some(b'\n'),
+            (None, b'[' | b'{' | b'.') => tables += 1,
+            (None, b'=' | b',') => values += 1,
+            (None, _) => {}
+        }
+        escaped = !escaped && octet == b'\\' && closer == Some(b'"');
+    }
+    let (most_tables, most_values) = (limits::FILE_TABLES, limits::FILE_VALUES);
+    if tables > most_tables || values > most_values {
+        let message = format!(
+            "the file is over the limit of {most_tables} tables and lists, or of {most_values} values"
+        );
+        return Err(Problem::new("", message));
+    }
+    Ok(())
+}

@@ -209,5 +209,6 @@ fn limits_are_refused_by_name() {
             .contains("the limit is 10000 bearers")
     );
     assert!(refusal(&format!("a = {}", "[".repeat(100_000))).contains("not valid TOML"));
+    assert!(refusal(&"a.b.c = 1\n".repeat(300_000)).contains("over the limit of 400000 tables"));
     assert!(Site::new().run("check --config /dev/zero").err.contains("over the limit of"));
 }
