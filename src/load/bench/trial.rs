@@ -13,7 +13,7 @@ use hdrhistogram::Histogram;
 /// Lets every call map, and pass its first IRs, before the clock starts.
 const WARM_UP: Nanos = 700 * MILLISECOND;
 /// What has not come after this much quiet is lost.
-const QUIET: Nanos = 300 * MILLISECOND;
+const QUIET: Nanos = SECOND;
 /// Each sink is read about this often, a few packets at a time, so that sending stays punctual.
 const READ_EVERY: Nanos = SECOND / 20;
 const READ_AT_ONCE: usize = 16;
