@@ -17,7 +17,8 @@ pub fn packets(mut input: &[u8]) -> impl Iterator<Item = (Duration, &[u8])> {
 }
 
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
-    let text = include_str!("../profiles/5g-mbs-ipv6.toml").replace("max_cid = 127", "max_cid = 2\nmtu = 300");
+    let text = include_str!("../profiles/5g-mbs-ipv6.toml")
+        .replace("max_cid = 127", "max_cid = 2\nmtu = 300");
     let more = "media_key = 'k'\nfloor_key_out = 'k'\nmembers.m.media = '[::1]:8004'\n\
         [timers]\nsilence_ms = 900\nfloor_repeats = 1\n\
         [keys.k]\nmaster_key = '000102030405060708090a0b0c0d0e0f'\nmaster_salt = '101112131415161718191a1b'";
@@ -47,16 +48,60 @@ pub const FIELDS: usize = 18;
 
 /// A sound IP/UDP/RTP packet whose free fields come from `fields`, and are zero past its end.
 pub fn rtp_packet(fields: &[u8]) -> Vec<u8> {
-    let [flags, tos, ttl, id_high, id_low, sum_high, sum_low, first, second, numbers @ .., ssrc, csrc, payload]: [u8; FIELDS] =
-        std::array::from_fn(|at| fields.get(at).copied().unwrap_or(0));
-    let mut udp = [&[9, 9, 9, 8, 0, 0, sum_high, sum_low, 0x80 | first & 0x3f, second][..], &numbers, &[0, flags & 4, 0, ssrc]].concat();
+    let [
+        flags,
+        tos,
+        ttl,
+        id_high,
+        id_low,
+        sum_high,
+        sum_low,
+        first,
+        second,
+        numbers @ ..,
+        ssrc,
+        csrc,
+        payload,
+    ]: [u8; FIELDS] = std::array::from_fn(|at| fields.get(at).copied().unwrap_or(0));
+    let mut udp = [
+        &[9, 9, 9, 8, 0, 0, sum_high, sum_low, 0x80 | first & 0x3f, second][..],
+        &numbers,
+        &[0, flags & 4, 0, ssrc],
+    ]
+    .concat();
     udp.extend(vec![csrc; 4 * usize::from(first & 15)]);
     udp.extend(vec![0; usize::from(payload % 16)]);
     udp[5] = udp.len() as u8;
     if flags & 2 != 0 {
-        return [&[0x60 | tos >> 4, tos << 4, 0, flags & 8, 0, udp[5], 17, ttl][..], &[1; 32], &udp].concat();
+        return [
+            &[0x60 | tos >> 4, tos << 4, 0, flags & 8, 0, udp[5], 17, ttl][..],
+            &[1; 32],
+            &udp,
+        ]
+        .concat();
     }
-    let mut ip = [0x45, tos, 0, 20 + udp[5], id_high, id_low, flags & 0x40, 0, ttl, 17, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2];
+    let mut ip = [
+        0x45,
+        tos,
+        0,
+        20 + udp[5],
+        id_high,
+        id_low,
+        flags & 0x40,
+        0,
+        ttl,
+        17,
+        0,
+        0,
+        1,
+        1,
+        1,
+        1,
+        2,
+        2,
+        2,
+        2,
+    ];
     let sum: u32 = ip.chunks(2).map(|word| u32::from(u16::from_be_bytes([word[0], word[1]]))).sum();
     ip[10..12].copy_from_slice(&(!((sum - 1) % 0xffff + 1) as u16).to_be_bytes());
     [&ip[..], &udp].concat()

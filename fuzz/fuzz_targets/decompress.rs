@@ -11,7 +11,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     settings.max_cid = if choice & 1 == 0 { 15 } else { 16383 };
     let mut compressor = Compressor::new(settings).unwrap();
     let mut decompressor = Decompressor::new(settings.max_cid).unwrap();
-    for first in [mb2u_fuzz::rtp_packet(&[choice & 2]), mb2u_fuzz::rtp_packet(&[4, 0, 0, 0, 9]), vec![0x45]] {
+    for first in
+        [mb2u_fuzz::rtp_packet(&[choice & 2]), mb2u_fuzz::rtp_packet(&[4, 0, 0, 0, 9]), vec![0x45]]
+    {
         let mut ir = Vec::new();
         compressor.compress(Duration::ZERO, &first, &mut ir).unwrap();
         decompressor.decompress(&ir, &mut Vec::new()).unwrap();

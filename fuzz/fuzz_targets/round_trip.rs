@@ -8,7 +8,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&[choice, burst], input)) = input.split_first_chunk() else { return };
     let mut settings = Settings::default();
     settings.max_cid = [0, 1, 15, 300][usize::from(choice & 3)];
-    let ratios = [ReorderRatio::None, ReorderRatio::Quarter, ReorderRatio::Half, ReorderRatio::ThreeQuarters];
+    let ratios = [
+        ReorderRatio::None,
+        ReorderRatio::Quarter,
+        ReorderRatio::Half,
+        ReorderRatio::ThreeQuarters,
+    ];
     settings.reorder_ratio = ratios[usize::from(choice >> 2 & 3)];
     settings.loss_burst = burst % 16;
     let mut compressor = Compressor::new(settings).unwrap();
@@ -18,7 +23,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         let Some((&flags, changes)) = step.split_first() else { continue };
         // Fields move by the input's differences, so that steady flows are easy to reach.
         let sequence = u16::from_be_bytes([fields[9], fields[10]]).wrapping_add(1);
-        let timestamp = u32::from_be_bytes([fields[11], fields[12], fields[13], fields[14]]).wrapping_add(160);
+        let timestamp =
+            u32::from_be_bytes([fields[11], fields[12], fields[13], fields[14]]).wrapping_add(160);
         fields[9..11].copy_from_slice(&sequence.to_be_bytes());
         fields[11..15].copy_from_slice(&timestamp.to_be_bytes());
         for change in changes.chunks_exact(2) {

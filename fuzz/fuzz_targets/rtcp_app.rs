@@ -7,7 +7,8 @@ fn message(input: &[u8]) -> Vec<u8> {
     let (&first, fields) = input.split_first().unwrap_or((&0, &[]));
     let name = [b"MCPT", b"MCPT", b"MCMC", b"MCSC"][usize::from(first >> 6)];
     let words = fields.len() / 4;
-    [&[0x80 | first & 0x3f, 204, 0, 2 + words as u8, 0, 0, 0, 1], &name[..], &fields[..4 * words]].concat()
+    [&[0x80 | first & 0x3f, 204, 0, 2 + words as u8, 0, 0, 0, 1], &name[..], &fields[..4 * words]]
+        .concat()
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

@@ -42,8 +42,7 @@ def test_the_other_decoder_gets_every_packet_back(name: str, ipv6: bool, max_cid
     verify = "-o ip.check_checksum:TRUE -o udp.check_checksum:TRUE"
     wrong = "ip.checksum.status==0||udp.checksum.status==0"
     for file in ["out.pcap", "inner.pcap"]:
-        assert not run(
-            f"tshark -r {file} {verify} -Y {wrong}")
+        assert not run(f"tshark -r {file} {verify} -Y {wrong}")
 
 
 @pytest.mark.parametrize(
