@@ -24,8 +24,4 @@ impl IdlePool {
     pub fn len(&self) -> usize {
         self.never_used.len() + self.returned.len()
     }
-
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
 }

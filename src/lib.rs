@@ -19,6 +19,7 @@ mod listener;
 mod load;
 mod offline;
 mod pipeline;
+mod random;
 mod report;
 pub mod rohc;
 mod runtime;
@@ -26,6 +27,7 @@ mod slots;
 pub mod srtp;
 pub mod store;
 mod subchannel;
+mod sync;
 mod sys;
 mod wire;
 

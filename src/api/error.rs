@@ -41,7 +41,7 @@ impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
         let status = match refusal {
             Refusal::Invalid(problem) => return problem.into(),
-            Refusal::NotFound(_) => StatusCode::NOT_FOUND,
+            Refusal::NotFound(_) | Refusal::SetAside(_) => StatusCode::NOT_FOUND,
             Refusal::Storage(_) => StatusCode::INSUFFICIENT_STORAGE,
             Refusal::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         };

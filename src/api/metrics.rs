@@ -19,6 +19,7 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 const LATENCY_BOUNDS_US: [u64; 12] =
     [50, 100, 250, 500, 1000, 2000, 3000, 5000, 7500, 10_000, 25_000, 100_000];
 const BYTES_PER_KILOBIT: f64 = 125.0;
+const SRTCP_INDEXES: f64 = (1_u64 << 31) as f64;
 
 pub(super) fn router(handle: Handle) -> Router {
     // A worker that hangs ends the process, so an answer is proof of life.
@@ -52,7 +53,7 @@ type Sample<'a> = (Vec<(&'static str, &'a str)>, f64);
 type OfBearer = (&'static str, MetricType, &'static str, fn(&BearerStatus) -> Option<f64>);
 
 #[rustfmt::skip]
-const OF_BEARER: [OfBearer; 12] = [
+const OF_BEARER: [OfBearer; 14] = [
     ("bearer_packets", Counter, "Datagrams made for the bearer.", |b| Some(b.packets as f64)),
     ("bearer_bytes", Counter, "Their MB2-U payload.", |b| Some(b.octets as f64)),
     ("bearer_media_packets", Counter, "The RTP packets among them.", |b| Some(b.media_packets as f64)),
@@ -64,6 +65,8 @@ const OF_BEARER: [OfBearer; 12] = [
     ("bearer_budget_bytes_per_second", Gauge, "The guaranteed rate, where one is set.", |b| b.gbr_kbps.map(|kbps| f64::from(kbps) * BYTES_PER_KILOBIT)),
     ("bearer_cids_in_use", Gauge, "CIDs of profile 0x0101 in use.", |b| Some(b.cids_in_use as f64)),
     ("bearer_conversations", Gauge, "Conversations that hold a subchannel.", |b| Some(b.conversations as f64)),
+    ("bearer_bounced", Counter, "Datagrams that were sent and drew an ICMP error.", |b| Some(b.bounced as f64)),
+    ("bearer_control_index_ratio", Gauge, "How near the SRTCP index of its Maps is to wrapping.", |b| Some(f64::from(b.control_index.unwrap_or(0)) / SRTCP_INDEXES)),
     ("bearer_reachable", Gauge, "0 while sending to the BM-SC fails.", |b| Some(u8::from(b.reachable).into())),
 ];
 
@@ -127,12 +130,26 @@ impl Collector for Snapshot {
             (
                 "objects_set_aside",
                 Gauge,
-                "Stored objects that clash with the file.",
+                "Objects that cannot be had, and are tried again.",
                 live.set_aside.len() as u64,
+            ),
+            (
+                "reload_refused",
+                Gauge,
+                "1 if the file was refused when it was last read.",
+                live.reload_error.is_some().into(),
+            ),
+            (
+                "log_lines_dropped",
+                Counter,
+                "Lines that standard error did not take in time.",
+                live.log_lines_dropped,
             ),
         ] {
             family(encoder, name, kind, help, [(vec![], value as f64)])?;
         }
+        let help = "The share of its life that the most worn key has spent.";
+        family(encoder, "key_spent_ratio", Gauge, help, [(vec![], live.key_spent)])?;
         family(
             encoder,
             "packets_dropped",

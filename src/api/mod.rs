@@ -1,6 +1,7 @@
 //! The control API on a Unix socket, the read-only metrics address, and a client.
 
 mod client;
+mod connections;
 mod error;
 mod metrics;
 mod openapi;

@@ -59,6 +59,7 @@ impl Description {
         operation["responses"]["200"] = json!({ "description": "Done", "content": content });
         if self.method == Method::PUT {
             operation["responses"]["201"] = json!({ "description": "Created", "content": content });
+            operation["responses"]["202"] = json!({ "description": "Stored, and set aside until it can be had", "content": content });
             operation["requestBody"] = json!({ "required": true, "content": content });
         }
         operation

@@ -1,11 +1,12 @@
 //! The routes. One table makes both the router and the OpenAPI document.
 
+use super::connections::note_working;
 use super::error::ApiError;
 use super::openapi::{self, Body, Description, json};
-use super::request::{BODY_LIMIT, Target, control, parse};
+use super::request::{Answer, BODY_LIMIT, Target, control, parse};
 use super::streams;
-use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig};
-use crate::runtime::{Controller, Handle, LiveStatus, NumberedEvent, Refusal};
+use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig, Object, from_value};
+use crate::runtime::{Controller, Handle, LiveStatus, Names, NumberedEvent, Put, Refusal};
 use crate::subchannel::{Announcement, Order};
 
 use axum::extract::{DefaultBodyLimit, State};
@@ -19,19 +20,45 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
 use std::collections::BTreeMap;
+use std::time::Instant;
 
-fn found(what: &'static str, value: Option<impl Serialize>) -> Result<Response, Refusal> {
-    value.map(|value| Json(value).into_response()).ok_or(Refusal::NotFound(what))
+fn found(value: Result<impl Serialize, Refusal>) -> Result<Response, Refusal> {
+    value.map(|value| Json(value).into_response())
 }
 
-fn created_if(is_new: bool, mut response: Response) -> Response {
-    *response.status_mut() = if is_new { StatusCode::CREATED } else { StatusCode::OK };
-    response
+/// The answer to a `PUT` is what a `GET` would give, now or once the object is in force.
+fn after_put(put: Put, object: impl Serialize) -> Response {
+    let status = match put {
+        Put::Created => StatusCode::CREATED,
+        Put::Replaced => StatusCode::OK,
+        Put::SetAside => StatusCode::ACCEPTED,
+    };
+    (status, Json(object)).into_response()
 }
 
-fn member(controller: &Controller, target: &Target) -> Result<Response, Refusal> {
-    let call = controller.catalog().call(&target.name).ok_or(Refusal::NotFound("call"))?;
-    found("member", call.members.get(&target.member))
+/// The wait for a name server is short, and holds up no other request.
+async fn put_object(kind: Kind, handle: Handle, target: Target, value: Value) -> Answer {
+    let object = Object::parse(kind, &value)?;
+    if let Object::Bearer(bearer) = &object {
+        note_working();
+        handle.names.look_up(&bearer.bmsc);
+        let deadline = Instant::now() + Names::PATIENCE;
+        while handle.names.is_awaited(&bearer.bmsc) && Instant::now() < deadline {
+            tokio::time::sleep(Names::POLL_EVERY).await;
+        }
+    }
+    control(handle, move |controller| {
+        Ok(after_put(controller.put(&target.name, &object, &value)?, object))
+    })
+    .await
+}
+
+async fn put_member(handle: Handle, target: Target, value: Value) -> Answer {
+    control(handle, move |controller| {
+        let put = controller.set_member(&target.name, &target.member, Some(&value))?;
+        Ok(after_put(put, from_value::<MemberConfig>(&value)?))
+    })
+    .await
 }
 
 #[derive(Default)]
@@ -63,21 +90,18 @@ impl Table {
         });
     }
 
-    /// A `PUT`, whose answer is what a `GET` would then give.
-    fn put<F>(&mut self, path: &str, summary: &str, schema: Body, step: F)
-    where
-        F: Fn(&mut Controller, &Target, &Value) -> Result<Response, Refusal>
-            + Clone
-            + Send
-            + Sync
-            + 'static,
+    fn put<F>(
+        &mut self,
+        path: &str,
+        summary: &str,
+        schema: Body,
+        put: impl Fn(Handle, Target, Value) -> F + Clone + Send + Sync + 'static,
+    ) where
+        F: Future<Output = Answer> + Send,
     {
         self.route(
             Description::new(Method::PUT, path, summary, Some(schema)),
-            move |State(handle), target, body| async move {
-                let value = parse(body)?;
-                control(handle, move |controller| step(controller, &target, &value)).await
-            },
+            move |State(handle), target, body| async move { put(handle, target, parse(body)?).await },
         );
     }
 
@@ -88,7 +112,7 @@ impl Table {
             kind.singular(),
         );
         let read = move |controller: &mut Controller, target: &Target| {
-            found(what, controller.catalog().all(kind).get(&target.name))
+            found(controller.get(kind, &target.name))
         };
         self.step(
             Description::get(
@@ -96,19 +120,14 @@ impl Table {
                 &format!("Every {what}, by name"),
                 json::<BTreeMap<String, T>>(),
             ),
-            move |controller, _| found(what, Some(controller.catalog().all(kind))),
+            move |controller, _| found(Ok(controller.catalog().all(kind))),
         );
         self.step(Description::get(&one, &format!("Read a {what}"), json::<T>()), read);
         self.put(
             &one,
             &format!("Create or replace a {what}"),
             json::<T>(),
-            move |controller, target, value| {
-                Ok(created_if(
-                    controller.put(kind, &target.name, value)?,
-                    read(controller, target)?,
-                ))
-            },
+            move |handle, target, value| put_object(kind, handle, target, value),
         );
         self.step(
             Description::new(Method::DELETE, &one, &format!("Remove a {what}"), None),
@@ -120,19 +139,9 @@ impl Table {
         let path = "/v1/calls/{name}/members/{member}";
         self.step(
             Description::get(path, "Read a member", json::<MemberConfig>()),
-            |controller, target| member(controller, target),
+            |controller, target| found(controller.member(&target.name, &target.member)),
         );
-        self.put(
-            path,
-            "Create or replace a member",
-            json::<MemberConfig>(),
-            |controller, target, value| {
-                Ok(created_if(
-                    controller.set_member(&target.name, &target.member, Some(value))?,
-                    member(controller, target)?,
-                ))
-            },
-        );
+        self.put(path, "Create or replace a member", json::<MemberConfig>(), put_member);
         self.step(
             Description::new(Method::DELETE, path, "Remove a member", None),
             |controller, target| {
@@ -185,11 +194,11 @@ pub(super) fn router(handle: Handle) -> Router {
             "What the bearer's SIP announcement must say",
             json::<Announcement>(),
         ),
-        |controller, target| found("bearer", Some(controller.announcement(&target.name)?)),
+        |controller, target| found(controller.announcement(&target.name)),
     );
     table.step(
         Description::get("/v1/status", "Counters, bearers and conversations", json::<LiveStatus>()),
-        |controller, _| found("status", Some(controller.status(true)?)),
+        |controller, _| found(controller.status(true)),
     );
     let since =
         ("since", "integer", "The last `id` seen, as in `Last-Event-ID`. Default: only new events");

@@ -51,6 +51,7 @@ pub(super) async fn control<T: Send + 'static>(
     handle: Handle,
     work: impl FnOnce(&mut Controller) -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, ApiError> {
+    super::connections::note_working();
     let finished = tokio::task::spawn_blocking(move || work(&mut handle.controller())).await;
     Ok(finished.unwrap_or(Err(Refusal::Unavailable))?)
 }

@@ -18,6 +18,9 @@ pub(super) struct Check {
     /// Print the announcements as JSON, by bearer
     #[arg(long)]
     json: bool,
+    /// Check the file alone: read no key file, look up no name, and print no announcement
+    #[arg(long, conflicts_with = "json")]
+    file_only: bool,
     #[command(flatten)]
     runtime: RuntimeFlags,
     #[command(flatten)]
@@ -26,8 +29,12 @@ pub(super) struct Check {
 
 impl Check {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
+        let purpose = if self.file_only { Purpose::Running } else { Purpose::Live };
         let Config { catalog, timers, .. } =
-            Config::load_for(Purpose::Live, Some(&self.config), &self.tuning.with(&self.runtime))?;
+            Config::load_for(purpose, Some(&self.config), &self.tuning.with(&self.runtime))?;
+        if self.file_only {
+            return Ok(writeln!(out, "The file is valid.")?);
+        }
         let keys: BTreeMap<_, _> = catalog.keys().collect();
         let mut announcements = BTreeMap::new();
         for (name, bearer) in catalog.bearers() {
@@ -37,6 +44,16 @@ impl Check {
         }
         for (name, warning) in keys.iter().filter_map(|(name, key)| Some((name, key.warning()?))) {
             tracing::warn!(key = ?name, "{warning}");
+        }
+        let mut ssrcs = BTreeMap::new();
+        let mut encrypted = catalog.bearers().filter(|(_, bearer)| bearer.control_key.is_some());
+        if let Some(bearers) = encrypted
+            .find_map(|(name, it)| Some([ssrcs.insert(it.general_purpose_ssrc, name)?, name]))
+        {
+            tracing::warn!(
+                ?bearers,
+                "these share a general_purpose_ssrc, and so its SRTCP indexes; with one each, keys last longer"
+            );
         }
         let served: std::collections::BTreeSet<_> =
             catalog.bearers().map(|(_, bearer)| &bearer.area).collect();

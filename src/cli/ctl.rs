@@ -123,7 +123,7 @@ impl Address {
 impl Ctl {
     fn socket(&self) -> Result<PathBuf> {
         let mut runtime =
-            Config::load_for(Purpose::Embedded, self.config.as_deref(), &Overrides::default())?
+            Config::load_for(Purpose::Running, self.config.as_deref(), &Overrides::default())?
                 .runtime;
         runtime.control_socket = self.control_socket.clone().or(runtime.control_socket);
         runtime.state_dir = self.state_dir.clone().or(runtime.state_dir);
@@ -263,6 +263,15 @@ fn describe(status: &Value, most_rows: usize) -> String {
     }
     for problem in status["set_aside"].as_array().into_iter().flatten() {
         page += &format!("Set aside: {}\n", text(problem));
+    }
+    for (key, spent) in entries(&status["keys_running_out"]) {
+        page += &format!(
+            "Key {key:?} has spent {:.0}% of its life; replace it\n",
+            100.0 * spent.as_f64().unwrap_or(1.0)
+        );
+    }
+    if let Some(error) = status["reload_error"].as_str() {
+        page += &format!("The last reload was refused: {error}\n");
     }
     page
 }

@@ -33,6 +33,9 @@ pub(super) struct RuntimeFlags {
     #[command(flatten)]
     #[serde(flatten)]
     workers: WorkerFlags,
+    /// Media that has waited longer is dropped; 0 never drops
+    #[arg(long, value_name = "MS")]
+    stale_ms: Option<u32>,
     /// Where keys, bearers, calls and spent indexes are kept
     #[arg(long, value_name = "DIR")]
     state_dir: Option<String>,

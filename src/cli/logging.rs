@@ -1,5 +1,6 @@
 //! Logs, on standard error.
 
+use crate::runtime::LogQueue;
 use clap::{Args, ValueEnum};
 use std::io::Write;
 use tracing::Level;
@@ -24,7 +25,7 @@ pub(super) struct Logging {
 impl Logging {
     pub fn start(&self) {
         let logs = tracing_subscriber::fmt()
-            .with_writer(std::io::stderr)
+            .with_writer(|| LogQueue)
             .with_max_level(self.log_level)
             .with_target(false)
             .log_internal_errors(false);
@@ -37,7 +38,7 @@ impl Logging {
     pub fn report_failure(&self, message: &str) {
         match self.log_format {
             // The exit status tells it too, if standard error is gone.
-            Format::Text => drop(writeln!(std::io::stderr(), "mb2u: {message}")),
+            Format::Text => drop(LogQueue.write_all(format!("mb2u: {message}\n").as_bytes())),
             Format::Json => tracing::error!("{message}"),
         }
     }

@@ -8,12 +8,14 @@ mod demo;
 mod flags;
 mod listen;
 mod logging;
+mod reload;
 mod replay;
 mod run;
 mod setup;
 mod text;
 
 use crate::config::ConfigError;
+use crate::runtime::LogQueue;
 use clap::{Parser, Subcommand};
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -71,6 +73,12 @@ struct Usage(String);
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     cli.logging.start();
+    let code = dispatch(cli);
+    LogQueue::drain();
+    code
+}
+
+fn dispatch(cli: Cli) -> ExitCode {
     let out = &mut io::stdout();
     let result = match cli.command {
         Command::Demo => demo::run(out),

@@ -1,9 +1,10 @@
 //! `mb2u run`: the sidecar under a supervisor, with signals and notifications.
 
 use super::flags::{RuntimeFlags, TuningFlags};
+use super::reload::read_whole;
 use crate::api::Server;
 use crate::config::{Config, ConfigError, Purpose};
-use crate::runtime::{Handle, Sidecar, control_socket_path};
+use crate::runtime::{Handle, LogQueue, Sidecar, control_socket_path, open_store};
 use anyhow::Result;
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 use sd_notify::NotifyState;
@@ -17,7 +18,8 @@ use std::time::Duration;
 /// How often new losses are logged.
 const REVIEW_EVERY: Duration = Duration::from_secs(10);
 /// Drops that are part of normal running.
-const ROUTINE: [&str; 4] = ["duplicate", "no_procedure", "floor_request", "no_subchannel"];
+const ROUTINE: [&str; 5] =
+    ["duplicate", "no_procedure", "floor_request", "no_subchannel", "keepalive"];
 
 #[derive(clap::Args)]
 pub(super) struct Run {
@@ -32,19 +34,22 @@ pub(super) struct Run {
 
 impl Run {
     fn load(&self) -> Result<Config, ConfigError> {
-        Config::load_for(Purpose::Live, self.config.as_deref(), &self.tuning.with(&self.runtime))
+        Config::load_for(Purpose::Running, self.config.as_deref(), &self.tuning.with(&self.runtime))
     }
 
     pub fn run(self) -> Result<()> {
         let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
         crate::sys::forbid_core_dumps()?;
+        LogQueue::start()?;
         let config = self.load()?;
         let (control_socket, metrics) = (
             control_socket_path(&config.runtime)?,
             config.runtime.metrics.map(|address| address.0),
         );
-        let mut sidecar = Sidecar::start(config)?;
-        let _server = Server::start(&sidecar.handle, control_socket.clone(), metrics)?;
+        let (store, is_blank) = (open_store(&config.runtime)?, config.is_blank);
+        let mut server = Server::bind(control_socket.clone(), metrics)?;
+        let mut sidecar = Sidecar::start(config, store)?;
+        server.start(&sidecar.handle)?;
         let ((reload, reloads), (stop, stops), handle) =
             (bounded(1), bounded(1), sidecar.handle.clone());
         // A signal that finds its kind already waiting adds nothing.
@@ -56,7 +61,7 @@ impl Run {
         thread::Builder::new().name("mb2u-signals".into()).spawn(forward)?;
         thread::Builder::new()
             .name("mb2u-upkeep".into())
-            .spawn(move || self.keep_up(&handle, &reloads))?;
+            .spawn(move || self.keep_up(&handle, &reloads, is_blank))?;
         tracing::info!(version = env!("CARGO_PKG_VERSION"), ?control_socket, "ready");
         notify(&[NotifyState::Ready]);
         while stops.recv_timeout(Sidecar::CHECK_EVERY).is_err() {
@@ -69,34 +74,35 @@ impl Run {
         Ok(())
     }
 
-    /// The work that may wait for the disk or for DNS, and so is kept from the watchdog.
-    fn keep_up(&self, handle: &Handle, reloads: &Receiver<()>) {
+    /// The work that may wait for the disk, and so is kept from the watchdog.
+    fn keep_up(&self, handle: &Handle, reloads: &Receiver<()>, mut is_blank: bool) {
         let mut logged = BTreeMap::new();
         loop {
             match reloads.recv_timeout(REVIEW_EVERY) {
-                Ok(()) => self.reload(handle),
+                Ok(()) => self.reload(handle, &mut is_blank),
                 Err(RecvTimeoutError::Timeout) => log_new_losses(handle, &mut logged),
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }
     }
 
-    fn reload(&self, handle: &Handle) {
+    fn reload(&self, handle: &Handle, is_blank: &mut bool) {
         notify(&Vec::from_iter(
             [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
         ));
-        match self
-            .load()
-            .map_err(anyhow::Error::from)
-            .and_then(|config| Ok(handle.controller().load(config)?))
-        {
-            Ok(changes) => tracing::info!(changes, "configuration reloaded"),
-            Err(error) => tracing::error!(
-                error = error.to_string(),
-                "reload refused; the old configuration stays in force"
-            ),
+        let loaded = read_whole(self.config.as_deref(), *is_blank, || self.load())
+            .and_then(|config| Ok((config.is_blank, handle.load(config)?)))
+            .map_err(|error| error.to_string());
+        handle.controller().reload_error = loaded.as_ref().err().cloned();
+        match loaded {
+            Ok((is_blank_now, changes)) => {
+                *is_blank = is_blank_now;
+                tracing::info!(changes, "configuration reloaded")
+            }
+            Err(error) => {
+                tracing::error!(error, "reload refused; the old configuration stays in force")
+            }
         }
-        crate::sys::release_free_memory();
         notify(&[NotifyState::Ready]);
     }
 }

@@ -112,8 +112,9 @@ impl Object {
             Self::Key(_) => vec![],
             Self::Bearer(bearer) => {
                 let tmgi = Claim::Tmgi { area: bearer.area.clone(), tmgi: bearer.tmgi.clone() };
-                let channel = ("bmsc", Claim::RohcChannel(bearer.bmsc.address));
-                let channel = (bearer.compression == Compression::Rohc).then_some(channel);
+                let bmsc = bearer.bmsc.known_address();
+                let channel = bmsc.filter(|_| bearer.compression == Compression::Rohc);
+                let channel = channel.map(|bmsc| ("bmsc", Claim::RohcChannel(bmsc)));
                 [("tmgi", tmgi)].into_iter().chain(channel).collect()
             }
             Self::Call(call) => {
@@ -146,7 +147,7 @@ pub(crate) struct Catalog {
 }
 
 impl Catalog {
-    pub(super) fn new(live: bool) -> Self {
+    pub fn new(live: bool) -> Self {
         Self { live, ..Self::default() }
     }
 
@@ -199,13 +200,9 @@ impl Catalog {
                 format!("the limit is {limit} {}; remove some", kind.plural()),
             ));
         }
-        match object {
-            Object::Key(key) => key.validate()?,
-            Object::Bearer(bearer) => bearer.validate()?,
-            Object::Call(call) => {
-                call.validate(self.live)?;
-                call.ports().try_for_each(|(field, at, _)| self.check_wildcard(name, field, at))?;
-            }
+        self.check_alone(object)?;
+        if let Object::Call(call) = object {
+            call.ports().try_for_each(|(field, at, _)| self.check_wildcard(name, field, at))?;
         }
         let keys = self.all(Kind::Key);
         if let Some((member, field, key)) =
@@ -225,6 +222,21 @@ impl Catalog {
             Some(owner) if owner != name => Err(Problem::conflict(field, claim.clash(owner))),
             _ => Ok(()),
         })
+    }
+
+    /// Whether `object` is valid by itself.
+    pub fn check_alone(&self, object: &Object) -> Result<(), Problem> {
+        match object {
+            Object::Key(key) => key.validate(),
+            Object::Bearer(bearer) => bearer.validate(),
+            Object::Call(call) => call.validate(self.live),
+        }
+    }
+
+    /// Whether the keys that it names are here, those of its members aside.
+    pub fn has_keys_of(&self, object: &Object) -> bool {
+        let is_here = |key| self.all(Kind::Key).contains_key(key);
+        object.keys().into_iter().all(|(member, _, key)| member.is_some() || is_here(key))
     }
 
     /// A port cannot be open on all addresses and on one of them as well.

@@ -1,15 +1,15 @@
 //! From TOML text and flags to a [`Config`].
 
 use super::error::{from_value, unknown_key};
-use super::{Config, ConfigError, Kind, Object, Problem, text};
+use super::key_file::{Fault, KeyFile};
+use super::source::Source;
+use super::{Config, ConfigError, KeyConfig, Kind, Object, Problem, text};
 use serde_json::{Map, Value};
-use std::path::{Path, PathBuf};
-use toml::de::{DeTable, DeValue};
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
 
 const TABLES: [&str; 5] = ["runtime", "timers", "keys", "bearers", "calls"];
-
-/// They look like what TOML wants, so the parser's own message would puzzle.
-const WORD_PROCESSOR_MARKS: [char; 5] = ['\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'];
 
 /// The required keys of a bearer, but for `bmsc`. Offline work uses it when the file has none.
 pub(crate) const SIMPLEST_BEARER: &str = r#"
@@ -25,6 +25,8 @@ subchannel_ports = "40002-49999"
 pub(crate) enum Purpose {
     /// For sockets: a call beyond loopback must say who sends to it.
     Live,
+    /// The same, but key files are not read nor names looked up: a sidecar tries those by itself.
+    Running,
     /// For captures: there is always a bearer.
     Offline,
     Embedded,
@@ -65,74 +67,6 @@ impl Overrides {
     }
 }
 
-/// A TOML text that can say on which line a key stands.
-struct Source<'a> {
-    file: Option<&'a Path>,
-    text: &'a str,
-    table: DeTable<'a>,
-}
-
-impl<'a> Source<'a> {
-    fn parse(file: Option<&'a Path>, text: &'a str) -> Result<Self, ConfigError> {
-        text::check_size(text)
-            .map_err(|problem| ConfigError { file: file.map(Into::into), ..problem.into() })?;
-        // The parser's own rendering would quote the line, and with it any key.
-        let table = DeTable::parse(text).map_err(|error| {
-            let at = error.span().map_or(0, |span| span.start);
-            let line = line_at(text, at);
-            let written = text.lines().nth(line - 1).unwrap_or("");
-            let key = written.split_once('=').map(|pair| pair.0);
-            let message = match written.contains(WORD_PROCESSOR_MARKS) {
-                true => "not valid TOML: retype its curly quotes or no-break spaces as plain ones"
-                    .into(),
-                false => format!("not valid TOML: {}", error.message()),
-            };
-            let problem = Problem::new(key.unwrap_or("").trim(), message);
-            ConfigError { file: file.map(Into::into), line: Some(line), problem }
-        })?;
-        Ok(Self { file, text, table: table.into_inner() })
-    }
-
-    fn locate(&self, problem: Problem) -> ConfigError {
-        let (mut table, mut line) = (Some(&self.table), None);
-        for part in &problem.path {
-            let Some((key, value)) = table.and_then(|table| table.get_key_value(part.as_str()))
-            else {
-                break;
-            };
-            (table, line) =
-                (value.get_ref().as_table(), Some(line_at(self.text, key.span().start)));
-        }
-        ConfigError { file: self.file.map(Into::into), line, problem }
-    }
-
-    fn to_json(&self) -> Map<String, Value> {
-        table_to_json(&self.table)
-    }
-}
-
-fn line_at(text: &str, offset: usize) -> usize {
-    1 + text.bytes().take(offset).filter(|&octet| octet == b'\n').count()
-}
-
-fn table_to_json(table: &DeTable) -> Map<String, Value> {
-    table.iter().map(|(key, value)| (key.get_ref().to_string(), to_json(value.get_ref()))).collect()
-}
-
-fn to_json(value: &DeValue) -> Value {
-    // No field takes a fraction, so this stands for any value that none could take.
-    let unusable = || Value::from(0.5);
-    match value {
-        DeValue::String(text) => text.as_ref().into(),
-        DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
-            .map_or_else(|_| unusable(), Value::from),
-        DeValue::Boolean(truth) => (*truth).into(),
-        DeValue::Array(items) => items.iter().map(|item| to_json(item.get_ref())).collect(),
-        DeValue::Table(table) => table_to_json(table).into(),
-        DeValue::Float(_) | DeValue::Datetime(_) => unusable(),
-    }
-}
-
 pub(super) fn parse(
     purpose: Purpose,
     file: Option<&Path>,
@@ -142,6 +76,7 @@ pub(super) fn parse(
     let text = text::tidy(text);
     let source = Source::parse(file, &text)?;
     let mut tables = source.to_json();
+    let is_blank = tables.is_empty();
     for table in TABLES {
         tables.entry(table).or_insert_with(|| Map::new().into());
     }
@@ -150,42 +85,32 @@ pub(super) fn parse(
         tables["bearers"]["default"]["bmsc"] = "127.0.0.1:6000".into();
     }
     overrides.apply(&mut tables);
+    let mut unread = BTreeMap::new();
     for (name, key) in tables["keys"].as_object_mut().into_iter().flatten() {
-        include_key_file(&source, name, key)?;
+        let locate = |problem: Problem| source.locate(problem.within(&["keys", name]));
+        match KeyFile::of(key, file).map_err(locate)? {
+            Some(file) if purpose == Purpose::Running => drop(unread.insert(name.clone(), file)),
+            Some(file) => {
+                *key = file.merged().map_err(|fault| match fault {
+                    Fault::Table(problem) => locate(problem),
+                    Fault::File(error) => error,
+                })?
+            }
+            None => {}
+        }
     }
-    build(purpose, &tables).map_err(|problem| match overrides.flag_for(&problem.path) {
+    let config = build(purpose, &tables, unread).map(|config| Config { is_blank, ..config });
+    config.map_err(|problem| match overrides.flag_for(&problem.path) {
         Some(flag) => Problem::new(&flag, problem.message).into(),
         None => source.locate(problem),
     })
 }
 
-/// Replaces `file` in a key's table with the fields that the file holds.
-fn include_key_file(source: &Source, name: &str, key: &mut Value) -> Result<(), ConfigError> {
-    let Some((file, key)) = key.as_object_mut().and_then(|key| Some((key.remove("file")?, key)))
-    else {
-        return Ok(());
-    };
-    let refuse =
-        |message: String| source.locate(Problem::new("file", message).within(&["keys", name]));
-    let file = file.as_str().ok_or_else(|| refuse("write a path in quotes".into()))?;
-    let credential =
-        std::env::var_os("CREDENTIALS_DIRECTORY").map(|dir| PathBuf::from(dir).join(file));
-    let beside = || source.file.and_then(Path::parent).unwrap_or(Path::new("")).join(file);
-    let path = credential.filter(|path| path.exists()).unwrap_or_else(beside);
-    let text = text::tidy(&text::read(&path).map_err(|error| refuse(error.to_string()))?);
-    let included = Source::parse(Some(&path), &text)?;
-    let fields = included.to_json();
-    from_value::<super::KeyConfig>(&fields.clone().into())
-        .map_err(|problem| included.locate(problem))?;
-    for (field, value) in fields {
-        if key.insert(field.clone(), value).is_some() {
-            return Err(refuse(format!("`{field}` stands both here and in that file; remove one")));
-        }
-    }
-    Ok(())
-}
-
-fn build(purpose: Purpose, tables: &Map<String, Value>) -> Result<Config, Problem> {
+fn build(
+    purpose: Purpose,
+    tables: &Map<String, Value>,
+    mut unread: BTreeMap<String, KeyFile>,
+) -> Result<Config, Problem> {
     if let Some(unknown) = tables.keys().find(|table| !TABLES.contains(&table.as_str())) {
         return Err(Problem::new(unknown, unknown_key(unknown, TABLES.into_iter())));
     }
@@ -194,7 +119,8 @@ fn build(purpose: Purpose, tables: &Map<String, Value>) -> Result<Config, Proble
     let mut config = Config {
         runtime: runtime.map_err(|problem| problem.within(&["runtime"]))?,
         timers: timers.map_err(|problem| problem.within(&["timers"]))?,
-        catalog: super::Catalog::new(purpose == Purpose::Live),
+        catalog: super::Catalog::new(matches!(purpose, Purpose::Live | Purpose::Running)),
+        is_blank: false,
     };
     for kind in Kind::ALL {
         let table = kind.plural();
@@ -202,6 +128,19 @@ fn build(purpose: Purpose, tables: &Map<String, Value>) -> Result<Config, Proble
         let shape = || Problem::new(table, format!("write each one as a table, [{table}.NAME]"));
         for (name, value) in objects.ok_or_else(shape)? {
             Object::parse(kind, value)
+                .and_then(|object| match object {
+                    Object::Key(key) => {
+                        let unread = unread.remove(name).map(Box::new);
+                        Ok(Object::Key(Arc::new(KeyConfig { unread, ..Arc::unwrap_or_clone(key) })))
+                    }
+                    Object::Bearer(mut bearer) if purpose != Purpose::Running => {
+                        let bmsc =
+                            bearer.bmsc.resolved().map_err(|error| Problem::new("bmsc", error))?;
+                        Arc::make_mut(&mut bearer).bmsc = bmsc;
+                        Ok(Object::Bearer(bearer))
+                    }
+                    object => Ok(object),
+                })
                 .and_then(|object| config.catalog.put(name.as_str().into(), object))
                 .map_err(|problem| problem.within(&[table, name]))?;
         }

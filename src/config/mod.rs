@@ -3,7 +3,9 @@
 mod catalog;
 mod error;
 mod file;
+mod key_file;
 mod model;
+mod source;
 mod text;
 mod validate;
 mod values;
@@ -13,7 +15,7 @@ pub use error::ConfigError;
 pub(crate) use error::{Problem, from_value, hide_keys};
 pub(crate) use file::{Overrides, Purpose, SIMPLEST_BEARER};
 pub(crate) use model::{BearerConfig, CallConfig, KeyConfig, MemberConfig, Runtime, Timers};
-pub(crate) use values::{Compression, Multiplex, Name, RocMode, Sender, System};
+pub(crate) use values::{Compression, Host, Multiplex, Name, RocMode, Sender, System};
 
 use std::path::Path;
 
@@ -36,6 +38,8 @@ pub struct Config {
     pub(crate) runtime: Runtime,
     pub(crate) timers: Timers,
     pub(crate) catalog: Catalog,
+    /// Whether the text had nothing in it but comments.
+    pub(crate) is_blank: bool,
 }
 
 impl Config {

@@ -1,6 +1,7 @@
 //! The tables of the file, which are also the objects of the API. The comments on the fields
 //! become the descriptions in its OpenAPI document.
 
+use super::key_file::KeyFile;
 use super::values::{
     Compression, Endpoint, Hex, Host, Multiplex, Name, PortRange, RocMode, Secret, Sender, System,
 };
@@ -16,6 +17,7 @@ pub(crate) struct Runtime {
     pub workers: Option<usize>,
     pub cores: Option<Vec<usize>>,
     pub batch_us: u32,
+    pub stale_ms: u32,
     pub state_dir: Option<PathBuf>,
     pub control_socket: Option<PathBuf>,
     pub metrics: Option<Endpoint>,
@@ -27,6 +29,7 @@ impl Default for Runtime {
             workers: None,
             cores: None,
             batch_us: 2000,
+            stale_ms: 1000,
             state_dir: None,
             control_socket: None,
             metrics: None,
@@ -86,6 +89,9 @@ pub(crate) struct KeyConfig {
     /// Whether SRTP carries its rollover counter (RFC 4771).
     #[serde(default)]
     pub roc: RocMode,
+    /// Where the rest is, until that has been read.
+    #[serde(skip)]
+    pub unread: Option<Box<KeyFile>>,
 }
 
 impl KeyConfig {

@@ -42,6 +42,12 @@ impl Runtime {
             )?;
         }
         within("batch_us", self.batch_us, 0..=100_000)?;
+        let outlasts_a_batch = self.stale_ms == 0 || self.stale_ms > self.batch_us / 1000;
+        require(
+            outlasts_a_batch,
+            "stale_ms",
+            "media waits for `batch_us`; write more than that, or 0",
+        )?;
         Ok(self)
     }
 }
@@ -59,6 +65,9 @@ impl Timers {
 
 impl KeyConfig {
     pub(super) fn validate(&self) -> Result<(), Problem> {
+        if self.unread.is_some() {
+            return Ok(());
+        }
         let sized =
             |field, secret: &Option<Secret>, fits: &dyn Fn(usize) -> bool, size: &str| match secret
                 .as_ref()
@@ -142,7 +151,7 @@ impl BearerConfig {
             "subchannel_address",
             same,
         )?;
-        let bmsc = self.bmsc.address;
+        let Some(bmsc) = self.bmsc.known_address() else { return Ok(()) };
         require(!bmsc.ip().is_unspecified(), "bmsc", "write the BM-SC's own address")?;
         let same = self.outer_source.is_none_or(|source| source.is_ipv4() == bmsc.is_ipv4());
         require(same, "outer_source", "its IP version differs from that of `bmsc`; use one version")

@@ -153,32 +153,58 @@ impl Display for Endpoint {
 
 text_value!(Endpoint, { "type": "string", "examples": ["192.0.2.1:5004"] });
 
-/// An [`Endpoint`] that may be given by host name, which is looked up when it is read.
+/// An [`Endpoint`] that may be given by host name.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Host {
-    text: Box<str>,
+    text: Name,
+    is_name: bool,
+    /// Has port 0 until a name has been looked up.
     pub address: SocketAddr,
 }
 
-impl FromStr for Host {
-    type Err = String;
+impl Host {
+    /// With its port.
+    pub fn name(&self) -> Option<&Name> {
+        self.is_name.then_some(&self.text)
+    }
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let is_name = |(host, port): (&str, &str)| {
+    pub fn known_address(&self) -> Option<SocketAddr> {
+        (self.address.port() != 0).then_some(self.address)
+    }
+
+    pub fn at(&self, address: SocketAddr) -> Self {
+        Self { address, ..self.clone() }
+    }
+
+    /// At least one address, the best first. This waits for the name server.
+    pub fn look_up(&self) -> Result<Vec<SocketAddr>, String> {
+        let found = self.text.to_socket_addrs();
+        let refuse = |error| format!("{error}; correct the host name or write an address");
+        let mut addresses = Vec::from_iter(found.map_err(refuse)?);
+        addresses.sort_by_key(|address| (address.is_ipv6(), *address));
+        if addresses.is_empty() {
+            Err("the host name has no address".into())
+        } else {
+            Ok(addresses)
+        }
+    }
+
+    pub fn resolved(&self) -> Result<Self, String> {
+        Ok(if self.is_name { self.at(self.look_up()?[0]) } else { self.clone() })
+    }
+}
+
+impl FromStr for Host {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_name = text.rsplit_once(':').is_some_and(|(host, port)| {
             port.parse::<u16>().is_ok_and(|port| port != 0)
                 && !host.contains(':')
                 && host.contains(|letter: char| letter.is_ascii_alphabetic())
-        };
-        let address = match text.parse::<Endpoint>() {
-            Ok(endpoint) => endpoint.0,
-            Err(_) if text.rsplit_once(':').is_some_and(is_name) => text
-                .to_socket_addrs()
-                .map_err(|error| format!("{error}; correct the host name or write an address"))?
-                .min_by_key(|address| (address.is_ipv6(), *address))
-                .ok_or("the host name has no address")?,
-            Err(remedy) => return Err(remedy.into()),
-        };
-        Ok(Self { text: text.into(), address })
+        });
+        let address = if is_name { ([0; 4], 0).into() } else { text.parse::<Endpoint>()?.0 };
+        Ok(Self { text: text.into(), is_name, address })
     }
 }
 

@@ -5,7 +5,7 @@ use crate::clock::{MILLISECOND, Nanos};
 use crate::config::{Compression, Config};
 use crate::listener::{Heard, Listener, Tuning};
 use crate::pipeline::Status;
-use crate::runtime::{Percentiles, Sidecar, latency_histogram};
+use crate::runtime::{Percentiles, Sidecar, latency_histogram, open_store};
 use crate::srtp::Key;
 use crate::sys::{self, ReceiveBatch};
 use crate::wire::{app, floor, rtp};
@@ -101,7 +101,7 @@ fn configure(
     }
     let mut keys = Vec::new();
     for (name, mki_len) in [("fire", 8), ("police", 8), ("floor", 4), ("control", 4)] {
-        let (table, key) = random_key(name, &vec![keys.len() as u8; mki_len])?;
+        let (table, key) = random_key(name, &vec![keys.len() as u8; mki_len]);
         text += &table;
         keys.push(key);
     }
@@ -116,7 +116,8 @@ pub(crate) fn run() -> Result<Outcome> {
     let (state, (mut config, keys)) =
         (tempfile::tempdir()?, configure(bmsc.local_addr()?, listen, &servers)?);
     (config.runtime.state_dir, config.runtime.workers) = (Some(state.path().into()), Some(1));
-    let sidecar = Sidecar::start(config)?;
+    let store = open_store(&config.runtime)?;
+    let sidecar = Sidecar::start(config, store)?;
     let (mut batch, mut on_air, mut sent_at) =
         (ReceiveBatch::new(), Vec::new(), HashMap::default());
     let start = sys::unix_time();

@@ -8,16 +8,13 @@ mod voice;
 pub(crate) use voice::Voice;
 
 /// A key table with fresh random values, and the same as a key.
-fn random_key(name: &str, mki: &[u8]) -> anyhow::Result<(String, crate::srtp::Key)> {
-    let (mut key, mut salt) = ([0; 16], [0; 12]);
-    aws_lc_rs::rand::fill(&mut key)
-        .and(aws_lc_rs::rand::fill(&mut salt))
-        .map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
+fn random_key(name: &str, mki: &[u8]) -> (String, crate::srtp::Key) {
+    let (key, salt) = (crate::random::octets::<16>(), crate::random::octets::<12>());
     let [key_hex, salt_hex, mki_hex] = [&key[..], &salt, mki].map(hex::encode);
     let table = format!(
         "[keys.{name}]\nmaster_key = \"{key_hex}\"\nmaster_salt = \"{salt_hex}\"\nmki = \"{mki_hex}\"\n"
     );
-    Ok((table, crate::srtp::Key::new(key, salt).with_mki(mki)))
+    (table, crate::srtp::Key::new(key, salt).with_mki(mki))
 }
 
 /// The table of a bearer whose other keys the caller adds.

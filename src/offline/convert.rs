@@ -57,7 +57,8 @@ pub(crate) fn convert(
     mut reader: Reader,
     output: impl Write,
 ) -> Result<Conversion> {
-    let pipeline = Pipeline::new(config, &Ledgers::in_memory())?;
+    // The same capture always gives the same output.
+    let pipeline = Pipeline::seeded(config, &Ledgers::in_memory(), 0)?;
     let mut bearers = Slots::default();
     for (name, bearer) in config.catalog.bearers() {
         pipeline
@@ -138,6 +139,7 @@ impl<W: Write> Converter<W> {
         let arrival = Arrival {
             port,
             from: captured.source,
+            to: None,
             bytes: &captured.payload,
             truncated: captured.cut,
             at: 0,

@@ -1,18 +1,17 @@
-//! The area stage's sending side: it puts what the control module decides on the bearers.
+//! The area stage's sending side: it puts media and floor control on the bearers.
 
 use super::bearer::{Bearer, air_time};
-use super::event::{Events, ending_name, lack_name};
+use super::event::Events;
 use super::leg::Leg;
+use super::memo::Memos;
 use super::{DropReason, Event, EventKind, Output};
 use crate::clock::{Nanos, SECOND};
-use crate::config::System;
 use crate::rohc::StaticFields;
 use crate::slots::{Slot, Slots};
-use crate::srtp::{self, RtcpSender};
-use crate::subchannel::{Air, Ending, Grant, Lack, State};
+use crate::srtp::{self, RtcpSender, SharedIndex};
+use crate::subchannel::Grant;
 use crate::wire::floor;
 use crate::wire::rtp::Rtp;
-use crate::wire::subchannel::{Message, NAME_MBMS, NAME_MBS, Notice};
 use std::net::SocketAddr;
 
 /// How far ahead of its admitted rate a conversation's media may run. Its floor control may run
@@ -25,7 +24,8 @@ pub(super) struct Areas {
     pub bearers: Slots<Bearer>,
     pub legs: Slots<Leg>,
     pub events: Events,
-    rtcp: Vec<u8>,
+    pub memos: Memos,
+    pub rtcp: Vec<u8>,
 }
 
 impl Areas {
@@ -48,11 +48,12 @@ pub(super) struct Sending<'a> {
 /// Appends the RTCP packet that `write` makes, protected if there is a key.
 pub(super) fn write_rtcp(
     key: Option<&RtcpSender>,
+    shared: Option<&mut SharedIndex>,
     out: &mut Vec<u8>,
     write: impl FnOnce(&mut Vec<u8>),
 ) -> Result<(), srtp::Error> {
     match key {
-        Some(key) => key.protect(out, write)?,
+        Some(key) => key.protect(shared, out, write)?,
         None => write(out),
     }
     Ok(())
@@ -89,7 +90,7 @@ impl Sending<'_> {
         let grant = legs[slot].grant.ok_or(DropReason::NoSubchannel)?;
         rtcp.clear();
         let write = |out: &mut Vec<u8>| floor::write_forwarded(message, grant.floor_ssrc, out);
-        if write_rtcp(legs[slot].setup.floor_key.as_deref(), rtcp, write).is_err() {
+        if write_rtcp(legs[slot].setup.floor_key.as_deref(), None, rtcp, write).is_err() {
             return Err(self.key_exhausted(slot, &grant, "floor_key_out"));
         }
         let own_share = self.admit(slot, self.areas.rtcp.len(), FLOOR_BURST)?;
@@ -100,7 +101,7 @@ impl Sending<'_> {
         Ok(())
     }
 
-    fn send_rtcp(&mut self, slot: Slot, grant: &Grant, to: SocketAddr) -> usize {
+    pub fn send_rtcp(&mut self, slot: Slot, grant: &Grant, to: SocketAddr) -> usize {
         self.areas.bearers[grant.bearer].send_rtcp(self.now, slot, to, &self.areas.rtcp, self.out)
     }
 
@@ -150,7 +151,7 @@ impl Sending<'_> {
     }
 
     #[cold]
-    fn oversize(&mut self, slot: Slot, sizes: (u32, u16)) -> DropReason {
+    pub fn oversize(&mut self, slot: Slot, sizes: (u32, u16)) -> DropReason {
         let leg = &mut self.areas.legs[slot];
         let Some(bearer) = leg.grant.map(|grant| &mut self.areas.bearers[grant.bearer]) else {
             return DropReason::Oversize;
@@ -163,81 +164,16 @@ impl Sending<'_> {
     }
 
     #[cold]
-    fn key_exhausted(&mut self, slot: Slot, grant: &Grant, field: &'static str) -> DropReason {
+    pub fn key_exhausted(&mut self, slot: Slot, grant: &Grant, field: &'static str) -> DropReason {
         if !std::mem::replace(&mut self.areas.legs[slot].exhaustion_reported, true) {
             self.report(slot, EventKind::KeyExhausted, Some(field));
         }
         self.areas.bearers[grant.bearer].refuse(DropReason::KeyExhausted)
     }
 
-    fn report(&mut self, slot: Slot, kind: EventKind, reason: Option<&'static str>) {
+    pub fn report(&mut self, slot: Slot, kind: EventKind, reason: Option<&'static str>) {
         let leg = &self.areas.legs[slot];
         let bearer = leg.grant.map(|grant| &self.areas.bearers[grant.bearer].setup.name);
         self.areas.events.push(Event { reason, ..leg.event(kind, bearer) });
-    }
-}
-
-impl Air for Sending<'_> {
-    fn opened(&mut self, slot: Slot, grant: &Grant) {
-        let leg = &mut self.areas.legs[slot];
-        (leg.grant, leg.oversize_reported, leg.exhaustion_reported) = (Some(*grant), false, false);
-        self.areas.bearers[grant.bearer].legs.push(slot);
-        self.report(slot, EventKind::Mapped, None);
-    }
-
-    fn repriced(&mut self, slot: Slot, grant: &Grant) {
-        self.areas.legs[slot].grant = Some(*grant);
-    }
-
-    fn closed(&mut self, slot: Slot, ending: Ending) {
-        self.report(slot, EventKind::Unmapped, Some(ending_name(ending)));
-        let leg = &mut self.areas.legs[slot];
-        let Some(grant) = leg.grant.take() else { return };
-        let bearer = &mut self.areas.bearers[grant.bearer];
-        bearer.legs.retain(|&other| other != slot);
-        if let Some(channel) = &mut bearer.channel {
-            leg.talkers.close_all(channel);
-        }
-    }
-
-    fn refused(&mut self, slot: Slot, lack: Lack) {
-        self.report(slot, EventKind::Refused, Some(lack_name(lack)));
-    }
-
-    fn entered(&mut self, slot: Slot, state: State) {
-        self.areas.legs[slot].setup.state.set(state);
-    }
-
-    fn send_notice(&mut self, slot: Slot, notice: Notice) {
-        let Areas { legs, bearers, rtcp, .. } = self.areas;
-        let leg = &mut legs[slot];
-        let Some(grant) = leg.grant else { return };
-        let bearer = &mut bearers[grant.bearer];
-        if let Some(channel) = &mut bearer.channel {
-            // The Map is the conversation's heartbeat, so this needs no timer of its own.
-            leg.talkers.close_those_gone(self.now, channel);
-        }
-        let config = &bearer.setup.config;
-        let message = Message {
-            name: if config.system == System::Mbms { NAME_MBMS } else { NAME_MBS },
-            notice,
-            ssrc: config.general_purpose_ssrc,
-            group: leg.setup.group.as_bytes(),
-            place: Some((&config.tmgi.0, grant.subchannel)),
-        };
-        let to = if notice == Notice::Unmap { grant.floor() } else { config.general_purpose.0 };
-        rtcp.clear();
-        if write_rtcp(bearer.setup.control_key.as_ref(), rtcp, |out| message.write(out)).is_err() {
-            self.key_exhausted(slot, &grant, "control_key");
-        } else if let Err(sizes) = bearer.check_size(rtcp.len()) {
-            self.oversize(slot, sizes);
-        } else {
-            self.send_rtcp(slot, &grant, to);
-        }
-    }
-
-    fn repeat_floor(&mut self, slot: Slot, message: &[u8]) {
-        // A repeat is no datagram that arrived, and the bearer has counted any refusal.
-        let _ = self.send_floor(slot, message);
     }
 }

@@ -1,15 +1,17 @@
 //! One bearer's tunnel: inner IP/UDP, ROHC, the MTU, the rate, and its counters.
 
+use super::air::write_rtcp;
 use super::status::occurred;
 use super::{BearerStatus, DropReason, Media, Output, Via};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
-use crate::config::{BearerConfig, Name};
+use crate::config::{BearerConfig, Name, System};
 use crate::rohc::{self, Channel, Header};
 use crate::slots::Slot;
-use crate::srtp::RtcpSender;
+use crate::srtp::{self, RtcpSender};
 use crate::subchannel::rohc_settings;
 use crate::wire::ip::{self, Datagram};
 use crate::wire::rtp::{self, Rtp};
+use crate::wire::subchannel::{Message, NAME_MBMS, NAME_MBS, Notice, Subchannel};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -23,10 +25,12 @@ const LENDING: Nanos = 200 * MILLISECOND;
 pub(crate) enum Loss {
     QueueFull,
     SendFailed,
+    /// It was held back, so that its errors would not hide those of other bearers.
+    Unreachable,
 }
 
 impl Loss {
-    pub const NAMES: [&'static str; 2] = ["queue_full", "send_failed"];
+    pub const NAMES: [&'static str; 3] = ["queue_full", "send_failed", "unreachable"];
 }
 
 pub(crate) struct BearerSetup {
@@ -77,6 +81,7 @@ struct Counters {
     octets_last_second: u64,
     media_without_cid: u64,
     lost: [u64; Loss::NAMES.len()],
+    bounced: u64,
     refused: [u64; DropReason::NAMES.len()],
 }
 
@@ -192,6 +197,26 @@ impl Bearer {
         self.finish(now, start, leg, compressed, Some(media), out)
     }
 
+    /// Fills `rtcp` with a Map, Unmap or Paging, protected if there is a key.
+    pub fn write_notice(
+        &self,
+        notice: Notice,
+        group: &str,
+        subchannel: Subchannel,
+        rtcp: &mut Vec<u8>,
+    ) -> Result<(), srtp::Error> {
+        let config = &self.setup.config;
+        let message = Message {
+            name: if config.system == System::Mbms { NAME_MBMS } else { NAME_MBS },
+            notice,
+            ssrc: config.general_purpose_ssrc,
+            group: group.as_bytes(),
+            place: Some((&config.tmgi.0, subchannel)),
+        };
+        rtcp.clear();
+        write_rtcp(self.setup.control_key.as_ref(), None, rtcp, |out| message.write(out))
+    }
+
     /// Returns the octets sent.
     pub fn send_rtcp(
         &mut self,
@@ -263,7 +288,13 @@ impl Bearer {
         self.refresh();
     }
 
-    pub fn refresh(&mut self) {
+    /// Counts datagrams that were sent, and that the network said it could not deliver.
+    pub fn bounce(&mut self, packets: usize) {
+        self.counters.bounced += packets as u64;
+        self.refresh();
+    }
+
+    fn refresh(&mut self) {
         if let Some(channel) = &mut self.channel {
             channel.refresh();
         }
@@ -293,6 +324,9 @@ impl Bearer {
             header_octets_after: counters.header_after,
             refused: occurred(&DropReason::NAMES, &counters.refused),
             lost: occurred(&Loss::NAMES, &counters.lost),
+            bounced: counters.bounced,
+            control_index: (self.setup.control_key.as_ref())
+                .map(|key| key.next_index(self.setup.config.general_purpose_ssrc)),
         }
     }
 }

@@ -3,19 +3,18 @@
 use super::air::write_rtcp;
 use super::copies::CopyFilter;
 use super::delivery::{Input, LegAddress, Surroundings, Verdict, either, verdict_in};
-
+use super::floor_keys::{FloorKeys, Opened};
+use super::floor_numbers::FloorNumbers;
 use super::routes::Route;
-
-use super::{DropReason, Event, EventKind, Via};
+use super::{Arrival, DropReason, Event, EventKind, Via};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::Name;
 use crate::slots::Slot;
-use crate::srtp::{self, RtcpReceiver, RtcpSender, RtpSender};
+use crate::srtp::{self, RtcpSender, RtpSender, SharedIndex};
 use crate::subchannel::State;
 use crate::wire::app::{self, App};
 use crate::wire::floor::{self, Floor, FloorKind};
 use crate::wire::rtp::{self, Rtp};
-
 use smallvec::SmallVec;
 use std::net::SocketAddr;
 
@@ -23,25 +22,20 @@ pub(crate) struct Member {
     pub media: SocketAddr,
     pub floor: SocketAddr,
     pub floor_key: Option<RtcpSender>,
+    /// Whether no member before this one has that key.
+    pub is_first_with_key: bool,
     pub floor_ssrc: Option<u32>,
     pub listening: bool,
     /// The position of the leg in whose area the member listens, if that is known.
     pub leg: Option<usize>,
 }
 
-/// Authenticates floor control, and protects the acks that go back.
-pub(crate) struct FloorKeyIn {
-    pub key: srtp::Key,
-    pub receiver: RtcpReceiver,
-    pub sender: RtcpSender,
-}
-
 /// What media does not need.
 pub(crate) struct CallDetails {
     pub name: Name,
     pub routes: Box<[Route]>,
-    pub floor_key_in: Option<Box<FloorKeyIn>>,
-    /// The SSRC of what the sidecar sends in its own name.
+    pub floor_keys_in: FloorKeys,
+    /// The SSRC of what the sidecar sends in its own name: random, as RFC 3550 5.1 asks.
     pub own_ssrc: u32,
 }
 
@@ -53,7 +47,7 @@ pub(crate) struct Call {
     legs: SmallVec<[LegAddress; 1]>,
     members: Box<[Member]>,
     media_key: Option<RtpSender>,
-    last_floor_number: Option<u16>,
+    floor_numbers: Option<Box<FloorNumbers>>,
     exhaustion_reported: bool,
     pub details: Box<CallDetails>,
     copies: CopyFilter,
@@ -74,24 +68,21 @@ impl Call {
             legs: legs.into(),
             members,
             media_key,
-            last_floor_number: None,
+            floor_numbers: None,
             exhaustion_reported: false,
             details: Box::new(details),
         }
     }
 
     /// Carries on from an earlier version of the same call.
-    pub(super) fn succeed(&mut self, old: Self) {
-        (self.copies, self.last_active, self.last_floor_number) =
-            (old.copies, old.last_active, old.last_floor_number);
+    pub(super) fn succeed(&mut self, now: Nanos, old: Self) {
+        (self.copies, self.last_active, self.floor_numbers) =
+            (old.copies, old.last_active, old.floor_numbers);
         if let (Some(new), Some(old)) = (&mut self.media_key, old.media_key) {
             new.succeed(old);
         }
-        if let (Some(new), Some(old)) = (&mut self.details.floor_key_in, old.details.floor_key_in)
-            && new.key == old.key
-        {
-            new.receiver.succeed(old.receiver);
-        }
+        self.details.own_ssrc = old.details.own_ssrc;
+        self.details.floor_keys_in.succeed(now, old.details.floor_keys_in);
     }
 
     /// Starts loading what a media packet needs beyond [`Self::HOT_LINES`].
@@ -107,7 +98,7 @@ impl Call {
     }
 
     pub(super) fn forget_floor(&mut self) {
-        self.last_floor_number = None;
+        self.floor_numbers.as_deref_mut().map(FloorNumbers::clear);
     }
 
     /// Floor numbering starts afresh with each conversation.
@@ -126,7 +117,12 @@ impl Call {
         scratch: &mut Vec<u8>,
         around: &mut Surroundings,
     ) -> Verdict {
-        let (now, mut rtp) = (around.air.now, Rtp::parse(bytes).ok_or(DropReason::Malformed)?);
+        let not_rtp =
+            || if rtp::is_keepalive(bytes) { DropReason::Keepalive } else { DropReason::Malformed };
+        let (now, mut rtp) = (around.air.now, Rtp::parse(bytes).ok_or_else(not_rtp)?);
+        if around.is_stale() {
+            return Err(DropReason::Stale);
+        }
         if self.copies.is_copy_of_rtp(now, rtp, around.hasher) {
             return Err(DropReason::Duplicate);
         }
@@ -145,22 +141,26 @@ impl Call {
 
     pub(super) fn receive_rtcp(
         &mut self,
-        port: Slot,
-        from: SocketAddr,
-        bytes: &[u8],
+        arrival: &Arrival,
         scratch: &mut Vec<u8>,
         around: &mut Surroundings,
     ) -> Verdict {
-        let (mut clear, mut fresh) = (bytes, true);
-        if let Some(key) = &mut self.details.floor_key_in {
-            scratch.clear();
-            fresh = key.receiver.open(bytes, scratch).map_err(|_| DropReason::Authentication)?;
-            clear = scratch;
+        let (keys, bytes) = (&mut self.details.floor_keys_in, arrival.bytes);
+        scratch.clear();
+        let opened = keys.open(around.air.now, bytes, scratch);
+        let packets = match opened {
+            Some(_) => app::split_compound(scratch).ok_or(DropReason::Malformed),
+            None if keys.are_required() => Err(DropReason::Authentication),
+            None => app::split_compound(bytes).ok_or(DropReason::Malformed),
+        };
+        // Media that is SRTP already has its reports under the same key, which we do not have.
+        if packets.is_err() && self.media_key.is_none() && rtp::is_protected_report(bytes) {
+            return Err(DropReason::NoProcedure);
         }
         let mut verdict = None;
-        for packet in app::split_compound(clear).ok_or(DropReason::Malformed)? {
+        for packet in packets? {
             let next = match App::parse(packet).map(Floor::parse) {
-                Some(Some(floor)) => self.receive_floor(port, from, floor, fresh, around),
+                Some(Some(floor)) => self.receive_floor(arrival, floor, opened, around),
                 None if packet[1] == app::PACKET_TYPE => Err(DropReason::Malformed),
                 _ => Err(DropReason::NoProcedure),
             };
@@ -171,40 +171,37 @@ impl Call {
 
     fn receive_floor(
         &mut self,
-        port: Slot,
-        from: SocketAddr,
+        arrival: &Arrival,
         floor: Floor,
-        fresh: bool,
+        opened: Option<Opened>,
         around: &mut Surroundings,
     ) -> Verdict {
         if floor.wants_ack() {
-            let key = self.details.floor_key_in.as_ref().map(|key| &key.sender);
-            let ssrc = self.own_ssrc(floor);
-            if around
-                .unicast(Via::Port(port), from, |out| {
-                    write_rtcp(key, out, |out| floor.write_ack(ssrc, out))
-                })
-                .is_err()
-            {
+            let key = opened.map(|opened| self.details.floor_keys_in.for_ack(opened));
+            let write = |out: &mut Vec<u8>| floor.write_ack(self.own_ssrc(floor), out);
+            if around.reply(arrival, |out| write_rtcp(key, None, out, write)).is_err() {
                 self.key_exhausted("floor_key_in", around);
             }
         }
         self.expire_floor(around);
+        let now = around.air.now;
         let is_copy = match (floor.kind, floor.sequence()) {
-            _ if !fresh => true,
+            _ if opened.is_some_and(|opened| opened.is_replay) => true,
             (FloorKind::Request, _) => false,
             (_, Some(number)) => {
-                self.last_floor_number.is_some_and(|last| !rtp::is_ahead(number, last))
+                !self.floor_numbers.get_or_insert_default().is_new(now, floor.app.ssrc(), number)
             }
-            (_, None) => self.copies.is_copy(around.air.now, floor.app.bytes(), around.hasher),
+            (_, None) => self.copies.is_copy(now, floor.app.bytes(), around.hasher),
         };
         if is_copy {
             return Err(DropReason::Duplicate);
         }
         let verdict = self.distribute(Input::Floor(floor), around);
         if floor.kind != FloorKind::Request && verdict != Err(DropReason::NoProcedure) {
-            self.last_floor_number = floor.sequence().or(self.last_floor_number);
-            self.last_active = around.air.now;
+            if let Some((numbers, number)) = self.floor_numbers.as_mut().zip(floor.sequence()) {
+                numbers.note_forwarded(now, number);
+            }
+            self.last_active = now;
         }
         verdict
     }
@@ -228,12 +225,12 @@ impl Call {
     }
 
     fn serve_members(&mut self, input: Input, around: &mut Surroundings) -> Option<Verdict> {
-        let on_air = |leg: &LegAddress| leg.state.get() == State::Active;
+        let on_air = |leg: &LegAddress| leg.state.is_on_air();
         let on_air_anywhere = self.legs.iter().any(on_air);
         let hears = |member: &Member| {
             member.listening && member.leg.map_or(on_air_anywhere, |at| on_air(&self.legs[at]))
         };
-        let (mut verdict, mut exhausted) = (None, false);
+        let (mut verdict, mut exhausted, mut shared) = (None, false, SharedIndex::default());
         for member in self.members.iter().filter(|member| !hears(member)) {
             let next = match input {
                 Input::Media(rtp) => around.unicast(Via::Unicast, member.media, |out| {
@@ -245,8 +242,9 @@ impl Call {
                     let write = |out: &mut Vec<u8>| {
                         floor::write_forwarded(floor.app.bytes(), self.ssrc_for(member, floor), out)
                     };
+                    let shared = member.is_first_with_key.then_some(&mut shared);
                     around.unicast(Via::Unicast, member.floor, |out| {
-                        write_rtcp(member.floor_key.as_ref(), out, write)
+                        write_rtcp(member.floor_key.as_ref(), shared, out, write)
                     })
                 }
             };
@@ -261,9 +259,8 @@ impl Call {
 
     fn ssrc_for(&self, member: &Member, floor: Floor) -> u32 {
         let ssrc = member.floor_ssrc.unwrap_or(floor.app.ssrc());
-        let keys = member.floor_key.as_ref().zip(self.details.floor_key_in.as_ref());
         let shares_peers_key =
-            keys.is_some_and(|(key, key_in)| key.shares_key_with(&key_in.sender));
+            member.floor_key.as_ref().is_some_and(|key| self.details.floor_keys_in.include(key));
         if shares_peers_key && ssrc == floor.app.ssrc() { self.own_ssrc(floor) } else { ssrc }
     }
 

@@ -5,7 +5,7 @@ use super::call::Call;
 use super::leg::LegSetup;
 use crate::config::Timers;
 use crate::slots::Slot;
-use crate::subchannel::{Demand, Order};
+use crate::subchannel::{Demand, Inheritance, Order};
 use std::net::SocketAddr;
 
 #[expect(clippy::large_enum_variant, reason = "a box for each call would leave a hole in the heap")]
@@ -34,6 +34,13 @@ pub(crate) enum Command {
     PutCall(Slot, Call),
     RemoveCall(Slot),
     OrderLeg(Slot, Order),
+    /// A conversation of the last run goes on, on hold or in line for a subchannel.
+    ResumeLeg {
+        slot: Slot,
+        is_held: bool,
+    },
+    /// What the last run left on a bearer that has just been put.
+    Inherit(Slot, Box<Inheritance>),
     /// The call's next floor message is new, whatever its number.
     ForgetFloor(Slot),
     /// Ends every conversation.

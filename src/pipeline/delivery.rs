@@ -4,7 +4,8 @@ use super::air::Sending;
 use super::handoff::{Handoff, Parcel};
 use super::leg::SharedState;
 use super::status::Counters;
-use super::{DropReason, Media, Via};
+use super::{Arrival, DropReason, Media, Via};
+use crate::clock::Nanos;
 use crate::slots::Slot;
 use crate::srtp;
 use crate::subchannel::{Control, State};
@@ -43,9 +44,16 @@ pub(super) struct Surroundings<'a> {
     pub outbox: &'a mut [Handoff],
     pub counters: &'a mut Counters,
     pub hasher: &'a RandomState,
+    pub stale_before: Nanos,
 }
 
 impl Surroundings<'_> {
+    /// Whether the datagram that is being handled has waited too long, if it is media.
+    #[inline]
+    pub fn is_stale(&self) -> bool {
+        (1..self.stale_before).contains(&self.air.out.arrived)
+    }
+
     /// The area stage.
     #[inline]
     pub fn enter_area(&mut self, leg: Slot, input: Input) -> Verdict {
@@ -89,6 +97,18 @@ impl Surroundings<'_> {
             State::Idle | State::Unmapping => verdict_in(State::Active, input),
             state => verdict_in(state, input),
         }
+    }
+
+    /// Answers from the address and port that a datagram came to.
+    pub fn reply(
+        &mut self,
+        arrival: &Arrival,
+        write: impl FnOnce(&mut Vec<u8>) -> Result<(), srtp::Error>,
+    ) -> Verdict {
+        let position = self.air.out.packets.len() as u32;
+        self.unicast(Via::Port(arrival.port), arrival.from, write)?;
+        self.air.out.sources.extend(arrival.to.map(|to| (position, to)));
+        Ok(())
     }
 
     pub fn unicast(

@@ -25,11 +25,17 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// Fails if `ledgers` cannot record reservations for the keys.
+    /// Fails if `ledgers` cannot record the keys, or if one that has been used with a carried ROC
+    /// now has an implied one.
     pub fn new(config: &Config, ledgers: &Ledgers) -> io::Result<Self> {
+        Self::seeded(config, ledgers, u64::from_ne_bytes(crate::random::octets()))
+    }
+
+    /// The same, and `seed` decides the SSRCs that are chosen at random.
+    pub(crate) fn seeded(config: &Config, ledgers: &Ledgers, seed: u64) -> io::Result<Self> {
         let mut pipeline = Self {
             catalog: Catalog::default(),
-            planner: Planner::new(1, ledgers.clone()),
+            planner: Planner::new(1, ledgers.clone(), seed),
             shard: Shard::new(0, 1),
             recent_port: None,
         };
@@ -75,6 +81,12 @@ impl Pipeline {
         out: &mut Output,
     ) -> io::Result<()> {
         let keys = self.planner.prepare(changes)?;
+        if let Some((name, problem)) = keys.unusable().next() {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                problem.within(&["keys", name]),
+            ));
+        }
         let plan = self.planner.plan(timers, changes, keys);
         self.recent_port = None;
         self.execute(now, plan, out);
@@ -125,6 +137,7 @@ impl Pipeline {
         Arrival {
             port: self.port(local).unwrap_or(Slot::MAX),
             from,
+            to: None,
             bytes,
             truncated: false,
             at: 0,

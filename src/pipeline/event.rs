@@ -27,6 +27,12 @@ pub enum EventKind {
     KeyExhausted,
     /// Events were missed here. Read the status to catch up.
     Gap,
+    /// Three quarters of a key's life are gone.
+    KeyRunningOut,
+    /// An object cannot be had, and is tried again. The status says why.
+    SetAside,
+    /// It is in force again.
+    Reinstated,
 }
 
 impl EventKind {
@@ -41,6 +47,9 @@ impl EventKind {
             Self::Oversize => "oversize",
             Self::KeyExhausted => "key_exhausted",
             Self::Gap => "gap",
+            Self::KeyRunningOut => "key_running_out",
+            Self::SetAside => "set_aside",
+            Self::Reinstated => "reinstated",
         }
     }
 }
@@ -60,6 +69,12 @@ pub struct Event {
     /// The bearer's name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bearer: Option<Arc<str>>,
+    /// The key's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<Arc<str>>,
+    /// The name of a member of the call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub member: Option<Arc<str>>,
     /// The subchannel's address and media port.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub media: Option<SocketAddr>,
@@ -81,6 +96,8 @@ impl Event {
                     call = self.call.as_deref(),
                     area = self.area.as_deref(),
                     bearer = self.bearer.as_deref(),
+                    key = self.key.as_deref(),
+                    member = self.member.as_deref(),
                     media = self.media.map(tracing::field::display),
                     reason = self.reason,
                     size = self.size_and_mtu.map(|sizes| sizes.0),
@@ -102,6 +119,10 @@ impl Event {
                 error,
                 "sending under a key has stopped: it is used up, or no index can be reserved; replace the key"
             ),
+            EventKind::KeyRunningOut => line!(warn, "a key is running out; replace it"),
+            // The controller logs it with the cause.
+            EventKind::SetAside => {}
+            EventKind::Reinstated => line!(info, "an object that was set aside is in force"),
             EventKind::Gap => {
                 line!(warn, "events came faster than they could be passed on, and some are lost")
             }
@@ -114,6 +135,8 @@ impl Event {
             call: None,
             area: None,
             bearer: None,
+            key: None,
+            member: None,
             media: None,
             reason: None,
             size_and_mtu: None,

@@ -7,21 +7,34 @@ use crate::config::Name;
 use crate::srtp::RtcpSender;
 use crate::subchannel::{Grant, State};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 
 /// A conversation's state, as a call stage on another worker sees it: a moment late at most.
 #[derive(Default)]
-pub(crate) struct SharedState(AtomicU8);
+pub(crate) struct SharedState {
+    state: AtomicU8,
+    /// Whether its bearer cannot be reached.
+    is_cut_off: AtomicBool,
+}
 
 impl SharedState {
     pub fn set(&self, state: State) {
-        self.0.store(state as u8, Relaxed);
+        self.state.store(state as u8, Relaxed);
+    }
+
+    pub fn set_cut_off(&self, is_cut_off: bool) {
+        self.is_cut_off.store(is_cut_off, Relaxed);
+    }
+
+    /// Whether those who listen to its bearer hear it.
+    pub fn is_on_air(&self) -> bool {
+        self.get() == State::Active && !self.is_cut_off.load(Relaxed)
     }
 
     pub fn get(&self) -> State {
         const STATES: [State; 5] =
             [State::Idle, State::Waiting, State::Held, State::Active, State::Unmapping];
-        STATES[usize::from(self.0.load(Relaxed))]
+        STATES[usize::from(self.state.load(Relaxed))]
     }
 }
 

@@ -3,7 +3,7 @@
 use crate::clock::Nanos;
 use crate::rohc::Format;
 use crate::slots::Slot;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 /// Datagrams to send, in order. Clearing it keeps its memory.
 #[derive(Default)]
@@ -12,6 +12,8 @@ pub struct Output {
     pub(crate) packets: Vec<Packet>,
     /// When the datagram that is being handled arrived. Zero for what timers send.
     pub(crate) arrived: Nanos,
+    /// By position, rising, the source addresses of packets that leave by a wildcard port.
+    pub(crate) sources: Vec<(u32, IpAddr)>,
 }
 
 /// One UDP datagram to send.
@@ -74,6 +76,7 @@ impl Output {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.packets.clear();
+        self.sources.clear();
     }
 
     /// Whether to send now, before the round is over.
@@ -83,6 +86,11 @@ impl Output {
 
     pub(crate) fn payload(&self, packet: &Packet) -> &[u8] {
         &self.bytes[packet.range()]
+    }
+
+    pub(crate) fn source_of(&self, position: u32) -> Option<IpAddr> {
+        let at = self.sources.binary_search_by_key(&position, |source| source.0).ok()?;
+        Some(self.sources[at].1)
     }
 
     /// Makes a datagram of the bytes from `start` on.

@@ -2,16 +2,17 @@
 
 use super::Command;
 use super::bearer::BearerSetup;
-use super::call::{Call, CallDetails, FloorKeyIn, Member};
+use super::call::{Call, CallDetails, Member};
 use super::delivery::LegAddress;
+use super::floor_keys::FloorKeys;
 use super::leg::LegSetup;
 use super::placement::{Place, Places, Shared};
 use super::routes::Route;
-use crate::config::{BearerConfig, CallConfig, Change, Kind, Name, Object, Timers};
+use crate::config::{BearerConfig, CallConfig, Change, Kind, Name, Object, Problem, Timers};
 use crate::keys::srtp_key;
-use crate::srtp::{Key, Ledger, Ledgers, RtcpReceiver, RtcpSender, RtpSender};
+use crate::srtp::{Key, Ledger, Ledgers, Roc, RtcpSender, RtpSender};
 use crate::subchannel::{Demand, Order};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -20,7 +21,7 @@ use std::sync::Arc;
 pub(crate) struct Plan(pub Vec<Vec<Command>>);
 
 impl Plan {
-    fn push(&mut self, place: Place, command: Command) {
+    pub(super) fn push(&mut self, place: Place, command: Command) {
         self.0[place.worker].push(command);
     }
 }
@@ -33,8 +34,20 @@ struct PlacedCall {
     legs: Vec<LegAddress>,
 }
 
-/// The keys among some changes, with their indexes reserved.
-pub(crate) struct ReadyKeys(Vec<(Key, Arc<Ledger>)>);
+/// The keys among some changes, with their ledgers.
+pub(crate) struct ReadyKeys(Vec<(Name, (Key, Arc<Ledger>))>);
+
+impl ReadyKeys {
+    /// Those that nothing could be sent under.
+    pub fn unusable(&self) -> impl Iterator<Item = (&Name, Problem)> {
+        let remedy = "this key has been used with a carried ROC, so counting from zero would repeat nonces; give a new key";
+        let unusable = self
+            .0
+            .iter()
+            .filter(|(_, (key, ledger))| key.roc() == Roc::Implied && ledger.has_carried_rocs());
+        unusable.map(move |(name, _)| (name, Problem::conflict("roc", remedy)))
+    }
+}
 
 pub(crate) struct Planner {
     workers: usize,
@@ -48,6 +61,7 @@ pub(crate) struct Planner {
     call_places: Places,
     leg_places: Places,
     serials: u32,
+    ssrcs: fastrand::Rng,
 }
 
 fn leg_place(leg: &LegAddress) -> Place {
@@ -55,7 +69,7 @@ fn leg_place(leg: &LegAddress) -> Place {
 }
 
 impl Planner {
-    pub fn new(workers: usize, ledgers: Ledgers) -> Self {
+    pub fn new(workers: usize, ledgers: Ledgers, seed: u64) -> Self {
         Self {
             workers,
             ledgers,
@@ -68,6 +82,7 @@ impl Planner {
             call_places: Places::new(workers),
             leg_places: Places::new(workers),
             serials: 0,
+            ssrcs: fastrand::Rng::with_seed(seed),
         }
     }
 
@@ -79,6 +94,26 @@ impl Planner {
         self.bearers.get(name).map(|placed| placed.0)
     }
 
+    pub(super) fn bearer_names(&self) -> impl Iterator<Item = &Name> {
+        self.bearers.keys()
+    }
+
+    pub(super) fn has_call(&self, name: &str) -> bool {
+        self.calls.contains_key(name)
+    }
+
+    /// Where a call's conversation in an area is, if the call has that group.
+    pub(super) fn leg(&self, call: &str, area: &str, group: &str) -> Option<Place> {
+        let call = self.calls.get(call).filter(|call| &*call.config.group == group)?;
+        Some(leg_place(&call.legs[call.config.areas.iter().position(|own| &**own == area)?]))
+    }
+
+    /// The share of each key's life that is gone.
+    pub fn wear(&self) -> impl Iterator<Item = (&Name, f64)> {
+        let mut wear = self.ledgers.wear();
+        self.keys.iter().map(move |(name, (_, ledger))| (name, wear(ledger)))
+    }
+
     /// What a bearer's control key adds to each Map.
     pub fn control_overhead(&self, bearer: &BearerConfig) -> usize {
         self.key(&bearer.control_key).map_or(0, |key| key.0.rtcp_overhead())
@@ -87,12 +122,12 @@ impl Planner {
     /// The one step of a change that can fail.
     pub fn prepare(&self, changes: &[Change]) -> io::Result<ReadyKeys> {
         let key = |change: &Change| match change {
-            Change::Put(_, Object::Key(config)) => Some(srtp_key(config)),
+            Change::Put(name, Object::Key(config)) => Some((name.clone(), srtp_key(config))),
             _ => None,
         };
-        let keys: Vec<_> = changes.iter().filter_map(key).collect();
+        let (names, keys): (Vec<_>, Vec<_>) = changes.iter().filter_map(key).unzip();
         let ledgers = self.ledgers.open(&keys.iter().collect::<Vec<_>>())?;
-        Ok(ReadyKeys(keys.into_iter().zip(ledgers).collect()))
+        Ok(ReadyKeys(names.into_iter().zip(keys.into_iter().zip(ledgers)).collect()))
     }
 
     /// `changes` lead to a valid catalog, and `keys` were prepared from them.
@@ -102,9 +137,7 @@ impl Planner {
         let mut keys = keys.0.into_iter();
         for change in changes {
             match change {
-                Change::Put(name, Object::Key(_)) => {
-                    self.keys.extend(keys.next().map(|key| (name.clone(), key)))
-                }
+                Change::Put(_, Object::Key(_)) => self.keys.extend(keys.next()),
                 Change::Put(name, Object::Bearer(bearer)) => {
                     self.put_bearer(name, bearer, &mut plan)
                 }
@@ -262,35 +295,35 @@ impl Planner {
     }
 
     fn call_stage(
-        &self,
+        &mut self,
         name: &Name,
         config: &CallConfig,
         legs: &[LegAddress],
         routes: Box<[Route]>,
     ) -> Call {
-        let floor_key_in = self.key(&config.floor_key_in).map(|(key, ledger)| {
-            Box::new(FloorKeyIn {
-                key: key.clone(),
-                receiver: RtcpReceiver::new(key),
-                sender: RtcpSender::new(key, ledger.clone()),
-            })
+        let own_ssrc = self.ssrcs.u32(..);
+        let floor_keys_in = FloorKeys::new(self.key(&config.floor_key_in));
+        let mut keys_so_far = HashSet::default();
+        let members = config.members.values().map(|member| {
+            let floor_key = self.rtcp_sender(&member.floor_key);
+            Member {
+                media: member.media.0,
+                floor: member.floor.unwrap_or(member.media).0,
+                is_first_with_key: floor_key
+                    .as_ref()
+                    .is_some_and(|key| keys_so_far.insert(key.key_identity())),
+                floor_key,
+                floor_ssrc: member.floor_ssrc,
+                listening: member.listening,
+                leg: config.areas.iter().position(|area| Some(area) == member.area.as_ref()),
+            }
         });
-        let own_ssrc = crate::wire::scatter(config.group.as_bytes());
-        let members = config.members.values().map(|member| Member {
-            media: member.media.0,
-            floor: member.floor.unwrap_or(member.media).0,
-            floor_key: self.rtcp_sender(&member.floor_key),
-            floor_ssrc: member.floor_ssrc,
-            listening: member.listening,
-            leg: config.areas.iter().position(|area| Some(area) == member.area.as_ref()),
-        });
-        let media_key =
-            self.key(&config.media_key).map(|(key, ledger)| RtpSender::new(key, ledger.clone()));
+        let media_key = self.key(&config.media_key);
         Call::new(
-            CallDetails { name: name.clone(), routes, floor_key_in, own_ssrc },
+            CallDetails { name: name.clone(), routes, floor_keys_in, own_ssrc },
             legs,
             members.collect(),
-            media_key,
+            media_key.map(|(key, ledger)| RtpSender::new(key, ledger.clone()).rationed()),
         )
     }
 

@@ -5,10 +5,11 @@ use super::bearer::{Bearer, BearerSetup, Loss};
 use super::call::Call;
 use super::delivery::{Input, Surroundings, Verdict};
 use super::leg::Leg;
+use super::memo::Memo;
 use super::routes::Routes;
 use super::status::Counters;
 use super::talkers::Talkers;
-use super::{Command, DropReason, Event, EventKind, Handoff, Output, Status};
+use super::{Command, DropReason, Entry, Event, EventKind, Handoff, Output, Status};
 use crate::clock::Nanos;
 use crate::config::Name;
 use crate::slots::{Slot, Slots};
@@ -18,7 +19,7 @@ use crate::wire::floor::Floor;
 use crate::wire::rtp::{self, Rtp};
 use foldhash::quality::RandomState;
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 /// Nothing longer fits in a tunnel, and up to here no length field can overflow.
 const LONGEST_DATAGRAM: usize = 60_000;
@@ -34,9 +35,11 @@ const NO_CALL: Slot = Slot::MAX;
 pub(crate) struct Arrival<'a> {
     pub port: Slot,
     pub from: SocketAddr,
+    /// The address that it came to, if the port has several.
+    pub to: Option<IpAddr>,
     pub bytes: &'a [u8],
     pub truncated: bool,
-    /// For measuring latency only.
+    /// When the kernel got it, on a clock of the caller's, or zero.
     pub at: Nanos,
 }
 
@@ -48,6 +51,8 @@ pub(crate) struct Shard {
     areas: Areas,
     /// By worker.
     pub outbox: Vec<Handoff>,
+    /// Media that arrived before this is dropped, on the clock of [`Arrival::at`].
+    pub stale_before: Nanos,
     counters: Counters,
     hasher: RandomState,
     scratch: Vec<u8>,
@@ -62,6 +67,7 @@ impl Shard {
             control: Control::default(),
             areas: Areas::default(),
             outbox: (0..workers).map(|_| Handoff::default()).collect(),
+            stale_before: 0,
             counters: Counters::default(),
             hasher: RandomState::default(),
             scratch: Vec::new(),
@@ -81,6 +87,7 @@ impl Shard {
             outbox: &mut self.outbox,
             counters: &mut self.counters,
             hasher: &self.hasher,
+            stale_before: self.stale_before,
         };
         (&mut self.calls, &mut self.scratch, around)
     }
@@ -143,16 +150,14 @@ impl Shard {
         arrival: &Arrival,
         out: &mut Output,
     ) -> Verdict {
-        let Arrival { port, from, bytes, truncated, at } = *arrival;
+        let Arrival { bytes, truncated, at, .. } = *arrival;
         out.arrived = at;
         let (calls, scratch, mut around) = self.split(now, out);
         let verdict = match calls.get_mut(call) {
             None => Err(DropReason::UnknownSender),
             Some(_) if truncated => Err(DropReason::Truncated),
             Some(_) if bytes.len() > LONGEST_DATAGRAM => Err(DropReason::Oversize),
-            Some(call) if rtp::is_rtcp(bytes) => {
-                call.receive_rtcp(port, from, bytes, scratch, &mut around)
-            }
+            Some(call) if rtp::is_rtcp(bytes) => call.receive_rtcp(arrival, scratch, &mut around),
             Some(call) => call.receive_rtp(bytes, scratch, &mut around),
         };
         match verdict {
@@ -177,6 +182,8 @@ impl Shard {
                 .is_some_and(|leg| matches!(leg.setup.state.get(), State::Waiting | State::Held));
             let floor = || App::parse(parcel.bytes).and_then(Floor::parse).map(Input::Floor);
             let input = leg.and_then(|_| Rtp::parse(parcel.bytes).map(Input::Media).or_else(floor));
+            let input =
+                input.filter(|input| matches!(input, Input::Floor(_)) || !around.is_stale());
             // The bearer counts its own refusals, and the call stage those it could foresee.
             let lost = match input.map(|input| around.enter_area(parcel.leg, input)) {
                 None | Some(Err(DropReason::NoProcedure)) => true,
@@ -207,7 +214,10 @@ impl Shard {
             Command::PutBearer { slot, area, setup } => put_bearer(control, air, slot, area, setup),
             Command::RemoveBearer(slot) => {
                 control.remove_bearer(slot, air);
-                air.areas.bearers.remove(slot);
+                if let Some(bearer) = air.areas.bearers.remove(slot) {
+                    let memo = Memo::LastLane { bearer: bearer.setup.name, lane: 0 };
+                    air.areas.memos.add(|| memo.dropped());
+                }
             }
             Command::PutLeg { slot, area, demand, setup } => {
                 match air.areas.legs.get_mut(slot) {
@@ -222,7 +232,7 @@ impl Shard {
             }
             Command::PutCall(slot, mut call) => {
                 if let Some(old) = self.remove_call(slot) {
-                    call.succeed(old);
+                    call.succeed(now, old);
                 }
                 call.details.routes.iter().for_each(|route| self.routes.insert(route, slot));
                 self.calls.insert(slot, call);
@@ -231,6 +241,8 @@ impl Shard {
             Command::OrderLeg(slot, order) => {
                 self.counters.orders_discarded += u64::from(!control.order(now, slot, order, air));
             }
+            Command::ResumeLeg { slot, is_held } => control.resume(now, slot, is_held, air),
+            Command::Inherit(slot, inheritance) => control.inherit(now, slot, *inheritance, air),
             Command::ForgetFloor(slot) => self.calls[slot].forget_floor(),
             Command::ShutDown => control.shut_down(air),
         }
@@ -255,21 +267,58 @@ impl Shard {
         }
     }
 
-    /// `trouble` is why the BM-SC cannot be reached, or `None` when it can again.
-    pub fn set_reachable(&mut self, bearer: Slot, trouble: Option<&'static str>) {
-        let Some(bearer) = self.areas.bearers.get_mut(bearer) else { return };
-        if std::mem::replace(&mut bearer.reachable, trouble.is_none()) != trouble.is_none() {
-            let kind = if bearer.reachable {
-                EventKind::BmscReachable
-            } else {
-                EventKind::BmscUnreachable
-            };
-            self.areas.events.push(Event {
-                bearer: Some(bearer.setup.name.clone()),
-                reason: trouble,
-                ..Event::new(kind)
-            });
+    pub fn bounce(&mut self, bearer: Slot, packets: usize) {
+        if let Some(bearer) = self.areas.bearers.get_mut(bearer) {
+            bearer.bounce(packets);
         }
+    }
+
+    /// `trouble` is why the BM-SC cannot be reached, or `None` when it can again. Follow it with
+    /// [`Self::handle_timeout`], which moves conversations.
+    pub fn set_reachable(
+        &mut self,
+        now: Nanos,
+        slot: Slot,
+        trouble: Option<&'static str>,
+        out: &mut Output,
+    ) {
+        let (Areas { bearers, legs, events, .. }, reachable) = (&mut self.areas, trouble.is_none());
+        let Some(bearer) = bearers.get_mut(slot).filter(|it| it.reachable != reachable) else {
+            return;
+        };
+        bearer.reachable = reachable;
+        bearer.legs.iter().for_each(|&leg| legs[leg].setup.state.set_cut_off(!reachable));
+        let kind = if reachable { EventKind::BmscReachable } else { EventKind::BmscUnreachable };
+        let bearer = Some(bearer.setup.name.clone());
+        events.push(Event { bearer, reason: trouble, ..Event::new(kind) });
+        out.arrived = 0;
+        self.control.set_reachable(
+            slot,
+            reachable,
+            &mut Sending { now, areas: &mut self.areas, out },
+        );
+    }
+
+    pub fn probe(&mut self, now: Nanos, bearer: Slot, out: &mut Output) {
+        out.arrived = 0;
+        Sending { now, areas: &mut self.areas, out }.probe(bearer);
+    }
+
+    /// From now on it makes entries for a logbook, and needs [`Self::age`] once a second. Until
+    /// `doubt_until`, handsets may hold subchannels that no entry tells of.
+    pub fn start_remembering(&mut self, doubt_until: Nanos) {
+        self.areas.memos.0 = Some(Vec::new());
+        self.control.start_remembering(doubt_until);
+    }
+
+    pub fn age(&mut self, now: Nanos, out: &mut Output) {
+        self.control.age(&mut Sending { now, areas: &mut self.areas, out });
+    }
+
+    /// What must be in the logbook before the output is sent.
+    #[inline]
+    pub fn take_entries(&mut self) -> Option<Vec<Entry>> {
+        self.areas.memos.0.as_mut().filter(|entries| !entries.is_empty()).map(std::mem::take)
     }
 
     /// The call whose leg this is.
@@ -327,4 +376,7 @@ fn put_bearer(
         None => drop(bearers.insert(slot, Bearer::new(slot, setup))),
     }
     control.put_bearer(slot, area, config, overhead, air);
+    if !air.areas.bearers[slot].reachable {
+        control.set_reachable(slot, false, air);
+    }
 }

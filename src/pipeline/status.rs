@@ -37,10 +37,14 @@ pub enum DropReason {
     TooManyTalkers,
     /// The worker that has the call's area is behind.
     QueueFull,
+    /// Media that had waited longer than `stale_ms`.
+    Stale,
+    /// STUN, or a datagram with nothing in it, which senders use to keep a NAT open.
+    Keepalive,
 }
 
 impl DropReason {
-    pub(crate) const NAMES: [&'static str; 13] = [
+    pub(crate) const NAMES: [&'static str; 15] = [
         "duplicate",
         "malformed",
         "truncated",
@@ -54,6 +58,8 @@ impl DropReason {
         "key_exhausted",
         "too_many_talkers",
         "queue_full",
+        "stale",
+        "keepalive",
     ];
 
     /// Its name in [`Status::dropped`].
@@ -76,7 +82,7 @@ pub struct Status {
     pub unicast_packets: u64,
     /// Those of them that could not be protected or sent.
     pub unicast_lost: u64,
-    /// Packets that an area on another worker did not get, or had no subchannel for.
+    /// Packets that an area on another worker did not get in time, or had no subchannel for.
     pub handoff_lost: u64,
     /// Orders that had no procedure in a conversation's state.
     pub orders_discarded: u64,
@@ -123,7 +129,7 @@ pub struct BearerStatus {
     pub admitted_kbps: f64,
     /// Its rate in the last whole second.
     pub rate_kbps: f64,
-    /// False from a failed send or an ICMP error until sending has gone well for three seconds.
+    /// False from a failed send or an ICMP error until sending has gone well for a few seconds.
     pub reachable: bool,
     /// Datagrams made for it, lost ones included.
     pub packets: u64,
@@ -139,8 +145,12 @@ pub struct BearerStatus {
     pub header_octets_after: u64,
     /// Packets that it did not take: `oversize`, `over_rate`, `key_exhausted`.
     pub refused: BTreeMap<&'static str, u64>,
-    /// Datagrams made and not sent: `queue_full`, `send_failed`.
+    /// Datagrams made and not sent: `queue_full`, `send_failed`, `unreachable`.
     pub lost: BTreeMap<&'static str, u64>,
+    /// Datagrams that were sent and drew an ICMP error. Hosts limit those, so more may be lost.
+    pub bounced: u64,
+    /// With `control_key`, the next SRTCP index of its general purpose SSRC. It wraps at 2^31.
+    pub control_index: Option<u32>,
 }
 
 /// One call in one area.

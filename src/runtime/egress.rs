@@ -1,21 +1,32 @@
-//! Sending one round's output through a worker's lanes.
+//! Sending one round's output through a worker's sockets, and telling the shard what came of it.
 
 use super::ingress::Ingress;
 use super::lane::{Lane, Outcome, Scratch};
-use crate::clock::{MICROSECOND, Nanos};
+use super::reach::Step;
+use super::unicast::Unicast;
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::pipeline::{Loss, Output, Shard, Via};
 use crate::slots::{Slot, Slots};
 use crate::sys;
 use hdrhistogram::Histogram;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+
+/// How often a bearer with trouble is looked at.
+const CLOSE_WATCH: Nanos = 50 * MILLISECOND;
+/// The routes that are looked up in one second's sweep, at some 10 µs each.
+const ROUTES_A_SWEEP: usize = 64;
 
 pub(super) struct Egress {
     pub bearers: Slots<Lane>,
-    /// For IPv4 and IPv6 members, opened when first needed.
-    unicast: [Option<Lane>; 2],
+    /// For IPv4 and IPv6 members.
+    unicast: [Unicast; 2],
     /// The bearers that have something queued or held.
     busy: Vec<Slot>,
+    /// Those that have failed since the shard was last told.
+    failed: Vec<(Slot, &'static str)>,
+    next_route: Slot,
+    next_sweep: Nanos,
+    /// When [`Self::watch`] is next needed.
+    pub next_watch: Nanos,
     scratch: Scratch,
     /// From the kernel's receipt of a datagram to the end of the round that sent it on.
     pub latency_us: Histogram<u64>,
@@ -26,8 +37,12 @@ impl Egress {
     pub fn new() -> Self {
         Self {
             bearers: Slots::default(),
-            unicast: [None, None],
+            unicast: Default::default(),
             busy: Vec::new(),
+            failed: Vec::new(),
+            next_route: 0,
+            next_sweep: SECOND,
+            next_watch: SECOND,
             scratch: Scratch::default(),
             latency_us: super::latency_histogram(),
             tap_missed: 0,
@@ -35,7 +50,13 @@ impl Egress {
     }
 
     pub fn is_holding(&self) -> bool {
-        !self.busy.is_empty() || self.unicast.iter().flatten().any(Lane::is_holding)
+        !self.busy.is_empty() || self.unicast.iter().any(Unicast::is_holding)
+    }
+
+    /// Gives up a port that the kernel chose for sending. Tells whether it had it.
+    pub fn vacate(&mut self, port: u16) -> bool {
+        let tunnels = self.bearers.iter_mut().map(|(_, lane)| lane.tunnel.vacate(port));
+        tunnels.chain(self.unicast.iter_mut().map(|it| it.vacate(port))).fold(false, |a, b| a | b)
     }
 
     /// Sends and clears `out`, and tells the shard what was lost.
@@ -43,22 +64,19 @@ impl Egress {
         self.sort(out, ingress, shard);
         self.busy.retain(|&slot| {
             let Some(lane) = self.bearers.get_mut(slot) else { return false };
-            self.tap_missed += lane.feed_taps(out) as u64;
-            let had_traffic = !lane.queue.is_empty();
+            self.tap_missed += lane.taps.feed(out, &lane.queue) as u64;
+            let had_trouble = lane.reach.has_trouble();
             let outcome = lane.flush(now, out, &mut self.scratch);
-            count_losses(shard, Some(slot), &outcome);
-            if outcome.trouble.is_some() || (had_traffic && lane.has_recovered(now)) {
-                shard.set_reachable(slot, outcome.trouble);
+            if outcome != Outcome::default() {
+                count(shard, slot, &outcome);
+                let fault = outcome.fault.filter(|_| !had_trouble);
+                self.failed.extend(fault.map(|fault| (slot, fault.reason)));
             }
             lane.is_holding()
         });
-        for lane in self
-            .unicast
-            .iter_mut()
-            .flatten()
-            .filter(|lane| !lane.queue.is_empty() || lane.is_holding())
+        for unicast in self.unicast.iter_mut().filter(|it| !it.queue.is_empty() || it.is_holding())
         {
-            count_losses(shard, None, &lane.flush(now, out, &mut self.scratch));
+            shard.lose(None, Loss::SendFailed, unicast.flush(out, &mut self.scratch.batch));
         }
         if !out.packets.is_empty() {
             let sent = sys::unix_time();
@@ -68,53 +86,95 @@ impl Egress {
             }
         }
         out.clear();
+        for (slot, reason) in self.failed.drain(..) {
+            shard.set_reachable(now, slot, Some(reason), out);
+            self.next_watch = now;
+        }
+    }
+
+    /// Collects errors that no send has met, follows the routes, and finds what has recovered.
+    /// Tells whether a second has passed.
+    pub fn watch(&mut self, now: Nanos, out: &mut Output, shard: &mut Shard) -> bool {
+        let sweeps = now >= self.next_sweep;
+        if sweeps {
+            self.next_sweep = now + SECOND;
+            self.follow_routes(now, out, shard);
+            let mut lost = 0;
+            self.unicast.iter().for_each(|unicast| _ = unicast.take_reports(&mut lost));
+            shard.lose(None, Loss::SendFailed, lost);
+        }
+        self.next_watch = self.next_sweep;
+        for (slot, lane) in self.bearers.iter_mut() {
+            if lane.reach.has_trouble() || (sweeps && lane.has_just_paused(now)) {
+                let outcome = lane.collect_reports(now);
+                count(shard, slot, &outcome);
+                outcome.fault.inspect(|it| shard.set_reachable(now, slot, Some(it.reason), out));
+            }
+            match lane.reach.step(now) {
+                Step::Wait => {}
+                Step::Probe => shard.probe(now, slot, out),
+                Step::Recover => shard.set_reachable(now, slot, None, out),
+            }
+            if lane.reach.has_trouble() {
+                self.next_watch = self.next_sweep.min(now + CLOSE_WATCH);
+            }
+        }
+        sweeps
+    }
+
+    /// IPv6 goes on sending from an address that has gone, so no error would tell.
+    fn follow_routes(&mut self, now: Nanos, out: &mut Output, shard: &mut Shard) {
+        let (mut routes, first) = (Vec::new(), std::mem::take(&mut self.next_route));
+        for (slot, lane) in self.bearers.iter_mut().filter(|(slot, _)| *slot >= first) {
+            let ends = lane.tunnel.ends;
+            let hosts = (ends.source.ip(), ends.bmsc.ip());
+            let at = routes.iter().position(|(known, _)| *known == hosts).unwrap_or(routes.len());
+            if at == ROUTES_A_SWEEP {
+                self.next_route = slot;
+                break;
+            } else if at == routes.len() {
+                routes.push((hosts, ends.route()));
+            }
+            if let Some(fault) = lane.follow(now, &routes[at].1) {
+                shard.set_reachable(now, slot, Some(fault.reason), out);
+            }
+        }
     }
 
     fn sort(&mut self, out: &Output, ingress: &Ingress, shard: &mut Shard) {
         for (at, packet) in (0..).zip(&out.packets) {
-            let queued = match packet.via {
+            match packet.via {
                 Via::Bearer(slot) => {
                     let lane = &mut self.bearers[slot];
                     if lane.queue.is_empty() && !lane.is_holding() {
                         self.busy.push(slot);
                     }
                     lane.queue.push(at);
-                    true
                 }
                 Via::Unicast => {
-                    self.unicast_lane(packet.destination).map(|lane| lane.queue.push(at)).is_some()
+                    self.unicast[usize::from(packet.destination.is_ipv6())].queue.push(at)
                 }
-                Via::Port(port) => ingress.reply(port, packet.destination, out.payload(packet)),
-            };
-            if !queued {
-                shard.lose(None, Loss::SendFailed, 1);
+                Via::Port(port) => {
+                    let (from, to) = (out.source_of(at), packet.destination);
+                    let is_sent = ingress.reply(port, from, to, out.payload(packet));
+                    shard.lose(None, Loss::SendFailed, usize::from(!is_sent));
+                }
             }
         }
     }
-
-    fn unicast_lane(&mut self, to: SocketAddr) -> Option<&mut Lane> {
-        let lane = &mut self.unicast[usize::from(to.is_ipv6())];
-        if lane.is_none() {
-            *lane = Some(Lane::new(Arc::new(sys::bind_sender(any_source(to), 0).ok()?.0), None));
-        }
-        lane.as_mut()
-    }
 }
 
-/// An address to bind for sending to `to`, which leaves the choice to the kernel.
-pub(crate) fn any_source(to: SocketAddr) -> SocketAddr {
-    SocketAddr::new(
-        if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() },
-        0,
-    )
-}
-
-fn count_losses(shard: &mut Shard, bearer: Option<Slot>, outcome: &Outcome) {
-    for (loss, packets) in
-        [(Loss::QueueFull, outcome.queue_full), (Loss::SendFailed, outcome.failed)]
-    {
+fn count(shard: &mut Shard, bearer: Slot, outcome: &Outcome) {
+    for (loss, packets) in [
+        (Loss::QueueFull, outcome.queue_full),
+        (Loss::SendFailed, outcome.failed),
+        (Loss::Unreachable, outcome.held_back),
+    ] {
         if packets > 0 {
-            shard.lose(bearer, loss, packets);
+            shard.lose(Some(bearer), loss, packets);
         }
+    }
+    if outcome.bounced > 0 {
+        shard.bounce(bearer, outcome.bounced);
     }
 }

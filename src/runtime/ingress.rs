@@ -1,13 +1,13 @@
 //! A worker's listening sockets, and the order in which they are read.
 
 use crate::slots::{Slot, Slots};
-use crate::sys::ReceiveBatch;
+use crate::sys::{self, ReceiveBatch};
 use arrayvec::ArrayVec;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use std::collections::VecDeque;
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -102,11 +102,19 @@ impl Ingress {
     }
 
     /// Tells whether it was sent.
-    pub fn reply(&self, slot: Slot, mut to: SocketAddr, payload: &[u8]) -> bool {
+    pub fn reply(
+        &self,
+        slot: Slot,
+        from: Option<IpAddr>,
+        mut to: SocketAddr,
+        payload: &[u8],
+    ) -> bool {
         let Some(port) = self.ports.get(slot) else { return false };
         if port.is_ipv6 && to.is_ipv4() {
             to.set_ip(crate::wire::ip::to_ipv6(to.ip()).into());
         }
-        port.socket.send_to(payload, to).is_ok()
+        // What came to a group or a broadcast address cannot be answered from there.
+        from.is_some_and(|from| sys::send_from(&port.socket, from, to, payload).is_ok())
+            || port.socket.send_to(payload, to).is_ok()
     }
 }

@@ -1,7 +1,7 @@
 //! How others reach a worker. Nothing here can make a worker wait.
 
 use super::Tapped;
-use super::sockets::Sockets;
+use super::sockets::Opened;
 use crate::pipeline::{Command, Handoff, Status};
 use crate::slots::Slot;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
@@ -23,12 +23,15 @@ pub(super) struct WorkerReport {
 pub(super) enum Request {
     Apply {
         commands: Vec<Command>,
-        sockets: Arc<Sockets>,
+        sockets: Arc<Opened>,
         done: Sender<()>,
     },
-    SetBatch {
-        microseconds: u32,
+    Tune {
+        batch_us: u32,
+        stale_ms: u32,
     },
+    /// Gives up a port that the kernel chose for sending, and tells whether it had it.
+    Vacate(u16, Sender<bool>),
     Report {
         with_conversations: bool,
         reply: Sender<WorkerReport>,

@@ -16,8 +16,10 @@ struct Run {
     next: usize,
 }
 
+/// Without ROHC, control still counts as one flow: all Maps share an SSRC and its replay window.
 fn bits(packet: &Packet) -> u128 {
-    1 << (packet.leg % 64) | packet.cid.map_or(0, |cid| 1 << (64 + cid % 64))
+    let flow = packet.cid.or(packet.media.is_none().then_some(0));
+    1 << (packet.leg % 64) | flow.map_or(0, |cid| 1 << (64 + cid % 64))
 }
 
 #[derive(Default)]

@@ -1,20 +1,24 @@
 //! Starting, watching and stopping the workers.
 
-use super::Controller;
+use super::controller::ControllerSetup;
 use super::events::{self, EventLog};
 use super::ingress::WAKER;
 use super::mailbox::Mailbox;
 use super::worker::{Worker, WorkerSetup, usable_cores};
+use super::workers::Workers;
+use super::{Controller, Names, Refusal};
 use crate::config::{Config, ConfigError, Problem, Runtime};
+use crate::pipeline::{Memo, Resumption};
 use crate::srtp::Ledgers;
-use crate::store::Store;
+use crate::store::{Logbook, Recovered, Store};
+use crate::sync::lock;
 use crate::sys;
 use anyhow::{Context, Result, bail};
 use mio::{Poll, Waker};
 use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use tokio::sync::watch;
@@ -23,11 +27,13 @@ use tokio::sync::watch;
 /// that pausing the whole process is no hang.
 const CHECKS_BEFORE_HUNG: u32 = 20;
 const EVENTS_IN_FLIGHT: usize = 1024;
+const REVIEW_EVERY: Duration = Duration::from_secs(2);
 
 /// What the control side shares.
 #[derive(Clone)]
 pub(crate) struct Handle {
     controller: Arc<Mutex<Controller>>,
+    pub names: Names,
     pub events: watch::Receiver<EventLog>,
     /// False once the sidecar is stopping.
     pub is_ready: Arc<AtomicBool>,
@@ -35,7 +41,16 @@ pub(crate) struct Handle {
 
 impl Handle {
     pub fn controller(&self) -> MutexGuard<'_, Controller> {
-        self.controller.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.controller)
+    }
+
+    /// Puts a file's objects and the stored ones in force, and tells how many changed.
+    pub fn load(&self, config: Config) -> Result<usize, Refusal> {
+        let hosts: Vec<_> = config.catalog.bearers().map(|(_, it)| it.bmsc.clone()).collect();
+        self.names.await_all(&hosts);
+        let changes = self.controller().load(config);
+        sys::release_free_memory();
+        changes
     }
 }
 
@@ -51,25 +66,34 @@ pub(crate) struct Sidecar {
     workers: Vec<Watched>,
     event_pump: JoinHandle<()>,
     ledgers: Ledgers,
+    logbook: Arc<Logbook>,
 }
 
 impl Sidecar {
     pub const CHECK_EVERY: Duration = Duration::from_millis(250);
 
-    /// Returns with the configuration and the stored objects in force.
-    pub fn start(config: Config) -> Result<Self> {
+    /// Returns with the configuration and the stored objects in force, and the last run's
+    /// conversations on the air.
+    pub fn start(config: Config, store: Store) -> Result<Self> {
         let cores = choose_cores(&config.runtime)
             .map_err(|problem| ConfigError::from(problem.within(&["runtime"])))?;
-        let open_files = sys::raise_open_file_limit()?;
-        let state_dir = state_dir(&config.runtime)?;
-        let store = Arc::new(Store::open(&state_dir)?);
+        let (open_files, store) = (sys::raise_open_file_limit()?, Arc::new(store));
+        let (name_changed, name_changes) = crossbeam_channel::bounded(1);
+        let names = Names::new(store.addresses()?, name_changed);
         let (log, events) = watch::channel(EventLog::new(store.count_run()?));
         let ledgers = store.ledgers()?;
+        let (logbook, Recovered { entries, is_incomplete, doubt }) = Logbook::open(&store)?;
+        if is_incomplete {
+            tracing::warn!(
+                "the last run may have mapped more than it stored; each subchannel gets Unmaps before its first use"
+            );
+        }
+        let memos = entries.iter().filter_map(|(_, value)| Memo::parse(value)).collect();
         let polls = cores.iter().map(|_| Poll::new()).collect::<io::Result<Vec<_>>>()?;
         let mailbox = |poll: &Poll| Waker::new(poll.registry(), WAKER).map(Mailbox::new);
         let mailboxes = polls.iter().map(mailbox).collect::<io::Result<Arc<[_]>>>()?;
         let (event_sender, event_receiver) = crossbeam_channel::bounded(EVENTS_IN_FLIGHT);
-        let (origin, mut workers) = (Instant::now(), Vec::new());
+        let (origin, hosts, mut workers) = (Instant::now(), Arc::default(), Vec::new());
         for (index, (poll, &core)) in polls.into_iter().zip(&cores).enumerate() {
             let setup = WorkerSetup {
                 index,
@@ -78,6 +102,9 @@ impl Sidecar {
                 mailboxes: mailboxes.clone(),
                 events: event_sender.clone(),
                 origin,
+                logbook: logbook.clone(),
+                doubt,
+                hosts: Arc::clone(&hosts),
             };
             let thread = thread::Builder::new()
                 .name(format!("mb2u-worker-{index}"))
@@ -87,17 +114,32 @@ impl Sidecar {
         let event_pump = thread::Builder::new()
             .name("mb2u-events".into())
             .spawn(move || events::pump(&event_receiver, &log))?;
-        let controller =
-            Controller::new(config.runtime.clone(), store, ledgers.clone(), mailboxes.clone());
+        let controller = Controller::new(ControllerSetup {
+            runtime: config.runtime.clone(),
+            store,
+            ledgers: ledgers.clone(),
+            logbook: logbook.clone(),
+            resumption: Resumption::new(memos, is_incomplete),
+            names: names.clone(),
+            workers: Workers(mailboxes.clone()),
+            events: event_sender,
+        });
         let handle = Handle {
             controller: Arc::new(Mutex::new(controller)),
+            names,
             events,
             is_ready: Arc::new(true.into()),
         };
-        handle.controller().load(config)?;
-        sys::release_free_memory();
-        tracing::debug!(?cores, open_files, ?state_dir, "workers started");
-        Ok(Self { handle, mailboxes, workers, event_pump, ledgers })
+        handle.load(config)?;
+        let reviewed = handle.clone();
+        thread::Builder::new().name("mb2u-review".into()).spawn(move || {
+            while reviewed.controller().review().is_ok() {
+                // The time is up, or a name has a new address.
+                let _ = name_changes.recv_timeout(REVIEW_EVERY);
+            }
+        })?;
+        tracing::debug!(?cores, open_files, "workers started");
+        Ok(Self { handle, mailboxes, workers, event_pump, ledgers, logbook })
     }
 
     /// Call this at [`Self::CHECK_EVERY`]. It fails if a worker has died or hung.
@@ -129,6 +171,9 @@ impl Sidecar {
         anyhow::ensure!(ended && self.event_pump.join().is_ok(), "a thread failed while stopping");
         if let Err(error) = self.ledgers.close() {
             tracing::warn!(%error, "the unused part of each key's reserve is forfeited");
+        }
+        if let Err(error) = self.logbook.close() {
+            tracing::warn!(%error, "the next start will send the last Unmaps again");
         }
         Ok(())
     }
@@ -167,6 +212,11 @@ fn state_dir(runtime: &Runtime) -> Result<PathBuf> {
     directory
         .or_else(|| Some(xdg()?.join("mb2u")))
         .context("there is no home directory; set state_dir")
+}
+
+/// Locks the state directory.
+pub(crate) fn open_store(runtime: &Runtime) -> Result<Store> {
+    Ok(Store::open(&state_dir(runtime)?)?)
 }
 
 pub(crate) fn control_socket_path(runtime: &Runtime) -> Result<PathBuf> {

@@ -1,95 +1,148 @@
-//! Opening sockets on the control side, so that a port in use refuses a change before it is made.
+//! Opening sockets on the control side, so that what cannot be had is known before a change is made.
 
-use super::egress::any_source;
-use crate::config::{BearerConfig, Change, Name, Object, Problem};
+use super::descriptors::Budget;
+use super::mailbox::Request;
+use super::tunnel::{Ends, Tunnel};
+use super::workers::Workers;
+use crate::config::{BearerConfig, Catalog, Change, Kind, Name, Object, Problem};
 use crate::pipeline::Planner;
+use crate::sync::lock;
 use crate::sys;
 use foldhash::HashMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Mutex, Once};
 
-#[derive(Clone)]
-pub(super) struct Tunnel {
-    pub socket: Arc<UdpSocket>,
-    /// The source, destination and DSCP for which it was opened.
-    opened_for: (SocketAddr, SocketAddr, u8),
+/// A port that one sending socket has given up may go to another.
+const MOST_TRIES: usize = 4;
+
+pub(super) struct Unopened {
+    pub problem: Problem,
+    /// Whether another socket has the port.
+    pub is_taken: bool,
 }
 
+/// The new sockets of one change, and the ports that it goes on using.
 #[derive(Default)]
-pub(super) struct Sockets {
+pub(super) struct Opened {
     pub ports: HashMap<SocketAddr, Arc<UdpSocket>>,
-    /// By bearer.
-    pub tunnels: HashMap<Name, Tunnel>,
+    /// By bearer. Each goes to its worker, which then alone has it.
+    tunnels: Mutex<HashMap<Name, Tunnel>>,
+    new: usize,
+}
+
+impl Opened {
+    pub fn take_tunnel(&self, bearer: &str) -> Option<Tunnel> {
+        lock(&self.tunnels).remove(bearer)
+    }
+}
+
+pub(super) struct Sockets {
+    ports: HashMap<SocketAddr, Arc<UdpSocket>>,
+    budget: Budget,
+    workers: Workers,
     drops_at_closed_ports: u64,
 }
 
 impl Sockets {
-    /// The sockets that `changes` need: those that are open, and new ones.
-    pub fn open_for(&self, changes: &[Change]) -> Result<Self, Problem> {
-        let mut needed = Self::default();
-        for change in changes {
-            match change {
-                Change::Put(name, Object::Call(call)) => {
-                    for (field, address, _) in call.ports() {
-                        let open = needed.ports.get(&address).or(self.ports.get(&address)).cloned();
-                        let socket = open.map_or_else(|| listen(address), Ok);
-                        let refuse =
-                            |error| cannot_open(field, address, &error).within(&["calls", name]);
-                        needed.ports.insert(address, socket.map_err(refuse)?);
-                    }
+    pub fn new(workers: Workers) -> Self {
+        let budget = Budget::new(workers.len());
+        Self { ports: HashMap::default(), budget, workers, drops_at_closed_ports: 0 }
+    }
+
+    /// Adds to `opened` what an object needs in order to take its place in `in_force`: all or none.
+    pub fn open_for(
+        &self,
+        name: &Name,
+        object: &Object,
+        in_force: &Catalog,
+        opened: &mut Opened,
+    ) -> Result<(), Unopened> {
+        let held = self.ports.len() + in_force.all(Kind::Bearer).len() + opened.new;
+        match object {
+            Object::Call(call) => {
+                let (mut ports, mut new) = (Vec::<(SocketAddr, _)>::new(), 0);
+                for (field, address, _) in call.ports() {
+                    let open = opened.ports.get(&address).or(self.ports.get(&address));
+                    let socket = match open.cloned() {
+                        _ if ports.iter().any(|port| port.0 == address) => continue,
+                        Some(socket) => socket,
+                        None => {
+                            new += 1;
+                            self.open(field, address, held + new, || listen(address))?
+                        }
+                    };
+                    ports.push((address, socket));
                 }
-                Change::Put(name, Object::Bearer(bearer)) => {
-                    let tunnel = self
-                        .tunnel(name, bearer)
-                        .map_err(|problem| problem.within(&["bearers", name]))?;
-                    needed.tunnels.insert(name.clone(), tunnel);
+                opened.ports.extend(ports);
+                opened.new += new;
+            }
+            Object::Bearer(bearer) => {
+                let old = in_force.bearer(name);
+                // A bearer that changes its area may change its worker.
+                if old.is_none_or(|old| {
+                    (Ends::of(old), &old.area) != (Ends::of(bearer), &bearer.area)
+                }) {
+                    let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
+                    let (source, new) = (Ends::of(bearer).source, usize::from(old.is_none()));
+                    let tunnel = self.open(field, source, held + new, || tunnel(bearer))?;
+                    lock(&opened.tunnels).insert(name.clone(), tunnel);
+                    opened.new += new;
                 }
-                _ => {}
+            }
+            Object::Key(_) => {}
+        }
+        Ok(())
+    }
+
+    /// `then_held` is how many sockets there would be.
+    fn open<T>(
+        &self,
+        field: &str,
+        address: SocketAddr,
+        then_held: usize,
+        open: impl Fn() -> io::Result<T>,
+    ) -> Result<T, Unopened> {
+        if then_held > self.budget.sockets() {
+            return Err(cannot_open(field, address, &io::Error::from_raw_os_error(libc::EMFILE)));
+        }
+        let mut result = open();
+        for tries in 1..MOST_TRIES {
+            if !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse) {
+                break;
+            }
+            let answers = self.workers.ask(|_, reply| Some(Request::Vacate(address.port(), reply)));
+            // A lookup of a route or a name may also have had the port for a moment.
+            if tries == 1 || answers.is_ok_and(|answers| answers.contains(&true)) {
+                result = open();
+            } else {
+                break;
             }
         }
-        Ok(needed)
+        result.map_err(|error| cannot_open(field, address, &error))
     }
 
-    fn tunnel(&self, name: &Name, bearer: &BearerConfig) -> Result<Tunnel, Problem> {
-        static WARNED: Once = Once::new();
-        let source = bearer.outer_source.unwrap_or(any_source(bearer.bmsc.address));
-        let opened_for = (source, bearer.bmsc.address, bearer.dscp);
-        if let Some(open) = self.tunnels.get(name).filter(|open| open.opened_for == opened_for) {
-            return Ok(open.clone());
-        }
-        let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
-        let (socket, capped) = sys::bind_sender(source, bearer.dscp)
-            .map_err(|error| cannot_open(field, source, &error))?;
-        if let Some(octets) = capped {
-            WARNED.call_once(|| {
-                tracing::warn!(
-                    octets,
-                    "send buffers are capped; for heavy load, sysctl net.core.wmem_max=1048576"
-                )
-            });
-        }
-        Ok(Tunnel { socket: Arc::new(socket), opened_for })
-    }
-
-    /// Keeps what a change opened, and closes those of `maybe_unused` that the planner has let go.
+    /// Keeps what a change opened, and closes the ports of `before` that the planner has let go.
     pub fn settle(
         &mut self,
-        opened: &Self,
-        maybe_unused: &[SocketAddr],
+        opened: &Opened,
         changes: &[Change],
+        before: &Catalog,
         planner: &Planner,
     ) {
-        self.ports.extend(opened.ports.clone());
-        self.tunnels.extend(opened.tunnels.clone());
-        for address in maybe_unused.iter().filter(|address| planner.port(**address).is_none()) {
-            self.drops_at_closed_ports +=
-                self.ports.remove(address).map_or(0, |socket| sys::kernel_drops(&socket));
-        }
-        for change in changes {
-            if let Change::Remove(crate::config::Kind::Bearer, name) = change {
-                self.tunnels.remove(name);
+        let is_used = |address: &SocketAddr| planner.port(*address).is_some();
+        let used = opened.ports.iter().filter(|port| is_used(port.0));
+        self.ports.extend(used.map(|(address, socket)| (*address, socket.clone())));
+        let old_calls = changes.iter().filter_map(|change| match change {
+            Change::Put(name, Object::Call(_)) | Change::Remove(Kind::Call, name) => {
+                before.call(name)
             }
+            _ => None,
+        });
+        for (_, address, _) in old_calls.flat_map(|call| call.ports()).filter(|it| !is_used(&it.1))
+        {
+            self.drops_at_closed_ports +=
+                self.ports.remove(&address).map_or(0, |socket| sys::kernel_drops(&socket));
         }
     }
 
@@ -97,6 +150,20 @@ impl Sockets {
         self.drops_at_closed_ports
             + self.ports.values().map(|socket| sys::kernel_drops(socket)).sum::<u64>()
     }
+}
+
+fn tunnel(bearer: &BearerConfig) -> io::Result<Tunnel> {
+    static WARNED: Once = Once::new();
+    let (tunnel, capped) = Tunnel::open(Ends::of(bearer))?;
+    if let Some(octets) = capped {
+        WARNED.call_once(|| {
+            tracing::warn!(
+                octets,
+                "send buffers are capped; for heavy load, sysctl net.core.wmem_max=1048576"
+            )
+        });
+    }
+    Ok(tunnel)
 }
 
 fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
@@ -113,7 +180,7 @@ fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
     Ok(Arc::new(socket))
 }
 
-fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> Problem {
+fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> Unopened {
     let remedy = match error.raw_os_error() {
         Some(libc::EADDRINUSE) => {
             "; stop what has the port, perhaps another mb2u, or choose another"
@@ -124,5 +191,8 @@ fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> Problem {
         }
         _ => "",
     };
-    Problem::conflict(field, format!("cannot open {address}: {error}{remedy}"))
+    Unopened {
+        problem: Problem::conflict(field, format!("cannot open {address}: {error}{remedy}")),
+        is_taken: error.kind() == io::ErrorKind::AddrInUse,
+    }
 }

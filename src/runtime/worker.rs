@@ -4,24 +4,24 @@ use super::egress::Egress;
 use super::ingress::Ingress;
 use super::lane::Lane;
 use super::mailbox::{Mailbox, Request, WorkerReport};
-use super::sockets::Sockets;
-use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND, nanos};
+use super::reach::Hosts;
+use super::sockets::Opened;
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos, nanos};
 use crate::pipeline::{Arrival, Command, Event, Output, Shard};
+use crate::store::Logbook;
 use crate::sys::{self, ReceiveBatch, Received};
 use arrayvec::ArrayVec;
 use crossbeam_channel::{Sender, TrySendError};
 use hdrhistogram::Histogram;
 use mio::Poll;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 /// The most work between two looks at timers, requests and floor control ports.
 const PACKETS_A_ROUND: usize = 4096;
 const TIMERS_A_ROUND: usize = 1024;
-/// An idle worker shows this often that it is alive.
-const LONGEST_WAIT: Nanos = SECOND;
 /// How soon a full socket or queue is tried again.
 const RETRY: Nanos = MILLISECOND;
 /// A sleep ends about this late.
@@ -44,6 +44,10 @@ pub(super) struct WorkerSetup {
     pub mailboxes: Arc<[Mailbox]>,
     pub events: Sender<Event>,
     pub origin: Instant,
+    pub logbook: Arc<Logbook>,
+    /// See [`Shard::start_remembering`].
+    pub doubt: Duration,
+    pub hosts: Arc<Mutex<Hosts>>,
 }
 
 pub(super) struct Worker {
@@ -51,7 +55,10 @@ pub(super) struct Worker {
     mailboxes: Arc<[Mailbox]>,
     events: Sender<Event>,
     origin: Instant,
+    logbook: Arc<Logbook>,
+    hosts: Arc<Mutex<Hosts>>,
     batch_time: Nanos,
+    stale_time: Option<Nanos>,
     is_reading: bool,
     shard: Shard,
     ingress: Ingress,
@@ -61,20 +68,25 @@ pub(super) struct Worker {
 
 impl Worker {
     pub fn run(setup: WorkerSetup) -> io::Result<()> {
-        let WorkerSetup { index, core, poll, mailboxes, events, origin } = setup;
+        let WorkerSetup { index, core, poll, mailboxes, events, origin, logbook, doubt, hosts } =
+            setup;
         if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
             tracing::warn!(worker = index, core, "cannot pin the worker to its core");
         }
         sys::sharpen_sleep();
         mailboxes[index].thread.get_or_init(std::thread::current);
-        let shard = Shard::new(index, mailboxes.len());
+        let mut shard = Shard::new(index, mailboxes.len());
+        shard.start_remembering(nanos(doubt));
         let (ingress, egress, out) = (Ingress::new(poll), Egress::new(), Output::default());
         Self {
             index,
             mailboxes,
             events,
             origin,
+            logbook,
+            hosts,
             batch_time: 0,
+            stale_time: None,
             is_reading: true,
             shard,
             ingress,
@@ -101,6 +113,11 @@ impl Worker {
             }
             let started = self.now();
             self.take_handoffs(started);
+            if started >= self.egress.next_watch
+                && self.egress.watch(started, &mut self.out, &mut self.shard)
+            {
+                self.shard.age(started, &mut self.out);
+            }
             self.shard.handle_timeout(started, TIMERS_A_ROUND, &mut self.out);
             let received = self.read(started, &mut batch);
             let read_until = if self.batch_time > 0 { self.now() } else { started };
@@ -111,9 +128,10 @@ impl Worker {
                 self.gather(started, read_until);
                 0
             } else {
-                let until_timer =
-                    self.shard.next_wakeup().map_or(LONGEST_WAIT, |at| at.saturating_sub(started));
-                until_timer.min(if is_backed_up { RETRY } else { LONGEST_WAIT })
+                // The watch is due within a second, so even an idle worker shows that it is alive.
+                let wake_at =
+                    self.shard.next_wakeup().unwrap_or(Nanos::MAX).min(self.egress.next_watch);
+                wake_at.saturating_sub(started).min(if is_backed_up { RETRY } else { Nanos::MAX })
             };
         }
         Ok(())
@@ -131,11 +149,12 @@ impl Worker {
         let mut received = 0;
         while self.is_reading && received < PACKETS_A_ROUND && self.ingress.has_ready() {
             let ports = self.ingress.read(batch);
+            self.update_staleness();
             // A read that brings nothing is work too.
             received += ports.len().max(1);
             let mut arrivals = ArrayVec::<_, { ReceiveBatch::CAPACITY }>::new();
-            for (&port, Received { from, bytes, at }) in ports.iter().zip(batch.iter()) {
-                arrivals.push(Arrival { port, from, bytes, truncated: false, at });
+            for (&port, Received { from, to, bytes, at }) in ports.iter().zip(batch.iter()) {
+                arrivals.push(Arrival { port, from, to, bytes, truncated: false, at });
             }
             let mut done = 0;
             while done < arrivals.len() {
@@ -148,7 +167,16 @@ impl Worker {
         received
     }
 
+    /// Call this after taking packets from a queue: the process may have been paused just before.
+    fn update_staleness(&mut self) {
+        self.shard.stale_before =
+            self.stale_time.map_or(0, |stale| sys::unix_time().saturating_sub(stale));
+    }
+
     fn flush(&mut self, now: Nanos) {
+        if let Some(entries) = self.shard.take_entries() {
+            self.logbook.enter(entries);
+        }
         self.egress.flush(now, &mut self.out, &self.ingress, &mut self.shard);
     }
 
@@ -172,6 +200,7 @@ impl Worker {
             else {
                 break;
             };
+            self.update_staleness();
             self.shard.receive_handoff(now, &handoff, &mut self.out);
             handoff.clear();
             // A sender with enough spares does without this one.
@@ -216,9 +245,11 @@ impl Worker {
                 drop(sockets);
                 let _ = done.send(());
             }
-            Request::SetBatch { microseconds } => {
-                self.batch_time = Nanos::from(microseconds) * MICROSECOND
+            Request::Tune { batch_us, stale_ms } => {
+                self.batch_time = Nanos::from(batch_us) * MICROSECOND;
+                self.stale_time = (stale_ms > 0).then(|| Nanos::from(stale_ms) * MILLISECOND);
             }
+            Request::Vacate(port, reply) => drop(reply.send(self.egress.vacate(port))),
             Request::Report { with_conversations, reply } => {
                 let status = self.shard.status(now, with_conversations);
                 let _ = reply.send(WorkerReport {
@@ -227,7 +258,7 @@ impl Worker {
                     tap_missed: self.egress.tap_missed,
                 });
             }
-            Request::Tap(bearer, tap) => self.egress.bearers[bearer].add_tap(tap),
+            Request::Tap(bearer, tap) => self.egress.bearers[bearer].taps.add(tap),
             Request::StopReading(done) => {
                 self.ingress.wait(Duration::ZERO)?;
                 self.read(now, batch);
@@ -240,8 +271,12 @@ impl Worker {
         Ok(true)
     }
 
-    fn apply(&mut self, now: Nanos, command: Command, sockets: &Sockets) -> io::Result<()> {
-        let (slot, next_lane) = match &command {
+    fn apply(&mut self, now: Nanos, command: Command, sockets: &Opened) -> io::Result<()> {
+        let tunnel = match &command {
+            Command::PutBearer { setup, .. } => sockets.take_tunnel(&setup.name),
+            _ => None,
+        };
+        let slot = match &command {
             Command::OpenPort { slot, address, for_floor } => {
                 return self.ingress.open(*slot, sockets.ports[address].clone(), *for_floor);
             }
@@ -249,14 +284,8 @@ impl Worker {
                 self.flush(now);
                 return self.ingress.close(*slot);
             }
-            Command::PutBearer { slot, setup, .. } => (
-                *slot,
-                Some(Lane::new(
-                    sockets.tunnels[&setup.name].socket.clone(),
-                    Some(setup.config.bmsc.address),
-                )),
-            ),
-            Command::RemoveBearer(slot) => (*slot, None),
+            Command::PutBearer { slot, .. } if tunnel.is_some() => *slot,
+            Command::RemoveBearer(slot) => *slot,
             _ => {
                 self.shard.apply(now, command, &mut self.out);
                 return Ok(());
@@ -266,8 +295,11 @@ impl Worker {
         self.shard.apply(now, command, &mut self.out);
         self.flush(now);
         let old = self.egress.bearers.remove(slot);
-        if let Some(mut lane) = next_lane {
+        if let Some(mut lane) = tunnel.map(|tunnel| Lane::new(tunnel, self.hosts.clone())) {
             old.into_iter().for_each(|old| lane.succeed(old));
+            if !lane.reach.has_trouble() {
+                self.shard.set_reachable(now, slot, None, &mut self.out);
+            }
             self.egress.bearers.insert(slot, lane);
         }
         Ok(())

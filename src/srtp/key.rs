@@ -59,6 +59,10 @@ impl Key {
         Self { roc, ..self }
     }
 
+    pub(crate) fn roc(&self) -> Roc {
+        self.roc
+    }
+
     pub(crate) fn rtp_overhead(&self) -> usize {
         TAG_LEN + self.mki.len() + if self.roc == Roc::Carried { 4 } else { 0 }
     }

@@ -4,21 +4,29 @@
 //! A [`Sender`] draws its indexes from [`Ledgers`], which keep any nonce from being used twice.
 
 mod cipher;
+mod counters;
 mod derive;
+mod implied;
+mod journal;
 mod key;
 mod ledger;
+mod ledgers;
 mod receiver;
 mod sender;
 mod stream;
 
+pub(crate) use counters::{COUNTERS, ROCS_PER_BLOCK, Space};
 pub(crate) use derive::guk_id;
+pub(crate) use journal::{Era, Fingerprint, Journal, KeyRecord, Marks};
 pub use key::{Key, Roc};
-pub use ledger::Ledgers;
-pub(crate) use ledger::{Fingerprint, Journal, Ledger, Mark};
+pub(crate) use ledger::Ledger;
+pub use ledgers::Ledgers;
 pub use receiver::Receiver;
 pub(crate) use receiver::RtcpReceiver;
 pub use sender::Sender;
-pub(crate) use sender::{RtcpSender, RtpSender};
+pub(crate) use sender::{RtcpSender, RtpSender, SharedIndex};
+
+use crate::sync::lock;
 
 /// Why a packet was not protected or not accepted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

@@ -1,13 +1,15 @@
 //! Protecting packets.
 
 use super::cipher::{Cipher, RTCP_HEADER_LEN};
+use super::counters::{self, ROCS_PER_BLOCK, Space};
 use super::key::Mki;
+use super::ledger::Position;
 use super::stream::{self, Window};
 use super::{Error, Key, Ledger, Ledgers, Roc};
-use crate::clock::{Nanos, SECOND, nanos};
+use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
 use crate::wire::rtp::{self, Rtp};
+use foldhash::HashSet;
 use std::io;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +17,11 @@ use std::time::Duration;
 const MOST_STREAMS: usize = 32;
 /// Only a stream this quiet is forgotten, which bounds how fast new SSRCs can spend a key.
 const FORGET_AFTER: Nanos = SECOND;
+/// Longer than the gap between comfort noise packets: the talker may have been elsewhere.
+const PAUSE: Nanos = 200 * MILLISECOND;
+/// A rationed sender takes blocks of ROCs no faster than this, after a burst of some.
+const BLOCK_EVERY: Nanos = SECOND / 64;
+const BLOCKS_AT_ONCE: Nanos = 256;
 
 /// Protects SRTP and SRTCP under one key.
 pub struct Sender {
@@ -38,7 +45,7 @@ impl Sender {
         out: &mut Vec<u8>,
     ) -> Result<(), Error> {
         if rtp::is_rtcp(packet) {
-            return self.rtcp.protect(out, |out| out.extend_from_slice(packet));
+            return self.rtcp.protect(None, out, |out| out.extend_from_slice(packet));
         }
         self.rtp.protect(nanos(now), Rtp::parse(packet).ok_or(Error::Malformed)?, out)
     }
@@ -46,38 +53,71 @@ impl Sender {
 
 struct Stream {
     window: Window,
-    rocs: Range<u32>,
+    block: Position,
+    first_roc: u32,
     ssrc: u32,
     last_used: Nanos,
 }
 
+/// Where a sender's streams get their ROCs.
+struct Supply {
+    ledger: Arc<Ledger>,
+    /// If it is rationed, until when it has had its share.
+    busy_until: Option<Nanos>,
+}
+
+impl Supply {
+    fn start(&mut self, now: Nanos, ssrc: u32, sequence: u16) -> Result<Stream, Error> {
+        if let Some(busy_until) = &mut self.busy_until {
+            if *busy_until >= now + BLOCKS_AT_ONCE * BLOCK_EVERY {
+                return Err(Error::TooManyStreams);
+            }
+            *busy_until = now.max(*busy_until) + BLOCK_EVERY;
+        }
+        let block = self.ledger.take_block(ssrc)?;
+        let first_roc = counters::first_roc_of(block.0);
+        let window = Window::starting_at(stream::index(first_roc, sequence));
+        Ok(Stream { window, block, first_roc, ssrc, last_used: now })
+    }
+}
+
 impl Stream {
-    fn start(now: Nanos, ssrc: u32, sequence: u16, ledger: &Ledger) -> Result<Self, Error> {
-        let rocs = ledger.take_rocs()?;
-        let window = Window::starting_at(stream::index(rocs.start, sequence));
-        Ok(Self { window, rocs, ssrc, last_used: now })
+    #[inline]
+    fn has(&self, roc: u64) -> bool {
+        roc.wrapping_sub(self.first_roc.into()) < ROCS_PER_BLOCK.into()
     }
 
     #[inline]
-    fn next_index(&mut self, now: Nanos, sequence: u16, ledger: &Ledger) -> Result<u64, Error> {
-        self.last_used = now;
-        let is_ours =
-            |index: u64| u32::try_from(index >> 16).is_ok_and(|roc| self.rocs.contains(&roc));
-        if let Some(index) = self.window.estimate(sequence)
-            && is_ours(index)
+    fn next_index(&mut self, now: Nanos, sequence: u16, supply: &mut Supply) -> Result<u64, Error> {
+        // A talker who has been in another call since must not come back with a lower ROC.
+        let is_behind =
+            now >= self.last_used + PAUSE && supply.ledger.has_moved_on(self.ssrc, self.block);
+        if !is_behind
+            && let Some(index) = self.window.estimate(sequence)
+            && self.has(index >> 16)
             && self.window.admit(index)
         {
+            self.last_used = now;
             return Ok(index);
         }
         // The number was used before, or may have been: only a new ROC makes it safe.
-        let roc = self.window.roc() + 1;
-        if self.rocs.contains(&roc) {
-            self.window.admit(stream::index(roc, sequence));
+        let roc = u64::from(self.window.roc()) + 1;
+        if !is_behind && self.has(roc) {
+            self.window.admit(stream::index(roc as u32, sequence));
+            self.last_used = now;
         } else {
-            *self = Self::start(now, self.ssrc, sequence, ledger)?;
+            *self = supply.start(now, self.ssrc, sequence)?;
         }
         Ok(self.window.highest())
     }
+}
+
+/// The talkers besides the current one.
+#[derive(Default)]
+struct Others {
+    carried: Vec<Stream>,
+    /// The streams themselves are the ledger's.
+    implied: HashSet<u32>,
 }
 
 /// Laid out so that a packet of the current talker reads nothing but this and the cipher.
@@ -86,27 +126,44 @@ pub(crate) struct RtpSender {
     current: Option<Stream>,
     mki: Mki,
     roc: Roc,
-    ledger: Arc<Ledger>,
-    others: Vec<Stream>,
+    supply: Supply,
+    others: Option<Box<Others>>,
 }
 
 impl RtpSender {
     pub fn new(key: &Key, ledger: Arc<Ledger>) -> Self {
+        ledger.serve(Space::Roc);
         Self {
             cipher: Cipher::for_rtp(key),
             current: None,
-
             mki: key.mki.clone(),
             roc: key.roc,
-            ledger,
-            others: Vec::new(),
+            supply: Supply { ledger, busy_until: None },
+            others: None,
         }
     }
 
-    /// Takes over the streams of the sender that this one replaces, if the key is the same.
+    /// For talkers who are not trusted: one could otherwise take another's SSRC, and spend its
+    /// ROCs by repeating sequence numbers.
+    pub fn rationed(mut self) -> Self {
+        self.supply.busy_until = Some(0);
+        self
+    }
+
+    /// Goes on with the streams of the sender that this one replaces, whatever its key.
     pub fn succeed(&mut self, old: Self) {
-        if Arc::ptr_eq(&self.ledger, &old.ledger) {
-            (self.current, self.others) = (old.current, old.others);
+        self.supply.busy_until = old.supply.busy_until;
+        if self.roc != old.roc {
+            return;
+        }
+        (self.current, self.others) = (old.current, old.others);
+        let ledger = &self.supply.ledger;
+        if !Arc::ptr_eq(ledger, &old.supply.ledger) {
+            self.current.take_if(|stream| !ledger.adopt_block(stream.ssrc, stream.block));
+            if let Some(Others { carried, implied }) = self.others.as_deref_mut() {
+                carried.retain(|stream| ledger.adopt_block(stream.ssrc, stream.block));
+                implied.iter().for_each(|&ssrc| ledger.adopt_implied(ssrc, &old.supply.ledger));
+            }
         }
     }
 
@@ -119,9 +176,9 @@ impl RtpSender {
     #[inline]
     pub fn protect(&mut self, now: Nanos, rtp: Rtp, out: &mut Vec<u8>) -> Result<(), Error> {
         let index = match (self.roc, &mut self.current) {
-            (Roc::Implied, _) => self.ledger.implied_index(rtp.ssrc(), rtp.sequence())?,
+            (Roc::Implied, _) => self.implied_index(rtp)?,
             (Roc::Carried, Some(stream)) if stream.ssrc == rtp.ssrc() => {
-                stream.next_index(now, rtp.sequence(), &self.ledger)?
+                stream.next_index(now, rtp.sequence(), &mut self.supply)?
             }
             (Roc::Carried, _) => self.change_talker(now, rtp)?,
         };
@@ -138,33 +195,47 @@ impl RtpSender {
         Ok(())
     }
 
+    fn implied_index(&mut self, rtp: Rtp) -> Result<u64, Error> {
+        let index = self.supply.ledger.implied_index(rtp.ssrc(), rtp.sequence())?;
+        self.others.get_or_insert_default().implied.insert(rtp.ssrc());
+        Ok(index)
+    }
+
     fn change_talker(&mut self, now: Nanos, rtp: Rtp) -> Result<u64, Error> {
-        let (stream, index) = match self.others.iter().position(|other| other.ssrc == rtp.ssrc()) {
+        let mut none = Vec::new();
+        let others = self.others.as_mut().map_or(&mut none, |others| &mut others.carried);
+        let (stream, index) = match others.iter().position(|other| other.ssrc == rtp.ssrc()) {
             Some(known) => {
-                let index = self.others[known].next_index(now, rtp.sequence(), &self.ledger)?;
-                (self.others.swap_remove(known), index)
+                let index = others[known].next_index(now, rtp.sequence(), &mut self.supply)?;
+                (others.swap_remove(known), index)
             }
             None => {
-                self.make_room(now)?;
-                let stream = Stream::start(now, rtp.ssrc(), rtp.sequence(), &self.ledger)?;
+                make_room(now, others)?;
+                let stream = self.supply.start(now, rtp.ssrc(), rtp.sequence())?;
                 let index = stream.window.highest();
                 (stream, index)
             }
         };
-        self.others.extend(self.current.replace(stream));
+        if let Some(last) = self.current.replace(stream) {
+            self.others.get_or_insert_default().carried.push(last);
+        }
         Ok(index)
     }
-
-    fn make_room(&mut self, now: Nanos) -> Result<(), Error> {
-        if self.others.len() + 1 < MOST_STREAMS {
-            return Ok(());
-        }
-        let quietest = (0..self.others.len()).min_by_key(|&at| self.others[at].last_used);
-        let quiet = quietest.filter(|&at| now >= self.others[at].last_used + FORGET_AFTER);
-        self.others.swap_remove(quiet.ok_or(Error::TooManyStreams)?);
-        Ok(())
-    }
 }
+
+fn make_room(now: Nanos, others: &mut Vec<Stream>) -> Result<(), Error> {
+    if others.len() + 1 < MOST_STREAMS {
+        return Ok(());
+    }
+    let quietest = (0..others.len()).min_by_key(|&at| others[at].last_used);
+    let quiet = quietest.filter(|&at| now >= others[at].last_used + FORGET_AFTER);
+    others.swap_remove(quiet.ok_or(Error::TooManyStreams)?);
+    Ok(())
+}
+
+/// Lets the copies of one message, each under a key of its own, spend one index between them.
+#[derive(Default)]
+pub(crate) struct SharedIndex(Option<(u32, Position)>);
 
 pub(crate) struct RtcpSender {
     cipher: Cipher,
@@ -174,28 +245,43 @@ pub(crate) struct RtcpSender {
 
 impl RtcpSender {
     pub fn new(key: &Key, ledger: Arc<Ledger>) -> Self {
+        ledger.serve(Space::Srtcp);
         Self { cipher: Cipher::for_rtcp(key), mki: key.mki.clone(), ledger }
     }
 
-    pub fn shares_key_with(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.ledger, &other.ledger)
+    /// The same for all senders of one master key.
+    pub fn key_identity(&self) -> usize {
+        Arc::as_ptr(&self.ledger).addr()
     }
 
-    /// Appends, as SRTCP, the packet that `write` appends. On failure `out` is as it was.
+    pub fn next_index(&self, ssrc: u32) -> u32 {
+        self.ledger.next_srtcp_index(ssrc)
+    }
+
+    /// Appends, as SRTCP, the packet that `write` appends. On failure `out` is as it was. No key
+    /// may be given the same `shared` twice.
     pub fn protect(
         &self,
+        shared: Option<&mut SharedIndex>,
         out: &mut Vec<u8>,
         write: impl FnOnce(&mut Vec<u8>),
     ) -> Result<(), Error> {
-        let index = self.ledger.take_srtcp_index()?;
         let start = out.len();
         write(out);
-        if out.len() - start < RTCP_HEADER_LEN {
-            out.truncate(start);
-            return Err(Error::Malformed);
-        }
-        self.cipher.seal_rtcp(index, start, out);
+        let position = self.position(&out[start..], shared.unwrap_or(&mut SharedIndex(None)));
+        let position = position.inspect_err(|_| out.truncate(start))?;
+        self.cipher.seal_rtcp(counters::srtcp_index_of(position.0), start, out);
         out.extend_from_slice(&self.mki);
         Ok(())
+    }
+
+    fn position(&self, packet: &[u8], shared: &mut SharedIndex) -> Result<Position, Error> {
+        let ssrc = crate::wire::be32(packet.get(..RTCP_HEADER_LEN).ok_or(Error::Malformed)?, 4);
+        match shared.0 {
+            Some((of, taken)) if of == ssrc && self.ledger.covers(Space::Srtcp, ssrc, taken) => {
+                Ok(taken)
+            }
+            _ => self.ledger.take(Space::Srtcp, ssrc).inspect(|&new| shared.0 = Some((ssrc, new))),
+        }
     }
 }

@@ -12,6 +12,11 @@ impl Window {
         Self { highest: index, seen: [1, 0] }
     }
 
+    /// The same, as if every index up to the highest had passed.
+    pub fn filled(self) -> Self {
+        Self { seen: [u64::MAX; 2], ..self }
+    }
+
     pub fn roc(&self) -> u32 {
         (self.highest >> 16) as u32
     }

@@ -111,8 +111,9 @@ fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers
     let kbps_each = stock.price(timers, &demand, stock.has_cid()) as f64 / 1000.0;
     let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };
     while stock.rank(timers, &demand).is_ok()
-        && let Some(grant) = stock.grant(0, 0, timers, &demand)
+        && let Some(free) = stock.lanes.take(false)
     {
+        let grant = stock.grant(0, 0, free.lane, timers, &demand);
         capacity.conversations += 1;
         capacity.compressed += usize::from(grant.with_cid);
     }

@@ -1,6 +1,7 @@
 //! The conversations and bearer pools of some areas: admission, the waiting line, and timers.
 
 use super::conversation::Conversation;
+use super::lanes::Free;
 use super::pool::Stock;
 use super::{Air, Demand, Ending, Grant, Lack, Order, State};
 use crate::clock::Nanos;
@@ -13,24 +14,27 @@ use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::sync::Arc;
 
 #[derive(Default)]
-struct Area {
-    bearers: Vec<Slot>,
+pub(super) struct Area {
+    pub bearers: Vec<Slot>,
     /// By ticket.
-    waiting: BTreeMap<u64, Slot>,
+    pub waiting: BTreeMap<u64, Slot>,
 }
 
 #[derive(Default)]
 pub(crate) struct Control {
-    timers: Timers,
-    conversations: Slots<Conversation>,
-    bearers: Slots<Stock>,
-    areas: Slots<Area>,
+    pub(super) timers: Timers,
+    pub(super) conversations: Slots<Conversation>,
+    pub(super) bearers: Slots<Stock>,
+    pub(super) areas: Slots<Area>,
     /// T15 restarts with every packet, so it is not kept here: a conversation wakes at its old
     /// deadline and looks.
     wakeups: BinaryHeap<Reverse<(Nanos, Slot)>>,
     /// Where room may have appeared, or someone has lost theirs.
-    unsettled: BTreeSet<Slot>,
-    tickets: u64,
+    pub(super) unsettled: BTreeSet<Slot>,
+    pub(super) tickets: u64,
+    /// See [`Self::start_remembering`].
+    pub(super) remembers: bool,
+    pub(super) doubt_until: Nanos,
 }
 
 impl Control {
@@ -138,6 +142,7 @@ impl Control {
     /// Offers what room there is to those who wait. Call it after a run of changes or orders.
     pub fn settle(&mut self, now: Nanos, air: &mut impl Air) {
         while let Some(area) = self.unsettled.pop_first() {
+            self.rescue(now, area, air);
             let mut from = 0;
             while let Some((&ticket, &slot)) = self.areas[area].waiting.range(from..).next() {
                 from = ticket + 1;
@@ -204,14 +209,21 @@ impl Control {
         while let Some(&conversation) = self.bearers[slot].conversations.first() {
             self.displace(conversation, air);
         }
-        if let Some(stock) = self.bearers.remove(slot) {
+        if let Some(mut stock) = self.bearers.remove(slot) {
+            stock.lanes.forget_vacated().for_each(|place| air.settled(slot, &place));
             self.areas[stock.area].bearers.retain(|&bearer| bearer != slot);
         }
     }
 
+    /// What is remembered afterwards is each hold, and the Unmaps that cannot have got through.
     pub fn shut_down(&mut self, air: &mut impl Air) {
         for slot in self.conversation_slots() {
-            self.end(slot, Ending::Shutdown, State::Idle, air);
+            if !self.remembers || self.state(slot) != State::Held {
+                self.end(slot, Ending::Shutdown, State::Idle, air);
+            }
+        }
+        for (bearer, stock) in self.bearers.iter_mut().filter(|(_, stock)| stock.is_reachable) {
+            stock.lanes.forget_vacated().for_each(|place| air.settled(bearer, &place));
         }
     }
 
@@ -230,7 +242,9 @@ impl Control {
     fn start(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) -> State {
         let conversation = &mut self.conversations[slot];
         conversation.last_input = now;
-        if conversation.grant.is_some() {
+        if let Some(grant) = conversation.grant {
+            self.unsettled
+                .extend((!self.bearers[grant.bearer].is_reachable).then_some(conversation.area));
             conversation.announce(now, &self.timers, air);
             self.arm(slot);
         } else {
@@ -241,29 +255,31 @@ impl Control {
         self.state(slot)
     }
 
-    fn seek_room(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) {
-        let admission = self.admit(slot);
-        let conversation = &mut self.conversations[slot];
-        let waiting = &mut self.areas[conversation.area].waiting;
-        match admission {
-            Ok(grant) => {
-                waiting.remove(&conversation.ticket);
-                let shares_media_port =
-                    self.bearers[grant.bearer].config.multiplex == Multiplex::All;
-                conversation.take(now, grant, shares_media_port, &self.timers, air);
+    pub(super) fn seek_room(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) {
+        match self.admit(now, slot, air) {
+            Ok(grant) => self.occupy(now, slot, grant, air),
+            Err(lack) => {
+                let conversation = &mut self.conversations[slot];
+                if !std::mem::replace(&mut conversation.refusal_reported, true) {
+                    self.areas[conversation.area].waiting.insert(conversation.ticket, slot);
+                    conversation.enter(State::Waiting, air);
+                    air.refused(slot, lack);
+                }
+                self.arm(slot);
             }
-            Err(lack) if !conversation.refusal_reported => {
-                conversation.refusal_reported = true;
-                waiting.insert(conversation.ticket, slot);
-                conversation.enter(State::Waiting, air);
-                air.refused(slot, lack);
-            }
-            Err(_) => {}
         }
+    }
+
+    pub(super) fn occupy(&mut self, now: Nanos, slot: Slot, grant: Grant, air: &mut impl Air) {
+        let (conversation, stock) =
+            (&mut self.conversations[slot], &mut self.bearers[grant.bearer]);
+        self.areas[conversation.area].waiting.remove(&conversation.ticket);
+        stock.lanes.note_reoccupied(grant.lane, &conversation.demand.group);
+        conversation.take(now, grant, stock.config.multiplex == Multiplex::All, &self.timers, air);
         self.arm(slot);
     }
 
-    fn admit(&mut self, slot: Slot) -> Result<Grant, Lack> {
+    pub(super) fn best_bearer(&self, slot: Slot) -> Result<Slot, Lack> {
         let Conversation { area, demand, .. } = &self.conversations[slot];
         let (mut best, mut lack) = (None, Lack::Bearer);
         for &bearer in &self.areas[*area].bearers {
@@ -275,8 +291,21 @@ impl Control {
                 Err(reason) => lack = lack.max(reason),
             }
         }
-        best.and_then(|(_, bearer)| self.bearers[bearer].grant(bearer, slot, &self.timers, demand))
-            .ok_or(lack)
+        best.map(|(_, bearer)| bearer).ok_or(lack)
+    }
+
+    fn admit(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) -> Result<Grant, Lack> {
+        let bearer = self.best_bearer(slot)?;
+        // In doubt, each lane's first use costs Unmaps.
+        let spare_unused = self.is_in_doubt(now, bearer);
+        let stock = &mut self.bearers[bearer];
+        let Free { lane, last_group } = stock.lanes.take(spare_unused).ok_or(Lack::Port)?;
+        let grant = stock.grant(bearer, slot, lane, &self.timers, &self.conversations[slot].demand);
+        match last_group {
+            Some(group) => self.unmap_last_group(slot, &grant, &group, air),
+            None => self.clear_doubt(now, slot, &grant, air),
+        }
+        Ok(grant)
     }
 
     /// Frees whatever the conversation holds, and tells the handsets unless T17 already has.
@@ -291,7 +320,11 @@ impl Control {
                 air.send_notice(slot, Notice::Unmap);
             }
             air.closed(slot, ending);
-            self.bearers[grant.bearer].release(slot, &grant);
+            let stock = &mut self.bearers[grant.bearer];
+            stock.release(slot, &conversation.demand.group, &grant);
+            if self.remembers {
+                stock.lanes.note_vacated(grant.vacated_by(&conversation.demand.group));
+            }
             self.unsettled.insert(conversation.area);
         }
         if ending == Ending::Unicast {
@@ -302,7 +335,7 @@ impl Control {
     }
 
     /// Takes a conversation off its bearer. If it is active, it keeps its place in the line.
-    fn displace(&mut self, slot: Slot, air: &mut impl Air) {
+    pub(super) fn displace(&mut self, slot: Slot, air: &mut impl Air) {
         if self.state(slot) != State::Active {
             return self.end(slot, Ending::Displaced, State::Idle, air);
         }
@@ -341,7 +374,7 @@ impl Control {
         }
     }
 
-    fn arm(&mut self, slot: Slot) {
+    pub(super) fn arm(&mut self, slot: Slot) {
         let conversation = &mut self.conversations[slot];
         let deadline = conversation.deadline(&self.timers);
         if deadline < conversation.wake_at {

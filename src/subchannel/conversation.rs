@@ -60,6 +60,8 @@ pub(super) struct Conversation {
     /// Its place in the order of arrival, which decides who gets room first.
     pub ticket: u64,
     pub refusal_reported: bool,
+    /// Whether its handsets have had a Map in this run.
+    pub was_mapped: bool,
     /// The time of its live entry in the timer queue.
     pub wake_at: Nanos,
     /// T16 while active, T17 while unmapping.
@@ -83,6 +85,7 @@ impl Conversation {
             grant: None,
             ticket: 0,
             refusal_reported: false,
+            was_mapped: false,
             wake_at: Nanos::MAX,
             next_notice: 0,
             unmaps_left: 0,
@@ -98,7 +101,7 @@ impl Conversation {
         self.state = state;
         self.floor_repeats_left = 0;
         self.floor_is_taken &= !matches!(state, State::Idle | State::Unmapping);
-        air.entered(self.slot, state);
+        air.entered(self.slot, state, self.ticket);
     }
 
     pub fn take(
@@ -110,6 +113,7 @@ impl Conversation {
         air: &mut impl Air,
     ) {
         (self.grant, self.shares_media_port) = (Some(grant), shares_media_port);
+        self.was_mapped = true;
         air.opened(self.slot, &grant);
         self.announce(now, timers, air);
     }

@@ -4,14 +4,18 @@
 mod announcement;
 mod control;
 mod conversation;
+mod lanes;
 mod pool;
 mod rate;
+mod recovery;
 
 pub(crate) use announcement::Announcement;
 pub(crate) use control::Control;
 pub use conversation::{Order, State};
+pub(crate) use lanes::Vacated;
 pub(crate) use pool::{Grant, keeps_conversations};
 pub(crate) use rate::{Demand, rohc_settings};
+pub(crate) use recovery::Inheritance;
 
 use crate::slots::Slot;
 use crate::wire::subchannel::Notice;
@@ -22,7 +26,7 @@ pub(crate) enum Ending {
     Silence,
     Released,
     Unicast,
-    /// Its bearer was removed or changed, or no longer has room for it.
+    /// Its bearer was removed or changed, cannot be reached, or no longer has room for it.
     Displaced,
     Shutdown,
 }
@@ -42,7 +46,14 @@ pub(crate) trait Air {
     fn repriced(&mut self, conversation: Slot, grant: &Grant);
     fn closed(&mut self, conversation: Slot, ending: Ending);
     fn refused(&mut self, conversation: Slot, lack: Lack);
-    fn entered(&mut self, conversation: Slot, state: State);
+    /// `ticket` is its place in the order of arrival.
+    fn entered(&mut self, conversation: Slot, state: State, ticket: u64);
     fn send_notice(&mut self, conversation: Slot, notice: Notice);
     fn repeat_floor(&mut self, conversation: Slot, message: &[u8]);
+    /// Sends an Unmap that belongs to no present conversation.
+    fn unmap_vacated(&mut self, bearer: Slot, place: &Vacated);
+    /// Its conversation has left this, though handsets may not have.
+    fn vacated(&mut self, bearer: Slot, place: &Vacated);
+    /// No handset is left on this.
+    fn settled(&mut self, bearer: Slot, place: &Vacated);
 }

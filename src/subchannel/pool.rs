@@ -1,9 +1,9 @@
 //! One bearer's stock of subchannels, CIDs and bandwidth.
 
 use super::Lack;
+use super::lanes::{Lanes, Vacated};
 use super::rate::{self, Demand};
-use crate::config::{BearerConfig, Compression, Multiplex, Timers};
-use crate::idle_pool::IdlePool;
+use crate::config::{BearerConfig, Compression, Multiplex, Name, Timers};
 use crate::slots::Slot;
 use crate::wire::subchannel::Subchannel;
 use std::collections::BTreeSet;
@@ -18,7 +18,7 @@ const MULTIPLEXED_LANES: u32 = 1 << 16;
 pub(crate) struct Grant {
     pub bearer: Slot,
     /// Its number on the bearer, from which its ports and its floor SSRC follow.
-    lane: u32,
+    pub lane: u32,
     pub subchannel: Subchannel,
     pub floor_ssrc: u32,
     pub bits_per_second: u64,
@@ -33,6 +33,10 @@ impl Grant {
 
     pub fn floor(&self) -> SocketAddr {
         SocketAddr::new(self.subchannel.address, self.subchannel.floor_port)
+    }
+
+    pub fn vacated_by(&self, group: &Name) -> Vacated {
+        Vacated { lane: self.lane, group: group.clone(), subchannel: self.subchannel }
     }
 }
 
@@ -83,14 +87,19 @@ pub(super) struct Stock {
     pub area: Slot,
     pub conversations: BTreeSet<Slot>,
     pub admitted_bits_per_second: u64,
-    lanes: IdlePool,
+    pub lanes: Lanes,
+    pub is_reachable: bool,
+    /// Whether every handset has been told to leave what it may have held unrecorded.
+    pub is_cleared: bool,
     cids_promised: u16,
 }
 
 impl Stock {
     pub fn new(config: Arc<BearerConfig>, control_overhead: usize, area: Slot) -> Self {
         Self {
-            lanes: IdlePool::new(0..lanes(&config)),
+            lanes: Lanes::new(lanes(&config)),
+            is_reachable: true,
+            is_cleared: false,
             config,
             control_overhead,
             area,
@@ -121,42 +130,46 @@ impl Stock {
             .or(demand.qci.is_empty().then_some(0))
     }
 
-    /// How well the bearer would suit, lowest best: by QCI, then compression, then load.
-    pub fn rank(&self, timers: &Timers, demand: &Demand) -> Result<(usize, bool, u64), Lack> {
+    /// How well the bearer would suit, lowest best: by reach, QCI, compression and then load.
+    pub fn rank(&self, timers: &Timers, demand: &Demand) -> Result<(bool, usize, bool, u64), Lack> {
         let qci_rank = self.qci_rank(demand).ok_or(Lack::SuitableQci)?;
-        if self.lanes.is_empty() {
+        if self.lanes.free() == 0 {
             Err(Lack::Port)
         } else if self.fits(self.price(timers, demand, self.has_cid())) {
-            Ok((qci_rank, !self.has_cid(), self.admitted_bits_per_second))
+            Ok((!self.is_reachable, qci_rank, !self.has_cid(), self.admitted_bits_per_second))
         } else {
             Err(Lack::Bandwidth)
         }
     }
 
-    /// Takes what [`Self::rank`] found room for.
+    /// Takes what [`Self::rank`] found room for, with a lane that the caller has taken.
     pub fn grant(
         &mut self,
         bearer: Slot,
         conversation: Slot,
+        lane: u32,
         timers: &Timers,
         demand: &Demand,
-    ) -> Option<Grant> {
-        let (lane, with_cid) = (self.lanes.take()?, self.has_cid());
+    ) -> Grant {
+        let with_cid = self.has_cid();
         let bits_per_second = self.price(timers, demand, with_cid);
         self.cids_promised += u16::from(with_cid);
         self.admitted_bits_per_second += bits_per_second;
         self.conversations.insert(conversation);
-        let (config, floor_ssrc) = (&self.config, self.floor_ssrc(lane));
-        let (media_port, floor_port) = ports(config, lane);
-        let subchannel = Subchannel {
+        let (subchannel, floor_ssrc) = (self.subchannel(lane), self.floor_ssrc(lane));
+        Grant { bearer, lane, subchannel, floor_ssrc, bits_per_second, with_cid }
+    }
+
+    pub fn subchannel(&self, lane: u32) -> Subchannel {
+        let (config, (media_port, floor_port)) = (&self.config, ports(&self.config, lane));
+        Subchannel {
             audio_m_line: config.audio_m_line,
             floor_m_line: if config.rtcp_mux { 0 } else { config.floor_m_line },
             floor_port,
-            floor_ssrc: config.floor_ssrc_field.then_some(floor_ssrc),
+            floor_ssrc: config.floor_ssrc_field.then(|| self.floor_ssrc(lane)),
             media_port,
             address: config.subchannel_address,
-        };
-        Some(Grant { bearer, lane, subchannel, floor_ssrc, bits_per_second, with_cid })
+        }
     }
 
     /// Distinct on the bearer and from its general purpose SSRC, and unlikely to be another
@@ -178,8 +191,8 @@ impl Stock {
         !self.fits(0)
     }
 
-    pub fn release(&mut self, conversation: Slot, grant: &Grant) {
-        self.lanes.give_back(grant.lane);
+    pub fn release(&mut self, conversation: Slot, group: &Name, grant: &Grant) {
+        self.lanes.give_back(grant.lane, group, !self.is_reachable);
         self.cids_promised -= u16::from(grant.with_cid);
         self.admitted_bits_per_second -= grant.bits_per_second;
         self.conversations.remove(&conversation);

@@ -4,15 +4,18 @@
 mod cache;
 mod process;
 mod receive;
+mod reports;
 mod send;
 mod socket;
 
 pub(crate) use cache::{next_allocation, prefetch, prefetch_at};
 pub(crate) use process::{
-    forbid_core_dumps, raise_open_file_limit, release_free_memory, sharpen_sleep, unix_time,
+    forbid_core_dumps, open_file_limit, open_files, raise_open_file_limit, release_free_memory,
+    sharpen_sleep, unix_time,
 };
 pub(crate) use receive::{ReceiveBatch, Received};
-pub(crate) use send::SendBatch;
+pub(crate) use reports::{Report, take_reports};
+pub(crate) use send::{SendBatch, send_from};
 pub(crate) use socket::{
-    bind_plain_receiver, bind_receiver, bind_sender, kernel_drops, supports_gso,
+    bind_plain_receiver, bind_receiver, bind_sender, kernel_drops, open_sender, supports_gso,
 };

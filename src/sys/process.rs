@@ -15,9 +15,19 @@ pub(crate) fn raise_open_file_limit() -> std::io::Result<u64> {
     Ok(if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft })
 }
 
-/// A core dump would hold the keys.
+pub(crate) fn open_file_limit() -> usize {
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(usize::MAX, |(soft, _)| soft as usize)
+}
+
+/// Zero without `/proc`.
+pub(crate) fn open_files() -> usize {
+    std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count)
+}
+
+/// A core dump would hold the keys. The limit alone does not stop one that is piped (core(5)).
 pub(crate) fn forbid_core_dumps() -> std::io::Result<()> {
-    Ok(setrlimit(Resource::RLIMIT_CORE, 0, 0)?)
+    setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
+    Ok(nix::sys::prctl::set_dumpable(false)?)
 }
 
 /// Lets this thread's sleeps run a microsecond over, not fifty. Failing only costs that much.

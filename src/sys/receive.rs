@@ -2,7 +2,7 @@
 
 use crate::clock::{Nanos, SECOND};
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::os::fd::AsRawFd;
 
 const SLOTS: usize = 64;
@@ -10,11 +10,29 @@ const SLOTS: usize = 64;
 /// are never written take no memory.
 const SLOT_LEN: usize = 65_536 + 192;
 
-/// `SCM_TIMESTAMPNS`, the only control message that these sockets are asked for.
+/// The control messages that these sockets are asked for, in the kernel's order: `SCM_TIMESTAMPNS`,
+/// and on a wildcard address `in_pktinfo` or `in6_pktinfo`.
 #[repr(C)]
 struct Stamp {
     header: libc::cmsghdr,
     time: libc::timespec,
+    address_header: libc::cmsghdr,
+    address: [u8; size_of::<libc::in6_pktinfo>()],
+}
+
+impl Stamp {
+    fn address(&self) -> Option<IpAddr> {
+        match (self.address_header.cmsg_level, self.address_header.cmsg_type) {
+            // `ipi_spec_dst`, after the interface.
+            (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
+                Some((*self.address[4..].first_chunk::<4>()?).into())
+            }
+            (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
+                Some((*self.address.first_chunk::<16>()?).into())
+            }
+            _ => None,
+        }
+    }
 }
 
 /// What the kernel fills in beside a datagram.
@@ -36,6 +54,8 @@ pub(crate) struct ReceiveBatch {
 pub(crate) struct Received<'a> {
     /// An IPv4 sender is IPv4 here even on an IPv6 socket.
     pub from: SocketAddr,
+    /// On a wildcard socket, the address that it came to, in the socket's IP version.
+    pub to: Option<IpAddr>,
     pub bytes: &'a [u8],
     /// When the kernel got it, since 1970, or zero.
     pub at: Nanos,
@@ -117,11 +137,14 @@ impl ReceiveBatch {
             .zip(&self.envelopes)
             .zip(self.buffers.chunks(SLOT_LEN));
         slots.map(|((header, envelope), buffer)| {
-            let Stamp { header: kind, time } = &envelope.stamp;
+            let Stamp { header: kind, time, .. } = &envelope.stamp;
             let stamped =
                 header.msg_hdr.msg_controllen != 0 && kind.cmsg_type == libc::SCM_TIMESTAMPNS;
             Received {
                 from: sender(&envelope.sender),
+                to: (header.msg_hdr.msg_controllen > std::mem::offset_of!(Stamp, address) as _)
+                    .then(|| envelope.stamp.address())
+                    .flatten(),
                 bytes: &buffer[..header.msg_len as usize],
                 at: if stamped { time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos } else { 0 },
             }

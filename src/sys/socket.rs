@@ -1,7 +1,7 @@
 //! UDP sockets with large buffers.
 
 use libc::c_int;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockFilter, Socket, Type};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
@@ -9,6 +9,8 @@ use std::os::fd::{AsFd, AsRawFd};
 /// Only what is queued takes memory.
 const RECEIVE_BUFFER: usize = 8 << 20;
 const SEND_BUFFER: usize = 1 << 20;
+/// A failed ARP reports all the datagrams that waited for it at once.
+const REPORT_BUFFER: usize = 1 << 20;
 
 fn set_option(socket: &impl AsFd, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
     let len = size_of::<c_int>() as libc::socklen_t;
@@ -41,10 +43,16 @@ fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// The same as [`bind_plain_receiver`], and it stamps what it receives with the time.
+/// The same as [`bind_plain_receiver`], and it stamps what it receives with the time and, on a
+/// wildcard address, with the address that it came to.
 pub(crate) fn bind_receiver(address: SocketAddr) -> io::Result<(UdpSocket, Option<usize>)> {
     let (socket, capped) = bind_plain_receiver(address)?;
     set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
+    match address.ip().to_canonical().is_unspecified().then_some(address.is_ipv4()) {
+        Some(true) => set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?,
+        Some(false) => set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?,
+        None => {}
+    }
     Ok((socket, capped))
 }
 
@@ -63,12 +71,37 @@ pub(crate) fn bind_plain_receiver(address: SocketAddr) -> io::Result<(UdpSocket,
 
 /// The same for sending, and `net.core.wmem_max`. Several senders may share a fixed source port.
 pub(crate) fn bind_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket, Option<usize>)> {
+    // Nothing reads it.
+    let socket = udp_socket(source).and_then(|it| it.set_recv_buffer_size(0).map(|()| it))?;
+    finish_sender(socket, source, dscp)
+}
+
+/// The same as [`bind_sender`], and it is told of all errors. By default the kernel keeps quiet
+/// about a full interface and about most ICMP errors. It takes no port until it sends or connects.
+pub(crate) fn open_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket, Option<usize>)> {
+    const DROP: u16 = (libc::BPF_RET | libc::BPF_K) as u16;
     let socket = udp_socket(source)?;
+    // An IPv6 socket may send to a mapped IPv4 address.
+    set_option(&socket, libc::IPPROTO_IP, libc::IP_RECVERR, 1)?;
+    if source.is_ipv6() {
+        set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, 1)?;
+    }
+    set_option(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?;
+    socket.set_recv_buffer_size(REPORT_BUFFER)?;
+    // Errors share that buffer with datagrams, which nothing reads. Without the filter a send
+    // still fails for an error that found no room.
+    let _ = socket.attach_filter(&[SockFilter::new(DROP, 0, 0, 0)]);
+    finish_sender(socket, source, dscp)
+}
+
+fn finish_sender(
+    socket: Socket,
+    source: SocketAddr,
+    dscp: u8,
+) -> io::Result<(UdpSocket, Option<usize>)> {
     if set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, SEND_BUFFER as c_int).is_err() {
         socket.set_send_buffer_size(SEND_BUFFER)?;
     }
-    // Nothing reads it.
-    socket.set_recv_buffer_size(0)?;
     socket.set_reuse_address(source.port() != 0)?;
     let class = u32::from(dscp) << 2;
     if source.is_ipv4() {

@@ -8,6 +8,23 @@ pub(crate) fn is_rtcp(packet: &[u8]) -> bool {
     matches!(packet, [_, 192..=223, ..])
 }
 
+/// What senders use to keep a NAT open (RFC 6263): STUN, or nothing but a few zeros or line ends.
+pub(crate) fn is_keepalive(packet: &[u8]) -> bool {
+    const STUN_COOKIE: u32 = 0x2112_a442;
+    match packet.len() {
+        ..=4 => packet.iter().all(|octet| b"\0\r\n".contains(octet)),
+        len => len >= 20 && packet[0] < 4 && be32(packet, 4) == STUN_COOKIE,
+    }
+}
+
+/// Whether RTCP that cannot be read starts as SRTCP of reports or feedback would: with the clear
+/// header of a packet other than APP, and room after that packet for an index and a tag.
+pub(crate) fn is_protected_report(packet: &[u8]) -> bool {
+    const SHORTEST_TRAILER: usize = 8;
+    matches!(packet, [0x80..=0xbf, 200..=203 | 205..=207, _, _, ..])
+        && 4 + 4 * usize::from(be16(packet, 2)) + SHORTEST_TRAILER <= packet.len()
+}
+
 /// A packet whose header, CSRC list and extension fit in it. Padding may be encrypted, so it is
 /// not looked at.
 #[derive(Clone, Copy)]

@@ -33,7 +33,7 @@ pub(crate) struct Subchannel {
 }
 
 impl Subchannel {
-    fn to_bytes(self) -> ArrayVec<u8, 30> {
+    pub fn to_bytes(self) -> ArrayVec<u8, 30> {
         let mut value = ArrayVec::new();
         value.push(self.audio_m_line << 4 | self.floor_m_line);
         value.push(u8::from(self.address.is_ipv6()) << 4);
@@ -47,7 +47,7 @@ impl Subchannel {
         value
     }
 
-    fn parse(value: &[u8]) -> Option<Self> {
+    pub fn parse(value: &[u8]) -> Option<Self> {
         let (&[m_lines, version], rest) = value.split_first_chunk()?;
         let (words, address) = match version >> 4 {
             0 => rest.split_last_chunk::<4>().map(|(words, v4)| (words, IpAddr::from(*v4)))?,

@@ -196,8 +196,8 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
     }
     std::fs::remove_file(site.path("state/state.redb")).unwrap();
     assert!(site.run("run").err.contains("state.redb is missing"));
-    site.write("state/format", "2\n");
-    assert!(site.run("run").err.contains("format 2, from a newer mb2u"));
+    site.write("state/format", "3\n");
+    assert!(site.run("run").err.contains("format 3, from a newer mb2u"));
 }
 
 /// A release must open what every earlier one stored.

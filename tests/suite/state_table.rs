@@ -190,6 +190,6 @@ fn anything_else_is_discarded_and_counted() {
     assert_eq!((rig.on_air().len(), status.packets_in, status.packets_forwarded), (0, 9, 1));
     assert_eq!(
         Vec::from_iter(status.dropped),
-        [("floor_request", 1), ("malformed", 4), ("no_procedure", 3)]
+        [("floor_request", 1), ("keepalive", 1), ("malformed", 3), ("no_procedure", 3)]
     );
 }

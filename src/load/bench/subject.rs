@@ -162,7 +162,7 @@ fn start_sidecar(
             text,
             "[bearers.{name}]\n{}{}",
             toml::to_string(&bearer)?,
-            random_key(&name, &[5; 4])?.0
+            random_key(&name, &[5; 4]).0
         )?;
     }
     // A port that is ours on one loopback address is free on the others.
@@ -172,7 +172,7 @@ fn start_sidecar(
     let (listen, mut keys): (Vec<_>, _) =
         ((0..calls).map(|call| SocketAddr::from((address_of(call), port))).collect(), Vec::new());
     for (call, listen) in listen.iter().enumerate() {
-        let (table, key) = random_key(&format!("c{call}"), &(call as u64).to_be_bytes())?;
+        let (table, key) = random_key(&format!("c{call}"), &(call as u64).to_be_bytes());
         write!(
             text,
             "{table}[calls.c{call}]\ngroup = \"sip:group-{call}@example.org\"\nlisten = \"{listen}\"\n"

@@ -1,0 +1,37 @@
+//! Reading the configuration again, which someone may be in the middle of writing.
+
+use crate::config::{Config, ConfigError};
+use anyhow::{Result, bail, ensure};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::Duration;
+
+/// A file that changes within this time is still being written.
+const STILL_FOR: Duration = Duration::from_millis(100);
+const MOST_TRIES: usize = 20;
+
+/// Half a file may be valid, and would take the other half off the air. `was_blank` is whether the
+/// file in force had nothing in it.
+pub(super) fn read_whole(
+    file: Option<&Path>,
+    was_blank: bool,
+    load: impl Fn() -> Result<Config, ConfigError>,
+) -> Result<Config> {
+    let version = || {
+        let metadata = file?.metadata().ok()?;
+        Some((metadata.ino(), metadata.len(), metadata.modified().ok()))
+    };
+    for _ in 0..MOST_TRIES {
+        let (before, config) = (version(), load());
+        std::thread::sleep(STILL_FOR);
+        if version() == before {
+            let config = config?;
+            ensure!(
+                was_blank || !config.is_blank,
+                "the file is empty; to remove all of its objects, leave a line such as [calls] in it"
+            );
+            return Ok(config);
+        }
+    }
+    bail!("the file keeps changing; send SIGHUP again once it is written")
+}

@@ -1,0 +1,65 @@
+//! The `file` of a key's table, which holds more of that table.
+
+use super::error::from_value;
+use super::source::Source;
+use super::{ConfigError, KeyConfig, Problem, text};
+use serde_json::{Map, Value};
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct KeyFile {
+    credential: Option<PathBuf>,
+    beside: PathBuf,
+    /// The rest of the table.
+    fields: Map<String, Value>,
+}
+
+/// Where the fault lies.
+pub(super) enum Fault {
+    Table(Problem),
+    File(ConfigError),
+}
+
+impl KeyFile {
+    /// Takes `file` out of a key's table, if it is there.
+    pub(super) fn of(key: &mut Value, config: Option<&Path>) -> Result<Option<Self>, Problem> {
+        let Some((file, fields)) =
+            key.as_object_mut().and_then(|key| Some((key.remove("file")?, key)))
+        else {
+            return Ok(None);
+        };
+        let file = file.as_str().ok_or_else(|| Problem::new("file", "write a path in quotes"))?;
+        let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
+        Ok(Some(Self {
+            credential: credentials.map(|directory| directory.join(file)),
+            beside: config.and_then(Path::parent).unwrap_or(Path::new("")).join(file),
+            fields: fields.clone(),
+        }))
+    }
+
+    /// The whole table.
+    pub(super) fn merged(&self) -> Result<Value, Fault> {
+        let refuse = |message: String| Fault::Table(Problem::new("file", message));
+        let path = self.credential.as_ref().filter(|path| path.exists()).unwrap_or(&self.beside);
+        let text = text::tidy(&text::read(path).map_err(|error| refuse(error.to_string()))?);
+        let included = Source::parse(Some(path), &text).map_err(Fault::File)?;
+        let (mut table, fields) = (self.fields.clone(), included.to_json());
+        from_value::<KeyConfig>(&fields.clone().into())
+            .map_err(|problem| Fault::File(included.locate(problem)))?;
+        for (field, value) in fields {
+            if table.insert(field.clone(), value).is_some() {
+                return Err(refuse(format!(
+                    "`{field}` stands both here and in that file; remove one"
+                )));
+            }
+        }
+        Ok(table.into())
+    }
+
+    pub fn read(&self) -> Result<KeyConfig, Problem> {
+        from_value(&self.merged().map_err(|fault| match fault {
+            Fault::Table(problem) => problem,
+            Fault::File(error) => Problem::new("file", error.to_string()),
+        })?)
+    }
+}

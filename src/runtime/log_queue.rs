@@ -1,0 +1,66 @@
+//! Log lines on their way to standard error, whose reader must never hold anything up.
+
+use crossbeam_channel::{Sender, bounded};
+use std::io::{self, Write};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+const MOST_LINES: usize = 4096;
+const LAST_WORDS: Duration = Duration::from_millis(300);
+
+enum Item {
+    Line(Vec<u8>),
+    Flush(Sender<()>),
+}
+
+static QUEUE: OnceLock<Sender<Item>> = OnceLock::new();
+static DROPPED: AtomicU64 = AtomicU64::new(0);
+
+/// Standard error, written directly until [`Self::start`]. Each write is a line.
+pub(crate) struct LogQueue;
+
+impl LogQueue {
+    pub fn start() -> io::Result<()> {
+        let (queue, items) = bounded(MOST_LINES);
+        std::thread::Builder::new().name("mb2u-log".into()).spawn(move || {
+            for item in items {
+                match item {
+                    Item::Line(line) => count_unless(io::stderr().write_all(&line).is_ok()),
+                    Item::Flush(done) => drop(done.send(())),
+                }
+            }
+        })?;
+        QUEUE.get_or_init(|| queue);
+        Ok(())
+    }
+
+    pub fn dropped() -> u64 {
+        DROPPED.load(Relaxed)
+    }
+
+    /// Gives the lines that wait a moment to be written.
+    pub fn drain() {
+        let ((done, flushed), deadline) = (bounded(1), Instant::now() + LAST_WORDS);
+        if QUEUE.get().is_some_and(|queue| queue.send_deadline(Item::Flush(done), deadline).is_ok())
+        {
+            let _ = flushed.recv_deadline(deadline);
+        }
+    }
+}
+
+fn count_unless(is_written: bool) {
+    DROPPED.fetch_add((!is_written).into(), Relaxed);
+}
+
+impl Write for LogQueue {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let Some(queue) = QUEUE.get() else { return io::stderr().write(line) };
+        count_unless(queue.try_send(Item::Line(line.into())).is_ok());
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

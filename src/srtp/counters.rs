@@ -1,0 +1,199 @@
+//! Where ROCs and SRTCP indexes come from.
+//!
+//! A receiver keeps both for each SSRC across changes of key (RFC 3711 3.3.1, 3.4), so they belong
+//! to the SSRC and not to a key. SSRCs are not known beforehand and nothing may wait for the disk,
+//! so each is hashed to one of a fixed set of counters, all of which are reserved ahead.
+
+use super::journal::{Journal, Marks};
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+
+/// The counters of each [`Space`]. With the hash, this is part of the stored format.
+const PER_SPACE: usize = 1 << 10;
+pub(crate) const COUNTERS: usize = 2 * PER_SPACE;
+
+/// Consecutive ROCs that a stream takes at once: over an hour of speech.
+pub(crate) const ROCS_PER_BLOCK: u32 = 4;
+const BLOCKS: u64 = (1 << 32) / ROCS_PER_BLOCK as u64;
+/// An implied ROC stays below this, and carried ones leave these out when they come round.
+pub(super) const IMPLIED_ROCS: u32 = 1 << 16;
+const IMPLIED_BLOCKS: u64 = (IMPLIED_ROCS / ROCS_PER_BLOCK) as u64;
+
+/// The most that a counter in heavy use is reserved ahead.
+const BUSIEST_RESERVE: u64 = 1 << 20;
+const LATEST_BLOCKS: usize = 1 << 13;
+const CLOSED: u64 = u64::MAX;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Space {
+    /// Counts blocks of ROCs.
+    Roc,
+    Srtcp,
+}
+
+impl Space {
+    pub const ALL: [Self; 2] = [Self::Roc, Self::Srtcp];
+
+    /// How far a counter goes before its numbers on the wire come again.
+    pub fn lap(self) -> u64 {
+        match self {
+            Self::Roc => BLOCKS - IMPLIED_BLOCKS,
+            Self::Srtcp => 1 << 31,
+        }
+    }
+
+    pub fn counters(self) -> std::ops::Range<usize> {
+        self as usize * PER_SPACE..(self as usize + 1) * PER_SPACE
+    }
+
+    pub(super) fn counter_of(self, ssrc: u32) -> usize {
+        self.counters().start + spread(ssrc, PER_SPACE)
+    }
+
+    /// The same share of a lap as so many SRTCP indexes.
+    fn scaled(self, indexes: u32) -> u64 {
+        u64::from(indexes) / if self == Self::Roc { 2 } else { 1 }
+    }
+}
+
+/// Fibonacci hashing, which keeps consecutive SSRCs apart.
+fn spread(ssrc: u32, slots: usize) -> usize {
+    (ssrc.wrapping_mul(0x9e37_79b1) >> (32 - slots.ilog2())) as usize
+}
+
+pub(super) fn first_roc_of(block: u64) -> u32 {
+    let on_wire = block
+        .checked_sub(IMPLIED_BLOCKS)
+        .map_or(block, |beyond| IMPLIED_BLOCKS + beyond % Space::Roc.lap());
+    on_wire as u32 * ROCS_PER_BLOCK
+}
+
+pub(super) fn srtcp_index_of(position: u64) -> u32 {
+    (position % Space::Srtcp.lap()) as u32
+}
+
+struct Counter {
+    next: AtomicU64,
+    /// The durable mark.
+    limit: AtomicU64,
+    /// Where more is to be reserved.
+    low_at: AtomicU64,
+    at_start: u64,
+}
+
+pub(super) struct Counters {
+    counters: Box<[Counter]>,
+    /// A cache of SSRCs, each above the low half of the last block that it took.
+    latest_blocks: Box<[AtomicU64]>,
+    journal: Option<Arc<dyn Journal>>,
+    may_spend: OnceLock<bool>,
+    running_low: AtomicBool,
+    pub keeper: OnceLock<Thread>,
+}
+
+impl Counters {
+    /// With a journal, nothing can be taken before [`Self::reserve`].
+    pub fn new(positions: &[u64], journal: Option<Arc<dyn Journal>>) -> Self {
+        let counter = |&at_start: &u64| {
+            let limit = if journal.is_some() { at_start } else { CLOSED };
+            Counter { next: at_start.into(), limit: limit.into(), low_at: limit.into(), at_start }
+        };
+        Self {
+            counters: positions.iter().map(counter).collect(),
+            latest_blocks: (0..LATEST_BLOCKS).map(|_| AtomicU64::new(0)).collect(),
+            journal,
+            may_spend: OnceLock::new(),
+            running_low: false.into(),
+            keeper: OnceLock::new(),
+        }
+    }
+
+    pub fn position(&self, counter: usize) -> u64 {
+        self.counters[counter].next.load(SeqCst)
+    }
+
+    pub fn positions(&self) -> Arc<[u64]> {
+        (0..COUNTERS).map(|counter| self.position(counter)).collect()
+    }
+
+    /// The next position, if it is reserved and below `end`.
+    pub fn take(&self, counter: usize, end: u64) -> Option<u64> {
+        let counter = self.for_spending(counter)?;
+        let end = end.min(counter.limit.load(SeqCst));
+        let taken = counter.next.fetch_update(SeqCst, SeqCst, |at| (at < end).then(|| at + 1));
+        self.notice_if_low(counter);
+        taken.ok()
+    }
+
+    /// Makes sure that nobody takes `position` from now on, if it is reserved.
+    pub fn pass(&self, counter: usize, position: u64) -> Option<()> {
+        let counter = self.for_spending(counter)?;
+        (position < counter.limit.load(SeqCst)).then_some(())?;
+        let was = counter.next.fetch_max(position + 1, SeqCst);
+        self.notice_if_low(counter);
+        (was != CLOSED).then_some(())
+    }
+
+    pub fn note_block(&self, ssrc: u32, block: u64) {
+        let entry = u64::from(ssrc) << 32 | u64::from(block as u32);
+        self.latest_blocks[spread(ssrc, LATEST_BLOCKS)].store(entry, Relaxed);
+    }
+
+    /// Whether the SSRC is known to have taken another block since this one.
+    pub fn has_moved_on(&self, ssrc: u32, block: u64) -> bool {
+        let entry = self.latest_blocks[spread(ssrc, LATEST_BLOCKS)].load(Relaxed);
+        entry >> 32 == u64::from(ssrc) && entry as u32 != block as u32
+    }
+
+    fn for_spending(&self, counter: usize) -> Option<&Counter> {
+        let begin = || self.journal.as_ref().is_none_or(|journal| journal.begin_spending());
+        self.may_spend.get_or_init(begin).then(|| &self.counters[counter])
+    }
+
+    fn notice_if_low(&self, counter: &Counter) {
+        if counter.next.load(Relaxed) >= counter.low_at.load(Relaxed)
+            && !self.running_low.swap(true, Relaxed)
+        {
+            self.keeper.get().map(Thread::unpark);
+        }
+    }
+
+    pub fn is_running_low(&self) -> bool {
+        self.running_low.load(Relaxed)
+    }
+
+    /// Moves each mark to at least `reserve` ahead, or for a busy counter as far as it has come
+    /// in this run, and then by one for each time that the counter is in `expected`.
+    pub fn reserve(&self, reserve: u32, expected: &[usize]) -> io::Result<()> {
+        let Some(journal) = &self.journal else { return Ok(()) };
+        self.running_low.store(false, Relaxed);
+        let (mut positions, mut margins) = (Vec::new(), Vec::new());
+        for space in Space::ALL {
+            for counter in &self.counters[space.counters()] {
+                let next = counter.next.load(SeqCst);
+                let ahead =
+                    (next - counter.at_start).min(BUSIEST_RESERVE).max(space.scaled(reserve));
+                positions.push(counter.limit.load(SeqCst).max(next + ahead));
+                margins.push(ahead / 2);
+            }
+        }
+        expected.iter().for_each(|&counter| positions[counter] += 1);
+        let marks = Marks { positions: positions.into(), reserve };
+        journal.write_marks(&marks).inspect_err(|_| self.running_low.store(true, Relaxed))?;
+        for ((counter, &limit), margin) in self.counters.iter().zip(&*marks.positions).zip(margins)
+        {
+            counter.limit.store(limit, SeqCst);
+            counter.low_at.store(limit - margin, Relaxed);
+            self.notice_if_low(counter);
+        }
+        Ok(())
+    }
+
+    /// Stops all further taking, and gives the first position of each counter that nobody has.
+    pub fn close(&self) -> Arc<[u64]> {
+        self.counters.iter().map(|counter| counter.next.swap(CLOSED, SeqCst)).collect()
+    }
+}

@@ -1,0 +1,190 @@
+use super::*;
+use crate::srtp::Error;
+use crate::srtp::counters::{IMPLIED_ROCS, first_roc_of, srtcp_index_of};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+/// A journal on a disk that can fill up.
+#[derive(Default)]
+struct Disk {
+    marks: Mutex<Option<Marks>>,
+    eras: Mutex<Vec<Era>>,
+    keys: Mutex<HashMap<Fingerprint, KeyRecord>>,
+    full: AtomicBool,
+}
+
+impl Disk {
+    fn check_room(&self) -> io::Result<()> {
+        if self.full.load(SeqCst) { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+    }
+
+    /// As if other keys had come this far.
+    fn move_to(&self, space: Space, position: u64) {
+        let mut marks = lock(&self.marks);
+        Arc::make_mut(&mut marks.as_mut().unwrap().positions)[space.counters()].fill(position);
+    }
+}
+
+impl Journal for Disk {
+    fn start(&self) -> io::Result<Option<Marks>> {
+        Ok(lock(&self.marks).clone())
+    }
+
+    fn begin_spending(&self) -> bool {
+        true
+    }
+
+    fn write_marks(&self, marks: &Marks) -> io::Result<()> {
+        self.check_room().map(|()| *lock(&self.marks) = Some(marks.clone()))
+    }
+
+    fn read_era(&self, number: Option<u32>) -> io::Result<Option<Era>> {
+        Ok(lock(&self.eras).iter().rfind(|era| number.is_none_or(|it| it == era.number)).cloned())
+    }
+
+    fn read_keys(&self, keys: &[Fingerprint]) -> io::Result<Vec<Option<KeyRecord>>> {
+        Ok(keys.iter().map(|key| lock(&self.keys).get(key).copied()).collect())
+    }
+
+    fn write_keys(&self, keys: &[(Fingerprint, KeyRecord)], era: Option<&Era>) -> io::Result<()> {
+        self.check_room()?;
+        lock(&self.keys).extend(keys.iter().copied());
+        lock(&self.eras).extend(era.cloned());
+        Ok(())
+    }
+}
+
+fn open(ledgers: &Ledgers, number: u128) -> Arc<Ledger> {
+    ledgers.open(&[&Key::new(number.to_be_bytes(), [2; 12])]).unwrap().remove(0)
+}
+
+fn start(disk: &Arc<Disk>) -> (Ledgers, Arc<Ledger>) {
+    let ledgers = Ledgers::journalled(disk.clone()).unwrap();
+    let ledger = open(&ledgers, 0);
+    (ledgers, ledger)
+}
+
+fn index(ledger: &Ledger, ssrc: u32) -> Result<u32, Error> {
+    ledger.take(Space::Srtcp, ssrc).map(|position| srtcp_index_of(position.0))
+}
+
+fn roc(ledger: &Ledger, ssrc: u32) -> Result<u32, Error> {
+    ledger.take_block(ssrc).map(|block| first_roc_of(block.0))
+}
+
+#[test]
+fn sending_stops_at_the_mark_until_a_later_one_is_durable() {
+    let disk = Arc::new(Disk::default());
+    let (ledgers, ledger) = start(&disk);
+    disk.full.store(true, SeqCst);
+    assert_eq!(std::iter::from_fn(|| index(&ledger, 7).ok()).count(), 1 << 16);
+    assert!(ledgers.keeper()(Duration::ZERO).unwrap().is_err());
+    assert_eq!((index(&ledger, 7), index(&ledger, 8)), (Err(Error::KeyExhausted), Ok(0)));
+    disk.full.store(false, SeqCst);
+    ledgers.keeper()(Duration::ZERO).unwrap().unwrap();
+    assert_eq!(index(&ledger, 7), Ok(1 << 16));
+}
+
+#[test]
+fn a_crash_forfeits_the_reserve_and_a_clean_stop_does_not() {
+    let disk = Arc::new(Disk::default());
+    assert_eq!(index(&start(&disk).1, 7), Ok(0));
+    let (ledgers, ledger) = start(&disk);
+    assert_eq!(index(&ledger, 7), Ok(1 << 16));
+    ledgers.close().unwrap();
+    assert_eq!(index(&ledger, 7), Err(Error::KeyExhausted));
+    assert_eq!(index(&start(&disk).1, 7), Ok((1 << 16) + 1));
+}
+
+#[test]
+fn no_loop_of_crashes_spends_a_key_in_under_three_days() {
+    for period_ms in [40, 200, 1000, 3000, 20_000, 70_000, 600_000] {
+        let (disk, period) = (Arc::new(Disk::default()), Duration::from_millis(period_ms));
+        let run = || {
+            let (ledgers, ledger) = start(&disk);
+            ledger.serve(Space::Roc);
+            ledger.serve(Space::Srtcp);
+            let spent = ledgers.wear()(&ledger);
+            // A bearer of 25 conversations.
+            (0..25 + period_ms / 20).for_each(|_| _ = index(&ledger, 7));
+            (0..=period.as_secs()).for_each(|at| _ = ledgers.keeper()(Duration::from_secs(at)));
+            spent
+        };
+        let spent = [(); 31].map(|()| run());
+        let days = (period * 10).as_secs_f64() / (spent[30] - spent[20]) / 86_400.0;
+        assert!(days > 3.0 && spent[30] < 0.002, "{period_ms} ms: {days} days");
+    }
+}
+
+#[test]
+fn a_key_goes_one_lap_and_a_fresh_one_goes_on_from_there() {
+    let disk = Arc::new(Disk::default());
+    start(&disk);
+    Space::ALL.into_iter().for_each(|space| disk.move_to(space, space.lap() - 1));
+    let (ledgers, old) = start(&disk);
+    let last_roc = u32::MAX - IMPLIED_ROCS - 3;
+    assert_eq!((index(&old, 7), roc(&old, 7)), (Ok((1 << 31) - 1), Ok(last_roc)));
+    assert_eq!([index(&old, 7), roc(&old, 7)], [Err(Error::KeyExhausted); 2]);
+    let fresh = open(&ledgers, 1);
+    assert_eq!((index(&fresh, 7), roc(&fresh, 7)), (Ok(0), Ok(last_roc + 4)));
+    [&old, &fresh].iter().for_each(|ledger| ledger.serve(Space::Srtcp));
+    assert!(ledgers.wear()(&old) == 1.0 && ledgers.wear()(&fresh) < 1e-6);
+    // Neither a restart nor further laps give the old key another.
+    disk.move_to(Space::Srtcp, 5 << 31);
+    let (ledgers, old) = start(&disk);
+    assert_eq!([index(&old, 7), index(&open(&ledgers, 1), 7)], [Err(Error::KeyExhausted); 2]);
+    assert_eq!(index(&open(&ledgers, 2), 7), Ok(0));
+}
+
+#[test]
+fn rocs_that_come_round_differ_for_a_whole_lap_and_meet_no_implied_one() {
+    let lap = Space::Roc.lap();
+    for start in [0, 1, 20_000, lap - 1, lap + 20_000, 7 * lap] {
+        assert_ne!(first_roc_of(start), first_roc_of(start + lap - 1));
+        assert!(first_roc_of(start + lap) >= IMPLIED_ROCS);
+    }
+    assert_eq!([(1 << 30) - 1, 1 << 30].map(first_roc_of), [u32::MAX - 3, IMPLIED_ROCS]);
+}
+
+#[test]
+fn a_key_on_1000_conversations_lasts_months() {
+    let random = &mut fastrand::Rng::with_seed(3);
+    for _ in 0..100 {
+        // Two Maps a second for each conversation, under the SSRCs of 40 bearers.
+        let mut rates = vec![0; COUNTERS];
+        (0..40).for_each(|_| rates[Space::Srtcp.counter_of(random.u32(..))] += 2 * 25);
+        assert!(Space::Srtcp.lap() / rates.iter().max().unwrap() / 86_400 >= 160);
+    }
+}
+
+#[test]
+fn implied_and_carried_streams_of_one_key_never_meet() {
+    let (_ledgers, ledger) = start(&Arc::default());
+    assert_eq!(ledger.implied_index(7, 100), Ok(100));
+    assert_eq!(roc(&ledger, 7), Ok(4));
+    assert_eq!(ledger.implied_index(7, 101), Err(Error::KeyExhausted));
+}
+
+#[test]
+fn only_a_key_that_may_have_carried_a_roc_is_remembered_as_such() {
+    let disk = Arc::new(Disk::default());
+    let (ledgers, used) = start(&disk);
+    roc(&used, 7).unwrap();
+    open(&ledgers, 1);
+    ledgers.close().unwrap();
+    let (ledgers, used) = start(&disk);
+    assert!(used.has_carried_rocs() && !open(&ledgers, 1).has_carried_rocs());
+    assert!(open(&start(&disk).0, 1).has_carried_rocs(), "after a crash nobody knows");
+}
+
+#[test]
+fn unused_ledgers_leave_memory_and_come_back_where_they_were() {
+    let (ledgers, first) = start(&Arc::default());
+    assert_eq!(roc(&first, 7), Ok(0));
+    drop(first);
+    let in_use = open(&ledgers, 1);
+    (2..1000).for_each(|number| drop(open(&ledgers, number)));
+    assert!(lock(&ledgers.0.open).by_key.len() < 100);
+    assert!(Arc::ptr_eq(&open(&ledgers, 1), &in_use));
+    assert_eq!(open(&ledgers, 0).implied_index(7, 0), Err(Error::KeyExhausted));
+    assert_eq!(roc(&open(&ledgers, 0), 7), Ok(4));
+}

@@ -1,0 +1,44 @@
+//! From format 1, in which each key had counters of its own and conversations were not stored.
+
+use super::database::{KEYS, MARKS, NUMBERS, commit, create_tables};
+use super::journal::{RESERVED, stored_marks};
+use super::logbook;
+use crate::srtp::{COUNTERS, Fingerprint, Marks, ROCS_PER_BLOCK, Space};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
+
+/// By key, the first ROC and SRTCP index that are certainly unused.
+const KEY_MARKS: TableDefinition<&Fingerprint, (u32, u32)> = TableDefinition::new("marks");
+/// Streams took 16 ROCs at once, so a key could stop short of the last.
+const ROC_END: u32 = u32::MAX - 15;
+const SRTCP_END: u32 = 1 << 31;
+
+/// Does nothing to a database that has been migrated.
+///
+/// Nobody knows which SSRCs a key served, so every counter starts at the highest mark. A key that
+/// was used up stays so, and is left out of that, or it would take all the others with it.
+pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
+    match database.begin_read()?.open_table(KEY_MARKS) {
+        Err(TableError::TableDoesNotExist(_)) => return Ok(()),
+        old => old?,
+    };
+    commit(database, |transaction| {
+        create_tables(transaction)?;
+        let (mut keys, mut highest) = (transaction.open_table(KEYS)?, (0, 0));
+        for entry in transaction.open_table(KEY_MARKS)?.iter()? {
+            let (key, (roc, srtcp)) = entry.map(|(key, mark)| (key, mark.value()))?;
+            let used_up = roc >= ROC_END || srtcp >= SRTCP_END;
+            if !used_up {
+                highest = (roc.max(highest.0), srtcp.max(highest.1));
+            }
+            keys.insert(key.value(), (0, false, used_up))?;
+        }
+        transaction.delete_table(KEY_MARKS)?;
+        let mut positions = vec![highest.1.into(); COUNTERS];
+        positions[Space::Roc.counters()].fill(highest.0.div_ceil(ROCS_PER_BLOCK).into());
+        let marks = Marks { positions: positions.into(), reserve: u32::MAX };
+        transaction.open_table(MARKS)?.insert(RESERVED, stored_marks(&marks))?;
+        // A token of no note: handsets may hold subchannels that nothing tells of.
+        transaction.open_table(NUMBERS)?.insert(logbook::NOTE, 0)?;
+        Ok(())
+    })
+}

@@ -1,0 +1,30 @@
+//! The state directory: what the API has acknowledged, which indexes are spent, and where each
+//! conversation is.
+//!
+//! Format 2 is a file `format` that holds `2`, and a redb database `state.redb` with the tables of
+//! `database`.
+
+mod database;
+mod directory;
+mod journal;
+mod logbook;
+mod migration;
+mod note;
+mod objects;
+
+pub(crate) use database::Store;
+pub(crate) use logbook::{Logbook, Recovered};
+pub(crate) use objects::Stored;
+
+use crate::srtp::Ledgers;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+/// Opens ledgers that outlive the process, in a directory that is made if need be.
+///
+/// A thread keeps indexes reserved ahead for as long as the ledgers live, and the directory is
+/// locked for that long.
+pub fn open_ledgers(directory: impl AsRef<Path>) -> io::Result<Ledgers> {
+    Arc::new(Store::open(directory.as_ref())?).ledgers()
+}

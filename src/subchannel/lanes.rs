@@ -1,0 +1,124 @@
+//! Which of a bearer's subchannels to give out next, so that no handset is still tuned to it for
+//! another group.
+
+use crate::config::Name;
+use crate::wire::subchannel::Subchannel;
+use std::collections::{BTreeSet, VecDeque};
+
+/// Calls of [`Lanes::age`] after which a network fault would have shown.
+const SETTLED: u8 = 10;
+
+/// A subchannel that a group has left, and whose Unmap may not have got through.
+#[derive(Clone)]
+pub(crate) struct Vacated {
+    pub lane: u32,
+    pub group: Name,
+    pub subchannel: Subchannel,
+}
+
+/// A lane that nobody has.
+#[derive(Clone)]
+pub(super) struct Free {
+    pub lane: u32,
+    /// `None` if it has had none in this run.
+    pub last_group: Option<Name>,
+}
+
+/// Lanes go longest idle first.
+pub(super) struct Lanes {
+    count: u32,
+    /// Those not yet given out in this run are `unused` steps from `next`, going round.
+    next: u32,
+    unused: u32,
+    /// Among those, the ones that the last run left in use or vacated.
+    reclaimed: BTreeSet<u32>,
+    returned: VecDeque<Free>,
+    /// Free, but kept back until Unmaps can get through again.
+    withheld: Vec<Free>,
+    /// Oldest first, each with its age.
+    vacated: VecDeque<(Vacated, u8)>,
+}
+
+impl Lanes {
+    pub fn new(count: u32) -> Self {
+        Self {
+            count,
+            next: 0,
+            unused: count,
+            reclaimed: BTreeSet::new(),
+            returned: VecDeque::new(),
+            withheld: Vec::new(),
+            vacated: VecDeque::new(),
+        }
+    }
+
+    pub fn free(&self) -> usize {
+        self.unused as usize - self.reclaimed.len() + self.returned.len()
+    }
+
+    /// With `spare_unused`, one that was returned long enough ago comes first.
+    pub fn take(&mut self, spare_unused: bool) -> Option<Free> {
+        let is_settled = |free: &mut Free| self.vacated.iter().all(|(it, _)| it.lane != free.lane);
+        if let Some(free) = self.returned.pop_front_if(|free| spare_unused && is_settled(free)) {
+            return Some(free);
+        }
+        while self.unused > 0 {
+            let lane = self.next;
+            (self.next, self.unused) = ((lane + 1) % self.count, self.unused - 1);
+            if !self.reclaimed.remove(&lane) {
+                return Some(Free { lane, last_group: None });
+            }
+        }
+        self.returned.pop_front()
+    }
+
+    /// Goes on from an earlier run. Call it before any lane is taken.
+    pub fn start_at(&mut self, lane: u32) {
+        self.next = lane % self.count;
+    }
+
+    /// Takes a certain lane, if this run has not had it yet.
+    pub fn reclaim(&mut self, lane: u32) -> bool {
+        lane < self.count
+            && (lane + self.count - self.next) % self.count < self.unused
+            && self.reclaimed.insert(lane)
+    }
+
+    pub fn give_back(&mut self, lane: u32, group: &Name, withhold: bool) {
+        let free = Free { lane, last_group: Some(group.clone()) };
+        if withhold { self.withheld.push(free) } else { self.returned.push_back(free) }
+    }
+
+    pub fn note_vacated(&mut self, vacated: Vacated) {
+        self.vacated.push_back((vacated, 0));
+    }
+
+    /// The group is back on that lane.
+    pub fn note_reoccupied(&mut self, lane: u32, group: &Name) {
+        self.vacated.retain(|(it, _)| (it.lane, &it.group) != (lane, group));
+    }
+
+    pub fn withhold_vacated(&mut self) {
+        let vacated: BTreeSet<_> = self.vacated.iter().map(|(it, _)| it.lane).collect();
+        self.withheld.extend(self.returned.iter().filter(|it| vacated.contains(&it.lane)).cloned());
+        self.returned.retain(|it| !vacated.contains(&it.lane));
+    }
+
+    /// Frees what was withheld, and gives the Unmaps to send again first.
+    pub fn release_withheld(&mut self) -> Vec<Vacated> {
+        self.returned.extend(self.withheld.drain(..));
+        self.vacated.iter_mut().for_each(|(_, age)| *age = 0);
+        self.vacated.iter().map(|(it, _)| it.clone()).collect()
+    }
+
+    /// Gives those whose Unmap must have got through by now.
+    pub fn age(&mut self) -> impl Iterator<Item = Vacated> {
+        self.vacated.iter_mut().for_each(|(_, age)| *age += 1);
+        let settled = self.vacated.partition_point(|(_, age)| *age >= SETTLED);
+        self.vacated.drain(..settled).map(|(it, _)| it)
+    }
+
+    pub fn forget_vacated(&mut self) -> impl Iterator<Item = Vacated> {
+        self.vacated.drain(..).map(|(it, _)| it)
+    }
+}

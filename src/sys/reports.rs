@@ -1,0 +1,45 @@
+//! A socket's error queue (`IP_RECVERR` in ip(7)).
+
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg};
+use std::net::{IpAddr, Ipv4Addr, UdpSocket};
+use std::os::fd::AsRawFd;
+
+/// An ICMP error about a datagram that was sent earlier.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Report {
+    pub errno: i32,
+    /// Whether a firewall said so. IPv4 gives that the number of a missing host.
+    pub is_prohibited: bool,
+    /// This host itself, if the next hop did not answer.
+    pub reporter: Option<IpAddr>,
+}
+
+/// Empties the queue. Errors that a send has returned already are left out.
+pub(crate) fn take_reports(socket: &UdpSocket, mut each: impl FnMut(Report)) {
+    let mut control = [0; 256];
+    while let Ok(message) = recvmsg::<SockaddrStorage>(
+        socket.as_raw_fd(),
+        &mut [],
+        Some(&mut control),
+        MsgFlags::MSG_ERRQUEUE | MsgFlags::MSG_DONTWAIT,
+    ) {
+        for control in message.cmsgs().into_iter().flatten() {
+            let (error, reporter) = match control {
+                ControlMessageOwned::Ipv4RecvErr(error, from) => {
+                    (error, from.map(|it| Ipv4Addr::from(it.sin_addr.s_addr.to_ne_bytes()).into()))
+                }
+                ControlMessageOwned::Ipv6RecvErr(error, from) => {
+                    (error, from.map(|it| IpAddr::from(it.sin6_addr.s6_addr).to_canonical()))
+                }
+                _ => continue,
+            };
+            let is_prohibited = match (error.ee_origin, error.ee_type, error.ee_code) {
+                (libc::SO_EE_ORIGIN_ICMP, 3, 9 | 10 | 13) => true,
+                (libc::SO_EE_ORIGIN_ICMP6, 1, 1 | 5 | 6) => true,
+                (libc::SO_EE_ORIGIN_ICMP | libc::SO_EE_ORIGIN_ICMP6, ..) => false,
+                _ => continue,
+            };
+            each(Report { errno: error.ee_errno as i32, is_prohibited, reporter });
+        }
+    }
+}
