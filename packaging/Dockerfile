@@ -10,6 +10,8 @@ RUN useradd --uid 10001 --no-create-home mb2u \
 COPY --from=build /usr/local/bin/mb2u /usr/local/bin/mb2u
 USER 10001
 ENV STATE_DIRECTORY=/var/lib/mb2u RUNTIME_DIRECTORY=/run/mb2u
-VOLUME /var/lib/mb2u
+# The record of spent nonces must outlive the container. VOLUME would give each a new, empty one, so
+# the sidecar refuses to start until a named one is mounted: docker run -v mb2u-state:/var/lib/mb2u
+ENV MB2U_STATE_NEEDS_VOLUME=1
 ENTRYPOINT ["mb2u"]
 CMD ["run", "--log-format", "json"]

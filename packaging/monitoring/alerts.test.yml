@@ -114,4 +114,37 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: warning }
             exp_annotations:
-              summary: A stored object clashes with the file. See mb2u ctl status.
+              summary: An object cannot be had, and is set aside. See mb2u ctl status.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_key_spent_ratio{job="mb2u"}', values: 0.5 0.7 0.8x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uKeyRunningOut }
+      - eval_time: 10m
+        alertname: Mb2uKeyRunningOut
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: warning }
+            exp_annotations:
+              summary: A key has spent three quarters of its life. See mb2u ctl status, and replace it.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_bearer_control_index_ratio{bearer="b"}', values: 0.5 0.8 0.95x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uControlIndexNearWrap }
+      - eval_time: 10m
+        alertname: Mb2uControlIndexNearWrap
+        exp_alerts:
+          - exp_labels: { bearer: b, severity: warning }
+            exp_annotations:
+              summary: The Maps' SRTCP index will wrap. Announce a new general_purpose_ssrc.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_reload_refused{job="mb2u"}', values: 0 0 1x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uReloadRefused }
+      - eval_time: 10m
+        alertname: Mb2uReloadRefused
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: warning }
+            exp_annotations:
+              summary: The file was refused, and the old configuration is in force. See mb2u ctl status.

@@ -25,6 +25,7 @@ groups:
         expr: >-
           increase(mb2u_kernel_dropped_total[5m]) > 0
           or increase(mb2u_handoff_lost_total[5m]) > 0
+          or increase(mb2u_packets_dropped_total{reason="stale"}[5m]) > 0
           or increase(mb2u_bearer_lost_total[5m]) > 0
         labels: { severity: critical }
         annotations:
@@ -65,4 +66,19 @@ groups:
         expr: mb2u_objects_set_aside > 0
         labels: { severity: warning }
         annotations:
-          summary: A stored object clashes with the file. See mb2u ctl status.
+          summary: An object cannot be had, and is set aside. See mb2u ctl status.
+      - alert: Mb2uKeyRunningOut
+        expr: mb2u_key_spent_ratio >= 0.75
+        labels: { severity: warning }
+        annotations:
+          summary: A key has spent three quarters of its life. See mb2u ctl status, and replace it.
+      - alert: Mb2uControlIndexNearWrap
+        expr: mb2u_bearer_control_index_ratio > 0.9
+        labels: { severity: warning }
+        annotations:
+          summary: The Maps' SRTCP index will wrap. Announce a new general_purpose_ssrc.
+      - alert: Mb2uReloadRefused
+        expr: mb2u_reload_refused == 1
+        labels: { severity: warning }
+        annotations:
+          summary: The file was refused, and the old configuration is in force. See mb2u ctl status.
