@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 
 /// The `data` of each event.
-fn events(site: &Site, path: &str, headers: &str) -> impl Iterator<Item = Value> + use<> {
+pub fn events(site: &Site, path: &str, headers: &str) -> impl Iterator<Item = Value> + use<> {
     let mut lines =
         BufReader::new(site.open("GET", path, headers, "").unwrap()).lines().map(Result::unwrap);
     assert!(lines.next().unwrap().contains("200"));

@@ -169,3 +169,58 @@ fn a_floor_port_hears_the_senders_port_and_the_next() {
         .map(|(from, port)| rig.send_from(local(from), port, &floor(TAKEN, from)).is_ok());
     assert_eq!((heard, rig.status().dropped["unknown_sender"]), ([true, true, false, false], 2));
 }
+
+fn under(ssrc: u32, number: u16) -> Vec<u8> {
+    let message = floor(TAKEN, number);
+    [&message[..4], &ssrc.to_be_bytes(), &message[8..]].concat()
+}
+
+#[test]
+fn a_controlling_function_that_restarts_is_followed_and_each_message_still_goes_once() {
+    let mut rig = Rig::simple("", "");
+    let mut forwarded = |pause_ms: u32, copies: &[(u32, u16)]| {
+        let first = rig.ms as u32 / 20;
+        rig.talk(0, 7, first..first + pause_ms / 20);
+        let sent =
+            copies.iter().filter(|&&(ssrc, number)| rig.send(0, &under(ssrc, number)).is_ok());
+        sent.copied().collect::<Vec<_>>()
+    };
+    // A copy for each recipient, of which one is late.
+    assert_eq!(
+        forwarded(0, &[(1, 499), (2, 499), (1, 500), (3, 499), (2, 500), (3, 500)]),
+        [(1, 499), (1, 500)]
+    );
+    assert_eq!(forwarded(3000, &[(3, 500), (2, 499)]), []);
+    assert_eq!(
+        forwarded(0, &[(11, 1), (12, 1), (1, 500), (11, 2), (13, 1), (12, 2)]),
+        [(11, 1), (11, 2)]
+    );
+    assert_eq!(forwarded(3000, &[(2, 500), (13, 2), (13, 3)]), [(13, 3)]);
+    // It may restart again, and even come back with the very same number.
+    assert_eq!(forwarded(2000, &[(21, 3), (22, 3), (21, 4)]), [(21, 3), (21, 4)]);
+}
+
+#[test]
+fn keepalives_and_the_reports_of_a_call_that_is_srtp_already_are_normal_running() {
+    let stun = [&[0, 1, 0, 0, 0x21, 0x12, 0xa4, 0x42][..], &[7; 12]].concat();
+    let (mut talker, mut report) =
+        (Sender::new(&key(9), &Ledgers::in_memory()).unwrap(), Vec::new());
+    talker
+        .protect(Duration::ZERO, &[&[0x80, 200, 0, 6][..], &[7; 24]].concat(), &mut report)
+        .unwrap();
+    for (extra, for_report) in [
+        ("", DropReason::NoProcedure),
+        ("floor_key_in = 'k1'", DropReason::NoProcedure),
+        ("media_key = 'k1'", DropReason::Malformed),
+    ] {
+        let mut rig = Rig::simple("", extra);
+        for keepalive in [&stun[..], b"", b"\0\0\0\0", b"\r\n\r\n"] {
+            assert_eq!(rig.send(0, keepalive), Err(DropReason::Keepalive));
+        }
+        assert_eq!(
+            [&report[..], &stun[1..]].map(|it| rig.send(0, it)),
+            [Err(for_report), Err(DropReason::Malformed)]
+        );
+        assert!(rig.on_air().is_empty());
+    }
+}

@@ -203,21 +203,14 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
 /// A release must open what every earlier one stored.
 #[test]
 fn a_format_1_store_opens_whole() {
-    let (site, mut database) = (Site::new(), Vec::new());
-    std::io::copy(
-        &mut flate2::read::GzDecoder::new(&include_bytes!("../data/format-1.redb.gz")[..]),
-        &mut database,
-    )
-    .unwrap();
-    std::fs::create_dir(site.path("state")).unwrap();
-    site.write("state/state.redb", database);
-    site.write("state/format", "1\n");
+    let site = Site::new();
+    site.store_format_1();
     site.configure(
         &(bearer(0, "")
             + &call(0, "media_key = 'again'")
             + &keys([1]).replace("keys.k1", "keys.again")),
     );
-    let (_sidecar, mut bmsc) = (site.start(""), site.bmsc(0));
+    let (sidecar, mut bmsc) = (site.start(""), site.bmsc(0));
     assert_eq!(site.get("/v1/calls/stored")["members"]["m"]["floor_key"], "k1");
     assert_eq!(
         (&site.get("/v1/bearers/stored")["area"], &site.get("/v1/status")["set_aside"]),
@@ -225,6 +218,13 @@ fn a_format_1_store_opens_whole() {
     );
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(nonce(&bmsc.next_media()).3 >> 16, 1 << 19, "the mark of a run that was killed");
+    let everything = || ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")));
+    let migrated = everything();
+    drop(sidecar);
+    assert_eq!(site.text("state/format"), "2\n");
+    let _sidecar = site.start("");
+    site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    assert!(everything() == migrated && nonce(&bmsc.next_media()).3 >> 16 > 1 << 19);
 }
 
 #[test]

@@ -3,11 +3,13 @@
 use super::{Inner, bearer, call};
 use mb2u::rohc::Decompressor;
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use serde_json::Value;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -40,7 +42,7 @@ pub struct Site {
 impl Site {
     pub fn new() -> Self {
         static NEXT: AtomicU32 = AtomicU32::new(1);
-        let host = (std::process::id() % 0x7000) << 8 | NEXT.fetch_add(1, Relaxed);
+        let host = (std::process::id() % 0x1c00) << 10 | NEXT.fetch_add(1, Relaxed);
         Self {
             directory: tempfile::tempdir().unwrap(),
             ip: Ipv4Addr::from_bits(0x7f80_0000 + host),
@@ -191,8 +193,45 @@ impl Site {
         self.get("/v1/status")
     }
 
+    pub fn set_aside(&self) -> Vec<String> {
+        serde_json::from_value(self.get("/v1/status")["set_aside"].take()).unwrap()
+    }
+
+    /// Makes the state directory.
+    pub fn store(&self, format: &str, database: &[u8]) {
+        fs::create_dir(self.path("state")).unwrap();
+        self.write("state/state.redb", database);
+        self.write("state/format", format!("{format}\n"));
+    }
+
+    /// What a run of the release with format 1 left when it was killed.
+    pub fn store_format_1(&self) {
+        let (packed, mut database) = (include_bytes!("../../data/format-1.redb.gz"), Vec::new());
+        flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut database).unwrap();
+        self.store("1", &database);
+    }
+
+    /// What the sidecar keeps in shared memory.
+    pub fn notes(&self) -> Vec<PathBuf> {
+        let Ok(state) = self.path("state").metadata() else { return vec![] };
+        let path =
+            |name| PathBuf::from(format!("/dev/shm/mb2u-{}-{}-{name}", state.dev(), state.ino()));
+        ["conversations", "unspent"].map(path).into_iter().filter(|path| path.exists()).collect()
+    }
+
+    /// Loses what a reboot would.
+    pub fn reboot(&self) {
+        self.notes().iter().for_each(|note| _ = fs::remove_file(note));
+    }
+
     pub fn wait_for_log(&self, name: &str, text: &str) {
         eventually(text, || self.text(&format!("{name}.log")).contains(text));
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        self.reboot();
     }
 }
 
@@ -209,6 +248,12 @@ pub struct Process(pub Child);
 impl Process {
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
+    }
+
+    /// Returns once it has stopped.
+    pub fn pause(&self) {
+        self.signal(Signal::SIGSTOP);
+        waitpid(Pid::from_raw(self.0.id() as i32), Some(WaitPidFlag::WUNTRACED)).unwrap();
     }
 
     pub fn exit_code(&mut self) -> Option<i32> {

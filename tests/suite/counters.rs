@@ -1,0 +1,311 @@
+//! ROCs and SRTCP indexes only rise, and are neither wasted nor repeated. That one libsrtp receiver
+//! lives through every kind of new key is checked by `scripts/check-outside`.
+
+use crate::support::*;
+use mb2u::srtp::{Key, Ledgers, Receiver, Roc, Sender};
+use mb2u::{Config, DropReason, Output};
+use serde_json::json;
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+/// Key number `n` under another name.
+fn key_as(name: &str, n: u8) -> String {
+    keys([n]).replace(&format!("keys.k{n}"), &format!("keys.{name}"))
+}
+
+fn protect(sender: &mut Sender, packet: &[u8]) -> Vec<u8> {
+    let mut out = Vec::new();
+    sender.protect(Duration::ZERO, packet, &mut out).unwrap();
+    out
+}
+
+#[test]
+fn every_role_of_key_goes_on_with_its_counters_when_it_is_replaced_or_another_is_named() {
+    let config = |name: &str, n| {
+        let roles = ["media_key", "floor_key_out", "members.m.floor_key"];
+        let roles = roles.map(|role| format!("{role} = '{name}'\n")).concat();
+        key_as(name, n)
+            + &bearer(0, &format!("control_key = '{name}'"))
+            + &call(0, &(roles + "members.m.media = '127.0.0.1:8000'"))
+    };
+    let (mut rig, mut highest) = (Rig::new(&config("a", 1)), HashMap::new());
+    for (turn, (name, n)) in (0..).zip([("a", 1), ("a", 2), ("b", 3), ("a", 1)]) {
+        rig.reconfigure(&config(name, n));
+        rig.send(0, &floor(TAKEN, turn as u16)).unwrap();
+        rig.talk(0, 7, 65_520 + 30 * turn..65_550 + 30 * turn);
+        let members = rig.unicast().into_iter().map(|sent| sent.1).filter(|it| it[1] == 204);
+        for packet in rig.on_air().into_iter().map(|inner| inner.payload).chain(members) {
+            let (key, is_rtcp, ssrc, index) = nonce(&packet);
+            let last = highest.insert((is_rtcp, ssrc), index);
+            assert!(
+                key == n && last.is_none_or(|last| index == last + 1),
+                "{ssrc:x} {last:?} {index}"
+            );
+        }
+    }
+    assert_eq!(highest.len(), 4);
+}
+
+#[test]
+fn an_implied_roc_goes_on_under_a_new_key() {
+    let config =
+        |n| key_as("k", n) + "roc = 'implied'\n" + &bearer(0, "") + &call(0, "media_key = 'k'");
+    let mut rig = Rig::new(&config(1));
+    rig.talk(0, 7, 65_534..65_538);
+    rig.talk(0, 8, 0..1);
+    rig.reconfigure(&config(2));
+    rig.talk(0, 7, 65_538..65_539);
+    let with_roc_1 = [&media(&rig.on_air())[5][..], &[0, 0, 0, 1]].concat();
+    assert_eq!(open(2, &with_roc_1), rtp(7, 65_538));
+}
+
+#[test]
+fn a_talker_who_goes_to_another_group_and_back_never_has_a_lower_roc() {
+    let calls = call(0, "media_key = 'k1'") + &call(1, "media_key = 'k2'");
+    let mut rig = Rig::new(&(keys([1, 2]) + &bearer(0, "multiplex = 'all'") + &calls));
+    for (turn, call) in (0..).zip([0, 1, 0, 1]) {
+        rig.talk(call, 7, 10 * turn..10 * turn + 10);
+        rig.wait(300);
+    }
+    assert!(media(&rig.on_air()).iter().map(|packet| nonce(packet).3).is_sorted());
+}
+
+#[test]
+fn a_talker_cannot_spend_anothers_rocs_by_repeating_a_number() {
+    let mut rig = Rig::simple("", "media_key = 'k1'");
+    for ms in 0..10_000 {
+        (0..20).for_each(|n| _ = rig.send(0, &rtp_with(7, 0, ms * 20 + n, &[])));
+        rig.wait(1);
+    }
+    assert!(nonce(media(&rig.on_air()).last().unwrap()).3 >> 16 < 4000);
+}
+
+#[test]
+fn members_with_keys_of_their_own_spend_one_index_between_them() {
+    let member = |(n, key)| {
+        format!("members.m{n} = {{ media = '127.0.0.1:800{n}', floor_key = 'k{key}' }}\n")
+    };
+    let mut rig = Rig::simple("", &(0..).zip([1, 2, 1, 3]).map(member).collect::<String>());
+    (1..3).for_each(|number| rig.send(0, &floor(TAKEN, number)).unwrap());
+    let nonces = rig
+        .unicast()
+        .iter()
+        .map(|sent| nonce(&sent.1))
+        .map(|it| (it.0, it.3 as u8))
+        .collect::<Vec<_>>();
+    assert_eq!(nonces, [(1, 0), (2, 0), (1, 1), (3, 0), (1, 2), (2, 2), (1, 3), (3, 2)]);
+}
+
+#[test]
+fn a_replaced_floor_key_still_opens_and_acks_what_was_on_its_way_for_five_seconds() {
+    let config = |n| key_as("spk", n) + &bearer(0, "") + &call(0, "floor_key_in = 'spk'");
+    let (mut rig, ledgers) = (Rig::new(&config(1)), Ledgers::in_memory());
+    let mut servers = [1, 2, 3].map(|n| Sender::new(&key(n), &ledgers).unwrap());
+    let mut number = 0;
+    let mut send = |rig: &mut Rig, n: u8| {
+        number += 1;
+        let taken = protect(&mut servers[usize::from(n - 1)], &floor(TAKEN | ACK_WANTED, number));
+        rig.send(0, &taken).map(|()| assert_eq!(open(n, &rig.unicast()[0].1)[0], 0x8a))
+    };
+    rig.reconfigure(&config(2));
+    rig.wait(1000);
+    rig.reconfigure(&config(3));
+    rig.wait(3900);
+    assert_eq!([1, 2, 3].map(|n| send(&mut rig, n)), [Ok(()); 3]);
+    rig.wait(200);
+    assert_eq!(
+        [1, 2, 3].map(|n| send(&mut rig, n)),
+        [Err(DropReason::Authentication), Ok(()), Ok(())]
+    );
+}
+
+#[test]
+fn two_sidecars_with_one_group_and_key_ack_under_different_ssrcs_and_each_keeps_its_own() {
+    let ack_ssrc = |_| {
+        let (mut rig, mut ssrcs) = (Rig::simple("", ""), HashSet::new());
+        for number in 0..2 {
+            rig.send(0, &floor(TAKEN | ACK_WANTED, number)).unwrap();
+            ssrcs.insert(be32(&rig.unicast()[0].1, 4));
+            rig.reconfigure(&(bearer(0, "") + &call(0, "payload_kbps = 13")));
+        }
+        assert_eq!(ssrcs.len(), 1);
+        ssrcs
+    };
+    assert_ne!(ack_ssrc(0), ack_ssrc(1));
+}
+
+#[test]
+fn a_used_key_cannot_be_changed_to_an_implied_roc() {
+    let implied = keys([1]) + "roc = 'implied'\n" + &bearer(0, "") + &call(0, "media_key = 'k1'");
+    let mut rig = Rig::simple("", "media_key = 'k1'");
+    rig.talk(0, 7, 0..1);
+    let config = Config::from_toml(&implied).unwrap();
+    let refusal = rig.pipeline.reconfigure(Duration::ZERO, &config, &mut Output::default());
+    assert!(refusal.unwrap_err().to_string().starts_with("keys.k1.roc: this key has been used"));
+
+    let site = Site::new();
+    let (sidecar, mut bmsc, talker) =
+        (site.start_simple("", "media_key = 'k1'", ""), site.bmsc(0), site.socket(7004));
+    let mut is_heard = |frame| {
+        talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+        assert_eq!(open(1, &bmsc.next_media()), rtp(7, frame));
+    };
+    is_heard(0);
+    let answers = [1, 2].map(|n| {
+        let mut key = key_json(n);
+        key["roc"] = "implied".into();
+        let (status, answer) = site.request("PUT", &format!("/v1/keys/k{n}"), &key.to_string());
+        (status, answer["field"].clone())
+    });
+    assert_eq!(answers, [(409, json!("roc")), (200, json!(null))]);
+    site.configure(&implied);
+    sidecar.signal(nix::sys::signal::Signal::SIGHUP);
+    site.wait_for_log("run", "configuration reloaded");
+    is_heard(1);
+    sidecar.stop();
+    let _sidecar = site.start("");
+    assert!(site.set_aside()[0].starts_with("keys.k1.roc"));
+}
+
+#[test]
+fn starts_that_send_nothing_spend_nothing_however_they_end() {
+    let site = Site::new();
+    let first_indexes = || {
+        let sidecar =
+            site.start_simple("control_key = 'k1'", "media_key = 'k1'", "--map-repeat-ms 60000");
+        let mut bmsc = site.bmsc(0);
+        site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
+        let indexes = [(); 2].map(|()| nonce(&bmsc.next().payload).3 & !(1 << 31));
+        sidecar.stop();
+        indexes
+    };
+    assert_eq!(first_indexes(), [0, 0]);
+    for _ in 0..3 {
+        let _metrics = std::net::TcpListener::bind(site.at(9469)).unwrap();
+        assert_eq!(
+            site.run(&format!("run --config mb2u.toml --metrics {}", site.at(9469))).code,
+            1
+        );
+        drop(site.start(""));
+        let _port = site.socket(5000);
+        assert_eq!(site.run("run --config mb2u.toml").code, 1);
+    }
+    // After a Map and an Unmap, and one stream's four ROCs.
+    assert_eq!(first_indexes(), [2, 4 << 16]);
+}
+
+#[test]
+fn no_flipped_bit_in_the_store_repeats_a_nonce() {
+    let (site, random) = (Site::new(), &mut fastrand::Rng::with_seed(11));
+    let sidecar = site.start_simple("", "media_key = 'k1'", "");
+    let mut bmsc = site.bmsc(0);
+    site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    let used = nonce(&bmsc.next_media()).3;
+    drop(sidecar);
+    // The last commit of this one is the reservation itself.
+    let library = site.path("library");
+    let mut sender = Sender::new(&key(1), &mb2u::store::open_ledgers(&library).unwrap()).unwrap();
+    assert_eq!(nonce(&protect(&mut sender, &rtp(7, 0))).3, used);
+    let (mut opened, mut refused) = (0, 0);
+    for sound in [site.read("state/state.redb"), site.read("library/state.redb")] {
+        // Every bit of redb's flags, some of its two commit slots, and some of the pages.
+        let in_use: Vec<_> = (0..sound.len()).filter(|&at| sound[at] != 0).collect();
+        let mut bits: Vec<_> = (72..80).collect();
+        bits.extend((0..16).map(|_| random.usize(..320 * 8)));
+        bits.extend((0..16).map(|_| in_use[random.usize(..in_use.len())] * 8 + random.usize(..8)));
+        for bit in bits {
+            let (copy, mut flipped) = (Site::new(), sound.clone());
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            copy.store("2", &flipped);
+            match mb2u::store::open_ledgers(copy.path("state")) {
+                Ok(ledgers) => {
+                    let mut sender = Sender::new(&key(1), &ledgers).unwrap();
+                    assert!(nonce(&protect(&mut sender, &rtp(7, 0))).3 > used, "bit {bit}");
+                    opened += 1;
+                }
+                Err(error) => refused += u32::from(error.to_string().contains("damaged")),
+            }
+        }
+    }
+    assert!(opened >= 16 && opened + refused == 80, "{opened} {refused}");
+}
+
+/// A store of format 1 with a mark, as ROC and SRTCP index, for some keys.
+fn store_marks(site: &Site, marks: &[(u8, (u32, u32))]) {
+    site.store_format_1();
+    let database = redb::Database::open(site.path("state/state.redb")).unwrap();
+    let transaction = database.begin_write().unwrap();
+    for (n, mark) in marks {
+        let named = [&b"mb2u index ledger"[..], &[*n; 16]].concat();
+        let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &named);
+        let table = redb::TableDefinition::<&[u8; 32], (u32, u32)>::new("marks");
+        transaction
+            .open_table(table)
+            .unwrap()
+            .insert(<&[u8; 32]>::try_from(digest.as_ref()).unwrap(), mark)
+            .unwrap();
+    }
+    transaction.commit().unwrap();
+}
+
+#[test]
+fn a_worn_key_is_told_of_and_a_fresh_one_goes_on_above_it() {
+    let (site, worn) = (Site::new(), 1_900_000_000);
+    store_marks(&site, &[(1, (5, worn)), (2, (5, 1 << 31))]);
+    site.configure(
+        &(key_as("msc", 1)
+            + &key_as("spent", 2)
+            + &bearer(0, "control_key = 'msc'")
+            + &call(0, "")),
+    );
+    let flags = format!("--map-repeat-ms 60000 --metrics {}", site.at(9469));
+    let (_sidecar, mut bmsc) = (site.start(&flags), site.bmsc(0));
+    site.wait_for_log("run", "event=\"key_running_out\" key=\"msc\"");
+    let metrics = crate::api::scrape(&site, "/metrics");
+    assert!(
+        metrics.contains("mb2u_key_spent_ratio 0.88")
+            && site.ok("ctl status").contains("spent 88%")
+    );
+    assert!(metrics.contains("mb2u_bearer_control_index_ratio{bearer=\"b0\"} 0.88"));
+    site.put("/v1/keys/msc", &key_json(3));
+    site.ok("ctl map c0");
+    let (key, _, _, index) = nonce(&bmsc.next().payload);
+    assert_eq!((key, index & !(1 << 31)), (3, worn.into()));
+    assert_eq!(site.get("/v1/status")["keys_running_out"]["msc"], json!(null));
+    site.put("/v1/bearers/b0", &site.object(&bearer(0, "control_key = 'spent'")));
+    site.ok("ctl unmap c0");
+    assert_eq!(site.get("/v1/status")["bearers"]["b0"]["refused"]["key_exhausted"], 1);
+}
+
+#[test]
+fn maps_that_go_at_once_without_rohc_keep_the_order_of_their_indexes() {
+    let site = Site::new();
+    let calls = (0..400)
+        .map(|n| call(n, &format!("group = 'sip:{}{n}@x'", "g".repeat(usize::from(n) % 5 * 4))));
+    site.configure(
+        &(keys([1])
+            + &bearer(0, "compression = 'none'\ncontrol_key = 'k1'")
+            + &calls.collect::<String>()),
+    );
+    let (sidecar, bmsc) = (site.start("--map-repeat-ms 60000"), site.socket(6000));
+    for call in 0..400 {
+        site.request("POST", &format!("/v1/calls/c{call}/map"), "");
+        receive(&bmsc);
+    }
+    drop(sidecar);
+    let (_sidecar, mut handset) = (site.start(""), Receiver::new(&key(1)));
+    let maps: Vec<_> = (0..400).map(|_| receive(&bmsc).split_off(28)).collect();
+    maps.iter().for_each(|map| handset.unprotect(map, &mut Vec::new()).unwrap());
+    assert!(maps.iter().map(|map| nonce(map).3).is_sorted());
+}
+
+#[test]
+fn a_key_that_was_implied_can_become_carried() {
+    let (ledgers, key) = (Ledgers::in_memory(), Key::new([1; 16], [2; 12]));
+    let implied = protect(
+        &mut Sender::new(&key.clone().with_roc(Roc::Implied), &ledgers).unwrap(),
+        &rtp(7, 0),
+    );
+    let carried = protect(&mut Sender::new(&key, &ledgers).unwrap(), &rtp(7, 0));
+    assert_ne!(implied, carried[..implied.len()]);
+}

@@ -1,0 +1,113 @@
+//! Faults of the network that loopback can show. The others are in `scripts/check-outside`.
+
+use crate::support::*;
+use nix::sys::signal::Signal;
+use serde_json::json;
+use std::net::{SocketAddr, UdpSocket};
+
+fn bearer_of_first(site: &Site) -> serde_json::Value {
+    site.get("/v1/status")["conversations"][0]["bearer"].clone()
+}
+
+#[test]
+fn conversations_leave_and_avoid_a_dead_bearer_even_if_it_suits_them_better() {
+    let site = Site::new();
+    let calls = call(0, "qci = [65, 66]") + &call(1, "qci = [65, 66]");
+    site.configure(&(bearer(0, "") + &bearer(1, "qci = 66") + &calls));
+    let (_sidecar, mut live) = (site.start(""), site.bmsc(1));
+    site.ok("ctl map c0");
+    assert_eq!((live.next().what(), bearer_of_first(&site)), (What::Map, json!("b1")));
+    site.socket(7004).send_to(&rtp(7, 0), site.at(5001)).unwrap();
+    assert_eq!(live.next_media(), rtp(7, 0));
+    // The idle bearer is probed, and then repeats the Unmap that was lost.
+    let mut mended = site.bmsc(0);
+    let unmapped = std::iter::repeat_with(|| receive(&mended.socket)).map(|datagram| {
+        let inner = Inner::read(&mut mended.decompressor, 0, 0, &datagram).unwrap();
+        assert_eq!(inner.what(), What::Unmap);
+        field(&inner.payload, 2).unwrap().to_vec()
+    });
+    assert!(unmapped.take(2).eq([&b"sip:probe@mb2u.invalid"[..], b"sip:g0@x"]));
+    assert_eq!(site.get("/v1/status")["bearers"]["b0"]["reachable"], true);
+}
+
+#[test]
+fn listening_members_get_unicast_for_as_long_as_their_bearer_is_dead() {
+    let site = Site::new();
+    let members = "areas = ['default', 'west']\nmembers.m = { media = '127.0.0.1:8000', listening = true, area = 'west' }";
+    site.configure(&(bearer(0, "") + &bearer(1, "area = 'west'") + &call(0, members)));
+    let (_sidecar, _east, member) = (site.start("--workers 2"), site.bmsc(0), site.socket(8000));
+    let (talker, is_reachable) =
+        (site.socket(7004), || site.get("/v1/status")["bearers"]["b1"]["reachable"] == true);
+    site.ok("ctl map c0");
+    eventually("the bearer fails", || !is_reachable());
+    talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    assert_eq!(receive(&member), rtp(7, 0));
+    let _west = site.bmsc(1);
+    eventually("the bearer recovers", is_reachable);
+    talker.send_to(&rtp(7, 1), site.at(5000)).unwrap();
+    let status = site.status_when_in(2);
+    assert!(
+        status["unicast_packets"] == 1 && status["bearers"]["b1"]["bounced"].as_u64() > Some(0)
+    );
+}
+
+#[test]
+fn a_subchannel_whose_unmap_was_lost_goes_to_no_other_group_until_it_has_been_repeated() {
+    let site = Site::new();
+    site.configure(
+        &(bearer(0, "subchannel_ports = '40002-40003'\njoin_ms = 0") + &call(0, "") + &call(1, "")),
+    );
+    let _sidecar = site.start("--map-repeat-ms 60000");
+    ["map c0", "unmap c0", "map c1"].iter().for_each(|order| _ = site.ok(&format!("ctl {order}")));
+    assert_eq!(site.get("/v1/status")["conversations"][0]["state"], "waiting");
+    let mut bmsc = site.bmsc(0);
+    let heard = std::iter::repeat_with(|| bmsc.next())
+        .map(|it| (it.what(), field(&it.payload, 2).unwrap().to_vec()));
+    let heard: Vec<_> = heard.filter(|it| !it.1.ends_with(b".invalid")).take(2).collect();
+    assert_eq!(heard, [(What::Unmap, b"sip:g0@x".into()), (What::Map, b"sip:g1@x".into())]);
+}
+
+#[test]
+fn a_member_whose_port_is_closed_costs_the_others_nothing() {
+    let site = Site::new();
+    let members: String =
+        (0..40).map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect();
+    let (_sidecar, _bmsc) = (site.start_simple("", &members, ""), site.bmsc(0));
+    let (open, talker) = ([8000, 8020, 8039].map(|port| site.socket(port)), site.socket(7004));
+    (0..50).for_each(|frame| _ = talker.send_to(&rtp(7, frame), site.at(5000)).unwrap());
+    for member in &open {
+        (0..50).for_each(|frame| assert_eq!(receive(member), rtp(7, frame)));
+    }
+}
+
+#[test]
+fn an_ack_leaves_from_the_address_that_the_message_came_to() {
+    let site = Site::new();
+    // A port that is free on every address.
+    let port = UdpSocket::bind("0.0.0.0:0").unwrap().local_addr().unwrap().port();
+    let _sidecar = site.start_simple("", &format!("listen = '0.0.0.0:{port}'\nfrom = 'any'"), "");
+    let server = site.socket(7004);
+    server.connect(SocketAddr::from(([127, 0, 0, 9], port))).unwrap();
+    server.send(&floor(TAKEN | ACK_WANTED, 1)).unwrap();
+    assert_eq!(receive(&server)[0], 0x8a);
+}
+
+#[test]
+fn speech_that_waited_through_a_pause_is_dropped_and_floor_control_is_not() {
+    for (stale_ms, heard, stale) in [(300, 20, json!(20)), (0, 0, json!(null))] {
+        let site = Site::new();
+        let sidecar =
+            site.start_simple("", "", &format!("--stale-ms {stale_ms} --map-repeat-ms 60000"));
+        let (mut bmsc, talker) = (site.bmsc(0), site.socket(7004));
+        sidecar.pause();
+        (0..20).for_each(|frame| _ = talker.send_to(&rtp(7, frame), site.at(5000)).unwrap());
+        talker.send_to(&floor(TAKEN, 1), site.at(5000)).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(400));
+        sidecar.signal(Signal::SIGCONT);
+        assert_eq!(site.status_when_in(21)["dropped"]["stale"], stale);
+        talker.send_to(&rtp(7, 20), site.at(5000)).unwrap();
+        let on_air: Vec<_> = (0..23 - heard).map(|_| bmsc.next()).collect();
+        assert_eq!(media(&on_air), (heard..21).map(|frame| rtp(7, frame)).collect::<Vec<_>>());
+        assert!(kinds(&on_air).contains(&What::Floor(TAKEN)));
+    }
+}

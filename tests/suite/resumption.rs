@@ -1,0 +1,185 @@
+//! Handsets stay where they are when the sidecar is killed, or its host crashes.
+
+use crate::support::What::{Map, Unmap};
+use crate::support::*;
+use serde_json::{Value, json};
+
+const FOREVER: &str = "--map-repeat-ms 60000";
+
+fn conversations(site: &Site) -> Vec<Value> {
+    let mut all = site.get("/v1/status")["conversations"].as_array().unwrap().clone();
+    all.iter_mut().for_each(|conversation| conversation["cids"] = Value::Null);
+    all
+}
+
+fn order(site: &Site, call: u16, order: &str) {
+    assert_eq!(site.request("POST", &format!("/v1/calls/c{call}/{order}"), "").0, 204);
+}
+
+/// What it is, its group's number, and the media port that it maps or the floor port that it goes to.
+fn notice(inner: &Inner) -> (What, u16, u16) {
+    let group = std::str::from_utf8(field(&inner.payload, 2).unwrap()).unwrap();
+    let port = if inner.what() == Map { inner.subchannel().2 } else { inner.to.port() };
+    (inner.what(), group[5..group.len() - 2].parse().unwrap(), port)
+}
+
+fn notices<const N: usize>(bmsc: &mut Bmsc) -> [(What, u16, u16); N] {
+    [(); N].map(|()| notice(&bmsc.next()))
+}
+
+#[test]
+fn after_a_kill_every_conversation_is_mapped_where_it_was_and_a_newcomer_gets_another_place() {
+    for extra in ["", INNER_IPV6, "multiplex = 'all'\nsystem = 'mbs'"] {
+        let site = Site::new();
+        let bearers = bearer(0, extra) + &bearer(1, extra) + &bearer(2, "area = 'west'");
+        let calls: String = (0..11).map(|n| call(n, "areas = ['default', 'west']")).collect();
+        site.configure(&(bearers + &calls));
+        let flags = format!("--workers 2 {FOREVER}");
+        let (sidecar, mut bmscs) = (site.start(&flags), [0, 1, 2].map(|n| site.bmsc(n)));
+        [7, 2, 9, 0, 4, 1, 8, 3, 6, 5].into_iter().for_each(|call| order(&site, call, "map"));
+        let maps = |bmscs: &mut [Bmsc; 3]| -> Vec<Vec<u8>> {
+            let counts = bmscs.iter_mut().zip([5, 5, 10]);
+            counts.flat_map(|(bmsc, n)| (0..n).map(|_| bmsc.next().payload)).collect()
+        };
+        let (before, first_maps) = (conversations(&site), maps(&mut bmscs));
+        drop(sidecar);
+        // Twice, since the second run must store what it has inherited.
+        drop(site.start(&flags));
+        assert_eq!(maps(&mut bmscs), first_maps);
+        let _sidecar = site.start(&flags);
+        assert_eq!((maps(&mut bmscs), conversations(&site)), (first_maps, before.clone()));
+        order(&site, 10, "map");
+        for new in conversations(&site).iter().filter(|it| it["call"] == "c10") {
+            assert!(before.iter().all(|old| old["floor_ssrc"] != new["floor_ssrc"]));
+        }
+    }
+}
+
+#[test]
+fn a_resumed_conversation_ends_by_silence_and_stays_ended() {
+    let site = Site::new();
+    let (sidecar, mut bmsc) = (site.start_simple("", "", FOREVER), site.bmsc(0));
+    order(&site, 0, "map");
+    drop(sidecar);
+    let sidecar = site.start(&format!("{FOREVER} --silence-ms 100 --unmap-repeats 1"));
+    assert_eq!(
+        notices(&mut bmsc),
+        [(Map, 0, 40002), (Map, 0, 40002), (Unmap, 0, 40003), (Unmap, 0, 40003)]
+    );
+    drop(sidecar);
+    // Nobody knows whether the last Unmap left before the kill.
+    let sidecar = site.start(FOREVER);
+    assert_eq!((notices(&mut bmsc), conversations(&site)), ([(Unmap, 0, 40003)], vec![]));
+    sidecar.stop();
+    let _sidecar = site.start(FOREVER);
+    order(&site, 0, "map");
+    assert_eq!(notices(&mut bmsc), [(Map, 0, 40004)]);
+}
+
+#[test]
+fn a_hold_and_a_place_in_the_line_outlive_a_kill_and_a_hold_outlives_a_stop() {
+    let site = Site::new();
+    let calls: String = (0..4).map(|n| call(n, "")).collect();
+    site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &calls));
+    let (sidecar, _bmsc) = (site.start(""), site.bmsc(0));
+    for (call, what) in [(0, "unicast?hold=true"), (3, "map"), (2, "map"), (1, "map")] {
+        order(&site, call, what);
+    }
+    drop(sidecar);
+    let states = || json!(conversations(&site).iter().map(|it| &it["state"]).collect::<Vec<_>>());
+    let sidecar = site.start("");
+    site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    assert_eq!(site.status_when_in(1)["dropped"]["no_subchannel"], 1);
+    assert_eq!(states(), json!(["held", "waiting", "waiting", "active"]));
+    order(&site, 3, "unmap");
+    assert_eq!(states(), json!(["held", "waiting", "active"]));
+    sidecar.stop();
+    let _sidecar = site.start("");
+    assert_eq!(states(), json!(["held"]));
+}
+
+#[test]
+fn what_cannot_be_resumed_is_unmapped_where_it_was() {
+    let site = Site::new();
+    site.configure(&(bearer(0, "") + &call(0, "") + &call(1, "")));
+    let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
+    (0..2).for_each(|call| order(&site, call, "map"));
+    assert_eq!(notices(&mut bmsc), [(Map, 0, 40002), (Map, 1, 40004)]);
+    drop(sidecar);
+    site.configure(&(bearer(0, "subchannel_ports = '41000-41999'") + &call(1, "")));
+    let _sidecar = site.start(FOREVER);
+    let mut sent = notices::<3>(&mut bmsc);
+    sent[..2].sort_by_key(|notice| notice.1);
+    assert_eq!(sent, [(Unmap, 0, 40003), (Unmap, 1, 40005), (Map, 1, 41004)]);
+}
+
+#[test]
+fn a_bearer_that_comes_late_still_gives_its_conversations_their_subchannels_back() {
+    let site = Site::new();
+    site.configure(&(call(0, "") + &call(1, "")));
+    let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
+    site.put("/v1/bearers/b0", &site.object(&bearer(0, "outer_source = '127.0.0.1:6900'")));
+    [(0, "map"), (1, "map"), (0, "unmap")].into_iter().for_each(|(n, what)| order(&site, n, what));
+    notices::<3>(&mut bmsc);
+    drop(sidecar);
+    let (taken, _sidecar) = (site.socket(6900), site.start(FOREVER));
+    assert_eq!(conversations(&site)[0]["state"], "waiting");
+    drop(taken);
+    assert_eq!(notices(&mut bmsc), [(Unmap, 0, 40003), (Map, 1, 40004)]);
+}
+
+#[test]
+fn after_a_crash_of_the_host_a_subchannel_is_cleared_before_another_group_gets_it() {
+    for (ports, port) in [("40002-40003", 40002), ("40002-40999", 40500)] {
+        let site = Site::new();
+        let calls: String = (0..3).map(|n| call(n, "")).collect();
+        site.configure(&(bearer(0, &format!("subchannel_ports = '{ports}'")) + &calls));
+        let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
+        let on_disk = site.read("state/state.redb");
+        order(&site, 0, "map");
+        assert_eq!(notices(&mut bmsc), [(Map, 0, 40002)]);
+        drop(sidecar);
+        site.write("state/state.redb", on_disk);
+        site.reboot();
+        let sidecar = site.start(FOREVER);
+        order(&site, 1, "map");
+        assert_eq!(
+            notices(&mut bmsc),
+            [(Unmap, 0, port + 1), (Unmap, 2, port + 1), (Map, 1, port)]
+        );
+        sidecar.stop();
+        assert_eq!(notices(&mut bmsc), [(Unmap, 1, port + 1)]);
+        let _sidecar = site.start(FOREVER);
+        order(&site, 2, "map");
+        assert_eq!(
+            notices::<3>(&mut bmsc).map(|it| (it.0, it.1)),
+            [(Unmap, 0), (Unmap, 1), (Map, 2)]
+        );
+    }
+}
+
+#[test]
+fn after_a_crash_of_the_host_what_the_disk_had_is_resumed() {
+    let site = Site::new();
+    let (sidecar, mut bmsc) = (site.start_simple("", "", FOREVER), site.bmsc(0));
+    order(&site, 0, "map");
+    eventually("the disk has it", || {
+        site.notes().iter().all(|note| note.metadata().is_ok_and(|it| it.len() == 8))
+    });
+    drop(sidecar);
+    site.reboot();
+    let _sidecar = site.start(FOREVER);
+    assert_eq!(notices(&mut bmsc), [(Map, 0, 40002); 2]);
+}
+
+#[test]
+fn a_handset_that_missed_its_unmap_is_told_again_before_the_subchannel_is_reused() {
+    let site = Site::new();
+    site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &call(0, "") + &call(1, "")));
+    let (_sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
+    [(0, "map"), (0, "unmap"), (1, "map")].into_iter().for_each(|(n, what)| order(&site, n, what));
+    assert_eq!(
+        notices(&mut bmsc),
+        [(Map, 0, 40002), (Unmap, 0, 40003), (Unmap, 0, 40003), (Map, 1, 40002)]
+    );
+}
