@@ -2,12 +2,16 @@
 
 import json
 import os
+import select
 import shlex
+import signal
+import socket
 import struct
 import subprocess
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import tomllib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -48,8 +52,64 @@ def started(command: str, log: str, ready: str) -> Iterator[subprocess.Popen[byt
         process.wait()
 
 
+def sidecar(
+    config: str, flags: str = "", prefix: str = ""
+) -> AbstractContextManager[subprocess.Popen[bytes]]:
+    Path("c.toml").write_text(config)
+    return started(f"{prefix} mb2u run --config c.toml {flags}", "run.log", "ready")
+
+
+def reload(process: subprocess.Popen[bytes], config: str) -> None:
+    def reloads() -> int:
+        return Path("run.log").read_text().count("configuration reloaded")
+
+    before = reloads()
+    Path("c.toml").write_text(config)
+    process.send_signal(signal.SIGHUP)
+    eventually(lambda: reloads() > before)
+
+
+def lose_shared_memory(state: Path) -> None:
+    """As a reboot does."""
+    with suppress(FileNotFoundError):
+        for note in Path("/dev/shm").glob(f"mb2u-{state.stat().st_dev}-{state.stat().st_ino}-*"):
+            note.unlink()
+
+
+def send_request(method: str, path: str, body: object = None) -> socket.socket:
+    text, connection = "" if body is None else json.dumps(body), socket.socket(socket.AF_UNIX)
+    connection.settimeout(30)
+    connection.connect(f"{os.environ.get('RUNTIME_DIRECTORY', 'state')}/api")
+    head = f"{method} /v1/{path} HTTP/1.0\r\nContent-Length: {len(text)}\r\n\r\n"
+    connection.sendall((head + text).encode())
+    return connection
+
+
+def request(method: str, path: str, body: object = None) -> tuple[int, Any]:
+    with send_request(method, path, body) as connection, connection.makefile("rb") as answer:
+        head, _, text = answer.read().partition(b"\r\n\r\n")
+    return int(head[9:12]), json.loads(text or "null")
+
+
+def ask(method: str, path: str, body: object = None) -> Any:  # noqa: ANN401
+    """A request that must succeed."""
+    code, answer = request(method, path, body)
+    assert code in (200, 201, 204), (method, path, code, answer)
+    return answer
+
+
 def status() -> Any:  # noqa: ANN401
-    return json.loads(run("mb2u ctl status --json"))
+    return ask("GET", "status")
+
+
+def table(name: str, fields: Mapping[str, object]) -> str:
+    lines = (f"{key} = {json.dumps(value)}\n" for key, value in fields.items())
+    return f"[{name}]\n{''.join(lines)}"
+
+
+def as_object(config: str) -> Any:  # noqa: ANN401
+    """One table of the file, as the API takes it."""
+    return tomllib.loads(config.partition("\n")[2])
 
 
 def bearer(name: str = "b", **changes: str | int | bool) -> str:
@@ -65,12 +125,11 @@ def bearer(name: str = "b", **changes: str | int | bool) -> str:
     if changes.pop("ipv6", False):
         fields |= {"source": "2001:db8::4", "general_purpose": "[ff3e::1]:40000"}
         fields |= {"subchannel_address": "ff3e::2"}
-    lines = (f"{key} = {json.dumps(value)}\n" for key, value in (fields | changes).items())
-    return f"[bearers.{name}]\n{''.join(lines)}"
+    return table(f"bearers.{name}", fields | changes)
 
 
-def call(extra: str = "", listen: str = "127.0.0.61:5004") -> str:
-    return f"[calls.c]\ngroup = 'sip:g@x'\nlisten = '{listen}'\n{extra}\n"
+def call(extra: str = "", listen: str = "127.0.0.61:5004", name: str = "c") -> str:
+    return f"[calls.{name}]\ngroup = 'sip:{name}@x'\nlisten = '{listen}'\n{extra}\n"
 
 
 def key(roc: str = "carried", mki: bytes = MKI) -> str:
@@ -99,6 +158,14 @@ def write_capture(path: str, payloads: Iterable[bytes], gap_us: int = 20_000) ->
             size = len(ip + payload)
             file.write(struct.pack("<4I", *divmod(number * gap_us, 10**6), size, size))
             file.write(ip + payload)
+
+
+def waiting(udp: socket.socket) -> list[bytes]:
+    """The datagrams that have arrived."""
+    found = []
+    while select.select([udp], [], [], 0)[0]:
+        found.append(udp.recv(2048))
+    return found
 
 
 def frames(path: str | Path) -> list[bytes]:

@@ -1,11 +1,10 @@
 """libsrtp decrypts what we encrypt, and we decrypt what it encrypts."""
 
-import ctypes
 import struct
-from ctypes import POINTER, byref, c_char_p, c_int, c_uint, c_ulong, c_void_p, pointer
 from pathlib import Path
 
 import pytest
+from libsrtp import Key, Session
 from support import (
     MASTER,
     MKI,
@@ -21,45 +20,11 @@ from support import (
     write_capture,
 )
 
-LIBRARY = ctypes.CDLL("libsrtp2.so.1")
-assert LIBRARY.srtp_init() == 0
-SSRC_SPECIFIC = 1
 FRAMES = range(65_500, 65_600)
 
 
-class MasterKey(ctypes.Structure):
-    _fields_ = (("key", c_char_p), ("mki", c_char_p), ("mki_size", c_uint))
-
-
-class Policy(ctypes.Structure):
-    _fields_ = (
-        ("ssrc_type", c_int),
-        ("ssrc", c_uint),
-        ("rtp", c_int * 6),
-        ("rtcp", c_int * 6),
-        ("key", c_char_p),
-        ("keys", POINTER(POINTER(MasterKey))),
-        ("key_count", c_ulong),
-        ("unused", c_void_p * 6),
-    )
-
-
-class Session:
-    """One SSRC under AEAD_AES_128_GCM."""
-
-    def __init__(self, ssrc: int, mki: bytes) -> None:
-        self.handle, self.ssrc, self.with_mki = c_void_p(), ssrc, int(bool(mki))
-        keys = pointer(pointer(MasterKey(MASTER, mki, len(mki))))
-        policy = Policy(ssrc_type=SSRC_SPECIFIC, ssrc=ssrc, keys=keys, key_count=1)
-        for crypto in (policy.rtp, policy.rtcp):
-            LIBRARY.srtp_crypto_policy_set_aes_gcm_128_16_auth(crypto)
-        assert LIBRARY.srtp_create(byref(self.handle), byref(policy)) == 0
-
-    def apply(self, function: str, packet: bytes) -> bytes:
-        buffer, size = ctypes.create_string_buffer(packet, 2048), c_int(len(packet))
-        transform = getattr(LIBRARY, f"srtp_{function}_mki")
-        assert transform(self.handle, buffer, byref(size), self.with_mki, 0) == 0
-        return buffer.raw[: size.value]
+def session_of(ssrc: int, mki: bytes) -> Session:
+    return Session(ssrc, [Key(MASTER, mki)])
 
 
 def with_extras(frame: int) -> bytes:
@@ -82,14 +47,12 @@ def convert(config: str, datagrams: list[bytes]) -> list[bytes]:
 @pytest.mark.parametrize("roc", ["carried", "implied"])
 def test_libsrtp_decrypts_our_srtp_across_the_wrap(roc: str, mki: bytes) -> None:
     sent = convert(key(roc, mki) + bearer() + call("media_key = 'k'"), SPEECH)
-    session, heard = Session(7, mki), []
-    for packet in (packet for packet in sent if packet[1] != 204):
-        if roc == "carried":
-            # A late listener: it knows the ROC from the trailer alone.
-            session = Session(7, mki)
-            assert LIBRARY.srtp_set_stream_roc(session.handle, 7, int.from_bytes(packet[-4:])) == 0
-            packet = packet[:-4]
-        heard.append(session.apply("unprotect", packet))
+    session, media = session_of(7, mki), [packet for packet in sent if packet[1] != 204]
+    if roc == "carried":
+        # Each is heard by a late listener, who knows the ROC from the trailer alone.
+        heard = [session_of(7, mki).open(packet) for packet in media]
+    else:
+        heard = [session.apply("unprotect", packet) for packet in media]
     assert heard == SPEECH
 
 
@@ -99,7 +62,7 @@ def test_libsrtp_decrypts_our_srtcp(mki: bytes) -> None:
     clear = convert(bearer() + call(), messages)
     protected = key(mki=mki) + bearer(control_key="k") + call("floor_key_out = 'k'")
     sent = convert(protected, messages)
-    sessions = {packet[4:8]: Session(int.from_bytes(packet[4:8]), mki) for packet in sent}
+    sessions = {packet[4:8]: session_of(int.from_bytes(packet[4:8]), mki) for packet in sent}
     assert [sessions[packet[4:8]].apply("unprotect_rtcp", packet) for packet in sent] == clear
     assert len(clear) == 7
 
@@ -107,7 +70,7 @@ def test_libsrtp_decrypts_our_srtcp(mki: bytes) -> None:
 @pytest.mark.parametrize("mki", [b"", MKI])
 @pytest.mark.parametrize("roc", ["carried", "implied"])
 def test_we_decrypt_its_srtp(roc: str, mki: bytes) -> None:
-    session = Session(7, mki)
+    session = session_of(7, mki)
     trailers = [struct.pack("!I", frame >> 16) if roc == "carried" else b"" for frame in FRAMES]
     protected = [session.apply("protect", p) + t for p, t in zip(SPEECH, trailers, strict=True)]
     convert(key(roc, mki) + bearer() + call(), protected)
@@ -117,7 +80,7 @@ def test_we_decrypt_its_srtp(roc: str, mki: bytes) -> None:
 
 @pytest.mark.parametrize("mki", [b"", MKI])
 def test_we_decrypt_its_srtcp(mki: bytes) -> None:
-    session, messages = Session(1, mki), [floor(2, 1), floor(5, 2)]
+    session, messages = session_of(1, mki), [floor(2, 1), floor(5, 2)]
     protected = [session.apply("protect_rtcp", message) for message in messages]
     sent = convert(key(mki=mki) + bearer() + call("floor_key_in = 'k'"), protected)
     assert [packet[8:] for packet in sent[1:3]] == [message[8:] for message in messages]

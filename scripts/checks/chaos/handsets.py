@@ -1,0 +1,169 @@
+"""Handsets that are never switched off. ROHC is the second decoder's, and SRTP is libsrtp's."""
+
+import ipaddress
+import math
+import runpy
+import select
+import socket
+import struct
+import time
+from collections import Counter
+from typing import NamedTuple
+
+from libsrtp import Key, Receiver, SrtpError, is_rtcp, ssrc_of
+from namespaces import Host
+from support import payload_of, shared, waiting
+
+from chaos.site import (
+    BEARERS,
+    BMSC_PORT,
+    GENERAL_PURPOSE_PORT,
+    GROUPS,
+    Bearer,
+    Site,
+    areas_of,
+    control_key_name,
+    key_names,
+    member_port,
+    uri_of,
+)
+from chaos.talkers import talker_ssrcs
+
+MAP, UNMAP = 0, 1
+SUBCHANNEL_FIELD, GROUP_FIELD, MARK_FIELD = 0, 2, 5
+# ROHC contexts are whole again this long after a link is, with room for a late reading.
+MENDING = 1.5
+
+
+class Place(NamedTuple):
+    bearer: Bearer
+    media_port: int
+    floor_port: int
+    floor_ssrc: int
+
+
+def fields_of(message: bytes) -> dict[int, bytes]:
+    fields, at = {}, 12
+    while at < len(message):
+        fields[message[at]] = message[at + 2 : at + 2 + message[at + 1]]
+        at += (message[at + 1] + 5) // 4 * 4
+    return fields
+
+
+def group_of(clear: bytes) -> int:
+    if is_rtcp(clear):
+        return int.from_bytes(fields_of(clear)[MARK_FIELD])
+    return next(group for group in GROUPS if clear[12:].startswith(uri_of(group)))
+
+
+def key_of(packet: bytes) -> Key:
+    return Key.numbered(int.from_bytes(packet[-4:] if is_rtcp(packet) else packet[-8:-4]))
+
+
+class Handset:
+    """In an area, or with none on unicast."""
+
+    def __init__(self, group: int, area: str | None, site: Site) -> None:
+        self.group, self.area, self.heard_at = group, area, -math.inf
+        self.place: Place | None = None
+        names = key_names(group)
+        self.media = Receiver(site.rings[names["media"]])
+        self.floor = Receiver(site.rings[names["floor" if area else "member"]])
+        self.control = Receiver(site.rings[control_key_name(area)] if area else [])
+
+    def __repr__(self) -> str:
+        return f"the handset of group {self.group} in {self.area} at {self.place}"
+
+    def open(self, receiver: Receiver, packet: bytes, clear: bytes) -> None:
+        try:
+            assert receiver.open(packet) == clear
+        except SrtpError as error:
+            raise AssertionError(f"{self} rejects {clear!r} with status {error}") from None
+
+    def hear(self, packet: bytes, clear: bytes) -> None:
+        assert group_of(clear) == self.group, f"{self} gets another group's {clear!r}"
+        self.open(self.floor if is_rtcp(packet) else self.media, packet, clear)
+        if not is_rtcp(packet):
+            self.heard_at = time.monotonic()
+
+    def receive(self, bearer: Bearer, port: int, packet: bytes, clear: bytes) -> None:
+        place = self.place if self.place and self.place.bearer == bearer else None
+        if not is_rtcp(packet):
+            # On a shared media port, a handset knows its group's talkers from Floor Taken.
+            is_picked = not bearer.is_multiplexed or ssrc_of(packet) in talker_ssrcs(self.group)
+            if place and port == place.media_port and is_picked:
+                self.hear(packet, clear)
+        elif clear[8:12] == b"MCPT":
+            is_on_port = place and port == place.floor_port
+            if place and is_on_port and (not bearer.is_multiplexed or ssrc_of(packet) == place[3]):
+                self.hear(packet, clear)
+        elif port == GENERAL_PURPOSE_PORT or (place and port == place.floor_port):
+            self.open(self.control, packet, clear)
+            if fields_of(clear)[GROUP_FIELD] == uri_of(self.group):
+                self.obey(bearer, port, clear)
+
+    def obey(self, bearer: Bearer, port: int, notice: bytes) -> None:
+        if notice[0] & 31 == MAP:
+            field = fields_of(notice)[SUBCHANNEL_FIELD]
+            if field[0] & 15:
+                floor_port, floor_ssrc, media_port = struct.unpack_from("!3I", field, 2)
+            else:
+                floor_ssrc, media_port = struct.unpack_from("!2I", field, 2)
+                floor_port = media_port
+            self.place = Place(bearer, media_port, floor_port, floor_ssrc)
+        elif notice[0] & 31 == UNMAP and port != GENERAL_PURPOSE_PORT:
+            self.place = None
+
+
+class Air:
+    """All that leaves the sidecar. One socket takes every bearer, which keeps their order."""
+
+    def __init__(self, site: Site, here: Host, far: Host) -> None:
+        decoder = runpy.run_path(str(shared("tools/rohc_decode.py")))
+        self.rohc_error = decoder["RohcError"]
+        self.channels = {
+            it.name: decoder["Decompressor"](it.settings.get("max_cid", 15)) for it in BEARERS
+        }
+        self.bmsc = far.udp("::", BMSC_PORT)
+        self.bmsc.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        self.by_address = {
+            ipaddress.IPv6Address(it.bmsc if ":" in it.bmsc else f"::ffff:{it.bmsc}").packed: it
+            for it in BEARERS
+        }
+        self.handsets = [Handset(n, area, site) for n in GROUPS for area in areas_of(n)]
+        self.members = {here.udp("::1", member_port(n)): Handset(n, None, site) for n in GROUPS}
+        # By bearer, when its link last lost packets.
+        self.lossy_until = {it.name: -math.inf for it in BEARERS}
+        self.ciphertexts: dict[bytes, int] = {}
+        self.counts = Counter[str]()
+
+    def listen(self, seconds: float) -> None:
+        for udp in select.select([self.bmsc, *self.members], [], [], seconds)[0]:
+            if udp in self.members:
+                for packet in waiting(udp):
+                    self.members[udp].hear(packet, self.authenticate(packet))
+            while udp is self.bmsc and select.select([udp], [], [], 0)[0]:
+                datagram, [(_, _, destination)], _, _ = udp.recvmsg(2048, 64)
+                self.broadcast(self.by_address[destination[:16]], datagram)
+
+    def broadcast(self, bearer: Bearer, datagram: bytes) -> None:
+        try:
+            ip = self.channels[bearer.name].decompress(datagram).ip
+            clear = self.authenticate(packet := payload_of(ip))
+        except (self.rohc_error, SrtpError):
+            assert time.monotonic() < self.lossy_until[bearer.name] + MENDING, (bearer, datagram)
+            self.counts["undecodable after loss"] += 1
+            return
+        port = int.from_bytes(ip[: -len(packet)][-6:-4])
+        for handset in self.handsets:
+            if handset.area == bearer.area:
+                handset.receive(bearer, port, packet, clear)
+
+    def authenticate(self, packet: bytes) -> bytes:
+        """As a receiver with no past would."""
+        clear = Receiver([key_of(packet)]).open(packet)
+        index = b"" if is_rtcp(packet) else packet[2:4]
+        nonce = packet[-8:] + ssrc_of(packet).to_bytes(4) + index
+        assert self.ciphertexts.setdefault(nonce, hash(packet)) == hash(packet), nonce
+        self.counts["packets"] += 1
+        return clear

@@ -1,0 +1,232 @@
+"""What goes wrong, one thing after another, while the groups talk."""
+
+import math
+import random
+import shlex
+import signal
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from namespaces import Host
+from support import ask, lose_shared_memory, request, send_request
+
+from chaos.handsets import Air, Handset
+from chaos.site import BEARERS, BMSC_PORT, GROUPS, SILENCE_MS, TIGHT, Bearer, Site
+from chaos.talkers import FRAME, Talk
+
+HEARD_WITHIN = 1.0
+RULES = """table inet test {{
+    chain faults {{ type filter hook input priority 0; {} }}
+}}"""
+
+
+class Chaos:
+    def __init__(self, seed: int, here: Host, far: Host) -> None:
+        self.chance, self.here, self.far = random.Random(seed), here, far
+        self.site = Site()
+        self.air = Air(self.site, here, far)
+        udp = here.udp("127.0.0.1")
+        self.talks = [Talk(n, udp, random.Random(self.chance.random())) for n in GROUPS]
+        self.next_frame = time.monotonic()
+        # Groups that are deleted or held on unicast, and handsets that wait to hear theirs again.
+        self.off_air: set[int] = set()
+        self.owed: list[Handset] = []
+        self.faults: dict[str, str] = {}
+        self.host_number = 1
+        self.recoveries: list[float] = []
+        far.ip(*(f"address add {it.bmsc} dev down0" for it in BEARERS))
+        # A refusal is then certain to be noticed.
+        far.set("ipv4/icmp_ratemask", 0)
+        self.site.write_file()
+        self.process = self.spawn()
+        here.cleanup.callback(self.end_process)
+        self.wait_until_ready()
+        for kind in ("keys", "bearers", "calls"):
+            for path in self.site.by_api(kind):
+                self.put(path)
+
+    def pass_time(self, seconds: float, until: Callable[[], object] = bool) -> None:
+        end = time.monotonic() + seconds
+        while (now := time.monotonic()) < end and not until():
+            if now >= self.next_frame:
+                self.next_frame = max(self.next_frame + FRAME, now)
+                for talk in self.talks:
+                    talk.next_frame(all(handset.group != talk.group for handset in self.owed))
+            self.air.listen(max(0, min(end, self.next_frame, now + 0.005) - now))
+
+    def note(self, what: str, detail: object = "") -> None:
+        self.air.counts[what] += 1
+        with open("run.log", "a") as log:
+            print("chaos:", what, detail, file=log)
+
+    def spawn(self) -> subprocess.Popen[bytes]:
+        command = f"mb2u run --config c.toml --workers 2 --silence-ms {SILENCE_MS}"
+        with open("run.log", "ab") as log:
+            self.log_start = log.tell()
+            return subprocess.Popen(shlex.split(self.here.prefix + command), stderr=log)
+
+    def end_process(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def wait_until_ready(self) -> None:
+        def is_ready() -> bool:
+            assert self.process.poll() is None, Path("run.log").read_text()[self.log_start :]
+            with open("run.log", "rb") as log:
+                log.seek(self.log_start)
+                return b"ready" in log.read()
+
+        self.pass_time(30, is_ready)
+
+    def put(self, path: str) -> None:
+        ask("PUT", path, self.site.objects[path])
+
+    def must_hear(self, handset: Handset, now: float) -> bool:
+        """Whether its group talks, and has a subchannel that it can get or is sure to get one."""
+        if self.talks[handset.group].talker is None or handset.group in self.off_air:
+            return False
+        if handset.place and now - handset.heard_at < 0.1:
+            return handset.place.bearer.name not in self.faults
+        faulty = (it for it in BEARERS if it.name in self.faults or it == TIGHT)
+        return all(it.area != handset.area for it in faulty)
+
+    def kill(self, after_reboot: bool = False) -> None:
+        self.note("reboots" if after_reboot else "kills")
+        killed_at = time.monotonic()
+        self.end_process()
+        self.air.listen(0)
+        ended_at = time.monotonic()
+        everyone = [*self.air.handsets, *self.air.members.values()]
+        self.owed = [it for it in everyone if self.must_hear(it, killed_at)]
+        if after_reboot:
+            lose_shared_memory(Path("state"))
+            # The disk may not know who had these, or of the end of a hold.
+            self.owed = [it for it in self.owed if it.area != TIGHT.area]
+        self.process = self.spawn()
+
+        def all_have_heard() -> bool:
+            self.owed = [it for it in self.owed if it.heard_at < ended_at]
+            return not self.owed
+
+        self.air.counts["handsets that had to hear again"] += len(self.owed)
+        self.pass_time(killed_at + HEARD_WITHIN - time.monotonic(), all_have_heard)
+        assert all_have_heard(), f"silent for a second after a kill: {self.owed}"
+        self.recoveries.append(time.monotonic() - killed_at)
+        self.wait_until_ready()
+
+    def kill_while_starting(self) -> None:
+        self.note("kills while starting")
+        self.end_process()
+        self.process = self.spawn()
+        self.pass_time(self.chance.uniform(0, 0.04))
+        self.kill()
+
+    def kill_while_changing(self) -> None:
+        """The server has had no answer, so it asks again."""
+        path = self.replace_key(in_file=False)
+        with send_request("PUT", path, self.site.objects[path]):
+            time.sleep(self.chance.uniform(0, 0.004))
+            self.kill()
+        self.put(path)
+
+    def stop_and_start(self) -> None:
+        self.note("clean stops")
+        self.process.terminate()
+        self.pass_time(30, lambda: self.process.poll() is not None)
+        assert self.process.returncode == 0
+        self.process = self.spawn()
+        self.wait_until_ready()
+
+    def replace_key(self, in_file: bool) -> str:
+        paths = (f"keys/{name}" for name in self.site.rings)
+        path = self.chance.choice([it for it in paths if (it in self.site.in_file) == in_file])
+        self.note("new keys", path)
+        self.site.replace_key(path.removeprefix("keys/"))
+        return path
+
+    def rekey_by_api(self) -> None:
+        self.put(self.replace_key(in_file=False))
+
+    def rekey_by_sighup(self) -> None:
+        self.note("SIGHUPs")
+        self.replace_key(in_file=True)
+        self.site.write_file()
+        self.process.send_signal(signal.SIGHUP)
+
+    def rekey_between_runs(self) -> None:
+        self.replace_key(in_file=True)
+        self.site.write_file()
+        self.kill()
+
+    def give_an_order(self) -> None:
+        group = self.chance.choice(GROUPS)
+        order = self.chance.choice(["map", "unmap", "unicast", "unicast?hold=true", "delete"])
+        path = f"calls/c{group}"
+        if group in self.off_air:
+            return
+        self.note("API changes", (path, order))
+        if order != "delete":
+            ask("POST", f"{path}/{order}")
+        elif path not in self.site.in_file:
+            ask("DELETE", path)
+        self.off_air |= {group} if order in ("delete", "unicast?hold=true") else set()
+        for handset in self.air.handsets:
+            # It may have missed its Unmap, and so says nothing of where the group is.
+            handset.heard_at = -math.inf if handset.group == group else handset.heard_at
+        self.pass_time(0.11)
+
+    def bring_groups_back(self) -> None:
+        while self.off_air:
+            path = f"calls/c{self.off_air.pop()}"
+            self.note("API changes", (path, "back"))
+            if request("GET", path)[0] == 404:
+                self.put(path)
+                self.put(f"{path}/members/m")
+            ask("POST", f"{path}/map")
+        # A reboot may lose the last moments.
+        self.pass_time(0.2)
+
+    def retune_a_bearer(self) -> None:
+        path = self.chance.choice(self.site.by_api("bearers"))
+        self.note("API changes", path)
+        self.site.objects[path] |= {"dscp": self.chance.randrange(64)}
+        self.site.objects[path] |= {"loss_burst": self.chance.randrange(5)}
+        self.put(path)
+
+    def move_the_host(self) -> None:
+        self.note("changes of address")
+        old, self.host_number = self.host_number, 100 - self.host_number
+        for verb, number in (("add", self.host_number), ("delete", old)):
+            addresses = (f"198.51.100.{number}/24", f"2001:db8:1::{number}/64")
+            self.here.ip(*(f"address {verb} {address} dev down0" for address in addresses))
+
+    def break_a_link(self) -> None:
+        bearer = self.chance.choice(BEARERS)
+        # No sender could know that an Unmap was dropped in silence just before its subchannel was
+        # needed again.
+        kind = self.chance.choice(["reject", "unreachable", *["drop"] * (bearer != TIGHT)])
+        if bearer.name not in self.faults:
+            self.note("link faults", (bearer.name, kind))
+            self.air.lossy_until[bearer.name] = math.inf
+            self.set_fault(bearer, kind)
+
+    def mend_links(self) -> None:
+        # The sidecar has then met the fault.
+        self.pass_time(0.1)
+        for bearer in (it for it in BEARERS if it.name in self.faults):
+            self.note("links mended", bearer.name)
+            self.set_fault(bearer, None)
+            self.air.lossy_until[bearer.name] = time.monotonic()
+
+    def set_fault(self, bearer: Bearer, kind: str | None) -> None:
+        if "unreachable" in (kind, self.faults.pop(bearer.name, None)):
+            self.here.ip(f"route {'add' if kind else 'delete'} unreachable {bearer.bmsc}")
+        self.faults |= {bearer.name: kind} if kind else {}
+        rules = (
+            f"{'ip6' if ':' in it.bmsc else 'ip'} daddr {it.bmsc} udp dport {BMSC_PORT} {verdict};"
+            for it in BEARERS
+            if (verdict := self.faults.get(it.name)) in ("drop", "reject")
+        )
+        self.far.run("nft -f -", "flush ruleset\n" + RULES.format(" ".join(rules)))

@@ -1,0 +1,118 @@
+"""What is deployed: the keys, bearers and calls, half of them in the file and half by the API."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from libsrtp import Key
+from support import as_object, bearer, table
+
+GROUPS = range(8)
+BMSC_PORT, GENERAL_PURPOSE_PORT = 6000, 40000
+# A handset holds this many generations of each key.
+GENERATIONS = 4
+SILENCE_MS = 400
+
+
+@dataclass(frozen=True)
+class Bearer:
+    name: str
+    area: str
+    bmsc: str
+    settings: dict[str, str | int | bool]
+
+    @property
+    def is_multiplexed(self) -> bool:
+        return "multiplex" in self.settings
+
+
+BEARERS = [
+    Bearer("north4", "north", "198.51.100.11", {}),
+    Bearer("north6", "north", "2001:db8:1::12", {"ipv6": True, "max_cid": 20, "rtcp_mux": True}),
+    Bearer("south", "south", "2001:db8:1::13", {"multiplex": "all", "system": "mbs"}),
+    # Six groups take turns on three subchannels.
+    Bearer("tight", "tight", "198.51.100.14", {"subchannel_ports": "40002-40007"}),
+]
+TIGHT = BEARERS[-1]
+
+
+def areas_of(group: int) -> list[str]:
+    areas = ["north", *["south"] * (group % 2), *["tight"] * (group < 6)]
+    # The first area decides which worker reads the call's port.
+    return areas if group % 4 < 2 else areas[::-1]
+
+
+def uri_of(group: int) -> bytes:
+    return f"sip:g{group}@x".encode()
+
+
+def key_names(group: int) -> dict[str, str]:
+    """By role. Groups share the keys of floor control on the bearer."""
+    return {"media": f"gmk{group}", "floor": f"musik{group % 2}", "member": f"csk{group}"}
+
+
+def control_key_name(area: str) -> str:
+    return f"mscck-{area}"
+
+
+def call_port(group: int) -> int:
+    return 5000 + group
+
+
+def member_port(group: int) -> int:
+    return 8000 + group
+
+
+class Site:
+    """Objects by their path in the API. Those of the file use only keys of the file."""
+
+    def __init__(self) -> None:
+        self.objects: dict[str, dict[str, object]] = {}
+        self.in_file: set[str] = set()
+        self.rings: dict[str, list[Key]] = {}
+        self.keys_made = 0
+        for number, it in enumerate(BEARERS):
+            host = f"[{it.bmsc}]" if ":" in it.bmsc else it.bmsc
+            own = {"tmgi": f"{number:06x}", "general_purpose_ssrc": 1 + number, "area": it.area}
+            own |= {"bmsc": f"{host}:{BMSC_PORT}", "control_key": control_key_name(it.area)}
+            fields: dict[str, Any] = own | it.settings
+            self.add(f"bearers/{it.name}", as_object(bearer(**fields)), it.area == "north")
+            self.add_key(control_key_name(it.area), it.area == "north")
+        for group in GROUPS:
+            keys = key_names(group)
+            for name in keys.values():
+                self.add_key(name, group % 2 == 0)
+            call: dict[str, object] = {
+                "group": uri_of(group).decode(),
+                "listen": f"127.0.0.1:{call_port(group)}",
+                "areas": areas_of(group),
+                "media_key": keys["media"],
+                "floor_key_out": keys["floor"],
+            }
+            member = {"media": f"[::1]:{member_port(group)}", "floor_key": keys["member"]}
+            self.add(f"calls/c{group}", call, group % 2 == 0)
+            self.add(f"calls/c{group}/members/m", dict(member), group % 4 == 0)
+
+    def add(self, path: str, fields: dict[str, object], in_file: bool) -> None:
+        self.objects[path] = fields
+        self.in_file |= {path} if in_file else set()
+
+    def add_key(self, name: str, in_file: bool) -> None:
+        if name not in self.rings:
+            self.rings[name] = []
+            self.add(f"keys/{name}", {}, in_file)
+            self.replace_key(name)
+
+    def replace_key(self, name: str) -> None:
+        """The handsets have it before the sidecar does."""
+        self.keys_made += 1
+        key, ring = Key.numbered(self.keys_made), self.rings[name]
+        ring[:] = [*ring, key][-GENERATIONS:]
+        self.objects[f"keys/{name}"] = dict(key.fields())
+
+    def by_api(self, kind: str) -> list[str]:
+        return [path for path in self.objects if path.startswith(kind) and path not in self.in_file]
+
+    def write_file(self) -> None:
+        tables = (table(it.replace("/", "."), self.objects[it]) for it in sorted(self.in_file))
+        Path("c.toml").write_text("".join(tables))

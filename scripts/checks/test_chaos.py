@@ -1,0 +1,46 @@
+"""Kills, new keys, reloads, link faults and API changes under traffic, heard by lasting handsets.
+
+MB2U_KILLS sets the length of the run, and MB2U_SEED its choices. `-s` shows its figures.
+"""
+
+import os
+import statistics
+from collections.abc import Callable
+
+from chaos.run import Chaos
+from namespaces import Host
+
+
+def test_handsets_hear_only_their_group_reject_nothing_and_are_back_within_a_second(
+    here: Host, far: Host
+) -> None:
+    kills, seed = int(os.environ.get("MB2U_KILLS", "60")), int(os.environ.get("MB2U_SEED", "1"))
+    chaos = Chaos(seed, here, far)
+    counts = chaos.air.counts
+    weights: dict[Callable[[], None], float] = {
+        chaos.kill: 4,
+        chaos.kill_while_starting: 2,
+        chaos.kill_while_changing: 2,
+        chaos.rekey_between_runs: 2,
+        chaos.stop_and_start: 1,
+        chaos.rekey_by_api: 3,
+        chaos.rekey_by_sighup: 3,
+        chaos.give_an_order: 4,
+        chaos.bring_groups_back: 2,
+        chaos.retune_a_bearer: 1,
+        chaos.move_the_host: 1,
+        chaos.break_a_link: 2,
+        chaos.mend_links: 2,
+        # Long enough for a bearer to be found reachable again.
+        lambda: chaos.pass_time(5): 0.3,
+    }
+    while counts["kills"] < kills:
+        chaos.chance.choices(list(weights), list(weights.values()))[0]()
+        chaos.pass_time(chaos.chance.uniform(0, 0.4))
+        # After one, the sidecar is in doubt for a day, which would hide how it does otherwise.
+        if counts["kills"] > 0.8 * kills and chaos.chance.random() < 0.1:
+            chaos.kill(after_reboot=True)
+    times = [1000 * seconds for seconds in chaos.recoveries]
+    print(dict(counts), f"heard after {statistics.median(times):.0f} ms, at most {max(times):.0f}")
+    assert counts["handsets that had to hear again"] > 5 * kills
+    assert all(handset.media.sessions and handset.floor.sessions for handset in chaos.air.handsets)

@@ -1,0 +1,94 @@
+"""Talker, sidecar and BM-SC in three network namespaces, with every packet accounted for."""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+
+from namespaces import Host
+from support import (
+    bearer,
+    call,
+    eventually,
+    key,
+    media_in,
+    rtp,
+    run,
+    started,
+    status,
+    write_capture,
+)
+
+PHASE = 300
+# Counters on the links, after the kernel has split each GSO run.
+RULES = """table inet test {
+    counter lost {}
+    counter marked {}
+    chain faults { type filter hook input priority 1; }
+    chain watch {
+        type filter hook input priority 0;
+        ip saddr 198.51.100.9 ip dscp 46 udp dport 6000 counter name marked
+    }
+}"""
+
+
+def set_fault(host: Host, rule: str) -> None:
+    rule = f"add rule inet test faults meta l4proto udp {rule}" if rule else ""
+    host.run("nft -f -", f"flush chain inet test faults\n{rule}\n")
+
+
+def test_loss_and_a_partition_leave_no_packet_unaccounted_for(
+    here: Host, far: Host, cleanup: ExitStack
+) -> None:
+    def talk(phase: int, port: int = 7004) -> set[bytes]:
+        packets = [rtp(frame) for frame in range(phase * PHASE, (phase + 1) * PHASE)]
+        write_capture("phase.pcap", packets, gap_us=5000)
+        talker.run(f"mb2u replay phase.pcap --to 192.0.2.1:5004 --from 192.0.2.2:{port}")
+        expected = (phase + 1) * PHASE - here.counter("lost")
+        eventually(lambda: status()["packets_in"] == expected)
+        return set(packets)
+
+    talker = Host("talker", cleanup)
+    here.link("up0", talker, "192.0.2")
+    here.ip("address add 198.51.100.9/24 dev down0")
+    for host in (here, far):
+        host.run("nft -f -", RULES)
+    tunnel = bearer(bmsc="198.51.100.2:6000", outer_source="198.51.100.9", dscp=46)
+    sender = call("from = '192.0.2.2:7004'\nmedia_key = 'k'", listen="192.0.2.1:5004")
+    listen = "mb2u listen --bind 198.51.100.2:6000 --config c.toml --out inner.pcap --report r.json"
+    Path("c.toml").write_text(config := key() + tunnel + sender)
+    with (
+        started(far.prefix + listen, "listen.log", "listening"),
+        here.sidecar(config, "--map-repeat-ms 60000"),
+    ):
+        clean = talk(0)
+        set_fault(here, "numgen inc mod 10 0 counter name lost drop")
+        lossy_uplink = talk(1)
+        set_fault(here, "")
+        set_fault(far, "numgen inc mod 20 < 3 counter name lost drop")
+        lossy_tunnel = talk(2)
+        set_fault(far, "counter name lost reject with icmp type host-unreachable")
+        rejected = talk(3)
+        set_fault(far, "counter name lost reject")
+        refused = talk(4)
+        assert not status()["bearers"]["b"]["reachable"]
+        set_fault(far, "")
+        healing, strangers, healed = talk(5), talk(6, port=7006), talk(7)
+        eventually(lambda: status()["bearers"]["b"]["reachable"])
+        run("mb2u ctl unmap c")
+        final = status()
+
+    heard, report = set(media_in("inner.pcap")), json.loads(Path("r.json").read_text())
+    made, failed = final["bearers"]["b"], sum(report["failed"].values())
+    assert final["packets_in"] + here.counter("lost") + final["kernel_dropped"] == 8 * PHASE
+    assert (final["dropped"], final["packets_forwarded"]) == (
+        {"unknown_sender": PHASE},
+        made["media_packets"],
+    )
+    assert made["packets"] - sum(made["lost"].values()) == far.counter("marked")
+    assert far.counter("marked") == far.counter("lost") + report["datagrams"]
+    # Bursts within loss_burst cost nothing more, and after the partition join_ms is enough.
+    phases = [clean, lossy_uplink, lossy_tunnel, rejected | refused | strangers, healed]
+    assert [len(phase & heard) for phase in phases] == [300, 270, 255, 0, 300]
+    assert len(healing - heard) <= 60 and failed <= len(healing - heard)
+    # A context that has missed too much may pass a wrong header by chance, and SRTP refuses it.
+    assert report["decrypted"] == 1125 + len(healing & heard)

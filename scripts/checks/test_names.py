@@ -1,0 +1,115 @@
+"""A BM-SC that is given by name, with a name server that changes, fails and falls silent."""
+
+import socket
+import struct
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+from namespaces import Host
+from support import as_object, ask, bearer, call, eventually, reload, request, status, waiting
+
+SERVER_FAILURE = 2
+CONFIG = bearer(bmsc="bmsc.test:6000") + call()
+# A silent server would hold a lookup for longer than any request here may take.
+RESOLVER = "nameserver 127.0.0.53\noptions timeout:30 attempts:5\n"
+
+
+class NameServer:
+    """Gives every name one address. With `None` it fails, and with "" it is silent."""
+
+    def __init__(self, host: Host) -> None:
+        self.udp, self.queries, self.is_running = host.udp("127.0.0.53", 53), 0, True
+        self.address: str | None = "127.0.0.71"
+
+    def serve(self) -> None:
+        self.udp.settimeout(0.05)
+        while self.is_running:
+            try:
+                query, client = self.udp.recvfrom(512)
+            except TimeoutError:
+                continue
+            self.queries += 1
+            if self.address != "":
+                self.udp.sendto(self.answer(query), client)
+
+    def answer(self, query: bytes) -> bytes:
+        question, record = query[12 : query.index(0, 12) + 5], b""
+        if self.address and question[-4:-2] == b"\0\1":
+            record = struct.pack("!3HIH", 0xC00C, 1, 1, 0, 4) + socket.inet_aton(self.address)
+        flags = 0x8180 | (0 if self.address else SERVER_FAILURE)
+        return query[:2] + struct.pack("!5H", flags, 1, bool(record), 0, 0) + question + record
+
+    def wait_for_a_query(self) -> None:
+        before = self.queries
+        eventually(lambda: self.queries > before)
+
+
+@pytest.fixture
+def names(here: Host) -> Iterator[NameServer]:
+    # `ip netns exec` has given the process mounts of its own.
+    Path("resolv.conf").write_text(RESOLVER)
+    Path("nsswitch.conf").write_text("hosts: dns\n")
+    mounts = "for f in resolv nsswitch; do mount --bind $f.conf /etc/$f.conf || exit; done"
+    here.prefix += f"""sh -c '{mounts}; exec "$@"' - """
+    server = NameServer(here)
+    thread = threading.Thread(target=server.serve)
+    thread.start()
+    yield server
+    server.is_running = False
+    thread.join()
+
+
+def is_mapped_at(bmsc: socket.socket) -> bool:
+    waiting(bmsc)
+    ask("POST", "calls/c/map")
+    return b"sip:c@x" in bmsc.recv(2048)
+
+
+@pytest.mark.parametrize("trouble", [None, ""], ids=["failing", "silent"])
+def test_the_last_address_stays_through_a_reload_and_a_start_and_a_new_one_is_followed(
+    trouble: str | None, names: NameServer, here: Host
+) -> None:
+    old, new = here.udp("127.0.0.71", 6000), here.udp("127.0.0.72", 6000)
+    with here.sidecar(CONFIG) as process:
+        eventually(lambda: not status()["set_aside"])
+        names.address = trouble
+        names.wait_for_a_query()
+        reload(process, CONFIG)
+        assert is_mapped_at(old)
+    with here.sidecar(CONFIG):
+        assert is_mapped_at(old) and not status()["set_aside"]
+    with here.sidecar(CONFIG) as process:
+        process.kill()
+    names.address = "127.0.0.71"
+    with here.sidecar(CONFIG):
+        assert is_mapped_at(old)
+        names.address = "127.0.0.72"
+        assert b"sip:c@x" in new.recv(2048)
+        assert "unmapped" not in Path("run.log").read_text()
+
+
+def test_a_name_that_never_had_an_address_is_set_aside_until_it_has(
+    names: NameServer, here: Host
+) -> None:
+    names.address, bmsc = None, here.udp("127.0.0.71", 6000)
+    with here.sidecar(CONFIG):
+        assert status()["set_aside"][0].startswith("bearers.b.bmsc") and status()["calls"] == 1
+        names.address = "127.0.0.71"
+        eventually(lambda: not status()["set_aside"])
+        assert is_mapped_at(bmsc)
+
+
+def test_a_silent_name_server_holds_up_no_start_change_or_stop(
+    names: NameServer, here: Host
+) -> None:
+    names.address = ""
+    with here.sidecar(CONFIG) as process:
+        other = bearer(bmsc="other.test:6000", area="other")
+        assert request("PUT", "bearers/other", as_object(other))[0] == 202
+        ask("PUT", "calls/d", as_object(call(listen="127.0.0.61:5006", name="d")))
+        reload(process, CONFIG)
+        assert len(status()["set_aside"]) == 2 and names.queries > 0
+        process.terminate()
+        assert process.wait(20) == 0

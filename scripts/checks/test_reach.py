@@ -1,0 +1,208 @@
+"""The sidecar tells the truth about the network, and follows it."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pytest
+from namespaces import Host
+from support import (
+    as_object,
+    ask,
+    bearer,
+    call,
+    eventually,
+    floor,
+    payload_of,
+    rtp,
+    status,
+    waiting,
+)
+
+V4, V6 = "198.51.100.", "2001:db8:1::"
+FOREVER = "--map-repeat-ms 60000"
+
+
+def at(address: str, port: int) -> str:
+    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+
+
+def prefix(address: str) -> str:
+    return f"{address}/{64 if ':' in address else 24}"
+
+
+class Talker:
+    def __init__(self, host: Host, *ports: int) -> None:
+        self.udp, self.ports, self.frame = host.udp("127.0.0.61"), ports or (5004,), 0
+
+    def speak(self) -> None:
+        for port in self.ports:
+            self.udp.sendto(rtp(self.frame), ("127.0.0.61", port))
+        self.frame += 1
+
+    def until(self, holds: Callable[[], object]) -> None:
+        def speak_and_look() -> object:
+            self.speak()
+            time.sleep(0.01)
+            return holds()
+
+        eventually(speak_and_look)
+
+
+def of_bearer(field: str) -> Any:  # noqa: ANN401
+    return status()["bearers"]["b"][field]
+
+
+def logged(text: str) -> bool:
+    return text in Path("run.log").read_text()
+
+
+@pytest.mark.parametrize("subnet", [V4, V6])
+def test_a_bearer_goes_on_from_the_hosts_new_address(subnet: str, here: Host, far: Host) -> None:
+    def comes_from(address: str) -> bool:
+        return bool(bmsc.recvfrom(2048)[1][0] == address)
+
+    bmsc, talker = far.udp(f"{subnet}2", 6000), Talker(here)
+    with here.sidecar(bearer(bmsc=at(f"{subnet}2", 6000)) + call()):
+        for old, new in [(1, 7), (7, 8)]:
+            talker.speak()
+            here.ip(f"address delete {prefix(f'{subnet}{old}')} dev down0")
+            if new == 8:
+                talker.until(lambda: not of_bearer("reachable"))
+            here.ip(f"address add {prefix(f'{subnet}{new}')} dev down0")
+            talker.until(partial(comes_from, f"{subnet}{new}"))
+        eventually(lambda: of_bearer("reachable"))
+
+
+@pytest.mark.parametrize("subnet", [V4, V6])
+def test_a_host_that_is_down_is_told_of_and_found_again(subnet: str, here: Host, far: Host) -> None:
+    with here.sidecar(bearer(bmsc=at(f"{subnet}3", 6000)) + call()):
+        Talker(here).until(lambda: logged('"bmsc_unreachable" bearer="b" reason="no_route"'))
+        assert not of_bearer("reachable") and of_bearer("lost")["send_failed"] > 0
+        ask("POST", "calls/c/unmap")
+        far.ip(f"address add {prefix(f'{subnet}3')} dev down0")
+        far.udp(f"{subnet}3", 6000)
+        eventually(lambda: logged("bmsc_reachable"))
+
+
+@pytest.mark.parametrize(("subnet", "beyond"), [(V4, "203.0.113.5"), (V6, "2001:db8:2::5")])
+@pytest.mark.parametrize(
+    ("route", "reason"), [("unreachable", "no_route"), ("prohibit", "filtered")]
+)
+def test_a_routers_refusal_is_told_of(
+    subnet: str, beyond: str, route: str, reason: str, here: Host, far: Host
+) -> None:
+    for version in ("ipv4", "ipv6"):
+        far.set(f"{version}/conf/all/forwarding", 1)
+    far.ip(f"route add {route} {beyond}")
+    here.ip(f"route add {beyond} via {subnet}2")
+    with here.sidecar(bearer(bmsc=at(beyond, 6000)) + call()):
+        Talker(here).until(lambda: logged(f'"bmsc_unreachable" bearer="b" reason="{reason}"'))
+        assert not of_bearer("reachable") and of_bearer("bounced") > 0
+
+
+@pytest.mark.parametrize("subnet", [V4, V6])
+def test_what_a_full_interface_queue_drops_is_counted(subnet: str, here: Host, far: Host) -> None:
+    bmsc, talker = far.udp(f"{subnet}2", 6000), Talker(here)
+    with here.sidecar(bearer(bmsc=at(f"{subnet}2", 6000)) + call(), FOREVER):
+        talker.speak()
+        arrived = [bmsc.recv(2048)]
+        here.run("tc qdisc add dev down0 root tbf rate 64kbit burst 1600 limit 3000")
+        for _ in range(600):
+            talker.speak()
+            time.sleep(0.002)
+        eventually(lambda: status()["packets_in"] == talker.frame)
+        eventually(lambda: "backlog 0b" in here.run("tc -s qdisc show dev down0"))
+        arrived += waiting(bmsc)
+        assert of_bearer("lost") == {"queue_full": of_bearer("packets") - len(arrived)}
+        assert of_bearer("reachable") and len(arrived) < 500
+
+
+@pytest.mark.parametrize("subnet", [V4, V6])
+def test_ten_closed_ports_on_a_host_that_limits_its_errors_are_all_found_and_all_recover(
+    subnet: str, here: Host, far: Host
+) -> None:
+    def reachable() -> list[bool]:
+        return [it["reachable"] for it in status()["bearers"].values()]
+
+    far.set("ipv4/icmp_ratelimit", 1000)
+    far.set("ipv6/icmp/ratelimit", 1000)
+    config = "".join(
+        bearer(f"b{n}", area=str(n), bmsc=at(f"{subnet}2", 6000 + n))
+        + call(f"areas = ['{n}']", f"127.0.0.61:{5000 + n}", f"c{n}")
+        for n in range(10)
+    )
+    with here.sidecar(config, "--workers 2"):
+        Talker(here, *range(5000, 5010)).until(lambda: reachable() == [False] * 10)
+        for n in range(10):
+            ask("POST", f"calls/c{n}/unmap")
+            far.udp(f"{subnet}2", 6000 + n)
+        eventually(lambda: reachable() == [True] * 10)
+        assert Path("run.log").read_text().count("bmsc_unreachable") == 10
+
+
+@pytest.mark.parametrize("subnet", [V4, V6])
+@pytest.mark.parametrize("privileges", ["", "setpriv --bounding-set -net_admin"])
+def test_members_who_answer_no_arp_cost_another_calls_member_nothing(
+    subnet: str, privileges: str, here: Host, far: Host
+) -> None:
+    absent = "".join(f"members.m{n}.media = '{at(f'{subnet}{n}', 8000)}'\n" for n in range(10, 50))
+    present = f"members.m.media = '{at(f'{subnet}2', 8000)}'"
+    config = call(f"areas = []\n{absent}") + call(f"areas = []\n{present}", "127.0.0.61:5006", "b")
+    member, talker = far.udp(f"{subnet}2", 8000), Talker(here, 5004, 5006)
+    # Without CAP_NET_ADMIN, the socket's buffer is small.
+    with here.sidecar(config, "--workers 1 --stale-ms 0", privileges):
+        talker.until(lambda: talker.frame == 300)
+        assert [member.recv(2048) for _ in range(300)] == list(map(rtp, range(300)))
+
+
+@pytest.mark.parametrize(("subnet", "wildcard"), [(V4, "0.0.0.0"), (V6, "::"), (V4, "::")])
+def test_an_ack_leaves_from_the_address_that_the_message_came_to(
+    subnet: str, wildcard: str, here: Host, far: Host
+) -> None:
+    here.ip(f"address add {prefix(f'{subnet}9')} dev down0")
+    with here.sidecar(call("from = 'any'", at(wildcard, 5004))):
+        for number in (1, 9):
+            server = far.udp(f"{subnet}2")
+            server.connect((f"{subnet}{number}", 5004))
+            server.send(floor(0x12, number))
+            assert server.recv(2048)[0] == 0x8A
+
+
+@pytest.mark.parametrize("subnet", [V4, V6])
+def test_a_stored_call_whose_address_has_left_the_host_waits_for_it(
+    subnet: str, here: Host, far: Host
+) -> None:
+    address, bmsc = f"{subnet}9", here.udp("127.0.0.61", 6000)
+    here.ip(f"address add {prefix(address)} dev down0")
+    with here.sidecar(config := bearer(compression="none")):
+        ask("PUT", "calls/c", as_object(call("from = 'any'", at(address, 5004))))
+    here.ip(f"address delete {prefix(address)} dev down0")
+    with here.sidecar(config):
+        assert status()["set_aside"][0].startswith("calls.c.listen")
+        here.ip(f"address add {prefix(address)} dev down0")
+        eventually(lambda: not status()["set_aside"])
+        far.udp(f"{subnet}2").sendto(rtp(1), (address, 5004))
+        assert rtp(1) in (payload_of(bmsc.recv(2048)) for _ in range(2))
+
+
+def test_our_own_sending_sockets_never_take_a_calls_port(here: Host) -> None:
+    bearers = (bearer(f"b{n}", area=str(n), bmsc=f"127.0.0.1:{6000 + n}") for n in range(40))
+    calls = (
+        call(f"areas = ['{n % 40}']\nfrom = 'any'", f"0.0.0.0:{40000 + 2 * n}", f"c{n}")
+        for n in range(1000)
+    )
+    config = "".join([*bearers, *calls])
+    for n in range(40):
+        here.udp("127.0.0.1", 6000 + n)
+    # Here every other port that the kernel could choose is a call's.
+    here.set("ipv4/ip_local_port_range", "40000 41998")
+    for _ in range(12):
+        with here.sidecar(config) as process:
+            assert (status()["calls"], status()["set_aside"]) == (1000, [])
+            # The next start then sends at once on every bearer.
+            for n in range(40):
+                ask("POST", f"calls/c{n}/map")
+            process.kill()

@@ -1,0 +1,86 @@
+"""One libsrtp receiver holds both MKIs and lives through each kind of change of key."""
+
+import signal
+import subprocess
+from collections import Counter
+from contextlib import ExitStack
+
+import pytest
+from libsrtp import Key, Receiver, is_rtcp
+from namespaces import Host
+from support import (
+    ask,
+    bearer,
+    call,
+    eventually,
+    floor,
+    payload_of,
+    reload,
+    rtp,
+    status,
+    table,
+    waiting,
+)
+
+ROLES = ("media", "floor", "control", "member")
+TAKEN, MESSAGES = 2, 140
+
+
+def keys_of(generation: int) -> dict[str, Key]:
+    return {role: Key.numbered(10 * generation + n) for n, role in enumerate(ROLES, 1)}
+
+
+def config(generation: int, loopback: str) -> str:
+    keys = (table(f"keys.{role}", key.fields()) for role, key in keys_of(generation).items())
+    tunnel = bearer(
+        bmsc=f"{loopback}:6000", compression="none", control_key="control", ipv6="[" in loopback
+    )
+    roles = "media_key = 'media'\nfloor_key_out = 'floor'\n"
+    member = f"members.m = {{ media = '{loopback}:8000', floor_key = 'member' }}"
+    # The first area's worker reads the port, so the bearer is on the other one.
+    areas = "areas = ['a', 'default']\n"
+    first = bearer("a", area="a", bmsc=f"{loopback}:6001")
+    return "".join(keys) + first + tunnel + call(roles + areas + member, f"{loopback}:5004")
+
+
+@pytest.mark.parametrize("loopback", ["127.0.0.1", "[::1]"])
+@pytest.mark.parametrize("how", ["api", "sighup", "stop", "kill"])
+def test_every_packet_is_accepted(how: str, loopback: str, here: Host, cleanup: ExitStack) -> None:
+    def start(generation: int) -> subprocess.Popen[bytes]:
+        flags = "--workers 2 --map-repeat-ms 10 --stale-ms 0"
+        return cleanup.enter_context(here.sidecar(config(generation, loopback), flags))
+
+    def replace_keys(generation: int) -> subprocess.Popen[bytes]:
+        if how == "api":
+            for role, key in keys_of(generation).items():
+                ask("PUT", f"keys/{role}", key.fields())
+        elif how == "sighup":
+            reload(process, config(generation, loopback))
+        else:
+            process.send_signal(signal.SIGTERM if how == "stop" else signal.SIGKILL)
+            process.wait()
+            return start(generation)
+        return process
+
+    def listen() -> bool:
+        on_air = [("bearer", payload_of(ip)) for ip in waiting(bmsc)]
+        for path, packet in on_air + [("member", packet) for packet in waiting(member)]:
+            clear = receivers[path].open(packet)
+            mki = packet[-4:] if is_rtcp(packet) else packet[-8:-4]
+            heard[path, clear[8:12] if is_rtcp(packet) else b"", int.from_bytes(mki) // 10] += 1
+        kinds = [(path, name) for path in receivers for name in (b"", b"MCPT")]
+        return all(heard[*kind, generation] >= MESSAGES for kind in [*kinds, ("bearer", b"MCMC")])
+
+    address = loopback.strip("[]")
+    bmsc, _other, member, talker = (here.udp(address, port) for port in (6000, 6001, 8000, 7004))
+    keys = [key for generation in range(3) for key in keys_of(generation).values()]
+    receivers = {"bearer": Receiver(keys), "member": Receiver(keys)}
+    heard, process = Counter[tuple[str, bytes, int]](), start(0)
+    for generation in range(3):
+        process = replace_keys(generation) if generation else process
+        # Each run of messages is longer than the replay windows, and the first wraps the ROC.
+        for number in range(generation * MESSAGES, (generation + 1) * MESSAGES):
+            talker.sendto(floor(TAKEN, number), (address, 5004))
+            talker.sendto(rtp(65_500 + number), (address, 5004))
+        eventually(listen)
+        assert not status()["dropped"]
