@@ -293,6 +293,7 @@ impl Shard {
         events.push(Event { bearer, reason: trouble, ..Event::new(kind) });
         out.arrived = 0;
         self.control.set_reachable(
+            now,
             slot,
             reachable,
             &mut Sending { now, areas: &mut self.areas, out },
@@ -377,6 +378,6 @@ fn put_bearer(
     }
     control.put_bearer(slot, area, config, overhead, air);
     if !air.areas.bearers[slot].reachable {
-        control.set_reachable(slot, false, air);
+        control.set_reachable(air.now, slot, false, air);
     }
 }

@@ -3,7 +3,7 @@
 
 use crate::config::Name;
 use crate::wire::subchannel::Subchannel;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// Calls of [`Lanes::age`] after which a network fault would have shown.
 const SETTLED: u8 = 10;
@@ -37,6 +37,8 @@ pub(super) struct Lanes {
     withheld: Vec<Free>,
     /// Oldest first, each with its age.
     vacated: VecDeque<(Vacated, u8)>,
+    /// Lately unmapped for every group that may have had them unrecorded, each with its age.
+    cleared: BTreeMap<u32, u8>,
 }
 
 impl Lanes {
@@ -49,6 +51,7 @@ impl Lanes {
             returned: VecDeque::new(),
             withheld: Vec::new(),
             vacated: VecDeque::new(),
+            cleared: BTreeMap::new(),
         }
     }
 
@@ -98,8 +101,30 @@ impl Lanes {
         self.vacated.retain(|(it, _)| (it.lane, &it.group) != (lane, group));
     }
 
+    /// Whether another group's handsets are still on the lane if the latest Unmaps were lost.
+    pub fn is_contested(&self, lane: u32, group: &Name) -> bool {
+        self.vacated.iter().any(|(it, _)| it.lane == lane && it.group != *group)
+    }
+
+    pub fn note_cleared(&mut self, lane: u32) {
+        self.cleared.insert(lane, 0);
+    }
+
+    pub fn lately_cleared(&self) -> BTreeSet<u32> {
+        self.cleared.keys().copied().collect()
+    }
+
+    /// Keeps back those that could only be used after clearing them.
+    pub fn withhold_unused(&mut self) {
+        while self.unused as usize > self.reclaimed.len() {
+            let unused = self.take(false);
+            self.withheld.extend(unused);
+        }
+    }
+
     pub fn withhold_vacated(&mut self) {
-        let vacated: BTreeSet<_> = self.vacated.iter().map(|(it, _)| it.lane).collect();
+        let mut vacated = self.lately_cleared();
+        vacated.extend(self.vacated.iter().map(|(it, _)| it.lane));
         self.withheld.extend(self.returned.iter().filter(|it| vacated.contains(&it.lane)).cloned());
         self.returned.retain(|it| !vacated.contains(&it.lane));
     }
@@ -113,6 +138,8 @@ impl Lanes {
 
     /// Gives those whose Unmap must have got through by now.
     pub fn age(&mut self) -> impl Iterator<Item = Vacated> {
+        self.cleared.values_mut().for_each(|age| *age += 1);
+        self.cleared.retain(|_, age| *age < SETTLED);
         self.vacated.iter_mut().for_each(|(_, age)| *age += 1);
         let settled = self.vacated.partition_point(|(_, age)| *age >= SETTLED);
         self.vacated.drain(..settled).map(|(it, _)| it)

@@ -108,13 +108,21 @@ impl Control {
         grant: &Grant,
         air: &mut impl Air,
     ) {
-        if !self.is_in_doubt(now, grant.bearer) {
-            return;
+        if self.is_in_doubt(now, grant.bearer) {
+            // Its own handsets are about to get a Map.
+            self.conversations[slot].was_mapped = true;
+            self.clear(grant.bearer, grant.lane, air);
         }
-        let stock = &mut self.bearers[grant.bearer];
-        for (other, conversation) in self.conversations.iter() {
-            if other != slot && conversation.area == stock.area && !conversation.was_mapped {
-                air.unmap_vacated(grant.bearer, &grant.vacated_by(&conversation.demand.group));
+    }
+
+    fn clear(&mut self, bearer: Slot, lane: u32, air: &mut impl Air) {
+        let stock = &mut self.bearers[bearer];
+        let (area, subchannel) = (stock.area, stock.subchannel(lane));
+        for (_, other) in self.conversations.iter() {
+            if other.area == area && !other.was_mapped {
+                let group = other.demand.group.clone();
+                air.unmap_vacated(bearer, &Vacated { lane, group, subchannel });
+                stock.lanes.note_cleared(lane);
             }
         }
         // On a shared floor port, every handset has heard that.
@@ -139,17 +147,46 @@ impl Control {
         }
     }
 
-    pub fn set_reachable(&mut self, bearer: Slot, is_reachable: bool, air: &mut impl Air) {
+    pub fn set_reachable(&mut self, now: Nanos, bearer: Slot, is_so: bool, air: &mut impl Air) {
         let stock = &mut self.bearers[bearer];
-        stock.is_reachable = is_reachable;
+        stock.is_reachable = is_so;
         self.unsettled.insert(stock.area);
-        if !is_reachable {
-            return stock.lanes.withhold_vacated();
+        if is_so { self.repeat_unmaps(bearer, air) } else { self.distrust_unmaps(now, bearer, air) }
+    }
+
+    /// The latest Unmaps may be lost, and the link may mend at any moment. So a subchannel that
+    /// they were to empty carries nothing until they have been repeated, even if it has been given
+    /// out since, as at a start that did not know of the fault.
+    fn distrust_unmaps(&mut self, now: Nanos, bearer: Slot, air: &mut impl Air) {
+        let (is_in_doubt, stock) = (self.is_in_doubt(now, bearer), &mut self.bearers[bearer]);
+        let is_tight = stock.lanes.free() <= FEW_LANES;
+        let cleared = if is_tight { stock.lanes.lately_cleared() } else { <_>::default() };
+        // One round of Unmaps has stood for all of them.
+        let are_all_in_doubt = stock.is_cleared && !cleared.is_empty();
+        if are_all_in_doubt || (is_in_doubt && is_tight) {
+            stock.lanes.withhold_unused();
         }
-        for place in stock.lanes.release_withheld() {
+        stock.lanes.withhold_vacated();
+        for slot in stock.conversations.clone() {
+            let (conversation, lanes) =
+                (&mut self.conversations[slot], &self.bearers[bearer].lanes);
+            let Some(Grant { lane, .. }) = conversation.grant else { continue };
+            let is_doubted = are_all_in_doubt || cleared.contains(&lane);
+            conversation.was_mapped &= !is_doubted;
+            if is_doubted || lanes.is_contested(lane, &conversation.demand.group) {
+                self.displace(slot, air);
+            }
+        }
+    }
+
+    fn repeat_unmaps(&mut self, bearer: Slot, air: &mut impl Air) {
+        for place in self.bearers[bearer].lanes.release_withheld() {
             if !self.is_on_floor_port(bearer, &place.group, place.subchannel.floor_port) {
                 air.unmap_vacated(bearer, &place);
             }
+        }
+        for lane in self.bearers[bearer].lanes.lately_cleared() {
+            self.clear(bearer, lane, air);
         }
     }
 

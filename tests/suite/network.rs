@@ -53,18 +53,37 @@ fn listening_members_get_unicast_for_as_long_as_their_bearer_is_dead() {
 
 #[test]
 fn a_subchannel_whose_unmap_was_lost_goes_to_no_other_group_until_it_has_been_repeated() {
-    let site = Site::new();
-    site.configure(
-        &(bearer(0, "subchannel_ports = '40002-40003'\njoin_ms = 0") + &call(0, "") + &call(1, "")),
-    );
-    let _sidecar = site.start("--map-repeat-ms 60000");
-    ["map c0", "unmap c0", "map c1"].iter().for_each(|order| _ = site.ok(&format!("ctl {order}")));
-    assert_eq!(site.get("/v1/status")["conversations"][0]["state"], "waiting");
-    let mut bmsc = site.bmsc(0);
-    let heard = std::iter::repeat_with(|| bmsc.next())
-        .map(|it| (it.what(), field(&it.payload, 2).unwrap().to_vec()));
-    let heard: Vec<_> = heard.filter(|it| !it.1.ends_with(b".invalid")).take(2).collect();
-    assert_eq!(heard, [(What::Unmap, b"sip:g0@x".into()), (What::Map, b"sip:g1@x".into())]);
+    let run = |how: &str| {
+        let (site, flags) = (Site::new(), "--map-repeat-ms 60000");
+        let one_subchannel = bearer(0, "subchannel_ports = '40002-40003'\njoin_ms = 0");
+        site.configure(&(one_subchannel + &call(0, "") + &call(1, "")));
+        let mut _sidecar = site.start(flags);
+        let on_disk = site.read("state/state.redb");
+        ["map c0", "unmap c0", "map c1"].iter().for_each(|it| _ = site.ok(&format!("ctl {it}")));
+        if how != "same run" {
+            drop(_sidecar);
+            if how == "reboot" {
+                site.write("state/state.redb", on_disk);
+                site.reboot();
+            }
+            _sidecar = site.start(flags);
+            site.request("POST", "/v1/calls/c1/map", "");
+        }
+        eventually(how, || site.get("/v1/status")["conversations"][0]["state"] == "waiting");
+        let mut bmsc = site.bmsc(0);
+        site.socket(7004).send_to(&rtp(7, 0), site.at(5001)).unwrap();
+        let mut unmapped = Vec::new();
+        while let inner = bmsc.next()
+            && inner.what() != What::Map
+        {
+            assert_eq!(inner.what(), What::Unmap, "{how}");
+            unmapped.push(field(&inner.payload, 2).unwrap().to_vec());
+        }
+        assert!(unmapped.contains(&b"sip:g0@x".into()), "{how}");
+    };
+    std::thread::scope(|scope| {
+        ["same run", "kill", "reboot"].into_iter().for_each(|how| _ = scope.spawn(move || run(how)))
+    });
 }
 
 #[test]
