@@ -13,7 +13,7 @@ use super::{Command, DropReason, Entry, Event, EventKind, Handoff, Output, Statu
 use crate::clock::Nanos;
 use crate::config::Name;
 use crate::slots::{Slot, Slots};
-use crate::subchannel::{Control, State, keeps_conversations};
+use crate::subchannel::{Control, Inheritance, State, keeps_conversations};
 use crate::wire::app::App;
 use crate::wire::floor::Floor;
 use crate::wire::rtp::{self, Rtp};
@@ -355,14 +355,9 @@ fn put_bearer(
     setup: Box<BearerSetup>,
 ) {
     let (config, overhead) = (setup.config.clone(), setup.control_overhead);
-    if air
-        .areas
-        .bearers
-        .get(slot)
-        .is_some_and(|old| !keeps_conversations(&old.setup.config, &config))
-    {
-        control.remove_bearer(slot, air);
-    }
+    let old = air.areas.bearers.get(slot).map(|old| &old.setup.config);
+    let starts_afresh = old.is_some_and(|old| !keeps_conversations(old, &config));
+    let still_held = if starts_afresh { control.remove_bearer(slot, air) } else { Vec::new() };
     let Areas { bearers, legs, .. } = air.areas;
     match bearers.get_mut(slot) {
         Some(bearer) => {
@@ -377,6 +372,10 @@ fn put_bearer(
         None => drop(bearers.insert(slot, Bearer::new(slot, setup))),
     }
     control.put_bearer(slot, area, config, overhead, air);
+    if !still_held.is_empty() {
+        let subchannels = still_held.into_iter().map(|place| (place, None)).collect();
+        control.inherit(air.now, slot, Inheritance { subchannels, ..<_>::default() }, air);
+    }
     if !air.areas.bearers[slot].reachable {
         control.set_reachable(air.now, slot, false, air);
     }

@@ -1,7 +1,7 @@
 //! The conversations and bearer pools of some areas: admission, the waiting line, and timers.
 
 use super::conversation::Conversation;
-use super::lanes::Free;
+use super::lanes::{Free, Vacated};
 use super::pool::Stock;
 use super::{Air, Demand, Ending, Grant, Lack, Order, State};
 use crate::clock::Nanos;
@@ -205,14 +205,15 @@ impl Control {
         self.reprice_bearer(slot, air);
     }
 
-    pub fn remove_bearer(&mut self, slot: Slot, air: &mut impl Air) {
+    /// Gives the subchannels whose Unmaps cannot have got through.
+    pub fn remove_bearer(&mut self, slot: Slot, air: &mut impl Air) -> Vec<Vacated> {
         while let Some(&conversation) = self.bearers[slot].conversations.first() {
             self.displace(conversation, air);
         }
-        if let Some(mut stock) = self.bearers.remove(slot) {
-            stock.lanes.forget_vacated().for_each(|place| air.settled(slot, &place));
-            self.areas[stock.area].bearers.retain(|&bearer| bearer != slot);
-        }
+        let Some(mut stock) = self.bearers.remove(slot) else { return Vec::new() };
+        self.areas[stock.area].bearers.retain(|&bearer| bearer != slot);
+        let left = stock.lanes.forget_vacated().inspect(|place| air.settled(slot, place));
+        left.filter(|_| !stock.is_reachable).collect()
     }
 
     /// What is remembered afterwards is each hold, and the Unmaps that cannot have got through.

@@ -56,11 +56,13 @@ fn a_subchannel_whose_unmap_was_lost_goes_to_no_other_group_until_it_has_been_re
     let run = |how: &str| {
         let (site, flags) = (Site::new(), "--map-repeat-ms 60000");
         let one_subchannel = bearer(0, "subchannel_ports = '40002-40003'\njoin_ms = 0");
-        site.configure(&(one_subchannel + &call(0, "") + &call(1, "")));
+        site.configure(&(one_subchannel.clone() + &call(0, "") + &call(1, "")));
         let mut _sidecar = site.start(flags);
         let on_disk = site.read("state/state.redb");
         ["map c0", "unmap c0", "map c1"].iter().for_each(|it| _ = site.ok(&format!("ctl {it}")));
-        if how != "same run" {
+        if how == "new bearer" {
+            site.put("/v1/bearers/b0", &site.object(&(one_subchannel + "\nmax_cid = 9")));
+        } else if how != "same run" {
             drop(_sidecar);
             if how == "reboot" {
                 site.write("state/state.redb", on_disk);
@@ -82,7 +84,9 @@ fn a_subchannel_whose_unmap_was_lost_goes_to_no_other_group_until_it_has_been_re
         assert!(unmapped.contains(&b"sip:g0@x".into()), "{how}");
     };
     std::thread::scope(|scope| {
-        ["same run", "kill", "reboot"].into_iter().for_each(|how| _ = scope.spawn(move || run(how)))
+        ["same run", "new bearer", "kill", "reboot"]
+            .into_iter()
+            .for_each(|how| _ = scope.spawn(move || run(how)))
     });
 }
 

@@ -193,6 +193,9 @@ class Chaos:
         self.note("API changes", path)
         self.site.objects[path] |= {"dscp": self.chance.randrange(64)}
         self.site.objects[path] |= {"loss_burst": self.chance.randrange(5)}
+        if path.endswith(TIGHT.name) and self.chance.random() < 0.5:
+            # This unmaps all of its conversations, and maps them again.
+            self.site.objects[path] |= {"audio_m_line": self.chance.randrange(3, 16)}
         self.put(path)
 
     def move_the_host(self) -> None:
