@@ -1,6 +1,6 @@
 """Two long or timed measurements, which are figures and not tests. Needs `mb2u` on PATH.
 
-endurance.py restart        the time from kill -9 to media, with 1,000 stored calls
+endurance.py restart        the time from kill -9 to media, with 1,000 stored and mapped calls
 endurance.py soak CALLS S   `mb2u bench` for S seconds, while other calls come and go
 """
 
@@ -58,27 +58,32 @@ def restart(udp: socket.socket) -> None:
             time.sleep(1)
             put_bearer(api, udp)
             ports = [put_call(api, number) for number in range(1000)]
+            for number in range(1000):
+                request(api, "POST", f"calls/extra{number}/map")
             udp.settimeout(0.002)
             for port in ports[::100]:
                 sidecar.kill()
                 sidecar.wait()
+                while is_relayed(udp, port):
+                    pass
                 start = time.monotonic()
                 sidecar = subprocess.Popen([*command, "--control-socket", api])
                 while not is_relayed(udp, port):
                     pass
                 print(f"media after {1000 * (time.monotonic() - start):.0f} ms")
         finally:
-            sidecar.kill()
+            sidecar.terminate()
+            sidecar.wait()
 
 
 def is_relayed(udp: socket.socket, port: tuple[str, int]) -> bool:
     udp.sendto(PACKET, port)
-    relayed = False
     try:
-        while True:
-            relayed |= b"MCMC" not in udp.recv(2048)
+        while b"MCMC" in udp.recv(2048):
+            pass
     except TimeoutError:
-        return relayed
+        return False
+    return True
 
 
 def soak(udp: socket.socket, calls: str, seconds: int) -> None:

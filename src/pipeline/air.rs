@@ -4,11 +4,11 @@ use super::bearer::{Bearer, air_time};
 use super::event::Events;
 use super::leg::Leg;
 use super::memo::Memos;
+use super::output::write_rtcp;
 use super::{DropReason, Event, EventKind, Output};
 use crate::clock::{Nanos, SECOND};
 use crate::rohc::StaticFields;
 use crate::slots::{Slot, Slots};
-use crate::srtp::{self, RtcpSender, SharedIndex};
 use crate::subchannel::Grant;
 use crate::wire::floor;
 use crate::wire::rtp::Rtp;
@@ -43,20 +43,6 @@ pub(super) struct Sending<'a> {
     pub now: Nanos,
     pub areas: &'a mut Areas,
     pub out: &'a mut Output,
-}
-
-/// Appends the RTCP packet that `write` makes, protected if there is a key.
-pub(super) fn write_rtcp(
-    key: Option<&RtcpSender>,
-    shared: Option<&mut SharedIndex>,
-    out: &mut Vec<u8>,
-    write: impl FnOnce(&mut Vec<u8>),
-) -> Result<(), srtp::Error> {
-    match key {
-        Some(key) => key.protect(shared, out, write)?,
-        None => write(out),
-    }
-    Ok(())
 }
 
 impl Sending<'_> {

@@ -1,6 +1,6 @@
 //! One bearer's tunnel: inner IP/UDP, ROHC, the MTU, the rate, and its counters.
 
-use super::air::write_rtcp;
+use super::output::write_rtcp;
 use super::status::occurred;
 use super::{BearerStatus, DropReason, Media, Output, Via};
 use crate::clock::{MILLISECOND, Nanos, SECOND};

@@ -1,10 +1,10 @@
 //! The call stage: what is done once for a packet, however many areas and members get it.
 
-use super::air::write_rtcp;
 use super::copies::CopyFilter;
 use super::delivery::{Input, LegAddress, Surroundings, Verdict, either, verdict_in};
 use super::floor_keys::{FloorKeys, Opened};
 use super::floor_numbers::FloorNumbers;
+use super::output::write_rtcp;
 use super::routes::Route;
 use super::{Arrival, DropReason, Event, EventKind, Via};
 use crate::clock::{MILLISECOND, Nanos};

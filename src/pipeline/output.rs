@@ -3,6 +3,7 @@
 use crate::clock::Nanos;
 use crate::rohc::Format;
 use crate::slots::Slot;
+use crate::srtp::{self, RtcpSender, SharedIndex};
 use std::net::{IpAddr, SocketAddr};
 
 /// Datagrams to send, in order. Clearing it keeps its memory.
@@ -115,4 +116,18 @@ impl Output {
         });
         &mut self.packets[at]
     }
+}
+
+/// Appends the RTCP packet that `write` makes, protected if there is a key.
+pub(super) fn write_rtcp(
+    key: Option<&RtcpSender>,
+    shared: Option<&mut SharedIndex>,
+    out: &mut Vec<u8>,
+    write: impl FnOnce(&mut Vec<u8>),
+) -> Result<(), srtp::Error> {
+    match key {
+        Some(key) => key.protect(shared, out, write)?,
+        None => write(out),
+    }
+    Ok(())
 }

@@ -1,7 +1,7 @@
 //! How others reach a worker. Nothing here can make a worker wait.
 
 use super::Tapped;
-use super::sockets::Opened;
+use super::opened::Opened;
 use crate::pipeline::{Command, Handoff, Status};
 use crate::slots::Slot;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};

@@ -10,6 +10,7 @@ mod lane;
 mod log_queue;
 mod mailbox;
 mod names;
+mod opened;
 mod reach;
 mod runs;
 mod sidecar;

@@ -2,6 +2,7 @@
 
 use super::descriptors::Budget;
 use super::mailbox::Request;
+use super::opened::Opened;
 use super::tunnel::{Ends, Tunnel};
 use super::workers::Workers;
 use crate::config::{BearerConfig, Catalog, Change, Kind, Name, Object, Problem};
@@ -11,7 +12,7 @@ use crate::sys;
 use foldhash::HashMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::{Arc, Mutex, Once};
+use std::sync::{Arc, Once};
 
 /// A port that one sending socket has given up may go to another.
 const MOST_TRIES: usize = 4;
@@ -20,21 +21,6 @@ pub(super) struct Unopened {
     pub problem: Problem,
     /// Whether another socket has the port.
     pub is_taken: bool,
-}
-
-/// The new sockets of one change, and the ports that it goes on using.
-#[derive(Default)]
-pub(super) struct Opened {
-    pub ports: HashMap<SocketAddr, Arc<UdpSocket>>,
-    /// By bearer. Each goes to its worker, which then alone has it.
-    tunnels: Mutex<HashMap<Name, Tunnel>>,
-    new: usize,
-}
-
-impl Opened {
-    pub fn take_tunnel(&self, bearer: &str) -> Option<Tunnel> {
-        lock(&self.tunnels).remove(bearer)
-    }
 }
 
 pub(super) struct Sockets {

@@ -2,7 +2,7 @@
 
 use super::Refusal;
 use super::mailbox::{Mailbox, Request};
-use super::sockets::Opened;
+use super::opened::Opened;
 use crate::pipeline::Plan;
 use crossbeam_channel::{Sender, bounded};
 use std::sync::Arc;

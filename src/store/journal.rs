@@ -1,15 +1,14 @@
 //! The ledgers' side of the store.
 
 use super::Store;
-use super::database::{ERAS, KEYS, MARKS, NUMBERS};
 use super::note::Note;
+use super::tables::{ERAS, KEYS, MARKS, NUMBERS, RESERVED, stored_marks};
 use crate::srtp::{COUNTERS, Era, Fingerprint, Journal, KeyRecord, Ledgers, Marks};
 use redb::ReadableTable;
 use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-pub(super) const RESERVED: &str = "reserved";
 /// While this note stands, nothing has been sent since the marks of the same name.
 const UNSPENT: &str = "unspent";
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -42,10 +41,6 @@ struct StoredJournal {
 fn positions(stored: Vec<u64>) -> Result<Arc<[u64]>, redb::Error> {
     let is_whole = stored.len() == COUNTERS;
     is_whole.then(|| stored.into()).ok_or(redb::Error::Corrupted("counters are missing".into()))
-}
-
-pub(super) fn stored_marks(marks: &Marks) -> (u32, Vec<u64>) {
-    (marks.reserve, marks.positions.to_vec())
 }
 
 impl StoredJournal {

@@ -2,8 +2,8 @@
 //! that takes no time to write, and a thread brings the disk up to date soon after.
 
 use super::Store;
-use super::database::{CONVERSATIONS, NUMBERS};
 use super::note::Note;
+use super::tables::{CONVERSATIONS, LOGBOOK_NOTE, NUMBERS};
 use crate::sync::lock;
 use redb::{ReadableTable, WriteTransaction};
 use std::collections::BTreeMap;
@@ -12,8 +12,6 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, SystemTime};
 
-/// The name of the note. The store has its token from a start until a clean stop.
-pub(super) const NOTE: &str = "conversations";
 /// In seconds since 1970.
 const DOUBT_UNTIL: &str = "doubt_until";
 /// How long a handset is taken to keep a subchannel that it hears nothing more of.
@@ -76,11 +74,11 @@ fn apply(transaction: &WriteTransaction, changes: &Changes) -> Result<(), redb::
 
 impl Logbook {
     pub fn open(store: &Arc<Store>) -> io::Result<(Arc<Self>, Recovered)> {
-        let found = Note::reopen(store, NOTE)?;
-        let is_incomplete = found.is_none() && store.number(NOTE)?.is_some();
+        let found = Note::reopen(store, LOGBOOK_NOTE)?;
+        let is_incomplete = found.is_none() && store.number(LOGBOOK_NOTE)?.is_some();
         let (mut note, changes) = match found {
             Some((note, contents)) => (note, parse(&contents)),
-            None => (Note::create(store, NOTE)?, Changes::new()),
+            None => (Note::create(store, LOGBOOK_NOTE)?, Changes::new()),
         };
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let doubt = match store.number(DOUBT_UNTIL)? {
@@ -90,7 +88,7 @@ impl Logbook {
         let entries = store.write(|transaction| {
             apply(transaction, &changes)?;
             let mut numbers = transaction.open_table(NUMBERS)?;
-            numbers.insert(NOTE, note.token)?;
+            numbers.insert(LOGBOOK_NOTE, note.token)?;
             numbers
                 .insert(DOUBT_UNTIL, if doubt.is_zero() { 0 } else { (now + doubt).as_secs() })?;
             let table = transaction.open_table(CONVERSATIONS)?;
@@ -136,7 +134,7 @@ impl Logbook {
         self.writer.get().map(Thread::unpark);
         let Unwritten { changes, note } = &*lock(&self.unwritten);
         self.store.write(|transaction| {
-            transaction.open_table(NUMBERS)?.remove(NOTE)?;
+            transaction.open_table(NUMBERS)?.remove(LOGBOOK_NOTE)?;
             apply(transaction, changes)
         })?;
         note.void()

@@ -1,8 +1,8 @@
 //! From format 1, in which each key had counters of its own and conversations were not stored.
 
-use super::database::{KEYS, MARKS, NUMBERS, commit, create_tables};
-use super::journal::{RESERVED, stored_marks};
-use super::logbook;
+use super::tables::{
+    KEYS, LOGBOOK_NOTE, MARKS, NUMBERS, RESERVED, commit, create_tables, stored_marks,
+};
 use crate::srtp::{COUNTERS, Fingerprint, Marks, ROCS_PER_BLOCK, Space};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 
@@ -38,7 +38,7 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
         let marks = Marks { positions: positions.into(), reserve: u32::MAX };
         transaction.open_table(MARKS)?.insert(RESERVED, stored_marks(&marks))?;
         // A token of no note: handsets may hold subchannels that nothing tells of.
-        transaction.open_table(NUMBERS)?.insert(logbook::NOTE, 0)?;
+        transaction.open_table(NUMBERS)?.insert(LOGBOOK_NOTE, 0)?;
         Ok(())
     })
 }

@@ -1,8 +1,8 @@
 //! The state directory: what the API has acknowledged, which indexes are spent, and where each
 //! conversation is.
 //!
-//! Format 2 is a file `format` that holds `2`, and a redb database `state.redb` with the tables of
-//! `database`.
+//! Format 2 is a file `format` that holds `2`, and a redb database `state.redb` with the
+//! `tables`.
 
 mod database;
 mod directory;
@@ -11,6 +11,7 @@ mod logbook;
 mod migration;
 mod note;
 mod objects;
+mod tables;
 
 pub(crate) use database::Store;
 pub(crate) use logbook::{Logbook, Recovered};

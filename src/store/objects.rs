@@ -1,7 +1,7 @@
 //! What the API has acknowledged, and the addresses that host names last had.
 
 use super::Store;
-use super::database::{ADDRESSES, OBJECTS};
+use super::tables::{ADDRESSES, OBJECTS};
 use crate::config::{Kind, Name};
 use redb::ReadableTable;
 use serde_json::Value;

@@ -7,7 +7,7 @@ use super::{Controller, Refusal};
 use crate::config::{Catalog, Change, Config, Kind, Name, Object, Problem, from_value};
 use crate::pipeline::EventKind;
 use crate::runtime::mailbox::Request;
-use crate::runtime::sockets::Opened;
+use crate::runtime::opened::Opened;
 use crate::store::Stored;
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -13,7 +13,8 @@ pub(crate) use status::{LiveStatus, Percentiles};
 
 use super::mailbox::Request;
 use super::names::Names;
-use super::sockets::{Opened, Sockets};
+use super::opened::Opened;
+use super::sockets::Sockets;
 use super::workers::Workers;
 use crate::config::{Catalog, Change, Kind, Name, Object, Problem, Runtime, Timers};
 use crate::pipeline::{Command, Event, Planner, Resumption};

@@ -2,7 +2,8 @@
 
 use super::Controller;
 use crate::config::{BearerConfig, Catalog, MemberConfig, Name, Object, Problem};
-use crate::runtime::sockets::{Opened, Unopened};
+use crate::runtime::opened::Opened;
+use crate::runtime::sockets::Unopened;
 use std::sync::Arc;
 
 /// Why an object cannot be had.

@@ -6,7 +6,7 @@ use super::{Controller, Refusal};
 use crate::config::{CallConfig, Change, Kind, MemberConfig, Name, Object, from_value};
 use crate::runtime::Tapped;
 use crate::runtime::mailbox::Request;
-use crate::runtime::sockets::Opened;
+use crate::runtime::opened::Opened;
 use crate::store::Store;
 use crate::subchannel::{Announcement, Order};
 use serde_json::Value;

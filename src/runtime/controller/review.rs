@@ -5,7 +5,7 @@ use super::aside::{Subject, Wanted};
 use super::{Controller, Refusal};
 use crate::config::{Change, Kind, Name, Object, Problem};
 use crate::pipeline::{Event, EventKind};
-use crate::runtime::sockets::Opened;
+use crate::runtime::opened::Opened;
 use std::sync::Arc;
 
 /// The share of a key's life after which it is time to replace it.

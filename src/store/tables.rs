@@ -1,0 +1,56 @@
+//! The tables of format 2, and how a change to them is committed.
+
+use crate::srtp::{Fingerprint, Marks};
+use redb::{Database, TableDefinition, WriteTransaction};
+
+/// By collection, name and member, the JSON that the API took. An object's own member is empty,
+/// and a call's JSON has no members.
+pub(super) const OBJECTS: TableDefinition<(&str, &str, &str), &[u8]> =
+    TableDefinition::new("objects");
+/// By host name and port, the last address that it had.
+pub(super) const ADDRESSES: TableDefinition<&str, &str> = TableDefinition::new("addresses");
+/// By fingerprint, a key's era, and whether it is carried and used up.
+pub(super) const KEYS: TableDefinition<&Fingerprint, (u32, bool, bool)> =
+    TableDefinition::new("keys");
+/// By number, where the counters stood.
+pub(super) const ERAS: TableDefinition<u32, Vec<u64>> = TableDefinition::new("eras");
+/// The reserve and the counters' marks: `reserved` as they are, and `unspent` as a run found them.
+pub(super) const MARKS: TableDefinition<&str, (u32, Vec<u64>)> =
+    TableDefinition::new("counter_marks");
+/// The entries of the logbook.
+pub(super) const CONVERSATIONS: TableDefinition<&str, &str> = TableDefinition::new("conversations");
+/// `runs`: how often the sidecar has started here. `doubt_until`: see `logbook`. By the name of a
+/// note, its token.
+pub(super) const NUMBERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
+
+pub(super) const RESERVED: &str = "reserved";
+/// The name of the logbook's note. Its token is stored from a start until a clean stop.
+pub(super) const LOGBOOK_NOTE: &str = "conversations";
+
+pub(super) fn stored_marks(marks: &Marks) -> (u32, Vec<u64>) {
+    (marks.reserve, marks.positions.to_vec())
+}
+
+/// redb keeps the last two commits, and damage can make it fall back in silence to the older. So
+/// each change is followed by an empty commit, and both then hold it.
+pub(super) fn commit<T>(
+    database: &Database,
+    work: impl FnOnce(&WriteTransaction) -> Result<T, redb::Error>,
+) -> Result<T, redb::Error> {
+    let transaction = database.begin_write()?;
+    let value = work(&transaction)?;
+    transaction.commit()?;
+    database.begin_write()?.commit()?;
+    Ok(value)
+}
+
+pub(super) fn create_tables(transaction: &WriteTransaction) -> Result<(), redb::Error> {
+    transaction.open_table(OBJECTS)?;
+    transaction.open_table(ADDRESSES)?;
+    transaction.open_table(KEYS)?;
+    transaction.open_table(ERAS)?;
+    transaction.open_table(MARKS)?;
+    transaction.open_table(CONVERSATIONS)?;
+    transaction.open_table(NUMBERS)?;
+    Ok(())
+}
