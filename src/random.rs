@@ -2,6 +2,7 @@
 
 pub(crate) fn octets<const N: usize>() -> [u8; N] {
     let mut octets = [0; N];
-    aws_lc_rs::rand::fill(&mut octets).expect("aws-lc aborts rather than fail");
+    // aws-lc would first gather CPU jitter for 50 ms, which is half of a restart.
+    getrandom::fill(&mut octets).expect("Linux always gives random octets");
     octets
 }

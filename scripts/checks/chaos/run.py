@@ -7,6 +7,7 @@ import signal
 import subprocess
 import time
 from collections.abc import Callable
+from datetime import UTC, datetime
 from pathlib import Path
 
 from namespaces import Host
@@ -59,7 +60,7 @@ class Chaos:
     def note(self, what: str, detail: object = "") -> None:
         self.air.counts[what] += 1
         with open("run.log", "a") as log:
-            print("chaos:", what, detail, file=log)
+            print(datetime.now(UTC).time(), "chaos:", what, detail, file=log)
 
     def spawn(self) -> subprocess.Popen[bytes]:
         command = f"mb2u run --config c.toml --workers 2 --silence-ms {SILENCE_MS}"
@@ -111,7 +112,9 @@ class Chaos:
             return not self.owed
 
         self.air.counts["handsets that had to hear again"] += len(self.owed)
-        self.pass_time(killed_at + HEARD_WITHIN - time.monotonic(), all_have_heard)
+        # The second is the talkers': while this machine is paused, there is nothing to hear.
+        last_frame = self.talks[0].frames + HEARD_WITHIN / FRAME
+        self.pass_time(30, lambda: all_have_heard() or self.talks[0].frames >= last_frame)
         assert all_have_heard(), f"silent for a second after a kill: {self.owed}"
         self.recoveries.append(time.monotonic() - killed_at)
         self.wait_until_ready()
