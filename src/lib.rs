@@ -36,4 +36,4 @@ pub use pipeline::{
     BearerStatus, ConversationStatus, DropReason, Event, EventKind, Output, Pipeline, Status,
     Transmit,
 };
-pub use subchannel::{Order, State};
+pub use subchannel::{Order, State, Urgency};

@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import select
 import shlex
 import signal
@@ -12,7 +13,9 @@ import time
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 PROJECT = Path(__file__).resolve().parents[2]
@@ -22,6 +25,12 @@ MKI = bytes.fromhex("c0ffee01")
 
 def shared(name: str) -> Path:
     return Path(os.environ["MB2U_SHARED"], name)
+
+
+@cache
+def decoder() -> Any:  # noqa: ANN401
+    """The second ROHC decoder's module."""
+    return SimpleNamespace(**runpy.run_path(str(shared("tools/rohc_decode.py"))))
 
 
 def run(command: str, stdin: str | None = None) -> str:
@@ -142,22 +151,45 @@ def rtp(frame: int, ssrc: int = 7) -> bytes:
     return header + bytes([frame % 256]) * (frame % 40)
 
 
-def floor(subtype: int, number: int) -> bytes:
-    user = b"" if subtype & 15 == 5 else b"\x04\x0asip:unit@x"
-    fields = user + struct.pack("!BBH", 8, 2, number)
-    return struct.pack("!BBHI", 0x80 | subtype, 204, 2 + len(fields) // 4, 1) + b"MCPT" + fields
+def floor(subtype: int, number: int, user: str = "sip:unit@x") -> bytes:
+    message = struct.pack("!BBHI", 0x80 | subtype, 204, 2, 1) + b"MCPT"
+    named = message if subtype & 15 == 5 else with_field(message, 4, user.encode())
+    return with_field(named, 8, number.to_bytes(2))
+
+
+def with_field(message: bytes, field: int, value: bytes) -> bytes:
+    rest = message[4:] + bytes([field, len(value)]) + value + bytes(-(2 + len(value)) % 4)
+    return message[:2] + (len(rest) // 4).to_bytes(2) + rest
+
+
+def fields_of(message: bytes) -> dict[int, bytes]:
+    fields, at = {}, 12
+    while at < len(message):
+        fields[message[at]] = message[at + 2 : at + 2 + message[at + 1]]
+        at += (message[at + 1] + 5) // 4 * 4
+    return fields
+
+
+def messages_of(rtcp: bytes) -> Iterator[bytes]:
+    while rtcp:
+        size = 4 + 4 * int.from_bytes(rtcp[2:4])
+        yield rtcp[:size]
+        rtcp = rtcp[size:]
 
 
 def write_capture(path: str, payloads: Iterable[bytes], gap_us: int = 20_000) -> None:
-    """Raw IP, from 127.0.0.61:7004 to 127.0.0.61:5004."""
+    write_records(path, ((n * gap_us, 5004, payload) for n, payload in enumerate(payloads)))
+
+
+def write_records(path: str, datagrams: Iterable[tuple[int, int, bytes]]) -> None:
+    """Raw IP from 127.0.0.61:7004, each with its time in microseconds and its port on that host."""
     with open(path, "wb") as file:
         file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101))
-        for number, payload in enumerate(payloads):
+        for at, port, payload in datagrams:
             ip = struct.pack("!BBHIBBH", 0x45, 0, 28 + len(payload), 0, 64, 17, 0)
-            ip += bytes([127, 0, 0, 61]) * 2 + struct.pack("!4H", 7004, 5004, 8 + len(payload), 0)
+            ip += bytes([127, 0, 0, 61]) * 2 + struct.pack("!4H", 7004, port, 8 + len(payload), 0)
             size = len(ip + payload)
-            file.write(struct.pack("<4I", *divmod(number * gap_us, 10**6), size, size))
-            file.write(ip + payload)
+            file.write(struct.pack("<4I", *divmod(at, 10**6), size, size) + ip + payload)
 
 
 def waiting(udp: socket.socket) -> list[bytes]:
@@ -168,14 +200,18 @@ def waiting(udp: socket.socket) -> list[bytes]:
     return found
 
 
-def frames(path: str | Path) -> list[bytes]:
-    """Of a little-endian classic pcap file."""
-    data, at, found = Path(path).read_bytes(), 24, []
+def records(path: str | Path) -> Iterator[tuple[int, bytes]]:
+    """Of a little-endian classic pcap file, each with its time in microseconds."""
+    data, at = Path(path).read_bytes(), 24
+    ticks = 1000 if data[0] == 0x4D else 1
     while at < len(data):
-        (size,) = struct.unpack_from("<I", data, at + 8)
-        found.append(data[at + 16 : at + 16 + size])
+        seconds, fraction, size = struct.unpack_from("<3I", data, at)
+        yield seconds * 10**6 + fraction // ticks, data[at + 16 : at + 16 + size]
         at += 16 + size
-    return found
+
+
+def frames(path: str | Path) -> list[bytes]:
+    return [frame for _, frame in records(path)]
 
 
 def payload_of(ip: bytes) -> bytes:

@@ -26,7 +26,7 @@ def test_the_volte_capture_has_its_counts_and_small_headers() -> None:
     headers = [len(sent) - 28 - (len(inner) - 40) for sent, inner in pairs if inner[29] != 204]
     reported = json.loads(Path("r.json").read_text())["bearers"]["default"]
     assert (len(headers), sum(headers)) == (1494, reported["header_octets_after"])
-    assert sum(headers) / len(headers) <= 5.3
+    assert sum(headers) / len(headers) <= 5.25
 
 
 @pytest.mark.parametrize("max_cid", [0, 15, 16383])

@@ -1,6 +1,9 @@
 """The sidecar tells the truth about the network, and follows it."""
 
+import socket
+import sys
 import time
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -120,6 +123,22 @@ def test_what_a_full_interface_queue_drops_is_counted(subnet: str, here: Host, f
         assert of_bearer("reachable") and len(arrived) < 500
 
 
+def test_a_full_queue_drops_the_lower_ranks_speech(here: Host, far: Host) -> None:
+    bmsc = far.udp(f"{V4}2", 6000)
+    calls = (call(f"priority = {n // 7}", f"127.0.0.61:{5000 + n}", f"c{n}") for n in range(8))
+    talker = Talker(here, *range(5000, 5008))
+    with here.sidecar(bearer(bmsc=f"{V4}2:6000", compression="none") + "".join(calls), FOREVER):
+        talker.speak()
+        bmsc.recv(2048)
+        # About half of what they need.
+        here.run("tc qdisc add dev down0 root tbf rate 160kbit burst 1600 limit 1500")
+        talker.until(lambda: talker.frame == 300)
+        eventually(lambda: "backlog 0b" in here.run("tc -s qdisc show dev down0"))
+        ports = Counter(int.from_bytes(ip[22:24]) for ip in waiting(bmsc) if ip[29] != 204)
+        highest = ports.pop(40016)
+        assert highest >= 290 and sum(ports.values()) < 7 * 250, (highest, ports)
+
+
 @pytest.mark.parametrize("subnet", [V4, V6])
 def test_ten_closed_ports_on_a_host_that_limits_its_errors_are_all_found_and_all_recover(
     subnet: str, here: Host, far: Host
@@ -144,13 +163,17 @@ def test_ten_closed_ports_on_a_host_that_limits_its_errors_are_all_found_and_all
 
 
 @pytest.mark.parametrize("subnet", [V4, V6])
-@pytest.mark.parametrize("privileges", ["", "setpriv --bounding-set -net_admin"])
+@pytest.mark.parametrize(
+    ("privileges", "source"),
+    [("", ""), ("setpriv --bounding-set -net_admin", ""), ("", "unicast_from = '[::]:5100'")],
+)
 def test_members_who_answer_no_arp_cost_another_calls_member_nothing(
-    subnet: str, privileges: str, here: Host, far: Host
+    subnet: str, privileges: str, source: str, here: Host, far: Host
 ) -> None:
     absent = "".join(f"members.m{n}.media = '{at(f'{subnet}{n}', 8000)}'\n" for n in range(10, 50))
     present = f"members.m.media = '{at(f'{subnet}2', 8000)}'"
-    config = call(f"areas = []\n{absent}") + call(f"areas = []\n{present}", "127.0.0.61:5006", "b")
+    config = call(f"areas = []\n{source}\n{absent}")
+    config += call(f"areas = []\n{source}\n{present}", "127.0.0.61:5006", "b")
     member, talker = far.udp(f"{subnet}2", 8000), Talker(here, 5004, 5006)
     # Without CAP_NET_ADMIN, the socket's buffer is small.
     with here.sidecar(config, "--workers 1 --stale-ms 0", privileges):
@@ -169,6 +192,26 @@ def test_an_ack_leaves_from_the_address_that_the_message_came_to(
             server.connect((f"{subnet}{number}", 5004))
             server.send(floor(0x12, number))
             assert server.recv(2048)[0] == 0x8A
+
+
+@pytest.mark.parametrize(("subnet", "wildcard"), [(V4, "0.0.0.0"), (V6, "::"), (V4, "::")])
+@pytest.mark.parametrize("port", [None, 5004, 5100])
+def test_unicast_has_the_calls_source_and_dscp(
+    subnet: str, wildcard: str, port: int | None, here: Host, far: Host
+) -> None:
+    here.ip(f"address add {prefix(f'{subnet}9')} dev down0")
+    member = far.udp(f"{subnet}2", 8000)
+    member.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
+    if subnet == V6:
+        member.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
+    source = f"unicast_from = '{at(f'{subnet}9', port)}'" if port else ""
+    lines = f"from = 'any'\nunicast_dscp = 46\nmembers.m.media = '{at(f'{subnet}2', 8000)}'\n"
+    with here.sidecar(call(lines + source, at(wildcard, 5004))):
+        for packet in (rtp(1), floor(2, 1)):
+            far.udp(f"{subnet}2").sendto(packet, (f"{subnet}1", 5004))
+            got, [(_, _, traffic_class)], _, sender = member.recvmsg(2048, 64)
+            assert (got, int.from_bytes(traffic_class, sys.byteorder)) == (packet, 46 << 2)
+            assert port is None or sender[:2] == (f"{subnet}9", port)
 
 
 @pytest.mark.parametrize("subnet", [V4, V6])

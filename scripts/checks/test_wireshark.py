@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
-from support import PROJECT, bearer, call, floor, run, write_capture
+from support import PROJECT, bearer, call, floor, rtp, run, write_capture, write_records
 
 
 def tshark(capture: str, arguments: str) -> list[list[str]]:
@@ -45,6 +45,18 @@ def test_the_dissector_reads_map_and_unmap(
     assert mapped[:-1] == ["", "0", "sip:c@x", "00000199f907", "40002", floor_port, *address]
     assert bool(mapped[-1]) == floor_ssrc_field
     assert unmapped == ["", "1", "sip:c@x", *(mapped[3:] if system == "mbs" else [""] * 6)]
+
+
+def test_the_dissector_and_listen_read_each_map_of_a_bundle() -> None:
+    calls = (call(listen=f"127.0.0.61:{5000 + n}", name=f"g{n}") for n in range(3))
+    Path("c.toml").write_text(bearer(bundle_maps=True) + "".join(calls))
+    write_records("in.pcap", [(1000 * n, 5000 + n, rtp(0)) for n in range(3)])
+    run("mb2u convert in.pcap out.pcap --config c.toml --silence-ms 700")
+    timeline = run("mb2u listen --capture out.pcap --late-ms 100 --out inner.pcap")
+    assert timeline.count("mapped to") == 3
+    fields = "-T fields -e _ws.expert -e mcmc.group -e mcmc.media_port"
+    bundle = ["", "sip:g0@x,sip:g1@x,sip:g2@x", "40002,40004,40006"]
+    assert tshark("inner.pcap", f"-Y mcmc.type==0 {fields}") == [bundle]
 
 
 def test_the_dissector_flags_a_field_that_is_cut_short() -> None:

@@ -125,6 +125,11 @@ fn describe(name: &str, it: &Announcement, out: &mut dyn Write) -> io::Result<()
             flows.profile, flows.source, flows.destination
         )?;
     }
+    writeln!(
+        out,
+        "Wait for speech: a handset that tunes in can play every packet sent from {} ms later.",
+        count(it.late_entry_ms.into())
+    )?;
     let capacity = &it.capacity;
     let [all, compressed] =
         [capacity.conversations, capacity.compressed].map(|number| count(number as u64));

@@ -252,11 +252,16 @@ fn describe(status: &Value, most_rows: usize) -> String {
     );
     let conversations = status["conversations"].as_array().map_or(&[][..], Vec::as_slice);
     let rows = conversations.iter().take(most_rows).map(|it| {
-        ["call", "group", "area", "state", "bearer", "media"].map(|name| text(&it[name]))
+        ["call", "group", "area", "state", "bearer", "media", "urgency", "priority"]
+            .map(|name| text(&it[name]))
     });
     page += &format!(
         "\n{}",
-        table(["call", "group", "area", "state", "bearer", "subchannel"], 6, rows)
+        table(
+            ["call", "group", "area", "state", "bearer", "subchannel", "urgency", "priority"],
+            7,
+            rows
+        )
     );
     if conversations.len().max(entries(&status["bearers"]).count()) > most_rows {
         page += "(more rows without --watch)\n";

@@ -2,7 +2,7 @@
 
 use super::text::ratio;
 use crate::clock::{MILLISECOND, Nanos};
-use crate::load::demo::{self, Handset, JOIN, LATE_JOIN};
+use crate::load::demo::{self, Handset, LATE_ENTRY, LATE_JOIN};
 use anyhow::{Result, ensure};
 use std::io::{self, Write};
 
@@ -16,12 +16,7 @@ pub(super) fn run(out: &mut dyn Write) -> Result<()> {
     let (early, late) = (&outcome.early, &outcome.late);
     timeline("A handset that listens from the start hears:", early, out)?;
     timeline(&format!("One that tunes in at {:.3} s hears:", seconds(LATE_JOIN)), late, out)?;
-    let joined = late
-        .first_decoded
-        .values()
-        .filter(|&&at| at < LATE_JOIN + 2 * JOIN)
-        .max()
-        .map_or(0, |at| at - LATE_JOIN);
+    let wait_ms = late.waits.in_ms().into_values().max().unwrap_or(0);
     writeln!(
         out,
         "\nMedia      {} packets sent, {} arrived identical, {} differ, {} missing",
@@ -29,9 +24,8 @@ pub(super) fn run(out: &mut dyn Write) -> Result<()> {
     )?;
     writeln!(
         out,
-        "Late join  decoding after {} ms (join_ms is {}), then {} differ, {} missing",
-        joined / MILLISECOND,
-        JOIN / MILLISECOND,
+        "Late entry speech after {wait_ms} ms (late_entry_ms is {}), then {} differ, {} missing",
+        LATE_ENTRY / MILLISECOND,
         late.different,
         late.missing
     )?;

@@ -56,7 +56,7 @@ pub(super) struct Listen {
     /// The seed of those losses
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// Tune in this long after the first datagram
+    /// Tune in this long after the first datagram, and report the wait for speech
     #[arg(long, value_name = "MS", default_value_t = 0)]
     late_ms: u32,
     /// With --bind, stop after this many seconds
@@ -103,8 +103,7 @@ impl Listen {
                 read_socket(address.context("no source")?, self.duration, &mut session)?
             }
         }
-        session.flush()?;
-        let hearing = session.hearing;
+        let hearing = session.finish()?;
         if let Some(path) = &self.report {
             write_json(create(path, &inputs)?, &hearing)?;
         }
@@ -216,6 +215,9 @@ fn summarize(hearing: &Hearing, out: &mut dyn Write) -> io::Result<()> {
         let rows =
             hearing.groups.iter().map(|(group, packets)| [group.to_string(), count(*packets)]);
         write!(out, "\n{}", table(["group", "media packets"], 1, rows))?;
+    }
+    for (group, ms) in &hearing.wait_for_speech_ms {
+        writeln!(out, "Wait for speech of {}: {} ms", group.escape_debug(), count(*ms))?;
     }
     hearing.hint.map_or(Ok(()), |hint| writeln!(out, "Hint: {hint}."))
 }

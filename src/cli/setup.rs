@@ -24,6 +24,9 @@ enum Profile {
     /// 5G MBS with IPv6 inside and out
     #[value(name = "5g-mbs-ipv6")]
     MbsIpv6,
+    /// For MBMS handsets built on the published Release 19
+    #[value(name = "release-19")]
+    Release19,
 }
 
 impl Profile {
@@ -35,6 +38,7 @@ impl Profile {
             Self::LeastBandwidth => include_str!("../../profiles/least-bandwidth.toml"),
             Self::FastJoin => include_str!("../../profiles/fast-join.toml"),
             Self::MbsIpv6 => include_str!("../../profiles/5g-mbs-ipv6.toml"),
+            Self::Release19 => include_str!("../../profiles/release-19.toml"),
         }
     }
 }

@@ -202,7 +202,7 @@ impl Catalog {
         }
         self.check_alone(object)?;
         if let Object::Call(call) = object {
-            call.ports().try_for_each(|(field, at, _)| self.check_wildcard(name, field, at))?;
+            call.sockets().try_for_each(|(field, at)| self.check_wildcard(name, field, at))?;
         }
         let keys = self.all(Kind::Key);
         if let Some((member, field, key)) =

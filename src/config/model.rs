@@ -161,7 +161,13 @@ pub(crate) struct BearerConfig {
     /// MAX_CID, 0 to 16383.
     #[serde(default = "number::<15>")]
     pub max_cid: u16,
-    /// A listener who tunes in decodes within this time.
+    /// A listener who tunes in can hear all speech sent from this much later. Default: the longer of
+    /// `join_ms` and `map_repeat_ms`.
+    pub late_entry_ms: Option<u32>,
+    /// Whether the Maps that are due share a datagram.
+    #[serde(default)]
+    pub bundle_maps: bool,
+    /// A listener who tunes in has a ROHC context within this time.
     #[serde(default = "number::<300>")]
     pub join_ms: u16,
     /// A flow that loses this many packets in a row loses no further one.
@@ -221,6 +227,16 @@ pub(crate) struct CallConfig {
     /// The QCIs that suit it, best first. Default: any.
     #[serde(default)]
     pub qci: Vec<u8>,
+    /// With no room for all, the higher wins. Emergency and imminent peril win over any.
+    #[serde(default)]
+    pub priority: u8,
+    /// Where its members' unicast leaves from. It may be `listen`. Default: any port.
+    pub unicast_from: Option<Endpoint>,
+    /// The same for their floor control. Default: `unicast_from`.
+    pub unicast_floor_from: Option<Endpoint>,
+    /// The DSCP of that unicast, 0 to 63.
+    #[serde(default)]
+    pub unicast_dscp: u8,
     /// Those who may need unicast.
     #[serde(default)]
     pub members: BTreeMap<Name, MemberConfig>,
@@ -244,9 +260,47 @@ pub(crate) struct MemberConfig {
     pub listening: bool,
     /// The area in which the member listens. Default: any of the call's.
     pub area: Option<Name>,
+    /// The member's ID as in Floor Taken, so that they do not get their own. Default: none.
+    pub user: Option<Name>,
+    /// The SSRC of the member's speech. Default: the one that Floor Taken gives for `user`.
+    pub ssrc: Option<u32>,
+}
+
+impl BearerConfig {
+    pub fn late_entry_ms(&self, timers: &Timers) -> u32 {
+        self.late_entry_ms.unwrap_or(timers.map_repeat_ms.max(self.join_ms.into()))
+    }
+
+    /// The time between a flow's IRs.
+    pub fn refresh_ms(&self) -> u32 {
+        self.late_entry_ms.unwrap_or(u32::MAX).min(self.join_ms.into())
+    }
 }
 
 impl CallConfig {
+    /// For media and then floor control, where unicast leaves from, if that is set.
+    pub fn unicast_sources(&self) -> [Option<SocketAddr>; 2] {
+        [self.unicast_from, self.unicast_floor_from.or(self.unicast_from)].map(|it| Some(it?.0))
+    }
+
+    /// The address to bind for sending from `source`: a wildcard port of its own may have it.
+    pub fn socket_for(&self, source: SocketAddr) -> SocketAddr {
+        let covers = |at: &SocketAddr| {
+            at.port() == source.port()
+                && at.ip().is_unspecified()
+                && (at.is_ipv6() || source.is_ipv4())
+        };
+        self.ports().map(|(_, at, _)| at).find(covers).unwrap_or(source)
+    }
+
+    /// Each address that it binds, with its field's name. One may come twice.
+    pub fn sockets(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
+        let sources =
+            ["unicast_from", "unicast_floor_from"].into_iter().zip(self.unicast_sources());
+        let sources = sources.filter_map(|(field, it)| Some((field, self.socket_for(it?))));
+        self.ports().map(|(field, at, _)| (field, at)).chain(sources)
+    }
+
     /// Each port that it listens on, with its field's name and who may send to it.
     pub fn ports(&self) -> impl Iterator<Item = (&'static str, SocketAddr, Sender)> {
         let from = self.from.unwrap_or(Sender::Any);

@@ -1,10 +1,13 @@
 //! What each table must satisfy by itself.
 
 use super::model::{BearerConfig, CallConfig, KeyConfig, Runtime, Timers};
-use super::values::{Multiplex, Secret, System};
+use super::values::{Endpoint, Multiplex, Secret, System};
 use super::{Problem, limits};
 use std::fmt::Display;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
+
+const DAY: u32 = 86_400_000;
 
 fn require(holds: bool, field: &str, remedy: &str) -> Result<(), Problem> {
     if holds { Ok(()) } else { Err(Problem::new(field, remedy)) }
@@ -54,7 +57,6 @@ impl Runtime {
 
 impl Timers {
     pub(super) fn validated(self) -> Result<Self, Problem> {
-        const DAY: u32 = 86_400_000;
         within("map_repeat_ms", self.map_repeat_ms, 10..=DAY)?;
         within("silence_ms", self.silence_ms, 1..=DAY)?;
         within("unmap_repeat_ms", self.unmap_repeat_ms, 1..=DAY)?;
@@ -130,6 +132,7 @@ impl BearerConfig {
             require(self.floor_m_line != self.audio_m_line, "floor_m_line", remedy)?;
         }
         within("max_cid", self.max_cid, 0..=16383)?;
+        within("late_entry_ms", self.late_entry_ms.unwrap_or(10), 10..=DAY)?;
         within("loss_burst", self.loss_burst, 0..=100)?;
         within("mtu", self.mtu, 128..=9216)?;
         within("dscp", self.dscp, 0..=63)?;
@@ -193,6 +196,7 @@ impl CallConfig {
         within("qci", self.qci.len(), 0..=256)?;
         within("payload_kbps", self.payload_kbps, 1..=u16::MAX)?;
         within("packet_ms", self.packet_ms, 1..=1000)?;
+        within("unicast_dscp", self.unicast_dscp, 0..=63)?;
         let has_port = self.floor_from.is_none() || self.floor_listen.is_some();
         require(has_port, "floor_from", "it applies to `floor_listen`; add that or remove this")?;
         for (field, address, _) in self.ports() {
@@ -216,7 +220,19 @@ impl CallConfig {
             let loops = |to| self.ports().any(|(_, listen, _)| listen == to);
             let looping =
                 "this is the call's own port, so packets would go round; write the member's";
+            let [media, floor] = self.unicast_sources();
+            let reaches = |from: Option<SocketAddr>, to: Endpoint| {
+                let is_ipv4 = |at: SocketAddr| at.ip().to_canonical().is_ipv4();
+                from.is_none_or(|from| {
+                    from.ip() == Ipv6Addr::UNSPECIFIED || is_ipv4(from) == is_ipv4(to.0)
+                })
+            };
+            let same =
+                "its IP version differs from that of the call's `unicast_from`; use one version";
             name("", member_name)
+                .and(member.user.as_ref().map_or(Ok(()), |user| name("user", user)))
+                .and(require(reaches(media, member.media), "media", same))
+                .and(require(reaches(floor, member.floor.unwrap_or(member.media)), "floor", same))
                 .and(require(known, "area", "name one of the call's areas"))
                 .and(require(!loops(member.media.0), "media", looping))
                 .and(require(!member.floor.is_some_and(|floor| loops(floor.0)), "floor", looping))

@@ -10,7 +10,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 const MOST_GROUPS: usize = 1 << 16;
-const MOST_TALKERS: usize = 8;
+const MOST_TALKERS: usize = 32;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Happening {
@@ -71,7 +71,9 @@ pub(crate) struct Heard {
 struct Group {
     id: Name,
     subchannel: Subchannel,
-    last_floor: Vec<u8>,
+    /// The latest floor messages since the last Floor Idle, which tell a repeat.
+    floors: Vec<Vec<u8>>,
+    is_paged: bool,
     /// The SSRCs that Floor Taken has named, which sort media on a shared port.
     granted: SmallVec<[u32; 2]>,
     talking: SmallVec<[u32; 2]>,
@@ -83,16 +85,23 @@ impl Group {
     }
 
     fn hear_floor(&mut self, floor: Floor) -> Option<Happening> {
-        if self.last_floor == floor.app.bytes() {
+        // Only a number tells an older message from the same words said again.
+        let known = if floor.sequence().is_some() { MOST_TALKERS } else { 1 };
+        if self.floors.iter().take(known).any(|message| message == floor.app.bytes()) {
             return None;
         }
-        self.last_floor = floor.app.bytes().into();
+        self.floors.truncate(if floor.kind == FloorKind::Idle { 0 } else { MOST_TALKERS - 1 });
+        self.floors.insert(0, floor.app.bytes().into());
         self.talking.clear();
-        let user = floor.granted_party().map(|user| String::from_utf8_lossy(user).into_owned());
+        let user = floor
+            .parties()
+            .find_map(|party| party.user)
+            .map(|user| String::from_utf8_lossy(user).into_owned());
         match floor.kind {
             FloorKind::Request => None,
             FloorKind::Taken => {
-                floor.talker_ssrc().into_iter().for_each(|ssrc| remember(&mut self.granted, ssrc));
+                let ssrcs = floor.parties().filter_map(|party| party.ssrc);
+                ssrcs.for_each(|ssrc| remember(&mut self.granted, ssrc));
                 Some(Happening::FloorTaken { by: user })
             }
             FloorKind::Idle => Some(Happening::FloorIdle),
@@ -102,6 +111,7 @@ impl Group {
 }
 
 fn remember(ssrcs: &mut SmallVec<[u32; 2]>, ssrc: u32) {
+    ssrcs.retain(|known| *known != ssrc);
     ssrcs.truncate(MOST_TALKERS - 1);
     ssrcs.insert(0, ssrc);
 }
@@ -160,7 +170,7 @@ impl Groups {
         for group in
             self.mapped.iter_mut().filter(|group| !is_its(group) && floor.kind == FloorKind::Taken)
         {
-            group.granted.retain(|ssrc| Some(*ssrc) != floor.talker_ssrc());
+            group.granted.retain(|ssrc| floor.parties().all(|it| it.ssrc != Some(*ssrc)));
         }
         let group = &mut self.mapped[at];
         Some(Heard { what: group.hear_floor(floor)?, group: group.id.clone() })
@@ -183,7 +193,8 @@ impl Groups {
                 self.mapped.push(Group {
                     id: id.clone(),
                     subchannel,
-                    last_floor: Vec::new(),
+                    floors: Vec::new(),
+                    is_paged: false,
                     granted,
                     talking,
                 });
@@ -195,7 +206,13 @@ impl Groups {
                 self.mapped.remove(at);
                 Happening::Unmapped
             }
-            (Notice::Paging, ..) if on_general_purpose => Happening::Paged,
+            (Notice::Paging, _, None) if on_general_purpose => Happening::Paged,
+            (Notice::Paging, _, Some(at)) => {
+                let group = &mut self.mapped[at];
+                let is_heard = on_general_purpose || group.is_at(to, group.subchannel.floor_port);
+                (is_heard && !std::mem::replace(&mut group.is_paged, true))
+                    .then_some(Happening::Paged)?
+            }
             _ => return None,
         };
         Some(Heard { group: id, what })

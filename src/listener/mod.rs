@@ -1,8 +1,10 @@
 //! The receiving side: what a handset's MBMS interface does with one bearer.
 
 mod groups;
+mod late;
 
 pub(crate) use groups::Heard;
+pub(crate) use late::Waits;
 
 use crate::config::{Compression, Name};
 use crate::rohc::{self, Decompressor, Format};
@@ -83,6 +85,11 @@ impl Listener {
             clear: Vec::new(),
             heard: Vec::new(),
         })
+    }
+
+    /// Takes one MB2-U payload, and gives only the group whose media it is.
+    pub fn group_of(&mut self, payload: &[u8]) -> Option<Name> {
+        self.receive(payload).ok()?.group
     }
 
     pub fn max_cid_hint(&self) -> Option<&'static str> {

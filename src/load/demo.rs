@@ -3,7 +3,7 @@
 use super::{LOOPBACK, Voice, bearer_table, random_key};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::{Compression, Config};
-use crate::listener::{Heard, Listener, Tuning};
+use crate::listener::{Heard, Listener, Tuning, Waits};
 use crate::pipeline::Status;
 use crate::runtime::{Percentiles, Sidecar, latency_histogram, open_store};
 use crate::srtp::Key;
@@ -24,7 +24,7 @@ const FLOOR_COPIES: usize = 3;
 pub(crate) const LATE_JOIN: Nanos = 1050 * MILLISECOND;
 /// Long enough for the demo's silence timer and the Unmap repeats.
 const AFTERMATH: Nanos = 1000 * MILLISECOND;
-pub(crate) const JOIN: Nanos = 300 * MILLISECOND;
+pub(crate) const LATE_ENTRY: Nanos = 350 * MILLISECOND;
 
 /// What one handset got.
 #[derive(Default)]
@@ -32,10 +32,9 @@ pub(crate) struct Handset {
     pub timeline: Vec<(Nanos, Heard)>,
     pub identical: usize,
     pub different: usize,
-    /// Of those sent when the handset should have been decoding.
+    /// Of those sent when the handset should have been able to play them.
     pub missing: usize,
-    /// When it first decoded each talker.
-    pub first_decoded: HashMap<u32, Nanos>,
+    pub waits: Waits,
 }
 
 pub(crate) struct Outcome {
@@ -91,6 +90,7 @@ fn configure(
 ) -> Result<(Config, Arc<[Key]>)> {
     let mut text =
         format!("[timers]\nsilence_ms = 600\nunmap_repeat_ms = 50\n{}", bearer_table("demo", bmsc));
+    text += &format!("late_entry_ms = {0}\njoin_ms = {0}\n", LATE_ENTRY / MILLISECOND);
     text += "multiplex = \"all\"\ncontrol_key = \"control\"\n";
     for (group, server) in GROUPS.iter().zip(servers) {
         let from = server.local_addr()?;
@@ -166,24 +166,28 @@ fn hear(
     };
     let (mut listener, mut handset) = (Listener::new(tuning, keys.clone())?, Handset::default());
     let (mut unheard, mut latency) = (sent_at.clone(), latency_histogram());
-    for (at, payload) in
-        on_air.iter().filter(|datagram| joins_at.is_none_or(|join| datagram.0 >= join))
-    {
-        let Ok(reception) = listener.receive(payload) else { continue };
-        handset.timeline.extend(reception.heard.iter().map(|heard| (*at, heard.clone())));
-        let Some(rtp) = reception.datagram.and_then(|inner| rtp::Rtp::parse(inner.payload)) else {
-            continue;
-        };
-        match unheard.remove(rtp.bytes()) {
+    let (mut witness, joined) = (Listener::new(tuning, keys.clone())?, joins_at.unwrap_or(0));
+    for (at, payload) in on_air {
+        let spoken = witness.group_of(payload);
+        let Some(since_joining) = at.checked_sub(joined) else { continue };
+        let reception = listener.receive(payload).ok();
+        handset
+            .timeline
+            .extend(reception.iter().flat_map(|it| it.heard).map(|it| (*at, it.clone())));
+        let played = reception.filter(|reception| reception.group.is_some());
+        spoken.inspect(|group| handset.waits.note(since_joining, group, played.is_some()));
+        let Some(speech) = played.and_then(|reception| reception.datagram) else { continue };
+        match unheard.remove(speech.payload) {
             Some(sent) => {
                 handset.identical += 1;
-                handset.first_decoded.entry(rtp.ssrc()).or_insert(*at);
                 latency.saturating_record(at.saturating_sub(sent) / 1000);
             }
             None => handset.different += 1,
         }
     }
-    handset.missing =
-        unheard.values().filter(|&&sent| joins_at.is_none_or(|join| sent >= join + JOIN)).count();
+    handset.missing = unheard
+        .values()
+        .filter(|&&sent| joins_at.is_none_or(|join| sent >= join + LATE_ENTRY))
+        .count();
     Ok((handset, Percentiles::of(&latency)))
 }

@@ -162,16 +162,22 @@ impl<W: Write> Converter<W> {
     /// `local` is where the datagram that caused this output arrived.
     fn write(&mut self, local: Option<SocketAddr>) -> Result<()> {
         for packet in &self.out.packets {
-            let (mut source, len) =
-                (local.filter(|_| packet.via != Via::Unicast), usize::from(packet.len));
-            if let (Via::Bearer(slot), Some(call)) =
+            let len = usize::from(packet.len);
+            let (before, after) = packet
+                .media
+                .map_or((0, 0), |media| (media.header_before.into(), media.header_after.into()));
+            let source = match packet.via {
+                Via::Bearer(slot) => {
+                    let (name, outer_source) = &self.bearers[slot];
+                    self.trace.bearer_sent(self.now, name, len, len + before - after);
+                    *outer_source
+                }
+                Via::Unicast(_) => self.out.origin_of(packet).and_then(|it| Some(it.source?.0)),
+                Via::Port(_) => local,
+            };
+            if let (Via::Bearer(_), Some(call)) =
                 (packet.via, self.pipeline.shard().call_of(packet.leg))
             {
-                source = self.bearers[slot].1;
-                let (before, after) = packet.media.map_or((0, 0), |media| {
-                    (media.header_before.into(), media.header_after.into())
-                });
-                self.trace.bearer_sent(self.now, &self.bearers[slot].0, len, len + before - after);
                 self.trace.call_sent(self.now, call, packet.media.is_some());
                 if let Some(media) = packet.media {
                     media

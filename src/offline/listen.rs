@@ -4,7 +4,7 @@ use crate::capture::Writer;
 use crate::clock::Nanos;
 use crate::config::{Config, Multiplex, Name};
 use crate::keys::srtp_key;
-use crate::listener::{Listener, Protection, Reception, Tuning};
+use crate::listener::{Listener, Protection, Reception, Tuning, Waits};
 use crate::srtp::Key;
 use crate::wire::rtp::{self, Rtp};
 use anyhow::{Context, Result};
@@ -70,6 +70,8 @@ pub(crate) struct Hearing {
     pub replayed: u64,
     /// Media packets by group. Others came before their Map, or before Floor Taken named their SSRC.
     pub groups: BTreeMap<Name, u64>,
+    /// For a late listener, by group, the time from tuning in to the first speech that it could play.
+    pub wait_for_speech_ms: BTreeMap<Name, u64>,
     /// Datagrams to no configured bearer.
     pub elsewhere: u64,
     pub hint: Option<&'static str>,
@@ -78,6 +80,8 @@ pub(crate) struct Hearing {
 struct Channel {
     name: String,
     listener: Listener,
+    /// Beside a late listener, one who hears everything.
+    witness: Option<Listener>,
     loss: Loss,
 }
 
@@ -90,7 +94,8 @@ pub(crate) struct Session<'a> {
     inner_packets: Option<Writer<Box<dyn Write>>>,
     text: &'a mut dyn Write,
     origin: Option<Nanos>,
-    pub hearing: Hearing,
+    hearing: Hearing,
+    waits: Waits,
 }
 
 impl<'a> Session<'a> {
@@ -109,6 +114,7 @@ impl<'a> Session<'a> {
             text,
             origin: None,
             hearing: Hearing::default(),
+            waits: Waits::default(),
         })
     }
 
@@ -134,9 +140,11 @@ impl<'a> Session<'a> {
         };
         let name =
             configured.map_or(destination.to_string(), |(name, _)| name.escape_debug().to_string());
+        let listener = || Listener::new(tuning, self.keys.clone()).context("--max-cid");
         Ok(Some(Channel {
             name,
-            listener: Listener::new(tuning, self.keys.clone()).context("--max-cid")?,
+            listener: listener()?,
+            witness: (options.join_after > 0).then(listener).transpose()?,
             loss: options.loss.clone(),
         }))
     }
@@ -157,13 +165,22 @@ impl<'a> Session<'a> {
             false => Ok(()),
         };
         self.hearing.datagrams += 1;
+        let group = channel.witness.as_mut().and_then(|witness| witness.group_of(payload));
+        let speech = group.zip(elapsed.checked_sub(self.options.join_after));
+        let mut note_speech = |heard_as: Option<&Name>| {
+            speech
+                .iter()
+                .for_each(|(group, at)| self.waits.note(*at, group, heard_as == Some(group)))
+        };
         if elapsed < self.options.join_after || channel.loss.takes_next() {
+            note_speech(None);
             self.hearing.skipped += 1;
             return Ok(explain(format_args!("skipped"))?);
         }
         let reception = match channel.listener.receive(payload) {
             Ok(reception) => reception,
             Err(error) => {
+                note_speech(None);
                 *self.hearing.failed.entry(error.to_string()).or_default() += 1;
                 self.hearing.hint = self.hearing.hint.or(channel.listener.max_cid_hint());
                 let cid =
@@ -171,6 +188,7 @@ impl<'a> Session<'a> {
                 return Ok(explain(format_args!("CID {cid:<3} failed: {error}"))?);
             }
         };
+        note_speech(reception.group.as_ref());
         explain(format_args!("{}", Explained(&reception)))?;
         self.hearing.count(&reception);
         for heard in reception.heard {
@@ -189,6 +207,11 @@ impl<'a> Session<'a> {
             _ => {}
         }
         Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Hearing> {
+        self.flush()?;
+        Ok(Hearing { wait_for_speech_ms: self.waits.in_ms(), ..self.hearing })
     }
 
     pub fn flush(&mut self) -> Result<()> {

@@ -5,6 +5,7 @@ use super::event::Events;
 use super::leg::Leg;
 use super::memo::Memos;
 use super::output::write_rtcp;
+use super::talkers::STOPPED;
 use super::{DropReason, Event, EventKind, Output};
 use crate::clock::{Nanos, SECOND};
 use crate::rohc::StaticFields;
@@ -26,6 +27,8 @@ pub(super) struct Areas {
     pub events: Events,
     pub memos: Memos,
     pub rtcp: Vec<u8>,
+    /// Whether handsets may have ROHC contexts from an earlier run.
+    pub has_run_before: bool,
 }
 
 impl Areas {
@@ -121,6 +124,8 @@ impl Sending<'_> {
         }
     }
 
+    /// With no CID free, a talker gets that of one who has stopped. A conversation that was admitted
+    /// with a CID may also take one from those who were not.
     #[cold]
     fn add_talker(&mut self, slot: Slot, ssrc: u32) -> Option<u16> {
         let Areas { legs, bearers, .. } = self.areas;
@@ -128,10 +133,20 @@ impl Sending<'_> {
         let bearer = &mut bearers[grant.bearer];
         let flow = StaticFields::new(bearer.inner_source(grant.media()), grant.media(), ssrc);
         let channel = bearer.channel.as_mut()?;
-        let is_owed_one = grant.with_cid && legs[slot].talkers.cids().len() == 0;
-        if is_owed_one && !channel.has_free_cid() {
-            let lender = *bearer.legs.iter().find(|&&other| legs[other].has_spare_cid())?;
-            legs[lender].talkers.close_quietest(Nanos::MAX, channel);
+        let has_stopped = |last_sent| last_sent + STOPPED <= self.now;
+        let quietest = |leg: Slot| legs[leg].talkers.quietest(channel);
+        if !channel.has_free_cid() && !quietest(slot).is_some_and(has_stopped) {
+            let mut lender = None;
+            if self.now >= bearer.next_cid_search {
+                let all = bearer.legs.iter().filter_map(|&leg| Some((quietest(leg)?, leg)));
+                let (last_sent, leg) = all.min().unwrap_or((self.now, slot));
+                bearer.next_cid_search = last_sent + STOPPED;
+                lender = has_stopped(last_sent).then_some(leg);
+            }
+            if lender.is_none() && grant.with_cid && quietest(slot).is_none() {
+                lender = bearer.legs.iter().copied().find(|&other| legs[other].has_spare_cid());
+            }
+            legs[lender?].talkers.close_quietest(Nanos::MAX, channel);
         }
         legs[slot].talkers.add(self.now, ssrc, flow, channel)
     }

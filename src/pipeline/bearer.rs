@@ -108,19 +108,23 @@ pub(super) struct Bearer {
     pub reachable: bool,
     /// The legs that hold a subchannel here.
     pub legs: Vec<Slot>,
+    /// Until then, no talker can have been silent for long enough to lose a CID.
+    pub next_cid_search: Nanos,
 }
 
 impl Bearer {
-    pub fn new(slot: Slot, setup: Box<BearerSetup>) -> Self {
+    pub fn new(slot: Slot, setup: Box<BearerSetup>, has_run_before: bool) -> Self {
+        let channel = if has_run_before { Channel::after_another } else { Channel::new };
         Self {
             slot,
             tunnel: Tunnel::new(&setup.config),
             busy_until: 0,
             counters: Counters::default(),
-            channel: rohc_settings(&setup.config).map(Channel::new),
+            channel: rohc_settings(&setup.config).map(channel),
             setup,
             reachable: true,
             legs: Vec::new(),
+            next_cid_search: 0,
         }
     }
 
@@ -131,7 +135,7 @@ impl Bearer {
         let afresh = self.channel.as_ref().map(Channel::settings) != settings.as_ref()
             || old.bmsc != self.tunnel.bmsc;
         if afresh {
-            self.channel = settings.map(Channel::new);
+            self.channel = settings.map(Channel::after_another);
         }
         afresh
     }
@@ -197,24 +201,25 @@ impl Bearer {
         self.finish(now, start, leg, compressed, Some(media), out)
     }
 
-    /// Fills `rtcp` with a Map, Unmap or Paging, protected if there is a key.
-    pub fn write_notice(
-        &self,
-        notice: Notice,
-        group: &str,
-        subchannel: Subchannel,
-        rtcp: &mut Vec<u8>,
-    ) -> Result<(), srtp::Error> {
+    pub fn notice<'a>(&'a self, notice: Notice, group: &'a str, at: Subchannel) -> Message<'a> {
         let config = &self.setup.config;
-        let message = Message {
+        Message {
             name: if config.system == System::Mbms { NAME_MBMS } else { NAME_MBS },
             notice,
             ssrc: config.general_purpose_ssrc,
             group: group.as_bytes(),
-            place: Some((&config.tmgi.0, subchannel)),
-        };
+            place: Some((&config.tmgi.0, at)),
+        }
+    }
+
+    /// Fills `rtcp` with the notices that `write` makes, protected if there is a key.
+    pub fn write_control(
+        &self,
+        rtcp: &mut Vec<u8>,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<(), srtp::Error> {
         rtcp.clear();
-        write_rtcp(self.setup.control_key.as_ref(), None, rtcp, |out| message.write(out))
+        write_rtcp(self.setup.control_key.as_ref(), None, rtcp, write)
     }
 
     /// Returns the octets sent.

@@ -4,39 +4,33 @@ use super::copies::CopyFilter;
 use super::delivery::{Input, LegAddress, Surroundings, Verdict, either, verdict_in};
 use super::floor_keys::{FloorKeys, Opened};
 use super::floor_numbers::FloorNumbers;
+use super::members::{Member, Speakers};
 use super::output::write_rtcp;
 use super::routes::Route;
-use super::{Arrival, DropReason, Event, EventKind, Via};
+use super::{Arrival, DropReason, Event, EventKind, Origin};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::Name;
 use crate::slots::Slot;
-use crate::srtp::{self, RtcpSender, RtpSender, SharedIndex};
+use crate::srtp::{self, RtpSender, SharedIndex};
 use crate::subchannel::State;
 use crate::wire::app::{self, App};
 use crate::wire::floor::{self, Floor, FloorKind};
 use crate::wire::rtp::{self, Rtp};
 use smallvec::SmallVec;
-use std::net::SocketAddr;
+use std::sync::Arc;
 
-pub(crate) struct Member {
-    pub media: SocketAddr,
-    pub floor: SocketAddr,
-    pub floor_key: Option<RtcpSender>,
-    /// Whether no member before this one has that key.
-    pub is_first_with_key: bool,
-    pub floor_ssrc: Option<u32>,
-    pub listening: bool,
-    /// The position of the leg in whose area the member listens, if that is known.
-    pub leg: Option<usize>,
-}
-
-/// What media does not need.
+/// What media needs only if there are members.
 pub(crate) struct CallDetails {
     pub name: Name,
     pub routes: Box<[Route]>,
     pub floor_keys_in: FloorKeys,
     /// The SSRC of what the sidecar sends in its own name: random, as RFC 3550 5.1 asks.
     pub own_ssrc: u32,
+    /// For the members' media and floor control.
+    pub origins: [Origin; 2],
+    pub speakers: Arc<Speakers>,
+    /// The version of those that the members know.
+    pub speakers_seen: u32,
 }
 
 /// A packet reads up to the start of `copies`, and writes one entry there.
@@ -191,10 +185,16 @@ impl Call {
             (_, Some(number)) => {
                 !self.floor_numbers.get_or_insert_default().is_new(now, floor.app.ssrc(), number)
             }
-            (_, None) => self.copies.is_copy(now, floor.app.bytes(), around.hasher),
+            (_, None) => {
+                let last = self.floor_numbers.as_ref().and_then(|numbers| numbers.last());
+                self.copies.is_copy_of_floor(now, floor, last, around.hasher)
+            }
         };
         if is_copy {
             return Err(DropReason::Duplicate);
+        }
+        if floor.kind == FloorKind::Taken {
+            self.details.speakers.note(floor);
         }
         let verdict = self.distribute(Input::Floor(floor), around);
         if floor.kind != FloorKind::Request && verdict != Err(DropReason::NoProcedure) {
@@ -225,15 +225,18 @@ impl Call {
     }
 
     fn serve_members(&mut self, input: Input, around: &mut Surroundings) -> Option<Verdict> {
+        let CallDetails { speakers, speakers_seen, origins, .. } = &mut *self.details;
+        speakers.teach(&mut self.members, speakers_seen);
+        let via = around.air.out.via(origins[usize::from(matches!(input, Input::Floor(_)))]);
         let on_air = |leg: &LegAddress| leg.state.is_on_air();
         let on_air_anywhere = self.legs.iter().any(on_air);
         let hears = |member: &Member| {
             member.listening && member.leg.map_or(on_air_anywhere, |at| on_air(&self.legs[at]))
         };
         let (mut verdict, mut exhausted, mut shared) = (None, false, SharedIndex::default());
-        for member in self.members.iter().filter(|member| !hears(member)) {
+        for member in self.members.iter().filter(|it| !hears(it) && !it.is_source_of(input)) {
             let next = match input {
-                Input::Media(rtp) => around.unicast(Via::Unicast, member.media, |out| {
+                Input::Media(rtp) => around.unicast(via, member.media, |out| {
                     out.extend_from_slice(rtp.bytes());
                     Ok(())
                 }),
@@ -243,7 +246,7 @@ impl Call {
                         floor::write_forwarded(floor.app.bytes(), self.ssrc_for(member, floor), out)
                     };
                     let shared = member.is_first_with_key.then_some(&mut shared);
-                    around.unicast(Via::Unicast, member.floor, |out| {
+                    around.unicast(via, member.floor, |out| {
                         write_rtcp(member.floor_key.as_ref(), shared, out, write)
                     })
                 }

@@ -5,7 +5,7 @@ use super::call::Call;
 use super::leg::LegSetup;
 use crate::config::Timers;
 use crate::slots::Slot;
-use crate::subchannel::{Demand, Inheritance, Order};
+use crate::subchannel::{Demand, Inheritance, Order, Resumed};
 use std::net::SocketAddr;
 
 #[expect(clippy::large_enum_variant, reason = "a box for each call would leave a hole in the heap")]
@@ -18,6 +18,9 @@ pub(crate) enum Command {
         for_floor: bool,
     },
     ClosePort(Slot),
+    /// For the runtime, on every worker: unicast leaves by this port's socket.
+    OpenSource(Slot, SocketAddr),
+    CloseSource(Slot),
     PutBearer {
         slot: Slot,
         area: Slot,
@@ -35,10 +38,7 @@ pub(crate) enum Command {
     RemoveCall(Slot),
     OrderLeg(Slot, Order),
     /// A conversation of the last run goes on, on hold or in line for a subchannel.
-    ResumeLeg {
-        slot: Slot,
-        is_held: bool,
-    },
+    ResumeLeg(Slot, Resumed),
     /// What the last run left on a bearer that has just been put.
     Inherit(Slot, Box<Inheritance>),
     /// The call's next floor message is new, whatever its number.

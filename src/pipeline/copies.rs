@@ -1,6 +1,7 @@
 //! Telling a packet from a copy of itself: the same bytes again, within a second.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::wire::floor::Floor;
 use crate::wire::rtp::{self, Rtp};
 use foldhash::quality::RandomState;
 use std::hash::BuildHasher;
@@ -37,21 +38,30 @@ impl CopyFilter {
         let ascends = rtp.ssrc() == self.last_ssrc
             && rtp::is_ahead(rtp.sequence(), self.last_sequence)
             && step < 512;
-        let is_copy = self.check(now, rtp.bytes(), ascends, hasher);
+        let is_copy = self.check(now, hasher.hash_one(rtp.bytes()), ascends);
         if !is_copy {
             (self.last_ssrc, self.last_sequence) = (rtp.ssrc(), rtp.sequence());
         }
         is_copy
     }
 
-    pub fn is_copy(&mut self, now: Nanos, bytes: &[u8], hasher: &RandomState) -> bool {
-        self.check(now, bytes, false, hasher)
+    /// Each recipient's copy may have its own SSRC, and may ask for an ack. The same words are new
+    /// again after a message with a later number.
+    pub fn is_copy_of_floor(
+        &mut self,
+        now: Nanos,
+        floor: Floor,
+        last_number: Option<u16>,
+        hasher: &RandomState,
+    ) -> bool {
+        let name_and_fields = &floor.app.bytes()[8..];
+        self.check(now, hasher.hash_one((floor.kind as u8, last_number, name_and_fields)), false)
     }
 
     #[inline]
-    fn check(&mut self, now: Nanos, bytes: &[u8], ascends: bool, hasher: &RandomState) -> bool {
+    fn check(&mut self, now: Nanos, hash: u64, ascends: bool) -> bool {
         let tick = (now / TICK) as u16;
-        let entry = hasher.hash_one(bytes) << 16 | u64::from(tick);
+        let entry = hash << 16 | u64::from(tick);
         if now.saturating_sub(self.last_heard) > SOON {
             // The ticks wrap, so old entries must not be left to look new.
             self.recent.fill(0);

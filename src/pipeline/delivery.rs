@@ -58,16 +58,17 @@ impl Surroundings<'_> {
     #[inline]
     pub fn enter_area(&mut self, leg: Slot, input: Input) -> Verdict {
         let now = self.air.now;
-        let state = match input {
-            Input::Media(_) => self.control.media(now, leg, &mut self.air),
-            Input::Floor(floor) => {
-                self.control.floor(now, leg, floor.kind, floor.app.bytes(), &mut self.air)
-            }
-        };
-        verdict_in(state, input)?;
         match input {
-            Input::Media(rtp) => self.air.send_media(leg, rtp),
-            Input::Floor(floor) => self.air.send_floor(leg, floor.app.bytes()),
+            Input::Media(rtp) => {
+                verdict_in(self.control.media(now, leg, rtp.ssrc(), &mut self.air), input)?;
+                self.air.send_media(leg, rtp)
+            }
+            Input::Floor(floor) => {
+                let verdict = verdict_in(self.control.floor(now, leg, floor, &mut self.air), input)
+                    .and_then(|()| self.air.send_floor(leg, floor.app.bytes()));
+                self.control.settle(now, &mut self.air);
+                verdict
+            }
         }
     }
 

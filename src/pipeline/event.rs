@@ -13,7 +13,8 @@ use std::sync::Arc;
 pub enum EventKind {
     /// A conversation took a subchannel.
     Mapped,
-    /// It gave it up: `silence`, `released`, `unicast`, `displaced` or `shutdown`.
+    /// It gave it up: `silence`, `released`, `unicast`, `displaced`, `preempted` or
+    /// `shutdown`.
     Unmapped,
     /// It stays on unicast: `no_bearer`, `no_suitable_qci`, `no_port` or `no_bandwidth`.
     Refused,
@@ -166,6 +167,7 @@ pub(super) fn ending_name(ending: Ending) -> &'static str {
         Ending::Released => "released",
         Ending::Unicast => "unicast",
         Ending::Displaced => "displaced",
+        Ending::Preempted => "preempted",
         Ending::Shutdown => "shutdown",
     }
 }

@@ -30,6 +30,10 @@ impl FloorNumbers {
         self.former_ssrcs.clear();
     }
 
+    pub fn last(&self) -> Option<u16> {
+        self.last
+    }
+
     pub fn is_new(&mut self, now: Nanos, ssrc: u32, number: u16) -> bool {
         let known = self.ssrcs.binary_search(&ssrc);
         // A late copy from before the restart would look far ahead.

@@ -5,7 +5,7 @@ use super::{ConversationStatus, Event, EventKind};
 use crate::clock::Nanos;
 use crate::config::Name;
 use crate::srtp::RtcpSender;
-use crate::subchannel::{Grant, State};
+use crate::subchannel::{Grant, Rank, State};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 
@@ -86,12 +86,14 @@ impl Leg {
         self.grant.is_some_and(|grant| self.talkers.cids().len() > usize::from(grant.with_cid))
     }
 
-    pub fn status(&self, state: State, bearer: Option<&Name>) -> ConversationStatus {
+    pub fn status(&self, state: State, rank: Rank, bearer: Option<&Name>) -> ConversationStatus {
         ConversationStatus {
             call: self.setup.call.clone(),
             group: self.setup.group.clone(),
             area: self.setup.area.clone(),
             state,
+            urgency: rank.urgency,
+            priority: rank.priority,
             bearer: bearer.cloned(),
             media: self.grant.map(|grant| grant.media()),
             floor: self.grant.map(|grant| grant.floor()),

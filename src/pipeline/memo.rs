@@ -3,7 +3,7 @@
 //! The JSON of these types is part of the stored format.
 
 use crate::config::Name;
-use crate::subchannel::Vacated;
+use crate::subchannel::{Resumed, Urgency, Vacated};
 use crate::wire::subchannel::Subchannel;
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +41,18 @@ pub(crate) struct Turn {
     pub call: Name,
     pub area: Name,
     pub ticket: u64,
+    #[serde(default)]
+    pub urgency: Urgency,
+    /// On a shared media port, the Floor Taken of each talker, in hex.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub takens: Vec<String>,
+}
+
+impl Turn {
+    pub(super) fn resumed(&self, is_held: bool) -> Resumed {
+        let takens = self.takens.iter().filter_map(|taken| hex::decode(taken).ok()).collect();
+        Resumed { is_held, urgency: self.urgency, takens }
+    }
 }
 
 impl Memo {

@@ -5,14 +5,14 @@ use super::EventKind;
 use super::air::{Areas, Sending};
 use super::event::{ending_name, lack_name};
 use super::memo::{Memo, Turn};
+use super::output::EVERY_LEG;
 use crate::slots::Slot;
-use crate::subchannel::{Air, Ending, Grant, Lack, State, Vacated};
+use crate::subchannel::{Air, Ending, Grant, Lack, State, Urgency, Vacated};
 use crate::wire::subchannel::{Notice, Subchannel};
 use std::net::SocketAddr;
 
 /// No handset is in this group (RFC 2606), so its Unmap changes nothing.
 const PROBE_GROUP: &str = "sip:probe@mb2u.invalid";
-const NO_LEG: Slot = Slot::MAX;
 
 impl Sending<'_> {
     /// Gives an idle bearer something to send, to learn whether its BM-SC is back.
@@ -27,18 +27,38 @@ impl Sending<'_> {
             media_port: to.port(),
             address: to.ip(),
         };
-        self.send_unmap(bearer, PROBE_GROUP, subchannel);
+        self.unmap_group(bearer, PROBE_GROUP, subchannel);
     }
 
-    fn send_unmap(&mut self, bearer: Slot, group: &str, subchannel: Subchannel) {
+    fn unmap_group(&mut self, bearer: Slot, group: &str, subchannel: Subchannel) {
         let (bearer, rtcp) = (&mut self.areas.bearers[bearer], &mut self.areas.rtcp);
         let to = SocketAddr::new(subchannel.address, subchannel.floor_port);
         // The bearer may have changed since the subchannel was given out.
         if to.is_ipv4() == bearer.setup.config.source.is_ipv4()
-            && bearer.write_notice(Notice::Unmap, group, subchannel, rtcp).is_ok()
+            && bearer
+                .write_control(rtcp, |out| {
+                    bearer.notice(Notice::Unmap, group, subchannel).write(out)
+                })
+                .is_ok()
             && bearer.check_size(rtcp.len()).is_ok()
         {
-            bearer.send_rtcp(self.now, NO_LEG, to, rtcp, self.out);
+            bearer.send_rtcp(self.now, EVERY_LEG, to, rtcp, self.out);
+        }
+    }
+
+    /// To the conversation's floor port, or else to the general purpose subchannel.
+    fn send_notice(&mut self, slot: Slot, notice: Notice, on_floor_port: bool) {
+        let Areas { legs, bearers, rtcp, .. } = self.areas;
+        let (group, Some(grant)) = (&legs[slot].setup.group, legs[slot].grant) else { return };
+        let bearer = &bearers[grant.bearer];
+        let to = if on_floor_port { grant.floor() } else { bearer.setup.config.general_purpose.0 };
+        let message = bearer.notice(notice, group, grant.subchannel);
+        if bearer.write_control(rtcp, |out| message.write(out)).is_err() {
+            self.key_exhausted(slot, &grant, "control_key");
+        } else if let Err(sizes) = bearer.check_size(rtcp.len()) {
+            self.oversize(slot, sizes);
+        } else {
+            self.send_rtcp(slot, &grant, to);
         }
     }
 }
@@ -75,10 +95,21 @@ impl Air for Sending<'_> {
         self.report(slot, EventKind::Refused, Some(lack_name(lack)));
     }
 
-    fn entered(&mut self, slot: Slot, state: State, ticket: u64) {
+    fn entered<'a>(
+        &mut self,
+        slot: Slot,
+        state: State,
+        ticket: u64,
+        urgency: Urgency,
+        takens: impl Iterator<Item = &'a [u8]>,
+    ) {
         let Areas { legs, bearers, memos, .. } = self.areas;
         let (setup, grant) = (&legs[slot].setup, legs[slot].grant);
-        let turn = || Turn { call: setup.call.clone(), area: setup.area.clone(), ticket };
+        let takens: Vec<_> = takens.filter(|_| memos.0.is_some()).map(hex::encode).collect();
+        let turn = || {
+            let (call, area, takens) = (setup.call.clone(), setup.area.clone(), takens.clone());
+            Turn { call, area, ticket, urgency, takens }
+        };
         let on_unicast = || Memo::OnUnicast {
             conversation: turn(),
             group: setup.group.clone(),
@@ -97,24 +128,21 @@ impl Air for Sending<'_> {
         setup.state.set(state);
     }
 
-    fn send_notice(&mut self, slot: Slot, notice: Notice) {
-        let Areas { legs, bearers, rtcp, .. } = self.areas;
-        let leg = &mut legs[slot];
-        let Some(grant) = leg.grant else { return };
-        let bearer = &mut bearers[grant.bearer];
-        if let Some(channel) = &mut bearer.channel {
-            // The Map is the conversation's heartbeat, so this needs no timer of its own.
-            leg.talkers.close_those_gone(self.now, channel);
+    fn send_maps(&mut self, bearer: Slot, mut slots: &[Slot]) {
+        while !slots.is_empty() {
+            slots = &slots[self.send_bundle(bearer, slots)..];
         }
-        let general_purpose = bearer.setup.config.general_purpose.0;
-        let to = if notice == Notice::Unmap { grant.floor() } else { general_purpose };
-        if bearer.write_notice(notice, &leg.setup.group, grant.subchannel, rtcp).is_err() {
-            self.key_exhausted(slot, &grant, "control_key");
-        } else if let Err(sizes) = bearer.check_size(rtcp.len()) {
-            self.oversize(slot, sizes);
-        } else {
-            self.send_rtcp(slot, &grant, to);
-        }
+    }
+
+    fn send_unmap(&mut self, slot: Slot) {
+        self.send_notice(slot, Notice::Unmap, true);
+    }
+
+    /// Handsets that have no Map listen only to the general purpose subchannel.
+    fn send_paging(&mut self, slot: Slot) {
+        [true, false]
+            .into_iter()
+            .for_each(|on_floor| self.send_notice(slot, Notice::Paging, on_floor));
     }
 
     fn repeat_floor(&mut self, slot: Slot, message: &[u8]) {
@@ -123,7 +151,7 @@ impl Air for Sending<'_> {
     }
 
     fn unmap_vacated(&mut self, bearer: Slot, place: &Vacated) {
-        self.send_unmap(bearer, &place.group, place.subchannel);
+        self.unmap_group(bearer, &place.group, place.subchannel);
     }
 
     fn vacated(&mut self, bearer: Slot, place: &Vacated) {

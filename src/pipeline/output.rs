@@ -15,6 +15,7 @@ pub struct Output {
     pub(crate) arrived: Nanos,
     /// By position, rising, the source addresses of packets that leave by a wildcard port.
     pub(crate) sources: Vec<(u32, IpAddr)>,
+    pub(crate) origins: Vec<Origin>,
 }
 
 /// One UDP datagram to send.
@@ -25,13 +26,29 @@ pub struct Transmit<'a> {
     pub destination: SocketAddr,
     /// The UDP payload.
     pub payload: &'a [u8],
+    /// For a member: the call's `unicast_from` or `unicast_floor_from`, if it has one.
+    pub unicast_from: Option<SocketAddr>,
+    /// For a member: the call's `unicast_dscp`.
+    pub unicast_dscp: Option<u8>,
+}
+
+/// The `leg` of a packet that keeps its place among those of every conversation.
+pub(crate) const EVERY_LEG: Slot = Slot::MAX;
+
+/// How a member's packet leaves.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Origin {
+    /// Its address, and the slot of the socket that has that.
+    pub source: Option<(SocketAddr, Slot)>,
+    pub dscp: u8,
 }
 
 /// The socket by which a packet leaves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Via {
     Bearer(Slot),
-    Unicast,
+    /// With a position in [`Output::origins`].
+    Unicast(u32),
     /// The port on which its cause arrived.
     Port(Slot),
 }
@@ -70,6 +87,8 @@ impl Output {
         self.packets.iter().map(|packet| Transmit {
             destination: packet.destination,
             payload: self.payload(packet),
+            unicast_from: self.origin_of(packet).and_then(|origin| Some(origin.source?.0)),
+            unicast_dscp: self.origin_of(packet).map(|origin| origin.dscp),
         })
     }
 
@@ -78,6 +97,7 @@ impl Output {
         self.bytes.clear();
         self.packets.clear();
         self.sources.clear();
+        self.origins.clear();
     }
 
     /// Whether to send now, before the round is over.
@@ -87,6 +107,18 @@ impl Output {
 
     pub(crate) fn payload(&self, packet: &Packet) -> &[u8] {
         &self.bytes[packet.range()]
+    }
+
+    pub(crate) fn origin_of(&self, packet: &Packet) -> Option<Origin> {
+        let Via::Unicast(at) = packet.via else { return None };
+        Some(self.origins[at as usize])
+    }
+
+    pub(crate) fn via(&mut self, origin: Origin) -> Via {
+        if self.origins.last() != Some(&origin) {
+            self.origins.push(origin);
+        }
+        Via::Unicast(self.origins.len() as u32 - 1)
     }
 
     pub(crate) fn source_of(&self, position: u32) -> Option<IpAddr> {

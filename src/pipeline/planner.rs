@@ -1,15 +1,17 @@
 //! From changes of configuration to commands for the shards. It runs off the packet path.
 
-use super::Command;
 use super::bearer::BearerSetup;
-use super::call::{Call, CallDetails, Member};
+use super::call::{Call, CallDetails};
 use super::delivery::LegAddress;
 use super::floor_keys::FloorKeys;
 use super::leg::LegSetup;
+use super::members::{Member, Speakers};
 use super::placement::{Place, Places, Shared};
 use super::routes::Route;
+use super::{Command, Origin};
 use crate::config::{BearerConfig, CallConfig, Change, Kind, Name, Object, Problem, Timers};
 use crate::keys::srtp_key;
+use crate::slots::Slot;
 use crate::srtp::{Key, Ledger, Ledgers, Roc, RtcpSender, RtpSender};
 use crate::subchannel::{Demand, Order};
 use foldhash::{HashMap, HashSet};
@@ -24,6 +26,10 @@ impl Plan {
     pub(super) fn push(&mut self, place: Place, command: Command) {
         self.0[place.worker].push(command);
     }
+
+    fn push_to_all(&mut self, command: impl Fn() -> Command) {
+        self.0.iter_mut().for_each(|commands| commands.push(command()));
+    }
 }
 
 struct PlacedCall {
@@ -32,6 +38,7 @@ struct PlacedCall {
     stages: Vec<Place>,
     /// In the order of `config.areas`.
     legs: Vec<LegAddress>,
+    speakers: Arc<Speakers>,
 }
 
 /// The keys among some changes, with their ledgers.
@@ -55,6 +62,8 @@ pub(crate) struct Planner {
     keys: HashMap<Name, (Key, Arc<Ledger>)>,
     areas: Shared<Name>,
     ports: Shared<SocketAddr>,
+    /// The ports by which unicast leaves. Each has the same slot on every worker.
+    sources: Shared<SocketAddr>,
     bearers: HashMap<Name, (Place, Name)>,
     calls: HashMap<Name, PlacedCall>,
     bearer_places: Places,
@@ -76,6 +85,7 @@ impl Planner {
             keys: HashMap::default(),
             areas: Shared::new(workers),
             ports: Shared::new(workers),
+            sources: Shared::new(1),
             bearers: HashMap::default(),
             calls: HashMap::default(),
             bearer_places: Places::new(workers),
@@ -232,6 +242,12 @@ impl Planner {
                 },
             ));
         }
+        let origins = config.unicast_sources().map(|from| Origin {
+            source: from
+                .map(|from| (from, self.acquire_source(config.socket_for(from), worker, plan))),
+            dscp: config.unicast_dscp,
+        });
+        let speakers = carried.as_ref().map_or_else(Arc::default, |old| old.speakers.clone());
         let mut stages = Vec::new();
         for routes in routes.chunk_by(|a, b| a.0 == b.0) {
             let worker = routes[0].0;
@@ -239,16 +255,41 @@ impl Planner {
                 .as_mut()
                 .and_then(|old| old.stages.extract_if(.., |stage| stage.worker == worker).next());
             let stage = kept.unwrap_or_else(|| self.call_places.take(worker));
-            let call =
-                self.call_stage(name, config, &legs, routes.iter().map(|route| route.1).collect());
-            plan.push(stage, Command::PutCall(stage.slot, call));
+            let details = CallDetails {
+                name: name.clone(),
+                routes: routes.iter().map(|route| route.1).collect(),
+                floor_keys_in: FloorKeys::new(self.key(&config.floor_key_in)),
+                own_ssrc: self.ssrcs.u32(..),
+                origins,
+                speakers: speakers.clone(),
+                speakers_seen: 0,
+            };
+            plan.push(stage, Command::PutCall(stage.slot, self.call_stage(details, config, &legs)));
             stages.push(stage);
         }
         if let Some(old) = old {
             self.retire(old, plan);
         }
         stages.shrink_to_fit();
-        self.calls.insert(name.clone(), PlacedCall { config: config.clone(), stages, legs });
+        self.calls
+            .insert(name.clone(), PlacedCall { config: config.clone(), stages, legs, speakers });
+    }
+
+    /// Such a port is read like any other, though no route may lead from it.
+    fn acquire_source(
+        &mut self,
+        address: SocketAddr,
+        worker: Option<usize>,
+        plan: &mut Plan,
+    ) -> Slot {
+        if let (port, true) = self.ports.acquire(&address, worker) {
+            plan.push(port, Command::OpenPort { slot: port.slot, address, for_floor: false });
+        }
+        let (Place { slot, .. }, is_new) = self.sources.acquire(&address, None);
+        if is_new {
+            plan.push_to_all(|| Command::OpenSource(slot, address));
+        }
+        slot
     }
 
     fn put_legs(
@@ -294,15 +335,7 @@ impl Planner {
         legs
     }
 
-    fn call_stage(
-        &mut self,
-        name: &Name,
-        config: &CallConfig,
-        legs: &[LegAddress],
-        routes: Box<[Route]>,
-    ) -> Call {
-        let own_ssrc = self.ssrcs.u32(..);
-        let floor_keys_in = FloorKeys::new(self.key(&config.floor_key_in));
+    fn call_stage(&self, details: CallDetails, config: &CallConfig, legs: &[LegAddress]) -> Call {
         let mut keys_so_far = HashSet::default();
         let members = config.members.values().map(|member| {
             let floor_key = self.rtcp_sender(&member.floor_key);
@@ -315,12 +348,15 @@ impl Planner {
                 floor_key,
                 floor_ssrc: member.floor_ssrc,
                 listening: member.listening,
+                user: member.user.clone(),
+                ssrc: member.ssrc,
+                learns_ssrc: member.ssrc.is_none(),
                 leg: config.areas.iter().position(|area| Some(area) == member.area.as_ref()),
             }
         });
         let media_key = self.key(&config.media_key);
         Call::new(
-            CallDetails { name: name.clone(), routes, floor_keys_in, own_ssrc },
+            details,
             legs,
             members.collect(),
             media_key.map(|(key, ledger)| RtpSender::new(key, ledger.clone()).rationed()),
@@ -337,7 +373,12 @@ impl Planner {
             plan.push(leg_place(leg), Command::RemoveLeg(leg.slot));
             self.leg_places.give_back(leg_place(leg));
         }
-        for (_, address, _) in old.config.ports() {
+        for from in old.config.unicast_sources().into_iter().flatten() {
+            if let Some(source) = self.sources.release(&old.config.socket_for(from)) {
+                plan.push_to_all(|| Command::CloseSource(source.slot));
+            }
+        }
+        for (_, address) in old.config.sockets() {
             if let Some(port) = self.ports.release(&address) {
                 plan.push(port, Command::ClosePort(port.slot));
             }

@@ -61,9 +61,8 @@ impl Resumption {
                 }
                 Memo::OnUnicast { conversation, group, is_held } => {
                     match leg(conversation, group) {
-                        Some(at) => {
-                            plan.push(at, Command::ResumeLeg { slot: at.slot, is_held: *is_held })
-                        }
+                        Some(at) => plan
+                            .push(at, Command::ResumeLeg(at.slot, conversation.resumed(*is_held))),
                         None => ended.push(memo.dropped()),
                     }
                 }

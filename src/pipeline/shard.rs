@@ -13,7 +13,7 @@ use super::{Command, DropReason, Entry, Event, EventKind, Handoff, Output, Statu
 use crate::clock::Nanos;
 use crate::config::Name;
 use crate::slots::{Slot, Slots};
-use crate::subchannel::{Control, Inheritance, State, keeps_conversations};
+use crate::subchannel::{Control, Inheritance, Rank, State, keeps_conversations};
 use crate::wire::app::App;
 use crate::wire::floor::Floor;
 use crate::wire::rtp::{self, Rtp};
@@ -209,8 +209,11 @@ impl Shard {
         out.arrived = 0;
         let (control, air) = (&mut self.control, &mut Sending { now, areas: &mut self.areas, out });
         match command {
-            Command::SetTimers(timers) => control.set_timers(timers, air),
-            Command::OpenPort { .. } | Command::ClosePort(_) => {}
+            Command::SetTimers(timers) => control.set_timers(now, timers, air),
+            Command::OpenPort { .. }
+            | Command::ClosePort(_)
+            | Command::OpenSource(..)
+            | Command::CloseSource(_) => {}
             Command::PutBearer { slot, area, setup } => put_bearer(control, air, slot, area, setup),
             Command::RemoveBearer(slot) => {
                 control.remove_bearer(slot, air);
@@ -224,7 +227,7 @@ impl Shard {
                     Some(leg) => (leg.setup, leg.exhaustion_reported) = (setup, false),
                     None => drop(air.areas.legs.insert(slot, Leg::new(setup))),
                 }
-                control.put_conversation(slot, area, demand, air);
+                control.put_conversation(now, slot, area, demand, air);
             }
             Command::RemoveLeg(slot) => {
                 control.remove_conversation(slot, air);
@@ -241,7 +244,7 @@ impl Shard {
             Command::OrderLeg(slot, order) => {
                 self.counters.orders_discarded += u64::from(!control.order(now, slot, order, air));
             }
-            Command::ResumeLeg { slot, is_held } => control.resume(now, slot, is_held, air),
+            Command::ResumeLeg(slot, from) => control.resume(now, slot, from, air),
             Command::Inherit(slot, inheritance) => control.inherit(now, slot, *inheritance, air),
             Command::ForgetFloor(slot) => self.calls[slot].forget_floor(),
             Command::ShutDown => control.shut_down(air),
@@ -307,8 +310,8 @@ impl Shard {
 
     /// From now on it makes entries for a logbook, and needs [`Self::age`] once a second. Until
     /// `doubt_until`, handsets may hold subchannels that no entry tells of.
-    pub fn start_remembering(&mut self, doubt_until: Nanos) {
-        self.areas.memos.0 = Some(Vec::new());
+    pub fn start_remembering(&mut self, doubt_until: Nanos, has_run_before: bool) {
+        (self.areas.memos.0, self.areas.has_run_before) = (Some(Vec::new()), has_run_before);
         self.control.start_remembering(doubt_until);
     }
 
@@ -320,6 +323,11 @@ impl Shard {
     #[inline]
     pub fn take_entries(&mut self) -> Option<Vec<Entry>> {
         self.areas.memos.0.as_mut().filter(|entries| !entries.is_empty()).map(std::mem::take)
+    }
+
+    /// A leg's rank, unless it is the lowest on the bearer.
+    pub fn outranks_on(&self, bearer: Slot, leg: Slot) -> Option<Rank> {
+        self.control.outranks_on(bearer, leg)
     }
 
     /// The call whose leg this is.
@@ -340,7 +348,9 @@ impl Shard {
             let bearer = leg.grant.map(|grant| &self.areas.bearers[grant.bearer].setup.name);
             match self.control.state(slot) {
                 State::Idle => {}
-                state => status.conversations.push(leg.status(state, bearer)),
+                state => {
+                    status.conversations.push(leg.status(state, self.control.rank(slot), bearer))
+                }
             }
         }
         status
@@ -358,7 +368,7 @@ fn put_bearer(
     let old = air.areas.bearers.get(slot).map(|old| &old.setup.config);
     let starts_afresh = old.is_some_and(|old| !keeps_conversations(old, &config));
     let still_held = if starts_afresh { control.remove_bearer(slot, air) } else { Vec::new() };
-    let Areas { bearers, legs, .. } = air.areas;
+    let Areas { bearers, legs, has_run_before, .. } = air.areas;
     match bearers.get_mut(slot) {
         Some(bearer) => {
             let afresh = bearer.update(setup);
@@ -369,9 +379,9 @@ fn put_bearer(
                 }
             }
         }
-        None => drop(bearers.insert(slot, Bearer::new(slot, setup))),
+        None => drop(bearers.insert(slot, Bearer::new(slot, setup, *has_run_before))),
     }
-    control.put_bearer(slot, area, config, overhead, air);
+    control.put_bearer(air.now, slot, area, config, overhead, air);
     if !still_held.is_empty() {
         let subchannels = still_held.into_iter().map(|place| (place, None)).collect();
         control.inherit(air.now, slot, Inheritance { subchannels, ..<_>::default() }, air);

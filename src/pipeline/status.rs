@@ -1,6 +1,6 @@
 //! Counters, and the present state of bearers and conversations.
 
-use crate::subchannel::State;
+use crate::subchannel::{State, Urgency};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -165,6 +165,10 @@ pub struct ConversationStatus {
     pub area: Arc<str>,
     /// Where it stands.
     pub state: State,
+    /// With `priority`, its rank.
+    pub urgency: Urgency,
+    /// Its call's.
+    pub priority: u8,
     /// The bearer, while it has a subchannel.
     pub bearer: Option<Arc<str>>,
     /// The inner destination of its media.

@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 /// Ever-new SSRCs can hold no more CIDs than this.
 const MOST_TALKERS: usize = 4;
 /// Longer than the gap between comfort noise packets: such a talker has stopped.
-const STOPPED: Nanos = 200 * MILLISECOND;
+pub(super) const STOPPED: Nanos = 200 * MILLISECOND;
 /// After this, a talker other than the latest gives its CID back.
 const GONE: Nanos = 2 * SECOND;
 
@@ -39,6 +39,11 @@ impl Talkers {
         let cid = channel.open(flow)?;
         self.0.push((ssrc, cid));
         Some(cid)
+    }
+
+    /// When the quietest talker last sent.
+    pub fn quietest(&self, channel: &Channel) -> Option<Nanos> {
+        self.cids().map(|cid| channel.last_sent(cid)).min()
     }
 
     /// Gives back the CID of the quietest talker, if it has sent nothing after `since`.

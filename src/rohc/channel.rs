@@ -4,6 +4,7 @@ use super::encoding::Lsb;
 use super::flow::Flow;
 use super::framing::{self, Cid, LARGEST_ONE_OCTET_CID};
 use super::header::{Header, StaticFields};
+use super::opening::Former;
 use super::refresh::Schedule;
 use super::{Format, Packet, Settings, crc};
 use crate::clock::{Nanos, nanos};
@@ -20,6 +21,8 @@ pub(crate) struct Channel {
     uncompressed_cid: Cid,
     uncompressed_irs_owed: u8,
     uncompressed_ir_due: Nanos,
+    /// What listeners hold on the CIDs that this channel has not used yet.
+    former: Former,
 }
 
 impl Channel {
@@ -35,7 +38,13 @@ impl Channel {
             uncompressed_cid: Cid::new(shared, settings.max_cid),
             uncompressed_irs_owed: settings.loss_burst + 1,
             uncompressed_ir_due: 0,
+            former: Former::Nothing,
         }
+    }
+
+    /// For listeners who may have contexts from another compressor, as from before a restart.
+    pub fn after_another(settings: Settings) -> Self {
+        Self { former: Former::Unknown, ..Self::new(settings) }
     }
 
     pub fn settings(&self) -> &Settings {
@@ -50,7 +59,7 @@ impl Channel {
             let room =
                 (cid + 1).next_power_of_two().max(32).min(usize::from(self.settings.max_cid) + 1);
             self.flows.reserve_exact(room - self.flows.len());
-            self.flows.resize_with(cid + 1, || Flow::new(&self.settings));
+            self.flows.resize_with(cid + 1, || Flow::new(&self.settings, self.former));
         }
         self.flows[cid].restart(statics);
         Some(cid as u16)
@@ -78,6 +87,11 @@ impl Channel {
     /// Makes the next packet of every context an IR, after losses beyond the guarantee.
     pub fn refresh(&mut self) {
         self.flows.iter_mut().for_each(Flow::refresh);
+        self.refresh_uncompressed();
+    }
+
+    /// Makes the next packet of profile 0x0000 an IR, which needs no context.
+    pub fn refresh_uncompressed(&mut self) {
         self.uncompressed_ir_due = 0;
     }
 

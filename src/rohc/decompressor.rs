@@ -8,6 +8,7 @@ use super::header::{Header, StaticFields};
 use super::{Error, Format, MAX_CID, Packet, chains, co_common};
 use crate::wire::ip::IPV4_LEN;
 use foldhash::HashMap;
+use std::ops::Deref;
 
 /// This many failures among the last eight packets mean a damaged context (5.2.2).
 const FAILURES_FOR_DAMAGE: u32 = 2;
@@ -108,38 +109,53 @@ impl Decompressor {
 
 impl RtpFlow {
     fn decompress(&mut self, framed: &mut Framed, out: &mut Vec<u8>) -> Result<Format, Error> {
-        let (old, reader) = (&self.context, &mut framed.rest);
-        let mut new = old.clone();
-        let (format, received) = match framed.first {
-            framing::CO_REPAIR => {
-                let (header_crc, control_crc) = (reader.flags(0x80)?, reader.flags(0xf8)?);
-                chains::read_dynamic(reader, &mut new)?;
-                if new.control.crc3() != control_crc {
-                    return Err(Error::Crc);
-                }
-                (Format::CoRepair, ReceivedCrc::Seven(header_crc))
-            }
-            co_common::DISCRIMINATOR => (Format::CoCommon, co_common::read(reader, old, &mut new)?),
-            first => {
-                let layout = Layout::starting_with(first, &old.control)
-                    .ok_or(Error::Malformed("no such format"))?;
-                (layout.format, layout.read(first, reader, old, &mut new)?)
-            }
-        };
-        if format != Format::CoRepair {
-            chains::read_irregular(reader, &mut new)?;
-        }
+        let mut new = self.context.clone();
+        let (format, received) = read_compressed(framed, &self.context, &mut new)?;
         let weak = matches!(received, ReceivedCrc::Three(_));
         if weak && self.failures.count_ones() >= FAILURES_FOR_DAMAGE {
             return Err(Error::ContextDamaged);
         }
-        rebuild(&self.statics, &new, reader.0, Some(received), out)?;
+        rebuild(&self.statics, &new, framed.rest.0, Some(received), out)?;
         self.context = new;
         if !weak {
             self.failures = 0;
         }
         Ok(format)
     }
+}
+
+/// Whether a packet other than an IR would come out of this context.
+pub(super) fn would_pass(statics: &StaticFields, old: &Context, mut framed: Framed) -> bool {
+    let mut new = old.clone();
+    read_compressed(&mut framed, old, &mut new)
+        .is_ok_and(|(_, crc)| verified_header(statics, &new, framed.rest.0, Some(crc)).is_ok())
+}
+
+/// Reads the header into `new`, which starts as a copy of `old`.
+fn read_compressed(
+    framed: &mut Framed,
+    old: &Context,
+    new: &mut Context,
+) -> Result<(Format, ReceivedCrc), Error> {
+    let reader = &mut framed.rest;
+    let (format, received) = match framed.first {
+        framing::CO_REPAIR => {
+            let (header_crc, control_crc) = (reader.flags(0x80)?, reader.flags(0xf8)?);
+            chains::read_dynamic(reader, new)?;
+            if new.control.crc3() != control_crc {
+                return Err(Error::Crc);
+            }
+            return Ok((Format::CoRepair, ReceivedCrc::Seven(header_crc)));
+        }
+        co_common::DISCRIMINATOR => (Format::CoCommon, co_common::read(reader, old, new)?),
+        first => {
+            let layout = Layout::starting_with(first, &old.control)
+                .ok_or(Error::Malformed("no such format"))?;
+            (layout.format, layout.read(first, reader, old, new)?)
+        }
+    };
+    chains::read_irregular(reader, new)?;
+    Ok((format, received))
 }
 
 fn rebuild(
@@ -149,6 +165,17 @@ fn rebuild(
     received: Option<ReceivedCrc>,
     out: &mut Vec<u8>,
 ) -> Result<(), Error> {
+    out.extend_from_slice(&verified_header(statics, context, payload, received)?);
+    out.extend_from_slice(payload);
+    Ok(())
+}
+
+fn verified_header(
+    statics: &StaticFields,
+    context: &Context,
+    payload: &[u8],
+    received: Option<ReceivedCrc>,
+) -> Result<impl Deref<Target = [u8]>, Error> {
     let header = Header { fields: context.fields, csrc_list: &context.csrc_list, payload };
     if header.udp_len() + if statics.ipv6 { 0 } else { IPV4_LEN } > usize::from(u16::MAX) {
         return Err(Error::Malformed("longer than an IP packet can be"));
@@ -159,10 +186,5 @@ fn rebuild(
         Some(ReceivedCrc::Three(crc)) => HeaderCrc::of(&bytes).crc3() == crc,
         Some(ReceivedCrc::Seven(crc)) => HeaderCrc::of(&bytes).crc7() == crc,
     };
-    if !matches {
-        return Err(Error::Crc);
-    }
-    out.extend_from_slice(&bytes);
-    out.extend_from_slice(payload);
-    Ok(())
+    if matches { Ok(bytes) } else { Err(Error::Crc) }
 }

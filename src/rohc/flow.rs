@@ -7,14 +7,18 @@ use super::encoding::Lsb;
 use super::formats::{self, Layout};
 use super::framing::{self, Cid};
 use super::header::{DynamicFields, Header, StaticFields};
-use super::learn::Learner;
+use super::ip_id::IpIdLearner;
+use super::opening::Former;
 use super::refresh::{Booking, Schedule};
+use super::stride::Strides;
 use super::window::{Change, Unconfirmed, Window};
 use super::{Format, Settings, chains, co_common};
 use crate::clock::Nanos;
 
 /// No `co_repair` is shorter.
 const SHORTEST_CO_REPAIR: usize = 15;
+/// After so many late packets in a row, the sender has numbered afresh, and IRs say so.
+const MOST_LATE: u8 = 32;
 
 /// The fields up to `steady` are all that a steady packet touches, and share a cache line.
 #[repr(C, align(64))]
@@ -30,16 +34,19 @@ pub(super) struct Flow {
 
     started: bool,
     steady_packets: u8,
+    late_packets: u8,
     unconfirmed: Unconfirmed,
     window: Window,
-    learner: Learner,
+    strides: Strides,
+    ip_ids: IpIdLearner,
+    former: Former,
     pub booking: Booking,
     statics: StaticFields,
     last_csrc_list: Vec<u8>,
 }
 
 impl Flow {
-    pub fn new(settings: &Settings) -> Self {
+    pub fn new(settings: &Settings, former: Former) -> Self {
         Self {
             last: DynamicFields::default(),
             last_sent: 0,
@@ -50,9 +57,12 @@ impl Flow {
             steady: false,
             started: false,
             steady_packets: 0,
+            late_packets: 0,
             unconfirmed: Unconfirmed::default(),
             window: Window::new(settings.loss_burst),
-            learner: Learner::default(),
+            strides: Strides::new(0),
+            ip_ids: IpIdLearner::default(),
+            former,
             booking: Booking::default(),
             statics: StaticFields::default(),
             last_csrc_list: Vec::new(),
@@ -61,8 +71,10 @@ impl Flow {
 
     /// Turns the context over to a new flow.
     pub fn restart(&mut self, statics: StaticFields) {
+        if self.started {
+            self.former = Former::Known(self.statics, self.control, self.last);
+        }
         self.statics = statics;
-        self.learner = Learner::default();
         (self.started, self.steady, self.steady_packets, self.last_udp_len) = (false, false, 0, 0);
     }
 
@@ -142,7 +154,8 @@ impl Flow {
     ) -> Format {
         if std::mem::take(&mut self.steady) {
             self.window.refill(&self.control, &self.last);
-            self.learner.confirm();
+            self.strides.confirm(self.control.ts_stride, self.last.msn);
+            self.ip_ids = IpIdLearner::default();
         }
         let had_no_list = self.last_csrc_list.is_empty();
         let continues = self.started && had_no_list && self.continues_run(header);
@@ -151,34 +164,52 @@ impl Flow {
         } else {
             HeaderCrc::of(&header.to_bytes(&self.statics))
         };
+        let is_late = self.started && self.note_order(header.fields.msn);
         if self.started {
             self.note_changes(now, header);
         } else {
             self.start(&header.fields);
         }
-        let format = if self.unconfirmed.has(Change::Static) || now >= self.ir_due {
+        let is_opening = self.unconfirmed.has(Change::Static);
+        let compressed =
+            (!is_opening && now < self.ir_due).then(|| self.write_safe(cid, header, out));
+        let format = compressed.flatten().unwrap_or_else(|| {
+            self.former = if is_opening { self.former } else { Former::Nothing };
             self.write_ir(now, cid, header, schedule, out)
-        } else {
-            self.write_compressed(cid, header, out)
-        };
-        self.unconfirmed.count_packet();
-        self.window.push(&self.control, &header.fields);
+        });
+        if !is_late {
+            self.unconfirmed.count_packet();
+        }
+        self.window.push(&self.control, &header.fields, is_late);
         self.last_udp_len = header.udp_len();
         self.last_csrc_list.clear();
         self.last_csrc_list.extend_from_slice(header.csrc_list);
-        self.steady_packets = if continues { self.steady_packets.saturating_add(1) } else { 0 };
+        self.steady_packets =
+            if continues && !is_late { self.steady_packets.saturating_add(1) } else { 0 };
         self.steady = self.steady_packets >= self.window.len()
             && self.unconfirmed.is_empty()
+            && !self.former.needs_crc7()
             && (self.control.ipv6 || self.control.ip_id_behavior == IpIdBehavior::Zero)
             && Lsb::msn(4, self.control.reorder_ratio).reach() >= self.window.len().into();
         format
     }
 
+    /// Tells whether a decompressor may take the packet for a late one.
+    fn note_order(&mut self, msn: u16) -> bool {
+        self.late_packets = if self.window.is_late(msn) { self.late_packets + 1 } else { 0 };
+        if self.late_packets > MOST_LATE {
+            self.late_packets = 0;
+            self.unconfirmed.set(Change::Static, self.window.len());
+        }
+        self.late_packets > 0
+    }
+
     fn start(&mut self, fields: &DynamicFields) {
-        self.started = true;
+        (self.started, self.late_packets) = (true, 0);
+        (self.strides, self.ip_ids) = (Strides::new(fields.msn), IpIdLearner::default());
         self.control.ipv6 = self.statics.ipv6;
         self.control.ts_stride = TS_STRIDE_DEFAULT;
-        self.control.ip_id_behavior = Learner::first_behavior(self.statics.ipv6, fields.ip_id);
+        self.control.ip_id_behavior = IpIdLearner::first_behavior(self.statics.ipv6, fields.ip_id);
         self.control.checksum_used = fields.checksum != 0;
         self.unconfirmed = Unconfirmed::default();
         self.unconfirmed.set(Change::Static, self.window.len());
@@ -186,9 +217,9 @@ impl Flow {
 
     fn note_changes(&mut self, now: Nanos, header: &Header) {
         let (old, new, before) = (&self.last, &header.fields, self.control);
-        let stride =
-            self.learner.stride(before.ts_stride, old, new, now.saturating_sub(self.last_sent));
-        let behavior = self.learner.behavior(&before, old.ip_id, new.ip_id);
+        let gap = now.saturating_sub(self.last_sent);
+        let stride = self.strides.choose(old, new, gap, self.window.len());
+        let behavior = self.ip_ids.behavior(&before, old.ip_id, new.ip_id);
         let checksum_used = new.checksum != 0;
         self.control =
             Control { ts_stride: stride, ip_id_behavior: behavior, checksum_used, ..before };
@@ -210,14 +241,29 @@ impl Flow {
         note(Change::PadOrExtension, (new.pad_bit, new.extension) != (old.pad_bit, old.extension));
     }
 
+    /// Writes nothing if the CID's former context would take the packet for its own.
+    fn write_safe(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Option<Format> {
+        let start = out.len();
+        let format = self.write_compressed(cid, header, out);
+        if !self.former.needs_crc7() {
+            return Some(format);
+        }
+        let end = out.len();
+        out.extend_from_slice(header.payload);
+        let is_safe = !self.former.would_pass(cid, &out[start..]);
+        out.truncate(if is_safe { end } else { start });
+        is_safe.then_some(format)
+    }
+
     fn write_compressed(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Format {
         let (control, fields, crc) = (&self.control, &header.fields, self.last_crc);
-        if self.unconfirmed.has(Change::ChecksumUsed) {
+        if self.unconfirmed.has(Change::ChecksumUsed) || matches!(self.former, Former::Unknown) {
             return self.write_co_repair(cid, header, out);
         }
         let distances = self.window.distances(control, fields);
         if self.unconfirmed.is_empty()
-            && let Some(layout) = Layout::shortest(control, fields.marker, &distances)
+            && let Some(layout) =
+                Layout::shortest(control, fields.marker, self.former.needs_crc7(), &distances)
         {
             cid.frame(out, |out| layout.write(control, fields, crc, out));
             chains::write_irregular(control, fields, out);

@@ -85,12 +85,18 @@ impl Layout {
     }
 
     /// The shortest format that decodes from every reference in the window.
-    pub fn shortest(control: &Control, marker: bool, from: &Distances) -> Option<&'static Self> {
+    pub fn shortest(
+        control: &Control,
+        marker: bool,
+        needs_crc7: bool,
+        from: &Distances,
+    ) -> Option<&'static Self> {
         Self::usable(control).find(|layout| {
             let fits = |field, steps, otherwise| {
                 layout.bits(field).map_or(otherwise, |bits| Lsb::quarter(bits).covers(steps))
             };
             fits(TsScaled, from.ts_scaled, from.ts_inferable)
+                && (!needs_crc7 || layout.bits(Crc) == Some(7))
                 && (!marker || layout.bits(Marker).is_some())
                 && (!control.ip_id_behavior.is_sequential()
                     || fits(IpId, from.ip_id_offset, from.ip_id_offset.all_zero()))

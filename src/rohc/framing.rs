@@ -32,6 +32,11 @@ impl Cid {
         }
     }
 
+    /// Takes apart a packet that was written with this CID.
+    pub fn parse(self, packet: &[u8]) -> Result<Framed<'_>, Error> {
+        Framed::parse(packet, if self.large { super::MAX_CID } else { LARGEST_SMALL_CID })
+    }
+
     /// Writes a header's first octet, with a small CID before it or a large one after it.
     #[inline]
     pub fn write_with(self, first: u8, out: &mut Vec<u8>) {

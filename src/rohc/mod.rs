@@ -30,8 +30,10 @@ mod flow;
 mod formats;
 mod framing;
 mod header;
-mod learn;
+mod ip_id;
+mod opening;
 mod refresh;
+mod stride;
 mod window;
 
 pub(crate) use channel::{Channel, HeaderCosts};

@@ -3,6 +3,7 @@
 use super::context::Control;
 use super::encoding::Steps;
 use super::header::DynamicFields;
+use crate::wire::rtp::is_ahead;
 
 /// `inferred_scaled_field` (6.6.10).
 pub(super) fn infer_timestamp(reference: u32, msn_steps: i16, stride: u32) -> u32 {
@@ -26,29 +27,42 @@ pub(super) struct Distances {
     pub ip_id_offset: Steps,
 }
 
-/// The last `loss_burst + 1` headers sent.
+/// Each half holds `loss_burst + 1` headers. The first has the last that were sent. The second has
+/// the last that were not late, since a decompressor may ignore the others (5.2.2).
 pub(super) struct Window {
     references: Box<[Reference]>,
-    oldest: usize,
+    oldest: [u8; 2],
+    highest_msn: u16,
 }
 
 impl Window {
     pub fn new(loss_burst: u8) -> Self {
         Self {
-            references: vec![Reference::default(); usize::from(loss_burst) + 1].into(),
-            oldest: 0,
+            references: vec![Reference::default(); 2 * (usize::from(loss_burst) + 1)].into(),
+            oldest: [0; 2],
+            highest_msn: 0,
         }
     }
 
     pub fn len(&self) -> u8 {
-        self.references.len() as u8
+        (self.references.len() / 2) as u8
     }
 
-    pub fn push(&mut self, control: &Control, fields: &DynamicFields) {
-        let DynamicFields { timestamp, msn, .. } = *fields;
-        self.references[self.oldest] =
-            Reference { timestamp, msn, ip_id_offset: control.ip_id_offset(fields) };
-        self.oldest = if self.oldest + 1 == self.references.len() { 0 } else { self.oldest + 1 };
+    pub fn is_late(&self, msn: u16) -> bool {
+        !is_ahead(msn, self.highest_msn)
+    }
+
+    pub fn push(&mut self, control: &Control, fields: &DynamicFields, is_late: bool) {
+        let (DynamicFields { timestamp, msn, .. }, len) = (*fields, self.len());
+        let halves = self.references.chunks_mut(len.into()).zip(&mut self.oldest);
+        for (half, oldest) in halves.take(if is_late { 1 } else { 2 }) {
+            half[usize::from(*oldest)] =
+                Reference { timestamp, msn, ip_id_offset: control.ip_id_offset(fields) };
+            *oldest = if *oldest + 1 == len { 0 } else { *oldest + 1 };
+        }
+        if !is_late {
+            self.highest_msn = msn;
+        }
     }
 
     /// Fills the window with the steady run that ended in `last`.
@@ -56,7 +70,7 @@ impl Window {
         for back in (0..i16::from(self.len())).rev() {
             let timestamp = infer_timestamp(last.timestamp, -back, control.ts_stride);
             let msn = last.msn.wrapping_sub(back as u16);
-            self.push(control, &DynamicFields { timestamp, msn, ..*last });
+            self.push(control, &DynamicFields { timestamp, msn, ..*last }, false);
         }
     }
 

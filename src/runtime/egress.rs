@@ -3,7 +3,7 @@
 use super::ingress::Ingress;
 use super::lane::{Lane, Outcome, Scratch};
 use super::reach::Step;
-use super::unicast::Unicast;
+use super::unicast::{Source, Unicast};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::pipeline::{Loss, Output, Shard, Via};
 use crate::slots::{Slot, Slots};
@@ -19,6 +19,7 @@ pub(super) struct Egress {
     pub bearers: Slots<Lane>,
     /// For IPv4 and IPv6 members.
     unicast: [Unicast; 2],
+    pub sources: Slots<Source>,
     /// The bearers that have something queued or held.
     busy: Vec<Slot>,
     /// Those that have failed since the shard was last told.
@@ -38,6 +39,7 @@ impl Egress {
         Self {
             bearers: Slots::default(),
             unicast: Default::default(),
+            sources: Slots::default(),
             busy: Vec::new(),
             failed: Vec::new(),
             next_route: 0,
@@ -59,6 +61,13 @@ impl Egress {
         tunnels.chain(self.unicast.iter_mut().map(|it| it.vacate(port))).fold(false, |a, b| a | b)
     }
 
+    /// Its slot may go to another, so nothing may wait for it any longer.
+    pub fn close_source(&mut self, slot: Slot, shard: &mut Shard) {
+        self.sources.remove(slot);
+        let lost = self.unicast.iter_mut().map(|unicast| unicast.drop_held_for(slot)).sum();
+        shard.lose(None, Loss::SendFailed, lost);
+    }
+
     /// Sends and clears `out`, and tells the shard what was lost.
     pub fn flush(&mut self, now: Nanos, out: &mut Output, ingress: &Ingress, shard: &mut Shard) {
         self.sort(out, ingress, shard);
@@ -66,7 +75,8 @@ impl Egress {
             let Some(lane) = self.bearers.get_mut(slot) else { return false };
             self.tap_missed += lane.taps.feed(out, &lane.queue) as u64;
             let had_trouble = lane.reach.has_trouble();
-            let outcome = lane.flush(now, out, &mut self.scratch);
+            let outcome =
+                lane.flush(now, out, &mut self.scratch, &|leg| shard.outranks_on(slot, leg));
             if outcome != Outcome::default() {
                 count(shard, slot, &outcome);
                 let fault = outcome.fault.filter(|_| !had_trouble);
@@ -76,7 +86,11 @@ impl Egress {
         });
         for unicast in self.unicast.iter_mut().filter(|it| !it.queue.is_empty() || it.is_holding())
         {
-            shard.lose(None, Loss::SendFailed, unicast.flush(out, &mut self.scratch.batch));
+            shard.lose(
+                None,
+                Loss::SendFailed,
+                unicast.flush(out, &self.sources, &mut self.scratch.batch),
+            );
         }
         if !out.packets.is_empty() {
             let sent = sys::unix_time();
@@ -151,7 +165,7 @@ impl Egress {
                     }
                     lane.queue.push(at);
                 }
-                Via::Unicast => {
+                Via::Unicast(_) => {
                     self.unicast[usize::from(packet.destination.is_ipv6())].queue.push(at)
                 }
                 Via::Port(port) => {

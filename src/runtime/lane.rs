@@ -3,13 +3,15 @@
 //! Each bearer has a connected socket of its own. That saves a route lookup for each message, and
 //! an unreachable BM-SC can fill no buffer and raise no error but its own.
 
-use super::held::Held;
+use super::held::{Claim, Held};
 use super::reach::{Fault, Hosts, Reach};
 use super::runs::Runs;
 use super::taps::Taps;
 use super::tunnel::{Tunnel, fault_of};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::pipeline::{Output, Packet};
+use crate::slots::Slot;
+use crate::subchannel::Rank;
 use crate::sys::{self, SendBatch};
 use std::io;
 use std::net::{IpAddr, UdpSocket};
@@ -123,22 +125,28 @@ impl Lane {
         fault.inspect(|&fault| self.reach.note_fault(now, fault))
     }
 
-    /// Sends the queue, after whatever was held back.
+    /// Sends the queue, after whatever was held back. `outranks` gives the rank of a leg that is not
+    /// the lowest here.
     pub fn flush(
         &mut self,
         now: Nanos,
         out: &Output,
         scratch: &mut Scratch<impl Kernel>,
+        outranks: &dyn Fn(Slot) -> Option<Rank>,
     ) -> Outcome {
         let (mut outcome, mut queue) = (Outcome::default(), std::mem::take(&mut self.queue));
-        if let Some((held, order)) = self.held.take() {
-            self.send(now, &held, &order, scratch, &mut outcome);
+        if let Some(held) = self.held.take() {
+            let order = held.in_time(now);
+            outcome.queue_full += held.claims.len() - order.len();
+            let unsent = self.send(now, &held.out, &order, scratch, &mut outcome);
+            self.hold(&held.out, unsent, |at| held.claims[at as usize], &mut outcome);
         }
-        if self.is_holding() {
-            self.hold_control(out, &queue, &mut outcome);
-        } else if !queue.is_empty() {
-            self.send(now, out, &queue, scratch, &mut outcome);
-        }
+        let unsent = match self.is_holding() || queue.is_empty() {
+            true => &queue,
+            false => self.send(now, out, &queue, scratch, &mut outcome),
+        };
+        let claim = |at| Some((outranks(out.packets[at as usize].leg)?, now));
+        self.hold(out, unsent, claim, &mut outcome);
         queue.clear();
         self.queue = queue;
         outcome.fault.inspect(|&fault| self.reach.note_fault(now, fault));
@@ -168,22 +176,23 @@ impl Lane {
         self.tunnel.ends.route().is_ok_and(|source| self.tunnel.follow(source))
     }
 
-    fn send(
+    /// Gives what found the socket full.
+    fn send<'a>(
         &mut self,
         now: Nanos,
         out: &Output,
         queue: &[u32],
-        scratch: &mut Scratch<impl Kernel>,
+        scratch: &'a mut Scratch<impl Kernel>,
         outcome: &mut Outcome,
-    ) {
+    ) -> &'a [u32] {
         if !self.reach.may_send() {
             outcome.held_back += queue.len();
-            return;
+            return &[];
         }
         let Scratch { runs, batch, kernel } = scratch;
         let most_segments = if now < self.without_gso_until { 1 } else { self.most_segments };
         runs.arrange(&out.packets, queue, most_segments);
-        let mut order = &runs.order[..];
+        let (mut order, mut unsent) = (&runs.order[..], &[][..]);
         fill(batch, out, order, runs.messages.iter().copied());
         let (mut next, mut tries, mut any_sent) = (0, 0, false);
         while next < batch.len() {
@@ -209,7 +218,7 @@ impl Lane {
                 Some(libc::EINTR) => {}
                 Some(libc::EAGAIN | libc::ENOBUFS) => {
                     self.without_gso_until = now + WITHOUT_GSO;
-                    self.hold_control(out, &order[datagrams.start..], outcome);
+                    unsent = &order[datagrams.start..];
                     break;
                 }
                 _ if tries < MOST_TRIES && (self.take_reports(outcome) || self.has_moved(now)) => {}
@@ -236,10 +245,18 @@ impl Lane {
             self.last_sent = Some(now);
             self.reach.note_sent(now);
         }
+        unsent
     }
 
-    fn hold_control(&mut self, out: &Output, unsent: &[u32], outcome: &mut Outcome) {
-        outcome.queue_full += unsent.iter().filter(|&&at| !self.held.offer(out, at)).count();
+    fn hold(
+        &mut self,
+        out: &Output,
+        unsent: &[u32],
+        claim: impl Fn(u32) -> Claim,
+        outcome: &mut Outcome,
+    ) {
+        outcome.queue_full +=
+            unsent.iter().filter(|&&at| !self.held.offer(out, at, claim(at))).count();
     }
 }
 

@@ -1,6 +1,6 @@
 //! Ordering one bearer's packets into runs of equal size, which GSO sends at the price of one.
 
-use crate::pipeline::Packet;
+use crate::pipeline::{EVERY_LEG, Packet};
 
 /// The most that one UDP send can carry.
 const MOST_OCTETS: usize = 65_000;
@@ -19,7 +19,8 @@ struct Run {
 /// Without ROHC, control still counts as one flow: all Maps share an SSRC and its replay window.
 fn bits(packet: &Packet) -> u128 {
     let flow = packet.cid.or(packet.media.is_none().then_some(0));
-    1 << (packet.leg % 64) | flow.map_or(0, |cid| 1 << (64 + cid % 64))
+    let legs = if packet.leg == EVERY_LEG { u64::MAX } else { 1 << (packet.leg % 64) };
+    u128::from(legs) | flow.map_or(0, |cid| 1 << (64 + cid % 64))
 }
 
 #[derive(Default)]

@@ -80,7 +80,8 @@ impl Sidecar {
         let (open_files, store) = (sys::raise_open_file_limit()?, Arc::new(store));
         let (name_changed, name_changes) = crossbeam_channel::bounded(1);
         let names = Names::new(store.addresses()?, name_changed);
-        let (log, events) = watch::channel(EventLog::new(store.count_run()?));
+        let runs_before = store.count_run()?;
+        let (log, events) = watch::channel(EventLog::new(runs_before));
         let ledgers = store.ledgers()?;
         let (logbook, Recovered { entries, is_incomplete, doubt }) = Logbook::open(&store)?;
         if is_incomplete {
@@ -104,6 +105,7 @@ impl Sidecar {
                 origin,
                 logbook: logbook.clone(),
                 doubt,
+                has_run_before: runs_before > 0,
                 hosts: Arc::clone(&hosts),
             };
             let thread = thread::Builder::new()

@@ -48,7 +48,7 @@ impl Sockets {
         match object {
             Object::Call(call) => {
                 let (mut ports, mut new) = (Vec::<(SocketAddr, _)>::new(), 0);
-                for (field, address, _) in call.ports() {
+                for (field, address) in call.sockets() {
                     let open = opened.ports.get(&address).or(self.ports.get(&address));
                     let socket = match open.cloned() {
                         _ if ports.iter().any(|port| port.0 == address) => continue,
@@ -60,6 +60,9 @@ impl Sockets {
                     };
                     ports.push((address, socket));
                 }
+                let sources = call.unicast_sources().map(|it| Some(call.socket_for(it?)));
+                let sending = ports.iter().filter(|port| sources.contains(&Some(port.0)));
+                sending.for_each(|(_, socket)| prepare_for_unicast(socket));
                 opened.ports.extend(ports);
                 opened.new += new;
             }
@@ -125,8 +128,7 @@ impl Sockets {
             }
             _ => None,
         });
-        for (_, address, _) in old_calls.flat_map(|call| call.ports()).filter(|it| !is_used(&it.1))
-        {
+        for (_, address) in old_calls.flat_map(|call| call.sockets()).filter(|it| !is_used(&it.1)) {
             self.drops_at_closed_ports +=
                 self.ports.remove(&address).map_or(0, |socket| sys::kernel_drops(&socket));
         }
@@ -150,6 +152,18 @@ fn tunnel(bearer: &BearerConfig) -> io::Result<Tunnel> {
         });
     }
     Ok(tunnel)
+}
+
+fn prepare_for_unicast(socket: &UdpSocket) {
+    static WARNED: Once = Once::new();
+    if let Ok(Some(octets)) = sys::enlarge_send_buffer(socket) {
+        WARNED.call_once(|| {
+            tracing::warn!(
+                octets,
+                "the send buffer of unicast_from is capped, and members who answer no ARP could fill it; sysctl net.core.wmem_max=8388608"
+            )
+        });
+    }
 }
 
 fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {

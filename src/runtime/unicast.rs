@@ -1,19 +1,41 @@
-//! A worker's socket for the members of one IP version. What fails for one member must cost no
+//! A worker's sending to the members of one IP version. What fails for one member must cost no
 //! other member a packet.
 
 use super::held::Held;
 use super::tunnel::any_source;
-use crate::pipeline::Output;
+use crate::pipeline::{Origin, Output};
+use crate::slots::{Slot, Slots};
 use crate::sys::{self, SendBatch};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
 
 /// Any member's ICMP error fails the next send, to whomever.
 const MOST_TRIES: u32 = 16;
 
+/// A port that a call names for its unicast.
+pub(super) struct Source {
+    socket: Arc<UdpSocket>,
+    bound: SocketAddr,
+}
+
+impl Source {
+    pub fn new(socket: Arc<UdpSocket>, bound: SocketAddr) -> Self {
+        Self { socket, bound }
+    }
+}
+
+fn origin_at(out: &Output, at: u32) -> Origin {
+    out.origin_of(&out.packets[at as usize]).unwrap_or_default()
+}
+
+fn source_at(out: &Output, at: u32) -> Option<Slot> {
+    origin_at(out, at).source.map(|(_, slot)| slot)
+}
+
 #[derive(Default)]
 pub(super) struct Unicast {
-    /// Opened when it is first needed.
+    /// For the calls that name none. Opened when it is first needed.
     socket: Option<UdpSocket>,
     /// Positions in this round's output.
     pub queue: Vec<u32>,
@@ -34,18 +56,25 @@ impl Unicast {
         self.port() == Some(port) && self.socket.take().is_some()
     }
 
+    /// Tells how many packets that loses.
+    pub fn drop_held_for(&mut self, source: Slot) -> usize {
+        let Some(held) = self.held.take() else { return 0 };
+        let others = held.all().into_iter().filter(|&at| source_at(&held.out, at) != Some(source));
+        held.claims.len() - others.filter(|&at| self.held.offer(&held.out, at, None)).count()
+    }
+
     /// Sends the queue, after whatever was held back. Tells how many packets are lost.
-    pub fn flush(&mut self, out: &Output, batch: &mut SendBatch) -> usize {
+    pub fn flush(&mut self, out: &Output, sources: &Slots<Source>, batch: &mut SendBatch) -> usize {
         let (mut queue, mut lost) = (std::mem::take(&mut self.queue), 0);
-        if let Some((held, order)) = self.held.take() {
-            lost += self.send(&held, &order, batch);
+        if let Some(held) = self.held.take() {
+            lost += self.send(&held.out, &held.all(), sources, batch);
         }
         queue.retain(|&at| {
             let waits = self.held.has_any_for(out.packets[at as usize].destination);
-            lost += usize::from(waits && !self.held.offer(out, at));
+            lost += usize::from(waits && !self.held.offer(out, at, None));
             !waits
         });
-        lost += self.send(out, &queue, batch);
+        lost += self.send(out, &queue, sources, batch);
         queue.clear();
         self.queue = queue;
         lost
@@ -64,24 +93,53 @@ impl Unicast {
         any
     }
 
-    fn send(&mut self, out: &Output, order: &[u32], batch: &mut SendBatch) -> usize {
+    fn send(
+        &mut self,
+        out: &Output,
+        order: &[u32],
+        sources: &Slots<Source>,
+        batch: &mut SendBatch,
+    ) -> usize {
+        let runs = order.chunk_by(|&a, &b| source_at(out, a) == source_at(out, b));
+        runs.map(|run| {
+            self.send_by(source_at(out, run[0]).map(|slot| &sources[slot]), out, run, batch)
+        })
+        .sum()
+    }
+
+    fn send_by(
+        &mut self,
+        source: Option<&Source>,
+        out: &Output,
+        order: &[u32],
+        batch: &mut SendBatch,
+    ) -> usize {
         batch.clear();
-        for packet in order.iter().map(|&at| &out.packets[at as usize]) {
-            batch.push(Some(packet.destination), [packet.range()]);
+        for &at in order {
+            let (packet, origin) = (&out.packets[at as usize], origin_at(out, at));
+            let (mut to, mut from) = (packet.destination, None);
+            if let Some((bound, (wanted, _))) = source.map(|it| it.bound).zip(origin.source) {
+                if bound.is_ipv6() && to.is_ipv4() {
+                    to.set_ip(crate::wire::ip::to_ipv6(to.ip()).into());
+                }
+                from = Some(wanted.ip().to_canonical()).filter(|_| wanted != bound);
+            }
+            batch.push_from(from, origin.dscp, to, packet.range());
         }
         let (mut next, mut tries, mut lost) = (0, 0, 0);
         while next < order.len() {
             let to = out.packets[order[next] as usize].destination;
-            let sent = self.socket(to).and_then(|socket| batch.send(socket, &out.bytes, next));
+            let socket = source.map_or_else(|| self.socket(to), |source| Ok(&*source.socket));
+            let sent = socket.and_then(|socket| batch.send(socket, &out.bytes, next));
             tries += 1;
             match sent.map_err(|error| error.raw_os_error()) {
                 Ok(sent) => (next, tries) = (next + sent, 0),
-                Err(Some(libc::EAGAIN)) if tries < MOST_TRIES => {
+                Err(Some(libc::EAGAIN)) if source.is_none() && tries < MOST_TRIES => {
                     self.take_reports(&mut lost);
                     self.renew(to);
                 }
                 Err(Some(libc::EAGAIN | libc::ENOBUFS)) => {
-                    lost += usize::from(!self.held.offer(out, order[next]));
+                    lost += usize::from(!self.held.offer(out, order[next], None));
                     (next, tries) = (next + 1, 0);
                 }
                 Err(_) => {

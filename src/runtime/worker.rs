@@ -6,6 +6,7 @@ use super::lane::Lane;
 use super::mailbox::{Mailbox, Request, WorkerReport};
 use super::opened::Opened;
 use super::reach::Hosts;
+use super::unicast::Source;
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, nanos};
 use crate::pipeline::{Arrival, Command, Event, Output, Shard};
 use crate::store::Logbook;
@@ -47,6 +48,7 @@ pub(super) struct WorkerSetup {
     pub logbook: Arc<Logbook>,
     /// See [`Shard::start_remembering`].
     pub doubt: Duration,
+    pub has_run_before: bool,
     pub hosts: Arc<Mutex<Hosts>>,
 }
 
@@ -68,15 +70,25 @@ pub(super) struct Worker {
 
 impl Worker {
     pub fn run(setup: WorkerSetup) -> io::Result<()> {
-        let WorkerSetup { index, core, poll, mailboxes, events, origin, logbook, doubt, hosts } =
-            setup;
+        let WorkerSetup {
+            index,
+            core,
+            poll,
+            mailboxes,
+            events,
+            origin,
+            logbook,
+            doubt,
+            has_run_before,
+            hosts,
+        } = setup;
         if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
             tracing::warn!(worker = index, core, "cannot pin the worker to its core");
         }
         sys::sharpen_sleep();
         mailboxes[index].thread.get_or_init(std::thread::current);
         let mut shard = Shard::new(index, mailboxes.len());
-        shard.start_remembering(nanos(doubt));
+        shard.start_remembering(nanos(doubt), has_run_before);
         let (ingress, egress, out) = (Ingress::new(poll), Egress::new(), Output::default());
         Self {
             index,
@@ -283,6 +295,16 @@ impl Worker {
             Command::ClosePort(slot) => {
                 self.flush(now);
                 return self.ingress.close(*slot);
+            }
+            Command::OpenSource(slot, address) => {
+                let source = Source::new(sockets.ports[address].clone(), *address);
+                self.egress.sources.insert(*slot, source);
+                return Ok(());
+            }
+            Command::CloseSource(slot) => {
+                self.flush(now);
+                self.egress.close_source(*slot, &mut self.shard);
+                return Ok(());
             }
             Command::PutBearer { slot, .. } if tunnel.is_some() => *slot,
             Command::RemoveBearer(slot) => *slot,

@@ -1,6 +1,6 @@
 //! What the participating function must tell others about a bearer, and how much it holds.
 
-use super::pool::{self, Stock};
+use super::pool::{self, Freed, Stock};
 use super::rate::Demand;
 use crate::config::{BearerConfig, Compression, Multiplex, Name, System, Timers};
 use schemars::JsonSchema;
@@ -28,6 +28,8 @@ pub(crate) struct Announcement {
     /// With `compression = "bmsc"`: what to ask the BM-SC to compress (TS 29.468), under `max_cid`.
     pub bmsc_flows: Vec<Flows>,
     pub capacity: Capacity,
+    /// A listener who tunes in can hear all speech sent from this much later.
+    pub late_entry_ms: u32,
 }
 
 /// The inner packets to `first_port` and to every `port_step` ports up to `last_port`.
@@ -73,6 +75,7 @@ impl Announcement {
                 vec![]
             },
             capacity: capacity(bearer, control_overhead, timers),
+            late_entry_ms: bearer.late_entry_ms(timers),
         }
     }
 }
@@ -106,14 +109,15 @@ fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers
         srtp_overhead: 28,
         floor_overhead: 24,
         qci: Box::default(),
+        priority: 0,
     };
     let mut stock = Stock::new(bearer.clone(), control_overhead, 0);
-    let kbps_each = stock.price(timers, &demand, stock.has_cid()) as f64 / 1000.0;
+    let kbps_each = stock.price(timers, &demand, stock.has_cid(Freed::default())) as f64 / 1000.0;
     let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };
-    while stock.rank(timers, &demand).is_ok()
+    while stock.suitability(timers, &demand, Freed::default()).is_ok()
         && let Some(free) = stock.lanes.take(false)
     {
-        let grant = stock.grant(0, 0, free.lane, timers, &demand);
+        let grant = stock.grant(0, <_>::default(), free.lane, timers, &demand);
         capacity.conversations += 1;
         capacity.compressed += usize::from(grant.with_cid);
     }

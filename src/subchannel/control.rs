@@ -1,14 +1,14 @@
-//! The conversations and bearer pools of some areas: admission, the waiting line, and timers.
+//! The conversations and bearer pools of some areas: their inputs, their timers, and changes to them.
 
-use super::conversation::Conversation;
-use super::lanes::{Free, Vacated};
+use super::conversation::{Conversation, Turn, after};
+use super::lanes::Vacated;
+use super::maps::Cause;
 use super::pool::Stock;
-use super::{Air, Demand, Ending, Grant, Lack, Order, State};
+use super::{Air, Demand, Ending, Order, Rank, State, Urgency};
 use crate::clock::Nanos;
-use crate::config::{BearerConfig, Multiplex, Timers};
+use crate::config::{BearerConfig, Timers};
 use crate::slots::{Slot, Slots};
-use crate::wire::floor::FloorKind;
-use crate::wire::subchannel::Notice;
+use crate::wire::floor::{Floor, FloorKind};
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::sync::Arc;
@@ -16,8 +16,7 @@ use std::sync::Arc;
 #[derive(Default)]
 pub(super) struct Area {
     pub bearers: Vec<Slot>,
-    /// By ticket.
-    pub waiting: BTreeMap<u64, Slot>,
+    pub waiting: BTreeMap<Turn, Slot>,
 }
 
 #[derive(Default)]
@@ -32,6 +31,8 @@ pub(crate) struct Control {
     /// Where room may have appeared, or someone has lost theirs.
     pub(super) unsettled: BTreeSet<Slot>,
     pub(super) tickets: u64,
+    /// Kept for its memory.
+    pub(super) due_maps: Vec<Slot>,
     /// See [`Self::start_remembering`].
     pub(super) remembers: bool,
     pub(super) doubt_until: Nanos,
@@ -44,6 +45,10 @@ impl Control {
 
     pub fn state(&self, conversation: Slot) -> State {
         self.conversations[conversation].state
+    }
+
+    pub fn rank(&self, conversation: Slot) -> Rank {
+        self.conversations[conversation].rank()
     }
 
     pub fn waiting(&self) -> usize {
@@ -63,43 +68,67 @@ impl Control {
 
     /// RTP has come. It goes on the bearer if the state is then `Active`.
     #[inline]
-    pub fn media(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) -> State {
+    pub fn media(&mut self, now: Nanos, slot: Slot, ssrc: u32, air: &mut impl Air) -> State {
         let conversation = &mut self.conversations[slot];
-        conversation.last_input = now;
+        conversation.note_speech(now, ssrc);
         match conversation.state {
-            State::Idle | State::Unmapping => self.start(now, slot, air),
-            state => state,
+            State::Idle | State::Unmapping => {
+                self.forget_old_urgency(now, slot);
+                self.start(now, slot, air)
+            }
+            state => {
+                conversation.last_input = now;
+                if state == State::Active && now >= conversation.map_due {
+                    self.repeat_map(now, slot, Cause::Speech, air);
+                }
+                state
+            }
         }
     }
 
     /// A floor message that is no copy has come. Unless it is a Floor Request, it goes on the
-    /// bearer if the state is then `Active`.
-    pub fn floor(
-        &mut self,
-        now: Nanos,
-        slot: Slot,
-        kind: FloorKind,
-        message: &[u8],
-        air: &mut impl Air,
-    ) -> State {
-        let state = match (self.state(slot), kind) {
-            (State::Idle | State::Unmapping, FloorKind::Request | FloorKind::Taken) => {
-                self.start(now, slot, air)
-            }
-            (state @ (State::Idle | State::Unmapping), _) => return state,
-            (state, _) => state,
-        };
-        if kind != FloorKind::Request {
-            let conversation = &mut self.conversations[slot];
-            conversation.last_input = now;
-            conversation.remember_floor(now, kind, message, &self.timers);
-            self.arm(slot);
+    /// bearer if the state is then `Active`. Once it has, call [`Self::settle`].
+    pub fn floor(&mut self, now: Nanos, slot: Slot, floor: Floor, air: &mut impl Air) -> State {
+        let (has_ended, had) = (self.has_ended(slot), self.rank(slot));
+        if has_ended {
+            self.forget_old_urgency(now, slot);
         }
-        state
+        self.rerank(slot, |conversation| conversation.urgency = conversation.urgency.after(floor));
+        self.conversations[slot].withdraw_floor(now, floor);
+        match floor.kind {
+            FloorKind::Request | FloorKind::Taken if has_ended => _ = self.start(now, slot, air),
+            _ if has_ended => return self.state(slot),
+            _ if self.rank(slot) > had => self.settle(now, air),
+            _ => {}
+        }
+        let conversation = &mut self.conversations[slot];
+        if floor.kind != FloorKind::Request {
+            conversation.last_input = now;
+            conversation.remember_floor(now, floor, &self.timers);
+        }
+        if conversation.shares_media_port || conversation.rank() != had {
+            conversation.report(air);
+        }
+        self.arm(slot);
+        self.state(slot)
+    }
+
+    fn has_ended(&self, slot: Slot) -> bool {
+        matches!(self.state(slot), State::Idle | State::Unmapping)
+    }
+
+    /// An emergency outlasts a move to unicast, but not its conversation's silence.
+    fn forget_old_urgency(&mut self, now: Nanos, slot: Slot) {
+        if self.conversations[slot].has_fallen_silent(now, &self.timers) {
+            self.rerank(slot, |conversation| conversation.urgency = Urgency::Normal);
+        }
     }
 
     /// Tells whether the order has a procedure in the present state.
     pub fn order(&mut self, now: Nanos, slot: Slot, order: Order, air: &mut impl Air) -> bool {
+        if self.has_ended(slot) {
+            self.forget_old_urgency(now, slot);
+        }
         match (self.state(slot), order) {
             (State::Idle | State::Unmapping | State::Held, Order::Map) => {
                 self.start(now, slot, air);
@@ -131,7 +160,10 @@ impl Control {
                 self.conversations.get_mut(slot).filter(|conversation| conversation.wake_at == at);
             let Some(conversation) = live else { continue };
             conversation.wake_at = Nanos::MAX;
-            if let Some(ending) = conversation.expire(now, &self.timers, air) {
+            if conversation.needs_map(now, &self.timers) {
+                self.repeat_map(now, slot, Cause::Timer, air);
+            }
+            if let Some(ending) = self.conversations[slot].expire(now, &self.timers, air) {
                 self.end(slot, ending, State::Idle, air);
             }
             self.arm(slot);
@@ -139,27 +171,16 @@ impl Control {
         self.settle(now, air);
     }
 
-    /// Offers what room there is to those who wait. Call it after a run of changes or orders.
-    pub fn settle(&mut self, now: Nanos, air: &mut impl Air) {
-        while let Some(area) = self.unsettled.pop_first() {
-            self.rescue(now, area, air);
-            let mut from = 0;
-            while let Some((&ticket, &slot)) = self.areas[area].waiting.range(from..).next() {
-                from = ticket + 1;
-                self.seek_room(now, slot, air);
-            }
-        }
-    }
-
-    pub fn set_timers(&mut self, timers: Timers, air: &mut impl Air) {
+    pub fn set_timers(&mut self, now: Nanos, timers: Timers, air: &mut impl Air) {
         self.timers = timers;
         let bearers: Vec<_> = self.bearers.iter().map(|(slot, _)| slot).collect();
-        bearers.into_iter().for_each(|bearer| self.reprice_bearer(bearer, air));
+        bearers.into_iter().for_each(|bearer| self.reprice_bearer(now, bearer, air));
         self.conversation_slots().into_iter().for_each(|slot| self.arm(slot));
     }
 
     pub fn put_conversation(
         &mut self,
+        now: Nanos,
         slot: Slot,
         area: Slot,
         demand: Box<Demand>,
@@ -173,12 +194,13 @@ impl Control {
         if conversation.demand == demand {
             return;
         }
-        conversation.demand = demand;
+        let bearer = conversation.grant.map(|grant| grant.bearer);
+        self.rerank(slot, |conversation| conversation.demand = demand);
         self.unsettled.insert(area);
-        if let Some(bearer) = conversation.grant.map(|grant| grant.bearer)
-            && (!self.reprice(slot, air) || self.bearers[bearer].is_overbooked())
+        if let Some(bearer) = bearer
+            && !(self.reprice(slot, air) && self.shed(now, bearer, Some(self.rank(slot)), air))
         {
-            self.displace(slot, air);
+            self.displace(slot, Ending::Displaced, air);
         }
     }
 
@@ -190,6 +212,7 @@ impl Control {
     /// Adds a bearer, or retunes one in a way that [`super::keeps_conversations`].
     pub fn put_bearer(
         &mut self,
+        now: Nanos,
         slot: Slot,
         area: Slot,
         config: Arc<BearerConfig>,
@@ -202,13 +225,13 @@ impl Control {
             self.bearers.insert(slot, Stock::new(config, control_overhead, area));
             self.area(area).bearers.push(slot);
         }
-        self.reprice_bearer(slot, air);
+        self.reprice_bearer(now, slot, air);
     }
 
     /// Gives the subchannels whose Unmaps cannot have got through.
     pub fn remove_bearer(&mut self, slot: Slot, air: &mut impl Air) -> Vec<Vacated> {
-        while let Some(&conversation) = self.bearers[slot].conversations.first() {
-            self.displace(conversation, air);
+        while let Some(&(_, conversation)) = self.bearers[slot].conversations.first() {
+            self.displace(conversation, Ending::Displaced, air);
         }
         let Some(mut stock) = self.bearers.remove(slot) else { return Vec::new() };
         self.areas[stock.area].bearers.retain(|&bearer| bearer != slot);
@@ -239,113 +262,6 @@ impl Control {
         &mut self.areas[slot]
     }
 
-    #[cold]
-    fn start(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) -> State {
-        let conversation = &mut self.conversations[slot];
-        conversation.last_input = now;
-        if let Some(grant) = conversation.grant {
-            self.unsettled
-                .extend((!self.bearers[grant.bearer].is_reachable).then_some(conversation.area));
-            conversation.announce(now, &self.timers, air);
-            self.arm(slot);
-        } else {
-            self.tickets += 1;
-            (conversation.ticket, conversation.refusal_reported) = (self.tickets, false);
-            self.seek_room(now, slot, air);
-        }
-        self.state(slot)
-    }
-
-    pub(super) fn seek_room(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) {
-        match self.admit(now, slot, air) {
-            Ok(grant) => self.occupy(now, slot, grant, air),
-            Err(lack) => {
-                let conversation = &mut self.conversations[slot];
-                if !std::mem::replace(&mut conversation.refusal_reported, true) {
-                    self.areas[conversation.area].waiting.insert(conversation.ticket, slot);
-                    conversation.enter(State::Waiting, air);
-                    air.refused(slot, lack);
-                }
-                self.arm(slot);
-            }
-        }
-    }
-
-    pub(super) fn occupy(&mut self, now: Nanos, slot: Slot, grant: Grant, air: &mut impl Air) {
-        let (conversation, stock) =
-            (&mut self.conversations[slot], &mut self.bearers[grant.bearer]);
-        self.areas[conversation.area].waiting.remove(&conversation.ticket);
-        stock.lanes.note_reoccupied(grant.lane, &conversation.demand.group);
-        conversation.take(now, grant, stock.config.multiplex == Multiplex::All, &self.timers, air);
-        self.arm(slot);
-    }
-
-    pub(super) fn best_bearer(&self, slot: Slot) -> Result<Slot, Lack> {
-        let Conversation { area, demand, .. } = &self.conversations[slot];
-        let (mut best, mut lack) = (None, Lack::Bearer);
-        for &bearer in &self.areas[*area].bearers {
-            match self.bearers[bearer].rank(&self.timers, demand) {
-                Ok(rank) if best.is_none_or(|(best_rank, _)| rank < best_rank) => {
-                    best = Some((rank, bearer))
-                }
-                Ok(_) => {}
-                Err(reason) => lack = lack.max(reason),
-            }
-        }
-        best.map(|(_, bearer)| bearer).ok_or(lack)
-    }
-
-    fn admit(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) -> Result<Grant, Lack> {
-        let bearer = self.best_bearer(slot)?;
-        // In doubt, each lane's first use costs Unmaps.
-        let spare_unused = self.is_in_doubt(now, bearer);
-        let stock = &mut self.bearers[bearer];
-        let Free { lane, last_group } = stock.lanes.take(spare_unused).ok_or(Lack::Port)?;
-        let grant = stock.grant(bearer, slot, lane, &self.timers, &self.conversations[slot].demand);
-        match last_group {
-            Some(group) => self.unmap_last_group(slot, &grant, &group, air),
-            None => self.clear_doubt(now, slot, &grant, air),
-        }
-        Ok(grant)
-    }
-
-    /// Frees whatever the conversation holds, and tells the handsets unless T17 already has.
-    fn end(&mut self, slot: Slot, ending: Ending, next: State, air: &mut impl Air) {
-        let conversation = &mut self.conversations[slot];
-        self.areas[conversation.area].waiting.remove(&conversation.ticket);
-        if let Some(grant) = conversation.grant.take() {
-            if ending == Ending::Unicast {
-                air.send_notice(slot, Notice::Paging);
-            }
-            if ending != Ending::Silence {
-                air.send_notice(slot, Notice::Unmap);
-            }
-            air.closed(slot, ending);
-            let stock = &mut self.bearers[grant.bearer];
-            stock.release(slot, &conversation.demand.group, &grant);
-            if self.remembers {
-                stock.lanes.note_vacated(grant.vacated_by(&conversation.demand.group));
-            }
-            self.unsettled.insert(conversation.area);
-        }
-        if ending == Ending::Unicast {
-            conversation.forget_talker();
-        }
-        conversation.enter(next, air);
-        self.arm(slot);
-    }
-
-    /// Takes a conversation off its bearer. If it is active, it keeps its place in the line.
-    pub(super) fn displace(&mut self, slot: Slot, air: &mut impl Air) {
-        if self.state(slot) != State::Active {
-            return self.end(slot, Ending::Displaced, State::Idle, air);
-        }
-        self.end(slot, Ending::Displaced, State::Waiting, air);
-        let conversation = &mut self.conversations[slot];
-        conversation.refusal_reported = false;
-        self.areas[conversation.area].waiting.insert(conversation.ticket, slot);
-    }
-
     /// Tells whether its bearer still suits it.
     fn reprice(&mut self, slot: Slot, air: &mut impl Air) -> bool {
         let Conversation { grant: Some(grant), demand, .. } = &mut self.conversations[slot] else {
@@ -356,23 +272,19 @@ impl Control {
         suits
     }
 
-    /// The latest to arrive are the first to leave.
-    fn reprice_bearer(&mut self, bearer: Slot, air: &mut impl Air) {
-        self.unsettled.insert(self.bearers[bearer].area);
-        let mut slots: Vec<_> = self.bearers[bearer].conversations.iter().copied().collect();
-        slots.sort_unstable_by_key(|&slot| self.conversations[slot].ticket);
-        slots.retain(|&slot| {
-            let suits = self.reprice(slot, air);
-            if !suits {
-                self.displace(slot, air);
+    fn reprice_bearer(&mut self, now: Nanos, bearer: Slot, air: &mut impl Air) {
+        let stock = &mut self.bearers[bearer];
+        self.unsettled.insert(stock.area);
+        stock.next_bundle = [0; 2];
+        let late_entry_ms = stock.config.late_entry_ms(&self.timers);
+        for slot in stock.slots().collect::<Vec<_>>() {
+            let conversation = &mut self.conversations[slot];
+            conversation.map_due = after(conversation.last_map, late_entry_ms);
+            if !self.reprice(slot, air) {
+                self.displace(slot, Ending::Displaced, air);
             }
-            suits
-        });
-        while self.bearers[bearer].is_overbooked()
-            && let Some(slot) = slots.pop()
-        {
-            self.displace(slot, air);
         }
+        self.shed(now, bearer, None, air);
     }
 
     pub(super) fn arm(&mut self, slot: Slot) {

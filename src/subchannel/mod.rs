@@ -1,11 +1,16 @@
 //! MBMS subchannel control (TS 24.380 10.2): which conversation is on which bearer, and what the
 //! handsets are told. It does no I/O: it takes the time as an argument and acts through [`Air`].
 
+mod admission;
 mod announcement;
 mod control;
 mod conversation;
+mod holders;
 mod lanes;
+mod maps;
 mod pool;
+mod priority;
+mod rank;
 mod rate;
 mod recovery;
 
@@ -14,11 +19,12 @@ pub(crate) use control::Control;
 pub use conversation::{Order, State};
 pub(crate) use lanes::Vacated;
 pub(crate) use pool::{Grant, keeps_conversations};
+pub(crate) use rank::Rank;
+pub use rank::Urgency;
 pub(crate) use rate::{Demand, rohc_settings};
-pub(crate) use recovery::Inheritance;
+pub(crate) use recovery::{Inheritance, Resumed};
 
 use crate::slots::Slot;
-use crate::wire::subchannel::Notice;
 
 /// Why a conversation left its subchannel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,6 +34,8 @@ pub(crate) enum Ending {
     Unicast,
     /// Its bearer was removed or changed, cannot be reached, or no longer has room for it.
     Displaced,
+    /// A higher rank has taken its room.
+    Preempted,
     Shutdown,
 }
 
@@ -46,9 +54,20 @@ pub(crate) trait Air {
     fn repriced(&mut self, conversation: Slot, grant: &Grant);
     fn closed(&mut self, conversation: Slot, ending: Ending);
     fn refused(&mut self, conversation: Slot, lack: Lack);
-    /// `ticket` is its place in the order of arrival.
-    fn entered(&mut self, conversation: Slot, state: State, ticket: u64);
-    fn send_notice(&mut self, conversation: Slot, notice: Notice);
+    /// Also when the rest has changed. `ticket` is its place in the order of arrival, and `takens`
+    /// are the Floor Taken messages that a later run must repeat.
+    fn entered<'a>(
+        &mut self,
+        conversation: Slot,
+        state: State,
+        ticket: u64,
+        urgency: Urgency,
+        takens: impl Iterator<Item = &'a [u8]>,
+    );
+    /// In as few datagrams as can be.
+    fn send_maps(&mut self, bearer: Slot, conversations: &[Slot]);
+    fn send_unmap(&mut self, conversation: Slot);
+    fn send_paging(&mut self, conversation: Slot);
     fn repeat_floor(&mut self, conversation: Slot, message: &[u8]);
     /// Sends an Unmap that belongs to no present conversation.
     fn unmap_vacated(&mut self, bearer: Slot, place: &Vacated);

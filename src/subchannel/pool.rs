@@ -1,8 +1,9 @@
 //! One bearer's stock of subchannels, CIDs and bandwidth.
 
-use super::Lack;
 use super::lanes::{Lanes, Vacated};
 use super::rate::{self, Demand};
+use super::{Lack, Rank};
+use crate::clock::Nanos;
 use crate::config::{BearerConfig, Compression, Multiplex, Name, Timers};
 use crate::slots::Slot;
 use crate::wire::subchannel::Subchannel;
@@ -40,6 +41,36 @@ impl Grant {
     }
 }
 
+/// What some conversations would give back by leaving.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Freed {
+    lanes: usize,
+    cids: u16,
+    bits_per_second: u64,
+}
+
+impl FromIterator<Grant> for Freed {
+    fn from_iter<T: IntoIterator<Item = Grant>>(grants: T) -> Self {
+        grants.into_iter().fold(Self::default(), |sum, grant| Self {
+            lanes: sum.lanes + 1,
+            cids: sum.cids + u16::from(grant.with_cid),
+            bits_per_second: sum.bits_per_second + grant.bits_per_second,
+        })
+    }
+}
+
+impl std::ops::Sub for Freed {
+    type Output = Self;
+
+    fn sub(self, part: Self) -> Self {
+        Self {
+            lanes: self.lanes - part.lanes,
+            cids: self.cids - part.cids,
+            bits_per_second: self.bits_per_second - part.bits_per_second,
+        }
+    }
+}
+
 /// Whether handsets can stay where they are when a bearer changes from `old` to `new`.
 pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> bool {
     let tuned = BearerConfig {
@@ -50,6 +81,8 @@ pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> boo
         mtu: new.mtu,
         dscp: new.dscp,
         outer_source: new.outer_source,
+        late_entry_ms: new.late_entry_ms,
+        bundle_maps: new.bundle_maps,
         join_ms: new.join_ms,
         loss_burst: new.loss_burst,
         udp_checksum: new.udp_checksum,
@@ -85,7 +118,9 @@ pub(super) struct Stock {
     /// What the control key adds to each Map.
     pub control_overhead: usize,
     pub area: Slot,
-    pub conversations: BTreeSet<Slot>,
+    pub conversations: BTreeSet<(Rank, Slot)>,
+    /// When the next bundle of Maps is due, at the pace of T16 and at that of speech.
+    pub next_bundle: [Nanos; 2],
     pub admitted_bits_per_second: u64,
     pub lanes: Lanes,
     pub is_reachable: bool,
@@ -104,25 +139,32 @@ impl Stock {
             control_overhead,
             area,
             conversations: BTreeSet::new(),
+            next_bundle: [0; 2],
             admitted_bits_per_second: 0,
             cids_promised: 0,
         }
     }
 
-    pub fn has_cid(&self) -> bool {
-        self.config.compression == Compression::Rohc && self.cids_promised < self.config.max_cid
+    /// Its conversations, lowest rank first.
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.conversations.iter().map(|&(_, slot)| slot)
+    }
+
+    pub fn has_cid(&self, freed: Freed) -> bool {
+        self.config.compression == Compression::Rohc
+            && self.cids_promised - freed.cids < self.config.max_cid
     }
 
     pub fn price(&self, timers: &Timers, demand: &Demand, with_cid: bool) -> u64 {
         rate::bits_per_second(&self.config, self.control_overhead, timers, demand, with_cid)
     }
 
-    fn fits(&self, bits_per_second: u64) -> bool {
-        let total = self.admitted_bits_per_second + bits_per_second;
+    pub fn fits(&self, bits_per_second: u64, freed: Freed) -> bool {
+        let total = self.admitted_bits_per_second - freed.bits_per_second + bits_per_second;
         self.config.gbr_kbps.is_none_or(|kbps| total <= u64::from(kbps) * 1000)
     }
 
-    fn qci_rank(&self, demand: &Demand) -> Option<usize> {
+    fn qci_place(&self, demand: &Demand) -> Option<usize> {
         demand
             .qci
             .iter()
@@ -131,27 +173,33 @@ impl Stock {
     }
 
     /// How well the bearer would suit, lowest best: by reach, QCI, compression and then load.
-    pub fn rank(&self, timers: &Timers, demand: &Demand) -> Result<(bool, usize, bool, u64), Lack> {
-        let qci_rank = self.qci_rank(demand).ok_or(Lack::SuitableQci)?;
-        if self.lanes.free() == 0 {
+    pub fn suitability(
+        &self,
+        timers: &Timers,
+        demand: &Demand,
+        freed: Freed,
+    ) -> Result<(bool, usize, bool, u64), Lack> {
+        let (qci, has_cid) =
+            (self.qci_place(demand).ok_or(Lack::SuitableQci)?, self.has_cid(freed));
+        if self.lanes.free() + freed.lanes == 0 {
             Err(Lack::Port)
-        } else if self.fits(self.price(timers, demand, self.has_cid())) {
-            Ok((!self.is_reachable, qci_rank, !self.has_cid(), self.admitted_bits_per_second))
+        } else if self.fits(self.price(timers, demand, has_cid), freed) {
+            Ok((!self.is_reachable, qci, !has_cid, self.admitted_bits_per_second))
         } else {
             Err(Lack::Bandwidth)
         }
     }
 
-    /// Takes what [`Self::rank`] found room for, with a lane that the caller has taken.
+    /// Takes what [`Self::suitability`] found room for, with a lane that the caller has taken.
     pub fn grant(
         &mut self,
         bearer: Slot,
-        conversation: Slot,
+        conversation: (Rank, Slot),
         lane: u32,
         timers: &Timers,
         demand: &Demand,
     ) -> Grant {
-        let with_cid = self.has_cid();
+        let with_cid = self.has_cid(Freed::default());
         let bits_per_second = self.price(timers, demand, with_cid);
         self.cids_promised += u16::from(with_cid);
         self.admitted_bits_per_second += bits_per_second;
@@ -173,8 +221,11 @@ impl Stock {
     }
 
     /// Distinct on the bearer and from its general purpose SSRC, and unlikely to be another
-    /// bearer's, as RFC 3550 asks of SSRCs.
+    /// bearer's, as RFC 3550 asks of SSRCs. If the Map cannot name it, handsets expect the Map's own.
     fn floor_ssrc(&self, lane: u32) -> u32 {
+        if !self.config.floor_ssrc_field {
+            return self.config.general_purpose_ssrc;
+        }
         let spread = crate::wire::scatter(&self.config.tmgi.0) % (u32::MAX - MULTIPLEXED_LANES);
         self.config.general_purpose_ssrc.wrapping_add(1 + spread + lane)
     }
@@ -184,14 +235,10 @@ impl Stock {
         self.admitted_bits_per_second -= grant.bits_per_second;
         grant.bits_per_second = self.price(timers, demand, grant.with_cid);
         self.admitted_bits_per_second += grant.bits_per_second;
-        self.qci_rank(demand).is_some()
+        self.qci_place(demand).is_some()
     }
 
-    pub fn is_overbooked(&self) -> bool {
-        !self.fits(0)
-    }
-
-    pub fn release(&mut self, conversation: Slot, group: &Name, grant: &Grant) {
+    pub fn release(&mut self, conversation: (Rank, Slot), group: &Name, grant: &Grant) {
         self.lanes.give_back(grant.lane, group, !self.is_reachable);
         self.cids_promised -= u16::from(grant.with_cid);
         self.admitted_bits_per_second -= grant.bits_per_second;

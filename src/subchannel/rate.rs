@@ -18,6 +18,7 @@ pub(crate) struct Demand {
     pub srtp_overhead: usize,
     pub floor_overhead: usize,
     pub qci: Box<[u8]>,
+    pub priority: u8,
 }
 
 impl Demand {
@@ -29,6 +30,7 @@ impl Demand {
             srtp_overhead,
             floor_overhead,
             qci: call.qci.as_slice().into(),
+            priority: call.priority,
         }
     }
 }
@@ -36,14 +38,15 @@ impl Demand {
 pub(crate) fn rohc_settings(bearer: &BearerConfig) -> Option<rohc::Settings> {
     (bearer.compression == Compression::Rohc).then(|| rohc::Settings {
         max_cid: bearer.max_cid,
-        join: Duration::from_millis(bearer.join_ms.into()),
+        join: Duration::from_millis(bearer.refresh_ms().into()),
         loss_burst: bearer.loss_burst,
         ..rohc::Settings::default()
     })
 }
 
 /// The rate while someone talks without pause. `with_cid` is whether the media has profile 0x0101.
-/// A BM-SC's compressor is not ours to predict, so `compression = "bmsc"` is priced as none.
+/// A BM-SC's compressor is not ours to predict, so `compression = "bmsc"` is priced as none. Nor is
+/// it certain that a Map has others to be bundled with.
 pub(super) fn bits_per_second(
     bearer: &BearerConfig,
     control_overhead: usize,
@@ -60,7 +63,7 @@ pub(super) fn bits_per_second(
     let packet_ms = u32::from(demand.packet_ms);
     let headers = match costs.filter(|_| with_cid) {
         Some(costs) => {
-            let refresh_ms = packet_ms.max(bearer.join_ms.into());
+            let refresh_ms = packet_ms.max(bearer.refresh_ms());
             every(packet_ms, costs.steady) + every(refresh_ms, costs.ir - costs.steady)
         }
         None => every(packet_ms, whole_header + rtp::FIXED_LEN),
@@ -69,10 +72,11 @@ pub(super) fn bits_per_second(
     if bearer.multiplex == Multiplex::All {
         repeated += whole_header + FLOOR_TAKEN_OCTETS + demand.floor_overhead;
     }
+    let map_ms = bearer.late_entry_ms(timers).max(packet_ms).min(timers.map_repeat_ms);
     u64::from(demand.payload_kbps) * 1000
         + every(packet_ms, demand.srtp_overhead)
         + headers
-        + every(timers.map_repeat_ms, repeated)
+        + every(map_ms, repeated)
 }
 
 fn map_len(bearer: &BearerConfig, group: &str) -> usize {

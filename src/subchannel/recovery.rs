@@ -2,8 +2,8 @@
 //! restart of ours, and through a bearer that cannot be reached.
 
 use super::lanes::Vacated;
-use super::pool;
-use super::{Air, Control, Grant, State};
+use super::pool::{self, Freed};
+use super::{Air, Control, Ending, Grant, State, Urgency};
 use crate::clock::Nanos;
 use crate::config::{Multiplex, Name};
 use crate::slots::Slot;
@@ -22,6 +22,13 @@ pub(crate) struct Inheritance {
     pub subchannels: Vec<(Vacated, Option<Slot>)>,
 }
 
+/// How the last run left a conversation.
+pub(crate) struct Resumed {
+    pub is_held: bool,
+    pub urgency: Urgency,
+    pub takens: Vec<Vec<u8>>,
+}
+
 impl Control {
     /// From now on, subchannels that were left are remembered, and [`Self::age`] must be called.
     /// Until `doubt_until`, handsets may hold any subchannel for a group not mapped in this run.
@@ -30,17 +37,19 @@ impl Control {
     }
 
     /// Puts a conversation of the last run on hold, or in line. Follow it with [`Self::inherit`].
-    pub fn resume(&mut self, now: Nanos, slot: Slot, is_held: bool, air: &mut impl Air) {
+    pub fn resume(&mut self, now: Nanos, slot: Slot, from: Resumed, air: &mut impl Air) {
         if self.state(slot) != State::Idle {
             return;
         }
         self.tickets += 1;
         let conversation = &mut self.conversations[slot];
         (conversation.last_input, conversation.ticket) = (now, self.tickets);
-        if is_held {
+        conversation.urgency = from.urgency;
+        conversation.inherit_talkers(now, &from.takens);
+        if from.is_held {
             conversation.enter(State::Held, air);
         } else {
-            self.areas[conversation.area].waiting.insert(conversation.ticket, slot);
+            self.areas[conversation.area].waiting.insert(conversation.turn(), slot);
             self.unsettled.insert(conversation.area);
             conversation.enter(State::Waiting, air);
         }
@@ -85,15 +94,16 @@ impl Control {
 
     fn regrant(&mut self, bearer: Slot, slot: Slot, place: &Vacated) -> Option<Grant> {
         let (conversation, stock) = (&self.conversations[slot], &mut self.bearers[bearer]);
+        let holder = (conversation.rank(), slot);
         let can_return = conversation.state == State::Waiting
             && conversation.area == stock.area
-            && !stock.conversations.contains(&slot)
-            && stock.rank(&self.timers, &conversation.demand).is_ok()
+            && !stock.conversations.contains(&holder)
+            && stock.suitability(&self.timers, &conversation.demand, Freed::default()).is_ok()
             && place.lane < pool::lanes(&stock.config)
             && stock.subchannel(place.lane) == place.subchannel
             && stock.lanes.reclaim(place.lane);
         can_return
-            .then(|| stock.grant(bearer, slot, place.lane, &self.timers, &conversation.demand))
+            .then(|| stock.grant(bearer, holder, place.lane, &self.timers, &conversation.demand))
     }
 
     pub(super) fn is_in_doubt(&self, now: Nanos, bearer: Slot) -> bool {
@@ -167,14 +177,14 @@ impl Control {
             stock.lanes.withhold_unused();
         }
         stock.lanes.withhold_vacated();
-        for slot in stock.conversations.clone() {
+        for slot in stock.slots().collect::<Vec<_>>() {
             let (conversation, lanes) =
                 (&mut self.conversations[slot], &self.bearers[bearer].lanes);
             let Some(Grant { lane, .. }) = conversation.grant else { continue };
             let is_doubted = are_all_in_doubt || cleared.contains(&lane);
             conversation.was_mapped &= !is_doubted;
             if is_doubted || lanes.is_contested(lane, &conversation.demand.group) {
-                self.displace(slot, air);
+                self.displace(slot, Ending::Displaced, air);
             }
         }
     }
@@ -191,7 +201,7 @@ impl Control {
     }
 
     fn is_on_floor_port(&self, bearer: Slot, group: &Name, port: u16) -> bool {
-        self.bearers[bearer].conversations.iter().map(|&slot| &self.conversations[slot]).any(|it| {
+        self.bearers[bearer].slots().map(|slot| &self.conversations[slot]).any(|it| {
             it.demand.group == *group && it.grant.is_some_and(|grant| grant.floor().port() == port)
         })
     }
@@ -200,14 +210,13 @@ impl Control {
     pub(super) fn rescue(&mut self, now: Nanos, area: Slot, air: &mut impl Air) {
         let stocks = self.areas[area].bearers.iter().map(|&bearer| &self.bearers[bearer]);
         let cut_off = stocks.filter(|stock| !stock.is_reachable);
-        let mut stranded: Vec<_> =
-            cut_off.flat_map(|stock| &stock.conversations).copied().collect();
-        stranded.sort_unstable_by_key(|&slot| self.conversations[slot].ticket);
+        let mut stranded: Vec<_> = cut_off.flat_map(|stock| stock.slots()).collect();
+        stranded.sort_unstable_by_key(|&slot| self.conversations[slot].turn());
         for slot in stranded {
             if self.state(slot) == State::Active
-                && self.best_bearer(slot).is_ok_and(|bearer| self.bearers[bearer].is_reachable)
+                && self.find_room(now, slot).is_ok_and(|it| self.bearers[it.bearer].is_reachable)
             {
-                self.displace(slot, air);
+                self.displace(slot, Ending::Displaced, air);
                 self.seek_room(now, slot, air);
             }
         }

@@ -17,5 +17,6 @@ pub(crate) use receive::{ReceiveBatch, Received};
 pub(crate) use reports::{Report, take_reports};
 pub(crate) use send::{SendBatch, send_from};
 pub(crate) use socket::{
-    bind_plain_receiver, bind_receiver, bind_sender, kernel_drops, open_sender, supports_gso,
+    bind_plain_receiver, bind_receiver, bind_sender, enlarge_send_buffer, kernel_drops,
+    open_sender, supports_gso,
 };

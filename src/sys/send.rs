@@ -3,7 +3,7 @@
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
 use socket2::SockAddr;
 use std::io::{self, IoSlice};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 
@@ -14,20 +14,72 @@ struct Message {
     /// Positions in `SendBatch::datagrams`.
     datagrams: Range<usize>,
     to: Option<SocketAddr>,
-    source: Option<Ipv4Addr>,
+    source: Option<IpAddr>,
+    dscp: u8,
 }
 
-/// One control message: `UDP_SEGMENT` or `IP_PKTINFO`.
+/// One control message: `UDP_SEGMENT`, `IP_PKTINFO` or `IPV6_PKTINFO`.
 #[repr(C)]
 struct Control {
     header: libc::cmsghdr,
-    data: [u8; size_of::<libc::in_pktinfo>()],
+    data: [u8; size_of::<libc::in6_pktinfo>()],
+}
+
+/// `IP_TOS` or `IPV6_TCLASS`, and then the other. One that is not wanted has the length zero.
+#[repr(C)]
+struct Controls {
+    class_header: libc::cmsghdr,
+    class: libc::c_int,
+    other: Control,
+}
+
+impl Controls {
+    fn of(message: &Message, datagrams: &[Range<usize>]) -> Self {
+        use libc::{IPPROTO_IP, IPPROTO_IPV6};
+        let other = match (datagrams, message.source) {
+            ([first, _, ..], _) => {
+                Control::new(libc::SOL_UDP, libc::UDP_SEGMENT, &(first.len() as u16).to_ne_bytes())
+            }
+            // Any interface, this source, and an unused address.
+            (_, Some(IpAddr::V4(source))) => {
+                let info = [[0; 4], source.octets(), [0; 4]];
+                Control::new(IPPROTO_IP, libc::IP_PKTINFO, info.as_flattened())
+            }
+            (_, Some(IpAddr::V6(source))) => {
+                let mut info = [0; size_of::<libc::in6_pktinfo>()];
+                info[..16].copy_from_slice(&source.octets());
+                Control::new(IPPROTO_IPV6, libc::IPV6_PKTINFO, &info)
+            }
+            (_, None) => Control::none(),
+        };
+        let class = match message.to.filter(|_| message.dscp != 0).map(|it| it.ip().to_canonical())
+        {
+            Some(IpAddr::V4(_)) => Control::new(IPPROTO_IP, libc::IP_TOS, &[0; 4]),
+            Some(IpAddr::V6(_)) => Control::new(IPPROTO_IPV6, libc::IPV6_TCLASS, &[0; 4]),
+            None => Control::none(),
+        };
+        Self { class_header: class.header, class: libc::c_int::from(message.dscp) << 2, other }
+    }
+
+    /// For `msg_control` and `msg_controllen`.
+    fn wanted(&self) -> (*const libc::c_void, usize) {
+        match (self.class_header.cmsg_len, self.other.header.cmsg_len) {
+            (0, len) => (std::ptr::from_ref(&self.other).cast(), len as _),
+            (len, 0) => (std::ptr::from_ref(self).cast(), len as _),
+            // What is left after the second is too short to be taken for a third.
+            _ => (std::ptr::from_ref(self).cast(), size_of::<Self>()),
+        }
+    }
 }
 
 impl Control {
-    fn new(level: libc::c_int, kind: libc::c_int, value: &[u8]) -> Self {
+    fn none() -> Self {
         // SAFETY: a C structure of integers, for which zeros are valid.
-        let mut control: Self = unsafe { std::mem::zeroed() };
+        unsafe { std::mem::zeroed() }
+    }
+
+    fn new(level: libc::c_int, kind: libc::c_int, value: &[u8]) -> Self {
+        let mut control = Self::none();
         (control.header.cmsg_level, control.header.cmsg_type) = (level, kind);
         control.header.cmsg_len = (size_of::<libc::cmsghdr>() + value.len()) as _;
         control.data[..value.len()].copy_from_slice(value);
@@ -45,7 +97,7 @@ pub(crate) struct SendBatch {
     /// Copying a run together here is cheaper than having the kernel gather it.
     joined: Vec<u8>,
     parts: Vec<libc::iovec>,
-    controls: Vec<Option<Control>>,
+    controls: Vec<Controls>,
     names: Vec<SockAddr>,
 }
 
@@ -73,14 +125,25 @@ impl SendBatch {
     ) {
         let first = self.datagrams.len();
         self.datagrams.extend(datagrams);
-        self.messages.push(Message { datagrams: first..self.datagrams.len(), to, source: None });
+        self.messages.push(Message {
+            datagrams: first..self.datagrams.len(),
+            to,
+            source: None,
+            dscp: 0,
+        });
     }
 
-    /// Adds one datagram from another local address than the socket's.
-    pub fn push_from(&mut self, source: Ipv4Addr, to: SocketAddr, datagram: Range<usize>) {
+    /// Adds one datagram, from another local address or with another DSCP than the socket's.
+    pub fn push_from(
+        &mut self,
+        source: Option<IpAddr>,
+        dscp: u8,
+        to: SocketAddr,
+        datagram: Range<usize>,
+    ) {
         self.push(Some(to), [datagram]);
         if let Some(message) = self.messages.last_mut() {
-            message.source = Some(source);
+            (message.source, message.dscp) = (source, dscp);
         }
     }
 
@@ -106,20 +169,7 @@ impl SendBatch {
                 iov_base: std::ptr::null_mut(),
                 iov_len: self.joined.len() - start,
             });
-            self.controls.push(match (datagrams, message.source) {
-                ([first, _, ..], _) => Some(Control::new(
-                    libc::SOL_UDP,
-                    libc::UDP_SEGMENT,
-                    &(first.len() as u16).to_ne_bytes(),
-                )),
-                // in_pktinfo: any interface, this source, and an unused address.
-                (_, Some(source)) => Some(Control::new(
-                    libc::IPPROTO_IP,
-                    libc::IP_PKTINFO,
-                    [[0; 4], source.octets(), [0; 4]].as_flattened(),
-                )),
-                _ => None,
-            });
+            self.controls.push(Controls::of(message, datagrams));
             self.names.extend(message.to.map(SockAddr::from));
         }
         let (mut joined, mut names) = (&self.joined[..], self.names.iter());
@@ -129,9 +179,8 @@ impl SendBatch {
             let mut header: libc::msghdr = unsafe { std::mem::zeroed() };
             (part.iov_base, joined) = (joined.as_ptr().cast_mut().cast(), &joined[part.iov_len..]);
             (header.msg_iov, header.msg_iovlen) = (part, 1);
-            if let Some(control) = control {
-                header.msg_control = std::ptr::from_ref(control).cast_mut().cast();
-                header.msg_controllen = control.header.cmsg_len as _;
+            if let (start, len @ 1..) = control.wanted() {
+                (header.msg_control, header.msg_controllen) = (start.cast_mut(), len as _);
             }
             if let Some(name) = message.to.and_then(|_| names.next()) {
                 (header.msg_name, header.msg_namelen) =

@@ -1,7 +1,7 @@
 //! UDP sockets with large buffers.
 
 use libc::c_int;
-use socket2::{Domain, SockFilter, Socket, Type};
+use socket2::{Domain, SockFilter, SockRef, Socket, Type};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
@@ -92,6 +92,17 @@ pub(crate) fn open_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket
     // still fails for an error that found no room.
     let _ = socket.attach_filter(&[SockFilter::new(DROP, 0, 0, 0)]);
     finish_sender(socket, source, dscp)
+}
+
+/// For a socket that members share and that cannot be replaced. What waits for one member's ARP
+/// answer counts against it. Gives the size if `net.core.wmem_max` caps it.
+pub(crate) fn enlarge_send_buffer(socket: &UdpSocket) -> io::Result<Option<usize>> {
+    const OCTETS: usize = 256 << 20;
+    let buffers = SockRef::from(socket);
+    if set_option(socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, OCTETS as c_int).is_err() {
+        buffers.set_send_buffer_size(OCTETS)?;
+    }
+    Ok(Some(buffers.send_buffer_size()? / 2).filter(|&octets| octets < RECEIVE_BUFFER))
 }
 
 fn finish_sender(

@@ -12,11 +12,42 @@ const ACK: u8 = 10;
 const RELEASE_MULTI_TALKER: u8 = 15;
 
 pub(crate) const FIELD_GRANTED_PARTY: u8 = 4;
+const FIELD_USER: u8 = 6;
 pub(crate) const FIELD_SEQUENCE: u8 = 8;
 const FIELD_SOURCE: u8 = 10;
 const FIELD_MESSAGE_TYPE: u8 = 12;
+const FIELD_INDICATOR: u8 = 13;
 pub(crate) const FIELD_TALKER_SSRC: u8 = 14;
+const FIELD_USER_LIST: u8 = 15;
+const FIELD_SSRC_LIST: u8 = 16;
 const SOURCE_PARTICIPATING_FUNCTION: [u8; 2] = [0, 1];
+
+/// Flags of the Floor Indicator.
+const EMERGENCY: u16 = 0x1000;
+const IMMINENT_PERIL: u16 = 0x0800;
+const DUAL_FLOOR: u16 = 0x0200;
+const MULTI_TALKER: u16 = 0x0080;
+
+/// A talker, as far as a message names them.
+#[derive(Clone, Copy)]
+pub(crate) struct Party<'a> {
+    pub user: Option<&'a [u8]>,
+    pub ssrc: Option<u32>,
+}
+
+impl<'a> Party<'a> {
+    fn named(user: Option<&'a [u8]>, ssrc: Option<u32>) -> Option<Self> {
+        (user.is_some() || ssrc.is_some()).then_some(Self { user, ssrc })
+    }
+
+    /// The user decides where both have one, since an SSRC may go from talker to talker.
+    pub fn is(&self, other: &Party) -> bool {
+        match self.user.zip(other.user) {
+            Some((own, other)) => own == other,
+            None => self.ssrc.is_some() && self.ssrc == other.ssrc,
+        }
+    }
+}
 
 /// The messages that have a procedure on a bearer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -54,12 +85,57 @@ impl<'a> Floor<'a> {
         Some(u16::from_be_bytes(self.app.field(FIELD_SEQUENCE)?.try_into().ok()?))
     }
 
-    pub fn granted_party(self) -> Option<&'a [u8]> {
-        self.app.field(FIELD_GRANTED_PARTY)
+    fn has_flag(self, flags: u16) -> bool {
+        let indicator = self.app.field(FIELD_INDICATOR).and_then(<[u8]>::first_chunk);
+        indicator.is_some_and(|indicator| u16::from_be_bytes(*indicator) & flags != 0)
     }
 
-    pub fn talker_ssrc(self) -> Option<u32> {
-        Some(u32::from_be_bytes(*self.app.field(FIELD_TALKER_SSRC)?.first_chunk()?))
+    pub fn is_emergency(self) -> bool {
+        self.has_flag(EMERGENCY)
+    }
+
+    pub fn is_imminent_peril(self) -> bool {
+        self.has_flag(IMMINENT_PERIL)
+    }
+
+    pub fn is_dual(self) -> bool {
+        self.has_flag(DUAL_FLOOR)
+    }
+
+    /// Whether a Floor Taken leaves the floor to those whom it does not name. A list names all.
+    pub fn adds_a_talker(self) -> bool {
+        self.has_flag(DUAL_FLOOR | MULTI_TALKER) && self.listed().next().is_none()
+    }
+
+    /// Who is granted the floor, or releases it.
+    pub fn party(self) -> Option<Party<'a>> {
+        let user = self.app.field(FIELD_GRANTED_PARTY);
+        let released = self.app.field(FIELD_USER).filter(|_| self.kind != FloorKind::Taken);
+        let ssrc = self.app.field(FIELD_TALKER_SSRC).and_then(<[u8]>::first_chunk);
+        Party::named(user.or(released), ssrc.map(|ssrc| u32::from_be_bytes(*ssrc)))
+    }
+
+    /// That party, and then the talkers that a Floor Taken lists.
+    pub fn parties(self) -> impl Iterator<Item = Party<'a>> {
+        self.party().into_iter().chain(self.listed())
+    }
+
+    fn listed(self) -> impl Iterator<Item = Party<'a>> {
+        let list = |id| {
+            let field = self.app.field(id).filter(|_| self.kind == FloorKind::Taken);
+            let (&count, items) = field.and_then(<[u8]>::split_first).unwrap_or((&0, &[]));
+            (usize::from(count), items)
+        };
+        let ((user_count, mut users), (ssrc_count, ssrcs)) =
+            (list(FIELD_USER_LIST), list(FIELD_SSRC_LIST));
+        let users = std::iter::from_fn(move || {
+            let len = *users.split_off_first()?;
+            users.split_off(..usize::from(len))
+        });
+        // Implementations differ on how many spare octets follow the count.
+        let ssrcs = ssrcs[ssrcs.len() % 4..].as_chunks().0.iter().take(ssrc_count);
+        let (mut users, mut ssrcs) = (users.take(user_count).fuse(), ssrcs.copied());
+        std::iter::from_fn(move || Party::named(users.next(), ssrcs.next().map(u32::from_be_bytes)))
     }
 
     pub fn write_ack(self, ssrc: u32, out: &mut Vec<u8>) {

@@ -152,11 +152,15 @@ fn floor_control_changes_keys_on_its_way_and_forgeries_change_nothing() {
     rig.send(0, &taken).unwrap();
     rig.order(0, mb2u::Order::Unicast);
     assert_eq!(rig.send(0, &taken), Err(DropReason::Duplicate), "a replay starts no conversation");
-    let opened: Vec<_> =
-        rig.on_air().iter().zip([3, 2, 3, 3]).map(|(inner, n)| open(n, &inner.payload)).collect();
+    let opened: Vec<_> = rig
+        .on_air()
+        .iter()
+        .zip([3, 2, 3, 3, 3])
+        .map(|(inner, n)| open(n, &inner.payload))
+        .collect();
     assert_eq!(
         opened.iter().map(|clear| (&clear[8..12], clear[0] & 0x1f)).collect::<Vec<_>>(),
-        [(&b"MCMC"[..], 0), (b"MCPT", 2), (b"MCMC", 2), (b"MCMC", 1)]
+        [(&b"MCMC"[..], 0), (b"MCPT", 2), (b"MCMC", 2), (b"MCMC", 2), (b"MCMC", 1)]
     );
     let ack = open(1, &rig.unicast()[0].1);
     assert!(ack[0] == 0x8a && be32(&ack, 4) != SERVER_SSRC);
@@ -223,4 +227,30 @@ fn keepalives_and_the_reports_of_a_call_that_is_srtp_already_are_normal_running(
         );
         assert!(rig.on_air().is_empty());
     }
+}
+
+#[test]
+fn unnumbered_copies_under_different_ssrcs_go_once_and_the_same_words_are_new_after_a_new_turn() {
+    let mut rig = Rig::simple("", "");
+    let release = |ssrc: u32, ack| {
+        let header = [&[0x8f | ack, 204, 0, 2][..], &ssrc.to_be_bytes(), b"MCPT"].concat();
+        with_field(header, 6, b"sip:001@ex")
+    };
+    for number in 1..3 {
+        rig.send(0, &floor(TAKEN, number)).unwrap();
+        let verdicts =
+            [(1, 0), (2, ACK_WANTED), (3, 0)].map(|it| rig.send(0, &release(it.0, it.1)));
+        assert_eq!(verdicts, [Ok(()), Err(DropReason::Duplicate), Err(DropReason::Duplicate)]);
+    }
+}
+
+#[test]
+fn without_the_field_floor_control_has_the_maps_ssrc_and_shares_its_indexes() {
+    let mut rig =
+        Rig::simple("floor_ssrc_field = false\ncontrol_key = 'k1'", "floor_key_out = 'k2'");
+    rig.send(0, &floor(TAKEN, 1)).unwrap();
+    rig.wait(500);
+    let nonces = rig.on_air().into_iter().map(|inner| nonce(&inner.payload));
+    let expected = [(1, 0), (2, 1), (1, 2)].map(|(key, index)| (key, 0x1122_3344, index));
+    assert!(nonces.map(|(key, _, ssrc, index)| (key, ssrc, index as u8)).eq(expected));
 }

@@ -50,3 +50,75 @@ fn a_member_who_shares_the_servers_key_does_not_share_its_ssrc() {
     rig.send(0, &taken).unwrap();
     assert_ne!(nonce(&rig.unicast()[0].1), nonce(&taken));
 }
+
+#[test]
+fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
+    let members = "members.a = { media = '127.0.0.1:8000', user = 'sip:007@ex' }\n\
+        members.b = { media = '127.0.0.1:8001', user = 'sip:008@ex' }\n\
+        members.c = { media = '127.0.0.1:8002', ssrc = 9 }\nmedia_key = 'k1'";
+    let (mut rig, mut number) = (Rig::simple("", members), 0);
+    let mut turn = |rig: &mut Rig, user: u32, ssrc: u32| {
+        number += 1;
+        let mut taken = floor_naming(TAKEN, number, user);
+        taken[30..34].copy_from_slice(&ssrc.to_be_bytes());
+        rig.send(0, &taken).unwrap();
+        let told = ports(rig);
+        rig.talk(0, ssrc, [number.into()]);
+        assert_eq!(ports(rig), told);
+        told
+    };
+    assert_eq!(turn(&mut rig, 7, 70), [8001, 8002]);
+    // A server may give each talker the same SSRC.
+    assert_eq!(turn(&mut rig, 8, 70), [8000, 8002]);
+    assert_eq!(turn(&mut rig, 9, 9), [8000, 8001]);
+    assert_eq!(turn(&mut rig, 5, 50), [8000, 8001, 8002]);
+    let talker_joins =
+        format!("{members}\nmembers.d = {{ media = '127.0.0.1:8003', user = 'sip:005@ex' }}");
+    rig.reconfigure(&(keys([1]) + &bearer(0, "") + &call(0, &talker_joins)));
+    rig.talk(0, 50, [9]);
+    assert_eq!(ports(&mut rig), [8000, 8001, 8002]);
+    rig.send(0, &floor_naming(IDLE, 9, 5)).unwrap();
+    assert_eq!(ports(&mut rig).len(), 4);
+}
+
+#[test]
+fn unicast_leaves_from_the_calls_ports_which_calls_on_any_worker_may_share() {
+    let site = Site::new();
+    let member = "members.m = { media = '127.0.0.1:8000', floor = '127.0.0.1:8001' }";
+    let sending = |n, from: &str| call(n, &format!("areas = ['{n}']\n{member}\n{from}"));
+    let shared = "unicast_from = '127.0.0.1:5100'\nunicast_floor_from = '127.0.0.1:5101'";
+    site.configure(
+        &(sending(0, shared)
+            + &sending(1, shared)
+            + &sending(2, "unicast_from = '127.0.0.1:5002'")),
+    );
+    let (_sidecar, server) = (site.start("--workers 2"), site.socket(7004));
+    let (member, mut number) = ([8000, 8001].map(|port| site.socket(port)), 0);
+    let mut sources = |call: u16| {
+        number += 1;
+        [(rtp(1, number.into()), &member[0]), (floor(TAKEN, number), &member[1])].map(
+            |(sent, to)| {
+                server.send_to(&sent, site.at(5000 + call)).unwrap();
+                let from = to.recv_from(&mut [0; 100]).unwrap().1;
+                assert_eq!(from.ip(), site.ip);
+                from.port()
+            },
+        )
+    };
+    assert_eq!([0, 1, 2].map(&mut sources), [[5100, 5101], [5100, 5101], [5002, 5002]]);
+    site.ok("ctl delete calls c0");
+    assert_eq!(sources(1), [5100, 5101]);
+    site.put("/v1/calls/c1", &site.object(&sending(1, "unicast_from = '127.0.0.1:5002'")));
+    assert_eq!(sources(1), [5002, 5002]);
+    let _now_free = [5100, 5101].map(|port| site.socket(port));
+    let (status, refusal) =
+        site.request("PUT", "/v1/calls/c0", &site.object(&sending(0, shared)).to_string());
+    assert_eq!((status, refusal["field"].as_str()), (409, Some("unicast_from")));
+}
+
+#[test]
+fn a_member_whom_unicast_from_cannot_reach_is_refused() {
+    let text = call(0, "unicast_from = '127.0.0.1:5100'\nmembers.m.media = '[::1]:8000'");
+    let refusal = mb2u::Config::from_toml(&text).err().unwrap().to_string();
+    assert!(refusal.contains("members.m.media: its IP version differs"), "{refusal}");
+}

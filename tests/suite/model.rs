@@ -2,8 +2,8 @@
 
 use crate::support::*;
 use fastrand::Rng;
-use mb2u::{Order, State, Status};
-use std::collections::{BTreeMap, HashSet};
+use mb2u::{ConversationStatus, Order, State, Status, Urgency};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 const BEARERS: u16 = 4;
 const CALLS: u16 = 12;
@@ -21,6 +21,8 @@ fn random_bearer(random: &mut Rng, n: u16) -> String {
         pick(random, &["", "", "max_cid = 0", "max_cid = 2"]),
         pick(random, &["", "", "rtcp_mux = true", "multiplex = 'floor'", "multiplex = 'all'"]),
         pick(random, &["", "join_ms = 100"]),
+        pick(random, &["", "late_entry_ms = 150"]),
+        pick(random, &["", "bundle_maps = true"]),
     ];
     bearer(n, &lines.join("\n"))
 }
@@ -31,6 +33,7 @@ fn random_call(random: &mut Rng, n: u16) -> String {
         pick(random, &["", "", "qci = [66]", "qci = [65]"]),
         pick(random, &["", "payload_kbps = 64"]),
         pick(random, &["", "media_key = 'k1'"]),
+        pick(random, &["", "", "priority = 1", "priority = 2"]),
     ];
     call(n, &lines.join("\n"))
 }
@@ -43,7 +46,7 @@ fn check(status: &Status, bearers: &[String]) {
             matches!(conversation.state, State::Active | State::Unmapping)
         );
         let Some(name) = &conversation.bearer else { continue };
-        let table = &bearers[name[1..].parse::<usize>().unwrap()];
+        let table = table(bearers, name);
         let (media, floor) =
             (conversation.media.unwrap().port(), conversation.floor.unwrap().port());
         let mut resources = vec![("ssrc", conversation.floor_ssrc.unwrap())];
@@ -59,12 +62,7 @@ fn check(status: &Status, bearers: &[String]) {
         assert_eq!(status.bearers[name].area, conversation.area);
     }
     for (name, bearer) in &status.bearers {
-        let own = || {
-            status
-                .conversations
-                .iter()
-                .filter(|conversation| conversation.bearer.as_ref() == Some(name))
-        };
+        let own = || on(status, name);
         assert_eq!(
             (own().count(), own().map(|it| it.cids.len()).sum()),
             (bearer.conversations, bearer.cids_in_use)
@@ -80,25 +78,92 @@ fn check(status: &Status, bearers: &[String]) {
     }
 }
 
+fn rank(conversation: &ConversationStatus) -> (Urgency, u8) {
+    (conversation.urgency, conversation.priority)
+}
+
+fn table<'a>(tables: &'a [String], name: &str) -> &'a str {
+    &tables[name[1..].parse::<usize>().unwrap()]
+}
+
+fn on<'a>(status: &'a Status, bearer: &'a str) -> impl Iterator<Item = &'a ConversationStatus> {
+    status.conversations.iter().filter(move |it| it.bearer.as_deref() == Some(bearer))
+}
+
+/// By configuration, the rate of a call that is alone on a bearer, if it can be there.
+#[derive(Default)]
+struct Rooms(HashMap<String, Option<f64>>);
+
+impl Rooms {
+    /// Nobody waits while free room and that of lower ranks would do.
+    fn check(&mut self, status: &Status, timers: &str, bearers: &[String], calls: &[String]) {
+        for waiting in status.conversations.iter().filter(|it| it.state == State::Waiting) {
+            for (name, bearer) in status.bearers.iter().filter(|it| it.1.area == waiting.area) {
+                let staying: Vec<_> =
+                    on(status, name).filter(|it| rank(it) >= rank(waiting)).collect();
+                let mut alone = table(bearers, name).to_string();
+                let has_port = staying.len() < 2 || !alone.contains("40005");
+                // Those who stay may have been promised both CIDs.
+                if staying.len() >= 2 {
+                    alone = alone.replace("max_cid = 2", "max_cid = 0");
+                }
+                let price = self.price(
+                    [timers, &keys([1]), &alone, table(calls, &waiting.call)].concat(),
+                    &waiting.call,
+                );
+                let held: f64 = staying.iter().filter_map(|it| it.admitted_kbps).sum();
+                let fits = |price| bearer.gbr_kbps.is_none_or(|gbr| held + price < f64::from(gbr));
+                assert!(
+                    !has_port || !price.is_some_and(fits),
+                    "{} waits: {status:#?}",
+                    waiting.call
+                );
+            }
+        }
+    }
+
+    fn price(&mut self, config: String, call: &str) -> Option<f64> {
+        *self.0.entry(config).or_insert_with_key(|config| {
+            let mut rig = Rig::new(config);
+            rig.order(call[1..].parse().unwrap(), Order::Map);
+            rig.status().conversations.iter().find_map(|it| it.admitted_kbps)
+        })
+    }
+}
+
+/// Whoever has lost room has lost it to a higher rank.
+fn check_preemptions(status: &Status, events: &[String]) {
+    for words in events.iter().map(|event| event.split(' ').collect::<Vec<_>>()) {
+        let ["unmapped", call, bearer, "preempted"] = words[..] else { continue };
+        let area = &status.bearers[bearer].area;
+        let mut losers =
+            status.conversations.iter().filter(|it| &*it.call == call && it.area == *area);
+        assert!(losers.all(|loser| on(status, bearer).any(|it| rank(it) > rank(loser))));
+    }
+}
+
 #[test]
-fn no_resource_is_given_twice_no_budget_is_exceeded_and_all_ends_free() {
+fn no_resource_is_given_twice_no_budget_is_exceeded_ranks_hold_and_all_ends_free() {
     let random = &mut Rng::with_seed(24_380);
     let (mut bearers, mut calls) =
         (vec![String::new(); BEARERS.into()], vec![String::new(); CALLS.into()]);
     let (mut rig, mut sent, mut timers) = (Rig::new(""), 0, "timers.silence_ms = 1500\n");
     // What a handset knows from the bearers alone, and what the run has reached.
     let (mut announced, mut nonces, mut events) = (BTreeMap::new(), HashSet::new(), HashSet::new());
+    let mut rooms = Rooms::default();
     for step in 0..100_000 {
         let (call, n) = (random.u16(..CALLS), random.u16(..BEARERS));
-        match random.u8(..100) {
-            kind @ ..65 => {
+        let kind = random.u8(..100);
+        match kind {
+            ..65 => {
                 let subtype = [REQUEST, TAKEN, IDLE, RELEASE_MULTI_TALKER][random.usize(..4)];
+                let flags = [0, 0, 0, IMMINENT_PERIL, EMERGENCY][random.usize(..5)];
                 _ = rig.send(
                     call,
                     &if kind < 50 {
                         rtp(random.u32(..6), step)
                     } else {
-                        floor(subtype, step as u16)
+                        flagged(floor(subtype, step as u16), flags)
                     },
                 );
                 sent += 1;
@@ -137,13 +202,13 @@ fn no_resource_is_given_twice_no_budget_is_exceeded_and_all_ends_free() {
         }
         let mut in_this_step = HashSet::new();
         for inner in rig.on_air() {
-            let group = || field(&inner.payload, 2).unwrap().to_vec();
+            let group = |message: &[u8]| field(message, 2).unwrap().to_vec();
             match inner.what() {
-                What::Map => {
-                    let value = field(&inner.payload, 0).unwrap();
-                    announced.insert((inner.bmsc_port, group()), be16(value, value.len() - 6));
-                }
-                What::Unmap => _ = announced.remove(&(inner.bmsc_port, group())),
+                What::Map => messages(&inner.payload).for_each(|map| {
+                    let value = field(map, 0).unwrap();
+                    announced.insert((inner.bmsc_port, group(map)), be16(value, value.len() - 6));
+                }),
+                What::Unmap => _ = announced.remove(&(inner.bmsc_port, group(&inner.payload))),
                 What::Media => {
                     let port = announced[&(inner.bmsc_port, format!("sip:g{call}@x").into_bytes())];
                     assert_eq!(port, inner.to.port());
@@ -154,15 +219,21 @@ fn no_resource_is_given_twice_no_budget_is_exceeded_and_all_ends_free() {
                 _ => {}
             }
         }
-        events
-            .extend(rig.events().iter().map(|event| event.rsplit(' ').next().unwrap().to_string()));
-        check(&rig.status(), &bearers);
+        let (status, latest) = (rig.status(), rig.events());
+        check(&status, &bearers);
+        rooms.check(&status, timers, &bearers, &calls);
+        // A wait may hold many changes, and so may a new configuration.
+        if kind < 65 {
+            check_preemptions(&status, &latest);
+        }
+        events.extend(latest.iter().map(|event| event.rsplit(' ').next().unwrap().to_string()));
     }
     for reached in [
         "silence",
         "released",
         "unicast",
         "displaced",
+        "preempted",
         "no_bearer",
         "no_suitable_qci",
         "no_port",

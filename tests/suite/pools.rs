@@ -30,6 +30,8 @@ fn the_admitted_rate_is_the_real_rate_and_at_most_four_percent_more() {
         "",
         "max_cid = 0",
         "join_ms = 60",
+        "late_entry_ms = 150",
+        "late_entry_ms = 100\nbundle_maps = true",
         "loss_burst = 20",
         "udp_checksum = true\nmultiplex = 'all'",
         INNER_IPV6,

@@ -134,14 +134,14 @@ fn active_order_to_unicast_pages_and_then_unmaps() {
     rig.order(0, Order::Unicast);
     let on_air = rig.on_air();
     assert_eq!(
-        (kinds(&on_air), on_air[0].to.port(), field(&on_air[0].payload, 2)),
-        (vec![Paging, Unmap], 40000, Some(&b"sip:g0@x"[..]))
+        (kinds(&on_air), [0, 1].map(|at| on_air[at].to.port()), field(&on_air[0].payload, 2)),
+        (vec![Paging, Paging, Unmap], [40003, 40000], Some(&b"sip:g0@x"[..]))
     );
     rig.send(0, &rtp(1, 0)).unwrap();
     rig.order(0, Order::HoldOnUnicast);
     assert_eq!(rig.send(0, &rtp(1, 1)), Err(DropReason::NoSubchannel));
     rig.order(0, Order::Map);
-    assert_eq!(kinds(&rig.on_air()), [Map, Media, Paging, Unmap, Map]);
+    assert_eq!(kinds(&rig.on_air()), [Map, Media, Paging, Paging, Unmap, Map]);
 }
 
 #[test]

@@ -2,7 +2,6 @@
 
 import ipaddress
 import math
-import runpy
 import select
 import socket
 import struct
@@ -12,7 +11,7 @@ from typing import NamedTuple
 
 from libsrtp import Key, Receiver, SrtpError, is_rtcp, ssrc_of
 from namespaces import Host
-from support import payload_of, shared, waiting
+from support import decoder, fields_of, messages_of, payload_of, waiting
 
 from chaos.site import (
     BEARERS,
@@ -29,7 +28,7 @@ from chaos.site import (
 )
 from chaos.talkers import talker_ssrcs
 
-MAP, UNMAP = 0, 1
+MAP, UNMAP, PAGING = 0, 1, 2
 SUBCHANNEL_FIELD, GROUP_FIELD, MARK_FIELD = 0, 2, 5
 # ROHC contexts are whole again this long after a link is, with room for a late reading.
 MENDING = 1.5
@@ -40,14 +39,6 @@ class Place(NamedTuple):
     media_port: int
     floor_port: int
     floor_ssrc: int
-
-
-def fields_of(message: bytes) -> dict[int, bytes]:
-    fields, at = {}, 12
-    while at < len(message):
-        fields[message[at]] = message[at + 2 : at + 2 + message[at + 1]]
-        at += (message[at + 1] + 5) // 4 * 4
-    return fields
 
 
 def group_of(clear: bytes) -> int:
@@ -65,6 +56,7 @@ class Handset:
 
     def __init__(self, group: int, area: str | None, site: Site) -> None:
         self.group, self.area, self.heard_at = group, area, -math.inf
+        self.paged_at = -math.inf
         self.place: Place | None = None
         names = key_names(group)
         self.media = Receiver(site.rings[names["media"]])
@@ -95,12 +87,17 @@ class Handset:
                 self.hear(packet, clear)
         elif clear[8:12] == b"MCPT":
             is_on_port = place and port == place.floor_port
-            if place and is_on_port and (not bearer.is_multiplexed or ssrc_of(packet) == place[3]):
+            if (
+                place
+                and is_on_port
+                and (not bearer.is_multiplexed or ssrc_of(packet) == place.floor_ssrc)
+            ):
                 self.hear(packet, clear)
         elif port == GENERAL_PURPOSE_PORT or (place and port == place.floor_port):
             self.open(self.control, packet, clear)
-            if fields_of(clear)[GROUP_FIELD] == uri_of(self.group):
-                self.obey(bearer, port, clear)
+            for notice in messages_of(clear):
+                if fields_of(notice)[GROUP_FIELD] == uri_of(self.group):
+                    self.obey(bearer, port, notice)
 
     def obey(self, bearer: Bearer, port: int, notice: bytes) -> None:
         if notice[0] & 31 == MAP:
@@ -113,16 +110,16 @@ class Handset:
             self.place = Place(bearer, media_port, floor_port, floor_ssrc)
         elif notice[0] & 31 == UNMAP and port != GENERAL_PURPOSE_PORT:
             self.place = None
+        elif notice[0] & 31 == PAGING:
+            self.paged_at = time.monotonic()
 
 
 class Air:
     """All that leaves the sidecar. One socket takes every bearer, which keeps their order."""
 
     def __init__(self, site: Site, here: Host, far: Host) -> None:
-        decoder = runpy.run_path(str(shared("tools/rohc_decode.py")))
-        self.rohc_error = decoder["RohcError"]
         self.channels = {
-            it.name: decoder["Decompressor"](it.settings.get("max_cid", 15)) for it in BEARERS
+            it.name: decoder().Decompressor(it.settings.get("max_cid", 15)) for it in BEARERS
         }
         self.bmsc = far.udp("::", BMSC_PORT)
         self.bmsc.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
@@ -150,7 +147,7 @@ class Air:
         try:
             ip = self.channels[bearer.name].decompress(datagram).ip
             clear = self.authenticate(packet := payload_of(ip))
-        except (self.rohc_error, SrtpError):
+        except (decoder().RohcError, SrtpError):
             assert time.monotonic() < self.lossy_until[bearer.name] + MENDING, (bearer, datagram)
             self.counts["undecodable after loss"] += 1
             return

@@ -108,7 +108,8 @@ class Chaos:
         self.process = self.spawn()
 
         def all_have_heard() -> bool:
-            self.owed = [it for it in self.owed if it.heard_at < ended_at]
+            # One that is paged has lost its room to a higher rank.
+            self.owed = [it for it in self.owed if max(it.heard_at, it.paged_at) < ended_at]
             return not self.owed
 
         self.air.counts["handsets that had to hear again"] += len(self.owed)

@@ -27,9 +27,14 @@ class Bearer:
 
 
 BEARERS = [
-    Bearer("north4", "north", "198.51.100.11", {}),
+    Bearer("north4", "north", "198.51.100.11", {"bundle_maps": True}),
     Bearer("north6", "north", "2001:db8:1::12", {"ipv6": True, "max_cid": 20, "rtcp_mux": True}),
-    Bearer("south", "south", "2001:db8:1::13", {"multiplex": "all", "system": "mbs"}),
+    Bearer(
+        "south",
+        "south",
+        "2001:db8:1::13",
+        {"multiplex": "all", "system": "mbs", "late_entry_ms": 150},
+    ),
     # Six groups take turns on three subchannels.
     Bearer("tight", "tight", "198.51.100.14", {"subchannel_ports": "40002-40007"}),
 ]
@@ -86,9 +91,11 @@ class Site:
                 "group": uri_of(group).decode(),
                 "listen": f"127.0.0.1:{call_port(group)}",
                 "areas": areas_of(group),
+                "priority": group // 4,
                 "media_key": keys["media"],
                 "floor_key_out": keys["floor"],
             }
+            call |= {"unicast_from": "[::1]:5100"} if group < 3 else {}
             member = {"media": f"[::1]:{member_port(group)}", "floor_key": keys["member"]}
             self.add(f"calls/c{group}", call, group % 2 == 0)
             self.add(f"calls/c{group}/members/m", dict(member), group % 4 == 0)

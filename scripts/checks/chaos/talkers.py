@@ -4,12 +4,13 @@ import random
 import socket
 import struct
 
-from support import floor
+from support import floor, with_field
 
 from chaos.site import call_port, uri_of
 
 FRAME = 0.02
 TAKEN, IDLE = 2, 5
+EMERGENCY = 0x1000
 
 
 def talker_ssrcs(group: int) -> range:
@@ -30,9 +31,10 @@ class Talk:
     def send_floor(self, subtype: int) -> None:
         self.messages += 1
         # The Permission to Request field, which a handset of this model reads as the group.
-        message = floor(subtype, self.messages % 2**16) + struct.pack("!BBH", 5, 2, self.group)
-        message += struct.pack("!BBIH", 14, 6, self.talker or 0, 0)
-        self.send(message[:2] + struct.pack("!H", len(message) // 4 - 1) + message[4:])
+        message = with_field(floor(subtype, self.messages % 2**16), 5, self.group.to_bytes(2))
+        flags = EMERGENCY if self.chance.random() < 0.1 else 0
+        message = with_field(message, 13, flags.to_bytes(2))
+        self.send(with_field(message, 14, struct.pack("!IH", self.talker or 0, 0)))
 
     def next_frame(self, may_stop: bool) -> None:
         self.frames, self.frames_left = self.frames + 1, self.frames_left - 1

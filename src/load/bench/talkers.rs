@@ -71,7 +71,8 @@ impl<'a> Talkers<'a> {
             let (talker, start) = (&mut self.talkers[call as usize], self.bytes.len());
             self.voice.write(talker.next, FIRST_SSRC + call, &mut self.bytes);
             self.batch.push_from(
-                source_of(call as usize),
+                Some(source_of(call as usize).into()),
+                0,
                 listen[call as usize],
                 start..self.bytes.len(),
             );

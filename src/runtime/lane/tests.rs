@@ -23,6 +23,9 @@ impl<F: FnMut(usize) -> Option<i32>> Kernel for Refusing<F> {
 struct Fixture {
     lane: Lane,
     bmsc: UdpSocket,
+    now: Nanos,
+    /// Each fifty marks are then a rank above the last.
+    has_ranks: bool,
 }
 
 impl Fixture {
@@ -32,7 +35,12 @@ impl Fixture {
         bmsc.set_nonblocking(false).unwrap();
         bmsc.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
         let ends = Ends { source: loopback, bmsc: bmsc.local_addr().unwrap(), dscp: 0 };
-        Self { lane: Lane::new(Tunnel::open(ends).unwrap().0, Arc::default()), bmsc }
+        Self {
+            lane: Lane::new(Tunnel::open(ends).unwrap().0, Arc::default()),
+            bmsc,
+            now: 0,
+            has_ranks: false,
+        }
     }
 
     /// Packets of ten equal octets. Those from 200 up are control.
@@ -53,7 +61,7 @@ impl Fixture {
                 start,
                 len: 10,
                 cid: None,
-                leg: 0,
+                leg: if self.has_ranks { u32::from(mark / 50) } else { 0 },
                 arrived: 0,
                 media,
             });
@@ -64,7 +72,8 @@ impl Fixture {
             batch: SendBatch::default(),
             kernel: Refusing(refuse),
         };
-        self.lane.flush(0, &out, &mut scratch)
+        let rank = |leg| (leg > 0).then_some(Rank { priority: leg as u8, ..Rank::default() });
+        self.lane.flush(self.now, &out, &mut scratch, &rank)
     }
 
     fn arrived(&self) -> Vec<u8> {
@@ -105,6 +114,17 @@ fn a_full_socket_drops_media_and_sends_control_first_when_it_clears() {
     assert_eq!(fixture.flush([3, 201], |_| Some(libc::EAGAIN)).queue_full, 1);
     assert_eq!(fixture.flush([4], |_| None), Outcome::default());
     assert_eq!(fixture.arrived(), [200, 201, 4]);
+}
+
+#[test]
+fn a_full_socket_drops_the_lowest_ranks_media_first_and_keeps_the_order() {
+    let mut fixture = Fixture { has_ranks: true, ..Fixture::new() };
+    assert_eq!(fixture.flush([1, 51, 101, 200, 151, 2], |_| Some(libc::EAGAIN)).queue_full, 2);
+    fixture.now = 45 * MILLISECOND;
+    assert_eq!(fixture.flush([52, 3], |_| Some(libc::ENOBUFS)).queue_full, 2);
+    fixture.now = 82 * MILLISECOND;
+    assert_eq!(fixture.flush([4], |_| None).queue_full, 1);
+    assert_eq!(fixture.arrived(), [200, 151, 52, 4]);
 }
 
 #[test]

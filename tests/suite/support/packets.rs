@@ -6,6 +6,9 @@ pub const TAKEN: u8 = 2;
 pub const IDLE: u8 = 5;
 pub const RELEASE_MULTI_TALKER: u8 = 15;
 pub const ACK_WANTED: u8 = 0x10;
+pub const EMERGENCY: u16 = 0x1000;
+pub const IMMINENT_PERIL: u16 = 0x0800;
+pub const MULTI_TALKER: u16 = 0x0080;
 pub const SERVER_SSRC: u32 = 0x5e5e_5e5e;
 
 pub fn be16(bytes: &[u8], at: usize) -> u16 {
@@ -51,6 +54,23 @@ pub fn floor_naming(subtype: u8, number: u16, talker: u32) -> Vec<u8> {
 
 pub fn floor(subtype: u8, number: u16) -> Vec<u8> {
     floor_naming(subtype, number, 1)
+}
+
+pub fn with_field(mut message: Vec<u8>, id: u8, value: &[u8]) -> Vec<u8> {
+    message.extend([&[id, value.len() as u8], value].concat());
+    message.resize(message.len().next_multiple_of(4), 0);
+    message[3] = (message.len() / 4 - 1) as u8;
+    message
+}
+
+/// With a Floor Indicator.
+pub fn flagged(message: Vec<u8>, flags: u16) -> Vec<u8> {
+    with_field(message, 13, &flags.to_be_bytes())
+}
+
+/// Those of a compound packet.
+pub fn messages(mut rtcp: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || rtcp.split_off(..4 + 4 * usize::from(be16(rtcp.get(..4)?, 2))))
 }
 
 /// The value of a field of an APP packet.

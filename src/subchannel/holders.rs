@@ -1,0 +1,120 @@
+//! Who has the floor, as the Floor Taken messages that a late listener must be given.
+
+use crate::clock::{MILLISECOND, Nanos};
+use crate::wire::app::App;
+use crate::wire::floor::{Floor, FloorKind, Party};
+
+/// Longer than the gap between comfort noise packets, with one of them lost.
+pub(super) const SPEECH_ENDS_AFTER: Nanos = 400 * MILLISECOND;
+const MOST: usize = 16;
+
+#[derive(Default)]
+struct Holder {
+    taken: Vec<u8>,
+    /// A bit for each of the message's parties that has left, or has a later message.
+    gone: u32,
+    /// Once a later message has not confirmed it, it lasts only while its speech does.
+    lapses_at: Option<Nanos>,
+    is_repeated: bool,
+}
+
+impl Holder {
+    fn parties(&self) -> impl Iterator<Item = (u32, Party<'_>)> {
+        let all = App::parse(&self.taken).and_then(Floor::parse).into_iter();
+        let numbered = (0..u32::BITS).map(|at| 1 << at).zip(all.flat_map(Floor::parties));
+        numbered.filter(|(bit, _)| self.gone & bit == 0)
+    }
+}
+
+/// Oldest first. Those past `len` are kept for their memory.
+#[derive(Default)]
+pub(super) struct Holders {
+    all: Vec<Holder>,
+    len: usize,
+}
+
+impl Holders {
+    pub fn clear(&mut self) {
+        self.len = 0;
+    }
+
+    /// Takes away what a floor message ends.
+    pub fn withdraw(&mut self, now: Nanos, floor: Floor) {
+        let confirms_others = match floor.kind {
+            FloorKind::Request => return,
+            FloorKind::Idle if !floor.is_dual() => return self.clear(),
+            FloorKind::Idle => false,
+            FloorKind::Taken => floor.adds_a_talker(),
+            FloorKind::ReleaseMultiTalker => floor.parties().next().is_some(),
+        };
+        self.retain(|holder| {
+            let named = holder.parties().filter(|(_, it)| floor.parties().any(|new| new.is(it)));
+            holder.gone |= named.map(|(bit, _)| bit).sum::<u32>();
+            if !confirms_others && holder.lapses_at.is_none() {
+                (holder.lapses_at, holder.is_repeated) = (Some(now + SPEECH_ENDS_AFTER), false);
+            }
+            holder.parties().next().is_some()
+        });
+    }
+
+    pub fn add(&mut self, taken: &[u8]) {
+        self.push(taken, None);
+    }
+
+    /// One of the last run, whose talker may have stopped since.
+    pub fn add_unconfirmed(&mut self, now: Nanos, taken: &[u8]) {
+        self.push(taken, Some(now + SPEECH_ENDS_AFTER));
+    }
+
+    fn push(&mut self, taken: &[u8], lapses_at: Option<Nanos>) {
+        if self.len == MOST {
+            self.all.rotate_left(1);
+            self.len -= 1;
+        } else if self.len == self.all.len() {
+            self.all.reserve_exact(1);
+            self.all.push(Holder::default());
+        }
+        let holder = &mut self.all[self.len];
+        taken.clone_into(&mut holder.taken);
+        (holder.gone, holder.lapses_at, holder.is_repeated) = (0, lapses_at, lapses_at.is_none());
+        self.len += 1;
+    }
+
+    pub fn depends_on_speech(&self) -> bool {
+        self.all[..self.len].iter().any(|holder| holder.lapses_at.is_some())
+    }
+
+    /// Tells whether this is a talker whom the last Map left out.
+    pub fn hear(&mut self, now: Nanos, ssrc: u32) -> bool {
+        let mut is_news = false;
+        for holder in self.all[..self.len].iter_mut().filter(|it| it.lapses_at.is_some()) {
+            if holder.parties().any(|(_, party)| party.ssrc == Some(ssrc)) {
+                holder.lapses_at = Some(now + SPEECH_ENDS_AFTER);
+                is_news |= !std::mem::replace(&mut holder.is_repeated, true);
+            }
+        }
+        self.drop_lapsed(now);
+        is_news
+    }
+
+    pub fn drop_lapsed(&mut self, now: Nanos) {
+        self.retain(|holder| holder.lapses_at.is_none_or(|at| now < at));
+    }
+
+    pub fn to_repeat(&self) -> impl Iterator<Item = &[u8]> {
+        self.all[..self.len].iter().filter(|holder| holder.is_repeated).map(|it| &it.taken[..])
+    }
+
+    pub fn messages(&self) -> impl Iterator<Item = &[u8]> {
+        self.all[..self.len].iter().map(|holder| &holder.taken[..])
+    }
+
+    fn retain(&mut self, mut keep: impl FnMut(&mut Holder) -> bool) {
+        for at in 0..std::mem::take(&mut self.len) {
+            if keep(&mut self.all[at]) {
+                self.all.swap(self.len, at);
+                self.len += 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Who leaves a bearer when there is not room for all.
+
+use super::conversation::Conversation;
+use super::pool::Freed;
+use super::{Air, Control, Ending, Rank};
+use crate::clock::Nanos;
+use crate::slots::Slot;
+use std::cmp::Reverse;
+
+/// A bearer, and who must leave it first.
+pub(super) struct Room {
+    pub bearer: Slot,
+    pub leavers: Vec<Slot>,
+}
+
+impl Control {
+    /// A conversation's rank, unless it is the lowest on the bearer.
+    pub fn outranks_on(&self, bearer: Slot, slot: Slot) -> Option<Rank> {
+        let (lowest, _) = self.bearers.get(bearer)?.conversations.first()?;
+        Some(self.conversations.get(slot)?.rank()).filter(|rank| rank > lowest)
+    }
+
+    /// Makes a change that may be one of rank. Follow it with [`Self::settle`].
+    pub(super) fn rerank(&mut self, slot: Slot, change: impl FnOnce(&mut Conversation)) {
+        let conversation = &mut self.conversations[slot];
+        let (old_rank, old_turn) = (conversation.rank(), conversation.turn());
+        change(conversation);
+        if conversation.rank() == old_rank {
+            return;
+        }
+        let waiting = &mut self.areas[conversation.area].waiting;
+        if waiting.remove(&old_turn).is_some() {
+            waiting.insert(conversation.turn(), slot);
+        }
+        if let Some(grant) = conversation.grant {
+            let holders = &mut self.bearers[grant.bearer].conversations;
+            holders.remove(&(old_rank, slot));
+            holders.insert((conversation.rank(), slot));
+        }
+        self.unsettled.insert(conversation.area);
+    }
+
+    /// The room that lower ranks could make, where that does least harm.
+    pub(super) fn room_by_preemption(&self, now: Nanos, slot: Slot) -> Option<Room> {
+        let conversation = &self.conversations[slot];
+        let bearers = self.areas[conversation.area].bearers.iter();
+        let rooms = bearers.filter_map(|&bearer| {
+            let stock = Some(&self.bearers[bearer]).filter(|stock| stock.is_reachable)?;
+            let suitability = |freed| stock.suitability(&self.timers, &conversation.demand, freed);
+            let below = Some(conversation.rank());
+            let leavers = self.choose_leavers(now, bearer, below, |it| suitability(it).is_ok())?;
+            let dearest = leavers.last().map(|&last| &self.conversations[last]);
+            let harm = dearest.map(|it| (it.rank(), it.is_talking(now), leavers.len()));
+            let suitability = suitability(self.freed_by(&leavers)).ok()?;
+            Some(((harm, suitability), Room { bearer, leavers }))
+        });
+        rooms.min_by_key(|(cost, _)| *cost).map(|(_, room)| room)
+    }
+
+    /// Gets a bearer back within its budget, if those below a rank are enough for that.
+    pub(super) fn shed(
+        &mut self,
+        now: Nanos,
+        bearer: Slot,
+        below: Option<Rank>,
+        air: &mut impl Air,
+    ) -> bool {
+        let is_enough = |freed| self.bearers[bearer].fits(0, freed);
+        if is_enough(Freed::default()) {
+            return true;
+        }
+        let ending = if below.is_some() { Ending::Preempted } else { Ending::Displaced };
+        let leavers = self.choose_leavers(now, bearer, below, is_enough);
+        leavers.iter().flatten().for_each(|&slot| self.displace(slot, ending, air));
+        leavers.is_some()
+    }
+
+    /// The lowest ranks, among them those longest silent, and then the latest to arrive. None of
+    /// them could stay.
+    fn choose_leavers(
+        &self,
+        now: Nanos,
+        bearer: Slot,
+        below: Option<Rank>,
+        is_enough: impl Fn(Freed) -> bool,
+    ) -> Option<Vec<Slot>> {
+        let holders = self.bearers[bearer].conversations.iter();
+        let lower = holders.take_while(|(rank, _)| below.is_none_or(|below| *rank < below));
+        let mut leavers: Vec<_> = lower.map(|&(_, slot)| slot).collect();
+        let mut freed = Some(self.freed_by(&leavers)).filter(|&all| is_enough(all))?;
+        leavers.sort_unstable_by_key(|&slot| {
+            let it = &self.conversations[slot];
+            Reverse((it.rank(), it.is_talking(now), it.talks_until.min(now), Reverse(it.ticket)))
+        });
+        leavers.retain(|&slot| {
+            let without = freed - self.freed_by(&[slot]);
+            let must_leave = !is_enough(without);
+            freed = if must_leave { freed } else { without };
+            must_leave
+        });
+        leavers.reverse();
+        Some(leavers)
+    }
+
+    fn freed_by(&self, leavers: &[Slot]) -> Freed {
+        leavers.iter().filter_map(|&slot| self.conversations[slot].grant).collect()
+    }
+}

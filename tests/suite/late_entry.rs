@@ -1,0 +1,196 @@
+//! What a handset that tunes in late gets, and what that costs. `scripts/check-outside` sweeps every
+//! tune-in point with a second decoder.
+
+use crate::support::What::{Floor, Map, Media};
+use crate::support::*;
+use mb2u::Order;
+use mb2u::rohc::Format;
+
+/// With group IDs of 21 octets.
+fn groups(count: u16, bearer_extra: &str) -> Rig {
+    let call = |n| call(n, &format!("group = 'sip:g{n:02}@example1.org.'"));
+    Rig::new(&(keys([1]) + &bearer(0, bearer_extra) + &(0..count).map(call).collect::<String>()))
+}
+
+/// Each of the calls talks, at a phase of its own.
+fn all_talk(rig: &mut Rig, calls: std::ops::Range<u16>, seconds: u64) {
+    for _ in 0..1000 * seconds {
+        for call in
+            calls.clone().filter(|call| u64::from(call * 7 % 20) == rig.ms % 20).collect::<Vec<_>>()
+        {
+            rig.send(call, &rtp(call.into(), rig.ms as u32 / 20)).unwrap();
+        }
+        rig.wait(1);
+    }
+}
+
+fn map_times(on_air: &[Inner], group: u16) -> Vec<u64> {
+    let id = format!("sip:g{group:02}@example1.org.");
+    let is_its = |map: &[u8]| field(map, 2) == Some(id.as_bytes());
+    let maps = on_air.iter().filter(|inner| inner.what() == Map);
+    maps.filter(|inner| messages(&inner.payload).any(is_its)).map(|inner| inner.ms).collect()
+}
+
+fn gaps(times: &[u64]) -> Vec<u64> {
+    times.windows(2).map(|pair| pair[1] - pair[0]).collect()
+}
+
+#[test]
+fn every_map_can_be_read_with_no_context() {
+    let mut rig = groups(2, "");
+    all_talk(&mut rig, 0..1, 1);
+    rig.wait(280);
+    all_talk(&mut rig, 0..2, 3);
+    let on_air = rig.on_air();
+    let mut maps = on_air.iter().filter(|inner| inner.what() == Map);
+    assert!(maps.all(|map| map.rohc.format == Format::UncompressedIr));
+    assert_eq!(gaps(&map_times(&on_air, 1)), [500; 5]);
+}
+
+#[test]
+fn the_quicker_maps_go_only_while_someone_talks() {
+    for bundle_maps in [false, true] {
+        let mut rig = groups(2, &format!("late_entry_ms = 150\nbundle_maps = {bundle_maps}"));
+        rig.order(1, Order::Map);
+        all_talk(&mut rig, 0..1, 1);
+        rig.wait(1200);
+        all_talk(&mut rig, 0..1, 1);
+        let on_air = rig.on_air();
+        let (talking, silent) = (gaps(&map_times(&on_air, 0)), gaps(&map_times(&on_air, 1)));
+        assert_eq!((&talking[..6], &silent[..]), (&[160; 6][..], &[500; 6][..]));
+        assert!(talking[6] == 500 && talking.ends_with(&[160; 6]), "{talking:?}");
+    }
+}
+
+#[test]
+fn ten_groups_cost_no_more_than_their_budget() {
+    for (settings, most) in [
+        ("late_entry_ms = 350", 510),
+        ("late_entry_ms = 350\nbundle_maps = true", 430),
+        ("late_entry_ms = 150\nbundle_maps = true", 820),
+    ] {
+        let mut rig = groups(10, settings);
+        all_talk(&mut rig, 0..10, 30);
+        let cost = |inner: &Inner| inner.octets - if inner.is_media() { 33 } else { 0 };
+        let each = rig.on_air().iter().map(cost).sum::<usize>() / 10 / 30;
+        println!("{settings:?}: {each} octets a second");
+        assert!(each <= most, "{settings}: {each}");
+    }
+}
+
+#[test]
+fn a_bundle_fills_the_mtu_under_one_trailer() {
+    let mut rig = groups(40, "bundle_maps = true\nmtu = 600\ncontrol_key = 'k1'");
+    for call in 0..40 {
+        rig.order(call, Order::Map);
+        rig.wait(7);
+    }
+    rig.wait(1000);
+    rig.on_air();
+    rig.wait(500);
+    let on_air = rig.on_air();
+    let counts = on_air.iter().map(|bundle| messages(&open(1, &bundle.payload)).count());
+    // 600 octets, less two IP and UDP headers, ROHC and the trailer, hold eight Maps of 64.
+    assert_eq!(counts.collect::<Vec<_>>(), [8; 5]);
+    assert!(on_air.iter().all(|bundle| bundle.octets + 28 <= 600 && bundle.ms == on_air[0].ms));
+}
+
+#[test]
+fn newcomers_do_not_hurry_the_others_bundles() {
+    let mut rig = groups(21, "late_entry_ms = 200\nbundle_maps = true");
+    for frame in 0..400 {
+        (0..=frame / 19)
+            .take(21)
+            .for_each(|call| rig.send(call as u16, &rtp(call, frame)).unwrap());
+        rig.wait(20);
+    }
+    assert_eq!(gaps(&map_times(&rig.on_air(), 0)), [200; 39]);
+}
+
+#[test]
+fn a_new_late_entry_time_holds_from_the_next_packet() {
+    let mut rig = Rig::simple("", "");
+    rig.talk(0, 1, 0..10);
+    rig.on_air();
+    rig.reconfigure(&(bearer(0, "late_entry_ms = 150") + &call(0, "")));
+    rig.talk(0, 1, 10..11);
+    let on_air = rig.on_air();
+    assert_eq!((kinds(&on_air), on_air[1].rohc.format), (vec![Map, Media], Format::Ir));
+}
+
+/// Whom the Floor Taken messages after the next Map name, while these talk.
+fn repeated(rig: &mut Rig, talkers: &[u32]) -> Vec<u32> {
+    for _ in 0..50 {
+        talkers.iter().for_each(|&ssrc| rig.send(0, &rtp(ssrc, rig.ms as u32 / 20)).unwrap());
+        rig.wait(20);
+    }
+    let on_air = rig.on_air();
+    let after_map = on_air.rsplit(|inner| inner.what() == Map).next().unwrap();
+    let takens = after_map.iter().filter(|inner| inner.what() == Floor(TAKEN));
+    takens.map(|taken| be32(field(&taken.payload, 14).unwrap(), 0)).collect()
+}
+
+#[test]
+fn each_present_talkers_floor_taken_is_repeated() {
+    // Some servers do not set the flag, and then speech shows who is still there.
+    for flags in [MULTI_TALKER, 0] {
+        let mut rig = Rig::simple("multiplex = 'all'", "");
+        let mut send = |subtype, number, talker, talkers: &[u32]| {
+            rig.send(0, &flagged(floor_naming(subtype, number, talker), flags)).unwrap();
+            repeated(&mut rig, talkers)
+        };
+        assert_eq!(send(TAKEN, 1, 7, &[7]), [7]);
+        assert_eq!(send(TAKEN, 2, 8, &[7, 8]), [7, 8]);
+        assert_eq!(send(RELEASE_MULTI_TALKER, 3, 7, &[8]), [8]);
+        assert_eq!(send(TAKEN, 4, 8, &[8]), [8]);
+        assert_eq!(send(TAKEN, 5, 9, &[9]), if flags == 0 { vec![9] } else { vec![8, 9] });
+        assert_eq!(send(IDLE, 6, 9, &[]), [0; 0]);
+    }
+}
+
+#[test]
+fn a_floor_taken_that_lists_the_talkers_stands_for_them_all() {
+    for spare in [&[0][..], &[0, 0]] {
+        let mut rig = Rig::simple("multiplex = 'all'", "");
+        let ssrcs = [&[2], spare, &7_u32.to_be_bytes(), &8_u32.to_be_bytes()].concat();
+        rig.send(0, &floor_naming(TAKEN, 1, 7)).unwrap();
+        rig.send(0, &with_field(floor_naming(TAKEN, 2, 8), 16, &ssrcs)).unwrap();
+        assert_eq!(repeated(&mut rig, &[7, 8]), [8]);
+        rig.send(0, &floor_naming(RELEASE_MULTI_TALKER, 3, 8)).unwrap();
+        assert_eq!(repeated(&mut rig, &[7]), [8]);
+        rig.send(0, &floor_naming(RELEASE_MULTI_TALKER, 4, 7)).unwrap();
+        assert_eq!(repeated(&mut rig, &[]), [0; 0]);
+    }
+}
+
+#[test]
+fn after_a_kill_a_talker_who_goes_on_is_still_named() {
+    let site = Site::new();
+    let flags = "--map-repeat-ms 60000";
+    let (sidecar, mut bmsc) = (site.start_simple("multiplex = 'all'", "", flags), site.bmsc(0));
+    let server = site.socket(7004);
+    server.send_to(&floor_naming(TAKEN, 1, 7), site.at(5000)).unwrap();
+    let taken = [bmsc.next(), bmsc.next()][1].payload.clone();
+    drop(sidecar);
+    let _sidecar = site.start(flags);
+    server.send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    let on_air = [(); 4].map(|()| bmsc.next());
+    assert_eq!((kinds(&on_air), &on_air[2].payload), (vec![Map, Map, Floor(TAKEN), Media], &taken));
+}
+
+#[test]
+fn check_and_listen_give_the_wait_for_speech() {
+    let site = Site::new();
+    let datagram = |frame| pcap::udp_packet(local(7004), local(5000), &rtp(1, frame));
+    let records: Vec<_> = (0..100).map(|n| (u64::from(n) * 20_000, datagram(n))).collect();
+    site.write("in.pcap", pcap::write(&records));
+    site.write("mb2u.toml", bearer(0, "") + &call(0, ""));
+    for (flags, promised, waited) in [("", 500, 490), ("--late-entry-ms 350", 350, 210)] {
+        let promise = format!("can play every packet sent from {promised} ms later");
+        assert!(site.ok(&format!("check --config mb2u.toml {flags}")).contains(&promise));
+        site.ok(&format!("convert in.pcap out.pcap --config mb2u.toml {flags}"));
+        let heard = site.ok("listen --capture out.pcap --late-ms 510 --report heard.json");
+        assert!(heard.contains(&format!("Wait for speech of sip:g0@x: {waited} ms")), "{heard}");
+        assert_eq!(site.json("heard.json")["wait_for_speech_ms"]["sip:g0@x"], waited);
+    }
+}

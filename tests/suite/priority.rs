@@ -1,0 +1,174 @@
+//! Emergencies and priorities, when there is not room for all.
+
+use crate::support::What::{Floor, Map, Media, Paging, Unmap};
+use crate::support::*;
+use mb2u::{Order, State};
+
+/// Calls with these priorities. Each takes 27.4 kbit/s.
+fn calls(priorities: &[u8]) -> String {
+    (0..).zip(priorities).map(|(n, priority)| call(n, &format!("priority = {priority}"))).collect()
+}
+
+fn room_for(count: u32) -> String {
+    bearer(0, &format!("gbr_kbps = {}", 28 * count))
+}
+
+fn on_bearer(rig: &mut Rig) -> String {
+    let all = rig.status().conversations;
+    all.iter().filter(|it| it.state == State::Active).map(|it| &it.call[1..]).collect()
+}
+
+fn map_all(rig: &mut Rig, calls: impl IntoIterator<Item = u16>) {
+    calls.into_iter().for_each(|call| assert!(rig.order(call, Order::Map)));
+    rig.events();
+    rig.on_air();
+}
+
+#[test]
+fn an_emergency_takes_the_room_at_once_and_the_loser_goes_on_by_unicast() {
+    for tight in [room_for(1), bearer(0, "subchannel_ports = '40002-40003'")] {
+        let member = "members.m = { media = '127.0.0.1:8000', listening = true }";
+        let mut rig = Rig::new(&(tight + &call(0, member) + &call(1, "") + &call(2, "")));
+        map_all(&mut rig, [0, 1]);
+        rig.send(2, &flagged(floor(TAKEN, 1), EMERGENCY)).unwrap();
+        assert_eq!(kinds(&rig.on_air()), [Paging, Paging, Unmap, Map, Floor(TAKEN)]);
+        assert_eq!(rig.events()[..2], ["unmapped c0 b0 preempted", "mapped c2 b0"]);
+        rig.talk(0, 1, 0..1);
+        assert_eq!((rig.unicast(), rig.on_air().len()), (vec![(8000, rtp(1, 0))], 0));
+        rig.order(2, Order::Unmap);
+        assert_eq!(on_bearer(&mut rig), "0");
+    }
+}
+
+#[test]
+fn emergency_outranks_imminent_peril_which_outranks_any_priority_and_equals_never_displace() {
+    let mut rig = Rig::new(&(room_for(1) + &calls(&[0, 255, 0, 0, 0, 1])));
+    for (call, flags, holder) in [
+        (0, 0, "0"),
+        (1, 0, "1"),
+        (2, IMMINENT_PERIL, "2"),
+        (3, EMERGENCY, "3"),
+        (4, EMERGENCY | IMMINENT_PERIL, "3"),
+        (5, EMERGENCY, "5"),
+    ] {
+        _ = rig.send(call, &flagged(floor(REQUEST, 1), flags));
+        assert_eq!(on_bearer(&mut rig), holder);
+    }
+    let served = [5, 3, 4, 2, 1].map(|call| {
+        rig.order(call, Order::Unmap);
+        on_bearer(&mut rig)
+    });
+    assert_eq!(served, ["3", "4", "2", "1", "0"]);
+}
+
+#[test]
+fn only_a_taken_or_idle_without_the_flag_or_silence_ends_an_emergency() {
+    let mut rig = Rig::new(&(room_for(1) + &calls(&[0, 1])));
+    let mut number = 0;
+    let mut holder_after = |rig: &mut Rig, subtype, flags| {
+        number += 1;
+        _ = rig.send(0, &flagged(floor(subtype, number), flags));
+        on_bearer(rig)
+    };
+    map_all(&mut rig, [1, 0]);
+    for (subtype, flags, holder) in [
+        (IDLE, EMERGENCY, "0"),
+        (REQUEST, 0, "0"),
+        (RELEASE_MULTI_TALKER, 0, "0"),
+        (TAKEN, IMMINENT_PERIL, "0"),
+        (TAKEN, 0, "1"),
+        (TAKEN, EMERGENCY, "0"),
+    ] {
+        assert_eq!(holder_after(&mut rig, subtype, flags), holder, "{subtype} {flags:x}");
+    }
+    rig.order(0, Order::Unicast);
+    rig.on_air();
+    rig.talk(0, 1, 0..1);
+    assert_eq!(kinds(&rig.on_air()), [Paging, Paging, Unmap, Map, Media]);
+    assert_eq!(holder_after(&mut rig, IDLE, 0), "1");
+    assert_eq!(kinds(&rig.on_air())[..2], [Floor(IDLE), Paging]);
+    holder_after(&mut rig, TAKEN, EMERGENCY);
+    rig.wait(40_000);
+    map_all(&mut rig, [1]);
+    assert_eq!(holder_after(&mut rig, REQUEST, 0), "1");
+}
+
+#[test]
+fn the_lowest_ranks_leave_first_and_among_them_the_silent_and_no_more_than_is_needed() {
+    let big = |n, kbps| call(n, &format!("priority = 9\npayload_kbps = {kbps}"));
+    let mut rig = Rig::new(&(room_for(5) + &calls(&[1, 1, 1, 0, 2]) + &big(5, 24) + &big(6, 52)));
+    map_all(&mut rig, 0..5);
+    [1, 2].into_iter().for_each(|call| rig.talk(call, 1, 0..30));
+    [0, 3].into_iter().for_each(|call| rig.talk(call, 1, 0..1));
+    rig.talk(5, 1, 0..1);
+    assert_eq!(on_bearer(&mut rig), "01245");
+    rig.wait(500);
+    rig.talk(1, 1, 30..31);
+    rig.talk(6, 1, 0..1);
+    assert_eq!(on_bearer(&mut rig), "1456");
+
+    // A small one is spared if a larger must go anyway, and nobody leaves in vain.
+    let small = call(0, "payload_kbps = 4") + &call(1, "priority = 1");
+    let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 36") + &small + &big(2, 24) + &big(3, 52)));
+    map_all(&mut rig, [0, 1]);
+    [3, 2].into_iter().for_each(|call| _ = rig.order(call, Order::Map));
+    let unmapped = rig.events().into_iter().filter(|event| event.starts_with("unmapped"));
+    assert_eq!(unmapped.collect::<Vec<_>>(), ["unmapped c1 b0 preempted"]);
+}
+
+#[test]
+fn room_is_taken_on_the_bearer_where_it_harms_least_and_the_loser_may_take_anothers() {
+    let bearers = room_for(1) + &bearer(1, "gbr_kbps = 28\nqci = 66");
+    let mut rig = Rig::new(&(bearers + &calls(&[2, 1, 3]) + &call(3, "priority = 4\nqci = [65]")));
+    map_all(&mut rig, [0, 1]);
+    rig.order(2, Order::Map);
+    assert_eq!(rig.events()[..2], ["unmapped c1 b1 preempted", "mapped c2 b1"]);
+    rig.order(2, Order::Unmap);
+    rig.order(3, Order::Map);
+    assert_eq!(on_bearer(&mut rig), "03");
+}
+
+#[test]
+fn the_same_order_decides_who_leaves_a_bearer_that_shrinks_or_a_call_that_grows() {
+    let mut rig = Rig::new(&(room_for(4) + &calls(&[1, 0, 1, 1])));
+    map_all(&mut rig, 0..4);
+    rig.wait(1000);
+    [1, 3].into_iter().for_each(|call| rig.talk(call, 1, 0..1));
+    for (room, staying) in [(3, "023"), (2, "03"), (1, "3")] {
+        rig.reconfigure(&(room_for(room) + &calls(&[1, 0, 1, 1])));
+        assert_eq!(on_bearer(&mut rig), staying);
+    }
+    rig.reconfigure(&(room_for(2) + &calls(&[1, 0])));
+    rig.events();
+    rig.reconfigure(&(room_for(2) + &call(0, "priority = 1\npayload_kbps = 30") + &call(1, "")));
+    assert_eq!(rig.events(), ["unmapped c1 b0 preempted", "refused c1 no_bandwidth"]);
+    rig.reconfigure(&(room_for(1) + &calls(&[1, 2])));
+    assert_eq!(on_bearer(&mut rig), "1");
+}
+
+#[test]
+fn an_emergency_outlives_a_kill() {
+    let site = Site::new();
+    site.configure(&(room_for(1) + &calls(&[0, 9])));
+    let (sidecar, _bmsc) = (site.start(""), site.bmsc(0));
+    site.ok("ctl map c1");
+    site.socket(7004).send_to(&flagged(floor(TAKEN, 1), EMERGENCY), site.at(5000)).unwrap();
+    site.wait_for_log("run", "reason=\"preempted\"");
+    drop(sidecar);
+    let _sidecar = site.start("");
+    let first = &site.get("/v1/status")["conversations"][0];
+    assert_eq!([&first["state"], &first["urgency"]], ["active", "emergency"]);
+    assert!(site.ok("ctl status").contains("emergency"));
+}
+
+#[test]
+fn a_silent_conversation_gives_its_cid_to_one_that_talks() {
+    for budget in ["", "gbr_kbps = 2000"] {
+        let mut rig = Rig::new(&(bearer(0, budget) + &calls(&[0; 40])));
+        for turn in 0..120 {
+            rig.talk(turn as u16 * 7 % 40, turn % 40, turn * 3..turn * 3 + 3);
+        }
+        let status = rig.status();
+        assert_eq!((status.bearers["b0"].media_without_cid, status.conversations.len()), (0, 40));
+    }
+}

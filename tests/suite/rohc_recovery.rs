@@ -1,0 +1,102 @@
+//! Listeners whose ROHC context is not the one that the compressor would wish for.
+
+use crate::support::pcap::udp_packet;
+use crate::support::*;
+use mb2u::rohc::{Compressor, Decompressor, Format, Settings};
+use std::time::Duration;
+
+fn compress(settings: Settings, rtp: impl Iterator<Item = (u64, Vec<u8>)>) -> Vec<[Vec<u8>; 2]> {
+    let mut compressor = Compressor::new(settings).unwrap();
+    let send = |(ms, rtp): (u64, Vec<u8>)| {
+        let (ip, mut on_air) = (udp_packet(local(1), local(2), &rtp), Vec::new());
+        compressor.compress(Duration::from_millis(ms), &ip, &mut on_air).unwrap();
+        [ip, on_air]
+    };
+    rtp.map(send).collect()
+}
+
+fn decoded(listener: &mut Decompressor, on_air: &[u8]) -> Option<Vec<u8>> {
+    let mut ip = Vec::new();
+    listener.decompress(on_air, &mut ip).ok().map(|_| ip)
+}
+
+#[test]
+fn a_listener_who_loses_the_opening_irs_of_a_reused_cid_gets_nothing_under_the_old_header() {
+    let (mut settings, random) = (Settings::default(), &mut fastrand::Rng::with_seed(5));
+    settings.max_cid = 1;
+    let talkers: Vec<_> = (0..1000).map(|_| (random.u32(..), random.u32(..))).collect();
+    let turn = |(turn, &(ssrc, first)): (u64, &(u32, u32))| {
+        (0..30).map(move |n| (2000 * turn + 20 * u64::from(n), rtp(ssrc, first / 2 + n)))
+    };
+    let (sent, mut listener) =
+        (compress(settings, (0..).zip(&talkers).flat_map(turn)), Decompressor::new(1).unwrap());
+    for turn in sent.chunks(30) {
+        let heard =
+            turn[4..].iter().filter_map(|[ip, on_air]| Some((ip, decoded(&mut listener, on_air)?)));
+        assert!(heard.inspect(|(sent, heard)| assert_eq!(*sent, heard)).count() >= 12);
+    }
+}
+
+#[test]
+fn after_a_restart_a_flow_carries_its_whole_dynamic_chain_until_its_first_refresh() {
+    let site = Site::new();
+    let formats = || {
+        let (sidecar, mut bmsc) = (site.start_simple("join_ms = 60000", "", ""), site.bmsc(0));
+        (0..9).for_each(|frame| _ = site.socket(7004).send_to(&rtp(7, frame), site.at(5000)));
+        let media = std::iter::repeat_with(|| bmsc.next()).filter(Inner::is_media);
+        let ninth = media.take(9).last().unwrap();
+        sidecar.stop();
+        ninth.rohc.format
+    };
+    assert_eq!([formats(), formats()], [Format::Pt0Crc3, Format::CoRepair]);
+}
+
+#[test]
+fn a_step_back_costs_nothing_at_a_decompressor_that_ignores_late_packets() {
+    for (back, lost) in
+        [1, 2, 5, 20, 32, 33, 500, 30_000].into_iter().flat_map(|it| [(it, 0), (it, 3)])
+    {
+        let frame = |n: u32| 40_000 + n - if n < 50 { 0 } else { back };
+        let stream =
+            (0..130).map(|n| (20 * u64::from(n), rtp_with(7, frame(n) as u16, 320 * n, &[])));
+        let sent = compress(Settings::default(), stream);
+        // It is made afresh for each packet from those that it has taken, which a late one is not.
+        let (mut taken, mut highest) = (Vec::<&[u8]>::new(), 0);
+        for (n, [ip, on_air]) in (0..).zip(&sent).filter(|(n, _)| !(50 - lost..50).contains(n)) {
+            let mut listener = Decompressor::new(15).unwrap();
+            taken.iter().for_each(|earlier| _ = decoded(&mut listener, earlier));
+            assert_eq!(decoded(&mut listener, on_air).as_ref(), Some(ip), "{back} back, at {n}");
+            if frame(n) > highest || on_air[0] == 0xfd {
+                highest = frame(n);
+                taken.push(on_air);
+            }
+        }
+        assert_eq!(sent[128..].iter().map(|[_, on_air]| on_air.len()).min(), Some(1));
+    }
+}
+
+#[test]
+fn g729_with_pauses_takes_the_common_divisor_as_its_stride_only_while_that_pays() {
+    let mean_header = |speech: std::ops::Range<u32>| {
+        let (random, mut frames, mut tens_of_ms) = (&mut fastrand::Rng::with_seed(2), vec![], 0);
+        while frames.len() < 3000 {
+            let (talk, pause) = (random.u32(speech.clone()), random.u32(1..6));
+            for n in 0..talk + pause {
+                let packet = rtp_with(7, frames.len() as u16, 12_345 + 80 * tens_of_ms, &[]);
+                frames.push((10 * u64::from(tens_of_ms), packet));
+                tens_of_ms += if n < talk { 2 } else { random.u32(3..10) };
+            }
+        }
+        let mut settings = Settings::default();
+        settings.join = Duration::from_secs(3600);
+        let (sent, mut listener) =
+            (compress(settings, frames.into_iter()), Decompressor::new(15).unwrap());
+        assert!(
+            sent.iter().all(|[ip, on_air]| decoded(&mut listener, on_air).as_ref() == Some(ip))
+        );
+        sent.iter().map(|[_, on_air]| on_air.len()).sum::<usize>() as f64 / sent.len() as f64
+    };
+    // The divisor alone costs two octets a packet.
+    let means = [3..15, 200..400].map(mean_header);
+    assert!(means[0] < 2.3 && means[1] < 1.2, "{means:?}");
+}
