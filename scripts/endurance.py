@@ -77,7 +77,8 @@ def restart(udp: socket.socket) -> None:
 
 
 def is_relayed(udp: socket.socket, port: tuple[str, int]) -> bool:
-    udp.sendto(PACKET, port)
+    # The same bytes again would be dropped as a copy.
+    udp.sendto(PACKET + time.monotonic_ns().to_bytes(8), port)
     try:
         while b"MCMC" in udp.recv(2048):
             pass

@@ -56,16 +56,17 @@ pub(crate) struct Speakers {
 
 impl Speakers {
     pub(super) fn note(&self, taken: Floor) {
-        for (user, ssrc) in taken.parties().filter_map(|party| party.user.zip(party.ssrc)) {
+        for Party { user, ssrc } in taken.parties().filter(|party| party.ssrc.is_some()) {
             let mut latest = lock(&self.latest);
-            // A server may give each talker in turn the same SSRC.
-            latest.iter_mut().for_each(|(_, had)| _ = had.take_if(|had| *had == ssrc));
+            self.version.fetch_add(1, Relaxed);
+            // A server may give each talker in turn the same SSRC, and need not name them.
+            latest.iter_mut().for_each(|(_, had)| _ = had.take_if(|had| Some(*had) == ssrc));
+            let Some(user) = user else { continue };
             let known = latest.iter().position(|(known, _)| known == user);
             let reused = known.or((latest.len() == MOST_SPEAKERS).then_some(0));
             let mut name = reused.map(|at| latest.remove(at).0).unwrap_or_default();
             user.clone_into(&mut name);
-            latest.push((name, Some(ssrc)));
-            self.version.fetch_add(1, Relaxed);
+            latest.push((name, ssrc));
         }
     }
 

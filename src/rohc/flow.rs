@@ -19,6 +19,8 @@ use crate::clock::Nanos;
 const SHORTEST_CO_REPAIR: usize = 15;
 /// After so many late packets in a row, the sender has numbered afresh, and IRs say so.
 const MOST_LATE: u8 = 32;
+/// After so many packets that guard against a [`Former`] context, one more IR is cheaper.
+const MOST_GUARDED: u8 = 16;
 
 /// The fields up to `steady` are all that a steady packet touches, and share a cache line.
 #[repr(C, align(64))]
@@ -35,6 +37,7 @@ pub(super) struct Flow {
     started: bool,
     steady_packets: u8,
     late_packets: u8,
+    guarded_packets: u8,
     unconfirmed: Unconfirmed,
     window: Window,
     strides: Strides,
@@ -58,6 +61,7 @@ impl Flow {
             started: false,
             steady_packets: 0,
             late_packets: 0,
+            guarded_packets: 0,
             unconfirmed: Unconfirmed::default(),
             window: Window::new(settings.loss_burst),
             strides: Strides::new(0),
@@ -171,8 +175,10 @@ impl Flow {
             self.start(&header.fields);
         }
         let is_opening = self.unconfirmed.has(Change::Static);
-        let compressed =
-            (!is_opening && now < self.ir_due).then(|| self.write_safe(cid, header, out));
+        let is_guarded = self.former.needs_crc7() && !is_opening;
+        self.guarded_packets += u8::from(is_guarded);
+        let is_due = now >= self.ir_due || (is_guarded && self.guarded_packets > MOST_GUARDED);
+        let compressed = (!is_opening && !is_due).then(|| self.write_safe(cid, header, out));
         let format = compressed.flatten().unwrap_or_else(|| {
             self.former = if is_opening { self.former } else { Former::Nothing };
             self.write_ir(now, cid, header, schedule, out)
@@ -205,7 +211,7 @@ impl Flow {
     }
 
     fn start(&mut self, fields: &DynamicFields) {
-        (self.started, self.late_packets) = (true, 0);
+        (self.started, self.late_packets, self.guarded_packets) = (true, 0, 0);
         (self.strides, self.ip_ids) = (Strides::new(fields.msn), IpIdLearner::default());
         self.control.ipv6 = self.statics.ipv6;
         self.control.ts_stride = TS_STRIDE_DEFAULT;

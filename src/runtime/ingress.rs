@@ -8,7 +8,7 @@ use mio::{Events, Interest, Poll, Token};
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +16,8 @@ pub(super) const WAKER: Token = Token(usize::MAX);
 
 struct Port {
     socket: Arc<UdpSocket>,
+    /// The socket's, which saves a cache miss for each read.
+    descriptor: RawFd,
     is_ipv6: bool,
     for_floor: bool,
     is_ready: bool,
@@ -41,13 +43,14 @@ impl Ingress {
     }
 
     pub fn open(&mut self, slot: Slot, socket: Arc<UdpSocket>, for_floor: bool) -> io::Result<()> {
+        let descriptor = socket.as_raw_fd();
         self.poll.registry().register(
-            &mut SourceFd(&socket.as_raw_fd()),
+            &mut SourceFd(&descriptor),
             Token(slot as usize),
             Interest::READABLE,
         )?;
         let is_ipv6 = socket.local_addr()?.is_ipv6();
-        self.ports.insert(slot, Port { socket, is_ipv6, for_floor, is_ready: false });
+        self.ports.insert(slot, Port { socket, descriptor, is_ipv6, for_floor, is_ready: false });
         Ok(())
     }
 
@@ -56,7 +59,7 @@ impl Ingress {
         if port.is_ready {
             self.ready.retain(|&ready| ready != slot);
         }
-        self.poll.registry().deregister(&mut SourceFd(&port.socket.as_raw_fd()))
+        self.poll.registry().deregister(&mut SourceFd(&port.descriptor))
     }
 
     pub fn has_ready(&self) -> bool {
@@ -89,7 +92,7 @@ impl Ingress {
             let room = ports.remaining_capacity();
             let Some(slot) = self.ready.pop_front_if(|_| room >= 2) else { break };
             let port = &mut self.ports[slot];
-            let count = batch.append(&port.socket, room).ok();
+            let count = batch.append(port.descriptor, room).ok();
             // A short read has emptied the socket, and the next datagram raises a new event. An
             // error is reported once, so the port is simply read again.
             port.is_ready = count.is_none_or(|count| count == room);

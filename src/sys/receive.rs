@@ -3,7 +3,7 @@
 use crate::clock::{Nanos, SECOND};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 
 const SLOTS: usize = 64;
 /// Room for any datagram, and no power of two, so that the slots spread over the cache. Pages that
@@ -97,23 +97,17 @@ impl ReceiveBatch {
     /// Reads what is queued, up to `most` datagrams. A blocking socket waits for the first.
     pub fn receive(&mut self, socket: &UdpSocket, most: usize) -> io::Result<usize> {
         self.clear();
-        self.append(socket, most)
+        self.append(socket.as_raw_fd(), most)
     }
 
     /// The same, after what the batch holds already.
-    pub fn append(&mut self, socket: &UdpSocket, most: usize) -> io::Result<usize> {
+    pub fn append(&mut self, socket: RawFd, most: usize) -> io::Result<usize> {
         let free = &mut self.headers[self.received..];
         let (headers, most) = (free.as_mut_ptr(), most.min(free.len()) as u32);
         // SAFETY: there are at least `most` headers, and each points at memory of the stated
         // lengths that `self` owns and that nothing borrows while `self` is borrowed mutably.
         let count = unsafe {
-            libc::recvmmsg(
-                socket.as_raw_fd(),
-                headers,
-                most,
-                libc::MSG_WAITFORONE as _,
-                std::ptr::null_mut(),
-            )
+            libc::recvmmsg(socket, headers, most, libc::MSG_WAITFORONE as _, std::ptr::null_mut())
         };
         let count = match usize::try_from(count).map_err(|_| io::Error::last_os_error()) {
             Err(error)

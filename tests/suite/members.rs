@@ -79,6 +79,9 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
     assert_eq!(ports(&mut rig), [8000, 8001, 8002]);
     rig.send(0, &floor_naming(IDLE, 9, 5)).unwrap();
     assert_eq!(ports(&mut rig).len(), 4);
+    let unnamed = with_field(floor(TAKEN, 0)[..12].into(), 14, &[0, 0, 0, 50, 0, 0]);
+    [unnamed, rtp(50, 10)].iter().for_each(|datagram| rig.send(0, datagram).unwrap());
+    assert_eq!(ports(&mut rig).len(), 8, "a talker who is not named may be anyone");
 }
 
 #[test]

@@ -38,17 +38,20 @@ fn a_listener_who_loses_the_opening_irs_of_a_reused_cid_gets_nothing_under_the_o
 }
 
 #[test]
-fn after_a_restart_a_flow_carries_its_whole_dynamic_chain_until_its_first_refresh() {
+fn after_a_restart_a_flow_carries_its_whole_dynamic_chain_until_an_early_refresh() {
     let site = Site::new();
     let formats = || {
         let (sidecar, mut bmsc) = (site.start_simple("join_ms = 60000", "", ""), site.bmsc(0));
-        (0..9).for_each(|frame| _ = site.socket(7004).send_to(&rtp(7, frame), site.at(5000)));
+        (0..24).for_each(|frame| _ = site.socket(7004).send_to(&rtp(7, frame), site.at(5000)));
         let media = std::iter::repeat_with(|| bmsc.next()).filter(Inner::is_media);
-        let ninth = media.take(9).last().unwrap();
+        let formats: Vec<_> = media.take(24).map(|inner| inner.rohc.format).collect();
         sidecar.stop();
-        ninth.rohc.format
+        [formats[19], formats[20], formats[23]]
     };
-    assert_eq!([formats(), formats()], [Format::Pt0Crc3, Format::CoRepair]);
+    assert_eq!(
+        [formats(), formats()],
+        [[Format::Pt0Crc3; 3], [Format::CoRepair, Format::Ir, Format::Pt0Crc3]]
+    );
 }
 
 #[test]
