@@ -209,6 +209,15 @@ impl CallConfig {
                 return Err(Problem::new("from", remedy));
             }
         }
+        for (field, at) in self.sockets().filter(|(field, _)| field.starts_with("unicast")) {
+            let overlaps = |(_, other): (_, SocketAddr)| {
+                let is_wildcard = at.ip().is_unspecified() || other.ip().is_unspecified();
+                other.port() == at.port() && other != at && is_wildcard
+            };
+            let remedy =
+                "the call has this port on another address; use that address or another port";
+            require(!self.sockets().any(overlaps), field, remedy)?;
+        }
         if self.members.len() > limits::MEMBERS {
             return Err(Problem::new(
                 "members",

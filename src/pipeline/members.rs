@@ -33,13 +33,13 @@ impl Member {
     pub(super) fn is_source_of(&self, input: Input) -> bool {
         match input {
             Input::Media(rtp) => self.ssrc == Some(rtp.ssrc()),
+            Input::Floor(floor) if floor.kind != FloorKind::Taken => false,
+            Input::Floor(_) if self.user.is_none() && self.ssrc.is_none() => false,
             Input::Floor(floor) => {
                 let own = Party { user: self.user.as_deref().map(str::as_bytes), ssrc: self.ssrc };
                 // A message that only lists the talkers is news to each of the others.
                 let mut named = floor.parties().take(if floor.party().is_some() { 1 } else { 2 });
-                floor.kind == FloorKind::Taken
-                    && named.next().is_some_and(|party| party.is(&own))
-                    && named.next().is_none()
+                named.next().is_some_and(|party| party.is(&own)) && named.next().is_none()
             }
         }
     }

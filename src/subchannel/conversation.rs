@@ -189,7 +189,7 @@ impl Conversation {
     pub fn remember_floor(&mut self, now: Nanos, floor: Floor, timers: &Timers) {
         floor.app.bytes().clone_into(&mut self.last_floor);
         if floor.kind == FloorKind::Taken {
-            self.holders.add(floor.app.bytes());
+            self.holders.add(floor);
             self.talks_until = now + SPEECH_ENDS_AFTER;
         } else if floor.kind == FloorKind::Idle {
             self.talks_until = self.talks_until.min(now);

@@ -3,6 +3,8 @@
 use crate::clock::{MILLISECOND, Nanos};
 use crate::wire::app::App;
 use crate::wire::floor::{Floor, FloorKind, Party};
+use foldhash::quality::FixedState;
+use std::hash::BuildHasher;
 
 /// Longer than the gap between comfort noise packets, with one of them lost.
 pub(super) const SPEECH_ENDS_AFTER: Nanos = 400 * MILLISECOND;
@@ -11,19 +13,19 @@ const MOST: usize = 16;
 #[derive(Default)]
 struct Holder {
     taken: Vec<u8>,
-    /// A bit for each of the message's parties that has left, or has a later message.
-    gone: u32,
+    /// Its parties, but for those who have left or have a later message.
+    talkers: Vec<Party<u64>>,
     /// Once a later message has not confirmed it, it lasts only while its speech does.
     lapses_at: Option<Nanos>,
     is_repeated: bool,
 }
 
-impl Holder {
-    fn parties(&self) -> impl Iterator<Item = (u32, Party<'_>)> {
-        let all = App::parse(&self.taken).and_then(Floor::parse).into_iter();
-        let numbered = (0..u32::BITS).map(|at| 1 << at).zip(all.flat_map(Floor::parties));
-        numbered.filter(|(bit, _)| self.gone & bit == 0)
-    }
+/// Each user by a hash, so that nothing is parsed twice.
+fn talkers_of(floor: Floor) -> impl Iterator<Item = Party<u64>> {
+    floor.parties().map(|Party { user, ssrc }| Party {
+        user: user.map(|user| FixedState::default().hash_one(user)),
+        ssrc,
+    })
 }
 
 /// Oldest first. Those past `len` are kept for their memory.
@@ -47,26 +49,30 @@ impl Holders {
             FloorKind::Taken => floor.adds_a_talker(),
             FloorKind::ReleaseMultiTalker => floor.parties().next().is_some(),
         };
+        for named in talkers_of(floor) {
+            let holders = self.all[..self.len].iter_mut();
+            holders.for_each(|holder| holder.talkers.retain(|talker| !talker.is(&named)));
+        }
         self.retain(|holder| {
-            let named = holder.parties().filter(|(_, it)| floor.parties().any(|new| new.is(it)));
-            holder.gone |= named.map(|(bit, _)| bit).sum::<u32>();
             if !confirms_others && holder.lapses_at.is_none() {
                 (holder.lapses_at, holder.is_repeated) = (Some(now + SPEECH_ENDS_AFTER), false);
             }
-            holder.parties().next().is_some()
+            !holder.talkers.is_empty()
         });
     }
 
-    pub fn add(&mut self, taken: &[u8]) {
+    pub fn add(&mut self, taken: Floor) {
         self.push(taken, None);
     }
 
     /// One of the last run, whose talker may have stopped since.
     pub fn add_unconfirmed(&mut self, now: Nanos, taken: &[u8]) {
-        self.push(taken, Some(now + SPEECH_ENDS_AFTER));
+        if let Some(taken) = App::parse(taken).and_then(Floor::parse) {
+            self.push(taken, Some(now + SPEECH_ENDS_AFTER));
+        }
     }
 
-    fn push(&mut self, taken: &[u8], lapses_at: Option<Nanos>) {
+    fn push(&mut self, taken: Floor, lapses_at: Option<Nanos>) {
         if self.len == MOST {
             self.all.rotate_left(1);
             self.len -= 1;
@@ -75,8 +81,10 @@ impl Holders {
             self.all.push(Holder::default());
         }
         let holder = &mut self.all[self.len];
-        taken.clone_into(&mut holder.taken);
-        (holder.gone, holder.lapses_at, holder.is_repeated) = (0, lapses_at, lapses_at.is_none());
+        taken.app.bytes().clone_into(&mut holder.taken);
+        holder.talkers.clear();
+        holder.talkers.extend(talkers_of(taken));
+        (holder.lapses_at, holder.is_repeated) = (lapses_at, lapses_at.is_none());
         self.len += 1;
     }
 
@@ -88,7 +96,7 @@ impl Holders {
     pub fn hear(&mut self, now: Nanos, ssrc: u32) -> bool {
         let mut is_news = false;
         for holder in self.all[..self.len].iter_mut().filter(|it| it.lapses_at.is_some()) {
-            if holder.parties().any(|(_, party)| party.ssrc == Some(ssrc)) {
+            if holder.talkers.iter().any(|talker| talker.ssrc == Some(ssrc)) {
                 holder.lapses_at = Some(now + SPEECH_ENDS_AFTER);
                 is_news |= !std::mem::replace(&mut holder.is_repeated, true);
             }

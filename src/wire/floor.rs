@@ -28,20 +28,23 @@ const IMMINENT_PERIL: u16 = 0x0800;
 const DUAL_FLOOR: u16 = 0x0200;
 const MULTI_TALKER: u16 = 0x0080;
 
+/// No mixer plays more talkers than this, and a longer list would only cost time.
+const MOST_PARTIES: usize = 16;
+
 /// A talker, as far as a message names them.
 #[derive(Clone, Copy)]
-pub(crate) struct Party<'a> {
-    pub user: Option<&'a [u8]>,
+pub(crate) struct Party<U> {
+    pub user: Option<U>,
     pub ssrc: Option<u32>,
 }
 
-impl<'a> Party<'a> {
-    fn named(user: Option<&'a [u8]>, ssrc: Option<u32>) -> Option<Self> {
+impl<U: Copy + PartialEq> Party<U> {
+    fn named(user: Option<U>, ssrc: Option<u32>) -> Option<Self> {
         (user.is_some() || ssrc.is_some()).then_some(Self { user, ssrc })
     }
 
     /// The user decides where both have one, since an SSRC may go from talker to talker.
-    pub fn is(&self, other: &Party) -> bool {
+    pub fn is(&self, other: &Self) -> bool {
         match self.user.zip(other.user) {
             Some((own, other)) => own == other,
             None => self.ssrc.is_some() && self.ssrc == other.ssrc,
@@ -108,7 +111,7 @@ impl<'a> Floor<'a> {
     }
 
     /// Who is granted the floor, or releases it.
-    pub fn party(self) -> Option<Party<'a>> {
+    pub fn party(self) -> Option<Party<&'a [u8]>> {
         let user = self.app.field(FIELD_GRANTED_PARTY);
         let released = self.app.field(FIELD_USER).filter(|_| self.kind != FloorKind::Taken);
         let ssrc = self.app.field(FIELD_TALKER_SSRC).and_then(<[u8]>::first_chunk);
@@ -116,11 +119,11 @@ impl<'a> Floor<'a> {
     }
 
     /// That party, and then the talkers that a Floor Taken lists.
-    pub fn parties(self) -> impl Iterator<Item = Party<'a>> {
-        self.party().into_iter().chain(self.listed())
+    pub fn parties(self) -> impl Iterator<Item = Party<&'a [u8]>> {
+        self.party().into_iter().chain(self.listed()).take(MOST_PARTIES)
     }
 
-    fn listed(self) -> impl Iterator<Item = Party<'a>> {
+    fn listed(self) -> impl Iterator<Item = Party<&'a [u8]>> {
         let list = |id| {
             let field = self.app.field(id).filter(|_| self.kind == FloorKind::Taken);
             let (&count, items) = field.and_then(<[u8]>::split_first).unwrap_or((&0, &[]));

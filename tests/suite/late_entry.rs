@@ -194,3 +194,22 @@ fn check_and_listen_give_the_wait_for_speech() {
         assert_eq!(site.json("heard.json")["wait_for_speech_ms"]["sip:g0@x"], waited);
     }
 }
+
+#[test]
+fn no_list_of_talkers_upsets_the_repeats() {
+    let member = "members.m = { media = '127.0.0.1:8000', user = 'a' }";
+    let (mut rig, random) =
+        (Rig::simple("multiplex = 'all'", member), &mut fastrand::Rng::with_seed(8));
+    for number in 0..5000 {
+        let subtype = [TAKEN, TAKEN, RELEASE_MULTI_TALKER][random.usize(..3)];
+        let mut message = flagged(floor_naming(subtype, number, random.u32(..40)), MULTI_TALKER);
+        for _ in 0..random.u8(..3) {
+            let value: Vec<_> = (0..random.u8(..)).map(|_| random.u8(..4)).collect();
+            message = with_field(message, [6, 15, 16][random.usize(..3)], &value);
+        }
+        rig.send(0, &message).unwrap();
+        rig.talk(0, random.u32(..4), [number.into()]);
+        // The message and the packet, and at most two Maps, each with sixteen messages after it.
+        assert!((2..=36).contains(&rig.on_air().len()));
+    }
+}

@@ -120,8 +120,13 @@ fn unicast_leaves_from_the_calls_ports_which_calls_on_any_worker_may_share() {
 }
 
 #[test]
-fn a_member_whom_unicast_from_cannot_reach_is_refused() {
-    let text = call(0, "unicast_from = '127.0.0.1:5100'\nmembers.m.media = '[::1]:8000'");
-    let refusal = mb2u::Config::from_toml(&text).err().unwrap().to_string();
-    assert!(refusal.contains("members.m.media: its IP version differs"), "{refusal}");
+fn a_unicast_from_that_cannot_work_is_refused() {
+    for (lines, cause) in [
+        ("'127.0.0.1:5100'\nmembers.m.media = '[::1]:8000'", "members.m.media: its IP version"),
+        ("'0.0.0.0:5000'", "unicast_from: the call has this port on another address"),
+    ] {
+        let text = call(0, &format!("unicast_from = {lines}"));
+        let refusal = mb2u::Config::from_toml(&text).err().unwrap().to_string();
+        assert!(refusal.contains(cause), "{refusal}");
+    }
 }
