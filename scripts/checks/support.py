@@ -111,6 +111,10 @@ def status() -> Any:  # noqa: ANN401
     return ask("GET", "status")
 
 
+def at(address: str, port: int) -> str:
+    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+
+
 def table(name: str, fields: Mapping[str, object]) -> str:
     lines = (f"{key} = {json.dumps(value)}\n" for key, value in fields.items())
     return f"[{name}]\n{''.join(lines)}"

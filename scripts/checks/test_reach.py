@@ -14,6 +14,7 @@ from namespaces import Host
 from support import (
     as_object,
     ask,
+    at,
     bearer,
     call,
     eventually,
@@ -26,10 +27,6 @@ from support import (
 
 V4, V6 = "198.51.100.", "2001:db8:1::"
 FOREVER = "--map-repeat-ms 60000"
-
-
-def at(address: str, port: int) -> str:
-    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
 
 
 def prefix(address: str) -> str:

@@ -227,11 +227,8 @@ impl Planner {
         let mut worker = legs.first().map(|leg| leg.worker as usize);
         let mut routes: Vec<(usize, Route)> = Vec::new();
         for (field, address, from) in config.ports() {
-            let (port, is_new) = self.ports.acquire(&address, worker);
             let for_floor = field == "floor_listen";
-            if is_new {
-                plan.push(port, Command::OpenPort { slot: port.slot, address, for_floor });
-            }
+            let port = self.acquire_port(address, worker, for_floor, plan);
             worker = Some(port.worker);
             routes.push((
                 port.worker,
@@ -275,6 +272,20 @@ impl Planner {
             .insert(name.clone(), PlacedCall { config: config.clone(), stages, legs, speakers });
     }
 
+    fn acquire_port(
+        &mut self,
+        address: SocketAddr,
+        worker: Option<usize>,
+        for_floor: bool,
+        plan: &mut Plan,
+    ) -> Place {
+        let (port, is_new) = self.ports.acquire(&address, worker);
+        if is_new {
+            plan.push(port, Command::OpenPort { slot: port.slot, address, for_floor });
+        }
+        port
+    }
+
     /// Such a port is read like any other, though no route may lead from it.
     fn acquire_source(
         &mut self,
@@ -282,9 +293,7 @@ impl Planner {
         worker: Option<usize>,
         plan: &mut Plan,
     ) -> Slot {
-        if let (port, true) = self.ports.acquire(&address, worker) {
-            plan.push(port, Command::OpenPort { slot: port.slot, address, for_floor: false });
-        }
+        self.acquire_port(address, worker, false, plan);
         let (Place { slot, .. }, is_new) = self.sources.acquire(&address, None);
         if is_new {
             plan.push_to_all(|| Command::OpenSource(slot, address));

@@ -7,9 +7,8 @@ use super::framing::Cid;
 use super::header::{DynamicFields, StaticFields};
 
 /// What such a listener holds.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) enum Former {
-    #[default]
     Nothing,
     /// Packets get a CRC-7, and one that would pass all the same goes as an IR.
     Known(StaticFields, Control, DynamicFields),

@@ -169,8 +169,7 @@ impl Egress {
                     self.unicast[usize::from(packet.destination.is_ipv6())].queue.push(at)
                 }
                 Via::Port(port) => {
-                    let (from, to) = (out.source_of(at), packet.destination);
-                    let is_sent = ingress.reply(port, from, to, out.payload(packet));
+                    let is_sent = ingress.reply(port, out, at, &mut self.scratch.batch);
                     shard.lose(None, Loss::SendFailed, usize::from(!is_sent));
                 }
             }

@@ -1,13 +1,15 @@
 //! A worker's listening sockets, and the order in which they are read.
 
+use crate::pipeline::Output;
 use crate::slots::{Slot, Slots};
-use crate::sys::{self, ReceiveBatch};
+use crate::sys::{ReceiveBatch, SendBatch};
+use crate::wire::ip::for_socket;
 use arrayvec::ArrayVec;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -105,19 +107,16 @@ impl Ingress {
     }
 
     /// Tells whether it was sent.
-    pub fn reply(
-        &self,
-        slot: Slot,
-        from: Option<IpAddr>,
-        mut to: SocketAddr,
-        payload: &[u8],
-    ) -> bool {
+    pub fn reply(&self, slot: Slot, out: &Output, at: u32, batch: &mut SendBatch) -> bool {
         let Some(port) = self.ports.get(slot) else { return false };
-        if port.is_ipv6 && to.is_ipv4() {
-            to.set_ip(crate::wire::ip::to_ipv6(to.ip()).into());
-        }
+        let packet = &out.packets[at as usize];
+        let to = for_socket(packet.destination, port.is_ipv6);
+        let mut send_from = |from| {
+            batch.clear();
+            batch.push_from(from, 0, to, packet.range());
+            batch.send(&port.socket, &out.bytes, 0).is_ok()
+        };
         // What came to a group or a broadcast address cannot be answered from there.
-        from.is_some_and(|from| sys::send_from(&port.socket, from, to, payload).is_ok())
-            || port.socket.send_to(payload, to).is_ok()
+        out.source_of(at).is_some_and(|from| send_from(Some(from))) || send_from(None)
     }
 }

@@ -6,6 +6,7 @@ use super::tunnel::any_source;
 use crate::pipeline::{Origin, Output};
 use crate::slots::{Slot, Slots};
 use crate::sys::{self, SendBatch};
+use crate::wire::ip::for_socket;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -119,9 +120,7 @@ impl Unicast {
             let (packet, origin) = (&out.packets[at as usize], origin_at(out, at));
             let (mut to, mut from) = (packet.destination, None);
             if let Some((bound, (wanted, _))) = source.map(|it| it.bound).zip(origin.source) {
-                if bound.is_ipv6() && to.is_ipv4() {
-                    to.set_ip(crate::wire::ip::to_ipv6(to.ip()).into());
-                }
+                to = for_socket(to, bound.is_ipv6());
                 from = Some(wanted.ip().to_canonical()).filter(|_| wanted != bound);
             }
             batch.push_from(from, origin.dscp, to, packet.range());

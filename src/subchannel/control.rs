@@ -90,9 +90,7 @@ impl Control {
     /// bearer if the state is then `Active`. Once it has, call [`Self::settle`].
     pub fn floor(&mut self, now: Nanos, slot: Slot, floor: Floor, air: &mut impl Air) -> State {
         let (has_ended, had) = (self.has_ended(slot), self.rank(slot));
-        if has_ended {
-            self.forget_old_urgency(now, slot);
-        }
+        self.forget_old_urgency(now, slot);
         self.rerank(slot, |conversation| conversation.urgency = conversation.urgency.after(floor));
         self.conversations[slot].withdraw_floor(now, floor);
         match floor.kind {
@@ -119,16 +117,14 @@ impl Control {
 
     /// An emergency outlasts a move to unicast, but not its conversation's silence.
     fn forget_old_urgency(&mut self, now: Nanos, slot: Slot) {
-        if self.conversations[slot].has_fallen_silent(now, &self.timers) {
+        if self.has_ended(slot) && self.conversations[slot].has_fallen_silent(now, &self.timers) {
             self.rerank(slot, |conversation| conversation.urgency = Urgency::Normal);
         }
     }
 
     /// Tells whether the order has a procedure in the present state.
     pub fn order(&mut self, now: Nanos, slot: Slot, order: Order, air: &mut impl Air) -> bool {
-        if self.has_ended(slot) {
-            self.forget_old_urgency(now, slot);
-        }
+        self.forget_old_urgency(now, slot);
         match (self.state(slot), order) {
             (State::Idle | State::Unmapping | State::Held, Order::Map) => {
                 self.start(now, slot, air);

@@ -15,7 +15,7 @@ pub(crate) use process::{
 };
 pub(crate) use receive::{ReceiveBatch, Received};
 pub(crate) use reports::{Report, take_reports};
-pub(crate) use send::{SendBatch, send_from};
+pub(crate) use send::SendBatch;
 pub(crate) use socket::{
     bind_plain_receiver, bind_receiver, bind_sender, enlarge_send_buffer, kernel_drops,
     open_sender, supports_gso,

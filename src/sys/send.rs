@@ -1,8 +1,7 @@
 //! `sendmmsg`, with UDP GSO.
 
-use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
 use socket2::SockAddr;
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
@@ -199,30 +198,5 @@ impl SendBatch {
             )
         };
         usize::try_from(sent).map_err(|_| io::Error::last_os_error())
-    }
-}
-
-/// Sends one datagram from a certain address of a wildcard socket, in the socket's IP version.
-pub(crate) fn send_from(
-    socket: &UdpSocket,
-    from: IpAddr,
-    to: SocketAddr,
-    payload: &[u8],
-) -> io::Result<()> {
-    let send = |control| {
-        let (payload, to) = ([IoSlice::new(payload)], SockaddrStorage::from(to));
-        Ok(sendmsg(socket.as_raw_fd(), &payload, &[control], MsgFlags::empty(), Some(&to))
-            .map(drop)?)
-    };
-    match from {
-        IpAddr::V4(from) => send(ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
-            ipi_ifindex: 0,
-            ipi_spec_dst: libc::in_addr { s_addr: u32::from_ne_bytes(from.octets()) },
-            ipi_addr: libc::in_addr { s_addr: 0 },
-        })),
-        IpAddr::V6(from) => send(ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo {
-            ipi6_addr: libc::in6_addr { s6_addr: from.octets() },
-            ipi6_ifindex: 0,
-        })),
     }
 }

@@ -108,6 +108,14 @@ pub(crate) fn to_ipv6(address: IpAddr) -> Ipv6Addr {
     }
 }
 
+/// A destination as a socket takes it: an IPv6 one wants IPv4 addresses mapped.
+pub(crate) fn for_socket(mut to: SocketAddr, socket_is_ipv6: bool) -> SocketAddr {
+    if socket_is_ipv6 && to.is_ipv4() {
+        to.set_ip(to_ipv6(to.ip()).into());
+    }
+    to
+}
+
 pub(crate) struct Ipv4Header {
     pub tos: u8,
     pub id: u16,

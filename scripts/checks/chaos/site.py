@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from libsrtp import Key
-from support import as_object, bearer, table
+from support import as_object, at, bearer, table
 
 GROUPS = range(8)
 BMSC_PORT, GENERAL_PURPOSE_PORT = 6000, 40000
@@ -77,9 +77,8 @@ class Site:
         self.rings: dict[str, list[Key]] = {}
         self.keys_made = 0
         for number, it in enumerate(BEARERS):
-            host = f"[{it.bmsc}]" if ":" in it.bmsc else it.bmsc
             own = {"tmgi": f"{number:06x}", "general_purpose_ssrc": 1 + number, "area": it.area}
-            own |= {"bmsc": f"{host}:{BMSC_PORT}", "control_key": control_key_name(it.area)}
+            own |= {"bmsc": at(it.bmsc, BMSC_PORT), "control_key": control_key_name(it.area)}
             fields: dict[str, Any] = own | it.settings
             self.add(f"bearers/{it.name}", as_object(bearer(**fields)), it.area == "north")
             self.add_key(control_key_name(it.area), it.area == "north")
