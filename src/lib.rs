@@ -4,32 +4,39 @@
 //! it takes (S)RTP and floor control with the time, and gives MB2-U datagrams. [`rohc`] and
 //! [`srtp`] can each be used alone. The `examples` folder has a program for the pipeline and one
 //! for ROHC.
+//!
+//! The default feature `sidecar` adds the `mb2u` program. With `default-features = false` the crate
+//! is only what these pages describe, with no `unsafe` code.
 
-mod api;
-mod capture;
-#[doc(hidden)]
-pub mod cli;
+#![cfg_attr(not(feature = "sidecar"), forbid(unsafe_code))]
+// The core has ways in that only the sidecar takes. The default build still finds dead code.
+#![cfg_attr(not(feature = "sidecar"), allow(dead_code, unused_imports))]
+
 mod clock;
+mod collections;
 mod config;
-#[cfg(fuzzing)]
-pub mod fuzzing;
-mod idle_pool;
-mod keys;
-mod listener;
-mod load;
-mod offline;
 mod pipeline;
-mod random;
-mod report;
 pub mod rohc;
-mod runtime;
-mod slots;
 pub mod srtp;
 pub mod store;
 mod subchannel;
-mod sync;
-mod sys;
 mod wire;
+
+#[cfg(feature = "sidecar")]
+mod api;
+#[cfg(feature = "sidecar")]
+mod capture;
+#[cfg(feature = "sidecar")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "sidecar")]
+mod listener;
+#[cfg(feature = "sidecar")]
+mod runtime;
+#[cfg(feature = "sidecar")]
+mod sys;
+#[cfg(feature = "sidecar")]
+mod tools;
 
 pub use config::{Config, ConfigError};
 pub use pipeline::{
@@ -37,3 +44,5 @@ pub use pipeline::{
     Transmit,
 };
 pub use subchannel::{Order, State, Urgency};
+#[cfg(fuzzing)]
+pub use tools::fuzzing;

@@ -1,7 +1,7 @@
 //! Serving a bounded number of connections, so that those who only sit there keep nobody out.
 
+use crate::collections::lock;
 use crate::runtime::most_connections;
-use crate::sync::lock;
 use axum::Router;
 use axum::serve::Listener;
 use hyper::body::Body;

@@ -3,9 +3,9 @@
 use super::flags::{TuningFlags, WorkerFlags, create, seconds, write_json};
 use super::text::{count, table};
 use crate::capture::{Reader, RtpOnly};
-use crate::load::Voice;
-use crate::load::bench::{self, Measurement, Relay, Results, Workload};
-use crate::report::Page;
+use crate::tools::Voice;
+use crate::tools::bench::{self, Measurement, Relay, Results, Workload};
+use crate::tools::report::Page;
 use anyhow::{Result, ensure};
 use std::io::Write;
 use std::path::PathBuf;

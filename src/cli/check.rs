@@ -3,7 +3,7 @@
 use super::flags::{RuntimeFlags, TuningFlags, write_json};
 use super::text::count;
 use crate::config::{Config, Kind, Purpose, System};
-use crate::keys::srtp_key;
+use crate::pipeline::srtp_key;
 use crate::subchannel::Announcement;
 use anyhow::Result;
 use std::collections::BTreeMap;

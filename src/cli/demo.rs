@@ -2,7 +2,7 @@
 
 use super::text::ratio;
 use crate::clock::{MILLISECOND, Nanos};
-use crate::load::demo::{self, Handset, LATE_ENTRY, LATE_JOIN};
+use crate::tools::demo::{self, Handset, LATE_ENTRY, LATE_JOIN};
 use anyhow::{Result, ensure};
 use std::io::{self, Write};
 

@@ -92,7 +92,7 @@ fn dispatch(cli: Cli) -> ExitCode {
         Command::Bench(bench) => bench.run(out),
         Command::Completions { shell } => setup::completions(shell, out),
         Command::Man { directory } => setup::man_pages(&directory),
-        Command::Forward => crate::load::bench::forward(),
+        Command::Forward => crate::tools::bench::forward(),
     };
     let Err(error) = result.and_then(|()| Ok(out.flush()?)) else { return ExitCode::SUCCESS };
     // Whoever read the output has had enough of it.

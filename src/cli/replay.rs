@@ -3,7 +3,7 @@
 use super::Usage;
 use super::flags::{interrupted, is_standard_stream, positive};
 use super::text::count;
-use crate::load::replay::{Options, Pace, replay};
+use crate::tools::replay::{Options, Pace, replay};
 use anyhow::Result;
 use std::io::{self, Write};
 use std::net::SocketAddr;

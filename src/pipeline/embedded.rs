@@ -3,8 +3,8 @@
 use super::shard::BATCH;
 use super::{Arrival, Command, DropReason, Event, Output, Plan, Planner, Shard, Status};
 use crate::clock::{Nanos, nanos};
+use crate::collections::Slot;
 use crate::config::{Catalog, Change, Config, Name, Timers};
-use crate::slots::Slot;
 use crate::srtp::Ledgers;
 use crate::subchannel::Order;
 use arrayvec::ArrayVec;
@@ -28,7 +28,7 @@ impl Pipeline {
     /// Fails if `ledgers` cannot record the keys, or if one that has been used with a carried ROC
     /// now has an implied one.
     pub fn new(config: &Config, ledgers: &Ledgers) -> io::Result<Self> {
-        Self::seeded(config, ledgers, u64::from_ne_bytes(crate::random::octets()))
+        Self::seeded(config, ledgers, u64::from_ne_bytes(crate::srtp::random::octets()))
     }
 
     /// The same, and `seed` decides the SSRCs that are chosen at random.
@@ -68,9 +68,9 @@ impl Pipeline {
         name: Name,
         object: crate::config::Object,
         out: &mut Output,
-    ) -> anyhow::Result<()> {
-        self.catalog.put(name.clone(), object.clone())?;
-        Ok(self.apply(now, None, &[Change::Put(name, object)], out)?)
+    ) -> io::Result<()> {
+        self.catalog.put(name.clone(), object.clone()).map_err(io::Error::other)?;
+        self.apply(now, None, &[Change::Put(name, object)], out)
     }
 
     fn apply(

@@ -147,7 +147,7 @@ impl Event {
 
 /// Events that wait for the caller, up to a bound. Past it, one gap stands for the rest.
 #[derive(Default)]
-pub(super) struct Events(pub std::collections::VecDeque<Event>);
+pub(crate) struct Events(pub std::collections::VecDeque<Event>);
 
 impl Events {
     const MOST: usize = 1 << 16;
@@ -161,7 +161,7 @@ impl Events {
     }
 }
 
-pub(super) fn ending_name(ending: Ending) -> &'static str {
+pub(crate) fn ending_name(ending: Ending) -> &'static str {
     match ending {
         Ending::Silence => "silence",
         Ending::Released => "released",
@@ -172,7 +172,7 @@ pub(super) fn ending_name(ending: Ending) -> &'static str {
     }
 }
 
-pub(super) fn lack_name(lack: Lack) -> &'static str {
+pub(crate) fn lack_name(lack: Lack) -> &'static str {
     match lack {
         Lack::Bearer => "no_bearer",
         Lack::SuitableQci => "no_suitable_qci",

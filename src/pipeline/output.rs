@@ -1,8 +1,8 @@
 //! The datagrams that the core has made, in a buffer that the caller owns.
 
 use crate::clock::Nanos;
+use crate::collections::Slot;
 use crate::rohc::Format;
-use crate::slots::Slot;
 use crate::srtp::{self, RtcpSender, SharedIndex};
 use std::net::{IpAddr, SocketAddr};
 
@@ -128,7 +128,7 @@ impl Output {
 
     /// Makes a datagram of the bytes from `start` on.
     #[inline]
-    pub(super) fn finish(
+    pub(crate) fn finish(
         &mut self,
         start: usize,
         via: Via,
@@ -151,7 +151,7 @@ impl Output {
 }
 
 /// Appends the RTCP packet that `write` makes, protected if there is a key.
-pub(super) fn write_rtcp(
+pub(crate) fn write_rtcp(
     key: Option<&RtcpSender>,
     shared: Option<&mut SharedIndex>,
     out: &mut Vec<u8>,

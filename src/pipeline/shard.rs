@@ -1,18 +1,18 @@
 //! One worker's share of the calls and areas.
 
-use super::air::{Areas, Sending};
-use super::bearer::{Bearer, BearerSetup, Loss};
+use super::area::air::{Areas, Sending};
+use super::area::leg::Leg;
+use super::area::memo::Memo;
+use super::area::talkers::Talkers;
+use super::area::tunnel::{Bearer, BearerSetup, Loss};
 use super::call::Call;
-use super::delivery::{Input, Surroundings, Verdict};
-use super::leg::Leg;
-use super::memo::Memo;
-use super::routes::Routes;
+use super::call::delivery::{Input, Surroundings, Verdict};
+use super::call::routes::Routes;
 use super::status::Counters;
-use super::talkers::Talkers;
 use super::{Command, DropReason, Entry, Event, EventKind, Handoff, Output, Status};
 use crate::clock::Nanos;
+use crate::collections::{Slot, Slots};
 use crate::config::Name;
-use crate::slots::{Slot, Slots};
 use crate::subchannel::{Control, Inheritance, Rank, State, keeps_conversations};
 use crate::wire::app::App;
 use crate::wire::floor::Floor;
@@ -25,7 +25,7 @@ use std::net::{IpAddr, SocketAddr};
 const LONGEST_DATAGRAM: usize = 60_000;
 
 /// The most datagrams that are looked up together.
-pub(super) const BATCH: usize = 64;
+pub(crate) const BATCH: usize = 64;
 /// How many packets lie between one load and the next that depends on it.
 const AHEAD: usize = 2;
 const NO_CALL: Slot = Slot::MAX;

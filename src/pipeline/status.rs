@@ -184,13 +184,13 @@ pub struct ConversationStatus {
 }
 
 /// The counts that are not zero, by name.
-pub(super) fn occurred(names: &[&'static str], counts: &[u64]) -> BTreeMap<&'static str, u64> {
+pub(crate) fn occurred(names: &[&'static str], counts: &[u64]) -> BTreeMap<&'static str, u64> {
     names.iter().copied().zip(counts.iter().copied()).filter(|&(_, count)| count > 0).collect()
 }
 
 /// A shard's running form of [`Status`].
 #[derive(Default)]
-pub(super) struct Counters {
+pub(crate) struct Counters {
     pub forwarded: u64,
     pub dropped: [u64; DropReason::NAMES.len()],
     pub unicast_packets: u64,

@@ -8,7 +8,7 @@ use super::opening::Former;
 use super::refresh::Schedule;
 use super::{Format, Packet, Settings, crc};
 use crate::clock::{Nanos, nanos};
-use crate::idle_pool::IdlePool;
+use crate::collections::IdlePool;
 
 pub(crate) struct Channel {
     settings: Settings,
@@ -97,7 +97,7 @@ impl Channel {
 
     #[inline]
     pub fn prefetch(&self, cid: u16) {
-        crate::sys::prefetch(&self.flows[usize::from(cid)], 1);
+        crate::collections::prefetch(&self.flows[usize::from(cid)], 1);
     }
 
     /// Appends a packet of the flow that is open on `cid`.

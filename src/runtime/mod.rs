@@ -1,32 +1,16 @@
 //! The live sidecar: pinned workers with their sockets, and the control side that steers them.
 
-mod controller;
-mod descriptors;
-mod egress;
-mod events;
-mod held;
-mod ingress;
-mod lane;
-mod log_queue;
-mod mailbox;
-mod names;
-mod opened;
-mod reach;
-mod runs;
+mod control;
+mod io;
 mod sidecar;
-mod sockets;
-mod taps;
-mod tunnel;
-mod unicast;
 mod worker;
-mod workers;
 
-pub(crate) use controller::{Controller, LiveStatus, Percentiles, Put, Refusal};
-pub(crate) use descriptors::most_connections;
-pub(crate) use events::NumberedEvent;
-pub(crate) use log_queue::LogQueue;
-pub(crate) use names::Names;
+pub(crate) use control::descriptors::most_connections;
+pub(crate) use control::events::NumberedEvent;
+pub(crate) use control::log_queue::LogQueue;
+pub(crate) use control::resolver::Names;
+pub(crate) use control::{Controller, LiveStatus, Percentiles, Put, Refusal};
+pub(crate) use io::sockets::tunnel_socket::any_source;
 pub(crate) use sidecar::{Handle, Sidecar, control_socket_path, open_store};
-pub(crate) use taps::Tapped;
-pub(crate) use tunnel::any_source;
+pub(crate) use worker::taps::Tapped;
 pub(crate) use worker::{latency_histogram, usable_cores};

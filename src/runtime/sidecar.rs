@@ -1,17 +1,17 @@
 //! Starting, watching and stopping the workers.
 
-use super::controller::ControllerSetup;
-use super::events::{self, EventLog};
-use super::ingress::WAKER;
-use super::mailbox::Mailbox;
+use super::control::ControllerSetup;
+use super::control::events::{self, EventLog};
+use super::control::workers::Workers;
+use super::io::sockets::receive::WAKER;
+use super::worker::mailbox::Mailbox;
 use super::worker::{Worker, WorkerSetup, usable_cores};
-use super::workers::Workers;
 use super::{Controller, Names, Refusal};
+use crate::collections::lock;
 use crate::config::{Config, ConfigError, Problem, Runtime};
 use crate::pipeline::{Memo, Resumption};
 use crate::srtp::Ledgers;
 use crate::store::{Logbook, Recovered, Store};
-use crate::sync::lock;
 use crate::sys;
 use anyhow::{Context, Result, bail};
 use mio::{Poll, Waker};

@@ -1,7 +1,7 @@
 //! Session keys (RFC 3711 4.3) and the AES-GCM transforms of RFC 7714, for a given index.
 
 use super::{Error, Key};
-use crate::sys;
+
 use crate::wire::{be32, octets};
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{AES_128, EncryptingKey, UnboundCipherKey};
@@ -12,13 +12,8 @@ pub(super) const TAG_LEN: usize = 16;
 pub(super) const RTCP_HEADER_LEN: usize = 8;
 pub(super) const ENCRYPTED_FLAG: u32 = 1 << 31;
 
-/// The size of aws-lc's `EVP_AEAD_CTX`, with its allocator's prefix.
-const STATE_LEN: usize = 592;
-
 pub(super) struct Cipher {
     key: LessSafeKey,
-    /// Where aws-lc probably keeps the round keys, which it does not tell.
-    state_address: usize,
     /// Its first eight octets and its last four, as they lie in memory.
     salt: Zeroizing<(u64, u32)>,
 }
@@ -38,15 +33,9 @@ impl Cipher {
     }
 
     fn new(key: &[u8; 16], salt: [u8; 12]) -> Self {
-        let state_address = sys::next_allocation(STATE_LEN);
         let key = UnboundKey::new(&AES_128_GCM, key).expect("16 octets are an AES-128 key");
         let salt = (u64::from_ne_bytes(octets(&salt, 0)), u32::from_ne_bytes(octets(&salt, 8)));
-        Self { key: LessSafeKey::new(key), state_address, salt: salt.into() }
-    }
-
-    #[inline]
-    pub fn prefetch(&self) {
-        sys::prefetch_at(self.state_address, STATE_LEN + 48);
+        Self { key: LessSafeKey::new(key), salt: salt.into() }
     }
 
     /// RFC 7714 8.1 and 9.1: both put the SSRC above a 48-bit index.

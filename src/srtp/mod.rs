@@ -11,6 +11,7 @@ mod journal;
 mod key;
 mod ledger;
 mod ledgers;
+pub(crate) mod random;
 mod receiver;
 mod sender;
 mod stream;
@@ -26,7 +27,7 @@ pub(crate) use receiver::RtcpReceiver;
 pub use sender::Sender;
 pub(crate) use sender::{RtcpSender, RtpSender, SharedIndex};
 
-use crate::sync::lock;
+use crate::collections::lock;
 
 /// Why a packet was not protected or not accepted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

@@ -3,7 +3,7 @@
 use super::directory::{self, DATABASE_FILE, damaged};
 use super::migration;
 use super::tables::{NUMBERS, commit, create_tables};
-use crate::sync::lock;
+use crate::collections::lock;
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
 use std::fs::File;
 use std::io;

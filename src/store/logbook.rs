@@ -4,7 +4,7 @@
 use super::Store;
 use super::note::Note;
 use super::tables::{CONVERSATIONS, LOGBOOK_NOTE, NUMBERS};
-use crate::sync::lock;
+use crate::collections::lock;
 use redb::{ReadableTable, WriteTransaction};
 use std::collections::BTreeMap;
 use std::io;

@@ -43,7 +43,8 @@ impl Note {
     /// The caller stores its token.
     pub fn create(store: &Store, name: &str) -> io::Result<Self> {
         static WARNED: Once = Once::new();
-        let (path, token) = (path_of(store, name)?, u64::from_ne_bytes(crate::random::octets()));
+        let (path, token) =
+            (path_of(store, name)?, u64::from_ne_bytes(crate::srtp::random::octets()));
         let warn = |error: &io::Error| {
             WARNED.call_once(|| {
                 tracing::warn!(%error, "cannot write to {SHARED_MEMORY}; a kill will count as a crash of the host")

@@ -6,7 +6,7 @@ use super::pool::Freed;
 use super::priority::Room;
 use super::{Air, Control, Ending, Grant, Lack, State, Urgency};
 use crate::clock::Nanos;
-use crate::slots::Slot;
+use crate::collections::Slot;
 use std::ops::Bound::{Excluded, Unbounded};
 
 impl Control {

@@ -5,8 +5,8 @@
 use super::holders::{Holders, SPEECH_ENDS_AFTER};
 use super::{Air, Demand, Ending, Grant, Rank, Urgency};
 use crate::clock::{MILLISECOND, Nanos};
+use crate::collections::Slot;
 use crate::config::{BearerConfig, Multiplex, Timers};
-use crate::slots::Slot;
 use crate::wire::floor::{Floor, FloorKind};
 use schemars::JsonSchema;
 use serde::Serialize;

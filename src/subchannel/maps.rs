@@ -7,7 +7,7 @@
 use super::conversation::after;
 use super::{Air, Control, State};
 use crate::clock::Nanos;
-use crate::slots::Slot;
+use crate::collections::Slot;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cause {

@@ -24,7 +24,7 @@ pub use rank::Urgency;
 pub(crate) use rate::{Demand, rohc_settings};
 pub(crate) use recovery::{Inheritance, Resumed};
 
-use crate::slots::Slot;
+use crate::collections::Slot;
 
 /// Why a conversation left its subchannel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

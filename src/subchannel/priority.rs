@@ -4,7 +4,7 @@ use super::conversation::Conversation;
 use super::pool::Freed;
 use super::{Air, Control, Ending, Rank};
 use crate::clock::Nanos;
-use crate::slots::Slot;
+use crate::collections::Slot;
 use std::cmp::Reverse;
 
 /// A bearer, and who must leave it first.

@@ -5,8 +5,8 @@ use super::lanes::Vacated;
 use super::pool::{self, Freed};
 use super::{Air, Control, Ending, Grant, State, Urgency};
 use crate::clock::Nanos;
+use crate::collections::Slot;
 use crate::config::{Multiplex, Name};
-use crate::slots::Slot;
 
 /// A lane that is given back goes last in line. With more free lanes than this, it has not come
 /// round to another group between two writes to the disk.

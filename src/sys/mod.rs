@@ -1,14 +1,12 @@
 //! The system calls that the standard library lacks. All `unsafe` code is here.
 #![allow(unsafe_code)]
 
-mod cache;
 mod process;
 mod receive;
 mod reports;
 mod send;
 mod socket;
 
-pub(crate) use cache::{next_allocation, prefetch, prefetch_at};
 pub(crate) use process::{
     forbid_core_dumps, open_file_limit, open_files, raise_open_file_limit, release_free_memory,
     sharpen_sleep, unix_time,

@@ -1,0 +1,13 @@
+//! Hints to the CPU's cache.
+
+const LINE: usize = 64;
+
+/// Starts loading a value's first cache lines.
+#[inline]
+pub(crate) fn prefetch<T>(value: &T, lines: usize) {
+    const FIRST_LEVEL: i32 = 0;
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    for line in 0..lines {
+        branches::prefetch_read_data::<_, FIRST_LEVEL>(start.wrapping_add(line * LINE));
+    }
+}

@@ -1,0 +1,93 @@
+//! Tables indexed by small numbers, so that the packet path finds things without hashing.
+
+use std::ops::{Index, IndexMut};
+
+pub(crate) type Slot = u32;
+
+pub(crate) struct Slots<T>(Vec<Option<T>>);
+
+impl<T> Default for Slots<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> Slots<T> {
+    pub fn insert(&mut self, slot: Slot, value: T) -> Option<T> {
+        let slot = slot as usize;
+        if self.0.len() <= slot {
+            self.0.resize_with(slot + 1, || None);
+        }
+        self.0[slot].replace(value)
+    }
+
+    pub fn remove(&mut self, slot: Slot) -> Option<T> {
+        self.0.get_mut(slot as usize)?.take()
+    }
+
+    #[inline]
+    pub fn get(&self, slot: Slot) -> Option<&T> {
+        self.0.get(slot as usize)?.as_ref()
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, slot: Slot) -> Option<&mut T> {
+        self.0.get_mut(slot as usize)?.as_mut()
+    }
+
+    /// Starts loading a value's first cache lines, without waiting to see if the slot is in use.
+    #[inline]
+    pub fn prefetch(&self, slot: Slot, lines: usize) {
+        if let Some(value) = self.0.get(slot as usize) {
+            super::prefetch(value, lines);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Slot, &T)> {
+        (0..).zip(&self.0).filter_map(|(slot, value)| Some((slot, value.as_ref()?)))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (Slot, &mut T)> {
+        (0..).zip(&mut self.0).filter_map(|(slot, value)| Some((slot, value.as_mut()?)))
+    }
+}
+
+impl<T> Index<Slot> for Slots<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, slot: Slot) -> &T {
+        self.get(slot).expect("the slot is in use")
+    }
+}
+
+impl<T> IndexMut<Slot> for Slots<T> {
+    #[inline]
+    fn index_mut(&mut self, slot: Slot) -> &mut T {
+        self.get_mut(slot).expect("the slot is in use")
+    }
+}
+
+/// Hands out slots, keeping the tables dense.
+#[derive(Default)]
+pub(crate) struct SlotAllocator {
+    next: Slot,
+    free: Vec<Slot>,
+}
+
+impl SlotAllocator {
+    pub fn take(&mut self) -> Slot {
+        self.free.pop().unwrap_or_else(|| {
+            self.next += 1;
+            self.next - 1
+        })
+    }
+
+    pub fn in_use(&self) -> usize {
+        self.next as usize - self.free.len()
+    }
+
+    pub fn give_back(&mut self, slot: Slot) {
+        self.free.push(slot);
+    }
+}

@@ -1,0 +1,83 @@
+//! Telling a packet from a copy of itself: the same bytes again, within a second.
+
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::wire::floor::Floor;
+use crate::wire::rtp::{self, Rtp};
+use foldhash::quality::RandomState;
+use std::hash::BuildHasher;
+
+/// 640 ms of speech.
+const REMEMBERED: usize = 32;
+const TICK: Nanos = 16 * MILLISECOND;
+const SOON: Nanos = SECOND;
+
+/// The last packets of one call, each as 48 bits of hash above 16 bits of time.
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct CopyFilter {
+    last_heard: Nanos,
+    last_ssrc: u32,
+    last_sequence: u16,
+    next: u8,
+    /// How many packets in a row have been one talker's next. When that covers the whole memory,
+    /// one more cannot be a copy, and the memory need not be read.
+    ascending: u8,
+    recent: [u64; REMEMBERED],
+}
+
+impl CopyFilter {
+    #[inline]
+    pub fn prefetch(&self) {
+        crate::collections::prefetch(&self.recent[usize::from(self.next) % REMEMBERED], 1);
+    }
+
+    #[inline]
+    pub fn is_copy_of_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &RandomState) -> bool {
+        // Small steps only, so that the run cannot come round to its own start.
+        let step = rtp.sequence().wrapping_sub(self.last_sequence);
+        let ascends = rtp.ssrc() == self.last_ssrc
+            && rtp::is_ahead(rtp.sequence(), self.last_sequence)
+            && step < 512;
+        let is_copy = self.check(now, hasher.hash_one(rtp.bytes()), ascends);
+        if !is_copy {
+            (self.last_ssrc, self.last_sequence) = (rtp.ssrc(), rtp.sequence());
+        }
+        is_copy
+    }
+
+    /// Each recipient's copy may have its own SSRC, and may ask for an ack. The same words are new
+    /// again after a message with a later number.
+    pub fn is_copy_of_floor(
+        &mut self,
+        now: Nanos,
+        floor: Floor,
+        last_number: Option<u16>,
+        hasher: &RandomState,
+    ) -> bool {
+        let name_and_fields = &floor.app.bytes()[8..];
+        self.check(now, hasher.hash_one((floor.kind as u8, last_number, name_and_fields)), false)
+    }
+
+    #[inline]
+    fn check(&mut self, now: Nanos, hash: u64, ascends: bool) -> bool {
+        let tick = (now / TICK) as u16;
+        let entry = hash << 16 | u64::from(tick);
+        if now.saturating_sub(self.last_heard) > SOON {
+            // The ticks wrap, so old entries must not be left to look new.
+            self.recent.fill(0);
+        } else if !ascends || usize::from(self.ascending) < REMEMBERED {
+            let matches = |old: &u64| {
+                (old ^ entry) >> 16 == 0
+                    && Nanos::from(tick.wrapping_sub(*old as u16)) <= SOON / TICK
+            };
+            if self.recent.iter().any(matches) {
+                return true;
+            }
+        }
+        self.recent[usize::from(self.next) % REMEMBERED] = entry;
+        self.next = self.next.wrapping_add(1);
+        self.ascending = if ascends { self.ascending.saturating_add(1) } else { 0 };
+        self.last_heard = now;
+        false
+    }
+}

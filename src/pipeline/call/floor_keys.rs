@@ -1,0 +1,70 @@
+//! The keys under which a call's floor control arrives, and its acks go back.
+
+use crate::clock::{Nanos, SECOND};
+use crate::srtp::{Key, Ledger, RtcpReceiver, RtcpSender};
+use std::sync::Arc;
+
+/// How long a replaced key still opens what was on its way.
+const GRACE: Nanos = 5 * SECOND;
+const MOST_REPLACED: usize = 4;
+
+struct FloorKey {
+    key: Key,
+    receiver: RtcpReceiver,
+    sender: RtcpSender,
+    until: Nanos,
+}
+
+/// The key in force, if there is one, and then those it replaced, latest first.
+#[derive(Default)]
+pub(crate) struct FloorKeys(Vec<FloorKey>);
+
+/// Which key opened a packet.
+#[derive(Clone, Copy)]
+pub(crate) struct Opened {
+    key: usize,
+    pub is_replay: bool,
+}
+
+impl FloorKeys {
+    pub fn new(key: Option<&(Key, Arc<Ledger>)>) -> Self {
+        let floor_key = |(key, ledger): &(Key, Arc<Ledger>)| FloorKey {
+            key: key.clone(),
+            receiver: RtcpReceiver::new(key),
+            sender: RtcpSender::new(key, ledger.clone()),
+            until: Nanos::MAX,
+        };
+        Self(key.map_or_else(Vec::new, |key| vec![floor_key(key)]))
+    }
+
+    pub(crate) fn succeed(&mut self, now: Nanos, old: Self) {
+        for old in old.0.into_iter().filter(|old| now < old.until).take(MOST_REPLACED) {
+            match self.0.first_mut().filter(|first| first.key == old.key) {
+                Some(same) => same.receiver.succeed(old.receiver),
+                None => self.0.push(FloorKey { until: old.until.min(now + GRACE), ..old }),
+            }
+        }
+    }
+
+    /// Whether floor control in the clear is refused.
+    pub(crate) fn are_required(&self) -> bool {
+        self.0.first().is_some_and(|first| first.until == Nanos::MAX)
+    }
+
+    /// Appends the packet, if it is authentic under one of the keys.
+    pub(crate) fn open(&mut self, now: Nanos, packet: &[u8], out: &mut Vec<u8>) -> Option<Opened> {
+        self.0.retain(|key| now < key.until);
+        self.0.iter_mut().enumerate().find_map(|(key, it)| {
+            Some(Opened { key, is_replay: !it.receiver.open(packet, out).ok()? })
+        })
+    }
+
+    /// Its sender may not have the new key yet, so an ack goes under the key that opened it.
+    pub(crate) fn for_ack(&self, opened: Opened) -> &RtcpSender {
+        &self.0[opened.key].sender
+    }
+
+    pub(crate) fn include(&self, key: &RtcpSender) -> bool {
+        self.0.iter().any(|own| own.sender.key_identity() == key.key_identity())
+    }
+}

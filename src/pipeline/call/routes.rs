@@ -1,0 +1,96 @@
+//! Which call a datagram is for, by the port it came to and who sent it.
+
+use crate::collections::{Slot, Slots};
+use crate::config::Sender;
+use crate::wire::ip::to_ipv6;
+use foldhash::HashMap;
+use std::net::{IpAddr, SocketAddr};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Route {
+    pub port: Slot,
+    pub from: Sender,
+    /// Whether the port after the sender's is heard too, as RTCP's usually is.
+    pub or_next_port: bool,
+}
+
+/// The sender's address, then our port and the sender's, with zero for any of the sender's.
+type Key = (u64, u64, u64);
+
+#[inline]
+fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
+    let address = to_ipv6(address).to_bits();
+    ((address >> 64) as u64, address as u64, u64::from(port) << 16 | u64::from(sender_port))
+}
+
+#[derive(Default)]
+struct Port {
+    for_anyone: Option<Slot>,
+    named_senders: usize,
+}
+
+#[derive(Default)]
+pub(crate) struct Routes {
+    ports: Slots<Port>,
+    by_sender: HashMap<Key, (Slot, bool)>,
+}
+
+impl Route {
+    fn key(&self) -> Option<Key> {
+        match self.from {
+            Sender::Any => None,
+            Sender::Address(address) => Some(key(self.port, address, 0)),
+            Sender::Port(from) => Some(key(self.port, from.ip(), from.port())),
+        }
+    }
+}
+
+impl Routes {
+    pub fn insert(&mut self, route: &Route, call: Slot) {
+        if self.ports.get(route.port).is_none() {
+            self.ports.insert(route.port, Port::default());
+        }
+        let port = &mut self.ports[route.port];
+        match route.key() {
+            Some(key) => {
+                port.named_senders +=
+                    usize::from(self.by_sender.insert(key, (call, route.or_next_port)).is_none())
+            }
+            None => port.for_anyone = Some(call),
+        }
+    }
+
+    /// Leaves the route alone if another call has taken it over in the same reload.
+    pub fn remove(&mut self, route: &Route, call: Slot) {
+        let port = &mut self.ports[route.port];
+        match route.key() {
+            Some(key) if self.by_sender.get(&key).is_some_and(|found| found.0 == call) => {
+                self.by_sender.remove(&key);
+                port.named_senders -= 1;
+            }
+            None if port.for_anyone == Some(call) => port.for_anyone = None,
+            _ => {}
+        }
+    }
+
+    /// The most specific match wins.
+    #[inline]
+    pub fn find(&self, port: Slot, from: SocketAddr) -> Option<Slot> {
+        let entry = self.ports.get(port)?;
+        if entry.named_senders == 0 {
+            return entry.for_anyone;
+        }
+        match self.by_sender.get(&key(port, from.ip(), from.port())) {
+            Some(exact) => Some(exact.0),
+            None => self.find_inexact(port, from).or(entry.for_anyone),
+        }
+    }
+
+    fn find_inexact(&self, port: Slot, from: SocketAddr) -> Option<Slot> {
+        let at = |sender_port| self.by_sender.get(&key(port, from.ip(), sender_port));
+        at(from.port().wrapping_sub(1))
+            .filter(|found| found.1)
+            .or_else(|| at(0))
+            .map(|found| found.0)
+    }
+}

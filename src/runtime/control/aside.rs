@@ -1,0 +1,69 @@
+//! The objects that are wanted and cannot be had.
+
+use crate::config::{Kind, MemberConfig, Name, Object, Problem};
+use crate::pipeline::{Event, EventKind};
+use std::collections::BTreeMap;
+
+/// An object, or a member of a call. They sort in the order in which they depend on each other.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Subject {
+    pub kind: Kind,
+    pub name: Name,
+    pub member: Option<Name>,
+}
+
+impl Subject {
+    pub fn object(kind: Kind, name: &Name) -> Self {
+        Self { kind, name: name.clone(), member: None }
+    }
+
+    pub fn member(call: &Name, member: &Name) -> Self {
+        Self { kind: Kind::Call, name: call.clone(), member: Some(member.clone()) }
+    }
+
+    pub fn event(&self, event: EventKind) -> Event {
+        let named = |kind| (self.kind == kind).then(|| self.name.clone());
+        let [key, bearer, call] = Kind::ALL.map(named);
+        Event { key, bearer, call, member: self.member.clone(), ..Event::new(event) }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) enum Wanted {
+    Object(Object),
+    Member(MemberConfig),
+    /// What is stored makes no object, so only a `PUT` or `DELETE` ends this.
+    Nothing,
+}
+
+#[derive(Default)]
+pub(crate) struct SetAside(pub BTreeMap<Subject, (Wanted, Problem)>);
+
+impl SetAside {
+    /// `problem` is as the object sees it. Gives it as the status shows it, if the subject is new.
+    pub fn insert(
+        &mut self,
+        subject: Subject,
+        wanted: Wanted,
+        problem: Problem,
+    ) -> Option<Problem> {
+        let problem = problem.within(&[subject.kind.plural(), &subject.name]);
+        self.0.insert(subject, (wanted, problem.clone())).is_none().then_some(problem)
+    }
+
+    pub fn object(&self, kind: Kind, name: &Name) -> Option<&Object> {
+        match self.0.get(&Subject::object(kind, name))? {
+            (Wanted::Object(object), _) => Some(object),
+            _ => None,
+        }
+    }
+
+    /// Removes an object with its members. Tells whether there was anything.
+    pub fn forget(&mut self, kind: Kind, name: &Name) -> bool {
+        let from = self.0.range(Subject::object(kind, name)..).map(|entry| entry.0);
+        let own: Vec<_> =
+            from.take_while(|it| it.kind == kind && it.name == *name).cloned().collect();
+        own.iter().for_each(|subject| drop(self.0.remove(subject)));
+        !own.is_empty()
+    }
+}

@@ -1,0 +1,34 @@
+//! Sharing out the limit on open files, so that calls cannot take what the rest needs.
+
+use crate::sys;
+
+/// The API's own, the store when it is opened again, and files that are read.
+const ODDS_AND_ENDS: usize = 14;
+/// Two unicast sockets, and one that replaces another.
+const FOR_A_WORKER: usize = 3;
+
+/// For the API, and as many again for the metrics address.
+pub(crate) fn most_connections() -> usize {
+    (sys::open_file_limit() / 16).clamp(4, 256)
+}
+
+pub(crate) fn most_lookups() -> usize {
+    most_connections() / 2
+}
+
+/// How many ports and tunnels there may be.
+#[derive(Clone, Copy)]
+pub(crate) struct Budget {
+    taken: usize,
+}
+
+impl Budget {
+    /// Call this before any of them is open.
+    pub fn new(workers: usize) -> Self {
+        Self { taken: sys::open_files() + ODDS_AND_ENDS + FOR_A_WORKER * workers }
+    }
+
+    pub fn sockets(self) -> usize {
+        sys::open_file_limit().saturating_sub(self.taken + 2 * most_connections() + most_lookups())
+    }
+}

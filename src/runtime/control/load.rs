@@ -1,0 +1,140 @@
+//! Putting the file in force, with what the API created laid over it. One object that cannot be had
+//! must not keep an emergency service from starting, so it is set aside alone.
+
+use super::aside::{SetAside, Subject, Wanted};
+use super::obtain::{Cause, Lacking, LeftOut};
+use super::{Controller, Refusal};
+use crate::config::{Catalog, Change, Config, Kind, Name, Object, Problem, from_value};
+use crate::pipeline::EventKind;
+use crate::runtime::io::new_sockets::Opened;
+use crate::runtime::worker::mailbox::Request;
+use crate::store::Stored;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// The catalog that is being built, and what is left over.
+struct Next {
+    catalog: Catalog,
+    aside: SetAside,
+    opened: Opened,
+}
+
+impl Next {
+    fn put(&mut self, name: &Name, (object, left_out): (Object, LeftOut)) {
+        self.catalog.commit(Change::Put(name.clone(), object));
+        for (member, config, problem) in left_out {
+            self.aside.insert(Subject::member(name, &member), Wanted::Member(config), problem);
+        }
+    }
+}
+
+impl Controller {
+    /// Tells how many objects changed.
+    pub(crate) fn load(&mut self, config: Config) -> Result<usize, Refusal> {
+        let Config { runtime, timers, catalog: file, .. } = config;
+        self.running()?;
+        let (mut stored, mut aside) = (self.store.objects()?, SetAside::default());
+        stored.sort_by_key(|object| object.kind);
+        let wanted = overlay(&file, &stored, &mut aside);
+        let mut next = Next { catalog: Catalog::new(true), aside, opened: Opened::default() };
+        for (kind, objects) in Kind::ALL.into_iter().zip(&wanted) {
+            // The file's come first, so that they win any clash.
+            for from_file in [true, false] {
+                let is_due = |name: &Name| file.all(kind).contains_key(name) == from_file;
+                for (name, object) in objects.iter().filter(|entry| is_due(entry.0)) {
+                    match self.obtain_most(&next.catalog, name, object, &mut next.opened) {
+                        Ok(obtained) => next.put(name, obtained),
+                        Err(Lacking { problem, cause: Cause::PortTaken }) if from_file => {
+                            return Err(problem.within(&[kind.plural(), name]).into());
+                        }
+                        Err(lacking) => self.do_without(name, object, lacking.problem, &mut next),
+                    }
+                }
+            }
+            if kind == Kind::Key {
+                self.leave_out_unusable_keys(objects, &mut next)?;
+            }
+        }
+        let Next { mut catalog, aside, opened } = next;
+        catalog.compact();
+        let bearers = self.resumption.notices().filter_map(|name| catalog.bearer(name));
+        self.ledgers.expect(bearers.map(|bearer| bearer.general_purpose_ssrc))?;
+        let changes = self.catalog.changes_to(&catalog);
+        self.apply(Some(timers).filter(|timers| *timers != self.timers), &changes, opened, |_| {
+            Ok(())
+        })?;
+        (self.timers, self.catalog) = (timers, catalog);
+        self.replace_aside(aside);
+        self.give_up_on_the_gone();
+        let (batch_us, stale_ms) = (runtime.batch_us, runtime.stale_ms);
+        self.workers.tell(|| Request::Tune { batch_us, stale_ms });
+        (self.runtime.batch_us, self.runtime.stale_ms) = (batch_us, stale_ms);
+        if runtime != self.runtime {
+            tracing::warn!("of [runtime], only batch_us and stale_ms change without a restart");
+        }
+        Ok(changes.len())
+    }
+
+    /// Sets an object aside. The version in force stays meanwhile, if it still fits.
+    fn do_without(&self, name: &Name, object: &Object, problem: Problem, next: &mut Next) {
+        let kind = object.kind();
+        next.aside.insert(Subject::object(kind, name), Wanted::Object(object.clone()), problem);
+        let old = self.catalog.all(kind).get(name);
+        if let Some(Ok(old)) =
+            old.map(|old| self.obtain(&next.catalog, name, old, &mut next.opened))
+        {
+            next.put(name, (old, LeftOut::new()));
+        }
+    }
+
+    fn leave_out_unusable_keys(
+        &self,
+        wanted: &BTreeMap<Name, Object>,
+        next: &mut Next,
+    ) -> Result<(), Refusal> {
+        let keys = self.planner.prepare(&self.catalog.changes_to(&next.catalog))?;
+        for (name, problem) in keys.unusable() {
+            next.catalog.commit(Change::Remove(Kind::Key, name.clone()));
+            self.do_without(name, &wanted[name], problem, next);
+        }
+        Ok(())
+    }
+
+    fn replace_aside(&mut self, aside: SetAside) {
+        let old = std::mem::replace(&mut self.aside, aside);
+        for (subject, (_, problem)) in self.aside.0.iter().filter(|it| !old.0.contains_key(it.0)) {
+            self.tell_set_aside(subject, problem);
+        }
+        let is_back = |it: &&Subject| {
+            !self.aside.0.contains_key(it) && self.catalog.all(it.kind).contains_key(&it.name)
+        };
+        old.0.keys().filter(is_back).for_each(|it| self.publish(it.event(EventKind::Reinstated)));
+    }
+}
+
+/// By kind, the file's objects and the stored ones, of which the file's win. `stored` is in order.
+fn overlay(file: &Catalog, stored: &[Stored], aside: &mut SetAside) -> [BTreeMap<Name, Object>; 3] {
+    let mut wanted = Kind::ALL.map(|kind| file.all(kind).clone());
+    for Stored { kind, name, member, value } in stored {
+        let objects = &mut wanted[*kind as usize];
+        let added = match (member, objects.get_mut(name)) {
+            (None, Some(_)) => Ok(()),
+            (None, None) => {
+                Object::parse(*kind, value).map(|it| drop(objects.insert(name.clone(), it)))
+            }
+            (Some(member), Some(Object::Call(call))) => from_value(value)
+                .map(|config| {
+                    _ = Arc::make_mut(call).members.entry(member.clone()).or_insert(config)
+                })
+                .map_err(|problem| problem.within(&["members", member])),
+            (Some(member), _) => {
+                Err(Problem::new("", "its call has left the file").within(&["members", member]))
+            }
+        };
+        if let Err(problem) = added {
+            let subject = Subject { kind: *kind, name: name.clone(), member: member.clone() };
+            aside.insert(subject, Wanted::Nothing, problem);
+        }
+    }
+    wanted
+}

@@ -1,0 +1,206 @@
+//! Changing a running sidecar. A change is checked, given its sockets and indexes, stored, and
+//! only then shown to the workers, so one that is refused has changed nothing.
+
+pub(crate) mod aside;
+pub(crate) mod descriptors;
+pub(crate) mod events;
+pub(crate) mod load;
+pub(crate) mod log_queue;
+pub(crate) mod obtain;
+pub(crate) mod requests;
+pub(crate) mod resolver;
+pub(crate) mod review;
+pub(crate) mod sockets;
+pub(crate) mod status;
+pub(crate) mod workers;
+
+pub(crate) use requests::Put;
+pub(crate) use status::{LiveStatus, Percentiles};
+
+use super::io::new_sockets::Opened;
+use super::worker::mailbox::Request;
+use crate::config::{Catalog, Change, Kind, Name, Object, Problem, Runtime, Timers};
+use crate::pipeline::{Command, Event, Planner, Resumption};
+use crate::srtp::Ledgers;
+use crate::store::{Logbook, Store};
+use aside::SetAside;
+use crossbeam_channel::Sender;
+use resolver::Names;
+use sockets::Sockets;
+use std::collections::BTreeSet;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use workers::Workers;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error(transparent)]
+    Invalid(#[from] Problem),
+    #[error("there is no such {0}")]
+    NotFound(&'static str),
+    #[error("it is set aside, and not in force: {0}")]
+    SetAside(Problem),
+    #[error(transparent)]
+    Storage(#[from] io::Error),
+    #[error("the workers are stopping or do not answer")]
+    Unavailable,
+}
+
+pub(crate) struct ControllerSetup {
+    pub runtime: Runtime,
+    pub store: Arc<Store>,
+    pub ledgers: Ledgers,
+    pub logbook: Arc<Logbook>,
+    pub resumption: Resumption,
+    pub names: Names,
+    pub workers: Workers,
+    pub events: Sender<Event>,
+}
+
+pub(crate) struct Controller {
+    runtime: Runtime,
+    timers: Timers,
+    /// What is in force.
+    catalog: Catalog,
+    aside: SetAside,
+    planner: Planner,
+    store: Arc<Store>,
+    ledgers: Ledgers,
+    logbook: Arc<Logbook>,
+    resumption: Resumption,
+    names: Names,
+    stored_addresses: Vec<(Name, SocketAddr)>,
+    sockets: Sockets,
+    workers: Workers,
+    /// `None` once stopped.
+    events: Option<Sender<Event>>,
+    /// Those that have had their event.
+    keys_running_out: BTreeSet<Name>,
+    /// Why the file was refused when it was last read.
+    pub reload_error: Option<String>,
+    /// Why the metrics address is not open.
+    pub metrics_problem: Option<Problem>,
+}
+
+impl Controller {
+    pub(crate) fn new(setup: ControllerSetup) -> Self {
+        let ControllerSetup {
+            runtime,
+            store,
+            ledgers,
+            logbook,
+            resumption,
+            names,
+            workers,
+            events,
+        } = setup;
+        let seed = u64::from_ne_bytes(crate::srtp::random::octets());
+        Self {
+            runtime,
+            timers: Timers::default(),
+            catalog: Catalog::default(),
+            aside: SetAside::default(),
+            planner: Planner::new(workers.len(), ledgers.clone(), seed),
+            store,
+            ledgers,
+            logbook,
+            resumption,
+            stored_addresses: names.known(),
+            names,
+            sockets: Sockets::new(workers.clone()),
+            workers,
+            events: Some(events),
+            keys_running_out: BTreeSet::new(),
+            reload_error: None,
+            metrics_problem: None,
+        }
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// The workers, unless they have been stopped.
+    fn running(&self) -> Result<&Workers, Refusal> {
+        self.events.as_ref().map(|_| &self.workers).ok_or(Refusal::Unavailable)
+    }
+
+    /// Sends on what has arrived, unmaps every conversation, and lets the workers end.
+    pub(crate) fn stop(&mut self) -> Result<(), Refusal> {
+        let result = self.running()?.ask(|_, done| Some(Request::StopReading(done)));
+        let result = result.and_then(|_| {
+            self.workers.deliver(self.planner.for_all(|| Some(Command::ShutDown)), &Arc::default())
+        });
+        self.workers.tell(|| Request::Exit);
+        self.events = None;
+        result
+    }
+
+    /// Makes one change that has been checked, with all that follows from it.
+    fn change(
+        &mut self,
+        change: Change,
+        opened: Opened,
+        persist: impl FnOnce(&Store) -> io::Result<()>,
+    ) -> Result<(), Refusal> {
+        self.apply(None, &self.catalog.with_consequences(change.clone()), opened, persist)?;
+        self.catalog.commit(change);
+        Ok(())
+    }
+
+    /// Leaves the catalog to the caller.
+    fn apply(
+        &mut self,
+        timers: Option<Timers>,
+        changes: &[Change],
+        opened: Opened,
+        persist: impl FnOnce(&Store) -> io::Result<()>,
+    ) -> Result<(), Refusal> {
+        self.running()?;
+        let keys = self.planner.prepare(changes)?;
+        if let Some((_, problem)) = keys.unusable().next() {
+            return Err(problem.into());
+        }
+        persist(&self.store)?;
+        for change in changes {
+            match change {
+                Change::Put(name, Object::Key(key)) => {
+                    self.keys_running_out.remove(name);
+                    key.warning().inspect(|warning| tracing::warn!(key = ?name, "{warning}"));
+                }
+                Change::Put(_, Object::Bearer(bearer)) if bearer.bmsc.name().is_some() => {
+                    self.store_addresses()
+                }
+                _ => {}
+            }
+        }
+        let (mut plan, opened) = (self.planner.plan(timers, changes, keys), Arc::new(opened));
+        self.logbook.enter(self.resumption.extend(&self.planner, &mut plan));
+        let delivered = self.workers.deliver(plan, &opened);
+        self.sockets.settle(&opened, changes, &self.catalog, &self.planner);
+        delivered
+    }
+
+    /// So that a start without a name server has them.
+    fn store_addresses(&mut self) {
+        let known = self.names.known();
+        // After a failure, the next review tries again.
+        if known != self.stored_addresses && self.store.set_addresses(&known).is_ok() {
+            self.stored_addresses = known;
+        }
+    }
+
+    /// Forgets where the last run had the conversations of objects that will not come back.
+    fn give_up_on_the_gone(&mut self) {
+        let is_expected = |kind: Kind, name: &Name| self.aside.object(kind, name).is_some();
+        self.logbook.enter(self.resumption.give_up(is_expected));
+    }
+
+    fn publish(&self, event: Event) {
+        // The receiver never waits for anything, and outlives this sender.
+        if let Some(events) = &self.events {
+            let _ = events.send(event);
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Opening sockets on the control side, so that what cannot be had is known before a change is made.
+
+use super::descriptors::Budget;
+use super::workers::Workers;
+use crate::collections::lock;
+use crate::config::{BearerConfig, Catalog, Change, Kind, Name, Object, Problem};
+use crate::pipeline::Planner;
+use crate::runtime::io::new_sockets::Opened;
+use crate::runtime::io::sockets::tunnel_socket::{Ends, Tunnel};
+use crate::runtime::worker::mailbox::Request;
+use crate::sys;
+use foldhash::HashMap;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::{Arc, Once};
+
+/// A port that one sending socket has given up may go to another.
+const MOST_TRIES: usize = 4;
+
+pub(crate) struct Unopened {
+    pub problem: Problem,
+    /// Whether another socket has the port.
+    pub is_taken: bool,
+}
+
+pub(crate) struct Sockets {
+    ports: HashMap<SocketAddr, Arc<UdpSocket>>,
+    budget: Budget,
+    workers: Workers,
+    drops_at_closed_ports: u64,
+}
+
+impl Sockets {
+    pub fn new(workers: Workers) -> Self {
+        let budget = Budget::new(workers.len());
+        Self { ports: HashMap::default(), budget, workers, drops_at_closed_ports: 0 }
+    }
+
+    /// Adds to `opened` what an object needs in order to take its place in `in_force`: all or none.
+    pub fn open_for(
+        &self,
+        name: &Name,
+        object: &Object,
+        in_force: &Catalog,
+        opened: &mut Opened,
+    ) -> Result<(), Unopened> {
+        let held = self.ports.len() + in_force.all(Kind::Bearer).len() + opened.new;
+        match object {
+            Object::Call(call) => {
+                let (mut ports, mut new) = (Vec::<(SocketAddr, _)>::new(), 0);
+                for (field, address) in call.sockets() {
+                    let open = opened.ports.get(&address).or(self.ports.get(&address));
+                    let socket = match open.cloned() {
+                        _ if ports.iter().any(|port| port.0 == address) => continue,
+                        Some(socket) => socket,
+                        None => {
+                            new += 1;
+                            self.open(field, address, held + new, || listen(address))?
+                        }
+                    };
+                    ports.push((address, socket));
+                }
+                let sources = call.unicast_sources().map(|it| Some(call.socket_for(it?)));
+                let sending = ports.iter().filter(|port| sources.contains(&Some(port.0)));
+                sending.for_each(|(_, socket)| prepare_for_unicast(socket));
+                opened.ports.extend(ports);
+                opened.new += new;
+            }
+            Object::Bearer(bearer) => {
+                let old = in_force.bearer(name);
+                // A bearer that changes its area may change its worker.
+                if old.is_none_or(|old| {
+                    (Ends::of(old), &old.area) != (Ends::of(bearer), &bearer.area)
+                }) {
+                    let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
+                    let (source, new) = (Ends::of(bearer).source, usize::from(old.is_none()));
+                    let tunnel = self.open(field, source, held + new, || tunnel(bearer))?;
+                    lock(&opened.tunnels).insert(name.clone(), tunnel);
+                    opened.new += new;
+                }
+            }
+            Object::Key(_) => {}
+        }
+        Ok(())
+    }
+
+    /// `then_held` is how many sockets there would be.
+    fn open<T>(
+        &self,
+        field: &str,
+        address: SocketAddr,
+        then_held: usize,
+        open: impl Fn() -> io::Result<T>,
+    ) -> Result<T, Unopened> {
+        if then_held > self.budget.sockets() {
+            return Err(cannot_open(field, address, &io::Error::from_raw_os_error(libc::EMFILE)));
+        }
+        let mut result = open();
+        for tries in 1..MOST_TRIES {
+            if !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse) {
+                break;
+            }
+            let answers = self.workers.ask(|_, reply| Some(Request::Vacate(address.port(), reply)));
+            // A lookup of a route or a name may also have had the port for a moment.
+            if tries == 1 || answers.is_ok_and(|answers| answers.contains(&true)) {
+                result = open();
+            } else {
+                break;
+            }
+        }
+        result.map_err(|error| cannot_open(field, address, &error))
+    }
+
+    /// Keeps what a change opened, and closes the ports of `before` that the planner has let go.
+    pub fn settle(
+        &mut self,
+        opened: &Opened,
+        changes: &[Change],
+        before: &Catalog,
+        planner: &Planner,
+    ) {
+        let is_used = |address: &SocketAddr| planner.port(*address).is_some();
+        let used = opened.ports.iter().filter(|port| is_used(port.0));
+        self.ports.extend(used.map(|(address, socket)| (*address, socket.clone())));
+        let old_calls = changes.iter().filter_map(|change| match change {
+            Change::Put(name, Object::Call(_)) | Change::Remove(Kind::Call, name) => {
+                before.call(name)
+            }
+            _ => None,
+        });
+        for (_, address) in old_calls.flat_map(|call| call.sockets()).filter(|it| !is_used(&it.1)) {
+            self.drops_at_closed_ports +=
+                self.ports.remove(&address).map_or(0, |socket| sys::kernel_drops(&socket));
+        }
+    }
+
+    pub fn kernel_drops(&self) -> u64 {
+        self.drops_at_closed_ports
+            + self.ports.values().map(|socket| sys::kernel_drops(socket)).sum::<u64>()
+    }
+}
+
+fn tunnel(bearer: &BearerConfig) -> io::Result<Tunnel> {
+    static WARNED: Once = Once::new();
+    let (tunnel, capped) = Tunnel::open(Ends::of(bearer))?;
+    if let Some(octets) = capped {
+        WARNED.call_once(|| {
+            tracing::warn!(
+                octets,
+                "send buffers are capped; for heavy load, sysctl net.core.wmem_max=1048576"
+            )
+        });
+    }
+    Ok(tunnel)
+}
+
+fn prepare_for_unicast(socket: &UdpSocket) {
+    static WARNED: Once = Once::new();
+    if let Ok(Some(octets)) = sys::enlarge_send_buffer(socket) {
+        WARNED.call_once(|| {
+            tracing::warn!(
+                octets,
+                "the send buffer of unicast_from is capped, and members who answer no ARP could fill it; sysctl net.core.wmem_max=8388608"
+            )
+        });
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
+    static WARNED: Once = Once::new();
+    let (socket, capped) = sys::bind_receiver(address)?;
+    if let Some(octets) = capped {
+        WARNED.call_once(|| {
+            tracing::warn!(
+                octets,
+                "receive buffers are capped; for heavy load, sysctl net.core.rmem_max=8388608"
+            )
+        });
+    }
+    Ok(Arc::new(socket))
+}
+
+fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> Unopened {
+    let remedy = match error.raw_os_error() {
+        Some(libc::EADDRINUSE) => {
+            "; stop what has the port, perhaps another mb2u, or choose another"
+        }
+        Some(libc::EADDRNOTAVAIL) => "; write an address of this host",
+        Some(libc::EMFILE) => {
+            "; raise the hard limit on open files (ulimit -Hn, LimitNOFILE), or let calls share a port"
+        }
+        _ => "",
+    };
+    Unopened {
+        problem: Problem::conflict(field, format!("cannot open {address}: {error}{remedy}")),
+        is_taken: error.kind() == io::ErrorKind::AddrInUse,
+    }
+}

@@ -1,0 +1,24 @@
+//! Sockets on their way from the control side to the workers.
+
+use super::sockets::tunnel_socket::Tunnel;
+use crate::collections::lock;
+use crate::config::Name;
+use foldhash::HashMap;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::{Arc, Mutex};
+
+/// The new sockets of one change, and the ports that it goes on using.
+#[derive(Default)]
+pub(crate) struct Opened {
+    pub ports: HashMap<SocketAddr, Arc<UdpSocket>>,
+    /// By bearer. Each goes to its worker, which then alone has it.
+    pub tunnels: Mutex<HashMap<Name, Tunnel>>,
+    /// How many more sockets there will be.
+    pub new: usize,
+}
+
+impl Opened {
+    pub fn take_tunnel(&self, bearer: &str) -> Option<Tunnel> {
+        lock(&self.tunnels).remove(bearer)
+    }
+}

@@ -1,0 +1,157 @@
+//! Ordering one bearer's packets into runs of equal size, which GSO sends at the price of one.
+
+use crate::pipeline::{EVERY_LEG, Packet};
+
+/// The most that one UDP send can carry.
+const MOST_OCTETS: usize = 65_000;
+/// How many runs back a packet looks for one to join.
+const LOOK_BACK: usize = 16;
+
+struct Run {
+    len: u16,
+    count: usize,
+    /// A bit for each conversation and each CID in it, hashed.
+    members: u128,
+    /// Where its next packet goes in the order.
+    next: usize,
+}
+
+/// Without ROHC, control still counts as one flow: all Maps share an SSRC and its replay window.
+fn bits(packet: &Packet) -> u128 {
+    let flow = packet.cid.or(packet.media.is_none().then_some(0));
+    let legs = if packet.leg == EVERY_LEG { u64::MAX } else { 1 << (packet.leg % 64) };
+    u128::from(legs) | flow.map_or(0, |cid| 1 << (64 + cid % 64))
+}
+
+#[derive(Default)]
+pub(crate) struct Runs {
+    runs: Vec<Run>,
+    run_of: Vec<usize>,
+    /// The packets in the order of sending.
+    pub order: Vec<u32>,
+    /// How many packets each message takes from `order`.
+    pub messages: Vec<usize>,
+}
+
+impl Runs {
+    /// A packet may pass those of other conversations on other CIDs, and no others. So each flow
+    /// keeps its order, and a Map stays ahead of its media.
+    pub fn arrange(&mut self, packets: &[Packet], queue: &[u32], most_segments: usize) {
+        self.runs.clear();
+        self.run_of.clear();
+        for &at in queue {
+            let packet = &packets[at as usize];
+            let run = self.joinable(packet, most_segments).unwrap_or_else(|| {
+                self.runs.push(Run { len: packet.len, count: 0, members: 0, next: 0 });
+                self.runs.len() - 1
+            });
+            self.runs[run].count += 1;
+            self.runs[run].members |= bits(packet);
+            self.run_of.push(run);
+        }
+        self.messages.clear();
+        let (mut start, mut open_for) = (0, 0);
+        for run in &mut self.runs {
+            (run.next, start) = (start, start + run.count);
+            // A message may end in one shorter datagram.
+            match self.messages.last_mut() {
+                Some(count) if run.count == 1 && run.len < open_for => {
+                    (*count, open_for) = (*count + 1, 0)
+                }
+                _ => {
+                    self.messages.push(run.count);
+                    open_for = if run.has_room(most_segments) { run.len } else { 0 };
+                }
+            }
+        }
+        self.order.resize(queue.len(), 0);
+        for (&at, &run) in queue.iter().zip(&self.run_of) {
+            self.order[self.runs[run].next] = at;
+            self.runs[run].next += 1;
+        }
+    }
+
+    fn joinable(&self, packet: &Packet, most_segments: usize) -> Option<usize> {
+        for (at, run) in self.runs.iter().enumerate().rev().take(LOOK_BACK) {
+            if run.len == packet.len && run.has_room(most_segments) {
+                return Some(at);
+            }
+            if run.members & bits(packet) != 0 {
+                break;
+            }
+        }
+        None
+    }
+}
+
+impl Run {
+    fn has_room(&self, most_segments: usize) -> bool {
+        self.count < most_segments && (self.count + 1) * usize::from(self.len) <= MOST_OCTETS
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pipeline::Via;
+
+    fn packet(leg: u32, cid: u16, len: u16) -> Packet {
+        let destination = "127.0.0.1:9".parse().unwrap();
+        Packet {
+            destination,
+            via: Via::Bearer(0),
+            start: 0,
+            len,
+            cid: Some(cid),
+            leg,
+            arrived: 0,
+            media: None,
+        }
+    }
+
+    fn arranged(packets: &[Packet], most_segments: usize) -> Runs {
+        let mut runs = Runs::default();
+        runs.arrange(packets, &(0..packets.len() as u32).collect::<Vec<_>>(), most_segments);
+        runs
+    }
+
+    #[test]
+    fn equal_sizes_gather_across_a_refresh() {
+        let runs = arranged(&[packet(0, 0, 60), packet(1, 1, 95), packet(2, 2, 60)], 64);
+        assert_eq!((runs.order, runs.messages), (vec![0, 2, 1], vec![2, 1]));
+    }
+
+    #[test]
+    fn any_traffic_keeps_its_orders_and_makes_valid_messages() {
+        let mut random = fastrand::Rng::with_seed(7);
+        for _ in 0..2000 {
+            let (count, most) = (random.usize(1..150), random.usize(1..=64));
+            let mut any = || {
+                packet(random.u32(..100), random.u16(..100), [40, 60, 61, 1400][random.usize(..4)])
+            };
+            let packets: Vec<_> = (0..count).map(|_| any()).collect();
+            let runs = arranged(&packets, most);
+            for (position, &a) in runs.order.iter().enumerate() {
+                for &b in runs.order[position + 1..].iter().filter(|&&b| b <= a) {
+                    let (a, b) = (&packets[a as usize], &packets[b as usize]);
+                    assert!(a.leg != b.leg && a.cid != b.cid);
+                }
+            }
+            let mut rest = &runs.order[..];
+            for &count in &runs.messages {
+                let lens: Vec<_> = rest
+                    .split_off(..count)
+                    .unwrap()
+                    .iter()
+                    .map(|&at| packets[at as usize].len)
+                    .collect();
+                assert!(count <= most && count * usize::from(lens[0]) <= MOST_OCTETS);
+                assert!(
+                    lens[..count - 1].iter().all(|&len| len == lens[0])
+                        && lens[count - 1] <= lens[0]
+                );
+            }
+            assert!(rest.is_empty());
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! A worker's listening sockets, and the order in which they are read.
+
+use crate::collections::{Slot, Slots};
+use crate::pipeline::Output;
+use crate::sys::{ReceiveBatch, SendBatch};
+use crate::wire::ip::for_socket;
+use arrayvec::ArrayVec;
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use std::collections::VecDeque;
+use std::io;
+use std::net::UdpSocket;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) const WAKER: Token = Token(usize::MAX);
+
+struct Port {
+    socket: Arc<UdpSocket>,
+    /// The socket's, which saves a cache miss for each read.
+    descriptor: RawFd,
+    is_ipv6: bool,
+    for_floor: bool,
+    is_ready: bool,
+}
+
+pub(crate) struct Ingress {
+    poll: Poll,
+    events: Events,
+    ports: Slots<Port>,
+    /// Ports with something to read, floor control first. Each gets one batch at a turn, so that a
+    /// flood on one cannot starve the rest.
+    ready: VecDeque<Slot>,
+}
+
+impl Ingress {
+    pub fn new(poll: Poll) -> Self {
+        Self {
+            poll,
+            events: Events::with_capacity(4096),
+            ports: Slots::default(),
+            ready: VecDeque::new(),
+        }
+    }
+
+    pub fn open(&mut self, slot: Slot, socket: Arc<UdpSocket>, for_floor: bool) -> io::Result<()> {
+        let descriptor = socket.as_raw_fd();
+        self.poll.registry().register(
+            &mut SourceFd(&descriptor),
+            Token(slot as usize),
+            Interest::READABLE,
+        )?;
+        let is_ipv6 = socket.local_addr()?.is_ipv6();
+        self.ports.insert(slot, Port { socket, descriptor, is_ipv6, for_floor, is_ready: false });
+        Ok(())
+    }
+
+    pub fn close(&mut self, slot: Slot) -> io::Result<()> {
+        let Some(port) = self.ports.remove(slot) else { return Ok(()) };
+        if port.is_ready {
+            self.ready.retain(|&ready| ready != slot);
+        }
+        self.poll.registry().deregister(&mut SourceFd(&port.descriptor))
+    }
+
+    pub fn has_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+        match self.poll.poll(&mut self.events, Some(timeout)) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(()),
+            result => result?,
+        }
+        for event in self.events.iter().filter(|event| event.token() != WAKER) {
+            let slot = event.token().0 as Slot;
+            match self.ports.get_mut(slot).filter(|port| !port.is_ready) {
+                Some(port) if port.for_floor => self.ready.push_front(slot),
+                Some(_) => self.ready.push_back(slot),
+                None => continue,
+            }
+            self.ports[slot].is_ready = true;
+        }
+        Ok(())
+    }
+
+    /// Fills a batch from the ports whose turn it is, and gives each datagram's port.
+    pub fn read(&mut self, batch: &mut ReceiveBatch) -> ArrayVec<Slot, { ReceiveBatch::CAPACITY }> {
+        let mut ports = ArrayVec::new();
+        batch.clear();
+        for _ in 0..self.ready.len() {
+            // With room for only one, a port could not show that it had no second.
+            let room = ports.remaining_capacity();
+            let Some(slot) = self.ready.pop_front_if(|_| room >= 2) else { break };
+            let port = &mut self.ports[slot];
+            let count = batch.append(port.descriptor, room).ok();
+            // A short read has emptied the socket, and the next datagram raises a new event. An
+            // error is reported once, so the port is simply read again.
+            port.is_ready = count.is_none_or(|count| count == room);
+            ports.extend(std::iter::repeat_n(slot, count.unwrap_or(0)));
+            if port.is_ready {
+                self.ready.push_back(slot);
+            }
+        }
+        ports
+    }
+
+    /// Tells whether it was sent.
+    pub fn reply(&self, slot: Slot, out: &Output, at: u32, batch: &mut SendBatch) -> bool {
+        let Some(port) = self.ports.get(slot) else { return false };
+        let packet = &out.packets[at as usize];
+        let to = for_socket(packet.destination, port.is_ipv6);
+        let mut send_from = |from| {
+            batch.clear();
+            batch.push_from(from, 0, to, packet.range());
+            batch.send(&port.socket, &out.bytes, 0).is_ok()
+        };
+        // What came to a group or a broadcast address cannot be answered from there.
+        out.source_of(at).is_some_and(|from| send_from(Some(from))) || send_from(None)
+    }
+}

@@ -1,0 +1,272 @@
+//! Sending on one bearer, and what to do when the kernel refuses.
+//!
+//! Each bearer has a connected socket of its own. That saves a route lookup for each message, and
+//! an unreachable BM-SC can fill no buffer and raise no error but its own.
+
+use super::gso::Runs;
+use super::tunnel_socket::{Tunnel, fault_of};
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::collections::Slot;
+use crate::pipeline::{Output, Packet};
+use crate::runtime::io::backlog::{Claim, Held};
+use crate::runtime::io::reachability::{Fault, Hosts, Reach};
+use crate::runtime::worker::taps::Taps;
+use crate::subchannel::Rank;
+use crate::sys::{self, SendBatch};
+use std::io;
+use std::net::{IpAddr, UdpSocket};
+use std::sync::{Arc, Mutex};
+
+const MOST_SEGMENTS: usize = 64;
+/// An interface's queue can drop part of a GSO run in silence, so there are none after it was full.
+const WITHOUT_GSO: Nanos = 10 * SECOND;
+/// How often a failing send may look for a new route.
+const ROUTE_EVERY: Nanos = 100 * MILLISECOND;
+/// An error may come this long after its datagram, which has waited for ARP.
+const LATEST_ERROR: Nanos = 5 * SECOND;
+/// A send may fail for the ICMP error of an earlier one, and be worth trying again.
+const MOST_TRIES: u32 = 8;
+
+/// What became of some packets.
+#[derive(Default, Debug, PartialEq, Eq)]
+pub(crate) struct Outcome {
+    pub queue_full: usize,
+    pub failed: usize,
+    /// While it was not this bearer's turn.
+    pub held_back: usize,
+    /// Earlier ones, by the network's word.
+    pub bounced: usize,
+    pub fault: Option<Fault>,
+}
+
+/// The system call, which tests replace.
+pub(crate) trait Kernel {
+    fn send(
+        &mut self,
+        batch: &mut SendBatch,
+        socket: &UdpSocket,
+        buffer: &[u8],
+        first: usize,
+    ) -> io::Result<usize> {
+        batch.send(socket, buffer, first)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct RealKernel;
+
+impl Kernel for RealKernel {}
+
+/// Memory that all of a worker's lanes use in turn.
+#[derive(Default)]
+pub(crate) struct Scratch<K = RealKernel> {
+    runs: Runs,
+    pub batch: SendBatch,
+    kernel: K,
+}
+
+pub(crate) struct Lane {
+    pub tunnel: Tunnel,
+    pub reach: Reach,
+    pub taps: Taps,
+    /// Positions in this round's output.
+    pub queue: Vec<u32>,
+    held: Held,
+    most_segments: usize,
+    without_gso_until: Nanos,
+    next_route: Nanos,
+    last_sent: Option<Nanos>,
+}
+
+impl Lane {
+    pub fn new(tunnel: Tunnel, hosts: Arc<Mutex<Hosts>>) -> Self {
+        Self {
+            most_segments: if sys::supports_gso(&tunnel.socket) { MOST_SEGMENTS } else { 1 },
+            reach: Reach::new(tunnel.ends.bmsc.ip(), hosts),
+            tunnel,
+            taps: Taps::default(),
+            queue: Vec::new(),
+            held: Held::default(),
+            without_gso_until: 0,
+            next_route: 0,
+            last_sent: None,
+        }
+    }
+
+    /// Carries on from the lane of the same bearer.
+    pub fn succeed(&mut self, old: Self) {
+        self.held = old.held;
+        if self.tunnel.ends.bmsc == old.tunnel.ends.bmsc {
+            (self.taps, self.reach) = (old.taps, old.reach);
+        }
+    }
+
+    pub fn is_holding(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    /// Whether errors may still come, with no send to meet them.
+    pub fn has_just_paused(&self, now: Nanos) -> bool {
+        self.last_sent.is_some_and(|last| (last + SECOND / 2..last + LATEST_ERROR).contains(&now))
+    }
+
+    pub fn collect_reports(&mut self, now: Nanos) -> Outcome {
+        let mut outcome = Outcome::default();
+        self.take_reports(&mut outcome);
+        outcome.fault.inspect(|&fault| self.reach.note_fault(now, fault));
+        outcome
+    }
+
+    /// Acts on what [`super::tunnel_socket::Ends::route`] gave.
+    pub fn follow(&mut self, now: Nanos, route: &io::Result<IpAddr>) -> Option<Fault> {
+        let fault = route.as_ref().map(|&source| self.tunnel.follow(source)).err().map(fault_of);
+        // Any other error is the lookup's own, such as having no descriptor.
+        let fault = fault.filter(|fault| fault.reason != "send_error");
+        fault.inspect(|&fault| self.reach.note_fault(now, fault))
+    }
+
+    /// Sends the queue, after whatever was held back. `outranks` gives the rank of a leg that is not
+    /// the lowest here.
+    pub fn flush(
+        &mut self,
+        now: Nanos,
+        out: &Output,
+        scratch: &mut Scratch<impl Kernel>,
+        outranks: &dyn Fn(Slot) -> Option<Rank>,
+    ) -> Outcome {
+        let (mut outcome, mut queue) = (Outcome::default(), std::mem::take(&mut self.queue));
+        if let Some(held) = self.held.take() {
+            let order = held.in_time(now);
+            outcome.queue_full += held.claims.len() - order.len();
+            let unsent = self.send(now, &held.out, &order, scratch, &mut outcome);
+            self.hold(&held.out, unsent, |at| held.claims[at as usize], &mut outcome);
+        }
+        let unsent = match self.is_holding() || queue.is_empty() {
+            true => &queue,
+            false => self.send(now, out, &queue, scratch, &mut outcome),
+        };
+        let claim = |at| Some((outranks(out.packets[at as usize].leg)?, now));
+        self.hold(out, unsent, claim, &mut outcome);
+        queue.clear();
+        self.queue = queue;
+        outcome.fault.inspect(|&fault| self.reach.note_fault(now, fault));
+        outcome
+    }
+
+    /// Tells whether there were any.
+    fn take_reports(&self, outcome: &mut Outcome) -> bool {
+        let before = outcome.failed + outcome.bounced;
+        sys::take_reports(&self.tunnel.socket, |report| {
+            *if self.tunnel.is_own(&report) {
+                &mut outcome.failed
+            } else {
+                &mut outcome.bounced
+            } += 1;
+            outcome.fault = self.tunnel.fault_of(&report).or(outcome.fault);
+        });
+        outcome.failed + outcome.bounced > before
+    }
+
+    /// Tells whether the host's address has changed, and the tunnel with it.
+    fn has_moved(&mut self, now: Nanos) -> bool {
+        if now < self.next_route {
+            return false;
+        }
+        self.next_route = now + ROUTE_EVERY;
+        self.tunnel.ends.route().is_ok_and(|source| self.tunnel.follow(source))
+    }
+
+    /// Gives what found the socket full.
+    fn send<'a>(
+        &mut self,
+        now: Nanos,
+        out: &Output,
+        queue: &[u32],
+        scratch: &'a mut Scratch<impl Kernel>,
+        outcome: &mut Outcome,
+    ) -> &'a [u32] {
+        if !self.reach.may_send() {
+            outcome.held_back += queue.len();
+            return &[];
+        }
+        let Scratch { runs, batch, kernel } = scratch;
+        let most_segments = if now < self.without_gso_until { 1 } else { self.most_segments };
+        runs.arrange(&out.packets, queue, most_segments);
+        let (mut order, mut unsent) = (&runs.order[..], &[][..]);
+        fill(batch, out, order, runs.messages.iter().copied());
+        let (mut next, mut tries, mut any_sent) = (0, 0, false);
+        while next < batch.len() {
+            if let Err(error) = self.tunnel.connect() {
+                outcome.failed += order.len() - batch.datagrams_of(next).start;
+                outcome.fault = Some(fault_of(&error));
+                break;
+            }
+            let error = match kernel.send(batch, &self.tunnel.socket, &out.bytes, next) {
+                Ok(sent) => {
+                    (next, tries, any_sent) = (next + sent, 0, true);
+                    // sendmmsg(2) loses the error that stops it part of the way.
+                    if next < batch.len() {
+                        self.take_reports(outcome);
+                    }
+                    continue;
+                }
+                Err(error) => error,
+            };
+            let datagrams = batch.datagrams_of(next);
+            tries += 1;
+            match error.raw_os_error() {
+                Some(libc::EINTR) => {}
+                Some(libc::EAGAIN | libc::ENOBUFS) => {
+                    self.without_gso_until = now + WITHOUT_GSO;
+                    unsent = &order[datagrams.start..];
+                    break;
+                }
+                _ if tries < MOST_TRIES && (self.take_reports(outcome) || self.has_moved(now)) => {}
+                Some(code @ (libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP))
+                    if datagrams.len() > 1 =>
+                {
+                    // EIO is a device that cannot do GSO. The others may be a cap on segments.
+                    self.most_segments = if code == libc::EIO { 1 } else { datagrams.len() / 2 };
+                    order = &order[datagrams.start..];
+                    fill(batch, out, order, order.iter().map(|_| 1));
+                    (next, tries) = (0, 0);
+                }
+                _ => {
+                    outcome.fault = Some(fault_of(&error));
+                    // The first error may be a report that found no room in the queue.
+                    if tries > 1 {
+                        outcome.failed += datagrams.len();
+                        (next, tries) = (next + 1, 0);
+                    }
+                }
+            }
+        }
+        if any_sent {
+            self.last_sent = Some(now);
+            self.reach.note_sent(now);
+        }
+        unsent
+    }
+
+    fn hold(
+        &mut self,
+        out: &Output,
+        unsent: &[u32],
+        claim: impl Fn(u32) -> Claim,
+        outcome: &mut Outcome,
+    ) {
+        outcome.queue_full +=
+            unsent.iter().filter(|&&at| !self.held.offer(out, at, claim(at))).count();
+    }
+}
+
+fn fill(batch: &mut SendBatch, out: &Output, order: &[u32], messages: impl Iterator<Item = usize>) {
+    let mut packets = order.iter().map(|&at| &out.packets[at as usize]);
+    batch.clear();
+    for count in messages {
+        batch.push(None, packets.by_ref().take(count).map(Packet::range));
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,135 @@
+use super::*;
+use crate::pipeline::{Media, Via};
+use crate::runtime::io::sockets::tunnel_socket::Ends;
+
+/// Fails each message for which `refuse(segments)` gives an error number.
+struct Refusing<F>(F);
+
+impl<F: FnMut(usize) -> Option<i32>> Kernel for Refusing<F> {
+    fn send(
+        &mut self,
+        batch: &mut SendBatch,
+        socket: &UdpSocket,
+        buffer: &[u8],
+        first: usize,
+    ) -> io::Result<usize> {
+        match self.0(batch.datagrams_of(first).len()) {
+            Some(code) => Err(io::Error::from_raw_os_error(code)),
+            None => batch.send(socket, buffer, first),
+        }
+    }
+}
+
+struct Fixture {
+    lane: Lane,
+    bmsc: UdpSocket,
+    now: Nanos,
+    /// Each fifty marks are then a rank above the last.
+    has_ranks: bool,
+}
+
+impl Fixture {
+    fn new() -> Self {
+        let loopback = "127.0.0.1:0".parse().unwrap();
+        let bmsc = sys::bind_receiver(loopback).unwrap().0;
+        bmsc.set_nonblocking(false).unwrap();
+        bmsc.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
+        let ends = Ends { source: loopback, bmsc: bmsc.local_addr().unwrap(), dscp: 0 };
+        Self {
+            lane: Lane::new(Tunnel::open(ends).unwrap().0, Arc::default()),
+            bmsc,
+            now: 0,
+            has_ranks: false,
+        }
+    }
+
+    /// Packets of ten equal octets. Those from 200 up are control.
+    fn flush(
+        &mut self,
+        marks: impl IntoIterator<Item = u8>,
+        refuse: impl FnMut(usize) -> Option<i32>,
+    ) -> Outcome {
+        let mut out = Output::default();
+        for mark in marks {
+            let media =
+                (mark < 200).then_some(Media { format: None, header_before: 0, header_after: 0 });
+            let (destination, start) = (self.lane.tunnel.ends.bmsc, out.bytes.len() as u32);
+            self.lane.queue.push(out.packets.len() as u32);
+            out.packets.push(Packet {
+                destination,
+                via: Via::Bearer(0),
+                start,
+                len: 10,
+                cid: None,
+                leg: if self.has_ranks { u32::from(mark / 50) } else { 0 },
+                arrived: 0,
+                media,
+            });
+            out.bytes.extend([mark; 10]);
+        }
+        let mut scratch = Scratch {
+            runs: Runs::default(),
+            batch: SendBatch::default(),
+            kernel: Refusing(refuse),
+        };
+        let rank = |leg| (leg > 0).then_some(Rank { priority: leg as u8, ..Rank::default() });
+        self.lane.flush(self.now, &out, &mut scratch, &rank)
+    }
+
+    fn arrived(&self) -> Vec<u8> {
+        let mut buffer = [0; 100];
+        std::iter::from_fn(|| {
+            self.bmsc.recv(&mut buffer).ok().inspect(|&len| assert_eq!(len, 10)).map(|_| buffer[0])
+        })
+        .collect()
+    }
+}
+
+#[test]
+fn a_refusal_of_gso_loses_nothing() {
+    for (code, segments_after) in [(libc::EIO, 1), (libc::EINVAL, 10)] {
+        let mut fixture = Fixture::new();
+        assert_eq!(
+            fixture.flush(0..20, |segments| (segments > 1).then_some(code)),
+            Outcome::default()
+        );
+        assert_eq!(fixture.arrived(), Vec::from_iter(0..20));
+        assert_eq!(fixture.lane.most_segments, segments_after);
+    }
+}
+
+#[test]
+fn the_kernels_own_cap_on_segments_loses_nothing() {
+    let mut fixture = Fixture::new();
+    fixture.lane.most_segments = 1000;
+    assert_eq!(fixture.flush(0..190, |_| None), Outcome::default());
+    assert_eq!(fixture.arrived(), Vec::from_iter(0..190));
+    assert_eq!(fixture.lane.most_segments, 95);
+}
+
+#[test]
+fn a_full_socket_drops_media_and_sends_control_first_when_it_clears() {
+    let mut fixture = Fixture::new();
+    assert_eq!(fixture.flush([1, 200, 2], |_| Some(libc::EAGAIN)).queue_full, 2);
+    assert_eq!(fixture.flush([3, 201], |_| Some(libc::EAGAIN)).queue_full, 1);
+    assert_eq!(fixture.flush([4], |_| None), Outcome::default());
+    assert_eq!(fixture.arrived(), [200, 201, 4]);
+}
+
+#[test]
+fn a_full_socket_drops_the_lowest_ranks_media_first_and_keeps_the_order() {
+    let mut fixture = Fixture { has_ranks: true, ..Fixture::new() };
+    assert_eq!(fixture.flush([1, 51, 101, 200, 151, 2], |_| Some(libc::EAGAIN)).queue_full, 2);
+    fixture.now = 45 * MILLISECOND;
+    assert_eq!(fixture.flush([52, 3], |_| Some(libc::ENOBUFS)).queue_full, 2);
+    fixture.now = 82 * MILLISECOND;
+    assert_eq!(fixture.flush([4], |_| None).queue_full, 1);
+    assert_eq!(fixture.arrived(), [200, 151, 52, 4]);
+}
+
+#[test]
+fn a_lasting_error_is_counted_and_named() {
+    let outcome = Fixture::new().flush(0..3, |_| Some(libc::ENETUNREACH));
+    let fault = Some(Fault { reason: "no_route", reporter: None });
+    assert_eq!(outcome, Outcome { failed: 3, fault, ..Outcome::default() });
+}

@@ -1,0 +1,169 @@
+//! A worker's sending to the members of one IP version. What fails for one member must cost no
+//! other member a packet.
+
+use super::tunnel_socket::any_source;
+use crate::collections::{Slot, Slots};
+use crate::pipeline::{Origin, Output};
+use crate::runtime::io::backlog::Held;
+use crate::sys::{self, SendBatch};
+use crate::wire::ip::for_socket;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+
+/// Any member's ICMP error fails the next send, to whomever.
+const MOST_TRIES: u32 = 16;
+
+/// A port that a call names for its unicast.
+pub(crate) struct Source {
+    socket: Arc<UdpSocket>,
+    bound: SocketAddr,
+}
+
+impl Source {
+    pub fn new(socket: Arc<UdpSocket>, bound: SocketAddr) -> Self {
+        Self { socket, bound }
+    }
+}
+
+fn origin_at(out: &Output, at: u32) -> Origin {
+    out.origin_of(&out.packets[at as usize]).unwrap_or_default()
+}
+
+fn source_at(out: &Output, at: u32) -> Option<Slot> {
+    origin_at(out, at).source.map(|(_, slot)| slot)
+}
+
+#[derive(Default)]
+pub(crate) struct Unicast {
+    /// For the calls that name none. Opened when it is first needed.
+    socket: Option<UdpSocket>,
+    /// Positions in this round's output.
+    pub queue: Vec<u32>,
+    held: Held,
+}
+
+impl Unicast {
+    pub fn is_holding(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    fn port(&self) -> Option<u16> {
+        Some(self.socket.as_ref()?.local_addr().ok()?.port())
+    }
+
+    /// Gives up a port. Tells whether it had it.
+    pub fn vacate(&mut self, port: u16) -> bool {
+        self.port() == Some(port) && self.socket.take().is_some()
+    }
+
+    /// Tells how many packets that loses.
+    pub fn drop_held_for(&mut self, source: Slot) -> usize {
+        let Some(held) = self.held.take() else { return 0 };
+        let others = held.all().into_iter().filter(|&at| source_at(&held.out, at) != Some(source));
+        held.claims.len() - others.filter(|&at| self.held.offer(&held.out, at, None)).count()
+    }
+
+    /// Sends the queue, after whatever was held back. Tells how many packets are lost.
+    pub fn flush(&mut self, out: &Output, sources: &Slots<Source>, batch: &mut SendBatch) -> usize {
+        let (mut queue, mut lost) = (std::mem::take(&mut self.queue), 0);
+        if let Some(held) = self.held.take() {
+            lost += self.send(&held.out, &held.all(), sources, batch);
+        }
+        queue.retain(|&at| {
+            let waits = self.held.has_any_for(out.packets[at as usize].destination);
+            lost += usize::from(waits && !self.held.offer(out, at, None));
+            !waits
+        });
+        lost += self.send(out, &queue, sources, batch);
+        queue.clear();
+        self.queue = queue;
+        lost
+    }
+
+    /// Counts the packets whose member did not answer ARP, here or at a router.
+    /// Tells whether there was any report at all.
+    pub fn take_reports(&self, lost: &mut usize) -> bool {
+        let mut any = false;
+        if let Some(socket) = &self.socket {
+            sys::take_reports(socket, |report| {
+                any = true;
+                *lost += usize::from(report.errno == libc::EHOSTUNREACH);
+            });
+        }
+        any
+    }
+
+    fn send(
+        &mut self,
+        out: &Output,
+        order: &[u32],
+        sources: &Slots<Source>,
+        batch: &mut SendBatch,
+    ) -> usize {
+        let runs = order.chunk_by(|&a, &b| source_at(out, a) == source_at(out, b));
+        runs.map(|run| {
+            self.send_by(source_at(out, run[0]).map(|slot| &sources[slot]), out, run, batch)
+        })
+        .sum()
+    }
+
+    fn send_by(
+        &mut self,
+        source: Option<&Source>,
+        out: &Output,
+        order: &[u32],
+        batch: &mut SendBatch,
+    ) -> usize {
+        batch.clear();
+        for &at in order {
+            let (packet, origin) = (&out.packets[at as usize], origin_at(out, at));
+            let (mut to, mut from) = (packet.destination, None);
+            if let Some((bound, (wanted, _))) = source.map(|it| it.bound).zip(origin.source) {
+                to = for_socket(to, bound.is_ipv6());
+                from = Some(wanted.ip().to_canonical()).filter(|_| wanted != bound);
+            }
+            batch.push_from(from, origin.dscp, to, packet.range());
+        }
+        let (mut next, mut tries, mut lost) = (0, 0, 0);
+        while next < order.len() {
+            let to = out.packets[order[next] as usize].destination;
+            let socket = source.map_or_else(|| self.socket(to), |source| Ok(&*source.socket));
+            let sent = socket.and_then(|socket| batch.send(socket, &out.bytes, next));
+            tries += 1;
+            match sent.map_err(|error| error.raw_os_error()) {
+                Ok(sent) => (next, tries) = (next + sent, 0),
+                Err(Some(libc::EAGAIN)) if source.is_none() && tries < MOST_TRIES => {
+                    self.take_reports(&mut lost);
+                    self.renew(to);
+                }
+                Err(Some(libc::EAGAIN | libc::ENOBUFS)) => {
+                    lost += usize::from(!self.held.offer(out, order[next], None));
+                    (next, tries) = (next + 1, 0);
+                }
+                Err(_) => {
+                    if tries >= if self.take_reports(&mut lost) { MOST_TRIES } else { 2 } {
+                        (next, tries, lost) = (next + 1, 0, lost + 1);
+                    }
+                }
+            }
+        }
+        lost
+    }
+
+    fn socket(&mut self, to: SocketAddr) -> io::Result<&UdpSocket> {
+        let socket = match self.socket.take() {
+            Some(socket) => socket,
+            None => sys::open_sender(any_source(to), 0)?.0,
+        };
+        Ok(self.socket.insert(socket))
+    }
+
+    /// Packets that wait for a member's ARP answer count against the socket's buffer, and a few
+    /// such members fill it. They stay queued when it is closed, and a new one has an empty buffer.
+    fn renew(&mut self, to: SocketAddr) {
+        let source = SocketAddr::new(any_source(to).ip(), self.port().unwrap_or(0));
+        self.socket = None;
+        self.socket = sys::open_sender(source, 0).ok().map(|(socket, _)| socket);
+    }
+}

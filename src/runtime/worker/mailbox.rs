@@ -1,0 +1,92 @@
+//! How others reach a worker. Nothing here can make a worker wait.
+
+use crate::collections::Slot;
+use crate::pipeline::{Command, Handoff, Status};
+use crate::runtime::Tapped;
+use crate::runtime::io::new_sockets::Opened;
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use hdrhistogram::Histogram;
+use mio::Waker;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+
+/// Batches on their way to one worker.
+const HANDOFFS: usize = 64;
+
+pub(crate) struct WorkerReport {
+    pub status: Status,
+    pub latency_us: Histogram<u64>,
+    pub tap_missed: u64,
+}
+
+pub(crate) enum Request {
+    Apply {
+        commands: Vec<Command>,
+        sockets: Arc<Opened>,
+        done: Sender<()>,
+    },
+    Tune {
+        batch_us: u32,
+        stale_ms: u32,
+    },
+    /// Gives up a port that the kernel chose for sending, and tells whether it had it.
+    Vacate(u16, Sender<bool>),
+    Report {
+        with_conversations: bool,
+        reply: Sender<WorkerReport>,
+    },
+    Tap(Slot, tokio::sync::mpsc::Sender<Tapped>),
+    /// Reads what has arrived, hands it on, and from then on reads no more.
+    StopReading(Sender<()>),
+    Exit,
+}
+
+pub(crate) struct Queue<T> {
+    pub sender: Sender<T>,
+    pub receiver: Receiver<T>,
+}
+
+impl<T> From<(Sender<T>, Receiver<T>)> for Queue<T> {
+    fn from((sender, receiver): (Sender<T>, Receiver<T>)) -> Self {
+        Self { sender, receiver }
+    }
+}
+
+pub(crate) struct Mailbox {
+    /// Short, since the controller waits for each answer.
+    pub requests: Queue<Request>,
+    /// With the worker that sent each.
+    pub handoffs: Queue<(usize, Handoff)>,
+    /// This worker's emptied batches, coming back.
+    pub spares: Queue<Handoff>,
+    /// Rises with each round.
+    pub heartbeat: AtomicU64,
+    pub thread: OnceLock<Thread>,
+    waker: Waker,
+}
+
+impl Mailbox {
+    pub fn new(waker: Waker) -> Self {
+        Self {
+            requests: unbounded().into(),
+            handoffs: bounded(HANDOFFS).into(),
+            spares: bounded(HANDOFFS).into(),
+            heartbeat: AtomicU64::new(0),
+            thread: OnceLock::new(),
+            waker,
+        }
+    }
+
+    pub fn send(&self, request: Request) {
+        self.requests.sender.send(request).expect("the mailbox holds the receiver");
+        self.wake();
+    }
+
+    /// Ends the worker's wait, whether for packets or while it gathers them.
+    pub fn wake(&self) {
+        // If this fails, the worker's longest wait bounds the delay.
+        let _ = self.waker.wake();
+        self.thread.get().map(Thread::unpark);
+    }
+}

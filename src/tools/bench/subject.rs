@@ -1,0 +1,219 @@
+//! Starting, measuring and ending the relay under test.
+
+use super::talkers::source_of;
+use super::{Cores, Workload};
+use crate::clock::{Nanos, nanos};
+use crate::config::{BearerConfig, Config, Purpose};
+use crate::listener::Tuning;
+use crate::srtp::Key;
+use crate::tools::{LOOPBACK, random_key};
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use std::fmt::Write as _;
+use std::io::{BufRead, BufReader, Write};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::os::unix::net::UnixStream;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+pub(crate) enum Relay {
+    Sidecar,
+    Forwarder,
+    /// A shell command. It reads a core's number and then `FROM TO` for each call, a line each.
+    /// When ready it prints the relay's process ID and then where each call is to be sent. It
+    /// relays RTP or SRTP with its SSRC and sequence number, and ends on SIGTERM.
+    Peer {
+        name: String,
+        command: String,
+    },
+}
+
+impl Relay {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Sidecar => "mb2u",
+            Self::Forwarder => "plain forwarder",
+            Self::Peer { name, .. } => name,
+        }
+    }
+}
+
+/// Ends the process when dropped.
+struct Running(Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if matches!(self.0.try_wait(), Ok(None))
+            && kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM).is_ok()
+        {
+            // It has been told, and there is nothing more to do if waiting fails.
+            let _ = self.0.wait();
+        }
+    }
+}
+
+pub(super) struct Subject {
+    _process: Running,
+    _directory: Option<tempfile::TempDir>,
+    pid: i32,
+    /// Holds the port number that the talkers send from, and the sidecar listens on.
+    pub generator: UdpSocket,
+    /// By call.
+    pub listen: Vec<SocketAddr>,
+    /// For the sidecar: how its bearers are read, and each call's key.
+    pub mb2u: Option<(Tuning, Vec<Key>)>,
+}
+
+impl Subject {
+    pub fn cpu_time(&self) -> Result<Nanos> {
+        Ok(nanos(nix::time::clock_getcpuclockid(Pid::from_raw(self.pid))?.now()?.into()))
+    }
+
+    /// All that is resident, and the part that is not the program's file.
+    pub fn memory_kib(&self) -> Result<(u64, u64)> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid))?;
+        let field = |name| {
+            status.lines().find_map(|line| {
+                line.strip_prefix(name)?.trim_end_matches("kB").trim().parse().ok()
+            })
+        };
+        field("VmRSS:").zip(field("RssAnon:")).context("the relay has ended")
+    }
+}
+
+/// The profile with the flags applied. Without a profile, MAX_CID leaves room for every call.
+pub(super) fn tuning(workload: &Workload) -> Result<Config> {
+    let mut overrides = workload.overrides.clone();
+    if workload.profile.is_none() {
+        overrides
+            .bearer
+            .entry("max_cid")
+            .or_insert(workload.calls_per_bearer.clamp(15, 16383).into());
+    }
+    Ok(Config::load_for(Purpose::Offline, workload.profile.as_deref(), &overrides)?)
+}
+
+/// `sinks` stand for the BM-SC of each bearer.
+pub(super) fn start(
+    workload: &Workload,
+    relay: &Relay,
+    cores: &Cores,
+    calls: usize,
+    sinks: &[SocketAddr],
+) -> Result<Subject> {
+    let generator = crate::sys::bind_sender(LOOPBACK, 0)?.0;
+    generator.set_nonblocking(false)?;
+    let mut command = match relay {
+        Relay::Sidecar => return start_sidecar(workload, cores, calls, sinks, generator),
+        Relay::Forwarder => Command::new(std::env::current_exe()?),
+        Relay::Peer { .. } => Command::new("sh"),
+    };
+    match relay {
+        Relay::Peer { command: line, .. } => command.args(["-c", &format!("exec {line}")]),
+        _ => command.arg("forward"),
+    };
+    let mut process = Running(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?);
+    let (mut plan, port) = (format!("{}\n", cores.relay[0]), generator.local_addr()?.port());
+    for call in 0..calls {
+        writeln!(plan, "{}:{port} {}", source_of(call), sinks[call / workload.calls_per_bearer])?;
+    }
+    let failed = || format!("{} did not start", relay.name());
+    process.0.stdin.take().context("no pipe")?.write_all(plan.as_bytes()).with_context(failed)?;
+    let mut lines = BufReader::new(process.0.stdout.take().context("no pipe")?).lines();
+    let pid = lines.next().with_context(failed)??.parse().with_context(failed)?;
+    let listen =
+        lines.take(calls).map(|line| Ok(line?.parse()?)).collect::<Result<Vec<SocketAddr>>>()?;
+    ensure!(
+        listen.len() == calls && listen.iter().all(|address| address.ip().is_loopback()),
+        "{}: it must give a loopback address for each call",
+        failed()
+    );
+    Ok(Subject { _process: process, _directory: None, pid, generator, listen, mb2u: None })
+}
+
+fn start_sidecar(
+    workload: &Workload,
+    cores: &Cores,
+    calls: usize,
+    sinks: &[SocketAddr],
+    generator: UdpSocket,
+) -> Result<Subject> {
+    let (config, directory, port) =
+        (tuning(workload)?, tempfile::tempdir()?, generator.local_addr()?.port());
+    let model = config.catalog.bearers().next().context("the profile has no bearer")?.1;
+    let mut text = format!(
+        "[runtime]\ncores = {:?}\nbatch_us = {}\n[timers]\n{}",
+        cores.relay,
+        config.runtime.batch_us,
+        toml::to_string(&config.timers)?
+    );
+    for (number, &sink) in sinks.iter().enumerate() {
+        let name = format!("b{number}");
+        let bearer = BearerConfig {
+            bmsc: sink.to_string().parse().map_err(anyhow::Error::msg)?,
+            area: name.as_str().into(),
+            control_key: Some(name.as_str().into()),
+            gbr_kbps: None,
+            outer_source: None,
+            ..(**model).clone()
+        };
+        write!(
+            text,
+            "[bearers.{name}]\n{}{}",
+            toml::to_string(&bearer)?,
+            random_key(&name, &[5; 4]).0
+        )?;
+    }
+    // A port that is ours on one loopback address is free on the others.
+    let address_of = |call: usize| {
+        Ipv4Addr::from_bits(0x7f20_0001 + if workload.port_per_call { call as u32 } else { 0 })
+    };
+    let (listen, mut keys): (Vec<_>, _) =
+        ((0..calls).map(|call| SocketAddr::from((address_of(call), port))).collect(), Vec::new());
+    for (call, listen) in listen.iter().enumerate() {
+        let (table, key) = random_key(&format!("c{call}"), &(call as u64).to_be_bytes());
+        write!(
+            text,
+            "{table}[calls.c{call}]\ngroup = \"sip:group-{call}@example.org\"\nlisten = \"{listen}\"\n"
+        )?;
+        write!(
+            text,
+            "from = \"{}:{port}\"\nareas = [\"b{}\"]\nmedia_key = \"c{call}\"\n",
+            source_of(call),
+            call / workload.calls_per_bearer
+        )?;
+        keys.push(key);
+    }
+    let (file, socket) = (directory.path().join("bench.toml"), directory.path().join("api"));
+    std::fs::write(&file, text)?;
+    let mut command = Command::new(std::env::current_exe()?);
+    command
+        .args(["run", "--log-level", "warn", "--config"])
+        .arg(file)
+        .arg("--state-dir")
+        .arg(directory.path())
+        .arg("--control-socket")
+        .arg(&socket);
+    let mut process = Running(command.stdin(Stdio::null()).spawn()?);
+    while UnixStream::connect(&socket).is_err() {
+        if let Some(status) = process.0.try_wait()? {
+            bail!("the sidecar did not start ({status})");
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    let tuning = Tuning {
+        max_cid: model.max_cid,
+        compression: Some(model.compression),
+        general_purpose: None,
+        multiplexed: false,
+    };
+    Ok(Subject {
+        pid: process.0.id() as i32,
+        _process: process,
+        _directory: Some(directory),
+        generator,
+        listen,
+        mb2u: Some((tuning, keys)),
+    })
+}

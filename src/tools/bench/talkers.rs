@@ -1,0 +1,98 @@
+//! The generator: each call has its own source address, SSRC, phase and place in the voice.
+
+use crate::clock::{MILLISECOND, Nanos};
+use crate::sys::SendBatch;
+use crate::tools::Voice;
+use hdrhistogram::Histogram;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+
+const FIRST_SSRC: u32 = 0x4000_0000;
+const MOST_AT_ONCE: usize = 64;
+
+pub(super) fn source_of(call: usize) -> Ipv4Addr {
+    Ipv4Addr::from_bits(0x7f10_0001 + call as u32)
+}
+
+struct Talker {
+    /// When the voice's loop would have started.
+    origin: Nanos,
+    next: u64,
+}
+
+pub(super) struct Talkers<'a> {
+    pub voice: &'a Voice,
+    talkers: Vec<Talker>,
+    due: BinaryHeap<Reverse<(Nanos, u32)>>,
+    batch: SendBatch,
+    bytes: Vec<u8>,
+    pub sent: u64,
+    pub lag_us: Histogram<u64>,
+}
+
+impl<'a> Talkers<'a> {
+    pub fn new(voice: &'a Voice, calls: usize, start: Nanos) -> Self {
+        let mut random = fastrand::Rng::with_seed(2);
+        let mut talker = || {
+            let next = random.u64(..voice.len());
+            Talker { origin: start + random.u64(..20 * MILLISECOND) - voice.time_of(next), next }
+        };
+        let talkers: Vec<_> = (0..calls).map(|_| talker()).collect();
+        let due = (0..)
+            .zip(&talkers)
+            .map(|(call, talker)| Reverse((talker.origin + voice.time_of(talker.next), call)))
+            .collect();
+        Self {
+            voice,
+            talkers,
+            due,
+            batch: SendBatch::default(),
+            bytes: Vec::new(),
+            sent: 0,
+            lag_us: crate::runtime::latency_histogram(),
+        }
+    }
+
+    /// Sends some of the packets that are due.
+    pub fn send_due(
+        &mut self,
+        now: Nanos,
+        socket: &UdpSocket,
+        listen: &[SocketAddr],
+    ) -> io::Result<()> {
+        self.batch.clear();
+        self.bytes.clear();
+        while self.batch.len() < MOST_AT_ONCE
+            && let Some(mut first) = self.due.peek_mut().filter(|first| first.0.0 <= now)
+        {
+            let Reverse((due, call)) = *first;
+            let (talker, start) = (&mut self.talkers[call as usize], self.bytes.len());
+            self.voice.write(talker.next, FIRST_SSRC + call, &mut self.bytes);
+            self.batch.push_from(
+                Some(source_of(call as usize).into()),
+                0,
+                listen[call as usize],
+                start..self.bytes.len(),
+            );
+            self.lag_us.saturating_record((now - due) / 1000);
+            talker.next += 1;
+            first.0.0 = talker.origin + self.voice.time_of(talker.next);
+        }
+        let mut sent = 0;
+        while sent < self.batch.len() {
+            sent += self.batch.send(socket, &self.bytes, sent)?;
+        }
+        self.sent += sent as u64;
+        Ok(())
+    }
+
+    /// Which call sent a packet, its number in the voice, and when it was due.
+    pub fn identify(&self, ssrc: u32, sequence: u16) -> Option<(usize, u64, Nanos)> {
+        let call = ssrc.wrapping_sub(FIRST_SSRC) as usize;
+        let talker = self.talkers.get(call)?;
+        let number = talker.next.checked_sub((talker.next as u16).wrapping_sub(sequence).into())?;
+        Some((call, number, talker.origin + self.voice.time_of(number)))
+    }
+}

@@ -1,0 +1,32 @@
+//! What the commands do besides running the sidecar: convert, listen, replay, bench and demo, and
+//! their reports.
+
+pub(crate) mod bench;
+pub(crate) mod convert;
+pub(crate) mod demo;
+#[cfg(fuzzing)]
+pub mod fuzzing;
+pub(crate) mod listen;
+pub(crate) mod replay;
+pub(crate) mod report;
+mod voice;
+
+pub(crate) use voice::Voice;
+
+/// A key table with fresh random values, and the same as a key.
+fn random_key(name: &str, mki: &[u8]) -> (String, crate::srtp::Key) {
+    let (key, salt) = (crate::srtp::random::octets::<16>(), crate::srtp::random::octets::<12>());
+    let [key_hex, salt_hex, mki_hex] = [&key[..], &salt, mki].map(hex::encode);
+    let table = format!(
+        "[keys.{name}]\nmaster_key = \"{key_hex}\"\nmaster_salt = \"{salt_hex}\"\nmki = \"{mki_hex}\"\n"
+    );
+    (table, crate::srtp::Key::new(key, salt).with_mki(mki))
+}
+
+/// The table of a bearer whose other keys the caller adds.
+fn bearer_table(name: &str, bmsc: std::net::SocketAddr) -> String {
+    format!("[bearers.{name}]\nbmsc = \"{bmsc}\"{}", crate::config::SIMPLEST_BEARER)
+}
+
+const LOOPBACK: std::net::SocketAddr =
+    std::net::SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 0);
