@@ -19,26 +19,26 @@ const GRACE: Duration = Duration::from_millis(20);
 
 /// In the order in which connections make way.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Doing {
+enum ConnectionState {
     WaitingForClient,
     Streaming,
     Working,
 }
 
-type Activity = Arc<Mutex<(Doing, Instant)>>;
+type Activity = Arc<Mutex<(ConnectionState, Instant)>>;
 
 tokio::task_local! {
     static ACTIVITY: Activity;
 }
 
-fn note(doing: Doing) {
+fn note(doing: ConnectionState) {
     // Outside a connection there is nothing to note.
     let _ = ACTIVITY.try_with(|activity| *lock(activity) = (doing, Instant::now()));
 }
 
 /// Keeps the present connection from being closed until its answer is ready.
 pub(super) fn note_working() {
-    note(Doing::Working);
+    note(ConnectionState::Working);
 }
 
 /// `patience` is how long a connection may stay quiet even when there is room.
@@ -49,12 +49,12 @@ pub(super) async fn serve(mut listener: impl Listener, router: Router, patience:
         make_room(&mut open).await;
         let routes = TowerToHyperService::new(router.clone());
         let service = service_fn(move |request| {
-            note(Doing::WaitingForClient);
+            note(ConnectionState::WaitingForClient);
             let answer = routes.call(request);
             async move {
                 answer.await.inspect(|answer| match answer.body().size_hint().exact() {
-                    Some(_) => note(Doing::WaitingForClient),
-                    None => note(Doing::Streaming),
+                    Some(_) => note(ConnectionState::WaitingForClient),
+                    None => note(ConnectionState::Streaming),
                 })
             }
         });
@@ -62,7 +62,7 @@ pub(super) async fn serve(mut listener: impl Listener, router: Router, patience:
             .timer(TokioTimer::new())
             .header_read_timeout(patience)
             .serve_connection(stream, service);
-        let activity = Arc::new(Mutex::new((Doing::WaitingForClient, Instant::now())));
+        let activity = Arc::new(Mutex::new((ConnectionState::WaitingForClient, Instant::now())));
         // A connection's failure is its client's to notice.
         let task = ACTIVITY.scope(activity.clone(), async move { drop(connection.await) });
         open.push((activity, tokio::spawn(task)));
@@ -75,7 +75,9 @@ async fn make_room(open: &mut Vec<(Activity, JoinHandle<()>)>) {
         let idlest = (0..open.len()).map(|at| (*lock(&open[at].0), at)).min();
         match idlest.filter(|_| open.len() >= most_connections()) {
             None => return,
-            Some(((doing, since), at)) if doing != Doing::Working && since.elapsed() >= GRACE => {
+            Some(((doing, since), at))
+                if doing != ConnectionState::Working && since.elapsed() >= GRACE =>
+            {
                 let (_, task) = open.swap_remove(at);
                 task.abort();
                 // Its descriptor is free only then.

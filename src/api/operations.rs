@@ -6,7 +6,7 @@ use super::openapi::{self, Body, Description, json};
 use super::request::{Answer, BODY_LIMIT, Target, control, parse};
 use super::streams;
 use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig, Object, from_value};
-use crate::runtime::{Controller, Handle, LiveStatus, Names, NumberedEvent, Put, Refusal};
+use crate::runtime::{Controller, Handle, LiveStatus, NumberedEvent, Put, Refusal, Resolver};
 use crate::subchannel::{Announcement, Order};
 
 use axum::extract::{DefaultBodyLimit, State};
@@ -41,10 +41,10 @@ async fn put_object(kind: Kind, handle: Handle, target: Target, value: Value) ->
     let object = Object::parse(kind, &value)?;
     if let Object::Bearer(bearer) = &object {
         note_working();
-        handle.names.look_up(&bearer.bmsc);
-        let deadline = Instant::now() + Names::PATIENCE;
-        while handle.names.is_awaited(&bearer.bmsc) && Instant::now() < deadline {
-            tokio::time::sleep(Names::POLL_EVERY).await;
+        handle.resolver.look_up(&bearer.bmsc);
+        let deadline = Instant::now() + Resolver::PATIENCE;
+        while handle.resolver.is_awaited(&bearer.bmsc) && Instant::now() < deadline {
+            tokio::time::sleep(Resolver::POLL_EVERY).await;
         }
     }
     control(handle, move |controller| {

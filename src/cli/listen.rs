@@ -7,7 +7,7 @@ use crate::capture::Reader;
 use crate::clock::MILLISECOND;
 use crate::config::{Compression, Config, Name, Overrides, Purpose};
 use crate::sys::{self, ReceiveBatch};
-use crate::tools::listen::{Hearing, ListenOptions, Loss, Session};
+use crate::tools::listen::{BearerListeners, BurstLoss, ListenOptions, ListenReport};
 use anyhow::{Context, Result, ensure};
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -84,14 +84,14 @@ impl Listen {
             general_purpose: self.general_purpose,
             bearer: self.choose_bearer(&config)?,
             explain: self.explain,
-            loss: Loss::new(self.loss, self.burst, self.seed),
+            loss: BurstLoss::new(self.loss, self.burst, self.seed),
             join_after: u64::from(self.late_ms) * MILLISECOND,
         };
         let inputs = [self.capture.as_ref(), self.config.as_ref()];
         let is_taken =
             [&self.out, &self.report].into_iter().flatten().any(|path| is_standard_stream(path));
         let text = if is_taken { &mut io::stderr() } else { stdout };
-        let mut session = Session::new(
+        let mut session = BearerListeners::new(
             &config,
             options,
             self.out.as_ref().map(|path| create(path, &inputs)).transpose()?,
@@ -103,17 +103,17 @@ impl Listen {
                 read_socket(address.context("no source")?, self.duration, &mut session)?
             }
         }
-        let hearing = session.finish()?;
+        let report = session.finish()?;
         if let Some(path) = &self.report {
-            write_json(create(path, &inputs)?, &hearing)?;
+            write_json(create(path, &inputs)?, &report)?;
         }
-        summarize(&hearing, text)?;
+        summarize(&report, text)?;
         ensure!(
-            hearing.datagrams > 0 || hearing.elsewhere == 0,
+            report.datagrams > 0 || report.elsewhere == 0,
             "no datagram went to a bearer's `bmsc`; name the bearer with --bearer"
         );
         ensure!(
-            hearing.decompressed > 0 || hearing.failed.is_empty(),
+            report.decompressed > 0 || report.failed.is_empty(),
             "no datagram could be decompressed"
         );
         Ok(())
@@ -150,7 +150,7 @@ impl Listen {
     }
 }
 
-fn read_capture(path: &Path, session: &mut Session) -> Result<()> {
+fn read_capture(path: &Path, session: &mut BearerListeners) -> Result<()> {
     let mut reader = Reader::open(path)?;
     while let Some(captured) = reader.next()? {
         if !captured.cut {
@@ -170,9 +170,10 @@ fn read_capture(path: &Path, session: &mut Session) -> Result<()> {
 fn read_socket(
     address: SocketAddr,
     duration: Option<Duration>,
-    session: &mut Session,
+    session: &mut BearerListeners,
 ) -> Result<()> {
-    let (interrupted, started, mut batch) = (interrupted()?, Instant::now(), ReceiveBatch::new());
+    let (interrupted, started, mut batch) =
+        (interrupted()?, Instant::now(), ReceiveBatch::default());
     let socket = sys::bind_receiver(address).with_context(|| format!("cannot open {address}"))?.0;
     socket.set_nonblocking(false)?;
     socket.set_read_timeout(Some(Duration::from_millis(100)))?;
@@ -194,30 +195,30 @@ fn read_socket(
     Ok(())
 }
 
-fn summarize(hearing: &Hearing, out: &mut dyn Write) -> io::Result<()> {
-    let failed = hearing.failed.values().sum();
+fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Result<()> {
+    let failed = report.failed.values().sum();
     let [datagrams, skipped, decompressed, failed] =
-        [hearing.datagrams, hearing.skipped, hearing.decompressed, failed].map(count);
+        [report.datagrams, report.skipped, report.decompressed, failed].map(count);
     writeln!(
         out,
         "\n{datagrams} datagrams: {decompressed} decompressed, {failed} failed, {skipped} skipped on purpose"
     )?;
-    for (cause, number) in &hearing.failed {
+    for (cause, number) in &report.failed {
         writeln!(out, "  {} failed: {cause}", count(*number))?;
     }
     let [media, decrypted, unreadable, replayed] =
-        [hearing.media_packets, hearing.decrypted, hearing.unreadable, hearing.replayed].map(count);
+        [report.media_packets, report.decrypted, report.unreadable, report.replayed].map(count);
     writeln!(
         out,
         "{media} media packets; {decrypted} packets decrypted, {unreadable} control packets without a key, {replayed} replayed"
     )?;
-    if !hearing.groups.is_empty() {
+    if !report.groups.is_empty() {
         let rows =
-            hearing.groups.iter().map(|(group, packets)| [group.to_string(), count(*packets)]);
+            report.groups.iter().map(|(group, packets)| [group.to_string(), count(*packets)]);
         write!(out, "\n{}", table(["group", "media packets"], 1, rows))?;
     }
-    for (group, ms) in &hearing.wait_for_speech_ms {
+    for (group, ms) in &report.wait_for_speech_ms {
         writeln!(out, "Wait for speech of {}: {} ms", group.escape_debug(), count(*ms))?;
     }
-    hearing.hint.map_or(Ok(()), |hint| writeln!(out, "Hint: {hint}."))
+    report.hint.map_or(Ok(()), |hint| writeln!(out, "Hint: {hint}."))
 }

@@ -4,7 +4,7 @@ use crate::config::Name;
 use crate::wire::app::{self, App};
 use crate::wire::floor::{Floor, FloorKind};
 use crate::wire::ip::Datagram;
-use crate::wire::subchannel::{Message, Notice, Subchannel};
+use crate::wire::subchannel::{Message, MessageType, Subchannel};
 use smallvec::SmallVec;
 use std::fmt;
 use std::net::SocketAddr;
@@ -13,7 +13,7 @@ const MOST_GROUPS: usize = 1 << 16;
 const MOST_TALKERS: usize = 32;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Happening {
+pub(crate) enum GroupEventKind {
     Mapped(Subchannel),
     Unmapped,
     Paged,
@@ -30,7 +30,7 @@ pub(crate) enum Happening {
     },
 }
 
-impl fmt::Display for Happening {
+impl fmt::Display for GroupEventKind {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Mapped(at) => {
@@ -63,9 +63,9 @@ impl fmt::Display for Happening {
 
 /// Something new about a group. Repeats are left out.
 #[derive(Debug, Clone)]
-pub(crate) struct Heard {
+pub(crate) struct GroupEvent {
     pub group: Name,
-    pub what: Happening,
+    pub what: GroupEventKind,
 }
 
 struct Group {
@@ -84,7 +84,7 @@ impl Group {
         to == SocketAddr::new(self.subchannel.address, port)
     }
 
-    fn hear_floor(&mut self, floor: Floor) -> Option<Happening> {
+    fn hear_floor(&mut self, floor: Floor) -> Option<GroupEventKind> {
         // Only a number tells an older message from the same words said again.
         let known = if floor.sequence().is_some() { MOST_TALKERS } else { 1 };
         if self.floors.iter().take(known).any(|message| message == floor.app.bytes()) {
@@ -102,10 +102,10 @@ impl Group {
             FloorKind::Taken => {
                 let ssrcs = floor.parties().filter_map(|party| party.ssrc);
                 ssrcs.for_each(|ssrc| remember(&mut self.granted, ssrc));
-                Some(Happening::FloorTaken { by: user })
+                Some(GroupEventKind::FloorTaken { by: user })
             }
-            FloorKind::Idle => Some(Happening::FloorIdle),
-            FloorKind::ReleaseMultiTalker => Some(Happening::TalkerReleased { who: user }),
+            FloorKind::Idle => Some(GroupEventKind::FloorIdle),
+            FloorKind::ReleaseMultiTalker => Some(GroupEventKind::TalkerReleased { who: user }),
         }
     }
 }
@@ -133,7 +133,7 @@ impl Groups {
         &mut self,
         to: SocketAddr,
         ssrc: u32,
-        heard: &mut Vec<Heard>,
+        heard: &mut Vec<GroupEvent>,
     ) -> Option<Name> {
         let on_port = |group: &Group| group.is_at(to, group.subchannel.media_port);
         let alone = self.mapped.iter().filter(|group| on_port(group)).count() == 1;
@@ -141,25 +141,28 @@ impl Groups {
         let group = self.mapped.iter_mut().find(|group| on_port(group) && is_its(group))?;
         if !group.talking.contains(&ssrc) {
             remember(&mut group.talking, ssrc);
-            heard.push(Heard { group: group.id.clone(), what: Happening::Talking { ssrc } });
+            heard.push(GroupEvent {
+                group: group.id.clone(),
+                what: GroupEventKind::Talking { ssrc },
+            });
         }
         Some(group.id.clone())
     }
 
-    pub fn hear_rtcp(&mut self, datagram: &Datagram, heard: &mut Vec<Heard>) {
+    pub fn hear_rtcp(&mut self, datagram: &Datagram, heard: &mut Vec<GroupEvent>) {
         let to = datagram.destination;
         for app in
             app::split_compound(datagram.payload).into_iter().flatten().filter_map(App::parse)
         {
             if let Some(message) = Message::parse(app) {
-                heard.extend(self.hear_notice(to, &message));
+                heard.extend(self.hear_subchannel_message(to, &message));
             } else if let Some(floor) = Floor::parse(app) {
                 heard.extend(self.hear_floor(to, floor));
             }
         }
     }
 
-    fn hear_floor(&mut self, to: SocketAddr, floor: Floor) -> Option<Heard> {
+    fn hear_floor(&mut self, to: SocketAddr, floor: Floor) -> Option<GroupEvent> {
         let is_its = |group: &Group| {
             let at = group.subchannel;
             group.is_at(to, at.floor_port)
@@ -173,15 +176,15 @@ impl Groups {
             group.granted.retain(|ssrc| floor.parties().all(|it| it.ssrc != Some(*ssrc)));
         }
         let group = &mut self.mapped[at];
-        Some(Heard { what: group.hear_floor(floor)?, group: group.id.clone() })
+        Some(GroupEvent { what: group.hear_floor(floor)?, group: group.id.clone() })
     }
 
-    fn hear_notice(&mut self, to: SocketAddr, message: &Message) -> Option<Heard> {
+    fn hear_subchannel_message(&mut self, to: SocketAddr, message: &Message) -> Option<GroupEvent> {
         let id: Name = String::from_utf8_lossy(message.group).into();
         let known = self.mapped.iter().position(|group| group.id == id);
         let on_general_purpose = self.general_purpose.is_none_or(|general| general == to);
-        let what = match (message.notice, message.place, known) {
-            (Notice::Map, Some((_, subchannel)), _) if on_general_purpose => {
+        let what = match (message.kind, message.place, known) {
+            (MessageType::Map, Some((_, subchannel)), _) if on_general_purpose => {
                 if known.is_some_and(|at| self.mapped[at].subchannel == subchannel)
                     || self.mapped.len() >= MOST_GROUPS
                 {
@@ -198,23 +201,23 @@ impl Groups {
                     granted,
                     talking,
                 });
-                Happening::Mapped(subchannel)
+                GroupEventKind::Mapped(subchannel)
             }
-            (Notice::Unmap, _, Some(at))
+            (MessageType::Unmap, _, Some(at))
                 if self.mapped[at].is_at(to, self.mapped[at].subchannel.floor_port) =>
             {
                 self.mapped.remove(at);
-                Happening::Unmapped
+                GroupEventKind::Unmapped
             }
-            (Notice::Paging, _, None) if on_general_purpose => Happening::Paged,
-            (Notice::Paging, _, Some(at)) => {
+            (MessageType::Paging, _, None) if on_general_purpose => GroupEventKind::Paged,
+            (MessageType::Paging, _, Some(at)) => {
                 let group = &mut self.mapped[at];
                 let is_heard = on_general_purpose || group.is_at(to, group.subchannel.floor_port);
                 (is_heard && !std::mem::replace(&mut group.is_paged, true))
-                    .then_some(Happening::Paged)?
+                    .then_some(GroupEventKind::Paged)?
             }
             _ => return None,
         };
-        Some(Heard { group: id, what })
+        Some(GroupEvent { group: id, what })
     }
 }

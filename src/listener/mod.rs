@@ -3,7 +3,7 @@
 mod groups;
 mod late;
 
-pub(crate) use groups::Heard;
+pub(crate) use groups::GroupEvent;
 pub(crate) use late::Waits;
 
 use crate::config::{Compression, Name};
@@ -21,7 +21,7 @@ const MOST_KEY_HINTS: usize = 1 << 16;
 
 /// What the announcement tells a handset.
 #[derive(Clone, Copy)]
-pub(crate) struct Tuning {
+pub(crate) struct Announced {
     pub max_cid: u16,
     /// `None` takes whole IP packets and ROHC alike.
     pub compression: Option<Compression>,
@@ -52,11 +52,11 @@ pub(crate) struct Reception<'a> {
     pub protection: Protection,
     /// The group whose media this is.
     pub group: Option<Name>,
-    pub heard: &'a [Heard],
+    pub heard: &'a [GroupEvent],
 }
 
 pub(crate) struct Listener {
-    tuning: Tuning,
+    tuning: Announced,
     decompressor: Decompressor,
     /// Reads what fails with the other size of CID, to notice a wrong MAX_CID.
     second_opinion: Decompressor,
@@ -65,11 +65,11 @@ pub(crate) struct Listener {
     groups: Groups,
     ip: Vec<u8>,
     clear: Vec<u8>,
-    heard: Vec<Heard>,
+    heard: Vec<GroupEvent>,
 }
 
 impl Listener {
-    pub fn new(tuning: Tuning, keys: Arc<[Key]>) -> Result<Self, rohc::Error> {
+    pub fn new(tuning: Announced, keys: Arc<[Key]>) -> Result<Self, rohc::Error> {
         Ok(Self {
             tuning,
             decompressor: Decompressor::new(tuning.max_cid)?,

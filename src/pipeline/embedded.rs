@@ -1,7 +1,6 @@
 //! The whole pipeline on the caller's thread and clock.
 
-use super::shard::BATCH;
-use super::{Arrival, Command, DropReason, Event, Output, Plan, Planner, Shard, Status};
+use super::{Arrival, BATCH, Command, DropReason, Event, Output, Plan, Planner, Shard, Status};
 use crate::clock::{Nanos, nanos};
 use crate::collections::Slot;
 use crate::config::{Catalog, Change, Config, Name, Timers};
@@ -163,7 +162,7 @@ impl Pipeline {
     }
 
     pub(crate) fn bearer_slot(&self, name: &str) -> Option<Slot> {
-        self.planner.bearer(name).map(|place| place.slot)
+        self.planner.bearer(name).map(|at| at.slot)
     }
 
     /// Gives an order to a call's conversations. False if there is no such call.

@@ -1,6 +1,5 @@
 //! What happened that a participating function or an operator may act on.
 
-use crate::subchannel::{Ending, Lack};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::net::SocketAddr;
@@ -158,25 +157,5 @@ impl Events {
         } else if self.0.back().is_some_and(|last| last.event != EventKind::Gap) {
             self.0.push_back(Event::new(EventKind::Gap));
         }
-    }
-}
-
-pub(crate) fn ending_name(ending: Ending) -> &'static str {
-    match ending {
-        Ending::Silence => "silence",
-        Ending::Released => "released",
-        Ending::Unicast => "unicast",
-        Ending::Displaced => "displaced",
-        Ending::Preempted => "preempted",
-        Ending::Shutdown => "shutdown",
-    }
-}
-
-pub(crate) fn lack_name(lack: Lack) -> &'static str {
-    match lack {
-        Lack::Bearer => "no_bearer",
-        Lack::SuitableQci => "no_suitable_qci",
-        Lack::Port => "no_port",
-        Lack::Bandwidth => "no_bandwidth",
     }
 }

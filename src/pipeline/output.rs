@@ -15,7 +15,7 @@ pub struct Output {
     pub(crate) arrived: Nanos,
     /// By position, rising, the source addresses of packets that leave by a wildcard port.
     pub(crate) sources: Vec<(u32, IpAddr)>,
-    pub(crate) origins: Vec<Origin>,
+    pub(crate) origins: Vec<UnicastOrigin>,
 }
 
 /// One UDP datagram to send.
@@ -32,18 +32,18 @@ pub struct Transmit<'a> {
     pub unicast_dscp: Option<u8>,
 }
 
-/// The `leg` of a packet that keeps its place among those of every conversation.
-pub(crate) const EVERY_LEG: Slot = Slot::MAX;
+/// The `conversation` of a packet that keeps its place among those of every conversation.
+pub(crate) const EVERY_CONVERSATION: Slot = Slot::MAX;
 
 /// How a member's packet leaves.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) struct Origin {
+pub(crate) struct UnicastOrigin {
     /// Its address, and the slot of the socket that has that.
     pub source: Option<(SocketAddr, Slot)>,
     pub dscp: u8,
 }
 
-/// The socket by which a packet leaves.
+/// The way by which a packet leaves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Via {
     Bearer(Slot),
@@ -55,7 +55,7 @@ pub(crate) enum Via {
 
 /// What became of an RTP packet's IP, UDP and RTP header.
 #[derive(Clone, Copy)]
-pub(crate) struct Media {
+pub(crate) struct MediaHeader {
     pub format: Option<Format>,
     pub header_before: u8,
     pub header_after: u8,
@@ -67,12 +67,13 @@ pub(crate) struct Packet {
     pub via: Via,
     pub start: u32,
     pub len: u16,
-    /// With `leg`, what the packet must stay in order with. A bearer's others may be passed.
+    /// With `conversation`, what the packet must stay in order with. A bearer's others may be
+    /// passed.
     pub cid: Option<u16>,
-    pub leg: Slot,
+    pub conversation: Slot,
     pub arrived: Nanos,
     /// `None` for subchannel and floor control.
-    pub media: Option<Media>,
+    pub media: Option<MediaHeader>,
 }
 
 impl Packet {
@@ -109,12 +110,12 @@ impl Output {
         &self.bytes[packet.range()]
     }
 
-    pub(crate) fn origin_of(&self, packet: &Packet) -> Option<Origin> {
+    pub(crate) fn origin_of(&self, packet: &Packet) -> Option<UnicastOrigin> {
         let Via::Unicast(at) = packet.via else { return None };
         Some(self.origins[at as usize])
     }
 
-    pub(crate) fn via(&mut self, origin: Origin) -> Via {
+    pub(crate) fn via(&mut self, origin: UnicastOrigin) -> Via {
         if self.origins.last() != Some(&origin) {
             self.origins.push(origin);
         }
@@ -142,7 +143,7 @@ impl Output {
             start: start as u32,
             len,
             cid: None,
-            leg: 0,
+            conversation: 0,
             arrived,
             media: None,
         });

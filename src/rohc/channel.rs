@@ -4,8 +4,8 @@ use super::encoding::Lsb;
 use super::flow::Flow;
 use super::framing::{self, Cid, LARGEST_ONE_OCTET_CID};
 use super::header::{Header, StaticFields};
-use super::opening::Former;
-use super::refresh::Schedule;
+use super::opening::FormerContext;
+use super::refresh::RefreshSchedule;
 use super::{Format, Packet, Settings, crc};
 use crate::clock::{Nanos, nanos};
 use crate::collections::IdlePool;
@@ -16,13 +16,13 @@ pub(crate) struct Channel {
     flows: Vec<Flow>,
     short_cids: IdlePool,
     long_cids: IdlePool,
-    schedule: Schedule,
+    schedule: RefreshSchedule,
     /// The last of the short CIDs: small CID 0 takes no octet, and media deserves it.
     uncompressed_cid: Cid,
     uncompressed_irs_owed: u8,
     uncompressed_ir_due: Nanos,
     /// What listeners hold on the CIDs that this channel has not used yet.
-    former: Former,
+    former: FormerContext,
 }
 
 impl Channel {
@@ -34,17 +34,17 @@ impl Channel {
             flows: Vec::new(),
             short_cids: IdlePool::new(0..shared.into()),
             long_cids: IdlePool::new(u32::from(shared) + 1..u32::from(settings.max_cid) + 1),
-            schedule: Schedule::new(nanos(settings.join)),
+            schedule: RefreshSchedule::new(nanos(settings.join)),
             uncompressed_cid: Cid::new(shared, settings.max_cid),
             uncompressed_irs_owed: settings.loss_burst + 1,
             uncompressed_ir_due: 0,
-            former: Former::Nothing,
+            former: FormerContext::Nothing,
         }
     }
 
     /// For listeners who may have contexts from another compressor, as from before a restart.
     pub fn after_another(settings: Settings) -> Self {
-        Self { former: Former::Unknown, ..Self::new(settings) }
+        Self { former: FormerContext::Unknown, ..Self::new(settings) }
     }
 
     pub fn settings(&self) -> &Settings {

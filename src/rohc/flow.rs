@@ -8,8 +8,8 @@ use super::formats::{self, Layout};
 use super::framing::{self, Cid};
 use super::header::{DynamicFields, Header, StaticFields};
 use super::ip_id::IpIdLearner;
-use super::opening::Former;
-use super::refresh::{Booking, Schedule};
+use super::opening::FormerContext;
+use super::refresh::{RefreshBooking, RefreshSchedule};
 use super::stride::Strides;
 use super::window::{Change, Unconfirmed, Window};
 use super::{Format, Settings, chains, co_common};
@@ -19,7 +19,7 @@ use crate::clock::Nanos;
 const SHORTEST_CO_REPAIR: usize = 15;
 /// After so many late packets in a row, the sender has numbered afresh, and IRs say so.
 const MOST_LATE: u8 = 32;
-/// After so many packets that guard against a [`Former`] context, one more IR is cheaper.
+/// After so many packets that guard against a [`FormerContext`] context, one more IR is cheaper.
 const MOST_GUARDED: u8 = 16;
 
 /// The fields up to `steady` are all that a steady packet touches, and share a cache line.
@@ -42,14 +42,14 @@ pub(super) struct Flow {
     window: Window,
     strides: Strides,
     ip_ids: IpIdLearner,
-    former: Former,
-    pub booking: Booking,
+    former: FormerContext,
+    pub booking: RefreshBooking,
     statics: StaticFields,
     last_csrc_list: Vec<u8>,
 }
 
 impl Flow {
-    pub fn new(settings: &Settings, former: Former) -> Self {
+    pub fn new(settings: &Settings, former: FormerContext) -> Self {
         Self {
             last: DynamicFields::default(),
             last_sent: 0,
@@ -67,7 +67,7 @@ impl Flow {
             strides: Strides::new(0),
             ip_ids: IpIdLearner::default(),
             former,
-            booking: Booking::default(),
+            booking: RefreshBooking::default(),
             statics: StaticFields::default(),
             last_csrc_list: Vec::new(),
         }
@@ -76,7 +76,7 @@ impl Flow {
     /// Turns the context over to a new flow.
     pub fn restart(&mut self, statics: StaticFields) {
         if self.started {
-            self.former = Former::Known(self.statics, self.control, self.last);
+            self.former = FormerContext::Known(self.statics, self.control, self.last);
         }
         self.statics = statics;
         (self.started, self.steady, self.steady_packets, self.last_udp_len) = (false, false, 0, 0);
@@ -98,7 +98,7 @@ impl Flow {
         now: Nanos,
         cid: Cid,
         header: &Header,
-        schedule: &mut Schedule,
+        schedule: &mut RefreshSchedule,
         out: &mut Vec<u8>,
     ) -> Format {
         let format = if self.steady && self.continues_run(header) {
@@ -153,7 +153,7 @@ impl Flow {
         now: Nanos,
         cid: Cid,
         header: &Header,
-        schedule: &mut Schedule,
+        schedule: &mut RefreshSchedule,
         out: &mut Vec<u8>,
     ) -> Format {
         if std::mem::take(&mut self.steady) {
@@ -180,7 +180,7 @@ impl Flow {
         let is_due = now >= self.ir_due || (is_guarded && self.guarded_packets > MOST_GUARDED);
         let compressed = (!is_opening && !is_due).then(|| self.write_safe(cid, header, out));
         let format = compressed.flatten().unwrap_or_else(|| {
-            self.former = if is_opening { self.former } else { Former::Nothing };
+            self.former = if is_opening { self.former } else { FormerContext::Nothing };
             self.write_ir(now, cid, header, schedule, out)
         });
         if !is_late {
@@ -263,7 +263,9 @@ impl Flow {
 
     fn write_compressed(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Format {
         let (control, fields, crc) = (&self.control, &header.fields, self.last_crc);
-        if self.unconfirmed.has(Change::ChecksumUsed) || matches!(self.former, Former::Unknown) {
+        if self.unconfirmed.has(Change::ChecksumUsed)
+            || matches!(self.former, FormerContext::Unknown)
+        {
             return self.write_co_repair(cid, header, out);
         }
         let distances = self.window.distances(control, fields);
@@ -306,7 +308,7 @@ impl Flow {
         now: Nanos,
         cid: Cid,
         header: &Header,
-        schedule: &mut Schedule,
+        schedule: &mut RefreshSchedule,
         out: &mut Vec<u8>,
     ) -> Format {
         self.ir_due = schedule.book(now, &mut self.booking);

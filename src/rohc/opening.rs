@@ -8,7 +8,7 @@ use super::header::{DynamicFields, StaticFields};
 
 /// What such a listener holds.
 #[derive(Clone, Copy)]
-pub(super) enum Former {
+pub(super) enum FormerContext {
     Nothing,
     /// Packets get a CRC-7, and one that would pass all the same goes as an IR.
     Known(StaticFields, Control, DynamicFields),
@@ -17,7 +17,7 @@ pub(super) enum Former {
     Unknown,
 }
 
-impl Former {
+impl FormerContext {
     pub fn needs_crc7(&self) -> bool {
         !matches!(self, Self::Nothing)
     }

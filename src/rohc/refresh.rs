@@ -7,18 +7,18 @@ use crate::clock::{MILLISECOND, Nanos};
 const SHORTEST_PHASE: Nanos = 20 * MILLISECOND;
 const MOST_PHASES: usize = 64;
 
-/// A flow's place in the [`Schedule`].
+/// A flow's place in the [`RefreshSchedule`].
 #[derive(Default)]
-pub(super) struct Booking(Option<u8>);
+pub(super) struct RefreshBooking(Option<u8>);
 
-pub(super) struct Schedule {
+pub(super) struct RefreshSchedule {
     join: Nanos,
     phases: u64,
     flows_in_phase: [u16; MOST_PHASES],
     flows: u16,
 }
 
-impl Schedule {
+impl RefreshSchedule {
     pub fn new(join: Nanos) -> Self {
         let phases = (join / SHORTEST_PHASE).clamp(1, MOST_PHASES as u64);
         Self { join, phases, flows_in_phase: [0; MOST_PHASES], flows: 0 }
@@ -26,7 +26,7 @@ impl Schedule {
 
     /// Moves the booking of a flow that sends an IR now. Returns when its next one is due, which
     /// is never later than the join time.
-    pub fn book(&mut self, now: Nanos, booking: &mut Booking) -> Nanos {
+    pub fn book(&mut self, now: Nanos, booking: &mut RefreshBooking) -> Nanos {
         self.cancel(booking);
         let width = (self.join / self.phases).max(1);
         let latest = now % self.join.max(1) * self.phases / self.join.max(1);
@@ -40,7 +40,7 @@ impl Schedule {
         now + self.join - early * width
     }
 
-    pub fn cancel(&mut self, booking: &mut Booking) {
+    pub fn cancel(&mut self, booking: &mut RefreshBooking) {
         if let Some(phase) = booking.0.take() {
             self.flows_in_phase[usize::from(phase)] -= 1;
             self.flows -= 1;

@@ -1,16 +1,15 @@
-//! The live sidecar: pinned workers with their sockets, and the control side that steers them.
+//! The live sidecar. Each `worker` runs a shard of the pipeline on its core, and reaches the wire
+//! through `io`. `control` does all that may have to wait.
 
 mod control;
 mod io;
 mod sidecar;
 mod worker;
 
-pub(crate) use control::descriptors::most_connections;
-pub(crate) use control::events::NumberedEvent;
-pub(crate) use control::log_queue::LogQueue;
-pub(crate) use control::resolver::Names;
-pub(crate) use control::{Controller, LiveStatus, Percentiles, Put, Refusal};
-pub(crate) use io::sockets::tunnel_socket::any_source;
+pub(crate) use control::{
+    Controller, LiveStatus, LogQueue, NumberedEvent, Percentiles, Put, Refusal, Resolver,
+    most_connections,
+};
+pub(crate) use io::any_source;
 pub(crate) use sidecar::{Handle, Sidecar, control_socket_path, open_store};
-pub(crate) use worker::taps::Tapped;
-pub(crate) use worker::{latency_histogram, usable_cores};
+pub(crate) use worker::{Tapped, latency_histogram, usable_cores};

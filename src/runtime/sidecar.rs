@@ -1,17 +1,15 @@
 //! Starting, watching and stopping the workers.
 
-use super::control::ControllerSetup;
-use super::control::events::{self, EventLog};
-use super::control::workers::Workers;
-use super::io::sockets::receive::WAKER;
-use super::worker::mailbox::Mailbox;
-use super::worker::{Worker, WorkerSetup, usable_cores};
-use super::{Controller, Names, Refusal};
+use super::control::{ControllerSetup, EventLog, Workers, pump_events};
+use super::io::{Sockets, WAKER};
+use super::worker::{Mailbox, Worker, WorkerSetup, usable_cores};
+use super::{Controller, Refusal, Resolver};
 use crate::collections::lock;
 use crate::config::{Config, ConfigError, Problem, Runtime};
-use crate::pipeline::{Memo, Resumption};
+use crate::pipeline::Recovery;
 use crate::srtp::Ledgers;
-use crate::store::{Logbook, Recovered, Store};
+use crate::store::{ConversationLog, Recovered, Store};
+use crate::subchannel::Saved;
 use crate::sys;
 use anyhow::{Context, Result, bail};
 use mio::{Poll, Waker};
@@ -33,7 +31,7 @@ const REVIEW_EVERY: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub(crate) struct Handle {
     controller: Arc<Mutex<Controller>>,
-    pub names: Names,
+    pub resolver: Resolver,
     pub events: watch::Receiver<EventLog>,
     /// False once the sidecar is stopping.
     pub is_ready: Arc<AtomicBool>,
@@ -47,7 +45,7 @@ impl Handle {
     /// Puts a file's objects and the stored ones in force, and tells how many changed.
     pub fn load(&self, config: Config) -> Result<usize, Refusal> {
         let hosts: Vec<_> = config.catalog.bearers().map(|(_, it)| it.bmsc.clone()).collect();
-        self.names.await_all(&hosts);
+        self.resolver.await_all(&hosts);
         let changes = self.controller().load(config);
         sys::release_free_memory();
         changes
@@ -66,7 +64,7 @@ pub(crate) struct Sidecar {
     workers: Vec<Watched>,
     event_pump: JoinHandle<()>,
     ledgers: Ledgers,
-    logbook: Arc<Logbook>,
+    conversation_log: Arc<ConversationLog>,
 }
 
 impl Sidecar {
@@ -79,17 +77,18 @@ impl Sidecar {
             .map_err(|problem| ConfigError::from(problem.within(&["runtime"])))?;
         let (open_files, store) = (sys::raise_open_file_limit()?, Arc::new(store));
         let (name_changed, name_changes) = crossbeam_channel::bounded(1);
-        let names = Names::new(store.addresses()?, name_changed);
+        let resolver = Resolver::new(store.addresses()?, name_changed);
         let runs_before = store.count_run()?;
         let (log, events) = watch::channel(EventLog::new(runs_before));
         let ledgers = store.ledgers()?;
-        let (logbook, Recovered { entries, is_incomplete, doubt }) = Logbook::open(&store)?;
+        let (conversation_log, Recovered { entries, is_incomplete, doubt }) =
+            ConversationLog::open(&store)?;
         if is_incomplete {
             tracing::warn!(
                 "the last run may have mapped more than it stored; each subchannel gets Unmaps before its first use"
             );
         }
-        let memos = entries.iter().filter_map(|(_, value)| Memo::parse(value)).collect();
+        let saved = entries.iter().filter_map(|(_, value)| Saved::parse(value)).collect();
         let polls = cores.iter().map(|_| Poll::new()).collect::<io::Result<Vec<_>>>()?;
         let mailbox = |poll: &Poll| Waker::new(poll.registry(), WAKER).map(Mailbox::new);
         let mailboxes = polls.iter().map(mailbox).collect::<io::Result<Arc<[_]>>>()?;
@@ -99,36 +98,35 @@ impl Sidecar {
             let setup = WorkerSetup {
                 index,
                 core,
-                poll,
                 mailboxes: mailboxes.clone(),
                 events: event_sender.clone(),
                 origin,
-                logbook: logbook.clone(),
+                conversation_log: conversation_log.clone(),
                 doubt,
                 has_run_before: runs_before > 0,
-                hosts: Arc::clone(&hosts),
             };
+            let hosts = Arc::clone(&hosts);
             let thread = thread::Builder::new()
                 .name(format!("mb2u-worker-{index}"))
-                .spawn(|| Worker::run(setup))?;
+                .spawn(|| Worker::run(setup, Sockets::new(poll, hosts)))?;
             workers.push(Watched { thread, heartbeat: 0, checks_missed: 0 });
         }
         let event_pump = thread::Builder::new()
             .name("mb2u-events".into())
-            .spawn(move || events::pump(&event_receiver, &log))?;
+            .spawn(move || pump_events(&event_receiver, &log))?;
         let controller = Controller::new(ControllerSetup {
             runtime: config.runtime.clone(),
             store,
             ledgers: ledgers.clone(),
-            logbook: logbook.clone(),
-            resumption: Resumption::new(memos, is_incomplete),
-            names: names.clone(),
+            conversation_log: conversation_log.clone(),
+            recovery: Recovery::new(saved, is_incomplete),
+            resolver: resolver.clone(),
             workers: Workers(mailboxes.clone()),
             events: event_sender,
         });
         let handle = Handle {
             controller: Arc::new(Mutex::new(controller)),
-            names,
+            resolver,
             events,
             is_ready: Arc::new(true.into()),
         };
@@ -141,7 +139,7 @@ impl Sidecar {
             }
         })?;
         tracing::debug!(?cores, open_files, "workers started");
-        Ok(Self { handle, mailboxes, workers, event_pump, ledgers, logbook })
+        Ok(Self { handle, mailboxes, workers, event_pump, ledgers, conversation_log })
     }
 
     /// Call this at [`Self::CHECK_EVERY`]. It fails if a worker has died or hung.
@@ -174,7 +172,7 @@ impl Sidecar {
         if let Err(error) = self.ledgers.close() {
             tracing::warn!(%error, "the unused part of each key's reserve is forfeited");
         }
-        if let Err(error) = self.logbook.close() {
+        if let Err(error) = self.conversation_log.close() {
             tracing::warn!(%error, "the next start will send the last Unmaps again");
         }
         Ok(())

@@ -11,9 +11,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
-/// The counters of each [`Space`]. With the hash, this is part of the stored format.
-const PER_SPACE: usize = 1 << 10;
-pub(crate) const COUNTERS: usize = 2 * PER_SPACE;
+/// The counters of each [`CounterKind`]. With the hash, this is part of the stored format.
+const PER_KIND: usize = 1 << 10;
+pub(crate) const COUNTERS: usize = 2 * PER_KIND;
 
 /// Consecutive ROCs that a stream takes at once: over an hour of speech.
 pub(crate) const ROCS_PER_BLOCK: u32 = 4;
@@ -28,13 +28,13 @@ const LATEST_BLOCKS: usize = 1 << 13;
 const CLOSED: u64 = u64::MAX;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Space {
+pub(crate) enum CounterKind {
     /// Counts blocks of ROCs.
     Roc,
     Srtcp,
 }
 
-impl Space {
+impl CounterKind {
     pub const ALL: [Self; 2] = [Self::Roc, Self::Srtcp];
 
     /// How far a counter goes before its numbers on the wire come again.
@@ -46,11 +46,11 @@ impl Space {
     }
 
     pub fn counters(self) -> std::ops::Range<usize> {
-        self as usize * PER_SPACE..(self as usize + 1) * PER_SPACE
+        self as usize * PER_KIND..(self as usize + 1) * PER_KIND
     }
 
     pub(super) fn counter_of(self, ssrc: u32) -> usize {
-        self.counters().start + spread(ssrc, PER_SPACE)
+        self.counters().start + spread(ssrc, PER_KIND)
     }
 
     /// The same share of a lap as so many SRTCP indexes.
@@ -67,12 +67,12 @@ fn spread(ssrc: u32, slots: usize) -> usize {
 pub(super) fn first_roc_of(block: u64) -> u32 {
     let on_wire = block
         .checked_sub(IMPLIED_BLOCKS)
-        .map_or(block, |beyond| IMPLIED_BLOCKS + beyond % Space::Roc.lap());
+        .map_or(block, |beyond| IMPLIED_BLOCKS + beyond % CounterKind::Roc.lap());
     on_wire as u32 * ROCS_PER_BLOCK
 }
 
 pub(super) fn srtcp_index_of(position: u64) -> u32 {
-    (position % Space::Srtcp.lap()) as u32
+    (position % CounterKind::Srtcp.lap()) as u32
 }
 
 struct Counter {
@@ -171,11 +171,11 @@ impl Counters {
         let Some(journal) = &self.journal else { return Ok(()) };
         self.running_low.store(false, Relaxed);
         let (mut positions, mut margins) = (Vec::new(), Vec::new());
-        for space in Space::ALL {
-            for counter in &self.counters[space.counters()] {
+        for kind in CounterKind::ALL {
+            for counter in &self.counters[kind.counters()] {
                 let next = counter.next.load(SeqCst);
                 let ahead =
-                    (next - counter.at_start).min(BUSIEST_RESERVE).max(space.scaled(reserve));
+                    (next - counter.at_start).min(BUSIEST_RESERVE).max(kind.scaled(reserve));
                 positions.push(counter.limit.load(SeqCst).max(next + ahead));
                 margins.push(ahead / 2);
             }

@@ -4,7 +4,7 @@
 //! takes ROCs that no stream of its SSRC has had, and the RFC 4771 trailer tells the receiver.
 //! The counters come round in the end, so a key may go one lap from where they stood when it came.
 
-use super::counters::{self, Counters, IMPLIED_ROCS, ROCS_PER_BLOCK, Space};
+use super::counters::{self, CounterKind, Counters, IMPLIED_ROCS, ROCS_PER_BLOCK};
 use super::implied::ImpliedStreams;
 use super::journal::{Era, KeyRecord};
 use super::{Error, lock};
@@ -18,7 +18,7 @@ pub(crate) struct Ledger {
     used_up: bool,
     /// Once ROCs have been handed out, counting from zero could meet them.
     carried: AtomicBool,
-    /// By [`Space`], whether it has had a sender in this run.
+    /// By [`CounterKind`], whether it has had a sender in this run.
     serves: [AtomicBool; 2],
     implied: Mutex<ImpliedStreams>,
 }
@@ -51,8 +51,8 @@ impl Ledger {
         !lock(&self.implied).is_empty()
     }
 
-    pub(super) fn serve(&self, space: Space) {
-        self.serves[space as usize].store(true, Relaxed);
+    pub(super) fn serve(&self, kind: CounterKind) {
+        self.serves[kind as usize].store(true, Relaxed);
     }
 
     /// The share of its life that is gone, given that of each space since its era.
@@ -61,31 +61,31 @@ impl Ledger {
         served.map(|(spent, _)| if self.used_up { 1.0 } else { spent }).fold(0.0, f64::max)
     }
 
-    fn lap(&self, space: Space, ssrc: u32) -> std::ops::Range<u64> {
-        let start = self.era.positions[space.counter_of(ssrc)];
-        start..start + if self.used_up { 0 } else { space.lap() }
+    fn lap(&self, kind: CounterKind, ssrc: u32) -> std::ops::Range<u64> {
+        let start = self.era.positions[kind.counter_of(ssrc)];
+        start..start + if self.used_up { 0 } else { kind.lap() }
     }
 
-    pub(super) fn take(&self, space: Space, ssrc: u32) -> Result<Position, Error> {
-        let taken = self.counters.take(space.counter_of(ssrc), self.lap(space, ssrc).end);
+    pub(super) fn take(&self, kind: CounterKind, ssrc: u32) -> Result<Position, Error> {
+        let taken = self.counters.take(kind.counter_of(ssrc), self.lap(kind, ssrc).end);
         taken.map(Position).ok_or(Error::KeyExhausted)
     }
 
     /// Whether it may use what was taken under another key.
-    pub(super) fn covers(&self, space: Space, ssrc: u32, position: Position) -> bool {
-        self.lap(space, ssrc).contains(&position.0)
+    pub(super) fn covers(&self, kind: CounterKind, ssrc: u32, position: Position) -> bool {
+        self.lap(kind, ssrc).contains(&position.0)
     }
 
     pub(super) fn take_block(&self, ssrc: u32) -> Result<Position, Error> {
         self.carried.store(true, SeqCst);
-        self.take(Space::Roc, ssrc).inspect(|block| self.counters.note_block(ssrc, block.0))
+        self.take(CounterKind::Roc, ssrc).inspect(|block| self.counters.note_block(ssrc, block.0))
     }
 
     /// Whether a stream can go on in its block under this key.
     pub(super) fn adopt_block(&self, ssrc: u32, block: Position) -> bool {
         self.carried.store(true, SeqCst);
         // The block was not taken above this key's implied ROCs.
-        self.covers(Space::Roc, ssrc, block) && !self.has_implied_streams()
+        self.covers(CounterKind::Roc, ssrc, block) && !self.has_implied_streams()
     }
 
     pub(super) fn has_moved_on(&self, ssrc: u32, block: Position) -> bool {
@@ -93,12 +93,12 @@ impl Ledger {
     }
 
     pub(super) fn next_srtcp_index(&self, ssrc: u32) -> u32 {
-        counters::srtcp_index_of(self.counters.position(Space::Srtcp.counter_of(ssrc)))
+        counters::srtcp_index_of(self.counters.position(CounterKind::Srtcp.counter_of(ssrc)))
     }
 
     pub(super) fn implied_index(&self, ssrc: u32, sequence: u16) -> Result<u64, Error> {
         let index = lock(&self.implied).next_index(ssrc, sequence)?;
-        let (roc, counter) = (index >> 16, Space::Roc.counter_of(ssrc));
+        let (roc, counter) = (index >> 16, CounterKind::Roc.counter_of(ssrc));
         // Keeps a later carried stream above this one. The order of the two steps, with that of
         // `take_block`, means that one side always sees the other.
         let is_safe = roc < IMPLIED_ROCS.into()

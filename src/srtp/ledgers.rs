@@ -1,6 +1,6 @@
 //! Opening each key's ledger, and keeping the counters reserved ahead in a journal.
 
-use super::counters::{COUNTERS, Counters, Space};
+use super::counters::{COUNTERS, CounterKind, Counters};
 use super::journal::{Era, Fingerprint, Journal, KeyRecord, Marks};
 use super::{Key, Ledger, Roc, lock};
 use crate::wire::octets;
@@ -107,7 +107,7 @@ impl Ledgers {
 
     /// Reserves one more SRTCP index for each of some SSRCs that are about to send all at once.
     pub(crate) fn expect(&self, ssrcs: impl Iterator<Item = u32>) -> io::Result<()> {
-        let counters: Vec<_> = ssrcs.map(|ssrc| Space::Srtcp.counter_of(ssrc)).collect();
+        let counters: Vec<_> = ssrcs.map(|ssrc| CounterKind::Srtcp.counter_of(ssrc)).collect();
         match *lock(&self.0.reserve) {
             Some(reserve) if !counters.is_empty() => self.0.counters.reserve(reserve, &counters),
             _ => Ok(()),
@@ -216,10 +216,10 @@ fn write_corrections(
 
 /// By space, how far its busiest counter has come.
 fn laps_since(era: &Era, now: &[u64]) -> [f64; 2] {
-    Space::ALL.map(|space| {
+    CounterKind::ALL.map(|kind| {
         let advances =
-            space.counters().map(|counter| now[counter].saturating_sub(era.positions[counter]));
-        (advances.max().unwrap_or(0) as f64 / space.lap() as f64).min(1.0)
+            kind.counters().map(|counter| now[counter].saturating_sub(era.positions[counter]));
+        (advances.max().unwrap_or(0) as f64 / kind.lap() as f64).min(1.0)
     })
 }
 

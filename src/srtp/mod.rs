@@ -16,7 +16,7 @@ mod receiver;
 mod sender;
 mod stream;
 
-pub(crate) use counters::{COUNTERS, ROCS_PER_BLOCK, Space};
+pub(crate) use counters::{COUNTERS, CounterKind, ROCS_PER_BLOCK};
 pub(crate) use derive::guk_id;
 pub(crate) use journal::{Era, Fingerprint, Journal, KeyRecord, Marks};
 pub use key::{Key, Roc};

@@ -1,7 +1,7 @@
 //! Protecting packets.
 
 use super::cipher::{Cipher, RTCP_HEADER_LEN};
-use super::counters::{self, ROCS_PER_BLOCK, Space};
+use super::counters::{self, CounterKind, ROCS_PER_BLOCK};
 use super::key::Mki;
 use super::ledger::Position;
 use super::stream::{self, Window};
@@ -60,13 +60,13 @@ struct Stream {
 }
 
 /// Where a sender's streams get their ROCs.
-struct Supply {
+struct RocSource {
     ledger: Arc<Ledger>,
     /// If it is rationed, until when it has had its share.
     busy_until: Option<Nanos>,
 }
 
-impl Supply {
+impl RocSource {
     fn start(&mut self, now: Nanos, ssrc: u32, sequence: u16) -> Result<Stream, Error> {
         if let Some(busy_until) = &mut self.busy_until {
             if *busy_until >= now + BLOCKS_AT_ONCE * BLOCK_EVERY {
@@ -88,10 +88,15 @@ impl Stream {
     }
 
     #[inline]
-    fn next_index(&mut self, now: Nanos, sequence: u16, supply: &mut Supply) -> Result<u64, Error> {
+    fn next_index(
+        &mut self,
+        now: Nanos,
+        sequence: u16,
+        rocs: &mut RocSource,
+    ) -> Result<u64, Error> {
         // A talker who has been in another call since must not come back with a lower ROC.
         let is_behind =
-            now >= self.last_used + PAUSE && supply.ledger.has_moved_on(self.ssrc, self.block);
+            now >= self.last_used + PAUSE && rocs.ledger.has_moved_on(self.ssrc, self.block);
         if !is_behind
             && let Some(index) = self.window.estimate(sequence)
             && self.has(index >> 16)
@@ -106,7 +111,7 @@ impl Stream {
             self.window.admit(stream::index(roc as u32, sequence));
             self.last_used = now;
         } else {
-            *self = supply.start(now, self.ssrc, sequence)?;
+            *self = rocs.start(now, self.ssrc, sequence)?;
         }
         Ok(self.window.highest())
     }
@@ -114,7 +119,7 @@ impl Stream {
 
 /// The talkers besides the current one.
 #[derive(Default)]
-struct Others {
+struct OtherStreams {
     carried: Vec<Stream>,
     /// The streams themselves are the ledger's.
     implied: HashSet<u32>,
@@ -126,19 +131,19 @@ pub(crate) struct RtpSender {
     current: Option<Stream>,
     mki: Mki,
     roc: Roc,
-    supply: Supply,
-    others: Option<Box<Others>>,
+    rocs: RocSource,
+    others: Option<Box<OtherStreams>>,
 }
 
 impl RtpSender {
     pub fn new(key: &Key, ledger: Arc<Ledger>) -> Self {
-        ledger.serve(Space::Roc);
+        ledger.serve(CounterKind::Roc);
         Self {
             cipher: Cipher::for_rtp(key),
             current: None,
             mki: key.mki.clone(),
             roc: key.roc,
-            supply: Supply { ledger, busy_until: None },
+            rocs: RocSource { ledger, busy_until: None },
             others: None,
         }
     }
@@ -146,23 +151,23 @@ impl RtpSender {
     /// For talkers who are not trusted: one could otherwise take another's SSRC, and spend its
     /// ROCs by repeating sequence numbers.
     pub fn rationed(mut self) -> Self {
-        self.supply.busy_until = Some(0);
+        self.rocs.busy_until = Some(0);
         self
     }
 
     /// Goes on with the streams of the sender that this one replaces, whatever its key.
     pub fn succeed(&mut self, old: Self) {
-        self.supply.busy_until = old.supply.busy_until;
+        self.rocs.busy_until = old.rocs.busy_until;
         if self.roc != old.roc {
             return;
         }
         (self.current, self.others) = (old.current, old.others);
-        let ledger = &self.supply.ledger;
-        if !Arc::ptr_eq(ledger, &old.supply.ledger) {
+        let ledger = &self.rocs.ledger;
+        if !Arc::ptr_eq(ledger, &old.rocs.ledger) {
             self.current.take_if(|stream| !ledger.adopt_block(stream.ssrc, stream.block));
-            if let Some(Others { carried, implied }) = self.others.as_deref_mut() {
+            if let Some(OtherStreams { carried, implied }) = self.others.as_deref_mut() {
                 carried.retain(|stream| ledger.adopt_block(stream.ssrc, stream.block));
-                implied.iter().for_each(|&ssrc| ledger.adopt_implied(ssrc, &old.supply.ledger));
+                implied.iter().for_each(|&ssrc| ledger.adopt_implied(ssrc, &old.rocs.ledger));
             }
         }
     }
@@ -173,7 +178,7 @@ impl RtpSender {
         let index = match (self.roc, &mut self.current) {
             (Roc::Implied, _) => self.implied_index(rtp)?,
             (Roc::Carried, Some(stream)) if stream.ssrc == rtp.ssrc() => {
-                stream.next_index(now, rtp.sequence(), &mut self.supply)?
+                stream.next_index(now, rtp.sequence(), &mut self.rocs)?
             }
             (Roc::Carried, _) => self.change_talker(now, rtp)?,
         };
@@ -191,7 +196,7 @@ impl RtpSender {
     }
 
     fn implied_index(&mut self, rtp: Rtp) -> Result<u64, Error> {
-        let index = self.supply.ledger.implied_index(rtp.ssrc(), rtp.sequence())?;
+        let index = self.rocs.ledger.implied_index(rtp.ssrc(), rtp.sequence())?;
         self.others.get_or_insert_default().implied.insert(rtp.ssrc());
         Ok(index)
     }
@@ -201,12 +206,12 @@ impl RtpSender {
         let others = self.others.as_mut().map_or(&mut none, |others| &mut others.carried);
         let (stream, index) = match others.iter().position(|other| other.ssrc == rtp.ssrc()) {
             Some(known) => {
-                let index = others[known].next_index(now, rtp.sequence(), &mut self.supply)?;
+                let index = others[known].next_index(now, rtp.sequence(), &mut self.rocs)?;
                 (others.swap_remove(known), index)
             }
             None => {
                 make_room(now, others)?;
-                let stream = self.supply.start(now, rtp.ssrc(), rtp.sequence())?;
+                let stream = self.rocs.start(now, rtp.ssrc(), rtp.sequence())?;
                 let index = stream.window.highest();
                 (stream, index)
             }
@@ -240,7 +245,7 @@ pub(crate) struct RtcpSender {
 
 impl RtcpSender {
     pub fn new(key: &Key, ledger: Arc<Ledger>) -> Self {
-        ledger.serve(Space::Srtcp);
+        ledger.serve(CounterKind::Srtcp);
         Self { cipher: Cipher::for_rtcp(key), mki: key.mki.clone(), ledger }
     }
 
@@ -273,10 +278,15 @@ impl RtcpSender {
     fn position(&self, packet: &[u8], shared: &mut SharedIndex) -> Result<Position, Error> {
         let ssrc = crate::wire::be32(packet.get(..RTCP_HEADER_LEN).ok_or(Error::Malformed)?, 4);
         match shared.0 {
-            Some((of, taken)) if of == ssrc && self.ledger.covers(Space::Srtcp, ssrc, taken) => {
+            Some((of, taken))
+                if of == ssrc && self.ledger.covers(CounterKind::Srtcp, ssrc, taken) =>
+            {
                 Ok(taken)
             }
-            _ => self.ledger.take(Space::Srtcp, ssrc).inspect(|&new| shared.0 = Some((ssrc, new))),
+            _ => self
+                .ledger
+                .take(CounterKind::Srtcp, ssrc)
+                .inspect(|&new| shared.0 = Some((ssrc, new))),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The ledgers' side of the store.
 
 use super::Store;
-use super::note::Note;
+use super::shared_note::SharedNote;
 use super::tables::{ERAS, KEYS, MARKS, NUMBERS, RESERVED, stored_marks};
 use crate::srtp::{COUNTERS, Era, Fingerprint, Journal, KeyRecord, Ledgers, Marks};
 use redb::ReadableTable;
@@ -35,7 +35,7 @@ impl Store {
 
 struct StoredJournal {
     store: Arc<Store>,
-    unspent: OnceLock<Note>,
+    unspent: OnceLock<SharedNote>,
 }
 
 fn positions(stored: Vec<u64>) -> Result<Arc<[u64]>, redb::Error> {
@@ -54,11 +54,11 @@ impl StoredJournal {
 
 impl Journal for StoredJournal {
     fn start(&self) -> io::Result<Option<Marks>> {
-        if let Some((note, _)) = Note::reopen(&self.store, UNSPENT)? {
+        if let Some((note, _)) = SharedNote::reopen(&self.store, UNSPENT)? {
             self.unspent.get_or_init(|| note);
             return self.marks(UNSPENT);
         }
-        let (marks, note) = (self.marks(RESERVED)?, Note::create(&self.store, UNSPENT)?);
+        let (marks, note) = (self.marks(RESERVED)?, SharedNote::create(&self.store, UNSPENT)?);
         self.store.write(|transaction| {
             let mut table = transaction.open_table(MARKS)?;
             match &marks {

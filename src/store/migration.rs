@@ -1,9 +1,9 @@
 //! From format 1, in which each key had counters of its own and conversations were not stored.
 
 use super::tables::{
-    KEYS, LOGBOOK_NOTE, MARKS, NUMBERS, RESERVED, commit, create_tables, stored_marks,
+    CONVERSATIONS_NOTE, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables, stored_marks,
 };
-use crate::srtp::{COUNTERS, Fingerprint, Marks, ROCS_PER_BLOCK, Space};
+use crate::srtp::{COUNTERS, CounterKind, Fingerprint, Marks, ROCS_PER_BLOCK};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 
 /// By key, the first ROC and SRTCP index that are certainly unused.
@@ -34,11 +34,11 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
         }
         transaction.delete_table(KEY_MARKS)?;
         let mut positions = vec![highest.1.into(); COUNTERS];
-        positions[Space::Roc.counters()].fill(highest.0.div_ceil(ROCS_PER_BLOCK).into());
+        positions[CounterKind::Roc.counters()].fill(highest.0.div_ceil(ROCS_PER_BLOCK).into());
         let marks = Marks { positions: positions.into(), reserve: u32::MAX };
         transaction.open_table(MARKS)?.insert(RESERVED, stored_marks(&marks))?;
         // A token of no note: handsets may hold subchannels that nothing tells of.
-        transaction.open_table(NUMBERS)?.insert(LOGBOOK_NOTE, 0)?;
+        transaction.open_table(NUMBERS)?.insert(CONVERSATIONS_NOTE, 0)?;
         Ok(())
     })
 }

@@ -4,17 +4,17 @@
 //! Format 2 is a file `format` that holds `2`, and a redb database `state.redb` with the
 //! `tables`.
 
+mod conversations;
 mod database;
 mod directory;
 mod journal;
-mod logbook;
 mod migration;
-mod note;
 mod objects;
+mod shared_note;
 mod tables;
 
+pub(crate) use conversations::{ConversationLog, Recovered};
 pub(crate) use database::Store;
-pub(crate) use logbook::{Logbook, Recovered};
 pub(crate) use objects::Stored;
 
 use crate::srtp::Ledgers;

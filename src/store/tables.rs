@@ -17,15 +17,15 @@ pub(super) const ERAS: TableDefinition<u32, Vec<u64>> = TableDefinition::new("er
 /// The reserve and the counters' marks: `reserved` as they are, and `unspent` as a run found them.
 pub(super) const MARKS: TableDefinition<&str, (u32, Vec<u64>)> =
     TableDefinition::new("counter_marks");
-/// The entries of the logbook.
+/// The entries of the conversation log.
 pub(super) const CONVERSATIONS: TableDefinition<&str, &str> = TableDefinition::new("conversations");
-/// `runs`: how often the sidecar has started here. `doubt_until`: see `logbook`. By the name of a
-/// note, its token.
+/// `runs`: how often the sidecar has started here. `doubt_until`: see `conversations`. By the name
+/// of a note, its token.
 pub(super) const NUMBERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
 
 pub(super) const RESERVED: &str = "reserved";
-/// The name of the logbook's note. Its token is stored from a start until a clean stop.
-pub(super) const LOGBOOK_NOTE: &str = "conversations";
+/// The name of the conversation log's note. Its token is stored from a start until a clean stop.
+pub(super) const CONVERSATIONS_NOTE: &str = "conversations";
 
 pub(super) fn stored_marks(marks: &Marks) -> (u32, Vec<u64>) {
     (marks.reserve, marks.positions.to_vec())

@@ -1,26 +1,29 @@
 //! Getting a subchannel, waiting for one, and giving it up.
 
-use super::conversation::Conversation;
-use super::lanes::Free;
-use super::pool::Freed;
+use super::bearer::FreedRoom;
+use super::numbers::FreeSubchannel;
 use super::priority::Room;
-use super::{Air, Control, Ending, Grant, Lack, State, Urgency};
+use super::saved::Saved;
+use super::{
+    Actions, Decision, Mapping, MissingResource, State, SubchannelControl, UnmapReason, Urgency,
+};
 use crate::clock::Nanos;
 use crate::collections::Slot;
+use crate::config::Multiplex;
 use std::ops::Bound::{Excluded, Unbounded};
 
-impl Control {
+impl SubchannelControl {
     /// Offers what room there is to those who wait. Call it after a run of changes or orders.
     #[inline]
-    pub fn settle(&mut self, now: Nanos, air: &mut impl Air) {
+    pub fn settle(&mut self, now: Nanos, actions: &mut impl Actions) {
         while let Some(area) = self.unsettled.pop_first() {
-            self.rescue(now, area, air);
+            self.leave_unreachable_bearers(now, area, actions);
             let mut from = Unbounded;
-            while let Some((&turn, &slot)) =
+            while let Some((&place_in_line, &slot)) =
                 self.areas[area].waiting.range((from, Unbounded)).next()
             {
-                from = Excluded(turn);
-                self.seek_room(now, slot, air);
+                from = Excluded(place_in_line);
+                self.map_or_wait(now, slot, actions);
                 // Who has lost room may come before the next in line.
                 if self.unsettled.contains(&area) {
                     break;
@@ -30,117 +33,164 @@ impl Control {
     }
 
     #[cold]
-    pub(super) fn start(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) -> State {
+    pub(super) fn start(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) -> State {
         let conversation = &mut self.conversations[slot];
         conversation.last_input = now;
-        if let Some(stock) = conversation.grant.map(|grant| &self.bearers[grant.bearer]) {
-            self.unsettled.extend((!stock.is_reachable).then_some(conversation.area));
-            conversation.announce(now, &stock.config, &self.timers, air);
-            self.arm(slot);
+        if let Some(mapping) = conversation.mapping {
+            let is_cut_off = !self.bearers[mapping.bearer].is_reachable;
+            self.unsettled.extend(is_cut_off.then_some(conversation.area));
+            self.activate(now, slot, mapping.bearer, actions);
         } else {
             self.tickets += 1;
             (conversation.ticket, conversation.refusal_reported) = (self.tickets, false);
-            self.seek_room(now, slot, air);
+            self.map_or_wait(now, slot, actions);
         }
-        self.settle(now, air);
+        self.settle(now, actions);
         self.state(slot)
     }
 
-    pub(super) fn seek_room(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) {
-        match self.admit(now, slot, air) {
-            Ok(grant) => self.occupy(now, slot, grant, air),
-            Err(lack) => {
+    pub(super) fn map_or_wait(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
+        match self.admit(now, slot, actions) {
+            Ok(mapping) => self.occupy(now, slot, mapping, actions),
+            Err(missing) => {
                 let conversation = &mut self.conversations[slot];
                 if !std::mem::replace(&mut conversation.refusal_reported, true) {
-                    self.areas[conversation.area].waiting.insert(conversation.turn(), slot);
-                    conversation.enter(State::Waiting, air);
-                    air.refused(slot, lack);
+                    self.areas[conversation.area]
+                        .waiting
+                        .insert(conversation.place_in_line(), slot);
+                    self.enter(slot, State::Waiting);
+                    actions.report(&self.conversations[slot], Decision::Refused(missing));
                 }
-                self.arm(slot);
+                self.schedule(slot);
             }
         }
     }
 
-    pub(super) fn occupy(&mut self, now: Nanos, slot: Slot, grant: Grant, air: &mut impl Air) {
-        let (conversation, stock) =
-            (&mut self.conversations[slot], &mut self.bearers[grant.bearer]);
-        self.areas[conversation.area].waiting.remove(&conversation.turn());
-        stock.lanes.note_reoccupied(grant.lane, &conversation.demand.group);
-        conversation.grant = Some(grant);
-        air.opened(slot, &grant);
-        conversation.announce(now, &stock.config, &self.timers, air);
-        self.arm(slot);
+    pub(super) fn occupy(
+        &mut self,
+        now: Nanos,
+        slot: Slot,
+        mapping: Mapping,
+        actions: &mut impl Actions,
+    ) {
+        let (conversation, bearer) =
+            (&mut self.conversations[slot], &mut self.bearers[mapping.bearer]);
+        self.areas[conversation.area].waiting.remove(&conversation.place_in_line());
+        bearer.numbers.note_reoccupied(mapping.number, conversation.group());
+        self.mappings += 1;
+        (conversation.mapping, conversation.mapped_as) = (Some(mapping), self.mappings);
+        (conversation.oversize_reported, conversation.exhaustion_reported) = (false, false);
+        conversation.setup.shared.set_cut_off(!bearer.is_reachable);
+        self.log.save(|| Saved::last_number(&bearer.name, mapping.number));
+        actions.report(conversation, Decision::Mapped);
+        self.activate(now, slot, mapping.bearer, actions);
+    }
+
+    /// Sends the first Map, and tells those who follow it who has the floor already.
+    fn activate(&mut self, now: Nanos, slot: Slot, bearer_slot: Slot, actions: &mut impl Actions) {
+        let (conversation, config) =
+            (&mut self.conversations[slot], &self.bearers[bearer_slot].config);
+        conversation.shares_media_port = config.multiplex == Multiplex::All;
+        (conversation.was_mapped, conversation.next_repeat) = (true, Nanos::MAX);
+        conversation.note_map(now, config.late_entry_ms(&self.timers), &self.timers);
+        self.enter(slot, State::Active);
+        actions.send_maps(bearer_slot, &mut self.conversations, &[slot]);
+        self.conversations[slot].repeat_floor_holders(now, actions);
+        self.schedule(slot);
     }
 
     /// Free room on a bearer that can be reached, or else a lower rank's, or else any that is free.
-    pub(super) fn find_room(&self, now: Nanos, slot: Slot) -> Result<Room, Lack> {
-        let Conversation { area, demand, .. } = &self.conversations[slot];
-        let (mut best, mut lack) = (None, Lack::Bearer);
-        for &bearer in &self.areas[*area].bearers {
-            match self.bearers[bearer].suitability(&self.timers, demand, Freed::default()) {
-                Ok(it) if best.is_none_or(|(best, _)| it < best) => best = Some((it, bearer)),
+    pub(super) fn find_room(&self, now: Nanos, slot: Slot) -> Result<Room, MissingResource> {
+        let conversation = &self.conversations[slot];
+        let demand = &conversation.setup.demand;
+        let (mut best, mut missing) = (None, MissingResource::Bearer);
+        for &bearer_slot in &self.areas[conversation.area].bearers {
+            match self.bearers[bearer_slot].suitability(&self.timers, demand, FreedRoom::default())
+            {
+                Ok(it) if best.is_none_or(|(best, _)| it < best) => best = Some((it, bearer_slot)),
                 Ok(_) => {}
-                Err(reason) => lack = lack.max(reason),
+                Err(reason) => missing = missing.max(reason),
             }
         }
-        match best.map(|(_, bearer)| Room { bearer, leavers: Vec::new() }) {
+        match best.map(|(_, bearer_slot)| Room { bearer: bearer_slot, leavers: Vec::new() }) {
             Some(free) if self.bearers[free.bearer].is_reachable => Ok(free),
-            free => self.room_by_preemption(now, slot).or(free).ok_or(lack),
+            free => self.room_by_preemption(now, slot).or(free).ok_or(missing),
         }
     }
 
-    fn admit(&mut self, now: Nanos, slot: Slot, air: &mut impl Air) -> Result<Grant, Lack> {
-        let Room { bearer, leavers } = self.find_room(now, slot)?;
-        leavers.into_iter().for_each(|leaver| self.displace(leaver, Ending::Preempted, air));
-        // In doubt, each lane's first use costs Unmaps.
-        let spare_unused = self.is_in_doubt(now, bearer);
-        let (stock, conversation) = (&mut self.bearers[bearer], &self.conversations[slot]);
-        let Free { lane, last_group } = stock.lanes.take(spare_unused).ok_or(Lack::Port)?;
+    fn admit(
+        &mut self,
+        now: Nanos,
+        slot: Slot,
+        actions: &mut impl Actions,
+    ) -> Result<Mapping, MissingResource> {
+        let Room { bearer: bearer_slot, leavers } = self.find_room(now, slot)?;
+        leavers
+            .into_iter()
+            .for_each(|leaver| self.displace(leaver, UnmapReason::Preempted, actions));
+        // In doubt, each subchannel's first use costs Unmaps.
+        let spare_unused = self.is_in_doubt(now, bearer_slot);
+        let (bearer, conversation) = (&mut self.bearers[bearer_slot], &self.conversations[slot]);
+        let FreeSubchannel { number, last_group } =
+            bearer.numbers.take(spare_unused).ok_or(MissingResource::Port)?;
         let holder = (conversation.rank(), slot);
-        let grant = stock.grant(bearer, holder, lane, &self.timers, &conversation.demand);
+        let mapping =
+            bearer.map(bearer_slot, holder, number, &self.timers, &conversation.setup.demand);
         match last_group {
-            Some(group) => self.unmap_last_group(slot, &grant, &group, air),
-            None => self.clear_doubt(now, slot, &grant, air),
+            Some(group) => self.unmap_last_group(slot, &mapping, &group, actions),
+            None => self.clear_doubt(now, slot, &mapping, actions),
         }
-        Ok(grant)
+        Ok(mapping)
     }
 
     /// Frees whatever the conversation holds, and tells the handsets unless T17 already has.
-    pub(super) fn end(&mut self, slot: Slot, ending: Ending, next: State, air: &mut impl Air) {
+    pub(super) fn end(
+        &mut self,
+        slot: Slot,
+        reason: UnmapReason,
+        next: State,
+        actions: &mut impl Actions,
+    ) {
         let conversation = &mut self.conversations[slot];
-        self.areas[conversation.area].waiting.remove(&conversation.turn());
-        if let Some(grant) = conversation.grant.take() {
-            if ending == Ending::Unicast || (ending, next) == (Ending::Preempted, State::Waiting) {
-                air.send_paging(slot);
+        self.areas[conversation.area].waiting.remove(&conversation.place_in_line());
+        if let Some(mapping) = conversation.mapping {
+            if reason == UnmapReason::Unicast
+                || (reason, next) == (UnmapReason::Preempted, State::Waiting)
+            {
+                actions.send_paging(conversation);
             }
-            if ending != Ending::Silence {
-                air.send_unmap(slot);
+            if reason != UnmapReason::Silence {
+                actions.send_unmap(conversation);
             }
-            air.closed(slot, ending);
-            let stock = &mut self.bearers[grant.bearer];
-            stock.release((conversation.rank(), slot), &conversation.demand.group, &grant);
-            if self.remembers {
-                stock.lanes.note_vacated(grant.vacated_by(&conversation.demand.group));
+            actions.report(conversation, Decision::Unmapped(reason));
+            actions.free_cids(conversation);
+            conversation.mapping = None;
+            let bearer = &mut self.bearers[mapping.bearer];
+            bearer.release((conversation.rank(), slot), conversation.group(), &mapping);
+            if self.log.is_on() {
+                let vacated = mapping.vacated_by(conversation.group());
+                self.log.save(|| Saved::subchannel(&bearer.name, &vacated, None));
+                bearer.numbers.note_vacated(vacated);
             }
             self.unsettled.insert(conversation.area);
         }
-        match ending {
-            Ending::Unicast => conversation.forget_talkers(),
-            Ending::Released => conversation.urgency = Urgency::Normal,
+        match reason {
+            UnmapReason::Unicast => conversation.forget_floor_holders(),
+            UnmapReason::Released => conversation.urgency = Urgency::Normal,
             _ => {}
         }
-        conversation.enter(next, air);
-        self.arm(slot);
+        self.enter(slot, next);
+        self.schedule(slot);
     }
 
     /// Takes a conversation off its bearer. If it is active, it keeps its place in the line.
-    pub(super) fn displace(&mut self, slot: Slot, ending: Ending, air: &mut impl Air) {
+    pub(super) fn displace(&mut self, slot: Slot, reason: UnmapReason, actions: &mut impl Actions) {
         if self.state(slot) != State::Active {
-            return self.end(slot, ending, State::Idle, air);
+            return self.end(slot, reason, State::Idle, actions);
         }
-        self.end(slot, ending, State::Waiting, air);
+        self.end(slot, reason, State::Waiting, actions);
         let conversation = &mut self.conversations[slot];
         conversation.refusal_reported = false;
-        self.areas[conversation.area].waiting.insert(conversation.turn(), slot);
+        self.areas[conversation.area].waiting.insert(conversation.place_in_line(), slot);
     }
 }

@@ -1,6 +1,6 @@
 //! What the participating function must tell others about a bearer, and how much it holds.
 
-use super::pool::{self, Freed, Stock};
+use super::bearer::{self, Bearer, FreedRoom};
 use super::rate::Demand;
 use crate::config::{BearerConfig, Compression, Multiplex, Name, System, Timers};
 use schemars::JsonSchema;
@@ -81,7 +81,8 @@ impl Announcement {
 }
 
 fn flows(bearer: &BearerConfig) -> Vec<Flows> {
-    let (first, last) = (pool::ports(bearer, 0), pool::ports(bearer, pool::lanes(bearer) - 1));
+    let (first, last) =
+        (bearer::ports(bearer, 0), bearer::ports(bearer, bearer::subchannel_count(bearer) - 1));
     let step = if bearer.rtcp_mux || bearer.multiplex == Multiplex::All { 1 } else { 2 };
     let flows = |destination, first_port, last_port, profile| Flows {
         source: bearer.source,
@@ -111,15 +112,16 @@ fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers
         qci: Box::default(),
         priority: 0,
     };
-    let mut stock = Stock::new(bearer.clone(), control_overhead, 0);
-    let kbps_each = stock.price(timers, &demand, stock.has_cid(Freed::default())) as f64 / 1000.0;
+    let mut scratch = Bearer::new(Name::default(), bearer.clone(), control_overhead, 0);
+    let kbps_each =
+        scratch.price(timers, &demand, scratch.has_cid(FreedRoom::default())) as f64 / 1000.0;
     let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };
-    while stock.suitability(timers, &demand, Freed::default()).is_ok()
-        && let Some(free) = stock.lanes.take(false)
+    while scratch.suitability(timers, &demand, FreedRoom::default()).is_ok()
+        && let Some(free) = scratch.numbers.take(false)
     {
-        let grant = stock.grant(0, <_>::default(), free.lane, timers, &demand);
+        let mapping = scratch.map(0, <_>::default(), free.number, timers, &demand);
         capacity.conversations += 1;
-        capacity.compressed += usize::from(grant.with_cid);
+        capacity.compressed += usize::from(mapping.with_cid);
     }
     capacity
 }

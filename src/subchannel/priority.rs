@@ -1,8 +1,8 @@
 //! Who leaves a bearer when there is not room for all.
 
+use super::bearer::FreedRoom;
 use super::conversation::Conversation;
-use super::pool::Freed;
-use super::{Air, Control, Ending, Rank};
+use super::{Actions, Rank, SubchannelControl, UnmapReason};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use std::cmp::Reverse;
@@ -13,27 +13,27 @@ pub(super) struct Room {
     pub leavers: Vec<Slot>,
 }
 
-impl Control {
+impl SubchannelControl {
     /// A conversation's rank, unless it is the lowest on the bearer.
-    pub fn outranks_on(&self, bearer: Slot, slot: Slot) -> Option<Rank> {
-        let (lowest, _) = self.bearers.get(bearer)?.conversations.first()?;
+    pub fn outranks_on(&self, bearer_slot: Slot, slot: Slot) -> Option<Rank> {
+        let (lowest, _) = self.bearers.get(bearer_slot)?.conversations.first()?;
         Some(self.conversations.get(slot)?.rank()).filter(|rank| rank > lowest)
     }
 
     /// Makes a change that may be one of rank. Follow it with [`Self::settle`].
     pub(super) fn rerank(&mut self, slot: Slot, change: impl FnOnce(&mut Conversation)) {
         let conversation = &mut self.conversations[slot];
-        let (old_rank, old_turn) = (conversation.rank(), conversation.turn());
+        let (old_rank, old_place) = (conversation.rank(), conversation.place_in_line());
         change(conversation);
         if conversation.rank() == old_rank {
             return;
         }
         let waiting = &mut self.areas[conversation.area].waiting;
-        if waiting.remove(&old_turn).is_some() {
-            waiting.insert(conversation.turn(), slot);
+        if waiting.remove(&old_place).is_some() {
+            waiting.insert(conversation.place_in_line(), slot);
         }
-        if let Some(grant) = conversation.grant {
-            let holders = &mut self.bearers[grant.bearer].conversations;
+        if let Some(mapping) = conversation.mapping {
+            let holders = &mut self.bearers[mapping.bearer].conversations;
             holders.remove(&(old_rank, slot));
             holders.insert((conversation.rank(), slot));
         }
@@ -44,34 +44,36 @@ impl Control {
     pub(super) fn room_by_preemption(&self, now: Nanos, slot: Slot) -> Option<Room> {
         let conversation = &self.conversations[slot];
         let bearers = self.areas[conversation.area].bearers.iter();
-        let rooms = bearers.filter_map(|&bearer| {
-            let stock = Some(&self.bearers[bearer]).filter(|stock| stock.is_reachable)?;
-            let suitability = |freed| stock.suitability(&self.timers, &conversation.demand, freed);
+        let rooms = bearers.filter_map(|&bearer_slot| {
+            let bearer = Some(&self.bearers[bearer_slot]).filter(|bearer| bearer.is_reachable)?;
+            let suitability =
+                |freed| bearer.suitability(&self.timers, &conversation.setup.demand, freed);
             let below = Some(conversation.rank());
-            let leavers = self.choose_leavers(now, bearer, below, |it| suitability(it).is_ok())?;
+            let leavers =
+                self.choose_leavers(now, bearer_slot, below, |it| suitability(it).is_ok())?;
             let dearest = leavers.last().map(|&last| &self.conversations[last]);
             let harm = dearest.map(|it| (it.rank(), it.is_talking(now), leavers.len()));
             let suitability = suitability(self.freed_by(&leavers)).ok()?;
-            Some(((harm, suitability), Room { bearer, leavers }))
+            Some(((harm, suitability), Room { bearer: bearer_slot, leavers }))
         });
         rooms.min_by_key(|(cost, _)| *cost).map(|(_, room)| room)
     }
 
     /// Gets a bearer back within its budget, if those below a rank are enough for that.
-    pub(super) fn shed(
+    pub(super) fn shrink_to_budget(
         &mut self,
         now: Nanos,
-        bearer: Slot,
+        bearer_slot: Slot,
         below: Option<Rank>,
-        air: &mut impl Air,
+        actions: &mut impl Actions,
     ) -> bool {
-        let is_enough = |freed| self.bearers[bearer].fits(0, freed);
-        if is_enough(Freed::default()) {
+        let is_enough = |freed| self.bearers[bearer_slot].fits(0, freed);
+        if is_enough(FreedRoom::default()) {
             return true;
         }
-        let ending = if below.is_some() { Ending::Preempted } else { Ending::Displaced };
-        let leavers = self.choose_leavers(now, bearer, below, is_enough);
-        leavers.iter().flatten().for_each(|&slot| self.displace(slot, ending, air));
+        let reason = if below.is_some() { UnmapReason::Preempted } else { UnmapReason::Displaced };
+        let leavers = self.choose_leavers(now, bearer_slot, below, is_enough);
+        leavers.iter().flatten().for_each(|&slot| self.displace(slot, reason, actions));
         leavers.is_some()
     }
 
@@ -80,11 +82,11 @@ impl Control {
     fn choose_leavers(
         &self,
         now: Nanos,
-        bearer: Slot,
+        bearer_slot: Slot,
         below: Option<Rank>,
-        is_enough: impl Fn(Freed) -> bool,
+        is_enough: impl Fn(FreedRoom) -> bool,
     ) -> Option<Vec<Slot>> {
-        let holders = self.bearers[bearer].conversations.iter();
+        let holders = self.bearers[bearer_slot].conversations.iter();
         let lower = holders.take_while(|(rank, _)| below.is_none_or(|below| *rank < below));
         let mut leavers: Vec<_> = lower.map(|&(_, slot)| slot).collect();
         let mut freed = Some(self.freed_by(&leavers)).filter(|&all| is_enough(all))?;
@@ -102,7 +104,7 @@ impl Control {
         Some(leavers)
     }
 
-    fn freed_by(&self, leavers: &[Slot]) -> Freed {
-        leavers.iter().filter_map(|&slot| self.conversations[slot].grant).collect()
+    fn freed_by(&self, leavers: &[Slot]) -> FreedRoom {
+        leavers.iter().filter_map(|&slot| self.conversations[slot].mapping).collect()
     }
 }

@@ -13,14 +13,14 @@ const SLOT_LEN: usize = 65_536 + 192;
 /// The control messages that these sockets are asked for, in the kernel's order: `SCM_TIMESTAMPNS`,
 /// and on a wildcard address `in_pktinfo` or `in6_pktinfo`.
 #[repr(C)]
-struct Stamp {
+struct ControlMessages {
     header: libc::cmsghdr,
     time: libc::timespec,
     address_header: libc::cmsghdr,
     address: [u8; size_of::<libc::in6_pktinfo>()],
 }
 
-impl Stamp {
+impl ControlMessages {
     fn address(&self) -> Option<IpAddr> {
         match (self.address_header.cmsg_level, self.address_header.cmsg_type) {
             // `ipi_spec_dst`, after the interface.
@@ -39,7 +39,7 @@ impl Stamp {
 struct Envelope {
     /// Large enough for `sockaddr_in` too.
     sender: libc::sockaddr_in6,
-    stamp: Stamp,
+    controls: ControlMessages,
     buffer: libc::iovec,
 }
 
@@ -61,10 +61,8 @@ pub(crate) struct Received<'a> {
     pub at: Nanos,
 }
 
-impl ReceiveBatch {
-    pub const CAPACITY: usize = SLOTS;
-
-    pub fn new() -> Self {
+impl Default for ReceiveBatch {
+    fn default() -> Self {
         // SAFETY: these are C structures of integers and pointers, for which zeros are valid.
         let (headers, envelopes) =
             (0..SLOTS).map(|_| unsafe { std::mem::zeroed::<(libc::mmsghdr, Envelope)>() }).unzip();
@@ -79,18 +77,22 @@ impl ReceiveBatch {
             envelope.buffer =
                 libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: SLOT_LEN };
             header.msg_hdr.msg_name = (&raw mut envelope.sender).cast();
-            header.msg_hdr.msg_control = (&raw mut envelope.stamp).cast();
+            header.msg_hdr.msg_control = (&raw mut envelope.controls).cast();
             header.msg_hdr.msg_iov = &raw mut envelope.buffer;
             header.msg_hdr.msg_iovlen = 1;
         }
         batch.clear();
         batch
     }
+}
+
+impl ReceiveBatch {
+    pub const CAPACITY: usize = SLOTS;
 
     pub fn clear(&mut self) {
         for header in &mut self.headers[..std::mem::take(&mut self.received)] {
             header.msg_hdr.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
-            header.msg_hdr.msg_controllen = size_of::<Stamp>() as _;
+            header.msg_hdr.msg_controllen = size_of::<ControlMessages>() as _;
         }
     }
 
@@ -131,13 +133,14 @@ impl ReceiveBatch {
             .zip(&self.envelopes)
             .zip(self.buffers.chunks(SLOT_LEN));
         slots.map(|((header, envelope), buffer)| {
-            let Stamp { header: kind, time, .. } = &envelope.stamp;
+            let ControlMessages { header: kind, time, .. } = &envelope.controls;
             let stamped =
                 header.msg_hdr.msg_controllen != 0 && kind.cmsg_type == libc::SCM_TIMESTAMPNS;
             Received {
                 from: sender(&envelope.sender),
-                to: (header.msg_hdr.msg_controllen > std::mem::offset_of!(Stamp, address) as _)
-                    .then(|| envelope.stamp.address())
+                to: (header.msg_hdr.msg_controllen
+                    > std::mem::offset_of!(ControlMessages, address) as _)
+                    .then(|| envelope.controls.address())
                     .flatten(),
                 bytes: &buffer[..header.msg_len as usize],
                 at: if stamped { time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos } else { 0 },

@@ -19,43 +19,45 @@ struct Message {
 
 /// One control message: `UDP_SEGMENT`, `IP_PKTINFO` or `IPV6_PKTINFO`.
 #[repr(C)]
-struct Control {
+struct ControlMessage {
     header: libc::cmsghdr,
     data: [u8; size_of::<libc::in6_pktinfo>()],
 }
 
 /// `IP_TOS` or `IPV6_TCLASS`, and then the other. One that is not wanted has the length zero.
 #[repr(C)]
-struct Controls {
+struct ControlMessages {
     class_header: libc::cmsghdr,
     class: libc::c_int,
-    other: Control,
+    other: ControlMessage,
 }
 
-impl Controls {
+impl ControlMessages {
     fn of(message: &Message, datagrams: &[Range<usize>]) -> Self {
         use libc::{IPPROTO_IP, IPPROTO_IPV6};
         let other = match (datagrams, message.source) {
-            ([first, _, ..], _) => {
-                Control::new(libc::SOL_UDP, libc::UDP_SEGMENT, &(first.len() as u16).to_ne_bytes())
-            }
+            ([first, _, ..], _) => ControlMessage::new(
+                libc::SOL_UDP,
+                libc::UDP_SEGMENT,
+                &(first.len() as u16).to_ne_bytes(),
+            ),
             // Any interface, this source, and an unused address.
             (_, Some(IpAddr::V4(source))) => {
                 let info = [[0; 4], source.octets(), [0; 4]];
-                Control::new(IPPROTO_IP, libc::IP_PKTINFO, info.as_flattened())
+                ControlMessage::new(IPPROTO_IP, libc::IP_PKTINFO, info.as_flattened())
             }
             (_, Some(IpAddr::V6(source))) => {
                 let mut info = [0; size_of::<libc::in6_pktinfo>()];
                 info[..16].copy_from_slice(&source.octets());
-                Control::new(IPPROTO_IPV6, libc::IPV6_PKTINFO, &info)
+                ControlMessage::new(IPPROTO_IPV6, libc::IPV6_PKTINFO, &info)
             }
-            (_, None) => Control::none(),
+            (_, None) => ControlMessage::none(),
         };
         let class = match message.to.filter(|_| message.dscp != 0).map(|it| it.ip().to_canonical())
         {
-            Some(IpAddr::V4(_)) => Control::new(IPPROTO_IP, libc::IP_TOS, &[0; 4]),
-            Some(IpAddr::V6(_)) => Control::new(IPPROTO_IPV6, libc::IPV6_TCLASS, &[0; 4]),
-            None => Control::none(),
+            Some(IpAddr::V4(_)) => ControlMessage::new(IPPROTO_IP, libc::IP_TOS, &[0; 4]),
+            Some(IpAddr::V6(_)) => ControlMessage::new(IPPROTO_IPV6, libc::IPV6_TCLASS, &[0; 4]),
+            None => ControlMessage::none(),
         };
         Self { class_header: class.header, class: libc::c_int::from(message.dscp) << 2, other }
     }
@@ -71,7 +73,7 @@ impl Controls {
     }
 }
 
-impl Control {
+impl ControlMessage {
     fn none() -> Self {
         // SAFETY: a C structure of integers, for which zeros are valid.
         unsafe { std::mem::zeroed() }
@@ -96,7 +98,7 @@ pub(crate) struct SendBatch {
     /// Copying a run together here is cheaper than having the kernel gather it.
     joined: Vec<u8>,
     parts: Vec<libc::iovec>,
-    controls: Vec<Controls>,
+    controls: Vec<ControlMessages>,
     names: Vec<SockAddr>,
 }
 
@@ -168,7 +170,7 @@ impl SendBatch {
                 iov_base: std::ptr::null_mut(),
                 iov_len: self.joined.len() - start,
             });
-            self.controls.push(Controls::of(message, datagrams));
+            self.controls.push(ControlMessages::of(message, datagrams));
             self.names.extend(message.to.map(SockAddr::from));
         }
         let (mut joined, mut names) = (&self.joined[..], self.names.iter());

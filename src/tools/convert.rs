@@ -176,7 +176,7 @@ impl<W: Write> Converter<W> {
                 Via::Port(_) => local,
             };
             if let (Via::Bearer(_), Some(call)) =
-                (packet.via, self.pipeline.shard().call_of(packet.leg))
+                (packet.via, self.pipeline.shard().call_of(packet.conversation))
             {
                 self.trace.call_sent(self.now, call, packet.media.is_some());
                 if let Some(media) = packet.media {

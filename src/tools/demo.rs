@@ -3,7 +3,7 @@
 use super::{LOOPBACK, Voice, bearer_table, random_key};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::{Compression, Config};
-use crate::listener::{Heard, Listener, Tuning, Waits};
+use crate::listener::{Announced, GroupEvent, Listener, Waits};
 use crate::pipeline::Status;
 use crate::runtime::{Percentiles, Sidecar, latency_histogram, open_store};
 use crate::srtp::Key;
@@ -29,7 +29,7 @@ pub(crate) const LATE_ENTRY: Nanos = 350 * MILLISECOND;
 /// What one handset got.
 #[derive(Default)]
 pub(crate) struct Handset {
-    pub timeline: Vec<(Nanos, Heard)>,
+    pub timeline: Vec<(Nanos, GroupEvent)>,
     pub identical: usize,
     pub different: usize,
     /// Of those sent when the handset should have been able to play them.
@@ -119,7 +119,7 @@ pub(crate) fn run() -> Result<Outcome> {
     let store = open_store(&config.runtime)?;
     let sidecar = Sidecar::start(config, store)?;
     let (mut batch, mut on_air, mut sent_at) =
-        (ReceiveBatch::new(), Vec::new(), HashMap::default());
+        (ReceiveBatch::default(), Vec::new(), HashMap::default());
     let start = sys::unix_time();
     let mut listen_until = |until: Nanos| -> Result<()> {
         std::thread::sleep(Duration::from_nanos((start + until).saturating_sub(sys::unix_time())));
@@ -158,7 +158,7 @@ fn hear(
     keys: &Arc<[Key]>,
     joins_at: Option<Nanos>,
 ) -> Result<(Handset, Percentiles)> {
-    let tuning = Tuning {
+    let tuning = Announced {
         max_cid: 15,
         compression: Some(Compression::Rohc),
         general_purpose: None,

@@ -1,7 +1,7 @@
 //! Ways into the parsers that have no public entry. Only `cargo fuzz` builds this.
 
 use crate::capture::{Reader, RtpOnly};
-use crate::listener::{Listener, Tuning};
+use crate::listener::{Announced, Listener};
 use crate::wire::ip::Datagram;
 
 /// Reads a capture to its end or its first error.
@@ -14,7 +14,7 @@ pub fn read_capture(file: Vec<u8>) {
 /// Gives a listener each payload in an inner packet.
 pub fn listen(payloads: impl Iterator<Item = Vec<u8>>) {
     let tuning =
-        Tuning { max_cid: 15, compression: None, general_purpose: None, multiplexed: false };
+        Announced { max_cid: 15, compression: None, general_purpose: None, multiplexed: false };
     let mut listener = Listener::new(tuning, [].into()).expect("15 is a valid MAX_CID");
     let anywhere = ([0, 0, 0, 0], 0).into();
     for payload in payloads {

@@ -3,7 +3,7 @@
 use crate::capture::Writer;
 use crate::clock::Nanos;
 use crate::config::{Config, Multiplex, Name};
-use crate::listener::{Listener, Protection, Reception, Tuning, Waits};
+use crate::listener::{Announced, Listener, Protection, Reception, Waits};
 use crate::pipeline::srtp_key;
 use crate::srtp::Key;
 use crate::wire::rtp::{self, Rtp};
@@ -14,11 +14,11 @@ use std::io::Write;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-const MOST_CHANNELS: usize = 10_000;
+const MOST_BEARERS: usize = 10_000;
 
 /// Bursts of losses, which start at random and never touch each other.
 #[derive(Clone)]
-pub(crate) struct Loss {
+pub(crate) struct BurstLoss {
     start_chance: f64,
     burst: u32,
     random: fastrand::Rng,
@@ -26,7 +26,7 @@ pub(crate) struct Loss {
     left: u32,
 }
 
-impl Loss {
+impl BurstLoss {
     /// `share` of all packets, as nearly as separate bursts allow.
     pub fn new(share: f64, burst: u32, seed: u64) -> Self {
         let gap = f64::from(burst) * (1.0 - share) / share;
@@ -50,13 +50,13 @@ pub(crate) struct ListenOptions {
     /// The configured bearer that every datagram belongs to. Otherwise the destination decides.
     pub bearer: Option<Name>,
     pub explain: bool,
-    pub loss: Loss,
+    pub loss: BurstLoss,
     /// How long after the first datagram the listener tunes in.
     pub join_after: Nanos,
 }
 
 #[derive(Default, Serialize)]
-pub(crate) struct Hearing {
+pub(crate) struct ListenReport {
     pub datagrams: u64,
     /// Missed on purpose: before tuning in, or by made-up loss.
     pub skipped: u64,
@@ -77,28 +77,28 @@ pub(crate) struct Hearing {
     pub hint: Option<&'static str>,
 }
 
-struct Channel {
+struct TunedBearer {
     name: String,
     listener: Listener,
     /// Beside a late listener, one who hears everything.
-    witness: Option<Listener>,
-    loss: Loss,
+    early_listener: Option<Listener>,
+    loss: BurstLoss,
 }
 
-pub(crate) struct Session<'a> {
+pub(crate) struct BearerListeners<'a> {
     config: &'a Config,
     keys: Arc<[Key]>,
     options: ListenOptions,
     /// `None` for a destination that is no bearer's.
-    channels: BTreeMap<SocketAddr, Option<Channel>>,
+    bearers: BTreeMap<SocketAddr, Option<TunedBearer>>,
     inner_packets: Option<Writer<Box<dyn Write>>>,
     text: &'a mut dyn Write,
     origin: Option<Nanos>,
-    hearing: Hearing,
+    report: ListenReport,
     waits: Waits,
 }
 
-impl<'a> Session<'a> {
+impl<'a> BearerListeners<'a> {
     pub fn new(
         config: &'a Config,
         options: ListenOptions,
@@ -109,16 +109,16 @@ impl<'a> Session<'a> {
             config,
             keys: config.catalog.keys().map(|(_, key)| srtp_key(key)).collect(),
             options,
-            channels: BTreeMap::new(),
+            bearers: BTreeMap::new(),
             inner_packets: inner_packets.map(Writer::new).transpose()?,
             text,
             origin: None,
-            hearing: Hearing::default(),
+            report: ListenReport::default(),
             waits: Waits::default(),
         })
     }
 
-    fn tune(&self, destination: SocketAddr) -> Result<Option<Channel>> {
+    fn tune(&self, destination: SocketAddr) -> Result<Option<TunedBearer>> {
         let (options, catalog) = (&self.options, &self.config.catalog);
         let configured = catalog.bearers().find(|(name, bearer)| {
             options
@@ -130,7 +130,7 @@ impl<'a> Session<'a> {
             return Ok(None);
         }
         let bearer = configured.map(|(_, bearer)| bearer);
-        let tuning = Tuning {
+        let tuning = Announced {
             max_cid: options.max_cid.or(bearer.map(|bearer| bearer.max_cid)).unwrap_or(15),
             compression: options.compression.or(bearer.map(|bearer| bearer.compression)),
             general_purpose: options
@@ -141,56 +141,58 @@ impl<'a> Session<'a> {
         let name =
             configured.map_or(destination.to_string(), |(name, _)| name.escape_debug().to_string());
         let listener = || Listener::new(tuning, self.keys.clone()).context("--max-cid");
-        Ok(Some(Channel {
+        Ok(Some(TunedBearer {
             name,
             listener: listener()?,
-            witness: (options.join_after > 0).then(listener).transpose()?,
+            early_listener: (options.join_after > 0).then(listener).transpose()?,
             loss: options.loss.clone(),
         }))
     }
 
     /// Takes one MB2-U datagram. `time` is since 1970.
     pub fn take(&mut self, time: Nanos, destination: SocketAddr, payload: &[u8]) -> Result<()> {
-        if !self.channels.contains_key(&destination) && self.channels.len() < MOST_CHANNELS {
-            self.channels.insert(destination, self.tune(destination)?);
+        if !self.bearers.contains_key(&destination) && self.bearers.len() < MOST_BEARERS {
+            self.bearers.insert(destination, self.tune(destination)?);
         }
-        let Some(Some(channel)) = self.channels.get_mut(&destination) else {
-            self.hearing.elsewhere += 1;
+        let Some(Some(tuned)) = self.bearers.get_mut(&destination) else {
+            self.report.elsewhere += 1;
             return Ok(());
         };
         let elapsed = time.saturating_sub(*self.origin.get_or_insert(time));
-        let (seconds, name, len) = (elapsed as f64 / 1e9, &channel.name, payload.len());
+        let (seconds, name, len) = (elapsed as f64 / 1e9, &tuned.name, payload.len());
         let mut explain = |what: std::fmt::Arguments| match self.options.explain {
             true => writeln!(self.text, "{seconds:9.3}  {name}  {len:4} octets  {what}"),
             false => Ok(()),
         };
-        self.hearing.datagrams += 1;
-        let group = channel.witness.as_mut().and_then(|witness| witness.group_of(payload));
+        self.report.datagrams += 1;
+        let group = tuned
+            .early_listener
+            .as_mut()
+            .and_then(|early_listener| early_listener.group_of(payload));
         let speech = group.zip(elapsed.checked_sub(self.options.join_after));
         let mut note_speech = |heard_as: Option<&Name>| {
             speech
                 .iter()
                 .for_each(|(group, at)| self.waits.note(*at, group, heard_as == Some(group)))
         };
-        if elapsed < self.options.join_after || channel.loss.takes_next() {
+        if elapsed < self.options.join_after || tuned.loss.takes_next() {
             note_speech(None);
-            self.hearing.skipped += 1;
+            self.report.skipped += 1;
             return Ok(explain(format_args!("skipped"))?);
         }
-        let reception = match channel.listener.receive(payload) {
+        let reception = match tuned.listener.receive(payload) {
             Ok(reception) => reception,
             Err(error) => {
                 note_speech(None);
-                *self.hearing.failed.entry(error.to_string()).or_default() += 1;
-                self.hearing.hint = self.hearing.hint.or(channel.listener.max_cid_hint());
-                let cid =
-                    channel.listener.cid_of(payload).map_or("?".into(), |cid| cid.to_string());
+                *self.report.failed.entry(error.to_string()).or_default() += 1;
+                self.report.hint = self.report.hint.or(tuned.listener.max_cid_hint());
+                let cid = tuned.listener.cid_of(payload).map_or("?".into(), |cid| cid.to_string());
                 return Ok(explain(format_args!("CID {cid:<3} failed: {error}"))?);
             }
         };
         note_speech(reception.group.as_ref());
         explain(format_args!("{}", Explained(&reception)))?;
-        self.hearing.count(&reception);
+        self.report.count(&reception);
         for heard in reception.heard {
             writeln!(
                 self.text,
@@ -209,9 +211,9 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<Hearing> {
+    pub fn finish(mut self) -> Result<ListenReport> {
         self.flush()?;
-        Ok(Hearing { wait_for_speech_ms: self.waits.in_ms(), ..self.hearing })
+        Ok(ListenReport { wait_for_speech_ms: self.waits.in_ms(), ..self.report })
     }
 
     pub fn flush(&mut self) -> Result<()> {
@@ -220,7 +222,7 @@ impl<'a> Session<'a> {
     }
 }
 
-impl Hearing {
+impl ListenReport {
     fn count(&mut self, reception: &Reception) {
         self.decompressed += 1;
         self.media_packets +=

@@ -13,7 +13,7 @@ const FIELD_TMGI: u8 = 1;
 const FIELD_GROUP: u8 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Notice {
+pub(crate) enum MessageType {
     Map = 0,
     Unmap = 1,
     Paging = 2,
@@ -80,7 +80,7 @@ impl Subchannel {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Message<'a> {
     pub name: [u8; 4],
-    pub notice: Notice,
+    pub kind: MessageType,
     pub ssrc: u32,
     pub group: &'a [u8],
     /// The TMGI or MBS Session ID, and the subchannel on it.
@@ -90,10 +90,12 @@ pub(crate) struct Message<'a> {
 impl<'a> Message<'a> {
     /// Writes those fields that the message has in its system.
     pub fn write(&self, out: &mut Vec<u8>) {
-        let names_place =
-            matches!((self.notice, self.name), (Notice::Map, _) | (Notice::Unmap, NAME_MBS));
+        let names_place = matches!(
+            (self.kind, self.name),
+            (MessageType::Map, _) | (MessageType::Unmap, NAME_MBS)
+        );
         let mut write = |fields: &[(u8, &[u8])]| {
-            app::write(self.name, self.notice as u8, self.ssrc, fields, out);
+            app::write(self.name, self.kind as u8, self.ssrc, fields, out);
         };
         match self.place.filter(|_| names_place) {
             Some((tmgi, subchannel)) => write(&[
@@ -106,18 +108,18 @@ impl<'a> Message<'a> {
     }
 
     pub fn parse(app: App<'a>) -> Option<Self> {
-        let notice = match (app.name(), app.subtype()) {
-            (NAME_MBMS | NAME_MBS, 0) => Notice::Map,
-            (NAME_MBMS | NAME_MBS, 1) => Notice::Unmap,
-            (NAME_MBMS | NAME_MBS, 2) => Notice::Paging,
+        let kind = match (app.name(), app.subtype()) {
+            (NAME_MBMS | NAME_MBS, 0) => MessageType::Map,
+            (NAME_MBMS | NAME_MBS, 1) => MessageType::Unmap,
+            (NAME_MBMS | NAME_MBS, 2) => MessageType::Paging,
             _ => return None,
         };
         let subchannel = app.field(FIELD_SUBCHANNEL).and_then(Subchannel::parse);
         let place = app.field(FIELD_TMGI).zip(subchannel);
         let group = app.field(FIELD_GROUP)?;
-        (place.is_some() || notice != Notice::Map).then_some(Self {
+        (place.is_some() || kind != MessageType::Map).then_some(Self {
             name: app.name(),
-            notice,
+            kind,
             ssrc: app.ssrc(),
             group,
             place,
@@ -139,10 +141,10 @@ mod tests {
         address: IpAddr::V4(std::net::Ipv4Addr::new(239, 10, 0, 2)),
     };
 
-    fn written(name: [u8; 4], notice: Notice, subchannel: Subchannel) -> Vec<u8> {
+    fn written(name: [u8; 4], kind: MessageType, subchannel: Subchannel) -> Vec<u8> {
         let place = Some((&[0, 0, 1, 0x99, 0xf9, 0x07][..], subchannel));
         let mut out = Vec::new();
-        Message { name, notice, ssrc: 0x1122_3344, group: b"sip:g@x", place }.write(&mut out);
+        Message { name, kind, ssrc: 0x1122_3344, group: b"sip:g@x", place }.write(&mut out);
         out
     }
 
@@ -150,19 +152,19 @@ mod tests {
     fn map_matches_the_vectors() {
         let with_ssrc = "80cc000c 11223344 4d434d43 02077369 703a6740 78000000 01060000 0199f907
             00121200 00009c43 cafebabe 00009c42 ef0a0002";
-        assert_eq!(written(NAME_MBMS, Notice::Map, SUBCHANNEL), from_hex(with_ssrc));
+        assert_eq!(written(NAME_MBMS, MessageType::Map, SUBCHANNEL), from_hex(with_ssrc));
         let without = "80cc000b 11223344 4d434d43 02077369 703a6740 78000000 01060000 0199f907
             000e1200 00009c43 00009c42 ef0a0002";
         let subchannel = Subchannel { floor_ssrc: None, ..SUBCHANNEL };
-        assert_eq!(written(NAME_MBMS, Notice::Map, subchannel), from_hex(without));
+        assert_eq!(written(NAME_MBMS, MessageType::Map, subchannel), from_hex(without));
     }
 
     #[test]
     fn unmap_names_the_subchannel_only_in_5g() {
         let mbms = "81cc0005 11223344 4d434d43 02077369 703a6740 78000000";
-        assert_eq!(written(NAME_MBMS, Notice::Unmap, SUBCHANNEL), from_hex(mbms));
-        let map = written(NAME_MBS, Notice::Map, SUBCHANNEL);
-        assert_eq!(written(NAME_MBS, Notice::Unmap, SUBCHANNEL)[1..], map[1..]);
+        assert_eq!(written(NAME_MBMS, MessageType::Unmap, SUBCHANNEL), from_hex(mbms));
+        let map = written(NAME_MBS, MessageType::Map, SUBCHANNEL);
+        assert_eq!(written(NAME_MBS, MessageType::Unmap, SUBCHANNEL)[1..], map[1..]);
     }
 
     #[test]

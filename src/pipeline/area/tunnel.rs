@@ -1,17 +1,17 @@
-//! One bearer's tunnel: inner IP/UDP, ROHC, the MTU, the rate, and its counters.
+//! One bearer's MB2-U tunnel: inner IP/UDP and ROHC, within its MTU and its rate.
 
+use super::counters::{BearerCounters, Loss};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::collections::Slot;
 use crate::config::{BearerConfig, Name, System};
 use crate::pipeline::output::write_rtcp;
-use crate::pipeline::status::occurred;
-use crate::pipeline::{BearerStatus, DropReason, Media, Output, Via};
+use crate::pipeline::{BearerStatus, DropReason, MediaHeader, Output, Via};
 use crate::rohc::{self, Channel, Header};
 use crate::srtp::{self, RtcpSender};
-use crate::subchannel::rohc_settings;
+use crate::subchannel::{SubchannelControl, rohc_settings};
 use crate::wire::ip::{self, Datagram};
 use crate::wire::rtp::{self, Rtp};
-use crate::wire::subchannel::{Message, NAME_MBMS, NAME_MBS, Notice, Subchannel};
+use crate::wire::subchannel::{Message, MessageType, NAME_MBMS, NAME_MBS, Subchannel};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -20,20 +20,7 @@ const MOST_ROHC_GROWTH: usize = 5;
 /// How far ahead of its guaranteed rate a bearer lends to a call that is over its own.
 const LENDING: Nanos = 200 * MILLISECOND;
 
-/// Why a datagram that was made for a bearer was not sent.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Loss {
-    QueueFull,
-    SendFailed,
-    /// It was held back, so that its errors would not hide those of other bearers.
-    Unreachable,
-}
-
-impl Loss {
-    pub const NAMES: [&'static str; 3] = ["queue_full", "send_failed", "unreachable"];
-}
-
-pub(crate) struct BearerSetup {
+pub(crate) struct TunnelSetup {
     pub name: Name,
     pub config: Arc<BearerConfig>,
     pub control_key: Option<RtcpSender>,
@@ -42,7 +29,7 @@ pub(crate) struct BearerSetup {
 
 /// What the packet path needs of the configuration, kept beside the counters.
 #[derive(Clone, Copy)]
-struct Tunnel {
+struct Encapsulation {
     bmsc: SocketAddr,
     source: IpAddr,
     with_checksum: bool,
@@ -52,7 +39,7 @@ struct Tunnel {
     gbr_kbps: Option<u32>,
 }
 
-impl Tunnel {
+impl Encapsulation {
     fn new(config: &BearerConfig) -> Self {
         let rohc = rohc_settings(config).map_or(0, |_| MOST_ROHC_GROWTH);
         Self {
@@ -68,72 +55,35 @@ impl Tunnel {
     }
 }
 
-#[derive(Default)]
-struct Counters {
-    packets: u64,
-    octets: u64,
-    media_packets: u64,
-    header_before: u64,
-    header_after: u64,
-    /// The present second, `octets` at its start, and the octets of the second before.
-    second: u64,
-    octets_at_second: u64,
-    octets_last_second: u64,
-    media_without_cid: u64,
-    lost: [u64; Loss::NAMES.len()],
-    bounced: u64,
-    refused: [u64; DropReason::NAMES.len()],
-}
-
-impl Counters {
-    #[inline]
-    fn turn_second(&mut self, now: Nanos) {
-        let second = now / SECOND;
-        if second != self.second {
-            let follows = second == self.second + 1;
-            self.octets_last_second = if follows { self.octets - self.octets_at_second } else { 0 };
-            (self.second, self.octets_at_second) = (second, self.octets);
-        }
-    }
-}
-
-pub(crate) struct Bearer {
+pub(crate) struct Tunnel {
     slot: Slot,
-    tunnel: Tunnel,
+    encapsulation: Encapsulation,
     /// Until when it has used its guaranteed rate.
     busy_until: Nanos,
-    counters: Counters,
+    counters: BearerCounters,
     pub channel: Option<Channel>,
-    pub setup: Box<BearerSetup>,
-    pub reachable: bool,
-    /// The legs that hold a subchannel here.
-    pub legs: Vec<Slot>,
-    /// Until then, no talker can have been silent for long enough to lose a CID.
-    pub next_cid_search: Nanos,
+    pub setup: Box<TunnelSetup>,
 }
 
-impl Bearer {
-    pub fn new(slot: Slot, setup: Box<BearerSetup>, has_run_before: bool) -> Self {
+impl Tunnel {
+    pub fn new(slot: Slot, setup: Box<TunnelSetup>, has_run_before: bool) -> Self {
         let channel = if has_run_before { Channel::after_another } else { Channel::new };
         Self {
             slot,
-            tunnel: Tunnel::new(&setup.config),
+            encapsulation: Encapsulation::new(&setup.config),
             busy_until: 0,
-            counters: Counters::default(),
+            counters: BearerCounters::default(),
             channel: rohc_settings(&setup.config).map(channel),
             setup,
-            reachable: true,
-            legs: Vec::new(),
-            next_cid_search: 0,
         }
     }
 
     /// Takes new settings and keeps the counters. Tells whether the ROHC channel started afresh.
-    pub fn update(&mut self, setup: Box<BearerSetup>) -> bool {
-        let (old, settings) = (self.tunnel, rohc_settings(&setup.config));
-        (self.tunnel, self.setup) = (Tunnel::new(&setup.config), setup);
+    pub fn update(&mut self, setup: Box<TunnelSetup>) -> bool {
+        let (old, settings) = (self.encapsulation, rohc_settings(&setup.config));
+        (self.encapsulation, self.setup) = (Encapsulation::new(&setup.config), setup);
         let afresh = self.channel.as_ref().map(Channel::settings) != settings.as_ref()
-            || old.bmsc != self.tunnel.bmsc;
+            || old.bmsc != self.encapsulation.bmsc;
         if afresh {
             self.channel = settings.map(Channel::after_another);
         }
@@ -143,13 +93,17 @@ impl Bearer {
     /// Gives the size of the tunnel packet and the MTU, if an inner payload is too long.
     #[inline]
     pub fn check_size(&self, payload_len: usize) -> Result<(), (u32, u16)> {
-        let size = payload_len + usize::from(self.tunnel.wrapping);
-        if size <= self.tunnel.mtu.into() { Ok(()) } else { Err((size as u32, self.tunnel.mtu)) }
+        let size = payload_len + usize::from(self.encapsulation.wrapping);
+        if size <= self.encapsulation.mtu.into() {
+            Ok(())
+        } else {
+            Err((size as u32, self.encapsulation.mtu))
+        }
     }
 
     #[inline]
     pub fn has_budget(&self) -> bool {
-        self.tunnel.gbr_kbps.is_some()
+        self.encapsulation.gbr_kbps.is_some()
     }
 
     pub fn can_lend(&self, now: Nanos) -> bool {
@@ -161,7 +115,7 @@ impl Bearer {
     pub fn send_media(
         &mut self,
         now: Nanos,
-        leg: Slot,
+        conversation: Slot,
         to: SocketAddr,
         cid: Option<u16>,
         rtp: Rtp,
@@ -170,8 +124,8 @@ impl Bearer {
         let start = out.bytes.len();
         let compressed = match (&mut self.channel, cid) {
             (Some(channel), Some(cid)) => {
-                let checksum = if self.tunnel.with_checksum {
-                    self.tunnel.inner(to, rtp.bytes()).checksum()
+                let checksum = if self.encapsulation.with_checksum {
+                    self.encapsulation.inner(to, rtp.bytes()).checksum()
                 } else {
                     0
                 };
@@ -190,29 +144,27 @@ impl Bearer {
         let rtp_header = rtp::FIXED_LEN + 4 * rtp.csrc_count();
         let header_before = ip::header_len(to.ip()) + rtp_header;
         let header_after = out.bytes.len() - start - (rtp.bytes().len() - rtp_header);
-        self.counters.media_packets += 1;
-        self.counters.header_before += header_before as u64;
-        self.counters.header_after += header_after as u64;
-        let media = Media {
+        self.counters.count_media_header(header_before, header_after);
+        let media = MediaHeader {
             format: compressed.map(|packet| packet.format),
             header_before: header_before as u8,
             header_after: header_after as u8,
         };
-        self.finish(now, start, leg, compressed, Some(media), out)
+        self.finish(now, start, conversation, compressed, Some(media), out)
     }
 
-    pub fn notice<'a>(&'a self, notice: Notice, group: &'a str, at: Subchannel) -> Message<'a> {
+    pub fn message<'a>(&'a self, kind: MessageType, group: &'a str, at: Subchannel) -> Message<'a> {
         let config = &self.setup.config;
         Message {
             name: if config.system == System::Mbms { NAME_MBMS } else { NAME_MBS },
-            notice,
+            kind,
             ssrc: config.general_purpose_ssrc,
             group: group.as_bytes(),
             place: Some((&config.tmgi.0, at)),
         }
     }
 
-    /// Fills `rtcp` with the notices that `write` makes, protected if there is a key.
+    /// Fills `rtcp` with the messages that `write` makes, protected if there is a key.
     pub fn write_control(
         &self,
         rtcp: &mut Vec<u8>,
@@ -226,14 +178,14 @@ impl Bearer {
     pub fn send_rtcp(
         &mut self,
         now: Nanos,
-        leg: Slot,
+        conversation: Slot,
         to: SocketAddr,
         rtcp: &[u8],
         out: &mut Output,
     ) -> usize {
         let start = out.bytes.len();
         let compressed = self.write_whole(now, to, rtcp, &mut out.bytes);
-        self.finish(now, start, leg, compressed, None, out)
+        self.finish(now, start, conversation, compressed, None, out)
     }
 
     fn write_whole(
@@ -244,7 +196,7 @@ impl Bearer {
         out: &mut Vec<u8>,
     ) -> Option<rohc::Packet> {
         let write = |out: &mut Vec<u8>| {
-            self.tunnel.inner(to, payload).write(self.tunnel.with_checksum, out)
+            self.encapsulation.inner(to, payload).write(self.encapsulation.with_checksum, out)
         };
         match &mut self.channel {
             Some(channel) => Some(channel.pass(now, out, write)),
@@ -260,18 +212,17 @@ impl Bearer {
         &mut self,
         now: Nanos,
         start: usize,
-        leg: Slot,
+        conversation: Slot,
         compressed: Option<rohc::Packet>,
-        media: Option<Media>,
+        media: Option<MediaHeader>,
         out: &mut Output,
     ) -> usize {
-        let packet = out.finish(start, Via::Bearer(self.slot), self.tunnel.bmsc);
-        (packet.leg, packet.cid, packet.media) = (leg, compressed.map(|packet| packet.cid), media);
+        let packet = out.finish(start, Via::Bearer(self.slot), self.encapsulation.bmsc);
+        (packet.conversation, packet.cid, packet.media) =
+            (conversation, compressed.map(|packet| packet.cid), media);
         let len = usize::from(packet.len);
-        self.counters.turn_second(now);
-        self.counters.packets += 1;
-        self.counters.octets += len as u64;
-        if let Some(kbps) = self.tunnel.gbr_kbps {
+        self.counters.count_packet(now, len);
+        if let Some(kbps) = self.encapsulation.gbr_kbps {
             self.busy_until = (self.busy_until.max(now) + air_time(len, u64::from(kbps) * 1000))
                 .min(now + SECOND);
         }
@@ -279,7 +230,7 @@ impl Bearer {
     }
 
     pub fn inner_source(&self, to: SocketAddr) -> SocketAddr {
-        self.tunnel.inner(to, &[]).source
+        self.encapsulation.inner(to, &[]).source
     }
 
     pub fn refuse(&mut self, reason: DropReason) -> DropReason {
@@ -305,38 +256,23 @@ impl Bearer {
         }
     }
 
-    pub fn status(
-        &mut self,
-        now: Nanos,
-        conversations: usize,
-        admitted_bits_per_second: u64,
-    ) -> BearerStatus {
-        self.counters.turn_second(now);
-        let counters = &self.counters;
+    pub fn status(&mut self, now: Nanos, control: &SubchannelControl) -> BearerStatus {
+        let (conversations, admitted_bits_per_second) = control.load(self.slot);
         BearerStatus {
             area: self.setup.config.area.clone(),
             conversations,
             cids_in_use: self.channel.as_ref().map_or(0, Channel::cids_in_use),
-            gbr_kbps: self.tunnel.gbr_kbps,
+            gbr_kbps: self.encapsulation.gbr_kbps,
             admitted_kbps: admitted_bits_per_second as f64 / 1000.0,
-            rate_kbps: counters.octets_last_second as f64 * 8.0 / 1000.0,
-            reachable: self.reachable,
-            packets: counters.packets,
-            octets: counters.octets,
-            media_packets: counters.media_packets,
-            media_without_cid: counters.media_without_cid,
-            header_octets_before: counters.header_before,
-            header_octets_after: counters.header_after,
-            refused: occurred(&DropReason::NAMES, &counters.refused),
-            lost: occurred(&Loss::NAMES, &counters.lost),
-            bounced: counters.bounced,
+            reachable: control.is_reachable(self.slot) == Some(true),
             control_index: (self.setup.control_key.as_ref())
                 .map(|key| key.next_index(self.setup.config.general_purpose_ssrc)),
+            ..self.counters.status(now)
         }
     }
 }
 
-impl Tunnel {
+impl Encapsulation {
     /// The inner source port is the destination's.
     #[inline]
     fn inner<'a>(&self, destination: SocketAddr, payload: &'a [u8]) -> Datagram<'a> {
@@ -345,6 +281,6 @@ impl Tunnel {
 }
 
 /// How long some octets take at a rate.
-pub(crate) fn air_time(octets: usize, bits_per_second: u64) -> Nanos {
+pub(super) fn air_time(octets: usize, bits_per_second: u64) -> Nanos {
     octets as u64 * 8 * SECOND / bits_per_second
 }

@@ -14,7 +14,7 @@ const SOON: Nanos = SECOND;
 /// The last packets of one call, each as 48 bits of hash above 16 bits of time.
 #[derive(Default)]
 #[repr(C)]
-pub(crate) struct CopyFilter {
+pub(super) struct CopyFilter {
     last_heard: Nanos,
     last_ssrc: u32,
     last_sequence: u16,

@@ -21,7 +21,7 @@ pub(crate) struct FloorKeys(Vec<FloorKey>);
 
 /// Which key opened a packet.
 #[derive(Clone, Copy)]
-pub(crate) struct Opened {
+pub(super) struct Authentic {
     key: usize,
     pub is_replay: bool,
 }
@@ -37,7 +37,7 @@ impl FloorKeys {
         Self(key.map_or_else(Vec::new, |key| vec![floor_key(key)]))
     }
 
-    pub(crate) fn succeed(&mut self, now: Nanos, old: Self) {
+    pub(super) fn succeed(&mut self, now: Nanos, old: Self) {
         for old in old.0.into_iter().filter(|old| now < old.until).take(MOST_REPLACED) {
             match self.0.first_mut().filter(|first| first.key == old.key) {
                 Some(same) => same.receiver.succeed(old.receiver),
@@ -47,24 +47,29 @@ impl FloorKeys {
     }
 
     /// Whether floor control in the clear is refused.
-    pub(crate) fn are_required(&self) -> bool {
+    pub(super) fn are_required(&self) -> bool {
         self.0.first().is_some_and(|first| first.until == Nanos::MAX)
     }
 
     /// Appends the packet, if it is authentic under one of the keys.
-    pub(crate) fn open(&mut self, now: Nanos, packet: &[u8], out: &mut Vec<u8>) -> Option<Opened> {
+    pub(super) fn open(
+        &mut self,
+        now: Nanos,
+        packet: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Option<Authentic> {
         self.0.retain(|key| now < key.until);
         self.0.iter_mut().enumerate().find_map(|(key, it)| {
-            Some(Opened { key, is_replay: !it.receiver.open(packet, out).ok()? })
+            Some(Authentic { key, is_replay: !it.receiver.open(packet, out).ok()? })
         })
     }
 
     /// Its sender may not have the new key yet, so an ack goes under the key that opened it.
-    pub(crate) fn for_ack(&self, opened: Opened) -> &RtcpSender {
+    pub(super) fn for_ack(&self, opened: Authentic) -> &RtcpSender {
         &self.0[opened.key].sender
     }
 
-    pub(crate) fn include(&self, key: &RtcpSender) -> bool {
+    pub(super) fn include(&self, key: &RtcpSender) -> bool {
         self.0.iter().any(|own| own.sender.key_identity() == key.key_identity())
     }
 }

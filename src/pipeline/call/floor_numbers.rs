@@ -11,7 +11,7 @@ const REMEMBERED: usize = 32;
 const MOST_SSRCS: usize = 8192;
 
 #[derive(Default)]
-pub(crate) struct FloorNumbers {
+pub(super) struct FloorNumbers {
     last: Option<u16>,
     /// The latest numbers that were forwarded, each with when it stops being recent.
     forwarded: [(u16, Nanos); REMEMBERED],

@@ -1,15 +1,15 @@
 //! Those who may need unicast, and which speech is their own.
 
-use super::delivery::Input;
 use crate::collections::lock;
 use crate::config::Name;
+use crate::pipeline::verdict::Input;
 use crate::srtp::RtcpSender;
 use crate::wire::floor::{Floor, FloorKind, Party};
 use std::net::SocketAddr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-const MOST_SPEAKERS: usize = 16;
+const MOST_TALKERS: usize = 16;
 
 pub(crate) struct Member {
     pub media: SocketAddr,
@@ -19,8 +19,8 @@ pub(crate) struct Member {
     pub is_first_with_key: bool,
     pub floor_ssrc: Option<u32>,
     pub listening: bool,
-    /// The position of the leg in whose area the member listens, if that is known.
-    pub leg: Option<usize>,
+    /// The position, among its call's areas, of the one where it listens, if that is known.
+    pub area: Option<usize>,
     pub user: Option<Name>,
     /// Of the member's speech.
     pub ssrc: Option<u32>,
@@ -30,7 +30,7 @@ pub(crate) struct Member {
 
 impl Member {
     #[inline]
-    pub(crate) fn is_source_of(&self, input: Input) -> bool {
+    pub(super) fn is_source_of(&self, input: Input) -> bool {
         match input {
             Input::Media(rtp) => self.ssrc == Some(rtp.ssrc()),
             Input::Floor(floor) if floor.kind != FloorKind::Taken => false,
@@ -48,14 +48,14 @@ impl Member {
 /// The SSRCs that Floor Taken last gave, by user. It outlives changes to the call, and is shared by
 /// the workers that read its ports. Media only looks at the version.
 #[derive(Default)]
-pub(crate) struct Speakers {
+pub(crate) struct TalkerSsrcs {
     version: AtomicU32,
     /// Oldest first.
     latest: Mutex<Vec<(Vec<u8>, Option<u32>)>>,
 }
 
-impl Speakers {
-    pub(crate) fn note(&self, taken: Floor) {
+impl TalkerSsrcs {
+    pub(super) fn note(&self, taken: Floor) {
         for Party { user, ssrc } in taken.parties().filter(|party| party.ssrc.is_some()) {
             let mut latest = lock(&self.latest);
             self.version.fetch_add(1, Relaxed);
@@ -63,7 +63,7 @@ impl Speakers {
             latest.iter_mut().for_each(|(_, had)| _ = had.take_if(|had| Some(*had) == ssrc));
             let Some(user) = user else { continue };
             let known = latest.iter().position(|(known, _)| known == user);
-            let reused = known.or((latest.len() == MOST_SPEAKERS).then_some(0));
+            let reused = known.or((latest.len() == MOST_TALKERS).then_some(0));
             let mut name = reused.map(|at| latest.remove(at).0).unwrap_or_default();
             user.clone_into(&mut name);
             latest.push((name, ssrc));
@@ -72,7 +72,7 @@ impl Speakers {
 
     /// Brings members up to date who last were at the version `seen`.
     #[inline]
-    pub(crate) fn teach(&self, members: &mut [Member], seen: &mut u32) {
+    pub(super) fn update_members(&self, members: &mut [Member], seen: &mut u32) {
         let version = self.version.load(Relaxed);
         if std::mem::replace(seen, version) == version {
             return;

@@ -2,47 +2,51 @@
 
 use crate::collections::Slot;
 use crate::config::Timers;
-use crate::pipeline::area::leg::LegSetup;
-use crate::pipeline::area::tunnel::BearerSetup;
+use crate::pipeline::area::TunnelSetup;
 use crate::pipeline::call::Call;
-use crate::subchannel::{Demand, Inheritance, Order, Resumed};
+use crate::subchannel::{ConversationSetup, Order, RecoveredBearer, RecoveredConversation};
 use std::net::SocketAddr;
 
 #[expect(clippy::large_enum_variant, reason = "a box for each call would leave a hole in the heap")]
 pub(crate) enum Command {
     SetTimers(Timers),
-    /// For the runtime. The shard knows a port only by the routes to it.
-    OpenPort {
-        slot: Slot,
-        address: SocketAddr,
-        for_floor: bool,
-    },
-    ClosePort(Slot),
-    /// For the runtime, on every worker: unicast leaves by this port's socket.
-    OpenSource(Slot, SocketAddr),
-    CloseSource(Slot),
+    /// For the worker's device. The shard knows a port only by the routes to it.
+    Port(PortChange),
     PutBearer {
         slot: Slot,
         area: Slot,
-        setup: Box<BearerSetup>,
+        setup: Box<TunnelSetup>,
     },
     RemoveBearer(Slot),
-    PutLeg {
+    PutConversation {
         slot: Slot,
         area: Slot,
-        demand: Box<Demand>,
-        setup: Box<LegSetup>,
+
+        setup: Box<ConversationSetup>,
     },
-    RemoveLeg(Slot),
+    RemoveConversation(Slot),
     PutCall(Slot, Call),
     RemoveCall(Slot),
-    OrderLeg(Slot, Order),
+    Order(Slot, Order),
     /// A conversation of the last run goes on, on hold or in line for a subchannel.
-    ResumeLeg(Slot, Resumed),
+    RecoverConversation(Slot, RecoveredConversation),
     /// What the last run left on a bearer that has just been put.
-    Inherit(Slot, Box<Inheritance>),
+    RecoverBearer(Slot, Box<RecoveredBearer>),
     /// The call's next floor message is new, whatever its number.
     ForgetFloor(Slot),
     /// Ends every conversation.
     ShutDown,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum PortChange {
+    Open {
+        slot: Slot,
+        address: SocketAddr,
+        for_floor: bool,
+    },
+    Close(Slot),
+    /// On every worker: unicast leaves by this port.
+    OpenSource(Slot, SocketAddr),
+    CloseSource(Slot),
 }

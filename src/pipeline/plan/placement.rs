@@ -5,25 +5,25 @@ use foldhash::HashMap;
 use std::hash::Hash;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct WorkerSlot {
     pub worker: usize,
     pub slot: Slot,
 }
 
 /// The slots of one table on every worker.
-pub(crate) struct Places(Vec<SlotAllocator>);
+pub(super) struct WorkerSlots(Vec<SlotAllocator>);
 
-impl Places {
+impl WorkerSlots {
     pub fn new(workers: usize) -> Self {
         Self((0..workers).map(|_| SlotAllocator::default()).collect())
     }
 
-    pub fn take(&mut self, worker: usize) -> Place {
-        Place { worker, slot: self.0[worker].take() }
+    pub fn take(&mut self, worker: usize) -> WorkerSlot {
+        WorkerSlot { worker, slot: self.0[worker].take() }
     }
 
-    pub fn give_back(&mut self, place: Place) {
-        self.0[place.worker].give_back(place.slot);
+    pub fn give_back(&mut self, at: WorkerSlot) {
+        self.0[at.worker].give_back(at.slot);
     }
 
     pub fn least_used_worker(&self) -> usize {
@@ -32,37 +32,36 @@ impl Places {
 }
 
 /// Things that exist for as long as something uses them.
-pub(crate) struct Shared<K> {
-    pub places: Places,
-    users: HashMap<K, (Place, usize)>,
+pub(super) struct CountedSlots<K> {
+    pub slots: WorkerSlots,
+    users: HashMap<K, (WorkerSlot, usize)>,
 }
 
-impl<K: Hash + Eq + Clone> Shared<K> {
+impl<K: Hash + Eq + Clone> CountedSlots<K> {
     pub fn new(workers: usize) -> Self {
-        Self { places: Places::new(workers), users: HashMap::default() }
+        Self { slots: WorkerSlots::new(workers), users: HashMap::default() }
     }
 
-    pub fn get(&self, key: &K) -> Option<Place> {
+    pub fn get(&self, key: &K) -> Option<WorkerSlot> {
         self.users.get(key).map(|entry| entry.0)
     }
 
     /// Adds a user, and tells whether it is the first. Then the thing goes to `worker`, or to the
     /// one that has fewest.
-    pub fn acquire(&mut self, key: &K, worker: Option<usize>) -> (Place, bool) {
-        let place =
-            || (self.places.take(worker.unwrap_or_else(|| self.places.least_used_worker())), 0);
-        let (place, users) = self.users.entry(key.clone()).or_insert_with(place);
+    pub fn acquire(&mut self, key: &K, worker: Option<usize>) -> (WorkerSlot, bool) {
+        let at = || (self.slots.take(worker.unwrap_or_else(|| self.slots.least_used_worker())), 0);
+        let (at, users) = self.users.entry(key.clone()).or_insert_with(at);
         *users += 1;
-        (*place, *users == 1)
+        (*at, *users == 1)
     }
 
-    /// Removes a user, and gives the place if that was the last.
-    pub fn release(&mut self, key: &K) -> Option<Place> {
-        let (place, users) = self.users.get_mut(key)?;
+    /// Removes a user, and gives the slot if that was the last.
+    pub fn release(&mut self, key: &K) -> Option<WorkerSlot> {
+        let (at, users) = self.users.get_mut(key)?;
         *users -= 1;
-        let place = (*users == 0).then_some(*place)?;
+        let at = (*users == 0).then_some(*at)?;
         self.users.remove(key);
-        self.places.give_back(place);
-        Some(place)
+        self.slots.give_back(at);
+        Some(at)
     }
 }

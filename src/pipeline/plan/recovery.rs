@@ -1,101 +1,107 @@
-//! From the last run's memos to commands, as their calls and bearers come into force.
+//! From the last run's saved entries to commands, as their calls and bearers come into force.
 
 use crate::config::{Kind, Name};
-use crate::pipeline::area::memo::{Entry, Memo, Turn};
 use crate::pipeline::{Command, Plan, Planner};
-use crate::subchannel::Inheritance;
+use crate::subchannel::{LogEntry, RecoveredBearer, Saved, SavedConversation};
 use std::collections::BTreeMap;
 
-/// The memos that no worker has taken over yet.
+/// The saved entries that no worker has taken over yet.
 #[derive(Default)]
-pub(crate) struct Resumption {
-    memos: Vec<Memo>,
+pub(crate) struct Recovery {
+    entries: Vec<Saved>,
     is_incomplete: bool,
     /// Until the first plan has been made.
     is_starting: bool,
 }
 
-impl Resumption {
-    pub fn new(mut memos: Vec<Memo>, is_incomplete: bool) -> Self {
+impl Recovery {
+    pub fn new(mut entries: Vec<Saved>, is_incomplete: bool) -> Self {
         // A conversation goes on even if its subchannel cannot be had.
-        let in_line = memos.iter().filter_map(|memo| match memo.clone() {
-            Memo::Subchannel { conversation: Some(conversation), group, .. } => {
-                Some(Memo::OnUnicast { conversation, group, is_held: false })
+        let in_line = entries.iter().filter_map(|saved| match saved.clone() {
+            Saved::Subchannel { conversation: Some(conversation), group, .. } => {
+                Some(Saved::OnUnicast { conversation, group, is_held: false })
             }
             _ => None,
         });
-        memos.extend(in_line.collect::<Vec<_>>());
-        memos.sort_by_key(|memo| match memo {
-            Memo::OnUnicast { is_held: true, .. } => 0,
-            Memo::OnUnicast { conversation, .. }
-            | Memo::Subchannel { conversation: Some(conversation), .. } => conversation.ticket,
+        entries.extend(in_line.collect::<Vec<_>>());
+        entries.sort_by_key(|saved| match saved {
+            Saved::OnUnicast { is_held: true, .. } => 0,
+            Saved::OnUnicast { conversation, .. }
+            | Saved::Subchannel { conversation: Some(conversation), .. } => conversation.ticket,
             _ => u64::MAX,
         });
-        Self { memos, is_incomplete, is_starting: true }
+        Self { entries, is_incomplete, is_starting: true }
     }
 
     /// The bearer of each Map or Unmap that is still to be sent.
-    pub fn notices(&self) -> impl Iterator<Item = &Name> {
-        self.memos.iter().filter_map(|memo| match memo {
-            Memo::Subchannel { bearer, .. } => Some(bearer),
+    pub fn bearers_owed_messages(&self) -> impl Iterator<Item = &Name> {
+        self.entries.iter().filter_map(|saved| match saved {
+            Saved::Subchannel { bearer, .. } => Some(bearer),
             _ => None,
         })
     }
 
-    /// Adds to a plan what the planner now has a place for. Gives the entries that end others.
-    pub fn extend(&mut self, planner: &Planner, plan: &mut Plan) -> Vec<Entry> {
-        let (mut inheritances, mut ended) = (BTreeMap::<Name, Inheritance>::new(), Vec::new());
+    /// Adds to a plan what the planner now has a slot for. Gives the entries that end others.
+    pub fn extend(&mut self, planner: &Planner, plan: &mut Plan) -> Vec<LogEntry> {
+        let (mut bearers, mut ended) = (BTreeMap::<Name, RecoveredBearer>::new(), Vec::new());
         if std::mem::take(&mut self.is_starting) {
-            inheritances.extend(planner.bearer_names().map(|name| (name.clone(), <_>::default())));
+            bearers.extend(planner.bearer_names().map(|name| (name.clone(), <_>::default())));
         }
-        let leg = |turn: &Turn, group: &Name| planner.leg(&turn.call, &turn.area, group);
-        self.memos.retain(|memo| {
-            match memo {
-                Memo::OnUnicast { conversation, .. } if !planner.has_call(&conversation.call) => {
+        let find = |conversation: &SavedConversation, group: &Name| {
+            planner.conversation(&conversation.call, &conversation.area, group)
+        };
+        self.entries.retain(|saved| {
+            match saved {
+                Saved::OnUnicast { conversation, .. } if !planner.has_call(&conversation.call) => {
                     return true;
                 }
-                Memo::Subchannel { bearer, .. } | Memo::LastLane { bearer, .. }
+                Saved::Subchannel { bearer, .. } | Saved::LastNumber { bearer, .. }
                     if planner.bearer(bearer).is_none() =>
                 {
                     return true;
                 }
-                Memo::OnUnicast { conversation, group, is_held } => {
-                    match leg(conversation, group) {
-                        Some(at) => plan
-                            .push(at, Command::ResumeLeg(at.slot, conversation.resumed(*is_held))),
-                        None => ended.push(memo.dropped()),
+                Saved::OnUnicast { conversation, group, is_held } => {
+                    match find(conversation, group) {
+                        Some(at) => plan.push(
+                            at,
+                            Command::RecoverConversation(at.slot, conversation.recovered(*is_held)),
+                        ),
+                        None => ended.push(saved.dropped()),
                     }
                 }
-                Memo::Subchannel { bearer, group, conversation, .. } => {
-                    let worker = planner.bearer(bearer).map(|place| place.worker);
-                    let at = conversation.as_ref().and_then(|turn| leg(turn, group));
+                Saved::Subchannel { bearer, group, conversation, .. } => {
+                    let worker = planner.bearer(bearer).map(|at| at.worker);
+                    let at =
+                        conversation.as_ref().and_then(|conversation| find(conversation, group));
                     let slot = at.filter(|at| Some(at.worker) == worker).map(|at| at.slot);
-                    let inheritance = inheritances.entry(bearer.clone()).or_default();
-                    inheritance.subchannels.extend(memo.place().map(|place| (place, slot)));
+                    let recovered = bearers.entry(bearer.clone()).or_default();
+                    recovered
+                        .subchannels
+                        .extend(saved.vacated_subchannel().map(|vacated| (vacated, slot)));
                 }
-                Memo::LastLane { bearer, lane } => {
-                    inheritances.entry(bearer.clone()).or_default().last_lane = Some(*lane)
+                Saved::LastNumber { bearer, number } => {
+                    bearers.entry(bearer.clone()).or_default().last_number = Some(*number)
                 }
             }
             false
         });
-        for (bearer, inheritance) in inheritances {
-            let inheritance = Inheritance { is_incomplete: self.is_incomplete, ..inheritance };
-            if let Some(place) = planner.bearer(&bearer) {
-                plan.push(place, Command::Inherit(place.slot, Box::new(inheritance)));
+        for (bearer, recovered) in bearers {
+            let recovered = RecoveredBearer { is_incomplete: self.is_incomplete, ..recovered };
+            if let Some(at) = planner.bearer(&bearer) {
+                plan.push(at, Command::RecoverBearer(at.slot, Box::new(recovered)));
             }
         }
         ended
     }
 
-    /// Ends the memos of objects that are no longer expected.
-    pub fn give_up(&mut self, is_expected: impl Fn(Kind, &Name) -> bool) -> Vec<Entry> {
-        let is_orphan = |memo: &mut Memo| match memo {
-            Memo::OnUnicast { conversation, .. } => !is_expected(Kind::Call, &conversation.call),
-            Memo::Subchannel { bearer, .. } | Memo::LastLane { bearer, .. } => {
+    /// Ends the saved entries of objects that are no longer expected.
+    pub fn give_up(&mut self, is_expected: impl Fn(Kind, &Name) -> bool) -> Vec<LogEntry> {
+        let is_orphan = |saved: &mut Saved| match saved {
+            Saved::OnUnicast { conversation, .. } => !is_expected(Kind::Call, &conversation.call),
+            Saved::Subchannel { bearer, .. } | Saved::LastNumber { bearer, .. } => {
                 !is_expected(Kind::Bearer, bearer)
             }
         };
-        self.memos.extract_if(.., is_orphan).map(|memo| memo.dropped()).collect()
+        self.entries.extract_if(.., is_orphan).map(|saved| saved.dropped()).collect()
     }
 }

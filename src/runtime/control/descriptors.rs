@@ -18,11 +18,11 @@ pub(crate) fn most_lookups() -> usize {
 
 /// How many ports and tunnels there may be.
 #[derive(Clone, Copy)]
-pub(crate) struct Budget {
+pub(crate) struct SocketBudget {
     taken: usize,
 }
 
-impl Budget {
+impl SocketBudget {
     /// Call this before any of them is open.
     pub fn new(workers: usize) -> Self {
         Self { taken: sys::open_files() + ODDS_AND_ENDS + FOR_A_WORKER * workers }

@@ -1,29 +1,29 @@
 //! Putting the file in force, with what the API created laid over it. One object that cannot be had
 //! must not keep an emergency service from starting, so it is set aside alone.
 
-use super::aside::{SetAside, Subject, Wanted};
-use super::obtain::{Cause, Lacking, LeftOut};
+use super::obtain::{Cause, LeftOut, Unobtainable};
+use super::set_aside::{ObjectId, SetAside, Wanted};
 use super::{Controller, Refusal};
 use crate::config::{Catalog, Change, Config, Kind, Name, Object, Problem, from_value};
 use crate::pipeline::EventKind;
-use crate::runtime::io::new_sockets::Opened;
-use crate::runtime::worker::mailbox::Request;
+use crate::runtime::io::NewSockets;
+use crate::runtime::worker::Request;
 use crate::store::Stored;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// The catalog that is being built, and what is left over.
-struct Next {
+struct Draft {
     catalog: Catalog,
     aside: SetAside,
-    opened: Opened,
+    opened: NewSockets,
 }
 
-impl Next {
+impl Draft {
     fn put(&mut self, name: &Name, (object, left_out): (Object, LeftOut)) {
         self.catalog.commit(Change::Put(name.clone(), object));
         for (member, config, problem) in left_out {
-            self.aside.insert(Subject::member(name, &member), Wanted::Member(config), problem);
+            self.aside.insert(ObjectId::member(name, &member), Wanted::Member(config), problem);
         }
     }
 }
@@ -36,28 +36,30 @@ impl Controller {
         let (mut stored, mut aside) = (self.store.objects()?, SetAside::default());
         stored.sort_by_key(|object| object.kind);
         let wanted = overlay(&file, &stored, &mut aside);
-        let mut next = Next { catalog: Catalog::new(true), aside, opened: Opened::default() };
+        let mut draft = Draft { catalog: Catalog::new(true), aside, opened: NewSockets::default() };
         for (kind, objects) in Kind::ALL.into_iter().zip(&wanted) {
             // The file's come first, so that they win any clash.
             for from_file in [true, false] {
                 let is_due = |name: &Name| file.all(kind).contains_key(name) == from_file;
                 for (name, object) in objects.iter().filter(|entry| is_due(entry.0)) {
-                    match self.obtain_most(&next.catalog, name, object, &mut next.opened) {
-                        Ok(obtained) => next.put(name, obtained),
-                        Err(Lacking { problem, cause: Cause::PortTaken }) if from_file => {
+                    match self.obtain_most(&draft.catalog, name, object, &mut draft.opened) {
+                        Ok(obtained) => draft.put(name, obtained),
+                        Err(Unobtainable { problem, cause: Cause::PortTaken }) if from_file => {
                             return Err(problem.within(&[kind.plural(), name]).into());
                         }
-                        Err(lacking) => self.do_without(name, object, lacking.problem, &mut next),
+                        Err(unobtainable) => {
+                            self.do_without(name, object, unobtainable.problem, &mut draft)
+                        }
                     }
                 }
             }
             if kind == Kind::Key {
-                self.leave_out_unusable_keys(objects, &mut next)?;
+                self.leave_out_unusable_keys(objects, &mut draft)?;
             }
         }
-        let Next { mut catalog, aside, opened } = next;
+        let Draft { mut catalog, aside, opened } = draft;
         catalog.compact();
-        let bearers = self.resumption.notices().filter_map(|name| catalog.bearer(name));
+        let bearers = self.recovery.bearers_owed_messages().filter_map(|name| catalog.bearer(name));
         self.ledgers.expect(bearers.map(|bearer| bearer.general_purpose_ssrc))?;
         let changes = self.catalog.changes_to(&catalog);
         self.apply(Some(timers).filter(|timers| *timers != self.timers), &changes, opened, |_| {
@@ -76,36 +78,36 @@ impl Controller {
     }
 
     /// Sets an object aside. The version in force stays meanwhile, if it still fits.
-    fn do_without(&self, name: &Name, object: &Object, problem: Problem, next: &mut Next) {
+    fn do_without(&self, name: &Name, object: &Object, problem: Problem, draft: &mut Draft) {
         let kind = object.kind();
-        next.aside.insert(Subject::object(kind, name), Wanted::Object(object.clone()), problem);
+        draft.aside.insert(ObjectId::object(kind, name), Wanted::Object(object.clone()), problem);
         let old = self.catalog.all(kind).get(name);
         if let Some(Ok(old)) =
-            old.map(|old| self.obtain(&next.catalog, name, old, &mut next.opened))
+            old.map(|old| self.obtain(&draft.catalog, name, old, &mut draft.opened))
         {
-            next.put(name, (old, LeftOut::new()));
+            draft.put(name, (old, LeftOut::new()));
         }
     }
 
     fn leave_out_unusable_keys(
         &self,
         wanted: &BTreeMap<Name, Object>,
-        next: &mut Next,
+        draft: &mut Draft,
     ) -> Result<(), Refusal> {
-        let keys = self.planner.prepare(&self.catalog.changes_to(&next.catalog))?;
+        let keys = self.planner.prepare(&self.catalog.changes_to(&draft.catalog))?;
         for (name, problem) in keys.unusable() {
-            next.catalog.commit(Change::Remove(Kind::Key, name.clone()));
-            self.do_without(name, &wanted[name], problem, next);
+            draft.catalog.commit(Change::Remove(Kind::Key, name.clone()));
+            self.do_without(name, &wanted[name], problem, draft);
         }
         Ok(())
     }
 
     fn replace_aside(&mut self, aside: SetAside) {
         let old = std::mem::replace(&mut self.aside, aside);
-        for (subject, (_, problem)) in self.aside.0.iter().filter(|it| !old.0.contains_key(it.0)) {
-            self.tell_set_aside(subject, problem);
+        for (id, (_, problem)) in self.aside.0.iter().filter(|it| !old.0.contains_key(it.0)) {
+            self.tell_set_aside(id, problem);
         }
-        let is_back = |it: &&Subject| {
+        let is_back = |it: &&ObjectId| {
             !self.aside.0.contains_key(it) && self.catalog.all(it.kind).contains_key(&it.name)
         };
         old.0.keys().filter(is_back).for_each(|it| self.publish(it.event(EventKind::Reinstated)));
@@ -132,8 +134,8 @@ fn overlay(file: &Catalog, stored: &[Stored], aside: &mut SetAside) -> [BTreeMap
             }
         };
         if let Err(problem) = added {
-            let subject = Subject { kind: *kind, name: name.clone(), member: member.clone() };
-            aside.insert(subject, Wanted::Nothing, problem);
+            let id = ObjectId { kind: *kind, name: name.clone(), member: member.clone() };
+            aside.insert(id, Wanted::Nothing, problem);
         }
     }
     wanted

@@ -1,37 +1,41 @@
 //! Changing a running sidecar. A change is checked, given its sockets and indexes, stored, and
 //! only then shown to the workers, so one that is refused has changed nothing.
 
-pub(crate) mod aside;
-pub(crate) mod descriptors;
-pub(crate) mod events;
-pub(crate) mod load;
-pub(crate) mod log_queue;
-pub(crate) mod obtain;
-pub(crate) mod requests;
-pub(crate) mod resolver;
-pub(crate) mod review;
-pub(crate) mod sockets;
-pub(crate) mod status;
-pub(crate) mod workers;
+mod descriptors;
+mod events;
+mod load;
+mod log_queue;
+mod obtain;
+mod open_sockets;
+mod requests;
+mod resolver;
+mod review;
+mod set_aside;
+mod status;
+mod workers;
 
+pub(crate) use descriptors::most_connections;
+pub(crate) use events::NumberedEvent;
+pub(super) use events::{EventLog, pump as pump_events};
+pub(crate) use log_queue::LogQueue;
 pub(crate) use requests::Put;
+pub(crate) use resolver::Resolver;
 pub(crate) use status::{LiveStatus, Percentiles};
+pub(super) use workers::Workers;
 
-use super::io::new_sockets::Opened;
-use super::worker::mailbox::Request;
+use super::io::NewSockets;
+use super::worker::Request;
 use crate::config::{Catalog, Change, Kind, Name, Object, Problem, Runtime, Timers};
-use crate::pipeline::{Command, Event, Planner, Resumption};
+use crate::pipeline::{Command, Event, Planner, Recovery};
 use crate::srtp::Ledgers;
-use crate::store::{Logbook, Store};
-use aside::SetAside;
+use crate::store::{ConversationLog, Store};
 use crossbeam_channel::Sender;
-use resolver::Names;
-use sockets::Sockets;
+use open_sockets::SocketOpener;
+use set_aside::SetAside;
 use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use workers::Workers;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {
@@ -51,9 +55,9 @@ pub(crate) struct ControllerSetup {
     pub runtime: Runtime,
     pub store: Arc<Store>,
     pub ledgers: Ledgers,
-    pub logbook: Arc<Logbook>,
-    pub resumption: Resumption,
-    pub names: Names,
+    pub conversation_log: Arc<ConversationLog>,
+    pub recovery: Recovery,
+    pub resolver: Resolver,
     pub workers: Workers,
     pub events: Sender<Event>,
 }
@@ -67,11 +71,11 @@ pub(crate) struct Controller {
     planner: Planner,
     store: Arc<Store>,
     ledgers: Ledgers,
-    logbook: Arc<Logbook>,
-    resumption: Resumption,
-    names: Names,
+    conversation_log: Arc<ConversationLog>,
+    recovery: Recovery,
+    resolver: Resolver,
     stored_addresses: Vec<(Name, SocketAddr)>,
-    sockets: Sockets,
+    sockets: SocketOpener,
     workers: Workers,
     /// `None` once stopped.
     events: Option<Sender<Event>>,
@@ -89,9 +93,9 @@ impl Controller {
             runtime,
             store,
             ledgers,
-            logbook,
-            resumption,
-            names,
+            conversation_log,
+            recovery,
+            resolver,
             workers,
             events,
         } = setup;
@@ -104,11 +108,11 @@ impl Controller {
             planner: Planner::new(workers.len(), ledgers.clone(), seed),
             store,
             ledgers,
-            logbook,
-            resumption,
-            stored_addresses: names.known(),
-            names,
-            sockets: Sockets::new(workers.clone()),
+            conversation_log,
+            recovery,
+            stored_addresses: resolver.known(),
+            resolver,
+            sockets: SocketOpener::new(workers.clone()),
             workers,
             events: Some(events),
             keys_running_out: BTreeSet::new(),
@@ -141,7 +145,7 @@ impl Controller {
     fn change(
         &mut self,
         change: Change,
-        opened: Opened,
+        opened: NewSockets,
         persist: impl FnOnce(&Store) -> io::Result<()>,
     ) -> Result<(), Refusal> {
         self.apply(None, &self.catalog.with_consequences(change.clone()), opened, persist)?;
@@ -154,7 +158,7 @@ impl Controller {
         &mut self,
         timers: Option<Timers>,
         changes: &[Change],
-        opened: Opened,
+        opened: NewSockets,
         persist: impl FnOnce(&Store) -> io::Result<()>,
     ) -> Result<(), Refusal> {
         self.running()?;
@@ -176,7 +180,7 @@ impl Controller {
             }
         }
         let (mut plan, opened) = (self.planner.plan(timers, changes, keys), Arc::new(opened));
-        self.logbook.enter(self.resumption.extend(&self.planner, &mut plan));
+        self.conversation_log.enter(self.recovery.extend(&self.planner, &mut plan));
         let delivered = self.workers.deliver(plan, &opened);
         self.sockets.settle(&opened, changes, &self.catalog, &self.planner);
         delivered
@@ -184,7 +188,7 @@ impl Controller {
 
     /// So that a start without a name server has them.
     fn store_addresses(&mut self) {
-        let known = self.names.known();
+        let known = self.resolver.known();
         // After a failure, the next review tries again.
         if known != self.stored_addresses && self.store.set_addresses(&known).is_ok() {
             self.stored_addresses = known;
@@ -194,7 +198,7 @@ impl Controller {
     /// Forgets where the last run had the conversations of objects that will not come back.
     fn give_up_on_the_gone(&mut self) {
         let is_expected = |kind: Kind, name: &Name| self.aside.object(kind, name).is_some();
-        self.logbook.enter(self.resumption.give_up(is_expected));
+        self.conversation_log.enter(self.recovery.give_up(is_expected));
     }
 
     fn publish(&self, event: Event) {

@@ -1,12 +1,12 @@
 //! What the API can ask for.
 
-use super::aside::{Subject, Wanted};
-use super::obtain::{Cause, Lacking};
+use super::obtain::{Cause, Unobtainable};
+use super::set_aside::{ObjectId, Wanted};
 use super::{Controller, Refusal};
 use crate::config::{CallConfig, Change, Kind, MemberConfig, Name, Object, from_value};
 use crate::runtime::Tapped;
-use crate::runtime::io::new_sockets::Opened;
-use crate::runtime::worker::mailbox::Request;
+use crate::runtime::io::NewSockets;
+use crate::runtime::worker::Request;
 use crate::store::Store;
 use crate::subchannel::{Announcement, Order};
 use serde_json::Value;
@@ -32,43 +32,43 @@ impl Put {
 impl Controller {
     pub fn get(&self, kind: Kind, name: &Name) -> Result<&Object, Refusal> {
         let object = self.catalog.all(kind).get(name);
-        object.ok_or_else(|| self.missing(&Subject::object(kind, name), kind.singular()))
+        object.ok_or_else(|| self.missing(&ObjectId::object(kind, name), kind.singular()))
     }
 
     pub fn member(&self, call: &Name, member: &Name) -> Result<&MemberConfig, Refusal> {
         let config = self.call(call)?.members.get(member);
-        config.ok_or_else(|| self.missing(&Subject::member(call, member), "member"))
+        config.ok_or_else(|| self.missing(&ObjectId::member(call, member), "member"))
     }
 
     fn call(&self, name: &Name) -> Result<&Arc<CallConfig>, Refusal> {
         self.catalog
             .call(name)
-            .ok_or_else(|| self.missing(&Subject::object(Kind::Call, name), "call"))
+            .ok_or_else(|| self.missing(&ObjectId::object(Kind::Call, name), "call"))
     }
 
-    fn missing(&self, subject: &Subject, what: &'static str) -> Refusal {
-        let aside = self.aside.0.get(subject);
+    fn missing(&self, id: &ObjectId, what: &'static str) -> Refusal {
+        let aside = self.aside.0.get(id);
         aside.map_or(Refusal::NotFound(what), |(_, problem)| Refusal::SetAside(problem.clone()))
     }
 
     /// `object` is what `value` says.
     pub fn put(&mut self, name: &Name, object: &Object, value: &Value) -> Result<Put, Refusal> {
         self.running()?;
-        let (kind, mut opened) = (object.kind(), Opened::default());
+        let (kind, mut opened) = (object.kind(), NewSockets::default());
         let existed = self.catalog.all(kind).contains_key(name);
         let persist = |store: &Store| store.set(kind, name, Some(value)).map(drop);
         match self.obtain(&self.catalog, name, object, &mut opened) {
             Ok(object) => self.replace_with(name, object, opened, persist)?,
-            Err(Lacking { problem, cause: Cause::NamePending }) => {
+            Err(Unobtainable { problem, cause: Cause::NamePending }) => {
                 persist(&self.store)?;
                 self.set_aside(
-                    Subject::object(kind, name),
+                    ObjectId::object(kind, name),
                     Wanted::Object(object.clone()),
                     problem,
                 );
                 return Ok(Put::SetAside);
             }
-            Err(lacking) => return Err(lacking.problem.into()),
+            Err(unobtainable) => return Err(unobtainable.problem.into()),
         }
         self.aside.forget(kind, name);
         Ok(Put::new(existed))
@@ -81,7 +81,7 @@ impl Controller {
         if existed {
             self.catalog.check_remove(kind, name)?;
             let change = Change::Remove(kind, name.clone());
-            self.change(change, Opened::default(), |store| persist(store).map(drop))?;
+            self.change(change, NewSockets::default(), |store| persist(store).map(drop))?;
         } else {
             existed = persist(&self.store)?;
         }
@@ -102,10 +102,10 @@ impl Controller {
             Some(Object::Call(waiting)) => Some(waiting),
             _ => None,
         };
-        let (subject, in_force) = (Subject::member(call, member), self.catalog.call(call));
+        let (id, in_force) = (ObjectId::member(call, member), self.catalog.call(call));
         let has_member = |call: &Arc<CallConfig>| call.members.contains_key(member);
         let (existed, is_aside) =
-            (in_force.is_some_and(has_member), self.aside.0.contains_key(&subject));
+            (in_force.is_some_and(has_member), self.aside.0.contains_key(&id));
         if in_force.or(waiting).is_none() && !(is_aside && value.is_none()) {
             return Err(Refusal::NotFound("call"));
         } else if value.is_none() && !(existed || is_aside || waiting.is_some_and(has_member)) {
@@ -129,9 +129,9 @@ impl Controller {
                 .and_then(|()| Ok(persist(&self.store).map(|()| Put::SetAside)?)),
         };
         let put = result.map_err(|refusal| relative_to(&["members", member], refusal))?;
-        self.aside.0.remove(&subject);
+        self.aside.0.remove(&id);
         if let Some((entry, object)) =
-            self.aside.0.get_mut(&Subject::object(Kind::Call, call)).zip(waiting)
+            self.aside.0.get_mut(&ObjectId::object(Kind::Call, call)).zip(waiting)
         {
             entry.0 = Wanted::Object(object);
         }
@@ -156,8 +156,8 @@ impl Controller {
         tap: tokio::sync::mpsc::Sender<Tapped>,
     ) -> Result<SocketAddr, Refusal> {
         let found = self.planner.bearer(name).zip(self.catalog.bearer(name));
-        let (place, bearer) = found.ok_or(Refusal::NotFound("bearer"))?;
-        self.workers.0[place.worker].send(Request::Tap(place.slot, tap));
+        let (at, bearer) = found.ok_or(Refusal::NotFound("bearer"))?;
+        self.workers.0[at.worker].send(Request::Tap(at.slot, tap));
         Ok(bearer.bmsc.address)
     }
 
@@ -168,7 +168,7 @@ impl Controller {
         object: &Object,
         persist: impl FnOnce(&Store) -> io::Result<()>,
     ) -> Result<(), Refusal> {
-        let mut opened = Opened::default();
+        let mut opened = NewSockets::default();
         let object =
             self.obtain(&self.catalog, name, object, &mut opened).map_err(|it| it.problem)?;
         self.replace_with(name, object, opened, persist)
@@ -178,7 +178,7 @@ impl Controller {
         &mut self,
         name: &Name,
         object: Object,
-        opened: Opened,
+        opened: NewSockets,
         persist: impl FnOnce(&Store) -> io::Result<()>,
     ) -> Result<(), Refusal> {
         if self.catalog.all(object.kind()).get(name) == Some(&object) {

@@ -29,13 +29,13 @@ pub(crate) struct Unresolved {
 }
 
 #[derive(Clone)]
-pub(crate) struct Names {
+pub(crate) struct Resolver {
     entries: Arc<Mutex<BTreeMap<Name, Entry>>>,
     /// Told of each new address.
     changed: Sender<()>,
 }
 
-impl Names {
+impl Resolver {
     /// The most that a change waits for the first address of a name.
     pub const PATIENCE: Duration = Duration::from_millis(300);
     pub const POLL_EVERY: Duration = Duration::from_millis(2);
@@ -53,9 +53,9 @@ impl Names {
         let entry = entries.entry(name.clone()).or_default();
         let is_fresh = entry.address.and(entry.answered).is_some_and(|at| at.elapsed() < FRESH_FOR);
         if !entry.is_in_flight && !is_fresh && in_flight < descriptors::most_lookups() {
-            let (names, host) = (self.clone(), host.clone());
+            let (resolver, host) = (self.clone(), host.clone());
             let thread = std::thread::Builder::new().name("mb2u-lookup".into());
-            entry.is_in_flight = thread.spawn(move || names.note(&host, host.look_up())).is_ok();
+            entry.is_in_flight = thread.spawn(move || resolver.note(&host, host.look_up())).is_ok();
         }
     }
 

@@ -1,11 +1,11 @@
 //! What is looked at again every few seconds: objects that are set aside, host names, and how much
 //! of each key is left.
 
-use super::aside::{Subject, Wanted};
+use super::set_aside::{ObjectId, Wanted};
 use super::{Controller, Refusal};
 use crate::config::{Change, Kind, Name, Object, Problem};
 use crate::pipeline::{Event, EventKind};
-use crate::runtime::io::new_sockets::Opened;
+use crate::runtime::io::NewSockets;
 use std::sync::Arc;
 
 /// The share of a key's life after which it is time to replace it.
@@ -15,8 +15,8 @@ impl Controller {
     pub(crate) fn review(&mut self) -> Result<(), Refusal> {
         self.running()?;
         self.follow_names();
-        for (subject, (wanted, _)) in self.aside.0.clone() {
-            self.try_again(subject, wanted);
+        for (id, (wanted, _)) in self.aside.0.clone() {
+            self.try_again(id, wanted);
         }
         let worn = self.planner.wear().filter(|(_, spent)| *spent >= RUNNING_OUT);
         for (name, _) in worn
@@ -34,9 +34,9 @@ impl Controller {
             _ => None,
         });
         let hosts = self.catalog.bearers().map(|entry| entry.1).chain(aside).map(|it| &it.bmsc);
-        self.names.refresh(hosts.filter(|host| host.name().is_some()).collect());
+        self.resolver.refresh(hosts.filter(|host| host.name().is_some()).collect());
         let moved = self.catalog.bearers().filter(|(name, bearer)| {
-            let address = bearer.bmsc.name().and_then(|host| self.names.address(host).ok());
+            let address = bearer.bmsc.name().and_then(|host| self.resolver.address(host).ok());
             address.is_some_and(|address| address != bearer.bmsc.address)
                 && self.aside.object(Kind::Bearer, name).is_none()
         });
@@ -46,7 +46,7 @@ impl Controller {
             match self.put_in_force(&name, &bearer) {
                 Ok(()) => tracing::info!(bearer = ?name, "the BM-SC's name has a new address"),
                 Err(problem) => self.set_aside(
-                    Subject::object(Kind::Bearer, &name),
+                    ObjectId::object(Kind::Bearer, &name),
                     Wanted::Object(bearer),
                     problem,
                 ),
@@ -55,10 +55,10 @@ impl Controller {
         self.store_addresses();
     }
 
-    fn try_again(&mut self, subject: Subject, wanted: Wanted) {
-        let result = match (&wanted, &subject.member, self.catalog.call(&subject.name)) {
+    fn try_again(&mut self, id: ObjectId, wanted: Wanted) {
+        let result = match (&wanted, &id.member, self.catalog.call(&id.name)) {
             (Wanted::Object(object), ..) if self.catalog.has_keys_of(object) => {
-                self.put_in_force(&subject.name, object)
+                self.put_in_force(&id.name, object)
             }
             (Wanted::Member(config), Some(member), Some(call))
                 if config
@@ -68,41 +68,41 @@ impl Controller {
             {
                 let mut call = call.clone();
                 Arc::make_mut(&mut call).members.insert(member.clone(), config.clone());
-                self.replace(&subject.name, &Object::Call(call), |_| Ok(())).map_err(as_problem)
+                self.replace(&id.name, &Object::Call(call), |_| Ok(())).map_err(as_problem)
             }
             // Naming a missing key again would take a search of all the others for a near one.
             _ => return,
         };
         match result {
             Ok(()) => {
-                self.aside.0.remove(&subject);
-                self.publish(subject.event(EventKind::Reinstated));
+                self.aside.0.remove(&id);
+                self.publish(id.event(EventKind::Reinstated));
             }
-            Err(problem) => self.set_aside(subject, wanted, problem),
+            Err(problem) => self.set_aside(id, wanted, problem),
         }
     }
 
     /// For an object that is stored already, or is the file's.
     fn put_in_force(&mut self, name: &Name, object: &Object) -> Result<(), Problem> {
-        let mut opened = Opened::default();
+        let mut opened = NewSockets::default();
         let obtained = self.obtain_most(&self.catalog, name, object, &mut opened);
-        let (object, left_out) = obtained.map_err(|lacking| lacking.problem)?;
+        let (object, left_out) = obtained.map_err(|unobtainable| unobtainable.problem)?;
         self.change(Change::Put(name.clone(), object), opened, |_| Ok(())).map_err(as_problem)?;
         for (member, config, problem) in left_out {
-            self.set_aside(Subject::member(name, &member), Wanted::Member(config), problem);
+            self.set_aside(ObjectId::member(name, &member), Wanted::Member(config), problem);
         }
         Ok(())
     }
 
-    pub(crate) fn set_aside(&mut self, subject: Subject, wanted: Wanted, problem: Problem) {
-        if let Some(problem) = self.aside.insert(subject.clone(), wanted, problem) {
-            self.tell_set_aside(&subject, &problem);
+    pub(super) fn set_aside(&mut self, id: ObjectId, wanted: Wanted, problem: Problem) {
+        if let Some(problem) = self.aside.insert(id.clone(), wanted, problem) {
+            self.tell_set_aside(&id, &problem);
         }
     }
 
-    pub(crate) fn tell_set_aside(&self, subject: &Subject, problem: &Problem) {
+    pub(super) fn tell_set_aside(&self, id: &ObjectId, problem: &Problem) {
         tracing::error!(%problem, "an object is set aside, and will be tried again");
-        self.publish(subject.event(EventKind::SetAside));
+        self.publish(id.event(EventKind::SetAside));
     }
 }
 

@@ -4,7 +4,7 @@ use super::review::RUNNING_OUT;
 use super::{Controller, Refusal};
 use crate::config::{Kind, Name, Problem};
 use crate::pipeline::Status;
-use crate::runtime::worker::mailbox::Request;
+use crate::runtime::worker::Request;
 use crate::runtime::{LogQueue, latency_histogram};
 use hdrhistogram::Histogram;
 use schemars::JsonSchema;

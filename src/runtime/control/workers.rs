@@ -2,8 +2,8 @@
 
 use crate::pipeline::Plan;
 use crate::runtime::Refusal;
-use crate::runtime::io::new_sockets::Opened;
-use crate::runtime::worker::mailbox::{Mailbox, Request};
+use crate::runtime::io::NewSockets;
+use crate::runtime::worker::{Mailbox, Request};
 use crossbeam_channel::{Sender, bounded};
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,7 +23,7 @@ impl Workers {
         self.0.iter().for_each(|mailbox| mailbox.send(request()));
     }
 
-    pub fn deliver(&self, mut plan: Plan, sockets: &Arc<Opened>) -> Result<(), Refusal> {
+    pub fn deliver(&self, mut plan: Plan, sockets: &Arc<NewSockets>) -> Result<(), Refusal> {
         let request = |worker: usize, done| {
             let commands = std::mem::take(&mut plan.0[worker]);
             (!commands.is_empty()).then(|| Request::Apply {

@@ -1,6 +1,6 @@
 //! Sockets on their way from the control side to the workers.
 
-use super::sockets::tunnel_socket::Tunnel;
+use super::TunnelSocket;
 use crate::collections::lock;
 use crate::config::Name;
 use foldhash::HashMap;
@@ -9,16 +9,16 @@ use std::sync::{Arc, Mutex};
 
 /// The new sockets of one change, and the ports that it goes on using.
 #[derive(Default)]
-pub(crate) struct Opened {
+pub(crate) struct NewSockets {
     pub ports: HashMap<SocketAddr, Arc<UdpSocket>>,
     /// By bearer. Each goes to its worker, which then alone has it.
-    pub tunnels: Mutex<HashMap<Name, Tunnel>>,
+    pub tunnels: Mutex<HashMap<Name, TunnelSocket>>,
     /// How many more sockets there will be.
     pub new: usize,
 }
 
-impl Opened {
-    pub fn take_tunnel(&self, bearer: &str) -> Option<Tunnel> {
+impl NewSockets {
+    pub fn take_tunnel(&self, bearer: &str) -> Option<TunnelSocket> {
         lock(&self.tunnels).remove(bearer)
     }
 }

@@ -46,7 +46,7 @@ struct Reporter {
 
 /// What all workers know. It is locked only for a bearer that has trouble, or comes or goes.
 #[derive(Default)]
-pub(crate) struct Hosts {
+pub(crate) struct IcmpHosts {
     /// How many bearers go to each.
     bmscs: HashMap<IpAddr, usize>,
     reporters: HashMap<IpAddr, Reporter>,
@@ -78,15 +78,15 @@ pub(crate) enum Step {
     Recover,
 }
 
-pub(crate) struct Reach {
+pub(crate) struct Reachability {
     id: u64,
     bmsc: IpAddr,
-    hosts: Arc<Mutex<Hosts>>,
+    hosts: Arc<Mutex<IcmpHosts>>,
     trouble: Option<Trouble>,
 }
 
-impl Reach {
-    pub fn new(bmsc: IpAddr, hosts: Arc<Mutex<Hosts>>) -> Self {
+impl Reachability {
+    pub fn new(bmsc: IpAddr, hosts: Arc<Mutex<IcmpHosts>>) -> Self {
         let mut known = lock(&hosts);
         *known.bmscs.entry(bmsc).or_default() += 1;
         known.next_id += 1;
@@ -106,7 +106,7 @@ impl Reach {
         // Linux does not limit errors over loopback.
         let (reporter, mut is_in_line) = (fault.reporter.filter(|it| !it.is_loopback()), false);
         if let Some(address) = reporter {
-            let Hosts { bmscs, reporters, .. } = &mut *lock(&self.hosts);
+            let IcmpHosts { bmscs, reporters, .. } = &mut *lock(&self.hosts);
             let has_rivals = bmscs[&self.bmsc] > 1 || (address != self.bmsc && bmscs.len() > 1);
             reporters.retain(|_, reporter| now < reporter.last_error + FORGET_AFTER);
             let new = || Reporter { first_error: now, ..Reporter::default() };
@@ -178,13 +178,13 @@ impl Reach {
 
 impl Trouble {
     /// This bearer's, or a later one that its reporter has sent for another.
-    fn last_error(&self, hosts: &Hosts) -> Nanos {
+    fn last_error(&self, hosts: &IcmpHosts) -> Nanos {
         let reporter = self.reporter.and_then(|address| hosts.reporters.get(&address));
         reporter.map_or(0, |reporter| reporter.last_error).max(self.at)
     }
 }
 
-impl Drop for Reach {
+impl Drop for Reachability {
     fn drop(&mut self) {
         let bmscs = &mut lock(&self.hosts).bmscs;
         bmscs.entry(self.bmsc).and_modify(|bearers| *bearers -= 1);
@@ -198,7 +198,7 @@ mod tests {
 
     /// Ten bearers to a host that limits its errors as Linux does.
     struct Network {
-        bearers: Vec<Reach>,
+        bearers: Vec<Reachability>,
         open: [bool; 10],
         ms: u64,
         /// The time between errors, and the credit for them.
@@ -215,7 +215,7 @@ mod tests {
         fn new(interval_ms: u64, packet_ms: u64) -> Self {
             let hosts = Arc::default();
             Self {
-                bearers: (0..10).map(|_| Reach::new(HOST, Arc::clone(&hosts))).collect(),
+                bearers: (0..10).map(|_| Reachability::new(HOST, Arc::clone(&hosts))).collect(),
                 open: [false; 10],
                 ms: 0,
                 interval_ms,
@@ -283,7 +283,7 @@ mod tests {
 
     #[test]
     fn a_lone_bearer_is_never_held_back() {
-        let mut bearer = Reach::new(HOST, Arc::default());
+        let mut bearer = Reachability::new(HOST, Arc::default());
         for now in (0..500).map(|frame| frame * 20 * MILLISECOND) {
             assert!(bearer.may_send() && bearer.step(now) == Step::Wait);
             bearer.note_sent(now);

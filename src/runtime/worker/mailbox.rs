@@ -3,7 +3,7 @@
 use crate::collections::Slot;
 use crate::pipeline::{Command, Handoff, Status};
 use crate::runtime::Tapped;
-use crate::runtime::io::new_sockets::Opened;
+use crate::runtime::io::NewSockets;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use hdrhistogram::Histogram;
 use mio::Waker;
@@ -23,7 +23,7 @@ pub(crate) struct WorkerReport {
 pub(crate) enum Request {
     Apply {
         commands: Vec<Command>,
-        sockets: Arc<Opened>,
+        sockets: Arc<NewSockets>,
         done: Sender<()>,
     },
     Tune {

@@ -1,9 +1,11 @@
 //! Copies of a bearer's datagrams, for readers who can never make a worker wait.
 
 use crate::clock::Nanos;
-use crate::pipeline::Output;
+use crate::collections::Slot;
+use crate::pipeline::{Output, Via};
 use crate::sys;
 use bytes::{BufMut, Bytes, BytesMut};
+use std::collections::BTreeMap;
 use tokio::sync::mpsc;
 
 const MOST_TAPS: usize = 4;
@@ -15,32 +17,44 @@ pub(crate) struct Tapped {
 }
 
 #[derive(Default)]
-pub(crate) struct Taps(Vec<mpsc::Sender<Tapped>>);
+pub(super) struct Taps {
+    /// By bearer, newest first.
+    readers: BTreeMap<Slot, Vec<mpsc::Sender<Tapped>>>,
+    /// The datagrams that a slow reader did not get.
+    pub missed: u64,
+}
 
 impl Taps {
-    /// The oldest tap makes way.
-    pub fn add(&mut self, tap: mpsc::Sender<Tapped>) {
-        self.0.retain(|tap| !tap.is_closed());
-        self.0.truncate(MOST_TAPS - 1);
-        self.0.insert(0, tap);
+    /// The bearer's oldest tap makes way.
+    pub fn add(&mut self, bearer: Slot, tap: mpsc::Sender<Tapped>) {
+        let readers = self.readers.entry(bearer).or_default();
+        readers.retain(|tap| !tap.is_closed());
+        readers.truncate(MOST_TAPS - 1);
+        readers.insert(0, tap);
     }
 
-    /// Copies some packets to the taps, and tells how many a slow one missed.
-    pub fn feed(&mut self, out: &Output, queue: &[u32]) -> usize {
-        self.0.retain(|tap| !tap.is_closed());
-        if self.0.is_empty() {
-            return 0;
-        }
-        let mut payloads = BytesMut::new();
-        for packet in queue.iter().map(|&at| &out.packets[at as usize]) {
-            payloads.put_u16(packet.len);
-            payloads.put_slice(out.payload(packet));
-        }
-        let (time, payloads) = (sys::unix_time(), payloads.freeze());
-        let missed = self
-            .0
-            .iter()
-            .filter(|tap| tap.try_send(Tapped { time, payloads: payloads.clone() }).is_err());
-        missed.count() * queue.len()
+    pub fn close(&mut self, bearer: Slot) {
+        self.readers.remove(&bearer);
+    }
+
+    pub fn feed(&mut self, out: &Output) {
+        self.readers.retain(|&bearer, readers| {
+            readers.retain(|tap| !tap.is_closed());
+            let (mut payloads, mut count) = (BytesMut::new(), 0);
+            for packet in out.packets.iter().filter(|packet| packet.via == Via::Bearer(bearer)) {
+                payloads.put_u16(packet.len);
+                payloads.put_slice(out.payload(packet));
+                count += 1;
+            }
+            if count > 0 {
+                let (time, payloads) = (sys::unix_time(), payloads.freeze());
+                for tap in &*readers {
+                    let is_taken =
+                        tap.try_send(Tapped { time, payloads: payloads.clone() }).is_ok();
+                    self.missed += if is_taken { 0 } else { count };
+                }
+            }
+            !readers.is_empty()
+        });
     }
 }

@@ -18,9 +18,9 @@ impl Disk {
     }
 
     /// As if other keys had come this far.
-    fn move_to(&self, space: Space, position: u64) {
+    fn move_to(&self, kind: CounterKind, position: u64) {
         let mut marks = lock(&self.marks);
-        Arc::make_mut(&mut marks.as_mut().unwrap().positions)[space.counters()].fill(position);
+        Arc::make_mut(&mut marks.as_mut().unwrap().positions)[kind.counters()].fill(position);
     }
 }
 
@@ -64,7 +64,7 @@ fn start(disk: &Arc<Disk>) -> (Ledgers, Arc<Ledger>) {
 }
 
 fn index(ledger: &Ledger, ssrc: u32) -> Result<u32, Error> {
-    ledger.take(Space::Srtcp, ssrc).map(|position| srtcp_index_of(position.0))
+    ledger.take(CounterKind::Srtcp, ssrc).map(|position| srtcp_index_of(position.0))
 }
 
 fn roc(ledger: &Ledger, ssrc: u32) -> Result<u32, Error> {
@@ -101,8 +101,8 @@ fn no_loop_of_crashes_spends_a_key_in_under_three_days() {
         let (disk, period) = (Arc::new(Disk::default()), Duration::from_millis(period_ms));
         let run = || {
             let (ledgers, ledger) = start(&disk);
-            ledger.serve(Space::Roc);
-            ledger.serve(Space::Srtcp);
+            ledger.serve(CounterKind::Roc);
+            ledger.serve(CounterKind::Srtcp);
             let spent = ledgers.wear()(&ledger);
             // A bearer of 25 conversations.
             (0..25 + period_ms / 20).for_each(|_| _ = index(&ledger, 7));
@@ -119,17 +119,17 @@ fn no_loop_of_crashes_spends_a_key_in_under_three_days() {
 fn a_key_goes_one_lap_and_a_fresh_one_goes_on_from_there() {
     let disk = Arc::new(Disk::default());
     start(&disk);
-    Space::ALL.into_iter().for_each(|space| disk.move_to(space, space.lap() - 1));
+    CounterKind::ALL.into_iter().for_each(|kind| disk.move_to(kind, kind.lap() - 1));
     let (ledgers, old) = start(&disk);
     let last_roc = u32::MAX - IMPLIED_ROCS - 3;
     assert_eq!((index(&old, 7), roc(&old, 7)), (Ok((1 << 31) - 1), Ok(last_roc)));
     assert_eq!([index(&old, 7), roc(&old, 7)], [Err(Error::KeyExhausted); 2]);
     let fresh = open(&ledgers, 1);
     assert_eq!((index(&fresh, 7), roc(&fresh, 7)), (Ok(0), Ok(last_roc + 4)));
-    [&old, &fresh].iter().for_each(|ledger| ledger.serve(Space::Srtcp));
+    [&old, &fresh].iter().for_each(|ledger| ledger.serve(CounterKind::Srtcp));
     assert!(ledgers.wear()(&old) == 1.0 && ledgers.wear()(&fresh) < 1e-6);
     // Neither a restart nor further laps give the old key another.
-    disk.move_to(Space::Srtcp, 5 << 31);
+    disk.move_to(CounterKind::Srtcp, 5 << 31);
     let (ledgers, old) = start(&disk);
     assert_eq!([index(&old, 7), index(&open(&ledgers, 1), 7)], [Err(Error::KeyExhausted); 2]);
     assert_eq!(index(&open(&ledgers, 2), 7), Ok(0));
@@ -137,7 +137,7 @@ fn a_key_goes_one_lap_and_a_fresh_one_goes_on_from_there() {
 
 #[test]
 fn rocs_that_come_round_differ_for_a_whole_lap_and_meet_no_implied_one() {
-    let lap = Space::Roc.lap();
+    let lap = CounterKind::Roc.lap();
     for start in [0, 1, 20_000, lap - 1, lap + 20_000, 7 * lap] {
         assert_ne!(first_roc_of(start), first_roc_of(start + lap - 1));
         assert!(first_roc_of(start + lap) >= IMPLIED_ROCS);
@@ -151,8 +151,8 @@ fn a_key_on_1000_conversations_lasts_months() {
     for _ in 0..100 {
         // Two Maps a second for each conversation, under the SSRCs of 40 bearers.
         let mut rates = vec![0; COUNTERS];
-        (0..40).for_each(|_| rates[Space::Srtcp.counter_of(random.u32(..))] += 2 * 25);
-        assert!(Space::Srtcp.lap() / rates.iter().max().unwrap() / 86_400 >= 160);
+        (0..40).for_each(|_| rates[CounterKind::Srtcp.counter_of(random.u32(..))] += 2 * 25);
+        assert!(CounterKind::Srtcp.lap() / rates.iter().max().unwrap() / 86_400 >= 160);
     }
 }
 

@@ -2,13 +2,13 @@
 //! turn, so that their ratios hold on a machine whose speed drifts.
 
 mod forwarder;
+mod relay;
 mod sink;
-mod subject;
 mod talkers;
 mod trial;
 
 pub(crate) use forwarder::forward;
-pub(crate) use subject::Relay;
+pub(crate) use relay::Relay;
 
 use super::Voice;
 use super::report::Trace;
@@ -106,7 +106,7 @@ pub(crate) fn run(
     rounds: usize,
     search: bool,
 ) -> Result<Results> {
-    let (usable, runtime) = (usable_cores(), subject::tuning(workload)?.runtime);
+    let (usable, runtime) = (usable_cores(), relay::tuning(workload)?.runtime);
     let workers = runtime.workers.unwrap_or(1).min(usable.len()).max(1);
     let relay =
         runtime.cores.unwrap_or_else(|| usable.iter().rev().take(workers).copied().collect());
@@ -124,7 +124,7 @@ pub(crate) fn run(
     for (relay, measurement) in relays.iter().zip(&mut measurements).filter(|_| search) {
         measurement.capacity = Some(find_capacity(workload, relay, &cores, calls)?);
     }
-    let (_, empty) = subject::start(workload, &Relay::Sidecar, &cores, 0, &[])?.memory_kib()?;
+    let (_, empty) = relay::start(workload, &Relay::Sidecar, &cores, 0, &[])?.memory_kib()?;
     Ok(Results {
         calls,
         packets_per_second: workload.voice.packets_per_second() * calls as f64,

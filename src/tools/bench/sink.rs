@@ -3,7 +3,7 @@
 use super::talkers::Talkers;
 use crate::clock::Nanos;
 use crate::config::{Compression, Name};
-use crate::listener::Tuning;
+use crate::listener::Announced;
 use crate::rohc::Decompressor;
 use crate::srtp::{Key, Receiver};
 use crate::sys::{self, ReceiveBatch};
@@ -67,7 +67,7 @@ impl Sinks {
         self.sockets.iter().map(|socket| Ok(socket.local_addr()?)).collect()
     }
 
-    pub fn expect_mb2u(&mut self, tuning: &Tuning, keys: &[Key]) -> Result<()> {
+    pub fn expect_mb2u(&mut self, tuning: &Announced, keys: &[Key]) -> Result<()> {
         (self.is_tunnel, self.receivers) = (true, keys.iter().map(Receiver::new).collect());
         if tuning.compression == Some(Compression::Rohc) {
             self.decompressors = self

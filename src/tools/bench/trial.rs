@@ -1,7 +1,7 @@
 //! One run of one relay at one load.
 
+use super::relay::{self, Relay, StartedRelay};
 use super::sink::Sinks;
-use super::subject::{self, Relay, Subject};
 use super::talkers::Talkers;
 use super::{Cores, Workload};
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
@@ -46,7 +46,7 @@ pub(super) fn run(
     calls: usize,
 ) -> Result<Trial> {
     let mut sinks = Sinks::open(calls.div_ceil(workload.calls_per_bearer))?;
-    let subject = subject::start(workload, relay, cores, calls, &sinks.addresses()?)?;
+    let subject = relay::start(workload, relay, cores, calls, &sinks.addresses()?)?;
     if let Some((tuning, keys)) = &subject.mb2u {
         sinks.expect_mb2u(tuning, keys)?;
     }
@@ -59,8 +59,13 @@ pub(super) fn run(
         .map_err(|_| anyhow!("the generator failed"))?
 }
 
-fn drive(workload: &Workload, subject: &Subject, mut sinks: Sinks, calls: usize) -> Result<Trial> {
-    let (bearers, mut batch) = (calls.div_ceil(workload.calls_per_bearer), ReceiveBatch::new());
+fn drive(
+    workload: &Workload,
+    subject: &StartedRelay,
+    mut sinks: Sinks,
+    calls: usize,
+) -> Result<Trial> {
+    let (bearers, mut batch) = (calls.div_ceil(workload.calls_per_bearer), ReceiveBatch::default());
     let start = unix_time() + 10 * MILLISECOND;
     let mut talkers = Talkers::new(&workload.voice, calls, start);
     sinks.measure_from = start + WARM_UP;

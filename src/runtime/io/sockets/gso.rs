@@ -1,6 +1,6 @@
 //! Ordering one bearer's packets into runs of equal size, which GSO sends at the price of one.
 
-use crate::pipeline::{EVERY_LEG, Packet};
+use crate::pipeline::{EVERY_CONVERSATION, Packet};
 
 /// The most that one UDP send can carry.
 const MOST_OCTETS: usize = 65_000;
@@ -19,12 +19,16 @@ struct Run {
 /// Without ROHC, control still counts as one flow: all Maps share an SSRC and its replay window.
 fn bits(packet: &Packet) -> u128 {
     let flow = packet.cid.or(packet.media.is_none().then_some(0));
-    let legs = if packet.leg == EVERY_LEG { u64::MAX } else { 1 << (packet.leg % 64) };
-    u128::from(legs) | flow.map_or(0, |cid| 1 << (64 + cid % 64))
+    let conversations = if packet.conversation == EVERY_CONVERSATION {
+        u64::MAX
+    } else {
+        1 << (packet.conversation % 64)
+    };
+    u128::from(conversations) | flow.map_or(0, |cid| 1 << (64 + cid % 64))
 }
 
 #[derive(Default)]
-pub(crate) struct Runs {
+pub(super) struct GsoRuns {
     runs: Vec<Run>,
     run_of: Vec<usize>,
     /// The packets in the order of sending.
@@ -33,7 +37,7 @@ pub(crate) struct Runs {
     pub messages: Vec<usize>,
 }
 
-impl Runs {
+impl GsoRuns {
     /// A packet may pass those of other conversations on other CIDs, and no others. So each flow
     /// keeps its order, and a Map stays ahead of its media.
     pub fn arrange(&mut self, packets: &[Packet], queue: &[u32], most_segments: usize) {
@@ -95,7 +99,7 @@ mod tests {
     use super::*;
     use crate::pipeline::Via;
 
-    fn packet(leg: u32, cid: u16, len: u16) -> Packet {
+    fn packet(conversation: u32, cid: u16, len: u16) -> Packet {
         let destination = "127.0.0.1:9".parse().unwrap();
         Packet {
             destination,
@@ -103,14 +107,14 @@ mod tests {
             start: 0,
             len,
             cid: Some(cid),
-            leg,
+            conversation,
             arrived: 0,
             media: None,
         }
     }
 
-    fn arranged(packets: &[Packet], most_segments: usize) -> Runs {
-        let mut runs = Runs::default();
+    fn arranged(packets: &[Packet], most_segments: usize) -> GsoRuns {
+        let mut runs = GsoRuns::default();
         runs.arrange(packets, &(0..packets.len() as u32).collect::<Vec<_>>(), most_segments);
         runs
     }
@@ -134,7 +138,7 @@ mod tests {
             for (position, &a) in runs.order.iter().enumerate() {
                 for &b in runs.order[position + 1..].iter().filter(|&&b| b <= a) {
                     let (a, b) = (&packets[a as usize], &packets[b as usize]);
-                    assert!(a.leg != b.leg && a.cid != b.cid);
+                    assert!(a.conversation != b.conversation && a.cid != b.cid);
                 }
             }
             let mut rest = &runs.order[..];

@@ -1,8 +1,9 @@
 //! A worker's listening sockets, and the order in which they are read.
 
 use crate::collections::{Slot, Slots};
-use crate::pipeline::Output;
-use crate::sys::{ReceiveBatch, SendBatch};
+use crate::pipeline::{Arrival, Output};
+use crate::runtime::io::{Arrivals, WAKER};
+use crate::sys::{ReceiveBatch, Received, SendBatch};
 use crate::wire::ip::for_socket;
 use arrayvec::ArrayVec;
 use mio::unix::SourceFd;
@@ -14,8 +15,6 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) const WAKER: Token = Token(usize::MAX);
-
 struct Port {
     socket: Arc<UdpSocket>,
     /// The socket's, which saves a cache miss for each read.
@@ -25,7 +24,7 @@ struct Port {
     is_ready: bool,
 }
 
-pub(crate) struct Ingress {
+pub(super) struct Ports {
     poll: Poll,
     events: Events,
     ports: Slots<Port>,
@@ -34,7 +33,7 @@ pub(crate) struct Ingress {
     ready: VecDeque<Slot>,
 }
 
-impl Ingress {
+impl Ports {
     pub fn new(poll: Poll) -> Self {
         Self {
             poll,
@@ -85,9 +84,9 @@ impl Ingress {
         Ok(())
     }
 
-    /// Fills a batch from the ports whose turn it is, and gives each datagram's port.
-    pub fn read(&mut self, batch: &mut ReceiveBatch) -> ArrayVec<Slot, { ReceiveBatch::CAPACITY }> {
-        let mut ports = ArrayVec::new();
+    /// Fills a batch from the ports whose turn it is.
+    pub fn read<'a>(&mut self, batch: &'a mut ReceiveBatch, arrivals: &mut Arrivals<'a>) {
+        let mut ports = ArrayVec::<Slot, { ReceiveBatch::CAPACITY }>::new();
         batch.clear();
         for _ in 0..self.ready.len() {
             // With room for only one, a port could not show that it had no second.
@@ -103,10 +102,12 @@ impl Ingress {
                 self.ready.push_back(slot);
             }
         }
-        ports
+        for (&port, Received { from, to, bytes, at }) in ports.iter().zip(batch.iter()) {
+            arrivals.push(Arrival { port, from, to, bytes, truncated: false, at });
+        }
     }
 
-    /// Tells whether it was sent.
+    /// Sends a packet by the port that its cause came to. Tells whether it was sent.
     pub fn reply(&self, slot: Slot, out: &Output, at: u32, batch: &mut SendBatch) -> bool {
         let Some(port) = self.ports.get(slot) else { return false };
         let packet = &out.packets[at as usize];

@@ -3,14 +3,14 @@
 //! Each bearer has a connected socket of its own. That saves a route lookup for each message, and
 //! an unreachable BM-SC can fill no buffer and raise no error but its own.
 
-use super::gso::Runs;
-use super::tunnel_socket::{Tunnel, fault_of};
+use super::gso::GsoRuns;
+use super::tunnel_socket::{TunnelSocket, fault_of};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::collections::Slot;
 use crate::pipeline::{Output, Packet};
-use crate::runtime::io::backlog::{Claim, Held};
-use crate::runtime::io::reachability::{Fault, Hosts, Reach};
-use crate::runtime::worker::taps::Taps;
+use crate::runtime::io::backlog::{Backlog, WaitingMedia};
+use crate::runtime::io::reachability::{Fault, IcmpHosts, Reachability};
+
 use crate::subchannel::Rank;
 use crate::sys::{self, SendBatch};
 use std::io;
@@ -57,52 +57,52 @@ pub(crate) struct RealKernel;
 
 impl Kernel for RealKernel {}
 
-/// Memory that all of a worker's lanes use in turn.
+/// Memory that all of a worker's tunnels use in turn.
 #[derive(Default)]
 pub(crate) struct Scratch<K = RealKernel> {
-    runs: Runs,
+    runs: GsoRuns,
     pub batch: SendBatch,
     kernel: K,
 }
 
-pub(crate) struct Lane {
-    pub tunnel: Tunnel,
-    pub reach: Reach,
-    pub taps: Taps,
+pub(crate) struct TunnelSender {
+    pub tunnel: TunnelSocket,
+    pub reachability: Reachability,
+
     /// Positions in this round's output.
     pub queue: Vec<u32>,
-    held: Held,
+    backlog: Backlog,
     most_segments: usize,
     without_gso_until: Nanos,
     next_route: Nanos,
     last_sent: Option<Nanos>,
 }
 
-impl Lane {
-    pub fn new(tunnel: Tunnel, hosts: Arc<Mutex<Hosts>>) -> Self {
+impl TunnelSender {
+    pub fn new(tunnel: TunnelSocket, hosts: Arc<Mutex<IcmpHosts>>) -> Self {
         Self {
             most_segments: if sys::supports_gso(&tunnel.socket) { MOST_SEGMENTS } else { 1 },
-            reach: Reach::new(tunnel.ends.bmsc.ip(), hosts),
+            reachability: Reachability::new(tunnel.ends.bmsc.ip(), hosts),
             tunnel,
-            taps: Taps::default(),
+
             queue: Vec::new(),
-            held: Held::default(),
+            backlog: Backlog::default(),
             without_gso_until: 0,
             next_route: 0,
             last_sent: None,
         }
     }
 
-    /// Carries on from the lane of the same bearer.
+    /// Carries on from the sender of the same bearer.
     pub fn succeed(&mut self, old: Self) {
-        self.held = old.held;
+        self.backlog = old.backlog;
         if self.tunnel.ends.bmsc == old.tunnel.ends.bmsc {
-            (self.taps, self.reach) = (old.taps, old.reach);
+            self.reachability = old.reachability;
         }
     }
 
-    pub fn is_holding(&self) -> bool {
-        !self.held.is_empty()
+    pub fn has_backlog(&self) -> bool {
+        !self.backlog.is_empty()
     }
 
     /// Whether errors may still come, with no send to meet them.
@@ -110,23 +110,23 @@ impl Lane {
         self.last_sent.is_some_and(|last| (last + SECOND / 2..last + LATEST_ERROR).contains(&now))
     }
 
-    pub fn collect_reports(&mut self, now: Nanos) -> Outcome {
+    pub fn collect_icmp_errors(&mut self, now: Nanos) -> Outcome {
         let mut outcome = Outcome::default();
-        self.take_reports(&mut outcome);
-        outcome.fault.inspect(|&fault| self.reach.note_fault(now, fault));
+        self.take_icmp_errors(&mut outcome);
+        outcome.fault.inspect(|&fault| self.reachability.note_fault(now, fault));
         outcome
     }
 
-    /// Acts on what [`super::tunnel_socket::Ends::route`] gave.
+    /// Acts on what [`super::tunnel_socket::TunnelEnds::route`] gave.
     pub fn follow(&mut self, now: Nanos, route: &io::Result<IpAddr>) -> Option<Fault> {
         let fault = route.as_ref().map(|&source| self.tunnel.follow(source)).err().map(fault_of);
         // Any other error is the lookup's own, such as having no descriptor.
         let fault = fault.filter(|fault| fault.reason != "send_error");
-        fault.inspect(|&fault| self.reach.note_fault(now, fault))
+        fault.inspect(|&fault| self.reachability.note_fault(now, fault))
     }
 
-    /// Sends the queue, after whatever was held back. `outranks` gives the rank of a leg that is not
-    /// the lowest here.
+    /// Sends the queue, after whatever was held back. `outranks` gives the rank of a conversation
+    /// that is not the lowest here.
     pub fn flush(
         &mut self,
         now: Nanos,
@@ -135,34 +135,31 @@ impl Lane {
         outranks: &dyn Fn(Slot) -> Option<Rank>,
     ) -> Outcome {
         let (mut outcome, mut queue) = (Outcome::default(), std::mem::take(&mut self.queue));
-        if let Some(held) = self.held.take() {
-            let order = held.in_time(now);
-            outcome.queue_full += held.claims.len() - order.len();
-            let unsent = self.send(now, &held.out, &order, scratch, &mut outcome);
-            self.hold(&held.out, unsent, |at| held.claims[at as usize], &mut outcome);
+        if let Some(backlog) = self.backlog.take() {
+            let order = backlog.in_time(now);
+            outcome.queue_full += backlog.waiting.len() - order.len();
+            let unsent = self.send(now, &backlog.out, &order, scratch, &mut outcome);
+            self.hold(&backlog.out, unsent, |at| backlog.waiting[at as usize], &mut outcome);
         }
-        let unsent = match self.is_holding() || queue.is_empty() {
+        let unsent = match self.has_backlog() || queue.is_empty() {
             true => &queue,
             false => self.send(now, out, &queue, scratch, &mut outcome),
         };
-        let claim = |at| Some((outranks(out.packets[at as usize].leg)?, now));
-        self.hold(out, unsent, claim, &mut outcome);
+        let waiting = |at| Some((outranks(out.packets[at as usize].conversation)?, now));
+        self.hold(out, unsent, waiting, &mut outcome);
         queue.clear();
         self.queue = queue;
-        outcome.fault.inspect(|&fault| self.reach.note_fault(now, fault));
+        outcome.fault.inspect(|&fault| self.reachability.note_fault(now, fault));
         outcome
     }
 
     /// Tells whether there were any.
-    fn take_reports(&self, outcome: &mut Outcome) -> bool {
+    fn take_icmp_errors(&self, outcome: &mut Outcome) -> bool {
         let before = outcome.failed + outcome.bounced;
-        sys::take_reports(&self.tunnel.socket, |report| {
-            *if self.tunnel.is_own(&report) {
-                &mut outcome.failed
-            } else {
-                &mut outcome.bounced
-            } += 1;
-            outcome.fault = self.tunnel.fault_of(&report).or(outcome.fault);
+        sys::take_icmp_errors(&self.tunnel.socket, |error| {
+            *if self.tunnel.is_own(&error) { &mut outcome.failed } else { &mut outcome.bounced } +=
+                1;
+            outcome.fault = self.tunnel.fault_of(&error).or(outcome.fault);
         });
         outcome.failed + outcome.bounced > before
     }
@@ -185,7 +182,7 @@ impl Lane {
         scratch: &'a mut Scratch<impl Kernel>,
         outcome: &mut Outcome,
     ) -> &'a [u32] {
-        if !self.reach.may_send() {
+        if !self.reachability.may_send() {
             outcome.held_back += queue.len();
             return &[];
         }
@@ -206,7 +203,7 @@ impl Lane {
                     (next, tries, any_sent) = (next + sent, 0, true);
                     // sendmmsg(2) loses the error that stops it part of the way.
                     if next < batch.len() {
-                        self.take_reports(outcome);
+                        self.take_icmp_errors(outcome);
                     }
                     continue;
                 }
@@ -221,7 +218,8 @@ impl Lane {
                     unsent = &order[datagrams.start..];
                     break;
                 }
-                _ if tries < MOST_TRIES && (self.take_reports(outcome) || self.has_moved(now)) => {}
+                _ if tries < MOST_TRIES
+                    && (self.take_icmp_errors(outcome) || self.has_moved(now)) => {}
                 Some(code @ (libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP))
                     if datagrams.len() > 1 =>
                 {
@@ -243,7 +241,7 @@ impl Lane {
         }
         if any_sent {
             self.last_sent = Some(now);
-            self.reach.note_sent(now);
+            self.reachability.note_sent(now);
         }
         unsent
     }
@@ -252,11 +250,11 @@ impl Lane {
         &mut self,
         out: &Output,
         unsent: &[u32],
-        claim: impl Fn(u32) -> Claim,
+        waiting: impl Fn(u32) -> WaitingMedia,
         outcome: &mut Outcome,
     ) {
         outcome.queue_full +=
-            unsent.iter().filter(|&&at| !self.held.offer(out, at, claim(at))).count();
+            unsent.iter().filter(|&&at| !self.backlog.offer(out, at, waiting(at))).count();
     }
 }
 

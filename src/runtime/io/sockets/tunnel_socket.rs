@@ -2,19 +2,19 @@
 
 use crate::config::BearerConfig;
 use crate::runtime::io::reachability::Fault;
-use crate::sys::{self, Report};
+use crate::sys::{self, IcmpError};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 /// What a socket is opened for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Ends {
+pub(crate) struct TunnelEnds {
     pub source: SocketAddr,
     pub bmsc: SocketAddr,
     pub dscp: u8,
 }
 
-impl Ends {
+impl TunnelEnds {
     pub fn of(bearer: &BearerConfig) -> Self {
         let bmsc = bearer.bmsc.address;
         Self { source: bearer.outer_source.unwrap_or(any_source(bmsc)), bmsc, dscp: bearer.dscp }
@@ -38,16 +38,16 @@ pub(crate) fn any_source(to: SocketAddr) -> SocketAddr {
     )
 }
 
-pub(crate) struct Tunnel {
+pub(crate) struct TunnelSocket {
     pub socket: UdpSocket,
-    pub ends: Ends,
+    pub ends: TunnelEnds,
     /// Once it is connected. Only then does it take a port of the kernel's choice.
     local: Option<SocketAddr>,
 }
 
-impl Tunnel {
+impl TunnelSocket {
     /// Also gives the size of its buffer, if that is capped.
-    pub fn open(ends: Ends) -> io::Result<(Self, Option<usize>)> {
+    pub fn open(ends: TunnelEnds) -> io::Result<(Self, Option<usize>)> {
         let (socket, capped) = sys::open_sender(ends.source, ends.dscp)?;
         Ok((Self { socket, ends, local: None }, capped))
     }
@@ -80,22 +80,22 @@ impl Tunnel {
     }
 
     /// Whether the datagram never left, since the next hop did not answer.
-    pub fn is_own(&self, report: &Report) -> bool {
-        report.errno == libc::EHOSTUNREACH && report.reporter == self.local.map(|it| it.ip())
+    pub fn is_own(&self, error: &IcmpError) -> bool {
+        error.errno == libc::EHOSTUNREACH && error.reporter == self.local.map(|it| it.ip())
     }
 
     /// A path that is only narrower than was thought is no fault: the kernel fragments from now on.
-    pub fn fault_of(&self, report: &Report) -> Option<Fault> {
-        let reason = match report.errno {
+    pub fn fault_of(&self, error: &IcmpError) -> Option<Fault> {
+        let reason = match error.errno {
             libc::EMSGSIZE => return None,
-            _ if report.is_prohibited => "filtered",
+            _ if error.is_prohibited => "filtered",
             errno => fault_of(&io::Error::from_raw_os_error(errno)).reason,
         };
-        Some(Fault { reason, reporter: report.reporter.filter(|_| !self.is_own(report)) })
+        Some(Fault { reason, reporter: error.reporter.filter(|_| !self.is_own(error)) })
     }
 }
 
-pub(crate) fn fault_of(error: &io::Error) -> Fault {
+pub(super) fn fault_of(error: &io::Error) -> Fault {
     let reason = match error.kind() {
         ErrorKind::ConnectionRefused => "port_closed",
         ErrorKind::HostUnreachable

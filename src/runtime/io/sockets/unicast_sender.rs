@@ -3,8 +3,8 @@
 
 use super::tunnel_socket::any_source;
 use crate::collections::{Slot, Slots};
-use crate::pipeline::{Origin, Output};
-use crate::runtime::io::backlog::Held;
+use crate::pipeline::{Output, UnicastOrigin};
+use crate::runtime::io::backlog::Backlog;
 use crate::sys::{self, SendBatch};
 use crate::wire::ip::for_socket;
 use std::io;
@@ -15,18 +15,18 @@ use std::sync::Arc;
 const MOST_TRIES: u32 = 16;
 
 /// A port that a call names for its unicast.
-pub(crate) struct Source {
+pub(super) struct UnicastPort {
     socket: Arc<UdpSocket>,
     bound: SocketAddr,
 }
 
-impl Source {
+impl UnicastPort {
     pub fn new(socket: Arc<UdpSocket>, bound: SocketAddr) -> Self {
         Self { socket, bound }
     }
 }
 
-fn origin_at(out: &Output, at: u32) -> Origin {
+fn origin_at(out: &Output, at: u32) -> UnicastOrigin {
     out.origin_of(&out.packets[at as usize]).unwrap_or_default()
 }
 
@@ -35,17 +35,17 @@ fn source_at(out: &Output, at: u32) -> Option<Slot> {
 }
 
 #[derive(Default)]
-pub(crate) struct Unicast {
+pub(super) struct UnicastSender {
     /// For the calls that name none. Opened when it is first needed.
     socket: Option<UdpSocket>,
     /// Positions in this round's output.
     pub queue: Vec<u32>,
-    held: Held,
+    backlog: Backlog,
 }
 
-impl Unicast {
-    pub fn is_holding(&self) -> bool {
-        !self.held.is_empty()
+impl UnicastSender {
+    pub fn has_backlog(&self) -> bool {
+        !self.backlog.is_empty()
     }
 
     fn port(&self) -> Option<u16> {
@@ -58,21 +58,28 @@ impl Unicast {
     }
 
     /// Tells how many packets that loses.
-    pub fn drop_held_for(&mut self, source: Slot) -> usize {
-        let Some(held) = self.held.take() else { return 0 };
-        let others = held.all().into_iter().filter(|&at| source_at(&held.out, at) != Some(source));
-        held.claims.len() - others.filter(|&at| self.held.offer(&held.out, at, None)).count()
+    pub fn drop_backlog_for(&mut self, source: Slot) -> usize {
+        let Some(backlog) = self.backlog.take() else { return 0 };
+        let others =
+            backlog.all().into_iter().filter(|&at| source_at(&backlog.out, at) != Some(source));
+        backlog.waiting.len()
+            - others.filter(|&at| self.backlog.offer(&backlog.out, at, None)).count()
     }
 
     /// Sends the queue, after whatever was held back. Tells how many packets are lost.
-    pub fn flush(&mut self, out: &Output, sources: &Slots<Source>, batch: &mut SendBatch) -> usize {
+    pub fn flush(
+        &mut self,
+        out: &Output,
+        sources: &Slots<UnicastPort>,
+        batch: &mut SendBatch,
+    ) -> usize {
         let (mut queue, mut lost) = (std::mem::take(&mut self.queue), 0);
-        if let Some(held) = self.held.take() {
-            lost += self.send(&held.out, &held.all(), sources, batch);
+        if let Some(backlog) = self.backlog.take() {
+            lost += self.send(&backlog.out, &backlog.all(), sources, batch);
         }
         queue.retain(|&at| {
-            let waits = self.held.has_any_for(out.packets[at as usize].destination);
-            lost += usize::from(waits && !self.held.offer(out, at, None));
+            let waits = self.backlog.has_any_for(out.packets[at as usize].destination);
+            lost += usize::from(waits && !self.backlog.offer(out, at, None));
             !waits
         });
         lost += self.send(out, &queue, sources, batch);
@@ -83,12 +90,12 @@ impl Unicast {
 
     /// Counts the packets whose member did not answer ARP, here or at a router.
     /// Tells whether there was any report at all.
-    pub fn take_reports(&self, lost: &mut usize) -> bool {
+    pub fn take_icmp_errors(&self, lost: &mut usize) -> bool {
         let mut any = false;
         if let Some(socket) = &self.socket {
-            sys::take_reports(socket, |report| {
+            sys::take_icmp_errors(socket, |error| {
                 any = true;
-                *lost += usize::from(report.errno == libc::EHOSTUNREACH);
+                *lost += usize::from(error.errno == libc::EHOSTUNREACH);
             });
         }
         any
@@ -98,7 +105,7 @@ impl Unicast {
         &mut self,
         out: &Output,
         order: &[u32],
-        sources: &Slots<Source>,
+        sources: &Slots<UnicastPort>,
         batch: &mut SendBatch,
     ) -> usize {
         let runs = order.chunk_by(|&a, &b| source_at(out, a) == source_at(out, b));
@@ -110,7 +117,7 @@ impl Unicast {
 
     fn send_by(
         &mut self,
-        source: Option<&Source>,
+        source: Option<&UnicastPort>,
         out: &Output,
         order: &[u32],
         batch: &mut SendBatch,
@@ -134,15 +141,15 @@ impl Unicast {
             match sent.map_err(|error| error.raw_os_error()) {
                 Ok(sent) => (next, tries) = (next + sent, 0),
                 Err(Some(libc::EAGAIN)) if source.is_none() && tries < MOST_TRIES => {
-                    self.take_reports(&mut lost);
+                    self.take_icmp_errors(&mut lost);
                     self.renew(to);
                 }
                 Err(Some(libc::EAGAIN | libc::ENOBUFS)) => {
-                    lost += usize::from(!self.held.offer(out, order[next], None));
+                    lost += usize::from(!self.backlog.offer(out, order[next], None));
                     (next, tries) = (next + 1, 0);
                 }
                 Err(_) => {
-                    if tries >= if self.take_reports(&mut lost) { MOST_TRIES } else { 2 } {
+                    if tries >= if self.take_icmp_errors(&mut lost) { MOST_TRIES } else { 2 } {
                         (next, tries, lost) = (next + 1, 0, lost + 1);
                     }
                 }

@@ -1,6 +1,6 @@
 use super::*;
-use crate::pipeline::{Media, Via};
-use crate::runtime::io::sockets::tunnel_socket::Ends;
+use crate::pipeline::{MediaHeader, Via};
+use crate::runtime::io::sockets::tunnel_socket::TunnelEnds;
 
 /// Fails each message for which `refuse(segments)` gives an error number.
 struct Refusing<F>(F);
@@ -21,7 +21,7 @@ impl<F: FnMut(usize) -> Option<i32>> Kernel for Refusing<F> {
 }
 
 struct Fixture {
-    lane: Lane,
+    sender: TunnelSender,
     bmsc: UdpSocket,
     now: Nanos,
     /// Each fifty marks are then a rank above the last.
@@ -34,9 +34,9 @@ impl Fixture {
         let bmsc = sys::bind_receiver(loopback).unwrap().0;
         bmsc.set_nonblocking(false).unwrap();
         bmsc.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
-        let ends = Ends { source: loopback, bmsc: bmsc.local_addr().unwrap(), dscp: 0 };
+        let ends = TunnelEnds { source: loopback, bmsc: bmsc.local_addr().unwrap(), dscp: 0 };
         Self {
-            lane: Lane::new(Tunnel::open(ends).unwrap().0, Arc::default()),
+            sender: TunnelSender::new(TunnelSocket::open(ends).unwrap().0, Arc::default()),
             bmsc,
             now: 0,
             has_ranks: false,
@@ -51,29 +51,34 @@ impl Fixture {
     ) -> Outcome {
         let mut out = Output::default();
         for mark in marks {
-            let media =
-                (mark < 200).then_some(Media { format: None, header_before: 0, header_after: 0 });
-            let (destination, start) = (self.lane.tunnel.ends.bmsc, out.bytes.len() as u32);
-            self.lane.queue.push(out.packets.len() as u32);
+            let media = (mark < 200).then_some(MediaHeader {
+                format: None,
+                header_before: 0,
+                header_after: 0,
+            });
+            let (destination, start) = (self.sender.tunnel.ends.bmsc, out.bytes.len() as u32);
+            self.sender.queue.push(out.packets.len() as u32);
             out.packets.push(Packet {
                 destination,
                 via: Via::Bearer(0),
                 start,
                 len: 10,
                 cid: None,
-                leg: if self.has_ranks { u32::from(mark / 50) } else { 0 },
+                conversation: if self.has_ranks { u32::from(mark / 50) } else { 0 },
                 arrived: 0,
                 media,
             });
             out.bytes.extend([mark; 10]);
         }
         let mut scratch = Scratch {
-            runs: Runs::default(),
+            runs: GsoRuns::default(),
             batch: SendBatch::default(),
             kernel: Refusing(refuse),
         };
-        let rank = |leg| (leg > 0).then_some(Rank { priority: leg as u8, ..Rank::default() });
-        self.lane.flush(self.now, &out, &mut scratch, &rank)
+        let rank = |conversation| {
+            (conversation > 0).then_some(Rank { priority: conversation as u8, ..Rank::default() })
+        };
+        self.sender.flush(self.now, &out, &mut scratch, &rank)
     }
 
     fn arrived(&self) -> Vec<u8> {
@@ -94,17 +99,17 @@ fn a_refusal_of_gso_loses_nothing() {
             Outcome::default()
         );
         assert_eq!(fixture.arrived(), Vec::from_iter(0..20));
-        assert_eq!(fixture.lane.most_segments, segments_after);
+        assert_eq!(fixture.sender.most_segments, segments_after);
     }
 }
 
 #[test]
 fn the_kernels_own_cap_on_segments_loses_nothing() {
     let mut fixture = Fixture::new();
-    fixture.lane.most_segments = 1000;
+    fixture.sender.most_segments = 1000;
     assert_eq!(fixture.flush(0..190, |_| None), Outcome::default());
     assert_eq!(fixture.arrived(), Vec::from_iter(0..190));
-    assert_eq!(fixture.lane.most_segments, 95);
+    assert_eq!(fixture.sender.most_segments, 95);
 }
 
 #[test]

@@ -13,7 +13,7 @@ use std::sync::Once;
 
 const SHARED_MEMORY: &str = "/dev/shm";
 
-pub(super) struct Note {
+pub(super) struct SharedNote {
     path: PathBuf,
     /// `None` where there is no shared memory to be had.
     file: Option<File>,
@@ -39,7 +39,7 @@ fn replace(path: &Path, token: u64, contents: &[u8]) -> io::Result<File> {
     renamed.inspect_err(|_| _ = fs::remove_file(&draft)).map(|()| file)
 }
 
-impl Note {
+impl SharedNote {
     /// The caller stores its token.
     pub fn create(store: &Store, name: &str) -> io::Result<Self> {
         static WARNED: Once = Once::new();

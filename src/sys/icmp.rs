@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 
 /// An ICMP error about a datagram that was sent earlier.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Report {
+pub(crate) struct IcmpError {
     pub errno: i32,
     /// Whether a firewall said so. IPv4 gives that the number of a missing host.
     pub is_prohibited: bool,
@@ -15,7 +15,7 @@ pub(crate) struct Report {
 }
 
 /// Empties the queue. Errors that a send has returned already are left out.
-pub(crate) fn take_reports(socket: &UdpSocket, mut each: impl FnMut(Report)) {
+pub(crate) fn take_icmp_errors(socket: &UdpSocket, mut each: impl FnMut(IcmpError)) {
     let mut control = [0; 256];
     while let Ok(message) = recvmsg::<SockaddrStorage>(
         socket.as_raw_fd(),
@@ -39,7 +39,7 @@ pub(crate) fn take_reports(socket: &UdpSocket, mut each: impl FnMut(Report)) {
                 (libc::SO_EE_ORIGIN_ICMP | libc::SO_EE_ORIGIN_ICMP6, ..) => false,
                 _ => continue,
             };
-            each(Report { errno: error.ee_errno as i32, is_prohibited, reporter });
+            each(IcmpError { errno: error.ee_errno as i32, is_prohibited, reporter });
         }
     }
 }

@@ -11,7 +11,7 @@ pub(super) const SPEECH_ENDS_AFTER: Nanos = 400 * MILLISECOND;
 const MOST: usize = 16;
 
 #[derive(Default)]
-struct Holder {
+struct FloorHolder {
     taken: Vec<u8>,
     /// Its parties, but for those who have left or have a later message.
     talkers: Vec<Party<u64>>,
@@ -30,12 +30,12 @@ fn talkers_of(floor: Floor) -> impl Iterator<Item = Party<u64>> {
 
 /// Oldest first. Those past `len` are kept for their memory.
 #[derive(Default)]
-pub(super) struct Holders {
-    all: Vec<Holder>,
+pub(super) struct FloorHolders {
+    all: Vec<FloorHolder>,
     len: usize,
 }
 
-impl Holders {
+impl FloorHolders {
     pub fn clear(&mut self) {
         self.len = 0;
     }
@@ -78,7 +78,7 @@ impl Holders {
             self.len -= 1;
         } else if self.len == self.all.len() {
             self.all.reserve_exact(1);
-            self.all.push(Holder::default());
+            self.all.push(FloorHolder::default());
         }
         let holder = &mut self.all[self.len];
         taken.app.bytes().clone_into(&mut holder.taken);
@@ -117,7 +117,7 @@ impl Holders {
         self.all[..self.len].iter().map(|holder| &holder.taken[..])
     }
 
-    fn retain(&mut self, mut keep: impl FnMut(&mut Holder) -> bool) {
+    fn retain(&mut self, mut keep: impl FnMut(&mut FloorHolder) -> bool) {
         for at in 0..std::mem::take(&mut self.len) {
             if keep(&mut self.all[at]) {
                 self.all.swap(self.len, at);

@@ -6,13 +6,13 @@ use std::collections::BTreeMap;
 
 /// An object, or a member of a call. They sort in the order in which they depend on each other.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Subject {
+pub(super) struct ObjectId {
     pub kind: Kind,
     pub name: Name,
     pub member: Option<Name>,
 }
 
-impl Subject {
+impl ObjectId {
     pub fn object(kind: Kind, name: &Name) -> Self {
         Self { kind, name: name.clone(), member: None }
     }
@@ -29,7 +29,7 @@ impl Subject {
 }
 
 #[derive(Clone)]
-pub(crate) enum Wanted {
+pub(super) enum Wanted {
     Object(Object),
     Member(MemberConfig),
     /// What is stored makes no object, so only a `PUT` or `DELETE` ends this.
@@ -37,22 +37,17 @@ pub(crate) enum Wanted {
 }
 
 #[derive(Default)]
-pub(crate) struct SetAside(pub BTreeMap<Subject, (Wanted, Problem)>);
+pub(super) struct SetAside(pub BTreeMap<ObjectId, (Wanted, Problem)>);
 
 impl SetAside {
     /// `problem` is as the object sees it. Gives it as the status shows it, if the subject is new.
-    pub fn insert(
-        &mut self,
-        subject: Subject,
-        wanted: Wanted,
-        problem: Problem,
-    ) -> Option<Problem> {
-        let problem = problem.within(&[subject.kind.plural(), &subject.name]);
-        self.0.insert(subject, (wanted, problem.clone())).is_none().then_some(problem)
+    pub fn insert(&mut self, id: ObjectId, wanted: Wanted, problem: Problem) -> Option<Problem> {
+        let problem = problem.within(&[id.kind.plural(), &id.name]);
+        self.0.insert(id, (wanted, problem.clone())).is_none().then_some(problem)
     }
 
     pub fn object(&self, kind: Kind, name: &Name) -> Option<&Object> {
-        match self.0.get(&Subject::object(kind, name))? {
+        match self.0.get(&ObjectId::object(kind, name))? {
             (Wanted::Object(object), _) => Some(object),
             _ => None,
         }
@@ -60,10 +55,10 @@ impl SetAside {
 
     /// Removes an object with its members. Tells whether there was anything.
     pub fn forget(&mut self, kind: Kind, name: &Name) -> bool {
-        let from = self.0.range(Subject::object(kind, name)..).map(|entry| entry.0);
+        let from = self.0.range(ObjectId::object(kind, name)..).map(|entry| entry.0);
         let own: Vec<_> =
             from.take_while(|it| it.kind == kind && it.name == *name).cloned().collect();
-        own.iter().for_each(|subject| drop(self.0.remove(subject)));
+        own.iter().for_each(|id| drop(self.0.remove(id)));
         !own.is_empty()
     }
 }

@@ -1,13 +1,12 @@
-//! Opening sockets on the control side, so that what cannot be had is known before a change is made.
+//! Opening sockets on the control side, so that what cannot be had is known before a change.
 
-use super::descriptors::Budget;
+use super::descriptors::SocketBudget;
 use super::workers::Workers;
 use crate::collections::lock;
 use crate::config::{BearerConfig, Catalog, Change, Kind, Name, Object, Problem};
 use crate::pipeline::Planner;
-use crate::runtime::io::new_sockets::Opened;
-use crate::runtime::io::sockets::tunnel_socket::{Ends, Tunnel};
-use crate::runtime::worker::mailbox::Request;
+use crate::runtime::io::{NewSockets, TunnelEnds, TunnelSocket};
+use crate::runtime::worker::Request;
 use crate::sys;
 use foldhash::HashMap;
 use std::io;
@@ -17,22 +16,22 @@ use std::sync::{Arc, Once};
 /// A port that one sending socket has given up may go to another.
 const MOST_TRIES: usize = 4;
 
-pub(crate) struct Unopened {
+pub(super) struct OpenError {
     pub problem: Problem,
     /// Whether another socket has the port.
     pub is_taken: bool,
 }
 
-pub(crate) struct Sockets {
+pub(super) struct SocketOpener {
     ports: HashMap<SocketAddr, Arc<UdpSocket>>,
-    budget: Budget,
+    budget: SocketBudget,
     workers: Workers,
     drops_at_closed_ports: u64,
 }
 
-impl Sockets {
+impl SocketOpener {
     pub fn new(workers: Workers) -> Self {
-        let budget = Budget::new(workers.len());
+        let budget = SocketBudget::new(workers.len());
         Self { ports: HashMap::default(), budget, workers, drops_at_closed_ports: 0 }
     }
 
@@ -42,9 +41,9 @@ impl Sockets {
         name: &Name,
         object: &Object,
         in_force: &Catalog,
-        opened: &mut Opened,
-    ) -> Result<(), Unopened> {
-        let held = self.ports.len() + in_force.all(Kind::Bearer).len() + opened.new;
+        opened: &mut NewSockets,
+    ) -> Result<(), OpenError> {
+        let in_use = self.ports.len() + in_force.all(Kind::Bearer).len() + opened.new;
         match object {
             Object::Call(call) => {
                 let (mut ports, mut new) = (Vec::<(SocketAddr, _)>::new(), 0);
@@ -55,7 +54,7 @@ impl Sockets {
                         Some(socket) => socket,
                         None => {
                             new += 1;
-                            self.open(field, address, held + new, || listen(address))?
+                            self.open(field, address, in_use + new, || listen(address))?
                         }
                     };
                     ports.push((address, socket));
@@ -70,11 +69,11 @@ impl Sockets {
                 let old = in_force.bearer(name);
                 // A bearer that changes its area may change its worker.
                 if old.is_none_or(|old| {
-                    (Ends::of(old), &old.area) != (Ends::of(bearer), &bearer.area)
+                    (TunnelEnds::of(old), &old.area) != (TunnelEnds::of(bearer), &bearer.area)
                 }) {
                     let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
-                    let (source, new) = (Ends::of(bearer).source, usize::from(old.is_none()));
-                    let tunnel = self.open(field, source, held + new, || tunnel(bearer))?;
+                    let (source, new) = (TunnelEnds::of(bearer).source, usize::from(old.is_none()));
+                    let tunnel = self.open(field, source, in_use + new, || tunnel(bearer))?;
                     lock(&opened.tunnels).insert(name.clone(), tunnel);
                     opened.new += new;
                 }
@@ -84,15 +83,15 @@ impl Sockets {
         Ok(())
     }
 
-    /// `then_held` is how many sockets there would be.
+    /// `then_in_use` is how many sockets there would be.
     fn open<T>(
         &self,
         field: &str,
         address: SocketAddr,
-        then_held: usize,
+        then_in_use: usize,
         open: impl Fn() -> io::Result<T>,
-    ) -> Result<T, Unopened> {
-        if then_held > self.budget.sockets() {
+    ) -> Result<T, OpenError> {
+        if then_in_use > self.budget.sockets() {
             return Err(cannot_open(field, address, &io::Error::from_raw_os_error(libc::EMFILE)));
         }
         let mut result = open();
@@ -114,7 +113,7 @@ impl Sockets {
     /// Keeps what a change opened, and closes the ports of `before` that the planner has let go.
     pub fn settle(
         &mut self,
-        opened: &Opened,
+        opened: &NewSockets,
         changes: &[Change],
         before: &Catalog,
         planner: &Planner,
@@ -140,9 +139,9 @@ impl Sockets {
     }
 }
 
-fn tunnel(bearer: &BearerConfig) -> io::Result<Tunnel> {
+fn tunnel(bearer: &BearerConfig) -> io::Result<TunnelSocket> {
     static WARNED: Once = Once::new();
-    let (tunnel, capped) = Tunnel::open(Ends::of(bearer))?;
+    let (tunnel, capped) = TunnelSocket::open(TunnelEnds::of(bearer))?;
     if let Some(octets) = capped {
         WARNED.call_once(|| {
             tracing::warn!(
@@ -180,7 +179,7 @@ fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
     Ok(Arc::new(socket))
 }
 
-fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> Unopened {
+fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> OpenError {
     let remedy = match error.raw_os_error() {
         Some(libc::EADDRINUSE) => {
             "; stop what has the port, perhaps another mb2u, or choose another"
@@ -191,7 +190,7 @@ fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> Unopened 
         }
         _ => "",
     };
-    Unopened {
+    OpenError {
         problem: Problem::conflict(field, format!("cannot open {address}: {error}{remedy}")),
         is_taken: error.kind() == io::ErrorKind::AddrInUse,
     }

@@ -4,7 +4,7 @@ use super::talkers::source_of;
 use super::{Cores, Workload};
 use crate::clock::{Nanos, nanos};
 use crate::config::{BearerConfig, Config, Purpose};
-use crate::listener::Tuning;
+use crate::listener::Announced;
 use crate::srtp::Key;
 use crate::tools::{LOOPBACK, random_key};
 use anyhow::{Context, Result, bail, ensure};
@@ -40,9 +40,9 @@ impl Relay {
 }
 
 /// Ends the process when dropped.
-struct Running(Child);
+struct RelayProcess(Child);
 
-impl Drop for Running {
+impl Drop for RelayProcess {
     fn drop(&mut self) {
         if matches!(self.0.try_wait(), Ok(None))
             && kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM).is_ok()
@@ -53,8 +53,8 @@ impl Drop for Running {
     }
 }
 
-pub(super) struct Subject {
-    _process: Running,
+pub(super) struct StartedRelay {
+    _process: RelayProcess,
     _directory: Option<tempfile::TempDir>,
     pid: i32,
     /// Holds the port number that the talkers send from, and the sidecar listens on.
@@ -62,10 +62,10 @@ pub(super) struct Subject {
     /// By call.
     pub listen: Vec<SocketAddr>,
     /// For the sidecar: how its bearers are read, and each call's key.
-    pub mb2u: Option<(Tuning, Vec<Key>)>,
+    pub mb2u: Option<(Announced, Vec<Key>)>,
 }
 
-impl Subject {
+impl StartedRelay {
     pub fn cpu_time(&self) -> Result<Nanos> {
         Ok(nanos(nix::time::clock_getcpuclockid(Pid::from_raw(self.pid))?.now()?.into()))
     }
@@ -101,7 +101,7 @@ pub(super) fn start(
     cores: &Cores,
     calls: usize,
     sinks: &[SocketAddr],
-) -> Result<Subject> {
+) -> Result<StartedRelay> {
     let generator = crate::sys::bind_sender(LOOPBACK, 0)?.0;
     generator.set_nonblocking(false)?;
     let mut command = match relay {
@@ -113,7 +113,7 @@ pub(super) fn start(
         Relay::Peer { command: line, .. } => command.args(["-c", &format!("exec {line}")]),
         _ => command.arg("forward"),
     };
-    let mut process = Running(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?);
+    let mut process = RelayProcess(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?);
     let (mut plan, port) = (format!("{}\n", cores.relay[0]), generator.local_addr()?.port());
     for call in 0..calls {
         writeln!(plan, "{}:{port} {}", source_of(call), sinks[call / workload.calls_per_bearer])?;
@@ -129,7 +129,7 @@ pub(super) fn start(
         "{}: it must give a loopback address for each call",
         failed()
     );
-    Ok(Subject { _process: process, _directory: None, pid, generator, listen, mb2u: None })
+    Ok(StartedRelay { _process: process, _directory: None, pid, generator, listen, mb2u: None })
 }
 
 fn start_sidecar(
@@ -138,7 +138,7 @@ fn start_sidecar(
     calls: usize,
     sinks: &[SocketAddr],
     generator: UdpSocket,
-) -> Result<Subject> {
+) -> Result<StartedRelay> {
     let (config, directory, port) =
         (tuning(workload)?, tempfile::tempdir()?, generator.local_addr()?.port());
     let model = config.catalog.bearers().next().context("the profile has no bearer")?.1;
@@ -195,20 +195,20 @@ fn start_sidecar(
         .arg(directory.path())
         .arg("--control-socket")
         .arg(&socket);
-    let mut process = Running(command.stdin(Stdio::null()).spawn()?);
+    let mut process = RelayProcess(command.stdin(Stdio::null()).spawn()?);
     while UnixStream::connect(&socket).is_err() {
         if let Some(status) = process.0.try_wait()? {
             bail!("the sidecar did not start ({status})");
         }
         std::thread::sleep(Duration::from_millis(20));
     }
-    let tuning = Tuning {
+    let tuning = Announced {
         max_cid: model.max_cid,
         compression: Some(model.compression),
         general_purpose: None,
         multiplexed: false,
     };
-    Ok(Subject {
+    Ok(StartedRelay {
         pid: process.0.id() as i32,
         _process: process,
         _directory: Some(directory),

@@ -2,8 +2,8 @@
 //! that takes no time to write, and a thread brings the disk up to date soon after.
 
 use super::Store;
-use super::note::Note;
-use super::tables::{CONVERSATIONS, LOGBOOK_NOTE, NUMBERS};
+use super::shared_note::SharedNote;
+use super::tables::{CONVERSATIONS, CONVERSATIONS_NOTE, NUMBERS};
 use crate::collections::lock;
 use redb::{ReadableTable, WriteTransaction};
 use std::collections::BTreeMap;
@@ -34,10 +34,10 @@ pub(crate) struct Recovered {
 struct Unwritten {
     changes: Changes,
     /// Holds at least all that the disk lacks.
-    note: Note,
+    note: SharedNote,
 }
 
-pub(crate) struct Logbook {
+pub(crate) struct ConversationLog {
     store: Arc<Store>,
     /// Never held while the disk is written.
     unwritten: Mutex<Unwritten>,
@@ -72,13 +72,13 @@ fn apply(transaction: &WriteTransaction, changes: &Changes) -> Result<(), redb::
     Ok(())
 }
 
-impl Logbook {
+impl ConversationLog {
     pub fn open(store: &Arc<Store>) -> io::Result<(Arc<Self>, Recovered)> {
-        let found = Note::reopen(store, LOGBOOK_NOTE)?;
-        let is_incomplete = found.is_none() && store.number(LOGBOOK_NOTE)?.is_some();
+        let found = SharedNote::reopen(store, CONVERSATIONS_NOTE)?;
+        let is_incomplete = found.is_none() && store.number(CONVERSATIONS_NOTE)?.is_some();
         let (mut note, changes) = match found {
             Some((note, contents)) => (note, parse(&contents)),
-            None => (Note::create(store, LOGBOOK_NOTE)?, Changes::new()),
+            None => (SharedNote::create(store, CONVERSATIONS_NOTE)?, Changes::new()),
         };
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let doubt = match store.number(DOUBT_UNTIL)? {
@@ -88,7 +88,7 @@ impl Logbook {
         let entries = store.write(|transaction| {
             apply(transaction, &changes)?;
             let mut numbers = transaction.open_table(NUMBERS)?;
-            numbers.insert(LOGBOOK_NOTE, note.token)?;
+            numbers.insert(CONVERSATIONS_NOTE, note.token)?;
             numbers
                 .insert(DOUBT_UNTIL, if doubt.is_zero() { 0 } else { (now + doubt).as_secs() })?;
             let table = transaction.open_table(CONVERSATIONS)?;
@@ -99,17 +99,17 @@ impl Logbook {
         })?;
         // It may end in half a line.
         note.rewrite(&[]).or_else(|_| note.void())?;
-        let logbook = Arc::new(Self {
+        let conversation_log = Arc::new(Self {
             store: store.clone(),
             unwritten: Mutex::new(Unwritten { changes: Changes::new(), note }),
             is_open: Mutex::new(true),
             writer: OnceLock::new(),
         });
-        let writing = logbook.clone();
+        let writing = conversation_log.clone();
         let writer = thread::Builder::new().name("mb2u-logbook".into());
         let writer = writer.spawn(move || writing.keep_writing())?;
-        logbook.writer.get_or_init(|| writer.thread().clone());
-        Ok((logbook, Recovered { entries, is_incomplete, doubt }))
+        conversation_log.writer.get_or_init(|| writer.thread().clone());
+        Ok((conversation_log, Recovered { entries, is_incomplete, doubt }))
     }
 
     /// Once this returns, the changes outlive a kill.
@@ -134,7 +134,7 @@ impl Logbook {
         self.writer.get().map(Thread::unpark);
         let Unwritten { changes, note } = &*lock(&self.unwritten);
         self.store.write(|transaction| {
-            transaction.open_table(NUMBERS)?.remove(LOGBOOK_NOTE)?;
+            transaction.open_table(NUMBERS)?.remove(CONVERSATIONS_NOTE)?;
             apply(transaction, changes)
         })?;
         note.void()

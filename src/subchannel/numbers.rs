@@ -5,43 +5,43 @@ use crate::config::Name;
 use crate::wire::subchannel::Subchannel;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-/// Calls of [`Lanes::age`] after which a network fault would have shown.
+/// Calls of [`SubchannelNumbers::age`] after which a network fault would have shown.
 const SETTLED: u8 = 10;
 
 /// A subchannel that a group has left, and whose Unmap may not have got through.
 #[derive(Clone)]
-pub(crate) struct Vacated {
-    pub lane: u32,
+pub(crate) struct VacatedSubchannel {
+    pub number: u32,
     pub group: Name,
     pub subchannel: Subchannel,
 }
 
-/// A lane that nobody has.
+/// A subchannel that nobody has.
 #[derive(Clone)]
-pub(super) struct Free {
-    pub lane: u32,
+pub(super) struct FreeSubchannel {
+    pub number: u32,
     /// `None` if it has had none in this run.
     pub last_group: Option<Name>,
 }
 
-/// Lanes go longest idle first.
-pub(super) struct Lanes {
+/// Subchannels go longest idle first.
+pub(super) struct SubchannelNumbers {
     count: u32,
     /// Those not yet given out in this run are `unused` steps from `next`, going round.
     next: u32,
     unused: u32,
     /// Among those, the ones that the last run left in use or vacated.
     reclaimed: BTreeSet<u32>,
-    returned: VecDeque<Free>,
+    returned: VecDeque<FreeSubchannel>,
     /// Free, but kept back until Unmaps can get through again.
-    withheld: Vec<Free>,
+    withheld: Vec<FreeSubchannel>,
     /// Oldest first, each with its age.
-    vacated: VecDeque<(Vacated, u8)>,
+    vacated: VecDeque<(VacatedSubchannel, u8)>,
     /// Lately unmapped for every group that may have had them unrecorded, each with its age.
     cleared: BTreeMap<u32, u8>,
 }
 
-impl Lanes {
+impl SubchannelNumbers {
     pub fn new(count: u32) -> Self {
         Self {
             count,
@@ -60,54 +60,55 @@ impl Lanes {
     }
 
     /// With `spare_unused`, one that was returned long enough ago comes first.
-    pub fn take(&mut self, spare_unused: bool) -> Option<Free> {
-        let is_settled = |free: &mut Free| self.vacated.iter().all(|(it, _)| it.lane != free.lane);
+    pub fn take(&mut self, spare_unused: bool) -> Option<FreeSubchannel> {
+        let is_settled =
+            |free: &mut FreeSubchannel| self.vacated.iter().all(|(it, _)| it.number != free.number);
         if let Some(free) = self.returned.pop_front_if(|free| spare_unused && is_settled(free)) {
             return Some(free);
         }
         while self.unused > 0 {
-            let lane = self.next;
-            (self.next, self.unused) = ((lane + 1) % self.count, self.unused - 1);
-            if !self.reclaimed.remove(&lane) {
-                return Some(Free { lane, last_group: None });
+            let number = self.next;
+            (self.next, self.unused) = ((number + 1) % self.count, self.unused - 1);
+            if !self.reclaimed.remove(&number) {
+                return Some(FreeSubchannel { number, last_group: None });
             }
         }
         self.returned.pop_front()
     }
 
-    /// Goes on from an earlier run. Call it before any lane is taken.
-    pub fn start_at(&mut self, lane: u32) {
-        self.next = lane % self.count;
+    /// Goes on from an earlier run. Call it before any subchannel is taken.
+    pub fn start_at(&mut self, number: u32) {
+        self.next = number % self.count;
     }
 
-    /// Takes a certain lane, if this run has not had it yet.
-    pub fn reclaim(&mut self, lane: u32) -> bool {
-        lane < self.count
-            && (lane + self.count - self.next) % self.count < self.unused
-            && self.reclaimed.insert(lane)
+    /// Takes a certain subchannel, if this run has not had it yet.
+    pub fn reclaim(&mut self, number: u32) -> bool {
+        number < self.count
+            && (number + self.count - self.next) % self.count < self.unused
+            && self.reclaimed.insert(number)
     }
 
-    pub fn give_back(&mut self, lane: u32, group: &Name, withhold: bool) {
-        let free = Free { lane, last_group: Some(group.clone()) };
+    pub fn give_back(&mut self, number: u32, group: &Name, withhold: bool) {
+        let free = FreeSubchannel { number, last_group: Some(group.clone()) };
         if withhold { self.withheld.push(free) } else { self.returned.push_back(free) }
     }
 
-    pub fn note_vacated(&mut self, vacated: Vacated) {
+    pub fn note_vacated(&mut self, vacated: VacatedSubchannel) {
         self.vacated.push_back((vacated, 0));
     }
 
-    /// The group is back on that lane.
-    pub fn note_reoccupied(&mut self, lane: u32, group: &Name) {
-        self.vacated.retain(|(it, _)| (it.lane, &it.group) != (lane, group));
+    /// The group is back on that subchannel.
+    pub fn note_reoccupied(&mut self, number: u32, group: &Name) {
+        self.vacated.retain(|(it, _)| (it.number, &it.group) != (number, group));
     }
 
-    /// Whether another group's handsets are still on the lane if the latest Unmaps were lost.
-    pub fn is_contested(&self, lane: u32, group: &Name) -> bool {
-        self.vacated.iter().any(|(it, _)| it.lane == lane && it.group != *group)
+    /// Whether another group's handsets are still on the subchannel if the latest Unmaps were lost.
+    pub fn is_contested(&self, number: u32, group: &Name) -> bool {
+        self.vacated.iter().any(|(it, _)| it.number == number && it.group != *group)
     }
 
-    pub fn note_cleared(&mut self, lane: u32) {
-        self.cleared.insert(lane, 0);
+    pub fn note_cleared(&mut self, number: u32) {
+        self.cleared.insert(number, 0);
     }
 
     pub fn lately_cleared(&self) -> BTreeSet<u32> {
@@ -124,20 +125,21 @@ impl Lanes {
 
     pub fn withhold_vacated(&mut self) {
         let mut vacated = self.lately_cleared();
-        vacated.extend(self.vacated.iter().map(|(it, _)| it.lane));
-        self.withheld.extend(self.returned.iter().filter(|it| vacated.contains(&it.lane)).cloned());
-        self.returned.retain(|it| !vacated.contains(&it.lane));
+        vacated.extend(self.vacated.iter().map(|(it, _)| it.number));
+        self.withheld
+            .extend(self.returned.iter().filter(|it| vacated.contains(&it.number)).cloned());
+        self.returned.retain(|it| !vacated.contains(&it.number));
     }
 
     /// Frees what was withheld, and gives the Unmaps to send again first.
-    pub fn release_withheld(&mut self) -> Vec<Vacated> {
+    pub fn release_withheld(&mut self) -> Vec<VacatedSubchannel> {
         self.returned.extend(self.withheld.drain(..));
         self.vacated.iter_mut().for_each(|(_, age)| *age = 0);
         self.vacated.iter().map(|(it, _)| it.clone()).collect()
     }
 
     /// Gives those whose Unmap must have got through by now.
-    pub fn age(&mut self) -> impl Iterator<Item = Vacated> {
+    pub fn age(&mut self) -> impl Iterator<Item = VacatedSubchannel> {
         self.cleared.values_mut().for_each(|age| *age += 1);
         self.cleared.retain(|_, age| *age < SETTLED);
         self.vacated.iter_mut().for_each(|(_, age)| *age += 1);
@@ -145,7 +147,7 @@ impl Lanes {
         self.vacated.drain(..settled).map(|(it, _)| it)
     }
 
-    pub fn forget_vacated(&mut self) -> impl Iterator<Item = Vacated> {
+    pub fn forget_vacated(&mut self) -> impl Iterator<Item = VacatedSubchannel> {
         self.vacated.drain(..).map(|(it, _)| it)
     }
 }

@@ -1,0 +1,67 @@
+//! Changing a bearer's tunnel, and its part of subchannel control, together.
+
+use super::{Broadcaster, Tunnel, TunnelSetup};
+use crate::collections::Slot;
+use crate::pipeline::{Event, EventKind};
+use crate::subchannel::{RecoveredBearer, SubchannelControl, TalkerCids, keeps_conversations};
+
+impl Broadcaster<'_> {
+    pub fn put_bearer(
+        &mut self,
+        control: &mut SubchannelControl,
+        slot: Slot,
+        area: Slot,
+        setup: Box<TunnelSetup>,
+    ) {
+        let (name, config) = (setup.name.clone(), setup.config.clone());
+        let (overhead, was_reachable) = (setup.control_overhead, control.is_reachable(slot));
+        let old = self.stage.tunnels.get(slot).map(|old| &old.setup.config);
+        let starts_afresh = old.is_some_and(|old| !keeps_conversations(old, &config));
+        let still_held =
+            if starts_afresh { control.withdraw_bearer(slot, self) } else { Vec::new() };
+
+        if let Some(tunnel) = self.stage.tunnels.get_mut(slot) {
+            let has_new_channel = tunnel.update(setup);
+            control.for_each_on(slot, |conversation| {
+                conversation.exhaustion_reported = false;
+                if has_new_channel {
+                    conversation.talkers = TalkerCids::default();
+                }
+            });
+        } else {
+            self.stage.tunnels.insert(slot, Tunnel::new(slot, setup, self.stage.has_run_before));
+        }
+
+        control.put_bearer(self.now, slot, area, (name, config), overhead, self);
+        if !still_held.is_empty() {
+            let subchannels = still_held.into_iter().map(|vacated| (vacated, None)).collect();
+            let recovered = RecoveredBearer { subchannels, ..<_>::default() };
+            control.recover_bearer(self.now, slot, recovered, self);
+        }
+        if was_reachable == Some(false) {
+            control.set_reachable(self.now, slot, false, self);
+        }
+    }
+
+    pub fn remove_bearer(&mut self, control: &mut SubchannelControl, slot: Slot) {
+        control.remove_bearer(slot, self);
+        self.stage.tunnels.remove(slot);
+    }
+
+    /// `fault` is why the BM-SC cannot be reached, or `None` when it can again.
+    pub fn set_reachable(
+        &mut self,
+        control: &mut SubchannelControl,
+        slot: Slot,
+        fault: Option<&'static str>,
+    ) {
+        let is_reachable = fault.is_none();
+        if control.is_reachable(slot).is_some_and(|was| was != is_reachable) {
+            let kind =
+                if is_reachable { EventKind::BmscReachable } else { EventKind::BmscUnreachable };
+            let bearer = Some(self.stage.tunnels[slot].setup.name.clone());
+            self.events.push(Event { bearer, reason: fault, ..Event::new(kind) });
+            control.set_reachable(self.now, slot, is_reachable, self);
+        }
+    }
+}

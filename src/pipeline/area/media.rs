@@ -1,0 +1,58 @@
+//! Putting RTP on a bearer.
+
+use super::policing::{MEDIA_BURST, Share};
+use super::{AreaStage, Broadcaster};
+use crate::collections::Slot;
+use crate::pipeline::DropReason;
+use crate::pipeline::verdict::Verdict;
+use crate::rohc::StaticFields;
+use crate::subchannel::{Conversation, SubchannelControl};
+use crate::wire::rtp::Rtp;
+
+impl AreaStage {
+    /// Starts loading the ROHC context of a conversation's first talker.
+    #[inline]
+    pub fn prefetch_context(&self, conversation: &Conversation) -> Option<()> {
+        let channel = self.tunnels.get(conversation.mapping()?.bearer)?.channel.as_ref()?;
+        conversation.talkers.cids().next().map(|cid| channel.prefetch(cid))
+    }
+}
+
+impl Broadcaster<'_> {
+    #[inline]
+    pub(super) fn send_media(
+        &mut self,
+        control: &mut SubchannelControl,
+        slot: Slot,
+        rtp: Rtp,
+    ) -> Verdict {
+        // An IR lists the CSRCs, with an index for each.
+        let list_len = if rtp.csrc_count() == 0 { 0 } else { 1 + rtp.csrc_count() };
+        let conversation = &mut control.conversations[slot];
+        let share = self.police(conversation, rtp.bytes().len() + list_len, MEDIA_BURST)?;
+        let known = conversation.talkers.cid_of(rtp.ssrc());
+        let cid = known.or_else(|| self.add_talker(control, slot, rtp.ssrc()));
+
+        let conversation = &mut control.conversations[slot];
+        let mapping = conversation.mapping().ok_or(DropReason::NoSubchannel)?;
+        let tunnel = &mut self.stage.tunnels[mapping.bearer];
+        let sent = tunnel.send_media(self.now, slot, mapping.media(), cid, rtp, self.out);
+        if share == Share::Own {
+            self.charge(conversation, sent);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn add_talker(
+        &mut self,
+        control: &mut SubchannelControl,
+        slot: Slot,
+        ssrc: u32,
+    ) -> Option<u16> {
+        let mapping = control.conversations[slot].mapping()?;
+        let tunnel = &mut self.stage.tunnels[mapping.bearer];
+        let flow = StaticFields::new(tunnel.inner_source(mapping.media()), mapping.media(), ssrc);
+        control.add_talker(self.now, slot, ssrc, flow, tunnel.channel.as_mut()?)
+    }
+}

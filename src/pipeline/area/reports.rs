@@ -1,0 +1,102 @@
+//! What the server is told of a conversation: its events and its status.
+
+use super::{AreaStage, Broadcaster};
+use crate::collections::Slot;
+use crate::config::Name;
+use crate::pipeline::{ConversationStatus, DropReason, Event, EventKind};
+use crate::subchannel::{Conversation, Decision, Mapping, MissingResource, UnmapReason};
+
+impl AreaStage {
+    fn bearer_name(&self, conversation: &Conversation) -> Option<Name> {
+        conversation.mapping().map(|mapping| self.tunnels[mapping.bearer].setup.name.clone())
+    }
+
+    pub fn status_of(&self, conversation: &Conversation) -> ConversationStatus {
+        let (mapping, rank) = (conversation.mapping(), conversation.rank());
+        ConversationStatus {
+            call: conversation.setup.call.clone(),
+            group: conversation.group().clone(),
+            area: conversation.setup.area.clone(),
+            state: conversation.state(),
+            urgency: rank.urgency,
+            priority: rank.priority,
+            bearer: self.bearer_name(conversation),
+            media: mapping.map(Mapping::media),
+            floor: mapping.map(Mapping::floor),
+            floor_ssrc: mapping.map(|mapping| mapping.floor_ssrc),
+            admitted_kbps: mapping.map(|mapping| mapping.bits_per_second as f64 / 1000.0),
+            cids: conversation.talkers.cids().collect(),
+        }
+    }
+
+    fn event(&self, conversation: &Conversation, kind: EventKind) -> Event {
+        Event {
+            call: Some(conversation.setup.call.clone()),
+            area: Some(conversation.setup.area.clone()),
+            bearer: self.bearer_name(conversation),
+            media: conversation.mapping().map(Mapping::media),
+            ..Event::new(kind)
+        }
+    }
+}
+
+impl Broadcaster<'_> {
+    pub(super) fn report_decision(&mut self, conversation: &Conversation, decision: Decision) {
+        let (kind, reason) = match decision {
+            Decision::Mapped => (EventKind::Mapped, None),
+            Decision::Unmapped(reason) => (EventKind::Unmapped, Some(unmap_name(reason))),
+            Decision::Refused(missing) => (EventKind::Refused, Some(refusal_name(missing))),
+        };
+        self.events.push(Event { reason, ..self.stage.event(conversation, kind) });
+    }
+
+    /// Counts the refusal, and reports a conversation's first.
+    #[cold]
+    pub(super) fn oversize(
+        &mut self,
+        conversation: &mut Conversation,
+        bearer: Slot,
+        size_and_mtu: (u32, u16),
+    ) -> DropReason {
+        if !std::mem::replace(&mut conversation.oversize_reported, true) {
+            let event = self.stage.event(conversation, EventKind::Oversize);
+            self.events.push(Event { size_and_mtu: Some(size_and_mtu), ..event });
+        }
+        self.stage.tunnels[bearer].refuse(DropReason::Oversize)
+    }
+
+    /// The same, for the key that the configuration names in `field`.
+    #[cold]
+    pub(super) fn key_exhausted(
+        &mut self,
+        conversation: &mut Conversation,
+        bearer: Slot,
+        field: &'static str,
+    ) -> DropReason {
+        if !std::mem::replace(&mut conversation.exhaustion_reported, true) {
+            let event = self.stage.event(conversation, EventKind::KeyExhausted);
+            self.events.push(Event { reason: Some(field), ..event });
+        }
+        self.stage.tunnels[bearer].refuse(DropReason::KeyExhausted)
+    }
+}
+
+fn unmap_name(reason: UnmapReason) -> &'static str {
+    match reason {
+        UnmapReason::Silence => "silence",
+        UnmapReason::Released => "released",
+        UnmapReason::Unicast => "unicast",
+        UnmapReason::Displaced => "displaced",
+        UnmapReason::Preempted => "preempted",
+        UnmapReason::Shutdown => "shutdown",
+    }
+}
+
+fn refusal_name(missing: MissingResource) -> &'static str {
+    match missing {
+        MissingResource::Bearer => "no_bearer",
+        MissingResource::SuitableQci => "no_suitable_qci",
+        MissingResource::Port => "no_port",
+        MissingResource::Bandwidth => "no_bandwidth",
+    }
+}

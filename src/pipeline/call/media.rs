@@ -1,0 +1,38 @@
+//! RTP that has come for a call: dropping what is stale or a copy, and encrypting the rest.
+
+use super::{Call, Delivery};
+use crate::pipeline::DropReason;
+use crate::pipeline::verdict::{Input, Verdict};
+use crate::srtp;
+use crate::wire::rtp::{self, Rtp};
+
+impl Call {
+    #[inline]
+    pub(crate) fn receive_rtp(
+        &mut self,
+        bytes: &[u8],
+        scratch: &mut Vec<u8>,
+        delivery: &mut Delivery,
+    ) -> Verdict {
+        let not_rtp =
+            || if rtp::is_keepalive(bytes) { DropReason::Keepalive } else { DropReason::Malformed };
+        let (now, mut rtp) = (delivery.broadcaster.now, Rtp::parse(bytes).ok_or_else(not_rtp)?);
+        if delivery.is_stale() {
+            return Err(DropReason::Stale);
+        }
+        if self.copies.is_copy_of_rtp(now, rtp, delivery.hasher) {
+            return Err(DropReason::Duplicate);
+        }
+        self.expire_floor(delivery);
+        self.last_active = now;
+        if let Some(key) = &mut self.media_key {
+            scratch.clear();
+            match key.protect(now, rtp, scratch) {
+                Ok(()) => rtp = rtp.with_bytes(scratch),
+                Err(srtp::Error::TooManyStreams) => return Err(DropReason::TooManyTalkers),
+                Err(_) => return Err(self.key_exhausted("media_key", delivery)),
+            }
+        }
+        self.distribute(Input::Media(rtp), delivery)
+    }
+}

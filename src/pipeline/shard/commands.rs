@@ -1,0 +1,55 @@
+//! Carrying out the planner's commands.
+
+use super::Shard;
+use crate::clock::Nanos;
+use crate::collections::Slot;
+use crate::pipeline::call::Call;
+use crate::pipeline::{Command, Output};
+
+impl Shard {
+    /// Follow a run of commands with [`Self::handle_timeout`].
+    pub fn apply(&mut self, now: Nanos, command: Command, out: &mut Output) {
+        let (control, mut broadcaster) = self.area_stage(now, out);
+        let broadcaster = &mut broadcaster;
+        match command {
+            Command::SetTimers(timers) => control.set_timers(now, timers, broadcaster),
+            Command::Port(_) => {}
+            Command::PutBearer { slot, area, setup } => {
+                broadcaster.put_bearer(control, slot, area, setup)
+            }
+            Command::RemoveBearer(slot) => broadcaster.remove_bearer(control, slot),
+            Command::PutConversation { slot, area, setup } => {
+                control.put_conversation(now, slot, area, setup, broadcaster)
+            }
+            Command::RemoveConversation(slot) => control.remove_conversation(slot, broadcaster),
+            Command::PutCall(slot, call) => self.put_call(now, slot, call),
+            Command::RemoveCall(slot) => drop(self.remove_call(slot)),
+            Command::Order(slot, order) => {
+                let has_procedure = control.order(now, slot, order, broadcaster);
+                self.counters.orders_discarded += u64::from(!has_procedure);
+            }
+            Command::RecoverConversation(slot, from) => {
+                control.recover_conversation(now, slot, from)
+            }
+            Command::RecoverBearer(slot, from) => {
+                control.recover_bearer(now, slot, *from, broadcaster)
+            }
+            Command::ForgetFloor(slot) => self.calls[slot].forget_floor(),
+            Command::ShutDown => control.shut_down(broadcaster),
+        }
+    }
+
+    fn put_call(&mut self, now: Nanos, slot: Slot, mut call: Call) {
+        if let Some(old) = self.remove_call(slot) {
+            call.succeed(now, old);
+        }
+        call.details.routes.iter().for_each(|route| self.routes.insert(route, slot));
+        self.calls.insert(slot, call);
+    }
+
+    fn remove_call(&mut self, slot: Slot) -> Option<Call> {
+        let call = self.calls.remove(slot)?;
+        call.details.routes.iter().for_each(|route| self.routes.remove(route, slot));
+        Some(call)
+    }
+}

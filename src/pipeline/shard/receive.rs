@@ -1,0 +1,157 @@
+//! The way into the stages: for a datagram from the wire, and for a packet from another worker.
+
+use super::Shard;
+use crate::clock::Nanos;
+use crate::collections::{Slot, Slots};
+use crate::pipeline::area::Broadcaster;
+use crate::pipeline::call::{Call, Delivery};
+use crate::pipeline::verdict::{Input, Verdict};
+use crate::pipeline::{DropReason, Handoff, Output};
+use crate::subchannel::{Conversation, State};
+use crate::wire::app::App;
+use crate::wire::floor::Floor;
+use crate::wire::rtp::{self, Rtp};
+use std::net::{IpAddr, SocketAddr};
+
+/// Nothing longer fits in a tunnel, and up to here no length field can overflow.
+const LONGEST_DATAGRAM: usize = 60_000;
+
+/// The most datagrams that are looked up together.
+pub(crate) const BATCH: usize = 64;
+/// How many packets lie between one load and the next that depends on it.
+const AHEAD: usize = 2;
+const NO_CALL: Slot = Slot::MAX;
+
+/// A datagram that has come to one of the shard's ports.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival<'a> {
+    pub port: Slot,
+    pub from: SocketAddr,
+    /// The address that it came to, if the port has several.
+    pub to: Option<IpAddr>,
+    pub bytes: &'a [u8],
+    pub truncated: bool,
+    /// When the kernel got it, on a clock of the caller's, or zero.
+    pub at: Nanos,
+}
+
+impl Shard {
+    /// Handles a datagram and counts it once.
+    pub fn receive(&mut self, now: Nanos, arrival: &Arrival, out: &mut Output) -> Verdict {
+        self.receive_for(
+            self.routes.find(arrival.port, arrival.from).unwrap_or(NO_CALL),
+            now,
+            arrival,
+            out,
+        )
+    }
+
+    /// Does the same for datagrams from the start of `arrivals`, and tells how many. It stops early
+    /// when `out` is full.
+    ///
+    /// A call's state has left the cache by its next packet, and one load leads to the next. So
+    /// each load is started a few packets ahead, and waits while others are encrypted.
+    pub fn receive_some(&mut self, now: Nanos, arrivals: &[Arrival], out: &mut Output) -> usize {
+        let (arrivals, mut calls) = (&arrivals[..arrivals.len().min(BATCH)], [NO_CALL; BATCH]);
+        for (call, arrival) in calls.iter_mut().zip(arrivals) {
+            *call = self.routes.find(arrival.port, arrival.from).unwrap_or(NO_CALL);
+        }
+        let calls = &calls[..arrivals.len()];
+        for step in 0..arrivals.len() + 3 * AHEAD {
+            let at =
+                |steps_behind: usize| calls.get(step.wrapping_sub(steps_behind * AHEAD)).copied();
+            if let Some(call) = at(0) {
+                self.calls.prefetch(call, Call::HOT_LINES);
+            }
+            if let Some(call) = at(1).and_then(|call| self.calls.get(call)) {
+                if let Some(slot) = call.first_conversation_on(self.worker) {
+                    self.control.conversations.prefetch(slot, Conversation::HOT_LINES);
+                }
+                call.prefetch();
+            }
+            if let Some(call) = at(2).and_then(|call| self.calls.get(call))
+                && let Some(slot) = call.first_conversation_on(self.worker)
+                && let Some(conversation) = self.control.conversations.get(slot)
+            {
+                self.areas.prefetch_context(conversation);
+            }
+            if let Some(call) = at(3) {
+                // The verdict is counted.
+                let _ = self.receive_for(call, now, &arrivals[step - 3 * AHEAD], out);
+                if out.is_full() {
+                    return step - 3 * AHEAD + 1;
+                }
+            }
+        }
+        arrivals.len()
+    }
+
+    #[inline]
+    fn receive_for(
+        &mut self,
+        call: Slot,
+        now: Nanos,
+        arrival: &Arrival,
+        out: &mut Output,
+    ) -> Verdict {
+        let Arrival { bytes, truncated, at, .. } = *arrival;
+        out.arrived = at;
+        let (calls, scratch, mut delivery) = self.split(now, out);
+        let verdict = match calls.get_mut(call) {
+            None => Err(DropReason::UnknownSender),
+            Some(_) if truncated => Err(DropReason::Truncated),
+            Some(_) if bytes.len() > LONGEST_DATAGRAM => Err(DropReason::Oversize),
+            Some(call) if rtp::is_rtcp(bytes) => call.receive_rtcp(arrival, scratch, &mut delivery),
+            Some(call) => call.receive_rtp(bytes, scratch, &mut delivery),
+        };
+        match verdict {
+            Ok(()) => self.counters.forwarded += 1,
+            Err(reason) => self.counters.dropped[reason as usize] += 1,
+        }
+        verdict
+    }
+
+    /// Runs the area stage for what another worker's calls have sent.
+    pub fn receive_handoff(&mut self, now: Nanos, handoff: &Handoff, out: &mut Output) {
+        let (_, _, mut delivery) = self.split(now, out);
+        for packet in handoff.packets() {
+            delivery.broadcaster.out.arrived = packet.arrived;
+            let in_slot = delivery.control.conversations.get(packet.conversation);
+            let state = in_slot.filter(|it| it.setup.serial == packet.serial).map(|it| it.state());
+            let floor = || App::parse(packet.bytes).and_then(Floor::parse).map(Input::Floor);
+            let input =
+                state.and_then(|_| Rtp::parse(packet.bytes).map(Input::Media).or_else(floor));
+            let input =
+                input.filter(|input| matches!(input, Input::Floor(_)) || !delivery.is_stale());
+            // The bearer counts its own refusals, and the call stage those it could foresee.
+            let enter =
+                |input| delivery.broadcaster.enter(delivery.control, packet.conversation, input);
+            let lost = match input.map(enter) {
+                None | Some(Err(DropReason::NoProcedure)) => true,
+                Some(Err(DropReason::NoSubchannel)) => {
+                    !matches!(state, Some(State::Waiting | State::Held))
+                }
+                Some(_) => false,
+            };
+            delivery.counters.handoff_lost += u64::from(lost);
+        }
+    }
+
+    #[inline]
+    fn split<'a>(
+        &'a mut self,
+        now: Nanos,
+        out: &'a mut Output,
+    ) -> (&'a mut Slots<Call>, &'a mut Vec<u8>, Delivery<'a>) {
+        let delivery = Delivery {
+            worker: self.worker,
+            control: &mut self.control,
+            broadcaster: Broadcaster { now, stage: &mut self.areas, events: &mut self.events, out },
+            outbox: &mut self.outbox,
+            counters: &mut self.counters,
+            hasher: &self.hasher,
+            stale_before: self.stale_before,
+        };
+        (&mut self.calls, &mut self.scratch, delivery)
+    }
+}

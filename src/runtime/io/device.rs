@@ -1,0 +1,71 @@
+//! The seam between a worker and the wire.
+
+use super::{NewSockets, TunnelSocket};
+use crate::clock::Nanos;
+use crate::collections::Slot;
+use crate::pipeline::{Arrival, BATCH, Feedback, Output, PortChange};
+use crate::subchannel::Rank;
+use arrayvec::ArrayVec;
+use std::io;
+use std::time::Duration;
+
+/// Marks the event by which another thread ends [`Device::wait`].
+pub(crate) const WAKER: mio::Token = mio::Token(usize::MAX);
+
+pub(crate) type Arrivals<'a> = ArrayVec<Arrival<'a>, BATCH>;
+
+/// One worker's way to receive and send datagrams. Only [`Self::wait`] may block.
+///
+/// A device never sees the shard. What the shard must learn, it appends to `feedback`.
+pub(crate) trait Device {
+    /// The memory that received datagrams lie in. The worker owns it, so that it can send while it
+    /// still has some of them to handle.
+    type Batch: Default;
+
+    /// The control side has bound the port, and `sockets` has it.
+    fn change_port(
+        &mut self,
+        change: PortChange,
+        sockets: &NewSockets,
+        feedback: &mut Vec<Feedback>,
+    ) -> io::Result<()>;
+
+    /// Gives a bearer its first socket or another one. What waits to be sent stays.
+    fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>);
+
+    fn remove_tunnel(&mut self, bearer: Slot);
+
+    /// Gives up a port that the kernel chose for sending. Tells whether it had it.
+    fn vacate(&mut self, port: u16) -> bool;
+
+    /// Returns when there is input, when the time is up, or when the worker is woken.
+    fn wait(&mut self, timeout: Duration) -> io::Result<()>;
+
+    /// Whether [`Self::receive`] is worth calling before the next wait.
+    fn has_input(&self) -> bool;
+
+    /// Fills `arrivals`, which is empty. Each port's datagrams keep their order.
+    fn receive<'a>(&mut self, batch: &'a mut Self::Batch, arrivals: &mut Arrivals<'a>);
+
+    /// Sends the backlog and then `out`. Each packet is sent, joins the backlog, or is reported
+    /// as lost.
+    ///
+    /// `outranks` gives, for a bearer and a conversation, a rank that is not the lowest there. Only
+    /// such a conversation's media may wait for a full queue.
+    fn send(
+        &mut self,
+        now: Nanos,
+        out: &Output,
+        outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        feedback: &mut Vec<Feedback>,
+    );
+
+    /// Whether [`Self::send`] should be called again soon, even with nothing new.
+    fn has_backlog(&self) -> bool;
+
+    /// When [`Self::check`] is next needed.
+    fn next_check(&self) -> Nanos;
+
+    /// Looks for faults that no send has met, and for BM-SCs that are back.
+    fn check(&mut self, now: Nanos, feedback: &mut Vec<Feedback>);
+}

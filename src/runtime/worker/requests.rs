@@ -1,0 +1,90 @@
+//! Doing what the control side asks of a worker.
+
+use super::Worker;
+use super::mailbox::{Request, WorkerReport};
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos};
+use crate::collections::Slot;
+use crate::pipeline::{Command, PortChange};
+use crate::runtime::io::{Device, NewSockets};
+use std::io;
+use std::time::Duration;
+
+impl<D: Device> Worker<D> {
+    /// Tells whether to go on. An answer fails only if nobody waits for it any more.
+    pub(super) fn serve(&mut self, request: Request, batch: &mut D::Batch) -> io::Result<bool> {
+        let now = self.now();
+        match request {
+            Request::Apply { commands, sockets, done } => {
+                // What arrived before a change is handled as things stood then.
+                self.take_handoffs(now);
+                self.read(now, batch);
+                for command in commands {
+                    self.apply(now, command, &sockets)?;
+                }
+                self.shard.handle_timeout(now, 0, &mut self.out);
+                self.finish_round(now);
+                drop(sockets);
+                let _ = done.send(());
+            }
+            Request::Tune { batch_us, stale_ms } => {
+                self.batch_time = Nanos::from(batch_us) * MICROSECOND;
+                self.stale_time = (stale_ms > 0).then(|| Nanos::from(stale_ms) * MILLISECOND);
+            }
+            Request::Vacate(port, reply) => drop(reply.send(self.device.vacate(port))),
+            Request::Report { with_conversations, reply } => {
+                let status = self.shard.status(now, with_conversations);
+                let _ = reply.send(WorkerReport {
+                    status,
+                    latency_us: self.latency_us.clone(),
+                    tap_missed: self.taps.missed,
+                });
+            }
+            Request::Tap(bearer, tap) => self.taps.add(bearer, tap),
+            Request::StopReading(done) => {
+                self.device.wait(Duration::ZERO)?;
+                self.read(now, batch);
+                self.finish_round(now);
+                self.is_reading = false;
+                let _ = done.send(());
+            }
+            Request::Exit => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn apply(&mut self, now: Nanos, command: Command, sockets: &NewSockets) -> io::Result<()> {
+        match command {
+            Command::Port(change) => {
+                if matches!(change, PortChange::Close(_) | PortChange::CloseSource(_)) {
+                    self.flush(now);
+                }
+                self.device.change_port(change, sockets, &mut self.feedback)?;
+            }
+            Command::PutBearer { slot, ref setup, .. } => match sockets.take_tunnel(&setup.name) {
+                Some(socket) => {
+                    self.leave_tunnel(now, slot, command);
+                    self.device.put_tunnel(slot, socket, &mut self.feedback);
+                }
+                None => self.shard.apply(now, command, &mut self.out),
+            },
+            Command::RemoveBearer(slot) => {
+                self.leave_tunnel(now, slot, command);
+                self.device.remove_tunnel(slot);
+            }
+            _ => self.shard.apply(now, command, &mut self.out),
+        }
+        self.pass_feedback(now);
+        Ok(())
+    }
+
+    /// Applies a command that ends a bearer's socket, and sends its last Unmaps by that socket.
+    fn leave_tunnel(&mut self, now: Nanos, bearer: Slot, command: Command) {
+        let bmsc = self.shard.bmsc_of(bearer);
+        self.shard.apply(now, command, &mut self.out);
+        self.flush(now);
+        // A tap's reader has been told where the datagrams go.
+        if self.shard.bmsc_of(bearer) != bmsc {
+            self.taps.close(bearer);
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Adding, changing and removing conversations and bearers.
+
+use super::bearer::Bearer;
+use super::control::Area;
+use super::conversation::{Conversation, ConversationSetup, after};
+use super::saved::Saved;
+use super::{Actions, State, SubchannelControl, UnmapReason, VacatedSubchannel};
+use crate::clock::Nanos;
+use crate::collections::Slot;
+use crate::config::{BearerConfig, Name, Timers};
+use std::sync::Arc;
+
+impl SubchannelControl {
+    pub fn set_timers(&mut self, now: Nanos, timers: Timers, actions: &mut impl Actions) {
+        self.timers = timers;
+        let bearers: Vec<_> = self.bearers.iter().map(|(slot, _)| slot).collect();
+        bearers.into_iter().for_each(|bearer_slot| self.reprice_bearer(now, bearer_slot, actions));
+        self.conversation_slots().into_iter().for_each(|slot| self.schedule(slot));
+    }
+
+    pub fn put_conversation(
+        &mut self,
+        now: Nanos,
+        slot: Slot,
+        area: Slot,
+        setup: Box<ConversationSetup>,
+        actions: &mut impl Actions,
+    ) {
+        self.area(area);
+        let Some(conversation) = self.conversations.get_mut(slot) else {
+            self.conversations.insert(slot, Conversation::new(slot, area, setup));
+            return;
+        };
+        conversation.exhaustion_reported = false;
+        if conversation.setup.demand == setup.demand {
+            conversation.setup = setup;
+            return;
+        }
+        let bearer_slot = conversation.mapping.map(|mapping| mapping.bearer);
+        self.rerank(slot, |conversation| conversation.setup = setup);
+        self.unsettled.insert(area);
+        if let Some(bearer_slot) = bearer_slot
+            && !(self.reprice(slot)
+                && self.shrink_to_budget(now, bearer_slot, Some(self.rank(slot)), actions))
+        {
+            self.displace(slot, UnmapReason::Displaced, actions);
+        }
+    }
+
+    pub fn remove_conversation(&mut self, slot: Slot, actions: &mut impl Actions) {
+        self.end(slot, UnmapReason::Released, State::Idle, actions);
+        self.conversations.remove(slot);
+    }
+
+    /// Adds a bearer, or retunes one in a way that [`super::keeps_conversations`].
+    pub fn put_bearer(
+        &mut self,
+        now: Nanos,
+        slot: Slot,
+        area: Slot,
+        (name, config): (Name, Arc<BearerConfig>),
+        control_overhead: usize,
+        actions: &mut impl Actions,
+    ) {
+        if let Some(bearer) = self.bearers.get_mut(slot) {
+            (bearer.config, bearer.control_overhead) = (config, control_overhead);
+        } else {
+            self.bearers.insert(slot, Bearer::new(name, config, control_overhead, area));
+            self.area(area).bearers.push(slot);
+        }
+        self.reprice_bearer(now, slot, actions);
+    }
+
+    pub fn for_each_on(&mut self, bearer_slot: Slot, mut change: impl FnMut(&mut Conversation)) {
+        let slots = self.bearers.get(bearer_slot).into_iter().flat_map(Bearer::slots);
+        slots.for_each(|slot| change(&mut self.conversations[slot]));
+    }
+
+    pub fn remove_bearer(&mut self, slot: Slot, actions: &mut impl Actions) {
+        let Some(name) = self.bearers.get(slot).map(|bearer| bearer.name.clone()) else { return };
+        self.withdraw_bearer(slot, actions);
+        self.log.erase(|| Saved::last_number(&name, 0));
+    }
+
+    /// Removes a bearer that is about to be put again. Gives the subchannels whose Unmaps cannot
+    /// have got through.
+    pub fn withdraw_bearer(
+        &mut self,
+        slot: Slot,
+        actions: &mut impl Actions,
+    ) -> Vec<VacatedSubchannel> {
+        while let Some(&(_, conversation)) = self.bearers[slot].conversations.first() {
+            self.displace(conversation, UnmapReason::Displaced, actions);
+        }
+        let Some(mut bearer) = self.bearers.remove(slot) else { return Vec::new() };
+        self.areas[bearer.area].bearers.retain(|&bearer_slot| bearer_slot != slot);
+        let left = bearer
+            .numbers
+            .forget_vacated()
+            .inspect(|vacated| self.log.settle(&bearer.name, vacated));
+        left.filter(|_| !bearer.is_reachable).collect()
+    }
+
+    /// What is remembered afterwards is each hold, and the Unmaps that cannot have got through.
+    pub fn shut_down(&mut self, actions: &mut impl Actions) {
+        for slot in self.conversation_slots() {
+            if !self.log.is_on() || self.state(slot) != State::Held {
+                self.end(slot, UnmapReason::Shutdown, State::Idle, actions);
+            }
+        }
+        for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
+            bearer
+                .numbers
+                .forget_vacated()
+                .for_each(|vacated| self.log.settle(&bearer.name, &vacated));
+        }
+    }
+
+    fn conversation_slots(&self) -> Vec<Slot> {
+        self.conversations.iter().map(|(slot, _)| slot).collect()
+    }
+
+    fn area(&mut self, slot: Slot) -> &mut Area {
+        if self.areas.get(slot).is_none() {
+            self.areas.insert(slot, Area::default());
+        }
+        &mut self.areas[slot]
+    }
+
+    /// Tells whether its bearer still suits it.
+    fn reprice(&mut self, slot: Slot) -> bool {
+        let Conversation { mapping: Some(mapping), setup, .. } = &mut self.conversations[slot]
+        else {
+            return true;
+        };
+        self.bearers[mapping.bearer].reprice(mapping, &self.timers, &setup.demand)
+    }
+
+    fn reprice_bearer(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
+        let bearer = &mut self.bearers[bearer_slot];
+        self.unsettled.insert(bearer.area);
+        bearer.next_bundle = [0; 2];
+        let late_entry_ms = bearer.config.late_entry_ms(&self.timers);
+        for slot in bearer.slots().collect::<Vec<_>>() {
+            let conversation = &mut self.conversations[slot];
+            conversation.map_due = after(conversation.last_map, late_entry_ms);
+            if !self.reprice(slot) {
+                self.displace(slot, UnmapReason::Displaced, actions);
+            }
+        }
+        self.shrink_to_budget(now, bearer_slot, None, actions);
+    }
+}

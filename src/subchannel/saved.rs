@@ -1,0 +1,197 @@
+//! What a later run must know of the conversations, as entries of the conversation log.
+//!
+//! The JSON of these types is part of the stored format.
+
+use super::{Conversation, Mapping, RecoveredConversation, State, Urgency, VacatedSubchannel};
+use crate::config::Name;
+use crate::wire::subchannel::Subchannel;
+use serde::{Deserialize, Serialize};
+
+/// A key, and its value or `None` to remove it.
+pub(crate) type LogEntry = (String, Option<String>);
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Saved {
+    /// Handsets may be tuned to this for the group.
+    Subchannel {
+        bearer: Name,
+        #[serde(rename = "lane")]
+        number: u32,
+        group: Name,
+        /// The Map's Subchannel field, in hex.
+        field: String,
+        /// `None` once the group has left it.
+        conversation: Option<SavedConversation>,
+    },
+    OnUnicast {
+        conversation: SavedConversation,
+        group: Name,
+        is_held: bool,
+    },
+    /// The subchannel that the bearer gave out last.
+    #[serde(rename = "last_lane")]
+    LastNumber {
+        bearer: Name,
+        #[serde(rename = "lane")]
+        number: u32,
+    },
+}
+
+/// A conversation, with its place in the order of arrival.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SavedConversation {
+    pub call: Name,
+    pub area: Name,
+    pub ticket: u64,
+    #[serde(default)]
+    pub urgency: Urgency,
+    /// On a shared media port, the Floor Taken of each talker, in hex.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub takens: Vec<String>,
+}
+
+impl SavedConversation {
+    fn of(conversation: &Conversation) -> Self {
+        Self {
+            call: conversation.setup.call.clone(),
+            area: conversation.setup.area.clone(),
+            ticket: conversation.ticket,
+            urgency: conversation.urgency,
+            takens: conversation.takens_to_save().map(hex::encode).collect(),
+        }
+    }
+
+    pub(crate) fn recovered(&self, is_held: bool) -> RecoveredConversation {
+        let takens = self.takens.iter().filter_map(|taken| hex::decode(taken).ok()).collect();
+        RecoveredConversation { is_held, urgency: self.urgency, takens }
+    }
+}
+
+impl Saved {
+    pub(super) fn mapped(bearer: &Name, mapping: &Mapping, conversation: &Conversation) -> Self {
+        let active =
+            (conversation.state == State::Active).then(|| SavedConversation::of(conversation));
+        Self::subchannel(bearer, &mapping.vacated_by(conversation.group()), active)
+    }
+
+    pub(super) fn on_unicast(conversation: &Conversation) -> Self {
+        Self::OnUnicast {
+            conversation: SavedConversation::of(conversation),
+            group: conversation.group().clone(),
+            is_held: conversation.state == State::Held,
+        }
+    }
+
+    pub(super) fn last_number(bearer: &Name, number: u32) -> Self {
+        Self::LastNumber { bearer: bearer.clone(), number }
+    }
+
+    pub(super) fn subchannel(
+        bearer: &Name,
+        vacated: &VacatedSubchannel,
+        conversation: Option<SavedConversation>,
+    ) -> Self {
+        Self::Subchannel {
+            bearer: bearer.clone(),
+            number: vacated.number,
+            group: vacated.group.clone(),
+            field: hex::encode(vacated.subchannel.to_bytes()),
+            conversation,
+        }
+    }
+
+    pub fn parse(value: &str) -> Option<Self> {
+        serde_json::from_str(value).ok()
+    }
+
+    pub(crate) fn vacated_subchannel(&self) -> Option<VacatedSubchannel> {
+        let Self::Subchannel { number, group, field, .. } = self else { return None };
+        let subchannel = Subchannel::parse(&hex::decode(field).ok()?)?;
+        Some(VacatedSubchannel { number: *number, group: group.clone(), subchannel })
+    }
+
+    fn key(&self) -> String {
+        match self {
+            Self::Subchannel { bearer, number, group, .. } => {
+                json(&("lane", bearer, number, group))
+            }
+            Self::OnUnicast { conversation: it, .. } => json(&("unicast", &it.call, &it.area)),
+            Self::LastNumber { bearer, .. } => json(&("last", bearer)),
+        }
+    }
+
+    pub fn kept(&self) -> LogEntry {
+        (self.key(), Some(json(self)))
+    }
+
+    pub fn dropped(&self) -> LogEntry {
+        (self.key(), None)
+    }
+}
+
+fn json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("names and numbers are JSON")
+}
+
+/// The entries that wait to go into the conversation log. A pipeline that has no log makes none.
+#[derive(Default)]
+pub(super) struct NewEntries(Option<Vec<LogEntry>>);
+
+impl NewEntries {
+    pub fn on() -> Self {
+        Self(Some(Vec::new()))
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub fn save(&mut self, saved: impl FnOnce() -> Saved) {
+        if let Some(entries) = &mut self.0 {
+            entries.push(saved().kept());
+        }
+    }
+
+    pub fn erase(&mut self, saved: impl FnOnce() -> Saved) {
+        if let Some(entries) = &mut self.0 {
+            entries.push(saved().dropped());
+        }
+    }
+
+    /// No handset is left on this subchannel.
+    pub fn settle(&mut self, bearer: &Name, vacated: &VacatedSubchannel) {
+        self.erase(|| Saved::subchannel(bearer, vacated, None));
+    }
+
+    #[inline]
+    pub fn take(&mut self) -> Option<Vec<LogEntry>> {
+        self.0.as_mut().filter(|entries| !entries.is_empty()).map(std::mem::take)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stored_entries_are_read_and_written_back_unchanged() {
+        for (key, value) in [
+            (
+                r#"["lane","north",7,"sip:fire@x"]"#,
+                r#"{"subchannel":{"bearer":"north","lane":7,"group":"sip:fire@x","field":"0c","conversation":{"call":"fire","area":"city","ticket":3,"urgency":"emergency","takens":["80cc"]}}}"#,
+            ),
+            (
+                r#"["lane","north",8,"sip:rail@x"]"#,
+                r#"{"subchannel":{"bearer":"north","lane":8,"group":"sip:rail@x","field":"0c","conversation":null}}"#,
+            ),
+            (
+                r#"["unicast","fire","city"]"#,
+                r#"{"on_unicast":{"conversation":{"call":"fire","area":"city","ticket":3,"urgency":"normal"},"group":"sip:fire@x","is_held":true}}"#,
+            ),
+            (r#"["last","north"]"#, r#"{"last_lane":{"bearer":"north","lane":8}}"#),
+        ] {
+            assert_eq!(Saved::parse(value).unwrap().kept(), (key.into(), Some(value.into())));
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The states of a conversation, and the orders that change them.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+
+/// Where a conversation stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum State {
+    /// Nobody talks.
+    Idle,
+    /// On unicast until a bearer has room.
+    Waiting,
+    /// On unicast by order, until an order to map or the silence timer.
+    Held,
+    /// On a subchannel.
+    Active,
+    /// Silent, and repeating its Unmap.
+    Unmapping,
+}
+
+/// What the participating function can ask of a call's conversations.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Order {
+    /// Start them now.
+    Map,
+    /// End them.
+    Unmap,
+    /// Page the group and end them. The next packet starts them again.
+    Unicast,
+    /// The same, but packets do not start them again before the silence timer has run out.
+    HoldOnUnicast,
+}
+
+/// A conversation's state, as a call stage on another worker sees it: a moment late at most.
+#[derive(Default)]
+pub(crate) struct SharedState {
+    state: AtomicU8,
+    /// Whether its bearer cannot be reached.
+    is_cut_off: AtomicBool,
+}
+
+impl SharedState {
+    pub(super) fn set(&self, state: State) {
+        self.state.store(state as u8, Relaxed);
+    }
+
+    pub(super) fn set_cut_off(&self, is_cut_off: bool) {
+        self.is_cut_off.store(is_cut_off, Relaxed);
+    }
+
+    /// Whether those who listen to its bearer hear it.
+    pub fn is_on_air(&self) -> bool {
+        self.get() == State::Active && !self.is_cut_off.load(Relaxed)
+    }
+
+    pub fn get(&self) -> State {
+        const STATES: [State; 5] =
+            [State::Idle, State::Waiting, State::Held, State::Active, State::Unmapping];
+        STATES[usize::from(self.state.load(Relaxed))]
+    }
+}

@@ -1,0 +1,76 @@
+//! T15, T16 and T17, and the repeats of a floor message.
+
+use super::conversation::after;
+use super::maps::MapCause;
+use super::{Actions, State, SubchannelControl, UnmapReason};
+use crate::clock::Nanos;
+use crate::collections::Slot;
+use std::cmp::Reverse;
+
+impl SubchannelControl {
+    pub fn next_wakeup(&self) -> Option<Nanos> {
+        self.wakeups.peek().map(|Reverse((at, _))| *at)
+    }
+
+    /// Acts on at most `most` timers that have run out.
+    pub fn handle_timeout(&mut self, now: Nanos, most: usize, actions: &mut impl Actions) {
+        for _ in 0..most {
+            let Some(&Reverse((at, slot))) = self.wakeups.peek().filter(|first| first.0.0 <= now)
+            else {
+                break;
+            };
+            self.wakeups.pop();
+            let live =
+                self.conversations.get_mut(slot).filter(|conversation| conversation.wake_at == at);
+            let Some(conversation) = live else { continue };
+            conversation.wake_at = Nanos::MAX;
+            if conversation.needs_map(now, &self.timers) {
+                self.repeat_map(now, slot, MapCause::Timer, actions);
+            }
+            self.expire(now, slot, actions);
+            self.schedule(slot);
+        }
+        self.settle(now, actions);
+    }
+
+    /// Acts on the timers other than T16.
+    fn expire(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
+        let conversation = &mut self.conversations[slot];
+        let is_silent = conversation.has_fallen_silent(now, &self.timers);
+        match conversation.state {
+            State::Waiting | State::Held if is_silent => {
+                self.end(slot, UnmapReason::Silence, State::Idle, actions);
+            }
+            State::Active if is_silent => {
+                conversation.unmaps_left = self.timers.unmap_repeats;
+                self.enter(slot, State::Unmapping);
+                self.unmap_for_silence(now, slot, actions);
+            }
+            State::Active => conversation.repeat_floor_if_due(now, &self.timers, actions),
+            State::Unmapping if now >= conversation.next_repeat => {
+                conversation.unmaps_left -= 1;
+                self.unmap_for_silence(now, slot, actions);
+            }
+            _ => {}
+        }
+    }
+
+    /// The last Unmap ends the conversation.
+    fn unmap_for_silence(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
+        let conversation = &mut self.conversations[slot];
+        actions.send_unmap(conversation);
+        conversation.next_repeat = after(now, self.timers.unmap_repeat_ms);
+        if conversation.unmaps_left == 0 {
+            self.end(slot, UnmapReason::Silence, State::Idle, actions);
+        }
+    }
+
+    pub(super) fn schedule(&mut self, slot: Slot) {
+        let conversation = &mut self.conversations[slot];
+        let deadline = conversation.deadline(&self.timers);
+        if deadline < conversation.wake_at {
+            conversation.wake_at = deadline;
+            self.wakeups.push(Reverse((deadline, slot)));
+        }
+    }
+}
