@@ -6,7 +6,9 @@ use super::openapi::{self, Body, Description, json};
 use super::request::{Answer, BODY_LIMIT, Target, control, parse};
 use super::streams;
 use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig, Object, from_value};
-use crate::runtime::{Controller, Handle, LiveStatus, NumberedEvent, Put, Refusal, Resolver};
+use crate::runtime::{
+    Controller, Handle, LiveStatus, NumberedEvent, PutOutcome, Refusal, Resolver,
+};
 use crate::subchannel::{Announcement, Order};
 
 use axum::extract::{DefaultBodyLimit, State};
@@ -27,11 +29,11 @@ fn found(value: Result<impl Serialize, Refusal>) -> Result<Response, Refusal> {
 }
 
 /// The answer to a `PUT` is what a `GET` would give, now or once the object is in force.
-fn after_put(put: Put, object: impl Serialize) -> Response {
+fn after_put(put: PutOutcome, object: impl Serialize) -> Response {
     let status = match put {
-        Put::Created => StatusCode::CREATED,
-        Put::Replaced => StatusCode::OK,
-        Put::SetAside => StatusCode::ACCEPTED,
+        PutOutcome::Created => StatusCode::CREATED,
+        PutOutcome::Replaced => StatusCode::OK,
+        PutOutcome::SetAside => StatusCode::ACCEPTED,
     };
     (status, Json(object)).into_response()
 }
@@ -62,12 +64,12 @@ async fn put_member(handle: Handle, target: Target, value: Value) -> Answer {
 }
 
 #[derive(Default)]
-struct Table {
+struct RouteTable {
     router: Router<Handle>,
     descriptions: Vec<Description>,
 }
 
-impl Table {
+impl RouteTable {
     fn route<T: 'static>(&mut self, description: Description, handler: impl Handler<T, Handle>) {
         let filter = MethodFilter::try_from(description.method.clone())
             .expect("the table uses standard methods");
@@ -182,7 +184,7 @@ fn no_content<T>(_: T) -> Response {
 }
 
 pub(super) fn router(handle: Handle) -> Router {
-    let mut table = Table::default();
+    let mut table = RouteTable::default();
     table.collection::<KeyConfig>(Kind::Key);
     table.collection::<BearerConfig>(Kind::Bearer);
     table.collection::<CallConfig>(Kind::Call);

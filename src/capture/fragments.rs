@@ -9,7 +9,7 @@ const MOST_DATAGRAMS: usize = 128;
 const PATIENCE: Nanos = 30 * SECOND;
 const LONGEST: usize = 65_535;
 
-struct Partial {
+struct PartialDatagram {
     key: (IpAddr, IpAddr, u32),
     started: Nanos,
     bytes: Vec<u8>,
@@ -20,7 +20,7 @@ struct Partial {
 
 #[derive(Default)]
 pub(super) struct Fragments {
-    partial: VecDeque<Partial>,
+    partial: VecDeque<PartialDatagram>,
     abandoned: u64,
 }
 
@@ -35,7 +35,7 @@ impl Fragments {
         }
         let key = (part.source, part.destination, fragment.id);
         let at = self.partial.iter().position(|partial| partial.key == key).unwrap_or_else(|| {
-            self.partial.push_back(Partial {
+            self.partial.push_back(PartialDatagram {
                 key,
                 started: now,
                 bytes: Vec::new(),

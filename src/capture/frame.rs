@@ -10,9 +10,9 @@ use pnet::packet::{sll::SLLPacket, sll2::SLL2Packet};
 use std::net::IpAddr;
 
 /// What a frame holds instead of UDP.
-pub(super) type Other = &'static str;
-const DAMAGED: Other = "cut or damaged before the UDP payload";
-const NOT_IP: Other = "not IP";
+pub(super) type NotUdp = &'static str;
+const DAMAGED: NotUdp = "cut or damaged before the UDP payload";
+const NOT_IP: NotUdp = "not IP";
 
 #[derive(Clone, Copy)]
 pub(super) struct Fragment {
@@ -30,7 +30,7 @@ pub(super) struct IpPayload<'a> {
     pub fragment: Option<Fragment>,
 }
 
-pub(super) fn dissect(link_type: u16, frame: &[u8]) -> Result<IpPayload<'_>, Other> {
+pub(super) fn dissect(link_type: u16, frame: &[u8]) -> Result<IpPayload<'_>, NotUdp> {
     let packet = match link_type {
         // BSD loopback, whose address family is in the capturing host's terms.
         0 | 108 => frame.get(4..).ok_or(DAMAGED)?,
@@ -55,7 +55,7 @@ fn after_header(
     frame: &[u8],
     len: usize,
     type_of: fn(&[u8]) -> Option<EtherType>,
-) -> Result<&[u8], Other> {
+) -> Result<&[u8], NotUdp> {
     let (header, mut rest) = frame.split_at_checked(len).ok_or(DAMAGED)?;
     let mut ether_type = type_of(header).ok_or(DAMAGED)?;
     while [EtherTypes::Vlan, EtherTypes::PBridge, EtherTypes::QinQ].contains(&ether_type) {
@@ -69,7 +69,7 @@ fn after_header(
     }
 }
 
-fn require_udp(protocol: IpNextHeaderProtocol) -> Result<(), Other> {
+fn require_udp(protocol: IpNextHeaderProtocol) -> Result<(), NotUdp> {
     match protocol {
         Protocols::Udp => Ok(()),
         Protocols::Tcp => Err("TCP"),
@@ -80,7 +80,7 @@ fn require_udp(protocol: IpNextHeaderProtocol) -> Result<(), Other> {
     }
 }
 
-fn ipv4(packet: &[u8]) -> Result<IpPayload<'_>, Other> {
+fn ipv4(packet: &[u8]) -> Result<IpPayload<'_>, NotUdp> {
     let header = Ipv4Packet::new(packet).ok_or(DAMAGED)?;
     require_udp(header.get_next_level_protocol())?;
     // Segmentation offload leaves the length zero.
@@ -103,7 +103,7 @@ fn ipv4(packet: &[u8]) -> Result<IpPayload<'_>, Other> {
     })
 }
 
-fn ipv6(packet: &[u8]) -> Result<IpPayload<'_>, Other> {
+fn ipv6(packet: &[u8]) -> Result<IpPayload<'_>, NotUdp> {
     let header = Ipv6Packet::new(packet).ok_or(DAMAGED)?;
     let len = Ipv6Packet::minimum_packet_size() + usize::from(header.get_payload_length());
     let mut rest = &packet[Ipv6Packet::minimum_packet_size()..len.min(packet.len())];

@@ -8,5 +8,5 @@ mod records;
 mod writer;
 
 pub(crate) use flows::RtpOnly;
-pub(crate) use reader::{Captured, Contents, Reader};
+pub(crate) use reader::{CaptureCounts, Captured, Reader};
 pub(crate) use writer::Writer;

@@ -1,7 +1,7 @@
 //! The UDP datagrams of a capture, one at a time, on a clock that never goes back.
 
 use super::fragments::Fragments;
-use super::frame::{self, Other};
+use super::frame::{self, NotUdp};
 use super::records::{Record, Records};
 use crate::clock::{Nanos, SECOND};
 use anyhow::{Context, Result};
@@ -31,7 +31,7 @@ pub(crate) struct Captured {
 
 /// What has been read so far.
 #[derive(Clone, Default, Serialize)]
-pub(crate) struct Contents {
+pub(crate) struct CaptureCounts {
     pub records: u64,
     pub udp: u64,
     /// UDP datagrams that the snap length cut short.
@@ -39,13 +39,13 @@ pub(crate) struct Contents {
     /// SIP messages, among the UDP.
     pub sip: u64,
     /// Records that are not UDP, by what they are.
-    pub other: BTreeMap<Other, u64>,
+    pub other: BTreeMap<NotUdp, u64>,
     pub incomplete_fragmented: u64,
     pub clock_steps: u64,
     pub cut_short: bool,
 }
 
-impl Contents {
+impl CaptureCounts {
     pub fn describe(&self) -> String {
         let udp = [
             ("SIP", self.sip),
@@ -120,7 +120,7 @@ pub(crate) struct Reader {
 struct State {
     clock: Clock,
     fragments: Fragments,
-    contents: Contents,
+    contents: CaptureCounts,
 }
 
 impl Reader {
@@ -160,8 +160,8 @@ impl Reader {
         }
     }
 
-    pub fn contents(&self) -> Contents {
-        Contents {
+    pub fn contents(&self) -> CaptureCounts {
+        CaptureCounts {
             incomplete_fragmented: self.state.fragments.incomplete(),
             clock_steps: self.state.clock.steps,
             cut_short: self.records.cut_short,
@@ -185,8 +185,8 @@ impl State {
         Some(captured)
     }
 
-    fn datagram(&mut self, record: &Record) -> Result<Option<Captured>, Other> {
-        const SHORT: Other = "cut or damaged in the UDP header";
+    fn datagram(&mut self, record: &Record) -> Result<Option<Captured>, NotUdp> {
+        const SHORT: NotUdp = "cut or damaged in the UDP header";
         let time = self.clock.advance(record.time);
         let ip = frame::dissect(record.link_type, record.frame)?;
         let reassembled = ip.fragment.map(|fragment| self.fragments.add(time, &ip, fragment));

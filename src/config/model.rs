@@ -134,7 +134,7 @@ pub(crate) struct BearerConfig {
     pub subchannel_address: IpAddr,
     /// The ports that conversations take.
     pub subchannel_ports: PortRange,
-    /// The bearers of one area are one pool.
+    /// A conversation in this area may take any of its bearers.
     #[serde(default = "default_area")]
     pub area: Name,
     /// MBMS or 5G MBS.

@@ -183,7 +183,7 @@ impl Groups {
         let id: Name = String::from_utf8_lossy(message.group).into();
         let known = self.mapped.iter().position(|group| group.id == id);
         let on_general_purpose = self.general_purpose.is_none_or(|general| general == to);
-        let what = match (message.kind, message.place, known) {
+        let what = match (message.kind, message.tmgi_and_subchannel, known) {
             (MessageType::Map, Some((_, subchannel)), _) if on_general_purpose => {
                 if known.is_some_and(|at| self.mapped[at].subchannel == subchannel)
                     || self.mapped.len() >= MOST_GROUPS

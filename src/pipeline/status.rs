@@ -117,7 +117,7 @@ impl Status {
 #[derive(Debug, Clone, Default, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct BearerStatus {
-    /// Its pool.
+    /// Its area.
     pub area: Arc<str>,
     /// Conversations that hold a subchannel.
     pub conversations: usize,

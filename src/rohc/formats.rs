@@ -19,7 +19,7 @@ enum Field {
 
 /// Which IP-ID behaviours a format serves. The same leading bits differ in meaning between them.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Set {
+enum FormatSet {
     Both,
     Random,
     Sequential,
@@ -27,7 +27,7 @@ enum Set {
 
 pub(super) struct Layout {
     pub format: Format,
-    set: Set,
+    set: FormatSet,
     /// Its value and its length in bits.
     discriminator: (u32, u32),
     fields: &'static [(Field, u32)],
@@ -36,20 +36,20 @@ pub(super) struct Layout {
 /// Shortest first; among equals, the stronger CRC first.
 #[rustfmt::skip]
 static LAYOUTS: [Layout; 9] = [
-    layout(Format::Pt0Crc3,    Set::Both,       (0b0, 1),     &[(Msn, 4), (Crc, 3)]),
-    layout(Format::Pt0Crc7,    Set::Both,       (0b1000, 4),  &[(Msn, 5), (Crc, 7)]),
-    layout(Format::Pt1Rnd,     Set::Random,     (0b101, 3),   &[(Marker, 1), (Msn, 4), (TsScaled, 5), (Crc, 3)]),
-    layout(Format::Pt1SeqId,   Set::Sequential, (0b1001, 4),  &[(IpId, 4), (Msn, 5), (Crc, 3)]),
-    layout(Format::Pt1SeqTs,   Set::Sequential, (0b101, 3),   &[(Marker, 1), (Msn, 4), (TsScaled, 5), (Crc, 3)]),
-    layout(Format::Pt2Rnd,     Set::Random,     (0b110, 3),   &[(Msn, 7), (TsScaled, 6), (Marker, 1), (Crc, 7)]),
-    layout(Format::Pt2SeqId,   Set::Sequential, (0b11000, 5), &[(Msn, 7), (IpId, 5), (Crc, 7)]),
-    layout(Format::Pt2SeqTs,   Set::Sequential, (0b1101, 4),  &[(Msn, 7), (TsScaled, 5), (Marker, 1), (Crc, 7)]),
-    layout(Format::Pt2SeqBoth, Set::Sequential, (0b11001, 5), &[(Msn, 7), (IpId, 5), (Crc, 7), (TsScaled, 7), (Marker, 1)]),
+    layout(Format::Pt0Crc3,    FormatSet::Both,       (0b0, 1),     &[(Msn, 4), (Crc, 3)]),
+    layout(Format::Pt0Crc7,    FormatSet::Both,       (0b1000, 4),  &[(Msn, 5), (Crc, 7)]),
+    layout(Format::Pt1Rnd,     FormatSet::Random,     (0b101, 3),   &[(Marker, 1), (Msn, 4), (TsScaled, 5), (Crc, 3)]),
+    layout(Format::Pt1SeqId,   FormatSet::Sequential, (0b1001, 4),  &[(IpId, 4), (Msn, 5), (Crc, 3)]),
+    layout(Format::Pt1SeqTs,   FormatSet::Sequential, (0b101, 3),   &[(Marker, 1), (Msn, 4), (TsScaled, 5), (Crc, 3)]),
+    layout(Format::Pt2Rnd,     FormatSet::Random,     (0b110, 3),   &[(Msn, 7), (TsScaled, 6), (Marker, 1), (Crc, 7)]),
+    layout(Format::Pt2SeqId,   FormatSet::Sequential, (0b11000, 5), &[(Msn, 7), (IpId, 5), (Crc, 7)]),
+    layout(Format::Pt2SeqTs,   FormatSet::Sequential, (0b1101, 4),  &[(Msn, 7), (TsScaled, 5), (Marker, 1), (Crc, 7)]),
+    layout(Format::Pt2SeqBoth, FormatSet::Sequential, (0b11001, 5), &[(Msn, 7), (IpId, 5), (Crc, 7), (TsScaled, 7), (Marker, 1)]),
 ];
 
 const fn layout(
     format: Format,
-    set: Set,
+    set: FormatSet,
     discriminator: (u32, u32),
     fields: &'static [(Field, u32)],
 ) -> Layout {
@@ -71,8 +71,11 @@ pub(super) enum ReceivedCrc {
 
 impl Layout {
     fn usable(control: &Control) -> impl Iterator<Item = &'static Self> {
-        let other =
-            if control.ip_id_behavior.is_sequential() { Set::Random } else { Set::Sequential };
+        let other = if control.ip_id_behavior.is_sequential() {
+            FormatSet::Random
+        } else {
+            FormatSet::Sequential
+        };
         LAYOUTS.iter().filter(move |layout| layout.set != other)
     }
 

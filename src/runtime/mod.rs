@@ -7,7 +7,7 @@ mod sidecar;
 mod worker;
 
 pub(crate) use control::{
-    Controller, LiveStatus, LogQueue, NumberedEvent, Percentiles, Put, Refusal, Resolver,
+    Controller, LiveStatus, LogQueue, NumberedEvent, Percentiles, PutOutcome, Refusal, Resolver,
     most_connections,
 };
 pub(crate) use io::any_source;

@@ -52,7 +52,7 @@ impl Handle {
     }
 }
 
-struct Watched {
+struct WatchedWorker {
     thread: JoinHandle<io::Result<()>>,
     heartbeat: u64,
     checks_missed: u32,
@@ -61,7 +61,7 @@ struct Watched {
 pub(crate) struct Sidecar {
     pub handle: Handle,
     mailboxes: Arc<[Mailbox]>,
-    workers: Vec<Watched>,
+    workers: Vec<WatchedWorker>,
     event_pump: JoinHandle<()>,
     ledgers: Ledgers,
     conversation_log: Arc<ConversationLog>,
@@ -109,7 +109,7 @@ impl Sidecar {
             let thread = thread::Builder::new()
                 .name(format!("mb2u-worker-{index}"))
                 .spawn(|| Worker::run(setup, Sockets::new(poll, hosts)))?;
-            workers.push(Watched { thread, heartbeat: 0, checks_missed: 0 });
+            workers.push(WatchedWorker { thread, heartbeat: 0, checks_missed: 0 });
         }
         let event_pump = thread::Builder::new()
             .name("mb2u-events".into())

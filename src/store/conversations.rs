@@ -106,7 +106,7 @@ impl ConversationLog {
             writer: OnceLock::new(),
         });
         let writing = conversation_log.clone();
-        let writer = thread::Builder::new().name("mb2u-logbook".into());
+        let writer = thread::Builder::new().name("mb2u-store".into());
         let writer = writer.spawn(move || writing.keep_writing())?;
         conversation_log.writer.get_or_init(|| writer.thread().clone());
         Ok((conversation_log, Recovered { entries, is_incomplete, doubt }))

@@ -15,7 +15,7 @@ mod tables;
 
 pub(crate) use conversations::{ConversationLog, Recovered};
 pub(crate) use database::Store;
-pub(crate) use objects::Stored;
+pub(crate) use objects::StoredObject;
 
 use crate::srtp::Ledgers;
 use std::io;

@@ -9,7 +9,7 @@ use std::io;
 use std::net::SocketAddr;
 
 /// One stored object, or one member of a call.
-pub(crate) struct Stored {
+pub(crate) struct StoredObject {
     pub kind: Kind,
     pub name: Name,
     pub member: Option<Name>,
@@ -17,7 +17,7 @@ pub(crate) struct Stored {
 }
 
 impl Store {
-    pub fn objects(&self) -> io::Result<Vec<Stored>> {
+    pub fn objects(&self) -> io::Result<Vec<StoredObject>> {
         self.read(|transaction| {
             let mut objects = Vec::new();
             for entry in transaction.open_table(OBJECTS)?.iter()? {
@@ -27,7 +27,7 @@ impl Store {
                 let (kind, value) = kind
                     .zip(serde_json::from_slice(json.value()).ok())
                     .ok_or(redb::Error::Corrupted("an object cannot be read".into()))?;
-                objects.push(Stored {
+                objects.push(StoredObject {
                     kind,
                     name: name.into(),
                     member: (!member.is_empty()).then(|| member.into()),

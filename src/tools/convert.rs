@@ -1,7 +1,7 @@
 //! The pipeline on a capture, on the capture's clock.
 
 use super::report::{FormatUse, Trace};
-use crate::capture::{Captured, Contents, Reader, RtpOnly, Writer};
+use crate::capture::{CaptureCounts, Captured, Reader, RtpOnly, Writer};
 use crate::clock::Nanos;
 use crate::collections::Slots;
 use crate::config::{Config, Kind, Name, Object};
@@ -36,7 +36,7 @@ pub(crate) struct Conversion {
     pub calls: BTreeMap<Name, CallSavings>,
     /// The media, by ROHC format.
     pub formats: BTreeMap<&'static str, FormatUse>,
-    pub capture: Contents,
+    pub capture: CaptureCounts,
     #[serde(skip)]
     pub trace: Trace,
 }

@@ -1,7 +1,7 @@
 //! Sending a capture's RTP and RTCP. Each packet is due at a time counted from the start, so no
 //! error adds up.
 
-use crate::capture::{Contents, Reader, RtpOnly};
+use crate::capture::{CaptureCounts, Reader, RtpOnly};
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
 use crate::runtime::any_source;
 use crate::wire::rtp::{self, Rtp};
@@ -40,7 +40,7 @@ pub(crate) struct Replayed {
     pub packets: u64,
     pub elapsed: Duration,
     pub most_late: Duration,
-    pub capture: Contents,
+    pub capture: CaptureCounts,
 }
 
 /// What one SSRC advances by in a pass.

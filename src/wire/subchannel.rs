@@ -84,20 +84,20 @@ pub(crate) struct Message<'a> {
     pub ssrc: u32,
     pub group: &'a [u8],
     /// The TMGI or MBS Session ID, and the subchannel on it.
-    pub place: Option<(&'a [u8], Subchannel)>,
+    pub tmgi_and_subchannel: Option<(&'a [u8], Subchannel)>,
 }
 
 impl<'a> Message<'a> {
     /// Writes those fields that the message has in its system.
     pub fn write(&self, out: &mut Vec<u8>) {
-        let names_place = matches!(
+        let names_subchannel = matches!(
             (self.kind, self.name),
             (MessageType::Map, _) | (MessageType::Unmap, NAME_MBS)
         );
         let mut write = |fields: &[(u8, &[u8])]| {
             app::write(self.name, self.kind as u8, self.ssrc, fields, out);
         };
-        match self.place.filter(|_| names_place) {
+        match self.tmgi_and_subchannel.filter(|_| names_subchannel) {
             Some((tmgi, subchannel)) => write(&[
                 (FIELD_GROUP, self.group),
                 (FIELD_TMGI, tmgi),
@@ -115,14 +115,14 @@ impl<'a> Message<'a> {
             _ => return None,
         };
         let subchannel = app.field(FIELD_SUBCHANNEL).and_then(Subchannel::parse);
-        let place = app.field(FIELD_TMGI).zip(subchannel);
+        let tmgi_and_subchannel = app.field(FIELD_TMGI).zip(subchannel);
         let group = app.field(FIELD_GROUP)?;
-        (place.is_some() || kind != MessageType::Map).then_some(Self {
+        (tmgi_and_subchannel.is_some() || kind != MessageType::Map).then_some(Self {
             name: app.name(),
             kind,
             ssrc: app.ssrc(),
             group,
-            place,
+            tmgi_and_subchannel,
         })
     }
 }
@@ -142,9 +142,10 @@ mod tests {
     };
 
     fn written(name: [u8; 4], kind: MessageType, subchannel: Subchannel) -> Vec<u8> {
-        let place = Some((&[0, 0, 1, 0x99, 0xf9, 0x07][..], subchannel));
+        let tmgi_and_subchannel = Some((&[0, 0, 1, 0x99, 0xf9, 0x07][..], subchannel));
         let mut out = Vec::new();
-        Message { name, kind, ssrc: 0x1122_3344, group: b"sip:g@x", place }.write(&mut out);
+        Message { name, kind, ssrc: 0x1122_3344, group: b"sip:g@x", tmgi_and_subchannel }
+            .write(&mut out);
         out
     }
 

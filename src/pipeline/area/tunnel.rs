@@ -160,7 +160,7 @@ impl Tunnel {
             kind,
             ssrc: config.general_purpose_ssrc,
             group: group.as_bytes(),
-            place: Some((&config.tmgi.0, at)),
+            tmgi_and_subchannel: Some((&config.tmgi.0, at)),
         }
     }
 

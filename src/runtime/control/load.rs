@@ -1,29 +1,33 @@
 //! Putting the file in force, with what the API created laid over it. One object that cannot be had
 //! must not keep an emergency service from starting, so it is set aside alone.
 
-use super::obtain::{Cause, LeftOut, Unobtainable};
-use super::set_aside::{ObjectId, SetAside, Wanted};
+use super::obtain::{Cause, LeftOutMembers, Unobtainable};
+use super::set_aside::{ObjectId, SetAside, WantedObject};
 use super::{Controller, Refusal};
 use crate::config::{Catalog, Change, Config, Kind, Name, Object, Problem, from_value};
 use crate::pipeline::EventKind;
 use crate::runtime::io::NewSockets;
 use crate::runtime::worker::Request;
-use crate::store::Stored;
+use crate::store::StoredObject;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// The catalog that is being built, and what is left over.
-struct Draft {
+struct CatalogDraft {
     catalog: Catalog,
     aside: SetAside,
     opened: NewSockets,
 }
 
-impl Draft {
-    fn put(&mut self, name: &Name, (object, left_out): (Object, LeftOut)) {
+impl CatalogDraft {
+    fn put(&mut self, name: &Name, (object, left_out): (Object, LeftOutMembers)) {
         self.catalog.commit(Change::Put(name.clone(), object));
         for (member, config, problem) in left_out {
-            self.aside.insert(ObjectId::member(name, &member), Wanted::Member(config), problem);
+            self.aside.insert(
+                ObjectId::member(name, &member),
+                WantedObject::Member(config),
+                problem,
+            );
         }
     }
 }
@@ -36,7 +40,8 @@ impl Controller {
         let (mut stored, mut aside) = (self.store.objects()?, SetAside::default());
         stored.sort_by_key(|object| object.kind);
         let wanted = overlay(&file, &stored, &mut aside);
-        let mut draft = Draft { catalog: Catalog::new(true), aside, opened: NewSockets::default() };
+        let mut draft =
+            CatalogDraft { catalog: Catalog::new(true), aside, opened: NewSockets::default() };
         for (kind, objects) in Kind::ALL.into_iter().zip(&wanted) {
             // The file's come first, so that they win any clash.
             for from_file in [true, false] {
@@ -57,7 +62,7 @@ impl Controller {
                 self.leave_out_unusable_keys(objects, &mut draft)?;
             }
         }
-        let Draft { mut catalog, aside, opened } = draft;
+        let CatalogDraft { mut catalog, aside, opened } = draft;
         catalog.compact();
         let bearers = self.recovery.bearers_owed_messages().filter_map(|name| catalog.bearer(name));
         self.ledgers.expect(bearers.map(|bearer| bearer.general_purpose_ssrc))?;
@@ -78,21 +83,25 @@ impl Controller {
     }
 
     /// Sets an object aside. The version in force stays meanwhile, if it still fits.
-    fn do_without(&self, name: &Name, object: &Object, problem: Problem, draft: &mut Draft) {
+    fn do_without(&self, name: &Name, object: &Object, problem: Problem, draft: &mut CatalogDraft) {
         let kind = object.kind();
-        draft.aside.insert(ObjectId::object(kind, name), Wanted::Object(object.clone()), problem);
+        draft.aside.insert(
+            ObjectId::object(kind, name),
+            WantedObject::Object(object.clone()),
+            problem,
+        );
         let old = self.catalog.all(kind).get(name);
         if let Some(Ok(old)) =
             old.map(|old| self.obtain(&draft.catalog, name, old, &mut draft.opened))
         {
-            draft.put(name, (old, LeftOut::new()));
+            draft.put(name, (old, LeftOutMembers::new()));
         }
     }
 
     fn leave_out_unusable_keys(
         &self,
         wanted: &BTreeMap<Name, Object>,
-        draft: &mut Draft,
+        draft: &mut CatalogDraft,
     ) -> Result<(), Refusal> {
         let keys = self.planner.prepare(&self.catalog.changes_to(&draft.catalog))?;
         for (name, problem) in keys.unusable() {
@@ -115,9 +124,13 @@ impl Controller {
 }
 
 /// By kind, the file's objects and the stored ones, of which the file's win. `stored` is in order.
-fn overlay(file: &Catalog, stored: &[Stored], aside: &mut SetAside) -> [BTreeMap<Name, Object>; 3] {
+fn overlay(
+    file: &Catalog,
+    stored: &[StoredObject],
+    aside: &mut SetAside,
+) -> [BTreeMap<Name, Object>; 3] {
     let mut wanted = Kind::ALL.map(|kind| file.all(kind).clone());
-    for Stored { kind, name, member, value } in stored {
+    for StoredObject { kind, name, member, value } in stored {
         let objects = &mut wanted[*kind as usize];
         let added = match (member, objects.get_mut(name)) {
             (None, Some(_)) => Ok(()),
@@ -135,7 +148,7 @@ fn overlay(file: &Catalog, stored: &[Stored], aside: &mut SetAside) -> [BTreeMap
         };
         if let Err(problem) = added {
             let id = ObjectId { kind: *kind, name: name.clone(), member: member.clone() };
-            aside.insert(id, Wanted::Nothing, problem);
+            aside.insert(id, WantedObject::Nothing, problem);
         }
     }
     wanted

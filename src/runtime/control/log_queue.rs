@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 const MOST_LINES: usize = 4096;
 const LAST_WORDS: Duration = Duration::from_millis(300);
 
-enum Item {
+enum LogItem {
     Line(Vec<u8>),
     Flush(Sender<()>),
 }
 
-static QUEUE: OnceLock<Sender<Item>> = OnceLock::new();
+static QUEUE: OnceLock<Sender<LogItem>> = OnceLock::new();
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
 /// Standard error, written directly until [`Self::start`]. Each write is a line.
@@ -26,8 +26,8 @@ impl LogQueue {
         std::thread::Builder::new().name("mb2u-log".into()).spawn(move || {
             for item in items {
                 match item {
-                    Item::Line(line) => count_unless(io::stderr().write_all(&line).is_ok()),
-                    Item::Flush(done) => drop(done.send(())),
+                    LogItem::Line(line) => count_unless(io::stderr().write_all(&line).is_ok()),
+                    LogItem::Flush(done) => drop(done.send(())),
                 }
             }
         })?;
@@ -42,7 +42,9 @@ impl LogQueue {
     /// Gives the lines that wait a moment to be written.
     pub fn drain() {
         let ((done, flushed), deadline) = (bounded(1), Instant::now() + LAST_WORDS);
-        if QUEUE.get().is_some_and(|queue| queue.send_deadline(Item::Flush(done), deadline).is_ok())
+        if QUEUE
+            .get()
+            .is_some_and(|queue| queue.send_deadline(LogItem::Flush(done), deadline).is_ok())
         {
             let _ = flushed.recv_deadline(deadline);
         }
@@ -56,7 +58,7 @@ fn count_unless(is_written: bool) {
 impl Write for LogQueue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let Some(queue) = QUEUE.get() else { return io::stderr().write(line) };
-        count_unless(queue.try_send(Item::Line(line.into())).is_ok());
+        count_unless(queue.try_send(LogItem::Line(line.into())).is_ok());
         Ok(line.len())
     }
 

@@ -18,7 +18,7 @@ pub(crate) use descriptors::most_connections;
 pub(crate) use events::NumberedEvent;
 pub(super) use events::{EventLog, pump as pump_events};
 pub(crate) use log_queue::LogQueue;
-pub(crate) use requests::Put;
+pub(crate) use requests::PutOutcome;
 pub(crate) use resolver::Resolver;
 pub(crate) use status::{LiveStatus, Percentiles};
 pub(super) use workers::Workers;

@@ -33,7 +33,7 @@ impl From<OpenError> for Unobtainable {
 }
 
 /// Members that do not fit, and why.
-pub(crate) type LeftOut = Vec<(Name, MemberConfig, Problem)>;
+pub(crate) type LeftOutMembers = Vec<(Name, MemberConfig, Problem)>;
 
 impl Controller {
     /// The object as it can go into `catalog`, with its sockets in `opened`.
@@ -78,8 +78,8 @@ impl Controller {
         name: &Name,
         object: &Object,
         opened: &mut NewSockets,
-    ) -> Result<(Object, LeftOut), Unobtainable> {
-        let (mut object, mut left_out) = (object.clone(), LeftOut::new());
+    ) -> Result<(Object, LeftOutMembers), Unobtainable> {
+        let (mut object, mut left_out) = (object.clone(), LeftOutMembers::new());
         loop {
             let unobtainable = match self.obtain(catalog, name, &object, opened) {
                 Ok(object) => return Ok((object, left_out)),

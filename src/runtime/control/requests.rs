@@ -1,7 +1,7 @@
 //! What the API can ask for.
 
 use super::obtain::{Cause, Unobtainable};
-use super::set_aside::{ObjectId, Wanted};
+use super::set_aside::{ObjectId, WantedObject};
 use super::{Controller, Refusal};
 use crate::config::{CallConfig, Change, Kind, MemberConfig, Name, Object, from_value};
 use crate::runtime::Tapped;
@@ -16,14 +16,14 @@ use std::sync::Arc;
 
 /// What a `PUT` did.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Put {
+pub(crate) enum PutOutcome {
     Created,
     Replaced,
     /// It is stored, and comes into force once it can be had.
     SetAside,
 }
 
-impl Put {
+impl PutOutcome {
     fn new(existed: bool) -> Self {
         if existed { Self::Replaced } else { Self::Created }
     }
@@ -52,7 +52,12 @@ impl Controller {
     }
 
     /// `object` is what `value` says.
-    pub fn put(&mut self, name: &Name, object: &Object, value: &Value) -> Result<Put, Refusal> {
+    pub fn put(
+        &mut self,
+        name: &Name,
+        object: &Object,
+        value: &Value,
+    ) -> Result<PutOutcome, Refusal> {
         self.running()?;
         let (kind, mut opened) = (object.kind(), NewSockets::default());
         let existed = self.catalog.all(kind).contains_key(name);
@@ -63,15 +68,15 @@ impl Controller {
                 persist(&self.store)?;
                 self.set_aside(
                     ObjectId::object(kind, name),
-                    Wanted::Object(object.clone()),
+                    WantedObject::Object(object.clone()),
                     problem,
                 );
-                return Ok(Put::SetAside);
+                return Ok(PutOutcome::SetAside);
             }
             Err(unobtainable) => return Err(unobtainable.problem.into()),
         }
         self.aside.forget(kind, name);
-        Ok(Put::new(existed))
+        Ok(PutOutcome::new(existed))
     }
 
     pub fn remove(&mut self, kind: Kind, name: &Name) -> Result<(), Refusal> {
@@ -96,7 +101,7 @@ impl Controller {
         call: &Name,
         member: &Name,
         value: Option<&Value>,
-    ) -> Result<Put, Refusal> {
+    ) -> Result<PutOutcome, Refusal> {
         self.running()?;
         let waiting = match self.aside.object(Kind::Call, call) {
             Some(Object::Call(waiting)) => Some(waiting),
@@ -123,17 +128,19 @@ impl Controller {
         let (in_force, waiting) = (in_force.map(edited), waiting.map(edited));
         let persist = |store: &Store| store.set_member(call, member, value);
         let result = match (&in_force, waiting.as_ref().filter(|_| value.is_some())) {
-            (Some(object), _) => self.replace(call, object, persist).map(|()| Put::new(existed)),
+            (Some(object), _) => {
+                self.replace(call, object, persist).map(|()| PutOutcome::new(existed))
+            }
             (None, waiting) => (waiting.map_or(Ok(()), |object| self.catalog.check_alone(object)))
                 .map_err(Refusal::from)
-                .and_then(|()| Ok(persist(&self.store).map(|()| Put::SetAside)?)),
+                .and_then(|()| Ok(persist(&self.store).map(|()| PutOutcome::SetAside)?)),
         };
         let put = result.map_err(|refusal| relative_to(&["members", member], refusal))?;
         self.aside.0.remove(&id);
         if let Some((entry, object)) =
             self.aside.0.get_mut(&ObjectId::object(Kind::Call, call)).zip(waiting)
         {
-            entry.0 = Wanted::Object(object);
+            entry.0 = WantedObject::Object(object);
         }
         Ok(put)
     }

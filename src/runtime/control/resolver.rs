@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 const FRESH_FOR: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
-struct Entry {
+struct HostLookup {
     address: Option<SocketAddr>,
     /// Of the last lookup.
     error: Option<String>,
@@ -30,7 +30,7 @@ pub(crate) struct Unresolved {
 
 #[derive(Clone)]
 pub(crate) struct Resolver {
-    entries: Arc<Mutex<BTreeMap<Name, Entry>>>,
+    entries: Arc<Mutex<BTreeMap<Name, HostLookup>>>,
     /// Told of each new address.
     changed: Sender<()>,
 }
@@ -41,7 +41,9 @@ impl Resolver {
     pub const POLL_EVERY: Duration = Duration::from_millis(2);
 
     pub(crate) fn new(stored: Vec<(Name, SocketAddr)>, changed: Sender<()>) -> Self {
-        let entry = |(name, address)| (name, Entry { address: Some(address), ..Entry::default() });
+        let entry = |(name, address)| {
+            (name, HostLookup { address: Some(address), ..HostLookup::default() })
+        };
         Self { entries: Arc::new(Mutex::new(stored.into_iter().map(entry).collect())), changed }
     }
 
@@ -81,7 +83,7 @@ impl Resolver {
 
     /// Whether its first address may come at any moment.
     pub fn is_awaited(&self, host: &Host) -> bool {
-        let is_awaited = |entry: &Entry| entry.is_in_flight && entry.address.is_none();
+        let is_awaited = |entry: &HostLookup| entry.is_in_flight && entry.address.is_none();
         host.name().is_some_and(|name| lock(&self.entries).get(name).is_some_and(is_awaited))
     }
 
@@ -98,7 +100,7 @@ impl Resolver {
     }
 
     pub(crate) fn address(&self, name: &str) -> Result<SocketAddr, Unresolved> {
-        let (entries, none) = (lock(&self.entries), Entry::default());
+        let (entries, none) = (lock(&self.entries), HostLookup::default());
         let entry = entries.get(name).unwrap_or(&none);
         entry.address.ok_or_else(|| Unresolved {
             problem: Problem::new(
@@ -116,7 +118,8 @@ impl Resolver {
             lock(&self.entries),
         );
         // A change may be about to use a fresh one.
-        let is_fresh = |entry: &Entry| entry.answered.is_some_and(|at| at.elapsed() < FRESH_FOR);
+        let is_fresh =
+            |entry: &HostLookup| entry.answered.is_some_and(|at| at.elapsed() < FRESH_FOR);
         entries
             .retain(|name, entry| wanted.contains(name) || entry.is_in_flight || is_fresh(entry));
         hosts.sort_by_key(|host| entries.get(host.name()?)?.answered);

@@ -1,7 +1,7 @@
 //! What is looked at again every few seconds: objects that are set aside, host names, and how much
 //! of each key is left.
 
-use super::set_aside::{ObjectId, Wanted};
+use super::set_aside::{ObjectId, WantedObject};
 use super::{Controller, Refusal};
 use crate::config::{Change, Kind, Name, Object, Problem};
 use crate::pipeline::{Event, EventKind};
@@ -30,7 +30,7 @@ impl Controller {
 
     fn follow_names(&mut self) {
         let aside = self.aside.0.values().filter_map(|(wanted, _)| match wanted {
-            Wanted::Object(Object::Bearer(bearer)) => Some(bearer),
+            WantedObject::Object(Object::Bearer(bearer)) => Some(bearer),
             _ => None,
         });
         let hosts = self.catalog.bearers().map(|entry| entry.1).chain(aside).map(|it| &it.bmsc);
@@ -47,7 +47,7 @@ impl Controller {
                 Ok(()) => tracing::info!(bearer = ?name, "the BM-SC's name has a new address"),
                 Err(problem) => self.set_aside(
                     ObjectId::object(Kind::Bearer, &name),
-                    Wanted::Object(bearer),
+                    WantedObject::Object(bearer),
                     problem,
                 ),
             }
@@ -55,12 +55,12 @@ impl Controller {
         self.store_addresses();
     }
 
-    fn try_again(&mut self, id: ObjectId, wanted: Wanted) {
+    fn try_again(&mut self, id: ObjectId, wanted: WantedObject) {
         let result = match (&wanted, &id.member, self.catalog.call(&id.name)) {
-            (Wanted::Object(object), ..) if self.catalog.has_keys_of(object) => {
+            (WantedObject::Object(object), ..) if self.catalog.has_keys_of(object) => {
                 self.put_in_force(&id.name, object)
             }
-            (Wanted::Member(config), Some(member), Some(call))
+            (WantedObject::Member(config), Some(member), Some(call))
                 if config
                     .floor_key
                     .iter()
@@ -89,12 +89,12 @@ impl Controller {
         let (object, left_out) = obtained.map_err(|unobtainable| unobtainable.problem)?;
         self.change(Change::Put(name.clone(), object), opened, |_| Ok(())).map_err(as_problem)?;
         for (member, config, problem) in left_out {
-            self.set_aside(ObjectId::member(name, &member), Wanted::Member(config), problem);
+            self.set_aside(ObjectId::member(name, &member), WantedObject::Member(config), problem);
         }
         Ok(())
     }
 
-    pub(super) fn set_aside(&mut self, id: ObjectId, wanted: Wanted, problem: Problem) {
+    pub(super) fn set_aside(&mut self, id: ObjectId, wanted: WantedObject, problem: Problem) {
         if let Some(problem) = self.aside.insert(id.clone(), wanted, problem) {
             self.tell_set_aside(&id, &problem);
         }

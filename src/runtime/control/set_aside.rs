@@ -29,7 +29,7 @@ impl ObjectId {
 }
 
 #[derive(Clone)]
-pub(super) enum Wanted {
+pub(super) enum WantedObject {
     Object(Object),
     Member(MemberConfig),
     /// What is stored makes no object, so only a `PUT` or `DELETE` ends this.
@@ -37,18 +37,23 @@ pub(super) enum Wanted {
 }
 
 #[derive(Default)]
-pub(super) struct SetAside(pub BTreeMap<ObjectId, (Wanted, Problem)>);
+pub(super) struct SetAside(pub BTreeMap<ObjectId, (WantedObject, Problem)>);
 
 impl SetAside {
     /// `problem` is as the object sees it. Gives it as the status shows it, if the subject is new.
-    pub fn insert(&mut self, id: ObjectId, wanted: Wanted, problem: Problem) -> Option<Problem> {
+    pub fn insert(
+        &mut self,
+        id: ObjectId,
+        wanted: WantedObject,
+        problem: Problem,
+    ) -> Option<Problem> {
         let problem = problem.within(&[id.kind.plural(), &id.name]);
         self.0.insert(id, (wanted, problem.clone())).is_none().then_some(problem)
     }
 
     pub fn object(&self, kind: Kind, name: &Name) -> Option<&Object> {
         match self.0.get(&ObjectId::object(kind, name))? {
-            (Wanted::Object(object), _) => Some(object),
+            (WantedObject::Object(object), _) => Some(object),
             _ => None,
         }
     }
