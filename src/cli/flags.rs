@@ -79,13 +79,13 @@ struct BearerFlags {
     /// MAX_CID, 0 to 16383; above 15, CIDs are large
     #[arg(long, value_name = "N")]
     max_cid: Option<u16>,
-    /// A listener who tunes in can hear all speech sent from this much later
+    /// A handset that tunes in can hear all speech sent from this much later
     #[arg(long, value_name = "MS")]
     late_entry_ms: Option<u32>,
     /// Put the Maps that are due in one datagram
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     bundle_maps: Option<bool>,
-    /// A listener who tunes in has a ROHC context within this time
+    /// A handset that tunes in has a ROHC context within this time
     #[arg(long, value_name = "MS")]
     join_ms: Option<u16>,
     /// A flow that loses this many packets in a row loses no further one

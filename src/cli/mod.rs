@@ -36,7 +36,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Show made-up talkers, the real sidecar and two listeners over loopback
+    /// Show made-up talkers, the real sidecar and two handsets over loopback
     Demo,
     /// Write a commented configuration to start from
     Init(setup::Init),

@@ -19,7 +19,7 @@ enum Profile {
     Throughput,
     /// The fewest bits on the radio
     LeastBandwidth,
-    /// A late listener hears soonest
+    /// A handset that tunes in hears soonest
     FastJoin,
     /// 5G MBS with IPv6 inside and out
     #[value(name = "5g-mbs-ipv6")]

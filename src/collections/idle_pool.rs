@@ -1,4 +1,4 @@
-//! Numbers handed out longest idle first, so that a listener's stale state has time to fade.
+//! Numbers handed out longest idle first, so that a handset's stale state has time to fade.
 
 use std::collections::VecDeque;
 use std::ops::Range;

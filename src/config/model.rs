@@ -161,13 +161,13 @@ pub(crate) struct BearerConfig {
     /// MAX_CID, 0 to 16383.
     #[serde(default = "number::<15>")]
     pub max_cid: u16,
-    /// A listener who tunes in can hear all speech sent from this much later. Default: the longer of
+    /// A handset that tunes in can hear all speech sent from this much later. Default: the longer of
     /// `join_ms` and `map_repeat_ms`.
     pub late_entry_ms: Option<u32>,
     /// Whether the Maps that are due share a datagram.
     #[serde(default)]
     pub bundle_maps: bool,
-    /// A listener who tunes in has a ROHC context within this time.
+    /// A handset that tunes in has a ROHC context within this time.
     #[serde(default = "number::<300>")]
     pub join_ms: u16,
     /// A flow that loses this many packets in a row loses no further one.

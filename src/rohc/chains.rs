@@ -143,7 +143,7 @@ pub(super) fn read_irregular(reader: &mut Reader, context: &mut Context) -> Resu
     Ok(())
 }
 
-/// Sends every item: a late listener's table holds only what its one IR carried.
+/// Sends every item: a late handset's table holds only what its one IR carried.
 pub(super) fn write_csrc_list(list: &[u8], out: &mut Vec<u8>) {
     let count = (list.len() / 4) as u8;
     if count > 8 {

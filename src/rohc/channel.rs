@@ -21,7 +21,7 @@ pub(crate) struct Channel {
     uncompressed_cid: Cid,
     uncompressed_irs_owed: u8,
     uncompressed_ir_due: Nanos,
-    /// What listeners hold on the CIDs that this channel has not used yet.
+    /// What handsets hold on the CIDs that this channel has not used yet.
     former: FormerContext,
 }
 
@@ -42,7 +42,7 @@ impl Channel {
         }
     }
 
-    /// For listeners who may have contexts from another compressor, as from before a restart.
+    /// For handsets that may have contexts from another compressor, as from before a restart.
     pub fn after_another(settings: Settings) -> Self {
         Self { former: FormerContext::Unknown, ..Self::new(settings) }
     }

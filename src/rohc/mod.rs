@@ -54,7 +54,7 @@ pub const MAX_LOSS_BURST: u8 = 100;
 pub struct Settings {
     /// Up to 15 the channel has small CIDs, above that large ones. Default 15.
     pub max_cid: u16,
-    /// A listener who tunes in at any moment decodes every packet sent from this much later.
+    /// A handset that tunes in at any moment decodes every packet sent from this much later.
     /// Default 300 ms.
     pub join: Duration,
     /// A flow that loses this many packets in a row loses no further one. Default 3.

@@ -1,4 +1,4 @@
-//! A listener who loses a flow's opening IRs still has the CID's last context (5.2.2). Until the
+//! A handset that loses a flow's opening IRs still has the CID's last context (5.2.2). Until the
 //! next IR, no packet may pass its CRC there, or it would come out under the other flow's header.
 
 use super::context::{Context, Control};
@@ -6,7 +6,7 @@ use super::decompressor;
 use super::framing::Cid;
 use super::header::{DynamicFields, StaticFields};
 
-/// What such a listener holds.
+/// What such a handset holds.
 #[derive(Clone, Copy)]
 pub(super) enum FormerContext {
     Nothing,

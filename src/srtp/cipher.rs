@@ -1,7 +1,6 @@
 //! Session keys (RFC 3711 4.3) and the AES-GCM transforms of RFC 7714, for a given index.
 
 use super::{Error, Key};
-
 use crate::wire::{be32, octets};
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{AES_128, EncryptingKey, UnboundCipherKey};

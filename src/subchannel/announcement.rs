@@ -28,7 +28,7 @@ pub(crate) struct Announcement {
     /// With `compression = "bmsc"`: what to ask the BM-SC to compress (TS 29.468), under `max_cid`.
     pub bmsc_flows: Vec<Flows>,
     pub capacity: Capacity,
-    /// A listener who tunes in can hear all speech sent from this much later.
+    /// A handset that tunes in can hear all speech sent from this much later.
     pub late_entry_ms: u32,
 }
 

@@ -1,4 +1,4 @@
-//! Who has the floor, as the Floor Taken messages that a late listener must be given.
+//! Who has the floor, as the Floor Taken messages that a late handset must be given.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::wire::app::App;

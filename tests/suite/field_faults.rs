@@ -1,5 +1,5 @@
 //! Faults that other media relays have shipped. Those of captures are in `captures`, those of
-//! restarts in `restart`, and a kernel that refuses GSO is beside `runtime::lane`.
+//! restarts in `restart`, and a kernel that refuses GSO is beside `tunnel_sender`.
 
 use crate::support::*;
 use mb2u::DropReason;

@@ -1,6 +1,7 @@
 //! The product as its users meet it: the library on a virtual clock, and the program over
 //! loopback. One binary, since linking takes longer than most of these.
 
+mod admission;
 mod api;
 mod call_flow;
 mod captures;
@@ -15,7 +16,6 @@ mod late_entry;
 mod members;
 mod model;
 mod network;
-mod pools;
 mod priority;
 mod restart;
 mod resumption;

@@ -13,7 +13,6 @@ mod reports;
 mod tunnel;
 
 pub(crate) use counters::Loss;
-
 pub(super) use tunnel::{Tunnel, TunnelSetup};
 
 use super::Output;

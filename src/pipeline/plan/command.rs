@@ -21,7 +21,6 @@ pub(crate) enum Command {
     PutConversation {
         slot: Slot,
         area: Slot,
-
         setup: Box<ConversationSetup>,
     },
     RemoveConversation(Slot),

@@ -117,7 +117,6 @@ impl Planner {
     /// `changes` lead to a valid catalog, and `keys` were prepared from them.
     pub fn plan(&mut self, timers: Option<Timers>, changes: &[Change], keys: ReadyKeys) -> Plan {
         let mut plan = self.for_all(|| timers.map(Command::SetTimers));
-
         let mut keys = keys.0.into_iter();
         for change in changes {
             match change {

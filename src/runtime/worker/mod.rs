@@ -42,7 +42,6 @@ pub(crate) fn usable_cores() -> Vec<usize> {
 pub(super) struct WorkerSetup {
     pub index: usize,
     pub core: usize,
-
     pub mailboxes: Arc<[Mailbox]>,
     pub events: Sender<Event>,
     pub origin: Instant,

@@ -10,7 +10,6 @@ use crate::collections::Slot;
 use crate::pipeline::{Output, Packet};
 use crate::runtime::io::backlog::{Backlog, WaitingMedia};
 use crate::runtime::io::reachability::{Fault, IcmpHosts, Reachability};
-
 use crate::subchannel::Rank;
 use crate::sys::{self, SendBatch};
 use std::io;
@@ -68,7 +67,6 @@ pub(crate) struct Scratch<K = RealKernel> {
 pub(crate) struct TunnelSender {
     pub tunnel: TunnelSocket,
     pub reachability: Reachability,
-
     /// Positions in this round's output.
     pub queue: Vec<u32>,
     backlog: Backlog,
@@ -84,7 +82,6 @@ impl TunnelSender {
             most_segments: if sys::supports_gso(&tunnel.socket) { MOST_SEGMENTS } else { 1 },
             reachability: Reachability::new(tunnel.ends.bmsc.ip(), hosts),
             tunnel,
-
             queue: Vec::new(),
             backlog: Backlog::default(),
             without_gso_until: 0,
