@@ -1,11 +1,11 @@
 //! Each stage and the whole pipeline in memory, against the bare AES-GCM seal.
 //!
-//! The targets are ratios, so the subjects take turns in short slices and each ratio is a median
-//! over those turns. Calls are visited in a shuffled order, as their phases would have it.
+//! The subjects take turns in short slices, so that their ratios hold on a machine whose speed
+//! drifts. Calls are visited in a shuffled order, as their phases would have it.
 
 use arrayvec::ArrayVec;
-use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use mb2u::{Config, Output, Pipeline, rohc, srtp};
+use ring::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use std::fmt::Write;
 use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -227,15 +227,12 @@ fn main() {
         .map(|_| subjects.each_mut().map(|row| row.each_mut().map(Subject::turn)))
         .collect();
     println!("{:<10} {:>21} {:>21} {:>21}", "ns (seals)", "1 call", "1,000 calls", "10,000 calls");
+    let ns = |size: usize, stage: usize| median(turns.iter().map(|turn| turn[size][stage])).round();
     for (stage, (name, _)) in stages.iter().enumerate() {
-        let cell = |size: usize| {
-            let seals = median(turns.iter().map(|turn| turn[size][stage] / turn[size][0]));
-            format!("{:.0} ({seals:.2})", median(turns.iter().map(|turn| turn[size][stage])))
-        };
+        let cell = |size| format!("{} ({:.2})", ns(size, stage), ns(size, stage) / ns(size, 0));
         println!("{name:<10} {:>21} {:>21} {:>21}", cell(0), cell(1), cell(2));
     }
-    let growth = median(turns.iter().map(|turn| turn[2][3] / turn[1][3]));
-    println!("pipeline, 10,000 calls over 1,000: {growth:.2}");
+    println!("pipeline, 10,000 calls over 1,000: {:.2}", ns(2, 3) / ns(1, 3));
     drop(subjects);
     println!("two workers over one: {:.2}", two_workers(1000));
 }

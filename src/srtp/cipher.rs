@@ -1,9 +1,11 @@
 //! Session keys (RFC 3711 4.3) and the AES-GCM transforms of RFC 7714, for a given index.
 
+use super::expanded_key::ExpandedKey;
 use super::{Error, Key};
 use crate::wire::{be32, octets};
-use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
-use aws_lc_rs::cipher::{AES_128, EncryptingKey, UnboundCipherKey};
+use aes::Aes128Enc;
+use aes::cipher::{BlockCipherEncrypt, KeyInit};
+use ring::aead::{Aad, Nonce};
 use zeroize::Zeroizing;
 
 pub(super) const TAG_LEN: usize = 16;
@@ -12,7 +14,7 @@ pub(super) const RTCP_HEADER_LEN: usize = 8;
 pub(super) const ENCRYPTED_FLAG: u32 = 1 << 31;
 
 pub(super) struct Cipher {
-    key: LessSafeKey,
+    key: ExpandedKey,
     /// Its first eight octets and its last four, as they lie in memory.
     salt: Zeroizing<(u64, u32)>,
 }
@@ -32,9 +34,13 @@ impl Cipher {
     }
 
     fn new(key: &[u8; 16], salt: [u8; 12]) -> Self {
-        let key = UnboundKey::new(&AES_128_GCM, key).expect("16 octets are an AES-128 key");
         let salt = (u64::from_ne_bytes(octets(&salt, 0)), u32::from_ne_bytes(octets(&salt, 8)));
-        Self { key: LessSafeKey::new(key), salt: salt.into() }
+        Self { key: ExpandedKey::new(key), salt: salt.into() }
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        self.key.prefetch();
     }
 
     /// RFC 7714 8.1 and 9.1: both put the SSRC above a 48-bit index.
@@ -129,10 +135,7 @@ fn session_value(master_key: &[u8; 16], master_salt: &[u8], label: u8) -> Zeroiz
     let mut block = Zeroizing::new([0; 16]);
     block[..master_salt.len()].copy_from_slice(master_salt);
     block[7] ^= label;
-    UnboundCipherKey::new(&AES_128, master_key)
-        .and_then(EncryptingKey::ecb)
-        .and_then(|key| key.encrypt(&mut *block))
-        .expect("one block under a 16-octet key");
+    Aes128Enc::new(master_key.into()).encrypt_block((&mut *block).into());
     block
 }
 

@@ -1,6 +1,6 @@
 //! From a key that TS 33.180 distributes to SRTP master values (MIKEY, RFC 3830 4.1).
 
-use aws_lc_rs::hmac;
+use ring::hmac;
 
 const MASTER_KEY_CONSTANT: u32 = 0x2ad0_1c64;
 const MASTER_SALT_CONSTANT: u32 = 0x39a2_c14b;

@@ -6,6 +6,7 @@
 mod cipher;
 mod counters;
 mod derive;
+mod expanded_key;
 mod implied;
 mod journal;
 mod key;

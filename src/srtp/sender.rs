@@ -172,6 +172,11 @@ impl RtpSender {
         }
     }
 
+    #[inline]
+    pub fn prefetch(&self) {
+        self.cipher.prefetch();
+    }
+
     /// Appends the SRTP packet.
     #[inline]
     pub fn protect(&mut self, now: Nanos, rtp: Rtp, out: &mut Vec<u8>) -> Result<(), Error> {

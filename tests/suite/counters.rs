@@ -237,7 +237,7 @@ fn store_marks(site: &Site, marks: &[(u8, (u32, u32))]) {
     let transaction = database.begin_write().unwrap();
     for (n, mark) in marks {
         let named = [&b"mb2u index ledger"[..], &[*n; 16]].concat();
-        let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &named);
+        let digest = ring::digest::digest(&ring::digest::SHA256, &named);
         let table = redb::TableDefinition::<&[u8; 32], (u32, u32)>::new("marks");
         transaction
             .open_table(table)

@@ -97,6 +97,7 @@ impl Call {
     #[inline]
     pub(crate) fn prefetch(&self) {
         self.copies.prefetch();
+        self.media_key.as_ref().map(RtpSender::prefetch);
     }
 
     #[inline]
