@@ -1,3 +1,4 @@
+#!/usr/bin/env python3
 """Two long or timed measurements, which are figures and not tests. Needs `mb2u` on PATH.
 
 endurance.py restart        the time from kill -9 to media, with 1,000 stored and mapped calls
