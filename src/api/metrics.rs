@@ -2,7 +2,7 @@
 
 use super::request::{Answer, control};
 use crate::pipeline::{BearerStatus, DropReason, Loss};
-use crate::runtime::{Handle, LiveStatus};
+use crate::runtime::{Handle, Io, LiveStatus};
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header::CONTENT_TYPE};
@@ -120,6 +120,14 @@ impl Collector for Snapshot {
                 status.unicast_packets,
             ),
             ("unicast_lost", Counter, "Those of them that were not sent.", status.unicast_lost),
+            ("xdp_received", Counter, "Datagrams that came by AF_XDP.", live.xdp_received),
+            ("xdp_sent", Counter, "Datagrams given to AF_XDP to send.", live.xdp_sent),
+            (
+                "xdp_refused",
+                Gauge,
+                "1 if xdp_interface is set and is not attached.",
+                live.xdp_problem.is_some().into(),
+            ),
             ("calls", Gauge, "Calls in force.", live.calls as u64),
             (
                 "conversations_waiting",
@@ -148,6 +156,9 @@ impl Collector for Snapshot {
         ] {
             family(encoder, name, kind, help, [(vec![], value as f64)])?;
         }
+        let ways = [("sockets", Io::Sockets), ("xdp", Io::Xdp)]
+            .map(|(name, io)| (vec![("io", name)], u8::from(live.io == io).into()));
+        family(encoder, "io", Gauge, "1 for the way to the wire that is in use.", ways)?;
         let help = "The share of its life that the most worn key has spent.";
         family(encoder, "key_spent_ratio", Gauge, help, [(vec![], live.key_spent)])?;
         family(

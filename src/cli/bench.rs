@@ -4,7 +4,7 @@ use super::flags::{TuningFlags, WorkerFlags, create, seconds, write_json};
 use super::text::{count, table};
 use crate::capture::{Reader, RtpOnly};
 use crate::tools::Voice;
-use crate::tools::bench::{self, Measurement, Relay, Results, Workload};
+use crate::tools::bench::{self, Measurement, Network, Relay, Results, Workload};
 use crate::tools::report::Page;
 use anyhow::{Result, ensure};
 use std::io::Write;
@@ -28,6 +28,15 @@ pub(super) struct Bench {
     /// Give each call a socket of its own, not a shared one
     #[arg(long)]
     port_per_call: bool,
+    /// Run across a veth link between two namespaces, with the sidecar on AF_XDP; needs root
+    #[arg(long, conflicts_with = "peer")]
+    veth: bool,
+    /// Across that link, leave the sidecar on sockets
+    #[arg(long, requires = "veth")]
+    sockets: bool,
+    /// Calls for the forwarder, if it cannot carry as many [default: the same]
+    #[arg(long, value_name = "N", conflicts_with = "alone", value_parser = clap::value_parser!(u16).range(1..=48_000))]
+    forwarder_calls: Option<u16>,
     /// The measured seconds of each run
     #[arg(long, value_name = "SECONDS", default_value = "3", value_parser = seconds)]
     duration: Duration,
@@ -75,6 +84,12 @@ impl Bench {
             None => Voice::made_up(!self.no_silence),
         };
         let workload = Workload {
+            network: match (self.veth, self.sockets) {
+                (false, _) => Network::Loopback,
+                (true, true) => Network::VethWithSockets,
+                (true, false) => Network::VethWithXdp,
+            },
+            forwarder_calls: self.forwarder_calls.map(usize::from),
             voice,
             calls_per_bearer: self.calls_per_bearer.into(),
             port_per_call: self.port_per_call,
@@ -170,6 +185,19 @@ fn summarize(results: &Results) -> String {
         results.relays.iter().map(row),
     );
     text += &format!("\nmb2u takes {} octets for each call.\n", count(results.octets_per_call));
+    if results.forwarder_calls != results.calls {
+        text += &format!("The forwarder had {} calls.\n", count(results.forwarder_calls as u64));
+    }
+    if results.network != Network::Loopback {
+        let way = if results.network == Network::VethWithXdp { "AF_XDP" } else { "sockets" };
+        let parts = results.relays.iter().map(|relay| {
+            format!("{:.2} us for {}", relay.kernel_thread_ns_per_packet / 1000.0, relay.relay)
+        });
+        text += &format!(
+            "Across veth, with mb2u on {way}. CPU includes the kernel's receiving: {}.\n",
+            parts.collect::<Vec<_>>().join(", ")
+        );
+    }
     for relay in &results.relays {
         if relay.generator_was_the_limit {
             text += &format!(

@@ -218,8 +218,10 @@ fn describe(status: &Value, most_rows: usize) -> String {
     let mut page =
         format!("{calls} calls; {arrived} packets in, {forwarded} forwarded, dropped: {dropped}\n");
     page += &format!(
-        "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us\n\n",
-        status["latency_us"]["p50"], status["latency_us"]["p99"]
+        "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; io: {}\n\n",
+        status["latency_us"]["p50"],
+        status["latency_us"]["p99"],
+        text(&status["io"])
     );
     let bearers = entries(&status["bearers"]).take(most_rows).map(|(name, it)| {
         let header =
@@ -274,6 +276,9 @@ fn describe(status: &Value, most_rows: usize) -> String {
             "Key {key:?} has spent {:.0}% of its life; replace it\n",
             100.0 * spent.as_f64().unwrap_or(1.0)
         );
+    }
+    if let Some(problem) = status["xdp_problem"].as_str() {
+        page += &format!("No AF_XDP: {problem}\n");
     }
     if let Some(error) = status["reload_error"].as_str() {
         page += &format!("The last reload was refused: {error}\n");

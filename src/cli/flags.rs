@@ -45,6 +45,9 @@ pub(super) struct RuntimeFlags {
     /// The address of /metrics, /live and /ready
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
+    /// Use AF_XDP for what comes and goes on this interface
+    #[arg(long, value_name = "NAME")]
+    xdp_interface: Option<String>,
 }
 
 #[derive(Args, Serialize)]

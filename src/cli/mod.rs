@@ -61,7 +61,7 @@ enum Command {
     Man { directory: std::path::PathBuf },
     /// The benchmark's plain forwarder
     #[command(hide = true)]
-    Forward,
+    Forward { address: std::net::IpAddr },
 }
 
 /// Arguments that clap could not know to be wrong.
@@ -92,7 +92,7 @@ fn dispatch(cli: Cli) -> ExitCode {
         Command::Bench(bench) => bench.run(out),
         Command::Completions { shell } => setup::completions(shell, out),
         Command::Man { directory } => setup::man_pages(&directory),
-        Command::Forward => crate::tools::bench::forward(),
+        Command::Forward { address } => crate::tools::bench::forward(address),
     };
     let Err(error) = result.and_then(|()| Ok(out.flush()?)) else { return ExitCode::SUCCESS };
     // Whoever read the output has had enough of it.

@@ -21,6 +21,7 @@ pub(crate) struct Runtime {
     pub state_dir: Option<PathBuf>,
     pub control_socket: Option<PathBuf>,
     pub metrics: Option<Endpoint>,
+    pub xdp_interface: Option<String>,
 }
 
 impl Default for Runtime {
@@ -33,6 +34,7 @@ impl Default for Runtime {
             state_dir: None,
             control_socket: None,
             metrics: None,
+            xdp_interface: None,
         }
     }
 }

@@ -51,6 +51,15 @@ impl Runtime {
             "stale_ms",
             "media waits for `batch_us`; write more than that, or 0",
         )?;
+        let is_a_name = |name: &str| {
+            (1..=15).contains(&name.len())
+                && !name.contains(|it: char| it.is_whitespace() || "/:\0".contains(it))
+        };
+        require(
+            self.xdp_interface.as_deref().is_none_or(is_a_name),
+            "xdp_interface",
+            "write an interface's name as `ip link` shows it, of 1 to 15 octets",
+        )?;
         Ok(self)
     }
 }

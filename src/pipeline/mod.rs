@@ -21,6 +21,8 @@ pub use embedded::Pipeline;
 pub use event::{Event, EventKind};
 pub(crate) use output::{EVERY_CONVERSATION, MediaHeader, Packet, UnicastOrigin, Via};
 pub use output::{Output, Transmit};
-pub(crate) use plan::{Command, Plan, Planner, PortChange, Recovery, srtp_key};
+pub(crate) use plan::{
+    Command, Plan, Planner, PortChange, PortUse, Recovery, RouteChange, Sharing, srtp_key,
+};
 pub(crate) use shard::{Arrival, BATCH, Feedback, Shard};
 pub use status::{BearerStatus, ConversationStatus, DropReason, Status};

@@ -7,9 +7,9 @@ mod sidecar;
 mod worker;
 
 pub(crate) use control::{
-    Controller, LiveStatus, LogQueue, NumberedEvent, Percentiles, PutOutcome, Refusal, Resolver,
-    most_connections,
+    Controller, Io, LiveStatus, LogQueue, NumberedEvent, Percentiles, PutOutcome, Refusal,
+    Resolver, most_connections,
 };
-pub(crate) use io::any_source;
+pub(crate) use io::{any_source, frame};
 pub(crate) use sidecar::{Handle, Sidecar, control_socket_path, open_store};
 pub(crate) use worker::{Tapped, latency_histogram, usable_cores};

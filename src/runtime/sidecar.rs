@@ -1,7 +1,7 @@
 //! Starting, watching and stopping the workers.
 
 use super::control::{ControllerSetup, EventLog, Workers, pump_events};
-use super::io::{Sockets, WAKER};
+use super::io::{Keeper, Sockets, WAKER, Xdp};
 use super::worker::{Mailbox, Worker, WorkerSetup, usable_cores};
 use super::{Controller, Refusal, Resolver};
 use crate::collections::lock;
@@ -93,6 +93,12 @@ impl Sidecar {
         let mailbox = |poll: &Poll| Waker::new(poll.registry(), WAKER).map(Mailbox::new);
         let mailboxes = polls.iter().map(mailbox).collect::<io::Result<Arc<[_]>>>()?;
         let (event_sender, event_receiver) = crossbeam_channel::bounded(EVENTS_IN_FLIGHT);
+        let woken = mailboxes.clone();
+        let wake = move |worker: usize| woken[worker].wake();
+        let xdp =
+            config.runtime.xdp_interface.as_ref().map(|it| Keeper::new(it, cores.len(), wake));
+        let (keeper, lines) = xdp.transpose()?.unzip();
+        let mut lines = lines.into_iter().flatten();
         let (origin, hosts, mut workers) = (Instant::now(), Arc::default(), Vec::new());
         for (index, (poll, &core)) in polls.into_iter().zip(&cores).enumerate() {
             let setup = WorkerSetup {
@@ -105,10 +111,15 @@ impl Sidecar {
                 doubt,
                 has_run_before: runs_before > 0,
             };
-            let hosts = Arc::clone(&hosts);
-            let thread = thread::Builder::new()
-                .name(format!("mb2u-worker-{index}"))
-                .spawn(|| Worker::run(setup, Sockets::new(poll, hosts)))?;
+            let (hosts, line) = (Arc::clone(&hosts), lines.next());
+            let work = move || {
+                let sockets = Sockets::new(index, poll, hosts);
+                match line {
+                    Some(line) => Worker::run(setup, Xdp::new(sockets, line)),
+                    None => Worker::run(setup, sockets),
+                }
+            };
+            let thread = thread::Builder::new().name(format!("mb2u-worker-{index}")).spawn(work)?;
             workers.push(WatchedWorker { thread, heartbeat: 0, checks_missed: 0 });
         }
         let event_pump = thread::Builder::new()
@@ -123,6 +134,7 @@ impl Sidecar {
             resolver: resolver.clone(),
             workers: Workers(mailboxes.clone()),
             events: event_sender,
+            xdp: keeper.as_ref().map(Keeper::control),
         });
         let handle = Handle {
             controller: Arc::new(Mutex::new(controller)),
@@ -131,6 +143,8 @@ impl Sidecar {
             is_ready: Arc::new(true.into()),
         };
         handle.load(config)?;
+        // Attaching takes a while, and meanwhile the sockets carry the calls.
+        keeper.map(Keeper::start).transpose()?;
         let reviewed = handle.clone();
         thread::Builder::new().name("mb2u-review".into()).spawn(move || {
             while reviewed.controller().review().is_ok() {

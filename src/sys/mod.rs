@@ -1,20 +1,27 @@
 //! The system calls that the standard library lacks. All `unsafe` code is here.
 #![allow(unsafe_code)]
 
+mod ethtool;
 mod icmp;
+mod netlink;
 mod process;
 mod receive;
+mod reuseport;
 mod send;
 mod socket;
+pub(crate) mod xdp;
 
+pub(crate) use ethtool::{Offload, queue_counts, set_offload};
 pub(crate) use icmp::{IcmpError, take_icmp_errors};
+pub(crate) use netlink::{Netlink, NetworkChange, NetworkChanges, has_ipsec_policy, mac_of};
 pub(crate) use process::{
     forbid_core_dumps, open_file_limit, open_files, raise_open_file_limit, release_free_memory,
-    sharpen_sleep, unix_time,
+    run_ahead_of_others, sharpen_sleep, unix_time, unix_time_at_boot,
 };
 pub(crate) use receive::{ReceiveBatch, Received};
+pub(crate) use reuseport::{Steering, bind_receiver_beside, steer};
 pub(crate) use send::SendBatch;
 pub(crate) use socket::{
-    bind_plain_receiver, bind_receiver, bind_sender, enlarge_send_buffer, kernel_drops,
-    open_sender, supports_gso,
+    bind_plain_receiver, bind_receiver, bind_sender, enlarge_send_buffer, has_sent_all,
+    kernel_drops, open_sender, path_limits, supports_gso,
 };

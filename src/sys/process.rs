@@ -2,11 +2,19 @@
 
 use crate::clock::{Nanos, nanos};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::time::ClockId;
 use std::time::SystemTime;
 
 /// The clock of the kernel's receive timestamps.
 pub(crate) fn unix_time() -> Nanos {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos)
+}
+
+/// What turns a time on `CLOCK_MONOTONIC` into a [`unix_time`].
+pub(crate) fn unix_time_at_boot() -> Nanos {
+    // A pause between the two readings makes the result too late, so no packet looks stale for it.
+    let since_boot = ClockId::CLOCK_MONOTONIC.now().map_or(0, |time| nanos(time.into()));
+    unix_time().saturating_sub(since_boot)
 }
 
 /// Returns the limit that is then in force.
@@ -33,6 +41,16 @@ pub(crate) fn forbid_core_dumps() -> std::io::Result<()> {
 /// Lets this thread's sleeps run a microsecond over, not fifty. Failing only costs that much.
 pub(crate) fn sharpen_sleep() {
     let _ = nix::sys::prctl::set_timerslack(1000);
+}
+
+/// Gives a thread the lowest of the real-time priorities.
+pub(crate) fn run_ahead_of_others(thread: nix::unistd::Pid) -> std::io::Result<()> {
+    // SAFETY: a C structure of integers, for which zeros are valid.
+    let mut lowest: libc::sched_param = unsafe { std::mem::zeroed() };
+    lowest.sched_priority = 1;
+    // SAFETY: the kernel only reads `lowest`, which outlives the call.
+    let result = unsafe { libc::sched_setscheduler(thread.as_raw(), libc::SCHED_FIFO, &lowest) };
+    Ok(nix::errno::Errno::result(result).map(drop)?)
 }
 
 /// Gives back what reading a large configuration took.

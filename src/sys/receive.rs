@@ -51,6 +51,9 @@ pub(crate) struct ReceiveBatch {
     received: usize,
 }
 
+// SAFETY: the pointers lead only into the batch's own vectors, whose contents do not move with it.
+unsafe impl Send for ReceiveBatch {}
+
 pub(crate) struct Received<'a> {
     /// An IPv4 sender is IPv4 here even on an IPv6 socket.
     pub from: SocketAddr,

@@ -102,6 +102,9 @@ pub(crate) struct SendBatch {
     names: Vec<SockAddr>,
 }
 
+// SAFETY: its pointers are written and used within one call of `send`.
+unsafe impl Send for SendBatch {}
+
 impl SendBatch {
     pub fn clear(&mut self) {
         self.messages.clear();

@@ -12,7 +12,12 @@ const SEND_BUFFER: usize = 1 << 20;
 /// A failed ARP reports all the datagrams that waited for it at once.
 const REPORT_BUFFER: usize = 1 << 20;
 
-fn set_option(socket: &impl AsFd, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
+pub(super) fn set_option(
+    socket: &impl AsFd,
+    level: c_int,
+    name: c_int,
+    value: c_int,
+) -> io::Result<()> {
     let len = size_of::<c_int>() as libc::socklen_t;
     // SAFETY: the pointer and length describe `value`, which outlives the call.
     let result = unsafe {
@@ -21,7 +26,11 @@ fn set_option(socket: &impl AsFd, level: c_int, name: c_int, value: c_int) -> io
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-fn get_option<const N: usize>(socket: &impl AsFd, level: c_int, name: c_int) -> Option<[u32; N]> {
+pub(super) fn get_option<const N: usize>(
+    socket: &impl AsFd,
+    level: c_int,
+    name: c_int,
+) -> Option<[u32; N]> {
     let mut words = [0; N];
     let mut len = size_of_val(&words) as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` octets to `words`, and any bits are a valid u32.
@@ -37,7 +46,7 @@ fn get_option<const N: usize>(socket: &impl AsFd, level: c_int, name: c_int) -> 
     (result == 0).then_some(words)
 }
 
-fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
+pub(super) fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
     Ok(socket)
@@ -46,19 +55,28 @@ fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
 /// The same as [`bind_plain_receiver`], and it stamps what it receives with the time and, on a
 /// wildcard address, with the address that it came to.
 pub(crate) fn bind_receiver(address: SocketAddr) -> io::Result<(UdpSocket, Option<usize>)> {
-    let (socket, capped) = bind_plain_receiver(address)?;
+    bind_receiver_as(udp_socket(address)?, address)
+}
+
+pub(super) fn bind_receiver_as(
+    socket: Socket,
+    address: SocketAddr,
+) -> io::Result<(UdpSocket, Option<usize>)> {
     set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
     match address.ip().to_canonical().is_unspecified().then_some(address.is_ipv4()) {
         Some(true) => set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?,
         Some(false) => set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?,
         None => {}
     }
-    Ok((socket, capped))
+    finish_receiver(socket, address)
 }
 
 /// A non-blocking socket, and the size of its buffer if `net.core.rmem_max` capped it.
 pub(crate) fn bind_plain_receiver(address: SocketAddr) -> io::Result<(UdpSocket, Option<usize>)> {
-    let socket = udp_socket(address)?;
+    finish_receiver(udp_socket(address)?, address)
+}
+
+fn finish_receiver(socket: Socket, address: SocketAddr) -> io::Result<(UdpSocket, Option<usize>)> {
     if set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER as c_int).is_err()
     {
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
@@ -135,4 +153,36 @@ pub(crate) fn kernel_drops(socket: &UdpSocket) -> u64 {
     const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
     get_option::<{ DROPS + 1 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
         .map_or(0, |words| words[DROPS].into())
+}
+
+/// Whether all that it has sent has left the interface's queue.
+pub(crate) fn has_sent_all(socket: &UdpSocket) -> bool {
+    const QUEUED: usize = libc::SK_MEMINFO_WMEM_ALLOC as usize;
+    get_option::<{ QUEUED + 1 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
+        .is_some_and(|words| words[QUEUED] == 0)
+}
+
+/// What the kernel would use for a connected socket's datagrams.
+pub(crate) struct PathLimits {
+    pub mtu: u32,
+    pub hop_limit: u32,
+    /// Whether IPv4 would say not to fragment.
+    pub discovers_mtu: bool,
+}
+
+pub(crate) fn path_limits(socket: &UdpSocket, is_ipv4: bool) -> Option<PathLimits> {
+    use libc::{IP_MTU, IP_MTU_DISCOVER, IP_TTL, IPPROTO_IP, IPPROTO_IPV6};
+    let option = |level, name| get_option::<1>(socket, level, name).map(|[value]| value);
+    Some(match is_ipv4 {
+        true => PathLimits {
+            mtu: option(IPPROTO_IP, IP_MTU)?,
+            hop_limit: option(IPPROTO_IP, IP_TTL)?,
+            discovers_mtu: option(IPPROTO_IP, IP_MTU_DISCOVER)? != libc::IP_PMTUDISC_DONT as u32,
+        },
+        false => PathLimits {
+            mtu: option(IPPROTO_IPV6, libc::IPV6_MTU)?,
+            hop_limit: option(IPPROTO_IPV6, libc::IPV6_UNICAST_HOPS)?,
+            discovers_mtu: true,
+        },
+    })
 }

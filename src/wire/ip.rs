@@ -47,18 +47,30 @@ impl<'a> Datagram<'a> {
         })
     }
 
-    /// The UDP checksum as it stands in the header, never zero.
-    pub fn checksum(&self) -> u16 {
+    #[inline]
+    fn pseudo_header_sum(&self) -> u64 {
         let address = |address: IpAddr| match address {
             IpAddr::V4(v4) => u64::from(v4.to_bits()),
             IpAddr::V6(v6) => sum(&v6.octets()),
         };
-        let total = address(self.source.ip())
+        address(self.source.ip())
             + address(self.destination.ip())
+            + u64::from(PROTOCOL_UDP)
+            + (UDP_LEN + self.payload.len()) as u64
+    }
+
+    /// What stands in the UDP checksum's place when the sender leaves it to the card.
+    pub fn unfinished_checksum(&self) -> u16 {
+        !complement(self.pseudo_header_sum())
+    }
+
+    /// The UDP checksum as it stands in the header, never zero.
+    #[inline]
+    pub fn checksum(&self) -> u16 {
+        let total = self.pseudo_header_sum()
             + u64::from(self.source.port())
             + u64::from(self.destination.port())
-            + u64::from(PROTOCOL_UDP)
-            + 2 * (UDP_LEN + self.payload.len()) as u64
+            + (UDP_LEN + self.payload.len()) as u64
             + sum(self.payload);
         match complement(total) {
             0 => 0xffff,

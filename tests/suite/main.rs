@@ -24,6 +24,7 @@ mod rohc_guarantees;
 mod rohc_recovery;
 mod secrecy;
 mod set_aside;
+mod shared_port;
 mod slow_parties;
 mod srtp;
 mod state_table;

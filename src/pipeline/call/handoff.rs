@@ -1,8 +1,12 @@
-//! Packets on their way from a call's worker to an area's, a batch at a time.
+//! What one worker passes to another, a batch at a time: datagrams for its calls, and packets for
+//! its areas.
 
+use super::CallAddress;
 use crate::clock::Nanos;
 use crate::collections::Slot;
+use crate::pipeline::Arrival;
 use bytes::{Buf, BufMut, BytesMut};
+use std::ops::Range;
 
 /// Media stops being taken well before floor control does.
 const MOST_FOR_MEDIA: usize = 1 << 20;
@@ -16,33 +20,94 @@ pub(crate) struct HandedPacket<'a> {
     pub bytes: &'a [u8],
 }
 
+/// As it was read, but with its bytes in [`Handoff::datagram_bytes`].
+struct HandedDatagram {
+    call: CallAddress,
+    arrival: Arrival<'static>,
+    bytes: Range<usize>,
+}
+
 #[derive(Default)]
-pub(crate) struct Handoff(BytesMut);
+pub(crate) struct Handoff {
+    packets: BytesMut,
+    datagrams: Vec<HandedDatagram>,
+    datagram_bytes: Vec<u8>,
+    first_arrival: Option<Nanos>,
+}
 
 impl Handoff {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    /// The earliest of its contents' [`Arrival::at`].
+    pub fn first_arrival(&self) -> Option<Nanos> {
+        self.first_arrival
+    }
+
+    /// Whether to pass it on now, before the round is over.
+    pub fn is_filling(&self) -> bool {
+        self.octets() >= MOST_FOR_MEDIA / 2
     }
 
     pub fn clear(&mut self) {
-        self.0.clear();
+        self.packets.clear();
+        self.datagrams.clear();
+        self.datagram_bytes.clear();
+        self.first_arrival = None;
     }
 
-    /// Tells whether there was room.
-    pub(crate) fn push(&mut self, packet: &HandedPacket, is_media: bool) -> bool {
-        let has_room = self.0.len() < if is_media { MOST_FOR_MEDIA } else { MOST };
+    fn octets(&self) -> usize {
+        self.packets.len() + self.datagram_bytes.len() + size_of_val(&self.datagrams[..])
+    }
+
+    fn admit(&mut self, arrived: Nanos, is_media: bool) -> bool {
+        let has_room = self.octets() < if is_media { MOST_FOR_MEDIA } else { MOST };
         if has_room {
-            self.0.put_u32_ne(packet.conversation);
-            self.0.put_u32_ne(packet.serial);
-            self.0.put_u64_ne(packet.arrived);
-            self.0.put_u16_ne(packet.bytes.len() as u16);
-            self.0.put_slice(packet.bytes);
+            self.first_arrival = Some(self.first_arrival.map_or(arrived, |it| it.min(arrived)));
         }
         has_room
     }
 
+    /// Tells whether there was room.
+    pub(crate) fn push(&mut self, packet: &HandedPacket, is_media: bool) -> bool {
+        let has_room = self.admit(packet.arrived, is_media);
+        if has_room {
+            self.packets.put_u32_ne(packet.conversation);
+            self.packets.put_u32_ne(packet.serial);
+            self.packets.put_u64_ne(packet.arrived);
+            self.packets.put_u16_ne(packet.bytes.len() as u16);
+            self.packets.put_slice(packet.bytes);
+        }
+        has_room
+    }
+
+    /// Tells whether there was room.
+    pub(crate) fn push_datagram(&mut self, call: CallAddress, arrival: &Arrival) -> bool {
+        let has_room = self.admit(arrival.at, !crate::wire::rtp::is_rtcp(arrival.bytes));
+        if has_room {
+            let start = self.datagram_bytes.len();
+            self.datagram_bytes.extend_from_slice(arrival.bytes);
+            self.datagrams.push(HandedDatagram {
+                call,
+                arrival: Arrival { bytes: &[], ..*arrival },
+                bytes: start..self.datagram_bytes.len(),
+            });
+        }
+        has_room
+    }
+
+    pub fn datagram_count(&self) -> usize {
+        self.datagrams.len()
+    }
+
+    pub(crate) fn datagrams_from(
+        &self,
+        first: usize,
+    ) -> impl Iterator<Item = (CallAddress, Arrival<'_>)> {
+        self.datagrams[first..].iter().map(|it| {
+            (it.call, Arrival { bytes: &self.datagram_bytes[it.bytes.clone()], ..it.arrival })
+        })
+    }
+
     pub(crate) fn packets(&self) -> impl Iterator<Item = HandedPacket<'_>> {
-        let mut rest = &self.0[..];
+        let mut rest = &self.packets[..];
         std::iter::from_fn(move || {
             let (conversation, serial, arrived) =
                 (rest.try_get_u32_ne().ok()?, rest.get_u32_ne(), rest.get_u64_ne());

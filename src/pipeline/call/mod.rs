@@ -18,7 +18,7 @@ pub(super) use delivery::{ConversationAddress, Delivery};
 pub(super) use floor_keys::FloorKeys;
 pub(crate) use handoff::Handoff;
 pub(super) use members::{Member, TalkerSsrcs};
-pub(super) use routes::{Route, Routes};
+pub(super) use routes::{CallAddress, Route, Routes};
 
 use super::verdict::{Input, Verdict, combine, verdict_in};
 use super::{DropReason, Event, EventKind, UnicastOrigin};
@@ -36,7 +36,6 @@ use std::sync::Arc;
 /// What media needs only if there are members.
 pub(crate) struct CallDetails {
     pub name: Name,
-    pub routes: Box<[Route]>,
     pub floor_keys_in: FloorKeys,
     /// The SSRC of what the sidecar sends in its own name: random, as RFC 3550 5.1 asks.
     pub own_ssrc: u32,
@@ -57,6 +56,8 @@ pub(crate) struct Call {
     media_key: Option<RtpSender>,
     floor_numbers: Option<Box<FloorNumbers>>,
     exhaustion_reported: bool,
+    /// See [`CallAddress`].
+    pub serial: u32,
     pub details: Box<CallDetails>,
     copies: CopyFilter,
 }
@@ -65,6 +66,7 @@ impl Call {
     pub(crate) const HOT_LINES: usize = (std::mem::offset_of!(Self, copies) + 16).div_ceil(64);
 
     pub fn new(
+        serial: u32,
         details: CallDetails,
         conversations: &[ConversationAddress],
         members: Box<[Member]>,
@@ -78,6 +80,7 @@ impl Call {
             media_key,
             floor_numbers: None,
             exhaustion_reported: false,
+            serial,
             details: Box::new(details),
         }
     }

@@ -14,6 +14,14 @@ pub(crate) struct Route {
     pub or_next_port: bool,
 }
 
+/// Where a call's stage is. A later call in the same slot has another serial.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct CallAddress {
+    pub worker: u32,
+    pub slot: Slot,
+    pub serial: u32,
+}
+
 /// The sender's address, then our port and the sender's, with zero for any of the sender's.
 type Key = (u64, u64, u64);
 
@@ -25,14 +33,15 @@ fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
 
 #[derive(Default)]
 struct Port {
-    for_anyone: Option<Slot>,
-    named_senders: usize,
+    for_anyone: Option<CallAddress>,
+    named_senders: u32,
 }
 
+/// Every worker has them all, since any of them may read a port.
 #[derive(Default)]
 pub(crate) struct Routes {
     ports: Slots<Port>,
-    by_sender: HashMap<Key, (Slot, bool)>,
+    by_sender: HashMap<Key, (CallAddress, bool)>,
 }
 
 impl Route {
@@ -46,7 +55,7 @@ impl Route {
 }
 
 impl Routes {
-    pub fn insert(&mut self, route: &Route, call: Slot) {
+    pub fn insert(&mut self, route: &Route, call: CallAddress) {
         if self.ports.get(route.port).is_none() {
             self.ports.insert(route.port, Port::default());
         }
@@ -54,14 +63,14 @@ impl Routes {
         match route.key() {
             Some(key) => {
                 port.named_senders +=
-                    usize::from(self.by_sender.insert(key, (call, route.or_next_port)).is_none())
+                    u32::from(self.by_sender.insert(key, (call, route.or_next_port)).is_none())
             }
             None => port.for_anyone = Some(call),
         }
     }
 
     /// Leaves the route alone if another call has taken it over in the same reload.
-    pub fn remove(&mut self, route: &Route, call: Slot) {
+    pub fn remove(&mut self, route: &Route, call: CallAddress) {
         let port = &mut self.ports[route.port];
         match route.key() {
             Some(key) if self.by_sender.get(&key).is_some_and(|found| found.0 == call) => {
@@ -75,7 +84,7 @@ impl Routes {
 
     /// The most specific match wins.
     #[inline]
-    pub fn find(&self, port: Slot, from: SocketAddr) -> Option<Slot> {
+    pub fn find(&self, port: Slot, from: SocketAddr) -> Option<CallAddress> {
         let entry = self.ports.get(port)?;
         if entry.named_senders == 0 {
             return entry.for_anyone;
@@ -86,7 +95,7 @@ impl Routes {
         }
     }
 
-    fn find_inexact(&self, port: Slot, from: SocketAddr) -> Option<Slot> {
+    fn find_inexact(&self, port: Slot, from: SocketAddr) -> Option<CallAddress> {
         let at = |sender_port| self.by_sender.get(&key(port, from.ip(), sender_port));
         at(from.port().wrapping_sub(1))
             .filter(|found| found.1)

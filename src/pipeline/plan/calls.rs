@@ -1,23 +1,20 @@
 //! Placing a call on the workers: its ports, its call stage, and its conversation in each area.
 
 use super::placement::WorkerSlot;
-use super::{Command, Plan, Planner, PortChange};
-use crate::collections::Slot;
+use super::{Command, Plan, Planner};
 use crate::config::{CallConfig, Name};
 use crate::pipeline::UnicastOrigin;
 use crate::pipeline::call::{
-    Call, CallDetails, ConversationAddress, FloorKeys, Member, Route, TalkerSsrcs,
+    Call, CallAddress, CallDetails, ConversationAddress, FloorKeys, Member, TalkerSsrcs,
 };
 use crate::srtp::RtpSender;
 use crate::subchannel::{ConversationSetup, Demand, Order};
 use foldhash::HashSet;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub(super) struct PlacedCall {
     config: Arc<CallConfig>,
-    /// The call stage. It stands on two workers if its ports are shared with calls on both.
-    stages: Vec<WorkerSlot>,
+    stage: CallAddress,
     /// In the order of `config.areas`.
     conversations: Vec<ConversationAddress>,
     talker_ssrcs: Arc<TalkerSsrcs>,
@@ -25,6 +22,10 @@ pub(super) struct PlacedCall {
 
 fn worker_slot(conversation: &ConversationAddress) -> WorkerSlot {
     WorkerSlot { worker: conversation.worker as usize, slot: conversation.slot }
+}
+
+fn stage_slot(stage: CallAddress) -> WorkerSlot {
+    WorkerSlot { worker: stage.worker as usize, slot: stage.slot }
 }
 
 impl Planner {
@@ -42,9 +43,8 @@ impl Planner {
         for conversation in &call.conversations {
             plan.push(worker_slot(conversation), Command::Order(conversation.slot, order));
         }
-        for &stage in call.stages.iter().filter(|_| matches!(order, Order::Unmap | Order::Unicast))
-        {
-            plan.push(stage, Command::ForgetFloor(stage.slot));
+        if matches!(order, Order::Unmap | Order::Unicast) {
+            plan.push(stage_slot(call.stage), Command::ForgetFloor(call.stage.slot));
         }
         Some(plan)
     }
@@ -55,90 +55,55 @@ impl Planner {
         let mut old = self.calls.remove(name);
         let mut carried = old.as_mut().filter(|old| old.config.group == config.group);
         let conversations = self.put_conversations(name, config, carried.as_deref_mut(), plan);
-        let mut worker = conversations.first().map(|conversation| conversation.worker as usize);
-        let mut routes: Vec<(usize, Route)> = Vec::new();
-        for (field, address, from) in config.ports() {
-            let for_floor = field == "floor_listen";
-            let port = self.acquire_port(address, worker, for_floor, plan);
-            worker = Some(port.worker);
-            routes.push((
-                port.worker,
-                Route {
-                    port: port.slot,
-                    from,
-                    or_next_port: for_floor && config.floor_from.is_none(),
-                },
-            ));
-        }
-        let origins = config.unicast_sources().map(|from| UnicastOrigin {
-            source: from
-                .map(|from| (from, self.acquire_source(config.socket_for(from), worker, plan))),
-            dscp: config.unicast_dscp,
-        });
-        let talker_ssrcs =
-            carried.as_ref().map_or_else(Arc::default, |old| old.talker_ssrcs.clone());
-        let mut stages = Vec::new();
-        for routes in routes.chunk_by(|a, b| a.0 == b.0) {
-            let worker = routes[0].0;
-            let kept = carried
-                .as_mut()
-                .and_then(|old| old.stages.extract_if(.., |stage| stage.worker == worker).next());
-            let stage = kept.unwrap_or_else(|| self.call_slots.take(worker));
-            let details = CallDetails {
-                name: name.clone(),
-                routes: routes.iter().map(|route| route.1).collect(),
-                floor_keys_in: FloorKeys::new(self.key(&config.floor_key_in)),
-                own_ssrc: self.ssrcs.u32(..),
-                origins,
-                talker_ssrcs: talker_ssrcs.clone(),
-                talker_ssrcs_seen: 0,
-            };
-            plan.push(
-                stage,
-                Command::PutCall(stage.slot, self.call_stage(details, config, &conversations)),
-            );
-            stages.push(stage);
-        }
+        let (stage, talker_ssrcs) = match carried {
+            Some(old) => (old.stage, old.talker_ssrcs.clone()),
+            None => (self.new_stage(&conversations), Arc::default()),
+        };
+        old.iter().for_each(|old| self.ports.remove_routes(&old.config, old.stage));
+        let (sources, addresses) = (self.ports.add_call(config, stage), config.unicast_sources());
+        let details = CallDetails {
+            name: name.clone(),
+            floor_keys_in: FloorKeys::new(self.key(&config.floor_key_in)),
+            own_ssrc: self.ssrcs.u32(..),
+            origins: [0, 1].map(|at| UnicastOrigin {
+                source: addresses[at].zip(sources[at]),
+                dscp: config.unicast_dscp,
+            }),
+            talker_ssrcs: talker_ssrcs.clone(),
+            talker_ssrcs_seen: 0,
+        };
+        let call = self.call_stage(stage.serial, details, config, &conversations);
+        plan.push(stage_slot(stage), Command::PutCall(stage.slot, call));
         if let Some(old) = old {
+            if old.stage != stage {
+                self.remove_stage(old.stage, plan);
+            }
             self.retire(old, plan);
         }
-        stages.shrink_to_fit();
         self.calls.insert(
             name.clone(),
-            PlacedCall { config: config.clone(), stages, conversations, talker_ssrcs },
+            PlacedCall { config: config.clone(), stage, conversations, talker_ssrcs },
         );
     }
 
-    fn acquire_port(
-        &mut self,
-        address: SocketAddr,
-        worker: Option<usize>,
-        for_floor: bool,
-        plan: &mut Plan,
-    ) -> WorkerSlot {
-        let (port, is_new) = self.ports.acquire(&address, worker);
-        if is_new {
-            plan.push(
-                port,
-                Command::Port(PortChange::Open { slot: port.slot, address, for_floor }),
-            );
-        }
-        port
+    /// Beside its first area, which its packets then reach with no handoff.
+    fn new_stage(&mut self, conversations: &[ConversationAddress]) -> CallAddress {
+        let first = conversations.first().map(|conversation| conversation.worker as usize);
+        let worker = first.unwrap_or_else(|| self.call_slots.least_used_worker());
+        self.serials = self.serials.wrapping_add(1);
+        let slot = self.call_slots.take(worker).slot;
+        CallAddress { worker: worker as u32, slot, serial: self.serials }
     }
 
-    /// Such a port is read like any other, though no route may lead from it.
-    fn acquire_source(
-        &mut self,
-        address: SocketAddr,
-        worker: Option<usize>,
-        plan: &mut Plan,
-    ) -> Slot {
-        self.acquire_port(address, worker, false, plan);
-        let (WorkerSlot { slot, .. }, is_new) = self.sources.acquire(&address, None);
-        if is_new {
-            plan.push_to_all(|| Command::Port(PortChange::OpenSource(slot, address)));
-        }
-        slot
+    fn remove_stage(&mut self, stage: CallAddress, plan: &mut Plan) {
+        plan.push(stage_slot(stage), Command::RemoveCall(stage.slot));
+        self.call_slots.give_back(stage_slot(stage));
+    }
+
+    pub(super) fn remove_call(&mut self, call: PlacedCall, plan: &mut Plan) {
+        self.ports.remove_routes(&call.config, call.stage);
+        self.remove_stage(call.stage, plan);
+        self.retire(call, plan);
     }
 
     fn put_conversations(
@@ -152,7 +117,7 @@ impl Planner {
         let floor_overhead = self.key(&config.floor_key_out).map_or(0, |key| key.0.rtcp_overhead());
         let mut conversations = Vec::with_capacity(config.areas.len());
         for area_name in &config.areas {
-            let (area, _) = self.areas.acquire(area_name, None);
+            let area = self.areas.acquire(area_name);
             let kept = old.as_ref().and_then(|old| {
                 Some(
                     old.conversations[old.config.areas.iter().position(|had| had == area_name)?]
@@ -194,6 +159,7 @@ impl Planner {
 
     fn call_stage(
         &self,
+        serial: u32,
         details: CallDetails,
         config: &CallConfig,
         conversations: &[ConversationAddress],
@@ -218,6 +184,7 @@ impl Planner {
         });
         let media_key = self.key(&config.media_key);
         Call::new(
+            serial,
             details,
             conversations,
             members.collect(),
@@ -225,27 +192,13 @@ impl Planner {
         )
     }
 
-    /// Removes the stages and conversations that `old` still has, and its claims on ports and
-    /// areas.
-    pub(super) fn retire(&mut self, old: PlacedCall, plan: &mut Plan) {
-        for stage in old.stages {
-            plan.push(stage, Command::RemoveCall(stage.slot));
-            self.call_slots.give_back(stage);
-        }
+    /// Removes the conversations that `old` still has, and its claims on ports and areas.
+    fn retire(&mut self, old: PlacedCall, plan: &mut Plan) {
         for conversation in &old.conversations {
             plan.push(worker_slot(conversation), Command::RemoveConversation(conversation.slot));
             self.conversation_slots.give_back(worker_slot(conversation));
         }
-        for from in old.config.unicast_sources().into_iter().flatten() {
-            if let Some(source) = self.sources.release(&old.config.socket_for(from)) {
-                plan.push_to_all(|| Command::Port(PortChange::CloseSource(source.slot)));
-            }
-        }
-        for (_, address) in old.config.sockets() {
-            if let Some(port) = self.ports.release(&address) {
-                plan.push(port, Command::Port(PortChange::Close(port.slot)));
-            }
-        }
+        self.ports.release(&old.config);
         for area in &old.config.areas {
             self.areas.release(area);
         }

@@ -3,15 +3,16 @@
 use crate::collections::Slot;
 use crate::config::Timers;
 use crate::pipeline::area::TunnelSetup;
-use crate::pipeline::call::Call;
+use crate::pipeline::call::{Call, CallAddress, Route};
 use crate::subchannel::{ConversationSetup, Order, RecoveredBearer, RecoveredConversation};
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 #[expect(clippy::large_enum_variant, reason = "a box for each call would leave a hole in the heap")]
 pub(crate) enum Command {
     SetTimers(Timers),
-    /// For the worker's device. The shard knows a port only by the routes to it.
-    Port(PortChange),
+    /// The same for every worker, and the last of a plan.
+    Route(Arc<[RouteChange]>),
     PutBearer {
         slot: Slot,
         area: Slot,
@@ -38,14 +39,24 @@ pub(crate) enum Command {
 }
 
 #[derive(Clone, Copy)]
+pub(crate) enum RouteChange {
+    /// For the worker's device. The shard knows a port only by the routes to it.
+    Port(PortChange),
+    Put(Route, CallAddress),
+    Remove(Route, CallAddress),
+}
+
+#[derive(Clone, Copy)]
 pub(crate) enum PortChange {
+    /// One worker reads its socket, and any may answer from it.
     Open {
         slot: Slot,
         address: SocketAddr,
         for_floor: bool,
+        reader: usize,
     },
     Close(Slot),
-    /// On every worker: unicast leaves by this port.
+    /// Unicast leaves by this port.
     OpenSource(Slot, SocketAddr),
     CloseSource(Slot),
 }

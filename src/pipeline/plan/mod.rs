@@ -5,9 +5,11 @@ mod command;
 mod keys;
 mod placement;
 mod planner;
+mod ports;
 mod recovery;
 
-pub(crate) use command::{Command, PortChange};
+pub(crate) use command::{Command, PortChange, RouteChange};
 pub(crate) use keys::srtp_key;
 pub(crate) use planner::{Plan, Planner};
+pub(crate) use ports::{PortUse, Sharing};
 pub(crate) use recovery::Recovery;

@@ -1,4 +1,4 @@
-//! Which worker has each area and port, and under which slot.
+//! Which worker has each area and call, and under which slot.
 
 use crate::collections::{Slot, SlotAllocator};
 use foldhash::HashMap;
@@ -33,7 +33,7 @@ impl WorkerSlots {
 
 /// Things that exist for as long as something uses them.
 pub(super) struct CountedSlots<K> {
-    pub slots: WorkerSlots,
+    slots: WorkerSlots,
     users: HashMap<K, (WorkerSlot, usize)>,
 }
 
@@ -42,26 +42,20 @@ impl<K: Hash + Eq + Clone> CountedSlots<K> {
         Self { slots: WorkerSlots::new(workers), users: HashMap::default() }
     }
 
-    pub fn get(&self, key: &K) -> Option<WorkerSlot> {
-        self.users.get(key).map(|entry| entry.0)
-    }
-
-    /// Adds a user, and tells whether it is the first. Then the thing goes to `worker`, or to the
-    /// one that has fewest.
-    pub fn acquire(&mut self, key: &K, worker: Option<usize>) -> (WorkerSlot, bool) {
-        let at = || (self.slots.take(worker.unwrap_or_else(|| self.slots.least_used_worker())), 0);
+    /// Adds a user. With the first, the thing goes to the worker that has fewest.
+    pub fn acquire(&mut self, key: &K) -> WorkerSlot {
+        let at = || (self.slots.take(self.slots.least_used_worker()), 0);
         let (at, users) = self.users.entry(key.clone()).or_insert_with(at);
         *users += 1;
-        (*at, *users == 1)
+        *at
     }
 
-    /// Removes a user, and gives the slot if that was the last.
-    pub fn release(&mut self, key: &K) -> Option<WorkerSlot> {
-        let (at, users) = self.users.get_mut(key)?;
+    pub fn release(&mut self, key: &K) {
+        let Some((at, users)) = self.users.get_mut(key) else { return };
         *users -= 1;
-        let at = (*users == 0).then_some(*at)?;
-        self.users.remove(key);
-        self.slots.give_back(at);
-        Some(at)
+        if *users == 0 {
+            self.slots.give_back(*at);
+            self.users.remove(key);
+        }
     }
 }

@@ -4,6 +4,7 @@ use super::Command;
 use super::calls::PlacedCall;
 use super::keys::srtp_key;
 use super::placement::{CountedSlots, WorkerSlot, WorkerSlots};
+use super::ports::{PortUse, Ports};
 use crate::config::{BearerConfig, Change, Kind, Name, Object, Problem, Timers};
 use crate::pipeline::area::TunnelSetup;
 use crate::srtp::{Key, Ledger, Ledgers, Roc, RtcpSender};
@@ -18,10 +19,6 @@ pub(crate) struct Plan(pub Vec<Vec<Command>>);
 impl Plan {
     pub(super) fn push(&mut self, at: WorkerSlot, command: Command) {
         self.0[at.worker].push(command);
-    }
-
-    pub(super) fn push_to_all(&mut self, command: impl Fn() -> Command) {
-        self.0.iter_mut().for_each(|commands| commands.push(command()));
     }
 }
 
@@ -45,9 +42,7 @@ pub(crate) struct Planner {
     ledgers: Ledgers,
     keys: HashMap<Name, (Key, Arc<Ledger>)>,
     pub(super) areas: CountedSlots<Name>,
-    pub(super) ports: CountedSlots<SocketAddr>,
-    /// The ports by which unicast leaves. Each has the same slot on every worker.
-    pub(super) sources: CountedSlots<SocketAddr>,
+    pub(super) ports: Ports,
     bearers: HashMap<Name, (WorkerSlot, Name)>,
     pub(super) calls: HashMap<Name, PlacedCall>,
     bearer_slots: WorkerSlots,
@@ -64,8 +59,7 @@ impl Planner {
             ledgers,
             keys: HashMap::default(),
             areas: CountedSlots::new(workers),
-            ports: CountedSlots::new(workers),
-            sources: CountedSlots::new(1),
+            ports: Ports::new(workers),
             bearers: HashMap::default(),
             calls: HashMap::default(),
             bearer_slots: WorkerSlots::new(workers),
@@ -76,8 +70,8 @@ impl Planner {
         }
     }
 
-    pub fn port(&self, address: SocketAddr) -> Option<WorkerSlot> {
-        self.ports.get(&address)
+    pub fn port(&self, address: SocketAddr) -> Option<PortUse> {
+        self.ports.get(address)
     }
 
     pub fn bearer(&self, name: &str) -> Option<WorkerSlot> {
@@ -129,10 +123,14 @@ impl Planner {
                 Change::Remove(Kind::Bearer, name) => self.remove_bearer(name, &mut plan),
                 Change::Remove(Kind::Call, name) => {
                     if let Some(old) = self.calls.remove(name) {
-                        self.retire(old, &mut plan);
+                        self.remove_call(old, &mut plan);
                     }
                 }
             }
+        }
+        let routes: Arc<[_]> = self.ports.take_changes().into();
+        for commands in plan.0.iter_mut().filter(|_| !routes.is_empty()) {
+            commands.push(Command::Route(routes.clone()));
         }
         plan
     }
@@ -153,7 +151,7 @@ impl Planner {
         if self.bearers.get(name).is_some_and(|(_, area)| *area != config.area) {
             self.remove_bearer(name, plan);
         }
-        let (area, _) = self.areas.acquire(&config.area, None);
+        let area = self.areas.acquire(&config.area);
         let at = match self.bearer(name) {
             Some(at) => {
                 self.areas.release(&config.area);

@@ -4,7 +4,7 @@ use super::Shard;
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::call::Call;
-use crate::pipeline::{Command, Output};
+use crate::pipeline::{Command, Output, RouteChange};
 
 impl Shard {
     /// Follow a run of commands with [`Self::handle_timeout`].
@@ -13,7 +13,7 @@ impl Shard {
         let broadcaster = &mut broadcaster;
         match command {
             Command::SetTimers(timers) => control.set_timers(now, timers, broadcaster),
-            Command::Port(_) => {}
+            Command::Route(changes) => changes.iter().for_each(|change| self.route(change)),
             Command::PutBearer { slot, area, setup } => {
                 broadcaster.put_bearer(control, slot, area, setup)
             }
@@ -23,7 +23,7 @@ impl Shard {
             }
             Command::RemoveConversation(slot) => control.remove_conversation(slot, broadcaster),
             Command::PutCall(slot, call) => self.put_call(now, slot, call),
-            Command::RemoveCall(slot) => drop(self.remove_call(slot)),
+            Command::RemoveCall(slot) => drop(self.calls.remove(slot)),
             Command::Order(slot, order) => {
                 let has_procedure = control.order(now, slot, order, broadcaster);
                 self.counters.orders_discarded += u64::from(!has_procedure);
@@ -40,16 +40,17 @@ impl Shard {
     }
 
     fn put_call(&mut self, now: Nanos, slot: Slot, mut call: Call) {
-        if let Some(old) = self.remove_call(slot) {
+        if let Some(old) = self.calls.remove(slot) {
             call.succeed(now, old);
         }
-        call.details.routes.iter().for_each(|route| self.routes.insert(route, slot));
         self.calls.insert(slot, call);
     }
 
-    fn remove_call(&mut self, slot: Slot) -> Option<Call> {
-        let call = self.calls.remove(slot)?;
-        call.details.routes.iter().for_each(|route| self.routes.remove(route, slot));
-        Some(call)
+    fn route(&mut self, change: &RouteChange) {
+        match change {
+            RouteChange::Port(_) => {}
+            RouteChange::Put(route, call) => self.routes.insert(route, *call),
+            RouteChange::Remove(route, call) => self.routes.remove(route, *call),
+        }
     }
 }

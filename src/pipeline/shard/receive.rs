@@ -1,16 +1,17 @@
-//! The way into the stages: for a datagram from the wire, and for a packet from another worker.
+//! The way into the stages: for a datagram from the wire, and for what another worker hands over.
 
 use super::Shard;
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::pipeline::area::Broadcaster;
-use crate::pipeline::call::{Call, Delivery};
+use crate::pipeline::call::{Call, CallAddress, Delivery};
 use crate::pipeline::verdict::{Input, Verdict};
 use crate::pipeline::{DropReason, Handoff, Output};
 use crate::subchannel::{Conversation, State};
 use crate::wire::app::App;
 use crate::wire::floor::Floor;
 use crate::wire::rtp::{self, Rtp};
+use arrayvec::ArrayVec;
 use std::net::{IpAddr, SocketAddr};
 
 /// Nothing longer fits in a tunnel, and up to here no length field can overflow.
@@ -36,30 +37,53 @@ pub(crate) struct Arrival<'a> {
 }
 
 impl Shard {
-    /// Handles a datagram and counts it once.
+    /// Handles a datagram and counts it once. This is for a shard that has all the calls.
     pub fn receive(&mut self, now: Nanos, arrival: &Arrival, out: &mut Output) -> Verdict {
-        self.receive_for(
-            self.routes.find(arrival.port, arrival.from).unwrap_or(NO_CALL),
-            now,
-            arrival,
-            out,
-        )
+        let call = self.routes.find(arrival.port, arrival.from);
+        self.receive_for(call.map_or(NO_CALL, |call| call.slot), now, arrival, out)
     }
 
-    /// Does the same for datagrams from the start of `arrivals`, and tells how many. It stops early
-    /// when `out` is full.
-    ///
+    /// Handles datagrams from the start of `arrivals`, or puts them in the outbox for their call's
+    /// worker, and tells how many. It stops early when `out` is full.
+    pub fn receive_some(&mut self, now: Nanos, arrivals: &[Arrival], out: &mut Output) -> usize {
+        let found = arrivals.iter().take(BATCH).map(|it| self.routes.find(it.port, it.from));
+        let calls: ArrayVec<_, BATCH> = found.collect();
+        self.receive_batch(now, &calls, arrivals, out)
+    }
+
+    /// The same for the datagrams of a handoff, from the `first` on.
+    pub fn receive_some_handed(
+        &mut self,
+        now: Nanos,
+        handoff: &Handoff,
+        first: usize,
+        out: &mut Output,
+    ) -> usize {
+        let (mut calls, mut arrivals) = (ArrayVec::<_, BATCH>::new(), ArrayVec::<_, BATCH>::new());
+        for (call, arrival) in handoff.datagrams_from(first).take(BATCH) {
+            // The call may have gone since, and its slot to another.
+            let in_slot = self.calls.get(call.slot);
+            calls.push(in_slot.filter(|it| it.serial == call.serial).map(|_| call));
+            arrivals.push(arrival);
+        }
+        self.receive_batch(now, &calls, &arrivals, out)
+    }
+
     /// A call's state has left the cache by its next packet, and one load leads to the next. So
     /// each load is started a few packets ahead, and waits while others are encrypted.
-    pub fn receive_some(&mut self, now: Nanos, arrivals: &[Arrival], out: &mut Output) -> usize {
-        let (arrivals, mut calls) = (&arrivals[..arrivals.len().min(BATCH)], [NO_CALL; BATCH]);
-        for (call, arrival) in calls.iter_mut().zip(arrivals) {
-            *call = self.routes.find(arrival.port, arrival.from).unwrap_or(NO_CALL);
-        }
-        let calls = &calls[..arrivals.len()];
-        for step in 0..arrivals.len() + 3 * AHEAD {
+    fn receive_batch(
+        &mut self,
+        now: Nanos,
+        calls: &[Option<CallAddress>],
+        arrivals: &[Arrival],
+        out: &mut Output,
+    ) -> usize {
+        let is_here = |call: &CallAddress| call.worker == self.worker;
+        let slots = calls.iter().map(|call| call.filter(is_here).map_or(NO_CALL, |it| it.slot));
+        let slots: ArrayVec<_, BATCH> = slots.collect();
+        for step in 0..calls.len() + 3 * AHEAD {
             let at =
-                |steps_behind: usize| calls.get(step.wrapping_sub(steps_behind * AHEAD)).copied();
+                |steps_behind: usize| slots.get(step.wrapping_sub(steps_behind * AHEAD)).copied();
             if let Some(call) = at(0) {
                 self.calls.prefetch(call, Call::HOT_LINES);
             }
@@ -75,15 +99,27 @@ impl Shard {
             {
                 self.areas.prefetch_context(conversation);
             }
-            if let Some(call) = at(3) {
-                // The verdict is counted.
-                let _ = self.receive_for(call, now, &arrivals[step - 3 * AHEAD], out);
+            if let Some(slot) = at(3) {
+                let position = step - 3 * AHEAD;
+                match calls[position].filter(|call| call.worker != self.worker) {
+                    Some(call) => self.hand_off(call, &arrivals[position]),
+                    // The verdict is counted.
+                    None => _ = self.receive_for(slot, now, &arrivals[position], out),
+                }
                 if out.is_full() {
-                    return step - 3 * AHEAD + 1;
+                    return position + 1;
                 }
             }
         }
-        arrivals.len()
+        calls.len()
+    }
+
+    /// The call's worker counts it, unless there is no room.
+    fn hand_off(&mut self, call: CallAddress, arrival: &Arrival) {
+        if !self.outbox[call.worker as usize].push_datagram(call, arrival) {
+            self.counters.handoff_lost += 1;
+            self.counters.dropped[DropReason::QueueFull as usize] += 1;
+        }
     }
 
     #[inline]
@@ -111,8 +147,8 @@ impl Shard {
         verdict
     }
 
-    /// Runs the area stage for what another worker's calls have sent.
-    pub fn receive_handoff(&mut self, now: Nanos, handoff: &Handoff, out: &mut Output) {
+    /// Runs the area stage for the packets of a handoff.
+    pub fn receive_handed_packets(&mut self, now: Nanos, handoff: &Handoff, out: &mut Output) {
         let (_, _, mut delivery) = self.split(now, out);
         for packet in handoff.packets() {
             delivery.broadcaster.out.arrived = packet.arrived;

@@ -24,8 +24,8 @@ pub(crate) struct SocketBudget {
 
 impl SocketBudget {
     /// Call this before any of them is open.
-    pub fn new(workers: usize) -> Self {
-        Self { taken: sys::open_files() + ODDS_AND_ENDS + FOR_A_WORKER * workers }
+    pub fn new(workers: usize, for_xdp: usize) -> Self {
+        Self { taken: sys::open_files() + ODDS_AND_ENDS + FOR_A_WORKER * workers + for_xdp }
     }
 
     pub fn sockets(self) -> usize {

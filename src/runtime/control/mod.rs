@@ -11,6 +11,7 @@ mod requests;
 mod resolver;
 mod review;
 mod set_aside;
+mod shared_ports;
 mod status;
 mod workers;
 
@@ -20,10 +21,10 @@ pub(super) use events::{EventLog, pump as pump_events};
 pub(crate) use log_queue::LogQueue;
 pub(crate) use requests::PutOutcome;
 pub(crate) use resolver::Resolver;
-pub(crate) use status::{LiveStatus, Percentiles};
+pub(crate) use status::{Io, LiveStatus, Percentiles};
 pub(super) use workers::Workers;
 
-use super::io::NewSockets;
+use super::io::{NewSockets, XdpControl};
 use super::worker::Request;
 use crate::config::{Catalog, Change, Kind, Name, Object, Problem, Runtime, Timers};
 use crate::pipeline::{Command, Event, Planner, Recovery};
@@ -60,6 +61,7 @@ pub(crate) struct ControllerSetup {
     pub resolver: Resolver,
     pub workers: Workers,
     pub events: Sender<Event>,
+    pub xdp: Option<XdpControl>,
 }
 
 pub(crate) struct Controller {
@@ -98,6 +100,7 @@ impl Controller {
             resolver,
             workers,
             events,
+            xdp,
         } = setup;
         let seed = u64::from_ne_bytes(crate::srtp::random::octets());
         Self {
@@ -112,7 +115,7 @@ impl Controller {
             recovery,
             stored_addresses: resolver.known(),
             resolver,
-            sockets: SocketOpener::new(workers.clone()),
+            sockets: SocketOpener::new(workers.clone(), xdp),
             workers,
             events: Some(events),
             keys_running_out: BTreeSet::new(),
@@ -132,7 +135,9 @@ impl Controller {
 
     /// Sends on what has arrived, unmaps every conversation, and lets the workers end.
     pub(crate) fn stop(&mut self) -> Result<(), Refusal> {
-        let result = self.running()?.ask(|_, done| Some(Request::StopReading(done)));
+        let drain = |workers: &Workers| workers.ask(|_, done| Some(Request::StopReading(done)));
+        // The second time, workers take the datagrams that others have read for their calls.
+        let result = drain(self.running()?).and_then(|_| drain(&self.workers));
         let result = result.and_then(|_| {
             self.workers.deliver(self.planner.for_all(|| Some(Command::ShutDown)), &Arc::default())
         });
@@ -182,8 +187,8 @@ impl Controller {
         let (mut plan, opened) = (self.planner.plan(timers, changes, keys), Arc::new(opened));
         self.conversation_log.enter(self.recovery.extend(&self.planner, &mut plan));
         let delivered = self.workers.deliver(plan, &opened);
-        self.sockets.settle(&opened, changes, &self.catalog, &self.planner);
-        delivered
+        let settled = self.sockets.settle(&opened, changes, &self.catalog, &self.planner);
+        delivered.and(settled)
     }
 
     /// So that a start without a name server has them.

@@ -1,14 +1,17 @@
 //! Opening sockets on the control side, so that what cannot be had is known before a change.
 
+use super::Refusal;
 use super::descriptors::SocketBudget;
+use super::shared_ports::SharedPort;
 use super::workers::Workers;
 use crate::collections::lock;
 use crate::config::{BearerConfig, Catalog, Change, Kind, Name, Object, Problem};
-use crate::pipeline::Planner;
-use crate::runtime::io::{NewSockets, TunnelEnds, TunnelSocket};
+use crate::pipeline::{Planner, PortUse, Sharing};
+use crate::runtime::io::{NewSockets, TunnelEnds, TunnelSocket, XdpControl, XdpStatus};
 use crate::runtime::worker::Request;
 use crate::sys;
 use foldhash::HashMap;
+use std::collections::hash_map::Entry;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Once};
@@ -24,15 +27,25 @@ pub(super) struct OpenError {
 
 pub(super) struct SocketOpener {
     ports: HashMap<SocketAddr, Arc<UdpSocket>>,
+    shared: HashMap<SocketAddr, SharedPort>,
     budget: SocketBudget,
     workers: Workers,
+    xdp: Option<XdpControl>,
     drops_at_closed_ports: u64,
 }
 
 impl SocketOpener {
-    pub fn new(workers: Workers) -> Self {
-        let budget = SocketBudget::new(workers.len());
-        Self { ports: HashMap::default(), budget, workers, drops_at_closed_ports: 0 }
+    pub fn new(workers: Workers, xdp: Option<XdpControl>) -> Self {
+        let for_xdp = if xdp.is_some() { XdpControl::MOST_DESCRIPTORS } else { 0 };
+        let budget = SocketBudget::new(workers.len(), for_xdp);
+        Self {
+            ports: HashMap::default(),
+            shared: HashMap::default(),
+            budget,
+            workers,
+            xdp,
+            drops_at_closed_ports: 0,
+        }
     }
 
     /// Adds to `opened` what an object needs in order to take its place in `in_force`: all or none.
@@ -43,7 +56,7 @@ impl SocketOpener {
         in_force: &Catalog,
         opened: &mut NewSockets,
     ) -> Result<(), OpenError> {
-        let in_use = self.ports.len() + in_force.all(Kind::Bearer).len() + opened.new;
+        let in_use = self.in_use(in_force) + opened.new;
         match object {
             Object::Call(call) => {
                 let (mut ports, mut new) = (Vec::<(SocketAddr, _)>::new(), 0);
@@ -83,6 +96,11 @@ impl SocketOpener {
         Ok(())
     }
 
+    fn in_use(&self, in_force: &Catalog) -> usize {
+        let more = self.shared.len() * (self.workers.len() - 1);
+        self.ports.len() + more + in_force.all(Kind::Bearer).len()
+    }
+
     /// `then_in_use` is how many sockets there would be.
     fn open<T>(
         &self,
@@ -117,25 +135,65 @@ impl SocketOpener {
         changes: &[Change],
         before: &Catalog,
         planner: &Planner,
-    ) {
+    ) -> Result<(), Refusal> {
         let is_used = |address: &SocketAddr| planner.port(*address).is_some();
-        let used = opened.ports.iter().filter(|port| is_used(port.0));
-        self.ports.extend(used.map(|(address, socket)| (*address, socket.clone())));
+        for (&address, socket) in opened.ports.iter().filter(|port| is_used(port.0)) {
+            self.xdp.iter().for_each(|xdp| xdp.open_port(address, socket));
+            self.ports.insert(address, socket.clone());
+        }
         let old_calls = changes.iter().filter_map(|change| match change {
             Change::Put(name, Object::Call(_)) | Change::Remove(Kind::Call, name) => {
                 before.call(name)
             }
             _ => None,
         });
-        for (_, address) in old_calls.flat_map(|call| call.sockets()).filter(|it| !is_used(&it.1)) {
-            self.drops_at_closed_ports +=
-                self.ports.remove(&address).map_or(0, |socket| sys::kernel_drops(&socket));
+        let old_ports = old_calls.flat_map(|call| call.sockets()).map(|(_, address)| address);
+        let mut result = Ok(());
+        for address in old_ports.chain(opened.ports.keys().copied()) {
+            match planner.port(address) {
+                Some(port) => result = result.and(self.share(address, &port, before)),
+                None => self.close(address),
+            }
+        }
+        result
+    }
+
+    fn share(
+        &mut self,
+        address: SocketAddr,
+        port: &PortUse,
+        in_force: &Catalog,
+    ) -> Result<(), Refusal> {
+        // Half of the descriptors stay for calls, which cannot do without them.
+        let is_wanted = port.is_crowded
+            && port.sharing != Sharing::OneReader
+            && self.in_use(in_force) + self.workers.len() <= self.budget.sockets() / 2;
+        let (first, workers) = (&self.ports[&address], &self.workers);
+        match self.shared.entry(address) {
+            Entry::Occupied(shared) => shared.into_mut().steer(first, port, workers),
+            Entry::Vacant(place) if is_wanted => place
+                .insert(SharedPort::open(address, first, port, workers))
+                .steer(first, port, workers),
+            Entry::Vacant(_) => Ok(()),
         }
     }
 
+    fn close(&mut self, address: SocketAddr) {
+        let more = self.shared.remove(&address).into_iter().flat_map(|it| it.more_sockets);
+        for socket in self.ports.remove(&address).into_iter().chain(more) {
+            self.xdp.iter().for_each(|xdp| xdp.close_port(address, &socket));
+            self.drops_at_closed_ports += sys::kernel_drops(&socket);
+        }
+    }
+
+    pub fn xdp_status(&self) -> XdpStatus {
+        self.xdp.as_ref().map(XdpControl::status).unwrap_or_default()
+    }
+
     pub fn kernel_drops(&self) -> u64 {
-        self.drops_at_closed_ports
-            + self.ports.values().map(|socket| sys::kernel_drops(socket)).sum::<u64>()
+        let more = self.shared.values().flat_map(|shared| &shared.more_sockets);
+        let drops = self.ports.values().chain(more).map(|socket| sys::kernel_drops(socket));
+        self.drops_at_closed_ports + drops.sum::<u64>()
     }
 }
 

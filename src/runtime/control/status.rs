@@ -20,6 +20,14 @@ pub(crate) struct LiveStatus {
     pub kernel_dropped: u64,
     /// Packets that a slow reader of a tap missed.
     pub tap_missed: u64,
+    /// The way to the wire.
+    pub io: Io,
+    /// Why `xdp_interface` is not attached, if it is set and is not.
+    pub xdp_problem: Option<String>,
+    /// Datagrams that came by AF_XDP.
+    pub xdp_received: u64,
+    /// Datagrams that were given to AF_XDP to send.
+    pub xdp_sent: u64,
     pub workers: usize,
     pub calls: usize,
     /// From the kernel's receipt of a packet to its sending, since the start.
@@ -36,6 +44,13 @@ pub(crate) struct LiveStatus {
     pub log_lines_dropped: u64,
     #[serde(skip)]
     pub latency_histogram: Option<Histogram<u64>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Io {
+    Sockets,
+    Xdp,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, JsonSchema)]
@@ -68,9 +83,14 @@ impl Controller {
         }
         let problems = self.aside.0.values().map(|entry| &entry.1).chain(&self.metrics_problem);
         let worn = self.planner.wear().filter(|(_, spent)| *spent >= RUNNING_OUT);
+        let xdp = self.sockets.xdp_status();
         Ok(LiveStatus {
             pipeline,
-            kernel_dropped: self.sockets.kernel_drops(),
+            kernel_dropped: self.sockets.kernel_drops() + xdp.dropped,
+            io: if xdp.is_attached { Io::Xdp } else { Io::Sockets },
+            xdp_problem: xdp.problem,
+            xdp_received: xdp.received,
+            xdp_sent: xdp.sent,
             tap_missed,
             workers: self.workers.len(),
             calls: self.catalog.all(Kind::Call).len(),

@@ -7,6 +7,8 @@ use crate::pipeline::{Arrival, BATCH, Feedback, Output, PortChange};
 use crate::subchannel::Rank;
 use arrayvec::ArrayVec;
 use std::io;
+use std::net::UdpSocket;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Marks the event by which another thread ends [`Device::wait`].
@@ -30,6 +32,9 @@ pub(crate) trait Device {
         feedback: &mut Vec<Feedback>,
     ) -> io::Result<()>;
 
+    /// From now on this worker reads the port too, by a socket of its own.
+    fn share_port(&mut self, port: Slot, socket: Arc<UdpSocket>) -> io::Result<()>;
+
     /// Gives a bearer its first socket or another one. What waits to be sent stays.
     fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>);
 
@@ -44,7 +49,7 @@ pub(crate) trait Device {
     /// Whether [`Self::receive`] is worth calling before the next wait.
     fn has_input(&self) -> bool;
 
-    /// Fills `arrivals`, which is empty. Each port's datagrams keep their order.
+    /// Fills `arrivals`, which is empty. Each sender's datagrams keep their order.
     fn receive<'a>(&mut self, batch: &'a mut Self::Batch, arrivals: &mut Arrivals<'a>);
 
     /// Sends the backlog and then `out`. Each packet is sent, joins the backlog, or is reported

@@ -1,8 +1,9 @@
-//! Passing packets to the worker that has their area, and taking those that others pass here.
+//! Passing packets to the worker that has their call or area, and taking those that others pass here.
 
 use super::Worker;
 use crate::clock::Nanos;
 use crate::runtime::io::Device;
+use crate::sys;
 
 impl<D: Device> Worker<D> {
     pub(super) fn take_handoffs(&mut self, now: Nanos) {
@@ -11,24 +12,27 @@ impl<D: Device> Worker<D> {
             else {
                 break;
             };
+            self.packets_cross = true;
             self.update_staleness();
-            self.shard.receive_handoff(now, &handoff, &mut self.out);
+            let mut done = 0;
+            while done < handoff.datagram_count() {
+                done += self.shard.receive_some_handed(now, &handoff, done, &mut self.out);
+                self.pass_on_what_is_full(now);
+            }
+            self.shard.receive_handed_packets(now, &handoff, &mut self.out);
+            self.pass_on_what_is_full(now);
             handoff.clear();
             // A sender with enough spares does without this one.
             let _ = self.mailboxes[sender].spares.sender.try_send(handoff);
-            if self.out.is_full() {
-                self.flush(now);
-            }
         }
     }
 
-    /// A batch that finds the queue full stays, and fills until the call stage refuses more. Tells
+    /// A batch that finds the queue full stays, and fills until the shard refuses more. Tells
     /// whether there is such a batch.
     pub(super) fn send_handoffs(&mut self) -> bool {
         let mut some_wait = false;
-        for (handoff, to) in
-            self.shard.outbox.iter_mut().zip(&*self.mailboxes).filter(|pair| !pair.0.is_empty())
-        {
+        for (handoff, to) in self.shard.outbox.iter_mut().zip(&*self.mailboxes) {
+            let Some(first_arrival) = handoff.first_arrival() else { continue };
             match to.handoffs.sender.try_send((self.index, std::mem::take(handoff))) {
                 Ok(()) => {
                     *handoff =
@@ -36,7 +40,12 @@ impl<D: Device> Worker<D> {
                 }
                 Err(refused) => (*handoff, some_wait) = (refused.into_inner().1, true),
             }
-            to.wake();
+            // Waking a worker that gathers would make its batches small, and then ours.
+            let (now, gathers_until) = (sys::unix_time(), to.gathers_until());
+            self.packets_cross |= now < gathers_until;
+            if !(now..=first_arrival + self.batch_time).contains(&gathers_until) {
+                to.wake();
+            }
         }
         some_wait
     }

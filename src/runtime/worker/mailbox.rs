@@ -1,5 +1,6 @@
 //! How others reach a worker. Nothing here can make a worker wait.
 
+use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::{Command, Handoff, Status};
 use crate::runtime::Tapped;
@@ -7,7 +8,8 @@ use crate::runtime::io::NewSockets;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use hdrhistogram::Histogram;
 use mio::Waker;
-use std::sync::atomic::AtomicU64;
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst, fence};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
@@ -39,6 +41,9 @@ pub(crate) enum Request {
     Tap(Slot, tokio::sync::mpsc::Sender<Tapped>),
     /// Reads what has arrived, hands it on, and from then on reads no more.
     StopReading(Sender<()>),
+    ResumeReading,
+    /// Gives the worker a socket of its own for a port that another reads too.
+    SharePort(Slot, Arc<UdpSocket>),
     Exit,
 }
 
@@ -63,6 +68,7 @@ pub(crate) struct Mailbox {
     /// Rises with each round.
     pub heartbeat: AtomicU64,
     pub thread: OnceLock<Thread>,
+    gathers_until: AtomicU64,
     waker: Waker,
 }
 
@@ -74,6 +80,7 @@ impl Mailbox {
             spares: bounded(HANDOFFS).into(),
             heartbeat: AtomicU64::new(0),
             thread: OnceLock::new(),
+            gathers_until: AtomicU64::new(0),
             waker,
         }
     }
@@ -81,6 +88,18 @@ impl Mailbox {
     pub fn send(&self, request: Request) {
         self.requests.sender.send(request).expect("the mailbox holds the receiver");
         self.wake();
+    }
+
+    /// When the worker will look for handoffs without being woken, since 1970. Zero if it may not.
+    pub fn gathers_until(&self) -> Nanos {
+        // With the other fence: either this sees the zero, or the worker sees what was just sent.
+        fence(SeqCst);
+        self.gathers_until.load(SeqCst)
+    }
+
+    pub fn set_gathers_until(&self, time: Nanos) {
+        self.gathers_until.store(time, SeqCst);
+        fence(SeqCst);
     }
 
     /// Ends the worker's wait, whether for packets or while it gathers them.

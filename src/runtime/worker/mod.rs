@@ -10,7 +10,7 @@ pub(crate) use taps::Tapped;
 
 use super::io::{Arrivals, Device};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND, nanos};
-use crate::pipeline::{Event, Feedback, Output, Shard};
+use crate::pipeline::{Event, Feedback, Handoff, Output, Shard};
 use crate::store::ConversationLog;
 use crate::sys;
 use crossbeam_channel::{Sender, TrySendError};
@@ -60,6 +60,8 @@ pub(super) struct Worker<D> {
     batch_time: Nanos,
     stale_time: Option<Nanos>,
     is_reading: bool,
+    /// Whether this round has had handoffs, which wait while two workers gather.
+    packets_cross: bool,
     next_second: Nanos,
     shard: Shard,
     device: D,
@@ -90,6 +92,7 @@ impl<D: Device> Worker<D> {
             batch_time: 0,
             stale_time: None,
             is_reading: true,
+            packets_cross: false,
             next_second: SECOND,
             shard,
             device,
@@ -117,6 +120,7 @@ impl<D: Device> Worker<D> {
                 }
             }
             let started = self.now();
+            self.packets_cross = false;
             self.take_handoffs(started);
             self.keep_watch(started);
             self.shard.handle_timeout(started, TIMERS_A_ROUND, &mut self.out);
@@ -153,9 +157,12 @@ impl<D: Device> Worker<D> {
     /// Sleeps while packets collect in the device, which costs no wake-up for each. The next round
     /// is taken to be as long as this one, and is timed to end `batch_us` after this one's reading.
     fn gather(&self, started: Nanos, read_until: Nanos) {
-        let now = self.now();
-        let wake_at = (read_until + self.batch_time).saturating_sub(now - started + WAKE_UP);
-        std::thread::park_timeout(Duration::from_nanos(wake_at.saturating_sub(now)));
+        let (now, mailbox) = (self.now(), &self.mailboxes[self.index]);
+        let longest = if self.packets_cross { self.batch_time / 2 } else { self.batch_time };
+        let sleep = (read_until + longest).saturating_sub(now + (now - started) + WAKE_UP);
+        mailbox.set_gathers_until(sys::unix_time() + sleep);
+        std::thread::park_timeout(Duration::from_nanos(sleep));
+        mailbox.set_gathers_until(0);
     }
 
     fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> usize {
@@ -169,12 +176,20 @@ impl<D: Device> Worker<D> {
             let mut done = 0;
             while done < arrivals.len() {
                 done += self.shard.receive_some(now, &arrivals[done..], &mut self.out);
-                if self.out.is_full() || self.batch_time == 0 {
-                    self.flush(now);
-                }
+                self.pass_on_what_is_full(now);
             }
         }
         received
+    }
+
+    /// Without gathering, anything counts as full.
+    fn pass_on_what_is_full(&mut self, now: Nanos) {
+        if self.batch_time == 0 || self.shard.outbox.iter().any(Handoff::is_filling) {
+            self.send_handoffs();
+        }
+        if self.batch_time == 0 || self.out.is_full() {
+            self.flush(now);
+        }
     }
 
     /// Call this after taking packets from a queue: the process may have been paused just before.

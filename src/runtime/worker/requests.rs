@@ -4,10 +4,13 @@ use super::Worker;
 use super::mailbox::{Request, WorkerReport};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos};
 use crate::collections::Slot;
-use crate::pipeline::{Command, PortChange};
+use crate::pipeline::{Command, RouteChange};
 use crate::runtime::io::{Device, NewSockets};
 use std::io;
 use std::time::Duration;
+
+/// Enough for a full socket. A flood must not keep a worker from answering.
+const ROUNDS_TO_DRAIN: usize = 8;
 
 impl<D: Device> Worker<D> {
     /// Tells whether to go on. An answer fails only if nobody waits for it any more.
@@ -42,11 +45,16 @@ impl<D: Device> Worker<D> {
             Request::Tap(bearer, tap) => self.taps.add(bearer, tap),
             Request::StopReading(done) => {
                 self.device.wait(Duration::ZERO)?;
-                self.read(now, batch);
+                self.take_handoffs(now);
+                for _ in 0..ROUNDS_TO_DRAIN {
+                    self.read(now, batch);
+                }
                 self.finish_round(now);
                 self.is_reading = false;
                 let _ = done.send(());
             }
+            Request::ResumeReading => self.is_reading = true,
+            Request::SharePort(port, socket) => self.device.share_port(port, socket)?,
             Request::Exit => return Ok(false),
         }
         Ok(true)
@@ -54,11 +62,15 @@ impl<D: Device> Worker<D> {
 
     fn apply(&mut self, now: Nanos, command: Command, sockets: &NewSockets) -> io::Result<()> {
         match command {
-            Command::Port(change) => {
-                if matches!(change, PortChange::Close(_) | PortChange::CloseSource(_)) {
-                    self.flush(now);
+            Command::Route(ref changes) => {
+                // What is still to be sent may leave by a port that closes.
+                self.flush(now);
+                for change in &**changes {
+                    if let RouteChange::Port(change) = *change {
+                        self.device.change_port(change, sockets, &mut self.feedback)?;
+                    }
                 }
-                self.device.change_port(change, sockets, &mut self.feedback)?;
+                self.shard.apply(now, command, &mut self.out);
             }
             Command::PutBearer { slot, ref setup, .. } => match sockets.take_tunnel(&setup.name) {
                 Some(socket) => {

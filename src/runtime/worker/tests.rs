@@ -50,6 +50,10 @@ impl Device for InMemory<'_> {
         Ok(())
     }
 
+    fn share_port(&mut self, _: Slot, _: Arc<std::net::UdpSocket>) -> io::Result<()> {
+        Ok(())
+    }
+
     fn put_tunnel(&mut self, _: Slot, _: TunnelSocket, _: &mut Vec<Feedback>) {}
 
     fn remove_tunnel(&mut self, _: Slot) {}

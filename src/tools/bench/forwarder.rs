@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
 
 /// Speaks the protocol of [`super::Relay::Peer`], and runs until it is killed.
-pub(crate) fn forward() -> Result<()> {
+pub(crate) fn forward(address: IpAddr) -> Result<()> {
     let plan = io::read_to_string(io::stdin())?;
     let mut lines = plan.lines();
     core_affinity::set_for_current(core_affinity::CoreId {
@@ -15,11 +15,11 @@ pub(crate) fn forward() -> Result<()> {
     });
     let route = |line: &str| {
         let (from, to) = line.split_once(' ')?;
-        Some((from.parse::<SocketAddr>().ok()?.ip(), to.parse().ok()?))
+        Some((from.parse().ok()?, to.parse().ok()?))
     };
-    let routes: HashMap<IpAddr, SocketAddr> =
+    let routes: HashMap<SocketAddr, SocketAddr> =
         lines.map(route).collect::<Option<_>>().context("a call is not `FROM TO`")?;
-    let socket = sys::bind_plain_receiver(super::super::LOOPBACK)?.0;
+    let socket = sys::bind_plain_receiver((address, 0).into())?.0;
     socket.set_nonblocking(false)?;
     write!(
         io::stdout(),
@@ -30,7 +30,7 @@ pub(crate) fn forward() -> Result<()> {
     let mut buffer = [0; 2048];
     loop {
         let (len, from) = socket.recv_from(&mut buffer)?;
-        if let Some(to) = routes.get(&from.ip()) {
+        if let Some(to) = routes.get(&from) {
             socket.send_to(&buffer[..len], to)?;
         }
     }

@@ -1,11 +1,14 @@
 //! The benchmark: N calls against the sidecar in another process, and against other relays in
 //! turn, so that their ratios hold on a machine whose speed drifts.
 
+mod far_end;
 mod forwarder;
+mod loopback;
 mod relay;
 mod sink;
 mod talkers;
 mod trial;
+mod veth;
 
 pub(crate) use forwarder::forward;
 pub(crate) use relay::Relay;
@@ -15,11 +18,13 @@ use super::report::Trace;
 use crate::config::Overrides;
 use crate::runtime::{Percentiles, usable_cores};
 use anyhow::Result;
+use far_end::FarEnd;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 use std::path::PathBuf;
 use std::time::Duration;
 use trial::Trial;
+use veth::{Link, VethEnd};
 
 /// A relay that is this far behind at p99 is not holding its load, though buffers hide the loss.
 const FALLING_BEHIND_US: u64 = 50_000;
@@ -27,7 +32,20 @@ const FALLING_BEHIND_US: u64 = 50_000;
 const RESOLUTION: f64 = 0.05;
 const MOST_CALLS: usize = 48_000;
 
+/// What lies between the generator and the relay.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Network {
+    Loopback,
+    VethWithSockets,
+    /// The forwarder still uses sockets.
+    VethWithXdp,
+}
+
 pub(crate) struct Workload {
+    pub network: Network,
+    /// The forwarder's own load, for when it cannot carry the sidecar's.
+    pub forwarder_calls: Option<usize>,
     pub voice: Voice,
     pub calls_per_bearer: usize,
     pub port_per_call: bool,
@@ -43,6 +61,23 @@ struct Cores {
     relay: Vec<usize>,
 }
 
+/// What all trials have in common.
+struct Stand<'a> {
+    workload: &'a Workload,
+    cores: Cores,
+    /// Unless it is loopback.
+    link: Option<Link>,
+}
+
+impl Stand<'_> {
+    fn far_end(&self, bearers: usize) -> Result<Box<dyn FarEnd>> {
+        Ok(match &self.link {
+            Some(link) => Box::new(VethEnd::open(link, bearers)?),
+            None => Box::new(loopback::Loopback::open(bearers)?),
+        })
+    }
+}
+
 #[derive(Serialize)]
 pub(crate) struct Measurement {
     pub relay: String,
@@ -51,8 +86,11 @@ pub(crate) struct Measurement {
     pub lost: u64,
     /// Packets that failed decompression or, of one in 64, differed after decryption.
     pub wrong: u64,
-    /// All of the process's CPU: the median of the rounds.
+    /// All of the process's CPU, and across veth the receiving kernel thread's: the median of the
+    /// rounds.
     pub cpu_ns_per_packet: f64,
+    /// That thread's part of it.
+    pub kernel_thread_ns_per_packet: f64,
     /// The median of the rounds' ratios.
     pub cpu_against_forwarder: Option<f64>,
     pub resident_kib: u64,
@@ -76,7 +114,9 @@ pub(crate) struct Capacity {
 
 #[derive(Serialize)]
 pub(crate) struct Results {
+    pub network: Network,
     pub calls: usize,
+    pub forwarder_calls: usize,
     pub packets_per_second: f64,
     pub calls_per_bearer: usize,
     pub port_per_call: bool,
@@ -111,22 +151,29 @@ pub(crate) fn run(
     let relay =
         runtime.cores.unwrap_or_else(|| usable.iter().rev().take(workers).copied().collect());
     let generator = usable.iter().copied().find(|core| !relay.contains(core)).unwrap_or(relay[0]);
-    let cores = Cores { generator, relay };
+    let link = (workload.network != Network::Loopback).then(|| Link::new(relay[0])).transpose()?;
+    let stand = Stand { workload, cores: Cores { generator, relay }, link };
+    let forwarder_calls = workload.forwarder_calls.unwrap_or(calls);
+    let calls_for =
+        |it: &Relay| if matches!(it, Relay::Forwarder) { forwarder_calls } else { calls };
     let mut trials: Vec<Vec<Trial>> = relays.iter().map(|_| Vec::new()).collect();
     for round in 1..=rounds {
         for (relay, trials) in relays.iter().zip(&mut trials) {
             tracing::info!("round {round} of {rounds}: {}", relay.name());
-            trials.push(trial::run(workload, relay, &cores, calls)?);
+            trials.push(trial::run(&stand, relay, calls_for(relay))?);
         }
     }
     let mut measurements: Vec<_> =
         relays.iter().zip(&trials).map(|(relay, own)| measure(relay, own, trials.get(1))).collect();
     for (relay, measurement) in relays.iter().zip(&mut measurements).filter(|_| search) {
-        measurement.capacity = Some(find_capacity(workload, relay, &cores, calls)?);
+        measurement.capacity = Some(find_capacity(&stand, relay, calls_for(relay))?);
     }
-    let (_, empty) = relay::start(workload, &Relay::Sidecar, &cores, 0, &[])?.memory_kib()?;
+    let (_, empty) = relay::start(&stand, &Relay::Sidecar, &*stand.far_end(0)?, 0)?.memory_kib()?;
+    let cores = &stand.cores;
     Ok(Results {
+        network: workload.network,
         calls,
+        forwarder_calls,
         packets_per_second: workload.voice.packets_per_second() * calls as f64,
         calls_per_bearer: workload.calls_per_bearer,
         port_per_call: workload.port_per_call,
@@ -152,6 +199,9 @@ fn measure(relay: &Relay, trials: &[Trial], forwarder: Option<&Vec<Trial>>) -> M
         lost: total(Trial::lost),
         wrong: total(|trial| trial.wrong),
         cpu_ns_per_packet: median(trials.iter().map(|trial| trial.cpu_ns_per_packet).collect()),
+        kernel_thread_ns_per_packet: median(
+            trials.iter().map(|it| it.kernel_thread_ns_per_packet).collect(),
+        ),
         cpu_against_forwarder: forwarder.map(|forwarder| {
             let ratio =
                 |(own, base): (&Trial, &Trial)| own.cpu_ns_per_packet / base.cpu_ns_per_packet;
@@ -167,12 +217,7 @@ fn measure(relay: &Relay, trials: &[Trial], forwarder: Option<&Vec<Trial>>) -> M
 }
 
 /// Doubles the calls until they fail, and then halves the difference.
-fn find_capacity(
-    workload: &Workload,
-    relay: &Relay,
-    cores: &Cores,
-    first: usize,
-) -> Result<Capacity> {
+fn find_capacity(stand: &Stand, relay: &Relay, first: usize) -> Result<Capacity> {
     let (mut held, mut failed, mut generator_was_the_limit) = (0, None, true);
     let mut calls = first;
     while calls > held
@@ -184,9 +229,9 @@ fn find_capacity(
                 && trial.latency_us.value_at_quantile(0.99) < FALLING_BEHIND_US
         };
         // One failure may be a pause of the whole machine.
-        let mut trial = trial::run(workload, relay, cores, calls)?;
+        let mut trial = trial::run(stand, relay, calls)?;
         if !holds(&trial) {
-            trial = trial::run(workload, relay, cores, calls)?;
+            trial = trial::run(stand, relay, calls)?;
         }
         tracing::info!(
             calls,

@@ -1,18 +1,19 @@
 //! Starting, measuring and ending the relay under test.
 
-use super::talkers::source_of;
-use super::{Cores, Workload};
+use super::Stand;
+use super::far_end::FarEnd;
+use super::{Network, Workload};
 use crate::clock::{Nanos, nanos};
 use crate::config::{BearerConfig, Config, Purpose};
 use crate::listener::Announced;
 use crate::srtp::Key;
-use crate::tools::{LOOPBACK, random_key};
+use crate::tools::random_key;
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::fmt::Write as _;
 use std::io::{BufRead, BufReader, Write};
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
@@ -57,17 +58,19 @@ pub(super) struct StartedRelay {
     _process: RelayProcess,
     _directory: Option<tempfile::TempDir>,
     pid: i32,
-    /// Holds the port number that the talkers send from, and the sidecar listens on.
-    pub generator: UdpSocket,
     /// By call.
     pub listen: Vec<SocketAddr>,
     /// For the sidecar: how its bearers are read, and each call's key.
     pub mb2u: Option<(Announced, Vec<Key>)>,
 }
 
+pub(super) fn cpu_time(process: Pid) -> Result<Nanos> {
+    Ok(nanos(nix::time::clock_getcpuclockid(process)?.now()?.into()))
+}
+
 impl StartedRelay {
     pub fn cpu_time(&self) -> Result<Nanos> {
-        Ok(nanos(nix::time::clock_getcpuclockid(Pid::from_raw(self.pid))?.now()?.into()))
+        cpu_time(Pid::from_raw(self.pid))
     }
 
     /// All that is resident, and the part that is not the program's file.
@@ -94,29 +97,27 @@ pub(super) fn tuning(workload: &Workload) -> Result<Config> {
     Ok(Config::load_for(Purpose::Offline, workload.profile.as_deref(), &overrides)?)
 }
 
-/// `sinks` stand for the BM-SC of each bearer.
 pub(super) fn start(
-    workload: &Workload,
+    stand: &Stand,
     relay: &Relay,
-    cores: &Cores,
+    far_end: &dyn FarEnd,
     calls: usize,
-    sinks: &[SocketAddr],
 ) -> Result<StartedRelay> {
-    let generator = crate::sys::bind_sender(LOOPBACK, 0)?.0;
-    generator.set_nonblocking(false)?;
     let mut command = match relay {
-        Relay::Sidecar => return start_sidecar(workload, cores, calls, sinks, generator),
+        Relay::Sidecar => return start_sidecar(stand, far_end, calls),
         Relay::Forwarder => Command::new(std::env::current_exe()?),
         Relay::Peer { .. } => Command::new("sh"),
     };
+    let host = far_end.relay_port(0).ip();
     match relay {
         Relay::Peer { command: line, .. } => command.args(["-c", &format!("exec {line}")]),
-        _ => command.arg("forward"),
+        _ => command.args(["forward", &host.to_string()]),
     };
-    let mut process = RelayProcess(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?);
-    let (mut plan, port) = (format!("{}\n", cores.relay[0]), generator.local_addr()?.port());
+    let mut process = spawn(stand, command.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
+    let mut plan = format!("{}\n", stand.cores.relay[0]);
     for call in 0..calls {
-        writeln!(plan, "{}:{port} {}", source_of(call), sinks[call / workload.calls_per_bearer])?;
+        let bmsc = far_end.bmsc(call / stand.workload.calls_per_bearer);
+        writeln!(plan, "{} {bmsc}", far_end.talker(call))?;
     }
     let failed = || format!("{} did not start", relay.name());
     process.0.stdin.take().context("no pipe")?.write_all(plan.as_bytes()).with_context(failed)?;
@@ -125,22 +126,24 @@ pub(super) fn start(
     let listen =
         lines.take(calls).map(|line| Ok(line?.parse()?)).collect::<Result<Vec<SocketAddr>>>()?;
     ensure!(
-        listen.len() == calls && listen.iter().all(|address| address.ip().is_loopback()),
+        listen.len() == calls && listen.iter().all(|it| it.ip().is_loopback() || it.ip() == host),
         "{}: it must give a loopback address for each call",
         failed()
     );
-    Ok(StartedRelay { _process: process, _directory: None, pid, generator, listen, mb2u: None })
+    Ok(StartedRelay { _process: process, _directory: None, pid, listen, mb2u: None })
 }
 
-fn start_sidecar(
-    workload: &Workload,
-    cores: &Cores,
-    calls: usize,
-    sinks: &[SocketAddr],
-    generator: UdpSocket,
-) -> Result<StartedRelay> {
-    let (config, directory, port) =
-        (tuning(workload)?, tempfile::tempdir()?, generator.local_addr()?.port());
+fn spawn(stand: &Stand, command: &mut Command) -> Result<RelayProcess> {
+    let mut spawn = || Ok(RelayProcess(command.spawn()?));
+    match &stand.link {
+        Some(link) => link.near.namespace.run(spawn),
+        None => spawn(),
+    }
+}
+
+fn start_sidecar(stand: &Stand, far_end: &dyn FarEnd, calls: usize) -> Result<StartedRelay> {
+    let Stand { workload, cores, .. } = stand;
+    let (config, directory) = (tuning(workload)?, tempfile::tempdir()?);
     let model = config.catalog.bearers().next().context("the profile has no bearer")?.1;
     let mut text = format!(
         "[runtime]\ncores = {:?}\nbatch_us = {}\n[timers]\n{}",
@@ -148,10 +151,10 @@ fn start_sidecar(
         config.runtime.batch_us,
         toml::to_string(&config.timers)?
     );
-    for (number, &sink) in sinks.iter().enumerate() {
+    for number in 0..calls.div_ceil(workload.calls_per_bearer) {
         let name = format!("b{number}");
         let bearer = BearerConfig {
-            bmsc: sink.to_string().parse().map_err(anyhow::Error::msg)?,
+            bmsc: far_end.bmsc(number).to_string().parse().map_err(anyhow::Error::msg)?,
             area: name.as_str().into(),
             control_key: Some(name.as_str().into()),
             gbr_kbps: None,
@@ -165,12 +168,8 @@ fn start_sidecar(
             random_key(&name, &[5; 4]).0
         )?;
     }
-    // A port that is ours on one loopback address is free on the others.
-    let address_of = |call: usize| {
-        Ipv4Addr::from_bits(0x7f20_0001 + if workload.port_per_call { call as u32 } else { 0 })
-    };
-    let (listen, mut keys): (Vec<_>, _) =
-        ((0..calls).map(|call| SocketAddr::from((address_of(call), port))).collect(), Vec::new());
+    let port_of = |call| far_end.relay_port(if workload.port_per_call { call } else { 0 });
+    let (listen, mut keys): (Vec<_>, _) = ((0..calls).map(port_of).collect(), Vec::new());
     for (call, listen) in listen.iter().enumerate() {
         let (table, key) = random_key(&format!("c{call}"), &(call as u64).to_be_bytes());
         write!(
@@ -179,8 +178,8 @@ fn start_sidecar(
         )?;
         write!(
             text,
-            "from = \"{}:{port}\"\nareas = [\"b{}\"]\nmedia_key = \"c{call}\"\n",
-            source_of(call),
+            "from = \"{}\"\nareas = [\"b{}\"]\nmedia_key = \"c{call}\"\n",
+            far_end.talker(call),
             call / workload.calls_per_bearer
         )?;
         keys.push(key);
@@ -195,13 +194,16 @@ fn start_sidecar(
         .arg(directory.path())
         .arg("--control-socket")
         .arg(&socket);
-    let mut process = RelayProcess(command.stdin(Stdio::null()).spawn()?);
+    let xdp_link = stand.link.as_ref().filter(|_| workload.network == Network::VethWithXdp);
+    command.args(xdp_link.iter().flat_map(|link| ["--xdp-interface", &link.near.name]));
+    let mut process = spawn(stand, command.stdin(Stdio::null()))?;
     while UnixStream::connect(&socket).is_err() {
         if let Some(status) = process.0.try_wait()? {
             bail!("the sidecar did not start ({status})");
         }
         std::thread::sleep(Duration::from_millis(20));
     }
+    xdp_link.map(super::Link::await_xdp).transpose()?;
     let tuning = Announced {
         max_cid: model.max_cid,
         compression: Some(model.compression),
@@ -212,7 +214,6 @@ fn start_sidecar(
         pid: process.0.id() as i32,
         _process: process,
         _directory: Some(directory),
-        generator,
         listen,
         mb2u: Some((tuning, keys)),
     })

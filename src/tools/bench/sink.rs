@@ -1,4 +1,4 @@
-//! The BM-SCs. The kernel stamps each arrival, so reading late adds no latency.
+//! Checking and counting what comes to the BM-SCs.
 
 use super::talkers::Talkers;
 use crate::clock::Nanos;
@@ -6,14 +6,11 @@ use crate::config::{Compression, Name};
 use crate::listener::Announced;
 use crate::rohc::Decompressor;
 use crate::srtp::{Key, Receiver};
-use crate::sys::{self, ReceiveBatch};
-use crate::tools::LOOPBACK;
 use crate::tools::report::Trace;
 use crate::wire::ip::Datagram;
 use crate::wire::rtp::{self, Rtp};
 use anyhow::Result;
 use hdrhistogram::Histogram;
-use std::net::{SocketAddr, UdpSocket};
 
 /// Decrypting every packet would cost the generator as much as encrypting costs the sidecar.
 const DECRYPT_ONE_IN: u64 = 64;
@@ -21,11 +18,10 @@ const DECRYPT_ONE_IN: u64 = 64;
 const TRACED_CALLS: usize = 12;
 
 pub(super) struct Sinks {
-    sockets: Vec<UdpSocket>,
+    bearers: usize,
     decompressors: Vec<Decompressor>,
     receivers: Vec<Receiver>,
     is_tunnel: bool,
-    next: usize,
     ip: Vec<u8>,
     clear: Vec<u8>,
     expected: Vec<u8>,
@@ -39,15 +35,12 @@ pub(super) struct Sinks {
 }
 
 impl Sinks {
-    pub fn open(bearers: usize) -> Result<Self> {
-        Ok(Self {
-            sockets: (0..bearers)
-                .map(|_| Ok(sys::bind_receiver(LOOPBACK)?.0))
-                .collect::<Result<_>>()?,
+    pub fn new(bearers: usize) -> Self {
+        Self {
+            bearers,
             decompressors: Vec::new(),
             receivers: Vec::new(),
             is_tunnel: false,
-            next: 0,
             ip: Vec::new(),
             clear: Vec::new(),
             expected: Vec::new(),
@@ -60,46 +53,21 @@ impl Sinks {
             wrong: 0,
             latency_us: crate::runtime::latency_histogram(),
             trace: Trace::default(),
-        })
-    }
-
-    pub fn addresses(&self) -> Result<Vec<SocketAddr>> {
-        self.sockets.iter().map(|socket| Ok(socket.local_addr()?)).collect()
+        }
     }
 
     pub fn expect_mb2u(&mut self, tuning: &Announced, keys: &[Key]) -> Result<()> {
         (self.is_tunnel, self.receivers) = (true, keys.iter().map(Receiver::new).collect());
         if tuning.compression == Some(Compression::Rohc) {
-            self.decompressors = self
-                .sockets
-                .iter()
+            self.decompressors = (0..self.bearers)
                 .map(|_| Decompressor::new(tuning.max_cid))
                 .collect::<Result<_, _>>()?;
         }
         Ok(())
     }
 
-    pub fn kernel_drops(&self) -> u64 {
-        self.sockets.iter().map(sys::kernel_drops).sum()
-    }
-
-    /// Reads up to `most` datagrams, and goes on to the next bearer if that emptied this one.
-    pub fn read_some(
-        &mut self,
-        batch: &mut ReceiveBatch,
-        most: usize,
-        talkers: &Talkers,
-    ) -> Result<usize> {
-        let bearer = self.next;
-        let count = batch.receive(&self.sockets[bearer], most)?;
-        for datagram in batch.iter() {
-            self.wrong +=
-                u64::from(self.check(bearer, datagram.bytes, datagram.at, talkers).is_none());
-        }
-        if count < most {
-            self.next = (bearer + 1) % self.sockets.len();
-        }
-        Ok(count)
+    pub fn take(&mut self, bearer: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
+        self.wrong += u64::from(self.check(bearer, datagram, at, talkers).is_none());
     }
 
     /// `None` for a packet that is wrong.

@@ -1,20 +1,16 @@
-//! The generator: each call has its own source address, SSRC, phase and place in the voice.
+//! The generator: each call has its own sender, SSRC, phase and place in the voice.
 
+use super::far_end::{FarEnd, Spoken};
 use crate::clock::{MILLISECOND, Nanos};
-use crate::sys::SendBatch;
 use crate::tools::Voice;
 use hdrhistogram::Histogram;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 
 const FIRST_SSRC: u32 = 0x4000_0000;
 const MOST_AT_ONCE: usize = 64;
-
-pub(super) fn source_of(call: usize) -> Ipv4Addr {
-    Ipv4Addr::from_bits(0x7f10_0001 + call as u32)
-}
 
 struct Talker {
     /// When the voice's loop would have started.
@@ -26,7 +22,7 @@ pub(super) struct Talkers<'a> {
     pub voice: &'a Voice,
     talkers: Vec<Talker>,
     due: BinaryHeap<Reverse<(Nanos, u32)>>,
-    batch: SendBatch,
+    batch: Vec<Spoken>,
     bytes: Vec<u8>,
     pub sent: u64,
     pub lag_us: Histogram<u64>,
@@ -48,7 +44,7 @@ impl<'a> Talkers<'a> {
             voice,
             talkers,
             due,
-            batch: SendBatch::default(),
+            batch: Vec::new(),
             bytes: Vec::new(),
             sent: 0,
             lag_us: crate::runtime::latency_histogram(),
@@ -59,7 +55,7 @@ impl<'a> Talkers<'a> {
     pub fn send_due(
         &mut self,
         now: Nanos,
-        socket: &UdpSocket,
+        far_end: &mut dyn FarEnd,
         listen: &[SocketAddr],
     ) -> io::Result<()> {
         self.batch.clear();
@@ -70,22 +66,13 @@ impl<'a> Talkers<'a> {
             let Reverse((due, call)) = *first;
             let (talker, start) = (&mut self.talkers[call as usize], self.bytes.len());
             self.voice.write(talker.next, FIRST_SSRC + call, &mut self.bytes);
-            self.batch.push_from(
-                Some(source_of(call as usize).into()),
-                0,
-                listen[call as usize],
-                start..self.bytes.len(),
-            );
+            self.batch.push((call as usize, start..self.bytes.len()));
             self.lag_us.saturating_record((now - due) / 1000);
             talker.next += 1;
             first.0.0 = talker.origin + self.voice.time_of(talker.next);
         }
-        let mut sent = 0;
-        while sent < self.batch.len() {
-            sent += self.batch.send(socket, &self.bytes, sent)?;
-        }
-        self.sent += sent as u64;
-        Ok(())
+        self.sent += self.batch.len() as u64;
+        far_end.send(&self.bytes, &self.batch, listen)
     }
 
     /// Which call sent a packet, its number in the voice, and when it was due.

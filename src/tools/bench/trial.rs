@@ -1,11 +1,12 @@
 //! One run of one relay at one load.
 
+use super::Stand;
+use super::far_end::FarEnd;
 use super::relay::{self, Relay, StartedRelay};
 use super::sink::Sinks;
 use super::talkers::Talkers;
-use super::{Cores, Workload};
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
-use crate::sys::{ReceiveBatch, unix_time};
+use crate::sys::unix_time;
 use crate::tools::report::Trace;
 use anyhow::{Result, anyhow};
 use hdrhistogram::Histogram;
@@ -14,9 +15,6 @@ use hdrhistogram::Histogram;
 const WARM_UP: Nanos = 700 * MILLISECOND;
 /// What has not come after this much quiet is lost.
 const QUIET: Nanos = SECOND;
-/// Each sink is read about this often, a few packets at a time, so that sending stays punctual.
-const READ_EVERY: Nanos = SECOND / 20;
-const READ_AT_ONCE: usize = 16;
 /// A generator that is this late at the median is not offering the load that was asked for.
 const TOO_LATE_US: u64 = 2000;
 
@@ -25,6 +23,7 @@ pub(super) struct Trial {
     pub delivered: u64,
     pub wrong: u64,
     pub cpu_ns_per_packet: f64,
+    pub kernel_thread_ns_per_packet: f64,
     pub resident_kib: u64,
     pub anonymous_kib: u64,
     pub latency_us: Histogram<u64>,
@@ -39,33 +38,30 @@ impl Trial {
     }
 }
 
-pub(super) fn run(
-    workload: &Workload,
-    relay: &Relay,
-    cores: &Cores,
-    calls: usize,
-) -> Result<Trial> {
-    let mut sinks = Sinks::open(calls.div_ceil(workload.calls_per_bearer))?;
-    let subject = relay::start(workload, relay, cores, calls, &sinks.addresses()?)?;
+pub(super) fn run(stand: &Stand, relay: &Relay, calls: usize) -> Result<Trial> {
+    let bearers = calls.div_ceil(stand.workload.calls_per_bearer);
+    let (mut far_end, mut sinks) = (stand.far_end(bearers)?, Sinks::new(bearers));
+    let subject = relay::start(stand, relay, &*far_end, calls)?;
     if let Some((tuning, keys)) = &subject.mb2u {
         sinks.expect_mb2u(tuning, keys)?;
     }
     // A thread of its own, since the relays would inherit this one's pinning.
     let generate = || {
-        core_affinity::set_for_current(core_affinity::CoreId { id: cores.generator });
-        drive(workload, &subject, sinks, calls)
+        core_affinity::set_for_current(core_affinity::CoreId { id: stand.cores.generator });
+        drive(stand, &subject, &mut *far_end, sinks)
     };
     std::thread::scope(|scope| scope.spawn(generate).join())
         .map_err(|_| anyhow!("the generator failed"))?
 }
 
 fn drive(
-    workload: &Workload,
+    stand: &Stand,
     subject: &StartedRelay,
+    far_end: &mut dyn FarEnd,
     mut sinks: Sinks,
-    calls: usize,
 ) -> Result<Trial> {
-    let (bearers, mut batch) = (calls.div_ceil(workload.calls_per_bearer), ReceiveBatch::default());
+    let (workload, calls) = (stand.workload, subject.listen.len());
+    let kernel_time = || stand.link.as_ref().map_or(Ok(0), |it| relay::cpu_time(it.kernel_thread));
     let start = unix_time() + 10 * MILLISECOND;
     let mut talkers = Talkers::new(&workload.voice, calls, start);
     sinks.measure_from = start + WARM_UP;
@@ -73,20 +69,24 @@ fn drive(
     for until in [sinks.measure_from, sinks.measure_from + nanos(workload.duration)] {
         talkers.lag_us.reset();
         while let Some(now) = Some(unix_time()).filter(|&now| now < until) {
-            talkers.send_due(now, &subject.generator, &subject.listen)?;
-            // In a loop that is behind, reading keeps up with sending.
-            let backlog = talkers.sent.saturating_sub(sinks.delivered) > 8 * calls as u64;
-            let most = if backlog { ReceiveBatch::CAPACITY } else { READ_AT_ONCE };
-            if now >= next_read && sinks.read_some(&mut batch, most, &talkers)? < most {
-                next_read += READ_EVERY / bearers as u64;
+            talkers.send_due(now, far_end, &subject.listen)?;
+            if now >= next_read {
+                // In a loop that is behind, reading keeps up with sending.
+                let is_behind = talkers.sent.saturating_sub(sinks.delivered) > 8 * calls as u64;
+                next_read += far_end.read_some(is_behind, &mut |bearer, datagram, at| {
+                    sinks.take(bearer, datagram, at, &talkers)
+                })?;
             }
         }
-        marks.push((subject.cpu_time()?, talkers.sent));
+        marks.push([subject.cpu_time()?, kernel_time()?, talkers.sent]);
     }
+    let [own, kernel, packets] = [0, 1, 2].map(|at| (marks[1][at] - marks[0][at]) as f64);
     let (resident_kib, anonymous_kib) = subject.memory_kib()?;
     let mut progress = (sinks.delivered, unix_time());
     while sinks.delivered < talkers.sent && unix_time() < progress.1 + QUIET {
-        sinks.read_some(&mut batch, ReceiveBatch::CAPACITY, &talkers)?;
+        far_end.read_some(true, &mut |bearer, datagram, at| {
+            sinks.take(bearer, datagram, at, &talkers)
+        })?;
         if sinks.delivered > progress.0 {
             progress = (sinks.delivered, unix_time());
         }
@@ -95,13 +95,13 @@ fn drive(
         sent: talkers.sent,
         delivered: sinks.delivered,
         wrong: sinks.wrong,
-        cpu_ns_per_packet: (marks[1].0 - marks[0].0) as f64
-            / (marks[1].1 - marks[0].1).max(1) as f64,
+        cpu_ns_per_packet: (own + kernel) / packets.max(1.0),
+        kernel_thread_ns_per_packet: kernel / packets.max(1.0),
         resident_kib,
         anonymous_kib,
         generator_lag_us: talkers.lag_us.value_at_quantile(0.99),
         generator_was_the_limit: talkers.lag_us.value_at_quantile(0.5) > TOO_LATE_US
-            || sinks.kernel_drops() > 0,
+            || far_end.dropped() > 0,
         latency_us: sinks.latency_us,
         trace: sinks.trace,
     })

@@ -6,6 +6,7 @@ pub mod pcap;
 pub mod process;
 pub mod rig;
 pub mod streams;
+mod veth;
 
 pub use air::*;
 pub use packets::*;

@@ -1,5 +1,6 @@
 //! The program, run as a user runs it.
 
+use super::veth::{self, Veth};
 use super::{Inner, bearer, call};
 use mb2u::rohc::Decompressor;
 use nix::sys::signal::{Signal, kill};
@@ -36,21 +37,30 @@ pub struct Ran {
 /// A folder and a loopback address of one test's own, so that tests can use the same ports.
 pub struct Site {
     directory: tempfile::TempDir,
+    /// The sidecar's.
     pub ip: Ipv4Addr,
+    veth: Option<Veth>,
 }
 
 impl Site {
     pub fn new() -> Self {
         static NEXT: AtomicU32 = AtomicU32::new(1);
         let host = (std::process::id() % 0x1c00) << 10 | NEXT.fetch_add(1, Relaxed);
-        Self {
-            directory: tempfile::tempdir().unwrap(),
-            ip: Ipv4Addr::from_bits(0x7f80_0000 + host),
-        }
+        let veth = Veth::if_wanted(host);
+        let ip =
+            if veth.is_some() { veth::SIDECAR } else { Ipv4Addr::from_bits(0x7f80_0000 + host) };
+        Self { directory: tempfile::tempdir().unwrap(), ip, veth }
     }
 
     pub fn at(&self, port: u16) -> SocketAddr {
-        (self.ip, port).into()
+        (if self.veth.is_some() { veth::host_of(port) } else { self.ip }, port).into()
+    }
+
+    fn translate(&self, config: &str) -> String {
+        match self.veth {
+            Some(_) => veth::translate(config),
+            None => config.replace("127.0.0.1", &self.ip.to_string()),
+        }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -75,15 +85,16 @@ impl Site {
 
     /// Writes `mb2u.toml`, with 127.0.0.1 standing for this site's address.
     pub fn configure(&self, config: &str) {
-        self.write("mb2u.toml", config.replace("127.0.0.1", &self.ip.to_string()));
+        self.write("mb2u.toml", self.translate(config));
     }
 
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mb2u"));
-        command
-            .args(arguments.split_whitespace())
-            .current_dir(self.directory.path())
-            .env("STATE_DIRECTORY", self.path("state"));
+        command.args(arguments.split_whitespace());
+        if let Some(veth) = &self.veth {
+            command = veth.command(env!("CARGO_BIN_EXE_mb2u"), arguments);
+        }
+        command.current_dir(self.directory.path()).env("STATE_DIRECTORY", self.path("state"));
         command.env_remove("RUNTIME_DIRECTORY").env_remove("NOTIFY_SOCKET").stdin(Stdio::null());
         command
     }
@@ -113,6 +124,9 @@ impl Site {
             assert!(process.0.try_wait().unwrap().is_none(), "{}", self.text("run.log"));
             self.try_request("GET", "/v1/keys", "").is_ok()
         });
+        if self.veth.is_some() {
+            assert_eq!(self.get("/v1/status")["io"], "xdp", "{}", self.text("run.log"));
+        }
         process
     }
 
@@ -123,7 +137,8 @@ impl Site {
     }
 
     pub fn socket(&self, port: u16) -> UdpSocket {
-        let socket = UdpSocket::bind(self.at(port)).unwrap();
+        let bind = || UdpSocket::bind(self.at(port)).unwrap();
+        let socket = self.veth.as_ref().map_or_else(bind, |it| it.on(veth::host_of(port), bind));
         socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket
@@ -180,10 +195,7 @@ impl Site {
 
     /// What [`bearer`] or [`call`] gives, as the API takes it.
     pub fn object(&self, table: &str) -> Value {
-        toml::from_str(
-            &table.split_once('\n').unwrap().1.replace("127.0.0.1", &self.ip.to_string()),
-        )
-        .unwrap()
+        toml::from_str(self.translate(table).split_once('\n').unwrap().1).unwrap()
     }
 
     pub fn status_when_in(&self, packets: u64) -> Value {

@@ -1,6 +1,7 @@
 //! The device for UDP sockets: `receive` reads the calls' ports, and `send` shares a round's output
 //! among a `tunnel_sender` for each bearer and the `unicast_sender`.
 
+mod bypass;
 mod gso;
 mod receive;
 mod send;
@@ -8,6 +9,7 @@ mod tunnel_sender;
 mod tunnel_socket;
 mod unicast_sender;
 
+pub(super) use bypass::{Bypass, Flow};
 pub(crate) use tunnel_socket::{TunnelEnds, TunnelSocket, any_source};
 
 use super::reachability::IcmpHosts;
@@ -21,18 +23,50 @@ use mio::Poll;
 use receive::Ports;
 use send::Senders;
 use std::io;
+use std::net::UdpSocket;
+use std::os::fd::RawFd;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 pub(crate) struct Sockets {
+    worker: usize,
     ports: Ports,
     senders: Senders,
 }
 
 impl Sockets {
     /// All workers share `hosts`.
-    pub fn new(poll: Poll, hosts: Arc<Mutex<IcmpHosts>>) -> Self {
-        Self { ports: Ports::new(poll), senders: Senders::new(hosts) }
+    pub fn new(worker: usize, poll: Poll, hosts: Arc<Mutex<IcmpHosts>>) -> Self {
+        Self { worker, ports: Ports::new(poll), senders: Senders::new(hosts) }
+    }
+
+    /// Does what [`Device::send`] does, with what `bypass` leaves.
+    pub(super) fn send_with(
+        &mut self,
+        bypass: &mut dyn Bypass,
+        now: Nanos,
+        out: &Output,
+        outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        feedback: &mut Vec<Feedback>,
+    ) {
+        self.senders.sort(out, &self.ports, feedback);
+        self.senders.offer(bypass, now, out, &self.ports);
+        self.senders.flush(now, out, outranks, feedback);
+    }
+
+    /// Those of the bearers that have bypassed their socket, and have had an ICMP error since the
+    /// last [`Device::check`].
+    pub(super) fn flows_with_errors(&self) -> impl Iterator<Item = Flow> {
+        self.ports.bearers_with_errors.iter().filter_map(|&bearer| self.senders.flow_of(bearer))
+    }
+
+    /// [`Device::wait`] also ends when this has input.
+    pub(super) fn wake_for(&self, descriptor: RawFd) -> io::Result<()> {
+        self.ports.wake_for(descriptor)
+    }
+
+    pub(super) fn do_not_wake_for(&self, descriptor: RawFd) {
+        self.ports.do_not_wake_for(descriptor);
     }
 }
 
@@ -47,8 +81,11 @@ impl Device for Sockets {
     ) -> io::Result<()> {
         let socket = |address| sockets.ports[&address].clone();
         match change {
-            PortChange::Open { slot, address, for_floor } => {
-                self.ports.open(slot, socket(address), for_floor)?
+            PortChange::Open { slot, address, for_floor, reader } => {
+                self.ports.open(slot, socket(address), address.is_ipv6(), for_floor);
+                if reader == self.worker {
+                    self.ports.start_reading(slot)?;
+                }
             }
             PortChange::Close(slot) => self.ports.close(slot)?,
             PortChange::OpenSource(slot, address) => {
@@ -57,6 +94,10 @@ impl Device for Sockets {
             PortChange::CloseSource(slot) => self.senders.close_source(slot, feedback),
         }
         Ok(())
+    }
+
+    fn share_port(&mut self, port: Slot, socket: Arc<UdpSocket>) -> io::Result<()> {
+        self.ports.share(port, socket)
     }
 
     fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>) {
@@ -90,7 +131,8 @@ impl Device for Sockets {
         outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
         feedback: &mut Vec<Feedback>,
     ) {
-        self.senders.send(now, out, &self.ports, outranks, feedback);
+        self.senders.sort(out, &self.ports, feedback);
+        self.senders.flush(now, out, outranks, feedback);
     }
 
     fn has_backlog(&self) -> bool {
@@ -98,10 +140,11 @@ impl Device for Sockets {
     }
 
     fn next_check(&self) -> Nanos {
-        self.senders.next_check
+        if self.ports.bearers_with_errors.is_empty() { self.senders.next_check } else { 0 }
     }
 
     fn check(&mut self, now: Nanos, feedback: &mut Vec<Feedback>) {
-        self.senders.check(now, feedback);
+        self.senders.check(now, &self.ports.bearers_with_errors, feedback);
+        self.ports.bearers_with_errors.clear();
     }
 }

@@ -1,4 +1,4 @@
-//! A worker's listening sockets, and the order in which they are read.
+//! The calls' sockets, and the order in which a worker reads its share of them.
 
 use crate::collections::{Slot, Slots};
 use crate::pipeline::{Arrival, Output};
@@ -15,12 +15,16 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+/// Tokens from here on are bearers', and those below are ports'.
+const FIRST_BEARER: usize = 1 << 30;
+
 struct Port {
     socket: Arc<UdpSocket>,
     /// The socket's, which saves a cache miss for each read.
     descriptor: RawFd,
     is_ipv6: bool,
     for_floor: bool,
+    is_read_here: bool,
     is_ready: bool,
 }
 
@@ -31,6 +35,8 @@ pub(super) struct Ports {
     /// Ports with something to read, floor control first. Each gets one batch at a turn, so that a
     /// flood on one cannot starve the rest.
     ready: VecDeque<Slot>,
+    /// Of those that [`Self::watch_errors`] was called for.
+    pub bearers_with_errors: Vec<Slot>,
 }
 
 impl Ports {
@@ -40,27 +46,55 @@ impl Ports {
             events: Events::with_capacity(4096),
             ports: Slots::default(),
             ready: VecDeque::new(),
+            bearers_with_errors: Vec::new(),
         }
     }
 
-    pub fn open(&mut self, slot: Slot, socket: Arc<UdpSocket>, for_floor: bool) -> io::Result<()> {
+    pub fn open(&mut self, slot: Slot, socket: Arc<UdpSocket>, is_ipv6: bool, for_floor: bool) {
         let descriptor = socket.as_raw_fd();
-        self.poll.registry().register(
-            &mut SourceFd(&descriptor),
-            Token(slot as usize),
-            Interest::READABLE,
-        )?;
-        let is_ipv6 = socket.local_addr()?.is_ipv6();
-        self.ports.insert(slot, Port { socket, descriptor, is_ipv6, for_floor, is_ready: false });
-        Ok(())
+        let port =
+            Port { socket, descriptor, is_ipv6, for_floor, is_read_here: false, is_ready: false };
+        self.ports.insert(slot, port);
+    }
+
+    pub fn start_reading(&mut self, slot: Slot) -> io::Result<()> {
+        let port = &mut self.ports[slot];
+        port.is_read_here = true;
+        let token = Token(slot as usize);
+        self.poll.registry().register(&mut SourceFd(&port.descriptor), token, Interest::READABLE)
+    }
+
+    /// For a port that this worker has not read so far.
+    pub fn share(&mut self, slot: Slot, socket: Arc<UdpSocket>) -> io::Result<()> {
+        let Port { is_ipv6, for_floor, .. } = self.ports[slot];
+        self.open(slot, socket, is_ipv6, for_floor);
+        self.start_reading(slot)
     }
 
     pub fn close(&mut self, slot: Slot) -> io::Result<()> {
-        let Some(port) = self.ports.remove(slot) else { return Ok(()) };
+        let Some(port) = self.ports.remove(slot).filter(|port| port.is_read_here) else {
+            return Ok(());
+        };
         if port.is_ready {
             self.ready.retain(|&ready| ready != slot);
         }
         self.poll.registry().deregister(&mut SourceFd(&port.descriptor))
+    }
+
+    pub fn wake_for(&self, descriptor: RawFd) -> io::Result<()> {
+        self.poll.registry().register(&mut SourceFd(&descriptor), WAKER, Interest::READABLE)
+    }
+
+    pub fn do_not_wake_for(&self, descriptor: RawFd) {
+        // At worst, a wait ends early.
+        let _ = self.poll.registry().deregister(&mut SourceFd(&descriptor));
+    }
+
+    /// For a socket that has no sends to meet its errors. That lasts until it closes.
+    pub fn watch_errors(&self, bearer: Slot, socket: &UdpSocket) -> io::Result<()> {
+        let token = Token(FIRST_BEARER + bearer as usize);
+        // Errors are reported whatever is asked for, and UDP has no urgent data.
+        self.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), token, Interest::PRIORITY)
     }
 
     pub fn has_ready(&self) -> bool {
@@ -73,6 +107,10 @@ impl Ports {
             result => result?,
         }
         for event in self.events.iter().filter(|event| event.token() != WAKER) {
+            if let Some(bearer) = event.token().0.checked_sub(FIRST_BEARER) {
+                self.bearers_with_errors.push(bearer as Slot);
+                continue;
+            }
             let slot = event.token().0 as Slot;
             match self.ports.get_mut(slot).filter(|port| !port.is_ready) {
                 Some(port) if port.for_floor => self.ready.push_front(slot),

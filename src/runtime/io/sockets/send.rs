@@ -1,5 +1,6 @@
 //! Sending one round's output through a worker's sockets, and watching for what comes of it.
 
+use super::bypass::{Bypass, Flow};
 use super::receive::Ports;
 use super::tunnel_sender::{Outcome, Scratch, TunnelSender};
 use super::tunnel_socket::TunnelSocket;
@@ -82,15 +83,27 @@ impl Senders {
         !self.busy.is_empty() || self.unicast.iter().any(UnicastSender::has_backlog)
     }
 
-    pub fn send(
+    pub fn flow_of(&self, bearer: Slot) -> Option<Flow> {
+        self.bearers.get(bearer)?.tunnel.flow()
+    }
+
+    /// Between [`Self::sort`] and [`Self::flush`].
+    pub fn offer(&mut self, bypass: &mut dyn Bypass, now: Nanos, out: &Output, ports: &Ports) {
+        for &bearer in &self.busy {
+            if let Some(sender) = self.bearers.get_mut(bearer) {
+                sender.offer(bypass, bearer, now, out, |it| ports.watch_errors(bearer, it).is_ok());
+            }
+        }
+        self.unicast.iter_mut().for_each(|unicast| unicast.offer(bypass, out));
+    }
+
+    pub fn flush(
         &mut self,
         now: Nanos,
         out: &Output,
-        ports: &Ports,
         outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
         feedback: &mut Vec<Feedback>,
     ) {
-        self.sort(out, ports, feedback);
         self.busy.retain(|&bearer| {
             let Some(sender) = self.bearers.get_mut(bearer) else { return false };
             let had_trouble = sender.reachability.has_trouble();
@@ -111,7 +124,7 @@ impl Senders {
     }
 
     /// Puts each packet in its sender's queue. Replies are few, and go at once.
-    fn sort(&mut self, out: &Output, ports: &Ports, feedback: &mut Vec<Feedback>) {
+    pub fn sort(&mut self, out: &Output, ports: &Ports, feedback: &mut Vec<Feedback>) {
         for (at, packet) in (0..).zip(&out.packets) {
             match packet.via {
                 Via::Bearer(slot) => {
@@ -133,7 +146,7 @@ impl Senders {
     }
 
     /// Collects errors that no send has met, follows the routes, and finds what has recovered.
-    pub fn check(&mut self, now: Nanos, feedback: &mut Vec<Feedback>) {
+    pub fn check(&mut self, now: Nanos, with_errors: &[Slot], feedback: &mut Vec<Feedback>) {
         let sweeps = now >= self.next_sweep;
         if sweeps {
             self.next_sweep = now + SECOND;
@@ -144,7 +157,10 @@ impl Senders {
         }
         self.next_check = self.next_sweep;
         for (bearer, sender) in self.bearers.iter_mut() {
-            if sender.reachability.has_trouble() || (sweeps && sender.has_just_paused(now)) {
+            if sender.reachability.has_trouble()
+                || with_errors.contains(&bearer)
+                || (sweeps && sender.has_just_paused(now))
+            {
                 let outcome = sender.collect_icmp_errors(now);
                 report_losses(bearer, &outcome, feedback);
                 feedback.extend(outcome.fault.map(|fault| unreachable(bearer, fault)));

@@ -3,6 +3,7 @@
 //! Each bearer has a connected socket of its own. That saves a route lookup for each message, and
 //! an unreachable BM-SC can fill no buffer and raise no error but its own.
 
+use super::bypass::Bypass;
 use super::gso::GsoRuns;
 use super::tunnel_socket::{TunnelSocket, fault_of};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
@@ -74,6 +75,10 @@ pub(crate) struct TunnelSender {
     without_gso_until: Nanos,
     next_route: Nanos,
     last_sent: Option<Nanos>,
+    /// Whether the interface's queue may hold what the socket has sent.
+    may_have_queued: bool,
+    /// Whether the bypass holds earlier packets, until the next flush.
+    must_wait: bool,
 }
 
 impl TunnelSender {
@@ -87,6 +92,8 @@ impl TunnelSender {
             without_gso_until: 0,
             next_route: 0,
             last_sent: None,
+            may_have_queued: false,
+            must_wait: false,
         }
     }
 
@@ -122,6 +129,33 @@ impl TunnelSender {
         fault.inspect(|&fault| self.reachability.note_fault(now, fault))
     }
 
+    /// Lets `bypass` take from the queue while all is well. Its packets have the socket's addresses,
+    /// so their errors come to the socket, which `watch` is to look out for.
+    pub fn offer(
+        &mut self,
+        bypass: &mut dyn Bypass,
+        bearer: Slot,
+        now: Nanos,
+        out: &Output,
+        watch: impl Fn(&UdpSocket) -> bool,
+    ) {
+        let is_well = !self.has_backlog() && !self.reachability.has_trouble();
+        if let Some(flow) = self.tunnel.flow().filter(|_| is_well) {
+            let Self { tunnel: TunnelSocket { socket, is_watched, .. }, may_have_queued, .. } =
+                self;
+            let mut is_ready = || {
+                *is_watched = *is_watched || watch(socket);
+                *may_have_queued = *may_have_queued && !sys::has_sent_all(socket);
+                *is_watched && !*may_have_queued
+            };
+            let taken = bypass.take_for_bearer(bearer, flow, out, &self.queue, &mut is_ready);
+            self.queue.drain(..taken);
+            self.last_sent = if taken > 0 { Some(now) } else { self.last_sent };
+        }
+        self.must_wait =
+            (self.has_backlog() || !self.queue.is_empty()) && bypass.still_has_some_of(bearer);
+    }
+
     /// Sends the queue, after whatever was held back. `outranks` gives the rank of a conversation
     /// that is not the lowest here.
     pub fn flush(
@@ -132,13 +166,14 @@ impl TunnelSender {
         outranks: &dyn Fn(Slot) -> Option<Rank>,
     ) -> Outcome {
         let (mut outcome, mut queue) = (Outcome::default(), std::mem::take(&mut self.queue));
-        if let Some(backlog) = self.backlog.take() {
+        let must_wait = std::mem::take(&mut self.must_wait);
+        if !must_wait && let Some(backlog) = self.backlog.take() {
             let order = backlog.in_time(now);
             outcome.queue_full += backlog.waiting.len() - order.len();
             let unsent = self.send(now, &backlog.out, &order, scratch, &mut outcome);
             self.hold(&backlog.out, unsent, |at| backlog.waiting[at as usize], &mut outcome);
         }
-        let unsent = match self.has_backlog() || queue.is_empty() {
+        let unsent = match must_wait || self.has_backlog() || queue.is_empty() {
             true => &queue,
             false => self.send(now, out, &queue, scratch, &mut outcome),
         };
@@ -237,7 +272,7 @@ impl TunnelSender {
             }
         }
         if any_sent {
-            self.last_sent = Some(now);
+            (self.last_sent, self.may_have_queued) = (Some(now), true);
             self.reachability.note_sent(now);
         }
         unsent

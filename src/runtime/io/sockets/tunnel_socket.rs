@@ -1,5 +1,6 @@
 //! A bearer's connected socket, which follows the host's address and can change its port.
 
+use super::bypass::Flow;
 use crate::config::BearerConfig;
 use crate::runtime::io::reachability::Fault;
 use crate::sys::{self, IcmpError};
@@ -43,13 +44,15 @@ pub(crate) struct TunnelSocket {
     pub ends: TunnelEnds,
     /// Once it is connected. Only then does it take a port of the kernel's choice.
     local: Option<SocketAddr>,
+    /// Whether its errors end the worker's wait.
+    pub is_watched: bool,
 }
 
 impl TunnelSocket {
     /// Also gives the size of its buffer, if that is capped.
     pub fn open(ends: TunnelEnds) -> io::Result<(Self, Option<usize>)> {
         let (socket, capped) = sys::open_sender(ends.source, ends.dscp)?;
-        Ok((Self { socket, ends, local: None }, capped))
+        Ok((Self { socket, ends, local: None, is_watched: false }, capped))
     }
 
     /// There may be no route yet, so this is tried until it works.
@@ -60,6 +63,11 @@ impl TunnelSocket {
             self.local = Some(self.socket.local_addr()?);
         }
         Ok(())
+    }
+
+    /// Once it is connected.
+    pub fn flow(&self) -> Option<Flow> {
+        Some(Flow { from: self.local?, to: self.ends.bmsc, dscp: self.ends.dscp })
     }
 
     /// A connected socket keeps its source address, so another takes its place if the route has

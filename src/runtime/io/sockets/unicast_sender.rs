@@ -1,6 +1,7 @@
 //! A worker's sending to the members of one IP version. What fails for one member must cost no
 //! other member a packet.
 
+use super::bypass::{Bypass, Flow};
 use super::tunnel_socket::any_source;
 use crate::collections::{Slot, Slots};
 use crate::pipeline::{Output, UnicastOrigin};
@@ -64,6 +65,24 @@ impl UnicastSender {
             backlog.all().into_iter().filter(|&at| source_at(&backlog.out, at) != Some(source));
         backlog.waiting.len()
             - others.filter(|&at| self.backlog.offer(&backlog.out, at, None)).count()
+    }
+
+    /// Lets `bypass` take from the queue, unless something is held back.
+    pub fn offer(&mut self, bypass: &mut dyn Bypass, out: &Output) {
+        if self.queue.is_empty() || self.has_backlog() {
+            return;
+        }
+        // The socket has no port until it has sent.
+        let port = self.port().filter(|&port| port != 0);
+        self.queue.retain(|&at| {
+            let (packet, origin) = (&out.packets[at as usize], origin_at(out, at));
+            let (to, dscp) = (packet.destination, origin.dscp);
+            let own = || Some(SocketAddr::new(any_source(to).ip(), port?));
+            let from = origin.source.map(|(from, _)| from).or_else(own);
+            !from.is_some_and(|from| {
+                bypass.take_for_member(Flow { from, to, dscp }, out.payload(packet))
+            })
+        });
     }
 
     /// Sends the queue, after whatever was held back. Tells how many packets are lost.

@@ -1,0 +1,134 @@
+//! Putting the filter and a socket for each queue on an interface, or saying why that cannot be.
+
+use super::frame::Mac;
+use crate::sys::xdp::{DropCounter, Filter, Queue};
+use crate::sys::{self, Netlink};
+use anyhow::{Result, anyhow, bail};
+use netlink_packet_core::NLM_F_DUMP;
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
+use netlink_packet_route::link::{LinkFlags, LinkLayerType};
+use std::collections::BTreeSet;
+use std::io;
+use std::net::IpAddr;
+
+/// Frames that can wait for one worker: 40 ms of 8,000 calls. Its queues share them.
+const FRAMES_A_WORKER: u32 = 16_384;
+/// With zero copy, the card's own ring takes its frames from these.
+const LEAST_FRAMES_A_QUEUE: u32 = 2048;
+const FRAMES_TO_SEND: u32 = 4096;
+
+const GRANT: &str = "grant CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK, and CAP_PERFMON before Linux 6.6, and allow the system call bpf and the address family AF_XDP";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Interface {
+    pub index: u32,
+    pub mac: Mac,
+    pub is_up: bool,
+}
+
+impl Interface {
+    pub fn named(netlink: &mut Netlink, name: &str) -> Result<Self> {
+        let link = netlink.link(name).map_err(|error| match error.raw_os_error() {
+            Some(libc::ENODEV) => anyhow!("there is no such interface"),
+            _ => anyhow!("cannot ask for the interface: {error}"),
+        })?;
+        let Some(mac) =
+            sys::mac_of(&link).filter(|_| link.header.link_layer_type == LinkLayerType::Ether)
+        else {
+            bail!("it is not Ethernet; name the interface of a card, or a veth");
+        };
+        Ok(Self { index: link.header.index, mac, is_up: link.header.flags.contains(LinkFlags::Up) })
+    }
+}
+
+/// A worker's queues, and whether it can send on the first.
+pub(super) type WorkerQueues = (Vec<Queue>, bool);
+
+pub(super) struct Attachment {
+    pub filter: Filter,
+    pub is_zero_copy: bool,
+    drop_counters: Vec<DropCounter>,
+}
+
+impl Attachment {
+    /// The filter has no ports yet.
+    pub fn new(name: &str, interface: u32, workers: usize) -> Result<(Self, Vec<WorkerQueues>)> {
+        let (queues, transmit_queues) = sys::queue_counts(name);
+        let mut filter =
+            Filter::load(queues).map_err(|it| explain("cannot load its program", &it))?;
+        let mut by_worker: Vec<_> = (0..workers as u32)
+            .map(|worker| (Vec::new(), worker < queues.min(transmit_queues)))
+            .collect();
+        let share = FRAMES_A_WORKER / queues.div_ceil(workers as u32).next_power_of_two();
+        let (mut drop_counters, mut is_zero_copy) = (Vec::new(), true);
+        for number in 0..queues {
+            let to_send = if (number as usize) < workers { FRAMES_TO_SEND } else { 1 };
+            let queue = Queue::bind(interface, number, share.max(LEAST_FRAMES_A_QUEUE), to_send)
+                .map_err(|it| explain(&format!("cannot open queue {number}"), &it.into()))?;
+            filter.add_queue(number, &queue)?;
+            drop_counters.push(queue.drop_counter()?);
+            is_zero_copy &= queue.is_zero_copy();
+            by_worker[number as usize % workers].0.push(queue);
+        }
+        filter.attach(interface).map_err(|it| explain("cannot attach its program", &it))?;
+        Ok((Self { filter, is_zero_copy, drop_counters }, by_worker))
+    }
+
+    pub fn queues(&self) -> usize {
+        self.drop_counters.len()
+    }
+
+    /// Frames that found their queue full.
+    pub fn dropped(&self) -> u64 {
+        self.drop_counters.iter().map(DropCounter::dropped).sum()
+    }
+}
+
+/// The loader's own words may hold pages of the verifier's log.
+fn explain(step: &str, error: &anyhow::Error) -> anyhow::Error {
+    let Some(cause) = error.chain().find_map(|it| it.downcast_ref::<io::Error>()) else {
+        return anyhow!("{step}: {error}");
+    };
+    let remedy = match cause.raw_os_error() {
+        Some(libc::EPERM | libc::EACCES | libc::EAFNOSUPPORT | libc::ENOSYS) => GRANT,
+        Some(libc::ENOBUFS | libc::ENOMEM) => {
+            "grant CAP_IPC_LOCK, or raise the limit on locked memory to 40 MiB for each worker"
+        }
+        Some(libc::EBUSY | libc::EEXIST) => {
+            "stop the other user of XDP on this interface, perhaps another mb2u"
+        }
+        Some(libc::EMFILE) => "raise the hard limit on open files",
+        _ => "the driver may want a smaller MTU, fewer queues or no LRO; dmesg may say which",
+    };
+    anyhow!("{step}: {cause}; {remedy}")
+}
+
+/// Those at which the host takes a datagram that comes by this interface.
+pub(super) fn host_addresses(
+    netlink: &mut Netlink,
+    interface: u32,
+) -> io::Result<BTreeSet<IpAddr>> {
+    let request = RouteNetlinkMessage::GetAddress(AddressMessage::default());
+    let address_in = |answer| {
+        let RouteNetlinkMessage::NewAddress(AddressMessage { header, attributes, .. }) = answer
+        else {
+            return None;
+        };
+        // Where there are both, the other one is the peer's.
+        let local = attributes.iter().find_map(|it| match *it {
+            AddressAttribute::Local(address) => Some(address),
+            _ => None,
+        });
+        let address = local.or(attributes.iter().find_map(|it| match *it {
+            AddressAttribute::Address(address) => Some(address),
+            _ => None,
+        }))?;
+        let is_another_links = header.index != interface
+            && matches!(address, IpAddr::V6(it) if it.is_unicast_link_local());
+        let is_tentative = header.flags.contains(AddressHeaderFlags::Tentative);
+        (!address.is_loopback() && !address.is_multicast() && !is_another_links && !is_tentative)
+            .then_some(address)
+    };
+    Ok(netlink.ask(request, NLM_F_DUMP)?.into_iter().filter_map(address_in).collect())
+}

@@ -1,0 +1,98 @@
+//! What the control side and the keeper share: the open ports, and the attachment if there is one.
+
+use super::attachment::Attachment;
+use super::messages::Counters;
+use crate::collections::lock;
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, Once};
+
+#[derive(Debug, Default)]
+pub(crate) struct XdpStatus {
+    pub is_attached: bool,
+    /// Why not.
+    pub problem: Option<String>,
+    pub received: u64,
+    pub sent: u64,
+    pub dropped: u64,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    ports: BTreeSet<SocketAddr>,
+    pub attachment: Option<Attachment>,
+    pub problem: Option<String>,
+    dropped_by_earlier_attachments: u64,
+}
+
+impl State {
+    pub fn attach(&mut self, mut attachment: Attachment) {
+        self.ports.iter().for_each(|&port| add_port(&mut attachment, port));
+        (self.attachment, self.problem) = (Some(attachment), None);
+    }
+
+    pub fn detach(&mut self) -> Option<Attachment> {
+        self.dropped_by_earlier_attachments += self.attachment.as_ref()?.dropped();
+        self.attachment.take()
+    }
+}
+
+fn add_port(attachment: &mut Attachment, port: SocketAddr) {
+    static WARNED: Once = Once::new();
+    if let Err(error) = attachment.filter.add_port(port) {
+        WARNED.call_once(|| tracing::warn!(%error, "some ports are read by socket, not by AF_XDP"));
+    }
+}
+
+/// The filter's entries for a socket. One that is bound to a link is left to the stack.
+fn entries(address: SocketAddr, socket: &UdpSocket) -> impl Iterator<Item = SocketAddr> {
+    let is_scoped = matches!(address, SocketAddr::V6(it) if it.scope_id() != 0);
+    let takes_ipv4_too = address.is_ipv6()
+        && address.ip().is_unspecified()
+        && socket2::SockRef::from(socket).only_v6().is_ok_and(|only| !only);
+    let ipv4 = takes_ipv4_too.then(|| (Ipv4Addr::UNSPECIFIED, address.port()).into());
+    (!is_scoped && !address.ip().is_loopback()).then_some(address).into_iter().chain(ipv4)
+}
+
+#[derive(Clone)]
+pub(crate) struct XdpControl {
+    pub(super) state: Arc<Mutex<State>>,
+    pub(super) counters: Arc<[Arc<Counters>]>,
+}
+
+impl XdpControl {
+    /// For 64 queues, the filter, and asking the kernel.
+    pub const MOST_DESCRIPTORS: usize = 144;
+
+    /// Every worker knows the port by now.
+    pub fn open_port(&self, address: SocketAddr, socket: &UdpSocket) {
+        let State { ports, attachment, .. } = &mut *lock(&self.state);
+        for port in entries(address, socket).filter(|&port| ports.insert(port)) {
+            attachment.iter_mut().for_each(|attachment| add_port(attachment, port));
+        }
+    }
+
+    pub fn close_port(&self, address: SocketAddr, socket: &UdpSocket) {
+        let State { ports, attachment, .. } = &mut *lock(&self.state);
+        for port in entries(address, socket).filter(|port| ports.remove(port)) {
+            attachment.iter_mut().for_each(|attachment| attachment.filter.remove_port(port));
+        }
+    }
+
+    pub fn status(&self) -> XdpStatus {
+        let state = lock(&self.state);
+        let total = |counter: fn(&Counters) -> &AtomicU64| {
+            self.counters.iter().map(|counters| counter(counters).load(Relaxed)).sum::<u64>()
+        };
+        XdpStatus {
+            is_attached: state.attachment.is_some(),
+            problem: state.problem.clone(),
+            received: total(|it| &it.received),
+            sent: total(|it| &it.sent),
+            dropped: total(|it| &it.dropped)
+                + state.dropped_by_earlier_attachments
+                + state.attachment.as_ref().map_or(0, Attachment::dropped),
+        }
+    }
+}

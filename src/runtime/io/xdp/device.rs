@@ -1,0 +1,184 @@
+//! One worker's queues, in front of its sockets.
+
+use super::messages::{Line, ToKeeper, ToWorker};
+use super::receive::{Payloads, PortTable, Receiver};
+use super::send::Transmitter;
+use crate::clock::Nanos;
+use crate::collections::Slot;
+use crate::pipeline::{Feedback, Output, PortChange};
+use crate::runtime::io::{Arrivals, Device, NewSockets, Sockets, TunnelSocket};
+use crate::subchannel::Rank;
+use crate::sys::{self, ReceiveBatch, xdp::Queue};
+use std::collections::VecDeque;
+use std::io;
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) struct Xdp {
+    sockets: Sockets,
+    line: Line,
+    ports: PortTable,
+    /// None while nothing is attached.
+    queues: Vec<Queue>,
+    /// Positions of those that may have frames. Each gets one batch at a turn.
+    ready: VecDeque<usize>,
+    /// Whether the sockets have the next turn. What they hold may be older, so they start.
+    sockets_are_next: bool,
+    /// Whether the queues are read one last time.
+    is_closing: bool,
+    /// Whether the first queue sends.
+    can_send: bool,
+    transmitter: Transmitter,
+    boot: Nanos,
+    /// What arose where there was nobody to tell.
+    feedback: Vec<Feedback>,
+}
+
+impl Xdp {
+    pub fn new(sockets: Sockets, line: Line) -> Self {
+        Self {
+            sockets,
+            line,
+            ports: PortTable::default(),
+            queues: Vec::new(),
+            ready: VecDeque::new(),
+            sockets_are_next: true,
+            is_closing: false,
+            can_send: false,
+            transmitter: Transmitter::default(),
+            boot: 0,
+            feedback: Vec::new(),
+        }
+    }
+
+    fn take_orders(&mut self) -> io::Result<()> {
+        while let Ok(order) = self.line.orders.try_recv() {
+            self.stop_sending();
+            match order {
+                ToWorker::Attach(queues, can_send) => {
+                    self.close_queues();
+                    for queue in &queues {
+                        self.sockets.wake_for(queue.descriptor())?;
+                    }
+                    (self.queues, self.can_send) = (queues, can_send);
+                }
+                ToWorker::Detach => self.is_closing = true,
+            }
+        }
+        Ok(())
+    }
+
+    fn stop_sending(&mut self) {
+        self.can_send = false;
+        self.transmitter.give_up(&mut self.feedback);
+    }
+
+    fn close_queues(&mut self) {
+        self.is_closing = false;
+        self.ready.clear();
+        if !self.queues.is_empty() {
+            self.queues.iter().for_each(|queue| self.sockets.do_not_wake_for(queue.descriptor()));
+            self.line.report(ToKeeper::Close(std::mem::take(&mut self.queues)));
+        }
+    }
+}
+
+impl Device for Xdp {
+    type Batch = (ReceiveBatch, Payloads);
+
+    fn change_port(
+        &mut self,
+        change: PortChange,
+        sockets: &NewSockets,
+        feedback: &mut Vec<Feedback>,
+    ) -> io::Result<()> {
+        match change {
+            PortChange::Open { slot, address, .. } => self.ports.open(slot, address),
+            PortChange::Close(slot) => self.ports.close(slot),
+            PortChange::OpenSource(..) | PortChange::CloseSource(_) => {}
+        }
+        self.sockets.change_port(change, sockets, feedback)
+    }
+
+    fn share_port(&mut self, port: Slot, socket: Arc<UdpSocket>) -> io::Result<()> {
+        self.sockets.share_port(port, socket)
+    }
+
+    fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>) {
+        self.sockets.put_tunnel(bearer, socket, feedback);
+    }
+
+    fn remove_tunnel(&mut self, bearer: Slot) {
+        self.transmitter.forget_bearer(bearer);
+        self.sockets.remove_tunnel(bearer);
+    }
+
+    fn vacate(&mut self, port: u16) -> bool {
+        self.sockets.vacate(port)
+    }
+
+    fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+        self.sockets.wait(timeout)?;
+        self.take_orders()?;
+        // The path may have a smaller MTU now.
+        self.sockets.flows_with_errors().for_each(|flow| self.transmitter.paths.doubt(flow));
+        // Looking at a ring costs less than asking which ring to look at.
+        self.ready.clear();
+        self.ready.extend(0..self.queues.len());
+        (self.sockets_are_next, self.boot) = (true, sys::unix_time_at_boot());
+        Ok(())
+    }
+
+    fn has_input(&self) -> bool {
+        self.sockets.has_input() || !self.ready.is_empty()
+    }
+
+    fn receive<'a>(&mut self, batch: &'a mut Self::Batch, arrivals: &mut Arrivals<'a>) {
+        let is_for_sockets = self.sockets_are_next && self.sockets.has_input();
+        self.sockets_are_next = !is_for_sockets;
+        let Some(at) = self.ready.pop_front_if(|_| !is_for_sockets) else {
+            return self.sockets.receive(&mut batch.0, arrivals);
+        };
+        let (ports, counters, queue) = (&self.ports, &*self.line.counters, &mut self.queues[at]);
+        let receiver = Receiver { ports, counters, interface: queue.interface(), boot: self.boot };
+        if receiver.read(queue, &mut batch.1, arrivals) {
+            self.ready.push_back(at);
+        } else if self.is_closing && self.ready.is_empty() {
+            self.close_queues();
+        }
+    }
+
+    fn send(
+        &mut self,
+        now: Nanos,
+        out: &Output,
+        outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        feedback: &mut Vec<Feedback>,
+    ) {
+        match self.queues.first_mut().filter(|_| self.can_send) {
+            Some(queue) => {
+                let mut round = self.transmitter.start_round(now, queue, &self.line);
+                self.sockets.send_with(&mut round, now, out, outranks, feedback);
+                if round.finish(feedback) {
+                    self.stop_sending();
+                    self.line.report(ToKeeper::Stuck);
+                }
+            }
+            None => self.sockets.send(now, out, outranks, feedback),
+        }
+        feedback.append(&mut self.feedback);
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.sockets.has_backlog() || self.transmitter.has_waiting()
+    }
+
+    fn next_check(&self) -> Nanos {
+        self.sockets.next_check()
+    }
+
+    fn check(&mut self, now: Nanos, feedback: &mut Vec<Feedback>) {
+        self.sockets.check(now, feedback);
+    }
+}

@@ -1,0 +1,160 @@
+//! UDP in an Ethernet frame, with the checks that the kernel would make.
+
+use crate::wire::be16;
+use crate::wire::ip::{self, Datagram, IPV4_LEN, IPV6_LEN, Ipv4Header, Ipv6Header, UDP_LEN};
+use arrayvec::ArrayVec;
+use std::net::{IpAddr, SocketAddr};
+
+pub(crate) const ETHERNET_LEN: usize = 14;
+const IPV4: u16 = 0x0800;
+const IPV6: u16 = 0x86dd;
+
+pub(crate) type Mac = [u8; 6];
+
+/// How a flow's datagrams leave the interface.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Path {
+    pub next_hop: Mac,
+    pub own_mac: Mac,
+    /// Of one IP version.
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub dscp: u8,
+    pub hop_limit: u8,
+    /// Of the IP packet.
+    pub mtu: usize,
+}
+
+impl Path {
+    pub fn longest_payload(&self) -> usize {
+        self.mtu.saturating_sub(ip::header_len(self.source.ip()))
+    }
+
+    /// All that goes ahead of the payload.
+    #[inline]
+    pub fn headers(&self, payload: &[u8]) -> ArrayVec<u8, { ETHERNET_LEN + IPV6_LEN + UDP_LEN }> {
+        let Self { source, destination, hop_limit, .. } = *self;
+        let (udp_len, class) = ((UDP_LEN + payload.len()) as u16, self.dscp << 2);
+        let mut headers = ArrayVec::new();
+        let mut put = |part: &[u8]| headers.try_extend_from_slice(part).expect("they fit");
+        put(&self.next_hop);
+        put(&self.own_mac);
+        if let (IpAddr::V4(from), IpAddr::V4(to)) = (source.ip(), destination.ip()) {
+            let (source, destination) = (from.to_bits(), to.to_bits());
+            // RFC 6864: a packet that cannot be fragmented needs no identification.
+            let header = Ipv4Header {
+                tos: class,
+                id: 0,
+                dont_fragment: true,
+                ttl: hop_limit,
+                source,
+                destination,
+            };
+            put(&IPV4.to_be_bytes());
+            put(&header.to_bytes(udp_len));
+        } else {
+            let [source, destination] =
+                [source, destination].map(|it| ip::to_ipv6(it.ip()).to_bits());
+            let header =
+                Ipv6Header { traffic_class: class, flow_label: 0, hop_limit, source, destination };
+            put(&IPV6.to_be_bytes());
+            put(&header.to_bytes(udp_len));
+        }
+        let checksum = Datagram { source, destination, payload }.checksum();
+        put(&ip::udp_header([source.port(), destination.port()], udp_len, checksum));
+        headers
+    }
+}
+
+/// `None` for a wrong length or checksum, and for anything but plain UDP. The Ethernet addresses
+/// are not read.
+#[inline]
+pub(crate) fn parse(frame: &[u8]) -> Option<Datagram<'_>> {
+    let (ethernet, packet) = frame.split_at_checked(ETHERNET_LEN)?;
+    let (udp_at, len) = match be16(ethernet, 12) {
+        IPV4 => {
+            let header = packet.first_chunk::<IPV4_LEN>()?;
+            let (found, right) = (be16(header, 10), ip::ipv4_checksum(header));
+            // One's complement has two zeros.
+            let is_sound = header[0] == 0x45 && (found == right || (found, right) == (0xffff, 0));
+            is_sound.then_some((IPV4_LEN, usize::from(be16(header, 2))))?
+        }
+        IPV6 => {
+            let header = packet.first_chunk::<IPV6_LEN>().filter(|it| it[0] >> 4 == 6)?;
+            (IPV6_LEN, IPV6_LEN + usize::from(be16(header, 4)))
+        }
+        _ => return None,
+    };
+    let datagram = Datagram::parse(packet.get(..len)?)?;
+    let is_sound = match be16(packet, udp_at + 6) {
+        0 => udp_at == IPV4_LEN,
+        // Over veth and virtio no card ever finishes it.
+        found => found == datagram.checksum() || found == datagram.unfinished_checksum(),
+    };
+    is_sound.then_some(datagram)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use pnet::packet::{Packet, ethernet, ipv4, ipv6, udp};
+
+    const ENDS: [(&str, &str); 2] =
+        [("192.0.2.4:9", "198.51.100.2:6000"), ("[2001:db8::4]:9", "[2001:db8:1::2]:6000")];
+
+    fn framed((from, to): (&str, &str), payload: &[u8]) -> (Path, Vec<u8>) {
+        let (source, destination) = (from.parse().unwrap(), to.parse().unwrap());
+        let (next_hop, own_mac) = ([2; 6], [4; 6]);
+        let path =
+            Path { next_hop, own_mac, source, destination, dscp: 46, hop_limit: 9, mtu: 1500 };
+        (path, [&path.headers(payload), payload].concat())
+    }
+
+    #[test]
+    fn pnet_reads_what_is_written_and_padding_changes_nothing() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for (ends, len) in ENDS.into_iter().flat_map(|ends| (0..200).map(move |len| (ends, len))) {
+            let payload: Vec<_> = (0..len).map(|_| random.u8(..)).collect();
+            let (Path { source, destination, .. }, mut frame) = framed(ends, &payload);
+            let link = ethernet::EthernetPacket::new(&frame).unwrap();
+            assert_eq!([link.get_destination(), link.get_source()], [[2; 6], [4; 6]]);
+            let view = udp::UdpPacket::new(&frame[frame.len() - len - UDP_LEN..]).unwrap();
+            let checksum = if link.get_ethertype() == ethernet::EtherTypes::Ipv4 {
+                let ip = ipv4::Ipv4Packet::new(link.payload()).unwrap();
+                assert_eq!((ip.get_dscp(), ip.get_ttl(), ip.get_flags()), (46, 9, 2));
+                assert_eq!((ip.get_checksum(), ip.payload()), (ipv4::checksum(&ip), view.packet()));
+                udp::ipv4_checksum(&view, &ip.get_source(), &ip.get_destination())
+            } else {
+                let ip = ipv6::Ipv6Packet::new(link.payload()).unwrap();
+                assert_eq!((ip.get_traffic_class(), ip.get_hop_limit()), (46 << 2, 9));
+                assert_eq!(ip.payload(), view.packet());
+                udp::ipv6_checksum(&view, &ip.get_source(), &ip.get_destination())
+            };
+            assert_eq!(view.get_checksum(), checksum);
+            frame.extend([0xaa; 18]);
+            assert_eq!(parse(&frame), Some(Datagram { source, destination, payload: &payload }));
+        }
+    }
+
+    #[test]
+    fn no_cut_and_no_wrong_bit_gives_another_datagram() {
+        for ends in ENDS {
+            let frame = framed(ends, b"thirty-three octets of one frame.").1;
+            assert!((0..frame.len()).all(|len| parse(&frame[..len]).is_none()));
+            for bit in 0..frame.len() * 8 {
+                let mut spoilt = frame.clone();
+                spoilt[bit / 8] ^= 1 << (bit % 8);
+                assert!([None, parse(&frame)].contains(&parse(&spoilt)), "bit {bit}");
+            }
+        }
+    }
+
+    #[test]
+    fn only_ipv4_may_go_without_a_checksum() {
+        for (ends, is_taken) in ENDS.into_iter().zip([true, false]) {
+            let mut frame = framed(ends, b"").1;
+            frame.last_chunk_mut::<2>().unwrap().fill(0);
+            assert_eq!(parse(&frame).is_some(), is_taken);
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! The thread that keeps the interface attached, follows the network, and answers the workers.
+
+use super::XdpControl;
+use super::attachment::{self, Attachment, Interface};
+use super::messages::{Answer, Counters, Line, Question, ToKeeper, ToWorker};
+use super::next_hop::NextHops;
+use crate::collections::lock;
+use crate::sys::{self, Netlink, NetworkChange, NetworkChanges};
+use anyhow::{Result, ensure};
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token, Waker};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+const MOST_QUESTIONS: usize = 4096;
+/// Between two looks at the network's changes.
+const QUESTIONS_AT_ONCE: usize = 32;
+/// An attempt may reset the card, so each failure doubles the time until the next.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+
+/// What the kernel is asked with.
+struct Kernel {
+    netlink: Netlink,
+    changes: NetworkChanges,
+}
+
+pub(crate) struct Keeper {
+    name: String,
+    control: XdpControl,
+    poll: Poll,
+    workers: Vec<(Sender<ToWorker>, Sender<Answer>)>,
+    wake_worker: Box<dyn Fn(usize) + Send>,
+    reports: Receiver<ToKeeper>,
+    questions: Receiver<Question>,
+    network_version: Arc<AtomicU64>,
+    /// While it is attached.
+    interface: Option<Interface>,
+    next_hops: NextHops,
+    /// `None` after a change.
+    has_ipsec: Option<bool>,
+    last_attempt: Option<Instant>,
+    pause: Duration,
+}
+
+impl Keeper {
+    /// Also gives each worker's line to it. `wake_worker` ends that worker's wait.
+    pub fn new(
+        interface: &str,
+        workers: usize,
+        wake_worker: impl Fn(usize) + Send + 'static,
+    ) -> io::Result<(Self, Vec<Line>)> {
+        let (poll, network_version) = (Poll::new()?, Arc::new(AtomicU64::new(0)));
+        let waker = Arc::new(Waker::new(poll.registry(), Token(0))?);
+        let ((report, reports), (ask, questions)) = (unbounded(), bounded(MOST_QUESTIONS));
+        let counters: Arc<[Arc<Counters>]> = (0..workers).map(|_| Arc::default()).collect();
+        let line = |worker: usize| {
+            let ((order, orders), (answer, answers)) = (unbounded(), unbounded());
+            let line = Line {
+                worker,
+                orders,
+                reports: report.clone(),
+                questions: ask.clone(),
+                answers,
+                network_version: network_version.clone(),
+                counters: counters[worker].clone(),
+                keeper: waker.clone(),
+            };
+            ((order, answer), line)
+        };
+        let (workers, lines) = (0..workers).map(line).unzip();
+        let keeper = Self {
+            name: interface.into(),
+            control: XdpControl { state: Arc::default(), counters },
+            poll,
+            workers,
+            wake_worker: Box::new(wake_worker),
+            reports,
+            questions,
+            network_version,
+            interface: None,
+            next_hops: NextHops::default(),
+            has_ipsec: None,
+            last_attempt: None,
+            pause: Duration::ZERO,
+        };
+        Ok((keeper, lines))
+    }
+
+    pub fn control(&self) -> XdpControl {
+        self.control.clone()
+    }
+
+    /// Returns after the first attempt to attach.
+    pub fn start(mut self) -> io::Result<()> {
+        let mut kernel = match self.open_netlink() {
+            Ok(kernel) => kernel,
+            Err(error) => {
+                self.explain(&format!("cannot ask the kernel: {error}; allow AF_NETLINK"));
+                return Ok(());
+            }
+        };
+        self.follow_interface(&mut kernel.netlink);
+        let thread = std::thread::Builder::new().name("mb2u-xdp".into());
+        thread.spawn(move || self.keep(&mut kernel)).map(drop)
+    }
+
+    fn open_netlink(&self) -> io::Result<Kernel> {
+        let changes = NetworkChanges::subscribe()?;
+        for descriptor in changes.descriptors() {
+            self.poll.registry().register(
+                &mut SourceFd(&descriptor),
+                Token(0),
+                Interest::READABLE,
+            )?;
+        }
+        Ok(Kernel { netlink: Netlink::open()?, changes })
+    }
+
+    fn keep(&mut self, Kernel { netlink, changes }: &mut Kernel) {
+        let mut events = Events::with_capacity(4);
+        loop {
+            let timeout = match self.questions.is_empty() {
+                true => self.interface.is_none().then_some(FIRST_PAUSE),
+                false => Some(Duration::ZERO),
+            };
+            // Whatever ended the wait, everything is looked at.
+            let _ = self.poll.poll(&mut events, timeout);
+            while let Ok(report) = self.reports.try_recv() {
+                match report {
+                    ToKeeper::Stuck => self.detach("the driver has stopped taking frames"),
+                    ToKeeper::Close(queues) => drop(queues),
+                }
+            }
+            let changes = changes.take();
+            let has_moved = changes.iter().any(|it| matches!(it, NetworkChange::Interface));
+            if changes.iter().any(|change| self.spoils_paths(change)) {
+                self.forget_paths();
+            }
+            if has_moved || self.interface.is_none() {
+                self.follow_interface(netlink);
+            }
+            self.answer(netlink);
+        }
+    }
+
+    fn spoils_paths(&self, change: &NetworkChange) -> bool {
+        match change {
+            NetworkChange::Neighbour(neighbour, is_there) => {
+                self.interface.is_some_and(|it| it.index == neighbour.header.ifindex)
+                    && self.next_hops.is_outdated_by(neighbour, *is_there)
+            }
+            NetworkChange::Routing | NetworkChange::Interface => true,
+        }
+    }
+
+    fn forget_paths(&mut self) {
+        self.network_version.fetch_add(1, Relaxed);
+        (self.next_hops, self.has_ipsec) = (NextHops::default(), None);
+    }
+
+    fn answer(&mut self, netlink: &mut Netlink) {
+        let network_version = self.network_version.load(Relaxed);
+        for question in self.questions.try_iter().take(QUESTIONS_AT_ONCE) {
+            let may_bypass = !*self.has_ipsec.get_or_insert_with(has_ipsec);
+            let interface = self.interface.filter(|_| may_bypass);
+            let path = interface.and_then(|it| self.next_hops.find(netlink, &it, question.flow));
+            // This fails only if the worker has ended.
+            let _ =
+                self.workers[question.worker].1.send(Answer { question, path, network_version });
+        }
+    }
+
+    fn follow_interface(&mut self, netlink: &mut Netlink) {
+        if let Err(error) = self.try_to_follow(netlink) {
+            self.detach(&error.to_string());
+        }
+    }
+
+    fn try_to_follow(&mut self, netlink: &mut Netlink) -> Result<()> {
+        let interface = Interface::named(netlink, &self.name)?;
+        match self.interface {
+            Some(old) => ensure!(old.index == interface.index, "another interface has its name"),
+            None if self.last_attempt.is_some_and(|at| at.elapsed() < self.pause) => return Ok(()),
+            None => self.attach(interface)?,
+        }
+        self.interface = Some(interface);
+        let addresses = attachment::host_addresses(netlink, interface.index)?;
+        match &mut lock(&self.control.state).attachment {
+            Some(attachment) => attachment.filter.set_addresses(interface.mac, addresses),
+            None => Ok(()),
+        }
+    }
+
+    fn attach(&mut self, interface: Interface) -> Result<()> {
+        // A driver may offer zero copy only while it runs.
+        ensure!(interface.is_up, "it is down");
+        let has_lasted = self.last_attempt.is_some_and(|at| at.elapsed() > 2 * LONGEST_PAUSE);
+        self.pause = if has_lasted { FIRST_PAUSE } else { 2 * self.pause };
+        self.pause = self.pause.clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        self.last_attempt = Some(Instant::now());
+        let attached = Attachment::new(&self.name, interface.index, self.workers.len());
+        sys::release_free_memory();
+        let (attachment, by_worker) = attached?;
+        let (queues, zero_copy) = (attachment.queues(), attachment.is_zero_copy);
+        tracing::info!(interface = ?self.name, queues, zero_copy, "AF_XDP is attached");
+        if by_worker.iter().any(|(_, can_send)| !can_send) {
+            tracing::warn!(
+                "workers without a queue send by socket; run fewer workers, or add queues with ethtool -L"
+            );
+        }
+        self.forget_paths();
+        for (worker, (queues, can_send)) in by_worker.into_iter().enumerate() {
+            self.order(worker, ToWorker::Attach(queues, can_send));
+        }
+        lock(&self.control.state).attach(attachment);
+        Ok(())
+    }
+
+    fn detach(&mut self, why: &str) {
+        let attachment = lock(&self.control.state).detach();
+        self.explain(why);
+        self.interface = None;
+        if let Some(attachment) = attachment {
+            drop(attachment);
+            (0..self.workers.len()).for_each(|worker| self.order(worker, ToWorker::Detach));
+        }
+    }
+
+    fn explain(&self, why: &str) {
+        let problem = format!("xdp_interface {:?}: {why}", self.name);
+        if lock(&self.control.state).problem.replace(problem.clone()).as_ref() != Some(&problem) {
+            tracing::warn!(%problem, "running on sockets, without AF_XDP");
+        }
+    }
+
+    fn order(&self, worker: usize, order: ToWorker) {
+        if self.workers[worker].0.send(order).is_ok() {
+            (self.wake_worker)(worker);
+        }
+    }
+}
+
+/// Frames would leave in the clear what the host is to encrypt, so not knowing counts as having it.
+fn has_ipsec() -> bool {
+    static WARNED: std::sync::Once = std::sync::Once::new();
+    let has_ipsec = sys::has_ipsec_policy().unwrap_or(true);
+    if has_ipsec {
+        WARNED.call_once(|| {
+            tracing::warn!("while the host has IPsec policies, all is sent by socket")
+        });
+    }
+    has_ipsec
+}

@@ -1,0 +1,153 @@
+//! Asking the kernel how it would send a flow.
+
+use super::attachment::Interface;
+use super::frame::{ETHERNET_LEN, Mac, Path};
+use crate::runtime::io::sockets::Flow;
+use crate::sys::{self, Netlink, xdp::LONGEST_FRAME};
+use crate::wire::ip::PROTOCOL_UDP;
+use foldhash::HashMap;
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+
+fn family_of(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}
+
+/// The address that the kernel would send to now, if it has one.
+fn usable_mac(neighbour: &NeighbourMessage) -> Option<Mac> {
+    use NeighbourState::*;
+    let is_valid = matches!(neighbour.header.state, Reachable | Stale | Delay | Probe | Permanent);
+    neighbour.attributes.iter().filter(|_| is_valid).find_map(|attribute| match attribute {
+        NeighbourAttribute::LinkLayerAddress(mac) => mac[..].try_into().ok(),
+        _ => Option::None,
+    })
+}
+
+/// What a route adds to a socket's options.
+struct Route {
+    next_hop: IpAddr,
+    hop_limit: Option<u32>,
+}
+
+/// The neighbours that paths have been given with.
+#[derive(Default)]
+pub(super) struct NextHops(HashMap<IpAddr, Mac>);
+
+impl NextHops {
+    /// `None` unless the flow leaves by this interface, as it is, to a known neighbour.
+    pub fn find(
+        &mut self,
+        netlink: &mut Netlink,
+        interface: &Interface,
+        flow: Flow,
+    ) -> Option<Path> {
+        let (from, to) = (canonical(flow.from), canonical(flow.to));
+        let probe = match from.ip().is_unspecified() {
+            true => UdpSocket::bind(crate::runtime::io::any_source(to)).ok()?,
+            false => {
+                let mut from = from;
+                from.set_port(0);
+                UdpSocket::bind(from).ok()?
+            }
+        };
+        probe.connect(to).ok()?;
+        let source = SocketAddr::new(probe.local_addr().ok()?.ip(), from.port());
+        let limits = sys::path_limits(&probe, to.is_ipv4()).filter(|it| it.discovers_mtu)?;
+        let route = route(netlink, interface.index, Flow { from, to, ..flow })?;
+        let next_hop = neighbour(netlink, interface.index, route.next_hop)?;
+        self.0.entry(route.next_hop).or_insert(next_hop);
+        Some(Path {
+            next_hop,
+            own_mac: interface.mac,
+            source,
+            destination: to,
+            dscp: flow.dscp,
+            hop_limit: route.hop_limit.unwrap_or(limits.hop_limit).try_into().ok()?,
+            mtu: (limits.mtu as usize).min(LONGEST_FRAME - ETHERNET_LEN),
+        })
+    }
+
+    /// Whether a path has been given that this news makes wrong.
+    pub fn is_outdated_by(&self, neighbour: &NeighbourMessage, is_there: bool) -> bool {
+        let given = neighbour.attributes.iter().find_map(|attribute| match *attribute {
+            NeighbourAttribute::Destination(NeighbourAddress::Inet(it)) => self.0.get(&it.into()),
+            NeighbourAttribute::Destination(NeighbourAddress::Inet6(it)) => self.0.get(&it.into()),
+            _ => None,
+        });
+        given.is_some_and(|&given| !is_there || usable_mac(neighbour) != Some(given))
+    }
+}
+
+fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -> Option<Route> {
+    const MTU_IS_LOCKED: u32 = 1 << 2;
+    let (mut request, bits) = (RouteMessage::default(), if to.is_ipv4() { 32 } else { 128 });
+    request.header.address_family = family_of(to.ip());
+    (request.header.destination_prefix_length, request.header.tos) = (bits, dscp << 2);
+    request.attributes = vec![
+        RouteAttribute::Destination(to.ip().into()),
+        RouteAttribute::IpProto(PROTOCOL_UDP),
+        RouteAttribute::Sport(from.port()),
+        RouteAttribute::Dport(to.port()),
+    ];
+    if !from.ip().is_unspecified() {
+        request.header.source_prefix_length = bits;
+        request.attributes.push(RouteAttribute::Source(from.ip().into()));
+    }
+    if let SocketAddr::V6(to) = to {
+        request.attributes.push(RouteAttribute::Oif(to.scope_id()));
+    }
+    let answer = netlink.ask(RouteNetlinkMessage::GetRoute(request), 0).ok()?.pop()?;
+    let RouteNetlinkMessage::NewRoute(answer) = answer else { return None };
+    let (mut route, mut leaves_here) = (Route { next_hop: to.ip(), hop_limit: None }, false);
+    for attribute in &answer.attributes {
+        match *attribute {
+            RouteAttribute::Oif(index) => leaves_here = index == interface,
+            RouteAttribute::Gateway(RouteAddress::Inet(it)) => route.next_hop = it.into(),
+            RouteAttribute::Gateway(RouteAddress::Inet6(it))
+            | RouteAttribute::Via(RouteVia::Inet6(it)) => route.next_hop = it.into(),
+            RouteAttribute::Gateway(_) | RouteAttribute::Via(_) | RouteAttribute::EncapType(_) => {
+                return None;
+            }
+            RouteAttribute::Metrics(ref metrics) => {
+                for metric in metrics {
+                    match *metric {
+                        RouteMetric::Hoplimit(hops @ 1..) => route.hop_limit = Some(hops),
+                        // Routers may fragment then, which takes an identification.
+                        RouteMetric::Lock(locks) if locks & MTU_IS_LOCKED != 0 => return None,
+                        _ => {}
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+    (leaves_here && answer.header.kind == RouteType::Unicast).then_some(route)
+}
+
+fn neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Option<Mac> {
+    let mut request = NeighbourMessage::default();
+    (request.header.family, request.header.ifindex) = (family_of(address), interface);
+    request.attributes.push(NeighbourAttribute::Destination(address.into()));
+    let answer = netlink.ask(RouteNetlinkMessage::GetNeighbour(request.clone()), 0).ok()?.pop()?;
+    let RouteNetlinkMessage::NewNeighbour(found) = answer else { return None };
+    // The kernel does not see our frames, so it must be told to check that the neighbour is still
+    // there. A control plane's entry would lose its flag by that.
+    if found.header.state == NeighbourState::Stale
+        && !found.header.flags.contains(NeighbourFlags::ExtLearned)
+    {
+        request.header.flags = NeighbourFlags::Use;
+        netlink.ask(RouteNetlinkMessage::NewNeighbour(request), 0).ok()?;
+    }
+    usable_mac(&found)
+}

@@ -1,0 +1,201 @@
+//! Asking the kernel about its network, and hearing of changes (netlink(7)).
+
+use netlink_packet_core::{NLM_F_ACK, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::link::{LinkAttribute, LinkMessage};
+use netlink_packet_route::{RouteNetlinkMessage, neighbour::NeighbourMessage};
+use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
+use netlink_sys::{Socket, SocketAddr};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, RawFd};
+
+const HEADER_LEN: usize = 16;
+/// The kernel fills no datagram beyond this.
+const LONGEST: usize = 32 << 10;
+
+fn open(protocol: isize) -> io::Result<Socket> {
+    let mut socket = Socket::new(protocol)?;
+    socket.bind_auto()?;
+    socket.connect(&SocketAddr::new(0, 0))?;
+    Ok(socket)
+}
+
+fn word(bytes: &[u8], at: usize) -> Option<u32> {
+    Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+fn kind_of(message: &[u8]) -> u16 {
+    u16::from_ne_bytes([message[4], message[5]])
+}
+
+fn messages_in(mut datagram: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let len = (word(datagram, 0)? as usize).max(HEADER_LEN);
+        let message = datagram.get(..len)?;
+        datagram = datagram.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some(message)
+    })
+}
+
+fn parse(message: &[u8]) -> io::Result<NetlinkPayload<RouteNetlinkMessage>> {
+    Ok(NetlinkMessage::deserialize(message).map_err(io::Error::other)?.payload)
+}
+
+/// It stays with the network namespace in which it was opened.
+pub(crate) struct Netlink {
+    socket: Socket,
+    sequence: u32,
+    buffer: Vec<u8>,
+}
+
+impl Netlink {
+    pub fn open() -> io::Result<Self> {
+        Ok(Self { socket: open(NETLINK_ROUTE)?, sequence: 0, buffer: Vec::with_capacity(LONGEST) })
+    }
+
+    /// Waits for all the answers.
+    pub fn ask(
+        &mut self,
+        request: RouteNetlinkMessage,
+        flags: u16,
+    ) -> io::Result<Vec<RouteNetlinkMessage>> {
+        let mut message = NetlinkMessage::from(request);
+        self.sequence = self.sequence.wrapping_add(1);
+        message.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
+        message.header.sequence_number = self.sequence;
+        message.finalize();
+        let (mut bytes, mut answers) = (vec![0; message.buffer_len()], Vec::new());
+        message.serialize(&mut bytes);
+        self.socket.send(&bytes, 0)?;
+        loop {
+            self.buffer.clear();
+            self.socket.recv(&mut self.buffer, 0)?;
+            // A request that failed may have left answers unread.
+            for message in messages_in(&self.buffer).filter(|it| word(it, 8) == Some(self.sequence))
+            {
+                match parse(message)? {
+                    NetlinkPayload::InnerMessage(answer) => answers.push(answer),
+                    NetlinkPayload::Error(error) if error.code.is_some() => {
+                        return Err(error.to_io());
+                    }
+                    _ => return Ok(answers),
+                }
+            }
+        }
+    }
+
+    pub fn link(&mut self, name: &str) -> io::Result<LinkMessage> {
+        let mut request = LinkMessage::default();
+        request.attributes.push(LinkAttribute::IfName(name.into()));
+        match self.ask(RouteNetlinkMessage::GetLink(request), 0)?.pop() {
+            Some(RouteNetlinkMessage::NewLink(link)) => Ok(link),
+            _ => Err(ErrorKind::NotFound.into()),
+        }
+    }
+}
+
+/// The Ethernet address.
+pub(crate) fn mac_of(link: &LinkMessage) -> Option<[u8; 6]> {
+    link.attributes.iter().find_map(|attribute| match attribute {
+        LinkAttribute::Address(address) => address[..].try_into().ok(),
+        _ => None,
+    })
+}
+
+pub(crate) enum NetworkChange {
+    /// Whether it is still there.
+    Neighbour(NeighbourMessage, bool),
+    /// A route, a rule or an IPsec policy.
+    Routing,
+    /// An interface or an address, or anything at all if some changes were missed.
+    Interface,
+}
+
+pub(crate) struct NetworkChanges {
+    routes: Socket,
+    /// Not if the kernel has no IPsec, or does not let us ask.
+    policies: Option<Socket>,
+    buffer: Vec<u8>,
+}
+
+impl NetworkChanges {
+    pub fn subscribe() -> io::Result<Self> {
+        const XFRMNLGRP_POLICY: u32 = 4;
+        const RTNLGRP_NEXTHOP: u32 = 32;
+        let routes = open(NETLINK_ROUTE)?;
+        for group in [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_NEIGH,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV6_RULE,
+            RTNLGRP_NEXTHOP,
+        ] {
+            routes.add_membership(group)?;
+        }
+        let policies =
+            open(NETLINK_XFRM).ok().filter(|it| it.add_membership(XFRMNLGRP_POLICY).is_ok());
+        Ok(Self { routes, policies, buffer: Vec::with_capacity(LONGEST) })
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = RawFd> {
+        std::iter::once(&self.routes).chain(&self.policies).map(Socket::as_raw_fd)
+    }
+
+    /// Gives those that have come, without waiting.
+    pub fn take(&mut self) -> Vec<NetworkChange> {
+        let mut changes = Vec::new();
+        let policies = self.policies.iter().map(|socket| (socket, true));
+        for (socket, is_policy) in policies.chain([(&self.routes, false)]) {
+            loop {
+                self.buffer.clear();
+                match socket.recv(&mut self.buffer, libc::MSG_DONTWAIT) {
+                    Ok(_) if is_policy => changes.push(NetworkChange::Routing),
+                    Ok(_) => changes.extend(messages_in(&self.buffer).map(change_in)),
+                    Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                        changes.push(NetworkChange::Interface)
+                    }
+                    Err(_) => break,
+                }
+            }
+        }
+        changes
+    }
+}
+
+fn change_in(message: &[u8]) -> NetworkChange {
+    use {NetlinkPayload::InnerMessage, RouteNetlinkMessage::*};
+    match kind_of(message) {
+        libc::RTM_NEWLINK | libc::RTM_DELLINK | libc::RTM_NEWADDR | libc::RTM_DELADDR => {
+            NetworkChange::Interface
+        }
+        libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => match parse(message) {
+            Ok(InnerMessage(NewNeighbour(it))) => NetworkChange::Neighbour(it, true),
+            Ok(InnerMessage(DelNeighbour(it))) => NetworkChange::Neighbour(it, false),
+            _ => NetworkChange::Routing,
+        },
+        _ => NetworkChange::Routing,
+    }
+}
+
+/// Whether the host has an IPsec policy for anything that it sends.
+pub(crate) fn has_ipsec_policy() -> io::Result<bool> {
+    const XFRM_MSG_NEWSPDINFO: u16 = 0x24;
+    const XFRM_MSG_GETSPDINFO: u16 = 0x25;
+    /// After the flags, and the first attribute's header and count of inbound policies.
+    const OUTBOUND_COUNT: usize = HEADER_LEN + 12;
+    let socket = match open(NETLINK_XFRM) {
+        Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => return Ok(false),
+        socket => socket?,
+    };
+    let mut request = [0; HEADER_LEN + 4];
+    request[..4].copy_from_slice(&(HEADER_LEN as u32 + 4).to_ne_bytes());
+    request[4..6].copy_from_slice(&XFRM_MSG_GETSPDINFO.to_ne_bytes());
+    request[6..8].copy_from_slice(&NLM_F_REQUEST.to_ne_bytes());
+    socket.send(&request, 0)?;
+    let answer = socket.recv_from_full()?.0;
+    let count = word(&answer, OUTBOUND_COUNT).filter(|_| kind_of(&answer) == XFRM_MSG_NEWSPDINFO);
+    count.map(|count| count > 0).ok_or_else(|| ErrorKind::PermissionDenied.into())
+}

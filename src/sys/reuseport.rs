@@ -1,0 +1,116 @@
+//! Several sockets on one port (`SO_REUSEPORT` in socket(7)).
+
+use super::socket::{bind_receiver_as, udp_socket};
+use libc::{BPF_A, BPF_ABS, BPF_ALU, BPF_B, BPF_H, BPF_IND, BPF_JMP, BPF_K, BPF_LD, BPF_LDX};
+use libc::{BPF_MISC, BPF_RET, BPF_W, BPF_X, sock_filter};
+use nix::sys::socket::{setsockopt, sockopt::AttachReusePortCbpf};
+use socket2::SockRef;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+
+/// Which socket gets a datagram. They count in the order in which they were bound.
+pub(crate) enum Steering {
+    ToTheFirst,
+    BySender { sockets: u32, with_port: bool },
+}
+
+/// Another [`super::bind_receiver`] on the port of `first`, which goes on getting all datagrams.
+/// The first was bound alone, so it has shown that nobody else has the port.
+pub(crate) fn bind_receiver_beside(
+    first: &UdpSocket,
+    address: SocketAddr,
+) -> io::Result<UdpSocket> {
+    let socket = udp_socket(address)?;
+    SockRef::from(first).set_reuse_port(true)?;
+    socket.set_reuse_port(true)?;
+    let socket = bind_receiver_as(socket, address)?.0;
+    steer(first, Steering::ToTheFirst)?;
+    Ok(socket)
+}
+
+/// This takes no privilege.
+pub(crate) fn steer(first: &UdpSocket, steering: Steering) -> io::Result<()> {
+    let mut filter = match steering {
+        Steering::ToTheFirst => vec![statement(BPF_RET | BPF_K, 0)],
+        Steering::BySender { sockets, with_port } => by_sender(sockets, with_port),
+    };
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+    Ok(setsockopt(first, AttachReusePortCbpf, &program)?)
+}
+
+fn statement(code: u32, k: u32) -> sock_filter {
+    sock_filter { code: code as u16, jt: 0, jf: 0, k }
+}
+
+/// Hashes the last four octets of the sender's address, and perhaps its port.
+fn by_sender(sockets: u32, with_port: bool) -> Vec<sock_filter> {
+    const GOLDEN_RATIO: u32 = 0x9e37_79b1;
+    let in_ip = |offset: i32| (libc::SKF_NET_OFF + offset) as u32;
+    let port_to_x = [
+        statement(BPF_LD | BPF_H | BPF_IND, in_ip(0)),
+        statement(BPF_ALU | libc::BPF_MUL | BPF_K, if with_port { 0x1_0000 } else { 0 }),
+        statement(BPF_MISC | libc::BPF_TAX, 0),
+    ];
+    let key = |header_len_to_x: sock_filter, address: i32| {
+        let address = statement(BPF_LD | BPF_W | BPF_ABS, in_ip(address));
+        let hash = [
+            statement(BPF_ALU | libc::BPF_XOR | BPF_X, 0),
+            statement(BPF_ALU | libc::BPF_MUL | BPF_K, GOLDEN_RATIO),
+            // The top bits are the well-mixed ones.
+            statement(BPF_ALU | libc::BPF_RSH | BPF_K, 16),
+            statement(BPF_ALU | libc::BPF_MUL | BPF_K, sockets),
+            statement(BPF_ALU | libc::BPF_RSH | BPF_K, 16),
+            statement(BPF_RET | BPF_A, 0),
+        ];
+        [&[header_len_to_x][..], &port_to_x, &[address], &hash].concat()
+    };
+    let ipv4 = key(statement(BPF_LDX | BPF_B | libc::BPF_MSH, in_ip(0)), 12);
+    let ipv6 = key(statement(BPF_LDX | libc::BPF_IMM, 40), 20);
+    let version = statement(BPF_LD | BPF_B | BPF_ABS, in_ip(0));
+    let past_ipv4 =
+        sock_filter { jt: ipv4.len() as u8, ..statement(BPF_JMP | libc::BPF_JGE | BPF_K, 0x60) };
+    [vec![version, past_ipv4], ipv4, ipv6].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Sends twice from each of 64 ports of one host, and tells how many each of three sockets got.
+    fn shares(address: &str, sender: &str, steering: Option<bool>) -> [usize; 3] {
+        let first = crate::sys::bind_receiver(address.parse().unwrap()).unwrap().0;
+        let address = first.local_addr().unwrap();
+        let [second, third] = [(); 2].map(|()| bind_receiver_beside(&first, address).unwrap());
+        assert!(crate::sys::bind_receiver(address).is_err(), "another sidecar could join");
+        if let Some(with_port) = steering {
+            steer(&first, Steering::BySender { sockets: 3, with_port }).unwrap();
+        }
+        let senders: Vec<_> = (0..64).map(|_| UdpSocket::bind((sender, 0)).unwrap()).collect();
+        for socket in senders.iter().chain(&senders) {
+            socket.send_to(b"x", (sender, address.port())).unwrap();
+        }
+        let (sockets, mut got) = ([first, second, third], [(); 3].map(|()| Vec::new()));
+        while got.iter().map(Vec::len).sum::<usize>() < 128 {
+            for (socket, got) in sockets.iter().zip(&mut got) {
+                got.extend(socket.recv_from(&mut [0]).map(|(_, from)| from));
+            }
+        }
+        for got in &got {
+            assert!(got.iter().all(|from| got.iter().filter(|it| *it == from).count() == 2));
+        }
+        got.map(|got| got.len() / 2)
+    }
+
+    #[test]
+    fn each_sender_stays_with_one_socket() {
+        for (address, sender) in [
+            ("127.0.0.1:0", "127.0.0.1"),
+            ("[::1]:0", "::1"),
+            ("[::ffff:127.0.0.1]:0", "127.0.0.1"),
+        ] {
+            assert_eq!(shares(address, sender, None), [64, 0, 0]);
+            assert!(shares(address, sender, Some(false)).contains(&64));
+            assert!(!shares(address, sender, Some(true)).contains(&0));
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! A program and its maps as an ELF file, which is what the loader takes.
+
+use super::assembler::Assembler;
+use object::write::{Object, Relocation, SectionId, Symbol, SymbolSection};
+use object::{Architecture, BinaryFormat, Endianness, RelocationFlags, SectionKind, SymbolKind};
+
+pub(super) struct MapDefinition {
+    pub name: &'static str,
+    pub kind: u32,
+    pub key_len: usize,
+    pub value_len: usize,
+    pub most_entries: u32,
+    pub flags: u32,
+}
+
+pub(super) fn write(name: &str, program: &Assembler, maps: &[MapDefinition]) -> Vec<u8> {
+    let mut file = Object::new(BinaryFormat::Elf, Architecture::Bpf, Endianness::default());
+    let mut section = |name: &str, kind| file.add_section(Vec::new(), name.into(), kind);
+    let (text, definitions) =
+        (section("xdp", SectionKind::Text), section("maps", SectionKind::Data));
+    // Without one, the loader would claim the GPL, which no helper here asks for.
+    let license = section("license", SectionKind::Data);
+    file.append_section_data(license, b"none\0", 1);
+    define(&mut file, text, name, SymbolKind::Text, &program.code);
+    for map in maps {
+        let fields =
+            [map.kind, map.key_len as u32, map.value_len as u32, map.most_entries, map.flags];
+        let fields = fields.map(u32::to_ne_bytes);
+        let symbol =
+            define(&mut file, definitions, map.name, SymbolKind::Data, fields.as_flattened());
+        for &(offset, _) in program.map_uses.iter().filter(|it| it.1 == map.name) {
+            let flags = RelocationFlags::Elf { r_type: object::elf::R_BPF_64_64 };
+            file.add_relocation(
+                text,
+                Relocation { offset: offset as u64, symbol, addend: 0, flags },
+            )
+            .expect("BPF has this relocation");
+        }
+    }
+    file.write().expect("the file is well formed")
+}
+
+fn define(
+    file: &mut Object,
+    section: SectionId,
+    name: &str,
+    kind: SymbolKind,
+    contents: &[u8],
+) -> object::write::SymbolId {
+    let value = file.append_section_data(section, contents, 8);
+    file.add_symbol(Symbol {
+        name: name.into(),
+        value,
+        size: contents.len() as u64,
+        kind,
+        scope: object::SymbolScope::Dynamic,
+        weak: false,
+        section: SymbolSection::Section(section),
+        flags: object::SymbolFlags::None,
+    })
+}

@@ -1,0 +1,83 @@
+//! Talkers and BM-SCs on loopback sockets. Each sender also pays for the delivery of its packets.
+
+use super::far_end::{FarEnd, Heard, Spoken};
+use crate::clock::{Nanos, SECOND};
+use crate::sys::{self, ReceiveBatch, SendBatch};
+use crate::tools::LOOPBACK;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+
+/// For each BM-SC. The kernel stamps each arrival, so reading late adds no latency.
+const READ_EVERY: Nanos = SECOND / 20;
+const READ_AT_ONCE: usize = 16;
+
+pub(super) struct Loopback {
+    talkers: UdpSocket,
+    /// The talkers'. A port that is ours on one loopback address is free on the others.
+    port: u16,
+    bmscs: Vec<(UdpSocket, SocketAddr)>,
+    next: usize,
+    to_send: SendBatch,
+    received: ReceiveBatch,
+}
+
+impl Loopback {
+    pub fn open(bearers: usize) -> io::Result<Self> {
+        let talkers = sys::bind_sender(LOOPBACK, 0)?.0;
+        talkers.set_nonblocking(false)?;
+        let bmsc = |_| {
+            let socket = sys::bind_receiver(LOOPBACK)?.0;
+            socket.local_addr().map(|address| (socket, address))
+        };
+        Ok(Self {
+            port: talkers.local_addr()?.port(),
+            talkers,
+            bmscs: (0..bearers).map(bmsc).collect::<io::Result<_>>()?,
+            next: 0,
+            to_send: SendBatch::default(),
+            received: ReceiveBatch::default(),
+        })
+    }
+}
+
+impl FarEnd for Loopback {
+    fn talker(&self, call: usize) -> SocketAddr {
+        (Ipv4Addr::from_bits(0x7f10_0001 + call as u32), self.port).into()
+    }
+
+    fn bmsc(&self, bearer: usize) -> SocketAddr {
+        self.bmscs[bearer].1
+    }
+
+    fn relay_port(&self, nth: usize) -> SocketAddr {
+        (Ipv4Addr::from_bits(0x7f20_0001 + nth as u32), self.port).into()
+    }
+
+    fn send(&mut self, bytes: &[u8], packets: &[Spoken], listen: &[SocketAddr]) -> io::Result<()> {
+        self.to_send.clear();
+        for (call, range) in packets {
+            let from = self.talker(*call).ip();
+            self.to_send.push_from(Some(from), 0, listen[*call], range.clone());
+        }
+        let mut sent = 0;
+        while sent < packets.len() {
+            sent += self.to_send.send(&self.talkers, bytes, sent)?;
+        }
+        Ok(())
+    }
+
+    fn read_some(&mut self, is_behind: bool, each: Heard) -> io::Result<Nanos> {
+        let most = if is_behind { ReceiveBatch::CAPACITY } else { READ_AT_ONCE };
+        let count = self.received.receive(&self.bmscs[self.next].0, most)?;
+        self.received.iter().for_each(|datagram| each(self.next, datagram.bytes, datagram.at));
+        if count == most {
+            return Ok(0);
+        }
+        self.next = (self.next + 1) % self.bmscs.len();
+        Ok(READ_EVERY / self.bmscs.len() as u64)
+    }
+
+    fn dropped(&self) -> u64 {
+        self.bmscs.iter().map(|(socket, _)| sys::kernel_drops(socket)).sum()
+    }
+}

@@ -1,0 +1,108 @@
+//! Talkers and BM-SCs across a veth link, between two network namespaces that end with the
+//! benchmark. They use AF_XDP, and so cost either end little.
+
+mod link;
+mod namespace;
+
+pub(super) use link::Link;
+
+use super::far_end::{FarEnd, Heard, Spoken};
+use crate::clock::{MILLISECOND, Nanos};
+use crate::runtime::frame::{self, Path};
+use crate::sys;
+use crate::sys::xdp::{self, DropCounter, Filter, Queue};
+use anyhow::{Context, Result};
+use link::{BMSC, RELAY};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+
+const SERVER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 3);
+const FIRST_PORT: u16 = 10_000;
+/// Looking more often would take the ring's cache lines from the relay's core.
+const READ_EVERY: Nanos = MILLISECOND;
+const FRAMES_TO_RECEIVE: u32 = 16_384;
+const FRAMES_TO_SEND: u32 = 1024;
+
+fn port(address: Ipv4Addr, nth: usize) -> SocketAddr {
+    (address, FIRST_PORT + nth as u16).into()
+}
+
+pub(super) struct VethEnd {
+    _filter: Filter,
+    queue: Queue,
+    drops: DropCounter,
+    /// Its ends change with each packet.
+    path: Path,
+}
+
+impl VethEnd {
+    pub fn open(link: &Link, bearers: usize) -> Result<Self> {
+        let open = || {
+            let mut filter = Filter::load(1)?;
+            let queue = Queue::bind(link.far.index, 0, FRAMES_TO_RECEIVE, FRAMES_TO_SEND)?;
+            filter.add_queue(0, &queue)?;
+            filter.set_addresses(link.far.mac, [BMSC.into()].into())?;
+            (0..bearers).try_for_each(|bearer| filter.add_port(port(BMSC, bearer)))?;
+            filter.attach(link.far.index)?;
+            let path = Path {
+                next_hop: link.near.mac,
+                own_mac: link.far.mac,
+                source: port(SERVER, 0),
+                destination: port(RELAY, 0),
+                dscp: 0,
+                hop_limit: crate::wire::ip::HOP_LIMIT,
+                mtu: 1500,
+            };
+            Ok(Self { _filter: filter, drops: queue.drop_counter()?, queue, path })
+        };
+        link.far.namespace.run(open).context("the generator cannot use AF_XDP")
+    }
+}
+
+impl FarEnd for VethEnd {
+    fn talker(&self, call: usize) -> SocketAddr {
+        port(SERVER, call)
+    }
+
+    fn bmsc(&self, bearer: usize) -> SocketAddr {
+        port(BMSC, bearer)
+    }
+
+    fn relay_port(&self, nth: usize) -> SocketAddr {
+        port(RELAY, nth)
+    }
+
+    fn send(&mut self, bytes: &[u8], packets: &[Spoken], listen: &[SocketAddr]) -> io::Result<()> {
+        for (call, range) in packets {
+            let payload = &bytes[range.clone()];
+            (self.path.source, self.path.destination) = (self.talker(*call), listen[*call]);
+            if payload.len() > self.path.longest_payload()
+                || !self.queue.push(&self.path.headers(payload), payload)
+            {
+                return Err(io::Error::other("a packet does not fit the link"));
+            }
+        }
+        // What finds the relay's end full is the relay's loss.
+        self.queue.send();
+        Ok(())
+    }
+
+    fn read_some(&mut self, _: bool, each: Heard) -> io::Result<Nanos> {
+        let boot = sys::unix_time_at_boot();
+        let count = self.queue.receive(|frame| {
+            let datagram = frame::parse(frame);
+            let bearer = datagram.map_or(0, |it| it.destination.port() - FIRST_PORT);
+            // An empty datagram counts as wrong.
+            each(
+                bearer.into(),
+                datagram.map_or(&[], |it| it.payload),
+                boot + xdp::arrival_of(frame),
+            );
+        });
+        Ok(if count > 0 { 0 } else { READ_EVERY })
+    }
+
+    fn dropped(&self) -> u64 {
+        self.drops.dropped()
+    }
+}

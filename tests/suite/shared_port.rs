@@ -1,0 +1,117 @@
+//! Many calls on one port, which all workers read.
+
+use crate::support::*;
+use std::net::UdpSocket;
+
+const CALLS: u16 = 12;
+const AREAS: [&str; 3] = ["default", "east", "west"];
+
+fn sharing(n: u16, from: &str) -> String {
+    let area = AREAS[usize::from(n) % AREAS.len()];
+    call(
+        n,
+        &format!(
+            "listen = '127.0.0.1:5000'\nfrom = '{from}'\nareas = ['{area}']\nmedia_key = 'k1'"
+        ),
+    )
+}
+
+fn start(site: &Site) -> (Process, Vec<Bmsc>) {
+    let bearers = (0..).zip(AREAS).map(|(n, area)| bearer(n, &format!("area = '{area}'")));
+    let calls = (0..CALLS).map(|n| sharing(n, &format!("127.0.0.1:{}", 7000 + n)));
+    site.configure(&(keys([1]) + &bearers.chain(calls).collect::<String>()));
+    let bmscs = (0..3).map(|n| site.bmsc(n)).collect();
+    (site.start("--workers 3 --stale-ms 0"), bmscs)
+}
+
+/// Sends frames of each call, does something in their midst, and checks what each bearer gets.
+fn talk(
+    site: &Site,
+    talkers: &[UdpSocket],
+    bmscs: &mut [Bmsc],
+    first: u32,
+    meanwhile: impl FnOnce() + Send,
+) {
+    const FRAMES: u32 = 40;
+    std::thread::scope(|scope| {
+        scope.spawn(meanwhile);
+        for frame in first..first + FRAMES {
+            for (ssrc, talker) in (0..).zip(talkers) {
+                talker.send_to(&rtp(ssrc, frame), site.at(5000)).unwrap();
+            }
+            std::thread::sleep(std::time::Duration::from_micros(200));
+        }
+    });
+    let mut next = vec![first; talkers.len()];
+    for (area, bmsc) in bmscs.iter_mut().enumerate() {
+        for _ in 0..FRAMES as usize * talkers.len() / AREAS.len() {
+            let packet = open(1, &bmsc.next_media());
+            let ssrc = be32(&packet, 8);
+            assert_eq!(
+                (ssrc as usize % AREAS.len(), packet),
+                (area, rtp(ssrc, next[ssrc as usize]))
+            );
+            next[ssrc as usize] += 1;
+        }
+    }
+}
+
+/// The sockets that are bound to the port, as the sidecar's host sees them.
+fn sockets_on_the_port(site: &Site, sidecar: &Process) -> usize {
+    let local = format!(" {:08X}:1388 ", u32::from_ne_bytes(site.ip.octets()));
+    std::fs::read_to_string(format!("/proc/{}/net/udp", sidecar.0.id()))
+        .unwrap()
+        .matches(&local)
+        .count()
+}
+
+#[test]
+fn each_call_keeps_its_order_while_calls_that_hear_more_senders_come_and_go() {
+    let site = Site::new();
+    let (sidecar, mut bmscs) = start(&site);
+    let talkers: Vec<_> = (0..CALLS).map(|n| site.socket(7000 + n)).collect();
+    assert_eq!(sockets_on_the_port(&site, &sidecar), 3);
+    // Each of these changes which worker reads which sender.
+    for (step, from) in (0..).zip(["any", "", "127.0.0.1", "any", "127.0.0.1", ""].repeat(3)) {
+        talk(&site, &talkers, &mut bmscs, 40 * step, || match from {
+            "" => assert_eq!(site.request("DELETE", "/v1/calls/c99", "").0, 204),
+            _ => site.put("/v1/calls/c99", &site.object(&sharing(99, from))),
+        });
+    }
+    let status = site.get("/v1/status");
+    assert_eq!(
+        ["packets_in", "packets_forwarded", "handoff_lost"].map(|name| &status[name]),
+        [18 * 40 * 12, 18 * 40 * 12, 0]
+    );
+}
+
+#[test]
+fn any_worker_answers_from_the_port_and_none_hears_a_stranger() {
+    let site = Site::new();
+    let (_sidecar, _bmscs) = start(&site);
+    for n in 0..CALLS {
+        let server = site.socket(7000 + n);
+        server.connect(site.at(5000)).unwrap();
+        server.send(&floor(TAKEN | ACK_WANTED, 1)).unwrap();
+        assert_eq!(receive(&server)[0], 0x8a);
+        site.socket(7100 + n).send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    }
+    assert_eq!(site.status_when_in(24)["dropped"], serde_json::json!({ "unknown_sender": 12 }));
+}
+
+#[test]
+fn a_stop_sends_on_what_one_worker_has_read_for_another() {
+    let site = Site::new();
+    let (mut sidecar, mut bmscs) = start(&site);
+    sidecar.pause();
+    for n in 0..CALLS {
+        site.socket(7000 + n).send_to(&rtp(n.into(), 0), site.at(5000)).unwrap();
+    }
+    sidecar.signal(nix::sys::signal::Signal::SIGTERM);
+    sidecar.signal(nix::sys::signal::Signal::SIGCONT);
+    assert_eq!(sidecar.exit_code(), Some(0));
+    let mut heard: Vec<_> =
+        (0..usize::from(CALLS)).map(|n| be32(&bmscs[n % 3].next_media(), 8)).collect();
+    heard.sort();
+    assert!(heard.into_iter().eq(0..CALLS.into()));
+}

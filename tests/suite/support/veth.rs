@@ -1,0 +1,98 @@
+//! With `MB2U_TEST_VETH` set, the live tests run across a veth link with the sidecar on AF_XDP.
+//! That takes root, and `scripts/check-outside` does it.
+
+use std::fs::File;
+use std::net::Ipv4Addr;
+use std::process::Command;
+
+pub const INTERFACE: &str = "link0";
+pub const SIDECAR: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
+pub const OTHERS: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
+
+/// Two network namespaces.
+pub struct Veth {
+    name: String,
+}
+
+fn ip(arguments: &str) {
+    assert!(Command::new("ip").args(arguments.split(' ')).status().unwrap().success());
+}
+
+/// Calls, a fixed outer source and the metrics are the sidecar's.
+pub fn host_of(port: u16) -> Ipv4Addr {
+    if matches!(port, 5000..6000 | 6900 | 9000..10_000) { SIDECAR } else { OTHERS }
+}
+
+impl Veth {
+    pub fn if_wanted(number: u32) -> Option<Self> {
+        std::env::var_os("MB2U_TEST_VETH")?;
+        let veth = Self { name: format!("mb2u-{}-{number}", std::process::id()) };
+        let [near, far] = [SIDECAR, OTHERS].map(|host| veth.namespace(host));
+        [&near, &far].into_iter().for_each(|name| ip(&format!("netns add {name}")));
+        let end = format!("{INTERFACE} numrxqueues 2 numtxqueues 2");
+        ip(&format!("-n {near} link add {end} type veth peer {end} netns {far}"));
+        for host in [SIDECAR, OTHERS] {
+            for command in [
+                &format!("address add {host}/24 dev {INTERFACE}"),
+                "link set lo up",
+                "link set link0 up",
+            ] {
+                ip(&format!("-n {} {command}", veth.namespace(host)));
+            }
+            // As over loopback, every datagram to a closed port is answered.
+            veth.on(host, || std::fs::write("/proc/sys/net/ipv4/icmp_ratemask", "0").unwrap());
+        }
+        Some(veth)
+    }
+
+    fn namespace(&self, host: Ipv4Addr) -> String {
+        format!("{}-{host}", self.name)
+    }
+
+    pub fn on<T: Send>(&self, host: Ipv4Addr, work: impl FnOnce() -> T + Send) -> T {
+        let namespace = File::open(format!("/run/netns/{}", self.namespace(host))).unwrap();
+        let enter = || nix::sched::setns(&namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
+        std::thread::scope(|scope| {
+            scope
+                .spawn(|| {
+                    enter();
+                    work()
+                })
+                .join()
+                .unwrap()
+        })
+    }
+
+    pub fn command(&self, program: &str, arguments: &str) -> Command {
+        let (mut command, is_sidecar) = (Command::new("ip"), arguments.starts_with("run "));
+        let namespace = self.namespace(if is_sidecar { SIDECAR } else { OTHERS });
+        command.args(["netns", "exec", &namespace, program]).args(arguments.split_whitespace());
+        command.args(["--xdp-interface", INTERFACE].iter().filter(|_| is_sidecar));
+        command
+    }
+}
+
+impl Drop for Veth {
+    fn drop(&mut self) {
+        for host in [SIDECAR, OTHERS] {
+            ip(&format!("netns delete {}", self.namespace(host)));
+        }
+    }
+}
+
+/// Puts each loopback address on its host. Beyond loopback a call must say whom it hears.
+pub fn translate(config: &str) -> String {
+    let table = |text: &str| {
+        let needs_sender = text.contains("\nlisten = '127.0.0.1") && !text.contains("\nfrom");
+        let listen = if needs_sender { "\nfrom = 'any'\nlisten =" } else { "\nlisten =" };
+        text.replace("\nlisten =", listen)
+            .replace("outer_source = '127.0.0.1'", &format!("outer_source = '{SIDECAR}'"))
+    };
+    let config = config.split_inclusive("\n[").map(table).collect::<String>();
+    let mut parts = config.split("127.0.0.1");
+    let start = parts.next().unwrap().to_string();
+    parts.fold(start, |text, rest| {
+        let port = rest.get(1..5).and_then(|port| port.parse().ok());
+        format!("{text}{}{rest}", port.map_or(OTHERS, host_of))
+    })
+}
