@@ -148,3 +148,14 @@ tests:
           - exp_labels: { job: mb2u, severity: warning }
             exp_annotations:
               summary: The file was refused, and the old configuration is in force. See mb2u ctl status.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_xdp_refused{job="mb2u"}', values: 0 0 1x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uNoXdp }
+      - eval_time: 10m
+        alertname: Mb2uNoXdp
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: warning }
+            exp_annotations:
+              summary: xdp_interface is not attached, so a core carries fewer calls. See mb2u ctl status.

@@ -82,3 +82,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The file was refused, and the old configuration is in force. See mb2u ctl status.
+      - alert: Mb2uNoXdp
+        expr: mb2u_xdp_refused == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: xdp_interface is not attached, so a core carries fewer calls. See mb2u ctl status.

@@ -36,3 +36,10 @@ def far(here: Host, cleanup: ExitStack) -> Host:
     host = Host("far", cleanup)
     here.link("down0", host, "198.51.100", "2001:db8:1")
     return host
+
+
+@pytest.fixture(params=["sockets", "xdp"])
+def io(request: pytest.FixtureRequest, here: Host) -> str:
+    """Runs a check on each way to the wire."""
+    here.flags = "--xdp-interface down0" if request.param == "xdp" else ""
+    return str(request.param)

@@ -18,6 +18,8 @@ CLONE_NEWNET, SO_RCVBUFFORCE = 0x40000000, 33
 class Host:
     def __init__(self, role: str, cleanup: ExitStack) -> None:
         self.name, self.cleanup = f"mb2u-{os.getpid()}-{role}", cleanup
+        # For every sidecar on this host.
+        self.flags = ""
         self.prefix = f"ip netns exec {self.name} "
         run(f"ip netns add {self.name}")
         cleanup.callback(run, f"ip netns delete {self.name}")
@@ -37,7 +39,8 @@ class Host:
 
     def link(self, device: str, peer: "Host", subnet: str, subnet6: str | None = None) -> None:
         """This host is number 1 on it, and the peer is number 2. GSO runs are split before it."""
-        self.ip(f"link add {device} gso_max_segs 1 type veth peer {device} netns {peer.name}")
+        end = f"{device} numrxqueues 2 numtxqueues 2"
+        self.ip(f"link add {end} gso_max_segs 1 type veth peer {end} netns {peer.name}")
         for number, host in enumerate([self, peer], 1):
             addresses = [f"{subnet}.{number}/24", *([f"{subnet6}::{number}/64"] if subnet6 else [])]
             host.ip(*(f"address add {address} dev {device}" for address in addresses))
@@ -50,7 +53,7 @@ class Host:
     def sidecar(
         self, config: str, flags: str = "", wrapper: str = ""
     ) -> AbstractContextManager[subprocess.Popen[bytes]]:
-        return sidecar(config, flags, self.prefix + wrapper)
+        return sidecar(config, f"{flags} {self.flags}", self.prefix + wrapper)
 
     @contextmanager
     def entered(self) -> Iterator[None]:

@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 from chaos.run import Chaos
 from namespaces import Host
+from support import status
 
 
 def test_handsets_hear_only_their_group_reject_nothing_and_are_back_within_a_second(
-    here: Host, far: Host
+    io: str, here: Host, far: Host
 ) -> None:
     kills, seed = int(os.environ.get("MB2U_KILLS", "60")), int(os.environ.get("MB2U_SEED", "1"))
     chaos = Chaos(seed, here, far)
@@ -42,5 +43,6 @@ def test_handsets_hear_only_their_group_reject_nothing_and_are_back_within_a_sec
             chaos.kill(after_reboot=True)
     times = [1000 * seconds for seconds in chaos.recoveries]
     print(dict(counts), f"heard after {statistics.median(times):.0f} ms, at most {max(times):.0f}")
+    assert status()["io"] == io
     assert counts["handsets that had to hear again"] > 5 * kills
     assert all(handset.media.sessions and handset.floor.sessions for handset in chaos.air.handsets)

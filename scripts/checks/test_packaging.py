@@ -16,6 +16,10 @@ def test_the_debian_package_is_clean_installs_and_runs() -> None:
     try:
         assert not run("systemd-analyze verify --man=no /lib/systemd/system/mb2u.service")
         run("systemd-analyze security --offline=true --threshold=20 mb2u.service")
+        # systemd adds a drop-in's lists to the unit's.
+        drop_in = Path("/usr/share/doc/mb2u/examples/xdp.conf").read_text()
+        Path("x.service").write_text(Path("/lib/systemd/system/mb2u.service").read_text() + drop_in)
+        assert not run("systemd-analyze verify --man=no ./x.service")
         as_service = "setpriv --reuid mb2u --regid mb2u --clear-groups /usr/bin/mb2u"
         assert "arrived identical" in run(f"env --chdir=/ {as_service} demo")
         run(f"{as_service} check --config /etc/mb2u/mb2u.toml")
@@ -34,6 +38,11 @@ def test_the_kubernetes_example_fits_the_schema_and_its_configuration_runs() -> 
     verdict = run(f"kubernetes-validate --strict {manifest}")
     assert verdict.count("passed for resource") == 3, verdict
     objects = {item["kind"]: item for item in yaml.safe_load_all(manifest.read_text())}
+    patch = yaml.safe_load(manifest.with_name("xdp.yaml").read_text())
+    ours, patched = (it["spec"]["template"]["spec"] for it in (objects["StatefulSet"], patch))
+    ours["initContainers"][0] |= patched["initContainers"][0]
+    Path("xdp.yaml").write_text(yaml.safe_dump(objects["StatefulSet"]))
+    assert "passed for resource" in run("kubernetes-validate --strict xdp.yaml")
     config = objects["ConfigMap"]["data"]["mb2u.toml"].replace("/etc/mb2u-keys", ".")
     Path("c.toml").write_text(config)
     Path("spk.toml").write_text(f"key = '{'00' * 16}'\nrand = '{'11' * 16}'\nid = '30000001'")

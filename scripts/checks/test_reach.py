@@ -60,6 +60,7 @@ def logged(text: str) -> bool:
 
 
 @pytest.mark.parametrize("subnet", [V4, V6])
+@pytest.mark.usefixtures("io")
 def test_a_bearer_goes_on_from_the_hosts_new_address(subnet: str, here: Host, far: Host) -> None:
     def comes_from(address: str) -> bool:
         return bool(bmsc.recvfrom(2048)[1][0] == address)
@@ -77,6 +78,7 @@ def test_a_bearer_goes_on_from_the_hosts_new_address(subnet: str, here: Host, fa
 
 
 @pytest.mark.parametrize("subnet", [V4, V6])
+@pytest.mark.usefixtures("io")
 def test_a_host_that_is_down_is_told_of_and_found_again(subnet: str, here: Host, far: Host) -> None:
     with here.sidecar(bearer(bmsc=at(f"{subnet}3", 6000)) + call()):
         Talker(here).until(lambda: logged('"bmsc_unreachable" bearer="b" reason="no_route"'))
@@ -91,6 +93,7 @@ def test_a_host_that_is_down_is_told_of_and_found_again(subnet: str, here: Host,
 @pytest.mark.parametrize(
     ("route", "reason"), [("unreachable", "no_route"), ("prohibit", "filtered")]
 )
+@pytest.mark.usefixtures("io")
 def test_a_routers_refusal_is_told_of(
     subnet: str, beyond: str, route: str, reason: str, here: Host, far: Host
 ) -> None:
@@ -137,6 +140,7 @@ def test_a_full_queue_drops_the_lower_ranks_speech(here: Host, far: Host) -> Non
 
 
 @pytest.mark.parametrize("subnet", [V4, V6])
+@pytest.mark.usefixtures("io")
 def test_ten_closed_ports_on_a_host_that_limits_its_errors_are_all_found_and_all_recover(
     subnet: str, here: Host, far: Host
 ) -> None:
@@ -164,6 +168,7 @@ def test_ten_closed_ports_on_a_host_that_limits_its_errors_are_all_found_and_all
     ("privileges", "source"),
     [("", ""), ("setpriv --bounding-set -net_admin", ""), ("", "unicast_from = '[::]:5100'")],
 )
+@pytest.mark.usefixtures("io")
 def test_members_who_answer_no_arp_cost_another_calls_member_nothing(
     subnet: str, privileges: str, source: str, here: Host, far: Host
 ) -> None:
@@ -179,6 +184,7 @@ def test_members_who_answer_no_arp_cost_another_calls_member_nothing(
 
 
 @pytest.mark.parametrize(("subnet", "wildcard"), [(V4, "0.0.0.0"), (V6, "::"), (V4, "::")])
+@pytest.mark.usefixtures("io")
 def test_an_ack_leaves_from_the_address_that_the_message_came_to(
     subnet: str, wildcard: str, here: Host, far: Host
 ) -> None:
@@ -193,6 +199,7 @@ def test_an_ack_leaves_from_the_address_that_the_message_came_to(
 
 @pytest.mark.parametrize(("subnet", "wildcard"), [(V4, "0.0.0.0"), (V6, "::"), (V4, "::")])
 @pytest.mark.parametrize("port", [None, 5004, 5100])
+@pytest.mark.usefixtures("io")
 def test_unicast_has_the_calls_source_and_dscp(
     subnet: str, wildcard: str, port: int | None, here: Host, far: Host
 ) -> None:
@@ -212,6 +219,7 @@ def test_unicast_has_the_calls_source_and_dscp(
 
 
 @pytest.mark.parametrize("subnet", [V4, V6])
+@pytest.mark.usefixtures("io")
 def test_a_stored_call_whose_address_has_left_the_host_waits_for_it(
     subnet: str, here: Host, far: Host
 ) -> None:

@@ -2,6 +2,7 @@
 
 use crate::capture::{Reader, RtpOnly};
 use crate::listener::{Announced, Listener};
+use crate::runtime::frame::{self, Path};
 use crate::wire::ip::Datagram;
 
 /// Reads a capture to its end or its first error.
@@ -23,4 +24,14 @@ pub fn listen(payloads: impl Iterator<Item = Vec<u8>>) {
             .write(false, &mut packet);
         listener.receive(&packet).expect("the packet is whole IP");
     }
+}
+
+/// Reads an Ethernet frame. What it holds must come back the same from a frame of our own.
+pub fn read_frame(bytes: &[u8]) {
+    let Some(datagram @ Datagram { source, destination, payload }) = frame::parse(bytes) else {
+        return;
+    };
+    let (next_hop, own_mac) = Default::default();
+    let path = Path { next_hop, own_mac, source, destination, dscp: 0, hop_limit: 1, mtu: 0 };
+    assert_eq!(frame::parse(&[&path.headers(payload), payload].concat()), Some(datagram));
 }

@@ -14,7 +14,17 @@ from namespaces import Host
 from support import ask, lose_shared_memory, request, send_request
 
 from chaos.handsets import Air, Handset
-from chaos.site import BEARERS, BMSC_PORT, GROUPS, SILENCE_MS, TIGHT, Bearer, Site
+from chaos.site import (
+    BEARERS,
+    BMSC_PORT,
+    GROUPS,
+    SERVICE,
+    SILENCE_MS,
+    TIGHT,
+    Bearer,
+    Site,
+    is_remote,
+)
 from chaos.talkers import FRAME, Talk
 
 HEARD_WITHIN = 1.0
@@ -28,8 +38,11 @@ class Chaos:
         self.chance, self.here, self.far = random.Random(seed), here, far
         self.site = Site()
         self.air = Air(self.site, here, far)
-        udp = here.udp("127.0.0.1")
-        self.talks = [Talk(n, udp, random.Random(self.chance.random())) for n in GROUPS]
+        here.ip(f"address add {SERVICE}/32 dev lo")
+        udp = [here.udp("127.0.0.1"), far.udp("198.51.100.2")]
+        self.talks = [
+            Talk(n, udp[is_remote(n)], random.Random(self.chance.random())) for n in GROUPS
+        ]
         self.next_frame = time.monotonic()
         # Groups that are deleted or held on unicast, and handsets that wait to hear theirs again.
         self.off_air: set[int] = set()
@@ -63,7 +76,9 @@ class Chaos:
             print(datetime.now(UTC).time(), "chaos:", what, detail, file=log)
 
     def spawn(self) -> subprocess.Popen[bytes]:
-        command = f"mb2u run --config c.toml --workers 2 --silence-ms {SILENCE_MS}"
+        command = (
+            f"mb2u run --config c.toml --workers 2 --silence-ms {SILENCE_MS} {self.here.flags}"
+        )
         with open("run.log", "ab") as log:
             self.log_start = log.tell()
             return subprocess.Popen(shlex.split(self.here.prefix + command), stderr=log)

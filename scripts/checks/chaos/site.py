@@ -8,6 +8,8 @@ from libsrtp import Key
 from support import as_object, at, bearer, table
 
 GROUPS = range(8)
+# The calls' address, which stays when the host's own changes.
+SERVICE = "198.51.100.200"
 BMSC_PORT, GENERAL_PURPOSE_PORT = 6000, 40000
 # A handset holds this many generations of each key.
 GENERATIONS = 4
@@ -43,7 +45,7 @@ TIGHT = BEARERS[-1]
 
 def areas_of(group: int) -> list[str]:
     areas = ["north", *["south"] * (group % 2), *["tight"] * (group < 6)]
-    # The first area decides which worker reads the call's port.
+    # The first area decides which worker has the call.
     return areas if group % 4 < 2 else areas[::-1]
 
 
@@ -62,6 +64,11 @@ def control_key_name(area: str) -> str:
 
 def call_port(group: int) -> int:
     return 5000 + group
+
+
+def is_remote(group: int) -> bool:
+    """Whether its talk comes over the link, and not over loopback."""
+    return group % 3 != 0
 
 
 def member_port(group: int) -> int:
@@ -88,7 +95,8 @@ class Site:
                 self.add_key(name, group % 2 == 0)
             call: dict[str, object] = {
                 "group": uri_of(group).decode(),
-                "listen": f"127.0.0.1:{call_port(group)}",
+                "listen": at(SERVICE if is_remote(group) else "127.0.0.1", call_port(group)),
+                "from": "any",
                 "areas": areas_of(group),
                 "priority": group // 4,
                 "media_key": keys["media"],

@@ -6,7 +6,7 @@ import struct
 
 from support import floor, with_field
 
-from chaos.site import call_port, uri_of
+from chaos.site import SERVICE, call_port, is_remote, uri_of
 
 FRAME = 0.02
 TAKEN, IDLE = 2, 5
@@ -26,7 +26,8 @@ class Talk:
         self.sequences = {ssrc: -chance.randrange(200) for ssrc in talker_ssrcs(group)}
 
     def send(self, packet: bytes) -> None:
-        self.udp.sendto(packet, ("127.0.0.1", call_port(self.group)))
+        address = SERVICE if is_remote(self.group) else "127.0.0.1"
+        self.udp.sendto(packet, (address, call_port(self.group)))
 
     def send_floor(self, subtype: int) -> None:
         self.messages += 1

@@ -36,7 +36,7 @@ pub(super) struct SocketOpener {
 
 impl SocketOpener {
     pub fn new(workers: Workers, xdp: Option<XdpControl>) -> Self {
-        let for_xdp = if xdp.is_some() { XdpControl::MOST_DESCRIPTORS } else { 0 };
+        let for_xdp = xdp.as_ref().map_or(0, |xdp| xdp.descriptors);
         let budget = SocketBudget::new(workers.len(), for_xdp);
         Self {
             ports: HashMap::default(),

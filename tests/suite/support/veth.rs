@@ -42,6 +42,8 @@ impl Veth {
             // As over loopback, every datagram to a closed port is answered.
             veth.on(host, || std::fs::write("/proc/sys/net/ipv4/icmp_ratemask", "0").unwrap());
         }
+        // Whatever else the test opens is then on the link too, and can reach nothing beyond it.
+        veth.enter(OTHERS);
         Some(veth)
     }
 
@@ -49,18 +51,17 @@ impl Veth {
         format!("{}-{host}", self.name)
     }
 
-    pub fn on<T: Send>(&self, host: Ipv4Addr, work: impl FnOnce() -> T + Send) -> T {
+    fn enter(&self, host: Ipv4Addr) {
         let namespace = File::open(format!("/run/netns/{}", self.namespace(host))).unwrap();
-        let enter = || nix::sched::setns(&namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
-        std::thread::scope(|scope| {
-            scope
-                .spawn(|| {
-                    enter();
-                    work()
-                })
-                .join()
-                .unwrap()
-        })
+        nix::sched::setns(&namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
+    }
+
+    pub fn on<T: Send>(&self, host: Ipv4Addr, work: impl FnOnce() -> T + Send) -> T {
+        let work = || {
+            self.enter(host);
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(work).join().unwrap())
     }
 
     pub fn command(&self, program: &str, arguments: &str) -> Command {

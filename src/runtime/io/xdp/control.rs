@@ -59,12 +59,11 @@ fn entries(address: SocketAddr, socket: &UdpSocket) -> impl Iterator<Item = Sock
 pub(crate) struct XdpControl {
     pub(super) state: Arc<Mutex<State>>,
     pub(super) counters: Arc<[Arc<Counters>]>,
+    /// How many an attachment will take.
+    pub descriptors: usize,
 }
 
 impl XdpControl {
-    /// For 64 queues, the filter, and asking the kernel.
-    pub const MOST_DESCRIPTORS: usize = 144;
-
     /// Every worker knows the port by now.
     pub fn open_port(&self, address: SocketAddr, socket: &UdpSocket) {
         let State { ports, attachment, .. } = &mut *lock(&self.state);

@@ -15,6 +15,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+/// For the filter, and for asking the kernel. Each queue takes two more.
+const ODD_DESCRIPTORS: usize = 16;
 const MOST_QUESTIONS: usize = 4096;
 /// Between two looks at the network's changes.
 const QUESTIONS_AT_ONCE: usize = 32;
@@ -74,7 +76,8 @@ impl Keeper {
         let (workers, lines) = (0..workers).map(line).unzip();
         let keeper = Self {
             name: interface.into(),
-            control: XdpControl { state: Arc::default(), counters },
+            control: XdpControl {
+ state: Arc::default(), counters, descriptors: ODD_DESCRIPTORS + 2 * sys::queue_counts(interface).0 as usize },
             poll,
             workers,
             wake_worker: Box::new(wake_worker),

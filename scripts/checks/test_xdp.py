@@ -1,0 +1,399 @@
+"""AF_XDP sends what the sockets would, takes only what they would, and leaves no trace."""
+
+import json
+import shutil
+import signal
+import socket
+import struct
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import pytest
+from namespaces import Host
+from support import (
+    PROJECT,
+    ask,
+    at,
+    bearer,
+    call,
+    eventually,
+    floor,
+    key,
+    lose_shared_memory,
+    rtp,
+    run,
+    started,
+    status,
+    waiting,
+)
+
+V4, V6 = "198.51.100.", "2001:db8:1::"
+XDP, FOREVER = "--xdp-interface down0", "--map-repeat-ms 60000"
+CAPABILITIES = ["bpf", "ipc_lock", "net_admin", "net_raw"]
+each_version = pytest.mark.parametrize("subnet", [V4, V6])
+
+
+def simple(subnet: str = V4, bmsc: str = "") -> str:
+    to = at(bmsc or f"{subnet}2", 6000)
+    return bearer(bmsc=to, compression="none") + call("from = 'any'", at(f"{subnet}1", 5004))
+
+
+class Server:
+    def __init__(self, far: Host, subnet: str = V4) -> None:
+        self.udp, self.to, self.frame = far.udp(f"{subnet}2"), (f"{subnet}1", 5004), 0
+
+    def speak(self, padding: int = 0) -> bytes:
+        self.frame += 1
+        self.udp.sendto(packet := rtp(self.frame) + bytes(padding), self.to)
+        return packet
+
+    def until(self, holds: Callable[[], object], padding: int = 0) -> None:
+        def speak_and_look() -> object:
+            self.speak(padding)
+            time.sleep(0.01)
+            return holds()
+
+        eventually(speak_and_look)
+
+    def until_by_xdp(self, padding: int = 0) -> None:
+        before = status()["xdp_sent"]
+        self.until(lambda: status()["xdp_sent"] > before + 2, padding)
+
+    def is_heard(self, bmsc: socket.socket, padding: int = 0) -> bool:
+        waiting(bmsc)
+        packet = self.speak(padding)
+        time.sleep(0.05)
+        return any(ip[28:] == packet for ip in waiting(bmsc))
+
+
+def wire(host: Host) -> socket.socket:
+    """Reads and writes frames."""
+    with host.entered():
+        raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    host.cleanup.enter_context(raw).bind(("down0", 0))
+    raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+    return raw
+
+
+def is_attached(host: Host) -> bool:
+    return "prog/xdp" in host.run("ip link show down0")
+
+
+def udp_in(frame: bytes) -> bytes | None:
+    if frame[12:14] == b"\x08\x00":
+        return frame[34:] if frame[23] == 17 else None
+    return frame[54:] if frame[12:14] == b"\x86\xdd" and frame[20] == 17 else None
+
+
+@each_version
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, far: Host) -> None:
+    def frames_with(flags: str) -> dict[int, list[bytes]]:
+        lose_shared_memory(Path("state"))
+        shutil.rmtree("state", ignore_errors=True)
+        by_port: dict[int, list[bytes]] = {6000: [], 6001: [], 8000: []}
+        with here.sidecar(config, f"{FOREVER} --workers {workers} {flags}"):
+            for n in range(300):
+                server.sendto(rtp(n) if n % 50 else floor(2, n), (f"{subnet}1", 5004))
+                # In step, so that the two runs see the same.
+                member.recv(2048)
+                time.sleep(0.001)
+            counts = status()
+        assert counts["xdp_received"] == (300 if flags else 0)
+        assert counts["xdp_sent"] > 750 if flags else counts["xdp_sent"] == 0
+        for frame in waiting(raw):
+            if (udp := udp_in(frame)) and (port := int.from_bytes(udp[2:4])) in by_port:
+                # The kernel numbers IPv4 packets, which changes their checksum too.
+                by_port[port].append(
+                    frame[:18] + frame[20:24] + frame[26:] if subnet == V4 else frame
+                )
+        return by_port
+
+    def bearer_for(n: int) -> str:
+        ends = {"bmsc": at(f"{subnet}2", 6000 + n), "outer_source": at(f"{subnet}1", 6900)}
+        return bearer(f"b{n}", area=str(n), dscp=46, join_ms=0, multiplex="all", **ends)
+
+    # The kernel finishes its checksums, and labels no flow.
+    here.run("ethtool -K down0 tx off")
+    here.set("ipv6/auto_flowlabels", 0)
+    here.set("ipv4/ip_default_ttl", 33)
+    server, member, raw = far.udp(f"{subnet}2"), far.udp(f"{subnet}2", 8000), wire(far)
+    for n in range(2):
+        far.udp(f"{subnet}2", 6000 + n)
+    lines = f"""from = 'any'\nareas = ['0', '1']\nunicast_dscp = 34\nmedia_key = 'k'
+        unicast_from = '{at(f"{subnet}1", 5004)}'\nmembers.m.media = '{at(f"{subnet}2", 8000)}'"""
+    config = key() + bearer_for(0) + bearer_for(1) + call(lines, at(f"{subnet}1", 5004))
+    by_sockets, by_xdp = frames_with(""), frames_with(XDP)
+    assert len(by_xdp[8000]) == 300 and by_xdp[8000] == by_sockets[8000]
+    for port in (6000, 6001):
+        # Control has SSRCs that each run draws afresh.
+        same = sum(
+            ours == theirs for ours, theirs in zip(by_xdp[port], by_sockets[port], strict=True)
+        )
+        assert same >= 294
+
+
+def internet_sum(data: bytes) -> int:
+    return -int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF
+
+
+def ipv4_frame(mac: bytes, source: str, to: str, payload: bytes, options: bytes = b"") -> bytes:
+    ends, length = socket.inet_aton(source) + socket.inet_aton(to), 8 + len(payload)
+    udp = struct.pack("!3H", 7004, 5004, length)
+    udp += internet_sum(ends + struct.pack("!2H", 17, length) + udp + payload).to_bytes(2)
+    size = 20 + len(options)
+    ip = struct.pack("!BBHIBB", 0x40 + size // 4, 0, size + length, 0, 64, 17)
+    ip += internet_sum(ip + ends + options).to_bytes(2) + ends + options
+    return mac + bytes([2] * 6) + b"\x08\x00" + ip + udp + payload
+
+
+def test_only_what_a_socket_would_get_is_taken(here: Host, far: Host) -> None:
+    raw, mac, bmsc = wire(far), wire(here).getsockname()[4], far.udp(f"{V4}2", 6000)
+    config = simple().replace(f"'{V4}1:5004'", "'0.0.0.0:5004'")
+    with here.sidecar(config, f"{XDP} {FOREVER}"):
+        sound = ipv4_frame(mac, f"{V4}2", f"{V4}1", rtp(9))
+        for frame in [
+            ipv4_frame(mac, "127.0.0.1", f"{V4}1", rtp(1)),
+            ipv4_frame(mac, f"{V4}1", f"{V4}1", rtp(2)),
+            ipv4_frame(mac, "224.0.0.9", f"{V4}1", rtp(3)),
+            ipv4_frame(mac, f"{V4}2", "127.0.0.1", rtp(4)),
+            ipv4_frame(mac, f"{V4}2", f"{V4}77", rtp(5)),
+            ipv4_frame(bytes([6] * 6), f"{V4}2", f"{V4}1", rtp(6)),
+            sound[:-1] + b"?",
+            sound[:22] + b"?" + sound[23:],
+            sound[:-1],
+            *(sound[:size] for size in range(14, 42)),
+            # The stack takes this one.
+            ipv4_frame(mac, f"{V4}2", f"{V4}1", rtp(7), options=bytes([1, 1, 1, 0])),
+            sound + bytes(11),
+        ]:
+            raw.send(frame)
+        assert {bmsc.recv(2048)[28:] for _ in range(3)} > {rtp(7), rtp(9)}
+        counts = status()
+        assert [counts[it] for it in ("packets_in", "xdp_received", "kernel_dropped")] == [2, 1, 3]
+
+
+@each_version
+def test_other_ports_fragments_tcp_and_loopback_go_on_as_before(
+    subnet: str, here: Host, far: Host
+) -> None:
+    bmsc, server, other = (
+        far.udp(f"{subnet}2", 6000),
+        Server(far, subnet),
+        here.udp(f"{subnet}1", 5005),
+    )
+    config = simple(subnet) + call(name="local")
+    with here.sidecar(config.replace("compression", "mtu = 4000\ncompression"), f"{XDP} {FOREVER}"):
+        server.until_by_xdp()
+        server.udp.sendto(b"not ours", (f"{subnet}1", 5005))
+        assert other.recv(99) == b"not ours"
+        with here.entered():
+            listener = socket.create_server((f"{subnet}1", 5004), family=other.family)
+        with listener, far.entered():
+            socket.create_connection((f"{subnet}1", 5004), timeout=9).close()
+        waiting(bmsc)
+        # The second comes and goes in fragments, and the third must not pass it.
+        for padding in (1400, 3000, 0):
+            packet = server.speak(padding)
+            assert bmsc.recv(4096)[28:] == packet
+        here.udp("127.0.0.61").sendto(rtp(1, 8), ("127.0.0.61", 5004))
+        assert rtp(1, 8) in [bmsc.recv(2048)[28:] for _ in range(2)]
+        assert status()["packets_in"] - status()["xdp_received"] == 2
+
+
+@each_version
+def test_the_path_follows_neighbours_routes_and_mtus(subnet: str, here: Host, far: Host) -> None:
+    beyond, side = (
+        ("203.0.113.5", "192.0.2.") if subnet == V4 else ("2001:db8:2::5", "2001:db8:3::")
+    )
+    here.link("side0", far, "192.0.2", "2001:db8:3")
+    far.ip(f"address add {beyond} dev lo")
+    here.ip(f"route add {beyond} via {subnet}2")
+    bmsc, server = far.udp(beyond, 6000), Server(far, subnet)
+    with here.sidecar(simple(subnet, beyond), f"{XDP} {FOREVER}"):
+        server.until_by_xdp()
+        far.ip("link set down0 address 02:00:00:00:00:42")
+        here.ip(f"neighbour replace {subnet}2 dev down0 lladdr 02:00:00:00:00:42 nud stale")
+        time.sleep(0.05)
+        assert server.is_heard(bmsc)
+        server.until_by_xdp()
+        assert server.is_heard(bmsc)
+
+        here.ip(f"route replace {beyond} via {side}2")
+        time.sleep(0.05)
+        before = status()["xdp_sent"]
+        assert all(server.is_heard(bmsc) for _ in range(5)) and status()["xdp_sent"] == before
+        here.ip(f"route replace {beyond} via {subnet}2 mtu 1280")
+        server.until_by_xdp()
+        raw = wire(far)
+        assert server.is_heard(bmsc, 1300)
+        sent = [frame for frame in waiting(raw) if frame[:6].hex() == "020000000042"]
+        assert max(map(len, sent)) <= 14 + 1280
+
+        here.ip("link set down0 address 02:00:00:00:00:41")
+        far.ip("neighbour flush all")
+        server.until_by_xdp()
+        before = status()["xdp_received"]
+        assert server.is_heard(bmsc) and status()["xdp_received"] == before + 1
+
+
+@each_version
+def test_a_routers_smaller_mtu_is_learned(subnet: str, here: Host, far: Host) -> None:
+    beyond = Host("beyond", here.cleanup)
+    far.link("up0", beyond, "203.0.113", "2001:db8:2")
+    address = "203.0.113.2" if subnet == V4 else "2001:db8:2::2"
+    far.ip("link set up0 mtu 1280")
+    for version in ("ipv4", "ipv6"):
+        far.set(f"{version}/conf/all/forwarding", 1)
+    here.ip(f"route add {address} via {subnet}2")
+    beyond.ip(f"route add {subnet}1 via {address[:-1]}1")
+    bmsc, server = beyond.udp(address, 6000), Server(far, subnet)
+    with here.sidecar(simple(subnet, address), f"{XDP} {FOREVER}"):
+        server.until(lambda: waiting(bmsc))
+        server.until_by_xdp()
+        assert [server.is_heard(bmsc, 1300) for _ in range(4)] == [False, True, True, True]
+        assert status()["bearers"]["b"]["reachable"]
+
+
+@each_version
+@pytest.mark.parametrize("fault", ["closed port", "silent host"])
+def test_a_fault_under_way_is_found_and_so_is_its_end(
+    subnet: str, fault: str, here: Host, far: Host
+) -> None:
+    def reachable() -> bool:
+        return bool(status()["bearers"]["b"]["reachable"])
+
+    for version in ("ipv4", "ipv6"):
+        for name, value in [("base_reachable_time_ms", 500), ("delay_first_probe_time", 1)]:
+            here.set(f"{version}/neigh/down0/{name}", value)
+    address = f"address {{}} {subnet}3/{24 if subnet == V4 else '64 nodad'} dev down0"
+    far.ip(address.format("add"))
+    bmsc, server = far.udp(f"{subnet}3", 6000), Server(far, subnet)
+    with here.sidecar(simple(subnet, f"{subnet}3"), XDP):
+        server.until_by_xdp()
+        bmsc.close()
+        if fault == "silent host":
+            far.ip(address.format("delete"))
+        server.until(lambda: not reachable())
+        if fault == "silent host":
+            far.ip(address.format("add"))
+        bmsc = far.udp(f"{subnet}3", 6000)
+        server.until(reachable)
+        server.until_by_xdp()
+        assert server.is_heard(bmsc)
+
+
+def test_nothing_passes_by_an_ipsec_policy(here: Host, far: Host) -> None:
+    bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
+    policy = f"dst {V4}2 proto udp dport 6000 dir out"
+    with here.sidecar(simple(), XDP):
+        server.until_by_xdp()
+        # There is no key for it, so the kernel sends nothing.
+        here.ip(f"xfrm policy add {policy} tmpl proto esp mode transport")
+        time.sleep(0.05)
+        assert not any(server.is_heard(bmsc) for _ in range(5))
+        here.ip(f"xfrm policy delete {policy}")
+        server.until_by_xdp()
+
+
+def test_speech_for_a_link_that_went_down_is_counted_and_never_sent_late(
+    here: Host, far: Host
+) -> None:
+    bmsc, talker = far.udp(f"{V4}2", 6000), here.udp("127.0.0.61")
+
+    def speak(ssrc: int, until: Callable[[], object]) -> None:
+        frames = iter(range(9999))
+        eventually(lambda: talker.sendto(rtp(next(frames), ssrc), ("127.0.0.61", 5004)) and until())
+
+    with here.sidecar(
+        bearer(bmsc=f"{V4}2:6000", compression="none") + call(), f"{XDP} {FOREVER}"
+    ) as it:
+        speak(1, lambda: status()["xdp_sent"])
+        # It then meets the link before it has the news.
+        it.send_signal(signal.SIGSTOP)
+        here.ip("link set down0 down")
+        talker.sendto(rtp(0, 2), ("127.0.0.61", 5004))
+        it.send_signal(signal.SIGCONT)
+        speak(2, lambda: not status()["bearers"]["b"]["reachable"])
+        time.sleep(0.3)
+        here.ip("link set down0 up")
+        before = status()["xdp_sent"]
+        speak(3, lambda: status()["xdp_sent"] > before)
+        ask("POST", "calls/c/unicast?hold=true")
+        time.sleep(0.1)
+        assert 2 not in {ip[39] for ip in waiting(bmsc) if ip[29] != 204}
+        assert status()["bearers"]["b"]["lost"]
+
+
+def test_it_waits_for_its_interface_and_for_the_next_of_that_name(here: Host) -> None:
+    far = Host("far", here.cleanup)
+    config = simple().replace(f"'{V4}1:5004'", "'[::]:5004'")
+    with here.sidecar(config, XDP):
+        for _ in range(2):
+            eventually(lambda: "no such interface" in (status()["xdp_problem"] or ""))
+            assert status()["io"] == "sockets" and "No AF_XDP" in run("mb2u ctl status")
+            here.link("down0", far, "198.51.100")
+            with far.udp(f"{V4}2", 6000) as bmsc:
+                (server := Server(far)).until_by_xdp()
+                assert server.is_heard(bmsc)
+            assert (status()["io"], status()["xdp_problem"]) == ("xdp", None)
+            here.ip("link delete down0")
+
+
+@pytest.mark.parametrize("missing", [None, *CAPABILITIES])
+def test_it_names_what_to_grant_and_runs_on_sockets(
+    missing: str | None, here: Host, far: Host
+) -> None:
+    granted = "".join(f",+{name}" for name in CAPABILITIES if name != missing)
+    bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
+    wrapper = f"prlimit --memlock=8388608 setpriv --bounding-set -all{granted}"
+    with here.sidecar(simple(), f"{XDP} --metrics 127.0.0.1:9469", wrapper):
+        server.until(lambda: waiting(bmsc))
+        io = "sockets" if missing else "xdp"
+        assert f'mb2u_io{{io="{io}"}} 1' in here.run("curl -sS --noproxy * 127.0.0.1:9469/metrics")
+        assert status()["io"] == io and is_attached(here) == (not missing)
+        if missing:
+            assert f"CAP_{missing.upper()}" in status()["xdp_problem"]
+            assert f"CAP_{missing.upper()}" in Path("run.log").read_text()
+        else:
+            server.until_by_xdp()
+
+
+def test_the_examples_grant_just_that() -> None:
+    for name in ("debian/xdp.conf", "kubernetes/xdp.yaml", "Dockerfile"):
+        text = (PROJECT / "packaging" / name).read_text().lower()
+        assert all(capability in text for capability in CAPABILITIES) and "sys_admin" not in text
+
+
+def test_a_second_sidecar_is_told_and_a_kill_leaves_nothing(here: Host, far: Host) -> None:
+    bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
+    for _ in range(3):
+        with here.sidecar(simple(), XDP) as first:
+            server.until_by_xdp()
+            with started(f"{here.prefix} mb2u run {XDP} --state-dir second", "second.log", "ready"):
+                assert "perhaps another mb2u" in Path("second.log").read_text()
+                assert server.is_heard(bmsc)
+            first.kill()
+            first.wait()
+            assert not is_attached(here)
+    with here.udp(f"{V4}1", 5004) as plain:
+        assert server.speak() == plain.recv(2048)
+
+
+def test_lo_is_refused_in_words(here: Host) -> None:
+    with here.sidecar("", "--xdp-interface lo"):
+        assert "not Ethernet" in status()["xdp_problem"]
+
+
+@pytest.mark.parametrize("flags", ["--port-per-call", "--sockets"])
+def test_the_benchmark_runs_across_veth_and_leaves_nothing(flags: str) -> None:
+    links = run("ip link")
+    command = f"mb2u bench --veth {flags} --calls 50 --duration 0.3 --rounds 1 --json"
+    for relay in json.loads(run(command))["relays"]:
+        assert relay["delivered"] > 1000 and relay["wrong"] == 0
+        assert 0 < relay["kernel_thread_ns_per_packet"] < relay["cpu_ns_per_packet"]
+    assert run("ip link") == links
+    refused = subprocess.run(f"setpriv --bounding-set -all {command}".split(), capture_output=True)
+    assert refused.returncode == 1 and b"needs root" in refused.stderr
