@@ -1,4 +1,4 @@
-//! The few BPF instructions that the filter needs (RFC 9669).
+//! The few BPF instructions that the programs need (RFC 9669).
 
 pub(super) const INSTRUCTION_LEN: usize = 8;
 
@@ -75,7 +75,11 @@ impl Assembler {
 
     pub fn set_to_sum(&mut self, target: Register, base: Register, offset: i32) {
         self.set(target, base);
-        self.operate(0x07, target, offset.into());
+        self.add(target, offset);
+    }
+
+    pub fn add(&mut self, target: Register, value: impl Into<Operand>) {
+        self.operate(0x07, target, value.into());
     }
 
     pub fn set_to_map(&mut self, target: Register, map: &'static str) {
@@ -86,6 +90,11 @@ impl Assembler {
 
     pub fn load(&mut self, size: Size, target: Register, base: Register, offset: i16) {
         self.emit(0x61 | size as u8, target, base, offset, 0);
+    }
+
+    pub fn load_big_endian_u16(&mut self, target: Register, base: Register, offset: i16) {
+        self.load(Size::U16, target, base, offset);
+        self.emit(0xdc, target, Register(0), 0, 16);
     }
 
     pub fn store(&mut self, size: Size, base: Register, offset: i16, value: impl Into<Operand>) {

@@ -1,75 +1,90 @@
-//! The program in the kernel, and its tables. All of it ends with this value, or with the process.
+//! The tables by which the filter's program knows our ports.
 
-use super::Queue;
-use super::program::{self, ADDRESSES, AddressKey, MAC, PORTS, PortKey, QUEUES};
-use anyhow::{Context, Result, ensure};
-use aya::maps::{Array, HashMap, MapData, XskMap};
-use aya::programs::{Xdp, XdpMode};
-use aya::util::KernelVersion;
-use aya::{Ebpf, EbpfLoader};
-use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use super::filter_program::{self, ADDRESSES, MAC, PORTS};
+use super::loader::Loaded;
+use crate::wire::ip::to_ipv6;
+use anyhow::{Context, Result};
+use aya::maps::{Array, HashMap, MapData};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 pub(crate) struct Filter {
-    loaded: Ebpf,
+    pub program: Loaded,
     mac: Array<MapData, [u8; 6]>,
-    addresses: HashMap<MapData, AddressKey, u8>,
-    ports: HashMap<MapData, PortKey, u8>,
-    queues: XskMap<MapData>,
-    known_addresses: BTreeSet<IpAddr>,
+    addresses: HashMap<MapData, [u8; 16], u64>,
+    ports: Array<MapData, u64>,
+    host_addresses: BTreeSet<IpAddr>,
+    /// The addresses that ports are bound to, wildcards too, each with its bit and how many ports.
+    bound: BTreeMap<IpAddr, (u64, usize)>,
 }
 
 impl Filter {
     pub fn load(queues: u32) -> Result<Self> {
-        // Before that, the loader attaches in a way that outlives the process.
-        ensure!(KernelVersion::current()? >= KernelVersion::new(5, 9, 0), "it takes Linux 5.9");
-        let mut loaded = EbpfLoader::new().btf(None).load(&program::object_file(queues))?;
-        Self::program(&mut loaded)?.load()?;
-        let mut map = |name| loaded.take_map(name).context("a map is missing");
+        let mut program = Loaded::new(&filter_program::assemble(), filter_program::maps(), queues)?;
         Ok(Self {
-            mac: map(MAC)?.try_into()?,
-            addresses: map(ADDRESSES)?.try_into()?,
-            ports: map(PORTS)?.try_into()?,
-            queues: map(QUEUES)?.try_into()?,
-            known_addresses: BTreeSet::new(),
-            loaded,
+            mac: program.take_map(MAC)?,
+            addresses: program.take_map(ADDRESSES)?,
+            ports: program.take_map(PORTS)?,
+            host_addresses: BTreeSet::new(),
+            bound: BTreeMap::new(),
+            program,
         })
-    }
-
-    fn program(loaded: &mut Ebpf) -> Result<&mut Xdp> {
-        Ok(loaded.program_mut(program::NAME).context("the program is missing")?.try_into()?)
-    }
-
-    /// In the driver if that can run it, and otherwise at the foot of the stack.
-    pub fn attach(&mut self, interface: u32) -> Result<()> {
-        Self::program(&mut self.loaded)?.attach_to_if_index(interface, XdpMode::Default)?;
-        Ok(())
-    }
-
-    pub fn add_queue(&mut self, number: u32, queue: &Queue) -> Result<()> {
-        Ok(self.queues.set(number, queue.descriptor(), 0)?)
     }
 
     /// The interface's own address, and those of the host.
     pub fn set_addresses(&mut self, mac: [u8; 6], addresses: BTreeSet<IpAddr>) -> Result<()> {
         self.mac.set(0, mac, 0)?;
-        for &gone in self.known_addresses.difference(&addresses) {
-            self.addresses.remove(&program::address_key(gone))?;
+        for &gone in self.host_addresses.difference(&addresses) {
+            self.addresses.remove(&to_ipv6(gone).octets())?;
         }
-        for &new in addresses.difference(&self.known_addresses) {
-            self.addresses.insert(program::address_key(new), 1, 0)?;
+        self.host_addresses = addresses;
+        self.write_addresses()
+    }
+
+    fn write_addresses(&mut self) -> Result<()> {
+        let bit_of = |address| self.bound.get(&address).map_or(0, |bound| bound.0);
+        for &address in &self.host_addresses {
+            let wildcard = if address.is_ipv4() {
+                Ipv4Addr::UNSPECIFIED.into()
+            } else {
+                Ipv6Addr::UNSPECIFIED.into()
+            };
+            self.addresses.insert(
+                to_ipv6(address).octets(),
+                bit_of(address) | bit_of(wildcard),
+                0,
+            )?;
         }
-        self.known_addresses = addresses;
         Ok(())
     }
 
     /// A wildcard address stands for those of its own IP version.
-    pub fn add_port(&mut self, address: SocketAddr) -> Result<()> {
-        Ok(self.ports.insert(program::port_key(address), 1, 0)?)
+    pub fn add_port(&mut self, at: SocketAddr) -> Result<()> {
+        let (address, port) = (at.ip().to_canonical(), u32::from(at.port()));
+        if !self.bound.contains_key(&address) {
+            let taken = self.bound.values().fold(0, |taken, bound| taken | bound.0);
+            let bit = 1_u64.checked_shl(taken.trailing_ones());
+            self.bound.insert(address, (bit.context("calls listen on over 64 addresses")?, 0));
+            self.write_addresses()?;
+        }
+        let (bit, ports) = self.bound.entry(address).or_default();
+        self.ports.set(port, self.ports.get(&port, 0)? | *bit, 0)?;
+        *ports += 1;
+        Ok(())
     }
 
     /// It may never have found room.
-    pub fn remove_port(&mut self, address: SocketAddr) {
-        let _ = self.ports.remove(&program::port_key(address));
+    pub fn remove_port(&mut self, at: SocketAddr) -> Result<()> {
+        let (address, port) = (at.ip().to_canonical(), u32::from(at.port()));
+        let bits = self.ports.get(&port, 0)?;
+        let Some((bit, ports)) = self.bound.get_mut(&address).filter(|it| bits & it.0 != 0) else {
+            return Ok(());
+        };
+        self.ports.set(port, bits & !*bit, 0)?;
+        *ports -= 1;
+        if *ports == 0 {
+            self.bound.remove(&address);
+        }
+        Ok(())
     }
 }

@@ -4,16 +4,30 @@ use super::assembler::Assembler;
 use object::write::{Object, Relocation, SectionId, Symbol, SymbolSection};
 use object::{Architecture, BinaryFormat, Endianness, RelocationFlags, SectionKind, SymbolKind};
 
-pub(super) struct MapDefinition {
-    pub name: &'static str,
-    pub kind: u32,
-    pub key_len: usize,
-    pub value_len: usize,
-    pub most_entries: u32,
-    pub flags: u32,
+pub(super) const PROGRAM: &str = "mb2u";
+
+#[derive(Clone, Copy)]
+pub(super) enum MapKind {
+    Hash = 1,
+    Array = 2,
+    Sockets = 17,
 }
 
-pub(super) fn write(name: &str, program: &Assembler, maps: &[MapDefinition]) -> Vec<u8> {
+pub(super) struct MapDefinition {
+    pub name: &'static str,
+    pub kind: MapKind,
+    pub key_len: u32,
+    pub value_len: u32,
+    pub most_entries: u32,
+}
+
+impl MapDefinition {
+    pub fn array(name: &'static str, value_len: u32, most_entries: u32) -> Self {
+        Self { name, kind: MapKind::Array, key_len: 4, value_len, most_entries }
+    }
+}
+
+pub(super) fn write(program: &Assembler, maps: &[MapDefinition]) -> Vec<u8> {
     let mut file = Object::new(BinaryFormat::Elf, Architecture::Bpf, Endianness::default());
     let mut section = |name: &str, kind| file.add_section(Vec::new(), name.into(), kind);
     let (text, definitions) =
@@ -21,10 +35,9 @@ pub(super) fn write(name: &str, program: &Assembler, maps: &[MapDefinition]) -> 
     // Without one, the loader would claim the GPL, which no helper here asks for.
     let license = section("license", SectionKind::Data);
     file.append_section_data(license, b"none\0", 1);
-    define(&mut file, text, name, SymbolKind::Text, &program.code);
+    define(&mut file, text, PROGRAM, SymbolKind::Text, &program.code);
     for map in maps {
-        let fields =
-            [map.kind, map.key_len as u32, map.value_len as u32, map.most_entries, map.flags];
+        let fields = [map.kind as u32, map.key_len, map.value_len, map.most_entries, 0];
         let fields = fields.map(u32::to_ne_bytes);
         let symbol =
             define(&mut file, definitions, map.name, SymbolKind::Data, fields.as_flattened());

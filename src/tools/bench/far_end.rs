@@ -19,12 +19,18 @@ pub(super) trait FarEnd: Send {
     /// The `nth` of the ports that the relay may listen on.
     fn relay_port(&self, nth: usize) -> SocketAddr;
 
+    /// The time between two bursts of packets. Zero sends each when it is due.
+    fn send_every(&self) -> Nanos;
+
     /// `listen` is by call.
     fn send(&mut self, bytes: &[u8], packets: &[Spoken], listen: &[SocketAddr]) -> io::Result<()>;
 
     /// Reads a few datagrams, so that sending stays punctual, or more if it `is_behind`. Tells how
     /// long it is until the next reading is due.
     fn read_some(&mut self, is_behind: bool, each: Heard) -> io::Result<Nanos>;
+
+    /// The talkers' packets that came to a BM-SC which only counts them.
+    fn counted_unread(&self) -> anyhow::Result<u64>;
 
     /// What came and was not read in time.
     fn dropped(&self) -> u64;

@@ -53,6 +53,10 @@ impl FarEnd for Loopback {
         (Ipv4Addr::from_bits(0x7f20_0001 + nth as u32), self.port).into()
     }
 
+    fn send_every(&self) -> Nanos {
+        0
+    }
+
     fn send(&mut self, bytes: &[u8], packets: &[Spoken], listen: &[SocketAddr]) -> io::Result<()> {
         self.to_send.clear();
         for (call, range) in packets {
@@ -75,6 +79,10 @@ impl FarEnd for Loopback {
         }
         self.next = (self.next + 1) % self.bmscs.len();
         Ok(READ_EVERY / self.bmscs.len() as u64)
+    }
+
+    fn counted_unread(&self) -> anyhow::Result<u64> {
+        Ok(0)
     }
 
     fn dropped(&self) -> u64 {

@@ -18,6 +18,9 @@ use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+/// Every Map ends in this, and no speech does.
+pub(super) const CONTROL_MKI: [u8; 4] = [5; 4];
+
 pub(crate) enum Relay {
     Sidecar,
     Forwarder,
@@ -165,7 +168,7 @@ fn start_sidecar(stand: &Stand, far_end: &dyn FarEnd, calls: usize) -> Result<St
             text,
             "[bearers.{name}]\n{}{}",
             toml::to_string(&bearer)?,
-            random_key(&name, &[5; 4]).0
+            random_key(&name, &CONTROL_MKI).0
         )?;
     }
     let port_of = |call| far_end.relay_port(if workload.port_per_call { call } else { 0 });

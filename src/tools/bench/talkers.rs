@@ -55,13 +55,14 @@ impl<'a> Talkers<'a> {
     pub fn send_due(
         &mut self,
         now: Nanos,
+        due_by: Nanos,
         far_end: &mut dyn FarEnd,
         listen: &[SocketAddr],
     ) -> io::Result<()> {
         self.batch.clear();
         self.bytes.clear();
         while self.batch.len() < MOST_AT_ONCE
-            && let Some(mut first) = self.due.peek_mut().filter(|first| first.0.0 <= now)
+            && let Some(mut first) = self.due.peek_mut().filter(|first| first.0.0 <= due_by)
         {
             let Reverse((due, call)) = *first;
             let (talker, start) = (&mut self.talkers[call as usize], self.bytes.len());
@@ -70,6 +71,9 @@ impl<'a> Talkers<'a> {
             self.lag_us.saturating_record((now - due) / 1000);
             talker.next += 1;
             first.0.0 = talker.origin + self.voice.time_of(talker.next);
+        }
+        if self.batch.is_empty() {
+            return Ok(());
         }
         self.sent += self.batch.len() as u64;
         far_end.send(&self.bytes, &self.batch, listen)

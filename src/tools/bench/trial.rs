@@ -62,6 +62,7 @@ fn drive(
 ) -> Result<Trial> {
     let (workload, calls) = (stand.workload, subject.listen.len());
     let kernel_time = || stand.link.as_ref().map_or(Ok(0), |it| relay::cpu_time(it.kernel_thread));
+    let tick = far_end.send_every().max(1);
     let start = unix_time() + 10 * MILLISECOND;
     let mut talkers = Talkers::new(&workload.voice, calls, start);
     sinks.measure_from = start + WARM_UP;
@@ -69,7 +70,7 @@ fn drive(
     for until in [sinks.measure_from, sinks.measure_from + nanos(workload.duration)] {
         talkers.lag_us.reset();
         while let Some(now) = Some(unix_time()).filter(|&now| now < until) {
-            talkers.send_due(now, far_end, &subject.listen)?;
+            talkers.send_due(now, now - now % tick, far_end, &subject.listen)?;
             if now >= next_read {
                 // In a loop that is behind, reading keeps up with sending.
                 let is_behind = talkers.sent.saturating_sub(sinks.delivered) > 8 * calls as u64;
@@ -82,18 +83,19 @@ fn drive(
     }
     let [own, kernel, packets] = [0, 1, 2].map(|at| (marks[1][at] - marks[0][at]) as f64);
     let (resident_kib, anonymous_kib) = subject.memory_kib()?;
-    let mut progress = (sinks.delivered, unix_time());
-    while sinks.delivered < talkers.sent && unix_time() < progress.1 + QUIET {
+    let (mut delivered, mut last_progress) = (0, unix_time());
+    while delivered < talkers.sent && unix_time() < last_progress + QUIET {
         far_end.read_some(true, &mut |bearer, datagram, at| {
             sinks.take(bearer, datagram, at, &talkers)
         })?;
-        if sinks.delivered > progress.0 {
-            progress = (sinks.delivered, unix_time());
+        let so_far = sinks.delivered + far_end.counted_unread()?;
+        if so_far > delivered {
+            (delivered, last_progress) = (so_far, unix_time());
         }
     }
     Ok(Trial {
         sent: talkers.sent,
-        delivered: sinks.delivered,
+        delivered,
         wrong: sinks.wrong,
         cpu_ns_per_packet: (own + kernel) / packets.max(1.0),
         kernel_thread_ns_per_packet: kernel / packets.max(1.0),

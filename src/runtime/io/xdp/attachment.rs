@@ -66,12 +66,12 @@ impl Attachment {
             let to_send = if (number as usize) < workers { FRAMES_TO_SEND } else { 1 };
             let queue = Queue::bind(interface, number, share.max(LEAST_FRAMES_A_QUEUE), to_send)
                 .map_err(|it| explain(&format!("cannot open queue {number}"), &it.into()))?;
-            filter.add_queue(number, &queue)?;
+            filter.program.add_queue(number, &queue)?;
             drop_counters.push(queue.drop_counter()?);
             is_zero_copy &= queue.is_zero_copy();
             by_worker[number as usize % workers].0.push(queue);
         }
-        filter.attach(interface).map_err(|it| explain("cannot attach its program", &it))?;
+        filter.program.attach(interface).map_err(|it| explain("cannot attach its program", &it))?;
         Ok((Self { filter, is_zero_copy, drop_counters }, by_worker))
     }
 

@@ -75,7 +75,9 @@ impl XdpControl {
     pub fn close_port(&self, address: SocketAddr, socket: &UdpSocket) {
         let State { ports, attachment, .. } = &mut *lock(&self.state);
         for port in entries(address, socket).filter(|port| ports.remove(port)) {
-            attachment.iter_mut().for_each(|attachment| attachment.filter.remove_port(port));
+            if let Some(Err(error)) = attachment.as_mut().map(|it| it.filter.remove_port(port)) {
+                tracing::warn!(%port, %error, "AF_XDP goes on taking what comes to a closed port");
+            }
         }
     }
 

@@ -77,7 +77,10 @@ impl Keeper {
         let keeper = Self {
             name: interface.into(),
             control: XdpControl {
- state: Arc::default(), counters, descriptors: ODD_DESCRIPTORS + 2 * sys::queue_counts(interface).0 as usize },
+                state: Arc::default(),
+                counters,
+                descriptors: ODD_DESCRIPTORS + 2 * sys::queue_counts(interface).0 as usize,
+            },
             poll,
             workers,
             wake_worker: Box::new(wake_worker),

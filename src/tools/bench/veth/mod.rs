@@ -7,10 +7,10 @@ mod namespace;
 pub(super) use link::Link;
 
 use super::far_end::{FarEnd, Heard, Spoken};
-use crate::clock::{MILLISECOND, Nanos};
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos};
 use crate::runtime::frame::{self, Path};
 use crate::sys;
-use crate::sys::xdp::{self, DropCounter, Filter, Queue};
+use crate::sys::xdp::{self, DropCounter, Queue, Sieve};
 use anyhow::{Context, Result};
 use link::{BMSC, RELAY};
 use std::io;
@@ -18,9 +18,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 const SERVER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 3);
 const FIRST_PORT: u16 = 10_000;
+/// A card, too, holds its interrupt back for about this long.
+const SEND_EVERY: Nanos = 100 * MICROSECOND;
 /// Looking more often would take the ring's cache lines from the relay's core.
 const READ_EVERY: Nanos = MILLISECOND;
-const FRAMES_TO_RECEIVE: u32 = 16_384;
+/// The others' packets are only counted.
+const READ_ONE_BEARER_IN: usize = 32;
+const FRAMES_TO_RECEIVE: u32 = 4096;
 const FRAMES_TO_SEND: u32 = 1024;
 
 fn port(address: Ipv4Addr, nth: usize) -> SocketAddr {
@@ -28,7 +32,7 @@ fn port(address: Ipv4Addr, nth: usize) -> SocketAddr {
 }
 
 pub(super) struct VethEnd {
-    _filter: Filter,
+    sieve: Sieve,
     queue: Queue,
     drops: DropCounter,
     /// Its ends change with each packet.
@@ -38,12 +42,11 @@ pub(super) struct VethEnd {
 impl VethEnd {
     pub fn open(link: &Link, bearers: usize) -> Result<Self> {
         let open = || {
-            let mut filter = Filter::load(1)?;
+            let last_kept = port(BMSC, bearers / READ_ONE_BEARER_IN).port();
+            let mut sieve = Sieve::load(last_kept, super::relay::CONTROL_MKI)?;
             let queue = Queue::bind(link.far.index, 0, FRAMES_TO_RECEIVE, FRAMES_TO_SEND)?;
-            filter.add_queue(0, &queue)?;
-            filter.set_addresses(link.far.mac, [BMSC.into()].into())?;
-            (0..bearers).try_for_each(|bearer| filter.add_port(port(BMSC, bearer)))?;
-            filter.attach(link.far.index)?;
+            sieve.program.add_queue(0, &queue)?;
+            sieve.program.attach(link.far.index)?;
             let path = Path {
                 next_hop: link.near.mac,
                 own_mac: link.far.mac,
@@ -53,7 +56,7 @@ impl VethEnd {
                 hop_limit: crate::wire::ip::HOP_LIMIT,
                 mtu: 1500,
             };
-            Ok(Self { _filter: filter, drops: queue.drop_counter()?, queue, path })
+            Ok(Self { sieve, drops: queue.drop_counter()?, queue, path })
         };
         link.far.namespace.run(open).context("the generator cannot use AF_XDP")
     }
@@ -70,6 +73,10 @@ impl FarEnd for VethEnd {
 
     fn relay_port(&self, nth: usize) -> SocketAddr {
         port(RELAY, nth)
+    }
+
+    fn send_every(&self) -> Nanos {
+        SEND_EVERY
     }
 
     fn send(&mut self, bytes: &[u8], packets: &[Spoken], listen: &[SocketAddr]) -> io::Result<()> {
@@ -100,6 +107,10 @@ impl FarEnd for VethEnd {
             );
         });
         Ok(if count > 0 { 0 } else { READ_EVERY })
+    }
+
+    fn counted_unread(&self) -> Result<u64> {
+        self.sieve.counted()
     }
 
     fn dropped(&self) -> u64 {

@@ -1,0 +1,87 @@
+//! What both programs are made of.
+
+use super::LONGEST_FRAME;
+use super::assembler::Condition::{Above, Differs, Equal};
+use super::assembler::Size::{U32, U64};
+use super::assembler::{Assembler, Label, Register};
+use crate::clock::Nanos;
+
+/// The map of AF_XDP sockets, by queue.
+pub(super) const QUEUES: &str = "mb2u_queues";
+
+pub(super) const RESULT: Register = Register(0);
+const ARGUMENTS: [Register; 3] = [Register(1), Register(2), Register(3)];
+/// A call loses these two, and keeps the next four.
+pub(super) const SCRATCH: Register = Register(4);
+pub(super) const OTHER_SCRATCH: Register = Register(5);
+const CONTEXT: Register = Register(6);
+pub(super) const FRAME: Register = Register(7);
+pub(super) const FRAME_END: Register = Register(8);
+pub(super) const KEPT: Register = Register(9);
+pub(super) const STACK: Register = Register(10);
+/// Where on the stack a key is made.
+pub(super) const KEY: i16 = -16;
+
+/// Offsets in a frame.
+pub(super) const ETHER_TYPE: i16 = 12;
+pub(super) const IP: i16 = 14;
+
+pub(super) const XDP_DROP: i32 = 1;
+pub(super) const XDP_PASS: i32 = 2;
+const XDP_REDIRECT: i32 = 4;
+const MAP_LOOKUP_ELEM: i32 = 1;
+const KTIME_GET_NS: i32 = 5;
+const REDIRECT_MAP: i32 = 51;
+
+/// `body` ends every way through it, or jumps to its label to leave the frame to the stack.
+pub(super) fn program(body: impl FnOnce(&mut Assembler, Label)) -> Assembler {
+    let mut code = Assembler::default();
+    let pass = code.label();
+    code.set(CONTEXT, ARGUMENTS[0]);
+    code.load(U32, FRAME, CONTEXT, 0);
+    code.load(U32, FRAME_END, CONTEXT, 4);
+    body(&mut code, pass);
+    code.place(pass);
+    code.exit_with(XDP_PASS);
+    code
+}
+
+pub(super) fn need_octets(code: &mut Assembler, octets: i32, otherwise: Label) {
+    code.set_to_sum(SCRATCH, FRAME, octets);
+    code.jump_if(SCRATCH, Above, FRAME_END, otherwise);
+}
+
+/// Leaves a pointer to the key's value in [`RESULT`], or zero.
+pub(super) fn look_up(code: &mut Assembler, map: &'static str) {
+    code.set_to_map(ARGUMENTS[0], map);
+    code.set_to_sum(ARGUMENTS[1], STACK, KEY.into());
+    code.call(MAP_LOOKUP_ELEM);
+}
+
+pub(super) fn look_up_the_only_value(code: &mut Assembler, map: &'static str, pass: Label) {
+    code.store(U32, STACK, KEY, 0);
+    look_up(code, map);
+    code.jump_if(RESULT, Equal, 0, pass);
+}
+
+/// A frame that is too long for the queue, or whose queue has no socket, stays as it was.
+pub(super) fn redirect(code: &mut Assembler, pass: Label) {
+    let fits = code.label();
+    need_octets(code, LONGEST_FRAME as i32 + 1, fits);
+    code.exit_with(XDP_PASS);
+    code.place(fits);
+    code.set_to_map(ARGUMENTS[0], QUEUES);
+    code.load(U32, ARGUMENTS[1], CONTEXT, 16);
+    code.set(ARGUMENTS[2], XDP_PASS);
+    code.call(REDIRECT_MAP);
+    code.jump_if(RESULT, Differs, XDP_REDIRECT, pass);
+    code.call(KTIME_GET_NS);
+    code.store(U64, FRAME, 0, RESULT);
+    code.exit_with(XDP_REDIRECT);
+}
+
+/// When the driver had a frame, on `CLOCK_MONOTONIC`. The program writes that over the Ethernet
+/// addresses, since not every driver has room for it elsewhere.
+pub(crate) fn arrival_of(frame: &[u8]) -> Nanos {
+    frame.first_chunk().map_or(0, |time| Nanos::from_ne_bytes(*time))
+}
