@@ -100,6 +100,11 @@ impl Channel {
         crate::collections::prefetch(&self.flows[usize::from(cid)], 1);
     }
 
+    #[inline]
+    pub fn prefetch_for_change(&self, now: Nanos, cid: u16) {
+        self.flows[usize::from(cid)].prefetch_for_change(now);
+    }
+
     /// Appends a packet of the flow that is open on `cid`.
     #[inline]
     pub fn compress(&mut self, now: Nanos, cid: u16, header: &Header, out: &mut Vec<u8>) -> Packet {

@@ -91,6 +91,14 @@ impl Flow {
         self.ir_due = 0;
     }
 
+    /// Starts loading the rest, if the first cache line shows that the next packet will need it.
+    #[inline]
+    pub fn prefetch_for_change(&self, now: Nanos) {
+        if !self.steady || now >= self.ir_due {
+            crate::collections::prefetch(self, size_of::<Self>() / 64);
+        }
+    }
+
     /// Appends the ROHC header, without the payload.
     #[inline]
     pub fn compress(

@@ -81,7 +81,7 @@ impl Sidecar {
         let runs_before = store.count_run()?;
         let (log, events) = watch::channel(EventLog::new(runs_before));
         let ledgers = store.ledgers()?;
-        let (conversation_log, Recovered { entries, is_incomplete, doubt }) =
+        let (conversation_log, Recovered { entries, was_cut_short, is_incomplete, doubt }) =
             ConversationLog::open(&store)?;
         if is_incomplete {
             tracing::warn!(
@@ -134,6 +134,7 @@ impl Sidecar {
             resolver: resolver.clone(),
             workers: Workers(mailboxes.clone()),
             events: event_sender,
+            follows_a_kill: was_cut_short && !is_incomplete,
             xdp: keeper.as_ref().map(Keeper::control),
         });
         let handle = Handle {

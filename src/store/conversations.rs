@@ -25,6 +25,8 @@ type Changes = BTreeMap<String, Option<String>>;
 /// What the last run left.
 pub(crate) struct Recovered {
     pub entries: Vec<(String, String)>,
+    /// Whether it ended without a stop.
+    pub was_cut_short: bool,
     /// Whether its last changes are lost, as after a crash of the host.
     pub is_incomplete: bool,
     /// For how much longer handsets may hold subchannels that no entry tells of.
@@ -75,7 +77,8 @@ fn apply(transaction: &WriteTransaction, changes: &Changes) -> Result<(), redb::
 impl ConversationLog {
     pub fn open(store: &Arc<Store>) -> io::Result<(Arc<Self>, Recovered)> {
         let found = SharedNote::reopen(store, CONVERSATIONS_NOTE)?;
-        let is_incomplete = found.is_none() && store.number(CONVERSATIONS_NOTE)?.is_some();
+        let was_cut_short = store.number(CONVERSATIONS_NOTE)?.is_some();
+        let is_incomplete = found.is_none() && was_cut_short;
         let (mut note, changes) = match found {
             Some((note, contents)) => (note, parse(&contents)),
             None => (SharedNote::create(store, CONVERSATIONS_NOTE)?, Changes::new()),
@@ -109,7 +112,7 @@ impl ConversationLog {
         let writer = thread::Builder::new().name("mb2u-store".into());
         let writer = writer.spawn(move || writing.keep_writing())?;
         conversation_log.writer.get_or_init(|| writer.thread().clone());
-        Ok((conversation_log, Recovered { entries, is_incomplete, doubt }))
+        Ok((conversation_log, Recovered { entries, was_cut_short, is_incomplete, doubt }))
     }
 
     /// Once this returns, the changes outlive a kill.

@@ -117,6 +117,14 @@ impl Conversation {
         }
     }
 
+    /// Starts loading the rest, if speech will need a Map ahead of it.
+    #[inline]
+    pub fn prefetch_for_map(&self, now: Nanos) {
+        if now >= self.map_due {
+            crate::collections::prefetch(self, size_of::<Self>() / 64);
+        }
+    }
+
     pub fn slot(&self) -> Slot {
         self.slot
     }

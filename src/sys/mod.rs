@@ -9,6 +9,7 @@ mod receive;
 mod reuseport;
 mod send;
 mod socket;
+mod uring;
 pub(crate) mod xdp;
 
 pub(crate) use ethtool::{Offload, queue_counts, set_offload};
@@ -25,3 +26,4 @@ pub(crate) use socket::{
     bind_plain_receiver, bind_receiver, bind_sender, enlarge_send_buffer, has_sent_all,
     kernel_drops, open_sender, path_limits, supports_gso,
 };
+pub(crate) use uring::{Completion, ReceiveRing};

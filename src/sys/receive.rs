@@ -13,7 +13,7 @@ const SLOT_LEN: usize = 65_536 + 192;
 /// The control messages that these sockets are asked for, in the kernel's order: `SCM_TIMESTAMPNS`,
 /// and on a wildcard address `in_pktinfo` or `in6_pktinfo`.
 #[repr(C)]
-struct ControlMessages {
+pub(super) struct ControlMessages {
     header: libc::cmsghdr,
     time: libc::timespec,
     address_header: libc::cmsghdr,
@@ -62,6 +62,27 @@ pub(crate) struct Received<'a> {
     pub bytes: &'a [u8],
     /// When the kernel got it, since 1970, or zero.
     pub at: Nanos,
+}
+
+impl<'a> Received<'a> {
+    /// Of `controls`, the kernel has filled in `controls_len` octets.
+    #[inline]
+    pub(super) fn new(
+        from: &libc::sockaddr_in6,
+        controls: &ControlMessages,
+        controls_len: usize,
+        bytes: &'a [u8],
+    ) -> Self {
+        let ControlMessages { header, time, .. } = controls;
+        let is_stamped = controls_len != 0 && header.cmsg_type == libc::SCM_TIMESTAMPNS;
+        let has_address = controls_len > std::mem::offset_of!(ControlMessages, address);
+        Self {
+            from: sender(from),
+            to: has_address.then(|| controls.address()).flatten(),
+            bytes,
+            at: if is_stamped { time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos } else { 0 },
+        }
+    }
 }
 
 impl Default for ReceiveBatch {
@@ -136,18 +157,9 @@ impl ReceiveBatch {
             .zip(&self.envelopes)
             .zip(self.buffers.chunks(SLOT_LEN));
         slots.map(|((header, envelope), buffer)| {
-            let ControlMessages { header: kind, time, .. } = &envelope.controls;
-            let stamped =
-                header.msg_hdr.msg_controllen != 0 && kind.cmsg_type == libc::SCM_TIMESTAMPNS;
-            Received {
-                from: sender(&envelope.sender),
-                to: (header.msg_hdr.msg_controllen
-                    > std::mem::offset_of!(ControlMessages, address) as _)
-                    .then(|| envelope.controls.address())
-                    .flatten(),
-                bytes: &buffer[..header.msg_len as usize],
-                at: if stamped { time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos } else { 0 },
-            }
+            let (bytes, controls_len) =
+                (&buffer[..header.msg_len as usize], header.msg_hdr.msg_controllen);
+            Received::new(&envelope.sender, &envelope.controls, controls_len as _, bytes)
         })
     }
 }

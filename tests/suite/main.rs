@@ -13,6 +13,7 @@ mod field_faults;
 mod floor_control;
 mod isolation;
 mod late_entry;
+mod many_ports;
 mod members;
 mod model;
 mod network;

@@ -2,6 +2,7 @@
 
 use super::policing::{MEDIA_BURST, Share};
 use super::{AreaStage, Broadcaster};
+use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::DropReason;
 use crate::pipeline::verdict::Verdict;
@@ -15,6 +16,14 @@ impl AreaStage {
     pub fn prefetch_context(&self, conversation: &Conversation) -> Option<()> {
         let channel = self.tunnels.get(conversation.mapping()?.bearer)?.channel.as_ref()?;
         conversation.talkers.cids().next().map(|cid| channel.prefetch(cid))
+    }
+
+    /// Once that has come: starts loading what an IR or a Map needs, if one is due.
+    #[inline]
+    pub fn prefetch_refreshes(&self, now: Nanos, conversation: &Conversation) -> Option<()> {
+        conversation.prefetch_for_map(now);
+        let channel = self.tunnels.get(conversation.mapping()?.bearer)?.channel.as_ref()?;
+        conversation.talkers.cids().next().map(|cid| channel.prefetch_for_change(now, cid))
     }
 }
 

@@ -32,10 +32,16 @@ fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
 }
 
 #[derive(Default)]
+#[repr(align(64))]
 struct Port {
     for_anyone: Option<CallAddress>,
     named_senders: u32,
+    /// A copy of the only one's entry, which saves the cache misses of a hash table.
+    only_key: Key,
+    only_call: Option<CallAddress>,
 }
+
+const _: () = assert!(size_of::<Option<Port>>() == 64);
 
 /// Every worker has them all, since any of them may read a port.
 #[derive(Default)]
@@ -62,8 +68,9 @@ impl Routes {
         let port = &mut self.ports[route.port];
         match route.key() {
             Some(key) => {
-                port.named_senders +=
-                    u32::from(self.by_sender.insert(key, (call, route.or_next_port)).is_none())
+                let is_new = self.by_sender.insert(key, (call, route.or_next_port)).is_none();
+                port.named_senders += u32::from(is_new);
+                (port.only_key, port.only_call) = (key, (port.named_senders == 1).then_some(call));
             }
             None => port.for_anyone = Some(call),
         }
@@ -76,10 +83,16 @@ impl Routes {
             Some(key) if self.by_sender.get(&key).is_some_and(|found| found.0 == call) => {
                 self.by_sender.remove(&key);
                 port.named_senders -= 1;
+                port.only_call = None;
             }
             None if port.for_anyone == Some(call) => port.for_anyone = None,
             _ => {}
         }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, port: Slot) {
+        self.ports.prefetch(port, 1);
     }
 
     /// The most specific match wins.
@@ -89,7 +102,11 @@ impl Routes {
         if entry.named_senders == 0 {
             return entry.for_anyone;
         }
-        match self.by_sender.get(&key(port, from.ip(), from.port())) {
+        let exact = key(port, from.ip(), from.port());
+        if entry.only_call.is_some() && entry.only_key == exact {
+            return entry.only_call;
+        }
+        match self.by_sender.get(&exact) {
             Some(exact) => Some(exact.0),
             None => self.find_inexact(port, from).or(entry.for_anyone),
         }

@@ -46,6 +46,7 @@ impl Shard {
     /// Handles datagrams from the start of `arrivals`, or puts them in the outbox for their call's
     /// worker, and tells how many. It stops early when `out` is full.
     pub fn receive_some(&mut self, now: Nanos, arrivals: &[Arrival], out: &mut Output) -> usize {
+        arrivals.iter().take(BATCH).for_each(|it| self.routes.prefetch(it.port));
         let found = arrivals.iter().take(BATCH).map(|it| self.routes.find(it.port, it.from));
         let calls: ArrayVec<_, BATCH> = found.collect();
         self.receive_batch(now, &calls, arrivals, out)
@@ -81,7 +82,7 @@ impl Shard {
         let is_here = |call: &CallAddress| call.worker == self.worker;
         let slots = calls.iter().map(|call| call.filter(is_here).map_or(NO_CALL, |it| it.slot));
         let slots: ArrayVec<_, BATCH> = slots.collect();
-        for step in 0..calls.len() + 3 * AHEAD {
+        for step in 0..calls.len() + 4 * AHEAD {
             let at =
                 |steps_behind: usize| slots.get(step.wrapping_sub(steps_behind * AHEAD)).copied();
             if let Some(call) = at(0) {
@@ -93,14 +94,14 @@ impl Shard {
                 }
                 call.prefetch();
             }
-            if let Some(call) = at(2).and_then(|call| self.calls.get(call))
-                && let Some(slot) = call.first_conversation_on(self.worker)
-                && let Some(conversation) = self.control.conversations.get(slot)
-            {
-                self.areas.prefetch_context(conversation);
-            }
-            if let Some(slot) = at(3) {
-                let position = step - 3 * AHEAD;
+            let conversation_at = |steps_behind| {
+                let slot = self.calls.get(at(steps_behind)?)?.first_conversation_on(self.worker)?;
+                self.control.conversations.get(slot)
+            };
+            conversation_at(2).map(|it| self.areas.prefetch_context(it));
+            conversation_at(3).map(|it| self.areas.prefetch_refreshes(now, it));
+            if let Some(slot) = at(4) {
+                let position = step - 4 * AHEAD;
                 match calls[position].filter(|call| call.worker != self.worker) {
                     Some(call) => self.hand_off(call, &arrivals[position]),
                     // The verdict is counted.

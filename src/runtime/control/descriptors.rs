@@ -4,8 +4,8 @@ use crate::sys;
 
 /// The API's own, the store when it is opened again, and files that are read.
 const ODDS_AND_ENDS: usize = 14;
-/// Two unicast sockets, and one that replaces another.
-const FOR_A_WORKER: usize = 3;
+/// Two unicast sockets, one that replaces another, and an io_uring.
+const FOR_A_WORKER: usize = 4;
 
 /// For the API, and as many again for the metrics address.
 pub(crate) fn most_connections() -> usize {

@@ -61,6 +61,7 @@ pub(crate) struct ControllerSetup {
     pub resolver: Resolver,
     pub workers: Workers,
     pub events: Sender<Event>,
+    pub follows_a_kill: bool,
     pub xdp: Option<XdpControl>,
 }
 
@@ -100,6 +101,7 @@ impl Controller {
             resolver,
             workers,
             events,
+            follows_a_kill,
             xdp,
         } = setup;
         let seed = u64::from_ne_bytes(crate::srtp::random::octets());
@@ -115,7 +117,7 @@ impl Controller {
             recovery,
             stored_addresses: resolver.known(),
             resolver,
-            sockets: SocketOpener::new(workers.clone(), xdp),
+            sockets: SocketOpener::new(workers.clone(), xdp, follows_a_kill),
             workers,
             events: Some(events),
             keys_running_out: BTreeSet::new(),

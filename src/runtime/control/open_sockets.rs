@@ -15,9 +15,12 @@ use std::collections::hash_map::Entry;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Once};
+use std::time::{Duration, Instant};
 
 /// A port that one sending socket has given up may go to another.
 const MOST_TRIES: usize = 4;
+/// After a kill, the kernel frees the ports that io_uring was reading in its own time.
+const PORTS_LINGER: Duration = Duration::from_millis(500);
 
 pub(super) struct OpenError {
     pub problem: Problem,
@@ -32,10 +35,12 @@ pub(super) struct SocketOpener {
     workers: Workers,
     xdp: Option<XdpControl>,
     drops_at_closed_ports: u64,
+    /// Until then, a port that is taken may be the last run's.
+    patient_until: Instant,
 }
 
 impl SocketOpener {
-    pub fn new(workers: Workers, xdp: Option<XdpControl>) -> Self {
+    pub fn new(workers: Workers, xdp: Option<XdpControl>, follows_a_kill: bool) -> Self {
         let for_xdp = xdp.as_ref().map_or(0, |xdp| xdp.descriptors);
         let budget = SocketBudget::new(workers.len(), for_xdp);
         Self {
@@ -45,6 +50,8 @@ impl SocketOpener {
             workers,
             xdp,
             drops_at_closed_ports: 0,
+            patient_until: Instant::now()
+                + if follows_a_kill { PORTS_LINGER } else { Duration::ZERO },
         }
     }
 
@@ -113,8 +120,11 @@ impl SocketOpener {
             return Err(cannot_open(field, address, &io::Error::from_raw_os_error(libc::EMFILE)));
         }
         let mut result = open();
+        let is_taken = |result: &io::Result<T>| {
+            result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
+        };
         for tries in 1..MOST_TRIES {
-            if !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse) {
+            if !is_taken(&result) {
                 break;
             }
             let answers = self.workers.ask(|_, reply| Some(Request::Vacate(address.port(), reply)));
@@ -124,6 +134,10 @@ impl SocketOpener {
             } else {
                 break;
             }
+        }
+        while is_taken(&result) && Instant::now() < self.patient_until {
+            std::thread::sleep(Duration::from_millis(2));
+            result = open();
         }
         result.map_err(|error| cannot_open(field, address, &error))
     }

@@ -50,7 +50,11 @@ pub(crate) trait Device {
     fn has_input(&self) -> bool;
 
     /// Fills `arrivals`, which is empty. Each sender's datagrams keep their order.
-    fn receive<'a>(&mut self, batch: &'a mut Self::Batch, arrivals: &mut Arrivals<'a>);
+    fn receive<'a>(
+        &mut self,
+        batch: &'a mut Self::Batch,
+        arrivals: &mut Arrivals<'a>,
+    ) -> io::Result<()>;
 
     /// Sends the backlog and then `out`. Each packet is sent, joins the backlog, or is reported
     /// as lost.

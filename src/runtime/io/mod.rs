@@ -6,6 +6,7 @@
 mod backlog;
 mod device;
 mod new_sockets;
+mod payloads;
 mod reachability;
 mod sockets;
 mod xdp;

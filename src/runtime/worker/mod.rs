@@ -124,7 +124,7 @@ impl<D: Device> Worker<D> {
             self.take_handoffs(started);
             self.keep_watch(started);
             self.shard.handle_timeout(started, TIMERS_A_ROUND, &mut self.out);
-            let received = self.read(started, &mut batch);
+            let received = self.read(started, &mut batch)?;
             let read_until = if self.batch_time > 0 { self.now() } else { started };
             let is_backed_up = self.finish_round(started);
             wait = if self.is_reading && self.device.has_input() {
@@ -165,11 +165,11 @@ impl<D: Device> Worker<D> {
         mailbox.set_gathers_until(0);
     }
 
-    fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> usize {
+    fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
         let mut received = 0;
         while self.is_reading && received < PACKETS_A_ROUND && self.device.has_input() {
             let mut arrivals = Arrivals::new();
-            self.device.receive(batch, &mut arrivals);
+            self.device.receive(batch, &mut arrivals)?;
             self.update_staleness();
             // A read that brings nothing is work too.
             received += arrivals.len().max(1);
@@ -179,7 +179,7 @@ impl<D: Device> Worker<D> {
                 self.pass_on_what_is_full(now);
             }
         }
-        received
+        Ok(received)
     }
 
     /// Without gathering, anything counts as full.

@@ -20,7 +20,7 @@ impl<D: Device> Worker<D> {
             Request::Apply { commands, sockets, done } => {
                 // What arrived before a change is handled as things stood then.
                 self.take_handoffs(now);
-                self.read(now, batch);
+                self.read(now, batch)?;
                 for command in commands {
                     self.apply(now, command, &sockets)?;
                 }
@@ -47,7 +47,7 @@ impl<D: Device> Worker<D> {
                 self.device.wait(Duration::ZERO)?;
                 self.take_handoffs(now);
                 for _ in 0..ROUNDS_TO_DRAIN {
-                    self.read(now, batch);
+                    self.read(now, batch)?;
                 }
                 self.finish_round(now);
                 self.is_reading = false;

@@ -74,7 +74,11 @@ impl Device for InMemory<'_> {
         self.port.is_some() && !self.inbox.is_empty()
     }
 
-    fn receive<'a>(&mut self, batch: &'a mut Self::Batch, arrivals: &mut Arrivals<'a>) {
+    fn receive<'a>(
+        &mut self,
+        batch: &'a mut Self::Batch,
+        arrivals: &mut Arrivals<'a>,
+    ) -> io::Result<()> {
         *batch = std::mem::take(&mut self.inbox);
         let (port, from) = (self.port.unwrap(), "127.0.0.1:47004".parse().unwrap());
         arrivals.extend(batch.iter().map(|bytes| Arrival {
@@ -85,6 +89,7 @@ impl Device for InMemory<'_> {
             truncated: false,
             at: 0,
         }));
+        Ok(())
     }
 
     fn send(

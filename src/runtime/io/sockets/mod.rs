@@ -18,8 +18,8 @@ use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::{Feedback, Output, PortChange};
 use crate::subchannel::Rank;
-use crate::sys::ReceiveBatch;
 use mio::Poll;
+pub(super) use receive::Batch;
 use receive::Ports;
 use send::Senders;
 use std::io;
@@ -71,7 +71,7 @@ impl Sockets {
 }
 
 impl Device for Sockets {
-    type Batch = ReceiveBatch;
+    type Batch = Batch;
 
     fn change_port(
         &mut self,
@@ -120,8 +120,8 @@ impl Device for Sockets {
         self.ports.has_ready()
     }
 
-    fn receive<'a>(&mut self, batch: &'a mut ReceiveBatch, arrivals: &mut Arrivals<'a>) {
-        self.ports.read(batch, arrivals);
+    fn receive<'a>(&mut self, batch: &'a mut Batch, arrivals: &mut Arrivals<'a>) -> io::Result<()> {
+        self.ports.read(batch, arrivals)
     }
 
     fn send(

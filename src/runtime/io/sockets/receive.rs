@@ -1,9 +1,10 @@
 //! The calls' sockets, and the order in which a worker reads its share of them.
 
 use crate::collections::{Slot, Slots};
-use crate::pipeline::{Arrival, Output};
+use crate::pipeline::{Arrival, BATCH, Output};
+use crate::runtime::io::payloads::Payloads;
 use crate::runtime::io::{Arrivals, WAKER};
-use crate::sys::{ReceiveBatch, Received, SendBatch};
+use crate::sys::{Completion, ReceiveBatch, ReceiveRing, Received, SendBatch};
 use crate::wire::ip::for_socket;
 use arrayvec::ArrayVec;
 use mio::unix::SourceFd;
@@ -15,8 +16,25 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+const MOST_EVENTS: usize = 4096;
 /// Tokens from here on are bearers', and those below are ports'.
 const FIRST_BEARER: usize = 1 << 30;
+/// A worker polls this many ports, which suits busy ones. It leaves any more to io_uring, which is
+/// cheaper where each has only a packet at a time.
+const MOST_POLLED: usize = 8;
+
+#[derive(Default)]
+pub(crate) struct Batch {
+    polled: ReceiveBatch,
+    pub(in crate::runtime::io) copied: Payloads,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Reader {
+    AnotherWorker,
+    Poll,
+    Ring,
+}
 
 struct Port {
     socket: Arc<UdpSocket>,
@@ -24,13 +42,19 @@ struct Port {
     descriptor: RawFd,
     is_ipv6: bool,
     for_floor: bool,
-    is_read_here: bool,
+    reader: Reader,
+    /// Whether it is in `ready`. The ring does not read it meanwhile.
     is_ready: bool,
 }
 
 pub(super) struct Ports {
+    /// Made when it is first wanted, which may fail.
+    ring: Option<io::Result<ReceiveRing>>,
+    /// Whether the ring has the next turn at reading.
+    ring_is_next: bool,
     poll: Poll,
     events: Events,
+    polled: usize,
     ports: Slots<Port>,
     /// Ports with something to read, floor control first. Each gets one batch at a turn, so that a
     /// flood on one cannot starve the rest.
@@ -42,8 +66,11 @@ pub(super) struct Ports {
 impl Ports {
     pub fn new(poll: Poll) -> Self {
         Self {
+            ring: None,
+            ring_is_next: false,
             poll,
-            events: Events::with_capacity(4096),
+            polled: 0,
+            events: Events::with_capacity(MOST_EVENTS),
             ports: Slots::default(),
             ready: VecDeque::new(),
             bearers_with_errors: Vec::new(),
@@ -52,14 +79,32 @@ impl Ports {
 
     pub fn open(&mut self, slot: Slot, socket: Arc<UdpSocket>, is_ipv6: bool, for_floor: bool) {
         let descriptor = socket.as_raw_fd();
-        let port =
-            Port { socket, descriptor, is_ipv6, for_floor, is_read_here: false, is_ready: false };
+        let port = Port {
+            socket,
+            descriptor,
+            is_ipv6,
+            for_floor,
+            reader: Reader::AnotherWorker,
+            is_ready: false,
+        };
         self.ports.insert(slot, port);
     }
 
     pub fn start_reading(&mut self, slot: Slot) -> io::Result<()> {
         let port = &mut self.ports[slot];
-        port.is_read_here = true;
+        // Floor control is polled, so that it can go first.
+        if !port.for_floor && self.polled >= MOST_POLLED {
+            let new = || {
+                ReceiveRing::new(self.poll.as_raw_fd()).inspect_err(
+                    |error| tracing::debug!(%error, "no io_uring; all ports are polled"),
+                )
+            };
+            if let Ok(ring) = self.ring.get_or_insert_with(new) {
+                port.reader = Reader::Ring;
+                return ring.start(slot, port.descriptor);
+            }
+        }
+        (port.reader, self.polled) = (Reader::Poll, self.polled + 1);
         let token = Token(slot as usize);
         self.poll.registry().register(&mut SourceFd(&port.descriptor), token, Interest::READABLE)
     }
@@ -72,13 +117,18 @@ impl Ports {
     }
 
     pub fn close(&mut self, slot: Slot) -> io::Result<()> {
-        let Some(port) = self.ports.remove(slot).filter(|port| port.is_read_here) else {
-            return Ok(());
-        };
+        let Some(port) = self.ports.remove(slot) else { return Ok(()) };
         if port.is_ready {
             self.ready.retain(|&ready| ready != slot);
         }
-        self.poll.registry().deregister(&mut SourceFd(&port.descriptor))
+        match (port.reader, &mut self.ring) {
+            (Reader::Poll, _) => {
+                self.polled -= 1;
+                self.poll.registry().deregister(&mut SourceFd(&port.descriptor))
+            }
+            (Reader::Ring, Some(Ok(ring))) if !port.is_ready => ring.stop(slot),
+            _ => Ok(()),
+        }
     }
 
     pub fn wake_for(&self, descriptor: RawFd) -> io::Result<()> {
@@ -98,12 +148,22 @@ impl Ports {
     }
 
     pub fn has_ready(&self) -> bool {
-        !self.ready.is_empty()
+        !self.ready.is_empty() || matches!(&self.ring, Some(Ok(ring)) if ring.has_input())
     }
 
     pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+        self.ring_is_next = false;
+        let Some(Ok(ring)) = &mut self.ring else { return self.poll(timeout).map(drop) };
+        if ring.wait(timeout)? {
+            while self.poll(Duration::ZERO)? == MOST_EVENTS {}
+        }
+        Ok(())
+    }
+
+    /// Tells how many events there were.
+    fn poll(&mut self, timeout: Duration) -> io::Result<usize> {
         match self.poll.poll(&mut self.events, Some(timeout)) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(0),
             result => result?,
         }
         for event in self.events.iter().filter(|event| event.token() != WAKER) {
@@ -119,11 +179,40 @@ impl Ports {
             }
             self.ports[slot].is_ready = true;
         }
-        Ok(())
+        Ok(self.events.iter().count())
     }
 
     /// Fills a batch from the ports whose turn it is.
-    pub fn read<'a>(&mut self, batch: &'a mut ReceiveBatch, arrivals: &mut Arrivals<'a>) {
+    pub fn read<'a>(
+        &mut self,
+        batch: &'a mut Batch,
+        arrivals: &mut Arrivals<'a>,
+    ) -> io::Result<()> {
+        let ring_is_next = self.ring_is_next || self.ready.is_empty();
+        self.ring_is_next = !ring_is_next;
+        let (true, Some(Ok(ring))) = (ring_is_next, &mut self.ring) else {
+            return self.read_ready(&mut batch.polled, arrivals);
+        };
+        batch.copied.clear();
+        ring.read(BATCH, |completion| match completion {
+            Completion::Datagram(port, Received { from, to, bytes, at }) => {
+                batch.copied.push(Arrival { port, from, to, bytes, truncated: false, at })
+            }
+            // Started again at once, a port with a flood would take all the buffers again.
+            Completion::Ended(slot) => {
+                self.ports[slot].is_ready = true;
+                self.ready.push_back(slot);
+            }
+        })?;
+        batch.copied.show(arrivals);
+        Ok(())
+    }
+
+    fn read_ready<'a>(
+        &mut self,
+        batch: &'a mut ReceiveBatch,
+        arrivals: &mut Arrivals<'a>,
+    ) -> io::Result<()> {
         let mut ports = ArrayVec::<Slot, { ReceiveBatch::CAPACITY }>::new();
         batch.clear();
         for _ in 0..self.ready.len() {
@@ -138,11 +227,14 @@ impl Ports {
             ports.extend(std::iter::repeat_n(slot, count.unwrap_or(0)));
             if port.is_ready {
                 self.ready.push_back(slot);
+            } else if let (Reader::Ring, Some(Ok(ring))) = (port.reader, &mut self.ring) {
+                ring.start(slot, port.descriptor)?;
             }
         }
         for (&port, Received { from, to, bytes, at }) in ports.iter().zip(batch.iter()) {
             arrivals.push(Arrival { port, from, to, bytes, truncated: false, at });
         }
+        Ok(())
     }
 
     /// Sends a packet by the port that its cause came to. Tells whether it was sent.

@@ -1,14 +1,15 @@
 //! One worker's queues, in front of its sockets.
 
 use super::messages::{Line, ToKeeper, ToWorker};
-use super::receive::{Payloads, PortTable, Receiver};
+use super::receive::{PortTable, Receiver};
 use super::send::Transmitter;
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::{Feedback, Output, PortChange};
+use crate::runtime::io::sockets::Batch;
 use crate::runtime::io::{Arrivals, Device, NewSockets, Sockets, TunnelSocket};
 use crate::subchannel::Rank;
-use crate::sys::{self, ReceiveBatch, xdp::Queue};
+use crate::sys::{self, xdp::Queue};
 use std::collections::VecDeque;
 use std::io;
 use std::net::UdpSocket;
@@ -85,7 +86,7 @@ impl Xdp {
 }
 
 impl Device for Xdp {
-    type Batch = (ReceiveBatch, Payloads);
+    type Batch = Batch;
 
     fn change_port(
         &mut self,
@@ -134,19 +135,24 @@ impl Device for Xdp {
         self.sockets.has_input() || !self.ready.is_empty()
     }
 
-    fn receive<'a>(&mut self, batch: &'a mut Self::Batch, arrivals: &mut Arrivals<'a>) {
+    fn receive<'a>(
+        &mut self,
+        batch: &'a mut Self::Batch,
+        arrivals: &mut Arrivals<'a>,
+    ) -> io::Result<()> {
         let is_for_sockets = self.sockets_are_next && self.sockets.has_input();
         self.sockets_are_next = !is_for_sockets;
         let Some(at) = self.ready.pop_front_if(|_| !is_for_sockets) else {
-            return self.sockets.receive(&mut batch.0, arrivals);
+            return self.sockets.receive(batch, arrivals);
         };
         let (ports, counters, queue) = (&self.ports, &*self.line.counters, &mut self.queues[at]);
         let receiver = Receiver { ports, counters, interface: queue.interface(), boot: self.boot };
-        if receiver.read(queue, &mut batch.1, arrivals) {
+        if receiver.read(queue, &mut batch.copied, arrivals) {
             self.ready.push_back(at);
         } else if self.is_closing && self.ready.is_empty() {
             self.close_queues();
         }
+        Ok(())
     }
 
     fn send(

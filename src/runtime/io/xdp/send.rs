@@ -4,7 +4,7 @@ use super::frame::Path;
 use super::messages::Line;
 use super::paths::Paths;
 use crate::clock::{MILLISECOND, Nanos, SECOND};
-use crate::collections::Slot;
+use crate::collections::{Slot, prefetch};
 use crate::pipeline::{Feedback, Loss, Output};
 use crate::runtime::io::sockets::{Bypass, Flow};
 use crate::sys::xdp::Queue;
@@ -166,6 +166,11 @@ impl Bypass for Round<'_> {
         if queue.iter().any(|at| usize::from(packet(at).len) > longest) || !socket_has_sent_all() {
             return 0;
         }
+        // The kernel's work for the last bearer has pushed them out of the cache.
+        queue
+            .iter()
+            .filter_map(|at| out.payload(packet(at)).first())
+            .for_each(|it| prefetch(it, 2));
         let mut taken = 0;
         // Control is a run of its own, so that the socket can send it again if it is dropped.
         for run in queue.chunk_by(|a, b| packet(a).media.is_some() && packet(b).media.is_some()) {

@@ -1,0 +1,122 @@
+//! The buffers that the kernel picks from for each datagram (io_uring_register_buf_ring(3)).
+
+use crate::sys::Received;
+use crate::sys::receive::ControlMessages;
+use io_uring::types::BufRingEntry;
+use std::io;
+use std::sync::atomic::{AtomicU16, Ordering::Release};
+
+const BUFFERS: u16 = 1024;
+/// Each that is used takes a page, so the rest are kept back until they are needed.
+const AT_FIRST: u16 = 64;
+/// Room for any datagram, and no power of two, so that the buffers spread over the cache. Pages that
+/// are never written take no memory.
+const BUFFER_LEN: usize = 65_536 + 192;
+pub(super) const GROUP: u16 = 0;
+
+/// What the kernel writes ahead of a datagram, given [`layout`].
+#[repr(C)]
+struct Head {
+    sender_len: u32,
+    controls_len: u32,
+    payload_len: u32,
+    flags: u32,
+    sender: libc::sockaddr_in6,
+    controls: ControlMessages,
+}
+
+pub(super) fn layout() -> libc::msghdr {
+    use std::mem::offset_of;
+    // SAFETY: a C structure of integers and pointers, for which zeros are valid.
+    let mut layout: libc::msghdr = unsafe { std::mem::zeroed() };
+    layout.msg_namelen = (offset_of!(Head, controls) - offset_of!(Head, sender)) as _;
+    layout.msg_controllen = size_of::<ControlMessages>() as _;
+    layout
+}
+
+/// It must start on a page, of whatever size.
+#[repr(C, align(65536))]
+struct Entries([BufRingEntry; BUFFERS as usize]);
+
+/// The kernel touches these only within our own system calls, since the ring defers all its work.
+pub(super) struct Buffers {
+    entries: Box<Entries>,
+    memory: Vec<u8>,
+    /// How many the kernel has taken, and has been given. Both wrap.
+    head: u16,
+    tail: u16,
+    /// Read, and not yet given again.
+    returned: Vec<u16>,
+    in_use: u16,
+}
+
+impl Buffers {
+    /// # Safety
+    ///
+    /// The ring defers its work, and is not entered once this has been dropped.
+    pub unsafe fn register(ring: &io_uring::IoUring) -> io::Result<Self> {
+        let buffers = Self {
+            // SAFETY: C structures of integers, for which zeros are valid.
+            entries: unsafe { Box::new_zeroed().assume_init() },
+            memory: vec![0; usize::from(BUFFERS) * BUFFER_LEN],
+            head: 0,
+            tail: 0,
+            returned: (0..AT_FIRST).collect(),
+            in_use: AT_FIRST,
+        };
+        let address = buffers.entries.0.as_ptr() as u64;
+        // SAFETY: the entries are in a box, which lasts as the caller has promised.
+        unsafe { ring.submitter().register_buf_ring_with_flags(address, BUFFERS, GROUP, 0)? };
+        Ok(buffers)
+    }
+
+    pub fn add_more(&mut self) {
+        let before = self.in_use;
+        self.in_use = BUFFERS.min(2 * before);
+        self.returned.extend(before..self.in_use);
+    }
+
+    pub fn note_taken(&mut self) {
+        self.head = self.head.wrapping_add(1);
+    }
+
+    pub fn give_back(&mut self, id: u16) {
+        self.returned.push(id);
+    }
+
+    fn set(&mut self, position: u16, id: u16) {
+        let address = self.memory[usize::from(id) * BUFFER_LEN..].as_mut_ptr();
+        let entry = &mut self.entries.0[usize::from(position % BUFFERS)];
+        entry.set_addr(address as u64);
+        entry.set_len(BUFFER_LEN as u32);
+        entry.set_bid(id);
+    }
+
+    /// Call this before entering the ring. The buffers that were just read go first, so that a few
+    /// stay in the cache.
+    pub fn offer(&mut self) {
+        let mut first = self.head;
+        while let Some(id) = self.returned.pop() {
+            if first != self.tail {
+                self.set(self.tail, self.entries.0[usize::from(first % BUFFERS)].bid());
+            }
+            self.set(first, id);
+            (first, self.tail) = (first.wrapping_add(1), self.tail.wrapping_add(1));
+        }
+        // SAFETY: the tail is an aligned field of the first entry, which `set` leaves alone.
+        let tail = unsafe {
+            AtomicU16::from_ptr(BufRingEntry::tail(self.entries.0.as_mut_ptr()).cast_mut())
+        };
+        tail.store(self.tail, Release);
+    }
+
+    /// `len` is the completion's result.
+    #[inline]
+    pub fn read(&self, id: u16, len: usize) -> Received<'_> {
+        let (head, bytes) =
+            self.memory[usize::from(id) * BUFFER_LEN..][..len].split_at(size_of::<Head>());
+        // SAFETY: `head` has the structure's length, and any bits are valid for its integers.
+        let head = unsafe { head.as_ptr().cast::<Head>().read_unaligned() };
+        Received::new(&head.sender, &head.controls, head.controls_len as usize, bytes)
+    }
+}

@@ -1,0 +1,87 @@
+//! A port for each of many calls. Past the first few, they are read through io_uring.
+
+use crate::support::*;
+use nix::sys::signal::Signal;
+
+const CALLS: u16 = 40;
+const FLAGS: &str = "--workers 1 --stale-ms 0";
+
+/// Only to a member, since a bearer would take nothing long.
+fn to_a_member(n: u16) -> String {
+    call(n, &format!("areas = []\nmembers.m.media = '127.0.0.1:{}'", 8000 + n))
+}
+
+fn configure(site: &Site) {
+    site.configure(&(0..CALLS).map(to_a_member).collect::<String>());
+}
+
+#[test]
+fn a_flood_that_takes_every_buffer_loses_nothing_and_keeps_each_order() {
+    let site = Site::new();
+    configure(&site);
+    let (sidecar, talker) = (site.start(FLAGS), site.socket(7004));
+    let members: Vec<_> = (0..CALLS).map(|n| site.socket(8000 + n)).collect();
+    for frames in [0..100, 100..101, 101..200] {
+        sidecar.pause();
+        for (frame, n) in frames.clone().flat_map(|frame| (0..CALLS).map(move |n| (frame, n))) {
+            talker.send_to(&rtp(n.into(), frame), site.at(5000 + n)).unwrap();
+        }
+        sidecar.signal(Signal::SIGCONT);
+        for (n, member) in (0..).zip(&members) {
+            frames.clone().for_each(|frame| assert_eq!(receive(member), rtp(n, frame)));
+        }
+    }
+}
+
+#[test]
+fn every_port_takes_a_datagram_of_any_length_and_answers_it() {
+    let site = Site::new();
+    configure(&site);
+    let (_sidecar, server, mut buffer) = (site.start(FLAGS), site.socket(7004), vec![0; 65_536]);
+    for n in 0..CALLS {
+        let (member, long) = (site.socket(8000 + n), rtp_with(7, 0, 0, &[n as u8; 59_000]));
+        for datagram in [&[][..], &long, &[0x80; 65_507]] {
+            server.send_to(datagram, site.at(5000 + n)).unwrap();
+        }
+        let len = member.recv(&mut buffer).unwrap();
+        assert!(buffer[..len] == long);
+        server.send_to(&floor(TAKEN | ACK_WANTED, 1), site.at(5000 + n)).unwrap();
+        assert_eq!(server.recv_from(&mut buffer).unwrap().1, site.at(5000 + n));
+    }
+    let dropped = &site.status_when_in(4 * u64::from(CALLS))["dropped"];
+    assert_eq!(*dropped, serde_json::json!({ "keepalive": CALLS, "oversize": CALLS }));
+}
+
+#[test]
+fn a_port_is_free_as_soon_as_its_call_has_gone_and_the_next_call_gets_nothing_of_the_last() {
+    let site = Site::new();
+    configure(&site);
+    let (_sidecar, talker, member) = (site.start(FLAGS), site.socket(7004), site.socket(8100));
+    for frame in 0..50 {
+        // The two take turns in one slot.
+        site.put("/v1/calls/c101", &site.object(&to_a_member(101)));
+        std::thread::scope(|scope| {
+            scope.spawn(|| (0..200).for_each(|n| _ = talker.send_to(&rtp(9, n), site.at(5101))));
+            assert_eq!(site.request("DELETE", "/v1/calls/c101", "").0, 204);
+            drop(site.socket(5101));
+            site.put("/v1/calls/c100", &site.object(&to_a_member(100)));
+        });
+        talker.send_to(&rtp(7, frame), site.at(5100)).unwrap();
+        assert_eq!(receive(&member), rtp(7, frame));
+        assert_eq!(site.request("DELETE", "/v1/calls/c100", "").0, 204);
+    }
+}
+
+#[test]
+fn a_start_straight_after_a_kill_or_a_stop_has_every_port() {
+    let site = Site::new();
+    configure(&site);
+    for run in 0..12 {
+        let sidecar = site.start(FLAGS);
+        assert_eq!(site.get("/v1/status")["calls"], CALLS);
+        if run % 3 == 2 {
+            sidecar.stop();
+            (0..CALLS).for_each(|n| drop(site.socket(5000 + n)));
+        }
+    }
+}
