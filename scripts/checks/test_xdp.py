@@ -1,6 +1,7 @@
 """AF_XDP sends what the sockets would, takes only what they would, and leaves no trace."""
 
 import json
+import select
 import shutil
 import signal
 import socket
@@ -32,6 +33,8 @@ from support import (
 V4, V6 = "198.51.100.", "2001:db8:1::"
 XDP, FOREVER = "--xdp-interface down0", "--map-repeat-ms 60000"
 CAPABILITIES = ["bpf", "ipc_lock", "net_admin", "net_raw"]
+# Far longer than the kernel's news takes to reach a worker.
+NEWS = 0.3
 each_version = pytest.mark.parametrize("subnet", [V4, V6])
 
 
@@ -61,11 +64,12 @@ class Server:
         before = status()["xdp_sent"]
         self.until(lambda: status()["xdp_sent"] > before + 2, padding)
 
-    def is_heard(self, bmsc: socket.socket, padding: int = 0) -> bool:
-        waiting(bmsc)
-        packet = self.speak(padding)
-        time.sleep(0.05)
-        return any(ip[28:] == packet for ip in waiting(bmsc))
+    def is_heard(self, bmsc: socket.socket, padding: int = 0, seconds: float = 10) -> bool:
+        packet, end = self.speak(padding), time.monotonic() + seconds
+        while select.select([bmsc], [], [], max(0, end - time.monotonic()))[0]:
+            if bmsc.recv(2048)[28:] == packet:
+                return True
+        return False
 
 
 def wire(host: Host) -> socket.socket:
@@ -216,13 +220,13 @@ def test_the_path_follows_neighbours_routes_and_mtus(subnet: str, here: Host, fa
         server.until_by_xdp()
         far.ip("link set down0 address 02:00:00:00:00:42")
         here.ip(f"neighbour replace {subnet}2 dev down0 lladdr 02:00:00:00:00:42 nud stale")
-        time.sleep(0.05)
+        time.sleep(NEWS)
         assert server.is_heard(bmsc)
         server.until_by_xdp()
         assert server.is_heard(bmsc)
 
         here.ip(f"route replace {beyond} via {side}2")
-        time.sleep(0.05)
+        time.sleep(NEWS)
         before = status()["xdp_sent"]
         assert all(server.is_heard(bmsc) for _ in range(5)) and status()["xdp_sent"] == before
         here.ip(f"route replace {beyond} via {subnet}2 mtu 1280")
@@ -253,7 +257,7 @@ def test_a_routers_smaller_mtu_is_learned(subnet: str, here: Host, far: Host) ->
     with here.sidecar(simple(subnet, address), f"{XDP} {FOREVER}"):
         server.until(lambda: waiting(bmsc))
         server.until_by_xdp()
-        assert [server.is_heard(bmsc, 1300) for _ in range(4)] == [False, True, True, True]
+        assert [server.is_heard(bmsc, 1300, 1) for _ in range(4)] == [False, True, True, True]
         assert status()["bearers"]["b"]["reachable"]
 
 
@@ -292,8 +296,8 @@ def test_nothing_passes_by_an_ipsec_policy(here: Host, far: Host) -> None:
         server.until_by_xdp()
         # There is no key for it, so the kernel sends nothing.
         here.ip(f"xfrm policy add {policy} tmpl proto esp mode transport")
-        time.sleep(0.05)
-        assert not any(server.is_heard(bmsc) for _ in range(5))
+        time.sleep(NEWS)
+        assert not any(server.is_heard(bmsc, seconds=0.1) for _ in range(5))
         here.ip(f"xfrm policy delete {policy}")
         server.until_by_xdp()
 
@@ -380,6 +384,48 @@ def test_a_second_sidecar_is_told_and_a_kill_leaves_nothing(here: Host, far: Hos
             assert not is_attached(here)
     with here.udp(f"{V4}1", 5004) as plain:
         assert server.speak() == plain.recv(2048)
+
+
+def test_an_idle_worker_sleeps(here: Host, far: Host) -> None:
+    def wake_ups() -> int:
+        threads = (it.read_text() for it in Path(f"/proc/{process.pid}/task").glob("*/status"))
+        [worker] = (it for it in threads if "mb2u-worker-0" in it)
+        return int(worker.partition("\nvoluntary_ctxt_switches:")[2].split()[0])
+
+    with here.sidecar(simple(), f"{XDP} --workers 1") as process:
+        before = wake_ups()
+        time.sleep(0.5)
+        assert status()["io"] == "xdp" and wake_ups() - before < 20
+
+
+def test_a_worker_without_a_queue_sends_by_socket(here: Host, far: Host) -> None:
+    bmscs, server = [far.udp(f"{V4}2", 6000 + n) for n in range(3)], Server(far)
+    config = "".join(
+        bearer(f"b{n}", area=str(n), bmsc=f"{V4}2:{6000 + n}", compression="none") for n in range(3)
+    )
+    config += call("from = 'any'\nareas = ['2', '1', '0']", f"{V4}1:5004")
+    with here.sidecar(config, f"{XDP} --workers 3"):
+        server.until_by_xdp()
+        assert all(server.is_heard(bmsc) for bmsc in bmscs)
+        assert "without a queue" in Path("run.log").read_text()
+
+
+def test_frames_that_the_driver_drops_are_counted_or_sent_again(here: Host, far: Host) -> None:
+    bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
+    with here.sidecar(simple(), f"{XDP} {FOREVER}"):
+        server.until_by_xdp()
+        # A veth drops what is too long for its peer.
+        far.ip("link set down0 mtu 600")
+        time.sleep(NEWS)
+        server.until_by_xdp()
+        # These fit on their way in, and not with an inner header.
+        for _ in range(10):
+            server.speak()
+            server.speak(560 - (server.frame + 1) % 40)
+        eventually(lambda: status()["packets_in"] == server.frame)
+        time.sleep(0.2)
+        counts = status()["bearers"]["b"]
+        assert 0 < sum(counts["lost"].values()) == counts["packets"] - len(waiting(bmsc))
 
 
 def test_lo_is_refused_in_words(here: Host) -> None:

@@ -4,6 +4,7 @@ use super::context::Control;
 use super::encoding::Steps;
 use super::header::DynamicFields;
 use crate::wire::rtp::is_ahead;
+use smallvec::{SmallVec, smallvec};
 
 /// `inferred_scaled_field` (6.6.10).
 pub(super) fn infer_timestamp(reference: u32, msn_steps: i16, stride: u32) -> u32 {
@@ -30,7 +31,8 @@ pub(super) struct Distances {
 /// Each half holds `loss_burst + 1` headers. The first has the last that were sent. The second has
 /// the last that were not late, since a decompressor may ignore the others (5.2.2).
 pub(super) struct Window {
-    references: Box<[Reference]>,
+    /// In place at the default `loss_burst`, which saves a cache miss.
+    references: SmallVec<[Reference; 8]>,
     oldest: [u8; 2],
     highest_msn: u16,
 }
@@ -38,7 +40,7 @@ pub(super) struct Window {
 impl Window {
     pub fn new(loss_burst: u8) -> Self {
         Self {
-            references: vec![Reference::default(); 2 * (usize::from(loss_burst) + 1)].into(),
+            references: smallvec![Reference::default(); 2 * (usize::from(loss_burst) + 1)],
             oldest: [0; 2],
             highest_msn: 0,
         }

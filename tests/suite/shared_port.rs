@@ -16,10 +16,16 @@ fn sharing(n: u16, from: &str) -> String {
     )
 }
 
-fn start(site: &Site) -> (Process, Vec<Bmsc>) {
+/// The calls' names start with `letter`.
+fn configure(site: &Site, letter: char) {
     let bearers = (0..).zip(AREAS).map(|(n, area)| bearer(n, &format!("area = '{area}'")));
     let calls = (0..CALLS).map(|n| sharing(n, &format!("127.0.0.1:{}", 7000 + n)));
-    site.configure(&(keys([1]) + &bearers.chain(calls).collect::<String>()));
+    let config = keys([1]) + &bearers.chain(calls).collect::<String>();
+    site.configure(&config.replace("[calls.c", &format!("[calls.{letter}")));
+}
+
+fn start(site: &Site) -> (Process, Vec<Bmsc>) {
+    configure(site, 'c');
     let bmscs = (0..3).map(|n| site.bmsc(n)).collect();
     (site.start("--workers 3 --stale-ms 0"), bmscs)
 }
@@ -83,6 +89,18 @@ fn each_call_keeps_its_order_while_calls_that_hear_more_senders_come_and_go() {
         ["packets_in", "packets_forwarded", "handoff_lost"].map(|name| &status[name]),
         [18 * 40 * 12, 18 * 40 * 12, 0]
     );
+}
+
+#[test]
+fn a_reload_that_replaces_every_call_leaves_no_socket_unread() {
+    let site = Site::new();
+    let (sidecar, mut bmscs) = start(&site);
+    let talkers: Vec<_> = (0..CALLS).map(|n| site.socket(7000 + n)).collect();
+    talk(&site, &talkers, &mut bmscs, 0, || {});
+    configure(&site, 'd');
+    sidecar.signal(nix::sys::signal::Signal::SIGHUP);
+    site.wait_for_log("run", "configuration reloaded");
+    talk(&site, &talkers, &mut bmscs, 40, || {});
 }
 
 #[test]

@@ -1,13 +1,10 @@
 //! Those who may need unicast, and which speech is their own.
 
-use crate::collections::lock;
 use crate::config::Name;
 use crate::pipeline::verdict::Input;
 use crate::srtp::RtcpSender;
 use crate::wire::floor::{Floor, FloorKind, Party};
 use std::net::SocketAddr;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 const MOST_TALKERS: usize = 16;
 
@@ -45,20 +42,24 @@ impl Member {
     }
 }
 
-/// The SSRCs that Floor Taken last gave, by user. It outlives changes to the call, and is shared by
-/// the workers that read its ports. Media only looks at the version.
+/// The SSRCs that Floor Taken last gave, by user. It outlives changes to the call.
 #[derive(Default)]
 pub(crate) struct TalkerSsrcs {
-    version: AtomicU32,
     /// Oldest first.
-    latest: Mutex<Vec<(Vec<u8>, Option<u32>)>>,
+    latest: Vec<(Vec<u8>, Option<u32>)>,
+    members_know: bool,
 }
 
 impl TalkerSsrcs {
-    pub(super) fn note(&self, taken: Floor) {
+    /// For the call's next version, whose members are new.
+    pub(super) fn inherited(self) -> Self {
+        Self { members_know: false, ..self }
+    }
+
+    pub(super) fn note(&mut self, taken: Floor) {
         for Party { user, ssrc } in taken.parties().filter(|party| party.ssrc.is_some()) {
-            let mut latest = lock(&self.latest);
-            self.version.fetch_add(1, Relaxed);
+            let latest = &mut self.latest;
+            self.members_know = false;
             // A server may give each talker in turn the same SSRC, and need not name them.
             latest.iter_mut().for_each(|(_, had)| _ = had.take_if(|had| Some(*had) == ssrc));
             let Some(user) = user else { continue };
@@ -70,17 +71,14 @@ impl TalkerSsrcs {
         }
     }
 
-    /// Brings members up to date who last were at the version `seen`.
     #[inline]
-    pub(super) fn update_members(&self, members: &mut [Member], seen: &mut u32) {
-        let version = self.version.load(Relaxed);
-        if std::mem::replace(seen, version) == version {
+    pub(super) fn update_members(&mut self, members: &mut [Member]) {
+        if std::mem::replace(&mut self.members_know, true) {
             return;
         }
-        let latest = lock(&self.latest);
         for member in members.iter_mut().filter(|member| member.learns_ssrc) {
             let user = member.user.as_deref().map(str::as_bytes);
-            member.ssrc = latest.iter().find(|it| Some(&it.0[..]) == user).and_then(|it| it.1);
+            member.ssrc = self.latest.iter().find(|it| Some(&it.0[..]) == user).and_then(|it| it.1);
         }
     }
 }

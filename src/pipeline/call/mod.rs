@@ -31,7 +31,6 @@ use crate::wire::floor::Floor;
 use copies::CopyFilter;
 use floor_numbers::FloorNumbers;
 use smallvec::SmallVec;
-use std::sync::Arc;
 
 /// What media needs only if there are members.
 pub(crate) struct CallDetails {
@@ -39,11 +38,9 @@ pub(crate) struct CallDetails {
     pub floor_keys_in: FloorKeys,
     /// The SSRC of what the sidecar sends in its own name: random, as RFC 3550 5.1 asks.
     pub own_ssrc: u32,
-    /// For the members' media and floor control.
-    pub origins: [UnicastOrigin; 2],
-    pub talker_ssrcs: Arc<TalkerSsrcs>,
-    /// The version of those that the members know.
-    pub talker_ssrcs_seen: u32,
+    /// For the members' media and floor control. None without members.
+    pub origins: Box<[UnicastOrigin]>,
+    pub talker_ssrcs: TalkerSsrcs,
 }
 
 /// A packet reads up to the start of `copies`, and writes one entry there.
@@ -93,6 +90,7 @@ impl Call {
             new.succeed(old);
         }
         self.details.own_ssrc = old.details.own_ssrc;
+        self.details.talker_ssrcs = old.details.talker_ssrcs.inherited();
         self.details.floor_keys_in.succeed(now, old.details.floor_keys_in);
     }
 

@@ -15,8 +15,8 @@ impl Call {
         input: Input,
         delivery: &mut Delivery,
     ) -> Option<Verdict> {
-        let CallDetails { talker_ssrcs, talker_ssrcs_seen, origins, .. } = &mut *self.details;
-        talker_ssrcs.update_members(&mut self.members, talker_ssrcs_seen);
+        let CallDetails { talker_ssrcs, origins, .. } = &mut *self.details;
+        talker_ssrcs.update_members(&mut self.members);
         let via =
             delivery.broadcaster.out.via(origins[usize::from(matches!(input, Input::Floor(_)))]);
         let on_air = |conversation: &ConversationAddress| conversation.shared.is_on_air();

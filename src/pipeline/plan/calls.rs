@@ -17,7 +17,6 @@ pub(super) struct PlacedCall {
     stage: CallAddress,
     /// In the order of `config.areas`.
     conversations: Vec<ConversationAddress>,
-    talker_ssrcs: Arc<TalkerSsrcs>,
 }
 
 fn worker_slot(conversation: &ConversationAddress) -> WorkerSlot {
@@ -55,22 +54,19 @@ impl Planner {
         let mut old = self.calls.remove(name);
         let mut carried = old.as_mut().filter(|old| old.config.group == config.group);
         let conversations = self.put_conversations(name, config, carried.as_deref_mut(), plan);
-        let (stage, talker_ssrcs) = match carried {
-            Some(old) => (old.stage, old.talker_ssrcs.clone()),
-            None => (self.new_stage(&conversations), Arc::default()),
-        };
+        let stage = carried.map_or_else(|| self.new_stage(&conversations), |old| old.stage);
         old.iter().for_each(|old| self.ports.remove_routes(&old.config, old.stage));
         let (sources, addresses) = (self.ports.add_call(config, stage), config.unicast_sources());
+        let origin = |at: usize| UnicastOrigin {
+            source: addresses[at].zip(sources[at]),
+            dscp: config.unicast_dscp,
+        };
         let details = CallDetails {
             name: name.clone(),
             floor_keys_in: FloorKeys::new(self.key(&config.floor_key_in)),
             own_ssrc: self.ssrcs.u32(..),
-            origins: [0, 1].map(|at| UnicastOrigin {
-                source: addresses[at].zip(sources[at]),
-                dscp: config.unicast_dscp,
-            }),
-            talker_ssrcs: talker_ssrcs.clone(),
-            talker_ssrcs_seen: 0,
+            origins: (0..2).filter(|_| !config.members.is_empty()).map(origin).collect(),
+            talker_ssrcs: TalkerSsrcs::default(),
         };
         let call = self.call_stage(stage.serial, details, config, &conversations);
         plan.push(stage_slot(stage), Command::PutCall(stage.slot, call));
@@ -80,10 +76,8 @@ impl Planner {
             }
             self.retire(old, plan);
         }
-        self.calls.insert(
-            name.clone(),
-            PlacedCall { config: config.clone(), stage, conversations, talker_ssrcs },
-        );
+        self.calls
+            .insert(name.clone(), PlacedCall { config: config.clone(), stage, conversations });
     }
 
     /// Beside its first area, which its packets then reach with no handoff.

@@ -20,6 +20,8 @@ pub(crate) enum Sharing {
 /// What the control side needs to know of a port.
 pub(crate) struct PortUse {
     pub slot: Slot,
+    /// Changes if one plan closes the port and opens it again.
+    pub serial: u32,
     pub reader: usize,
     pub sharing: Sharing,
     /// Whether more workers should read it. That takes no more sockets than a port for each call.
@@ -28,6 +30,7 @@ pub(crate) struct PortUse {
 
 struct Port {
     slot: Slot,
+    serial: u32,
     reader: u32,
     /// Its routes, and the calls that send unicast from it.
     users: u32,
@@ -40,6 +43,7 @@ pub(super) struct Ports {
     workers: usize,
     ports: HashMap<SocketAddr, Port>,
     slots: SlotAllocator,
+    serials: u32,
     /// Those by which unicast leaves, with their users.
     sources: HashMap<SocketAddr, (Slot, u32)>,
     source_slots: SlotAllocator,
@@ -64,6 +68,7 @@ impl Ports {
             workers,
             ports: HashMap::default(),
             slots: SlotAllocator::default(),
+            serials: 0,
             sources: HashMap::default(),
             source_slots: SlotAllocator::default(),
             changes: Vec::new(),
@@ -76,6 +81,7 @@ impl Ports {
         let strictest = [Sharing::OneReader, Sharing::ByAddress].into_iter().find(is_needed);
         Some(PortUse {
             slot: port.slot,
+            serial: port.serial,
             reader: port.reader as usize,
             sharing: strictest.unwrap_or(Sharing::ByAddressAndPort),
             is_crowded: port.routes_to_other_workers > 0
@@ -138,7 +144,15 @@ impl Ports {
             let (slot, reader) = (self.slots.take(), call.worker);
             let open = PortChange::Open { slot, address, for_floor, reader: reader as usize };
             self.changes.push(RouteChange::Port(open));
-            Port { slot, reader, users: 0, routes: [0; 3], routes_to_other_workers: 0 }
+            self.serials = self.serials.wrapping_add(1);
+            Port {
+                slot,
+                serial: self.serials,
+                reader,
+                users: 0,
+                routes: [0; 3],
+                routes_to_other_workers: 0,
+            }
         });
         port.users += 1;
         port

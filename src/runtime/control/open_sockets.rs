@@ -186,7 +186,7 @@ impl SocketOpener {
         match self.shared.entry(address) {
             Entry::Occupied(shared) => shared.into_mut().steer(first, port, workers),
             Entry::Vacant(place) if is_wanted => place
-                .insert(SharedPort::open(address, first, port, workers))
+                .insert(SharedPort::open(address, first, workers.len()))
                 .steer(first, port, workers),
             Entry::Vacant(_) => Ok(()),
         }

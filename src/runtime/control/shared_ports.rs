@@ -14,36 +14,42 @@ pub(super) struct SharedPort {
     /// Those of all workers but the first reader, in the kernel's order.
     pub more_sockets: Vec<Arc<UdpSocket>>,
     sharing: Sharing,
+    /// The [`PortUse::serial`] under which the workers have them.
+    given_for: Option<u32>,
 }
 
 impl SharedPort {
     /// All datagrams go on to `first`, until [`Self::steer`]. If a socket cannot be had, fewer
     /// workers read the port.
-    pub fn open(address: SocketAddr, first: &UdpSocket, port: &PortUse, workers: &Workers) -> Self {
-        let mut more_sockets = Vec::new();
-        for worker in (0..workers.len()).filter(|&worker| worker != port.reader) {
-            match sys::bind_receiver_beside(first, address) {
-                Ok(socket) => more_sockets.push(Arc::new(socket)),
-                Err(error) => {
-                    tracing::warn!(%address, %error, "not every worker can read this port");
-                    break;
-                }
-            }
-            let socket = more_sockets[more_sockets.len() - 1].clone();
-            workers.0[worker].send(Request::SharePort(port.slot, socket));
-        }
-        Self { more_sockets, sharing: Sharing::OneReader }
+    pub fn open(address: SocketAddr, first: &UdpSocket, workers: usize) -> Self {
+        let bind = |_| {
+            let socket = sys::bind_receiver_beside(first, address);
+            socket
+                .inspect_err(
+                    |error| tracing::warn!(%address, %error, "not every worker can read this port"),
+                )
+                .ok()
+        };
+        let more_sockets = (1..workers).map_while(bind).map(Arc::new).collect();
+        Self { more_sockets, sharing: Sharing::OneReader, given_for: None }
     }
 
+    /// Call this after any change to the port's calls.
     pub fn steer(
         &mut self,
         first: &UdpSocket,
         port: &PortUse,
         workers: &Workers,
     ) -> Result<(), Refusal> {
+        if self.given_for.replace(port.serial) != Some(port.serial) {
+            let others = (0..workers.len()).filter(|&worker| worker != port.reader);
+            for (worker, socket) in others.zip(&self.more_sockets) {
+                workers.0[worker].send(Request::SharePort(port.slot, socket.clone()));
+            }
+        }
         // Between two ways of sharing, every worker would both gain and lose senders.
         for sharing in [Sharing::OneReader, port.sharing] {
-            if self.sharing != port.sharing && self.sharing != sharing {
+            if ![port.sharing, sharing].contains(&self.sharing) && !self.more_sockets.is_empty() {
                 self.move_senders(first, port.reader, sharing, workers)?;
             }
         }

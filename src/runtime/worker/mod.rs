@@ -166,13 +166,13 @@ impl<D: Device> Worker<D> {
     }
 
     fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
-        let mut received = 0;
-        while self.is_reading && received < PACKETS_A_ROUND && self.device.has_input() {
+        let (mut received, mut work) = (0, 0);
+        while self.is_reading && work < PACKETS_A_ROUND && self.device.has_input() {
             let mut arrivals = Arrivals::new();
             self.device.receive(batch, &mut arrivals)?;
             self.update_staleness();
             // A read that brings nothing is work too.
-            received += arrivals.len().max(1);
+            (received, work) = (received + arrivals.len(), work + arrivals.len().max(1));
             let mut done = 0;
             while done < arrivals.len() {
                 done += self.shard.receive_some(now, &arrivals[done..], &mut self.out);

@@ -45,6 +45,7 @@ pub(crate) struct Keeper {
     /// `None` after a change.
     has_ipsec: Option<bool>,
     last_attempt: Option<Instant>,
+    next_attempt: Instant,
     pause: Duration,
 }
 
@@ -91,6 +92,7 @@ impl Keeper {
             next_hops: NextHops::default(),
             has_ipsec: None,
             last_attempt: None,
+            next_attempt: Instant::now(),
             pause: Duration::ZERO,
         };
         Ok((keeper, lines))
@@ -190,7 +192,7 @@ impl Keeper {
         let interface = Interface::named(netlink, &self.name)?;
         match self.interface {
             Some(old) => ensure!(old.index == interface.index, "another interface has its name"),
-            None if self.last_attempt.is_some_and(|at| at.elapsed() < self.pause) => return Ok(()),
+            None if Instant::now() < self.next_attempt => return Ok(()),
             None => self.attach(interface)?,
         }
         self.interface = Some(interface);
@@ -207,7 +209,8 @@ impl Keeper {
         let has_lasted = self.last_attempt.is_some_and(|at| at.elapsed() > 2 * LONGEST_PAUSE);
         self.pause = if has_lasted { FIRST_PAUSE } else { 2 * self.pause };
         self.pause = self.pause.clamp(FIRST_PAUSE, LONGEST_PAUSE);
-        self.last_attempt = Some(Instant::now());
+        (self.last_attempt, self.next_attempt) =
+            (Some(Instant::now()), Instant::now() + self.pause);
         let attached = Attachment::new(&self.name, interface.index, self.workers.len());
         sys::release_free_memory();
         let (attachment, by_worker) = attached?;
@@ -232,6 +235,8 @@ impl Keeper {
         self.interface = None;
         if let Some(attachment) = attachment {
             drop(attachment);
+            // The workers must first give their queues back.
+            self.next_attempt = self.next_attempt.max(Instant::now() + FIRST_PAUSE);
             (0..self.workers.len()).for_each(|worker| self.order(worker, ToWorker::Detach));
         }
     }

@@ -8,11 +8,12 @@ use crate::runtime::io::sockets::Flow;
 use foldhash::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The kernel tells of no redirect and no smaller MTU, and probes only neighbours that are in use.
-const ASK_EVERY: Nanos = SECOND;
+/// The kernel tells of no redirect, and probes only neighbours that are in use. A question costs
+/// as much as some twenty packets.
+const ASK_EVERY: Nanos = 5 * SECOND;
 /// The first packet, which goes by socket, makes the kernel find the neighbour.
 const ASK_AGAIN: Nanos = 10 * MILLISECOND;
-const LIFETIME: Nanos = 2 * SECOND;
+const LIFETIME: Nanos = 2 * ASK_EVERY;
 
 #[derive(Default)]
 struct Known {
@@ -48,7 +49,7 @@ impl Paths {
         }
         self.network_version = line.network_version.load(Relaxed);
         if now >= self.next_sweep {
-            self.next_sweep = now + 10 * SECOND;
+            self.next_sweep = now + LIFETIME;
             self.flows.retain(|_, known| now < known.usable_from.max(known.asked_at + LIFETIME));
         }
     }
@@ -63,7 +64,10 @@ impl Paths {
             (known.asked_at, known.asked_in_version) = (now, self.network_version);
             known.patience = (2 * known.patience).clamp(ASK_AGAIN, ASK_EVERY);
             let question = Question { worker: line.worker, flow, asked_at: now };
-            self.has_asked |= line.questions.try_send(question).is_ok();
+            match line.questions.try_send(question) {
+                Ok(()) => self.has_asked = true,
+                Err(_) => known.patience = known.patience.min(SECOND),
+            }
         }
         let is_usable = known.network_version == self.network_version
             && (known.usable_from..known.usable_until).contains(&now);
