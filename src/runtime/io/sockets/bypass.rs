@@ -13,10 +13,17 @@ pub(crate) struct Flow {
     pub dscp: u8,
 }
 
+#[derive(Default)]
+pub(crate) struct Taken {
+    /// From the start of the queue.
+    pub packets: usize,
+    /// Whether the interface dropped some.
+    pub met_a_full_queue: bool,
+}
+
 /// It counts the losses among what it takes.
 pub(crate) trait Bypass {
-    /// Takes packets from the start of `queue`, and tells how many. It takes none unless
-    /// `socket_has_sent_all`, which may cost a system call.
+    /// It takes nothing unless `socket_has_sent_all`, which may cost a system call.
     fn take_for_bearer(
         &mut self,
         bearer: Slot,
@@ -24,7 +31,7 @@ pub(crate) trait Bypass {
         out: &Output,
         queue: &[u32],
         socket_has_sent_all: &mut dyn FnMut() -> bool,
-    ) -> usize;
+    ) -> Taken;
 
     /// Then the bearer's socket waits, to keep the order.
     fn still_has_some_of(&self, bearer: Slot) -> bool;

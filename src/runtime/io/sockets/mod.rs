@@ -9,7 +9,7 @@ mod tunnel_sender;
 mod tunnel_socket;
 mod unicast_sender;
 
-pub(super) use bypass::{Bypass, Flow};
+pub(super) use bypass::{Bypass, Flow, Taken};
 pub(crate) use tunnel_socket::{TunnelEnds, TunnelSocket, any_source};
 
 use super::reachability::IcmpHosts;

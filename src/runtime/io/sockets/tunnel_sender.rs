@@ -149,8 +149,13 @@ impl TunnelSender {
                 *is_watched && !*may_have_queued
             };
             let taken = bypass.take_for_bearer(bearer, flow, out, &self.queue, &mut is_ready);
-            self.queue.drain(..taken);
-            self.last_sent = if taken > 0 { Some(now) } else { self.last_sent };
+            self.queue.drain(..taken.packets);
+            if taken.packets > 0 {
+                self.last_sent = Some(now);
+            }
+            if taken.met_a_full_queue {
+                self.without_gso_until = now + WITHOUT_GSO;
+            }
         }
         self.must_wait =
             (self.has_backlog() || !self.queue.is_empty()) && bypass.still_has_some_of(bearer);

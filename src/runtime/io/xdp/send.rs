@@ -6,7 +6,7 @@ use super::paths::Paths;
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::collections::{Slot, prefetch};
 use crate::pipeline::{Feedback, Loss, Output};
-use crate::runtime::io::sockets::{Bypass, Flow};
+use crate::runtime::io::sockets::{Bypass, Flow, Taken};
 use crate::sys::xdp::Queue;
 use crate::wire::ip;
 use std::collections::VecDeque;
@@ -160,18 +160,20 @@ impl Bypass for Round<'_> {
         out: &Output,
         queue: &[u32],
         socket_has_sent_all: &mut dyn FnMut() -> bool,
-    ) -> usize {
-        let Some(path) = self.transmitter.paths.get(self.now, flow, self.line) else { return 0 };
+    ) -> Taken {
+        let mut taken = Taken::default();
+        let Some(path) = self.transmitter.paths.get(self.now, flow, self.line) else {
+            return taken;
+        };
         let (packet, longest) = (|at: &u32| &out.packets[*at as usize], path.longest_payload());
         if queue.iter().any(|at| usize::from(packet(at).len) > longest) || !socket_has_sent_all() {
-            return 0;
+            return taken;
         }
         // The kernel's work for the last bearer has pushed them out of the cache.
         queue
             .iter()
             .filter_map(|at| out.payload(packet(at)).first())
             .for_each(|it| prefetch(it, 2));
-        let mut taken = 0;
         // Control is a run of its own, so that the socket can send it again if it is dropped.
         for run in queue.chunk_by(|a, b| packet(a).media.is_some() && packet(b).media.is_some()) {
             if !self.can_take(run.len()) {
@@ -180,11 +182,12 @@ impl Bypass for Round<'_> {
             let pushed = run.iter().filter(|at| self.push(&path, out.payload(packet(at)))).count();
             let lost = self.end_run(Some(bearer)) + run.len() - pushed;
             if lost < run.len() {
-                taken += run.len();
+                taken.packets += run.len();
                 self.lose(Some(bearer), lost);
             }
             if lost > 0 {
                 self.transmitter.paths.rest(flow, self.now + REST);
+                taken.met_a_full_queue = true;
                 break;
             }
         }
