@@ -12,7 +12,7 @@ impl<D: Device> Worker<D> {
             else {
                 break;
             };
-            self.packets_cross = true;
+            self.step.keep(now);
             self.update_staleness();
             let mut done = 0;
             while done < handoff.datagram_count() {
@@ -29,7 +29,7 @@ impl<D: Device> Worker<D> {
 
     /// A batch that finds the queue full stays, and fills until the shard refuses more. Tells
     /// whether there is such a batch.
-    pub(super) fn send_handoffs(&mut self) -> bool {
+    pub(super) fn send_handoffs(&mut self, now: Nanos) -> bool {
         let mut some_wait = false;
         for (handoff, to) in self.shard.outbox.iter_mut().zip(&*self.mailboxes) {
             let Some(first_arrival) = handoff.first_arrival() else { continue };
@@ -41,9 +41,11 @@ impl<D: Device> Worker<D> {
                 Err(refused) => (*handoff, some_wait) = (refused.into_inner().1, true),
             }
             // Waking a worker that gathers would make its batches small, and then ours.
-            let (now, gathers_until) = (sys::unix_time(), to.gathers_until());
-            self.packets_cross |= now < gathers_until;
-            if !(now..=first_arrival + self.batch_time).contains(&gathers_until) {
+            let (unix_time, gathers_until) = (sys::unix_time(), to.gathers_until());
+            if unix_time < gathers_until {
+                self.step.keep(now);
+            }
+            if !(unix_time..=first_arrival + self.batch_time).contains(&gathers_until) {
                 to.wake();
             }
         }

@@ -1,5 +1,6 @@
 //! One core's loop: receive from the device, run the shard, send, and let the next packets gather.
 
+mod gathering;
 mod handoffs;
 mod mailbox;
 mod requests;
@@ -26,8 +27,6 @@ const PACKETS_A_ROUND: usize = 4096;
 const TIMERS_A_ROUND: usize = 1024;
 /// How soon a full socket or queue is tried again.
 const RETRY: Nanos = MILLISECOND;
-/// A sleep ends about this late.
-const WAKE_UP: Nanos = 50 * MICROSECOND;
 
 /// Microseconds up to a minute, to 1%.
 pub(crate) fn latency_histogram() -> Histogram<u64> {
@@ -60,8 +59,7 @@ pub(super) struct Worker<D> {
     batch_time: Nanos,
     stale_time: Option<Nanos>,
     is_reading: bool,
-    /// Whether this round has had handoffs, which wait while two workers gather.
-    packets_cross: bool,
+    step: gathering::Step,
     next_second: Nanos,
     shard: Shard,
     device: D,
@@ -92,7 +90,7 @@ impl<D: Device> Worker<D> {
             batch_time: 0,
             stale_time: None,
             is_reading: true,
-            packets_cross: false,
+            step: gathering::Step::default(),
             next_second: SECOND,
             shard,
             device,
@@ -120,12 +118,15 @@ impl<D: Device> Worker<D> {
                 }
             }
             let started = self.now();
-            self.packets_cross = false;
+            let send_at = self.end_gathering(started);
             self.take_handoffs(started);
             self.keep_watch(started);
             self.shard.handle_timeout(started, TIMERS_A_ROUND, &mut self.out);
             let received = self.read(started, &mut batch)?;
             let read_until = if self.batch_time > 0 { self.now() } else { started };
+            if let Some(send_at) = send_at {
+                self.exchange_handoffs(started, send_at);
+            }
             let is_backed_up = self.finish_round(started);
             wait = if self.is_reading && self.device.has_input() {
                 0
@@ -154,17 +155,6 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Sleeps while packets collect in the device, which costs no wake-up for each. The next round
-    /// is taken to be as long as this one, and is timed to end `batch_us` after this one's reading.
-    fn gather(&self, started: Nanos, read_until: Nanos) {
-        let (now, mailbox) = (self.now(), &self.mailboxes[self.index]);
-        let longest = if self.packets_cross { self.batch_time / 2 } else { self.batch_time };
-        let sleep = (read_until + longest).saturating_sub(now + (now - started) + WAKE_UP);
-        mailbox.set_gathers_until(sys::unix_time() + sleep);
-        std::thread::park_timeout(Duration::from_nanos(sleep));
-        mailbox.set_gathers_until(0);
-    }
-
     fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
         let (mut received, mut work) = (0, 0);
         while self.is_reading && work < PACKETS_A_ROUND && self.device.has_input() {
@@ -185,7 +175,7 @@ impl<D: Device> Worker<D> {
     /// Without gathering, anything counts as full.
     fn pass_on_what_is_full(&mut self, now: Nanos) {
         if self.batch_time == 0 || self.shard.outbox.iter().any(Handoff::is_filling) {
-            self.send_handoffs();
+            self.send_handoffs(now);
         }
         if self.batch_time == 0 || self.out.is_full() {
             self.flush(now);
@@ -228,7 +218,7 @@ impl<D: Device> Worker<D> {
 
     /// Passes on all that the round made, and tells whether some of it has to wait.
     fn finish_round(&mut self, now: Nanos) -> bool {
-        let handoffs_wait = self.send_handoffs();
+        let handoffs_wait = self.send_handoffs(now);
         self.flush(now);
         let events = self.shard.events();
         while let Some(event) = events.pop_front() {

@@ -1,0 +1,65 @@
+//! Sleeping while packets collect in the device, which costs no wake-up for each.
+//!
+//! Workers that pass packets to each other keep step. All read at the same moment, and send a little
+//! later, when each has what the others read for it. So a packet still waits only once.
+
+use super::Worker;
+use crate::clock::{MICROSECOND, Nanos, SECOND};
+use crate::runtime::io::Device;
+use crate::sys;
+use std::ops::Range;
+use std::time::Duration;
+
+/// A sleep ends about this late.
+const WAKE_UP: Nanos = 50 * MICROSECOND;
+/// A worker keeps step for this long after a packet has crossed.
+const IN_STEP_FOR: Nanos = SECOND;
+
+#[derive(Default)]
+pub(super) struct Step {
+    kept_until: Nanos,
+    /// From the next reading to the sending that follows it.
+    next: Range<Nanos>,
+}
+
+impl Step {
+    pub fn keep(&mut self, now: Nanos) {
+        self.kept_until = now + IN_STEP_FOR;
+    }
+}
+
+impl<D: Device> Worker<D> {
+    /// Out of step, the next round is taken to be as long as this one, and is timed to end
+    /// `batch_us` after this one's reading.
+    pub(super) fn gather(&mut self, started: Nanos, read_until: Nanos) {
+        let now = self.now();
+        self.step.next = if now < self.step.kept_until {
+            let (period, rest) = (self.batch_time * 3 / 4, self.batch_time / 4);
+            let read_at = (started / period + 1) * period;
+            read_at..read_at + rest.saturating_sub(WAKE_UP)
+        } else {
+            let read_at = (read_until + self.batch_time).saturating_sub(now - started + WAKE_UP);
+            read_at..read_at
+        };
+        let [to_reading, to_sending] =
+            [self.step.next.start, self.step.next.end].map(|at| at.saturating_sub(now));
+        self.mailboxes[self.index].set_gathers_until(sys::unix_time() + to_sending);
+        std::thread::park_timeout(Duration::from_nanos(to_reading));
+    }
+
+    /// Call this before a round takes its handoffs. Gives the time to send, if the round is in step.
+    pub(super) fn end_gathering(&mut self, now: Nanos) -> Option<Nanos> {
+        let step = std::mem::take(&mut self.step.next);
+        if !step.contains(&now) && step.end > 0 {
+            self.mailboxes[self.index].set_gathers_until(0);
+        }
+        step.contains(&now).then_some(step.end)
+    }
+
+    pub(super) fn exchange_handoffs(&mut self, started: Nanos, send_at: Nanos) {
+        self.send_handoffs(started);
+        std::thread::sleep(Duration::from_nanos(send_at.saturating_sub(self.now())));
+        self.mailboxes[self.index].set_gathers_until(0);
+        self.take_handoffs(started);
+    }
+}
