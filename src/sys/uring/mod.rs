@@ -4,7 +4,7 @@ mod buffers;
 
 use super::Received;
 use buffers::Buffers;
-use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
+use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 use std::collections::VecDeque;
 use std::io;
@@ -195,16 +195,6 @@ impl ReceiveRing {
         }
         if went_without > SOCKETS_A_CALL {
             self.buffers.add_more();
-        }
-    }
-}
-
-/// Left to itself, the kernel would keep the ports bound for some milliseconds more.
-impl Drop for ReceiveRing {
-    fn drop(&mut self) {
-        let second = Timespec::from(Duration::from_secs(1));
-        if self.ring.submitter().register_sync_cancel(Some(second), CancelBuilder::any()).is_ok() {
-            while self.enter(None).is_ok() && self.has_work {}
         }
     }
 }

@@ -251,3 +251,13 @@ impl Ports {
         out.source_of(at).is_some_and(|from| send_from(Some(from))) || send_from(None)
     }
 }
+
+/// Left to itself, the kernel would keep the ring's ports bound for some milliseconds more.
+impl Drop for Ports {
+    fn drop(&mut self) {
+        let in_ring = self.ports.iter().filter(|(_, port)| port.reader == Reader::Ring);
+        for slot in in_ring.map(|(slot, _)| slot).collect::<Vec<_>>() {
+            let _ = self.close(slot);
+        }
+    }
+}
