@@ -56,14 +56,14 @@ fn every_port_takes_a_datagram_of_any_length_and_answers_it() {
 fn a_port_is_free_as_soon_as_its_call_has_gone_and_the_next_call_gets_nothing_of_the_last() {
     let site = Site::new();
     configure(&site);
-    let (_sidecar, talker, member) = (site.start(FLAGS), site.socket(7004), site.socket(8100));
+    let (sidecar, talker, member) = (site.start(FLAGS), site.socket(7004), site.socket(8100));
     for frame in 0..50 {
         // The two take turns in one slot.
         site.put("/v1/calls/c101", &site.object(&to_a_member(101)));
         std::thread::scope(|scope| {
             scope.spawn(|| (0..200).for_each(|n| _ = talker.send_to(&rtp(9, n), site.at(5101))));
             assert_eq!(site.request("DELETE", "/v1/calls/c101", "").0, 204);
-            drop(site.socket(5101));
+            assert_eq!(site.sockets_on(5101, &sidecar), 0);
             site.put("/v1/calls/c100", &site.object(&to_a_member(100)));
         });
         talker.send_to(&rtp(7, frame), site.at(5100)).unwrap();
@@ -76,12 +76,11 @@ fn a_port_is_free_as_soon_as_its_call_has_gone_and_the_next_call_gets_nothing_of
 fn a_start_straight_after_a_kill_or_a_stop_has_every_port() {
     let site = Site::new();
     configure(&site);
-    for run in 0..12 {
+    for run in 0..13 {
         let sidecar = site.start(FLAGS);
         assert_eq!(site.get("/v1/status")["calls"], CALLS);
         if run % 3 == 2 {
             sidecar.stop();
-            (0..CALLS).for_each(|n| drop(site.socket(5000 + n)));
         }
     }
 }

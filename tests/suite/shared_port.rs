@@ -62,21 +62,12 @@ fn talk(
     }
 }
 
-/// The sockets that are bound to the port, as the sidecar's host sees them.
-fn sockets_on_the_port(site: &Site, sidecar: &Process) -> usize {
-    let local = format!(" {:08X}:1388 ", u32::from_ne_bytes(site.ip.octets()));
-    std::fs::read_to_string(format!("/proc/{}/net/udp", sidecar.0.id()))
-        .unwrap()
-        .matches(&local)
-        .count()
-}
-
 #[test]
 fn each_call_keeps_its_order_while_calls_that_hear_more_senders_come_and_go() {
     let site = Site::new();
     let (sidecar, mut bmscs) = start(&site);
     let talkers: Vec<_> = (0..CALLS).map(|n| site.socket(7000 + n)).collect();
-    assert_eq!(sockets_on_the_port(&site, &sidecar), 3);
+    assert_eq!(site.sockets_on(5000, &sidecar), 3);
     // Each of these changes which worker reads which sender.
     for (step, from) in (0..).zip(["any", "", "127.0.0.1", "any", "127.0.0.1", ""].repeat(3)) {
         talk(&site, &talkers, &mut bmscs, 40 * step, || match from {

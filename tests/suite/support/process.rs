@@ -137,11 +137,32 @@ impl Site {
     }
 
     pub fn socket(&self, port: u16) -> UdpSocket {
-        let bind = || UdpSocket::bind(self.at(port)).unwrap();
+        // Another test's child has a copy of the port's last socket until it has run `exec`.
+        let bind = || {
+            let mut socket = None;
+            eventually("the port is free", || {
+                socket = UdpSocket::bind(self.at(port)).ok();
+                socket.is_some()
+            });
+            socket.unwrap()
+        };
         let socket = self.veth.as_ref().map_or_else(bind, |it| it.on(veth::host_of(port), bind));
         socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket
+    }
+
+    /// How many sockets of the sidecar's host are bound to one of its ports.
+    pub fn sockets_on(&self, port: u16, sidecar: &Process) -> usize {
+        let local = format!(": {:08X}:{port:04X} ", u32::from_ne_bytes(self.ip.octets()));
+        // The kernel may skip a line while other sockets come and go.
+        let count = |_| {
+            let table = fs::read_to_string(format!("/proc/{}/net/udp", sidecar.0.id())).unwrap();
+            let lines = table.lines().filter(|line| line.contains(&local));
+            let inodes = lines.map(|line| line.split_whitespace().nth(9).unwrap().to_string());
+            inodes.collect::<Vec<_>>()
+        };
+        (0..3).flat_map(count).collect::<std::collections::BTreeSet<_>>().len()
     }
 
     pub fn bmsc(&self, n: u16) -> Bmsc {
