@@ -52,17 +52,17 @@ class Server:
         self.udp.sendto(packet := rtp(self.frame) + bytes(padding), self.to)
         return packet
 
-    def until(self, holds: Callable[[], object], padding: int = 0) -> None:
+    def until(self, holds: Callable[[], object]) -> None:
         def speak_and_look() -> object:
-            self.speak(padding)
+            self.speak()
             time.sleep(0.01)
             return holds()
 
         eventually(speak_and_look)
 
-    def until_by_xdp(self, padding: int = 0) -> None:
+    def until_by_xdp(self) -> None:
         before = status()["xdp_sent"]
-        self.until(lambda: status()["xdp_sent"] > before + 2, padding)
+        self.until(lambda: status()["xdp_sent"] > before + 2)
 
     def is_heard(self, bmsc: socket.socket, padding: int = 0, seconds: float = 10) -> bool:
         packet, end = self.speak(padding), time.monotonic() + seconds

@@ -8,7 +8,7 @@ use std::os::fd::{AsRawFd, RawFd};
 const SLOTS: usize = 64;
 /// Room for any datagram, and no power of two, so that the slots spread over the cache. Pages that
 /// are never written take no memory.
-const SLOT_LEN: usize = 65_536 + 192;
+pub(super) const BUFFER_LEN: usize = 65_536 + 192;
 
 /// The control messages that these sockets are asked for, in the kernel's order: `SCM_TIMESTAMPNS`,
 /// and on a wildcard address `in_pktinfo` or `in6_pktinfo`.
@@ -91,15 +91,15 @@ impl Default for ReceiveBatch {
         let (headers, envelopes) =
             (0..SLOTS).map(|_| unsafe { std::mem::zeroed::<(libc::mmsghdr, Envelope)>() }).unzip();
         let mut batch =
-            Self { headers, envelopes, buffers: vec![0; SLOTS * SLOT_LEN], received: SLOTS };
+            Self { headers, envelopes, buffers: vec![0; SLOTS * BUFFER_LEN], received: SLOTS };
         let slots = batch
             .headers
             .iter_mut()
             .zip(&mut batch.envelopes)
-            .zip(batch.buffers.chunks_mut(SLOT_LEN));
+            .zip(batch.buffers.chunks_mut(BUFFER_LEN));
         for ((header, envelope), buffer) in slots {
             envelope.buffer =
-                libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: SLOT_LEN };
+                libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: BUFFER_LEN };
             header.msg_hdr.msg_name = (&raw mut envelope.sender).cast();
             header.msg_hdr.msg_control = (&raw mut envelope.controls).cast();
             header.msg_hdr.msg_iov = &raw mut envelope.buffer;
@@ -155,7 +155,7 @@ impl ReceiveBatch {
         let slots = self.headers[..self.received]
             .iter()
             .zip(&self.envelopes)
-            .zip(self.buffers.chunks(SLOT_LEN));
+            .zip(self.buffers.chunks(BUFFER_LEN));
         slots.map(|((header, envelope), buffer)| {
             let (bytes, controls_len) =
                 (&buffer[..header.msg_len as usize], header.msg_hdr.msg_controllen);

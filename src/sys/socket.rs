@@ -12,12 +12,7 @@ const SEND_BUFFER: usize = 1 << 20;
 /// A failed ARP reports all the datagrams that waited for it at once.
 const REPORT_BUFFER: usize = 1 << 20;
 
-pub(super) fn set_option(
-    socket: &impl AsFd,
-    level: c_int,
-    name: c_int,
-    value: c_int,
-) -> io::Result<()> {
+fn set_option(socket: &impl AsFd, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
     let len = size_of::<c_int>() as libc::socklen_t;
     // SAFETY: the pointer and length describe `value`, which outlives the call.
     let result = unsafe {

@@ -1,7 +1,7 @@
 //! The buffers that the kernel picks from for each datagram (io_uring_register_buf_ring(3)).
 
 use crate::sys::Received;
-use crate::sys::receive::ControlMessages;
+use crate::sys::receive::{BUFFER_LEN, ControlMessages};
 use io_uring::types::BufRingEntry;
 use std::io;
 use std::sync::atomic::{AtomicU16, Ordering::Release};
@@ -9,9 +9,6 @@ use std::sync::atomic::{AtomicU16, Ordering::Release};
 const BUFFERS: u16 = 1024;
 /// Each that is used takes a page, so the rest are kept back until they are needed.
 const AT_FIRST: u16 = 64;
-/// Room for any datagram, and no power of two, so that the buffers spread over the cache. Pages that
-/// are never written take no memory.
-const BUFFER_LEN: usize = 65_536 + 192;
 pub(super) const GROUP: u16 = 0;
 
 /// What the kernel writes ahead of a datagram, given [`layout`].

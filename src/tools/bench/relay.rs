@@ -1,8 +1,7 @@
 //! Starting, measuring and ending the relay under test.
 
-use super::Stand;
 use super::far_end::FarEnd;
-use super::{Network, Workload};
+use super::{Network, Stand, Workload};
 use crate::clock::{Nanos, nanos};
 use crate::config::{BearerConfig, Config, Purpose};
 use crate::listener::Announced;

@@ -35,7 +35,7 @@ impl Veth {
             for command in [
                 &format!("address add {host}/24 dev {INTERFACE}"),
                 "link set lo up",
-                "link set link0 up",
+                &format!("link set {INTERFACE} up"),
             ] {
                 ip(&format!("-n {} {command}", veth.namespace(host)));
             }

@@ -10,6 +10,7 @@ mod tunnel_socket;
 mod unicast_sender;
 
 pub(super) use bypass::{Bypass, Flow, Taken};
+pub(super) use tunnel_socket::route_probe;
 pub(crate) use tunnel_socket::{TunnelEnds, TunnelSocket, any_source};
 
 use super::reachability::IcmpHosts;

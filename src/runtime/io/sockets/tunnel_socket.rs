@@ -23,12 +23,16 @@ impl TunnelEnds {
 
     /// The address from which the kernel would send now.
     pub fn route(&self) -> io::Result<IpAddr> {
-        let mut source = self.source;
-        source.set_port(0);
-        let socket = UdpSocket::bind(source)?;
-        socket.connect(self.bmsc)?;
-        Ok(socket.local_addr()?.ip())
+        Ok(route_probe(self.source, self.bmsc)?.local_addr()?.ip())
     }
+}
+
+/// A socket that tells how the kernel would send now. It leaves the source's port to its owner.
+pub(crate) fn route_probe(mut source: SocketAddr, to: SocketAddr) -> io::Result<UdpSocket> {
+    source.set_port(0);
+    let socket = UdpSocket::bind(source)?;
+    socket.connect(to)?;
+    Ok(socket)
 }
 
 /// An address to bind for sending to `to`, which leaves the choice to the kernel.

@@ -2,7 +2,7 @@
 
 use super::attachment::Interface;
 use super::frame::{ETHERNET_LEN, Mac, Path};
-use crate::runtime::io::sockets::Flow;
+use crate::runtime::io::sockets::{Flow, any_source, route_probe};
 use crate::sys::{self, Netlink, xdp::LONGEST_FRAME};
 use crate::wire::ip::PROTOCOL_UDP;
 use foldhash::HashMap;
@@ -13,7 +13,7 @@ use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 
 fn family_of(address: IpAddr) -> AddressFamily {
     if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
@@ -53,15 +53,8 @@ impl NextHops {
         flow: Flow,
     ) -> Option<Path> {
         let (from, to) = (canonical(flow.from), canonical(flow.to));
-        let probe = match from.ip().is_unspecified() {
-            true => UdpSocket::bind(crate::runtime::io::any_source(to)).ok()?,
-            false => {
-                let mut from = from;
-                from.set_port(0);
-                UdpSocket::bind(from).ok()?
-            }
-        };
-        probe.connect(to).ok()?;
+        let bound = if from.ip().is_unspecified() { any_source(to) } else { from };
+        let probe = route_probe(bound, to).ok()?;
         let source = SocketAddr::new(probe.local_addr().ok()?.ip(), from.port());
         let limits = sys::path_limits(&probe, to.is_ipv4()).filter(|it| it.discovers_mtu)?;
         let route = route(netlink, interface.index, Flow { from, to, ..flow })?;
