@@ -23,6 +23,8 @@ mod subchannel;
 mod wire;
 
 #[cfg(feature = "sidecar")]
+mod announcement;
+#[cfg(feature = "sidecar")]
 mod api;
 #[cfg(feature = "sidecar")]
 mod capture;
@@ -31,6 +33,8 @@ mod capture;
 pub mod cli;
 #[cfg(feature = "sidecar")]
 mod listener;
+#[cfg(feature = "sidecar")]
+mod mb2c;
 #[cfg(feature = "sidecar")]
 mod runtime;
 #[cfg(feature = "sidecar")]

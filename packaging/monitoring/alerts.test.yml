@@ -159,3 +159,36 @@ tests:
           - exp_labels: { job: mb2u, severity: warning }
             exp_annotations:
               summary: xdp_interface is not attached, so a core carries fewer calls. See mb2u ctl status.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_bearer_active{bearer="x"}', values: 1 1 0x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uBearerNotActive }
+      - eval_time: 10m
+        alertname: Mb2uBearerNotActive
+        exp_alerts:
+          - exp_labels: { bearer: x, severity: critical }
+            exp_annotations:
+              summary: The BM-SC has not activated the bearer. See mb2u ctl status.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_bearer_mb2c_problem{bearer="x"}', values: 0 0 1x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uBearerRequestRefused }
+      - eval_time: 10m
+        alertname: Mb2uBearerRequestRefused
+        exp_alerts:
+          - exp_labels: { bearer: x, severity: warning }
+            exp_annotations:
+              summary: The BM-SC keeps refusing a request for the bearer. See mb2u ctl status.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_mb2c_connected{mb2c="x"}', values: 1 1 0x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uMb2cDown }
+      - eval_time: 10m
+        alertname: Mb2uMb2cDown
+        exp_alerts:
+          - exp_labels: { mb2c: x, severity: warning }
+            exp_annotations:
+              summary: MB2-C is not connected. Bearers end when their TMGIs expire.

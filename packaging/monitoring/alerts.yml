@@ -9,11 +9,29 @@ groups:
         annotations:
           summary: Prometheus cannot reach the sidecar.
       - alert: Mb2uBmscUnreachable
-        expr: mb2u_bearer_reachable == 0
+        expr: mb2u_bearer_reachable == 0 unless mb2u_bearer_active == 0
         for: 30s
         labels: { severity: critical }
         annotations:
           summary: Sending to the BM-SC fails, and the bearer is silent.
+      - alert: Mb2uBearerNotActive
+        expr: mb2u_bearer_active == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: The BM-SC has not activated the bearer. See mb2u ctl status.
+      - alert: Mb2uBearerRequestRefused
+        expr: mb2u_bearer_mb2c_problem == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The BM-SC keeps refusing a request for the bearer. See mb2u ctl status.
+      - alert: Mb2uMb2cDown
+        expr: mb2u_mb2c_connected == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: MB2-C is not connected. Bearers end when their TMGIs expire.
       - alert: Mb2uKeyExhausted
         expr: >-
           increase(mb2u_packets_dropped_total{reason="key_exhausted"}[5m]) > 0

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 from contextlib import suppress
@@ -15,6 +16,7 @@ from support import PROJECT, shared
 def test_the_commands_run_and_print_what_the_guide_shows(guide: str) -> None:
     text = (PROJECT / f"docs/{guide}.md").read_text()
     Path("call.pcap").symlink_to(shared("captures/g711.pcap"))
+    shutil.copy(PROJECT / "examples/broadcast.py", ".")
     # Blocks marked `console` install things or run until interrupted.
     script = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
     with open("output", "wb") as output:

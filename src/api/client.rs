@@ -1,8 +1,10 @@
 //! A blocking client of the control API.
 
+use super::warnings;
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
+use hyper::header::WARNING;
 use hyper::{Method, Request};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -36,6 +38,9 @@ impl Client {
             tokio::spawn(connection);
             let request = Request::builder().method(method).uri(path).header("host", "mb2u").header("content-type", "application/json");
             let (answer, mut body) = sender.send_request(request.body(Full::new(Bytes::from(body)))?).await?.into_parts();
+            for warning in answer.headers.get_all(WARNING).iter().filter_map(warnings::text_of) {
+                tracing::warn!("{warning}");
+            }
             if !answer.status.is_success() {
                 let refusal: Value = serde_json::from_slice(&body.collect().await?.to_bytes()).unwrap_or_default();
                 bail!("{} ({})", refusal["error"].as_str().unwrap_or("refused"), answer.status);

@@ -18,11 +18,19 @@ pub(super) struct ApiError {
     /// The field at fault, if there is one.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
+    /// In a batch, the position of the request at fault, from 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    index: Option<usize>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, error: impl AsRef<str>) -> Self {
-        Self { status, error: hide_keys(error.as_ref()), field: None }
+        Self { status, error: hide_keys(error.as_ref()), field: None, index: None }
+    }
+
+    pub fn of_request(self, index: Option<usize>) -> Self {
+        let prefix = index.map(|index| format!("request {index}: ")).unwrap_or_default();
+        Self { error: prefix + &self.error, index, ..self }
     }
 }
 
@@ -33,6 +41,7 @@ impl From<Problem> for ApiError {
             status,
             error: problem.to_string(),
             field: Some(problem.field()).filter(|field| !field.is_empty()),
+            index: None,
         }
     }
 }

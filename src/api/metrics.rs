@@ -1,7 +1,7 @@
 //! `/metrics`, `/live` and `/ready`. No series names a call, so their number follows the bearers.
 
 use super::request::{Answer, control};
-use crate::pipeline::{BearerStatus, DropReason, Loss};
+use crate::pipeline::{ActivationState, BearerStatus, DropReason, Loss};
 use crate::runtime::{Handle, Io, LiveStatus};
 use axum::Router;
 use axum::extract::State;
@@ -53,7 +53,7 @@ type Sample<'a> = (Vec<(&'static str, &'a str)>, f64);
 type OfBearer = (&'static str, MetricType, &'static str, fn(&BearerStatus) -> Option<f64>);
 
 #[rustfmt::skip]
-const OF_BEARER: [OfBearer; 14] = [
+const OF_BEARER: [OfBearer; 18] = [
     ("bearer_packets", Counter, "Datagrams made for the bearer.", |b| Some(b.packets as f64)),
     ("bearer_bytes", Counter, "Their MB2-U payload.", |b| Some(b.octets as f64)),
     ("bearer_media_packets", Counter, "The RTP packets among them.", |b| Some(b.media_packets as f64)),
@@ -67,6 +67,10 @@ const OF_BEARER: [OfBearer; 14] = [
     ("bearer_conversations", Gauge, "Conversations that hold a subchannel.", |b| Some(b.conversations as f64)),
     ("bearer_bounced", Counter, "Datagrams that were sent and drew an ICMP error.", |b| Some(b.bounced as f64)),
     ("bearer_control_index_ratio", Gauge, "How near the SRTCP index of its Maps is to wrapping.", |b| Some(f64::from(b.control_index.unwrap_or(0)) / SRTCP_INDEXES)),
+    ("bearer_active", Gauge, "0 while a BM-SC has yet to activate it.", |b| Some(u8::from(b.active).into())),
+    ("bearer_activations", Counter, "How often a BM-SC has activated it.", |b| Some(b.activation.as_ref()?.activations as f64)),
+    ("bearer_mb2c_refusals", Counter, "Requests for it that were refused or had no answer.", |b| Some(b.activation.as_ref()?.refusals as f64)),
+    ("bearer_mb2c_problem", Gauge, "1 from a refusal or its end until it is as its table asks.", |b| Some(u8::from(b.activation.as_ref()?.problem.is_some()).into())),
     ("bearer_reachable", Gauge, "0 while sending to the BM-SC fails.", |b| Some(u8::from(b.reachable).into())),
 ];
 
@@ -159,6 +163,16 @@ impl Collector for Snapshot {
         let ways = [("sockets", Io::Sockets), ("xdp", Io::Xdp)]
             .map(|(name, io)| (vec![("io", name)], u8::from(live.io == io).into()));
         family(encoder, "io", Gauge, "1 for the way to the wire that is in use.", ways)?;
+        let links = live.mb2c.iter();
+        let links =
+            links.map(|(name, it)| (vec![("mb2c", &**name)], u8::from(it.connected).into()));
+        family(
+            encoder,
+            "mb2c_connected",
+            Gauge,
+            "1 while the Diameter connection is open.",
+            links,
+        )?;
         let help = "The share of its life that the most worn key has spent.";
         family(encoder, "key_spent_ratio", Gauge, help, [(vec![], live.key_spent)])?;
         family(
@@ -179,6 +193,14 @@ impl Collector for Snapshot {
                     .filter_map(|(name, bearer)| Some((vec![("bearer", name)], value(bearer)?))),
             )?;
         }
+        let states = bearers().filter_map(|(name, it)| Some((name, it.activation.as_ref()?.state)));
+        let states = states.flat_map(|(name, state)| {
+            let sample = move |(at, label)| {
+                (vec![("bearer", name), ("state", label)], u8::from(at == state as usize).into())
+            };
+            ActivationState::NAMES.into_iter().enumerate().map(sample)
+        });
+        family(encoder, "bearer_mb2c_state", Gauge, "1 for where it stands at the BM-SC.", states)?;
         let refusals = [DropReason::Oversize, DropReason::OverRate, DropReason::KeyExhausted]
             .map(DropReason::name);
         let refused =

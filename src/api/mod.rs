@@ -1,15 +1,22 @@
-//! The control API on a Unix socket, the read-only metrics address, and a client.
+//! The control API on a Unix socket and on TCP, the read-only metrics address, and a client.
 
+mod access;
+mod announcements;
+mod changes;
 mod client;
 mod connections;
+mod control_socket;
 mod error;
 mod metrics;
 mod openapi;
 mod operations;
 mod request;
+mod schemas;
 mod server;
 mod streams;
+mod warnings;
 
+pub(crate) use access::{Access, Credentials};
 pub(crate) use client::{Client, path};
 pub(crate) use request::BODY_LIMIT;
 pub(crate) use server::Server;

@@ -1,19 +1,32 @@
 //! The OpenAPI 3.1 document, from the table of routes and the types that they take and give.
 
 use super::error::ApiError;
+use super::schemas;
 use axum::http::Method;
 use schemars::generate::SchemaSettings;
-use schemars::{JsonSchema, Schema, SchemaGenerator};
-use serde_json::{Value, json};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde_json::{Map, Value, json};
+
+/// Generators of clients know no other types than JSON and these.
+pub(super) const TEXT: &str = "text/plain";
+pub(super) const OCTETS: &str = "application/octet-stream";
 
 #[derive(Clone, Copy)]
 pub(super) struct Body {
-    pub media_type: &'static str,
+    pub media_types: &'static [&'static str],
     pub schema: fn(&mut SchemaGenerator) -> Schema,
 }
 
 pub(super) fn json<T: JsonSchema>() -> Body {
-    Body { media_type: "application/json", schema: SchemaGenerator::subschema_for::<T> }
+    Body { media_types: &["application/json"], schema: SchemaGenerator::subschema_for::<T> }
+}
+
+pub(super) fn text(media_types: &'static [&'static str]) -> Body {
+    Body { media_types, ..json::<String>() }
+}
+
+pub(super) fn octets(media_types: &'static [&'static str]) -> Body {
+    Body { media_types, schema: |_| json_schema!({ "type": "string", "format": "binary" }) }
 }
 
 /// Its name, type and meaning.
@@ -22,45 +35,61 @@ type Query = (&'static str, &'static str, &'static str);
 pub(super) struct Description {
     pub method: Method,
     pub path: String,
+    /// What a generated client calls it.
+    name: String,
     summary: String,
-    /// Of the answer, and for `PUT` of the request too.
-    body: Option<Body>,
-    query: Option<Query>,
+    request: Option<Body>,
+    answer: Option<Body>,
+    pub queries: Vec<Query>,
 }
 
 impl Description {
-    pub fn new(method: Method, path: &str, summary: &str, body: Option<Body>) -> Self {
-        Self { method, path: path.into(), summary: summary.into(), body, query: None }
+    pub fn new(method: Method, path: &str, name: &str, summary: &str) -> Self {
+        let (path, name, summary) = (format!("/v1/{path}"), name.into(), summary.into());
+        Self { method, path, name, summary, request: None, answer: None, queries: vec![] }
     }
 
-    pub fn get(path: &str, summary: &str, body: Body) -> Self {
-        Self::new(Method::GET, path, summary, Some(body))
+    pub fn takes(self, body: Body) -> Self {
+        Self { request: Some(body), ..self }
     }
 
-    pub fn with_query(self, query: Query) -> Self {
-        Self { query: Some(query), ..self }
+    pub fn gives(self, body: Body) -> Self {
+        Self { answer: Some(body), ..self }
+    }
+
+    pub fn with_query(mut self, query: Query) -> Self {
+        self.queries.push(query);
+        self
     }
 
     fn to_json(&self, generator: &mut SchemaGenerator) -> Value {
-        let mut content =
-            |body: Body| json!({ body.media_type: { "schema": (body.schema)(generator) } });
+        let mut content = |body: Body| {
+            let entry = json!({ "schema": (body.schema)(generator) });
+            Map::from_iter(body.media_types.iter().map(|it| (it.to_string(), entry.clone())))
+        };
         let in_path = self.path.split(['{', '}']).skip(1).step_by(2);
         let in_path = in_path.map(|name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }));
-        let in_query = self.query.map(|(name, kind, meaning)| json!({ "name": name, "in": "query", "description": meaning, "schema": { "type": kind } }));
+        let in_query = self.queries.iter().map(|(name, kind, meaning)| json!({ "name": name, "in": "query", "description": meaning, "schema": { "type": kind } }));
+        let collection = self.path.split('/').nth(2);
+        let tag = collection.filter(|it| ["keys", "bearers", "calls", "events"].contains(it));
         let mut operation = json!({
+            "operationId": self.name,
+            "tags": [tag.unwrap_or("sidecar")],
             "summary": self.summary,
             "parameters": in_path.chain(in_query).collect::<Value>(),
             "responses": { "default": { "description": "Refused; nothing has changed", "content": content(json::<ApiError>()) } },
         });
-        let Some(content) = self.body.map(content) else {
+        if let Some(body) = self.request {
+            operation["requestBody"] = json!({ "required": true, "content": content(body) });
+        }
+        let Some(content) = self.answer.map(content) else {
             operation["responses"]["204"] = json!({ "description": "Done" });
             return operation;
         };
         operation["responses"]["200"] = json!({ "description": "Done", "content": content });
-        if self.method == Method::PUT {
+        if self.request.is_some() {
             operation["responses"]["201"] = json!({ "description": "Created", "content": content });
             operation["responses"]["202"] = json!({ "description": "Stored, and set aside until it can be had", "content": content });
-            operation["requestBody"] = json!({ "required": true, "content": content });
         }
         operation
     }
@@ -74,10 +103,15 @@ pub(super) fn document<'a>(operations: impl Iterator<Item = &'a Description>) ->
         paths[&operation.path][operation.method.as_str().to_lowercase()] =
             operation.to_json(&mut generator);
     }
+    let token = json!({ "type": "http", "scheme": "bearer", "description": "Required on TCP" });
     json!({
         "openapi": "3.1.0",
         "info": { "title": "mb2u control API", "version": env!("CARGO_PKG_VERSION") },
+        "security": [{ "token": [] }, {}],
         "paths": paths,
-        "components": { "schemas": generator.take_definitions(true) },
+        "components": {
+            "schemas": schemas::finish(generator.take_definitions(true)),
+            "securitySchemes": { "token": token },
+        },
     })
 }

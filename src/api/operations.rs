@@ -1,66 +1,37 @@
 //! The routes. One table makes both the router and the OpenAPI document.
 
-use super::connections::note_working;
+use super::changes::{self, BatchAnswer, BatchRequest};
 use super::error::ApiError;
-use super::openapi::{self, Body, Description, json};
-use super::request::{Answer, BODY_LIMIT, Target, control, parse};
-use super::streams;
-use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig, Object, from_value};
-use crate::runtime::{
-    Controller, Handle, LiveStatus, NumberedEvent, PutOutcome, Refusal, Resolver,
-};
-use crate::subchannel::{Announcement, Order};
-
+use super::openapi::{self, Body, Description, OCTETS, TEXT, json, octets, text};
+use super::request::{BODY_LIMIT, Target, control, parse, read};
+use super::schemas::{Patch, any_object};
+use super::{announcements, streams, warnings};
+use crate::announcement::{Report, Vocabulary};
+use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig};
+use crate::pipeline::CallStatus;
+use crate::runtime::{Controller, Edit, Handle, LiveStatus, NumberedEvent, Refusal};
+use crate::subchannel::Announcement;
+use axum::extract::rejection::BytesRejection;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::handler::Handler;
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, on};
-use axum::{Json, Router};
-
+use axum::{Json, Router, middleware};
+use bytes::Bytes;
 use schemars::JsonSchema;
 use serde::Serialize;
-use serde_json::Value;
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::sync::Arc;
+
+type RequestBody = Result<Bytes, BytesRejection>;
 
 fn found(value: Result<impl Serialize, Refusal>) -> Result<Response, Refusal> {
     value.map(|value| Json(value).into_response())
 }
 
-/// The answer to a `PUT` is what a `GET` would give, now or once the object is in force.
-fn after_put(put: PutOutcome, object: impl Serialize) -> Response {
-    let status = match put {
-        PutOutcome::Created => StatusCode::CREATED,
-        PutOutcome::Replaced => StatusCode::OK,
-        PutOutcome::SetAside => StatusCode::ACCEPTED,
-    };
-    (status, Json(object)).into_response()
-}
-
-/// The wait for a name server is short, and holds up no other request.
-async fn put_object(kind: Kind, handle: Handle, target: Target, value: Value) -> Answer {
-    let object = Object::parse(kind, &value)?;
-    if let Object::Bearer(bearer) = &object {
-        note_working();
-        handle.resolver.look_up(&bearer.bmsc);
-        let deadline = Instant::now() + Resolver::PATIENCE;
-        while handle.resolver.is_awaited(&bearer.bmsc) && Instant::now() < deadline {
-            tokio::time::sleep(Resolver::POLL_EVERY).await;
-        }
-    }
-    control(handle, move |controller| {
-        Ok(after_put(controller.put(&target.name, &object, &value)?, object))
-    })
-    .await
-}
-
-async fn put_member(handle: Handle, target: Target, value: Value) -> Answer {
-    control(handle, move |controller| {
-        let put = controller.set_member(&target.name, &target.member, Some(&value))?;
-        Ok(after_put(put, from_value::<MemberConfig>(&value)?))
-    })
-    .await
+fn get(path: &str, name: &str, summary: &str, answer: Body) -> Description {
+    Description::new(Method::GET, path, name, summary).gives(answer)
 }
 
 #[derive(Default)]
@@ -73,114 +44,165 @@ impl RouteTable {
     fn route<T: 'static>(&mut self, description: Description, handler: impl Handler<T, Handle>) {
         let filter = MethodFilter::try_from(description.method.clone())
             .expect("the table uses standard methods");
-        self.router =
-            std::mem::take(&mut self.router).route(&description.path, on(filter, handler));
+        let known: Arc<[_]> = description.queries.iter().map(|query| query.0).collect();
+        let warn = move |request, next| warnings::of_query(known.clone(), request, next);
+        let route = on(filter, handler).route_layer(middleware::from_fn(warn));
+        self.router = std::mem::take(&mut self.router).route(&description.path, route);
         self.descriptions.push(description);
     }
 
-    /// An operation that is one step of the controller, and has no body.
-    fn step<F>(&mut self, description: Description, step: F)
+    /// An operation that only asks the controller.
+    fn query<F>(&mut self, description: Description, query: F)
     where
-        F: Fn(&mut Controller, &Target) -> Result<Response, Refusal>
-            + Clone
-            + Send
-            + Sync
-            + 'static,
+        F: Fn(&Controller, &Target) -> Result<Response, Refusal> + Clone + Send + Sync + 'static,
     {
         self.route(description, move |State(handle), target| {
-            control(handle, move |controller| step(controller, &target))
+            control(handle, move |controller| query(controller, &target))
         });
     }
 
-    fn put<F>(
-        &mut self,
-        path: &str,
-        summary: &str,
-        schema: Body,
-        put: impl Fn(Handle, Target, Value) -> F + Clone + Send + Sync + 'static,
-    ) where
-        F: Future<Output = Answer> + Send,
+    fn edit<F>(&mut self, description: Description, edit: F)
+    where
+        F: Fn(Target, RequestBody) -> Result<Edit, ApiError> + Clone + Send + Sync + 'static,
     {
-        self.route(
-            Description::new(Method::PUT, path, summary, Some(schema)),
-            move |State(handle), target, body| async move { put(handle, target, parse(body)?).await },
-        );
+        self.route(description, move |State(handle), target, body| async move {
+            changes::one(handle, edit(target, body)?).await
+        });
     }
 
     fn collection<T: JsonSchema>(&mut self, kind: Kind) {
-        let (all, one, what) = (
-            format!("/v1/{}", kind.plural()),
-            format!("/v1/{}/{{name}}", kind.plural()),
-            kind.singular(),
-        );
-        let read = move |controller: &mut Controller, target: &Target| {
-            found(controller.get(kind, &target.name))
+        let (all, what) = (kind.plural(), kind.singular());
+        let of_one = |method, verb: &str, summary: &str| {
+            let (name, summary) = (format!("{verb}_{what}"), format!("{summary} a {what}"));
+            Description::new(method, &format!("{all}/{{name}}"), &name, &summary)
         };
-        self.step(
-            Description::get(
-                &all,
-                &format!("Every {what}, by name"),
-                json::<BTreeMap<String, T>>(),
-            ),
+        let (name, summary) = (format!("list_{all}"), format!("Every {what}, by name"));
+        self.query(
+            get(all, &name, &summary, json::<BTreeMap<String, T>>()),
             move |controller, _| found(Ok(controller.catalog().all(kind))),
         );
-        self.step(Description::get(&one, &format!("Read a {what}"), json::<T>()), read);
-        self.put(
-            &one,
-            &format!("Create or replace a {what}"),
-            json::<T>(),
-            move |handle, target, value| put_object(kind, handle, target, value),
+        self.query(
+            of_one(Method::GET, "get", "Read").gives(json::<T>()),
+            move |controller, target| found(controller.get(kind, &target.name)),
         );
-        self.step(
-            Description::new(Method::DELETE, &one, &format!("Remove a {what}"), None),
-            move |controller, target| controller.remove(kind, &target.name).map(no_content),
+        self.edit(
+            of_one(Method::PUT, "put", "Create or replace").takes(json::<T>()).gives(json::<T>()),
+            move |target, body| Ok(Edit::Put(kind, target.name, parse(body)?)),
         );
+        self.edit(of_one(Method::DELETE, "delete", "Remove"), move |target, _| {
+            Ok(Edit::Remove(kind, target.name))
+        });
+        if kind != Kind::Key {
+            let patch =
+                Body { media_types: &["application/merge-patch+json"], ..json::<Patch<T>>() };
+            self.edit(
+                of_one(Method::PATCH, "patch", "Change some fields of")
+                    .takes(patch)
+                    .gives(json::<T>()),
+                move |target, body| Ok(Edit::Patch(kind, target.name, parse(body)?)),
+            );
+        }
     }
 
     fn members(&mut self) {
-        let path = "/v1/calls/{name}/members/{member}";
-        self.step(
-            Description::get(path, "Read a member", json::<MemberConfig>()),
-            |controller, target| found(controller.member(&target.name, &target.member)),
-        );
-        self.put(path, "Create or replace a member", json::<MemberConfig>(), put_member);
-        self.step(
-            Description::new(Method::DELETE, path, "Remove a member", None),
-            |controller, target| {
-                controller.set_member(&target.name, &target.member, None).map(no_content)
-            },
-        );
+        let (path, member) = ("calls/{name}/members/{member}", json::<MemberConfig>());
+        self.query(get(path, "get_member", "Read a member", member), |controller, target| {
+            found(controller.member(&target.name, &target.member))
+        });
+        let put = Description::new(Method::PUT, path, "put_member", "Create or replace a member");
+        self.edit(put.takes(member).gives(member), |target, body| {
+            Ok(Edit::Member(target.name, target.member, Some(parse(body)?)))
+        });
+        let delete = Description::new(Method::DELETE, path, "delete_member", "Remove a member");
+        self.edit(delete, |target, _| Ok(Edit::Member(target.name, target.member, None)));
+        let summary = "Take a listening or suspension report, as the XML that the handset sent, under any media type";
+        let report =
+            Description::new(Method::POST, &format!("{path}/report"), "post_report", summary);
+        self.edit(report.takes(octets(&[OCTETS])).gives(member), |target, body| {
+            Ok(Edit::Report(target.name, target.member, Report::parse(&read(body)?)?))
+        });
     }
 
-    fn orders(&mut self) {
-        let post = |order, summary| {
-            Description::new(Method::POST, &format!("/v1/calls/{{name}}/{order}"), summary, None)
+    fn calls(&mut self) {
+        let summary = "The call's counters and conversations";
+        let status = get("calls/{name}/status", "get_call_status", summary, json::<CallStatus>());
+        self.query(status, |controller, target| found(controller.call_status(&target.name)));
+        let hold = "Stay on unicast until `map` or the silence timer, though packets go on";
+        for (word, summary, query) in [
+            ("map", "Start the call's conversations now", None),
+            ("unmap", "End the call's conversations", None),
+            (
+                "unicast",
+                "Page the group and end its conversations",
+                Some(("hold", "boolean", hold)),
+            ),
+        ] {
+            let (path, name) = (format!("calls/{{name}}/{word}"), format!("{word}_call"));
+            let order = Description::new(Method::POST, &path, &name, summary);
+            let order = query.into_iter().fold(order, Description::with_query);
+            self.edit(order, move |target, _| Ok(changes::order(word, &target)?));
+        }
+    }
+
+    fn bearers(&mut self) {
+        const XML: [&str; 3] = [Vocabulary::ALL[0].media_type, Vocabulary::ALL[1].media_type, TEXT];
+        let announcement = |ending: &str, summary, body| {
+            let name = format!("get_announcement{}", ending.replace('.', "_"));
+            get(&format!("bearers/{{name}}/announcement{ending}"), &name, summary, body)
         };
-        self.step(post("map", "Start the call's conversations now"), |controller, target| {
-            controller.order(&target.name, Order::Map).map(no_content)
-        });
-        self.step(post("unmap", "End the call's conversations"), |controller, target| {
-            controller.order(&target.name, Order::Unmap).map(no_content)
-        });
-        let hold = (
-            "hold",
-            "boolean",
-            "Stay on unicast until `map` or the silence timer, though packets go on",
+        self.query(
+            announcement("", "What the bearer's SIP announcement must say", json::<Announcement>()),
+            |controller, target| found(controller.announcement(&target.name)),
         );
-        self.step(
-            post("unicast", "Page the group and end its conversations").with_query(hold),
-            |controller, target| {
-                let hold = target.parameter("hold", "write true or false")?.unwrap_or(false);
-                controller
-                    .order(&target.name, if hold { Order::HoldOnUnicast } else { Order::Unicast })
-                    .map(no_content)
+        let cancel = ("cancel", "boolean", "Give the body that cancels the announcement");
+        let xml = announcement(".xml", "The announcement's usage information", text(&XML));
+        self.route(xml.with_query(cancel), announcements::xml);
+        let sdp = announcement(".sdp", "The announcement's SDP", text(&[announcements::SDP, TEXT]));
+        self.route(sdp, announcements::sdp);
+        let summary = "The bearer's datagrams from now on, as pcap";
+        let tap =
+            get("bearers/{name}/tap", "tap_bearer", summary, octets(&[streams::PCAP, OCTETS]));
+        self.route(tap, streams::tap);
+    }
+
+    fn events(&mut self) {
+        let since = "The last `id` seen, as in `Last-Event-ID`. Default: only new events";
+        let summary = "Server-sent events, each with a NumberedEvent as its data";
+        let stream = get("events", "stream_events", summary, text(&["text/event-stream"]));
+        self.route(stream.with_query(("since", "integer", since)), streams::events);
+        let since = ("since", "integer", "The last `id` seen. Default: all events that are kept");
+        let wait =
+            ("wait_ms", "integer", "How long to wait if there is none, up to 60000. Default: 0");
+        let poll =
+            get("events/poll", "poll_events", "Up to 1,000 events", json::<Vec<NumberedEvent>>());
+        self.route(poll.with_query(since).with_query(wait), streams::poll);
+    }
+
+    fn sidecar(&mut self) {
+        let summary = "Counters, bearers and conversations";
+        self.route(
+            get("status", "get_status", summary, json::<LiveStatus>()),
+            async |State::<Handle>(handle)| {
+                let last_event = handle.events.borrow().last_id;
+                let status = control(handle, |controller| controller.status(true)).await?;
+                Ok::<_, ApiError>(Json(LiveStatus { last_event, ..status }))
             },
         );
+        let batch = Description::new(
+            Method::POST,
+            "batch",
+            "post_batch",
+            "Make all these changes, or none",
+        );
+        self.route(
+            batch.takes(json::<Vec<BatchRequest>>()).gives(json::<Vec<BatchAnswer>>()),
+            async |State(handle), body| changes::batch(handle, parse(body)?).await,
+        );
+        let own = Body { schema: any_object, ..json::<()>() };
+        let own = get("openapi.json", "get_openapi", "This document", own);
+        let document = Json(openapi::document(self.descriptions.iter().chain([&own])));
+        self.route(own, || async { document });
     }
-}
-
-fn no_content<T>(_: T) -> Response {
-    StatusCode::NO_CONTENT.into_response()
 }
 
 pub(super) fn router(handle: Handle) -> Router {
@@ -189,38 +211,11 @@ pub(super) fn router(handle: Handle) -> Router {
     table.collection::<BearerConfig>(Kind::Bearer);
     table.collection::<CallConfig>(Kind::Call);
     table.members();
-    table.orders();
-    table.step(
-        Description::get(
-            "/v1/bearers/{name}/announcement",
-            "What the bearer's SIP announcement must say",
-            json::<Announcement>(),
-        ),
-        |controller, target| found(controller.announcement(&target.name)),
-    );
-    table.step(
-        Description::get("/v1/status", "Counters, bearers and conversations", json::<LiveStatus>()),
-        |controller, _| found(controller.status(true)),
-    );
-    let since =
-        ("since", "integer", "The last `id` seen, as in `Last-Event-ID`. Default: only new events");
-    let events = Body { media_type: "text/event-stream", ..json::<NumberedEvent>() };
-    table.route(
-        Description::get("/v1/events", "Server-sent events", events).with_query(since),
-        streams::events,
-    );
-    let capture = Body { media_type: streams::PCAP, ..json::<String>() };
-    table.route(
-        Description::get(
-            "/v1/bearers/{name}/tap",
-            "The bearer's datagrams from now on, as pcap",
-            capture,
-        ),
-        streams::tap,
-    );
-    let own = Description::get("/v1/openapi.json", "This document", json::<Value>());
-    let document = Json(openapi::document(table.descriptions.iter().chain([&own])));
-    table.route(own, || async { document });
+    table.calls();
+    table.bearers();
+    table.events();
+    // Last, since it describes all the others.
+    table.sidecar();
     let refuse = |status| {
         move || async move { ApiError::new(status, "there is no such operation; see /v1/openapi.json") }
     };

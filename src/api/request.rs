@@ -5,8 +5,9 @@ use crate::config::{Name, Problem};
 use crate::runtime::{Controller, Handle, Refusal};
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{FromRequestParts, RawPathParams};
-use axum::http::{StatusCode, request::Parts};
-use axum::response::Response;
+use axum::http::header::{ACCEPT, CONTENT_TYPE};
+use axum::http::{HeaderMap, StatusCode, request::Parts};
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use serde_json::Value;
 
@@ -18,7 +19,7 @@ pub(super) type Answer = Result<Response, ApiError>;
 pub(super) struct Target {
     pub name: Name,
     pub member: Name,
-    query: String,
+    pub query: String,
 }
 
 impl FromRequestParts<Handle> for Target {
@@ -44,6 +45,10 @@ impl Target {
             self.query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
         value.map(|value| value.parse().map_err(|_| Problem::new(name, remedy))).transpose()
     }
+
+    pub fn flag(&self, name: &str) -> Result<bool, Problem> {
+        Ok(self.parameter(name, "write true or false")?.unwrap_or(false))
+    }
 }
 
 /// Runs `work` off the server's thread, since it may wait for the disk.
@@ -56,15 +61,31 @@ pub(super) async fn control<T: Send + 'static>(
     Ok(finished.unwrap_or(Err(Refusal::Unavailable))?)
 }
 
-pub(super) fn parse(body: Result<Bytes, BytesRejection>) -> Result<Value, ApiError> {
-    let body = body.map_err(|rejection| match rejection.status() {
+pub(super) fn read(body: Result<Bytes, BytesRejection>) -> Result<Bytes, ApiError> {
+    body.map_err(|rejection| match rejection.status() {
         status @ StatusCode::PAYLOAD_TOO_LARGE => {
             ApiError::new(status, format!("the body is over the limit of {BODY_LIMIT} octets"))
         }
         status => ApiError::new(status, "the body could not be read"),
-    })?;
+    })
+}
+
+pub(super) fn parse(body: Result<Bytes, BytesRejection>) -> Result<Value, ApiError> {
+    let body = read(body)?;
     let text = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
     serde_json::from_slice(text).map_err(|error| {
         ApiError::new(StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}"))
     })
+}
+
+/// `media_type`, unless the client asks for the `plain` one that the document lists beside it.
+pub(super) fn negotiate(
+    headers: &HeaderMap,
+    media_type: &'static str,
+    plain: &'static str,
+    body: impl IntoResponse,
+) -> Response {
+    let accepted = headers.get(ACCEPT).and_then(|it| it.to_str().ok()).unwrap_or("");
+    let wants_plain = accepted.contains(plain) && !accepted.contains(media_type);
+    ([(CONTENT_TYPE, if wants_plain { plain } else { media_type })], body).into_response()
 }

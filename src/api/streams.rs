@@ -1,35 +1,44 @@
 //! The answers that go on: events and taps. A slow reader only falls behind by itself.
 
-use super::request::{Answer, Target, control};
+use super::connections::note_streaming;
+use super::openapi::OCTETS;
+use super::request::{Answer, Target, control, negotiate};
 use crate::capture::Writer;
 use crate::config::Problem;
 use crate::runtime::{Handle, Tapped};
+use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::{HeaderMap, header::CONTENT_TYPE};
+use axum::http::HeaderMap;
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use bytes::Buf;
 use futures_util::stream::{self, StreamExt};
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 pub(super) const PCAP: &str = "application/vnd.tcpdump.pcap";
 /// Rounds of a worker that may wait for a tap's reader.
 const TAP_BACKLOG: usize = 1024;
+const POLLED_AT_ONCE: usize = 1000;
+const LONGEST_POLL_MS: u64 = 60_000;
+const SINCE_REMEDY: &str = "write the id of the last event seen";
 
 pub(super) async fn events(
     State(handle): State<Handle>,
     target: Target,
     headers: HeaderMap,
 ) -> Answer {
-    const REMEDY: &str = "write the id of the last event seen";
     let resumed = headers.get("last-event-id").map(|id| {
-        id.to_str().ok().and_then(|id| id.parse().ok()).ok_or(Problem::new("Last-Event-ID", REMEDY))
+        id.to_str()
+            .ok()
+            .and_then(|id| id.parse().ok())
+            .ok_or(Problem::new("Last-Event-ID", SINCE_REMEDY))
     });
     let seen = resumed
         .transpose()?
-        .or(target.parameter("since", REMEDY)?)
+        .or(target.parameter("since", SINCE_REMEDY)?)
         .unwrap_or(handle.events.borrow().last_id);
     let events = stream::unfold((handle.events, seen), |(mut log, seen)| async move {
         let next = log.wait_for(|log| log.after(seen).is_some()).await.ok()?.after(seen)?;
@@ -42,13 +51,31 @@ pub(super) async fn events(
     Ok(Sse::new(events).keep_alive(KeepAlive::default()).into_response())
 }
 
-pub(super) async fn tap(State(handle): State<Handle>, target: Target) -> Answer {
+pub(super) async fn poll(State(mut handle): State<Handle>, target: Target) -> Answer {
+    let since = target.parameter("since", SINCE_REMEDY)?;
+    let seen = since.unwrap_or_else(|| handle.events.borrow().before_first());
+    let wait_ms = target.parameter("wait_ms", "write a whole number of milliseconds")?;
+    let wait = Duration::from_millis(wait_ms.unwrap_or(0).min(LONGEST_POLL_MS));
+    note_streaming();
+    let news = handle.events.wait_for(|log| log.after(seen).is_some());
+    // Either way, the answer is what there is by then.
+    let _ = tokio::time::timeout(wait, news).await;
+    let log = handle.events.borrow();
+    let events = std::iter::successors(log.after(seen), |event| log.after(event.id));
+    Ok(Json(Vec::from_iter(events.take(POLLED_AT_ONCE))).into_response())
+}
+
+pub(super) async fn tap(
+    State(handle): State<Handle>,
+    target: Target,
+    headers: HeaderMap,
+) -> Answer {
     let (sender, mut rounds) = tokio::sync::mpsc::channel(TAP_BACKLOG);
     let bmsc = control(handle, move |controller| controller.tap(&target.name, sender)).await?;
     let header = stream::iter([Writer::new(Vec::new()).map(|writer| writer.out)]);
     let records = stream::poll_fn(move |context| rounds.poll_recv(context))
         .map(move |round| records(round, bmsc));
-    Ok(([(CONTENT_TYPE, PCAP)], Body::from_stream(header.chain(records))).into_response())
+    Ok(negotiate(&headers, PCAP, OCTETS, Body::from_stream(header.chain(records))))
 }
 
 fn records(Tapped { time, mut payloads }: Tapped, bmsc: SocketAddr) -> io::Result<Vec<u8>> {

@@ -2,7 +2,8 @@
 
 use super::flags::{RuntimeFlags, TuningFlags, write_json};
 use super::text::count;
-use crate::config::{Config, Kind, Purpose, System};
+use crate::api::Credentials;
+use crate::config::{Config, ConfigError, Kind, Purpose, System};
 use crate::pipeline::srtp_key;
 use crate::subchannel::Announcement;
 use anyhow::Result;
@@ -18,7 +19,7 @@ pub(super) struct Check {
     /// Print the announcements as JSON, by bearer
     #[arg(long)]
     json: bool,
-    /// Check the file alone: read no key file, look up no name, and print no announcement
+    /// Check the file alone: read no key, token or certificate, look up no name, and print no announcement
     #[arg(long, conflicts_with = "json")]
     file_only: bool,
     #[command(flatten)]
@@ -30,11 +31,13 @@ pub(super) struct Check {
 impl Check {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         let purpose = if self.file_only { Purpose::Running } else { Purpose::Live };
-        let Config { catalog, timers, .. } =
+        let Config { catalog, timers, runtime, api, .. } =
             Config::load_for(purpose, Some(&self.config), &self.tuning.with(&self.runtime))?;
+        runtime.warning().inspect(|warning| tracing::warn!("{warning}"));
         if self.file_only {
             return Ok(writeln!(out, "The file is valid.")?);
         }
+        Credentials::read(&api).map_err(ConfigError::from)?;
         let keys: BTreeMap<_, _> = catalog.keys().collect();
         let mut announcements = BTreeMap::new();
         for (name, bearer) in catalog.bearers() {
@@ -55,18 +58,7 @@ impl Check {
                 "these share a general_purpose_ssrc, and so its SRTCP indexes; with one each, keys last longer"
             );
         }
-        let served: std::collections::BTreeSet<_> =
-            catalog.bearers().map(|(_, bearer)| &bearer.area).collect();
-        let unserved = catalog
-            .calls()
-            .flat_map(|(name, call)| call.areas.iter().map(move |area| (name, area)));
-        if let Some((call, area)) = unserved.into_iter().find(|(_, area)| !served.contains(area)) {
-            tracing::warn!(
-                ?call,
-                ?area,
-                "no bearer in the file serves this area; the call stays on unicast until one does"
-            );
-        }
+        catalog.warning().inspect(|warning| tracing::warn!("{warning}"));
         if self.json {
             return write_json(out, &announcements);
         }
@@ -83,7 +75,10 @@ fn describe(name: &str, it: &Announcement, out: &mut dyn Write) -> io::Result<()
     let (system, id) =
         if it.system == System::Mbms { ("MBMS", "TMGI") } else { ("5G MBS", "MBS Session ID") };
     writeln!(out, "\nBearer {name:?} ({system}, QCI {}). Its SIP announcement must say:", it.qci)?;
-    writeln!(out, "  {id:<16} {}", it.tmgi)?;
+    writeln!(out, "  {id:<16} {}", if it.tmgi.is_empty() { "from the BM-SC" } else { &it.tmgi })?;
+    if !it.service_areas.is_empty() {
+        writeln!(out, "  service areas    {:?}", it.service_areas)?;
+    }
     writeln!(
         out,
         "  general purpose  {}, SSRC {:#010x}",

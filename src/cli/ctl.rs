@@ -1,7 +1,7 @@
 //! `mb2u ctl`.
 
 use super::flags::{create, is_standard_stream, write_json};
-use super::text::{count, counts, table};
+use super::status;
 use crate::api::{Client, path};
 use crate::config::{Config, Overrides, Purpose};
 use crate::runtime::control_socket_path;
@@ -11,13 +11,9 @@ use hyper::Method;
 use serde_json::Value;
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 /// Where the systemd unit has it.
 const PACKAGED_SOCKET: &str = "/run/mb2u/api";
-const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
-/// Rows of each table that `--watch` shows.
-const WATCHED_ROWS: usize = 20;
 
 #[derive(clap::Args)]
 pub(super) struct Ctl {
@@ -57,6 +53,9 @@ struct Address {
 enum Action {
     /// Show the counters, bearers and live conversations
     Status {
+        /// Print this call's own, as JSON
+        #[arg(conflicts_with = "watch")]
+        call: Option<String>,
         /// Show them again every second
         #[arg(long)]
         watch: bool,
@@ -74,6 +73,28 @@ enum Action {
         #[arg(default_value = "-")]
         file: PathBuf,
     },
+    /// Change some fields of a bearer or call
+    Patch {
+        collection: Collection,
+        name: String,
+        /// A JSON merge patch
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+    /// Make several changes, all or none
+    Batch {
+        /// A JSON list of {"method", "path", "body"}
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+    /// Pass on a handset's listening or suspension report
+    Report {
+        call: String,
+        member: String,
+        /// Its XML
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
     /// Remove an object
     Delete(Address),
     /// Start a call's conversations now
@@ -88,7 +109,15 @@ enum Action {
         hold: bool,
     },
     /// Print what a bearer's SIP announcement must say
-    Announcement { bearer: String },
+    Announcement {
+        bearer: String,
+        /// Print its XML body
+        #[arg(long)]
+        xml: bool,
+        /// Print its SDP body
+        #[arg(long, conflicts_with = "xml")]
+        sdp: bool,
+    },
     /// Follow the events
     Events {
         /// Start after this event; 0 gives all that are kept
@@ -127,6 +156,7 @@ impl Ctl {
                 .runtime;
         runtime.control_socket = self.control_socket.clone().or(runtime.control_socket);
         runtime.state_dir = self.state_dir.clone().or(runtime.state_dir);
+        runtime.warning().inspect(|warning| tracing::warn!("{warning}"));
         let usual = control_socket_path(&runtime);
         let is_packaged = runtime.control_socket.is_none()
             && !usual.as_ref().is_ok_and(|path| path.exists())
@@ -141,20 +171,34 @@ impl Ctl {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         let client = Client(self.socket()?);
         let (method, path, body) = match &self.action {
+            Action::Status { call: Some(call), .. } => {
+                (Method::GET, path(["calls", call, "status"]), vec![])
+            }
             Action::Status { json: true, .. } => (Method::GET, path(["status"]), vec![]),
-            Action::Status { watch, .. } => return show_status(&client, *watch, out),
+            Action::Status { watch, .. } => return status::show(&client, *watch, out),
             Action::Get { collection, name } => {
                 (Method::GET, path([collection.name()].into_iter().chain(name.as_deref())), vec![])
             }
             Action::Put { address, file } => (Method::PUT, address.path(), read_body(file)?),
+            Action::Patch { collection, name, file } => {
+                (Method::PATCH, path([collection.name(), name]), read_body(file)?)
+            }
+            Action::Batch { file } => (Method::POST, path(["batch"]), read_body(file)?),
+            Action::Report { call, member, file } => {
+                (Method::POST, path(["calls", call, "members", member, "report"]), read_body(file)?)
+            }
             Action::Delete(address) => (Method::DELETE, address.path(), vec![]),
             Action::Map { call } => (Method::POST, path(["calls", call, "map"]), vec![]),
             Action::Unmap { call } => (Method::POST, path(["calls", call, "unmap"]), vec![]),
             Action::Unicast { call, hold } => {
                 (Method::POST, format!("{}?hold={hold}", path(["calls", call, "unicast"])), vec![])
             }
-            Action::Announcement { bearer } => {
-                (Method::GET, path(["bearers", bearer, "announcement"]), vec![])
+            Action::Announcement { bearer, xml, sdp } => {
+                let path = path(["bearers", bearer, "announcement"]);
+                if let Some(ending) = xml.then_some(".xml").or(sdp.then_some(".sdp")) {
+                    return client.stream(Method::GET, &(path + ending), vec![], out);
+                }
+                (Method::GET, path, vec![])
             }
             Action::Events { since } => {
                 let query = since.map(|id| format!("?since={id}")).unwrap_or_default();
@@ -185,103 +229,9 @@ impl Ctl {
 fn read_body(file: &Path) -> Result<Vec<u8>> {
     let input: Box<dyn Read> = match is_standard_stream(file) {
         true => Box::new(io::stdin()),
-        false => Box::new(std::fs::File::open(file).context("cannot open the file of JSON")?),
+        false => Box::new(std::fs::File::open(file).context("cannot open the file")?),
     };
     let mut body = Vec::new();
     input.take(crate::api::BODY_LIMIT as u64 + 1).read_to_end(&mut body)?;
     Ok(body)
-}
-
-fn show_status(client: &Client, watch: bool, out: &mut dyn Write) -> Result<()> {
-    loop {
-        let status = client.json(Method::GET, &path(["status"]), vec![])?;
-        let redraws = watch && io::stdout().is_terminal();
-        let text = describe(&status, if redraws { WATCHED_ROWS } else { usize::MAX });
-        writeln!(out, "{}{text}", if redraws { CLEAR_SCREEN } else { "" })?;
-        if !watch {
-            return Ok(());
-        }
-        std::thread::sleep(Duration::from_secs(1));
-    }
-}
-
-fn describe(status: &Value, most_rows: usize) -> String {
-    let number = |value: &Value| value.as_u64().unwrap_or(0);
-    let text = |value: &Value| value.as_str().unwrap_or("-").to_string();
-    let kbps = |value: &Value| value.as_f64().map_or("-".into(), |kbps| format!("{kbps:.1}"));
-    let entries = |value| Value::as_object(value).into_iter().flatten();
-    let [arrived, forwarded, kernel, calls] =
-        ["packets_in", "packets_forwarded", "kernel_dropped", "calls"]
-            .map(|name| count(number(&status[name])));
-    let dropped =
-        counts(entries(&status["dropped"]).map(|(reason, packets)| (&**reason, number(packets))));
-    let mut page =
-        format!("{calls} calls; {arrived} packets in, {forwarded} forwarded, dropped: {dropped}\n");
-    page += &format!(
-        "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; io: {}\n\n",
-        status["latency_us"]["p50"],
-        status["latency_us"]["p99"],
-        text(&status["io"])
-    );
-    let bearers = entries(&status["bearers"]).take(most_rows).map(|(name, it)| {
-        let header =
-            super::text::ratio(number(&it["header_octets_after"]), number(&it["media_packets"]));
-        let lost =
-            entries(&it["lost"]).chain(entries(&it["refused"])).map(|loss| number(loss.1)).sum();
-        let bmsc = if it["reachable"] == true { "ok" } else { "UNREACHABLE" }.into();
-        let [rate, admitted, budget] =
-            ["rate_kbps", "admitted_kbps", "gbr_kbps"].map(|name| kbps(&it[name]));
-        [
-            name.clone(),
-            text(&it["area"]),
-            bmsc,
-            it["conversations"].to_string(),
-            it["cids_in_use"].to_string(),
-            rate,
-            admitted,
-            budget,
-            format!("{header:.1}"),
-            count(lost),
-        ]
-    });
-    page += &table(
-        [
-            "bearer", "area", "BM-SC", "groups", "CIDs", "kbit/s", "admitted", "budget", "header",
-            "lost",
-        ],
-        3,
-        bearers,
-    );
-    let conversations = status["conversations"].as_array().map_or(&[][..], Vec::as_slice);
-    let rows = conversations.iter().take(most_rows).map(|it| {
-        ["call", "group", "area", "state", "bearer", "media", "urgency", "priority"]
-            .map(|name| text(&it[name]))
-    });
-    page += &format!(
-        "\n{}",
-        table(
-            ["call", "group", "area", "state", "bearer", "subchannel", "urgency", "priority"],
-            7,
-            rows
-        )
-    );
-    if conversations.len().max(entries(&status["bearers"]).count()) > most_rows {
-        page += "(more rows without --watch)\n";
-    }
-    for problem in status["set_aside"].as_array().into_iter().flatten() {
-        page += &format!("Set aside: {}\n", text(problem));
-    }
-    for (key, spent) in entries(&status["keys_running_out"]) {
-        page += &format!(
-            "Key {key:?} has spent {:.0}% of its life; replace it\n",
-            100.0 * spent.as_f64().unwrap_or(1.0)
-        );
-    }
-    if let Some(problem) = status["xdp_problem"].as_str() {
-        page += &format!("No AF_XDP: {problem}\n");
-    }
-    if let Some(error) = status["reload_error"].as_str() {
-        page += &format!("The last reload was refused: {error}\n");
-    }
-    page
 }

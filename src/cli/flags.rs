@@ -42,6 +42,12 @@ pub(super) struct RuntimeFlags {
     /// The Unix socket of the control API
     #[arg(long, value_name = "PATH")]
     control_socket: Option<String>,
+    /// A group whose members may use that socket too
+    #[arg(long, value_name = "GROUP")]
+    control_group: Option<String>,
+    /// Where a call with port 0 gets its port, such as 20000-29999
+    #[arg(long, value_name = "RANGE")]
+    ports: Option<String>,
     /// The address of /metrics, /live and /ready
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,

@@ -5,8 +5,9 @@ use super::flags::{create, interrupted, is_standard_stream, seconds, write_json}
 use super::text::{count, table};
 use crate::capture::Reader;
 use crate::clock::MILLISECOND;
-use crate::config::{Compression, Config, Name, Overrides, Purpose};
+use crate::config::{BearerConfig, Compression, Config, Name, Overrides, Purpose};
 use crate::sys::{self, ReceiveBatch};
+use crate::tools::bmsc;
 use crate::tools::listen::{BearerListeners, BurstLoss, ListenOptions, ListenReport};
 use anyhow::{Context, Result, ensure};
 use std::io::{self, Write};
@@ -15,14 +16,21 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("source").required(true))]
+#[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
 pub(super) struct Listen {
     /// Read MB2-U datagrams from a capture, or - for standard input
-    #[arg(long, value_name = "IN", group = "source")]
+    #[arg(long, value_name = "IN", group = "source", conflicts_with_all = ["bind", "mb2c"])]
     capture: Option<PathBuf>,
     /// Take them on this address, as a BM-SC would, until interrupted
     #[arg(long, value_name = "ADDR", group = "source")]
     bind: Option<SocketAddr>,
+    /// Answer MB2-C here as a simple BM-SC, and hear each bearer that it activates. With --bind,
+    /// their tunnels start there
+    #[arg(long, value_name = "ADDR", group = "source")]
+    mb2c: Option<SocketAddr>,
+    /// With --mb2c, the lifetime of a TMGI
+    #[arg(long, value_name = "SECONDS", default_value_t = 3600, requires = "mb2c", value_parser = clap::value_parser!(u32).range(1..=18 * 86_400))]
+    tmgi_lifetime: u32,
     /// Keys, and bearers to tune to
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -59,7 +67,7 @@ pub(super) struct Listen {
     /// Tune in this long after the first datagram, and report the wait for speech
     #[arg(long, value_name = "MS", default_value_t = 0)]
     late_ms: u32,
-    /// With --bind, stop after this many seconds
+    /// With --bind or --mb2c, stop after this many seconds
     #[arg(long, value_name = "SECONDS", conflicts_with = "capture", value_parser = seconds)]
     duration: Option<Duration>,
 }
@@ -97,10 +105,16 @@ impl Listen {
             self.out.as_ref().map(|path| create(path, &inputs)).transpose()?,
             text,
         )?;
-        match (&self.capture, self.bind) {
-            (Some(path), _) => read_capture(path, &mut session)?,
-            (None, address) => {
-                read_socket(address.context("no source")?, self.duration, &mut session)?
+        let started = Instant::now();
+        let is_late = || self.duration.is_some_and(|duration| started.elapsed() >= duration);
+        let watch_for_end = || interrupted().map(|interrupted| move || interrupted() || is_late());
+        match (&self.capture, self.mb2c, self.bind) {
+            (Some(path), ..) => read_capture(path, &mut session)?,
+            (_, Some(address), tunnels) => {
+                bmsc::serve((address, tunnels), self.tmgi_lifetime, &mut session, watch_for_end()?)?
+            }
+            (.., address) => {
+                read_socket(address.context("no source")?, &mut session, watch_for_end()?)?
             }
         }
         let report = session.finish()?;
@@ -122,17 +136,16 @@ impl Listen {
     /// A socket hears one bearer, whose `bmsc` may be another address of this host.
     fn choose_bearer(&self, config: &Config) -> Result<Option<Name>, Usage> {
         let bearers: Vec<_> = config.catalog.bearers().collect();
-        match (&self.bearer, self.bind) {
+        match (&self.bearer, self.bind.filter(|_| self.mb2c.is_none())) {
             (Some(name), _) if config.catalog.bearer(name).is_none() => {
                 Err(Usage(format!("the file has no bearer named {name:?}")))
             }
             (None, Some(bind)) if !bearers.is_empty() => {
-                let closest = bearers.iter().max_by_key(|(_, bearer)| {
-                    (bearer.bmsc.address == bind, bearer.bmsc.address.port() == bind.port())
-                });
-                let found = closest.filter(|(_, bearer)| {
-                    bearers.len() == 1 || bearer.bmsc.address.port() == bind.port()
-                });
+                let has_port =
+                    |it: &BearerConfig| it.tunnel().is_some_and(|at| at.port() == bind.port());
+                let closest =
+                    bearers.iter().max_by_key(|(_, it)| (it.tunnel() == Some(bind), has_port(it)));
+                let found = closest.filter(|(_, bearer)| bearers.len() == 1 || has_port(bearer));
                 Ok(Some(
                     found
                         .ok_or_else(|| {
@@ -169,22 +182,20 @@ fn read_capture(path: &Path, session: &mut BearerListeners) -> Result<()> {
 
 fn read_socket(
     address: SocketAddr,
-    duration: Option<Duration>,
     session: &mut BearerListeners,
+    is_over: impl Fn() -> bool,
 ) -> Result<()> {
-    let (interrupted, started, mut batch) =
-        (interrupted()?, Instant::now(), ReceiveBatch::default());
+    let mut batch = ReceiveBatch::default();
     let socket = sys::bind_receiver(address).with_context(|| format!("cannot open {address}"))?.0;
     socket.set_nonblocking(false)?;
     socket.set_read_timeout(Some(Duration::from_millis(100)))?;
     tracing::info!(%address, "listening");
     loop {
-        let is_over =
-            interrupted() || duration.is_some_and(|duration| started.elapsed() >= duration);
+        let was_over = is_over();
         let count = batch.receive(&socket, ReceiveBatch::CAPACITY)?;
         batch.iter().try_for_each(|datagram| session.take(datagram.at, address, datagram.bytes))?;
         session.flush()?;
-        if is_over && count < ReceiveBatch::CAPACITY {
+        if was_over && count < ReceiveBatch::CAPACITY {
             break;
         }
     }

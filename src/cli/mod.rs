@@ -12,6 +12,7 @@ mod reload;
 mod replay;
 mod run;
 mod setup;
+mod status;
 mod text;
 
 use crate::config::ConfigError;

@@ -1,6 +1,8 @@
-//! Reading the configuration again, which someone may be in the middle of writing.
+//! Reading the configuration again, which someone may be in the middle of writing, and changing to it.
 
-use crate::config::{Config, ConfigError};
+use crate::api::{Access, Credentials};
+use crate::config::{ApiConfig, Config, ConfigError};
+use crate::runtime::Handle;
 use anyhow::{Result, bail, ensure};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -9,6 +11,31 @@ use std::time::Duration;
 /// A file that changes within this time is still being written.
 const STILL_FOR: Duration = Duration::from_millis(100);
 const MOST_TRIES: usize = 20;
+
+/// What the controller does not know of the file in force.
+pub(super) struct InForce {
+    pub is_blank: bool,
+    pub api: ApiConfig,
+    pub access: Option<Access>,
+}
+
+impl InForce {
+    /// Tells how many objects changed.
+    pub fn change_to(&mut self, config: Config, handle: &Handle) -> Result<usize> {
+        let (is_blank, credentials) = (config.is_blank, Credentials::read(&config.api)?);
+        let fixed = |api: &ApiConfig| (api.listen, api.tls_cert.is_some());
+        let needs_restart = fixed(&config.api) != fixed(&self.api);
+        let changes = handle.load(config)?;
+        self.is_blank = is_blank;
+        if let Some((access, credentials)) = self.access.as_ref().zip(credentials) {
+            access.renew(credentials);
+        }
+        if needs_restart {
+            tracing::warn!("of [api], only the token and the certificate change without a restart");
+        }
+        Ok(changes)
+    }
+}
 
 /// Half a file may be valid, and would take the other half off the air. `was_blank` is whether the
 /// file in force had nothing in it.

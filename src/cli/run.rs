@@ -1,7 +1,7 @@
 //! `mb2u run`: the sidecar under a supervisor, with signals and notifications.
 
 use super::flags::{RuntimeFlags, TuningFlags};
-use super::reload::read_whole;
+use super::reload::{InForce, read_whole};
 use crate::api::Server;
 use crate::config::{Config, ConfigError, Purpose};
 use crate::runtime::{Handle, LogQueue, Sidecar, control_socket_path, open_store};
@@ -42,12 +42,11 @@ impl Run {
         crate::sys::forbid_core_dumps()?;
         LogQueue::start()?;
         let config = self.load()?;
-        let (control_socket, metrics) = (
-            control_socket_path(&config.runtime)?,
-            config.runtime.metrics.map(|address| address.0),
-        );
+        config.runtime.warning().inspect(|warning| tracing::warn!("{warning}"));
+        let control_socket = control_socket_path(&config.runtime)?;
         let (store, is_blank) = (open_store(&config.runtime)?, config.is_blank);
-        let mut server = Server::bind(control_socket.clone(), metrics)?;
+        let mut server = Server::bind(&control_socket, &config)?;
+        let in_force = InForce { is_blank, api: config.api.clone(), access: server.access.clone() };
         let mut sidecar = Sidecar::start(config, store)?;
         server.start(&sidecar.handle)?;
         let ((reload, reloads), (stop, stops), handle) =
@@ -61,7 +60,7 @@ impl Run {
         thread::Builder::new().name("mb2u-signals".into()).spawn(forward)?;
         thread::Builder::new()
             .name("mb2u-upkeep".into())
-            .spawn(move || self.keep_up(&handle, &reloads, is_blank))?;
+            .spawn(move || self.keep_up(&handle, &reloads, in_force))?;
         tracing::info!(version = env!("CARGO_PKG_VERSION"), ?control_socket, "ready");
         notify(&[NotifyState::Ready]);
         while stops.recv_timeout(Sidecar::CHECK_EVERY).is_err() {
@@ -75,30 +74,27 @@ impl Run {
     }
 
     /// The work that may wait for the disk, and so is kept from the watchdog.
-    fn keep_up(&self, handle: &Handle, reloads: &Receiver<()>, mut is_blank: bool) {
+    fn keep_up(&self, handle: &Handle, reloads: &Receiver<()>, mut in_force: InForce) {
         let mut logged = BTreeMap::new();
         loop {
             match reloads.recv_timeout(REVIEW_EVERY) {
-                Ok(()) => self.reload(handle, &mut is_blank),
+                Ok(()) => self.reload(handle, &mut in_force),
                 Err(RecvTimeoutError::Timeout) => log_new_losses(handle, &mut logged),
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }
     }
 
-    fn reload(&self, handle: &Handle, is_blank: &mut bool) {
+    fn reload(&self, handle: &Handle, in_force: &mut InForce) {
         notify(&Vec::from_iter(
             [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
         ));
-        let loaded = read_whole(self.config.as_deref(), *is_blank, || self.load())
-            .and_then(|config| Ok((config.is_blank, handle.load(config)?)))
+        let loaded = read_whole(self.config.as_deref(), in_force.is_blank, || self.load())
+            .and_then(|config| in_force.change_to(config, handle))
             .map_err(|error| error.to_string());
         handle.controller().reload_error = loaded.as_ref().err().cloned();
         match loaded {
-            Ok((is_blank_now, changes)) => {
-                *is_blank = is_blank_now;
-                tracing::info!(changes, "configuration reloaded")
-            }
+            Ok(changes) => tracing::info!(changes, "configuration reloaded"),
             Err(error) => {
                 tracing::error!(error, "reload refused; the old configuration stays in force")
             }

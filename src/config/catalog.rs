@@ -1,140 +1,16 @@
 //! The keys, bearers and calls in force, and the rules between them.
 
-use super::error::{from_value, suggest};
-use super::model::{BearerConfig, CallConfig, KeyConfig};
-use super::values::{Compression, Hex, Name, Sender};
-use super::{Problem, limits, validate};
-use serde::Serialize;
+use super::error::suggest;
+use super::object::{Change, Claim, Kind, Object};
+use super::values::{Name, Sender};
+use super::{BearerConfig, CallConfig, KeyConfig, Mb2cConfig, Problem, limits, validate};
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-/// In the order in which they depend on each other.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Kind {
-    Key,
-    Bearer,
-    Call,
-}
-
-impl Kind {
-    pub const ALL: [Self; 3] = [Self::Key, Self::Bearer, Self::Call];
-
-    pub fn plural(self) -> &'static str {
-        ["keys", "bearers", "calls"][self as usize]
-    }
-
-    pub fn singular(self) -> &'static str {
-        self.plural().trim_end_matches('s')
-    }
-}
-
-#[derive(Clone, PartialEq, Serialize)]
-#[serde(untagged)]
-pub(crate) enum Object {
-    Key(Arc<KeyConfig>),
-    Bearer(Arc<BearerConfig>),
-    Call(Arc<CallConfig>),
-}
-
-/// Something that only one object may have.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-enum Claim {
-    Route { port: u16, address: IpAddr, from: Sender },
-    Group { area: Name, group: Name },
-    Tmgi { area: Name, tmgi: Hex },
-    RohcChannel(SocketAddr),
-}
-
-impl Claim {
-    fn clash(&self, owner: &str) -> String {
-        match self {
-            Self::Route { .. } => format!(
-                "call {owner:?} has this port and sender; change the port, or give them different `from`"
-            ),
-            Self::Group { area, .. } => format!(
-                "call {owner:?} has this group in area {area:?}, and handsets could not tell them apart"
-            ),
-            Self::Tmgi { area, .. } => {
-                format!("bearer {owner:?} has this TMGI in area {area:?}; give each its own")
-            }
-            Self::RohcChannel(_) => format!(
-                "bearer {owner:?} sends there, and their CIDs would clash; give each its own port"
-            ),
-        }
-    }
-}
-
-impl Object {
-    pub fn parse(kind: Kind, value: &serde_json::Value) -> Result<Self, Problem> {
-        match kind {
-            Kind::Key => from_value(value).map(Self::Key),
-            Kind::Bearer => from_value(value).map(Self::Bearer),
-            Kind::Call => from_value(value).map(Self::Call),
-        }
-    }
-
-    pub fn kind(&self) -> Kind {
-        match self {
-            Self::Key(_) => Kind::Key,
-            Self::Bearer(_) => Kind::Bearer,
-            Self::Call(_) => Kind::Call,
-        }
-    }
-
-    /// The keys that it names, each with the member and the field that names it.
-    fn keys(&self) -> Vec<(Option<&Name>, &'static str, &Name)> {
-        let fields = match self {
-            Self::Key(_) => vec![],
-            Self::Bearer(bearer) => vec![(None, "control_key", &bearer.control_key)],
-            Self::Call(call) => {
-                let own = [
-                    (None, "media_key", &call.media_key),
-                    (None, "floor_key_in", &call.floor_key_in),
-                    (None, "floor_key_out", &call.floor_key_out),
-                ];
-                let members = call.members.iter();
-                own.into_iter()
-                    .chain(
-                        members.map(|(name, member)| (Some(name), "floor_key", &member.floor_key)),
-                    )
-                    .collect()
-            }
-        };
-        fields
-            .into_iter()
-            .filter_map(|(member, field, key)| Some((member, field, key.as_ref()?)))
-            .collect()
-    }
-
-    fn claims(&self) -> Vec<(&'static str, Claim)> {
-        match self {
-            Self::Key(_) => vec![],
-            Self::Bearer(bearer) => {
-                let tmgi = Claim::Tmgi { area: bearer.area.clone(), tmgi: bearer.tmgi.clone() };
-                let bmsc = bearer.bmsc.known_address();
-                let channel = bmsc.filter(|_| bearer.compression == Compression::Rohc);
-                let channel = channel.map(|bmsc| ("bmsc", Claim::RohcChannel(bmsc)));
-                [("tmgi", tmgi)].into_iter().chain(channel).collect()
-            }
-            Self::Call(call) => {
-                let route = |(field, at, from): (_, SocketAddr, _)| {
-                    (field, Claim::Route { port: at.port(), address: at.ip(), from })
-                };
-                let group = |area: &Name| {
-                    ("group", Claim::Group { area: area.clone(), group: call.group.clone() })
-                };
-                call.ports().map(route).chain(call.areas.iter().map(group)).collect()
-            }
-        }
-    }
-}
-
-/// A step from one valid catalog toward another.
-#[derive(Clone)]
-pub(crate) enum Change {
-    Put(Name, Object),
-    Remove(Kind, Name),
+fn nearest_or<T>(unknown: &str, known: &BTreeMap<Name, T>, remedy: &str) -> String {
+    let nearest = suggest(unknown, known.keys().map(|name| &**name));
+    nearest.map_or(remedy.into(), |nearest| format!("did you mean {nearest:?}?"))
 }
 
 #[derive(Clone, Default)]
@@ -143,12 +19,44 @@ pub(crate) struct Catalog {
     claims: BTreeMap<Claim, Name>,
     /// A key, and an object that names it.
     key_users: BTreeSet<(Name, Kind, Name)>,
+    /// An area, and a bearer in it.
+    area_bearers: BTreeSet<(Name, Name)>,
+    mb2c: BTreeMap<Name, Arc<Mb2cConfig>>,
     live: bool,
 }
 
 impl Catalog {
     pub fn new(live: bool) -> Self {
         Self { live, ..Self::default() }
+    }
+
+    /// With its `[mb2c]` tables, and no objects.
+    pub fn emptied(&self) -> Self {
+        Self { mb2c: self.mb2c.clone(), ..Self::new(self.live) }
+    }
+
+    pub fn mb2c(&self) -> &BTreeMap<Name, Arc<Mb2cConfig>> {
+        &self.mb2c
+    }
+
+    pub(super) fn put_mb2c(&mut self, name: Name, config: Mb2cConfig) -> Result<(), Problem> {
+        validate::name("", &name)?;
+        if self.mb2c.len() >= limits::MB2C_TABLES {
+            return Err(Problem::new("", format!("the limit is {} of these", limits::MB2C_TABLES)));
+        }
+        // RFC 6733 5.6 allows two nodes one connection.
+        let is_twin = |other: &Mb2cConfig| {
+            other.origin_host.eq_ignore_ascii_case(&config.origin_host)
+                && other.peer.iter().any(|peer| config.peer.contains(peer))
+        };
+        if let Some((twin, _)) = self.mb2c.iter().find(|(_, other)| is_twin(other)) {
+            let remedy = format!(
+                "mb2c {twin:?} has this name at the same peer, which takes one connection from it; give each its own"
+            );
+            return Err(Problem::conflict("origin_host", remedy));
+        }
+        self.mb2c.insert(name, Arc::new(config));
+        Ok(())
     }
 
     pub fn all(&self, kind: Kind) -> &BTreeMap<Name, Object> {
@@ -184,6 +92,31 @@ impl Catalog {
         }
     }
 
+    pub fn bearers_in(&self, area: &Name) -> impl Iterator<Item = &Arc<BearerConfig>> {
+        let entries = self.area_bearers.range((area.clone(), Name::from(""))..);
+        entries.take_while(move |entry| entry.0 == *area).filter_map(|entry| self.bearer(&entry.1))
+    }
+
+    /// What to tell whoever made a call that has an area with no bearer.
+    pub fn warning_for(&self, name: &Name, call: &CallConfig) -> Option<String> {
+        let area = call.areas.iter().find(|area| self.bearers_in(area).next().is_none())?;
+        Some(format!(
+            "no bearer serves area {area:?}; call {name:?} stays on unicast there until one does"
+        ))
+    }
+
+    /// The same for the first such call.
+    pub fn warning(&self) -> Option<String> {
+        self.calls().find_map(|(name, call)| self.warning_for(name, call))
+    }
+
+    /// Whether some call listens on this port, at any address.
+    pub fn has_port(&self, port: u16) -> bool {
+        let first = Claim::Route { port, address: Ipv4Addr::UNSPECIFIED.into(), from: Sender::Any };
+        let next = self.claims.range(first..).next();
+        matches!(next, Some((Claim::Route { port: claimed, .. }, _)) if *claimed == port)
+    }
+
     fn users_of(&self, key: &Name) -> impl Iterator<Item = (Kind, &Name)> {
         let users = self.key_users.range((key.clone(), Kind::Key, Name::from(""))..);
         users.take_while(move |(used, ..)| used == key).map(|(_, kind, user)| (*kind, user))
@@ -204,14 +137,18 @@ impl Catalog {
         if let Object::Call(call) = object {
             call.sockets().try_for_each(|(field, at)| self.check_wildcard(name, field, at))?;
         }
+        if let Object::Bearer(bearer) = object
+            && let Some(mb2c) = bearer.mb2c.as_ref().filter(|it| !self.mb2c.contains_key(*it))
+        {
+            let remedy = nearest_or(mb2c, &self.mb2c, "add it there first");
+            let message = format!("the file has no [mb2c] table named {mb2c:?}; {remedy}");
+            return Err(Problem::new("mb2c", message));
+        }
         let keys = self.all(Kind::Key);
         if let Some((member, field, key)) =
             object.keys().into_iter().find(|used| !keys.contains_key(used.2))
         {
-            let remedy = match suggest(key, keys.keys().map(|name| &**name)) {
-                Some(nearest) => format!("did you mean {nearest:?}?"),
-                None => "define it first".into(),
-            };
+            let remedy = nearest_or(key, keys, "define it first");
             let problem = Problem::new(field, format!("there is no key named {key:?}; {remedy}"));
             return Err(match member {
                 Some(member) => problem.within(&["members", member]),
@@ -302,12 +239,18 @@ impl Catalog {
                 self.key_users.extend(
                     object.keys().into_iter().map(|used| (used.2.clone(), kind, name.clone())),
                 );
+                if let Object::Bearer(bearer) = &object {
+                    self.area_bearers.insert((bearer.area.clone(), name.clone()));
+                }
                 self.objects[kind as usize].insert(name, object);
             }
             Change::Remove(kind, name) => {
                 let Some(object) = self.objects[kind as usize].remove(&name) else { return };
                 for (_, claim) in object.claims() {
                     self.claims.remove(&claim);
+                }
+                if let Object::Bearer(bearer) = &object {
+                    self.area_bearers.remove(&(bearer.area.clone(), name.clone()));
                 }
                 for (.., key) in object.keys() {
                     self.key_users.remove(&(key.clone(), kind, name.clone()));
@@ -316,15 +259,31 @@ impl Catalog {
         }
     }
 
-    /// `change`, and for a key, a fresh `Put` of everything that uses it.
-    pub fn with_consequences(&self, change: Change) -> Vec<Change> {
-        let mut changes = vec![change.clone()];
-        if let Change::Put(key, Object::Key(_)) = &change {
-            let put = |(kind, user): (Kind, &Name)| {
-                Change::Put(user.clone(), self.all(kind)[user].clone())
-            };
-            changes.extend(self.users_of(key).map(put));
+    /// Makes changes that have been checked together. One may take what another gives up.
+    pub fn commit_all(&mut self, changes: &[Change]) {
+        for change in changes {
+            let (kind, name) = change.subject();
+            self.commit(Change::Remove(kind, name.clone()));
         }
+        changes.iter().for_each(|change| self.commit(change.clone()));
+    }
+
+    /// `changes`, each to another object, in the order of [`Self::changes_to`], and for each key a
+    /// fresh `Put` of whatever else uses it.
+    pub fn with_consequences(&self, mut changes: Vec<Change>) -> Vec<Change> {
+        let changed: BTreeSet<_> = changes.iter().map(Change::subject).collect();
+        let keys = changed.iter().filter(|subject| subject.0 == Kind::Key);
+        let users: BTreeSet<_> = keys.flat_map(|(_, key)| self.users_of(key)).collect();
+        let put =
+            |&(kind, user): &(Kind, &Name)| Change::Put(user.clone(), self.all(kind)[user].clone());
+        let consequences: Vec<_> = users.difference(&changed).map(put).collect();
+        changes.extend(consequences);
+        changes.sort_by_key(|change| match change {
+            Change::Remove(Kind::Call, _) => 0,
+            Change::Put(_, object) => 1 + object.kind() as usize,
+            Change::Remove(Kind::Bearer, _) => 4,
+            Change::Remove(Kind::Key, _) => 5,
+        });
         changes
     }
 

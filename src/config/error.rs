@@ -57,6 +57,15 @@ impl Problem {
         self
     }
 
+    /// The same problem, seen from within those tables, if it lies there.
+    #[must_use]
+    pub fn seen_from(mut self, tables: &[&str]) -> Self {
+        if self.path.get(..tables.len()).is_some_and(|start| start == tables) {
+            self.path.drain(..tables.len());
+        }
+        self
+    }
+
     pub fn field(&self) -> String {
         let is_bare = |letter: char| letter.is_alphanumeric() || "_-".contains(letter);
         let part = |part: &String| match part.chars().all(is_bare) {

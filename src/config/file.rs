@@ -1,15 +1,17 @@
 //! From TOML text and flags to a [`Config`].
 
 use super::error::{from_value, unknown_key};
-use super::key_file::{Fault, KeyFile};
+use super::key_file::{Fault, KeyFile, find_secret};
 use super::source::Source;
-use super::{Config, ConfigError, KeyConfig, Kind, Object, Problem, text};
+use super::{
+    ApiConfig, Config, ConfigError, Host, KeyConfig, Kind, Mb2cConfig, Object, Problem, text,
+};
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-const TABLES: [&str; 5] = ["runtime", "timers", "keys", "bearers", "calls"];
+const TABLES: [&str; 7] = ["runtime", "api", "timers", "mb2c", "keys", "bearers", "calls"];
 
 /// The required keys of a bearer, but for `bmsc`. Offline work uses it when the file has none.
 pub(crate) const SIMPLEST_BEARER: &str = r#"
@@ -99,7 +101,13 @@ pub(super) fn parse(
             None => {}
         }
     }
-    let config = build(purpose, &tables, unread).map(|config| Config { is_blank, ..config });
+    let config = build(purpose, &tables, unread).map(|mut config| {
+        let ApiConfig { token_file, tls_cert, tls_key, .. } = &mut config.api;
+        for path in [token_file, tls_cert, tls_key].into_iter().flatten() {
+            *path = find_secret(path, file);
+        }
+        Config { is_blank, ..config }
+    });
     config.map_err(|problem| match overrides.flag_for(&problem.path) {
         Some(flag) => Problem::new(&flag, problem.message).into(),
         None => source.locate(problem),
@@ -116,27 +124,42 @@ fn build(
     }
     let runtime = from_value(&tables["runtime"]).and_then(super::Runtime::validated);
     let timers = from_value(&tables["timers"]).and_then(super::Timers::validated);
+    let api = from_value(&tables["api"]).and_then(ApiConfig::validated);
     let mut config = Config {
         runtime: runtime.map_err(|problem| problem.within(&["runtime"]))?,
+        api: api.map_err(|problem| problem.within(&["api"]))?,
         timers: timers.map_err(|problem| problem.within(&["timers"]))?,
         catalog: super::Catalog::new(matches!(purpose, Purpose::Live | Purpose::Running)),
         is_blank: false,
     };
+    let named = |table: &str| {
+        let shape = || Problem::new(table, format!("write each one as a table, [{table}.NAME]"));
+        tables[table].as_object().ok_or_else(shape)
+    };
+    for (name, value) in named("mb2c")? {
+        from_value(value)
+            .and_then(Mb2cConfig::validated)
+            .and_then(|mb2c| config.catalog.put_mb2c(name.as_str().into(), mb2c))
+            .map_err(|problem| problem.within(&["mb2c", name]))?;
+    }
     for kind in Kind::ALL {
         let table = kind.plural();
-        let objects = tables[table].as_object();
-        let shape = || Problem::new(table, format!("write each one as a table, [{table}.NAME]"));
-        for (name, value) in objects.ok_or_else(shape)? {
+        for (number, (name, value)) in (0..=u16::MAX).cycle().zip(named(table)?) {
             Object::parse(kind, value)
                 .and_then(|object| match object {
                     Object::Key(key) => {
                         let unread = unread.remove(name).map(Box::new);
                         Ok(Object::Key(Arc::new(KeyConfig { unread, ..Arc::unwrap_or_clone(key) })))
                     }
+                    Object::Bearer(bearer)
+                        if purpose == Purpose::Offline && !bearer.is_active() =>
+                    {
+                        Ok(Object::Bearer(Arc::new(bearer.with_stand_in_grant(number))))
+                    }
                     Object::Bearer(mut bearer) if purpose != Purpose::Running => {
-                        let bmsc =
-                            bearer.bmsc.resolved().map_err(|error| Problem::new("bmsc", error))?;
-                        Arc::make_mut(&mut bearer).bmsc = bmsc;
+                        let bmsc = bearer.bmsc.as_ref().map(Host::resolved).transpose();
+                        Arc::make_mut(&mut bearer).bmsc =
+                            bmsc.map_err(|error| Problem::new("bmsc", error))?;
                         Ok(Object::Bearer(bearer))
                     }
                     object => Ok(object),

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct KeyFile {
-    credential: Option<PathBuf>,
-    beside: PathBuf,
+    file: PathBuf,
+    config: Option<PathBuf>,
     /// The rest of the table.
     fields: Map<String, Value>,
 }
@@ -18,6 +18,13 @@ pub(crate) struct KeyFile {
 pub(super) enum Fault {
     Table(Problem),
     File(ConfigError),
+}
+
+/// A relative path leads to one of systemd's credentials, or else beside the configuration.
+pub(super) fn find_secret(file: &Path, config: Option<&Path>) -> PathBuf {
+    let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
+    let credential = credentials.map(|directory| directory.join(file)).filter(|it| it.exists());
+    credential.unwrap_or_else(|| config.and_then(Path::parent).unwrap_or(Path::new("")).join(file))
 }
 
 impl KeyFile {
@@ -29,18 +36,13 @@ impl KeyFile {
             return Ok(None);
         };
         let file = file.as_str().ok_or_else(|| Problem::new("file", "write a path in quotes"))?;
-        let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
-        Ok(Some(Self {
-            credential: credentials.map(|directory| directory.join(file)),
-            beside: config.and_then(Path::parent).unwrap_or(Path::new("")).join(file),
-            fields: fields.clone(),
-        }))
+        Ok(Some(Self { file: file.into(), config: config.map(Into::into), fields: fields.clone() }))
     }
 
     /// The whole table.
     pub(super) fn merged(&self) -> Result<Value, Fault> {
         let refuse = |message: String| Fault::Table(Problem::new("file", message));
-        let path = self.credential.as_ref().filter(|path| path.exists()).unwrap_or(&self.beside);
+        let path = &find_secret(&self.file, self.config.as_deref());
         let text = text::tidy(&text::read(path).map_err(|error| refuse(error.to_string()))?);
         let included = Source::parse(Some(path), &text).map_err(Fault::File)?;
         let (mut table, fields) = (self.fields.clone(), included.to_json());

@@ -1,21 +1,30 @@
 //! The configuration: its model, how a file is read, and what makes it valid.
 
+mod bearer;
 mod catalog;
 mod error;
 mod file;
 mod key_file;
 mod model;
+mod object;
+mod settings;
 mod source;
 mod text;
 mod validate;
 mod values;
 
-pub(crate) use catalog::{Catalog, Change, Kind, Object};
+pub(crate) use bearer::{BearerConfig, BearerRequest, Grant};
+pub(crate) use catalog::Catalog;
 pub use error::ConfigError;
 pub(crate) use error::{Problem, from_value, hide_keys};
 pub(crate) use file::{Overrides, Purpose, SIMPLEST_BEARER};
-pub(crate) use model::{BearerConfig, CallConfig, KeyConfig, MemberConfig, Runtime, Timers};
-pub(crate) use values::{Compression, Host, Multiplex, Name, RocMode, Sender, System};
+pub(crate) use model::{CallConfig, KeyConfig, MemberConfig};
+pub(crate) use object::{Change, Kind, Object};
+pub(crate) use settings::{ApiConfig, Mb2cConfig, Runtime, Timers};
+pub(crate) use text::read as read_text;
+pub(crate) use values::{
+    Compression, Hex, Host, Inlet, Multiplex, Name, PortRange, RocMode, Sender, System,
+};
 
 use std::path::Path;
 
@@ -29,6 +38,8 @@ pub(crate) mod limits {
     pub const CALLS: usize = 50_000;
     pub const MEMBERS: usize = 4096;
     pub const AREAS_OF_A_CALL: usize = 256;
+    pub const TMGIS_OF_A_MEMBER: usize = 256;
+    pub const MB2C_TABLES: usize = 64;
     pub const NAME_OCTETS: usize = 255;
 }
 
@@ -36,6 +47,7 @@ pub(crate) mod limits {
 #[derive(Clone, Default)]
 pub struct Config {
     pub(crate) runtime: Runtime,
+    pub(crate) api: ApiConfig,
     pub(crate) timers: Timers,
     pub(crate) catalog: Catalog,
     /// Whether the text had nothing in it but comments.

@@ -1,67 +1,12 @@
-//! The tables of the file, which are also the objects of the API. The comments on the fields
-//! become the descriptions in its OpenAPI document.
+//! Keys, calls and members, which are tables of the file and objects of the API. The comments on
+//! the fields become the descriptions in its OpenAPI document.
 
 use super::key_file::KeyFile;
-use super::values::{
-    Compression, Endpoint, Hex, Host, Multiplex, Name, PortRange, RocMode, Secret, Sender, System,
-};
+use super::values::{Endpoint, Hex, Inlet, Name, RocMode, Secret, Sender};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
-
-#[derive(Clone, PartialEq, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, default)]
-pub(crate) struct Runtime {
-    pub workers: Option<usize>,
-    pub cores: Option<Vec<usize>>,
-    pub batch_us: u32,
-    pub stale_ms: u32,
-    pub state_dir: Option<PathBuf>,
-    pub control_socket: Option<PathBuf>,
-    pub metrics: Option<Endpoint>,
-    pub xdp_interface: Option<String>,
-}
-
-impl Default for Runtime {
-    fn default() -> Self {
-        Self {
-            workers: None,
-            cores: None,
-            batch_us: 2000,
-            stale_ms: 1000,
-            state_dir: None,
-            control_socket: None,
-            metrics: None,
-            xdp_interface: None,
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, default)]
-pub(crate) struct Timers {
-    pub map_repeat_ms: u32,
-    pub silence_ms: u32,
-    pub unmap_repeat_ms: u32,
-    pub unmap_repeats: u8,
-    pub floor_repeats: u8,
-    pub floor_repeat_ms: u32,
-}
-
-impl Default for Timers {
-    fn default() -> Self {
-        Self {
-            map_repeat_ms: 500,
-            silence_ms: 30_000,
-            unmap_repeat_ms: 200,
-            unmap_repeats: 3,
-            floor_repeats: 0,
-            floor_repeat_ms: 100,
-        }
-    }
-}
+use std::net::SocketAddr;
 
 /// SRTP master values, or a TS 33.180 key from which they derive.
 #[derive(Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -117,85 +62,6 @@ impl KeyConfig {
     }
 }
 
-/// An activated MBMS bearer or 5G MBS session.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-#[schemars(rename = "Bearer")]
-pub(crate) struct BearerConfig {
-    /// The TMGI, 3 or 6 octets, or the MBS Session ID.
-    pub tmgi: Hex,
-    /// Where its MB2-U datagrams go.
-    pub bmsc: Host,
-    /// The inner source address, which sets the inner IP version.
-    pub source: IpAddr,
-    /// The address and port of the general purpose subchannel.
-    pub general_purpose: Endpoint,
-    /// The SSRC of Map, Unmap and Paging.
-    pub general_purpose_ssrc: u32,
-    /// The inner destination of conversations.
-    pub subchannel_address: IpAddr,
-    /// The ports that conversations take.
-    pub subchannel_ports: PortRange,
-    /// A conversation in this area may take any of its bearers.
-    #[serde(default = "default_area")]
-    pub area: Name,
-    /// MBMS or 5G MBS.
-    #[serde(default)]
-    pub system: System,
-    /// Floor control on the media port (RFC 5761).
-    #[serde(default)]
-    pub rtcp_mux: bool,
-    /// Which ports all conversations share.
-    #[serde(default)]
-    pub multiplex: Multiplex,
-    /// Whether the Subchannel field has the floor SSRC.
-    #[serde(default = "yes")]
-    pub floor_ssrc_field: bool,
-    /// The number of the audio m-line in the announcement.
-    #[serde(default = "small::<1>")]
-    pub audio_m_line: u8,
-    /// The number of the floor control m-line. Sent as 0 with `rtcp_mux`.
-    #[serde(default = "small::<2>")]
-    pub floor_m_line: u8,
-    /// Who compresses.
-    #[serde(default)]
-    pub compression: Compression,
-    /// MAX_CID, 0 to 16383.
-    #[serde(default = "number::<15>")]
-    pub max_cid: u16,
-    /// A handset that tunes in can hear all speech sent from this much later. Default: the longer of
-    /// `join_ms` and `map_repeat_ms`.
-    pub late_entry_ms: Option<u32>,
-    /// Whether the Maps that are due share a datagram.
-    #[serde(default)]
-    pub bundle_maps: bool,
-    /// A handset that tunes in has a ROHC context within this time.
-    #[serde(default = "number::<300>")]
-    pub join_ms: u16,
-    /// A flow that loses this many packets in a row loses no further one.
-    #[serde(default = "small::<3>")]
-    pub loss_burst: u8,
-    /// A UDP checksum in inner IPv4. Inner IPv6 always has one.
-    #[serde(default)]
-    pub udp_checksum: bool,
-    /// The MTU of the path to the BM-SC.
-    #[serde(default = "number::<1500>")]
-    pub mtu: u16,
-    /// The DSCP of the MB2-U datagrams, 0 to 63.
-    #[serde(default)]
-    pub dscp: u8,
-    /// The source address of the MB2-U datagrams, and their port unless it is 0. Default: by route.
-    #[serde(default, deserialize_with = "address_with_any_port")]
-    pub outer_source: Option<SocketAddr>,
-    /// The key of Map, Unmap and Paging (MSCCK). Default: none.
-    pub control_key: Option<Name>,
-    /// The guaranteed bit rate. Default: no limit.
-    pub gbr_kbps: Option<u32>,
-    /// The QCI or 5QI.
-    #[serde(default = "small::<65>")]
-    pub qci: u8,
-}
-
 /// A group call whose downlink the sidecar sends.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -203,10 +69,10 @@ pub(crate) struct BearerConfig {
 pub(crate) struct CallConfig {
     /// The MCPTT group ID, a URI of at most 255 octets.
     pub group: Name,
-    /// Where its RTP and RTCP arrive.
-    pub listen: Endpoint,
-    /// A port of its own for floor control. Default: none.
-    pub floor_listen: Option<Endpoint>,
+    /// Where its RTP and RTCP arrive. With port 0, the sidecar chooses a port and keeps it.
+    pub listen: Inlet,
+    /// A port of its own for floor control, which may be 0 too. Default: none.
+    pub floor_listen: Option<Inlet>,
     /// Who sends to it. Required beyond loopback.
     pub from: Option<Sender>,
     /// Who sends to `floor_listen`. Default: `from`, on its port or the next.
@@ -262,24 +128,29 @@ pub(crate) struct MemberConfig {
     pub listening: bool,
     /// The area in which the member listens. Default: any of the call's.
     pub area: Option<Name>,
+    /// The TMGIs that the member listens to, as their reports give them. Default: any.
+    #[serde(default)]
+    pub tmgis: Vec<Hex>,
+    /// Those that the member listened to, and has reported as about to be suspended.
+    #[serde(default)]
+    pub suspended_tmgis: Vec<Hex>,
     /// The member's ID as in Floor Taken, so that they do not get their own. Default: none.
     pub user: Option<Name>,
     /// The SSRC of the member's speech. Default: the one that Floor Taken gives for `user`.
     pub ssrc: Option<u32>,
 }
 
-impl BearerConfig {
-    pub fn late_entry_ms(&self, timers: &Timers) -> u32 {
-        self.late_entry_ms.unwrap_or(timers.map_repeat_ms.max(self.join_ms.into()))
-    }
-
-    /// The time between a flow's IRs.
-    pub fn refresh_ms(&self) -> u32 {
-        self.late_entry_ms.unwrap_or(u32::MAX).min(self.join_ms.into())
-    }
-}
-
 impl CallConfig {
+    /// `listen` and `floor_listen`.
+    pub fn inlets(&self) -> [Option<Inlet>; 2] {
+        [Some(self.listen), self.floor_listen]
+    }
+
+    /// Whether a port is still to be chosen.
+    pub fn lacks_port(&self) -> bool {
+        self.inlets().iter().flatten().any(|inlet| inlet.address.port() == 0)
+    }
+
     /// For media and then floor control, where unicast leaves from, if that is set.
     pub fn unicast_sources(&self) -> [Option<SocketAddr>; 2] {
         [self.unicast_from, self.unicast_floor_from.or(self.unicast_from)].map(|it| Some(it?.0))
@@ -306,26 +177,15 @@ impl CallConfig {
     /// Each port that it listens on, with its field's name and who may send to it.
     pub fn ports(&self) -> impl Iterator<Item = (&'static str, SocketAddr, Sender)> {
         let from = self.from.unwrap_or(Sender::Any);
-        let media = ("listen", self.listen.0, from);
-        let floor =
-            self.floor_listen.map(|at| ("floor_listen", at.0, self.floor_from.unwrap_or(from)));
+        let media = ("listen", self.listen.address, from);
+        let floor = self
+            .floor_listen
+            .map(|at| ("floor_listen", at.address, self.floor_from.unwrap_or(from)));
         std::iter::once(media).chain(floor.filter(|floor| (floor.1, floor.2) != (media.1, media.2)))
     }
 }
 
-fn address_with_any_port<'de, D: serde::Deserializer<'de>>(
-    from: D,
-) -> Result<Option<SocketAddr>, D::Error> {
-    let parse = |text: String| {
-        let alone = text.parse().map(|address| SocketAddr::new(address, 0));
-        alone
-            .or(text.parse())
-            .map_err(|_| serde::de::Error::custom("write an address, with or without a port"))
-    };
-    Option::deserialize(from)?.map(parse).transpose()
-}
-
-fn default_area() -> Name {
+pub(super) fn default_area() -> Name {
     "default".into()
 }
 
@@ -333,14 +193,6 @@ fn default_areas() -> Vec<Name> {
     vec![default_area()]
 }
 
-fn yes() -> bool {
-    true
-}
-
-fn small<const N: u8>() -> u8 {
-    N
-}
-
-fn number<const N: u16>() -> u16 {
+pub(super) fn number<const N: u16>() -> u16 {
     N
 }

@@ -7,7 +7,7 @@ use std::io::Read;
 use std::path::Path;
 use zeroize::Zeroizing;
 
-pub(super) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
+pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
     let refuse = |message: String| ConfigError {
         file: Some(path.into()),
         ..Problem::new("", message).into()

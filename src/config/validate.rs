@@ -1,8 +1,9 @@
 //! What each table must satisfy by itself.
 
-use super::model::{BearerConfig, CallConfig, KeyConfig, Runtime, Timers};
-use super::values::{Endpoint, Multiplex, Secret, System};
-use super::{Problem, limits};
+use super::values::{Compression, Endpoint, Multiplex, Secret, System};
+use super::{
+    ApiConfig, BearerConfig, CallConfig, KeyConfig, Mb2cConfig, Problem, Runtime, Timers, limits,
+};
 use std::fmt::Display;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
@@ -60,6 +61,47 @@ impl Runtime {
             "xdp_interface",
             "write an interface's name as `ip link` shows it, of 1 to 15 octets",
         )?;
+        Ok(self)
+    }
+}
+
+impl ApiConfig {
+    pub(super) fn validated(self) -> Result<Self, Problem> {
+        let Some(Endpoint(address)) = self.listen else { return Ok(self) };
+        let remedy = "this key is required with `listen`; name a file that holds the bearer token";
+        require(self.token_file.is_some(), "token_file", remedy)?;
+        let both = "TLS needs both `tls_cert` and `tls_key`; add this one";
+        require(self.tls_cert.is_none() || self.tls_key.is_some(), "tls_key", both)?;
+        require(self.tls_key.is_none() || self.tls_cert.is_some(), "tls_cert", both)?;
+        require(
+            self.tls_cert.is_some() || address.ip().to_canonical().is_loopback(),
+            "listen",
+            "beyond loopback the token and the keys need TLS; add `tls_cert` and `tls_key`",
+        )?;
+        Ok(self)
+    }
+}
+
+impl Mb2cConfig {
+    pub(super) fn validated(self) -> Result<Self, Problem> {
+        require((1..=16).contains(&self.peer.len()), "peer", "list 1 to 16 peers")?;
+        for (field, identity) in [
+            ("origin_host", Some(&self.origin_host)),
+            ("origin_realm", Some(&self.origin_realm)),
+            ("destination_realm", self.destination_realm.as_ref()),
+            ("destination_host", self.destination_host.as_ref()),
+        ] {
+            let is_domain = |name: &str| {
+                (1..=255).contains(&name.len())
+                    && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._".contains(&it))
+            };
+            let remedy = "write a domain name in ASCII, with no port";
+            require(identity.is_none_or(|name| is_domain(name)), field, remedy)?;
+        }
+        // RFC 3539 3.4.1 allows no less.
+        within("watchdog_s", self.watchdog_s, 6..=3600)?;
+        within("heartbeat_s", self.heartbeat_s, 1..=3600)?;
+        within("timeout_s", self.timeout_s, 1..=60)?;
         Ok(self)
     }
 }
@@ -124,14 +166,8 @@ impl KeyConfig {
 
 impl BearerConfig {
     pub(super) fn validate(&self) -> Result<(), Problem> {
-        match self.system {
-            System::Mbms => {
-                require(matches!(self.tmgi.0.len(), 3 | 6), "tmgi", "write 3 or 6 octets")?
-            }
-            System::Mbs => {
-                require((3..=32).contains(&self.tmgi.0.len()), "tmgi", "write 3 to 32 octets")?
-            }
-        }
+        if self.mb2c.is_some() { self.validate_request() } else { self.validate_activated() }?;
+        self.validate_announcement()?;
         name("area", &self.area)?;
         within("audio_m_line", self.audio_m_line, 1..=15)?;
         if !self.rtcp_mux {
@@ -150,6 +186,54 @@ impl BearerConfig {
         self.validate_subchannels()
     }
 
+    fn validate_activated(&self) -> Result<(), Problem> {
+        let required = "this key is required; add it, or let a BM-SC give it with `mb2c`";
+        require(self.tmgi.is_some(), "tmgi", required)?;
+        require(self.bmsc.is_some(), "bmsc", required)?;
+        match (self.system, self.tmgi().len()) {
+            (System::Mbms, len) => require(matches!(len, 3 | 6), "tmgi", "write 3 or 6 octets"),
+            (System::Mbs, len) => require((3..=32).contains(&len), "tmgi", "write 3 to 32 octets"),
+        }
+    }
+
+    fn validate_request(&self) -> Result<(), Problem> {
+        let given = "with `mb2c` the BM-SC gives this; remove one of the two";
+        require(self.tmgi.is_none(), "tmgi", given)?;
+        require(self.bmsc.is_none(), "bmsc", given)?;
+        let remedy =
+            "5G has no MB2-C; create the session at the MB-SMF, and give `tmgi` and `bmsc`";
+        require(self.system == System::Mbms, "mb2c", remedy)?;
+        require(
+            self.compression != Compression::Bmsc,
+            "compression",
+            "MB2-C cannot ask for ROHC profile 0x0101; write \"rohc\" or \"none\"",
+        )?;
+        let required = "this key is required with `mb2c`; add it";
+        require(!self.service_areas.is_empty(), "service_areas", required)?;
+        require(self.gbr_kbps.is_some(), "gbr_kbps", required)?;
+        within("gbr_kbps", self.gbr_kbps.unwrap_or(1), 1..=u32::MAX / 1000)
+    }
+
+    fn validate_announcement(&self) -> Result<(), Problem> {
+        let areas = &self.service_areas;
+        let remedy = "list at most 256 service areas, each once";
+        require(areas.len() <= 256 && all_differ(areas), "service_areas", remedy)?;
+        within("arp", self.arp, 1..=15)?;
+        within("payload_type", self.payload_type, 0..=127)?;
+        // Each becomes part of one line of SDP.
+        let is_line = |text: &str| {
+            (1..=255).contains(&text.len()) && text.bytes().all(|it| (b' '..=b'~').contains(&it))
+        };
+        let has_rate = self.codec.split('/').nth(1).is_some_and(|it| it.parse::<u32>().is_ok());
+        require(
+            is_line(&self.codec) && !self.codec.contains(' ') && has_rate,
+            "codec",
+            "write a name and a clock rate, such as \"AMR-WB/16000/1\" or \"PCMA/8000\"",
+        )?;
+        let remedy = "write one line of ASCII, such as \"octet-align=1\"";
+        require(self.fmtp.as_deref().is_none_or(is_line), "fmtp", remedy)
+    }
+
     fn validate_addresses(&self) -> Result<(), Problem> {
         let same =
             "its IP version differs from that of `source`; use one version inside the bearer";
@@ -163,7 +247,7 @@ impl BearerConfig {
             "subchannel_address",
             same,
         )?;
-        let Some(bmsc) = self.bmsc.known_address() else { return Ok(()) };
+        let Some(bmsc) = self.tunnel() else { return Ok(()) };
         require(!bmsc.ip().is_unspecified(), "bmsc", "write the BM-SC's own address")?;
         let same = self.outer_source.is_none_or(|source| source.is_ipv4() == bmsc.is_ipv4());
         require(same, "outer_source", "its IP version differs from that of `bmsc`; use one version")
@@ -247,10 +331,13 @@ impl CallConfig {
             };
             let same =
                 "its IP version differs from that of the call's `unicast_from`; use one version";
+            let tmgis = 0..=limits::TMGIS_OF_A_MEMBER;
             name("", member_name)
                 .and(member.user.as_ref().map_or(Ok(()), |user| name("user", user)))
                 .and(require(reaches(media, member.media), "media", same))
                 .and(require(reaches(floor, member.floor.unwrap_or(member.media)), "floor", same))
+                .and(within("tmgis", member.tmgis.len(), tmgis.clone()))
+                .and(within("suspended_tmgis", member.suspended_tmgis.len(), tmgis))
                 .and(require(known, "area", "name one of the call's areas"))
                 .and(require(!loops(member.media.0), "media", looping))
                 .and(require(!member.floor.is_some_and(|floor| loops(floor.0)), "floor", looping))

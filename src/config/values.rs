@@ -153,6 +153,31 @@ impl Display for Endpoint {
 
 text_value!(Endpoint, { "type": "string", "examples": ["192.0.2.1:5004"] });
 
+/// Where a call's packets arrive: an [`Endpoint`] whose port may be 0, for the sidecar to choose.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Inlet {
+    pub address: SocketAddr,
+    /// Whether the port is one that the sidecar has chosen.
+    pub is_chosen: bool,
+}
+
+impl FromStr for Inlet {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let address = text.parse().or_else(|_| text.parse().map(|Endpoint(address)| address))?;
+        Ok(Self { address, is_chosen: false })
+    }
+}
+
+impl Display for Inlet {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address.fmt(formatter)
+    }
+}
+
+text_value!(Inlet, { "type": "string", "examples": ["192.0.2.1:5004", "192.0.2.1:0"] });
+
 /// An [`Endpoint`] that may be given by host name.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Host {

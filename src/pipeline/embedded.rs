@@ -3,7 +3,7 @@
 use super::{Arrival, BATCH, Command, DropReason, Event, Output, Plan, Planner, Shard, Status};
 use crate::clock::{Nanos, nanos};
 use crate::collections::Slot;
-use crate::config::{Catalog, Change, Config, Name, Timers};
+use crate::config::{Catalog, Change, Config, Name, Object, Problem, Timers};
 use crate::srtp::Ledgers;
 use crate::subchannel::Order;
 use arrayvec::ArrayVec;
@@ -14,7 +14,8 @@ use std::time::Duration;
 /// The sidecar without its sockets and threads.
 ///
 /// Each method takes the time, counted from any origin and never going back, and appends the
-/// datagrams to send to an [`Output`]. The configuration's `[runtime]` table is not used.
+/// datagrams to send to an [`Output`]. The configuration's `[runtime]`, `[api]` and `[mb2c]` tables
+/// are not used, so a bearer with `mb2c` stays inactive.
 pub struct Pipeline {
     catalog: Catalog,
     planner: Planner,
@@ -24,8 +25,8 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// Fails if `ledgers` cannot record the keys, or if one that has been used with a carried ROC
-    /// now has an implied one.
+    /// Fails if `ledgers` cannot record the keys, if one that has been used with a carried ROC
+    /// now has an implied one, or if a call has port 0.
     pub fn new(config: &Config, ledgers: &Ledgers) -> io::Result<Self> {
         Self::seeded(config, ledgers, u64::from_ne_bytes(crate::srtp::random::octets()))
     }
@@ -65,7 +66,7 @@ impl Pipeline {
         &mut self,
         now: Nanos,
         name: Name,
-        object: crate::config::Object,
+        object: Object,
         out: &mut Output,
     ) -> io::Result<()> {
         self.catalog.put(name.clone(), object.clone()).map_err(io::Error::other)?;
@@ -79,12 +80,18 @@ impl Pipeline {
         changes: &[Change],
         out: &mut Output,
     ) -> io::Result<()> {
+        let invalid = |problem| Err(io::Error::new(io::ErrorKind::InvalidInput, problem));
+        for change in changes {
+            if let Change::Put(name, Object::Call(call)) = change
+                && call.lacks_port()
+            {
+                let remedy = "only the sidecar chooses ports; write one in place of port 0";
+                return invalid(Problem::new("", remedy).within(&["calls", name]));
+            }
+        }
         let keys = self.planner.prepare(changes)?;
         if let Some((name, problem)) = keys.unusable().next() {
-            return Err(io::Error::new(
-                io::ErrorKind::InvalidInput,
-                problem.within(&["keys", name]),
-            ));
+            return invalid(problem.within(&["keys", name]));
         }
         let plan = self.planner.plan(timers, changes, keys);
         self.recent_port = None;

@@ -33,6 +33,18 @@ pub enum EventKind {
     SetAside,
     /// It is in force again.
     Reinstated,
+    /// A BM-SC has activated a bearer.
+    BearerActivated,
+    /// It has refused a request for one, or has not answered. `detail` says why.
+    BearerRefused,
+    /// A bearer has ended there: `terminated`, `tmgi_expired`, `bmsc_restarted` or `lost`.
+    BearerEnded,
+    /// Handsets need a bearer's new announcement. Without `tmgi`, there is none for now.
+    AnnouncementChanged,
+    /// A Diameter connection is open.
+    Mb2cConnected,
+    /// It has closed, or cannot be made. Bearers go on meanwhile.
+    Mb2cDisconnected,
 }
 
 impl EventKind {
@@ -50,6 +62,12 @@ impl EventKind {
             Self::KeyRunningOut => "key_running_out",
             Self::SetAside => "set_aside",
             Self::Reinstated => "reinstated",
+            Self::BearerActivated => "bearer_activated",
+            Self::BearerRefused => "bearer_refused",
+            Self::BearerEnded => "bearer_ended",
+            Self::AnnouncementChanged => "announcement_changed",
+            Self::Mb2cConnected => "mb2c_connected",
+            Self::Mb2cDisconnected => "mb2c_disconnected",
         }
     }
 }
@@ -81,6 +99,15 @@ pub struct Event {
     /// Why, in one of a few fixed words.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<&'static str>,
+    /// The same for people.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<Arc<str>>,
+    /// The bearer's TMGI, in hex.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tmgi: Option<Arc<str>>,
+    /// The name of an `[mb2c]` table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mb2c: Option<Arc<str>>,
     /// For `oversize`: the size of the tunnel packet, and the MTU.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size_and_mtu: Option<(u32, u16)>,
@@ -100,6 +127,9 @@ impl Event {
                     member = self.member.as_deref(),
                     media = self.media.map(tracing::field::display),
                     reason = self.reason,
+                    detail = self.detail.as_deref(),
+                    tmgi = self.tmgi.as_deref(),
+                    mb2c = self.mb2c.as_deref(),
                     size = self.size_and_mtu.map(|sizes| sizes.0),
                     mtu = self.size_and_mtu.map(|sizes| sizes.1),
                     $message
@@ -123,6 +153,18 @@ impl Event {
             // The controller logs it with the cause.
             EventKind::SetAside => {}
             EventKind::Reinstated => line!(info, "an object that was set aside is in force"),
+            EventKind::BearerActivated => line!(info, "bearer activated"),
+            EventKind::BearerRefused => {
+                line!(warn, "a request for a bearer failed, and will be tried again")
+            }
+            EventKind::BearerEnded => {
+                line!(error, "a bearer has ended, and will be activated again")
+            }
+            EventKind::AnnouncementChanged => line!(info, "a bearer's announcement has changed"),
+            EventKind::Mb2cConnected => line!(info, "MB2-C is connected"),
+            EventKind::Mb2cDisconnected => {
+                line!(warn, "MB2-C is not connected; active bearers go on")
+            }
             EventKind::Gap => {
                 line!(warn, "events came faster than they could be passed on, and some are lost")
             }
@@ -139,6 +181,9 @@ impl Event {
             member: None,
             media: None,
             reason: None,
+            detail: None,
+            tmgi: None,
+            mb2c: None,
             size_and_mtu: None,
         }
     }

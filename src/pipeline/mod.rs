@@ -5,6 +5,7 @@
 //! and the `Planner` turns configuration into commands for the shards. [`Pipeline`] is a planner
 //! with one shard.
 
+mod activation;
 mod area;
 mod call;
 mod embedded;
@@ -15,6 +16,7 @@ mod shard;
 mod status;
 mod verdict;
 
+pub(crate) use activation::{Activation, ActivationState};
 pub(crate) use area::Loss;
 pub(crate) use call::Handoff;
 pub use embedded::Pipeline;
@@ -24,5 +26,6 @@ pub use output::{Output, Transmit};
 pub(crate) use plan::{
     Command, Plan, Planner, PortChange, PortUse, Recovery, RouteChange, Sharing, srtp_key,
 };
-pub(crate) use shard::{Arrival, BATCH, Feedback, Shard};
+pub(crate) use shard::{Arrival, BATCH, CallParts, Feedback, Shard};
+pub(crate) use status::CallStatus;
 pub use status::{BearerStatus, ConversationStatus, DropReason, Status};

@@ -1,5 +1,6 @@
 //! Counters, and the present state of bearers and conversations.
 
+use super::Activation;
 use crate::subchannel::{State, Urgency};
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -119,6 +120,14 @@ impl Status {
 pub struct BearerStatus {
     /// Its area.
     pub area: Arc<str>,
+    /// False while a BM-SC has yet to activate it.
+    pub active: bool,
+    /// Its TMGI in hex, while it is active.
+    pub tmgi: Option<String>,
+    /// Where its datagrams go, while it is active.
+    pub bmsc: Option<SocketAddr>,
+    /// With `mb2c`, how it stands at the BM-SC.
+    pub(crate) activation: Option<Activation>,
     /// Conversations that hold a subchannel.
     pub conversations: usize,
     /// CIDs of profile 0x0101 in use.
@@ -129,7 +138,8 @@ pub struct BearerStatus {
     pub admitted_kbps: f64,
     /// Its rate in the last whole second.
     pub rate_kbps: f64,
-    /// False from a failed send or an ICMP error until sending has gone well for a few seconds.
+    /// False from a failed send or an ICMP error until sending has gone well for a few seconds, and
+    /// while it is not active.
     pub reachable: bool,
     /// Datagrams made for it, lost ones included.
     pub packets: u64,
@@ -151,6 +161,38 @@ pub struct BearerStatus {
     pub bounced: u64,
     /// With `control_key`, the next SRTCP index of its general purpose SSRC. It wraps at 2^31.
     pub control_index: Option<u32>,
+}
+
+/// One call's counters, since it was created or changed its group.
+#[derive(Debug, Default, Serialize, JsonSchema)]
+pub(crate) struct CallStatus {
+    /// Datagrams that arrived for it.
+    pub packets_in: u64,
+    /// Those passed on to at least one bearer, member or other worker.
+    pub packets_forwarded: u64,
+    /// The others, by reason. A reason that has not occurred is absent.
+    pub dropped: BTreeMap<&'static str, u64>,
+    /// One for each of its areas.
+    pub conversations: Vec<ConversationStatus>,
+}
+
+impl CallStatus {
+    pub fn new(forwarded: u64, dropped: &DropCounts) -> Self {
+        Self {
+            packets_in: forwarded + dropped.iter().sum::<u64>(),
+            packets_forwarded: forwarded,
+            dropped: occurred(&DropReason::NAMES, dropped),
+            conversations: Vec::new(),
+        }
+    }
+
+    /// Adds another worker's share. Only one of them counts the call's packets.
+    pub fn merge(self, other: Self) -> Self {
+        let (mut sum, rest) = if self.packets_in > 0 { (self, other) } else { (other, self) };
+        sum.conversations.extend(rest.conversations);
+        sum.conversations.sort_by(|a, b| a.area.cmp(&b.area));
+        sum
+    }
 }
 
 /// One call in one area.
@@ -188,11 +230,14 @@ pub(crate) fn occurred(names: &[&'static str], counts: &[u64]) -> BTreeMap<&'sta
     names.iter().copied().zip(counts.iter().copied()).filter(|&(_, count)| count > 0).collect()
 }
 
+/// By [`DropReason`].
+pub(crate) type DropCounts = [u64; DropReason::NAMES.len()];
+
 /// A shard's running form of [`Status`].
 #[derive(Default)]
 pub(crate) struct Counters {
     pub forwarded: u64,
-    pub dropped: [u64; DropReason::NAMES.len()],
+    pub dropped: DropCounts,
     pub unicast_packets: u64,
     pub unicast_lost: u64,
     pub handoff_lost: u64,

@@ -7,8 +7,8 @@ mod sidecar;
 mod worker;
 
 pub(crate) use control::{
-    Controller, Io, LiveStatus, LogQueue, NumberedEvent, Percentiles, PutOutcome, Refusal,
-    Resolver, most_connections,
+    Controller, Edit, Effect, Io, LiveStatus, LogQueue, NumberedEvent, Outcome, Percentiles,
+    Refusal, Resolver, Rollback, most_connections,
 };
 pub(crate) use io::{any_source, frame};
 pub(crate) use sidecar::{Handle, Sidecar, control_socket_path, open_store};

@@ -1,6 +1,6 @@
 //! Starting, watching and stopping the workers.
 
-use super::control::{ControllerSetup, EventLog, Workers, pump_events};
+use super::control::{ControllerSetup, EventLog, Workers, has_a_link_died, pump_events};
 use super::io::{Keeper, Sockets, WAKER, Xdp};
 use super::worker::{Mailbox, Worker, WorkerSetup, usable_cores};
 use super::{Controller, Refusal, Resolver};
@@ -44,7 +44,8 @@ impl Handle {
 
     /// Puts a file's objects and the stored ones in force, and tells how many changed.
     pub fn load(&self, config: Config) -> Result<usize, Refusal> {
-        let hosts: Vec<_> = config.catalog.bearers().map(|(_, it)| it.bmsc.clone()).collect();
+        let hosts: Vec<_> =
+            config.catalog.bearers().filter_map(|(_, it)| it.named_host().cloned()).collect();
         self.resolver.await_all(&hosts);
         let changes = self.controller().load(config);
         sys::release_free_memory();
@@ -125,8 +126,10 @@ impl Sidecar {
         let event_pump = thread::Builder::new()
             .name("mb2u-events".into())
             .spawn(move || pump_events(&event_receiver, &log))?;
-        let controller = Controller::new(ControllerSetup {
+        let setup = ControllerSetup {
             runtime: config.runtime.clone(),
+            has_tcp_api: config.api.listen.is_some(),
+            chosen_ports: store.chosen_ports()?,
             store,
             ledgers: ledgers.clone(),
             conversation_log: conversation_log.clone(),
@@ -136,9 +139,9 @@ impl Sidecar {
             events: event_sender,
             follows_a_kill: was_cut_short && !is_incomplete,
             xdp: keeper.as_ref().map(Keeper::control),
-        });
+        };
         let handle = Handle {
-            controller: Arc::new(Mutex::new(controller)),
+            controller: Arc::new_cyclic(|it| Mutex::new(Controller::new(setup, it.clone()))),
             resolver,
             events,
             is_ready: Arc::new(true.into()),
@@ -157,8 +160,10 @@ impl Sidecar {
         Ok(Self { handle, mailboxes, workers, event_pump, ledgers, conversation_log })
     }
 
-    /// Call this at [`Self::CHECK_EVERY`]. It fails if a worker has died or hung.
+    /// Call this at [`Self::CHECK_EVERY`]. It fails if a worker has died or hung, or if the thread of
+    /// an `[mb2c]` table has died.
     pub fn check(&mut self) -> Result<()> {
+        anyhow::ensure!(!has_a_link_died(), "the thread of an MB2-C connection has died");
         for (index, mailbox) in self.mailboxes.iter().enumerate() {
             if self.workers[index].thread.is_finished() {
                 match self.workers.swap_remove(index).thread.join() {
@@ -181,6 +186,7 @@ impl Sidecar {
     pub fn stop(self) -> Result<()> {
         self.handle.is_ready.store(false, Relaxed);
         self.handle.controller().stop()?;
+        let links = self.handle.controller().stop_links();
         let ended =
             self.workers.into_iter().all(|worker| matches!(worker.thread.join(), Ok(Ok(()))));
         anyhow::ensure!(ended && self.event_pump.join().is_ok(), "a thread failed while stopping");
@@ -190,6 +196,10 @@ impl Sidecar {
         if let Err(error) = self.conversation_log.close() {
             tracing::warn!(%error, "the next start will send the last Unmaps again");
         }
+        anyhow::ensure!(
+            links.into_iter().all(|it| it.join().is_ok()),
+            "MB2-C failed while stopping"
+        );
         Ok(())
     }
 }

@@ -32,6 +32,7 @@ impl Store {
                 directory::write_format(directory)?;
             }
             migration::from_format_1(&database).map_err(explain)?;
+            migration::add_missing_tables(&database).map_err(explain)?;
             Ok(Self { directory: directory.into(), database: Mutex::new(Some(database)), locked })
         };
         opened().map_err(|error| in_directory(directory, error))

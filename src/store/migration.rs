@@ -1,7 +1,7 @@
 //! From format 1, in which each key had counters of its own and conversations were not stored.
 
 use super::tables::{
-    CONVERSATIONS_NOTE, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables, stored_marks,
+    CONVERSATIONS_NOTE, KEYS, LEASES, MARKS, NUMBERS, RESERVED, commit, create_tables, stored_marks,
 };
 use crate::srtp::{COUNTERS, CounterKind, Fingerprint, Marks, ROCS_PER_BLOCK};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
@@ -41,4 +41,12 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
         transaction.open_table(NUMBERS)?.insert(CONVERSATIONS_NOTE, 0)?;
         Ok(())
     })
+}
+
+/// A database of format 2 need not have the tables of MB2-C and of chosen ports.
+pub(super) fn add_missing_tables(database: &Database) -> Result<(), redb::Error> {
+    match database.begin_read()?.open_table(LEASES) {
+        Err(TableError::TableDoesNotExist(_)) => commit(database, create_tables),
+        table => Ok(table.map(drop)?),
+    }
 }

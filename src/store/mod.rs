@@ -1,5 +1,5 @@
-//! The state directory: what the API has acknowledged, which indexes are spent, and where each
-//! conversation is.
+//! The state directory: what the API has acknowledged, which indexes are spent, where each
+//! conversation is, and what BM-SCs have granted.
 //!
 //! Format 2 is a file `format` that holds `2`, and a redb database `state.redb` with the
 //! `tables`.
@@ -8,6 +8,7 @@ mod conversations;
 mod database;
 mod directory;
 mod journal;
+mod leases;
 mod migration;
 mod objects;
 mod shared_note;
@@ -15,7 +16,7 @@ mod tables;
 
 pub(crate) use conversations::{ConversationLog, Recovered};
 pub(crate) use database::Store;
-pub(crate) use objects::StoredObject;
+pub(crate) use objects::{StoredObject, Write};
 
 use crate::srtp::Ledgers;
 use std::io;

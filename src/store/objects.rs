@@ -1,9 +1,10 @@
-//! What the API has acknowledged, and the addresses that host names last had.
+//! What the API has acknowledged, the ports chosen for calls, and the addresses that host names
+//! last had.
 
 use super::Store;
-use super::tables::{ADDRESSES, OBJECTS};
+use super::tables::{ADDRESSES, OBJECTS, PORTS};
 use crate::config::{Kind, Name};
-use redb::ReadableTable;
+use redb::{ReadableTable, WriteTransaction};
 use serde_json::Value;
 use std::io;
 use std::net::SocketAddr;
@@ -14,6 +15,54 @@ pub(crate) struct StoredObject {
     pub name: Name,
     pub member: Option<Name>,
     pub value: Value,
+}
+
+pub(crate) enum Write {
+    /// Replaces an object with all its members, or removes it.
+    Object(Kind, Name, Option<Value>),
+    /// Replaces all of an object but its members.
+    Fields(Kind, Name, Value),
+    Member(Name, Name, Option<Value>),
+    Ports(Name, [u16; 2]),
+}
+
+impl Write {
+    fn make(&self, transaction: &WriteTransaction) -> Result<(), redb::Error> {
+        let set = |key: (&str, &str, &str), value: Option<&Value>| {
+            let mut objects = transaction.open_table(OBJECTS)?;
+            match value.and_then(Value::as_object) {
+                Some(fields) => {
+                    let own = fields.iter().filter(|field| field.0 != "members");
+                    let own = Value::from_iter(own.map(|(key, value)| (key, value.clone())));
+                    objects.insert(key, own.to_string().as_bytes())?
+                }
+                None => objects.remove(key)?,
+            };
+            Ok(())
+        };
+        match self {
+            Self::Object(kind, name, value) => {
+                let (collection, next) = (kind.plural(), format!("{name}\0"));
+                let rows = (collection, &**name, "")..(collection, &*next, "");
+                transaction.open_table(OBJECTS)?.retain_in(rows, |_, _| false)?;
+                let members = value.as_ref().and_then(|value| value["members"].as_object());
+                for (member, value) in members.into_iter().flatten() {
+                    set((collection, name, member), Some(value))?;
+                }
+                set((collection, name, ""), value.as_ref())
+            }
+            Self::Fields(kind, name, value) => set((kind.plural(), name, ""), Some(value)),
+            Self::Member(call, member, value) => {
+                set((Kind::Call.plural(), call, member), value.as_ref())
+            }
+            Self::Ports(call, [0, 0]) => {
+                Ok(transaction.open_table(PORTS)?.remove(&**call).map(drop)?)
+            }
+            Self::Ports(call, ports) => {
+                Ok(transaction.open_table(PORTS)?.insert(&**call, ports).map(drop)?)
+            }
+        }
+    }
 }
 
 impl Store {
@@ -38,41 +87,21 @@ impl Store {
         })
     }
 
-    /// Replaces an object with all its members, or removes it. Tells whether there was one.
-    pub fn set(&self, kind: Kind, name: &str, value: Option<&Value>) -> io::Result<bool> {
-        self.write(|transaction| {
-            let (mut objects, collection) = (transaction.open_table(OBJECTS)?, kind.plural());
-            let mut existed = false;
-            objects.retain_in(
-                (collection, name, "")..(collection, &*format!("{name}\0"), ""),
-                |_, _| {
-                    existed = true;
-                    false
-                },
-            )?;
-            if let Some(mut value) = value.cloned() {
-                let members = value.as_object_mut().and_then(|fields| fields.remove("members"));
-                objects.insert((collection, name, ""), value.to_string().as_bytes())?;
-                for (member, value) in members.iter().filter_map(Value::as_object).flatten() {
-                    objects.insert(
-                        (collection, name, member.as_str()),
-                        value.to_string().as_bytes(),
-                    )?;
-                }
-            }
-            Ok(existed)
-        })
+    /// All or none. With none, the disk is not touched.
+    pub fn write_all(&self, writes: &[Write]) -> io::Result<()> {
+        if writes.is_empty() {
+            return Ok(());
+        }
+        self.write(|transaction| writes.iter().try_for_each(|write| write.make(transaction)))
     }
 
-    pub fn set_member(&self, call: &str, member: &str, value: Option<&Value>) -> io::Result<()> {
-        self.write(|transaction| {
-            let (mut objects, key) =
-                (transaction.open_table(OBJECTS)?, (Kind::Call.plural(), call, member));
-            match value {
-                Some(value) => objects.insert(key, value.to_string().as_bytes())?,
-                None => objects.remove(key)?,
-            };
-            Ok(())
+    pub fn chosen_ports(&self) -> io::Result<Vec<(Name, [u16; 2])>> {
+        self.read(|transaction| {
+            let entries = transaction.open_table(PORTS)?;
+            let entries = entries
+                .iter()?
+                .map(|it| it.map(|(call, ports)| (call.value().into(), ports.value())));
+            Ok(entries.collect::<Result<_, _>>()?)
         })
     }
 

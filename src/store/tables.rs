@@ -9,6 +9,10 @@ pub(super) const OBJECTS: TableDefinition<(&str, &str, &str), &[u8]> =
     TableDefinition::new("objects");
 /// By host name and port, the last address that it had.
 pub(super) const ADDRESSES: TableDefinition<&str, &str> = TableDefinition::new("addresses");
+/// By call, the ports that were chosen for `listen` and `floor_listen`, or 0.
+pub(super) const PORTS: TableDefinition<&str, [u16; 2]> = TableDefinition::new("ports");
+/// By `[mb2c]` table and bearer, the JSON of its leases. With no bearer, that of the table.
+pub(super) const LEASES: TableDefinition<(&str, &str), &str> = TableDefinition::new("leases");
 /// By fingerprint, a key's era, and whether it is carried and used up.
 pub(super) const KEYS: TableDefinition<&Fingerprint, (u32, bool, bool)> =
     TableDefinition::new("keys");
@@ -19,8 +23,8 @@ pub(super) const MARKS: TableDefinition<&str, (u32, Vec<u64>)> =
     TableDefinition::new("counter_marks");
 /// The entries of the conversation log.
 pub(super) const CONVERSATIONS: TableDefinition<&str, &str> = TableDefinition::new("conversations");
-/// `runs`: how often the sidecar has started here. `doubt_until`: see `conversations`. By the name
-/// of a note, its token.
+/// `runs`: how often the sidecar has started here. `doubt_until`: see `conversations`.
+/// `restart_counter`: see `leases`. By the name of a note, its token.
 pub(super) const NUMBERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
 
 pub(super) const RESERVED: &str = "reserved";
@@ -47,6 +51,8 @@ pub(super) fn commit<T>(
 pub(super) fn create_tables(transaction: &WriteTransaction) -> Result<(), redb::Error> {
     transaction.open_table(OBJECTS)?;
     transaction.open_table(ADDRESSES)?;
+    transaction.open_table(PORTS)?;
+    transaction.open_table(LEASES)?;
     transaction.open_table(KEYS)?;
     transaction.open_table(ERAS)?;
     transaction.open_table(MARKS)?;

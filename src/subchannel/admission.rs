@@ -81,6 +81,7 @@ impl SubchannelControl {
         (conversation.mapping, conversation.mapped_as) = (Some(mapping), self.mappings);
         (conversation.oversize_reported, conversation.exhaustion_reported) = (false, false);
         conversation.setup.shared.set_cut_off(!bearer.is_reachable);
+        conversation.setup.shared.set_tmgi(bearer.config.tmgi());
         self.log.save(|| Saved::last_number(&bearer.name, mapping.number));
         actions.report(conversation, Decision::Mapped);
         self.activate(now, slot, mapping.bearer, actions);

@@ -12,8 +12,9 @@ use std::sync::Arc;
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Announcement {
     pub system: System,
-    /// The TMGI or MBS Session ID, in hex.
+    /// The TMGI or MBS Session ID, in hex. Empty until the BM-SC has given one.
     pub tmgi: String,
+    pub service_areas: Vec<u16>,
     pub qci: u8,
     pub general_purpose: SocketAddr,
     pub general_purpose_ssrc: u32,
@@ -57,10 +58,12 @@ pub(crate) struct Capacity {
 
 impl Announcement {
     pub fn new(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers) -> Self {
+        let bearer = &bearer.as_granted();
         let rohc = bearer.compression != Compression::None;
         Self {
             system: bearer.system,
-            tmgi: bearer.tmgi.to_string(),
+            tmgi: hex::encode(bearer.tmgi()),
+            service_areas: bearer.service_areas.clone(),
             qci: bearer.qci,
             general_purpose: bearer.general_purpose.0,
             general_purpose_ssrc: bearer.general_purpose_ssrc,
@@ -112,7 +115,8 @@ fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers
         qci: Box::default(),
         priority: 0,
     };
-    let mut scratch = Bearer::new(Name::default(), bearer.clone(), control_overhead, 0);
+    let active = Arc::new(bearer.with_stand_in_grant(0));
+    let mut scratch = Bearer::new(Name::default(), active, control_overhead, 0);
     let kbps_each =
         scratch.price(timers, &demand, scratch.has_cid(FreedRoom::default())) as f64 / 1000.0;
     let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };

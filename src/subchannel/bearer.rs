@@ -74,7 +74,18 @@ impl std::ops::Sub for FreedRoom {
 /// Whether handsets can stay where they are when a bearer changes from `old` to `new`.
 pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> bool {
     let tuned = BearerConfig {
+        tmgi: new.tmgi.clone(),
         bmsc: new.bmsc.clone(),
+        mb2c: new.mb2c.clone(),
+        grant: new.grant.clone(),
+        service_areas: new.service_areas.clone(),
+        arp: new.arp,
+        may_preempt: new.may_preempt,
+        preemptable: new.preemptable,
+        frequency: new.frequency,
+        codec: new.codec.clone(),
+        payload_type: new.payload_type,
+        fmtp: new.fmtp.clone(),
         control_key: new.control_key.clone(),
         gbr_kbps: new.gbr_kbps,
         qci: new.qci,
@@ -88,7 +99,8 @@ pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> boo
         udp_checksum: new.udp_checksum,
         ..old.clone()
     };
-    tuned == *new
+    // One that is not active has no conversations, but knows which subchannels they had.
+    tuned == *new && (old.tmgi() == new.tmgi() || !old.is_active() || !new.is_active())
 }
 
 pub(super) fn subchannel_count(config: &BearerConfig) -> u32 {
@@ -184,6 +196,9 @@ impl Bearer {
         demand: &Demand,
         freed: FreedRoom,
     ) -> Result<(bool, usize, bool, u64), MissingResource> {
+        if !self.config.is_active() {
+            return Err(MissingResource::Bearer);
+        }
         let (qci, has_cid) =
             (self.qci_preference(demand).ok_or(MissingResource::SuitableQci)?, self.has_cid(freed));
         if self.numbers.free() + freed.subchannels == 0 {
@@ -234,7 +249,7 @@ impl Bearer {
             return self.config.general_purpose_ssrc;
         }
         let spread =
-            crate::wire::scatter(&self.config.tmgi.0) % (u32::MAX - MULTIPLEXED_SUBCHANNELS);
+            crate::wire::scatter(self.config.tmgi()) % (u32::MAX - MULTIPLEXED_SUBCHANNELS);
         self.config.general_purpose_ssrc.wrapping_add(1 + spread + number)
     }
 

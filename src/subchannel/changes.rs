@@ -82,6 +82,12 @@ impl SubchannelControl {
         self.log.erase(|| Saved::last_number(&name, 0));
     }
 
+    pub fn empty_bearer(&mut self, slot: Slot, actions: &mut impl Actions) {
+        while let Some(&(_, conversation)) = self.bearers[slot].conversations.first() {
+            self.displace(conversation, UnmapReason::Displaced, actions);
+        }
+    }
+
     /// Removes a bearer that is about to be put again. Gives the subchannels whose Unmaps cannot
     /// have got through.
     pub fn withdraw_bearer(
@@ -89,9 +95,7 @@ impl SubchannelControl {
         slot: Slot,
         actions: &mut impl Actions,
     ) -> Vec<VacatedSubchannel> {
-        while let Some(&(_, conversation)) = self.bearers[slot].conversations.first() {
-            self.displace(conversation, UnmapReason::Displaced, actions);
-        }
+        self.empty_bearer(slot, actions);
         let Some(mut bearer) = self.bearers.remove(slot) else { return Vec::new() };
         self.areas[bearer.area].bearers.retain(|&bearer_slot| bearer_slot != slot);
         let left = bearer

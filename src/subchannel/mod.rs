@@ -33,5 +33,5 @@ pub use rank::Urgency;
 pub(crate) use rate::{Demand, rohc_settings};
 pub(crate) use recovery::{RecoveredBearer, RecoveredConversation};
 pub(crate) use saved::{LogEntry, Saved, SavedConversation};
-pub(crate) use state::SharedState;
 pub use state::{Order, State};
+pub(crate) use state::{SharedState, TmgiTag};

@@ -2,7 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed};
 
 /// Where a conversation stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
@@ -41,6 +41,18 @@ pub(crate) struct SharedState {
     state: AtomicU8,
     /// Whether its bearer cannot be reached.
     is_cut_off: AtomicBool,
+    /// The [`TmgiTag`] of its last bearer.
+    tmgi: AtomicU32,
+}
+
+/// Stands for a TMGI where comparing must be quick.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct TmgiTag(u32);
+
+impl TmgiTag {
+    pub fn of(tmgi: &[u8]) -> Self {
+        Self(crate::wire::scatter(tmgi))
+    }
 }
 
 impl SharedState {
@@ -50,6 +62,14 @@ impl SharedState {
 
     pub(super) fn set_cut_off(&self, is_cut_off: bool) {
         self.is_cut_off.store(is_cut_off, Relaxed);
+    }
+
+    pub(super) fn set_tmgi(&self, tmgi: &[u8]) {
+        self.tmgi.store(TmgiTag::of(tmgi).0, Relaxed);
+    }
+
+    pub fn tmgi(&self) -> TmgiTag {
+        TmgiTag(self.tmgi.load(Relaxed))
     }
 
     /// Whether those who listen to its bearer hear it.

@@ -2,6 +2,7 @@
 
 use crate::capture::{Reader, RtpOnly};
 use crate::listener::{Announced, Listener};
+pub use crate::mb2c::fuzzing::{converse as converse_over_mb2c, parse as parse_diameter};
 use crate::runtime::frame::{self, Path};
 use crate::wire::ip::Datagram;
 
@@ -34,4 +35,9 @@ pub fn read_frame(bytes: &[u8]) {
     let (next_hop, own_mac) = Default::default();
     let path = Path { next_hop, own_mac, source, destination, dscp: 0, hop_limit: 1, mtu: 0 };
     assert_eq!(frame::parse(&[&path.headers(payload), payload].concat()), Some(datagram));
+}
+
+/// Reads a handset's report.
+pub fn read_report(body: &[u8]) {
+    let _ = crate::announcement::Report::parse(body).map_err(|problem| problem.to_string());
 }

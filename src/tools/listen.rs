@@ -2,7 +2,7 @@
 
 use crate::capture::Writer;
 use crate::clock::Nanos;
-use crate::config::{Config, Multiplex, Name};
+use crate::config::{BearerConfig, Config, Multiplex, Name};
 use crate::listener::{Announced, Listener, Protection, Reception, Waits};
 use crate::pipeline::srtp_key;
 use crate::srtp::Key;
@@ -77,6 +77,8 @@ pub(crate) struct ListenReport {
     pub hint: Option<&'static str>,
 }
 
+type Configured<'a> = (&'a Name, &'a Arc<BearerConfig>);
+
 struct TunedBearer {
     name: String,
     listener: Listener,
@@ -93,7 +95,9 @@ pub(crate) struct BearerListeners<'a> {
     bearers: BTreeMap<SocketAddr, Option<TunedBearer>>,
     inner_packets: Option<Writer<Box<dyn Write>>>,
     text: &'a mut dyn Write,
+    /// When the first datagram came, and where the timeline starts.
     origin: Option<Nanos>,
+    first_line: Option<Nanos>,
     report: ListenReport,
     waits: Waits,
 }
@@ -113,23 +117,38 @@ impl<'a> BearerListeners<'a> {
             inner_packets: inner_packets.map(Writer::new).transpose()?,
             text,
             origin: None,
+            first_line: None,
             report: ListenReport::default(),
             waits: Waits::default(),
         })
     }
 
-    fn tune(&self, destination: SocketAddr) -> Result<Option<TunedBearer>> {
-        let (options, catalog) = (&self.options, &self.config.catalog);
-        let configured = catalog.bearers().find(|(name, bearer)| {
-            options
-                .bearer
-                .as_ref()
-                .map_or(bearer.bmsc.address == destination, |chosen| chosen == *name)
-        });
-        if configured.is_none() && catalog.bearers().next().is_some() {
-            return Ok(None);
-        }
-        let bearer = configured.map(|(_, bearer)| bearer);
+    /// The bearer that was chosen, or else the one that `fits`.
+    fn find_bearer(&self, fits: impl Fn(&BearerConfig) -> bool) -> Option<Configured<'a>> {
+        let chosen = self.options.bearer.as_ref();
+        self.config.catalog.bearers().find(|(name, it)| chosen.map_or(fits(it), |it| it == *name))
+    }
+
+    /// Starts afresh on a tunnel that has just been given out.
+    pub fn tune_to_activated(&mut self, tunnel: SocketAddr, service_areas: &[u16]) -> Result<()> {
+        let exact = self.find_bearer(|it| it.mb2c.is_some() && it.service_areas == service_areas);
+        let configured = exact.or_else(|| self.find_bearer(|it| it.mb2c.is_some()));
+        self.bearers.insert(tunnel, Some(self.tune(tunnel, configured)?));
+        Ok(())
+    }
+
+    pub fn tune_out(&mut self, tunnel: SocketAddr) {
+        self.bearers.remove(&tunnel);
+    }
+
+    /// Puts a line of the BM-SC's in the timeline.
+    pub fn say(&mut self, time: Nanos, line: &str) -> Result<()> {
+        let elapsed = time.saturating_sub(*self.first_line.get_or_insert(time));
+        Ok(writeln!(self.text, "{:9.3}  BM-SC  {line}", elapsed as f64 / 1e9)?)
+    }
+
+    fn tune(&self, destination: SocketAddr, configured: Option<Configured>) -> Result<TunedBearer> {
+        let (options, bearer) = (&self.options, configured.map(|(_, bearer)| bearer));
         let tuning = Announced {
             max_cid: options.max_cid.or(bearer.map(|bearer| bearer.max_cid)).unwrap_or(15),
             compression: options.compression.or(bearer.map(|bearer| bearer.compression)),
@@ -141,25 +160,29 @@ impl<'a> BearerListeners<'a> {
         let name =
             configured.map_or(destination.to_string(), |(name, _)| name.escape_debug().to_string());
         let listener = || Listener::new(tuning, self.keys.clone()).context("--max-cid");
-        Ok(Some(TunedBearer {
+        Ok(TunedBearer {
             name,
             listener: listener()?,
             early_listener: (options.join_after > 0).then(listener).transpose()?,
             loss: options.loss.clone(),
-        }))
+        })
     }
 
     /// Takes one MB2-U datagram. `time` is since 1970.
     pub fn take(&mut self, time: Nanos, destination: SocketAddr, payload: &[u8]) -> Result<()> {
         if !self.bearers.contains_key(&destination) && self.bearers.len() < MOST_BEARERS {
-            self.bearers.insert(destination, self.tune(destination)?);
+            let configured = self.find_bearer(|bearer| bearer.tunnel() == Some(destination));
+            let is_heard = configured.is_some() || self.config.catalog.bearers().next().is_none();
+            let tuned = is_heard.then(|| self.tune(destination, configured)).transpose()?;
+            self.bearers.insert(destination, tuned);
         }
         let Some(Some(tuned)) = self.bearers.get_mut(&destination) else {
             self.report.elsewhere += 1;
             return Ok(());
         };
         let elapsed = time.saturating_sub(*self.origin.get_or_insert(time));
-        let (seconds, name, len) = (elapsed as f64 / 1e9, &tuned.name, payload.len());
+        let seconds = time.saturating_sub(*self.first_line.get_or_insert(time)) as f64 / 1e9;
+        let (name, len) = (&tuned.name, payload.len());
         let mut explain = |what: std::fmt::Arguments| match self.options.explain {
             true => writeln!(self.text, "{seconds:9.3}  {name}  {len:4} octets  {what}"),
             false => Ok(()),

@@ -2,6 +2,7 @@
 //! their reports.
 
 pub(crate) mod bench;
+pub(crate) mod bmsc;
 pub(crate) mod convert;
 pub(crate) mod demo;
 #[cfg(fuzzing)]

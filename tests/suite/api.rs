@@ -162,7 +162,7 @@ fn every_operation_in_the_openapi_document_exists_and_every_schema_resolves() {
             paths.len(),
             &document["components"]["schemas"]["Bearer"]["properties"]["max_cid"]["default"]
         ),
-        (15, &json!(15))
+        (21, &json!(15))
     );
 }
 
@@ -280,5 +280,79 @@ fn names_with_quotes_newlines_and_markup_stay_text() {
             }),
             "{log}"
         );
+    }
+}
+
+#[test]
+fn a_call_has_its_own_counters_and_keeps_them_through_a_change() {
+    let site = Site::new();
+    let areas = bearer(0, "area = 'a'") + &bearer(1, "area = 'b'");
+    site.configure(&(areas + &call(0, "areas = ['b', 'a']") + &call(1, "areas = ['a']")));
+    let (_bmscs, _sidecar, talker) =
+        ([0, 1].map(|n| site.bmsc(n)), site.start("--workers 2"), site.socket(7004));
+    for (port, datagram) in
+        [(5000, rtp(7, 0)), (5000, rtp(7, 0)), (5000, vec![0x80; 5]), (5001, rtp(8, 0))]
+    {
+        talker.send_to(&datagram, site.at(port)).unwrap();
+    }
+    site.status_when_in(4);
+    site.request("PATCH", "/v1/calls/c0", r#"{"priority": 1}"#);
+    let mut status: Value = serde_json::from_str(&site.ok("ctl status c0")).unwrap();
+    let conversations = status["conversations"].take();
+    assert_eq!([0, 1].map(|at| &conversations[at]["bearer"]), ["b0", "b1"]);
+    let dropped = json!({ "duplicate": 1, "malformed": 1 });
+    assert_eq!(
+        status,
+        json!({ "packets_in": 3, "packets_forwarded": 1, "dropped": dropped, "conversations": null })
+    );
+    assert_eq!(site.get("/v1/calls/c1/status")["packets_in"], 1);
+    assert_eq!(site.request("GET", "/v1/calls/c9/status", "").0, 404);
+    assert!(
+        site.ok("ctl status").lines().any(|line| line.starts_with("c0") && line.ends_with(" 1"))
+    );
+}
+
+#[test]
+fn polling_gives_the_same_events_and_can_wait_for_one() {
+    let site = Site::new();
+    let (_bmsc, sidecar) = (site.bmsc(0), site.start_simple("", "", ""));
+    assert_eq!(site.get("/v1/events/poll?since=0&wait_ms=1"), json!([]));
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| site.get("/v1/events/poll?since=0&wait_ms=60000"));
+        site.ok("ctl map c0");
+        assert_eq!(waiting.join().unwrap()[0]["event"], "mapped");
+    });
+    site.ok("ctl unmap c0");
+    let streamed = Value::from_iter(events(&site, "/v1/events?since=0", "").take(2));
+    assert_eq!(site.get("/v1/events/poll"), streamed);
+    assert_eq!(site.get("/v1/events/poll?since=1"), json!([streamed[1]]));
+    assert_eq!(site.request("GET", "/v1/events/poll?wait_ms=soon", "").1["field"], "wait_ms");
+    sidecar.stop();
+    let _restarted = site.start("");
+    assert_eq!(site.get("/v1/events/poll?since=2")[0]["event"], "gap");
+}
+
+#[test]
+fn likely_mistakes_get_a_warning_and_are_no_refusal() {
+    let site = Site::new();
+    let _sidecar = site.start_simple("", "areas = ['default', 'nort']", "");
+    site.wait_for_log("run", "no bearer serves area \"nort\"");
+    let (head, _) = site.fetch("POST", "/v1/calls/c0/unicast?hodl=secret", "");
+    let warning =
+        "warning: 299 mb2u \"the query parameter 'hodl' is ignored: this route has hold\"";
+    assert!(head.contains(" 204 ") && head.contains(warning), "{head}");
+    site.wait_for_log("run", "\"hodl\" is ignored");
+    assert!(!site.text("run.log").contains("secret"));
+    assert!(!site.fetch("POST", "/v1/calls/c0/unicast?hold=true", "").0.contains("warning"));
+    for (areas, is_warned) in [("['sout']", true), ("['default']", false), ("[]", false)] {
+        site.write("call.json", site.object(&call(1, &format!("areas = {areas}"))).to_string());
+        let ran = site.run("ctl put calls c1 call.json");
+        assert_eq!((ran.code, ran.err.contains("no bearer serves area")), (0, is_warned));
+    }
+    for (socket, is_warned) in
+        [("127.0.0.1:9470", true), ("http://host/api", true), ("run/a:1", false)]
+    {
+        let ran = site.run(&format!("check --config mb2u.toml --control-socket {socket}"));
+        assert_eq!((ran.code, ran.err.contains("looks like an address")), (0, is_warned));
     }
 }

@@ -1,10 +1,15 @@
 //! The product as its users meet it: the library on a virtual clock, and the program over
 //! loopback. One binary, since linking takes longer than most of these.
 
+mod activation;
 mod admission;
+mod announcements;
 mod api;
+mod api_access;
+mod batches;
 mod call_flow;
 mod captures;
+mod chosen_ports;
 mod commands;
 mod configuration;
 mod counters;
@@ -18,6 +23,7 @@ mod members;
 mod model;
 mod network;
 mod priority;
+mod reports;
 mod restart;
 mod resumption;
 mod rohc_formats;

@@ -16,7 +16,13 @@ impl Broadcaster<'_> {
         let (name, config) = (setup.name.clone(), setup.config.clone());
         let (overhead, was_reachable) = (setup.control_overhead, control.is_reachable(slot));
         let old = self.stage.tunnels.get(slot).map(|old| &old.setup.config);
+        let (was_active, is_active) = (old.is_none_or(|old| old.is_active()), config.is_active());
         let starts_afresh = old.is_some_and(|old| !keeps_conversations(old, &config));
+        // Its handsets may have had no Unmap, and may hold their subchannels when it comes back.
+        if old.is_some() && !(was_active && is_active) {
+            control.set_reachable(self.now, slot, false, self);
+            control.empty_bearer(slot, self);
+        }
         let still_held =
             if starts_afresh { control.withdraw_bearer(slot, self) } else { Vec::new() };
 
@@ -38,8 +44,10 @@ impl Broadcaster<'_> {
             let recovered = RecoveredBearer { subchannels, ..<_>::default() };
             control.recover_bearer(self.now, slot, recovered, self);
         }
-        if was_reachable == Some(false) {
+        if !is_active || (was_active && was_reachable == Some(false)) {
             control.set_reachable(self.now, slot, false, self);
+        } else if !was_active {
+            control.set_reachable(self.now, slot, true, self);
         }
     }
 
@@ -56,7 +64,8 @@ impl Broadcaster<'_> {
         fault: Option<&'static str>,
     ) {
         let is_reachable = fault.is_none();
-        if control.is_reachable(slot).is_some_and(|was| was != is_reachable) {
+        let is_active = self.stage.tunnels.get(slot).is_some_and(|it| it.setup.config.is_active());
+        if is_active && control.is_reachable(slot).is_some_and(|was| was != is_reachable) {
             let kind =
                 if is_reachable { EventKind::BmscReachable } else { EventKind::BmscUnreachable };
             let bearer = Some(self.stage.tunnels[slot].setup.name.clone());

@@ -42,13 +42,13 @@ struct Encapsulation {
 impl Encapsulation {
     fn new(config: &BearerConfig) -> Self {
         let rohc = rohc_settings(config).map_or(0, |_| MOST_ROHC_GROWTH);
+        // Nothing is sent without a tunnel.
+        let bmsc = config.tunnel().unwrap_or(([0; 4], 0).into());
         Self {
-            bmsc: config.bmsc.address,
+            bmsc,
             source: config.source,
             with_checksum: config.udp_checksum || config.source.is_ipv6(),
-            wrapping: (ip::header_len(config.bmsc.address.ip())
-                + ip::header_len(config.source)
-                + rohc) as u16,
+            wrapping: (ip::header_len(bmsc.ip()) + ip::header_len(config.source) + rohc) as u16,
             mtu: config.mtu,
             gbr_kbps: config.gbr_kbps,
         }
@@ -160,7 +160,7 @@ impl Tunnel {
             kind,
             ssrc: config.general_purpose_ssrc,
             group: group.as_bytes(),
-            tmgi_and_subchannel: Some((&config.tmgi.0, at)),
+            tmgi_and_subchannel: Some((config.tmgi(), at)),
         }
     }
 
@@ -183,6 +183,9 @@ impl Tunnel {
         rtcp: &[u8],
         out: &mut Output,
     ) -> usize {
+        if !self.setup.config.is_active() {
+            return 0;
+        }
         let start = out.bytes.len();
         let compressed = self.write_whole(now, to, rtcp, &mut out.bytes);
         self.finish(now, start, conversation, compressed, None, out)
@@ -258,8 +261,12 @@ impl Tunnel {
 
     pub fn status(&mut self, now: Nanos, control: &SubchannelControl) -> BearerStatus {
         let (conversations, admitted_bits_per_second) = control.load(self.slot);
+        let config = &self.setup.config;
         BearerStatus {
-            area: self.setup.config.area.clone(),
+            area: config.area.clone(),
+            active: config.is_active(),
+            tmgi: config.is_active().then(|| hex::encode(config.tmgi())),
+            bmsc: config.tunnel(),
             conversations,
             cids_in_use: self.channel.as_ref().map_or(0, Channel::cids_in_use),
             gbr_kbps: self.encapsulation.gbr_kbps,

@@ -1,8 +1,10 @@
 //! Those who may need unicast, and which speech is their own.
 
+use super::ConversationAddress;
 use crate::config::Name;
 use crate::pipeline::verdict::Input;
 use crate::srtp::RtcpSender;
+use crate::subchannel::TmgiTag;
 use crate::wire::floor::{Floor, FloorKind, Party};
 use std::net::SocketAddr;
 
@@ -18,6 +20,8 @@ pub(crate) struct Member {
     pub listening: bool,
     /// The position, among its call's areas, of the one where it listens, if that is known.
     pub area: Option<usize>,
+    /// Those that it listens to. With none, any will do.
+    pub tmgis: Box<[TmgiTag]>,
     pub user: Option<Name>,
     /// Of the member's speech.
     pub ssrc: Option<u32>,
@@ -26,6 +30,16 @@ pub(crate) struct Member {
 }
 
 impl Member {
+    /// Whether one of a call's `conversations` reaches the member over its bearer.
+    #[inline]
+    pub(super) fn hears(&self, conversations: &[ConversationAddress]) -> bool {
+        let is_heard = |ConversationAddress { shared, .. }: &ConversationAddress| {
+            shared.is_on_air() && (self.tmgis.is_empty() || self.tmgis.contains(&shared.tmgi()))
+        };
+        let within_reach = self.area.map_or(conversations, |at| &conversations[at..=at]);
+        self.listening && within_reach.iter().any(is_heard)
+    }
+
     #[inline]
     pub(super) fn is_source_of(&self, input: Input) -> bool {
         match input {

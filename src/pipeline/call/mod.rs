@@ -20,6 +20,7 @@ pub(crate) use handoff::Handoff;
 pub(super) use members::{Member, TalkerSsrcs};
 pub(super) use routes::{CallAddress, Route, Routes};
 
+use super::status::{CallStatus, DropCounts};
 use super::verdict::{Input, Verdict, combine, verdict_in};
 use super::{DropReason, Event, EventKind, UnicastOrigin};
 use crate::clock::{MILLISECOND, Nanos};
@@ -32,7 +33,7 @@ use copies::CopyFilter;
 use floor_numbers::FloorNumbers;
 use smallvec::SmallVec;
 
-/// What media needs only if there are members.
+/// What media needs only if there are members, or if it is dropped.
 pub(crate) struct CallDetails {
     pub name: Name,
     pub floor_keys_in: FloorKeys,
@@ -41,6 +42,7 @@ pub(crate) struct CallDetails {
     /// For the members' media and floor control. None without members.
     pub origins: Box<[UnicastOrigin]>,
     pub talker_ssrcs: TalkerSsrcs,
+    pub dropped: DropCounts,
 }
 
 /// A packet reads up to the start of `copies`, and writes one entry there.
@@ -48,6 +50,7 @@ pub(crate) struct CallDetails {
 pub(crate) struct Call {
     /// When something last came that a conversation would restart T15 for.
     last_active: Nanos,
+    forwarded: u64,
     conversations: SmallVec<[ConversationAddress; 1]>,
     members: Box<[Member]>,
     media_key: Option<RtpSender>,
@@ -72,6 +75,7 @@ impl Call {
         Self {
             copies: CopyFilter::default(),
             last_active: 0,
+            forwarded: 0,
             conversations: conversations.into(),
             members,
             media_key,
@@ -89,9 +93,22 @@ impl Call {
         if let (Some(new), Some(old)) = (&mut self.media_key, old.media_key) {
             new.succeed(old);
         }
+        (self.forwarded, self.details.dropped) = (old.forwarded, old.details.dropped);
         self.details.own_ssrc = old.details.own_ssrc;
         self.details.talker_ssrcs = old.details.talker_ssrcs.inherited();
         self.details.floor_keys_in.succeed(now, old.details.floor_keys_in);
+    }
+
+    #[inline]
+    pub(crate) fn count(&mut self, verdict: Verdict) {
+        match verdict {
+            Ok(()) => self.forwarded += 1,
+            Err(reason) => self.details.dropped[reason as usize] += 1,
+        }
+    }
+
+    pub(crate) fn status(&self) -> CallStatus {
+        CallStatus::new(self.forwarded, &self.details.dropped)
     }
 
     /// Starts loading what a media packet needs beyond [`Self::HOT_LINES`].

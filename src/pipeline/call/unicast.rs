@@ -1,6 +1,6 @@
 //! Sending to the members who do not hear a bearer, and answering the sender of floor control.
 
-use super::{Call, CallDetails, ConversationAddress, Delivery, Member};
+use super::{Call, CallDetails, Delivery, Member};
 use crate::pipeline::output::write_rtcp;
 use crate::pipeline::verdict::{Input, Verdict, combine};
 use crate::pipeline::{Arrival, DropReason, MediaHeader, Via};
@@ -19,12 +19,7 @@ impl Call {
         talker_ssrcs.update_members(&mut self.members);
         let via =
             delivery.broadcaster.out.via(origins[usize::from(matches!(input, Input::Floor(_)))]);
-        let on_air = |conversation: &ConversationAddress| conversation.shared.is_on_air();
-        let on_air_anywhere = self.conversations.iter().any(on_air);
-        let hears = |member: &Member| {
-            member.listening
-                && member.area.map_or(on_air_anywhere, |at| on_air(&self.conversations[at]))
-        };
+        let hears = |member: &Member| member.hears(&self.conversations);
         let (mut verdict, mut exhausted, mut shared) = (None, false, SharedIndex::default());
         for member in self.members.iter().filter(|it| !hears(it) && !it.is_source_of(input)) {
             let next = match input {

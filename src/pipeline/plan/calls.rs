@@ -3,12 +3,14 @@
 use super::placement::WorkerSlot;
 use super::{Command, Plan, Planner};
 use crate::config::{CallConfig, Name};
+use crate::pipeline::CallParts;
 use crate::pipeline::UnicastOrigin;
 use crate::pipeline::call::{
     Call, CallAddress, CallDetails, ConversationAddress, FloorKeys, Member, TalkerSsrcs,
 };
+use crate::pipeline::status::DropCounts;
 use crate::srtp::RtpSender;
-use crate::subchannel::{ConversationSetup, Demand, Order};
+use crate::subchannel::{ConversationSetup, Demand, Order, TmgiTag};
 use foldhash::HashSet;
 use std::sync::Arc;
 
@@ -34,6 +36,17 @@ impl Planner {
         Some(worker_slot(
             &call.conversations[call.config.areas.iter().position(|own| &**own == area)?],
         ))
+    }
+
+    /// By worker, where the parts of a call are.
+    pub fn parts_of(&self, call: &str) -> Option<Vec<CallParts>> {
+        let (call, mut parts) = (self.calls.get(call)?, Vec::new());
+        parts.resize_with(self.workers, CallParts::default);
+        parts[call.stage.worker as usize].stage = Some(call.stage.slot);
+        for conversation in &call.conversations {
+            parts[conversation.worker as usize].conversations.push(conversation.slot);
+        }
+        Some(parts)
     }
 
     /// `None` if there is no such call.
@@ -67,6 +80,7 @@ impl Planner {
             own_ssrc: self.ssrcs.u32(..),
             origins: (0..2).filter(|_| !config.members.is_empty()).map(origin).collect(),
             talker_ssrcs: TalkerSsrcs::default(),
+            dropped: DropCounts::default(),
         };
         let call = self.call_stage(stage.serial, details, config, &conversations);
         plan.push(stage_slot(stage), Command::PutCall(stage.slot, call));
@@ -170,6 +184,7 @@ impl Planner {
                 floor_key,
                 floor_ssrc: member.floor_ssrc,
                 listening: member.listening,
+                tmgis: member.tmgis.iter().map(|tmgi| TmgiTag::of(&tmgi.0)).collect(),
                 user: member.user.clone(),
                 ssrc: member.ssrc,
                 learns_ssrc: member.ssrc.is_none(),

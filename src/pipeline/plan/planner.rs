@@ -38,7 +38,7 @@ impl ReadyKeys {
 }
 
 pub(crate) struct Planner {
-    workers: usize,
+    pub(super) workers: usize,
     ledgers: Ledgers,
     keys: HashMap<Name, (Key, Arc<Ledger>)>,
     pub(super) areas: CountedSlots<Name>,
@@ -162,7 +162,7 @@ impl Planner {
         self.bearers.insert(name.clone(), (at, config.area.clone()));
         let setup = Box::new(TunnelSetup {
             name: name.clone(),
-            config: config.clone(),
+            config: config.as_granted(),
             control_key: self.rtcp_sender(&config.control_key),
             control_overhead: self.control_overhead(config),
         });

@@ -11,7 +11,7 @@ use super::area::{AreaStage, Broadcaster};
 use super::call::{Call, Routes};
 use super::event::Events;
 use super::status::Counters;
-use super::{Event, Handoff, Output, Status};
+use super::{CallStatus, Event, Handoff, Output, Status};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::config::Name;
@@ -19,6 +19,13 @@ use crate::subchannel::{LogEntry, Rank, State, SubchannelControl};
 use foldhash::quality::RandomState;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+
+/// What one shard has of a call.
+#[derive(Default)]
+pub(crate) struct CallParts {
+    pub stage: Option<Slot>,
+    pub conversations: Vec<Slot>,
+}
 
 pub(crate) struct Shard {
     worker: u32,
@@ -107,7 +114,15 @@ impl Shard {
     }
 
     pub fn bmsc_of(&self, bearer: Slot) -> Option<SocketAddr> {
-        Some(self.areas.tunnels.get(bearer)?.setup.config.bmsc.address)
+        self.areas.tunnels.get(bearer)?.setup.config.tunnel()
+    }
+
+    /// This worker's share of a call's status.
+    pub fn call_status(&self, parts: &CallParts) -> CallStatus {
+        let stage = parts.stage.map(|slot| self.calls[slot].status());
+        let status_of = |&slot: &Slot| self.areas.status_of(&self.control.conversations[slot]);
+        let conversations = parts.conversations.iter().map(status_of).collect();
+        CallStatus { conversations, ..stage.unwrap_or_default() }
     }
 
     pub fn status(&mut self, now: Nanos, with_conversations: bool) -> Status {

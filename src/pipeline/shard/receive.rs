@@ -134,13 +134,16 @@ impl Shard {
         let Arrival { bytes, truncated, at, .. } = *arrival;
         out.arrived = at;
         let (calls, scratch, mut delivery) = self.split(now, out);
-        let verdict = match calls.get_mut(call) {
-            None => Err(DropReason::UnknownSender),
-            Some(_) if truncated => Err(DropReason::Truncated),
-            Some(_) if bytes.len() > LONGEST_DATAGRAM => Err(DropReason::Oversize),
-            Some(call) if rtp::is_rtcp(bytes) => call.receive_rtcp(arrival, scratch, &mut delivery),
-            Some(call) => call.receive_rtp(bytes, scratch, &mut delivery),
-        };
+        let verdict = calls.get_mut(call).map_or(Err(DropReason::UnknownSender), |call| {
+            let verdict = match bytes {
+                _ if truncated => Err(DropReason::Truncated),
+                _ if bytes.len() > LONGEST_DATAGRAM => Err(DropReason::Oversize),
+                _ if rtp::is_rtcp(bytes) => call.receive_rtcp(arrival, scratch, &mut delivery),
+                _ => call.receive_rtp(bytes, scratch, &mut delivery),
+            };
+            call.count(verdict);
+            verdict
+        });
         match verdict {
             Ok(()) => self.counters.forwarded += 1,
             Err(reason) => self.counters.dropped[reason as usize] += 1,

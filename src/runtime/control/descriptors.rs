@@ -7,7 +7,7 @@ const ODDS_AND_ENDS: usize = 14;
 /// Two unicast sockets, one that replaces another, and an io_uring.
 const FOR_A_WORKER: usize = 4;
 
-/// For the API, and as many again for the metrics address.
+/// For each of the control socket, the API on TCP and the metrics address.
 pub(crate) fn most_connections() -> usize {
     (sys::open_file_limit() / 16).clamp(4, 256)
 }
@@ -20,15 +20,20 @@ pub(crate) fn most_lookups() -> usize {
 #[derive(Clone, Copy)]
 pub(crate) struct SocketBudget {
     taken: usize,
+    listeners: usize,
+    /// Each takes a connection, and a socket for a lookup or for the next connection.
+    pub mb2c_tables: usize,
 }
 
 impl SocketBudget {
     /// Call this before any of them is open.
-    pub fn new(workers: usize, for_xdp: usize) -> Self {
-        Self { taken: sys::open_files() + ODDS_AND_ENDS + FOR_A_WORKER * workers + for_xdp }
+    pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool) -> Self {
+        let taken = sys::open_files() + ODDS_AND_ENDS + FOR_A_WORKER * workers + for_xdp;
+        Self { taken, listeners: 2 + usize::from(has_tcp_api), mb2c_tables: 0 }
     }
 
     pub fn sockets(self) -> usize {
-        sys::open_file_limit().saturating_sub(self.taken + 2 * most_connections() + most_lookups())
+        let connections = self.listeners * most_connections() + 2 * self.mb2c_tables;
+        sys::open_file_limit().saturating_sub(self.taken + connections + most_lookups())
     }
 }

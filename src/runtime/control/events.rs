@@ -32,9 +32,13 @@ impl EventLog {
         Self { kept: VecDeque::new(), last_id: earlier_runs << 32 }
     }
 
+    pub fn before_first(&self) -> u64 {
+        self.last_id - self.kept.len() as u64
+    }
+
     /// The event after `id`, or a gap if that one is no longer kept.
     pub fn after(&self, id: u64) -> Option<NumberedEvent> {
-        let before_first = self.last_id - self.kept.len() as u64;
+        let before_first = self.before_first();
         if !(before_first..=self.last_id).contains(&id) {
             return Some(NumberedEvent { id: before_first, event: Event::new(EventKind::Gap) });
         }

@@ -8,7 +8,7 @@ use crate::config::{Catalog, Change, Config, Kind, Name, Object, Problem, from_v
 use crate::pipeline::EventKind;
 use crate::runtime::io::NewSockets;
 use crate::runtime::worker::Request;
-use crate::store::StoredObject;
+use crate::store::{StoredObject, Write};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -37,24 +37,34 @@ impl Controller {
     pub(crate) fn load(&mut self, config: Config) -> Result<usize, Refusal> {
         let Config { runtime, timers, catalog: file, .. } = config;
         self.running()?;
+        if self.is_starting {
+            self.links.resume(&self.store)?;
+        }
+        self.links.prepare(&self.store, file.mb2c())?;
+        self.sockets.budget.mb2c_tables = file.mb2c().len();
         let (mut stored, mut aside) = (self.store.objects()?, SetAside::default());
         stored.sort_by_key(|object| object.kind);
         let wanted = overlay(&file, &stored, &mut aside);
         let mut draft =
-            CatalogDraft { catalog: Catalog::new(true), aside, opened: NewSockets::default() };
+            CatalogDraft { catalog: file.emptied(), aside, opened: NewSockets::default() };
         for (kind, objects) in Kind::ALL.into_iter().zip(&wanted) {
-            // The file's come first, so that they win any clash.
-            for from_file in [true, false] {
-                let is_due = |name: &Name| file.all(kind).contains_key(name) == from_file;
-                for (name, object) in objects.iter().filter(|entry| is_due(entry.0)) {
-                    match self.obtain_most(&draft.catalog, name, object, &mut draft.opened) {
-                        Ok(obtained) => draft.put(name, obtained),
-                        Err(Unobtainable { problem, cause: Cause::PortTaken }) if from_file => {
-                            return Err(problem.within(&[kind.plural(), name]).into());
-                        }
-                        Err(unobtainable) => {
-                            self.do_without(name, object, unobtainable.problem, &mut draft)
-                        }
+            // The file's come first, so that they win any clash. A new port must be nobody's.
+            let mut in_order: Vec<_> = objects.iter().collect();
+            in_order.sort_by_key(|(name, object)| {
+                let is_new =
+                    matches!(object, Object::Call(it) if self.chosen_ports.is_new(name, it));
+                (is_new, !file.all(kind).contains_key(*name))
+            });
+            for (name, object) in in_order {
+                match self.obtain_most(&draft.catalog, name, object, &mut draft.opened) {
+                    Ok(obtained) => draft.put(name, obtained),
+                    Err(Unobtainable { problem, cause: Cause::PortTaken })
+                        if file.all(kind).contains_key(name) =>
+                    {
+                        return Err(problem.within(&[kind.plural(), name]).into());
+                    }
+                    Err(Unobtainable { problem, .. }) => {
+                        self.do_without(name, object, problem, &mut draft)
                     }
                 }
             }
@@ -67,12 +77,15 @@ impl Controller {
         let bearers = self.recovery.bearers_owed_messages().filter_map(|name| catalog.bearer(name));
         self.ledgers.expect(bearers.map(|bearer| bearer.general_purpose_ssrc))?;
         let changes = self.catalog.changes_to(&catalog);
-        self.apply(Some(timers).filter(|timers| *timers != self.timers), &changes, opened, |_| {
-            Ok(())
-        })?;
-        (self.timers, self.catalog) = (timers, catalog);
+        let gone =
+            self.chosen_ports.calls().filter(|it| !wanted[Kind::Call as usize].contains_key(*it));
+        let writes = gone.map(|call| Write::Ports(call.clone(), [0; 2])).collect();
+        self.apply(Some(timers).filter(|timers| *timers != self.timers), &changes, opened, writes)?;
+        (self.timers, self.catalog, self.is_starting) = (timers, catalog, false);
         self.replace_aside(aside);
         self.give_up_on_the_gone();
+        self.tell_links_of_all();
+        self.catalog.warning().inspect(|warning| tracing::warn!("{warning}"));
         let (batch_us, stale_ms) = (runtime.batch_us, runtime.stale_ms);
         self.workers.tell(|| Request::Tune { batch_us, stale_ms });
         (self.runtime.batch_us, self.runtime.stale_ms) = (batch_us, stale_ms);

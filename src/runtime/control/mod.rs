@@ -1,42 +1,53 @@
 //! Changing a running sidecar. A change is checked, given its sockets and indexes, stored, and
 //! only then shown to the workers, so one that is refused has changed nothing.
 
+mod chosen_ports;
 mod descriptors;
+mod edits;
 mod events;
 mod load;
 mod log_queue;
+mod mb2c;
+mod members;
 mod obtain;
 mod open_sockets;
-mod requests;
+mod queries;
 mod resolver;
 mod review;
 mod set_aside;
 mod shared_ports;
 mod status;
+mod transaction;
 mod workers;
 
 pub(crate) use descriptors::most_connections;
+pub(crate) use edits::{Edit, Effect, Outcome};
 pub(crate) use events::NumberedEvent;
 pub(super) use events::{EventLog, pump as pump_events};
 pub(crate) use log_queue::LogQueue;
-pub(crate) use requests::PutOutcome;
+pub(super) use mb2c::has_a_link_died;
 pub(crate) use resolver::Resolver;
 pub(crate) use status::{Io, LiveStatus, Percentiles};
+pub(crate) use transaction::Rollback;
 pub(super) use workers::Workers;
 
 use super::io::{NewSockets, XdpControl};
 use super::worker::Request;
+use crate::announcement;
 use crate::config::{Catalog, Change, Kind, Name, Object, Problem, Runtime, Timers};
-use crate::pipeline::{Command, Event, Planner, Recovery};
+use crate::pipeline::{Command, Event, EventKind, Planner, Recovery};
 use crate::srtp::Ledgers;
-use crate::store::{ConversationLog, Store};
+use crate::store::{ConversationLog, Store, Write};
+use chosen_ports::{ChosenPorts, chosen_ports_of};
 use crossbeam_channel::Sender;
+use mb2c::Links;
 use open_sockets::SocketOpener;
 use set_aside::SetAside;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, Weak};
+use std::thread::JoinHandle;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {
@@ -63,6 +74,8 @@ pub(crate) struct ControllerSetup {
     pub events: Sender<Event>,
     pub follows_a_kill: bool,
     pub xdp: Option<XdpControl>,
+    pub has_tcp_api: bool,
+    pub chosen_ports: Vec<(Name, [u16; 2])>,
 }
 
 pub(crate) struct Controller {
@@ -79,6 +92,10 @@ pub(crate) struct Controller {
     resolver: Resolver,
     stored_addresses: Vec<(Name, SocketAddr)>,
     sockets: SocketOpener,
+    chosen_ports: ChosenPorts,
+    links: Links,
+    /// Until the file has first been put in force.
+    is_starting: bool,
     workers: Workers,
     /// `None` once stopped.
     events: Option<Sender<Event>>,
@@ -86,12 +103,12 @@ pub(crate) struct Controller {
     keys_running_out: BTreeSet<Name>,
     /// Why the file was refused when it was last read.
     pub reload_error: Option<String>,
-    /// Why the metrics address is not open.
-    pub metrics_problem: Option<Problem>,
+    /// By its key, why the address of the metrics or of the API is not open.
+    pub address_problems: BTreeMap<&'static str, Problem>,
 }
 
 impl Controller {
-    pub(crate) fn new(setup: ControllerSetup) -> Self {
+    pub(crate) fn new(setup: ControllerSetup, itself: Weak<Mutex<Self>>) -> Self {
         let ControllerSetup {
             runtime,
             store,
@@ -103,9 +120,14 @@ impl Controller {
             events,
             follows_a_kill,
             xdp,
+            has_tcp_api,
+            chosen_ports,
         } = setup;
         let seed = u64::from_ne_bytes(crate::srtp::random::octets());
         Self {
+            chosen_ports: ChosenPorts::new(runtime.ports, chosen_ports),
+            links: Links::new(itself),
+            is_starting: true,
             runtime,
             timers: Timers::default(),
             catalog: Catalog::default(),
@@ -117,12 +139,12 @@ impl Controller {
             recovery,
             stored_addresses: resolver.known(),
             resolver,
-            sockets: SocketOpener::new(workers.clone(), xdp, follows_a_kill),
+            sockets: SocketOpener::new(workers.clone(), xdp, follows_a_kill, has_tcp_api),
             workers,
             events: Some(events),
             keys_running_out: BTreeSet::new(),
             reload_error: None,
-            metrics_problem: None,
+            address_problems: BTreeMap::new(),
         }
     }
 
@@ -148,14 +170,22 @@ impl Controller {
         result
     }
 
+    /// Their threads end once they have said goodbye to their peers.
+    pub(crate) fn stop_links(&mut self) -> Vec<JoinHandle<()>> {
+        self.links.stop()
+    }
+
+    /// Puts in force an object that is stored already, or is the file's, or refuses it.
+    fn replace(&mut self, name: &Name, object: &Object) -> Result<(), Refusal> {
+        let mut opened = NewSockets::default();
+        let object =
+            self.obtain(&self.catalog, name, object, &mut opened).map_err(|it| it.problem)?;
+        self.change(Change::Put(name.clone(), object), opened)
+    }
+
     /// Makes one change that has been checked, with all that follows from it.
-    fn change(
-        &mut self,
-        change: Change,
-        opened: NewSockets,
-        persist: impl FnOnce(&Store) -> io::Result<()>,
-    ) -> Result<(), Refusal> {
-        self.apply(None, &self.catalog.with_consequences(change.clone()), opened, persist)?;
+    fn change(&mut self, change: Change, opened: NewSockets) -> Result<(), Refusal> {
+        self.apply(None, &self.catalog.with_consequences(vec![change.clone()]), opened, vec![])?;
         self.catalog.commit(change);
         Ok(())
     }
@@ -166,21 +196,21 @@ impl Controller {
         timers: Option<Timers>,
         changes: &[Change],
         opened: NewSockets,
-        persist: impl FnOnce(&Store) -> io::Result<()>,
+        writes: Vec<Write>,
     ) -> Result<(), Refusal> {
         self.running()?;
         let keys = self.planner.prepare(changes)?;
         if let Some((_, problem)) = keys.unusable().next() {
             return Err(problem.into());
         }
-        persist(&self.store)?;
+        self.persist(changes, writes)?;
         for change in changes {
             match change {
                 Change::Put(name, Object::Key(key)) => {
                     self.keys_running_out.remove(name);
                     key.warning().inspect(|warning| tracing::warn!(key = ?name, "{warning}"));
                 }
-                Change::Put(_, Object::Bearer(bearer)) if bearer.bmsc.name().is_some() => {
+                Change::Put(_, Object::Bearer(bearer)) if bearer.named_host().is_some() => {
                     self.store_addresses()
                 }
                 _ => {}
@@ -190,7 +220,39 @@ impl Controller {
         self.conversation_log.enter(self.recovery.extend(&self.planner, &mut plan));
         let delivered = self.workers.deliver(plan, &opened);
         let settled = self.sockets.settle(&opened, changes, &self.catalog, &self.planner);
+        changes.iter().for_each(|change| self.tell_of_announcement(change));
         delivered.and(settled)
+    }
+
+    /// Stores `writes`, and with them the ports that `changes` have chosen.
+    fn persist(&mut self, changes: &[Change], mut writes: Vec<Write>) -> io::Result<()> {
+        for change in changes {
+            if let Change::Put(name, Object::Call(call)) = change
+                && chosen_ports_of(call) != self.chosen_ports.of(name)
+            {
+                writes.push(Write::Ports(name.clone(), chosen_ports_of(call)));
+            }
+        }
+        self.store.write_all(&writes)?;
+        for write in writes {
+            if let Write::Ports(call, ports) = write {
+                self.chosen_ports.set(&call, ports);
+            }
+        }
+        Ok(())
+    }
+
+    fn tell_of_announcement(&self, change: &Change) {
+        let (name, new) = match change {
+            Change::Put(name, Object::Bearer(bearer)) => (name, Some(bearer)),
+            Change::Remove(Kind::Bearer, name) => (name, None),
+            _ => return,
+        };
+        if !self.is_starting && announcement::has_changed(self.catalog.bearer(name), new) {
+            let tmgi = new.filter(|it| it.is_active()).map(|it| hex::encode(it.tmgi()).into());
+            let bearer = Some(name.clone());
+            self.publish(Event { bearer, tmgi, ..Event::new(EventKind::AnnouncementChanged) });
+        }
     }
 
     /// So that a start without a name server has them.

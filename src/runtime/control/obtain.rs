@@ -1,8 +1,11 @@
-//! Getting what one object needs from outside: its key file, its address and its sockets.
+//! Getting what one object needs from outside: its key file, its address or grant, its ports
+//! and its sockets.
 
 use super::Controller;
+use super::chosen_ports::chosen_ports_of;
 use super::open_sockets::OpenError;
-use crate::config::{BearerConfig, Catalog, MemberConfig, Name, Object, Problem};
+use super::resolver::Unresolved;
+use crate::config::{Catalog, MemberConfig, Name, Object, Problem};
 use crate::runtime::io::NewSockets;
 use std::sync::Arc;
 
@@ -44,30 +47,60 @@ impl Controller {
         object: &Object,
         opened: &mut NewSockets,
     ) -> Result<Object, Unobtainable> {
-        let object = match object {
-            Object::Key(key) => match &key.unread {
-                Some(file) => Object::Key(Arc::new(file.read()?)),
-                None => object.clone(),
-            },
-            Object::Bearer(bearer) => {
-                match bearer.bmsc.name().map(|it| self.resolver.address(it)) {
-                    Some(Ok(address)) => {
-                        let bmsc = bearer.bmsc.at(address);
-                        Object::Bearer(Arc::new(BearerConfig { bmsc, ..(**bearer).clone() }))
-                    }
-                    Some(Err(unresolved)) => {
-                        catalog.check_put(name, object)?;
-                        let cause =
-                            if unresolved.is_pending { Cause::NamePending } else { Cause::Other };
-                        return Err(Unobtainable { problem: unresolved.problem, cause });
-                    }
-                    None => object.clone(),
+        let object = self.resolve(catalog, name, object)?;
+        let opening = self.sockets.open_for(name, &object, &self.catalog, opened);
+        // A port that the sidecar has chosen is no mistake in the file.
+        let is_chosen = matches!(&object, Object::Call(call) if chosen_ports_of(call) != [0; 2]);
+        opening.map_err(|it| OpenError { is_taken: it.is_taken && !is_chosen, ..it })?;
+        Ok(object)
+    }
+
+    /// The same without the sockets.
+    pub(super) fn resolve(
+        &self,
+        catalog: &Catalog,
+        name: &Name,
+        object: &Object,
+    ) -> Result<Object, Unobtainable> {
+        // A port is not even tried for a call that must be refused.
+        if matches!(object, Object::Call(call) if call.lacks_port()) {
+            catalog.check_alone(object)?;
+        }
+        let mut object = object.clone();
+        match &mut object {
+            Object::Key(key) => {
+                if let Some(file) = &key.unread {
+                    *key = Arc::new(file.read()?);
                 }
             }
-            Object::Call(_) => object.clone(),
-        };
+            Object::Bearer(bearer) if bearer.mb2c.is_some() => {
+                Arc::make_mut(bearer).grant = self.links.grant_for(name, bearer);
+            }
+            Object::Bearer(bearer) => {
+                let host = bearer.named_host();
+                match host.and_then(|it| Some((it, self.resolver.address(it.name()?)))) {
+                    Some((host, Ok(address))) => {
+                        Arc::make_mut(bearer).bmsc = Some(host.at(address))
+                    }
+                    Some((_, Err(Unresolved { problem, is_pending }))) => {
+                        catalog.check_put(name, &object)?;
+                        let cause = if is_pending { Cause::NamePending } else { Cause::Other };
+                        return Err(Unobtainable { problem, cause });
+                    }
+                    None => {}
+                }
+            }
+            Object::Call(call) => {
+                let inlets = self.chosen_ports.fill_in(catalog, name, call)?;
+                if let [Some(listen), floor_listen] = inlets
+                    && inlets != call.inlets()
+                {
+                    let call = Arc::make_mut(call);
+                    (call.listen, call.floor_listen) = (listen, floor_listen);
+                }
+            }
+        }
         catalog.check_put(name, &object)?;
-        self.sockets.open_for(name, &object, &self.catalog, opened)?;
         Ok(object)
     }
 

@@ -5,7 +5,7 @@ use super::descriptors::SocketBudget;
 use super::shared_ports::SharedPort;
 use super::workers::Workers;
 use crate::collections::lock;
-use crate::config::{BearerConfig, Catalog, Change, Kind, Name, Object, Problem};
+use crate::config::{Catalog, Change, Kind, Name, Object, Problem};
 use crate::pipeline::{Planner, PortUse, Sharing};
 use crate::runtime::io::{NewSockets, TunnelEnds, TunnelSocket, XdpControl, XdpStatus};
 use crate::runtime::worker::Request;
@@ -31,7 +31,7 @@ pub(super) struct OpenError {
 pub(super) struct SocketOpener {
     ports: HashMap<SocketAddr, Arc<UdpSocket>>,
     shared: HashMap<SocketAddr, SharedPort>,
-    budget: SocketBudget,
+    pub budget: SocketBudget,
     workers: Workers,
     xdp: Option<XdpControl>,
     drops_at_closed_ports: u64,
@@ -40,9 +40,14 @@ pub(super) struct SocketOpener {
 }
 
 impl SocketOpener {
-    pub fn new(workers: Workers, xdp: Option<XdpControl>, follows_a_kill: bool) -> Self {
+    pub fn new(
+        workers: Workers,
+        xdp: Option<XdpControl>,
+        follows_a_kill: bool,
+        has_tcp_api: bool,
+    ) -> Self {
         let for_xdp = xdp.as_ref().map_or(0, |xdp| xdp.descriptors);
-        let budget = SocketBudget::new(workers.len(), for_xdp);
+        let budget = SocketBudget::new(workers.len(), for_xdp, has_tcp_api);
         Self {
             ports: HashMap::default(),
             shared: HashMap::default(),
@@ -88,12 +93,13 @@ impl SocketOpener {
             Object::Bearer(bearer) => {
                 let old = in_force.bearer(name);
                 // A bearer that changes its area may change its worker.
-                if old.is_none_or(|old| {
-                    (TunnelEnds::of(old), &old.area) != (TunnelEnds::of(bearer), &bearer.area)
-                }) {
+                let stays = old.is_some_and(|old| {
+                    (TunnelEnds::of(old), &old.area) == (TunnelEnds::of(bearer), &bearer.area)
+                });
+                if let Some(ends) = TunnelEnds::of(bearer).filter(|_| !stays) {
                     let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
-                    let (source, new) = (TunnelEnds::of(bearer).source, usize::from(old.is_none()));
-                    let tunnel = self.open(field, source, in_use + new, || tunnel(bearer))?;
+                    let new = usize::from(old.is_none());
+                    let tunnel = self.open(field, ends.source, in_use + new, || tunnel(ends))?;
                     lock(&opened.tunnels).insert(name.clone(), tunnel);
                     opened.new += new;
                 }
@@ -211,9 +217,9 @@ impl SocketOpener {
     }
 }
 
-fn tunnel(bearer: &BearerConfig) -> io::Result<TunnelSocket> {
+fn tunnel(ends: TunnelEnds) -> io::Result<TunnelSocket> {
     static WARNED: Once = Once::new();
-    let (tunnel, capped) = TunnelSocket::open(TunnelEnds::of(bearer))?;
+    let (tunnel, capped) = TunnelSocket::open(ends)?;
     if let Some(octets) = capped {
         WARNED.call_once(|| {
             tracing::warn!(
@@ -251,7 +257,7 @@ fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
     Ok(Arc::new(socket))
 }
 
-fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> OpenError {
+pub(super) fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> OpenError {
     let remedy = match error.raw_os_error() {
         Some(libc::EADDRINUSE) => {
             "; stop what has the port, perhaps another mb2u, or choose another"

@@ -33,11 +33,11 @@ impl Controller {
             WantedObject::Object(Object::Bearer(bearer)) => Some(bearer),
             _ => None,
         });
-        let hosts = self.catalog.bearers().map(|entry| entry.1).chain(aside).map(|it| &it.bmsc);
-        self.resolver.refresh(hosts.filter(|host| host.name().is_some()).collect());
+        let hosts = self.catalog.bearers().map(|entry| entry.1).chain(aside);
+        self.resolver.refresh(hosts.filter_map(|bearer| bearer.named_host()).collect());
         let moved = self.catalog.bearers().filter(|(name, bearer)| {
-            let address = bearer.bmsc.name().and_then(|host| self.resolver.address(host).ok());
-            address.is_some_and(|address| address != bearer.bmsc.address)
+            let address = bearer.named_host().and_then(|it| self.resolver.address(it.name()?).ok());
+            address.is_some_and(|address| Some(address) != bearer.tunnel())
                 && self.aside.object(Kind::Bearer, name).is_none()
         });
         let moved: Vec<_> =
@@ -68,7 +68,7 @@ impl Controller {
             {
                 let mut call = call.clone();
                 Arc::make_mut(&mut call).members.insert(member.clone(), config.clone());
-                self.replace(&id.name, &Object::Call(call), |_| Ok(())).map_err(as_problem)
+                self.replace(&id.name, &Object::Call(call)).map_err(as_problem)
             }
             // Naming a missing key again would take a search of all the others for a near one.
             _ => return,
@@ -77,6 +77,9 @@ impl Controller {
             Ok(()) => {
                 self.aside.0.remove(&id);
                 self.publish(id.event(EventKind::Reinstated));
+                if id.kind == Kind::Bearer {
+                    self.tell_links_of(&id.name);
+                }
             }
             Err(problem) => self.set_aside(id, wanted, problem),
         }
@@ -87,7 +90,7 @@ impl Controller {
         let mut opened = NewSockets::default();
         let obtained = self.obtain_most(&self.catalog, name, object, &mut opened);
         let (object, left_out) = obtained.map_err(|unobtainable| unobtainable.problem)?;
-        self.change(Change::Put(name.clone(), object), opened, |_| Ok(())).map_err(as_problem)?;
+        self.change(Change::Put(name.clone(), object), opened).map_err(as_problem)?;
         for (member, config, problem) in left_out {
             self.set_aside(ObjectId::member(name, &member), WantedObject::Member(config), problem);
         }

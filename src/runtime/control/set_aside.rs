@@ -36,7 +36,7 @@ pub(super) enum WantedObject {
     Nothing,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct SetAside(pub BTreeMap<ObjectId, (WantedObject, Problem)>);
 
 impl SetAside {

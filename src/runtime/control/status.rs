@@ -1,5 +1,6 @@
 //! The status of a live sidecar.
 
+use super::mb2c::Mb2cStatus;
 use super::review::RUNNING_OUT;
 use super::{Controller, Refusal};
 use crate::config::{Kind, Name, Problem};
@@ -28,6 +29,10 @@ pub(crate) struct LiveStatus {
     pub xdp_received: u64,
     /// Datagrams that were given to AF_XDP to send.
     pub xdp_sent: u64,
+    /// By the name of its table, each Diameter connection.
+    pub mb2c: BTreeMap<Name, Mb2cStatus>,
+    /// The `id` of an event from just before this status. Go on from there.
+    pub last_event: u64,
     pub workers: usize,
     pub calls: usize,
     /// From the kernel's receipt of a packet to its sending, since the start.
@@ -81,7 +86,12 @@ impl Controller {
             latency += report.latency_us;
             tap_missed += report.tap_missed;
         }
-        let problems = self.aside.0.values().map(|entry| &entry.1).chain(&self.metrics_problem);
+        for (name, status) in &mut pipeline.bearers {
+            let bearer = self.catalog.bearer(name);
+            status.activation = bearer.and_then(|bearer| self.links.activation_of(name, bearer));
+        }
+        let problems =
+            self.aside.0.values().map(|entry| &entry.1).chain(self.address_problems.values());
         let worn = self.planner.wear().filter(|(_, spent)| *spent >= RUNNING_OUT);
         let xdp = self.sockets.xdp_status();
         Ok(LiveStatus {
@@ -92,6 +102,8 @@ impl Controller {
             xdp_received: xdp.received,
             xdp_sent: xdp.sent,
             tap_missed,
+            mb2c: self.links.statuses(),
+            last_event: 0,
             workers: self.workers.len(),
             calls: self.catalog.all(Kind::Call).len(),
             latency_us: Percentiles::of(&latency),

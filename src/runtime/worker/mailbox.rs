@@ -2,7 +2,7 @@
 
 use crate::clock::Nanos;
 use crate::collections::Slot;
-use crate::pipeline::{Command, Handoff, Status};
+use crate::pipeline::{CallParts, CallStatus, Command, Handoff, Status};
 use crate::runtime::Tapped;
 use crate::runtime::io::NewSockets;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
@@ -38,6 +38,7 @@ pub(crate) enum Request {
         with_conversations: bool,
         reply: Sender<WorkerReport>,
     },
+    ReportCall(CallParts, Sender<CallStatus>),
     Tap(Slot, tokio::sync::mpsc::Sender<Tapped>),
     /// Reads what has arrived, hands it on, and from then on reads no more.
     StopReading(Sender<()>),

@@ -42,6 +42,7 @@ impl<D: Device> Worker<D> {
                     tap_missed: self.taps.missed,
                 });
             }
+            Request::ReportCall(parts, reply) => drop(reply.send(self.shard.call_status(&parts))),
             Request::Tap(bearer, tap) => self.taps.add(bearer, tap),
             Request::StopReading(done) => {
                 self.device.wait(Duration::ZERO)?;
@@ -73,11 +74,20 @@ impl<D: Device> Worker<D> {
                 self.shard.apply(now, command, &mut self.out);
             }
             Command::PutBearer { slot, ref setup, .. } => match sockets.take_tunnel(&setup.name) {
+                // One that was not active has Unmaps to send as soon as it is.
+                Some(socket) if self.shard.bmsc_of(slot).is_none() => {
+                    self.device.put_tunnel(slot, socket, &mut self.feedback);
+                    self.shard.apply(now, command, &mut self.out);
+                }
                 Some(socket) => {
                     self.leave_tunnel(now, slot, command);
                     self.device.put_tunnel(slot, socket, &mut self.feedback);
                 }
-                None => self.shard.apply(now, command, &mut self.out),
+                None if setup.config.is_active() => self.shard.apply(now, command, &mut self.out),
+                None => {
+                    self.leave_tunnel(now, slot, command);
+                    self.device.remove_tunnel(slot);
+                }
             },
             Command::RemoveBearer(slot) => {
                 self.leave_tunnel(now, slot, command);

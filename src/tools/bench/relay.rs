@@ -3,7 +3,7 @@
 use super::far_end::FarEnd;
 use super::{Network, Stand, Workload};
 use crate::clock::{Nanos, nanos};
-use crate::config::{BearerConfig, Config, Purpose};
+use crate::config::{BearerConfig, Config, Hex, Purpose};
 use crate::listener::Announced;
 use crate::srtp::Key;
 use crate::tools::random_key;
@@ -156,7 +156,9 @@ fn start_sidecar(stand: &Stand, far_end: &dyn FarEnd, calls: usize) -> Result<St
     for number in 0..calls.div_ceil(workload.calls_per_bearer) {
         let name = format!("b{number}");
         let bearer = BearerConfig {
-            bmsc: far_end.bmsc(number).to_string().parse().map_err(anyhow::Error::msg)?,
+            tmgi: Some(Hex(model.with_stand_in_grant(0).tmgi().into())),
+            bmsc: Some(far_end.bmsc(number).to_string().parse().map_err(anyhow::Error::msg)?),
+            mb2c: None,
             area: name.as_str().into(),
             control_key: Some(name.as_str().into()),
             gbr_kbps: None,

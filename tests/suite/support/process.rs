@@ -190,14 +190,24 @@ impl Site {
         Ok(stream)
     }
 
-    pub fn try_request(&self, method: &str, path: &str, body: &str) -> io::Result<(u16, Value)> {
+    fn try_fetch(&self, method: &str, path: &str, body: &str) -> io::Result<(String, String)> {
         let mut answer = Vec::new();
         let result = self.open(method, path, "", body)?.read_to_end(&mut answer);
         let answer = String::from_utf8(answer).unwrap();
         let (head, body) = answer
             .split_once("\r\n\r\n")
             .ok_or_else(|| result.err().unwrap_or(io::ErrorKind::UnexpectedEof.into()))?;
-        Ok((head[9..12].parse().unwrap(), serde_json::from_str(body).unwrap_or(Value::Null)))
+        Ok((head.into(), body.into()))
+    }
+
+    /// The answer's head and its body.
+    pub fn fetch(&self, method: &str, path: &str, body: &str) -> (String, String) {
+        self.try_fetch(method, path, body).unwrap()
+    }
+
+    pub fn try_request(&self, method: &str, path: &str, body: &str) -> io::Result<(u16, Value)> {
+        let (head, body) = self.try_fetch(method, path, body)?;
+        Ok((head[9..12].parse().unwrap(), serde_json::from_str(&body).unwrap_or(Value::Null)))
     }
 
     pub fn request(&self, method: &str, path: &str, body: &str) -> (u16, Value) {

@@ -16,9 +16,11 @@ pub(crate) struct TunnelEnds {
 }
 
 impl TunnelEnds {
-    pub fn of(bearer: &BearerConfig) -> Self {
-        let bmsc = bearer.bmsc.address;
-        Self { source: bearer.outer_source.unwrap_or(any_source(bmsc)), bmsc, dscp: bearer.dscp }
+    /// `None` while the bearer is not active.
+    pub fn of(bearer: &BearerConfig) -> Option<Self> {
+        let bmsc = bearer.tunnel()?;
+        let source = bearer.outer_source.unwrap_or(any_source(bmsc));
+        Some(Self { source, bmsc, dscp: bearer.dscp })
     }
 
     /// The address from which the kernel would send now.

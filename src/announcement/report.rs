@@ -1,0 +1,134 @@
+//! Reading a handset's listening or suspension report. It may have no DTD, and so no entities.
+
+use super::Vocabulary;
+use crate::config::{Hex, Problem, limits};
+use encoding_rs::{Encoding, UTF_8};
+use roxmltree::{Document, Node, ParsingOptions};
+
+/// Both are far beyond any report, and bound the parser's time, which is quadratic in attributes.
+const MOST_NODES: u32 = 10_000;
+const MOST_ATTRIBUTES: usize = 1000;
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Report {
+    pub(super) listening: Option<Listening>,
+    pub(super) suspension: Option<Suspension>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Listening {
+    pub is_listening: bool,
+    /// Whether it is about one call, and not only about the bearers.
+    pub has_session: bool,
+    pub general_purpose: Option<bool>,
+    pub tmgis: Vec<Hex>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Suspension {
+    pub is_suspending: bool,
+    pub tmgis: Vec<Hex>,
+}
+
+/// An element of the usage information, whatever its prefix.
+#[derive(Clone, Copy)]
+struct Element<'a>(Node<'a, 'a>);
+
+impl<'a> Element<'a> {
+    fn children(self, name: &str) -> impl Iterator<Item = Self> {
+        let tag = (self.0.tag_name().namespace().unwrap_or(""), name);
+        self.0.children().filter(move |child| child.has_tag_name(tag)).map(Self)
+    }
+
+    fn child(self, name: &str) -> Result<Option<Self>, Problem> {
+        let mut children = self.children(name);
+        match (children.next(), children.next()) {
+            (_, Some(_)) => Err(Problem::new(name, "this element may come only once")),
+            (first, None) => Ok(first),
+        }
+    }
+
+    /// A comment may lie within it.
+    fn text(self) -> String {
+        let parts = self.0.children().filter(Node::is_text).filter_map(|part| part.text());
+        parts.collect::<String>().trim().into()
+    }
+
+    /// Whether the child of its own name says `word`, and not `not-word`.
+    fn says(self, word: &str) -> Result<bool, Problem> {
+        let name = self.0.tag_name().name();
+        match self.child(name)?.map(Self::text).unwrap_or_default() {
+            text if text == word => Ok(true),
+            text if text.strip_prefix("not-") == Some(word) => Ok(false),
+            _ => Err(Problem::new(name, format!("it must say \"{word}\" or \"not-{word}\""))),
+        }
+    }
+
+    fn tmgis(self, name: &str) -> Result<Vec<Hex>, Problem> {
+        let read = |it: Self| hex::decode(it.text()).ok().filter(|it| (3..=32).contains(&it.len()));
+        let tmgis = self.children(name).map(|child| Some(Hex(read(child)?.into())));
+        let most = limits::TMGIS_OF_A_MEMBER;
+        let tmgis = tmgis.collect::<Option<Vec<_>>>().filter(|it| (1..=most).contains(&it.len()));
+        let remedy = format!("there must be 1 to {most} of these, each of 3 to 32 octets in hex");
+        tmgis.ok_or_else(|| Problem::new(name, remedy))
+    }
+}
+
+impl Report {
+    pub fn parse(body: &[u8]) -> Result<Self, Problem> {
+        let refuse = |why: &str| Problem::new("", format!("the body is not a report: {why}"));
+        let (encoding, bom_len) = Encoding::for_bom(body).unwrap_or((UTF_8, 0));
+        let text = encoding.decode_without_bom_handling_and_without_replacement(&body[bom_len..]);
+        let text = text.ok_or_else(|| refuse("it is neither UTF-8 nor UTF-16"))?;
+        if text.matches('=').count() > MOST_ATTRIBUTES {
+            return Err(refuse(&format!("it has over {MOST_ATTRIBUTES} attributes")));
+        }
+        let options =
+            ParsingOptions { allow_dtd: false, nodes_limit: MOST_NODES, ..<_>::default() };
+        // Taking a part out of a multipart body often leaves a line end before it.
+        let document = Document::parse_with_options(text.trim(), options)
+            .map_err(|error| refuse(&format!("its XML is refused: {:.200}", error.to_string())))?;
+        let root = Element(document.root_element());
+        let is_its = |it: &Vocabulary| {
+            root.0.has_tag_name((it.namespace, &*format!("mcptt-{}-usage-info", it.word)))
+        };
+        let words = Vocabulary::ALL.into_iter().find(is_its).ok_or_else(|| {
+            refuse("its root is neither mcptt-mbms-usage-info nor mcptt-mbs-usage-info, in the namespace of TS 24.379")
+        })?;
+        let listening = root.child(&format!("{}-listening-status", words.word))?;
+        let suspension = root.child("mbms-suspension-status")?;
+        if listening.or(suspension).is_none() {
+            return Err(refuse("it has neither a listening status nor a suspension status"));
+        }
+        Ok(Self {
+            listening: listening.map(|status| Listening::read(status, words.tmgi)).transpose()?,
+            suspension: suspension.map(Suspension::read).transpose()?,
+        })
+    }
+}
+
+impl Listening {
+    fn read(status: Element, tmgi: &str) -> Result<Self, Problem> {
+        let boolean = |element: Element| match &*element.text() {
+            "true" | "1" => Ok(true),
+            "false" | "0" => Ok(false),
+            _ => Err(Problem::new("general-purpose", "it must say \"true\" or \"false\"")),
+        };
+        Ok(Self {
+            is_listening: status.says("listening")?,
+            has_session: status.child("session-id")?.is_some_and(|it| !it.text().is_empty()),
+            general_purpose: status.child("general-purpose")?.map(boolean).transpose()?,
+            tmgis: status.tmgis(tmgi)?,
+        })
+    }
+}
+
+impl Suspension {
+    /// `other-TMGI` only names bearers on the same channel.
+    fn read(status: Element) -> Result<Self, Problem> {
+        Ok(Self {
+            is_suspending: status.says("suspending")?,
+            tmgis: status.tmgis("suspended-TMGI")?,
+        })
+    }
+}

@@ -1,0 +1,120 @@
+//! Who may use the API on TCP: the bearer token, and TLS.
+
+use super::error::ApiError;
+use crate::collections::lock;
+use crate::config::{ApiConfig, Problem, read_text};
+use axum::extract::{Request, State};
+use axum::http::StatusCode;
+use axum::http::header::{AUTHORIZATION, CONNECTION, WWW_AUTHENTICATE};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use ring::hmac;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{ServerConfig, crypto};
+
+const SHORT_TOKEN: usize = 16;
+
+/// What the files of an `[api]` table hold.
+#[derive(Clone)]
+pub(crate) struct Credentials {
+    /// The token itself is not kept. Comparing tags takes the same time whatever is offered.
+    token: (hmac::Key, hmac::Tag),
+    tls: Option<TlsAcceptor>,
+}
+
+impl Credentials {
+    /// `None` if the API is not on TCP.
+    pub fn read(config: &ApiConfig) -> Result<Option<Self>, Problem> {
+        let Some(file) = config.token_file.as_ref().filter(|_| config.listen.is_some()) else {
+            return Ok(None);
+        };
+        let tls = config.tls_cert.as_ref().zip(config.tls_key.as_ref());
+        let read = || {
+            let tls = tls.map(|(certificate, key)| read_tls(certificate, key)).transpose()?;
+            Ok(Some(Self { token: read_token(file)?, tls }))
+        };
+        read().map_err(|problem: Problem| problem.within(&["api"]))
+    }
+}
+
+fn read_token(file: &Path) -> Result<(hmac::Key, hmac::Tag), Problem> {
+    let refuse = |why: String| Problem::new("token_file", why);
+    let text = read_text(file).map_err(|error| refuse(error.to_string()))?;
+    let token = text.trim();
+    if token.is_empty() || !token.bytes().all(|octet| octet.is_ascii_graphic()) {
+        let remedy = "must hold one word of ASCII; make one with `openssl rand -hex 32`";
+        return Err(refuse(format!("{} {remedy}", file.display())));
+    } else if token.len() < SHORT_TOKEN {
+        tracing::warn!("the API's token is short, and could be guessed");
+    }
+    let key = hmac::Key::new(hmac::HMAC_SHA256, &crate::srtp::random::octets::<32>());
+    let tag = hmac::sign(&key, token.as_bytes());
+    Ok((key, tag))
+}
+
+/// No error of the PEM parser is passed on, since it may quote the file.
+fn read_tls(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> {
+    let read = |field, file| read_text(file).map_err(|it| Problem::new(field, it.to_string()));
+    let lacks = |field, file: &Path, what| {
+        Problem::new(field, format!("{} holds no {what} in PEM", file.display()))
+    };
+    let chain = read("tls_cert", certificate)?;
+    let chain = CertificateDer::pem_slice_iter(chain.as_bytes()).collect::<Result<Vec<_>, _>>();
+    let chain = chain.ok().filter(|chain| !chain.is_empty());
+    let chain = chain.ok_or_else(|| lacks("tls_cert", certificate, "certificate"))?;
+    let private = PrivateKeyDer::from_pem_slice(read("tls_key", key)?.as_bytes())
+        .map_err(|_| lacks("tls_key", key, "unencrypted private key"))?;
+    #[expect(
+        deprecated,
+        reason = "post-quantum key exchange would take a second library of ciphers"
+    )]
+    let provider = Arc::new(crypto::ring::default_provider());
+    let config = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private))
+        .map_err(|error| Problem::new("tls_key", format!("it cannot serve `tls_cert`: {error}")))?;
+    Ok(Arc::new(config).into())
+}
+
+/// The credentials in force.
+#[derive(Clone)]
+pub(crate) struct Access(Arc<Mutex<Credentials>>);
+
+impl Access {
+    pub fn new(credentials: Credentials) -> Self {
+        Self(Arc::new(Mutex::new(credentials)))
+    }
+
+    /// Whether there is TLS stays as it was, like the address that may need it.
+    pub fn renew(&self, new: Credentials) {
+        let mut old = lock(&self.0);
+        old.token = new.token;
+        old.tls = old.tls.take().map(|old| new.tls.unwrap_or(old));
+    }
+
+    pub(super) fn tls(&self) -> Option<TlsAcceptor> {
+        lock(&self.0).tls.clone()
+    }
+
+    fn admits(&self, request: &Request) -> Option<()> {
+        let (scheme, token) =
+            request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+        let (key, tag) = &lock(&self.0).token;
+        let is_right = hmac::verify(key, token.trim().as_bytes(), tag.as_ref()).is_ok();
+        (is_right && scheme.eq_ignore_ascii_case("bearer")).then_some(())
+    }
+}
+
+/// Stands before every route, and before the answer that there is none.
+pub(super) async fn guard(State(access): State<Access>, request: Request, next: Next) -> Response {
+    if access.admits(&request).is_some() {
+        return next.run(request).await;
+    }
+    let remedy = "send the token of `token_file`, as Authorization: Bearer TOKEN";
+    let headers = [(WWW_AUTHENTICATE, "Bearer"), (CONNECTION, "close")];
+    (headers, ApiError::new(StatusCode::UNAUTHORIZED, remedy)).into_response()
+}

@@ -1,0 +1,36 @@
+//! The two bodies of a bearer's SIP announcement.
+
+use super::openapi::TEXT;
+use super::request::{Answer, Target, control, negotiate};
+use crate::announcement::{self, Vocabulary};
+use crate::config::Problem;
+use crate::runtime::Handle;
+use axum::extract::State;
+use axum::http::HeaderMap;
+
+pub(super) const SDP: &str = "application/sdp";
+
+pub(super) async fn xml(
+    State(handle): State<Handle>,
+    target: Target,
+    headers: HeaderMap,
+) -> Answer {
+    let cancels = target.flag("cancel")?;
+    let bearer = control(handle, move |controller| controller.active_bearer(&target.name)).await?;
+    if bearer.service_areas.is_empty() && !cancels {
+        let remedy =
+            "the bearer has none, and a body without them cancels the announcement; add them";
+        return Err(Problem::conflict("service_areas", remedy).into());
+    }
+    let body = announcement::xml(&bearer, if cancels { &[] } else { &bearer.service_areas });
+    Ok(negotiate(&headers, Vocabulary::of(bearer.system).media_type, TEXT, body))
+}
+
+pub(super) async fn sdp(
+    State(handle): State<Handle>,
+    target: Target,
+    headers: HeaderMap,
+) -> Answer {
+    let bearer = control(handle, move |controller| controller.active_bearer(&target.name)).await?;
+    Ok(negotiate(&headers, SDP, TEXT, announcement::sdp(&bearer)))
+}

@@ -1,0 +1,149 @@
+//! Carrying out edits, one alone or a batch of them.
+
+use super::connections::note_working;
+use super::error::ApiError;
+use super::request::{Answer, Target, control};
+use super::warnings;
+use crate::announcement::Report;
+use crate::config::{Host, Kind, Name, Problem, from_value};
+use crate::runtime::{Edit, Effect, Handle, Outcome, Resolver, Rollback};
+use crate::subchannel::Order;
+use axum::Json;
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
+use percent_encoding::percent_decode_str;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use std::time::Instant;
+
+/// One request of a batch.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct BatchRequest {
+    /// `PUT`, `PATCH`, `DELETE` or `POST`.
+    method: String,
+    /// Such as `/v1/calls/fire`, escaped as in a URL.
+    path: String,
+    /// Its JSON, or for a report its XML as text.
+    #[serde(default)]
+    #[schemars(schema_with = "object_or_text")]
+    body: Value,
+}
+
+/// What one request of a batch would have been answered.
+#[derive(Serialize, JsonSchema)]
+pub(super) struct BatchAnswer {
+    status: u16,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "super::schemas::any_object")]
+    body: Option<Value>,
+}
+
+fn object_or_text(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({ "anyOf": [{ "type": "object" }, { "type": "string" }, { "type": "null" }] })
+}
+
+fn status_of(outcome: &Outcome) -> StatusCode {
+    match outcome.effect {
+        Effect::Created => StatusCode::CREATED,
+        Effect::Replaced => StatusCode::OK,
+        Effect::SetAside => StatusCode::ACCEPTED,
+        Effect::Done => StatusCode::NO_CONTENT,
+    }
+}
+
+pub(super) fn order(word: &str, target: &Target) -> Result<Edit, Problem> {
+    let order = match word {
+        "map" => Order::Map,
+        "unmap" => Order::Unmap,
+        _ if target.flag("hold")? => Order::HoldOnUnicast,
+        _ => Order::Unicast,
+    };
+    Ok(Edit::Order(target.name.clone(), order))
+}
+
+pub(super) async fn one(handle: Handle, edit: Edit) -> Answer {
+    let outcome = transact(handle, vec![edit]).await?.map_err(|it| it.1)?.remove(0);
+    let status = status_of(&outcome);
+    let mut answer = (status, outcome.body.map(Json).ok_or(())).into_response();
+    warnings::add(&mut answer, outcome.warnings);
+    Ok(answer)
+}
+
+pub(super) async fn batch(handle: Handle, body: Value) -> Answer {
+    let Value::Array(requests) = body else {
+        return Err(Problem::new("", "write a list of {\"method\", \"path\", \"body\"}").into());
+    };
+    let (mut edits, mut unknown) = (Vec::new(), Vec::new());
+    for (at, request) in requests.iter().enumerate() {
+        let edit = from_value(request).and_then(|it| edit_of(it, &mut unknown));
+        edits.push(edit.map_err(|problem| ApiError::from(problem).of_request(Some(at)))?);
+    }
+    let refuse = |Rollback(at, refusal)| ApiError::from(refusal).of_request(at);
+    let mut outcomes = transact(handle, edits).await?.map_err(refuse)?;
+    let is_in_force = outcomes.iter().all(|outcome| outcome.effect != Effect::SetAside);
+    let answer_to =
+        |it: &mut Outcome| BatchAnswer { status: status_of(it).as_u16(), body: it.body.take() };
+    let answers: Vec<_> = outcomes.iter_mut().map(answer_to).collect();
+    let status = if is_in_force { StatusCode::OK } else { StatusCode::ACCEPTED };
+    let mut answer = (status, Json(answers)).into_response();
+    warnings::add(
+        &mut answer,
+        unknown.into_iter().chain(outcomes.into_iter().flat_map(|it| it.warnings)),
+    );
+    Ok(answer)
+}
+
+fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Problem> {
+    let BatchRequest { method, path, body } = request;
+    let (path, query) = path.split_once('?').unwrap_or((&path, ""));
+    let segments: Vec<_> = path.strip_prefix("/v1/").unwrap_or("").split('/').collect();
+    let name = |at: usize| {
+        let decoded = percent_decode_str(segments.get(at).unwrap_or(&"")).decode_utf8();
+        decoded.map(Name::from).map_err(|_| Problem::new("path", "a name in it is not UTF-8"))
+    };
+    let target = Target { name: name(1)?, member: name(3)?, query: query.into() };
+    let known: &[_] = if path.ends_with("/unicast") { &["hold"] } else { &[] };
+    warnings.extend(warnings::about_query(query, known));
+    let kind = Kind::ALL.into_iter().find(|kind| kind.plural() == segments[0]);
+    let (name, member) = (target.name.clone(), target.member.clone());
+    Ok(match (&*method.to_ascii_uppercase(), kind, &segments[1..]) {
+        ("PUT", Some(kind), [_]) => Edit::Put(kind, name, body),
+        ("PATCH", Some(kind @ (Kind::Bearer | Kind::Call)), [_]) => Edit::Patch(kind, name, body),
+        ("DELETE", Some(kind), [_]) => Edit::Remove(kind, name),
+        ("PUT", Some(Kind::Call), [_, "members", _]) => Edit::Member(name, member, Some(body)),
+        ("DELETE", Some(Kind::Call), [_, "members", _]) => Edit::Member(name, member, None),
+        ("POST", Some(Kind::Call), [_, "members", _, "report"]) => {
+            Edit::Report(name, member, Report::parse(body.as_str().unwrap_or("").as_bytes())?)
+        }
+        ("POST", Some(Kind::Call), [_, word @ ("map" | "unmap" | "unicast")]) => {
+            order(word, &target)?
+        }
+        _ => {
+            let remedy = "a batch takes only requests that change a key, bearer, call or member, with a path from /v1/";
+            return Err(Problem::new("path", remedy));
+        }
+    })
+}
+
+/// The wait for a name server is short, and holds up no other request.
+async fn transact(
+    handle: Handle,
+    edits: Vec<Edit>,
+) -> Result<Result<Vec<Outcome>, Rollback>, ApiError> {
+    let host = |edit: &Edit| match edit {
+        Edit::Put(Kind::Bearer, _, body) | Edit::Patch(Kind::Bearer, _, body) => {
+            Host::deserialize(body.get("bmsc")?).ok()
+        }
+        _ => None,
+    };
+    let hosts: Vec<_> = edits.iter().filter_map(host).collect();
+    note_working();
+    hosts.iter().for_each(|host| handle.resolver.look_up(host));
+    let deadline = Instant::now() + Resolver::PATIENCE;
+    while hosts.iter().any(|host| handle.resolver.is_awaited(host)) && Instant::now() < deadline {
+        tokio::time::sleep(Resolver::POLL_EVERY).await;
+    }
+    control(handle, |controller| Ok(controller.transact(edits))).await
+}

@@ -1,0 +1,58 @@
+//! What is likely a mistake and is no reason to refuse. It goes in a `Warning` header and the log.
+
+use crate::collections::lock;
+use crate::config::hide_keys;
+use axum::extract::Request;
+use axum::http::{HeaderValue, header::WARNING};
+use axum::middleware::Next;
+use axum::response::Response;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+/// Of one answer, and log lines in one period.
+const MOST: usize = 10;
+const PERIOD: Duration = Duration::from_secs(5);
+const PREFIX: &str = "299 mb2u ";
+
+pub(super) fn add(answer: &mut Response, warnings: impl IntoIterator<Item = String>) {
+    static LOGGED: Mutex<Option<(Instant, usize)>> = Mutex::new(None);
+    for warning in warnings.into_iter().take(MOST).map(|warning| hide_keys(&warning)) {
+        let mut logged = lock(&LOGGED);
+        logged.take_if(|(since, _)| since.elapsed() >= PERIOD);
+        let (_, count) = logged.get_or_insert((Instant::now(), 0));
+        *count += 1;
+        if *count <= MOST {
+            tracing::warn!("{warning}");
+        }
+        let plain = warning.replace('"', "'").replace(|it: char| !it.is_ascii() || it == '\\', "?");
+        let value = HeaderValue::try_from(format!("{PREFIX}\"{plain}\""));
+        value.into_iter().for_each(|value| _ = answer.headers_mut().append(WARNING, value));
+    }
+}
+
+/// The text of such a header.
+pub(super) fn text_of(header: &HeaderValue) -> Option<&str> {
+    Some(header.to_str().ok()?.strip_prefix(PREFIX)?.trim_matches('"'))
+}
+
+/// Only names are repeated, since a value may be a secret.
+pub(super) fn about_query(query: &str, known: &[&str]) -> impl Iterator<Item = String> {
+    query.split('&').filter(|pair| !pair.is_empty()).filter_map(|pair| {
+        let name: String = pair.chars().take_while(|it| *it != '=').take(40).collect();
+        let why = match known {
+            [] => "this route has none".into(),
+            _ if !known.contains(&&*name) => format!("this route has {}", known.join(" and ")),
+            _ if !pair.contains('=') => "it has no value".into(),
+            _ => return None,
+        };
+        Some(format!("the query parameter {name:?} is ignored: {why}"))
+    })
+}
+
+pub(super) async fn of_query(known: Arc<[&str]>, request: Request, next: Next) -> Response {
+    let query = request.uri().query().unwrap_or("");
+    let warnings: Vec<_> = about_query(query, &known).take(MOST).collect();
+    let mut answer = next.run(request).await;
+    add(&mut answer, warnings);
+    answer
+}

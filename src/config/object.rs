@@ -1,0 +1,146 @@
+//! A key, bearer or call, with what it needs of others and what it alone may have.
+
+use super::error::from_value;
+use super::values::{Compression, Hex, Name, Sender};
+use super::{BearerConfig, CallConfig, KeyConfig, Problem};
+use serde::Serialize;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+/// In the order in which they depend on each other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Kind {
+    Key,
+    Bearer,
+    Call,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Key, Self::Bearer, Self::Call];
+
+    pub fn plural(self) -> &'static str {
+        ["keys", "bearers", "calls"][self as usize]
+    }
+
+    pub fn singular(self) -> &'static str {
+        self.plural().trim_end_matches('s')
+    }
+}
+
+#[derive(Clone, PartialEq, Serialize)]
+#[serde(untagged)]
+pub(crate) enum Object {
+    Key(Arc<KeyConfig>),
+    Bearer(Arc<BearerConfig>),
+    Call(Arc<CallConfig>),
+}
+
+/// Something that only one object may have.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Claim {
+    Route { port: u16, address: IpAddr, from: Sender },
+    Group { area: Name, group: Name },
+    Tmgi { area: Name, tmgi: Hex },
+    RohcChannel(SocketAddr),
+}
+
+impl Claim {
+    pub fn clash(&self, owner: &str) -> String {
+        match self {
+            Self::Route { .. } => format!(
+                "call {owner:?} has this port and sender; change the port, or give them different `from`"
+            ),
+            Self::Group { area, .. } => format!(
+                "call {owner:?} has this group in area {area:?}, and handsets could not tell them apart"
+            ),
+            Self::Tmgi { area, .. } => {
+                format!("bearer {owner:?} has this TMGI in area {area:?}; give each its own")
+            }
+            Self::RohcChannel(_) => format!(
+                "bearer {owner:?} sends there, and their CIDs would clash; give each its own port"
+            ),
+        }
+    }
+}
+
+impl Object {
+    pub fn parse(kind: Kind, value: &serde_json::Value) -> Result<Self, Problem> {
+        match kind {
+            Kind::Key => from_value(value).map(Self::Key),
+            Kind::Bearer => from_value(value).map(Self::Bearer),
+            Kind::Call => from_value(value).map(Self::Call),
+        }
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Key(_) => Kind::Key,
+            Self::Bearer(_) => Kind::Bearer,
+            Self::Call(_) => Kind::Call,
+        }
+    }
+
+    /// The keys that it names, each with the member and the field that names it.
+    pub(super) fn keys(&self) -> Vec<(Option<&Name>, &'static str, &Name)> {
+        let fields = match self {
+            Self::Key(_) => vec![],
+            Self::Bearer(bearer) => vec![(None, "control_key", &bearer.control_key)],
+            Self::Call(call) => {
+                let own = [
+                    (None, "media_key", &call.media_key),
+                    (None, "floor_key_in", &call.floor_key_in),
+                    (None, "floor_key_out", &call.floor_key_out),
+                ];
+                let members = call.members.iter();
+                own.into_iter()
+                    .chain(
+                        members.map(|(name, member)| (Some(name), "floor_key", &member.floor_key)),
+                    )
+                    .collect()
+            }
+        };
+        fields
+            .into_iter()
+            .filter_map(|(member, field, key)| Some((member, field, key.as_ref()?)))
+            .collect()
+    }
+
+    pub(super) fn claims(&self) -> Vec<(&'static str, Claim)> {
+        match self {
+            Self::Key(_) => vec![],
+            Self::Bearer(bearer) => {
+                let tmgi = Hex(bearer.tmgi().into());
+                let tmgi = ("tmgi", Claim::Tmgi { area: bearer.area.clone(), tmgi });
+                let channel = bearer.tunnel().filter(|_| bearer.compression == Compression::Rohc);
+                let channel = channel.map(|bmsc| ("bmsc", Claim::RohcChannel(bmsc)));
+                bearer.is_active().then_some(tmgi).into_iter().chain(channel).collect()
+            }
+            Self::Call(call) => {
+                let route = |(field, at, from): (_, SocketAddr, _)| {
+                    (field, Claim::Route { port: at.port(), address: at.ip(), from })
+                };
+                let group = |area: &Name| {
+                    ("group", Claim::Group { area: area.clone(), group: call.group.clone() })
+                };
+                let ports = call.ports().filter(|(_, at, _)| at.port() != 0);
+                ports.map(route).chain(call.areas.iter().map(group)).collect()
+            }
+        }
+    }
+}
+
+/// A step from one valid catalog toward another.
+#[derive(Clone)]
+pub(crate) enum Change {
+    Put(Name, Object),
+    Remove(Kind, Name),
+}
+
+impl Change {
+    pub fn subject(&self) -> (Kind, &Name) {
+        match self {
+            Self::Put(name, object) => (object.kind(), name),
+            Self::Remove(kind, name) => (*kind, name),
+        }
+    }
+}

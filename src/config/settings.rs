@@ -1,0 +1,113 @@
+//! The tables that only the file has.
+
+use super::values::{Endpoint, Host, Name, PortRange};
+use schemars::JsonSchema;
+use serde::{Deserialize, Deserializer, Serialize, de};
+use serde_json::Value;
+use std::path::PathBuf;
+
+#[derive(Clone, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Runtime {
+    pub workers: Option<usize>,
+    pub cores: Option<Vec<usize>>,
+    pub batch_us: u32,
+    pub stale_ms: u32,
+    pub state_dir: Option<PathBuf>,
+    pub control_socket: Option<PathBuf>,
+    pub control_group: Option<String>,
+    pub ports: Option<PortRange>,
+    pub metrics: Option<Endpoint>,
+    pub xdp_interface: Option<String>,
+}
+
+impl Default for Runtime {
+    fn default() -> Self {
+        Self {
+            workers: None,
+            cores: None,
+            batch_us: 2000,
+            stale_ms: 1000,
+            state_dir: None,
+            control_socket: None,
+            control_group: None,
+            ports: None,
+            metrics: None,
+            xdp_interface: None,
+        }
+    }
+}
+
+impl Runtime {
+    /// What whoever wrote this table should know.
+    pub fn warning(&self) -> Option<&'static str> {
+        let name = self.control_socket.as_ref()?.to_str()?;
+        let is_address = name.contains("://")
+            || (!name.contains('/') && name.rsplit(':').next()?.parse::<u16>().is_ok());
+        is_address.then_some("control_socket looks like an address, but names a Unix socket's file; for TCP, set `listen` in [api]")
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Timers {
+    pub map_repeat_ms: u32,
+    pub silence_ms: u32,
+    pub unmap_repeat_ms: u32,
+    pub unmap_repeats: u8,
+    pub floor_repeats: u8,
+    pub floor_repeat_ms: u32,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self {
+            map_repeat_ms: 500,
+            silence_ms: 30_000,
+            unmap_repeat_ms: 200,
+            unmap_repeats: 3,
+            floor_repeats: 0,
+            floor_repeat_ms: 100,
+        }
+    }
+}
+
+/// The control API on TCP.
+#[derive(Clone, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ApiConfig {
+    pub listen: Option<Endpoint>,
+    pub token_file: Option<PathBuf>,
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+}
+
+/// A Diameter connection to a BM-SC, or to an agent in front of one.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Mb2cConfig {
+    #[serde(deserialize_with = "one_or_more")]
+    pub peer: Vec<Host>,
+    pub origin_host: Name,
+    pub origin_realm: Name,
+    pub destination_realm: Option<Name>,
+    pub destination_host: Option<Name>,
+    #[serde(default = "seconds::<10>")]
+    pub watchdog_s: u16,
+    #[serde(default = "seconds::<30>")]
+    pub heartbeat_s: u16,
+    #[serde(default = "seconds::<5>")]
+    pub timeout_s: u16,
+}
+
+fn seconds<const N: u16>() -> u16 {
+    N
+}
+
+fn one_or_more<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Host>, D::Error> {
+    let items = match Value::deserialize(from)? {
+        Value::Array(items) => items,
+        one => vec![one],
+    };
+    items.iter().map(|item| Host::deserialize(item).map_err(de::Error::custom)).collect()
+}

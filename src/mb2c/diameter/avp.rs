@@ -1,0 +1,195 @@
+//! Attribute-value pairs (RFC 6733 4). Those in the dictionary are checked as they are read.
+
+use super::dictionary::{self, Definition, Format};
+use crate::wire::be32;
+use std::net::IpAddr;
+
+const VENDOR_BIT: u8 = 0x80;
+const MANDATORY_BIT: u8 = 0x40;
+const MOST_DEPTH: usize = 8;
+/// The families of RFC 6733 4.3.1.
+const IPV4: [u8; 2] = [0, 1];
+const IPV6: [u8; 2] = [0, 2];
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Avp {
+    code: u32,
+    vendor: u32,
+    is_mandatory: bool,
+    data: Data,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+enum Data {
+    Octets(Vec<u8>),
+    Group(Avps),
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Avps(pub Vec<Avp>);
+
+impl Definition {
+    fn with(&self, data: Data) -> Avp {
+        Avp { code: self.code, vendor: self.vendor, is_mandatory: self.is_mandatory, data }
+    }
+
+    pub fn octets(&self, value: impl AsRef<[u8]>) -> Avp {
+        self.with(Data::Octets(value.as_ref().into()))
+    }
+
+    pub fn text(&self, value: &str) -> Avp {
+        self.octets(value)
+    }
+
+    pub fn number(&self, value: u32) -> Avp {
+        self.octets(value.to_be_bytes())
+    }
+
+    pub fn address(&self, value: IpAddr) -> Avp {
+        self.octets(match value.to_canonical() {
+            IpAddr::V4(address) => [&IPV4[..], &address.octets()].concat(),
+            IpAddr::V6(address) => [&IPV6[..], &address.octets()].concat(),
+        })
+    }
+
+    pub fn group(&self, members: impl IntoIterator<Item = Avp>) -> Avp {
+        self.with(Data::Group(Avps(members.into_iter().collect())))
+    }
+
+    /// Stands for one that is missing (RFC 6733 7.1.5).
+    pub fn example(&self) -> Avp {
+        match self.format {
+            Format::Group => self.group([]),
+            Format::Address => self.address([0; 4].into()),
+            Format::Number => self.number(0),
+            Format::Octets => self.octets([0]),
+        }
+    }
+
+    fn admits(&self, data: &[u8]) -> bool {
+        match (self.format, data.split_first_chunk()) {
+            (Format::Number, _) => data.len() == 4,
+            (Format::Address, Some((&IPV4, address))) => address.len() == 4,
+            (Format::Address, Some((&IPV6, address))) => address.len() == 16,
+            (Format::Address, family) => family.is_some(),
+            (Format::Octets | Format::Group, _) => true,
+        }
+    }
+}
+
+impl Avp {
+    /// Whether it must be understood, and is not.
+    pub fn is_unsupported(&self) -> bool {
+        self.is_mandatory && dictionary::look_up(self.vendor, self.code).is_none()
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.write(&mut out);
+        out
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        let start = out.len();
+        out.extend(self.code.to_be_bytes().into_iter().chain([0; 4]));
+        if self.vendor != 0 {
+            out.extend(self.vendor.to_be_bytes());
+        }
+        match &self.data {
+            Data::Octets(octets) => out.extend(octets),
+            Data::Group(members) => members.0.iter().for_each(|member| member.write(out)),
+        }
+        let len = out.len() - start;
+        out[start + 4..start + 8].copy_from_slice(&(len as u32).to_be_bytes());
+        out[start + 4] = if self.vendor != 0 { VENDOR_BIT } else { 0 }
+            | if self.is_mandatory { MANDATORY_BIT } else { 0 };
+        out.resize(start + len.next_multiple_of(4), 0);
+    }
+
+    /// Also gives what follows it.
+    fn parse(bytes: &[u8], depth: usize) -> Result<(Self, &[u8]), String> {
+        let header = bytes.first_chunk::<8>().ok_or("an AVP's header is cut short")?;
+        let (code, flags, len) = (be32(header, 0), header[4], be32(header, 4) as usize & 0xff_ffff);
+        let header_len = if flags & VENDOR_BIT != 0 { 12 } else { 8 };
+        let data = bytes.get(header_len..len).ok_or_else(|| {
+            format!("AVP {code} gives its length as {len}, with {} octets left", bytes.len())
+        })?;
+        let vendor = if header_len == 12 { be32(bytes, 8) } else { 0 };
+        let data = match dictionary::look_up(vendor, code) {
+            Some(known) if !known.admits(data) => {
+                return Err(format!("{} ({code}) cannot have {} octets", known.name, data.len()));
+            }
+            Some(known) if known.format == Format::Group => {
+                Data::Group(Avps::parse(data, depth + 1)?)
+            }
+            _ => Data::Octets(data.into()),
+        };
+        // Some leave the padding of a group's last member out of the group's length.
+        let rest = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Ok((Self { code, vendor, is_mandatory: flags & MANDATORY_BIT != 0, data }, rest))
+    }
+}
+
+impl Avps {
+    pub fn parse(mut bytes: &[u8], depth: usize) -> Result<Self, String> {
+        if depth > MOST_DEPTH {
+            return Err(format!("AVPs are nested more than {MOST_DEPTH} deep"));
+        }
+        let mut avps = Vec::new();
+        while !bytes.is_empty() {
+            let (avp, rest) = Avp::parse(bytes, depth)?;
+            avps.push(avp);
+            bytes = rest;
+        }
+        Ok(Self(avps))
+    }
+
+    pub fn all(&self, wanted: &'static Definition) -> impl Iterator<Item = &Avp> {
+        self.0.iter().filter(|avp| (avp.vendor, avp.code) == (wanted.vendor, wanted.code))
+    }
+
+    pub fn all_octets(&self, wanted: &'static Definition) -> impl Iterator<Item = &[u8]> {
+        self.all(wanted).filter_map(|avp| match &avp.data {
+            Data::Octets(octets) => Some(&octets[..]),
+            Data::Group(_) => None,
+        })
+    }
+
+    pub fn groups(&self, wanted: &'static Definition) -> impl Iterator<Item = &Self> {
+        self.all(wanted).filter_map(|avp| match &avp.data {
+            Data::Octets(_) => None,
+            Data::Group(members) => Some(members),
+        })
+    }
+
+    pub fn numbers(&self, wanted: &'static Definition) -> impl Iterator<Item = u32> {
+        self.all_octets(wanted).filter_map(|it| Some(u32::from_be_bytes(it.try_into().ok()?)))
+    }
+
+    /// Those of other families are left out.
+    pub fn addresses(&self, wanted: &'static Definition) -> impl Iterator<Item = IpAddr> {
+        self.all_octets(wanted).filter_map(|data| match data.split_first_chunk()? {
+            (&IPV4, address) => <[u8; 4]>::try_from(address).ok().map(IpAddr::from),
+            (&IPV6, address) => <[u8; 16]>::try_from(address).ok().map(IpAddr::from),
+            _ => None,
+        })
+    }
+
+    pub fn octets(&self, wanted: &'static Definition) -> Option<&[u8]> {
+        self.all_octets(wanted).next()
+    }
+
+    pub fn group(&self, wanted: &'static Definition) -> Option<&Self> {
+        self.groups(wanted).next()
+    }
+
+    pub fn number(&self, wanted: &'static Definition) -> Option<u32> {
+        self.numbers(wanted).next()
+    }
+
+    /// Fit for a log: short, and with no control characters.
+    pub fn text(&self, wanted: &'static Definition) -> Option<String> {
+        let text = String::from_utf8_lossy(self.octets(wanted)?);
+        Some(text.chars().take(255).map(|it| if it.is_control() { ' ' } else { it }).collect())
+    }
+}

@@ -1,0 +1,49 @@
+//! Vendors, applications, commands and result codes.
+
+pub const THREE_GPP: u32 = 10415;
+
+pub const BASE_APPLICATION: u32 = 0;
+pub const MB2C_APPLICATION: u32 = 16_777_335;
+pub const RELAY_APPLICATION: u32 = u32::MAX;
+
+pub const CAPABILITIES_EXCHANGE: u32 = 257;
+pub const DEVICE_WATCHDOG: u32 = 280;
+pub const DISCONNECT_PEER: u32 = 282;
+pub const GCS_ACTION: u32 = 8_388_662;
+pub const GCS_NOTIFICATION: u32 = 8_388_663;
+
+pub const SUCCESS: u32 = 2001;
+pub const COMMAND_UNSUPPORTED: u32 = 3001;
+pub const UNABLE_TO_DELIVER: u32 = 3002;
+pub const TOO_BUSY: u32 = 3004;
+pub const APPLICATION_UNSUPPORTED: u32 = 3007;
+pub const INVALID_HEADER_BITS: u32 = 3008;
+pub const AVP_UNSUPPORTED: u32 = 5001;
+pub const MISSING_AVP: u32 = 5005;
+pub const NO_COMMON_APPLICATION: u32 = 5010;
+
+/// RFC 6733 7.1.
+pub fn meaning_of(result: u32) -> &'static str {
+    match result {
+        COMMAND_UNSUPPORTED => "the command is not supported",
+        UNABLE_TO_DELIVER => "the request could not be delivered",
+        3003 => "the realm is not served",
+        TOO_BUSY => "it is too busy",
+        3005 => "the request went round in a loop",
+        3006 => "it redirects to another peer, which must then be the `peer`",
+        APPLICATION_UNSUPPORTED => "MB2-C is not supported",
+        3010 => "it does not know this `origin_host`",
+        4003 => "it has another connection from this `origin_host`",
+        AVP_UNSUPPORTED => "an AVP is not supported",
+        5003 => "it is not authorized",
+        5004 => "an AVP has an invalid value",
+        MISSING_AVP => "an AVP is missing",
+        5006 => "its resources are exceeded",
+        NO_COMMON_APPLICATION => "there is no application in common",
+        5012 => "it is unable to comply",
+        5017 => "it requires TLS",
+        3000..=3999 => "a protocol error",
+        4000..=4999 => "a transient failure",
+        _ => "a permanent failure",
+    }
+}

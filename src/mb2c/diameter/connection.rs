@@ -1,0 +1,190 @@
+//! One connection: capabilities (RFC 6733 5.3), disconnecting (5.4) and the watchdog (RFC 3539).
+//! Each error is the reason to close it, once the output has been sent.
+
+use super::codes::*;
+use super::dictionary::*;
+use super::{Avp, Message, Node};
+use crate::clock::{Nanos, SECOND};
+use std::net::IpAddr;
+
+const CAPABILITIES_WITHIN: Nanos = 3 * SECOND;
+const DISCONNECT_WITHIN: Nanos = SECOND / 2;
+const JITTER: Nanos = 2 * SECOND;
+const REBOOTING: u32 = 0;
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    AwaitingRequest,
+    AwaitingAnswer,
+    Open,
+    /// A watchdog request is on its way.
+    Probing,
+    Closing,
+}
+
+pub struct Connection {
+    state: State,
+    deadline: Nanos,
+    local: IpAddr,
+    watchdog: Nanos,
+    input: Vec<u8>,
+    /// How much of `input` has been read.
+    consumed: usize,
+    pub output: Vec<u8>,
+    /// The peer's Origin-Host, once it is open.
+    pub peer: Option<String>,
+}
+
+impl Connection {
+    pub fn accepted(now: Nanos, local: IpAddr, watchdog: Nanos) -> Self {
+        Self {
+            state: State::AwaitingRequest,
+            deadline: now + CAPABILITIES_WITHIN,
+            local,
+            watchdog,
+            input: Vec::new(),
+            consumed: 0,
+            output: Vec::new(),
+            peer: None,
+        }
+    }
+
+    pub fn dialled(now: Nanos, local: IpAddr, watchdog: Nanos, node: &mut Node) -> Self {
+        let mut new = Self { state: State::AwaitingAnswer, ..Self::accepted(now, local, watchdog) };
+        new.send(&node.base_request(CAPABILITIES_EXCHANGE, new.capabilities()));
+        new
+    }
+
+    pub fn is_open(&self) -> bool {
+        matches!(self.state, State::Open | State::Probing)
+    }
+
+    pub fn receive(&mut self, bytes: &[u8]) {
+        self.input.drain(..std::mem::take(&mut self.consumed));
+        self.input.extend(bytes);
+    }
+
+    pub(in crate::mb2c) fn send(&mut self, message: &Message) {
+        message.write(&mut self.output);
+    }
+
+    /// The next message that is not the connection's own business.
+    pub(in crate::mb2c) fn poll_message(
+        &mut self,
+        now: Nanos,
+        node: &mut Node,
+    ) -> Result<Option<Message>, String> {
+        while let Some((message, len)) = Message::parse(&self.input[self.consumed..])
+            .map_err(|why| format!("a message is malformed: {why}"))?
+        {
+            self.consumed += len;
+            let is_handled = self.handle(&message, node)?;
+            if self.is_open() {
+                self.state = State::Open;
+                self.restart_watchdog(now, node);
+            }
+            if !is_handled {
+                return Ok(Some(message));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn handle_timeout(&mut self, now: Nanos, node: &mut Node) -> Result<(), String> {
+        match self.state {
+            _ if now < self.deadline => Ok(()),
+            State::Open => {
+                self.send(&node.base_request(DEVICE_WATCHDOG, vec![]));
+                self.state = State::Probing;
+                self.restart_watchdog(now, node);
+                Ok(())
+            }
+            State::Probing => Err("the peer does not answer the watchdog".into()),
+            State::Closing => Err("the peer did not answer the request to disconnect".into()),
+            _ => Err("the peer did not exchange capabilities in time".into()),
+        }
+    }
+
+    /// Tells the peer that this node will be back.
+    pub fn disconnect(&mut self, now: Nanos, node: &mut Node) {
+        if self.is_open() {
+            let cause = DISCONNECT_CAUSE.number(REBOOTING);
+            self.send(&node.base_request(DISCONNECT_PEER, vec![cause]));
+            (self.state, self.deadline) = (State::Closing, now + DISCONNECT_WITHIN);
+        } else if self.state != State::Closing {
+            self.deadline = now;
+        }
+    }
+
+    fn restart_watchdog(&mut self, now: Nanos, node: &mut Node) {
+        self.deadline = now + self.watchdog - JITTER + node.random.u64(..2 * JITTER);
+    }
+
+    fn capabilities(&self) -> Vec<Avp> {
+        let application = AUTH_APPLICATION_ID.number(MB2C_APPLICATION);
+        vec![
+            HOST_IP_ADDRESS.address(self.local),
+            VENDOR_ID.number(0),
+            PRODUCT_NAME.text("mb2u"),
+            SUPPORTED_VENDOR_ID.number(THREE_GPP),
+            VENDOR_SPECIFIC_APPLICATION_ID.group([VENDOR_ID.number(THREE_GPP), application]),
+        ]
+    }
+
+    /// Tells whether that is all there is to do with the message.
+    fn handle(&mut self, message: &Message, node: &Node) -> Result<bool, String> {
+        let base_command = (message.application == BASE_APPLICATION).then_some(message.command);
+        match (self.state, base_command, message.is_request()) {
+            (State::AwaitingRequest, Some(CAPABILITIES_EXCHANGE), true) => {
+                let result = if speaks_mb2c(message) { SUCCESS } else { NO_COMMON_APPLICATION };
+                self.send(&node.answer(message, result, self.capabilities()));
+                self.open(message)?;
+            }
+            (State::AwaitingAnswer, Some(CAPABILITIES_EXCHANGE), false) => {
+                if let Some((_, words)) = message.failure() {
+                    return Err(format!("the peer refused the connection: {words}"));
+                }
+                self.open(message)?;
+            }
+            (State::AwaitingRequest | State::AwaitingAnswer, ..) => {
+                let command = message.command;
+                return Err(format!("command {command} came before the capabilities"));
+            }
+            (_, Some(CAPABILITIES_EXCHANGE), true) => {
+                self.send(&node.answer(message, SUCCESS, self.capabilities()))
+            }
+            (_, Some(DEVICE_WATCHDOG), true) => self.send(&node.answer(message, SUCCESS, [])),
+            (_, Some(DISCONNECT_PEER), true) => {
+                self.send(&node.answer(message, SUCCESS, []));
+                return Err(match message.avps.number(DISCONNECT_CAUSE) {
+                    Some(REBOOTING) => "the peer disconnected to restart",
+                    Some(1) => "the peer disconnected, since it is busy",
+                    _ => "the peer disconnected, and does not want the connection",
+                }
+                .into());
+            }
+            (State::Closing, Some(DISCONNECT_PEER), false) => return Err("disconnected".into()),
+            (_, Some(_), false) => {}
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn open(&mut self, capabilities: &Message) -> Result<(), String> {
+        if !speaks_mb2c(capabilities) {
+            return Err("the peer offers neither MB2-C nor relaying".into());
+        }
+        let host = capabilities.avps.text(ORIGIN_HOST).ok_or("the peer gave no Origin-Host")?;
+        (self.state, self.peer) = (State::Open, Some(host));
+        Ok(())
+    }
+}
+
+fn speaks_mb2c(capabilities: &Message) -> bool {
+    let avps = &capabilities.avps;
+    [avps]
+        .into_iter()
+        .chain(avps.groups(VENDOR_SPECIFIC_APPLICATION_ID))
+        .flat_map(|it| it.numbers(AUTH_APPLICATION_ID).chain(it.numbers(ACCT_APPLICATION_ID)))
+        .any(|application| [MB2C_APPLICATION, RELAY_APPLICATION].contains(&application))
+}

@@ -1,0 +1,111 @@
+//! Who this node is, and the parts of its messages that follow from that.
+
+use super::codes::*;
+use super::dictionary::*;
+use super::{Avp, Avps, Message};
+use crate::clock::{Nanos, SECOND};
+use crate::config::Name;
+
+const NO_STATE_MAINTAINED: u32 = 1;
+
+pub struct Node {
+    pub host: Name,
+    pub realm: Name,
+    /// Rises only when the node has lost its state (TS 23.007).
+    pub restart_counter: u32,
+    pub(super) random: fastrand::Rng,
+    started_s: u32,
+    /// Tells apart the Session-Ids of runs that start within a second.
+    run: u32,
+    requests: u32,
+}
+
+impl Node {
+    /// `now` is since 1970.
+    pub fn new(host: Name, realm: Name, restart_counter: u32, now: Nanos, seed: u64) -> Self {
+        let (mut random, started_s) = (fastrand::Rng::with_seed(seed), (now / SECOND) as u32);
+        let run = random.u32(..);
+        Self { host, realm, restart_counter, random, started_s, run, requests: 0 }
+    }
+
+    fn origin(&self) -> [Avp; 2] {
+        [ORIGIN_HOST.text(&self.host), ORIGIN_REALM.text(&self.realm)]
+    }
+
+    /// The hop-by-hop identifier is the end-to-end one, which is made as RFC 6733 3 suggests.
+    fn request(&mut self, application: u32, command: u32, avps: Vec<Avp>) -> Message {
+        self.requests = self.requests.wrapping_add(1);
+        let id = (self.started_s << 20 | self.run >> 12).wrapping_add(self.requests);
+        let proxiable = if application == BASE_APPLICATION { 0 } else { Message::PROXIABLE };
+        let (flags, avps) = (Message::REQUEST | proxiable, Avps(avps));
+        Message { flags, command, application, hop_by_hop: id, end_to_end: id, avps }
+    }
+
+    pub(super) fn base_request(&mut self, command: u32, avps: Vec<Avp>) -> Message {
+        self.request(BASE_APPLICATION, command, self.origin().into_iter().chain(avps).collect())
+    }
+
+    /// Each has a session of its own, as the application keeps no state in sessions.
+    pub(in crate::mb2c) fn mb2c_request(
+        &mut self,
+        command: u32,
+        (host, realm): (Option<&str>, &str),
+        rest: impl IntoIterator<Item = Avp>,
+    ) -> Message {
+        let session = format!("{};{};{};{}", self.host, self.started_s, self.requests, self.run);
+        let mut avps = vec![SESSION_ID.text(&session)];
+        avps.extend(application().into_iter().chain(self.origin()));
+        avps.push(DESTINATION_REALM.text(realm));
+        avps.extend(host.map(|host| DESTINATION_HOST.text(host)).into_iter().chain(rest));
+        avps.push(RESTART_COUNTER.number(self.restart_counter));
+        self.request(MB2C_APPLICATION, command, avps)
+    }
+
+    /// RFC 6733 6.2, and 7.2 for a protocol error.
+    pub(in crate::mb2c) fn answer(
+        &self,
+        request: &Message,
+        result: u32,
+        rest: impl IntoIterator<Item = Avp>,
+    ) -> Message {
+        let is_error = (3000..4000).contains(&result);
+        let is_mb2c = request.application == MB2C_APPLICATION && !is_error;
+        let mut avps = Vec::from_iter(request.avps.all(SESSION_ID).next().cloned());
+        avps.extend(application().into_iter().filter(|_| is_mb2c).chain(self.origin()));
+        avps.push(RESULT_CODE.number(result));
+        avps.extend(request.avps.all(PROXY_INFO).cloned().chain(rest));
+        avps.extend(is_mb2c.then(|| RESTART_COUNTER.number(self.restart_counter)));
+        Message {
+            flags: request.flags & Message::PROXIABLE | if is_error { Message::ERROR } else { 0 },
+            avps: Avps(avps),
+            ..*request
+        }
+    }
+
+    /// The answer to a request that is not a sound `command` of MB2-C for this node.
+    pub(in crate::mb2c) fn refusal(&self, request: &Message, command: u32) -> Option<Message> {
+        let avps = &request.avps;
+        let is_for_another =
+            avps.text(DESTINATION_HOST).is_some_and(|it| !it.eq_ignore_ascii_case(&self.host));
+        let missing = [SESSION_ID, ORIGIN_HOST, ORIGIN_REALM];
+        let missing = missing.into_iter().find(|required| avps.octets(required).is_none());
+        let (result, failed) = if request.flags & Message::ERROR != 0 {
+            (INVALID_HEADER_BITS, None)
+        } else if ![BASE_APPLICATION, MB2C_APPLICATION].contains(&request.application) {
+            (APPLICATION_UNSUPPORTED, None)
+        } else if (request.application, request.command) != (MB2C_APPLICATION, command) {
+            (COMMAND_UNSUPPORTED, None)
+        } else if is_for_another {
+            (UNABLE_TO_DELIVER, None)
+        } else if let Some(missing) = missing {
+            (MISSING_AVP, Some(missing.example()))
+        } else {
+            (AVP_UNSUPPORTED, Some(avps.0.iter().find(|avp| avp.is_unsupported())?.clone()))
+        };
+        Some(self.answer(request, result, failed.map(|avp| FAILED_AVP.octets(avp.to_bytes()))))
+    }
+}
+
+fn application() -> [Avp; 2] {
+    [AUTH_APPLICATION_ID.number(MB2C_APPLICATION), AUTH_SESSION_STATE.number(NO_STATE_MAINTAINED)]
+}

@@ -1,0 +1,213 @@
+//! Requests on their way to the BM-SC, and all that comes back, over whichever connection is open.
+
+use super::action::{Action, Success};
+use super::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION, SUCCESS};
+use super::diameter::dictionary::{ORIGIN_HOST, RESTART_COUNTER};
+use super::diameter::{Connection, Message, Node};
+use super::failure::Failure;
+use super::fields;
+use super::notification::Notification;
+use crate::clock::{Nanos, SECOND};
+use crate::config::{Mb2cConfig, Name};
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+const MOST_PENDING: usize = 32;
+/// Only a peer that makes up names has more BM-SCs behind it.
+const MOST_HOSTS: usize = 1024;
+
+pub struct Answer {
+    pub action: Action,
+    pub asked: Nanos,
+    /// The BM-SC that the request named, or else the one that answered, and its Restart-Counter.
+    pub host: Name,
+    pub restart_counter: Option<u32>,
+    pub outcome: Result<Success, Failure>,
+}
+
+impl Answer {
+    /// Stands for one that never came.
+    pub fn failed(action: Action, asked: Nanos, host: Option<Name>, failure: Failure) -> Self {
+        let (host, outcome) = (host.unwrap_or_default(), Err(failure));
+        Self { action, asked, host, restart_counter: None, outcome }
+    }
+}
+
+pub enum News {
+    Opened,
+    /// For a bearer, unless it is a heartbeat's.
+    Answer(Option<Name>, Answer),
+    Notification(Notification),
+    /// The first from that host on this connection, or another than before.
+    RestartCounter(Name, u32),
+}
+
+struct Pending {
+    bearer: Option<Name>,
+    action: Action,
+    host: Option<Name>,
+    asked: Nanos,
+    request: Message,
+}
+
+pub struct Exchange {
+    pub config: Arc<Mb2cConfig>,
+    connection: Option<Connection>,
+    pub news: VecDeque<News>,
+    node: Node,
+    /// By hop-by-hop identifier.
+    pending: BTreeMap<u32, Pending>,
+    restart_counters: BTreeMap<Name, u32>,
+}
+
+impl Exchange {
+    pub fn new(config: Arc<Mb2cConfig>, restart_counter: u32, now: Nanos, seed: u64) -> Self {
+        let (host, realm) = (config.origin_host.clone(), config.origin_realm.clone());
+        Self {
+            config,
+            connection: None,
+            news: VecDeque::new(),
+            node: Node::new(host, realm, restart_counter, now, seed),
+            pending: BTreeMap::new(),
+            restart_counters: BTreeMap::new(),
+        }
+    }
+
+    pub fn connected(&mut self, now: Nanos, local: IpAddr) {
+        (self.node.host, self.node.realm) =
+            (self.config.origin_host.clone(), self.config.origin_realm.clone());
+        let watchdog = Nanos::from(self.config.watchdog_s) * SECOND;
+        self.connection = Some(Connection::dialled(now, local, watchdog, &mut self.node));
+    }
+
+    pub fn disconnect(&mut self, now: Nanos) {
+        self.connection.iter_mut().for_each(|it| it.disconnect(now, &mut self.node));
+    }
+
+    /// An allocation waits for the next connection, where the BM-SC can know it again by its
+    /// identifier (RFC 6733 5.5.4). All else must wait until it is known whether the BM-SC has
+    /// restarted, and is then asked anew.
+    pub fn closed(&mut self) {
+        self.connection = None;
+        self.restart_counters.clear();
+        self.give_up(|it| !matches!(it.action, Action::Allocate), "the connection closed first");
+    }
+
+    pub fn take_output(&mut self) -> Vec<u8> {
+        self.connection.as_mut().map(|it| std::mem::take(&mut it.output)).unwrap_or_default()
+    }
+
+    pub fn peer_host(&self) -> Option<&str> {
+        self.connection.as_ref()?.peer.as_deref()
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.connection.is_some()
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.connection.as_ref().is_some_and(Connection::is_open)
+    }
+
+    /// How many more requests may go now.
+    pub fn room(&self) -> usize {
+        if self.is_open() { MOST_PENDING.saturating_sub(self.pending.len()) } else { 0 }
+    }
+
+    pub fn pending(&self) -> impl ExactSizeIterator<Item = &Action> {
+        self.pending.values().map(|pending| &pending.action)
+    }
+
+    pub fn ask(&mut self, now: Nanos, bearer: Option<Name>, action: Action, host: Option<Name>) {
+        let config = &self.config;
+        let realm = config.destination_realm.as_ref().unwrap_or(&config.origin_realm);
+        let destination = (host.as_deref().or(config.destination_host.as_deref()), &**realm);
+        let avps = [fields::supported_features()].into_iter().chain(action.avp());
+        let request = self.node.mb2c_request(GCS_ACTION, destination, avps);
+        self.connection.iter_mut().for_each(|connection| connection.send(&request));
+        let pending = Pending { bearer, action, host, asked: now, request };
+        self.pending.insert(pending.request.hop_by_hop, pending);
+    }
+
+    /// An error is the reason to close the connection.
+    pub fn receive(&mut self, now: Nanos, bytes: &[u8]) -> Result<(), String> {
+        self.connection.iter_mut().for_each(|connection| connection.receive(bytes));
+        while let Some(connection) = &mut self.connection {
+            let was_open = connection.is_open();
+            let message = connection.poll_message(now, &mut self.node)?;
+            if connection.is_open() && !was_open {
+                self.news.push_back(News::Opened);
+                for Pending { request, .. } in self.pending.values_mut() {
+                    request.flags |= Message::RETRANSMITTED;
+                    connection.send(request);
+                }
+            }
+            match message {
+                Some(request) if request.is_request() => self.serve(&request),
+                Some(answer) => self.take_answer(&answer),
+                None => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// An error is the reason to close the connection.
+    pub fn handle_timeout(&mut self, now: Nanos) -> Result<(), String> {
+        let seconds = self.config.timeout_s;
+        let is_late = |it: &Pending| now >= it.asked + Nanos::from(seconds) * SECOND;
+        if self.pending.values().any(is_late) {
+            self.give_up(is_late, &format!("no answer came within {seconds} s"));
+        }
+        self.connection.as_mut().map_or(Ok(()), |it| it.handle_timeout(now, &mut self.node))
+    }
+
+    fn give_up(&mut self, is_lost: impl Fn(&Pending) -> bool, words: &str) {
+        for (_, pending) in self.pending.extract_if(.., |_, pending| is_lost(pending)) {
+            let Pending { bearer, action, host, asked, .. } = pending;
+            let answer = Answer::failed(action, asked, host, Failure::no_answer(words));
+            self.news.push_back(News::Answer(bearer, answer));
+        }
+    }
+
+    fn serve(&mut self, request: &Message) {
+        let answer = self.node.refusal(request, GCS_NOTIFICATION).unwrap_or_else(|| {
+            let restart = self.note_restart_counter(request);
+            self.news.extend(restart);
+            self.news.extend(Notification::read_all(&request.avps).map(News::Notification));
+            self.node.answer(request, SUCCESS, [])
+        });
+        self.connection.iter_mut().for_each(|connection| connection.send(&answer));
+    }
+
+    fn take_answer(&mut self, message: &Message) {
+        let mut restart = self.note_restart_counter(message);
+        if let Some(pending) = self.pending.remove(&message.hop_by_hop) {
+            let Pending { bearer, action, host, asked, .. } = pending;
+            let (outcome, host) = match host.or_else(|| origin_of(message)) {
+                Some(host) => (action.read_answer(message), host),
+                None => (Err(Failure::unusable("the answer lacks Origin-Host")), Name::default()),
+            };
+            // A bearer that this answer grants has outlived any restart that it tells of.
+            self.news.extend(restart.take_if(|_| !matches!(outcome, Ok(Success::Bearer { .. }))));
+            let restart_counter = self.restart_counters.get(&host).copied();
+            let answer = Answer { action, asked, host, restart_counter, outcome };
+            self.news.push_back(News::Answer(bearer, answer));
+        }
+        self.news.extend(restart);
+    }
+
+    fn note_restart_counter(&mut self, message: &Message) -> Option<News> {
+        let (host, counter) = (origin_of(message)?, message.avps.number(RESTART_COUNTER)?);
+        if self.restart_counters.len() >= MOST_HOSTS {
+            self.restart_counters.clear();
+        }
+        let is_new = self.restart_counters.insert(host.clone(), counter) != Some(counter);
+        is_new.then_some(News::RestartCounter(host, counter))
+    }
+}
+
+fn origin_of(message: &Message) -> Option<Name> {
+    let host = message.avps.text(ORIGIN_HOST).filter(|host| !host.is_empty())?;
+    Some(host.into())
+}

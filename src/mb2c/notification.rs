@@ -1,0 +1,59 @@
+//! What a GCS-Notification-Request tells (TS 29.468 6.6.4).
+
+use super::diameter::Avps;
+use super::diameter::dictionary::*;
+use super::fields::{self, BearerId};
+use crate::config::Hex;
+
+/// The bits of MBMS-Bearer-Event.
+const TERMINATED: u32 = 1;
+const ACTIVATED: u32 = 2;
+const ACTIVATION_FAILED: u32 = 8;
+
+/// By MBMS-Bearer-Event-Diagnostic-Info.
+const CAUSES: [&str; 7] = [
+    "its TMGI has expired",
+    "the MBMS gateway did not establish it",
+    "the path to the MBMS gateway failed for a while",
+    "the path to the MBMS gateway has failed",
+    "the user plane has failed at the MBMS gateway",
+    "the MBMS gateway has a permanent error",
+    "the MBMS gateway has a transient error",
+];
+
+#[derive(Debug, Clone)]
+pub enum Notification {
+    TmgiExpired(Hex),
+    Activated(BearerId),
+    /// With the cause in words.
+    Ended(BearerId, String),
+}
+
+impl Notification {
+    pub fn tmgi(&self) -> &Hex {
+        match self {
+            Self::TmgiExpired(tmgi) => tmgi,
+            Self::Activated(id) | Self::Ended(id, _) => &id.tmgi,
+        }
+    }
+
+    pub fn read_all(request: &Avps) -> impl Iterator<Item = Self> {
+        let expired = request.groups(TMGI_EXPIRY).flat_map(fields::tmgis).map(Self::TmgiExpired);
+        expired.chain(request.groups(MBMS_BEARER_EVENT_NOTIFICATION).filter_map(Self::of_bearer))
+    }
+
+    fn of_bearer(avps: &Avps) -> Option<Self> {
+        let (id, event) = (BearerId::read(avps)?, avps.number(MBMS_BEARER_EVENT)?);
+        let diagnostic = avps.number(MBMS_BEARER_EVENT_DIAGNOSTIC_INFO);
+        let what = match event {
+            _ if event & TERMINATED != 0 && diagnostic == Some(0) => {
+                return Some(Self::TmgiExpired(id.tmgi));
+            }
+            _ if event & TERMINATED != 0 => "the BM-SC has terminated it",
+            _ if event & ACTIVATION_FAILED != 0 => "the BM-SC could not put it on the air",
+            _ => return (event & ACTIVATED != 0).then_some(Self::Activated(id)),
+        };
+        let cause = diagnostic.and_then(|code| CAUSES.get(code as usize));
+        Some(Self::Ended(id, cause.map_or(what.into(), |cause| format!("{what}: {cause}"))))
+    }
+}

@@ -1,0 +1,234 @@
+//! A BM-SC that grants whatever is well asked for, and has no network behind it.
+
+use super::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION, SUCCESS};
+use super::diameter::dictionary::*;
+use super::diameter::{Avp, Avps, Connection, Message, Node};
+use super::failure::{ALLOCATION, BEARER, DEALLOCATION};
+use super::fields::{self, BearerId, START, STOP, UPDATE};
+use crate::clock::{Nanos, SECOND};
+use crate::config::Hex;
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+
+const MOST_TMGIS: usize = 10_000;
+/// Network 999-70, from the range for private ones.
+const PLMN: [u8; 3] = [0x99, 0xf9, 0x07];
+/// Each TMGI has at most one bearer.
+const FLOW: [u8; 2] = [0, 1];
+
+/// The user plane of a [`SimpleBmsc`].
+pub trait Tunnels {
+    fn open(&mut self, service_areas: &[u16]) -> io::Result<SocketAddr>;
+    fn close(&mut self, tunnel: SocketAddr);
+    /// What has been done, for people.
+    fn tell(&mut self, line: String);
+}
+
+struct Allocated {
+    /// The Origin-Host and Origin-Realm of who has it.
+    owner: (String, String),
+    owners_restart_counter: Option<u32>,
+    expires: Nanos,
+    tunnel: Option<SocketAddr>,
+}
+
+pub struct SimpleBmsc {
+    pub node: Node,
+    lifetime_s: u32,
+    tmgis: BTreeMap<Hex, Allocated>,
+    last_service_id: u32,
+}
+
+impl SimpleBmsc {
+    /// `now` is since 1970.
+    pub fn new(now: Nanos, lifetime_s: u32, seed: u64) -> Self {
+        let (host, realm) = ("bmsc.example.org".into(), "example.org".into());
+        let node = Node::new(host, realm, (now / SECOND) as u32, now, seed);
+        Self { node, lifetime_s, tmgis: BTreeMap::new(), last_service_id: 0 }
+    }
+
+    /// Answers what has come, and acts on the time. An error is the reason to close the connection.
+    pub fn serve(
+        &mut self,
+        now: Nanos,
+        connection: &mut Connection,
+        tunnels: &mut impl Tunnels,
+    ) -> Result<(), String> {
+        while let Some(message) = connection.poll_message(now, &mut self.node)? {
+            if message.is_request() {
+                let refusal = self.node.refusal(&message, GCS_ACTION);
+                connection.send(&refusal.unwrap_or_else(|| self.answer(now, &message, tunnels)));
+            }
+        }
+        connection.handle_timeout(now, &mut self.node)
+    }
+
+    /// Ends the TMGIs that have run out, and tells their owners if they are connected.
+    pub fn expire<'a>(
+        &mut self,
+        now: Nanos,
+        connections: impl Iterator<Item = &'a mut Connection>,
+        tunnels: &mut impl Tunnels,
+    ) {
+        let expired = self.end(|_, it| now >= it.expires, "has expired", tunnels);
+        for connection in connections.filter(|connection| connection.is_open()) {
+            for (tmgi, Allocated { owner: (host, realm), .. }) in &expired {
+                if connection.peer.as_ref() == Some(host) {
+                    let expiry = [TMGI_EXPIRY.group([TMGI.octets(&tmgi.0)])];
+                    let destination = (Some(&**host), &**realm);
+                    connection.send(&self.node.mb2c_request(GCS_NOTIFICATION, destination, expiry));
+                }
+            }
+        }
+    }
+
+    /// As a network that has failed would, and without a word.
+    #[cfg(test)]
+    pub fn terminate_all(&mut self, tunnels: &mut impl Tunnels) {
+        self.tmgis.values_mut().filter_map(|it| it.tunnel.take()).for_each(|it| tunnels.close(it));
+    }
+
+    fn end(
+        &mut self,
+        is_over: impl Fn(&Hex, &Allocated) -> bool,
+        why: &str,
+        tunnels: &mut impl Tunnels,
+    ) -> Vec<(Hex, Allocated)> {
+        let ended: Vec<_> = self.tmgis.extract_if(.., |tmgi, it| is_over(tmgi, it)).collect();
+        for (tmgi, allocated) in &ended {
+            allocated.tunnel.iter().for_each(|tunnel| tunnels.close(*tunnel));
+            tunnels.tell(format!("TMGI {tmgi} {why}"));
+        }
+        ended
+    }
+
+    fn answer(&mut self, now: Nanos, request: &Message, tunnels: &mut impl Tunnels) -> Message {
+        let avps = &request.avps;
+        let [host, realm] = [ORIGIN_HOST, ORIGIN_REALM].map(|it| avps.text(it).unwrap_or_default());
+        let (owner, counter) = ((host, realm), avps.number(RESTART_COUNTER));
+        let is_forgotten = |_: &Hex, it: &Allocated| {
+            it.owner == owner && it.owners_restart_counter.is_some_and(|old| Some(old) < counter)
+        };
+        self.end(is_forgotten, "is taken back, since its owner has lost its state", tunnels);
+        let mut responses = vec![fields::supported_features()];
+        if let Some(allocation) = avps.group(TMGI_ALLOCATION_REQUEST) {
+            responses.push(self.allocate(now, (&owner, counter), allocation, tunnels));
+        }
+        for tmgi in avps.groups(TMGI_DEALLOCATION_REQUEST).flat_map(fields::tmgis) {
+            let is_meant = |held: &Hex, it: &Allocated| *held == tmgi && it.owner == owner;
+            let is_unknown = self.end(is_meant, "is given back", tunnels).is_empty();
+            let result = TMGI_DEALLOCATION_RESULT.number(DEALLOCATION.bit("unknown_tmgi"));
+            let members = [TMGI.octets(&tmgi.0)].into_iter().chain(is_unknown.then_some(result));
+            responses.push(TMGI_DEALLOCATION_RESPONSE.group(members));
+        }
+        for bearer in avps.groups(MBMS_BEARER_REQUEST) {
+            let members =
+                self.change_bearer(now, &owner, bearer, tunnels).unwrap_or_else(|reason| {
+                    tunnels.tell(format!("a request for a bearer is refused: {reason}"));
+                    vec![MBMS_BEARER_RESULT.number(BEARER.bit(reason))]
+                });
+            responses.push(MBMS_BEARER_RESPONSE.group(members));
+        }
+        self.node.answer(request, SUCCESS, responses)
+    }
+
+    fn allocate(
+        &mut self,
+        now: Nanos,
+        (owner, owners_restart_counter): (&(String, String), Option<u32>),
+        request: &Avps,
+        tunnels: &mut impl Tunnels,
+    ) -> Avp {
+        let expires = now + Nanos::from(self.lifetime_s) * SECOND;
+        let (mut granted, mut failures) = (Vec::new(), 0);
+        for tmgi in fields::tmgis(request) {
+            match self.tmgis.get_mut(&tmgi).filter(|it| it.owner == *owner) {
+                Some(allocated) => {
+                    allocated.expires = expires;
+                    tunnels.tell(format!("TMGI {tmgi} is renewed"));
+                    granted.push(TMGI.octets(&tmgi.0));
+                }
+                None => failures |= ALLOCATION.bit("unknown_tmgi"),
+            }
+        }
+        let wanted = request.number(TMGI_NUMBER).unwrap_or(0) as usize;
+        let count = wanted.min(MOST_TMGIS - self.tmgis.len());
+        failures |= if count < wanted { ALLOCATION.bit("too_many_tmgis") } else { 0 };
+        for _ in 0..count {
+            let (tmgi, owner) = (self.free_tmgi(), owner.clone());
+            tunnels.tell(format!("TMGI {tmgi} goes to {} for {} s", owner.0, self.lifetime_s));
+            granted.push(TMGI.octets(&tmgi.0));
+            self.tmgis
+                .insert(tmgi, Allocated { owner, owners_restart_counter, expires, tunnel: None });
+        }
+        let has_any = !granted.is_empty();
+        granted.extend(has_any.then(|| fields::session_duration(self.lifetime_s)));
+        let result = TMGI_ALLOCATION_RESULT.number(failures | u32::from(has_any));
+        TMGI_ALLOCATION_RESPONSE.group(granted.into_iter().chain((failures != 0).then_some(result)))
+    }
+
+    fn free_tmgi(&mut self) -> Hex {
+        loop {
+            self.last_service_id = self.last_service_id % 0xff_ffff + 1;
+            let tmgi = Hex([&self.last_service_id.to_be_bytes()[1..], &PLMN].concat().into());
+            if !self.tmgis.contains_key(&tmgi) {
+                return tmgi;
+            }
+        }
+    }
+
+    /// The error is the reason of a bit in MBMS-Bearer-Result.
+    fn change_bearer(
+        &mut self,
+        now: Nanos,
+        owner: &(String, String),
+        request: &Avps,
+        tunnels: &mut impl Tunnels,
+    ) -> Result<Vec<Avp>, &'static str> {
+        let tmgi = fields::tmgis(request).next().ok_or("invalid_request")?;
+        let allocated = self.tmgis.get_mut(&tmgi).filter(|it| it.owner == *owner);
+        let allocated = allocated.ok_or("unknown_tmgi")?;
+        let id = BearerId { tmgi, flow: Hex(FLOW.into()) };
+        let (areas, qos) = (fields::read_service_area(request), request.group(QOS_INFORMATION));
+        let (mut members, terms) = (id.avps().to_vec(), describe(areas.as_deref(), qos));
+        let what = match (request.number(MBMS_START_STOP_INDICATION), allocated.tunnel) {
+            (Some(START), Some(_)) => return Err("area_overlaps"),
+            (Some(START), None) => {
+                let areas = areas.filter(|_| qos.is_some()).ok_or("invalid_request")?;
+                let tunnel =
+                    *allocated.tunnel.insert(tunnels.open(&areas).or(Err("no_resources"))?);
+                let left_s = allocated.expires.saturating_sub(now).div_ceil(SECOND).max(1);
+                members.push(fields::session_duration(left_s as u32));
+                members.push(BMSC_ADDRESS.address(tunnel.ip()));
+                members.push(BMSC_PORT.number(tunnel.port().into()));
+                format!("is active at {tunnel}: {terms}")
+            }
+            (Some(STOP | UPDATE), None) => return Err("tmgi_not_in_use"),
+            (Some(STOP | UPDATE), _) if BearerId::read(request).as_ref() != Some(&id) => {
+                return Err("unknown_flow");
+            }
+            (Some(UPDATE), _) if !terms.is_empty() => format!("is modified: {terms}"),
+            (Some(STOP), Some(tunnel)) => {
+                allocated.tunnel = None;
+                tunnels.close(tunnel);
+                "is deactivated".into()
+            }
+            _ => return Err("invalid_request"),
+        };
+        tunnels.tell(format!("bearer {} {what}", id.tmgi));
+        Ok(members)
+    }
+}
+
+fn describe(areas: Option<&[u16]>, qos: Option<&Avps>) -> String {
+    let priority = || qos?.group(ALLOCATION_RETENTION_PRIORITY)?.number(PRIORITY_LEVEL);
+    let parts = [
+        areas.map(|areas| format!("service areas {areas:?}")),
+        qos.and_then(|it| it.number(QOS_CLASS_IDENTIFIER)).map(|qci| format!("QCI {qci}")),
+        qos.and_then(|it| it.number(GUARANTEED_BITRATE_DL))
+            .map(|it| format!("{} kbit/s", it / 1000)),
+        priority().map(|priority| format!("priority {priority}")),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,124 @@
+//! The base protocol.
+
+use super::world::{World, bytes_of};
+use crate::clock::SECOND;
+use crate::mb2c::diameter::dictionary::*;
+use crate::mb2c::diameter::{Avps, Message};
+use crate::wire::from_hex;
+
+/// An AVP that nobody knows, with the M bit or without.
+fn unknown(flags: &str) -> Avps {
+    Avps::parse(&from_hex(&format!("0000270f {flags}00000c 00000001")), 0).unwrap()
+}
+
+#[test]
+fn the_first_request_after_the_capabilities_is_a_heartbeat() {
+    let world = World::with_bearer();
+    assert_eq!([world.sent[0].command, world.sent[1].command], [257, 8_388_662]);
+    let avps = &world.sent[1].avps;
+    assert_eq!(
+        (avps.number(RESTART_COUNTER), avps.group(TMGI_ALLOCATION_REQUEST)),
+        (Some(7), None)
+    );
+}
+
+#[test]
+fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
+    let mut world = World::with_bearer();
+    world.run(100);
+    assert!(world.closings.is_empty() && world.sent.iter().any(|it| it.command == 280));
+    world.sent.clear();
+    world.inbound = Box::new(|_| None);
+    let silent = world.now;
+    while world.closings.is_empty() {
+        world.tick();
+    }
+    assert!((8 * SECOND..=24 * SECOND).contains(&(world.now - silent)));
+    assert_eq!(world.sent.iter().filter(|it| it.command == 280).count(), 1);
+    assert_eq!(world.closings, ["the peer does not answer the watchdog"]);
+    assert!(world.host.in_force.contains_key("b"));
+}
+
+#[test]
+fn a_request_that_cannot_be_served_gets_its_error_and_has_no_effect() {
+    type Change = fn(&mut Message);
+    let cases: [(Change, u32); 7] = [
+        (|it| it.command = 272, 3001),
+        (|it| it.avps.0.insert(1, DESTINATION_HOST.text("other.example.org")), 3002),
+        (|it| it.application = 4, 3007),
+        (|it| it.flags |= Message::ERROR, 3008),
+        (|it| it.avps.0.extend(unknown("40").0), 5001),
+        (|it| it.avps.0.retain(|avp| *avp != ORIGIN_REALM.text("example.org")), 5005),
+        (|it| it.avps.0.extend(unknown("00").0), 2001),
+    ];
+    for (change, code) in cases {
+        let mut world = World::with_bearer();
+        let expiry = TMGI_EXPIRY.group([TMGI.octets(&world.host.in_force["b"].tmgi.0)]);
+        let mut request = world.notification([expiry, PROXY_INFO.octets([1; 8])]);
+        change(&mut request);
+        let answer = world.deliver(request.clone());
+        assert_eq!(answer.avps.number(RESULT_CODE), Some(code));
+        assert_eq!(answer.flags, if code / 1000 == 3 { 0x60 } else { 0x40 });
+        assert_eq!(
+            (answer.hop_by_hop, &answer.avps.0[0]),
+            (request.hop_by_hop, &request.avps.0[0])
+        );
+        assert_eq!(answer.avps.octets(PROXY_INFO), Some(&[1; 8][..]));
+        assert_eq!(answer.avps.octets(FAILED_AVP).is_some(), code > 5000);
+        world.tick();
+        assert_eq!(world.told().is_empty(), code != 2001);
+    }
+}
+
+#[test]
+fn a_malformed_message_closes_the_connection_with_its_cause() {
+    let header = |len: usize| format!("01{len:06x} 80000118 00000000 00000001 00000001");
+    let nested = (0..10).fold(TMGI.octets([1; 6]), |inner, _| TMGI_EXPIRY.group([inner]));
+    let nested = nested.to_bytes();
+    for (text, cause) in [
+        ("16030100".into(), "version 22, so it is not Diameter"),
+        ("01fffffc".into(), "16777212 octets, and the limit is 262144"),
+        ("01000010".into(), "its length as 16"),
+        ("01000015".into(), "its length as 21"),
+        (header(24) + "00000108", "header is cut short"),
+        (header(28) + "00000108 40000004", "AVP 264 gives its length as 4"),
+        (header(28) + "00000108 40000040", "AVP 264 gives its length as 64"),
+        (header(28) + "00000384 c0000008", "AVP 900 gives its length as 8"),
+        (header(32) + "0000010c 4000000a 07d10000", "RESULT_CODE (268) cannot have 2 octets"),
+        (header(32) + "00000101 4000000c 00017f00", "HOST_IP_ADDRESS (257) cannot have 4"),
+        (header(20 + nested.len()) + &hex::encode(&nested), "nested more than 8 deep"),
+    ] {
+        let mut world = World::with_bearer();
+        let why = world.client.exchange.receive(world.now, &from_hex(&text)).unwrap_err();
+        assert!(why.contains(cause), "{why}");
+    }
+}
+
+#[test]
+fn a_message_may_come_an_octet_at_a_time() {
+    let mut world = World::with_bearer();
+    let expiry = TMGI_EXPIRY.group([TMGI.octets(&world.host.in_force["b"].tmgi.0)]);
+    for octet in bytes_of([world.notification([expiry])]) {
+        world.client.exchange.receive(world.now, &[octet]).unwrap();
+    }
+    world.tick();
+    assert_eq!(world.told(), ["bearer_ended tmgi_expired"]);
+}
+
+#[test]
+fn a_peer_that_refuses_or_lacks_the_application_is_dropped() {
+    type Change = fn(&mut Avps);
+    let cases: [(Change, &str); 2] = [
+        (|it| it.0.insert(0, RESULT_CODE.number(3010)), "does not know this `origin_host` (3010)"),
+        (|it| drop(it.0.pop()), "offers neither MB2-C nor relaying"),
+    ];
+    for (change, cause) in cases {
+        let mut world = World::new();
+        world.inbound = Box::new(move |mut answer| {
+            change(&mut answer.avps);
+            Some(answer)
+        });
+        world.tick();
+        assert!(world.closings[0].contains(cause), "{:?}", world.closings);
+    }
+}

@@ -1,0 +1,271 @@
+//! A client, a BM-SC, and the wire and the sidecar between them.
+
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::config::{BearerRequest, Grant, Mb2cConfig, Name, from_value};
+use crate::mb2c::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION};
+use crate::mb2c::diameter::dictionary::*;
+use crate::mb2c::diameter::{Avp, Message};
+use crate::mb2c::{Client, Connection, Sidecar, SimpleBmsc, Tunnels};
+use crate::pipeline::{Activation, Event};
+use serde_json::json;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+pub const START: Nanos = 1_800_000_000 * SECOND;
+pub const LIFETIME_S: u32 = 600;
+const TICK: Nanos = 100 * MILLISECOND;
+
+pub fn request(gbr_kbps: u32, service_areas: &[u16]) -> BearerRequest {
+    let service_areas = service_areas.into();
+    BearerRequest {
+        service_areas,
+        qci: 65,
+        gbr_kbps,
+        arp: 8,
+        may_preempt: false,
+        preemptable: true,
+    }
+}
+
+#[derive(Default)]
+pub struct Host {
+    pub disk: BTreeMap<Name, String>,
+    pub is_disk_full: bool,
+    pub in_force: BTreeMap<Name, Grant>,
+    pub statuses: BTreeMap<Name, Activation>,
+    pub events: Vec<Event>,
+}
+
+impl Sidecar for Host {
+    fn store(&mut self, leases: &BTreeMap<Name, Option<String>>) -> Result<(), String> {
+        if self.is_disk_full {
+            return Err("the disk is full".into());
+        }
+        for (bearer, json) in leases {
+            self.disk.remove(bearer);
+            self.disk.extend(json.clone().map(|json| (bearer.clone(), json)));
+        }
+        Ok(())
+    }
+
+    fn put_in_force(&mut self, bearer: &Name, grant: Option<&Grant>) -> Result<(), String> {
+        let clashes = |(other, its): (&Name, &Grant)| {
+            other != bearer && grant.is_some_and(|grant| grant.tunnel == its.tunnel)
+        };
+        if self.in_force.iter().any(clashes) {
+            return Err("another bearer sends there".into());
+        }
+        self.in_force.remove(bearer);
+        self.in_force.extend(grant.map(|grant| (bearer.clone(), grant.clone())));
+        Ok(())
+    }
+
+    fn show(&mut self, bearer: &Name, status: Option<Activation>, events: Vec<Event>) {
+        self.statuses.remove(bearer);
+        self.statuses.extend(status.map(|status| (bearer.clone(), status)));
+        self.events.extend(events);
+    }
+}
+
+/// It gives the lowest port that is free, so that ports soon go to other bearers.
+#[derive(Default)]
+pub struct Radio {
+    pub tunnels: BTreeSet<SocketAddr>,
+    pub lines: Vec<String>,
+}
+
+impl Tunnels for Radio {
+    fn open(&mut self, _: &[u16]) -> io::Result<SocketAddr> {
+        let mut ports = (6000..).map(|port| SocketAddr::from(([192, 0, 2, 1], port)));
+        Ok(ports.find(|tunnel| self.tunnels.insert(*tunnel)).unwrap())
+    }
+
+    fn close(&mut self, tunnel: SocketAddr) {
+        self.tunnels.remove(&tunnel);
+    }
+
+    fn tell(&mut self, line: String) {
+        self.lines.push(line);
+    }
+}
+
+type Meddler = Box<dyn FnMut(Message) -> Option<Message>>;
+
+pub struct World {
+    pub now: Nanos,
+    pub client: Client,
+    pub host: Host,
+    pub wanted: BTreeMap<Name, BearerRequest>,
+    pub bmsc: SimpleBmsc,
+    pub radio: Radio,
+    pub far_end: Option<Connection>,
+    pub is_reachable: bool,
+    /// All that the client has sent, and why its connections closed.
+    pub sent: Vec<Message>,
+    pub closings: Vec<String>,
+    /// Changes or drops what goes to the BM-SC, and what comes from it.
+    pub outbound: Meddler,
+    pub inbound: Meddler,
+}
+
+fn new_client(now: Nanos) -> Client {
+    let table = json!({ "peer": "192.0.2.1:3868", "origin_host": "as.example.org", "origin_realm": "example.org" });
+    let config: Mb2cConfig = from_value(&table).unwrap();
+    Client::new("core".into(), Arc::new(config), 7, now, now)
+}
+
+pub fn messages(mut bytes: &[u8]) -> Vec<Message> {
+    let mut messages = Vec::new();
+    while let Some((message, len)) = Message::parse(bytes).unwrap() {
+        messages.push(message);
+        bytes = &bytes[len..];
+    }
+    messages
+}
+
+pub fn bytes_of(messages: impl IntoIterator<Item = Message>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    messages.into_iter().for_each(|message| message.write(&mut bytes));
+    bytes
+}
+
+impl World {
+    pub fn new() -> Self {
+        Self {
+            now: START,
+            client: new_client(START),
+            host: Host::default(),
+            wanted: BTreeMap::new(),
+            bmsc: SimpleBmsc::new(START, LIFETIME_S, 1),
+            radio: Radio::default(),
+            far_end: None,
+            is_reachable: true,
+            sent: Vec::new(),
+            closings: Vec::new(),
+            outbound: Box::new(Some),
+            inbound: Box::new(Some),
+        }
+    }
+
+    /// With the bearer `b` active, and nothing told of that.
+    pub fn with_bearer() -> Self {
+        let mut world = Self::new();
+        world.want("b", Some(request(256, &[1])));
+        world.run(1);
+        world.told();
+        world.done();
+        world
+    }
+
+    pub fn want(&mut self, bearer: &str, request: Option<BearerRequest>) {
+        self.wanted.remove(bearer);
+        self.wanted.extend(request.clone().map(|request| (bearer.into(), request)));
+        self.client.want(bearer.into(), request);
+    }
+
+    pub fn run(&mut self, seconds: u64) {
+        (0..seconds * SECOND / TICK).for_each(|_| self.tick());
+    }
+
+    /// One trip to the BM-SC and back.
+    pub fn tick(&mut self) {
+        self.now += TICK;
+        let (now, address) = (self.now, [192, 0, 2, 1].into());
+        if self.far_end.is_none() && self.is_reachable {
+            self.far_end = Some(Connection::accepted(now, address, 3600 * SECOND));
+            self.client.exchange.connected(now, address);
+        }
+        self.client.act(now, &mut self.host);
+        let sent = messages(&self.client.exchange.take_output());
+        self.sent.extend(sent.clone());
+        self.bmsc.expire(now, self.far_end.iter_mut(), &mut self.radio);
+        let mut result = self.client.exchange.handle_timeout(now);
+        if let Some(far_end) = &mut self.far_end {
+            far_end.receive(&bytes_of(sent.into_iter().filter_map(&mut self.outbound)));
+            let served = self.bmsc.serve(now, far_end, &mut self.radio);
+            let back = messages(&std::mem::take(&mut far_end.output));
+            let back = bytes_of(back.into_iter().filter_map(&mut self.inbound));
+            result = result.and(self.client.exchange.receive(now, &back)).and(served);
+        }
+        if let Err(why) = result {
+            self.closings.push(why);
+            self.cut();
+        }
+    }
+
+    pub fn cut(&mut self) {
+        self.sent.extend(messages(&self.client.exchange.take_output()));
+        self.far_end = None;
+        self.client.exchange.closed();
+    }
+
+    pub fn kill_client(&mut self) {
+        (self.client, self.far_end) = (new_client(self.now), None);
+        self.host.in_force.clear();
+        self.host.statuses.clear();
+        for (bearer, json) in self.host.disk.clone() {
+            let grant = self.client.resume(self.now, bearer.clone(), json).unwrap();
+            self.host.in_force.extend(grant.map(|grant| (bearer, grant)));
+        }
+        self.client.want_only(self.wanted.clone());
+    }
+
+    /// As behind an agent, the connection stays.
+    pub fn restart_bmsc(&mut self) {
+        let counter = self.bmsc.node.restart_counter + 1;
+        self.bmsc = SimpleBmsc::new(self.now, LIFETIME_S, self.now);
+        self.bmsc.node.restart_counter = counter;
+        self.radio.tunnels.clear();
+    }
+
+    pub fn notification(&mut self, avps: impl IntoIterator<Item = Avp>) -> Message {
+        self.bmsc.node.mb2c_request(GCS_NOTIFICATION, (Some("as.example.org"), "example.org"), avps)
+    }
+
+    /// Gives the client's answer.
+    pub fn deliver(&mut self, request: Message) -> Message {
+        self.client.exchange.receive(self.now, &bytes_of([request])).unwrap();
+        messages(&self.client.exchange.take_output()).remove(0)
+    }
+
+    /// Of the first flow of bearer `b`'s TMGI, or of the first TMGI.
+    pub fn tell_event(&mut self, event: u32) {
+        let tmgi = self.host.in_force.get("b").map(|grant| grant.tmgi.0.to_vec());
+        let members = [
+            TMGI.octets(tmgi.unwrap_or(vec![0, 0, 1, 0x99, 0xf9, 0x07])),
+            MBMS_FLOW_IDENTIFIER.octets([0, 1]),
+            MBMS_BEARER_EVENT.number(event),
+        ];
+        let request = self.notification([MBMS_BEARER_EVENT_NOTIFICATION.group(members)]);
+        assert_eq!(self.deliver(request).avps.number(RESULT_CODE), Some(2001));
+    }
+
+    /// Has each answer with this response changed.
+    pub fn replace_response(&mut self, response: &'static Definition, members: Vec<Avp>) {
+        self.inbound = Box::new(move |mut answer| {
+            if answer.command == GCS_ACTION && answer.avps.group(response).is_some() {
+                let old = answer.avps.all(response).next().cloned();
+                answer.avps.0.retain(|avp| Some(avp) != old.as_ref());
+                answer.avps.0.push(response.group(members.clone()));
+            }
+            Some(answer)
+        });
+    }
+
+    /// The events since the last call, each as its name and reason.
+    pub fn told(&mut self) -> Vec<String> {
+        let line = |it: Event| format!("{} {}", it.event.name(), it.reason.unwrap_or(""));
+        self.host.events.drain(..).map(|event| line(event).trim().into()).collect()
+    }
+
+    /// What the BM-SC has done since the last call, without the details.
+    pub fn done(&mut self) -> Vec<String> {
+        let short = |line: String| {
+            let words: Vec<_> = line.split([' ', ':']).collect();
+            format!("{} {}", words[1].trim_start_matches('0').replace("99f907", ""), words[3])
+        };
+        self.radio.lines.drain(..).map(short).collect()
+    }
+}

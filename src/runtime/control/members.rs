@@ -1,0 +1,104 @@
+//! Trying the edits of members, by the server or by their handsets' reports.
+
+use super::edits::{Effect, Outcome, to_json};
+use super::set_aside::{ObjectId, WantedObject};
+use super::transaction::Draft;
+use super::{Controller, Refusal};
+use crate::announcement::Report;
+use crate::config::{
+    BearerConfig, CallConfig, Change, Kind, MemberConfig, Name, Object, from_value,
+};
+use crate::store::Write;
+use serde_json::Value;
+use std::sync::Arc;
+
+impl Controller {
+    /// Puts or removes a member, both in the call that is in force and in one that is set aside.
+    pub(super) fn try_member(
+        &mut self,
+        call: &Name,
+        member: &Name,
+        value: Option<Value>,
+        draft: &mut Draft,
+    ) -> Result<Outcome, Refusal> {
+        let waiting = match self.aside.object(Kind::Call, call) {
+            Some(Object::Call(waiting)) => Some(waiting),
+            _ => None,
+        };
+        let (id, in_force) = (ObjectId::member(call, member), self.catalog.call(call));
+        let has_member = |call: &Arc<CallConfig>| call.members.contains_key(member);
+        let (existed, is_aside) =
+            (in_force.is_some_and(has_member), self.aside.0.contains_key(&id));
+        if in_force.or(waiting).is_none() && !(is_aside && value.is_none()) {
+            return Err(Refusal::NotFound("call"));
+        } else if value.is_none() && !(existed || is_aside || waiting.is_some_and(has_member)) {
+            return Err(Refusal::NotFound("member"));
+        }
+        let config: Option<MemberConfig> = value.as_ref().map(from_value).transpose()?;
+        let edited = |call: &Arc<CallConfig>| {
+            let mut call = (**call).clone();
+            match &config {
+                Some(config) => call.members.insert(member.clone(), config.clone()),
+                None => call.members.remove(member),
+            };
+            Object::Call(Arc::new(call))
+        };
+        let (in_force, waiting) = (in_force.map(edited), waiting.map(edited));
+        let checked = match (&in_force, waiting.as_ref().filter(|_| value.is_some())) {
+            (Some(object), _) => {
+                self.catalog.check_put(call, object).map(|()| Effect::of_put(existed))
+            }
+            (None, Some(object)) => self.catalog.check_alone(object).map(|()| Effect::SetAside),
+            (None, None) => Ok(Effect::Done),
+        };
+        let effect = checked.map_err(|problem| problem.seen_from(&["members", member]))?;
+        self.try_change(
+            (Kind::Call, call),
+            in_force.map(|it| Change::Put(call.clone(), it)),
+            draft,
+        );
+        self.aside.0.remove(&id);
+        if let Some((entry, object)) =
+            self.aside.0.get_mut(&ObjectId::object(Kind::Call, call)).zip(waiting)
+        {
+            entry.0 = WantedObject::Object(object);
+        }
+        draft.writes.push(Write::Member(call.clone(), member.clone(), value));
+        Ok(config.map_or(Outcome::DONE, |config| Outcome::of_member(effect, config)))
+    }
+
+    pub(super) fn try_report(
+        &mut self,
+        call: &Name,
+        member: &Name,
+        report: &Report,
+        draft: &mut Draft,
+    ) -> Result<Outcome, Refusal> {
+        let reporter = self.member(call, member)?;
+        let mut affected = vec![(call, self.call(call)?, member, reporter)];
+        if reporter.user.is_some() && report.covers_all_calls() {
+            for (name, other) in self.catalog.calls().filter(|(name, _)| *name != call) {
+                let same = other.members.iter().filter(|(_, it)| it.user == reporter.user);
+                affected.extend(same.map(|(member, config)| (name, other, member, config)));
+            }
+        }
+        let is_astray = report.is_astray(&self.bearers_of(affected[0].1));
+        let moved = affected.into_iter().filter_map(|(name, its_call, member, before)| {
+            let mut after = before.clone();
+            report.apply(&mut after, &self.bearers_of(its_call), name == call);
+            (after != *before).then(|| (name.clone(), member.clone(), to_json(after)))
+        });
+        for (call, member, value) in moved.collect::<Vec<_>>() {
+            self.try_member(&call, &member, Some(value), draft)?;
+        }
+        let mut outcome = Outcome::of_member(Effect::Replaced, self.member(call, member)?);
+        outcome.warnings.extend(is_astray.then(|| {
+            format!("the report names no bearer of call {call:?}, so {member:?} gets unicast")
+        }));
+        Ok(outcome)
+    }
+
+    fn bearers_of<'a>(&'a self, call: &'a CallConfig) -> Vec<&'a BearerConfig> {
+        call.areas.iter().flat_map(|area| self.catalog.bearers_in(area)).map(|it| &**it).collect()
+    }
+}

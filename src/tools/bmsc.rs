@@ -1,0 +1,191 @@
+//! The sockets of `listen --mb2c`: Diameter connections, and a UDP port for each bearer.
+
+use super::listen::BearerListeners;
+use crate::clock::{Nanos, SECOND};
+use crate::mb2c::{Connection, SimpleBmsc, Tunnels};
+use crate::sys::{self, ReceiveBatch};
+use anyhow::{Context, Result};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Registry, Token};
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+const TICK: Duration = Duration::from_millis(100);
+const WATCHDOG: Nanos = 30 * SECOND;
+const MOST_PEERS: usize = 64;
+/// A peer that leaves more than this unread is dropped.
+const MOST_OUTPUT: usize = 1 << 20;
+
+struct Peer {
+    stream: TcpStream,
+    address: SocketAddr,
+    local: IpAddr,
+    connection: Connection,
+}
+
+struct UserPlane<'a, 'b> {
+    registry: Registry,
+    /// Where tunnels are opened. With a port, that is the first to try.
+    bind: SocketAddr,
+    /// What to give for a wildcard address: the one that the present peer has reached.
+    reached_at: IpAddr,
+    /// By the address that was given.
+    sockets: BTreeMap<SocketAddr, UdpSocket>,
+    session: &'a mut BearerListeners<'b>,
+    batch: ReceiveBatch,
+    /// The first failure to show what is heard.
+    result: Result<()>,
+}
+
+fn watch(registry: &Registry, socket: &impl AsRawFd) -> io::Result<()> {
+    registry.register(&mut SourceFd(&socket.as_raw_fd()), Token(0), Interest::READABLE)
+}
+
+/// Serves until `is_over`.
+pub(crate) fn serve(
+    (address, tunnels): (SocketAddr, Option<SocketAddr>),
+    lifetime_s: u32,
+    session: &mut BearerListeners,
+    is_over: impl Fn() -> bool,
+) -> Result<()> {
+    let listener = TcpListener::bind(address).with_context(|| format!("cannot open {address}"))?;
+    listener.set_nonblocking(true)?;
+    let (mut poll, mut events, mut peers) = (Poll::new()?, Events::with_capacity(64), Vec::new());
+    watch(poll.registry(), &listener)?;
+    let mut bmsc = SimpleBmsc::new(sys::unix_time(), lifetime_s, fastrand::u64(..));
+    let mut user_plane = UserPlane {
+        registry: poll.registry().try_clone()?,
+        bind: tunnels.unwrap_or(SocketAddr::new(address.ip(), 0)),
+        reached_at: address.ip(),
+        sockets: BTreeMap::new(),
+        session,
+        batch: ReceiveBatch::default(),
+        result: Ok(()),
+    };
+    tracing::info!(address = %listener.local_addr()?, origin_host = &*bmsc.node.host, "listening");
+    loop {
+        let (was_over, now) = (is_over(), sys::unix_time());
+        // What has come on a bearer is heard before that ends.
+        let mut has_more = user_plane.read()?;
+        while let Ok((stream, address)) = listener.accept() {
+            let peer = Peer::new(stream, address, now, poll.registry());
+            peers.extend(peer.ok().filter(|_| peers.len() < MOST_PEERS));
+        }
+        bmsc.expire(now, peers.iter_mut().map(|peer| &mut peer.connection), &mut user_plane);
+        peers.retain_mut(|peer| {
+            let served = peer.serve(now, &mut bmsc, &mut user_plane);
+            has_more |= served == Ok(true);
+            let closed =
+                |why: &String| tracing::info!(peer = %peer.address, why, "a connection is closed");
+            served.inspect_err(closed).is_ok()
+        });
+        std::mem::replace(&mut user_plane.result, Ok(()))?;
+        user_plane.session.flush()?;
+        if was_over {
+            return Ok(());
+        }
+        match poll.poll(&mut events, Some(if has_more { Duration::ZERO } else { TICK })) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error.into()),
+            _ => {}
+        }
+    }
+}
+
+impl Peer {
+    fn new(
+        stream: TcpStream,
+        address: SocketAddr,
+        now: Nanos,
+        registry: &Registry,
+    ) -> io::Result<Self> {
+        stream.set_nonblocking(true)?;
+        watch(registry, &stream)?;
+        let local = stream.local_addr()?.ip().to_canonical();
+        Ok(Self { stream, address, local, connection: Connection::accepted(now, local, WATCHDOG) })
+    }
+
+    /// Tells whether there may be more to read. An error is the reason to close the connection.
+    fn serve(
+        &mut self,
+        now: Nanos,
+        bmsc: &mut SimpleBmsc,
+        user_plane: &mut UserPlane,
+    ) -> Result<bool, String> {
+        let mut buffer = [0; 16 << 10];
+        let len = match self.stream.read(&mut buffer) {
+            Ok(0) => return Err("the peer closed it".into()),
+            read => at_once(read)?,
+        };
+        self.connection.receive(&buffer[..len]);
+        user_plane.reached_at = self.local;
+        let served = bmsc.serve(now, &mut self.connection, user_plane);
+        let output = &mut self.connection.output;
+        if !output.is_empty() {
+            output.drain(..at_once(self.stream.write(output))?);
+        }
+        served?;
+        if output.len() > MOST_OUTPUT { Err("the peer does not read".into()) } else { Ok(len > 0) }
+    }
+}
+
+/// How many octets could be moved without waiting.
+fn at_once(result: io::Result<usize>) -> Result<usize, String> {
+    result.or_else(|error| match error.kind() {
+        ErrorKind::WouldBlock | ErrorKind::Interrupted => Ok(0),
+        _ => Err(error.to_string()),
+    })
+}
+
+impl UserPlane<'_, '_> {
+    /// Tells whether there may be more.
+    fn read(&mut self) -> Result<bool> {
+        let mut has_more = false;
+        for (&tunnel, socket) in &self.sockets {
+            has_more |= self.batch.receive(socket, ReceiveBatch::CAPACITY)? > 0;
+            self.batch.iter().try_for_each(|it| self.session.take(it.at, tunnel, it.bytes))?;
+        }
+        Ok(has_more)
+    }
+
+    fn note(&mut self, result: Result<()>) {
+        self.result = std::mem::replace(&mut self.result, Ok(())).and(result);
+    }
+}
+
+impl Tunnels for UserPlane<'_, '_> {
+    fn open(&mut self, service_areas: &[u16]) -> io::Result<SocketAddr> {
+        let mut address = self.bind;
+        let socket = loop {
+            match (sys::bind_receiver(address), address.port().checked_add(1)) {
+                (Err(error), Some(next @ 2..)) if error.kind() == ErrorKind::AddrInUse => {
+                    address.set_port(next)
+                }
+                (Err(error), _) => {
+                    tracing::warn!(%address, %error, "cannot open a tunnel");
+                    return Err(error);
+                }
+                (Ok((socket, _)), _) => break socket,
+            }
+        };
+        watch(&self.registry, &socket)?;
+        let host = if address.ip().is_unspecified() { self.reached_at } else { address.ip() };
+        let tunnel = SocketAddr::new(host, socket.local_addr()?.port());
+        let tuned = self.session.tune_to_activated(tunnel, service_areas);
+        self.note(tuned);
+        self.sockets.insert(tunnel, socket);
+        Ok(tunnel)
+    }
+
+    fn close(&mut self, tunnel: SocketAddr) {
+        self.sockets.remove(&tunnel);
+        self.session.tune_out(tunnel);
+    }
+
+    fn tell(&mut self, line: String) {
+        let told = self.session.say(sys::unix_time(), &line);
+        self.note(told);
+    }
+}

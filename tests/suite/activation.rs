@@ -1,0 +1,212 @@
+//! Bearers that a BM-SC activates, with `mb2u listen --mb2c` as the BM-SC.
+
+use crate::api::{events, scrape};
+use crate::support::*;
+use mb2u::rohc::Decompressor;
+use serde_json::{Value, json};
+
+const TABLE: &str = "[mb2c.core]\npeer = '127.0.0.1:3868'\norigin_host = 'as.example.org'\norigin_realm = 'example.org'\n";
+
+/// Bearer `bN`, in service area N + 1.
+pub fn activated(n: u16, extra: &str) -> String {
+    let table = bearer(n, &format!("mb2c = 'core'\nservice_areas = [{}]\n{extra}", n + 1));
+    let rate = if extra.contains("gbr_kbps") { "" } else { "gbr_kbps = 256\n" };
+    let lines = table.lines().filter(|line| !line.starts_with("tmgi") && !line.starts_with("bmsc"));
+    lines.map(|line| format!("{line}\n")).collect::<String>() + rate
+}
+
+fn bmsc(site: &Site) -> Process {
+    let arguments = format!("listen --mb2c {} --bind {}", site.at(3868), site.at(6000));
+    let process = site.spawn("bmsc", &mut site.command(&arguments));
+    site.wait_for_log("bmsc", "listening");
+    process
+}
+
+fn wait_for_bmsc(site: &Site, text: &str) {
+    eventually(text, || site.text("bmsc.out").contains(text));
+}
+
+fn when_active(site: &Site, name: &str) -> Value {
+    let status = || site.get("/v1/status")["bearers"][name].take();
+    eventually("the bearer is active", || status()["activation"]["state"] == "active");
+    status()
+}
+
+#[test]
+fn a_bearer_takes_no_conversation_until_it_is_activated() {
+    let site = Site::new();
+    let member = "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\nlistening = true\n";
+    site.configure(&[TABLE, &activated(0, ""), &call(0, ""), member].concat());
+    let _sidecar = site.start(&format!("--metrics {}", site.at(9469)));
+    let (talker, member) = (site.socket(7004), site.socket(8000));
+    talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    assert_eq!(receive(&member), rtp(7, 0));
+    site.wait_for_log("run", "cannot connect");
+    eventually("the status says why", || site.ok("ctl status").contains("MB2-C \"core\": "));
+    assert!(site.ok("ctl status").contains("ACTIVATING"));
+    assert_eq!(site.get("/v1/calls/c0/status")["conversations"][0]["state"], "waiting");
+    assert_eq!(site.request("GET", "/v1/bearers/b0/announcement.xml", "").0, 409);
+    assert!(scrape(&site, "/metrics").contains("mb2u_bearer_active{bearer=\"b0\"} 0"));
+
+    let _bmsc = bmsc(&site);
+    let status = when_active(&site, "b0");
+    assert_eq!([&status["tmgi"], &status["bmsc"]], [&json!("00000199f907"), &json!(site.at(6000))]);
+    wait_for_bmsc(&site, "sip:g0@x  mapped");
+    let told = events(&site, "/v1/events?since=0", "");
+    let mut told = told.filter(|event| event["event"] == "announcement_changed");
+    assert_eq!(told.next().unwrap()["tmgi"], "00000199f907");
+    let metrics = scrape(&site, "/metrics");
+    for line in ["mb2c_connected{mb2c=\"core\"} 1", "mb2c_state{bearer=\"b0\",state=\"active\"} 1"]
+    {
+        assert!(metrics.contains(line), "{metrics}");
+    }
+    // What is read can be written back.
+    site.put("/v1/bearers/b0", &site.get("/v1/bearers/b0"));
+}
+
+#[test]
+fn a_stop_or_a_kill_keeps_the_bearer_and_only_its_removal_gives_it_back() {
+    let site = Site::new();
+    site.configure(&(TABLE.to_string() + &call(0, "")));
+    let (bmsc, sidecar) = (bmsc(&site), site.start(""));
+    site.put("/v1/bearers/b0", &site.object(&activated(0, "")));
+    let before = when_active(&site, "b0");
+    sidecar.stop();
+    site.wait_for_log("bmsc", "disconnected to restart");
+    drop(site.start(""));
+    // Without the BM-SC's word, too.
+    bmsc.pause();
+    let _sidecar = site.start("");
+    assert_eq!(site.get("/v1/status")["bearers"]["b0"]["bmsc"], before["bmsc"]);
+    site.ok("ctl map c0");
+    bmsc.signal(nix::sys::signal::Signal::SIGCONT);
+    wait_for_bmsc(&site, "sip:g0@x  mapped");
+    assert_eq!(site.text("bmsc.out").matches("goes to").count(), 1);
+    assert!(!site.text("bmsc.out").contains("deactivated"));
+    site.ok("ctl delete bearers b0");
+    wait_for_bmsc(&site, "given back");
+    let heard = site.text("bmsc.out");
+    assert!(heard.find("unmapped").unwrap() < heard.find("deactivated").unwrap(), "{heard}");
+}
+
+#[test]
+fn what_left_the_file_while_the_sidecar_was_down_is_given_back() {
+    let site = Site::new();
+    site.configure(&(TABLE.to_string() + &activated(0, "")));
+    let (_bmsc, sidecar) = (bmsc(&site), site.start(""));
+    when_active(&site, "b0");
+    drop(sidecar);
+    site.configure("");
+    let _sidecar = site.start("");
+    wait_for_bmsc(&site, "given back");
+    eventually("the connection goes too", || site.get("/v1/status")["mb2c"] == json!({}));
+}
+
+#[test]
+fn a_bearer_that_is_set_aside_keeps_its_grant() {
+    let site = Site::new();
+    site.write("k.toml", toml::to_string(&key_json(1)).unwrap());
+    site.configure(
+        &[TABLE, "[keys.k]\nfile = 'k.toml'\n", &activated(0, "control_key = 'k'")].concat(),
+    );
+    let (_bmsc, sidecar) = (bmsc(&site), site.start(""));
+    let before = when_active(&site, "b0");
+    sidecar.stop();
+    std::fs::rename(site.path("k.toml"), site.path("away")).unwrap();
+    let _sidecar = site.start("");
+    wait_for_bmsc(&site, "is modified");
+    std::fs::rename(site.path("away"), site.path("k.toml")).unwrap();
+    assert_eq!(when_active(&site, "b0")["tmgi"], before["tmgi"]);
+}
+
+#[test]
+fn a_member_gets_unicast_from_a_change_of_tmgi_until_they_report_the_new_one() {
+    let site = Site::new();
+    let member = "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\n";
+    site.configure(&[TABLE, &activated(0, ""), &call(0, ""), member].concat());
+    let (_bmsc, _sidecar, talker) = (bmsc(&site), site.start(""), site.socket(7004));
+    let unicast_after = |frame: u32, tmgi: Option<&str>| {
+        if let Some(tmgi) = tmgi {
+            let report = crate::reports::listening("listening", true, None, tmgi);
+            assert_eq!(site.request("POST", "/v1/calls/c0/members/m/report", &report).0, 200);
+        }
+        talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+        site.status_when_in(u64::from(frame) + 1)["unicast_packets"].take()
+    };
+    when_active(&site, "b0");
+    assert_eq!(unicast_after(0, Some("00000199f907")), 0);
+    assert_eq!(site.request("PATCH", "/v1/bearers/b0", r#"{"gbr_kbps": 512}"#).0, 200);
+    assert_eq!(when_active(&site, "b0")["tmgi"], "00000299f907");
+    assert_eq!([unicast_after(1, None), unicast_after(2, Some("00000299f907"))], [1, 1]);
+}
+
+/// The BM-SC comes back with the same TMGI and port, and the handsets have heard no Unmap.
+#[test]
+fn handsets_that_kept_their_subchannel_through_the_end_of_a_bearer_are_unmapped_first() {
+    let site = Site::new();
+    let one_subchannel = activated(0, "subchannel_ports = '40002-40003'");
+    site.configure(&[TABLE, &one_subchannel, &call(0, ""), &call(1, "")].concat());
+    let listen =
+        format!("listen --mb2c {} --bind {} --tmgi-lifetime 2", site.at(3868), site.at(6000));
+    let (first, _sidecar) = (site.spawn("bmsc", &mut site.command(&listen)), site.start(""));
+    when_active(&site, "b0");
+    site.ok("ctl map c0");
+    wait_for_bmsc(&site, "sip:g0@x  mapped");
+    drop(first);
+    eventually("the TMGI expires", || site.get("/v1/status")["bearers"]["b0"]["active"] == false);
+    ["unmap c0", "map c1"].iter().for_each(|order| _ = site.ok(&format!("ctl {order}")));
+    let listen = format!("{listen} --out inner.pcap");
+    let second = site.spawn("bmsc", &mut site.command(&listen));
+    wait_for_bmsc(&site, "sip:g1@x  mapped");
+    second.stop();
+    let inner = pcap::read(&site.read("inner.pcap"));
+    let message = |at: usize| (inner[at].1[28] & 0x1f, field(&inner[at].1[28..], 2).unwrap());
+    assert_eq!(message(0), (1, &b"sip:g0@x"[..]));
+}
+
+#[test]
+fn check_and_convert_take_such_a_bearer_without_a_bmsc() {
+    let site = Site::new();
+    site.write("mb2u.toml", [TABLE, &activated(0, ""), &activated(1, "")].concat());
+    assert!(site.ok("check --config mb2u.toml").contains("TMGI             from the BM-SC"));
+    let sent = (0..5).map(|frame| {
+        (20_000 * u64::from(frame), pcap::udp_packet(local(7004), local(5004), &rtp(7, frame)))
+    });
+    site.write("in.pcap", pcap::write(&sent.collect::<Vec<_>>()));
+    site.ok("convert in.pcap out.pcap --config mb2u.toml");
+    let mut handset = Decompressor::new(15).unwrap();
+    let on_air = pcap::read(&site.read("out.pcap"));
+    let on_air = on_air.iter().map(|it| Inner::read(&mut handset, 0, 0, &it.1[28..]).unwrap());
+    assert_eq!(media(&on_air.collect::<Vec<_>>()), Vec::from_iter((0..5).map(|it| rtp(7, it))));
+}
+
+#[test]
+fn a_table_that_cannot_work_is_refused_with_its_remedy() {
+    let with = |extra: &str| TABLE.to_string() + &activated(0, "") + extra;
+    for (text, expected) in [
+        (with("tmgi = '000001'"), "tmgi: with `mb2c` the BM-SC gives this"),
+        (with("arp = 16"), "arp: 16 is out of range; write 1 to 15"),
+        (with("system = 'mbs'"), "mb2c: 5G has no MB2-C"),
+        (with("compression = 'bmsc'"), "MB2-C cannot ask for ROHC profile 0x0101"),
+        (with("codec = \"AMR/8000\\r\\na=x\""), "codec: write a name and a clock rate"),
+        (with("").replace("gbr_kbps = 256", ""), "gbr_kbps: this key is required with `mb2c`"),
+        (with("").replace("= 256", "= 4294968"), "write 1 to 4294967"),
+        (with("").replace("[1]", "[]"), "service_areas: this key is required"),
+        (with("").replace("[1]", "[1, 1]"), "each once"),
+        (
+            with("").replace("'core'", "'cor'"),
+            "no [mb2c] table named \"cor\"; did you mean \"core\"?",
+        ),
+        (with("").replace("mb2c = 'core'", ""), "tmgi: this key is required"),
+        (TABLE.replace(":3868", ""), "mb2c.core.peer: write an address and a port"),
+        (TABLE.replace("as.example.org", "as;1"), "origin_host: write a domain name"),
+        (TABLE.to_string() + "watchdog_s = 5", "write 6 to 3600"),
+        (
+            TABLE.to_string() + &TABLE.replace("core", "edge"),
+            "mb2c \"core\" has this name at the same peer",
+        ),
+    ] {
+        let refusal = mb2u::Config::from_toml(&text).err().unwrap().to_string();
+        assert!(refusal.contains(expected), "{refusal}");
+    }
+}

@@ -1,0 +1,111 @@
+//! The XML and the SDP of a bearer's announcement.
+
+use crate::support::*;
+use serde_json::json;
+
+#[test]
+fn the_bodies_for_mbms_and_for_5g() {
+    let site = Site::new();
+    let mbs =
+        format!("{INNER_IPV6}\nsystem = 'mbs'\nservice_areas = [7]\nmax_cid = 127\nfrequency = 9");
+    let mbms = "service_areas = [1, 4660]\nrtcp_mux = true\nfmtp = 'octet-align=1'";
+    site.configure(&(bearer(0, mbms) + &bearer(1, &mbs)));
+    let _sidecar = site.start("");
+    let (head, xml) = site.fetch("GET", "/v1/bearers/b0/announcement.xml", "");
+    assert!(head.contains("content-type: application/vnd.3gpp.mcptt-mbms-usage-info+xml"));
+    assert_eq!(
+        xml.replace('\n', ""),
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\
+         <mcptt-mbms-usage-info xmlns=\"urn:3gpp:ns:mcpttMbmsUsage:1.0\"><announcement>\
+         <TMGI>00000099f907</TMGI><QCI>65</QCI><mbms-service-areas>\
+         <mbms-service-area-id>0001</mbms-service-area-id><mbms-service-area-id>1234</mbms-service-area-id>\
+         </mbms-service-areas><GPMS>2</GPMS><anyExt><mcptt-mbms-rohc/><max-cid>15</max-cid></anyExt>\
+         </announcement><version>1</version></mcptt-mbms-usage-info>"
+    );
+    let (head, xml) = site.fetch("GET", "/v1/bearers/b1/announcement.xml", "");
+    assert!(head.contains("content-type: application/vnd.3gpp.mcptt-mbs-usage-info+xml"));
+    assert_eq!(
+        xml.replace('\n', ""),
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\
+         <mcptt-mbs-usage-info xmlns=\"urn:3gpp:ns:mcpttMbsUsage:1.0\"><announcement><mbs-session-info>\
+         <mbs-session-id>00000199f907</mbs-session-id><mbs-session-mode>broadcast</mbs-session-mode>\
+         <frequency>9</frequency><GPMS>3</GPMS>\
+         <mbs-service-areas><mbs-service-area-id>0007</mbs-service-area-id></mbs-service-areas>\
+         <multicast-mbs-session-related-info/><anyExt><mcptt-mbs-rohc/><max-cid>127</max-cid></anyExt>\
+         </mbs-session-info></announcement><version>1</version></mcptt-mbs-usage-info>"
+    );
+    let after_origin = |name| {
+        let sdp = site.ok(&format!("ctl announcement {name} --sdp"));
+        assert!(sdp.starts_with("v=0\r\no=- "));
+        sdp.split("\r\n").skip(2).collect::<Vec<_>>().join("|")
+    };
+    assert_eq!(
+        after_origin("b0"),
+        "s=-|c=IN IP4 0.0.0.0|t=0 0|m=audio 9 RTP/AVP 96|a=rtpmap:96 AMR-WB/16000/1|a=fmtp:96 octet-align=1|\
+         a=rtcp-mux|a=rtcp:9|m=application 40000 udp MCPTT|c=IN IP4 239.10.0.1/64|"
+    );
+    assert_eq!(
+        after_origin("b1"),
+        "s=-|c=IN IP6 ::|t=0 0|m=audio 9 RTP/AVP 96|a=rtpmap:96 AMR-WB/16000/1|m=application 9 udp MCPTT|\
+         m=application 40000 udp MCPTT|c=IN IP6 ff3e::1|"
+    );
+}
+
+#[test]
+fn the_m_lines_are_those_that_the_maps_name() {
+    for extra in ["", "rtcp_mux = true\naudio_m_line = 3", "audio_m_line = 4\nfloor_m_line = 2"] {
+        let site = Site::new();
+        let (mut bmsc, extra) = (site.bmsc(0), format!("service_areas = [1]\n{extra}"));
+        let _sidecar = site.start_simple(&extra, "", "");
+        site.ok("ctl map c0");
+        let map = bmsc.next();
+        let numbers = field(&map.payload, 0).unwrap()[0];
+        let [xml, sdp] = ["xml", "sdp"].map(|it| site.ok(&format!("ctl announcement b0 --{it}")));
+        let lines: Vec<_> = sdp.lines().filter(|line| line.starts_with("m=")).collect();
+        assert!(lines[usize::from(numbers >> 4) - 1].starts_with("m=audio 9 "));
+        match usize::from(numbers & 15) {
+            0 => assert!(sdp.contains("a=rtcp-mux")),
+            floor => assert_eq!(lines[floor - 1], "m=application 9 udp MCPTT"),
+        }
+        let general: usize =
+            xml.split("GPMS>").nth(1).unwrap().trim_end_matches("</").parse().unwrap();
+        assert_eq!(lines[general - 1], format!("m=application {} udp MCPTT", map.to.port()));
+    }
+}
+
+#[test]
+fn an_event_tells_of_each_change_that_handsets_must_hear_of_and_of_no_other() {
+    let site = Site::new();
+    let _sidecar = site.start_simple("service_areas = [1]", "", "");
+    for (patch, changes) in [
+        (json!({ "gbr_kbps": 99, "dscp": 46, "join_ms": 100 }), false),
+        (json!({ "max_cid": 16 }), true),
+        (json!({ "compression": "bmsc" }), false),
+        (json!({ "compression": "none" }), true),
+        (json!({ "service_areas": [2] }), true),
+        (json!({ "control_key": "k1" }), true),
+        (json!({ "codec": "PCMA/8000", "payload_type": 8 }), true),
+    ] {
+        let since = site.get("/v1/status")["last_event"].take();
+        assert_eq!(site.request("PATCH", "/v1/bearers/b0", &patch.to_string()).0, 200);
+        // This event comes after any that the patch has caused.
+        site.put("/v1/bearers/b1", &site.object(&bearer(1, "service_areas = [1]")));
+        site.ok("ctl delete bearers b1");
+        let told = crate::api::events(&site, &format!("/v1/events?since={since}"), "");
+        let told: Vec<_> = told.take(2 + usize::from(changes)).collect();
+        assert_eq!(told[0]["bearer"], if changes { "b0" } else { "b1" }, "{patch}");
+        assert!(told.iter().all(|event| event["event"] == "announcement_changed"));
+        assert!(told.last().unwrap().get("tmgi").is_none());
+    }
+    assert!(!site.ok("ctl announcement b0 --xml").contains("rohc"));
+}
+
+#[test]
+fn a_body_that_would_cancel_the_announcement_is_given_only_when_asked_for() {
+    let site = Site::new();
+    let _sidecar = site.start_simple("", "", "");
+    let refused = site.request("GET", "/v1/bearers/b0/announcement.xml", "");
+    assert_eq!((refused.0, &refused.1["field"]), (409, &json!("service_areas")));
+    let (_, xml) = site.fetch("GET", "/v1/bearers/b0/announcement.xml?cancel=true", "");
+    assert!(xml.contains("<TMGI>00000099f907</TMGI>") && !xml.contains("service-area"));
+}

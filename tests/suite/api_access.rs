@@ -1,0 +1,125 @@
+//! Who can reach the API. `scripts/checks/test_api_access.py` has TLS, and other users.
+
+use crate::support::*;
+use nix::sys::signal::Signal;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::os::unix::fs::MetadataExt;
+
+const TOKEN: &str = "quite-a-long-word-of-a-token";
+
+fn over_tcp(site: &Site, request: &str, authorization: &str, body: &str) -> String {
+    let (mut stream, mut answer) = (TcpStream::connect(site.at(9470)).unwrap(), String::new());
+    let head = format!("{request} HTTP/1.0\r\n{authorization}Content-Length: {}", body.len());
+    stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).unwrap();
+    stream.read_to_string(&mut answer).unwrap();
+    answer
+}
+
+fn bearer_token(token: &str) -> String {
+    format!("Authorization: Bearer {token}\r\n")
+}
+
+fn start(site: &Site) -> Process {
+    site.write("api.token", format!("{TOKEN}\r\n"));
+    site.configure(&format!(
+        "[api]\nlisten = '127.0.0.1:9470'\ntoken_file = 'api.token'\n{}",
+        call(0, "")
+    ));
+    site.start("--log-level trace")
+}
+
+#[test]
+fn on_tcp_nothing_is_read_or_changed_without_the_token() {
+    let site = Site::new();
+    let _sidecar = start(&site);
+    let document = site.get("/v1/openapi.json");
+    let wrong = [
+        "".into(),
+        bearer_token(""),
+        bearer_token(&TOKEN[1..]),
+        format!("Authorization: Basic {TOKEN}\r\n"),
+    ];
+    let paths = document["paths"].as_object().unwrap().keys().map(|it| it.replace("{name}", "c0"));
+    for path in paths
+        .map(|it| it.replace("{member}", "m"))
+        .chain(["/".into(), format!("/v1/status?access_token={TOKEN}")])
+    {
+        for (method, authorization) in ["GET", "PUT", "POST", "DELETE"].into_iter().zip(&wrong) {
+            let answer = over_tcp(&site, &format!("{method} {path}"), authorization, "");
+            assert!(
+                answer.contains(" 401 ") && answer.contains("www-authenticate: Bearer"),
+                "{answer}"
+            );
+            assert!(!answer.contains("allow:"), "{answer}");
+        }
+    }
+    let right = format!("authorization: bearer {TOKEN}\r\n");
+    assert!(over_tcp(&site, "GET /v1/calls/c0", &right, "").contains("sip:g0@x"));
+    assert!(over_tcp(&site, "PUT /v1/keys/k", &right, &key_json(1).to_string()).contains(" 201 "));
+    assert!(!site.text("run.log").contains(TOKEN));
+}
+
+#[test]
+fn on_tcp_a_reload_brings_a_new_token_and_a_bad_one_leaves_the_old() {
+    let site = Site::new();
+    let sidecar = start(&site);
+    let admits =
+        |token| over_tcp(&site, "GET /v1/keys", &bearer_token(token), "").contains(" 200 ");
+    site.write("api.token", "");
+    sidecar.signal(Signal::SIGHUP);
+    site.wait_for_log("run", "reload refused");
+    assert_eq!([TOKEN, ""].map(admits), [true, false]);
+    site.write("api.token", "another");
+    sidecar.signal(Signal::SIGHUP);
+    site.wait_for_log("run", "configuration reloaded");
+    assert_eq!([TOKEN, "another"].map(admits), [false, true]);
+}
+
+#[test]
+fn a_table_that_would_leave_the_api_open_is_refused() {
+    let site = Site::new();
+    site.write("token", TOKEN);
+    site.write("empty", "\n");
+    for (table, expected) in [
+        ("listen = '127.0.0.1:9470'", "api.token_file: this key is required"),
+        ("listen = '0.0.0.0:9470'\ntoken_file = 'token'", "api.listen: beyond loopback"),
+        ("listen = '127.0.0.1:9470'\ntoken_file = 'empty'", "must hold one word"),
+        ("listen = '127.0.0.1:9470'\ntoken_file = 'none'", "none: cannot read it"),
+        (
+            "listen = '[::]:9470'\ntoken_file = 'token'\ntls_cert = 'token'",
+            "api.tls_key: TLS needs both",
+        ),
+        (
+            "listen = '[::]:9470'\ntoken_file = 'token'\ntls_cert = 'token'\ntls_key = 'token'",
+            "holds no certificate",
+        ),
+    ] {
+        site.write("mb2u.toml", format!("[api]\n{table}"));
+        for ran in ["run --config mb2u.toml", "check --config mb2u.toml"].map(|it| site.run(it)) {
+            assert!(
+                ran.code == 2 && ran.err.contains(expected) && !ran.err.contains(TOKEN),
+                "{}",
+                ran.err
+            );
+        }
+    }
+}
+
+#[test]
+fn a_group_is_given_the_socket_and_told_if_it_cannot_get_there() {
+    let site = Site::new();
+    site.configure("");
+    let group = site.path("").metadata().unwrap().gid();
+    let sidecar = site.start(&format!("--control-group {group}"));
+    let socket = site.path("state/api").metadata().unwrap();
+    assert_eq!((socket.mode() & 0o777, socket.gid()), (0o660, group));
+    site.wait_for_log("run", "control_group cannot enter this");
+    sidecar.stop();
+    let ran = site.run("run --control-group no-such-group");
+    assert!(
+        ran.code == 1 && ran.err.contains("there is no group \"no-such-group\""),
+        "{}",
+        ran.err
+    );
+}

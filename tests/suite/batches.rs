@@ -1,0 +1,140 @@
+//! `PATCH`, and several changes at once.
+
+use crate::support::*;
+use serde_json::{Value, json};
+
+fn put(path: &str, body: Value) -> Value {
+    json!({ "method": "PUT", "path": format!("/v1/{path}"), "body": body })
+}
+
+fn bare(method: &str, path: &str) -> Value {
+    json!({ "method": method, "path": format!("/v1/{path}") })
+}
+
+fn batch(site: &Site, requests: impl IntoIterator<Item = Value>) -> (u16, Value) {
+    site.request("POST", "/v1/batch", &Value::from_iter(requests).to_string())
+}
+
+fn everything(site: &Site) -> [Value; 3] {
+    ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")))
+}
+
+#[test]
+fn a_patch_changes_only_what_it_names() {
+    let site = Site::new();
+    site.configure(&bearer(0, ""));
+    let (_bmsc, sidecar) = (site.bmsc(0), site.start(""));
+    site.put("/v1/calls/c0", &site.object(&call(0, "priority = 3\nunicast_dscp = 46")));
+    for name in ["a", "b", "c"] {
+        site.put(&format!("/v1/calls/c0/members/{name}"), &json!({ "media": site.at(8000) }));
+    }
+    site.ok("ctl map c0");
+    let patch = |body: Value| site.request("PATCH", "/v1/calls/c0", &body.to_string());
+    let mut expected = site.get("/v1/calls/c0");
+    (expected["priority"], expected["unicast_dscp"]) = (9.into(), 0.into());
+    assert_eq!(patch(json!({ "priority": 9, "unicast_dscp": null })), (200, expected.clone()));
+    expected["members"]["a"]["listening"] = true.into();
+    expected["members"].as_object_mut().unwrap().remove("b");
+    assert_eq!(patch(json!({ "members": { "a": { "listening": true }, "b": null } })).1, expected);
+    for (body, field) in [
+        (json!({ "group": null }), json!("group")),
+        (json!({ "priorty": 1 }), json!("priorty")),
+        (json!({ "members": null }), json!("members")),
+        (json!([]), json!(null)),
+    ] {
+        let (status, refusal) = patch(body);
+        assert_eq!((status, &refusal["field"]), (400, &field));
+    }
+    assert_eq!(site.request("PATCH", "/v1/calls/c9", "{}").0, 404);
+    assert_eq!(site.get("/v1/events/poll").as_array().unwrap().len(), 1);
+    drop(sidecar);
+    let _restarted = site.start("");
+    assert_eq!(site.get("/v1/calls/c0"), expected);
+}
+
+#[test]
+fn later_requests_build_on_earlier_ones_and_all_outlive_a_kill() {
+    let site = Site::new();
+    let (mut bmsc, sidecar) = (site.bmsc(0), site.start_simple("", "", ""));
+    let mut requests = vec![
+        put("keys/new%20key", key_json(9)),
+        bare("DELETE", "calls/c0"),
+        put("calls/c1", site.object(&call(0, "media_key = 'new key'"))),
+        put("calls/c1/members/m", json!({ "media": site.at(8000) })),
+        json!({ "method": "patch", "path": "/v1/calls/c1", "body": { "priority": 7 } }),
+        bare("POST", "calls/c1/map"),
+    ];
+    let shared =
+        |n| site.object(&call(n, &format!("listen = '127.0.0.1:5001'\nfrom = '192.0.2.1:{n}'")));
+    requests.extend((2..502).map(|n| put(&format!("calls/c{n}"), shared(n))));
+    let (status, answers) = batch(&site, requests);
+    let statuses = Vec::from_iter(answers.as_array().unwrap().iter().map(|it| &it["status"]));
+    assert_eq!((status, statuses.len()), (200, 506));
+    assert_eq!(statuses[..7], [201, 204, 201, 201, 200, 204, 201]);
+    assert_eq!(answers[4]["body"], site.get("/v1/calls/c1"));
+    site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    assert_eq!(open(9, &bmsc.next_media()), rtp(7, 0));
+    let before = everything(&site);
+    drop(sidecar);
+    site.configure(&(keys(1..=4) + &bearer(0, "")));
+    let _restarted = site.start("");
+    assert_eq!(everything(&site), before);
+}
+
+#[test]
+fn one_bad_request_leaves_nothing_of_the_others() {
+    let site = Site::new();
+    let (sidecar, _taken) = (site.start_simple("", "media_key = 'k1'", ""), site.socket(5009));
+    let before = everything(&site);
+    for (last, status, field) in [
+        (put("calls/c2", site.object(&call(2, "group = 'sip:g1@x'"))), 409, json!("group")),
+        (put("calls/c9", site.object(&call(9, ""))), 409, json!("listen")),
+        (put("calls/c1/members/m", json!({})), 400, json!("media")),
+        (bare("DELETE", "keys/k1"), 409, json!(null)),
+        (bare("POST", "calls/c0/map"), 404, json!(null)),
+        (bare("GET", "status"), 400, json!("path")),
+        (bare("POST", "batch"), 400, json!("path")),
+        (json!({ "method": "PUT" }), 400, json!("path")),
+    ] {
+        let good = [
+            put("keys/k1", key_json(8)),
+            bare("DELETE", "calls/c0"),
+            put("calls/c1", site.object(&call(1, "media_key = 'k1'"))),
+            bare("DELETE", "bearers/b0"),
+        ];
+        let (code, refusal) = batch(&site, good.into_iter().chain([last]));
+        assert_eq!((code, &refusal["index"], &refusal["field"]), (status, &json!(4), &field));
+        assert_eq!(everything(&site), before);
+        site.socket(5001);
+    }
+    // The catalog's own records are whole too.
+    assert_eq!(site.request("DELETE", "/v1/keys/k1", "").0, 409);
+    assert_eq!(site.request("PUT", "/v1/calls/x", &site.object(&call(0, "")).to_string()).0, 409);
+    drop(sidecar);
+    let _restarted = site.start("");
+    assert_eq!(everything(&site), before);
+}
+
+#[test]
+fn two_calls_can_swap_their_ports_and_a_new_key_reaches_its_users() {
+    let site = Site::new();
+    site.configure(
+        &(keys([1]) + &bearer(0, "") + &call(0, "") + &call(1, "") + &call(2, "media_key = 'k1'")),
+    );
+    let (mut bmsc, _sidecar, talker) = (site.bmsc(0), site.start(""), site.socket(7004));
+    let on = |n, port| site.object(&call(n, &format!("listen = '127.0.0.1:{port}'")));
+    let swap =
+        [bare("DELETE", "calls/c0"), put("calls/c1", on(1, 5000)), put("calls/c0", on(0, 5001))];
+    assert_eq!(batch(&site, swap.into_iter().chain([put("keys/k1", key_json(5))])).0, 200);
+    talker.send_to(&rtp(7, 0), site.at(5002)).unwrap();
+    assert_eq!(open(5, &bmsc.next_media()), rtp(7, 0));
+    for (frame, port) in [(1, 5000), (2, 5001), (3, 5001)] {
+        talker.send_to(&rtp(7, frame), site.at(port)).unwrap();
+    }
+    site.status_when_in(4);
+    assert_eq!(
+        [0, 1].map(|n| site.get(&format!("/v1/calls/c{n}/status"))["packets_in"].take()),
+        [2, 1]
+    );
+    assert_eq!(site.request("PUT", "/v1/calls/x", &on(9, 5000).to_string()).0, 409);
+}

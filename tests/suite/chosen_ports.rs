@@ -1,0 +1,97 @@
+//! Calls that leave their ports to the sidecar.
+
+use crate::support::*;
+use serde_json::{Value, json};
+use std::net::SocketAddr;
+
+fn any_port(site: &Site, n: u16, with_floor: bool) -> Value {
+    let any = SocketAddr::from((site.ip, 0));
+    let floor_listen = with_floor.then_some(any);
+    json!({ "group": format!("sip:g{n}@x"), "listen": any, "floor_listen": floor_listen, "from": "any" })
+}
+
+fn ports_of(call: &Value) -> [u16; 2] {
+    let port = |text: &str| text.parse::<SocketAddr>().unwrap().port();
+    ["listen", "floor_listen"].map(|field| call[field].as_str().map_or(0, port))
+}
+
+fn put(site: &Site, n: u16, with_floor: bool) -> [u16; 2] {
+    let body = any_port(site, n, with_floor).to_string();
+    ports_of(&site.request("PUT", &format!("/v1/calls/c{n}"), &body).1)
+}
+
+#[test]
+fn a_port_stays_through_puts_patches_reloads_and_kills() {
+    for range in ["", "--ports 5100-5199"] {
+        let site = Site::new();
+        let in_file =
+            format!("[calls.c1]\ngroup = 'sip:g1@x'\nlisten = '{}:0'\nfrom = 'any'\n", site.ip);
+        site.configure(&(bearer(0, "") + &in_file));
+        let (mut bmsc, sidecar) = (site.bmsc(0), site.start(range));
+        let of = |n| ports_of(&site.get(&format!("/v1/calls/c{n}")));
+        let chosen = [put(&site, 0, true), of(1)];
+        assert!(range.is_empty() || chosen == [[5102, 5103], [5100, 0]], "{chosen:?}");
+        assert_eq!(put(&site, 0, true), chosen[0]);
+        site.request("PATCH", "/v1/calls/c0", r#"{"priority": 1}"#);
+        site.put("/v1/calls/c0", &site.get("/v1/calls/c0"));
+        sidecar.signal(nix::sys::signal::Signal::SIGHUP);
+        site.wait_for_log("run", "configuration reloaded");
+        assert_eq!([put(&site, 0, true), of(1)], chosen);
+        drop(sidecar);
+        let _restarted = site.start(range);
+        assert_eq!([of(0), of(1), put(&site, 0, true)], [chosen[0], chosen[1], chosen[0]]);
+        site.socket(7004).send_to(&rtp(7, 0), (site.ip, chosen[0][0])).unwrap();
+        assert_eq!(bmsc.next_media(), rtp(7, 0));
+    }
+}
+
+#[test]
+fn ports_go_round_past_those_in_use_until_none_is_left() {
+    let site = Site::new();
+    site.configure(&call(9, "listen = '127.0.0.1:5104'"));
+    let (_sidecar, _taken) = (site.start("--ports 5100-5106"), site.socket(5102));
+    assert_eq!(put(&site, 0, false), [5100, 0]);
+    site.ok("ctl delete calls c0");
+    assert_eq!([0, 1, 2, 3, 4].map(|n| put(&site, n, false)[0]), [5106, 5100, 5101, 5103, 5105]);
+    let (status, refusal) =
+        site.request("PUT", "/v1/calls/c5", &any_port(&site, 5, false).to_string());
+    assert!(
+        status == 409
+            && refusal["error"].as_str().unwrap().contains("no port of 5100-5106 is free")
+    );
+}
+
+#[test]
+fn each_call_of_a_batch_gets_its_own_and_a_refused_batch_takes_none() {
+    let site = Site::new();
+    site.configure("");
+    let _sidecar = site.start("--ports 5100-5299");
+    let batch = |calls: u16| {
+        let put = |n| json!({ "method": "PUT", "path": format!("/v1/calls/c{n}"), "body": any_port(&site, n, true) });
+        site.request("POST", "/v1/batch", &Value::from_iter((0..calls).map(put)).to_string())
+    };
+    assert_eq!(batch(101).1["index"], 100);
+    let answers = batch(100).1;
+    let ports = answers.as_array().unwrap().iter().flat_map(|answer| ports_of(&answer["body"]));
+    assert!(std::collections::BTreeSet::from_iter(ports).into_iter().eq(5100..5300));
+}
+
+#[test]
+fn a_call_whose_port_another_process_has_taken_waits_for_it() {
+    let site = Site::new();
+    site.configure(&format!("[calls.c1]\ngroup = 'g'\nlisten = '{}:0'\nfrom = 'any'\n", site.ip));
+    site.start("--ports 5100-5103").stop();
+    let (taken, _sidecar) = (site.socket(5100), site.start("--ports 5100-5103"));
+    assert_eq!(site.set_aside().len(), 1);
+    drop(taken);
+    assert_eq!([put(&site, 2, false)[0], put(&site, 3, false)[0]], [5102, 5103]);
+    eventually("it is in force", || site.set_aside().is_empty());
+    assert_eq!(ports_of(&site.get("/v1/calls/c1")), [5100, 0]);
+}
+
+#[test]
+fn the_library_refuses_port_0() {
+    let config = mb2u::Config::from_toml(&call(0, "listen = '127.0.0.1:0'")).unwrap();
+    let refusal = mb2u::Pipeline::new(&config, &mb2u::srtp::Ledgers::in_memory()).err().unwrap();
+    assert!(refusal.to_string().starts_with("calls.c0: only the sidecar chooses ports"));
+}

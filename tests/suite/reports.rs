@@ -1,0 +1,177 @@
+//! Handsets' listening and suspension reports.
+
+use crate::support::*;
+use serde_json::{Value, json};
+
+const ROOT: &str = "mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'";
+/// Those of the bearers `b0` and `b1`.
+const NORTH: &str = "00000099f907";
+const SOUTH: &str = "00000199f907";
+
+fn document(status: &str) -> String {
+    format!("<?xml version='1.0'?><{ROOT}>{status}<version>1</version></mcptt-mbms-usage-info>")
+}
+
+pub fn listening(status: &str, has_session: bool, general: Option<bool>, tmgi: &str) -> String {
+    let session = if has_session { "<session-id>sip:s@x;id=1</session-id>" } else { "" };
+    let general = general.map(|it| format!("<general-purpose>{it}</general-purpose>"));
+    document(&format!(
+        "<mbms-listening-status><mbms-listening-status>{status}</mbms-listening-status>{session}{}\
+         <TMGI>{tmgi}</TMGI></mbms-listening-status>",
+        general.unwrap_or_default()
+    ))
+}
+
+fn suspension(status: &str, tmgi: &str, other: &str) -> String {
+    document(&format!(
+        "<mbms-suspension-status><mbms-suspension-status>{status}</mbms-suspension-status>\
+         <number-of-reported-bearers>2</number-of-reported-bearers><suspended-TMGI>{tmgi}</suspended-TMGI>\
+         <other-TMGI>{other}</other-TMGI></mbms-suspension-status>"
+    ))
+}
+
+/// Calls `c0` and `c1` in both areas, each with the same user as member `m`.
+fn start(site: &Site) -> (Process, [Bmsc; 2]) {
+    site.configure(&(bearer(0, "area = 'north'") + &bearer(1, "area = 'south'")));
+    let started = (site.start(""), [0, 1].map(|n| site.bmsc(n)));
+    for n in 0..2 {
+        site.put(&format!("/v1/calls/c{n}"), &site.object(&call(n, "areas = ['north', 'south']")));
+        let member = json!({ "media": site.at(8000 + n), "user": "sip:u@x" });
+        site.put(&format!("/v1/calls/c{n}/members/m"), &member);
+    }
+    started
+}
+
+fn post(site: &Site, call: u16, report: &str) -> (u16, Value) {
+    site.request("POST", &format!("/v1/calls/c{call}/members/m/report"), report)
+}
+
+#[test]
+fn each_report_moves_the_member_between_bearer_and_unicast() {
+    let site = Site::new();
+    let ((_sidecar, _bmscs), talker, _member) =
+        (start(&site), site.socket(7004), site.socket(8000));
+    let mut unicast = 0;
+    for (frame, (report, hears)) in (0..).zip([
+        // Hearing the general purpose subchannel is not hearing the call.
+        (listening("listening", false, Some(true), NORTH), false),
+        (suspension("not-suspending", NORTH, SOUTH), false),
+        (listening("listening", true, None, NORTH), true),
+        (listening("listening", false, Some(true), SOUTH), true),
+        (suspension("suspending", SOUTH, NORTH), true),
+        (suspension("suspending", NORTH, SOUTH), false),
+        (suspension("not-suspending", NORTH, SOUTH), true),
+        (listening("not-listening", true, None, NORTH), false),
+        (listening("listening", true, None, "000001"), true),
+        // A late word about the bearer that it has left.
+        (listening("not-listening", true, None, NORTH), true),
+        (suspension("suspending", SOUTH, NORTH), false),
+        (listening("not-listening", false, Some(true), SOUTH), false),
+        (suspension("not-suspending", SOUTH, NORTH), false),
+        (listening("listening", true, None, &SOUTH.to_uppercase()), true),
+        (listening("listening", true, None, "aaaaaa99f907"), false),
+    ]) {
+        let (status, member) = post(&site, 0, &report);
+        assert_eq!((status, &member["listening"]), (200, &json!(hears)), "{frame}: {member}");
+        talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+        unicast += u64::from(!hears);
+        assert_eq!(
+            site.status_when_in(u64::from(frame) + 1)["unicast_packets"],
+            unicast,
+            "{frame}"
+        );
+    }
+    site.wait_for_log("run", "the report names no bearer of call");
+}
+
+#[test]
+fn losing_a_bearer_covers_all_the_users_calls_and_outlives_a_kill() {
+    let site = Site::new();
+    let (sidecar, _bmscs) = start(&site);
+    let hears =
+        || [0, 1].map(|n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true);
+    let tune_in = |n| post(&site, n, &listening("listening", true, None, NORTH)).1["area"].take();
+    assert_eq!((tune_in(0), hears()), (json!("north"), [true, false]));
+    tune_in(1);
+    post(&site, 0, &listening("not-listening", true, None, NORTH));
+    assert_eq!(hears(), [false, true]);
+    tune_in(0);
+    post(&site, 1, &suspension("suspending", NORTH, SOUTH));
+    assert_eq!(hears(), [false, false]);
+    drop(sidecar);
+    let _sidecar = site.start("");
+    post(&site, 0, &suspension("not-suspending", NORTH, SOUTH));
+    assert_eq!(hears(), [true, true]);
+    post(&site, 0, &listening("not-listening", true, Some(false), NORTH));
+    assert_eq!(hears(), [false, false]);
+}
+
+#[test]
+fn a_member_whom_the_server_set_to_listen_leaves_with_any_bearer_within_reach() {
+    let site = Site::new();
+    let _started = start(&site);
+    for (area, hears) in [(json!(null), false), (json!("north"), false), (json!("south"), true)] {
+        let member = json!({ "media": site.at(8000), "listening": true, "area": area });
+        site.put("/v1/calls/c0/members/m", &member);
+        assert_eq!(
+            post(&site, 0, &listening("not-listening", true, None, NORTH)).1["listening"],
+            hears
+        );
+    }
+}
+
+#[test]
+fn any_prefix_and_either_system_is_read() {
+    let site = Site::new();
+    let _started = start(&site);
+    let prefixed = format!(
+        "\r\n<?xml version='1.0'?><!-- <TMGI>ff</TMGI> --><a:mcptt-mbms-usage-info xmlns:a='urn:3gpp:ns:mcpttMbmsUsage:1.0'>\
+         <mbms-listening-status xmlns='urn:other'>x</mbms-listening-status>\
+         <b:mbms-listening-status xmlns:b='urn:3gpp:ns:mcpttMbmsUsage:1.0'>\
+         <a:mbms-listening-status>\n listen<!-- -->&#105;ng\n</a:mbms-listening-status>\
+         <a:session-id><![CDATA[sip:s@x]]></a:session-id><b:TMGI> {NORTH} </b:TMGI><a:anyExt/>\
+         </b:mbms-listening-status></a:mcptt-mbms-usage-info>"
+    );
+    assert_eq!(post(&site, 0, &prefixed).1["tmgis"], json!([NORTH]));
+    let mbs = format!(
+        "<mcptt-mbs-usage-info xmlns='urn:3gpp:ns:mcpttMbsUsage:1.0'><mbs-listening-status>\
+         <mbs-listening-status>listening</mbs-listening-status><unicast-listening-status>not-listening</unicast-listening-status>\
+         <session-id>sip:s@x</session-id><mbs-session-id>{SOUTH}</mbs-session-id></mbs-listening-status>\
+         <version>1</version></mcptt-mbs-usage-info>"
+    );
+    let utf16 = "\u{feff}".encode_utf16().chain(mbs.encode_utf16()).flat_map(u16::to_le_bytes);
+    site.write("report.xml", utf16.collect::<Vec<_>>());
+    assert!(site.ok("ctl report c0 m report.xml").contains(SOUTH));
+}
+
+#[test]
+fn what_is_no_report_is_refused_and_no_entity_is_read() {
+    let site = Site::new();
+    let _started = start(&site);
+    site.write("word", "listening");
+    let good = listening("listening", true, None, NORTH);
+    let doctype =
+        format!("?><!DOCTYPE a [<!ENTITY e SYSTEM 'file://{}'>]>", site.path("word").display());
+    let attributes: String = (0..50_000).map(|n| format!(" a{n}=''")).collect();
+    for (report, status, cause) in [
+        (good.replace("?>", &doctype).replace(">listening<", ">&e;<"), 400, "DTD"),
+        (good.replace(">listening<", ">&e;<"), 400, "unknown entity"),
+        (good.replace(">listening<", ">maybe<"), 400, "it must say \"listening\""),
+        (good.replace(NORTH, "xyz"), 400, "TMGI: there must be 1 to 256"),
+        (good.replace("urn:3gpp", "urn:other"), 400, "its root is neither"),
+        (good.replace("<session-id>", "<session-id/><session-id>"), 400, "only once"),
+        (good.replace("<TMGI>", &format!("<TMGI{attributes}>")), 400, "over 1000 attributes"),
+        (good[..good.len() - 9].into(), 400, "its XML is refused"),
+        (document("<announcement/>"), 400, "neither a listening status"),
+        ("<a>".repeat(300_000), 400, "limit"),
+        (" ".repeat(2 << 20), 413, "over the limit"),
+    ] {
+        let answer = post(&site, 0, &report);
+        assert!(
+            answer.0 == status && answer.1["error"].as_str().unwrap().contains(cause),
+            "{answer:?}"
+        );
+    }
+    assert_eq!(post(&site, 7, &good).0, 404);
+    assert_eq!(site.get("/v1/calls/c0/members/m")["listening"], false);
+}
