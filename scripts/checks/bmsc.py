@@ -1,0 +1,223 @@
+"""A BM-SC on python-diameter, which does the base protocol and codes AVPs by its own tables."""
+
+import socket
+import struct
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from diameter.message import Message, constants
+from diameter.message.avp import Avp
+from diameter.node import Node
+from diameter.node.application import Application
+from namespaces import Host
+
+HOST, REALM, CLIENT, RELAY = (
+    "bmsc.example.org",
+    "example.org",
+    "mb2u.example.org",
+    "relay.example.org",
+)
+# freeDiameter ignores loopback addresses, so each check gives its namespace this one.
+ADDRESS = "198.51.100.1"
+NOTIFICATION = 8388663
+
+
+def tgpp(name: str, value: int | str | bytes | list[Avp]) -> Avp:
+    return Avp.new(getattr(constants, f"AVP_TGPP_{name}"), constants.VENDOR_TGPP, value)
+
+
+def base(name: str, value: int | str | bytes | list[Avp]) -> Avp:
+    return Avp.new(getattr(constants, f"AVP_{name}"), value=value)
+
+
+def as_list(holder: object, name: str) -> list[Any]:
+    value = getattr(holder, name, [])
+    return value if isinstance(value, list) else [value]
+
+
+@dataclass
+class Bearer:
+    tmgi: bytes
+    flow: bytes
+    areas: tuple[int, ...]
+    qos: Any
+    tunnel: socket.socket
+
+    def names(self) -> list[Avp]:
+        return [tgpp("TMGI", self.tmgi), tgpp("MBMS_FLOW_IDENTIFIER", self.flow)]
+
+
+@dataclass
+class State:
+    """What a restart loses."""
+
+    restart_counter: int
+    tmgis: set[bytes] = field(default_factory=set)
+    bearers: dict[bytes, Bearer] = field(default_factory=dict)
+
+
+class Bmsc(Application):
+    def __init__(self, host: Host, port: int = 3868) -> None:
+        super().__init__(constants.APP_3GPP_MB2C, is_auth_application=True)
+        self.host, self.port, self.lock = host, port, threading.RLock()
+        self.state, self.numbers, self.lifetime = State(1), 0, 3600
+        # Each request as a word, and the Restart-Counters that came with them.
+        self.log: list[str] = []
+        self.client_counters: set[int] = set()
+        # By that word: a result mask; a Result-Code; or doing it and giving no answer.
+        self.masks: dict[str, int] = {}
+        self.codes: dict[str, int] = {}
+        self.silent: set[str] = set()
+        self.is_up = False
+
+    def come_up(self) -> None:
+        node = Node(HOST, REALM, ip_addresses=[ADDRESS], tcp_port=self.port)
+        node.wakeup_interval, node.vendor_ids = 1, {constants.VENDOR_TGPP}
+        node.add_application(self, [node.add_peer(f"aaa://{name}") for name in (CLIENT, RELAY)])
+        with self.host.entered():
+            node.start()  # type: ignore[no-untyped-call]
+        self.is_up = True
+
+    def go_down(self) -> None:
+        if self.is_up:
+            self.node.stop(force=True)
+        self.is_up = False
+
+    def lose_state(self) -> None:
+        with self.lock:
+            self.state = State(self.state.restart_counter + 1)
+
+    def only_bearer(self) -> Bearer:
+        with self.lock:
+            (bearer,) = self.state.bearers.values()
+        return bearer
+
+    def heading(self, session: str) -> list[Avp]:
+        return [
+            base("SESSION_ID", session),
+            base("AUTH_APPLICATION_ID", self.application_id),
+            base("AUTH_SESSION_STATE", 1),
+            base("ORIGIN_HOST", HOST.encode()),
+            base("ORIGIN_REALM", REALM.encode()),
+        ]
+
+    def notify(self, avps: Iterable[Avp], command: int = NOTIFICATION) -> Any:  # noqa: ANN401
+        """Gives the answer."""
+        request = Message()
+        request.header.command_code, request.header.application_id = command, self.application_id
+        request.header.is_request = request.header.is_proxyable = True
+        request.avps = [
+            *self.heading(self.node.session_generator.next_id()),
+            base("DESTINATION_REALM", REALM.encode()),
+            base("DESTINATION_HOST", CLIENT.encode()),
+            *avps,
+            tgpp("RESTART_COUNTER", self.state.restart_counter),
+        ]
+        return self.send_request(request, 10)
+
+    def terminate(self, bearer: Bearer) -> int:
+        with self.lock:
+            del self.state.bearers[bearer.tmgi]
+        event = [*bearer.names(), tgpp("MBMS_BEARER_EVENT", 1)]
+        return int(self.notify([tgpp("MBMS_BEARER_EVENT_NOTIFICATION", event)]).result_code)
+
+    def expire(self, tmgi: bytes) -> int:
+        self.take_back(tmgi)
+        return int(self.notify([tgpp("TMGI_EXPIRY", [tgpp("TMGI", tmgi)])]).result_code)
+
+    def take_back(self, tmgi: bytes) -> None:
+        with self.lock:
+            self.state.tmgis.discard(tmgi)
+            self.state.bearers.pop(tmgi, None)
+
+    def handle_request(self, message: Any) -> None:  # noqa: ANN401
+        with self.lock:
+            word = word_for(message)
+            code = self.codes.get(word, 2001)
+            responses = self.respond(word, message) if code == 2001 else []
+            self.client_counters.add(message.restart_counter)
+            self.log.append(word)
+        answer = message.to_answer()
+        answer.header.is_error = code // 1000 == 3
+        answer.avps = [*self.heading(message.session_id), base("RESULT_CODE", code), *responses]
+        answer.append_avp(tgpp("RESTART_COUNTER", self.state.restart_counter))
+        if word not in self.silent:
+            self.send_answer(answer)
+
+    def respond(self, word: str, message: Any) -> list[Avp]:  # noqa: ANN401
+        mask, state = self.masks.get(word), self.state
+        duration = tgpp("MBMS_SESSION_DURATION", (self.lifetime << 7).to_bytes(3))
+        if word == "heartbeat":
+            return []
+        if word in ("allocate", "renew"):
+            request = message.tmgi_allocation_request
+            renewed = as_list(request, "tmgi")
+            mask = mask or (None if state.tmgis.issuperset(renewed) else 1 << 3)
+            if mask:
+                return [tgpp("TMGI_ALLOCATION_RESPONSE", [tgpp("TMGI_ALLOCATION_RESULT", mask)])]
+            new = [self.next_number(3) + b"\x99\xf9\x07" for _ in range(request.tmgi_number)]
+            state.tmgis.update(new)
+            granted = [tgpp("TMGI", tmgi) for tmgi in new + renewed]
+            return [tgpp("TMGI_ALLOCATION_RESPONSE", [*granted, duration])]
+        if word == "deallocate":
+            tmgi = message.tmgi_deallocation_request.tmgi
+            if not mask:
+                self.take_back(tmgi)
+            result = [tgpp("TMGI_DEALLOCATION_RESULT", mask)] if mask else []
+            return [tgpp("TMGI_DEALLOCATION_RESPONSE", [tgpp("TMGI", tmgi), *result])]
+        if mask == 1 << 3:
+            self.take_back(message.mbms_bearer_request.tmgi)
+        members = mask or self.change_bearer(word, message.mbms_bearer_request, duration)
+        if isinstance(members, int):
+            members = [tgpp("MBMS_BEARER_RESULT", members)]
+        return [tgpp("MBMS_BEARER_RESPONSE", members)]
+
+    def change_bearer(self, word: str, request: Any, duration: Avp) -> list[Avp] | int:  # noqa: ANN401
+        """Gives the response's members, or its result mask."""
+        coded = getattr(request, "mbms_service_area", b"")
+        areas = struct.unpack(f"!{coded[0] + 1}H", coded[1:]) if coded else ()
+        bearer, qos = (
+            self.state.bearers.get(request.tmgi),
+            getattr(request, "qos_information", None),
+        )
+        if request.tmgi not in self.state.tmgis:
+            return 1 << 3
+        if word == "activate":
+            if bearer:
+                return 1 << 5
+            bearer = Bearer(request.tmgi, self.next_number(2), areas, qos, self.host.udp(ADDRESS))
+            self.state.bearers[bearer.tmgi] = bearer
+            address, port = bearer.tunnel.getsockname()
+            tunnel = [tgpp("BMSC_ADDRESS", address), tgpp("BMSC_PORT", port)]
+            return [*bearer.names(), duration, *tunnel, tgpp("RADIO_FREQUENCY", 5230)]
+        if not bearer:
+            return 1 << 4
+        if request.mbms_flow_identifier != bearer.flow:
+            return 1 << 6
+        if word == "deactivate":
+            del self.state.bearers[bearer.tmgi]
+        elif qos and fixed_part(qos) != fixed_part(bearer.qos):
+            return 1 << 7
+        bearer.areas, bearer.qos = areas or bearer.areas, qos or bearer.qos
+        return bearer.names()
+
+    def next_number(self, octets: int) -> bytes:
+        self.numbers += 1
+        return self.numbers.to_bytes(octets)
+
+
+def fixed_part(qos: Any) -> tuple[int, int, int]:  # noqa: ANN401
+    return qos.qos_class_identifier, qos.max_requested_bandwidth_dl, qos.guaranteed_bitrate_dl
+
+
+def word_for(message: Any) -> str:  # noqa: ANN401
+    if hasattr(message, "tmgi_allocation_request"):
+        return "allocate" if message.tmgi_allocation_request.tmgi_number else "renew"
+    if hasattr(message, "tmgi_deallocation_request"):
+        return "deallocate"
+    if hasattr(message, "mbms_bearer_request"):
+        indication: int = message.mbms_bearer_request.mbms_startstop_indication
+        return ["activate", "deactivate", "modify"][indication]
+    return "heartbeat"

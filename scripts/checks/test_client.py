@@ -1,0 +1,24 @@
+"""openapi-python-client makes a client from the document as it is served."""
+
+import json
+from pathlib import Path
+
+from support import PROJECT, ask, run, sidecar, started, table
+
+
+def test_the_client_makes_every_request_and_reads_every_answer() -> None:
+    peer = {
+        "peer": "127.0.0.61:3868",
+        "origin_host": "a.example.org",
+        "origin_realm": "example.org",
+    }
+    with (
+        started("mb2u listen --mb2c 127.0.0.61:3868", "bmsc.log", "listening"),
+        sidecar(table("mb2c.core", peer)),
+    ):
+        Path("openapi.json").write_text(json.dumps(ask("GET", "openapi.json")))
+        where = "--path openapi.json --meta none --output-path mb2u_client"
+        run(f"openapi-python-client generate {where} --fail-on-warning")
+        run(f"env PYTHONPATH=. python3 {PROJECT}/scripts/checks/generated_client.py")
+    # The example's types can be checked only against a client.
+    run(f"mypy --strict --follow-imports silent {PROJECT}/examples/broadcast.py")

@@ -1,0 +1,331 @@
+"""MB2-C against a BM-SC on python-diameter, directly and through freeDiameter as a relay. tshark
+reads every message of each such check."""
+
+import itertools
+import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import pytest
+from bmsc import ADDRESS, CLIENT, HOST, REALM, RELAY, Bearer, Bmsc, base
+from namespaces import Host
+from support import as_object, ask, bearer, call, eventually, rtp, run, started, status, table
+
+RELAY_PORT = 3870
+TSHARK = f"tshark -r diameter.pcapng -d tcp.port=={RELAY_PORT},diameter"
+FRAMES = itertools.count()
+
+
+def config(peer: str | list[str], **more: int) -> str:
+    fields = {"peer": peer, "origin_host": CLIENT, "origin_realm": REALM, "heartbeat_s": 1}
+    return table("mb2c.core", fields | more) + call()
+
+
+def put_bearer(name: str = "b", **changes: object) -> None:
+    fields = as_object(bearer()) | {"mb2c": "core", "service_areas": [1, 258], "gbr_kbps": 256}
+    ask("PUT", f"bearers/{name}", fields | {"tmgi": None, "bmsc": None} | changes)
+
+
+def events(kind: str) -> list[Any]:
+    return [event for event in ask("GET", "events/poll") if event["event"] == kind]
+
+
+def when_active(bmsc: Bmsc, name: str = "b") -> Bearer:
+    """Waits until both sides agree, and gives the BM-SC's side."""
+
+    def agreed() -> Bearer | None:
+        ours = status()["bearers"][name]
+        theirs = bmsc.state.bearers.get(bytes.fromhex(ours["tmgi"] or ""))
+        is_same = theirs and ours["bmsc"] == "{}:{}".format(*theirs.tunnel.getsockname())
+        return theirs if is_same and ours["activation"]["state"] == "active" else None
+
+    eventually(agreed)
+    found = agreed()
+    assert found
+    return found
+
+
+def carries_speech(here: Host, on: Bearer) -> bool:
+    speech = rtp(next(FRAMES), 7) + b"the same words"
+    here.udp("127.0.0.61").sendto(speech, ("127.0.0.61", 5004))
+    return any(on.tunnel.recv(2048).endswith(speech[12:]) for _ in range(100))
+
+
+@contextmanager
+def relay(here: Host) -> Iterator[None]:
+    # It wants a certificate even when it uses none.
+    run(f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={RELAY} -keyout r.key -out r.pem")
+    Path("acl").write_text(f"ALLOW_IPSEC {CLIENT}\n")
+    Path("relay.conf").write_text(f"""
+        Identity = "{RELAY}"; Realm = "{REALM}"; Port = {RELAY_PORT}; SecPort = 0; No_SCTP; No_IPv6;
+        ListenOn = "{ADDRESS}"; TcTimer = 1; TLS_Cred = "r.pem", "r.key"; TLS_CA = "r.pem";
+        LoadExtension = "acl_wl.fdx" : "acl";
+        ConnectPeer = "{HOST}" {{ ConnectTo = "{ADDRESS}"; Port = 3868; No_TLS; }};
+    """)
+    with started(
+        f"{here.prefix} freeDiameterd -c relay.conf", "relay.log", "STATE_OPEN"
+    ) as process:
+        yield
+        # It would take seconds to say goodbye.
+        process.kill()
+
+
+@pytest.fixture
+def bmsc(here: Host, cleanup: ExitStack) -> Bmsc:
+    here.ip(f"address add {ADDRESS}/32 dev lo")
+    bmsc = Bmsc(here)
+    cleanup.callback(bmsc.go_down)
+    return bmsc
+
+
+@contextmanager
+def read_by_tshark(here: Host) -> Iterator[None]:
+    capture = f"{here.prefix} dumpcap -q -i lo -f 'tcp or udp port 9' -w diameter.pcapng"
+    with started(capture, "dumpcap.log", "File:"):
+        yield
+        # Once this is in the file, so is all before it.
+        here.udp(ADDRESS).sendto(b"the very end", (ADDRESS, 9))
+        eventually(lambda: b"the very end" in Path("diameter.pcapng").read_bytes())
+    assert "GCS-Action" in run(f"{TSHARK} -Y diameter")
+    assert run(f"{TSHARK} -V -Y 'diameter && (_ws.expert || _ws.malformed)'") == ""
+
+
+@pytest.fixture(params=["directly", "relayed"])
+def peer(request: pytest.FixtureRequest, here: Host, bmsc: Bmsc) -> Iterator[str]:
+    with read_by_tshark(here), ExitStack() as stack:
+        bmsc.come_up()
+        if request.param == "relayed":
+            stack.enter_context(relay(here))
+        yield f"{ADDRESS}:{RELAY_PORT if request.param == 'relayed' else 3868}"
+
+
+def actions(bmsc: Bmsc) -> list[str]:
+    return [word for word in bmsc.log if word not in ("heartbeat", "renew")]
+
+
+def test_a_bearer_from_activation_to_removal(here: Host, bmsc: Bmsc, peer: str) -> None:
+    bmsc.lifetime = 4
+    with here.sidecar(config(peer)):
+        put_bearer(arp=2)
+        first = when_active(bmsc)
+        priority = first.qos.allocation_retention_priority
+        assert (first.areas, first.qos.guaranteed_bitrate_dl) == ((1, 258), 256_000)
+        assert (first.qos.qos_class_identifier, priority.priority_level) == (65, 2)
+        assert (priority.pre_emption_capability, priority.pre_emption_vulnerability) == (1, 0)
+        assert bmsc.log[0] == "heartbeat" and carries_speech(here, first)
+        assert "<frequency>5230</frequency>" in run("mb2u ctl announcement b --xml")
+        eventually(lambda: bmsc.log.count("renew") >= 3)
+
+        ask("PATCH", "bearers/b", {"service_areas": [7]})
+        assert when_active(bmsc).areas == (7,)
+        ask("PATCH", "bearers/b", {"arp": 1})
+        assert when_active(bmsc).qos.allocation_retention_priority.priority_level == 1
+        assert actions(bmsc) == ["allocate", "activate", "modify", "modify"]
+
+        ask("PATCH", "bearers/b", {"gbr_kbps": 512})
+        second = when_active(bmsc)
+        assert second.qos.guaranteed_bitrate_dl == 512_000 and carries_speech(here, second)
+        eventually(lambda: bmsc.state.tmgis == {second.tmgi})
+        ask("DELETE", "bearers/b")
+        eventually(lambda: not bmsc.state.tmgis)
+        assert actions(bmsc)[4:] == ["allocate", "activate", *["deactivate", "deallocate"] * 2]
+        told = [event.get("tmgi") for event in events("announcement_changed")]
+        assert told == [first.tmgi.hex(), first.tmgi.hex(), second.tmgi.hex(), None]
+        assert not events("bearer_refused") and not events("bearer_ended")
+
+
+def test_a_bearer_that_ends_loses_its_groups_and_comes_back(
+    here: Host, bmsc: Bmsc, peer: str
+) -> None:
+    with here.sidecar(config(peer)):
+        put_bearer()
+        first = when_active(bmsc)
+        assert carries_speech(here, first)
+        put_bearer("spare")
+        spare = when_active(bmsc, "spare")
+        assert bmsc.terminate(first) == 2001
+        again = when_active(bmsc)
+        assert again.tmgi == first.tmgi and carries_speech(here, spare)
+        assert bmsc.expire(spare.tmgi) == 2001
+        assert when_active(bmsc, "spare").tmgi != spare.tmgi and carries_speech(here, again)
+        assert [it["reason"] for it in events("bearer_ended")] == ["terminated", "tmgi_expired"]
+        # Its own heartbeat, and requests that cannot be served.
+        assert bmsc.notify([]).restart_counter in bmsc.client_counters
+        assert bmsc.notify([], command=8388662).result_code == 3001
+        assert bmsc.notify([base("USER_NAME", "nobody")]).result_code == 5001
+
+
+ALLOCATION = ["unauthorized", "no_resources", "unknown_tmgi", "too_many_tmgis", "system_error"]
+ACTIVATION = [*ALLOCATION[:3], "tmgi_not_in_use", "area_overlaps", "unknown_flow", "qos_refused"]
+ACTIVATION += ["unknown_area", "area_refused", "start_time", "invalid_request", "system_error"]
+
+
+def test_each_refusal_is_told_in_words_and_tried_again(here: Host, bmsc: Bmsc, peer: str) -> None:
+    def refusal_for(name: str, reason: str) -> str:
+        def told() -> list[Any]:
+            return [it for it in events("bearer_refused") if it["bearer"] == name]
+
+        eventually(told)
+        assert told()[0]["reason"] == reason
+        bmsc.masks, bmsc.codes, bmsc.silent = {}, {}, set()
+        return str(told()[0]["detail"])
+
+    def refuses_activation(name: str, reason: str) -> str:
+        put_bearer(name)
+        eventually(lambda: status()["bearers"][name]["activation"]["state"] == "refused")
+        problem = status()["bearers"][name]["activation"]["problem"]
+        assert refusal_for(name, reason) == problem
+        when_active(bmsc, name)
+        return str(problem)
+
+    with here.sidecar(config(peer, timeout_s=1)):
+        words = set()
+        for word, reasons in ("allocate", ALLOCATION), ("activate", ACTIVATION):
+            for bit, reason in enumerate(reasons, 1):
+                bmsc.masks = {word: 1 << bit}
+                words.add(refuses_activation(f"{word}-{bit}", reason))
+        assert len(words) == len(ALLOCATION + ACTIVATION)
+        assert "activation failed: a service area is unknown" in words
+        bmsc.codes = {"activate": 5012}
+        assert "unable to comply (5012)" in refuses_activation("code", "diameter_error")
+        bmsc.codes = {"allocate": 3004}
+        assert "too busy (3004)" in refuses_activation("busy", "undeliverable")
+        bmsc.silent = {"activate"}
+        assert "no answer came within 1 s" in refuses_activation("silent", "no_answer")
+
+        put_bearer("changed")
+        before = when_active(bmsc, "changed")
+        bmsc.masks = {"modify": 1 << 9}
+        ask("PATCH", "bearers/changed", {"service_areas": [9]})
+        eventually(lambda: status()["bearers"]["changed"]["activation"]["problem"])
+        assert ask("GET", "bearers/changed/announcement")["service_areas"] == [1, 258]
+        assert refusal_for("changed", "area_refused").startswith("modification failed")
+        assert when_active(bmsc, "changed") is before and before.areas == (9,)
+
+        bmsc.lifetime, bmsc.masks = 8, {"renew": 1 << 5}
+        put_bearer("renewed")
+        assert refusal_for("renewed", "system_error").startswith("renewing the TMGI failed")
+        bmsc.lifetime = 3600
+        for word, bit, reason in [
+            ("deactivate", 12, "system_error"),
+            ("deallocate", 1, "unauthorized"),
+            ("deallocate", 3, "system_error"),
+        ]:
+            put_bearer(f"{word}-{bit}")
+            when_active(bmsc, f"{word}-{bit}")
+            bmsc.masks = {word: 1 << bit}
+            ask("DELETE", f"bearers/{word}-{bit}")
+            refusal_for(f"{word}-{bit}", reason)
+        # Nothing has leaked, the bearer whose answer was lost included.
+        held = {bytes.fromhex(it["tmgi"]) for it in status()["bearers"].values()}
+        eventually(lambda: bmsc.state.tmgis == held == set(bmsc.state.bearers))
+
+
+def test_our_restart_neither_leaks_nor_loses_a_bearer(here: Host, bmsc: Bmsc, peer: str) -> None:
+    with here.sidecar(config(peer)):
+        put_bearer()
+        first = when_active(bmsc)
+    with here.sidecar(config(peer)) as process:
+        assert when_active(bmsc) is first and carries_speech(here, first)
+        # The kill falls between an activation and its answer.
+        bmsc.silent = {"activate"}
+        put_bearer("second", area="other")
+        eventually(lambda: len(bmsc.state.bearers) == 2)
+        process.kill()
+    bmsc.silent = set()
+    with here.sidecar(config(peer)):
+        assert when_active(bmsc) is first and carries_speech(here, first)
+        held = {first.tmgi, when_active(bmsc, "second").tmgi}
+        eventually(lambda: bmsc.state.tmgis == held == set(bmsc.state.bearers))
+    assert len(bmsc.client_counters) == 1
+
+
+def test_the_bmscs_restart_brings_all_back_and_its_absence_stops_nothing(
+    here: Host, bmsc: Bmsc, peer: str
+) -> None:
+    with here.sidecar(config(peer)):
+        put_bearer()
+        first = when_active(bmsc)
+        for loses_state in False, True:
+            bmsc.go_down()
+            eventually(lambda: status()["mb2c"]["core"]["problem"])
+            assert carries_speech(here, first)
+            if loses_state:
+                bmsc.lose_state()
+            heard = len(bmsc.log)
+            bmsc.come_up()
+            eventually(lambda: not status()["mb2c"]["core"]["problem"] and bmsc.log[heard:])  # noqa: B023
+            assert (when_active(bmsc) is first) != loses_state
+        assert carries_speech(here, bmsc.only_bearer())
+        # Only the heartbeat can tell of this one.
+        bmsc.lose_state()
+        assert carries_speech(here, when_active(bmsc))
+        assert [it["reason"] for it in events("bearer_ended")] == ["bmsc_restarted"] * 2
+        assert "deallocate" not in bmsc.log
+
+
+def test_peers_are_tried_in_turn_and_a_bad_one_is_dropped_with_its_cause(
+    here: Host, bmsc: Bmsc, cleanup: ExitStack
+) -> None:
+    with here.entered():
+        bad = cleanup.enter_context(socket.create_server((ADDRESS, 3869)))
+    bad.settimeout(30)
+    with here.sidecar(config([f"{ADDRESS}:3869", f"{ADDRESS}:3868"])):
+        for reply, cause in [
+            (b"HTTP/1.1 400 Bad Request\r\n\r\n", "it is not Diameter"),
+            (b"\x01\xff\xff\xfc", "16777212 octets, and the limit is 262144"),
+            (b"", "did not exchange capabilities in time"),
+        ]:
+            with bad.accept()[0] as connection:
+                assert connection.recv(1024)[5:8] == (257).to_bytes(3)
+                connection.sendall(reply)
+                assert connection.recv(1024) == b""
+            eventually(lambda: cause in Path("run.log").read_text())  # noqa: B023
+        bad.close()
+        bmsc.come_up()
+        put_bearer()
+        assert carries_speech(here, when_active(bmsc))
+        assert status()["mb2c"]["core"]["peer_host"] == HOST
+
+
+def test_both_watchdogs_and_both_ways_of_disconnecting(here: Host, bmsc: Bmsc) -> None:
+    def counters() -> Any:  # noqa: ANN401
+        return bmsc.node.peers[CLIENT].counters
+
+    with read_by_tshark(here):
+        bmsc.come_up()
+        with here.sidecar(config(f"{ADDRESS}:3868", watchdog_s=6, heartbeat_s=3600)):
+            eventually(lambda: counters().dwr)
+            bmsc.node.send_dwr(bmsc.node.peers[CLIENT].connection)
+            eventually(lambda: counters().dwa)
+            bmsc.node.send_dpr(bmsc.node.peers[CLIENT].connection)
+            eventually(lambda: counters().dpa and bmsc.log == ["heartbeat"] * 2)
+        assert counters().dpr == 1
+
+
+def test_tshark_reads_the_simple_bmsc_and_the_values_that_were_asked_for(here: Host) -> None:
+    here.ip(f"address add {ADDRESS}/32 dev lo")
+    listen = f"{here.prefix} mb2u listen --mb2c {ADDRESS}:3868 --tmgi-lifetime 90000"
+    with (
+        read_by_tshark(here),
+        started(listen, "bmsc.log", "listening"),
+        here.sidecar(config(f"{ADDRESS}:3868")),
+    ):
+        put_bearer(arp=3, may_preempt=True)
+        eventually(lambda: events("bearer_activated"))
+        ask("DELETE", "bearers/b")
+        eventually(lambda: "given back" in Path("bmsc.log").read_text())
+    tree = run(f"{TSHARK} -V -Y diameter")
+    for line in [
+        "MBMS-StartStop-Indication: START (0)",
+        "MBMS service area code: 258",
+        "Guaranteed-Bitrate-DL: 256000",
+        "Priority-Level: 3",
+        "PRE-EMPTION_CAPABILITY_ENABLED",
+        "Estimated session duration days: 1",
+        "Estimated session duration seconds: 3600",
+        f"BMSC-Address Address: {ADDRESS}",
+    ]:
+        assert line in tree
