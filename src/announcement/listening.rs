@@ -1,7 +1,9 @@
 //! What a report means for a member. In doubt they get unicast, which at worst they hear twice.
 
 use super::Report;
-use crate::config::{BearerConfig, Hex, MemberConfig};
+use super::report::Listening;
+use crate::config::{BearerConfig, Hex, MemberConfig, limits};
+use serde::{Deserialize, Serialize};
 
 /// A TMGI of three octets leaves out the network.
 fn are_same(one: &[u8], other: &[u8]) -> bool {
@@ -10,6 +12,14 @@ fn are_same(one: &[u8], other: &[u8]) -> bool {
 
 fn is_among(tmgis: &[Hex], tmgi: &[u8]) -> bool {
     tmgis.iter().any(|named| are_same(&named.0, tmgi))
+}
+
+fn is_known(tmgi: &Hex, bearers: &[&BearerConfig]) -> bool {
+    bearers.iter().any(|bearer| are_same(&tmgi.0, bearer.tmgi()))
+}
+
+fn is_within_reach(bearer: &BearerConfig, member: &MemberConfig) -> bool {
+    member.area.as_ref().is_none_or(|area| *area == bearer.area)
 }
 
 /// The TMGIs of those bearers that are wanted, as the bearers have them.
@@ -25,9 +35,7 @@ impl Report {
     /// Whether it says more than how the handset hears one call.
     pub fn covers_all_calls(&self) -> bool {
         self.suspension.is_some()
-            || self.listening.as_ref().is_some_and(|it| {
-                !it.is_listening && (!it.has_session || it.general_purpose == Some(false))
-            })
+            || self.listening.as_ref().is_some_and(|it| !it.is_listening && it.is_about_bearers())
     }
 
     /// Whether it says that the handset hears the call, and names none of its `bearers`.
@@ -42,15 +50,15 @@ impl Report {
     /// same user.
     pub fn apply(
         &self,
-        member: &mut MemberConfig,
+        member: &MemberConfig,
         bearers: &[&BearerConfig],
         is_reported_on: bool,
-    ) {
-        // Whoever was set to listen by the server may hear any bearer within reach.
-        let heard_before = match &member.tmgis[..] {
-            _ if !member.listening => vec![],
-            [] => tmgis_of(bearers, |it| member.area.as_ref().is_none_or(|area| *area == it.area)),
-            tmgis => tmgis.to_vec(),
+    ) -> Hearing {
+        let is_unconfirmed = member.listening && member.tmgis.is_empty();
+        let heard_before = match member.listening {
+            true if is_unconfirmed => self.perhaps_heard(member, bearers, is_reported_on),
+            true => member.tmgis.clone(),
+            false => vec![],
         };
         let (mut heard, mut suspended) = (heard_before.clone(), member.suspended_tmgis.clone());
         let mut is_confirmed = false;
@@ -59,13 +67,9 @@ impl Report {
                 heard = tmgis_of(bearers, |bearer| is_among(&it.tmgis, bearer.tmgi()));
                 (suspended, is_confirmed) = (vec![], true);
             }
-            Some(it) if !it.is_listening => {
-                let is_about_bearers = !it.has_session || it.general_purpose == Some(false);
-                let stays = |tmgi: &Hex| {
-                    !is_among(&it.tmgis, &tmgi.0) || !(is_reported_on || is_about_bearers)
-                };
-                heard.retain(stays);
-                suspended.retain(stays);
+            Some(it) if !it.is_listening && (is_reported_on || it.is_about_bearers()) => {
+                heard.retain(|tmgi| !is_among(&it.tmgis, &tmgi.0));
+                suspended.retain(|tmgi| !is_among(&it.tmgis, &tmgi.0));
             }
             _ => {}
         }
@@ -76,19 +80,80 @@ impl Report {
             };
             to.extend(from.extract_if(.., |tmgi| is_among(&it.tmgis, &tmgi.0)));
         }
+        suspended.truncate(limits::TMGIS_OF_A_MEMBER);
         if heard == heard_before && !is_confirmed {
-            member.suspended_tmgis = suspended;
-            return;
+            return Hearing { suspended_tmgis: suspended, ..Hearing::of(member) };
         }
         // Nobody has said that the handset hears those that remain.
-        if member.listening && member.tmgis.is_empty() && !is_confirmed {
+        if is_unconfirmed && !is_confirmed {
             heard.retain(|tmgi| !heard_before.contains(tmgi));
         }
-        let mut areas = bearers.iter().filter(|it| is_among(&heard, it.tmgi())).map(|it| &it.area);
-        if let Some(first) = areas.next() {
-            member.area = areas.all(|area| area == first).then(|| first.clone());
+        heard.truncate(limits::TMGIS_OF_A_MEMBER);
+        let is_there =
+            |it: &&BearerConfig| is_within_reach(it, member) && is_among(&heard, it.tmgi());
+        let has_area = member.area.is_some() && (heard.is_empty() || bearers.iter().any(is_there));
+        Hearing { listening: !heard.is_empty(), tmgis: heard, suspended_tmgis: suspended, has_area }
+    }
+
+    /// Whoever the server has set to listen may hear any bearer within reach, and the TMGI of one
+    /// that is not active just now is not known.
+    fn perhaps_heard(
+        &self,
+        member: &MemberConfig,
+        bearers: &[&BearerConfig],
+        is_reported_on: bool,
+    ) -> Vec<Hex> {
+        let mut tmgis = tmgis_of(bearers, |bearer| is_within_reach(bearer, member));
+        if is_reported_on || bearers.iter().any(|it| !it.is_active() && is_within_reach(it, member))
+        {
+            let named = self.listening.iter().flat_map(|it| &it.tmgis);
+            let named = named.chain(self.suspension.iter().flat_map(|it| &it.tmgis));
+            tmgis.extend(named.filter(|tmgi| !is_known(tmgi, bearers)).cloned());
         }
-        (member.listening, member.tmgis, member.suspended_tmgis) =
-            (!heard.is_empty(), heard, suspended);
+        tmgis
+    }
+}
+
+impl Listening {
+    fn is_about_bearers(&self) -> bool {
+        !self.has_session || self.general_purpose == Some(false)
+    }
+}
+
+/// The part of a member that reports change. It is stored as it is.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub(crate) struct Hearing {
+    listening: bool,
+    tmgis: Vec<Hex>,
+    suspended_tmgis: Vec<Hex>,
+    /// False once the handset has left the area that the server gave it.
+    has_area: bool,
+}
+
+impl Hearing {
+    pub fn of(member: &MemberConfig) -> Self {
+        Self {
+            listening: member.listening,
+            tmgis: member.tmgis.clone(),
+            suspended_tmgis: member.suspended_tmgis.clone(),
+            has_area: member.area.is_some(),
+        }
+    }
+
+    pub fn put_on(&self, member: &mut MemberConfig) {
+        member.listening = self.listening;
+        member.tmgis.clone_from(&self.tmgis);
+        member.suspended_tmgis.clone_from(&self.suspended_tmgis);
+        member.area.take_if(|_| !self.has_area);
+    }
+
+    /// `None` if `bearers` have all the TMGIs of the member.
+    pub fn without_ended(member: &MemberConfig, bearers: &[&BearerConfig]) -> Option<Self> {
+        member.tmgis.iter().chain(&member.suspended_tmgis).find(|it| !is_known(it, bearers))?;
+        let mut hearing = Self::of(member);
+        hearing.tmgis.retain(|tmgi| is_known(tmgi, bearers));
+        hearing.suspended_tmgis.retain(|tmgi| is_known(tmgi, bearers));
+        hearing.listening &= member.tmgis.is_empty() || !hearing.tmgis.is_empty();
+        Some(hearing)
     }
 }

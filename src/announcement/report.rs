@@ -2,7 +2,7 @@
 
 use super::Vocabulary;
 use crate::config::{Hex, Problem, limits};
-use encoding_rs::{Encoding, UTF_8};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use roxmltree::{Document, Node, ParsingOptions};
 
 /// Both are far beyond any report, and bound the parser's time, which is quadratic in attributes.
@@ -77,7 +77,11 @@ impl<'a> Element<'a> {
 impl Report {
     pub fn parse(body: &[u8]) -> Result<Self, Problem> {
         let refuse = |why: &str| Problem::new("", format!("the body is not a report: {why}"));
-        let (encoding, bom_len) = Encoding::for_bom(body).unwrap_or((UTF_8, 0));
+        let (encoding, bom_len) = Encoding::for_bom(body).unwrap_or(match body {
+            [b'<', 0, ..] => (UTF_16LE, 0),
+            [0, b'<', ..] => (UTF_16BE, 0),
+            _ => (UTF_8, 0),
+        });
         let text = encoding.decode_without_bom_handling_and_without_replacement(&body[bom_len..]);
         let text = text.ok_or_else(|| refuse("it is neither UTF-8 nor UTF-16"))?;
         if text.matches('=').count() > MOST_ATTRIBUTES {

@@ -27,7 +27,7 @@ pub enum Action {
     Deallocate(Hex),
 }
 
-/// A lifetime is in seconds, and `None` if there is no end to it.
+/// A lifetime is in seconds, with 0 for no end, and `None` if the answer lacks it.
 pub enum Success {
     Done,
     Tmgi { tmgi: Hex, lifetime: Option<u32> },

@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 /// A peer that delivers nothing makes way for the next, but no sooner than this.
 const LEAST_STAY: Nanos = 5 * SECOND;
+const HEARTBEAT_IN_DOUBT: Nanos = 2 * SECOND;
 
 /// What a [`Client`] needs done. An error is in words.
 pub trait Sidecar {
@@ -40,8 +41,9 @@ pub struct Client {
     next_heartbeat: Nanos,
     /// Until the first heartbeats on a connection are over, the BM-SC may have restarted.
     is_greeting: bool,
-    /// Why the last heartbeat failed, if it did.
+    /// Why one of the last round of heartbeats failed, and one of the round that is under way.
     pub heartbeat_problem: Option<String>,
+    new_heartbeat_problem: Option<String>,
 }
 
 impl Client {
@@ -62,6 +64,7 @@ impl Client {
             next_heartbeat: 0,
             is_greeting: false,
             heartbeat_problem: None,
+            new_heartbeat_problem: None,
         }
     }
 
@@ -143,7 +146,7 @@ impl Client {
         match news {
             News::Opened => {
                 (self.opened, self.next_heartbeat, self.is_greeting) = (now, now, true);
-                self.each(|bearer| bearer.doubt(None));
+                self.each(|bearer| bearer.doubt());
                 self.each(|bearer| bearer.stop_waiting(now));
             }
             News::Answer(bearer, answer) => self.take_answer(now, bearer, answer),
@@ -155,12 +158,17 @@ impl Client {
     }
 
     fn take_answer(&mut self, now: Nanos, bearer: Option<Name>, answer: Answer) {
+        let undelivered =
+            answer.outcome.as_ref().err().filter(|it| it.effect == Effect::Undelivered);
+        self.each(|bearer| bearer.take_delivery(now, &answer.host, undelivered));
+        if undelivered.is_some() {
+            self.next_heartbeat = self.next_heartbeat.min(now + HEARTBEAT_IN_DOUBT);
+        }
         match (&answer.action, &answer.outcome) {
-            // Behind an agent, this is the only sign that notifications cannot get through.
-            (_, Err(failure)) if failure.effect == Effect::Undelivered => {
-                self.each(|bearer| bearer.doubt(Some(&answer.host)));
+            // It names no BM-SC, so this peer leads to none.
+            (Action::Allocate, _) if undelivered.is_some() => {
                 let is_settled = answer.asked >= self.opened && now >= self.opened + LEAST_STAY;
-                if is_settled && self.exchange.config.peer.len() > 1 && bearer.is_some() {
+                if is_settled && self.exchange.config.peer.len() > 1 {
                     self.exchange.disconnect(now);
                 }
             }
@@ -176,19 +184,27 @@ impl Client {
             Some(name) => self.bearers.entry(name).or_default().bearer.take_answer(now, answer),
             None => {
                 self.is_greeting &= answer.asked < self.opened || self.is_beating();
-                let had_failed = self.heartbeat_problem.is_some();
                 let failure = answer.outcome.err();
-                self.heartbeat_problem =
+                let problem =
                     failure.map(|it| format!("{} failed: {}", answer.action.name(), it.words));
-                if had_failed && self.heartbeat_problem.is_none() {
-                    self.each(|bearer| bearer.stop_waiting(now));
+                self.new_heartbeat_problem = self.new_heartbeat_problem.take().or(problem);
+                if !self.is_beating() {
+                    let old = std::mem::replace(
+                        &mut self.heartbeat_problem,
+                        self.new_heartbeat_problem.take(),
+                    );
+                    if old.is_some() && self.heartbeat_problem.is_none() {
+                        self.each(|bearer| bearer.stop_waiting(now));
+                    }
                 }
             }
         }
     }
 
     fn is_beating(&self) -> bool {
+        let is_unread = |news: &News| matches!(news, News::Answer(None, _));
         self.exchange.pending().any(|action| matches!(action, Action::Heartbeat))
+            || self.exchange.news.iter().any(is_unread)
     }
 
     /// To each BM-SC of which something is held, or else to any.
@@ -246,7 +262,7 @@ impl Client {
         }
         // Perhaps the other bearer with that tunnel has ended unnoticed.
         if has_clashed {
-            self.each(|bearer| bearer.doubt(None));
+            self.each(|bearer| bearer.doubt());
         }
     }
 }

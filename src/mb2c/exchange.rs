@@ -14,6 +14,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 const MOST_PENDING: usize = 32;
+const MOST_OVERDUE: usize = 1024;
 /// Only a peer that makes up names has more BM-SCs behind it.
 const MOST_HOSTS: usize = 1024;
 
@@ -58,6 +59,8 @@ pub struct Exchange {
     node: Node,
     /// By hop-by-hop identifier.
     pending: BTreeMap<u32, Pending>,
+    /// The latest allocations that have been given up, whose TMGIs would leak if they came yet.
+    overdue: VecDeque<Pending>,
     restart_counters: BTreeMap<Name, u32>,
 }
 
@@ -70,6 +73,7 @@ impl Exchange {
             news: VecDeque::new(),
             node: Node::new(host, realm, restart_counter, now, seed),
             pending: BTreeMap::new(),
+            overdue: VecDeque::new(),
             restart_counters: BTreeMap::new(),
         }
     }
@@ -164,9 +168,14 @@ impl Exchange {
 
     fn give_up(&mut self, is_lost: impl Fn(&Pending) -> bool, words: &str) {
         for (_, pending) in self.pending.extract_if(.., |_, pending| is_lost(pending)) {
-            let Pending { bearer, action, host, asked, .. } = pending;
-            let answer = Answer::failed(action, asked, host, Failure::no_answer(words));
-            self.news.push_back(News::Answer(bearer, answer));
+            let Pending { bearer, action, host, asked, .. } = &pending;
+            let failure = Failure::no_answer(words);
+            let answer = Answer::failed(action.clone(), *asked, host.clone(), failure);
+            self.news.push_back(News::Answer(bearer.clone(), answer));
+            if matches!(action, Action::Allocate) {
+                self.overdue.truncate(MOST_OVERDUE - 1);
+                self.overdue.push_front(pending);
+            }
         }
     }
 
@@ -182,7 +191,12 @@ impl Exchange {
 
     fn take_answer(&mut self, message: &Message) {
         let mut restart = self.note_restart_counter(message);
-        if let Some(pending) = self.pending.remove(&message.hop_by_hop) {
+        let overdue = || {
+            let is_its = |it: &Pending| it.request.hop_by_hop == message.hop_by_hop;
+            let at = self.overdue.iter().position(is_its)?;
+            self.overdue.remove(at).filter(|it| it.action.read_answer(message).is_ok())
+        };
+        if let Some(pending) = self.pending.remove(&message.hop_by_hop).or_else(overdue) {
             let Pending { bearer, action, host, asked, .. } = pending;
             let (outcome, host) = match host.or_else(|| origin_of(message)) {
                 Some(host) => (action.read_answer(message), host),

@@ -102,6 +102,11 @@ impl Failure {
         Self::new("unusable", words, Effect::StrayBearer)
     }
 
+    /// Whether asking the same again would be of no use.
+    pub fn is_about_the_request(&self) -> bool {
+        ["unauthorized", "qos_refused", "area_overlaps", "invalid_request"].contains(&self.reason)
+    }
+
     /// By its Result-Code.
     pub fn check(answer: &Message) -> Result<(), Self> {
         match answer.failure() {

@@ -59,11 +59,11 @@ pub fn session_duration(seconds: u32) -> Avp {
     MBMS_SESSION_DURATION.octets(&(((seconds % DAY_S) << 7) | (seconds / DAY_S)).to_be_bytes()[1..])
 }
 
-/// In seconds. `None` if it is absent or endless.
+/// In seconds, with 0 for no end.
 pub fn read_session_duration(avps: &Avps) -> Option<u32> {
     let &[high, middle, low] = avps.octets(MBMS_SESSION_DURATION)? else { return None };
     let bits = u32::from_be_bytes([0, high, middle, low]);
-    Some((bits >> 7) + (bits & 0x7f) * DAY_S).filter(|&seconds| seconds > 0)
+    Some((bits >> 7) + (bits & 0x7f) * DAY_S)
 }
 
 /// On an MBMS bearer the most and the guaranteed rate are the same. For pre-emption, 0 is yes.

@@ -7,12 +7,15 @@ use super::fields::BearerId;
 use super::notification::Notification;
 use crate::clock::{Nanos, SECOND};
 use crate::config::{BearerRequest, Grant, Hex, Name};
+use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
 /// The last Unmaps get this long to pass through the BM-SC and the radio.
 const LINGER: Nanos = SECOND;
 /// For how long a TMGI that never expires is offered back.
 const LONGEST_LEAVE: Nanos = 86_400 * SECOND;
+/// A BM-SC that has been out of reach for this long is given up, if another takes the bearer.
+const FAIL_OVER_AFTER: Nanos = 15 * SECOND;
 /// For the news that a bearer has gone on the air.
 pub const START_WITHIN: Nanos = 60 * SECOND;
 
@@ -54,8 +57,13 @@ pub struct Term {
 
 impl Term {
     /// `asked` is when the request left, so that the BM-SC's end is never the earlier one.
-    pub fn new(asked: Nanos, lifetime_s: Option<u32>) -> Option<Self> {
-        Some(Self { from: asked, until: asked + Nanos::from(lifetime_s?) * SECOND })
+    pub fn new(asked: Nanos, lifetime_s: u32) -> Option<Self> {
+        let until = asked + Nanos::from(lifetime_s) * SECOND;
+        (lifetime_s > 0).then_some(Self { from: asked, until })
+    }
+
+    pub fn lifetime_s(self) -> u32 {
+        ((self.until - self.from) / SECOND) as u32
     }
 
     fn has_run(&self, quarters: u64, now: Nanos) -> bool {
@@ -85,9 +93,15 @@ pub struct Lease {
     /// From a renewal that failed until one that works.
     #[serde(skip)]
     pub failed_renewal: Option<Backoff>,
-    /// One that an agent let overtake the answer to the activation.
+    /// For modifying it.
     #[serde(skip)]
-    pub early_notification: Option<Notification>,
+    pub change_backoff: Backoff,
+    /// Since when requests have not reached its BM-SC, if the last did not.
+    #[serde(skip)]
+    pub cut_off_since: Option<Nanos>,
+    /// Those that an agent let overtake the answer to the activation.
+    #[serde(skip)]
+    pub early_notifications: ArrayVec<Notification, 4>,
 }
 
 impl Lease {
@@ -102,7 +116,9 @@ impl Lease {
             needs_check: false,
             backoff: Backoff::default(),
             failed_renewal: None,
-            early_notification: None,
+            change_backoff: Backoff::default(),
+            cut_off_since: None,
+            early_notifications: ArrayVec::new(),
         }
     }
 
@@ -148,6 +164,7 @@ impl Lease {
             self.failed_renewal.is_some() && self.term.is_some_and(|term| term.has_run(3, now));
         let granted = self.activated().map(|bearer| &bearer.grant.request);
         !is_running_out
+            && self.cut_off_since.is_none_or(|since| now < since + FAIL_OVER_AFTER)
             && granted.is_some_and(|it| (it.qci, it.gbr_kbps) == (wanted.qci, wanted.gbr_kbps))
     }
 
@@ -167,28 +184,30 @@ impl Lease {
         (is_due && !self.is_leaving()).then(|| Action::Renew(self.tmgi.clone()))
     }
 
-    /// What brings it closer to what is `wanted`.
-    pub fn advance(&mut self, wanted: &BearerRequest, now: Nanos) -> Option<Action> {
-        let (can_serve, tmgi) = (self.can_serve(wanted, now), &self.tmgi);
-        match &mut self.phase {
-            Phase::Allocated => {
-                let action = Action::Activate(tmgi.clone(), wanted.clone());
-                (self.phase, self.early_notification) = (Phase::Activating, None);
-                Some(action)
-            }
-            Phase::Active(Activated { flow, grant, are_areas_in_doubt }) if can_serve => {
-                let priority = |it: &BearerRequest| (it.arp, it.may_preempt, it.preemptable);
-                let with_qos = priority(&grant.request) != priority(wanted);
-                *are_areas_in_doubt |= grant.request.service_areas != wanted.service_areas;
-                (*are_areas_in_doubt || with_qos).then(|| Action::Modify {
-                    id: BearerId { tmgi: tmgi.clone(), flow: flow.clone() },
-                    to: wanted.clone(),
-                    with_areas: *are_areas_in_doubt,
-                    with_qos,
-                })
-            }
-            _ => None,
-        }
+    pub fn activation(&mut self, wanted: &BearerRequest) -> Option<Action> {
+        matches!(self.phase, Phase::Allocated).then(|| {
+            (self.phase, self.early_notifications) = (Phase::Activating, ArrayVec::new());
+            Action::Activate(self.tmgi.clone(), wanted.clone())
+        })
+    }
+
+    /// Toward the areas and the priority that are `wanted`. The rest of its QoS cannot change.
+    pub fn modification(&mut self, wanted: &BearerRequest, now: Nanos) -> Option<Action> {
+        let Phase::Active(Activated { flow, grant, are_areas_in_doubt }) = &mut self.phase else {
+            return None;
+        };
+        let (granted, with_areas) =
+            (&grant.request, grant.request.service_areas != wanted.service_areas);
+        let priority = |it: &BearerRequest| (it.arp, it.may_preempt, it.preemptable);
+        let (with_areas, with_qos) =
+            (with_areas || *are_areas_in_doubt, priority(granted) != priority(wanted));
+        ((with_areas || with_qos) && self.change_backoff.is_over(now)).then(|| {
+            *are_areas_in_doubt = with_areas;
+            let id = BearerId { tmgi: self.tmgi.clone(), flow: flow.clone() };
+            let to =
+                BearerRequest { qci: granted.qci, gbr_kbps: granted.gbr_kbps, ..wanted.clone() };
+            Action::Modify { id, to, with_areas, with_qos }
+        })
     }
 
     /// What is due whatever is wanted.
@@ -198,6 +217,8 @@ impl Lease {
             Phase::Active(Activated { flow, grant, .. }) if self.needs_check => {
                 Some(Action::Check(self.id(flow), grant.request.clone()))
             }
+            // Its BM-SC may have restarted meanwhile, and given the TMGI to another.
+            Phase::Leaving { .. } if self.cut_off_since.is_some() => None,
             Phase::Leaving { flow: Some(flow), .. } => Some(Action::Deactivate(self.id(flow))),
             Phase::Leaving { flow: None, .. } => Some(Action::Deallocate(self.tmgi.clone())),
             _ => None,

@@ -1,7 +1,8 @@
 //! From format 1, in which each key had counters of its own and conversations were not stored.
 
 use super::tables::{
-    CONVERSATIONS_NOTE, KEYS, LEASES, MARKS, NUMBERS, RESERVED, commit, create_tables, stored_marks,
+    CONVERSATIONS_NOTE, HEARINGS, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables,
+    stored_marks,
 };
 use crate::srtp::{COUNTERS, CounterKind, Fingerprint, Marks, ROCS_PER_BLOCK};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
@@ -43,9 +44,9 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
     })
 }
 
-/// A database of format 2 need not have the tables of MB2-C and of chosen ports.
+/// A database of format 2 need not have the tables of reports, chosen ports and MB2-C.
 pub(super) fn add_missing_tables(database: &Database) -> Result<(), redb::Error> {
-    match database.begin_read()?.open_table(LEASES) {
+    match database.begin_read()?.open_table(HEARINGS) {
         Err(TableError::TableDoesNotExist(_)) => commit(database, create_tables),
         table => Ok(table.map(drop)?),
     }

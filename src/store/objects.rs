@@ -2,7 +2,7 @@
 //! last had.
 
 use super::Store;
-use super::tables::{ADDRESSES, OBJECTS, PORTS};
+use super::tables::{ADDRESSES, HEARINGS, OBJECTS, PORTS};
 use crate::config::{Kind, Name};
 use redb::{ReadableTable, WriteTransaction};
 use serde_json::Value;
@@ -20,9 +20,11 @@ pub(crate) struct StoredObject {
 pub(crate) enum Write {
     /// Replaces an object with all its members, or removes it.
     Object(Kind, Name, Option<Value>),
-    /// Replaces all of an object but its members.
-    Fields(Kind, Name, Value),
+    /// Replaces one member, or all of an object but its members, if that is stored. So what is only
+    /// the file's does not outlive it.
+    Amend(Kind, Name, Option<Name>, Value),
     Member(Name, Name, Option<Value>),
+    Hearing(Name, Name, Option<Value>),
     Ports(Name, [u16; 2]),
 }
 
@@ -40,19 +42,37 @@ impl Write {
             };
             Ok(())
         };
+        let forget_hearing = |call: &str, member: &str| -> Result<(), redb::Error> {
+            Ok(transaction.open_table(HEARINGS)?.remove((call, member)).map(drop)?)
+        };
         match self {
             Self::Object(kind, name, value) => {
                 let (collection, next) = (kind.plural(), format!("{name}\0"));
                 let rows = (collection, &**name, "")..(collection, &*next, "");
                 transaction.open_table(OBJECTS)?.retain_in(rows, |_, _| false)?;
+                if *kind == Kind::Call {
+                    let rows = (&**name, "")..(&*next, "");
+                    transaction.open_table(HEARINGS)?.retain_in(rows, |_, _| false)?;
+                }
                 let members = value.as_ref().and_then(|value| value["members"].as_object());
                 for (member, value) in members.into_iter().flatten() {
                     set((collection, name, member), Some(value))?;
                 }
                 set((collection, name, ""), value.as_ref())
             }
-            Self::Fields(kind, name, value) => set((kind.plural(), name, ""), Some(value)),
+            Self::Amend(kind, name, member, value) => {
+                member.iter().try_for_each(|member| forget_hearing(name, member))?;
+                let key = (kind.plural(), &**name, member.as_deref().unwrap_or(""));
+                let is_stored = transaction.open_table(OBJECTS)?.get(key)?.is_some();
+                if is_stored { set(key, Some(value)) } else { Ok(()) }
+            }
+            Self::Hearing(call, member, None) => forget_hearing(call, member),
+            Self::Hearing(call, member, Some(value)) => {
+                let mut hearings = transaction.open_table(HEARINGS)?;
+                Ok(hearings.insert((&**call, &**member), &*value.to_string()).map(drop)?)
+            }
             Self::Member(call, member, value) => {
+                forget_hearing(call, member)?;
                 set((Kind::Call.plural(), call, member), value.as_ref())
             }
             Self::Ports(call, [0, 0]) => {
@@ -93,6 +113,18 @@ impl Store {
             return Ok(());
         }
         self.write(|transaction| writes.iter().try_for_each(|write| write.make(transaction)))
+    }
+
+    /// Each as its call, member and JSON.
+    pub fn hearings(&self) -> io::Result<Vec<(Name, Name, String)>> {
+        self.read(|transaction| {
+            let mut hearings = Vec::new();
+            for entry in transaction.open_table(HEARINGS)?.iter()? {
+                let (key, json) = entry?;
+                hearings.push((key.value().0.into(), key.value().1.into(), json.value().into()));
+            }
+            Ok(hearings)
+        })
     }
 
     pub fn chosen_ports(&self) -> io::Result<Vec<(Name, [u16; 2])>> {

@@ -9,6 +9,8 @@ pub(super) const OBJECTS: TableDefinition<(&str, &str, &str), &[u8]> =
     TableDefinition::new("objects");
 /// By host name and port, the last address that it had.
 pub(super) const ADDRESSES: TableDefinition<&str, &str> = TableDefinition::new("addresses");
+/// By call and member, the JSON of what the handset has reported since the member was last put.
+pub(super) const HEARINGS: TableDefinition<(&str, &str), &str> = TableDefinition::new("hearings");
 /// By call, the ports that were chosen for `listen` and `floor_listen`, or 0.
 pub(super) const PORTS: TableDefinition<&str, [u16; 2]> = TableDefinition::new("ports");
 /// By `[mb2c]` table and bearer, the JSON of its leases. With no bearer, that of the table.
@@ -51,6 +53,7 @@ pub(super) fn commit<T>(
 pub(super) fn create_tables(transaction: &WriteTransaction) -> Result<(), redb::Error> {
     transaction.open_table(OBJECTS)?;
     transaction.open_table(ADDRESSES)?;
+    transaction.open_table(HEARINGS)?;
     transaction.open_table(PORTS)?;
     transaction.open_table(LEASES)?;
     transaction.open_table(KEYS)?;

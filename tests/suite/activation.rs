@@ -48,6 +48,13 @@ fn a_bearer_takes_no_conversation_until_it_is_activated() {
     assert_eq!(site.request("GET", "/v1/bearers/b0/announcement.xml", "").0, 409);
     assert!(scrape(&site, "/metrics").contains("mb2u_bearer_active{bearer=\"b0\"} 0"));
 
+    // The handset knows the bearer by a TMGI that it had before.
+    let report = crate::reports::listening("not-listening", false, Some(true), "00000199f907");
+    assert_eq!(
+        site.request("POST", "/v1/calls/c0/members/m/report", &report).1["listening"],
+        false
+    );
+
     let _bmsc = bmsc(&site);
     let status = when_active(&site, "b0");
     assert_eq!([&status["tmgi"], &status["bmsc"]], [&json!("00000199f907"), &json!(site.at(6000))]);

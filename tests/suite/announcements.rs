@@ -97,6 +97,10 @@ fn an_event_tells_of_each_change_that_handsets_must_hear_of_and_of_no_other() {
         assert!(told.iter().all(|event| event["event"] == "announcement_changed"));
         assert!(told.last().unwrap().get("tmgi").is_none());
     }
+    let since = site.get("/v1/status")["last_event"].take();
+    site.put("/v1/keys/k1", &key_json(9));
+    let told = site.get(&format!("/v1/events/poll?since={since}&wait_ms=20000"));
+    assert_eq!(told[0]["event"], "announcement_changed");
     assert!(!site.ok("ctl announcement b0 --xml").contains("rohc"));
 }
 

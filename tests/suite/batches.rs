@@ -138,3 +138,15 @@ fn two_calls_can_swap_their_ports_and_a_new_key_reaches_its_users() {
     );
     assert_eq!(site.request("PUT", "/v1/calls/x", &on(9, 5000).to_string()).0, 409);
 }
+
+#[test]
+fn a_patch_does_not_make_what_is_the_files_outlive_it() {
+    let site = Site::new();
+    let sidecar = site.start_simple("", "members.m.media = '127.0.0.1:8000'", "");
+    assert_eq!(site.request("PATCH", "/v1/bearers/b0", r#"{"dscp": 46}"#).0, 200);
+    assert_eq!(site.request("PATCH", "/v1/calls/c0", r#"{"members": {"m": {"ssrc": 1}}}"#).0, 200);
+    sidecar.stop();
+    site.configure("");
+    let _sidecar = site.start("");
+    assert_eq!((everything(&site), site.set_aside().len()), ([(); 3].map(|()| json!({})), 0));
+}

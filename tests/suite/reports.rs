@@ -90,8 +90,9 @@ fn losing_a_bearer_covers_all_the_users_calls_and_outlives_a_kill() {
     let (sidecar, _bmscs) = start(&site);
     let hears =
         || [0, 1].map(|n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true);
-    let tune_in = |n| post(&site, n, &listening("listening", true, None, NORTH)).1["area"].take();
-    assert_eq!((tune_in(0), hears()), (json!("north"), [true, false]));
+    let tune_in = |n| drop(post(&site, n, &listening("listening", true, None, NORTH)));
+    tune_in(0);
+    assert_eq!(hears(), [true, false]);
     tune_in(1);
     post(&site, 0, &listening("not-listening", true, None, NORTH));
     assert_eq!(hears(), [false, true]);
@@ -140,8 +141,10 @@ fn any_prefix_and_either_system_is_read() {
          <version>1</version></mcptt-mbs-usage-info>"
     );
     let utf16 = "\u{feff}".encode_utf16().chain(mbs.encode_utf16()).flat_map(u16::to_le_bytes);
-    site.write("report.xml", utf16.collect::<Vec<_>>());
-    assert!(site.ok("ctl report c0 m report.xml").contains(SOUTH));
+    for without_mark in [0, 2] {
+        site.write("report.xml", Vec::from_iter(utf16.clone().skip(without_mark)));
+        assert!(site.ok("ctl report c0 m report.xml").contains(SOUTH));
+    }
 }
 
 #[test]
@@ -174,4 +177,51 @@ fn what_is_no_report_is_refused_and_no_entity_is_read() {
     }
     assert_eq!(post(&site, 7, &good).0, 404);
     assert_eq!(site.get("/v1/calls/c0/members/m")["listening"], false);
+}
+
+#[test]
+fn a_report_pins_no_area_and_lifts_one_that_the_handset_has_left() {
+    let site = Site::new();
+    let _started = start(&site);
+    assert_eq!(post(&site, 0, &listening("listening", true, None, NORTH)).1["area"], json!(null));
+    assert_eq!(site.request("PATCH", "/v1/calls/c0", r#"{"areas": ["south"]}"#).0, 200);
+    site.put("/v1/calls/c1/members/m", &json!({ "media": site.at(8001), "area": "north" }));
+    let area_after =
+        |tmgi| post(&site, 1, &listening("listening", true, None, tmgi)).1["area"].take();
+    assert_eq!([NORTH, SOUTH].map(area_after), [json!("north"), json!(null)]);
+}
+
+#[test]
+fn a_tmgi_that_goes_to_another_bearer_takes_no_listener_with_it() {
+    let site = Site::new();
+    let (sidecar, _bmscs) = start(&site);
+    post(&site, 0, &listening("listening", true, None, NORTH));
+    post(&site, 1, &listening("listening", true, None, SOUTH));
+    site.ok("ctl delete bearers b0");
+    site.put("/v1/bearers/b2", &site.object(&bearer(0, "area = 'south'")));
+    let hears = |n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true;
+    assert_eq!([0, 1].map(hears), [false, true]);
+    // The other ends while the sidecar is down.
+    drop(sidecar);
+    site.configure("");
+    let _sidecar = site.start("");
+    assert_eq!([0, 1].map(hears), [false, false]);
+}
+
+#[test]
+fn a_member_of_the_file_keeps_their_report_and_leaves_with_the_file() {
+    let site = Site::new();
+    let without = bearer(0, "") + &call(0, "");
+    let with =
+        without.clone() + "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\nlistening = true\n";
+    site.configure(&with);
+    let sidecar = site.start("");
+    post(&site, 0, &listening("not-listening", true, None, NORTH));
+    sidecar.stop();
+    for (config, expected) in [(&with, json!(false)), (&without, json!(null)), (&with, json!(true))]
+    {
+        site.configure(config);
+        let _sidecar = site.start("");
+        assert_eq!(site.get("/v1/calls/c0/members/m")["listening"], expected);
+    }
 }

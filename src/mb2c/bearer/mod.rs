@@ -18,7 +18,7 @@ pub struct Bearer {
     wanted: Option<BearerRequest>,
     pub leases: Vec<Lease>,
     is_allocating: bool,
-    /// For allocating, activating and modifying.
+    /// For allocating and activating.
     backoff: Backoff,
     problem: Option<String>,
     is_refused: bool,
@@ -39,6 +39,7 @@ impl Bearer {
         if wanted != self.wanted {
             (self.wanted, self.backoff, self.is_changed) = (wanted, Backoff::default(), true);
             (self.problem, self.is_refused) = (None, false);
+            self.leases.iter_mut().for_each(|lease| lease.change_backoff = Backoff::default());
         }
     }
 
@@ -87,6 +88,10 @@ impl Bearer {
         self.wanted.as_ref().is_some_and(|wanted| !can_serve(wanted))
     }
 
+    fn coming(&self) -> usize {
+        self.leases.iter().filter(|lease| !lease.is_active() && !lease.is_leaving()).count()
+    }
+
     fn is_as_wanted(&self) -> bool {
         self.grant().map(|grant| &grant.request) == self.wanted.as_ref()
     }
@@ -105,7 +110,8 @@ impl Bearer {
                 (Phase::Activating | Phase::Leaving { .. }, _) => continue,
                 (_, None) => false,
                 (Phase::Active(_), _) => true,
-                (Phase::Allocated, _) => needs_another,
+                // A late answer may have brought one too many.
+                (Phase::Allocated, _) => needs_another && self.coming() == 1,
                 (_, Some(wanted)) => lease.can_serve(wanted, now) && !is_late,
             };
             if !is_useful {
@@ -117,7 +123,9 @@ impl Bearer {
                 self.fail_to_acquire(now, "activation", &Failure::no_answer(words));
             }
         }
-        let is_well = self.active().is_some_and(|lease| lease.failed_renewal.is_none());
+        let is_well = self
+            .active()
+            .is_some_and(|it| it.failed_renewal.is_none() && it.cut_off_since.is_none());
         if self.problem.is_some() && is_well && self.is_as_wanted() {
             (self.problem, self.is_changed) = (None, true);
         }
@@ -129,20 +137,24 @@ impl Bearer {
         now: Nanos,
         only_renewal: bool,
     ) -> Option<(Action, Option<Name>)> {
-        let wanted = self.wanted.as_ref().filter(|_| self.backoff.is_over(now));
+        let needs_another = self.needs_another(now);
+        let to_acquire = self.wanted.as_ref().filter(|_| self.backoff.is_over(now));
+        // One that is about to be replaced is changed only if that is refused.
+        let to_modify = self.wanted.as_ref().filter(|_| !needs_another || self.is_refused);
         for lease in self.leases.iter_mut().filter(|lease| lease.asked.is_none()) {
             let mut action = lease.renewal(now);
             if action.is_none() && !only_renewal {
-                action = wanted.and_then(|it| lease.advance(it, now)).or_else(|| lease.chore(now));
+                action = (to_acquire.and_then(|wanted| lease.activation(wanted)))
+                    .or_else(|| lease.modification(to_modify?, now))
+                    .or_else(|| lease.chore(now));
             }
             if let Some(action) = action {
                 (lease.asked, self.is_changed) = (Some(now), true);
                 return Some((action, Some(lease.host.clone())));
             }
         }
-        let has_coming = self.leases.iter().any(|it| !it.is_active() && !it.is_leaving());
-        let may_allocate = wanted.is_some() && !(only_renewal || has_coming || self.is_allocating);
-        (may_allocate && self.needs_another(now)).then(|| {
+        let is_under_way = self.is_allocating || self.coming() > 0;
+        (needs_another && to_acquire.is_some() && !only_renewal && !is_under_way).then(|| {
             self.is_allocating = true;
             (Action::Allocate, None)
         })

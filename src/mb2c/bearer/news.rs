@@ -10,6 +10,9 @@ use crate::mb2c::failure::{Effect, Failure};
 use crate::mb2c::lease::{Activated, Lease, Phase, START_WITHIN, Term};
 use crate::mb2c::notification::Notification;
 
+/// For a TMGI that comes without one.
+const UNTOLD_LIFETIME_S: u32 = 600;
+
 impl Bearer {
     pub fn take_answer(&mut self, now: Nanos, answer: Answer) {
         let Answer { action, asked, host, restart_counter, outcome } = answer;
@@ -20,9 +23,10 @@ impl Bearer {
         let at = self.leases.iter().position(is_asked_about);
         at.iter().for_each(|&at| self.leases[at].asked = None);
         match (at, &action, outcome) {
-            (_, Action::Allocate, Ok(Success::Tmgi { tmgi, lifetime })) => self
-                .leases
-                .push(Lease::new(tmgi, host, restart_counter, Term::new(asked, lifetime))),
+            (_, Action::Allocate, Ok(Success::Tmgi { tmgi, lifetime })) => {
+                let term = Term::new(asked, lifetime.unwrap_or(UNTOLD_LIFETIME_S));
+                self.leases.push(Lease::new(tmgi, host, restart_counter, term))
+            }
             (_, Action::Allocate, Err(failure)) => {
                 self.fail_to_acquire(now, action.name(), &failure)
             }
@@ -31,10 +35,12 @@ impl Bearer {
             (Some(at), _, Ok(Success::Bearer { flow, grant, lifetime, is_on_air })) => {
                 let activated = Activated { flow, grant, are_areas_in_doubt: false };
                 self.leases[at].restart_counter = restart_counter;
-                self.take_bearer(now, at, activated, Term::new(asked, lifetime), is_on_air)
+                let term = lifetime.and_then(|lifetime| Term::new(asked, lifetime));
+                self.take_bearer(now, at, activated, term, is_on_air)
             }
             (Some(at), _, Ok(Success::Tmgi { lifetime, .. })) => {
                 let lease = &mut self.leases[at];
+                let lifetime = lifetime.unwrap_or(lease.term.map_or(0, Term::lifetime_s));
                 (lease.term, lease.failed_renewal) = (Term::new(asked, lifetime), None);
             }
             (Some(at), _, Ok(Success::Done)) => self.take_success(at, action),
@@ -51,7 +57,7 @@ impl Bearer {
         is_on_air: bool,
     ) {
         let asked_for = &mut self.leases[at];
-        let early = asked_for.early_notification.take();
+        let early = asked_for.early_notifications.take();
         if asked_for.tmgi != bearer.grant.tmgi {
             let (host, counter) = (asked_for.host.clone(), asked_for.restart_counter);
             let given = Lease::new(bearer.grant.tmgi.clone(), host, counter, asked_for.term);
@@ -99,15 +105,15 @@ impl Bearer {
                 lease.failed_renewal.get_or_insert_default().after_refusal(now);
                 self.problem = Some(self.report_failure(action.name(), failure));
             }
-            (Action::Modify { .. }, _) => self.fail_to_acquire(now, action.name(), failure),
-            (Action::Check(..), Effect::Undelivered) => lease.backoff.after_refusal(now),
-            // Any other refusal tells nothing.
-            (Action::Check(..), _) => lease.needs_check = false,
+            (Action::Modify { .. }, _) => {
+                lease.change_backoff.after_refusal(now);
+                self.problem = Some(self.report_failure(action.name(), failure));
+            }
+            (Action::Check(..), _) if failure.is_about_the_request() => lease.needs_check = false,
+            (Action::Check(..), _) | (_, Effect::Undelivered) => lease.backoff.after_refusal(now),
             _ => {
                 // Giving back the TMGI ends its bearer too.
-                if let Phase::Leaving { flow, .. } = &mut lease.phase
-                    && effect != Effect::Undelivered
-                {
+                if let Phase::Leaving { flow, .. } = &mut lease.phase {
                     *flow = None;
                 }
                 lease.backoff.after_refusal(now);
@@ -125,7 +131,9 @@ impl Bearer {
             (Notification::TmgiExpired(_), _) => {
                 self.lose_tmgi(now, at, "tmgi_expired", "the BM-SC says that its TMGI has expired")
             }
-            (_, Phase::Activating) => lease.early_notification = Some(notification.clone()),
+            (_, Phase::Activating) => {
+                drop(lease.early_notifications.try_push(notification.clone()))
+            }
             (Notification::Activated(id), Phase::Starting { bearer, .. })
                 if id.flow == bearer.flow =>
             {
@@ -153,10 +161,24 @@ impl Bearer {
         }
     }
 
-    /// Notifications from `host`, or from any, may have been missed.
-    pub fn doubt(&mut self, host: Option<&Name>) {
-        let leases = self.leases.iter_mut();
-        for lease in leases.filter(|lease| host.is_none_or(|host| lease.host == *host)) {
+    /// Notifications may have been missed.
+    pub fn doubt(&mut self) {
+        self.leases.iter_mut().for_each(|lease| lease.needs_check = true);
+    }
+
+    /// Takes whether a request has got through to `host`. Behind an agent, that is the only sign of
+    /// whether its notifications can.
+    pub fn take_delivery(&mut self, now: Nanos, host: &Name, undelivered: Option<&Failure>) {
+        for lease in self.leases.iter_mut().filter(|lease| lease.host == *host) {
+            let Some(Failure { words, .. }) = undelivered else {
+                lease.cut_off_since = None;
+                continue;
+            };
+            if lease.cut_off_since.is_none() && lease.is_active() {
+                (self.problem, self.is_changed) =
+                    (Some(format!("{host} cannot be reached: {words}")), true);
+            }
+            lease.cut_off_since.get_or_insert(now);
             lease.needs_check = true;
         }
     }
@@ -166,6 +188,7 @@ impl Bearer {
         self.backoff.cut_short(now);
         for lease in &mut self.leases {
             lease.failed_renewal.iter_mut().for_each(|backoff| backoff.cut_short(now));
+            lease.change_backoff.cut_short(now);
             if lease.is_active() {
                 lease.backoff.cut_short(now);
             }

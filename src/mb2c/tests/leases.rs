@@ -10,12 +10,13 @@ use crate::mb2c::fields;
 use crate::pipeline::ActivationState;
 
 const NOTHING: [&str; 0] = [];
+const FIRST_TMGI: [u8; 6] = [0, 0, 1, 0x99, 0xf9, 0x07];
 const HALF: u64 = LIFETIME_S as u64 / 2;
 
 #[test]
 fn durations_and_areas_are_coded_as_in_ts_29_061() {
     for (octets, seconds) in
-        [([0x07, 0x08, 0x01], Some(90_000)), ([0, 0, 0x80], Some(1)), ([0; 3], None)]
+        [([0x07, 0x08, 0x01], Some(90_000)), ([0, 0, 0x80], Some(1)), ([0; 3], Some(0))]
     {
         let avps = Avps(vec![MBMS_SESSION_DURATION.octets(octets)]);
         assert_eq!(fields::read_session_duration(&avps), seconds);
@@ -88,7 +89,7 @@ fn a_refused_change_leaves_the_old_bearer_on_the_air_and_backs_off() {
 fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
     let ongoing = |world: &mut World| {
         let address = BMSC_ADDRESS.address([192, 0, 2, 1].into());
-        let id = [TMGI.octets([0, 0, 1, 0x99, 0xf9, 0x07]), MBMS_FLOW_IDENTIFIER.octets([0, 1])];
+        let id = [TMGI.octets(FIRST_TMGI), MBMS_FLOW_IDENTIFIER.octets([0, 1])];
         let rest = [address, BMSC_PORT.number(6000), MBMS_BEARER_RESULT.number(1 | 1 << 13)];
         world.replace_response(MBMS_BEARER_RESPONSE, id.into_iter().chain(rest).collect());
         world.want("b", Some(request(256, &[1])));
@@ -104,15 +105,10 @@ fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
     // An agent may let the notification overtake the answer.
     let mut world = World::new();
     ongoing(&mut world);
-    let mut meddle = std::mem::replace(&mut world.inbound, Box::new(Some));
-    let (held, answers) = std::sync::mpsc::channel();
-    world.inbound = Box::new(move |answer| match answer.avps.group(MBMS_BEARER_RESPONSE) {
-        Some(_) => held.send(meddle(answer)?).ok().and(None),
-        None => Some(answer),
-    });
+    let answers = world.hold_back(MBMS_BEARER_RESPONSE);
     world.run(1);
     world.tell_event(2);
-    world.client.exchange.receive(world.now, &super::world::bytes_of(answers.try_iter())).unwrap();
+    world.release(&answers);
     world.tick();
     assert_eq!(world.told(), ["bearer_activated"]);
 
@@ -228,7 +224,7 @@ fn an_allocation_without_an_answer_goes_again_marked_as_a_repeat() {
 
 #[test]
 fn a_grant_that_cannot_be_used_is_given_back() {
-    let id = [TMGI.octets([0, 0, 1, 0x99, 0xf9, 0x07]), MBMS_FLOW_IDENTIFIER.octets([0, 1])];
+    let id = [TMGI.octets(FIRST_TMGI), MBMS_FLOW_IDENTIFIER.octets([0, 1])];
     let (address, port) = (BMSC_ADDRESS.address([192, 0, 2, 1].into()), BMSC_PORT.number(6000));
     for rest in [
         vec![address.clone()],
@@ -243,4 +239,88 @@ fn a_grant_that_cannot_be_used_is_given_back() {
         assert_eq!(world.told(), ["bearer_refused unusable"]);
         assert!(world.host.in_force.is_empty() && world.radio.tunnels.is_empty());
     }
+}
+
+#[test]
+fn a_renewal_without_a_lifetime_has_the_last_one() {
+    let mut world = World::with_bearer();
+    world.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI.octets(FIRST_TMGI)]);
+    world.run(3 * HALF);
+    assert_eq!(world.done(), ["1 renewed"; 3]);
+}
+
+#[test]
+fn a_check_that_meets_a_system_error_is_repeated() {
+    let mut world = World::with_bearer();
+    world.bmsc.terminate_all(&mut world.radio);
+    world.replace_response(MBMS_BEARER_RESPONSE, vec![MBMS_BEARER_RESULT.number(1 << 12)]);
+    world.cut();
+    world.run(2);
+    world.inbound = Box::new(Some);
+    world.run(3);
+    assert_eq!(world.told(), ["bearer_ended lost", "bearer_activated"]);
+}
+
+#[test]
+fn a_refused_bit_rate_does_not_hold_up_a_new_priority() {
+    let mut world = World::with_bearer();
+    world.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI_ALLOCATION_RESULT.number(1 << 2)]);
+    world.want("b", Some(BearerRequest { arp: 1, ..request(512, &[1]) }));
+    world.run(1);
+    assert_eq!(world.host.in_force["b"].request, BearerRequest { arp: 1, ..request(256, &[1]) });
+    assert_eq!(world.host.statuses["b"].state, ActivationState::Changing);
+}
+
+#[test]
+fn a_tmgi_that_comes_after_its_request_was_given_up_does_not_leak() {
+    let mut world = World::new();
+    let answers = world.hold_back(TMGI_ALLOCATION_RESPONSE);
+    world.want("b", Some(request(256, &[1])));
+    world.run(20);
+    world.inbound = Box::new(Some);
+    world.release(&answers);
+    world.run(20);
+    let done = world.done();
+    let count = |word| done.iter().filter(|line| line.ends_with(word)).count();
+    assert_eq!([count("to"), count("given"), count("active")], [3, 2, 1]);
+}
+
+#[test]
+fn an_end_that_overtakes_the_activations_answer_counts_whatever_follows_it() {
+    let mut world = World::new();
+    let answers = world.hold_back(MBMS_BEARER_RESPONSE);
+    world.want("b", Some(request(256, &[1])));
+    world.run(1);
+    [1, 2].into_iter().for_each(|event| world.tell_event(event));
+    world.release(&answers);
+    world.tick();
+    assert_eq!(world.told(), ["bearer_refused terminated"]);
+}
+
+#[test]
+fn nothing_is_given_back_until_a_bmsc_that_was_out_of_reach_has_answered() {
+    let mut world = World::with_bearer();
+    world.outbound = Box::new(|message| (message.command == 257).then_some(message));
+    world.cut();
+    world.want("b", None);
+    world.sent.clear();
+    world.run(9);
+    assert!(world.sent.iter().all(|it| it.avps.group(MBMS_BEARER_REQUEST).is_none()));
+    world.restart_bmsc();
+    world.outbound = Box::new(Some);
+    world.run(15);
+    assert_eq!((world.done().len(), world.client.tmgis_held()), (0, 0));
+}
+
+#[test]
+fn a_bearer_moves_to_another_bmsc_when_its_own_stays_out_of_reach() {
+    let mut world = World::with_bearer();
+    // The other one numbers its TMGIs apart, and answers 3002 for the first.
+    world.bmsc.node.host = "other.example.org".into();
+    world.run(40);
+    assert!(world.host.statuses["b"].problem.as_ref().unwrap().contains("cannot be reached"));
+    assert_eq!(world.told(), NOTHING);
+    world.run(10);
+    assert_eq!(world.told(), ["bearer_activated"]);
+    assert_eq!((&world.host.statuses["b"].problem, world.closings.len()), (&None, 0));
 }

@@ -12,6 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::mpsc::{Receiver, channel};
 
 pub const START: Nanos = 1_800_000_000 * SECOND;
 pub const LIFETIME_S: u32 = 600;
@@ -252,6 +253,21 @@ impl World {
             }
             Some(answer)
         });
+    }
+
+    /// Keeps the answers with this response from the client, until [`Self::release`].
+    pub fn hold_back(&mut self, response: &'static Definition) -> Receiver<Message> {
+        let mut meddle = std::mem::replace(&mut self.inbound, Box::new(Some));
+        let (held, answers) = channel();
+        self.inbound = Box::new(move |answer| match answer.avps.group(response) {
+            Some(_) => held.send(meddle(answer)?).ok().and(None),
+            None => Some(answer),
+        });
+        answers
+    }
+
+    pub fn release(&mut self, answers: &Receiver<Message>) {
+        self.client.exchange.receive(self.now, &bytes_of(answers.try_iter())).unwrap();
     }
 
     /// The events since the last call, each as its name and reason.

@@ -1,8 +1,8 @@
 //! What the API can change, and trying one such edit within a transaction.
 
+use super::draft::Draft;
 use super::obtain::{Cause, Unobtainable};
 use super::set_aside::{ObjectId, WantedObject};
-use super::transaction::Draft;
 use super::{Controller, Refusal};
 use crate::announcement::Report;
 use crate::config::{Change, Kind, Name, Object, Problem};
@@ -20,6 +20,8 @@ pub(crate) enum Edit {
     Member(Name, Name, Option<Value>),
     Report(Name, Name, Report),
     Order(Name, Order),
+    /// The controller's own.
+    ForgetEndedTmgis,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -78,6 +80,10 @@ impl Controller {
             Edit::Remove(kind, name) => self.try_remove(kind, name, draft),
             Edit::Member(call, member, value) => self.try_member(&call, &member, value, draft),
             Edit::Report(call, member, report) => self.try_report(&call, &member, &report, draft),
+            Edit::ForgetEndedTmgis => {
+                self.try_forgetting_ended_tmgis(draft);
+                Ok(Outcome::DONE)
+            }
             Edit::Order(call, order) => {
                 self.call(&call)?;
                 draft.orders.push((call, order));
@@ -102,14 +108,14 @@ impl Controller {
                     false => drop(self.aside.forget(kind, name)),
                 }
                 let outcome = Outcome::of_object(Effect::of_put(existed), &object);
-                self.try_change((kind, name), Some(Change::Put(name.clone(), object)), draft);
+                draft.commit(&mut self.catalog, Change::Put(name.clone(), object));
                 Ok(outcome)
             }
             Err(Unobtainable { problem, cause: Cause::NamePending }) => {
                 let wanted = WantedObject::Object(object.clone());
                 let problem = self.aside.insert(id.clone(), wanted, problem);
                 draft.newly_aside.extend(problem.map(|problem| (id, problem)));
-                self.try_change((kind, name), None, draft);
+                draft.touch(&self.catalog, kind, name);
                 Ok(Outcome::of_object(Effect::SetAside, object))
             }
             Err(unobtainable) => Err(unobtainable.problem.into()),
@@ -130,14 +136,19 @@ impl Controller {
             let remedy = "name each member to change, or to remove with null";
             return Err(Problem::new("members", remedy).into());
         }
+        let named = members.and_then(Value::as_object).into_iter().flat_map(|it| it.keys());
+        let named: Vec<_> = named.map(|it| (it, value["members"].get(it).is_some())).collect();
         json_patch::merge(&mut value, patch);
         let outcome = self.try_put(name, &Object::parse(kind, &value)?, true, draft)?;
-        for member in members.and_then(Value::as_object).into_iter().flat_map(|it| it.keys()) {
+        for (member, existed) in named {
             let (patched, member) = (value["members"].get(member).cloned(), member.as_str().into());
             self.aside.0.remove(&ObjectId::member(name, &member));
-            draft.writes.push(Write::Member(name.clone(), member, patched));
+            draft.writes.push(match patched {
+                Some(patched) if existed => Write::Amend(kind, name.clone(), Some(member), patched),
+                patched => Write::Member(name.clone(), member, patched),
+            });
         }
-        draft.writes.push(Write::Fields(kind, name.clone(), value));
+        draft.writes.push(Write::Amend(kind, name.clone(), None, value));
         Ok(outcome)
     }
 
@@ -152,7 +163,7 @@ impl Controller {
         if !(self.aside.forget(kind, &name) | is_in_force) {
             return Err(Refusal::NotFound(kind.singular()));
         }
-        self.try_change((kind, &name), Some(Change::Remove(kind, name.clone())), draft);
+        draft.commit(&mut self.catalog, Change::Remove(kind, name.clone()));
         draft.writes.push(Write::Object(kind, name, None));
         Ok(Outcome::DONE)
     }

@@ -44,7 +44,8 @@ impl Controller {
         self.sockets.budget.mb2c_tables = file.mb2c().len();
         let (mut stored, mut aside) = (self.store.objects()?, SetAside::default());
         stored.sort_by_key(|object| object.kind);
-        let wanted = overlay(&file, &stored, &mut aside);
+        let mut wanted = overlay(&file, &stored, &mut aside);
+        let mut writes = self.recall_reports(&mut wanted[Kind::Call as usize])?;
         let mut draft =
             CatalogDraft { catalog: file.emptied(), aside, opened: NewSockets::default() };
         for (kind, objects) in Kind::ALL.into_iter().zip(&wanted) {
@@ -79,11 +80,12 @@ impl Controller {
         let changes = self.catalog.changes_to(&catalog);
         let gone =
             self.chosen_ports.calls().filter(|it| !wanted[Kind::Call as usize].contains_key(*it));
-        let writes = gone.map(|call| Write::Ports(call.clone(), [0; 2])).collect();
+        writes.extend(gone.map(|call| Write::Ports(call.clone(), [0; 2])));
         self.apply(Some(timers).filter(|timers| *timers != self.timers), &changes, opened, writes)?;
         (self.timers, self.catalog, self.is_starting) = (timers, catalog, false);
         self.replace_aside(aside);
         self.give_up_on_the_gone();
+        self.forget_ended_tmgis();
         self.tell_links_of_all();
         self.catalog.warning().inspect(|warning| tracing::warn!("{warning}"));
         let (batch_us, stale_ms) = (runtime.batch_us, runtime.stale_ms);

@@ -1,13 +1,10 @@
-//! Trying the edits of members, by the server or by their handsets' reports.
+//! Trying the edit of a member.
 
-use super::edits::{Effect, Outcome, to_json};
+use super::draft::Draft;
+use super::edits::{Effect, Outcome};
 use super::set_aside::{ObjectId, WantedObject};
-use super::transaction::Draft;
 use super::{Controller, Refusal};
-use crate::announcement::Report;
-use crate::config::{
-    BearerConfig, CallConfig, Change, Kind, MemberConfig, Name, Object, from_value,
-};
+use crate::config::{CallConfig, Change, Kind, MemberConfig, Name, Object, from_value};
 use crate::store::Write;
 use serde_json::Value;
 use std::sync::Arc;
@@ -52,11 +49,9 @@ impl Controller {
             (None, None) => Ok(Effect::Done),
         };
         let effect = checked.map_err(|problem| problem.seen_from(&["members", member]))?;
-        self.try_change(
-            (Kind::Call, call),
-            in_force.map(|it| Change::Put(call.clone(), it)),
-            draft,
-        );
+        if let Some(object) = in_force {
+            draft.commit(&mut self.catalog, Change::Put(call.clone(), object));
+        }
         self.aside.0.remove(&id);
         if let Some((entry, object)) =
             self.aside.0.get_mut(&ObjectId::object(Kind::Call, call)).zip(waiting)
@@ -65,40 +60,5 @@ impl Controller {
         }
         draft.writes.push(Write::Member(call.clone(), member.clone(), value));
         Ok(config.map_or(Outcome::DONE, |config| Outcome::of_member(effect, config)))
-    }
-
-    pub(super) fn try_report(
-        &mut self,
-        call: &Name,
-        member: &Name,
-        report: &Report,
-        draft: &mut Draft,
-    ) -> Result<Outcome, Refusal> {
-        let reporter = self.member(call, member)?;
-        let mut affected = vec![(call, self.call(call)?, member, reporter)];
-        if reporter.user.is_some() && report.covers_all_calls() {
-            for (name, other) in self.catalog.calls().filter(|(name, _)| *name != call) {
-                let same = other.members.iter().filter(|(_, it)| it.user == reporter.user);
-                affected.extend(same.map(|(member, config)| (name, other, member, config)));
-            }
-        }
-        let is_astray = report.is_astray(&self.bearers_of(affected[0].1));
-        let moved = affected.into_iter().filter_map(|(name, its_call, member, before)| {
-            let mut after = before.clone();
-            report.apply(&mut after, &self.bearers_of(its_call), name == call);
-            (after != *before).then(|| (name.clone(), member.clone(), to_json(after)))
-        });
-        for (call, member, value) in moved.collect::<Vec<_>>() {
-            self.try_member(&call, &member, Some(value), draft)?;
-        }
-        let mut outcome = Outcome::of_member(Effect::Replaced, self.member(call, member)?);
-        outcome.warnings.extend(is_astray.then(|| {
-            format!("the report names no bearer of call {call:?}, so {member:?} gets unicast")
-        }));
-        Ok(outcome)
-    }
-
-    fn bearers_of<'a>(&'a self, call: &'a CallConfig) -> Vec<&'a BearerConfig> {
-        call.areas.iter().flat_map(|area| self.catalog.bearers_in(area)).map(|it| &**it).collect()
     }
 }

@@ -3,6 +3,7 @@
 
 mod chosen_ports;
 mod descriptors;
+mod draft;
 mod edits;
 mod events;
 mod load;
@@ -12,6 +13,7 @@ mod members;
 mod obtain;
 mod open_sockets;
 mod queries;
+mod reports;
 mod resolver;
 mod review;
 mod set_aside;
@@ -96,6 +98,8 @@ pub(crate) struct Controller {
     links: Links,
     /// Until the file has first been put in force.
     is_starting: bool,
+    /// Since members last forgot those that have.
+    has_a_tmgi_ended: bool,
     workers: Workers,
     /// `None` once stopped.
     events: Option<Sender<Event>>,
@@ -128,6 +132,7 @@ impl Controller {
             chosen_ports: ChosenPorts::new(runtime.ports, chosen_ports),
             links: Links::new(itself),
             is_starting: true,
+            has_a_tmgi_ended: true,
             runtime,
             timers: Timers::default(),
             catalog: Catalog::default(),
@@ -220,7 +225,7 @@ impl Controller {
         self.conversation_log.enter(self.recovery.extend(&self.planner, &mut plan));
         let delivered = self.workers.deliver(plan, &opened);
         let settled = self.sockets.settle(&opened, changes, &self.catalog, &self.planner);
-        changes.iter().for_each(|change| self.tell_of_announcement(change));
+        self.follow_bearers(changes);
         delivered.and(settled)
     }
 
@@ -242,16 +247,29 @@ impl Controller {
         Ok(())
     }
 
-    fn tell_of_announcement(&self, change: &Change) {
-        let (name, new) = match change {
-            Change::Put(name, Object::Bearer(bearer)) => (name, Some(bearer)),
-            Change::Remove(Kind::Bearer, name) => (name, None),
-            _ => return,
-        };
-        if !self.is_starting && announcement::has_changed(self.catalog.bearer(name), new) {
-            let tmgi = new.filter(|it| it.is_active()).map(|it| hex::encode(it.tmgi()).into());
-            let bearer = Some(name.clone());
-            self.publish(Event { bearer, tmgi, ..Event::new(EventKind::AnnouncementChanged) });
+    /// Tells of changed announcements, and notes TMGIs that have ended.
+    fn follow_bearers(&mut self, changes: &[Change]) {
+        let keys = changes.iter().map(Change::subject).filter(|it| it.0 == Kind::Key);
+        let new_keys: BTreeSet<_> = keys.map(|(_, name)| name).collect();
+        for change in changes {
+            let (name, new) = match change {
+                Change::Put(name, Object::Bearer(bearer)) => (name, Some(bearer)),
+                Change::Remove(Kind::Bearer, name) => (name, None),
+                _ => continue,
+            };
+            let (old, active) = (self.catalog.bearer(name), new.filter(|it| it.is_active()));
+            self.has_a_tmgi_ended |= old.is_some_and(|old| {
+                old.is_active()
+                    && active.is_none_or(|it| (it.tmgi(), &it.area) != (old.tmgi(), &old.area))
+            });
+            // The announcement carries the MSCCK.
+            let key = old.and(active).and_then(|bearer| bearer.control_key.as_ref());
+            let has_new_key = key.is_some_and(|key| new_keys.contains(key));
+            if !self.is_starting && (has_new_key || announcement::has_changed(old, new)) {
+                let tmgi = active.map(|bearer| hex::encode(bearer.tmgi()).into());
+                let bearer = Some(name.clone());
+                self.publish(Event { bearer, tmgi, ..Event::new(EventKind::AnnouncementChanged) });
+            }
         }
     }
 

@@ -3,29 +3,17 @@
 //! Each edit is first tried on the catalog itself, which is then put back. What they come to
 //! together then takes the way of any change.
 
+use super::draft::Draft;
 use super::edits::{Edit, Outcome};
-use super::set_aside::{ObjectId, SetAside};
+use super::set_aside::SetAside;
 use super::{Controller, Refusal};
-use crate::config::{Change, Kind, Name, Object, Problem};
+use crate::config::{Change, Kind, Name, Object};
 use crate::runtime::io::NewSockets;
 use crate::store::Write;
-use crate::subchannel::Order;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// With the position of the edit at fault, if there is one.
 pub(crate) struct Rollback(pub Option<usize>, pub Refusal);
-
-#[derive(Default)]
-pub(super) struct Draft {
-    /// The position of the edit that is being tried.
-    edit: usize,
-    /// What each object was, and the last edit of it.
-    touched: BTreeMap<(Kind, Name), (Option<Object>, usize)>,
-    pub writes: Vec<Write>,
-    pub orders: Vec<(Name, Order)>,
-    pub newly_aside: Vec<(ObjectId, Problem)>,
-}
 
 fn change_to((kind, name): &(Kind, Name), object: Option<&Object>) -> Change {
     object.map_or(Change::Remove(*kind, name.clone()), |it| Change::Put(name.clone(), it.clone()))
@@ -33,6 +21,10 @@ fn change_to((kind, name): &(Kind, Name), object: Option<&Object>) -> Change {
 
 impl Controller {
     pub fn transact(&mut self, edits: Vec<Edit>) -> Result<Vec<Outcome>, Rollback> {
+        self.transact_edits(edits).inspect(|_| self.forget_ended_tmgis())
+    }
+
+    pub(super) fn transact_edits(&mut self, edits: Vec<Edit>) -> Result<Vec<Outcome>, Rollback> {
         self.running().map_err(|refusal| Rollback(None, refusal))?;
         let (mut draft, aside_before) = (Draft::default(), self.aside.clone());
         let tried = edits.into_iter().enumerate().map(|(at, edit)| {
@@ -66,18 +58,6 @@ impl Controller {
             self.workers.deliver(plan, &Arc::default()).map_err(|it| Rollback(None, it))?;
         }
         Ok(outcomes)
-    }
-
-    /// Tries a change that has been checked. With `None` the object stays, and is only noted.
-    pub(super) fn try_change(
-        &mut self,
-        id: (Kind, &Name),
-        change: Option<Change>,
-        draft: &mut Draft,
-    ) {
-        let before = self.catalog.all(id.0).get(id.1).cloned();
-        draft.touched.entry((id.0, id.1.clone())).or_insert((before, 0)).1 = draft.edit;
-        change.into_iter().for_each(|change| self.catalog.commit(change));
     }
 
     /// Those of the calls that the trial has left removed.

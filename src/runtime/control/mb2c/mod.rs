@@ -193,11 +193,15 @@ impl Controller {
             Some(grant) => grants.insert((mb2c.clone(), name.clone()), grant),
             None => grants.remove(&(mb2c.clone(), name.clone())),
         };
+        self.forget_ended_tmgis();
         let old = swap(&mut self.links.grants, grant.cloned().map(Arc::new));
         let bearer = self.catalog.bearer(name).filter(|it| it.mb2c.as_ref() == Some(mb2c)).cloned();
         match bearer.map_or(Ok(()), |bearer| self.replace(name, &Object::Bearer(bearer))) {
-            // It is stored, so the next start has it.
-            Ok(()) | Err(Refusal::Unavailable) => Ok(()),
+            // It is stored, so after a stop the next start has it.
+            Ok(()) | Err(Refusal::Unavailable) => {
+                self.forget_ended_tmgis();
+                Ok(())
+            }
             Err(refusal) => {
                 swap(&mut self.links.grants, old);
                 Err(refusal)

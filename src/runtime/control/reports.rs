@@ -1,0 +1,109 @@
+//! What handsets have reported. It is stored apart from the members, so that it lasts through a
+//! reload for a member of the file, and does not make that member the API's.
+
+use super::draft::Draft;
+use super::edits::{Edit, Effect, Outcome, to_json};
+use super::set_aside::{ObjectId, WantedObject};
+use super::{Controller, Refusal};
+use crate::announcement::{Hearing, Report};
+use crate::config::{BearerConfig, CallConfig, Change, Kind, MemberConfig, Name, Object};
+use crate::store::Write;
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+/// By call, the members that have moved.
+type Moves = BTreeMap<Name, Vec<(Name, Hearing)>>;
+
+fn note(moves: &mut Moves, (call, name): (&Name, &Name), member: &MemberConfig, new: Hearing) {
+    if new != Hearing::of(member) {
+        moves.entry(call.clone()).or_default().push((name.clone(), new));
+    }
+}
+
+/// Tells whether the call has that member.
+fn put_on(call: &mut Object, member: &Name, hearing: &Hearing) -> bool {
+    let Object::Call(call) = call else { return false };
+    Arc::make_mut(call).members.get_mut(member).map(|member| hearing.put_on(member)).is_some()
+}
+
+impl Controller {
+    pub(super) fn try_report(
+        &mut self,
+        call: &Name,
+        member: &Name,
+        report: &Report,
+        draft: &mut Draft,
+    ) -> Result<Outcome, Refusal> {
+        let (reporter, mut moves) = (self.member(call, member)?, Moves::new());
+        let bearers = self.bearers_of(self.call(call)?);
+        let is_astray = report.is_astray(&bearers);
+        note(&mut moves, (call, member), reporter, report.apply(reporter, &bearers, true));
+        if reporter.user.is_some() && report.covers_all_calls() {
+            for (name, other) in self.catalog.calls().filter(|(name, _)| *name != call) {
+                for (member, same) in other.members.iter().filter(|it| it.1.user == reporter.user) {
+                    let hearing = report.apply(same, &self.bearers_of(other), false);
+                    note(&mut moves, (name, member), same, hearing);
+                }
+            }
+        }
+        self.try_moves(moves, draft);
+        let mut outcome = Outcome::of_member(Effect::Replaced, self.member(call, member)?);
+        outcome.warnings.extend(is_astray.then(|| {
+            format!("the report names no bearer of call {call:?}, so {member:?} gets unicast")
+        }));
+        Ok(outcome)
+    }
+
+    /// A TMGI that has ended may go to a bearer somewhere else, which its listeners would not hear.
+    pub(super) fn forget_ended_tmgis(&mut self) {
+        // After a failure, the next review tries again.
+        if self.has_a_tmgi_ended && self.transact_edits(vec![Edit::ForgetEndedTmgis]).is_ok() {
+            self.has_a_tmgi_ended = false;
+        }
+    }
+
+    pub(super) fn try_forgetting_ended_tmgis(&mut self, draft: &mut Draft) {
+        let mut moves = Moves::new();
+        for (name, call) in self.catalog.calls().filter(|(_, call)| !call.members.is_empty()) {
+            let bearers = self.bearers_of(call);
+            for (member, config) in &call.members {
+                let hearing = Hearing::without_ended(config, &bearers);
+                hearing.into_iter().for_each(|it| note(&mut moves, (name, member), config, it));
+            }
+        }
+        self.try_moves(moves, draft);
+    }
+
+    fn try_moves(&mut self, moves: Moves, draft: &mut Draft) {
+        for (name, members) in moves {
+            let mut call = self.catalog.all(Kind::Call)[&name].clone();
+            let mut aside = self.aside.0.get_mut(&ObjectId::object(Kind::Call, &name));
+            for (member, hearing) in members {
+                put_on(&mut call, &member, &hearing);
+                if let Some((WantedObject::Object(waiting), _)) = &mut aside {
+                    put_on(waiting, &member, &hearing);
+                }
+                draft.writes.push(Write::Hearing(name.clone(), member, Some(to_json(hearing))));
+            }
+            draft.commit(&mut self.catalog, Change::Put(name, call));
+        }
+    }
+
+    /// Puts what is stored on the members of `calls`. Gives the writes that remove the rest.
+    pub(super) fn recall_reports(
+        &self,
+        calls: &mut BTreeMap<Name, Object>,
+    ) -> io::Result<Vec<Write>> {
+        let mut stored = self.store.hearings()?;
+        stored.retain(|(call, member, json)| {
+            let found = calls.get_mut(call).zip(serde_json::from_str(json).ok());
+            !found.is_some_and(|(call, hearing)| put_on(call, member, &hearing))
+        });
+        Ok(stored.into_iter().map(|(call, member, _)| Write::Hearing(call, member, None)).collect())
+    }
+
+    fn bearers_of<'a>(&'a self, call: &'a CallConfig) -> Vec<&'a BearerConfig> {
+        call.areas.iter().flat_map(|area| self.catalog.bearers_in(area)).map(|it| &**it).collect()
+    }
+}
