@@ -71,6 +71,8 @@ class Bmsc(Application):
         self.codes: dict[str, int] = {}
         self.silent: set[str] = set()
         self.is_up = False
+        # Given before its own, for each tunnel.
+        self.more_addresses: list[str] = []
 
     def come_up(self) -> None:
         node = Node(HOST, REALM, ip_addresses=[ADDRESS], tcp_port=self.port)
@@ -190,7 +192,8 @@ class Bmsc(Application):
             bearer = Bearer(request.tmgi, self.next_number(2), areas, qos, self.host.udp(ADDRESS))
             self.state.bearers[bearer.tmgi] = bearer
             address, port = bearer.tunnel.getsockname()
-            tunnel = [tgpp("BMSC_ADDRESS", address), tgpp("BMSC_PORT", port)]
+            addresses = [tgpp("BMSC_ADDRESS", it) for it in [*self.more_addresses, address]]
+            tunnel = [*addresses, tgpp("BMSC_PORT", port)]
             return [*bearer.names(), duration, *tunnel, tgpp("RADIO_FREQUENCY", 5230)]
         if not bearer:
             return 1 << 4

@@ -5,6 +5,7 @@ import itertools
 import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -288,6 +289,21 @@ def test_peers_are_tried_in_turn_and_a_bad_one_is_dropped_with_its_cause(
         put_bearer()
         assert carries_speech(here, when_active(bmsc))
         assert status()["mb2c"]["core"]["peer_host"] == HOST
+
+
+def test_outer_source_picks_among_a_tunnels_two_addresses(here: Host, bmsc: Bmsc) -> None:
+    bmsc.more_addresses = ["::1"]
+    bmsc.come_up()
+    with here.sidecar(config(f"{ADDRESS}:3868")):
+        put_bearer(outer_source="[::]:0")
+        eventually(lambda: events("bearer_activated") or events("bearer_refused"))
+        assert not events("bearer_refused")
+    on_ipv4 = bmsc.only_bearer()
+    on_ipv6 = replace(on_ipv4, tunnel=here.udp("::1", on_ipv4.tunnel.getsockname()[1]))
+    with here.sidecar(config(f"{ADDRESS}:3868")):
+        assert carries_speech(here, on_ipv6)
+        ask("PATCH", "bearers/b", {"outer_source": None})
+        assert when_active(bmsc) is on_ipv4 and carries_speech(here, on_ipv4)
 
 
 def test_both_watchdogs_and_both_ways_of_disconnecting(here: Host, bmsc: Bmsc) -> None:

@@ -131,8 +131,17 @@ pub(crate) struct BearerRequest {
 pub(crate) struct Grant {
     pub tmgi: Hex,
     pub tunnel: SocketAddr,
+    /// The tunnel's IPv6 address, if it has that besides an IPv4 one.
+    pub second_address: Option<IpAddr>,
     pub frequency: Option<u32>,
     pub request: BearerRequest,
+}
+
+impl Grant {
+    fn tunnel_from(&self, source: Option<SocketAddr>) -> SocketAddr {
+        let second = self.second_address.filter(|_| source.is_some_and(|it| it.is_ipv6()));
+        second.map_or(self.tunnel, |address| (address, self.tunnel.port()).into())
+    }
 }
 
 impl BearerConfig {
@@ -144,7 +153,7 @@ impl BearerConfig {
 
     /// Where its datagrams go, once that is known.
     pub fn tunnel(&self) -> Option<SocketAddr> {
-        let granted = self.grant.as_ref().map(|grant| grant.tunnel);
+        let granted = self.grant.as_ref().map(|grant| grant.tunnel_from(self.outer_source));
         granted.or_else(|| self.bmsc.as_ref()?.known_address())
     }
 
@@ -193,6 +202,7 @@ impl BearerConfig {
         let grant = |_| Grant {
             tmgi: Hex([0xff, high, low, 0x99, 0xf9, 0x07].into()),
             tunnel: SocketAddr::new(host, u16::MAX - number),
+            second_address: None,
             frequency: None,
             request: self.request(),
         };

@@ -5,7 +5,7 @@ use super::diameter::{Avp, Avps, Message};
 use super::failure::{self, Effect, Failure, ResultMask};
 use super::fields::{self, BearerId, START, STOP, UPDATE};
 use crate::config::{BearerRequest, Grant, Hex};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 const ACTIVATION_ONGOING: u32 = 1 << 13;
 
@@ -31,7 +31,7 @@ pub enum Action {
 pub enum Success {
     Done,
     Tmgi { tmgi: Hex, lifetime: Option<u32> },
-    Bearer { flow: Hex, grant: Grant, lifetime: Option<u32>, is_on_air: bool },
+    Bearer { flow: Hex, grant: Box<Grant>, lifetime: Option<u32>, is_on_air: bool },
 }
 
 impl Action {
@@ -115,8 +115,10 @@ fn read_bearer(response: &Avps, request: &BearerRequest) -> Result<Success, Fail
     let lacks = |what| Failure::unusable(format!("the answer lacks {what}"));
     let id = BearerId::read(response).ok_or_else(|| lacks("a TMGI or a flow identifier"))?;
     let addresses = response.addresses(BMSC_ADDRESS).map(|it| it.to_canonical());
-    // IPv4 sorts first.
-    let address = addresses.filter(|it| !it.is_unspecified() && !it.is_multicast()).min();
+    let usable = Vec::from_iter(addresses.filter(|it| !it.is_unspecified() && !it.is_multicast()));
+    let [ipv4, ipv6] =
+        [IpAddr::is_ipv4, IpAddr::is_ipv6].map(|is_wanted| usable.iter().copied().find(is_wanted));
+    let (address, second_address) = (ipv4.or(ipv6), ipv4.and(ipv6));
     let port = response.number(BMSC_PORT).and_then(|port| u16::try_from(port).ok());
     let tunnel = address.zip(port.filter(|&port| port != 0)).map(SocketAddr::from);
     let tunnel = tunnel.ok_or_else(|| lacks("a usable address or port for MB2-U"))?;
@@ -126,7 +128,13 @@ fn read_bearer(response: &Avps, request: &BearerRequest) -> Result<Success, Fail
     let frequency = response.number(RADIO_FREQUENCY);
     Ok(Success::Bearer {
         flow: id.flow,
-        grant: Grant { tmgi: id.tmgi, tunnel, frequency, request: request.clone() },
+        grant: Box::new(Grant {
+            tmgi: id.tmgi,
+            tunnel,
+            second_address,
+            frequency,
+            request: request.clone(),
+        }),
         lifetime: fields::read_session_duration(response),
         is_on_air: response.number(MBMS_BEARER_RESULT).unwrap_or(0) & ACTIVATION_ONGOING == 0,
     })

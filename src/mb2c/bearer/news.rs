@@ -33,7 +33,7 @@ impl Bearer {
             // The lease has ended meanwhile.
             (None, ..) => {}
             (Some(at), _, Ok(Success::Bearer { flow, grant, lifetime, is_on_air })) => {
-                let activated = Activated { flow, grant, are_areas_in_doubt: false };
+                let activated = Activated { flow, grant: *grant, are_areas_in_doubt: false };
                 self.leases[at].restart_counter = restart_counter;
                 let term = lifetime.and_then(|lifetime| Term::new(asked, lifetime));
                 self.take_bearer(now, at, activated, term, is_on_air)
