@@ -1,5 +1,6 @@
 //! The tables that only the file has.
 
+use super::model::number;
 use super::values::{Endpoint, Host, Name, PortRange};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, de};
@@ -92,16 +93,12 @@ pub(crate) struct Mb2cConfig {
     pub origin_realm: Name,
     pub destination_realm: Option<Name>,
     pub destination_host: Option<Name>,
-    #[serde(default = "seconds::<10>")]
+    #[serde(default = "number::<10>")]
     pub watchdog_s: u16,
-    #[serde(default = "seconds::<30>")]
+    #[serde(default = "number::<30>")]
     pub heartbeat_s: u16,
-    #[serde(default = "seconds::<5>")]
+    #[serde(default = "number::<5>")]
     pub timeout_s: u16,
-}
-
-fn seconds<const N: u16>() -> u16 {
-    N
 }
 
 fn one_or_more<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Host>, D::Error> {

@@ -4,7 +4,6 @@ use super::diameter::codes::THREE_GPP;
 use super::diameter::dictionary::*;
 use super::diameter::{Avp, Avps};
 use crate::config::{BearerRequest, Hex};
-use serde::{Deserialize, Serialize};
 
 /// MBMS-StartStop-Indication.
 pub const START: u32 = 0;
@@ -14,7 +13,7 @@ pub const UPDATE: u32 = 2;
 const DAY_S: u32 = 86_400;
 
 /// What names a bearer at the BM-SC.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct BearerId {
     pub tmgi: Hex,
     pub flow: Hex,

@@ -1,9 +1,10 @@
 //! Any octets, as the parser, the client and the simple BM-SC get them.
 
 use super::diameter::Message;
+use super::sample::request;
 use super::{Client, Connection, Sidecar, SimpleBmsc, Tunnels};
 use crate::clock::SECOND;
-use crate::config::{BearerRequest, Grant, Name, from_value};
+use crate::config::{Grant, Name, from_value};
 use crate::pipeline::{Activation, Event};
 use std::collections::BTreeMap;
 use std::io;
@@ -60,19 +61,9 @@ pub fn converse(script: &[u8]) {
         };
         now += SECOND / 10 + if kind & 7 == 2 { u64::from(value) * SECOND } else { 0 };
         if kind & 7 == 3 {
-            let (service_areas, gbr_kbps) = (vec![at.into()], u32::from(value & 3));
-            let request = BearerRequest {
-                service_areas,
-                qci: 65,
-                gbr_kbps,
-                arp: 8,
-                may_preempt: false,
-                preemptable: true,
-            };
-            client.want(
-                ["a", "b"][usize::from(value >> 7)].into(),
-                (gbr_kbps > 0).then_some(request),
-            );
+            let gbr_kbps = u32::from(value & 3);
+            let wanted = (gbr_kbps > 0).then(|| request(gbr_kbps, &[at.into()]));
+            client.want(["a", "b"][usize::from(value >> 7)].into(), wanted);
         }
         let connection = far_end.get_or_insert_with(|| {
             client.exchange.connected(now, address);

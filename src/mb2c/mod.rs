@@ -22,5 +22,7 @@ pub(crate) use simple_bmsc::{SimpleBmsc, Tunnels};
 
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
+#[cfg(any(test, fuzzing))]
+mod sample;
 #[cfg(test)]
 mod tests;

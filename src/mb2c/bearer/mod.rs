@@ -79,7 +79,7 @@ impl Bearer {
         if let Phase::Ready(bearer) = &lease.phase {
             lease.phase = Phase::Active(bearer.clone());
         }
-        self.events.push(event(EventKind::BearerActivated, Some(&lease.tmgi)));
+        self.events.push(event(EventKind::BearerActivated, &lease.tmgi));
         (self.activations, self.is_refused) = (self.activations + 1, false);
     }
 
@@ -194,7 +194,7 @@ impl Bearer {
         let lease = &mut self.leases[at];
         match std::mem::replace(&mut lease.phase, Phase::Allocated) {
             Phase::Active(_) => {
-                let ended = event(EventKind::BearerEnded, Some(&lease.tmgi));
+                let ended = event(EventKind::BearerEnded, &lease.tmgi);
                 let detail = Some(words.into());
                 self.events.push(Event { reason: Some(reason), detail, ..ended });
                 self.problem = Some(format!("it has ended: {words}"));
@@ -222,6 +222,6 @@ impl Bearer {
     }
 }
 
-fn event(kind: EventKind, tmgi: Option<&Hex>) -> Event {
-    Event { tmgi: tmgi.map(|tmgi| tmgi.to_string().into()), ..Event::new(kind) }
+fn event(kind: EventKind, tmgi: &Hex) -> Event {
+    Event { tmgi: Some(tmgi.to_string().into()), ..Event::new(kind) }
 }

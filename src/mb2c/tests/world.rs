@@ -5,6 +5,7 @@ use crate::config::{BearerRequest, Grant, Mb2cConfig, Name, from_value};
 use crate::mb2c::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION};
 use crate::mb2c::diameter::dictionary::*;
 use crate::mb2c::diameter::{Avp, Message};
+pub use crate::mb2c::sample::request;
 use crate::mb2c::{Client, Connection, Sidecar, SimpleBmsc, Tunnels};
 use crate::pipeline::{Activation, Event};
 use serde_json::json;
@@ -17,18 +18,6 @@ use std::sync::mpsc::{Receiver, channel};
 pub const START: Nanos = 1_800_000_000 * SECOND;
 pub const LIFETIME_S: u32 = 600;
 const TICK: Nanos = 100 * MILLISECOND;
-
-pub fn request(gbr_kbps: u32, service_areas: &[u16]) -> BearerRequest {
-    let service_areas = service_areas.into();
-    BearerRequest {
-        service_areas,
-        qci: 65,
-        gbr_kbps,
-        arp: 8,
-        may_preempt: false,
-        preemptable: true,
-    }
-}
 
 #[derive(Default)]
 pub struct Host {

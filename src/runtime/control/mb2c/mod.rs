@@ -6,7 +6,9 @@ mod stream;
 
 use super::{Controller, Refusal};
 use crate::clock::Nanos;
-use crate::config::{BearerConfig, Grant, Kind, Mb2cConfig, Name, Object, from_value};
+use crate::config::{
+    BearerConfig, BearerRequest, Grant, Kind, Mb2cConfig, Name, Object, from_value,
+};
 use crate::mb2c::Client;
 use crate::pipeline::Activation;
 use crate::store::Store;
@@ -142,11 +144,12 @@ impl RunningLink {
 
 impl Controller {
     /// One that is only set aside keeps what it has been granted.
-    fn wanted_bearer(&self, name: &Name) -> Option<&Arc<BearerConfig>> {
-        self.catalog.bearer(name).or(match self.aside.object(Kind::Bearer, name) {
+    fn wanted_of(&self, mb2c: &Name, name: &Name) -> Option<BearerRequest> {
+        let bearer = self.catalog.bearer(name).or(match self.aside.object(Kind::Bearer, name) {
             Some(Object::Bearer(bearer)) => Some(bearer),
             _ => None,
-        })
+        })?;
+        (bearer.mb2c.as_ref() == Some(mb2c)).then(|| bearer.request())
     }
 
     /// Call this when the file has been put in force.
@@ -166,11 +169,8 @@ impl Controller {
         }
         for (mb2c, link) in &self.links.running {
             let aside = self.aside.0.keys().filter(|id| id.kind == Kind::Bearer).map(|id| &id.name);
-            let wanted = self.catalog.all(Kind::Bearer).keys().chain(aside).filter_map(|name| {
-                let bearer =
-                    self.wanted_bearer(name).filter(|it| it.mb2c.as_ref() == Some(mb2c))?;
-                Some((name.clone(), bearer.request()))
-            });
+            let names = self.catalog.all(Kind::Bearer).keys().chain(aside);
+            let wanted = names.filter_map(|name| Some((name.clone(), self.wanted_of(mb2c, name)?)));
             link.tell(Order::Configure(self.catalog.mb2c().get(mb2c).cloned(), wanted.collect()));
         }
     }
@@ -178,8 +178,7 @@ impl Controller {
     /// Call this when a bearer may have changed.
     pub(super) fn tell_links_of(&self, name: &Name) {
         for (mb2c, link) in &self.links.running {
-            let bearer = self.wanted_bearer(name).filter(|it| it.mb2c.as_ref() == Some(mb2c));
-            link.tell(Order::Want(name.clone(), bearer.map(|bearer| bearer.request())));
+            link.tell(Order::Want(name.clone(), self.wanted_of(mb2c, name)));
         }
     }
 
