@@ -32,13 +32,19 @@ mod capture;
 #[doc(hidden)]
 pub mod cli;
 #[cfg(feature = "sidecar")]
+mod cluster;
+#[cfg(feature = "sidecar")]
 mod listener;
 #[cfg(feature = "sidecar")]
 mod mb2c;
 #[cfg(feature = "sidecar")]
+mod pem;
+#[cfg(feature = "sidecar")]
 mod runtime;
 #[cfg(feature = "sidecar")]
 mod sys;
+#[cfg(feature = "sidecar")]
+mod take_over;
 #[cfg(feature = "sidecar")]
 mod tools;
 

@@ -3,6 +3,7 @@
 use super::error::ApiError;
 use crate::collections::lock;
 use crate::config::{ApiConfig, Problem, read_text};
+use crate::pem;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::http::header::{AUTHORIZATION, CONNECTION, WWW_AUTHENTICATE};
@@ -12,9 +13,7 @@ use ring::hmac;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::{ServerConfig, crypto};
+use tokio_rustls::rustls::ServerConfig;
 
 const SHORT_TOKEN: usize = 16;
 
@@ -56,24 +55,10 @@ fn read_token(file: &Path) -> Result<(hmac::Key, hmac::Tag), Problem> {
     Ok((key, tag))
 }
 
-/// No error of the PEM parser is passed on, since it may quote the file.
 fn read_tls(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> {
-    let read = |field, file| read_text(file).map_err(|it| Problem::new(field, it.to_string()));
-    let lacks = |field, file: &Path, what| {
-        Problem::new(field, format!("{} holds no {what} in PEM", file.display()))
-    };
-    let chain = read("tls_cert", certificate)?;
-    let chain = CertificateDer::pem_slice_iter(chain.as_bytes()).collect::<Result<Vec<_>, _>>();
-    let chain = chain.ok().filter(|chain| !chain.is_empty());
-    let chain = chain.ok_or_else(|| lacks("tls_cert", certificate, "certificate"))?;
-    let private = PrivateKeyDer::from_pem_slice(read("tls_key", key)?.as_bytes())
-        .map_err(|_| lacks("tls_key", key, "unencrypted private key"))?;
-    #[expect(
-        deprecated,
-        reason = "post-quantum key exchange would take a second library of ciphers"
-    )]
-    let provider = Arc::new(crypto::ring::default_provider());
-    let config = ServerConfig::builder_with_provider(provider)
+    let (chain, private) =
+        (pem::certificates("tls_cert", certificate)?, pem::private_key("tls_key", key)?);
+    let config = ServerConfig::builder_with_provider(pem::provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private))
         .map_err(|error| Problem::new("tls_key", format!("it cannot serve `tls_cert`: {error}")))?;

@@ -1,24 +1,27 @@
-//! Serving a bounded number of connections, so that those who only sit there keep nobody out.
+//! Serving a bounded number of connections, so that those who only sit there keep nobody out, and
+//! putting them down between two requests.
 
 use super::Access;
+use super::http::{Parked, Wire, converse};
 use crate::collections::lock;
 use crate::runtime::most_connections;
 use axum::Router;
-use axum::serve::Listener;
-use hyper::body::Body;
-use hyper::server::conn::http1;
-use hyper::service::{Service, service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
+use futures_util::future::{Either, select};
+use socket2::Socket;
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 /// A client that has just connected, or been answered, gets this long to say or read something.
 const GRACE: Duration = Duration::from_millis(20);
-const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
+/// In a pause, how long a client may take over its request or the answer.
+const LAST_CALL: Duration = Duration::from_secs(2);
+const AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 /// In the order in which connections make way.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,14 +32,19 @@ enum ConnectionState {
 }
 
 type Activity = Arc<Mutex<(ConnectionState, Instant)>>;
+type Open = Vec<(Activity, JoinHandle<Option<Parked>>)>;
 
 tokio::task_local! {
-    static ACTIVITY: Activity;
+    static CONNECTION: (Activity, watch::Receiver<bool>);
 }
 
 fn note(doing: ConnectionState) {
     // Outside a connection there is nothing to note.
-    let _ = ACTIVITY.try_with(|activity| *lock(activity) = (doing, Instant::now()));
+    let _ = CONNECTION.try_with(|(activity, _)| *lock(activity) = (doing, Instant::now()));
+}
+
+pub(super) fn note_waiting() {
+    note(ConnectionState::WaitingForClient);
 }
 
 /// Keeps the present connection from being closed until its answer is ready.
@@ -49,7 +57,25 @@ pub(super) fn note_streaming() {
     note(ConnectionState::Streaming);
 }
 
-#[derive(Default)]
+pub(super) fn is_paused() -> bool {
+    CONNECTION.try_with(|(_, pause)| *pause.borrow()).unwrap_or(false)
+}
+
+/// Ends when the present connection is to come to the end of its answer.
+pub(super) async fn paused() {
+    match CONNECTION.try_with(|(_, pause)| pause.clone()) {
+        Ok(pause) => until_paused(pause).await,
+        Err(_) => std::future::pending().await,
+    }
+}
+
+pub(super) async fn until_paused(mut pause: watch::Receiver<bool>) {
+    if pause.wait_for(|is_paused| *is_paused).await.is_err() {
+        std::future::pending().await
+    }
+}
+
+#[derive(Clone, Default)]
 pub(super) struct Terms {
     /// How long a connection may stay quiet even when there is room.
     pub patience: Option<Duration>,
@@ -57,50 +83,54 @@ pub(super) struct Terms {
     pub access: Option<Access>,
 }
 
-pub(super) async fn serve(mut listener: impl Listener, router: Router, terms: Terms) {
-    let mut open: Vec<(Activity, JoinHandle<()>)> = Vec::new();
-    loop {
-        let stream = listener.accept().await.0;
-        make_room(&mut open).await;
-        let (router, patience) = (router.clone(), terms.patience);
-        let tls = terms.access.as_ref().and_then(Access::tls);
-        let connection = async move {
-            let Some(tls) = tls else { return converse(stream, router, patience).await };
-            if let Ok(Ok(stream)) = tokio::time::timeout(HANDSHAKE_WITHIN, tls.accept(stream)).await
-            {
-                converse(stream, router, patience).await
-            }
-        };
+/// Runs until the pause, and gives the connections that can be taken up again.
+pub(super) async fn serve(
+    listener: &AsyncFd<Arc<Socket>>,
+    parked: Vec<Parked>,
+    (router, terms): (&Router, &Terms),
+    pause: &watch::Receiver<bool>,
+) -> Vec<Parked> {
+    let begin = |parked| {
         let activity = Arc::new(Mutex::new((ConnectionState::WaitingForClient, Instant::now())));
-        open.push((activity.clone(), tokio::spawn(ACTIVITY.scope(activity, connection))));
-    }
-}
-
-async fn converse(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    router: Router,
-    patience: Option<Duration>,
-) {
-    let routes = TowerToHyperService::new(router);
-    let service = service_fn(move |request| {
-        note(ConnectionState::WaitingForClient);
-        let answer = routes.call(request);
-        async move {
-            answer.await.inspect(|answer| match answer.body().size_hint().exact() {
-                Some(_) => note(ConnectionState::WaitingForClient),
-                None => note(ConnectionState::Streaming),
-            })
+        let (router, terms) = (router.clone(), terms.clone());
+        let connection = async { converse(Wire::new(parked).ok()?, router, terms).await };
+        (activity.clone(), tokio::spawn(CONNECTION.scope((activity, pause.clone()), connection)))
+    };
+    let (mut open, mut accepted): (Open, _) = (parked.into_iter().map(begin).collect(), None);
+    let accept = async {
+        loop {
+            match listener.async_io(Interest::READABLE, |listener| listener.accept()).await {
+                Ok((socket, _)) => {
+                    accepted = Some(Parked { socket: socket.into(), unread: Vec::new() })
+                }
+                Err(_) => tokio::time::sleep(AFTER_FAILURE).await,
+            }
+            make_room(&mut open).await;
+            open.extend(accepted.take().map(begin));
         }
-    });
-    // A connection's failure is its client's to notice.
-    let _ = http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(patience)
-        .serve_connection(TokioIo::new(stream), service)
-        .await;
+    };
+    let Either::Left(_) = select(pin!(until_paused(pause.clone())), pin!(accept)).await;
+    open.extend(accepted.map(begin));
+    collect(open).await
 }
 
-async fn make_room(open: &mut Vec<(Activity, JoinHandle<()>)>) {
+async fn collect(open: Open) -> Vec<Parked> {
+    let (paused_at, mut parked) = (Instant::now(), Vec::new());
+    for (activity, mut task) in open {
+        let mut deadline = paused_at + LAST_CALL;
+        loop {
+            if let Ok(ended) = tokio::time::timeout_at(deadline, &mut task).await {
+                break parked.extend(ended.ok().flatten());
+            } else if lock(&activity).0 != ConnectionState::Working {
+                break task.abort();
+            }
+            deadline = Instant::now() + LAST_CALL;
+        }
+    }
+    parked
+}
+
+async fn make_room(open: &mut Open) {
     loop {
         open.retain(|(_, task)| !task.is_finished());
         let idlest = (0..open.len()).map(|at| (*lock(&open[at].0), at)).min();

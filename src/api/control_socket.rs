@@ -9,12 +9,23 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 /// Removes the socket when dropped.
-pub(super) struct SocketFile(PathBuf);
+pub(super) struct SocketFile(Option<PathBuf>);
+
+impl SocketFile {
+    pub fn of(path: &Path) -> Self {
+        Self(Some(path.into()))
+    }
+
+    /// Another process serves it now.
+    pub fn leave(mut self) {
+        self.0 = None;
+    }
+}
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
         // One that is left behind is replaced at the next start.
-        let _ = fs::remove_file(&self.0);
+        let _ = self.0.as_ref().map(fs::remove_file);
     }
 }
 
@@ -31,11 +42,24 @@ pub(super) fn bind(path: &Path, group: Option<&str>) -> Result<(Socket, SocketFi
         &SockAddr::unix(path)
             .context("the path is too long for a socket; set a shorter control_socket")?,
     )?;
-    let file = SocketFile(path.into());
-    group.map(|group| give_to(group, path)).transpose()?;
-    fs::set_permissions(path, Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }))?;
+    let file = SocketFile::of(path);
+    restrict(path, group)?;
     socket.set_nonblocking(true)?;
     Ok((socket, file))
+}
+
+pub(super) fn restrict(path: &Path, group: Option<&str>) -> Result<()> {
+    group.map(|group| give_to(group, path)).transpose()?;
+    Ok(fs::set_permissions(
+        path,
+        Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }),
+    )?)
+}
+
+/// Whether two paths lead to one socket.
+pub(super) fn is_same(one: &Path, other: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
+    identity(one).is_some_and(|one| Some(one) == identity(other))
 }
 
 fn give_to(group: &str, path: &Path) -> Result<()> {

@@ -1,6 +1,6 @@
 //! The body of every refusal.
 
-use crate::config::{Problem, hide_keys};
+use crate::config::{Name, Problem, hide_keys};
 use crate::runtime::Refusal;
 use axum::Json;
 use axum::http::StatusCode;
@@ -21,11 +21,14 @@ pub(super) struct ApiError {
     /// In a batch, the position of the request at fault, from 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     index: Option<usize>,
+    /// From a standby, the instance that is active.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    active: Option<Name>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, error: impl AsRef<str>) -> Self {
-        Self { status, error: hide_keys(error.as_ref()), field: None, index: None }
+        Self { status, error: hide_keys(error.as_ref()), field: None, index: None, active: None }
     }
 
     pub fn of_request(self, index: Option<usize>) -> Self {
@@ -42,6 +45,7 @@ impl From<Problem> for ApiError {
             error: problem.to_string(),
             field: Some(problem.field()).filter(|field| !field.is_empty()),
             index: None,
+            active: None,
         }
     }
 }
@@ -51,6 +55,13 @@ impl From<Refusal> for ApiError {
         let status = match refusal {
             Refusal::Invalid(problem) => return problem.into(),
             Refusal::NotFound(_) | Refusal::SetAside(_) => StatusCode::NOT_FOUND,
+            Refusal::Standby(ref active) => {
+                let refused = Self::new(StatusCode::SERVICE_UNAVAILABLE, refusal.to_string());
+                return Self { active: active.clone(), ..refused };
+            }
+            Refusal::Storage(ref error) if error.kind() == crate::cluster::UNAVAILABLE => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Refusal::Storage(_) => StatusCode::INSUFFICIENT_STORAGE,
             Refusal::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         };

@@ -2,7 +2,7 @@
 
 use super::request::{Answer, control};
 use crate::pipeline::{ActivationState, BearerStatus, DropReason, Loss};
-use crate::runtime::{Handle, Io, LiveStatus};
+use crate::runtime::{Handle, Io, LiveStatus, Role};
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header::CONTENT_TYPE};
@@ -13,7 +13,6 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 use std::fmt;
-use std::sync::atomic::Ordering::Relaxed;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const LATENCY_BOUNDS_US: [u64; 12] =
@@ -31,9 +30,9 @@ pub(super) fn router(handle: Handle) -> Router {
 }
 
 async fn ready(State(handle): State<Handle>) -> impl IntoResponse {
-    match handle.is_ready.load(Relaxed) {
-        true => (StatusCode::OK, "ready\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
+    match handle.unreadiness() {
+        None => (StatusCode::OK, "ready\n".into()),
+        Some(word) => (StatusCode::SERVICE_UNAVAILABLE, format!("{word}\n")),
     }
 }
 
@@ -215,11 +214,33 @@ impl Collector for Snapshot {
         let lost =
             bearers().flat_map(|(name, bearer)| by_reason(Some(name), &Loss::NAMES, &bearer.lost));
         family(encoder, "bearer_lost", Counter, "Datagrams made and not sent.", lost)?;
+        self.encode_cluster(encoder)?;
         self.encode_latency(encoder)
     }
 }
 
 impl Snapshot {
+    fn encode_cluster(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let Some(cluster) = &self.0.cluster else { return Ok(()) };
+        [
+            (
+                "cluster_active",
+                "1 if this instance is the active one.",
+                (self.0.role == Role::Active).into(),
+            ),
+            ("cluster_standbys", "The standbys that etcd last told of.", cluster.standbys.len()),
+            (
+                "cluster_etcd_reachable",
+                "0 while etcd does not answer.",
+                cluster.problem.is_none().into(),
+            ),
+        ]
+        .into_iter()
+        .try_for_each(|(name, help, value)| {
+            family(encoder, name, Gauge, help, [(vec![("name", &*cluster.name)], value as f64)])
+        })
+    }
+
     fn encode_latency(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         let bounds = LATENCY_BOUNDS_US.iter().map(|&bound| bound as f64 / 1e6);
         let mut buckets: Vec<_> = bounds.chain([f64::INFINITY]).map(|bound| (bound, 0)).collect();

@@ -3,7 +3,7 @@
 use super::changes::{self, BatchAnswer, BatchRequest};
 use super::error::ApiError;
 use super::openapi::{self, Body, Description, OCTETS, TEXT, json, octets, text};
-use super::request::{BODY_LIMIT, Target, control, parse, read};
+use super::request::{BODY_LIMIT, Target, blocking, control, parse, read};
 use super::schemas::{Patch, any_object};
 use super::{announcements, streams, warnings};
 use crate::announcement::{Report, Vocabulary};
@@ -197,6 +197,13 @@ impl RouteTable {
         self.route(
             batch.takes(json::<Vec<BatchRequest>>()).gives(json::<Vec<BatchAnswer>>()),
             async |State(handle), body| changes::batch(handle, parse(body)?).await,
+        );
+        let summary = "Hand the conversations over to a standby";
+        self.route(
+            Description::new(Method::POST, "cluster/step-down", "step_down", summary),
+            async |State::<Handle>(handle)| {
+                blocking(move || handle.step_down()).await.map(|()| StatusCode::NO_CONTENT)
+            },
         );
         let own = Body { schema: any_object, ..json::<()>() };
         let own = get("openapi.json", "get_openapi", "This document", own);

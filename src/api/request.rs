@@ -52,13 +52,18 @@ impl Target {
 }
 
 /// Runs `work` off the server's thread, since it may wait for the disk.
+pub(super) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, ApiError> {
+    super::connections::note_working();
+    Ok(tokio::task::spawn_blocking(work).await.unwrap_or(Err(Refusal::Unavailable))?)
+}
+
 pub(super) async fn control<T: Send + 'static>(
     handle: Handle,
     work: impl FnOnce(&mut Controller) -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, ApiError> {
-    super::connections::note_working();
-    let finished = tokio::task::spawn_blocking(move || work(&mut handle.controller())).await;
-    Ok(finished.unwrap_or(Err(Refusal::Unavailable))?)
+    blocking(move || work(&mut handle.controller())).await
 }
 
 pub(super) fn read(body: Result<Bytes, BytesRejection>) -> Result<Bytes, ApiError> {

@@ -1,137 +1,162 @@
 //! The listening sockets, and the one thread that serves them.
 
 use super::access::{self, Access, Credentials};
-use super::connections::{Terms, serve};
+use super::connections::Terms;
 use super::control_socket::{self, SocketFile};
-use super::request::control;
+use super::door::{Address, BACKLOG, Door, PassedDoor};
 use super::{metrics, operations};
-use crate::config::{Config, ConfigError, Problem};
-use crate::runtime::{Controller, Handle, Refusal};
+use crate::config::{Config, ConfigError};
+use crate::runtime::Handle;
+use crate::sys::descriptors::{Incoming, Outgoing};
 use anyhow::{Context, Result};
-use axum::serve::ListenerExt;
 use axum::{Router, middleware};
-use socket2::{Domain, Socket, Type};
-use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpListener};
-use std::path::Path;
+use serde::{Deserialize, Serialize};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
 
 /// A quiet connection from the network is closed after this.
 const METRICS_PATIENCE: Duration = Duration::from_secs(10);
 const API_PATIENCE: Duration = Duration::from_secs(120);
-const TRY_AGAIN_AFTER: Duration = Duration::from_secs(2);
 const BLOCKING_THREADS: usize = 2;
-const BACKLOG: i32 = 1024;
 
-/// Removes the control socket when dropped.
+/// Removes the control socket when dropped, once it has served it.
 pub(crate) struct Server {
-    control: Option<Socket>,
-    _file: SocketFile,
-    metrics: Option<TcpAddress>,
-    api: Option<TcpAddress>,
+    runtime: tokio::runtime::Handle,
+    pause: watch::Sender<bool>,
+    /// While it is not serving.
+    doors: Vec<Door>,
+    /// While it is.
+    serving: Vec<JoinHandle<Door>>,
+    path: PathBuf,
+    file: Option<SocketFile>,
+    /// The control socket of the process before, until this one serves.
+    former_path: Option<PathBuf>,
     pub access: Option<Access>,
 }
 
-/// One that the host may not have yet.
-struct TcpAddress {
-    /// The table and key that name it.
-    key: [&'static str; 2],
-    what: &'static str,
-    address: SocketAddr,
-    bound: io::Result<TcpListener>,
+/// What a paused server gives to the next process.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PassedServer {
+    /// Of the control socket, as its octets.
+    path: std::ffi::OsString,
+    doors: Vec<PassedDoor>,
 }
 
 impl Server {
-    /// Takes the addresses, so that a start that must fail for them does so before it sends.
-    pub fn bind(path: &Path, config: &Config) -> Result<Self> {
+    /// Takes the addresses, so that a start that must fail for them does so before it sends. It uses
+    /// those that are `passed` where they are the same.
+    pub fn bind(
+        path: &Path,
+        config: &Config,
+        passed: Option<(PassedServer, &mut Incoming)>,
+    ) -> Result<Self> {
         let access = Credentials::read(&config.api).map_err(ConfigError::from)?.map(Access::new);
-        let (metrics, api) = (config.runtime.metrics, config.api.listen);
-        let metrics = metrics.map(|it| TcpAddress::bind(["runtime", "metrics"], "metrics", it.0));
-        let api = api.map(|it| TcpAddress::bind(["api", "listen"], "API's", it.0));
-        let (metrics, api) = (metrics.transpose()?, api.transpose()?);
-        let (control, _file) = control_socket::bind(path, config.runtime.control_group.as_deref())
-            .with_context(|| format!("cannot open the control socket {}", path.display()))?;
-        Ok(Self { control: Some(control), _file, metrics, api, access })
-    }
-
-    pub fn start(&mut self, handle: &Handle) -> Result<()> {
+        let (mut inherited, mut former_path) = (Vec::new(), None);
+        if let Some((PassedServer { path, doors }, descriptors)) = passed {
+            inherited =
+                doors.into_iter().map(|it| it.receive(descriptors)).collect::<Result<_, _>>()?;
+            former_path = Some(PathBuf::from(path));
+        }
+        let mut inherit =
+            |address| inherited.extract_if(.., |it: &mut Door| it.address == address).next();
+        let metrics = config.runtime.metrics.map(|it| Address::Metrics(it.0));
+        let api = config
+            .api
+            .listen
+            .map(|it| Address::Api { at: it.0, has_tls: config.api.tls_cert.is_some() });
+        let doors =
+            metrics.into_iter().chain(api).map(|it| inherit(it).map_or_else(|| Door::bind(it), Ok));
+        let mut doors = doors.collect::<Result<Vec<_>>>()?;
+        let (group, mut file) = (config.runtime.control_group.as_deref(), None);
+        let control = match former_path
+            .take_if(|it| control_socket::is_same(it, path))
+            .and(inherit(Address::Control))
+        {
+            Some(door) => control_socket::restrict(path, group).map(|()| door),
+            None => control_socket::bind(path, group).map(|(socket, bound)| {
+                file = Some(bound);
+                Door::of(Address::Control, Ok(Arc::new(socket)))
+            }),
+        };
+        doors.push(
+            control
+                .with_context(|| format!("cannot open the control socket {}", path.display()))?,
+        );
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .max_blocking_threads(BLOCKING_THREADS)
             .build()?;
-        let (context, routes) = (runtime.enter(), operations::router(handle.clone()));
-        if let Some(metrics) = self.metrics.take() {
-            let terms = Terms { patience: Some(METRICS_PATIENCE), access: None };
-            metrics.start(handle, metrics::router(handle.clone()), terms);
+        let (handle, (pause, _)) = (runtime.handle().clone(), watch::channel(false));
+        let thread = std::thread::Builder::new().name("mb2u-api".into());
+        thread.spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+        let path = std::path::absolute(path)?;
+        Ok(Self {
+            runtime: handle,
+            pause,
+            doors,
+            serving: Vec::new(),
+            path,
+            file,
+            former_path,
+            access,
+        })
+    }
+
+    /// Also after a pause.
+    pub fn start(&mut self, handle: &Handle) -> Result<()> {
+        self.file.get_or_insert_with(|| SocketFile::of(&self.path));
+        drop(self.former_path.take().map(|path| SocketFile::of(&path)));
+        self.pause.send_replace(false);
+        let routes = operations::router(handle.clone());
+        for door in std::mem::take(&mut self.doors) {
+            let (routes, terms) = match (door.address, self.access.clone()) {
+                (Address::Control, _) => {
+                    door.listener.iter().try_for_each(|socket| socket.listen(BACKLOG))?;
+                    (routes.clone(), Terms::default())
+                }
+                (Address::Metrics(_), _) => (
+                    metrics::router(handle.clone()),
+                    Terms { patience: Some(METRICS_PATIENCE), access: None },
+                ),
+                (Address::Api { .. }, access) => {
+                    let access = access.context("the API on TCP has no token")?;
+                    let guard = middleware::from_fn_with_state(access.clone(), access::guard);
+                    // As a fallback, the routes cannot even tell which methods they have.
+                    let guarded = Router::new().fallback_service(routes.clone()).layer(guard);
+                    (guarded, Terms { patience: Some(API_PATIENCE), access: Some(access) })
+                }
+            };
+            self.serving.push(self.runtime.spawn(door.serve(
+                handle,
+                routes,
+                terms,
+                self.pause.subscribe(),
+            )));
         }
-        if let Some((api, access)) = self.api.take().zip(self.access.clone()) {
-            let guard = middleware::from_fn_with_state(access.clone(), access::guard);
-            let terms = Terms { patience: Some(API_PATIENCE), access: Some(access) };
-            // As a fallback, the routes cannot even tell which methods they have.
-            api.start(handle, Router::new().fallback_service(routes.clone()).layer(guard), terms);
-        }
-        let socket = self.control.take().context("the API has been started before")?;
-        socket.listen(BACKLOG)?;
-        let listener = tokio::net::UnixListener::from_std(socket.into())?;
-        let control = serve(listener, routes, Terms::default());
-        drop(context);
-        std::thread::Builder::new()
-            .name("mb2u-api".into())
-            .spawn(move || runtime.block_on(control))?;
         Ok(())
     }
-}
 
-impl TcpAddress {
-    fn bind(key: [&'static str; 2], what: &'static str, address: SocketAddr) -> Result<Self> {
-        match listen(address) {
-            Err(error) if error.kind() == ErrorKind::AddrInUse => {
-                Err(error).context(format!("cannot open the {what} address {address}"))
-            }
-            bound => Ok(Self { key, what, address, bound }),
-        }
+    /// Returns once each connection is between two requests. New ones wait in the kernel.
+    pub fn pause(&mut self) {
+        self.pause.send_replace(true);
+        let doors = self.serving.drain(..).filter_map(|door| self.runtime.block_on(door).ok());
+        self.doors.extend(doors);
     }
 
-    fn note(&self) -> impl FnOnce(&mut Controller) -> Result<(), Refusal> + use<> {
-        let [table, key] = self.key;
-        let problem = self.bound.as_ref().err().map(|error| {
-            Problem::new(key, format!("cannot open {}: {error}", self.address)).within(&[table])
-        });
-        move |controller| {
-            controller.address_problems.remove(key);
-            controller.address_problems.extend(problem.map(|problem| (key, problem)));
-            Ok(())
-        }
+    pub fn pass(&self, out: &mut Outgoing) -> PassedServer {
+        let doors = self.doors.iter().filter_map(|door| door.pass(out));
+        PassedServer { path: self.path.clone().into(), doors: doors.collect() }
     }
 
-    fn start(mut self, handle: &Handle, routes: Router, terms: Terms) {
-        if let Err(error) = &self.bound {
-            let (what, address) = (self.what, self.address);
-            tracing::error!(%address, %error, "the {what} address is set aside, and will be tried again");
-        }
-        let _ = self.note()(&mut handle.controller());
-        let handle = handle.clone();
-        tokio::spawn(async move {
-            loop {
-                if let Ok(listener) = self.bound.and_then(tokio::net::TcpListener::from_std) {
-                    // Failing only delays the end of an answer.
-                    let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
-                    return serve(listener, routes, terms).await;
-                }
-                tokio::time::sleep(TRY_AGAIN_AFTER).await;
-                self.bound = listen(self.address);
-                let note = self.note();
-                let _ = control(handle.clone(), note).await;
-            }
-        });
+    pub fn remove_control_socket(&mut self) {
+        self.file = None;
     }
-}
 
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    socket.set_nonblocking(true)?;
-    Ok(socket.into())
+    /// The next process serves the control socket, or removes it.
+    pub fn leave(&mut self) {
+        self.file.take().into_iter().for_each(SocketFile::leave);
+    }
 }

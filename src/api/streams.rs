@@ -1,6 +1,6 @@
 //! The answers that go on: events and taps. A slow reader only falls behind by itself.
 
-use super::connections::note_streaming;
+use super::connections::{note_streaming, paused};
 use super::openapi::OCTETS;
 use super::request::{Answer, Target, control, negotiate};
 use crate::capture::Writer;
@@ -13,9 +13,11 @@ use axum::http::HeaderMap;
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use bytes::Buf;
+use futures_util::future::{Either, select};
 use futures_util::stream::{self, StreamExt};
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::time::Duration;
 
 pub(super) const PCAP: &str = "application/vnd.tcpdump.pcap";
@@ -23,6 +25,7 @@ pub(super) const PCAP: &str = "application/vnd.tcpdump.pcap";
 const TAP_BACKLOG: usize = 1024;
 const POLLED_AT_ONCE: usize = 1000;
 const LONGEST_POLL_MS: u64 = 60_000;
+const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 const SINCE_REMEDY: &str = "write the id of the last event seen";
 
 pub(super) async fn events(
@@ -40,13 +43,22 @@ pub(super) async fn events(
         .transpose()?
         .or(target.parameter("since", SINCE_REMEDY)?)
         .unwrap_or(handle.events.borrow().last_id);
-    let events = stream::unfold((handle.events, seen), |(mut log, seen)| async move {
-        let next = log.wait_for(|log| log.after(seen).is_some()).await.ok()?.after(seen)?;
+    let events = stream::unfold(Some((handle.events, seen)), |reader| async {
+        let (mut log, seen) = reader?;
+        let news = async { log.wait_for(|log| log.after(seen).is_some()).await.ok()?.after(seen) };
+        let next = match select(pin!(paused()), pin!(news)).await {
+            Either::Left(_) => None,
+            Either::Right((next, _)) => Some(next?),
+        };
+        let Some(next) = next else {
+            // With no data this is no event, but tells the client where to go on from.
+            return Some((Ok(Event::default().id(seen.to_string()).retry(RECONNECT_AFTER)), None));
+        };
         let event = Event::default()
             .id(next.id.to_string())
             .event(next.event.event.name())
             .json_data(&next);
-        Some((event, (log, next.id)))
+        Some((event, Some((log, next.id))))
     });
     Ok(Sse::new(events).keep_alive(KeepAlive::default()).into_response())
 }
@@ -57,9 +69,9 @@ pub(super) async fn poll(State(mut handle): State<Handle>, target: Target) -> An
     let wait_ms = target.parameter("wait_ms", "write a whole number of milliseconds")?;
     let wait = Duration::from_millis(wait_ms.unwrap_or(0).min(LONGEST_POLL_MS));
     note_streaming();
-    let news = handle.events.wait_for(|log| log.after(seen).is_some());
+    let news = async { handle.events.wait_for(|log| log.after(seen).is_some()).await.is_ok() };
     // Either way, the answer is what there is by then.
-    let _ = tokio::time::timeout(wait, news).await;
+    let _ = tokio::time::timeout(wait, select(pin!(news), pin!(paused()))).await;
     let log = handle.events.borrow();
     let events = std::iter::successors(log.after(seen), |event| log.after(event.id));
     Ok(Json(Vec::from_iter(events.take(POLLED_AT_ONCE))).into_response())
@@ -74,6 +86,7 @@ pub(super) async fn tap(
     let bmsc = control(handle, move |controller| controller.tap(&target.name, sender)).await?;
     let header = stream::iter([Writer::new(Vec::new()).map(|writer| writer.out)]);
     let records = stream::poll_fn(move |context| rounds.poll_recv(context))
+        .take_until(paused())
         .map(move |round| records(round, bmsc));
     Ok(negotiate(&headers, PCAP, OCTETS, Body::from_stream(header.chain(records))))
 }

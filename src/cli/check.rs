@@ -31,13 +31,14 @@ pub(super) struct Check {
 impl Check {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         let purpose = if self.file_only { Purpose::Running } else { Purpose::Live };
-        let Config { catalog, timers, runtime, api, .. } =
+        let Config { catalog, timers, runtime, api, cluster, .. } =
             Config::load_for(purpose, Some(&self.config), &self.tuning.with(&self.runtime))?;
         runtime.warning().inspect(|warning| tracing::warn!("{warning}"));
         if self.file_only {
             return Ok(writeln!(out, "The file is valid.")?);
         }
         Credentials::read(&api).map_err(ConfigError::from)?;
+        cluster.iter().try_for_each(crate::cluster::check_files)?;
         let keys: BTreeMap<_, _> = catalog.keys().collect();
         let mut announcements = BTreeMap::new();
         for (name, bearer) in catalog.bearers() {

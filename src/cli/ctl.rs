@@ -118,6 +118,8 @@ enum Action {
         #[arg(long, conflicts_with = "xml")]
         sdp: bool,
     },
+    /// Make the active instance of a cluster hand over to a standby
+    StepDown,
     /// Follow the events
     Events {
         /// Start after this event; 0 gives all that are kept
@@ -200,10 +202,8 @@ impl Ctl {
                 }
                 (Method::GET, path, vec![])
             }
-            Action::Events { since } => {
-                let query = since.map(|id| format!("?since={id}")).unwrap_or_default();
-                return client.stream(Method::GET, &(path(["events"]) + &query), vec![], out);
-            }
+            Action::StepDown => (Method::POST, path(["cluster"]) + "/step-down", vec![]),
+            Action::Events { since } => return super::events::follow(&client, *since, out),
             Action::Tap { out, .. } if is_standard_stream(out) && io::stdout().is_terminal() => {
                 return Err(super::Usage(
                     "a capture is not for a terminal; give --out, or pipe it".into(),

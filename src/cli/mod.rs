@@ -5,6 +5,7 @@ mod check;
 mod convert;
 mod ctl;
 mod demo;
+mod events;
 mod flags;
 mod listen;
 mod logging;
@@ -13,6 +14,7 @@ mod replay;
 mod run;
 mod setup;
 mod status;
+mod successor;
 mod text;
 
 use crate::config::ConfigError;

@@ -1,7 +1,7 @@
 //! Reading the configuration again, which someone may be in the middle of writing, and changing to it.
 
 use crate::api::{Access, Credentials};
-use crate::config::{ApiConfig, Config, ConfigError};
+use crate::config::{ApiConfig, ClusterConfig, Config, ConfigError};
 use crate::runtime::Handle;
 use anyhow::{Result, bail, ensure};
 use std::os::unix::fs::MetadataExt;
@@ -16,6 +16,7 @@ const MOST_TRIES: usize = 20;
 pub(super) struct InForce {
     pub is_blank: bool,
     pub api: ApiConfig,
+    pub cluster: Option<ClusterConfig>,
     pub access: Option<Access>,
 }
 
@@ -25,7 +26,11 @@ impl InForce {
         let (is_blank, credentials) = (config.is_blank, Credentials::read(&config.api)?);
         let fixed = |api: &ApiConfig| (api.listen, api.tls_cert.is_some());
         let needs_restart = fixed(&config.api) != fixed(&self.api);
+        let has_another_cluster = config.cluster != self.cluster;
         let changes = handle.load(config)?;
+        if has_another_cluster {
+            tracing::warn!("[cluster] changes only with a restart");
+        }
         self.is_blank = is_blank;
         if let Some((access, credentials)) = self.access.as_ref().zip(credentials) {
             access.renew(credentials);

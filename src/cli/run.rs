@@ -2,16 +2,21 @@
 
 use super::flags::{RuntimeFlags, TuningFlags};
 use super::reload::{InForce, read_whole};
+use super::successor;
 use crate::api::Server;
+use crate::collections::lock;
 use crate::config::{Config, ConfigError, Purpose};
-use crate::runtime::{Handle, LogQueue, Sidecar, control_socket_path, open_store};
+use crate::runtime::{Handle, Home, LogQueue, Sidecar, control_socket_path};
+use crate::take_over::{self, Entrance, Outcome};
 use anyhow::Result;
-use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
+use nix::unistd::Pid;
 use sd_notify::NotifyState;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
@@ -26,10 +31,18 @@ pub(super) struct Run {
     /// The configuration, read again on SIGHUP. Without one, the API supplies everything
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Take the place of the sidecar that has this state directory, losing no packet. With none, just start
+    #[arg(long)]
+    take_over: bool,
     #[command(flatten)]
     runtime: RuntimeFlags,
     #[command(flatten)]
     tuning: TuningFlags,
+}
+
+enum Ending {
+    Stop,
+    TakenOverBy(Pid),
 }
 
 impl Run {
@@ -38,39 +51,65 @@ impl Run {
     }
 
     pub fn run(self) -> Result<()> {
-        let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
+        let signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])?;
         crate::sys::forbid_core_dumps()?;
         LogQueue::start()?;
         let config = self.load()?;
         config.runtime.warning().inspect(|warning| tracing::warn!("{warning}"));
         let control_socket = control_socket_path(&config.runtime)?;
-        let (store, is_blank) = (open_store(&config.runtime)?, config.is_blank);
-        let mut server = Server::bind(&control_socket, &config)?;
-        let in_force = InForce { is_blank, api: config.api.clone(), access: server.access.clone() };
-        let mut sidecar = Sidecar::start(config, store)?;
-        server.start(&sidecar.handle)?;
-        let ((reload, reloads), (stop, stops), handle) =
-            (bounded(1), bounded(1), sidecar.handle.clone());
-        // A signal that finds its kind already waiting adds nothing.
-        let forward = move || {
-            signals
-                .forever()
-                .for_each(|signal| _ = if signal == SIGHUP { &reload } else { &stop }.try_send(()))
-        };
-        thread::Builder::new().name("mb2u-signals".into()).spawn(forward)?;
+        let (is_blank, api, cluster) =
+            (config.is_blank, config.api.clone(), config.cluster.clone());
+        let (mut sidecar, server, entrance) = self.start(config)?;
+        let in_force = InForce { is_blank, api, cluster, access: server.access.clone() };
+        let ((reload, reloads), (end, endings)) = (bounded(1), unbounded());
+        let (handle, server) = (sidecar.handle.clone(), Arc::new(Mutex::new(server)));
+        let _control_socket = RemovesControlSocket(server.clone());
+        if let Some(entrance) = entrance {
+            let (handle, end) = (handle.clone(), end.clone());
+            let give = move || {
+                end.send(Ending::TakenOverBy(take_over::give_if_asked(&entrance, &handle, &server)))
+            };
+            thread::Builder::new().name("mb2u-take-over".into()).spawn(give)?;
+        }
+        thread::Builder::new()
+            .name("mb2u-signals".into())
+            .spawn(move || forward(signals, &reload, &end))?;
         thread::Builder::new()
             .name("mb2u-upkeep".into())
             .spawn(move || self.keep_up(&handle, &reloads, in_force))?;
         tracing::info!(version = env!("CARGO_PKG_VERSION"), ?control_socket, "ready");
         notify(&[NotifyState::Ready]);
-        while stops.recv_timeout(Sidecar::CHECK_EVERY).is_err() {
-            sidecar.check()?;
+        loop {
+            match endings.recv_timeout(Sidecar::CHECK_EVERY) {
+                Ok(Ending::TakenOverBy(heir)) => {
+                    notify(&[NotifyState::MainPid(heir.as_raw() as u32)]);
+                    return Ok(());
+                }
+                Ok(Ending::Stop) => break,
+                Err(_) => sidecar.check()?,
+            }
             notify(&[NotifyState::Watchdog]);
         }
         notify(&[NotifyState::Stopping]);
         sidecar.stop()?;
         tracing::info!("stopped");
         Ok(())
+    }
+
+    fn start(&self, config: Config) -> Result<(Sidecar, Server, Option<Entrance>)> {
+        let home = match self.take_over.then(|| take_over::take_over(&config)).transpose()? {
+            Some(Outcome::Succeeded(it)) => return Ok((it.0, it.1, Some(it.2))),
+            Some(Outcome::Orphaned) => return Err(successor::start_afresh()),
+            Some(Outcome::Vacant(directory)) => Home::open_in(directory, &config)?,
+            None => Home::open(&config)?,
+        };
+        let mut server = Server::bind(&control_socket_path(&config.runtime)?, &config, None)?;
+        let entrance = Entrance::open(&home.directory).inspect_err(
+            |error| tracing::warn!(%error, "no other process can take over from this one"),
+        );
+        let sidecar = Sidecar::start(config, home)?;
+        server.start(&sidecar.handle)?;
+        Ok((sidecar, server, entrance.ok()))
     }
 
     /// The work that may wait for the disk, and so is kept from the watchdog.
@@ -100,6 +139,26 @@ impl Run {
             }
         }
         notify(&[NotifyState::Ready]);
+    }
+}
+
+/// At the end, since another thread has the server too.
+struct RemovesControlSocket(Arc<Mutex<Server>>);
+
+impl Drop for RemovesControlSocket {
+    fn drop(&mut self) {
+        lock(&self.0).remove_control_socket();
+    }
+}
+
+fn forward(mut signals: Signals, reload: &Sender<()>, end: &Sender<Ending>) {
+    for signal in signals.forever() {
+        match signal {
+            // One that finds another waiting adds nothing.
+            SIGHUP => drop(reload.try_send(())),
+            SIGUSR2 => successor::spawn(),
+            _ => drop(end.send(Ending::Stop)),
+        }
     }
 }
 

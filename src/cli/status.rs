@@ -40,6 +40,18 @@ fn describe(status: &Value, most_rows: usize) -> String {
         counts(entries(&status["dropped"]).map(|(reason, packets)| (&**reason, number(packets))));
     let mut page =
         format!("{calls} calls; {arrived} packets in, {forwarded} forwarded, dropped: {dropped}\n");
+    if let cluster @ Value::Object(_) = &status["cluster"] {
+        let standbys =
+            Vec::from_iter(cluster["standbys"].as_array().into_iter().flatten().map(text));
+        let [instance, role, name, active] =
+            [&cluster["instance"], &status["role"], &cluster["name"], &cluster["active"]].map(text);
+        let standbys = if standbys.is_empty() { "NONE".into() } else { standbys.join(", ") };
+        page +=
+            &format!("{instance} is {role} in {name}; active: {active}; standbys: {standbys}\n");
+        page.extend(
+            cluster["problem"].as_str().map(|problem| format!("ETCD IS LOST: {problem}\n")),
+        );
+    }
     page += &format!(
         "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; io: {}\n\n",
         status["latency_us"]["p50"],

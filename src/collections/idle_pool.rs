@@ -17,6 +17,16 @@ impl IdlePool {
         self.never_used.next().or_else(|| self.returned.pop_front())
     }
 
+    /// Takes a certain number, if neither it nor a higher one has been handed out.
+    pub fn take_unused(&mut self, number: u32) -> bool {
+        let is_unused = self.never_used.contains(&number);
+        if is_unused {
+            self.returned.extend(self.never_used.start..number);
+            self.never_used.start = number + 1;
+        }
+        is_unused
+    }
+
     pub fn give_back(&mut self, number: u32) {
         self.returned.push_back(number);
     }

@@ -4,14 +4,16 @@ use super::error::{from_value, unknown_key};
 use super::key_file::{Fault, KeyFile, find_secret};
 use super::source::Source;
 use super::{
-    ApiConfig, Config, ConfigError, Host, KeyConfig, Kind, Mb2cConfig, Object, Problem, text,
+    ApiConfig, ClusterConfig, Config, ConfigError, FileDigests, Host, KeyConfig, Kind, Mb2cConfig,
+    Object, Problem, text,
 };
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-const TABLES: [&str; 7] = ["runtime", "api", "timers", "mb2c", "keys", "bearers", "calls"];
+const TABLES: [&str; 8] =
+    ["runtime", "api", "cluster", "timers", "mb2c", "keys", "bearers", "calls"];
 
 /// The required keys of a bearer, but for `bmsc`. Offline work uses it when the file has none.
 pub(crate) const SIMPLEST_BEARER: &str = r#"
@@ -79,7 +81,7 @@ pub(super) fn parse(
     let source = Source::parse(file, &text)?;
     let mut tables = source.to_json();
     let is_blank = tables.is_empty();
-    for table in TABLES {
+    for table in TABLES.into_iter().filter(|table| *table != "cluster") {
         tables.entry(table).or_insert_with(|| Map::new().into());
     }
     if purpose == Purpose::Offline && tables["bearers"].as_object().is_some_and(Map::is_empty) {
@@ -87,6 +89,12 @@ pub(super) fn parse(
         tables["bearers"]["default"]["bmsc"] = "127.0.0.1:6000".into();
     }
     overrides.apply(&mut tables);
+    let mut digests = FileDigests::default();
+    for kind in Kind::ALL.into_iter().filter(|_| purpose == Purpose::Running) {
+        for (name, table) in tables[kind.plural()].as_object().into_iter().flatten() {
+            digests.add(kind, name.as_str().into(), table);
+        }
+    }
     let mut unread = BTreeMap::new();
     for (name, key) in tables["keys"].as_object_mut().into_iter().flatten() {
         let locate = |problem: Problem| source.locate(problem.within(&["keys", name]));
@@ -103,10 +111,11 @@ pub(super) fn parse(
     }
     let config = build(purpose, &tables, unread).map(|mut config| {
         let ApiConfig { token_file, tls_cert, tls_key, .. } = &mut config.api;
-        for path in [token_file, tls_cert, tls_key].into_iter().flatten() {
+        let of_cluster = config.cluster.iter_mut().flat_map(ClusterConfig::files);
+        for path in [token_file, tls_cert, tls_key].into_iter().flatten().chain(of_cluster) {
             *path = find_secret(path, file);
         }
-        Config { is_blank, ..config }
+        Config { is_blank, digests, ..config }
     });
     config.map_err(|problem| match overrides.flag_for(&problem.path) {
         Some(flag) => Problem::new(&flag, problem.message).into(),
@@ -125,12 +134,14 @@ fn build(
     let runtime = from_value(&tables["runtime"]).and_then(super::Runtime::validated);
     let timers = from_value(&tables["timers"]).and_then(super::Timers::validated);
     let api = from_value(&tables["api"]).and_then(ApiConfig::validated);
+    let cluster = tables.get("cluster").map(|it| from_value(it).and_then(ClusterConfig::validated));
     let mut config = Config {
         runtime: runtime.map_err(|problem| problem.within(&["runtime"]))?,
         api: api.map_err(|problem| problem.within(&["api"]))?,
         timers: timers.map_err(|problem| problem.within(&["timers"]))?,
         catalog: super::Catalog::new(matches!(purpose, Purpose::Live | Purpose::Running)),
-        is_blank: false,
+        cluster: cluster.transpose().map_err(|problem| problem.within(&["cluster"]))?,
+        ..Config::default()
     };
     let named = |table: &str| {
         let shape = || Problem::new(table, format!("write each one as a table, [{table}.NAME]"));

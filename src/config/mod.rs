@@ -2,6 +2,7 @@
 
 mod bearer;
 mod catalog;
+mod digests;
 mod error;
 mod file;
 mod key_file;
@@ -15,12 +16,13 @@ mod values;
 
 pub(crate) use bearer::{BearerConfig, BearerRequest, Grant};
 pub(crate) use catalog::Catalog;
+pub(crate) use digests::FileDigests;
 pub use error::ConfigError;
 pub(crate) use error::{Problem, from_value, hide_keys};
 pub(crate) use file::{Overrides, Purpose, SIMPLEST_BEARER};
 pub(crate) use model::{CallConfig, KeyConfig, MemberConfig};
 pub(crate) use object::{Change, Kind, Object};
-pub(crate) use settings::{ApiConfig, Mb2cConfig, Runtime, Timers};
+pub(crate) use settings::{ApiConfig, ClusterConfig, Mb2cConfig, Runtime, Timers};
 pub(crate) use text::read as read_text;
 pub(crate) use values::{
     Compression, Hex, Host, Inlet, Multiplex, Name, PortRange, RocMode, Sender, System,
@@ -49,7 +51,10 @@ pub struct Config {
     pub(crate) runtime: Runtime,
     pub(crate) api: ApiConfig,
     pub(crate) timers: Timers,
+    pub(crate) cluster: Option<ClusterConfig>,
     pub(crate) catalog: Catalog,
+    /// Only a sidecar's has any.
+    pub(crate) digests: FileDigests,
     /// Whether the text had nothing in it but comments.
     pub(crate) is_blank: bool,
 }

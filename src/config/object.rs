@@ -22,6 +22,10 @@ impl Kind {
         ["keys", "bearers", "calls"][self as usize]
     }
 
+    pub fn of_collection(plural: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.plural() == plural)
+    }
+
     pub fn singular(self) -> &'static str {
         self.plural().trim_end_matches('s')
     }

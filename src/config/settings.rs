@@ -83,6 +83,29 @@ pub(crate) struct ApiConfig {
     pub tls_key: Option<PathBuf>,
 }
 
+/// The etcd that holds the state, and the name under which instances share it.
+#[derive(Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ClusterConfig {
+    #[serde(deserialize_with = "one_or_more")]
+    pub etcd: Vec<String>,
+    pub name: Name,
+    pub instance: Option<Name>,
+    pub secret_file: PathBuf,
+    #[serde(default = "number::<2>")]
+    pub lease_s: u16,
+    pub ca_file: Option<PathBuf>,
+    pub cert_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+}
+
+impl ClusterConfig {
+    pub(super) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let tls = [&mut self.ca_file, &mut self.cert_file, &mut self.key_file];
+        tls.into_iter().flatten().chain([&mut self.secret_file])
+    }
+}
+
 /// A Diameter connection to a BM-SC, or to an agent in front of one.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -101,10 +124,12 @@ pub(crate) struct Mb2cConfig {
     pub timeout_s: u16,
 }
 
-fn one_or_more<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Host>, D::Error> {
+fn one_or_more<'de, D: Deserializer<'de>, T: de::DeserializeOwned>(
+    from: D,
+) -> Result<Vec<T>, D::Error> {
     let items = match Value::deserialize(from)? {
         Value::Array(items) => items,
         one => vec![one],
     };
-    items.iter().map(|item| Host::deserialize(item).map_err(de::Error::custom)).collect()
+    items.iter().map(|item| T::deserialize(item).map_err(de::Error::custom)).collect()
 }

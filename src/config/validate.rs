@@ -2,7 +2,8 @@
 
 use super::values::{Compression, Endpoint, Multiplex, Secret, System};
 use super::{
-    ApiConfig, BearerConfig, CallConfig, KeyConfig, Mb2cConfig, Problem, Runtime, Timers, limits,
+    ApiConfig, BearerConfig, CallConfig, ClusterConfig, KeyConfig, Mb2cConfig, Problem, Runtime,
+    Timers, limits,
 };
 use std::fmt::Display;
 use std::net::{Ipv6Addr, SocketAddr};
@@ -78,6 +79,43 @@ impl ApiConfig {
             "listen",
             "beyond loopback the token and the keys need TLS; add `tls_cert` and `tls_key`",
         )?;
+        Ok(self)
+    }
+}
+
+impl ClusterConfig {
+    pub(super) fn validated(mut self) -> Result<Self, Problem> {
+        require((1..=16).contains(&self.etcd.len()), "etcd", "list 1 to 16 members")?;
+        for url in &mut self.etcd {
+            url.truncate(url.trim_end_matches('/').len());
+            let host = url.strip_prefix("http://").or(url.strip_prefix("https://"));
+            let is_plain = |it: char| it.is_ascii_alphanumeric() || "-._:[]".contains(it);
+            let has_port = |host: &str| {
+                host.rsplit_once(':').is_some_and(|(name, port)| {
+                    !name.is_empty() && port.parse::<u16>().is_ok_and(|port| port > 0)
+                })
+            };
+            let is_url = host.is_some_and(|host| host.chars().all(is_plain) && has_port(host));
+            require(is_url, "etcd", "write each as http://HOST:PORT or https://HOST:PORT")?;
+        }
+        let is_word = (1..=63).contains(&self.name.len())
+            && self.name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._".contains(&it));
+        require(is_word, "name", "write 1 to 63 letters, digits, `-`, `.` and `_`")?;
+        self.instance.iter().try_for_each(|instance| name("instance", instance))?;
+        within("lease_s", self.lease_s, 1..=60)?;
+        let with_tls = self.etcd.iter().filter(|url| url.starts_with("https")).count();
+        require([0, self.etcd.len()].contains(&with_tls), "etcd", "use https for all or for none")?;
+        let has_files = self.ca_file.is_some() || self.cert_file.is_some();
+        require(
+            with_tls > 0 || !has_files,
+            "etcd",
+            "the certificates would go unused; write https",
+        )?;
+        let remedy = "this key is required with https; name the certificate that signed etcd's";
+        require(with_tls == 0 || self.ca_file.is_some(), "ca_file", remedy)?;
+        let both = "a client's certificate needs both `cert_file` and `key_file`; add this one";
+        require(self.cert_file.is_none() || self.key_file.is_some(), "key_file", both)?;
+        require(self.key_file.is_none() || self.cert_file.is_some(), "cert_file", both)?;
         Ok(self)
     }
 }

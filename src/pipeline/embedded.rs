@@ -36,7 +36,7 @@ impl Pipeline {
         let mut pipeline = Self {
             catalog: Catalog::default(),
             planner: Planner::new(1, ledgers.clone(), seed),
-            shard: Shard::new(0, 1),
+            shard: Shard::new(0, 1, u64::from_ne_bytes(crate::srtp::random::octets())),
             recent_port: None,
         };
         pipeline.reconfigure(Duration::ZERO, config, &mut Output::default())?;

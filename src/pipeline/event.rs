@@ -1,12 +1,12 @@
 //! What happened that a participating function or an operator may act on.
 
 use schemars::JsonSchema;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 /// The kinds of [`Event`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, JsonSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EventKind {
@@ -45,6 +45,12 @@ pub enum EventKind {
     Mb2cConnected,
     /// It has closed, or cannot be made. Bearers go on meanwhile.
     Mb2cDisconnected,
+    /// This instance of a cluster has become `active` or `standby`.
+    RoleChanged,
+    /// Its etcd does not answer, so changes are refused. An active instance goes on sending.
+    EtcdUnreachable,
+    /// It answers again.
+    EtcdReachable,
 }
 
 impl EventKind {
@@ -68,6 +74,9 @@ impl EventKind {
             Self::AnnouncementChanged => "announcement_changed",
             Self::Mb2cConnected => "mb2c_connected",
             Self::Mb2cDisconnected => "mb2c_disconnected",
+            Self::RoleChanged => "role_changed",
+            Self::EtcdUnreachable => "etcd_unreachable",
+            Self::EtcdReachable => "etcd_reachable",
         }
     }
 }
@@ -165,6 +174,12 @@ impl Event {
             EventKind::Mb2cDisconnected => {
                 line!(warn, "MB2-C is not connected; active bearers go on")
             }
+            EventKind::RoleChanged => line!(info, "this instance has a new role"),
+            EventKind::EtcdUnreachable => line!(
+                error,
+                "etcd is lost; changes are refused, and an active instance sends while its reserves last"
+            ),
+            EventKind::EtcdReachable => line!(info, "etcd answers again"),
             EventKind::Gap => {
                 line!(warn, "events came faster than they could be passed on, and some are lost")
             }

@@ -26,6 +26,6 @@ pub use output::{Output, Transmit};
 pub(crate) use plan::{
     Command, Plan, Planner, PortChange, PortUse, Recovery, RouteChange, Sharing, srtp_key,
 };
-pub(crate) use shard::{Arrival, BATCH, CallParts, Feedback, Shard};
+pub(crate) use shard::{Arrival, BATCH, CallParts, Feedback, Shard, Snapshot};
 pub(crate) use status::CallStatus;
 pub use status::{BearerStatus, ConversationStatus, DropReason, Status};

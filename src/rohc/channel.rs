@@ -53,7 +53,32 @@ impl Channel {
 
     /// Gives a 0x0101 flow the CID that has been idle longest, if one is free.
     pub fn open(&mut self, statics: StaticFields) -> Option<u16> {
-        let cid = self.short_cids.take().or_else(|| self.long_cids.take())? as usize;
+        let cid = self.short_cids.take().or_else(|| self.long_cids.take())? as u16;
+        self.flow_for(cid).restart(statics);
+        Some(cid)
+    }
+
+    /// Whether every handset within the guarantees has this CID's present flow, and no other.
+    pub fn is_established(&self, cid: u16) -> bool {
+        self.flows[usize::from(cid)].is_established()
+    }
+
+    /// Opens a flow that another compressor has established on `cid`, unless this channel has used
+    /// that CID or a higher one of its length.
+    pub fn adopt(&mut self, cid: u16, statics: StaticFields, last_sent: Nanos) -> bool {
+        let is_free = self.pool_of(cid).take_unused(cid.into());
+        if is_free {
+            self.flow_for(cid).adopt(statics, last_sent);
+        }
+        is_free
+    }
+
+    fn pool_of(&mut self, cid: u16) -> &mut IdlePool {
+        if cid > LARGEST_ONE_OCTET_CID { &mut self.long_cids } else { &mut self.short_cids }
+    }
+
+    fn flow_for(&mut self, cid: u16) -> &mut Flow {
+        let cid = usize::from(cid);
         if self.flows.len() <= cid {
             // In few steps, since each leaves a hole in the heap, and never past MAX_CID.
             let room =
@@ -61,8 +86,7 @@ impl Channel {
             self.flows.reserve_exact(room - self.flows.len());
             self.flows.resize_with(cid + 1, || Flow::new(&self.settings, self.former));
         }
-        self.flows[cid].restart(statics);
-        Some(cid as u16)
+        &mut self.flows[cid]
     }
 
     pub fn has_free_cid(&self) -> bool {
@@ -75,9 +99,7 @@ impl Channel {
 
     pub fn close(&mut self, cid: u16) {
         self.schedule.cancel(&mut self.flows[usize::from(cid)].booking);
-        let pool =
-            if cid > LARGEST_ONE_OCTET_CID { &mut self.long_cids } else { &mut self.short_cids };
-        pool.give_back(cid.into());
+        self.pool_of(cid).give_back(cid.into());
     }
 
     pub fn last_sent(&self, cid: u16) -> Nanos {

@@ -35,6 +35,8 @@ pub(super) struct Flow {
     steady: bool,
 
     started: bool,
+    /// Until it starts: whether [`FormerContext::Unknown`] is known to be this very flow.
+    is_adopted: bool,
     steady_packets: u8,
     late_packets: u8,
     guarded_packets: u8,
@@ -59,6 +61,7 @@ impl Flow {
             last_crc: HeaderCrc::default(),
             steady: false,
             started: false,
+            is_adopted: false,
             steady_packets: 0,
             late_packets: 0,
             guarded_packets: 0,
@@ -78,8 +81,18 @@ impl Flow {
         if self.started {
             self.former = FormerContext::Known(self.statics, self.control, self.last);
         }
-        self.statics = statics;
+        (self.statics, self.is_adopted) = (statics, false);
         (self.started, self.steady, self.steady_packets, self.last_udp_len) = (false, false, 0, 0);
+    }
+
+    pub fn is_established(&self) -> bool {
+        self.is_adopted || !self.former.needs_crc7()
+    }
+
+    /// Starts a flow whose static fields handsets have on this CID already.
+    pub fn adopt(&mut self, statics: StaticFields, last_sent: Nanos) {
+        self.restart(statics);
+        (self.is_adopted, self.last_sent) = (true, last_sent);
     }
 
     pub fn last_sent(&self) -> Nanos {
@@ -220,6 +233,9 @@ impl Flow {
 
     fn start(&mut self, fields: &DynamicFields) {
         (self.started, self.late_packets, self.guarded_packets) = (true, 0, 0);
+        if std::mem::take(&mut self.is_adopted) {
+            self.former = FormerContext::Nothing;
+        }
         (self.strides, self.ip_ids) = (Strides::new(fields.msn), IpIdLearner::default());
         self.control.ipv6 = self.statics.ipv6;
         self.control.ts_stride = TS_STRIDE_DEFAULT;

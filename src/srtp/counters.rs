@@ -4,11 +4,15 @@
 //! to the SSRC and not to a key. SSRCs are not known beforehand and nothing may wait for the disk,
 //! so each is hashed to one of a fixed set of counters, all of which are reserved ahead.
 
+mod shared;
+
 use super::journal::{Journal, Marks};
+use super::lock;
+use serde::{Deserialize, Serialize};
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::Thread;
 
 /// The counters of each [`CounterKind`]. With the hash, this is part of the stored format.
@@ -81,7 +85,25 @@ struct Counter {
     limit: AtomicU64,
     /// Where more is to be reserved.
     low_at: AtomicU64,
-    at_start: u64,
+    /// Where it would have started, had it never jumped.
+    at_start: AtomicU64,
+}
+
+impl Counter {
+    /// How far ahead to reserve it: for a busy one, as far as it has come in this run.
+    fn wanted_ahead(&self, kind: CounterKind, reserve: u32) -> u64 {
+        let used = self.next.load(SeqCst).saturating_sub(self.at_start.load(Relaxed));
+        used.min(BUSIEST_RESERVE).max(kind.scaled(reserve))
+    }
+}
+
+/// The counters, for a process that goes on with them.
+#[derive(Serialize, Deserialize)]
+pub(super) struct CountersSnapshot {
+    /// Of each: its next position, its mark, where it is low, and its start.
+    counters: Vec<[u64; 4]>,
+    /// SSRCs, each with the low half of the last block that it took.
+    latest_blocks: Vec<(u32, u32)>,
 }
 
 pub(super) struct Counters {
@@ -91,6 +113,8 @@ pub(super) struct Counters {
     journal: Option<Arc<dyn Journal>>,
     may_spend: OnceLock<bool>,
     running_low: AtomicBool,
+    /// Held while counters jump, which for a moment leaves them above their marks.
+    jumping: Mutex<()>,
     pub keeper: OnceLock<Thread>,
 }
 
@@ -99,7 +123,8 @@ impl Counters {
     pub fn new(positions: &[u64], journal: Option<Arc<dyn Journal>>) -> Self {
         let counter = |&at_start: &u64| {
             let limit = if journal.is_some() { at_start } else { CLOSED };
-            Counter { next: at_start.into(), limit: limit.into(), low_at: limit.into(), at_start }
+            let [next, limit, low_at, at_start] = [at_start, limit, limit, at_start].map(u64::into);
+            Counter { next, limit, low_at, at_start }
         };
         Self {
             counters: positions.iter().map(counter).collect(),
@@ -107,6 +132,7 @@ impl Counters {
             journal,
             may_spend: OnceLock::new(),
             running_low: false.into(),
+            jumping: Mutex::default(),
             keeper: OnceLock::new(),
         }
     }
@@ -122,10 +148,16 @@ impl Counters {
     /// The next position, if it is reserved and below `end`.
     pub fn take(&self, counter: usize, end: u64) -> Option<u64> {
         let counter = self.for_spending(counter)?;
-        let end = end.min(counter.limit.load(SeqCst));
-        let taken = counter.next.fetch_update(SeqCst, SeqCst, |at| (at < end).then(|| at + 1));
+        let take = || {
+            let end = end.min(counter.limit.load(SeqCst));
+            counter.next.fetch_update(SeqCst, SeqCst, |at| (at < end).then(|| at + 1)).ok()
+        };
+        let taken = take().or_else(|| {
+            let _not_jumping = lock(&self.jumping);
+            take()
+        });
         self.notice_if_low(counter);
-        taken.ok()
+        taken
     }
 
     /// Makes sure that nobody takes `position` from now on, if it is reserved.
@@ -148,9 +180,17 @@ impl Counters {
         entry >> 32 == u64::from(ssrc) && entry as u32 != block as u32
     }
 
+    #[inline]
+    pub fn may_spend(&self) -> bool {
+        *self.may_spend.get_or_init(|| self.journal.as_ref().is_none_or(|it| it.begin_spending()))
+    }
+
     fn for_spending(&self, counter: usize) -> Option<&Counter> {
-        let begin = || self.journal.as_ref().is_none_or(|journal| journal.begin_spending());
-        self.may_spend.get_or_init(begin).then(|| &self.counters[counter])
+        self.may_spend().then(|| &self.counters[counter])
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.journal.as_ref().is_some_and(|journal| journal.shared_marks().is_some())
     }
 
     fn notice_if_low(&self, counter: &Counter) {
@@ -165,17 +205,16 @@ impl Counters {
         self.running_low.load(Relaxed)
     }
 
-    /// Moves each mark to at least `reserve` ahead, or for a busy counter as far as it has come
-    /// in this run, and then by one for each time that the counter is in `expected`.
+    /// Moves each mark to at least `reserve` ahead, and then by one for each time that the counter
+    /// is in `expected`.
     pub fn reserve(&self, reserve: u32, expected: &[usize]) -> io::Result<()> {
         let Some(journal) = &self.journal else { return Ok(()) };
         self.running_low.store(false, Relaxed);
         let (mut positions, mut margins) = (Vec::new(), Vec::new());
         for kind in CounterKind::ALL {
             for counter in &self.counters[kind.counters()] {
-                let next = counter.next.load(SeqCst);
-                let ahead =
-                    (next - counter.at_start).min(BUSIEST_RESERVE).max(kind.scaled(reserve));
+                let (next, ahead) =
+                    (counter.next.load(SeqCst), counter.wanted_ahead(kind, reserve));
                 positions.push(counter.limit.load(SeqCst).max(next + ahead));
                 margins.push(ahead / 2);
             }
@@ -190,6 +229,31 @@ impl Counters {
             self.notice_if_low(counter);
         }
         Ok(())
+    }
+
+    pub fn snapshot(&self) -> CountersSnapshot {
+        let numbers = |it: &Counter| {
+            [&it.next, &it.limit, &it.low_at, &it.at_start].map(|it| it.load(SeqCst))
+        };
+        let entries = self.latest_blocks.iter().map(|it| it.load(Relaxed)).filter(|it| *it != 0);
+        CountersSnapshot {
+            counters: self.counters.iter().map(numbers).collect(),
+            latest_blocks: entries.map(|entry| ((entry >> 32) as u32, entry as u32)).collect(),
+        }
+    }
+
+    /// Nothing goes back, so a later snapshot may follow an earlier. Tells whether it was whole.
+    pub fn inherit(&self, from: &CountersSnapshot) -> bool {
+        for (own, numbers) in self.counters.iter().zip(&from.counters) {
+            for (own, &number) in
+                [&own.next, &own.limit, &own.low_at, &own.at_start].iter().zip(numbers)
+            {
+                own.fetch_max(number, SeqCst);
+            }
+            self.notice_if_low(own);
+        }
+        from.latest_blocks.iter().for_each(|&(ssrc, block)| self.note_block(ssrc, block.into()));
+        from.counters.len() == COUNTERS
     }
 
     /// Stops all further taking, and gives the first position of each counter that nobody has.

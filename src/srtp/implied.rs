@@ -3,18 +3,19 @@
 use super::Error;
 use super::stream::{self, Window};
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
 /// Each SSRC must be remembered for as long as the key lives.
 const MOST_STREAMS: usize = 65_536;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct ImpliedStream {
     window: Window,
     /// Added to the talker's sequence numbers since they last went back.
     offset: u16,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct ImpliedStreams(HashMap<u32, ImpliedStream>);
 
 impl ImpliedStreams {

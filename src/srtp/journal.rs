@@ -31,6 +31,21 @@ pub(crate) struct KeyRecord {
     pub used_up: bool,
 }
 
+/// All that a journal holds.
+pub(crate) struct Records {
+    pub marks: Option<Marks>,
+    pub eras: Vec<Era>,
+    pub keys: Vec<(Fingerprint, KeyRecord)>,
+}
+
+/// Marks from which other sidecars reserve too.
+pub(crate) trait SharedMarks {
+    /// Replaces them in one step. `change` is called again if another has come first.
+    fn move_marks(&self, change: &mut dyn FnMut(Option<&Marks>) -> Marks) -> io::Result<()>;
+    /// As they were a few seconds ago at most. It does not wait.
+    fn last_seen(&self) -> Option<Marks>;
+}
+
 /// Each write returns once it is durable.
 pub(crate) trait Journal: Send + Sync {
     /// The marks to start from, if there are any. Until [`Self::begin_spending`], a later process
@@ -42,5 +57,10 @@ pub(crate) trait Journal: Send + Sync {
     /// Without a number, the latest. `None` is era 0.
     fn read_era(&self, number: Option<u32>) -> io::Result<Option<Era>>;
     fn read_keys(&self, keys: &[Fingerprint]) -> io::Result<Vec<Option<KeyRecord>>>;
+    /// A shared journal replaces nothing, and fails with `AlreadyExists` if another has come first.
     fn write_keys(&self, keys: &[(Fingerprint, KeyRecord)], era: Option<&Era>) -> io::Result<()>;
+    /// With these, [`Self::start`] and [`Self::write_marks`] are never called.
+    fn shared_marks(&self) -> Option<&dyn SharedMarks> {
+        None
+    }
 }

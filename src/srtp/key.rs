@@ -59,6 +59,15 @@ impl Key {
         Self { roc, ..self }
     }
 
+    /// The same for equal keys, and it gives nothing of them away.
+    pub(crate) fn digest(&self) -> u64 {
+        let mut context = ring::digest::Context::new(&ring::digest::SHA256);
+        [b"mb2u key".as_slice(), &*self.master_key, &*self.master_salt, &self.mki]
+            .into_iter()
+            .for_each(|part| context.update(part));
+        u64::from_be_bytes(crate::wire::octets(context.finish().as_ref(), 0))
+    }
+
     pub(crate) fn roc(&self) -> Roc {
         self.roc
     }

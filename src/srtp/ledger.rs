@@ -8,6 +8,7 @@ use super::counters::{self, CounterKind, Counters, IMPLIED_ROCS, ROCS_PER_BLOCK}
 use super::implied::ImpliedStreams;
 use super::journal::{Era, KeyRecord};
 use super::{Error, lock};
+use serde::{Deserialize, Serialize};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Mutex};
@@ -24,7 +25,7 @@ pub(crate) struct Ledger {
 }
 
 /// One number from an SSRC's counter. Each key can use it once.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Position(pub(super) u64);
 
 impl Ledger {
@@ -49,6 +50,19 @@ impl Ledger {
 
     pub(super) fn has_implied_streams(&self) -> bool {
         !lock(&self.implied).is_empty()
+    }
+
+    pub(super) fn implied_streams(&self) -> ImpliedStreams {
+        lock(&self.implied).clone()
+    }
+
+    pub(super) fn set_implied_streams(&self, streams: ImpliedStreams) {
+        *lock(&self.implied) = streams;
+    }
+
+    /// Whether other sidecars may send under the key too.
+    pub fn is_shared(&self) -> bool {
+        self.counters.is_shared()
     }
 
     pub(super) fn serve(&self, kind: CounterKind) {

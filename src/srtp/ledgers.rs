@@ -1,22 +1,25 @@
 //! Opening each key's ledger, and keeping the counters reserved ahead in a journal.
 
+mod reserve;
+mod snapshot;
+
+pub(crate) use snapshot::{LedgersSnapshot, StillMarks};
+
 use super::counters::{COUNTERS, CounterKind, Counters};
-use super::journal::{Era, Fingerprint, Journal, KeyRecord, Marks};
+use super::journal::{Era, Fingerprint, Journal, KeyRecord, SharedMarks};
 use super::{Key, Ledger, Roc, lock};
 use crate::wire::octets;
 use foldhash::HashMap;
+use reserve::{RESERVE, Reserve};
 use ring::digest;
 use std::io;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
-/// How far ahead an idle counter is reserved, which is what a crash forfeits. Each start halves
-/// it and running restores it, so that no loop of crashes can spend faster than it grows.
-const RESERVE: std::ops::RangeInclusive<u32> = 1 << 8..=1 << 16;
-const RESERVE_GROWTH_A_SECOND: u64 = 1 << 10;
 /// A new key shares the last era while that costs it less than this part of a lap.
 const ERAS_IN_A_LAP: f64 = 64.0;
 const FEWEST_TO_SWEEP: usize = 64;
+/// Each lost race shows a key or an era that another sidecar has recorded.
+const MOST_RACES: usize = 16;
 
 /// The spent indexes of every key. Clones share them, and a key is known by its value, not by
 /// its name.
@@ -26,9 +29,8 @@ pub struct Ledgers(Arc<Shared>);
 struct Shared {
     journal: Option<Arc<dyn Journal>>,
     counters: Arc<Counters>,
-    first_reserve: u32,
-    /// `None` once closed. It is held while the marks move.
-    reserve: Mutex<Option<u32>>,
+    /// `None` while nothing is reserved. It is held while the marks move, and is locked after `open`.
+    reserve: Mutex<Option<Reserve>>,
     open: Mutex<Open>,
 }
 
@@ -48,33 +50,55 @@ impl Ledgers {
     /// Ledgers that end with the last clone. They are safe only for keys that are never used
     /// again; [`crate::store::open_ledgers`] gives ones that outlive the process.
     pub fn in_memory() -> Self {
-        Self::new(None, &beginning().positions, *RESERVE.end(), beginning())
+        Self::new(None, &beginning().positions, Some(*RESERVE.end()), beginning())
     }
 
     pub(crate) fn journalled(journal: Arc<dyn Journal>) -> io::Result<Self> {
-        let (positions, reserve) = match journal.start()? {
-            Some(marks) => (marks.positions, marks.reserve / 2),
-            None => (beginning().positions, u32::MAX),
-        };
-        let reserve = reserve.clamp(*RESERVE.start(), *RESERVE.end());
+        let marks = journal.start()?;
+        let reserve = reserve::at_a_start(marks.as_ref().map(|marks| marks.reserve));
+        let positions = marks.map_or(beginning().positions, |marks| marks.positions);
         let latest_era = journal.read_era(None)?.unwrap_or_else(beginning);
-        let ledgers = Self::new(Some(journal), &positions, reserve, latest_era);
+        let ledgers = Self::new(Some(journal), &positions, Some(reserve), latest_era);
         ledgers.0.counters.reserve(reserve, &[])?;
         Ok(ledgers)
     }
 
-    fn new(journal: Option<Arc<dyn Journal>>, at: &[u64], reserve: u32, latest_era: Era) -> Self {
+    /// Keys can be opened, but nothing can be sent before [`Self::take_up`] or [`Self::inherit`].
+    pub(crate) fn without_reserve(journal: Arc<dyn Journal>) -> io::Result<Self> {
+        let latest_era = journal.read_era(None)?.unwrap_or_else(beginning);
+        Ok(Self::new(Some(journal), &beginning().positions, None, latest_era))
+    }
+
+    fn new(
+        journal: Option<Arc<dyn Journal>>,
+        at: &[u64],
+        reserve: Option<u32>,
+        latest_era: Era,
+    ) -> Self {
         Self(Arc::new(Shared {
             counters: Arc::new(Counters::new(at, journal.clone())),
             journal,
-            first_reserve: reserve,
-            reserve: Mutex::new(Some(reserve)),
+            reserve: Mutex::new(reserve.map(Reserve::new)),
             open: Mutex::new(Open { by_key: HashMap::default(), swept_to: 0, latest_era }),
         }))
     }
 
     /// The ledger of each key. What is new is recorded in one write.
     pub(crate) fn open(&self, keys: &[&Key]) -> io::Result<Vec<Arc<Ledger>>> {
+        let mut opened = self.try_to_open(keys);
+        for _ in 0..MOST_RACES {
+            if !opened.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists) {
+                break;
+            }
+            opened = self.try_to_open(keys);
+        }
+        if !keys.is_empty() && opened.is_ok() {
+            self.0.rise_to_latest_era()?;
+        }
+        opened
+    }
+
+    fn try_to_open(&self, keys: &[&Key]) -> io::Result<Vec<Arc<Ledger>>> {
         let fingerprints: Vec<_> = keys.iter().map(|key| fingerprint(key)).collect();
         let mut open = lock(&self.0.open);
         self.0.sweep(&mut open);
@@ -85,7 +109,7 @@ impl Ledgers {
         let newcomers = self.0.load(&missing, &mut open)?;
         let era = (!newcomers.is_empty()).then(|| self.0.era_after(&open.latest_era)).flatten();
         let number = era.as_ref().unwrap_or(&open.latest_era).number;
-        let fresh = KeyRecord { era: number, carried: false, used_up: false };
+        let fresh = KeyRecord { era: number, carried: self.0.counters.is_shared(), used_up: false };
         let mut records: HashMap<_, _> = newcomers.iter().map(|&key| (key, fresh)).collect();
         for (key, _) in fingerprints.iter().zip(keys).filter(|pair| pair.1.roc == Roc::Carried) {
             let known = open.by_key.get(key).map_or(fresh, |entry| entry.1);
@@ -105,57 +129,41 @@ impl Ledgers {
         Ok(fingerprints.iter().map(|key| by_key[key].0.clone()).collect())
     }
 
-    /// Reserves one more SRTCP index for each of some SSRCs that are about to send all at once.
-    pub(crate) fn expect(&self, ssrcs: impl Iterator<Item = u32>) -> io::Result<()> {
-        let counters: Vec<_> = ssrcs.map(|ssrc| CounterKind::Srtcp.counter_of(ssrc)).collect();
-        match *lock(&self.0.reserve) {
-            Some(reserve) if !counters.is_empty() => self.0.counters.reserve(reserve, &counters),
-            _ => Ok(()),
-        }
-    }
-
     /// Tells what share of a key's life is gone: that of the counter which has come furthest
     /// since the key came, whoever moved it.
     pub(crate) fn wear(&self) -> impl FnMut(&Ledger) -> f64 + use<> {
-        let (now, mut by_era) = (self.0.counters.positions(), HashMap::default());
+        let (now, mut by_era) = (self.0.furthest_positions(), HashMap::default());
         move |ledger| {
             let era = &ledger.era;
             ledger.spent(*by_era.entry(era.number).or_insert_with(|| laps_since(era, &now)))
         }
     }
-
-    /// A job for one thread, off the packet path, to run with the time since the start: now and
-    /// then, and whenever it is unparked. It returns `None` once the ledgers are gone.
-    pub(crate) fn keeper(&self) -> impl Fn(Duration) -> Option<io::Result<()>> + Send + 'static {
-        let shared = Arc::downgrade(&self.0);
-        move |uptime| {
-            let shared = shared.upgrade()?;
-            shared.counters.keeper.get_or_init(std::thread::current);
-            Some(shared.top_up(uptime))
-        }
-    }
-
-    /// Ends all sending, and gives back to the journal what was reserved and not used.
-    pub(crate) fn close(&self) -> io::Result<()> {
-        let (mut open, mut reserve) = (lock(&self.0.open), lock(&self.0.reserve));
-        let Some(reserve) = reserve.take() else { return Ok(()) };
-        let positions = self.0.counters.close();
-        let Some(journal) = &self.0.journal else { return Ok(()) };
-        // Nothing was forfeited, so the next start's halving is made up for.
-        journal.write_marks(&Marks { positions, reserve: 2 * reserve })?;
-        journal.begin_spending();
-        write_corrections(&**journal, open.by_key.drain())
-    }
 }
 
 impl Shared {
+    fn shared_marks(&self) -> Option<&dyn SharedMarks> {
+        self.journal.as_ref()?.shared_marks()
+    }
+
+    /// Where the counters stand, or would after their next reservation.
+    fn furthest_positions(&self) -> Arc<[u64]> {
+        let own = self.counters.positions();
+        let Some(marks) = self.shared_marks().and_then(SharedMarks::last_seen) else { return own };
+        furthest(&own, &marks.positions)
+    }
+
     /// Opens the keys that the journal knows, and gives the others.
     fn load(&self, keys: &[Fingerprint], open: &mut Open) -> io::Result<Vec<Fingerprint>> {
         let Some(journal) = self.journal.as_ref().filter(|_| !keys.is_empty()) else {
             return Ok(keys.into());
         };
+        let records = journal.read_keys(keys)?;
+        // After the keys, so that none of their eras is later.
+        if self.counters.is_shared() {
+            open.latest_era = journal.read_era(None)?.unwrap_or_else(beginning);
+        }
         let (mut eras, mut newcomers) = (vec![open.latest_era.clone()], Vec::new());
-        for (&key, record) in keys.iter().zip(journal.read_keys(keys)?) {
+        for (&key, record) in keys.iter().zip(records) {
             let Some(record) = record else {
                 newcomers.push(key);
                 continue;
@@ -172,7 +180,7 @@ impl Shared {
 
     /// A new era, if the last is too far behind for a new key.
     fn era_after(&self, last: &Era) -> Option<Era> {
-        let positions = self.counters.positions();
+        let positions = furthest(&self.furthest_positions(), &last.positions);
         let is_behind = laps_since(last, &positions).iter().any(|laps| laps * ERAS_IN_A_LAP >= 1.0);
         is_behind.then_some(Era { number: last.number + 1, positions })
     }
@@ -189,19 +197,10 @@ impl Shared {
         let _ = write_corrections(&**journal, unused);
         open.swept_to = open.by_key.len();
     }
+}
 
-    fn top_up(&self, uptime: Duration) -> io::Result<()> {
-        let mut reserve = lock(&self.reserve);
-        let Some(reserve) = reserve.as_mut() else { return Ok(()) };
-        let grown = u64::from(self.first_reserve) + uptime.as_secs() * RESERVE_GROWTH_A_SECOND;
-        let grown = grown.min((*RESERVE.end()).into()) as u32;
-        let is_worth_a_write = grown > *reserve && grown >= (2 * *reserve).min(*RESERVE.end());
-        if is_worth_a_write || self.counters.is_running_low() {
-            self.counters.reserve(grown, &[])?;
-            *reserve = grown;
-        }
-        Ok(())
-    }
+pub(crate) fn furthest(one: &[u64], other: &[u64]) -> Arc<[u64]> {
+    one.iter().zip(other).map(|(one, other)| *one.max(other)).collect()
 }
 
 /// A key is recorded as carried before it is used. This takes that back for those that never were.

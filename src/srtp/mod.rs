@@ -19,14 +19,15 @@ mod stream;
 
 pub(crate) use counters::{COUNTERS, CounterKind, ROCS_PER_BLOCK};
 pub(crate) use derive::guk_id;
-pub(crate) use journal::{Era, Fingerprint, Journal, KeyRecord, Marks};
+pub(crate) use journal::{Era, Fingerprint, Journal, KeyRecord, Marks, Records, SharedMarks};
 pub use key::{Key, Roc};
 pub(crate) use ledger::Ledger;
 pub use ledgers::Ledgers;
+pub(crate) use ledgers::{LedgersSnapshot, StillMarks, furthest};
 pub use receiver::Receiver;
-pub(crate) use receiver::RtcpReceiver;
+pub(crate) use receiver::{ReplayWindows, RtcpReceiver};
 pub use sender::Sender;
-pub(crate) use sender::{RtcpSender, RtpSender, SharedIndex};
+pub(crate) use sender::{RtcpSender, RtpSender, SharedIndex, StreamsSnapshot};
 
 use crate::collections::lock;
 

@@ -5,6 +5,7 @@ use super::stream::{self, Window};
 use super::{Error, Key, Roc};
 use crate::wire::rtp::{self, Rtp};
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
 /// SSRCs whose replay windows are kept. Only authentic packets add one.
 const MOST_STREAMS: usize = 4096;
@@ -12,7 +13,7 @@ const MOST_STREAMS: usize = 4096;
 /// Accepts SRTP and SRTCP under one key, each packet once.
 pub struct Receiver {
     rtp_cipher: Cipher,
-    rtp_windows: Windows,
+    rtp_windows: ReplayWindows,
     roc: Roc,
     rtcp: RtcpReceiver,
 }
@@ -22,7 +23,7 @@ impl Receiver {
     pub fn new(key: &Key) -> Self {
         Self {
             rtp_cipher: Cipher::for_rtp(key),
-            rtp_windows: Windows::default(),
+            rtp_windows: ReplayWindows::default(),
             roc: key.roc,
             rtcp: RtcpReceiver::new(key),
         }
@@ -64,17 +65,16 @@ impl Receiver {
 pub(crate) struct RtcpReceiver {
     cipher: Cipher,
     mki: super::key::Mki,
-    windows: Windows,
+    pub windows: ReplayWindows,
 }
 
 impl RtcpReceiver {
     pub fn new(key: &Key) -> Self {
-        Self { cipher: Cipher::for_rtcp(key), mki: key.mki.clone(), windows: Windows::default() }
-    }
-
-    /// Takes over the replay windows of a receiver with the same key.
-    pub fn succeed(&mut self, old: Self) {
-        self.windows = old.windows;
+        Self {
+            cipher: Cipher::for_rtcp(key),
+            mki: key.mki.clone(),
+            windows: ReplayWindows::default(),
+        }
     }
 
     /// Appends an authentic packet, and tells whether this is the first time it came.
@@ -89,10 +89,10 @@ impl RtcpReceiver {
 }
 
 /// Each SSRC's window with the turn at which it was last used, and the present turn.
-#[derive(Default)]
-struct Windows(HashMap<u32, (Window, u64)>, u64);
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct ReplayWindows(HashMap<u32, (Window, u64)>, u64);
 
-impl Windows {
+impl ReplayWindows {
     fn admit(&mut self, ssrc: u32, index: u64) -> bool {
         let Self(windows, turn) = self;
         *turn += 1;

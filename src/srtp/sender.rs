@@ -9,6 +9,7 @@ use super::{Error, Key, Ledger, Ledgers, Roc};
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
 use crate::wire::rtp::{self, Rtp};
 use foldhash::HashSet;
+use serde::{Deserialize, Serialize};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -51,6 +52,7 @@ impl Sender {
     }
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 struct Stream {
     window: Window,
     block: Position,
@@ -125,6 +127,14 @@ struct OtherStreams {
     implied: HashSet<u32>,
 }
 
+/// A sender's streams, for one in another process.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct StreamsSnapshot {
+    /// The current talker's is the last.
+    carried: Vec<Stream>,
+    implied: Vec<u32>,
+}
+
 /// Laid out so that a packet of the current talker reads nothing but this and the cipher.
 pub(crate) struct RtpSender {
     cipher: Cipher,
@@ -170,6 +180,36 @@ impl RtpSender {
                 implied.iter().for_each(|&ssrc| ledger.adopt_implied(ssrc, &old.rocs.ledger));
             }
         }
+    }
+
+    pub fn snapshot(&self) -> StreamsSnapshot {
+        let others = self.others.iter();
+        StreamsSnapshot {
+            carried: others
+                .clone()
+                .flat_map(|it| &it.carried)
+                .chain(&self.current)
+                .cloned()
+                .collect(),
+            implied: others.flat_map(|it| &it.implied).copied().collect(),
+        }
+    }
+
+    /// Only one sender may go on with these streams, since it alone knows which indexes they spend.
+    pub fn inherit(&mut self, from: &StreamsSnapshot) {
+        let mut others = OtherStreams::default();
+        match self.roc {
+            Roc::Implied => others.implied.extend(&from.implied),
+            Roc::Carried => {
+                let ledger = &self.rocs.ledger;
+                let adopted =
+                    from.carried.iter().filter(|it| ledger.adopt_block(it.ssrc, it.block));
+                others.carried.extend(adopted.cloned());
+                self.current = others.carried.pop();
+            }
+        }
+        let has_any = !others.carried.is_empty() || !others.implied.is_empty();
+        self.others = has_any.then(|| Box::new(others));
     }
 
     #[inline]

@@ -1,7 +1,9 @@
 //! The indexes of one SSRC: estimating them, and remembering which have been used.
 
+use serde::{Deserialize, Serialize};
+
 /// The highest index so far, and which of the 128 up to it have passed (RFC 3711 3.3.2).
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Window {
     highest: u64,
     seen: [u64; 2],

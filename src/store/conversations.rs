@@ -1,11 +1,11 @@
 //! Where each conversation is. A worker enters a change before the handsets hear of it, in a note
-//! that takes no time to write, and a thread brings the disk up to date soon after.
+//! that takes no time to write, and a thread brings the store up to date soon after. A cluster has
+//! no note, since the next to send is on another host.
 
-use super::Store;
+use super::rows::{Step, Store, Table, key};
 use super::shared_note::SharedNote;
-use super::tables::{CONVERSATIONS, CONVERSATIONS_NOTE, NUMBERS};
+use super::tables::CONVERSATIONS_NOTE;
 use crate::collections::lock;
-use redb::{ReadableTable, WriteTransaction};
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -20,11 +20,11 @@ const BETWEEN_WRITES: Duration = Duration::from_millis(100);
 const AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 /// By key, a value, or `None` to remove it. Neither has a tab or a line end in it.
-type Changes = BTreeMap<String, Option<String>>;
+pub(crate) type UnwrittenEntries = BTreeMap<String, Option<String>>;
 
 /// What the last run left.
 pub(crate) struct Recovered {
-    pub entries: Vec<(String, String)>,
+    pub entries: Vec<String>,
     /// Whether it ended without a stop.
     pub was_cut_short: bool,
     /// Whether its last changes are lost, as after a crash of the host.
@@ -33,18 +33,19 @@ pub(crate) struct Recovered {
     pub doubt: Duration,
 }
 
+#[derive(Default)]
 struct Unwritten {
-    changes: Changes,
-    /// Holds at least all that the disk lacks.
-    note: SharedNote,
+    changes: UnwrittenEntries,
+    /// Holds at least all that the store lacks.
+    note: Option<SharedNote>,
 }
 
 pub(crate) struct ConversationLog {
-    store: Arc<Store>,
-    /// Never held while the disk is written.
+    store: Store,
+    /// Never held while the store is written.
     unwritten: Mutex<Unwritten>,
     /// Held while it is.
-    is_open: Mutex<bool>,
+    is_writing: Mutex<bool>,
     writer: OnceLock<Thread>,
 }
 
@@ -55,7 +56,7 @@ fn lines<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<String>)>
 }
 
 /// A line that a kill cut short had not been acted on.
-fn parse(note: &[u8]) -> Changes {
+fn parse(note: &[u8]) -> UnwrittenEntries {
     let text = String::from_utf8_lossy(note);
     let whole = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
     let change =
@@ -63,56 +64,102 @@ fn parse(note: &[u8]) -> Changes {
     whole.filter_map(|line| line.split_once('\t')).map(change).collect()
 }
 
-fn apply(transaction: &WriteTransaction, changes: &Changes) -> Result<(), redb::Error> {
-    let mut table = transaction.open_table(CONVERSATIONS)?;
-    for (key, value) in changes {
-        match value {
-            Some(value) => table.insert(&**key, &**value)?,
-            None => table.remove(&**key)?,
-        };
-    }
-    Ok(())
+fn steps(changes: &UnwrittenEntries) -> Vec<Step> {
+    let step = |(entry, value): (&String, &Option<String>)| {
+        Step::set_or_remove(Table::Conversations, key([entry]), value.clone())
+    };
+    changes.iter().map(step).collect()
 }
 
 impl ConversationLog {
-    pub fn open(store: &Arc<Store>) -> io::Result<(Arc<Self>, Recovered)> {
-        let found = SharedNote::reopen(store, CONVERSATIONS_NOTE)?;
+    /// It writes nothing before [`Self::open`] or [`Self::inherit`].
+    pub fn new(store: Store) -> io::Result<Arc<Self>> {
+        let (unwritten, is_writing, writer) = Default::default();
+        let log = Arc::new(Self { store, unwritten, is_writing, writer });
+        let (writing, writer) = (log.clone(), thread::Builder::new().name("mb2u-store".into()));
+        let writer = writer.spawn(move || writing.keep_writing())?;
+        log.writer.get_or_init(|| writer.thread().clone());
+        Ok(log)
+    }
+
+    fn last_note(&self) -> io::Result<Option<(SharedNote, Vec<u8>)>> {
+        self.store.disk.as_ref().map_or(Ok(None), |it| SharedNote::reopen(it, CONVERSATIONS_NOTE))
+    }
+
+    pub fn open(&self) -> io::Result<Recovered> {
+        let (store, found) = (&self.store, self.last_note()?);
         let was_cut_short = store.number(CONVERSATIONS_NOTE)?.is_some();
         let is_incomplete = found.is_none() && was_cut_short;
-        let (mut note, changes) = match found {
-            Some((note, contents)) => (note, parse(&contents)),
-            None => (SharedNote::create(store, CONVERSATIONS_NOTE)?, Changes::new()),
+        let (mut note, changes) = match (found, &store.disk) {
+            (Some((note, contents)), _) => (Some(note), parse(&contents)),
+            (None, disk) => {
+                let note = disk.as_ref().map(|disk| SharedNote::create(disk, CONVERSATIONS_NOTE));
+                (note.transpose()?, UnwrittenEntries::new())
+            }
         };
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let doubt = match store.number(DOUBT_UNTIL)? {
             _ if is_incomplete => DOUBT,
             until => Duration::from_secs(until.unwrap_or(0)).saturating_sub(now).min(DOUBT),
         };
-        let entries = store.write(|transaction| {
-            apply(transaction, &changes)?;
-            let mut numbers = transaction.open_table(NUMBERS)?;
-            numbers.insert(CONVERSATIONS_NOTE, note.token)?;
-            numbers
-                .insert(DOUBT_UNTIL, if doubt.is_zero() { 0 } else { (now + doubt).as_secs() })?;
-            let table = transaction.open_table(CONVERSATIONS)?;
-            let entries = table.iter()?.map(|entry| {
-                entry.map(|(key, value)| (key.value().to_string(), value.value().to_string()))
-            });
-            Ok(entries.collect::<Result<_, _>>()?)
-        })?;
+        let doubt_until = if doubt.is_zero() { 0 } else { (now + doubt).as_secs() };
+        let mut steps = steps(&changes);
+        steps.push(Step::number(CONVERSATIONS_NOTE, Some(note.as_ref().map_or(0, |it| it.token))));
+        steps.push(Step::number(DOUBT_UNTIL, Some(doubt_until)));
+        store.rows.commit(&steps)?;
         // It may end in half a line.
-        note.rewrite(&[]).or_else(|_| note.void())?;
-        let conversation_log = Arc::new(Self {
-            store: store.clone(),
-            unwritten: Mutex::new(Unwritten { changes: Changes::new(), note }),
-            is_open: Mutex::new(true),
-            writer: OnceLock::new(),
-        });
-        let writing = conversation_log.clone();
-        let writer = thread::Builder::new().name("mb2u-store".into());
-        let writer = writer.spawn(move || writing.keep_writing())?;
-        conversation_log.writer.get_or_init(|| writer.thread().clone());
-        Ok((conversation_log, Recovered { entries, was_cut_short, is_incomplete, doubt }))
+        note.iter_mut().try_for_each(|note| note.rewrite(&[]).or_else(|_| note.void()))?;
+        *lock(&self.unwritten) = Unwritten { changes: UnwrittenEntries::new(), note };
+        let entries = self.entries()?;
+        self.resume();
+        Ok(Recovered { entries, was_cut_short, is_incomplete, doubt })
+    }
+
+    /// Shares the note of the sidecar whose place this one is to take, and leaves it as it is.
+    pub fn prepare_to_inherit(&self) -> io::Result<()> {
+        self.last_note().map(|found| lock(&self.unwritten).note = found.map(|found| found.0))
+    }
+
+    /// Goes on from that sidecar's [`Self::unwritten`], which its note holds already.
+    pub fn inherit(&self, changes: UnwrittenEntries) {
+        lock(&self.unwritten).changes = changes;
+    }
+
+    /// Once that sidecar has ended. If its note was out of reach, it must not be trusted later.
+    pub fn make_own_note(&self) -> io::Result<()> {
+        let Some(disk) = self.store.disk.as_ref().filter(|_| lock(&self.unwritten).note.is_none())
+        else {
+            return Ok(());
+        };
+        let mut own = SharedNote::create(disk, CONVERSATIONS_NOTE)?;
+        let (token, mut unwritten) = (own.token, lock(&self.unwritten));
+        own.rewrite(lines(&unwritten.changes).as_bytes()).or_else(|_| own.void())?;
+        unwritten.note = Some(own);
+        drop(unwritten);
+        self.store.rows.commit(&[Step::number(CONVERSATIONS_NOTE, Some(token))])
+    }
+
+    /// All values, with the changes that the store lacks. Nothing may be writing.
+    pub fn entries(&self) -> io::Result<Vec<String>> {
+        let stored = self.store.read(Table::Conversations, |[key], it| Some((key, Some(it))))?;
+        let mut all = UnwrittenEntries::from_iter(stored);
+        all.extend(self.unwritten());
+        Ok(all.into_values().flatten().collect())
+    }
+
+    /// It is whole only while nothing is writing.
+    pub fn unwritten(&self) -> UnwrittenEntries {
+        lock(&self.unwritten).changes.clone()
+    }
+
+    /// Once this returns, the store is not written and the note only grows.
+    pub fn suspend(&self) {
+        *lock(&self.is_writing) = false;
+    }
+
+    pub fn resume(&self) {
+        *lock(&self.is_writing) = true;
+        self.writer.get().map(Thread::unpark);
     }
 
     /// Once this returns, the changes outlive a kill.
@@ -122,56 +169,61 @@ impl ConversationLog {
         }
         let text = lines(changes.iter().map(|(key, value)| (key, value)));
         let mut unwritten = lock(&self.unwritten);
-        if unwritten.note.append(text.as_bytes()).is_err() {
+        if let Some(note) = &unwritten.note
+            && note.append(text.as_bytes()).is_err()
+        {
             // A note with a hole in it would be trusted.
-            let _ = unwritten.note.void();
+            let _ = note.void();
         }
         unwritten.changes.extend(changes);
         drop(unwritten);
         self.writer.get().map(Thread::unpark);
     }
 
-    /// Records that nothing is missing. No worker may be running.
-    pub fn close(&self) -> io::Result<()> {
-        *lock(&self.is_open) = false;
+    /// Writes at once. What fails is tried again soon.
+    pub fn flush(&self) {
+        self.write();
         self.writer.get().map(Thread::unpark);
+    }
+
+    /// Records that nothing is missing. No worker may be sending.
+    pub fn close(&self) -> io::Result<()> {
+        self.suspend();
         let Unwritten { changes, note } = &*lock(&self.unwritten);
-        self.store.write(|transaction| {
-            transaction.open_table(NUMBERS)?.remove(CONVERSATIONS_NOTE)?;
-            apply(transaction, changes)
-        })?;
-        note.void()
+        let mut steps = steps(changes);
+        steps.push(Step::number(CONVERSATIONS_NOTE, None));
+        self.store.rows.commit_in_parts(&steps)?;
+        note.iter().try_for_each(SharedNote::void)
     }
 
     fn keep_writing(&self) {
         let mut failing = false;
-        while let Some(result) = self.write() {
+        loop {
+            let Some(result) = self.write() else {
+                thread::park();
+                continue;
+            };
             if let Some(error) = result.as_ref().err().filter(|_| !failing) {
-                tracing::error!(%error, "cannot store the conversations; they would not outlive a reboot");
+                tracing::error!(%error, "cannot store the conversations; they would not outlive this host");
             }
             failing = result.is_err();
             thread::sleep(if failing { AFTER_FAILURE } else { BETWEEN_WRITES });
-            if lock(&self.unwritten).changes.is_empty() {
-                thread::park();
-            }
         }
     }
 
-    /// `None` once closed.
+    /// `None` if there is nothing to do.
     fn write(&self) -> Option<io::Result<()>> {
-        let _writing = Some(lock(&self.is_open)).filter(|is_open| **is_open)?;
-        let mut batch = std::mem::take(&mut lock(&self.unwritten).changes);
-        if batch.is_empty() {
-            return Some(Ok(()));
-        }
-        let result = self.store.write(|transaction| apply(transaction, &batch));
+        let _writing = Some(lock(&self.is_writing)).filter(|is_writing| **is_writing)?;
+        let batch = std::mem::take(&mut lock(&self.unwritten).changes);
+        let mut batch = Some(batch).filter(|batch| !batch.is_empty())?;
+        let result = self.store.rows.commit_in_parts(&steps(&batch));
         let Unwritten { changes, note } = &mut *lock(&self.unwritten);
         if result.is_err() {
             batch.append(changes);
             *changes = batch;
         }
         // If this fails, the note only stays longer than it need be.
-        let _ = note.rewrite(lines(&*changes).as_bytes());
+        let _ = note.as_mut().map(|note| note.rewrite(lines(&*changes).as_bytes()));
         Some(result)
     }
 }

@@ -3,79 +3,136 @@
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 const FORMAT: u32 = 2;
 const FORMAT_FILE: &str = "format";
+/// Stands in that file once the state is a cluster's.
+const IN_A_CLUSTER: &str = "cluster";
 pub(super) const DATABASE_FILE: &str = "state.redb";
 /// A container's image sets this, since its own files end with the container.
 const NEEDS_VOLUME: &str = "MB2U_STATE_NEEDS_VOLUME";
 
-pub(super) fn lock(directory: &Path) -> io::Result<File> {
-    DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
-    let metadata = fs::metadata(directory)?;
-    if std::env::var_os(NEEDS_VOLUME).is_some_and(|value| !value.is_empty())
-        && metadata.dev() == fs::metadata("/")?.dev()
-    {
-        return Err(io::Error::other(
-            "it is not on a volume, so the next container would repeat nonces; mount a named one there, as in `docker run -v mb2u-state:/var/lib/mb2u`",
-        ));
+/// A state directory that is this sidecar's.
+#[derive(Clone)]
+pub(crate) struct Directory {
+    pub path: PathBuf,
+    /// The lock lasts while any process has this open.
+    pub locked: Arc<File>,
+}
+
+impl Directory {
+    /// Makes it if need be. The error is `ResourceBusy` if another has it.
+    pub fn lock(path: &Path) -> io::Result<Self> {
+        let locked = lock(path).map_err(|error| in_directory(path, error))?;
+        Ok(Self { path: path.into(), locked: Arc::new(locked) })
     }
-    if metadata.permissions().mode() & 0o777 != 0o700 {
+
+    pub(super) fn explain(&self, error: io::Error) -> io::Error {
+        in_directory(&self.path, error)
+    }
+
+    fn format(&self) -> io::Result<Option<String>> {
+        match fs::read(self.path.join(FORMAT_FILE)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            text => Ok(Some(String::from_utf8_lossy(&text?).trim().into())),
+        }
+    }
+
+    fn has_database(&self) -> io::Result<bool> {
+        self.path.join(DATABASE_FILE).try_exists()
+    }
+
+    /// Whether it holds a store that has not been moved into a cluster.
+    pub fn has_own_state(&self) -> io::Result<bool> {
+        let has_own = |format: Option<String>| match format {
+            Some(format) => Ok(format != IN_A_CLUSTER),
+            None => self.has_database(),
+        };
+        self.format().and_then(has_own).map_err(|error| self.explain(error))
+    }
+
+    /// From now on, a sidecar without a cluster refuses it.
+    pub fn give_to_cluster(&self) -> io::Result<()> {
+        let give = || {
+            if self.format()?.as_deref() != Some(IN_A_CLUSTER) {
+                self.create_whole(FORMAT_FILE, |_, mut file| writeln!(file, "{IN_A_CLUSTER}"))?;
+            }
+            Ok(())
+        };
+        give().map_err(|error| self.explain(error))
+    }
+
+    /// Makes the store if there is none, and tells whether the file `format` is up to date.
+    pub(super) fn check_format(
+        &self,
+        create_database: impl FnOnce(&Path) -> io::Result<()>,
+    ) -> io::Result<bool> {
+        if std::env::var_os(NEEDS_VOLUME).is_some_and(|value| !value.is_empty())
+            && self.locked.metadata()?.dev() == fs::metadata("/")?.dev()
+        {
+            return Err(io::Error::other(
+                "it is not on a volume, so the next container would repeat nonces; mount a named one there, as in `docker run -v mb2u-state:/var/lib/mb2u`",
+            ));
+        }
+        let has_database = self.has_database()?;
+        let Some(format) = self.format()? else {
+            if !has_database {
+                self.create_whole(DATABASE_FILE, |path, _| create_database(path))?;
+            }
+            return Ok(false);
+        };
+        match format.parse::<u32>() {
+            Ok(format @ 1..=FORMAT) if has_database => Ok(format == FORMAT),
+            Ok(1..=FORMAT) => Err(damaged(format!("{DATABASE_FILE} is missing"))),
+            Ok(newer) if newer > FORMAT => Err(io::Error::other(format!(
+                "it has format {newer}, from a newer mb2u, and this one reads up to format {FORMAT}; run the newer version"
+            ))),
+            _ if format == IN_A_CLUSTER => Err(io::Error::other(
+                "its state is in a cluster, which alone knows the spent nonces; put [cluster] back, or take another directory and replace every key",
+            )),
+            _ => Err(damaged(format!("the file `{FORMAT_FILE}` holds no version"))),
+        }
+    }
+
+    pub(super) fn write_format(&self) -> io::Result<()> {
+        self.create_whole(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))
+    }
+
+    fn create_whole(
+        &self,
+        name: &str,
+        fill: impl FnOnce(&Path, &File) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let draft = self.path.join("draft");
+        let file =
+            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        fill(&draft, &file)?;
+        file.sync_all()?;
+        fs::rename(draft, self.path.join(name))?;
+        self.locked.sync_all()
+    }
+}
+
+fn lock(directory: &Path) -> io::Result<File> {
+    DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+    if fs::metadata(directory)?.permissions().mode() & 0o777 != 0o700 {
         fs::set_permissions(directory, Permissions::from_mode(0o700))?;
     }
     let lock = File::open(directory)?;
     lock.try_lock().map_err(|error| match error {
         TryLockError::WouldBlock => io::Error::new(
             io::ErrorKind::ResourceBusy,
-            "another mb2u is using it; stop that one, or give this one its own state_dir",
+            "another mb2u is using it; stop that one, take its place with --take-over, or give this one its own state_dir",
         ),
         TryLockError::Error(error) => error,
     })?;
     Ok(lock)
 }
 
-/// Makes the store if there is none, and tells whether the file `format` is up to date.
-pub(super) fn check_format(
-    directory: &Path,
-    create_database: impl FnOnce(&Path) -> io::Result<()>,
-) -> io::Result<bool> {
-    let has_database = directory.join(DATABASE_FILE).try_exists()?;
-    match fs::read(directory.join(FORMAT_FILE))
-        .map(|text| String::from_utf8_lossy(&text).trim().parse::<u32>())
-    {
-        Ok(Ok(format @ 1..=FORMAT)) if has_database => Ok(format == FORMAT),
-        Ok(Ok(1..=FORMAT)) => Err(damaged(format!("{DATABASE_FILE} is missing"))),
-        Ok(Ok(newer)) if newer > FORMAT => Err(io::Error::other(format!(
-            "it has format {newer}, from a newer mb2u, and this one reads up to format {FORMAT}; run the newer version"
-        ))),
-        Ok(_) => Err(damaged(format!("the file `{FORMAT_FILE}` holds no version"))),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            if !has_database {
-                create_whole(directory, DATABASE_FILE, |path, _| create_database(path))?;
-            }
-            Ok(false)
-        }
-        Err(error) => Err(error),
-    }
-}
-
-pub(super) fn write_format(directory: &Path) -> io::Result<()> {
-    create_whole(directory, FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))
-}
-
-fn create_whole(
-    directory: &Path,
-    name: &str,
-    fill: impl FnOnce(&Path, &File) -> io::Result<()>,
-) -> io::Result<()> {
-    let draft = directory.join("draft");
-    let file =
-        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    fill(&draft, &file)?;
-    file.sync_all()?;
-    fs::rename(draft, directory.join(name))?;
-    File::open(directory)?.sync_all()
+fn in_directory(directory: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("state directory {}: {error}", directory.display()))
 }
 
 pub(super) fn damaged(how: impl std::fmt::Display) -> io::Error {

@@ -1,7 +1,7 @@
 //! From format 1, in which each key had counters of its own and conversations were not stored.
 
 use super::tables::{
-    CONVERSATIONS_NOTE, HEARINGS, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables,
+    CONVERSATIONS_NOTE, FILE_EDITS, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables,
     stored_marks,
 };
 use crate::srtp::{COUNTERS, CounterKind, Fingerprint, Marks, ROCS_PER_BLOCK};
@@ -44,9 +44,9 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
     })
 }
 
-/// A database of format 2 need not have the tables of reports, chosen ports and MB2-C.
+/// A database of format 2 need not have the tables of edits, reports, chosen ports and MB2-C.
 pub(super) fn add_missing_tables(database: &Database) -> Result<(), redb::Error> {
-    match database.begin_read()?.open_table(HEARINGS) {
+    match database.begin_read()?.open_table(FILE_EDITS) {
         Err(TableError::TableDoesNotExist(_)) => commit(database, create_tables),
         table => Ok(table.map(drop)?),
     }

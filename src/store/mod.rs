@@ -1,22 +1,28 @@
-//! The state directory: what the API has acknowledged, which indexes are spent, where each
+//! What outlives the process: what the API has acknowledged, which indexes are spent, where each
 //! conversation is, and what BM-SCs have granted.
 //!
-//! Format 2 is a file `format` that holds `2`, and a redb database `state.redb` with the
-//! `tables`.
+//! The state directory has format 2: a file `format` that holds `2`, and a redb database
+//! `state.redb` with the `tables`. A cluster keeps the same `rows` elsewhere.
 
 mod conversations;
-mod database;
 mod directory;
+mod disk;
+mod disk_rows;
+mod file_edits;
 mod journal;
 mod leases;
 mod migration;
 mod objects;
+mod rows;
 mod shared_note;
 mod tables;
 
-pub(crate) use conversations::{ConversationLog, Recovered};
-pub(crate) use database::Store;
+pub(crate) use conversations::{ConversationLog, Recovered, UnwrittenEntries};
+pub(crate) use directory::Directory;
+pub(crate) use disk::Disk;
+pub(crate) use file_edits::{FileEdit, FileEditKind};
 pub(crate) use objects::{StoredObject, Write};
+pub(crate) use rows::{Row, RowKey, Rows, Step, Store, Table};
 
 use crate::srtp::Ledgers;
 use std::io;
@@ -28,5 +34,7 @@ use std::sync::Arc;
 /// A thread keeps indexes reserved ahead for as long as the ledgers live, and the directory is
 /// locked for that long.
 pub fn open_ledgers(directory: impl AsRef<Path>) -> io::Result<Ledgers> {
-    Arc::new(Store::open(directory.as_ref())?).ledgers()
+    let ledgers = Arc::new(Disk::open(Directory::lock(directory.as_ref())?)?).ledgers()?;
+    ledgers.keep_reserving()?;
+    Ok(ledgers)
 }

@@ -1,10 +1,9 @@
 //! What the API has acknowledged, the ports chosen for calls, and the addresses that host names
 //! last had.
 
-use super::Store;
-use super::tables::{ADDRESSES, HEARINGS, OBJECTS, PORTS};
-use crate::config::{Kind, Name};
-use redb::{ReadableTable, WriteTransaction};
+use super::file_edits;
+use super::rows::{Step, Store, Table, key};
+use crate::config::{FileDigests, Kind, Name};
 use serde_json::Value;
 use std::io;
 use std::net::SocketAddr;
@@ -26,137 +25,100 @@ pub(crate) enum Write {
     Member(Name, Name, Option<Value>),
     Hearing(Name, Name, Option<Value>),
     Ports(Name, [u16; 2]),
+    /// The file's version of an object counts again.
+    ForgetFileEdits(Kind, Name),
+}
+
+pub(super) fn without_members(value: &Value) -> Value {
+    let fields = value.as_object().into_iter().flatten().filter(|field| field.0 != "members");
+    fields.map(|(key, value)| (key, value.clone())).collect()
 }
 
 impl Write {
-    fn make(&self, transaction: &WriteTransaction) -> Result<(), redb::Error> {
-        let set = |key: (&str, &str, &str), value: Option<&Value>| {
-            let mut objects = transaction.open_table(OBJECTS)?;
-            match value.and_then(Value::as_object) {
-                Some(fields) => {
-                    let own = fields.iter().filter(|field| field.0 != "members");
-                    let own = Value::from_iter(own.map(|(key, value)| (key, value.clone())));
-                    objects.insert(key, own.to_string().as_bytes())?
-                }
-                None => objects.remove(key)?,
-            };
-            Ok(())
+    fn add_steps(&self, steps: &mut Vec<Step>) {
+        let set = |parts, value: Option<&Value>| {
+            let json = value.map(|value| without_members(value).to_string());
+            Step::set_or_remove(Table::Objects, key::<3>(parts), json)
         };
-        let forget_hearing = |call: &str, member: &str| -> Result<(), redb::Error> {
-            Ok(transaction.open_table(HEARINGS)?.remove((call, member)).map(drop)?)
+        let hearing = |call: &str, member: &str, value: Option<&Value>| {
+            Step::set_or_remove(Table::Hearings, key([call, member]), value.map(Value::to_string))
         };
         match self {
             Self::Object(kind, name, value) => {
-                let (collection, next) = (kind.plural(), format!("{name}\0"));
-                let rows = (collection, &**name, "")..(collection, &*next, "");
-                transaction.open_table(OBJECTS)?.retain_in(rows, |_, _| false)?;
+                steps.push(Step::RemoveUnder(Table::Objects, key([kind.plural(), name])));
                 if *kind == Kind::Call {
-                    let rows = (&**name, "")..(&*next, "");
-                    transaction.open_table(HEARINGS)?.retain_in(rows, |_, _| false)?;
+                    steps.push(Step::RemoveUnder(Table::Hearings, key([name])));
                 }
                 let members = value.as_ref().and_then(|value| value["members"].as_object());
                 for (member, value) in members.into_iter().flatten() {
-                    set((collection, name, member), Some(value))?;
+                    steps.push(set([kind.plural(), name, member], Some(value)));
                 }
-                set((collection, name, ""), value.as_ref())
+                steps.push(set([kind.plural(), name, ""], value.as_ref()));
             }
             Self::Amend(kind, name, member, value) => {
-                member.iter().try_for_each(|member| forget_hearing(name, member))?;
-                let key = (kind.plural(), &**name, member.as_deref().unwrap_or(""));
-                let is_stored = transaction.open_table(OBJECTS)?.get(key)?.is_some();
-                if is_stored { set(key, Some(value)) } else { Ok(()) }
+                steps.extend(member.as_ref().map(|member| hearing(name, member, None)));
+                let row = key([kind.plural(), name, member.as_deref().unwrap_or("")]);
+                steps.push(Step::Amend(Table::Objects, row, without_members(value).to_string()));
             }
-            Self::Hearing(call, member, None) => forget_hearing(call, member),
-            Self::Hearing(call, member, Some(value)) => {
-                let mut hearings = transaction.open_table(HEARINGS)?;
-                Ok(hearings.insert((&**call, &**member), &*value.to_string()).map(drop)?)
-            }
+            Self::Hearing(call, member, value) => steps.push(hearing(call, member, value.as_ref())),
             Self::Member(call, member, value) => {
-                forget_hearing(call, member)?;
-                set((Kind::Call.plural(), call, member), value.as_ref())
-            }
-            Self::Ports(call, [0, 0]) => {
-                Ok(transaction.open_table(PORTS)?.remove(&**call).map(drop)?)
+                steps.push(hearing(call, member, None));
+                steps.push(set([Kind::Call.plural(), call, member], value.as_ref()));
             }
             Self::Ports(call, ports) => {
-                Ok(transaction.open_table(PORTS)?.insert(&**call, ports).map(drop)?)
+                let json = (*ports != [0; 2]).then(|| format!("{ports:?}"));
+                steps.push(Step::set_or_remove(Table::Ports, key([call]), json));
             }
+            Self::ForgetFileEdits(kind, name) => steps.push(file_edits::forget(*kind, name)),
         }
     }
 }
 
 impl Store {
     pub fn objects(&self) -> io::Result<Vec<StoredObject>> {
-        self.read(|transaction| {
-            let mut objects = Vec::new();
-            for entry in transaction.open_table(OBJECTS)?.iter()? {
-                let (key, json) = entry?;
-                let (collection, name, member) = key.value();
-                let kind = Kind::ALL.into_iter().find(|kind| kind.plural() == collection);
-                let (kind, value) = kind
-                    .zip(serde_json::from_slice(json.value()).ok())
-                    .ok_or(redb::Error::Corrupted("an object cannot be read".into()))?;
-                objects.push(StoredObject {
-                    kind,
-                    name: name.into(),
-                    member: (!member.is_empty()).then(|| member.into()),
-                    value,
-                });
-            }
-            Ok(objects)
+        self.read(Table::Objects, |[collection, name, member], json| {
+            Some(StoredObject {
+                kind: Kind::of_collection(&collection)?,
+                name: name.into(),
+                member: (!member.is_empty()).then(|| member.into()),
+                value: serde_json::from_str(&json).ok()?,
+            })
         })
     }
 
-    /// All or none. With none, the disk is not touched.
-    pub fn write_all(&self, writes: &[Write]) -> io::Result<()> {
-        if writes.is_empty() {
-            return Ok(());
+    /// All or none. With none, nothing is touched. `file` has the objects of the file in force.
+    pub fn write_all(&self, writes: &[Write], file: &FileDigests) -> io::Result<()> {
+        let mut steps = Vec::new();
+        for write in writes {
+            write.add_steps(&mut steps);
+            file_edits::add_steps(write, file, &mut steps);
         }
-        self.write(|transaction| writes.iter().try_for_each(|write| write.make(transaction)))
+        if steps.is_empty() { Ok(()) } else { self.rows.commit(&steps) }
     }
 
     /// Each as its call, member and JSON.
     pub fn hearings(&self) -> io::Result<Vec<(Name, Name, String)>> {
-        self.read(|transaction| {
-            let mut hearings = Vec::new();
-            for entry in transaction.open_table(HEARINGS)?.iter()? {
-                let (key, json) = entry?;
-                hearings.push((key.value().0.into(), key.value().1.into(), json.value().into()));
-            }
-            Ok(hearings)
-        })
+        self.read(Table::Hearings, |[call, member], json| Some((call.into(), member.into(), json)))
     }
 
     pub fn chosen_ports(&self) -> io::Result<Vec<(Name, [u16; 2])>> {
-        self.read(|transaction| {
-            let entries = transaction.open_table(PORTS)?;
-            let entries = entries
-                .iter()?
-                .map(|it| it.map(|(call, ports)| (call.value().into(), ports.value())));
-            Ok(entries.collect::<Result<_, _>>()?)
+        self.read(Table::Ports, |[call], json| {
+            Some((call.into(), serde_json::from_str(&json).ok()?))
         })
     }
 
     pub fn addresses(&self) -> io::Result<Vec<(Name, SocketAddr)>> {
-        self.read(|transaction| {
-            let mut addresses = Vec::new();
-            for entry in transaction.open_table(ADDRESSES)?.iter()? {
-                let (name, address) = entry?;
-                addresses.extend(address.value().parse().map(|at| (name.value().into(), at)));
-            }
-            Ok(addresses)
-        })
+        let parse = |[name]: [String; 1], at: String| Some(at.parse().map(|at| (name.into(), at)));
+        Ok(self.read(Table::Addresses, parse)?.into_iter().flatten().collect())
     }
 
     /// Replaces them all.
     pub fn set_addresses(&self, addresses: &[(Name, SocketAddr)]) -> io::Result<()> {
-        self.write(|transaction| {
-            let mut table = transaction.open_table(ADDRESSES)?;
-            table.retain(|_, _| false)?;
-            for (name, address) in addresses {
-                table.insert(&**name, &*address.to_string())?;
-            }
-            Ok(())
-        })
+        let mut steps = vec![Step::RemoveUnder(Table::Addresses, key([]))];
+        let set = |(name, at): &(Name, SocketAddr)| {
+            Step::Set(Table::Addresses, key([name]), at.to_string())
+        };
+        steps.extend(addresses.iter().map(set));
+        self.rows.commit(&steps)
     }
 }

@@ -4,7 +4,8 @@
 //! It starts with a token that the store has too. Without a match it is ignored, and the next run
 //! assumes the worst.
 
-use super::Store;
+use super::Disk;
+use super::rows::number_in;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -20,8 +21,8 @@ pub(super) struct SharedNote {
     pub token: u64,
 }
 
-fn path_of(store: &Store, name: &str) -> io::Result<PathBuf> {
-    let directory = store.locked.metadata()?;
+fn path_of(disk: &Disk, name: &str) -> io::Result<PathBuf> {
+    let directory = disk.directory.locked.metadata()?;
     Ok(Path::new(SHARED_MEMORY).join(format!(
         "mb2u-{}-{}-{name}",
         directory.dev(),
@@ -41,10 +42,10 @@ fn replace(path: &Path, token: u64, contents: &[u8]) -> io::Result<File> {
 
 impl SharedNote {
     /// The caller stores its token.
-    pub fn create(store: &Store, name: &str) -> io::Result<Self> {
+    pub fn create(disk: &Disk, name: &str) -> io::Result<Self> {
         static WARNED: Once = Once::new();
         let (path, token) =
-            (path_of(store, name)?, u64::from_ne_bytes(crate::srtp::random::octets()));
+            (path_of(disk, name)?, u64::from_ne_bytes(crate::srtp::random::octets()));
         let warn = |error: &io::Error| {
             WARNED.call_once(|| {
                 tracing::warn!(%error, "cannot write to {SHARED_MEMORY}; a kill will count as a crash of the host")
@@ -54,8 +55,8 @@ impl SharedNote {
     }
 
     /// The note that the store has the token of, with what it holds.
-    pub fn reopen(store: &Store, name: &str) -> io::Result<Option<(Self, Vec<u8>)>> {
-        let (path, owner) = (path_of(store, name)?, store.locked.metadata()?.uid());
+    pub fn reopen(disk: &Disk, name: &str) -> io::Result<Option<(Self, Vec<u8>)>> {
+        let (path, owner) = (path_of(disk, name)?, disk.directory.locked.metadata()?.uid());
         let read = |token: u64| {
             let mut options = OpenOptions::new();
             options.read(true).append(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
@@ -65,7 +66,7 @@ impl SharedNote {
             let contents = bytes.strip_prefix(&token.to_be_bytes())?.to_vec();
             Some((Self { path: path.clone(), file: Some(file), token }, contents))
         };
-        Ok(store.number(name)?.and_then(read))
+        Ok(number_in(disk, name)?.and_then(read))
     }
 
     pub fn append(&self, bytes: &[u8]) -> io::Result<()> {

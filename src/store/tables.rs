@@ -3,18 +3,18 @@
 use crate::srtp::{Fingerprint, Marks};
 use redb::{Database, TableDefinition, WriteTransaction};
 
-/// By collection, name and member, the JSON that the API took. An object's own member is empty,
-/// and a call's JSON has no members.
+// `rows::Table` says what these hold.
 pub(super) const OBJECTS: TableDefinition<(&str, &str, &str), &[u8]> =
     TableDefinition::new("objects");
-/// By host name and port, the last address that it had.
-pub(super) const ADDRESSES: TableDefinition<&str, &str> = TableDefinition::new("addresses");
-/// By call and member, the JSON of what the handset has reported since the member was last put.
+pub(super) const FILE_EDITS: TableDefinition<(&str, &str, &str, &str), &str> =
+    TableDefinition::new("file_edits");
 pub(super) const HEARINGS: TableDefinition<(&str, &str), &str> = TableDefinition::new("hearings");
-/// By call, the ports that were chosen for `listen` and `floor_listen`, or 0.
 pub(super) const PORTS: TableDefinition<&str, [u16; 2]> = TableDefinition::new("ports");
-/// By `[mb2c]` table and bearer, the JSON of its leases. With no bearer, that of the table.
+pub(super) const ADDRESSES: TableDefinition<&str, &str> = TableDefinition::new("addresses");
 pub(super) const LEASES: TableDefinition<(&str, &str), &str> = TableDefinition::new("leases");
+pub(super) const CONVERSATIONS: TableDefinition<&str, &str> = TableDefinition::new("conversations");
+pub(super) const NUMBERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
+
 /// By fingerprint, a key's era, and whether it is carried and used up.
 pub(super) const KEYS: TableDefinition<&Fingerprint, (u32, bool, bool)> =
     TableDefinition::new("keys");
@@ -23,11 +23,6 @@ pub(super) const ERAS: TableDefinition<u32, Vec<u64>> = TableDefinition::new("er
 /// The reserve and the counters' marks: `reserved` as they are, and `unspent` as a run found them.
 pub(super) const MARKS: TableDefinition<&str, (u32, Vec<u64>)> =
     TableDefinition::new("counter_marks");
-/// The entries of the conversation log.
-pub(super) const CONVERSATIONS: TableDefinition<&str, &str> = TableDefinition::new("conversations");
-/// `runs`: how often the sidecar has started here. `doubt_until`: see `conversations`.
-/// `restart_counter`: see `leases`. By the name of a note, its token.
-pub(super) const NUMBERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
 
 pub(super) const RESERVED: &str = "reserved";
 /// The name of the conversation log's note. Its token is stored from a start until a clean stop.
@@ -52,6 +47,7 @@ pub(super) fn commit<T>(
 
 pub(super) fn create_tables(transaction: &WriteTransaction) -> Result<(), redb::Error> {
     transaction.open_table(OBJECTS)?;
+    transaction.open_table(FILE_EDITS)?;
     transaction.open_table(ADDRESSES)?;
     transaction.open_table(HEARINGS)?;
     transaction.open_table(PORTS)?;

@@ -27,6 +27,23 @@ impl TalkerCids {
         self.0.iter().map(|talker| talker.1)
     }
 
+    pub fn all(&self) -> impl Iterator<Item = (u32, u16)> {
+        self.0.iter().copied()
+    }
+
+    /// See [`Channel::adopt`].
+    pub fn adopt(
+        &mut self,
+        talker: (u32, u16),
+        flow: StaticFields,
+        last_sent: Nanos,
+        channel: &mut Channel,
+    ) {
+        if !self.0.is_full() && channel.adopt(talker.1, flow, last_sent) {
+            self.0.push(talker);
+        }
+    }
+
     /// Finds a new talker a free CID, or that of a talker who has stopped.
     fn add(
         &mut self,

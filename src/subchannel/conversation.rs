@@ -33,9 +33,9 @@ pub(crate) struct ConversationSetup {
 
 /// The floor messages that may have to be sent again.
 #[derive(Default)]
-struct FloorMemory {
-    holders: FloorHolders,
-    last_message: Vec<u8>,
+pub(super) struct FloorMemory {
+    pub holders: FloorHolders,
+    pub last_message: Vec<u8>,
 }
 
 /// The area stage keeps the public fields. Only this module changes the state and the mapping.
@@ -50,7 +50,7 @@ pub(crate) struct Conversation {
     pub talkers: TalkerCids,
     pub(super) state: State,
     /// Whether the floor holders must be told of speech.
-    tracks_speech: bool,
+    pub(super) tracks_speech: bool,
     pub oversize_reported: bool,
     pub exhaustion_reported: bool,
     pub(super) mapping: Option<Mapping>,
@@ -60,7 +60,7 @@ pub(crate) struct Conversation {
     // Media reads nothing from here on.
     pub setup: Box<ConversationSetup>,
     /// In a box, or `Option<Conversation>` would keep its tag in these vectors, far from the rest.
-    floor: Box<FloorMemory>,
+    pub(super) floor: Box<FloorMemory>,
     pub(super) slot: Slot,
     pub(super) area: Slot,
     /// Its place in the order of arrival, which decides among equal ranks who gets room first.
@@ -72,8 +72,8 @@ pub(crate) struct Conversation {
     /// T16 while active, T17 while unmapping.
     pub(super) next_repeat: Nanos,
     pub(super) last_map: Nanos,
-    next_floor_repeat: Nanos,
-    floor_repeats_left: u8,
+    pub(super) next_floor_repeat: Nanos,
+    pub(super) floor_repeats_left: u8,
     pub(super) unmaps_left: u8,
     pub(super) urgency: Urgency,
     pub(super) refusal_reported: bool,

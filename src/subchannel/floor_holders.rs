@@ -4,6 +4,7 @@ use crate::clock::{MILLISECOND, Nanos};
 use crate::wire::app::App;
 use crate::wire::floor::{Floor, FloorKind, Party};
 use foldhash::quality::FixedState;
+use serde::{Deserialize, Serialize};
 use std::hash::BuildHasher;
 
 /// Longer than the gap between comfort noise packets, with one of them lost.
@@ -26,6 +27,16 @@ fn talkers_of(floor: Floor) -> impl Iterator<Item = Party<u64>> {
         user: user.map(|user| FixedState::default().hash_one(user)),
         ssrc,
     })
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct FloorHolderSnapshot {
+    /// In hex.
+    taken: String,
+    /// The positions, among its parties, of those that still count.
+    talkers: Vec<usize>,
+    lapses_at: Option<Nanos>,
+    is_repeated: bool,
 }
 
 /// Oldest first. Those past `len` are kept for their memory.
@@ -86,6 +97,31 @@ impl FloorHolders {
         holder.talkers.extend(talkers_of(taken));
         (holder.lapses_at, holder.is_repeated) = (lapses_at, lapses_at.is_none());
         self.len += 1;
+    }
+
+    pub fn snapshot(&self) -> Vec<FloorHolderSnapshot> {
+        let snapshot = |holder: &FloorHolder| {
+            let parties = talkers_of(App::parse(&holder.taken).and_then(Floor::parse)?);
+            let counts = |(_, party): &(usize, Party<u64>)| {
+                holder.talkers.iter().any(|it| (it.user, it.ssrc) == (party.user, party.ssrc))
+            };
+            Some(FloorHolderSnapshot {
+                taken: hex::encode(&holder.taken),
+                talkers: parties.enumerate().filter(counts).map(|(at, _)| at).collect(),
+                lapses_at: holder.lapses_at,
+                is_repeated: holder.is_repeated,
+            })
+        };
+        self.all[..self.len].iter().filter_map(snapshot).collect()
+    }
+
+    pub fn inherit(&mut self, from: &FloorHolderSnapshot) {
+        let bytes = hex::decode(&from.taken).unwrap_or_default();
+        let Some(taken) = App::parse(&bytes).and_then(Floor::parse) else { return };
+        self.push(taken, from.lapses_at);
+        let (holder, mut positions) = (&mut self.all[self.len - 1], 0..);
+        holder.talkers.retain(|_| positions.next().is_some_and(|at| from.talkers.contains(&at)));
+        holder.is_repeated = from.is_repeated;
     }
 
     pub fn depends_on_speech(&self) -> bool {

@@ -18,6 +18,7 @@ mod rank;
 mod rate;
 mod recovery;
 mod saved;
+mod snapshot;
 mod state;
 mod timers;
 
@@ -33,5 +34,6 @@ pub use rank::Urgency;
 pub(crate) use rate::{Demand, rohc_settings};
 pub(crate) use recovery::{RecoveredBearer, RecoveredConversation};
 pub(crate) use saved::{LogEntry, Saved, SavedConversation};
+pub(crate) use snapshot::ControlSnapshot;
 pub use state::{Order, State};
 pub(crate) use state::{SharedState, TmgiTag};

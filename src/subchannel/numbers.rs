@@ -3,13 +3,14 @@
 
 use crate::config::Name;
 use crate::wire::subchannel::Subchannel;
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// Calls of [`SubchannelNumbers::age`] after which a network fault would have shown.
 const SETTLED: u8 = 10;
 
 /// A subchannel that a group has left, and whose Unmap may not have got through.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct VacatedSubchannel {
     pub number: u32,
     pub group: Name,
@@ -17,7 +18,7 @@ pub(crate) struct VacatedSubchannel {
 }
 
 /// A subchannel that nobody has.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct FreeSubchannel {
     pub number: u32,
     /// `None` if it has had none in this run.
@@ -25,6 +26,7 @@ pub(super) struct FreeSubchannel {
 }
 
 /// Subchannels go longest idle first.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct SubchannelNumbers {
     count: u32,
     /// Those not yet given out in this run are `unused` steps from `next`, going round.
@@ -53,6 +55,14 @@ impl SubchannelNumbers {
             vacated: VecDeque::new(),
             cleared: BTreeMap::new(),
         }
+    }
+
+    pub fn count(&self) -> u32 {
+        self.count
+    }
+
+    pub fn vacated(&self) -> impl Iterator<Item = &VacatedSubchannel> {
+        self.vacated.iter().map(|(it, _)| it)
     }
 
     pub fn free(&self) -> usize {

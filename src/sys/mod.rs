@@ -1,6 +1,7 @@
 //! The system calls that the standard library lacks. All `unsafe` code is here.
 #![allow(unsafe_code)]
 
+pub(crate) mod descriptors;
 mod ethtool;
 mod icmp;
 mod netlink;
@@ -17,13 +18,14 @@ pub(crate) use icmp::{IcmpError, take_icmp_errors};
 pub(crate) use netlink::{Netlink, NetworkChange, NetworkChanges, has_ipsec_policy, mac_of};
 pub(crate) use process::{
     forbid_core_dumps, open_file_limit, open_files, raise_open_file_limit, release_free_memory,
-    run_ahead_of_others, sharpen_sleep, unix_time, unix_time_at_boot,
+    run_ahead_of_others, sharpen_sleep, unix_time, unix_time_at_boot, wait_for_packets_in_flight,
 };
 pub(crate) use receive::{ReceiveBatch, Received};
 pub(crate) use reuseport::{Steering, bind_receiver_beside, steer};
 pub(crate) use send::SendBatch;
 pub(crate) use socket::{
-    bind_plain_receiver, bind_receiver, bind_sender, enlarge_send_buffer, has_sent_all,
-    kernel_drops, open_sender, path_limits, supports_gso,
+    allow_absent_addresses, bind_plain_receiver, bind_receiver, bind_sender, bind_to_try,
+    enlarge_send_buffer, for_tokio, has_sent_all, kernel_drops, open_sender, path_limits,
+    prepare_for_absent_address, supports_gso,
 };
 pub(crate) use uring::{Completion, ReceiveRing};

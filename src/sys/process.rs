@@ -53,6 +53,15 @@ pub(crate) fn run_ahead_of_others(thread: nix::unistd::Pid) -> std::io::Result<(
     Ok(nix::errno::Errno::result(result).map(drop)?)
 }
 
+/// Returns once the kernel has finished with every packet that it had begun on, which it does within
+/// RCU's read side. Where membarrier(2) is not to be had, a pause has to do.
+pub(crate) fn wait_for_packets_in_flight() {
+    // SAFETY: the call takes no pointer.
+    if unsafe { libc::syscall(libc::SYS_membarrier, libc::MEMBARRIER_CMD_GLOBAL, 0, 0) } != 0 {
+        std::thread::sleep(std::time::Duration::from_millis(20));
+    }
+}
+
 /// Gives back what reading a large configuration took.
 pub(crate) fn release_free_memory() {
     #[cfg(target_env = "gnu")]

@@ -5,12 +5,17 @@ use socket2::{Domain, SockFilter, SockRef, Socket, Type};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use tokio::io::unix::AsyncFd;
 
 /// Only what is queued takes memory.
 const RECEIVE_BUFFER: usize = 8 << 20;
 const SEND_BUFFER: usize = 1 << 20;
 /// A failed ARP reports all the datagrams that waited for it at once.
 const REPORT_BUFFER: usize = 1 << 20;
+
+static ALLOWS_ABSENT_ADDRESSES: AtomicBool = AtomicBool::new(false);
 
 fn set_option(socket: &impl AsFd, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
     let len = size_of::<c_int>() as libc::socklen_t;
@@ -41,10 +46,35 @@ pub(super) fn get_option<const N: usize>(
     (result == 0).then_some(words)
 }
 
+/// From now on, the process may bind addresses that the host does not have (`IP_FREEBIND`).
+pub(crate) fn allow_absent_addresses() {
+    ALLOWS_ABSENT_ADDRESSES.store(true, Relaxed);
+}
+
+/// Call this before binding. The option serves IPv6 too.
+pub(crate) fn prepare_for_absent_address(socket: &Socket) -> io::Result<()> {
+    match ALLOWS_ABSENT_ADDRESSES.load(Relaxed) {
+        true => set_option(socket, libc::IPPROTO_IP, libc::IP_FREEBIND, 1),
+        false => Ok(()),
+    }
+}
+
 pub(super) fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    socket.set_nonblocking(true)?;
-    Ok(socket)
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    prepare_for_absent_address(&socket).map(|()| socket)
+}
+
+/// Lets the present tokio runtime wait for a non-blocking socket of any kind.
+pub(crate) fn for_tokio(socket: Arc<Socket>) -> io::Result<AsyncFd<Arc<Socket>>> {
+    // SAFETY: the `Arc` keeps the socket open, and a `Socket` never changes its descriptor.
+    Ok(unsafe { AsyncFd::register(socket) }?)
+}
+
+/// Binds an address for a moment, and gives it with its port.
+pub(crate) fn bind_to_try(address: SocketAddr) -> io::Result<SocketAddr> {
+    let socket = udp_socket(address)?;
+    socket.bind(&address.into())?;
+    UdpSocket::from(socket).local_addr()
 }
 
 /// The same as [`bind_plain_receiver`], and it stamps what it receives with the time and, on a

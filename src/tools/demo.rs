@@ -5,7 +5,7 @@ use crate::clock::{MILLISECOND, Nanos};
 use crate::config::{Compression, Config};
 use crate::listener::{Announced, GroupEvent, Listener, Waits};
 use crate::pipeline::Status;
-use crate::runtime::{Percentiles, Sidecar, latency_histogram, open_store};
+use crate::runtime::{Home, Percentiles, Sidecar, latency_histogram};
 use crate::srtp::Key;
 use crate::sys::{self, ReceiveBatch};
 use crate::wire::{app, floor, rtp};
@@ -116,8 +116,8 @@ pub(crate) fn run() -> Result<Outcome> {
     let (state, (mut config, keys)) =
         (tempfile::tempdir()?, configure(bmsc.local_addr()?, listen, &servers)?);
     (config.runtime.state_dir, config.runtime.workers) = (Some(state.path().into()), Some(1));
-    let store = open_store(&config.runtime)?;
-    let sidecar = Sidecar::start(config, store)?;
+    let home = Home::open(&config)?;
+    let sidecar = Sidecar::start(config, home)?;
     let (mut batch, mut on_air, mut sent_at) =
         (ReceiveBatch::default(), Vec::new(), HashMap::default());
     let start = sys::unix_time();

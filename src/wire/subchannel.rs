@@ -3,6 +3,7 @@
 use super::app::{self, App};
 use super::be32;
 use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
 
 pub(crate) const NAME_MBMS: [u8; 4] = *b"MCMC";
@@ -20,7 +21,7 @@ pub(crate) enum MessageType {
 }
 
 /// The Subchannel field (8.4.3.3, 8.6.3.3).
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Subchannel {
     pub audio_m_line: u8,
     /// Zero when floor control shares the media port.

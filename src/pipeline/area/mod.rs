@@ -10,9 +10,11 @@ mod floor;
 mod media;
 mod policing;
 mod reports;
+mod snapshot;
 mod tunnel;
 
 pub(crate) use counters::Loss;
+pub(super) use snapshot::ChannelSnapshot;
 pub(super) use tunnel::{Tunnel, TunnelSetup};
 
 use super::Output;

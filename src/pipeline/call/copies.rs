@@ -3,7 +3,8 @@
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::wire::floor::Floor;
 use crate::wire::rtp::{self, Rtp};
-use foldhash::quality::RandomState;
+use foldhash::quality::FixedState;
+use serde::{Deserialize, Serialize};
 use std::hash::BuildHasher;
 
 /// 640 ms of speech.
@@ -12,7 +13,7 @@ const TICK: Nanos = 16 * MILLISECOND;
 const SOON: Nanos = SECOND;
 
 /// The last packets of one call, each as 48 bits of hash above 16 bits of time.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 #[repr(C)]
 pub(super) struct CopyFilter {
     last_heard: Nanos,
@@ -26,13 +27,17 @@ pub(super) struct CopyFilter {
 }
 
 impl CopyFilter {
+    pub fn is_empty(&self) -> bool {
+        self.last_heard == 0
+    }
+
     #[inline]
     pub fn prefetch(&self) {
         crate::collections::prefetch(&self.recent[usize::from(self.next) % REMEMBERED], 1);
     }
 
     #[inline]
-    pub fn is_copy_of_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &RandomState) -> bool {
+    pub fn is_copy_of_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &FixedState) -> bool {
         // Small steps only, so that the run cannot come round to its own start.
         let step = rtp.sequence().wrapping_sub(self.last_sequence);
         let ascends = rtp.ssrc() == self.last_ssrc
@@ -52,7 +57,7 @@ impl CopyFilter {
         now: Nanos,
         floor: Floor,
         last_number: Option<u16>,
-        hasher: &RandomState,
+        hasher: &FixedState,
     ) -> bool {
         let name_and_fields = &floor.app.bytes()[8..];
         self.check(now, hasher.hash_one((floor.kind as u8, last_number, name_and_fields)), false)

@@ -8,7 +8,7 @@ use crate::pipeline::area::Broadcaster;
 use crate::pipeline::status::Counters;
 use crate::pipeline::verdict::{Input, Verdict, verdict_in};
 use crate::subchannel::{SharedState, State, SubchannelControl};
-use foldhash::quality::RandomState;
+use foldhash::quality::FixedState;
 use std::sync::Arc;
 
 /// Where a call finds its conversation in one area.
@@ -27,7 +27,7 @@ pub(crate) struct Delivery<'a> {
     pub broadcaster: Broadcaster<'a>,
     pub outbox: &'a mut [Handoff],
     pub counters: &'a mut Counters,
-    pub hasher: &'a RandomState,
+    pub hasher: &'a FixedState,
     pub stale_before: Nanos,
 }
 

@@ -1,7 +1,7 @@
 //! The keys under which a call's floor control arrives, and its acks go back.
 
 use crate::clock::{Nanos, SECOND};
-use crate::srtp::{Key, Ledger, RtcpReceiver, RtcpSender};
+use crate::srtp::{Key, Ledger, ReplayWindows, RtcpReceiver, RtcpSender};
 use std::sync::Arc;
 
 /// How long a replaced key still opens what was on its way.
@@ -40,9 +40,20 @@ impl FloorKeys {
     pub(super) fn succeed(&mut self, now: Nanos, old: Self) {
         for old in old.0.into_iter().filter(|old| now < old.until).take(MOST_REPLACED) {
             match self.0.first_mut().filter(|first| first.key == old.key) {
-                Some(same) => same.receiver.succeed(old.receiver),
+                Some(same) => same.receiver.windows = old.receiver.windows,
                 None => self.0.push(FloorKey { until: old.until.min(now + GRACE), ..old }),
             }
+        }
+    }
+
+    /// Those of the latest key, with its digest.
+    pub(super) fn windows(&self) -> Option<(u64, ReplayWindows)> {
+        self.0.first().map(|first| (first.key.digest(), first.receiver.windows.clone()))
+    }
+
+    pub(super) fn inherit_windows(&mut self, (digest, windows): &(u64, ReplayWindows)) {
+        if let Some(same) = self.0.first_mut().filter(|first| first.key.digest() == *digest) {
+            same.receiver.windows = windows.clone();
         }
     }
 

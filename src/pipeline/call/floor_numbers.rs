@@ -3,6 +3,7 @@
 
 use crate::clock::{Nanos, SECOND};
 use crate::wire::rtp::is_ahead;
+use serde::{Deserialize, Serialize};
 
 /// A copy comes no later than this after the message.
 const RECENT: Nanos = 2 * SECOND;
@@ -10,7 +11,7 @@ const REMEMBERED: usize = 32;
 /// A server may send each recipient's copy under an SSRC of its own.
 const MOST_SSRCS: usize = 8192;
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct FloorNumbers {
     last: Option<u16>,
     /// The latest numbers that were forwarded, each with when it stops being recent.

@@ -6,6 +6,7 @@ use crate::pipeline::verdict::Input;
 use crate::srtp::RtcpSender;
 use crate::subchannel::TmgiTag;
 use crate::wire::floor::{Floor, FloorKind, Party};
+use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
 
 const MOST_TALKERS: usize = 16;
@@ -57,10 +58,11 @@ impl Member {
 }
 
 /// The SSRCs that Floor Taken last gave, by user. It outlives changes to the call.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct TalkerSsrcs {
     /// Oldest first.
     latest: Vec<(Vec<u8>, Option<u32>)>,
+    #[serde(skip)]
     members_know: bool,
 }
 

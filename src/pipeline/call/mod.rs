@@ -12,6 +12,7 @@ mod handoff;
 mod media;
 mod members;
 mod routes;
+mod snapshot;
 mod unicast;
 
 pub(super) use delivery::{ConversationAddress, Delivery};
@@ -19,6 +20,7 @@ pub(super) use floor_keys::FloorKeys;
 pub(crate) use handoff::Handoff;
 pub(super) use members::{Member, TalkerSsrcs};
 pub(super) use routes::{CallAddress, Route, Routes};
+pub(super) use snapshot::CallSnapshot;
 
 use super::status::{CallStatus, DropCounts};
 use super::verdict::{Input, Verdict, combine, verdict_in};

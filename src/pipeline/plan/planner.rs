@@ -28,12 +28,19 @@ pub(crate) struct ReadyKeys(Vec<(Name, (Key, Arc<Ledger>))>);
 impl ReadyKeys {
     /// Those that nothing could be sent under.
     pub fn unusable(&self) -> impl Iterator<Item = (&Name, Problem)> {
-        let remedy = "this key has been used with a carried ROC, so counting from zero would repeat nonces; give a new key";
+        let remedy = |ledger: &Ledger| match ledger.is_shared() {
+            true => {
+                "in a cluster, each instance would count from zero and repeat nonces; use \"carried\""
+            }
+            false => {
+                "this key has been used with a carried ROC, so counting from zero would repeat nonces; give a new key"
+            }
+        };
         let unusable = self
             .0
             .iter()
             .filter(|(_, (key, ledger))| key.roc() == Roc::Implied && ledger.has_carried_rocs());
-        unusable.map(move |(name, _)| (name, Problem::conflict("roc", remedy)))
+        unusable.map(move |(name, (_, ledger))| (name, Problem::conflict("roc", remedy(ledger))))
     }
 }
 

@@ -33,6 +33,19 @@ impl Recovery {
         Self { entries, is_incomplete, is_starting: true }
     }
 
+    /// After a take-over, in which the workers have had all that is in force.
+    pub fn of_the_absent(mut entries: Vec<Saved>, planner: &Planner) -> Self {
+        entries.retain(|saved| match saved {
+            Saved::OnUnicast { conversation: it, group, .. } => {
+                planner.conversation(&it.call, &it.area, group).is_none()
+            }
+            Saved::Subchannel { bearer, .. } | Saved::LastNumber { bearer, .. } => {
+                planner.bearer(bearer).is_none()
+            }
+        });
+        Self { entries, ..Self::default() }
+    }
+
     /// The bearer of each Map or Unmap that is still to be sent.
     pub fn bearers_owed_messages(&self) -> impl Iterator<Item = &Name> {
         self.entries.iter().filter_map(|saved| match saved {

@@ -3,9 +3,11 @@
 mod commands;
 mod feedback;
 mod receive;
+mod snapshot;
 
 pub(crate) use feedback::Feedback;
 pub(crate) use receive::{Arrival, BATCH};
+pub(crate) use snapshot::Snapshot;
 
 use super::area::{AreaStage, Broadcaster};
 use super::call::{Call, Routes};
@@ -16,7 +18,7 @@ use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::config::Name;
 use crate::subchannel::{LogEntry, Rank, State, SubchannelControl};
-use foldhash::quality::RandomState;
+use foldhash::quality::FixedState;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
@@ -39,12 +41,13 @@ pub(crate) struct Shard {
     /// Media that arrived before this is dropped, on the clock of [`Arrival::at`].
     pub stale_before: Nanos,
     counters: Counters,
-    hasher: RandomState,
+    hasher: FixedState,
     scratch: Vec<u8>,
 }
 
 impl Shard {
-    pub fn new(worker: usize, workers: usize) -> Self {
+    /// Copies are known by hashes under `seed`, which nobody outside may know.
+    pub fn new(worker: usize, workers: usize, seed: u64) -> Self {
         Self {
             worker: worker as u32,
             routes: Routes::default(),
@@ -55,7 +58,7 @@ impl Shard {
             outbox: (0..workers).map(|_| Handoff::default()).collect(),
             stale_before: 0,
             counters: Counters::default(),
-            hasher: RandomState::default(),
+            hasher: FixedState::with_seed(seed),
             scratch: Vec::new(),
         }
     }
@@ -86,7 +89,7 @@ impl Shard {
     /// From now on it makes entries for the conversation log, and needs [`Self::age`] once a
     /// second. Until `doubt_until`, handsets may hold subchannels that no entry tells of.
     pub fn start_remembering(&mut self, doubt_until: Nanos, has_run_before: bool) {
-        self.areas.has_run_before = has_run_before;
+        self.areas.has_run_before |= has_run_before;
         self.control.start_remembering(doubt_until);
     }
 

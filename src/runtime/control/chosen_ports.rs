@@ -6,7 +6,7 @@ use crate::config::{CallConfig, Catalog, Inlet, Name, PortRange, Problem};
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 
 const FIELDS: [&str; 2] = ["listen", "floor_listen"];
 const KERNEL_TRIES: usize = 64;
@@ -108,7 +108,7 @@ impl ChosenPorts {
         };
         for port in candidates.filter(|&port| port == 0 || is_free(port)) {
             let probe = SocketAddr::new(address.ip(), port);
-            match UdpSocket::bind(probe).and_then(|socket| socket.local_addr()) {
+            match crate::sys::bind_to_try(probe) {
                 Ok(bound) if is_free(bound.port()) => {
                     self.last.set(bound.port());
                     return Ok(bound.port());

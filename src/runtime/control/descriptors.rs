@@ -2,8 +2,8 @@
 
 use crate::sys;
 
-/// The API's own, the store when it is opened again, and files that are read.
-const ODDS_AND_ENDS: usize = 14;
+/// The API's own, the store when it is opened again or etcd, a take-over, and files that are read.
+const ODDS_AND_ENDS: usize = 20;
 /// Two unicast sockets, one that replaces another, and an io_uring.
 const FOR_A_WORKER: usize = 4;
 
@@ -26,9 +26,10 @@ pub(crate) struct SocketBudget {
 }
 
 impl SocketBudget {
-    /// Call this before any of them is open.
-    pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool) -> Self {
-        let taken = sys::open_files() + ODDS_AND_ENDS + FOR_A_WORKER * workers + for_xdp;
+    /// Call this before any of them is open, but for those `received` from another process.
+    pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool, received: usize) -> Self {
+        let own = sys::open_files().saturating_sub(received);
+        let taken = own + ODDS_AND_ENDS + FOR_A_WORKER * workers + for_xdp;
         Self { taken, listeners: 2 + usize::from(has_tcp_api), mb2c_tables: 0 }
     }
 

@@ -1,22 +1,29 @@
 //! Numbering the workers' events, keeping the latest for clients, and logging them.
 
+mod snapshot;
+
+pub(crate) use snapshot::EventsSnapshot;
+
 use crate::pipeline::{Event, EventKind};
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, Sender, bounded, select, unbounded};
 use foldhash::HashMap;
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::VecDeque;
+use std::io;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
 const KEPT: usize = 16_384;
+const IN_FLIGHT: usize = 1024;
 /// Log lines of one kind in one period.
 const LINES: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Serialize, JsonSchema)]
 pub(crate) struct NumberedEvent {
-    /// Rises by one within a run, and jumps ahead at a restart.
+    /// Rises by one, through a take-over too, and jumps ahead at a restart or a failover.
     pub id: u64,
     #[serde(flatten)]
     pub event: Event,
@@ -57,14 +64,59 @@ impl EventLog {
     }
 }
 
-/// Runs until the workers have ended.
-pub(crate) fn pump(events: &Receiver<Event>, log: &watch::Sender<EventLog>) {
+type Visit = Box<dyn FnOnce(&mut EventLog) + Send>;
+
+/// The way to the thread that has the log. That ends after this and the workers.
+pub(crate) struct EventPump {
+    pub events: Sender<Event>,
+    visits: Sender<Visit>,
+}
+
+impl EventPump {
+    pub fn start() -> io::Result<(Self, watch::Receiver<EventLog>, JoinHandle<()>)> {
+        let ((events, published), (visits, visitors)) = (bounded(IN_FLIGHT), unbounded());
+        let (log, readers) = watch::channel(EventLog::new(0));
+        let thread = thread::Builder::new().name("mb2u-events".into());
+        let thread = thread.spawn(move || pump(&published, visitors, &log))?;
+        Ok((Self { events, visits }, readers, thread))
+    }
+
+    /// The log has all that was published before. `None` if the thread has died.
+    pub fn with_log<T: Send + 'static>(
+        &self,
+        visit: impl FnOnce(&mut EventLog) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (reply, answer) = bounded(1);
+        self.visits.send(Box::new(move |log| _ = reply.send(visit(log)))).ok()?;
+        answer.recv().ok()
+    }
+}
+
+fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Sender<EventLog>) {
     let (mut counts, mut period_end) =
         (HashMap::<EventKind, u32>::default(), Instant::now() + PERIOD);
     loop {
-        let received = events.recv_deadline(period_end);
-        let ended = received == Err(RecvTimeoutError::Disconnected);
-        if ended || Instant::now() >= period_end {
+        let mut note = |event: Event| {
+            log.send_modify(|log| log.push(event.clone()));
+            let count = counts.entry(event.event).or_default();
+            *count += 1;
+            if *count <= LINES {
+                event.log();
+            }
+        };
+        let mut has_ended = false;
+        select! {
+            recv(events) -> event => has_ended = event.map(&mut note).is_err(),
+            recv(visits) -> visit => match visit {
+                Ok(visit) => {
+                    events.try_iter().take(events.len()).for_each(note);
+                    log.send_modify(visit);
+                }
+                Err(_) => visits = crossbeam_channel::never(),
+            },
+            default(period_end.saturating_duration_since(Instant::now())) => {}
+        }
+        if has_ended || Instant::now() >= period_end {
             for (kind, count) in counts.drain().filter(|counted| counted.1 > LINES) {
                 tracing::info!(
                     event = kind.name(),
@@ -74,14 +126,7 @@ pub(crate) fn pump(events: &Receiver<Event>, log: &watch::Sender<EventLog>) {
             }
             period_end = Instant::now() + PERIOD;
         }
-        if let Ok(event) = received {
-            log.send_modify(|log| log.push(event.clone()));
-            let count = counts.entry(event.event).or_default();
-            *count += 1;
-            if *count <= LINES {
-                event.log();
-            }
-        } else if ended {
+        if has_ended {
             return;
         }
     }

@@ -1,6 +1,8 @@
 //! Putting the file in force, with what the API created laid over it. One object that cannot be had
 //! must not keep an emergency service from starting, so it is set aside alone.
 
+use super::chosen_ports::ChosenPorts;
+use super::file_edits::{FileEdits, Objects};
 use super::obtain::{Cause, LeftOutMembers, Unobtainable};
 use super::set_aside::{ObjectId, SetAside, WantedObject};
 use super::{Controller, Refusal};
@@ -11,6 +13,15 @@ use crate::runtime::worker::Request;
 use crate::store::{StoredObject, Write};
 use std::collections::BTreeMap;
 use std::sync::Arc;
+
+/// Why the file is put in force.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Reading {
+    /// For a start or a reload, which ends what the API has done to the file's objects.
+    Afresh,
+    /// To go on from another process or instance.
+    Again,
+}
 
 /// The catalog that is being built, and what is left over.
 struct CatalogDraft {
@@ -34,18 +45,30 @@ impl CatalogDraft {
 
 impl Controller {
     /// Tells how many objects changed.
-    pub(crate) fn load(&mut self, config: Config) -> Result<usize, Refusal> {
-        let Config { runtime, timers, catalog: file, .. } = config;
+    pub(crate) fn load(&mut self, config: Config, reading: Reading) -> Result<usize, Refusal> {
+        let kept = self.cluster.as_ref().map(|_| config.clone());
+        let Config { runtime, timers, catalog: file, digests, .. } = config;
         self.running()?;
         if self.is_starting {
+            self.chosen_ports = ChosenPorts::new(self.runtime.ports, self.store.chosen_ports()?);
             self.links.resume(&self.store)?;
         }
-        self.links.prepare(&self.store, file.mb2c())?;
+        self.start_overdue_links();
+        if self.is_active() {
+            self.links.prepare(&self.store, file.mb2c())?;
+        }
         self.sockets.budget.mb2c_tables = file.mb2c().len();
+        // An instance that has been elected must go on the air with all that it can have.
+        let may_refuse = !(self.is_starting && self.is_active() && self.cluster.is_some());
+        let reading = if self.is_active() { reading } else { Reading::Again };
+        let (edits, mut writes) = FileEdits::recall(&self.store, &digests, reading)?;
         let (mut stored, mut aside) = (self.store.objects()?, SetAside::default());
         stored.sort_by_key(|object| object.kind);
-        let mut wanted = overlay(&file, &stored, &mut aside);
-        let mut writes = self.recall_reports(&mut wanted[Kind::Call as usize])?;
+        let mut wanted = Kind::ALL.map(|kind| file.all(kind).clone());
+        edits.edit_objects(&mut wanted);
+        overlay(&mut wanted, &stored, &mut aside);
+        edits.edit_members(&mut wanted);
+        writes.extend(self.recall_reports(&mut wanted[Kind::Call as usize])?);
         let mut draft =
             CatalogDraft { catalog: file.emptied(), aside, opened: NewSockets::default() };
         for (kind, objects) in Kind::ALL.into_iter().zip(&wanted) {
@@ -60,7 +83,7 @@ impl Controller {
                 match self.obtain_most(&draft.catalog, name, object, &mut draft.opened) {
                     Ok(obtained) => draft.put(name, obtained),
                     Err(Unobtainable { problem, cause: Cause::PortTaken })
-                        if file.all(kind).contains_key(name) =>
+                        if may_refuse && file.all(kind).contains_key(name) =>
                     {
                         return Err(problem.within(&[kind.plural(), name]).into());
                     }
@@ -82,16 +105,20 @@ impl Controller {
             self.chosen_ports.calls().filter(|it| !wanted[Kind::Call as usize].contains_key(*it));
         writes.extend(gone.map(|call| Write::Ports(call.clone(), [0; 2])));
         self.apply(Some(timers).filter(|timers| *timers != self.timers), &changes, opened, writes)?;
-        (self.timers, self.catalog, self.is_starting) = (timers, catalog, false);
+        (self.timers, self.catalog, self.digests) = (timers, catalog, digests);
+        self.is_starting &= !self.is_active();
+        self.cluster.iter_mut().zip(kept).for_each(|((_, file), kept)| *file = kept);
         self.replace_aside(aside);
         self.give_up_on_the_gone();
         self.forget_ended_tmgis();
-        self.tell_links_of_all();
-        self.catalog.warning().inspect(|warning| tracing::warn!("{warning}"));
+        if self.is_active() {
+            self.tell_links_of_all();
+            self.catalog.warning().inspect(|warning| tracing::warn!("{warning}"));
+        }
         let (batch_us, stale_ms) = (runtime.batch_us, runtime.stale_ms);
         self.workers.tell(|| Request::Tune { batch_us, stale_ms });
         (self.runtime.batch_us, self.runtime.stale_ms) = (batch_us, stale_ms);
-        if runtime != self.runtime {
+        if runtime != self.runtime && self.is_active() {
             tracing::warn!("of [runtime], only batch_us and stale_ms change without a restart");
         }
         Ok(changes.len())
@@ -138,13 +165,8 @@ impl Controller {
     }
 }
 
-/// By kind, the file's objects and the stored ones, of which the file's win. `stored` is in order.
-fn overlay(
-    file: &Catalog,
-    stored: &[StoredObject],
-    aside: &mut SetAside,
-) -> [BTreeMap<Name, Object>; 3] {
-    let mut wanted = Kind::ALL.map(|kind| file.all(kind).clone());
+/// Adds the stored objects, which are in order, to the file's. The file's win.
+fn overlay(wanted: &mut Objects, stored: &[StoredObject], aside: &mut SetAside) {
     for StoredObject { kind, name, member, value } in stored {
         let objects = &mut wanted[*kind as usize];
         let added = match (member, objects.get_mut(name)) {
@@ -166,5 +188,4 @@ fn overlay(
             aside.insert(id, WantedObject::Nothing, problem);
         }
     }
-    wanted
 }

@@ -4,8 +4,10 @@
 mod chosen_ports;
 mod descriptors;
 mod draft;
+mod duty;
 mod edits;
 mod events;
+mod file_edits;
 mod load;
 mod log_queue;
 mod mb2c;
@@ -19,32 +21,39 @@ mod review;
 mod set_aside;
 mod shared_ports;
 mod status;
+mod succession;
 mod transaction;
 mod workers;
 
 pub(crate) use descriptors::most_connections;
 pub(crate) use edits::{Edit, Effect, Outcome};
 pub(crate) use events::NumberedEvent;
-pub(super) use events::{EventLog, pump as pump_events};
+pub(super) use events::{EventLog, EventPump};
+pub(super) use load::Reading;
 pub(crate) use log_queue::LogQueue;
 pub(super) use mb2c::has_a_link_died;
 pub(crate) use resolver::Resolver;
-pub(crate) use status::{Io, LiveStatus, Percentiles};
+pub(crate) use status::{Io, LiveStatus, Percentiles, Role};
+pub(crate) use succession::{Estate, LastState};
 pub(crate) use transaction::Rollback;
 pub(super) use workers::Workers;
 
 use super::io::{NewSockets, XdpControl};
 use super::worker::Request;
 use crate::announcement;
-use crate::config::{Catalog, Change, Kind, Name, Object, Problem, Runtime, Timers};
+use crate::cluster::Cluster;
+use crate::config::{
+    Catalog, Change, Config, FileDigests, Kind, Name, Object, Problem, Runtime, Timers,
+};
 use crate::pipeline::{Command, Event, EventKind, Planner, Recovery};
 use crate::srtp::Ledgers;
 use crate::store::{ConversationLog, Store, Write};
 use chosen_ports::{ChosenPorts, chosen_ports_of};
-use crossbeam_channel::Sender;
+use duty::Duty;
 use mb2c::Links;
 use open_sockets::SocketOpener;
 use set_aside::SetAside;
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
@@ -63,31 +72,41 @@ pub(crate) enum Refusal {
     Storage(#[from] io::Error),
     #[error("the workers are stopping or do not answer")]
     Unavailable,
+    #[error("this instance is a standby, and {}", match .0 {
+        Some(active) => format!("{active:?} is active; send changes there"),
+        None => "none is active at the moment; try again".into(),
+    })]
+    Standby(Option<Name>),
 }
 
 pub(crate) struct ControllerSetup {
     pub runtime: Runtime,
-    pub store: Arc<Store>,
+    pub store: Store,
+    pub cluster: Option<Cluster>,
     pub ledgers: Ledgers,
     pub conversation_log: Arc<ConversationLog>,
-    pub recovery: Recovery,
     pub resolver: Resolver,
     pub workers: Workers,
-    pub events: Sender<Event>,
-    pub follows_a_kill: bool,
+    pub events: EventPump,
     pub xdp: Option<XdpControl>,
     pub has_tcp_api: bool,
-    pub chosen_ports: Vec<(Name, [u16; 2])>,
+    /// How many descriptors have come from another process.
+    pub received: usize,
 }
 
 pub(crate) struct Controller {
+    duty: Duty,
     runtime: Runtime,
     timers: Timers,
     /// What is in force.
     catalog: Catalog,
     aside: SetAside,
     planner: Planner,
-    store: Arc<Store>,
+    /// Of the file in force.
+    digests: FileDigests,
+    /// With the file in force, which a change of role loads again.
+    cluster: Option<(Cluster, Config)>,
+    store: Store,
     ledgers: Ledgers,
     conversation_log: Arc<ConversationLog>,
     recovery: Recovery,
@@ -96,13 +115,13 @@ pub(crate) struct Controller {
     sockets: SocketOpener,
     chosen_ports: ChosenPorts,
     links: Links,
-    /// Until the file has first been put in force.
+    /// Until the file has been put in force for going on the air.
     is_starting: bool,
     /// Since members last forgot those that have.
     has_a_tmgi_ended: bool,
     workers: Workers,
     /// `None` once stopped.
-    events: Option<Sender<Event>>,
+    events: Option<EventPump>,
     /// Those that have had their event.
     keys_running_out: BTreeSet<Name>,
     /// Why the file was refused when it was last read.
@@ -112,24 +131,13 @@ pub(crate) struct Controller {
 }
 
 impl Controller {
+    /// It stands by, with nothing in force.
     pub(crate) fn new(setup: ControllerSetup, itself: Weak<Mutex<Self>>) -> Self {
-        let ControllerSetup {
-            runtime,
-            store,
-            ledgers,
-            conversation_log,
-            recovery,
-            resolver,
-            workers,
-            events,
-            follows_a_kill,
-            xdp,
-            has_tcp_api,
-            chosen_ports,
-        } = setup;
+        let ControllerSetup { runtime, ledgers, resolver, workers, .. } = setup;
         let seed = u64::from_ne_bytes(crate::srtp::random::octets());
         Self {
-            chosen_ports: ChosenPorts::new(runtime.ports, chosen_ports),
+            duty: Duty::Standby,
+            chosen_ports: ChosenPorts::new(runtime.ports, Vec::new()),
             links: Links::new(itself),
             is_starting: true,
             has_a_tmgi_ended: true,
@@ -138,15 +146,22 @@ impl Controller {
             catalog: Catalog::default(),
             aside: SetAside::default(),
             planner: Planner::new(workers.len(), ledgers.clone(), seed),
-            store,
+            digests: FileDigests::default(),
+            cluster: setup.cluster.map(|cluster| (cluster, Config::default())),
+            store: setup.store,
             ledgers,
-            conversation_log,
-            recovery,
+            conversation_log: setup.conversation_log,
+            recovery: Recovery::default(),
             stored_addresses: resolver.known(),
             resolver,
-            sockets: SocketOpener::new(workers.clone(), xdp, follows_a_kill, has_tcp_api),
+            sockets: SocketOpener::new(
+                workers.clone(),
+                setup.xdp,
+                setup.has_tcp_api,
+                setup.received,
+            ),
             workers,
-            events: Some(events),
+            events: Some(setup.events),
             keys_running_out: BTreeSet::new(),
             reload_error: None,
             address_problems: BTreeMap::new(),
@@ -175,7 +190,7 @@ impl Controller {
         result
     }
 
-    /// Their threads end once they have said goodbye to their peers.
+    /// Their threads end once they have said goodbye to their peers. The bearers stay active.
     pub(crate) fn stop_links(&mut self) -> Vec<JoinHandle<()>> {
         self.links.stop()
     }
@@ -221,10 +236,14 @@ impl Controller {
                 _ => {}
             }
         }
-        let (mut plan, opened) = (self.planner.plan(timers, changes, keys), Arc::new(opened));
+        let planned: Cow<[_]> = match self.has_calls_to_serve() {
+            true => changes.into(),
+            false => changes.iter().filter(|it| it.subject().0 != Kind::Call).cloned().collect(),
+        };
+        let (mut plan, opened) = (self.planner.plan(timers, &planned, keys), Arc::new(opened));
         self.conversation_log.enter(self.recovery.extend(&self.planner, &mut plan));
         let delivered = self.workers.deliver(plan, &opened);
-        let settled = self.sockets.settle(&opened, changes, &self.catalog, &self.planner);
+        let settled = self.sockets.settle(&opened, &planned, &self.catalog, &self.planner);
         self.follow_bearers(changes);
         delivered.and(settled)
     }
@@ -238,11 +257,16 @@ impl Controller {
                 writes.push(Write::Ports(name.clone(), chosen_ports_of(call)));
             }
         }
-        self.store.write_all(&writes)?;
-        for write in writes {
+        if self.is_active() {
+            self.store.write_all(&writes, &self.digests)?;
+        }
+        for write in &writes {
             if let Write::Ports(call, ports) = write {
-                self.chosen_ports.set(&call, ports);
+                self.chosen_ports.set(call, *ports);
             }
+        }
+        if let Duty::Heir(deferred) = &mut self.duty {
+            deferred.extend(writes);
         }
         Ok(())
     }
@@ -277,7 +301,10 @@ impl Controller {
     fn store_addresses(&mut self) {
         let known = self.resolver.known();
         // After a failure, the next review tries again.
-        if known != self.stored_addresses && self.store.set_addresses(&known).is_ok() {
+        if self.is_active()
+            && known != self.stored_addresses
+            && self.store.set_addresses(&known).is_ok()
+        {
             self.stored_addresses = known;
         }
     }
@@ -288,10 +315,11 @@ impl Controller {
         self.conversation_log.enter(self.recovery.give_up(is_expected));
     }
 
-    fn publish(&self, event: Event) {
+    /// An heir's events would take the numbers of those that the running sidecar has yet to tell.
+    pub(crate) fn publish(&self, event: Event) {
         // The receiver never waits for anything, and outlives this sender.
-        if let Some(events) = &self.events {
-            let _ = events.send(event);
+        if let Some(pump) = self.events.as_ref().filter(|_| !matches!(self.duty, Duty::Heir(_))) {
+            let _ = pump.events.send(event);
         }
     }
 }

@@ -5,7 +5,7 @@ use super::Controller;
 use super::chosen_ports::chosen_ports_of;
 use super::open_sockets::OpenError;
 use super::resolver::Unresolved;
-use crate::config::{Catalog, MemberConfig, Name, Object, Problem};
+use crate::config::{Catalog, Kind, MemberConfig, Name, Object, Problem};
 use crate::runtime::io::NewSockets;
 use std::sync::Arc;
 
@@ -48,6 +48,9 @@ impl Controller {
         opened: &mut NewSockets,
     ) -> Result<Object, Unobtainable> {
         let object = self.resolve(catalog, name, object)?;
+        if object.kind() == Kind::Call && !self.has_calls_to_serve() {
+            return Ok(object);
+        }
         let opening = self.sockets.open_for(name, &object, &self.catalog, opened);
         // A port that the sidecar has chosen is no mistake in the file.
         let is_chosen = matches!(&object, Object::Call(call) if chosen_ports_of(call) != [0; 2]);

@@ -1,5 +1,9 @@
 //! Opening sockets on the control side, so that what cannot be had is known before a change.
 
+mod passing;
+
+pub(super) use passing::PassedSockets;
+
 use super::Refusal;
 use super::descriptors::SocketBudget;
 use super::shared_ports::SharedPort;
@@ -11,7 +15,7 @@ use crate::runtime::io::{NewSockets, TunnelEnds, TunnelSocket, XdpControl, XdpSt
 use crate::runtime::worker::Request;
 use crate::sys;
 use foldhash::HashMap;
-use std::collections::hash_map::Entry;
+use passing::Inherited;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Once};
@@ -33,21 +37,24 @@ pub(super) struct SocketOpener {
     shared: HashMap<SocketAddr, SharedPort>,
     pub budget: SocketBudget,
     workers: Workers,
-    xdp: Option<XdpControl>,
+    pub xdp: Option<XdpControl>,
     drops_at_closed_ports: u64,
     /// Until then, a port that is taken may be the last run's.
     patient_until: Instant,
+    /// While another process has the same sockets.
+    inherited: Option<Inherited>,
 }
 
 impl SocketOpener {
+    /// `received` is how many descriptors have come from another process.
     pub fn new(
         workers: Workers,
         xdp: Option<XdpControl>,
-        follows_a_kill: bool,
         has_tcp_api: bool,
+        received: usize,
     ) -> Self {
         let for_xdp = xdp.as_ref().map_or(0, |xdp| xdp.descriptors);
-        let budget = SocketBudget::new(workers.len(), for_xdp, has_tcp_api);
+        let budget = SocketBudget::new(workers.len(), for_xdp, has_tcp_api, received);
         Self {
             ports: HashMap::default(),
             shared: HashMap::default(),
@@ -55,9 +62,14 @@ impl SocketOpener {
             workers,
             xdp,
             drops_at_closed_ports: 0,
-            patient_until: Instant::now()
-                + if follows_a_kill { PORTS_LINGER } else { Duration::ZERO },
+            patient_until: Instant::now(),
+            inherited: None,
         }
+    }
+
+    /// For when a process that had the ports may only just be letting them go.
+    pub fn be_patient(&mut self) {
+        self.patient_until = Instant::now() + PORTS_LINGER;
     }
 
     /// Adds to `opened` what an object needs in order to take its place in `in_force`: all or none.
@@ -79,7 +91,9 @@ impl SocketOpener {
                         Some(socket) => socket,
                         None => {
                             new += 1;
-                            self.open(field, address, in_use + new, || listen(address))?
+                            let open =
+                                || self.inherited_port(address).map_or_else(|| listen(address), Ok);
+                            self.open(field, address, in_use + new, open)?
                         }
                     };
                     ports.push((address, socket));
@@ -99,7 +113,9 @@ impl SocketOpener {
                 if let Some(ends) = TunnelEnds::of(bearer).filter(|_| !stays) {
                     let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
                     let new = usize::from(old.is_none());
-                    let tunnel = self.open(field, ends.source, in_use + new, || tunnel(ends))?;
+                    let open =
+                        || self.inherited_tunnel(name, ends).map_or_else(|| tunnel(ends), Ok);
+                    let tunnel = self.open(field, ends.source, in_use + new, open)?;
                     lock(&opened.tunnels).insert(name.clone(), tunnel);
                     opened.new += new;
                 }
@@ -171,6 +187,7 @@ impl SocketOpener {
         let mut result = Ok(());
         for address in old_ports.chain(opened.ports.keys().copied()) {
             match planner.port(address) {
+                Some(_) if self.inherited.is_some() => {}
                 Some(port) => result = result.and(self.share(address, &port, before)),
                 None => self.close(address),
             }
@@ -189,13 +206,14 @@ impl SocketOpener {
             && port.sharing != Sharing::OneReader
             && self.in_use(in_force) + self.workers.len() <= self.budget.sockets() / 2;
         let (first, workers) = (&self.ports[&address], &self.workers);
-        match self.shared.entry(address) {
-            Entry::Occupied(shared) => shared.into_mut().steer(first, port, workers),
-            Entry::Vacant(place) if is_wanted => place
-                .insert(SharedPort::open(address, first, workers.len()))
-                .steer(first, port, workers),
-            Entry::Vacant(_) => Ok(()),
+        if is_wanted {
+            let shared = self.shared.entry(address);
+            let shared = shared.or_insert_with(|| SharedPort::new(Vec::new(), workers.len()));
+            if !shared.has_been_steered() {
+                shared.add_sockets(address, first, workers.len());
+            }
         }
+        self.shared.get_mut(&address).map_or(Ok(()), |shared| shared.steer(first, port, workers))
     }
 
     fn close(&mut self, address: SocketAddr) {

@@ -34,7 +34,8 @@ impl Controller {
 
     pub fn call_status(&self, name: &Name) -> Result<CallStatus, Refusal> {
         self.call(name)?;
-        let mut parts = self.planner.parts_of(name).ok_or(Refusal::NotFound("call"))?;
+        // A standby's workers have no calls.
+        let Some(mut parts) = self.planner.parts_of(name) else { return Ok(CallStatus::default()) };
         let shares = self.running()?.ask(|worker, reply| {
             let own = std::mem::take(&mut parts[worker]);
             let has_any = own.stage.is_some() || !own.conversations.is_empty();

@@ -14,6 +14,7 @@ pub(crate) const RUNNING_OUT: f64 = 0.75;
 impl Controller {
     pub(crate) fn review(&mut self) -> Result<(), Refusal> {
         self.running()?;
+        self.start_overdue_links();
         self.forget_ended_tmgis();
         self.follow_names();
         for (id, (wanted, _)) in self.aside.0.clone() {

@@ -19,9 +19,16 @@ pub(super) struct SharedPort {
 }
 
 impl SharedPort {
-    /// All datagrams go on to `first`, until [`Self::steer`]. If a socket cannot be had, fewer
-    /// workers read the port.
-    pub fn open(address: SocketAddr, first: &UdpSocket, workers: usize) -> Self {
+    /// All datagrams go to the first socket. `inherited` are bound beside it already.
+    pub fn new(mut inherited: Vec<Arc<UdpSocket>>, workers: usize) -> Self {
+        // They are the last of the group, so the others keep their places in it.
+        inherited.truncate(workers - 1);
+        Self { more_sockets: inherited, sharing: Sharing::OneReader, given_for: None }
+    }
+
+    /// Call this before the first [`Self::steer`]. If a socket cannot be had, fewer workers read
+    /// the port.
+    pub fn add_sockets(&mut self, address: SocketAddr, first: &UdpSocket, workers: usize) {
         let bind = |_| {
             let socket = sys::bind_receiver_beside(first, address);
             socket
@@ -30,8 +37,12 @@ impl SharedPort {
                 )
                 .ok()
         };
-        let more_sockets = (1..workers).map_while(bind).map(Arc::new).collect();
-        Self { more_sockets, sharing: Sharing::OneReader, given_for: None }
+        let missing = 1 + self.more_sockets.len()..workers;
+        self.more_sockets.extend(missing.map_while(bind).map(Arc::new));
+    }
+
+    pub fn has_been_steered(&self) -> bool {
+        self.given_for.is_some()
     }
 
     /// Call this after any change to the port's calls.

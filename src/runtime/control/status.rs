@@ -3,6 +3,7 @@
 use super::mb2c::Mb2cStatus;
 use super::review::RUNNING_OUT;
 use super::{Controller, Refusal};
+use crate::cluster::ClusterStatus;
 use crate::config::{Kind, Name, Problem};
 use crate::pipeline::Status;
 use crate::runtime::worker::Request;
@@ -17,6 +18,10 @@ use std::collections::BTreeMap;
 pub(crate) struct LiveStatus {
     #[serde(flatten)]
     pub pipeline: Status,
+    /// Without a cluster, always `active`.
+    pub role: Role,
+    /// As this instance last saw it.
+    pub cluster: Option<ClusterStatus>,
     /// Datagrams that the kernel dropped before they could be read. They are not in `packets_in`.
     pub kernel_dropped: u64,
     /// Packets that a slow reader of a tap missed.
@@ -58,6 +63,13 @@ pub(crate) enum Io {
     Xdp,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Role {
+    Active,
+    Standby,
+}
+
 #[derive(Debug, Clone, Copy, Serialize, JsonSchema)]
 pub(crate) struct Percentiles {
     pub p50: u64,
@@ -96,6 +108,8 @@ impl Controller {
         let xdp = self.sockets.xdp_status();
         Ok(LiveStatus {
             pipeline,
+            role: if self.is_active() { Role::Active } else { Role::Standby },
+            cluster: self.cluster.as_ref().map(|(cluster, _)| cluster.status()),
             kernel_dropped: self.sockets.kernel_drops() + xdp.dropped,
             io: if xdp.is_attached { Io::Xdp } else { Io::Sockets },
             xdp_problem: xdp.problem,

@@ -25,7 +25,7 @@ impl Controller {
     }
 
     pub(super) fn transact_edits(&mut self, edits: Vec<Edit>) -> Result<Vec<Outcome>, Rollback> {
-        self.running().map_err(|refusal| Rollback(None, refusal))?;
+        self.require_active().map_err(|refusal| Rollback(None, refusal))?;
         let (mut draft, aside_before) = (Draft::default(), self.aside.clone());
         let tried = edits.into_iter().enumerate().map(|(at, edit)| {
             draft.edit = at;
@@ -56,6 +56,10 @@ impl Controller {
         }
         for plan in orders.iter().filter_map(|(call, order)| self.planner.order(call, *order)) {
             self.workers.deliver(plan, &Arc::default()).map_err(|it| Rollback(None, it))?;
+        }
+        // A cluster has no note, so only this lets a hold or an end outlive this host.
+        if !orders.is_empty() && self.cluster.is_some() {
+            self.conversation_log.flush();
         }
         Ok(outcomes)
     }

@@ -16,6 +16,16 @@ pub(crate) const WAKER: mio::Token = mio::Token(usize::MAX);
 
 pub(crate) type Arrivals<'a> = ArrayVec<Arrival<'a>, BATCH>;
 
+/// For IPv4 and IPv6 members.
+pub(crate) type UnicastSockets = [Option<Arc<UdpSocket>>; 2];
+
+/// Those that only the worker has.
+#[derive(Default)]
+pub(crate) struct SendingSockets {
+    pub tunnels: Vec<(Slot, TunnelSocket)>,
+    pub unicast: UnicastSockets,
+}
+
 /// One worker's way to receive and send datagrams. Only [`Self::wait`] may block.
 ///
 /// A device never sees the shard. What the shard must learn, it appends to `feedback`.
@@ -42,6 +52,18 @@ pub(crate) trait Device {
 
     /// Gives up a port that the kernel chose for sending. Tells whether it had it.
     fn vacate(&mut self, port: u16) -> bool;
+
+    /// Takes nothing more from the ports' sockets, which another process may then read. What it has
+    /// taken already, [`Self::receive`] still gives.
+    fn pause(&mut self) -> io::Result<()>;
+
+    fn resume(&mut self) -> io::Result<()>;
+
+    fn sending_sockets(&self) -> SendingSockets;
+
+    /// Goes on with another process's sockets for members, and with the bearers that it found
+    /// unreachable.
+    fn inherit(&mut self, now: Nanos, unicast: UnicastSockets, unreachable: &[Slot]);
 
     /// Returns when there is input, when the time is up, or when the worker is woken.
     fn wait(&mut self, timeout: Duration) -> io::Result<()>;

@@ -11,7 +11,7 @@ mod reachability;
 mod sockets;
 mod xdp;
 
-pub(super) use device::{Arrivals, Device, WAKER};
+pub(super) use device::{Arrivals, Device, SendingSockets, UnicastSockets, WAKER};
 pub(super) use new_sockets::NewSockets;
 pub(crate) use sockets::any_source;
 pub(super) use sockets::{Sockets, TunnelEnds, TunnelSocket};

@@ -2,9 +2,9 @@
 
 use crate::clock::Nanos;
 use crate::collections::Slot;
-use crate::pipeline::{CallParts, CallStatus, Command, Handoff, Status};
+use crate::pipeline::{CallParts, CallStatus, Command, Handoff, Snapshot, Status};
 use crate::runtime::Tapped;
-use crate::runtime::io::NewSockets;
+use crate::runtime::io::{NewSockets, SendingSockets, UnicastSockets};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use hdrhistogram::Histogram;
 use mio::Waker;
@@ -12,6 +12,7 @@ use std::net::UdpSocket;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst, fence};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
+use std::time::Duration;
 
 /// Batches on their way to one worker.
 const HANDOFFS: usize = 64;
@@ -45,6 +46,20 @@ pub(crate) enum Request {
     ResumeReading,
     /// Gives the worker a socket of its own for a port that another reads too.
     SharePort(Slot, Arc<UdpSocket>),
+    /// Takes no more from the sockets, sends on what it has, and from then on holds still. Tells
+    /// whether there was nothing to send on.
+    Settle(Sender<bool>),
+    LendSockets(Sender<SendingSockets>),
+    Snapshot(Sender<Snapshot>),
+    Inherit(Arc<Snapshot>, UnicastSockets, Sender<()>),
+    /// See [`crate::pipeline::Shard::start_remembering`].
+    BeginRun {
+        doubt: Duration,
+        has_run_before: bool,
+    },
+    GoOnAir,
+    /// From now on, whatever it makes is thrown away.
+    Mute,
     Exit,
 }
 

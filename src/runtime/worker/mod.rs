@@ -38,6 +38,15 @@ pub(crate) fn usable_cores() -> Vec<usize> {
     core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Mode {
+    OnAir,
+    /// Another process has the same sockets. Nothing is read, no timer runs, and what is made waits.
+    Still,
+    /// Another instance sends, so nothing that is made leaves.
+    Mute,
+}
+
 pub(super) struct WorkerSetup {
     pub index: usize,
     pub core: usize,
@@ -45,9 +54,10 @@ pub(super) struct WorkerSetup {
     pub events: Sender<Event>,
     pub origin: Instant,
     pub conversation_log: Arc<ConversationLog>,
-    /// See [`Shard::start_remembering`].
-    pub doubt: Duration,
-    pub has_run_before: bool,
+    pub mode: Mode,
+    /// Whether handsets may have heard another process on the bearers that it starts with.
+    pub follows_another: bool,
+    pub hash_seed: u64,
 }
 
 pub(super) struct Worker<D> {
@@ -58,6 +68,7 @@ pub(super) struct Worker<D> {
     conversation_log: Arc<ConversationLog>,
     batch_time: Nanos,
     stale_time: Option<Nanos>,
+    mode: Mode,
     is_reading: bool,
     step: gathering::Step,
     next_second: Nanos,
@@ -72,15 +83,18 @@ pub(super) struct Worker<D> {
 }
 
 impl<D: Device> Worker<D> {
-    pub fn run(setup: WorkerSetup, device: D) -> io::Result<()> {
+    pub fn run(setup: WorkerSetup, mut device: D) -> io::Result<()> {
         let WorkerSetup { index, core, mailboxes, .. } = setup;
         if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
             tracing::warn!(worker = index, core, "cannot pin the worker to its core");
         }
         sys::sharpen_sleep();
         mailboxes[index].thread.get_or_init(std::thread::current);
-        let mut shard = Shard::new(index, mailboxes.len());
-        shard.start_remembering(nanos(setup.doubt), setup.has_run_before);
+        let mut shard = Shard::new(index, mailboxes.len(), setup.hash_seed);
+        shard.start_remembering(0, setup.follows_another);
+        if setup.mode == Mode::Still {
+            device.pause()?;
+        }
         Self {
             index,
             mailboxes,
@@ -89,9 +103,10 @@ impl<D: Device> Worker<D> {
             conversation_log: setup.conversation_log,
             batch_time: 0,
             stale_time: None,
+            mode: setup.mode,
             is_reading: true,
             step: gathering::Step::default(),
-            next_second: SECOND,
+            next_second: nanos(setup.origin.elapsed()) + SECOND,
             shard,
             device,
             out: Output::default(),
@@ -117,6 +132,10 @@ impl<D: Device> Worker<D> {
                     return Ok(());
                 }
             }
+            if self.mode == Mode::Still {
+                wait = SECOND / 2;
+                continue;
+            }
             let started = self.now();
             let send_at = self.end_gathering(started);
             self.take_handoffs(started);
@@ -135,7 +154,7 @@ impl<D: Device> Worker<D> {
                 0
             } else {
                 // This is within a second, so even an idle worker shows that it is alive.
-                let watch_at = self.next_second.min(self.device.next_check());
+                let watch_at = self.next_second.min(self.next_check());
                 let wake_at =
                     self.shard.next_wakeup().map_or(watch_at, |timer| timer.min(watch_at));
                 wake_at.saturating_sub(started).min(if is_backed_up { RETRY } else { Nanos::MAX })
@@ -144,8 +163,12 @@ impl<D: Device> Worker<D> {
         Ok(())
     }
 
+    fn next_check(&self) -> Nanos {
+        if self.mode == Mode::OnAir { self.device.next_check() } else { Nanos::MAX }
+    }
+
     fn keep_watch(&mut self, now: Nanos) {
-        if now >= self.device.next_check() {
+        if now >= self.next_check() {
             self.device.check(now, &mut self.feedback);
             self.pass_feedback(now);
         }
@@ -157,7 +180,8 @@ impl<D: Device> Worker<D> {
 
     fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
         let (mut received, mut work) = (0, 0);
-        while self.is_reading && work < PACKETS_A_ROUND && self.device.has_input() {
+        let may_read = self.is_reading && self.mode != Mode::Still;
+        while may_read && work < PACKETS_A_ROUND && self.device.has_input() {
             let mut arrivals = Arrivals::new();
             self.device.receive(batch, &mut arrivals)?;
             self.update_staleness();
@@ -189,6 +213,15 @@ impl<D: Device> Worker<D> {
     }
 
     fn flush(&mut self, now: Nanos) {
+        match self.mode {
+            Mode::OnAir => {}
+            Mode::Still => return,
+            Mode::Mute => {
+                self.shard.take_log_entries();
+                self.shard.events().clear();
+                return self.out.clear();
+            }
+        }
         if let Some(entries) = self.shard.take_log_entries() {
             self.conversation_log.enter(entries);
         }
@@ -220,6 +253,9 @@ impl<D: Device> Worker<D> {
     fn finish_round(&mut self, now: Nanos) -> bool {
         let handoffs_wait = self.send_handoffs(now);
         self.flush(now);
+        if self.mode != Mode::OnAir {
+            return handoffs_wait;
+        }
         let events = self.shard.events();
         while let Some(event) = events.pop_front() {
             if let Err(TrySendError::Full(event)) = self.events.try_send(event) {

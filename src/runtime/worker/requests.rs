@@ -1,8 +1,8 @@
 //! Doing what the control side asks of a worker.
 
-use super::Worker;
 use super::mailbox::{Request, WorkerReport};
-use crate::clock::{MICROSECOND, MILLISECOND, Nanos};
+use super::{Mode, Worker};
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos, nanos};
 use crate::collections::Slot;
 use crate::pipeline::{Command, RouteChange};
 use crate::runtime::io::{Device, NewSockets};
@@ -45,20 +45,52 @@ impl<D: Device> Worker<D> {
             Request::ReportCall(parts, reply) => drop(reply.send(self.shard.call_status(&parts))),
             Request::Tap(bearer, tap) => self.taps.add(bearer, tap),
             Request::StopReading(done) => {
-                self.device.wait(Duration::ZERO)?;
-                self.take_handoffs(now);
-                for _ in 0..ROUNDS_TO_DRAIN {
-                    self.read(now, batch)?;
-                }
-                self.finish_round(now);
+                self.drain(now, batch)?;
                 self.is_reading = false;
                 let _ = done.send(());
             }
             Request::ResumeReading => self.is_reading = true,
             Request::SharePort(port, socket) => self.device.share_port(port, socket)?,
+            Request::Settle(reply) if self.mode == Mode::Mute => drop(reply.send(true)),
+            Request::Settle(reply) => {
+                self.device.pause()?;
+                self.mode = Mode::OnAir;
+                let had_nothing = self.drain(now, batch)?;
+                self.mode = Mode::Still;
+                let _ = reply.send(had_nothing);
+            }
+            Request::LendSockets(reply) => drop(reply.send(self.device.sending_sockets())),
+            Request::Snapshot(reply) => drop(reply.send(self.shard.snapshot())),
+            Request::Inherit(snapshot, unicast, done) => {
+                let unreachable = self.shard.inherit(now, &snapshot, &mut self.out);
+                self.device.inherit(now, unicast, &unreachable);
+                drop(snapshot);
+                let _ = done.send(());
+            }
+            Request::BeginRun { doubt, has_run_before } => {
+                let doubt_until = if doubt.is_zero() { 0 } else { now + nanos(doubt) };
+                self.shard.start_remembering(doubt_until, has_run_before);
+            }
+            Request::GoOnAir => {
+                self.mode = Mode::OnAir;
+                self.device.resume()?;
+            }
+            Request::Mute => self.mode = Mode::Mute,
             Request::Exit => return Ok(false),
         }
         Ok(true)
+    }
+
+    /// Handles what has arrived. Tells whether there was nothing, and nothing is left waiting.
+    fn drain(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<bool> {
+        self.device.wait(Duration::ZERO)?;
+        let mut work = self.mailboxes[self.index].handoffs.receiver.len();
+        work += self.shard.outbox.iter().filter(|it| it.first_arrival().is_some()).count();
+        self.take_handoffs(now);
+        for _ in 0..ROUNDS_TO_DRAIN {
+            work += self.read(now, batch)?;
+        }
+        Ok(!self.finish_round(now) && work == 0 && !self.device.has_input())
     }
 
     fn apply(&mut self, now: Nanos, command: Command, sockets: &NewSockets) -> io::Result<()> {

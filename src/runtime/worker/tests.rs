@@ -2,9 +2,9 @@ use super::*;
 use crate::collections::Slot;
 use crate::config::{Catalog, Config};
 use crate::pipeline::{Arrival, EventKind, Loss, Planner, PortChange, Status, Via};
-use crate::runtime::io::{NewSockets, TunnelSocket, WAKER};
+use crate::runtime::io::{NewSockets, SendingSockets, TunnelSocket, UnicastSockets, WAKER};
 use crate::srtp::Ledgers;
-use crate::store::Store;
+use crate::store::{Directory, Disk, Store};
 use crate::subchannel::Rank;
 
 const CONFIG: &str = r#"
@@ -61,6 +61,20 @@ impl Device for InMemory<'_> {
     fn vacate(&mut self, _: u16) -> bool {
         false
     }
+
+    fn pause(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn resume(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn sending_sockets(&self) -> SendingSockets {
+        SendingSockets::default()
+    }
+
+    fn inherit(&mut self, _: Nanos, _: UnicastSockets, _: &[Slot]) {}
 
     fn wait(&mut self, _: Duration) -> io::Result<()> {
         self.waits += 1;
@@ -139,17 +153,17 @@ fn run(
 
     let ((events, published), (reply, report)) =
         (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
+    let disk = Disk::open(Directory::lock(state.path()).unwrap()).unwrap();
     let setup = WorkerSetup {
         index: 0,
         core: usable_cores()[0],
         mailboxes: mailboxes.clone(),
         events,
         origin: Instant::now(),
-        conversation_log: ConversationLog::open(&Arc::new(Store::open(state.path()).unwrap()))
-            .unwrap()
-            .0,
-        doubt: Duration::ZERO,
-        has_run_before: false,
+        conversation_log: ConversationLog::new(Store::on_disk(disk.into())).unwrap(),
+        mode: Mode::OnAir,
+        follows_another: false,
+        hash_seed: 0,
     };
     let last_requests = vec![Request::Report { with_conversations: true, reply }, Request::Exit];
     let (mut sent, mailbox) = (Vec::new(), &mailboxes[0]);

@@ -1,7 +1,9 @@
 use super::*;
 use crate::srtp::Error;
+use crate::srtp::Marks;
 use crate::srtp::counters::{IMPLIED_ROCS, first_roc_of, srtcp_index_of};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 /// A journal on a disk that can fill up.
 #[derive(Default)]

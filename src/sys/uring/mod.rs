@@ -4,7 +4,7 @@ mod buffers;
 
 use super::Received;
 use buffers::Buffers;
-use io_uring::types::{Fd, SubmitArgs, Timespec};
+use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 use std::collections::VecDeque;
 use std::io;
@@ -101,6 +101,19 @@ impl ReceiveRing {
             Pending::Datagram { .. } => true,
             Pending::Ended(socket) => socket != number,
         });
+        Ok(())
+    }
+
+    /// Ends the reading of all sockets, of which `started` have not been shown to have ended. What
+    /// has been read from them is still shown, and then the end of each.
+    pub fn stop_all(&mut self, started: usize) -> io::Result<()> {
+        while self.pending.iter().filter(|it| matches!(it, Pending::Ended(_))).count() < started {
+            let cancel = opcode::AsyncCancel2::new(CancelBuilder::any().all());
+            self.submit(&cancel.build().user_data(CANCELLING))?;
+            while self.has_work {
+                self.enter(None)?;
+            }
+        }
         Ok(())
     }
 

@@ -1,26 +1,28 @@
 //! A program in the kernel. It leaves its interface when this is dropped, or when the process ends.
 
-use super::Queue;
+use super::Link;
 use super::assembler::Assembler;
 use super::object_file::{self, MapDefinition, MapKind};
 use super::xdp_code::QUEUES;
 use anyhow::{Context, Result, ensure};
 use aya::maps::{Map, MapError, XskMap};
-use aya::programs::{Xdp, XdpMode};
+use aya::programs::Xdp;
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
+use std::os::fd::{AsFd, RawFd};
 
-pub(crate) struct Loaded(Ebpf);
+pub(crate) struct Loaded(Ebpf, Option<Link>);
 
 impl Loaded {
     pub(super) fn new(code: &Assembler, mut maps: Vec<MapDefinition>, queues: u32) -> Result<Self> {
-        // Before that, the loader attaches in a way that outlives the process.
+        // Before that, a program is attached in a way that outlives the process.
         ensure!(KernelVersion::current()? >= KernelVersion::new(5, 9, 0), "it takes Linux 5.9");
         maps.push(MapDefinition {
             kind: MapKind::Sockets,
             ..MapDefinition::array(QUEUES, 4, queues)
         });
-        let mut loaded = Self(EbpfLoader::new().btf(None).load(&object_file::write(code, &maps))?);
+        let mut loaded =
+            Self(EbpfLoader::new().btf(None).load(&object_file::write(code, &maps))?, None);
         loaded.program()?.load()?;
         Ok(loaded)
     }
@@ -37,14 +39,25 @@ impl Loaded {
         Ok(self.0.take_map(name).context("a map is missing")?.try_into()?)
     }
 
-    pub fn add_queue(&mut self, number: u32, queue: &Queue) -> Result<()> {
+    /// With no socket, the queue's frames go to the stack.
+    pub fn set_queue(&mut self, number: u32, socket: Option<RawFd>) -> Result<()> {
         let mut queues = XskMap::try_from(self.0.map_mut(QUEUES).context("a map is missing")?)?;
-        Ok(queues.set(number, queue.descriptor(), 0)?)
+        match socket {
+            Some(socket) => Ok(queues.set(number, socket, 0)?),
+            None => Ok(queues.unset(number)?),
+        }
     }
 
-    /// In the driver if that can run it, and otherwise at the foot of the stack.
-    pub fn attach(&mut self, interface: u32) -> Result<()> {
-        self.program()?.attach_to_if_index(interface, XdpMode::Default)?;
+    /// It takes the place of the program on `inherited`, if that is still on the interface.
+    pub fn attach(&mut self, interface: u32, inherited: Option<Link>) -> Result<()> {
+        let program = self.program()?.fd()?.as_fd();
+        let kept =
+            inherited.filter(|it| it.interface == interface && it.replace_program(program).is_ok());
+        self.1 = Some(kept.map_or_else(|| Link::create(program, interface), Ok)?);
         Ok(())
+    }
+
+    pub fn link(&self) -> Option<&Link> {
+        self.1.as_ref()
     }
 }

@@ -5,6 +5,7 @@
 mod assembler;
 mod filter;
 mod filter_program;
+mod link;
 mod loader;
 mod object_file;
 mod queue;
@@ -12,6 +13,7 @@ mod sieve;
 mod xdp_code;
 
 pub(crate) use filter::Filter;
+pub(crate) use link::Link;
 pub(crate) use queue::{DropCounter, LONGEST_FRAME, Queue};
 pub(crate) use sieve::Sieve;
 pub(crate) use xdp_code::arrival_of;

@@ -4,7 +4,7 @@ use crate::collections::prefetch;
 use crate::sys::socket::get_option;
 use std::error::Error;
 use std::io;
-use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
 use xdp::slab::{HeapSlab, Slab};
 use xdp::socket::{SocketError, XdpSocket, XdpSocketBuilder};
@@ -227,6 +227,11 @@ fn ask_for_huge_pages(frames: &mut Umem, len: usize) {
 pub(crate) struct DropCounter(OwnedFd);
 
 impl DropCounter {
+    /// Of the queue's socket.
+    pub fn descriptor(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+
     pub fn dropped(&self) -> u64 {
         // `xdp_statistics`: `rx_dropped`, two others, and `rx_ring_full`, of 64 bits each.
         let words =

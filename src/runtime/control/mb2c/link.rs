@@ -34,7 +34,7 @@ pub(super) struct Link {
     name: Name,
     client: Client,
     orders: Receiver<Order>,
-    store: Arc<Store>,
+    store: Store,
     store_failure: Option<(Instant, String)>,
     /// The time since 1970 at the start, after which no step of the clock counts.
     origin: (Nanos, Instant),
@@ -52,7 +52,7 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub fn new(name: Name, client: Client, store: Arc<Store>, orders: Receiver<Order>) -> Self {
+    pub fn new(name: Name, client: Client, store: Store, orders: Receiver<Order>) -> Self {
         Self {
             name,
             client,

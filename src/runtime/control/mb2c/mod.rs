@@ -57,6 +57,8 @@ pub(super) struct Links {
     /// Those that wait for the file to be in force.
     prepared: BTreeMap<Name, Client>,
     running: BTreeMap<Name, RunningLink>,
+    /// Whether they are to be started from the store, which has failed so far.
+    are_overdue: bool,
     grants: BTreeMap<(Name, Name), Arc<Grant>>,
     activations: BTreeMap<(Name, Name), Activation>,
 }
@@ -74,13 +76,15 @@ fn new_client(
 impl Links {
     pub fn new(controller: Weak<Mutex<Controller>>) -> Self {
         let (prepared, running, grants, activations) = Default::default();
-        Self { controller, prepared, running, grants, activations }
+        Self { controller, prepared, running, are_overdue: false, grants, activations }
     }
 
-    /// Takes up what the last run held.
+    /// Takes up what the last run held. No thread may be running.
     pub fn resume(&mut self, store: &Store) -> io::Result<()> {
-        let now = sys::unix_time();
-        for (name, stored) in store.leases()? {
+        let (now, controller) = (sys::unix_time(), self.controller.clone());
+        let leases = store.leases()?;
+        *self = Self::new(controller);
+        for (name, stored) in leases {
             let damaged = |error: String| {
                 io::Error::other(format!(
                     "what is stored for mb2c {name:?} cannot be read: {error}"
@@ -150,6 +154,25 @@ impl Controller {
             _ => None,
         })?;
         (bearer.mb2c.as_ref() == Some(mb2c)).then(|| bearer.request())
+    }
+
+    /// For when those of this process or another have been stopped.
+    pub(super) fn start_links(&mut self) {
+        let (had_failed, links) = (self.links.are_overdue, &mut self.links);
+        let resumed = links.resume(&self.store);
+        let prepared = resumed.and_then(|()| links.prepare(&self.store, self.catalog.mb2c()));
+        links.are_overdue = prepared.is_err();
+        match prepared {
+            Ok(()) => self.tell_links_of_all(),
+            Err(_) if had_failed => {}
+            Err(error) => tracing::error!(%error, "cannot start MB2-C; it will be tried again"),
+        }
+    }
+
+    pub(super) fn start_overdue_links(&mut self) {
+        if self.links.are_overdue && self.is_active() {
+            self.start_links();
+        }
     }
 
     /// Call this when the file has been put in force.

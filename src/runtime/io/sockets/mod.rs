@@ -14,7 +14,7 @@ pub(super) use tunnel_socket::route_probe;
 pub(crate) use tunnel_socket::{TunnelEnds, TunnelSocket, any_source};
 
 use super::reachability::IcmpHosts;
-use super::{Arrivals, Device, NewSockets};
+use super::{Arrivals, Device, NewSockets, SendingSockets, UnicastSockets};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::{Feedback, Output, PortChange};
@@ -111,6 +111,22 @@ impl Device for Sockets {
 
     fn vacate(&mut self, port: u16) -> bool {
         self.senders.vacate(port)
+    }
+
+    fn pause(&mut self) -> io::Result<()> {
+        self.ports.pause()
+    }
+
+    fn resume(&mut self) -> io::Result<()> {
+        self.ports.resume()
+    }
+
+    fn sending_sockets(&self) -> SendingSockets {
+        self.senders.sockets()
+    }
+
+    fn inherit(&mut self, now: Nanos, unicast: UnicastSockets, unreachable: &[Slot]) {
+        self.senders.inherit(now, unicast, unreachable);
     }
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {

@@ -52,6 +52,8 @@ pub(super) struct Ports {
     ring: Option<io::Result<ReceiveRing>>,
     /// Whether the ring has the next turn at reading.
     ring_is_next: bool,
+    /// Meanwhile no socket is read, and those of the ring gather in `ready`.
+    is_paused: bool,
     poll: Poll,
     events: Events,
     polled: usize,
@@ -68,6 +70,7 @@ impl Ports {
         Self {
             ring: None,
             ring_is_next: false,
+            is_paused: false,
             poll,
             polled: 0,
             events: Events::with_capacity(MOST_EVENTS),
@@ -100,8 +103,9 @@ impl Ports {
                 )
             };
             if let Ok(ring) = self.ring.get_or_insert_with(new) {
-                port.reader = Reader::Ring;
-                return ring.start(slot, port.descriptor);
+                (port.reader, port.is_ready) = (Reader::Ring, self.is_paused);
+                self.ready.extend(self.is_paused.then_some(slot));
+                return if self.is_paused { Ok(()) } else { ring.start(slot, port.descriptor) };
             }
         }
         (port.reader, self.polled) = (Reader::Poll, self.polled + 1);
@@ -131,6 +135,24 @@ impl Ports {
         }
     }
 
+    pub fn pause(&mut self) -> io::Result<()> {
+        self.is_paused = true;
+        let in_ring = self.ports.iter().filter(|(_, it)| it.reader == Reader::Ring && !it.is_ready);
+        match &mut self.ring {
+            Some(Ok(ring)) => ring.stop_all(in_ring.count()),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn resume(&mut self) -> io::Result<()> {
+        self.is_paused = false;
+        self.wait(Duration::ZERO)
+    }
+
+    fn may_read_ready(&self) -> bool {
+        !self.ready.is_empty() && !self.is_paused
+    }
+
     pub fn wake_for(&self, descriptor: RawFd) -> io::Result<()> {
         self.poll.registry().register(&mut SourceFd(&descriptor), WAKER, Interest::READABLE)
     }
@@ -148,7 +170,7 @@ impl Ports {
     }
 
     pub fn has_ready(&self) -> bool {
-        !self.ready.is_empty() || matches!(&self.ring, Some(Ok(ring)) if ring.has_input())
+        self.may_read_ready() || matches!(&self.ring, Some(Ok(ring)) if ring.has_input())
     }
 
     pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
@@ -188,7 +210,7 @@ impl Ports {
         batch: &'a mut Batch,
         arrivals: &mut Arrivals<'a>,
     ) -> io::Result<()> {
-        let ring_is_next = self.ring_is_next || self.ready.is_empty();
+        let ring_is_next = self.ring_is_next || !self.may_read_ready();
         self.ring_is_next = !ring_is_next;
         let (true, Some(Ok(ring))) = (ring_is_next, &mut self.ring) else {
             return self.read_ready(&mut batch.polled, arrivals);
@@ -215,7 +237,7 @@ impl Ports {
     ) -> io::Result<()> {
         let mut ports = ArrayVec::<Slot, { ReceiveBatch::CAPACITY }>::new();
         batch.clear();
-        for _ in 0..self.ready.len() {
+        for _ in 0..if self.is_paused { 0 } else { self.ready.len() } {
             // With room for only one, a port could not show that it had no second.
             let room = ports.remaining_capacity();
             let Some(slot) = self.ready.pop_front_if(|_| room >= 2) else { break };

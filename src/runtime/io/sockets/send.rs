@@ -9,6 +9,7 @@ use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::collections::{Slot, Slots};
 use crate::pipeline::{Feedback, Loss, Output, Via};
 use crate::runtime::io::reachability::{Fault, IcmpHosts, Step};
+use crate::runtime::io::{SendingSockets, UnicastSockets};
 use crate::subchannel::Rank;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
@@ -77,6 +78,22 @@ impl Senders {
     pub fn vacate(&mut self, port: u16) -> bool {
         let tunnels = self.bearers.iter_mut().map(|(_, sender)| sender.tunnel.vacate(port));
         tunnels.chain(self.unicast.iter_mut().map(|it| it.vacate(port))).fold(false, |a, b| a | b)
+    }
+
+    pub fn sockets(&self) -> SendingSockets {
+        SendingSockets {
+            tunnels: self.bearers.iter().map(|(slot, it)| (slot, it.tunnel.clone())).collect(),
+            unicast: self.unicast.each_ref().map(|it| it.socket.clone()),
+        }
+    }
+
+    pub fn inherit(&mut self, now: Nanos, unicast: UnicastSockets, unreachable: &[Slot]) {
+        self.unicast.iter_mut().zip(unicast).for_each(|(sender, socket)| sender.socket = socket);
+        for &bearer in unreachable {
+            let fault = Fault { reason: "send_error", reporter: None };
+            self.bearers[bearer].reachability.note_fault(now, fault);
+            self.next_check = now;
+        }
     }
 
     pub fn has_backlog(&self) -> bool {

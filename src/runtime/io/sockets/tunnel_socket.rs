@@ -4,11 +4,13 @@ use super::bypass::Flow;
 use crate::config::BearerConfig;
 use crate::runtime::io::reachability::Fault;
 use crate::sys::{self, IcmpError};
+use serde::{Deserialize, Serialize};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::Arc;
 
 /// What a socket is opened for.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct TunnelEnds {
     pub source: SocketAddr,
     pub bmsc: SocketAddr,
@@ -45,8 +47,9 @@ pub(crate) fn any_source(to: SocketAddr) -> SocketAddr {
     )
 }
 
+#[derive(Clone)]
 pub(crate) struct TunnelSocket {
-    pub socket: UdpSocket,
+    pub socket: Arc<UdpSocket>,
     pub ends: TunnelEnds,
     /// Once it is connected. Only then does it take a port of the kernel's choice.
     local: Option<SocketAddr>,
@@ -58,7 +61,12 @@ impl TunnelSocket {
     /// Also gives the size of its buffer, if that is capped.
     pub fn open(ends: TunnelEnds) -> io::Result<(Self, Option<usize>)> {
         let (socket, capped) = sys::open_sender(ends.source, ends.dscp)?;
-        Ok((Self { socket, ends, local: None, is_watched: false }, capped))
+        Ok((Self::of(socket, ends), capped))
+    }
+
+    /// One that is connected already keeps its port.
+    pub fn of(socket: UdpSocket, ends: TunnelEnds) -> Self {
+        Self { socket: socket.into(), ends, local: None, is_watched: false }
     }
 
     /// There may be no route yet, so this is tried until it works.

@@ -38,7 +38,7 @@ fn source_at(out: &Output, at: u32) -> Option<Slot> {
 #[derive(Default)]
 pub(super) struct UnicastSender {
     /// For the calls that name none. Opened when it is first needed.
-    socket: Option<UdpSocket>,
+    pub socket: Option<Arc<UdpSocket>>,
     /// Positions in this round's output.
     pub queue: Vec<u32>,
     backlog: Backlog,
@@ -180,7 +180,7 @@ impl UnicastSender {
     fn socket(&mut self, to: SocketAddr) -> io::Result<&UdpSocket> {
         let socket = match self.socket.take() {
             Some(socket) => socket,
-            None => sys::open_sender(any_source(to), 0)?.0,
+            None => sys::open_sender(any_source(to), 0)?.0.into(),
         };
         Ok(self.socket.insert(socket))
     }
@@ -190,6 +190,6 @@ impl UnicastSender {
     fn renew(&mut self, to: SocketAddr) {
         let source = SocketAddr::new(any_source(to).ip(), self.port().unwrap_or(0));
         self.socket = None;
-        self.socket = sys::open_sender(source, 0).ok().map(|(socket, _)| socket);
+        self.socket = sys::open_sender(source, 0).ok().map(|(socket, _)| socket.into());
     }
 }

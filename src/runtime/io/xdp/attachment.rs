@@ -1,7 +1,7 @@
 //! Putting the filter and a socket for each queue on an interface, or saying why that cannot be.
 
 use super::frame::Mac;
-use crate::sys::xdp::{DropCounter, Filter, Queue};
+use crate::sys::xdp::{DropCounter, Filter, Link, Queue};
 use crate::sys::{self, Netlink};
 use anyhow::{Result, anyhow, bail};
 use netlink_packet_core::NLM_F_DUMP;
@@ -53,7 +53,12 @@ pub(super) struct Attachment {
 
 impl Attachment {
     /// The filter has no ports yet.
-    pub fn new(name: &str, interface: u32, workers: usize) -> Result<(Self, Vec<WorkerQueues>)> {
+    pub fn new(
+        name: &str,
+        interface: u32,
+        workers: usize,
+        inherited: Option<Link>,
+    ) -> Result<(Self, Vec<WorkerQueues>)> {
         let (queues, transmit_queues) = sys::queue_counts(name);
         let mut filter =
             Filter::load(queues).map_err(|it| explain("cannot load its program", &it))?;
@@ -66,13 +71,23 @@ impl Attachment {
             let to_send = if (number as usize) < workers { FRAMES_TO_SEND } else { 1 };
             let queue = Queue::bind(interface, number, share.max(LEAST_FRAMES_A_QUEUE), to_send)
                 .map_err(|it| explain(&format!("cannot open queue {number}"), &it.into()))?;
-            filter.program.add_queue(number, &queue)?;
+            filter.program.set_queue(number, Some(queue.descriptor()))?;
             drop_counters.push(queue.drop_counter()?);
             is_zero_copy &= queue.is_zero_copy();
             by_worker[number as usize % workers].0.push(queue);
         }
-        filter.program.attach(interface).map_err(|it| explain("cannot attach its program", &it))?;
+        filter
+            .program
+            .attach(interface, inherited)
+            .map_err(|it| explain("cannot attach its program", &it))?;
         Ok((Self { filter, is_zero_copy, drop_counters }, by_worker))
+    }
+
+    /// Whether the program gives frames to the queues, or leaves all to the stack.
+    pub fn use_queues(&mut self, uses: bool) -> Result<()> {
+        (0..).zip(&self.drop_counters).try_for_each(|(number, socket)| {
+            self.filter.program.set_queue(number, uses.then(|| socket.descriptor()))
+        })
     }
 
     pub fn queues(&self) -> usize {

@@ -3,6 +3,7 @@
 use super::attachment::Attachment;
 use super::messages::Counters;
 use crate::collections::lock;
+use crate::sys::xdp::Link;
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -23,16 +24,22 @@ pub(super) struct State {
     ports: BTreeSet<SocketAddr>,
     pub attachment: Option<Attachment>,
     pub problem: Option<String>,
+    /// That of the sidecar whose place this one took, until the first attempt to attach.
+    pub inherited: Option<Link>,
+    /// While the sockets have all the frames, for a take-over. Nothing is attached meanwhile.
+    pub is_diverted: bool,
     dropped_by_earlier_attachments: u64,
 }
 
 impl State {
-    pub fn attach(&mut self, mut attachment: Attachment) {
+    pub fn attach(&mut self, mut attachment: Attachment) -> &mut Attachment {
         self.ports.iter().for_each(|&port| add_port(&mut attachment, port));
-        (self.attachment, self.problem) = (Some(attachment), None);
+        self.problem = None;
+        self.attachment.insert(attachment)
     }
 
     pub fn detach(&mut self) -> Option<Attachment> {
+        self.inherited = None;
         self.dropped_by_earlier_attachments += self.attachment.as_ref()?.dropped();
         self.attachment.take()
     }
@@ -79,6 +86,22 @@ impl XdpControl {
                 tracing::warn!(%port, %error, "AF_XDP goes on taking what comes to a closed port");
             }
         }
+    }
+
+    pub fn link(&self) -> Option<Link> {
+        lock(&self.state).attachment.as_ref()?.filter.program.link().cloned()
+    }
+
+    pub fn inherit(&self, link: Link) {
+        lock(&self.state).inherited = Some(link);
+    }
+
+    /// Leaves all frames to the stack and so to the sockets, or ends that. Tells whether anything
+    /// is attached.
+    pub fn divert(&self, diverts: bool) -> anyhow::Result<bool> {
+        let State { attachment, is_diverted, .. } = &mut *lock(&self.state);
+        *is_diverted = diverts;
+        Ok(attachment.as_mut().map(|it| it.use_queues(!diverts)).transpose()?.is_some())
     }
 
     pub fn status(&self) -> XdpStatus {

@@ -7,7 +7,9 @@ use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::{Feedback, Output, PortChange};
 use crate::runtime::io::sockets::Batch;
-use crate::runtime::io::{Arrivals, Device, NewSockets, Sockets, TunnelSocket};
+use crate::runtime::io::{
+    Arrivals, Device, NewSockets, SendingSockets, Sockets, TunnelSocket, UnicastSockets,
+};
 use crate::subchannel::Rank;
 use crate::sys::{self, xdp::Queue};
 use std::collections::VecDeque;
@@ -26,6 +28,8 @@ pub(crate) struct Xdp {
     ready: VecDeque<usize>,
     /// Whether the sockets have the next turn. What they hold may be older, so they start.
     sockets_are_next: bool,
+    /// Whether all that the sockets hold is older, as when frames have just begun to come.
+    sockets_go_first: bool,
     /// Whether the queues are read one last time.
     is_closing: bool,
     /// Whether the first queue sends.
@@ -45,6 +49,7 @@ impl Xdp {
             queues: Vec::new(),
             ready: VecDeque::new(),
             sockets_are_next: true,
+            sockets_go_first: false,
             is_closing: false,
             can_send: false,
             transmitter: Transmitter::default(),
@@ -63,6 +68,8 @@ impl Xdp {
                         self.sockets.wake_for(queue.descriptor())?;
                     }
                     (self.queues, self.can_send) = (queues, can_send);
+                    self.sockets_go_first = true;
+                    self.sockets.wait(Duration::ZERO)?;
                 }
                 ToWorker::Detach => self.is_closing = true,
             }
@@ -119,6 +126,23 @@ impl Device for Xdp {
         self.sockets.vacate(port)
     }
 
+    fn pause(&mut self) -> io::Result<()> {
+        self.sockets.pause()
+    }
+
+    fn resume(&mut self) -> io::Result<()> {
+        self.sockets_go_first = true;
+        self.sockets.resume()
+    }
+
+    fn sending_sockets(&self) -> SendingSockets {
+        self.sockets.sending_sockets()
+    }
+
+    fn inherit(&mut self, now: Nanos, unicast: UnicastSockets, unreachable: &[Slot]) {
+        self.sockets.inherit(now, unicast, unreachable);
+    }
+
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {
         self.sockets.wait(timeout)?;
         self.take_orders()?;
@@ -140,7 +164,9 @@ impl Device for Xdp {
         batch: &'a mut Self::Batch,
         arrivals: &mut Arrivals<'a>,
     ) -> io::Result<()> {
-        let is_for_sockets = self.sockets_are_next && self.sockets.has_input();
+        self.sockets_go_first &= self.sockets.has_input();
+        let is_for_sockets =
+            self.sockets_go_first || (self.sockets_are_next && self.sockets.has_input());
         self.sockets_are_next = !is_for_sockets;
         let Some(at) = self.ready.pop_front_if(|_| !is_for_sockets) else {
             return self.sockets.receive(batch, arrivals);

@@ -10,7 +10,9 @@ use anyhow::{Result, ensure};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
+use std::collections::BTreeSet;
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -190,20 +192,20 @@ impl Keeper {
 
     fn try_to_follow(&mut self, netlink: &mut Netlink) -> Result<()> {
         let interface = Interface::named(netlink, &self.name)?;
+        let addresses = attachment::host_addresses(netlink, interface.index)?;
         match self.interface {
             Some(old) => ensure!(old.index == interface.index, "another interface has its name"),
             None if Instant::now() < self.next_attempt => return Ok(()),
-            None => self.attach(interface)?,
+            None => return self.attach(interface, addresses),
         }
         self.interface = Some(interface);
-        let addresses = attachment::host_addresses(netlink, interface.index)?;
         match &mut lock(&self.control.state).attachment {
             Some(attachment) => attachment.filter.set_addresses(interface.mac, addresses),
             None => Ok(()),
         }
     }
 
-    fn attach(&mut self, interface: Interface) -> Result<()> {
+    fn attach(&mut self, interface: Interface, addresses: BTreeSet<IpAddr>) -> Result<()> {
         // A driver may offer zero copy only while it runs.
         ensure!(interface.is_up, "it is down");
         let has_lasted = self.last_attempt.is_some_and(|at| at.elapsed() > 2 * LONGEST_PAUSE);
@@ -211,10 +213,17 @@ impl Keeper {
         self.pause = self.pause.clamp(FIRST_PAUSE, LONGEST_PAUSE);
         (self.last_attempt, self.next_attempt) =
             (Some(Instant::now()), Instant::now() + self.pause);
-        let attached = Attachment::new(&self.name, interface.index, self.workers.len());
+        let inherited = lock(&self.control.state).inherited.take();
+        let attached = Attachment::new(&self.name, interface.index, self.workers.len(), inherited);
         sys::release_free_memory();
         let (attachment, by_worker) = attached?;
         let (queues, zero_copy) = (attachment.queues(), attachment.is_zero_copy);
+        let mut state = lock(&self.control.state);
+        ensure!(!state.is_diverted, "a take-over is under way");
+        // From here on, frames gather in the queues. All that the sockets hold is older.
+        state.attach(attachment).filter.set_addresses(interface.mac, addresses)?;
+        drop(state);
+        self.interface = Some(interface);
         tracing::info!(interface = ?self.name, queues, zero_copy, "AF_XDP is attached");
         if by_worker.iter().any(|(_, can_send)| !can_send) {
             tracing::warn!(
@@ -225,7 +234,6 @@ impl Keeper {
         for (worker, (queues, can_send)) in by_worker.into_iter().enumerate() {
             self.order(worker, ToWorker::Attach(queues, can_send));
         }
-        lock(&self.control.state).attach(attachment);
         Ok(())
     }
 

@@ -45,8 +45,8 @@ impl VethEnd {
             let last_kept = port(BMSC, bearers / READ_ONE_BEARER_IN).port();
             let mut sieve = Sieve::load(last_kept, super::relay::CONTROL_MKI)?;
             let queue = Queue::bind(link.far.index, 0, FRAMES_TO_RECEIVE, FRAMES_TO_SEND)?;
-            sieve.program.add_queue(0, &queue)?;
-            sieve.program.attach(link.far.index)?;
+            sieve.program.set_queue(0, Some(queue.descriptor()))?;
+            sieve.program.attach(link.far.index, None)?;
             let path = Path {
                 next_hop: link.near.mac,
                 own_mac: link.far.mac,

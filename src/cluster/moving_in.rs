@@ -1,0 +1,119 @@
+//! Moving a state directory into the cluster. Each step can be made again, so a move that is cut
+//! short is finished by the next start.
+
+use super::Cluster;
+use super::journal::FIRST_FOREIGN_ERA;
+use crate::srtp::{Era, Journal, KeyRecord, Marks, Records, SharedMarks, furthest};
+use crate::store::{ConversationLog, Directory, Disk, Rows, Step, Store, Table};
+use anyhow::{Result, bail, ensure};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// In `Numbers`, which directory's rows were written last.
+const MOVING_IN: &str = "moved_in";
+
+/// Whether there is anything that a server would miss.
+fn has_objects(rows: &dyn Rows) -> io::Result<bool> {
+    Ok(!rows.rows(Table::Objects)?.is_empty() || !rows.rows(Table::Leases)?.is_empty())
+}
+
+fn digest(of: impl serde::Serialize) -> u64 {
+    let json = serde_json::to_vec(&of).unwrap_or_default();
+    u64::from_be_bytes(crate::wire::octets(
+        ring::digest::digest(&ring::digest::SHA256, &json).as_ref(),
+        0,
+    ))
+}
+
+impl Cluster {
+    pub(super) fn move_in(&self, directory: &Directory) -> Result<()> {
+        let disk = Arc::new(Disk::open(directory.clone())?);
+        // This brings in what a kill has left in the note.
+        let log = ConversationLog::new(Store::on_disk(disk.clone()))?;
+        if log.open()?.is_incomplete {
+            log.suspend()
+        } else {
+            log.close()?
+        }
+        self.add_records(disk.records()?)?;
+        self.add_rows(&disk)?;
+        disk.lend();
+        tracing::info!(directory = ?directory.path, "the state has been moved into the cluster; delete state.redb, which holds keys");
+        Ok(())
+    }
+
+    fn add_records(&self, Records { marks, eras, keys }: Records) -> io::Result<()> {
+        let (journal, Some(own)) = (&self.0.journal, marks) else { return Ok(()) };
+        journal.move_marks(&mut |stored| {
+            stored.map_or(own.clone(), |it| Marks {
+                positions: furthest(&it.positions, &own.positions),
+                ..*it
+            })
+        })?;
+        // A sidecar that opens one of these keys then first rises above all that they have used.
+        loop {
+            let latest = journal.read_era(None)?;
+            let positions = latest
+                .as_ref()
+                .map_or(own.positions.clone(), |it| furthest(&it.positions, &own.positions));
+            let is_above = latest.as_ref().is_some_and(|it| it.positions == positions);
+            if is_above
+                || journal
+                    .add_era(&Era { number: latest.map_or(0, |it| it.number) + 1, positions })?
+            {
+                break;
+            }
+        }
+        let number_of = |era: &Era| FIRST_FOREIGN_ERA | (digest(&era.positions) >> 34) as u32;
+        for era in &eras {
+            journal.add_era(&Era { number: number_of(era), positions: era.positions.clone() })?;
+        }
+        let moved = |(key, record): (_, KeyRecord)| {
+            let era = eras.iter().rfind(|era| era.number <= record.era).map_or(0, number_of);
+            (key, KeyRecord { era, ..record })
+        };
+        journal.add_keys(&Vec::from_iter(keys.into_iter().map(moved))).map(drop)
+    }
+
+    fn add_rows(&self, disk: &Disk) -> Result<()> {
+        let (shared, name) = (&*self.0, &self.0.name);
+        let must_move = has_objects(disk)?;
+        // The last try's lease may have to run out first.
+        let deadline = Instant::now() + shared.lease + Duration::from_secs(1);
+        while !shared.renew().and_then(|_| shared.campaign())? {
+            if !must_move {
+                return Ok(());
+            } else if Instant::now() >= deadline {
+                bail!(
+                    "another instance of {name:?} is active; stop all others, and start this one first"
+                );
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        self.write_rows(disk).inspect_err(|_| self.leave())
+    }
+
+    fn write_rows(&self, disk: &Disk) -> Result<()> {
+        let (shared, name) = (&*self.0, &self.0.name);
+        let directory = disk.directory.locked.metadata()?;
+        let identity = digest((&shared.instance, directory.dev(), directory.ino())).to_string();
+        let numbers = shared.rows(Table::Numbers)?;
+        let is_resumed = numbers.contains(&(vec![MOVING_IN.into()], identity.clone()));
+        if !is_resumed && !has_objects(disk)? && !numbers.is_empty() {
+            return Ok(());
+        }
+        ensure!(
+            is_resumed || !has_objects(shared)?,
+            "{name:?} has objects of its own. This directory's nonces are safe there now, so give the instance an empty state_dir, and put its objects again"
+        );
+        let mut steps = vec![Step::Set(Table::Numbers, vec![MOVING_IN.into()], identity)];
+        for table in Table::ALL {
+            steps.extend(
+                disk.rows(table)?.into_iter().map(|(key, value)| Step::Set(table, key, value)),
+            );
+        }
+        Ok(shared.commit_in_parts(&steps)?)
+    }
+}

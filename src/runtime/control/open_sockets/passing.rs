@@ -1,0 +1,123 @@
+//! Giving the sockets to another process, and going on with those of another.
+
+use super::{SharedPort, SocketOpener};
+use crate::config::{Catalog, Name};
+use crate::pipeline::{Planner, PortUse, Sharing};
+use crate::runtime::Refusal;
+use crate::runtime::io::{TunnelEnds, TunnelSocket, UnicastSockets};
+use crate::runtime::worker::Request;
+use crate::sys::descriptors::{Incoming, Outgoing};
+use crate::sys::xdp::Link;
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+/// Each number is a descriptor's position.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct PassedSockets {
+    /// A shared port's are in the kernel's order.
+    ports: Vec<(SocketAddr, Vec<usize>)>,
+    tunnels: Vec<(Name, TunnelEnds, usize)>,
+    /// By worker.
+    unicast: Vec<[Option<usize>; 2]>,
+    /// With the index of its interface.
+    xdp_link: Option<(u32, usize)>,
+}
+
+#[derive(Default)]
+pub(super) struct Inherited {
+    ports: HashMap<SocketAddr, Vec<Arc<UdpSocket>>>,
+    tunnels: HashMap<Name, TunnelSocket>,
+    unicast: Vec<UnicastSockets>,
+}
+
+impl SocketOpener {
+    pub fn pass(
+        &self,
+        catalog: &Catalog,
+        planner: &Planner,
+        out: &mut Outgoing,
+    ) -> Result<PassedSockets, Refusal> {
+        let mut passed = PassedSockets::default();
+        for (address, first) in &self.ports {
+            let more = self.shared.get(address).into_iter().flat_map(|it| &it.more_sockets);
+            let all = [first].into_iter().chain(more);
+            passed.ports.push((*address, all.map(|it| out.add(it.clone())).collect()));
+        }
+        let mut tunnels = HashMap::default();
+        for worker in 0..self.workers.len() {
+            let ask = |it, reply| (it == worker).then(|| Request::LendSockets(reply));
+            let sockets = self.workers.ask(ask)?.remove(0);
+            tunnels.extend(sockets.tunnels.into_iter().map(|(slot, it)| ((worker, slot), it)));
+            passed.unicast.push(sockets.unicast.map(|socket| socket.map(|it| out.add(it))));
+        }
+        for (name, _) in catalog.bearers() {
+            let tunnel = planner.bearer(name).and_then(|at| tunnels.remove(&(at.worker, at.slot)));
+            passed.tunnels.extend(tunnel.map(|it| (name.clone(), it.ends, out.add(it.socket))));
+        }
+        let link = self.xdp.as_ref().and_then(|xdp| xdp.link());
+        passed.xdp_link = link.map(|link| (link.interface, out.add(link.descriptor)));
+        Ok(passed)
+    }
+
+    /// Until [`Self::own_all`], it does nothing to them that their sender would notice.
+    pub fn inherit(&mut self, from: PassedSockets, descriptors: &mut Incoming) -> io::Result<()> {
+        let (mut inherited, mut take) =
+            (Inherited::default(), |at| descriptors.take::<UdpSocket>(at));
+        for (address, all) in from.ports {
+            let all = all.into_iter().map(|at| take(at).map(Arc::new));
+            inherited.ports.insert(address, all.collect::<Result<_, _>>()?);
+        }
+        for (name, ends, at) in from.tunnels {
+            inherited.tunnels.insert(name, TunnelSocket::of(take(at)?, ends));
+        }
+        for positions in from.unicast {
+            let [ipv4, ipv6] = positions.map(|at| at.map(|at| take(at).map(Arc::new)).transpose());
+            inherited.unicast.push([ipv4?, ipv6?]);
+        }
+        if let Some((xdp, (interface, at))) = self.xdp.as_ref().zip(from.xdp_link) {
+            xdp.inherit(Link { descriptor: descriptors.take::<OwnedFd>(at)?.into(), interface });
+        }
+        self.inherited = Some(inherited);
+        Ok(())
+    }
+
+    pub(super) fn inherited_port(&self, address: SocketAddr) -> Option<Arc<UdpSocket>> {
+        self.inherited.as_ref()?.ports.get(&address)?.first().cloned()
+    }
+
+    pub(super) fn inherited_tunnel(&self, bearer: &str, ends: TunnelEnds) -> Option<TunnelSocket> {
+        self.inherited.as_ref()?.tunnels.get(bearer).filter(|it| it.ends == ends).cloned()
+    }
+
+    pub fn inherited_unicast(&self, worker: usize) -> UnicastSockets {
+        self.inherited.as_ref().and_then(|it| it.unicast.get(worker)).cloned().unwrap_or_default()
+    }
+
+    /// Leaves each shared port to its first socket, which is all that the next process must read.
+    pub fn unshare_all(&mut self, planner: &Planner) -> Result<(), Refusal> {
+        for (address, shared) in &mut self.shared {
+            let Some(port) = planner.port(*address) else { continue };
+            let alone = PortUse { sharing: Sharing::OneReader, ..port };
+            shared.steer(&self.ports[address], &alone, &self.workers)?;
+        }
+        Ok(())
+    }
+
+    /// For when no other process reads the ports. Closes what was inherited and is not in use.
+    pub fn own_all(&mut self, catalog: &Catalog, planner: &Planner) -> Result<(), Refusal> {
+        for (address, mut all) in self.inherited.take().unwrap_or_default().ports {
+            if self.ports.contains_key(&address) && all.len() > 1 {
+                self.shared.insert(address, SharedPort::new(all.split_off(1), self.workers.len()));
+            }
+        }
+        let ports =
+            self.ports.keys().filter_map(|&address| Some((address, planner.port(address)?)));
+        Vec::from_iter(ports)
+            .iter()
+            .try_for_each(|(address, port)| self.share(*address, port, catalog))
+    }
+}

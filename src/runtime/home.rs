@@ -1,0 +1,58 @@
+//! Where a sidecar keeps its state: in its directory, or in a cluster.
+
+use crate::cluster::Cluster;
+use crate::config::{Config, Runtime};
+use crate::store::{Directory, Disk, Store};
+use anyhow::{Context, Result};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub(crate) struct Home {
+    pub directory: Directory,
+    pub store: Store,
+    pub cluster: Option<Cluster>,
+}
+
+impl Home {
+    /// Locks the state directory.
+    pub fn open(config: &Config) -> Result<Self> {
+        Self::open_in(Directory::lock(&state_dir(&config.runtime)?)?, config)
+    }
+
+    pub fn open_in(directory: Directory, config: &Config) -> Result<Self> {
+        let Some(cluster) = &config.cluster else {
+            let store = Store::on_disk(Arc::new(Disk::open(directory.clone())?));
+            return Ok(Self { directory, store, cluster: None });
+        };
+        let cluster = Cluster::join(cluster, &directory)?;
+        // A floating address comes only once this instance is ready.
+        crate::sys::allow_absent_addresses();
+        Ok(Self { directory, store: cluster.store(), cluster: Some(cluster) })
+    }
+}
+
+/// systemd may list several directories.
+fn directory_from(variable: &str) -> Option<PathBuf> {
+    std::env::split_paths(&std::env::var_os(variable)?).next().filter(|path| path.is_absolute())
+}
+
+pub(crate) fn state_dir(runtime: &Runtime) -> Result<PathBuf> {
+    let xdg = || {
+        directory_from("XDG_STATE_HOME")
+            .or_else(|| Some(directory_from("HOME")?.join(".local/state")))
+    };
+    let directory = runtime.state_dir.clone().or_else(|| directory_from("STATE_DIRECTORY"));
+    directory
+        .or_else(|| Some(xdg()?.join("mb2u")))
+        .context("there is no home directory; set state_dir")
+}
+
+pub(crate) fn control_socket_path(runtime: &Runtime) -> Result<PathBuf> {
+    match &runtime.control_socket {
+        Some(path) => Ok(path.clone()),
+        None => Ok(directory_from("RUNTIME_DIRECTORY")
+            .map_or_else(|| state_dir(runtime), Ok)?
+            .join("api")),
+    }
+}

@@ -1,0 +1,218 @@
+//! The conversations as they stand, timers and all, for another process on the same clock.
+//!
+//! Unlike `recovery`, this tells the handsets nothing, unless the configuration has changed so that
+//! a conversation cannot stay where it is.
+
+use super::floor_holders::FloorHolderSnapshot;
+use super::numbers::SubchannelNumbers;
+use super::saved::Saved;
+use super::{
+    Actions, Conversation, RecoveredBearer, State, SubchannelControl, Urgency, VacatedSubchannel,
+};
+use crate::clock::Nanos;
+use crate::collections::Slot;
+use crate::config::{Multiplex, Name};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct ControlSnapshot {
+    /// By call, one for each area.
+    conversations: BTreeMap<Name, Vec<ConversationSnapshot>>,
+    bearers: BTreeMap<Name, BearerSnapshot>,
+    doubt_until: Nanos,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "State", rename_all = "snake_case")]
+enum StateByName {
+    Idle,
+    Waiting,
+    Held,
+    Active,
+    Unmapping,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ConversationSnapshot {
+    area: Name,
+    group: Name,
+    #[serde(with = "StateByName")]
+    state: State,
+    urgency: Urgency,
+    ticket: u64,
+    mapped_as: u64,
+    last_input: Nanos,
+    talks_until: Nanos,
+    next_repeat: Nanos,
+    last_map: Nanos,
+    unmaps_left: u8,
+    refusal_reported: bool,
+    was_mapped: bool,
+    floor_holders: Vec<FloorHolderSnapshot>,
+    /// The message in hex, when it is next repeated, and how often.
+    floor_repeats: Option<(String, Nanos, u8)>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct BearerSnapshot {
+    numbers: SubchannelNumbers,
+    /// Each with its call. Those that are owed a CID come first.
+    in_use: Vec<(Name, VacatedSubchannel)>,
+    is_reachable: bool,
+    is_cleared: bool,
+}
+
+impl ControlSnapshot {
+    pub fn merge(&mut self, other: Self) {
+        for (call, conversations) in other.conversations {
+            self.conversations.entry(call).or_default().extend(conversations);
+        }
+        self.bearers.extend(other.bearers);
+        self.doubt_until = self.doubt_until.max(other.doubt_until);
+    }
+}
+
+impl Conversation {
+    fn snapshot(&self) -> ConversationSnapshot {
+        let (next, left) = (self.next_floor_repeat, self.floor_repeats_left);
+        ConversationSnapshot {
+            area: self.setup.area.clone(),
+            group: self.group().clone(),
+            state: self.state,
+            urgency: self.urgency,
+            ticket: self.ticket,
+            mapped_as: self.mapped_as,
+            last_input: self.last_input,
+            talks_until: self.talks_until,
+            next_repeat: self.next_repeat,
+            last_map: self.last_map,
+            unmaps_left: self.unmaps_left,
+            refusal_reported: self.refusal_reported,
+            was_mapped: self.was_mapped,
+            floor_holders: self.floor.holders.snapshot(),
+            floor_repeats: (left > 0).then(|| (hex::encode(&self.floor.last_message), next, left)),
+        }
+    }
+
+    fn inherit(&mut self, from: &ConversationSnapshot) {
+        (self.state, self.urgency) = (from.state, from.urgency);
+        (self.ticket, self.mapped_as) = (from.ticket, from.mapped_as);
+        (self.last_input, self.talks_until) = (from.last_input, from.talks_until);
+        (self.next_repeat, self.last_map) = (from.next_repeat, from.last_map);
+        (self.refusal_reported, self.was_mapped) = (from.refusal_reported, from.was_mapped);
+        self.unmaps_left = from.unmaps_left;
+        from.floor_holders.iter().for_each(|holder| self.floor.holders.inherit(holder));
+        self.tracks_speech = self.floor.holders.depends_on_speech();
+        if let Some((message, next, left)) = &from.floor_repeats
+            && let Ok(message) = hex::decode(message)
+        {
+            self.floor.last_message = message;
+            (self.next_floor_repeat, self.floor_repeats_left) = (*next, *left);
+        }
+        self.setup.shared.set(self.state);
+    }
+}
+
+impl SubchannelControl {
+    pub fn snapshot(&self) -> ControlSnapshot {
+        let mut snapshot = ControlSnapshot { doubt_until: self.doubt_until, ..<_>::default() };
+        for (_, it) in self.conversations.iter().filter(|(_, it)| it.last_input > 0) {
+            snapshot.conversations.entry(it.setup.call.clone()).or_default().push(it.snapshot());
+        }
+        for (_, bearer) in self.bearers.iter() {
+            let all = bearer.slots().map(|slot| &self.conversations[slot]);
+            let mut in_use: Vec<_> = all.filter_map(|it| Some((it, it.mapping?))).collect();
+            in_use.sort_by_key(|(_, mapping)| !mapping.with_cid);
+            let in_use =
+                in_use.iter().map(|(it, at)| (it.setup.call.clone(), at.vacated_by(it.group())));
+            let of_bearer = BearerSnapshot {
+                numbers: bearer.numbers.clone(),
+                in_use: in_use.collect(),
+                is_reachable: bearer.is_reachable,
+                is_cleared: bearer.is_cleared,
+            };
+            snapshot.bearers.insert(bearer.name.clone(), of_bearer);
+        }
+        snapshot
+    }
+
+    /// Follow it with [`Self::fit_inherited`].
+    pub fn inherit(&mut self, now: Nanos, from: &ControlSnapshot, actions: &mut impl Actions) {
+        self.start_remembering(from.doubt_until);
+        // By area and call, those that had a subchannel.
+        let mut mapped = BTreeMap::new();
+        for (slot, it) in self.conversations.iter_mut() {
+            let mut of_call = from.conversations.get(&it.setup.call).into_iter().flatten();
+            let Some(old) =
+                of_call.find(|old| (&old.area, &old.group) == (&it.setup.area, it.group()))
+            else {
+                continue;
+            };
+            it.inherit(old);
+            (self.tickets, self.mappings) =
+                (self.tickets.max(it.ticket), self.mappings.max(it.mapped_as));
+            if matches!(it.state, State::Active | State::Unmapping) {
+                mapped.insert((it.area, it.setup.call.clone()), slot);
+            }
+        }
+        for slot in self.bearers.iter().map(|(slot, _)| slot).collect::<Vec<_>>() {
+            if let Some(old) = from.bearers.get(&self.bearers[slot].name) {
+                self.inherit_bearer(now, slot, old, &mut mapped, actions);
+            }
+        }
+        for slot in mapped.into_values() {
+            let conversation = &mut self.conversations[slot];
+            conversation.refusal_reported = false;
+            let goes_on = conversation.state == State::Active;
+            self.enter(slot, if goes_on { State::Waiting } else { State::Idle });
+        }
+        for (slot, it) in self.conversations.iter().filter(|(_, it)| it.state == State::Waiting) {
+            self.areas[it.area].waiting.insert(it.place_in_line(), slot);
+        }
+    }
+
+    /// Takes out of `mapped` those that keep their subchannels.
+    fn inherit_bearer(
+        &mut self,
+        now: Nanos,
+        bearer_slot: Slot,
+        from: &BearerSnapshot,
+        mapped: &mut BTreeMap<(Slot, Name), Slot>,
+        actions: &mut impl Actions,
+    ) {
+        let bearer = &mut self.bearers[bearer_slot];
+        bearer.is_reachable &= from.is_reachable;
+        if bearer.numbers.count() != from.numbers.count() {
+            let all = from.in_use.iter().map(|it| &it.1).chain(from.numbers.vacated());
+            let subchannels = all.map(|vacated| (vacated.clone(), None)).collect();
+            let recovered = RecoveredBearer { subchannels, ..<_>::default() };
+            return self.recover_bearer(now, bearer_slot, recovered, actions);
+        }
+        (bearer.numbers, bearer.is_cleared) = (from.numbers.clone(), from.is_cleared);
+        for (call, used) in &from.in_use {
+            let stays =
+                bearer.config.is_active() && bearer.subchannel(used.number) == used.subchannel;
+            let Some(slot) = stays.then(|| mapped.remove(&(bearer.area, call.clone()))).flatten()
+            else {
+                self.log.save(|| Saved::subchannel(&bearer.name, used, None));
+                actions.unmap_vacated(bearer_slot, used);
+                bearer.numbers.give_back(used.number, &used.group, !bearer.is_reachable);
+                bearer.numbers.note_vacated(used.clone());
+                continue;
+            };
+            let it = &mut self.conversations[slot];
+            let (holder, demand) = ((it.rank(), slot), &it.setup.demand);
+            it.mapping = Some(bearer.map(bearer_slot, holder, used.number, &self.timers, demand));
+            it.shares_media_port = bearer.config.multiplex == Multiplex::All;
+            it.setup.shared.set_cut_off(!bearer.is_reachable);
+            it.setup.shared.set_tmgi(bearer.config.tmgi());
+        }
+    }
+
+    /// Holds them to today's rates and timers, as a reload does.
+    pub fn fit_inherited(&mut self, now: Nanos, actions: &mut impl Actions) {
+        self.set_timers(now, self.timers, actions);
+        self.settle(now, actions);
+    }
+}

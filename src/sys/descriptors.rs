@@ -1,0 +1,85 @@
+//! Passing open files to another process (`SCM_RIGHTS` in unix(7)).
+
+use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
+use std::io::{self, IoSlice, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
+
+/// `SCM_MAX_FD`. Each such lot travels with one octet.
+const MOST_AT_ONCE: usize = 253;
+
+/// Descriptors that go with a message, which names each by its position.
+#[derive(Default)]
+pub(crate) struct Outgoing(Vec<Box<dyn AsFd + Send>>);
+
+impl Outgoing {
+    pub fn add(&mut self, descriptor: impl AsFd + Send + 'static) -> usize {
+        self.0.push(Box::new(descriptor));
+        self.0.len() - 1
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn send(&self, stream: &UnixStream) -> io::Result<()> {
+        for lot in self.0.chunks(MOST_AT_ONCE) {
+            let lot: Vec<_> = lot.iter().map(|it| it.as_fd().as_raw_fd()).collect();
+            let (octet, rights) = ([IoSlice::new(&[0])], [ControlMessage::ScmRights(&lot)]);
+            again_if_interrupted(|| {
+                sendmsg::<()>(stream.as_raw_fd(), &octet, &rights, MsgFlags::MSG_NOSIGNAL, None)
+            })?;
+        }
+        Ok(())
+    }
+}
+
+/// The same at the other end. Those that are not taken close with it.
+#[derive(Default)]
+pub(crate) struct Incoming(Vec<Option<OwnedFd>>);
+
+impl Incoming {
+    pub fn receive(stream: &UnixStream, count: usize) -> io::Result<Self> {
+        let (mut all, mut space) = (Vec::new(), nix::cmsg_space!([RawFd; MOST_AT_ONCE]));
+        while all.len() < count {
+            let lot = again_if_interrupted(|| {
+                let (mut octet, flags) = ([0], MsgFlags::MSG_CMSG_CLOEXEC);
+                let mut buffers = [IoSliceMut::new(&mut octet)];
+                let message =
+                    recvmsg::<()>(stream.as_raw_fd(), &mut buffers, Some(&mut space), flags)?;
+                // The kernel cuts the list short when it cannot open any more.
+                let lots = message.cmsgs().map_err(|_| nix::Error::EMFILE)?;
+                Ok(Vec::from_iter(lots.flat_map(|it| match it {
+                    ControlMessageOwned::ScmRights(lot) => lot,
+                    _ => Vec::new(),
+                })))
+            })?;
+            if lot.is_empty() {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            // SAFETY: the kernel has just opened each for this process, and nothing else knows it.
+            all.extend(lot.into_iter().map(|it| Some(unsafe { OwnedFd::from_raw_fd(it) })));
+        }
+        Ok(Self(all))
+    }
+
+    /// How many have not been taken.
+    pub fn left(&self) -> usize {
+        self.0.iter().flatten().count()
+    }
+
+    pub fn take<T: From<OwnedFd>>(&mut self, position: usize) -> io::Result<T> {
+        let descriptor = self.0.get_mut(position).and_then(Option::take);
+        descriptor.map(T::from).ok_or_else(|| io::Error::other("a descriptor is missing"))
+    }
+}
+
+/// With a timeout on the socket, no signal restarts these calls (signal(7)).
+fn again_if_interrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(nix::Error::EINTR) => {}
+            result => return Ok(result?),
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! A program's hold on an interface, as a descriptor that another process can have too. The loader's
+//! own kind cannot leave the process.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
+
+const BPF_LINK_CREATE: libc::c_int = 28;
+const BPF_LINK_UPDATE: libc::c_int = 29;
+const BPF_XDP: u32 = 37;
+
+/// The program leaves the interface when the last copy closes.
+#[derive(Clone)]
+pub(crate) struct Link {
+    pub descriptor: Arc<OwnedFd>,
+    pub interface: u32,
+}
+
+/// `attributes` are the first words of `union bpf_attr`, and none is a pointer.
+fn bpf(command: libc::c_int, attributes: [u32; 4]) -> io::Result<RawFd> {
+    // SAFETY: the kernel reads that many octets of `attributes`, and takes the rest to be zero.
+    let result = unsafe {
+        libc::syscall(libc::SYS_bpf, command, &raw const attributes, size_of_val(&attributes))
+    };
+    Ok(nix::errno::Errno::result(result)? as RawFd)
+}
+
+impl Link {
+    /// In the driver if that can run it, and otherwise at the foot of the stack.
+    pub(super) fn create(program: BorrowedFd, interface: u32) -> io::Result<Self> {
+        let created = bpf(BPF_LINK_CREATE, [program.as_raw_fd() as u32, interface, BPF_XDP, 0])?;
+        // SAFETY: the kernel has just opened it, and nothing else knows it.
+        Ok(Self { descriptor: Arc::new(unsafe { OwnedFd::from_raw_fd(created) }), interface })
+    }
+
+    /// Changes the program between two frames, for which no driver resets its link.
+    pub(super) fn replace_program(&self, program: BorrowedFd) -> io::Result<()> {
+        let [link, program] = [self.descriptor.as_fd(), program].map(|it| it.as_raw_fd() as u32);
+        bpf(BPF_LINK_UPDATE, [link, program, 0, 0]).map(drop)
+    }
+}

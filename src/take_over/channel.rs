@@ -1,0 +1,101 @@
+//! Messages with descriptors, over a Unix stream.
+//!
+//! Each is the length of its JSON and the number of its descriptors, as two big-endian u32, then the
+//! JSON, and then the descriptors.
+
+use super::messages::Message;
+use crate::sys::descriptors::{Incoming, Outgoing};
+use crate::wire::be32;
+use anyhow::{Result, anyhow, ensure};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::unistd::{Pid, Uid};
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+const LONGEST: u32 = 1 << 30;
+
+/// Why the other process says no more.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Silence {
+    #[error("the other process has ended")]
+    Ended,
+    #[error("the other process does not answer")]
+    TimedOut,
+}
+
+fn explain(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
+            Silence::Ended.into()
+        }
+        ErrorKind::WouldBlock | ErrorKind::TimedOut => Silence::TimedOut.into(),
+        _ => error.into(),
+    }
+}
+
+pub(super) struct Channel {
+    stream: UnixStream,
+    /// Zero if it is in another PID namespace.
+    pub peer: Pid,
+    pub user: Uid,
+}
+
+impl Channel {
+    pub fn new(stream: UnixStream) -> io::Result<Self> {
+        let credentials = getsockopt(&stream, PeerCredentials)?;
+        Ok(Self { stream, peer: Pid::from_raw(credentials.pid()), user: credentials.uid().into() })
+    }
+
+    /// For each read and write from now on.
+    pub fn set_patience(&self, patience: Duration) -> io::Result<()> {
+        self.stream.set_read_timeout(Some(patience))?;
+        self.stream.set_write_timeout(Some(patience))
+    }
+
+    pub fn send(&self, message: &Message) -> Result<()> {
+        self.send_with(message, &Outgoing::default())
+    }
+
+    pub fn send_with(&self, message: &Message, descriptors: &Outgoing) -> Result<()> {
+        let mut bytes = vec![0; 8];
+        serde_json::to_writer(&mut bytes, message)?;
+        let lengths = [bytes.len() - 8, descriptors.len()].map(|len| (len as u32).to_be_bytes());
+        bytes[..8].copy_from_slice(lengths.as_flattened());
+        let sent = (&self.stream).write_all(&bytes).and_then(|()| descriptors.send(&self.stream));
+        // The other may have said why it went.
+        sent.map_err(explain).map_err(|error| match error.downcast_ref() {
+            Some(Silence::Ended) => self.receive().err().unwrap_or(error),
+            _ => error,
+        })
+    }
+
+    /// A refusal is an error.
+    pub fn receive(&self) -> Result<(Message, Incoming)> {
+        let mut lengths = [0; 8];
+        (&self.stream).read_exact(&mut lengths).map_err(explain)?;
+        ensure!(be32(&lengths, 0) <= LONGEST, "the other process is no mb2u");
+        let mut json = vec![0; be32(&lengths, 0) as usize];
+        (&self.stream).read_exact(&mut json).map_err(explain)?;
+        let descriptors =
+            Incoming::receive(&self.stream, be32(&lengths, 4) as usize).map_err(explain)?;
+        // The parser's own words may quote what it read.
+        let unreadable = |error: serde_json::Error| {
+            anyhow!("a message cannot be read, at its octet {}", error.column())
+        };
+        match serde_json::from_slice(&json).map_err(unreadable)? {
+            Message::Refusal(why) => Err(anyhow!(why)),
+            message => Ok((message, descriptors)),
+        }
+    }
+
+    /// From now on the other's sends fail. What it has sent can still be received.
+    pub fn stop_listening(&self) -> io::Result<()> {
+        self.stream.shutdown(Shutdown::Read)
+    }
+}
+
+pub(super) fn out_of_turn() -> anyhow::Error {
+    anyhow!("the other process has sent a message out of turn")
+}
