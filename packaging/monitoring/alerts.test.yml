@@ -192,3 +192,50 @@ tests:
           - exp_labels: { mb2c: x, severity: warning }
             exp_annotations:
               summary: MB2-C is not connected. Bearers end when their TMGIs expire.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_cluster_active{name="n", instance="a"}', values: 1 1 0x10 }
+      - { series: 'mb2u_cluster_active{name="n", instance="b"}', values: 0x12 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uNoActive }
+      - eval_time: 10m
+        alertname: Mb2uNoActive
+        exp_alerts:
+          - exp_labels: { name: n, severity: critical }
+            exp_annotations:
+              summary: No instance of the cluster is active, so nothing is broadcast.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_cluster_active{name="n"}', values: 1x12 }
+      - { series: 'mb2u_cluster_standbys{name="n"}', values: 1 1 0x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uNoStandby }
+      - eval_time: 10m
+        alertname: Mb2uNoStandby
+        exp_alerts:
+          - exp_labels: { name: n, severity: warning }
+            exp_annotations:
+              summary: The active instance has no standby to fail over to.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_cluster_active{name="n", instance="a"}', values: 1x12 }
+      - { series: 'mb2u_cluster_active{name="n", instance="b"}', values: 0 0 1x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uTwoActives }
+      - eval_time: 10m
+        alertname: Mb2uTwoActives
+        exp_alerts:
+          - exp_labels: { name: n, severity: critical }
+            exp_annotations:
+              summary: Two instances send on the same bearers. Stop the one that has lost etcd.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_cluster_etcd_reachable{name="n"}', values: 1 1 0x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uEtcdLost }
+      - eval_time: 10m
+        alertname: Mb2uEtcdLost
+        exp_alerts:
+          - exp_labels: { name: n, severity: critical }
+            exp_annotations:
+              summary: etcd does not answer. Changes are refused, nothing fails over, and reserves run down.

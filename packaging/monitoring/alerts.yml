@@ -8,6 +8,30 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Prometheus cannot reach the sidecar.
+      - alert: Mb2uNoActive
+        expr: max by (name) (mb2u_cluster_active) == 0
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: No instance of the cluster is active, so nothing is broadcast.
+      - alert: Mb2uNoStandby
+        expr: mb2u_cluster_standbys == 0 and mb2u_cluster_active == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The active instance has no standby to fail over to.
+      - alert: Mb2uTwoActives
+        expr: sum by (name) (mb2u_cluster_active) > 1
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: Two instances send on the same bearers. Stop the one that has lost etcd.
+      - alert: Mb2uEtcdLost
+        expr: mb2u_cluster_etcd_reachable == 0
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: etcd does not answer. Changes are refused, nothing fails over, and reserves run down.
       - alert: Mb2uBmscUnreachable
         expr: mb2u_bearer_reachable == 0 unless mb2u_bearer_active == 0
         for: 30s

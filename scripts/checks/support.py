@@ -85,18 +85,28 @@ def lose_shared_memory(state: Path) -> None:
             note.unlink()
 
 
-def send_request(method: str, path: str, body: object = None) -> socket.socket:
+def send_request(
+    method: str, path: str, body: object = None, state: str | None = None, seconds: float = 30
+) -> socket.socket:
     text, connection = "" if body is None else json.dumps(body), socket.socket(socket.AF_UNIX)
-    connection.settimeout(30)
-    connection.connect(f"{os.environ.get('RUNTIME_DIRECTORY', 'state')}/api")
+    connection.settimeout(seconds)
+    if error := connection.connect_ex(
+        f"{state or os.environ.get('RUNTIME_DIRECTORY', 'state')}/api"
+    ):
+        connection.close()
+        raise OSError(error, os.strerror(error))
     head = f"{method} /v1/{path} HTTP/1.0\r\nContent-Length: {len(text)}\r\n\r\n"
     connection.sendall((head + text).encode())
     return connection
 
 
-def request(method: str, path: str, body: object = None) -> tuple[int, Any]:
-    with send_request(method, path, body) as connection, connection.makefile("rb") as answer:
+def request(
+    method: str, path: str, body: object = None, state: str | None = None, seconds: float = 30
+) -> tuple[int, Any]:
+    with send_request(method, path, body, state, seconds) as sent, sent.makefile("rb") as answer:
         head, _, text = answer.read().partition(b"\r\n\r\n")
+    if not head:
+        raise ConnectionResetError
     return int(head[9:12]), json.loads(text or "null")
 
 

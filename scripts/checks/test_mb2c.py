@@ -12,6 +12,7 @@ from typing import Any
 import pytest
 from bmsc import ADDRESS, CLIENT, HOST, REALM, RELAY, Bearer, Bmsc, base
 from namespaces import Host
+from pair.processes import Instance, Member
 from support import as_object, ask, bearer, call, eventually, rtp, run, started, status, table
 
 RELAY_PORT = 3870
@@ -345,3 +346,35 @@ def test_tshark_reads_the_simple_bmsc_and_the_values_that_were_asked_for(here: H
         f"BMSC-Address Address: {ADDRESS}",
     ]:
         assert line in tree
+
+
+def test_a_bearer_stays_active_through_a_take_over_a_step_down_and_a_kill(
+    here: Host, bmsc: Bmsc, peer: str
+) -> None:
+    def is_served_by(instance: Instance) -> bool:
+        link = instance.status()["mb2c"].get("core")
+        return bool(link and link["connected"]) and carries_speech(here, activated)
+
+    etcd = Member(here, 0, ["127.0.0.61"])
+    etcd.start()
+    first, second = Instance(here, "state", "127.0.1.1"), Instance(here, "other", "127.0.1.2")
+    first.configure(config(peer), None)
+    first.start()
+    put_bearer()
+    activated = when_active(bmsc)
+    first.take_over()
+    eventually(lambda: is_served_by(first))
+    first.stop()
+    for instance in (first, second):
+        instance.configure(config(peer), [etcd])
+        instance.start()
+    eventually(lambda: is_served_by(first))
+    assert second.status()["bearers"]["b"]["tmgi"] == activated.tmgi.hex()
+    first.ask("POST", "cluster/step-down")
+    eventually(lambda: is_served_by(second))
+    second.take_over()
+    eventually(lambda: is_served_by(second))
+    second.kill()
+    eventually(lambda: is_served_by(first))
+    assert bmsc.state.bearers[activated.tmgi] is activated and len(bmsc.client_counters) == 1
+    assert [word for word in actions(bmsc) if word != "modify"] == ["allocate", "activate"]

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
+from namespaces import Host
+from pair.processes import Member, cluster_table
 from support import (
     PROJECT,
     as_object,
@@ -22,42 +24,48 @@ from support import (
 MONITORING = PROJECT / "packaging/monitoring"
 
 
-def query(expression: str) -> Any:  # noqa: ANN401
+def query(here: Host, expression: str) -> Any:  # noqa: ANN401
     url = f"http://127.0.0.61:9090/api/v1/query?{urlencode({'query': expression})}"
-    return json.loads(run(f"curl -sS --fail-with-body --noproxy * {url}"))["data"]["result"]
+    return json.loads(here.run(f"curl -sS --fail-with-body --noproxy * {url}"))["data"]["result"]
 
 
 def test_the_alert_rules_pass_their_tests() -> None:
     assert "SUCCESS" in run(f"promtool test rules {MONITORING / 'alerts.test.yml'}")
 
 
-def test_every_dashboard_query_and_every_metric_of_an_alert_has_data() -> None:
+def test_every_dashboard_query_and_every_metric_of_an_alert_has_data(here: Host) -> None:
+    etcd = Member(here, 0, ["127.0.0.61"])
+    etcd.start()
     peer = {"peer": "127.0.0.61:3868", "origin_host": "a", "origin_realm": "b"}
     activated = as_object(bearer(gbr_kbps=256, mb2c="core")) | {"service_areas": [1], "area": "x"}
     del activated["tmgi"], activated["bmsc"]
-    tables = table("mb2c.core", peer) + table("bearers.activated", activated)
+    tables = (
+        cluster_table([etcd]) + table("mb2c.core", peer) + table("bearers.activated", activated)
+    )
     Path("c.toml").write_text(tables + bearer(gbr_kbps=256) + call())
     write_capture("in.pcap", map(rtp, range(200)))
     scrape = {"job_name": "mb2u", "static_configs": [{"targets": ["127.0.0.61:9469"]}]}
     settings = {"global": {"scrape_interval": "250ms"}, "scrape_configs": [scrape]}
     settings["rule_files"] = [str(MONITORING / "alerts.yml")]
     Path("prometheus.yml").write_text(json.dumps(settings))
-    prometheus = "prometheus --config.file prometheus.yml --storage.tsdb.path data"
+    prometheus = f"{here.prefix} prometheus --config.file prometheus.yml --storage.tsdb.path data"
     with (
-        started("mb2u run --config c.toml --metrics 127.0.0.61:9469", "run.log", "ready"),
+        started(
+            f"{here.prefix} mb2u run --config c.toml --metrics 127.0.0.61:9469", "run.log", "ready"
+        ),
         started(f"{prometheus} --web.listen-address 127.0.0.61:9090", "p.log", "Server is ready"),
     ):
-        eventually(lambda: query("up == 1"))
-        run("mb2u replay in.pcap --to 127.0.0.61:5004 --speed 2")
-        eventually(lambda: query("mb2u_packets_forwarded_total == 200"))
+        eventually(lambda: query(here, "up == 1"))
+        here.run("mb2u replay in.pcap --to 127.0.0.61:5004 --speed 2")
+        eventually(lambda: query(here, "mb2u_packets_forwarded_total == 200"))
         panels = json.loads((MONITORING / "dashboard.json").read_text())["panels"]
         expressions = [target["expr"] for panel in panels for target in panel["targets"]]
         expressions += re.findall(r"mb2u_\w+", (MONITORING / "alerts.yml").read_text())
         assert len(expressions) > 20
         for expression in expressions:
-            series = query(expression.replace("$__rate_interval", "1m"))
+            series = query(here, expression.replace("$__rate_interval", "1m"))
             assert any(one["value"][1] != "NaN" for one in series), expression
         documented = (PROJECT / "docs/operating.md").read_text()
-        for series in query('{__name__=~"mb2u_.*"}'):
+        for series in query(here, '{__name__=~"mb2u_.*"}'):
             name = re.sub("_(bucket|sum|count)$", "", series["metric"]["__name__"])
             assert f"`{name}`" in documented

@@ -1,13 +1,27 @@
 """The Debian package, the crate and the Kubernetes example."""
 
+import shlex
+import shutil
+import subprocess
+import time
+from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
 import yaml
-from support import PROJECT, run, started
+from booted import Booted
+from namespaces import Host
+from pair.air import Air, objects, speech
+from support import PROJECT, eventually, run, started
 
 
-def test_the_debian_package_is_clean_installs_and_runs() -> None:
-    package = run(f"{PROJECT / 'packaging/build-deb'} .").splitlines()[-1]
+@pytest.fixture(scope="module")
+def package(tmp_path_factory: pytest.TempPathFactory) -> str:
+    folder = tmp_path_factory.mktemp("package")
+    return run(f"{PROJECT / 'packaging/build-deb'} {folder}").splitlines()[-1]
+
+
+def test_the_debian_package_is_clean_installs_and_runs(package: str) -> None:
     run(f"lintian --fail-on error,warning {package}")
     contents = run(f"dpkg --contents {package}")
     for name in ["man1/mb2u-ctl-tap.1.gz", "bash-completion/completions/mb2u", "_mb2u"]:
@@ -25,6 +39,59 @@ def test_the_debian_package_is_clean_installs_and_runs() -> None:
         run(f"{as_service} check --config /etc/mb2u/mb2u.toml")
     finally:
         run("dpkg --purge mb2u")
+
+
+def test_under_systemd_an_upgrade_is_a_take_over(
+    package: str, here: Host, cleanup: ExitStack
+) -> None:
+    def show(name: str) -> str:
+        return machine.run(f"systemctl show --value --property {name} mb2u").strip()
+
+    def upgrade_while_talking() -> str:
+        command = shlex.split(machine.inside("dpkg --install /mb2u.deb"))
+        with (
+            open("dpkg.log", "wb") as log,
+            subprocess.Popen(command, stdout=log, stderr=log) as dpkg,
+        ):
+            while dpkg.poll() is None:
+                spoken.append(speech(0, len(spoken)))
+                talker.sendto(spoken[-1], ("127.0.0.61", 5000))
+                time.sleep(0.005)
+                air.listen()
+        air.listen(0.5)
+        assert dpkg.returncode == 0 and sum(1 for nonce in air.nonces if nonce[2]) == len(spoken)
+        assert not +air.counts and (show("ActiveState"), show("NRestarts")) == ("active", "0")
+        return Path("dpkg.log").read_text()
+
+    machine, spoken = Booted(here, cleanup), list[bytes]()
+    air, talker = Air(here.udp("127.0.0.61", 6000)), here.udp("127.0.0.61")
+    shutil.copy(package, machine.root / "mb2u.deb")
+    machine.run("dpkg --install /mb2u.deb")
+    config, good = (
+        machine.root / "etc/mb2u/mb2u.toml",
+        objects("127.0.0.61:6000", "127.0.0.61", range(1)),
+    )
+    config.write_text(good)
+    machine.run("systemctl start mb2u")
+    first = show("MainPID")
+    assert "has taken over" in upgrade_while_talking()
+    second = show("MainPID")
+    assert second != first and machine.run(f"readlink /proc/{second}/exe") == "/usr/bin/mb2u\n"
+    fed_at = show("WatchdogTimestampMonotonic")
+    eventually(lambda: show("WatchdogTimestampMonotonic") != fed_at)
+
+    config.write_text(good + "[timers]\nsilence = 1\n")
+    assert "the old one goes on" in upgrade_while_talking() and show("MainPID") == second
+    eventually(lambda: "silence_ms" in machine.run("journalctl --unit mb2u"))
+    config.write_text(good)
+    machine.run("systemctl reload mb2u")
+    assert "has taken over" in upgrade_while_talking()
+
+    machine.run("systemctl kill --signal KILL mb2u")
+    eventually(lambda: (show("ActiveState"), show("NRestarts")) == ("active", "1"))
+    assert "1 calls" in machine.run("mb2u ctl status")
+    machine.run("dpkg --purge mb2u")
+    assert show("MainPID") == "0"
 
 
 def test_the_crate_holds_what_it_is_built_from() -> None:
@@ -49,3 +116,16 @@ def test_the_kubernetes_example_fits_the_schema_and_its_configuration_runs() -> 
     here = "--state-dir state --control-socket state/api --metrics 127.0.0.61:9469"
     with started(f"mb2u run --config c.toml {here}", "run.log", "ready"):
         assert "30000001" in run("mb2u ctl get keys spk")
+
+
+def test_the_kubernetes_pair_fits_the_schema_and_its_configuration_is_valid() -> None:
+    manifest = PROJECT / "packaging/kubernetes/pair.yaml"
+    verdict = run(f"kubernetes-validate --strict {manifest}")
+    assert verdict.count("passed for resource") == 4, verdict
+    config = next(yaml.safe_load_all(manifest.read_text()))["data"]["mb2u.toml"]
+    Path("c.toml").write_text(config.replace("/etc/mb2u-cluster", "."))
+    Path("cluster.secret").write_text(run("openssl rand -hex 32"))
+    for name in ("ca", "client"):
+        files = f"-keyout {name}.key -out {name}.pem"
+        run(f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={name} {files}")
+    run("mb2u check --config c.toml")

@@ -53,7 +53,7 @@ impl Address {
 pub(super) struct Door {
     pub address: Address,
     pub listener: io::Result<Arc<Socket>>,
-    parked: Vec<Parked>,
+    pub parked: Vec<Parked>,
 }
 
 /// Each number is a descriptor's position.

@@ -31,6 +31,7 @@ pub(crate) struct Server {
     /// While it is.
     serving: Vec<JoinHandle<Door>>,
     path: PathBuf,
+    group: Option<String>,
     file: Option<SocketFile>,
     /// The control socket of the process before, until this one serves.
     former_path: Option<PathBuf>,
@@ -99,13 +100,20 @@ impl Server {
             doors,
             serving: Vec::new(),
             path,
+            group: group.map(Into::into),
             file,
             former_path,
             access,
         })
     }
 
-    /// Also after a pause.
+    /// After a pause, and a take-over that has failed.
+    pub fn resume(&mut self, handle: &Handle) -> Result<()> {
+        // The other process may have given it to another group. This worked at the start.
+        let _ = control_socket::restrict(&self.path, self.group.as_deref());
+        self.start(handle)
+    }
+
     pub fn start(&mut self, handle: &Handle) -> Result<()> {
         self.file.get_or_insert_with(|| SocketFile::of(&self.path));
         drop(self.former_path.take().map(|path| SocketFile::of(&path)));
@@ -144,6 +152,10 @@ impl Server {
         self.pause.send_replace(true);
         let doors = self.serving.drain(..).filter_map(|door| self.runtime.block_on(door).ok());
         self.doors.extend(doors);
+    }
+
+    pub fn parked_connections(&self) -> usize {
+        self.doors.iter().map(|door| door.parked.len()).sum()
     }
 
     pub fn pass(&self, out: &mut Outgoing) -> PassedServer {

@@ -82,7 +82,7 @@ impl Run {
         loop {
             match endings.recv_timeout(Sidecar::CHECK_EVERY) {
                 Ok(Ending::TakenOverBy(heir)) => {
-                    notify(&[NotifyState::MainPid(heir.as_raw() as u32)]);
+                    notify(&[NotifyState::MainPid(heir.as_raw() as u32), NotifyState::Status("")]);
                     return Ok(());
                 }
                 Ok(Ending::Stop) => break,
@@ -156,7 +156,7 @@ fn forward(mut signals: Signals, reload: &Sender<()>, end: &Sender<Ending>) {
         match signal {
             // One that finds another waiting adds nothing.
             SIGHUP => drop(reload.try_send(())),
-            SIGUSR2 => successor::spawn(),
+            SIGUSR2 => successor::spawn(|status| notify(&[NotifyState::Status(status)])),
             _ => drop(end.send(Ending::Stop)),
         }
     }

@@ -16,24 +16,28 @@ fn without_take_over() -> Command {
     command
 }
 
-/// As a child, it has this process's sandbox, capabilities and credentials.
-pub(super) fn spawn() {
+/// As a child, it has this process's sandbox, capabilities and credentials. `tell` is given the
+/// reason if it ends while this process lives.
+pub(super) fn spawn(tell: fn(&str)) {
+    let fail = move |why: String| {
+        tracing::error!(why, "no new process has taken over; this one goes on");
+        // With the time, each is news to whoever waits for it.
+        tell(&format!(
+            "A take-over failed at {} s since 1970: {why}",
+            crate::sys::unix_time() as f64 / 1e9
+        ));
+    };
     if std::process::id() == 1 {
-        return tracing::error!(
-            "no take-over: this is process 1, whose end would end all the others"
-        );
+        return fail("this is process 1, whose end would end all the others".into());
     }
     let mut command = without_take_over();
     command.arg(TAKE_OVER).stdin(Stdio::null());
     let run = move || match command.status() {
-        // It says why itself.
-        Ok(status) => tracing::debug!(%status, "the new process has ended"),
-        Err(error) => {
-            tracing::error!(program = ?command.get_program(), %error, "cannot start a new process; this one goes on")
-        }
+        Ok(status) => fail(format!("it ended with {status}")),
+        Err(error) => fail(format!("cannot run {}: {error}", command.get_program().display())),
     };
     if let Err(error) = std::thread::Builder::new().name("mb2u-successor".into()).spawn(run) {
-        tracing::error!(%error, "cannot start a new process; this one goes on");
+        fail(error.to_string());
     }
 }
 

@@ -31,6 +31,8 @@ pub(crate) struct Seat {
     /// While it leads.
     epoch: Option<u64>,
     tries: u64,
+    /// The last of those that is known to have been made.
+    written: u64,
 }
 
 impl Seat {
@@ -49,9 +51,14 @@ pub(super) struct View {
 }
 
 impl View {
+    /// The first or the second half of `serial`.
+    fn number(&self, half: usize) -> u64 {
+        let digits = self.serial.as_ref().and_then(|it| it.value.chunks(16).nth(half));
+        digits.and_then(|it| u64::from_str_radix(str::from_utf8(it).ok()?, 16).ok()).unwrap_or(0)
+    }
+
     fn epoch(&self) -> u64 {
-        let digits = self.serial.as_ref().and_then(|it| str::from_utf8(it.value.get(..16)?).ok());
-        digits.and_then(|digits| u64::from_str_radix(digits, 16).ok()).unwrap_or(0)
+        self.number(0)
     }
 
     /// An election of its own that it never heard the end of counts as none.
@@ -101,6 +108,12 @@ impl Shared {
         Ok((etcd::is_below(&key, &serial), etcd::put(&key, serial.as_bytes(), 0)))
     }
 
+    /// The last try has succeeded.
+    pub(super) fn note_written(&self) {
+        let seat = &mut lock(&self.election).seat;
+        seat.written = seat.tries;
+    }
+
     /// One quick try, so that no member that hangs can cost the lease.
     fn quickly<T: serde::de::DeserializeOwned>(
         &self,
@@ -121,12 +134,13 @@ impl Shared {
             etcd::get_all(&self.key("members/")),
         ];
         let known = lock(&self.mirror).revision;
+        let known = known.max(lock(&self.election).view.revision);
         let outcome = self.quickly_transact(Vec::new(), reads)?;
         let (revision, mut found) = (outcome.header.revision, outcome.found().into_iter());
         let mut next = || found.next().unwrap_or_default();
         let view = View { revision, active: next().pop(), serial: next().pop(), members: next() };
-        // Only etcd from a backup goes back.
-        if revision < known {
+        // Only etcd from a backup goes back. A leader learns of that by the epoch or the count.
+        if revision < known && !self.is_leading() {
             self.distrust_mirror();
         }
         let kept = &mut lock(&self.election).view;
@@ -157,14 +171,16 @@ impl Shared {
 
     /// Keeps this instance enrolled, and the leader in office. Tells whether it has been deposed.
     pub(super) fn attend(&self) -> io::Result<bool> {
-        let (epoch, lease) = (lock(&self.election).seat.epoch, self.renew()?);
+        let Seat { epoch, written, .. } = lock(&self.election).seat;
+        let lease = self.renew()?;
         let (view, instance, mut writes) = (self.look()?, self.instance.as_bytes(), Vec::new());
         let (active, mut compare) = (self.key("active"), Vec::new());
         let mut election = lock(&self.election);
         if election.has_left {
             return Ok(false);
         } else if epoch.is_some() && election.seat.epoch == epoch {
-            if epoch != Some(view.epoch()) || !view.is_vacant_for(lease) {
+            if epoch != Some(view.epoch()) || view.number(1) < written || !view.is_vacant_for(lease)
+            {
                 election.seat.epoch = None;
                 return Ok(true);
             } else if view.active.is_none() {
@@ -242,7 +258,7 @@ impl Shared {
         if outcome.succeeded {
             self.lead_from(outcome.header.revision)?;
             let Election { seat, view, .. } = &mut *lock(&self.election);
-            (seat.epoch, seat.tries) = (Some(epoch), 0);
+            (seat.epoch, seat.tries, seat.written) = (Some(epoch), 0, 0);
             let value = self.instance.as_bytes().into();
             (view.active, view.revision) =
                 (Some(Entry { value, lease, ..Entry::default() }), outcome.header.revision);

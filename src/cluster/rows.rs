@@ -160,6 +160,9 @@ impl Shared {
                 Vec::new(),
             ))
         });
+        if outcome.as_ref().is_ok_and(|outcome| outcome.succeeded) {
+            self.note_written();
+        }
         let mut mirror = lock(&self.mirror);
         match outcome {
             Ok(outcome) if outcome.succeeded => {

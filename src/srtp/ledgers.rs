@@ -158,10 +158,8 @@ impl Shared {
             return Ok(keys.into());
         };
         let records = journal.read_keys(keys)?;
-        // After the keys, so that none of their eras is later.
-        if self.counters.is_shared() {
-            open.latest_era = journal.read_era(None)?.unwrap_or_else(beginning);
-        }
+        // Another process may have added one. This comes after the keys, so that none has a later.
+        open.latest_era = journal.read_era(None)?.unwrap_or_else(beginning);
         let (mut eras, mut newcomers) = (vec![open.latest_era.clone()], Vec::new());
         for (&key, record) in keys.iter().zip(records) {
             let Some(record) = record else {
@@ -230,5 +228,7 @@ fn fingerprint(key: &Key) -> Fingerprint {
     octets(context.finish().as_ref(), 0)
 }
 
+#[cfg(test)]
+mod shared_tests;
 #[cfg(test)]
 mod tests;

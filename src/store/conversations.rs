@@ -17,7 +17,7 @@ const DOUBT_UNTIL: &str = "doubt_until";
 /// How long a handset is taken to keep a subchannel that it hears nothing more of.
 const DOUBT: Duration = Duration::from_secs(86_400);
 const BETWEEN_WRITES: Duration = Duration::from_millis(100);
-const AFTER_FAILURE: Duration = Duration::from_secs(1);
+const AFTER_FAILURE: Duration = Duration::from_millis(500);
 
 /// By key, a value, or `None` to remove it. Neither has a tab or a line end in it.
 pub(crate) type UnwrittenEntries = BTreeMap<String, Option<String>>;

@@ -33,7 +33,8 @@ pub(crate) fn give_if_asked(entrance: &Entrance, handle: &Handle, server: &Mutex
         };
         let giver = Giver { channel: &channel, entrance, handle };
         match giver.greet().and_then(|()| giver.give(server)) {
-            Ok(()) => return channel.peer,
+            // Its closing tells the heir that this process has ended.
+            Ok(()) => return std::mem::ManuallyDrop::new(channel).peer,
             Err(error) => {
                 let (error, heir) = (format!("{error:#}"), channel.peer.as_raw());
                 tracing::error!(heir, error, "a take-over has failed; this process goes on");
@@ -87,7 +88,7 @@ impl Giver<'_> {
             self.handle.turn().map_err(Into::into).and_then(|turn| self.give_in(turn, &server));
         match given {
             Ok(()) => server.leave(),
-            Err(_) => server.start(self.handle)?,
+            Err(_) => server.resume(self.handle)?,
         }
         given
     }

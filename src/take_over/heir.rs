@@ -38,7 +38,7 @@ pub(crate) fn take_over(config: &Config) -> Result<Outcome> {
             Err(error) if error.kind() != ErrorKind::ResourceBusy => return Err(error.into()),
             Err(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
             Err(_) => bail!(
-                "the mb2u that has {} offers no take-over, as release 0.1.0 does not; restart it instead",
+                "the mb2u that has {} offers no take-over; restart it instead",
                 path.display()
             ),
             Ok(directory) => return Ok(Outcome::Vacant(directory)),
@@ -95,7 +95,11 @@ fn inherit(
     let control_socket = control_socket_path(&config.runtime)?;
     let mut server = Server::bind(&control_socket, config, Some((server, &mut descriptors)))?;
     let lineage = Lineage { origin, hash_seed };
-    let heir = Heir { lineage, is_on_air: estate.is_on_air(), received: descriptors.left() };
+    let heir = Heir {
+        lineage,
+        is_on_air: estate.is_on_air(),
+        received: descriptors.left() + server.parked_connections(),
+    };
     let mut sidecar = Sidecar::assemble(config, home, Some(heir))?;
     let handle = sidecar.handle.clone();
     handle.await_names(config);
@@ -111,11 +115,11 @@ fn inherit(
     controller.inherit(*state)?;
     channel.send(&Message::Commit)?;
 
+    handle.ledgers.keep_reserving()?;
     handle.home.cluster.iter().zip(seat).for_each(|(cluster, seat)| cluster.take_seat(seat));
     controller.succeed(changed_bearers);
     handle.note_role(controller.is_active());
     drop(controller);
-    handle.ledgers.keep_reserving()?;
     server.start(&handle)?;
     // Until then it has the queues of AF_XDP, and its supervisor may not know of this process.
     let _ = channel.set_patience(GIVER_GONE_WITHIN).map(|()| channel.receive());

@@ -50,3 +50,44 @@ pub(super) struct Offer {
     pub server: PassedServer,
     pub estate: Estate,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::Value;
+
+    fn is_kept_in(stored: &Value, written: &Value) -> bool {
+        match (stored, written) {
+            (Value::Object(stored), written) => {
+                stored.iter().all(|(key, it)| is_kept_in(it, &written[key]))
+            }
+            (Value::Array(stored), Value::Array(written)) => {
+                stored.len() == written.len()
+                    && stored.iter().zip(written).all(|(a, b)| is_kept_in(a, b))
+            }
+            _ => stored == written,
+        }
+    }
+
+    /// They are those of a sidecar with speech, floor control, a hold and a vacated subchannel.
+    #[test]
+    fn the_messages_of_version_1_are_read_and_written_back_unchanged() {
+        let packed = include_bytes!("../../tests/data/take-over-1.jsonl.gz");
+        let text = std::io::read_to_string(flate2::read::GzDecoder::new(&packed[..])).unwrap();
+        for line in text.lines() {
+            let written =
+                serde_json::to_value(serde_json::from_str::<Message>(line).unwrap()).unwrap();
+            assert!(is_kept_in(&serde_json::from_str(line).unwrap(), &written), "{line:.60}");
+        }
+        assert_eq!((VERSION, text.lines().count()), (1, 9));
+    }
+
+    /// Otherwise a packet's copy would get through, if it came just after a take-over.
+    #[cfg(all(target_pointer_width = "64", target_endian = "little"))]
+    #[test]
+    fn packets_have_the_hashes_of_version_1() {
+        use std::hash::BuildHasher;
+        let hash = foldhash::quality::FixedState::with_seed(1).hash_one([7_u8; 45].as_slice());
+        assert_eq!(hash, 15_021_557_324_536_939_880);
+    }
+}

@@ -162,7 +162,7 @@ fn every_operation_in_the_openapi_document_exists_and_every_schema_resolves() {
             paths.len(),
             &document["components"]["schemas"]["Bearer"]["properties"]["max_cid"]["default"]
         ),
-        (21, &json!(15))
+        (22, &json!(15))
     );
 }
 

@@ -75,8 +75,8 @@ fn the_reference_has_every_runtime_key_and_timer_and_each_is_a_flag() {
 }
 
 #[test]
-fn the_reference_has_every_key_of_the_api_and_of_mb2c() {
-    for (table, heading) in [("api", "`[api]"), ("mb2c.x", "`[mb2c.")] {
+fn the_reference_has_every_key_of_the_api_the_cluster_and_mb2c() {
+    for (table, heading) in [("api", "`[api]"), ("cluster", "`[cluster]"), ("mb2c.x", "`[mb2c.")] {
         let refusal =
             mb2u::Config::from_toml(&format!("{table}.'?' = 1")).err().unwrap().to_string();
         let known = refusal.split_once("here are ").unwrap().1.split(", ");

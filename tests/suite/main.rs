@@ -36,3 +36,6 @@ mod slow_parties;
 mod srtp;
 mod state_table;
 mod support;
+mod take_over;
+mod take_over_faults;
+mod take_over_load;

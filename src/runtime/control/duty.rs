@@ -32,10 +32,11 @@ impl Controller {
 
     pub(super) fn require_active(&self) -> Result<(), Refusal> {
         self.running()?;
-        match (self.is_active(), &self.cluster) {
-            (true, _) => Ok(()),
-            (false, Some((cluster, _))) => Err(Refusal::Standby(cluster.status().active)),
-            (false, None) => Err(Refusal::Unavailable),
+        match &self.cluster {
+            Some((cluster, _)) if !(self.is_active() && cluster.is_leading()) => {
+                Err(Refusal::Standby(cluster.status().active))
+            }
+            _ => self.is_active().then_some(()).ok_or(Refusal::Unavailable),
         }
     }
 

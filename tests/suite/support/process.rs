@@ -4,6 +4,7 @@ use super::veth::{self, Veth};
 use super::{Inner, bearer, call};
 use mb2u::rohc::Decompressor;
 use nix::sys::signal::{Signal, kill};
+use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use serde_json::Value;
@@ -130,6 +131,24 @@ impl Site {
         process
     }
 
+    /// Starts a sidecar in the place of `old`, which must end well. The log is `run.log` again.
+    pub fn take_over(&self, old: &mut Process, flags: &str) {
+        fs::rename(self.path("run.log"), self.path("old.log")).unwrap();
+        let mut new = self.spawn(
+            "run",
+            &mut self.command(&format!("run --take-over --config mb2u.toml {flags}")),
+        );
+        eventually("the new process is ready", || {
+            assert!(new.0.try_wait().unwrap().is_none(), "{}", self.text("run.log"));
+            self.text("run.log").contains(" ready ")
+        });
+        assert_eq!(old.exit_code(), Some(0), "{}", self.text("old.log"));
+        if self.veth.is_some() {
+            assert_eq!(self.get("/v1/status")["io"], "xdp", "{}", self.text("run.log"));
+        }
+        *old = new;
+    }
+
     /// With bearer 0, call 0, and keys 1 to 4.
     pub fn start_simple(&self, bearer_extra: &str, call_extra: &str, flags: &str) -> Process {
         self.configure(&(super::keys(1..=4) + &bearer(0, bearer_extra) + &call(0, call_extra)));
@@ -148,6 +167,8 @@ impl Site {
         };
         let socket = self.veth.as_ref().map_or_else(bind, |it| it.on(veth::host_of(port), bind));
         socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
+        // For root, whatever the host's limit.
+        let _ = setsockopt(&socket, RcvBufForce, &(32 << 20));
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket
     }
@@ -314,6 +335,38 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.0.kill().unwrap();
         self.0.wait().unwrap();
+    }
+}
+
+/// A connection to the control socket that is kept for many requests.
+pub struct KeptConnection(pub io::BufReader<UnixStream>);
+
+impl KeptConnection {
+    pub fn to(site: &Site) -> Self {
+        let stream = UnixStream::connect(site.path("state/api")).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self(io::BufReader::new(stream))
+    }
+
+    pub fn write(&mut self, text: &str) {
+        self.0.get_mut().write_all(text.as_bytes()).unwrap();
+    }
+
+    pub fn request(&mut self, method: &str, path: &str, body: &str) -> (u16, Value) {
+        self.write(&format!(
+            "{method} {path} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}",
+            body.len()
+        ));
+        self.answer()
+    }
+
+    pub fn answer(&mut self) -> (u16, Value) {
+        let lines = io::BufRead::lines(&mut self.0).map(Result::unwrap);
+        let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+        let len = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+        let mut body = vec![0; len.unwrap_or(0)];
+        self.0.read_exact(&mut body).unwrap();
+        (head[0][9..12].parse().unwrap(), serde_json::from_slice(&body).unwrap_or(Value::Null))
     }
 }
 

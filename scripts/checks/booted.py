@@ -1,0 +1,83 @@
+"""A real systemd, booted in namespaces on a throw-away copy of this machine's files."""
+
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+from contextlib import ExitStack
+from pathlib import Path
+
+from namespaces import Host
+from support import eventually, run
+
+
+def remove_cgroup(group: Path) -> None:
+    for path, _, _ in os.walk(group, topdown=False):
+        os.rmdir(path)
+
+
+def own_cgroups(cleanup: ExitStack) -> list[Path]:
+    """One in each hierarchy that systemd may keep track of its services in."""
+    mounts = (line.split() for line in Path("/proc/mounts").read_text().splitlines())
+    roots = [it[1] for it in mounts if it[2] == "cgroup2" or "name=systemd" in it[3]]
+    groups = [Path(root, f"mb2u-check-{os.getpid()}") for root in roots]
+    for group in groups:
+        group.mkdir()
+        cleanup.callback(remove_cgroup, group)
+    return groups
+
+
+class Booted:
+    """It has the network of `host`."""
+
+    def __init__(self, host: Host, cleanup: ExitStack) -> None:
+        layers, self.root = Path("layers").absolute(), Path("root").absolute()
+        for folder in (layers, self.root):
+            folder.mkdir()
+        run(f"mount -t tmpfs tmpfs {layers}")
+        cleanup.callback(run, f"umount {layers}")
+        run(f"mkdir {layers}/upper {layers}/work")
+        options = f"lowerdir=/,upperdir={layers}/upper,workdir={layers}/work"
+        run(f"mount -t overlay overlay -o {options} {self.root}")
+        cleanup.callback(run, f"umount {self.root}")
+        # The copy starts none of this machine's services, and lets packages start theirs.
+        shutil.rmtree(self.root / "etc/systemd/system")
+        (self.root / "usr/sbin/policy-rc.d").unlink(missing_ok=True)
+        (self.root / "etc/machine-id").write_text("1" * 32 + "\n")
+        joining = "".join(f"echo $$ >{group}/cgroup.procs; " for group in own_cgroups(cleanup))
+        boot = (
+            f"systemd-nspawn --boot --register=no --keep-unit --link-journal=no -D {self.root}"
+            f" --network-namespace-path=/run/netns/{host.name} --console=pipe"
+            " systemd.unit=basic.target"
+        )
+        with open("boot.log", "wb") as log:
+            command = ["sh", "-c", f"{joining}exec {boot}"]
+            self.nspawn = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+        cleanup.callback(self.halt)
+        eventually(self.is_up, 60)
+
+    def inits(self) -> list[int]:
+        listing = subprocess.run(
+            ["pgrep", "-xP", str(self.nspawn.pid), "systemd"], capture_output=True
+        )
+        return [int(pid) for pid in listing.stdout.split()]
+
+    def is_up(self) -> bool:
+        assert self.nspawn.poll() is None, Path("boot.log").read_text()
+        asking = "systemctl is-active --quiet basic.target"
+        return bool(self.inits()) and not subprocess.call(shlex.split(self.inside(asking)))
+
+    def inside(self, command: str) -> str:
+        path = "/usr/sbin:/usr/bin:/sbin:/bin"
+        return f"nsenter --all --target {self.inits()[0]} env -i PATH={path} {command}"
+
+    def run(self, command: str) -> str:
+        return run(self.inside(command))
+
+    def halt(self) -> None:
+        for pid in self.inits():
+            os.kill(pid, signal.SIGKILL)
+        self.nspawn.wait(30)

@@ -1,0 +1,1 @@
+"""Sidecars in a cluster, and the faults that they must come through."""

@@ -1,0 +1,86 @@
+"""What the instances put on one bearer, and handsets that are never switched off."""
+
+import select
+import socket
+import struct
+import time
+from collections import Counter, defaultdict
+from typing import Any
+
+from libsrtp import Key, Receiver, SrtpError, is_rtcp, ssrc_of
+from support import bearer, call, decoder, fields_of, messages_of, payload_of, table
+
+CONTROL_KEY, MEDIA_KEY = Key.numbered(1), Key.numbered(2)
+UNMAP = 1
+SUBCHANNEL_FIELD, GROUP_FIELD = 0, 2
+
+
+def objects(bmsc: str, listen: str, groups: range, max_cid: int = 15) -> str:
+    keys = table("keys.control", CONTROL_KEY.fields()) + table("keys.media", MEDIA_KEY.fields())
+    extra = "from = 'any'\nmedia_key = 'media'"
+    calls = "".join(call(extra, f"{listen}:{5000 + n}", f"c{n}") for n in groups)
+    return keys + bearer(bmsc=bmsc, control_key="control", max_cid=max_cid) + calls
+
+
+def speech(group: int, frame: int) -> bytes:
+    return struct.pack("!BBHII", 0x80, 96, frame % 2**16, 320 * frame, group) + frame.to_bytes(33)
+
+
+class Air:
+    """Each packet is read twice: as its sender meant it, and as a handset gets it."""
+
+    def __init__(self, bmsc: socket.socket) -> None:
+        self.bmsc = bmsc
+        self.by_sender = defaultdict[object, Any](lambda: decoder().Decompressor(15))
+        self.nonces: set[tuple[bytes, int, bytes]] = set()
+        self.handset_channel = decoder().Decompressor(15)
+        self.receivers = {True: Receiver([CONTROL_KEY]), False: Receiver([MEDIA_KEY])}
+        # By group: the media port that its handset is on, and when it last heard speech there.
+        self.ports: dict[int, int] = {}
+        self.heard_at: dict[int, float] = {}
+        self.longest_silence = 0.0
+        self.counts = Counter[str]()
+
+    def listen(self, seconds: float = 0) -> None:
+        while select.select([self.bmsc], [], [], seconds)[0]:
+            datagram, sender = self.bmsc.recvfrom(2048)
+            self.check_nonce(datagram, sender)
+            try:
+                self.hear(self.handset_channel.decompress(datagram).ip)
+            except (decoder().RohcError, SrtpError, IndexError):
+                self.counts["rejected"] += 1
+            seconds = 0
+
+    def check_nonce(self, datagram: bytes, sender: object) -> None:
+        try:
+            packet = payload_of(self.by_sender[sender].decompress(datagram).ip)
+        except decoder().RohcError:
+            # A partition has taken its IRs.
+            self.counts["unread"] += 1
+            return
+        nonce = (packet[-8:], ssrc_of(packet), b"" if is_rtcp(packet) else packet[2:4])
+        assert nonce not in self.nonces, nonce
+        self.nonces.add(nonce)
+
+    def hear(self, ip: bytes) -> None:
+        packet = payload_of(ip)
+        clear = self.receivers[is_rtcp(packet)].open(packet)
+        for notice in messages_of(clear) if is_rtcp(packet) else ():
+            self.obey(notice)
+        if not is_rtcp(packet):
+            group, now = ssrc_of(clear), time.monotonic()
+            assert clear == speech(group, int.from_bytes(clear[12:]))
+            assert self.ports[group] == int.from_bytes(ip[22:24])
+            self.longest_silence = max(self.longest_silence, now - self.heard_at.get(group, now))
+            self.heard_at[group] = now
+
+    def obey(self, notice: bytes) -> None:
+        fields = fields_of(notice)
+        name = fields[GROUP_FIELD].decode()
+        if notice[0] & 31 == UNMAP:
+            self.counts["unmaps"] += not name.startswith("sip:probe")
+            return
+        group = int(name.removeprefix("sip:c").removesuffix("@x"))
+        port = int.from_bytes(fields[SUBCHANNEL_FIELD][10:14])
+        self.counts["moves"] += self.ports.get(group, port) != port
+        self.ports[group] = port

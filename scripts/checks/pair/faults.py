@@ -1,0 +1,123 @@
+"""Each fault, from its start until it has been mended."""
+
+import json
+import random
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from pair.processes import Instance, Member, Process
+from pair.site import NET, Site
+
+RULES = """table inet test {{
+    chain in {{ type filter hook input priority 0; iifname eth0 ip saddr {0} drop; }}
+    chain out {{ type filter hook output priority 0; oifname eth0 ip daddr {0} drop; }}
+}}"""
+ETCD, EVERYONE = f"{NET}.10-{NET}.12", f"{NET}.0/24"
+
+
+class Faults:
+    def __init__(
+        self, site: Site, chance: random.Random, active: Instance, standby: Instance
+    ) -> None:
+        self.site, self.chance, self.active, self.standby = site, chance, active, standby
+
+    def last(self) -> None:
+        """Sometimes within the lease, and mostly beyond it."""
+        time.sleep(self.chance.choice([0.3, 1.5, 3.5, 4.5]) + self.chance.random())
+
+    @contextmanager
+    def partition(self, process: Process, others: str) -> Iterator[None]:
+        process.host.run("nft -f -", RULES.format(others))
+        yield
+        process.host.run("nft flush ruleset")
+
+    @contextmanager
+    def outage(self, members: list[Member]) -> Iterator[None]:
+        for member in members:
+            member.kill()
+        yield
+        for member in members:
+            member.start()
+        for member in members:
+            member.wait_until_ready()
+
+    def kill(self, instance: Instance) -> None:
+        instance.kill()
+        self.last()
+        instance.start()
+
+    def pause(self, process: Process) -> None:
+        process.signal(signal.SIGSTOP)
+        self.last()
+        process.signal(signal.SIGCONT)
+
+    def cut_from_etcd(self, instance: Instance) -> None:
+        with self.partition(instance, ETCD):
+            self.last()
+
+    def cut_the_active_off(self) -> None:
+        self.site.cut_off.add(self.active)
+        with self.partition(self.active, EVERYONE):
+            self.last()
+        self.site.cut_off.clear()
+
+    def feed_two_actives(self) -> None:
+        self.site.feeds_both = True
+        with self.partition(self.active, ETCD):
+            time.sleep(5)
+        time.sleep(1)
+        self.site.feeds_both = False
+
+    def stop_the_active(self) -> None:
+        self.active.stop()
+        self.active.start()
+
+    def leader(self) -> Member:
+        for member in self.site.members:
+            with suppress(AssertionError):
+                status = json.loads(member.ctl("endpoint status -w json"))[0]["Status"]
+                if status.get("leader") == status["header"]["member_id"]:
+                    return member
+        return self.site.members[0]
+
+    def some_member(self) -> Member:
+        return self.chance.choice([self.leader(), *self.site.members])
+
+    def lose_members(self, count: int) -> None:
+        members = (
+            [self.some_member()] if count == 1 else self.chance.sample(self.site.members, count)
+        )
+        with self.outage(members):
+            self.last()
+
+    def cut_a_member_off(self) -> None:
+        with self.partition(self.some_member(), EVERYONE):
+            self.last()
+
+    def lose_the_quorum_and_the_standby(self) -> None:
+        with self.outage(self.chance.sample(self.site.members, 2)):
+            self.standby.kill()
+            self.last()
+        self.standby.start()
+
+
+KINDS: dict[str, Callable[[Faults], object]] = {
+    "the active is killed": lambda it: it.kill(it.active),
+    "the standby is killed": lambda it: it.kill(it.standby),
+    "the active is paused": lambda it: it.pause(it.active),
+    "the standby is paused": lambda it: it.pause(it.standby),
+    "the active is stopped": Faults.stop_the_active,
+    "the active steps down": lambda it: it.active.ask("POST", "cluster/step-down"),
+    "either is taken over": lambda it: it.chance.choice([it.active, it.standby]).take_over(),
+    "the active is cut off from all": Faults.cut_the_active_off,
+    "the active is cut off from etcd": lambda it: it.cut_from_etcd(it.active),
+    "the same, and both get the talk": Faults.feed_two_actives,
+    "the standby is cut off from etcd": lambda it: it.cut_from_etcd(it.standby),
+    "a member is killed": lambda it: it.lose_members(1),
+    "a member is paused": lambda it: it.pause(it.some_member()),
+    "a member is cut off": Faults.cut_a_member_off,
+    "the quorum is lost": lambda it: it.lose_members(it.chance.choice([2, 3])),
+    "the quorum and the standby are lost": Faults.lose_the_quorum_and_the_standby,
+}

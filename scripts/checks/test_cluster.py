@@ -1,0 +1,323 @@
+"""Instances on one host with one member of etcd: their roles, their API, and what etcd holds."""
+
+import base64
+import itertools
+import json
+import select
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import pytest
+from libsrtp import Key
+from namespaces import Host
+from pair.air import MEDIA_KEY, Air, objects, speech
+from pair.processes import Instance, Member
+from support import PROJECT, as_object, call, eventually, run
+
+ADDRESS = "127.0.0.61"
+BMSC = f"{ADDRESS}:6000"
+FILE = objects(BMSC, ADDRESS, range(2))
+
+
+class Bench:
+    def __init__(self, here: Host) -> None:
+        self.here, self.etcd = here, Member(here, 0, [ADDRESS])
+        self.air, self.talker = Air(here.udp(ADDRESS, 6000)), here.udp(ADDRESS)
+        self.frames, self.numbers = itertools.count(), itertools.count(1)
+
+    def instance(self, name: str, file: str = FILE, /, **changes: object) -> Instance:
+        instance = Instance(self.here, name, f"127.0.1.{next(self.numbers)}")
+        instance.configure(file, [self.etcd], **changes)
+        return instance
+
+    def pair(self, file: str = FILE) -> tuple[Instance, Instance]:
+        first, second = self.instance("a", file).start(), self.instance("b", file).start()
+        eventually(lambda: first.status()["cluster"]["standbys"] == ["b"])
+        return first, second
+
+    def is_heard(self, group: int = 0, address: str = ADDRESS) -> bool:
+        before = self.air.heard_at.get(group)
+        self.talker.sendto(speech(group, next(self.frames)), (address, 5000 + group))
+        self.air.listen(0.05)
+        return self.air.heard_at.get(group) != before
+
+    def has_upset_no_handset(self) -> bool:
+        return not +self.air.counts
+
+
+@pytest.fixture
+def bench(here: Host) -> Bench:
+    bench = Bench(here)
+    bench.etcd.start()
+    bench.etcd.wait_until_ready()
+    return bench
+
+
+def a_call(number: int) -> object:
+    return as_object(call(listen=f"{ADDRESS}:{10_000 + number}", name=f"c{number}"))
+
+
+def test_a_standby_reads_refuses_and_takes_the_ports_with_the_calls(bench: Bench) -> None:
+    active, standby = bench.pair()
+    active.ask("PUT", "calls/chosen", as_object(call(listen=f"{ADDRESS}:0", name="c9")))
+    active.ask("PATCH", "calls/c1", {"priority": 9})
+    active.ask("POST", "calls/c1/unicast?hold=true")
+    calls = active.ask("GET", "calls")
+    eventually(lambda: standby.ask("GET", "calls") == calls)
+    eventually(bench.is_heard)
+    assert standby.ask("GET", "bearers/b/announcement") == active.ask(
+        "GET", "bearers/b/announcement"
+    )
+    assert standby.probe("ready") == (503, "standby\n") and standby.probe("live")[0] == 200
+    assert 'mb2u_cluster_active{name="north"} 0' in standby.probe("metrics")[1]
+    assert "b is standby in north; active: a" in run("mb2u ctl --state-dir b status")
+    for method, path in [
+        ("DELETE", "calls/c0"),
+        ("POST", "calls/c0/map"),
+        ("POST", "cluster/step-down"),
+    ]:
+        code, refusal = standby.request(method, path)
+        assert (code, refusal["active"]) == (503, "a") and '"a" is active' in refusal["error"]
+    before = active.status()
+
+    run("mb2u ctl --state-dir a step-down")
+    eventually(standby.is_active)
+    after = standby.status()
+    assert after["set_aside"] == [] and standby.ask("GET", "calls") == calls
+    places = [
+        [(it["call"], it["state"], it["media"]) for it in status["conversations"]]
+        for status in (before, after)
+    ]
+    assert sorted(places[0]) == sorted(places[1]) and len(places[0]) == 2
+    assert standby.ask("GET", f"events/poll?since={before['last_event']}")[0]["event"] == "gap"
+    assert [it["reason"] for it in active.events("role_changed")] == ["active", "standby"]
+    eventually(bench.is_heard)
+
+    standby.stop()
+    eventually(active.is_active)
+    eventually(bench.is_heard)
+    assert bench.has_upset_no_handset()
+    code, refusal = active.request("POST", "cluster/step-down")
+    assert code == 409 and "no standby" in refusal["error"]
+    active.stop()
+    bench.air.listen()
+    assert bench.air.counts["unmaps"] == 1
+
+
+def test_a_port_that_a_paused_active_holds_is_taken_when_it_lets_go(bench: Bench) -> None:
+    active, standby = bench.pair()
+    active.signal(signal.SIGSTOP)
+    eventually(standby.is_active)
+    assert len(standby.status()["set_aside"]) == 2
+    active.signal(signal.SIGCONT)
+    eventually(lambda: not standby.status()["set_aside"] and not active.is_active())
+    eventually(bench.is_heard)
+
+
+def test_a_floating_address_is_served_from_the_moment_that_it_comes(bench: Bench) -> None:
+    active = bench.instance("a", objects(BMSC, "198.51.100.7", range(1))).start()
+    assert active.status()["set_aside"] == []
+    bench.here.ip("address add 198.51.100.7/32 dev lo")
+    eventually(lambda: bench.is_heard(address="198.51.100.7"))
+
+
+def test_etcd_never_sees_a_key_and_a_wrong_secret_or_an_implied_roc_is_refused(
+    bench: Bench,
+) -> None:
+    active, key = bench.instance("a").start(), Key(bytes(range(100, 128)), b"mki!")
+    active.ask("PUT", "keys/new", key.fields())
+    listing = json.loads(bench.etcd.ctl("get --prefix mb2u/ -w json"))["kvs"]
+    held = b"".join(base64.b64decode(it[part]) for it in listing for part in ("key", "value"))
+    assert b'["keys","new",""]' in held
+    for master in (key.master[:16], key.master[16:], MEDIA_KEY.master[:16]):
+        assert master not in held and master.hex().encode() not in held
+    code, refusal = active.request("PUT", "keys/new", key.fields() | {"roc": "implied"})
+    assert code == 409 and "in a cluster" in refusal["error"]
+    Path("other.secret").write_text("77" * 32)
+    code, said = bench.instance("b", secret_file="other.secret").refusal()
+    assert code == 2 and "not the secret of the cluster" in said
+    bench.etcd.ctl("put mb2u/format 3")
+    assert "run the newer version" in bench.instance("c").refusal()[1]
+
+
+def test_a_large_batch_is_one_transaction_and_one_too_large_changes_nothing(bench: Bench) -> None:
+    active, standby = bench.pair()
+
+    def revision() -> int:
+        return int(json.loads(bench.etcd.ctl("get x -w json"))["header"]["revision"])
+
+    batch = [
+        {"method": "PUT", "path": f"/v1/calls/c{n}", "body": a_call(n)} for n in range(2, 2002)
+    ]
+    before = revision()
+    active.ask("POST", "batch", batch)
+    assert revision() - before <= 2
+    eventually(lambda: standby.status()["calls"] == 2002)
+    # Each member's key repeats the call's name.
+    members = {f"m{n}": {"media": "127.0.0.1:9"} for n in range(4000)}
+    big = [
+        {
+            "method": "PUT",
+            "path": f"/v1/calls/{'x' * 250}{n}",
+            "body": as_object(call(listen=f"{ADDRESS}:0", name=f"x{n}")) | {"members": members},
+        }
+        for n in range(2)
+    ]
+    code, refusal = active.request("POST", "batch", big)
+    assert code == 507 and "in parts" in refusal["error"]
+    active.ask("DELETE", "calls/c2")
+    active.kill()
+    eventually(standby.is_active)
+    assert standby.status()["calls"] == 2001
+
+
+def test_without_etcd_the_active_sends_on_and_a_refused_change_never_appears(bench: Bench) -> None:
+    active, standby = bench.pair()
+    bench.etcd.signal(signal.SIGSTOP)
+    # It waits in etcd's socket, and is made when that wakes.
+    code, refusal = active.request("PUT", "calls/c5", a_call(5))
+    assert code == 503 and "etcd" in refusal["error"]
+    eventually(lambda: active.events("etcd_unreachable"))
+    assert "ETCD IS LOST" in run("mb2u ctl --state-dir a status")
+    assert 'mb2u_cluster_etcd_reachable{name="north"} 0' in active.probe("metrics")[1]
+    assert "etcd is lost" in active.request("DELETE", "calls/c0")[1]["error"]
+    eventually(lambda: bench.is_heard(1))
+    assert active.is_active() and standby.ask("GET", "calls/c0")
+    standby.signal(signal.SIGSTOP)
+    bench.etcd.signal(signal.SIGCONT)
+    eventually(lambda: active.events("etcd_reachable"))
+    active.ask("PUT", "calls/c6", a_call(6))
+    eventually(lambda: "sip:c1@x" in bench.etcd.ctl("get --prefix mb2u/names/north/rows/conv"))
+    standby.signal(signal.SIGCONT)
+    active.kill()
+    eventually(standby.is_active)
+    assert sorted(standby.ask("GET", "calls")) == ["c0", "c1", "c6"]
+    eventually(lambda: bench.is_heard(1))
+    assert bench.has_upset_no_handset()
+
+
+def test_two_names_share_a_key_and_an_ssrc_and_no_nonce(bench: Bench) -> None:
+    quick = "[timers]\nmap_repeat_ms = 10\n"
+    for name, address in [("north", ADDRESS), ("south", "127.0.0.62")]:
+        instance = bench.instance(name, quick + objects(BMSC, address, range(1)), name=name)
+        assert instance.start().is_active()
+    for frame, address in itertools.product(range(50), [ADDRESS, "127.0.0.62"]):
+        bench.talker.sendto(speech(0, frame), (address, 5000))
+    while len(bench.air.nonces) < 300:
+        assert select.select([bench.air.bmsc], [], [], 30)[0]
+        bench.air.listen()
+    assert len(bench.air.by_sender) == 2
+
+
+def test_a_state_directory_is_moved_in_with_its_marks_and_conversations(bench: Bench) -> None:
+    first = bench.instance("a")
+    first.configure(FILE, None)
+    first.start().ask("PUT", "keys/stored", Key.numbered(7).fields())
+    eventually(bench.is_heard)
+    first.kill()
+    first.configure(FILE, [bench.etcd])
+    early = bench.instance("early", "").start()
+    assert "start this one first" in first.refusal()[1]
+    early.stop()
+
+    first.start()
+    eventually(bench.is_heard)
+    second = bench.instance("b").start()
+    first.stop()
+    eventually(second.is_active)
+    eventually(bench.is_heard)
+    assert bench.has_upset_no_handset() and second.ask("GET", "keys/stored")["mki"] == "00000007"
+    first.configure(FILE, None)
+    assert "its state is in a cluster" in first.refusal()[1]
+
+
+def test_the_released_format_is_moved_in_and_a_second_directory_is_refused(bench: Bench) -> None:
+    for name in "ab":
+        Path(name).mkdir()
+        Path(name, "format").write_text("1\n")
+        shutil.copy(PROJECT / "tests/data/format-1.redb.gz", f"{name}/state.redb.gz")
+        run(f"gunzip {name}/state.redb.gz")
+    alone = bench.instance("b", "")
+    alone.configure("", None)
+    alone.start()
+    expected = [alone.ask("GET", kind) for kind in ("keys", "bearers", "calls")]
+    alone.stop()
+    moved = bench.instance("a", "").start()
+    assert expected[0] and [moved.ask("GET", it) for it in ("keys", "bearers", "calls")] == expected
+    moved.stop()
+    alone.configure("", [bench.etcd])
+    assert "has objects of its own" in alone.refusal()[1]
+
+
+def test_a_compaction_and_a_restored_backup_are_followed_and_the_marks_come_back(
+    bench: Bench,
+) -> None:
+    active, standby = bench.pair()
+    bench.etcd.ctl("snapshot save backup")
+    standby.signal(signal.SIGSTOP)
+    time.sleep(3.5)
+    for number in (5, 6):
+        active.ask("PUT", f"calls/c{number}", a_call(number))
+    bench.etcd.ctl(f"compact {json.loads(bench.etcd.ctl('get x -w json'))['header']['revision']}")
+    standby.signal(signal.SIGCONT)
+    eventually(lambda: standby.status()["calls"] == 4)
+    eventually(bench.is_heard)
+    active.kill()
+    eventually(standby.is_active)
+    eventually(bench.is_heard)
+
+    bench.etcd.kill()
+    shutil.rmtree("etcd0")
+    peer = f"http://{ADDRESS}:2380"
+    restore = f"--name etcd0 --initial-cluster etcd0={peer} --initial-advertise-peer-urls {peer}"
+    bench.etcd.ctl(f"snapshot restore backup --data-dir etcd0 {restore}")
+    bench.etcd.start()
+    eventually(lambda: standby.is_active() and standby.status()["calls"] == 2)
+    eventually(bench.is_heard)
+    assert not bench.air.counts["rejected"]
+
+
+def test_https_with_client_certificates(here: Host) -> None:
+    make = "openssl req -x509 -newkey rsa:2048 -nodes"
+    for name in ("ca", "stranger"):
+        run(f"{make} -subj /CN={name} -keyout {name}.key -out {name}.pem")
+    for name in ("etcd", "client"):
+        uses = f"-addext subjectAltName=IP:{ADDRESS} -addext basicConstraints=CA:false"
+        signed = f"-CA ca.pem -CAkey ca.key -keyout {name}.key -out {name}.pem"
+        run(f"{make} -subj /CN={name} {uses} {signed}")
+    bench = Bench(here)
+    tls = "--cert-file etcd.pem --key-file etcd.key --client-cert-auth --trusted-ca-file ca.pem"
+    bench.etcd = Member(here, 0, [ADDRESS], tls)
+    bench.etcd.start()
+    files = {"ca_file": "ca.pem", "cert_file": "client.pem", "key_file": "client.key"}
+    assert bench.instance("a", FILE, **files).start().is_active()
+    distrustful = bench.instance("b", FILE, **files | {"ca_file": "stranger.pem"})
+    nameless = bench.instance("c", FILE, ca_file="ca.pem")
+    for instance in (distrustful, nameless):
+        instance.launch()
+    code, said = bench.instance("d", FILE, **files | {"key_file": "etcd.key"}).refusal()
+    assert code == 2 and "cannot serve `cert_file`" in said
+    assert distrustful.exit_code() == 1 and "certificate" in distrustful.said()
+    assert nameless.exit_code() == 1 and "cannot join the cluster" in nameless.said()
+
+
+def test_a_thousand_conversations_are_handed_over(bench: Bench) -> None:
+    """`-s` shows how long that takes."""
+    file = objects(BMSC, ADDRESS, range(1000), 1000).replace("40002-40999", "40002-49999")
+    instances, times = bench.pair(file), []
+    orders = [{"method": "POST", "path": f"/v1/calls/c{n}/map"} for n in range(1000)]
+    instances[0].ask("POST", "batch", orders)
+    places = {it["call"]: it["media"] for it in instances[0].status()["conversations"]}
+    for active, standby in [instances, instances[::-1]] * 2:
+        time.sleep(1.1)
+        start = time.monotonic()
+        active.ask("POST", "cluster/step-down")
+        while not standby.is_active():
+            assert time.monotonic() < start + 30
+            time.sleep(0.002)
+        times.append(round(1000 * (time.monotonic() - start)))
+        assert {it["call"]: it["media"] for it in standby.status()["conversations"]} == places
+    print("from step-down to ready, in ms:", times)
+    assert len(set(places.values())) == 1000

@@ -1,0 +1,31 @@
+"""Two sidecars and three members of etcd go through faults, under talk and changes.
+
+MB2U_FAULTS sets how many, and MB2U_SEED their order. `-s` shows the longest silence of each kind.
+"""
+
+import os
+import random
+from collections import defaultdict
+from contextlib import ExitStack
+
+from pair.faults import KINDS, Faults
+from pair.site import Site
+
+
+def test_no_change_is_lost_no_nonce_repeats_and_each_group_stays_where_it_is(
+    cleanup: ExitStack,
+) -> None:
+    count = int(os.environ.get("MB2U_FAULTS", len(KINDS)))
+    chance, site = random.Random(int(os.environ.get("MB2U_SEED", "1"))), Site(cleanup)
+    kinds = [kind for _ in range(count) for kind in chance.sample(list(KINDS), len(KINDS))]
+    silences, roles = defaultdict[str, list[float]](list), site.settle()
+    for kind in kinds[:count]:
+        site.air.longest_silence = 0
+        KINDS[kind](Faults(site, chance, *roles))
+        roles = site.settle()
+        silences[kind].append(site.air.longest_silence)
+        assert not site.air.counts["unmaps"] and not site.air.counts["moves"], kind
+    for kind in (kind for kind in KINDS if kind in silences):
+        print(f"{kind}: {len(silences[kind])} times, at most {1000 * max(silences[kind]):.0f} ms")
+    print(len(site.air.nonces), "nonces,", site.ledger.acknowledged, "changes,", site.air.counts)
+    assert len(site.air.nonces) > 100 * count and site.air.counts["unread"] < 100 * count

@@ -1,0 +1,149 @@
+//! Several sidecars on one journal, whose writes may fail before or after they are made.
+
+use super::*;
+use crate::srtp::{Marks, SharedMarks};
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::time::Duration;
+
+const LOST_REQUEST: u8 = 1;
+const LOST_ANSWER: u8 = 2;
+
+#[derive(Default)]
+struct Etcd {
+    marks: Mutex<Option<Marks>>,
+    eras: Mutex<Vec<Era>>,
+    keys: Mutex<HashMap<Fingerprint, KeyRecord>>,
+    fault: AtomicU8,
+}
+
+impl SharedMarks for Etcd {
+    fn move_marks(&self, change: &mut dyn FnMut(Option<&Marks>) -> Marks) -> io::Result<()> {
+        let (mut marks, fault) = (lock(&self.marks), self.fault.load(Relaxed));
+        let moved = change(marks.as_ref());
+        if fault != LOST_REQUEST {
+            *marks = Some(moved);
+        }
+        if fault == 0 { Ok(()) } else { Err(io::ErrorKind::TimedOut.into()) }
+    }
+
+    fn last_seen(&self) -> Option<Marks> {
+        lock(&self.marks).clone()
+    }
+}
+
+impl Journal for Etcd {
+    fn start(&self) -> io::Result<Option<Marks>> {
+        unreachable!()
+    }
+
+    fn begin_spending(&self) -> bool {
+        true
+    }
+
+    fn write_marks(&self, _: &Marks) -> io::Result<()> {
+        unreachable!()
+    }
+
+    fn read_era(&self, number: Option<u32>) -> io::Result<Option<Era>> {
+        Ok(lock(&self.eras).iter().rfind(|era| number.is_none_or(|it| it == era.number)).cloned())
+    }
+
+    fn read_keys(&self, keys: &[Fingerprint]) -> io::Result<Vec<Option<KeyRecord>>> {
+        Ok(keys.iter().map(|key| lock(&self.keys).get(key).copied()).collect())
+    }
+
+    fn write_keys(&self, keys: &[(Fingerprint, KeyRecord)], era: Option<&Era>) -> io::Result<()> {
+        assert!(keys.iter().all(|(key, record)| lock(&self.keys).insert(*key, *record).is_none()));
+        lock(&self.eras).extend(era.cloned());
+        Ok(())
+    }
+
+    fn shared_marks(&self) -> Option<&dyn SharedMarks> {
+        Some(self)
+    }
+}
+
+fn open(ledgers: &Ledgers, key: u8) -> Arc<Ledger> {
+    ledgers.open(&[&Key::new([key; 16], [2; 12])]).unwrap().remove(0)
+}
+
+fn join(etcd: &Arc<Etcd>) -> (Ledgers, Arc<Ledger>) {
+    let ledgers = Ledgers::without_reserve(etcd.clone()).unwrap();
+    let ledger = open(&ledgers, 1);
+    (ledgers, ledger)
+}
+
+fn take(ledger: &Ledger, ssrc: u32) -> Option<u64> {
+    ledger.take(CounterKind::Srtcp, ssrc).ok().map(|position| position.0)
+}
+
+#[test]
+fn no_index_is_taken_twice_and_each_new_active_starts_above_all_before_it() {
+    for seed in 0..20 {
+        let (etcd, mut random) = (Arc::<Etcd>::default(), fastrand::Rng::with_seed(seed));
+        let (mut sidecars, mut taken) = ([(); 3].map(|()| join(&etcd)), HashSet::new());
+        // By SSRC, the highest so far; and for each sidecar, what it must stay above.
+        let (mut highest, mut above) = ([0; 2], [[0; 2]; 3]);
+        for step in 0..150 {
+            let at = random.usize(..3);
+            let (ledgers, ledger) = &sidecars[at];
+            etcd.fault.store([0, 0, 0, LOST_REQUEST, LOST_ANSWER][random.usize(..5)], Relaxed);
+            match random.u8(..12) {
+                0 | 1 if ledgers.take_up().is_ok() => above[at] = highest,
+                2 => ledgers.lay_down(),
+                3 => drop(ledgers.close()),
+                4 => sidecars[at] = join(&etcd),
+                5 | 6 => drop(ledgers.keeper()(Duration::from_secs(step / 20))),
+                7 => drop(ledgers.expect(std::iter::repeat_n(0, 500))),
+                _ => {
+                    let ssrc = random.usize(..2);
+                    for index in std::iter::from_fn(|| take(ledger, ssrc as u32)).take(700) {
+                        assert!(
+                            taken.insert((ssrc, index)) && index >= above[at][ssrc],
+                            "seed {seed}"
+                        );
+                        (above[at][ssrc], highest[ssrc]) =
+                            (index + 1, highest[ssrc].max(index + 1));
+                    }
+                }
+            }
+        }
+        assert!(taken.len() > 1000, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_clean_hand_over_forfeits_nothing_and_an_idle_counter_is_not_worn_by_a_busy_one() {
+    let etcd = Arc::<Etcd>::default();
+    let [(first, of_first), (second, of_second)] = [(); 2].map(|()| join(&etcd));
+    first.take_up().unwrap();
+    assert_eq!((take(&of_first, 0), take(&of_second, 0)), (Some(0), None));
+    first.close().unwrap();
+    second.take_up().unwrap();
+    assert_eq!((take(&of_first, 0), take(&of_second, 0)), (None, Some(1)));
+
+    first.take_up().unwrap();
+    let idle_mark = || etcd.last_seen().unwrap().positions[CounterKind::Srtcp.counter_of(1)];
+    let before = idle_mark();
+    for (ledgers, ledger) in [(&first, &of_first), (&second, &of_second)].repeat(2) {
+        while take(ledger, 0).is_some() {}
+        ledgers.keeper()(Duration::ZERO).unwrap().unwrap();
+    }
+    assert!(take(&of_first, 0).is_some() && idle_mark() == before);
+}
+
+#[test]
+fn a_key_of_a_later_era_uses_nothing_from_before_it() {
+    let etcd = Arc::<Etcd>::default();
+    let [(behind, _), (ahead, _)] = [(); 2].map(|()| join(&etcd));
+    behind.take_up().unwrap();
+    let far = CounterKind::Srtcp.lap() / 2;
+    Arc::make_mut(&mut lock(&etcd.marks).as_mut().unwrap().positions).fill(far);
+    open(&ahead, 2);
+    assert_eq!(take(&open(&behind, 2), 0), Some(far));
+    // The first key has lost half its life, though neither sidecar sent under it.
+    let old = open(&ahead, 1);
+    old.serve(CounterKind::Srtcp);
+    assert!(ahead.wear()(&old) >= 0.5);
+}

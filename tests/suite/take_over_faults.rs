@@ -1,0 +1,198 @@
+//! Take-overs that fail, after which the running sidecar must go on as if there had been none.
+
+use crate::support::*;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use std::io::{Read, Write};
+use std::net::UdpSocket;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+/// More calls than a worker polls, so that some are read through io_uring.
+const CALLS: u16 = 24;
+
+struct Running {
+    site: Site,
+    sidecar: Process,
+    bmsc: Bmsc,
+    server: UdpSocket,
+    frame: u32,
+}
+
+fn configuration() -> String {
+    keys([1])
+        + &bearer(0, "")
+        + &(0..CALLS).map(|n| call(n, "media_key = 'k1'")).collect::<String>()
+}
+
+impl Running {
+    fn new() -> Self {
+        let site = Site::new();
+        site.configure(&configuration());
+        let (bmsc, server) = (site.bmsc(0), site.socket(7000));
+        let mut running =
+            Self { sidecar: site.start("--stale-ms 0 --workers 2"), site, bmsc, server, frame: 0 };
+        running.talk();
+        running.goes_on();
+        running
+    }
+
+    fn talk(&self) {
+        for n in 0..CALLS {
+            self.server.send_to(&rtp(n.into(), self.frame), self.site.at(5000 + n)).unwrap();
+        }
+    }
+
+    /// What was last said is heard once and with no Unmap, and changes are stored.
+    fn goes_on(&mut self) {
+        let packets = std::iter::repeat_with(|| self.bmsc.next())
+            .inspect(|it| assert_ne!(it.what(), What::Unmap));
+        let speech = packets.filter(Inner::is_media).take(CALLS.into());
+        let mut heard = Vec::from_iter(speech.map(|it| open(1, &it.payload)));
+        heard.sort();
+        assert_eq!(heard, Vec::from_iter((0..CALLS).map(|n| rtp(n.into(), self.frame))));
+        self.frame += 1;
+        self.site.put(&format!("/v1/keys/n{}", self.frame), &key_json(9));
+        assert_eq!(self.site.get("/v1/keys").as_object().unwrap().len(), 1 + self.frame as usize);
+    }
+
+    fn heir(&self) -> Process {
+        self.site.spawn(
+            "heir",
+            &mut self.site.command("run --take-over --config mb2u.toml --stale-ms 0"),
+        )
+    }
+}
+
+/// Speaks version 1 by hand, and lets the descriptors close unread.
+struct FalseHeir(UnixStream);
+
+impl FalseHeir {
+    fn connect(site: &Site) -> Self {
+        let stream = UnixStream::connect(site.path("state/take-over")).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self(stream)
+    }
+
+    fn ask(&mut self, message: &Value) -> Value {
+        let json = message.to_string();
+        self.0
+            .write_all(&[&(json.len() as u32).to_be_bytes(), &[0; 4], json.as_bytes()].concat())
+            .unwrap();
+        let mut read = |len: u32| {
+            let mut bytes = vec![0; len as usize];
+            self.0.read_exact(&mut bytes).map(|()| bytes).unwrap()
+        };
+        let lengths = read(8);
+        let answer = read(be32(&lengths, 0));
+        read(be32(&lengths, 4).div_ceil(253));
+        serde_json::from_slice(&answer).unwrap()
+    }
+}
+
+#[test]
+fn a_bad_configuration_is_refused_with_its_cause() {
+    let mut running = Running::new();
+    let _taken = running.site.socket(5900);
+    let without_key = configuration().replace(&keys([1]), "[keys.k1]\nfile = 'gone.toml'\n");
+    running.site.write("secret", "11".repeat(32));
+    for (config, code, cause) in [
+        (configuration() + "[timers]\nsilence = 1", 2, "silence_ms"),
+        (configuration() + &call(900, ""), 1, "stop what has the port"),
+        (without_key, 1, "it would go off the air"),
+        (configuration() + "[runtime]\ncores = [999]", 2, "may not use core 999"),
+        (
+            configuration()
+                + "[cluster]\netcd = 'http://localhost:1'\nname = 'n'\nsecret_file = 'secret'",
+            1,
+            "only with a restart",
+        ),
+    ] {
+        running.site.configure(&config);
+        running.talk();
+        assert_eq!(running.heir().exit_code(), Some(code), "{cause}");
+        assert!(running.site.text("heir.log").contains(cause), "{}", running.site.text("heir.log"));
+        running.goes_on();
+    }
+    running.site.wait_for_log("run", "it would go off the air");
+    running.site.configure(&configuration());
+    running.talk();
+    running.site.take_over(&mut running.sidecar, "--stale-ms 0");
+    running.goes_on();
+}
+
+#[test]
+fn an_heir_may_vanish_babble_or_hang_after_any_message() {
+    let mut running = Running::new();
+    let hello = |version: u32| json!({ "hello": { "versions": [version], "release": "9.9" } });
+    let refusal = FalseHeir::connect(&running.site).ask(&hello(77));
+    assert!(refusal["refusal"].as_str().unwrap().contains("restart instead"), "{refusal}");
+    let steps =
+        [(hello(1), "welcome"), (json!("proceed"), "offer"), (json!("prepared"), "last_state")];
+    for (count, babbles) in (0..=steps.len()).flat_map(|count| [(count, false), (count, true)]) {
+        let mut heir = FalseHeir::connect(&running.site);
+        for (message, answer) in &steps[..count] {
+            assert!(heir.ask(message)[answer].is_object(), "{answer}");
+        }
+        running.talk();
+        if babbles {
+            assert!(heir.ask(&json!({ "offer": 3 }))["refusal"].is_string());
+        }
+        drop(heir);
+        running.goes_on();
+    }
+}
+
+#[test]
+fn a_kill_or_a_pause_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
+    let (mut running, mut random) = (Running::new(), fastrand::Rng::with_seed(14));
+    let begun = |running: &Running| running.site.text("run.log").matches("has begun").count();
+    let ended = |running: &Running| {
+        let log = running.site.text("run.log");
+        log.matches("has failed").count() + log.matches("has taken over").count()
+    };
+    for round in 0..12 {
+        let (before, heir) = (begun(&running), running.heir());
+        while begun(&running) == before {}
+        std::thread::sleep(Duration::from_micros(random.u64(..40_000) * (round % 4) / 3));
+        heir.signal(if round == 0 { Signal::SIGSTOP } else { Signal::SIGKILL });
+        eventually("the take-over ends", || ended(&running) > before);
+        drop(heir);
+        if running.site.text("run.log").contains("has taken over") {
+            // Then it was the sidecar that was killed.
+            assert_eq!(running.sidecar.exit_code(), Some(0));
+            running.sidecar = running.site.start("--stale-ms 0");
+        }
+        running.talk();
+        running.goes_on();
+    }
+}
+
+#[test]
+fn if_the_running_sidecar_dies_meanwhile_the_new_one_starts_as_after_a_kill() {
+    let mut running = Running::new();
+    running.sidecar.pause();
+    let heir = running.heir();
+    eventually("it knocks", || {
+        let sockets = std::fs::read_to_string(format!("/proc/{}/net/unix", heir.0.id())).unwrap();
+        sockets.matches(running.site.path("state/take-over").to_str().unwrap()).count() > 1
+    });
+    running.sidecar = heir;
+    running.site.wait_for_log("heir", " ready ");
+    assert!(running.site.text("heir.log").contains("this is a plain start"));
+    running.talk();
+    running.goes_on();
+}
+
+#[test]
+fn heirs_that_come_at_once_take_their_turns() {
+    let mut running = Running::new();
+    let mut heirs = [(); 3].map(|()| running.heir());
+    running.talk();
+    assert_eq!(running.sidecar.exit_code(), Some(0));
+    eventually("one is left", || {
+        let codes = heirs.iter_mut().filter_map(|heir| heir.0.try_wait().unwrap());
+        codes.inspect(|code| assert!(code.success())).count() == 2
+    });
+    running.goes_on();
+}

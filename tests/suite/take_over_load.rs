@@ -1,0 +1,187 @@
+//! Take-overs while calls and requests go on. `MB2U_TEST_CALLS` and `MB2U_TEST_TAKE_OVERS` make it
+//! larger.
+
+use crate::support::*;
+use mb2u::rohc::Decompressor;
+use mb2u::srtp::Receiver;
+use serde_json::json;
+use std::collections::BTreeMap;
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+const BEARERS: u16 = 4;
+const MAX_CID: u16 = 300;
+/// The first calls share a port, and each of their packets comes a second time a frame later.
+const SHARING: u16 = 12;
+const FRAME: Duration = Duration::from_millis(20);
+
+fn size(variable: &str, default: u16) -> u16 {
+    std::env::var(variable).map_or(default, |it| it.parse().unwrap())
+}
+
+fn configuration(calls: u16) -> String {
+    let bearers = (0..BEARERS).map(|n| {
+        bearer(
+            n,
+            &format!(
+                "area = 'a{n}'\nmax_cid = {MAX_CID}\ncontrol_key = 'k2'\ngeneral_purpose_ssrc = {n}"
+            ),
+        )
+    });
+    let calls = (0..calls).map(|n| {
+        let shared = format!("listen = '127.0.0.1:5000'\nfrom = '127.0.0.1:{}'\n", 7000 + n);
+        let inlet = if n < SHARING { &shared } else { "" };
+        call(n, &format!("{inlet}areas = ['a{}']\nmedia_key = 'k1'", n % BEARERS))
+    });
+    keys([1, 2]) + &bearers.chain(calls).collect::<String>()
+}
+
+#[derive(Default)]
+struct Progress {
+    frames_sent: AtomicU32,
+    packets_heard: AtomicU32,
+    is_ending: AtomicBool,
+    has_ended: AtomicBool,
+}
+
+/// Sets a flag however a thread ends, so that a failure leaves no other waiting.
+struct Raises<'a>(&'a AtomicBool);
+
+impl Drop for Raises<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
+    }
+}
+
+/// At most `room` packets are on their way, which is what the test's own sockets can hold.
+fn talk(site: &Site, calls: u16, room: u32, progress: &Progress) {
+    let _ended = Raises(&progress.has_ended);
+    let talkers: Vec<_> = (0..=SHARING).map(|n| site.socket(7000 + n)).collect();
+    let start = Instant::now();
+    for frame in (0..).take_while(|_| !progress.is_ending.load(SeqCst)) {
+        eventually("the packets come through", || {
+            frame * u32::from(calls) < progress.packets_heard.load(SeqCst) + room
+                || progress.is_ending.load(SeqCst)
+        });
+        for n in 0..calls {
+            let (talker, port) = if n < SHARING { (n, 5000) } else { (SHARING, 5000 + n) };
+            let send = |frame| {
+                talkers[usize::from(talker)].send_to(&rtp(n.into(), frame), site.at(port)).unwrap()
+            };
+            send(frame);
+            (n < SHARING && frame > 0).then(|| send(frame - 1));
+        }
+        progress.frames_sent.store(frame + 1, SeqCst);
+        std::thread::sleep((FRAME * (frame + 1)).saturating_sub(start.elapsed()));
+    }
+}
+
+/// A handset for every group of a bearer. Gives the longest time between two packets of a call.
+fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
+    let _ending = Raises(&progress.is_ending);
+    let mut decompressor = Decompressor::new(MAX_CID).unwrap();
+    let (mut media, mut control) = (Receiver::new(&key(1)), Receiver::new(&key(2)));
+    let (mut streams, mut source, mut next_map) = (BTreeMap::new(), None, None);
+    let (mut heard, mut longest, mut buffer, mut last_heard) =
+        (0, Duration::ZERO, [0; 2048], Instant::now());
+    bmsc.set_read_timeout(Some(FRAME)).unwrap();
+    while !progress.has_ended.load(SeqCst) || heard < calls * progress.frames_sent.load(SeqCst) {
+        assert!(last_heard.elapsed() < PATIENCE, "the last packets never came");
+        let Ok((len, from)) = bmsc.recv_from(&mut buffer) else { continue };
+        assert_eq!(*source.get_or_insert(from), from);
+        let (inner, mut clear) =
+            (Inner::read(&mut decompressor, 0, 0, &buffer[..len]).unwrap(), Vec::new());
+        let (_, _, ssrc, index) = nonce(&inner.payload);
+        if !inner.is_media() {
+            control.unprotect(&inner.payload, &mut clear).unwrap();
+            assert_eq!(Inner { payload: clear, ..inner }.what(), What::Map);
+            assert_eq!(next_map.replace(index + 1).unwrap_or(index), index);
+            continue;
+        }
+        media.unprotect(&inner.payload, &mut clear).unwrap();
+        last_heard = Instant::now();
+        let (frame, first_index, to, cid, at) =
+            streams.entry(ssrc).or_insert((0, index, inner.to, inner.rohc.cid, last_heard));
+        assert_eq!((clear, index), (rtp(ssrc, *frame), *first_index + u64::from(*frame)));
+        assert_eq!((inner.to, inner.rohc.cid), (*to, *cid));
+        longest = longest.max(last_heard - std::mem::replace(at, last_heard));
+        (*frame, heard) = (*frame + 1, heard + 1);
+        progress.packets_heard.fetch_add(1, SeqCst);
+    }
+    longest
+}
+
+/// Each change and each event is seen once, over new connections and a kept one. Gives the longest
+/// that a request took.
+fn use_the_api(site: &Site, calls: u16, progress: &Progress) -> Duration {
+    let _ending = Raises(&progress.is_ending);
+    let (mut kept, mut last_event, mut longest) = (KeptConnection::to(site), 0, Duration::ZERO);
+    for round in (0..).take_while(|_| !progress.is_ending.load(SeqCst)) {
+        let (path, start) = ("/v1/calls/c0/members/m", Instant::now());
+        let member =
+            json!({ "media": site.at(7900).to_string(), "listening": true, "floor_ssrc": round });
+        assert!(matches!(kept.request("PUT", path, &member.to_string()).0, 200 | 201));
+        longest = longest.max(start.elapsed());
+        assert_eq!(site.get(path)["floor_ssrc"], round);
+        for event in site.get(&format!("/v1/events/poll?since={last_event}")).as_array().unwrap() {
+            last_event += 1;
+            assert_eq!((&event["id"], &event["event"]), (&json!(last_event), &json!("mapped")));
+        }
+        std::thread::sleep(FRAME);
+    }
+    assert_eq!(last_event, calls);
+    longest
+}
+
+#[test]
+fn no_packet_is_lost_doubled_or_reordered_and_no_request_fails() {
+    let (site, progress) = (Site::new(), Progress::default());
+    let (calls, take_overs) = (size("MB2U_TEST_CALLS", 48), size("MB2U_TEST_TAKE_OVERS", 6));
+    site.configure(&configuration(calls));
+    let bmscs: Vec<_> = (0..BEARERS).map(|n| site.socket(6000 + n)).collect();
+    let room = socket2::SockRef::from(&bmscs[0]).recv_buffer_size().unwrap() / 2048;
+    // Beside the other tests, this one may be kept waiting for any time.
+    let patience = if std::env::var_os("MB2U_TEST_CALLS").is_some() { "" } else { "--stale-ms 0" };
+    let mut sidecar = site.start(&format!("--workers 2 {patience}"));
+    std::thread::scope(|scope| {
+        let ending = Raises(&progress.is_ending);
+        scope.spawn(|| talk(&site, calls, room as u32, &progress));
+        let listen = |bmsc| {
+            let progress = &progress;
+            scope.spawn(move || listen(bmsc, (calls / BEARERS).into(), progress))
+        };
+        let listeners: Vec<_> = bmscs.iter().map(listen).collect();
+        let client = scope.spawn(|| use_the_api(&site, calls, &progress));
+        let mut still_ms = Vec::new();
+        for round in (0..take_overs).take_while(|_| !progress.is_ending.load(SeqCst)) {
+            let until = progress.frames_sent.load(SeqCst) + 10;
+            eventually("the calls go on", || {
+                progress.frames_sent.load(SeqCst) >= until || progress.is_ending.load(SeqCst)
+            });
+            site.take_over(
+                &mut sidecar,
+                &format!("--workers {} {patience}", [2, 3, 1, 2][usize::from(round % 4)]),
+            );
+            still_ms.push(
+                site.text("old.log")
+                    .split_once("still_ms=")
+                    .unwrap()
+                    .1
+                    .trim()
+                    .parse::<u64>()
+                    .unwrap(),
+            );
+        }
+        drop(ending);
+        let longest = listeners.into_iter().map(|listener| listener.join().unwrap()).max().unwrap();
+        still_ms.sort_unstable();
+        println!(
+            "{} packets; held still for {} ms at the median and {} at most; longest gap {longest:?}, and request {:?}",
+            progress.packets_heard.load(SeqCst),
+            still_ms[still_ms.len() / 2],
+            still_ms[still_ms.len() - 1],
+            client.join().unwrap()
+        );
+    });
+}
