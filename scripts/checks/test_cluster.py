@@ -14,7 +14,7 @@ from libsrtp import Key
 from namespaces import Host
 from pair.air import MEDIA_KEY, Air, objects, speech
 from pair.processes import Instance, Member
-from support import PROJECT, as_object, call, eventually, run
+from support import PROJECT, as_object, call, eventually, run, table
 
 ADDRESS = "127.0.0.61"
 BMSC = f"{ADDRESS}:6000"
@@ -279,6 +279,100 @@ def test_a_compaction_and_a_restored_backup_are_followed_and_the_marks_come_back
     assert not bench.air.counts["rejected"]
 
 
+def test_an_emptied_etcd_is_told_of_and_the_standby_repeats_no_nonce(bench: Bench) -> None:
+    active, standby = bench.pair()
+    eventually(bench.is_heard)
+    active.kill()
+    bench.etcd.kill()
+    shutil.rmtree("etcd0")
+    bench.etcd.start()
+    eventually(standby.is_active)
+    eventually(bench.is_heard)
+    assert "replace every key" in standby.said() and not bench.air.counts["rejected"]
+    eventually(lambda: "2" in bench.etcd.ctl("get mb2u/format --print-value-only"))
+
+
+def test_a_full_etcd_refuses_a_step_down_and_the_calls_go_on(here: Host) -> None:
+    bench = Bench(here)
+    bench.etcd.command += " --quota-backend-bytes 1000000"
+    bench.etcd.start()
+    bench.etcd.wait_until_ready()
+    active, _ = bench.pair()
+    members = {f"m{n}": {"media": "127.0.0.1:9"} for n in range(500)}
+    big = as_object(call(listen=f"{ADDRESS}:0", name="big")) | {"members": members}
+
+    def is_full() -> bool:
+        put = active.request("PUT", "calls/big", big)[0]
+        return 507 in (put, active.request("DELETE", "calls/big")[0])
+
+    eventually(is_full)
+    code, refusal = active.request("POST", "cluster/step-down")
+    assert code == 507 and "defragment" in refusal["error"]
+    eventually(bench.is_heard)
+    active.stop()
+    bench.air.listen()
+    assert bench.air.counts["unmaps"] > 0
+
+
+def test_a_stop_unmaps_if_the_standby_turns_out_to_be_dead(bench: Bench) -> None:
+    active, standby = bench.pair()
+    eventually(bench.is_heard)
+    standby.kill()
+    active.stop()
+    bench.air.listen()
+    assert bench.air.counts["unmaps"] > 0 and not bench.air.counts["rejected"]
+
+
+def test_a_take_over_keeps_to_its_etcd_its_name_its_lease_and_its_keys(bench: Bench) -> None:
+    Path("k.toml").write_text(table("k", Key.numbered(5).fields()).split("\n", 1)[1])
+    file = FILE + "[keys.k]\nfile = 'k.toml'\n"
+    _, standby = bench.pair(file)
+    running, other = standby.process, Member(bench.here, 0, ["127.0.0.63"])
+    other.command = other.command.replace("--data-dir etcd0", "--data-dir other")
+    other.start()
+    for objects_, members, changes, cause in [
+        (file, [other], {}, "does not know the running sidecar"),
+        (file, [bench.etcd], {"lease_s": 20}, "only with a restart"),
+        (file.replace("k.toml", "gone.toml"), [bench.etcd], {}, "off the air"),
+    ]:
+        standby.configure(objects_, members, **changes)
+        standby.launch("--take-over")
+        code, standby.process = standby.exit_code(), running
+        assert code == 1 and cause in standby.said()
+    assert standby.status()["cluster"]["active"] == "a"
+
+
+def test_one_that_is_deposed_just_after_a_take_over_follows_and_can_be_elected(bench: Bench) -> None:
+    first, second = bench.pair()
+    old = first.process
+    first.launch("--take-over")
+    assert old and old.wait(30) == 0
+    first.signal(signal.SIGSTOP)
+    eventually(second.is_active)
+    first.signal(signal.SIGCONT)
+    second.ask("PUT", "calls/c5", a_call(5))
+    eventually(lambda: first.status()["calls"] == 3)
+    second.kill()
+    eventually(first.is_active)
+
+
+def test_edits_outlive_a_failover_to_a_file_that_says_the_same_otherwise(bench: Bench) -> None:
+    for name in "ab":
+        Path(f"{name}.key").write_text(table("k", Key.numbered(5).fields()).split("\n", 1)[1])
+    spelled_out = FILE.replace("from = 'any'", "from = 'any'\npriority = 0", 1)
+    other = spelled_out + "priority = 1\n[keys.k]\nfile = 'b.key'\n"
+    active = bench.instance("a", FILE + "[keys.k]\nfile = 'a.key'\n").start()
+    standby = bench.instance("b", other).start()
+    active.ask("PUT", "keys/k", Key.numbered(6).fields())
+    for name in ("c0", "c1"):
+        active.ask("PATCH", f"calls/{name}", {"priority": 9})
+    standby.wait_until_it_says('object="calls.c1"')
+    active.ask("POST", "cluster/step-down")
+    eventually(standby.is_active)
+    assert standby.ask("GET", "keys/k")["mki"] == "00000006"
+    assert [it["priority"] for it in standby.ask("GET", "calls").values()] == [9, 1]
+
+
 def test_https_with_client_certificates(here: Host) -> None:
     make = "openssl req -x509 -newkey rsa:2048 -nodes"
     for name in ("ca", "stranger"):
@@ -311,7 +405,7 @@ def test_a_thousand_conversations_are_handed_over(bench: Bench) -> None:
     instances[0].ask("POST", "batch", orders)
     places = {it["call"]: it["media"] for it in instances[0].status()["conversations"]}
     for active, standby in [instances, instances[::-1]] * 2:
-        time.sleep(1.1)
+        time.sleep(0.5)
         start = time.monotonic()
         active.ask("POST", "cluster/step-down")
         while not standby.is_active():

@@ -90,6 +90,15 @@ def test_under_systemd_an_upgrade_is_a_take_over(
     machine.run("systemctl kill --signal KILL mb2u")
     eventually(lambda: (show("ActiveState"), show("NRestarts")) == ("active", "1"))
     assert "1 calls" in machine.run("mb2u ctl status")
+
+    # Like the first release, this process would die of SIGUSR2.
+    drop_in = machine.root / "etc/systemd/system/mb2u.service.d/old.conf"
+    drop_in.parent.mkdir(parents=True)
+    drop_in.write_text("[Service]\nType=simple\nWatchdogSec=0\nExecStart=\nExecStart=sleep 999\n")
+    machine.run("sh -c 'systemctl daemon-reload && systemctl restart mb2u'")
+    drop_in.unlink()
+    assert "it is restarted" in machine.run("dpkg --install /mb2u.deb")
+    assert "1 calls" in machine.run("mb2u ctl status")
     machine.run("dpkg --purge mb2u")
     assert show("MainPID") == "0"
 

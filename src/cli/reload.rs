@@ -58,12 +58,9 @@ pub(super) fn read_whole(
         std::thread::sleep(STILL_FOR);
         if version() == before {
             let config = config?;
-            ensure!(
-                was_blank || !config.is_blank,
-                "the file is empty; to remove all of its objects, leave a line such as [calls] in it"
-            );
+            ensure!(was_blank || !config.is_blank, "{}", Config::IS_EMPTY);
             return Ok(config);
         }
     }
-    bail!("the file keeps changing; send SIGHUP again once it is written")
+    bail!("the file keeps changing; try again once it is written")
 }

@@ -8,14 +8,16 @@ use crate::collections::lock;
 use crate::config::{Config, ConfigError, Purpose};
 use crate::runtime::{Handle, Home, LogQueue, Sidecar, control_socket_path};
 use crate::take_over::{self, Entrance, Outcome};
-use anyhow::Result;
+use anyhow::{Result, bail};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
+use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
@@ -54,7 +56,10 @@ impl Run {
         let signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])?;
         crate::sys::forbid_core_dumps()?;
         LogQueue::start()?;
-        let config = self.load()?;
+        let config = match self.take_over {
+            true => read_whole(self.config.as_deref(), true, || self.load())?,
+            false => self.load()?,
+        };
         config.runtime.warning().inspect(|warning| tracing::warn!("{warning}"));
         let control_socket = control_socket_path(&config.runtime)?;
         let (is_blank, api, cluster) =
@@ -71,28 +76,40 @@ impl Run {
             };
             thread::Builder::new().name("mb2u-take-over".into()).spawn(give)?;
         }
+        let owed = Arc::new(AtomicUsize::new(0));
+        let (asked, answered) = (owed.clone(), owed.clone());
         thread::Builder::new()
             .name("mb2u-signals".into())
-            .spawn(move || forward(signals, &reload, &end))?;
+            .spawn(move || forward(signals, (&reload, &asked), &end))?;
         thread::Builder::new()
             .name("mb2u-upkeep".into())
-            .spawn(move || self.keep_up(&handle, &reloads, in_force))?;
+            .spawn(move || self.keep_up(&handle, (&reloads, &answered), in_force))?;
         tracing::info!(version = env!("CARGO_PKG_VERSION"), ?control_socket, "ready");
         notify(&[NotifyState::Ready]);
-        loop {
+        let first = loop {
             match endings.recv_timeout(Sidecar::CHECK_EVERY) {
-                Ok(Ending::TakenOverBy(heir)) => {
-                    notify(&[NotifyState::MainPid(heir.as_raw() as u32), NotifyState::Status("")]);
-                    return Ok(());
-                }
-                Ok(Ending::Stop) => break,
+                Ok(ending) => break ending,
                 Err(_) => sidecar.check()?,
             }
             notify(&[NotifyState::Watchdog]);
+        };
+        let is_to_stop = matches!(first, Ending::Stop);
+        if is_to_stop {
+            notify(&[NotifyState::Stopping]);
+            if sidecar.stop()? {
+                tracing::info!("stopped");
+                return Ok(());
+            }
         }
-        notify(&[NotifyState::Stopping]);
-        sidecar.stop()?;
-        tracing::info!("stopped");
+        let heir = [first].into_iter().chain(&endings).find_map(|ending| match ending {
+            Ending::TakenOverBy(heir) => Some(heir),
+            Ending::Stop => None,
+        });
+        let signals = [
+            (owed.load(SeqCst) > 0).then_some(Signal::SIGHUP),
+            (is_to_stop || !endings.is_empty()).then_some(Signal::SIGTERM),
+        ];
+        heir.into_iter().for_each(|heir| pass_on(heir, signals));
         Ok(())
     }
 
@@ -100,6 +117,9 @@ impl Run {
         let home = match self.take_over.then(|| take_over::take_over(&config)).transpose()? {
             Some(Outcome::Succeeded(it)) => return Ok((it.0, it.1, Some(it.2))),
             Some(Outcome::Orphaned) => return Err(successor::start_afresh()),
+            Some(Outcome::Vacant(_)) if successor::is_awaited() => {
+                bail!("cannot take over: state_dir changes only with a restart")
+            }
             Some(Outcome::Vacant(directory)) => Home::open_in(directory, &config)?,
             None => Home::open(&config)?,
         };
@@ -113,11 +133,20 @@ impl Run {
     }
 
     /// The work that may wait for the disk, and so is kept from the watchdog.
-    fn keep_up(&self, handle: &Handle, reloads: &Receiver<()>, mut in_force: InForce) {
+    fn keep_up(
+        &self,
+        handle: &Handle,
+        (reloads, owed): (&Receiver<()>, &AtomicUsize),
+        mut in_force: InForce,
+    ) {
         let mut logged = BTreeMap::new();
         loop {
             match reloads.recv_timeout(REVIEW_EVERY) {
-                Ok(()) => self.reload(handle, &mut in_force),
+                Ok(()) => {
+                    let asked = owed.load(SeqCst);
+                    self.reload(handle, &mut in_force);
+                    owed.fetch_sub(asked, SeqCst);
+                }
                 Err(RecvTimeoutError::Timeout) => log_new_losses(handle, &mut logged),
                 Err(RecvTimeoutError::Disconnected) => return,
             }
@@ -151,14 +180,31 @@ impl Drop for RemovesControlSocket {
     }
 }
 
-fn forward(mut signals: Signals, reload: &Sender<()>, end: &Sender<Ending>) {
+fn forward(
+    mut signals: Signals,
+    (reload, owed): (&Sender<()>, &AtomicUsize),
+    end: &Sender<Ending>,
+) {
     for signal in signals.forever() {
         match signal {
-            // One that finds another waiting adds nothing.
-            SIGHUP => drop(reload.try_send(())),
+            SIGHUP => {
+                owed.fetch_add(1, SeqCst);
+                // One that finds another waiting adds nothing.
+                let _ = reload.try_send(());
+            }
             SIGUSR2 => successor::spawn(|status| notify(&[NotifyState::Status(status)])),
             _ => drop(end.send(Ending::Stop)),
         }
+    }
+}
+
+/// The supervisor, and the signals that came too late for this process.
+fn pass_on(heir: Pid, signals: [Option<Signal>; 2]) {
+    notify(&[NotifyState::MainPid(heir.as_raw() as u32), NotifyState::Status("")]);
+    for signal in signals.into_iter().flatten() {
+        // In another namespace, its ID shows as zero, which would name this process's group.
+        let is_passed = heir.as_raw() > 0 && kill(heir, signal).is_ok();
+        tracing::info!(%signal, is_passed, "a signal came during the take-over");
     }
 }
 

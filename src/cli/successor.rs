@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 const TAKE_OVER: &str = "--take-over";
+const STARTED_BY: &str = "MB2U_SUCCESSOR_OF";
 /// For a process that is ending to let go of the state directory.
 const ENDING: Duration = Duration::from_millis(100);
 
@@ -31,7 +32,7 @@ pub(super) fn spawn(tell: fn(&str)) {
         return fail("this is process 1, whose end would end all the others".into());
     }
     let mut command = without_take_over();
-    command.arg(TAKE_OVER).stdin(Stdio::null());
+    command.arg(TAKE_OVER).env(STARTED_BY, std::process::id().to_string()).stdin(Stdio::null());
     let run = move || match command.status() {
         Ok(status) => fail(format!("it ended with {status}")),
         Err(error) => fail(format!("cannot run {}: {error}", command.get_program().display())),
@@ -39,6 +40,11 @@ pub(super) fn spawn(tell: fn(&str)) {
     if let Err(error) = std::thread::Builder::new().name("mb2u-successor".into()).spawn(run) {
         fail(error.to_string());
     }
+}
+
+/// Whether a sidecar that still runs has started this process to take its place.
+pub(super) fn is_awaited() -> bool {
+    std::env::var(STARTED_BY).is_ok_and(|id| id == std::os::unix::process::parent_id().to_string())
 }
 
 /// Replaces this process, or gives the reason why not.

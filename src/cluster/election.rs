@@ -6,10 +6,11 @@
 //! a try that was given up, can land after a later one.
 
 use super::etcd::{self, Entry, Lease, Outcome, Streamed};
-use super::{Cluster, Shared};
+use super::seat::Seat;
+use super::{Cluster, FORMAT, Shared, format_key};
 use crate::collections::lock;
 use crate::config::Name;
-use serde::{Deserialize, Serialize};
+use crate::store::Rows;
 use serde_json::{Value, json};
 use std::io;
 use std::time::{Duration, Instant};
@@ -18,28 +19,8 @@ use std::time::{Duration, Instant};
 const RENEWALS: u32 = 8;
 /// After etcd has not answered for this long, it counts as lost.
 const LOST_AFTER: Duration = Duration::from_millis(2500);
-/// How long an instance that has resigned leaves the election to the others.
-const ABSTAINING: Duration = Duration::from_secs(1);
-/// How often the marks are read, for telling the keys' wear.
-const MARKS_EVERY: Duration = Duration::from_secs(5);
-
-/// What makes a process this instance, so that another can take its place.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Seat {
-    /// Zero while there is none.
-    lease: i64,
-    /// While it leads.
-    epoch: Option<u64>,
-    tries: u64,
-    /// The last of those that is known to have been made.
-    written: u64,
-}
-
-impl Seat {
-    pub fn is_leading(&self) -> bool {
-        self.epoch.is_some()
-    }
-}
+/// How often the marks are read, for telling the keys' wear, and in case etcd forgets them.
+const MARKS_EVERY: Duration = Duration::from_secs(2);
 
 /// The keys of the election, as of one revision.
 #[derive(Clone, Default)]
@@ -66,6 +47,10 @@ impl View {
         self.active.as_ref().is_none_or(|active| active.lease == lease)
     }
 
+    pub fn has_member(&self, lease: i64) -> bool {
+        self.members.iter().any(|member| member.lease == lease)
+    }
+
     /// The active instance, and the standbys.
     pub fn roles(&self) -> (Option<Name>, Vec<Name>) {
         let name = |entry: &Entry| Name::from(String::from_utf8_lossy(&entry.value));
@@ -79,12 +64,12 @@ impl View {
 
 #[derive(Default)]
 pub(super) struct Election {
-    seat: Seat,
+    pub seat: Seat,
     pub view: View,
     /// Whether a watch has seen the active instance go, since the view.
     pub may_be_vacant: bool,
-    abstains_until: Option<Instant>,
-    has_left: bool,
+    pub has_left: bool,
+    has_etcd_gone_back: bool,
 }
 
 fn serial(epoch: u64, tries: u64) -> String {
@@ -127,7 +112,7 @@ impl Shared {
         self.quickly("kv/txn", &etcd::transaction(compare, success, Vec::new()))
     }
 
-    fn look(&self) -> io::Result<View> {
+    pub(super) fn look(&self) -> io::Result<View> {
         let reads = vec![
             etcd::get(&self.key("active")),
             etcd::get(&self.key("serial")),
@@ -143,9 +128,14 @@ impl Shared {
         if revision < known && !self.is_leading() {
             self.distrust_mirror();
         }
-        let kept = &mut lock(&self.election).view;
-        if revision >= kept.revision || revision < known {
-            kept.clone_from(&view);
+        let mut election = lock(&self.election);
+        if revision < known && !std::mem::replace(&mut election.has_etcd_gone_back, true) {
+            tracing::error!(
+                "etcd has gone back to a backup or to nothing, and has forgotten objects and nonces; replace every key, and put the objects again"
+            );
+        }
+        if revision >= election.view.revision || revision < known {
+            election.view.clone_from(&view);
         }
         Ok(view)
     }
@@ -169,20 +159,23 @@ impl Shared {
         Ok(granted.id)
     }
 
-    /// Keeps this instance enrolled, and the leader in office. Tells whether it has been deposed.
-    pub(super) fn attend(&self) -> io::Result<bool> {
+    /// Keeps this instance enrolled, and the leader in office.
+    pub(super) fn attend(&self, on_deposed: &dyn Fn()) -> io::Result<()> {
         let Seat { epoch, written, .. } = lock(&self.election).seat;
         let lease = self.renew()?;
         let (view, instance, mut writes) = (self.look()?, self.instance.as_bytes(), Vec::new());
         let (active, mut compare) = (self.key("active"), Vec::new());
         let mut election = lock(&self.election);
         if election.has_left {
-            return Ok(false);
+            return Ok(());
         } else if epoch.is_some() && election.seat.epoch == epoch {
             if epoch != Some(view.epoch()) || view.number(1) < written || !view.is_vacant_for(lease)
             {
                 election.seat.epoch = None;
-                return Ok(true);
+                drop(election);
+                on_deposed();
+                self.distrust_mirror();
+                return Ok(());
             } else if view.active.is_none() {
                 // Its lease ran out, and nobody has come meanwhile.
                 let serial = self.key("serial");
@@ -193,27 +186,28 @@ impl Shared {
                 writes.push(etcd::put(&active, instance, lease));
             }
         }
+        if std::mem::take(&mut election.has_etcd_gone_back) {
+            let check = self.key("check");
+            writes.push(etcd::create(&format_key(), FORMAT.as_bytes()));
+            writes.push(etcd::create(&check, &self.secret.seal(&check, b"")));
+        }
         drop(election);
-        if view.members.iter().all(|member| member.lease != lease) {
+        if !view.has_member(lease) {
             writes.push(etcd::put(&self.key(&format!("members/{lease:x}")), instance, lease));
         }
         if !writes.is_empty() {
             self.quickly_transact(compare, writes)?;
             self.look()?;
         }
-        Ok(false)
+        Ok(())
     }
 
     pub(super) fn keep_attending(&self, on_deposed: &dyn Fn()) -> ! {
         let (mut failing, mut marks_read) = (None::<(Instant, usize)>, Instant::now());
         loop {
             let had_left = lock(&self.election).has_left;
-            match if had_left { Ok(false) } else { self.attend() } {
-                Ok(is_deposed) => {
-                    if is_deposed {
-                        on_deposed();
-                        self.distrust_mirror();
-                    }
+            match if had_left { Ok(()) } else { self.attend(on_deposed) } {
+                Ok(()) => {
                     failing = None;
                     self.etcd.set_problem(None);
                 }
@@ -282,21 +276,16 @@ impl Cluster {
         if election.seat.is_leading() {
             return Ok(true);
         }
-        let is_abstaining = election.abstains_until.is_some_and(|until| Instant::now() < until);
         let is_vacant = std::mem::take(&mut election.may_be_vacant)
             || election.view.is_vacant_for(election.seat.lease);
         drop(election);
-        if is_abstaining || !is_vacant || self.0.etcd.problem().is_some() {
-            Ok(false)
-        } else {
-            self.0.campaign()
-        }
+        if !is_vacant || self.0.etcd.problem().is_some() { Ok(false) } else { self.0.campaign() }
     }
 
     /// Nothing may be sending. If etcd does not hear of it, the lease is left to run out.
     pub fn resign(&self) {
         let (_writing, mut election) = (lock(&self.0.writing), lock(&self.0.election));
-        (election.seat.epoch, election.abstains_until) = (None, Some(Instant::now() + ABSTAINING));
+        election.seat.epoch = None;
         let (lease, active) = (election.seat.lease, self.0.key("active"));
         drop(election);
         if self
@@ -321,8 +310,9 @@ impl Cluster {
             self.0.etcd.check().and_then(|()| self.0.quickly::<Value>("lease/revoke", &request));
     }
 
+    /// Fails if none could be elected, as while etcd is full.
     pub fn has_a_standby(&self) -> io::Result<bool> {
-        self.0.etcd.check()?;
+        self.0.commit(&[])?;
         let members =
             self.0.etcd.transact(Vec::new(), vec![etcd::get_all(&self.0.key("members/"))])?;
         let lease = lock(&self.0.election).seat.lease;
@@ -338,15 +328,5 @@ impl Cluster {
             std::thread::sleep(Duration::from_millis(5));
         }
         true
-    }
-
-    pub fn seat(&self) -> Seat {
-        lock(&self.0.election).seat.clone()
-    }
-
-    /// The process that had it writes nothing more, and this one has listed the rows since it last did.
-    pub fn take_seat(&self, seat: Seat) {
-        lock(&self.0.mirror).is_own = seat.is_leading();
-        lock(&self.0.election).seat = seat;
     }
 }

@@ -1,7 +1,7 @@
 //! Keeping a standby's copy of the rows up to date.
 
 use super::Shared;
-use super::etcd::Change;
+use super::etcd::{Change, UNAVAILABLE};
 use crate::collections::lock;
 use crate::store::Table;
 use std::collections::BTreeMap;
@@ -40,6 +40,10 @@ impl Shared {
     /// For one that was elected at this revision.
     pub(super) fn lead_from(&self, revision: i64) -> io::Result<()> {
         let deadline = Instant::now() + CATCHING_UP;
+        if lock(&self.mirror).is_own {
+            self.distrust_mirror();
+        }
+        let mut has_listed = false;
         loop {
             let mut mirror = lock(&self.mirror);
             if mirror.revision >= revision {
@@ -50,7 +54,10 @@ impl Shared {
             drop(mirror);
             match is_watched && Instant::now() < deadline {
                 true => std::thread::sleep(Duration::from_millis(1)),
-                false => self.list()?,
+                false if has_listed => {
+                    return Err(io::Error::new(UNAVAILABLE, "the rows have gone back"));
+                }
+                false => self.list().map(|()| has_listed = true)?,
             }
         }
     }
@@ -72,7 +79,7 @@ impl Shared {
             };
             let Err(error) = result else { continue };
             // The lease's thread tells when etcd is lost.
-            if error.kind() != super::UNAVAILABLE && failure.replace(error.to_string()) != failure {
+            if error.kind() != UNAVAILABLE && failure.replace(error.to_string()) != failure {
                 tracing::error!(%error, "cannot keep up with the active instance");
             }
             std::thread::sleep(AFTER_FAILURE);

@@ -6,7 +6,7 @@
 use super::ROOT;
 use super::etcd::{self, Entry, Etcd, Outcome, Range};
 use crate::collections::lock;
-use crate::srtp::{COUNTERS, Era, Fingerprint, Journal, KeyRecord, Marks, SharedMarks};
+use crate::srtp::{COUNTERS, Era, Fingerprint, Journal, KeyRecord, Marks, SharedMarks, furthest};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use std::io;
@@ -21,7 +21,15 @@ const MOST_RACES: usize = 64;
 
 pub(super) struct SharedJournal {
     etcd: Arc<Etcd>,
-    last_seen: Mutex<Option<Marks>>,
+    seen: Mutex<Seen>,
+}
+
+#[derive(Default)]
+struct Seen {
+    marks: Option<Marks>,
+    revision: i64,
+    /// What had been seen before etcd last went back. No mark counts as lower.
+    floor: Option<Marks>,
 }
 
 fn marks_key() -> String {
@@ -65,24 +73,39 @@ fn came_first() -> io::Error {
 
 impl SharedJournal {
     pub fn new(etcd: Arc<Etcd>) -> Self {
-        Self { etcd, last_seen: Mutex::default() }
+        Self { etcd, seen: Mutex::default() }
     }
 
     /// With their revision.
     pub fn read_marks(&self) -> io::Result<(Option<Marks>, i64)> {
-        let entry = self.etcd.get(&marks_key())?;
-        let marks = entry.as_ref().map(marks_in).transpose()?;
-        lock(&self.last_seen).clone_from(&marks);
-        Ok((marks, entry.map_or(0, |entry| entry.mod_revision)))
+        self.read_marks_by(|| self.etcd.get(&marks_key()))
     }
 
     /// One try. If it fails, the last ones stay.
     pub fn glance_at_marks(&self, timeout: Duration) {
         let request = json!({ "key": etcd::encode(marks_key()) }).to_string();
-        let range = self.etcd.try_once::<Range>("kv/range", &request, timeout).ok();
-        if let Some(marks) = range.and_then(|range| marks_in(range.kvs.first()?).ok()) {
-            *lock(&self.last_seen) = Some(marks);
+        let get = || Ok(self.etcd.try_once::<Range>("kv/range", &request, timeout)?.kvs.pop());
+        let _ = self.read_marks_by(get);
+    }
+
+    fn read_marks_by(
+        &self,
+        get: impl FnOnce() -> io::Result<Option<Entry>>,
+    ) -> io::Result<(Option<Marks>, i64)> {
+        let known = lock(&self.seen).revision;
+        let entry = get()?;
+        let stored = entry.as_ref().map(marks_in).transpose()?;
+        let (revision, mut seen) = (entry.map_or(0, |it| it.mod_revision), lock(&self.seen));
+        if revision < known {
+            seen.floor = seen.marks.clone();
         }
+        let higher = |one: Marks, other: Marks| Marks {
+            positions: furthest(&one.positions, &other.positions),
+            ..one
+        };
+        let marks = stored.into_iter().chain(seen.floor.clone()).reduce(higher);
+        (seen.marks, seen.revision) = (marks.clone(), revision);
+        Ok((marks, revision))
     }
 
     /// Tells whether it was new.
@@ -121,8 +144,10 @@ impl SharedMarks for SharedJournal {
             }
             let put =
                 etcd::put(&key, json!([marks.reserve, marks.positions]).to_string().as_bytes(), 0);
-            if self.etcd.transact(vec![etcd::is_as_of(&key, revision)], vec![put])?.succeeded {
-                *lock(&self.last_seen) = Some(marks);
+            let outcome = self.etcd.transact(vec![etcd::is_as_of(&key, revision)], vec![put])?;
+            if outcome.succeeded {
+                let mut seen = lock(&self.seen);
+                (seen.marks, seen.revision) = (Some(marks), outcome.header.revision);
                 return Ok(());
             }
         }
@@ -130,7 +155,7 @@ impl SharedMarks for SharedJournal {
     }
 
     fn last_seen(&self) -> Option<Marks> {
-        lock(&self.last_seen).clone()
+        lock(&self.seen).marks.clone()
     }
 }
 

@@ -16,11 +16,12 @@ mod follow;
 mod journal;
 mod moving_in;
 mod rows;
+mod seat;
 mod secret;
 mod tls;
 
-pub(crate) use election::Seat;
 pub(crate) use etcd::UNAVAILABLE;
+pub(crate) use seat::{Membership, Seat};
 
 use crate::collections::lock;
 use crate::config::{ClusterConfig, ConfigError, Name, Problem};
@@ -77,6 +78,10 @@ struct Shared {
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
+fn format_key() -> String {
+    format!("{ROOT}format")
+}
+
 fn read_files(config: &ClusterConfig) -> Result<(Secret, Etcd), ConfigError> {
     let read = || Ok((Secret::read(&config.secret_file)?, Etcd::new(config)?));
     read().map_err(|problem: Problem| problem.within(&["cluster"]).into())
@@ -112,7 +117,7 @@ impl Cluster {
         }));
         let deadline = Instant::now() + JOINING;
         let format = loop {
-            match cluster.0.etcd.get_or_put(&format!("{ROOT}format"), FORMAT.as_bytes()) {
+            match cluster.0.etcd.get_or_put(&format_key(), FORMAT.as_bytes()) {
                 Err(error) if error.kind() == UNAVAILABLE && Instant::now() < deadline => {}
                 format => break format.context("cannot join the cluster")?,
             }
@@ -152,7 +157,7 @@ impl Cluster {
     /// have been elected, and must not wait.
     pub fn start(&self, on_deposed: impl Fn() + Send + 'static) -> io::Result<()> {
         // If etcd has just been lost, the thread does it later.
-        let _ = self.0.attend();
+        let _ = self.0.attend(&on_deposed);
         let (attending, following) = (self.0.clone(), self.0.clone());
         self.spawn("mb2u-lease", move || attending.keep_attending(&on_deposed))?;
         self.spawn("mb2u-follow", move || following.keep_following())

@@ -1,23 +1,101 @@
-//! Telling whether a table of the file is the one that another process read.
+//! Telling whether the file says of an object what it said to another process.
 
-use super::{Kind, Name};
+use super::file::SIMPLEST_BEARER;
+use super::source::Source;
+use super::{Catalog, KeyConfig, Kind, Name, Object};
 use ring::digest;
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::collections::BTreeMap;
 
-/// Of each object's table as it is written, so that no release's defaults change it.
+/// Of a key whose file cannot be read. It fits any other.
+const UNKNOWN: u64 = 0;
+
+/// Of what each object has other than defaults. So neither the way of writing it changes its
+/// digest, nor a release that adds a field.
 #[derive(Clone, Default)]
 pub(crate) struct FileDigests([BTreeMap<Name, u64>; 3]);
 
 impl FileDigests {
-    pub(super) fn add(&mut self, kind: Kind, name: Name, table: &Value) {
-        let text = zeroize::Zeroizing::new(table.to_string());
-        let digest = digest::digest(&digest::SHA256, text.as_bytes());
-        self.0[kind as usize]
-            .insert(name, u64::from_be_bytes(crate::wire::octets(digest.as_ref(), 0)));
+    pub(super) fn new(file: &Catalog) -> Self {
+        Self(Kind::ALL.map(|kind| {
+            let plainest = plainest(kind);
+            let entry = |(name, object): (&Name, _)| (name.clone(), digest_of(object, &plainest));
+            file.all(kind).iter().map(entry).collect()
+        }))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(BTreeMap::is_empty)
     }
 
     pub fn of(&self, kind: Kind, name: &str) -> Option<u64> {
         self.0[kind as usize].get(name).copied()
+    }
+
+    pub fn fits(&self, kind: Kind, name: &str, other: u64) -> bool {
+        self.of(kind, name).is_some_and(|own| own == other || own == UNKNOWN || other == UNKNOWN)
+    }
+}
+
+fn plainest(kind: Kind) -> Value {
+    let table = match kind {
+        Kind::Key => json!({}),
+        Kind::Bearer => {
+            Source::parse(None, SIMPLEST_BEARER).map_or(json!({}), |it| it.to_json().into())
+        }
+        Kind::Call => json!({
+            "group": "g", "listen": "127.0.0.1:1", "members": { "m": { "media": "127.0.0.1:1" } }
+        }),
+    };
+    json!(Object::parse(kind, &table).ok())
+}
+
+fn drop_defaults(fields: &mut Value, plainest: &Value) {
+    if let Some(fields) = fields.as_object_mut() {
+        fields.retain(|field, value| *value != plainest[field] && *value != json!({}));
+    }
+}
+
+fn digest_of(object: &Object, plainest: &Value) -> u64 {
+    let (mut context, mut fields) = (digest::Context::new(&digest::SHA256), json!(object));
+    if let Object::Key(key) = object {
+        let read = key.unread.as_ref().map(|file| file.read_if_it_lasts());
+        let key = match &read {
+            None => &**key,
+            Some(Some(key)) => key,
+            Some(None) => return UNKNOWN,
+        };
+        let KeyConfig { master_key, master_salt, key: other_form, rand, .. } = key;
+        let secrets = [master_key, master_salt, other_form, rand];
+        secrets.into_iter().flatten().for_each(|secret| context.update(&secret.0));
+        fields = json!(key);
+    }
+    let members = fields.get_mut("members").and_then(Value::as_object_mut);
+    let members = members.into_iter().flat_map(|members| members.values_mut());
+    members.for_each(|member| drop_defaults(member, &plainest["members"]["m"]));
+    drop_defaults(&mut fields, plainest);
+    context.update(fields.to_string().as_bytes());
+    u64::from_be_bytes(crate::wire::octets(context.finish().as_ref(), 0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Edits that a release has stored would otherwise end with an upgrade.
+    #[test]
+    fn spelling_out_a_default_changes_no_digest_and_nor_may_a_release() {
+        assert!(Kind::ALL.into_iter().all(|kind| plainest(kind).is_object()));
+        let of = |more: Value| {
+            let mut table = json!({ "group": "sip:a@x", "listen": "127.0.0.1:5000" });
+            table.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+            digest_of(&Object::parse(Kind::Call, &table).unwrap(), &plainest(Kind::Call))
+        };
+        let hashed =
+            digest::digest(&digest::SHA256, br#"{"group":"sip:a@x","listen":"127.0.0.1:5000"}"#);
+        assert_eq!(of(json!({})).to_be_bytes(), hashed.as_ref()[..8]);
+        assert_eq!(of(json!({})), of(json!({ "priority": 0, "packet_ms": 20 })));
+        assert_ne!(of(json!({})), of(json!({ "priority": 1 })));
+        assert_ne!(of(json!({})), of(json!({ "members": { "m": { "media": "127.0.0.1:1" } } })));
     }
 }

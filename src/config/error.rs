@@ -102,6 +102,11 @@ pub(crate) fn hide_keys(text: &str) -> String {
     let in_key = |letter: char| letter.is_ascii_hexdigit() || " :-xX".contains(letter);
     let hide = |piece: &str| {
         let run = piece.trim_end_matches(|letter| !in_key(letter));
+        // The letters that begin a word after it, as in ": cannot", are no part of it.
+        let word = run
+            .rsplit_once(": ")
+            .filter(|(_, start)| start.len() <= 4 && start.chars().all(char::is_alphabetic));
+        let run = word.map_or(run, |word| word.0);
         let is_address = run.trim_matches([' ', ':']).parse::<std::net::Ipv6Addr>().is_ok();
         match run.chars().filter(char::is_ascii_hexdigit).count() {
             SALT_DIGITS.. if !is_address => format!("<hidden>{}", &piece[run.len()..]),
@@ -170,5 +175,14 @@ fn describe(expected: &str) -> &str {
         "a sequence" => "a list in square brackets",
         table if table == "a map" || table.starts_with("struct") => "a table of keys and values",
         other => other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_word_after_a_hidden_key_stays_whole() {
+        let text = format!("{}: cannot read it", "5e".repeat(32));
+        assert_eq!(super::hide_keys(&text), "<hidden>: cannot read it");
     }
 }

@@ -89,12 +89,6 @@ pub(super) fn parse(
         tables["bearers"]["default"]["bmsc"] = "127.0.0.1:6000".into();
     }
     overrides.apply(&mut tables);
-    let mut digests = FileDigests::default();
-    for kind in Kind::ALL.into_iter().filter(|_| purpose == Purpose::Running) {
-        for (name, table) in tables[kind.plural()].as_object().into_iter().flatten() {
-            digests.add(kind, name.as_str().into(), table);
-        }
-    }
     let mut unread = BTreeMap::new();
     for (name, key) in tables["keys"].as_object_mut().into_iter().flatten() {
         let locate = |problem: Problem| source.locate(problem.within(&["keys", name]));
@@ -115,7 +109,10 @@ pub(super) fn parse(
         for path in [token_file, tls_cert, tls_key].into_iter().flatten().chain(of_cluster) {
             *path = find_secret(path, file);
         }
-        Config { is_blank, digests, ..config }
+        if purpose == Purpose::Running {
+            config.digests = FileDigests::new(&config.catalog);
+        }
+        Config { is_blank, ..config }
     });
     config.map_err(|problem| match overrides.flag_for(&problem.path) {
         Some(flag) => Problem::new(&flag, problem.message).into(),

@@ -58,6 +58,11 @@ impl KeyFile {
         Ok(table.into())
     }
 
+    /// A pipe can be read only once, and that is left to [`Self::read`].
+    pub(super) fn read_if_it_lasts(&self) -> Option<KeyConfig> {
+        find_secret(&self.file, self.config.as_deref()).is_file().then(|| self.read().ok())?
+    }
+
     pub fn read(&self) -> Result<KeyConfig, Problem> {
         from_value(&self.merged().map_err(|fault| match fault {
             Fault::Table(problem) => problem,

@@ -60,6 +60,9 @@ pub struct Config {
 }
 
 impl Config {
+    pub(crate) const IS_EMPTY: &str =
+        "the file is empty; to remove all of its objects, leave a line such as [calls] in it";
+
     /// Reads a file. Key files that it names are looked for beside it.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         Self::load_for(Purpose::Embedded, Some(path.as_ref()), &Overrides::default())

@@ -3,14 +3,14 @@
 use super::control::Reading;
 use super::worker::Request;
 use super::{Handle, Refusal, Turn};
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, UNAVAILABLE};
 use crate::config::Problem;
 use crate::pipeline::{Event, EventKind};
 use std::io;
 use std::time::{Duration, Instant};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
-/// How long a step-down waits to see another instance active.
+/// How long an instance that has resigned leaves the election to the others.
 const SUCCESSOR_WITHIN: Duration = Duration::from_secs(1);
 /// A standby spends no more than one part in this many of its time on keeping up.
 const LOAD_SHARE: u32 = 4;
@@ -84,7 +84,7 @@ impl Follower {
                 return Ok(cluster.undo_doubtful_writes()?);
             }
             handle.stop_links(turn);
-            return stand_by(handle, "another instance is active");
+            return stand_by(handle, "etcd no longer names it as the active one");
         }
         if cluster.win_if_vacant()? {
             return go_on_air(handle, cluster, turn);
@@ -124,6 +124,7 @@ fn go_on_air(handle: &Handle, cluster: &Cluster, turn: &Turn) -> Result<(), Refu
     handle.stop_links(turn);
     let stood_by = stand_by(handle, "it was elected, and could not go on the air");
     cluster.resign();
+    cluster.wait_for_another_active(SUCCESSOR_WITHIN);
     result.and(stood_by)
 }
 
@@ -138,27 +139,37 @@ fn stand_by(handle: &Handle, why: &str) -> Result<(), Refusal> {
     Ok(())
 }
 
-/// The calls go on while the links close, since the next may open only after that.
-fn leave(handle: &Handle, cluster: &Cluster) {
-    let links = handle.controller().stop_links();
-    links.into_iter().for_each(|link| drop(link.join()));
+/// Tells whether another instance has been elected. If not, this one has stood for election again.
+fn hand_over(handle: &Handle, cluster: &Cluster, turn: &Turn) -> Result<bool, Refusal> {
+    // The calls go on while the links close, since the next may open only after that.
+    handle.stop_links(turn);
     handle.note_role(false);
     if let Err(error) = handle.controller().leave_the_air() {
         tracing::warn!(%error, "the next active instance will go on as after a crash");
     }
     cluster.resign();
+    stand_by(handle, "it stepped down")?;
+    if cluster.wait_for_another_active(SUCCESSOR_WITHIN) {
+        return Ok(true);
+    } else if cluster.win_if_vacant()? {
+        go_on_air(handle, cluster, turn)?;
+    }
+    Ok(false)
 }
 
 /// For a stop. Tells whether this instance is still on the air.
-pub(super) fn leave_if_a_standby_waits(handle: &Handle) -> bool {
-    let is_active = handle.controller().is_active();
-    match &handle.home.cluster {
-        Some(cluster) if is_active && cluster.has_a_standby().unwrap_or(false) => {
-            leave(handle, cluster);
-            false
+pub(super) fn leave_if_a_standby_waits(handle: &Handle, turn: &Turn) -> bool {
+    let is_active = || handle.controller().is_active();
+    if let Some(cluster) = handle.home.cluster.as_ref().filter(|_| is_active()) {
+        // Cut off, it must not unmap what its standby may be sending by now.
+        let had_one = !(cluster.status().standbys.is_empty() && cluster.is_leading());
+        if cluster.has_a_standby().unwrap_or_else(|error| error.kind() == UNAVAILABLE && had_one)
+            && let Err(error) = hand_over(handle, cluster, turn)
+        {
+            tracing::warn!(%error, "no standby is known to have taken over");
         }
-        _ => is_active,
     }
+    is_active()
 }
 
 impl Handle {
@@ -176,10 +187,7 @@ impl Handle {
         } else if !cluster.has_a_standby()? {
             return refuse("there is no standby to hand over to; start one");
         }
-        leave(self, cluster);
-        stand_by(self, "it stepped down")?;
-        drop(turn);
-        match cluster.wait_for_another_active(SUCCESSOR_WITHIN) {
+        match hand_over(self, cluster, &turn)? {
             true => Ok(()),
             false => refuse("no standby took over, so this instance stands for election again"),
         }

@@ -50,7 +50,7 @@ pub(crate) struct Sidecar {
     workers: Vec<WatchedWorker>,
     event_pump: JoinHandle<()>,
     conversation_log: Arc<ConversationLog>,
-    /// Until [`Self::begin`].
+    /// Until [`Self::attach_xdp`].
     keeper: Option<Keeper>,
     name_changes: Receiver<()>,
 }
@@ -70,6 +70,7 @@ impl Sidecar {
             None => handle.controller().go_on_air(config, Reading::Afresh)?,
         }
         sidecar.begin()?;
+        sidecar.attach_xdp()?;
         Ok(sidecar)
     }
 
@@ -156,13 +157,11 @@ impl Sidecar {
     }
 
     /// Starts all that looks after what is in force.
-    pub fn begin(&mut self) -> Result<()> {
+    pub fn begin(&self) -> Result<()> {
         let handle = &self.handle;
         handle.note_role(handle.controller().is_active());
         handle.home.cluster.iter().try_for_each(|cluster| failover::start(handle, cluster))?;
         sys::release_free_memory();
-        // Attaching takes a while, and meanwhile the sockets carry the calls.
-        self.keeper.take().map(Keeper::start).transpose()?;
         let (reviewed, name_changes) = (handle.clone(), self.name_changes.clone());
         thread::Builder::new().name("mb2u-review".into()).spawn(move || {
             while reviewed.controller().review().is_ok() {
@@ -170,6 +169,12 @@ impl Sidecar {
                 let _ = name_changes.recv_timeout(REVIEW_EVERY);
             }
         })?;
+        Ok(())
+    }
+
+    /// Attaching takes a while, and meanwhile the sockets carry the calls.
+    pub fn attach_xdp(&mut self) -> Result<()> {
+        self.keeper.take().map(Keeper::start).transpose()?;
         Ok(())
     }
 
@@ -198,12 +203,12 @@ impl Sidecar {
     }
 
     /// Unmaps every conversation unless a standby takes them, flushes, and records how far each key
-    /// has come.
-    pub fn stop(self) -> Result<()> {
+    /// has come. It does nothing, and gives `false`, if another process has taken over.
+    pub fn stop(self) -> Result<bool> {
         let handle = &self.handle;
         handle.note_stopping();
-        let Some(_turn) = handle.turn_to_stop() else { return Ok(()) };
-        let is_on_air = failover::leave_if_a_standby_waits(handle);
+        let Some(turn) = handle.turn_to_stop() else { return Ok(false) };
+        let is_on_air = failover::leave_if_a_standby_waits(handle, &turn);
         handle.controller().stop()?;
         let links = handle.controller().stop_links();
         let ended =
@@ -218,7 +223,7 @@ impl Sidecar {
         links.into_iter().for_each(|link| drop(link.join()));
         handle.home.cluster.iter().for_each(|cluster| cluster.leave());
         anyhow::ensure!(!has_a_link_died(), "MB2-C failed while stopping");
-        Ok(())
+        Ok(true)
     }
 }
 

@@ -17,8 +17,9 @@ pub(crate) use ethtool::{Offload, queue_counts, set_offload};
 pub(crate) use icmp::{IcmpError, take_icmp_errors};
 pub(crate) use netlink::{Netlink, NetworkChange, NetworkChanges, has_ipsec_policy, mac_of};
 pub(crate) use process::{
-    forbid_core_dumps, open_file_limit, open_files, raise_open_file_limit, release_free_memory,
-    run_ahead_of_others, sharpen_sleep, unix_time, unix_time_at_boot, wait_for_packets_in_flight,
+    forbid_core_dumps, make_room_for_descriptors, open_file_limit, open_files,
+    raise_open_file_limit, release_free_memory, run_ahead_of_others, sharpen_sleep, unix_time,
+    unix_time_at_boot, wait_for_packets_in_flight,
 };
 pub(crate) use receive::{ReceiveBatch, Received};
 pub(crate) use reuseport::{Steering, bind_receiver_beside, steer};

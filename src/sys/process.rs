@@ -1,8 +1,10 @@
 //! Settings of the process and its threads.
 
 use crate::clock::{Nanos, nanos};
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::ClockId;
+use std::os::fd::{FromRawFd, OwnedFd};
 use std::time::SystemTime;
 
 /// The clock of the kernel's receive timestamps.
@@ -25,6 +27,16 @@ pub(crate) fn raise_open_file_limit() -> std::io::Result<u64> {
 
 pub(crate) fn open_file_limit() -> usize {
     getrlimit(Resource::RLIMIT_NOFILE).map_or(usize::MAX, |(soft, _)| soft as usize)
+}
+
+/// Grows the table of descriptors ahead of need. In a process with threads, each doubling waits for
+/// RCU, which takes some milliseconds. Failing only leaves that for later.
+pub(crate) fn make_room_for_descriptors(count: usize) {
+    let highest = count.min(open_file_limit().saturating_sub(1)) as libc::c_int;
+    if let Ok(copy) = fcntl(std::io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(highest)) {
+        // SAFETY: the kernel has just opened it, and nothing else knows it.
+        drop(unsafe { OwnedFd::from_raw_fd(copy) });
+    }
 }
 
 /// Zero without `/proc`.

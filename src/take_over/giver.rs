@@ -138,6 +138,7 @@ impl Giver<'_> {
             hash_seed: lineage.hash_seed,
             server: server.pass(&mut descriptors),
             estate,
+            membership: home.cluster.as_ref().map(|cluster| cluster.membership()),
         };
         channel.set_patience(PREPARING[0] + PREPARING[1] * objects)?;
         channel.send_with(&Message::Offer(offer.into()), &descriptors)?;
@@ -163,6 +164,7 @@ impl Giver<'_> {
         let (Message::Commit, _) = answer? else { return Err(out_of_turn()) };
         // The marks are the heir's to move.
         std::mem::forget(marks);
+        home.cluster.iter().for_each(|cluster| cluster.give_seat());
         let (heir, still_ms) = (channel.peer.as_raw(), still_since.elapsed().as_millis() as u64);
         tracing::info!(heir, still_ms, "another process has taken over");
         Ok(())

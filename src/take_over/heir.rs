@@ -87,11 +87,14 @@ fn inherit(
     let (Message::Offer(offer), mut descriptors) = channel.receive()? else {
         return Err(out_of_turn());
     };
-    let Offer { directory, entrance, hash_seed, server, estate } = *offer;
+    let Offer { directory, entrance, hash_seed, server, estate, membership } = *offer;
     let directory = Directory { path, locked: Arc::new(descriptors.take(directory)?) };
     let entrance = Entrance(Arc::new(descriptors.take(entrance)?));
     // The store has the giver's format. A release with another must migrate only after the commit.
     let home = Home::open_in(directory, config)?;
+    if let Some((cluster, membership)) = home.cluster.as_ref().zip(membership) {
+        cluster.require_same(&membership)?;
+    }
     let control_socket = control_socket_path(&config.runtime)?;
     let mut server = Server::bind(&control_socket, config, Some((server, &mut descriptors)))?;
     let lineage = Lineage { origin, hash_seed };
@@ -121,8 +124,9 @@ fn inherit(
     handle.note_role(controller.is_active());
     drop(controller);
     server.start(&handle)?;
+    sidecar.begin()?;
     // Until then it has the queues of AF_XDP, and its supervisor may not know of this process.
     let _ = channel.set_patience(GIVER_GONE_WITHIN).map(|()| channel.receive());
-    sidecar.begin()?;
+    sidecar.attach_xdp()?;
     Ok((sidecar, server, entrance))
 }

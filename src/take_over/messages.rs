@@ -6,7 +6,7 @@
 
 use crate::api::PassedServer;
 use crate::clock::Nanos;
-use crate::cluster::Seat;
+use crate::cluster::{Membership, Seat};
 use crate::config::Name;
 use crate::runtime::{Estate, LastState};
 use serde::{Deserialize, Serialize};
@@ -49,6 +49,7 @@ pub(super) struct Offer {
     pub hash_seed: u64,
     pub server: PassedServer,
     pub estate: Estate,
+    pub membership: Option<Membership>,
 }
 
 #[cfg(test)]

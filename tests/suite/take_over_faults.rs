@@ -99,6 +99,7 @@ fn a_bad_configuration_is_refused_with_its_cause() {
     for (config, code, cause) in [
         (configuration() + "[timers]\nsilence = 1", 2, "silence_ms"),
         (configuration() + &call(900, ""), 1, "stop what has the port"),
+        (String::new(), 1, "the file is empty"),
         (without_key, 1, "it would go off the air"),
         (configuration() + "[runtime]\ncores = [999]", 2, "may not use core 999"),
         (
@@ -182,6 +183,41 @@ fn if_the_running_sidecar_dies_meanwhile_the_new_one_starts_as_after_a_kill() {
     assert!(running.site.text("heir.log").contains("this is a plain start"));
     running.talk();
     running.goes_on();
+}
+
+#[test]
+fn signals_during_a_take_over_reach_the_new_process() {
+    for (signal, said) in [(Signal::SIGHUP, "configuration reloaded"), (Signal::SIGTERM, "stopped")]
+    {
+        let mut running = Running::new();
+        // The new process waits for this key until the signal has come.
+        let pipe = running.site.path("slow.toml");
+        nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
+        running.site.configure(&(configuration() + "[keys.slow]\nfile = 'slow.toml'\n"));
+        let _heir = running.heir();
+        let key = std::fs::OpenOptions::new().write(true).open(&pipe).unwrap();
+        running.site.configure(&configuration());
+        running.sidecar.signal(signal);
+        std::thread::sleep(Duration::from_millis(300));
+        std::fs::remove_file(pipe).unwrap();
+        drop(key);
+        assert_eq!(running.sidecar.exit_code(), Some(0));
+        running.site.wait_for_log("heir", said);
+    }
+}
+
+#[test]
+fn sigusr2_with_another_state_directory_starts_no_second_sidecar() {
+    let site = Site::new();
+    site.configure("[runtime]\nstate_dir = 'state'\n");
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_mb2u"));
+    let old = site
+        .spawn("run", command.args(["run", "--config", "mb2u.toml"]).current_dir(site.path("")));
+    site.wait_for_log("run", " ready ");
+    site.configure("[runtime]\nstate_dir = 'other'\n");
+    old.signal(Signal::SIGUSR2);
+    site.wait_for_log("run", "state_dir changes only with a restart");
+    site.wait_for_log("run", "this one goes on");
 }
 
 #[test]

@@ -19,8 +19,7 @@ pub(crate) fn most_lookups() -> usize {
 /// How many ports and tunnels there may be.
 #[derive(Clone, Copy)]
 pub(crate) struct SocketBudget {
-    taken: usize,
-    listeners: usize,
+    left: usize,
     /// Each takes a connection, and a socket for a lookup or for the next connection.
     pub mb2c_tables: usize,
 }
@@ -30,11 +29,11 @@ impl SocketBudget {
     pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool, received: usize) -> Self {
         let own = sys::open_files().saturating_sub(received);
         let taken = own + ODDS_AND_ENDS + FOR_A_WORKER * workers + for_xdp;
-        Self { taken, listeners: 2 + usize::from(has_tcp_api), mb2c_tables: 0 }
+        let connections = (2 + usize::from(has_tcp_api)) * most_connections() + most_lookups();
+        Self { left: sys::open_file_limit().saturating_sub(taken + connections), mb2c_tables: 0 }
     }
 
     pub fn sockets(self) -> usize {
-        let connections = self.listeners * most_connections() + 2 * self.mb2c_tables;
-        sys::open_file_limit().saturating_sub(self.taken + connections + most_lookups())
+        self.left.saturating_sub(2 * self.mb2c_tables)
     }
 }

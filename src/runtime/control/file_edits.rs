@@ -2,7 +2,7 @@
 
 use super::Reading;
 use crate::config::{FileDigests, Kind, Name, Object, from_value};
-use crate::store::{FileEdit, FileEditKind, Store, Write};
+use crate::store::{FileEdit, FileEditKind, Store};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
@@ -13,19 +13,16 @@ pub(super) type Objects = [BTreeMap<Name, Object>; 3];
 pub(super) struct FileEdits(Vec<FileEdit>);
 
 impl FileEdits {
-    /// Those that still count, and the writes that remove the others.
+    /// Those that still count, and the objects of the others.
     pub fn recall(
         store: &Store,
         file: &FileDigests,
         reading: Reading,
-    ) -> io::Result<(Self, Vec<Write>)> {
-        let counts = |it: &FileEdit| {
-            reading == Reading::Again && file.of(it.kind, &it.name) == Some(it.digest)
-        };
+    ) -> io::Result<(Self, BTreeSet<(Kind, Name)>)> {
+        let counts =
+            |it: &FileEdit| reading == Reading::Again && file.fits(it.kind, &it.name, it.digest);
         let (kept, ended): (_, Vec<_>) = store.file_edits()?.into_iter().partition(counts);
-        let ended: BTreeSet<_> = ended.into_iter().map(|it| (it.kind, it.name)).collect();
-        let forget = |(kind, name)| Write::ForgetFileEdits(kind, name);
-        Ok((Self(kept), ended.into_iter().map(forget).collect()))
+        Ok((Self(kept), ended.into_iter().map(|it| (it.kind, it.name)).collect()))
     }
 
     /// For the file's objects, before the stored ones are laid over them.

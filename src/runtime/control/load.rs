@@ -60,8 +60,20 @@ impl Controller {
         self.sockets.budget.mb2c_tables = file.mb2c().len();
         // An instance that has been elected must go on the air with all that it can have.
         let may_refuse = !(self.is_starting && self.is_active() && self.cluster.is_some());
+        let is_afresh = reading == Reading::Afresh;
         let reading = if self.is_active() { reading } else { Reading::Again };
-        let (edits, mut writes) = FileEdits::recall(&self.store, &digests, reading)?;
+        let (edits, ended) = FileEdits::recall(&self.store, &digests, reading)?;
+        for (kind, name) in
+            ended.difference(&self.ended_edits).filter(|_| reading == Reading::Again)
+        {
+            tracing::warn!(
+                object = ?format!("{}.{name}", kind.plural()),
+                "the API changed this when another file was in force; once this process is active, its own file counts"
+            );
+        }
+        let forget = |(kind, name): &(Kind, Name)| Write::ForgetFileEdits(*kind, name.clone());
+        let mut writes = Vec::from_iter(ended.iter().map(forget));
+        self.ended_edits = ended;
         let (mut stored, mut aside) = (self.store.objects()?, SetAside::default());
         stored.sort_by_key(|object| object.kind);
         let mut wanted = Kind::ALL.map(|kind| file.all(kind).clone());
@@ -114,11 +126,15 @@ impl Controller {
         if self.is_active() {
             self.tell_links_of_all();
             self.catalog.warning().inspect(|warning| tracing::warn!("{warning}"));
+        } else if !self.has_calls_to_serve() {
+            let sockets =
+                self.catalog.calls().map(|(_, call)| call.sockets().count()).sum::<usize>();
+            crate::sys::make_room_for_descriptors(sockets + crate::sys::open_files());
         }
         let (batch_us, stale_ms) = (runtime.batch_us, runtime.stale_ms);
         self.workers.tell(|| Request::Tune { batch_us, stale_ms });
         (self.runtime.batch_us, self.runtime.stale_ms) = (batch_us, stale_ms);
-        if runtime != self.runtime && self.is_active() {
+        if runtime != self.runtime && is_afresh {
             tracing::warn!("of [runtime], only batch_us and stale_ms change without a restart");
         }
         Ok(changes.len())

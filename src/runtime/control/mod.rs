@@ -104,6 +104,8 @@ pub(crate) struct Controller {
     planner: Planner,
     /// Of the file in force.
     digests: FileDigests,
+    /// The objects whose edits did not fit the file at the last load.
+    ended_edits: BTreeSet<(Kind, Name)>,
     /// With the file in force, which a change of role loads again.
     cluster: Option<(Cluster, Config)>,
     store: Store,
@@ -147,6 +149,7 @@ impl Controller {
             aside: SetAside::default(),
             planner: Planner::new(workers.len(), ledgers.clone(), seed),
             digests: FileDigests::default(),
+            ended_edits: BTreeSet::new(),
             cluster: setup.cluster.map(|cluster| (cluster, Config::default())),
             store: setup.store,
             ledgers,

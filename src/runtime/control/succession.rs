@@ -14,7 +14,7 @@ use crate::srtp::{LedgersSnapshot, StillMarks};
 use crate::store::UnwrittenEntries;
 use crate::subchannel::Saved;
 use crate::sys::descriptors::{Incoming, Outgoing};
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -28,6 +28,8 @@ pub(crate) struct Estate {
     /// Each with its call.
     members_aside: BTreeSet<(Name, Name)>,
     announced: Announced,
+    #[serde(default)]
+    has_file_objects: bool,
     /// `None` from a standby.
     ledgers: Option<LedgersSnapshot>,
     events: EventsSnapshot,
@@ -96,6 +98,7 @@ impl Controller {
             in_force: Kind::ALL.map(|kind| self.catalog.all(kind).keys().cloned().collect()),
             members_aside: members.collect(),
             announced: self.announced(),
+            has_file_objects: !self.digests.is_empty(),
             ledgers: marks.map(StillMarks::snapshot),
             events: self.with_event_log(|log| log.snapshot(0))?,
         })
@@ -168,15 +171,23 @@ impl Controller {
         estate: Estate,
         descriptors: &mut Incoming,
     ) -> Result<Vec<Name>> {
-        let Estate { sockets, in_force, members_aside, announced, ledgers, events } = estate;
+        let Estate {
+            sockets,
+            in_force,
+            members_aside,
+            announced,
+            has_file_objects,
+            ledgers,
+            events,
+        } = estate;
+        ensure!(!(config.is_blank && has_file_objects), "{}", Config::IS_EMPTY);
         self.with_event_log(|log| log.inherit(events))?;
         self.sockets.inherit(sockets, descriptors)?;
-        let Some(ledgers) = ledgers else {
-            return Ok(self.load(config, Reading::Again).map(|_| Vec::new())?);
-        };
-        self.duty = Duty::Heir(Vec::new());
-        self.ledgers.inherit(&ledgers)?;
-        self.conversation_log.prepare_to_inherit()?;
+        if let Some(ledgers) = &ledgers {
+            self.duty = Duty::Heir(Vec::new());
+            self.ledgers.inherit(ledgers)?;
+            self.conversation_log.prepare_to_inherit()?;
+        }
         self.load(config, Reading::Again)?;
         let is_in_force_there = |ObjectId { kind, name, member }: &ObjectId| {
             let is_aside = |member: &Name| members_aside.contains(&(name.clone(), member.clone()));
@@ -184,6 +195,8 @@ impl Controller {
         };
         if let Some((_, (_, problem))) = self.aside.0.iter().find(|it| is_in_force_there(it.0)) {
             bail!("{problem}; the running sidecar has that in force, and it would go off the air");
+        } else if ledgers.is_none() {
+            return Ok(Vec::new());
         }
         let own = self.announced();
         let gone = announced.keys().filter(|name| !own.contains_key(*name));
