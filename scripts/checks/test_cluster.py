@@ -7,6 +7,7 @@ import select
 import shutil
 import signal
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -298,14 +299,14 @@ def test_a_full_etcd_refuses_a_step_down_and_the_calls_go_on(here: Host) -> None
     bench.etcd.start()
     bench.etcd.wait_until_ready()
     active, _ = bench.pair()
-    members = {f"m{n}": {"media": "127.0.0.1:9"} for n in range(500)}
-    big = as_object(call(listen=f"{ADDRESS}:0", name="big")) | {"members": members}
 
     def is_full() -> bool:
-        put = active.request("PUT", "calls/big", big)[0]
-        return 507 in (put, active.request("DELETE", "calls/big")[0])
+        with suppress(AssertionError):
+            bench.etcd.ctl(f"put filler {'x' * 100_000}")
+        return "NOSPACE" in bench.etcd.ctl("alarm list")
 
     eventually(is_full)
+    assert active.request("PUT", "calls/more", a_call(7))[0] == 507
     code, refusal = active.request("POST", "cluster/step-down")
     assert code == 507 and "defragment" in refusal["error"]
     eventually(bench.is_heard)
