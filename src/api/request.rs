@@ -77,9 +77,14 @@ pub(super) fn read(body: Result<Bytes, BytesRejection>) -> Result<Bytes, ApiErro
 
 pub(super) fn parse(body: Result<Bytes, BytesRejection>) -> Result<Value, ApiError> {
     let body = read(body)?;
-    let text = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
+    // As Windows PowerShell writes files.
+    let wide = crate::config::from_utf_16(&body);
+    let text = wide.as_ref().map_or(&body[..], |text| text.as_bytes());
+    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
     serde_json::from_slice(text).map_err(|error| {
-        ApiError::new(StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}"))
+        let is_text = std::str::from_utf8(text).is_ok_and(|text| !text.contains('\0'));
+        let encoding = if is_text { "" } else { " in UTF-8 or UTF-16" };
+        ApiError::new(StatusCode::BAD_REQUEST, format!("the body is not JSON{encoding}: {error}"))
     })
 }
 

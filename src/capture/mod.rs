@@ -1,12 +1,16 @@
-//! Capture files: reading the UDP in them, finding the RTP, and writing classic pcap.
+//! Capture files: reading the UDP in them, sorting the RTP into flows, and writing classic pcap.
 
+mod clock;
+mod counts;
+mod file;
 mod flows;
-mod fragments;
-mod frame;
+mod input;
+mod layers;
 mod reader;
-mod records;
 mod writer;
 
-pub(crate) use flows::RtpOnly;
-pub(crate) use reader::{CaptureCounts, Captured, Reader};
+pub(crate) use counts::CaptureCounts;
+pub(crate) use flows::{Choice, Flow, Flows, Sorted, Sorter};
+pub(crate) use input::Input;
+pub(crate) use reader::{Captured, Reader};
 pub(crate) use writer::Writer;

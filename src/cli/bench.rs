@@ -2,7 +2,7 @@
 
 use super::flags::{TuningFlags, WorkerFlags, create, seconds, write_json};
 use super::text::{count, table};
-use crate::capture::{Reader, RtpOnly};
+use crate::capture::{Flows, Input, Sorter};
 use crate::tools::Voice;
 use crate::tools::bench::{self, Measurement, Network, Relay, Results, Workload};
 use crate::tools::report::Page;
@@ -80,7 +80,9 @@ impl Bench {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         crate::sys::raise_open_file_limit()?;
         let voice = match &self.input {
-            Some(path) => Voice::from_capture(RtpOnly::new(Reader::open(path)?))?,
+            Some(path) => {
+                Voice::from_capture(Sorter::new(Input::open(path)?.read()?, Flows::default()))?
+            }
             None => Voice::made_up(!self.no_silence),
         };
         let workload = Workload {
@@ -110,18 +112,9 @@ impl Bench {
             write_json(create(path, &inputs)?, &results)?;
         }
         if let Some(path) = &self.html {
-            let latency_us: Vec<_> = results
-                .relays
-                .iter()
-                .map(|relay| (&*relay.relay, &relay.latency_histogram))
-                .collect();
-            Page {
-                title: "mb2u bench",
-                summary: &summary,
-                trace: &results.trace,
-                latency_us: &latency_us,
-            }
-            .write(create(path, &inputs)?)?;
+            let (result, Results { trace, relays, .. }) = (&result(&results), &results);
+            Page { title: "mb2u bench", result, summary: &summary, trace, relays }
+                .write(create(path, &inputs)?)?;
         }
         if self.json {
             write_json(out, &results)?
@@ -137,6 +130,25 @@ impl Bench {
         );
         Ok(())
     }
+}
+
+/// In one sentence.
+fn result(results: &Results) -> String {
+    let sidecar = &results.relays[0];
+    let against = sidecar
+        .cpu_against_forwarder
+        .map(|ratio| format!(", {ratio:.2} times that of a forwarder that does no work"));
+    format!(
+        "With {} calls, mb2u takes {:.2} µs of CPU for each packet{}, and loses {}.",
+        count(results.calls as u64),
+        sidecar.cpu_ns_per_packet / 1000.0,
+        against.unwrap_or_default(),
+        if sidecar.lost == 0 {
+            "none".into()
+        } else {
+            format!("{} of {}", count(sidecar.lost), count(sidecar.sent))
+        }
+    )
 }
 
 fn summarize(results: &Results) -> String {

@@ -1,6 +1,6 @@
 //! `mb2u check`.
 
-use super::flags::{RuntimeFlags, TuningFlags, write_json};
+use super::flags::{RuntimeFlags, TuningFlags, USUAL_FILE, write_json};
 use super::text::count;
 use crate::api::Credentials;
 use crate::config::{Config, ConfigError, Kind, Purpose, System};
@@ -13,9 +13,12 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub(super) struct Check {
-    /// The configuration
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+    /// The configuration [default: mb2u.toml]
+    #[arg(value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// The same, as `run` takes it
+    #[arg(long, value_name = "FILE", conflicts_with = "file")]
+    config: Option<PathBuf>,
     /// Print the announcements as JSON, by bearer
     #[arg(long)]
     json: bool,
@@ -31,8 +34,9 @@ pub(super) struct Check {
 impl Check {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         let purpose = if self.file_only { Purpose::Running } else { Purpose::Live };
+        let file = self.file.or(self.config).unwrap_or(USUAL_FILE.into());
         let Config { catalog, timers, runtime, api, cluster, .. } =
-            Config::load_for(purpose, Some(&self.config), &self.tuning.with(&self.runtime))?;
+            Config::load_for(purpose, Some(&file), &self.tuning.with(&self.runtime))?;
         runtime.warning().inspect(|warning| tracing::warn!("{warning}"));
         if self.file_only {
             return Ok(writeln!(out, "The file is valid.")?);

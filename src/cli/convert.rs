@@ -1,18 +1,24 @@
 //! `mb2u convert`.
 
 use super::flags::{TuningFlags, create, is_standard_stream, write_json};
+use super::flows::FlowFlags;
 use super::text::{count, counts, ratio, table};
-use crate::capture::Reader;
-use crate::config::{Config, Purpose};
-use crate::tools::convert::{Conversion, convert};
+use crate::capture::{Flows, Input, Sorter};
+use crate::config::{BearerConfig, Compression, Config, Object, Purpose};
+use crate::subchannel::Announcement;
+use crate::tools::convert::{CallSavings, Conversion, cids_wanted, convert};
 use crate::tools::report::Page;
 use anyhow::Result;
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
+
+/// What groups are fitted into, if the bearer has no `gbr_kbps`.
+const USUAL_BEARER_KBPS: u32 = 1000;
 
 #[derive(clap::Args)]
 pub(super) struct Convert {
-    /// A pcap or pcapng file, gzipped or not, or - for standard input
+    /// A capture (pcap, pcapng, snoop or rtpdump, compressed or not), or - for standard input
     #[arg(value_name = "IN")]
     input: PathBuf,
     /// The pcap file to write, or - for standard output
@@ -21,6 +27,8 @@ pub(super) struct Convert {
     /// Calls, bearers and test keys. Without calls, each RTP flow becomes one
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    flows: FlowFlags,
     /// Write the counters as JSON
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -33,20 +41,42 @@ pub(super) struct Convert {
 
 impl Convert {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
-        let config =
-            Config::load_for(Purpose::Offline, self.config.as_deref(), &self.tuning.with(&()))?;
-        let (reader, inputs) =
-            (Reader::open(&self.input)?, [Some(&self.input), self.config.as_ref()]);
-        let conversion = convert(&config, reader, create(&self.output, &inputs)?)?;
-        conversion.capture.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        let summary = summarize(&conversion);
+        let overrides = self.tuning.with(&());
+        let mut config = Config::load_for(Purpose::Offline, self.config.as_deref(), &overrides)?;
+        let (has_calls, has_choices) =
+            (config.catalog.calls().next().is_some(), !self.flows.choices.is_empty());
+        let (mut input, mut flows, mut remark) =
+            (Input::open(&self.input)?, Flows::default(), None);
+        // From a pipe to a pipe may be live traffic, which never ends.
+        if (!has_calls || has_choices) && !(input.is_pipe() && is_standard_stream(&self.output)) {
+            input = input.kept()?;
+            flows = Flows::survey(input.read()?)?;
+            self.flows.check(flows.all())?;
+        }
+        if config.has_made_up_bearer && !overrides.bearer.contains_key("max_cid") {
+            let wanted = cids_wanted(&config, self.flows.chosen(flows.all()));
+            remark = make_room_for(wanted.max(config.catalog.calls().count()), &mut config)?;
+        }
+        let (packets, inputs) =
+            (Sorter::new(input.read()?, flows), [Some(&self.input), self.config.as_ref()]);
+        let conversion =
+            convert(&config, packets, &self.flows.choices, create(&self.output, &inputs)?)?;
+        self.flows.check(&conversion.flows)?;
+        warn_of(&conversion);
+        let mut summary = totals(&conversion) + &remark.unwrap_or_default();
+        // Otherwise each flow is a call.
+        if (has_calls || has_choices) && !conversion.flows.is_empty() {
+            summary += &format!("\n{}", self.flows.list(&conversion.flows));
+        }
+        summary += &format!("\n{}", savings(&conversion));
         if let Some(path) = &self.report {
             write_json(create(path, &inputs)?, &conversion)?;
         }
         if let Some(path) = &self.html {
             let title =
                 format!("mb2u convert {}", self.input.file_name().unwrap_or_default().display());
-            Page { title: &title, summary: &summary, trace: &conversion.trace, latency_us: &[] }
+            let (result, trace) = (&result(&config, &conversion), &conversion.trace);
+            Page { title: &title, result, summary: &summary, trace, relays: &[] }
                 .write(create(path, &inputs)?)?;
         }
         let is_taken = [Some(&self.output), self.report.as_ref(), self.html.as_ref()]
@@ -61,45 +91,108 @@ impl Convert {
     }
 }
 
-fn summarize(conversion: &Conversion) -> String {
-    let (status, calls) = (&conversion.status, &conversion.calls);
+/// Raises the MAX_CID of the made-up bearer if it is too low, and says so.
+fn make_room_for(talkers: usize, config: &mut Config) -> Result<Option<String>> {
+    let is_short = |bearer: &BearerConfig| {
+        bearer.compression == Compression::Rohc && talkers > bearer.max_cid.into()
+    };
+    let Some((name, bearer)) = config.catalog.bearers().find(|it| is_short(it.1)) else {
+        return Ok(None);
+    };
+    let max_cid = ((talkers + 1).next_power_of_two() - 1).min(crate::rohc::MAX_CID.into()) as u16;
+    let (name, bearer) = (name.clone(), BearerConfig { max_cid, ..BearerConfig::clone(bearer) });
+    config.catalog.put(name, Object::Bearer(Arc::new(bearer)))?;
+    Ok(Some(format!(
+        "MAX_CID is {max_cid}, since up to {} talkers need a CID at once. Give `listen` --max-cid {max_cid} too.\n",
+        count(talkers as u64)
+    )))
+}
+
+fn warn_of(conversion: &Conversion) {
+    conversion.capture.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    for (name, bearer) in conversion.status.bearers.iter().filter(|it| it.1.media_without_cid > 0) {
+        let packets = count(bearer.media_without_cid);
+        tracing::warn!(bearer = ?name, "{packets} media packets found no free CID, and went uncompressed; raise --max-cid");
+    }
+}
+
+fn totals(Conversion { status, left_out, .. }: &Conversion) -> String {
     let mut text = format!(
         "{} packets in, {} forwarded, dropped: {}\n",
         count(status.packets_in),
         count(status.packets_forwarded),
         counts(status.dropped.iter().map(|(reason, count)| (*reason, *count)))
     );
-    let others = conversion.capture.records.saturating_sub(status.packets_in);
-    if others > 0 {
-        text += &format!("{} other records in the capture were for no call\n", count(others));
+    if !left_out.is_empty() {
+        text += &format!(
+            "Left out: {}\n",
+            counts(left_out.iter().map(|(kind, count)| (&**kind, *count)))
+        );
     }
-    let mut rows: Vec<_> = calls
-        .iter()
-        .map(|(name, call)| {
-            (
-                &**name,
-                call.flow.as_deref().unwrap_or(""),
-                [
-                    call.media_packets,
-                    call.header_octets_before,
-                    call.header_octets_after,
-                    call.octets,
-                ],
-            )
-        })
-        .collect();
-    rows.sort_by_key(|row| (row.0.len(), row.0));
-    rows.push(("all", "", [0, 1, 2, 3].map(|at| rows.iter().map(|row| row.2[at]).sum())));
-    let row = |(name, flow, [packets, before, after, octets]): (&str, &str, [u64; 4])| {
-        let header = format!("{:.2} of {:.0}", ratio(after, packets), ratio(before, packets));
-        let saved =
-            100.0 * (before as f64 - after as f64) / (octets + before - after).max(1) as f64;
-        [name.into(), flow.into(), count(packets), header, format!("{saved:.1}%")]
+    text
+}
+
+fn all_calls(conversion: &Conversion) -> CallSavings {
+    let sum = |part: fn(&CallSavings) -> u64| conversion.calls.values().map(part).sum();
+    CallSavings {
+        flow: None,
+        media_packets: sum(|call| call.media_packets),
+        header_octets_before: sum(|call| call.header_octets_before),
+        header_octets_after: sum(|call| call.header_octets_after),
+        octets: sum(|call| call.octets),
+    }
+}
+
+fn percent_saved(call: &CallSavings) -> f64 {
+    let uncompressed = call.octets + call.header_octets_before - call.header_octets_after;
+    100.0 * (uncompressed as f64 - call.octets as f64) / uncompressed.max(1) as f64
+}
+
+fn savings(conversion: &Conversion) -> String {
+    let all = all_calls(conversion);
+    let mut calls: Vec<_> = conversion.calls.iter().map(|(name, call)| (&**name, call)).collect();
+    calls.sort_by_key(|(name, _)| (name.len(), *name));
+    let row = |(name, call): (&str, &CallSavings)| {
+        let [before, after] = [call.header_octets_before, call.header_octets_after]
+            .map(|it| ratio(it, call.media_packets));
+        [
+            name.into(),
+            call.flow.clone().unwrap_or_default(),
+            count(call.media_packets),
+            format!("{after:.2} of {before:.0}"),
+            format!("{:.1}%", percent_saved(call)),
+        ]
     };
-    text + "\n"
-        + &table(
-            ["call", "", "media packets", "mean header", "saved"],
-            2,
-            rows.into_iter().map(row),
-        )
+    let rows = calls.into_iter().chain([("all", &all)]).map(row);
+    table(["call", "", "media packets", "mean header", "saved"], 2, rows)
+}
+
+/// In one sentence, for the first bearer.
+fn result(config: &Config, conversion: &Conversion) -> String {
+    let all = all_calls(conversion);
+    let Some((_, bearer)) = config.catalog.bearers().next().filter(|_| all.media_packets > 0)
+    else {
+        return "No media reached a bearer.".into();
+    };
+    let mut text = match percent_saved(&all) {
+        _ if bearer.compression != Compression::Rohc => {
+            "The sidecar compresses nothing on this bearer".into()
+        }
+        saved @ 0.0.. => format!("Header compression saves {saved:.0}% of the media"),
+        cost => format!("For want of CIDs, header compression adds {:.1}% to the media", -cost),
+    };
+    if let Some(kbps) = conversion.group_kbps {
+        let budget = bearer.gbr_kbps.unwrap_or(USUAL_BEARER_KBPS);
+        let [with, without] = kbps.map(|kbps| (f64::from(budget) / kbps) as u64);
+        let [budget, with, without] = [budget.into(), with, without].map(count);
+        text += &format!(
+            ", so {with} groups like these can talk at once on a bearer of {budget} kbit/s"
+        );
+        text.extend((with != without).then(|| format!(" instead of {without}")));
+    }
+    let wait = Announcement::new(bearer, 0, &config.timers).late_entry_ms;
+    format!(
+        "{text}, and a handset that tunes in late hears speech within {} ms.",
+        count(wait.into())
+    )
 }

@@ -1,12 +1,42 @@
 //! `mb2u demo`.
 
+use super::Usage;
+use super::flags::is_standard_stream;
 use super::text::ratio;
 use crate::clock::{MILLISECOND, Nanos};
 use crate::tools::demo::{self, Handset, LATE_ENTRY, LATE_JOIN};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use std::io::{self, Write};
+use std::path::PathBuf;
 
-pub(super) fn run(out: &mut dyn Write) -> Result<()> {
+#[derive(clap::Args)]
+pub(super) struct Demo {
+    /// Instead, write a capture of two groups whose talkers hum tunes, or - for standard output [default: call.pcap]
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "call.pcap")]
+    capture: Option<PathBuf>,
+}
+
+impl Demo {
+    pub fn run(self, out: &mut dyn Write) -> Result<()> {
+        let Some(path) = self.capture else { return show(out) };
+        let (capture, name) = (demo::capture_of_tunes()?, path.display());
+        if is_standard_stream(&path) {
+            return Ok(out.write_all(&capture)?);
+        }
+        // It may be a real capture, which cannot be made again.
+        let len = path.metadata().map_or(0, |file| if file.is_file() { file.len() } else { 0 });
+        if len > 0 && (len != capture.len() as u64 || std::fs::read(&path)? != capture) {
+            return Err(Usage(format!("{name} exists; remove it, or name another file")).into());
+        }
+        std::fs::write(&path, capture).with_context(|| format!("cannot write {name}"))?;
+        Ok(writeln!(
+            out,
+            "Wrote {name}: two groups in G.711, with floor control. Next: mb2u convert {name} bearer.pcap"
+        )?)
+    }
+}
+
+fn show(out: &mut dyn Write) -> Result<()> {
     writeln!(out, "Two groups talk for a few seconds through the real sidecar, over loopback.")?;
     writeln!(
         out,

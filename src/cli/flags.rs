@@ -1,17 +1,21 @@
 //! The flags that override the configuration file, and what several commands share.
 
-use crate::config::{Compression, Multiplex, Overrides};
+use crate::config::{Compression, Host, Multiplex, Overrides};
 use anyhow::{Context, Result};
 use clap::Args;
 use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
+use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
+
+/// What `init` writes.
+pub(super) const USUAL_FILE: &str = "mb2u.toml";
 
 #[derive(Args, Serialize, Default)]
 #[command(next_help_heading = "Overrides of [runtime]")]
@@ -153,6 +157,22 @@ pub(super) fn positive(text: &str) -> Result<f64, &'static str> {
 
 pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
     positive(text).map(Duration::from_secs_f64)
+}
+
+/// An address, or a host's name with a port. Of a name's addresses, one that `from` can reach is best.
+pub(super) fn look_up(
+    flag: &str,
+    text: &str,
+    from: Option<SocketAddr>,
+) -> Result<SocketAddr, super::Usage> {
+    let found = text.parse().map(|address| vec![address]).or_else(|_| match text.parse::<Host>() {
+        Ok(host) => host.look_up(),
+        Err(_) => Err("write an address or a host's name, with a port".into()),
+    });
+    let found = found
+        .map_err(|problem| super::Usage(format!("{flag} {}: {problem}", text.escape_debug())))?;
+    let is_reached = |to: &&SocketAddr| from.is_some_and(|from| from.is_ipv4() == to.is_ipv4());
+    Ok(*found.iter().find(is_reached).unwrap_or(&found[0]))
 }
 
 pub(super) fn is_standard_stream(path: &Path) -> bool {

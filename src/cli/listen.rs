@@ -1,18 +1,18 @@
 //! `mb2u listen`.
 
-use super::Usage;
-use super::flags::{create, interrupted, is_standard_stream, seconds, write_json};
-use super::text::{count, table};
-use crate::capture::Reader;
+use super::flags::{create, interrupted, is_standard_stream, look_up, seconds, write_json};
+use super::{Usage, heard};
+use crate::capture::Input;
 use crate::clock::MILLISECOND;
 use crate::config::{BearerConfig, Compression, Config, Name, Overrides, Purpose};
 use crate::sys::{self, ReceiveBatch};
 use crate::tools::bmsc;
-use crate::tools::listen::{BearerListeners, BurstLoss, ListenOptions, ListenReport};
+use crate::tools::hearing::{Codec, Hearing, Packing, Player, PlayerOptions, Recorder, Told};
+use crate::tools::listen::{BearerListeners, BurstLoss, ListenOptions};
 use anyhow::{Context, Result, ensure};
 use std::io::{self, Write};
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 #[derive(clap::Args)]
@@ -70,6 +70,49 @@ pub(super) struct Listen {
     /// With --bind or --mb2c, stop after this many seconds
     #[arg(long, value_name = "SECONDS", conflicts_with = "capture", value_parser = seconds)]
     duration: Option<Duration>,
+    #[command(flatten)]
+    sound: SoundFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Hearing it", group = clap::ArgGroup::new("sound").multiple(true))]
+struct SoundFlags {
+    /// Write each group's speech in this folder: G.711 as WAV, AMR and AMR-WB as such
+    #[arg(long, value_name = "DIR", group = "sound")]
+    audio: Option<PathBuf>,
+    /// Send one group's RTP to a player here, and print the SDP to open
+    #[arg(long, value_name = "ADDR", group = "sound")]
+    forward: Option<String>,
+    /// Write that SDP to a file too
+    #[arg(long, value_name = "FILE", requires = "forward")]
+    sdp: Option<PathBuf>,
+    /// Only this group ID; may be repeated [default: all for --audio, the first to talk for --forward]
+    #[arg(long = "group", value_name = "ID", requires = "sound")]
+    groups: Vec<Name>,
+    /// pcmu, pcma, amr or amr-wb, or for --forward any as in SDP, such as opus/48000/2 [default: from the packets]
+    #[arg(long, value_name = "NAME", requires = "sound")]
+    codec: Option<Codec>,
+    /// How AMR is packed [default: from the packets]
+    #[arg(long, value_name = "HOW", requires = "sound")]
+    packing: Option<Packing>,
+}
+
+impl SoundFlags {
+    fn open(&self, is_file: bool) -> Result<Hearing> {
+        let told = Told { codec: self.codec.clone(), packing: self.packing };
+        let address =
+            self.forward.as_ref().map(|text| look_up("--forward", text, None)).transpose()?;
+        let options = address.map(|address| PlayerOptions {
+            address,
+            sdp_file: self.sdp.clone(),
+            is_paced: is_file,
+        });
+        Ok(Hearing {
+            player: options.map(|options| Player::new(options, told.clone())).transpose()?,
+            recorder: self.audio.as_ref().map(|folder| Recorder::new(folder, told)).transpose()?,
+            groups: self.groups.clone(),
+        })
+    }
 }
 
 fn share(text: &str) -> Result<f64, &'static str> {
@@ -94,7 +137,9 @@ impl Listen {
             explain: self.explain,
             loss: BurstLoss::new(self.loss, self.burst, self.seed),
             join_after: u64::from(self.late_ms) * MILLISECOND,
+            is_capture: self.capture.is_some(),
         };
+        let capture = self.capture.as_deref().map(Input::open).transpose()?;
         let inputs = [self.capture.as_ref(), self.config.as_ref()];
         let is_taken =
             [&self.out, &self.report].into_iter().flatten().any(|path| is_standard_stream(path));
@@ -102,14 +147,15 @@ impl Listen {
         let mut session = BearerListeners::new(
             &config,
             options,
+            self.sound.open(capture.as_ref().is_some_and(|input| !input.is_pipe()))?,
             self.out.as_ref().map(|path| create(path, &inputs)).transpose()?,
             text,
         )?;
         let started = Instant::now();
         let is_late = || self.duration.is_some_and(|duration| started.elapsed() >= duration);
         let watch_for_end = || interrupted().map(|interrupted| move || interrupted() || is_late());
-        match (&self.capture, self.mb2c, self.bind) {
-            (Some(path), ..) => read_capture(path, &mut session)?,
+        match (&capture, self.mb2c, self.bind) {
+            (Some(input), ..) => read_capture(input, &mut session)?,
             (_, Some(address), tunnels) => {
                 bmsc::serve((address, tunnels), self.tmgi_lifetime, &mut session, watch_for_end()?)?
             }
@@ -121,16 +167,8 @@ impl Listen {
         if let Some(path) = &self.report {
             write_json(create(path, &inputs)?, &report)?;
         }
-        summarize(&report, text)?;
-        ensure!(
-            report.datagrams > 0 || report.elsewhere == 0,
-            "no datagram went to a bearer's `bmsc`; name the bearer with --bearer"
-        );
-        ensure!(
-            report.decompressed > 0 || report.failed.is_empty(),
-            "no datagram could be decompressed"
-        );
-        Ok(())
+        heard::summarize(&report, text)?;
+        heard::judge(&report, self.sound.audio.is_some())
     }
 
     /// A socket hears one bearer, whose `bmsc` may be another address of this host.
@@ -163,14 +201,14 @@ impl Listen {
     }
 }
 
-fn read_capture(path: &Path, session: &mut BearerListeners) -> Result<()> {
-    let mut reader = Reader::open(path)?;
+fn read_capture(input: &Input, session: &mut BearerListeners) -> Result<()> {
+    let mut reader = input.read()?.of_any_payloads();
     while let Some(captured) = reader.next()? {
         if !captured.cut {
             session.take(captured.time, captured.destination, &captured.payload)?;
         }
         // A pipe may be a live tap.
-        if is_standard_stream(path) {
+        if input.is_pipe() {
             session.flush()?;
         }
     }
@@ -204,32 +242,4 @@ fn read_socket(
         tracing::warn!(dropped, "the kernel dropped datagrams before they were read");
     }
     Ok(())
-}
-
-fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Result<()> {
-    let failed = report.failed.values().sum();
-    let [datagrams, skipped, decompressed, failed] =
-        [report.datagrams, report.skipped, report.decompressed, failed].map(count);
-    writeln!(
-        out,
-        "\n{datagrams} datagrams: {decompressed} decompressed, {failed} failed, {skipped} skipped on purpose"
-    )?;
-    for (cause, number) in &report.failed {
-        writeln!(out, "  {} failed: {cause}", count(*number))?;
-    }
-    let [media, decrypted, unreadable, replayed] =
-        [report.media_packets, report.decrypted, report.unreadable, report.replayed].map(count);
-    writeln!(
-        out,
-        "{media} media packets; {decrypted} packets decrypted, {unreadable} control packets without a key, {replayed} replayed"
-    )?;
-    if !report.groups.is_empty() {
-        let rows =
-            report.groups.iter().map(|(group, packets)| [group.to_string(), count(*packets)]);
-        write!(out, "\n{}", table(["group", "media packets"], 1, rows))?;
-    }
-    for (group, ms) in &report.wait_for_speech_ms {
-        writeln!(out, "Wait for speech of {}: {} ms", group.escape_debug(), count(*ms))?;
-    }
-    report.hint.map_or(Ok(()), |hint| writeln!(out, "Hint: {hint}."))
 }

@@ -7,14 +7,18 @@ mod ctl;
 mod demo;
 mod events;
 mod flags;
+mod flows;
+mod heard;
 mod listen;
 mod logging;
 mod reload;
 mod replay;
 mod run;
+mod screen;
 mod setup;
 mod status;
 mod successor;
+mod table;
 mod text;
 
 use crate::config::ConfigError;
@@ -40,7 +44,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Show made-up talkers, the real sidecar and two handsets over loopback
-    Demo,
+    Demo(demo::Demo),
     /// Write a commented configuration to start from
     Init(setup::Init),
     /// Validate a configuration, and print each bearer's capacity and announcement
@@ -51,7 +55,7 @@ enum Command {
     Ctl(ctl::Ctl),
     /// Run the pipeline on a capture, and write the MB2-U datagrams as a capture
     Convert(convert::Convert),
-    /// Show what a handset gets from a bearer
+    /// Show what a handset gets from a bearer, and let it be heard
     Listen(listen::Listen),
     /// Send a capture's RTP and RTCP
     Replay(replay::Replay),
@@ -84,7 +88,7 @@ pub fn main() -> ExitCode {
 fn dispatch(cli: Cli) -> ExitCode {
     let out = &mut io::stdout();
     let result = match cli.command {
-        Command::Demo => demo::run(out),
+        Command::Demo(demo) => demo.run(out),
         Command::Init(init) => init.run(out),
         Command::Check(check) => check.run(out),
         Command::Run(run) => run.run(),

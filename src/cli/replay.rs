@@ -1,8 +1,10 @@
 //! `mb2u replay`.
 
 use super::Usage;
-use super::flags::{interrupted, is_standard_stream, positive};
+use super::flags::{interrupted, look_up, positive};
+use super::flows::FlowFlags;
 use super::text::count;
+use crate::capture::{Flow, Flows, Input};
 use crate::tools::replay::{Options, Pace, replay};
 use anyhow::Result;
 use std::io::{self, Write};
@@ -11,12 +13,14 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub(super) struct Replay {
-    /// A pcap or pcapng file, gzipped or not, or - for standard input
+    /// A capture (pcap, pcapng, snoop or rtpdump, compressed or not), or - for standard input
     #[arg(value_name = "IN")]
     input: PathBuf,
-    /// Where to send it
+    /// Where to send it, such as 127.0.0.1:5004 or localhost:5004
     #[arg(long, value_name = "ADDR")]
-    to: SocketAddr,
+    to: String,
+    #[command(flatten)]
+    flows: FlowFlags,
     /// The address and port to send from [default: any]
     #[arg(long, value_name = "ADDR")]
     from: Option<SocketAddr>,
@@ -42,10 +46,11 @@ pub(super) struct Replay {
 
 impl Replay {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
+        let to = look_up("--to", &self.to, self.from)?;
         let (first_port, step) = if self.port_step == 0 {
             (self.from.map_or(0, |from| from.port()), 1)
         } else {
-            (self.to.port(), self.port_step)
+            (to.port(), self.port_step)
         };
         if (self.groups - 1)
             .checked_mul(step)
@@ -61,32 +66,51 @@ impl Replay {
             (_, Some(rate)) => Pace::PacketsPerSecond(rate),
             _ => Pace::Speed(self.speed.unwrap_or(1.0)),
         };
-        // Each pass reads the capture again, so a pipe is kept in a file first.
-        let mut copy = (is_standard_stream(&self.input) && self.passes != 1)
-            .then(tempfile::NamedTempFile::new)
-            .transpose()?;
-        copy.as_mut().map(|copy| io::copy(&mut io::stdin(), copy)).transpose()?;
+        let (mut input, mut flows) = (Input::open(&self.input)?, Flows::default());
+        // One pass of a pipe may be live traffic, which never ends.
+        let is_surveyed = !input.is_pipe() || self.passes != 1;
+        if is_surveyed {
+            input = input.kept()?;
+            flows = Flows::survey(input.read()?)?;
+            self.show(flows.all())?;
+        }
         crate::sys::raise_open_file_limit()?;
         let options = Options {
-            to: self.to,
+            to,
+            choices: self.flows.choices.clone(),
             from: self.from,
             pace,
             passes: self.passes,
             groups: self.groups,
             port_step: self.port_step,
         };
-        let replayed = replay(
-            copy.as_ref().map_or(&self.input, |copy| copy.path()),
-            &options,
-            &interrupted()?,
-        )?;
+        let replayed = replay(&input, flows, &options, &interrupted()?)?;
+        if !is_surveyed {
+            self.show(&replayed.flows)?;
+        }
         replayed.capture.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let (seconds, late_ms) =
             (replayed.elapsed.as_secs_f64(), replayed.most_late.as_secs_f64() * 1000.0);
-        Ok(writeln!(
+        write!(
             out,
             "{} packets sent in {seconds:.3} s, at most {late_ms:.1} ms late",
             count(replayed.packets)
-        )?)
+        )?;
+        if replayed.refused > 0 {
+            write!(out, "; at least {} did not arrive", count(replayed.refused))?;
+        }
+        Ok(writeln!(out)?)
+    }
+
+    fn show(&self, flows: &[Flow]) -> Result<()> {
+        self.flows.check(flows)?;
+        io::stderr().write_all(self.flows.list(flows).as_bytes())?;
+        if self.flows.choices.is_empty() && flows.len() > 1 {
+            tracing::warn!(
+                "all {} flows go to one port, as one call; pick one with --flow",
+                flows.len()
+            );
+        }
+        Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! `mb2u run`: the sidecar under a supervisor, with signals and notifications.
 
-use super::flags::{RuntimeFlags, TuningFlags};
+use super::flags::{RuntimeFlags, TuningFlags, USUAL_FILE};
 use super::reload::{InForce, read_whole};
 use super::successor;
 use crate::api::Server;
@@ -16,7 +16,7 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -56,6 +56,11 @@ impl Run {
         let signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])?;
         crate::sys::forbid_core_dumps()?;
         LogQueue::start()?;
+        if self.config.is_none() && Path::new(USUAL_FILE).exists() {
+            tracing::warn!(
+                "{USUAL_FILE} is here, but is not read; to use it, give --config {USUAL_FILE}"
+            );
+        }
         let config = match self.take_over {
             true => read_whole(self.config.as_deref(), true, || self.load())?,
             false => self.load()?,

@@ -1,6 +1,6 @@
 //! `mb2u init`, completions and man pages.
 
-use super::flags::is_standard_stream;
+use super::flags::{USUAL_FILE, is_standard_stream};
 use super::{Cli, Usage};
 use anyhow::{Context, Result};
 use clap::{CommandFactory, ValueEnum};
@@ -46,7 +46,7 @@ impl Profile {
 #[derive(clap::Args)]
 pub(super) struct Init {
     /// The file to write, or - for standard output
-    #[arg(default_value = "mb2u.toml")]
+    #[arg(default_value = USUAL_FILE)]
     file: PathBuf,
     /// What it is tuned for
     #[arg(long, value_name = "NAME", default_value = "starter")]
@@ -68,7 +68,7 @@ impl Init {
                 .and_then(|mut file| file.write_all(text))
                 .with_context(|| format!("cannot write {name}"))?,
         }
-        Ok(writeln!(out, "Wrote {name}. Edit it, then: mb2u check --config {name}")?)
+        Ok(writeln!(out, "Wrote {name}. Edit it, then: mb2u check {name}")?)
     }
 }
 

@@ -1,31 +1,37 @@
 //! `mb2u ctl status`, for people.
 
-use super::text::{count, counts, ratio, table};
+use super::screen::{Screen, Status};
+use super::table::Table;
+use super::text::{count, counts, ratio};
 use crate::api::{Client, path};
 use anyhow::Result;
 use hyper::Method;
 use serde_json::Value;
-use std::io::{self, IsTerminal, Write};
+use std::io::Write;
 use std::time::Duration;
 
-const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
-/// Rows of each table that `--watch` shows.
-const WATCHED_ROWS: usize = 20;
-
 pub(super) fn show(client: &Client, watch: bool, out: &mut dyn Write) -> Result<()> {
+    let ask = || client.json(Method::GET, &path(["status"]), vec![]);
+    let (mut status, mut is_fresh) = (describe(&ask()?), true);
     loop {
-        let status = client.json(Method::GET, &path(["status"]), vec![])?;
-        let redraws = watch && io::stdout().is_terminal();
-        let text = describe(&status, if redraws { WATCHED_ROWS } else { usize::MAX });
-        writeln!(out, "{}{text}", if redraws { CLEAR_SCREEN } else { "" })?;
+        let waiting = "Waiting for the sidecar, which does not answer.";
+        match Screen::of_stdout().filter(|_| watch) {
+            Some(screen) => {
+                out.write_all(screen.draw((!is_fresh).then_some(waiting), &status).as_bytes())?
+            }
+            None if is_fresh => writeln!(out, "{}", status.in_full())?,
+            None => writeln!(out, "{waiting}")?,
+        }
+        out.flush()?;
         if !watch {
             return Ok(());
         }
         std::thread::sleep(Duration::from_secs(1));
+        is_fresh = ask().map(|answer| status = describe(&answer)).is_ok();
     }
 }
 
-fn describe(status: &Value, most_rows: usize) -> String {
+fn describe(status: &Value) -> Status {
     let number = |value: &Value| value.as_u64().unwrap_or(0);
     let text = |value: &Value| match value {
         Value::Number(number) => number.to_string(),
@@ -53,12 +59,12 @@ fn describe(status: &Value, most_rows: usize) -> String {
         );
     }
     page += &format!(
-        "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; io: {}\n\n",
+        "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; io: {}\n",
         status["latency_us"]["p50"],
         status["latency_us"]["p99"],
         text(&status["io"])
     );
-    let bearers = entries(&status["bearers"]).take(most_rows).map(|(name, it)| {
+    let bearers = entries(&status["bearers"]).map(|(name, it)| {
         let header = ratio(number(&it["header_octets_after"]), number(&it["media_packets"]));
         let lost =
             entries(&it["lost"]).chain(entries(&it["refused"])).map(|loss| number(loss.1)).sum();
@@ -70,7 +76,7 @@ fn describe(status: &Value, most_rows: usize) -> String {
         };
         let [rate, admitted, budget] =
             ["rate_kbps", "admitted_kbps", "gbr_kbps"].map(|name| kbps(&it[name]));
-        [
+        vec![
             name.clone(),
             text(&it["area"]),
             bmsc,
@@ -83,35 +89,26 @@ fn describe(status: &Value, most_rows: usize) -> String {
             count(lost),
         ]
     });
-    page += &table(
-        [
-            "bearer", "area", "BM-SC", "groups", "CIDs", "kbit/s", "admitted", "budget", "header",
-            "lost",
-        ],
-        3,
-        bearers,
-    );
-    let conversations = status["conversations"].as_array().map_or(&[][..], Vec::as_slice);
-    let rows = conversations.iter().take(most_rows).map(|it| {
+    let header = [
+        "bearer", "area", "BM-SC", "groups", "CIDs", "kbit/s", "admitted", "budget", "header",
+        "lost",
+    ];
+    let bearer_table = Table::new(&header, 3, bearers).shortening(2).first_without(&[1, 6, 8]);
+    let conversations = status["conversations"].as_array().into_iter().flatten().map(|it| {
         ["call", "group", "area", "state", "bearer", "media", "urgency", "priority"]
             .map(|name| text(&it[name]))
+            .into()
     });
-    page += &format!(
-        "\n{}",
-        table(
-            ["call", "group", "area", "state", "bearer", "subchannel", "urgency", "priority"],
-            7,
-            rows
-        )
-    );
-    if conversations.len().max(entries(&status["bearers"]).count()) > most_rows {
-        page += "(more rows without --watch)\n";
-    }
+    let header = ["call", "group", "area", "state", "bearer", "subchannel", "urgency", "priority"];
+    let tables = [
+        bearer_table,
+        Table::new(&header, 7, conversations).shortening(5).first_without(&[2, 7, 5]),
+    ];
+    let (totals, mut page) = (page, String::new());
     let links = entries(&status["mb2c"]).map(|(name, it)| ("MB2-C", name, &it["problem"]));
     let bearers = entries(&status["bearers"]);
     let bearers = bearers.map(|(name, it)| ("Bearer", name, &it["activation"]["problem"]));
-    for (what, name, problem) in links.chain(bearers).filter(|it| it.2.is_string()).take(most_rows)
-    {
+    for (what, name, problem) in links.chain(bearers).filter(|it| it.2.is_string()) {
         page += &format!("{what} {name:?}: {}\n", text(problem));
     }
     for problem in status["set_aside"].as_array().into_iter().flatten() {
@@ -129,5 +126,5 @@ fn describe(status: &Value, most_rows: usize) -> String {
     if let Some(error) = status["reload_error"].as_str() {
         page += &format!("The last reload was refused: {error}\n");
     }
-    page
+    Status { totals, tables, problems: page }
 }

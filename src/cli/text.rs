@@ -1,5 +1,7 @@
 //! Numbers and tables for people.
 
+use super::table::Table;
+
 /// With commas between the thousands.
 pub(super) fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
@@ -17,29 +19,11 @@ pub(super) fn counts<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> St
     if counts.is_empty() { "none".into() } else { counts.join(", ") }
 }
 
-/// Columns of which the first `left` are set left and the others right. Control characters in a
-/// cell are escaped.
+/// A [`Table`] in full.
 pub(super) fn table<const N: usize>(
     header: [&str; N],
     left: usize,
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
-    let rows: Vec<_> = [header.map(String::from)]
-        .into_iter()
-        .chain(rows)
-        .map(|row| row.map(|cell| cell.escape_debug().to_string()))
-        .collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
-    let line = |row: &[String; N]| {
-        let cell = |(column, (cell, width)): (usize, (&String, usize))| {
-            if column < left { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
-        };
-        format!(
-            "{}\n",
-            row.iter().zip(widths).enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end()
-        )
-    };
-    rows.iter().map(line).collect()
+    Table::new(&header, left, rows.into_iter().map(Vec::from)).in_full()
 }

@@ -84,7 +84,9 @@ pub(super) fn parse(
     for table in TABLES.into_iter().filter(|table| *table != "cluster") {
         tables.entry(table).or_insert_with(|| Map::new().into());
     }
-    if purpose == Purpose::Offline && tables["bearers"].as_object().is_some_and(Map::is_empty) {
+    let has_made_up_bearer =
+        purpose == Purpose::Offline && tables["bearers"].as_object().is_some_and(Map::is_empty);
+    if has_made_up_bearer {
         tables["bearers"]["default"] = Source::parse(None, SIMPLEST_BEARER)?.to_json().into();
         tables["bearers"]["default"]["bmsc"] = "127.0.0.1:6000".into();
     }
@@ -112,7 +114,7 @@ pub(super) fn parse(
         if purpose == Purpose::Running {
             config.digests = FileDigests::new(&config.catalog);
         }
-        Config { is_blank, ..config }
+        Config { is_blank, has_made_up_bearer, ..config }
     });
     config.map_err(|problem| match overrides.flag_for(&problem.path) {
         Some(flag) => Problem::new(&flag, problem.message).into(),

@@ -23,7 +23,7 @@ pub(crate) use file::{Overrides, Purpose, SIMPLEST_BEARER};
 pub(crate) use model::{CallConfig, KeyConfig, MemberConfig};
 pub(crate) use object::{Change, Kind, Object};
 pub(crate) use settings::{ApiConfig, ClusterConfig, Mb2cConfig, Runtime, Timers};
-pub(crate) use text::read as read_text;
+pub(crate) use text::{from_utf_16, read as read_text};
 pub(crate) use values::{
     Compression, Hex, Host, Inlet, Multiplex, Name, PortRange, RocMode, Sender, System,
 };
@@ -57,6 +57,8 @@ pub struct Config {
     pub(crate) digests: FileDigests,
     /// Whether the text had nothing in it but comments.
     pub(crate) is_blank: bool,
+    /// Whether its one bearer stands in for offline work, since the file has none.
+    pub(crate) has_made_up_bearer: bool,
 }
 
 impl Config {

@@ -22,6 +22,10 @@ pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
             limits::FILE_OCTETS >> 20
         )));
     }
+    let is_utf_8 = std::str::from_utf8(&bytes).is_ok();
+    if !is_utf_8 && utf_16_of(&bytes).is_none() {
+        blank_comments(&mut bytes);
+    }
     let (text, encoding) =
         decode(&bytes).ok_or_else(|| refuse("this is not text; save it as UTF-8".into()))?;
     if encoding == WINDOWS_1252 {
@@ -31,27 +35,50 @@ pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
         let first_stray = chunks.clone().next().map_or(0, |chunk| chunk.valid().len());
         if chunks.any(|chunk| !chunk.valid().is_ascii()) {
             let refusal = refuse(
-                "this line is not UTF-8, though the file has UTF-8 in it; retype the line".into(),
+                "this line is not UTF-8, though the file has UTF-8 in it; save the file as UTF-8, or retype the line".into(),
             );
             return Err(ConfigError { line: line_of(first_stray), ..refusal });
         }
-        if let Some(line) =
-            text.lines().position(|line| !line.split('#').next().unwrap_or(line).is_ascii())
-        {
-            tracing::warn!(file = ?path, line = line + 1, "the file is not UTF-8, so this line is read as Windows-1252");
-        }
+    }
+    if let Some(line) = text.lines().position(|line| !line.is_ascii())
+        && !is_utf_8
+        && utf_16_of(&bytes).is_none()
+    {
+        let guess = if encoding == UTF_8 { "UTF-8" } else { "Windows-1252" };
+        tracing::warn!(file = ?path, line = line + 1, "the file is not all UTF-8, and this line is read as {guess}");
     }
     Ok(text)
 }
 
+/// A comment may be in any code page, and some of GBK would pass for UTF-8.
+fn blank_comments(bytes: &mut [u8]) {
+    let mut lexer = Lexer::default();
+    for octet in bytes {
+        lexer.is_syntax(*octet);
+        if lexer.closer == Some(b'\n') && !octet.is_ascii() {
+            *octet = b' ';
+        }
+    }
+}
+
+/// By its mark, or else by its first character, which in TOML and JSON is ASCII.
+fn utf_16_of(bytes: &[u8]) -> Option<&'static Encoding> {
+    match bytes {
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => Some(UTF_16BE),
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => Some(UTF_16LE),
+        _ => None,
+    }
+}
+
+/// `None` unless it is sound UTF-16.
+pub(crate) fn from_utf_16(bytes: &[u8]) -> Option<Zeroizing<String>> {
+    utf_16_of(bytes).and_then(|_| decode(bytes)).map(|decoded| decoded.0)
+}
+
 fn decode(bytes: &[u8]) -> Option<(Zeroizing<String>, &'static Encoding)> {
-    let (encoding, bom_len) = Encoding::for_bom(bytes).unwrap_or_else(|| match bytes {
-        // A configuration starts with an ASCII character.
-        [0, 1..=255, ..] => (UTF_16BE, 0),
-        [1..=255, 0, ..] => (UTF_16LE, 0),
-        _ if std::str::from_utf8(bytes).is_ok() => (UTF_8, 0),
-        _ => (WINDOWS_1252, 0),
-    });
+    let guess = || if std::str::from_utf8(bytes).is_ok() { UTF_8 } else { WINDOWS_1252 };
+    let (encoding, bom_len) =
+        Encoding::for_bom(bytes).unwrap_or_else(|| (utf_16_of(bytes).unwrap_or_else(guess), 0));
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[bom_len..])?;
     (!text.contains('\0')).then(|| (Zeroizing::new(text.into_owned()), encoding))
 }
@@ -75,22 +102,36 @@ pub(super) fn tidy(text: &str) -> Zeroizing<String> {
     tidy
 }
 
+/// Follows TOML's strings and comments, each up to the end of its line.
+#[derive(Default)]
+struct Lexer {
+    /// What ends the string or the comment that it is in.
+    closer: Option<u8>,
+    is_escaped: bool,
+}
+
+impl Lexer {
+    /// Takes the next octet, and tells whether that was in neither.
+    fn is_syntax(&mut self, octet: u8) -> bool {
+        let was_outside = self.closer.is_none();
+        self.closer = match (self.closer, octet) {
+            (_, b'\n' | b'\r') => None,
+            (Some(closer), _) => Some(closer).filter(|&closer| self.is_escaped || closer != octet),
+            (None, b'"' | b'\'') => Some(octet),
+            (None, b'#') => Some(b'\n'),
+            (None, _) => None,
+        };
+        self.is_escaped = !self.is_escaped && octet == b'\\' && self.closer == Some(b'"');
+        was_outside
+    }
+}
+
 /// The parser takes a kilobyte for each table, so a file of nothing else is refused beforehand.
 pub(super) fn check_size(text: &str) -> Result<(), Problem> {
-    let (mut tables, mut values) = (0, 0);
-    let (mut closer, mut escaped) = (None, false);
-    for octet in text.bytes() {
-        match (closer, octet) {
-            (_, b'\n') => closer = None,
-            (Some(_), _) if escaped => {}
-            (Some(_), _) => closer = closer.filter(|&closer| closer != octet),
-            (None, b'"' | b'\'') => closer = Some(octet),
-            (None, b'#') => closer = Some(b'\n'),
-            (None, b'[' | b'{' | b'.') => tables += 1,
-            (None, b'=' | b',') => values += 1,
-            (None, _) => {}
-        }
-        escaped = !escaped && octet == b'\\' && closer == Some(b'"');
+    let (mut lexer, mut tables, mut values) = (Lexer::default(), 0, 0);
+    for octet in text.bytes().filter(|&octet| lexer.is_syntax(octet)) {
+        tables += usize::from(matches!(octet, b'[' | b'{' | b'.'));
+        values += usize::from(matches!(octet, b'=' | b','));
     }
     let (most_tables, most_values) = (limits::FILE_TABLES, limits::FILE_VALUES);
     if tables > most_tables || values > most_values {

@@ -1,23 +1,24 @@
 //! The receiving side: what a handset's MBMS interface does with one bearer.
 
 mod groups;
+mod joined;
+mod keys;
 mod late;
 
 pub(crate) use groups::GroupEvent;
+pub(crate) use joined::Joined;
 pub(crate) use late::Waits;
 
 use crate::config::{Compression, Name};
 use crate::rohc::{self, Decompressor, Format};
-use crate::srtp::{Key, Receiver};
+use crate::srtp::Key;
+use crate::wire::be16;
 use crate::wire::ip::Datagram;
-use crate::wire::rtp::{self, Rtp};
-use crate::wire::{app, be16};
-use foldhash::HashMap;
+use crate::wire::rtp::Rtp;
 use groups::Groups;
+use keys::Keys;
 use std::net::SocketAddr;
 use std::sync::Arc;
-
-const MOST_KEY_HINTS: usize = 1 << 16;
 
 /// What the announcement tells a handset.
 #[derive(Clone, Copy)]
@@ -40,6 +41,8 @@ pub(crate) enum Protection {
     Replayed,
     /// SRTCP that no key fits.
     Unreadable,
+    /// RTP that is known to be encrypted, and fails authentication under every key.
+    NotAuthentic,
 }
 
 /// One inner packet.
@@ -79,7 +82,7 @@ impl Listener {
                 rohc::MAX_CID
             })?,
             max_cid_hint: None,
-            keys: Keys { keys, receivers: HashMap::default(), last_fit: HashMap::default() },
+            keys: Keys::new(keys),
             groups: Groups::new(tuning.general_purpose, tuning.multiplexed),
             ip: Vec::new(),
             clear: Vec::new(),
@@ -160,41 +163,4 @@ fn is_whole_ip(packet: &[u8]) -> bool {
         len == packet.len()
             && len == crate::wire::ip::header_len(datagram.source.ip()) + datagram.payload.len()
     })
-}
-
-/// A handset knows each key's use from signalling. Here the MKI and the tag decide.
-struct Keys {
-    keys: Arc<[Key]>,
-    /// By position in `keys`, made when first tried.
-    receivers: HashMap<usize, Receiver>,
-    /// By SSRC.
-    last_fit: HashMap<u32, usize>,
-}
-
-impl Keys {
-    fn open(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Protection {
-        let is_rtcp = rtp::is_rtcp(packet);
-        if is_rtcp && app::split_compound(packet).is_some() {
-            return Protection::AsItCame;
-        }
-        let ssrc = packet
-            .get(if is_rtcp { 4..8 } else { 8..12 })
-            .map_or(0, |ssrc| crate::wire::be32(ssrc, 0));
-        for at in self.last_fit.get(&ssrc).copied().into_iter().chain(0..self.keys.len()) {
-            let receiver =
-                self.receivers.entry(at).or_insert_with(|| Receiver::new(&self.keys[at]));
-            match receiver.unprotect(packet, out) {
-                Ok(()) => {
-                    if self.last_fit.len() >= MOST_KEY_HINTS {
-                        self.last_fit.clear();
-                    }
-                    self.last_fit.insert(ssrc, at);
-                    return Protection::Decrypted;
-                }
-                Err(crate::srtp::Error::Replayed) => return Protection::Replayed,
-                Err(_) => {}
-            }
-        }
-        if is_rtcp { Protection::Unreadable } else { Protection::AsItCame }
-    }
 }

@@ -75,6 +75,18 @@ impl Decompressor {
         Framed::parse(packet, self.max_cid).ok().map(|framed| framed.cid)
     }
 
+    /// The format of an IR or an RTP packet whose CRC would match. No context changes.
+    pub(crate) fn would_take(&self, packet: &[u8]) -> Result<Format, Error> {
+        let mut framed = Framed::parse(packet, self.max_cid)?;
+        match (framed.first, self.contexts.get(&framed.cid)) {
+            (framing::IR_RTP | framing::IR_UNCOMPRESSED, _) => {
+                Self::new(self.max_cid)?.initialize(&mut framed, &mut Vec::new())
+            }
+            (_, Some(Profile::Rtp(flow))) => trial(&flow.statics, &flow.context, framed),
+            _ => Err(Error::NoContext),
+        }
+    }
+
     fn initialize(&mut self, framed: &mut Framed, out: &mut Vec<u8>) -> Result<Format, Error> {
         let profile = framed.rest.u8()?;
         let before_crc = framed.read_so_far();
@@ -125,10 +137,14 @@ impl RtpFlow {
 }
 
 /// Whether a packet other than an IR would come out of this context.
-pub(super) fn would_pass(statics: &StaticFields, old: &Context, mut framed: Framed) -> bool {
+pub(super) fn would_pass(statics: &StaticFields, old: &Context, framed: Framed) -> bool {
+    trial(statics, old, framed).is_ok()
+}
+
+fn trial(statics: &StaticFields, old: &Context, mut framed: Framed) -> Result<Format, Error> {
     let mut new = old.clone();
-    read_compressed(&mut framed, old, &mut new)
-        .is_ok_and(|(_, crc)| verified_header(statics, &new, framed.rest.0, Some(crc)).is_ok())
+    let (format, crc) = read_compressed(&mut framed, old, &mut new)?;
+    verified_header(statics, &new, framed.rest.0, Some(crc)).map(|_| format)
 }
 
 /// Reads the header into `new`, which starts as a copy of `old`.

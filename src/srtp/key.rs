@@ -53,6 +53,10 @@ impl Key {
         Self { mki: mki.into(), ..self }
     }
 
+    pub(crate) fn has_mki(&self) -> bool {
+        !self.mki.is_empty()
+    }
+
     /// Sets how the rollover counter travels.
     #[must_use]
     pub fn with_roc(self, roc: Roc) -> Self {

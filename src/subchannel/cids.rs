@@ -7,7 +7,7 @@ use crate::rohc::{Channel, StaticFields};
 use arrayvec::ArrayVec;
 
 /// Ever-new SSRCs can hold no more CIDs than this.
-const MOST_TALKERS: usize = 4;
+pub(crate) const MOST_TALKERS: usize = 4;
 /// Longer than the gap between comfort noise packets: such a talker has stopped.
 const STOPPED: Nanos = 200 * MILLISECOND;
 /// After this, a talker other than the latest gives its CID back.

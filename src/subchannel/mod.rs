@@ -25,7 +25,7 @@ mod timers;
 pub(crate) use actions::{Actions, Decision, MissingResource, UnmapReason};
 pub(crate) use announcement::Announcement;
 pub(crate) use bearer::{Mapping, keeps_conversations};
-pub(crate) use cids::TalkerCids;
+pub(crate) use cids::{MOST_TALKERS, TalkerCids};
 pub(crate) use control::SubchannelControl;
 pub(crate) use conversation::{Conversation, ConversationSetup};
 pub(crate) use numbers::VacatedSubchannel;

@@ -27,6 +27,6 @@ pub(crate) use send::SendBatch;
 pub(crate) use socket::{
     allow_absent_addresses, bind_plain_receiver, bind_receiver, bind_sender, bind_to_try,
     enlarge_send_buffer, for_tokio, has_sent_all, kernel_drops, open_sender, path_limits,
-    prepare_for_absent_address, supports_gso,
+    prepare_for_absent_address, report_errors, supports_gso,
 };
 pub(crate) use uring::{Completion, ReceiveRing};

@@ -124,17 +124,20 @@ pub(crate) fn bind_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket
 pub(crate) fn open_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket, Option<usize>)> {
     const DROP: u16 = (libc::BPF_RET | libc::BPF_K) as u16;
     let socket = udp_socket(source)?;
-    // An IPv6 socket may send to a mapped IPv4 address.
-    set_option(&socket, libc::IPPROTO_IP, libc::IP_RECVERR, 1)?;
-    if source.is_ipv6() {
-        set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, 1)?;
-    }
+    report_errors(&socket, source.is_ipv6())?;
     set_option(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?;
     socket.set_recv_buffer_size(REPORT_BUFFER)?;
     // Errors share that buffer with datagrams, which nothing reads. Without the filter a send
     // still fails for an error that found no room.
     let _ = socket.attach_filter(&[SockFilter::new(DROP, 0, 0, 0)]);
     finish_sender(socket, source, dscp)
+}
+
+/// Has ICMP errors queued for [`super::take_icmp_errors`].
+pub(crate) fn report_errors(socket: &impl AsFd, is_ipv6: bool) -> io::Result<()> {
+    // An IPv6 socket may send to a mapped IPv4 address.
+    set_option(socket, libc::IPPROTO_IP, libc::IP_RECVERR, 1)?;
+    if is_ipv6 { set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, 1) } else { Ok(()) }
 }
 
 /// For a socket that members share and that cannot be replaced. What waits for one member's ARP

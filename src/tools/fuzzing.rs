@@ -1,16 +1,18 @@
 //! Ways into the parsers that have no public entry. Only `cargo fuzz` builds this.
 
-use crate::capture::{Reader, RtpOnly};
+use crate::capture::{Flows, Reader, Sorter};
 use crate::listener::{Announced, Listener};
 pub use crate::mb2c::fuzzing::{converse as converse_over_mb2c, parse as parse_diameter};
 use crate::runtime::frame::{self, Path};
 use crate::wire::ip::Datagram;
 
-/// Reads a capture to its end or its first error.
+/// Reads a capture to its end or its first error, as from a pipe.
 pub fn read_capture(file: Vec<u8>) {
     let Ok(reader) = Reader::new("input", Box::new(std::io::Cursor::new(file))) else { return };
-    let mut packets = RtpOnly::new(reader);
+    let mut packets = Sorter::new(reader, Flows::default());
     while let Ok(Some(_)) = packets.next() {}
+    let flows = packets.flows.completed();
+    assert!(flows.all().is_sorted_by_key(|flow| flow.span.0));
 }
 
 /// Gives a listener each payload in an inner packet.

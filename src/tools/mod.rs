@@ -7,6 +7,7 @@ pub(crate) mod convert;
 pub(crate) mod demo;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+pub(crate) mod hearing;
 pub(crate) mod listen;
 pub(crate) mod replay;
 pub(crate) mod report;

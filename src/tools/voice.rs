@@ -1,9 +1,9 @@
 //! One talker's packets, as an endless loop.
 
-use crate::capture::RtpOnly;
+use crate::capture::{Sorted, Sorter};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::wire::rtp::{self, Rtp};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use foldhash::HashMap;
 
 const FRAME: Nanos = 20 * MILLISECOND;
@@ -56,10 +56,10 @@ impl Voice {
     }
 
     /// The longest stream in a capture, without its copies.
-    pub fn from_capture(mut packets: RtpOnly) -> Result<Self> {
+    pub fn from_capture(mut packets: Sorter) -> Result<Self> {
         let mut streams = HashMap::<_, Vec<Frame>>::default();
         for _ in 0..MOST_PACKETS {
-            let Some(captured) = packets.next()? else { break };
+            let Some(Sorted { captured, .. }) = packets.next()? else { break };
             let Some(rtp) = Rtp::parse(&captured.payload).filter(|_| !captured.cut) else {
                 continue;
             };
@@ -73,7 +73,8 @@ impl Voice {
             }
         }
         let longest = streams.into_iter().max_by_key(|(stream, frames)| (frames.len(), *stream));
-        let mut frames = longest.ok_or_else(|| packets.no_rtp_error())?.1;
+        let mut frames =
+            longest.context("the snap length has cut all of the RTP; capture with -s 0")?.1;
         let (start, first_timestamp) = (frames[0].at, frames[0].timestamp);
         for frame in &mut frames {
             (frame.at, frame.timestamp) =

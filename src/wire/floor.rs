@@ -149,6 +149,39 @@ impl<'a> Floor<'a> {
     }
 }
 
+/// Adds to the sequence numbers of the floor messages in a clear datagram, and to the SSRCs that
+/// they name.
+pub(crate) fn renumber(datagram: &mut [u8], sequences: u16, ssrcs: u32) {
+    let original = datagram.to_vec();
+    let mut replace = |old: &[u8], new: &[u8]| {
+        let at = old.as_ptr().addr() - original.as_ptr().addr();
+        datagram[at..at + new.len()].copy_from_slice(new);
+    };
+    for Floor { app, .. } in in_datagram(&original) {
+        if let Some(old @ [_, _]) = app.field(FIELD_SEQUENCE) {
+            replace(old, &super::be16(old, 0).wrapping_add(sequences).to_be_bytes());
+        }
+        let list = app.field(FIELD_SSRC_LIST).and_then(|list| list.get(1..)).unwrap_or_default();
+        let talker = app.field(FIELD_TALKER_SSRC).and_then(<[u8]>::first_chunk);
+        for old in list.as_rchunks().1.iter().chain(talker) {
+            replace(old, &u32::from_be_bytes(*old).wrapping_add(ssrcs).to_be_bytes());
+        }
+    }
+}
+
+pub(crate) fn is_ack(datagram: &[u8]) -> bool {
+    App::parse(datagram).is_some_and(|app| (app.name(), app.subtype()) == (NAME, ACK))
+}
+
+/// The floor messages of a datagram, if it is RTCP in the clear.
+pub(crate) fn in_datagram(datagram: &[u8]) -> impl Iterator<Item = Floor<'_>> {
+    app::split_compound(datagram)
+        .into_iter()
+        .flatten()
+        .filter_map(App::parse)
+        .filter_map(Floor::parse)
+}
+
 /// Appends a floor message as it is passed on: under `ssrc`, and asking for no ack.
 pub(crate) fn write_forwarded(message: &[u8], ssrc: u32, out: &mut Vec<u8>) {
     let start = out.len();

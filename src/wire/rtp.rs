@@ -64,6 +64,18 @@ impl<'a> Rtp<'a> {
         usize::from(self.bytes[0] & 15)
     }
 
+    pub fn payload_type(self) -> u8 {
+        self.bytes[1] & 0x7f
+    }
+
+    /// Of a packet in the clear, without its padding.
+    pub fn payload(self) -> &'a [u8] {
+        let payload = &self.bytes[self.header_len..];
+        let padding =
+            payload.last().filter(|_| self.bytes[0] & 0x20 != 0).map_or(0, |&len| len.into());
+        &payload[..payload.len().saturating_sub(padding)]
+    }
+
     pub fn sequence(self) -> u16 {
         be16(self.bytes, 2)
     }

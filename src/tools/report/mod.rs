@@ -1,5 +1,6 @@
 //! One self-contained HTML page with plots of a run.
 
+mod bars;
 mod page;
 mod plots;
 mod trace;

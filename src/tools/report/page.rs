@@ -1,47 +1,45 @@
 //! The page around the plots.
 
+use super::bars::escape;
 use super::{Trace, plots};
+use crate::tools::bench::Measurement;
 use anyhow::Result;
-use hdrhistogram::Histogram;
 use std::fmt::Write;
 
-const STYLE: &str = "body{font:15px/1.4 sans-serif;color:#222;max-width:900px;margin:1.5em auto;padding:0 1em}\
-h1{font-size:1.4em}h2{font-size:1.1em;margin:1em 0 0}svg{max-width:100%;height:auto}\
-pre{background:#f5f6f7;padding:.8em;overflow-x:auto;font-size:12px}";
+const STYLE: &str = include_str!("page.css");
 
 pub(crate) struct Page<'a> {
     pub title: &'a str,
+    /// In one sentence.
+    pub result: &'a str,
     /// The report that the terminal gets.
     pub summary: &'a str,
     pub trace: &'a Trace,
-    pub latency_us: &'a [(&'a str, &'a Histogram<u64>)],
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    /// For a benchmark.
+    pub relays: &'a [Measurement],
 }
 
 impl Page<'_> {
     pub fn write(&self, mut out: impl std::io::Write) -> Result<()> {
-        let (title, trace) = (escape(self.title), self.trace);
+        let (title, result, trace) = (escape(self.title), escape(self.result), self.trace);
         let mut html = format!(
             "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\
-             <title>{title}</title><style>{STYLE}</style>\n<h1>{title}</h1>\n"
+             <title>{title}</title><style>{STYLE}</style>\n<h1>{result}</h1>\n<p>{title}</p>\n"
         );
         let mut section =
             |heading: &str, body: String| writeln!(html, "<h2>{}</h2>\n{body}", escape(heading));
+        if !self.relays.is_empty() {
+            section("CPU time for each packet", plots::cpu(self.relays))?;
+            section("Delay, from the time each packet was due", plots::latency(self.relays)?)?;
+        }
         for (name, bins) in &trace.bearers {
-            section(&format!("Rate of bearer {name}"), plots::rate(trace, bins)?)?;
+            section(&format!("Bit rate on bearer “{name}”"), plots::rate(trace, bins)?)?;
         }
         if !trace.formats.is_empty() {
-            section("Media headers by ROHC format", plots::headers(trace)?)?;
+            section("What is sent in place of the IP, UDP and RTP headers", plots::headers(trace))?;
         }
-        section(
-            "Conversations: on a subchannel (pale), and talking",
-            plots::conversations(trace)?,
-        )?;
-        if !self.latency_us.is_empty() {
-            section("Latency from the time each packet was due", plots::latency(self.latency_us)?)?;
+        if !trace.calls.is_empty() {
+            section("Who talks when", plots::conversations(trace))?;
         }
         section("Figures", format!("<pre>{}</pre></html>", escape(self.summary)))?;
         out.write_all(html.as_bytes())?;

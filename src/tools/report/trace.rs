@@ -28,6 +28,8 @@ pub(crate) struct Trace {
     pub(super) bearers: Vec<(Name, Bins)>,
     /// For each call, in which intervals it sent control and in which media.
     pub(super) calls: Vec<(Name, Bins)>,
+    pub(super) has_more_calls: bool,
+    last_media: Option<Nanos>,
     pub formats: BTreeMap<Format, FormatUse>,
 }
 
@@ -38,6 +40,8 @@ impl Default for Trace {
             bin: 200 * MILLISECOND,
             bearers: Vec::new(),
             calls: Vec::new(),
+            has_more_calls: false,
+            last_media: None,
             formats: BTreeMap::new(),
         }
     }
@@ -51,7 +55,17 @@ impl Trace {
 
     pub fn call_sent(&mut self, now: Nanos, call: &Name, is_media: bool) {
         let bin = self.bin_at(now);
-        add(&mut self.calls, MOST_CALLS, call, bin, [(!is_media).into(), is_media.into()]);
+        self.has_more_calls |=
+            !add(&mut self.calls, MOST_CALLS, call, bin, [(!is_media).into(), is_media.into()]);
+        self.last_media = is_media.then_some(now).or(self.last_media);
+    }
+
+    /// How many intervals there are up to the last media. After that come only Maps, until the
+    /// conversations time out.
+    pub(super) fn busy_bins(&self) -> usize {
+        let busy =
+            self.last_media.zip(self.origin).map(|(last, origin)| last.saturating_sub(origin));
+        busy.map_or(MOST_BINS, |busy| (busy / self.bin) as usize + 1)
     }
 
     pub fn media_sent(&mut self, format: Format, header_octets: usize) {
@@ -76,13 +90,20 @@ impl Trace {
     }
 }
 
-fn add(rows: &mut Vec<(Name, Bins)>, most: usize, name: &Name, bin: usize, amounts: [u64; 2]) {
+/// False if there is no room for the name.
+fn add(
+    rows: &mut Vec<(Name, Bins)>,
+    most: usize,
+    name: &Name,
+    bin: usize,
+    amounts: [u64; 2],
+) -> bool {
     let at = rows.iter().position(|row| row.0 == *name).unwrap_or(rows.len());
     if at == rows.len() && at < most {
         rows.push((name.clone(), Vec::new()));
     }
-    if let Some((_, bins)) = rows.get_mut(at) {
-        bins.resize(bins.len().max(bin + 1), [0; 2]);
-        bins[bin] = [bins[bin][0] + amounts[0], bins[bin][1] + amounts[1]];
-    }
+    let Some((_, bins)) = rows.get_mut(at) else { return false };
+    bins.resize(bins.len().max(bin + 1), [0; 2]);
+    bins[bin] = [bins[bin][0] + amounts[0], bins[bin][1] + amounts[1]];
+    true
 }

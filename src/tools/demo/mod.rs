@@ -1,5 +1,9 @@
 //! Two groups talk through the real sidecar over loopback, and two handsets listen.
 
+mod tunes;
+
+pub(crate) use tunes::capture_of_tunes;
+
 use super::{LOOPBACK, Voice, bearer_table, random_key};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::{Compression, Config};
@@ -48,29 +52,31 @@ pub(crate) struct Outcome {
 /// When, for which group, and what.
 type Script = Vec<(Nanos, usize, Vec<u8>)>;
 
+/// The Floor Taken and the Floor Idle around a talk burst.
+fn floor_messages(burst: u16, talker: &str, ssrc: u32) -> [Vec<u8>; 2] {
+    let (user, named) =
+        (format!("sip:{talker}@example.org"), [&ssrc.to_be_bytes()[..], &[0, 0]].concat());
+    let ([first, second], [mut taken, mut idle]) =
+        ([2 * burst, 2 * burst + 1].map(u16::to_be_bytes), <[Vec<u8>; 2]>::default());
+    let fields = [
+        (floor::FIELD_GRANTED_PARTY, user.as_bytes()),
+        (floor::FIELD_SEQUENCE, &first),
+        (floor::FIELD_TALKER_SSRC, &named),
+    ];
+    app::write(floor::NAME, floor::TAKEN, 1, &fields, &mut taken);
+    app::write(floor::NAME, floor::IDLE, 1, &[(floor::FIELD_SEQUENCE, &second)], &mut idle);
+    [taken, idle]
+}
+
 fn script() -> Script {
     let (voice, mut script) = (Voice::made_up(true), Script::new());
     for (number, (group, talker, from, to)) in (1_u16..).zip(BURSTS) {
         let (from, to, ssrc) =
             (from * MILLISECOND, to * MILLISECOND, crate::wire::scatter(talker.as_bytes()));
-        let mut floor_message = |at, subtype, fields: &[(u8, &[u8])]| {
-            let mut message = Vec::new();
-            app::write(floor::NAME, subtype, 1, fields, &mut message);
+        let [taken, idle] = floor_messages(number, talker, ssrc);
+        for (at, message) in [(from, taken), (to, idle)] {
             script.extend(std::iter::repeat_n((at, group, message), FLOOR_COPIES));
-        };
-        let (user, named) =
-            (format!("sip:{talker}@example.org"), [&ssrc.to_be_bytes()[..], &[0, 0]].concat());
-        let [taken, idle] = [2 * number, 2 * number + 1].map(u16::to_be_bytes);
-        floor_message(
-            from,
-            floor::TAKEN,
-            &[
-                (floor::FIELD_GRANTED_PARTY, user.as_bytes()),
-                (floor::FIELD_SEQUENCE, &taken),
-                (floor::FIELD_TALKER_SSRC, &named),
-            ],
-        );
-        floor_message(to, floor::IDLE, &[(floor::FIELD_SEQUENCE, &idle)]);
+        }
         let first = 100 * u64::from(number);
         let due = |frame| from + 20 * MILLISECOND + voice.time_of(frame) - voice.time_of(first);
         for frame in (first..).take_while(|&frame| due(frame) < to) {

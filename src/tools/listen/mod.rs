@@ -1,46 +1,30 @@
-//! Listening to bearers for a person: a timeline, an account of each packet, made-up losses.
+//! Listening to bearers for a person: a timeline, an account of each packet, made-up losses, sound.
 
+mod bearer;
+mod explained;
+mod loss;
+mod report;
+
+pub(crate) use loss::BurstLoss;
+pub(crate) use report::ListenReport;
+
+use super::hearing::{Hearing, Speech};
 use crate::capture::Writer;
 use crate::clock::Nanos;
 use crate::config::{BearerConfig, Config, Multiplex, Name};
-use crate::listener::{Announced, Listener, Protection, Reception, Waits};
+use crate::listener::{Announced, Joined, Listener, Protection, Waits};
 use crate::pipeline::srtp_key;
 use crate::srtp::Key;
-use crate::wire::rtp::{self, Rtp};
+use crate::wire::floor;
 use anyhow::{Context, Result};
-use serde::Serialize;
+use bearer::{Encrypted, TunedBearer, speech_in};
+use explained::Explained;
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 const MOST_BEARERS: usize = 10_000;
-
-/// Bursts of losses, which start at random and never touch each other.
-#[derive(Clone)]
-pub(crate) struct BurstLoss {
-    start_chance: f64,
-    burst: u32,
-    random: fastrand::Rng,
-    /// Packets still to lose, and one more to let through.
-    left: u32,
-}
-
-impl BurstLoss {
-    /// `share` of all packets, as nearly as separate bursts allow.
-    pub fn new(share: f64, burst: u32, seed: u64) -> Self {
-        let gap = f64::from(burst) * (1.0 - share) / share;
-        Self { start_chance: 1.0 / gap, burst, random: fastrand::Rng::with_seed(seed), left: 0 }
-    }
-
-    fn takes_next(&mut self) -> bool {
-        if self.left == 0 && self.random.f64() < self.start_chance {
-            self.left = self.burst + 1;
-        }
-        self.left = self.left.saturating_sub(1);
-        self.left > 0
-    }
-}
 
 pub(crate) struct ListenOptions {
     /// These win over a configured bearer's.
@@ -53,44 +37,17 @@ pub(crate) struct ListenOptions {
     pub loss: BurstLoss,
     /// How long after the first datagram the listener tunes in.
     pub join_after: Nanos,
-}
-
-#[derive(Default, Serialize)]
-pub(crate) struct ListenReport {
-    pub datagrams: u64,
-    /// Missed on purpose: before tuning in, or by made-up loss.
-    pub skipped: u64,
-    pub decompressed: u64,
-    /// Datagrams that gave no inner packet, by cause.
-    pub failed: BTreeMap<String, u64>,
-    pub media_packets: u64,
-    pub decrypted: u64,
-    /// SRTCP that no key fits.
-    pub unreadable: u64,
-    pub replayed: u64,
-    /// Media packets by group. Others came before their Map, or before Floor Taken named their SSRC.
-    pub groups: BTreeMap<Name, u64>,
-    /// For a late listener, by group, the time from tuning in to the first speech that it could play.
-    pub wait_for_speech_ms: BTreeMap<Name, u64>,
-    /// Datagrams to no configured bearer.
-    pub elsewhere: u64,
-    pub hint: Option<&'static str>,
+    pub is_capture: bool,
 }
 
 type Configured<'a> = (&'a Name, &'a Arc<BearerConfig>);
 
-struct TunedBearer {
-    name: String,
-    listener: Listener,
-    /// Beside a late listener, one who hears everything.
-    early_listener: Option<Listener>,
-    loss: BurstLoss,
-}
-
 pub(crate) struct BearerListeners<'a> {
     config: &'a Config,
     keys: Arc<[Key]>,
+    encrypted: Encrypted,
     options: ListenOptions,
+    hearing: Hearing,
     /// `None` for a destination that is no bearer's.
     bearers: BTreeMap<SocketAddr, Option<TunedBearer>>,
     inner_packets: Option<Writer<Box<dyn Write>>>,
@@ -106,11 +63,18 @@ impl<'a> BearerListeners<'a> {
     pub fn new(
         config: &'a Config,
         options: ListenOptions,
+        hearing: Hearing,
         inner_packets: Option<Box<dyn Write>>,
         text: &'a mut dyn Write,
     ) -> Result<Self> {
+        let mut encrypted = Encrypted(Default::default());
+        for (_, call) in config.catalog.calls() {
+            *encrypted.0.entry(call.group.clone()).or_insert(true) &= call.media_key.is_some();
+        }
         Ok(Self {
             config,
+            encrypted,
+            hearing,
             keys: config.catalog.keys().map(|(_, key)| srtp_key(key)).collect(),
             options,
             bearers: BTreeMap::new(),
@@ -138,7 +102,8 @@ impl<'a> BearerListeners<'a> {
     }
 
     pub fn tune_out(&mut self, tunnel: SocketAddr) {
-        self.bearers.remove(&tunnel);
+        let left = self.bearers.remove(&tunnel).flatten();
+        self.report.hint = self.report.hint.or(left.and_then(|it| it.listener.max_cid_hint()));
     }
 
     /// Puts a line of the BM-SC's in the timeline.
@@ -160,10 +125,13 @@ impl<'a> BearerListeners<'a> {
         let name =
             configured.map_or(destination.to_string(), |(name, _)| name.escape_debug().to_string());
         let listener = || Listener::new(tuning, self.keys.clone()).context("--max-cid");
+        let needs_witness =
+            options.join_after > 0 || (options.loss.loses_any() && self.hearing.is_wanted());
         Ok(TunedBearer {
             name,
             listener: listener()?,
-            early_listener: (options.join_after > 0).then(listener).transpose()?,
+            witness: needs_witness.then(listener).transpose()?,
+            joined: options.is_capture.then(|| Joined::new(tuning.max_cid)).transpose()?,
             loss: options.loss.clone(),
         })
     }
@@ -172,7 +140,10 @@ impl<'a> BearerListeners<'a> {
     pub fn take(&mut self, time: Nanos, destination: SocketAddr, payload: &[u8]) -> Result<()> {
         if !self.bearers.contains_key(&destination) && self.bearers.len() < MOST_BEARERS {
             let configured = self.find_bearer(|bearer| bearer.tunnel() == Some(destination));
-            let is_heard = configured.is_some() || self.config.catalog.bearers().next().is_none();
+            // `convert` writes Floor Acks beside the bearer.
+            let may_be_bearer =
+                || self.config.catalog.bearers().next().is_none() && !floor::is_ack(payload);
+            let is_heard = configured.is_some() || may_be_bearer();
             let tuned = is_heard.then(|| self.tune(destination, configured)).transpose()?;
             self.bearers.insert(destination, tuned);
         }
@@ -188,42 +159,62 @@ impl<'a> BearerListeners<'a> {
             false => Ok(()),
         };
         self.report.datagrams += 1;
-        let group = tuned
-            .early_listener
+        tuned.joined.iter_mut().for_each(|joined| joined.note(payload));
+        let witnessed = tuned
+            .witness
             .as_mut()
-            .and_then(|early_listener| early_listener.group_of(payload));
-        let speech = group.zip(elapsed.checked_sub(self.options.join_after));
-        let mut note_speech = |heard_as: Option<&Name>| {
-            speech
-                .iter()
-                .for_each(|(group, at)| self.waits.note(*at, group, heard_as == Some(group)))
-        };
-        if elapsed < self.options.join_after || tuned.loss.takes_next() {
-            note_speech(None);
+            .map(|witness| witness.receive(payload).map(|it| self.encrypted.correct(it)));
+        let reception = if elapsed < self.options.join_after || tuned.loss.takes_next() {
             self.report.skipped += 1;
-            return Ok(explain(format_args!("skipped"))?);
-        }
-        let reception = match tuned.listener.receive(payload) {
-            Ok(reception) => reception,
-            Err(error) => {
-                note_speech(None);
-                *self.report.failed.entry(error.to_string()).or_default() += 1;
-                self.report.hint = self.report.hint.or(tuned.listener.max_cid_hint());
-                let cid = tuned.listener.cid_of(payload).map_or("?".into(), |cid| cid.to_string());
-                return Ok(explain(format_args!("CID {cid:<3} failed: {error}"))?);
+            explain(format_args!("skipped")).map(|()| None)?
+        } else {
+            let cid = tuned.listener.cid_of(payload);
+            match tuned.listener.receive(payload).map(|it| self.encrypted.correct(it)) {
+                Ok(reception) => {
+                    explain(format_args!("{}", Explained(&reception))).map(|()| Some(reception))?
+                }
+                Err(error) => {
+                    *self.report.failed.entry(error.to_string()).or_default() += 1;
+                    let cid = cid.map_or("?".into(), |cid| cid.to_string());
+                    explain(format_args!("CID {cid:<3} failed: {error}")).map(|()| None)?
+                }
             }
         };
-        note_speech(reception.group.as_ref());
-        explain(format_args!("{}", Explained(&reception)))?;
-        self.report.count(&reception);
-        for heard in reception.heard {
-            writeln!(
-                self.text,
-                "{seconds:9.3}  {name}  {}  {}",
-                heard.group.escape_debug(),
-                heard.what
-            )?;
+        if let Some(reception) = &reception {
+            self.report.count(reception);
+            let is_doubtful =
+                |group| !self.keys.is_empty() && !self.encrypted.0.contains_key(group);
+            self.report.unkeyed += u64::from(
+                reception.protection == Protection::AsItCame
+                    && reception.group.as_ref().is_some_and(is_doubtful),
+            );
+            let but = if reception.protection == Protection::NotAuthentic {
+                ", but fails authentication"
+            } else {
+                ""
+            };
+            for heard in reception.heard {
+                writeln!(
+                    self.text,
+                    "{seconds:9.3}  {name}  {}  {}{but}",
+                    heard.group.escape_debug(),
+                    heard.what
+                )?;
+            }
         }
+        let played = reception.as_ref().and_then(speech_in);
+        if let Some((group, rtp)) = witnessed.map_or(played.clone(), |it| speech_in(&it.ok()?)) {
+            let is_heard = played.is_some_and(|it| it.0 == group && it.1.bytes() == rtp.bytes());
+            if let Some(at) =
+                elapsed.checked_sub(self.options.join_after).filter(|_| self.options.join_after > 0)
+            {
+                self.waits.note(at, &group, is_heard);
+            }
+            if self.hearing.is_wanted() {
+                self.hearing.hear(&group, &Speech::new(time, rtp, is_heard), self.text)?;
+            }
+        }
+        let Some(reception) = reception else { return Ok(()) };
         match (&mut self.inner_packets, reception.datagram) {
             (Some(writer), Some(inner)) if reception.protection == Protection::Decrypted => {
                 writer.write_udp(time, Some(inner.source), inner.destination, inner.payload)?;
@@ -235,64 +226,20 @@ impl<'a> BearerListeners<'a> {
     }
 
     pub fn finish(mut self) -> Result<ListenReport> {
+        self.report.hearing = std::mem::take(&mut self.hearing).finish(self.text)?;
         self.flush()?;
-        Ok(ListenReport { wait_for_speech_ms: self.waits.in_ms(), ..self.report })
+        let bearers = || self.bearers.values().flatten();
+        self.report.joined = bearers().filter_map(|it| it.joined.as_ref()).map(Joined::count).sum();
+        self.report.hint = self.report.hint.or(bearers().find_map(|it| it.listener.max_cid_hint()));
+        Ok(ListenReport {
+            wait_for_speech_ms: self.waits.in_ms(),
+            hint: self.report.best_hint(),
+            ..self.report
+        })
     }
 
     pub fn flush(&mut self) -> Result<()> {
         self.inner_packets.as_mut().map(|writer| writer.out.flush()).transpose()?;
         Ok(self.text.flush()?)
-    }
-}
-
-impl ListenReport {
-    fn count(&mut self, reception: &Reception) {
-        self.decompressed += 1;
-        self.media_packets +=
-            u64::from(reception.datagram.is_some_and(|inner| !rtp::is_rtcp(inner.payload)));
-        match reception.protection {
-            Protection::Decrypted => self.decrypted += 1,
-            Protection::Unreadable => self.unreadable += 1,
-            Protection::Replayed => self.replayed += 1,
-            Protection::AsItCame => {}
-        }
-        if let Some(group) = &reception.group {
-            *self.groups.entry(group.clone()).or_default() += 1;
-        }
-    }
-}
-
-struct Explained<'a>(&'a Reception<'a>);
-
-impl std::fmt::Display for Explained<'_> {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self.0.rohc {
-            Some(packet) => write!(
-                formatter,
-                "CID {:<3} {:<15} header {:2}  ",
-                packet.cid,
-                packet.format.name(),
-                packet.header_len
-            )?,
-            None => write!(formatter, "whole IP  ")?,
-        }
-        let Some(inner) = self.0.datagram else { return write!(formatter, "no UDP") };
-        match Rtp::parse(inner.payload) {
-            Some(rtp) => write!(
-                formatter,
-                "RTP to {} SSRC {:08x} seq {} ts {}",
-                inner.destination,
-                rtp.ssrc(),
-                rtp.sequence(),
-                rtp.timestamp()
-            )?,
-            None => write!(formatter, "RTCP to {}", inner.destination)?,
-        }
-        formatter.write_str(match self.0.protection {
-            Protection::Decrypted => ", decrypted",
-            Protection::Unreadable => ", no key fits",
-            Protection::Replayed => ", replayed",
-            Protection::AsItCame => "",
-        })
     }
 }

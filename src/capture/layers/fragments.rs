@@ -1,6 +1,5 @@
 //! IP reassembly, in bounded memory.
 
-use super::frame::{Fragment, IpPayload};
 use crate::clock::{Nanos, SECOND};
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -9,8 +8,20 @@ const MOST_DATAGRAMS: usize = 128;
 const PATIENCE: Nanos = 30 * SECOND;
 const LONGEST: usize = 65_535;
 
+/// Source, destination, protocol and identification.
+type Key = (IpAddr, IpAddr, u8, u32);
+
+#[derive(Clone, Copy)]
+pub(super) struct Fragment {
+    pub key: Key,
+    pub offset: usize,
+    pub is_last: bool,
+    /// By the snap length.
+    pub is_cut: bool,
+}
+
 struct PartialDatagram {
-    key: (IpAddr, IpAddr, u32),
+    key: Key,
     started: Nanos,
     bytes: Vec<u8>,
     /// For each eight octets, whether they have come.
@@ -26,14 +37,14 @@ pub(super) struct Fragments {
 
 impl Fragments {
     /// Gives the datagram that this fragment completes.
-    pub fn add(&mut self, now: Nanos, part: &IpPayload, fragment: Fragment) -> Option<Vec<u8>> {
+    pub fn add(&mut self, now: Nanos, fragment: Fragment, part: &[u8]) -> Option<Vec<u8>> {
         while self.partial.len() >= MOST_DATAGRAMS
             || self.partial.front().is_some_and(|oldest| now > oldest.started + PATIENCE)
         {
             self.partial.pop_front();
             self.abandoned += 1;
         }
-        let key = (part.source, part.destination, fragment.id);
+        let key = fragment.key;
         let at = self.partial.iter().position(|partial| partial.key == key).unwrap_or_else(|| {
             self.partial.push_back(PartialDatagram {
                 key,
@@ -44,13 +55,13 @@ impl Fragments {
             });
             self.partial.len() - 1
         });
-        let (partial, end) = (&mut self.partial[at], fragment.offset + part.bytes.len());
-        if part.cut || end > LONGEST || !(fragment.is_last || end.is_multiple_of(8)) {
+        let (partial, end) = (&mut self.partial[at], fragment.offset + part.len());
+        if fragment.is_cut || end > LONGEST || !(fragment.is_last || end.is_multiple_of(8)) {
             return None;
         }
         partial.bytes.resize(end.max(partial.bytes.len()), 0);
         partial.have.resize(partial.bytes.len().div_ceil(8), false);
-        partial.bytes[fragment.offset..end].copy_from_slice(part.bytes);
+        partial.bytes[fragment.offset..end].copy_from_slice(part);
         partial.have[fragment.offset / 8..end.div_ceil(8)].fill(true);
         partial.len = partial.len.or(fragment.is_last.then_some(end));
         let len =

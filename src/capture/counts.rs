@@ -1,0 +1,77 @@
+//! What a capture held, for reports and for errors.
+
+use super::Captured;
+use super::layers::Skipped;
+use serde::Serialize;
+use std::collections::{BTreeMap, BTreeSet};
+
+/// What has been read so far.
+#[derive(Clone, Default, Serialize)]
+pub(crate) struct CaptureCounts {
+    pub records: u64,
+    pub udp: u64,
+    /// UDP datagrams that the snap length cut short.
+    pub cut: u64,
+    /// SIP messages, among the UDP.
+    pub sip: u64,
+    /// Records that are not UDP, by what they are.
+    pub(super) other: BTreeMap<Skipped, u64>,
+    pub incomplete_fragmented: u64,
+    pub clock_steps: u64,
+    pub cut_short: bool,
+}
+
+impl CaptureCounts {
+    pub(super) fn count_udp(&mut self, captured: &Captured) {
+        let payload = &captured.payload;
+        let first_line = || payload.split(|&octet| octet == b'\r').next().unwrap_or(&[]);
+        let is_sip = payload.first().is_some_and(u8::is_ascii_uppercase)
+            && (payload.starts_with(b"SIP/2.0") || first_line().ends_with(b"SIP/2.0"));
+        self.udp += 1;
+        self.sip += u64::from(is_sip);
+        self.cut += u64::from(captured.cut);
+    }
+
+    /// All but `used` UDP datagrams, by kind. No count is zero.
+    pub fn besides(&self, used: u64) -> Vec<(String, u64)> {
+        let unused = self.udp - used;
+        let sip = self.sip.min(unused);
+        let udp = [("SIP".into(), sip), ("other UDP".into(), unused - sip)];
+        let other = self.other.iter().map(|(kind, count)| (kind.to_string(), *count));
+        udp.into_iter().chain(other).filter(|kind| kind.1 > 0).collect()
+    }
+
+    /// For when nothing of use was found: what there is, and what might help.
+    pub fn describe(&self) -> String {
+        let mut text = format!("{} records", self.records);
+        for (at, (kind, count)) in self.besides(0).iter().enumerate() {
+            text += &format!("{} {count} {kind}", if at == 0 { ":" } else { "," });
+        }
+        if self.cut > 0 {
+            text +=
+                &format!(". The snap length cut {} datagrams short; capture with -s 0", self.cut);
+        }
+        let remedies: BTreeSet<_> = self.other.keys().filter_map(|kind| kind.remedy()).collect();
+        remedies.iter().fold(text, |text, remedy| format!("{text}. {remedy}"))
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let counted = [
+            (self.cut, "UDP datagrams are cut short by the snap length; capture with -s 0"),
+            (self.incomplete_fragmented, "fragmented datagrams lack a part, and are left out"),
+            (self.clock_steps, "jumps of the capture's clock are left out of its times"),
+        ];
+        let counted = counted
+            .into_iter()
+            .filter(|found| found.0 > 0)
+            .map(|(count, what)| format!("{count} {what}"));
+        let closed = self.other.iter().filter_map(|(kind, count)| {
+            Some(format!("{count} records are {kind}, and left out. {}", kind.remedy()?))
+        });
+        let cut_short = format!(
+            "the file is cut short; the {} whole records before that are used",
+            self.records
+        );
+        counted.chain(closed).chain(self.cut_short.then_some(cut_short)).collect()
+    }
+}

@@ -1,0 +1,213 @@
+//! pcap and pcapng.
+
+use super::{Content, Progress, RECORD_LIMIT, Record, peek};
+use crate::clock::{Nanos, SECOND};
+use crate::wire::be32;
+use anyhow::{Context, Result, bail};
+use pcap_parser::traits::{PcapNGPacketBlock, PcapReaderIterator};
+use pcap_parser::{
+    Block, InterfaceDescriptionBlock, LegacyPcapReader, PcapBlockOwned, PcapError, PcapNGReader,
+};
+use std::cell::Cell;
+use std::io::{self, Read};
+use std::rc::Rc;
+
+/// The parser's buffer, until a record needs more.
+const USUAL_BUFFER: usize = 32 << 10;
+const INTERFACE_LIMIT: usize = 1 << 16;
+const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
+const PACKET_BLOCK: u32 = 2;
+
+struct Interface {
+    link_type: u16,
+    ticks_per_second: u128,
+    offset_seconds: i64,
+}
+
+impl Interface {
+    fn described_by(block: &InterfaceDescriptionBlock) -> Self {
+        let exponent = u32::from(block.if_tsresol & 0x7f);
+        let base: u128 = if block.if_tsresol & 0x80 == 0 { 10 } else { 2 };
+        let ticks_per_second = base.saturating_pow(exponent);
+        Self {
+            link_type: block.linktype.0 as u16,
+            ticks_per_second,
+            offset_seconds: block.if_tsoffset,
+        }
+    }
+
+    fn record<'a>(&self, ticks: Option<u128>, frame: &'a [u8]) -> Record<'a> {
+        let time = ticks.map(|ticks| {
+            let offset = i128::from(self.offset_seconds) * i128::from(SECOND);
+            let time =
+                (ticks * u128::from(SECOND) / self.ticks_per_second).saturating_add_signed(offset);
+            time.min(u128::from(Nanos::MAX / 4)) as Nanos
+        });
+        Record { time, content: Content::Frame(self.link_type, frame) }
+    }
+}
+
+/// Turns a read error into an end of file, and keeps its kind: the parser would lose it.
+struct Source {
+    input: Box<dyn Read>,
+    failure: Rc<Cell<Option<io::Error>>>,
+}
+
+impl Read for Source {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self.input.read(buffer) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => self.read(buffer),
+            Err(error) => {
+                self.failure.set(Some(error));
+                self.input = Box::new(io::empty());
+                Ok(0)
+            }
+            done => done,
+        }
+    }
+}
+
+/// Of a pcap file's header, or of the section header that starts a pcapng file.
+fn header_len(start: &[u8]) -> u64 {
+    match start.as_chunks().0 {
+        [PCAPNG_MAGIC, len, [0x1a, ..], ..] => u32::from_be_bytes(*len).into(),
+        [PCAPNG_MAGIC, len, ..] => u32::from_le_bytes(*len).into(),
+        _ => 24,
+    }
+}
+
+pub(in crate::capture) struct Pcap {
+    parser: Box<dyn PcapReaderIterator>,
+    failure: Rc<Cell<Option<io::Error>>>,
+    section: Section,
+}
+
+impl Pcap {
+    /// `start` is how `input` starts. `None` if that is no header.
+    pub fn open(start: &[u8], input: Box<dyn Read>) -> io::Result<Option<Self>> {
+        let (failure, header_len) = (Rc::default(), header_len(start).min(RECORD_LIMIT as u64));
+        // The parser wants the whole file header in its first read, which a pipe does not promise.
+        let (header, input) =
+            peek(Box::new(Source { input, failure: Rc::clone(&failure) }), header_len)?;
+        let buffer = USUAL_BUFFER.max(header.len() + 1);
+        let parser: Option<Box<dyn PcapReaderIterator>> = match start.starts_with(&PCAPNG_MAGIC) {
+            true => PcapNGReader::new(buffer, input).ok().map(|parser| Box::new(parser) as _),
+            false => LegacyPcapReader::new(buffer, input).ok().map(|parser| Box::new(parser) as _),
+        };
+        Ok(parser.map(|parser| Self { parser, failure, section: Section::default() }))
+    }
+
+    pub fn next(&mut self, mut read: impl FnMut(Record)) -> Result<Progress> {
+        loop {
+            let (len, result) = match self.parser.next() {
+                Ok((len, block)) => (len, self.section.interpret(&block)?.map(&mut read)),
+                Err(PcapError::Incomplete(_)) => {
+                    let before = self.parser.data().len();
+                    if self.parser.refill().is_err() || self.parser.data().len() == before {
+                        return self.end(before > 0);
+                    }
+                    continue;
+                }
+                Err(PcapError::Eof) => return self.end(false),
+                Err(PcapError::UnexpectedEof) => return self.end(true),
+                Err(PcapError::BufferTooSmall) => {
+                    anyhow::ensure!(
+                        self.parser.grow(RECORD_LIMIT),
+                        "the record at octet {} is over the limit of {} MiB; the file is probably damaged",
+                        self.parser.consumed(),
+                        RECORD_LIMIT >> 20
+                    );
+                    continue;
+                }
+                Err(_) => bail!("it is damaged at octet {}", self.parser.consumed()),
+            };
+            self.parser.consume_noshift(len);
+            if result.is_some() {
+                return Ok(Progress::Record);
+            }
+        }
+    }
+
+    fn end(&mut self, inside_a_record: bool) -> Result<Progress> {
+        match self.failure.take() {
+            Some(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error.into()),
+            None if !inside_a_record => Ok(Progress::End),
+            _ => Ok(Progress::CutShort),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Section {
+    interfaces: Vec<Interface>,
+    is_big_endian: bool,
+}
+
+impl Section {
+    fn interpret<'a>(&mut self, block: &'a PcapBlockOwned) -> Result<Option<Record<'a>>> {
+        let Self { interfaces, is_big_endian } = self;
+        let (interface, ticks, frame) = match block {
+            PcapBlockOwned::LegacyHeader(header) => {
+                let ticks_per_second =
+                    if header.is_nanosecond_precision() { 1_000_000_000 } else { 1_000_000 };
+                interfaces.push(Interface {
+                    link_type: header.network.0 as u16,
+                    ticks_per_second,
+                    offset_seconds: 0,
+                });
+                return Ok(None);
+            }
+            PcapBlockOwned::Legacy(packet) => {
+                let per_second =
+                    interfaces.first().map_or(1, |interface| interface.ticks_per_second);
+                (
+                    0,
+                    Some(u128::from(packet.ts_sec) * per_second + u128::from(packet.ts_usec)),
+                    packet.data,
+                )
+            }
+            PcapBlockOwned::NG(Block::SectionHeader(header)) => {
+                *is_big_endian = header.big_endian();
+                interfaces.clear();
+                return Ok(None);
+            }
+            PcapBlockOwned::NG(Block::InterfaceDescription(description)) => {
+                anyhow::ensure!(
+                    interfaces.len() < INTERFACE_LIMIT,
+                    "it has over {INTERFACE_LIMIT} interfaces"
+                );
+                interfaces.push(Interface::described_by(description));
+                return Ok(None);
+            }
+            PcapBlockOwned::NG(Block::EnhancedPacket(packet)) => {
+                let ticks = u128::from(packet.ts_high) << 32 | u128::from(packet.ts_low);
+                (
+                    packet.if_id,
+                    Some(ticks),
+                    packet.data.get(..packet.caplen as usize).unwrap_or(packet.data),
+                )
+            }
+            PcapBlockOwned::NG(Block::SimplePacket(packet)) => (0, None, packet.packet_data()),
+            PcapBlockOwned::NG(Block::Unknown(block))
+                if block.block_type
+                    == if *is_big_endian { PACKET_BLOCK.swap_bytes() } else { PACKET_BLOCK } =>
+            {
+                packet_block(block.data, *is_big_endian).context("a Packet Block is damaged")?
+            }
+            PcapBlockOwned::NG(_) => return Ok(None),
+        };
+        let interface = interfaces
+            .get(interface as usize)
+            .context("a packet names an interface that it does not describe")?;
+        Ok(Some(interface.record(ticks, frame)))
+    }
+}
+
+/// The interface, time and frame. The parser does not know this obsolete block.
+fn packet_block(body: &[u8], is_big_endian: bool) -> Option<(u32, Option<u128>, &[u8])> {
+    let (header, frame) = body.split_first_chunk::<20>()?;
+    let word = |at| if is_big_endian { be32(header, at) } else { be32(header, at).swap_bytes() };
+    let interface = if is_big_endian { word(0) >> 16 } else { word(0) & 0xffff };
+    let ticks = u128::from(word(4)) << 32 | u128::from(word(8));
+    Some((interface, Some(ticks), frame.get(..word(12) as usize)?))
+}

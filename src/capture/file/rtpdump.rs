@@ -1,0 +1,58 @@
+//! The binary format of rtptools, which Wireshark and WebRTC write too. It holds one RTP session.
+
+use super::{Captured, Content, Record, damaged, next_header};
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::wire::{be16, be32};
+use anyhow::{Context, Result};
+use std::io::{self, BufRead, BufReader, Read};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+pub(super) const MAGIC: &[u8] = b"#!rtpplay1.0";
+const LONGEST_FIRST_LINE: u64 = 512;
+const RECORD_HEADER_LEN: usize = 8;
+
+pub(in crate::capture) struct RtpDump {
+    input: BufReader<Box<dyn Read>>,
+    start: Nanos,
+    source: SocketAddr,
+    destination: SocketAddr,
+}
+
+impl RtpDump {
+    pub fn open(input: Box<dyn Read>) -> Result<Self> {
+        let (mut input, mut line, mut header) = (BufReader::new(input), Vec::new(), [0; 16]);
+        input.by_ref().take(LONGEST_FIRST_LINE).read_until(b'\n', &mut line)?;
+        input.read_exact(&mut header).context("it ends in its rtpdump header")?;
+        let line = String::from_utf8_lossy(line.strip_prefix(MAGIC).unwrap_or_default());
+        let (address, port) = line.trim().split_once('/').unwrap_or_default();
+        // It may be a host name, which means nothing here.
+        let address: IpAddr = address.parse().unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+        // The header has no room for an IPv6 source.
+        let source = if address.is_ipv4() {
+            Ipv4Addr::from(be32(&header, 8)).into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        };
+        Ok(Self {
+            input,
+            start: Nanos::from(be32(&header, 0)) * SECOND
+                + Nanos::from(be32(&header, 4)) * MICROSECOND,
+            source: SocketAddr::new(source, be16(&header, 12)),
+            destination: SocketAddr::new(address, port.parse().unwrap_or(0)),
+        })
+    }
+
+    pub fn next(&mut self) -> io::Result<Option<Record<'_>>> {
+        let Some(header) = next_header::<RECORD_HEADER_LEN>(&mut self.input)? else {
+            return Ok(None);
+        };
+        let len = usize::from(be16(&header, 0)).checked_sub(RECORD_HEADER_LEN);
+        let mut payload = vec![0; len.ok_or_else(|| damaged("a record's length is damaged"))?];
+        self.input.read_exact(&mut payload)?;
+        let time = self.start + Nanos::from(be32(&header, 4)) * MILLISECOND;
+        let (source, destination) = (self.source, self.destination);
+        let cut = usize::from(be16(&header, 2)) > payload.len();
+        let content = Content::Datagram(Captured { time, source, destination, payload, cut });
+        Ok(Some(Record { time: Some(time), content }))
+    }
+}

@@ -1,0 +1,142 @@
+//! Which flow a stream of RTCP goes with. Floor control often has a port of its own, which only
+//! SDP ties to the media.
+
+use super::{Captured, Flow, Path};
+use crate::wire::{app, be16, be32, floor};
+use arrayvec::ArrayVec;
+use foldhash::HashMap;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+const MOST_STREAMS: usize = 1 << 17;
+/// How many flows are weighed against each other, which bounds the time for a stream.
+const MOST_RIVALS: usize = 256;
+/// How far from its media's port floor control is looked for.
+const NEARBY_PORTS: u16 = 10;
+
+pub(super) fn is_plausible_rtcp(captured: &Captured) -> bool {
+    let payload = &captured.payload[..];
+    matches!(payload, [0x80..0xc0, 200..=207, _, _, _, _, _, _, ..])
+        && (captured.cut || 4 + 4 * usize::from(be16(payload, 2)) <= payload.len())
+}
+
+/// A path, and the SSRC of the sender on it.
+type StreamId = (Path, u32);
+
+#[derive(Clone, Default)]
+struct Stream {
+    is_floor: bool,
+    /// The first SSRCs that its Floor Takens name.
+    talkers: ArrayVec<u32, 4>,
+    flow: Option<usize>,
+}
+
+/// Flows are known by their places.
+#[derive(Clone, Default)]
+pub(super) struct Control {
+    streams: BTreeMap<StreamId, Stream>,
+    /// By the receiving host and an SSRC.
+    by_ssrc: HashMap<(IpAddr, u32), Vec<usize>>,
+    /// By both hosts, the destination port and the source port.
+    by_ports: BTreeMap<([IpAddr; 2], u16, u16), usize>,
+    /// The path of a flow's floor control.
+    floors: HashMap<usize, Path>,
+}
+
+impl Control {
+    pub fn forget_flows(&mut self) {
+        *self = Self { streams: std::mem::take(&mut self.streams), ..Self::default() };
+    }
+
+    /// For a new flow, or a new SSRC in one.
+    pub fn index(&mut self, at: usize, flow: &Flow) {
+        let Flow { source, destination, .. } = flow;
+        self.by_ports
+            .insert(([source.ip(), destination.ip()], destination.port(), source.port()), at);
+        for ssrc in &flow.ssrcs {
+            let flows = self.by_ssrc.entry((destination.ip(), *ssrc)).or_default();
+            if flows.len() < MOST_RIVALS && !flows.contains(&at) {
+                flows.push(at);
+            }
+        }
+    }
+
+    pub fn note(&mut self, path: Path, packet: &[u8]) {
+        let id = (path, be32(packet, 4));
+        if self.streams.len() >= MOST_STREAMS && !self.streams.contains_key(&id) {
+            return;
+        }
+        let stream = self.streams.entry(id).or_default();
+        // SRTCP hides all but the type of its first packet.
+        stream.is_floor |= packet[1] == app::PACKET_TYPE;
+        for floor in floor::in_datagram(packet) {
+            stream.is_floor = true;
+            for ssrc in floor.parties().filter_map(|party| party.ssrc) {
+                if !stream.talkers.contains(&ssrc) && !stream.talkers.is_full() {
+                    stream.talkers.push(ssrc);
+                }
+            }
+        }
+    }
+
+    /// Places the streams whose flow is certain, so that no guess takes a flow from one of them.
+    pub fn settle(&mut self, flows: &[Flow], by_path: &HashMap<Path, usize>) {
+        for id in Vec::from_iter(self.streams.keys().copied()) {
+            let flow =
+                by_path.get(&id.0).copied().or_else(|| self.certain(id, &self.streams[&id], flows));
+            self.place(id, flow);
+        }
+    }
+
+    pub fn flow_of(&mut self, path: Path, packet: &[u8], flows: &[Flow]) -> Option<usize> {
+        let id = (path, be32(packet, 4));
+        let stream = self.streams.get(&id)?;
+        stream.flow.or_else(|| {
+            let stream = &self.streams[&id];
+            let guess = || stream.is_floor.then(|| self.likely(path, flows))?;
+            self.place(id, self.certain(id, stream, flows).or_else(guess))
+        })
+    }
+
+    fn place(&mut self, id: StreamId, flow: Option<usize>) -> Option<usize> {
+        let stream = self.streams.get_mut(&id)?;
+        stream.flow = flow;
+        self.floors.extend(flow.filter(|_| stream.is_floor).map(|flow| (flow, id.0)));
+        flow
+    }
+
+    /// By an SSRC that they have in common, or else by the ports of RFC 3550 11.
+    fn certain(&self, (path, sender): StreamId, stream: &Stream, flows: &[Flow]) -> Option<usize> {
+        let ((from, to), ssrcs) = (path, stream.talkers.iter().copied().chain([sender]));
+        let sharing =
+            ssrcs.filter_map(|ssrc| self.by_ssrc.get(&(to.ip(), ssrc))).flatten().copied();
+        let below = ([from.ip(), to.ip()], to.port().wrapping_sub(1), from.port().wrapping_sub(1));
+        sharing
+            .min_by_key(|&at| distance(path, &flows[at]))
+            .or_else(|| self.by_ports.get(&below).copied())
+    }
+
+    /// The flow between the same hosts that has the nearest port, or the only one. It has no floor
+    /// control yet.
+    fn likely(&self, path @ (from, to): Path, flows: &[Flow]) -> Option<usize> {
+        let hosts = [from.ip(), to.ip()];
+        let within = |low, high| {
+            self.by_ports.range((hosts, low, 0)..=(hosts, high, u16::MAX)).map(|it| *it.1)
+        };
+        let is_free = |at: &usize| self.floors.get(at).is_none_or(|floor| *floor == path);
+        let nearby =
+            within(to.port().saturating_sub(NEARBY_PORTS), to.port().saturating_add(NEARBY_PORTS));
+        let nearest =
+            nearby.take(MOST_RIVALS).filter(is_free).min_by_key(|&at| distance(path, &flows[at]));
+        let mut all = within(0, u16::MAX);
+        nearest.or(all.next().filter(|at| all.next().is_none() && is_free(at)))
+    }
+}
+
+/// Least for the flow that is nearest. Of two as near, media is the one below its control.
+fn distance((from, to): Path, flow: &Flow) -> impl Ord + use<> {
+    let apart = |control: SocketAddr, media: SocketAddr| {
+        (control.port().abs_diff(media.port()), media.port() > control.port())
+    };
+    (from.ip() != flow.source.ip(), apart(to, flow.destination), apart(from, flow.source))
+}

@@ -1,0 +1,79 @@
+//! The RTP and RTCP of a capture, each packet with its flow.
+//!
+//! A file has been surveyed first. From a pipe the flows are found on the way, and a packet waits a
+//! little for those that may show what it belongs to.
+
+use super::{Captured, Flows, Reader, no_rtp_error};
+use crate::clock::{Nanos, SECOND};
+use crate::wire::rtp;
+use anyhow::Result;
+use std::collections::VecDeque;
+
+/// How far the reader runs ahead of a packet that has no flow yet.
+const AHEAD_PACKETS: usize = 16_384;
+const AHEAD_OCTETS: usize = 8 << 20;
+const AHEAD_TIME: Nanos = 2 * SECOND;
+
+pub(crate) struct Sorted {
+    pub captured: Captured,
+    /// Its place in [`Flows::all`]. Only RTCP may have none.
+    pub flow: Option<usize>,
+}
+
+pub(crate) struct Sorter {
+    pub reader: Reader,
+    pub flows: Flows,
+    ahead: VecDeque<Captured>,
+    ahead_octets: usize,
+    latest: Nanos,
+    ended: bool,
+}
+
+impl Sorter {
+    /// `flows` is a survey of the same capture, or empty.
+    pub fn new(reader: Reader, flows: Flows) -> Self {
+        Self { reader, flows, ahead: VecDeque::new(), ahead_octets: 0, latest: 0, ended: false }
+    }
+
+    /// A capture that holds no flow ends in an error.
+    pub fn next(&mut self) -> Result<Option<Sorted>> {
+        loop {
+            let flow = self.ahead.front().and_then(|first| self.flows.flow_of(first));
+            let is_decided = flow.is_some() || !self.may_wait();
+            if let Some(captured) = self.ahead.pop_front_if(|_| is_decided) {
+                self.ahead_octets -= captured.payload.len();
+                if flow.is_some() || rtp::is_rtcp(&captured.payload) {
+                    return Ok(Some(Sorted { captured, flow }));
+                }
+            } else if self.ended {
+                return if self.flows.all().is_empty() {
+                    Err(no_rtp_error(&self.reader))
+                } else {
+                    Ok(None)
+                };
+            } else {
+                self.read_ahead()?;
+            }
+        }
+    }
+
+    fn may_wait(&self) -> bool {
+        !(self.ended || self.flows.is_complete)
+            && self.ahead.len() < AHEAD_PACKETS
+            && self.ahead_octets < AHEAD_OCTETS
+            && self.ahead.front().is_some_and(|first| self.latest <= first.time + AHEAD_TIME)
+    }
+
+    fn read_ahead(&mut self) -> Result<()> {
+        let Some(captured) = self.reader.next()? else {
+            self.ended = true;
+            return Ok(());
+        };
+        self.latest = captured.time;
+        if self.flows.note(&captured) {
+            self.ahead_octets += captured.payload.len();
+            self.ahead.push_back(captured);
+        }
+        Ok(())
+    }
+}

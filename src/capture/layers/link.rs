@@ -1,0 +1,145 @@
+//! Link headers, and what lies between them and IP: VLAN tags, LLC, PPPoE and MPLS.
+
+use super::{Layer, Skipped, Step, skip, split, wifi};
+use crate::wire::{be16, be32};
+
+const IPV4: u16 = 0x0800;
+const IPV6: u16 = 0x86dd;
+const ARP: u16 = 0x0806;
+const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
+const MPLS: [u16; 2] = [0x8847, 0x8848];
+const PPPOE_SESSION: u16 = 0x8864;
+/// These two are GRE's and Geneve's.
+const BRIDGED_ETHERNET: u16 = 0x6558;
+const PPP: u16 = 0x880b;
+/// Up to here the field is the length of an 802.3 frame.
+const LONGEST_802_3: u16 = 1500;
+/// An LLC header that an EtherType follows (RFC 1042).
+pub(super) const SNAP: &[u8] = &[0xaa, 0xaa, 3, 0, 0];
+
+/// By the numbers of tcpdump.org.
+pub(super) fn by_link_type(link_type: u16, frame: &[u8]) -> Step<'_> {
+    match link_type {
+        // BSD loopback, whose address family is in the capturing host's terms.
+        0 | 108 => Ok((Layer::Ip, skip(frame, 4)?)),
+        1 => ethernet(frame),
+        50 if matches!(frame, [0x0f | 0x8f, ..]) => typed::<4>(frame, 2),
+        9 | 50 => ppp(frame),
+        12 | 14 | 101 | 228 | 229 => Ok((Layer::Ip, frame)),
+        51 => by_ether_type(PPPOE_SESSION, frame),
+        // Cisco HDLC.
+        104 => typed::<4>(frame, 2),
+        105 => wifi::frame(frame, false),
+        // Linux cooked, v1 and v2.
+        113 => typed::<16>(frame, 14),
+        276 => typed::<20>(frame, 0),
+        119 | 163 => wifi::prism_or_avs(frame),
+        127 => wifi::radiotap(frame),
+        192 => ppi(frame),
+        239 => nflog(frame),
+        258 => pktap(frame),
+        // macOS writes PKTAP under a number for private use.
+        149 => pktap(frame).map_err(|_| Skipped::LinkType(link_type)),
+        _ => Err(Skipped::LinkType(link_type)),
+    }
+}
+
+/// A header of `N` octets with an EtherType in it.
+fn typed<const N: usize>(frame: &[u8], type_at: usize) -> Step<'_> {
+    let (header, rest) = split::<N>(frame)?;
+    Ok((Layer::Typed(be16(header, type_at)), rest))
+}
+
+pub(super) fn ethernet(frame: &[u8]) -> Step<'_> {
+    typed::<14>(frame, 12)
+}
+
+pub(super) fn by_ether_type(ether_type: u16, bytes: &[u8]) -> Step<'_> {
+    match ether_type {
+        IPV4 | IPV6 => Ok((Layer::Ip, bytes)),
+        ARP => Err(Skipped::Arp),
+        _ if VLAN_TAGS.contains(&ether_type) => typed::<4>(bytes, 2),
+        _ if MPLS.contains(&ether_type) => mpls(bytes),
+        PPPOE_SESSION => Ok((Layer::Ppp, skip(bytes, 6)?)),
+        BRIDGED_ETHERNET => ethernet(bytes),
+        PPP => ppp(bytes),
+        ..=LONGEST_802_3 => llc(bytes),
+        _ => Err(Skipped::NotIp),
+    }
+}
+
+pub(super) fn llc(bytes: &[u8]) -> Step<'_> {
+    if bytes.starts_with(SNAP) { typed::<8>(bytes, 6) } else { Err(Skipped::NotIp) }
+}
+
+/// The address, the control octet and the protocol's high octet may be left out (RFC 1661 6.5).
+pub(super) fn ppp(frame: &[u8]) -> Step<'_> {
+    match frame.strip_prefix(&[0xff, 3]).unwrap_or(frame) {
+        [0x21 | 0x57, rest @ ..] | [0, 0x21 | 0x57, rest @ ..] => Ok((Layer::Ip, rest)),
+        [2, 0x81 | 0x83, rest @ ..] => Ok((Layer::Mpls, rest)),
+        [] | [_] => Err(Skipped::Damaged),
+        _ => Err(Skipped::NotIp),
+    }
+}
+
+pub(super) fn mpls(bytes: &[u8]) -> Step<'_> {
+    let (label, rest) = split::<4>(bytes)?;
+    let is_bottom = label[2] & 1 != 0;
+    if is_bottom { unlabelled(rest) } else { Ok((Layer::Mpls, rest)) }
+}
+
+/// What MPLS and GTP-U carry without saying: IP, or Ethernet with or without a control word
+/// (RFC 4385). A MAC address may start as either of the others does, so they are tried in turn.
+pub(super) fn unlabelled(bytes: &[u8]) -> Step<'_> {
+    let version = bytes.first().ok_or(Skipped::Damaged)? >> 4;
+    match version {
+        _ if super::ip::stated_len(bytes) == Some(bytes.len()) => Ok((Layer::Ip, bytes)),
+        _ if is_ethernet_with_ip(bytes) => ethernet(bytes),
+        4 | 6 => Ok((Layer::Ip, bytes)),
+        0 => ethernet(skip(bytes, 4)?),
+        _ => ethernet(bytes),
+    }
+}
+
+fn is_ethernet_with_ip(frame: &[u8]) -> bool {
+    let is_tag = |at: usize| frame.len() > at + 2 && VLAN_TAGS.contains(&be16(frame, at));
+    let at = [12, 16].into_iter().find(|&at| !is_tag(at)).unwrap_or(20);
+    frame.len() > at + 2 && matches!((be16(frame, at), frame[at + 2] >> 4), (IPV4, 4) | (IPV6, 6))
+}
+
+fn le32(bytes: &[u8], at: usize) -> u32 {
+    be32(bytes, at).swap_bytes()
+}
+
+/// A header that gives its own length and the link type of what follows.
+fn wrapped<'a>(frame: &'a [u8], fixed: &[u8], len: usize, link_type: u32) -> Step<'a> {
+    let link_type = u16::try_from(link_type).ok().filter(|_| len >= fixed.len());
+    Ok((Layer::Link(link_type.ok_or(Skipped::Damaged)?), skip(frame, len)?))
+}
+
+fn pktap(frame: &[u8]) -> Step<'_> {
+    let header = split::<12>(frame)?.0;
+    wrapped(frame, header, le32(header, 0) as usize, le32(header, 8))
+}
+
+fn ppi(frame: &[u8]) -> Step<'_> {
+    let header = split::<8>(frame)?.0;
+    wrapped(frame, header, be16(header, 2).swap_bytes().into(), le32(header, 4))
+}
+
+/// Its attributes are in the byte order of the capturing host, which the first one's type shows.
+fn nflog(frame: &[u8]) -> Step<'_> {
+    const PAYLOAD: u16 = 9;
+    let mut rest = skip(frame, 4)?;
+    let is_little_endian = split::<4>(rest)?.0[2] != 0;
+    loop {
+        let (header, value) = split::<4>(rest)?;
+        let [len, kind] = [0, 2]
+            .map(|at| be16(header, at))
+            .map(|it| if is_little_endian { it.swap_bytes() } else { it });
+        if kind == PAYLOAD {
+            return Ok((Layer::Ip, value));
+        }
+        rest = skip(rest, usize::from(len).max(header.len()).next_multiple_of(4))?;
+    }
+}

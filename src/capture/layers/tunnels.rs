@@ -1,0 +1,126 @@
+//! Tunnels in IP and in UDP.
+
+use super::{Layer, Skipped, Step, ip, link, skip, split};
+use crate::wire::be16;
+
+pub(super) fn by_protocol(protocol: u8, bytes: &[u8]) -> Step<'_> {
+    match protocol {
+        ip::IPV4 | ip::IPV6 => Ok((Layer::Ip, bytes)),
+        ip::GRE => gre(bytes),
+        137 => Ok((Layer::Mpls, bytes)),
+        // As SRv6 carries it.
+        143 => Ok((Layer::Ethernet, bytes)),
+        6 => Err(Skipped::Tcp),
+        132 => Err(Skipped::Sctp),
+        1 | 58 => Err(Skipped::Icmp),
+        _ => Err(Skipped::OtherProtocol),
+    }
+}
+
+/// `None` if the port is no tunnel's.
+pub(super) fn by_port(port: u16, payload: &[u8]) -> Option<Step<'_>> {
+    Some(match port {
+        2152 => gtp_u(payload),
+        4754 => gre(payload),
+        // Linux's default is the last.
+        4789 | 4790 | 8472 => vxlan(payload),
+        6081 => geneve(payload),
+        6635 => Ok((Layer::Mpls, payload)),
+        37008 => tzsp(payload),
+        _ => return None,
+    })
+}
+
+/// TS 29.281 5. On N3 the PDU session container is one of the extension headers.
+fn gtp_u(message: &[u8]) -> Step<'_> {
+    const G_PDU: u8 = 255;
+    let (&[flags @ 0x30..=0x3f, G_PDU, ..], mut rest) = split::<8>(message)? else {
+        return Err(Skipped::NotIp);
+    };
+    if flags & 7 != 0 {
+        let (&[.., first_extension], after) = split::<4>(rest)?;
+        let mut has_extension = flags & 4 != 0 && first_extension != 0;
+        rest = after;
+        while has_extension {
+            let len = 4 * usize::from(split::<1>(rest)?.0[0]);
+            let Some(([.., next], after)) = rest.split_at_checked(len) else {
+                return Err(Skipped::Damaged);
+            };
+            (has_extension, rest) = (*next != 0, after);
+        }
+    }
+    link::unlabelled(rest)
+}
+
+/// RFC 2784 and 2890, with the routing of RFC 1701, the version 1 of PPTP, and ERSPAN.
+fn gre(packet: &[u8]) -> Step<'_> {
+    const ERSPAN_I_OR_II: u16 = 0x88be;
+    const ERSPAN_III: u16 = 0x22eb;
+    let (header, rest) = split::<4>(packet)?;
+    let [checksum, routing, key, sequence] =
+        [0x80, 0x40, 0x20, 0x10].map(|flag| header[0] & flag != 0);
+    let acknowledgement = header[1] & 0x87 == 0x81;
+    let words =
+        [checksum || routing, key, sequence, acknowledgement].into_iter().filter(|&it| it).count();
+    let (mut rest, mut has_route) = (skip(rest, 4 * words)?, routing);
+    while has_route {
+        let (&[.., len], after) = split::<4>(rest)?;
+        (has_route, rest) = (len > 0, skip(after, len.into())?);
+    }
+    match be16(header, 2) {
+        ERSPAN_I_OR_II => Ok((Layer::Ethernet, skip(rest, if sequence { 8 } else { 0 })?)),
+        ERSPAN_III => {
+            let (&[.., frame_type, flags], rest) = split::<12>(rest)?;
+            let (is_ip, has_subheader) = (frame_type >> 2 & 0x1f == 2, flags & 1 != 0);
+            Ok((
+                if is_ip { Layer::Ip } else { Layer::Ethernet },
+                skip(rest, 8 * usize::from(has_subheader))?,
+            ))
+        }
+        ether_type => Ok((Layer::Typed(ether_type), rest)),
+    }
+}
+
+/// RFC 7348, and its generic protocol extension.
+fn vxlan(packet: &[u8]) -> Step<'_> {
+    let (&[flags, _, _, protocol, ..], rest) = split::<8>(packet)?;
+    let (has_network, names_protocol) = (flags & 8 != 0, flags & 4 != 0);
+    match (has_network, names_protocol, protocol) {
+        (true, false, _) | (true, true, 3) => Ok((Layer::Ethernet, rest)),
+        (true, true, 1 | 2) => Ok((Layer::Ip, rest)),
+        (true, true, 5) => Ok((Layer::Mpls, rest)),
+        _ => Err(Skipped::NotIp),
+    }
+}
+
+/// RFC 8926.
+fn geneve(packet: &[u8]) -> Step<'_> {
+    let (header @ &[option_words @ ..0x40, ..], rest) = split::<8>(packet)? else {
+        return Err(Skipped::NotIp);
+    };
+    Ok((Layer::Typed(be16(header, 2)), skip(rest, 4 * usize::from(option_words))?))
+}
+
+/// What MikroTik's routers send to a sniffer.
+fn tzsp(packet: &[u8]) -> Step<'_> {
+    const PADDING: u8 = 0;
+    const END: u8 = 1;
+    let (&[1, 0 | 1, 0, medium], mut rest) = split::<4>(packet)? else {
+        return Err(Skipped::NotIp);
+    };
+    let layer = match medium {
+        1 => Layer::Ethernet,
+        18 => Layer::Wifi { is_padded: false },
+        119 | 127 => Layer::Link(119),
+        126 => Layer::Link(127),
+        _ => return Err(Skipped::NotIp),
+    };
+    loop {
+        rest = match rest {
+            [END, frame @ ..] => return Ok((layer, frame)),
+            [PADDING, after @ ..] => after,
+            [_, len, after @ ..] => skip(after, usize::from(*len))?,
+            _ => return Err(Skipped::Damaged),
+        };
+    }
+}

@@ -1,0 +1,66 @@
+//! 802.11 data frames, and the headers that a monitoring radio puts before them.
+
+use super::link::SNAP;
+use super::{Layer, Skipped, Step, skip, split};
+use crate::wire::{be16, be32};
+
+pub(super) fn radiotap(frame: &[u8]) -> Step<'_> {
+    const PADDED: u8 = 0x20;
+    const BAD_FCS: u8 = 0x40;
+    let len = usize::from(be16(split::<8>(frame)?.0, 2).swap_bytes());
+    let (header, rest) = frame.split_at_checked(len.max(8)).ok_or(Skipped::Damaged)?;
+    // The fields follow the last word that says which are present. Only the timer precedes the flags.
+    let more_words =
+        header[4..].as_chunks::<4>().0.iter().take_while(|word| word[3] & 0x80 != 0).count();
+    let (fields, has_timer, has_flags) =
+        (8 + 4 * more_words, header[4] & 1 != 0, header[4] & 2 != 0);
+    let flags_at = if has_timer { fields.next_multiple_of(8) + 8 } else { fields };
+    match header.get(flags_at).filter(|_| has_flags).unwrap_or(&0) {
+        flags if flags & BAD_FCS != 0 => Err(Skipped::Damaged),
+        flags => Ok((Layer::Wifi { is_padded: flags & PADDED != 0 }, rest)),
+    }
+}
+
+/// Drivers write either under either link type.
+pub(super) fn prism_or_avs(frame: &[u8]) -> Step<'_> {
+    const PRISM_LEN: usize = 144;
+    let header = split::<8>(frame)?.0;
+    let len =
+        if header.starts_with(&[0x80, 0x21, 0x10]) { be32(header, 4) as usize } else { PRISM_LEN };
+    Ok((Layer::Wifi { is_padded: false }, skip(frame, len.max(header.len()))?))
+}
+
+/// `is_padded` is whether the body starts at a multiple of four octets.
+pub(super) fn frame(frame: &[u8], is_padded: bool) -> Step<'_> {
+    const CIPHER_HEADER_LEN: usize = 8;
+    let &[kind, flags] = split::<2>(frame)?.0;
+    let (has_data, has_qos) = (kind & 0x4f == 0x08, kind & 0x80 != 0);
+    if !has_data {
+        return Err(Skipped::NotIp);
+    }
+    let (has_fourth_address, is_protected, has_ht_control) =
+        (flags & 3 == 3, flags & 0x40 != 0, flags & 0x80 != 0);
+    let qos_at = if has_fourth_address { 30 } else { 24 };
+    let len = qos_at + if has_qos { 2 + 4 * usize::from(has_ht_control) } else { 0 };
+    let body = skip(frame, if is_padded { len.next_multiple_of(4) } else { len })?;
+    let (layer, llc_at) =
+        if has_qos && frame[qos_at] & 0x80 != 0 { (Layer::Aggregate, 14) } else { (Layer::Llc, 0) };
+    if !is_protected {
+        return Ok((layer, body));
+    }
+    // A driver that has decrypted a frame may leave its flag, and the cipher's header.
+    let bodies = [0, CIPHER_HEADER_LEN].into_iter().filter_map(|at| body.get(at..));
+    let mut clear =
+        bodies.filter(|body| body.get(llc_at..).is_some_and(|llc| llc.starts_with(SNAP)));
+    Ok((layer, clear.next().ok_or(Skipped::EncryptedWifi)?))
+}
+
+/// The parts of an A-MSDU, each from its LLC header on.
+pub(super) fn aggregated(mut body: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (header, rest) = body.split_first_chunk::<14>()?;
+        let len = usize::from(be16(header, 12));
+        body = body.get((header.len() + len).next_multiple_of(4)..).unwrap_or_default();
+        Some(&rest[..len.min(rest.len())])
+    })
+}

@@ -1,0 +1,49 @@
+//! `--flow`, and the list to choose from.
+
+use super::Usage;
+use super::text::{count, table};
+use crate::capture::{Choice, Flow};
+
+#[derive(clap::Args)]
+pub(super) struct FlowFlags {
+    /// Take only these RTP flows: by number, by SSRC as 0x1a2b3c4d, or by an address with or without a port
+    #[arg(long = "flow", value_name = "WHICH", value_delimiter = ',')]
+    pub choices: Vec<Choice>,
+}
+
+impl FlowFlags {
+    pub fn chosen<'a>(&'a self, flows: &'a [Flow]) -> impl Iterator<Item = &'a Flow> {
+        flows.iter().filter(|flow| Choice::takes(&self.choices, flow))
+    }
+
+    pub fn check(&self, flows: &[Flow]) -> Result<(), Usage> {
+        match self.choices.iter().find(|choice| !flows.iter().any(|flow| choice.fits(flow))) {
+            Some(choice) => Err(Usage(format!(
+                "--flow {choice} is none of the capture's flows:\n{}",
+                self.list(flows).trim_end()
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn list(&self, flows: &[Flow]) -> String {
+        let row = |flow: &Flow| {
+            let more = if flow.ssrcs.len() > 1 { " and more" } else { "" };
+            [
+                flow.number.to_string(),
+                flow.source.to_string(),
+                flow.destination.to_string(),
+                format!("{:#010x}{more}", flow.ssrcs[0]),
+                flow.payload_type.to_string(),
+                count(flow.packets),
+                format!("{:.1}", (flow.span.1 - flow.span.0) as f64 / 1e9),
+                if Choice::takes(&self.choices, flow) { "" } else { "left out" }.into(),
+            ]
+        };
+        table(
+            ["flow", "from", "to", "SSRC", "type", "packets", "seconds", ""],
+            4,
+            flows.iter().map(row),
+        )
+    }
+}

@@ -1,0 +1,77 @@
+//! A status on one screen: its totals and problems first, and then as many rows as fit.
+
+use super::table::Table;
+use console::{Term, measure_text_width, truncate_str};
+
+const HOME: &str = "\x1b[H";
+const CLEAR_LINE: &str = "\x1b[2K";
+const CLEAR_BELOW: &str = "\x1b[J";
+/// A gap, a header, and a row or the count of them.
+const LEAST_OF_A_TABLE: usize = 3;
+
+pub(super) struct Status {
+    pub totals: String,
+    pub tables: [Table; 2],
+    pub problems: String,
+}
+
+impl Status {
+    pub fn in_full(&self) -> String {
+        let [first, second] = self.tables.each_ref().map(Table::in_full);
+        format!("{}\n{first}\n{second}{}", self.totals, self.problems)
+    }
+}
+
+pub(super) struct Screen {
+    width: usize,
+    height: usize,
+}
+
+impl Screen {
+    /// `None` unless standard output is a terminal. One that gives no size has 80 by 24.
+    pub fn of_stdout() -> Option<Self> {
+        let terminal = Some(Term::stdout()).filter(Term::is_term)?;
+        let (height, width) = terminal.size_checked().unwrap_or((24, 80));
+        // A line feed on the last line would scroll.
+        Some(Self { width: width.into(), height: usize::from(height).saturating_sub(1) })
+    }
+
+    pub fn draw(&self, notice: Option<&str>, status: &Status) -> String {
+        let text = notice.into_iter().chain(status.totals.lines()).chain(status.problems.lines());
+        let mut lines = Vec::from_iter(text.flat_map(|line| self.wrapped(line)));
+        let most_text = self.height.saturating_sub(2 * LEAST_OF_A_TABLE).max(3);
+        if lines.len() > most_text {
+            lines.splice(most_text - 1.., ["and more, which `ctl status` shows".into()]);
+        }
+        let ([first, second], room) = (&status.tables, self.height.saturating_sub(lines.len() + 2));
+        let for_first = first.height().min(room.saturating_sub(second.height()).max(room / 2));
+        for (table, height) in [(first, for_first), (second, room - for_first)] {
+            lines.push(String::new());
+            lines.extend(table.lines(self.width, height));
+        }
+        let shown = |line: &String| match measure_text_width(line) > self.width {
+            true => format!("{CLEAR_LINE}{}\n", truncate_str(line, self.width, "~")),
+            false => format!("{CLEAR_LINE}{line}\n"),
+        };
+        format!(
+            "{HOME}{}{CLEAR_BELOW}",
+            String::from_iter(lines.iter().take(self.height).map(shown))
+        )
+    }
+
+    fn wrapped(&self, text: &str) -> Vec<String> {
+        let mut lines: Vec<String> = Vec::new();
+        for word in text.split_whitespace() {
+            match lines.last_mut() {
+                Some(line)
+                    if measure_text_width(line) + 1 + measure_text_width(word) <= self.width =>
+                {
+                    *line += &format!(" {word}")
+                }
+                Some(_) => lines.push(format!("  {word}")),
+                None => lines.push(word.into()),
+            }
+        }
+        lines
+    }
+}

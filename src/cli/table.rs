@@ -1,0 +1,95 @@
+//! Columns of text, in full or within a terminal's size.
+
+use console::{Alignment, measure_text_width, pad_str};
+
+const GAP: &str = "  ";
+/// A name is cut no shorter than this while a column can be left out instead.
+const READABLE: usize = 24;
+const SHORTEST: usize = 6;
+
+pub(super) struct Table {
+    /// The header first.
+    rows: Vec<Vec<String>>,
+    left: usize,
+    names: usize,
+    optional: &'static [usize],
+}
+
+impl Table {
+    /// The first `left` columns are set left and the others right. Control characters in a cell
+    /// are escaped.
+    pub fn new(header: &[&str], left: usize, rows: impl Iterator<Item = Vec<String>>) -> Self {
+        let rows = [header.iter().map(|&title| title.into()).collect()].into_iter().chain(rows);
+        let escaped =
+            |row: Vec<String>| row.iter().map(|cell| cell.escape_debug().to_string()).collect();
+        Self { rows: rows.map(escaped).collect(), left, names: 0, optional: &[] }
+    }
+
+    /// The first `names` columns may be cut.
+    pub fn shortening(self, names: usize) -> Self {
+        Self { names, ..self }
+    }
+
+    /// These columns may be left out, in this order.
+    pub fn first_without(self, optional: &'static [usize]) -> Self {
+        Self { optional, ..self }
+    }
+
+    /// With the header.
+    pub fn height(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn in_full(&self) -> String {
+        self.lines(usize::MAX, usize::MAX).into_iter().map(|line| line + "\n").collect()
+    }
+
+    /// The last line counts the rows that have no room.
+    pub fn lines(&self, width: usize, height: usize) -> Vec<String> {
+        let rows = &self.rows
+            [..if self.height() > height { height.saturating_sub(1) } else { self.height() }];
+        let widths = self.widths(rows, width);
+        let cell = |(column, (cell, &width)): (usize, (&String, &usize))| {
+            let alignment = if column < self.left { Alignment::Left } else { Alignment::Right };
+            let is_too_long = measure_text_width(cell) > width;
+            (width > 0)
+                .then(|| pad_str(cell, width, alignment, is_too_long.then_some("~")).into_owned())
+        };
+        let line = |row: &Vec<String>| {
+            Vec::from_iter(row.iter().zip(&widths).enumerate().filter_map(cell))
+                .join(GAP)
+                .trim_end()
+                .into()
+        };
+        let more = (rows.len() < self.height())
+            .then(|| format!("and {} more", self.height() - rows.len().max(1)));
+        rows.iter().map(line).chain(more).take(height).collect()
+    }
+
+    /// Zero for a column that is left out.
+    fn widths(&self, rows: &[Vec<String>], most: usize) -> Vec<usize> {
+        let widest = |column: usize| {
+            rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0)
+        };
+        let mut widths = Vec::from_iter((0..self.rows[0].len()).map(widest));
+        let is_too_wide = |widths: &[usize]| {
+            let total: usize =
+                widths.iter().filter(|&&width| width > 0).map(|width| width + GAP.len()).sum();
+            total.saturating_sub(GAP.len()) > most
+        };
+        let mut optional = self.optional.iter();
+        while is_too_wide(&widths) {
+            let widest_name = (0..self.names).max_by_key(|&column| widths[column]);
+            let longer_than = |len| widest_name.filter(|&column| widths[column] > len);
+            match (longer_than(READABLE), longer_than(SHORTEST)) {
+                (Some(column), _) => widths[column] -= 1,
+                (None, short) => match (optional.next(), short) {
+                    (Some(&column), _) => widths[column] = 0,
+                    (None, Some(column)) => widths[column] -= 1,
+                    (None, None) => break,
+                },
+            }
+        }
+        widths
+    }
+}

@@ -1,0 +1,84 @@
+//! Noticing datagrams that a capture has joined.
+//!
+//! The sidecar hands the kernel several datagrams of one length at once (GSO), and a capture on
+//! its host sees them before they are cut apart. ROHC has no length field, so they fail their CRC
+//! as a whole and pass it in pieces.
+
+use super::is_whole_ip;
+use crate::rohc::{self, Decompressor, Format};
+use crate::wire::ip::{self, Datagram};
+use std::collections::VecDeque;
+
+/// The kernel's limit.
+const MOST_PIECES: usize = 64;
+const SHORTEST_PIECE: usize = 6;
+const LENGTHS_KEPT: usize = 6;
+
+pub(crate) struct Joined {
+    /// It gets the pieces, so its contexts stay sound.
+    decompressor: Decompressor,
+    /// Of the latest datagrams that were sent. The last piece may be shorter than the others.
+    lengths: VecDeque<usize>,
+    joined: u64,
+    /// Failures of the CRC that cutting does not mend.
+    unexplained: u64,
+    ip: Vec<u8>,
+}
+
+impl Joined {
+    pub fn new(max_cid: u16) -> Result<Self, rohc::Error> {
+        let (decompressor, (lengths, ip)) = (Decompressor::new(max_cid)?, Default::default());
+        Ok(Self { decompressor, lengths, joined: 0, unexplained: 0, ip })
+    }
+
+    /// After losses, a few datagrams pass in pieces by chance. Then many more do not.
+    pub fn count(&self) -> u64 {
+        if self.joined > self.unexplained { self.joined } else { 0 }
+    }
+
+    pub fn note(&mut self, payload: &[u8]) {
+        if is_whole_ip(payload) || has_more_than_ip(payload) {
+            self.joined += u64::from(!is_whole_ip(payload));
+            return;
+        }
+        let whole = self.decompressor.would_take(payload);
+        // The CRC of an IR does not cover the length.
+        let is_piece = |piece: &[u8]| match self.decompressor.would_take(piece) {
+            Ok(format) => whole.is_err() || format == Format::Ir,
+            Err(_) => false,
+        };
+        let even = (2..=MOST_PIECES).rev().filter(|&count| payload.len().is_multiple_of(count));
+        let mut lengths =
+            even.map(|count| payload.len() / count).chain(self.lengths.iter().copied());
+        let may_be_joined = matches!(whole, Ok(Format::Ir) | Err(rohc::Error::Crc));
+        let fits = |&len: &usize| {
+            (SHORTEST_PIECE..payload.len()).contains(&len) && payload.chunks(len).all(is_piece)
+        };
+        let piece_len = may_be_joined.then(|| lengths.find(fits)).flatten();
+        self.joined += u64::from(piece_len.is_some());
+        self.unexplained += u64::from(piece_len.is_none() && whole == Err(rohc::Error::Crc));
+        payload
+            .chunks(piece_len.unwrap_or(payload.len()).max(1))
+            .for_each(|piece| self.take(piece));
+    }
+
+    fn take(&mut self, piece: &[u8]) {
+        self.ip.clear();
+        if self.decompressor.decompress(piece, &mut self.ip).is_ok() {
+            self.joined += u64::from(has_more_than_ip(&self.ip));
+            self.lengths.retain(|&len| len != piece.len());
+            self.lengths.truncate(LENGTHS_KEPT - 1);
+            self.lengths.push_front(piece.len());
+        }
+    }
+}
+
+/// Whether a whole IP packet has more after it than padding would be.
+fn has_more_than_ip(bytes: &[u8]) -> bool {
+    Datagram::parse(bytes).is_some_and(|datagram| {
+        let (packet, rest) = bytes.split_at(
+            bytes.len().min(ip::header_len(datagram.source.ip()) + datagram.payload.len()),
+        );
+        is_whole_ip(packet) && rest.len() >= SHORTEST_PIECE && rest.iter().any(|&octet| octet != 0)
+    })
+}

@@ -1,0 +1,134 @@
+//! The pipeline on a capture's clock, and the account of what it sends.
+
+use super::group_rate::GroupRate;
+use crate::capture::{Captured, Writer};
+use crate::clock::Nanos;
+use crate::collections::Slots;
+use crate::config::{Config, Name, Object};
+use crate::pipeline::{Arrival, EventKind, Output, Pipeline, Via};
+use crate::srtp::Ledgers;
+use crate::tools::report::Trace;
+use anyhow::Result;
+use serde::Serialize;
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::net::SocketAddr;
+
+/// What one call's media cost on its bearers.
+#[derive(Default, Serialize)]
+pub(crate) struct CallSavings {
+    /// For a flow that was found in the capture: who sent it to whom.
+    pub flow: Option<String>,
+    pub media_packets: u64,
+    pub header_octets_before: u64,
+    pub header_octets_after: u64,
+    /// The media as sent, headers included.
+    pub octets: u64,
+}
+
+pub(super) struct Converter<W> {
+    pub pipeline: Pipeline,
+    pub writer: Writer<W>,
+    pub calls: BTreeMap<Name, CallSavings>,
+    pub trace: Trace,
+    pub group_rate: GroupRate,
+    pub now: Nanos,
+    out: Output,
+    /// Each bearer's name and outer source.
+    bearers: Slots<(Name, Option<SocketAddr>)>,
+}
+
+impl<W: Write> Converter<W> {
+    pub fn new(config: &Config, output: W) -> Result<Self> {
+        // The same capture always gives the same output.
+        let pipeline = Pipeline::seeded(config, &Ledgers::in_memory(), 0)?;
+        let mut bearers = Slots::default();
+        for (name, bearer) in config.catalog.bearers() {
+            pipeline
+                .bearer_slot(name)
+                .map(|slot| bearers.insert(slot, (name.clone(), bearer.outer_source)));
+        }
+        let (writer, (calls, trace, group_rate, out)) = (Writer::new(output)?, Default::default());
+        Ok(Self { pipeline, writer, calls, trace, group_rate, now: 0, out, bearers })
+    }
+
+    pub fn add_call(&mut self, name: Name, call: Object) -> Result<()> {
+        Ok(self.pipeline.put(self.now, name, call, &mut self.out)?)
+    }
+
+    /// Takes a datagram as if it had gone `from` one address `to` another. Tells whether that is
+    /// one of the calls' ports.
+    pub fn take(&mut self, captured: &Captured, from: SocketAddr, to: SocketAddr) -> Result<bool> {
+        let Some(port) = self.pipeline.port(to) else { return Ok(false) };
+        self.run_timers(captured.time)?;
+        self.now = captured.time;
+        let arrival = Arrival {
+            port,
+            from,
+            to: None,
+            bytes: &captured.payload,
+            truncated: captured.cut,
+            at: 0,
+        };
+        // The shard has counted the verdict.
+        let _ = self.pipeline.shard().receive(self.now, &arrival, &mut self.out);
+        self.write(Some(captured))?;
+        Ok(true)
+    }
+
+    pub fn run_timers(&mut self, until: Nanos) -> Result<()> {
+        while let Some(due) = self.pipeline.shard().next_wakeup().filter(|&due| due <= until) {
+            self.now = due;
+            self.pipeline.shard().handle_timeout(due, usize::MAX, &mut self.out);
+            self.write(None)?;
+        }
+        Ok(())
+    }
+
+    /// `cause` is the datagram that this output follows.
+    fn write(&mut self, cause: Option<&Captured>) -> Result<()> {
+        for packet in &self.out.packets {
+            let len = usize::from(packet.len);
+            let (before, after) = packet
+                .media
+                .map_or((0, 0), |media| (media.header_before.into(), media.header_after.into()));
+            let source = match packet.via {
+                Via::Bearer(slot) => {
+                    let (name, outer_source) = &self.bearers[slot];
+                    self.trace.bearer_sent(self.now, name, len, len + before - after);
+                    *outer_source
+                }
+                Via::Unicast(_) => self.out.origin_of(packet).and_then(|it| Some(it.source?.0)),
+                Via::Port(_) => cause.map(|it| it.destination),
+            };
+            let answered = cause.filter(|_| matches!(packet.via, Via::Port(_)));
+            let destination = answered.map_or(packet.destination, |it| it.source);
+            if let (Via::Bearer(_), Some(call)) =
+                (packet.via, self.pipeline.shard().call_of(packet.conversation))
+            {
+                self.trace.call_sent(self.now, call, packet.media.is_some());
+                let octets = [len, len + before - after];
+                self.group_rate.sent(self.now, packet.conversation, packet.media.is_some(), octets);
+                if let Some(media) = packet.media {
+                    media
+                        .format
+                        .into_iter()
+                        .for_each(|format| self.trace.media_sent(format, after));
+                    let savings = self.calls.entry(call.clone()).or_default();
+                    savings.media_packets += 1;
+                    savings.header_octets_before += before as u64;
+                    savings.header_octets_after += after as u64;
+                    savings.octets += len as u64;
+                }
+            }
+            self.writer.write_udp(self.now, source, destination, self.out.payload(packet))?;
+        }
+        self.out.clear();
+        while let Some(event) = self.pipeline.poll_event() {
+            if !matches!(event.event, EventKind::Mapped | EventKind::Unmapped) {
+                event.log();
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,162 @@
+//! The pipeline on a capture: which packets go to which call, and what comes of it.
+
+mod converter;
+mod group_rate;
+
+pub(crate) use converter::CallSavings;
+
+use super::report::{FormatUse, Trace};
+use crate::capture::{CaptureCounts, Choice, Flow, Sorted, Sorter};
+use crate::clock::{MILLISECOND, Nanos};
+use crate::config::{Config, Kind, Name, Object};
+use crate::pipeline::Status;
+use anyhow::{Result, ensure};
+use converter::Converter;
+use foldhash::HashSet;
+use serde::Serialize;
+use serde_json::json;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+/// Where the calls that are made of flows listen. A capture's own addresses may be any at all.
+const PORT_OF_FLOWS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 5004);
+
+#[derive(Serialize)]
+pub(crate) struct Conversion {
+    #[serde(flatten)]
+    pub status: Status,
+    pub calls: BTreeMap<Name, CallSavings>,
+    /// The media, by ROHC format.
+    pub formats: BTreeMap<&'static str, FormatUse>,
+    pub capture: CaptureCounts,
+    /// All that were found, chosen or not.
+    pub flows: Vec<Flow>,
+    /// What no call got, by kind.
+    pub left_out: BTreeMap<String, u64>,
+    #[serde(skip)]
+    pub trace: Trace,
+    /// Of one group while it talks, with ROHC and without.
+    #[serde(skip)]
+    pub group_kbps: Option<[f64; 2]>,
+}
+
+/// The most CIDs that these flows could use at one time. A talker keeps one until the
+/// conversation ends.
+pub(crate) fn cids_wanted<'a>(config: &Config, flows: impl Iterator<Item = &'a Flow>) -> usize {
+    let silence = Nanos::from(config.timers.silence_ms) * MILLISECOND;
+    let changes = flows.flat_map(|flow| {
+        let talkers = flow.ssrcs.len().min(crate::subchannel::MOST_TALKERS) as isize;
+        [(flow.span.0, talkers), (flow.span.1 + silence + 1, -talkers)]
+    });
+    let mut changes = Vec::from_iter(changes);
+    changes.sort_unstable();
+    let in_use = changes.iter().scan(0, |in_use, (_, change)| {
+        *in_use += change;
+        Some(*in_use)
+    });
+    in_use.max().unwrap_or(0) as usize
+}
+
+/// What was not given to a call, by kind.
+type Unused = BTreeMap<&'static str, u64>;
+
+pub(crate) fn convert(
+    config: &Config,
+    mut packets: Sorter,
+    choices: &[Choice],
+    output: impl Write,
+) -> Result<Conversion> {
+    let mut converter = Converter::new(config, output)?;
+    let has_calls = config.catalog.calls().next().is_some();
+    let unused = match has_calls && choices.is_empty() {
+        true => take_all(&mut converter, &mut packets)?,
+        false => take_flows(&mut converter, config, &mut packets, choices)?,
+    };
+    converter.run_timers(Nanos::MAX)?;
+    converter.writer.out.flush()?;
+    let (status, capture) =
+        (converter.pipeline.status(Duration::from_nanos(converter.now)), packets.reader.contents());
+    let (name, flows) = (packets.reader.name(), packets.flows.all());
+    let first_flow =
+        flows.first().map(|flow| format!("Its first RTP flow goes to {}. ", flow.destination));
+    ensure!(
+        status.packets_in > 0 || !has_calls,
+        "nothing in {name} is addressed to a call's `listen` (0.0.0.0 matches any address). {}It holds {}",
+        first_flow.unwrap_or_default(),
+        capture.describe()
+    );
+    let others = capture.besides(status.packets_in + unused.values().sum::<u64>());
+    let fragments = Some(("datagrams that lack a fragment", capture.incomplete_fragmented))
+        .filter(|it| it.1 > 0);
+    let unused = unused.into_iter().chain(fragments).map(|(kind, count)| (kind.into(), count));
+    Ok(Conversion {
+        status,
+        calls: converter.calls,
+        formats: converter
+            .trace
+            .formats
+            .iter()
+            .map(|(format, used)| (format.name(), *used))
+            .collect(),
+        flows: flows.into(),
+        left_out: unused.chain(others).collect(),
+        capture,
+        trace: converter.trace,
+        group_kbps: converter.group_rate.kbps(),
+    })
+}
+
+const FOR_NO_CALL: &str = "RTP and RTCP for no call";
+
+/// Gives the configured calls all that is addressed to them, whatever it is.
+fn take_all(converter: &mut Converter<impl Write>, packets: &mut Sorter) -> Result<Unused> {
+    let mut unused = Unused::new();
+    while let Some(captured) = packets.reader.next()? {
+        let may_be_media = packets.flows.note(&captured);
+        let is_taken = converter.take(&captured, captured.source, captured.destination)?;
+        if !is_taken && may_be_media && packets.flows.flow_of(&captured).is_some() {
+            *unused.entry(FOR_NO_CALL).or_default() += 1;
+        }
+    }
+    Ok(unused)
+}
+
+/// Takes the chosen flows. Unless calls are configured, each becomes one.
+fn take_flows(
+    converter: &mut Converter<impl Write>,
+    config: &Config,
+    packets: &mut Sorter,
+    choices: &[Choice],
+) -> Result<Unused> {
+    let has_calls = config.catalog.calls().next().is_some();
+    let areas: BTreeSet<_> = config.catalog.bearers().map(|(_, bearer)| &bearer.area).collect();
+    let (mut unused, mut started) = (Unused::new(), HashSet::default());
+    while let Some(Sorted { captured, flow }) = packets.next()? {
+        let left_out_as = match flow.map(|at| &packets.flows.all()[at]) {
+            None => Some("RTCP of no flow"),
+            Some(flow) if !Choice::takes(choices, flow) => Some("of flows that were not chosen"),
+            Some(_) if has_calls => {
+                (!converter.take(&captured, captured.source, captured.destination)?)
+                    .then_some(FOR_NO_CALL)
+            }
+            Some(flow) => {
+                let from =
+                    SocketAddr::from((Ipv4Addr::from(0x7f01_0000 + flow.number as u32), 5004));
+                if started.insert(flow.number) {
+                    let name: Name = format!("flow-{}", flow.number).into();
+                    let call = json!({ "group": format!("sip:{name}@example.org"), "listen": PORT_OF_FLOWS, "from": from, "areas": areas });
+                    converter.add_call(name.clone(), Object::parse(Kind::Call, &call)?)?;
+                    converter.calls.entry(name).or_default().flow = Some(format!(
+                        "{} > {} SSRC {:08x}",
+                        flow.source, flow.destination, flow.ssrcs[0]
+                    ));
+                }
+                converter.take(&captured, from, PORT_OF_FLOWS).map(|_| None)?
+            }
+        };
+        left_out_as.into_iter().for_each(|kind| *unused.entry(kind).or_default() += 1);
+    }
+    Ok(unused)
+}

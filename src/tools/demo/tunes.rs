@@ -1,0 +1,67 @@
+//! A capture to try the tools on: the same two groups, whose talkers hum tunes in G.711.
+
+use super::floor_messages;
+use crate::capture::Writer;
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::wire::{rtp, scatter};
+use audio_codec_algorithms::encode_ulaw;
+use std::f64::consts::TAU;
+use std::io;
+use std::net::SocketAddr;
+
+const START: Nanos = 1_800_000_000 * SECOND;
+const FRAME: Nanos = 20 * MILLISECOND;
+const SAMPLES: usize = 160;
+const FRAMES_IN_A_BEAT: usize = 10;
+/// A group, a talker, the frame at which they start, and their tune: a letter for each beat of a
+/// note, and a space for a rest, in which nothing is sent.
+const BURSTS: [(u16, &str, usize, &str); 3] = [
+    (0, "engine-7", 0, "c d e c c d e c e f gg"),
+    (1, "unit-12", 40, "aa dd aa dd aa dd aa dd"),
+    (0, "dispatch", 250, "g a g f e c c g cc"),
+];
+
+fn hertz(note: u8) -> f64 {
+    let semitones_from_a = [0, 2, -9, -7, -5, -4, -2][usize::from(note - b'a')];
+    440.0 * (f64::from(semitones_from_a) / 12.0).exp2()
+}
+
+/// A note that fades in and out, with an overtone so that small speakers give it.
+fn sound(note: &[u8]) -> impl Iterator<Item = u8> {
+    let (len, hertz) = (note.len() * FRAMES_IN_A_BEAT * SAMPLES, hertz(note[0]));
+    (0..len).map(move |at| {
+        let (phase, fade) =
+            (TAU * hertz * at as f64 / 8000.0, at.min(len - at).min(200) as f64 / 200.0);
+        encode_ulaw((fade * (8000.0 * phase.sin() + 3000.0 * (2.0 * phase).sin())) as i16)
+    })
+}
+
+/// Floor control has a port of its own, as it has in real calls.
+pub(crate) fn capture_of_tunes() -> io::Result<Vec<u8>> {
+    let mut datagrams = Vec::new();
+    for (burst, (group, talker, start, tune)) in (1_u16..).zip(BURSTS) {
+        let (media_port, ssrc) = (20_000 + 100 * group, scatter(talker.as_bytes()));
+        let [taken, idle] = floor_messages(burst, talker, ssrc);
+        datagrams.push((start, media_port + 2, taken));
+        let (mut frame, mut sequence) = (start + 1, 1000 * burst);
+        for note in tune.split(' ') {
+            for (at, samples) in Vec::from_iter(sound(note.as_bytes())).chunks(SAMPLES).enumerate()
+            {
+                let mut packet = [&[0; rtp::FIXED_LEN], samples].concat();
+                packet[..2].copy_from_slice(&[0x80, u8::from(at == 0) << 7]);
+                rtp::renumber(&mut packet, sequence, (frame * SAMPLES) as u32, ssrc);
+                datagrams.push((frame, media_port, packet));
+                (frame, sequence) = (frame + 1, sequence + 1);
+            }
+            frame += FRAMES_IN_A_BEAT / 2;
+        }
+        datagrams.push((frame, media_port + 2, idle));
+    }
+    datagrams.sort_by_key(|datagram| datagram.0);
+    let mut writer = Writer::new(Vec::new())?;
+    for (frame, port, payload) in datagrams {
+        let [from, to] = [1, 2].map(|host| SocketAddr::from(([192, 0, 2, host], port)));
+        writer.write_udp(START + frame as Nanos * FRAME, Some(from), to, &payload)?;
+    }
+    Ok(writer.out)
+}

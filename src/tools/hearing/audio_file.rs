@@ -1,0 +1,129 @@
+//! A file of sound, written from start to end: WAV, or the storage format of RFC 4867 5.
+
+use super::amr::{self, Band, Packing};
+use super::codec::{Codec, Law};
+use crate::wire::rtp::Rtp;
+use anyhow::Result;
+use audio_codec_algorithms::{decode_alaw, decode_ulaw};
+use hound::{SampleFormat, WavSpec, WavWriter};
+use std::fs::File;
+use std::io::{BufWriter, Write};
+
+const FRAMES_IN_A_SECOND: u32 = 50;
+
+/// A packet's sound, in the file's units: samples, or frames of 20 ms.
+pub(super) enum Sound {
+    Samples(Vec<i16>),
+    Frames(Vec<amr::Frame>),
+}
+
+impl Sound {
+    pub fn len(&self) -> u64 {
+        match self {
+            Self::Samples(samples) => samples.len() as u64,
+            Self::Frames(frames) => frames.len() as u64,
+        }
+    }
+}
+
+enum Format {
+    Wav(WavWriter<BufWriter<File>>, Law),
+    Amr(BufWriter<File>, Band, Packing),
+}
+
+pub(super) struct AudioFile {
+    format: Format,
+    pub samples_in_a_unit: u64,
+    /// In units.
+    pub len: u64,
+}
+
+impl AudioFile {
+    /// `None` for a codec that has no file format here. `create` gets the name's extension.
+    pub fn create(
+        codec: &Codec,
+        create: impl FnOnce(&str) -> Result<File>,
+    ) -> Result<Option<Self>> {
+        let (format, samples_in_a_unit) = match *codec {
+            Codec::G711(law) => {
+                let spec = WavSpec {
+                    channels: 1,
+                    sample_rate: codec.rate(),
+                    bits_per_sample: 16,
+                    sample_format: SampleFormat::Int,
+                };
+                (Format::Wav(WavWriter::new(BufWriter::new(create("wav")?), spec)?, law), 1)
+            }
+            Codec::Amr(band, packing) => {
+                let (extension, magic) =
+                    if band == Band::Wide { ("awb", "#!AMR-WB\n") } else { ("amr", "#!AMR\n") };
+                let mut file = BufWriter::new(create(extension)?);
+                file.write_all(magic.as_bytes())?;
+                (Format::Amr(file, band, packing), codec.rate() / FRAMES_IN_A_SECOND)
+            }
+            Codec::Other(..) => return Ok(None),
+        };
+        Ok(Some(Self { format, samples_in_a_unit: samples_in_a_unit.into(), len: 0 }))
+    }
+
+    /// `None` for another codec's packet. Unless `is_exact`, talkers may differ in law and packing.
+    pub fn sound_of(&self, rtp: Rtp, is_exact: bool) -> Option<Sound> {
+        match self.format {
+            Format::Wav(_, law) => {
+                let law = if is_exact { law } else { Law::of(rtp.payload_type())? };
+                let decode = if law == Law::Mu { decode_ulaw } else { decode_alaw };
+                Some(Sound::Samples(rtp.payload().iter().copied().map(decode).collect()))
+            }
+            Format::Amr(_, band, packing) => {
+                let other = if packing == Packing::OctetAligned {
+                    Packing::BandwidthEfficient
+                } else {
+                    Packing::OctetAligned
+                };
+                let unpack = |packing| amr::unpack(band, packing, rtp.payload());
+                let payload = match unpack(packing) {
+                    Some(payload) if payload.is_clean => Some(payload),
+                    doubtful => unpack(other).filter(|it| it.is_clean && !is_exact).or(doubtful),
+                };
+                Some(Sound::Frames(payload?.frames))
+            }
+        }
+    }
+
+    /// What lies before the file's end is left out, as the copies of redundancy are.
+    pub fn write_at(&mut self, position: u64, sound: &Sound) -> Result<()> {
+        self.fill_to(position)?;
+        let written = (self.len - position) as usize;
+        match (&mut self.format, sound) {
+            (Format::Wav(file, _), Sound::Samples(samples)) => {
+                samples.iter().skip(written).try_for_each(|it| file.write_sample(*it))?
+            }
+            (Format::Amr(file, ..), Sound::Frames(frames)) => {
+                frames.iter().skip(written).try_for_each(|it| file.write_all(it))?
+            }
+            _ => return Ok(()),
+        }
+        self.len = self.len.max(position + sound.len());
+        Ok(())
+    }
+
+    /// With silence.
+    pub fn fill_to(&mut self, position: u64) -> Result<()> {
+        for _ in self.len..position {
+            match &mut self.format {
+                Format::Wav(file, _) => file.write_sample(0_i16)?,
+                Format::Amr(file, ..) => file.write_all(&[amr::NO_DATA])?,
+            }
+        }
+        self.len = self.len.max(position);
+        Ok(())
+    }
+
+    /// Leaves a file that can be played.
+    pub fn flush(&mut self) -> Result<()> {
+        match &mut self.format {
+            Format::Wav(file, _) => Ok(file.flush()?),
+            Format::Amr(file, ..) => Ok(file.flush()?),
+        }
+    }
+}

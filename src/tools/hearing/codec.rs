@@ -1,0 +1,171 @@
+//! Telling a codec from its packets. Only SDP names one, and a bearer carries none.
+
+use super::Speech;
+use super::amr::{self, Band, Packing};
+use crate::wire::rtp::Rtp;
+use std::fmt;
+use std::str::FromStr;
+
+/// How many packets are looked at.
+pub(super) const SAMPLE: usize = 25;
+const PCMU: u8 = 0;
+const PCMA: u8 = 8;
+const COMFORT_NOISE: u8 = 13;
+/// The payload of RFC 4733.
+const EVENT_LEN: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Law {
+    Mu,
+    A,
+}
+
+impl Law {
+    pub(super) fn of(payload_type: u8) -> Option<Self> {
+        [(PCMU, Self::Mu), (PCMA, Self::A)]
+            .into_iter()
+            .find(|it| it.0 == payload_type)
+            .map(|it| it.1)
+    }
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum Codec {
+    G711(Law),
+    Amr(Band, Packing),
+    /// As in `a=rtpmap`, and the rate in that.
+    Other(String, u32),
+}
+
+impl Codec {
+    pub(super) fn rate(&self) -> u32 {
+        match self {
+            Self::G711(_) | Self::Amr(Band::Narrow, _) => 8000,
+            Self::Amr(Band::Wide, _) => 16_000,
+            Self::Other(_, rate) => *rate,
+        }
+    }
+
+    pub(super) fn rtpmap(&self) -> &str {
+        match self {
+            Self::G711(Law::Mu) => "PCMU/8000",
+            Self::G711(Law::A) => "PCMA/8000",
+            Self::Amr(Band::Narrow, _) => "AMR/8000/1",
+            Self::Amr(Band::Wide, _) => "AMR-WB/16000/1",
+            Self::Other(rtpmap, _) => rtpmap,
+        }
+    }
+
+    /// RFC 3551 6.
+    fn of_static_type(payload_type: u8) -> Option<Self> {
+        let rtpmap = match payload_type {
+            3 => "GSM/8000",
+            4 => "G723/8000",
+            9 => "G722/8000",
+            10 => "L16/44100/2",
+            11 => "L16/44100/1",
+            14 => "MPA/90000",
+            15 => "G728/8000",
+            18 => "G729/8000",
+            _ => return None,
+        };
+        rtpmap.parse().ok()
+    }
+}
+
+impl FromStr for Codec {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut parts = text.split('/');
+        let (name, rate) =
+            (parts.next().unwrap_or(""), parts.next().and_then(|rate| rate.parse().ok()));
+        match (&*name.to_ascii_lowercase(), rate) {
+            ("pcmu", None | Some(8000)) => Ok(Self::G711(Law::Mu)),
+            ("pcma", None | Some(8000)) => Ok(Self::G711(Law::A)),
+            ("amr", _) => Ok(Self::Amr(Band::Narrow, Packing::BandwidthEfficient)),
+            ("amr-wb", _) => Ok(Self::Amr(Band::Wide, Packing::BandwidthEfficient)),
+            (_, Some(rate @ 1..=1_000_000)) if text.bytes().all(|it| it.is_ascii_graphic()) => {
+                Ok(Self::Other(text.into(), rate))
+            }
+            _ => {
+                Err("write pcmu, pcma, amr or amr-wb, or another as SDP does, such as opus/48000/2")
+            }
+        }
+    }
+}
+
+impl fmt::Display for Codec {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = self.rtpmap().split('/').next().unwrap_or_default();
+        match self {
+            Self::Amr(_, Packing::BandwidthEfficient) => {
+                write!(formatter, "{name}, bandwidth-efficient")
+            }
+            Self::Amr(_, Packing::OctetAligned) => write!(formatter, "{name}, octet-aligned"),
+            _ => formatter.write_str(name),
+        }
+    }
+}
+
+/// Whether a packet is neither a key's tone nor generic comfort noise.
+pub(super) fn may_be_speech(rtp: Rtp) -> bool {
+    let (payload_type, len) = (rtp.payload_type(), rtp.payload().len());
+    payload_type != COMFORT_NOISE && len > 0 && (len != EVENT_LEN || payload_type < 96)
+}
+
+/// What the user has said, which wins over the packets.
+#[derive(Clone, Default)]
+pub(crate) struct Told {
+    pub codec: Option<Codec>,
+    pub packing: Option<Packing>,
+}
+
+impl Told {
+    /// The codec of most of the sample, whose packets may all be speech.
+    pub(super) fn codec_of(&self, sample: &[Speech]) -> Option<Codec> {
+        let packets = Vec::from_iter(sample.iter().map(Speech::rtp));
+        match &self.codec {
+            Some(Codec::Amr(band, _)) => self.best_amr(&[*band], &packets).map(|best| best.1),
+            Some(codec) => Some(codec.clone()),
+            None => {
+                let mut types = Vec::from_iter(packets.iter().map(|rtp| rtp.payload_type()));
+                types.sort_unstable();
+                let usual = *types.get(types.len() / 2)?;
+                let amr = || {
+                    self.best_amr(&[Band::Narrow, Band::Wide], &packets)
+                        .filter(|best| best.0 > packets.len())
+                };
+                match Law::of(usual) {
+                    Some(law) => (!overlap(&packets)).then_some(Codec::G711(law)),
+                    None => Codec::of_static_type(usual).or_else(|| Some(amr()?.1)),
+                }
+            }
+        }
+    }
+
+    /// With its score: one for each packet that fits, and one more if that is clean.
+    fn best_amr(&self, bands: &[Band], packets: &[Rtp]) -> Option<(usize, Codec)> {
+        let packings = [Packing::OctetAligned, Packing::BandwidthEfficient];
+        let packings =
+            packings.into_iter().filter(|it| self.packing.is_none_or(|told| told == *it));
+        let score = |(band, packing)| {
+            let payloads =
+                packets.iter().filter_map(|rtp| amr::unpack(band, packing, rtp.payload()));
+            (payloads.map(|it| 1 + usize::from(it.is_clean)).sum(), Codec::Amr(band, packing))
+        };
+        packings
+            .flat_map(|packing| bands.iter().map(move |band| (*band, packing)))
+            .map(score)
+            .max_by_key(|it| it.0)
+    }
+}
+
+/// Whether most packets have more octets than samples until the next, as G.711 has under SRTP.
+fn overlap(packets: &[Rtp]) -> bool {
+    let is_too_long = |pair: &&[Rtp]| {
+        (1..pair[0].payload().len())
+            .contains(&(pair[1].timestamp().wrapping_sub(pair[0].timestamp()) as usize))
+    };
+    2 * packets.windows(2).filter(is_too_long).count() > packets.len()
+}

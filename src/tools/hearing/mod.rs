@@ -1,0 +1,87 @@
+//! Making a group's speech audible: in files, and through a player.
+
+mod amr;
+mod audio_file;
+mod codec;
+mod player;
+mod recorder;
+mod timeline;
+mod track;
+
+pub(crate) use amr::Packing;
+pub(crate) use codec::{Codec, Told};
+pub(crate) use player::{Player, PlayerOptions};
+pub(crate) use recorder::{Recorder, Recording};
+
+use crate::clock::Nanos;
+use crate::config::Name;
+use crate::wire::rtp::Rtp;
+use anyhow::{Context, Result};
+use serde::Serialize;
+use std::collections::BTreeMap;
+use std::io::Write;
+
+/// A media packet that was sent, in the clear.
+#[derive(Clone)]
+pub(crate) struct Speech {
+    time: Nanos,
+    packet: Vec<u8>,
+    /// One that the handset missed only takes up its time.
+    is_heard: bool,
+}
+
+impl Speech {
+    pub fn new(time: Nanos, rtp: Rtp, is_heard: bool) -> Self {
+        Self { time, packet: rtp.bytes().into(), is_heard }
+    }
+
+    fn rtp(&self) -> Rtp<'_> {
+        Rtp::parse(&self.packet).expect("it was made from a parsed packet")
+    }
+}
+
+#[derive(Default, Serialize)]
+pub(crate) struct HearingReport {
+    /// With `--audio`, by group.
+    pub audio: BTreeMap<Name, Recording>,
+    /// With `--forward`, the packets sent to the player.
+    pub forwarded: Option<u64>,
+}
+
+#[derive(Default)]
+pub(crate) struct Hearing {
+    pub recorder: Option<Recorder>,
+    pub player: Option<Player>,
+    /// With none, all.
+    pub groups: Vec<Name>,
+}
+
+impl Hearing {
+    pub fn is_wanted(&self) -> bool {
+        self.recorder.is_some() || self.player.is_some()
+    }
+
+    pub fn hear(&mut self, group: &Name, speech: &Speech, text: &mut dyn Write) -> Result<()> {
+        let is_chosen = self.groups.is_empty() || self.groups.contains(group);
+        if !is_chosen || !codec::may_be_speech(speech.rtp()) {
+            return Ok(());
+        }
+        if let Some(recorder) = &mut self.recorder {
+            recorder.hear(group, speech).with_context(|| cannot_write(recorder))?;
+        }
+        self.player.as_mut().map_or(Ok(()), |player| player.hear(group, speech, text))
+    }
+
+    pub fn finish(self, text: &mut dyn Write) -> Result<HearingReport> {
+        let audio = self
+            .recorder
+            .map(|mut it| it.finish().with_context(|| cannot_write(&it)))
+            .transpose()?;
+        let forwarded = self.player.map(|player| player.finish(text)).transpose()?;
+        Ok(HearingReport { audio: audio.unwrap_or_default(), forwarded })
+    }
+}
+
+fn cannot_write(recorder: &Recorder) -> String {
+    format!("cannot write sound in {}", recorder.folder().display())
+}

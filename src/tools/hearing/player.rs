@@ -1,0 +1,199 @@
+//! Feeding one group to a player, as one stream of RTP whoever talks.
+
+use super::Speech;
+use super::amr::{self, Packing};
+use super::codec::{Codec, SAMPLE, Told};
+use super::timeline::{LONGEST_SILENCE, Timeline};
+use crate::clock::Nanos;
+use crate::config::Name;
+use crate::runtime::any_source;
+use crate::wire::rtp;
+use anyhow::{Context, Result, ensure};
+use std::io::{ErrorKind, Write};
+use std::net::{SocketAddr, UdpSocket};
+use std::path::PathBuf;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+const SSRC: u32 = u32::from_be_bytes(*b"mb2u");
+/// For the pause between two talkers, if nothing tells the rate.
+const USUAL_RATE: u32 = 8000;
+const WAIT_FOR_PLAYER: Duration = Duration::from_secs(60);
+/// How long a closed port may take to say so.
+const ANSWER_TIME: Duration = Duration::from_millis(50);
+
+pub(crate) struct PlayerOptions {
+    pub address: SocketAddr,
+    /// Where the SDP is written too.
+    pub sdp_file: Option<PathBuf>,
+    /// For a file: to wait for the player, and then send each packet in its time.
+    pub is_paced: bool,
+}
+
+struct Stream {
+    codec: Option<Codec>,
+    payload_type: u8,
+    timeline: Timeline,
+    /// What is added to the talker's sequence numbers, and the highest that has come of that.
+    sequence_offset: u16,
+    last_sequence: u16,
+}
+
+pub(crate) struct Player {
+    options: PlayerOptions,
+    told: Told,
+    socket: UdpSocket,
+    /// The first to talk.
+    group: Option<Name>,
+    sample: Vec<Speech>,
+    stream: Option<Stream>,
+    /// When the last packet was due, and its time in the capture.
+    last_due: Option<(Instant, Nanos)>,
+    sent: u64,
+}
+
+impl Player {
+    pub fn new(options: PlayerOptions, told: Told) -> Result<Self> {
+        let socket = UdpSocket::bind(any_source(options.address))
+            .and_then(|it| it.connect(options.address).map(|()| it));
+        let socket = socket.with_context(|| format!("cannot send to {}", options.address))?;
+        let (group, sample, stream, last_due, sent) = Default::default();
+        Ok(Self { options, told, socket, group, sample, stream, last_due, sent })
+    }
+
+    pub(super) fn hear(
+        &mut self,
+        group: &Name,
+        speech: &Speech,
+        text: &mut dyn Write,
+    ) -> Result<()> {
+        if self.group.get_or_insert_with(|| group.clone()) != group {
+            return Ok(());
+        }
+        if self.stream.is_some() {
+            return self.play(speech, text);
+        }
+        self.sample.push(speech.clone());
+        if self.sample.len() >= SAMPLE { self.start(text) } else { Ok(()) }
+    }
+
+    /// Gives the number of packets that were sent.
+    pub(super) fn finish(mut self, text: &mut dyn Write) -> Result<u64> {
+        if !self.sample.is_empty() {
+            self.start(text)?;
+        }
+        Ok(self.sent)
+    }
+
+    fn start(&mut self, text: &mut dyn Write) -> Result<()> {
+        let sample = std::mem::take(&mut self.sample);
+        let (codec, payload_type) = (self.told.codec_of(&sample), sample[0].rtp().payload_type());
+        if codec.is_none() {
+            tracing::warn!(
+                "the codec of payload type {payload_type} is not known, or it is encrypted; name it for the SDP, as with --codec opus/48000/2"
+            );
+        }
+        let (sdp, address) =
+            (sdp(self.options.address, payload_type, codec.as_ref()), self.options.address);
+        if let Some(path) = &self.options.sdp_file {
+            std::fs::write(path, &sdp)
+                .with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        let (group, file) = (
+            self.group.as_deref().unwrap_or_default().escape_debug(),
+            self.options.sdp_file.clone(),
+        );
+        let save = if file.is_some() { "Its SDP is in" } else { "Save this SDP as" };
+        let file = file.unwrap_or("play.sdp".into());
+        writeln!(
+            text,
+            "\n{group} goes to {address}. {save} {0}, to open with:\n  ffplay -protocol_whitelist file,udp,rtp -listen_timeout 3600 {0}\n\n{sdp}",
+            file.display()
+        )?;
+        let timeline = Timeline::new(codec.as_ref().map_or(USUAL_RATE, Codec::rate));
+        self.stream =
+            Some(Stream { codec, payload_type, timeline, sequence_offset: 0, last_sequence: 0 });
+        sample.iter().try_for_each(|speech| self.play(speech, text))
+    }
+
+    fn play(&mut self, speech: &Speech, text: &mut dyn Write) -> Result<()> {
+        let packet = self.stream.as_mut().and_then(|stream| stream.renumbered(speech));
+        let Some(packet) = packet.filter(|_| speech.is_heard) else { return Ok(()) };
+        self.sent += 1;
+        if self.options.is_paced {
+            text.flush()?;
+            let Some((due, time)) = self.last_due else {
+                self.send_until_taken(&packet)?;
+                self.last_due = Some((Instant::now() - ANSWER_TIME, speech.time));
+                return Ok(());
+            };
+            let due =
+                due + Duration::from_nanos(speech.time.saturating_sub(time).min(LONGEST_SILENCE));
+            sleep(due.saturating_duration_since(Instant::now()));
+            self.last_due = Some((due, speech.time));
+        }
+        // The player may come and go. Its closed port fails the next send, which is made again.
+        match self.socket.send(&packet).or_else(|_| self.socket.send(&packet)) {
+            Err(error) if error.kind() != ErrorKind::ConnectionRefused => {
+                Err(error).with_context(|| format!("cannot send to {}", self.options.address))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn send_until_taken(&self, packet: &[u8]) -> Result<()> {
+        let (address, started) = (self.options.address, Instant::now());
+        for attempt in 0.. {
+            let sent = self.socket.send(packet);
+            sleep(ANSWER_TIME);
+            if sent.is_ok() && self.socket.take_error()?.is_none() {
+                break;
+            }
+            if attempt == 0 {
+                tracing::info!(%address, "waiting for the player");
+            }
+            ensure!(
+                started.elapsed() < WAIT_FOR_PLAYER,
+                "no player has opened {address} within a minute"
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Stream {
+    fn renumbered(&mut self, speech: &Speech) -> Option<Vec<u8>> {
+        let (rtp, place) = (speech.rtp(), self.timeline.place(speech, 1)?);
+        if place.starts_anew {
+            self.sequence_offset = self.last_sequence.wrapping_add(1).wrapping_sub(rtp.sequence());
+        }
+        let (sequence, mut packet) =
+            (rtp.sequence().wrapping_add(self.sequence_offset), speech.packet.clone());
+        if rtp::is_ahead(sequence, self.last_sequence) {
+            self.last_sequence = sequence;
+        }
+        rtp::renumber(&mut packet, sequence, place.position as u32, SSRC);
+        // Each talker's SDP may have given AMR another number.
+        if matches!(self.codec, Some(Codec::Amr(band, packing)) if amr::unpack(band, packing, rtp.payload()).is_some())
+        {
+            packet[1] = packet[1] & 0x80 | self.payload_type;
+        }
+        Some(packet)
+    }
+}
+
+fn sdp(address: SocketAddr, payload_type: u8, codec: Option<&Codec>) -> String {
+    let host = format!("IN IP{} {}", if address.is_ipv4() { 4 } else { 6 }, address.ip());
+    let mut sdp = format!(
+        "v=0\no=- 0 0 {host}\ns=mb2u\nc={host}\nt=0 0\nm=audio {} RTP/AVP {payload_type}\n",
+        address.port()
+    );
+    sdp.extend(codec.map(|codec| format!("a=rtpmap:{payload_type} {}\n", codec.rtpmap())));
+    if let Some(Codec::Amr(_, packing)) = codec {
+        sdp += &format!(
+            "a=fmtp:{payload_type} octet-align={}\n",
+            u8::from(*packing == Packing::OctetAligned)
+        );
+    }
+    sdp
+}

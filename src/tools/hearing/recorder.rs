@@ -1,0 +1,156 @@
+//! A folder with a file for each group.
+
+use super::Speech;
+use super::audio_file::AudioFile;
+use super::codec::{Codec, SAMPLE, Told};
+use super::track::Track;
+use crate::clock::{Nanos, SECOND};
+use crate::config::Name;
+use anyhow::{Context, Result};
+use foldhash::HashSet;
+use serde::Serialize;
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+/// Each has an open file.
+const MOST_GROUPS: usize = 1000;
+const LONGEST_NAME: usize = 100;
+
+/// What became of one group's speech.
+#[derive(Default, Serialize)]
+pub(crate) struct Recording {
+    pub file: Option<String>,
+    pub codec: Option<String>,
+    pub seconds: f64,
+    /// Packets that are not in the file, though they may be speech.
+    pub left_out: u64,
+}
+
+#[derive(Default)]
+struct Group {
+    /// Until the codec is known.
+    sample: Vec<Speech>,
+    track: Option<Track>,
+    recording: Recording,
+}
+
+struct Folder {
+    path: PathBuf,
+    /// In lower case, since some file systems see no difference.
+    names: HashSet<String>,
+}
+
+pub(crate) struct Recorder {
+    folder: Folder,
+    told: Told,
+    groups: BTreeMap<Name, Group>,
+    is_full: bool,
+    flushed: Nanos,
+}
+
+impl Recorder {
+    pub fn new(path: &Path, told: Told) -> Result<Self> {
+        fs::create_dir_all(path)
+            .with_context(|| format!("cannot make the folder {}", path.display()))?;
+        crate::sys::raise_open_file_limit()?;
+        let folder = Folder { path: path.into(), names: HashSet::default() };
+        Ok(Self { folder, told, groups: BTreeMap::new(), is_full: false, flushed: 0 })
+    }
+
+    pub(super) fn hear(&mut self, id: &Name, speech: &Speech) -> Result<()> {
+        if self.groups.len() >= MOST_GROUPS && !self.groups.contains_key(id) {
+            if !std::mem::replace(&mut self.is_full, true) {
+                tracing::warn!(
+                    "only the first {MOST_GROUPS} groups get a file; pick others with --group"
+                );
+            }
+            return Ok(());
+        }
+        let group = self.groups.entry(id.clone()).or_default();
+        match &mut group.track {
+            Some(track) => track.add(speech)?,
+            None => group.sample.push(speech.clone()),
+        }
+        if group.sample.len() >= SAMPLE {
+            group.start(id, &self.told, &mut self.folder)?;
+        }
+        // A listener that is killed leaves files that play.
+        if speech.time.abs_diff(self.flushed) >= SECOND {
+            self.flushed = speech.time;
+            self.groups
+                .values_mut()
+                .filter_map(|group| group.track.as_mut())
+                .try_for_each(Track::flush)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn folder(&self) -> &Path {
+        &self.folder.path
+    }
+
+    pub(super) fn finish(&mut self) -> Result<BTreeMap<Name, Recording>> {
+        let finish = |(id, mut group): (Name, Group)| {
+            if !group.sample.is_empty() {
+                group.start(&id, &self.told, &mut self.folder)?;
+            }
+            if let Some(track) = &mut group.track {
+                group.recording.seconds = track.finish()?;
+                group.recording.left_out += track.left_out;
+            }
+            Ok((id, group.recording))
+        };
+        std::mem::take(&mut self.groups).into_iter().map(finish).collect()
+    }
+}
+
+impl Group {
+    /// Opens the file, if the sample shows a codec that has one. Otherwise the next sample may.
+    fn start(&mut self, id: &str, told: &Told, folder: &mut Folder) -> Result<()> {
+        let (sample, recording) = (std::mem::take(&mut self.sample), &mut self.recording);
+        let codec = told.codec_of(&sample);
+        recording.codec = codec.as_ref().map(Codec::to_string).or(recording.codec.take());
+        let create = |extension: &str| {
+            let path = folder.path_for(id, extension);
+            recording.file = Some(path.display().to_string());
+            // Not through a link that has the name.
+            let _ = fs::remove_file(&path);
+            File::create_new(&path).with_context(|| format!("cannot write {}", path.display()))
+        };
+        let file =
+            codec.as_ref().map(|codec| AudioFile::create(codec, create)).transpose()?.flatten();
+        let Some((file, codec)) = file.zip(codec) else {
+            recording.left_out += sample.len() as u64;
+            return Ok(());
+        };
+        let is_exact = if matches!(codec, Codec::Amr(..)) {
+            told.packing.is_some()
+        } else {
+            told.codec.is_some()
+        };
+        let track = self.track.insert(Track::new(file, codec.rate(), is_exact));
+        sample.iter().try_for_each(|speech| track.add(speech))
+    }
+}
+
+impl Folder {
+    /// A name of its own, in which nothing means anything to a path, a shell or a player.
+    fn path_for(&mut self, group: &str, extension: &str) -> PathBuf {
+        let plain = |letter: char| {
+            if letter.is_ascii_alphanumeric() || "@.-+".contains(letter) { letter } else { '_' }
+        };
+        let name = String::from_iter(
+            group.strip_prefix("sip:").unwrap_or(group).chars().take(LONGEST_NAME).map(plain),
+        );
+        let stem = Some(name.trim_start_matches(['.', '-', '_']))
+            .filter(|it| !it.is_empty())
+            .unwrap_or("group");
+        let (mut name, mut number) = (format!("{stem}.{extension}"), 1);
+        while !self.names.insert(name.to_ascii_lowercase()) {
+            number += 1;
+            name = format!("{stem}-{number}.{extension}");
+        }
+        self.path.join(name)
+    }
+}

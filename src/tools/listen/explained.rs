@@ -1,0 +1,40 @@
+//! A packet as `--explain` prints it.
+
+use crate::listener::{Protection, Reception};
+use crate::wire::rtp::Rtp;
+
+pub(super) struct Explained<'a>(pub &'a Reception<'a>);
+
+impl std::fmt::Display for Explained<'_> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.0.rohc {
+            Some(packet) => write!(
+                formatter,
+                "CID {:<3} {:<15} header {:2}  ",
+                packet.cid,
+                packet.format.name(),
+                packet.header_len
+            )?,
+            None => write!(formatter, "whole IP  ")?,
+        }
+        let Some(inner) = self.0.datagram else { return write!(formatter, "no UDP") };
+        match Rtp::parse(inner.payload) {
+            Some(rtp) => write!(
+                formatter,
+                "RTP to {} SSRC {:08x} seq {} ts {}",
+                inner.destination,
+                rtp.ssrc(),
+                rtp.sequence(),
+                rtp.timestamp()
+            )?,
+            None => write!(formatter, "RTCP to {}", inner.destination)?,
+        }
+        formatter.write_str(match self.0.protection {
+            Protection::Decrypted => ", decrypted",
+            Protection::Unreadable => ", no key fits",
+            Protection::NotAuthentic => ", fails authentication",
+            Protection::Replayed => ", replayed",
+            Protection::AsItCame => "",
+        })
+    }
+}

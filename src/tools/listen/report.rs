@@ -1,0 +1,89 @@
+//! What a listener got, and what that says of its settings.
+
+use crate::config::Name;
+use crate::listener::{Protection, Reception};
+use crate::tools::hearing::HearingReport;
+use crate::wire::rtp;
+use serde::Serialize;
+use std::collections::{BTreeMap, BTreeSet};
+
+#[derive(Default, Serialize)]
+pub(crate) struct ListenReport {
+    pub datagrams: u64,
+    /// Missed on purpose: before tuning in, or by made-up loss.
+    pub skipped: u64,
+    pub decompressed: u64,
+    /// Datagrams that gave no inner packet, by cause.
+    pub failed: BTreeMap<String, u64>,
+    pub media_packets: u64,
+    pub decrypted: u64,
+    /// SRTCP that no key fits.
+    pub unreadable: u64,
+    pub replayed: u64,
+    /// Media that is known to be encrypted, and that no key fits.
+    pub failed_authentication: u64,
+    /// Datagrams of the capture that are several of the sender's.
+    pub joined: u64,
+    /// Media packets by group. Others came before their Map, or before Floor Taken named their SSRC.
+    pub groups: BTreeMap<Name, u64>,
+    /// For a late listener, by group, the time from tuning in to the first speech that it could play.
+    pub wait_for_speech_ms: BTreeMap<Name, u64>,
+    /// Datagrams to no configured bearer.
+    pub elsewhere: u64,
+    pub hint: Option<&'static str>,
+    #[serde(flatten)]
+    pub hearing: HearingReport,
+    #[serde(skip)]
+    pub(super) groups_not_authentic: BTreeSet<Name>,
+    /// Media in no key's shape, of which nothing says whether it is encrypted.
+    #[serde(skip)]
+    pub(super) unkeyed: u64,
+}
+
+impl ListenReport {
+    pub(super) fn count(&mut self, reception: &Reception) {
+        self.decompressed += 1;
+        self.media_packets +=
+            u64::from(reception.datagram.is_some_and(|inner| !rtp::is_rtcp(inner.payload)));
+        match reception.protection {
+            Protection::Decrypted => self.decrypted += 1,
+            Protection::Unreadable => self.unreadable += 1,
+            Protection::Replayed => self.replayed += 1,
+            Protection::NotAuthentic => self.failed_authentication += 1,
+            Protection::AsItCame => {}
+        }
+        match (reception.group.clone(), reception.protection) {
+            (Some(group), Protection::NotAuthentic) => {
+                self.groups_not_authentic.insert(group);
+            }
+            (Some(group), _) => *self.groups.entry(group).or_default() += 1,
+            (None, _) => {}
+        }
+    }
+
+    /// A group of which no media is authentic.
+    pub fn group_with_wrong_key(&self) -> Option<&Name> {
+        self.groups_not_authentic.iter().find(|group| !self.groups.contains_key(*group))
+    }
+
+    /// The likeliest cause of what went wrong.
+    pub(super) fn best_hint(&self) -> Option<&'static str> {
+        let hints = [
+            (self.joined > 0, "capture with `mb2u ctl tap`, or beyond the sidecar's host"),
+            (self.hint.is_some(), self.hint.unwrap_or_default()),
+            (
+                self.failed_authentication > 0,
+                "compare the media key's master_key, master_salt, mki and roc with the sender's",
+            ),
+            (
+                self.unreadable > 0 && self.groups.is_empty(),
+                "the Maps may be encrypted: give the bearer's control_key with --config",
+            ),
+            (
+                self.unkeyed > 0 && self.unkeyed == self.groups.values().sum::<u64>(),
+                "no key fits the media: it is in the clear, or its key is wrong",
+            ),
+        ];
+        hints.into_iter().find(|hint| hint.0).map(|hint| hint.1)
+    }
+}

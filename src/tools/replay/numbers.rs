@@ -1,0 +1,79 @@
+//! Carrying a capture's numbers on from pass to pass, so that no pass looks like a copy.
+
+use crate::wire::floor;
+use crate::wire::rtp::{self, Rtp};
+use foldhash::HashMap;
+
+const MOST_STREAMS: usize = 1 << 20;
+
+/// What one SSRC advances by in a pass.
+struct Span {
+    first: (u16, u32),
+    last: (u16, u32),
+    stride: Option<u32>,
+}
+
+impl Span {
+    fn note(&mut self, sequence: u16, timestamp: u32) {
+        if rtp::is_ahead(sequence, self.last.0) {
+            let step = Some(timestamp.wrapping_sub(self.last.1)).filter(|&step| step > 0);
+            self.stride = self.stride.into_iter().chain(step).min();
+            self.last = (sequence, timestamp);
+        }
+    }
+
+    fn advance(&self, passes: u64) -> (u16, u32) {
+        let sequences = self.last.0.wrapping_sub(self.first.0).wrapping_add(1);
+        let timestamps =
+            self.last.1.wrapping_sub(self.first.1).wrapping_add(self.stride.unwrap_or(160));
+        (sequences.wrapping_mul(passes as u16), timestamps.wrapping_mul(passes as u32))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Numbers {
+    by_ssrc: HashMap<u32, Span>,
+    /// The first and the highest number of each flow's floor messages.
+    floors: HashMap<Option<usize>, (u16, u16)>,
+}
+
+impl Numbers {
+    /// Learns the numbers in the first pass, and advances them in the others.
+    pub fn carry_on(&mut self, pass: u64, flow: Option<usize>, packet: &mut [u8]) {
+        let Some(rtp) = Rtp::parse(packet) else { return self.carry_floor_on(pass, flow, packet) };
+        let (ssrc, first @ (sequence, timestamp)) = (rtp.ssrc(), (rtp.sequence(), rtp.timestamp()));
+        let has_room = self.by_ssrc.len() < MOST_STREAMS;
+        match self.by_ssrc.get_mut(&ssrc) {
+            Some(span) if pass == 0 => span.note(sequence, timestamp),
+            Some(span) => {
+                let (sequences, timestamps) = span.advance(pass);
+                rtp::renumber(
+                    packet,
+                    sequence.wrapping_add(sequences),
+                    timestamp.wrapping_add(timestamps),
+                    ssrc,
+                );
+            }
+            None if has_room => {
+                self.by_ssrc.insert(ssrc, Span { first, last: first, stride: None });
+            }
+            None => {}
+        }
+    }
+
+    fn carry_floor_on(&mut self, pass: u64, flow: Option<usize>, packet: &mut [u8]) {
+        if pass == 0 {
+            for number in floor::in_datagram(packet).filter_map(|floor| floor.sequence()) {
+                let (first, last) = self.floors.entry(flow).or_insert((number, number));
+                *first = if rtp::is_ahead(*first, number) { number } else { *first };
+                *last = if rtp::is_ahead(number, *last) { number } else { *last };
+            }
+        } else if let Some((first, last)) = self.floors.get(&flow) {
+            floor::renumber(
+                packet,
+                last.wrapping_sub(*first).wrapping_add(1).wrapping_mul(pass as u16),
+                0,
+            );
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Sending to a port that may be closed, and saying so.
+
+use crate::sys;
+use anyhow::{Context, Result};
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::time::Duration;
+
+/// How long the answer to the last packet may take.
+const ANSWER_TIME: Duration = Duration::from_millis(20);
+
+pub(super) struct Sockets {
+    sockets: Vec<UdpSocket>,
+    /// Packets that the network has reported as not delivered.
+    refused: u64,
+}
+
+impl Sockets {
+    /// A `first` port other than 0 is followed by the next ones.
+    pub fn open(first: SocketAddr, count: u16) -> Result<Self> {
+        let open = |number| {
+            let from = SocketAddr::new(
+                first.ip(),
+                if first.port() == 0 { 0 } else { first.port() + number },
+            );
+            let socket = UdpSocket::bind(from)
+                .and_then(|it| sys::report_errors(&it, from.is_ipv6()).map(|()| it));
+            socket.with_context(|| format!("cannot send from {from}"))
+        };
+        Ok(Self { sockets: (0..count).map(open).collect::<Result<_>>()?, refused: 0 })
+    }
+
+    pub fn send(&mut self, group: u16, packet: &[u8], to: SocketAddr) -> Result<()> {
+        let at = usize::from(group) % self.sockets.len();
+        // The answer to an earlier packet fails a send, which then sends nothing.
+        while let Err(error) = self.sockets[at].send_to(packet, to) {
+            if error.raw_os_error() == Some(libc::ENOBUFS) {
+                self.count(error);
+                break;
+            }
+            if !self.take_errors(at) && error.kind() != io::ErrorKind::ConnectionRefused {
+                return Err(error).with_context(|| format!("cannot send to {to}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn take_errors(&mut self, at: usize) -> bool {
+        let mut errors = Vec::new();
+        sys::take_icmp_errors(&self.sockets[at], |error| errors.push(error.errno));
+        errors.iter().for_each(|&errno| self.count(io::Error::from_raw_os_error(errno)));
+        !errors.is_empty()
+    }
+
+    fn count(&mut self, error: io::Error) {
+        self.refused += 1;
+        match error.kind() {
+            _ if self.refused > 1 => {}
+            io::ErrorKind::ConnectionRefused => {
+                tracing::warn!(
+                    "nothing listens where packets go: the port is closed; start the sidecar, or correct --to"
+                )
+            }
+            _ => tracing::warn!(%error, "packets do not arrive"),
+        }
+    }
+
+    /// How many packets were reported as not delivered. A host may not report every one.
+    pub fn finish(mut self) -> u64 {
+        std::thread::sleep(ANSWER_TIME);
+        (0..self.sockets.len()).for_each(|at| _ = self.take_errors(at));
+        self.refused
+    }
+}

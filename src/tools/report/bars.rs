@@ -1,0 +1,53 @@
+//! Bars and legends. They are HTML, so that the browser finds room for any label.
+
+use plotters::style::RGBColor;
+
+/// From and to some x.
+pub(super) type Bar = (f64, f64, RGBColor);
+
+pub(super) struct Row {
+    pub label: String,
+    pub bars: Vec<Bar>,
+    /// After the bars.
+    pub value: String,
+}
+
+pub(super) fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
+fn background(RGBColor(red, green, blue): RGBColor) -> String {
+    format!("background:#{red:02x}{green:02x}{blue:02x}")
+}
+
+pub(super) fn legend<'a>(entries: impl IntoIterator<Item = (&'a str, RGBColor)>) -> String {
+    let entry =
+        |(name, colour)| format!("<i style=\"{}\"></i>{}", background(colour), escape(name));
+    format!("<p class=\"legend\">{}</p>", String::from_iter(entries.into_iter().map(entry)))
+}
+
+/// With a `unit`, a scale runs below them.
+pub(super) fn draw(rows: &[Row], unit: Option<&str>) -> String {
+    let right =
+        rows.iter().flat_map(|row| &row.bars).fold(f64::EPSILON, |right, bar| bar.1.max(right));
+    let bar = |&(from, to, colour): &Bar| {
+        let [left, width] = [from, to - from].map(|x| 100.0 * x / right);
+        format!("<i style=\"left:{left:.2}%;width:{width:.2}%;{}\"></i>", background(colour))
+    };
+    let row = |Row { label, bars, value }: &Row| {
+        format!(
+            "<span>{}</span><div>{}</div><span>{}</span>\n",
+            escape(label),
+            String::from_iter(bars.iter().map(bar)),
+            escape(value)
+        )
+    };
+    let scale = unit.map(|unit| {
+        format!("<span></span><div class=\"scale\"><span>0 {unit}</span><span>{:.1} {unit}</span><span>{right:.1} {unit}</span></div>", right / 2.0)
+    });
+    format!(
+        "<div class=\"bars\">{}{}</div>",
+        String::from_iter(rows.iter().map(row)),
+        scale.unwrap_or_default()
+    )
+}
