@@ -5,7 +5,7 @@ MB2U_FAULTS sets how many, and MB2U_SEED their order. `-s` shows the longest sil
 
 import os
 import random
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import ExitStack
 
 from pair.faults import KINDS, Faults
@@ -19,13 +19,16 @@ def test_no_change_is_lost_no_nonce_repeats_and_each_group_stays_where_it_is(
     chance, site = random.Random(int(os.environ.get("MB2U_SEED", "1"))), Site(cleanup)
     kinds = [kind for _ in range(count) for kind in chance.sample(list(KINDS), len(KINDS))]
     silences, roles = defaultdict[str, list[float]](list), site.settle()
+    rejected = Counter[str]()
     for kind in kinds[:count]:
-        site.air.longest_silence = 0
+        site.air.longest_silence, rejected_before = 0, site.air.counts["rejected"]
         KINDS[kind](Faults(site, chance, *roles))
         roles = site.settle()
         silences[kind].append(site.air.longest_silence)
+        rejected[kind] += site.air.counts["rejected"] - rejected_before
         assert not site.air.counts["unmaps"] and not site.air.counts["moves"], kind
     for kind in (kind for kind in KINDS if kind in silences):
         print(f"{kind}: {len(silences[kind])} times, at most {1000 * max(silences[kind]):.0f} ms")
     print(len(site.air.nonces), "nonces,", site.ledger.acknowledged, "changes,", site.air.counts)
+    print("Rejected by the handset:", +rejected)
     assert len(site.air.nonces) > 100 * count and site.air.counts["unread"] < 100 * count

@@ -7,8 +7,9 @@ use crate::runtime::frame::{self, Path};
 use crate::wire::ip::Datagram;
 
 /// Reads a capture to its end or its first error, as from a pipe.
-pub fn read_capture(file: Vec<u8>) {
+pub fn read_capture(file: Vec<u8>, is_of_a_bearer: bool) {
     let Ok(reader) = Reader::new("input", Box::new(std::io::Cursor::new(file))) else { return };
+    let reader = if is_of_a_bearer { reader.of_any_payloads() } else { reader };
     let mut packets = Sorter::new(reader, Flows::default());
     while let Ok(Some(_)) = packets.next() {}
     let flows = packets.flows.completed();

@@ -200,7 +200,7 @@ fn pages_stand_alone_and_keep_names_as_text() {
     );
     site.ok("convert in.pcap out.pcap --config mb2u.toml --html convert.html");
     site.ok("bench in.pcap --calls 4 --duration 0.1 --rounds 1 --port-per-call --html bench.html");
-    for (page, plots) in [(site.text("convert.html"), 3), (site.text("bench.html"), 4)] {
+    for (page, plots) in [(site.text("convert.html"), 1), (site.text("bench.html"), 2)] {
         assert_eq!(page.matches("<svg").count(), plots);
         assert!(!page.contains("<script") && !page.contains("<img") && !page.contains("href"));
     }

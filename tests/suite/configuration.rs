@@ -1,6 +1,8 @@
 //! Files as people save them, and refusals that say where and how.
 
 use crate::support::*;
+use std::io::Write;
+use std::os::unix::net::UnixStream;
 
 fn refusal(text: &str) -> String {
     mb2u::Config::from_toml(text).err().map_or("accepted".into(), |error| error.to_string())
@@ -165,13 +167,64 @@ fn a_guessed_code_page_is_told_and_mixed_encodings_are_refused() {
     let site = Site::new();
     site.write("mb2u.toml", b"[calls.c]\nlisten = '127.0.0.1:5000'\ngroup = 'caf\xe9'");
     assert!(site.run("check --config mb2u.toml").err.contains("read as Windows-1252"));
-    site.write("mb2u.toml", b"# caf\xc3\xa9\n# caf\xe9");
+    site.write("mb2u.toml", b"[calls.'caf\xc3\xa9']\ngroup = 'caf\xe9'");
     let ran = site.run("check --config mb2u.toml");
     assert!(
         ran.code == 2 && ran.err.contains("mb2u.toml:2: this line is not UTF-8"),
         "{}",
         ran.err
     );
+}
+
+#[test]
+fn a_comment_may_be_in_any_code_page_beside_values_in_utf_8() {
+    let site = Site::new();
+    // In GBK, whose first two octets here would pass for UTF-8, and in Shift JIS, which has a backslash.
+    let comments: &[u8] = b"# \xc1\xaa\xcd\xa8\xcf\xfb\xb7\xc0\n# \x95\x5c\n";
+    site.write("mb2u.toml", [comments, bearer(0, "").replace(".b0", ".'Süd #1'").as_bytes()].concat());
+    let ran = site.run("check mb2u.toml");
+    assert!(ran.code == 0 && ran.out.contains("Bearer \"Süd #1\""), "{}", ran.err);
+}
+
+#[test]
+fn check_takes_its_file_in_three_ways_and_run_tells_of_one_that_it_passes_over() {
+    let site = Site::new();
+    let ran = site.run("check");
+    assert!(ran.code == 2 && ran.err.contains("mb2u.toml: cannot read it"), "{}", ran.err);
+    site.configure(&(bearer(0, "") + &call(0, "")));
+    let checked = site.ok("check --config mb2u.toml");
+    assert_eq!([site.ok("check mb2u.toml"), site.ok("check")], [checked.clone(), checked]);
+    let sidecar = site.spawn("run", &mut site.command("run"));
+    site.wait_for_log("run", " ready ");
+    assert!(site.text("run.log").contains("mb2u.toml is here, but is not read"));
+    assert_eq!(site.get("/v1/status")["calls"], 0);
+    sidecar.stop();
+    let _sidecar = site.start("");
+    assert!(!site.text("run.log").contains("is not read"));
+}
+
+#[test]
+fn a_json_body_may_be_in_utf_16_and_one_in_another_encoding_is_named() {
+    let site = Site::new();
+    let _sidecar = site.start_simple("", "", "");
+    let body = serde_json::json!({ "group": "sip:süd@x", "listen": site.at(5002) }).to_string();
+    let wide = |mark: &str, octets: fn(u16) -> [u8; 2]| {
+        Vec::from_iter(format!("{mark}{body}").encode_utf16().flat_map(octets))
+    };
+    let put = |body: &[u8]| {
+        let mut stream = UnixStream::connect(site.path("state/api")).unwrap();
+        let head = format!("PUT /v1/calls/c HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len());
+        stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
+        std::io::read_to_string(stream).unwrap()
+    };
+    for mark in ["", "\u{feff}"] {
+        for octets in [u16::to_le_bytes, u16::to_be_bytes] {
+            assert!(put(&wide(mark, octets)).starts_with("HTTP/1.0 201"));
+            assert_eq!(site.get("/v1/calls/c")["group"], "sip:süd@x");
+            site.request("DELETE", "/v1/calls/c", "");
+        }
+    }
+    assert!(put(b"{\"group\": \"s\xfcd\"}").contains("the body is not JSON in UTF-8 or UTF-16"));
 }
 
 #[test]

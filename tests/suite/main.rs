@@ -16,6 +16,7 @@ mod counters;
 mod documentation;
 mod field_faults;
 mod floor_control;
+mod hearing;
 mod isolation;
 mod late_entry;
 mod many_ports;

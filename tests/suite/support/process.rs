@@ -45,9 +45,18 @@ pub struct Site {
 
 impl Site {
     pub fn new() -> Self {
+        Self::with(Veth::if_wanted)
+    }
+
+    /// For a test that runs no sidecar.
+    pub fn on_loopback() -> Self {
+        Self::with(|_| None)
+    }
+
+    fn with(veth: fn(u32) -> Option<Veth>) -> Self {
         static NEXT: AtomicU32 = AtomicU32::new(1);
         let host = (std::process::id() % 0x1c00) << 10 | NEXT.fetch_add(1, Relaxed);
-        let veth = Veth::if_wanted(host);
+        let veth = veth(host);
         let ip =
             if veth.is_some() { veth::SIDECAR } else { Ipv4Addr::from_bits(0x7f80_0000 + host) };
         Self { directory: tempfile::tempdir().unwrap(), ip, veth }

@@ -1,5 +1,11 @@
 //! Captures as people save them all give the same result.
 
+mod flows;
+mod formats;
+mod links;
+mod replays;
+mod tunnels;
+
 use crate::support::pcap::{Record, udp_packet, write, write_as};
 use crate::support::*;
 use std::io::Write;
@@ -128,9 +134,49 @@ fn convert(site: &Site, file: &[u8]) -> (Ran, Vec<Record>) {
     (ran, records)
 }
 
+/// Each file must give what [`stream`] gives bare, and leave nothing out.
+fn assert_as_bare(files: impl IntoIterator<Item = (impl std::fmt::Display, Vec<u8>)>) {
+    let site = Site::on_loopback();
+    let expected = convert(&site, &write(&stream(false))).1;
+    for (name, file) in files {
+        let (ran, records) = convert(&site, &file);
+        let is_whole = ran.err.is_empty() && !ran.out.contains("Left out");
+        assert!(records == expected && is_whole, "{name}: {}{}", ran.out, ran.err);
+    }
+}
+
+fn refusal_of(file: &[u8]) -> String {
+    let ran = convert(&Site::on_loopback(), file).0;
+    assert_eq!(ran.code, 1, "{}{}", ran.out, ran.err);
+    ran.err
+}
+
+/// A capture of [`stream`] with each packet wrapped.
+fn wrapped(link_type: u32, ipv6: bool, wrap: impl Fn(&[u8]) -> Vec<u8>) -> Vec<u8> {
+    let records = stream(ipv6).into_iter().map(|(time, ip)| (time, wrap(&ip)));
+    write_as(link_type, false, false, &Vec::from_iter(records))
+}
+
+fn hex(text: &str) -> Vec<u8> {
+    hex::decode(text.replace(' ', "")).unwrap()
+}
+
+/// A header in hexadecimal, and what follows it.
+fn after(header: &str, rest: &[u8]) -> Vec<u8> {
+    [&hex(header), rest].concat()
+}
+
+fn ether_type(ip: &[u8]) -> &'static str {
+    if ip[0] >> 4 == 4 { "0800" } else { "86dd" }
+}
+
+fn in_ethernet(ip: &[u8]) -> Vec<u8> {
+    ethernet(&after(ether_type(ip), ip))
+}
+
 #[test]
 fn every_container_link_type_and_ip_version_gives_the_same_file() {
-    let (site, v4, v6) = (Site::new(), stream(false), stream(true));
+    let (site, v4, v6) = (Site::on_loopback(), stream(false), stream(true));
     let expected = convert(&site, &write(&v4)).1;
     assert_eq!(
         (expected[0].0, expected.last().unwrap().0, &site.json("report.json")["packets_forwarded"]),
@@ -170,7 +216,7 @@ fn every_container_link_type_and_ip_version_gives_the_same_file() {
 
 #[test]
 fn times_that_go_back_or_jump_by_years_lose_nothing_and_the_output_never_goes_back() {
-    let site = Site::new();
+    let site = Site::on_loopback();
     for shift in [-50_000, -3_600_000_000, 300_000_000_000_000, -300_000_000_000_000] {
         let mut records = stream(false);
         records[20..30].iter_mut().for_each(|record| record.0 = record.0.strict_add_signed(shift));
@@ -185,7 +231,7 @@ fn times_that_go_back_or_jump_by_years_lose_nothing_and_the_output_never_goes_ba
 
 #[test]
 fn a_file_cut_short_gives_what_it_holds_and_a_warning() {
-    let site = Site::new();
+    let site = Site::on_loopback();
     for (file, cut) in [
         (write(&stream(false)), 10),
         (write(&stream(false)), 80),
@@ -204,7 +250,7 @@ fn a_file_cut_short_gives_what_it_holds_and_a_warning() {
 
 #[test]
 fn packets_cut_by_the_snap_length_are_counted_and_named() {
-    let (site, mut records) = (Site::new(), stream(false));
+    let (site, mut records) = (Site::on_loopback(), stream(false));
     records[5..8].iter_mut().for_each(|record| record.1.truncate(50));
     let ran = convert(&site, &write(&records)).0;
     assert!(
@@ -215,11 +261,12 @@ fn packets_cut_by_the_snap_length_are_counted_and_named() {
 
 #[test]
 fn what_is_not_a_capture_of_rtp_is_described() {
-    let site = Site::new();
+    let site = Site::on_loopback();
     let huge_record = [&write(&[])[..], &[0; 8], &[0xff, 0xff, 0xff, 0x7f], &[0; 100]].concat();
     for (file, expected) in [
         (write(&noise()), "holds no RTP flow. It holds 5 records: 1 SIP, 3 other UDP, 1 TCP"),
-        (write_as(105, false, false, &stream(false)), "40 of a link type other than"),
+        (write_as(143, false, false, &stream(false)), "40 of link type 143 (DOCSIS). If Wireshark"),
+        (write_as(999, false, false, &stream(false)), "40 of link type 999. If Wireshark"),
         (write(&[]), "It holds 0 records"),
         (vec![], "it is empty"),
         (b"v=0\r\nm=audio 5004 RTP/AVP 96\r\n".into(), "no pcap or pcapng header"),

@@ -1,0 +1,112 @@
+//! Other formats than pcap, and compressed files.
+
+use super::*;
+
+fn words(words: &[u32], is_big_endian: bool) -> Vec<u8> {
+    let octets = if is_big_endian { u32::to_be_bytes } else { u32::to_le_bytes };
+    words.iter().copied().flat_map(octets).collect()
+}
+
+fn padded(bytes: &[u8]) -> Vec<u8> {
+    [bytes, &[0; 3][..bytes.len().next_multiple_of(4) - bytes.len()]].concat()
+}
+
+/// The packets are on the second interface.
+fn packet_blocks(big: bool) -> Vec<u8> {
+    let halves = |first: u32, second: u32| if big { first << 16 | second } else { second << 16 | first };
+    let block = |kind, fields: &[u32], bytes: &[u8]| {
+        let len = (12 + 4 * fields.len() + padded(bytes).len()) as u32;
+        [words(&[kind, len], big), words(fields, big), padded(bytes), words(&[len], big)].concat()
+    };
+    let mut file = block(0x0a0d_0d0a, &[0x1a2b_3c4d, halves(1, 0), !0, !0], &[]);
+    file.extend([1, 101].into_iter().flat_map(|link| block(1, &[halves(link, 0), 0], &[])));
+    for (time, ip) in stream(false) {
+        let len = ip.len() as u32;
+        file.extend(block(2, &[halves(1, 7), (time >> 32) as u32, time as u32, len, len], &ip));
+    }
+    file
+}
+
+fn snoop() -> Vec<u8> {
+    let mut file = [&b"snoop\0\0\0"[..], &words(&[2, 4], true)].concat();
+    for (time, ip) in stream(true) {
+        let (len, frame) = (14 + ip.len() as u32, padded(&in_ethernet(&ip)));
+        let [seconds, micros] = [time / 1_000_000, time % 1_000_000].map(|it| it as u32);
+        file.extend(words(&[len, len, 24 + frame.len() as u32, 0, seconds, micros], true));
+        file.extend(frame);
+    }
+    file
+}
+
+fn rtpdump(address: &str) -> Vec<u8> {
+    let mut file = format!("#!rtpplay1.0 {address}/5004\n").into_bytes();
+    file.extend(words(&[(START / 1_000_000) as u32, 0, 0xc000_0201, 7004 << 16], true));
+    for (time, ip) in stream(false) {
+        let len = ip.len() as u32 - 28;
+        file.extend(words(&[(8 + len) << 16 | len, ((time - START) / 1000) as u32], true));
+        file.extend(&ip[28..]);
+    }
+    file
+}
+
+/// One frame of stored blocks (RFC 8878 3.1.1), with a window of 2 to the power of `window`.
+fn zstd(window: u8, bytes: &[u8]) -> Vec<u8> {
+    let mut file = vec![0x28, 0xb5, 0x2f, 0xfd, 0, (window - 10) << 3];
+    for block in bytes.chunks(50).chain([&[][..]]) {
+        file.extend(&((block.len() as u32) << 3 | u32::from(block.is_empty())).to_le_bytes()[..3]);
+        file.extend(block);
+    }
+    file
+}
+
+fn lz4(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = lz4_flex::frame::FrameEncoder::new(Vec::new());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn every_format_gives_the_same_file() {
+    let bare = write(&stream(false));
+    let (start, rest) = bare.split_at(1001);
+    let skippable = hex("502a4d18 02000000 ffff");
+    assert_as_bare([
+        ("Packet Blocks", packet_blocks(false)),
+        ("big-endian Packet Blocks", packet_blocks(true)),
+        ("snoop", snoop()),
+        ("rtpdump", rtpdump("192.0.2.2")),
+        ("rtpdump of IPv6", rtpdump("2001:db8::2")),
+        ("rtpdump of a host name", rtpdump("media.example.org")),
+        ("zstd", zstd(27, &bare)),
+        ("zstd in frames", [skippable, zstd(10, start), zstd(20, rest)].concat()),
+        ("rtpdump in zstd", zstd(17, &rtpdump("192.0.2.2"))),
+        ("lz4 in frames", [lz4(start), lz4(rest)].concat()),
+        ("gzip in members", [gzip(start), gzip(rest)].concat()),
+    ]);
+}
+
+#[test]
+fn every_format_that_is_cut_short_gives_what_it_holds() {
+    let site = Site::on_loopback();
+    for file in [packet_blocks(true), snoop(), rtpdump("::1"), zstd(20, &write(&stream(false)))] {
+        let ran = convert(&site, &file[..file.len() - 10]).0;
+        let is_told = ran.err.contains("cut short") && ran.out.starts_with("39 packets in");
+        assert!(ran.code == 0 && is_told, "{}{}", ran.out, ran.err);
+    }
+}
+
+#[test]
+fn what_is_not_read_is_named_with_the_command_that_helps() {
+    for (file, expected) in [
+        (zstd(28, &write(&stream(false))), "over 128 MiB of memory; unpack it with `zstd -d --long=31`"),
+        (b"BZh91AY&SY".into(), "bzip2; unpack it with `bunzip2`"),
+        (b"PK\x03\x04\x14\0".into(), "a zip archive; unpack it with `unzip`"),
+        (b"GMBU\0\x02".into(), "Network Monitor file; convert it with `editcap"),
+        (b"snoop\0\0\0\0\0\0\x02\0\0\0\x08".into(), "snoop version 2 of link type 8"),
+        ([&snoop()[..16], &[0xff; 24]].concat(), "a record's length is damaged"),
+        (b"#!rtpplay1.0 x/1\n".into(), "it ends in its rtpdump header"),
+    ] {
+        let refusal = refusal_of(&file);
+        assert!(refusal.contains(expected), "{refusal}");
+    }
+}

@@ -1,0 +1,41 @@
+//! What `replay` sends, and what it says of it.
+
+use super::flows::{burst, two_legs};
+use super::*;
+
+#[test]
+fn floor_messages_are_new_in_every_pass() {
+    let site = Site::new();
+    site.write("in", write(&burst(5000, 5002, 7, 7)));
+    let _sidecar = site.start_simple("", "", "");
+    site.ok(&format!("replay in --to {} --loop 3 --pps 2000", site.at(5000)));
+    let status = site.status_when_in(66);
+    assert_eq!(status["packets_forwarded"], 66, "{}", status["dropped"]);
+}
+
+#[test]
+fn both_legs_are_listed_and_one_can_be_chosen() {
+    let (site, far_end) = (Site::on_loopback(), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    far_end.set_read_timeout(Some(PATIENCE)).unwrap();
+    site.write("in", two_legs());
+    let replay = format!("replay in --top-speed --to {}", far_end.local_addr().unwrap());
+    let one = site.run(&format!("{replay} --flow 3"));
+    assert!(one.out.starts_with("10 packets sent") && one.err.matches("left out").count() == 3);
+    assert!((0..10).all(|frame| receive(&far_end) == rtp(3, frame)));
+    let all = site.run(&replay);
+    assert!(all.out.starts_with("40 packets sent") && all.err.contains("0x00000004"));
+    assert!(all.err.contains("all 4 flows go to one port, as one call; pick one with --flow"));
+}
+
+#[test]
+fn a_host_name_is_looked_up_and_a_closed_port_is_told() {
+    let (site, far_end) = (Site::on_loopback(), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    far_end.set_read_timeout(Some(PATIENCE)).unwrap();
+    site.write("in", write(&stream(false)));
+    let port = far_end.local_addr().unwrap().port();
+    let ran = site.run(&format!("replay in --top-speed --to localhost:{port}"));
+    assert!(ran.code == 0 && !ran.err.contains("WARN"), "{}", ran.err);
+    assert_eq!(receive(&far_end), rtp(7, 0));
+    let ran = site.run(&format!("replay in --top-speed --to {}", site.at(5000)));
+    assert!(ran.code == 0 && ran.err.contains("the port is closed") && ran.out.contains("did not arrive"));
+}

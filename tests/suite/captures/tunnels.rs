@@ -1,0 +1,196 @@
+//! RTP in tunnels, with their options, over both IP versions and inside one another.
+
+use super::*;
+
+type Wrap = fn(bool, &[u8]) -> Vec<u8>;
+
+fn in_udp(ipv6: bool, port: u16, payload: &[u8]) -> Vec<u8> {
+    let host = |n| if ipv6 { format!("[2001:db8:9::{n}]") } else { format!("203.0.113.{n}") };
+    let [from, to] = [(1, 50_000), (2, port)].map(|(n, port)| format!("{}:{port}", host(n)));
+    udp_packet(from.parse().unwrap(), to.parse().unwrap(), payload)
+}
+
+fn in_ip(ipv6: bool, protocol: u8, payload: &[u8]) -> Vec<u8> {
+    let mut packet = in_udp(ipv6, 0, &payload[8..]);
+    packet[if ipv6 { 6 } else { 9 }] = protocol;
+    packet.truncate(if ipv6 { 40 } else { 20 });
+    [&packet, payload].concat()
+}
+
+fn protocol_of(ip: &[u8]) -> u8 {
+    if ip[0] >> 4 == 4 { 4 } else { 41 }
+}
+
+fn udp_of(ip: &[u8]) -> &[u8] {
+    &ip[if ip[0] >> 4 == 4 { 20 } else { 40 }..]
+}
+
+fn gtp(ipv6: bool, flags: &str, options: &str, inner: &[u8]) -> Vec<u8> {
+    let body = after(options, inner);
+    in_udp(ipv6, 2152, &after(&format!("{flags} ff {:04x} 00001234", body.len()), &body))
+}
+
+fn gre(ipv6: bool, flags: &str, options: &str, ip: &[u8]) -> Vec<u8> {
+    in_ip(ipv6, 47, &after(&format!("{flags} {} {options}", ether_type(ip)), ip))
+}
+
+fn esp(iv: usize, icv: usize, protocol: u8, inner: &[u8]) -> Vec<u8> {
+    let padding = ((inner.len() + 2).next_multiple_of(4) - inner.len() - 2) as u8;
+    let trailer = Vec::from_iter((1..=padding).chain([padding, protocol]));
+    after("00000101 00000001", &[&vec![0x3c; iv], inner, &trailer, &vec![0xa5; icv]].concat())
+}
+
+const TUNNELS: [(&str, Wrap); 29] = [
+    ("GTP-U", |v6, ip| gtp(v6, "30", "", ip)),
+    ("GTP-U with a number, and an extension type that does not count", |v6, ip| {
+        gtp(v6, "32", "0007 00 85", ip)
+    }),
+    ("GTP-U on N3, with two extensions", |v6, ip| {
+        gtp(v6, "34", "0000 00 40  01 0868 85  02 100500000000 00", ip)
+    }),
+    ("GTP-U of an Ethernet session", |v6, ip| gtp(v6, "34", "0000 00 85 01 1005 00", &in_ethernet(ip))),
+    ("GRE", |v6, ip| gre(v6, "0000", "", ip)),
+    ("GRE with a checksum, key and number", |v6, ip| gre(v6, "b000", "00000000 00000009 00000001", ip)),
+    ("GRE with a route", |v6, ip| gre(v6, "4000", "00000000 0800 00 04 c0000201 0000 00 00", ip)),
+    ("GRE of Ethernet", |v6, ip| in_ip(v6, 47, &after("2000 6558 00000900", &in_ethernet(ip)))),
+    ("GRE in UDP", |v6, ip| in_udp(v6, 4754, &after(&format!("0000 {}", ether_type(ip)), ip))),
+    ("PPTP", |v6, ip| {
+        let protocol = if protocol_of(ip) == 4 { "21" } else { "57" };
+        in_ip(v6, 47, &after(&format!("3081 880b {:04x} 0001 00000001 00000001 {protocol}", ip.len() + 1), ip))
+    }),
+    ("ERSPAN I", |v6, ip| in_ip(v6, 47, &after("0000 88be", &in_ethernet(ip)))),
+    ("ERSPAN II", |v6, ip| in_ip(v6, 47, &after("1000 88be 00000001 10010001 00000000", &in_ethernet(ip)))),
+    ("ERSPAN III with its subheader", |v6, ip| {
+        let header = "1000 22eb 00000001 20010001 00000000 0000 0001 0c00000000000000";
+        in_ip(v6, 47, &after(header, &in_ethernet(ip)))
+    }),
+    ("ERSPAN III of IP", |v6, ip| in_ip(v6, 47, &after("0000 22eb 20010001 00000000 0000 0800", ip))),
+    ("VXLAN", |v6, ip| in_udp(v6, 4789, &after("08000000 00002a00", &in_ethernet(ip)))),
+    ("VXLAN on Linux's port, with a group policy", |v6, ip| {
+        in_udp(v6, 8472, &after("88000102 00002a00", &in_ethernet(ip)))
+    }),
+    ("VXLAN-GPE", |v6, ip| {
+        let protocol = if protocol_of(ip) == 4 { "01" } else { "02" };
+        in_udp(v6, 4790, &after(&format!("0c0000{protocol} 00002a00"), ip))
+    }),
+    ("Geneve with an option", |v6, ip| {
+        in_udp(v6, 6081, &after("0200 6558 00002a00 0102 80 01 00000001", &in_ethernet(ip)))
+    }),
+    ("TZSP with tags and padding", |v6, ip| {
+        in_udp(v6, 37008, &after("01 00 0001 00 28 04 00000001 00 01", &in_ethernet(ip)))
+    }),
+    ("MPLS in UDP, with two labels", |v6, ip| in_udp(v6, 6635, &after("00064040 000c8140", ip))),
+    ("MPLS in IP, with a pseudowire", |v6, ip| in_ip(v6, 137, &after("000c8140 00000000", &in_ethernet(ip)))),
+    ("IP in IP", |v6, ip| in_ip(v6, protocol_of(ip), ip)),
+    ("IP in AH", |v6, ip| {
+        let header = format!("{:02x} 04 0000 00000101 00000001 {}", protocol_of(ip), "a5".repeat(12));
+        in_ip(v6, 51, &after(&header, ip))
+    }),
+    ("ESP with SHA-1", |v6, ip| in_ip(v6, 50, &esp(0, 12, protocol_of(ip), ip))),
+    ("ESP with SHA-256", |v6, ip| in_ip(v6, 50, &esp(0, 16, protocol_of(ip), ip))),
+    ("ESP with SHA-512", |v6, ip| in_ip(v6, 50, &esp(0, 32, protocol_of(ip), ip))),
+    ("ESP with GMAC", |v6, ip| in_ip(v6, 50, &esp(8, 16, protocol_of(ip), ip))),
+    ("ESP in UDP", |v6, ip| in_udp(v6, 4500, &esp(0, 12, protocol_of(ip), ip))),
+    ("SRv6", |_, ip| {
+        in_ip(true, 43, &after(&format!("{:02x} 02 04 00 00 00 0000 {}", protocol_of(ip), "20".repeat(16)), ip))
+    }),
+];
+
+/// These keep the datagram, and not its IP header.
+const RELAYS: [(&str, Wrap); 5] = [
+    ("ESP in transport mode", |v6, ip| in_ip(v6, 50, &esp(0, 12, 17, udp_of(ip)))),
+    ("a TURN channel", |v6, ip| in_udp(v6, 3478, &after("4001 002d", &udp_of(ip)[8..]))),
+    ("a TURN channel with padding", |v6, ip| {
+        in_udp(v6, 3478, &[&after("4001 002d", &udp_of(ip)[8..])[..], &[0; 3]].concat())
+    }),
+    ("a TURN Send", |v6, ip| in_udp(v6, 3478, &indication("0016", ip))),
+    ("a TURN Data", |v6, ip| in_udp(v6, 19302, &indication("0017", ip))),
+];
+
+fn indication(kind: &str, ip: &[u8]) -> Vec<u8> {
+    let header = format!("{kind} 0040 2112a442 {} 0012 0008 0001329ee112a643 0013 002d", "07".repeat(12));
+    [&after(&header, &udp_of(ip)[8..])[..], &[0; 3]].concat()
+}
+
+#[test]
+fn every_tunnel_gives_the_same_file_in_and_around_both_ip_versions() {
+    let versions = [(false, false), (false, true), (true, false), (true, true)];
+    assert_as_bare(TUNNELS.iter().chain(&RELAYS).flat_map(|(name, wrap)| {
+        versions.map(|(outer, inner)| {
+            (format!("{name}, IPv6 {outer} and {inner}"), wrapped(101, inner, |ip| wrap(outer, ip)))
+        })
+    }));
+}
+
+#[test]
+fn any_eight_tunnels_are_opened_and_nine_are_named() {
+    let mut random = fastrand::Rng::with_seed(15);
+    let mut nested = |depth| {
+        let chosen = Vec::from_iter((0..depth).map(|_| {
+            (TUNNELS[random.usize(..TUNNELS.len())], random.bool())
+        }));
+        let wrap = |ip: &[u8]| chosen.iter().fold(ip.to_vec(), |ip, ((_, wrap), v6)| wrap(*v6, &ip));
+        (Vec::from_iter(chosen.iter().map(|it| it.0.0)).join(" in "), wrapped(101, false, wrap))
+    };
+    assert_as_bare((0..60).map(|_| nested(8)));
+    for (name, file) in (0..20).map(|_| nested(9)) {
+        assert!(refusal_of(&file).contains("40 in over 8 tunnels. Cut the outer headers"), "{name}");
+    }
+}
+
+#[test]
+fn fragments_are_joined_outside_a_tunnel_and_inside_it() {
+    let tunnelled = |v6, records: Vec<Record>| {
+        Vec::from_iter(records.iter().map(|(time, ip)| (*time, gtp(v6, "30", "", ip))))
+    };
+    assert_as_bare([false, true].into_iter().flat_map(|v6| {
+        [
+            ("outside", write(&fragmented(&tunnelled(v6, stream(!v6))))),
+            ("inside", write(&tunnelled(v6, fragmented(&stream(!v6))))),
+        ]
+    }));
+}
+
+#[test]
+fn rtp_on_a_tunnels_port_or_a_low_one_is_rtp() {
+    assert_as_bare([1000, 2152, 3478, 4500, 4754, 4789, 6081, 6635, 37008].map(|port| {
+        (port, wrapped(101, false, |ip| udp_packet(local(port), local(port.max(2000)), &ip[28..])))
+    }));
+}
+
+#[test]
+fn esp_with_a_cipher_is_named_with_its_remedy() {
+    let scrambled = |ip: &[u8]| Vec::from_iter(esp(8, 16, 4, ip).iter().map(|octet| octet ^ 0x5a));
+    for file in [
+        wrapped(101, false, |ip| in_ip(false, 50, &scrambled(ip))),
+        wrapped(101, false, |ip| in_udp(false, 4500, &scrambled(ip))),
+    ] {
+        assert!(refusal_of(&file).contains("40 IPsec. ESP is read only where it has no cipher"));
+    }
+}
+
+#[test]
+fn a_tunnel_cut_at_any_octet_or_with_any_octet_changed_harms_no_other_flow() {
+    let (site, mut random) = (Site::on_loopback(), fastrand::Rng::with_seed(16));
+    let ip = udp_packet(local(7006), local(5006), &rtp(9, 1));
+    let mut records = stream(false);
+    for packet in TUNNELS.iter().chain(&RELAYS).map(|(_, wrap)| wrap(false, &ip)) {
+        for at in 0..packet.len() {
+            let mut changed = packet.clone();
+            changed[at] = random.u8(..);
+            records.extend([packet[..at].to_vec(), changed].map(|it| (START + 800_000, it)));
+        }
+    }
+    assert_eq!(convert(&site, &write(&records)).0.code, 0);
+    assert_eq!(site.json("report.json")["calls"]["flow-1"]["media_packets"], 40);
+}
+
+#[test]
+fn listen_hears_a_bearer_that_was_captured_in_a_tunnel() {
+    let site = Site::on_loopback();
+    let bearer = convert(&site, &write(&stream(false))).1;
+    let mirrored = bearer.iter().map(|(time, ip)| (*time, gre(true, "0000", "", ip)));
+    site.write("mirrored.pcap", write(&Vec::from_iter(mirrored)));
+    let heard = site.ok("listen --capture out.pcap");
+    assert!(heard.contains("40 media packets") && heard == site.ok("listen --capture mirrored.pcap"));
+}

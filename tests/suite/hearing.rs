@@ -1,0 +1,241 @@
+//! What `listen` writes and forwards of a group's speech.
+
+use crate::support::pcap::{self, udp_packet};
+use crate::support::*;
+use serde_json::json;
+
+const PCMU: u8 = 0;
+const PCMA: u8 = 8;
+const NO_DATA: u8 = 0x7c;
+/// The bits of each frame type, by TS 26.101 and 26.201. The last is comfort noise.
+const NARROW: &[usize] = &[95, 103, 118, 134, 148, 159, 204, 244, 39];
+const WIDE: &[usize] = &[132, 177, 253, 285, 317, 365, 397, 461, 477, 40];
+
+/// In which 20 ms it is sent, and the packet.
+type Sent = (u32, Vec<u8>);
+
+fn typed(payload_type: u8, mut packet: Vec<u8>) -> Vec<u8> {
+    packet[1] = payload_type;
+    packet
+}
+
+/// Loud throughout: µ-law's 0x80 is 32,124, and A-law's 0xaa is 32,256.
+fn g711(payload_type: u8, ssrc: u32, frames: impl IntoIterator<Item = u32>) -> Vec<Sent> {
+    let samples = [if payload_type == PCMU { 0x80 } else { 0xaa }; 160];
+    let packet = |(sequence, frame): (u16, u32)| {
+        let timestamp = (160 * frame).wrapping_sub(4000 * ssrc);
+        (frame, typed(payload_type, rtp_with(ssrc, sequence, timestamp, &samples)))
+    };
+    (0..).zip(frames).map(packet).collect()
+}
+
+/// Writes `out.pcap`, an encrypted bearer with a call for each group.
+fn broadcast(groups: &[(&str, Vec<Sent>)]) -> Site {
+    let (site, mut config) = (Site::on_loopback(), keys(1..=2) + &bearer(0, "control_key = 'k2'"));
+    let mut records = Vec::new();
+    for (n, (group, sent)) in (0..).zip(groups) {
+        config += &call(n, &format!("group = '{group}'\nmedia_key = 'k1'"));
+        records.extend(sent.iter().map(|(frame, packet)| {
+            (u64::from(*frame) * 20_000, udp_packet(local(7004), local(5000 + n), packet))
+        }));
+    }
+    records.sort_by_key(|record| record.0);
+    site.write("mb2u.toml", config);
+    site.write("in.pcap", pcap::write(&records));
+    site.ok("convert in.pcap out.pcap --config mb2u.toml --late-entry-ms 200");
+    site
+}
+
+fn listen(site: &Site, flags: &str) -> Ran {
+    site.run(&format!("listen --capture out.pcap --config mb2u.toml --report heard.json {flags}"))
+}
+
+/// Each stretch of one value in a WAV file, with its length in frames.
+fn stretches(wav: &[u8]) -> Vec<(i16, usize)> {
+    assert_eq!((&wav[..4], &wav[20..28]), (&b"RIFF"[..], &[1, 0, 1, 0, 0x40, 0x1f, 0, 0][..]));
+    assert_eq!(be32(wav, 40).swap_bytes() as usize, wav.len() - 44);
+    let samples = Vec::from_iter(wav[44..].as_chunks().0.iter().copied().map(i16::from_le_bytes));
+    let stretches = samples.chunk_by(|a, b| a == b).inspect(|it| assert_eq!(it.len() % 160, 0));
+    stretches.map(|stretch| (stretch[0], stretch.len() / 160)).collect()
+}
+
+fn heard(sent: Vec<Sent>, flags: &str) -> Vec<(i16, usize)> {
+    let site = broadcast(&[("g", sent)]);
+    let ran = listen(&site, &format!("--audio heard {flags}"));
+    assert_eq!(ran.code, 0, "{}{}", ran.out, ran.err);
+    stretches(&site.read("heard/g.wav"))
+}
+
+#[test]
+fn silence_keeps_its_length_in_a_burst_and_between_talkers_of_either_law() {
+    let sent = [g711(PCMU, 1, (0..30).chain(45..50)), g711(PCMA, 2, 150..160)].concat();
+    assert_eq!(heard(sent, ""), [(32_124, 30), (0, 15), (32_124, 5), (0, 100), (32_256, 10)]);
+}
+
+#[test]
+fn packets_out_of_order_take_their_place_and_key_tones_are_no_speech() {
+    let mut sent = g711(PCMU, 1, 0..40);
+    sent[30].0 = 33;
+    sent[5].1 = typed(101, [&sent[5].1[..12], &[1, 10, 0, 160]].concat());
+    assert_eq!(heard(sent, ""), [(32_124, 5), (0, 1), (32_124, 34)]);
+}
+
+#[test]
+fn loss_and_a_late_start_are_silence_in_a_file_as_long_as_the_talk() {
+    let late = heard(g711(PCMU, 1, 0..200), "--late-ms 1000");
+    assert!(matches!(late[..], [(0, silent @ 50..=60), (32_124, loud)] if silent + loud == 200), "{late:?}");
+    for seed in 1..=5 {
+        let site = broadcast(&[("g", g711(PCMU, 1, 0..200))]);
+        listen(&site, &format!("--audio heard --loss 30% --burst 4 --seed {seed}"));
+        let lossy = stretches(&site.read("heard/g.wav"));
+        let [silent, loud] =
+            [0, 32_124].map(|value| lossy.iter().filter(|it| it.0 == value).map(|it| it.1).sum::<usize>());
+        assert_eq!((silent + loud, json!(loud)), (200, site.json("heard.json")["groups"]["g"].take()));
+        assert!(silent > 20);
+    }
+}
+
+#[test]
+fn a_flag_overrules_the_payload_type_and_a_codec_with_no_file_is_named() {
+    assert_eq!(heard(g711(PCMU, 1, 0..30), "--codec pcma"), [(5504, 30)]);
+    assert_eq!(heard(g711(110, 1, 0..30), "--codec pcma"), [(32_256, 30)]);
+    for (payload_type, expected) in [(18, "it is G729, which only --forward"), (110, "not G.711 or AMR")] {
+        let ran = listen(&broadcast(&[("g", g711(payload_type, 1, 0..30))]), "--audio heard");
+        assert!(ran.code == 1 && ran.out.contains(expected), "{}", ran.out);
+    }
+}
+
+/// Bits, each field followed by zeros up to a multiple of `align`.
+fn packed(fields: &[Vec<bool>], align: usize) -> Vec<u8> {
+    let mut bits = Vec::new();
+    for field in fields {
+        bits.extend(field);
+        bits.resize(bits.len().next_multiple_of(align), false);
+    }
+    let octet = |bits: &[bool]| (0..).zip(bits).map(|(at, bit)| u8::from(*bit) << (7 - at)).sum();
+    bits.chunks(8).map(octet).collect()
+}
+
+fn bits(value: usize, len: usize) -> Vec<bool> {
+    (0..len).rev().map(|at| value >> at & 1 == 1).collect()
+}
+
+/// Packets of one to three random frames with pauses, and the frames as RFC 4867 5.3 stores them.
+fn amr(sizes: &[usize], modes: &[usize], align: usize) -> (Vec<Sent>, Vec<u8>) {
+    let mut random = fastrand::Rng::with_seed(modes[0] as u64);
+    let (mut sent, mut stored, mut frame) = (Vec::new(), Vec::new(), 0);
+    for sequence in 0..40 {
+        let pause = if sequence % 9 == 8 { 7 } else { 0 };
+        stored.extend(vec![NO_DATA; pause]);
+        frame += pause as u32;
+        let count = if modes.len() > 1 { random.usize(1..=3) } else { 1 };
+        let (mut contents, mut speech) = (vec![bits(15, 4)], Vec::new());
+        for at in 1..=count {
+            let mode = modes[random.usize(..modes.len())];
+            contents.push(bits(usize::from(at < count) << 5 | mode << 1 | 1, 6));
+            speech.push(Vec::from_iter((0..sizes[mode]).map(|_| random.bool())));
+            stored.extend(packed(&[bits(mode << 3 | 4, 8), speech[at - 1].clone()], 8));
+        }
+        let (payload, samples) = (packed(&[contents, speech].concat(), align), if sizes == WIDE { 320 } else { 160 });
+        sent.push((frame, rtp_with(1, sequence, frame * samples, &payload)));
+        frame += count as u32;
+    }
+    (sent, stored)
+}
+
+#[test]
+fn every_mode_of_amr_and_amr_wb_in_either_packing_is_told_from_its_packets_and_stored() {
+    for (sizes, magic, extension) in [(NARROW, "#!AMR\n", "amr"), (WIDE, "#!AMR-WB\n", "awb")] {
+        for align in [1, 8] {
+            let speech_modes = (0..sizes.len() - 1).map(|mode| vec![mode]);
+            let cases = speech_modes.chain([Vec::from_iter(0..sizes.len())]);
+            let cases = Vec::from_iter(cases.map(|modes| (format!("g{}-{}", modes[0], modes.len()), amr(sizes, &modes, align))));
+            let site = broadcast(&Vec::from_iter(cases.iter().map(|(group, it)| (&**group, it.0.clone()))));
+            let out = listen(&site, "--audio heard").out;
+            for (group, (_, stored)) in cases {
+                let file = std::fs::read(site.path(&format!("heard/{group}.{extension}")));
+                assert!(file.ok() == Some([magic.as_bytes(), &stored].concat()), "{group} {align}: {out}");
+            }
+        }
+    }
+}
+
+#[test]
+fn no_group_id_chooses_a_path_or_another_groups_file() {
+    let long = "x".repeat(200);
+    let ids = ["../up", "/etc/x", "sip:a/b@x", "sip:A_B@x", "..", "-rf", "link", &long];
+    let site = broadcast(&ids.map(|id| (id, g711(PCMU, 1, 0..5))));
+    std::fs::create_dir(site.path("heard")).unwrap();
+    site.write("precious", "kept");
+    std::os::unix::fs::symlink(site.path("precious"), site.path("heard/link.wav")).unwrap();
+    assert_eq!(listen(&site, "--audio heard").code, 0);
+    let names = std::fs::read_dir(site.path("heard")).unwrap().map(|it| it.unwrap().file_name());
+    let mut names = Vec::from_iter(names.map(|name| name.into_string().unwrap()));
+    names.sort();
+    let last = format!("{}.wav", &long[..100]);
+    assert_eq!(names, ["A_B@x.wav", "a_b@x-2.wav", "etc_x.wav", "group.wav", "link.wav", "rf.wav", "up.wav", &last]);
+    assert_eq!(site.text("precious"), "kept");
+}
+
+#[test]
+fn a_player_gets_one_group_as_one_stream_whoever_talks() {
+    let talk = [g711(111, 1, 0..15), g711(111, 2, 20..35)].concat();
+    let site = broadcast(&[("other", g711(PCMU, 3, 0..35)), ("g", talk.clone())]);
+    let (player, address) = (site.socket(7000), site.at(7000));
+    let out = listen(&site, &format!("--forward {address} --group g --codec G726-32/8000 --sdp play.sdp")).out;
+    let sdp = site.text("play.sdp");
+    let media = format!("c=IN IP4 {}\nt=0 0\nm=audio 7000 RTP/AVP 111\na=rtpmap:111 G726-32/8000\n", site.ip);
+    assert!(sdp.ends_with(&media) && out.contains(&sdp) && out.contains("30 packets went"), "{out}");
+    for (sequence, (frame, sent)) in (1..).zip(talk) {
+        assert_eq!(receive(&player), typed(111, rtp_with(be32(b"mb2u", 0), sequence, 160 * frame, &sent[12..])));
+    }
+}
+
+#[test]
+fn a_wrong_media_key_fails_with_a_hint_and_no_key_writes_no_noise() {
+    let site = broadcast(&[("g", g711(PCMU, 1, 0..50))]);
+    let config = site.text("mb2u.toml");
+    site.write("mb2u.toml", config.replace(&"01".repeat(16), &"09".repeat(16)));
+    let ran = listen(&site, "--audio heard");
+    assert!(ran.code == 1 && ran.err.contains("all media of g failed authentication"), "{}", ran.err);
+    assert!(ran.out.contains("50 media packets failed authentication") && ran.out.contains("Hint:"));
+    assert!(!ran.out.contains(" talks"), "{}", ran.out);
+    site.write("mb2u.toml", keys([2]));
+    let ran = listen(&site, "--audio heard");
+    assert!(ran.code == 1 && ran.out.contains("give its key with --config"), "{}", ran.out);
+    assert_eq!(std::fs::read_dir(site.path("heard")).unwrap().count(), 0);
+}
+
+#[test]
+fn datagrams_that_gso_joined_in_the_capture_are_named_and_mere_loss_is_not() {
+    let groups = ["a", "b", "c"].map(|group| (group, g711(PCMU, group.as_bytes()[0].into(), 0..100)));
+    let site = broadcast(&groups);
+    for seed in 1..=5 {
+        assert_eq!(listen(&site, &format!("--loss 50% --burst 70 --seed {seed}")).code, 0);
+    }
+    let records = pcap::read(&site.read("out.pcap"));
+    let joined = records.chunk_by(|a, b| (a.0, a.1.len()) == (b.0, b.1.len())).map(|same| {
+        let payloads = Vec::from_iter(same.iter().flat_map(|(_, ip)| ip[28..].to_vec()));
+        (same[0].0, udp_packet(local(7004), local(6000), &payloads))
+    });
+    site.write("out.pcap", pcap::write(&Vec::from_iter(joined)));
+    let ran = listen(&site, "");
+    assert!(ran.code == 1 && ran.err.contains("GSO") && ran.err.contains("mb2u ctl tap"), "{}", ran.err);
+}
+
+#[test]
+fn three_commands_lead_from_nothing_to_sound() {
+    let site = Site::on_loopback();
+    site.ok("demo --capture");
+    assert!(site.ok("convert call.pcap bearer.pcap").contains("dropped: none"));
+    let out = site.ok("listen --capture bearer.pcap --audio heard");
+    assert!(out.contains("floor taken by sip:dispatch@example.org"), "{out}");
+    for flow in [1, 2] {
+        let wav = site.read(&format!("heard/flow-{flow}@example.org.wav"));
+        let loud = wav[44..].as_chunks().0.iter().filter(|it| i16::from_le_bytes(**it) > 4000);
+        assert!(loud.count() > 4000);
+    }
+    site.ok("demo --capture");
+    let ran = site.run("demo --capture bearer.pcap");
+    assert!(ran.code == 2 && ran.err.contains("bearer.pcap exists"));
+}
