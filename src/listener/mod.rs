@@ -111,7 +111,7 @@ impl Listener {
         let (mut datagram, mut protection, mut group) =
             (Datagram::parse(&self.ip), Protection::AsItCame, None);
         if let Some(datagram) = &mut datagram {
-            protection = self.keys.open(datagram.payload, &mut self.clear);
+            protection = self.keys.open(datagram, &mut self.clear);
             if protection == Protection::Decrypted {
                 datagram.payload = &self.clear;
             }

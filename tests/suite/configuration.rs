@@ -181,7 +181,10 @@ fn a_comment_may_be_in_any_code_page_beside_values_in_utf_8() {
     let site = Site::new();
     // In GBK, whose first two octets here would pass for UTF-8, and in Shift JIS, which has a backslash.
     let comments: &[u8] = b"# \xc1\xaa\xcd\xa8\xcf\xfb\xb7\xc0\n# \x95\x5c\n";
-    site.write("mb2u.toml", [comments, bearer(0, "").replace(".b0", ".'Süd #1'").as_bytes()].concat());
+    site.write(
+        "mb2u.toml",
+        [comments, bearer(0, "").replace(".b0", ".'Süd #1'").as_bytes()].concat(),
+    );
     let ran = site.run("check mb2u.toml");
     assert!(ran.code == 0 && ran.out.contains("Bearer \"Süd #1\""), "{}", ran.err);
 }

@@ -83,14 +83,20 @@ fn packets_out_of_order_take_their_place_and_key_tones_are_no_speech() {
 #[test]
 fn loss_and_a_late_start_are_silence_in_a_file_as_long_as_the_talk() {
     let late = heard(g711(PCMU, 1, 0..200), "--late-ms 1000");
-    assert!(matches!(late[..], [(0, silent @ 50..=60), (32_124, loud)] if silent + loud == 200), "{late:?}");
+    assert!(
+        matches!(late[..], [(0, silent @ 50..=60), (32_124, loud)] if silent + loud == 200),
+        "{late:?}"
+    );
     for seed in 1..=5 {
         let site = broadcast(&[("g", g711(PCMU, 1, 0..200))]);
         listen(&site, &format!("--audio heard --loss 30% --burst 4 --seed {seed}"));
         let lossy = stretches(&site.read("heard/g.wav"));
-        let [silent, loud] =
-            [0, 32_124].map(|value| lossy.iter().filter(|it| it.0 == value).map(|it| it.1).sum::<usize>());
-        assert_eq!((silent + loud, json!(loud)), (200, site.json("heard.json")["groups"]["g"].take()));
+        let [silent, loud] = [0, 32_124]
+            .map(|value| lossy.iter().filter(|it| it.0 == value).map(|it| it.1).sum::<usize>());
+        assert_eq!(
+            (silent + loud, json!(loud)),
+            (200, site.json("heard.json")["groups"]["g"].take())
+        );
         assert!(silent > 20);
     }
 }
@@ -99,7 +105,9 @@ fn loss_and_a_late_start_are_silence_in_a_file_as_long_as_the_talk() {
 fn a_flag_overrules_the_payload_type_and_a_codec_with_no_file_is_named() {
     assert_eq!(heard(g711(PCMU, 1, 0..30), "--codec pcma"), [(5504, 30)]);
     assert_eq!(heard(g711(110, 1, 0..30), "--codec pcma"), [(32_256, 30)]);
-    for (payload_type, expected) in [(18, "it is G729, which only --forward"), (110, "not G.711 or AMR")] {
+    for (payload_type, expected) in
+        [(18, "it is G729, which only --forward"), (110, "not G.711 or AMR")]
+    {
         let ran = listen(&broadcast(&[("g", g711(payload_type, 1, 0..30))]), "--audio heard");
         assert!(ran.code == 1 && ran.out.contains(expected), "{}", ran.out);
     }
@@ -136,7 +144,8 @@ fn amr(sizes: &[usize], modes: &[usize], align: usize) -> (Vec<Sent>, Vec<u8>) {
             speech.push(Vec::from_iter((0..sizes[mode]).map(|_| random.bool())));
             stored.extend(packed(&[bits(mode << 3 | 4, 8), speech[at - 1].clone()], 8));
         }
-        let (payload, samples) = (packed(&[contents, speech].concat(), align), if sizes == WIDE { 320 } else { 160 });
+        let (payload, samples) =
+            (packed(&[contents, speech].concat(), align), if sizes == WIDE { 320 } else { 160 });
         sent.push((frame, rtp_with(1, sequence, frame * samples, &payload)));
         frame += count as u32;
     }
@@ -149,14 +158,36 @@ fn every_mode_of_amr_and_amr_wb_in_either_packing_is_told_from_its_packets_and_s
         for align in [1, 8] {
             let speech_modes = (0..sizes.len() - 1).map(|mode| vec![mode]);
             let cases = speech_modes.chain([Vec::from_iter(0..sizes.len())]);
-            let cases = Vec::from_iter(cases.map(|modes| (format!("g{}-{}", modes[0], modes.len()), amr(sizes, &modes, align))));
-            let site = broadcast(&Vec::from_iter(cases.iter().map(|(group, it)| (&**group, it.0.clone()))));
+            let cases = Vec::from_iter(cases.map(|modes| {
+                (format!("g{}-{}", modes[0], modes.len()), amr(sizes, &modes, align))
+            }));
+            let site = broadcast(&Vec::from_iter(
+                cases.iter().map(|(group, it)| (&**group, it.0.clone())),
+            ));
             let out = listen(&site, "--audio heard").out;
             for (group, (_, stored)) in cases {
                 let file = std::fs::read(site.path(&format!("heard/{group}.{extension}")));
-                assert!(file.ok() == Some([magic.as_bytes(), &stored].concat()), "{group} {align}: {out}");
+                assert!(
+                    file.ok() == Some([magic.as_bytes(), &stored].concat()),
+                    "{group} {align}: {out}"
+                );
             }
         }
+    }
+}
+
+#[test]
+fn a_talker_in_two_groups_under_one_key_is_heard_in_both_and_a_replay_in_neither() {
+    let site = broadcast(&["a", "b"].map(|group| (group, g711(PCMU, 1, 0..50))));
+    let records = pcap::read(&site.read("out.pcap"));
+    site.write(
+        "out.pcap",
+        pcap::write(&Vec::from_iter(records.iter().flat_map(|it| [it, it]).cloned())),
+    );
+    listen(&site, "--audio heard");
+    assert_eq!(site.json("heard.json")["replayed"], records.len());
+    for group in ["a", "b"] {
+        assert_eq!(stretches(&site.read(&format!("heard/{group}.wav"))), [(32_124, 50)]);
     }
 }
 
@@ -173,7 +204,19 @@ fn no_group_id_chooses_a_path_or_another_groups_file() {
     let mut names = Vec::from_iter(names.map(|name| name.into_string().unwrap()));
     names.sort();
     let last = format!("{}.wav", &long[..100]);
-    assert_eq!(names, ["A_B@x.wav", "a_b@x-2.wav", "etc_x.wav", "group.wav", "link.wav", "rf.wav", "up.wav", &last]);
+    assert_eq!(
+        names,
+        [
+            "A_B@x.wav",
+            "a_b@x-2.wav",
+            "etc_x.wav",
+            "group.wav",
+            "link.wav",
+            "rf.wav",
+            "up.wav",
+            &last
+        ]
+    );
     assert_eq!(site.text("precious"), "kept");
 }
 
@@ -182,12 +225,25 @@ fn a_player_gets_one_group_as_one_stream_whoever_talks() {
     let talk = [g711(111, 1, 0..15), g711(111, 2, 20..35)].concat();
     let site = broadcast(&[("other", g711(PCMU, 3, 0..35)), ("g", talk.clone())]);
     let (player, address) = (site.socket(7000), site.at(7000));
-    let out = listen(&site, &format!("--forward {address} --group g --codec G726-32/8000 --sdp play.sdp")).out;
+    let out = listen(
+        &site,
+        &format!("--forward {address} --group g --codec G726-32/8000 --sdp play.sdp"),
+    )
+    .out;
     let sdp = site.text("play.sdp");
-    let media = format!("c=IN IP4 {}\nt=0 0\nm=audio 7000 RTP/AVP 111\na=rtpmap:111 G726-32/8000\n", site.ip);
-    assert!(sdp.ends_with(&media) && out.contains(&sdp) && out.contains("30 packets went"), "{out}");
+    let media = format!(
+        "c=IN IP4 {}\nt=0 0\nm=audio 7000 RTP/AVP 111\na=rtpmap:111 G726-32/8000\n",
+        site.ip
+    );
+    assert!(
+        sdp.ends_with(&media) && out.contains(&sdp) && out.contains("30 packets went"),
+        "{out}"
+    );
     for (sequence, (frame, sent)) in (1..).zip(talk) {
-        assert_eq!(receive(&player), typed(111, rtp_with(be32(b"mb2u", 0), sequence, 160 * frame, &sent[12..])));
+        assert_eq!(
+            receive(&player),
+            typed(111, rtp_with(be32(b"mb2u", 0), sequence, 160 * frame, &sent[12..]))
+        );
     }
 }
 
@@ -197,9 +253,15 @@ fn a_wrong_media_key_fails_with_a_hint_and_no_key_writes_no_noise() {
     let config = site.text("mb2u.toml");
     site.write("mb2u.toml", config.replace(&"01".repeat(16), &"09".repeat(16)));
     let ran = listen(&site, "--audio heard");
-    assert!(ran.code == 1 && ran.err.contains("all media of g failed authentication"), "{}", ran.err);
-    assert!(ran.out.contains("50 media packets failed authentication") && ran.out.contains("Hint:"));
-    assert!(!ran.out.contains(" talks"), "{}", ran.out);
+    assert!(
+        ran.code == 1 && ran.err.contains("all media of g failed authentication"),
+        "{}",
+        ran.err
+    );
+    assert!(
+        ran.out.contains("50 media packets failed authentication") && ran.out.contains("Hint:")
+    );
+    assert!(ran.out.contains("talks, but fails authentication"), "{}", ran.out);
     site.write("mb2u.toml", keys([2]));
     let ran = listen(&site, "--audio heard");
     assert!(ran.code == 1 && ran.out.contains("give its key with --config"), "{}", ran.out);
@@ -208,7 +270,8 @@ fn a_wrong_media_key_fails_with_a_hint_and_no_key_writes_no_noise() {
 
 #[test]
 fn datagrams_that_gso_joined_in_the_capture_are_named_and_mere_loss_is_not() {
-    let groups = ["a", "b", "c"].map(|group| (group, g711(PCMU, group.as_bytes()[0].into(), 0..100)));
+    let groups =
+        ["a", "b", "c"].map(|group| (group, g711(PCMU, group.as_bytes()[0].into(), 0..100)));
     let site = broadcast(&groups);
     for seed in 1..=5 {
         assert_eq!(listen(&site, &format!("--loss 50% --burst 70 --seed {seed}")).code, 0);
@@ -220,7 +283,11 @@ fn datagrams_that_gso_joined_in_the_capture_are_named_and_mere_loss_is_not() {
     });
     site.write("out.pcap", pcap::write(&Vec::from_iter(joined)));
     let ran = listen(&site, "");
-    assert!(ran.code == 1 && ran.err.contains("GSO") && ran.err.contains("mb2u ctl tap"), "{}", ran.err);
+    assert!(
+        ran.code == 1 && ran.err.contains("GSO") && ran.err.contains("mb2u ctl tap"),
+        "{}",
+        ran.err
+    );
 }
 
 #[test]

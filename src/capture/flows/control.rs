@@ -29,6 +29,8 @@ struct Stream {
     /// The first SSRCs that its Floor Takens name.
     talkers: ArrayVec<u32, 4>,
     flow: Option<usize>,
+    /// Whether its flow is only the likely one. In a pipe, the right one may be yet to come.
+    is_guessed: bool,
 }
 
 /// Flows are known by their places.
@@ -88,14 +90,21 @@ impl Control {
         }
     }
 
-    pub fn flow_of(&mut self, path: Path, packet: &[u8], flows: &[Flow]) -> Option<usize> {
+    pub fn flow_of(
+        &mut self,
+        path: Path,
+        packet: &[u8],
+        flows: &[Flow],
+        may_guess: bool,
+    ) -> Option<usize> {
         let id = (path, be32(packet, 4));
         let stream = self.streams.get(&id)?;
-        stream.flow.or_else(|| {
-            let stream = &self.streams[&id];
-            let guess = || stream.is_floor.then(|| self.likely(path, flows))?;
-            self.place(id, self.certain(id, stream, flows).or_else(guess))
-        })
+        let settled = stream.flow.filter(|_| !stream.is_guessed);
+        let certain = settled.or_else(|| self.certain(id, stream, flows));
+        let guess = || (stream.is_floor && may_guess).then(|| self.likely(path, flows))?;
+        let flow = certain.or(stream.flow).or_else(guess);
+        self.streams.get_mut(&id)?.is_guessed = certain.is_none();
+        self.place(id, flow)
     }
 
     fn place(&mut self, id: StreamId, flow: Option<usize>) -> Option<usize> {

@@ -159,12 +159,14 @@ impl Flows {
         }
     }
 
-    /// For a datagram that may be RTP or RTCP, its flow's place in [`Self::all`].
-    pub fn flow_of(&mut self, captured: &Captured) -> Option<usize> {
+    /// For a datagram that may be RTP or RTCP, its flow's place in [`Self::all`]. Unless
+    /// `may_guess`, only a flow that is certain.
+    pub fn flow_of(&mut self, captured: &Captured, may_guess: bool) -> Option<usize> {
         let path = (captured.source, captured.destination);
         self.by_path.get(&path).copied().or_else(|| {
             let is_rtcp = control::is_plausible_rtcp(captured);
-            is_rtcp.then(|| self.control.flow_of(path, &captured.payload, &self.flows))?
+            is_rtcp
+                .then(|| self.control.flow_of(path, &captured.payload, &self.flows, may_guess))?
         })
     }
 }

@@ -38,8 +38,9 @@ impl Sorter {
     /// A capture that holds no flow ends in an error.
     pub fn next(&mut self) -> Result<Option<Sorted>> {
         loop {
-            let flow = self.ahead.front().and_then(|first| self.flows.flow_of(first));
-            let is_decided = flow.is_some() || !self.may_wait();
+            let is_due = !self.may_wait();
+            let flow = self.ahead.front().and_then(|first| self.flows.flow_of(first, is_due));
+            let is_decided = flow.is_some() || is_due;
             if let Some(captured) = self.ahead.pop_front_if(|_| is_decided) {
                 self.ahead_octets -= captured.payload.len();
                 if flow.is_some() || rtp::is_rtcp(&captured.payload) {

@@ -116,7 +116,7 @@ fn take_all(converter: &mut Converter<impl Write>, packets: &mut Sorter) -> Resu
     while let Some(captured) = packets.reader.next()? {
         let may_be_media = packets.flows.note(&captured);
         let is_taken = converter.take(&captured, captured.source, captured.destination)?;
-        if !is_taken && may_be_media && packets.flows.flow_of(&captured).is_some() {
+        if !is_taken && may_be_media && packets.flows.flow_of(&captured, true).is_some() {
             *unused.entry(FOR_NO_CALL).or_default() += 1;
         }
     }

@@ -20,13 +20,15 @@ pub(super) struct TunedBearer {
 pub(super) struct Encrypted(pub HashMap<Name, bool>);
 
 impl Encrypted {
-    /// Without an MKI, nothing in a packet tells a wrong key from none.
+    /// Without an MKI, nothing in a packet tells a wrong key from none. And a clear packet may end
+    /// in an MKI by chance.
     pub fn correct<'a>(&self, mut reception: Reception<'a>) -> Reception<'a> {
-        let is_encrypted =
-            reception.group.as_ref().is_some_and(|group| self.0.get(group) == Some(&true));
-        if is_encrypted && reception.protection == Protection::AsItCame {
-            reception.protection = Protection::NotAuthentic;
-        }
+        let is_encrypted = reception.group.as_ref().and_then(|group| self.0.get(group));
+        reception.protection = match (is_encrypted, reception.protection) {
+            (Some(true), Protection::AsItCame) => Protection::NotAuthentic,
+            (Some(false), Protection::NotAuthentic) => Protection::AsItCame,
+            (_, protection) => protection,
+        };
         reception
     }
 }

@@ -27,7 +27,9 @@ fn in_time(mut records: Vec<Record>) -> Vec<u8> {
 pub fn two_legs() -> Vec<u8> {
     let legs = [([1, 2], 5000), ([2, 3], 6000), ([3, 2], 6000), ([2, 1], 5000)];
     let packets = |frame| {
-        (1..).zip(legs).map(move |(ssrc, (hosts, port))| between(hosts, port, frame, &rtp(ssrc, frame)))
+        (1..)
+            .zip(legs)
+            .map(move |(ssrc, (hosts, port))| between(hosts, port, frame, &rtp(ssrc, frame)))
     };
     write(&Vec::from_iter((0..10).flat_map(packets)))
 }
@@ -44,16 +46,23 @@ fn floor_control_goes_with_its_call_from_the_first_message_on() {
         site.write("in", in_time([first, second].concat()));
         let mut pipe = site.command("convert - - --report piped.json");
         let mut cat = std::process::Command::new("cat");
-        let mut cat = cat.arg(site.path("in")).stdout(std::process::Stdio::piped()).spawn().unwrap();
+        let mut cat =
+            cat.arg(site.path("in")).stdout(std::process::Stdio::piped()).spawn().unwrap();
         site.write("piped.pcap", pipe.stdin(cat.stdout.take().unwrap()).output().unwrap().stdout);
         cat.wait().unwrap();
         let summary = site.ok("convert in out.pcap");
-        assert!(summary.starts_with("44 packets in, 44 forwarded, dropped: none\n\n"), "{case}: {summary}");
+        assert!(
+            summary.starts_with("44 packets in, 44 forwarded, dropped: none\n\n"),
+            "{case}: {summary}"
+        );
         for output in ["out.pcap", "piped.pcap"] {
             let heard = site.ok(&format!("listen --capture {output}"));
             for (flow, user) in [(1, "007"), (2, "008")] {
                 let line = format!("sip:flow-{flow}@example.org  floor taken by sip:{user}@ex");
-                assert!(heard.lines().any(|it| it.contains(" 0.000 ") && it.ends_with(&line)), "{case}, {output}: {heard}");
+                assert!(
+                    heard.lines().any(|it| it.contains(" 0.000 ") && it.ends_with(&line)),
+                    "{case}, {output}: {heard}"
+                );
             }
         }
     }
@@ -64,7 +73,11 @@ fn all_that_is_left_out_is_counted() {
     let site = Site::on_loopback();
     let stray = between([8, 9], 4000, 3, &floor(TAKEN, 1));
     let ran = convert(&site, &in_time([noise(), stream(false), vec![stray]].concat())).0;
-    assert!(ran.out.contains("\nLeft out: 1 RTCP of no flow, 1 SIP, 1 TCP, 3 other UDP\n"), "{}", ran.out);
+    assert!(
+        ran.out.contains("\nLeft out: 1 RTCP of no flow, 1 SIP, 1 TCP, 3 other UDP\n"),
+        "{}",
+        ran.out
+    );
     let report = site.json("report.json");
     let left_out = report["left_out"].as_object().unwrap().values().filter_map(Value::as_u64);
     assert_eq!(left_out.sum::<u64>() + 40, report["capture"]["records"]);
@@ -77,9 +90,16 @@ fn six_hundred_calls_get_cids_enough_unless_the_user_sets_the_limit() {
         (0..600).map(move |call| between([1, 2], 5000 + 2 * call, frame, &rtp(call.into(), frame)))
     };
     let ran = convert(&site, &write(&Vec::from_iter((0..50).flat_map(packets)))).0;
-    assert!(ran.out.contains("MAX_CID is 1023, since up to 600 talkers need a CID at once"), "{}", ran.out);
+    assert!(
+        ran.out.contains("MAX_CID is 1023, since up to 600 talkers need a CID at once"),
+        "{}",
+        ran.out
+    );
     let bearer = site.json("report.json")["bearers"]["default"].take();
-    assert_eq!((&bearer["media_packets"], &bearer["media_without_cid"]), (&json!(30_000), &json!(0)));
+    assert_eq!(
+        (&bearer["media_packets"], &bearer["media_without_cid"]),
+        (&json!(30_000), &json!(0))
+    );
     assert!(bearer["header_octets_after"].as_u64() < Some(30_000 * 10));
     assert!(site.ok("listen --capture out.pcap --max-cid 1023").contains("30,000 media packets"));
     let limited = site.run("convert in out.pcap --max-cid 15");
@@ -105,10 +125,17 @@ fn flows_are_listed_and_picked_by_number_ssrc_or_address() {
         assert_eq!(report["flows"][2]["source"], "192.0.2.3:6000");
     }
     let ran = site.run("convert in out.pcap --flow 5");
-    assert!(ran.code == 2 && ran.err.contains("none of the capture's flows") && ran.err.contains("0x00000004"));
+    assert!(
+        ran.code == 2
+            && ran.err.contains("none of the capture's flows")
+            && ran.err.contains("0x00000004")
+    );
     site.write("mb2u.toml", call(0, "listen = '0.0.0.0:5000'"));
     let summary = site.ok("convert in out.pcap --config mb2u.toml --flow 1,2");
-    assert!(summary.starts_with("10 packets in") && summary.contains("10 RTP and RTCP for no call"), "{summary}");
+    assert!(
+        summary.starts_with("10 packets in") && summary.contains("10 RTP and RTCP for no call"),
+        "{summary}"
+    );
 }
 
 #[test]
@@ -120,7 +147,9 @@ fn the_page_opens_with_the_result() {
     let headline = page.split_once("<h1>").unwrap().1.split_once("</h1>").unwrap().0;
     assert!(
         headline.starts_with("Header compression saves ")
-            && headline.contains("groups like these can talk at once on a bearer of 1,000 kbit/s instead of")
+            && headline.contains(
+                "groups like these can talk at once on a bearer of 1,000 kbit/s instead of"
+            )
             && headline.ends_with("hears speech within 300 ms."),
         "{headline}"
     );

@@ -13,7 +13,8 @@ fn padded(bytes: &[u8]) -> Vec<u8> {
 
 /// The packets are on the second interface.
 fn packet_blocks(big: bool) -> Vec<u8> {
-    let halves = |first: u32, second: u32| if big { first << 16 | second } else { second << 16 | first };
+    let halves =
+        |first: u32, second: u32| if big { first << 16 | second } else { second << 16 | first };
     let block = |kind, fields: &[u32], bytes: &[u8]| {
         let len = (12 + 4 * fields.len() + padded(bytes).len()) as u32;
         [words(&[kind, len], big), words(fields, big), padded(bytes), words(&[len], big)].concat()
@@ -98,7 +99,10 @@ fn every_format_that_is_cut_short_gives_what_it_holds() {
 #[test]
 fn what_is_not_read_is_named_with_the_command_that_helps() {
     for (file, expected) in [
-        (zstd(28, &write(&stream(false))), "over 128 MiB of memory; unpack it with `zstd -d --long=31`"),
+        (
+            zstd(28, &write(&stream(false))),
+            "over 128 MiB of memory; unpack it with `zstd -d --long=31`",
+        ),
         (b"BZh91AY&SY".into(), "bzip2; unpack it with `bunzip2`"),
         (b"PK\x03\x04\x14\0".into(), "a zip archive; unpack it with `unzip`"),
         (b"GMBU\0\x02".into(), "Network Monitor file; convert it with `editcap"),

@@ -23,7 +23,9 @@ fn pktap(ip: &[u8]) -> Vec<u8> {
 
 const LINKS: [(&str, u32, Wrap); 19] = [
     ("MPLS", 1, |ip| ethernet(&after("8847 00064040 000c8140", ip))),
-    ("a pseudowire with no control word", 1, |ip| ethernet(&after("8847 000c8140", &in_ethernet(ip)))),
+    ("a pseudowire with no control word", 1, |ip| {
+        ethernet(&after("8847 000c8140", &in_ethernet(ip)))
+    }),
     ("a pseudowire whose first address starts as IPv4 does", 1, |ip| {
         ethernet(&after("8847 000c8140 44", &in_ethernet(ip)[1..]))
     }),
@@ -37,24 +39,34 @@ const LINKS: [(&str, u32, Wrap); 19] = [
         let len = (4 + ip.len() as u16).swap_bytes();
         after(&format!("02000000 0800 0100 08000100 0500 0a00 00000000 {len:04x} 0900"), ip)
     }),
-    ("big-endian NFLOG", 239, |ip| after(&format!("02000000 0008 0001 08000100 {:04x} 0009", 4 + ip.len()), ip)),
+    ("big-endian NFLOG", 239, |ip| {
+        after(&format!("02000000 0008 0001 08000100 {:04x} 0009", 4 + ip.len()), ip)
+    }),
     ("PKTAP", 258, pktap),
     ("PKTAP as macOS numbers it", 149, pktap),
     ("802.11", 105, |ip| wifi("0801", "", &in_llc(ip))),
     ("802.11 with four addresses, QoS and HT control", 105, |ip| {
         wifi("8883", "020202020202 0600 00000000", &in_llc(ip))
     }),
-    ("802.11 that the driver decrypted", 105, |ip| wifi("8841", "0600 0100002000000000", &in_llc(ip))),
+    ("802.11 that the driver decrypted", 105, |ip| {
+        wifi("8841", "0600 0100002000000000", &in_llc(ip))
+    }),
     ("radiotap", 127, |ip| after("0000 0800 00000000", &wifi("8802", "0600", &in_llc(ip)))),
     ("radiotap with two words of fields, a timer, padding and an FCS", 127, |ip| {
         let header = "0000 1900 03000080 00000000 00000000 ffffffffffffffff 30";
         after(header, &wifi("8802", "0600 0000", &[&in_llc(ip)[..], &[0xee; 4]].concat()))
     }),
-    ("Prism", 119, |ip| after(&format!("44000000 90000000 {}", "00".repeat(136)), &wifi("0801", "", &in_llc(ip)))),
+    ("Prism", 119, |ip| {
+        after(&format!("44000000 90000000 {}", "00".repeat(136)), &wifi("0801", "", &in_llc(ip)))
+    }),
     ("PPI", 192, |ip| after("0000 0800 69000000", &wifi("0801", "", &in_llc(ip)))),
     ("an A-MSDU", 105, |ip| {
         let part = |body: &[u8]| ethernet(&after(&format!("{:04x}", body.len()), body));
-        wifi("8801", "8000", &[part(&hex("aaaa03000000 0806 00")), vec![0], part(&in_llc(ip))].concat())
+        wifi(
+            "8801",
+            "8000",
+            &[part(&hex("aaaa03000000 0806 00")), vec![0], part(&in_llc(ip))].concat(),
+        )
     }),
 ];
 
@@ -69,6 +81,7 @@ fn every_link_gives_the_same_file() {
 fn frames_that_are_encrypted_or_that_the_radio_got_wrong_are_named() {
     let encrypted = wrapped(105, false, |ip| wifi("8841", "0600 0100002000000000", ip));
     assert!(refusal_of(&encrypted).contains("40 encrypted 802.11. Decrypt 802.11 first"));
-    let garbled = wrapped(127, false, |ip| after("0000 0900 02000000 40", &wifi("0801", "", &in_llc(ip))));
+    let garbled =
+        wrapped(127, false, |ip| after("0000 0900 02000000 40", &wifi("0801", "", &in_llc(ip))));
     assert!(refusal_of(&garbled).contains("40 cut or damaged"));
 }

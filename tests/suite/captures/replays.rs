@@ -37,5 +37,9 @@ fn a_host_name_is_looked_up_and_a_closed_port_is_told() {
     assert!(ran.code == 0 && !ran.err.contains("WARN"), "{}", ran.err);
     assert_eq!(receive(&far_end), rtp(7, 0));
     let ran = site.run(&format!("replay in --top-speed --to {}", site.at(5000)));
-    assert!(ran.code == 0 && ran.err.contains("the port is closed") && ran.out.contains("did not arrive"));
+    assert!(
+        ran.code == 0
+            && ran.err.contains("the port is closed")
+            && ran.out.contains("did not arrive")
+    );
 }

@@ -48,23 +48,38 @@ const TUNNELS: [(&str, Wrap); 29] = [
     ("GTP-U on N3, with two extensions", |v6, ip| {
         gtp(v6, "34", "0000 00 40  01 0868 85  02 100500000000 00", ip)
     }),
-    ("GTP-U of an Ethernet session", |v6, ip| gtp(v6, "34", "0000 00 85 01 1005 00", &in_ethernet(ip))),
+    ("GTP-U of an Ethernet session", |v6, ip| {
+        gtp(v6, "34", "0000 00 85 01 1005 00", &in_ethernet(ip))
+    }),
     ("GRE", |v6, ip| gre(v6, "0000", "", ip)),
-    ("GRE with a checksum, key and number", |v6, ip| gre(v6, "b000", "00000000 00000009 00000001", ip)),
+    ("GRE with a checksum, key and number", |v6, ip| {
+        gre(v6, "b000", "00000000 00000009 00000001", ip)
+    }),
     ("GRE with a route", |v6, ip| gre(v6, "4000", "00000000 0800 00 04 c0000201 0000 00 00", ip)),
     ("GRE of Ethernet", |v6, ip| in_ip(v6, 47, &after("2000 6558 00000900", &in_ethernet(ip)))),
     ("GRE in UDP", |v6, ip| in_udp(v6, 4754, &after(&format!("0000 {}", ether_type(ip)), ip))),
     ("PPTP", |v6, ip| {
         let protocol = if protocol_of(ip) == 4 { "21" } else { "57" };
-        in_ip(v6, 47, &after(&format!("3081 880b {:04x} 0001 00000001 00000001 {protocol}", ip.len() + 1), ip))
+        in_ip(
+            v6,
+            47,
+            &after(
+                &format!("3081 880b {:04x} 0001 00000001 00000001 {protocol}", ip.len() + 1),
+                ip,
+            ),
+        )
     }),
     ("ERSPAN I", |v6, ip| in_ip(v6, 47, &after("0000 88be", &in_ethernet(ip)))),
-    ("ERSPAN II", |v6, ip| in_ip(v6, 47, &after("1000 88be 00000001 10010001 00000000", &in_ethernet(ip)))),
+    ("ERSPAN II", |v6, ip| {
+        in_ip(v6, 47, &after("1000 88be 00000001 10010001 00000000", &in_ethernet(ip)))
+    }),
     ("ERSPAN III with its subheader", |v6, ip| {
         let header = "1000 22eb 00000001 20010001 00000000 0000 0001 0c00000000000000";
         in_ip(v6, 47, &after(header, &in_ethernet(ip)))
     }),
-    ("ERSPAN III of IP", |v6, ip| in_ip(v6, 47, &after("0000 22eb 20010001 00000000 0000 0800", ip))),
+    ("ERSPAN III of IP", |v6, ip| {
+        in_ip(v6, 47, &after("0000 22eb 20010001 00000000 0000 0800", ip))
+    }),
     ("VXLAN", |v6, ip| in_udp(v6, 4789, &after("08000000 00002a00", &in_ethernet(ip)))),
     ("VXLAN on Linux's port, with a group policy", |v6, ip| {
         in_udp(v6, 8472, &after("88000102 00002a00", &in_ethernet(ip)))
@@ -80,10 +95,13 @@ const TUNNELS: [(&str, Wrap); 29] = [
         in_udp(v6, 37008, &after("01 00 0001 00 28 04 00000001 00 01", &in_ethernet(ip)))
     }),
     ("MPLS in UDP, with two labels", |v6, ip| in_udp(v6, 6635, &after("00064040 000c8140", ip))),
-    ("MPLS in IP, with a pseudowire", |v6, ip| in_ip(v6, 137, &after("000c8140 00000000", &in_ethernet(ip)))),
+    ("MPLS in IP, with a pseudowire", |v6, ip| {
+        in_ip(v6, 137, &after("000c8140 00000000", &in_ethernet(ip)))
+    }),
     ("IP in IP", |v6, ip| in_ip(v6, protocol_of(ip), ip)),
     ("IP in AH", |v6, ip| {
-        let header = format!("{:02x} 04 0000 00000101 00000001 {}", protocol_of(ip), "a5".repeat(12));
+        let header =
+            format!("{:02x} 04 0000 00000101 00000001 {}", protocol_of(ip), "a5".repeat(12));
         in_ip(v6, 51, &after(&header, ip))
     }),
     ("ESP with SHA-1", |v6, ip| in_ip(v6, 50, &esp(0, 12, protocol_of(ip), ip))),
@@ -92,7 +110,11 @@ const TUNNELS: [(&str, Wrap); 29] = [
     ("ESP with GMAC", |v6, ip| in_ip(v6, 50, &esp(8, 16, protocol_of(ip), ip))),
     ("ESP in UDP", |v6, ip| in_udp(v6, 4500, &esp(0, 12, protocol_of(ip), ip))),
     ("SRv6", |_, ip| {
-        in_ip(true, 43, &after(&format!("{:02x} 02 04 00 00 00 0000 {}", protocol_of(ip), "20".repeat(16)), ip))
+        in_ip(
+            true,
+            43,
+            &after(&format!("{:02x} 02 04 00 00 00 0000 {}", protocol_of(ip), "20".repeat(16)), ip),
+        )
     }),
 ];
 
@@ -108,7 +130,8 @@ const RELAYS: [(&str, Wrap); 5] = [
 ];
 
 fn indication(kind: &str, ip: &[u8]) -> Vec<u8> {
-    let header = format!("{kind} 0040 2112a442 {} 0012 0008 0001329ee112a643 0013 002d", "07".repeat(12));
+    let header =
+        format!("{kind} 0040 2112a442 {} 0012 0008 0001329ee112a643 0013 002d", "07".repeat(12));
     [&after(&header, &udp_of(ip)[8..])[..], &[0; 3]].concat()
 }
 
@@ -126,15 +149,19 @@ fn every_tunnel_gives_the_same_file_in_and_around_both_ip_versions() {
 fn any_eight_tunnels_are_opened_and_nine_are_named() {
     let mut random = fastrand::Rng::with_seed(15);
     let mut nested = |depth| {
-        let chosen = Vec::from_iter((0..depth).map(|_| {
-            (TUNNELS[random.usize(..TUNNELS.len())], random.bool())
-        }));
-        let wrap = |ip: &[u8]| chosen.iter().fold(ip.to_vec(), |ip, ((_, wrap), v6)| wrap(*v6, &ip));
+        let chosen = Vec::from_iter(
+            (0..depth).map(|_| (TUNNELS[random.usize(..TUNNELS.len())], random.bool())),
+        );
+        let wrap =
+            |ip: &[u8]| chosen.iter().fold(ip.to_vec(), |ip, ((_, wrap), v6)| wrap(*v6, &ip));
         (Vec::from_iter(chosen.iter().map(|it| it.0.0)).join(" in "), wrapped(101, false, wrap))
     };
     assert_as_bare((0..60).map(|_| nested(8)));
     for (name, file) in (0..20).map(|_| nested(9)) {
-        assert!(refusal_of(&file).contains("40 in over 8 tunnels. Cut the outer headers"), "{name}");
+        assert!(
+            refusal_of(&file).contains("40 in over 8 tunnels. Cut the outer headers"),
+            "{name}"
+        );
     }
 }
 
@@ -192,5 +219,7 @@ fn listen_hears_a_bearer_that_was_captured_in_a_tunnel() {
     let mirrored = bearer.iter().map(|(time, ip)| (*time, gre(true, "0000", "", ip)));
     site.write("mirrored.pcap", write(&Vec::from_iter(mirrored)));
     let heard = site.ok("listen --capture out.pcap");
-    assert!(heard.contains("40 media packets") && heard == site.ok("listen --capture mirrored.pcap"));
+    assert!(
+        heard.contains("40 media packets") && heard == site.ok("listen --capture mirrored.pcap")
+    );
 }
