@@ -11,6 +11,7 @@ import struct
 import subprocess
 import time
 import tomllib
+from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
@@ -38,6 +39,14 @@ def run(command: str, stdin: str | None = None) -> str:
     done = subprocess.run(shlex.split(command), input=stdin, capture_output=True, text=True)
     assert done.returncode == 0, f"{command}\n{done.stdout}{done.stderr}"
     return done.stdout
+
+
+def decoded(path: str | Path, options: str = "") -> "array[int]":
+    """The samples that ffmpeg gets from a file, with no complaint."""
+    command = f"ffmpeg -nostdin -v error {options} -i file:{path} -f s16le -"
+    done = subprocess.run(shlex.split(command), capture_output=True, check=True)
+    assert not done.stderr
+    return array("h", done.stdout)
 
 
 def eventually(holds: Callable[[], object], seconds: float = 30) -> None:

@@ -343,7 +343,9 @@ def test_a_take_over_keeps_to_its_etcd_its_name_its_lease_and_its_keys(bench: Be
     assert standby.status()["cluster"]["active"] == "a"
 
 
-def test_one_that_is_deposed_just_after_a_take_over_follows_and_can_be_elected(bench: Bench) -> None:
+def test_one_that_is_deposed_just_after_a_take_over_follows_and_can_be_elected(
+    bench: Bench,
+) -> None:
     first, second = bench.pair()
     old = first.process
     first.launch("--take-over")

@@ -186,7 +186,7 @@ fn result(config: &Config, conversion: &Conversion) -> String {
         let [with, without] = kbps.map(|kbps| (f64::from(budget) / kbps) as u64);
         let [budget, with, without] = [budget.into(), with, without].map(count);
         text += &format!(
-            ", so {with} groups like these can talk at once on a bearer of {budget} kbit/s"
+            ", so a bearer of {budget} kbit/s fits {with} such groups talking at once"
         );
         text.extend((with != without).then(|| format!(" instead of {without}")));
     }

@@ -41,6 +41,14 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
     for (group, recording) in &report.hearing.audio {
         writeln!(out, "{}", describe(group, recording))?;
     }
+    let mut files = report.hearing.audio.values().filter_map(|recording| recording.file.as_ref());
+    if let Some(file) = files.find(|file| !file.ends_with(".wav")) {
+        let decoder = if file.ends_with(".awb") { "amrwb" } else { "amrnb" };
+        writeln!(
+            out,
+            "ffmpeg's own AMR decoder may skip pauses. To keep them: ffplay -codec:a libopencore_{decoder} {file}"
+        )?;
+    }
     if let Some(packets) = report.hearing.forwarded {
         writeln!(out, "{} packets went to the player", count(packets))?;
     }

@@ -85,7 +85,8 @@ fn in_plain_words(format: Format) -> &'static str {
         Format::CoRepair => "All that can change",
         Format::CoCommon => "An unusual change",
         _ if format.name().starts_with("pt_0") => "Only a count, in steady speech",
-        _ => "A count and the time, after a pause",
+        _ if format.name().starts_with("pt_1") => "A count and the time, after a pause",
+        _ => "More of both, after a long pause",
     }
 }
 
@@ -142,9 +143,11 @@ pub(super) fn conversations(trace: &Trace) -> String {
         let bars = [spans(0, 1.0, PALE_BLUE), spans(1, seconds / 2.0, BLUE)].concat();
         Row { label: name.escape_debug().to_string(), bars, value: String::new() }
     };
+    let mut calls = Vec::from_iter(&trace.calls);
+    calls.sort_by_key(|(name, _)| (name.len(), name));
     let rest = if trace.has_more_calls { "<p>Only the first calls are shown.</p>" } else { "" };
     bars::legend([("talking", BLUE), ("on the bearer, but silent", PALE_BLUE)])
-        + &bars::draw(&Vec::from_iter(trace.calls.iter().map(row)), Some("s"))
+        + &bars::draw(&Vec::from_iter(calls.into_iter().map(row)), Some("s"))
         + rest
 }
 

@@ -148,7 +148,7 @@ fn the_page_opens_with_the_result() {
     assert!(
         headline.starts_with("Header compression saves ")
             && headline.contains(
-                "groups like these can talk at once on a bearer of 1,000 kbit/s instead of"
+                "such groups talking at once instead of"
             )
             && headline.ends_with("hears speech within 300 ms."),
         "{headline}"

@@ -1,0 +1,137 @@
+"""Files and tunnels that other programs made give the same result as the bare capture."""
+
+import subprocess
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import pytest
+from namespaces import Host
+from support import bearer, call, eventually, frames, rtp, run, shared, started, status
+
+scapy: Any = import_module("scapy.all")
+for name in ["erspan", "geneve", "gtp", "mpls", "tzsp"]:
+    vars(scapy).update(vars(import_module(f"scapy.contrib.{name}")))
+
+
+def converted(path: str | Path) -> bytes:
+    assert "Left out" not in run(f"mb2u convert {path} out.pcap")
+    return Path("out.pcap").read_bytes()
+
+
+def refusal(command: str) -> str:
+    done = subprocess.run(command.split(), capture_output=True, text=True)
+    assert done.returncode == 1, done.stdout
+    return done.stderr
+
+
+def test_each_example_gives_the_same_file() -> None:
+    files = [file for file in shared("capture-forms").iterdir() if file.suffix != ".md"]
+    assert len(files) >= 12 and len({converted(file) for file in files}) == 1
+
+
+@pytest.mark.parametrize(
+    "packer", ["gzip", "zstd", "zstd --ultra -22", "lz4", "lz4 -l", "lz4 -BD", "xz", "xz -9 -T2"]
+)
+def test_a_compressed_capture_is_read_whole_and_as_far_as_it_goes_when_cut(packer: str) -> None:
+    capture = shared("captures/volte-amr.pcap")
+    packed = subprocess.check_output(packer.split(), input=capture.read_bytes())
+    Path("whole").write_bytes(packed)
+    assert converted("whole") == converted(capture)
+    Path("cut").write_bytes(packed[:-3])
+    done = subprocess.run(["mb2u", "convert", "cut", "out.pcap"], capture_output=True, text=True)
+    assert done.returncode in (0, 1) and "panicked" not in done.stderr
+    assert done.stdout.startswith("2,463 packets in") or "cut short" in done.stderr, done.stderr
+
+
+@pytest.mark.parametrize("packer", ["zstd --long=30", "xz --lzma2=dict=256MiB,mf=hc3,mode=fast"])
+def test_compression_that_needs_too_much_memory_is_refused(packer: str) -> None:
+    bare = shared("capture-forms/bare.pcap").read_bytes()
+    Path("packed").write_bytes(subprocess.check_output(packer.split(), input=bare))
+    assert "over 128 MiB of memory; unpack it with" in refusal("mb2u convert packed out.pcap")
+
+
+def test_wireshark_writes_snoop_and_its_remedies_work() -> None:
+    bare = shared("capture-forms/bare.pcap")
+    run(f"editcap -F snoop {bare} bare.snoop")
+    assert converted("bare.snoop") == converted(bare)
+    run(f"editcap -F netmon2 {bare} netmon")
+    assert "editcap -F pcapng IN out.pcapng" in refusal("mb2u convert netmon out.pcap")
+    run("editcap -F pcapng netmon out.pcapng")
+    assert converted("out.pcapng") == converted(bare)
+    # OpenBSD's enc: an address family, an SPI and flags.
+    rewrite(lambda ip: scapy.Raw(bytes([2]) + bytes(11) + bytes(ip)), linktype=109)
+    assert "tshark -r IN -U IP -w out.pcapng" in refusal("mb2u convert wrapped.pcap out.pcap")
+    run("tshark -r wrapped.pcap -U IP -w out.pcapng")
+    assert converted("out.pcapng") == converted(bare)
+
+
+def rewrite(wrap: Callable[[Any], Any], **options: int) -> None:
+    packets = []
+    for frame in scapy.rdpcap(str(shared("capture-forms/bare.pcap"))):
+        packets.append(wrap(frame[scapy.IP]))
+        packets[-1].time = frame.time
+    scapy.wrpcap("wrapped.pcap", packets, **options)
+
+
+def ether() -> Any:  # noqa: ANN401
+    return scapy.Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
+
+
+TUNNELS: dict[str, Callable[[], Any]] = {
+    "n3": lambda: (
+        scapy.UDP() / scapy.GTP_U_Header(teid=9, S=1) / scapy.GTPPDUSessionContainer(type=0, QFI=5)
+    ),
+    "gre": lambda: scapy.GRE(chksum_present=1, key_present=1, seqnum_present=1),
+    "erspan-2": lambda: scapy.GRE(seqnum_present=1) / scapy.ERSPAN_II() / ether(),
+    "erspan-3": lambda: scapy.GRE(seqnum_present=1) / scapy.ERSPAN_III() / ether(),
+    "vxlan": lambda: scapy.UDP() / scapy.VXLAN(vni=42, flags=8) / ether() / scapy.Dot1Q(),
+    "geneve": lambda: (
+        scapy.UDP() / scapy.GENEVE(options=[scapy.GeneveOptions(data=b"four")]) / ether()
+    ),
+    "tzsp": lambda: (
+        scapy.UDP(sport=9000, dport=37008)
+        / scapy.TZSP()
+        / scapy.TZSPTagPacketCount(packet_count=1)
+        / scapy.TZSPTagEnd()
+        / ether()
+    ),
+    "mpls": lambda: scapy.GRE() / scapy.MPLS(label=100, s=0) / scapy.MPLS(label=200),
+    "pppoe": lambda: scapy.GRE() / ether() / scapy.PPPoE() / scapy.PPP(),
+    "nested": lambda: (
+        scapy.GRE()
+        / scapy.ERSPAN_II()
+        / ether()
+        / scapy.IPv6(src="2001:db8::8", dst="2001:db8::9")
+        / scapy.UDP()
+        / scapy.GTP_U_Header()
+    ),
+}
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+@pytest.mark.parametrize("tunnel", TUNNELS)
+def test_scapys_tunnels_are_opened(tunnel: str, ipv6: bool) -> None:
+    outer = scapy.IP(src="203.0.113.1", dst="203.0.113.2", options=[scapy.IPOption_Router_Alert()])
+    if ipv6:
+        outer = scapy.IPv6(src="2001:db8::1", dst="2001:db8::2") / scapy.IPv6ExtHdrDestOpt()
+    layers = TUNNELS[tunnel]()
+    if tunnel == "nested":
+        layers.seqnum_present = 1
+    rewrite(lambda ip: ether() / outer / layers / ip)
+    assert converted("wrapped.pcap") == converted(shared("capture-forms/bare.pcap"))
+
+
+def test_a_capture_on_the_sidecars_own_host_is_told_from_a_tap(here: Host) -> None:
+    ports = range(5000, 5008)
+    calls = "".join(call("", f"127.0.0.61:{port}", f"c{port}") for port in ports)
+    talker, _bmsc = here.udp("127.0.0.61"), here.udp("127.0.0.61", 6000)
+    dump = here.prefix + "dumpcap -P -i lo -f 'udp port 6000' -w own.pcap"
+    with started(dump, "dump.log", "File:"), here.sidecar(bearer() + calls, "--batch-us 10000"):
+        for frame in range(50):
+            for port in ports:
+                talker.sendto(rtp(frame, port)[:12] + bytes(33), ("127.0.0.61", port))
+            eventually(lambda: status()["packets_in"] == 8 * (frame + 1))  # noqa: B023
+        eventually(lambda: len(frames("own.pcap")) >= 50)
+    assert "capture with `mb2u ctl tap`" in refusal("mb2u listen --capture own.pcap")

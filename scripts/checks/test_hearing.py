@@ -1,0 +1,88 @@
+"""Speech from ffmpeg goes through an encrypted, compressed bearer, and back to ffmpeg."""
+
+import json
+import shlex
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from support import bearer, call, decoded, key, run, shared, sidecar, started, status
+
+CONFIG = key() + bearer() + call("media_key = 'k'")
+SPEAK = "ffmpeg -nostdin -v error -f lavfi -i 'flite=text=Engine seven is on the scene' -ac 1"
+# An encoder with its options, the file that holds what it gives, and the one that `listen` writes.
+CODECS = {
+    "pcmu": ("pcm_mulaw -ar 8000", "wav", "wav"),
+    "pcma": ("pcm_alaw -ar 8000", "wav", "wav"),
+    "amr": ("libopencore_amrnb -ar 8000 -b:a 12200", "amr", "amr"),
+    "amr-wb": ("libvo_amrwbenc -ar 16000 -b:a 23850", "amr", "awb"),
+    "opus": ("libopus -ar 48000", "mka", ""),
+}
+
+
+def spoken(codec: str) -> str:
+    encoder, extension, _ = CODECS[codec]
+    run(f"{SPEAK} -codec:a {encoder} spoken.{extension}")
+    return f"spoken.{extension}"
+
+
+@contextmanager
+def on_the_air(flags: str) -> Iterator[None]:
+    Path("c.toml").write_text(CONFIG)
+    listen = f"mb2u listen --bind 127.0.0.61:6000 --config c.toml --report heard.json {flags}"
+    with started(listen, "listen.log", "listening"), sidecar(CONFIG):
+        yield
+        sent = status()["bearers"]["b"]
+    assert sent["header_octets_after"] < sent["header_octets_before"] / 2
+    heard = json.loads(Path("heard.json").read_text())
+    assert heard["decrypted"] == heard["media_packets"] == sent["media_packets"] > 0
+
+
+def send(file: str) -> None:
+    # RTCP goes to the same port, and AMR has three frames in a packet.
+    to = "'rtp://127.0.0.61:5004?rtcpport=5004&pkt_size=400'"
+    run(f"ffmpeg -nostdin -v error -re -i {file} -codec:a copy -max_delay 60000 -f rtp {to}")
+
+
+@pytest.mark.parametrize("codec", ["pcmu", "pcma", "amr", "amr-wb"])
+def test_the_file_has_the_same_sound(codec: str) -> None:
+    file = spoken(codec)
+    with on_the_air("--audio heard"):
+        send(file)
+    original, heard = decoded(file), decoded(f"heard/c@x.{CODECS[codec][2]}")
+    # ffmpeg does not send a last packet of AMR that is not full.
+    unsent = 3 * 320 if "amr" in codec else 0
+    assert max(heard) > 5000 and len(original) - unsent <= len(heard)
+    assert heard == original[: len(heard)]
+
+
+@pytest.mark.parametrize("codec", ["pcmu", "amr-wb", "opus"])
+def test_a_player_opens_the_sdp_and_gets_the_same_sound(codec: str) -> None:
+    file = spoken(codec)
+    with on_the_air("--out inner.pcap"):
+        send(file)
+    run("mb2u convert inner.pcap bearer.pcap")
+    named = "--codec opus/48000/2" if codec == "opus" else ""
+    listen = f"mb2u listen --capture bearer.pcap --forward 127.0.0.1:7104 --sdp play.sdp {named}"
+    with started(listen, "forward.log", "waiting for the player"):
+        play = "ffmpeg -nostdin -v error -protocol_whitelist file,udp,rtp -listen_timeout 2"
+        subprocess.run(shlex.split(f"{play} -i play.sdp -ac 1 played.wav"), check=True)
+    original, played = decoded(file, "-flags2 skip_manual"), decoded("played.wav")
+    assert 0.95 * len(original) < len(played) < 1.05 * len(original)
+    # Opus is decoded in stereo there, and mixed down.
+    assert max(abs(a - b) for a, b in zip(original, played, strict=False)) <= (codec == "opus")
+
+
+def test_real_calls_in_bandwidth_efficient_amr_are_as_long_as_their_timestamps_say() -> None:
+    capture = shared("captures/volte-amr.pcap")
+    run(f"mb2u convert {capture} bearer.pcap --report flows.json")
+    assert "-codec:a libopencore_amrnb" in run("mb2u listen --capture bearer.pcap --audio heard")
+    flows = json.loads(Path("flows.json").read_text())["flows"]
+    assert len(flows) == 6
+    for flow in flows:
+        fields = f"-d udp.port==1236,rtp -Y rtp.ssrc=={flow['ssrcs'][0]} -T fields -e rtp.timestamp"
+        stamps = [int(stamp) for stamp in run(f"tshark -r {capture} {fields}").split()]
+        file = f"heard/flow-{flow['number']}@example.org.amr"
+        assert len(decoded(file, "-codec:a libopencore_amrnb")) == max(stamps) - min(stamps) + 160
