@@ -40,17 +40,18 @@ def on_the_air(flags: str) -> Iterator[None]:
     assert heard["decrypted"] == heard["media_packets"] == sent["media_packets"] > 0
 
 
-def send(file: str) -> None:
-    # RTCP goes to the same port, and AMR has three frames in a packet.
+def send(file: str, amr_frames: int) -> None:
+    # RTCP goes to the same port.
     to = "'rtp://127.0.0.61:5004?rtcpport=5004&pkt_size=400'"
-    run(f"ffmpeg -nostdin -v error -re -i {file} -codec:a copy -max_delay 60000 -f rtp {to}")
+    packing = f"-codec:a copy -max_delay {20_000 * amr_frames}"
+    run(f"ffmpeg -nostdin -v error -re -i {file} {packing} -f rtp {to}")
 
 
 @pytest.mark.parametrize("codec", ["pcmu", "pcma", "amr", "amr-wb"])
 def test_the_file_has_the_same_sound(codec: str) -> None:
     file = spoken(codec)
     with on_the_air("--audio heard"):
-        send(file)
+        send(file, amr_frames=3)
     original, heard = decoded(file), decoded(f"heard/c@x.{CODECS[codec][2]}")
     # ffmpeg does not send a last packet of AMR that is not full.
     unsent = 3 * 320 if "amr" in codec else 0
@@ -62,7 +63,7 @@ def test_the_file_has_the_same_sound(codec: str) -> None:
 def test_a_player_opens_the_sdp_and_gets_the_same_sound(codec: str) -> None:
     file = spoken(codec)
     with on_the_air("--out inner.pcap"):
-        send(file)
+        send(file, amr_frames=1)
     run("mb2u convert inner.pcap bearer.pcap")
     named = "--codec opus/48000/2" if codec == "opus" else ""
     listen = f"mb2u listen --capture bearer.pcap --forward 127.0.0.1:7104 --sdp play.sdp {named}"

@@ -35,8 +35,7 @@ def test_forty_calls_fit_with_their_totals_and_it_waits_through_a_restart(
         for port in PORTS:
             talker.sendto(rtp(1, port), ("127.0.0.61", port))
         eventually(lambda: shows("40 calls; 40 packets in, 40 forwarded"))
-        print(*screen.display, sep="\n")
-        rows = sum(" active " in line for line in screen.display)
+        rows = len({line for line in screen.display if " active " in line})
         assert rows >= 10 and f"and {40 - rows} more" in screen.display[22]
     eventually(lambda: shows("Waiting for the sidecar"))
     with sidecar(config):

@@ -1,6 +1,6 @@
 //! Columns of text, in full or within a terminal's size.
 
-use console::{Alignment, measure_text_width, pad_str};
+use console::{Alignment, measure_text_width, pad_str, truncate_str};
 
 const GAP: &str = "  ";
 /// A name is cut no shorter than this while a column can be left out instead.
@@ -51,9 +51,8 @@ impl Table {
         let widths = self.widths(rows, width);
         let cell = |(column, (cell, &width)): (usize, (&String, &usize))| {
             let alignment = if column < self.left { Alignment::Left } else { Alignment::Right };
-            let is_too_long = measure_text_width(cell) > width;
             (width > 0)
-                .then(|| pad_str(cell, width, alignment, is_too_long.then_some("~")).into_owned())
+                .then(|| pad_str(&shortened(cell, width), width, alignment, None).into_owned())
         };
         let line = |row: &Vec<String>| {
             Vec::from_iter(row.iter().zip(&widths).enumerate().filter_map(cell))
@@ -92,4 +91,14 @@ impl Table {
         }
         widths
     }
+}
+
+/// Cut in the middle, since names often differ only at one end.
+fn shortened(cell: &str, width: usize) -> String {
+    if measure_text_width(cell) <= width {
+        return cell.into();
+    }
+    let mut ends = cell.char_indices().map(|(at, _)| &cell[at..]);
+    let end = ends.find(|end| measure_text_width(end) < width.div_ceil(2)).unwrap_or("");
+    format!("{}{end}", truncate_str(cell, width - measure_text_width(end), "~"))
 }

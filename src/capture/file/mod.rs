@@ -89,6 +89,9 @@ impl Records {
 fn peek(mut input: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     let mut start = Vec::new();
     match input.by_ref().take(len).read_to_end(&mut start) {
+        Err(error) if start.is_empty() && error.kind() == io::ErrorKind::UnexpectedEof => {
+            Err(damaged("it is cut short before anything can be unpacked"))
+        }
         Err(error) if start.is_empty() => Err(error),
         _ => Ok((start.clone(), Box::new(io::Cursor::new(start).chain(input)))),
     }

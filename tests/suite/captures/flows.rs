@@ -147,9 +147,7 @@ fn the_page_opens_with_the_result() {
     let headline = page.split_once("<h1>").unwrap().1.split_once("</h1>").unwrap().0;
     assert!(
         headline.starts_with("Header compression saves ")
-            && headline.contains(
-                "such groups talking at once instead of"
-            )
+            && headline.contains("such groups talking at once instead of")
             && headline.ends_with("hears speech within 300 ms."),
         "{headline}"
     );
