@@ -1,6 +1,6 @@
 //! Carrying out edits, one alone or a batch of them.
 
-use super::connections::note_working;
+use super::activity::note_working;
 use super::error::ApiError;
 use super::request::{Answer, Target, control};
 use super::warnings;

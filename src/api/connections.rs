@@ -1,8 +1,8 @@
 //! Serving a bounded number of connections, so that those who only sit there keep nobody out, and
 //! putting them down between two requests.
 
-use super::Access;
-use super::http::{Parked, Wire, converse};
+use super::activity::{Activity, CONNECTION, ConnectionState, until_paused};
+use super::http::{Parked, Terms, Wire, converse};
 use crate::collections::lock;
 use crate::runtime::most_connections;
 use axum::Router;
@@ -23,65 +23,7 @@ const GRACE: Duration = Duration::from_millis(20);
 const LAST_CALL: Duration = Duration::from_secs(2);
 const AFTER_FAILURE: Duration = Duration::from_millis(100);
 
-/// In the order in which connections make way.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum ConnectionState {
-    WaitingForClient,
-    Streaming,
-    Working,
-}
-
-type Activity = Arc<Mutex<(ConnectionState, Instant)>>;
 type Open = Vec<(Activity, JoinHandle<Option<Parked>>)>;
-
-tokio::task_local! {
-    static CONNECTION: (Activity, watch::Receiver<bool>);
-}
-
-fn note(doing: ConnectionState) {
-    // Outside a connection there is nothing to note.
-    let _ = CONNECTION.try_with(|(activity, _)| *lock(activity) = (doing, Instant::now()));
-}
-
-pub(super) fn note_waiting() {
-    note(ConnectionState::WaitingForClient);
-}
-
-/// Keeps the present connection from being closed until its answer is ready.
-pub(super) fn note_working() {
-    note(ConnectionState::Working);
-}
-
-/// Lets it be closed only after those that are idle.
-pub(super) fn note_streaming() {
-    note(ConnectionState::Streaming);
-}
-
-pub(super) fn is_paused() -> bool {
-    CONNECTION.try_with(|(_, pause)| *pause.borrow()).unwrap_or(false)
-}
-
-/// Ends when the present connection is to come to the end of its answer.
-pub(super) async fn paused() {
-    match CONNECTION.try_with(|(_, pause)| pause.clone()) {
-        Ok(pause) => until_paused(pause).await,
-        Err(_) => std::future::pending().await,
-    }
-}
-
-pub(super) async fn until_paused(mut pause: watch::Receiver<bool>) {
-    if pause.wait_for(|is_paused| *is_paused).await.is_err() {
-        std::future::pending().await
-    }
-}
-
-#[derive(Clone, Default)]
-pub(super) struct Terms {
-    /// How long a connection may stay quiet even when there is room.
-    pub patience: Option<Duration>,
-    /// Says whether there is TLS.
-    pub access: Option<Access>,
-}
 
 /// Runs until the pause, and gives the connections that can be taken up again.
 pub(super) async fn serve(

@@ -1,7 +1,8 @@
 //! One listening socket, with its connections while it is not being served.
 
-use super::connections::{Terms, serve, until_paused};
-use super::http::Parked;
+use super::activity::until_paused;
+use super::connections::serve;
+use super::http::{Parked, Terms};
 use super::request::control;
 use crate::config::Problem;
 use crate::runtime::{Controller, Handle, Refusal};

@@ -1,7 +1,7 @@
 //! HTTP on one connection, until it closes or can be put down for another process to take up.
 
 use super::Access;
-use super::connections::{Terms, is_paused, note_streaming, note_waiting, paused};
+use super::activity::{is_paused, note_streaming, note_waiting, paused};
 use axum::Router;
 use axum::http::HeaderValue;
 use axum::http::header::CONNECTION;
@@ -26,6 +26,14 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
 /// TLS cannot be passed on. A client that is busy asks again within this, and is told to reconnect.
 const TLS_LINGERS: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Default)]
+pub(super) struct Terms {
+    /// How long a connection may stay quiet even when there is room.
+    pub patience: Option<Duration>,
+    /// Says whether there is TLS.
+    pub access: Option<Access>,
+}
 
 /// A connection between two requests.
 pub(crate) struct Parked {

@@ -1,6 +1,7 @@
 //! The control API on a Unix socket and on TCP, the read-only metrics address, and a client.
 
 mod access;
+mod activity;
 mod announcements;
 mod changes;
 mod client;

@@ -55,7 +55,7 @@ impl Target {
 pub(super) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, ApiError> {
-    super::connections::note_working();
+    super::activity::note_working();
     Ok(tokio::task::spawn_blocking(work).await.unwrap_or(Err(Refusal::Unavailable))?)
 }
 

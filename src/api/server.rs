@@ -1,9 +1,9 @@
 //! The listening sockets, and the one thread that serves them.
 
 use super::access::{self, Access, Credentials};
-use super::connections::Terms;
 use super::control_socket::{self, SocketFile};
 use super::door::{Address, BACKLOG, Door, PassedDoor};
+use super::http::Terms;
 use super::{metrics, operations};
 use crate::config::{Config, ConfigError};
 use crate::runtime::Handle;

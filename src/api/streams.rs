@@ -1,6 +1,6 @@
 //! The answers that go on: events and taps. A slow reader only falls behind by itself.
 
-use super::connections::{note_streaming, paused};
+use super::activity::{note_streaming, paused};
 use super::openapi::OCTETS;
 use super::request::{Answer, Target, control, negotiate};
 use crate::capture::Writer;

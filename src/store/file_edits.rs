@@ -4,8 +4,8 @@
 //! A key is the collection, the name, one of the three words below, and a member or nothing. A value
 //! is the JSON of the table's digest, and the new fields or `null`.
 
-use super::objects::{Write, without_members};
 use super::rows::{Step, Store, Table, key};
+use super::write::{Write, without_members};
 use crate::config::{FileDigests, Kind, Name};
 use serde_json::Value;
 use std::io;

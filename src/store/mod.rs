@@ -16,13 +16,15 @@ mod objects;
 mod rows;
 mod shared_note;
 mod tables;
+mod write;
 
 pub(crate) use conversations::{ConversationLog, Recovered, UnwrittenEntries};
 pub(crate) use directory::Directory;
 pub(crate) use disk::Disk;
 pub(crate) use file_edits::{FileEdit, FileEditKind};
-pub(crate) use objects::{StoredObject, Write};
+pub(crate) use objects::StoredObject;
 pub(crate) use rows::{Row, RowKey, Rows, Step, Store, Table};
+pub(crate) use write::Write;
 
 use crate::srtp::Ledgers;
 use std::io;

@@ -3,6 +3,7 @@
 
 use super::file_edits;
 use super::rows::{Step, Store, Table, key};
+use super::write::{Write, without_members};
 use crate::config::{FileDigests, Kind, Name};
 use serde_json::Value;
 use std::io;
@@ -14,24 +15,6 @@ pub(crate) struct StoredObject {
     pub name: Name,
     pub member: Option<Name>,
     pub value: Value,
-}
-
-pub(crate) enum Write {
-    /// Replaces an object with all its members, or removes it.
-    Object(Kind, Name, Option<Value>),
-    /// Replaces one member, or all of an object but its members, if that is stored. So what is only
-    /// the file's does not outlive it.
-    Amend(Kind, Name, Option<Name>, Value),
-    Member(Name, Name, Option<Value>),
-    Hearing(Name, Name, Option<Value>),
-    Ports(Name, [u16; 2]),
-    /// The file's version of an object counts again.
-    ForgetFileEdits(Kind, Name),
-}
-
-pub(super) fn without_members(value: &Value) -> Value {
-    let fields = value.as_object().into_iter().flatten().filter(|field| field.0 != "members");
-    fields.map(|(key, value)| (key, value.clone())).collect()
 }
 
 impl Write {

@@ -1,6 +1,6 @@
 //! Link headers, and what lies between them and IP: VLAN tags, LLC, PPPoE and MPLS.
 
-use super::{Layer, Skipped, Step, skip, split, wifi};
+use super::{Layer, SNAP, Skipped, Step, skip, split, wifi};
 use crate::wire::{be16, be32};
 
 const IPV4: u16 = 0x0800;
@@ -14,8 +14,6 @@ const BRIDGED_ETHERNET: u16 = 0x6558;
 const PPP: u16 = 0x880b;
 /// Up to here the field is the length of an 802.3 frame.
 const LONGEST_802_3: u16 = 1500;
-/// An LLC header that an EtherType follows (RFC 1042).
-pub(super) const SNAP: &[u8] = &[0xaa, 0xaa, 3, 0, 0];
 
 /// By the numbers of tcpdump.org.
 pub(super) fn by_link_type(link_type: u16, frame: &[u8]) -> Step<'_> {

@@ -21,6 +21,8 @@ use std::net::{IpAddr, SocketAddr};
 
 /// Counted by the IP headers inside the first.
 const MOST_TUNNELS: u8 = 8;
+/// An LLC header that an EtherType follows (RFC 1042).
+const SNAP: &[u8] = &[0xaa, 0xaa, 3, 0, 0];
 
 /// What some octets start with.
 #[derive(Clone, Copy)]

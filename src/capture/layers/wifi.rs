@@ -1,7 +1,6 @@
 //! 802.11 data frames, and the headers that a monitoring radio puts before them.
 
-use super::link::SNAP;
-use super::{Layer, Skipped, Step, skip, split};
+use super::{Layer, SNAP, Skipped, Step, skip, split};
 use crate::wire::{be16, be32};
 
 pub(super) fn radiotap(frame: &[u8]) -> Step<'_> {
