@@ -2,6 +2,7 @@
 
 import os
 import select
+import signal
 import socket
 import subprocess
 import termios
@@ -38,6 +39,11 @@ def test_forty_calls_fit_with_their_totals_and_it_waits_through_a_restart(
         rows = len({line for line in screen.display if " active " in line})
         assert rows >= 10 and f"and {40 - rows} more" in screen.display[22]
     eventually(lambda: shows("Waiting for the sidecar"))
-    with sidecar(config):
+    with sidecar(config) as process:
         eventually(lambda: shows("40 calls; 0 packets in"))
+        process.send_signal(signal.SIGSTOP)
+        try:
+            eventually(lambda: shows("Waiting for the sidecar"))
+        finally:
+            process.send_signal(signal.SIGCONT)
     assert not screen.history.top and watch.poll() is None

@@ -59,7 +59,10 @@ impl CaptureCounts {
         let counted = [
             (self.cut, "UDP datagrams are cut short by the snap length; capture with -s 0"),
             (self.incomplete_fragmented, "fragmented datagrams lack a part, and are left out"),
-            (self.clock_steps, "jumps of the capture's clock are left out of its times"),
+            (
+                self.clock_steps,
+                "jumps of the capture's clock are left out of its times; if it has several clocks, sort it with `reordercap`",
+            ),
         ];
         let counted = counted
             .into_iter()

@@ -3,16 +3,39 @@
 use super::Reader;
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 use std::fs::File;
-use std::io::{self, Seek};
+use std::io::{self, Read, Seek};
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::rc::Rc;
 
 pub(crate) struct Input {
     name: String,
     file: File,
     /// Where the capture starts. A pipe has no such place.
     start: Option<u64>,
+    is_over: Option<IsOver>,
+}
+
+type IsOver = Rc<dyn Fn() -> bool>;
+
+/// It ends early when told to, even while nothing comes.
+struct Pipe(File, IsOver);
+
+impl Read for Pipe {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        const TICK_MS: u16 = 100;
+        while !self.1() {
+            match poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], TICK_MS) {
+                Ok(0) | Err(Errno::EINTR) => {}
+                Ok(_) => return self.0.read(buffer),
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(0)
+    }
 }
 
 impl Input {
@@ -26,7 +49,12 @@ impl Input {
         };
         let mut file = file.with_context(|| format!("cannot open {name}"))?;
         let start = file.metadata()?.is_file().then(|| file.stream_position()).transpose()?;
-        Ok(Self { name, file, start })
+        Ok(Self { name, file, start, is_over: None })
+    }
+
+    /// Makes a pipe end once `is_over`.
+    pub fn until(self, is_over: impl Fn() -> bool + 'static) -> Self {
+        Self { is_over: Some(Rc::new(is_over)), ..self }
     }
 
     pub fn is_pipe(&self) -> bool {
@@ -48,7 +76,10 @@ impl Input {
     /// From the start, unless it is a pipe. A progress bar shows if standard error is a terminal.
     pub fn read(&self) -> Result<Reader> {
         let mut file = self.file.try_clone()?;
-        let Some(start) = self.start else { return Reader::new(&self.name, Box::new(file)) };
+        let Some(start) = self.start else {
+            let is_over = self.is_over.clone().unwrap_or(Rc::new(|| false));
+            return Reader::new(&self.name, Box::new(Pipe(file, is_over)));
+        };
         file.seek(io::SeekFrom::Start(start))?;
         let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {eta}")?;
         let bar = ProgressBar::new(file.metadata()?.len())

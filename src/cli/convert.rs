@@ -185,8 +185,9 @@ fn result(config: &Config, conversion: &Conversion) -> String {
         let budget = bearer.gbr_kbps.unwrap_or(USUAL_BEARER_KBPS);
         let [with, without] = kbps.map(|kbps| (f64::from(budget) / kbps) as u64);
         let [budget, with, without] = [budget.into(), with, without].map(count);
+        let groups = if with == "1" { "group" } else { "groups" };
         text +=
-            &format!(", so a bearer of {budget} kbit/s fits {with} such groups talking at once");
+            &format!(", so a bearer of {budget} kbit/s fits {with} such {groups} talking at once");
         text.extend((with != without).then(|| format!(" instead of {without}")));
     }
     let wait = Announcement::new(bearer, 0, &config.timers).late_entry_ms;

@@ -190,6 +190,7 @@ pub(super) fn create(path: &Path, inputs: &[Option<&PathBuf>]) -> Result<Box<dyn
     if inputs
         .iter()
         .flatten()
+        .map(|input| if is_standard_stream(input) { Path::new("/dev/stdin") } else { input })
         .any(|input| identity(input).is_some_and(|input| Some(input) == identity(path)))
     {
         return Err(super::Usage(format!(
@@ -209,7 +210,7 @@ pub(super) fn write_json(mut out: impl Write, value: &impl Serialize) -> Result<
 }
 
 /// Tells whether SIGINT or SIGTERM has come. A second one ends the process at once.
-pub(super) fn interrupted() -> io::Result<impl Fn() -> bool> {
+pub(super) fn interrupted() -> io::Result<impl Fn() -> bool + Clone> {
     let flag = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register_conditional_default(signal, flag.clone())?;

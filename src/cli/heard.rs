@@ -30,6 +30,13 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
             count(report.failed_authentication)
         )?;
     }
+    if report.media_without_group > 0 {
+        writeln!(
+            out,
+            "  {} media packets are of no group: no Map had come, or on a shared port no Floor Taken",
+            count(report.media_without_group)
+        )?;
+    }
     if !report.groups.is_empty() {
         let rows =
             report.groups.iter().map(|(group, packets)| [group.to_string(), count(*packets)]);
@@ -96,7 +103,7 @@ pub(super) fn judge(report: &ListenReport, wants_files: bool) -> Result<()> {
     }
     ensure!(
         !wants_files || report.hearing.audio.values().any(|recording| recording.file.is_some()),
-        "there is no speech to write a file of"
+        "there is no speech to write a file of, in any group that was chosen"
     );
     ensure!(report.hearing.forwarded != Some(0), "there is no speech to forward");
     Ok(())

@@ -107,11 +107,9 @@ impl SoundFlags {
             sdp_file: self.sdp.clone(),
             is_paced: is_file,
         });
-        Ok(Hearing {
-            player: options.map(|options| Player::new(options, told.clone())).transpose()?,
-            recorder: self.audio.as_ref().map(|folder| Recorder::new(folder, told)).transpose()?,
-            groups: self.groups.clone(),
-        })
+        let player = options.map(|options| Player::new(options, told.clone())).transpose()?;
+        let recorder = self.audio.as_ref().map(|folder| Recorder::new(folder, told)).transpose()?;
+        Ok(Hearing::new(recorder, player, self.groups.clone()))
     }
 }
 
@@ -154,8 +152,11 @@ impl Listen {
         let started = Instant::now();
         let is_late = || self.duration.is_some_and(|duration| started.elapsed() >= duration);
         let watch_for_end = || interrupted().map(|interrupted| move || interrupted() || is_late());
-        match (&capture, self.mb2c, self.bind) {
-            (Some(input), ..) => read_capture(input, &mut session)?,
+        match (capture, self.mb2c, self.bind) {
+            (Some(input), ..) if input.is_pipe() => {
+                read_capture(&input.until(interrupted()?), &mut session)?
+            }
+            (Some(input), ..) => read_capture(&input, &mut session)?,
             (_, Some(address), tunnels) => {
                 bmsc::serve((address, tunnels), self.tmgi_lifetime, &mut session, watch_for_end()?)?
             }

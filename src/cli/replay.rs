@@ -84,7 +84,8 @@ impl Replay {
             groups: self.groups,
             port_step: self.port_step,
         };
-        let replayed = replay(&input, flows, &options, &interrupted()?)?;
+        let stop = interrupted()?;
+        let replayed = replay(&input.until(stop.clone()), flows, &options, &stop)?;
         if !is_surveyed {
             self.show(&replayed.flows)?;
         }

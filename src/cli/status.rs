@@ -8,11 +8,30 @@ use anyhow::Result;
 use hyper::Method;
 use serde_json::Value;
 use std::io::Write;
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::thread;
 use std::time::Duration;
 
+const PERIOD: Duration = Duration::from_secs(1);
+
+fn ask(client: &Client) -> Result<Value> {
+    client.json(Method::GET, &path(["status"]), vec![])
+}
+
+/// From another thread, since a sidecar that hangs gives no error.
+fn answers(client: Client) -> Receiver<Result<Value>> {
+    let (sender, answers) = sync_channel(0);
+    let next = move || {
+        thread::sleep(PERIOD);
+        sender.send(ask(&client))
+    };
+    thread::spawn(move || while next().is_ok() {});
+    answers
+}
+
 pub(super) fn show(client: &Client, watch: bool, out: &mut dyn Write) -> Result<()> {
-    let ask = || client.json(Method::GET, &path(["status"]), vec![]);
-    let (mut status, mut is_fresh) = (describe(&ask()?), true);
+    let (mut status, mut is_fresh) = (describe(&ask(client)?), true);
+    let answers = watch.then(|| answers(Client(client.0.clone())));
     loop {
         let waiting = "Waiting for the sidecar, which does not answer.";
         match Screen::of_stdout().filter(|_| watch) {
@@ -23,11 +42,9 @@ pub(super) fn show(client: &Client, watch: bool, out: &mut dyn Write) -> Result<
             None => writeln!(out, "{waiting}")?,
         }
         out.flush()?;
-        if !watch {
-            return Ok(());
-        }
-        std::thread::sleep(Duration::from_secs(1));
-        is_fresh = ask().map(|answer| status = describe(&answer)).is_ok();
+        let Some(answers) = &answers else { return Ok(()) };
+        let answer = answers.recv_timeout(3 * PERIOD).ok().and_then(Result::ok);
+        is_fresh = answer.map(|answer| status = describe(&answer)).is_some();
     }
 }
 

@@ -64,6 +64,10 @@ impl<'a> Rtp<'a> {
         usize::from(self.bytes[0] & 15)
     }
 
+    pub fn marker(self) -> bool {
+        self.bytes()[1] & 0x80 != 0
+    }
+
     pub fn payload_type(self) -> u8 {
         self.bytes[1] & 0x7f
     }

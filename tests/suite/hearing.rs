@@ -2,7 +2,10 @@
 
 use crate::support::pcap::{self, udp_packet};
 use crate::support::*;
+use nix::sys::signal::Signal;
 use serde_json::json;
+use std::io::Write;
+use std::process::Stdio;
 
 const PCMU: u8 = 0;
 const PCMA: u8 = 8;
@@ -78,6 +81,89 @@ fn packets_out_of_order_take_their_place_and_key_tones_are_no_speech() {
     sent[30].0 = 33;
     sent[5].1 = typed(101, [&sent[5].1[..12], &[1, 10, 0, 160]].concat());
     assert_eq!(heard(sent, ""), [(32_124, 5), (0, 1), (32_124, 34)]);
+}
+
+/// Two bursts of 50 frames under one SSRC, 25 apart. The second's timestamps are off by `error` frames.
+fn with_timestamps_off_by(error: i32, marker: u8) -> Vec<Sent> {
+    let mut sent = g711(PCMU, 1, (0..50).chain(75..125));
+    for (_, packet) in &mut sent[50..] {
+        let timestamp = be32(packet, 4).wrapping_add_signed(160 * error);
+        packet[4..8].copy_from_slice(&timestamp.to_be_bytes());
+    }
+    sent[50].1[1] |= marker << 7;
+    sent
+}
+
+#[test]
+fn timestamps_that_jump_go_back_or_skip_a_pause_give_way_to_the_clock() {
+    for (error, marker) in [(2000, 0), (-30, 0), (-65, 0), (-100_000, 0), (-25, 1)] {
+        let stretches = heard(with_timestamps_off_by(error, marker), "");
+        assert_eq!(stretches, [(32_124, 50), (0, 25), (32_124, 50)], "{error}");
+    }
+    assert_eq!(heard(with_timestamps_off_by(-25, 0), ""), [(32_124, 100)], "a delay is no pause");
+}
+
+#[test]
+fn a_fast_replay_keeps_the_pauses_of_its_timestamps() {
+    let sent = g711(PCMU, 1, (0..50).chain(250..300)).into_iter().map(|it| (it.0 / 10, it.1));
+    assert_eq!(heard(sent.collect(), ""), [(32_124, 50), (0, 200), (32_124, 50)]);
+}
+
+#[test]
+fn a_stray_packet_costs_the_talker_two_frames_and_a_second_talker_takes_over() {
+    let talk = |other| heard([g711(PCMU, 1, 0..100), other].concat(), "");
+    let stray = talk(g711(PCMA, 2, [50]));
+    assert_eq!(
+        stray.iter().filter(|it| it.0 == 32_124).map(|it| it.1).sum::<usize>(),
+        99,
+        "{stray:?}"
+    );
+    assert_eq!(talk(g711(PCMA, 2, 50..120)), [(32_124, 51), (32_256, 70)]);
+}
+
+#[test]
+fn a_live_pipe_gives_whole_files_in_a_pause_and_a_summary_when_interrupted() {
+    let site = broadcast(&[("g", g711(PCMU, 1, 0..20))]);
+    let mut command = site.command("listen --capture - --config mb2u.toml --audio heard");
+    let mut listener = site.spawn("listen", command.stdin(Stdio::piped()));
+    let (mut pipe, records) =
+        (listener.0.stdin.take().unwrap(), pcap::read(&site.read("out.pcap")));
+    pipe.write_all(&pcap::write(&records)).unwrap();
+    eventually("the file is whole", || {
+        pipe.write_all(&pcap::write(&records[records.len() - 1..])[24..]).unwrap();
+        std::fs::read(site.path("heard/g.wav")).is_ok_and(|wav| wav.len() == 44 + 20 * 320)
+    });
+    listener.signal(Signal::SIGINT);
+    assert_eq!(listener.exit_code(), Some(0));
+    assert!(site.text("listen.out").contains("Wrote heard/g.wav: 0.40 s of PCMU"));
+}
+
+#[test]
+fn a_player_gets_each_packet_once_from_two_bearers_and_in_one_law() {
+    let site = broadcast(&[("sip:g", [g711(PCMU, 1, 0..10), g711(PCMA, 2, 10..20)].concat())]);
+    let config = keys([1]) + &bearer(0, "") + &bearer(1, "area = 'far'");
+    site.write("mb2u.toml", config + &call(0, "group = 'sip:g'\nareas = ['default', 'far']"));
+    site.ok("convert in.pcap out.pcap --config mb2u.toml");
+    let player = site.socket(7000);
+    let out = listen(&site, &format!("--forward {} --group g", site.at(7000))).out;
+    assert!(out.contains("40 media packets") && out.contains("20 packets went"), "{out}");
+    for sequence in 1..=20 {
+        let packet = receive(&player);
+        assert_eq!(
+            (packet[1], be16(&packet, 2), &packet[12..]),
+            (PCMU, sequence, &[0x80; 160][..])
+        );
+    }
+}
+
+#[test]
+fn what_cannot_be_heard_is_counted_or_hinted_at() {
+    let site = broadcast(&[("a", g711(PCMU, 1, 0..30)), ("b", g711(PCMU, 2, 0..30))]);
+    assert!(site.run("listen --capture in.pcap").out.contains("Hint: this looks like plain RTP"));
+    site.write("mb2u.toml", bearer(0, "multiplex = 'all'") + &call(0, "") + &call(1, ""));
+    site.ok("convert in.pcap out.pcap --config mb2u.toml");
+    assert!(listen(&site, "").out.contains("60 media packets are of no group"));
+    assert!(listen(&site, "--loss 90% --burst 3").err.contains("lose at most 75%"));
 }
 
 #[test]
@@ -249,7 +335,7 @@ fn a_player_gets_one_group_as_one_stream_whoever_talks() {
 
 #[test]
 fn a_wrong_media_key_fails_with_a_hint_and_no_key_writes_no_noise() {
-    let site = broadcast(&[("g", g711(PCMU, 1, 0..50))]);
+    let site = broadcast(&[("g", g711(PCMU, 1, 0..51))]);
     let config = site.text("mb2u.toml");
     site.write("mb2u.toml", config.replace(&"01".repeat(16), &"09".repeat(16)));
     let ran = listen(&site, "--audio heard");
@@ -259,7 +345,7 @@ fn a_wrong_media_key_fails_with_a_hint_and_no_key_writes_no_noise() {
         ran.err
     );
     assert!(
-        ran.out.contains("50 media packets failed authentication") && ran.out.contains("Hint:")
+        ran.out.contains("51 media packets failed authentication") && ran.out.contains("Hint:")
     );
     assert!(ran.out.contains("talks, but fails authentication"), "{}", ran.out);
     site.write("mb2u.toml", keys([2]));

@@ -17,6 +17,7 @@ const USUAL_BUFFER: usize = 32 << 10;
 const INTERFACE_LIMIT: usize = 1 << 16;
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 const PACKET_BLOCK: u32 = 2;
+const SALVAGE: &str = "`editcap IN out.pcapng` keeps what comes before";
 
 struct Interface {
     link_type: u16,
@@ -113,13 +114,13 @@ impl Pcap {
                 Err(PcapError::BufferTooSmall) => {
                     anyhow::ensure!(
                         self.parser.grow(RECORD_LIMIT),
-                        "the record at octet {} is over the limit of {} MiB; the file is probably damaged",
+                        "the record at octet {} is over the limit of {} MiB; the file is probably damaged. {SALVAGE}",
                         self.parser.consumed(),
                         RECORD_LIMIT >> 20
                     );
                     continue;
                 }
-                Err(_) => bail!("it is damaged at octet {}", self.parser.consumed()),
+                Err(_) => bail!("it is damaged at octet {}. {SALVAGE}", self.parser.consumed()),
             };
             self.parser.consume_noshift(len);
             if result.is_some() {

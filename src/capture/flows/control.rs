@@ -2,10 +2,12 @@
 //! SDP ties to the media.
 
 use super::{Captured, Flow, Path};
+use crate::clock::{Nanos, SECOND};
 use crate::wire::{app, be16, be32, floor};
 use arrayvec::ArrayVec;
 use foldhash::HashMap;
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
 const MOST_STREAMS: usize = 1 << 17;
@@ -25,6 +27,7 @@ type StreamId = (Path, u32);
 
 #[derive(Clone, Default)]
 struct Stream {
+    started: Nanos,
     is_floor: bool,
     /// The first SSRCs that its Floor Takens name.
     talkers: ArrayVec<u32, 4>,
@@ -43,6 +46,10 @@ pub(super) struct Control {
     by_ports: BTreeMap<([IpAddr; 2], u16, u16), usize>,
     /// The path of a flow's floor control.
     floors: HashMap<usize, Path>,
+    /// How many streams of floor control have a rival so many ports below them. A server lays
+    /// all its calls out alike.
+    offsets: HashMap<u16, usize>,
+    has_guessed: bool,
 }
 
 impl Control {
@@ -63,12 +70,13 @@ impl Control {
         }
     }
 
-    pub fn note(&mut self, path: Path, packet: &[u8]) {
+    pub fn note(&mut self, path: Path, time: Nanos, packet: &[u8]) {
         let id = (path, be32(packet, 4));
         if self.streams.len() >= MOST_STREAMS && !self.streams.contains_key(&id) {
             return;
         }
-        let stream = self.streams.entry(id).or_default();
+        let stream =
+            self.streams.entry(id).or_insert(Stream { started: time, ..Stream::default() });
         // SRTCP hides all but the type of its first packet.
         stream.is_floor |= packet[1] == app::PACKET_TYPE;
         for floor in floor::in_datagram(packet) {
@@ -83,6 +91,14 @@ impl Control {
 
     /// Places the streams whose flow is certain, so that no guess takes a flow from one of them.
     pub fn settle(&mut self, flows: &[Flow], by_path: &HashMap<Path, usize>) {
+        let mut offsets = HashMap::default();
+        for (&id, stream) in self.streams.iter().filter(|(_, stream)| stream.is_floor) {
+            let rivals = BTreeSet::from_iter(self.sharing(id, stream).chain(self.nearby(id.0)));
+            rivals
+                .iter()
+                .for_each(|&at| *offsets.entry(offset(id.0, &flows[at])).or_default() += 1);
+        }
+        self.offsets = offsets;
         for id in Vec::from_iter(self.streams.keys().copied()) {
             let flow =
                 by_path.get(&id.0).copied().or_else(|| self.certain(id, &self.streams[&id], flows));
@@ -101,8 +117,12 @@ impl Control {
         let stream = self.streams.get(&id)?;
         let settled = stream.flow.filter(|_| !stream.is_guessed);
         let certain = settled.or_else(|| self.certain(id, stream, flows));
-        let guess = || (stream.is_floor && may_guess).then(|| self.likely(path, flows))?;
+        let guess = || (stream.is_floor && may_guess).then(|| self.likely(path, stream, flows))?;
         let flow = certain.or(stream.flow).or_else(guess);
+        if certain.is_none() && flow.is_some() && !std::mem::replace(&mut self.has_guessed, true) {
+            let (from, to) = path;
+            tracing::info!(%from, %to, "floor control that names no flow's SSRC is placed by its port");
+        }
         self.streams.get_mut(&id)?.is_guessed = certain.is_none();
         self.place(id, flow)
     }
@@ -115,37 +135,59 @@ impl Control {
     }
 
     /// By an SSRC that they have in common, or else by the ports of RFC 3550 11.
-    fn certain(&self, (path, sender): StreamId, stream: &Stream, flows: &[Flow]) -> Option<usize> {
-        let ((from, to), ssrcs) = (path, stream.talkers.iter().copied().chain([sender]));
-        let sharing =
-            ssrcs.filter_map(|ssrc| self.by_ssrc.get(&(to.ip(), ssrc))).flatten().copied();
+    fn certain(&self, id: StreamId, stream: &Stream, flows: &[Flow]) -> Option<usize> {
+        let (from, to) = id.0;
         let below = ([from.ip(), to.ip()], to.port().wrapping_sub(1), from.port().wrapping_sub(1));
-        sharing
-            .min_by_key(|&at| distance(path, &flows[at]))
+        self.sharing(id, stream)
+            .min_by_key(|&at| self.remoteness(id.0, stream, &flows[at]))
             .or_else(|| self.by_ports.get(&below).copied())
     }
 
-    /// The flow between the same hosts that has the nearest port, or the only one. It has no floor
+    /// A flow between the same hosts that has a port nearby, or the only one. It has no floor
     /// control yet.
-    fn likely(&self, path @ (from, to): Path, flows: &[Flow]) -> Option<usize> {
+    fn likely(&self, path: Path, stream: &Stream, flows: &[Flow]) -> Option<usize> {
+        let nearby = self.nearby(path).filter(|&at| self.is_free(at, path));
+        let mut all = self.within(path, 0, u16::MAX);
+        let only = all.next().filter(|&at| all.next().is_none() && self.is_free(at, path));
+        nearby.min_by_key(|&at| self.remoteness(path, stream, &flows[at])).or(only)
+    }
+
+    fn is_free(&self, flow: usize, path: Path) -> bool {
+        self.floors.get(&flow).is_none_or(|floor| *floor == path)
+    }
+
+    fn sharing(&self, (path, sender): StreamId, stream: &Stream) -> impl Iterator<Item = usize> {
+        let ssrcs = stream.talkers.iter().copied().chain([sender]);
+        ssrcs.filter_map(move |ssrc| self.by_ssrc.get(&(path.1.ip(), ssrc))).flatten().copied()
+    }
+
+    fn nearby(&self, path: Path) -> impl Iterator<Item = usize> {
+        let port = path.1.port();
+        self.within(path, port.saturating_sub(NEARBY_PORTS), port.saturating_add(NEARBY_PORTS))
+            .take(MOST_RIVALS)
+    }
+
+    /// The flows between the same hosts that go to these ports.
+    fn within(&self, (from, to): Path, low: u16, high: u16) -> impl Iterator<Item = usize> {
         let hosts = [from.ip(), to.ip()];
-        let within = |low, high| {
-            self.by_ports.range((hosts, low, 0)..=(hosts, high, u16::MAX)).map(|it| *it.1)
+        self.by_ports.range((hosts, low, 0)..=(hosts, high, u16::MAX)).map(|it| *it.1)
+    }
+
+    /// Least for the likeliest flow. Of two as near, media is the one below its control.
+    fn remoteness(&self, path: Path, stream: &Stream, flow: &Flow) -> impl Ord + use<> {
+        let apart = |control: SocketAddr, media: SocketAddr| {
+            (control.port().abs_diff(media.port()), media.port() > control.port())
         };
-        let is_free = |at: &usize| self.floors.get(at).is_none_or(|floor| *floor == path);
-        let nearby =
-            within(to.port().saturating_sub(NEARBY_PORTS), to.port().saturating_add(NEARBY_PORTS));
-        let nearest =
-            nearby.take(MOST_RIVALS).filter(is_free).min_by_key(|&at| distance(path, &flows[at]));
-        let mut all = within(0, u16::MAX);
-        nearest.or(all.next().filter(|at| all.next().is_none() && is_free(at)))
+        (
+            path.0.ip() != flow.source.ip(),
+            Reverse(self.offsets.get(&offset(path, flow)).filter(|_| stream.is_floor).copied()),
+            stream.is_floor && stream.started.abs_diff(flow.span.0) > SECOND,
+            apart(path.1, flow.destination),
+            apart(path.0, flow.source),
+        )
     }
 }
 
-/// Least for the flow that is nearest. Of two as near, media is the one below its control.
-fn distance((from, to): Path, flow: &Flow) -> impl Ord + use<> {
-    let apart = |control: SocketAddr, media: SocketAddr| {
-        (control.port().abs_diff(media.port()), media.port() > control.port())
-    };
-    (from.ip() != flow.source.ip(), apart(to, flow.destination), apart(from, flow.source))
+fn offset((_, to): Path, flow: &Flow) -> u16 {
+    to.port().wrapping_sub(flow.destination.port())
 }

@@ -13,7 +13,6 @@ use super::{Captured, Reader};
 use crate::clock::Nanos;
 use crate::wire::rtp::Rtp;
 use anyhow::{Result, anyhow};
-use arrayvec::ArrayVec;
 use control::Control;
 use foldhash::HashMap;
 use serde::Serialize;
@@ -24,7 +23,7 @@ const LARGEST_STEP: u16 = 3000;
 /// A call is made of each.
 const MOST_FLOWS: usize = crate::config::limits::CALLS;
 const MOST_ON_PROBATION: usize = 1 << 17;
-const MOST_SSRCS: usize = 16;
+const MOST_SSRCS: usize = 256;
 /// DNS, NTP and NetBIOS have headers that can pass for RTP twice in a row.
 const NEVER_MEDIA: [u16; 4] = [53, 123, 137, 138];
 
@@ -38,19 +37,14 @@ pub(crate) struct Flow {
     pub number: usize,
     pub source: SocketAddr,
     pub destination: SocketAddr,
-    /// The first few.
-    #[serde(serialize_with = "as_list")]
-    pub ssrcs: ArrayVec<u32, MOST_SSRCS>,
+    /// The first that came.
+    pub ssrcs: Vec<u32>,
     /// That of its first packet.
     pub payload_type: u8,
     pub packets: u64,
     /// The times of its first and last packets.
     #[serde(skip)]
     pub span: (Nanos, Nanos),
-}
-
-fn as_list<S: serde::Serializer>(ssrcs: &[u32], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(ssrcs)
 }
 
 /// A stream of which no two packets have agreed yet.
@@ -115,7 +109,7 @@ impl Flows {
         match rtp {
             _ if self.is_complete => {}
             Some(rtp) => self.note_rtp(path, captured.time, rtp),
-            None if is_rtcp => self.control.note(path, &captured.payload),
+            None if is_rtcp => self.control.note(path, captured.time, &captured.payload),
             None => {}
         }
         rtp.is_some() || is_rtcp
@@ -126,7 +120,8 @@ impl Flows {
         if let Some(&at) = self.by_path.get(&path) {
             let flow = &mut self.flows[at];
             (flow.packets, flow.span.1) = (flow.packets + 1, time);
-            if !flow.ssrcs.contains(&ssrc) && flow.ssrcs.try_push(ssrc).is_ok() {
+            if !flow.ssrcs.contains(&ssrc) && flow.ssrcs.len() < MOST_SSRCS {
+                flow.ssrcs.push(ssrc);
                 self.control.index(at, flow);
             }
             return;
@@ -141,8 +136,7 @@ impl Flows {
         if (1..=LARGEST_STEP).contains(&step) && self.flows.len() < MOST_FLOWS {
             let (Candidate { first, payload_type, packets, .. }, at) =
                 (candidate.clone(), self.flows.len());
-            let ((source, destination), ssrcs, span) =
-                (path, [ssrc].into_iter().collect(), (first.1, time));
+            let ((source, destination), ssrcs, span) = (path, vec![ssrc], (first.1, time));
             self.flows.push(Flow {
                 number: at + 1,
                 source,

@@ -10,7 +10,8 @@ use crate::capture::{CaptureCounts, Choice, Flow, Sorted, Sorter};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::{Config, Kind, Name, Object};
 use crate::pipeline::Status;
-use anyhow::{Result, ensure};
+use crate::wire::rtp;
+use anyhow::{Result, bail};
 use converter::Converter;
 use foldhash::HashSet;
 use serde::Serialize;
@@ -79,18 +80,18 @@ pub(crate) fn convert(
     let (status, capture) =
         (converter.pipeline.status(Duration::from_nanos(converter.now)), packets.reader.contents());
     let (name, flows) = (packets.reader.name(), packets.flows.all());
-    let first_flow =
-        flows.first().map(|flow| format!("Its first RTP flow goes to {}. ", flow.destination));
-    ensure!(
-        status.packets_in > 0 || !has_calls,
-        "nothing in {name} is addressed to a call's `listen` (0.0.0.0 matches any address). {}It holds {}",
-        first_flow.unwrap_or_default(),
-        capture.describe()
-    );
     let others = capture.besides(status.packets_in + unused.values().sum::<u64>());
-    let fragments = Some(("datagrams that lack a fragment", capture.incomplete_fragmented))
-        .filter(|it| it.1 > 0);
-    let unused = unused.into_iter().chain(fragments).map(|(kind, count)| (kind.into(), count));
+    let fragments = ("datagrams that lack a fragment", capture.incomplete_fragmented);
+    let unused = unused.into_iter().chain([fragments]).filter(|it| it.1 > 0);
+    if status.packets_in == 0 && has_calls {
+        let holds = match flows.first() {
+            Some(flow) => format!("Its first RTP flow goes to {}", flow.destination),
+            None => format!("It holds {}", capture.describe()),
+        };
+        bail!(
+            "nothing in {name} is addressed to a call's `listen` (0.0.0.0 matches any address). {holds}"
+        );
+    }
     Ok(Conversion {
         status,
         calls: converter.calls,
@@ -101,7 +102,7 @@ pub(crate) fn convert(
             .map(|(format, used)| (format.name(), *used))
             .collect(),
         flows: flows.into(),
-        left_out: unused.chain(others).collect(),
+        left_out: unused.map(|(kind, count)| (kind.into(), count)).chain(others).collect(),
         capture,
         trace: converter.trace,
         group_kbps: converter.group_rate.kbps(),
@@ -112,15 +113,15 @@ const FOR_NO_CALL: &str = "RTP and RTCP for no call";
 
 /// Gives the configured calls all that is addressed to them, whatever it is.
 fn take_all(converter: &mut Converter<impl Write>, packets: &mut Sorter) -> Result<Unused> {
-    let mut unused = Unused::new();
+    let mut rtcp = 0;
     while let Some(captured) = packets.reader.next()? {
-        let may_be_media = packets.flows.note(&captured);
+        let is_rtcp = packets.flows.note(&captured) && rtp::is_rtcp(&captured.payload);
         let is_taken = converter.take(&captured, captured.source, captured.destination)?;
-        if !is_taken && may_be_media && packets.flows.flow_of(&captured, true).is_some() {
-            *unused.entry(FOR_NO_CALL).or_default() += 1;
-        }
+        rtcp += u64::from(is_rtcp && !is_taken);
     }
-    Ok(unused)
+    let flows = packets.flows.all().iter();
+    let for_no_call = flows.filter(|flow| converter.pipeline.port(flow.destination).is_none());
+    Ok([(FOR_NO_CALL, rtcp + for_no_call.map(|flow| flow.packets).sum::<u64>())].into())
 }
 
 /// Takes the chosen flows. Unless calls are configured, each becomes one.

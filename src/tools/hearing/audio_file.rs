@@ -4,7 +4,6 @@ use super::amr::{self, Band, Packing};
 use super::codec::{Codec, Law};
 use crate::wire::rtp::Rtp;
 use anyhow::Result;
-use audio_codec_algorithms::{decode_alaw, decode_ulaw};
 use hound::{SampleFormat, WavSpec, WavWriter};
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -71,8 +70,7 @@ impl AudioFile {
         match self.format {
             Format::Wav(_, law) => {
                 let law = if is_exact { law } else { Law::of(rtp.payload_type())? };
-                let decode = if law == Law::Mu { decode_ulaw } else { decode_alaw };
-                Some(Sound::Samples(rtp.payload().iter().copied().map(decode).collect()))
+                Some(Sound::Samples(rtp.payload().iter().map(|it| law.decode(*it)).collect()))
             }
             Format::Amr(_, band, packing) => {
                 let other = if packing == Packing::OctetAligned {

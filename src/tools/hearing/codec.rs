@@ -3,11 +3,13 @@
 use super::Speech;
 use super::amr::{self, Band, Packing};
 use crate::wire::rtp::Rtp;
+use audio_codec_algorithms::{decode_alaw, decode_ulaw, encode_alaw, encode_ulaw};
 use std::fmt;
 use std::str::FromStr;
 
 /// How many packets are looked at.
 pub(super) const SAMPLE: usize = 25;
+pub(super) const FIRST_DYNAMIC: u8 = 96;
 const PCMU: u8 = 0;
 const PCMA: u8 = 8;
 const COMFORT_NOISE: u8 = 13;
@@ -26,6 +28,14 @@ impl Law {
             .into_iter()
             .find(|it| it.0 == payload_type)
             .map(|it| it.1)
+    }
+
+    pub(super) fn decode(self, octet: u8) -> i16 {
+        if self == Self::Mu { decode_ulaw(octet) } else { decode_alaw(octet) }
+    }
+
+    pub(super) fn encode(self, sample: i16) -> u8 {
+        if self == Self::Mu { encode_ulaw(sample) } else { encode_alaw(sample) }
     }
 }
 
@@ -111,7 +121,7 @@ impl fmt::Display for Codec {
 /// Whether a packet is neither a key's tone nor generic comfort noise.
 pub(super) fn may_be_speech(rtp: Rtp) -> bool {
     let (payload_type, len) = (rtp.payload_type(), rtp.payload().len());
-    payload_type != COMFORT_NOISE && len > 0 && (len != EVENT_LEN || payload_type < 96)
+    payload_type != COMFORT_NOISE && len > 0 && (len != EVENT_LEN || payload_type < FIRST_DYNAMIC)
 }
 
 /// What the user has said, which wins over the packets.
@@ -167,5 +177,5 @@ fn overlap(packets: &[Rtp]) -> bool {
         (1..pair[0].payload().len())
             .contains(&(pair[1].timestamp().wrapping_sub(pair[0].timestamp()) as usize))
     };
-    2 * packets.windows(2).filter(is_too_long).count() > packets.len()
+    2 * packets.windows(2).filter(is_too_long).count() >= packets.len()
 }

@@ -5,6 +5,7 @@ mod audio_file;
 mod codec;
 mod player;
 mod recorder;
+mod stream;
 mod timeline;
 mod track;
 
@@ -20,6 +21,10 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::io::Write;
+use std::time::{Duration, Instant};
+
+/// Live, what is held back of a group is given out once it has been silent for this long.
+const PAUSE: Duration = Duration::from_millis(400);
 
 /// A media packet that was sent, in the clear.
 #[derive(Clone)]
@@ -50,19 +55,25 @@ pub(crate) struct HearingReport {
 
 #[derive(Default)]
 pub(crate) struct Hearing {
-    pub recorder: Option<Recorder>,
-    pub player: Option<Player>,
+    recorder: Option<Recorder>,
+    player: Option<Player>,
     /// With none, all.
-    pub groups: Vec<Name>,
+    groups: Vec<Name>,
+    caught_up: Option<Instant>,
 }
 
 impl Hearing {
+    pub fn new(recorder: Option<Recorder>, player: Option<Player>, groups: Vec<Name>) -> Self {
+        Self { recorder, player, groups, caught_up: None }
+    }
+
     pub fn is_wanted(&self) -> bool {
         self.recorder.is_some() || self.player.is_some()
     }
 
     pub fn hear(&mut self, group: &Name, speech: &Speech, text: &mut dyn Write) -> Result<()> {
-        let is_chosen = self.groups.is_empty() || self.groups.contains(group);
+        let names_it = |id: &Name| id == group || group.strip_prefix("sip:") == Some(id);
+        let is_chosen = self.groups.is_empty() || self.groups.iter().any(names_it);
         if !is_chosen || !codec::may_be_speech(speech.rtp()) {
             return Ok(());
         }
@@ -70,6 +81,18 @@ impl Hearing {
             recorder.hear(group, speech).with_context(|| cannot_write(recorder))?;
         }
         self.player.as_mut().map_or(Ok(()), |player| player.hear(group, speech, text))
+    }
+
+    /// For a live source, as often as is convenient.
+    pub fn catch_up(&mut self, text: &mut dyn Write) -> Result<()> {
+        if self.caught_up.is_some_and(|last| last.elapsed() < PAUSE / 4) {
+            return Ok(());
+        }
+        self.caught_up = Some(Instant::now());
+        if let Some(recorder) = &mut self.recorder {
+            recorder.catch_up().with_context(|| cannot_write(recorder))?;
+        }
+        self.player.as_mut().map_or(Ok(()), |player| player.catch_up(text))
     }
 
     pub fn finish(self, text: &mut dyn Write) -> Result<HearingReport> {

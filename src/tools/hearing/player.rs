@@ -1,13 +1,13 @@
 //! Feeding one group to a player, as one stream of RTP whoever talks.
 
-use super::Speech;
-use super::amr::{self, Packing};
+use super::amr::Packing;
 use super::codec::{Codec, SAMPLE, Told};
-use super::timeline::{LONGEST_SILENCE, Timeline};
+use super::stream::Stream;
+use super::timeline::LONGEST_SILENCE;
+use super::{PAUSE, Speech};
 use crate::clock::Nanos;
 use crate::config::Name;
 use crate::runtime::any_source;
-use crate::wire::rtp;
 use anyhow::{Context, Result, ensure};
 use std::io::{ErrorKind, Write};
 use std::net::{SocketAddr, UdpSocket};
@@ -15,9 +15,6 @@ use std::path::PathBuf;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-const SSRC: u32 = u32::from_be_bytes(*b"mb2u");
-/// For the pause between two talkers, if nothing tells the rate.
-const USUAL_RATE: u32 = 8000;
 const WAIT_FOR_PLAYER: Duration = Duration::from_secs(60);
 /// How long a closed port may take to say so.
 const ANSWER_TIME: Duration = Duration::from_millis(50);
@@ -30,15 +27,6 @@ pub(crate) struct PlayerOptions {
     pub is_paced: bool,
 }
 
-struct Stream {
-    codec: Option<Codec>,
-    payload_type: u8,
-    timeline: Timeline,
-    /// What is added to the talker's sequence numbers, and the highest that has come of that.
-    sequence_offset: u16,
-    last_sequence: u16,
-}
-
 pub(crate) struct Player {
     options: PlayerOptions,
     told: Told,
@@ -46,6 +34,7 @@ pub(crate) struct Player {
     /// The first to talk.
     group: Option<Name>,
     sample: Vec<Speech>,
+    sample_grew: Option<Instant>,
     stream: Option<Stream>,
     /// When the last packet was due, and its time in the capture.
     last_due: Option<(Instant, Nanos)>,
@@ -57,8 +46,8 @@ impl Player {
         let socket = UdpSocket::bind(any_source(options.address))
             .and_then(|it| it.connect(options.address).map(|()| it));
         let socket = socket.with_context(|| format!("cannot send to {}", options.address))?;
-        let (group, sample, stream, last_due, sent) = Default::default();
-        Ok(Self { options, told, socket, group, sample, stream, last_due, sent })
+        let (group, sample, sample_grew, stream, last_due, sent) = Default::default();
+        Ok(Self { options, told, socket, group, sample, sample_grew, stream, last_due, sent })
     }
 
     pub(super) fn hear(
@@ -74,7 +63,14 @@ impl Player {
             return self.play(speech, text);
         }
         self.sample.push(speech.clone());
+        self.sample_grew = Some(Instant::now());
         if self.sample.len() >= SAMPLE { self.start(text) } else { Ok(()) }
+    }
+
+    /// Starts on a first talk that is too short to fill the sample.
+    pub(super) fn catch_up(&mut self, text: &mut dyn Write) -> Result<()> {
+        let has_paused = self.sample_grew.is_some_and(|grew| grew.elapsed() >= PAUSE);
+        if has_paused && !self.sample.is_empty() { self.start(text) } else { Ok(()) }
     }
 
     /// Gives the number of packets that were sent.
@@ -110,15 +106,13 @@ impl Player {
             "\n{group} goes to {address}. {save} {0}, to open with:\n  ffplay -protocol_whitelist file,udp,rtp -listen_timeout 3600 {0}\n\n{sdp}",
             file.display()
         )?;
-        let timeline = Timeline::new(codec.as_ref().map_or(USUAL_RATE, Codec::rate));
-        self.stream =
-            Some(Stream { codec, payload_type, timeline, sequence_offset: 0, last_sequence: 0 });
+        self.stream = Some(Stream::new(codec, payload_type));
         sample.iter().try_for_each(|speech| self.play(speech, text))
     }
 
     fn play(&mut self, speech: &Speech, text: &mut dyn Write) -> Result<()> {
-        let packet = self.stream.as_mut().and_then(|stream| stream.renumbered(speech));
-        let Some(packet) = packet.filter(|_| speech.is_heard) else { return Ok(()) };
+        let packet = self.stream.as_mut().and_then(|stream| stream.take(speech));
+        let Some(packet) = packet else { return Ok(()) };
         self.sent += 1;
         if self.options.is_paced {
             text.flush()?;
@@ -158,27 +152,6 @@ impl Player {
             );
         }
         Ok(())
-    }
-}
-
-impl Stream {
-    fn renumbered(&mut self, speech: &Speech) -> Option<Vec<u8>> {
-        let (rtp, place) = (speech.rtp(), self.timeline.place(speech, 1)?);
-        if place.starts_anew {
-            self.sequence_offset = self.last_sequence.wrapping_add(1).wrapping_sub(rtp.sequence());
-        }
-        let (sequence, mut packet) =
-            (rtp.sequence().wrapping_add(self.sequence_offset), speech.packet.clone());
-        if rtp::is_ahead(sequence, self.last_sequence) {
-            self.last_sequence = sequence;
-        }
-        rtp::renumber(&mut packet, sequence, place.position as u32, SSRC);
-        // Each talker's SDP may have given AMR another number.
-        if matches!(self.codec, Some(Codec::Amr(band, packing)) if amr::unpack(band, packing, rtp.payload()).is_some())
-        {
-            packet[1] = packet[1] & 0x80 | self.payload_type;
-        }
-        Some(packet)
     }
 }
 

@@ -1,9 +1,9 @@
 //! A folder with a file for each group.
 
-use super::Speech;
 use super::audio_file::AudioFile;
 use super::codec::{Codec, SAMPLE, Told};
 use super::track::Track;
+use super::{PAUSE, Speech};
 use crate::clock::{Nanos, SECOND};
 use crate::config::Name;
 use anyhow::{Context, Result};
@@ -12,6 +12,7 @@ use serde::Serialize;
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
 /// Each has an open file.
 const MOST_GROUPS: usize = 1000;
@@ -32,6 +33,8 @@ struct Group {
     /// Until the codec is known.
     sample: Vec<Speech>,
     track: Option<Track>,
+    /// When the latest packet was taken, until a pause.
+    talking: Option<Instant>,
     recording: Recording,
 }
 
@@ -68,6 +71,7 @@ impl Recorder {
             return Ok(());
         }
         let group = self.groups.entry(id.clone()).or_default();
+        group.talking = Some(Instant::now());
         match &mut group.track {
             Some(track) => track.add(speech)?,
             None => group.sample.push(speech.clone()),
@@ -86,19 +90,24 @@ impl Recorder {
         Ok(())
     }
 
+    /// Completes the files of groups that pause.
+    pub(super) fn catch_up(&mut self) -> Result<()> {
+        for (id, group) in &mut self.groups {
+            if group.talking.take_if(|latest| latest.elapsed() >= PAUSE).is_some() {
+                group.write_out(id, &self.told, &mut self.folder)?;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn folder(&self) -> &Path {
         &self.folder.path
     }
 
     pub(super) fn finish(&mut self) -> Result<BTreeMap<Name, Recording>> {
         let finish = |(id, mut group): (Name, Group)| {
-            if !group.sample.is_empty() {
-                group.start(&id, &self.told, &mut self.folder)?;
-            }
-            if let Some(track) = &mut group.track {
-                group.recording.seconds = track.finish()?;
-                group.recording.left_out += track.left_out;
-            }
+            group.write_out(&id, &self.told, &mut self.folder)?;
+            group.recording.left_out += group.track.map_or(0, |track| track.left_out);
             Ok((id, group.recording))
         };
         std::mem::take(&mut self.groups).into_iter().map(finish).collect()
@@ -106,6 +115,19 @@ impl Recorder {
 }
 
 impl Group {
+    fn write_out(&mut self, id: &str, told: &Told, folder: &mut Folder) -> Result<()> {
+        // A few packets do not outweigh a whole sample that showed no codec.
+        if self.recording.left_out >= SAMPLE as u64 {
+            self.recording.left_out += self.sample.drain(..).len() as u64;
+        } else if !self.sample.is_empty() {
+            self.start(id, told, folder)?;
+        }
+        if let Some(track) = &mut self.track {
+            self.recording.seconds = track.write_out()?;
+        }
+        Ok(())
+    }
+
     /// Opens the file, if the sample shows a codec that has one. Otherwise the next sample may.
     fn start(&mut self, id: &str, told: &Told, folder: &mut Folder) -> Result<()> {
         let (sample, recording) = (std::mem::take(&mut self.sample), &mut self.recording);

@@ -61,8 +61,8 @@ impl Track {
         self.file.flush()
     }
 
-    /// Gives the length in seconds.
-    pub fn finish(&mut self) -> Result<f64> {
+    /// For a pause or the end. Gives the length in seconds.
+    pub fn write_out(&mut self) -> Result<f64> {
         self.write_all_but(0)?;
         self.file.fill_to(self.end)?;
         self.flush()?;

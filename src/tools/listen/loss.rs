@@ -14,6 +14,10 @@ impl BurstLoss {
     /// `share` of all packets, as nearly as separate bursts allow.
     pub fn new(share: f64, burst: u32, seed: u64) -> Self {
         let gap = f64::from(burst) * (1.0 - share) / share;
+        if gap < 1.0 {
+            let most = 100.0 * f64::from(burst) / f64::from(burst + 1);
+            tracing::warn!("bursts of {burst} lose at most {most:.0}%; raise --burst");
+        }
         Self { start_chance: 1.0 / gap, burst, random: fastrand::Rng::with_seed(seed), left: 0 }
     }
 

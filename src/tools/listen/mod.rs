@@ -16,6 +16,7 @@ use crate::listener::{Announced, Joined, Listener, Protection, Waits};
 use crate::pipeline::srtp_key;
 use crate::srtp::Key;
 use crate::wire::floor;
+use crate::wire::rtp::Rtp;
 use anyhow::{Context, Result};
 use bearer::{Encrypted, TunedBearer, speech_in};
 use explained::Explained;
@@ -175,6 +176,7 @@ impl<'a> BearerListeners<'a> {
                 }
                 Err(error) => {
                     *self.report.failed.entry(error.to_string()).or_default() += 1;
+                    self.report.like_rtp += u64::from(Rtp::parse(payload).is_some());
                     let cid = cid.map_or("?".into(), |cid| cid.to_string());
                     explain(format_args!("CID {cid:<3} failed: {error}")).map(|()| None)?
                 }
@@ -239,6 +241,7 @@ impl<'a> BearerListeners<'a> {
     }
 
     pub fn flush(&mut self) -> Result<()> {
+        self.hearing.catch_up(self.text)?;
         self.inner_packets.as_mut().map(|writer| writer.out.flush()).transpose()?;
         Ok(self.text.flush()?)
     }

@@ -26,6 +26,8 @@ pub(crate) struct ListenReport {
     pub joined: u64,
     /// Media packets by group. Others came before their Map, or before Floor Taken named their SSRC.
     pub groups: BTreeMap<Name, u64>,
+    /// Those others.
+    pub media_without_group: u64,
     /// For a late listener, by group, the time from tuning in to the first speech that it could play.
     pub wait_for_speech_ms: BTreeMap<Name, u64>,
     /// Datagrams to no configured bearer.
@@ -38,13 +40,16 @@ pub(crate) struct ListenReport {
     /// Media in no key's shape, of which nothing says whether it is encrypted.
     #[serde(skip)]
     pub(super) unkeyed: u64,
+    /// Datagrams that failed, and could be RTP.
+    #[serde(skip)]
+    pub(super) like_rtp: u64,
 }
 
 impl ListenReport {
     pub(super) fn count(&mut self, reception: &Reception) {
         self.decompressed += 1;
-        self.media_packets +=
-            u64::from(reception.datagram.is_some_and(|inner| !rtp::is_rtcp(inner.payload)));
+        let is_media = reception.datagram.is_some_and(|inner| !rtp::is_rtcp(inner.payload));
+        self.media_packets += u64::from(is_media);
         match reception.protection {
             Protection::Decrypted => self.decrypted += 1,
             Protection::Unreadable => self.unreadable += 1,
@@ -57,7 +62,7 @@ impl ListenReport {
                 self.groups_not_authentic.insert(group);
             }
             (Some(group), _) => *self.groups.entry(group).or_default() += 1,
-            (None, _) => {}
+            (None, _) => self.media_without_group += u64::from(is_media),
         }
     }
 
@@ -70,6 +75,10 @@ impl ListenReport {
     pub(super) fn best_hint(&self) -> Option<&'static str> {
         let hints = [
             (self.joined > 0, "capture with `mb2u ctl tap`, or beyond the sidecar's host"),
+            (
+                self.decompressed == 0 && 2 * self.like_rtp > self.datagrams,
+                "this looks like plain RTP: make a bearer of it with `mb2u convert`",
+            ),
             (self.hint.is_some(), self.hint.unwrap_or_default()),
             (
                 self.failed_authentication > 0,

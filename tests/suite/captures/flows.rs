@@ -69,6 +69,27 @@ fn floor_control_goes_with_its_call_from_the_first_message_on() {
 }
 
 #[test]
+fn floor_control_that_fits_several_calls_goes_by_how_the_server_lays_out_its_ports() {
+    let site = Site::on_loopback();
+    for (floor_ports, ssrcs) in [([5008, 5010, 5012], [11, 12, 13]), ([9000, 9002, 9004], [7; 3])] {
+        let call = |n: usize| {
+            let mut records = burst(5000 + 2 * n as u16, floor_ports[n], ssrcs[n], 7);
+            // The last digit of the user's name.
+            records[0].1[48] = b'1' + n as u8;
+            records
+        };
+        convert(&site, &in_time((0..3).flat_map(call).collect()));
+        let heard = site.ok("listen --capture out.pcap");
+        for n in 1..=3 {
+            assert!(
+                heard.contains(&format!("flow-{n}@example.org  floor taken by sip:00{n}@ex")),
+                "{heard}"
+            );
+        }
+    }
+}
+
+#[test]
 fn all_that_is_left_out_is_counted() {
     let site = Site::on_loopback();
     let stray = between([8, 9], 4000, 3, &floor(TAKEN, 1));
@@ -131,6 +152,8 @@ fn flows_are_listed_and_picked_by_number_ssrc_or_address() {
             && ran.err.contains("0x00000004")
     );
     site.write("mb2u.toml", call(0, "listen = '0.0.0.0:5000'"));
+    let summary = site.ok("convert in out.pcap --config mb2u.toml");
+    assert!(summary.contains("\nLeft out: 20 RTP and RTCP for no call\n"), "{summary}");
     let summary = site.ok("convert in out.pcap --config mb2u.toml --flow 1,2");
     assert!(
         summary.starts_with("10 packets in") && summary.contains("10 RTP and RTCP for no call"),

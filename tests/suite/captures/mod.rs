@@ -276,5 +276,8 @@ fn what_is_not_a_capture_of_rtp_is_described() {
         assert!(ran.code == 1 && ran.err.contains(expected), "{expected}: {}", ran.err);
     }
     site.write("in", write(&stream(false)));
+    let redirected =
+        finish(site.command("convert - in").stdin(std::fs::File::open(site.path("in")).unwrap()));
+    assert_eq!(redirected.code, 2);
     assert_eq!((site.run("convert in in").code, site.read("in")), (2, write(&stream(false))));
 }
