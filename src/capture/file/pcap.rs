@@ -77,10 +77,16 @@ fn header_len(start: &[u8]) -> u64 {
     }
 }
 
+/// Apple's block, in either byte order, shorter than any block can be. The parser overflows on it.
+fn is_stunted_process_block(block: &[u8]) -> bool {
+    matches!(block, [1, 0, 0, 0x80, 0..12, 0, 0, 0, ..] | [0x80, 0, 0, 1, 0, 0, 0, 0..12, ..])
+}
+
 pub(in crate::capture) struct Pcap {
     parser: Box<dyn PcapReaderIterator>,
     failure: Rc<Cell<Option<io::Error>>>,
     section: Section,
+    is_next_generation: bool,
 }
 
 impl Pcap {
@@ -91,15 +97,24 @@ impl Pcap {
         let (header, input) =
             peek(Box::new(Source { input, failure: Rc::clone(&failure) }), header_len)?;
         let buffer = USUAL_BUFFER.max(header.len() + 1);
-        let parser: Option<Box<dyn PcapReaderIterator>> = match start.starts_with(&PCAPNG_MAGIC) {
+        let is_next_generation = start.starts_with(&PCAPNG_MAGIC);
+        let parser: Option<Box<dyn PcapReaderIterator>> = match is_next_generation {
             true => PcapNGReader::new(buffer, input).ok().map(|parser| Box::new(parser) as _),
             false => LegacyPcapReader::new(buffer, input).ok().map(|parser| Box::new(parser) as _),
         };
-        Ok(parser.map(|parser| Self { parser, failure, section: Section::default() }))
+        Ok(parser.map(|parser| Self {
+            parser,
+            failure,
+            section: Section::default(),
+            is_next_generation,
+        }))
     }
 
     pub fn next(&mut self, mut read: impl FnMut(Record)) -> Result<Progress> {
         loop {
+            if self.is_next_generation && is_stunted_process_block(self.parser.data()) {
+                bail!("it is damaged at octet {}. {SALVAGE}", self.parser.consumed());
+            }
             let (len, result) = match self.parser.next() {
                 Ok((len, block)) => (len, self.section.interpret(&block)?.map(&mut read)),
                 Err(PcapError::Incomplete(_)) => {

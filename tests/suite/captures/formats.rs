@@ -103,6 +103,8 @@ fn what_is_not_read_is_named_with_the_command_that_helps() {
             zstd(28, &write(&stream(false))),
             "over 128 MiB of memory; unpack it with `zstd -d --long=31`",
         ),
+        ([packet_blocks(false), words(&[0x8000_0001, 11, 0], false)].concat(), "it is damaged at"),
+        ([packet_blocks(true), words(&[0x8000_0001, 4, 0], true)].concat(), "it is damaged at"),
         (b"BZh91AY&SY".into(), "bzip2; unpack it with `bunzip2`"),
         (b"PK\x03\x04\x14\0".into(), "a zip archive; unpack it with `unzip`"),
         (b"GMBU\0\x02".into(), "Network Monitor file; convert it with `editcap"),
