@@ -210,7 +210,7 @@ fn check_takes_its_file_in_three_ways_and_run_tells_of_one_that_it_passes_over()
 fn a_json_body_may_be_in_utf_16_and_one_in_another_encoding_is_named() {
     let site = Site::new();
     let _sidecar = site.start_simple("", "", "");
-    let body = serde_json::json!({ "group": "sip:süd@x", "listen": site.at(5002) }).to_string();
+    let body = site.object(&call(2, "group = 'sip:süd@x'")).to_string();
     let wide = |mark: &str, octets: fn(u16) -> [u8; 2]| {
         Vec::from_iter(format!("{mark}{body}").encode_utf16().flat_map(octets))
     };
