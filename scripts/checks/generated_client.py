@@ -99,6 +99,7 @@ def main() -> None:
     for name, path in ("delete_call", ["a/b c"]), ("delete_bearer", ["b"]), ("delete_key", ["k"]):
         ask(name, *path, status=204)
     assert any(event.size_and_mtu for event in ask("poll_events", since=0))
+    assert "cluster" in ask("step_down", status=409).error
     assert not unused, unused
 
     # Not every kind can be brought about here, so each that the manual lists is made up.
