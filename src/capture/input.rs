@@ -16,7 +16,7 @@ pub(crate) struct Input {
     file: File,
     /// Where the capture starts. A pipe has no such place.
     start: Option<u64>,
-    is_over: Option<IsOver>,
+    is_over: IsOver,
 }
 
 type IsOver = Rc<dyn Fn() -> bool>;
@@ -49,12 +49,12 @@ impl Input {
         };
         let mut file = file.with_context(|| format!("cannot open {name}"))?;
         let start = file.metadata()?.is_file().then(|| file.stream_position()).transpose()?;
-        Ok(Self { name, file, start, is_over: None })
+        Ok(Self { name, file, start, is_over: Rc::new(|| false) })
     }
 
     /// Makes a pipe end once `is_over`.
     pub fn until(self, is_over: impl Fn() -> bool + 'static) -> Self {
-        Self { is_over: Some(Rc::new(is_over)), ..self }
+        Self { is_over: Rc::new(is_over), ..self }
     }
 
     pub fn is_pipe(&self) -> bool {
@@ -77,8 +77,7 @@ impl Input {
     pub fn read(&self) -> Result<Reader> {
         let mut file = self.file.try_clone()?;
         let Some(start) = self.start else {
-            let is_over = self.is_over.clone().unwrap_or(Rc::new(|| false));
-            return Reader::new(&self.name, Box::new(Pipe(file, is_over)));
+            return Reader::new(&self.name, Box::new(Pipe(file, self.is_over.clone())));
         };
         file.seek(io::SeekFrom::Start(start))?;
         let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {eta}")?;

@@ -1,7 +1,7 @@
 //! Following Map and Unmap, and sorting packets into groups.
 
 use crate::config::Name;
-use crate::wire::app::{self, App};
+use crate::wire::app;
 use crate::wire::floor::{Floor, FloorKind};
 use crate::wire::ip::Datagram;
 use crate::wire::subchannel::{Message, MessageType, Subchannel};
@@ -151,9 +151,7 @@ impl Groups {
 
     pub fn hear_rtcp(&mut self, datagram: &Datagram, heard: &mut Vec<GroupEvent>) {
         let to = datagram.destination;
-        for app in
-            app::split_compound(datagram.payload).into_iter().flatten().filter_map(App::parse)
-        {
+        for app in app::in_datagram(datagram.payload) {
             if let Some(message) = Message::parse(app) {
                 heard.extend(self.hear_subchannel_message(to, &message));
             } else if let Some(floor) = Floor::parse(app) {

@@ -20,6 +20,11 @@ pub(crate) fn split_compound(datagram: &[u8]) -> Option<impl Iterator<Item = &[u
     (covered > 0 && covered == datagram.len()).then_some(packets)
 }
 
+/// The APP packets of a datagram, if it is RTCP in the clear.
+pub(crate) fn in_datagram(datagram: &[u8]) -> impl Iterator<Item = App<'_>> {
+    split_compound(datagram).into_iter().flatten().filter_map(App::parse)
+}
+
 /// One APP packet whose fields all fit in it.
 #[derive(Clone, Copy)]
 pub(crate) struct App<'a> {

@@ -175,11 +175,7 @@ pub(crate) fn is_ack(datagram: &[u8]) -> bool {
 
 /// The floor messages of a datagram, if it is RTCP in the clear.
 pub(crate) fn in_datagram(datagram: &[u8]) -> impl Iterator<Item = Floor<'_>> {
-    app::split_compound(datagram)
-        .into_iter()
-        .flatten()
-        .filter_map(App::parse)
-        .filter_map(Floor::parse)
+    app::in_datagram(datagram).filter_map(Floor::parse)
 }
 
 /// Appends a floor message as it is passed on: under `ssrc`, and asking for no ack.

@@ -25,7 +25,7 @@ pub(super) fn is_plausible_rtcp(captured: &Captured) -> bool {
 /// A path, and the SSRC of the sender on it.
 type StreamId = (Path, u32);
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Stream {
     started: Nanos,
     is_floor: bool,
@@ -37,7 +37,7 @@ struct Stream {
 }
 
 /// Flows are known by their places.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct Control {
     streams: BTreeMap<StreamId, Stream>,
     /// By the receiving host and an SSRC.
@@ -57,16 +57,17 @@ impl Control {
         *self = Self { streams: std::mem::take(&mut self.streams), ..Self::default() };
     }
 
-    /// For a new flow, or a new SSRC in one.
     pub fn index(&mut self, at: usize, flow: &Flow) {
         let Flow { source, destination, .. } = flow;
         self.by_ports
             .insert(([source.ip(), destination.ip()], destination.port(), source.port()), at);
-        for ssrc in &flow.ssrcs {
-            let flows = self.by_ssrc.entry((destination.ip(), *ssrc)).or_default();
-            if flows.len() < MOST_RIVALS && !flows.contains(&at) {
-                flows.push(at);
-            }
+        flow.ssrcs.iter().for_each(|&ssrc| self.index_ssrc(at, destination.ip(), ssrc));
+    }
+
+    pub fn index_ssrc(&mut self, at: usize, receiver: IpAddr, ssrc: u32) {
+        let flows = self.by_ssrc.entry((receiver, ssrc)).or_default();
+        if flows.len() < MOST_RIVALS && !flows.contains(&at) {
+            flows.push(at);
         }
     }
 

@@ -57,7 +57,7 @@ struct Candidate {
     packets: u64,
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct Flows {
     flows: Vec<Flow>,
     /// For each flow, its first packet's place among all datagrams.
@@ -122,7 +122,7 @@ impl Flows {
             (flow.packets, flow.span.1) = (flow.packets + 1, time);
             if !flow.ssrcs.contains(&ssrc) && flow.ssrcs.len() < MOST_SSRCS {
                 flow.ssrcs.push(ssrc);
-                self.control.index(at, flow);
+                self.control.index_ssrc(at, path.1.ip(), ssrc);
             }
             return;
         }

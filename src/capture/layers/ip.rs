@@ -8,7 +8,7 @@ use pnet::packet::ipv6::Ipv6Packet;
 use std::net::IpAddr;
 
 pub(super) const IPV4: u8 = 4;
-pub(super) const UDP: u8 = 17;
+pub(super) const UDP: u8 = crate::wire::ip::PROTOCOL_UDP;
 pub(super) const IPV6: u8 = 41;
 pub(super) const GRE: u8 = 47;
 pub(super) const ESP: u8 = 50;
