@@ -1,5 +1,11 @@
 # What AF_XDP needs, as a patch to mb2u.yaml:
 #   kubectl patch statefulset participating-function --patch-file xdp.yaml
+#
+# mb2u stays on sockets while eth0 strips VLAN tags, as a new veth does. Have the network plugin or a
+# hook on the node run these commands for each new pod (see docs/af-xdp.md):
+#   in the pod's network namespace:  ethtool -K eth0 rxvlan off rx-vlan-stag-hw-parse off
+#   on the node's end of the veth:   ethtool -K PEER txvlan off tx-vlan-stag-hw-insert off
+# mb2u does not use AF_XDP on a macvlan or ipvlan interface.
 spec:
   template:
     spec:

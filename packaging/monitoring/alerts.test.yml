@@ -47,6 +47,17 @@ tests:
               summary: Packets are lost in a queue or in sending.
   - interval: 1m
     input_series:
+      - { series: 'mb2u_unicast_shed_total{job="mb2u"}', values: 0 0 4000+4000x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uShedding }
+      - eval_time: 10m
+        alertname: Mb2uShedding
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: critical }
+            exp_annotations:
+              summary: A worker cannot keep up, and sheds the calls with the lowest priority. Restore the bearers or add workers.
+  - interval: 1m
+    input_series:
       - { series: 'mb2u_packets_dropped_total{reason="authentication"}', values: 0 0 600+600x10 }
       - { series: 'mb2u_packets_dropped_total{reason="duplicate"}', values: 0+600x12 }
     alert_rule_test:

@@ -66,15 +66,23 @@ groups:
       - alert: Mb2uOverloaded
         expr: >-
           increase(mb2u_kernel_dropped_total[5m]) > 0
+          or increase(mb2u_xdp_fill_ring_empty_total[5m]) > 0
           or increase(mb2u_handoff_lost_total[5m]) > 0
           or increase(mb2u_packets_dropped_total{reason="stale"}[5m]) > 0
           or increase(mb2u_bearer_lost_total[5m]) > 0
         labels: { severity: critical }
         annotations:
           summary: Packets are lost in a queue or in sending.
+      - alert: Mb2uShedding
+        expr: >-
+          increase(mb2u_unicast_shed_total[5m]) > 0
+          or increase(mb2u_packets_dropped_total{reason="shed"}[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A worker cannot keep up, and sheds the calls with the lowest priority. Restore the bearers or add workers.
       - alert: Mb2uInputRefused
         expr: >-
-          rate(mb2u_packets_dropped_total{reason=~"authentication|unknown_sender|malformed|oversize|over_rate|too_many_talkers"}[5m]) > 0.1
+          rate(mb2u_packets_dropped_total{reason=~"authentication|unknown_sender|malformed|oversize|over_rate|too_many_talkers|loop"}[5m]) > 0.1
         for: 2m
         labels: { severity: warning }
         annotations:

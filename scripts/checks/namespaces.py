@@ -45,6 +45,12 @@ class Host:
             addresses = [f"{subnet}.{number}/24", *([f"{subnet6}::{number}/64"] if subnet6 else [])]
             host.ip(*(f"address add {address} dev {device}" for address in addresses))
             host.ip(f"link set {device} up")
+            host.set_vlan_offload(device, "off")
+
+    def set_vlan_offload(self, device: str, state: str) -> None:
+        """The sidecar uses AF_XDP only while this is "off". A new veth has it "on"."""
+        features = ["rxvlan", "rx-vlan-stag-hw-parse", "txvlan", "tx-vlan-stag-hw-insert"]
+        self.run(f"ethtool -K {device} " + " ".join(f"{name} {state}" for name in features))
 
     def counter(self, name: str) -> int:
         listing = json.loads(self.run(f"nft -j list counter inet test {name}"))

@@ -1,5 +1,6 @@
 """Files and tunnels that other programs made give the same result as the bare capture."""
 
+import struct
 import subprocess
 from collections.abc import Callable
 from importlib import import_module
@@ -65,6 +66,30 @@ def test_wireshark_writes_snoop_and_its_remedies_work() -> None:
     assert "tshark -r IN -U IP -w out.pcapng" in refusal("mb2u convert wrapped.pcap out.pcap")
     run("tshark -r wrapped.pcap -U IP -w out.pcapng")
     assert converted("out.pcapng") == converted(bare)
+
+
+@pytest.mark.parametrize("order", ["<", ">"])
+def test_pcapng_with_a_time_offset_has_the_times_that_tshark_shows(order: str) -> None:
+    def block(kind: int, body: bytes) -> bytes:
+        body += bytes(-len(body) % 4)
+        length = struct.pack(f"{order}I", 12 + len(body))
+        return struct.pack(f"{order}I", kind) + length + body + length
+
+    def times(path: str, wanted: str) -> list[str]:
+        return run(f"tshark -r {path} -Y {wanted} -T fields -e frame.time_epoch").split()
+
+    file = block(0x0A0D0D0A, struct.pack(f"{order}IHHq", 0x1A2B3C4D, 1, 0, -1))
+    # An interface of raw IP, with if_tsresol in milliseconds and if_tsoffset.
+    file += block(1, struct.pack(f"{order}HHI HHB3x HHq 4x", 101, 0, 0, 9, 1, 3, 14, 8, 10**9))
+    for frame in range(10):
+        ip = bytes(scapy.IP(dst="127.0.0.1") / scapy.UDP(sport=7004, dport=5004) / rtp(frame))
+        file += block(6, struct.pack(f"{order}5I", 0, 0, 20 * frame, len(ip), len(ip)) + ip)
+    Path("in.pcapng").write_bytes(file)
+    run("mb2u convert in.pcapng out.pcap")
+    run("mb2u listen --capture out.pcap --out inner.pcap")
+    expected = times("in.pcapng", "udp")
+    assert len(set(expected)) == 10
+    assert times("inner.pcap", "udp.payload[1]!=cc") == expected
 
 
 def rewrite(wrap: Callable[[Any], Any], **options: int) -> None:

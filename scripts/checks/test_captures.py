@@ -29,6 +29,22 @@ def test_the_volte_capture_has_its_counts_and_small_headers() -> None:
     assert sum(headers) / len(headers) <= 5.25
 
 
+@pytest.mark.parametrize(
+    ("name", "left_out"), [("gtp-c", {"other UDP": 2}), ("tcp-in-esp", {"TCP": 10})]
+)
+def test_signalling_beside_a_call_is_counted_and_is_not_a_flow(
+    name: str, left_out: dict[str, int]
+) -> None:
+    capture = shared(f"field-inputs/{name}.pcap")
+    run(f"mb2u convert {capture} out.pcap --report r.json")
+    report = json.loads(Path("r.json").read_text())
+    assert [flow["packets"] for flow in report["flows"]] == [30]
+    assert report["left_out"] == left_out
+    null_esp = "-o esp.enable_null_encryption_decode_heuristic:TRUE"
+    signalling = run(f"tshark -r {capture} {null_esp} -Y gtpv2||tcp").splitlines()
+    assert len(signalling) == sum(left_out.values())
+
+
 @pytest.mark.parametrize("max_cid", [0, 15, 16383])
 @pytest.mark.parametrize("ipv6", [False, True])
 @pytest.mark.parametrize("name", ["volte-amr", "g711", "dtmf"])
@@ -71,3 +87,14 @@ def test_a_replay_through_the_sidecar_arrives_whole() -> None:
     ):
         run(f"mb2u replay {capture} --to 127.0.0.61:5004 --speed 10")
     assert media_in("inner.pcap") == distinct_payloads(capture)
+
+
+def test_floor_messages_that_are_numbered_for_each_recipient_go_out_once() -> None:
+    capture = shared("field-inputs/floor-numbers.pcap")
+    Path("c.toml").write_text(bearer(compression="none") + call(listen="0.0.0.0:5004"))
+    run(f"mb2u convert {capture} bearer.pcap --config c.toml")
+    run("mb2u listen --capture bearer.pcap --config c.toml --out inner.pcap")
+    fields = "-T fields -e rtcp.app.subtype -e rtcp.mcptt.granted_partys_id"
+    listing = run(f"tshark -r inner.pcap -d udp.port==40003,rtcp -Y udp.port==40003 {fields}")
+    turns = [["2", f"sip:u{talker}@example.org", "5"] for talker in (7, 8, 9)]
+    assert listing.split()[:9] == [word for turn in turns for word in turn]

@@ -1,4 +1,4 @@
-"""Kills, new keys, reloads, link faults and API changes under traffic, heard by lasting handsets.
+"""Kills, crashes of the host, new keys, link faults and API changes, heard by lasting handsets.
 
 MB2U_KILLS sets the length of the run, and MB2U_SEED its choices. `-s` shows its figures.
 """
@@ -20,6 +20,8 @@ def test_handsets_hear_only_their_group_reject_nothing_and_are_back_within_a_sec
     counts = chaos.air.counts
     weights: dict[Callable[[], None], float] = {
         chaos.kill: 4,
+        # Each quarantines subchannels, and a thousand groups take seconds to clear from one.
+        chaos.crash_the_host: min(2, 200 / kills),
         chaos.kill_while_starting: 2,
         chaos.kill_while_changing: 2,
         chaos.rekey_between_runs: 2,
@@ -38,11 +40,9 @@ def test_handsets_hear_only_their_group_reject_nothing_and_are_back_within_a_sec
     while counts["kills"] < kills:
         chaos.chance.choices(list(weights), list(weights.values()))[0]()
         chaos.pass_time(chaos.chance.uniform(0, 0.4))
-        # After one, the sidecar is in doubt for a day, which would hide how it does otherwise.
-        if counts["kills"] > 0.8 * kills and chaos.chance.random() < 0.1:
-            chaos.kill(after_reboot=True)
     times = [1000 * seconds for seconds in chaos.recoveries]
     print(dict(counts), f"heard after {statistics.median(times):.0f} ms, at most {max(times):.0f}")
     assert status()["io"] == io
+    assert chaos.air.quiet.places, "no crash has left a handset behind on a subchannel"
     assert counts["handsets that had to hear again"] > 5 * kills
     assert all(handset.media.sessions and handset.floor.sessions for handset in chaos.air.handsets)

@@ -15,6 +15,7 @@ from libsrtp import Key
 from namespaces import Host
 from pair.air import MEDIA_KEY, Air, objects, speech
 from pair.processes import Instance, Member
+from pair.proxy import LossyProxy
 from support import PROJECT, as_object, call, eventually, run, table
 
 ADDRESS = "127.0.0.61"
@@ -210,6 +211,36 @@ def test_two_names_share_a_key_and_an_ssrc_and_no_nonce(bench: Bench) -> None:
         assert select.select([bench.air.bmsc], [], [], 30)[0]
         bench.air.listen()
     assert len(bench.air.by_sender) == 2
+
+
+def test_a_release_whose_answer_is_lost_makes_no_nonce_repeat(bench: Bench) -> None:
+    def start(name: str, listen: str, **changes: object) -> Instance:
+        return bench.instance(name, objects(BMSC, listen, range(1)), name=name, **changes).start()
+
+    def talk(listen: str) -> None:
+        """Every sidecar gets the same SSRC and sequence numbers. `Air` checks each nonce."""
+        wanted = len(bench.air.nonces) + 20
+        for frame in range(20):
+            bench.talker.sendto(speech(0, frame), (listen, 5000))
+        while len(bench.air.nonces) < wanted:
+            assert select.select([bench.air.bmsc], [], [], 30)[0]
+            bench.air.listen()
+
+    proxy = LossyProxy(bench.here, ADDRESS)
+    first = start("first", ADDRESS, etcd=[proxy.url])
+    marks = base64.b64encode(b"mb2u/ledger/marks")
+    proxy.lose_the_answer_to(lambda request: b"request_put" in request and marks in request)
+    first.signal(signal.SIGTERM)
+    assert proxy.has_lost_an_answer.wait(30)
+
+    start("second", "127.0.0.62")
+    talk("127.0.0.62")
+    proxy.resume()
+    assert first.exit_code() == 0
+    assert "forfeited" not in first.said(), "it gave up before it had tried again"
+
+    start("third", "127.0.0.63")
+    talk("127.0.0.63")
 
 
 def test_a_state_directory_is_moved_in_with_its_marks_and_conversations(bench: Bench) -> None:

@@ -76,6 +76,15 @@ def test_a_player_opens_the_sdp_and_gets_the_same_sound(codec: str) -> None:
     assert max(abs(a - b) for a, b in zip(original, played, strict=False)) <= (codec == "opus")
 
 
+def test_narrowband_amr_that_opens_with_no_data_frames_keeps_its_speech() -> None:
+    run(f"mb2u convert {shared('field-inputs/amr-no-data-first.pcap')} bearer.pcap")
+    run("mb2u listen --capture bearer.pcap --audio heard")
+    file = "heard/flow-1@example.org.amr"
+    sizes = run(f"ffprobe -v quiet -show_entries packet=size -of csv=p=0 file:{file}").split()
+    assert sizes == ["1"] * 25 + ["32"] * 30
+    assert len(decoded(file, "-codec:a libopencore_amrnb")) == 55 * 160
+
+
 def test_real_calls_in_bandwidth_efficient_amr_are_as_long_as_their_timestamps_say() -> None:
     capture = shared("captures/volte-amr.pcap")
     run(f"mb2u convert {capture} bearer.pcap --report flows.json")

@@ -99,7 +99,7 @@ def test_the_image_refuses_a_state_directory_that_ends_with_the_container(
     command = f"env {image} mb2u run --state-dir {state} --control-socket api"
     refused = subprocess.run(command.split(), capture_output=True, text=True, timeout=30)
     assert refused.returncode == 1 and "docker run -v mb2u-state:" in refused.stderr
-    run(f"mount -t tmpfs tmpfs {state}")
+    run(f"mount -t tmpfs -o mode=0755 tmpfs {state}")
     cleanup.callback(run, f"umount {state}")
     with started(command, "run.log", "ready") as process:
         process.terminate()

@@ -23,6 +23,7 @@ from support import (
     rtp,
     status,
     waiting,
+    with_field,
 )
 
 V4, V6 = "198.51.100.", "2001:db8:1::"
@@ -121,6 +122,26 @@ def test_what_a_full_interface_queue_drops_is_counted(subnet: str, here: Host, f
         arrived += waiting(bmsc)
         assert of_bearer("lost") == {"queue_full": of_bearer("packets") - len(arrived)}
         assert of_bearer("reachable") and len(arrived) < 500
+
+
+def test_an_emergency_that_has_a_bearer_to_itself_waits_for_a_full_queue(
+    here: Host, far: Host
+) -> None:
+    bmsc, talker = far.udp(f"{V4}2", 6000), here.udp("127.0.0.61")
+    with here.sidecar(
+        bearer(bmsc=f"{V4}2:6000", compression="none") + call(), f"{FOREVER} --batch-us 0"
+    ):
+        talker.sendto(with_field(floor(2, 1), 13, (0x1000).to_bytes(2)), ("127.0.0.61", 5004))
+        bmsc.recv(2048)
+        # The queue holds a third of a burst, and is empty again within 5 ms.
+        here.run("tc qdisc add dev down0 root tbf rate 2mbit burst 200 limit 600")
+        for frame in range(200):
+            talker.sendto(rtp(frame), ("127.0.0.61", 5004))
+            if frame % 20 == 19:
+                time.sleep(0.05)
+        eventually(lambda: "backlog 0b" in here.run("tc -s qdisc show dev down0"))
+        assert "dropped 0," not in here.run("tc -s qdisc show dev down0")
+        assert sum(ip[29] != 204 for ip in waiting(bmsc)) >= 180
 
 
 def test_a_full_queue_drops_the_lower_ranks_speech(here: Host, far: Host) -> None:

@@ -1,11 +1,13 @@
 """Many ports are read through io_uring, and just as well where that is forbidden."""
 
+import ctypes
+import os
 import sys
 from pathlib import Path
 
 import pytest
 from namespaces import Host
-from support import call, rtp
+from support import call, eventually, rtp
 
 # As a container's seccomp profile does, it makes one system call fail with EPERM.
 FORBID = """
@@ -16,6 +18,7 @@ assert ctypes.CDLL(None).prctl(22, 2, struct.pack("HP", 4, ctypes.addressof(rule
 os.execvp(sys.argv[2], sys.argv[2:])
 """
 SETUP, ENTER, REGISTER = 425, 426, 427
+IORING_FEAT_NO_IOWAIT, IORING_ENTER_NO_IOWAIT = 1 << 17, 1 << 7
 
 
 @pytest.mark.parametrize("forbidden", [None, SETUP, ENTER, REGISTER])
@@ -32,3 +35,30 @@ def test_every_port_is_read(forbidden: int | None, wildcard: str, here: Host) ->
             assert member.recv(2048) == rtp(n)
         files = [str(it.readlink()) for it in Path(f"/proc/{process.pid}/fd").iterdir()]
         assert any("io_uring" in name for name in files) == (not forbidden)
+
+
+def kernel_offers_no_iowait_flag() -> bool:
+    """Whether io_uring offers NO_IOWAIT, as Linux 6.15 and some older stable kernels do."""
+    # This is `struct io_uring_params`, whose sixth word lists the features.
+    parameters = (ctypes.c_uint32 * 30)()
+    ring = ctypes.CDLL(None).syscall(SETUP, 1, parameters)
+    assert ring >= 0, "this check needs io_uring"
+    os.close(ring)
+    return bool(parameters[5] & IORING_FEAT_NO_IOWAIT)
+
+
+def test_an_idle_worker_asks_not_to_be_counted_as_iowait(here: Host) -> None:
+    """The kernel shows iowait only for whole CPUs, so this reads the flags of the worker's wait."""
+
+    def is_waiting_in_the_ring() -> bool:
+        for thread in Path(f"/proc/{process.pid}/task").iterdir():
+            number, *arguments = (thread / "syscall").read_text().split()
+            if number == str(ENTER) and int(arguments[2], 16) > 0:
+                flags.append(int(arguments[3], 16))
+        return bool(flags)
+
+    flags: list[int] = []
+    config = "".join(call("areas = []", f"127.0.0.1:{5000 + n}", f"c{n}") for n in range(30))
+    with here.sidecar(config, "--workers 1") as process:
+        eventually(is_waiting_in_the_ring)
+    assert bool(flags[0] & IORING_ENTER_NO_IOWAIT) == kernel_offers_no_iowait_flag()

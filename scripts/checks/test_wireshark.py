@@ -43,7 +43,7 @@ def test_the_dissector_reads_map_and_unmap(
     address = ["", "ff3e::2"] if ipv6 else ["239.10.0.2", ""]
     floor_port = "" if rtcp_mux else "40003"
     assert mapped[:-1] == ["", "0", "sip:c@x", "00000199f907", "40002", floor_port, *address]
-    assert bool(mapped[-1]) == floor_ssrc_field
+    assert bool(mapped[-1]) == (floor_ssrc_field or system == "mbs")
     assert unmapped == ["", "1", "sip:c@x", *(mapped[3:] if system == "mbs" else [""] * 6)]
 
 

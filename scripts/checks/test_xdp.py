@@ -8,6 +8,7 @@ import socket
 import struct
 import subprocess
 import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
@@ -35,6 +36,7 @@ XDP, FOREVER = "--xdp-interface down0", "--map-repeat-ms 60000"
 CAPABILITIES = ["bpf", "ipc_lock", "net_admin", "net_raw"]
 # Far longer than the kernel's news takes to reach a worker.
 NEWS = 0.3
+PACKETS = 100
 each_version = pytest.mark.parametrize("subnet", [V4, V6])
 
 
@@ -72,17 +74,17 @@ class Server:
         return False
 
 
-def wire(host: Host) -> socket.socket:
+def wire(host: Host, device: str = "down0") -> socket.socket:
     """Reads and writes frames."""
     with host.entered():
         raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
-    host.cleanup.enter_context(raw).bind(("down0", 0))
+    host.cleanup.enter_context(raw).bind((device, 0))
     raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
     return raw
 
 
-def is_attached(host: Host) -> bool:
-    return "prog/xdp" in host.run("ip link show down0")
+def is_attached(host: Host, device: str = "down0") -> bool:
+    return "prog/xdp" in host.run(f"ip link show {device}")
 
 
 def udp_in(frame: bytes) -> bytes | None:
@@ -431,6 +433,146 @@ def test_frames_that_the_driver_drops_are_counted_or_sent_again(here: Host, far:
 def test_lo_is_refused_in_words(here: Host) -> None:
     with here.sidecar("", "--xdp-interface lo"):
         assert "not Ethernet" in status()["xdp_problem"]
+
+
+class Traffic:
+    """Sends frames from the far host to the sidecar's, and counts the packets that are relayed."""
+
+    CONFIG = call("from = 'any'\nareas = []\nmembers.m.media = '127.0.0.1:8000'", "0.0.0.0:5004")
+
+    def __init__(self, here: Host, far: Host) -> None:
+        self.here, self.far = here, far
+        self.member = here.udp("127.0.0.1", 8000)
+        self.device_of: dict[bytes, str] = {}
+        self.last_packet = b""
+
+    def send(self, device: str) -> None:
+        [receiver] = filter(
+            lambda link: any(address.get("local") == f"{V4}1" for address in link["addr_info"]),
+            json.loads(self.here.run("ip -json address")),
+        )
+        mac = bytes.fromhex(receiver["address"].replace(":", ""))
+        raw = wire(self.far, device)
+        for _ in range(PACKETS):
+            self.last_packet = rtp(len(self.device_of))
+            self.device_of[self.last_packet] = device
+            raw.send(ipv4_frame(mac, f"{V4}2", f"{V4}1", self.last_packet))
+
+    def relayed(self) -> Counter[str]:
+        """Waits for the last packet sent, and counts the packets by the device that sent them."""
+        packets: list[bytes] = []
+        while self.last_packet not in packets and select.select([self.member], [], [], 30)[0]:
+            packets += waiting(self.member)
+        return Counter(self.device_of[packet] for packet in packets)
+
+
+def move_address_to(here: Host, device: str) -> None:
+    here.ip(
+        "address flush dev down0", f"address add {V4}1/24 dev {device}", f"link set {device} up"
+    )
+
+
+def stack_on_down0(here: Host, kind: str) -> None:
+    """Makes `down0` the only member of a new bond, team or bridge, `top0`."""
+    # A team without a mode does not give its address to its members, so it is given theirs.
+    mac = wire(here).getsockname()[4].hex(":")
+    here.ip(
+        f"link add top0 address {mac} type {kind}",
+        "link set down0 down",
+        "link set down0 master top0",
+        "link set down0 up",
+    )
+    move_address_to(here, "top0")
+    eventually(lambda: "state UP" in here.run("ip link show down0"))
+
+
+def check_that_it_stays_on_sockets(
+    device: str, reason: str, here: Host, far: Host, sent_from: str = "down0"
+) -> None:
+    traffic = Traffic(here, far)
+    with here.sidecar(Traffic.CONFIG, f"--xdp-interface {device}"):
+        traffic.send(sent_from)
+        assert traffic.relayed() == {sent_from: PACKETS}
+        assert status()["io"] == "sockets" and not is_attached(here, device)
+        assert reason in status()["xdp_problem"] and reason in Path("run.log").read_text()
+
+
+def check_that_becoming_a_member_detaches(kind: str, here: Host, far: Host) -> None:
+    traffic = Traffic(here, far)
+    with here.sidecar(Traffic.CONFIG, XDP):
+        assert status()["io"] == "xdp"
+        stack_on_down0(here, kind)
+        eventually(lambda: "a member of top0" in (status()["xdp_problem"] or ""))
+        traffic.send("down0")
+        assert traffic.relayed() == {"down0": PACKETS}
+        assert (status()["io"], status()["xdp_received"]) == ("sockets", 0)
+        assert not is_attached(here)
+
+        here.ip("link delete top0")
+        move_address_to(here, "down0")
+        eventually(lambda: status()["io"] == "xdp")
+        traffic.send("down0")
+        assert traffic.relayed() == {"down0": PACKETS}
+        assert (status()["xdp_problem"], status()["xdp_received"]) == (None, PACKETS)
+
+
+@pytest.mark.parametrize(
+    ("device", "reason"), [("top0", "of type bridge"), ("down0", "a member of top0")]
+)
+def test_a_bridge_and_its_member_stay_on_sockets(
+    device: str, reason: str, here: Host, far: Host
+) -> None:
+    stack_on_down0(here, "bridge")
+    check_that_it_stays_on_sockets(device, reason, here, far)
+
+
+def test_a_macvlan_stays_on_sockets(here: Host, far: Host) -> None:
+    here.ip("link add link down0 name top0 type macvlan")
+    move_address_to(here, "top0")
+    check_that_it_stays_on_sockets("top0", "of type macvlan", here, far)
+
+
+def test_an_interface_is_detached_while_it_is_in_a_bridge(here: Host, far: Host) -> None:
+    check_that_becoming_a_member_detaches("bridge", here, far)
+
+
+@pytest.mark.parametrize("feature", ["rxvlan", "rx-vlan-stag-hw-parse"])
+def test_an_interface_is_detached_while_it_strips_vlan_tags(
+    feature: str, here: Host, far: Host
+) -> None:
+    traffic = Traffic(here, far)
+    with here.sidecar(Traffic.CONFIG, XDP):
+        assert status()["io"] == "xdp"
+        here.run(f"ethtool -K down0 {feature} on")
+        eventually(lambda: "VLAN offload" in (status()["xdp_problem"] or ""))
+        traffic.send("down0")
+        assert traffic.relayed() == {"down0": PACKETS}
+        assert (status()["io"], status()["xdp_received"]) == ("sockets", 0)
+        assert not is_attached(here)
+
+        here.run(status()["xdp_problem"].split("`")[1])
+        eventually(lambda: status()["io"] == "xdp")
+        assert is_attached(here) and status()["xdp_problem"] is None
+
+
+def test_a_reason_is_withdrawn_while_the_next_attempt_is_awaited(here: Host, far: Host) -> None:
+    def problem_after_turning_offload_on_and_off() -> str:
+        eventually(lambda: status()["io"] == "xdp")
+        here.run("ethtool -K down0 rxvlan on")
+        eventually(lambda: "VLAN offload" in (status()["xdp_problem"] or ""))
+        here.run("ethtool -K down0 rxvlan off")
+        eventually(lambda: "VLAN offload" not in (status()["xdp_problem"] or ""))
+        return status()["xdp_problem"] or ""
+
+    with here.sidecar("", XDP):
+        # The pause between attempts doubles each time, so one of them is long enough to be seen.
+        eventually(lambda: "usable again" in problem_after_turning_offload_on_and_off())
+
+
+def test_a_tap_device_is_not_refused_as_a_virtual_device(here: Host) -> None:
+    here.ip("tuntap add tap0 mode tap", "link set tap0 up")
+    with here.sidecar("", "--xdp-interface tap0"):
+        assert status()["xdp_problem"] is None and is_attached(here, "tap0")
 
 
 @pytest.mark.parametrize("flags", ["--port-per-call", "--sockets"])

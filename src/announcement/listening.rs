@@ -35,6 +35,7 @@ impl Report {
     /// Whether it says more than how the handset hears one call.
     pub fn covers_all_calls(&self) -> bool {
         self.suspension.is_some()
+            || !self.left.is_empty()
             || self.listening.as_ref().is_some_and(|it| !it.is_listening && it.is_about_bearers())
     }
 
@@ -80,6 +81,8 @@ impl Report {
             };
             to.extend(from.extract_if(.., |tmgi| is_among(&it.tmgis, &tmgi.0)));
         }
+        heard.retain(|tmgi| !is_among(&self.left, &tmgi.0));
+        suspended.retain(|tmgi| !is_among(&self.left, &tmgi.0));
         suspended.truncate(limits::TMGIS_OF_A_MEMBER);
         if heard == heard_before && !is_confirmed {
             return Hearing { suspended_tmgis: suspended, ..Hearing::of(member) };
@@ -108,6 +111,7 @@ impl Report {
         {
             let named = self.listening.iter().flat_map(|it| &it.tmgis);
             let named = named.chain(self.suspension.iter().flat_map(|it| &it.tmgis));
+            let named = named.chain(&self.left);
             tmgis.extend(named.filter(|tmgi| !is_known(tmgi, bearers)).cloned());
         }
         tmgis
@@ -140,7 +144,15 @@ impl Hearing {
         }
     }
 
+    /// For a member whose handset has yet to say that it hears the call.
+    pub fn unicast(member: &MemberConfig) -> Self {
+        Self { listening: false, tmgis: vec![], suspended_tmgis: vec![], ..Self::of(member) }
+    }
+
     pub fn put_on(&self, member: &mut MemberConfig) {
+        if member.before_reports.is_none() {
+            member.before_reports = Some(Box::new(member.listening_fields()));
+        }
         member.listening = self.listening;
         member.tmgis.clone_from(&self.tmgis);
         member.suspended_tmgis.clone_from(&self.suspended_tmgis);

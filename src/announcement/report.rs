@@ -1,4 +1,4 @@
-//! Reading a handset's listening or suspension report. It may have no DTD, and so no entities.
+//! Reading a handset's report on its bearers (TS 24.379 annex F). It may have no DTD, and so no entities.
 
 use super::Vocabulary;
 use crate::config::{Hex, Problem, limits};
@@ -12,7 +12,10 @@ const MOST_ATTRIBUTES: usize = 1000;
 #[derive(Debug, PartialEq)]
 pub(crate) struct Report {
     pub(super) listening: Option<Listening>,
+    /// An MBMS suspension, or the de-announcement of a 5G MBS session.
     pub(super) suspension: Option<Suspension>,
+    /// The multicast MBS sessions that the handset has left.
+    pub(super) left: Vec<Hex>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -45,6 +48,14 @@ impl<'a> Element<'a> {
         match (children.next(), children.next()) {
             (_, Some(_)) => Err(Problem::new(name, "this element may come only once")),
             (first, None) => Ok(first),
+        }
+    }
+
+    /// The schemas let a later release's elements stand in `anyExt`.
+    fn child_or_extension(self, name: &str) -> Result<Option<Self>, Problem> {
+        match (self.child(name)?, self.children("anyExt").next()) {
+            (None, Some(extensions)) => extensions.child(name),
+            (child, _) => Ok(child),
         }
     }
 
@@ -101,12 +112,19 @@ impl Report {
         })?;
         let listening = root.child(&format!("{}-listening-status", words.word))?;
         let suspension = root.child("mbms-suspension-status")?;
-        if listening.or(suspension).is_none() {
-            return Err(refuse("it has neither a listening status nor a suspension status"));
+        let de_announcement = root.child_or_extension("mbs-session-de-announcement-status")?;
+        let joining = root.child_or_extension("ue-session-join-notification")?;
+        if listening.or(suspension).or(de_announcement).or(joining).is_none() {
+            return Err(refuse(
+                "it has neither a listening status nor a suspension status, a de-announcement status or a join notification",
+            ));
         }
+        let suspension = suspension.map(Suspension::read);
+        let de_announcement = de_announcement.map(Suspension::read_de_announcement);
         Ok(Self {
             listening: listening.map(|status| Listening::read(status, words.tmgi)).transpose()?,
-            suspension: suspension.map(Suspension::read).transpose()?,
+            suspension: suspension.or(de_announcement).transpose()?,
+            left: joining.map(sessions_left).transpose()?.unwrap_or_default(),
         })
     }
 }
@@ -134,5 +152,24 @@ impl Suspension {
             is_suspending: status.says("suspending")?,
             tmgis: status.tmgis("suspended-TMGI")?,
         })
+    }
+
+    /// `deleting` moves a member to unicast as `suspending` does, and `not-deleting` takes it back.
+    fn read_de_announcement(status: Element) -> Result<Self, Problem> {
+        Ok(Self {
+            is_suspending: status.says("deleting")?,
+            tmgis: status.tmgis("deleted-mbs-session-id")?,
+        })
+    }
+}
+
+/// Joining a session does not yet mean hearing a call on it. A listening status says that.
+fn sessions_left(notification: Element) -> Result<Vec<Hex>, Problem> {
+    const STATUS: &str = "mbs-multicast-joining-status";
+    let sessions = notification.tmgis("mbs-session-id")?;
+    match &*notification.child(STATUS)?.map(Element::text).unwrap_or_default() {
+        "ue-session-leave" => Ok(sessions),
+        "ue-session-join" => Ok(Vec::new()),
+        _ => Err(Problem::new(STATUS, "it must say \"ue-session-join\" or \"ue-session-leave\"")),
     }
 }

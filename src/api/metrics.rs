@@ -1,5 +1,6 @@
 //! `/metrics`, `/live` and `/ready`. No series names a call, so their number follows the bearers.
 
+use super::escape_control_characters;
 use super::request::{Answer, control};
 use crate::pipeline::{ActivationState, BearerStatus, DropReason, Loss};
 use crate::runtime::{Handle, Io, LiveStatus, Role};
@@ -82,6 +83,8 @@ fn family<'a>(
 ) -> fmt::Result {
     let mut family = encoder.encode_descriptor(name, help, None, kind)?;
     for (labels, value) in samples {
+        let escaped = |(label, value)| (label, escape_control_characters(value));
+        let labels: Vec<_> = labels.into_iter().map(escaped).collect();
         let mut sample = family.encode_family(&labels)?;
         match kind {
             Counter => sample.encode_counter::<NoLabelSet, _, u64>(&(value as u64), None)?,
@@ -115,6 +118,12 @@ impl Collector for Snapshot {
                 "Datagrams that the kernel dropped before they were read.",
                 live.kernel_dropped,
             ),
+            (
+                "floor_messages_over_limit",
+                Counter,
+                "Floor messages that were ignored because their datagram had more than eight.",
+                status.floor_messages_over_limit,
+            ),
             ("handoff_lost", Counter, "Packets lost between workers.", status.handoff_lost),
             (
                 "unicast_packets",
@@ -123,6 +132,24 @@ impl Collector for Snapshot {
                 status.unicast_packets,
             ),
             ("unicast_lost", Counter, "Those of them that were not sent.", status.unicast_lost),
+            (
+                "unicast_shed",
+                Counter,
+                "Datagrams for members that an overloaded worker shed.",
+                status.unicast_shed,
+            ),
+            (
+                "workers_overloaded",
+                Gauge,
+                "Workers that have shed packets in the last half second.",
+                status.workers_overloaded as u64,
+            ),
+            (
+                "xdp_fill_ring_empty",
+                Counter,
+                "Times that the driver found no free AF_XDP frame to receive into.",
+                live.xdp_fill_ring_empty,
+            ),
             ("xdp_received", Counter, "Datagrams that came by AF_XDP.", live.xdp_received),
             ("xdp_sent", Counter, "Datagrams given to AF_XDP to send.", live.xdp_sent),
             (

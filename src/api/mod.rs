@@ -9,6 +9,7 @@ mod connections;
 mod control_socket;
 mod door;
 mod error;
+mod escaping;
 mod http;
 mod metrics;
 mod openapi;
@@ -21,5 +22,6 @@ mod warnings;
 
 pub(crate) use access::{Access, Credentials};
 pub(crate) use client::{Client, path};
+pub(crate) use escaping::escape_control_characters;
 pub(crate) use request::BODY_LIMIT;
 pub(crate) use server::{PassedServer, Server};

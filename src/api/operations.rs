@@ -169,13 +169,18 @@ impl RouteTable {
         let since = "The last `id` seen, as in `Last-Event-ID`. Default: only new events";
         let summary = "Server-sent events, each with a NumberedEvent as its data";
         let stream = get("events", "stream_events", summary, text(&["text/event-stream"]));
-        self.route(stream.with_query(("since", "integer", since)), streams::events);
+        let all = (
+            "all",
+            "boolean",
+            "Include the kinds of event that the first releases lacked, and any that are added later. Default: false",
+        );
+        self.route(stream.with_query(("since", "integer", since)).with_query(all), streams::events);
         let since = ("since", "integer", "The last `id` seen. Default: all events that are kept");
         let wait =
             ("wait_ms", "integer", "How long to wait if there is none, up to 60000. Default: 0");
         let poll =
             get("events/poll", "poll_events", "Up to 1,000 events", json::<Vec<NumberedEvent>>());
-        self.route(poll.with_query(since).with_query(wait), streams::poll);
+        self.route(poll.with_query(since).with_query(wait).with_query(all), streams::poll);
     }
 
     fn sidecar(&mut self) {

@@ -5,7 +5,7 @@ use super::openapi::OCTETS;
 use super::request::{Answer, Target, control, negotiate};
 use crate::capture::Writer;
 use crate::config::Problem;
-use crate::runtime::{Handle, Tapped};
+use crate::runtime::{EventLog, Handle, Tapped};
 use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
@@ -43,9 +43,11 @@ pub(super) async fn events(
         .transpose()?
         .or(target.parameter("since", SINCE_REMEDY)?)
         .unwrap_or(handle.events.borrow().last_id);
-    let events = stream::unfold(Some((handle.events, seen)), |reader| async {
+    let all = target.flag("all")?;
+    let events = stream::unfold(Some((handle.events, seen)), move |reader| async move {
         let (mut log, seen) = reader?;
-        let news = async { log.wait_for(|log| log.after(seen).is_some()).await.ok()?.after(seen) };
+        let next_in = |log: &EventLog| log.next_for_client(seen, all);
+        let news = async { next_in(&*log.wait_for(|log| next_in(log).is_some()).await.ok()?) };
         let next = match select(pin!(paused()), pin!(news)).await {
             Either::Left(_) => None,
             Either::Right((next, _)) => Some(next?),
@@ -68,12 +70,16 @@ pub(super) async fn poll(State(mut handle): State<Handle>, target: Target) -> An
     let seen = since.unwrap_or_else(|| handle.events.borrow().before_first());
     let wait_ms = target.parameter("wait_ms", "write a whole number of milliseconds")?;
     let wait = Duration::from_millis(wait_ms.unwrap_or(0).min(LONGEST_POLL_MS));
+    let all = target.flag("all")?;
     note_streaming();
-    let news = async { handle.events.wait_for(|log| log.after(seen).is_some()).await.is_ok() };
+    let has_news = |log: &EventLog| log.next_for_client(seen, all).is_some();
+    let news = async { handle.events.wait_for(has_news).await.is_ok() };
     // Either way, the answer is what there is by then.
     let _ = tokio::time::timeout(wait, select(pin!(news), pin!(paused()))).await;
     let log = handle.events.borrow();
-    let events = std::iter::successors(log.after(seen), |event| log.after(event.id));
+    let events = std::iter::successors(log.next_for_client(seen, all), |event| {
+        log.next_for_client(event.id, all)
+    });
     Ok(Json(Vec::from_iter(events.take(POLLED_AT_ONCE))).into_response())
 }
 

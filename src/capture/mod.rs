@@ -1,16 +1,22 @@
 //! Capture files: reading the UDP in them, sorting the RTP into flows, and writing classic pcap.
 
 mod clock;
+mod continuity;
 mod counts;
 mod file;
 mod flows;
 mod input;
 mod layers;
+mod output;
 mod reader;
 mod writer;
 
 pub(crate) use counts::CaptureCounts;
 pub(crate) use flows::{Choice, Flow, Flows, Sorted, Sorter};
 pub(crate) use input::Input;
+pub(crate) use output::OutputFile;
 pub(crate) use reader::{Captured, Reader};
 pub(crate) use writer::Writer;
+
+/// The source and destination of a datagram.
+type Path = (std::net::SocketAddr, std::net::SocketAddr);

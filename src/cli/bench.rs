@@ -1,15 +1,20 @@
 //! `mb2u bench`.
 
-use super::flags::{TuningFlags, WorkerFlags, create, seconds, write_json};
+use super::flags::{TuningFlags, WorkerFlags, seconds, write_json};
+use super::outputs::Outputs;
 use super::text::{count, table};
 use crate::capture::{Flows, Input, Sorter};
 use crate::tools::Voice;
-use crate::tools::bench::{self, Measurement, Network, Relay, Results, Workload};
+use crate::tools::bench::{self, Emergency, Measurement, Network, Relay, Results, Workload};
 use crate::tools::report::Page;
 use anyhow::{Result, ensure};
 use std::io::Write;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
+
+/// The sidecar's configuration file must stay within its limits.
+const MOST_MEMBERS: usize = 200_000;
 
 #[derive(clap::Args)]
 pub(super) struct Bench {
@@ -22,6 +27,12 @@ pub(super) struct Bench {
     /// Calls on each bearer
     #[arg(long, value_name = "N", default_value_t = 25, value_parser = clap::value_parser!(u16).range(1..=4000))]
     calls_per_bearer: u16,
+    /// Send each call by unicast to this many members, and to no bearer
+    #[arg(long, value_name = "N", conflicts_with_all = ["peer", "forwarder_calls", "calls_per_bearer"], value_parser = clap::value_parser!(u16).range(1..=4096))]
+    members: Option<u16>,
+    /// Add an emergency call with its own bearer and ten members, and measure its loss and delay
+    #[arg(long)]
+    emergency: bool,
     /// Made-up speech without pauses: 50 packets a second in each call
     #[arg(long, conflicts_with = "input")]
     no_silence: bool,
@@ -46,7 +57,7 @@ pub(super) struct Bench {
     /// Also search for the most calls that each relay holds with no loss
     #[arg(long)]
     search: bool,
-    /// Leave the plain forwarder out
+    /// Measure only the sidecar
     #[arg(long, conflicts_with = "peer")]
     alone: bool,
     /// Measure another relay too; docs/performance.md has the protocol
@@ -70,6 +81,29 @@ pub(super) struct Bench {
     tuning: TuningFlags,
 }
 
+/// Runs a baseline for `mb2u bench`.
+#[derive(clap::Args)]
+pub(super) struct Forward {
+    address: IpAddr,
+    /// Relay in batches, and not one packet at a time
+    #[arg(long)]
+    batch_us: Option<u64>,
+    #[arg(long, requires = "batch_us")]
+    port_per_call: bool,
+    #[arg(long, requires = "batch_us")]
+    to_members: bool,
+}
+
+impl Forward {
+    pub fn run(self) -> Result<()> {
+        let Self { address, port_per_call, to_members, .. } = self;
+        match self.batch_us.map(Duration::from_micros) {
+            Some(time) => bench::relay_in_batches(address, time, port_per_call, to_members),
+            None => bench::forward(address),
+        }
+    }
+}
+
 fn peer(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=')
         .map(|(name, command)| (name.into(), command.into()))
@@ -78,6 +112,14 @@ fn peer(text: &str) -> Result<(String, String), &'static str> {
 
 impl Bench {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
+        let members = usize::from(self.calls) * usize::from(self.members.unwrap_or(0));
+        if members > MOST_MEMBERS {
+            let problem = format!(
+                "--calls {} with --members makes {members} members, and the limit is {MOST_MEMBERS}; use fewer calls",
+                self.calls
+            );
+            return Err(super::Usage(problem).into());
+        }
         crate::sys::raise_open_file_limit()?;
         let voice = match &self.input {
             Some(path) => {
@@ -94,28 +136,34 @@ impl Bench {
             forwarder_calls: self.forwarder_calls.map(usize::from),
             voice,
             calls_per_bearer: self.calls_per_bearer.into(),
+            members: self.members.unwrap_or(0).into(),
+            has_emergency: self.emergency,
             port_per_call: self.port_per_call,
             duration: self.duration,
             profile: self.config.clone(),
             overrides: self.tuning.with(&self.workers),
         };
         let peers = self.peer.into_iter().map(|(name, command)| Relay::Peer { name, command });
+        let baseline = if self.members.is_some() { Relay::SendmmsgLoop } else { Relay::Batching };
         let relays: Vec<_> = [Relay::Sidecar]
             .into_iter()
-            .chain((!self.alone).then_some(Relay::Forwarder))
+            .chain((!self.alone && self.members.is_none()).then_some(Relay::Forwarder))
             .chain(peers)
+            .chain((!self.alone).then_some(baseline))
             .collect();
         let results =
             bench::run(&workload, &relays, self.calls.into(), self.rounds.into(), self.search)?;
-        let (summary, inputs) = (summarize(&results), [self.input.as_ref(), self.config.as_ref()]);
+        let summary = summarize(&results);
+        let mut outputs = Outputs::new([self.input.as_ref(), self.config.as_ref()]);
         if let Some(path) = &self.report {
-            write_json(create(path, &inputs)?, &results)?;
+            outputs.write(path, |file| write_json(file, &results))?;
         }
         if let Some(path) = &self.html {
             let (result, Results { trace, relays, .. }) = (&result(&results), &results);
-            Page { title: "mb2u bench", result, summary: &summary, trace, relays }
-                .write(create(path, &inputs)?)?;
+            let page = Page { title: "mb2u bench", result, summary: &summary, trace, relays };
+            outputs.write(path, |file| page.write(file))?;
         }
+        outputs.commit()?;
         if self.json {
             write_json(out, &results)?
         } else {
@@ -135,9 +183,9 @@ impl Bench {
 /// In one sentence.
 fn result(results: &Results) -> String {
     let sidecar = &results.relays[0];
-    let against = sidecar
-        .cpu_against_forwarder
-        .map(|ratio| format!(", {ratio:.2} times that of a forwarder that does no work"));
+    let against = sidecar.cpu_against_baseline.zip(results.baseline.as_ref());
+    let against = against
+        .map(|(ratio, name)| format!(", {ratio:.2} times that of a {name} that does no work"));
     format!(
         "With {} calls, mb2u takes {:.2} µs of CPU for each packet{}, and loses {}.",
         count(results.calls as u64),
@@ -153,8 +201,12 @@ fn result(results: &Results) -> String {
 
 fn summarize(results: &Results) -> String {
     let Results { calls_per_bearer, batch_us, workers, rounds, seconds, .. } = results;
+    let audience = match results.members {
+        0 => format!("{calls_per_bearer} to a bearer"),
+        members => format!("each to {} members", count(members as u64)),
+    };
     let mut text = format!(
-        "{} calls, {} packets/s, {calls_per_bearer} to a bearer, {}, batch_us {batch_us}, workers {workers}, {rounds} x {seconds} s\n\n",
+        "{} calls, {} packets/s, {audience}, {}, batch_us {batch_us}, workers {workers}, {rounds} x {seconds} s\n\n",
         count(results.calls as u64),
         count(results.packets_per_second.round() as u64),
         if results.port_per_call { "a socket each" } else { "one shared port" },
@@ -165,7 +217,7 @@ fn summarize(results: &Results) -> String {
             .map(|us| format!("{:.2}", us as f64 / 1000.0));
         let (cpu, against) = (
             format!("{:.2}", relay.cpu_ns_per_packet / 1000.0),
-            relay.cpu_against_forwarder.map_or("-".into(), |ratio| format!("{ratio:.2}")),
+            relay.cpu_against_baseline.map_or("-".into(), |ratio| format!("{ratio:.2}")),
         );
         [
             relay.relay.clone(),
@@ -197,6 +249,18 @@ fn summarize(results: &Results) -> String {
         results.relays.iter().map(row),
     );
     text += &format!("\nmb2u takes {} octets for each call.\n", count(results.octets_per_call));
+    if let Some(baseline) = &results.baseline {
+        text += &format!("CPU is per delivered datagram, and its ratio is to the {baseline}.\n");
+    }
+    if let Some(Emergency { delivered, lost, latency_us }) = &results.relays[0].emergency {
+        let [p50, p999, max] =
+            [latency_us.p50, latency_us.p999, latency_us.max].map(|us| us as f64 / 1000.0);
+        text += &format!(
+            "The emergency lost {} of {} datagrams. Its latency was {p50:.2} ms at p50, {p999:.2} ms at p99.9 and {max:.2} ms at most.\n",
+            count(*lost),
+            count(delivered + lost)
+        );
+    }
     if results.forwarder_calls != results.calls {
         text += &format!("The forwarder had {} calls.\n", count(results.forwarder_calls as u64));
     }

@@ -1,7 +1,8 @@
 //! `mb2u convert`.
 
-use super::flags::{TuningFlags, create, is_standard_stream, write_json};
+use super::flags::{TuningFlags, is_standard_stream, write_json};
 use super::flows::FlowFlags;
+use super::outputs::{Outputs, is_standard_output};
 use super::text::{count, counts, ratio, table};
 use crate::capture::{Flows, Input, Sorter};
 use crate::config::{BearerConfig, Compression, Config, Object, Purpose};
@@ -57,10 +58,14 @@ impl Convert {
             let wanted = cids_wanted(&config, self.flows.chosen(flows.all()));
             remark = make_room_for(wanted.max(config.catalog.calls().count()), &mut config)?;
         }
-        let (packets, inputs) =
-            (Sorter::new(input.read()?, flows), [Some(&self.input), self.config.as_ref()]);
-        let conversion =
-            convert(&config, packets, &self.flows.choices, create(&self.output, &inputs)?)?;
+        let packets = Sorter::new(input.read()?, flows);
+        let is_taken = [Some(&self.output), self.report.as_ref(), self.html.as_ref()]
+            .into_iter()
+            .flatten()
+            .any(|path| is_standard_output(path));
+        let mut outputs = Outputs::new([Some(&self.input), self.config.as_ref()]);
+        let conversion = outputs
+            .write(&self.output, |file| convert(&config, packets, &self.flows.choices, file))?;
         self.flows.check(&conversion.flows)?;
         warn_of(&conversion);
         let mut summary = totals(&conversion) + &remark.unwrap_or_default();
@@ -70,19 +75,16 @@ impl Convert {
         }
         summary += &format!("\n{}", savings(&conversion));
         if let Some(path) = &self.report {
-            write_json(create(path, &inputs)?, &conversion)?;
+            outputs.write(path, |file| write_json(file, &conversion))?;
         }
         if let Some(path) = &self.html {
             let title =
                 format!("mb2u convert {}", self.input.file_name().unwrap_or_default().display());
             let (result, trace) = (&result(&config, &conversion), &conversion.trace);
-            Page { title: &title, result, summary: &summary, trace, relays: &[] }
-                .write(create(path, &inputs)?)?;
+            let page = Page { title: &title, result, summary: &summary, trace, relays: &[] };
+            outputs.write(path, |file| page.write(file))?;
         }
-        let is_taken = [Some(&self.output), self.report.as_ref(), self.html.as_ref()]
-            .into_iter()
-            .flatten()
-            .any(|path| is_standard_stream(path));
+        outputs.commit()?;
         Ok(if is_taken {
             io::stderr().write_all(summary.as_bytes())
         } else {

@@ -1,8 +1,10 @@
 //! `mb2u ctl`.
 
-use super::flags::{create, is_standard_stream, write_json};
+use super::flags::{is_standard_stream, write_json};
+use super::outputs::Outputs;
 use super::status;
 use crate::api::{Client, path};
+use crate::capture::OutputFile;
 use crate::config::{Config, Overrides, Purpose};
 use crate::runtime::control_socket_path;
 use anyhow::{Context, Result};
@@ -211,18 +213,31 @@ impl Ctl {
                 .into());
             }
             Action::Tap { bearer, out } => {
-                return client.stream(
-                    Method::GET,
-                    &path(["bearers", bearer, "tap"]),
-                    vec![],
-                    &mut create(out, &[])?,
-                );
+                let mut capture = GrowingFile(Outputs::new([None, None]).open(out)?);
+                let path = path(["bearers", bearer, "tap"]);
+                return client.stream(Method::GET, &path, vec![], &mut capture);
             }
         };
         match client.json(method, &path, body)? {
             Value::Null => Ok(()),
             answer => write_json(out, &answer),
         }
+    }
+}
+
+/// Replaces its destination with the first write, so that it can be read while it grows, and so that
+/// a refused tap leaves an earlier capture alone.
+struct GrowingFile(OutputFile);
+
+impl Write for GrowingFile {
+    fn write(&mut self, octets: &[u8]) -> io::Result<usize> {
+        let written = self.0.write(octets)?;
+        self.0.commit().map_err(io::Error::other)?;
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
     }
 }
 

@@ -1,6 +1,6 @@
 //! `mb2u ctl events`.
 
-use crate::api::{Client, path};
+use crate::api::{Client, escape_control_characters, path};
 use anyhow::Result;
 use hyper::Method;
 use std::io::{self, Write};
@@ -21,7 +21,10 @@ impl Write for Events<'_> {
                 .and_then(|it| it.strip_prefix("id:")?.split_once("\nretry:"));
             match id {
                 Some((id, _)) => self.goes_on_from = id.trim().parse().ok(),
-                None => self.out.write_all(&event)?,
+                None => {
+                    let event = String::from_utf8_lossy(&event);
+                    self.out.write_all(escape_control_characters(&event).as_bytes())?;
+                }
             }
         }
         Ok(bytes.len())
@@ -36,8 +39,13 @@ impl Write for Events<'_> {
 pub(super) fn follow(client: &Client, mut since: Option<u64>, out: &mut dyn Write) -> Result<()> {
     let mut events = Events { out, pending: Vec::new(), goes_on_from: None };
     loop {
-        let query = since.map(|id| format!("?since={id}")).unwrap_or_default();
-        client.stream(Method::GET, &(path(["events"]) + &query), vec![], &mut events)?;
+        let query = since.map(|id| format!("&since={id}")).unwrap_or_default();
+        client.stream(
+            Method::GET,
+            &(path(["events"]) + "?all=true" + &query),
+            vec![],
+            &mut events,
+        )?;
         since = events.goes_on_from.take();
         if since.is_none() {
             return Ok(());

@@ -1,15 +1,13 @@
 //! The flags that override the configuration file, and what several commands share.
 
 use crate::config::{Compression, Host, Multiplex, Overrides};
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
-use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 use std::net::SocketAddr;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -58,6 +56,9 @@ pub(super) struct RuntimeFlags {
     /// Use AF_XDP for what comes and goes on this interface
     #[arg(long, value_name = "NAME")]
     xdp_interface: Option<String>,
+    /// auto uses zero-copy mode if the driver offers it; copy never does
+    #[arg(long, value_name = "MODE", value_parser = ["auto", "copy"])]
+    xdp_mode: Option<String>,
 }
 
 #[derive(Args, Serialize)]
@@ -179,33 +180,10 @@ pub(super) fn is_standard_stream(path: &Path) -> bool {
     path == Path::new("-")
 }
 
-/// `-` is standard output. Refuses to write over one of `inputs`.
-pub(super) fn create(path: &Path, inputs: &[Option<&PathBuf>]) -> Result<Box<dyn Write>> {
-    if is_standard_stream(path) {
-        return Ok(Box::new(BufWriter::new(io::stdout())));
-    }
-    let identity = |path: &Path| {
-        path.metadata().ok().filter(|file| file.is_file()).map(|file| (file.dev(), file.ino()))
-    };
-    if inputs
-        .iter()
-        .flatten()
-        .map(|input| if is_standard_stream(input) { Path::new("/dev/stdin") } else { input })
-        .any(|input| identity(input).is_some_and(|input| Some(input) == identity(path)))
-    {
-        return Err(super::Usage(format!(
-            "{} is an input too; write to another file",
-            path.display()
-        ))
-        .into());
-    }
-    Ok(Box::new(BufWriter::new(
-        File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
-    )))
-}
-
 pub(super) fn write_json(mut out: impl Write, value: &impl Serialize) -> Result<()> {
-    writeln!(out, "{}", serde_json::to_string_pretty(value)?)?;
+    // JSON needs no escape for DEL and the C1 controls, which a terminal acts on all the same.
+    let json = serde_json::to_string_pretty(value)?;
+    writeln!(out, "{}", crate::api::escape_control_characters(&json))?;
     Ok(out.flush()?)
 }
 

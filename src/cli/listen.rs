@@ -1,6 +1,7 @@
 //! `mb2u listen`.
 
-use super::flags::{create, interrupted, is_standard_stream, look_up, seconds, write_json};
+use super::flags::{interrupted, look_up, seconds, write_json};
+use super::outputs::{Outputs, is_standard_output};
 use super::{Usage, heard};
 use crate::capture::Input;
 use crate::clock::MILLISECOND;
@@ -8,7 +9,7 @@ use crate::config::{BearerConfig, Compression, Config, Name, Overrides, Purpose}
 use crate::sys::{self, ReceiveBatch};
 use crate::tools::bmsc;
 use crate::tools::hearing::{Codec, Hearing, Packing, Player, PlayerOptions, Recorder, Told};
-use crate::tools::listen::{BearerListeners, BurstLoss, ListenOptions};
+use crate::tools::listen::{BearerListeners, BurstLoss, ListenOptions, Listened};
 use anyhow::{Context, Result, ensure};
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -108,7 +109,8 @@ impl SoundFlags {
             is_paced: is_file,
         });
         let player = options.map(|options| Player::new(options, told.clone())).transpose()?;
-        let recorder = self.audio.as_ref().map(|folder| Recorder::new(folder, told)).transpose()?;
+        let recorder =
+            self.audio.as_ref().map(|folder| Recorder::new(folder, told, !is_file)).transpose()?;
         Ok(Hearing::new(recorder, player, self.groups.clone()))
     }
 }
@@ -138,15 +140,16 @@ impl Listen {
             is_capture: self.capture.is_some(),
         };
         let capture = self.capture.as_deref().map(Input::open).transpose()?;
-        let inputs = [self.capture.as_ref(), self.config.as_ref()];
+        let mut outputs = Outputs::new([self.capture.as_ref(), self.config.as_ref()]);
+        let inner_packets = self.out.as_ref().map(|path| outputs.open(path)).transpose()?;
         let is_taken =
-            [&self.out, &self.report].into_iter().flatten().any(|path| is_standard_stream(path));
+            [&self.out, &self.report].into_iter().flatten().any(|path| is_standard_output(path));
         let text = if is_taken { &mut io::stderr() } else { stdout };
         let mut session = BearerListeners::new(
             &config,
             options,
             self.sound.open(capture.as_ref().is_some_and(|input| !input.is_pipe()))?,
-            self.out.as_ref().map(|path| create(path, &inputs)).transpose()?,
+            inner_packets,
             text,
         )?;
         let started = Instant::now();
@@ -164,12 +167,19 @@ impl Listen {
                 read_socket(address.context("no source")?, &mut session, watch_for_end()?)?
             }
         }
-        let report = session.finish()?;
-        if let Some(path) = &self.report {
-            write_json(create(path, &inputs)?, &report)?;
+        let Listened { report, inner_packets, audio_files } = session.finish()?;
+        let verdict = heard::judge(&report, self.sound.audio.is_some());
+        // What was heard helps to explain a bad verdict, but an empty capture must not replace a file.
+        let inner_packets = inner_packets.filter(|_| verdict.is_ok() || report.decompressed > 0);
+        for file in inner_packets.into_iter().chain(audio_files) {
+            outputs.add(file);
         }
+        if let Some(path) = &self.report {
+            outputs.write(path, |out| write_json(out, &report))?;
+        }
+        outputs.commit()?;
         heard::summarize(&report, text)?;
-        heard::judge(&report, self.sound.audio.is_some())
+        verdict
     }
 
     /// A socket hears one bearer, whose `bmsc` may be another address of this host.

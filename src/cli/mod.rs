@@ -11,6 +11,9 @@ mod flows;
 mod heard;
 mod listen;
 mod logging;
+mod losses;
+mod outputs;
+mod panics;
 mod reload;
 mod replay;
 mod run;
@@ -59,16 +62,16 @@ enum Command {
     Listen(listen::Listen),
     /// Send a capture's RTP and RTCP
     Replay(replay::Replay),
-    /// Measure the sidecar against a plain forwarder
+    /// Measure the sidecar against relays that do no work
     Bench(bench::Bench),
     /// Print shell completions
     Completions { shell: clap_complete::Shell },
     /// Write man pages into a directory
     #[command(hide = true)]
     Man { directory: std::path::PathBuf },
-    /// The benchmark's plain forwarder
+    /// The benchmark's baselines
     #[command(hide = true)]
-    Forward { address: std::net::IpAddr },
+    Forward(bench::Forward),
 }
 
 /// Arguments that clap could not know to be wrong.
@@ -91,7 +94,7 @@ fn dispatch(cli: Cli) -> ExitCode {
         Command::Demo(demo) => demo.run(out),
         Command::Init(init) => init.run(out),
         Command::Check(check) => check.run(out),
-        Command::Run(run) => run.run(),
+        Command::Run(run) => run.run().and_then(|()| panics::check_for_panic()),
         Command::Ctl(ctl) => ctl.run(out),
         Command::Convert(convert) => convert.run(out),
         Command::Listen(listen) => listen.run(out),
@@ -99,7 +102,7 @@ fn dispatch(cli: Cli) -> ExitCode {
         Command::Bench(bench) => bench.run(out),
         Command::Completions { shell } => setup::completions(shell, out),
         Command::Man { directory } => setup::man_pages(&directory),
-        Command::Forward { address } => crate::tools::bench::forward(address),
+        Command::Forward(forward) => forward.run(),
     };
     let Err(error) = result.and_then(|()| Ok(out.flush()?)) else { return ExitCode::SUCCESS };
     // Whoever read the output has had enough of it.

@@ -1,6 +1,7 @@
 //! `mb2u run`: the sidecar under a supervisor, with signals and notifications.
 
 use super::flags::{RuntimeFlags, TuningFlags, USUAL_FILE};
+use super::losses::LossLog;
 use super::reload::{InForce, read_whole};
 use super::successor;
 use crate::api::Server;
@@ -15,7 +16,6 @@ use nix::unistd::Pid;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -24,9 +24,6 @@ use std::time::Duration;
 
 /// How often new losses are logged.
 const REVIEW_EVERY: Duration = Duration::from_secs(10);
-/// Drops that are part of normal running.
-const ROUTINE: [&str; 5] =
-    ["duplicate", "no_procedure", "floor_request", "no_subchannel", "keepalive"];
 
 #[derive(clap::Args)]
 pub(super) struct Run {
@@ -56,6 +53,7 @@ impl Run {
         let signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])?;
         crate::sys::forbid_core_dumps()?;
         LogQueue::start()?;
+        super::panics::exit_on_panic();
         if self.config.is_none() && Path::new(USUAL_FILE).exists() {
             tracing::warn!(
                 "{USUAL_FILE} is here, but is not read; to use it, give --config {USUAL_FILE}"
@@ -144,7 +142,7 @@ impl Run {
         (reloads, owed): (&Receiver<()>, &AtomicUsize),
         mut in_force: InForce,
     ) {
-        let mut logged = BTreeMap::new();
+        let mut losses = LossLog::default();
         loop {
             match reloads.recv_timeout(REVIEW_EVERY) {
                 Ok(()) => {
@@ -152,7 +150,7 @@ impl Run {
                     self.reload(handle, &mut in_force);
                     owed.fetch_sub(asked, SeqCst);
                 }
-                Err(RecvTimeoutError::Timeout) => log_new_losses(handle, &mut logged),
+                Err(RecvTimeoutError::Timeout) => losses.log_new_losses(handle),
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }
@@ -210,27 +208,6 @@ fn pass_on(heir: Pid, signals: [Option<Signal>; 2]) {
         // In another namespace, its ID shows as zero, which would name this process's group.
         let is_passed = heir.as_raw() > 0 && kill(heir, signal).is_ok();
         tracing::info!(%signal, is_passed, "a signal came during the take-over");
-    }
-}
-
-fn log_new_losses(handle: &Handle, logged: &mut BTreeMap<&'static str, u64>) {
-    let Ok(live) = handle.controller().status(false) else { return };
-    let status = live.pipeline;
-    let mut totals = status.dropped;
-    totals.extend([
-        ("kernel_dropped", live.kernel_dropped),
-        ("handoff_lost", status.handoff_lost),
-        ("unicast_lost", status.unicast_lost),
-    ]);
-    totals.insert(
-        "bearer_lost",
-        status.bearers.values().flat_map(|bearer| bearer.lost.values()).sum(),
-    );
-    for (reason, total) in totals.into_iter().filter(|(reason, _)| !ROUTINE.contains(reason)) {
-        let packets = total.saturating_sub(logged.insert(reason, total).unwrap_or(0));
-        if packets > 0 {
-            tracing::warn!(reason, packets, "packets were lost since the last such line");
-        }
     }
 }
 

@@ -75,12 +75,16 @@ fn describe(status: &Value) -> Status {
             cluster["problem"].as_str().map(|problem| format!("ETCD IS LOST: {problem}\n")),
         );
     }
+    let xdp_mode = if status["xdp_zero_copy"] == true { " (zero copy)" } else { "" };
     page += &format!(
-        "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; io: {}\n",
+        "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; io: {}{xdp_mode}\n",
         status["latency_us"]["p50"],
         status["latency_us"]["p99"],
         text(&status["io"])
     );
+    if let shed @ 1.. = number(&status["unicast_shed"]) {
+        page += &format!("{} datagrams for members were shed under overload\n", count(shed));
+    }
     let bearers = entries(&status["bearers"]).map(|(name, it)| {
         let header = ratio(number(&it["header_octets_after"]), number(&it["media_packets"]));
         let lost =
@@ -136,6 +140,9 @@ fn describe(status: &Value) -> Status {
             "Key {key:?} has spent {:.0}% of its life; replace it\n",
             100.0 * spent.as_f64().unwrap_or(1.0)
         );
+    }
+    if let workers @ 1.. = number(&status["workers_overloaded"]) {
+        page += &format!("Overloaded workers, which shed the lowest priorities: {workers}\n");
     }
     if let Some(problem) = status["xdp_problem"].as_str() {
         page += &format!("No AF_XDP: {problem}\n");

@@ -259,6 +259,17 @@ impl Shared {
         }
         Ok(outcome.succeeded)
     }
+
+    /// Removes the key `active` if it is under `lease`. The removal names the key's revision, so a
+    /// copy of the request that etcd applies late cannot undo a later election.
+    fn vacate(&self, lease: i64) -> io::Result<()> {
+        let key = self.key("active");
+        let Some(own) = self.etcd.get(&key)?.filter(|active| active.lease == lease) else {
+            return Ok(());
+        };
+        let is_unchanged = etcd::is_as_of(&key, own.mod_revision);
+        self.etcd.transact(vec![is_unchanged], vec![etcd::remove(&key)]).map(drop)
+    }
 }
 
 pub(super) fn not_leading() -> io::Error {
@@ -286,14 +297,9 @@ impl Cluster {
     pub fn resign(&self) {
         let (_writing, mut election) = (lock(&self.0.writing), lock(&self.0.election));
         election.seat.epoch = None;
-        let (lease, active) = (election.seat.lease, self.0.key("active"));
+        let lease = election.seat.lease;
         drop(election);
-        if self
-            .0
-            .etcd
-            .transact(vec![etcd::has_lease(&active, lease)], vec![etcd::remove(&active)])
-            .is_err()
-        {
+        if self.0.vacate(lease).is_err() {
             lock(&self.0.election).seat.lease = 0;
         }
         self.0.distrust_mirror();

@@ -6,7 +6,9 @@
 use super::ROOT;
 use super::etcd::{self, Entry, Etcd, Outcome, Range};
 use crate::collections::lock;
-use crate::srtp::{COUNTERS, Era, Fingerprint, Journal, KeyRecord, Marks, SharedMarks, furthest};
+use crate::srtp::{
+    COUNTERS, Era, Fingerprint, Journal, KeyRecord, Marks, Revision, SharedMarks, furthest,
+};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use std::io;
@@ -16,8 +18,6 @@ use std::time::Duration;
 /// Eras from here on have come with a state directory, and are never the latest.
 pub(super) const FIRST_FOREIGN_ERA: u32 = 1 << 31;
 const KEYS_AT_ONCE: usize = 1000;
-/// Each lost race means that another sidecar has got on.
-const MOST_RACES: usize = 64;
 
 pub(super) struct SharedJournal {
     etcd: Arc<Etcd>,
@@ -76,11 +76,6 @@ impl SharedJournal {
         Self { etcd, seen: Mutex::default() }
     }
 
-    /// With their revision.
-    pub fn read_marks(&self) -> io::Result<(Option<Marks>, i64)> {
-        self.read_marks_by(|| self.etcd.get(&marks_key()))
-    }
-
     /// One try. If it fails, the last ones stay.
     pub fn glance_at_marks(&self, timeout: Duration) {
         let request = json!({ "key": etcd::encode(marks_key()) }).to_string();
@@ -91,7 +86,7 @@ impl SharedJournal {
     fn read_marks_by(
         &self,
         get: impl FnOnce() -> io::Result<Option<Entry>>,
-    ) -> io::Result<(Option<Marks>, i64)> {
+    ) -> io::Result<(Option<Marks>, Revision)> {
         let known = lock(&self.seen).revision;
         let entry = get()?;
         let stored = entry.as_ref().map(marks_in).transpose()?;
@@ -134,24 +129,23 @@ impl SharedJournal {
 }
 
 impl SharedMarks for SharedJournal {
-    /// A move that was made unknown to this sidecar looks like another's, and only forfeits.
-    fn move_marks(&self, change: &mut dyn FnMut(Option<&Marks>) -> Marks) -> io::Result<()> {
-        for _ in 0..MOST_RACES {
-            let ((stored, revision), key) = (self.read_marks()?, marks_key());
-            let marks = change(stored.as_ref());
-            if stored.as_ref() == Some(&marks) {
-                return Ok(());
-            }
-            let put =
-                etcd::put(&key, json!([marks.reserve, marks.positions]).to_string().as_bytes(), 0);
-            let outcome = self.etcd.transact(vec![etcd::is_as_of(&key, revision)], vec![put])?;
-            if outcome.succeeded {
-                let mut seen = lock(&self.seen);
-                (seen.marks, seen.revision) = (Some(marks), outcome.header.revision);
-                return Ok(());
-            }
+    fn read(&self) -> io::Result<(Option<Marks>, Revision)> {
+        self.read_marks_by(|| self.etcd.get(&marks_key()))
+    }
+
+    /// The transaction may be sent more than once. Each copy names the same revision, so at most
+    /// one is applied.
+    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> io::Result<bool> {
+        let key = marks_key();
+        let value = json!([marks.reserve, marks.positions]).to_string();
+        let put = etcd::put(&key, value.as_bytes(), 0);
+        let outcome = self.etcd.transact(vec![etcd::is_as_of(&key, revision)], vec![put])?;
+        if outcome.succeeded {
+            let mut seen = lock(&self.seen);
+            seen.marks = Some(marks.clone());
+            seen.revision = outcome.header.revision;
         }
-        Err(io::Error::new(etcd::UNAVAILABLE, came_first()))
+        Ok(outcome.succeeded)
     }
 
     fn last_seen(&self) -> Option<Marks> {
@@ -161,7 +155,7 @@ impl SharedMarks for SharedJournal {
 
 impl Journal for SharedJournal {
     fn start(&self) -> io::Result<Option<Marks>> {
-        Ok(self.read_marks()?.0)
+        Ok(self.read()?.0)
     }
 
     fn begin_spending(&self) -> bool {

@@ -25,7 +25,7 @@ pub(crate) use seat::{Membership, Seat};
 
 use crate::collections::lock;
 use crate::config::{ClusterConfig, ConfigError, Name, Problem};
-use crate::srtp::Journal;
+use crate::srtp::{Journal, SharedMarks};
 use crate::store::{Directory, Store};
 use anyhow::{Context, Result, ensure};
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -38,7 +38,7 @@ use secret::Secret;
 use serde::Serialize;
 use std::io;
 use std::sync::{Arc, Mutex};
-use std::thread::JoinHandle;
+use std::thread;
 use std::time::{Duration, Instant};
 
 const ROOT: &str = "mb2u/";
@@ -75,7 +75,6 @@ struct Shared {
     election: Mutex<Election>,
     mirror: Mutex<Mirror>,
     news: (Sender<()>, Receiver<()>),
-    threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 fn format_key() -> String {
@@ -113,7 +112,6 @@ impl Cluster {
             election: Mutex::default(),
             mirror: Mutex::default(),
             news: bounded(1),
-            threads: Mutex::default(),
         }));
         let deadline = Instant::now() + JOINING;
         let format = loop {
@@ -129,7 +127,7 @@ impl Cluster {
         );
         cluster.0.check_secret()?;
         cluster.0.list()?;
-        cluster.0.journal.read_marks()?;
+        cluster.0.journal.read()?;
         if directory.has_own_state()? {
             cluster
                 .move_in(directory)
@@ -159,19 +157,10 @@ impl Cluster {
         // If etcd has just been lost, the thread does it later.
         let _ = self.0.attend(&on_deposed);
         let (attending, following) = (self.0.clone(), self.0.clone());
-        self.spawn("mb2u-lease", move || attending.keep_attending(&on_deposed))?;
-        self.spawn("mb2u-follow", move || following.keep_following())
-    }
-
-    /// For work that never ends.
-    pub fn spawn(&self, name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        let thread = std::thread::Builder::new().name(name.into()).spawn(work)?;
-        lock(&self.0.threads).push(thread);
+        let named = |name: &str| thread::Builder::new().name(name.into());
+        named("mb2u-lease").spawn(move || attending.keep_attending(&on_deposed))?;
+        named("mb2u-follow").spawn(move || following.keep_following())?;
         Ok(())
-    }
-
-    pub fn is_alive(&self) -> bool {
-        !lock(&self.0.threads).iter().any(JoinHandle::is_finished)
     }
 
     /// For one thread. It returns early if the rows or the roles may have changed.

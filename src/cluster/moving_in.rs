@@ -3,8 +3,9 @@
 
 use super::Cluster;
 use super::journal::FIRST_FOREIGN_ERA;
-use crate::srtp::{Era, Journal, KeyRecord, Marks, Records, SharedMarks, furthest};
+use crate::srtp::{Era, Journal, KeyRecord, Marks, Records, furthest, raise_marks};
 use crate::store::{ConversationLog, Directory, Disk, Rows, Step, Store, Table};
+use crate::subchannel::Saved;
 use anyhow::{Result, bail, ensure};
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -32,7 +33,7 @@ impl Cluster {
         let disk = Arc::new(Disk::open(directory.clone())?);
         // This brings in what a kill has left in the note.
         let log = ConversationLog::new(Store::on_disk(disk.clone()))?;
-        if log.open()?.is_incomplete {
+        if log.open(Saved::after_crash)?.is_incomplete {
             log.suspend()
         } else {
             log.close()?
@@ -46,11 +47,9 @@ impl Cluster {
 
     fn add_records(&self, Records { marks, eras, keys }: Records) -> io::Result<()> {
         let (journal, Some(own)) = (&self.0.journal, marks) else { return Ok(()) };
-        journal.move_marks(&mut |stored| {
-            stored.map_or(own.clone(), |it| Marks {
-                positions: furthest(&it.positions, &own.positions),
-                ..*it
-            })
+        raise_marks(&**journal, |stored| Marks {
+            positions: own.positions.clone(),
+            reserve: stored.unwrap_or(&own).reserve,
         })?;
         // A sidecar that opens one of these keys then first rises above all that they have used.
         loop {

@@ -64,7 +64,8 @@ pub(crate) struct BearerConfig {
     /// Which ports all conversations share.
     #[serde(default)]
     pub multiplex: Multiplex,
-    /// Whether the Subchannel field has the floor SSRC.
+    /// Whether each conversation's floor control has an SSRC of its own, which the Map gives. If
+    /// not, it has the general purpose SSRC, and only a 5G Map gives that.
     #[serde(default = "yes")]
     pub floor_ssrc_field: bool,
     /// The number of the audio m-line in the announcement.
@@ -207,6 +208,11 @@ impl BearerConfig {
             request: self.request(),
         };
         Self { grant: self.mb2c.as_ref().map(grant).map(Arc::new), ..self.clone() }
+    }
+
+    /// Whether a Map's Subchannel field has the floor control SSRC. In 5G it always does.
+    pub fn map_has_floor_ssrc(&self) -> bool {
+        self.floor_ssrc_field || self.system == System::Mbs
     }
 
     pub fn late_entry_ms(&self, timers: &Timers) -> u32 {

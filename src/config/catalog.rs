@@ -117,6 +117,11 @@ impl Catalog {
         matches!(next, Some((Claim::Route { port: claimed, .. }, _)) if *claimed == port)
     }
 
+    /// The call that listens on exactly this address, with exactly this `from`.
+    pub(super) fn call_on(&self, listen: SocketAddr, from: Sender) -> Option<&Name> {
+        self.claims.get(&Claim::Route { port: listen.port(), address: listen.ip(), from })
+    }
+
     fn users_of(&self, key: &Name) -> impl Iterator<Item = (Kind, &Name)> {
         let users = self.key_users.range((key.clone(), Kind::Key, Name::from(""))..);
         users.take_while(move |(used, ..)| used == key).map(|(_, kind, user)| (*kind, user))
@@ -136,6 +141,7 @@ impl Catalog {
         self.check_alone(object)?;
         if let Object::Call(call) = object {
             call.sockets().try_for_each(|(field, at)| self.check_wildcard(name, field, at))?;
+            self.check_for_loop(name, call)?;
         }
         if let Object::Bearer(bearer) = object
             && let Some(mb2c) = bearer.mb2c.as_ref().filter(|it| !self.mb2c.contains_key(*it))

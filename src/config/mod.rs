@@ -5,7 +5,9 @@ mod catalog;
 mod digests;
 mod error;
 mod file;
+mod key_changes;
 mod key_file;
+mod loops;
 mod model;
 mod object;
 mod settings;
@@ -22,7 +24,7 @@ pub(crate) use error::{Problem, from_value, hide_keys};
 pub(crate) use file::{Overrides, Purpose, SIMPLEST_BEARER};
 pub(crate) use model::{CallConfig, KeyConfig, MemberConfig};
 pub(crate) use object::{Change, Kind, Object};
-pub(crate) use settings::{ApiConfig, ClusterConfig, Mb2cConfig, Runtime, Timers};
+pub(crate) use settings::{ApiConfig, ClusterConfig, Mb2cConfig, Runtime, Timers, XdpMode};
 pub(crate) use text::{from_utf_16, read as read_text};
 pub(crate) use values::{
     Compression, Hex, Host, Inlet, Multiplex, Name, PortRange, RocMode, Sender, System,

@@ -46,6 +46,22 @@ impl KeyConfig {
         Some(u32::from_be_bytes((*self.id.as_ref()?.0).try_into().ok()?))
     }
 
+    /// Whether handsets would take this key for `old`, although it decrypts differently. They
+    /// select a key by the MKI, or for a TS 33.180 key by the ID in it.
+    pub fn is_mistaken_for(&self, old: &Self) -> bool {
+        let has_same_material = self.master_key == old.master_key
+            && self.master_salt == old.master_salt
+            && self.key == old.key
+            && self.rand == old.rand
+            && self.cs_id() == old.cs_id();
+        let identifier = self.mki.as_ref().or(self.id.as_ref());
+        let has_same_identifier = identifier.is_some_and(|identifier| !identifier.0.is_empty())
+            && identifier == old.mki.as_ref().or(old.id.as_ref());
+        // The user is part of the derivation, and a stated MKI does not name them.
+        let hides_new_user = self.mki.is_some() && self.user != old.user;
+        has_same_identifier && (!has_same_material || hides_new_user)
+    }
+
     /// What whoever uses this key should know.
     pub fn warning(&self) -> Option<&'static str> {
         (self.roc == RocMode::Implied).then_some("with roc = \"implied\", nonces can repeat after a restart; replace the key at every start")
@@ -126,7 +142,12 @@ pub(crate) struct MemberConfig {
     /// Whether the member hears the bearer.
     #[serde(default)]
     pub listening: bool,
-    /// The area in which the member listens. Default: any of the call's.
+    /// Whether the member gets floor control by unicast even while they listen, as one who has no
+    /// key for the floor control on the bearer must (TS 24.380 6.4.2).
+    #[serde(default)]
+    pub floor_unicast: bool,
+    /// The area in which the member listens. With neither this nor `tmgis`, they get unicast
+    /// unless the call is broadcast in all of its areas.
     pub area: Option<Name>,
     /// The TMGIs that the member listens to, as their reports give them. Default: any.
     #[serde(default)]
@@ -138,6 +159,36 @@ pub(crate) struct MemberConfig {
     pub user: Option<Name>,
     /// The SSRC of the member's speech. Default: the one that Floor Taken gives for `user`.
     pub ssrc: Option<u32>,
+    /// Once a report has changed where the member listens, what the server had written.
+    #[serde(skip)]
+    pub before_reports: Option<Box<ListeningFields>>,
+}
+
+/// The fields of a member that reports change.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct ListeningFields {
+    listening: bool,
+    area: Option<Name>,
+    tmgis: Vec<Hex>,
+    suspended_tmgis: Vec<Hex>,
+}
+
+impl MemberConfig {
+    pub fn listening_fields(&self) -> ListeningFields {
+        ListeningFields {
+            listening: self.listening,
+            area: self.area.clone(),
+            tmgis: self.tmgis.clone(),
+            suspended_tmgis: self.suspended_tmgis.clone(),
+        }
+    }
+
+    /// The member as the server or the file wrote them, without their handset's reports.
+    pub fn as_written(&self) -> Self {
+        let Some(written) = self.before_reports.clone() else { return self.clone() };
+        let ListeningFields { listening, area, tmgis, suspended_tmgis } = *written;
+        Self { listening, area, tmgis, suspended_tmgis, before_reports: None, ..self.clone() }
+    }
 }
 
 impl CallConfig {

@@ -20,6 +20,17 @@ pub(crate) struct Runtime {
     pub ports: Option<PortRange>,
     pub metrics: Option<Endpoint>,
     pub xdp_interface: Option<String>,
+    pub xdp_mode: XdpMode,
+}
+
+/// How AF_XDP exchanges frames with the driver.
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum XdpMode {
+    /// Zero-copy mode if the driver offers it, and otherwise copy mode.
+    Auto,
+    /// Copy mode, whatever the driver offers.
+    Copy,
 }
 
 impl Default for Runtime {
@@ -35,6 +46,7 @@ impl Default for Runtime {
             ports: None,
             metrics: None,
             xdp_interface: None,
+            xdp_mode: XdpMode::Auto,
         }
     }
 }

@@ -357,7 +357,7 @@ impl CallConfig {
         }
         self.members.iter().try_for_each(|(member_name, member)| {
             let known = member.area.as_ref().is_none_or(|area| self.areas.contains(area));
-            let loops = |to| self.ports().any(|(_, listen, _)| listen == to);
+            let loops = |to| self.listens_at(to);
             let looping =
                 "this is the call's own port, so packets would go round; write the member's";
             let [media, floor] = self.unicast_sources();

@@ -51,6 +51,11 @@ pub enum EventKind {
     EtcdUnreachable,
     /// It answers again.
     EtcdReachable,
+    /// A worker cannot keep up, and has begun to shed the `broadcast` or the `unicast` of the calls
+    /// with the lowest priority. `call` names the first. Sent only with `all=true`.
+    Overloaded,
+    /// The worker has shed nothing for half a second. Sent only with `all=true`.
+    OverloadEnded,
 }
 
 impl EventKind {
@@ -77,7 +82,16 @@ impl EventKind {
             Self::RoleChanged => "role_changed",
             Self::EtcdUnreachable => "etcd_unreachable",
             Self::EtcdReachable => "etcd_reachable",
+            Self::Overloaded => "overloaded",
+            Self::OverloadEnded => "overload_ended",
         }
+    }
+
+    /// Whether every released client knows this kind. A generated client fails on a kind that it
+    /// does not know, so the API sends the other kinds only to clients that ask for them.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn is_sent_by_default(self) -> bool {
+        !matches!(self, Self::Overloaded | Self::OverloadEnded)
     }
 }
 
@@ -120,6 +134,9 @@ pub struct Event {
     /// For `oversize`: the size of the tunnel packet, and the MTU.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size_and_mtu: Option<(u32, u16)>,
+    /// The worker's number, from 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub worker: Option<u32>,
 }
 
 impl Event {
@@ -141,6 +158,7 @@ impl Event {
                     mb2c = self.mb2c.as_deref(),
                     size = self.size_and_mtu.map(|sizes| sizes.0),
                     mtu = self.size_and_mtu.map(|sizes| sizes.1),
+                    worker = self.worker,
                     $message
                 )
             };
@@ -180,6 +198,11 @@ impl Event {
                 "etcd is lost; changes are refused, and an active instance sends while its reserves last"
             ),
             EventKind::EtcdReachable => line!(info, "etcd answers again"),
+            EventKind::Overloaded => line!(
+                error,
+                "a worker is overloaded, and sheds the calls with the lowest priority; add workers or restore the bearers"
+            ),
+            EventKind::OverloadEnded => line!(info, "a worker is no longer overloaded"),
             EventKind::Gap => {
                 line!(warn, "events came faster than they could be passed on, and some are lost")
             }
@@ -200,6 +223,7 @@ impl Event {
             tmgi: None,
             mb2c: None,
             size_and_mtu: None,
+            worker: None,
         }
     }
 }

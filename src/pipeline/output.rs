@@ -127,6 +127,27 @@ impl Output {
         Some(self.sources[at].1)
     }
 
+    /// Makes a datagram for each destination. They all share one copy of the payload.
+    pub(crate) fn push_speech_for_members(
+        &mut self,
+        origin: UnicastOrigin,
+        payload: &[u8],
+        destinations: impl Iterator<Item = SocketAddr>,
+    ) {
+        let (via, start, arrived) = (self.via(origin), self.bytes.len() as u32, self.arrived);
+        self.bytes.extend_from_slice(payload);
+        self.packets.extend(destinations.map(|destination| Packet {
+            destination,
+            via,
+            start,
+            len: payload.len() as u16,
+            cid: None,
+            conversation: 0,
+            arrived,
+            media: Some(MediaHeader { format: None, header_before: 0, header_after: 0 }),
+        }));
+    }
+
     /// Makes a datagram of the bytes from `start` on.
     #[inline]
     pub(crate) fn finish(

@@ -42,10 +42,14 @@ pub enum DropReason {
     Stale,
     /// STUN, or a datagram with nothing in it, which senders use to keep a NAT open.
     Keepalive,
+    /// The call's own unicast that has come back to it, or more from the sender that brought it.
+    Loop,
+    /// The worker was overloaded, and other calls took precedence.
+    Shed,
 }
 
 impl DropReason {
-    pub(crate) const NAMES: [&'static str; 15] = [
+    pub(crate) const NAMES: [&'static str; 17] = [
         "duplicate",
         "malformed",
         "truncated",
@@ -61,6 +65,8 @@ impl DropReason {
         "queue_full",
         "stale",
         "keepalive",
+        "loop",
+        "shed",
     ];
 
     /// Its name in [`Status::dropped`].
@@ -79,10 +85,16 @@ pub struct Status {
     pub packets_forwarded: u64,
     /// The others, by reason. A reason that has not occurred is absent.
     pub dropped: BTreeMap<&'static str, u64>,
+    /// Floor messages that were ignored because their datagram had more than eight.
+    pub floor_messages_over_limit: u64,
     /// Datagrams made for unicast members, and Floor Acks.
     pub unicast_packets: u64,
     /// Those of them that could not be protected or sent.
     pub unicast_lost: u64,
+    /// Datagrams for members that an overloaded worker shed. They are not in `unicast_packets`.
+    pub unicast_shed: u64,
+    /// How many workers have shed packets in the last half second.
+    pub workers_overloaded: usize,
     /// Packets that an area on another worker did not get in time, or had no subchannel for.
     pub handoff_lost: u64,
     /// Orders that had no procedure in a conversation's state.
@@ -103,8 +115,11 @@ impl Status {
         for (reason, count) in other.dropped {
             *self.dropped.entry(reason).or_default() += count;
         }
+        self.floor_messages_over_limit += other.floor_messages_over_limit;
         self.unicast_packets += other.unicast_packets;
         self.unicast_lost += other.unicast_lost;
+        self.unicast_shed += other.unicast_shed;
+        self.workers_overloaded += other.workers_overloaded;
         self.handoff_lost += other.handoff_lost;
         self.orders_discarded += other.orders_discarded;
         self.conversations_waiting += other.conversations_waiting;
@@ -172,6 +187,12 @@ pub(crate) struct CallStatus {
     pub packets_forwarded: u64,
     /// The others, by reason. A reason that has not occurred is absent.
     pub dropped: BTreeMap<&'static str, u64>,
+    /// Floor messages that were ignored because their datagram had more than eight. It is absent
+    /// if there were none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor_messages_over_limit: Option<u64>,
+    /// Datagrams for the call's members that an overloaded worker shed.
+    pub unicast_shed: u64,
     /// One for each of its areas.
     pub conversations: Vec<ConversationStatus>,
 }
@@ -182,7 +203,7 @@ impl CallStatus {
             packets_in: forwarded + dropped.iter().sum::<u64>(),
             packets_forwarded: forwarded,
             dropped: occurred(&DropReason::NAMES, dropped),
-            conversations: Vec::new(),
+            ..Self::default()
         }
     }
 
@@ -223,6 +244,9 @@ pub struct ConversationStatus {
     pub admitted_kbps: Option<f64>,
     /// The CIDs of its talkers.
     pub cids: Vec<u16>,
+    /// The call's packets that were not put on a bearer of this area, by reason, whether or not
+    /// they went by unicast. A reason that has not occurred is absent.
+    pub not_broadcast: BTreeMap<&'static str, u64>,
 }
 
 /// The counts that are not zero, by name.
@@ -238,8 +262,10 @@ pub(crate) type DropCounts = [u64; DropReason::NAMES.len()];
 pub(crate) struct Counters {
     pub forwarded: u64,
     pub dropped: DropCounts,
+    pub floor_messages_over_limit: u64,
     pub unicast_packets: u64,
     pub unicast_lost: u64,
+    pub unicast_shed: u64,
     pub handoff_lost: u64,
     pub orders_discarded: u64,
 }
@@ -250,8 +276,10 @@ impl Counters {
             packets_in: self.forwarded + self.dropped.iter().sum::<u64>(),
             packets_forwarded: self.forwarded,
             dropped: occurred(&DropReason::NAMES, &self.dropped),
+            floor_messages_over_limit: self.floor_messages_over_limit,
             unicast_packets: self.unicast_packets,
             unicast_lost: self.unicast_lost,
+            unicast_shed: self.unicast_shed,
             handoff_lost: self.handoff_lost,
             orders_discarded: self.orders_discarded,
             ..Status::default()

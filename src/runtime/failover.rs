@@ -43,13 +43,14 @@ pub(super) fn start(handle: &Handle, cluster: &Cluster) -> io::Result<()> {
         failure: None,
     };
     follower.look();
-    cluster.spawn("mb2u-role", move || {
+    std::thread::Builder::new().name("mb2u-role".into()).spawn(move || {
         loop {
             let until_load = follower.next_load.checked_duration_since(Instant::now());
             follower.cluster.wait_for_news(until_load.unwrap_or(LOOK_EVERY).min(LOOK_EVERY));
             follower.look();
         }
-    })
+    })?;
+    Ok(())
 }
 
 impl Follower {

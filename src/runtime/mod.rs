@@ -10,8 +10,8 @@ mod sidecar;
 mod worker;
 
 pub(crate) use control::{
-    Controller, Edit, Effect, Estate, Io, LastState, LiveStatus, LogQueue, NumberedEvent, Outcome,
-    Percentiles, Refusal, Resolver, Role, Rollback, most_connections,
+    Controller, Edit, Effect, Estate, EventLog, Io, LastState, LiveStatus, LogQueue, NumberedEvent,
+    Outcome, Percentiles, Refusal, Resolver, Role, Rollback, most_connections,
 };
 pub(crate) use handle::{Handle, Turn};
 pub(crate) use home::{Home, control_socket_path, state_dir};

@@ -1,8 +1,8 @@
 //! Starting, watching and stopping the workers.
 
-use super::control::{ControllerSetup, EventPump, Reading, Workers, has_a_link_died};
+use super::control::{ControllerSetup, EventPump, Reading, Workers};
 use super::io::{Keeper, Sockets, WAKER, Xdp};
-use super::worker::{Mailbox, Mode, Worker, WorkerSetup, usable_cores};
+use super::worker::{Mailbox, Mode, SystemClock, Worker, WorkerSetup, usable_cores};
 use super::{Controller, Handle, Home, Resolver, failover};
 use crate::config::{Config, ConfigError, Problem, Runtime};
 use crate::srtp::Ledgers;
@@ -94,8 +94,9 @@ impl Sidecar {
         let (pump, events, event_pump) = EventPump::start()?;
         let woken = mailboxes.clone();
         let wake = move |worker: usize| woken[worker].wake();
+        let Runtime { xdp_interface, xdp_mode, .. } = &config.runtime;
         let xdp =
-            config.runtime.xdp_interface.as_ref().map(|it| Keeper::new(it, cores.len(), wake));
+            xdp_interface.as_ref().map(|name| Keeper::new(name, *xdp_mode, cores.len(), wake));
         let (keeper, lines) = xdp.transpose()?.unzip();
         let mut lines = lines.into_iter().flatten();
         let hash_seed = u64::from_ne_bytes(crate::srtp::random::octets());
@@ -108,7 +109,7 @@ impl Sidecar {
                 core,
                 mailboxes: mailboxes.clone(),
                 events: pump.events.clone(),
-                origin: lineage.origin,
+                clock: Box::new(SystemClock { origin: lineage.origin }),
                 conversation_log: conversation_log.clone(),
                 mode: if heir.as_ref().is_some_and(|it| it.is_on_air) {
                     Mode::Still
@@ -178,12 +179,8 @@ impl Sidecar {
         Ok(())
     }
 
-    /// Call this at [`Self::CHECK_EVERY`]. It fails if a worker has died or hung, or if a thread of
-    /// MB2-C or of the cluster has died.
+    /// Call this at [`Self::CHECK_EVERY`]. It fails if a worker has died or hung.
     pub fn check(&mut self) -> Result<()> {
-        anyhow::ensure!(!has_a_link_died(), "the thread of an MB2-C connection has died");
-        let cluster = self.handle.home.cluster.as_ref();
-        anyhow::ensure!(cluster.is_none_or(|it| it.is_alive()), "a thread of the cluster has died");
         for (index, mailbox) in self.mailboxes.iter().enumerate() {
             if self.workers[index].thread.is_finished() {
                 match self.workers.swap_remove(index).thread.join() {
@@ -222,7 +219,6 @@ impl Sidecar {
         }
         links.into_iter().for_each(|link| drop(link.join()));
         handle.home.cluster.iter().for_each(|cluster| cluster.leave());
-        anyhow::ensure!(!has_a_link_died(), "MB2-C failed while stopping");
         Ok(true)
     }
 }

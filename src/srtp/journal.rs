@@ -1,5 +1,6 @@
 //! What the ledgers need to outlive the process.
 
+use super::SharedMarks;
 use std::io;
 use std::sync::Arc;
 
@@ -36,14 +37,6 @@ pub(crate) struct Records {
     pub marks: Option<Marks>,
     pub eras: Vec<Era>,
     pub keys: Vec<(Fingerprint, KeyRecord)>,
-}
-
-/// Marks from which other sidecars reserve too.
-pub(crate) trait SharedMarks {
-    /// Replaces them in one step. `change` is called again if another has come first.
-    fn move_marks(&self, change: &mut dyn FnMut(Option<&Marks>) -> Marks) -> io::Result<()>;
-    /// As they were a few seconds ago at most. It does not wait.
-    fn last_seen(&self) -> Option<Marks>;
 }
 
 /// Each write returns once it is durable.

@@ -6,8 +6,9 @@ mod snapshot;
 pub(crate) use snapshot::{LedgersSnapshot, StillMarks};
 
 use super::counters::{COUNTERS, CounterKind, Counters};
-use super::journal::{Era, Fingerprint, Journal, KeyRecord, SharedMarks};
-use super::{Key, Ledger, Roc, lock};
+use super::journal::{Era, Fingerprint, Journal, KeyRecord};
+use super::shared_marks::furthest;
+use super::{Key, Ledger, Roc, SharedMarks, lock};
 use crate::wire::octets;
 use foldhash::HashMap;
 use reserve::{RESERVE, Reserve};
@@ -195,10 +196,6 @@ impl Shared {
         let _ = write_corrections(&**journal, unused);
         open.swept_to = open.by_key.len();
     }
-}
-
-pub(crate) fn furthest(one: &[u64], other: &[u64]) -> Arc<[u64]> {
-    one.iter().zip(other).map(|(one, other)| *one.max(other)).collect()
 }
 
 /// A key is recorded as carried before it is used. This takes that back for those that never were.

@@ -15,19 +15,21 @@ mod ledgers;
 pub(crate) mod random;
 mod receiver;
 mod sender;
+mod shared_marks;
 mod stream;
 
 pub(crate) use counters::{COUNTERS, CounterKind, ROCS_PER_BLOCK};
 pub(crate) use derive::guk_id;
-pub(crate) use journal::{Era, Fingerprint, Journal, KeyRecord, Marks, Records, SharedMarks};
+pub(crate) use journal::{Era, Fingerprint, Journal, KeyRecord, Marks, Records};
 pub use key::{Key, Roc};
 pub(crate) use ledger::Ledger;
 pub use ledgers::Ledgers;
-pub(crate) use ledgers::{LedgersSnapshot, StillMarks, furthest};
+pub(crate) use ledgers::{LedgersSnapshot, StillMarks};
 pub use receiver::Receiver;
 pub(crate) use receiver::{ReplayWindows, RtcpReceiver};
 pub use sender::Sender;
 pub(crate) use sender::{RtcpSender, RtpSender, SharedIndex, StreamsSnapshot};
+pub(crate) use shared_marks::{Revision, SharedMarks, furthest, raise_marks};
 
 use crate::collections::lock;
 

@@ -8,6 +8,7 @@ use super::tables::CONVERSATIONS_NOTE;
 use crate::collections::lock;
 use std::collections::BTreeMap;
 use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, SystemTime};
@@ -21,6 +22,9 @@ const AFTER_FAILURE: Duration = Duration::from_millis(500);
 
 /// By key, a value, or `None` to remove it. Neither has a tab or a line end in it.
 pub(crate) type UnwrittenEntries = BTreeMap<String, Option<String>>;
+
+/// One such key with its value.
+type Change = (String, Option<String>);
 
 /// What the last run left.
 pub(crate) struct Recovered {
@@ -36,6 +40,8 @@ pub(crate) struct Recovered {
 #[derive(Default)]
 struct Unwritten {
     changes: UnwrittenEntries,
+    /// How many batches of changes this process has entered.
+    position: u64,
     /// Holds at least all that the store lacks.
     note: Option<SharedNote>,
 }
@@ -46,6 +52,8 @@ pub(crate) struct ConversationLog {
     unwritten: Mutex<Unwritten>,
     /// Held while it is.
     is_writing: Mutex<bool>,
+    /// The store has every batch up to this position.
+    stored_position: AtomicU64,
     writer: OnceLock<Thread>,
 }
 
@@ -74,8 +82,8 @@ fn steps(changes: &UnwrittenEntries) -> Vec<Step> {
 impl ConversationLog {
     /// It writes nothing before [`Self::open`] or [`Self::inherit`].
     pub fn new(store: Store) -> io::Result<Arc<Self>> {
-        let (unwritten, is_writing, writer) = Default::default();
-        let log = Arc::new(Self { store, unwritten, is_writing, writer });
+        let (unwritten, is_writing, stored_position, writer) = Default::default();
+        let log = Arc::new(Self { store, unwritten, is_writing, stored_position, writer });
         let (writing, writer) = (log.clone(), thread::Builder::new().name("mb2u-store".into()));
         let writer = writer.spawn(move || writing.keep_writing())?;
         log.writer.get_or_init(|| writer.thread().clone());
@@ -86,7 +94,9 @@ impl ConversationLog {
         self.store.disk.as_ref().map_or(Ok(None), |it| SharedNote::reopen(it, CONVERSATIONS_NOTE))
     }
 
-    pub fn open(&self) -> io::Result<Recovered> {
+    /// If the last run's latest changes are lost, `after_crash` is shown each stored value, and may
+    /// return a change to store in its place.
+    pub fn open(&self, after_crash: fn(&str) -> Option<Change>) -> io::Result<Recovered> {
         let (store, found) = (&self.store, self.last_note()?);
         let was_cut_short = store.number(CONVERSATIONS_NOTE)?.is_some();
         let is_incomplete = found.is_none() && was_cut_short;
@@ -97,6 +107,12 @@ impl ConversationLog {
                 (note.transpose()?, UnwrittenEntries::new())
             }
         };
+        if is_incomplete {
+            // First, because once the commit below is stored, nothing shows that changes were lost.
+            let stored = store.read(Table::Conversations, |[_], value| Some(value))?;
+            let amended = stored.iter().filter_map(|value| after_crash(value)).collect();
+            store.rows.commit_in_parts(&steps(&amended))?;
+        }
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let doubt = match store.number(DOUBT_UNTIL)? {
             _ if is_incomplete => DOUBT,
@@ -109,7 +125,10 @@ impl ConversationLog {
         store.rows.commit(&steps)?;
         // It may end in half a line.
         note.iter_mut().try_for_each(|note| note.rewrite(&[]).or_else(|_| note.void()))?;
-        *lock(&self.unwritten) = Unwritten { changes: UnwrittenEntries::new(), note };
+        let mut unwritten = lock(&self.unwritten);
+        unwritten.changes.clear();
+        unwritten.note = note;
+        drop(unwritten);
         let entries = self.entries()?;
         self.resume();
         Ok(Recovered { entries, was_cut_short, is_incomplete, doubt })
@@ -162,10 +181,11 @@ impl ConversationLog {
         self.writer.get().map(Thread::unpark);
     }
 
-    /// Once this returns, the changes outlive a kill.
-    pub fn enter(&self, changes: Vec<(String, Option<String>)>) {
+    /// Once this returns, the changes outlive a kill. They outlive the host once
+    /// [`Self::stored_position`] has reached the position that is returned.
+    pub fn enter(&self, changes: Vec<Change>) -> u64 {
         if changes.is_empty() {
-            return;
+            return 0;
         }
         let text = lines(changes.iter().map(|(key, value)| (key, value)));
         let mut unwritten = lock(&self.unwritten);
@@ -176,8 +196,15 @@ impl ConversationLog {
             let _ = note.void();
         }
         unwritten.changes.extend(changes);
+        unwritten.position += 1;
+        let position = unwritten.position;
         drop(unwritten);
         self.writer.get().map(Thread::unpark);
+        position
+    }
+
+    pub fn stored_position(&self) -> u64 {
+        self.stored_position.load(SeqCst)
     }
 
     /// Writes at once. What fails is tried again soon.
@@ -189,7 +216,7 @@ impl ConversationLog {
     /// Records that nothing is missing. No worker may be sending.
     pub fn close(&self) -> io::Result<()> {
         self.suspend();
-        let Unwritten { changes, note } = &*lock(&self.unwritten);
+        let Unwritten { changes, note, .. } = &*lock(&self.unwritten);
         let mut steps = steps(changes);
         steps.push(Step::number(CONVERSATIONS_NOTE, None));
         self.store.rows.commit_in_parts(&steps)?;
@@ -214,13 +241,18 @@ impl ConversationLog {
     /// `None` if there is nothing to do.
     fn write(&self) -> Option<io::Result<()>> {
         let _writing = Some(lock(&self.is_writing)).filter(|is_writing| **is_writing)?;
-        let batch = std::mem::take(&mut lock(&self.unwritten).changes);
+        let mut unwritten = lock(&self.unwritten);
+        let batch = std::mem::take(&mut unwritten.changes);
+        let position = unwritten.position;
+        drop(unwritten);
         let mut batch = Some(batch).filter(|batch| !batch.is_empty())?;
         let result = self.store.rows.commit_in_parts(&steps(&batch));
-        let Unwritten { changes, note } = &mut *lock(&self.unwritten);
+        let Unwritten { changes, note, .. } = &mut *lock(&self.unwritten);
         if result.is_err() {
             batch.append(changes);
             *changes = batch;
+        } else {
+            self.stored_position.store(position, SeqCst);
         }
         // If this fails, the note only stays longer than it need be.
         let _ = note.as_mut().map(|note| note.rewrite(lines(&*changes).as_bytes()));

@@ -1,8 +1,9 @@
 //! The directory itself: its lock, its format, and files that appear whole or not at all.
 
+use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,6 +12,9 @@ const FORMAT_FILE: &str = "format";
 /// Stands in that file once the state is a cluster's.
 const IN_A_CLUSTER: &str = "cluster";
 pub(super) const DATABASE_FILE: &str = "state.redb";
+const DRAFT_FILE: &str = "draft";
+const PRIVATE: u32 = 0o700;
+const STICKY: u32 = 0o1000;
 /// A container's image sets this, since its own files end with the container.
 const NEEDS_VOLUME: &str = "MB2U_STATE_NEEDS_VOLUME";
 
@@ -105,7 +109,7 @@ impl Directory {
         name: &str,
         fill: impl FnOnce(&Path, &File) -> io::Result<()>,
     ) -> io::Result<()> {
-        let draft = self.path.join("draft");
+        let draft = self.path.join(DRAFT_FILE);
         let file =
             OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
         fill(&draft, &file)?;
@@ -116,10 +120,8 @@ impl Directory {
 }
 
 fn lock(directory: &Path) -> io::Result<File> {
-    DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
-    if fs::metadata(directory)?.permissions().mode() & 0o777 != 0o700 {
-        fs::set_permissions(directory, Permissions::from_mode(0o700))?;
-    }
+    DirBuilder::new().recursive(true).mode(PRIVATE).create(directory)?;
+    make_private(directory)?;
     let lock = File::open(directory)?;
     lock.try_lock().map_err(|error| match error {
         TryLockError::WouldBlock => io::Error::new(
@@ -129,6 +131,49 @@ fn lock(directory: &Path) -> io::Result<File> {
         TryLockError::Error(error) => error,
     })?;
     Ok(lock)
+}
+
+/// Gives the directory mode 0700, unless that could lock others out of what they keep there.
+fn make_private(directory: &Path) -> io::Result<()> {
+    let mode = fs::metadata(directory)?.permissions().mode() & 0o7777;
+    if mode & 0o777 == PRIVATE {
+        return Ok(());
+    }
+    let has_other_files = has_other_files(directory)?;
+    let is_writable_by_others = mode & 0o022 != 0;
+    // Kubernetes's `fsGroup` makes a volume that is in use writable by the group at each start.
+    let is_in_use = directory.join(FORMAT_FILE).try_exists()?;
+    if mode & STICKY != 0 || (has_other_files && is_writable_by_others && !is_in_use) {
+        return Err(io::Error::other(format!(
+            "it is shared with other users (mode {mode:04o}), who could replace the state; the state holds keys and needs a directory of its own, such as {}",
+            directory.join("mb2u").display()
+        )));
+    }
+    if has_other_files && !is_writable_by_others {
+        tracing::warn!(
+            ?directory,
+            "the state directory holds other files, so its mode stays {mode:04o}; only this user can read the state, but a directory of its own is safer"
+        );
+        return Ok(());
+    }
+    fs::set_permissions(directory, Permissions::from_mode(PRIVATE))?;
+    tracing::info!(
+        ?directory,
+        "changed the mode of the state directory from {mode:04o} to 0700, because it holds keys"
+    );
+    Ok(())
+}
+
+fn has_other_files(directory: &Path) -> io::Result<bool> {
+    for entry in fs::read_dir(directory)? {
+        let entry = entry?;
+        // The root of a new volume has `lost+found`.
+        let known = [FORMAT_FILE, DATABASE_FILE, DRAFT_FILE, "lost+found"].map(OsStr::new);
+        if !known.contains(&&*entry.file_name()) && !entry.file_type()?.is_socket() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn in_directory(directory: &Path, error: io::Error) -> io::Error {

@@ -29,7 +29,17 @@ impl SubchannelControl {
                     break;
                 }
             }
+            for position in 0..self.areas[area].bearers.len() {
+                let bearer_slot = self.areas[area].bearers[position];
+                self.keep_subchannels_ready(now, bearer_slot);
+            }
         }
+    }
+
+    /// Sees to it that the bearer has subchannels for the next conversations.
+    fn keep_subchannels_ready(&mut self, now: Nanos, bearer_slot: Slot) {
+        self.renew_reservation(bearer_slot);
+        self.schedule_cleanup(now, bearer_slot);
     }
 
     #[cold]
@@ -46,6 +56,9 @@ impl SubchannelControl {
             self.map_or_wait(now, slot, actions);
         }
         self.settle(now, actions);
+        if let Some(mapping) = self.conversations[slot].mapping {
+            self.keep_subchannels_ready(now, mapping.bearer);
+        }
         self.state(slot)
     }
 
@@ -92,7 +105,7 @@ impl SubchannelControl {
         let (conversation, config) =
             (&mut self.conversations[slot], &self.bearers[bearer_slot].config);
         conversation.shares_media_port = config.multiplex == Multiplex::All;
-        (conversation.was_mapped, conversation.next_repeat) = (true, Nanos::MAX);
+        conversation.next_repeat = Nanos::MAX;
         conversation.note_map(now, config.late_entry_ms(&self.timers), &self.timers);
         self.enter(slot, State::Active);
         actions.send_maps(bearer_slot, &mut self.conversations, &[slot]);
@@ -129,17 +142,15 @@ impl SubchannelControl {
         leavers
             .into_iter()
             .for_each(|leaver| self.displace(leaver, UnmapReason::Preempted, actions));
-        // In doubt, each subchannel's first use costs Unmaps.
-        let spare_unused = self.is_in_doubt(now, bearer_slot);
         let (bearer, conversation) = (&mut self.bearers[bearer_slot], &self.conversations[slot]);
         let FreeSubchannel { number, last_group } =
-            bearer.numbers.take(spare_unused).ok_or(MissingResource::Port)?;
+            bearer.numbers.take(&bearer.reservation.usable).ok_or(MissingResource::Port)?;
+        bearer.reservation.is_outdated = true;
         let holder = (conversation.rank(), slot);
         let mapping =
             bearer.map(bearer_slot, holder, number, &self.timers, &conversation.setup.demand);
-        match last_group {
-            Some(group) => self.unmap_last_group(slot, &mapping, &group, actions),
-            None => self.clear_doubt(now, slot, &mapping, actions),
+        if let Some(group) = last_group {
+            self.unmap_last_group(slot, &mapping, &group, actions);
         }
         Ok(mapping)
     }
@@ -177,7 +188,7 @@ impl SubchannelControl {
         }
         match reason {
             UnmapReason::Unicast => conversation.forget_floor_holders(),
-            UnmapReason::Released => conversation.urgency = Urgency::Normal,
+            UnmapReason::Released => conversation.set_urgency(Urgency::Normal),
             _ => {}
         }
         self.enter(slot, next);

@@ -1,6 +1,7 @@
 //! What the participating function must tell others about a bearer, and how much it holds.
 
-use super::bearer::{self, Bearer, FreedRoom};
+use super::bearer::{Bearer, FreedRoom};
+use super::layout::Layout;
 use super::rate::Demand;
 use crate::config::{BearerConfig, Compression, Multiplex, Name, System, Timers};
 use schemars::JsonSchema;
@@ -84,8 +85,8 @@ impl Announcement {
 }
 
 fn flows(bearer: &BearerConfig) -> Vec<Flows> {
-    let (first, last) =
-        (bearer::ports(bearer, 0), bearer::ports(bearer, bearer::subchannel_count(bearer) - 1));
+    let layout = Layout::of(bearer);
+    let (first, last) = (layout.ports(0), layout.ports(layout.count - 1));
     let step = if bearer.rtcp_mux || bearer.multiplex == Multiplex::All { 1 } else { 2 };
     let flows = |destination, first_port, last_port, profile| Flows {
         source: bearer.source,
@@ -116,12 +117,12 @@ fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers
         priority: 0,
     };
     let active = Arc::new(bearer.with_stand_in_grant(0));
-    let mut scratch = Bearer::new(Name::default(), active, control_overhead, 0);
+    let mut scratch = Bearer::new((Name::default(), active), control_overhead, 0, false);
     let kbps_each =
         scratch.price(timers, &demand, scratch.has_cid(FreedRoom::default())) as f64 / 1000.0;
     let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };
     while scratch.suitability(timers, &demand, FreedRoom::default()).is_ok()
-        && let Some(free) = scratch.numbers.take(false)
+        && let Some(free) = scratch.numbers.take(&scratch.reservation.usable)
     {
         let mapping = scratch.map(0, <_>::default(), free.number, timers, &demand);
         capacity.conversations += 1;

@@ -1,18 +1,20 @@
 //! What one bearer has to give out: subchannels, CIDs and bandwidth.
 
+use super::cleanup::Cleanup;
+use super::layout::{Layout, MULTIPLEXED_SUBCHANNELS};
+use super::number_set::set_of;
 use super::numbers::{SubchannelNumbers, VacatedSubchannel};
 use super::rate::{self, Demand};
+use super::reservation::Reservation;
+use super::saved::{SavedReservation, initial_reservation};
 use super::{MissingResource, Rank};
 use crate::clock::Nanos;
 use crate::collections::Slot;
-use crate::config::{BearerConfig, Compression, Multiplex, Name, Timers};
+use crate::config::{BearerConfig, Compression, Name, Timers};
 use crate::wire::subchannel::Subchannel;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
-
-/// Conversations on one shared port, which only their floor SSRCs limit.
-const MULTIPLEXED_SUBCHANNELS: u32 = 1 << 16;
 
 /// What one conversation holds on a bearer.
 #[derive(Debug, Clone, Copy)]
@@ -49,14 +51,9 @@ pub(super) struct FreedRoom {
     bits_per_second: u64,
 }
 
-impl FromIterator<Mapping> for FreedRoom {
-    fn from_iter<T: IntoIterator<Item = Mapping>>(mappings: T) -> Self {
-        mappings.into_iter().fold(Self::default(), |sum, mapping| Self {
-            subchannels: sum.subchannels + 1,
-            cids: sum.cids + u16::from(mapping.with_cid),
-            bits_per_second: sum.bits_per_second + mapping.bits_per_second,
-        })
-    }
+impl FreedRoom {
+    /// For a conversation that comes with its subchannel.
+    pub const ONE_SUBCHANNEL: Self = Self { subchannels: 1, cids: 0, bits_per_second: 0 };
 }
 
 impl std::ops::Sub for FreedRoom {
@@ -103,28 +100,6 @@ pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> boo
     tuned == *new && (old.tmgi() == new.tmgi() || !old.is_active() || !new.is_active())
 }
 
-pub(super) fn subchannel_count(config: &BearerConfig) -> u32 {
-    let ports = u32::from(config.subchannel_ports.last - config.subchannel_ports.first) + 1;
-    match config.multiplex {
-        Multiplex::All => MULTIPLEXED_SUBCHANNELS,
-        _ if config.rtcp_mux => ports,
-        Multiplex::Floor => ports.div_ceil(2),
-        Multiplex::None => ports / 2,
-    }
-}
-
-/// The media port and the floor port of a subchannel.
-pub(super) fn ports(config: &BearerConfig, number: u32) -> (u16, u16) {
-    let (first, number) = (config.subchannel_ports.first, number as u16);
-    match (config.multiplex, config.rtcp_mux) {
-        (Multiplex::All, true) => (first, first),
-        (Multiplex::All, false) => (first, first + 1),
-        (_, true) => (first + number, first + number),
-        (Multiplex::Floor, false) => (first + 2 * number, first + 1),
-        (Multiplex::None, false) => (first + 2 * number, first + 2 * number + 1),
-    }
-}
-
 pub(super) struct Bearer {
     pub name: Name,
     pub config: Arc<BearerConfig>,
@@ -135,21 +110,35 @@ pub(super) struct Bearer {
     /// When the next bundle of Maps is due, at the pace of T16 and at that of speech.
     pub next_bundle: [Nanos; 2],
     pub admitted_bits_per_second: u64,
+    pub layout: Layout,
     pub numbers: SubchannelNumbers,
+    pub reservation: Reservation,
+    pub cleanup: Cleanup,
     pub is_reachable: bool,
-    /// Whether every handset has been told to leave what it may have held unrecorded.
-    pub is_cleared: bool,
     /// Until then, no talker can have been silent for long enough to lose a CID.
     pub next_cid_search: Nanos,
     cids_promised: u16,
 }
 
 impl Bearer {
-    pub fn new(name: Name, config: Arc<BearerConfig>, control_overhead: usize, area: Slot) -> Self {
+    /// Unless its conversations are stored, it needs no reservation.
+    pub fn new(
+        (name, config): (Name, Arc<BearerConfig>),
+        control_overhead: usize,
+        area: Slot,
+        is_stored: bool,
+    ) -> Self {
+        let layout = Layout::of(&config);
+        let usable = match is_stored {
+            true => initial_reservation(layout.count),
+            false => set_of(Some(0..layout.count)),
+        };
         Self {
-            numbers: SubchannelNumbers::new(subchannel_count(&config)),
+            layout,
+            numbers: SubchannelNumbers::new(layout.count),
+            reservation: Reservation::new(usable),
+            cleanup: Cleanup::default(),
             is_reachable: true,
-            is_cleared: false,
             name,
             config,
             control_overhead,
@@ -165,6 +154,26 @@ impl Bearer {
     /// Its conversations, lowest rank first.
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
         self.conversations.iter().map(|&(_, slot)| slot)
+    }
+
+    /// What a new version of this bearer, or a new process, goes on from.
+    pub fn present_reservation(&self) -> SavedReservation {
+        SavedReservation {
+            layout: self.layout,
+            reserved: self.reservation.usable.clone(),
+            in_doubt: self.numbers.in_doubt(),
+        }
+    }
+
+    /// What the holders of `mappings` would give back by leaving.
+    pub fn freed_by(&self, mappings: impl Iterator<Item = Mapping>) -> FreedRoom {
+        let mut freed = FreedRoom::default();
+        for mapping in mappings {
+            freed.subchannels += usize::from(self.reservation.usable.contains(&mapping.number));
+            freed.cids += u16::from(mapping.with_cid);
+            freed.bits_per_second += mapping.bits_per_second;
+        }
+        freed
     }
 
     pub fn has_cid(&self, freed: FreedRoom) -> bool {
@@ -201,7 +210,7 @@ impl Bearer {
         }
         let (qci, has_cid) =
             (self.qci_preference(demand).ok_or(MissingResource::SuitableQci)?, self.has_cid(freed));
-        if self.numbers.free() + freed.subchannels == 0 {
+        if freed.subchannels == 0 && !self.numbers.has_free_among(&self.reservation.usable) {
             Err(MissingResource::Port)
         } else if self.fits(self.price(timers, demand, has_cid), freed) {
             Ok((!self.is_reachable, qci, !has_cid, self.admitted_bits_per_second))
@@ -230,12 +239,13 @@ impl Bearer {
     }
 
     pub fn subchannel(&self, number: u32) -> Subchannel {
-        let (config, (media_port, floor_port)) = (&self.config, ports(&self.config, number));
+        let config = &self.config;
+        let (media_port, floor_port) = self.layout.ports(number);
         Subchannel {
             audio_m_line: config.audio_m_line,
             floor_m_line: if config.rtcp_mux { 0 } else { config.floor_m_line },
             floor_port,
-            floor_ssrc: config.floor_ssrc_field.then(|| self.floor_ssrc(number)),
+            floor_ssrc: config.map_has_floor_ssrc().then(|| self.floor_ssrc(number)),
             media_port,
             address: config.subchannel_address,
         }
@@ -263,6 +273,7 @@ impl Bearer {
 
     pub fn release(&mut self, conversation: (Rank, Slot), group: &Name, mapping: &Mapping) {
         self.numbers.give_back(mapping.number, group, !self.is_reachable);
+        self.reservation.is_outdated = true;
         self.cids_promised -= u16::from(mapping.with_cid);
         self.admitted_bits_per_second -= mapping.bits_per_second;
         self.conversations.remove(&conversation);

@@ -4,7 +4,7 @@ use super::bearer::Bearer;
 use super::control::Area;
 use super::conversation::{Conversation, ConversationSetup, after};
 use super::saved::Saved;
-use super::{Actions, State, SubchannelControl, UnmapReason, VacatedSubchannel};
+use super::{Actions, RecoveredBearer, State, SubchannelControl, UnmapReason};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::config::{BearerConfig, Name, Timers};
@@ -29,6 +29,11 @@ impl SubchannelControl {
         self.area(area);
         let Some(conversation) = self.conversations.get_mut(slot) else {
             self.conversations.insert(slot, Conversation::new(slot, area, setup));
+            let area = &mut self.areas[area];
+            area.conversations.insert(slot);
+            for &bearer_slot in &area.bearers {
+                self.bearers[bearer_slot].reservation.is_outdated = true;
+            }
             return;
         };
         conversation.exhaustion_reported = false;
@@ -49,6 +54,7 @@ impl SubchannelControl {
 
     pub fn remove_conversation(&mut self, slot: Slot, actions: &mut impl Actions) {
         self.end(slot, UnmapReason::Released, State::Idle, actions);
+        self.areas[self.conversations[slot].area].conversations.remove(&slot);
         self.conversations.remove(slot);
     }
 
@@ -64,8 +70,10 @@ impl SubchannelControl {
     ) {
         if let Some(bearer) = self.bearers.get_mut(slot) {
             (bearer.config, bearer.control_overhead) = (config, control_overhead);
+            bearer.reservation.is_outdated = true;
         } else {
-            self.bearers.insert(slot, Bearer::new(name, config, control_overhead, area));
+            let bearer = Bearer::new((name, config), control_overhead, area, self.log.is_on());
+            self.bearers.insert(slot, bearer);
             self.area(area).bearers.push(slot);
         }
         self.reprice_bearer(now, slot, actions);
@@ -77,9 +85,14 @@ impl SubchannelControl {
     }
 
     pub fn remove_bearer(&mut self, slot: Slot, actions: &mut impl Actions) {
-        let Some(name) = self.bearers.get(slot).map(|bearer| bearer.name.clone()) else { return };
+        let Some(bearer) = self.bearers.get(slot) else { return };
+        let (name, reservation) = (bearer.name.clone(), bearer.present_reservation());
         self.withdraw_bearer(slot, actions);
         self.log.erase(|| Saved::last_number(&name, 0));
+        match reservation.after_removal() {
+            Some(kept) => self.log.save(|| Saved::reservation(&name, kept)),
+            None => self.log.erase(|| Saved::reservation(&name, reservation)),
+        }
     }
 
     pub fn empty_bearer(&mut self, slot: Slot, actions: &mut impl Actions) {
@@ -88,21 +101,27 @@ impl SubchannelControl {
         }
     }
 
-    /// Removes a bearer that is about to be put again. Gives the subchannels whose Unmaps cannot
-    /// have got through.
+    /// Removes a bearer that is about to be put again, and returns what its new version must know:
+    /// its reservation, and the subchannels whose Unmaps cannot have got through.
     pub fn withdraw_bearer(
         &mut self,
         slot: Slot,
         actions: &mut impl Actions,
-    ) -> Vec<VacatedSubchannel> {
+    ) -> Option<RecoveredBearer> {
         self.empty_bearer(slot, actions);
-        let Some(mut bearer) = self.bearers.remove(slot) else { return Vec::new() };
+        let mut bearer = self.bearers.remove(slot)?;
         self.areas[bearer.area].bearers.retain(|&bearer_slot| bearer_slot != slot);
-        let left = bearer
-            .numbers
-            .forget_vacated()
-            .inspect(|vacated| self.log.settle(&bearer.name, vacated));
-        left.filter(|_| !bearer.is_reachable).collect()
+        for vacated in bearer.numbers.vacated() {
+            self.log.settle(&bearer.name, vacated);
+        }
+        if bearer.is_reachable {
+            bearer.numbers.take_vacated();
+        }
+        Some(RecoveredBearer {
+            reservation: Some(bearer.present_reservation()),
+            subchannels: bearer.numbers.vacated().map(|vacated| (vacated.clone(), None)).collect(),
+            ..RecoveredBearer::default()
+        })
     }
 
     /// What is remembered afterwards is each hold, and the Unmaps that cannot have got through.
@@ -113,10 +132,9 @@ impl SubchannelControl {
             }
         }
         for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
-            bearer
-                .numbers
-                .forget_vacated()
-                .for_each(|vacated| self.log.settle(&bearer.name, &vacated));
+            for vacated in bearer.numbers.take_vacated() {
+                self.log.settle(&bearer.name, &vacated);
+            }
         }
     }
 

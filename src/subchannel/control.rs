@@ -4,17 +4,18 @@ use super::bearer::Bearer;
 use super::conversation::{Conversation, PlaceInLine};
 use super::maps::MapCause;
 use super::saved::{LogEntry, NewEntries, Saved};
-use super::{Actions, Order, Rank, State, UnmapReason, Urgency};
+use super::{Actions, LogPosition, Order, Rank, State, UnmapReason, Urgency};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::config::Timers;
 use crate::wire::floor::{Floor, FloorKind};
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
 
 #[derive(Default)]
 pub(super) struct Area {
     pub bearers: Vec<Slot>,
+    pub conversations: BTreeSet<Slot>,
     pub waiting: BTreeMap<PlaceInLine, Slot>,
 }
 
@@ -36,6 +37,13 @@ pub(crate) struct SubchannelControl {
     pub(super) due_maps: Vec<Slot>,
     /// Off until [`Self::start_remembering`].
     pub(super) log: NewEntries,
+    /// The bearers whose new reservations are among those entries.
+    pub(super) unlogged_reservations: Vec<Slot>,
+    /// The bearers whose new reservations are in the log and not yet in the store, oldest first.
+    pub(super) unstored_reservations: VecDeque<(LogPosition, Slot)>,
+    /// When each bearer's clean-up goes on.
+    pub(super) cleanups: BTreeSet<(Nanos, Slot)>,
+    /// When the quarantine that follows a crash of the host expires.
     pub(super) doubt_until: Nanos,
 }
 
@@ -103,7 +111,9 @@ impl SubchannelControl {
     ) -> State {
         let (has_ended, had) = (self.has_ended(slot), self.rank(slot));
         self.forget_old_urgency(now, slot);
-        self.rerank(slot, |conversation| conversation.urgency = conversation.urgency.after(floor));
+        self.rerank(slot, |conversation| {
+            conversation.set_urgency(conversation.urgency().after(floor))
+        });
         self.conversations[slot].withdraw_floor(now, floor);
         match floor.kind {
             FloorKind::Request | FloorKind::Taken if has_ended => {
@@ -132,7 +142,7 @@ impl SubchannelControl {
     /// An emergency outlasts a move to unicast, but not its conversation's silence.
     fn forget_old_urgency(&mut self, now: Nanos, slot: Slot) {
         if self.has_ended(slot) && self.conversations[slot].has_fallen_silent(now, &self.timers) {
-            self.rerank(slot, |conversation| conversation.urgency = Urgency::Normal);
+            self.rerank(slot, |conversation| conversation.set_urgency(Urgency::Normal));
         }
     }
 
@@ -181,7 +191,8 @@ impl SubchannelControl {
         shared.set(state);
     }
 
-    /// What must be in the conversation log before the packets made so far are sent.
+    /// What must be in the conversation log before the packets made so far are sent. Follow it
+    /// with [`Self::note_logged`].
     #[inline]
     pub fn take_log_entries(&mut self) -> Option<Vec<LogEntry>> {
         self.log.take()

@@ -75,10 +75,8 @@ pub(crate) struct Conversation {
     pub(super) next_floor_repeat: Nanos,
     pub(super) floor_repeats_left: u8,
     pub(super) unmaps_left: u8,
-    pub(super) urgency: Urgency,
+    urgency: Urgency,
     pub(super) refusal_reported: bool,
-    /// Whether its handsets have had a Map in this run.
-    pub(super) was_mapped: bool,
     pub(super) shares_media_port: bool,
 }
 
@@ -112,7 +110,6 @@ impl Conversation {
             unmaps_left: 0,
             urgency: Urgency::Normal,
             refusal_reported: false,
-            was_mapped: false,
             shares_media_port: false,
         }
     }
@@ -144,6 +141,16 @@ impl Conversation {
 
     pub fn rank(&self) -> Rank {
         Rank { urgency: self.urgency, priority: self.setup.demand.priority }
+    }
+
+    pub(super) fn urgency(&self) -> Urgency {
+        self.urgency
+    }
+
+    /// Also shows it to the call stage, whose scheduling depends on it.
+    pub(super) fn set_urgency(&mut self, urgency: Urgency) {
+        self.urgency = urgency;
+        self.setup.shared.set_urgency(urgency);
     }
 
     pub(super) fn place_in_line(&self) -> PlaceInLine {

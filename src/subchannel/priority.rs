@@ -14,10 +14,11 @@ pub(super) struct Room {
 }
 
 impl SubchannelControl {
-    /// A conversation's rank, unless it is the lowest on the bearer.
+    /// A conversation's rank, if it is an emergency or is not the lowest on the bearer.
     pub fn outranks_on(&self, bearer_slot: Slot, slot: Slot) -> Option<Rank> {
         let (lowest, _) = self.bearers.get(bearer_slot)?.conversations.first()?;
-        Some(self.conversations.get(slot)?.rank()).filter(|rank| rank > lowest)
+        Some(self.conversations.get(slot)?.rank())
+            .filter(|rank| rank > lowest || rank.urgency == super::Urgency::Emergency)
     }
 
     /// Makes a change that may be one of rank. Follow it with [`Self::settle`].
@@ -36,6 +37,7 @@ impl SubchannelControl {
             let holders = &mut self.bearers[mapping.bearer].conversations;
             holders.remove(&(old_rank, slot));
             holders.insert((conversation.rank(), slot));
+            self.bearers[mapping.bearer].reservation.is_outdated = true;
         }
         self.unsettled.insert(conversation.area);
     }
@@ -53,7 +55,7 @@ impl SubchannelControl {
                 self.choose_leavers(now, bearer_slot, below, |it| suitability(it).is_ok())?;
             let dearest = leavers.last().map(|&last| &self.conversations[last]);
             let harm = dearest.map(|it| (it.rank(), it.is_talking(now), leavers.len()));
-            let suitability = suitability(self.freed_by(&leavers)).ok()?;
+            let suitability = suitability(self.freed_by(bearer_slot, &leavers)).ok()?;
             Some(((harm, suitability), Room { bearer: bearer_slot, leavers }))
         });
         rooms.min_by_key(|(cost, _)| *cost).map(|(_, room)| room)
@@ -89,13 +91,13 @@ impl SubchannelControl {
         let holders = self.bearers[bearer_slot].conversations.iter();
         let lower = holders.take_while(|(rank, _)| below.is_none_or(|below| *rank < below));
         let mut leavers: Vec<_> = lower.map(|&(_, slot)| slot).collect();
-        let mut freed = Some(self.freed_by(&leavers)).filter(|&all| is_enough(all))?;
+        let mut freed = Some(self.freed_by(bearer_slot, &leavers)).filter(|&all| is_enough(all))?;
         leavers.sort_unstable_by_key(|&slot| {
             let it = &self.conversations[slot];
             Reverse((it.rank(), it.is_talking(now), it.talks_until.min(now), Reverse(it.ticket)))
         });
         leavers.retain(|&slot| {
-            let without = freed - self.freed_by(&[slot]);
+            let without = freed - self.freed_by(bearer_slot, &[slot]);
             let must_leave = !is_enough(without);
             freed = if must_leave { freed } else { without };
             must_leave
@@ -104,7 +106,8 @@ impl SubchannelControl {
         Some(leavers)
     }
 
-    fn freed_by(&self, leavers: &[Slot]) -> FreedRoom {
-        leavers.iter().filter_map(|&slot| self.conversations[slot].mapping).collect()
+    fn freed_by(&self, bearer_slot: Slot, leavers: &[Slot]) -> FreedRoom {
+        let mappings = leavers.iter().filter_map(|&slot| self.conversations[slot].mapping);
+        self.bearers[bearer_slot].freed_by(mappings)
     }
 }

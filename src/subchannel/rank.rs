@@ -22,7 +22,7 @@ pub enum Urgency {
 
 impl Urgency {
     /// Only the floor control server's own word lowers it.
-    pub(super) fn after(self, floor: Floor) -> Self {
+    pub(crate) fn after(self, floor: Floor) -> Self {
         let flagged = match (floor.is_emergency(), floor.is_imminent_peril()) {
             (true, _) => Self::Emergency,
             (_, true) => Self::ImminentPeril,

@@ -80,7 +80,7 @@ pub(super) fn bits_per_second(
 }
 
 fn map_len(bearer: &BearerConfig, group: &str) -> usize {
-    let words = 1 + usize::from(!bearer.rtcp_mux) + usize::from(bearer.floor_ssrc_field);
+    let words = 1 + usize::from(!bearer.rtcp_mux) + usize::from(bearer.map_has_floor_ssrc());
     let subchannel = 2 + 4 * words + if bearer.source.is_ipv6() { 16 } else { 4 };
     crate::wire::app::len([group.len(), bearer.tmgi().len(), subchannel])
 }

@@ -1,26 +1,34 @@
 //! Handsets keep a subchannel until they are told otherwise. This keeps them right through a
 //! restart of ours, and through a bearer that cannot be reached.
 
-use super::bearer::{self, FreedRoom};
+use super::bearer::FreedRoom;
+use super::cleanup::fits_in_a_burst;
+use super::number_set::{NumberSet, set_of, set_of_numbers, size_of_set};
 use super::numbers::VacatedSubchannel;
-use super::saved::{NewEntries, Saved};
+use super::reservation::Reservation;
+use super::saved::{FEW_SUBCHANNELS, NewEntries, Saved, SavedReservation, initial_reservation};
 use super::{Actions, Mapping, State, SubchannelControl, UnmapReason, Urgency};
 use crate::clock::Nanos;
 use crate::collections::Slot;
-use crate::config::{Multiplex, Name};
+use crate::config::Name;
 
-/// A subchannel that is given back goes last in line. With more free subchannels than this, it has
-/// not come round to another group between two writes to the disk.
-const FEW_SUBCHANNELS: usize = 64;
-
-/// What the last run left on one bearer.
+/// What the last run, or an earlier version of the same bearer, left on a bearer.
 #[derive(Default)]
 pub(crate) struct RecoveredBearer {
     pub last_number: Option<u32>,
-    /// Whether more may have been given out than is known.
-    pub is_incomplete: bool,
+    pub reservation: Option<SavedReservation>,
+    /// Whether this comes from the store, and so may lack what a crash of the host has lost.
+    pub is_from_store: bool,
     /// Each with the conversation that had not left it, if there is one.
     pub subchannels: Vec<(VacatedSubchannel, Option<Slot>)>,
+}
+
+impl RecoveredBearer {
+    /// The subchannels that a conversation had not left.
+    fn in_use(&self) -> NumberSet {
+        let in_use = self.subchannels.iter().filter(|(_, conversation)| conversation.is_some());
+        set_of_numbers(in_use.map(|(subchannel, _)| subchannel.number))
+    }
 }
 
 /// How the last run left a conversation.
@@ -30,9 +38,16 @@ pub(crate) struct RecoveredConversation {
     pub takens: Vec<Vec<u8>>,
 }
 
+/// Release 093dfd9 stored no reservation, and gave out any free subchannel. One that it has stored
+/// as in use went to no other group, unless it had so few that it came round at once.
+fn implied_by_last_release(count: u32, from: &RecoveredBearer) -> NumberSet {
+    let free: NumberSet = from.in_use().gaps(&(0..count)).collect();
+    if size_of_set(&free) > FEW_SUBCHANNELS as usize { free } else { set_of(Some(0..count)) }
+}
+
 impl SubchannelControl {
     /// From now on, subchannels that were left are remembered, and [`Self::age`] must be called.
-    /// Until `doubt_until`, handsets may hold any subchannel for a group not mapped in this run.
+    /// `doubt_until` is when the quarantine that follows a crash of the host expires.
     pub fn start_remembering(&mut self, doubt_until: Nanos) {
         (self.log, self.doubt_until) = (NewEntries::on(), doubt_until);
     }
@@ -46,7 +61,7 @@ impl SubchannelControl {
         self.tickets += 1;
         let conversation = &mut self.conversations[slot];
         (conversation.last_input, conversation.ticket) = (now, self.tickets);
-        conversation.urgency = from.urgency;
+        conversation.set_urgency(from.urgency);
         conversation.recover_floor_holders(now, &from.takens);
         if from.is_held {
             self.enter(slot, State::Held);
@@ -66,41 +81,99 @@ impl SubchannelControl {
         from: RecoveredBearer,
         actions: &mut impl Actions,
     ) {
-        let bearer = &mut self.bearers[bearer_slot];
-        // What was given out unrecorded follows the last subchannel, so this run starts far from
-        // there.
-        let skipped =
-            if from.is_incomplete { bearer::subchannel_count(&bearer.config) / 2 } else { 0 };
-        bearer
-            .numbers
-            .start_at(from.last_number.map_or(0, |last| last.saturating_add(1)) + skipped);
+        self.recover_reservation(now, bearer_slot, &from);
+        let to_clear = self.lift_quarantine_for_resumed(bearer_slot, &from);
         let (mut mappings, mut left) = (Vec::new(), Vec::new());
         for (vacated, slot) in from.subchannels {
             match slot.and_then(|slot| Some((slot, self.remap(bearer_slot, slot, &vacated)?))) {
-                Some((slot, mapping)) => {
-                    self.conversations[slot].was_mapped = true;
-                    mappings.push((slot, mapping));
-                }
+                Some(mapping) => mappings.push(mapping),
                 None => left.push(vacated),
             }
         }
-        let is_in_doubt = self.is_in_doubt(now, bearer_slot);
         for vacated in left {
-            self.log.save(|| Saved::subchannel(&self.bearers[bearer_slot].name, &vacated, None));
-            actions.unmap_vacated(bearer_slot, &vacated);
-            let numbers = &mut self.bearers[bearer_slot].numbers;
-            // In doubt, another group may have had it since, so it counts as unused.
-            if !is_in_doubt && numbers.reclaim(vacated.number) {
-                numbers.give_back(vacated.number, &vacated.group, false);
+            let bearer = &mut self.bearers[bearer_slot];
+            self.log.save(|| Saved::subchannel(&bearer.name, &vacated, None));
+            if bearer.numbers.reclaim(vacated.number) {
+                bearer.numbers.give_back(vacated.number, &vacated.group, true);
             }
-            numbers.note_vacated(vacated);
+            let is_resumed = mappings.iter().any(|(_, mapping)| mapping.number == vacated.number);
+            self.owe_unmap(now, bearer_slot, vacated, is_resumed, actions);
         }
-        let is_tight = self.bearers[bearer_slot].numbers.free() <= FEW_SUBCHANNELS;
+        self.repeat_owed_unmaps(now, bearer_slot, actions);
+        let resumed = mappings.iter().map(|&(slot, _)| slot).collect();
+        let is_cleared = self.clear_at_once(now, bearer_slot, &to_clear, &resumed, actions);
         for (slot, mapping) in mappings {
-            if is_tight {
-                self.clear_doubt(now, slot, &mapping, actions);
-            }
             self.occupy(now, slot, mapping, actions);
+        }
+        if !is_cleared {
+            self.distrust_unmaps(bearer_slot, actions);
+        }
+        self.clean_up(now, bearer_slot, actions);
+        self.unsettled.insert(self.bearers[bearer_slot].area);
+    }
+
+    /// Lets the last run's conversations keep their quarantined subchannels, if clearing those
+    /// takes no time. Returns the subchannels, which the caller must then clear.
+    fn lift_quarantine_for_resumed(
+        &mut self,
+        bearer_slot: Slot,
+        from: &RecoveredBearer,
+    ) -> NumberSet {
+        let bearer = &mut self.bearers[bearer_slot];
+        let in_use = from.in_use();
+        let numbers: NumberSet = in_use.intersection(bearer.numbers.quarantined()).collect();
+        let groups = self.areas[bearer.area].conversations.len();
+        let unmaps = size_of_set(&numbers) * groups.saturating_sub(size_of_set(&in_use));
+        if numbers.is_empty() || !bearer.is_reachable || !fits_in_a_burst(&bearer.config, unmaps) {
+            return NumberSet::new();
+        }
+        bearer.numbers.note_cleared(numbers.clone());
+        numbers
+    }
+
+    /// Works out which subchannels may be given out, and which must be quarantined.
+    fn recover_reservation(&mut self, now: Nanos, bearer_slot: Slot, from: &RecoveredBearer) {
+        let bearer = &mut self.bearers[bearer_slot];
+        let layout = bearer.layout;
+        let mut in_doubt = NumberSet::new();
+        if let Some(saved) = &from.reservation {
+            in_doubt = layout.translate(&saved.in_doubt, &saved.layout);
+        }
+        let reserved = match (&from.reservation, from.last_number) {
+            (Some(saved), _) if saved.layout == layout => saved.reserved.clone(),
+            (None, Some(_)) => implied_by_last_release(layout.count, from),
+            _ => initial_reservation(layout.count),
+        };
+        // A stored reservation was added to `in_doubt` when the crash was found.
+        let was_stored = from.reservation.as_ref().is_some_and(|saved| saved.layout == layout);
+        if from.is_from_store && !was_stored {
+            in_doubt.extend(reserved.iter().cloned());
+        }
+        if now < self.doubt_until {
+            bearer.numbers.quarantine(&in_doubt);
+        }
+        bearer.numbers.start_at(from.last_number.map_or(0, |last| last.saturating_add(1)));
+        if self.log.is_on() {
+            bearer.reservation = Reservation::new(reserved);
+        }
+    }
+
+    /// Queues an Unmap for the clean-up. It goes at once if withholding its subchannel would not
+    /// keep its ports unused: when that is in use, or the bearer's ports have changed.
+    fn owe_unmap(
+        &mut self,
+        now: Nanos,
+        bearer_slot: Slot,
+        vacated: VacatedSubchannel,
+        is_in_use: bool,
+        actions: &mut impl Actions,
+    ) {
+        let bearer = &mut self.bearers[bearer_slot];
+        let ports = (vacated.subchannel.media_port, vacated.subchannel.floor_port);
+        if is_in_use || bearer.layout.ports(vacated.number) != ports {
+            self.repeat_unmap(now, bearer_slot, vacated, actions);
+        } else {
+            bearer.numbers.owe(vacated);
         }
     }
 
@@ -116,9 +189,9 @@ impl SubchannelControl {
             && conversation.area == bearer.area
             && !bearer.conversations.contains(&holder)
             && bearer
-                .suitability(&self.timers, &conversation.setup.demand, FreedRoom::default())
+                .suitability(&self.timers, &conversation.setup.demand, FreedRoom::ONE_SUBCHANNEL)
                 .is_ok()
-            && vacated.number < bearer::subchannel_count(&bearer.config)
+            && vacated.number < bearer.layout.count
             && bearer.subchannel(vacated.number) == vacated.subchannel
             && bearer.numbers.reclaim(vacated.number);
         can_return.then(|| {
@@ -130,40 +203,6 @@ impl SubchannelControl {
                 &conversation.setup.demand,
             )
         })
-    }
-
-    pub(super) fn is_in_doubt(&self, now: Nanos, bearer_slot: Slot) -> bool {
-        now < self.doubt_until && !self.bearers[bearer_slot].is_cleared
-    }
-
-    /// Before a subchannel is used, unmaps from it every group that may have had it unrecorded.
-    pub(super) fn clear_doubt(
-        &mut self,
-        now: Nanos,
-        slot: Slot,
-        mapping: &Mapping,
-        actions: &mut impl Actions,
-    ) {
-        if self.is_in_doubt(now, mapping.bearer) {
-            // Its own handsets are about to get a Map.
-            self.conversations[slot].was_mapped = true;
-            self.clear(mapping.bearer, mapping.number, actions);
-        }
-    }
-
-    fn clear(&mut self, bearer_slot: Slot, number: u32, actions: &mut impl Actions) {
-        let bearer = &mut self.bearers[bearer_slot];
-        let (area, subchannel) = (bearer.area, bearer.subchannel(number));
-        for (_, other) in self.conversations.iter() {
-            if other.area == area && !other.was_mapped {
-                let group = other.group().clone();
-                actions
-                    .unmap_vacated(bearer_slot, &VacatedSubchannel { number, group, subchannel });
-                bearer.numbers.note_cleared(number);
-            }
-        }
-        // On a shared floor port, every handset has heard that.
-        bearer.is_cleared = bearer.config.multiplex != Multiplex::None;
     }
 
     /// A handset that missed its Unmap would hear the next group, so it is told again, unless that
@@ -198,50 +237,43 @@ impl SubchannelControl {
             .for_each(|slot| self.conversations[slot].setup.shared.set_cut_off(!is_reachable));
         self.unsettled.insert(bearer.area);
         if is_reachable {
-            self.repeat_unmaps(bearer_slot, actions)
+            self.repeat_unmaps(now, bearer_slot, actions)
         } else {
-            self.distrust_unmaps(now, bearer_slot, actions)
+            self.distrust_unmaps(bearer_slot, actions)
         }
     }
 
     /// The latest Unmaps may be lost, and the link may mend at any moment. So a subchannel that
     /// they were to empty carries nothing until they have been repeated, even if it has been given
     /// out since, as at a start that did not know of the fault.
-    fn distrust_unmaps(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
-        let (is_in_doubt, bearer) =
-            (self.is_in_doubt(now, bearer_slot), &mut self.bearers[bearer_slot]);
-        let is_tight = bearer.numbers.free() <= FEW_SUBCHANNELS;
-        let cleared = if is_tight { bearer.numbers.lately_cleared() } else { <_>::default() };
-        // One round of Unmaps has stood for all of them.
-        let are_all_in_doubt = bearer.is_cleared && !cleared.is_empty();
-        if are_all_in_doubt || (is_in_doubt && is_tight) {
-            bearer.numbers.withhold_unused();
-        }
+    fn distrust_unmaps(&mut self, bearer_slot: Slot, actions: &mut impl Actions) {
+        let bearer = &mut self.bearers[bearer_slot];
+        let lately_cleared = bearer.numbers.take_lately_cleared();
+        bearer.cleanup.clearing = None;
         bearer.numbers.withhold_vacated();
         for slot in bearer.slots().collect::<Vec<_>>() {
-            let (conversation, numbers) =
-                (&mut self.conversations[slot], &self.bearers[bearer_slot].numbers);
+            let conversation = &self.conversations[slot];
             let Some(Mapping { number, .. }) = conversation.mapping else { continue };
-            let is_doubted = are_all_in_doubt || cleared.contains(&number);
-            conversation.was_mapped &= !is_doubted;
-            if is_doubted || numbers.is_contested(number, conversation.group()) {
+            if lately_cleared.contains(&number)
+                || self.bearers[bearer_slot].numbers.is_contested(number, conversation.group())
+            {
                 self.displace(slot, UnmapReason::Displaced, actions);
             }
         }
+        let bearer = &mut self.bearers[bearer_slot];
+        bearer.numbers.quarantine(&lately_cleared);
+        bearer.reservation.is_outdated = true;
     }
 
-    fn repeat_unmaps(&mut self, bearer_slot: Slot, actions: &mut impl Actions) {
-        for vacated in self.bearers[bearer_slot].numbers.release_withheld() {
-            if !self.is_on_floor_port(bearer_slot, &vacated.group, vacated.subchannel.floor_port) {
-                actions.unmap_vacated(bearer_slot, &vacated);
-            }
+    fn repeat_unmaps(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
+        for vacated in self.bearers[bearer_slot].numbers.take_vacated() {
+            // A conversation that had such a subchannel was displaced when the fault was found.
+            self.owe_unmap(now, bearer_slot, vacated, false, actions);
         }
-        for number in self.bearers[bearer_slot].numbers.lately_cleared() {
-            self.clear(bearer_slot, number, actions);
-        }
+        self.clean_up(now, bearer_slot, actions);
     }
 
-    fn is_on_floor_port(&self, bearer_slot: Slot, group: &Name, port: u16) -> bool {
+    pub(super) fn is_on_floor_port(&self, bearer_slot: Slot, group: &Name, port: u16) -> bool {
         self.bearers[bearer_slot].slots().map(|slot| &self.conversations[slot]).any(|it| {
             it.group() == group && it.mapping.is_some_and(|mapping| mapping.floor().port() == port)
         })
@@ -269,10 +301,20 @@ impl SubchannelControl {
         }
     }
 
-    /// Call this once a second.
-    pub fn age(&mut self) {
+    /// Call this once a second, and follow it with [`Self::settle`].
+    pub fn age(&mut self, now: Nanos) {
         for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
-            bearer.numbers.age().for_each(|vacated| self.log.settle(&bearer.name, &vacated));
+            for vacated in bearer.numbers.age_vacated() {
+                self.log.settle(&bearer.name, &vacated);
+            }
+            if now >= self.doubt_until && !bearer.numbers.quarantined().is_empty() {
+                bearer.numbers.end_quarantine();
+                bearer.cleanup.clearing = None;
+            } else if !bearer.numbers.age_cleared() {
+                continue;
+            }
+            bearer.reservation.is_outdated = true;
+            self.unsettled.insert(bearer.area);
         }
     }
 }

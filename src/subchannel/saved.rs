@@ -2,6 +2,8 @@
 //!
 //! The JSON of these types is part of the stored format.
 
+use super::layout::Layout;
+use super::number_set::{NumberSet, set_of};
 use super::{Conversation, Mapping, RecoveredConversation, State, Urgency, VacatedSubchannel};
 use crate::config::Name;
 use crate::wire::subchannel::Subchannel;
@@ -36,6 +38,44 @@ pub(crate) enum Saved {
         #[serde(rename = "lane")]
         number: u32,
     },
+    Reservation {
+        bearer: Name,
+        subchannels: SavedReservation,
+    },
+}
+
+/// The subchannels of a bearer that handsets may be tuned to without an entry that says so.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct SavedReservation {
+    /// What the numbers stand for.
+    pub(super) layout: Layout,
+    /// Those that may be given out before the entry for that has been stored.
+    pub(super) reserved: NumberSet,
+    /// Those that were reserved when the host crashed, and have not been cleared since.
+    pub(super) in_doubt: NumberSet,
+}
+
+/// A bearer with at most this many subchannels starts with all of them reserved.
+pub(super) const FEW_SUBCHANNELS: u32 = 64;
+
+/// What counts as reserved on a bearer that has nothing stored yet, so that its first Maps do not
+/// wait for the store either. This rule is part of the stored format.
+pub(super) fn initial_reservation(count: u32) -> NumberSet {
+    let spare = if count <= FEW_SUBCHANNELS { 0 } else { count.div_ceil(4).min(128) };
+    set_of(Some(0..count - spare))
+}
+
+impl SavedReservation {
+    /// What to keep of a bearer that is removed, in case it is created again while handsets may
+    /// still be on its quarantined subchannels. `None` if it has none.
+    pub fn after_removal(&self) -> Option<Self> {
+        (!self.in_doubt.is_empty())
+            .then(|| Self { reserved: initial_reservation(self.layout.count), ..self.clone() })
+    }
+
+    pub fn end_quarantine(&mut self) {
+        self.in_doubt.clear();
+    }
 }
 
 /// A conversation, with its place in the order of arrival.
@@ -57,7 +97,7 @@ impl SavedConversation {
             call: conversation.setup.call.clone(),
             area: conversation.setup.area.clone(),
             ticket: conversation.ticket,
-            urgency: conversation.urgency,
+            urgency: conversation.urgency(),
             takens: conversation.takens_to_save().map(hex::encode).collect(),
         }
     }
@@ -85,6 +125,19 @@ impl Saved {
 
     pub(super) fn last_number(bearer: &Name, number: u32) -> Self {
         Self::LastNumber { bearer: bearer.clone(), number }
+    }
+
+    pub(super) fn reservation(bearer: &Name, subchannels: SavedReservation) -> Self {
+        Self::Reservation { bearer: bearer.clone(), subchannels }
+    }
+
+    /// What replaces an entry when the last run's latest entries turn out to be lost.
+    pub fn after_crash(value: &str) -> Option<LogEntry> {
+        let Self::Reservation { bearer, mut subchannels } = Self::parse(value)? else {
+            return None;
+        };
+        subchannels.in_doubt.extend(subchannels.reserved.iter().cloned());
+        Some(Self::Reservation { bearer, subchannels }.kept())
     }
 
     pub(super) fn subchannel(
@@ -118,6 +171,9 @@ impl Saved {
             }
             Self::OnUnicast { conversation: it, .. } => json(&("unicast", &it.call, &it.area)),
             Self::LastNumber { bearer, .. } => json(&("last", bearer)),
+            // Entries are stored in the order of their keys. A subchannel's entry must be there
+            // before the reservation that no longer has it.
+            Self::Reservation { bearer, .. } => json(&("reservation", bearer)),
         }
     }
 
@@ -190,6 +246,10 @@ mod tests {
                 r#"{"on_unicast":{"conversation":{"call":"fire","area":"city","ticket":3,"urgency":"normal"},"group":"sip:fire@x","is_held":true}}"#,
             ),
             (r#"["last","north"]"#, r#"{"last_lane":{"bearer":"north","lane":8}}"#),
+            (
+                r#"["reservation","north"]"#,
+                r#"{"reservation":{"bearer":"north","subchannels":{"layout":{"address":"239.1.0.2","count":499,"media":[40002,2],"floor":[40003,2]},"reserved":[[9,73]],"in_doubt":[[0,4],[5,8]]}}}"#,
+            ),
         ] {
             assert_eq!(Saved::parse(value).unwrap().kept(), (key.into(), Some(value.into())));
         }

@@ -4,8 +4,10 @@
 //! a conversation cannot stay where it is.
 
 use super::floor_holders::FloorHolderSnapshot;
-use super::numbers::SubchannelNumbers;
-use super::saved::Saved;
+use super::number_set::set_of;
+use super::numbers::{NumbersSnapshot, SubchannelNumbers};
+use super::reservation::Reservation;
+use super::saved::{Saved, SavedReservation};
 use super::{
     Actions, Conversation, RecoveredBearer, State, SubchannelControl, Urgency, VacatedSubchannel,
 };
@@ -48,6 +50,7 @@ struct ConversationSnapshot {
     last_map: Nanos,
     unmaps_left: u8,
     refusal_reported: bool,
+    /// Only release 093dfd9 reads this. False has it send an Unmap too many at worst.
     was_mapped: bool,
     floor_holders: Vec<FloorHolderSnapshot>,
     /// The message in hex, when it is next repeated, and how often.
@@ -56,10 +59,14 @@ struct ConversationSnapshot {
 
 #[derive(Serialize, Deserialize)]
 struct BearerSnapshot {
-    numbers: SubchannelNumbers,
+    numbers: NumbersSnapshot,
+    /// Release 093dfd9 has none.
+    #[serde(default)]
+    reservation: Option<SavedReservation>,
     /// Each with its call. Those that are owed a CID come first.
     in_use: Vec<(Name, VacatedSubchannel)>,
     is_reachable: bool,
+    /// Release 093dfd9 sets this once a shared floor control port has been cleared.
     is_cleared: bool,
 }
 
@@ -80,7 +87,7 @@ impl Conversation {
             area: self.setup.area.clone(),
             group: self.group().clone(),
             state: self.state,
-            urgency: self.urgency,
+            urgency: self.urgency(),
             ticket: self.ticket,
             mapped_as: self.mapped_as,
             last_input: self.last_input,
@@ -89,18 +96,19 @@ impl Conversation {
             last_map: self.last_map,
             unmaps_left: self.unmaps_left,
             refusal_reported: self.refusal_reported,
-            was_mapped: self.was_mapped,
+            was_mapped: false,
             floor_holders: self.floor.holders.snapshot(),
             floor_repeats: (left > 0).then(|| (hex::encode(&self.floor.last_message), next, left)),
         }
     }
 
     fn inherit(&mut self, from: &ConversationSnapshot) {
-        (self.state, self.urgency) = (from.state, from.urgency);
+        self.state = from.state;
+        self.set_urgency(from.urgency);
         (self.ticket, self.mapped_as) = (from.ticket, from.mapped_as);
         (self.last_input, self.talks_until) = (from.last_input, from.talks_until);
         (self.next_repeat, self.last_map) = (from.next_repeat, from.last_map);
-        (self.refusal_reported, self.was_mapped) = (from.refusal_reported, from.was_mapped);
+        self.refusal_reported = from.refusal_reported;
         self.unmaps_left = from.unmaps_left;
         from.floor_holders.iter().for_each(|holder| self.floor.holders.inherit(holder));
         self.tracks_speech = self.floor.holders.depends_on_speech();
@@ -127,10 +135,11 @@ impl SubchannelControl {
             let in_use =
                 in_use.iter().map(|(it, at)| (it.setup.call.clone(), at.vacated_by(it.group())));
             let of_bearer = BearerSnapshot {
-                numbers: bearer.numbers.clone(),
+                numbers: bearer.numbers.snapshot(),
+                reservation: Some(bearer.present_reservation()),
                 in_use: in_use.collect(),
                 is_reachable: bearer.is_reachable,
-                is_cleared: bearer.is_cleared,
+                is_cleared: false,
             };
             snapshot.bearers.insert(bearer.name.clone(), of_bearer);
         }
@@ -183,13 +192,24 @@ impl SubchannelControl {
     ) {
         let bearer = &mut self.bearers[bearer_slot];
         bearer.is_reachable &= from.is_reachable;
-        if bearer.numbers.count() != from.numbers.count() {
-            let all = from.in_use.iter().map(|it| &it.1).chain(from.numbers.vacated());
-            let subchannels = all.map(|vacated| (vacated.clone(), None)).collect();
-            let recovered = RecoveredBearer { subchannels, ..<_>::default() };
+        let is_in_doubt = now < self.doubt_until && !from.is_cleared;
+        let numbers = SubchannelNumbers::inherit(&from.numbers, is_in_doubt);
+        let reservation = from.reservation.clone().unwrap_or_else(|| SavedReservation {
+            layout: bearer.layout,
+            reserved: set_of(Some(0..bearer.layout.count)),
+            in_doubt: numbers.in_doubt(),
+        });
+        if bearer.layout != reservation.layout || bearer.layout.count != from.numbers.count {
+            let all = from.in_use.iter().map(|(_, used)| used).chain(numbers.vacated());
+            let recovered = RecoveredBearer {
+                reservation: Some(reservation),
+                subchannels: all.map(|vacated| (vacated.clone(), None)).collect(),
+                ..RecoveredBearer::default()
+            };
             return self.recover_bearer(now, bearer_slot, recovered, actions);
         }
-        (bearer.numbers, bearer.is_cleared) = (from.numbers.clone(), from.is_cleared);
+        bearer.numbers = numbers;
+        bearer.reservation = Reservation::new(reservation.reserved);
         for (call, used) in &from.in_use {
             let stays =
                 bearer.config.is_active() && bearer.subchannel(used.number) == used.subchannel;

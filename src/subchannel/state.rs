@@ -1,8 +1,9 @@
 //! The states of a conversation, and the orders that change them.
 
+use super::Urgency;
 use schemars::JsonSchema;
 use serde::Serialize;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 /// Where a conversation stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
@@ -39,10 +40,15 @@ pub enum Order {
 #[derive(Default)]
 pub(crate) struct SharedState {
     state: AtomicU8,
+    urgency: AtomicU8,
     /// Whether its bearer cannot be reached.
     is_cut_off: AtomicBool,
     /// The [`TmgiTag`] of its last bearer.
     tmgi: AtomicU32,
+    /// Its packets that found the queue to its worker full.
+    lost_in_queue: AtomicU64,
+    /// Its speech that the call's worker has shed.
+    shed: AtomicU64,
 }
 
 /// Stands for a TMGI where comparing must be quick.
@@ -60,12 +66,37 @@ impl SharedState {
         self.state.store(state as u8, Relaxed);
     }
 
+    pub(super) fn set_urgency(&self, urgency: Urgency) {
+        self.urgency.store(urgency as u8, Relaxed);
+    }
+
+    pub fn urgency(&self) -> Urgency {
+        const ALL: [Urgency; 3] = [Urgency::Normal, Urgency::ImminentPeril, Urgency::Emergency];
+        ALL[usize::from(self.urgency.load(Relaxed))]
+    }
+
     pub(super) fn set_cut_off(&self, is_cut_off: bool) {
         self.is_cut_off.store(is_cut_off, Relaxed);
     }
 
     pub(super) fn set_tmgi(&self, tmgi: &[u8]) {
         self.tmgi.store(TmgiTag::of(tmgi).0, Relaxed);
+    }
+
+    pub fn count_lost_in_queue(&self) {
+        self.lost_in_queue.fetch_add(1, Relaxed);
+    }
+
+    pub fn lost_in_queue(&self) -> u64 {
+        self.lost_in_queue.load(Relaxed)
+    }
+
+    pub fn count_shed(&self) {
+        self.shed.fetch_add(1, Relaxed);
+    }
+
+    pub fn shed(&self) -> u64 {
+        self.shed.load(Relaxed)
     }
 
     pub fn tmgi(&self) -> TmgiTag {

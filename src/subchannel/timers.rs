@@ -9,7 +9,8 @@ use std::cmp::Reverse;
 
 impl SubchannelControl {
     pub fn next_wakeup(&self) -> Option<Nanos> {
-        self.wakeups.peek().map(|Reverse((at, _))| *at)
+        let timer = self.wakeups.peek().map(|Reverse((at, _))| *at);
+        timer.into_iter().chain(self.next_cleanup()).min()
     }
 
     /// Acts on at most `most` timers that have run out.
@@ -30,6 +31,7 @@ impl SubchannelControl {
             self.expire(now, slot, actions);
             self.schedule(slot);
         }
+        self.continue_cleanups(now, most, actions);
         self.settle(now, actions);
     }
 

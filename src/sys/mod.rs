@@ -13,7 +13,10 @@ mod socket;
 mod uring;
 pub(crate) mod xdp;
 
-pub(crate) use ethtool::{Offload, queue_counts, set_offload};
+pub(crate) use ethtool::{
+    Offload, VlanStripping, queue_counts, receive_ring_size, set_offload, turn_off_vlan_stripping,
+    vlan_stripping,
+};
 pub(crate) use icmp::{IcmpError, take_icmp_errors};
 pub(crate) use netlink::{Netlink, NetworkChange, NetworkChanges, has_ipsec_policy, mac_of};
 pub(crate) use process::{
@@ -26,7 +29,7 @@ pub(crate) use reuseport::{Steering, bind_receiver_beside, steer};
 pub(crate) use send::SendBatch;
 pub(crate) use socket::{
     allow_absent_addresses, bind_plain_receiver, bind_receiver, bind_sender, bind_to_try,
-    enlarge_send_buffer, for_tokio, has_sent_all, kernel_drops, open_sender, path_limits,
-    prepare_for_absent_address, report_errors, supports_gso,
+    enlarge_send_buffer, for_tokio, kernel_drops, open_sender, path_limits,
+    prepare_for_absent_address, queued_bytes, report_errors, supports_gso,
 };
 pub(crate) use uring::{Completion, ReceiveRing};

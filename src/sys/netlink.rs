@@ -1,6 +1,6 @@
 //! Asking the kernel about its network, and hearing of changes (netlink(7)).
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::link::{LinkAttribute, LinkMessage};
 use netlink_packet_route::{RouteNetlinkMessage, neighbour::NeighbourMessage};
 use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
@@ -58,6 +58,24 @@ impl Netlink {
         request: RouteNetlinkMessage,
         flags: u16,
     ) -> io::Result<Vec<RouteNetlinkMessage>> {
+        self.ask_for_at_most(request, flags, usize::MAX)
+    }
+
+    /// Fails if there are more than `most` answers, and the socket then takes no further dump.
+    pub fn dump(
+        &mut self,
+        request: RouteNetlinkMessage,
+        most: usize,
+    ) -> io::Result<Vec<RouteNetlinkMessage>> {
+        self.ask_for_at_most(request, NLM_F_DUMP, most)
+    }
+
+    fn ask_for_at_most(
+        &mut self,
+        request: RouteNetlinkMessage,
+        flags: u16,
+        most: usize,
+    ) -> io::Result<Vec<RouteNetlinkMessage>> {
         let mut message = NetlinkMessage::from(request);
         self.sequence = self.sequence.wrapping_add(1);
         message.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
@@ -73,6 +91,9 @@ impl Netlink {
             for message in messages_in(&self.buffer).filter(|it| word(it, 8) == Some(self.sequence))
             {
                 match parse(message)? {
+                    NetlinkPayload::InnerMessage(_) if answers.len() == most => {
+                        return Err(io::Error::other(format!("there are over {most} entries")));
+                    }
                     NetlinkPayload::InnerMessage(answer) => answers.push(answer),
                     NetlinkPayload::Error(error) if error.code.is_some() => {
                         return Err(error.to_io());
@@ -86,10 +107,29 @@ impl Netlink {
     pub fn link(&mut self, name: &str) -> io::Result<LinkMessage> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::IfName(name.into()));
-        match self.ask(RouteNetlinkMessage::GetLink(request), 0)?.pop() {
-            Some(RouteNetlinkMessage::NewLink(link)) => Ok(link),
-            _ => Err(ErrorKind::NotFound.into()),
-        }
+        self.links(request, 0)?.pop().ok_or_else(|| ErrorKind::NotFound.into())
+    }
+
+    pub fn link_by_index(&mut self, index: u32) -> io::Result<LinkMessage> {
+        let mut request = LinkMessage::default();
+        request.header.index = index;
+        self.links(request, 0)?.pop().ok_or_else(|| ErrorKind::NotFound.into())
+    }
+
+    /// The interfaces whose master has this index.
+    pub fn members_of(&mut self, master: u32) -> io::Result<Vec<LinkMessage>> {
+        let mut request = LinkMessage::default();
+        request.attributes.push(LinkAttribute::Controller(master));
+        self.links(request, NLM_F_DUMP)
+    }
+
+    fn links(&mut self, request: LinkMessage, flags: u16) -> io::Result<Vec<LinkMessage>> {
+        let answers = self.ask(RouteNetlinkMessage::GetLink(request), flags)?;
+        let links = answers.into_iter().filter_map(|answer| match answer {
+            RouteNetlinkMessage::NewLink(link) => Some(link),
+            _ => None,
+        });
+        Ok(links.collect())
     }
 }
 

@@ -183,11 +183,11 @@ pub(crate) fn kernel_drops(socket: &UdpSocket) -> u64 {
         .map_or(0, |words| words[DROPS].into())
 }
 
-/// Whether all that it has sent has left the interface's queue.
-pub(crate) fn has_sent_all(socket: &UdpSocket) -> bool {
+/// The memory of the datagrams that it has sent and that have not yet left the interface.
+pub(crate) fn queued_bytes(socket: &UdpSocket) -> Option<u32> {
     const QUEUED: usize = libc::SK_MEMINFO_WMEM_ALLOC as usize;
     get_option::<{ QUEUED + 1 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
-        .is_some_and(|words| words[QUEUED] == 0)
+        .map(|words| words[QUEUED])
 }
 
 /// What the kernel would use for a connected socket's datagrams.

@@ -4,6 +4,7 @@ use crate::store::Directory;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -23,12 +24,14 @@ fn address(path: &Path, opened: &File) -> PathBuf {
 }
 
 impl Entrance {
-    /// Only the directory's owner can reach it.
+    /// Only its owner can connect to it.
     pub fn open(directory: &Directory) -> io::Result<Self> {
         let address = address(&directory.path, &directory.locked);
         // If this fails, so does binding.
         let _ = fs::remove_file(&address);
-        Ok(Self(UnixListener::bind(address)?.into()))
+        let listener = UnixListener::bind(&address)?;
+        fs::set_permissions(address, fs::Permissions::from_mode(0o600))?;
+        Ok(Self(listener.into()))
     }
 }
 

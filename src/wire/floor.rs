@@ -16,14 +16,14 @@ const FIELD_USER: u8 = 6;
 pub(crate) const FIELD_SEQUENCE: u8 = 8;
 const FIELD_SOURCE: u8 = 10;
 const FIELD_MESSAGE_TYPE: u8 = 12;
-const FIELD_INDICATOR: u8 = 13;
+pub(crate) const FIELD_INDICATOR: u8 = 13;
 pub(crate) const FIELD_TALKER_SSRC: u8 = 14;
 const FIELD_USER_LIST: u8 = 15;
 const FIELD_SSRC_LIST: u8 = 16;
 const SOURCE_PARTICIPATING_FUNCTION: [u8; 2] = [0, 1];
 
 /// Flags of the Floor Indicator.
-const EMERGENCY: u16 = 0x1000;
+pub(crate) const EMERGENCY: u16 = 0x1000;
 const IMMINENT_PERIL: u16 = 0x0800;
 const DUAL_FLOOR: u16 = 0x0200;
 const MULTI_TALKER: u16 = 0x0080;

@@ -303,7 +303,7 @@ fn a_call_has_its_own_counters_and_keeps_them_through_a_change() {
     let dropped = json!({ "duplicate": 1, "malformed": 1 });
     assert_eq!(
         status,
-        json!({ "packets_in": 3, "packets_forwarded": 1, "dropped": dropped, "conversations": null })
+        json!({ "packets_in": 3, "packets_forwarded": 1, "unicast_shed": 0, "dropped": dropped, "conversations": null })
     );
     assert_eq!(site.get("/v1/calls/c1/status")["packets_in"], 1);
     assert_eq!(site.request("GET", "/v1/calls/c9/status", "").0, 404);

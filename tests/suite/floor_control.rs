@@ -254,3 +254,70 @@ fn without_the_field_floor_control_has_the_maps_ssrc_and_shares_its_indexes() {
     let expected = [(1, 0), (2, 1), (1, 2)].map(|(key, index)| (key, 0x1122_3344, index));
     assert!(nonces.map(|(key, _, ssrc, index)| (key, ssrc, index as u8)).eq(expected));
 }
+
+#[test]
+fn a_5g_map_always_has_the_floor_ssrc_which_without_the_field_is_the_general_purpose_one() {
+    let mut rig = Rig::simple("system = 'mbs'\nfloor_ssrc_field = false", "");
+    rig.send(0, &floor(TAKEN, 1)).unwrap();
+    let [map, taken] = &rig.on_air()[..] else { panic!("other packets") };
+    assert_eq!(map.subchannel(), (40003, 0x1122_3344, 40002));
+    assert_eq!(be32(&taken.payload, 4), 0x1122_3344);
+}
+
+fn for_recipient(ssrc: u32, mut message: Vec<u8>) -> Vec<u8> {
+    message[4..8].copy_from_slice(&ssrc.to_be_bytes());
+    message
+}
+
+#[test]
+fn with_a_numbering_for_each_recipient_each_message_goes_once_after_the_first_recipient_has_left() {
+    let mut rig = Rig::simple("", "");
+    let turns = [(TAKEN, 7), (IDLE, 0), (TAKEN, 8), (IDLE, 0), (TAKEN, 9), (IDLE, 0)];
+    for (position, (subtype, talker)) in (0..).zip(turns) {
+        for (ssrc, first) in [(1, 40), (2, 1)].into_iter().skip(usize::from(position >= 3)) {
+            let _ =
+                rig.send(0, &for_recipient(ssrc, floor_naming(subtype, first + position, talker)));
+            rig.wait(1);
+        }
+        rig.wait(2200);
+    }
+    let sent = rig.on_air().into_iter().filter(|inner| inner.what() != Map);
+    let sent = sent.map(|inner| (inner.what(), be32(field(&inner.payload, 14).unwrap(), 0)));
+    assert_eq!(sent.collect::<Vec<_>>(), turns.map(|(subtype, talker)| (Floor(subtype), talker)));
+}
+
+#[test]
+fn however_the_copies_are_numbered_and_ordered_each_message_goes_once() {
+    for seed in 0..300 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut rig = Rig::simple("", "");
+        let is_shared = seed % 3 == 0;
+        // Each recipient's SSRC and last number. A talker gets no Floor Taken, so even numberings
+        // that start together drift apart.
+        let first = random.u16(..);
+        let mut recipients: Vec<_> = (1..=6)
+            .map(|ssrc| (ssrc, if seed % 3 == 2 { random.u16(..) } else { first }))
+            .collect();
+        let mut expected = Vec::new();
+        for turn in 1..=24 {
+            let is_taken = turn % 2 == 1;
+            let (subtype, talker) = if is_taken { (TAKEN, random.u32(1..=6)) } else { (IDLE, 0) };
+            if recipients.len() > 2 && random.u8(..6) == 0 {
+                recipients.remove(0);
+            }
+            random.shuffle(&mut recipients);
+            for (ssrc, last) in recipients.iter_mut().filter(|(ssrc, _)| *ssrc != talker) {
+                *last = if is_shared { first.wrapping_add(turn) } else { last.wrapping_add(1) };
+                let copy = for_recipient(*ssrc, floor_naming(subtype, *last, talker));
+                for _ in 0..random.u8(1..=2) {
+                    let _ = rig.send(0, &copy);
+                }
+            }
+            expected.push((Floor(subtype), talker));
+            rig.wait([30, 300, 1500, 4000][random.usize(..4)]);
+        }
+        let sent = rig.on_air().into_iter().filter(|inner| inner.what() != Map);
+        let sent = sent.map(|inner| (inner.what(), be32(field(&inner.payload, 14).unwrap(), 0)));
+        assert_eq!(sent.collect::<Vec<_>>(), expected, "seed {seed}");
+    }
+}

@@ -262,6 +262,83 @@ fn every_mode_of_amr_and_amr_wb_in_either_packing_is_told_from_its_packets_and_s
     }
 }
 
+/// `silent` packets of one NO_DATA frame each and then `spoken` of speech, and the stored frames.
+fn amr_after_no_data(
+    sizes: &[usize],
+    align: usize,
+    silent: u32,
+    spoken: u32,
+) -> (Vec<Sent>, Vec<u8>) {
+    let samples = if sizes == WIDE { 320 } else { 160 };
+    let (mut sent, mut stored) = (Vec::new(), Vec::new());
+    for frame in 0..silent + spoken {
+        let (mode, speech) = if frame < silent { (15, vec![]) } else { (7, vec![true; sizes[7]]) };
+        let payload = packed(&[bits(15, 4), bits(mode << 1 | 1, 6), speech.clone()], align);
+        sent.push((frame, rtp_with(1, frame as u16, frame * samples, &payload)));
+        stored.extend(packed(&[bits(mode << 3 | 4, 8), speech], 8));
+    }
+    (sent, stored)
+}
+
+#[test]
+fn amr_that_opens_with_no_data_frames_keeps_its_band_and_all_its_speech() {
+    let lengths = [(25, 30), (24, 30), (60, 1), (700, 30), (30, 0)];
+    for (sizes, magic, extension) in [(NARROW, "#!AMR\n", "amr"), (WIDE, "#!AMR-WB\n", "awb")] {
+        for align in [1, 8] {
+            let cases = lengths.map(|(silent, spoken)| {
+                (format!("g{silent}"), amr_after_no_data(sizes, align, silent, spoken))
+            });
+            let site =
+                broadcast(&cases.each_ref().map(|(group, (sent, _))| (&**group, sent.clone())));
+            let out = listen(&site, "--audio heard").out;
+            for (group, (_, stored)) in cases {
+                let file = std::fs::read(site.path(&format!("heard/{group}.{extension}")));
+                let expected = [magic.as_bytes(), &stored].concat();
+                assert!(file.ok() == Some(expected), "{group} {align}: {out}");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_sdp_names_the_codec_of_the_speech_and_not_that_of_the_first_packets() {
+    let speech = amr_after_no_data(NARROW, 8, 25, 10).0.into_iter();
+    let speech = speech.map(|(frame, packet)| (frame + 2, packet));
+    let site = broadcast(&[("g", g711(PCMU, 2, [0]).into_iter().chain(speech).collect())]);
+    let _player = site.socket(7000);
+    let out = listen(&site, &format!("--forward {}", site.at(7000))).out;
+    assert!(out.contains("a=rtpmap:96 AMR/8000/1\na=fmtp:96 octet-align=1"), "{out}");
+    assert!(out.contains("35 packets went"), "{out}");
+}
+
+#[test]
+fn a_live_pause_after_a_stray_packet_or_no_data_frames_does_not_settle_the_codec() {
+    let (amr, stored) = amr_after_no_data(NARROW, 8, 10, 30);
+    let amr = Vec::from_iter(amr.into_iter().map(|(frame, packet)| (frame + 5, packet)));
+    let site = broadcast(&[
+        ("quiet", amr.clone()),
+        ("stray", [g711(PCMU, 2, [0]), amr].concat()),
+        ("witness", g711(PCMU, 3, 5..15)),
+    ]);
+    let records = pcap::read(&site.read("out.pcap"));
+    let (opening, rest) = records.split_at(records.partition_point(|record| record.0 < 300_000));
+    let mut command = site.command("listen --capture - --config mb2u.toml --audio heard");
+    let mut listener = site.spawn("listen", command.stdin(Stdio::piped()));
+    let mut pipe = listener.0.stdin.take().unwrap();
+    pipe.write_all(&pcap::write(opening)).unwrap();
+    // A replayed datagram is not speech, but it wakes the listener.
+    eventually("the listener notices the pause", || {
+        pipe.write_all(&pcap::write(&opening[opening.len() - 1..])[24..]).unwrap();
+        site.path("heard/witness.wav").exists()
+    });
+    pipe.write_all(&pcap::write(rest)[24..]).unwrap();
+    drop(pipe);
+    assert_eq!(listener.exit_code(), Some(0));
+    for group in ["quiet", "stray"] {
+        assert_eq!(site.read(&format!("heard/{group}.amr")), [b"#!AMR\n", &stored[..]].concat());
+    }
+}
+
 #[test]
 fn a_talker_in_two_groups_under_one_key_is_heard_in_both_and_a_replay_in_neither() {
     let site = broadcast(&["a", "b"].map(|group| (group, g711(PCMU, 1, 0..50))));

@@ -130,3 +130,37 @@ fn a_unicast_from_that_cannot_work_is_refused() {
         assert!(refusal.contains(cause), "{refusal}");
     }
 }
+
+#[test]
+fn a_listener_with_floor_unicast_gets_floor_control_by_unicast_and_speech_on_the_bearer() {
+    let member = "members.m = { media = '127.0.0.1:8000', listening = true, floor_key = 'k2', floor_unicast = true }";
+    let mut rig = Rig::simple("", &format!("floor_key_out = 'k3'\n{member}"));
+    rig.send(0, &floor(TAKEN, 1)).unwrap();
+    rig.talk(0, 1, 0..5);
+    let [(8000, taken)] = &rig.unicast()[..] else { panic!("other unicast") };
+    assert_eq!((open(2, taken), media(&rig.on_air()).len()), (floor(TAKEN, 1), 5));
+}
+
+#[test]
+fn a_listener_whose_area_is_unknown_gets_unicast_unless_the_call_is_mapped_in_every_area() {
+    let (own, shared) = ("tmgi = '00000199f907'", "tmgi = '00000099f907'");
+    for (west_tmgi, is_west_full, member, unicast) in [
+        (own, true, "", 12),
+        (own, false, "", 0),
+        (own, true, ", area = 'default'", 0),
+        (own, true, ", tmgis = ['00000099f907']", 0),
+        (own, true, ", tmgis = ['00000199f907']", 12),
+        // A TMGI that both areas use does not tell which of them the member is in.
+        (shared, true, ", tmgis = ['00000099f907']", 12),
+        (shared, false, ", tmgis = ['00000099f907']", 0),
+    ] {
+        let gbr = if is_west_full { 1 } else { 256 };
+        let west = bearer(1, &format!("area = 'west'\ngbr_kbps = {gbr}\n{west_tmgi}"));
+        let fields = format!(
+            "areas = ['default', 'west']\nmembers.m = {{ media = '127.0.0.1:8000', listening = true{member} }}"
+        );
+        let mut rig = Rig::new(&(bearer(0, "") + &west + &call(0, &fields)));
+        rig.talk(0, 1, 0..12);
+        assert_eq!(rig.unicast().len(), unicast, "{west_tmgi} {is_west_full} {member}");
+    }
+}

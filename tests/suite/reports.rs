@@ -225,3 +225,49 @@ fn a_member_of_the_file_keeps_their_report_and_leaves_with_the_file() {
         assert_eq!(site.get("/v1/calls/c0/members/m")["listening"], expected);
     }
 }
+
+#[test]
+fn in_5g_a_de_announcement_or_a_leave_moves_the_member_to_unicast_in_all_their_calls() {
+    let document = |body: String| {
+        format!(
+            "<mcptt-mbs-usage-info xmlns='urn:3gpp:ns:mcpttMbsUsage:1.0'>{body}<version>1</version></mcptt-mbs-usage-info>"
+        )
+    };
+    let de_announcement = |status, deleted, other| {
+        document(format!(
+            "<mbs-session-de-announcement-status>\
+             <mbs-session-de-announcement-status>{status}</mbs-session-de-announcement-status>\
+             <number-of-reported-sessions>2</number-of-reported-sessions>\
+             <deleted-mbs-session-id>{deleted}</deleted-mbs-session-id>\
+             <other-mbs-session-id>{other}</other-mbs-session-id></mbs-session-de-announcement-status>"
+        ))
+    };
+    let joining = |status, session| {
+        document(format!(
+            "<ue-session-join-notification><mbs-multicast-joining-status>{status}</mbs-multicast-joining-status>\
+             <mbs-session-id>{session}</mbs-session-id><session-id>sip:s@x</session-id></ue-session-join-notification>"
+        ))
+    };
+    let site = Site::new();
+    let _started = start(&site);
+    for n in 0..2 {
+        post(&site, n, &listening("listening", true, None, NORTH));
+    }
+    for (report, hears) in [
+        (de_announcement("deleting", SOUTH, NORTH), true),
+        (de_announcement("deleting", NORTH, SOUTH), false),
+        (de_announcement("not-deleting", NORTH, SOUTH), true),
+        (joining("ue-session-join", NORTH), true),
+        (joining("ue-session-leave", SOUTH), true),
+        (joining("ue-session-leave", NORTH), false),
+        // Joining the session is not yet hearing the call.
+        (joining("ue-session-join", NORTH), false),
+    ] {
+        let (status, member) = post(&site, 0, &report);
+        let in_other_call = site.get("/v1/calls/c1/members/m");
+        let listening = [&member["listening"], &in_other_call["listening"]];
+        assert_eq!((status, listening), (200, [&json!(hears); 2]), "{report}");
+    }
+    let (status, refusal) = post(&site, 0, &joining("ue-session-stay", NORTH));
+    assert!(status == 400 && refusal.to_string().contains("ue-session-leave"), "{refusal}");
+}

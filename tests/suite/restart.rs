@@ -247,3 +247,35 @@ fn systemd_is_told_of_readiness_life_reload_and_stopping() {
     expect("STOPPING=1");
     assert_eq!(sidecar.exit_code(), Some(0));
 }
+
+#[test]
+fn a_shared_directory_is_refused_as_the_state_directory_and_keeps_its_mode() {
+    use std::os::unix::fs::PermissionsExt;
+    // The mode, what the directory holds, and the mode afterwards if the directory is accepted.
+    for (mode, entry, accepted) in [
+        (0o1777, None, None),
+        (0o2775, Some("minutes"), None),
+        (0o755, Some("postgresql"), Some(0o755)),
+        (0o755, None, Some(0o700)),
+        (0o777, Some("lost+found"), Some(0o700)),
+    ] {
+        let site = Site::on_loopback();
+        let state = site.path("state");
+        std::fs::create_dir_all(state.join(entry.unwrap_or(""))).unwrap();
+        std::fs::set_permissions(&state, std::fs::Permissions::from_mode(mode)).unwrap();
+        let mode_now = || state.metadata().unwrap().permissions().mode() & 0o7777;
+        let Some(expected) = accepted else {
+            let ran = site.run("run");
+            assert_eq!((ran.code, mode_now()), (1, mode), "{}", ran.err);
+            assert!(ran.err.contains("needs a directory of its own"), "{}", ran.err);
+            assert_eq!(state.read_dir().unwrap().count(), entry.iter().count());
+            continue;
+        };
+        site.configure("");
+        site.start("").stop();
+        assert!(site.text("run.log").contains(&format!("{mode:04o}")), "the log does not say");
+        site.start("").stop();
+        let database = site.path("state/state.redb").metadata().unwrap();
+        assert_eq!((mode_now(), database.permissions().mode() & 0o777), (expected, 0o600));
+    }
+}

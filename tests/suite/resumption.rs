@@ -129,33 +129,57 @@ fn a_bearer_that_comes_late_still_gives_its_conversations_their_subchannels_back
 }
 
 #[test]
-fn after_a_crash_of_the_host_a_subchannel_is_cleared_before_another_group_gets_it() {
-    for (ports, port) in [("40002-40003", 40002), ("40002-40999", 40500)] {
-        let site = Site::new();
-        let calls: String = (0..3).map(|n| call(n, "")).collect();
-        site.configure(&(bearer(0, &format!("subchannel_ports = '{ports}'")) + &calls));
-        let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
-        let on_disk = site.read("state/state.redb");
-        order(&site, 0, "map");
-        assert_eq!(notices(&mut bmsc), [(Map, 0, 40002)]);
-        drop(sidecar);
-        site.write("state/state.redb", on_disk);
-        site.reboot();
-        let sidecar = site.start(FOREVER);
+fn after_a_crash_of_the_host_a_bearers_only_subchannel_is_cleared_before_another_group_gets_it() {
+    let site = Site::new();
+    let calls: String = (0..3).map(|n| call(n, "")).collect();
+    site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &calls));
+    let (_sidecar, mut bmsc) = crash_before_a_map_is_stored(&site);
+    order(&site, 1, "map");
+    let [first @ .., last] = notices::<4>(&mut bmsc);
+    assert_eq!((first, last), ([0, 1, 2].map(|group| (Unmap, group, 40003)), (Map, 1, 40002)));
+}
+
+#[test]
+fn after_a_crash_of_the_host_with_a_thousand_groups_nothing_goes_ahead_of_an_emergency() {
+    let site = Site::new();
+    let idle = |n| call(n, &format!("listen = '127.0.0.1:5002'\nfrom = '192.0.2.1:{}'", 1000 + n));
+    let calls: String = (0..2).map(|n| call(n, "")).chain((2..1000).map(idle)).collect();
+    site.configure(&(bearer(0, "gbr_kbps = 256") + &calls));
+    let (sidecar, mut bmsc) = crash_before_a_map_is_stored(&site);
+    let emergency = flagged(floor(TAKEN, 1), EMERGENCY);
+    site.socket(7004).send_to(&emergency, site.at(5001)).unwrap();
+    let [(Map, 1, port)] = notices(&mut bmsc) else { panic!("something went ahead of the Map") };
+    assert!(port != 40002 && bmsc.next().what() == What::Floor(TAKEN));
+    sidecar.stop();
+    assert_eq!(notices(&mut bmsc), [(Unmap, 1, port + 1)]);
+
+    // The quarantine outlives a clean stop.
+    let _sidecar = site.start(FOREVER);
+    for _ in 0..200 {
         order(&site, 1, "map");
-        assert_eq!(
-            notices(&mut bmsc),
-            [(Unmap, 0, port + 1), (Unmap, 2, port + 1), (Map, 1, port)]
-        );
-        sidecar.stop();
-        assert_eq!(notices(&mut bmsc), [(Unmap, 1, port + 1)]);
-        let _sidecar = site.start(FOREVER);
-        order(&site, 2, "map");
-        assert_eq!(
-            notices::<3>(&mut bmsc).map(|it| (it.0, it.1)),
-            [(Unmap, 0), (Unmap, 1), (Map, 2)]
-        );
+        let mut sent = std::iter::repeat_with(|| notice(&bmsc.next()));
+        assert_ne!(sent.find(|notice| notice.0 == Map).unwrap().2, 40002);
+        order(&site, 1, "unmap");
     }
+}
+
+/// Group 0's handset is left on port 40002, and the store does not know it.
+fn crash_before_a_map_is_stored(site: &Site) -> (Process, Bmsc) {
+    let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
+    wait_until_stored(site);
+    let on_disk = site.read("state/state.redb");
+    order(site, 0, "map");
+    assert_eq!(notices(&mut bmsc), [(Map, 0, 40002)]);
+    drop(sidecar);
+    site.write("state/state.redb", on_disk);
+    site.reboot();
+    (site.start(FOREVER), bmsc)
+}
+
+fn wait_until_stored(site: &Site) {
+    eventually("the disk has it", || {
+        site.notes().iter().all(|note| note.metadata().is_ok_and(|it| it.len() == 8))
+    });
 }
 
 #[test]
@@ -163,9 +187,7 @@ fn after_a_crash_of_the_host_what_the_disk_had_is_resumed() {
     let site = Site::new();
     let (sidecar, mut bmsc) = (site.start_simple("", "", FOREVER), site.bmsc(0));
     order(&site, 0, "map");
-    eventually("the disk has it", || {
-        site.notes().iter().all(|note| note.metadata().is_ok_and(|it| it.len() == 8))
-    });
+    wait_until_stored(&site);
     drop(sidecar);
     site.reboot();
     let _sidecar = site.start(FOREVER);
@@ -182,4 +204,20 @@ fn a_handset_that_missed_its_unmap_is_told_again_before_the_subchannel_is_reused
         notices(&mut bmsc),
         [(Map, 0, 40002), (Unmap, 0, 40003), (Unmap, 0, 40003), (Map, 1, 40002)]
     );
+}
+
+#[test]
+fn the_quarantine_outlives_a_run_without_its_bearer() {
+    let site = Site::new();
+    let calls = call(0, "") + &call(1, "");
+    site.configure(&(bearer(0, "gbr_kbps = 256") + &calls));
+    let (sidecar, mut bmsc) = crash_before_a_map_is_stored(&site);
+    sidecar.stop();
+    site.configure(&calls);
+    site.start(FOREVER).stop();
+    let _sidecar = site.start(FOREVER);
+    site.put("/v1/bearers/b0", &site.object(&bearer(0, "gbr_kbps = 256")));
+    order(&site, 1, "map");
+    let [(Map, 1, port)] = notices(&mut bmsc) else { panic!("something went ahead of the Map") };
+    assert_ne!(port, 40002);
 }

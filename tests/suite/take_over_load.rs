@@ -1,5 +1,5 @@
-//! Take-overs while calls and requests go on. `MB2U_TEST_CALLS` and `MB2U_TEST_TAKE_OVERS` make it
-//! larger.
+//! Take-overs while calls and requests go on. `MB2U_TEST_CALLS` and `MB2U_TEST_TAKE_OVERS` make the
+//! first test larger, and `MB2U_TEST_PORTS` the second.
 
 use crate::support::*;
 use mb2u::rohc::Decompressor;
@@ -134,6 +134,11 @@ fn use_the_api(site: &Site, calls: u16, progress: &Progress) -> Duration {
     longest
 }
 
+/// How long the last take-over held the media, by the old process's log.
+fn held_ms(site: &Site) -> u64 {
+    site.text("old.log").split_once("still_ms=").unwrap().1.trim().parse().unwrap()
+}
+
 #[test]
 fn no_packet_is_lost_doubled_or_reordered_and_no_request_fails() {
     let (site, progress) = (Site::new(), Progress::default());
@@ -163,15 +168,7 @@ fn no_packet_is_lost_doubled_or_reordered_and_no_request_fails() {
                 &mut sidecar,
                 &format!("--workers {} {patience}", [2, 3, 1, 2][usize::from(round % 4)]),
             );
-            still_ms.push(
-                site.text("old.log")
-                    .split_once("still_ms=")
-                    .unwrap()
-                    .1
-                    .trim()
-                    .parse::<u64>()
-                    .unwrap(),
-            );
+            still_ms.push(held_ms(&site));
         }
         drop(ending);
         let longest = listeners.into_iter().map(|listener| listener.join().unwrap()).max().unwrap();
@@ -183,5 +180,44 @@ fn no_packet_is_lost_doubled_or_reordered_and_no_request_fails() {
             still_ms[still_ms.len() - 1],
             client.join().unwrap()
         );
+    });
+}
+
+#[test]
+fn a_talker_loses_nothing_in_take_overs_among_many_idle_ports() {
+    let (site, has_ended) = (Site::new(), AtomicBool::new(false));
+    let (ports, take_overs) = (size("MB2U_TEST_PORTS", 500), size("MB2U_TEST_TAKE_OVERS", 2));
+    // These ports are on the sidecar's host across veth too.
+    let idle = |n| {
+        let listen = site.at(5000).ip();
+        call(n, &format!("listen = '{listen}:{}'\nfrom = 'any'\nareas = []", 10_000 + n))
+    };
+    let talking = call(0, "").replace("calls.c0", "calls.talking");
+    // The talker's port comes last, so that it is not among the few that are polled.
+    site.configure(&(bearer(0, "") + &(1..ports).map(idle).collect::<String>() + &talking));
+    let is_alone = std::env::var_os("MB2U_TEST_PORTS").is_some();
+    let flags = if is_alone { "--workers 1" } else { "--workers 1 --stale-ms 0" };
+    let (mut sidecar, talker, mut bmsc) = (site.start(flags), site.socket(7004), site.bmsc(0));
+    talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    assert_eq!(bmsc.next_media(), rtp(7, 0));
+    std::thread::scope(|scope| {
+        let ending = Raises(&has_ended);
+        // One packet is on its way at a time, so that its delay is the time for which it was held.
+        let talk = scope.spawn(|| {
+            let mut longest_delay = Duration::ZERO;
+            for frame in (1..).take_while(|_| !has_ended.load(SeqCst)) {
+                let sent_at = Instant::now();
+                talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+                assert_eq!(bmsc.next_media(), rtp(7, frame));
+                longest_delay = longest_delay.max(sent_at.elapsed());
+                std::thread::sleep(FRAME / 4);
+            }
+            longest_delay
+        });
+        for _ in 0..take_overs {
+            site.take_over(&mut sidecar, flags);
+        }
+        drop(ending);
+        println!("with {ports} ports, the longest delay was {:?}", talk.join().unwrap());
     });
 }

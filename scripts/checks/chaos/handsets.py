@@ -18,6 +18,7 @@ from chaos.site import (
     BMSC_PORT,
     GENERAL_PURPOSE_PORT,
     GROUPS,
+    QUIET_GROUPS,
     Bearer,
     Site,
     areas_of,
@@ -39,6 +40,20 @@ class Place(NamedTuple):
     media_port: int
     floor_port: int
     floor_ssrc: int
+
+    def is_floor_port(self, bearer: Bearer, port: int) -> bool:
+        return self.bearer == bearer and self.floor_port == port
+
+
+def place_in(bearer: Bearer, notice: bytes) -> Place:
+    """Where a Map sends its group."""
+    field = fields_of(notice)[SUBCHANNEL_FIELD]
+    if field[0] & 15:
+        floor_port, floor_ssrc, media_port = struct.unpack_from("!3I", field, 2)
+    else:
+        floor_ssrc, media_port = struct.unpack_from("!2I", field, 2)
+        floor_port = media_port
+    return Place(bearer, media_port, floor_port, floor_ssrc)
 
 
 def group_of(clear: bytes) -> int:
@@ -101,17 +116,33 @@ class Handset:
 
     def obey(self, bearer: Bearer, port: int, notice: bytes) -> None:
         if notice[0] & 31 == MAP:
-            field = fields_of(notice)[SUBCHANNEL_FIELD]
-            if field[0] & 15:
-                floor_port, floor_ssrc, media_port = struct.unpack_from("!3I", field, 2)
-            else:
-                floor_ssrc, media_port = struct.unpack_from("!2I", field, 2)
-                floor_port = media_port
-            self.place = Place(bearer, media_port, floor_port, floor_ssrc)
+            self.place = place_in(bearer, notice)
         elif notice[0] & 31 == UNMAP and port != GENERAL_PURPOSE_PORT:
             self.place = None
         elif notice[0] & 31 == PAGING:
             self.paged_at = time.monotonic()
+
+
+class QuietHandsets:
+    """One for each group that never talks, so any speech that one of them gets is another's."""
+
+    def __init__(self) -> None:
+        self.uris = {uri_of(group) for group in QUIET_GROUPS}
+        self.places: dict[bytes, Place] = {}
+
+    def receive(self, bearer: Bearer, port: int, clear: bytes) -> None:
+        if not is_rtcp(clear) or clear[8:12] == b"MCPT":
+            for uri, place in self.places.items():
+                is_tuned = place.bearer == bearer and port in (place.media_port, place.floor_port)
+                assert not is_tuned, f"the handset of {uri!r} at {place} gets {clear!r}"
+            return
+        for notice in messages_of(clear):
+            uri = fields_of(notice)[GROUP_FIELD]
+            tuned = self.places.get(uri)
+            if notice[0] & 31 == MAP and uri in self.uris:
+                self.places[uri] = place_in(bearer, notice)
+            elif notice[0] & 31 == UNMAP and tuned and tuned.is_floor_port(bearer, port):
+                del self.places[uri]
 
 
 class Air:
@@ -128,6 +159,7 @@ class Air:
             for it in BEARERS
         }
         self.handsets = [Handset(n, area, site) for n in GROUPS for area in areas_of(n)]
+        self.quiet = QuietHandsets()
         self.members = {here.udp("::1", member_port(n)): Handset(n, None, site) for n in GROUPS}
         # By bearer, when its link last lost packets.
         self.lossy_until = {it.name: -math.inf for it in BEARERS}
@@ -152,6 +184,7 @@ class Air:
             self.counts["undecodable after loss"] += 1
             return
         port = int.from_bytes(ip[: -len(packet)][-6:-4])
+        self.quiet.receive(bearer, port, clear)
         for handset in self.handsets:
             if handset.area == bearer.area:
                 handset.receive(bearer, port, packet, clear)

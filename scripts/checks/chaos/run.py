@@ -18,6 +18,7 @@ from chaos.site import (
     BEARERS,
     BMSC_PORT,
     GROUPS,
+    QUIET_GROUPS,
     SERVICE,
     SILENCE_MS,
     TIGHT,
@@ -134,6 +135,12 @@ class Chaos:
         assert all_have_heard(), f"silent for a second after a kill: {self.owed}"
         self.recoveries.append(time.monotonic() - killed_at)
         self.wait_until_ready()
+
+    def crash_the_host(self) -> None:
+        """Some groups are mapped just before, so that the disk does not know of them all."""
+        for group in self.chance.sample(QUIET_GROUPS, 3):
+            ask("POST", f"calls/c{group}/map")
+        self.kill(after_reboot=True)
 
     def kill_while_starting(self) -> None:
         self.note("kills while starting")

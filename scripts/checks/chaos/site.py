@@ -8,6 +8,8 @@ from libsrtp import Key
 from support import as_object, at, bearer, table
 
 GROUPS = range(8)
+# These never talk. They bring the area "north" to a thousand groups.
+QUIET_GROUPS = range(8, 1000)
 # The calls' address, which stays when the host's own changes.
 SERVICE = "198.51.100.200"
 BMSC_PORT, GENERAL_PURPOSE_PORT = 6000, 40000
@@ -29,7 +31,7 @@ class Bearer:
 
 
 BEARERS = [
-    Bearer("north4", "north", "198.51.100.11", {"bundle_maps": True}),
+    Bearer("north4", "north", "198.51.100.11", {"bundle_maps": True, "gbr_kbps": 512}),
     Bearer("north6", "north", "2001:db8:1::12", {"ipv6": True, "max_cid": 20, "rtcp_mux": True}),
     Bearer(
         "south",
@@ -106,6 +108,10 @@ class Site:
             member = {"media": f"[::1]:{member_port(group)}", "floor_key": keys["member"]}
             self.add(f"calls/c{group}", call, group % 2 == 0)
             self.add(f"calls/c{group}/members/m", dict(member), group % 4 == 0)
+        for group in QUIET_GROUPS:
+            call = {"group": uri_of(group).decode(), "areas": ["north"]}
+            call |= {"listen": "127.0.0.1:5999", "from": f"127.0.0.1:{10_000 + group}"}
+            self.add(f"calls/c{group}", call, True)
 
     def add(self, path: str, fields: dict[str, object], in_file: bool) -> None:
         self.objects[path] = fields

@@ -6,7 +6,8 @@ use crate::wire::be32;
 use anyhow::{Context, Result, bail};
 use pcap_parser::traits::{PcapNGPacketBlock, PcapReaderIterator};
 use pcap_parser::{
-    Block, InterfaceDescriptionBlock, LegacyPcapReader, PcapBlockOwned, PcapError, PcapNGReader,
+    Block, InterfaceDescriptionBlock, LegacyPcapReader, OptionCode, PcapBlockOwned, PcapError,
+    PcapNGReader,
 };
 use std::cell::Cell;
 use std::io::{self, Read};
@@ -23,18 +24,36 @@ struct Interface {
     link_type: u16,
     ticks_per_second: u128,
     offset_seconds: i64,
+    /// Zero if there is no limit.
+    snap_len: u32,
 }
 
 impl Interface {
-    fn described_by(block: &InterfaceDescriptionBlock) -> Self {
-        let exponent = u32::from(block.if_tsresol & 0x7f);
-        let base: u128 = if block.if_tsresol & 0x80 == 0 { 10 } else { 2 };
-        let ticks_per_second = base.saturating_pow(exponent);
-        Self {
+    /// The options are decoded here because the parser reads every value as little-endian.
+    fn described_by(block: &InterfaceDescriptionBlock, is_big_endian: bool) -> Self {
+        let mut interface = Self {
             link_type: block.linktype.0 as u16,
-            ticks_per_second,
-            offset_seconds: block.if_tsoffset,
+            ticks_per_second: 1_000_000,
+            offset_seconds: 0,
+            snap_len: block.snaplen,
+        };
+        for option in block.options.iter().take_while(|option| option.code != OptionCode::EndOfOpt)
+        {
+            let value = option.as_bytes().unwrap_or_default();
+            if let (OptionCode::IfTsresol, &[resolution]) = (option.code, value) {
+                let base: u128 = if resolution & 0x80 == 0 { 10 } else { 2 };
+                interface.ticks_per_second = base.saturating_pow((resolution & 0x7f).into());
+            } else if let (OptionCode::IfTsoffset, Ok(offset)) = (option.code, value.try_into()) {
+                let decode = if is_big_endian { i64::from_be_bytes } else { i64::from_le_bytes };
+                interface.offset_seconds = decode(offset);
+            }
         }
+        interface
+    }
+
+    /// A Simple Packet Block has no captured length, so only the snap length excludes its padding.
+    fn within_snap_len<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
+        frame.get(..self.snap_len as usize).filter(|_| self.snap_len > 0).unwrap_or(frame)
     }
 
     fn record<'a>(&self, ticks: Option<u128>, frame: &'a [u8]) -> Record<'a> {
@@ -170,6 +189,7 @@ impl Section {
                     link_type: header.network.0 as u16,
                     ticks_per_second,
                     offset_seconds: 0,
+                    snap_len: header.snaplen,
                 });
                 return Ok(None);
             }
@@ -192,7 +212,7 @@ impl Section {
                     interfaces.len() < INTERFACE_LIMIT,
                     "it has over {INTERFACE_LIMIT} interfaces"
                 );
-                interfaces.push(Interface::described_by(description));
+                interfaces.push(Interface::described_by(description, *is_big_endian));
                 return Ok(None);
             }
             PcapBlockOwned::NG(Block::EnhancedPacket(packet)) => {
@@ -203,7 +223,10 @@ impl Section {
                     packet.data.get(..packet.caplen as usize).unwrap_or(packet.data),
                 )
             }
-            PcapBlockOwned::NG(Block::SimplePacket(packet)) => (0, None, packet.packet_data()),
+            PcapBlockOwned::NG(Block::SimplePacket(packet)) => {
+                let frame = packet.packet_data();
+                (0, None, interfaces.first().map_or(frame, |first| first.within_snap_len(frame)))
+            }
             PcapBlockOwned::NG(Block::Unknown(block))
                 if block.block_type
                     == if *is_big_endian { PACKET_BLOCK.swap_bytes() } else { PACKET_BLOCK } =>

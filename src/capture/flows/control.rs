@@ -22,12 +22,20 @@ pub(super) fn is_plausible_rtcp(captured: &Captured) -> bool {
         && (captured.cut || 4 + 4 * usize::from(be16(payload, 2)) <= payload.len())
 }
 
+/// Whether the lengths of the RTCP packets add up to the datagram's (RFC 3550 A.2).
+fn is_valid_compound(datagram: &[u8]) -> bool {
+    app::split_compound(datagram).is_some()
+}
+
 /// A path, and the SSRC of the sender on it.
 type StreamId = (Path, u32);
 
 #[derive(Default)]
 struct Stream {
     started: Nanos,
+    /// Whether the stream is known to be RTCP. The lengths in a cleartext packet prove that. Only the
+    /// header of SRTCP can be checked, so it takes a second packet with the same SSRC.
+    is_confirmed: bool,
     is_floor: bool,
     /// The first SSRCs that its Floor Takens name.
     talkers: ArrayVec<u32, 4>,
@@ -76,8 +84,10 @@ impl Control {
         if self.streams.len() >= MOST_STREAMS && !self.streams.contains_key(&id) {
             return;
         }
+        let is_repeated = self.streams.contains_key(&id);
         let stream =
             self.streams.entry(id).or_insert(Stream { started: time, ..Stream::default() });
+        stream.is_confirmed |= is_repeated || is_valid_compound(packet);
         // SRTCP hides all but the type of its first packet.
         stream.is_floor |= packet[1] == app::PACKET_TYPE;
         for floor in floor::in_datagram(packet) {
@@ -88,6 +98,11 @@ impl Control {
                 }
             }
         }
+    }
+
+    pub fn is_confirmed(&self, path: Path, packet: &[u8]) -> bool {
+        let stream = self.streams.get(&(path, be32(packet, 4)));
+        stream.map_or_else(|| is_valid_compound(packet), |stream| stream.is_confirmed)
     }
 
     /// Places the streams whose flow is certain, so that no guess takes a flow from one of them.
@@ -118,7 +133,8 @@ impl Control {
         let stream = self.streams.get(&id)?;
         let settled = stream.flow.filter(|_| !stream.is_guessed);
         let certain = settled.or_else(|| self.certain(id, stream, flows));
-        let guess = || (stream.is_floor && may_guess).then(|| self.likely(path, stream, flows))?;
+        let may_guess = may_guess && stream.is_floor && stream.is_confirmed;
+        let guess = || may_guess.then(|| self.likely(path, stream, flows))?;
         let flow = certain.or(stream.flow).or_else(guess);
         if certain.is_none() && flow.is_some() && !std::mem::replace(&mut self.has_guessed, true) {
             let (from, to) = path;

@@ -1,34 +1,29 @@
 //! Finding the RTP flows of a capture without its signalling.
 //!
-//! One datagram in four looks like RTP by chance, so a flow counts once two of its packets agree.
+//! A stream becomes a flow when its packets are consistent with each other, whatever its ports.
 
 mod choice;
 mod control;
+mod probation;
 mod sorter;
 
 pub(crate) use choice::Choice;
 pub(crate) use sorter::{Sorted, Sorter};
 
-use super::{Captured, Reader};
+use super::continuity::Header;
+use super::{Captured, Path, Reader};
 use crate::clock::Nanos;
 use crate::wire::rtp::Rtp;
 use anyhow::{Result, anyhow};
 use control::Control;
 use foldhash::HashMap;
+use probation::{Candidate, Probation};
 use serde::Serialize;
 use std::net::SocketAddr;
 
-/// RFC 3550 A.1 takes a larger step for a restart.
-const LARGEST_STEP: u16 = 3000;
 /// A call is made of each.
 const MOST_FLOWS: usize = crate::config::limits::CALLS;
-const MOST_ON_PROBATION: usize = 1 << 17;
 const MOST_SSRCS: usize = 256;
-/// DNS, NTP and NetBIOS have headers that can pass for RTP twice in a row.
-const NEVER_MEDIA: [u16; 4] = [53, 123, 137, 138];
-
-/// Source and destination.
-type Path = (SocketAddr, SocketAddr);
 
 /// The RTP from one address and port to another.
 #[derive(Clone, Serialize)]
@@ -47,23 +42,13 @@ pub(crate) struct Flow {
     pub span: (Nanos, Nanos),
 }
 
-/// A stream of which no two packets have agreed yet.
-#[derive(Clone)]
-struct Candidate {
-    /// Its place among all datagrams, and its time.
-    first: (usize, Nanos),
-    payload_type: u8,
-    sequence: u16,
-    packets: u64,
-}
-
 #[derive(Default)]
 pub(crate) struct Flows {
     flows: Vec<Flow>,
     /// For each flow, its first packet's place among all datagrams.
     starts: Vec<usize>,
     by_path: HashMap<Path, usize>,
-    on_probation: HashMap<(Path, u32), Candidate>,
+    probation: Probation,
     control: Control,
     noted: usize,
     /// Whether the whole capture has been noted.
@@ -90,7 +75,7 @@ impl Flows {
             self.control.index(at, flow);
         }
         self.control.settle(&self.flows, &self.by_path);
-        Self { on_probation: HashMap::default(), is_complete: true, ..self }
+        Self { probation: Probation::default(), is_complete: true, ..self }
     }
 
     pub fn all(&self) -> &[Flow] {
@@ -100,23 +85,26 @@ impl Flows {
     /// Tells whether the datagram may be RTP or RTCP.
     pub fn note(&mut self, captured: &Captured) -> bool {
         let path = (captured.source, captured.destination);
-        if [path.0, path.1].iter().any(|end| NEVER_MEDIA.contains(&end.port())) {
-            return false;
-        }
         let rtp = Rtp::parse(&captured.payload);
         let is_rtcp = control::is_plausible_rtcp(captured);
         self.noted += 1;
         match rtp {
             _ if self.is_complete => {}
-            Some(rtp) => self.note_rtp(path, captured.time, rtp),
+            Some(rtp) => self.note_rtp(path, Header::new(captured.time, rtp)),
             None if is_rtcp => self.control.note(path, captured.time, &captured.payload),
             None => {}
         }
         rtp.is_some() || is_rtcp
     }
 
-    fn note_rtp(&mut self, path: Path, time: Nanos, rtp: Rtp) {
-        let (ssrc, sequence, payload_type) = (rtp.ssrc(), rtp.sequence(), rtp.payload_type());
+    /// Whether a datagram that has been noted is RTCP, even if it belongs to no flow.
+    pub fn is_rtcp(&self, captured: &Captured) -> bool {
+        let path = (captured.source, captured.destination);
+        control::is_plausible_rtcp(captured) && self.control.is_confirmed(path, &captured.payload)
+    }
+
+    fn note_rtp(&mut self, path: Path, header: Header) {
+        let Header { time, ssrc, .. } = header;
         if let Some(&at) = self.by_path.get(&path) {
             let flow = &mut self.flows[at];
             (flow.packets, flow.span.1) = (flow.packets + 1, time);
@@ -126,30 +114,25 @@ impl Flows {
             }
             return;
         }
-        if self.on_probation.len() >= MOST_ON_PROBATION {
-            self.on_probation.clear();
+        if self.flows.len() >= MOST_FLOWS {
+            return;
         }
-        let candidate = Candidate { first: (self.noted, time), payload_type, sequence, packets: 0 };
-        let candidate = self.on_probation.entry((path, ssrc)).or_insert(candidate);
-        let step = sequence.wrapping_sub(std::mem::replace(&mut candidate.sequence, sequence));
-        candidate.packets += 1;
-        if (1..=LARGEST_STEP).contains(&step) && self.flows.len() < MOST_FLOWS {
-            let (Candidate { first, payload_type, packets, .. }, at) =
-                (candidate.clone(), self.flows.len());
-            let ((source, destination), ssrcs, span) = (path, vec![ssrc], (first.1, time));
+        if let Some(Candidate { position, first, packets, .. }) =
+            self.probation.add(path, self.noted, header)
+        {
+            let at = self.flows.len();
             self.flows.push(Flow {
                 number: at + 1,
-                source,
-                destination,
-                ssrcs,
-                payload_type,
+                source: path.0,
+                destination: path.1,
+                ssrcs: vec![ssrc],
+                payload_type: first.payload_type,
                 packets,
-                span,
+                span: (first.time, time),
             });
-            self.starts.push(first.0);
+            self.starts.push(position);
             self.by_path.insert(path, at);
             self.control.index(at, &self.flows[at]);
-            self.on_probation.remove(&(path, ssrc));
         }
     }
 

@@ -5,7 +5,6 @@
 
 use super::{Captured, Flows, Reader, no_rtp_error};
 use crate::clock::{Nanos, SECOND};
-use crate::wire::rtp;
 use anyhow::Result;
 use std::collections::VecDeque;
 
@@ -43,7 +42,7 @@ impl Sorter {
             let is_decided = flow.is_some() || is_due;
             if let Some(captured) = self.ahead.pop_front_if(|_| is_decided) {
                 self.ahead_octets -= captured.payload.len();
-                if flow.is_some() || rtp::is_rtcp(&captured.payload) {
+                if flow.is_some() || self.flows.is_rtcp(&captured) {
                     return Ok(Some(Sorted { captured, flow }));
                 }
             } else if self.ended {

@@ -1,23 +1,24 @@
 //! From a frame, through any tunnels, to the innermost UDP datagram. Checksums are ignored, since
 //! offload leaves them unfinished, and lengths come from IP and UDP, since frames may have trailers.
 
+mod esp;
 mod fragments;
+mod history;
 mod ip;
 mod link;
 mod skipped;
 mod tunnels;
 mod turn;
+mod udp;
 mod wifi;
 
 pub(super) use skipped::Skipped;
 
 use super::Captured;
 use crate::clock::Nanos;
-use crate::wire::rtp;
 use fragments::Fragments;
-use pnet::packet::udp::UdpPacket;
+use history::History;
 use std::collections::VecDeque;
-use std::net::{IpAddr, SocketAddr};
 
 /// Counted by the IP headers inside the first.
 const MOST_TUNNELS: u8 = 8;
@@ -54,12 +55,30 @@ fn skip(bytes: &[u8], len: usize) -> Result<&[u8], Skipped> {
     bytes.get(len..).ok_or(Skipped::Damaged)
 }
 
+/// Advances to the next IP packet or A-MSDU.
+fn skip_link_headers(mut at: (Layer, &[u8])) -> Step<'_> {
+    loop {
+        let (layer, bytes) = at;
+        at = match layer {
+            Layer::Link(link_type) => link::by_link_type(link_type, bytes)?,
+            Layer::Ethernet => link::ethernet(bytes)?,
+            Layer::Typed(ether_type) => link::by_ether_type(ether_type, bytes)?,
+            Layer::Llc => link::llc(bytes)?,
+            Layer::Ppp => link::ppp(bytes)?,
+            Layer::Mpls => link::mpls(bytes)?,
+            Layer::Wifi { is_padded } => wifi::frame(bytes, is_padded)?,
+            Layer::Aggregate | Layer::Ip => return Ok(at),
+        };
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Layers {
     pub found: VecDeque<Captured>,
     /// See [`super::Reader::of_any_payloads`].
     pub takes_any_payload: bool,
     fragments: Fragments,
+    history: History,
     now: Nanos,
 }
 
@@ -74,25 +93,15 @@ impl Layers {
         self.fragments.incomplete()
     }
 
-    fn walk(&mut self, tunnels: u8, mut at: (Layer, &[u8])) -> Result<(), Skipped> {
-        loop {
-            let (layer, bytes) = at;
-            at = match layer {
-                Layer::Link(link_type) => link::by_link_type(link_type, bytes)?,
-                Layer::Ethernet => link::ethernet(bytes)?,
-                Layer::Typed(ether_type) => link::by_ether_type(ether_type, bytes)?,
-                Layer::Llc => link::llc(bytes)?,
-                Layer::Ppp => link::ppp(bytes)?,
-                Layer::Mpls => link::mpls(bytes)?,
-                Layer::Wifi { is_padded } => wifi::frame(bytes, is_padded)?,
-                Layer::Aggregate => {
-                    let parts =
-                        wifi::aggregated(bytes).map(|part| self.walk(tunnels, (Layer::Llc, part)));
-                    return parts.reduce(Result::or).unwrap_or(Err(Skipped::Damaged));
-                }
-                Layer::Ip if tunnels > MOST_TUNNELS => return Err(Skipped::TooDeep),
-                Layer::Ip => return self.open_ip(tunnels, bytes),
-            };
+    fn walk(&mut self, tunnels: u8, at: (Layer, &[u8])) -> Result<(), Skipped> {
+        match skip_link_headers(at)? {
+            (Layer::Aggregate, bytes) => {
+                let parts =
+                    wifi::aggregated(bytes).map(|part| self.walk(tunnels, (Layer::Llc, part)));
+                parts.reduce(Result::or).unwrap_or(Err(Skipped::Damaged))
+            }
+            _ if tunnels > MOST_TUNNELS => Err(Skipped::TooDeep),
+            (_, packet) => self.open_ip(tunnels, packet),
         }
     }
 
@@ -110,62 +119,11 @@ impl Layers {
             }
         };
         let (protocol, bytes) =
-            if protocol == ip::ESP { ip::esp_without_cipher(bytes)? } else { (protocol, bytes) };
+            if protocol == ip::ESP { esp::open(bytes, ip.is_cut)? } else { (protocol, bytes) };
         match protocol {
             ip::UDP => self.open_udp(tunnels, ip.hosts, bytes),
             _ => self.walk(tunnels + 1, tunnels::by_protocol(protocol, bytes)?),
         }
-    }
-
-    fn open_udp(&mut self, tunnels: u8, hosts: [IpAddr; 2], bytes: &[u8]) -> Result<(), Skipped> {
-        let udp = UdpPacket::new(bytes).ok_or(Skipped::DamagedUdp)?;
-        let (len, ports) =
-            (usize::from(udp.get_length()), [udp.get_destination(), udp.get_source()]);
-        let payload = bytes.get(UdpPacket::minimum_packet_size()..len.min(bytes.len()));
-        let mut payload = payload.ok_or(Skipped::DamagedUdp)?;
-        // A tunnel's port may carry anything else, RTP too. Then the datagram counts as itself.
-        match self.open_udp_tunnel(tunnels, hosts, ports, payload) {
-            None | Some(Err(Skipped::Damaged | Skipped::DamagedUdp | Skipped::NotIp)) => {}
-            Some(Err(Skipped::TooDeep)) => return Err(Skipped::TooDeep),
-            Some(Err(_))
-                if self.takes_any_payload
-                    || rtp::Rtp::parse(payload).is_some()
-                    || rtp::is_rtcp(payload) => {}
-            Some(opened) => return opened,
-        }
-        let cut = len > bytes.len();
-        if !self.takes_any_payload {
-            payload =
-                turn::relayed(payload, len - UdpPacket::minimum_packet_size()).unwrap_or(payload);
-        }
-        self.found.push_back(Captured {
-            time: self.now,
-            source: SocketAddr::new(hosts[0], udp.get_source()),
-            destination: SocketAddr::new(hosts[1], udp.get_destination()),
-            payload: payload.to_vec(),
-            cut,
-        });
-        Ok(())
-    }
-
-    /// `None` if neither port is a tunnel's.
-    fn open_udp_tunnel(
-        &mut self,
-        tunnels: u8,
-        hosts: [IpAddr; 2],
-        ports: [u16; 2],
-        payload: &[u8],
-    ) -> Option<Result<(), Skipped>> {
-        let inner = match ports.into_iter().find_map(|port| tunnels::by_port(port, payload)) {
-            Some(inner) => inner,
-            None if !ports.contains(&ip::ESP_PORT) => return None,
-            None => match ip::esp_without_cipher(payload) {
-                Ok(_) if tunnels >= MOST_TUNNELS => Err(Skipped::TooDeep),
-                Ok((ip::UDP, inner)) => return Some(self.open_udp(tunnels + 1, hosts, inner)),
-                esp => esp.and_then(|(protocol, inner)| tunnels::by_protocol(protocol, inner)),
-            },
-        };
-        Some(inner.and_then(|inner| self.walk(tunnels + 1, inner)))
     }
 }
 

@@ -9,6 +9,7 @@ pub(in crate::capture) enum Skipped {
     Sctp,
     Icmp,
     Ipsec,
+    CutIpsec,
     OtherProtocol,
     Arp,
     NotIp,
@@ -26,6 +27,7 @@ impl Skipped {
             Self::Ipsec => {
                 "ESP is read only where it has no cipher; capture inside the tunnel, or set its cipher to null"
             }
+            Self::CutIpsec => "ESP cannot be read without its trailer; capture with -s 0",
             Self::EncryptedWifi => "Decrypt 802.11 first, as `airdecap-ng` does",
             Self::LinkType(_) => {
                 "If Wireshark shows IP in them, take it out with `tshark -r IN -U IP -w out.pcapng`"
@@ -67,6 +69,7 @@ impl fmt::Display for Skipped {
             Self::Sctp => "SCTP",
             Self::Icmp => "ICMP",
             Self::Ipsec => "IPsec",
+            Self::CutIpsec => "IPsec cut short by the snap length",
             Self::OtherProtocol => "other IP protocols",
             Self::Arp => "ARP",
             Self::NotIp => "not IP",

@@ -10,9 +10,9 @@ pub(super) fn by_protocol(protocol: u8, bytes: &[u8]) -> Step<'_> {
         137 => Ok((Layer::Mpls, bytes)),
         // As SRv6 carries it.
         143 => Ok((Layer::Ethernet, bytes)),
-        6 => Err(Skipped::Tcp),
-        132 => Err(Skipped::Sctp),
-        1 | 58 => Err(Skipped::Icmp),
+        ip::TCP => Err(Skipped::Tcp),
+        ip::SCTP => Err(Skipped::Sctp),
+        ip::ICMP | ip::ICMPV6 => Err(Skipped::Icmp),
         _ => Err(Skipped::OtherProtocol),
     }
 }

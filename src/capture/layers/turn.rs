@@ -29,6 +29,25 @@ pub(super) fn relayed(message: &[u8], len: usize) -> Option<&[u8]> {
     }
 }
 
+/// Whether what looks like ChannelData is a GTPv2-C message (TS 29.274 5.1, 8.2.1). The first two
+/// octets of GTPv2-C are a valid channel number, and its length field is the same as TURN's, so the
+/// test is whether information elements fill the message exactly.
+pub(super) fn is_gtpv2_c(message: &[u8], len: usize) -> bool {
+    const HAS_TEID: u8 = 0x08;
+    let [flags @ 0x40..=0x5f, ..] = *message else { return false };
+    let header_len = if flags & HAS_TEID == 0 { 8 } else { 12 };
+    let mut at = header_len;
+    while let Some(element) = message.get(at..at + 4) {
+        // Type 0 is reserved, and the four bits before the instance are spare.
+        if element[0] == 0 || element[3] >> 4 != 0 {
+            return false;
+        }
+        at += 4 + usize::from(be16(element, 1));
+    }
+    let is_cut = message.len() < len;
+    at > header_len && (at == len || (is_cut && at < len))
+}
+
 /// A type, a length, and as much of the value as there is.
 fn typed_value(bytes: &[u8]) -> Option<(u16, usize, &[u8])> {
     let (header, rest) = bytes.split_first_chunk::<4>()?;

@@ -155,10 +155,6 @@ pub(crate) fn is_below(key: &str, value: &str) -> Value {
     json!({ "key": encode(key), "target": "VALUE", "result": "LESS", "value": encode(value) })
 }
 
-pub(crate) fn has_lease(key: &str, lease: i64) -> Value {
-    json!({ "key": encode(key), "target": "LEASE", "result": "EQUAL", "lease": lease.to_string() })
-}
-
 /// Many operations go in transactions of their own within it.
 pub(crate) fn transaction(
     compare: Vec<Value>,

@@ -3,7 +3,7 @@
 use super::{Broadcaster, Tunnel, TunnelSetup};
 use crate::collections::Slot;
 use crate::pipeline::{Event, EventKind};
-use crate::subchannel::{RecoveredBearer, SubchannelControl, TalkerCids, keeps_conversations};
+use crate::subchannel::{SubchannelControl, TalkerCids, keeps_conversations};
 
 impl Broadcaster<'_> {
     pub fn put_bearer(
@@ -23,8 +23,7 @@ impl Broadcaster<'_> {
             control.set_reachable(self.now, slot, false, self);
             control.empty_bearer(slot, self);
         }
-        let still_held =
-            if starts_afresh { control.withdraw_bearer(slot, self) } else { Vec::new() };
+        let earlier = if starts_afresh { control.withdraw_bearer(slot, self) } else { None };
 
         if let Some(tunnel) = self.stage.tunnels.get_mut(slot) {
             let has_new_channel = tunnel.update(setup);
@@ -39,10 +38,8 @@ impl Broadcaster<'_> {
         }
 
         control.put_bearer(self.now, slot, area, (name, config), overhead, self);
-        if !still_held.is_empty() {
-            let subchannels = still_held.into_iter().map(|vacated| (vacated, None)).collect();
-            let recovered = RecoveredBearer { subchannels, ..<_>::default() };
-            control.recover_bearer(self.now, slot, recovered, self);
+        if let Some(earlier) = earlier {
+            control.recover_bearer(self.now, slot, earlier, self);
         }
         if !is_active || (was_active && was_reachable == Some(false)) {
             control.set_reachable(self.now, slot, false, self);

@@ -1,6 +1,7 @@
 //! Doing what subchannel control asks, which is mostly to send Map, Unmap and Paging.
 
 use super::{AreaStage, Broadcaster};
+use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::pipeline::EVERY_CONVERSATION;
 use crate::subchannel::{Actions, Conversation, Decision, VacatedSubchannel};
@@ -31,8 +32,12 @@ impl Actions for Broadcaster<'_> {
         self.send_message(conversation, MessageType::Unmap, Port::Floor);
     }
 
-    fn unmap_vacated(&mut self, bearer: Slot, vacated: &VacatedSubchannel) {
-        self.unmap_group(bearer, &vacated.group, vacated.subchannel);
+    fn unmap_vacated(&mut self, bearer: Slot, vacated: &VacatedSubchannel) -> Option<usize> {
+        self.unmap_group(bearer, &vacated.group, vacated.subchannel)
+    }
+
+    fn backlog(&self, bearer: Slot) -> Nanos {
+        self.stage.tunnels[bearer].backlog(self.now)
     }
 
     /// Handsets that have no Map listen only to the general purpose subchannel.
@@ -68,7 +73,7 @@ impl Broadcaster<'_> {
             audio_m_line: config.audio_m_line,
             floor_m_line: 0,
             floor_port: to.port(),
-            floor_ssrc: config.floor_ssrc_field.then_some(config.general_purpose_ssrc),
+            floor_ssrc: config.map_has_floor_ssrc().then_some(config.general_purpose_ssrc),
             media_port: to.port(),
             address: to.ip(),
         };
@@ -137,17 +142,18 @@ impl Broadcaster<'_> {
         }
     }
 
-    fn unmap_group(&mut self, bearer: Slot, group: &str, subchannel: Subchannel) {
+    /// Returns the octets sent, or `None` if the control key has no index left.
+    fn unmap_group(&mut self, bearer: Slot, group: &str, subchannel: Subchannel) -> Option<usize> {
         let AreaStage { tunnels, rtcp, .. } = self.stage;
         let tunnel = &tunnels[bearer];
         let to = SocketAddr::new(subchannel.address, subchannel.floor_port);
         let unmap = tunnel.message(MessageType::Unmap, group, subchannel);
         // The bearer may have changed since the subchannel was given out.
-        if to.is_ipv4() == tunnel.setup.config.source.is_ipv4()
-            && tunnel.write_control(rtcp, |out| unmap.write(out)).is_ok()
-            && tunnel.check_size(rtcp.len()).is_ok()
-        {
-            self.send_rtcp(bearer, EVERY_CONVERSATION, to);
+        if to.is_ipv4() != tunnel.setup.config.source.is_ipv4() {
+            return Some(0);
         }
+        tunnel.write_control(rtcp, |out| unmap.write(out)).ok()?;
+        let fits = tunnel.check_size(rtcp.len()).is_ok();
+        Some(if fits { self.send_rtcp(bearer, EVERY_CONVERSATION, to) } else { 0 })
     }
 }

@@ -8,12 +8,14 @@ mod control_messages;
 mod counters;
 mod floor;
 mod media;
+mod misses;
 mod policing;
 mod reports;
 mod snapshot;
 mod tunnel;
 
 pub(crate) use counters::Loss;
+pub(crate) use misses::Miss;
 pub(super) use snapshot::ChannelSnapshot;
 pub(super) use tunnel::{Tunnel, TunnelSetup};
 
@@ -23,6 +25,7 @@ use super::verdict::{Input, Verdict, verdict_in};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::subchannel::SubchannelControl;
+use misses::Misses;
 use std::net::SocketAddr;
 
 /// The sending side of one worker's areas.
@@ -32,6 +35,7 @@ pub(crate) struct AreaStage {
     pub tunnels: Slots<Tunnel>,
     /// Whether handsets may have ROHC contexts from an earlier run.
     pub has_run_before: bool,
+    pub misses: Misses,
     /// The RTCP packet that is being made.
     rtcp: Vec<u8>,
 }
@@ -47,6 +51,15 @@ pub(crate) struct Broadcaster<'a> {
 impl Broadcaster<'_> {
     #[inline]
     pub fn enter(&mut self, control: &mut SubchannelControl, slot: Slot, input: Input) -> Verdict {
+        let verdict = self.broadcast(control, slot, input);
+        if let Err(reason) = verdict {
+            self.stage.misses.count(&control.conversations[slot], reason);
+        }
+        verdict
+    }
+
+    #[inline]
+    fn broadcast(&mut self, control: &mut SubchannelControl, slot: Slot, input: Input) -> Verdict {
         let now = self.now;
         match input {
             Input::Media(rtp) => {

@@ -26,6 +26,7 @@ impl AreaStage {
             floor_ssrc: mapping.map(|mapping| mapping.floor_ssrc),
             admitted_kbps: mapping.map(|mapping| mapping.bits_per_second as f64 / 1000.0),
             cids: conversation.talkers.cids().collect(),
+            not_broadcast: self.misses.of(conversation),
         }
     }
 

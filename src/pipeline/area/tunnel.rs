@@ -106,8 +106,13 @@ impl Tunnel {
         self.encapsulation.gbr_kbps.is_some()
     }
 
+    /// How long the bearer needs, at its GBR, for what it has been given so far.
+    pub fn backlog(&self, now: Nanos) -> Nanos {
+        self.busy_until.saturating_sub(now)
+    }
+
     pub fn can_lend(&self, now: Nanos) -> bool {
-        self.busy_until <= now + LENDING
+        self.backlog(now) <= LENDING
     }
 
     /// Returns the octets sent. `cid` is the talker's, if it has one.

@@ -1,6 +1,7 @@
 //! RTCP that has come for a call: opening it, acknowledging floor control, and dropping copies.
 
 use super::floor_keys::Authentic;
+use super::floor_recipients::NumberedMessage;
 use super::{Call, Delivery};
 use crate::pipeline::output::write_rtcp;
 use crate::pipeline::verdict::{Input, Verdict, combine};
@@ -8,6 +9,10 @@ use crate::pipeline::{Arrival, DropReason};
 use crate::wire::app::{self, App};
 use crate::wire::floor::{Floor, FloorKind};
 use crate::wire::rtp;
+
+/// The most floor messages that are taken from one datagram. Each may go to thousands of members,
+/// and a server has no reason to send more than a few together.
+const MAX_FLOOR_MESSAGES: usize = 8;
 
 impl Call {
     pub(crate) fn receive_rtcp(
@@ -29,9 +34,18 @@ impl Call {
             return Err(DropReason::NoProcedure);
         }
         let mut verdict = None;
+        let mut floor_messages = 0;
         for packet in packets? {
             let next = match App::parse(packet).map(Floor::parse) {
-                Some(Some(floor)) => self.receive_floor(arrival, floor, opened, delivery),
+                Some(Some(_)) if floor_messages == MAX_FLOOR_MESSAGES => {
+                    self.details.floor_messages_over_limit += 1;
+                    delivery.counters.floor_messages_over_limit += 1;
+                    continue;
+                }
+                Some(Some(floor)) => {
+                    floor_messages += 1;
+                    self.receive_floor(arrival, floor, opened, delivery)
+                }
                 None if packet[1] == app::PACKET_TYPE => Err(DropReason::Malformed),
                 _ => Err(DropReason::NoProcedure),
             };
@@ -47,6 +61,7 @@ impl Call {
         opened: Option<Authentic>,
         delivery: &mut Delivery,
     ) -> Verdict {
+        let arrived_as = self.check_for_loop(Input::Floor(floor), arrival.from, delivery)?;
         if floor.wants_ack() {
             let key = opened.map(|opened| self.details.floor_keys_in.for_ack(opened));
             let write = |out: &mut Vec<u8>| floor.write_ack(self.own_ssrc(floor), out);
@@ -56,12 +71,11 @@ impl Call {
         }
         self.expire_floor(delivery);
         let now = delivery.broadcaster.now;
-        let is_copy = match (floor.kind, floor.sequence()) {
+        let numbered = NumberedMessage::of(floor, delivery.hasher);
+        let is_copy = match (floor.kind, numbered) {
             _ if opened.is_some_and(|opened| opened.is_replay) => true,
             (FloorKind::Request, _) => false,
-            (_, Some(number)) => {
-                !self.floor_numbers.get_or_insert_default().is_new(now, floor.app.ssrc(), number)
-            }
+            (_, Some(message)) => !self.floor_numbers.get_or_insert_default().is_new(now, message),
             (_, None) => {
                 let last = self.floor_numbers.as_ref().and_then(|numbers| numbers.last());
                 self.copies.is_copy_of_floor(now, floor, last, delivery.hasher)
@@ -73,10 +87,10 @@ impl Call {
         if floor.kind == FloorKind::Taken {
             self.details.talker_ssrcs.note(floor);
         }
-        let verdict = self.distribute(Input::Floor(floor), delivery);
+        let verdict = self.distribute(Input::Floor(floor), arrived_as, delivery);
         if floor.kind != FloorKind::Request && verdict != Err(DropReason::NoProcedure) {
-            if let Some((numbers, number)) = self.floor_numbers.as_mut().zip(floor.sequence()) {
-                numbers.note_forwarded(now, number);
+            if let Some((numbers, message)) = self.floor_numbers.as_mut().zip(numbered) {
+                numbers.note_forwarded(now, message);
             }
             self.last_active = now;
         }

@@ -80,7 +80,8 @@ impl FloorKeys {
         &self.0[opened.key].sender
     }
 
-    pub(super) fn include(&self, key: &RtcpSender) -> bool {
-        self.0.iter().any(|own| own.sender.key_identity() == key.key_identity())
+    /// The [`RtcpSender::key_identity`] of each key.
+    pub(super) fn identities(&self) -> impl Iterator<Item = usize> {
+        self.0.iter().map(|key| key.sender.key_identity())
     }
 }

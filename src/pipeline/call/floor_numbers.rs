@@ -1,15 +1,12 @@
 //! Telling a new floor message from a copy by its Message Sequence Number, also when the
 //! controlling function restarts and numbers afresh.
 
-use crate::clock::{Nanos, SECOND};
+use super::floor_recipients::{
+    DUPLICATE_WINDOW, MAX_SSRCS, NumberedMessage, REMEMBERED, Recipients,
+};
+use crate::clock::Nanos;
 use crate::wire::rtp::is_ahead;
 use serde::{Deserialize, Serialize};
-
-/// A copy comes no later than this after the message.
-const RECENT: Nanos = 2 * SECOND;
-const REMEMBERED: usize = 32;
-/// A server may send each recipient's copy under an SSRC of its own.
-const MOST_SSRCS: usize = 8192;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct FloorNumbers {
@@ -22,6 +19,9 @@ pub(super) struct FloorNumbers {
     /// The same and the last number, from before the controlling function restarted.
     former_ssrcs: Vec<u32>,
     former_last: u16,
+    /// Decides instead, once the recipients turn out to be numbered apart.
+    #[serde(default)]
+    recipients: Recipients,
 }
 
 impl FloorNumbers {
@@ -29,13 +29,15 @@ impl FloorNumbers {
         (self.last, self.forwarded) = (None, Default::default());
         self.ssrcs.clear();
         self.former_ssrcs.clear();
+        self.recipients = Recipients::default();
     }
 
     pub fn last(&self) -> Option<u16> {
         self.last
     }
 
-    pub fn is_new(&mut self, now: Nanos, ssrc: u32, number: u16) -> bool {
+    pub fn is_new(&mut self, now: Nanos, message: NumberedMessage) -> bool {
+        let NumberedMessage { ssrc, number, .. } = message;
         let known = self.ssrcs.binary_search(&ssrc);
         // A late copy from before the restart would look far ahead.
         let is_straggler = known.is_err()
@@ -43,6 +45,9 @@ impl FloorNumbers {
             && self.former_ssrcs.binary_search(&ssrc).is_ok();
         if is_straggler {
             return false;
+        }
+        if let Some(is_new) = self.recipients.is_new(now, message) {
+            return is_new;
         }
         let behind = self.last.filter(|&last| !is_ahead(number, last));
         let Err(at) = known else { return behind.is_none() };
@@ -53,17 +58,19 @@ impl FloorNumbers {
             self.ssrcs.clear();
             self.ssrcs.push(ssrc);
             (self.former_last, self.last) = (last, None);
+            self.recipients.forget_forwarded();
             return true;
         }
-        if self.ssrcs.len() < MOST_SSRCS {
+        if self.ssrcs.len() < MAX_SSRCS {
             self.ssrcs.insert(at, ssrc);
         }
         behind.is_none()
     }
 
-    pub fn note_forwarded(&mut self, now: Nanos, number: u16) {
-        self.last = Some(number);
-        self.forwarded[self.next] = (number, now + RECENT);
+    pub fn note_forwarded(&mut self, now: Nanos, message: NumberedMessage) {
+        self.recipients.note_forwarded(now, message);
+        self.last = Some(message.number);
+        self.forwarded[self.next] = (message.number, now + DUPLICATE_WINDOW);
         self.next = (self.next + 1) % REMEMBERED;
     }
 }

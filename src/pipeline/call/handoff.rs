@@ -1,14 +1,15 @@
-//! What one worker passes to another, a batch at a time: datagrams for its calls, and packets for
-//! its areas.
+//! What one worker passes to another, a batch at a time: datagrams for its calls, packets for its
+//! areas, and its share of the fan-out of large calls.
 
-use super::CallAddress;
+use super::{CallAddress, FanOut};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::Arrival;
+use crate::subchannel::Urgency;
 use bytes::{Buf, BufMut, BytesMut};
 use std::ops::Range;
 
-/// Media stops being taken well before floor control does.
+/// Ordinary speech stops being taken well before floor control and emergencies do.
 const MOST_FOR_MEDIA: usize = 1 << 20;
 const MOST: usize = 2 << 20;
 
@@ -32,6 +33,8 @@ pub(crate) struct Handoff {
     packets: BytesMut,
     datagrams: Vec<HandedDatagram>,
     datagram_bytes: Vec<u8>,
+    fan_outs: Vec<FanOut>,
+    fan_out_octets: usize,
     first_arrival: Option<Nanos>,
 }
 
@@ -50,15 +53,18 @@ impl Handoff {
         self.packets.clear();
         self.datagrams.clear();
         self.datagram_bytes.clear();
+        self.fan_outs.clear();
+        self.fan_out_octets = 0;
         self.first_arrival = None;
     }
 
     fn octets(&self) -> usize {
-        self.packets.len() + self.datagram_bytes.len() + size_of_val(&self.datagrams[..])
+        let datagrams = self.datagram_bytes.len() + size_of_val(&self.datagrams[..]);
+        self.packets.len() + datagrams + self.fan_out_octets
     }
 
-    fn admit(&mut self, arrived: Nanos, is_media: bool) -> bool {
-        let has_room = self.octets() < if is_media { MOST_FOR_MEDIA } else { MOST };
+    fn admit(&mut self, arrived: Nanos, is_urgent: bool) -> bool {
+        let has_room = self.octets() < if is_urgent { MOST } else { MOST_FOR_MEDIA };
         if has_room {
             self.first_arrival = Some(self.first_arrival.map_or(arrived, |it| it.min(arrived)));
         }
@@ -66,8 +72,8 @@ impl Handoff {
     }
 
     /// Tells whether there was room.
-    pub(crate) fn push(&mut self, packet: &HandedPacket, is_media: bool) -> bool {
-        let has_room = self.admit(packet.arrived, is_media);
+    pub(crate) fn push(&mut self, packet: &HandedPacket, is_urgent: bool) -> bool {
+        let has_room = self.admit(packet.arrived, is_urgent);
         if has_room {
             self.packets.put_u32_ne(packet.conversation);
             self.packets.put_u32_ne(packet.serial);
@@ -80,7 +86,7 @@ impl Handoff {
 
     /// Tells whether there was room.
     pub(crate) fn push_datagram(&mut self, call: CallAddress, arrival: &Arrival) -> bool {
-        let has_room = self.admit(arrival.at, !crate::wire::rtp::is_rtcp(arrival.bytes));
+        let has_room = self.admit(arrival.at, crate::wire::rtp::is_rtcp(arrival.bytes));
         if has_room {
             let start = self.datagram_bytes.len();
             self.datagram_bytes.extend_from_slice(arrival.bytes);
@@ -91,6 +97,22 @@ impl Handoff {
             });
         }
         has_room
+    }
+
+    /// Gives the fan-out back if there is no room for it.
+    pub(super) fn push_fan_out(&mut self, fan_out: FanOut) -> Result<(), FanOut> {
+        let ticket = fan_out.ticket();
+        let is_urgent = ticket.is_control || ticket.rank.urgency == Urgency::Emergency;
+        if !self.admit(fan_out.arrived(), is_urgent) {
+            return Err(fan_out);
+        }
+        self.fan_out_octets += ticket.octets;
+        self.fan_outs.push(fan_out);
+        Ok(())
+    }
+
+    pub(crate) fn take_fan_outs(&mut self) -> impl Iterator<Item = FanOut> {
+        self.fan_outs.drain(..)
     }
 
     pub fn datagram_count(&self) -> usize {
@@ -127,10 +149,10 @@ mod tests {
             Handoff::default(),
             HandedPacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] },
         );
-        let media = std::iter::repeat_with(|| handoff.push(&packet, true))
+        let media = std::iter::repeat_with(|| handoff.push(&packet, false))
             .take_while(|&taken| taken)
             .count();
-        assert!(handoff.push(&packet, false));
+        assert!(handoff.push(&packet, true));
         assert_eq!(
             handoff
                 .packets()

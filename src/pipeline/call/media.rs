@@ -1,8 +1,8 @@
 //! RTP that has come for a call: dropping what is stale or a copy, and encrypting the rest.
 
 use super::{Call, Delivery};
-use crate::pipeline::DropReason;
 use crate::pipeline::verdict::{Input, Verdict};
+use crate::pipeline::{Arrival, DropReason};
 use crate::srtp;
 use crate::wire::rtp::{self, Rtp};
 
@@ -10,16 +10,18 @@ impl Call {
     #[inline]
     pub(crate) fn receive_rtp(
         &mut self,
-        bytes: &[u8],
+        arrival: &Arrival,
         scratch: &mut Vec<u8>,
         delivery: &mut Delivery,
     ) -> Verdict {
+        let bytes = arrival.bytes;
         let not_rtp =
             || if rtp::is_keepalive(bytes) { DropReason::Keepalive } else { DropReason::Malformed };
         let (now, mut rtp) = (delivery.broadcaster.now, Rtp::parse(bytes).ok_or_else(not_rtp)?);
         if delivery.is_stale() {
             return Err(DropReason::Stale);
         }
+        let arrived_as = self.check_for_loop(Input::Media(rtp), arrival.from, delivery)?;
         if self.copies.is_copy_of_rtp(now, rtp, delivery.hasher) {
             return Err(DropReason::Duplicate);
         }
@@ -33,6 +35,6 @@ impl Call {
                 Err(_) => return Err(self.key_exhausted("media_key", delivery)),
             }
         }
-        self.distribute(Input::Media(rtp), delivery)
+        self.distribute(Input::Media(rtp), arrived_as, delivery)
     }
 }

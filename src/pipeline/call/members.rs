@@ -1,26 +1,43 @@
 //! Those who may need unicast, and which speech is their own.
 
-use super::ConversationAddress;
 use crate::config::Name;
 use crate::pipeline::verdict::Input;
-use crate::srtp::RtcpSender;
-use crate::subchannel::TmgiTag;
+use crate::subchannel::{SharedState, TmgiTag};
 use crate::wire::floor::{Floor, FloorKind, Party};
 use serde::{Deserialize, Serialize};
-use std::net::SocketAddr;
 
 const MOST_TALKERS: usize = 16;
 
+/// In which of a call's areas a conversation must be on the air for a listening member to hear it.
+/// An area is given by its position among the call's.
+pub(crate) enum Coverage {
+    /// The member is in this area.
+    Area(usize),
+    /// Each of the member's TMGIs belongs to one area, and the member receives them all.
+    AnyArea,
+    /// Nothing tells which area the member is in.
+    EveryArea,
+    /// One of the member's TMGIs is used in all these areas, and the member may be in any of them.
+    Areas(Box<[usize]>),
+}
+
+/// The TMGI on which a call is on the air in one area, if it is.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct AreaState(Option<TmgiTag>);
+
+impl AreaState {
+    #[inline]
+    pub fn of(conversation: &SharedState) -> Self {
+        Self(conversation.is_on_air().then(|| conversation.tmgi()))
+    }
+}
+
+/// What decides whether a member needs a packet by unicast.
 pub(crate) struct Member {
-    pub media: SocketAddr,
-    pub floor: SocketAddr,
-    pub floor_key: Option<RtcpSender>,
-    /// Whether no member before this one has that key.
-    pub is_first_with_key: bool,
-    pub floor_ssrc: Option<u32>,
     pub listening: bool,
-    /// The position, among its call's areas, of the one where it listens, if that is known.
-    pub area: Option<usize>,
+    /// Whether floor control goes by unicast even while the member listens.
+    pub floor_unicast: bool,
+    pub coverage: Coverage,
     /// Those that it listens to. With none, any will do.
     pub tmgis: Box<[TmgiTag]>,
     pub user: Option<Name>,
@@ -31,14 +48,21 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    /// Whether one of a call's `conversations` reaches the member over its bearer.
+    /// Whether the member is certain to get `input` over a bearer, given the call's areas.
     #[inline]
-    pub(super) fn hears(&self, conversations: &[ConversationAddress]) -> bool {
-        let is_heard = |ConversationAddress { shared, .. }: &ConversationAddress| {
-            shared.is_on_air() && (self.tmgis.is_empty() || self.tmgis.contains(&shared.tmgi()))
+    pub(super) fn hears(&self, input: Input, conversations: &[AreaState]) -> bool {
+        let is_heard = |area: &AreaState| {
+            area.0.is_some_and(|tmgi| self.tmgis.is_empty() || self.tmgis.contains(&tmgi))
         };
-        let within_reach = self.area.map_or(conversations, |at| &conversations[at..=at]);
-        self.listening && within_reach.iter().any(is_heard)
+        if !self.listening || (self.floor_unicast && matches!(input, Input::Floor(_))) {
+            return false;
+        }
+        match &self.coverage {
+            Coverage::Area(area) => is_heard(&conversations[*area]),
+            Coverage::AnyArea => conversations.iter().any(is_heard),
+            Coverage::EveryArea => !conversations.is_empty() && conversations.iter().all(is_heard),
+            Coverage::Areas(areas) => areas.iter().all(|&area| is_heard(&conversations[area])),
+        }
     }
 
     #[inline]
@@ -87,14 +111,16 @@ impl TalkerSsrcs {
         }
     }
 
+    /// Returns whether a member's SSRC may have changed.
     #[inline]
-    pub(super) fn update_members(&mut self, members: &mut [Member]) {
+    pub(super) fn update_members(&mut self, members: &mut [Member]) -> bool {
         if std::mem::replace(&mut self.members_know, true) {
-            return;
+            return false;
         }
         for member in members.iter_mut().filter(|member| member.learns_ssrc) {
             let user = member.user.as_deref().map(str::as_bytes);
             member.ssrc = self.latest.iter().find(|it| Some(&it.0[..]) == user).and_then(|it| it.1);
         }
+        true
     }
 }

@@ -5,6 +5,7 @@ use super::floor_numbers::FloorNumbers;
 use super::{Call, TalkerSsrcs};
 use crate::clock::Nanos;
 use crate::srtp::{ReplayWindows, RtpSender, StreamsSnapshot};
+use crate::subchannel::Urgency;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
@@ -17,6 +18,8 @@ pub(crate) struct CallSnapshot {
     /// With the digest of their key.
     floor_windows: Option<(u64, ReplayWindows)>,
     talker_ssrcs: TalkerSsrcs,
+    #[serde(default)]
+    urgency: Urgency,
 }
 
 impl Call {
@@ -32,6 +35,7 @@ impl Call {
             floor_numbers: self.floor_numbers.clone(),
             floor_windows,
             talker_ssrcs: self.details.talker_ssrcs.clone(),
+            urgency: self.urgency,
         })
     }
 
@@ -41,5 +45,6 @@ impl Call {
         self.media_key.iter_mut().for_each(|key| key.inherit(&from.streams));
         from.floor_windows.iter().for_each(|it| self.details.floor_keys_in.inherit_windows(it));
         self.details.talker_ssrcs = from.talker_ssrcs.clone().inherited();
+        self.urgency = from.urgency;
     }
 }

@@ -1,89 +1,167 @@
-//! Sending to the members who do not hear a bearer, and answering the sender of floor control.
+//! Deciding which members need a packet by unicast, and which workers send it to them.
 
-use super::{Call, CallDetails, Delivery, Member};
-use crate::pipeline::output::write_rtcp;
-use crate::pipeline::verdict::{Input, Verdict, combine};
-use crate::pipeline::{Arrival, DropReason, MediaHeader, Via};
-use crate::srtp::{self, SharedIndex};
-use crate::wire::floor::{self, Floor, FloorKind};
-use crate::wire::rtp;
-use std::net::SocketAddr;
+use super::fan_out::{Destination, Destinations, FanOut, FloorSsrcs, Recipients, StoredPacket};
+use super::members::{AreaState, Member};
+use super::{Call, CallDetails, Delivery};
+use crate::config::Name;
+use crate::pipeline::scheduler::{SPEECH_INTERVAL, Ticket};
+use crate::pipeline::verdict::{Input, Verdict};
+use crate::pipeline::{DropReason, UnicastOrigin};
+use crate::subchannel::Rank;
+use crate::wire::floor::{Floor, FloorKind};
+use smallvec::SmallVec;
+use std::sync::Arc;
 
-impl Call {
-    pub(super) fn serve_members(
-        &mut self,
-        input: Input,
-        delivery: &mut Delivery,
-    ) -> Option<Verdict> {
-        let CallDetails { talker_ssrcs, origins, .. } = &mut *self.details;
-        talker_ssrcs.update_members(&mut self.members);
-        let via =
-            delivery.broadcaster.out.via(origins[usize::from(matches!(input, Input::Floor(_)))]);
-        let hears = |member: &Member| member.hears(&self.conversations);
-        let (mut verdict, mut exhausted, mut shared) = (None, false, SharedIndex::default());
-        for member in self.members.iter().filter(|it| !hears(it) && !it.is_source_of(input)) {
-            let next = match input {
-                Input::Media(rtp) => delivery.unicast(via, member.media, |out| {
-                    out.extend_from_slice(rtp.bytes());
-                    Ok(())
-                }),
-                Input::Floor(Floor { kind: FloorKind::Request, .. }) => return None,
-                Input::Floor(floor) => {
-                    let write = |out: &mut Vec<u8>| {
-                        floor::write_forwarded(floor.app.bytes(), self.ssrc_for(member, floor), out)
-                    };
-                    let shared = member.is_first_with_key.then_some(&mut shared);
-                    delivery.unicast(via, member.floor, |out| {
-                        write_rtcp(member.floor_key.as_ref(), shared, out, write)
-                    })
-                }
-            };
-            exhausted |= next.is_err();
-            verdict = combine(verdict, next);
+/// A call with this many members is served by all workers. A smaller one would gain less than
+/// passing its packets between workers costs.
+const LARGE_CALL: usize = 32;
+
+/// A call's members, and which of them the last packets went to.
+pub(crate) struct Unicast {
+    /// In the order of [`Destinations::members`].
+    members: Box<[Member]>,
+    /// The recipients of speech change only with these two, so they are not worked out per packet.
+    areas: SmallVec<[AreaState; 2]>,
+    talker: Option<u32>,
+    for_speech: Arc<Recipients>,
+    for_floor: Arc<Recipients>,
+}
+
+impl Unicast {
+    /// `members` are sorted by their worker. Returns `None` if there are none.
+    pub fn new(
+        call: Name,
+        members: Vec<(Member, Destination)>,
+        [media_origin, floor_origin]: [UnicastOrigin; 2],
+    ) -> Option<Box<Self>> {
+        if members.is_empty() {
+            return None;
         }
-        if exhausted {
-            self.key_exhausted("floor_key", delivery);
-        }
-        verdict
+        let (members, destinations): (Vec<_>, Vec<_>) = members.into_iter().unzip();
+        let destinations = Arc::new(Destinations {
+            call,
+            members: destinations.into(),
+            media_origin,
+            floor_origin,
+            exhaustion_reported: false.into(),
+        });
+        let nobody = Recipients { destinations, positions: Vec::new() };
+        Some(Box::new(Self {
+            members: members.into(),
+            areas: SmallVec::new(),
+            talker: None,
+            for_speech: Arc::new(nobody.clone()),
+            for_floor: Arc::new(nobody),
+        }))
     }
 
-    fn ssrc_for(&self, member: &Member, floor: Floor) -> u32 {
-        let ssrc = member.floor_ssrc.unwrap_or(floor.app.ssrc());
-        let shares_peers_key =
-            member.floor_key.as_ref().is_some_and(|key| self.details.floor_keys_in.include(key));
-        if shares_peers_key && ssrc == floor.app.ssrc() { self.own_ssrc(floor) } else { ssrc }
+    fn recipients(
+        &mut self,
+        input: Input,
+        areas: impl Iterator<Item = AreaState> + Clone,
+    ) -> &Arc<Recipients> {
+        if !areas.clone().eq(self.areas.iter().copied()) {
+            self.areas.clear();
+            self.areas.extend(areas);
+            self.talker = None;
+        }
+        let recipients = match input {
+            Input::Media(rtp) if self.talker == Some(rtp.ssrc()) => return &self.for_speech,
+            Input::Media(rtp) => {
+                self.talker = Some(rtp.ssrc());
+                &mut self.for_speech
+            }
+            Input::Floor(_) => &mut self.for_floor,
+        };
+        let needs_it = |(_, member): &(u32, &Member)| {
+            !member.hears(input, &self.areas) && !member.is_source_of(input)
+        };
+        let positions = (0..).zip(&self.members).filter(needs_it).map(|(position, _)| position);
+        // Waiting packets share the list, so an unchanged one must not be copied.
+        if !positions.clone().eq(recipients.positions.iter().copied()) {
+            let list = &mut Arc::make_mut(recipients).positions;
+            list.clear();
+            list.extend(positions);
+        }
+        recipients
     }
 }
 
-impl Delivery<'_> {
-    /// Answers from the address and port that a datagram came to.
-    pub(super) fn reply(
+impl Call {
+    /// Returns `None` if no member needs the packet. `rank_before` is the call's rank before a
+    /// floor message changed it.
+    pub(super) fn serve_members(
         &mut self,
-        arrival: &Arrival,
-        write: impl FnOnce(&mut Vec<u8>) -> Result<(), srtp::Error>,
-    ) -> Verdict {
-        let position = self.broadcaster.out.packets.len() as u32;
-        self.unicast(Via::Port(arrival.port), arrival.from, write)?;
-        self.broadcaster.out.sources.extend(arrival.to.map(|to| (position, to)));
-        Ok(())
+        input: Input,
+        rank_before: Rank,
+        delivery: &mut Delivery,
+    ) -> Option<Verdict> {
+        let rank = self.rank().max(rank_before);
+        let (bytes, floor) = match input {
+            Input::Media(rtp) => (rtp.bytes(), None),
+            Input::Floor(Floor { kind: FloorKind::Request, .. }) => return None,
+            Input::Floor(floor) => (floor.app.bytes(), Some(self.floor_ssrcs(floor))),
+        };
+        let unicast = self.unicast.as_deref_mut()?;
+        let CallDetails { talker_ssrcs, is_spread, unicast_shed, .. } = &mut *self.details;
+        if talker_ssrcs.update_members(&mut unicast.members) {
+            unicast.talker = None;
+        }
+        let is_large = unicast.members.len() >= LARGE_CALL;
+        let areas =
+            self.conversations.iter().map(|conversation| AreaState::of(&conversation.shared));
+        let last_list =
+            Arc::as_ptr(if floor.is_some() { &unicast.for_floor } else { &unicast.for_speech });
+        let recipients = unicast.recipients(input, areas);
+        let everyone = 0..recipients.positions.len();
+        if everyone.is_empty() {
+            return None;
+        }
+        let Delivery { broadcaster, counters, .. } = delivery;
+        let Some(scheduler) = &mut delivery.scheduler else {
+            let content = (bytes, floor.as_ref());
+            let made =
+                recipients.write(everyone, content, broadcaster.out, counters, broadcaster.events);
+            return Some(if made > 0 { Ok(()) } else { Err(DropReason::KeyExhausted) });
+        };
+        let list_octets = if Arc::as_ptr(recipients) == last_list {
+            0
+        } else {
+            size_of_val(&*recipients.positions)
+        };
+        let ticket = Ticket {
+            serial: self.serial,
+            rank,
+            is_control: floor.is_some(),
+            made_at: broadcaster.now,
+            interval: SPEECH_INTERVAL,
+            octets: size_of::<StoredPacket>() + bytes.len() + list_octets,
+        };
+        let packet = Arc::new(StoredPacket {
+            ticket,
+            recipients: recipients.clone(),
+            bytes: SmallVec::from_slice(bytes),
+            floor,
+            arrived: broadcaster.out.arrived,
+            shed: unicast_shed.get_or_insert_default().clone(),
+        });
+        // Members move to other workers only when none of their packets waits here.
+        *is_spread = *is_spread || (is_large && !scheduler.has_fan_out_for(self.serial));
+        if *is_spread {
+            for (worker, share) in recipients.by_worker() {
+                delivery.fan_out(worker, FanOut::new(packet.clone(), share));
+            }
+        } else {
+            delivery.fan_out(delivery.worker, FanOut::new(packet, everyone));
+        }
+        Some(Ok(()))
     }
 
-    fn unicast(
-        &mut self,
-        via: Via,
-        to: SocketAddr,
-        write: impl FnOnce(&mut Vec<u8>) -> Result<(), srtp::Error>,
-    ) -> Verdict {
-        let out = &mut *self.broadcaster.out;
-        let start = out.bytes.len();
-        self.counters.unicast_packets += 1;
-        if write(&mut out.bytes).is_err() {
-            self.counters.unicast_lost += 1;
-            return Err(DropReason::KeyExhausted);
+    fn floor_ssrcs(&self, floor: Floor) -> FloorSsrcs {
+        FloorSsrcs {
+            as_received: floor.app.ssrc(),
+            own: self.own_ssrc(floor),
+            servers_keys: self.details.floor_keys_in.identities().collect(),
         }
-        let is_media = !rtp::is_rtcp(&out.bytes[start..]);
-        out.finish(start, via, to).media =
-            is_media.then_some(MediaHeader { format: None, header_before: 0, header_after: 0 });
-        Ok(())
     }
 }

@@ -2,13 +2,13 @@
 
 use super::placement::WorkerSlot;
 use super::{Command, Plan, Planner};
-use crate::config::{CallConfig, Name};
+use crate::config::{CallConfig, MemberConfig, Name};
 use crate::pipeline::CallParts;
 use crate::pipeline::UnicastOrigin;
 use crate::pipeline::call::{
-    Call, CallAddress, CallDetails, ConversationAddress, FloorKeys, Member, TalkerSsrcs,
+    Call, CallAddress, CallDetails, ConversationAddress, Coverage, Destination, FloorKeys, Member,
+    Unicast,
 };
-use crate::pipeline::status::DropCounts;
 use crate::srtp::RtpSender;
 use crate::subchannel::{ConversationSetup, Demand, Order, TmgiTag};
 use foldhash::HashSet;
@@ -27,6 +27,13 @@ fn worker_slot(conversation: &ConversationAddress) -> WorkerSlot {
 
 fn stage_slot(stage: CallAddress) -> WorkerSlot {
     WorkerSlot { worker: stage.worker as usize, slot: stage.slot }
+}
+
+/// The same in every process, so that a member keeps its source port through a take-over.
+fn worker_for_member(name: &str, workers: usize) -> u32 {
+    const GOLDEN_RATIO: u32 = 0x9e37_79b1;
+    let hash = crate::wire::scatter(name.as_bytes()).wrapping_mul(GOLDEN_RATIO);
+    ((u64::from(hash) * workers as u64) >> 32) as u32
 }
 
 impl Planner {
@@ -74,15 +81,17 @@ impl Planner {
             source: addresses[at].zip(sources[at]),
             dscp: config.unicast_dscp,
         };
-        let details = CallDetails {
-            name: name.clone(),
-            floor_keys_in: FloorKeys::new(self.key(&config.floor_key_in)),
-            own_ssrc: self.ssrcs.u32(..),
-            origins: (0..2).filter(|_| !config.members.is_empty()).map(origin).collect(),
-            talker_ssrcs: TalkerSsrcs::default(),
-            dropped: DropCounts::default(),
-        };
-        let call = self.call_stage(stage.serial, details, config, &conversations);
+        let details = CallDetails::new(
+            name.clone(),
+            FloorKeys::new(self.key(&config.floor_key_in)),
+            self.ssrcs.u32(..),
+        );
+        let unicast = Unicast::new(name.clone(), self.members_of(config), [0, 1].map(origin));
+        let media_key = self.key(&config.media_key);
+        let media_key =
+            media_key.map(|(key, ledger)| RtpSender::new(key, ledger.clone()).rationed());
+        let call =
+            Call::new(stage.serial, details, &conversations, unicast, media_key, config.priority);
         plan.push(stage_slot(stage), Command::PutCall(stage.slot, call));
         if let Some(old) = old {
             if old.stage != stage {
@@ -165,17 +174,12 @@ impl Planner {
         conversations
     }
 
-    fn call_stage(
-        &self,
-        serial: u32,
-        details: CallDetails,
-        config: &CallConfig,
-        conversations: &[ConversationAddress],
-    ) -> Call {
+    /// Returns a call's members, sorted by the worker that serves each.
+    fn members_of(&self, config: &CallConfig) -> Vec<(Member, Destination)> {
         let mut keys_so_far = HashSet::default();
-        let members = config.members.values().map(|member| {
+        let members = config.members.iter().map(|(name, member)| {
             let floor_key = self.rtcp_sender(&member.floor_key);
-            Member {
+            let destination = Destination {
                 media: member.media.0,
                 floor: member.floor.unwrap_or(member.media).0,
                 is_first_with_key: floor_key
@@ -183,22 +187,41 @@ impl Planner {
                     .is_some_and(|key| keys_so_far.insert(key.key_identity())),
                 floor_key,
                 floor_ssrc: member.floor_ssrc,
+                worker: worker_for_member(name, self.workers),
+            };
+            let member = Member {
                 listening: member.listening,
                 tmgis: member.tmgis.iter().map(|tmgi| TmgiTag::of(&tmgi.0)).collect(),
                 user: member.user.clone(),
                 ssrc: member.ssrc,
                 learns_ssrc: member.ssrc.is_none(),
-                area: config.areas.iter().position(|area| Some(area) == member.area.as_ref()),
-            }
+                floor_unicast: member.floor_unicast,
+                coverage: self.coverage_of(member, &config.areas),
+            };
+            (member, destination)
         });
-        let media_key = self.key(&config.media_key);
-        Call::new(
-            serial,
-            details,
-            conversations,
-            members.collect(),
-            media_key.map(|(key, ledger)| RtpSender::new(key, ledger.clone()).rationed()),
-        )
+        let mut members: Vec<_> = members.collect();
+        members.sort_by_key(|(_, destination)| destination.worker);
+        members
+    }
+
+    fn coverage_of(&self, member: &MemberConfig, areas: &[Name]) -> Coverage {
+        let position_of = |wanted: &Name| areas.iter().position(|area| area == wanted);
+        if let Some(area) = member.area.as_ref().and_then(position_of) {
+            return Coverage::Area(area);
+        } else if member.tmgis.is_empty() {
+            return Coverage::EveryArea;
+        } else if areas.len() == 1 {
+            return Coverage::Area(0);
+        }
+        let mut possible = Vec::new();
+        for tmgi in &member.tmgis {
+            let using_it: Vec<_> = self.areas_using(tmgi).filter_map(position_of).collect();
+            if using_it.len() > 1 {
+                possible.extend(using_it);
+            }
+        }
+        if possible.is_empty() { Coverage::AnyArea } else { Coverage::Areas(possible.into()) }
     }
 
     /// Removes the conversations that `old` still has, and its claims on ports and areas.

@@ -5,10 +5,11 @@ use super::calls::PlacedCall;
 use super::keys::srtp_key;
 use super::placement::{CountedSlots, WorkerSlot, WorkerSlots};
 use super::ports::{PortUse, Ports};
-use crate::config::{BearerConfig, Change, Kind, Name, Object, Problem, Timers};
+use crate::config::{BearerConfig, Change, Hex, Kind, Name, Object, Problem, Timers};
 use crate::pipeline::area::TunnelSetup;
 use crate::srtp::{Key, Ledger, Ledgers, Roc, RtcpSender};
 use foldhash::HashMap;
+use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -44,13 +45,23 @@ impl ReadyKeys {
     }
 }
 
+struct PlacedBearer {
+    at: WorkerSlot,
+    area: Name,
+    tmgi: Hex,
+}
+
 pub(crate) struct Planner {
     pub(super) workers: usize,
     ledgers: Ledgers,
     keys: HashMap<Name, (Key, Arc<Ledger>)>,
     pub(super) areas: CountedSlots<Name>,
     pub(super) ports: Ports,
-    bearers: HashMap<Name, (WorkerSlot, Name)>,
+    bearers: HashMap<Name, PlacedBearer>,
+    /// A TMGI, and a bearer that has it.
+    tmgi_bearers: BTreeSet<(Hex, Name)>,
+    /// The bearers that the last plan has created, or moved to another area.
+    pub(super) new_bearers: Vec<Name>,
     pub(super) calls: HashMap<Name, PlacedCall>,
     bearer_slots: WorkerSlots,
     pub(super) call_slots: WorkerSlots,
@@ -68,6 +79,8 @@ impl Planner {
             areas: CountedSlots::new(workers),
             ports: Ports::new(workers),
             bearers: HashMap::default(),
+            tmgi_bearers: BTreeSet::new(),
+            new_bearers: Vec::new(),
             calls: HashMap::default(),
             bearer_slots: WorkerSlots::new(workers),
             call_slots: WorkerSlots::new(workers),
@@ -82,7 +95,7 @@ impl Planner {
     }
 
     pub fn bearer(&self, name: &str) -> Option<WorkerSlot> {
-        self.bearers.get(name).map(|placed| placed.0)
+        self.bearers.get(name).map(|placed| placed.at)
     }
 
     pub(super) fn bearer_names(&self) -> impl Iterator<Item = &Name> {
@@ -119,6 +132,7 @@ impl Planner {
     pub fn plan(&mut self, timers: Option<Timers>, changes: &[Change], keys: ReadyKeys) -> Plan {
         let mut plan = self.for_all(|| timers.map(Command::SetTimers));
         let mut keys = keys.0.into_iter();
+        self.new_bearers.clear();
         for change in changes {
             match change {
                 Change::Put(_, Object::Key(_)) => self.keys.extend(keys.next()),
@@ -154,8 +168,15 @@ impl Planner {
         self.key(name).map(|(key, ledger)| RtcpSender::new(key, ledger.clone()))
     }
 
+    /// The areas that have a bearer with this TMGI.
+    pub(super) fn areas_using(&self, tmgi: &Hex) -> impl Iterator<Item = &Name> {
+        let from_first = self.tmgi_bearers.range((tmgi.clone(), Name::default())..);
+        let with_tmgi = from_first.take_while(move |(own, _)| own == tmgi);
+        with_tmgi.map(|(_, bearer)| &self.bearers[bearer].area)
+    }
+
     fn put_bearer(&mut self, name: &Name, config: &Arc<BearerConfig>, plan: &mut Plan) {
-        if self.bearers.get(name).is_some_and(|(_, area)| *area != config.area) {
+        if self.bearers.get(name).is_some_and(|placed| placed.area != config.area) {
             self.remove_bearer(name, plan);
         }
         let area = self.areas.acquire(&config.area);
@@ -164,9 +185,17 @@ impl Planner {
                 self.areas.release(&config.area);
                 at
             }
-            None => self.bearer_slots.take(area.worker),
+            None => {
+                self.new_bearers.push(name.clone());
+                self.bearer_slots.take(area.worker)
+            }
         };
-        self.bearers.insert(name.clone(), (at, config.area.clone()));
+        let tmgi = Hex(config.tmgi().into());
+        let placed = PlacedBearer { at, area: config.area.clone(), tmgi: tmgi.clone() };
+        if let Some(old) = self.bearers.insert(name.clone(), placed) {
+            self.tmgi_bearers.remove(&(old.tmgi, name.clone()));
+        }
+        self.tmgi_bearers.insert((tmgi, name.clone()));
         let setup = Box::new(TunnelSetup {
             name: name.clone(),
             config: config.as_granted(),
@@ -177,7 +206,8 @@ impl Planner {
     }
 
     fn remove_bearer(&mut self, name: &Name, plan: &mut Plan) {
-        let Some((at, area)) = self.bearers.remove(name) else { return };
+        let Some(PlacedBearer { at, area, tmgi }) = self.bearers.remove(name) else { return };
+        self.tmgi_bearers.remove(&(tmgi, name.clone()));
         plan.push(at, Command::RemoveBearer(at.slot));
         self.bearer_slots.give_back(at);
         self.areas.release(&area);

@@ -2,20 +2,37 @@
 
 use crate::config::{Kind, Name};
 use crate::pipeline::{Command, Plan, Planner};
-use crate::subchannel::{LogEntry, RecoveredBearer, Saved, SavedConversation};
+use crate::subchannel::{LogEntry, RecoveredBearer, Saved, SavedConversation, SavedReservation};
 use std::collections::BTreeMap;
 
 /// The saved entries that no worker has taken over yet.
 #[derive(Default)]
 pub(crate) struct Recovery {
     entries: Vec<Saved>,
-    is_incomplete: bool,
+    /// By bearer, the quarantine that it gets if it is removed and created again.
+    quarantines: BTreeMap<Name, SavedReservation>,
     /// Until the first plan has been made.
     is_starting: bool,
 }
 
+fn quarantines_in(entries: &[Saved]) -> BTreeMap<Name, SavedReservation> {
+    let quarantine = |saved: &Saved| match saved {
+        Saved::Reservation { bearer, subchannels } => {
+            Some((bearer.clone(), subchannels.after_removal()?))
+        }
+        _ => None,
+    };
+    entries.iter().filter_map(quarantine).collect()
+}
+
 impl Recovery {
-    pub fn new(mut entries: Vec<Saved>, is_incomplete: bool) -> Self {
+    /// `is_in_doubt` says whether the quarantine after a crash of the host still lasts.
+    pub fn new(mut entries: Vec<Saved>, is_in_doubt: bool) -> Self {
+        for saved in &mut entries {
+            if !is_in_doubt && let Saved::Reservation { subchannels, .. } = saved {
+                subchannels.end_quarantine();
+            }
+        }
         // A conversation goes on even if its subchannel cannot be had.
         let in_line = entries.iter().filter_map(|saved| match saved.clone() {
             Saved::Subchannel { conversation: Some(conversation), group, .. } => {
@@ -30,20 +47,21 @@ impl Recovery {
             | Saved::Subchannel { conversation: Some(conversation), .. } => conversation.ticket,
             _ => u64::MAX,
         });
-        Self { entries, is_incomplete, is_starting: true }
+        Self { quarantines: quarantines_in(&entries), entries, is_starting: true }
     }
 
     /// After a take-over, in which the workers have had all that is in force.
     pub fn of_the_absent(mut entries: Vec<Saved>, planner: &Planner) -> Self {
+        let quarantines = quarantines_in(&entries);
         entries.retain(|saved| match saved {
             Saved::OnUnicast { conversation: it, group, .. } => {
                 planner.conversation(&it.call, &it.area, group).is_none()
             }
-            Saved::Subchannel { bearer, .. } | Saved::LastNumber { bearer, .. } => {
-                planner.bearer(bearer).is_none()
-            }
+            Saved::Subchannel { bearer, .. }
+            | Saved::LastNumber { bearer, .. }
+            | Saved::Reservation { bearer, .. } => planner.bearer(bearer).is_none(),
         });
-        Self { entries, ..Self::default() }
+        Self { entries, quarantines, is_starting: false }
     }
 
     /// The bearer of each Map or Unmap that is still to be sent.
@@ -60,6 +78,12 @@ impl Recovery {
         if std::mem::take(&mut self.is_starting) {
             bearers.extend(planner.bearer_names().map(|name| (name.clone(), <_>::default())));
         }
+        for name in &planner.new_bearers {
+            // A stored entry that has not been used yet replaces this below.
+            if let Some(quarantine) = self.quarantines.get(name) {
+                bearers.entry(name.clone()).or_default().reservation = Some(quarantine.clone());
+            }
+        }
         let find = |conversation: &SavedConversation, group: &Name| {
             planner.conversation(&conversation.call, &conversation.area, group)
         };
@@ -68,7 +92,9 @@ impl Recovery {
                 Saved::OnUnicast { conversation, .. } if !planner.has_call(&conversation.call) => {
                     return true;
                 }
-                Saved::Subchannel { bearer, .. } | Saved::LastNumber { bearer, .. }
+                Saved::Subchannel { bearer, .. }
+                | Saved::LastNumber { bearer, .. }
+                | Saved::Reservation { bearer, .. }
                     if planner.bearer(bearer).is_none() =>
                 {
                     return true;
@@ -95,11 +121,15 @@ impl Recovery {
                 Saved::LastNumber { bearer, number } => {
                     bearers.entry(bearer.clone()).or_default().last_number = Some(*number)
                 }
+                Saved::Reservation { bearer, subchannels } => {
+                    let recovered = bearers.entry(bearer.clone()).or_default();
+                    recovered.reservation = Some(subchannels.clone());
+                }
             }
             false
         });
         for (bearer, recovered) in bearers {
-            let recovered = RecoveredBearer { is_incomplete: self.is_incomplete, ..recovered };
+            let recovered = RecoveredBearer { is_from_store: true, ..recovered };
             if let Some(at) = planner.bearer(&bearer) {
                 plan.push(at, Command::RecoverBearer(at.slot, Box::new(recovered)));
             }
@@ -110,10 +140,11 @@ impl Recovery {
     /// Ends the saved entries of objects that are no longer expected.
     pub fn give_up(&mut self, is_expected: impl Fn(Kind, &Name) -> bool) -> Vec<LogEntry> {
         let is_orphan = |saved: &mut Saved| match saved {
+            Saved::Reservation { bearer, .. } if self.quarantines.contains_key(bearer) => false,
             Saved::OnUnicast { conversation, .. } => !is_expected(Kind::Call, &conversation.call),
-            Saved::Subchannel { bearer, .. } | Saved::LastNumber { bearer, .. } => {
-                !is_expected(Kind::Bearer, bearer)
-            }
+            Saved::Subchannel { bearer, .. }
+            | Saved::LastNumber { bearer, .. }
+            | Saved::Reservation { bearer, .. } => !is_expected(Kind::Bearer, bearer),
         };
         self.entries.extract_if(.., is_orphan).map(|saved| saved.dropped()).collect()
     }

@@ -21,7 +21,10 @@ impl Shard {
             Command::PutConversation { slot, area, setup } => {
                 control.put_conversation(now, slot, area, setup, broadcaster)
             }
-            Command::RemoveConversation(slot) => control.remove_conversation(slot, broadcaster),
+            Command::RemoveConversation(slot) => {
+                control.remove_conversation(slot, broadcaster);
+                broadcaster.stage.misses.forget(slot);
+            }
             Command::PutCall(slot, call) => self.put_call(now, slot, call),
             Command::RemoveCall(slot) => drop(self.calls.remove(slot)),
             Command::Order(slot, order) => {

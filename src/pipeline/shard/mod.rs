@@ -4,6 +4,7 @@ mod commands;
 mod feedback;
 mod receive;
 mod snapshot;
+mod waiting;
 
 pub(crate) use feedback::Feedback;
 pub(crate) use receive::{Arrival, BATCH};
@@ -12,12 +13,13 @@ pub(crate) use snapshot::Snapshot;
 use super::area::{AreaStage, Broadcaster};
 use super::call::{Call, Routes};
 use super::event::Events;
+use super::scheduler::Scheduler;
 use super::status::Counters;
-use super::{CallStatus, Event, Handoff, Output, Status};
+use super::{CallStatus, Event, Handoff, Miss, Output, Status};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::config::Name;
-use crate::subchannel::{LogEntry, Rank, State, SubchannelControl};
+use crate::subchannel::{LogEntry, LogPosition, Rank, State, SubchannelControl};
 use foldhash::quality::FixedState;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -40,6 +42,12 @@ pub(crate) struct Shard {
     pub outbox: Vec<Handoff>,
     /// Media that arrived before this is dropped, on the clock of [`Arrival::at`].
     pub stale_before: Nanos,
+    /// Packets are queued instead of being handled once the output has this many datagrams.
+    pub direct_limit: usize,
+    /// A packet that arrived before this shows that the worker is behind, and so is queued too.
+    pub late_before: Nanos,
+    /// Without one, as in the library, all work is done at once and nothing is shed.
+    scheduler: Option<Scheduler>,
     counters: Counters,
     hasher: FixedState,
     scratch: Vec<u8>,
@@ -57,6 +65,9 @@ impl Shard {
             events: Events::default(),
             outbox: (0..workers).map(|_| Handoff::default()).collect(),
             stale_before: 0,
+            direct_limit: usize::MAX,
+            late_before: 0,
+            scheduler: None,
             counters: Counters::default(),
             hasher: FixedState::with_seed(seed),
             scratch: Vec::new(),
@@ -77,37 +88,56 @@ impl Shard {
     }
 
     pub fn next_wakeup(&self) -> Option<Nanos> {
-        self.control.next_wakeup()
+        let overload_ends = self.scheduler.as_ref().and_then(Scheduler::next_wakeup);
+        self.control.next_wakeup().into_iter().chain(overload_ends).min()
     }
 
-    /// Acts on at most `most` timers, and offers any free room to those who wait.
+    /// Acts on at most `most` timers, offers free capacity to the conversations that wait for it,
+    /// and sheds the packets that have waited too long.
     pub fn handle_timeout(&mut self, now: Nanos, most: usize, out: &mut Output) {
         let (control, mut broadcaster) = self.area_stage(now, out);
         control.handle_timeout(now, most, &mut broadcaster);
+        self.shed_overdue(now);
     }
 
     /// From now on it makes entries for the conversation log, and needs [`Self::age`] once a
-    /// second. Until `doubt_until`, handsets may hold subchannels that no entry tells of.
+    /// second. `doubt_until` is when the quarantine that follows a crash of the host expires.
     pub fn start_remembering(&mut self, doubt_until: Nanos, has_run_before: bool) {
         self.areas.has_run_before |= has_run_before;
         self.control.start_remembering(doubt_until);
     }
 
-    pub fn age(&mut self) {
-        self.control.age();
+    /// Follow it with [`Self::handle_timeout`].
+    pub fn age(&mut self, now: Nanos) {
+        self.control.age(now);
     }
 
-    /// What must be in the conversation log before the output is sent.
+    /// Hands `log` the entries that must be in the conversation log before the output is sent. It
+    /// returns their position there, or `None` if it has discarded them.
     #[inline]
-    pub fn take_log_entries(&mut self) -> Option<Vec<LogEntry>> {
-        self.control.take_log_entries()
+    pub fn write_log(&mut self, log: impl FnOnce(Vec<LogEntry>) -> Option<LogPosition>) {
+        if let Some(entries) = self.control.take_log_entries() {
+            self.control.note_logged(log(entries));
+        }
+    }
+
+    /// Whether [`Self::note_stored`] is wanted soon.
+    #[inline]
+    pub fn awaits_store(&self) -> bool {
+        self.control.awaits_store()
+    }
+
+    /// The conversation log is in the store up to `position`. Follow it with
+    /// [`Self::handle_timeout`].
+    pub fn note_stored(&mut self, position: LogPosition) {
+        self.control.note_stored(position);
     }
 
     pub fn events(&mut self) -> &mut VecDeque<Event> {
         &mut self.events.0
     }
 
-    /// A conversation's rank, unless it is the lowest on the bearer.
+    /// A conversation's rank, if it is an emergency or is not the lowest on the bearer.
     pub fn outranks_on(&self, bearer: Slot, conversation: Slot) -> Option<Rank> {
         self.control.outranks_on(bearer, conversation)
     }
@@ -118,6 +148,11 @@ impl Shard {
 
     pub fn bmsc_of(&self, bearer: Slot) -> Option<SocketAddr> {
         self.areas.tunnels.get(bearer)?.setup.config.tunnel()
+    }
+
+    /// What has missed a bearer since the last call.
+    pub fn take_misses(&mut self) -> Vec<Miss> {
+        self.areas.misses.take_recent()
     }
 
     /// This worker's share of a call's status.
@@ -131,6 +166,8 @@ impl Shard {
     pub fn status(&mut self, now: Nanos, with_conversations: bool) -> Status {
         let mut status = self.counters.to_status();
         status.conversations_waiting = self.control.waiting();
+        status.workers_overloaded =
+            self.scheduler.as_ref().is_some_and(Scheduler::is_overloaded).into();
         for (_, tunnel) in self.areas.tunnels.iter_mut() {
             status.bearers.insert(tunnel.setup.name.clone(), tunnel.status(now, &self.control));
         }

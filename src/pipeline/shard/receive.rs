@@ -4,7 +4,7 @@ use super::Shard;
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::pipeline::area::Broadcaster;
-use crate::pipeline::call::{Call, CallAddress, Delivery};
+use crate::pipeline::call::{Call, CallAddress, Delivery, HandedPacket};
 use crate::pipeline::verdict::{Input, Verdict};
 use crate::pipeline::{DropReason, Handoff, Output};
 use crate::subchannel::{Conversation, State};
@@ -20,8 +20,8 @@ const LONGEST_DATAGRAM: usize = 60_000;
 /// The most datagrams that are looked up together.
 pub(crate) const BATCH: usize = 64;
 /// How many packets lie between one load and the next that depends on it.
-const AHEAD: usize = 2;
-const NO_CALL: Slot = Slot::MAX;
+pub(super) const AHEAD: usize = 2;
+pub(super) const NO_CALL: Slot = Slot::MAX;
 
 /// A datagram that has come to one of the shard's ports.
 #[derive(Clone, Copy)]
@@ -71,7 +71,47 @@ impl Shard {
     }
 
     /// A call's state has left the cache by its next packet, and one load leads to the next. So
-    /// each load is started a few packets ahead, and waits while others are encrypted.
+    /// each load is started a few packets ahead, and waits while others are encrypted. `call_at`
+    /// gives the call for each of four stages, of which stage 0 is the furthest ahead.
+    #[inline(always)]
+    pub(super) fn prefetch_for_handling(
+        &self,
+        now: Nanos,
+        call_at: impl Fn(usize) -> Option<Slot>,
+    ) {
+        if let Some(call) = call_at(0) {
+            self.calls.prefetch(call, Call::HOT_LINES);
+        }
+        if let Some(call) = call_at(1).and_then(|call| self.calls.get(call)) {
+            if let Some(slot) = call.first_conversation_on(self.worker) {
+                self.control.conversations.prefetch(slot, Conversation::HOT_LINES);
+            }
+            call.prefetch();
+        }
+        let conversation_at = |stage| {
+            let slot = self.calls.get(call_at(stage)?)?.first_conversation_on(self.worker)?;
+            self.control.conversations.get(slot)
+        };
+        if let Some(conversation) = conversation_at(2) {
+            self.areas.prefetch_context(conversation);
+        }
+        if let Some(conversation) = conversation_at(3) {
+            self.areas.prefetch_refreshes(now, conversation);
+        }
+    }
+
+    /// The same for packets that will only be queued, which takes little more than the call's rank.
+    #[inline(always)]
+    fn prefetch_for_queueing(&self, call_at: impl Fn(usize) -> Option<Slot>) {
+        if let (Some(call), Some(scheduler)) = (call_at(0), &self.scheduler) {
+            self.calls.prefetch(call, Call::HOT_LINES);
+            scheduler.prefetch_for_call(call);
+        }
+        if let Some(call) = call_at(2).and_then(|call| self.calls.get(call)) {
+            call.prefetch_for_queueing();
+        }
+    }
+
     fn receive_batch(
         &mut self,
         now: Nanos,
@@ -82,30 +122,27 @@ impl Shard {
         let is_here = |call: &CallAddress| call.worker == self.worker;
         let slots = calls.iter().map(|call| call.filter(is_here).map_or(NO_CALL, |it| it.slot));
         let slots: ArrayVec<_, BATCH> = slots.collect();
+        let is_queueing = arrivals.first().is_some_and(|first| self.must_queue(first.at, out));
         for step in 0..calls.len() + 4 * AHEAD {
             let at =
                 |steps_behind: usize| slots.get(step.wrapping_sub(steps_behind * AHEAD)).copied();
-            if let Some(call) = at(0) {
-                self.calls.prefetch(call, Call::HOT_LINES);
+            if is_queueing {
+                self.prefetch_for_queueing(at);
+            } else {
+                self.prefetch_for_handling(now, at);
             }
-            if let Some(call) = at(1).and_then(|call| self.calls.get(call)) {
-                if let Some(slot) = call.first_conversation_on(self.worker) {
-                    self.control.conversations.prefetch(slot, Conversation::HOT_LINES);
-                }
-                call.prefetch();
-            }
-            let conversation_at = |steps_behind| {
-                let slot = self.calls.get(at(steps_behind)?)?.first_conversation_on(self.worker)?;
-                self.control.conversations.get(slot)
-            };
-            conversation_at(2).map(|it| self.areas.prefetch_context(it));
-            conversation_at(3).map(|it| self.areas.prefetch_refreshes(now, it));
             if let Some(slot) = at(4) {
                 let position = step - 4 * AHEAD;
                 match calls[position].filter(|call| call.worker != self.worker) {
                     Some(call) => self.hand_off(call, &arrivals[position]),
-                    // The verdict is counted.
-                    None => _ = self.receive_for(slot, now, &arrivals[position], out),
+                    None if slot != NO_CALL && self.must_queue(arrivals[position].at, out) => {
+                        self.queue_datagram(now, slot, &arrivals[position])
+                    }
+                    None => {
+                        // The verdict is counted.
+                        let _ = self.receive_for(slot, now, &arrivals[position], out);
+                        self.note_if_emergency(slot, arrivals[position].port);
+                    }
                 }
                 if out.is_full() {
                     return position + 1;
@@ -124,7 +161,7 @@ impl Shard {
     }
 
     #[inline]
-    fn receive_for(
+    pub(super) fn receive_for(
         &mut self,
         call: Slot,
         now: Nanos,
@@ -139,7 +176,7 @@ impl Shard {
                 _ if truncated => Err(DropReason::Truncated),
                 _ if bytes.len() > LONGEST_DATAGRAM => Err(DropReason::Oversize),
                 _ if rtp::is_rtcp(bytes) => call.receive_rtcp(arrival, scratch, &mut delivery),
-                _ => call.receive_rtp(bytes, scratch, &mut delivery),
+                _ => call.receive_rtp(arrival, scratch, &mut delivery),
             };
             call.count(verdict);
             verdict
@@ -151,30 +188,51 @@ impl Shard {
         verdict
     }
 
-    /// Runs the area stage for the packets of a handoff.
-    pub fn receive_handed_packets(&mut self, now: Nanos, handoff: &Handoff, out: &mut Output) {
-        let (_, _, mut delivery) = self.split(now, out);
-        for packet in handoff.packets() {
-            delivery.broadcaster.out.arrived = packet.arrived;
-            let in_slot = delivery.control.conversations.get(packet.conversation);
-            let state = in_slot.filter(|it| it.setup.serial == packet.serial).map(|it| it.state());
-            let floor = || App::parse(packet.bytes).and_then(Floor::parse).map(Input::Floor);
-            let input =
-                state.and_then(|_| Rtp::parse(packet.bytes).map(Input::Media).or_else(floor));
-            let input =
-                input.filter(|input| matches!(input, Input::Floor(_)) || !delivery.is_stale());
-            // The bearer counts its own refusals, and the call stage those it could foresee.
-            let enter =
-                |input| delivery.broadcaster.enter(delivery.control, packet.conversation, input);
-            let lost = match input.map(enter) {
-                None | Some(Err(DropReason::NoProcedure)) => true,
-                Some(Err(DropReason::NoSubchannel)) => {
-                    !matches!(state, Some(State::Waiting | State::Held))
-                }
-                Some(_) => false,
-            };
-            delivery.counters.handoff_lost += u64::from(lost);
+    /// Takes the fan-outs of a handoff, and runs the area stage for its packets or queues them.
+    pub fn receive_handed_packets(&mut self, now: Nanos, handoff: &mut Handoff, out: &mut Output) {
+        if let Some(scheduler) = &mut self.scheduler {
+            for fan_out in handoff.take_fan_outs() {
+                scheduler.push_fan_out(fan_out, &mut self.counters);
+            }
         }
+        for packet in handoff.packets() {
+            if self.must_queue(packet.arrived, out) {
+                self.queue_handed_packet(now, &packet);
+            } else {
+                self.receive_handed_packet(now, &packet, out);
+            }
+        }
+    }
+
+    pub(super) fn receive_handed_packet(
+        &mut self,
+        now: Nanos,
+        packet: &HandedPacket,
+        out: &mut Output,
+    ) {
+        out.arrived = packet.arrived;
+        let (_, _, mut delivery) = self.split(now, out);
+        let in_slot = delivery.control.conversations.get(packet.conversation);
+        let state = in_slot.filter(|it| it.setup.serial == packet.serial).map(|it| it.state());
+        let floor = || App::parse(packet.bytes).and_then(Floor::parse).map(Input::Floor);
+        let input = state.and_then(|_| Rtp::parse(packet.bytes).map(Input::Media).or_else(floor));
+        let is_stale = matches!(input, Some(Input::Media(_))) && delivery.is_stale();
+        if is_stale {
+            let conversation = &delivery.control.conversations[packet.conversation];
+            delivery.broadcaster.stage.misses.count(conversation, DropReason::Stale);
+        }
+        let input = input.filter(|_| !is_stale);
+        // The bearer counts its own refusals, and the call stage those it could foresee.
+        let enter =
+            |input| delivery.broadcaster.enter(delivery.control, packet.conversation, input);
+        let lost = match input.map(enter) {
+            None | Some(Err(DropReason::NoProcedure)) => true,
+            Some(Err(DropReason::NoSubchannel)) => {
+                !matches!(state, Some(State::Waiting | State::Held))
+            }
+            Some(_) => false,
+        };
+        delivery.counters.handoff_lost += u64::from(lost);
     }
 
     #[inline]
@@ -188,6 +246,7 @@ impl Shard {
             control: &mut self.control,
             broadcaster: Broadcaster { now, stage: &mut self.areas, events: &mut self.events, out },
             outbox: &mut self.outbox,
+            scheduler: self.scheduler.as_mut(),
             counters: &mut self.counters,
             hasher: &self.hasher,
             stale_before: self.stale_before,

@@ -52,10 +52,10 @@ impl Controller {
         self.ledgers.take_up()?;
         let runs_before = self.store.count_run()?;
         let Recovered { entries, was_cut_short, is_incomplete, doubt } =
-            self.conversation_log.open()?;
+            self.conversation_log.open(Saved::after_crash)?;
         if is_incomplete {
             tracing::warn!(
-                "the last run may have mapped more than it stored; each subchannel gets Unmaps before its first use"
+                "the last run ended before it had stored its latest Maps; the subchannels that it may have used are quarantined"
             );
         }
         if self.cluster.is_some() || (was_cut_short && !is_incomplete) {
@@ -65,14 +65,19 @@ impl Controller {
         let run = runs_before + u64::from(self.cluster.is_some());
         self.events.iter().for_each(|pump| _ = pump.with_log(move |log| *log = EventLog::new(run)));
         let saved = entries.iter().filter_map(|value| Saved::parse(value));
-        self.recovery = Recovery::new(saved.collect(), is_incomplete);
+        self.recovery = Recovery::new(saved.collect(), !doubt.is_zero());
         self.workers.tell(|| Request::BeginRun { doubt, has_run_before: runs_before > 0 });
         self.workers.tell(|| Request::GoOnAir);
         let calls = self.catalog.all(Kind::Call).keys();
         let unserved: Vec<_> = calls.map(|name| Change::Remove(Kind::Call, name.clone())).collect();
         self.catalog.commit_all(&unserved);
         (self.duty, self.has_a_tmgi_ended) = (Duty::Active, true);
-        self.load(config, reading).map(drop)
+        self.load(config, reading)?;
+        if !doubt.is_zero() {
+            // New conversations need the bearers' new reservations, as the old ones are quarantined.
+            self.conversation_log.flush();
+        }
+        Ok(())
     }
 
     /// The workers take no more from the sockets, send on what they have, and hold still.

@@ -1,15 +1,17 @@
 //! What the API can change, and trying one such edit within a transaction.
 
 use super::draft::Draft;
+use super::kept_reports::{keep_reports_through_patch, keep_reports_through_put, report_write};
 use super::obtain::{Cause, Unobtainable};
 use super::set_aside::{ObjectId, WantedObject};
 use super::{Controller, Refusal};
 use crate::announcement::Report;
-use crate::config::{Change, Kind, Name, Object, Problem};
+use crate::config::{CallConfig, Change, Kind, Name, Object, Problem};
 use crate::store::Write;
 use crate::subchannel::Order;
 use serde::Serialize;
 use serde_json::Value;
+use std::sync::Arc;
 
 pub(crate) enum Edit {
     Put(Kind, Name, Value),
@@ -72,8 +74,16 @@ impl Controller {
     pub(super) fn try_edit(&mut self, edit: Edit, draft: &mut Draft) -> Result<Outcome, Refusal> {
         match edit {
             Edit::Put(kind, name, value) => {
-                let outcome = self.try_put(&name, &Object::parse(kind, &value)?, false, draft)?;
-                draft.writes.push(Write::Object(kind, name, Some(value)));
+                let mut object = Object::parse(kind, &value)?;
+                if let (Object::Call(new), Some(old)) = (&mut object, self.latest_call(&name)) {
+                    keep_reports_through_put(old, Arc::make_mut(new));
+                }
+                let outcome = self.try_put(&name, &object, false, draft)?;
+                draft.writes.push(Write::Object(kind, name.clone(), Some(value)));
+                if let Object::Call(call) = &object {
+                    let write = |member| report_write(&name, call, member);
+                    draft.writes.extend(call.members.keys().filter_map(write));
+                }
                 Ok(outcome)
             }
             Edit::Patch(kind, name, patch) => self.try_patch(kind, &name, &patch, draft),
@@ -89,6 +99,14 @@ impl Controller {
                 draft.orders.push((call, order));
                 Ok(Outcome::DONE)
             }
+        }
+    }
+
+    /// The version of a call that is set aside, if there is one, or else the one in use.
+    pub(super) fn latest_call(&self, name: &Name) -> Option<&Arc<CallConfig>> {
+        match self.aside.object(Kind::Call, name) {
+            Some(Object::Call(call)) => Some(call),
+            _ => self.catalog.call(name),
         }
     }
 
@@ -139,7 +157,15 @@ impl Controller {
         let named = members.and_then(Value::as_object).into_iter().flat_map(|it| it.keys());
         let named: Vec<_> = named.map(|it| (it, value["members"].get(it).is_some())).collect();
         json_patch::merge(&mut value, patch);
-        let outcome = self.try_put(name, &Object::parse(kind, &value)?, true, draft)?;
+        let mut object = Object::parse(kind, &value)?;
+        let mut report_writes = Vec::new();
+        if let (Object::Call(new), Some(old)) = (&mut object, self.latest_call(name)) {
+            for member in keep_reports_through_patch(old, Arc::make_mut(new), patch)? {
+                value["members"][&*member] = to_json(new.members[&member].as_written());
+                report_writes.extend(report_write(name, new, &member));
+            }
+        }
+        let outcome = self.try_put(name, &object, true, draft)?;
         for (member, existed) in named {
             let (patched, member) = (value["members"].get(member).cloned(), member.as_str().into());
             self.aside.0.remove(&ObjectId::member(name, &member));
@@ -149,6 +175,7 @@ impl Controller {
             });
         }
         draft.writes.push(Write::Amend(kind, name.clone(), None, value));
+        draft.writes.extend(report_writes);
         Ok(outcome)
     }
 

@@ -23,7 +23,8 @@ const PERIOD: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Serialize, JsonSchema)]
 pub(crate) struct NumberedEvent {
-    /// Rises by one, through a take-over too, and jumps ahead at a restart or a failover.
+    /// Rises by one, through a take-over too, and jumps ahead at a restart or a failover. Without
+    /// `all=true` it skips the events that are left out.
     pub id: u64,
     #[serde(flatten)]
     pub event: Event,
@@ -53,6 +54,12 @@ impl EventLog {
             id: id + 1,
             event: self.kept.get((id - before_first) as usize)?.clone(),
         })
+    }
+
+    /// The same, but without `all` it leaves out the kinds that older clients do not know.
+    pub fn next_for_client(&self, id: u64, all: bool) -> Option<NumberedEvent> {
+        std::iter::successors(self.after(id), |last| self.after(last.id))
+            .find(|next| all || next.event.event.is_sent_by_default())
     }
 
     fn push(&mut self, event: Event) {

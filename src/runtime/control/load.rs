@@ -117,6 +117,11 @@ impl Controller {
             self.chosen_ports.calls().filter(|it| !wanted[Kind::Call as usize].contains_key(*it));
         writes.extend(gone.map(|call| Write::Ports(call.clone(), [0; 2])));
         self.apply(Some(timers).filter(|timers| *timers != self.timers), &changes, opened, writes)?;
+        if self.is_active() {
+            for (_, warning) in self.catalog.key_warnings(&changes) {
+                tracing::warn!("{warning}");
+            }
+        }
         (self.timers, self.catalog, self.digests) = (timers, catalog, digests);
         self.is_starting &= !self.is_active();
         self.cluster.iter_mut().zip(kept).for_each(|((_, file), kept)| *file = kept);

@@ -2,6 +2,7 @@
 
 use super::draft::Draft;
 use super::edits::{Effect, Outcome};
+use super::kept_reports::{keep_reports_if_repeated, report_write};
 use super::set_aside::{ObjectId, WantedObject};
 use super::{Controller, Refusal};
 use crate::config::{CallConfig, Change, Kind, MemberConfig, Name, Object, from_value};
@@ -31,7 +32,10 @@ impl Controller {
         } else if value.is_none() && !(existed || is_aside || waiting.is_some_and(has_member)) {
             return Err(Refusal::NotFound("member"));
         }
-        let config: Option<MemberConfig> = value.as_ref().map(from_value).transpose()?;
+        let mut config: Option<MemberConfig> = value.as_ref().map(from_value).transpose()?;
+        if let Some((config, old)) = config.as_mut().zip(in_force.or(waiting)) {
+            keep_reports_if_repeated(old.members.get(member), config);
+        }
         let edited = |call: &Arc<CallConfig>| {
             let mut call = (**call).clone();
             match &config {
@@ -59,6 +63,7 @@ impl Controller {
             entry.0 = WantedObject::Object(object);
         }
         draft.writes.push(Write::Member(call.clone(), member.clone(), value));
+        draft.writes.extend(self.latest_call(call).and_then(|it| report_write(call, it, member)));
         Ok(config.map_or(Outcome::DONE, |config| Outcome::of_member(effect, config)))
     }
 }

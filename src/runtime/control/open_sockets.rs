@@ -1,5 +1,6 @@
 //! Opening sockets on the control side, so that what cannot be had is known before a change.
 
+mod multicast;
 mod passing;
 
 pub(super) use passing::PassedSockets;
@@ -97,6 +98,11 @@ impl SocketOpener {
                         }
                     };
                     ports.push((address, socket));
+                }
+                for (field, address, from) in call.ports() {
+                    for (_, socket) in ports.iter().filter(|port| port.0 == address) {
+                        multicast::join(socket, field, address, from)?;
+                    }
                 }
                 let sources = call.unicast_sources().map(|it| Some(call.socket_for(it?)));
                 let sending = ports.iter().filter(|port| sources.contains(&Some(port.0)));
@@ -201,8 +207,10 @@ impl SocketOpener {
         port: &PortUse,
         in_force: &Catalog,
     ) -> Result<(), Refusal> {
-        // Half of the descriptors stay for calls, which cannot do without them.
+        // Half of the descriptors stay for calls, which cannot do without them. A multicast
+        // datagram would go to every one of the sockets.
         let is_wanted = port.is_crowded
+            && !address.ip().to_canonical().is_multicast()
             && port.sharing != Sharing::OneReader
             && self.in_use(in_force) + self.workers.len() <= self.budget.sockets() / 2;
         let (first, workers) = (&self.ports[&address], &self.workers);

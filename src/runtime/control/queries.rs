@@ -3,7 +3,7 @@
 use super::set_aside::ObjectId;
 use super::{Controller, Refusal};
 use crate::config::{BearerConfig, CallConfig, Kind, MemberConfig, Name, Object, Problem};
-use crate::pipeline::CallStatus;
+use crate::pipeline::{CallStatus, Miss};
 use crate::runtime::Tapped;
 use crate::runtime::worker::Request;
 use crate::subchannel::Announcement;
@@ -42,6 +42,12 @@ impl Controller {
             has_any.then(|| Request::ReportCall(own, reply))
         })?;
         Ok(shares.into_iter().fold(CallStatus::default(), CallStatus::merge))
+    }
+
+    /// What has missed a bearer since the last call.
+    pub fn take_misses(&self) -> Result<Vec<Miss>, Refusal> {
+        let shares = self.running()?.ask(|_, reply| Some(Request::TakeMisses(reply)))?;
+        Ok(shares.into_iter().flatten().collect())
     }
 
     /// As it is on the air.

@@ -2,7 +2,8 @@
 //! reload for a member of the file, and does not make that member the API's.
 
 use super::draft::Draft;
-use super::edits::{Edit, Effect, Outcome, to_json};
+use super::edits::{Edit, Effect, Outcome};
+use super::kept_reports::{StoredReport, report_write};
 use super::set_aside::{ObjectId, WantedObject};
 use super::{Controller, Refusal};
 use crate::announcement::{Hearing, Report};
@@ -21,10 +22,10 @@ fn note(moves: &mut Moves, (call, name): (&Name, &Name), member: &MemberConfig, 
     }
 }
 
-/// Tells whether the call has that member.
-fn put_on(call: &mut Object, member: &Name, hearing: &Hearing) -> bool {
-    let Object::Call(call) = call else { return false };
-    Arc::make_mut(call).members.get_mut(member).map(|member| hearing.put_on(member)).is_some()
+fn put_on(call: &mut Arc<CallConfig>, member: &Name, hearing: &Hearing) {
+    if let Some(member) = Arc::make_mut(call).members.get_mut(member) {
+        hearing.put_on(member);
+    }
 }
 
 impl Controller {
@@ -77,30 +78,40 @@ impl Controller {
 
     fn try_moves(&mut self, moves: Moves, draft: &mut Draft) {
         for (name, members) in moves {
-            let mut call = self.catalog.all(Kind::Call)[&name].clone();
+            let Some(mut call) = self.catalog.call(&name).cloned() else { continue };
             let mut aside = self.aside.0.get_mut(&ObjectId::object(Kind::Call, &name));
             for (member, hearing) in members {
                 put_on(&mut call, &member, &hearing);
-                if let Some((WantedObject::Object(waiting), _)) = &mut aside {
+                if let Some((WantedObject::Object(Object::Call(waiting)), _)) = &mut aside {
                     put_on(waiting, &member, &hearing);
                 }
-                draft.writes.push(Write::Hearing(name.clone(), member, Some(to_json(hearing))));
+                draft.writes.extend(report_write(&name, &call, &member));
             }
-            draft.commit(&mut self.catalog, Change::Put(name, call));
+            draft.commit(&mut self.catalog, Change::Put(name, Object::Call(call)));
         }
     }
 
-    /// Puts what is stored on the members of `calls`. Gives the writes that remove the rest.
+    /// Puts what is stored on the members of `calls`. Returns the writes that bring the store up
+    /// to date with them.
     pub(super) fn recall_reports(
         &self,
         calls: &mut BTreeMap<Name, Object>,
     ) -> io::Result<Vec<Write>> {
-        let mut stored = self.store.hearings()?;
-        stored.retain(|(call, member, json)| {
-            let found = calls.get_mut(call).zip(serde_json::from_str(json).ok());
-            !found.is_some_and(|(call, hearing)| put_on(call, member, &hearing))
-        });
-        Ok(stored.into_iter().map(|(call, member, _)| Write::Hearing(call, member, None)).collect())
+        let mut writes = Vec::new();
+        for (name, member, json) in self.store.hearings()? {
+            if let Some(Object::Call(call)) = calls.get_mut(&name)
+                && let CallConfig { group, members, .. } = Arc::make_mut(call)
+                && let Some(config) = members.get_mut(&member)
+                && let Ok(report) = serde_json::from_str::<StoredReport>(&json)
+            {
+                if !report.put_on(group, config) {
+                    writes.extend(report_write(&name, call, &member));
+                }
+            } else {
+                writes.push(Write::Hearing(name, member, None));
+            }
+        }
+        Ok(writes)
     }
 
     fn bearers_of<'a>(&'a self, call: &'a CallConfig) -> Vec<&'a BearerConfig> {

@@ -34,6 +34,11 @@ pub(crate) struct LiveStatus {
     pub xdp_received: u64,
     /// Datagrams that were given to AF_XDP to send.
     pub xdp_sent: u64,
+    /// Whether AF_XDP is attached in zero-copy mode.
+    pub xdp_zero_copy: bool,
+    /// How often the driver found no free AF_XDP frame to receive into. In zero-copy mode the card
+    /// then drops packets, and `kernel_dropped` does not count them.
+    pub xdp_fill_ring_empty: u64,
     /// By the name of its table, each Diameter connection.
     pub mb2c: BTreeMap<Name, Mb2cStatus>,
     /// The `id` of an event from just before this status. Go on from there.
@@ -115,6 +120,8 @@ impl Controller {
             xdp_problem: xdp.problem,
             xdp_received: xdp.received,
             xdp_sent: xdp.sent,
+            xdp_zero_copy: xdp.is_zero_copy,
+            xdp_fill_ring_empty: xdp.fill_ring_empty,
             tap_missed,
             mb2c: self.links.statuses(),
             last_event: 0,

@@ -44,6 +44,11 @@ impl Controller {
         }
         let Draft { touched, writes, orders, newly_aside, .. } = draft;
         self.apply(None, &changes, opened, writes).map_err(|refusal| Rollback(None, refusal))?;
+        for (object, warning) in self.catalog.key_warnings(&changes) {
+            if let Some((_, edit)) = touched.get(&object) {
+                outcomes[*edit].warnings.push(warning);
+            }
+        }
         self.catalog.commit_all(&changes);
         self.aside = aside;
         newly_aside.iter().for_each(|(id, problem)| self.tell_set_aside(id, problem));

@@ -1,5 +1,5 @@
 //! What waits for a full queue. A late Map or Floor Taken is still of use. Late speech is not, so
-//! it waits only briefly, and only if there is a lower rank that can make way for it.
+//! it waits only briefly, and only in an emergency or if a lower rank can make way for it.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::pipeline::{Output, Packet};

@@ -45,6 +45,14 @@ pub(crate) trait Device {
     /// From now on this worker reads the port too, by a socket of its own.
     fn share_port(&mut self, port: Slot, socket: Arc<UdpSocket>) -> io::Result<()>;
 
+    /// An emergency arrives on this port, so it is read ahead of the others from now on.
+    fn read_first(&mut self, port: Slot);
+
+    /// Whether the ports receive into common buffers, so that none can be read ahead of another.
+    fn shares_buffers(&self) -> bool {
+        false
+    }
+
     /// Gives a bearer its first socket or another one. What waits to be sent stays.
     fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>);
 
@@ -81,8 +89,8 @@ pub(crate) trait Device {
     /// Sends the backlog and then `out`. Each packet is sent, joins the backlog, or is reported
     /// as lost.
     ///
-    /// `outranks` gives, for a bearer and a conversation, a rank that is not the lowest there. Only
-    /// such a conversation's media may wait for a full queue.
+    /// `outranks` gives, for a bearer and a conversation, a rank that is an emergency's or is not the
+    /// lowest there. Only such a conversation's media may wait for a full queue.
     fn send(
         &mut self,
         now: Nanos,
@@ -93,6 +101,10 @@ pub(crate) trait Device {
 
     /// Whether [`Self::send`] should be called again soon, even with nothing new.
     fn has_backlog(&self) -> bool;
+
+    /// Whether the interface has yet to take earlier datagrams. Unicast is then left in the
+    /// scheduler, where an emergency can still pass it.
+    fn is_congested(&self) -> bool;
 
     /// When [`Self::check`] is next needed.
     fn next_check(&self) -> Nanos;

@@ -6,9 +6,7 @@
 use super::Worker;
 use crate::clock::{MICROSECOND, Nanos, SECOND};
 use crate::runtime::io::Device;
-use crate::sys;
 use std::ops::Range;
-use std::time::Duration;
 
 /// A sleep ends about this late.
 const WAKE_UP: Nanos = 50 * MICROSECOND;
@@ -43,8 +41,8 @@ impl<D: Device> Worker<D> {
         };
         let [to_reading, to_sending] =
             [self.step.next.start, self.step.next.end].map(|at| at.saturating_sub(now));
-        self.mailboxes[self.index].set_gathers_until(sys::unix_time() + to_sending);
-        std::thread::park_timeout(Duration::from_nanos(to_reading));
+        self.mailboxes[self.index].set_gathers_until(self.clock.unix_time() + to_sending);
+        self.clock.sleep_until_woken(to_reading);
     }
 
     /// Call this before a round takes its handoffs. Gives the time to send, if the round is in step.
@@ -58,7 +56,7 @@ impl<D: Device> Worker<D> {
 
     pub(super) fn exchange_handoffs(&mut self, started: Nanos, send_at: Nanos) {
         self.send_handoffs(started);
-        std::thread::sleep(Duration::from_nanos(send_at.saturating_sub(self.now())));
+        self.clock.sleep(send_at.saturating_sub(self.now()));
         self.mailboxes[self.index].set_gathers_until(0);
         self.take_handoffs(started);
     }

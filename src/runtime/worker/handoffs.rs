@@ -3,7 +3,6 @@
 use super::Worker;
 use crate::clock::Nanos;
 use crate::runtime::io::Device;
-use crate::sys;
 
 impl<D: Device> Worker<D> {
     pub(super) fn take_handoffs(&mut self, now: Nanos) {
@@ -13,13 +12,13 @@ impl<D: Device> Worker<D> {
                 break;
             };
             self.step.keep(now);
-            self.update_staleness();
+            self.update_time_limits(now, true);
             let mut done = 0;
             while done < handoff.datagram_count() {
                 done += self.shard.receive_some_handed(now, &handoff, done, &mut self.out);
                 self.pass_on_what_is_full(now);
             }
-            self.shard.receive_handed_packets(now, &handoff, &mut self.out);
+            self.shard.receive_handed_packets(now, &mut handoff, &mut self.out);
             self.pass_on_what_is_full(now);
             handoff.clear();
             // A sender with enough spares does without this one.
@@ -41,7 +40,7 @@ impl<D: Device> Worker<D> {
                 Err(refused) => (*handoff, some_wait) = (refused.into_inner().1, true),
             }
             // Waking a worker that gathers would make its batches small, and then ours.
-            let (unix_time, gathers_until) = (sys::unix_time(), to.gathers_until());
+            let (unix_time, gathers_until) = (self.clock.unix_time(), to.gathers_until());
             if unix_time < gathers_until {
                 self.step.keep(now);
             }

@@ -2,7 +2,7 @@
 
 use crate::clock::Nanos;
 use crate::collections::Slot;
-use crate::pipeline::{CallParts, CallStatus, Command, Handoff, Snapshot, Status};
+use crate::pipeline::{CallParts, CallStatus, Command, Handoff, Miss, Snapshot, Status};
 use crate::runtime::Tapped;
 use crate::runtime::io::{NewSockets, SendingSockets, UnicastSockets};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
@@ -40,6 +40,7 @@ pub(crate) enum Request {
         reply: Sender<WorkerReport>,
     },
     ReportCall(CallParts, Sender<CallStatus>),
+    TakeMisses(Sender<Vec<Miss>>),
     Tap(Slot, tokio::sync::mpsc::Sender<Tapped>),
     /// Reads what has arrived, hands it on, and from then on reads no more.
     StopReading(Sender<()>),

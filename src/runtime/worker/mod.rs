@@ -1,32 +1,37 @@
 //! One core's loop: receive from the device, run the shard, send, and let the next packets gather.
 
+mod clock;
 mod gathering;
 mod handoffs;
 mod mailbox;
+mod reading;
 mod requests;
+mod round;
 mod taps;
 
+pub(super) use clock::SystemClock;
 pub(super) use mailbox::{Mailbox, Request};
 pub(crate) use taps::Tapped;
 
-use super::io::{Arrivals, Device};
-use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND, nanos};
-use crate::pipeline::{Event, Feedback, Handoff, Output, Shard};
+use super::io::Device;
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::pipeline::{Class, Event, Feedback, Output, Shard};
 use crate::store::ConversationLog;
 use crate::sys;
+use clock::Clock;
 use crossbeam_channel::{Sender, TrySendError};
 use hdrhistogram::Histogram;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use taps::Taps;
 
-/// The most work between two looks at timers, requests and floor control ports.
-const PACKETS_A_ROUND: usize = 4096;
-const TIMERS_A_ROUND: usize = 1024;
+const TIMERS_PER_ROUND: usize = 1024;
 /// How soon a full socket or queue is tried again.
 const RETRY: Nanos = MILLISECOND;
+/// How long a worker waits for an interface that is still sending the worker's earlier datagrams.
+const CONGESTION_PAUSE: Nanos = 50 * MICROSECOND;
 
 /// Microseconds up to a minute, to 1%.
 pub(crate) fn latency_histogram() -> Histogram<u64> {
@@ -37,6 +42,9 @@ pub(crate) fn latency_histogram() -> Histogram<u64> {
 pub(crate) fn usable_cores() -> Vec<usize> {
     core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
 }
+
+/// How often an idle worker looks whether a reservation of subchannels has been stored.
+const STORE_POLL_INTERVAL: Nanos = 10 * MILLISECOND;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Mode {
@@ -52,7 +60,7 @@ pub(super) struct WorkerSetup {
     pub core: usize,
     pub mailboxes: Arc<[Mailbox]>,
     pub events: Sender<Event>,
-    pub origin: Instant,
+    pub clock: Box<dyn Clock>,
     pub conversation_log: Arc<ConversationLog>,
     pub mode: Mode,
     /// Whether handsets may have heard another process on the bearers that it starts with.
@@ -64,14 +72,19 @@ pub(super) struct Worker<D> {
     index: usize,
     mailboxes: Arc<[Mailbox]>,
     events: Sender<Event>,
-    origin: Instant,
+    clock: Box<dyn Clock>,
     conversation_log: Arc<ConversationLog>,
     batch_time: Nanos,
     stale_time: Option<Nanos>,
     mode: Mode,
     is_reading: bool,
+    reading: reading::Reading,
     step: gathering::Step,
     next_second: Nanos,
+    /// How many more datagrams the present round may make for bearers.
+    broadcast_budget: usize,
+    /// How many rounds in a row have put off their broadcast in order to read late input.
+    late_rounds: u32,
     shard: Shard,
     device: D,
     out: Output,
@@ -91,6 +104,7 @@ impl<D: Device> Worker<D> {
         sys::sharpen_sleep();
         mailboxes[index].thread.get_or_init(std::thread::current);
         let mut shard = Shard::new(index, mailboxes.len(), setup.hash_seed);
+        shard.start_scheduling();
         shard.start_remembering(0, setup.follows_another);
         if setup.mode == Mode::Still {
             device.pause()?;
@@ -99,14 +113,17 @@ impl<D: Device> Worker<D> {
             index,
             mailboxes,
             events: setup.events,
-            origin: setup.origin,
             conversation_log: setup.conversation_log,
             batch_time: 0,
             stale_time: None,
             mode: setup.mode,
             is_reading: true,
+            reading: reading::Reading::default(),
             step: gathering::Step::default(),
-            next_second: nanos(setup.origin.elapsed()) + SECOND,
+            next_second: setup.clock.now() + SECOND,
+            clock: setup.clock,
+            broadcast_budget: 0,
+            late_rounds: 0,
             shard,
             device,
             out: Output::default(),
@@ -118,7 +135,7 @@ impl<D: Device> Worker<D> {
     }
 
     fn now(&self) -> Nanos {
-        nanos(self.origin.elapsed())
+        self.clock.now()
     }
 
     fn work(&mut self) -> io::Result<()> {
@@ -138,23 +155,32 @@ impl<D: Device> Worker<D> {
             }
             let started = self.now();
             let send_at = self.end_gathering(started);
+            self.start_round();
             self.take_handoffs(started);
             self.keep_watch(started);
-            self.shard.handle_timeout(started, TIMERS_A_ROUND, &mut self.out);
+            self.shard.handle_timeout(started, TIMERS_PER_ROUND, &mut self.out);
             let received = self.read(started, &mut batch)?;
             let read_until = if self.batch_time > 0 { self.now() } else { started };
             if let Some(send_at) = send_at {
                 self.exchange_handoffs(started, send_at);
             }
             let is_backed_up = self.finish_round(started);
-            wait = if self.is_reading && self.device.has_input() {
+            wait = if self.has_input() || self.shard.has_waiting(Class::Broadcast) {
+                0
+            } else if self.is_congested() {
+                self.clock.sleep_until_woken(CONGESTION_PAUSE);
+                0
+            } else if self.shard.has_waiting_work() {
                 0
             } else if received > 0 && self.batch_time > 0 {
                 self.gather(started, read_until);
                 0
             } else {
                 // This is within a second, so even an idle worker shows that it is alive.
-                let watch_at = self.next_second.min(self.next_check());
+                let mut watch_at = self.next_second.min(self.next_check());
+                if self.shard.awaits_store() {
+                    watch_at = watch_at.min(started + STORE_POLL_INTERVAL);
+                }
                 let wake_at =
                     self.shard.next_wakeup().map_or(watch_at, |timer| timer.min(watch_at));
                 wake_at.saturating_sub(started).min(if is_backed_up { RETRY } else { Nanos::MAX })
@@ -174,57 +200,30 @@ impl<D: Device> Worker<D> {
         }
         if now >= self.next_second {
             self.next_second = now + SECOND;
-            self.shard.age();
+            self.shard.age(now);
         }
+        self.follow_store();
     }
 
-    fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
-        let (mut received, mut work) = (0, 0);
-        let may_read = self.is_reading && self.mode != Mode::Still;
-        while may_read && work < PACKETS_A_ROUND && self.device.has_input() {
-            let mut arrivals = Arrivals::new();
-            self.device.receive(batch, &mut arrivals)?;
-            self.update_staleness();
-            // A read that brings nothing is work too.
-            (received, work) = (received + arrivals.len(), work + arrivals.len().max(1));
-            let mut done = 0;
-            while done < arrivals.len() {
-                done += self.shard.receive_some(now, &arrivals[done..], &mut self.out);
-                self.pass_on_what_is_full(now);
-            }
+    /// Tells the shard how far the conversation log has been stored.
+    fn follow_store(&mut self) {
+        if self.shard.awaits_store() {
+            self.shard.note_stored(self.conversation_log.stored_position());
         }
-        Ok(received)
-    }
-
-    /// Without gathering, anything counts as full.
-    fn pass_on_what_is_full(&mut self, now: Nanos) {
-        if self.batch_time == 0 || self.shard.outbox.iter().any(Handoff::is_filling) {
-            self.send_handoffs(now);
-        }
-        if self.batch_time == 0 || self.out.is_full() {
-            self.flush(now);
-        }
-    }
-
-    /// Call this after taking packets from a queue: the process may have been paused just before.
-    fn update_staleness(&mut self) {
-        self.shard.stale_before =
-            self.stale_time.map_or(0, |stale| sys::unix_time().saturating_sub(stale));
     }
 
     fn flush(&mut self, now: Nanos) {
+        self.charge_output();
         match self.mode {
             Mode::OnAir => {}
             Mode::Still => return,
             Mode::Mute => {
-                self.shard.take_log_entries();
+                self.shard.write_log(|_| None);
                 self.shard.events().clear();
                 return self.out.clear();
             }
         }
-        if let Some(entries) = self.shard.take_log_entries() {
-            self.conversation_log.enter(entries);
-        }
+        self.shard.write_log(|entries| Some(self.conversation_log.enter(entries)));
         self.taps.feed(&self.out);
         let outranks = |bearer, conversation| self.shard.outranks_on(bearer, conversation);
         self.device.send(now, &self.out, &outranks, &mut self.feedback);
@@ -235,10 +234,12 @@ impl<D: Device> Worker<D> {
 
     fn record_latency(&mut self) {
         if !self.out.packets.is_empty() {
-            let sent = sys::unix_time();
-            for packet in self.out.packets.iter().filter(|packet| packet.arrived != 0) {
-                self.latency_us
-                    .saturating_record(sent.saturating_sub(packet.arrived) / MICROSECOND);
+            let sent = self.clock.unix_time();
+            for run in self.out.packets.chunk_by(|a, b| a.arrived == b.arrived) {
+                if run[0].arrived != 0 {
+                    let latency = sent.saturating_sub(run[0].arrived) / MICROSECOND;
+                    self.latency_us.saturating_record_n(latency, run.len() as u64);
+                }
             }
         }
     }
@@ -249,8 +250,10 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Passes on all that the round made, and tells whether some of it has to wait.
+    /// Does the round's share of the waiting work, and passes on all that the round has made.
+    /// Returns whether some of that has to be tried again.
     fn finish_round(&mut self, now: Nanos) -> bool {
+        self.do_waiting_work(now);
         let handoffs_wait = self.send_handoffs(now);
         self.flush(now);
         if self.mode != Mode::OnAir {

@@ -1,7 +1,7 @@
 //! Doing what the control side asks of a worker.
 
 use super::mailbox::{Request, WorkerReport};
-use super::{Mode, Worker};
+use super::{CONGESTION_PAUSE, Mode, Worker};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, nanos};
 use crate::collections::Slot;
 use crate::pipeline::{Command, RouteChange};
@@ -9,8 +9,9 @@ use crate::runtime::io::{Device, NewSockets};
 use std::io;
 use std::time::Duration;
 
-/// Enough for a full socket. A flood must not keep a worker from answering.
-const ROUNDS_TO_DRAIN: usize = 8;
+/// Enough for a full socket, or a packet to 8,000 members. A flood must not keep a worker from
+/// answering.
+const ROUNDS_TO_DRAIN: usize = 16;
 
 impl<D: Device> Worker<D> {
     /// Tells whether to go on. An answer fails only if nobody waits for it any more.
@@ -19,8 +20,11 @@ impl<D: Device> Worker<D> {
         match request {
             Request::Apply { commands, sockets, done } => {
                 // What arrived before a change is handled as things stood then.
+                self.follow_store();
+                self.start_round();
                 self.take_handoffs(now);
-                self.read(now, batch)?;
+                self.read_ahead(now, batch)?;
+                self.do_waiting_work(now);
                 for command in commands {
                     self.apply(now, command, &sockets)?;
                 }
@@ -43,6 +47,7 @@ impl<D: Device> Worker<D> {
                 });
             }
             Request::ReportCall(parts, reply) => drop(reply.send(self.shard.call_status(&parts))),
+            Request::TakeMisses(reply) => drop(reply.send(self.shard.take_misses())),
             Request::Tap(bearer, tap) => self.taps.add(bearer, tap),
             Request::StopReading(done) => {
                 self.drain(now, batch)?;
@@ -76,7 +81,11 @@ impl<D: Device> Worker<D> {
                 self.device.resume()?;
             }
             Request::Mute => self.mode = Mode::Mute,
-            Request::Exit => return Ok(false),
+            Request::Exit => {
+                self.is_reading = false;
+                self.drain(now, batch)?;
+                return Ok(false);
+            }
         }
         Ok(true)
     }
@@ -86,9 +95,15 @@ impl<D: Device> Worker<D> {
         self.device.wait(Duration::ZERO)?;
         let mut work = self.mailboxes[self.index].handoffs.receiver.len();
         work += self.shard.outbox.iter().filter(|it| it.first_arrival().is_some()).count();
-        self.take_handoffs(now);
         for _ in 0..ROUNDS_TO_DRAIN {
-            work += self.read(now, batch)?;
+            self.start_round();
+            self.take_handoffs(now);
+            work += usize::from(self.shard.has_waiting_work()) + self.read_ahead(now, batch)?;
+            self.do_waiting_work(now);
+            if self.is_congested() {
+                self.clock.sleep(CONGESTION_PAUSE);
+                self.flush(now);
+            }
         }
         Ok(!self.finish_round(now) && work == 0 && !self.device.has_input())
     }

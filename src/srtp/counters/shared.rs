@@ -5,8 +5,9 @@
 //! it are moved, so that a key wears by what is sent and not by how many share the marks.
 
 use super::{COUNTERS, CounterKind, Counters};
-use crate::srtp::journal::{Marks, SharedMarks};
+use crate::srtp::journal::Marks;
 use crate::srtp::lock;
+use crate::srtp::shared_marks::{SharedMarks, UnusedRange, raise_marks};
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -36,7 +37,7 @@ impl Counters {
         self.running_low.store(false, Relaxed);
         let (mut more, mut claims, mut chosen) = (vec![0; COUNTERS], Vec::new(), 0);
         expected.iter().for_each(|&counter| more[counter] += 1);
-        let moved = marks.move_marks(&mut |stored| {
+        let moved = raise_marks(marks, |stored| {
             let mut positions = stored.map_or(vec![0; COUNTERS], |it| it.positions.to_vec());
             chosen = reserve(stored.map(|it| it.reserve));
             let all = CounterKind::ALL
@@ -90,12 +91,12 @@ impl Counters {
         Some(Claim { counter: at, jump_to, limit, low_at: limit - ahead / 2 })
     }
 
-    /// Leaves nothing reserved. Gives each counter's position and the mark that it had.
-    pub fn give_up_reserve(&self) -> Vec<(u64, u64)> {
+    /// Leaves nothing reserved, and returns what each counter had left.
+    pub(in crate::srtp) fn give_up_reserve(&self) -> Vec<UnusedRange> {
         let give_up = |counter: &super::Counter| {
             let next = counter.next.load(SeqCst);
             counter.low_at.store(next, Relaxed);
-            (next, counter.limit.swap(next, SeqCst))
+            UnusedRange { start: next, end: counter.limit.swap(next, SeqCst) }
         };
         self.counters.iter().map(give_up).collect()
     }

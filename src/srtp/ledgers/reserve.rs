@@ -4,6 +4,7 @@ use super::{Ledgers, Shared, write_corrections};
 use crate::srtp::counters::CounterKind;
 use crate::srtp::journal::Marks;
 use crate::srtp::lock;
+use crate::srtp::shared_marks::release_ranges;
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -100,14 +101,7 @@ impl Ledgers {
         // Nothing was forfeited, so the next start's halving is made up for.
         let Some(reserve) = reserve.take().map(|it| 2 * it.ahead) else { return Ok(()) };
         if let Some(marks) = self.0.shared_marks() {
-            let ranges = self.0.counters.give_up_reserve();
-            return marks.move_marks(&mut |stored| {
-                // Only what nobody has reserved beyond.
-                let position = |(at, &(next, limit)): (usize, &(u64, u64))| {
-                    stored.map(|it| it.positions[at]).filter(|&mark| mark > limit).unwrap_or(next)
-                };
-                Marks { positions: ranges.iter().enumerate().map(position).collect(), reserve }
-            });
+            return release_ranges(marks, &self.0.counters.give_up_reserve(), reserve);
         }
         let positions = self.0.counters.close();
         let Some(journal) = &self.0.journal else { return Ok(()) };

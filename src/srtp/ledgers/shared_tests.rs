@@ -1,34 +1,81 @@
 //! Several sidecars on one journal, whose writes may fail before or after they are made.
 
 use super::*;
-use crate::srtp::{Marks, SharedMarks};
+use crate::srtp::{Marks, Revision};
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
-const LOST_REQUEST: u8 = 1;
-const LOST_ANSWER: u8 = 2;
+/// What happens to the next write of the marks.
+#[derive(Clone, Copy, Default)]
+enum Fault {
+    #[default]
+    None,
+    LostRequest,
+    LostAnswer,
+    /// The answer is lost, and the client's second copy of the request then fails its comparison.
+    Repeated,
+    /// The client gives up, and the request is applied by [`Etcd::deliver_late_write`].
+    Late,
+}
+
+type Action = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
 struct Etcd {
-    marks: Mutex<Option<Marks>>,
+    marks: Mutex<(Option<Marks>, Revision)>,
     eras: Mutex<Vec<Era>>,
     keys: Mutex<HashMap<Fingerprint, KeyRecord>>,
-    fault: AtomicU8,
+    fault: Mutex<Fault>,
+    late_writes: Mutex<Vec<(Revision, Marks)>>,
+    /// What other sidecars do between the next write and its answer.
+    before_answer: Mutex<Option<Action>>,
+}
+
+impl Etcd {
+    fn apply(&self, revision: Revision, marks: &Marks) -> bool {
+        let mut stored = lock(&self.marks);
+        let is_current = stored.1 == revision;
+        if is_current {
+            *stored = (Some(marks.clone()), revision + 1);
+        }
+        is_current
+    }
+
+    fn deliver_late_write(&self) {
+        if let Some((revision, marks)) = lock(&self.late_writes).pop() {
+            self.apply(revision, &marks);
+        }
+    }
 }
 
 impl SharedMarks for Etcd {
-    fn move_marks(&self, change: &mut dyn FnMut(Option<&Marks>) -> Marks) -> io::Result<()> {
-        let (mut marks, fault) = (lock(&self.marks), self.fault.load(Relaxed));
-        let moved = change(marks.as_ref());
-        if fault != LOST_REQUEST {
-            *marks = Some(moved);
+    fn read(&self) -> io::Result<(Option<Marks>, Revision)> {
+        Ok(lock(&self.marks).clone())
+    }
+
+    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> io::Result<bool> {
+        let fault = std::mem::take(&mut *lock(&self.fault));
+        let is_applied = match fault {
+            Fault::LostRequest => false,
+            Fault::Late => {
+                lock(&self.late_writes).push((revision, marks.clone()));
+                false
+            }
+            _ => self.apply(revision, marks),
+        };
+        let others = lock(&self.before_answer).take();
+        if let Some(others) = others {
+            others();
         }
-        if fault == 0 { Ok(()) } else { Err(io::ErrorKind::TimedOut.into()) }
+        match fault {
+            Fault::None => Ok(is_applied),
+            Fault::Repeated => Ok(false),
+            _ => Err(io::ErrorKind::TimedOut.into()),
+        }
     }
 
     fn last_seen(&self) -> Option<Marks> {
-        lock(&self.marks).clone()
+        lock(&self.marks).0.clone()
     }
 }
 
@@ -88,8 +135,10 @@ fn no_index_is_taken_twice_and_each_new_active_starts_above_all_before_it() {
         for step in 0..150 {
             let at = random.usize(..3);
             let (ledgers, ledger) = &sidecars[at];
-            etcd.fault.store([0, 0, 0, LOST_REQUEST, LOST_ANSWER][random.usize(..5)], Relaxed);
-            match random.u8(..12) {
+            let faults = [Fault::LostRequest, Fault::LostAnswer, Fault::Repeated, Fault::Late];
+            *lock(&etcd.fault) = faults.get(random.usize(..10)).copied().unwrap_or_default();
+            match random.u8(..13) {
+                12 => etcd.deliver_late_write(),
                 0 | 1 if ledgers.take_up().is_ok() => above[at] = highest,
                 2 => ledgers.lay_down(),
                 3 => drop(ledgers.close()),
@@ -110,6 +159,27 @@ fn no_index_is_taken_twice_and_each_new_active_starts_above_all_before_it() {
             }
         }
         assert!(taken.len() > 1000, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_release_whose_answer_is_lost_does_not_lower_the_marks_of_the_next_sidecar() {
+    for fault in [Fault::Repeated, Fault::LostAnswer] {
+        let etcd = Arc::<Etcd>::default();
+        let [(first, _), (second, of_second), (third, of_third)] = [(); 3].map(|()| join(&etcd));
+        first.take_up().unwrap();
+        // The second sidecar's range ends exactly where the first one's did.
+        let sender = of_second.clone();
+        *lock(&etcd.before_answer) = Some(Box::new(move || {
+            second.take_up().unwrap();
+            assert_eq!(take(&sender, 0), Some(0));
+        }));
+        *lock(&etcd.fault) = fault;
+        drop(first.close());
+
+        third.take_up().unwrap();
+        let last_of_second = std::iter::from_fn(|| take(&of_second, 0)).last().unwrap();
+        assert!(take(&of_third, 0).unwrap() > last_of_second);
     }
 }
 
@@ -139,7 +209,7 @@ fn a_key_of_a_later_era_uses_nothing_from_before_it() {
     let [(behind, _), (ahead, _)] = [(); 2].map(|()| join(&etcd));
     behind.take_up().unwrap();
     let far = CounterKind::Srtcp.lap() / 2;
-    Arc::make_mut(&mut lock(&etcd.marks).as_mut().unwrap().positions).fill(far);
+    Arc::make_mut(&mut lock(&etcd.marks).0.as_mut().unwrap().positions).fill(far);
     open(&ahead, 2);
     assert_eq!(take(&open(&behind, 2), 0), Some(far));
     // The first key has lost half its life, though neither sidecar sent under it.

@@ -45,14 +45,12 @@ pub(super) struct Buffers {
     /// Read, and not yet given again.
     returned: Vec<u16>,
     in_use: u16,
+    is_registered: bool,
 }
 
 impl Buffers {
-    /// # Safety
-    ///
-    /// The ring defers its work, and is not entered once this has been dropped.
-    pub unsafe fn register(ring: &io_uring::IoUring) -> io::Result<Self> {
-        let buffers = Self {
+    pub fn new() -> Self {
+        Self {
             // SAFETY: C structures of integers, for which zeros are valid.
             entries: unsafe { Box::new_zeroed().assume_init() },
             memory: vec![0; usize::from(BUFFERS) * BUFFER_LEN],
@@ -60,11 +58,43 @@ impl Buffers {
             tail: 0,
             returned: (0..AT_FIRST).collect(),
             in_use: AT_FIRST,
-        };
-        let address = buffers.entries.0.as_ptr() as u64;
+            is_registered: false,
+        }
+    }
+
+    /// Lets the kernel take buffers, unless it already may.
+    ///
+    /// # Safety
+    ///
+    /// The ring defers its work, and is not entered once this has been dropped.
+    pub unsafe fn register(&mut self, ring: &io_uring::IoUring) -> io::Result<()> {
+        if self.is_registered {
+            return Ok(());
+        }
+        // The kernel starts again at the first entry.
+        while self.head != self.tail {
+            self.returned.push(self.entries.0[usize::from(self.head % BUFFERS)].bid());
+            self.head = self.head.wrapping_add(1);
+        }
+        (self.head, self.tail) = (0, 0);
+        self.offer();
+        let address = self.entries.0.as_ptr() as u64;
         // SAFETY: the entries are in a box, which lasts as the caller has promised.
         unsafe { ring.submitter().register_buf_ring_with_flags(address, BUFFERS, GROUP, 0)? };
-        Ok(buffers)
+        self.is_registered = true;
+        Ok(())
+    }
+
+    /// From now on, every request that needs a buffer ends with `ENOBUFS`.
+    pub fn withdraw(&mut self, ring: &io_uring::IoUring) -> io::Result<()> {
+        if std::mem::take(&mut self.is_registered) {
+            ring.submitter().unregister_buf_ring(GROUP)?;
+        }
+        Ok(())
+    }
+
+    pub fn is_registered(&self) -> bool {
+        self.is_registered
     }
 
     pub fn add_more(&mut self) {

@@ -4,8 +4,8 @@ mod buffers;
 
 use super::Received;
 use buffers::Buffers;
-use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
-use io_uring::{IoUring, cqueue, opcode, squeue};
+use io_uring::types::{Fd, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::RawFd;
@@ -18,6 +18,8 @@ const SOCKETS_A_CALL: usize = 40;
 /// Marks completions. Those of sockets are marked with their numbers.
 const OTHER_IS_READY: u64 = 1 << 32;
 const CANCELLING: u64 = 2 << 32;
+/// `IORING_RECVSEND_POLL_FIRST`: the request waits for a datagram before it takes a buffer.
+const POLL_FIRST: u16 = 1;
 
 pub(crate) enum Completion<'a> {
     Datagram(u32, Received<'a>),
@@ -50,8 +52,9 @@ impl ReceiveRing {
         let mut builder = IoUring::builder();
         builder.setup_single_issuer().setup_defer_taskrun().setup_taskrun_flag();
         let ring = builder.setup_submit_all().setup_cqsize(COMPLETIONS).build(REQUESTS)?;
+        let mut buffers = Buffers::new();
         // SAFETY: the ring defers its work, and the two are dropped together.
-        let buffers = unsafe { Buffers::register(&ring)? };
+        unsafe { buffers.register(&ring)? };
         let mut ring = Self {
             ring,
             buffers,
@@ -79,7 +82,13 @@ impl ReceiveRing {
     /// Reads a [`super::bind_receiver`], which stays open until it has ended or been stopped.
     pub fn start(&mut self, number: u32, socket: RawFd) -> io::Result<()> {
         let receive = opcode::RecvMsgMulti::new(Fd(socket), &*self.layout, buffers::GROUP);
-        self.submit(&receive.build().user_data(number.into()))
+        self.submit(&receive.ioprio(POLL_FIRST).build().user_data(number.into()))
+    }
+
+    /// Has the socket's reading end soon, with nothing dropped. It can miss a request that is between
+    /// two of its states.
+    pub fn ask_to_stop(&mut self, number: u32) -> io::Result<()> {
+        self.submit(&opcode::AsyncCancel::new(number.into()).build().user_data(CANCELLING))
     }
 
     /// For a socket that was started, and has not been shown to have ended. The ring then no longer
@@ -89,8 +98,7 @@ impl ReceiveRing {
             ring.pending.iter().any(|it| matches!(*it, Pending::Ended(socket) if socket == number))
         };
         while !has_ended(self) {
-            // It can miss a request that is between two of its states.
-            self.submit(&opcode::AsyncCancel::new(number.into()).build().user_data(CANCELLING))?;
+            self.ask_to_stop(number)?;
             self.enter(None)?;
         }
         self.pending.retain(|pending| match *pending {
@@ -104,17 +112,22 @@ impl ReceiveRing {
         Ok(())
     }
 
-    /// Ends the reading of all sockets, of which `started` have not been shown to have ended. What
-    /// has been read from them is still shown, and then the end of each.
-    pub fn stop_all(&mut self, started: usize) -> io::Result<()> {
-        while self.pending.iter().filter(|it| matches!(it, Pending::Ended(_))).count() < started {
-            let cancel = opcode::AsyncCancel2::new(CancelBuilder::any().all());
-            self.submit(&cancel.build().user_data(CANCELLING))?;
-            while self.has_work {
-                self.enter(None)?;
-            }
+    /// Takes no more datagrams until [`Self::resume`]. What has been read is still shown.
+    ///
+    /// This withdraws the buffers, since cancelling every request takes time in proportion to the
+    /// square of their number. A socket that receives something meanwhile ends, and keeps it.
+    pub fn pause(&mut self) -> io::Result<()> {
+        self.buffers.withdraw(&self.ring)?;
+        // Each buffer that the kernel has taken must be known, even if its completion overflowed.
+        while self.ring.submission().cq_overflow() {
+            self.enter(None)?;
         }
         Ok(())
+    }
+
+    pub fn resume(&mut self) -> io::Result<()> {
+        // SAFETY: as in `new`.
+        unsafe { self.buffers.register(&self.ring) }
     }
 
     /// Tells whether `other` may be readable. If so, it must be read until it is not.
@@ -170,7 +183,12 @@ impl ReceiveRing {
         let requests = self.ring.submission().len() as u32;
         let result = match timeout.map(Timespec::from) {
             Some(timeout) => {
-                self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&timeout))
+                // The kernel counts a wait on a ring that has requests in flight as iowait, unless it
+                // is told not to. A kernel without the feature (new in Linux 6.15) rejects the flag.
+                let mut flags = EnterFlags::empty();
+                flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
+                let arguments = SubmitArgs::new().timespec(&timeout);
+                self.ring.submitter().submit_with_args_and_flags(1, &arguments, flags)
             }
             // SAFETY: no argument is passed.
             None => unsafe { self.ring.submitter().enter::<()>(requests, 0, GET_EVENTS, None) },
@@ -206,7 +224,7 @@ impl ReceiveRing {
                 }
             }
         }
-        if went_without > SOCKETS_A_CALL {
+        if went_without > SOCKETS_A_CALL && self.buffers.is_registered() {
             self.buffers.add_more();
         }
     }

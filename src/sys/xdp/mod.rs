@@ -14,6 +14,6 @@ mod xdp_code;
 
 pub(crate) use filter::Filter;
 pub(crate) use link::Link;
-pub(crate) use queue::{DropCounter, LONGEST_FRAME, Queue};
+pub(crate) use queue::{DropCounter, LONGEST_FRAME, Queue, QueueOptions};
 pub(crate) use sieve::Sieve;
 pub(crate) use xdp_code::arrival_of;

@@ -2,6 +2,7 @@
 
 use crate::collections::prefetch;
 use crate::sys::socket::get_option;
+use std::collections::VecDeque;
 use std::error::Error;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -9,38 +10,50 @@ use std::time::{Duration, Instant};
 use xdp::slab::{HeapSlab, Slab};
 use xdp::socket::{SocketError, XdpSocket, XdpSocketBuilder};
 use xdp::umem::{FrameSize, UmemCfgBuilder};
-use xdp::{CompletionRing, FillRing, RingConfigBuilder, RxRing, TxRing, Umem};
+use xdp::{CompletionRing, RingConfigBuilder, RxRing, Umem, WakableFillRing, WakableTxRing};
 
 const CHUNK_LEN: usize = 2048;
 /// What the kernel keeps free at the start of a chunk.
 const HEADROOM: usize = 256;
 pub(crate) const LONGEST_FRAME: usize = CHUNK_LEN - HEADROOM;
 /// In copy mode, the most frames that one system call sends.
-const FRAMES_A_CALL: u64 = 32;
+const FRAMES_A_CALL: usize = 32;
+const WAKE_AFTER_REFILLING: usize = 512;
 /// The kernel frees a queue some time after its socket has closed, as after a kill.
 const FREE_AFTER: Duration = Duration::from_secs(1);
 
+/// The sizes of a queue's rings, in frames. Both are powers of two.
+#[derive(Clone, Copy)]
+pub(crate) struct QueueOptions {
+    pub to_receive: u32,
+    pub to_send: u32,
+    /// Otherwise the kernel picks zero-copy mode if the driver has it.
+    pub forces_copy: bool,
+}
+
 pub(crate) struct Queue {
     socket: XdpSocket,
-    fill: FillRing,
+    fill: WakableFillRing,
     receive: RxRing,
-    transmit: TxRing,
+    transmit: WakableTxRing,
     completion: CompletionRing,
     /// Empty between calls.
     received: HeapSlab,
     /// What was pushed since the last [`Self::send`].
     to_send: HeapSlab,
+    /// Where each frame starts that was pushed and is not known to have left the ring.
+    unsent: VecDeque<*mut u8>,
     frames: Umem,
+    /// The frames that have gone back to the fill ring since the driver was last woken.
+    refilled: usize,
     interface: u32,
     is_zero_copy: bool,
-    most_in_flight: u64,
-    // Frames so far: given to `push`, known to have left the ring, and free again.
-    pushed: u64,
-    taken: u64,
-    completed: u64,
+    most_in_flight: usize,
+    /// The frames that were pushed and are not yet free again.
+    in_flight: usize,
 }
 
-// SAFETY: the slabs' pointers lead only into `frames`, which moves with them.
+// SAFETY: the pointers in the slabs and in `unsent` lead only into `frames`, which moves with them.
 unsafe impl Send for Queue {}
 
 fn cause(error: SocketError) -> io::Error {
@@ -49,11 +62,10 @@ fn cause(error: SocketError) -> io::Error {
 }
 
 impl Queue {
-    /// The sizes are in frames, and powers of two. The kernel picks zero copy if the driver has it.
-    pub fn bind(interface: u32, queue: u32, to_receive: u32, to_send: u32) -> io::Result<Self> {
+    pub fn bind(interface: u32, queue: u32, options: QueueOptions) -> io::Result<Self> {
         let start = Instant::now();
         loop {
-            match Self::try_to_bind(interface, queue, to_receive, to_send) {
+            match Self::try_to_bind(interface, queue, options) {
                 Err(error)
                     if error.raw_os_error() == Some(libc::EBUSY)
                         && start.elapsed() < FREE_AFTER =>
@@ -65,7 +77,8 @@ impl Queue {
         }
     }
 
-    fn try_to_bind(interface: u32, queue: u32, to_receive: u32, to_send: u32) -> io::Result<Self> {
+    fn try_to_bind(interface: u32, queue: u32, options: QueueOptions) -> io::Result<Self> {
+        let QueueOptions { to_receive, to_send, forces_copy } = options;
         let mut builder = XdpSocketBuilder::new().map_err(cause)?;
         let (frame_size, frame_count) = (FrameSize::TwoK, to_receive + to_send);
         let layout = UmemCfgBuilder { frame_size, frame_count, ..UmemCfgBuilder::default() };
@@ -78,9 +91,14 @@ impl Queue {
             completion_count: to_send,
         };
         let sizes = sizes.build().map_err(io::Error::other)?;
-        let (mut rings, flags) = builder.build_rings(&frames, sizes).map_err(cause)?;
+        // Without `XDP_USE_NEED_WAKEUP`, a zero-copy driver polls without end while it cannot refill
+        // its ring.
+        let (mut rings, mut flags) = builder.build_wakable_rings(&frames, sizes).map_err(cause)?;
+        if forces_copy {
+            flags.force_copy();
+        }
         // SAFETY: `frames` lives as long as the ring, and the kernel holds its pages beyond that.
-        unsafe { rings.fill_ring.enqueue(&mut frames, to_receive as usize) };
+        unsafe { rings.fill_ring.enqueue(&mut frames, to_receive as usize, false)? };
         let index = xdp::nic::NicIndex::new(interface);
         let socket = builder.bind(index, queue, flags).map_err(cause)?;
         let options = get_option::<1>(&borrow(&socket), libc::SOL_XDP, libc::XDP_OPTIONS);
@@ -95,10 +113,10 @@ impl Queue {
             received: HeapSlab::with_capacity(Self::BATCH),
             to_send: HeapSlab::with_capacity(to_send as usize),
             frames,
-            most_in_flight: to_send.into(),
-            pushed: 0,
-            taken: 0,
-            completed: 0,
+            unsent: VecDeque::new(),
+            refilled: 0,
+            most_in_flight: to_send as usize,
+            in_flight: 0,
         })
     }
 
@@ -136,25 +154,44 @@ impl Queue {
             each(&packet);
             self.frames.free_packet(packet);
         }
-        // SAFETY: as in `bind`. The ring has room, since these frames came from it.
-        unsafe { self.fill.enqueue(&mut self.frames, count) };
+        // SAFETY: as in `bind`. The ring has room, since these frames came from it. Only a wake-up
+        // can fail.
+        let _ = unsafe { self.fill.enqueue(&mut self.frames, count, false) };
+        self.refilled += count;
+        if self.refilled >= if count == 0 { 1 } else { WAKE_AFTER_REFILLING } {
+            self.refilled = 0;
+            self.wake_receiver();
+        }
         count
     }
 
-    /// Whether this many more frames can be pushed.
-    #[inline]
-    pub fn has_room(&mut self, frames: usize) -> bool {
-        let fits = |it: &Self| it.pushed - it.completed + frames as u64 <= it.most_in_flight;
-        fits(self) || {
-            self.take_completions();
-            fits(self)
+    /// A zero-copy driver that has found the fill ring empty waits for this. The crate does not show
+    /// the ring's flag that says so, so the driver is woken after each burst.
+    fn wake_receiver(&self) {
+        if self.is_zero_copy {
+            let socket = borrow(&self.socket);
+            // It fails only while the interface is down, when there is nothing to wake.
+            let _ = socket2::SockRef::from(&socket).recv_with_flags(&mut [], libc::MSG_DONTWAIT);
         }
+    }
+
+    /// The frames that the driver has not finished with, including the unsent ones.
+    pub fn in_flight(&mut self) -> usize {
+        self.take_completions();
+        self.in_flight
+    }
+
+    /// The frames that the driver is not known to have taken from the ring.
+    pub fn unsent(&self) -> usize {
+        self.unsent.len()
     }
 
     /// Adds a frame for the next [`Self::send`]. False if there is no room, or if it is too long.
     #[inline]
     pub fn push(&mut self, headers: &[u8], payload: &[u8]) -> bool {
-        if headers.len() + payload.len() > LONGEST_FRAME || !self.has_room(1) {
+        if headers.len() + payload.len() > LONGEST_FRAME
+            || (self.in_flight == self.most_in_flight && self.in_flight() == self.most_in_flight)
+        {
             return false;
         }
         // SAFETY: the packet stays in `self`, which drops it before `frames`.
@@ -162,8 +199,9 @@ impl Queue {
         for part in [headers, payload] {
             packet.append(part).expect("the length was checked");
         }
+        self.unsent.push_back(packet.as_mut_ptr());
         self.to_send.push_front(packet);
-        self.pushed += 1;
+        self.in_flight += 1;
         true
     }
 
@@ -171,38 +209,47 @@ impl Queue {
     /// stay in the ring, and need another call.
     pub fn send(&mut self) -> usize {
         // SAFETY: as in `bind`. The ring has room for all that may be in flight.
-        unsafe { self.transmit.send(&mut self.to_send) };
-        let waiting = self.pushed - self.taken;
+        let _ = unsafe { self.transmit.send(&mut self.to_send, false) };
+        let waiting = self.unsent.len();
         let (mut calls_left, mut dropped) = (waiting.div_ceil(FRAMES_A_CALL), 0);
         while calls_left > 0 {
             let socket = socket2::SockRef::from(&borrow(&self.socket))
                 .send_with_flags(&[], libc::MSG_DONTWAIT);
             match socket.map_err(|error| error.raw_os_error()) {
                 _ if self.is_zero_copy => break,
-                Ok(_) => (self.taken, calls_left) = (self.pushed, 0),
+                Ok(_) => {
+                    self.unsent.clear();
+                    break;
+                }
                 Err(Some(libc::EBUSY)) if dropped < waiting => dropped += 1,
                 Err(_) => calls_left -= 1,
             }
         }
         self.take_completions();
-        dropped as usize
+        dropped
+    }
+
+    /// Turns the unsent frames into frames that no host takes, since the ring cannot give them back.
+    pub fn void_unsent(&mut self) {
+        /// For local experiments (IEEE 802), so that nothing handles it.
+        const ETHER_TYPE: [u8; 2] = [0x88, 0xb5];
+        self.take_completions();
+        for &frame in &self.unsent {
+            // SAFETY: the frame has an Ethernet header, and lies in `frames`. It has not completed,
+            // so nothing of ours uses it. The kernel or the card at most reads it.
+            unsafe {
+                // A switch drops a frame that is addressed to its own sender.
+                frame.copy_from_nonoverlapping(frame.add(6), 6);
+                frame.add(12).copy_from_nonoverlapping(ETHER_TYPE.as_ptr(), 2);
+            }
+        }
     }
 
     fn take_completions(&mut self) {
-        let most = self.most_in_flight as usize;
-        while let count @ 1.. = self.completion.dequeue(&mut self.frames, most) {
-            self.completed += count as u64;
+        while let count @ 1.. = self.completion.dequeue(&mut self.frames, self.most_in_flight) {
+            self.in_flight -= count;
         }
-        self.taken = self.taken.max(self.completed);
-    }
-
-    pub fn pushed(&self) -> u64 {
-        self.pushed
-    }
-
-    /// How many of them the driver is known to have taken.
-    pub fn taken(&self) -> u64 {
-        self.taken
+        self.unsent.drain(..self.unsent.len().saturating_sub(self.in_flight));
     }
 }
 
@@ -232,14 +279,26 @@ impl DropCounter {
         self.0.as_raw_fd()
     }
 
+    /// The frames that the kernel dropped because the socket had no room.
     pub fn dropped(&self) -> u64 {
-        // `xdp_statistics`: `rx_dropped`, two others, and `rx_ring_full`, of 64 bits each.
+        let [rx_dropped, _, _, rx_ring_full, _, _] = self.statistics();
+        rx_dropped + rx_ring_full
+    }
+
+    /// How often the driver found no free frame to receive into. In zero-copy mode the card then
+    /// drops frames that the kernel never sees, so this is the only sign of them.
+    pub fn fill_ring_empty(&self) -> u64 {
+        let [.., rx_fill_ring_empty_descs, _] = self.statistics();
+        rx_fill_ring_empty_descs
+    }
+
+    /// The fields of `xdp_statistics`.
+    fn statistics(&self) -> [u64; 6] {
         let words =
             get_option::<12>(&self.0, libc::SOL_XDP, libc::XDP_STATISTICS).unwrap_or_default();
-        let count = |at: usize| {
-            let halves = [words[at], words[at + 1]].map(u32::to_ne_bytes);
+        std::array::from_fn(|field| {
+            let halves = [words[2 * field], words[2 * field + 1]].map(u32::to_ne_bytes);
             u64::from_ne_bytes(crate::wire::octets(halves.as_flattened(), 0))
-        };
-        count(0) + count(6)
+        })
     }
 }

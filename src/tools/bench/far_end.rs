@@ -1,5 +1,6 @@
-//! The other end of the relay's link, where the talkers and the BM-SCs are.
+//! The other end of the relay's link, where the talkers, the BM-SCs and the members are.
 
+use super::audience::Sink;
 use crate::clock::Nanos;
 use std::io;
 use std::net::SocketAddr;
@@ -8,13 +9,14 @@ use std::ops::Range;
 /// A talker's packet: its call, and its place in a buffer.
 pub(super) type Spoken = (usize, Range<usize>);
 
-/// Takes a bearer's number, a datagram, and when the kernel had it.
+/// Takes a sink's number, a datagram, and when the kernel had it.
 pub(super) type Heard<'a> = &'a mut dyn FnMut(usize, &[u8], Nanos);
 
 pub(super) trait FarEnd: Send {
     fn talker(&self, call: usize) -> SocketAddr;
 
-    fn bmsc(&self, bearer: usize) -> SocketAddr;
+    /// Members with different numbers for their `host` have different addresses, if the link allows.
+    fn address_of(&self, sink: Sink, host: usize) -> SocketAddr;
 
     /// The `nth` of the ports that the relay may listen on.
     fn relay_port(&self, nth: usize) -> SocketAddr;
@@ -29,7 +31,7 @@ pub(super) trait FarEnd: Send {
     /// long it is until the next reading is due.
     fn read_some(&mut self, is_behind: bool, each: Heard) -> io::Result<Nanos>;
 
-    /// The talkers' packets that came to a BM-SC which only counts them.
+    /// The talkers' packets that came to a sink which only counts them.
     fn counted_unread(&self) -> anyhow::Result<u64>;
 
     /// What came and was not read in time.

@@ -1,5 +1,6 @@
-//! Talkers and BM-SCs on loopback sockets. Each sender also pays for the delivery of its packets.
+//! Talkers and sinks on loopback sockets. Each sender also pays for the delivery of its packets.
 
+use super::audience::Sink;
 use super::far_end::{FarEnd, Heard, Spoken};
 use crate::clock::{Nanos, SECOND};
 use crate::sys::{self, ReceiveBatch, SendBatch};
@@ -7,7 +8,7 @@ use crate::tools::LOOPBACK;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
-/// For each BM-SC. The kernel stamps each arrival, so reading late adds no latency.
+/// For each sink. The kernel stamps each arrival, so reading late adds no latency.
 const READ_EVERY: Nanos = SECOND / 20;
 const READ_AT_ONCE: usize = 16;
 
@@ -15,24 +16,24 @@ pub(super) struct Loopback {
     talkers: UdpSocket,
     /// The talkers'. A port that is ours on one loopback address is free on the others.
     port: u16,
-    bmscs: Vec<(UdpSocket, SocketAddr)>,
+    sinks: Vec<(UdpSocket, SocketAddr)>,
     next: usize,
     to_send: SendBatch,
     received: ReceiveBatch,
 }
 
 impl Loopback {
-    pub fn open(bearers: usize) -> io::Result<Self> {
+    pub fn open(sinks: usize) -> io::Result<Self> {
         let talkers = sys::bind_sender(LOOPBACK, 0)?.0;
         talkers.set_nonblocking(false)?;
-        let bmsc = |_| {
+        let sink = |_| {
             let socket = sys::bind_receiver(LOOPBACK)?.0;
             socket.local_addr().map(|address| (socket, address))
         };
         Ok(Self {
             port: talkers.local_addr()?.port(),
             talkers,
-            bmscs: (0..bearers).map(bmsc).collect::<io::Result<_>>()?,
+            sinks: (0..sinks).map(sink).collect::<io::Result<_>>()?,
             next: 0,
             to_send: SendBatch::default(),
             received: ReceiveBatch::default(),
@@ -45,8 +46,8 @@ impl FarEnd for Loopback {
         (Ipv4Addr::from_bits(0x7f10_0001 + call as u32), self.port).into()
     }
 
-    fn bmsc(&self, bearer: usize) -> SocketAddr {
-        self.bmscs[bearer].1
+    fn address_of(&self, sink: Sink, _: usize) -> SocketAddr {
+        self.sinks[sink.number()].1
     }
 
     fn relay_port(&self, nth: usize) -> SocketAddr {
@@ -72,13 +73,13 @@ impl FarEnd for Loopback {
 
     fn read_some(&mut self, is_behind: bool, each: Heard) -> io::Result<Nanos> {
         let most = if is_behind { ReceiveBatch::CAPACITY } else { READ_AT_ONCE };
-        let count = self.received.receive(&self.bmscs[self.next].0, most)?;
+        let count = self.received.receive(&self.sinks[self.next].0, most)?;
         self.received.iter().for_each(|datagram| each(self.next, datagram.bytes, datagram.at));
         if count == most {
             return Ok(0);
         }
-        self.next = (self.next + 1) % self.bmscs.len();
-        Ok(READ_EVERY / self.bmscs.len() as u64)
+        self.next = (self.next + 1) % self.sinks.len();
+        Ok(READ_EVERY / self.sinks.len() as u64)
     }
 
     fn counted_unread(&self) -> anyhow::Result<u64> {
@@ -86,6 +87,6 @@ impl FarEnd for Loopback {
     }
 
     fn dropped(&self) -> u64 {
-        self.bmscs.iter().map(|(socket, _)| sys::kernel_drops(socket)).sum()
+        self.sinks.iter().map(|(socket, _)| sys::kernel_drops(socket)).sum()
     }
 }

@@ -1,16 +1,20 @@
 //! The benchmark: N calls against the sidecar in another process, and against other relays in
 //! turn, so that their ratios hold on a machine whose speed drifts.
 
+mod audience;
+mod baselines;
 mod far_end;
-mod forwarder;
 mod loopback;
+mod process;
 mod relay;
+mod search;
+mod sidecar;
 mod sink;
 mod talkers;
 mod trial;
 mod veth;
 
-pub(crate) use forwarder::forward;
+pub(crate) use baselines::{forward, relay_in_batches};
 pub(crate) use relay::Relay;
 
 use super::Voice;
@@ -18,6 +22,7 @@ use super::report::Trace;
 use crate::config::Overrides;
 use crate::runtime::{Percentiles, usable_cores};
 use anyhow::Result;
+use audience::Audience;
 use far_end::FarEnd;
 use hdrhistogram::Histogram;
 use serde::Serialize;
@@ -25,12 +30,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 use trial::Trial;
 use veth::{Link, VethEnd};
-
-/// A relay that is this far behind at p99 is not holding its load, though buffers hide the loss.
-const FALLING_BEHIND_US: u64 = 50_000;
-/// The search ends when it has the limit to within this share.
-const RESOLUTION: f64 = 0.05;
-const MOST_CALLS: usize = 48_000;
 
 /// What lies between the generator and the relay.
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -48,6 +47,10 @@ pub(crate) struct Workload {
     pub forwarder_calls: Option<usize>,
     pub voice: Voice,
     pub calls_per_bearer: usize,
+    /// If calls have members, they are all on unicast and there are no bearers.
+    pub members: usize,
+    /// Whether the sidecar also carries an emergency call.
+    pub has_emergency: bool,
     pub port_per_call: bool,
     pub duration: Duration,
     /// Whose `[runtime]` and `[timers]`, and whose first bearer's tuning, the sidecar takes.
@@ -65,15 +68,16 @@ struct Cores {
 struct Stand<'a> {
     workload: &'a Workload,
     cores: Cores,
+    batch_us: u32,
     /// Unless it is loopback.
     link: Option<Link>,
 }
 
 impl Stand<'_> {
-    fn far_end(&self, bearers: usize) -> Result<Box<dyn FarEnd>> {
+    fn far_end(&self, audience: Audience) -> Result<Box<dyn FarEnd>> {
         Ok(match &self.link {
-            Some(link) => Box::new(VethEnd::open(link, bearers)?),
-            None => Box::new(loopback::Loopback::open(bearers)?),
+            Some(link) => Box::new(VethEnd::open(link, audience)?),
+            None => Box::new(loopback::Loopback::open(audience.sinks())?),
         })
     }
 }
@@ -81,18 +85,21 @@ impl Stand<'_> {
 #[derive(Serialize)]
 pub(crate) struct Measurement {
     pub relay: String,
+    /// The datagrams that should have been delivered.
     pub sent: u64,
     pub delivered: u64,
     pub lost: u64,
     /// Packets that failed decompression or, of one in 64, differed after decryption.
     pub wrong: u64,
-    /// All of the process's CPU, and across veth the receiving kernel thread's: the median of the
-    /// rounds.
+    /// All of the process's CPU, and across veth the receiving kernel thread's, for each datagram
+    /// that was delivered: the median of the rounds.
     pub cpu_ns_per_packet: f64,
     /// That thread's part of it.
     pub kernel_thread_ns_per_packet: f64,
     /// The median of the rounds' ratios.
     pub cpu_against_forwarder: Option<f64>,
+    /// The same against [`Results::baseline`].
+    pub cpu_against_baseline: Option<f64>,
     pub resident_kib: u64,
     /// From the time each packet was due to its arrival, over all rounds.
     pub latency_us: Percentiles,
@@ -100,8 +107,19 @@ pub(crate) struct Measurement {
     pub generator_lag_us: u64,
     pub generator_was_the_limit: bool,
     pub capacity: Option<Capacity>,
+    /// The counts above leave the emergency call out.
+    pub emergency: Option<Emergency>,
     #[serde(skip)]
     pub latency_histogram: Histogram<u64>,
+}
+
+/// The emergency call's speech, on its bearer and to its members.
+#[derive(Serialize)]
+pub(crate) struct Emergency {
+    pub delivered: u64,
+    pub lost: u64,
+    /// From the time each packet was sent to its arrival.
+    pub latency_us: Percentiles,
 }
 
 #[derive(Serialize)]
@@ -119,6 +137,7 @@ pub(crate) struct Results {
     pub forwarder_calls: usize,
     pub packets_per_second: f64,
     pub calls_per_bearer: usize,
+    pub members: usize,
     pub port_per_call: bool,
     pub batch_us: u32,
     pub workers: usize,
@@ -127,7 +146,9 @@ pub(crate) struct Results {
     /// The sidecar's resident memory over that of one with no calls.
     pub octets_per_call: u64,
     pub shares_a_core: bool,
-    /// The sidecar, the plain forwarder, and any peers.
+    /// The name of the batching relay or of the `sendmmsg` loop, if one was measured.
+    pub baseline: Option<String>,
+    /// The sidecar, the plain forwarder, any peers, and the baseline.
     pub relays: Vec<Measurement>,
     #[serde(skip)]
     pub trace: Trace,
@@ -138,7 +159,7 @@ fn median(mut values: Vec<f64>) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-/// `relays` start with the sidecar, and any second one is the forwarder.
+/// `relays` start with the sidecar.
 pub(crate) fn run(
     workload: &Workload,
     relays: &[Relay],
@@ -146,13 +167,17 @@ pub(crate) fn run(
     rounds: usize,
     search: bool,
 ) -> Result<Results> {
-    let (usable, runtime) = (usable_cores(), relay::tuning(workload)?.runtime);
+    let (usable, runtime) = (usable_cores(), sidecar::tuning(workload)?.runtime);
     let workers = runtime.workers.unwrap_or(1).min(usable.len()).max(1);
     let relay =
         runtime.cores.unwrap_or_else(|| usable.iter().rev().take(workers).copied().collect());
     let generator = usable.iter().copied().find(|core| !relay.contains(core)).unwrap_or(relay[0]);
-    let link = (workload.network != Network::Loopback).then(|| Link::new(relay[0])).transpose()?;
-    let stand = Stand { workload, cores: Cores { generator, relay }, link };
+    // Discarding on the relay's core would cost more than sending to a member by AF_XDP does.
+    let far_core = (workload.members > 0).then_some(generator);
+    let is_veth = workload.network != Network::Loopback;
+    let link = is_veth.then(|| Link::new(relay[0], far_core)).transpose()?;
+    let cores = Cores { generator, relay };
+    let stand = Stand { workload, cores, batch_us: runtime.batch_us, link };
     let forwarder_calls = workload.forwarder_calls.unwrap_or(calls);
     let calls_for =
         |it: &Relay| if matches!(it, Relay::Forwarder) { forwarder_calls } else { calls };
@@ -163,12 +188,20 @@ pub(crate) fn run(
             trials.push(trial::run(&stand, relay, calls_for(relay))?);
         }
     }
-    let mut measurements: Vec<_> =
-        relays.iter().zip(&trials).map(|(relay, own)| measure(relay, own, trials.get(1))).collect();
+    let forwarder = relays.iter().position(|relay| matches!(relay, Relay::Forwarder));
+    let baseline =
+        relays.iter().position(|relay| matches!(relay, Relay::Batching | Relay::SendmmsgLoop));
+    let measure = |(relay, own): (&Relay, &Vec<Trial>)| Measurement {
+        cpu_against_forwarder: forwarder.map(|other| cpu_ratio(own, &trials[other])),
+        cpu_against_baseline: baseline.map(|other| cpu_ratio(own, &trials[other])),
+        ..measure(relay, own)
+    };
+    let mut measurements: Vec<_> = relays.iter().zip(&trials).map(measure).collect();
     for (relay, measurement) in relays.iter().zip(&mut measurements).filter(|_| search) {
-        measurement.capacity = Some(find_capacity(&stand, relay, calls_for(relay))?);
+        measurement.capacity = Some(search::find_capacity(&stand, relay, calls_for(relay))?);
     }
-    let (_, empty) = relay::start(&stand, &Relay::Sidecar, &*stand.far_end(0)?, 0)?.memory_kib()?;
+    let nobody = Audience::new(workload, 0, false);
+    let (_, empty) = sidecar::start(&stand, &*stand.far_end(nobody)?, nobody)?.memory_kib()?;
     let cores = &stand.cores;
     Ok(Results {
         network: workload.network,
@@ -176,6 +209,7 @@ pub(crate) fn run(
         forwarder_calls,
         packets_per_second: workload.voice.packets_per_second() * calls as f64,
         calls_per_bearer: workload.calls_per_bearer,
+        members: workload.members,
         port_per_call: workload.port_per_call,
         batch_us: runtime.batch_us,
         workers: cores.relay.len(),
@@ -183,12 +217,30 @@ pub(crate) fn run(
         seconds: workload.duration.as_secs_f64(),
         octets_per_call: trials[0][0].anonymous_kib.saturating_sub(empty) * 1024 / calls as u64,
         shares_a_core: cores.relay.contains(&cores.generator),
+        baseline: baseline.map(|position| relays[position].name().into()),
         relays: measurements,
         trace: trials[0][0].trace.clone(),
     })
 }
 
-fn measure(relay: &Relay, trials: &[Trial], forwarder: Option<&Vec<Trial>>) -> Measurement {
+fn cpu_ratio(trials: &[Trial], others: &[Trial]) -> f64 {
+    let ratio = |(own, other): (&Trial, &Trial)| own.cpu_ns_per_packet / other.cpu_ns_per_packet;
+    median(trials.iter().zip(others).map(ratio).collect())
+}
+
+fn measure_emergency(trials: &[Trial]) -> Option<Emergency> {
+    let (mut sent, mut delivered) = (0, 0);
+    let mut latency_us = crate::runtime::latency_histogram();
+    for trial in trials {
+        sent += trial.sent_in_emergency;
+        delivered += trial.emergency.count;
+        latency_us += &trial.emergency.latency_us;
+    }
+    let lost = sent.saturating_sub(delivered);
+    (sent > 0).then(|| Emergency { delivered, lost, latency_us: Percentiles::of(&latency_us) })
+}
+
+fn measure(relay: &Relay, trials: &[Trial]) -> Measurement {
     let total = |count: fn(&Trial) -> u64| trials.iter().map(count).sum::<u64>();
     let mut latency_histogram = crate::runtime::latency_histogram();
     trials.iter().for_each(|trial| latency_histogram += &trial.latency_us);
@@ -202,51 +254,14 @@ fn measure(relay: &Relay, trials: &[Trial], forwarder: Option<&Vec<Trial>>) -> M
         kernel_thread_ns_per_packet: median(
             trials.iter().map(|it| it.kernel_thread_ns_per_packet).collect(),
         ),
-        cpu_against_forwarder: forwarder.map(|forwarder| {
-            let ratio =
-                |(own, base): (&Trial, &Trial)| own.cpu_ns_per_packet / base.cpu_ns_per_packet;
-            median(trials.iter().zip(forwarder).map(ratio).collect())
-        }),
+        cpu_against_forwarder: None,
+        cpu_against_baseline: None,
         resident_kib: trials.iter().map(|trial| trial.resident_kib).max().unwrap_or(0),
         latency_us: Percentiles::of(&latency_histogram),
         generator_lag_us: trials.iter().map(|trial| trial.generator_lag_us).max().unwrap_or(0),
         generator_was_the_limit: trials.iter().any(|trial| trial.generator_was_the_limit),
         capacity: None,
+        emergency: measure_emergency(trials),
         latency_histogram,
     }
-}
-
-/// Doubles the calls until they fail, and then halves the difference.
-fn find_capacity(stand: &Stand, relay: &Relay, first: usize) -> Result<Capacity> {
-    let (mut held, mut failed, mut generator_was_the_limit) = (0, None, true);
-    let mut calls = first;
-    while calls > held
-        && failed.is_none_or(|failed| (failed - held) as f64 > RESOLUTION * failed as f64)
-    {
-        let holds = |trial: &Trial| {
-            trial.lost() == 0
-                && !trial.generator_was_the_limit
-                && trial.latency_us.value_at_quantile(0.99) < FALLING_BEHIND_US
-        };
-        // One failure may be a pause of the whole machine.
-        let mut trial = trial::run(stand, relay, calls)?;
-        if !holds(&trial) {
-            trial = trial::run(stand, relay, calls)?;
-        }
-        tracing::info!(
-            calls,
-            lost = trial.lost(),
-            generator_lag_us = trial.generator_lag_us,
-            "{} {}",
-            relay.name(),
-            if holds(&trial) { "holds" } else { "does not hold" }
-        );
-        if holds(&trial) {
-            held = calls;
-        } else {
-            (failed, generator_was_the_limit) = (Some(calls), trial.generator_was_the_limit);
-        }
-        calls = failed.map_or((2 * held).min(MOST_CALLS), |failed| (held + failed) / 2);
-    }
-    Ok(Capacity { calls: held, generator_was_the_limit })
 }

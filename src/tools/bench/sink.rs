@@ -1,5 +1,6 @@
-//! Checking and counting what comes to the BM-SCs.
+//! Checking and counting what comes to the BM-SCs and the members.
 
+use super::audience::{Audience, Sink};
 use super::talkers::Talkers;
 use crate::clock::Nanos;
 use crate::config::{Compression, Name};
@@ -17,30 +18,43 @@ const DECRYPT_ONE_IN: u64 = 64;
 /// The calls that the plots show, with their bearer.
 const TRACED_CALLS: usize = 12;
 
+/// The speech that has arrived.
+pub(super) struct Deliveries {
+    pub count: u64,
+    pub latency_us: Histogram<u64>,
+}
+
+impl Default for Deliveries {
+    fn default() -> Self {
+        Self { count: 0, latency_us: crate::runtime::latency_histogram() }
+    }
+}
+
 pub(super) struct Sinks {
-    bearers: usize,
+    audience: Audience,
+    /// By the number of the sink.
     decompressors: Vec<Decompressor>,
     receivers: Vec<Receiver>,
-    is_tunnel: bool,
+    is_mb2u: bool,
     ip: Vec<u8>,
     clear: Vec<u8>,
     expected: Vec<u8>,
     names: Vec<Name>,
     /// Latency counts for packets due from then on.
     pub measure_from: Nanos,
-    pub delivered: u64,
+    pub ordinary: Deliveries,
+    pub emergency: Deliveries,
     pub wrong: u64,
-    pub latency_us: Histogram<u64>,
     pub trace: Trace,
 }
 
 impl Sinks {
-    pub fn new(bearers: usize) -> Self {
+    pub fn new(audience: Audience) -> Self {
         Self {
-            bearers,
+            audience,
             decompressors: Vec::new(),
             receivers: Vec::new(),
-            is_tunnel: false,
+            is_mb2u: false,
             ip: Vec::new(),
             clear: Vec::new(),
             expected: Vec::new(),
@@ -49,43 +63,39 @@ impl Sinks {
                 .chain(["b0".into()])
                 .collect(),
             measure_from: 0,
-            delivered: 0,
+            ordinary: Deliveries::default(),
+            emergency: Deliveries::default(),
             wrong: 0,
-            latency_us: crate::runtime::latency_histogram(),
             trace: Trace::default(),
         }
     }
 
     pub fn expect_mb2u(&mut self, tuning: &Announced, keys: &[Key]) -> Result<()> {
-        (self.is_tunnel, self.receivers) = (true, keys.iter().map(Receiver::new).collect());
+        (self.is_mb2u, self.receivers) = (true, keys.iter().map(Receiver::new).collect());
         if tuning.compression == Some(Compression::Rohc) {
-            self.decompressors = (0..self.bearers)
+            self.decompressors = (0..self.audience.sinks())
                 .map(|_| Decompressor::new(tuning.max_cid))
                 .collect::<Result<_, _>>()?;
         }
         Ok(())
     }
 
-    pub fn take(&mut self, bearer: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
-        self.wrong += u64::from(self.check(bearer, datagram, at, talkers).is_none());
+    pub fn take(&mut self, number: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
+        let sink = self.audience.sink(number);
+        self.wrong += u64::from(self.check(sink, datagram, at, talkers).is_none());
     }
 
     /// `None` for a packet that is wrong.
-    fn check(
-        &mut self,
-        bearer: usize,
-        datagram: &[u8],
-        at: Nanos,
-        talkers: &Talkers,
-    ) -> Option<()> {
+    fn check(&mut self, sink: Sink, datagram: &[u8], at: Nanos, talkers: &Talkers) -> Option<()> {
+        let is_tunnel = self.is_mb2u && matches!(sink, Sink::Bearer(_) | Sink::EmergencyBearer);
         let (mut ip, mut compressed) = (datagram, None);
-        if let Some(decompressor) = self.decompressors.get_mut(bearer) {
+        if is_tunnel && let Some(decompressor) = self.decompressors.get_mut(sink.number()) {
             self.ip.clear();
             compressed = Some(decompressor.decompress(datagram, &mut self.ip).ok()?);
             ip = &self.ip;
         }
-        let payload = if self.is_tunnel { Datagram::parse(ip)?.payload } else { datagram };
-        if bearer == 0 {
+        let payload = if is_tunnel { Datagram::parse(ip)?.payload } else { datagram };
+        if sink == Sink::Bearer(0) {
             self.trace.bearer_sent(at, &self.names[TRACED_CALLS], datagram.len(), ip.len());
         }
         if rtp::is_rtcp(payload) {
@@ -93,22 +103,26 @@ impl Sinks {
         }
         let rtp = Rtp::parse(payload)?;
         let (call, number, due) = talkers.identify(rtp.ssrc(), rtp.sequence())?;
-        if let Some(packet) = compressed.filter(|_| bearer == 0) {
+        if let Some(packet) = compressed.filter(|_| sink == Sink::Bearer(0)) {
             self.trace.media_sent(packet.format, datagram.len() + rtp::FIXED_LEN - payload.len());
         }
-        if call < TRACED_CALLS {
+        if call < TRACED_CALLS && sink != Sink::OtherMember {
             self.trace.call_sent(at, &self.names[call], true);
         }
-        if self.is_tunnel && (number + call as u64).is_multiple_of(DECRYPT_ONE_IN) {
+        // A second copy would be refused as a replay.
+        let is_only_copy = is_tunnel || (self.is_mb2u && sink == Sink::LastMember);
+        if is_only_copy && (number + call as u64).is_multiple_of(DECRYPT_ONE_IN) {
             self.clear.clear();
             self.expected.clear();
             self.receivers[call].unprotect(payload, &mut self.clear).ok()?;
             talkers.voice.write(number, rtp.ssrc(), &mut self.expected);
             (self.clear == self.expected).then_some(())?;
         }
-        self.delivered += 1;
+        let is_emergency = call == self.audience.calls;
+        let deliveries = if is_emergency { &mut self.emergency } else { &mut self.ordinary };
+        deliveries.count += 1;
         if due >= self.measure_from {
-            self.latency_us.saturating_record(at.saturating_sub(due) / 1000);
+            deliveries.latency_us.saturating_record(at.saturating_sub(due) / 1000);
         }
         Some(())
     }

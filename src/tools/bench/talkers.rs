@@ -1,8 +1,10 @@
 //! The generator: each call has its own sender, SSRC, phase and place in the voice.
 
+use super::audience::Audience;
 use super::far_end::{FarEnd, Spoken};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::tools::Voice;
+use crate::wire::{app, floor};
 use hdrhistogram::Histogram;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -11,6 +13,9 @@ use std::net::SocketAddr;
 
 const FIRST_SSRC: u32 = 0x4000_0000;
 const MOST_AT_ONCE: usize = 64;
+/// The server repeats the emergency's Floor Taken after this many of its packets.
+const PACKETS_PER_FLOOR_TAKEN: u64 = 50;
+const REMEMBERED_SEND_TIMES: u64 = 1024;
 
 struct Talker {
     /// When the voice's loop would have started.
@@ -24,18 +29,24 @@ pub(super) struct Talkers<'a> {
     due: BinaryHeap<Reverse<(Nanos, u32)>>,
     batch: Vec<Spoken>,
     bytes: Vec<u8>,
+    emergency: Option<u32>,
+    /// When the emergency's last packets were sent. Under overload the far end's receiving can keep
+    /// the generator waiting, and that delay is not the relay's.
+    emergency_sent_at: Vec<Nanos>,
+    /// The packets of the ordinary calls.
     pub sent: u64,
+    pub sent_in_emergency: u64,
     pub lag_us: Histogram<u64>,
 }
 
 impl<'a> Talkers<'a> {
-    pub fn new(voice: &'a Voice, calls: usize, start: Nanos) -> Self {
+    pub fn new(voice: &'a Voice, audience: Audience, start: Nanos) -> Self {
         let mut random = fastrand::Rng::with_seed(2);
         let mut talker = || {
             let next = random.u64(..voice.len());
             Talker { origin: start + random.u64(..20 * MILLISECOND) - voice.time_of(next), next }
         };
-        let talkers: Vec<_> = (0..calls).map(|_| talker()).collect();
+        let talkers: Vec<_> = (0..audience.talkers()).map(|_| talker()).collect();
         let due = (0..)
             .zip(&talkers)
             .map(|(call, talker)| Reverse((talker.origin + voice.time_of(talker.next), call)))
@@ -46,7 +57,10 @@ impl<'a> Talkers<'a> {
             due,
             batch: Vec::new(),
             bytes: Vec::new(),
+            emergency: audience.has_emergency.then_some(audience.calls as u32),
+            emergency_sent_at: vec![0; REMEMBERED_SEND_TIMES as usize],
             sent: 0,
+            sent_in_emergency: 0,
             lag_us: crate::runtime::latency_histogram(),
         }
     }
@@ -65,6 +79,19 @@ impl<'a> Talkers<'a> {
             && let Some(mut first) = self.due.peek_mut().filter(|first| first.0.0 <= due_by)
         {
             let Reverse((due, call)) = *first;
+            if self.emergency == Some(call) {
+                if self.sent_in_emergency.is_multiple_of(PACKETS_PER_FLOOR_TAKEN) {
+                    let start = self.bytes.len();
+                    write_emergency_floor_taken(self.sent_in_emergency as u16, &mut self.bytes);
+                    self.batch.push((call as usize, start..self.bytes.len()));
+                }
+                let number = self.talkers[call as usize].next;
+                self.emergency_sent_at[(number % REMEMBERED_SEND_TIMES) as usize] =
+                    crate::sys::unix_time();
+                self.sent_in_emergency += 1;
+            } else {
+                self.sent += 1;
+            }
             let (talker, start) = (&mut self.talkers[call as usize], self.bytes.len());
             self.voice.write(talker.next, FIRST_SSRC + call, &mut self.bytes);
             self.batch.push((call as usize, start..self.bytes.len()));
@@ -75,15 +102,25 @@ impl<'a> Talkers<'a> {
         if self.batch.is_empty() {
             return Ok(());
         }
-        self.sent += self.batch.len() as u64;
         far_end.send(&self.bytes, &self.batch, listen)
     }
 
-    /// Which call sent a packet, its number in the voice, and when it was due.
+    /// Which call sent a packet, its number in the voice, and when it was due or, for the emergency, sent.
     pub fn identify(&self, ssrc: u32, sequence: u16) -> Option<(usize, u64, Nanos)> {
         let call = ssrc.wrapping_sub(FIRST_SSRC) as usize;
         let talker = self.talkers.get(call)?;
         let number = talker.next.checked_sub((talker.next as u16).wrapping_sub(sequence).into())?;
-        Some((call, number, talker.origin + self.voice.time_of(number)))
+        let start = if self.emergency == Some(call as u32) {
+            self.emergency_sent_at[(number % REMEMBERED_SEND_TIMES) as usize]
+        } else {
+            talker.origin + self.voice.time_of(number)
+        };
+        Some((call, number, start))
     }
+}
+
+fn write_emergency_floor_taken(sequence: u16, out: &mut Vec<u8>) {
+    let (sequence, indicator) = (sequence.to_be_bytes(), floor::EMERGENCY.to_be_bytes());
+    let fields = [(floor::FIELD_SEQUENCE, &sequence[..]), (floor::FIELD_INDICATOR, &indicator)];
+    app::write(floor::NAME, floor::TAKEN, 1, &fields, out);
 }

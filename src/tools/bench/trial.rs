@@ -1,9 +1,11 @@
 //! One run of one relay at one load.
 
 use super::Stand;
+use super::audience::{Audience, EMERGENCY_MEMBERS};
 use super::far_end::FarEnd;
-use super::relay::{self, Relay, StartedRelay};
-use super::sink::Sinks;
+use super::process::{StartedRelay, cpu_time};
+use super::relay::{self, Relay};
+use super::sink::{Deliveries, Sinks};
 use super::talkers::Talkers;
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
 use crate::sys::unix_time;
@@ -19,8 +21,11 @@ const QUIET: Nanos = SECOND;
 const TOO_LATE_US: u64 = 2000;
 
 pub(super) struct Trial {
+    /// The datagrams that should have been delivered.
     pub sent: u64,
     pub delivered: u64,
+    pub sent_in_emergency: u64,
+    pub emergency: Deliveries,
     pub wrong: u64,
     pub cpu_ns_per_packet: f64,
     pub kernel_thread_ns_per_packet: f64,
@@ -39,16 +44,17 @@ impl Trial {
 }
 
 pub(super) fn run(stand: &Stand, relay: &Relay, calls: usize) -> Result<Trial> {
-    let bearers = calls.div_ceil(stand.workload.calls_per_bearer);
-    let (mut far_end, mut sinks) = (stand.far_end(bearers)?, Sinks::new(bearers));
-    let subject = relay::start(stand, relay, &*far_end, calls)?;
+    let has_emergency = stand.workload.has_emergency && matches!(relay, Relay::Sidecar);
+    let audience = Audience::new(stand.workload, calls, has_emergency);
+    let (mut far_end, mut sinks) = (stand.far_end(audience)?, Sinks::new(audience));
+    let subject = relay::start(stand, relay, &*far_end, audience)?;
     if let Some((tuning, keys)) = &subject.mb2u {
         sinks.expect_mb2u(tuning, keys)?;
     }
     // A thread of its own, since the relays would inherit this one's pinning.
     let generate = || {
         core_affinity::set_for_current(core_affinity::CoreId { id: stand.cores.generator });
-        drive(stand, &subject, &mut *far_end, sinks)
+        drive(stand, &subject, &mut *far_end, audience, sinks)
     };
     std::thread::scope(|scope| scope.spawn(generate).join())
         .map_err(|_| anyhow!("the generator failed"))?
@@ -58,13 +64,14 @@ fn drive(
     stand: &Stand,
     subject: &StartedRelay,
     far_end: &mut dyn FarEnd,
+    audience: Audience,
     mut sinks: Sinks,
 ) -> Result<Trial> {
-    let (workload, calls) = (stand.workload, subject.listen.len());
-    let kernel_time = || stand.link.as_ref().map_or(Ok(0), |it| relay::cpu_time(it.kernel_thread));
+    let (workload, fan_out) = (stand.workload, audience.fan_out());
+    let kernel_time = || stand.link.as_ref().map_or(Ok(0), |it| cpu_time(it.kernel_thread));
     let tick = far_end.send_every().max(1);
     let start = unix_time() + 10 * MILLISECOND;
-    let mut talkers = Talkers::new(&workload.voice, calls, start);
+    let mut talkers = Talkers::new(&workload.voice, audience, start);
     sinks.measure_from = start + WARM_UP;
     let (mut next_read, mut marks) = (start, Vec::new());
     for until in [sinks.measure_from, sinks.measure_from + nanos(workload.duration)] {
@@ -73,9 +80,10 @@ fn drive(
             talkers.send_due(now, now - now % tick, far_end, &subject.listen)?;
             if now >= next_read {
                 // In a loop that is behind, reading keeps up with sending.
-                let is_behind = talkers.sent.saturating_sub(sinks.delivered) > 8 * calls as u64;
-                next_read += far_end.read_some(is_behind, &mut |bearer, datagram, at| {
-                    sinks.take(bearer, datagram, at, &talkers)
+                let unread = (talkers.sent * fan_out).saturating_sub(sinks.ordinary.count);
+                let is_behind = unread > 8 * audience.calls as u64;
+                next_read += far_end.read_some(is_behind, &mut |sink, datagram, at| {
+                    sinks.take(sink, datagram, at, &talkers)
                 })?;
             }
         }
@@ -84,17 +92,24 @@ fn drive(
     let [own, kernel, packets] = [0, 1, 2].map(|at| (marks[1][at] - marks[0][at]) as f64);
     let (resident_kib, anonymous_kib) = subject.memory_kib()?;
     let (mut delivered, mut last_progress) = (0, unix_time());
-    while delivered < talkers.sent && unix_time() < last_progress + QUIET {
-        far_end.read_some(true, &mut |bearer, datagram, at| {
-            sinks.take(bearer, datagram, at, &talkers)
-        })?;
-        let so_far = sinks.delivered + far_end.counted_unread()?;
+    let sent = talkers.sent * fan_out;
+    let sent_in_emergency = talkers.sent_in_emergency * (1 + EMERGENCY_MEMBERS as u64);
+    while (delivered < sent || sinks.emergency.count < sent_in_emergency)
+        && unix_time() < last_progress + QUIET
+    {
+        far_end
+            .read_some(true, &mut |sink, datagram, at| sinks.take(sink, datagram, at, &talkers))?;
+        let so_far = sinks.ordinary.count + far_end.counted_unread()?;
         if so_far > delivered {
             (delivered, last_progress) = (so_far, unix_time());
         }
     }
+    // A relay must not look cheap for the packets that it did not deliver.
+    let packets = packets * fan_out as f64 * delivered as f64 / sent.max(1) as f64;
     Ok(Trial {
-        sent: talkers.sent,
+        sent,
+        sent_in_emergency,
+        emergency: sinks.emergency,
         delivered,
         wrong: sinks.wrong,
         cpu_ns_per_packet: (own + kernel) / packets.max(1.0),
@@ -104,7 +119,7 @@ fn drive(
         generator_lag_us: talkers.lag_us.value_at_quantile(0.99),
         generator_was_the_limit: talkers.lag_us.value_at_quantile(0.5) > TOO_LATE_US
             || far_end.dropped() > 0,
-        latency_us: sinks.latency_us,
+        latency_us: sinks.ordinary.latency_us,
         trace: sinks.trace,
     })
 }

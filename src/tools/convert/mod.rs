@@ -10,7 +10,6 @@ use crate::capture::{CaptureCounts, Choice, Flow, Sorted, Sorter};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::{Config, Kind, Name, Object};
 use crate::pipeline::Status;
-use crate::wire::rtp;
 use anyhow::{Result, bail};
 use converter::Converter;
 use foldhash::HashSet;
@@ -115,7 +114,7 @@ const FOR_NO_CALL: &str = "RTP and RTCP for no call";
 fn take_all(converter: &mut Converter<impl Write>, packets: &mut Sorter) -> Result<Unused> {
     let mut rtcp = 0;
     while let Some(captured) = packets.reader.next()? {
-        let is_rtcp = packets.flows.note(&captured) && rtp::is_rtcp(&captured.payload);
+        let is_rtcp = packets.flows.note(&captured) && packets.flows.is_rtcp(&captured);
         let is_taken = converter.take(&captured, captured.source, captured.destination)?;
         rtcp += u64::from(is_rtcp && !is_taken);
     }

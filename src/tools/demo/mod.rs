@@ -121,7 +121,8 @@ pub(crate) fn run() -> Result<Outcome> {
     let listen = SocketAddr::from(([127, 0, 0, 2], bmsc.local_addr()?.port()));
     let (state, (mut config, keys)) =
         (tempfile::tempdir()?, configure(bmsc.local_addr()?, listen, &servers)?);
-    (config.runtime.state_dir, config.runtime.workers) = (Some(state.path().into()), Some(1));
+    (config.runtime.state_dir, config.runtime.workers) =
+        (Some(state.path().join("state")), Some(1));
     let home = Home::open(&config)?;
     let sidecar = Sidecar::start(config, home)?;
     let (mut batch, mut on_air, mut sent_at) =

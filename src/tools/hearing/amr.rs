@@ -90,6 +90,14 @@ pub(super) fn unpack(band: Band, packing: Packing, bytes: &[u8]) -> Option<Paylo
     (bits.at == 8 * bytes.len()).then_some(Payload { frames, is_clean })
 }
 
+/// Whether a payload, in either packing, holds nothing but NO_DATA and SPEECH_LOST frames.
+pub(super) fn has_only_empty_frames(bytes: &[u8]) -> bool {
+    [Packing::OctetAligned, Packing::BandwidthEfficient]
+        .into_iter()
+        .filter_map(|packing| unpack(Band::Wide, packing, bytes))
+        .any(|payload| payload.frames.iter().all(|frame| frame.len() == 1))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

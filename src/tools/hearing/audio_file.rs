@@ -7,6 +7,7 @@ use anyhow::Result;
 use hound::{SampleFormat, WavSpec, WavWriter};
 use std::fs::File;
 use std::io::{BufWriter, Write};
+use std::sync::Arc;
 
 const FRAMES_IN_A_SECOND: u32 = 50;
 
@@ -26,8 +27,8 @@ impl Sound {
 }
 
 enum Format {
-    Wav(WavWriter<BufWriter<File>>, Law),
-    Amr(BufWriter<File>, Band, Packing),
+    Wav(WavWriter<BufWriter<Arc<File>>>, Law),
+    Amr(BufWriter<Arc<File>>, Band, Packing),
 }
 
 pub(super) struct AudioFile {
@@ -41,7 +42,7 @@ impl AudioFile {
     /// `None` for a codec that has no file format here. `create` gets the name's extension.
     pub fn create(
         codec: &Codec,
-        create: impl FnOnce(&str) -> Result<File>,
+        create: impl FnOnce(&str) -> Result<Arc<File>>,
     ) -> Result<Option<Self>> {
         let (format, samples_in_a_unit) = match *codec {
             Codec::G711(law) => {

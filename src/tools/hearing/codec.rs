@@ -1,20 +1,20 @@
 //! Telling a codec from its packets. Only SDP names one, and a bearer carries none.
 
-use super::Speech;
 use super::amr::{self, Band, Packing};
 use crate::wire::rtp::Rtp;
 use audio_codec_algorithms::{decode_alaw, decode_ulaw, encode_alaw, encode_ulaw};
+use std::cmp::Reverse;
 use std::fmt;
 use std::str::FromStr;
 
-/// How many packets are looked at.
-pub(super) const SAMPLE: usize = 25;
 pub(super) const FIRST_DYNAMIC: u8 = 96;
 const PCMU: u8 = 0;
 const PCMA: u8 = 8;
 const COMFORT_NOISE: u8 = 13;
 /// The payload of RFC 4733.
 const EVENT_LEN: usize = 4;
+/// The timestamp units in one frame of AMR-WB. A frame of AMR has half as many.
+const WIDEBAND_FRAME: usize = 320;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Law {
@@ -132,22 +132,19 @@ pub(crate) struct Told {
 }
 
 impl Told {
-    /// The codec of most of the sample, whose packets may all be speech.
-    pub(super) fn codec_of(&self, sample: &[Speech]) -> Option<Codec> {
-        let packets = Vec::from_iter(sample.iter().map(Speech::rtp));
+    /// The codec of most of the packets, which may all be speech.
+    pub(super) fn codec_of(&self, packets: &[Rtp]) -> Option<Codec> {
         match &self.codec {
-            Some(Codec::Amr(band, _)) => self.best_amr(&[*band], &packets).map(|best| best.1),
+            Some(Codec::Amr(band, _)) => self.best_amr(&[*band], packets).map(|best| best.1),
             Some(codec) => Some(codec.clone()),
             None => {
-                let mut types = Vec::from_iter(packets.iter().map(|rtp| rtp.payload_type()));
-                types.sort_unstable();
-                let usual = *types.get(types.len() / 2)?;
+                let usual = usual_payload_type(packets)?;
                 let amr = || {
-                    self.best_amr(&[Band::Narrow, Band::Wide], &packets)
+                    self.best_amr(&[Band::Narrow, Band::Wide], packets)
                         .filter(|best| best.0 > packets.len())
                 };
                 match Law::of(usual) {
-                    Some(law) => (!overlap(&packets)).then_some(Codec::G711(law)),
+                    Some(law) => (!overlap(packets)).then_some(Codec::G711(law)),
                     None => Codec::of_static_type(usual).or_else(|| Some(amr()?.1)),
                 }
             }
@@ -167,8 +164,31 @@ impl Told {
         packings
             .flat_map(|packing| bands.iter().map(move |band| (*band, packing)))
             .map(score)
-            .max_by_key(|it| it.0)
+            .max_by_key(|(score, codec)| (*score, fits_timestamps(codec, packets)))
     }
+}
+
+/// The commonest payload type, or the earliest of several. Dynamic types count together against the
+/// static ones, since each talker's SDP may give one codec a different number.
+pub(super) fn usual_payload_type(packets: &[Rtp]) -> Option<u8> {
+    let types = Vec::from_iter(packets.iter().map(|rtp| rtp.payload_type()));
+    let dynamic = types.iter().filter(|&&other| other >= FIRST_DYNAMIC).count();
+    types.iter().copied().min_by_key(|&payload_type| {
+        let same = types.iter().filter(|&&other| other == payload_type).count();
+        Reverse((if payload_type >= FIRST_DYNAMIC { dynamic } else { same }, same))
+    })
+}
+
+/// Tells the bands apart when the payloads fit both: timestamps that are too close together for
+/// AMR-WB mean narrowband AMR.
+fn fits_timestamps(codec: &Codec, packets: &[Rtp]) -> bool {
+    let Codec::Amr(band, packing) = *codec else { return true };
+    let is_too_close = |pair: &[Rtp]| {
+        let frames = amr::unpack(band, packing, pair[0].payload()).map_or(0, |it| it.frames.len());
+        let step = pair[1].timestamp().wrapping_sub(pair[0].timestamp()) as usize;
+        (1..frames * WIDEBAND_FRAME).contains(&step)
+    };
+    packets.windows(2).any(is_too_close) == (band == Band::Narrow)
 }
 
 /// Whether most packets have more octets than samples until the next, as G.711 has under SRTP.

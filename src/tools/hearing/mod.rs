@@ -5,6 +5,7 @@ mod audio_file;
 mod codec;
 mod player;
 mod recorder;
+mod sample;
 mod stream;
 mod timeline;
 mod track;
@@ -14,6 +15,7 @@ pub(crate) use codec::{Codec, Told};
 pub(crate) use player::{Player, PlayerOptions};
 pub(crate) use recorder::{Recorder, Recording};
 
+use crate::capture::OutputFile;
 use crate::clock::Nanos;
 use crate::config::Name;
 use crate::wire::rtp::Rtp;
@@ -95,13 +97,14 @@ impl Hearing {
         self.player.as_mut().map_or(Ok(()), |player| player.catch_up(text))
     }
 
-    pub fn finish(self, text: &mut dyn Write) -> Result<HearingReport> {
-        let audio = self
-            .recorder
-            .map(|mut it| it.finish().with_context(|| cannot_write(&it)))
-            .transpose()?;
+    /// Returns the audio files too, for the caller to commit.
+    pub fn finish(self, text: &mut dyn Write) -> Result<(HearingReport, Vec<OutputFile>)> {
+        let (audio, files) = match self.recorder {
+            Some(mut recorder) => recorder.finish().with_context(|| cannot_write(&recorder))?,
+            None => Default::default(),
+        };
         let forwarded = self.player.map(|player| player.finish(text)).transpose()?;
-        Ok(HearingReport { audio: audio.unwrap_or_default(), forwarded })
+        Ok((HearingReport { audio, forwarded }, files))
     }
 }
 

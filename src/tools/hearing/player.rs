@@ -1,10 +1,12 @@
 //! Feeding one group to a player, as one stream of RTP whoever talks.
 
 use super::amr::Packing;
-use super::codec::{Codec, SAMPLE, Told};
+use super::codec::{Codec, Told};
+use super::sample::{Sample, has_sound};
 use super::stream::Stream;
 use super::timeline::LONGEST_SILENCE;
 use super::{PAUSE, Speech};
+use crate::capture::OutputFile;
 use crate::clock::Nanos;
 use crate::config::Name;
 use crate::runtime::any_source;
@@ -33,7 +35,7 @@ pub(crate) struct Player {
     socket: UdpSocket,
     /// The first to talk.
     group: Option<Name>,
-    sample: Vec<Speech>,
+    sample: Sample,
     sample_grew: Option<Instant>,
     stream: Option<Stream>,
     /// When the last packet was due, and its time in the capture.
@@ -62,28 +64,32 @@ impl Player {
         if self.stream.is_some() {
             return self.play(speech, text);
         }
-        self.sample.push(speech.clone());
+        self.sample.push(speech);
         self.sample_grew = Some(Instant::now());
-        if self.sample.len() >= SAMPLE { self.start(text) } else { Ok(()) }
+        if self.sample.is_full() { self.start(text) } else { Ok(()) }
     }
 
     /// Starts on a first talk that is too short to fill the sample.
     pub(super) fn catch_up(&mut self, text: &mut dyn Write) -> Result<()> {
         let has_paused = self.sample_grew.is_some_and(|grew| grew.elapsed() >= PAUSE);
-        if has_paused && !self.sample.is_empty() { self.start(text) } else { Ok(()) }
+        if has_paused && self.sample.is_enough_at_a_pause(&self.told) {
+            self.start(text)
+        } else {
+            Ok(())
+        }
     }
 
     /// Gives the number of packets that were sent.
     pub(super) fn finish(mut self, text: &mut dyn Write) -> Result<u64> {
-        if !self.sample.is_empty() {
-            self.start(text)?;
-        }
+        self.start(text)?;
         Ok(self.sent)
     }
 
+    /// Announces the stream and plays the sample, unless the sample is empty.
     fn start(&mut self, text: &mut dyn Write) -> Result<()> {
         let sample = std::mem::take(&mut self.sample);
-        let (codec, payload_type) = (self.told.codec_of(&sample), sample[0].rtp().payload_type());
+        let Some(payload_type) = sample.payload_type() else { return Ok(()) };
+        let codec = sample.codec(&self.told);
         if codec.is_none() {
             tracing::warn!(
                 "the codec of payload type {payload_type} is not known, or it is encrypted; name it for the SDP, as with --codec opus/48000/2"
@@ -92,8 +98,10 @@ impl Player {
         let (sdp, address) =
             (sdp(self.options.address, payload_type, codec.as_ref()), self.options.address);
         if let Some(path) = &self.options.sdp_file {
-            std::fs::write(path, &sdp)
+            let mut file = OutputFile::create(path)?;
+            file.write_all(sdp.as_bytes())
                 .with_context(|| format!("cannot write {}", path.display()))?;
+            file.commit()?;
         }
         let (group, file) = (
             self.group.as_deref().unwrap_or_default().escape_debug(),
@@ -107,7 +115,13 @@ impl Player {
             file.display()
         )?;
         self.stream = Some(Stream::new(codec, payload_type));
-        sample.iter().try_for_each(|speech| self.play(speech, text))
+        // A live player that got the opening silence all at once would lag by its length.
+        let is_live = !self.options.is_paced;
+        sample
+            .packets
+            .iter()
+            .skip_while(|speech| is_live && !has_sound(speech.rtp()))
+            .try_for_each(|speech| self.play(speech, text))
     }
 
     fn play(&mut self, speech: &Speech, text: &mut dyn Write) -> Result<()> {

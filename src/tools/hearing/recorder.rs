@@ -1,9 +1,11 @@
 //! A folder with a file for each group.
 
 use super::audio_file::AudioFile;
-use super::codec::{Codec, SAMPLE, Told};
+use super::codec::{Codec, Told};
+use super::sample::{FULL_SAMPLE, Sample};
 use super::track::Track;
 use super::{PAUSE, Speech};
+use crate::capture::OutputFile;
 use crate::clock::{Nanos, SECOND};
 use crate::config::Name;
 use anyhow::{Context, Result};
@@ -12,6 +14,7 @@ use serde::Serialize;
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Instant;
 
 /// Each has an open file.
@@ -31,7 +34,7 @@ pub(crate) struct Recording {
 #[derive(Default)]
 struct Group {
     /// Until the codec is known.
-    sample: Vec<Speech>,
+    sample: Sample,
     track: Option<Track>,
     /// When the latest packet was taken, until a pause.
     talking: Option<Instant>,
@@ -42,6 +45,9 @@ struct Folder {
     path: PathBuf,
     /// In lower case, since some file systems see no difference.
     names: HashSet<String>,
+    /// A live source's files are committed at once, so that they can be played while they grow.
+    is_live: bool,
+    files: Vec<OutputFile>,
 }
 
 pub(crate) struct Recorder {
@@ -53,11 +59,12 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(path: &Path, told: Told) -> Result<Self> {
+    pub fn new(path: &Path, told: Told, is_live: bool) -> Result<Self> {
         fs::create_dir_all(path)
             .with_context(|| format!("cannot make the folder {}", path.display()))?;
         crate::sys::raise_open_file_limit()?;
-        let folder = Folder { path: path.into(), names: HashSet::default() };
+        let folder =
+            Folder { path: path.into(), names: HashSet::default(), is_live, files: Vec::new() };
         Ok(Self { folder, told, groups: BTreeMap::new(), is_full: false, flushed: 0 })
     }
 
@@ -74,9 +81,9 @@ impl Recorder {
         group.talking = Some(Instant::now());
         match &mut group.track {
             Some(track) => track.add(speech)?,
-            None => group.sample.push(speech.clone()),
+            None => group.sample.push(speech),
         }
-        if group.sample.len() >= SAMPLE {
+        if group.sample.is_full() {
             group.start(id, &self.told, &mut self.folder)?;
         }
         // A listener that is killed leaves files that play.
@@ -94,7 +101,11 @@ impl Recorder {
     pub(super) fn catch_up(&mut self) -> Result<()> {
         for (id, group) in &mut self.groups {
             if group.talking.take_if(|latest| latest.elapsed() >= PAUSE).is_some() {
-                group.write_out(id, &self.told, &mut self.folder)?;
+                let is_ready =
+                    group.track.is_some() || group.sample.is_enough_at_a_pause(&self.told);
+                if is_ready {
+                    group.write_out(id, &self.told, &mut self.folder)?;
+                }
             }
         }
         Ok(())
@@ -104,22 +115,24 @@ impl Recorder {
         &self.folder.path
     }
 
-    pub(super) fn finish(&mut self) -> Result<BTreeMap<Name, Recording>> {
+    pub(super) fn finish(&mut self) -> Result<(BTreeMap<Name, Recording>, Vec<OutputFile>)> {
         let finish = |(id, mut group): (Name, Group)| {
             group.write_out(&id, &self.told, &mut self.folder)?;
             group.recording.left_out += group.track.map_or(0, |track| track.left_out);
             Ok((id, group.recording))
         };
-        std::mem::take(&mut self.groups).into_iter().map(finish).collect()
+        let recordings =
+            std::mem::take(&mut self.groups).into_iter().map(finish).collect::<Result<_>>()?;
+        Ok((recordings, std::mem::take(&mut self.folder.files)))
     }
 }
 
 impl Group {
     fn write_out(&mut self, id: &str, told: &Told, folder: &mut Folder) -> Result<()> {
         // A few packets do not outweigh a whole sample that showed no codec.
-        if self.recording.left_out >= SAMPLE as u64 {
-            self.recording.left_out += self.sample.drain(..).len() as u64;
-        } else if !self.sample.is_empty() {
+        if self.recording.left_out >= FULL_SAMPLE as u64 {
+            self.recording.left_out += std::mem::take(&mut self.sample).packets.len() as u64;
+        } else if !self.sample.packets.is_empty() {
             self.start(id, told, folder)?;
         }
         if let Some(track) = &mut self.track {
@@ -131,19 +144,17 @@ impl Group {
     /// Opens the file, if the sample shows a codec that has one. Otherwise the next sample may.
     fn start(&mut self, id: &str, told: &Told, folder: &mut Folder) -> Result<()> {
         let (sample, recording) = (std::mem::take(&mut self.sample), &mut self.recording);
-        let codec = told.codec_of(&sample);
+        let codec = sample.codec(told);
         recording.codec = codec.as_ref().map(Codec::to_string).or(recording.codec.take());
         let create = |extension: &str| {
             let path = folder.path_for(id, extension);
             recording.file = Some(path.display().to_string());
-            // Not through a link that has the name.
-            let _ = fs::remove_file(&path);
-            File::create_new(&path).with_context(|| format!("cannot write {}", path.display()))
+            folder.create(&path)
         };
         let file =
             codec.as_ref().map(|codec| AudioFile::create(codec, create)).transpose()?.flatten();
         let Some((file, codec)) = file.zip(codec) else {
-            recording.left_out += sample.len() as u64;
+            recording.left_out += sample.packets.len() as u64;
             return Ok(());
         };
         let is_exact = if matches!(codec, Codec::Amr(..)) {
@@ -152,11 +163,21 @@ impl Group {
             told.codec.is_some()
         };
         let track = self.track.insert(Track::new(file, codec.rate(), is_exact));
-        sample.iter().try_for_each(|speech| track.add(speech))
+        sample.packets.iter().try_for_each(|speech| track.add(speech))
     }
 }
 
 impl Folder {
+    fn create(&mut self, path: &Path) -> Result<Arc<File>> {
+        let mut file = OutputFile::replacing(path)?;
+        if self.is_live {
+            file.commit()?;
+        }
+        let handle = file.handle();
+        self.files.push(file);
+        Ok(handle)
+    }
+
     /// A name of its own, in which nothing means anything to a path, a shell or a player.
     fn path_for(&mut self, group: &str, extension: &str) -> PathBuf {
         let plain = |letter: char| {

@@ -9,7 +9,7 @@ pub(crate) use loss::BurstLoss;
 pub(crate) use report::ListenReport;
 
 use super::hearing::{Hearing, Speech};
-use crate::capture::Writer;
+use crate::capture::{OutputFile, Writer};
 use crate::clock::Nanos;
 use crate::config::{BearerConfig, Config, Multiplex, Name};
 use crate::listener::{Announced, Joined, Listener, Protection, Waits};
@@ -21,7 +21,7 @@ use anyhow::{Context, Result};
 use bearer::{Encrypted, TunedBearer, speech_in};
 use explained::Explained;
 use std::collections::BTreeMap;
-use std::io::Write;
+use std::io::{BufWriter, Write};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -41,6 +41,13 @@ pub(crate) struct ListenOptions {
     pub is_capture: bool,
 }
 
+/// The result of listening. The caller commits the files.
+pub(crate) struct Listened {
+    pub report: ListenReport,
+    pub inner_packets: Option<OutputFile>,
+    pub audio_files: Vec<OutputFile>,
+}
+
 type Configured<'a> = (&'a Name, &'a Arc<BearerConfig>);
 
 pub(crate) struct BearerListeners<'a> {
@@ -51,7 +58,7 @@ pub(crate) struct BearerListeners<'a> {
     hearing: Hearing,
     /// `None` for a destination that is no bearer's.
     bearers: BTreeMap<SocketAddr, Option<TunedBearer>>,
-    inner_packets: Option<Writer<Box<dyn Write>>>,
+    inner_packets: Option<Writer<BufWriter<OutputFile>>>,
     text: &'a mut dyn Write,
     /// When the first datagram came, and where the timeline starts.
     origin: Option<Nanos>,
@@ -65,7 +72,7 @@ impl<'a> BearerListeners<'a> {
         config: &'a Config,
         options: ListenOptions,
         hearing: Hearing,
-        inner_packets: Option<Box<dyn Write>>,
+        inner_packets: Option<OutputFile>,
         text: &'a mut dyn Write,
     ) -> Result<Self> {
         let mut encrypted = Encrypted(Default::default());
@@ -79,7 +86,7 @@ impl<'a> BearerListeners<'a> {
             keys: config.catalog.keys().map(|(_, key)| srtp_key(key)).collect(),
             options,
             bearers: BTreeMap::new(),
-            inner_packets: inner_packets.map(Writer::new).transpose()?,
+            inner_packets: inner_packets.map(BufWriter::new).map(Writer::new).transpose()?,
             text,
             origin: None,
             first_line: None,
@@ -227,22 +234,32 @@ impl<'a> BearerListeners<'a> {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<ListenReport> {
-        self.report.hearing = std::mem::take(&mut self.hearing).finish(self.text)?;
-        self.flush()?;
+    pub fn finish(mut self) -> Result<Listened> {
+        let (hearing, audio_files) = std::mem::take(&mut self.hearing).finish(self.text)?;
+        self.report.hearing = hearing;
+        let inner_packets = match self.inner_packets {
+            Some(writer) => Some(writer.out.into_inner().map_err(|error| error.into_error())?),
+            None => None,
+        };
+        self.text.flush()?;
         let bearers = || self.bearers.values().flatten();
         self.report.joined = bearers().filter_map(|it| it.joined.as_ref()).map(Joined::count).sum();
         self.report.hint = self.report.hint.or(bearers().find_map(|it| it.listener.max_cid_hint()));
-        Ok(ListenReport {
+        let report = ListenReport {
             wait_for_speech_ms: self.waits.in_ms(),
             hint: self.report.best_hint(),
             ..self.report
-        })
+        };
+        Ok(Listened { report, inner_packets, audio_files })
     }
 
+    /// For a live source: makes all that has been heard so far visible in the outputs.
     pub fn flush(&mut self) -> Result<()> {
         self.hearing.catch_up(self.text)?;
-        self.inner_packets.as_mut().map(|writer| writer.out.flush()).transpose()?;
+        if let Some(writer) = &mut self.inner_packets {
+            writer.out.flush()?;
+            writer.out.get_mut().commit()?;
+        }
         Ok(self.text.flush()?)
     }
 }

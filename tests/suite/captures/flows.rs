@@ -44,12 +44,7 @@ fn floor_control_goes_with_its_call_from_the_first_message_on() {
         ("on the nearest port", burst(5000, 5002, 17, 7), burst(5004, 5006, 18, 8)),
     ] {
         site.write("in", in_time([first, second].concat()));
-        let mut pipe = site.command("convert - - --report piped.json");
-        let mut cat = std::process::Command::new("cat");
-        let mut cat =
-            cat.arg(site.path("in")).stdout(std::process::Stdio::piped()).spawn().unwrap();
-        site.write("piped.pcap", pipe.stdin(cat.stdout.take().unwrap()).output().unwrap().stdout);
-        cat.wait().unwrap();
+        site.write("piped.pcap", through_a_pipe(&site, "convert - -", &site.read("in")).stdout);
         let summary = site.ok("convert in out.pcap");
         assert!(
             summary.starts_with("44 packets in, 44 forwarded, dropped: none\n\n"),

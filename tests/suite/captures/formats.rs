@@ -7,10 +7,6 @@ fn words(words: &[u32], is_big_endian: bool) -> Vec<u8> {
     words.iter().copied().flat_map(octets).collect()
 }
 
-fn padded(bytes: &[u8]) -> Vec<u8> {
-    [bytes, &[0; 3][..bytes.len().next_multiple_of(4) - bytes.len()]].concat()
-}
-
 /// The packets are on the second interface.
 fn packet_blocks(big: bool) -> Vec<u8> {
     let halves =

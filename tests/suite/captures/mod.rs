@@ -3,6 +3,9 @@
 mod flows;
 mod formats;
 mod links;
+mod lookalikes;
+mod outputs;
+mod pcapng;
 mod replays;
 mod tunnels;
 
@@ -30,6 +33,10 @@ fn stream(ipv6: bool) -> Vec<Record> {
 
 fn framed(header: &[u8], trailer: &[u8], records: &[Record]) -> Vec<Record> {
     records.iter().map(|(time, ip)| (*time, [header, ip, trailer].concat())).collect()
+}
+
+fn padded(bytes: &[u8]) -> Vec<u8> {
+    [bytes, &[0; 3][..bytes.len().next_multiple_of(4) - bytes.len()]].concat()
 }
 
 fn ethernet(types: &[u8]) -> Vec<u8> {
@@ -114,14 +121,20 @@ fn fragmented(records: &[Record]) -> Vec<Record> {
     (0..).zip(records).flat_map(split).collect()
 }
 
+/// A message with one question and no more than a count of its answers.
+fn dns(id: u16, flags: u16, answers: u16) -> Vec<u8> {
+    let header = format!("{id:04x} {flags:04x} 0001 {answers:04x} 0000 0000");
+    after(&header, b"\x07example\x03org\0\0\x01\0\x01")
+}
+
 fn noise() -> Vec<Record> {
     let sip = udp_packet(local(5060), local(5060), b"INVITE sip:fire@example.org SIP/2.0\r\n\r\n");
     let mut tcp = sip.clone();
     tcp[9] = 6;
     // DNS, and one stray datagram, that look like RTP.
     let others = [
-        udp_packet(local(40_000), local(53), &rtp(1, 1)),
-        udp_packet(local(40_000), local(53), &rtp(1, 2)),
+        udp_packet(local(53), local(40_000), &dns(0x8011, 0x8182, 0)),
+        udp_packet(local(53), local(40_000), &dns(0x8012, 0x8183, 0)),
         udp_packet(local(4500), local(4500), &rtp(2, 1)),
     ];
     [sip, tcp].into_iter().chain(others).map(|ip| (START, ip)).collect()
@@ -132,6 +145,14 @@ fn convert(site: &Site, file: &[u8]) -> (Ran, Vec<Record>) {
     let ran = site.run("convert in out.pcap --report report.json");
     let records = if ran.code == 0 { pcap::read(&site.read("out.pcap")) } else { vec![] };
     (ran, records)
+}
+
+fn through_a_pipe(site: &Site, arguments: &str, input: &[u8]) -> std::process::Output {
+    let (reader, mut writer) = std::io::pipe().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(move || writer.write_all(input).unwrap());
+        site.command(arguments).stdin(reader).output().unwrap()
+    })
 }
 
 /// Each file must give what [`stream`] gives bare, and leave nothing out.

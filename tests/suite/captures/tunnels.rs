@@ -197,6 +197,55 @@ fn esp_with_a_cipher_is_named_with_its_remedy() {
 }
 
 #[test]
+fn other_protocols_in_esp_with_a_null_cipher_are_counted_as_what_they_are() {
+    let site = Site::on_loopback();
+    for (protocol, header, name) in [
+        (6, "17d4 13ec 000003e8 00000001 5010 0400 0000 0000", "TCP"),
+        (132, "0f1c 0f1c 00000001 00000000 0b 00 0004", "SCTP"),
+        (1, "08 00 f7fd 0001 0001", "ICMP"),
+        (58, "80 00 0000 0001 0001", "ICMP"),
+    ] {
+        let mut records = stream(false);
+        for (iv, icv) in [(0, 12), (0, 16), (8, 16), (0, 24), (0, 32)] {
+            // Each length of padding.
+            for data_len in 0..4 {
+                let packet = esp(iv, icv, protocol, &after(header, &vec![0; data_len]));
+                let like_rtp = after("80600001", &packet[4..]);
+                let packets = [
+                    in_ip(false, 50, &packet),
+                    in_ip(true, 50, &packet),
+                    in_udp(false, 4500, &packet),
+                    in_udp(false, 4500, &like_rtp),
+                ];
+                records.extend(packets.map(|ip| (START + 800_000, ip)));
+            }
+        }
+        let ran = convert(&site, &write(&records)).0;
+        let is_counted = ran.out.contains(&format!("\nLeft out: 80 {name}\n"));
+        assert!(is_counted && ran.err.is_empty(), "{}{}", ran.out, ran.err);
+    }
+    let ospf = wrapped(101, false, |_| in_ip(true, 50, &esp(0, 12, 89, &[3; 36])));
+    assert!(refusal_of(&ospf).ends_with("40 records: 40 other IP protocols\n"));
+}
+
+#[test]
+fn random_ciphertext_is_not_taken_for_another_protocol() {
+    let mut random = fastrand::Rng::with_seed(21);
+    let records = (0..2000).map(|_| {
+        let ciphertext = Vec::from_iter((0..96).map(|_| random.u8(..)));
+        (START, in_ip(false, 50, &after("00000101 00000001", &ciphertext)))
+    });
+    assert!(refusal_of(&write(&Vec::from_iter(records))).contains("2000 records: 2000 IPsec. "));
+}
+
+#[test]
+fn esp_that_the_snap_length_cut_is_not_blamed_on_its_cipher() {
+    let refusal =
+        refusal_of(&wrapped(101, false, |ip| in_ip(false, 50, &esp(0, 12, 4, ip))[..96].into()));
+    assert!(refusal.contains("capture with -s 0") && !refusal.contains("cipher"), "{refusal}");
+}
+
+#[test]
 fn a_tunnel_cut_at_any_octet_or_with_any_octet_changed_harms_no_other_flow() {
     let (site, mut random) = (Site::on_loopback(), fastrand::Rng::with_seed(16));
     let ip = udp_packet(local(7006), local(5006), &rtp(9, 1));

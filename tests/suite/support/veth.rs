@@ -39,12 +39,19 @@ impl Veth {
             ] {
                 ip(&format!("-n {} {command}", veth.namespace(host)));
             }
+            veth.turn_off_vlan_offload(host);
             // As over loopback, every datagram to a closed port is answered.
             veth.on(host, || std::fs::write("/proc/sys/net/ipv4/icmp_ratemask", "0").unwrap());
         }
         // Whatever else the test opens is then on the link too, and can reach nothing beyond it.
         veth.enter(OTHERS);
         Some(veth)
+    }
+
+    /// The sidecar does not use AF_XDP on an interface that strips VLAN tags.
+    fn turn_off_vlan_offload(&self, host: Ipv4Addr) {
+        let features = "rxvlan off rx-vlan-stag-hw-parse off txvlan off tx-vlan-stag-hw-insert off";
+        ip(&format!("netns exec {} ethtool -K {INTERFACE} {features}", self.namespace(host)));
     }
 
     fn namespace(&self, host: Ipv4Addr) -> String {

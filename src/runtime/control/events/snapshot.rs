@@ -39,6 +39,7 @@ struct Fields {
     tmgi: Option<Name>,
     mb2c: Option<Name>,
     size_and_mtu: Option<(u32, u16)>,
+    worker: Option<u32>,
 }
 
 /// A later release may have more kinds.

@@ -19,17 +19,8 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle};
-
-static HAS_DIED: AtomicBool = AtomicBool::new(false);
-
-/// The TMGIs of such a link would run out unnoticed.
-pub(crate) fn has_a_link_died() -> bool {
-    HAS_DIED.load(Relaxed)
-}
 
 /// The connection of one `[mb2c]` table.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, JsonSchema)]
@@ -182,10 +173,7 @@ impl Controller {
             let link = Link::new(name.clone(), client, self.store.clone(), received);
             let controller = self.links.controller.clone();
             let thread = thread::Builder::new().name("mb2u-mb2c".into());
-            let run = move || link.run(&controller);
-            let thread = thread.spawn(|| {
-                HAS_DIED.fetch_or(catch_unwind(AssertUnwindSafe(run)).is_err(), Relaxed);
-            });
+            let thread = thread.spawn(move || link.run(&controller));
             let problem = thread.as_ref().err().map(|error| format!("it has no thread: {error}"));
             let status = Mb2cStatus { problem, ..Mb2cStatus::default() };
             self.links.running.insert(name, RunningLink { orders, thread: thread.ok(), status });

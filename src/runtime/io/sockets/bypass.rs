@@ -13,17 +13,10 @@ pub(crate) struct Flow {
     pub dscp: u8,
 }
 
-#[derive(Default)]
-pub(crate) struct Taken {
-    /// From the start of the queue.
-    pub packets: usize,
-    /// Whether the interface dropped some.
-    pub met_a_full_queue: bool,
-}
-
 /// It counts the losses among what it takes.
 pub(crate) trait Bypass {
-    /// It takes nothing unless `socket_has_sent_all`, which may cost a system call.
+    /// Takes the whole queue or none of it, and returns which. It takes nothing unless
+    /// `socket_has_sent_all`, which may cost a system call.
     fn take_for_bearer(
         &mut self,
         bearer: Slot,
@@ -31,10 +24,13 @@ pub(crate) trait Bypass {
         out: &Output,
         queue: &[u32],
         socket_has_sent_all: &mut dyn FnMut() -> bool,
-    ) -> Taken;
+    ) -> bool;
 
     /// Then the bearer's socket waits, to keep the order.
     fn still_has_some_of(&self, bearer: Slot) -> bool;
 
     fn take_for_member(&mut self, flow: Flow, payload: &[u8]) -> bool;
+
+    /// Sends what it has taken, as far as the interface has room.
+    fn send(&mut self);
 }

@@ -30,7 +30,10 @@ fn bits(packet: &Packet) -> u128 {
 #[derive(Default)]
 pub(super) struct GsoRuns {
     runs: Vec<Run>,
-    run_of: Vec<usize>,
+    /// Each packet with its run, in the order in which they were placed.
+    placed: Vec<(u32, usize)>,
+    /// The packets that are placed after the leading control messages.
+    later: Vec<u32>,
     /// The packets in the order of sending.
     pub order: Vec<u32>,
     /// How many packets each message takes from `order`.
@@ -42,17 +45,24 @@ impl GsoRuns {
     /// keeps its order, and a Map stays ahead of its media.
     pub fn arrange(&mut self, packets: &[Packet], queue: &[u32], most_segments: usize) {
         self.runs.clear();
-        self.run_of.clear();
+        self.placed.clear();
+        // Control messages go first where they may. In the middle, a Map would split the speech
+        // into two runs.
+        let mut later = std::mem::take(&mut self.later);
+        let mut members_of_later = 0;
         for &at in queue {
             let packet = &packets[at as usize];
-            let run = self.joinable(packet, most_segments).unwrap_or_else(|| {
-                self.runs.push(Run { len: packet.len, count: 0, members: 0, next: 0 });
-                self.runs.len() - 1
-            });
-            self.runs[run].count += 1;
-            self.runs[run].members |= bits(packet);
-            self.run_of.push(run);
+            if packet.media.is_none() && bits(packet) & members_of_later == 0 {
+                self.place(at, packet, most_segments);
+            } else {
+                members_of_later |= bits(packet);
+                later.push(at);
+            }
         }
+        for at in later.drain(..) {
+            self.place(at, &packets[at as usize], most_segments);
+        }
+        self.later = later;
         self.messages.clear();
         let (mut start, mut open_for) = (0, 0);
         for run in &mut self.runs {
@@ -69,10 +79,21 @@ impl GsoRuns {
             }
         }
         self.order.resize(queue.len(), 0);
-        for (&at, &run) in queue.iter().zip(&self.run_of) {
+        for &(at, run) in &self.placed {
             self.order[self.runs[run].next] = at;
             self.runs[run].next += 1;
         }
+    }
+
+    #[inline]
+    fn place(&mut self, at: u32, packet: &Packet, most_segments: usize) {
+        let run = self.joinable(packet, most_segments).unwrap_or_else(|| {
+            self.runs.push(Run { len: packet.len, count: 0, members: 0, next: 0 });
+            self.runs.len() - 1
+        });
+        self.runs[run].count += 1;
+        self.runs[run].members |= bits(packet);
+        self.placed.push((at, run));
     }
 
     fn joinable(&self, packet: &Packet, most_segments: usize) -> Option<usize> {
@@ -97,9 +118,9 @@ impl Run {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::pipeline::Via;
+    use crate::pipeline::{MediaHeader, Via};
 
-    fn packet(conversation: u32, cid: u16, len: u16) -> Packet {
+    fn control(conversation: u32, cid: u16, len: u16) -> Packet {
         let destination = "127.0.0.1:9".parse().unwrap();
         Packet {
             destination,
@@ -113,6 +134,11 @@ mod tests {
         }
     }
 
+    fn speech(conversation: u32, cid: u16, len: u16) -> Packet {
+        let media = Some(MediaHeader { format: None, header_before: 40, header_after: 1 });
+        Packet { media, ..control(conversation, cid, len) }
+    }
+
     fn arranged(packets: &[Packet], most_segments: usize) -> GsoRuns {
         let mut runs = GsoRuns::default();
         runs.arrange(packets, &(0..packets.len() as u32).collect::<Vec<_>>(), most_segments);
@@ -121,8 +147,14 @@ mod tests {
 
     #[test]
     fn equal_sizes_gather_across_a_refresh() {
-        let runs = arranged(&[packet(0, 0, 60), packet(1, 1, 95), packet(2, 2, 60)], 64);
+        let runs = arranged(&[speech(0, 0, 60), speech(1, 1, 95), speech(2, 2, 60)], 64);
         assert_eq!((runs.order, runs.messages), (vec![0, 2, 1], vec![2, 1]));
+    }
+
+    #[test]
+    fn a_map_does_not_split_the_speech_into_two_runs() {
+        let runs = arranged(&[speech(0, 1, 60), control(1, 0, 95), speech(1, 2, 60)], 64);
+        assert_eq!((runs.order, runs.messages), (vec![1, 0, 2], vec![1, 2]));
     }
 
     #[test]
@@ -131,10 +163,14 @@ mod tests {
         for _ in 0..2000 {
             let (count, most) = (random.usize(1..150), random.usize(1..=64));
             let mut any = || {
+                let packet = if random.u8(..4) == 0 { control } else { speech };
                 packet(random.u32(..100), random.u16(..100), [40, 60, 61, 1400][random.usize(..4)])
             };
             let packets: Vec<_> = (0..count).map(|_| any()).collect();
             let runs = arranged(&packets, most);
+            let mut sorted = runs.order.clone();
+            sorted.sort_unstable();
+            assert!(sorted.into_iter().eq(0..count as u32));
             for (position, &a) in runs.order.iter().enumerate() {
                 for &b in runs.order[position + 1..].iter().filter(|&&b| b <= a) {
                     let (a, b) = (&packets[a as usize], &packets[b as usize]);

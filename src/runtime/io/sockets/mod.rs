@@ -2,6 +2,7 @@
 //! among a `tunnel_sender` for each bearer and the `unicast_sender`.
 
 mod bypass;
+mod congestion;
 mod gso;
 mod receive;
 mod send;
@@ -9,7 +10,7 @@ mod tunnel_sender;
 mod tunnel_socket;
 mod unicast_sender;
 
-pub(super) use bypass::{Bypass, Flow, Taken};
+pub(super) use bypass::{Bypass, Flow};
 pub(super) use tunnel_socket::route_probe;
 pub(crate) use tunnel_socket::{TunnelEnds, TunnelSocket, any_source};
 
@@ -101,6 +102,10 @@ impl Device for Sockets {
         self.ports.share(port, socket)
     }
 
+    fn read_first(&mut self, port: Slot) {
+        self.ports.read_first(port);
+    }
+
     fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>) {
         self.senders.put_tunnel(bearer, socket, feedback);
     }
@@ -154,6 +159,10 @@ impl Device for Sockets {
 
     fn has_backlog(&self) -> bool {
         self.senders.has_backlog()
+    }
+
+    fn is_congested(&self) -> bool {
+        self.senders.is_congested()
     }
 
     fn next_check(&self) -> Nanos {

@@ -22,6 +22,8 @@ const FIRST_BEARER: usize = 1 << 30;
 /// A worker polls this many ports, which suits busy ones. It leaves any more to io_uring, which is
 /// cheaper where each has only a packet at a time.
 const MOST_POLLED: usize = 8;
+/// How many of the latest emergencies' ports are read first.
+const MAX_URGENT_PORTS: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct Batch {
@@ -52,7 +54,7 @@ pub(super) struct Ports {
     ring: Option<io::Result<ReceiveRing>>,
     /// Whether the ring has the next turn at reading.
     ring_is_next: bool,
-    /// Meanwhile no socket is read, and those of the ring gather in `ready`.
+    /// Meanwhile no socket is read, and those that receive something gather in `ready`.
     is_paused: bool,
     poll: Poll,
     events: Events,
@@ -61,6 +63,8 @@ pub(super) struct Ports {
     /// Ports with something to read, floor control first. Each gets one batch at a turn, so that a
     /// flood on one cannot starve the rest.
     ready: VecDeque<Slot>,
+    /// The ports that have had an emergency, latest last. They are polled, and start each round.
+    urgent: VecDeque<Slot>,
     /// Of those that [`Self::watch_errors`] was called for.
     pub bearers_with_errors: Vec<Slot>,
 }
@@ -76,6 +80,7 @@ impl Ports {
             events: Events::with_capacity(MOST_EVENTS),
             ports: Slots::default(),
             ready: VecDeque::new(),
+            urgent: VecDeque::new(),
             bearers_with_errors: Vec::new(),
         }
     }
@@ -103,14 +108,47 @@ impl Ports {
                 )
             };
             if let Ok(ring) = self.ring.get_or_insert_with(new) {
-                (port.reader, port.is_ready) = (Reader::Ring, self.is_paused);
-                self.ready.extend(self.is_paused.then_some(slot));
-                return if self.is_paused { Ok(()) } else { ring.start(slot, port.descriptor) };
+                port.reader = Reader::Ring;
+                if self.is_paused {
+                    ring.pause()?;
+                }
+                return ring.start(slot, port.descriptor);
             }
         }
-        (port.reader, self.polled) = (Reader::Poll, self.polled + 1);
+        self.start_polling(slot)
+    }
+
+    fn start_polling(&mut self, slot: Slot) -> io::Result<()> {
+        let port = &mut self.ports[slot];
+        port.reader = Reader::Poll;
+        self.polled += 1;
         let token = Token(slot as usize);
         self.poll.registry().register(&mut SourceFd(&port.descriptor), token, Interest::READABLE)
+    }
+
+    /// The ring serves its sockets in turn, so under a flood on the others a port must leave it.
+    pub fn read_first(&mut self, slot: Slot) {
+        let Some(port) = self.ports.get(slot) else { return };
+        if let (Reader::Ring, false, Some(Ok(ring))) = (port.reader, port.is_ready, &mut self.ring)
+        {
+            // After a failure the port stays in the ring, and the emergency's next packet asks again.
+            let _ = ring.ask_to_stop(slot);
+        }
+        if !self.urgent.contains(&slot) {
+            self.urgent.push_back(slot);
+        }
+        if self.urgent.len() > MAX_URGENT_PORTS {
+            self.urgent.pop_front();
+        }
+    }
+
+    fn move_urgent_ports_ahead(&mut self) {
+        for &slot in self.urgent.iter().filter(|&&slot| self.ports[slot].is_ready) {
+            if let Some(position) = self.ready.iter().position(|&ready| ready == slot) {
+                self.ready.remove(position);
+                self.ready.push_front(slot);
+            }
+        }
     }
 
     /// For a port that this worker has not read so far.
@@ -122,6 +160,7 @@ impl Ports {
 
     pub fn close(&mut self, slot: Slot) -> io::Result<()> {
         let Some(port) = self.ports.remove(slot) else { return Ok(()) };
+        self.urgent.retain(|&urgent| urgent != slot);
         if port.is_ready {
             self.ready.retain(|&ready| ready != slot);
         }
@@ -137,15 +176,17 @@ impl Ports {
 
     pub fn pause(&mut self) -> io::Result<()> {
         self.is_paused = true;
-        let in_ring = self.ports.iter().filter(|(_, it)| it.reader == Reader::Ring && !it.is_ready);
         match &mut self.ring {
-            Some(Ok(ring)) => ring.stop_all(in_ring.count()),
+            Some(Ok(ring)) => ring.pause(),
             _ => Ok(()),
         }
     }
 
     pub fn resume(&mut self) -> io::Result<()> {
         self.is_paused = false;
+        if let Some(Ok(ring)) = &mut self.ring {
+            ring.resume()?;
+        }
         self.wait(Duration::ZERO)
     }
 
@@ -175,10 +216,14 @@ impl Ports {
 
     pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
         self.ring_is_next = false;
-        let Some(Ok(ring)) = &mut self.ring else { return self.poll(timeout).map(drop) };
-        if ring.wait(timeout)? {
-            while self.poll(Duration::ZERO)? == MOST_EVENTS {}
+        if let Some(Ok(ring)) = &mut self.ring {
+            if ring.wait(timeout)? {
+                while self.poll(Duration::ZERO)? == MOST_EVENTS {}
+            }
+        } else {
+            self.poll(timeout)?;
         }
+        self.move_urgent_ports_ahead();
         Ok(())
     }
 
@@ -249,6 +294,8 @@ impl Ports {
             ports.extend(std::iter::repeat_n(slot, count.unwrap_or(0)));
             if port.is_ready {
                 self.ready.push_back(slot);
+            } else if port.reader == Reader::Ring && self.urgent.contains(&slot) {
+                self.start_polling(slot)?;
             } else if let (Reader::Ring, Some(Ok(ring))) = (port.reader, &mut self.ring) {
                 ring.start(slot, port.descriptor)?;
             }
@@ -277,6 +324,10 @@ impl Ports {
 /// Left to itself, the kernel would keep the ring's ports bound for some milliseconds more.
 impl Drop for Ports {
     fn drop(&mut self) {
+        // The ports belong to another process by now, which needs the core.
+        if self.is_paused {
+            return;
+        }
         let in_ring = self.ports.iter().filter(|(_, port)| port.reader == Reader::Ring);
         for slot in in_ring.map(|(slot, _)| slot).collect::<Vec<_>>() {
             let _ = self.close(slot);

@@ -1,6 +1,7 @@
 //! Sending one round's output through a worker's sockets, and watching for what comes of it.
 
 use super::bypass::{Bypass, Flow};
+use super::congestion::Congestion;
 use super::receive::Ports;
 use super::tunnel_sender::{Outcome, Scratch, TunnelSender};
 use super::tunnel_socket::TunnelSocket;
@@ -24,6 +25,7 @@ pub(super) struct Senders {
     /// For IPv4 and IPv6 members.
     unicast: [UnicastSender; 2],
     sources: Slots<UnicastPort>,
+    congestion: Congestion,
     /// The bearers that have a queue or a backlog.
     busy: Vec<Slot>,
     hosts: Arc<Mutex<IcmpHosts>>,
@@ -39,6 +41,7 @@ impl Senders {
             bearers: Slots::default(),
             unicast: Default::default(),
             sources: Slots::default(),
+            congestion: Congestion::default(),
             busy: Vec::new(),
             hosts,
             next_route: 0,
@@ -100,6 +103,10 @@ impl Senders {
         !self.busy.is_empty() || self.unicast.iter().any(UnicastSender::has_backlog)
     }
 
+    pub fn is_congested(&self) -> bool {
+        self.congestion.is_on()
+    }
+
     pub fn flow_of(&self, bearer: Slot) -> Option<Flow> {
         self.bearers.get(bearer)?.tunnel.flow()
     }
@@ -112,6 +119,12 @@ impl Senders {
             }
         }
         self.unicast.iter_mut().for_each(|unicast| unicast.offer(bypass, out));
+        bypass.send();
+        for &bearer in &self.busy {
+            if let Some(sender) = self.bearers.get_mut(bearer) {
+                sender.keep_behind(bypass, bearer);
+            }
+        }
     }
 
     pub fn flush(
@@ -134,10 +147,17 @@ impl Senders {
             }
             sender.has_backlog()
         });
-        for unicast in self.unicast.iter_mut().filter(|it| !it.queue.is_empty() || it.has_backlog())
-        {
-            report_unicast(unicast.flush(out, &self.sources, &mut self.scratch.batch), feedback);
+        let mut to_members = 0;
+        for unicast in &mut self.unicast {
+            if !unicast.queue.is_empty() || unicast.has_backlog() {
+                to_members += unicast.queue.len();
+                let lost = unicast.flush(out, &self.sources, &mut self.scratch.batch);
+                report_unicast(lost, feedback);
+            }
         }
+        self.congestion.update(now, to_members, || {
+            self.unicast.iter_mut().map(|unicast| unicast.queued_bytes(&self.sources)).sum()
+        });
     }
 
     /// Puts each packet in its sender's queue. Replies are few, and go at once.

@@ -145,24 +145,24 @@ impl TunnelSender {
                 self;
             let mut is_ready = || {
                 *is_watched = *is_watched || watch(socket);
-                *may_have_queued = *may_have_queued && !sys::has_sent_all(socket);
+                *may_have_queued = *may_have_queued && sys::queued_bytes(socket) != Some(0);
                 *is_watched && !*may_have_queued
             };
-            let taken = bypass.take_for_bearer(bearer, flow, out, &self.queue, &mut is_ready);
-            self.queue.drain(..taken.packets);
-            if taken.packets > 0 {
+            if bypass.take_for_bearer(bearer, flow, out, &self.queue, &mut is_ready) {
+                self.queue.clear();
                 self.last_sent = Some(now);
             }
-            if taken.met_a_full_queue {
-                self.without_gso_until = now + WITHOUT_GSO;
-            }
         }
+    }
+
+    /// Call this between [`Self::offer`] and [`Self::flush`], after the bypass has sent.
+    pub fn keep_behind(&mut self, bypass: &dyn Bypass, bearer: Slot) {
         self.must_wait =
             (self.has_backlog() || !self.queue.is_empty()) && bypass.still_has_some_of(bearer);
     }
 
     /// Sends the queue, after whatever was held back. `outranks` gives the rank of a conversation
-    /// that is not the lowest here.
+    /// whose speech may wait.
     pub fn flush(
         &mut self,
         now: Nanos,

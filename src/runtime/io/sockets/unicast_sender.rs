@@ -8,12 +8,15 @@ use crate::pipeline::{Output, UnicastOrigin};
 use crate::runtime::io::backlog::Backlog;
 use crate::sys::{self, SendBatch};
 use crate::wire::ip::for_socket;
+use std::collections::VecDeque;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 /// Any member's ICMP error fails the next send, to whomever.
 const MOST_TRIES: u32 = 16;
+/// The queues of this many of the calls' own ports are measured, the latest to have sent.
+const MAX_MEASURED_SOURCES: usize = 256;
 
 /// A port that a call names for its unicast.
 pub(super) struct UnicastPort {
@@ -42,11 +45,34 @@ pub(super) struct UnicastSender {
     /// Positions in this round's output.
     pub queue: Vec<u32>,
     backlog: Backlog,
+    /// The calls' own ports that may have datagrams in the interface's queue.
+    used_sources: VecDeque<Slot>,
 }
 
 impl UnicastSender {
     pub fn has_backlog(&self) -> bool {
         !self.backlog.is_empty()
+    }
+
+    /// The memory of the datagrams that have been sent and have not yet left the interface.
+    pub fn queued_bytes(&mut self, sources: &Slots<UnicastPort>) -> u64 {
+        let queued_by = |socket: &UdpSocket| u64::from(sys::queued_bytes(socket).unwrap_or(0));
+        let mut total = self.socket.as_deref().map_or(0, queued_by);
+        self.used_sources.retain(|&slot| {
+            let queued = sources.get(slot).map_or(0, |source| queued_by(&source.socket));
+            total += queued;
+            queued > 0
+        });
+        total
+    }
+
+    fn note_used(&mut self, source: Slot) {
+        if !self.used_sources.contains(&source) {
+            self.used_sources.push_back(source);
+        }
+        if self.used_sources.len() > MAX_MEASURED_SOURCES {
+            self.used_sources.pop_front();
+        }
     }
 
     fn port(&self) -> Option<u16> {
@@ -128,8 +154,16 @@ impl UnicastSender {
         batch: &mut SendBatch,
     ) -> usize {
         let runs = order.chunk_by(|&a, &b| source_at(out, a) == source_at(out, b));
-        runs.map(|run| {
-            self.send_by(source_at(out, run[0]).map(|slot| &sources[slot]), out, run, batch)
+        runs.map(|run| match origin_at(out, run[0]).source {
+            None => self.send_by(None, out, run, batch),
+            Some((address, slot)) => match sources.get(slot) {
+                Some(source) if source.bound.port() == address.port() => {
+                    self.note_used(slot);
+                    self.send_by(Some(source), out, run, batch)
+                }
+                // The port has closed while the packets waited in the scheduler.
+                _ => run.len(),
+            },
         })
         .sum()
     }

@@ -1,46 +1,22 @@
 //! Putting the filter and a socket for each queue on an interface, or saying why that cannot be.
 
-use super::frame::Mac;
-use crate::sys::xdp::{DropCounter, Filter, Link, Queue};
+use crate::config::XdpMode;
+use crate::sys::xdp::{DropCounter, Filter, Link, Queue, QueueOptions};
 use crate::sys::{self, Netlink};
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
-use netlink_packet_route::link::{LinkFlags, LinkLayerType};
 use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 
 /// Frames that can wait for one worker: 40 ms of 8,000 calls. Its queues share them.
 const FRAMES_A_WORKER: u32 = 16_384;
-/// With zero copy, the card's own ring takes its frames from these.
 const LEAST_FRAMES_A_QUEUE: u32 = 2048;
 const FRAMES_TO_SEND: u32 = 4096;
 
 const GRANT: &str = "grant CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK, and CAP_PERFMON before Linux 6.6, and allow the system call bpf and the address family AF_XDP";
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct Interface {
-    pub index: u32,
-    pub mac: Mac,
-    pub is_up: bool,
-}
-
-impl Interface {
-    pub fn named(netlink: &mut Netlink, name: &str) -> Result<Self> {
-        let link = netlink.link(name).map_err(|error| match error.raw_os_error() {
-            Some(libc::ENODEV) => anyhow!("there is no such interface"),
-            _ => anyhow!("cannot ask for the interface: {error}"),
-        })?;
-        let Some(mac) =
-            sys::mac_of(&link).filter(|_| link.header.link_layer_type == LinkLayerType::Ether)
-        else {
-            bail!("it is not Ethernet; name the interface of a card, or a veth");
-        };
-        Ok(Self { index: link.header.index, mac, is_up: link.header.flags.contains(LinkFlags::Up) })
-    }
-}
 
 /// A worker's queues, and whether it can send on the first.
 pub(super) type WorkerQueues = (Vec<Queue>, bool);
@@ -56,6 +32,7 @@ impl Attachment {
     pub fn new(
         name: &str,
         interface: u32,
+        mode: XdpMode,
         workers: usize,
         inherited: Option<Link>,
     ) -> Result<(Self, Vec<WorkerQueues>)> {
@@ -65,12 +42,15 @@ impl Attachment {
         let mut by_worker: Vec<_> = (0..workers as u32)
             .map(|worker| (Vec::new(), worker < queues.min(transmit_queues)))
             .collect();
-        let share = FRAMES_A_WORKER / queues.div_ceil(workers as u32).next_power_of_two();
+        let forces_copy = mode == XdpMode::Copy;
+        let cards_ring = if forces_copy { 0 } else { sys::receive_ring_size(name) };
+        let to_receive = frames_to_receive(queues.div_ceil(workers as u32), cards_ring);
         let (mut drop_counters, mut is_zero_copy) = (Vec::new(), true);
         for number in 0..queues {
             let to_send = if (number as usize) < workers { FRAMES_TO_SEND } else { 1 };
-            let queue = Queue::bind(interface, number, share.max(LEAST_FRAMES_A_QUEUE), to_send)
-                .map_err(|it| explain(&format!("cannot open queue {number}"), &it.into()))?;
+            let queue =
+                Queue::bind(interface, number, QueueOptions { to_receive, to_send, forces_copy })
+                    .map_err(|it| explain(&format!("cannot open queue {number}"), &it.into()))?;
             filter.program.set_queue(number, Some(queue.descriptor()))?;
             drop_counters.push(queue.drop_counter()?);
             is_zero_copy &= queue.is_zero_copy();
@@ -98,6 +78,18 @@ impl Attachment {
     pub fn dropped(&self) -> u64 {
         self.drop_counters.iter().map(DropCounter::dropped).sum()
     }
+
+    /// How often a driver found no free frame to receive into.
+    pub fn fill_ring_empty(&self) -> u64 {
+        self.drop_counters.iter().map(DropCounter::fill_ring_empty).sum()
+    }
+}
+
+/// In zero-copy mode the card fills its own ring from a queue's frames. It needs as many again for
+/// those that wait to be read, or it could never refill the ring completely.
+fn frames_to_receive(queues_per_worker: u32, cards_ring: u32) -> u32 {
+    let share = FRAMES_A_WORKER / queues_per_worker.next_power_of_two();
+    share.max(LEAST_FRAMES_A_QUEUE).max((2 * cards_ring).next_power_of_two())
 }
 
 /// The loader's own words may hold pages of the verifier's log.
@@ -108,7 +100,7 @@ fn explain(step: &str, error: &anyhow::Error) -> anyhow::Error {
     let remedy = match cause.raw_os_error() {
         Some(libc::EPERM | libc::EACCES | libc::EAFNOSUPPORT | libc::ENOSYS) => GRANT,
         Some(libc::ENOBUFS | libc::ENOMEM) => {
-            "grant CAP_IPC_LOCK, or raise the limit on locked memory to 40 MiB for each worker"
+            "grant CAP_IPC_LOCK, or raise the limit on locked memory to at least 40 MiB for each worker"
         }
         Some(libc::EBUSY | libc::EEXIST) => {
             "stop the other user of XDP on this interface, perhaps another mb2u"
@@ -146,4 +138,17 @@ pub(super) fn host_addresses(
             .then_some(address)
     };
     Ok(netlink.ask(request, NLM_F_DUMP)?.into_iter().filter_map(address_in).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_queue_has_twice_the_frames_of_the_cards_ring() {
+        // No ring, the defaults of i40e and ice, and the largest rings of ice and mlx5.
+        let sizes = [0, 512, 2048, 8160, 8192].map(|ring| frames_to_receive(16, ring));
+        assert_eq!(sizes, [2048, 2048, 4096, 16_384, 16_384]);
+        assert_eq!(frames_to_receive(1, 2048), FRAMES_A_WORKER);
+    }
 }

@@ -12,11 +12,13 @@ use std::sync::{Arc, Mutex, Once};
 #[derive(Debug, Default)]
 pub(crate) struct XdpStatus {
     pub is_attached: bool,
-    /// Why not.
+    pub is_zero_copy: bool,
+    /// Why it is not attached.
     pub problem: Option<String>,
     pub received: u64,
     pub sent: u64,
     pub dropped: u64,
+    pub fill_ring_empty: u64,
 }
 
 #[derive(Default)]
@@ -29,6 +31,7 @@ pub(super) struct State {
     /// While the sockets have all the frames, for a take-over. Nothing is attached meanwhile.
     pub is_diverted: bool,
     dropped_by_earlier_attachments: u64,
+    fill_ring_empty_in_earlier_attachments: u64,
 }
 
 impl State {
@@ -41,6 +44,7 @@ impl State {
     pub fn detach(&mut self) -> Option<Attachment> {
         self.inherited = None;
         self.dropped_by_earlier_attachments += self.attachment.as_ref()?.dropped();
+        self.fill_ring_empty_in_earlier_attachments += self.attachment.as_ref()?.fill_ring_empty();
         self.attachment.take()
     }
 }
@@ -111,6 +115,9 @@ impl XdpControl {
         };
         XdpStatus {
             is_attached: state.attachment.is_some(),
+            is_zero_copy: state.attachment.as_ref().is_some_and(|attached| attached.is_zero_copy),
+            fill_ring_empty: state.fill_ring_empty_in_earlier_attachments
+                + state.attachment.as_ref().map_or(0, Attachment::fill_ring_empty),
             problem: state.problem.clone(),
             received: total(|it| &it.received),
             sent: total(|it| &it.sent),

@@ -1,6 +1,6 @@
 //! One worker's queues, in front of its sockets.
 
-use super::messages::{Line, ToKeeper, ToWorker};
+use super::messages::{Line, ToWorker};
 use super::receive::{PortTable, Receiver};
 use super::send::Transmitter;
 use crate::clock::Nanos;
@@ -79,7 +79,11 @@ impl Xdp {
 
     fn stop_sending(&mut self) {
         self.can_send = false;
-        self.transmitter.give_up(&mut self.feedback);
+        let Transmitter { mut pacer, .. } = std::mem::take(&mut self.transmitter);
+        if let Some(queue) = self.queues.first_mut() {
+            pacer.give_up(queue);
+        }
+        pacer.take_losses(&mut self.feedback);
     }
 
     fn close_queues(&mut self) {
@@ -87,7 +91,7 @@ impl Xdp {
         self.ready.clear();
         if !self.queues.is_empty() {
             self.queues.iter().for_each(|queue| self.sockets.do_not_wake_for(queue.descriptor()));
-            self.line.report(ToKeeper::Close(std::mem::take(&mut self.queues)));
+            self.line.close(std::mem::take(&mut self.queues));
         }
     }
 }
@@ -113,12 +117,20 @@ impl Device for Xdp {
         self.sockets.share_port(port, socket)
     }
 
+    fn read_first(&mut self, port: Slot) {
+        self.sockets.read_first(port);
+    }
+
+    fn shares_buffers(&self) -> bool {
+        !self.queues.is_empty()
+    }
+
     fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>) {
         self.sockets.put_tunnel(bearer, socket, feedback);
     }
 
     fn remove_tunnel(&mut self, bearer: Slot) {
-        self.transmitter.forget_bearer(bearer);
+        self.transmitter.pacer.forget_bearer(bearer);
         self.sockets.remove_tunnel(bearer);
     }
 
@@ -192,10 +204,7 @@ impl Device for Xdp {
             Some(queue) => {
                 let mut round = self.transmitter.start_round(now, queue, &self.line);
                 self.sockets.send_with(&mut round, now, out, outranks, feedback);
-                if round.finish(feedback) {
-                    self.stop_sending();
-                    self.line.report(ToKeeper::Stuck);
-                }
+                round.finish(feedback);
             }
             None => self.sockets.send(now, out, outranks, feedback),
         }
@@ -203,7 +212,11 @@ impl Device for Xdp {
     }
 
     fn has_backlog(&self) -> bool {
-        self.sockets.has_backlog() || self.transmitter.has_waiting()
+        self.sockets.has_backlog() || self.transmitter.pacer.has_any()
+    }
+
+    fn is_congested(&self) -> bool {
+        self.sockets.is_congested() || self.transmitter.pacer.is_congested()
     }
 
     fn next_check(&self) -> Nanos {

@@ -1,10 +1,13 @@
 //! The thread that keeps the interface attached, follows the network, and answers the workers.
 
 use super::XdpControl;
-use super::attachment::{self, Attachment, Interface};
-use super::messages::{Answer, Counters, Line, Question, ToKeeper, ToWorker};
+use super::attachment::{self, Attachment};
+use super::interface::{Interface, VETH_PEER_ADVICE};
+use super::messages::{Answer, Counters, Line, Question, ToWorker};
 use super::next_hop::NextHops;
 use crate::collections::lock;
+use crate::config::XdpMode;
+use crate::sys::xdp::Queue;
 use crate::sys::{self, Netlink, NetworkChange, NetworkChanges};
 use anyhow::{Result, ensure};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
@@ -34,15 +37,18 @@ struct Kernel {
 
 pub(crate) struct Keeper {
     name: String,
+    mode: XdpMode,
     control: XdpControl,
     poll: Poll,
     workers: Vec<(Sender<ToWorker>, Sender<Answer>)>,
     wake_worker: Box<dyn Fn(usize) + Send>,
-    reports: Receiver<ToKeeper>,
+    queues_to_close: Receiver<Vec<Queue>>,
     questions: Receiver<Question>,
     network_version: Arc<AtomicU64>,
     /// While it is attached.
     interface: Option<Interface>,
+    /// Whether the interface was missing or unsuitable when it was last looked up.
+    was_refused: bool,
     next_hops: NextHops,
     /// `None` after a change.
     has_ipsec: Option<bool>,
@@ -55,19 +61,20 @@ impl Keeper {
     /// Also gives each worker's line to it. `wake_worker` ends that worker's wait.
     pub fn new(
         interface: &str,
+        mode: XdpMode,
         workers: usize,
         wake_worker: impl Fn(usize) + Send + 'static,
     ) -> io::Result<(Self, Vec<Line>)> {
         let (poll, network_version) = (Poll::new()?, Arc::new(AtomicU64::new(0)));
         let waker = Arc::new(Waker::new(poll.registry(), Token(0))?);
-        let ((report, reports), (ask, questions)) = (unbounded(), bounded(MOST_QUESTIONS));
+        let ((close, queues_to_close), (ask, questions)) = (unbounded(), bounded(MOST_QUESTIONS));
         let counters: Arc<[Arc<Counters>]> = (0..workers).map(|_| Arc::default()).collect();
         let line = |worker: usize| {
             let ((order, orders), (answer, answers)) = (unbounded(), unbounded());
             let line = Line {
                 worker,
                 orders,
-                reports: report.clone(),
+                queues_to_close: close.clone(),
                 questions: ask.clone(),
                 answers,
                 network_version: network_version.clone(),
@@ -79,6 +86,7 @@ impl Keeper {
         let (workers, lines) = (0..workers).map(line).unzip();
         let keeper = Self {
             name: interface.into(),
+            mode,
             control: XdpControl {
                 state: Arc::default(),
                 counters,
@@ -87,10 +95,11 @@ impl Keeper {
             poll,
             workers,
             wake_worker: Box::new(wake_worker),
-            reports,
+            queues_to_close,
             questions,
             network_version,
             interface: None,
+            was_refused: false,
             next_hops: NextHops::default(),
             has_ipsec: None,
             last_attempt: None,
@@ -139,12 +148,7 @@ impl Keeper {
             };
             // Whatever ended the wait, everything is looked at.
             let _ = self.poll.poll(&mut events, timeout);
-            while let Ok(report) = self.reports.try_recv() {
-                match report {
-                    ToKeeper::Stuck => self.detach("the driver has stopped taking frames"),
-                    ToKeeper::Close(queues) => drop(queues),
-                }
-            }
+            self.queues_to_close.try_iter().for_each(drop);
             let changes = changes.take();
             let has_moved = changes.iter().any(|it| matches!(it, NetworkChange::Interface));
             if changes.iter().any(|change| self.spoils_paths(change)) {
@@ -177,10 +181,15 @@ impl Keeper {
         for question in self.questions.try_iter().take(QUESTIONS_AT_ONCE) {
             let may_bypass = !*self.has_ipsec.get_or_insert_with(has_ipsec);
             let interface = self.interface.filter(|_| may_bypass);
-            let path = interface.and_then(|it| self.next_hops.find(netlink, &it, question.flow));
+            let found = interface.and_then(|it| self.next_hops.find(netlink, &it, question.flow));
+            // An answer without a route is as true of the whole range as one with a router.
+            let is_for_one_host = found.as_ref().is_some_and(|found| found.is_for_one_host);
+            let has_range = question.wants_range && !is_for_one_host;
+            let range = has_range.then(|| self.next_hops.range_around(question.flow)).flatten();
+            let path = found.and_then(|found| found.path);
+            let answers = &self.workers[question.worker].1;
             // This fails only if the worker has ended.
-            let _ =
-                self.workers[question.worker].1.send(Answer { question, path, network_version });
+            let _ = answers.send(Answer { question, path, range, network_version });
         }
     }
 
@@ -191,11 +200,21 @@ impl Keeper {
     }
 
     fn try_to_follow(&mut self, netlink: &mut Netlink) -> Result<()> {
-        let interface = Interface::named(netlink, &self.name)?;
+        let interface = Interface::named(netlink, &self.name);
+        let was_refused = std::mem::replace(&mut self.was_refused, interface.is_err());
+        let interface = interface?;
         let addresses = attachment::host_addresses(netlink, interface.index)?;
         match self.interface {
             Some(old) => ensure!(old.index == interface.index, "another interface has its name"),
-            None if Instant::now() < self.next_attempt => return Ok(()),
+            None if Instant::now() < self.next_attempt => {
+                // The status must not go on showing a reason that the operator has since removed.
+                ensure!(
+                    !was_refused,
+                    "the interface is usable again; wait for the next attempt to attach, at most {} s",
+                    self.pause.as_secs()
+                );
+                return Ok(());
+            }
             None => return self.attach(interface, addresses),
         }
         self.interface = Some(interface);
@@ -207,14 +226,15 @@ impl Keeper {
 
     fn attach(&mut self, interface: Interface, addresses: BTreeSet<IpAddr>) -> Result<()> {
         // A driver may offer zero copy only while it runs.
-        ensure!(interface.is_up, "it is down");
+        ensure!(interface.is_up, "the interface is down; bring it up");
         let has_lasted = self.last_attempt.is_some_and(|at| at.elapsed() > 2 * LONGEST_PAUSE);
         self.pause = if has_lasted { FIRST_PAUSE } else { 2 * self.pause };
         self.pause = self.pause.clamp(FIRST_PAUSE, LONGEST_PAUSE);
         (self.last_attempt, self.next_attempt) =
             (Some(Instant::now()), Instant::now() + self.pause);
         let inherited = lock(&self.control.state).inherited.take();
-        let attached = Attachment::new(&self.name, interface.index, self.workers.len(), inherited);
+        let attached =
+            Attachment::new(&self.name, interface.index, self.mode, self.workers.len(), inherited);
         sys::release_free_memory();
         let (attachment, by_worker) = attached?;
         let (queues, zero_copy) = (attachment.queues(), attachment.is_zero_copy);
@@ -225,6 +245,12 @@ impl Keeper {
         drop(state);
         self.interface = Some(interface);
         tracing::info!(interface = ?self.name, queues, zero_copy, "AF_XDP is attached");
+        if interface.is_veth {
+            tracing::info!(
+                interface = ?self.name,
+                "to keep AF_XDP from accepting frames of other VLANs, {VETH_PEER_ADVICE}"
+            );
+        }
         if by_worker.iter().any(|(_, can_send)| !can_send) {
             tracing::warn!(
                 "workers without a queue send by socket; run fewer workers, or add queues with ethtool -L"

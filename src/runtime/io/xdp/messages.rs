@@ -5,6 +5,7 @@ use crate::clock::Nanos;
 use crate::runtime::io::sockets::Flow;
 use crate::sys::xdp::Queue;
 use crossbeam_channel::{Receiver, Sender};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -15,16 +16,11 @@ pub(super) enum ToWorker {
     Detach,
 }
 
-pub(super) enum ToKeeper {
-    /// The driver takes no more frames.
-    Stuck,
-    /// Closing a queue has to wait for the kernel.
-    Close(Vec<Queue>),
-}
-
 pub(super) struct Question {
     pub worker: usize,
     pub flow: Flow,
+    /// Whether an answer for a whole range of destinations will do.
+    pub wants_range: bool,
     pub asked_at: Nanos,
 }
 
@@ -32,6 +28,8 @@ pub(super) struct Answer {
     pub question: Question,
     /// `None` if the flow is for the sockets.
     pub path: Option<Path>,
+    /// The destinations that the answer holds for, if it holds for more than the flow's.
+    pub range: Option<RangeInclusive<u128>>,
     pub network_version: u64,
 }
 
@@ -49,7 +47,7 @@ pub(super) struct Counters {
 pub(crate) struct Line {
     pub(super) worker: usize,
     pub(super) orders: Receiver<ToWorker>,
-    pub(super) reports: Sender<ToKeeper>,
+    pub(super) queues_to_close: Sender<Vec<Queue>>,
     pub(super) questions: Sender<Question>,
     pub(super) answers: Receiver<Answer>,
     /// Rises with each change that may have spoilt a path.
@@ -59,9 +57,10 @@ pub(crate) struct Line {
 }
 
 impl Line {
-    /// These fail only if the keeper has died, and the sockets then carry all that is sent.
-    pub(super) fn report(&self, report: ToKeeper) {
-        let _ = self.reports.send(report);
+    /// Closing a queue has to wait for the kernel, so the keeper does it. Sending to the keeper fails
+    /// only if it has died, and the sockets then carry all that is sent.
+    pub(super) fn close(&self, queues: Vec<Queue>) {
+        let _ = self.queues_to_close.send(queues);
         self.wake_keeper();
     }
 

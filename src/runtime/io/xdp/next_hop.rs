@@ -1,7 +1,8 @@
 //! Asking the kernel how it would send a flow.
 
-use super::attachment::Interface;
 use super::frame::{ETHERNET_LEN, Mac, Path};
+use super::interface::Interface;
+use super::route_ranges::RouteRanges;
 use crate::runtime::io::sockets::{Flow, any_source, route_probe};
 use crate::sys::{self, Netlink, xdp::LONGEST_FRAME};
 use crate::wire::ip::PROTOCOL_UDP;
@@ -10,10 +11,12 @@ use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteType, RouteVia,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use std::cell::OnceCell;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
 
 fn family_of(address: IpAddr) -> AddressFamily {
     if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
@@ -38,44 +41,74 @@ fn usable_mac(neighbour: &NeighbourMessage) -> Option<Mac> {
 struct Route {
     next_hop: IpAddr,
     hop_limit: Option<u32>,
+    /// Whether an ICMP message has changed it for this destination alone.
+    is_exception: bool,
 }
 
-/// The neighbours that paths have been given with.
+/// How the kernel would send a flow that leaves by the interface.
+pub(super) struct Found {
+    /// `None` while the next hop's Ethernet address is not known.
+    pub path: Option<Path>,
+    /// Whether other destinations under the same route may have another next hop.
+    pub is_for_one_host: bool,
+}
+
+/// What the keeper has learnt from the kernel since the network last changed.
 #[derive(Default)]
-pub(super) struct NextHops(HashMap<IpAddr, Mac>);
+pub(super) struct NextHops {
+    /// The neighbours that paths have been given with.
+    neighbours: HashMap<IpAddr, Mac>,
+    ranges: OnceCell<Option<RouteRanges>>,
+}
 
 impl NextHops {
-    /// `None` unless the flow leaves by this interface, as it is, to a known neighbour.
+    /// The destinations that have the same route as the flow's.
+    pub fn range_around(&self, flow: Flow) -> Option<RangeInclusive<u128>> {
+        // The same link-local address on another interface is another host.
+        let is_scoped = matches!(flow.to, SocketAddr::V6(to) if to.scope_id() != 0);
+        let ranges = self.ranges.get_or_init(RouteRanges::read).as_ref().filter(|_| !is_scoped)?;
+        Some(ranges.around(flow.to.ip().to_canonical()))
+    }
+
+    /// `None` unless the flow leaves by this interface as it is.
     pub fn find(
         &mut self,
         netlink: &mut Netlink,
         interface: &Interface,
         flow: Flow,
-    ) -> Option<Path> {
+    ) -> Option<Found> {
         let (from, to) = (canonical(flow.from), canonical(flow.to));
         let bound = if from.ip().is_unspecified() { any_source(to) } else { from };
         let probe = route_probe(bound, to).ok()?;
         let source = SocketAddr::new(probe.local_addr().ok()?.ip(), from.port());
         let limits = sys::path_limits(&probe, to.is_ipv4()).filter(|it| it.discovers_mtu)?;
         let route = route(netlink, interface.index, Flow { from, to, ..flow })?;
-        let next_hop = neighbour(netlink, interface.index, route.next_hop)?;
-        self.0.entry(route.next_hop).or_insert(next_hop);
-        Some(Path {
+        let hop_limit = route.hop_limit.unwrap_or(limits.hop_limit).try_into().ok()?;
+        let next_hop = neighbour(netlink, interface.index, route.next_hop);
+        if let Some(mac) = next_hop {
+            self.neighbours.entry(route.next_hop).or_insert(mac);
+        }
+        let path = next_hop.map(|next_hop| Path {
             next_hop,
             own_mac: interface.mac,
             source,
             destination: to,
             dscp: flow.dscp,
-            hop_limit: route.hop_limit.unwrap_or(limits.hop_limit).try_into().ok()?,
+            hop_limit,
             mtu: (limits.mtu as usize).min(LONGEST_FRAME - ETHERNET_LEN),
-        })
+        });
+        Some(Found { path, is_for_one_host: route.next_hop == to.ip() || route.is_exception })
     }
 
     /// Whether a path has been given that this news makes wrong.
     pub fn is_outdated_by(&self, neighbour: &NeighbourMessage, is_there: bool) -> bool {
         let given = neighbour.attributes.iter().find_map(|attribute| match *attribute {
-            NeighbourAttribute::Destination(NeighbourAddress::Inet(it)) => self.0.get(&it.into()),
-            NeighbourAttribute::Destination(NeighbourAddress::Inet6(it)) => self.0.get(&it.into()),
+            NeighbourAttribute::Destination(NeighbourAddress::Inet(it)) => {
+                self.neighbours.get(&it.into())
+            }
+            NeighbourAttribute::Destination(NeighbourAddress::Inet6(it)) => {
+                self.neighbours.get(&it.into())
+            }
             _ => None,
         });
         given.is_some_and(|&given| !is_there || usable_mac(neighbour) != Some(given))
@@ -84,6 +117,7 @@ impl NextHops {
 
 fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -> Option<Route> {
     const MTU_IS_LOCKED: u32 = 1 << 2;
+    const RTCF_REDIRECTED: u32 = 0x4_0000;
     let (mut request, bits) = (RouteMessage::default(), if to.is_ipv4() { 32 } else { 128 });
     request.header.address_family = family_of(to.ip());
     (request.header.destination_prefix_length, request.header.tos) = (bits, dscp << 2);
@@ -102,7 +136,11 @@ fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -
     }
     let answer = netlink.ask(RouteNetlinkMessage::GetRoute(request), 0).ok()?.pop()?;
     let RouteNetlinkMessage::NewRoute(answer) = answer else { return None };
-    let (mut route, mut leaves_here) = (Route { next_hop: to.ip(), hop_limit: None }, false);
+    // IPv4 marks every answer as cloned, and IPv6 only an exception.
+    let exception = if to.is_ipv4() { RTCF_REDIRECTED } else { RouteFlags::Cloned.bits() };
+    let is_exception = answer.header.flags.bits() & exception != 0;
+    let mut route = Route { next_hop: to.ip(), hop_limit: None, is_exception };
+    let mut leaves_here = false;
     for attribute in &answer.attributes {
         match *attribute {
             RouteAttribute::Oif(index) => leaves_here = index == interface,

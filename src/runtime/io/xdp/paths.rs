@@ -1,11 +1,18 @@
 //! A worker's memory of where its flows go. A path is used only while nothing is known to have
 //! changed. In any doubt the flow goes by socket, where the kernel decides.
+//!
+//! A bearer has a path of its own. Members behind a router share one for each range of addresses
+//! that the kernel routes alike.
 
 use super::frame::Path;
 use super::messages::{Answer, Line, Question};
+use super::route_ranges::number_of;
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::runtime::io::sockets::Flow;
 use foldhash::HashMap;
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// The kernel tells of no redirect, and probes only neighbours that are in use. A question costs
@@ -14,79 +21,178 @@ const ASK_EVERY: Nanos = 5 * SECOND;
 /// The first packet, which goes by socket, makes the kernel find the neighbour.
 const ASK_AGAIN: Nanos = 10 * MILLISECOND;
 const LIFETIME: Nanos = 2 * ASK_EVERY;
+/// How many unknown members are asked about within [`ASK_AGAIN`]. The answer for one usually covers
+/// the others.
+const NEW_MEMBERS_AT_ONCE: usize = 32;
 
 #[derive(Default)]
 struct Known {
     path: Option<Path>,
     /// Of the path.
     network_version: u64,
-    usable_from: Nanos,
     usable_until: Nanos,
     /// When the last question was asked.
     asked_at: Nanos,
     asked_in_version: u64,
     /// The time until the next, which doubles from nothing.
-    patience: Nanos,
+    retry_after: Nanos,
+}
+
+/// Where a member's packets leave from, and with which DSCP.
+type Source = (SocketAddr, u8);
+
+/// The state of the conversation with the keeper.
+#[derive(Default)]
+struct Asker {
+    network_version: u64,
+    has_asked: bool,
+}
+
+impl Asker {
+    /// Returns the path if it is usable, and asks the keeper again when that is due.
+    #[inline]
+    fn path_of(&mut self, known: &mut Known, question: Question, line: &Line) -> Option<Path> {
+        let now = question.asked_at;
+        if known.asked_in_version != self.network_version {
+            known.retry_after = 0;
+        }
+        if known.retry_after == 0 || now >= known.asked_at + known.retry_after {
+            known.asked_at = now;
+            known.asked_in_version = self.network_version;
+            known.retry_after = (2 * known.retry_after).clamp(ASK_AGAIN, ASK_EVERY);
+            match line.questions.try_send(question) {
+                Ok(()) => self.has_asked = true,
+                Err(_) => known.retry_after = known.retry_after.min(SECOND),
+            }
+        }
+        let is_usable = known.network_version == self.network_version && now < known.usable_until;
+        known.path.filter(|_| is_usable)
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Paths {
+    asker: Asker,
     flows: HashMap<Flow, Known>,
-    network_version: u64,
+    /// By source and the first address of the range, with its last address.
+    ranges: BTreeMap<(Source, u128), (u128, Known)>,
+    /// The range that the last member was in, and its path. It is valid for one round.
+    last_range: Option<(Source, RangeInclusive<u128>, Option<Path>)>,
+    /// The members whose packets go by socket for now, and until when.
+    on_sockets: HashMap<Flow, Nanos>,
+    /// How many more unknown members may be asked about, and when that allowance is renewed.
+    new_members_left: usize,
+    next_allowance: Nanos,
     next_sweep: Nanos,
-    has_asked: bool,
 }
 
 impl Paths {
-    /// Call this before a round's [`Self::get`].
+    /// Call this at the start of a round.
     pub fn update(&mut self, now: Nanos, line: &Line) {
-        while let Ok(Answer { question, path, network_version }) = line.answers.try_recv() {
-            if let Some(known) = self.flows.get_mut(&question.flow) {
-                (known.path, known.network_version) = (path, network_version);
-                known.usable_until = question.asked_at + LIFETIME;
-                known.patience = if path.is_some() { ASK_EVERY } else { known.patience };
-            }
+        let network_version = line.network_version.load(Relaxed);
+        if std::mem::replace(&mut self.asker.network_version, network_version) != network_version {
+            // The new ranges may overlap the old ones.
+            self.ranges.clear();
         }
-        self.network_version = line.network_version.load(Relaxed);
+        while let Ok(answer) = line.answers.try_recv() {
+            self.take_answer(answer);
+        }
+        self.last_range = None;
+        if now >= self.next_allowance {
+            self.next_allowance = now + ASK_AGAIN;
+            self.new_members_left = NEW_MEMBERS_AT_ONCE;
+        }
         if now >= self.next_sweep {
             self.next_sweep = now + LIFETIME;
-            self.flows.retain(|_, known| now < known.usable_from.max(known.asked_at + LIFETIME));
+            self.flows.retain(|_, known| now < known.asked_at + LIFETIME);
+            self.ranges.retain(|_, (_, known)| now < known.asked_at + LIFETIME);
+            self.on_sockets.retain(|_, until| now < *until);
+        }
+    }
+
+    fn take_answer(&mut self, Answer { question, path, range, network_version }: Answer) {
+        let Question { flow, asked_at, .. } = question;
+        let known = match range {
+            Some(range) if network_version == self.asker.network_version => {
+                self.flows.remove(&flow);
+                let asked =
+                    Known { asked_at, asked_in_version: network_version, ..Known::default() };
+                let key = ((flow.from, flow.dscp), *range.start());
+                let (_, known) = self.ranges.entry(key).or_insert((*range.end(), asked));
+                known.retry_after = known.retry_after.max(ASK_AGAIN);
+                known
+            }
+            _ => match self.flows.get_mut(&flow) {
+                Some(known) => known,
+                None => return,
+            },
+        };
+        known.path = path;
+        known.network_version = network_version;
+        known.usable_until = asked_at + LIFETIME;
+        if path.is_some() {
+            known.retry_after = ASK_EVERY;
         }
     }
 
     #[inline]
-    pub fn get(&mut self, now: Nanos, flow: Flow, line: &Line) -> Option<Path> {
-        let known = self.flows.entry(flow).or_default();
-        if known.asked_in_version != self.network_version {
-            known.patience = 0;
+    pub fn for_bearer(&mut self, now: Nanos, flow: Flow, line: &Line) -> Option<Path> {
+        let question = Question { worker: line.worker, flow, wants_range: false, asked_at: now };
+        self.asker.path_of(self.flows.entry(flow).or_default(), question, line)
+    }
+
+    #[inline]
+    pub fn for_member(&mut self, now: Nanos, flow: Flow, line: &Line) -> Option<Path> {
+        if !self.on_sockets.is_empty() && self.on_sockets.get(&flow).is_some_and(|&end| now < end) {
+            return None;
         }
-        if known.patience == 0 || now >= known.asked_at + known.patience {
-            (known.asked_at, known.asked_in_version) = (now, self.network_version);
-            known.patience = (2 * known.patience).clamp(ASK_AGAIN, ASK_EVERY);
-            let question = Question { worker: line.worker, flow, asked_at: now };
-            match line.questions.try_send(question) {
-                Ok(()) => self.has_asked = true,
-                Err(_) => known.patience = known.patience.min(SECOND),
+        let path = match &self.last_range {
+            Some((source, range, path))
+                if *source == (flow.from, flow.dscp)
+                    && range.contains(&number_of(flow.to.ip())) =>
+            {
+                *path
             }
+            _ => self.look_up_member(now, flow, line),
+        };
+        let mut destination = flow.to;
+        destination.set_ip(flow.to.ip().to_canonical());
+        path.map(|path| Path { destination, ..path })
+    }
+
+    fn look_up_member(&mut self, now: Nanos, flow: Flow, line: &Line) -> Option<Path> {
+        let question = Question { worker: line.worker, flow, wants_range: true, asked_at: now };
+        let (source, number) = ((flow.from, flow.dscp), number_of(flow.to.ip()));
+        let nearest = self.ranges.range_mut((source, 0)..=(source, number)).next_back();
+        if let Some((&(_, first), (last, known))) = nearest
+            && number <= *last
+        {
+            let path = self.asker.path_of(known, question, line);
+            self.last_range = Some((source, first..=*last, path));
+            return path;
         }
-        let is_usable = known.network_version == self.network_version
-            && (known.usable_from..known.usable_until).contains(&now);
-        known.path.filter(|_| is_usable)
+        if !self.flows.contains_key(&flow) {
+            self.new_members_left = self.new_members_left.checked_sub(1)?;
+        }
+        self.asker.path_of(self.flows.entry(flow).or_default(), question, line)
     }
 
-    /// Leaves a flow to the sockets for a time.
-    pub fn rest(&mut self, flow: Flow, until: Nanos) {
-        self.flows.entry(flow).and_modify(|it| it.usable_from = it.usable_from.max(until));
+    /// Leaves a member's packets to the sockets for a time.
+    pub fn leave_to_sockets(&mut self, flow: Flow, until: Nanos) {
+        self.on_sockets.insert(flow, until);
     }
 
-    /// Leaves a flow to the sockets until the kernel has been asked again.
+    /// Leaves a bearer's packets to the sockets until the kernel has been asked again.
     pub fn doubt(&mut self, flow: Flow) {
-        self.flows.entry(flow).and_modify(|known| (known.path, known.patience) = (None, 0));
+        if let Some(known) = self.flows.get_mut(&flow) {
+            known.path = None;
+            known.retry_after = 0;
+        }
     }
 
-    /// Call this after a round's [`Self::get`].
+    /// Call this at the end of a round.
     pub fn finish(&mut self, line: &Line) {
-        if std::mem::take(&mut self.has_asked) {
+        if std::mem::take(&mut self.asker.has_asked) {
             line.wake_keeper();
         }
     }

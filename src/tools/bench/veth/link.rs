@@ -1,5 +1,7 @@
 //! The veth link. The relay's end receives in a kernel thread on the relay's core, as a card's
 //! interrupts would, and that thread's CPU can be counted.
+//!
+//! The far end is also the router for all members.
 
 use super::namespace::Namespace;
 use crate::runtime::frame::Mac;
@@ -10,18 +12,22 @@ use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
     InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage, LinkXdp,
 };
+use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, CpuSet, sched_setaffinity, unshare};
 use nix::unistd::Pid;
 use std::fs;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, UdpSocket};
 use std::time::{Duration, Instant};
 
 /// From the block that RFC 2544 keeps for benchmarks.
 pub(super) const RELAY: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 pub(super) const BMSC: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
-const FAR_NAME: &str = "far";
+/// The start of the block for carriers' subscribers (RFC 6598).
+pub(super) const MEMBERS: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 0);
+const MEMBERS_PREFIX_LEN: u8 = 10;
+const DISCARD_PORT: u16 = 9;
 
 pub(in crate::tools::bench) struct End {
     pub namespace: Namespace,
@@ -38,22 +44,25 @@ pub(in crate::tools::bench) struct Link {
 }
 
 impl Link {
-    pub fn new(relay_core: usize) -> Result<Self> {
-        // The kernel thread is found by this name, and has room for seven letters of it.
-        let name = format!("m{:06x}", std::process::id());
+    /// The far end receives on `far_core`, or else on the core that sends.
+    pub fn new(relay_core: usize, far_core: Option<usize>) -> Result<Self> {
+        // A kernel thread is found by its interface's name, and has room for seven letters of it.
+        let [name, far_name] = ["m", "f"].map(|end| format!("{end}{:06x}", std::process::id()));
         let (near, far) = (Namespace::new()?, Namespace::new()?);
-        near.run(|| add_pair(&name, &far)).context("cannot make a veth pair")?;
+        near.run(|| add_pair(&name, &far_name, &far)).context("cannot make a veth pair")?;
         // Only with these two settings does a veth queue what it receives, and poll for it.
-        let far = End::bring_up(far, FAR_NAME, BMSC, (Offload::TcpSegmentation, false))?;
+        let far = End::bring_up(far, &far_name, BMSC, (Offload::TcpSegmentation, false))?;
         let near = End::bring_up(near, &name, RELAY, (Offload::GenericReceive, true))?;
-        near.namespace.run(|| poll_in_a_thread(&name)).context("cannot turn threaded NAPI on")?;
-        let kernel_thread = find_process(&format!("napi/{name}-"))
-            .context("the link's kernel thread cannot be seen; run outside any PID namespace")?;
-        let mut core = CpuSet::new();
-        core.set(relay_core)?;
-        sched_setaffinity(kernel_thread, &core)?;
-        // A veth holds only 256 frames, so the thread must not wait for the relay's turn to end.
-        sys::run_ahead_of_others(kernel_thread).context("cannot raise a thread's priority")?;
+        near.namespace
+            .run(|| Ok(sys::turn_off_vlan_stripping(&name)?))
+            .context("cannot turn off VLAN offload, as AF_XDP requires")?;
+        let kernel_thread = near.receive_on(relay_core)?;
+        if let Some(core) = far_core {
+            far.namespace
+                .run(|| Ok(sys::set_offload(&far_name, Offload::GenericReceive, true)?))?;
+            far.receive_on(core)?;
+        }
+        near.namespace.run(route_members).context("cannot add a route to the members")?;
         Ok(Self { near, far, kernel_thread })
     }
 
@@ -95,12 +104,41 @@ impl End {
         })?;
         Ok(Self { namespace, name: name.into(), index, mac })
     }
+
+    /// Has a kernel thread on that core receive, and returns the thread.
+    fn receive_on(&self, core: usize) -> Result<Pid> {
+        let name = &self.name;
+        self.namespace.run(|| poll_in_a_thread(name)).context("cannot turn threaded NAPI on")?;
+        let thread = find_process(&format!("napi/{name}-"))
+            .context("the link's kernel thread cannot be seen; run outside any PID namespace")?;
+        let mut cores = CpuSet::new();
+        cores.set(core)?;
+        sched_setaffinity(thread, &cores)?;
+        // A veth holds only 256 frames, so the thread must not wait for another's turn to end.
+        sys::run_ahead_of_others(thread).context("cannot raise a thread's priority")?;
+        Ok(thread)
+    }
 }
 
-fn add_pair(name: &str, far: &Namespace) -> Result<()> {
+fn route_members() -> Result<()> {
+    let mut route = RouteMessage::default();
+    route.header.address_family = AddressFamily::Inet;
+    route.header.destination_prefix_length = MEMBERS_PREFIX_LEN;
+    route.header.kind = RouteType::Unicast;
+    route.attributes = vec![
+        RouteAttribute::Destination(RouteAddress::Inet(MEMBERS)),
+        RouteAttribute::Gateway(RouteAddress::Inet(BMSC)),
+    ];
+    Netlink::open()?.ask(RouteNetlinkMessage::NewRoute(route), NLM_F_CREATE)?;
+    // Otherwise most of the first burst would be lost while it waited for the router's ARP answer.
+    UdpSocket::bind((RELAY, 0))?.send_to(&[], (BMSC, DISCARD_PORT))?;
+    Ok(())
+}
+
+fn add_pair(name: &str, far_name: &str, far: &Namespace) -> Result<()> {
     let (mut request, mut peer) = (LinkMessage::default(), LinkMessage::default());
     peer.attributes =
-        vec![LinkAttribute::IfName(FAR_NAME.into()), LinkAttribute::NetNsFd(far.descriptor())];
+        vec![LinkAttribute::IfName(far_name.into()), LinkAttribute::NetNsFd(far.descriptor())];
     let peer = LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(peer)));
     request.attributes = vec![
         LinkAttribute::IfName(name.into()),

@@ -1,4 +1,4 @@
-//! Talkers and BM-SCs across a veth link, between two network namespaces that end with the
+//! Talkers and sinks across a veth link, between two network namespaces that end with the
 //! benchmark. They use AF_XDP, and so cost either end little.
 
 mod link;
@@ -6,13 +6,14 @@ mod namespace;
 
 pub(super) use link::Link;
 
+use super::audience::{Audience, Sink};
 use super::far_end::{FarEnd, Heard, Spoken};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos};
 use crate::runtime::frame::{self, Path};
 use crate::sys;
-use crate::sys::xdp::{self, DropCounter, Queue, Sieve};
+use crate::sys::xdp::{self, DropCounter, Queue, QueueOptions, Sieve};
 use anyhow::{Context, Result};
-use link::{BMSC, RELAY};
+use link::{BMSC, MEMBERS, RELAY};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 
@@ -22,10 +23,7 @@ const FIRST_PORT: u16 = 10_000;
 const SEND_EVERY: Nanos = 100 * MICROSECOND;
 /// Looking more often would take the ring's cache lines from the relay's core.
 const READ_EVERY: Nanos = MILLISECOND;
-/// The others' packets are only counted.
-const READ_ONE_BEARER_IN: usize = 32;
-const FRAMES_TO_RECEIVE: u32 = 4096;
-const FRAMES_TO_SEND: u32 = 1024;
+const RINGS: QueueOptions = QueueOptions { to_receive: 4096, to_send: 1024, forces_copy: true };
 
 fn port(address: Ipv4Addr, nth: usize) -> SocketAddr {
     (address, FIRST_PORT + nth as u16).into()
@@ -40,11 +38,11 @@ pub(super) struct VethEnd {
 }
 
 impl VethEnd {
-    pub fn open(link: &Link, bearers: usize) -> Result<Self> {
+    pub fn open(link: &Link, audience: Audience) -> Result<Self> {
         let open = || {
-            let last_kept = port(BMSC, bearers / READ_ONE_BEARER_IN).port();
-            let mut sieve = Sieve::load(last_kept, super::relay::CONTROL_MKI)?;
-            let queue = Queue::bind(link.far.index, 0, FRAMES_TO_RECEIVE, FRAMES_TO_SEND)?;
+            let last_kept = port(BMSC, audience.last_sink_to_read().number()).port();
+            let mut sieve = Sieve::load(last_kept, super::sidecar::CONTROL_MKI)?;
+            let queue = Queue::bind(link.far.index, 0, RINGS)?;
             sieve.program.set_queue(0, Some(queue.descriptor()))?;
             sieve.program.attach(link.far.index, None)?;
             let path = Path {
@@ -67,8 +65,9 @@ impl FarEnd for VethEnd {
         port(SERVER, call)
     }
 
-    fn bmsc(&self, bearer: usize) -> SocketAddr {
-        port(BMSC, bearer)
+    fn address_of(&self, sink: Sink, host: usize) -> SocketAddr {
+        let member = Ipv4Addr::from_bits(MEMBERS.to_bits() + host as u32);
+        port(if host == 0 { BMSC } else { member }, sink.number())
     }
 
     fn relay_port(&self, nth: usize) -> SocketAddr {
@@ -98,13 +97,9 @@ impl FarEnd for VethEnd {
         let boot = sys::unix_time_at_boot();
         let count = self.queue.receive(|frame| {
             let datagram = frame::parse(frame);
-            let bearer = datagram.map_or(0, |it| it.destination.port() - FIRST_PORT);
+            let sink = datagram.map_or(0, |it| it.destination.port() - FIRST_PORT);
             // An empty datagram counts as wrong.
-            each(
-                bearer.into(),
-                datagram.map_or(&[], |it| it.payload),
-                boot + xdp::arrival_of(frame),
-            );
+            each(sink.into(), datagram.map_or(&[], |it| it.payload), boot + xdp::arrival_of(frame));
         });
         Ok(if count > 0 { 0 } else { READ_EVERY })
     }

@@ -1,0 +1,92 @@
+//! Whether two datagrams are successive packets of one RTP stream.
+//!
+//! One datagram in four has a valid RTP header by chance, and other protocols have constant fields
+//! where RTP has its SSRC. RTP is recognised by how its sequence numbers and timestamps advance.
+
+use crate::clock::{Nanos, SECOND};
+use crate::wire::rtp::Rtp;
+
+/// RFC 3550 A.1 takes a larger step in sequence numbers for a restart.
+const LARGEST_STEP: u16 = 3000;
+/// The range of RTP clock rates in use, in Hz.
+const SLOWEST_CLOCK: u64 = 8000;
+const FASTEST_CLOCK: u64 = 192_000;
+/// The timestamp units in the shortest packet in use, which is 2.5 ms at 8 kHz.
+const SHORTEST_PACKET: u64 = 20;
+/// How far timestamps may run ahead of the arrival times, as they do after a network delay.
+const LARGEST_LEAD: Nanos = 2 * SECOND;
+const FIRST_DYNAMIC_TYPE: u8 = 96;
+
+/// The fields of an RTP header that are compared, and the packet's arrival time.
+#[derive(Clone, Copy)]
+pub(super) struct Header {
+    pub time: Nanos,
+    pub payload_type: u8,
+    pub ssrc: u32,
+    sequence: u16,
+    timestamp: u32,
+}
+
+/// What a pair of packets says about whether their stream is RTP.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Evidence {
+    /// The sequence number and the timestamp advance together.
+    Strong,
+    /// The sequence numbers are consecutive, but the timestamps prove nothing.
+    Weak,
+    /// The pair proves nothing, as with a duplicate or a reordered packet.
+    Neutral,
+    /// An RTP sender produces such a pair only when it restarts.
+    Contrary,
+}
+
+impl Header {
+    pub fn new(time: Nanos, rtp: Rtp) -> Self {
+        Self {
+            time,
+            payload_type: rtp.payload_type(),
+            ssrc: rtp.ssrc(),
+            sequence: rtp.sequence(),
+            timestamp: rtp.timestamp(),
+        }
+    }
+
+    /// Compares this packet with the one that arrived before it.
+    pub fn evidence_after(&self, previous: &Self) -> Evidence {
+        let is_duplicate = self.sequence == previous.sequence
+            && self.timestamp == previous.timestamp
+            && self.payload_type == previous.payload_type;
+        match self.as_successor_of(previous) {
+            Evidence::Contrary if is_duplicate => Evidence::Neutral,
+            Evidence::Contrary if previous.as_successor_of(self) == Evidence::Strong => {
+                Evidence::Neutral
+            }
+            evidence => evidence,
+        }
+    }
+
+    fn as_successor_of(&self, earlier: &Self) -> Evidence {
+        let step = self.sequence.wrapping_sub(earlier.sequence);
+        let advance = self.timestamp.wrapping_sub(earlier.timestamp) as i32;
+        let units = u64::from(advance.unsigned_abs());
+        let elapsed = self.time.abs_diff(earlier.time);
+        let is_too_fast = units * SECOND / FASTEST_CLOCK > elapsed + LARGEST_LEAD;
+        if self.ssrc != earlier.ssrc || !(1..=LARGEST_STEP).contains(&step) || is_too_fast {
+            return Evidence::Contrary;
+        }
+        let has_same_type = self.payload_type == earlier.payload_type;
+        let is_consecutive = step == 1;
+        let carries_media = advance > 0 && units >= SHORTEST_PACKET * u64::from(step);
+        // Half is enough, to allow for jitter.
+        let keeps_pace = units * SECOND / SLOWEST_CLOCK >= elapsed / 2;
+        // The packets of a telephone event (RFC 4733) or of a video frame share one timestamp.
+        let shares_timestamp = advance == 0 && self.payload_type >= FIRST_DYNAMIC_TYPE;
+        match (is_consecutive, has_same_type) {
+            (true, true) if carries_media || shares_timestamp => Evidence::Strong,
+            (true, true) => Evidence::Weak,
+            (true, false) | (false, true) if carries_media && keeps_pace => Evidence::Strong,
+            (false, true) if shares_timestamp => Evidence::Weak,
+            _ => Evidence::Neutral,
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Streams that look like RTP, until their packets prove it (RFC 3550 A.1).
+
+use crate::capture::Path;
+use crate::capture::continuity::{Evidence, Header};
+use foldhash::HashMap;
+use std::collections::hash_map::Entry;
+
+const MOST_CANDIDATES: usize = 1 << 17;
+/// One strong pair of packets reaches this score, and so do two weak pairs.
+const PASSING_SCORE: i8 = 2;
+/// However long a stream has been inconsistent, three strong pairs in a row make it a flow.
+const LOWEST_SCORE: i8 = -4;
+
+/// The packets that have one path and one SSRC.
+pub(super) struct Candidate {
+    /// The position of the first packet among all datagrams.
+    pub position: usize,
+    pub first: Header,
+    pub packets: u64,
+    latest: Header,
+    score: i8,
+}
+
+#[derive(Default)]
+pub(super) struct Probation {
+    candidates: HashMap<(Path, u32), Candidate>,
+}
+
+impl Probation {
+    /// Adds a packet, and returns its stream if that has now proved to be RTP.
+    pub fn add(&mut self, path: Path, position: usize, header: Header) -> Option<Candidate> {
+        if self.candidates.len() >= MOST_CANDIDATES {
+            self.candidates.clear();
+        }
+        let mut entry = match self.candidates.entry((path, header.ssrc)) {
+            Entry::Occupied(entry) => entry,
+            Entry::Vacant(entry) => {
+                entry.insert(Candidate {
+                    position,
+                    first: header,
+                    packets: 1,
+                    latest: header,
+                    score: 0,
+                });
+                return None;
+            }
+        };
+        let candidate = entry.get_mut();
+        candidate.score = match header.evidence_after(&candidate.latest) {
+            Evidence::Strong => candidate.score + 2,
+            Evidence::Weak => candidate.score + 1,
+            Evidence::Neutral => candidate.score,
+            Evidence::Contrary => (candidate.score.min(0) - 1).max(LOWEST_SCORE),
+        };
+        candidate.latest = header;
+        candidate.packets += 1;
+        (candidate.score >= PASSING_SCORE).then(|| entry.remove())
+    }
+}

@@ -1,0 +1,82 @@
+//! ESP with a null cipher. A packet does not say whether it is encrypted, or how long its IV and ICV
+//! are, so each usual pair of lengths is tried until the trailer and the inner header agree
+//! (RFC 5879).
+
+use super::ip::{self, GRE, ICMP, ICMPV6, IPV4, IPV6, SCTP, TCP, UDP};
+use super::{Skipped, split};
+use crate::wire::be16;
+
+/// ESP in UDP (RFC 3948).
+pub(super) const PORT: u16 = 4500;
+/// The lengths of the IV and the ICV, in octets.
+const USUAL_LENGTHS: [(usize, usize); 6] = [(0, 12), (0, 16), (8, 16), (0, 24), (0, 32), (0, 0)];
+
+/// A packet's contents, for one guess at the lengths of its IV and ICV.
+#[derive(Clone, Copy)]
+struct Contents<'a> {
+    protocol: u8,
+    inner: &'a [u8],
+    padding: u8,
+}
+
+/// Returns the inner protocol and its octets, unless they are encrypted. `is_cut` says that the snap
+/// length removed the end of the packet.
+pub(super) fn open(packet: &[u8], is_cut: bool) -> Result<(u8, &[u8]), Skipped> {
+    let (header, body) = split::<8>(packet)?;
+    // In UDP, this marks IKE (RFC 3948 2.2).
+    if header.starts_with(&[0; 4]) {
+        return Err(Skipped::NotIp);
+    }
+    if is_cut {
+        return Err(Skipped::CutIpsec);
+    }
+    let guesses = || USUAL_LENGTHS.into_iter().filter_map(|(iv, icv)| Contents::of(body, iv, icv));
+    // The stricter test goes first, so that a chance match of the other cannot hide a datagram.
+    let contents = guesses()
+        .find(Contents::may_carry_udp)
+        .or_else(|| guesses().find(Contents::is_other_cleartext))
+        .ok_or(Skipped::Ipsec)?;
+    Ok((contents.protocol, contents.inner))
+}
+
+impl<'a> Contents<'a> {
+    /// Returns `None` unless the padding counts up from 1 (RFC 4303 2.4).
+    fn of(body: &'a [u8], iv_len: usize, icv_len: usize) -> Option<Self> {
+        let (padded, &[padding, protocol]) =
+            body.get(iv_len..body.len().checked_sub(icv_len)?)?.split_last_chunk()?;
+        let (inner, pad) = padded.split_at(padded.len().checked_sub(padding.into())?);
+        pad.iter().copied().eq(1..=padding).then_some(Self { protocol, inner, padding })
+    }
+
+    fn may_carry_udp(&self) -> bool {
+        let inner = self.inner;
+        match self.protocol {
+            UDP => inner.len() >= 8 && usize::from(be16(inner, 4)) == inner.len(),
+            IPV4 | IPV6 => ip::stated_len(inner).is_some_and(|len| len <= inner.len()),
+            GRE => matches!(inner, [_, 0, 0x08 | 0x65 | 0x86 | 0x88, _, ..]),
+            _ => false,
+        }
+    }
+
+    /// Recognises the protocols that are only counted (RFC 5879 8.3).
+    fn is_other_cleartext(&self) -> bool {
+        let inner = self.inner;
+        match self.protocol {
+            UDP | IPV4 | IPV6 | GRE => false,
+            // Ciphertext has a valid trailer with this much padding once in millions of packets.
+            _ if self.padding >= 2 => true,
+            TCP if inner.len() >= 20 => {
+                let header_len = 4 * usize::from(inner[12] >> 4);
+                let reserved_bits = inner[12] & 0x0e;
+                (20..=inner.len()).contains(&header_len) && reserved_bits == 0
+            }
+            // The length of the first chunk.
+            SCTP if inner.len() >= 16 => (4..=inner.len() - 12).contains(&be16(inner, 14).into()),
+            // Offload never leaves this checksum unfinished.
+            ICMP if inner.len() >= 8 => pnet::util::checksum(inner, 1) == be16(inner, 2),
+            // The assigned types and codes.
+            ICMPV6 => matches!(inner, [1..=4 | 128..=161, 0..=15, _, _, _, _, _, _, ..]),
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The previous datagram on each path, for deciding about one that can be read in two ways.
+
+use crate::capture::Path;
+use crate::capture::continuity::{Evidence, Header};
+use crate::clock::Nanos;
+use crate::wire::be32;
+use crate::wire::rtp::Rtp;
+use foldhash::HashMap;
+
+const MOST_PATHS: usize = 1 << 16;
+/// The usual size of the anti-replay window (RFC 4303 3.4.3).
+const LARGEST_ESP_STEP: u32 = 64;
+
+#[derive(Default)]
+pub(super) struct History {
+    rtp: HashMap<Path, Header>,
+    /// The SPI and the sequence number.
+    esp: HashMap<Path, (u32, u32)>,
+}
+
+impl History {
+    /// Whether the datagram follows the last RTP packet that was remembered on its path.
+    pub fn continues_rtp(&self, path: Path, time: Nanos, payload: &[u8]) -> bool {
+        let (Some(rtp), Some(previous)) = (Rtp::parse(payload), self.rtp.get(&path)) else {
+            return false;
+        };
+        Header::new(time, rtp).evidence_after(previous) == Evidence::Strong
+    }
+
+    pub fn remember_rtp(&mut self, path: Path, time: Nanos, payload: &[u8]) {
+        if let Some(rtp) = Rtp::parse(payload) {
+            insert_bounded(&mut self.rtp, path, Header::new(time, rtp));
+        }
+    }
+
+    /// Remembers a datagram that may be ESP, and returns whether it has the SPI of the previous one
+    /// and a later sequence number. RTP never repeats its first four octets with a new timestamp.
+    pub fn track_esp(&mut self, path: Path, payload: &[u8]) -> bool {
+        if payload.len() < 8 {
+            return false;
+        }
+        let (spi, sequence) = (be32(payload, 0), be32(payload, 4));
+        let previous = insert_bounded(&mut self.esp, path, (spi, sequence));
+        previous.is_some_and(|(previous_spi, previous_sequence)| {
+            let step = sequence.wrapping_sub(previous_sequence);
+            spi == previous_spi && (1..=LARGEST_ESP_STEP).contains(&step)
+        })
+    }
+}
+
+fn insert_bounded<T>(map: &mut HashMap<Path, T>, path: Path, value: T) -> Option<T> {
+    if map.len() >= MOST_PATHS {
+        map.clear();
+    }
+    map.insert(path, value)
+}

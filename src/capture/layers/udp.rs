@@ -1,0 +1,144 @@
+//! Whether a UDP datagram is a tunnel, a TURN message or plain data.
+//!
+//! A port number only suggests a tunnel, because RTP may use any port. A datagram that continues an
+//! RTP stream is RTP. Any other that looks like RTP or RTCP is opened as a tunnel only if the packet
+//! inside has a consistent length.
+
+use super::{Layer, Layers, MOST_TUNNELS, Skipped, esp, ip, skip_link_headers, tunnels, turn};
+use crate::capture::{Captured, Path};
+use crate::wire::app;
+use crate::wire::rtp::{self, Rtp};
+use pnet::packet::udp::UdpPacket;
+use std::net::{IpAddr, SocketAddr};
+
+/// The most octets of padding and trailers that are expected after a tunnelled IP packet.
+const LONGEST_TRAILER: usize = 64;
+const SHORTEST_IP_PACKET: usize = 20;
+
+struct Datagram<'a> {
+    path: Path,
+    payload: &'a [u8],
+    /// How many octets of the payload the snap length removed.
+    missing: usize,
+}
+
+impl<'a> Datagram<'a> {
+    fn parse(hosts: [IpAddr; 2], bytes: &'a [u8]) -> Option<Self> {
+        let udp = UdpPacket::new(bytes)?;
+        let len = usize::from(udp.get_length());
+        let source = SocketAddr::new(hosts[0], udp.get_source());
+        let destination = SocketAddr::new(hosts[1], udp.get_destination());
+        Some(Self {
+            path: (source, destination),
+            payload: bytes.get(UdpPacket::minimum_packet_size()..len.min(bytes.len()))?,
+            missing: len.saturating_sub(bytes.len()),
+        })
+    }
+}
+
+/// The contents of a datagram, if it is the tunnel that its port suggests.
+enum Tunnel<'a> {
+    Esp,
+    Other(Layer, &'a [u8]),
+}
+
+impl<'a> Tunnel<'a> {
+    fn suggested_by_port(datagram: &Datagram<'a>) -> Option<Self> {
+        let (source, destination) = datagram.path;
+        [destination.port(), source.port()].into_iter().find_map(|port| {
+            if port == esp::PORT {
+                return Some(Self::Esp);
+            }
+            let (layer, bytes) = tunnels::by_port(port, datagram.payload)?.ok()?;
+            Some(Self::Other(layer, bytes))
+        })
+    }
+}
+
+impl Layers {
+    pub(super) fn open_udp(
+        &mut self,
+        tunnels: u8,
+        hosts: [IpAddr; 2],
+        bytes: &[u8],
+    ) -> Result<(), Skipped> {
+        let datagram = Datagram::parse(hosts, bytes).ok_or(Skipped::DamagedUdp)?;
+        let Datagram { path, payload, missing } = datagram;
+        let stated_len = payload.len() + missing;
+        let relayed = turn::relayed(payload, stated_len).filter(|_| !self.takes_any_payload);
+        let tunnel = Tunnel::suggested_by_port(&datagram);
+        let is_ambiguous = relayed.is_some() || tunnel.is_some();
+        let mut data = relayed.unwrap_or(payload);
+        if is_ambiguous && !self.history.continues_rtp(path, self.now, data) {
+            if relayed.is_some() && turn::is_gtpv2_c(payload, stated_len) {
+                data = payload;
+            }
+            let may_be_media = self.takes_any_payload || looks_like_media(data);
+            let opened = match tunnel {
+                Some(Tunnel::Esp) => self.open_esp_in_udp(tunnels, &datagram, may_be_media),
+                Some(Tunnel::Other(layer, inner))
+                    if !may_be_media || holds_ip_packet((layer, inner), missing) =>
+                {
+                    self.walk(tunnels + 1, (layer, inner))
+                }
+                _ => Err(Skipped::NotIp),
+            };
+            match opened {
+                // It is not a tunnel after all.
+                Err(Skipped::Damaged | Skipped::DamagedUdp | Skipped::NotIp) => {}
+                Err(skipped) if self.takes_any_payload && skipped != Skipped::TooDeep => {}
+                opened => return opened,
+            }
+        }
+        if is_ambiguous {
+            self.history.remember_rtp(path, self.now, data);
+        }
+        self.found.push_back(Captured {
+            time: self.now,
+            source: path.0,
+            destination: path.1,
+            payload: data.to_vec(),
+            cut: missing > 0,
+        });
+        Ok(())
+    }
+
+    /// Returns [`Skipped::NotIp`] for a datagram that is not ESP.
+    fn open_esp_in_udp(
+        &mut self,
+        tunnels: u8,
+        datagram: &Datagram,
+        may_be_media: bool,
+    ) -> Result<(), Skipped> {
+        let Datagram { path, payload, missing } = *datagram;
+        // The lengths in cleartext RTCP are better evidence than anything in ESP.
+        if rtp::is_rtcp(payload) && app::split_compound(payload).is_some() {
+            return Err(Skipped::NotIp);
+        }
+        let may_be_encrypted = !may_be_media || self.history.track_esp(path, payload);
+        match esp::open(payload, missing > 0) {
+            Ok(_) if tunnels >= MOST_TUNNELS => Err(Skipped::TooDeep),
+            Ok((ip::UDP, inner)) => self.open_udp(tunnels + 1, [path.0.ip(), path.1.ip()], inner),
+            Ok((protocol, inner)) => self.walk(tunnels + 1, tunnels::by_protocol(protocol, inner)?),
+            Err(skipped) if may_be_encrypted => Err(skipped),
+            Err(_) => Err(Skipped::NotIp),
+        }
+    }
+}
+
+fn looks_like_media(payload: &[u8]) -> bool {
+    Rtp::parse(payload).is_some() || (rtp::is_rtcp(payload) && payload[0] >> 6 == 2)
+}
+
+/// Whether a tunnel leads to an IP packet whose stated length fills it.
+fn holds_ip_packet(contents: (Layer, &[u8]), missing: usize) -> bool {
+    match skip_link_headers(contents) {
+        Ok((Layer::Aggregate, _)) => true,
+        Ok((_, packet)) => {
+            let room = packet.len() + missing;
+            let shortest = room.saturating_sub(LONGEST_TRAILER).max(SHORTEST_IP_PACKET);
+            ip::stated_len(packet).is_some_and(|len| (shortest..=room).contains(&len))
+        }
+        Err(_) => false,
+    }
+}

@@ -1,0 +1,99 @@
+//! Finding the members whose address leads back to their own call.
+//!
+//! A loop that the configuration does not show, such as one through another sidecar, is cut when
+//! packets first go round it.
+
+use super::values::Sender;
+use super::{CallConfig, Catalog, MemberConfig, Name, Problem};
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+/// The addresses on which a socket of this host is certain to get what is sent to `to`.
+fn receiving_addresses(to: SocketAddr) -> Vec<IpAddr> {
+    let address = match to.ip().to_canonical() {
+        // The kernel sends these to the host itself.
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        address => address,
+    };
+    let mut addresses = vec![address];
+    if address.is_loopback() {
+        addresses.push(Ipv6Addr::UNSPECIFIED.into());
+        addresses.extend(address.is_ipv4().then_some(IpAddr::from(Ipv4Addr::UNSPECIFIED)));
+    }
+    addresses
+}
+
+impl CallConfig {
+    /// Whether what is sent to `to` arrives at one of this call's ports.
+    pub(super) fn listens_at(&self, to: SocketAddr) -> bool {
+        self.ports().any(|(_, listen, _)| {
+            listen.port() == to.port()
+                && (listen == to || receiving_addresses(to).contains(&listen.ip().to_canonical()))
+        })
+    }
+}
+
+impl Catalog {
+    /// Refuses a call whose media would come back to it through other calls, with at least one of
+    /// them encrypting it again each time. Calls that pass media untouched may be each other's
+    /// members, because a packet that comes back unchanged is dropped as a duplicate.
+    pub(super) fn check_for_loop(&self, name: &Name, call: &CallConfig) -> Result<(), Problem> {
+        let mut visited = BTreeSet::new();
+        for (member_name, member) in &call.members {
+            let Some(first) = self.call_reached_by(call, member).filter(|first| *first != name)
+            else {
+                continue;
+            };
+            let mut to_visit = vec![(first, call.media_key.is_some())];
+            while let Some((next_name, was_encrypted)) = to_visit.pop() {
+                let Some(next) = self.call(next_name) else { continue };
+                let is_encrypted = was_encrypted || next.media_key.is_some();
+                if !visited.insert((next_name, is_encrypted)) {
+                    continue;
+                }
+                for onward in next.members.values() {
+                    if is_encrypted && accepts(call, next, onward) {
+                        let remedy = format!(
+                            "this is the port of call {first:?}, from which packets would come back to this call and go round; write the member's own address"
+                        );
+                        return Err(
+                            Problem::conflict("media", remedy).within(&["members", member_name])
+                        );
+                    }
+                    let reached = self.call_reached_by(next, onward).filter(|it| *it != name);
+                    to_visit.extend(reached.map(|reached| (reached, is_encrypted)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The call that takes the media which `call` sends to `member`.
+    fn call_reached_by(&self, call: &CallConfig, member: &MemberConfig) -> Option<&Name> {
+        let to = member.media.0;
+        if !self.has_port(to.port()) {
+            return None;
+        }
+        receiving_addresses(to).into_iter().find_map(|address| {
+            let listen = SocketAddr::new(address, to.port());
+            senders_matching(call, to).into_iter().find_map(|from| self.call_on(listen, from))
+        })
+    }
+}
+
+/// Whether `receiver` takes the media which `sender` sends to `member`.
+fn accepts(receiver: &CallConfig, sender: &CallConfig, member: &MemberConfig) -> bool {
+    let from = receiver.from.unwrap_or(Sender::Any);
+    receiver.listens_at(member.media.0) && senders_matching(sender, member.media.0).contains(&from)
+}
+
+/// The values of `from` that admit what `call` sends to an address of its own host, the most
+/// specific first. Without `unicast_from`, the kernel sends from that same address.
+fn senders_matching(call: &CallConfig, to: SocketAddr) -> Vec<Sender> {
+    let source = call.unicast_sources()[0];
+    let stated = source.map(|source| source.ip()).filter(|address| !address.is_unspecified());
+    let address = stated.unwrap_or(to.ip());
+    let port = source.map(|source| Sender::Port(SocketAddr::new(address, source.port())));
+    port.into_iter().chain([Sender::Address(address), Sender::Any]).collect()
+}

@@ -1,0 +1,197 @@
+//! One packet on its way to many members. The packet is stored once, and any worker can make the
+//! datagrams for its share of the members, a few at a time.
+
+use crate::clock::Nanos;
+use crate::config::Name;
+use crate::pipeline::event::Events;
+use crate::pipeline::output::write_rtcp;
+use crate::pipeline::scheduler::Ticket;
+use crate::pipeline::status::Counters;
+use crate::pipeline::{Event, EventKind, Output, UnicastOrigin};
+use crate::srtp::{RtcpSender, SharedIndex};
+use crate::wire::floor;
+use smallvec::SmallVec;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+/// Where and how one member's unicast is sent.
+pub(crate) struct Destination {
+    pub media: SocketAddr,
+    pub floor: SocketAddr,
+    pub floor_key: Option<RtcpSender>,
+    /// Whether no member before this one has that key.
+    pub is_first_with_key: bool,
+    pub floor_ssrc: Option<u32>,
+    /// The worker that serves the member if the call is large. It depends only on the member's
+    /// name, so the member's packets keep their order when other members come and go.
+    pub worker: u32,
+}
+
+/// The members of one version of a call, as all workers see them.
+pub(super) struct Destinations {
+    pub call: Name,
+    /// Sorted by worker.
+    pub members: Box<[Destination]>,
+    pub media_origin: UnicastOrigin,
+    pub floor_origin: UnicastOrigin,
+    pub exhaustion_reported: AtomicBool,
+}
+
+/// The members who need a packet by unicast.
+#[derive(Clone)]
+pub(super) struct Recipients {
+    pub destinations: Arc<Destinations>,
+    /// Positions in [`Destinations::members`], rising.
+    pub positions: Vec<u32>,
+}
+
+/// The SSRCs under which a floor message goes to members.
+pub(super) struct FloorSsrcs {
+    pub as_received: u32,
+    /// Used instead under a key that the server sends with too, whose nonces would repeat.
+    pub own: u32,
+    /// The [`RtcpSender::key_identity`] of each such key.
+    pub servers_keys: SmallVec<[usize; 2]>,
+}
+
+impl FloorSsrcs {
+    fn for_member(&self, member: &Destination) -> u32 {
+        let ssrc = member.floor_ssrc.unwrap_or(self.as_received);
+        let key = member.floor_key.as_ref();
+        let has_servers_key =
+            key.is_some_and(|key| self.servers_keys.contains(&key.key_identity()));
+        if has_servers_key && ssrc == self.as_received { self.own } else { ssrc }
+    }
+}
+
+impl Recipients {
+    /// Splits the positions into each worker's share.
+    pub fn by_worker(&self) -> impl Iterator<Item = (u32, Range<usize>)> {
+        let worker_at = |position: &u32| self.destinations.members[*position as usize].worker;
+        let mut start = 0;
+        std::iter::from_fn(move || {
+            let rest = &self.positions[start..];
+            let worker = worker_at(rest.first()?);
+            let share = start..start + rest.partition_point(|at| worker_at(at) == worker);
+            start = share.end;
+            Some((worker, share))
+        })
+    }
+
+    /// Makes the datagrams for a range of the positions, and returns how many it could make.
+    /// `floor` is `None` for speech.
+    pub fn write(
+        &self,
+        range: Range<usize>,
+        (bytes, floor): (&[u8], Option<&FloorSsrcs>),
+        out: &mut Output,
+        counters: &mut Counters,
+        events: &mut Events,
+    ) -> usize {
+        let Destinations { members, media_origin, floor_origin, .. } = &*self.destinations;
+        let wanted = range.len();
+        let members = self.positions[range].iter().map(|&at| &members[at as usize]);
+        counters.unicast_packets += wanted as u64;
+        let Some(ssrcs) = floor else {
+            out.push_speech_for_members(*media_origin, bytes, members.map(|member| member.media));
+            return wanted;
+        };
+        let via = out.via(*floor_origin);
+        let mut shared = SharedIndex::default();
+        let mut made = 0;
+        for member in members {
+            let start = out.bytes.len();
+            let shared = member.is_first_with_key.then_some(&mut shared);
+            let write = |out: &mut _| floor::write_forwarded(bytes, ssrcs.for_member(member), out);
+            if write_rtcp(member.floor_key.as_ref(), shared, &mut out.bytes, write).is_ok() {
+                out.finish(start, via, member.floor);
+                made += 1;
+            }
+        }
+        counters.unicast_lost += (wanted - made) as u64;
+        if made < wanted && !self.destinations.exhaustion_reported.swap(true, Relaxed) {
+            events.push(Event {
+                call: Some(self.destinations.call.clone()),
+                reason: Some("floor_key"),
+                ..Event::new(EventKind::KeyExhausted)
+            });
+        }
+        made
+    }
+}
+
+/// A packet that waits to be sent to members.
+pub(super) struct StoredPacket {
+    pub ticket: Ticket,
+    pub recipients: Arc<Recipients>,
+    pub bytes: SmallVec<[u8; 112]>,
+    pub floor: Option<FloorSsrcs>,
+    pub arrived: Nanos,
+    /// The call's count of the datagrams that were shed.
+    pub shed: Arc<AtomicU64>,
+}
+
+/// One worker's share of a packet's recipients.
+pub(crate) struct FanOut {
+    packet: Arc<StoredPacket>,
+    /// The part of [`Recipients::positions`] that is still to be served.
+    rest: Range<usize>,
+}
+
+impl FanOut {
+    pub(super) fn new(packet: Arc<StoredPacket>, share: Range<usize>) -> Self {
+        Self { packet, rest: share }
+    }
+
+    pub(in crate::pipeline) fn ticket(&self) -> Ticket {
+        self.packet.ticket
+    }
+
+    pub fn arrived(&self) -> Nanos {
+        self.packet.arrived
+    }
+
+    pub fn call(&self) -> &Name {
+        &self.packet.recipients.destinations.call
+    }
+
+    /// How many datagrams are still to be made.
+    pub fn remaining(&self) -> usize {
+        self.rest.len()
+    }
+
+    pub fn is_stale(&self, stale_before: Nanos) -> bool {
+        self.packet.floor.is_none() && (1..stale_before).contains(&self.packet.arrived)
+    }
+
+    /// Whether both are speech for the same members, so that comparing how much remains of each
+    /// shows which members have had both.
+    pub fn may_interleave_with(&self, other: &Self) -> bool {
+        self.packet.floor.is_none()
+            && other.packet.floor.is_none()
+            && Arc::ptr_eq(&self.packet.recipients, &other.packet.recipients)
+            && self.rest.end == other.rest.end
+    }
+
+    /// Makes the next datagrams, at most `most` of them.
+    pub(in crate::pipeline) fn send_some(
+        &mut self,
+        most: usize,
+        out: &mut Output,
+        counters: &mut Counters,
+        events: &mut Events,
+    ) {
+        let StoredPacket { recipients, bytes, floor, arrived, .. } = &*self.packet;
+        let step = self.rest.start..self.rest.end.min(self.rest.start + most);
+        self.rest.start = step.end;
+        out.arrived = *arrived;
+        recipients.write(step, (bytes, floor.as_ref()), out, counters, events);
+    }
+
+    pub(in crate::pipeline) fn count_as_shed(&self, counters: &mut Counters) {
+        counters.unicast_shed += self.remaining() as u64;
+        self.packet.shed.fetch_add(self.remaining() as u64, Relaxed);
+    }
+}

@@ -1,0 +1,120 @@
+//! Telling a new floor message from a duplicate when each recipient's copies are numbered apart.
+//!
+//! TS 24.380 6.5.2.2 has one Message Sequence Number for the session, but some controlling
+//! functions keep one for each participant. A number then says nothing across SSRCs, so duplicates
+//! are recognised by what they say and by which messages their SSRC has delivered already.
+
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::wire::floor::Floor;
+use crate::wire::rtp::is_ahead;
+use foldhash::quality::FixedState;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::{BuildHasher, Hash, Hasher};
+
+/// A duplicate comes no later than this after the message.
+pub(super) const DUPLICATE_WINDOW: Nanos = 2 * SECOND;
+/// Only a duplicate that comes this soon shows that it is numbered differently.
+const EVIDENCE_WINDOW: Nanos = 500 * MILLISECOND;
+pub(super) const REMEMBERED: usize = 32;
+/// A server may send each recipient's copy under an SSRC of its own.
+pub(super) const MAX_SSRCS: usize = 8192;
+
+/// One recipient's copy of a numbered floor message.
+#[derive(Clone, Copy)]
+pub(super) struct NumberedMessage {
+    pub ssrc: u32,
+    pub number: u16,
+    kind: u8,
+    /// A hash of what all recipients' copies have in common.
+    content: u64,
+}
+
+impl NumberedMessage {
+    pub fn of(floor: Floor, hasher: &FixedState) -> Option<Self> {
+        let number = floor.sequence()?;
+        let kind = floor.kind as u8;
+        let mut content = hasher.build_hasher();
+        (kind, floor.is_emergency(), floor.is_imminent_peril()).hash(&mut content);
+        for party in floor.parties() {
+            (party.user, party.ssrc).hash(&mut content);
+        }
+        Some(Self { ssrc: floor.app.ssrc(), number, kind, content: content.finish() })
+    }
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Forwarded {
+    /// Its position among the conversation's forwarded messages, from 1.
+    position: u64,
+    number: u16,
+    kind: u8,
+    content: u64,
+    at: Nanos,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Recipient {
+    last_number: u16,
+    /// The position of the last message of which it has had a copy, or 0.
+    position: u64,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Recipients {
+    are_numbered_apart: bool,
+    /// Oldest first.
+    forwarded: VecDeque<Forwarded>,
+    by_ssrc: BTreeMap<u32, Recipient>,
+}
+
+impl Recipients {
+    /// Looks at a message, and tells whether it is new. Returns `None` for as long as one shared
+    /// numbering explains every message.
+    pub fn is_new(&mut self, now: Nanos, message: NumberedMessage) -> Option<bool> {
+        let recipient = self.by_ssrc.get(&message.ssrc).copied();
+        if recipient.is_some_and(|recipient| !is_ahead(message.number, recipient.last_number)) {
+            return self.are_numbered_apart.then_some(false);
+        }
+        let delivered = recipient.map_or(0, |recipient| recipient.position);
+        let undelivered = || self.forwarded.iter().filter(|earlier| earlier.position > delivered);
+        let says_the_same = |earlier: &&Forwarded| {
+            earlier.content == message.content && now < earlier.at + DUPLICATE_WINDOW
+        };
+        let mut original = undelivered().find(says_the_same).copied();
+        if !self.are_numbered_apart {
+            match self.forwarded.iter().rfind(|earlier| earlier.number == message.number) {
+                Some(namesake) if namesake.kind == message.kind => original = Some(*namesake),
+                Some(_) if recipient.is_some() => self.are_numbered_apart = true,
+                _ if original.is_some_and(|original| now < original.at + EVIDENCE_WINDOW) => {
+                    self.are_numbered_apart = true
+                }
+                _ => {}
+            }
+        }
+        self.note_delivered(message, original.map_or(delivered, |original| original.position));
+        self.are_numbered_apart.then_some(original.is_none())
+    }
+
+    pub fn note_forwarded(&mut self, now: Nanos, message: NumberedMessage) {
+        let position = self.forwarded.back().map_or(0, |last| last.position) + 1;
+        if self.forwarded.len() == REMEMBERED {
+            self.forwarded.pop_front();
+        }
+        let NumberedMessage { number, kind, content, .. } = message;
+        self.forwarded.push_back(Forwarded { position, number, kind, content, at: now });
+        self.note_delivered(message, position);
+    }
+
+    /// The controlling function has restarted, so its earlier numbers mean nothing.
+    pub fn forget_forwarded(&mut self) {
+        self.forwarded.clear();
+        self.by_ssrc.clear();
+    }
+
+    fn note_delivered(&mut self, message: NumberedMessage, position: u64) {
+        if self.by_ssrc.len() < MAX_SSRCS || self.by_ssrc.contains_key(&message.ssrc) {
+            self.by_ssrc.insert(message.ssrc, Recipient { last_number: message.number, position });
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! Crashes of the host, which lose the latest Maps. No handset may hear another group afterwards,
+//! and the clean-up may hold up no conversation.
+
+mod network;
+
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::subchannel::{Order, State};
+use network::{Network, Sent, TICK, config};
+
+const USUAL: &str = "gbr_kbps = 256\nsubchannel_ports = '40002-40999'";
+/// A tenth of 256 kbit/s.
+const OCTETS_PER_SECOND: usize = 3200;
+/// How long sending must go well before the sidecar takes a bearer to be reachable again.
+const REACHABLE_AFTER: Nanos = 3500 * MILLISECOND;
+
+fn unmaps(network: &Network) -> usize {
+    network.air.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_))).count()
+}
+
+/// The most octets of Unmaps in any one second.
+fn busiest_second(network: &Network) -> usize {
+    let unmaps = network.air.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_)));
+    let from = |start| {
+        let within = unmaps.clone().filter(move |(at, ..)| (start..=start + SECOND).contains(at));
+        within.map(|(.., octets)| octets).sum()
+    };
+    unmaps.clone().map(|(at, ..)| from(*at)).max().unwrap_or(0)
+}
+
+/// Some groups start to talk, and the host crashes before that is stored.
+fn crash_with_unstored_maps(network: &mut Network, groups: std::ops::Range<usize>) {
+    network.wait(SECOND);
+    for group in groups {
+        network.talk(group);
+        assert_eq!(network.state_of(group), State::Active);
+    }
+    network.air.clear();
+    network.crash_host(0);
+}
+
+#[test]
+fn with_a_thousand_groups_an_emergency_is_the_first_thing_sent_after_each_of_many_crashes() {
+    for (bearer, crashes) in [
+        (USUAL, 20),
+        ("subchannel_ports = '40002-40999'", 4),
+        ("subchannel_ports = '40002-40003'\nmultiplex = 'all'", 4),
+    ] {
+        let mut network = Network::new(config(bearer, 1000));
+        for crash in 0..crashes {
+            crash_with_unstored_maps(&mut network, 5 * crash..5 * crash + 5);
+            network.talk(999);
+            let sent: Vec<_> = network.air.iter().map(|(_, sent, _)| *sent).collect();
+            assert_eq!(sent, [Sent::Map(999), Sent::Media(999)], "{bearer}, crash {crash}");
+            network.order(999, Order::Unmap);
+            // Until then, a restart would repeat that Unmap.
+            network.wait(10 * SECOND);
+        }
+    }
+}
+
+#[test]
+fn with_subchannels_to_spare_a_crash_causes_no_unmaps_and_its_quarantine_expires() {
+    let mut network = Network::new(config(USUAL, 1000));
+    crash_with_unstored_maps(&mut network, 0..5);
+    network.wait(60 * SECOND);
+    assert_eq!(unmaps(&network), 0);
+
+    let mut network =
+        Network::new(config("gbr_kbps = 256\nsubchannel_ports = '40002-40007'", 1000));
+    crash_with_unstored_maps(&mut network, 0..0);
+    network.now += 86_400 * SECOND;
+    network.wait(2 * SECOND);
+    let before = unmaps(&network);
+    network.wait(2 * SECOND);
+    assert_eq!(unmaps(&network), before);
+}
+
+#[test]
+fn on_a_small_bearer_the_clean_up_stays_within_a_tenth_of_the_gbr_and_frees_every_subchannel() {
+    let mut network =
+        Network::new(config("gbr_kbps = 256\nsubchannel_ports = '40002-40009'", 1000));
+    crash_with_unstored_maps(&mut network, 0..3);
+    for _ in 0..80 * SECOND / TICK {
+        network.talk(999);
+        assert_eq!(network.state_of(999), State::Active);
+        network.tick();
+    }
+    assert_eq!(unmaps(&network), 3 * 999);
+    assert!(busiest_second(&network) <= OCTETS_PER_SECOND, "{}", busiest_second(&network));
+    for _ in 0..SECOND / TICK {
+        [10, 11, 12, 999].into_iter().for_each(|group| network.talk(group));
+        network.tick();
+    }
+    assert_eq!([10, 11, 12, 999].map(|group| network.state_of(group)), [State::Active; 4]);
+}
+
+#[test]
+fn on_a_full_bearer_the_stored_conversations_go_on_after_a_crash_and_can_be_preempted_without_a_store()
+ {
+    // The groups, the subchannels, and how many conversations must go on.
+    for (groups, subchannels, resumed) in [(1000, 200, 198), (17, 16, 16)] {
+        let ports = format!("subchannel_ports = '40002-{}'", 40001 + 2 * subchannels);
+        let mut network = Network::new(config(&ports, groups));
+        let talk_for_a_second = |network: &mut Network| {
+            for _ in 0..SECOND / TICK {
+                (0..subchannels).for_each(|group| network.talk(group));
+                network.tick();
+            }
+        };
+        talk_for_a_second(&mut network);
+        network.is_store_down = true;
+        network.talk(groups - 1);
+        assert_eq!(network.state_of(groups - 1), State::Active);
+        network.crash_host(0);
+        let active = (0..subchannels).filter(|&group| network.state_of(group) == State::Active);
+        assert_eq!(active.count(), resumed);
+        talk_for_a_second(&mut network);
+    }
+}
+
+#[test]
+fn the_unmaps_that_a_long_outage_has_lost_are_repeated_within_a_tenth_of_the_gbr() {
+    let mut network = Network::new(config(USUAL, 1000));
+    network.is_link_down = true;
+    network.report_link();
+    for group in 0..400 {
+        network.talk(group);
+        network.order(group, Order::Unmap);
+        network.tick();
+    }
+    network.is_link_down = false;
+    network.report_link();
+    network.talk(999);
+    let ahead = network.air.iter().position(|(_, sent, _)| *sent == Sent::Map(999));
+    assert!(ahead.unwrap() <= 12);
+    network.order(999, Order::Unmap);
+    network.wait(20 * SECOND);
+    assert_eq!(unmaps(&network), 401);
+    assert!(busiest_second(&network) <= OCTETS_PER_SECOND, "{}", busiest_second(&network));
+}
+
+#[test]
+fn the_quarantine_follows_a_bearer_through_other_ports_and_through_its_removal() {
+    let shifted = "gbr_kbps = 256\nsubchannel_ports = '40004-40999'";
+    let without_bearer = crate::config::Config::from_toml("").unwrap();
+    for (meanwhile, afterwards) in [(None, shifted), (Some(without_bearer), USUAL)] {
+        let mut network = Network::new(config(USUAL, 100));
+        crash_with_unstored_maps(&mut network, 0..5);
+        if let Some(meanwhile) = meanwhile {
+            network.reconfigure(meanwhile);
+        }
+        network.reconfigure(config(afterwards, 100));
+        network.wait(SECOND);
+        for _ in 0..600 {
+            network.talk(50);
+            network.order(50, Order::Unmap);
+            network.tick();
+        }
+        assert_eq!(network.heard, 5 + 600);
+    }
+}
+
+#[test]
+fn while_the_store_is_down_conversations_come_and_go_as_usual() {
+    let mut network = Network::new(config(USUAL, 1000));
+    network.wait(SECOND);
+    network.is_store_down = true;
+    for group in 0..1000 {
+        network.talk(group);
+        assert_eq!(network.state_of(group), State::Active, "group {group}");
+        network.wait(10 * TICK);
+    }
+    network.crash_host(0);
+    for group in 0..600 {
+        network.talk(group);
+        network.order(group, Order::Unmap);
+        network.tick();
+    }
+}
+
+#[test]
+fn a_store_or_a_snapshot_of_the_last_release_leaves_every_unused_subchannel_in_doubt() {
+    let as_released = |snapshot: &mut serde_json::Value| {
+        let bearer = snapshot["control"]["bearers"]["b"].as_object_mut().unwrap();
+        bearer.remove("reservation").unwrap();
+        let numbers = bearer["numbers"].as_object_mut().unwrap();
+        numbers.remove("owed").unwrap();
+        numbers.remove("quarantined").unwrap();
+    };
+    for is_taken_over in [false, true] {
+        let mut network = Network::new(config(USUAL, 50));
+        network.talk(0);
+        network.wait(10 * TICK);
+        if is_taken_over {
+            (1..5).for_each(|group| network.talk(group));
+            network.crash_host(0);
+            network.take_over(as_released);
+        } else {
+            network.forget_reservation();
+            (1..5).for_each(|group| network.talk(group));
+            network.crash_host(0);
+        }
+        network.talk(48);
+        assert_eq!([0, 48].map(|group| network.state_of(group)), [State::Active, State::Waiting]);
+        for _ in 0..10 * SECOND / TICK {
+            (44..50).for_each(|group| network.talk(group));
+            network.tick();
+        }
+        assert!((44..50).all(|group| network.state_of(group) == State::Active));
+    }
+}
+
+#[test]
+fn whatever_fails_no_handset_hears_another_group() {
+    let seeds = std::env::var("MB2U_CRASH_SEEDS").map_or(60, |seeds| seeds.parse().unwrap());
+    for seed in 0..seeds {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let groups = [3, 8, 40][random.usize(..3)];
+        let ports = format!(
+            "subchannel_ports = '40002-{}'",
+            [40003, 40007, 40025, 40201][random.usize(..4)]
+        );
+        let gbr = ["", "gbr_kbps = 256"][random.usize(..2)];
+        let multiplex = ["none", "none", "floor", "all"][random.usize(..4)];
+        let bearer = format!("{ports}\n{gbr}\nmultiplex = '{multiplex}'");
+        println!("seed {seed}: {groups} groups, {bearer:?}");
+        let mut network = Network::new(config(&bearer, groups));
+        let mut is_talking = vec![false; groups];
+        let mut reachable_at = None;
+        for _ in 0..2000 {
+            let group = random.usize(..groups);
+            match random.u32(..400) {
+                0..80 => is_talking[group] = random.usize(..groups) < 4,
+                80..100 => network.order(group, Order::Unmap),
+                100..103 => network.crash_host(random.usize(..4)),
+                103..105 => network.restart(),
+                105..108 => network.take_over(|_| {}),
+                108..110 => network.is_store_down ^= true,
+                110 => (network.is_link_down, reachable_at) = (true, None),
+                111..125 if network.is_link_down => network.report_link(),
+                125..130 if network.is_link_down => {
+                    // A fault that the sidecar never learns of cannot be made good.
+                    network.report_link();
+                    network.is_link_down = false;
+                    reachable_at = Some(network.now + REACHABLE_AFTER);
+                }
+                130 => {
+                    // This unmaps every conversation, and starts the numbering afresh.
+                    let m_line = format!("{bearer}\naudio_m_line = {}", random.u8(3..16));
+                    if network.is_link_down {
+                        network.report_link();
+                    }
+                    network.reconfigure(config(&m_line, groups));
+                }
+                _ => {}
+            }
+            if reachable_at.take_if(|at| *at <= network.now).is_some() {
+                network.report_link();
+            }
+            (0..groups).filter(|&group| is_talking[group]).for_each(|group| network.talk(group));
+            network.tick();
+        }
+        assert!(network.heard > 0, "seed {seed}");
+    }
+}

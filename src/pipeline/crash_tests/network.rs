@@ -1,0 +1,280 @@
+//! One bearer on virtual time, with a store that lags and handsets that are never switched off.
+
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::config::{Catalog, Config};
+use crate::pipeline::{Arrival, Feedback, Output, Plan, Planner, Recovery, Shard, Snapshot};
+use crate::srtp::Ledgers;
+use crate::subchannel::{LogEntry, LogPosition, Order, Saved, State};
+use crate::wire::app::App;
+use crate::wire::ip::Datagram;
+use crate::wire::rtp::Rtp;
+use crate::wire::subchannel::{Message, MessageType, Subchannel};
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+pub const TICK: Nanos = 20 * MILLISECOND;
+const DAY: Nanos = 86_400 * SECOND;
+const FIRST_PORT: u16 = 5000;
+
+/// Group `n` is call `n`, and its talker has SSRC `n`. The last group has a higher priority.
+pub fn config(bearer: &str, groups: usize) -> Config {
+    let mut text = format!(
+        "timers.silence_ms = 400\n[bearers.b]\ntmgi = '000001'\nbmsc = '127.0.0.1:6000'\n\
+         source = '192.0.2.4'\ngeneral_purpose = '239.10.0.1:40000'\ngeneral_purpose_ssrc = 1\n\
+         subchannel_address = '239.10.0.2'\ncompression = 'none'\n{bearer}\n"
+    );
+    for n in 0..groups {
+        let port = usize::from(FIRST_PORT) + n;
+        let priority = u8::from(n + 1 == groups);
+        text += &format!(
+            "[calls.{n}]\ngroup = '{n}'\nlisten = '127.0.0.1:{port}'\npayload_kbps = 14\npriority = {priority}\n"
+        );
+    }
+    Config::from_toml(&text).unwrap()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Sent {
+    Map(usize),
+    Unmap(usize),
+    Media(usize),
+}
+
+#[derive(Default)]
+struct Store {
+    stored: BTreeMap<String, String>,
+    unwritten: BTreeMap<String, Option<String>>,
+    position: LogPosition,
+    stored_position: LogPosition,
+}
+
+impl Store {
+    fn enter(&mut self, entries: Vec<LogEntry>) -> Option<LogPosition> {
+        self.unwritten.extend(entries);
+        self.position += 1;
+        Some(self.position)
+    }
+
+    /// Stores the first changes in the order of their keys, as etcd does with a large batch.
+    fn write(&mut self, most: usize) {
+        for (key, value) in std::iter::from_fn(|| self.unwritten.pop_first()).take(most) {
+            match value {
+                Some(value) => self.stored.insert(key, value),
+                None => self.stored.remove(&key),
+            };
+        }
+        if self.unwritten.is_empty() {
+            self.stored_position = self.position;
+        }
+    }
+}
+
+pub struct Network {
+    config: Config,
+    planner: Planner,
+    recovery: Recovery,
+    shard: Shard,
+    out: Output,
+    store: Store,
+    doubt_until: Nanos,
+    pub now: Nanos,
+    pub is_store_down: bool,
+    /// While the link is down, nothing reaches the handsets.
+    pub is_link_down: bool,
+    /// By group, where its handset is tuned.
+    handsets: BTreeMap<usize, Subchannel>,
+    /// What has gone on the bearer, with the time and the octets.
+    pub air: Vec<(Nanos, Sent, usize)>,
+    /// How many packets of speech have reached their own group's handset.
+    pub heard: usize,
+}
+
+impl Network {
+    pub fn new(config: Config) -> Self {
+        let mut network = Self {
+            config,
+            planner: Planner::new(1, Ledgers::in_memory(), 0),
+            recovery: Recovery::default(),
+            shard: Shard::new(0, 1, 0),
+            out: Output::default(),
+            store: Store::default(),
+            doubt_until: 0,
+            now: SECOND,
+            is_store_down: false,
+            is_link_down: false,
+            handsets: BTreeMap::new(),
+            air: Vec::new(),
+            heard: 0,
+        };
+        network.restart();
+        network
+    }
+
+    fn new_process(&mut self) -> Plan {
+        self.planner = Planner::new(1, Ledgers::in_memory(), 0);
+        self.shard = Shard::new(0, 1, 0);
+        self.shard.start_remembering(self.doubt_until, true);
+        let changes = Catalog::default().changes_to(&self.config.catalog);
+        let keys = self.planner.prepare(&changes).unwrap();
+        self.planner.plan(Some(self.config.timers), &changes, keys)
+    }
+
+    fn execute(&mut self, plan: Plan) {
+        for command in plan.0.into_iter().flatten() {
+            self.shard.apply(self.now, command, &mut self.out);
+        }
+        self.shard.handle_timeout(self.now, 0, &mut self.out);
+        self.flush();
+    }
+
+    /// As after a kill, when the log is whole.
+    pub fn restart(&mut self) {
+        self.store.write(usize::MAX);
+        let mut plan = self.new_process();
+        let saved = self.store.stored.values().filter_map(|value| Saved::parse(value));
+        self.recovery = Recovery::new(saved.collect(), self.now < self.doubt_until);
+        self.store.enter(self.recovery.extend(&self.planner, &mut plan));
+        self.execute(plan);
+        if self.doubt_until > 0 {
+            self.store.write(usize::MAX);
+            self.shard.note_stored(self.store.stored_position);
+        }
+    }
+
+    /// Of the changes that the store lacks, only the first `survivors` are kept.
+    pub fn crash_host(&mut self, survivors: usize) {
+        self.store.write(survivors);
+        let amended = self.store.stored.values().filter_map(|value| Saved::after_crash(value));
+        self.store.unwritten = amended.collect();
+        self.doubt_until = self.now + DAY;
+        self.restart();
+    }
+
+    /// Leaves the store as release 093dfd9 would have.
+    pub fn forget_reservation(&mut self) {
+        self.store.write(usize::MAX);
+        self.store.stored.retain(|key, _| !key.contains("reservation"));
+    }
+
+    /// `edit` may change the snapshot's JSON on its way.
+    pub fn take_over(&mut self, edit: impl FnOnce(&mut serde_json::Value)) {
+        let mut json = serde_json::to_value(self.shard.snapshot()).unwrap();
+        edit(&mut json);
+        let snapshot: Snapshot = serde_json::from_value(json).unwrap();
+        for command in self.new_process().0.into_iter().flatten() {
+            self.shard.apply(self.now, command, &mut self.out);
+        }
+        self.shard.handle_timeout(self.now, 0, &mut self.out);
+        self.shard.inherit(self.now, &snapshot, &mut self.out);
+        self.flush();
+    }
+
+    pub fn reconfigure(&mut self, config: Config) {
+        let changes = self.config.catalog.changes_to(&config.catalog);
+        let keys = self.planner.prepare(&changes).unwrap();
+        let mut plan = self.planner.plan(None, &changes, keys);
+        self.store.enter(self.recovery.extend(&self.planner, &mut plan));
+        self.config = config;
+        self.execute(plan);
+    }
+
+    pub fn order(&mut self, group: usize, order: Order) {
+        self.execute(self.planner.order(&group.to_string(), order).unwrap());
+    }
+
+    /// Tells the sidecar whether the link is down.
+    pub fn report_link(&mut self) {
+        let feedback = match self.is_link_down {
+            true => Feedback::Unreachable(0, "refused"),
+            false => Feedback::Reachable(0),
+        };
+        self.shard.take_feedback(self.now, feedback, &mut self.out);
+        self.shard.handle_timeout(self.now, 0, &mut self.out);
+        self.flush();
+    }
+
+    pub fn state_of(&self, group: usize) -> State {
+        let parts = self.planner.parts_of(&group.to_string()).unwrap();
+        self.shard.call_status(&parts[0]).conversations[0].state
+    }
+
+    /// Sends one packet of speech.
+    pub fn talk(&mut self, group: usize) {
+        let frame = (self.now / TICK) as u32;
+        let mut packet = [0x80; 45];
+        packet[1] = 96;
+        crate::wire::rtp::renumber(&mut packet, frame as u16, frame * 320, group as u32);
+        let local = SocketAddr::from(([127, 0, 0, 1], FIRST_PORT + group as u16));
+        let port = self.planner.port(local).unwrap().slot;
+        let arrival =
+            Arrival { port, from: local, to: None, bytes: &packet, truncated: false, at: 0 };
+        let _ = self.shard.receive(self.now, &arrival, &mut self.out);
+        self.flush();
+    }
+
+    /// Lets one packet time pass. The store is written every 100 ms.
+    pub fn tick(&mut self) {
+        self.now += TICK;
+        if self.now.is_multiple_of(5 * TICK) && !self.is_store_down {
+            self.store.write(usize::MAX);
+        }
+        if self.now.is_multiple_of(SECOND) {
+            self.shard.age(self.now);
+        }
+        self.shard.note_stored(self.store.stored_position);
+        self.shard.handle_timeout(self.now, usize::MAX, &mut self.out);
+        self.flush();
+    }
+
+    pub fn wait(&mut self, time: Nanos) {
+        for _ in 0..time / TICK {
+            self.tick();
+        }
+    }
+
+    fn flush(&mut self) {
+        self.shard.write_log(|entries| self.store.enter(entries));
+        self.shard.events().clear();
+        let out = std::mem::take(&mut self.out);
+        for transmit in out.iter() {
+            if !self.is_link_down {
+                let sent = self.deliver(Datagram::parse(transmit.payload).unwrap());
+                self.air.extend(sent.map(|sent| (self.now, sent, transmit.payload.len())));
+            }
+        }
+    }
+
+    fn deliver(&mut self, Datagram { destination, payload, .. }: Datagram) -> Option<Sent> {
+        let port = destination.port();
+        if let Some(rtp) = Rtp::parse(payload) {
+            let talking = rtp.ssrc() as usize;
+            // On a shared media port, a handset tells its subchannel by the floor control SSRC.
+            let parts = self.planner.parts_of(&talking.to_string()).unwrap();
+            let floor_ssrc = self.shard.call_status(&parts[0]).conversations[0].floor_ssrc;
+            let is_shared =
+                self.config.catalog.bearer("b").unwrap().multiplex == crate::config::Multiplex::All;
+            for (&group, tuned) in &self.handsets {
+                if tuned.media_port == port && (!is_shared || tuned.floor_ssrc == floor_ssrc) {
+                    assert_eq!(group, talking, "a handset hears another group on port {port}");
+                    self.heard += 1;
+                }
+            }
+            return Some(Sent::Media(talking));
+        }
+        let message = Message::parse(App::parse(payload).unwrap()).unwrap();
+        let group = str::from_utf8(message.group).unwrap().parse().unwrap();
+        match message.kind {
+            MessageType::Map => {
+                self.handsets.insert(group, message.tmgi_and_subchannel.unwrap().1);
+                Some(Sent::Map(group))
+            }
+            MessageType::Unmap => {
+                if self.handsets.get(&group).is_some_and(|tuned| tuned.floor_port == port) {
+                    self.handsets.remove(&group);
+                }
+                Some(Sent::Unmap(group))
+            }
+            MessageType::Paging => None,
+        }
+    }
+}

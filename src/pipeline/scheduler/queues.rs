@@ -1,0 +1,358 @@
+//! One queue of waiting jobs for each call, the order in which the queues are served, and which
+//! jobs are shed when they cannot all be served.
+//!
+//! The order is strict, so whatever the worker's capacity is, the calls at the front lose nothing.
+//! A job that has waited too long is shed.
+
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::subchannel::{Rank, Urgency};
+use foldhash::HashMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, VecDeque};
+
+/// Equal calls are served oldest job first, which absorbs a short stall with the least delay. Once
+/// a job has waited this long, they are served by seniority, which keeps some of them whole.
+pub(super) const BEHIND_AFTER: Nanos = 100 * MILLISECOND;
+/// A call whose job has waited this long is not going to catch up.
+const TOO_SLOW_AFTER: Nanos = 200 * MILLISECOND;
+/// How long speech may wait.
+const SPEECH_TIMEOUT: Nanos = 400 * MILLISECOND;
+/// The same in a talk burst that has already lost speech, so that it resumes without much delay.
+const DAMAGED_TIMEOUT: Nanos = 100 * MILLISECOND;
+/// The same for an emergency, for a control message, and for the speech ahead of one.
+const URGENT_TIMEOUT: Nanos = 800 * MILLISECOND;
+/// A talk burst has ended after this much silence. AMR sends comfort noise every 160 ms.
+pub(super) const BURST_ENDS_AFTER: Nanos = 500 * MILLISECOND;
+/// A call is flooding when its jobs are this far ahead of their [`Ticket::interval`].
+const FLOOD_TOLERANCE: Nanos = 100 * MILLISECOND;
+const SWEEP_INTERVAL: Nanos = 20 * MILLISECOND;
+/// The memory that the waiting jobs may take.
+pub(super) const MAX_OCTETS: usize = 32 << 20;
+
+/// What the queues need to know about a job.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    /// The serial number of the call or conversation. Its jobs keep their order.
+    pub serial: u32,
+    pub rank: Rank,
+    pub is_control: bool,
+    /// When the job was made. Workers that share a call's fan-out all get the same time, so they
+    /// agree on which calls to keep whole.
+    pub made_at: Nanos,
+    /// The least average time between such jobs of a call that is not flooding.
+    pub interval: Nanos,
+    /// The memory that the job holds outside the queue.
+    pub octets: usize,
+}
+
+/// A queue's place in the order of service. The fields are compared in turn, and the greatest is
+/// served first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Precedence {
+    pub is_emergency: bool,
+    /// The speech ahead of a control message inherits its precedence, since it cannot be passed.
+    has_control: bool,
+    rank: Rank,
+    pub keeps_pace: bool,
+    /// Without this, every talk burst would lose its start, and become senior only near its end.
+    is_whole: bool,
+    since: Reverse<Nanos>,
+    serial: Reverse<u32>,
+}
+
+impl Precedence {
+    /// Whether the queue goes ahead of all ordinary speech of that rank.
+    pub fn outranks(&self, rank: Rank) -> bool {
+        self.is_emergency || self.has_control || self.rank > rank
+    }
+}
+
+pub(super) struct Waiting<J> {
+    pub job: J,
+    made_at: Nanos,
+    octets: u32,
+    is_emergency: bool,
+    is_control: bool,
+    is_flood: bool,
+}
+
+/// How many of a queue's jobs have each property.
+#[derive(Default)]
+struct Totals {
+    emergencies: i32,
+    /// A flood of control messages is not counted, or it would silence every other call.
+    controls: i32,
+    floods: i32,
+    octets: isize,
+}
+
+struct Queue<J> {
+    jobs: VecDeque<Waiting<J>>,
+    totals: Totals,
+    rank: Rank,
+    burst_start: Nanos,
+    last_job: Nanos,
+    /// When the jobs so far would have come, had they kept their interval.
+    paced_until: Nanos,
+    /// Whether the present talk burst has lost nothing.
+    is_whole: bool,
+    /// Whether the oldest job had waited for [`TOO_SLOW_AFTER`] at the last sweep.
+    is_too_slow: bool,
+    /// Its entry in [`Queues::order`], while it has jobs.
+    listed: Option<Precedence>,
+}
+
+impl Totals {
+    fn add<J>(&mut self, waiting: &Waiting<J>, sign: i32) {
+        self.emergencies += sign * i32::from(waiting.is_emergency);
+        self.controls += sign * i32::from(waiting.is_control && !waiting.is_flood);
+        self.floods += sign * i32::from(waiting.is_flood);
+        self.octets += sign as isize * waiting.octets as isize;
+    }
+}
+
+impl<J> Queue<J> {
+    fn new(now: Nanos) -> Self {
+        Self {
+            jobs: VecDeque::new(),
+            totals: Totals::default(),
+            rank: Rank::default(),
+            burst_start: now,
+            last_job: now,
+            paced_until: now,
+            is_whole: true,
+            is_too_slow: false,
+            listed: None,
+        }
+    }
+
+    fn push(&mut self, ticket: Ticket, job: J) {
+        let now = ticket.made_at;
+        if now >= self.last_job + BURST_ENDS_AFTER {
+            self.burst_start = now;
+            self.is_whole = true;
+        }
+        self.last_job = now;
+        self.rank = ticket.rank;
+        self.paced_until =
+            (self.paced_until.max(now) + ticket.interval).min(now + 2 * FLOOD_TOLERANCE);
+        let waiting = Waiting {
+            job,
+            made_at: now,
+            // A `VecDeque` may have twice the capacity that it needs.
+            octets: (2 * size_of::<Waiting<J>>() + ticket.octets) as u32,
+            is_emergency: ticket.rank.urgency == Urgency::Emergency,
+            is_control: ticket.is_control,
+            is_flood: self.paced_until > now + FLOOD_TOLERANCE,
+        };
+        self.totals.add(&waiting, 1);
+        self.jobs.push_back(waiting);
+    }
+
+    fn pop(&mut self) -> Option<J> {
+        let waiting = self.jobs.pop_front()?;
+        self.totals.add(&waiting, -1);
+        Some(waiting.job)
+    }
+
+    /// Sheds jobs from the front for as long as `condition` holds.
+    fn shed_while(
+        &mut self,
+        condition: impl Fn(&Self, &Waiting<J>) -> bool,
+        shed: &mut impl FnMut(J),
+    ) {
+        while self.jobs.front().is_some_and(|first| condition(self, first))
+            && let Some(job) = self.pop()
+        {
+            self.is_whole = false;
+            shed(job);
+        }
+    }
+
+    /// The packets of an emergency keep their precedence after a later message has ended it.
+    fn is_emergency(&self) -> bool {
+        self.totals.emergencies > 0 || self.rank.urgency == Urgency::Emergency
+    }
+
+    fn timeout(&self) -> Nanos {
+        if self.is_emergency() || self.totals.controls > 0 {
+            URGENT_TIMEOUT
+        } else if self.is_whole {
+            SPEECH_TIMEOUT
+        } else {
+            DAMAGED_TIMEOUT
+        }
+    }
+
+    fn precedence(&self, serial: u32, is_behind: bool) -> Option<Precedence> {
+        let first = self.jobs.front()?;
+        Some(Precedence {
+            is_emergency: self.is_emergency(),
+            has_control: self.totals.controls > 0,
+            rank: self.rank,
+            keeps_pace: self.totals.floods == 0,
+            is_whole: self.is_whole,
+            since: Reverse(if is_behind { self.burst_start } else { first.made_at }),
+            serial: Reverse(serial),
+        })
+    }
+}
+
+/// The queues that have jobs, in the reverse order of service.
+#[derive(Default)]
+struct Order {
+    listed: BTreeSet<Precedence>,
+    /// Whether a job has waited for [`BEHIND_AFTER`] since all queues were last empty.
+    is_behind: bool,
+    octets: isize,
+}
+
+impl Order {
+    /// Makes a change to a queue, and moves the queue to its new place.
+    fn update<J, T>(
+        &mut self,
+        serial: u32,
+        queue: &mut Queue<J>,
+        change: impl FnOnce(&mut Queue<J>) -> T,
+    ) -> T {
+        self.octets -= queue.totals.octets;
+        let result = change(queue);
+        self.octets += queue.totals.octets;
+        let precedence = queue.precedence(serial, self.is_behind);
+        if precedence != queue.listed {
+            if let Some(old) = std::mem::replace(&mut queue.listed, precedence) {
+                self.listed.remove(&old);
+            }
+            self.listed.extend(precedence);
+            self.is_behind &= !self.listed.is_empty();
+        }
+        result
+    }
+}
+
+pub(super) struct Queues<J> {
+    /// By serial number. A queue is forgotten when its talk burst has ended.
+    queues: HashMap<u32, Queue<J>>,
+    order: Order,
+    next_sweep: Nanos,
+}
+
+impl<J> Default for Queues<J> {
+    fn default() -> Self {
+        Self { queues: HashMap::default(), order: Order::default(), next_sweep: 0 }
+    }
+}
+
+impl<J> Queues<J> {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.order.listed.is_empty()
+    }
+
+    /// How many calls have jobs.
+    pub fn waiting_calls(&self) -> usize {
+        self.order.listed.len()
+    }
+
+    pub fn has_any_for(&self, serial: u32) -> bool {
+        self.queues.get(&serial).is_some_and(|queue| !queue.jobs.is_empty())
+    }
+
+    /// Whether the call's next speech may wait among ordinary speech instead of here. Its talk
+    /// burst must be whole, and all of its jobs here must be due to go ahead of such speech.
+    pub fn may_bypass(&self, serial: u32, now: Nanos) -> bool {
+        self.queues.get(&serial).is_none_or(|queue| {
+            (queue.is_whole || now >= queue.last_job + BURST_ENDS_AFTER)
+                && queue.jobs.back().is_none_or(|last| last.is_control && !last.is_flood)
+        })
+    }
+
+    /// The precedence of the queue that is served next.
+    #[inline]
+    pub fn first(&self) -> Option<Precedence> {
+        self.order.listed.last().copied()
+    }
+
+    /// Adds a job. `shed` gets the jobs that have to make way for it.
+    pub fn push(&mut self, ticket: Ticket, job: J, shed: &mut impl FnMut(J)) {
+        let queue = self.queues.entry(ticket.serial).or_insert_with(|| Queue::new(ticket.made_at));
+        self.order.update(ticket.serial, queue, |queue| {
+            if ticket.is_control && !queue.is_whole && !queue.is_emergency() {
+                // Speech that was being shed must not follow the message to the front.
+                queue.shed_while(|_, first| !first.is_control, shed);
+            }
+            queue.push(ticket, job);
+        });
+        if self.order.octets > MAX_OCTETS as isize {
+            self.free_memory(shed);
+        }
+    }
+
+    /// The jobs of the queue that is served next, oldest first, and whether it is likely that not
+    /// all of them will be done.
+    pub fn first_jobs(&mut self) -> Option<(impl Iterator<Item = &mut J>, bool)> {
+        let queue = self.queues.get_mut(&self.first()?.serial.0)?;
+        let is_losing = queue.is_too_slow || !queue.is_whole;
+        Some((queue.jobs.iter_mut().map(|waiting| &mut waiting.job), is_losing))
+    }
+
+    /// Takes the oldest job of the queue that is served next.
+    pub fn pop(&mut self) -> Option<J> {
+        let serial = self.first()?.serial.0;
+        self.order.update(serial, self.queues.get_mut(&serial)?, Queue::pop)
+    }
+
+    /// Applies a call's new rank to the jobs that are already waiting.
+    pub fn set_rank(&mut self, serial: u32, rank: Rank) {
+        if let Some(queue) = self.queues.get_mut(&serial) {
+            self.order.update(serial, queue, |queue| queue.rank = rank);
+        }
+    }
+
+    /// Sheds the jobs that have waited too long. Call this in every round.
+    #[inline]
+    pub fn sweep(&mut self, now: Nanos, shed: &mut impl FnMut(J)) {
+        let interval = if self.is_empty() { SECOND } else { SWEEP_INTERVAL };
+        if now + SWEEP_INTERVAL >= self.next_sweep + interval {
+            self.next_sweep = now + SWEEP_INTERVAL;
+            self.sweep_now(now, shed);
+        }
+    }
+
+    fn sweep_now(&mut self, now: Nanos, shed: &mut impl FnMut(J)) {
+        self.order.is_behind |= self.queues.values().any(|queue| {
+            queue.jobs.front().is_some_and(|first| now >= first.made_at + BEHIND_AFTER)
+        });
+        self.queues.retain(|&serial, queue| {
+            self.order.update(serial, queue, |queue| {
+                queue.shed_while(|queue, first| now >= first.made_at + queue.timeout(), shed);
+            });
+            queue.is_too_slow =
+                queue.jobs.front().is_some_and(|first| now >= first.made_at + TOO_SLOW_AFTER);
+            if queue.jobs.capacity() > 2 * queue.jobs.len().max(32) {
+                queue.jobs.shrink_to_fit();
+            }
+            !queue.jobs.is_empty() || now < queue.last_job + BURST_ENDS_AFTER
+        });
+    }
+
+    /// Sheds the oldest jobs of the last queues, until a quarter of the memory is free. A flood
+    /// goes first whatever its rank, since it can fill the memory without being served.
+    #[cold]
+    fn free_memory(&mut self, shed: &mut impl FnMut(J)) {
+        let mut victims: Vec<_> = self.order.listed.iter().copied().collect();
+        victims.sort_by_key(|precedence| precedence.keeps_pace);
+        for Precedence { serial: Reverse(serial), .. } in victims {
+            let excess = self.order.octets - MAX_OCTETS as isize * 3 / 4;
+            let Some(queue) = self.queues.get_mut(&serial).filter(|_| excess > 0) else { break };
+            let kept = queue.totals.octets - excess;
+            self.order.update(serial, queue, |queue| {
+                queue.shed_while(|queue, _| queue.totals.octets > kept, shed);
+                queue.jobs.shrink_to_fit();
+            });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,84 @@
+use super::*;
+
+const FRAME: Nanos = 20 * MILLISECOND;
+
+fn speech(serial: u32, made_at: Nanos) -> Ticket {
+    let (rank, interval) = (Rank::default(), 4 * MILLISECOND);
+    Ticket { serial, rank, is_control: false, made_at, interval, octets: 0 }
+}
+
+fn ranked(serial: u32, urgency: Urgency, priority: u8) -> Ticket {
+    Ticket { rank: Rank { urgency, priority }, ..speech(serial, 0) }
+}
+
+#[test]
+fn an_emergency_goes_first_then_control_messages_then_the_higher_rank() {
+    let mut queues = Queues::default();
+    for (ticket, job) in [
+        (ranked(1, Urgency::Normal, 0), "low"),
+        (ranked(2, Urgency::Normal, 9), "high"),
+        (ranked(3, Urgency::ImminentPeril, 0), "peril"),
+        (ranked(4, Urgency::Normal, 0), "speech ahead of control"),
+        (Ticket { is_control: true, ..speech(4, 0) }, "control"),
+        (ranked(4, Urgency::Normal, 0), "speech behind control"),
+        (ranked(5, Urgency::Emergency, 0), "emergency"),
+    ] {
+        queues.push(ticket, job, &mut |job| panic!("{job} was shed"));
+    }
+    let order: Vec<_> = std::iter::from_fn(|| queues.pop()).collect();
+    let ahead = ["emergency", "speech ahead of control", "control", "peril", "high"];
+    assert_eq!(order, [&ahead[..], &["low", "speech behind control"]].concat());
+}
+
+#[test]
+fn a_flood_of_the_highest_rank_fills_no_more_than_the_limit_and_costs_only_itself() {
+    let (mut queues, mut shed) = (Queues::default(), Vec::new());
+    queues.push(speech(1, 0), 1, &mut |job| shed.push(job));
+    for _ in 0..2000 {
+        let flood = Ticket { octets: 60_000, ..ranked(2, Urgency::Emergency, 255) };
+        queues.push(flood, 2, &mut |job| shed.push(job));
+        assert!(queues.order.octets <= MAX_OCTETS as isize);
+    }
+    assert!(shed.len() > 1400 && !shed.contains(&1));
+}
+
+#[test]
+fn under_any_load_each_job_ends_once_and_in_its_calls_order_and_nothing_is_kept() {
+    for seed in 0..40 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut queues = Queues::<(usize, u32)>::default();
+        let (mut pushed, mut ended) = ([0; 20], [0; 20]);
+        let mut end = |(call, number): (usize, u32)| {
+            assert_eq!(number, ended[call], "seed {seed}");
+            ended[call] += 1;
+        };
+        let mut now = 0;
+        for _ in 0..300 {
+            now += random.u64(..FRAME);
+            for _ in 0..random.usize(..30) {
+                let call = random.usize(..20);
+                let urgency =
+                    if random.u8(..50) == 0 { Urgency::Emergency } else { Urgency::Normal };
+                let ticket = Ticket {
+                    made_at: now,
+                    is_control: random.u8(..20) == 0,
+                    octets: random.usize(..seed as usize * 10_000 + 1),
+                    ..ranked(call as u32, urgency, call as u8 % 3)
+                };
+                queues.push(ticket, (call, pushed[call]), &mut end);
+                pushed[call] += 1;
+            }
+            for _ in 0..random.u64(..seed + 1) {
+                if let Some(job) = queues.pop() {
+                    end(job);
+                }
+            }
+            queues.sweep(now, &mut end);
+        }
+        queues.sweep(now + SECOND, &mut end);
+        queues.sweep(now + 3 * SECOND, &mut end);
+        assert_eq!(ended, pushed, "seed {seed}");
+        assert!(queues.is_empty() && queues.queues.is_empty() && !queues.order.is_behind);
+        assert_eq!(queues.order.octets, 0);
+    }
+}

@@ -1,0 +1,179 @@
+//! Putting packets into the scheduler's queues, and handling or shedding them later.
+
+use super::Shard;
+use super::receive::{AHEAD, NO_CALL};
+use crate::clock::Nanos;
+use crate::collections::Slot;
+use crate::pipeline::call::{Call, CallAddress, HandedPacket};
+use crate::pipeline::scheduler::{Class, Scheduler, Stage, Unhandled};
+use crate::pipeline::{Arrival, DropReason, Output};
+use crate::subchannel::Rank;
+use crate::wire::rtp;
+use smallvec::SmallVec;
+
+impl Shard {
+    /// From now on, work may wait in queues, and the caller must do it with [`Self::serve`].
+    pub fn start_scheduling(&mut self) {
+        self.scheduler = Some(Scheduler::default());
+    }
+
+    #[inline]
+    pub fn has_waiting_work(&self) -> bool {
+        self.scheduler.as_ref().is_some_and(|scheduler| !scheduler.is_empty())
+    }
+
+    #[inline]
+    pub fn has_waiting(&self, class: Class) -> bool {
+        self.scheduler.as_ref().is_some_and(|scheduler| scheduler.has(class))
+    }
+
+    /// Whether ordinary unicast has to wait for broadcast.
+    pub fn holds_back_unicast(&self) -> bool {
+        self.scheduler.as_ref().is_some_and(Scheduler::holds_back_unicast)
+    }
+
+    /// The ports on which an emergency has arrived since the last call.
+    pub fn take_emergency_ports(&mut self) -> impl Iterator<Item = Slot> {
+        self.scheduler.iter_mut().flat_map(|scheduler| scheduler.emergency_ports.drain(..))
+    }
+
+    /// Does waiting work of one class, until `out` is full or about `most` datagrams have been made.
+    /// Returns how much it has done. A packet that causes no datagram counts as one.
+    pub fn serve(&mut self, now: Nanos, class: Class, most: usize, out: &mut Output) -> usize {
+        let mut done = 0;
+        while done < most
+            && !out.is_full()
+            && let Some(scheduler) = self.scheduler.as_mut().filter(|waiting| waiting.has(class))
+        {
+            let before = out.packets.len();
+            if matches!(class, Class::EmergencyUnicast | Class::Unicast) {
+                let Self { counters, events, stale_before, .. } = self;
+                scheduler.continue_fan_out(most - done, *stale_before, out, counters, events);
+            } else if let Some(packet) = scheduler.pop_unhandled() {
+                self.prefetch_for_backlog(now);
+                self.handle(now, &packet, out);
+            }
+            done += (out.packets.len() - before).max(1);
+        }
+        done
+    }
+
+    #[inline]
+    fn prefetch_for_backlog(&self, now: Nanos) {
+        if let Some(scheduler) = &self.scheduler {
+            let upcoming = scheduler.upcoming_calls();
+            self.prefetch_for_handling(now, |stage| upcoming((4 - stage) * AHEAD - 1));
+        }
+    }
+
+    /// Once one packet is queued, all are, so that none passes an earlier one of its call.
+    #[inline]
+    pub(super) fn must_queue(&self, arrived: Nanos, out: &Output) -> bool {
+        self.scheduler.as_ref().is_some_and(|scheduler| {
+            out.packets.len() >= self.direct_limit
+                || (1..self.late_before).contains(&arrived)
+                || scheduler.has(Class::Broadcast)
+                || scheduler.has(Class::EmergencyUnicast)
+        })
+    }
+
+    /// Call this after a datagram has been handled without being queued.
+    #[inline]
+    pub(super) fn note_if_emergency(&mut self, slot: Slot, port: Slot) {
+        if self.calls.get(slot).is_some_and(Call::seems_to_be_emergency)
+            && let Some(scheduler) = &mut self.scheduler
+        {
+            scheduler.note_emergency(port);
+        }
+    }
+
+    pub(super) fn queue_datagram(&mut self, now: Nanos, slot: Slot, arrival: &Arrival) {
+        let Some(call) = self.calls.get(slot) else {
+            self.counters.dropped[DropReason::UnknownSender as usize] += 1;
+            return;
+        };
+        let address = CallAddress { worker: self.worker, slot, serial: call.serial };
+        let stage = Stage::Call(address, Arrival { bytes: &[], ..*arrival });
+        self.queue(now, call.rank(), stage, arrival.bytes);
+    }
+
+    pub(super) fn queue_handed_packet(&mut self, now: Nanos, packet: &HandedPacket) {
+        let HandedPacket { conversation, serial, arrived, bytes } = *packet;
+        let rank = self.control.conversations.get(conversation).map(|found| found.rank());
+        let stage = Stage::Area { conversation, serial, arrived };
+        self.queue(now, rank.unwrap_or_default(), stage, bytes);
+    }
+
+    #[inline]
+    fn queue(&mut self, now: Nanos, rank: Rank, stage: Stage, bytes: &[u8]) {
+        let Some(scheduler) = &mut self.scheduler else { return };
+        if !rtp::is_rtcp(bytes) && scheduler.refuses_speech(now, &stage, rank) {
+            return self.count_as_shed(&stage, true);
+        }
+        let packet = Unhandled { stage, bytes: SmallVec::from_slice(bytes) };
+        scheduler.push_unhandled(now, rank, packet);
+        self.count_shed_packets();
+    }
+
+    /// The call or conversation may have gone since the packet was queued.
+    fn handle(&mut self, now: Nanos, packet: &Unhandled, out: &mut Output) {
+        let bytes = &packet.bytes[..];
+        let is_control = rtp::is_rtcp(bytes);
+        let new_rank = match packet.stage {
+            Stage::Call(CallAddress { slot, serial, .. }, arrival) => {
+                let is_there = self.calls.get(slot).is_some_and(|call| call.serial == serial);
+                let slot = if is_there { slot } else { NO_CALL };
+                // The verdict is counted.
+                let _ = self.receive_for(slot, now, &Arrival { bytes, ..arrival }, out);
+                (is_there && is_control).then(|| self.calls[slot].rank())
+            }
+            Stage::Area { conversation, serial, arrived } => {
+                let packet = HandedPacket { conversation, serial, arrived, bytes };
+                self.receive_handed_packet(now, &packet, out);
+                let found = self.control.conversations.get(conversation).filter(|_| is_control);
+                found.map(|conversation| conversation.rank())
+            }
+        };
+        if let Some((scheduler, rank)) = self.scheduler.as_mut().zip(new_rank) {
+            scheduler.set_rank(&packet.stage, rank);
+        }
+    }
+
+    pub(super) fn shed_overdue(&mut self, now: Nanos) {
+        if let Some(scheduler) = &mut self.scheduler {
+            scheduler.sweep(now, &mut self.counters);
+        }
+        self.count_shed_packets();
+        if let Some(scheduler) = &mut self.scheduler {
+            scheduler.report(now, self.worker, &mut self.events);
+        }
+    }
+
+    #[inline]
+    fn count_shed_packets(&mut self) {
+        while let Some(packet) = self.scheduler.as_mut().and_then(Scheduler::pop_shed) {
+            self.count_as_shed(&packet.stage, !rtp::is_rtcp(&packet.bytes));
+        }
+    }
+
+    fn count_as_shed(&mut self, stage: &Stage, is_speech: bool) {
+        let Some(scheduler) = &mut self.scheduler else { return };
+        match *stage {
+            Stage::Call(CallAddress { slot, serial, .. }, _) => {
+                self.counters.dropped[DropReason::Shed as usize] += 1;
+                if let Some(call) = self.calls.get_mut(slot).filter(|call| call.serial == serial) {
+                    call.count_shed(is_speech);
+                    scheduler.note_broadcast_shed(&call.details.name);
+                }
+            }
+            Stage::Area { conversation, serial, .. } => {
+                self.counters.handoff_lost += 1;
+                let found = self.control.conversations.get(conversation);
+                if let Some(conversation) = found.filter(|found| found.setup.serial == serial) {
+                    conversation.setup.shared.count_shed();
+                    scheduler.note_broadcast_shed(&conversation.setup.call);
+                }
+            }
+        }
+    }
+}

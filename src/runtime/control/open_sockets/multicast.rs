@@ -1,0 +1,66 @@
+//! Joining the multicast group that a call listens on. Binding its address does not do that.
+
+use super::OpenError;
+use crate::config::{Problem, Sender};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+
+/// Does nothing unless `listen` is a multicast address, or if `socket` has joined it already.
+pub(super) fn join(
+    socket: &UdpSocket,
+    field: &str,
+    listen: SocketAddr,
+    from: Sender,
+) -> Result<(), OpenError> {
+    let joined = match (listen.ip().to_canonical(), listen) {
+        (group, _) if !group.is_multicast() => return Ok(()),
+        (IpAddr::V4(group), _) => socket.join_multicast_v4(&group, &local_address_towards(from)),
+        (IpAddr::V6(group), SocketAddr::V6(listen)) => {
+            socket.join_multicast_v6(&group, listen.scope_id())
+        }
+        (IpAddr::V6(group), SocketAddr::V4(_)) => socket.join_multicast_v6(&group, 0),
+    };
+    match joined {
+        Ok(()) if is_source_specific(listen.ip().to_canonical()) => tracing::warn!(
+            group = %listen.ip(),
+            "joined a source-specific multicast group without naming a source; routers will not forward it, so its sender must be on the same link"
+        ),
+        Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
+            let remedy = format!(
+                "cannot join the multicast group {}: {error}; give the host a route to that group",
+                listen.ip()
+            );
+            return Err(OpenError { problem: Problem::conflict(field, remedy), is_taken: false });
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// RFC 4607 1.
+fn is_source_specific(group: IpAddr) -> bool {
+    match group {
+        IpAddr::V4(group) => group.octets()[0] == 232,
+        IpAddr::V6(group) => matches!(group.segments(), [0xff30..=0xff3f, 0, ..]),
+    }
+}
+
+/// An address of the interface that faces the sender. With the unspecified address, the kernel
+/// takes the interface of its route to the group.
+fn local_address_towards(from: Sender) -> Ipv4Addr {
+    let sender = match from {
+        Sender::Any => return Ipv4Addr::UNSPECIFIED,
+        Sender::Address(address) => address,
+        Sender::Port(sender) => sender.ip(),
+    };
+    // Connecting a UDP socket looks up the route, and sends nothing.
+    let look_up = || {
+        let probe = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
+        probe.connect((sender.to_canonical(), 1))?;
+        probe.local_addr()
+    };
+    match look_up() {
+        Ok(SocketAddr::V4(local)) => *local.ip(),
+        _ => Ipv4Addr::UNSPECIFIED,
+    }
+}

@@ -1,0 +1,102 @@
+//! Noticing that the interface is slower than a worker's unicast.
+//!
+//! The kernel would queue all that it is given, ahead of the next emergency packet, and then drop
+//! whatever comes. So unicast waits in the scheduler while the kernel still holds much of it.
+
+use crate::clock::{MILLISECOND, Nanos};
+
+/// About 100 speech packets, as the kernel charges them to a socket.
+const MAX_QUEUED_BYTES: u64 = 96 << 10;
+/// The queue is measured after this many datagrams have been sent.
+const DATAGRAMS_PER_MEASUREMENT: usize = 64;
+/// Datagrams that do not move for this long are waiting for ARP, and not for the interface.
+const STUCK_AFTER: Nanos = 2 * MILLISECOND;
+/// A pause of the interface looks the same, so that judgement is dropped after this long.
+const STUCK_FOR: Nanos = 100 * MILLISECOND;
+
+#[derive(Default)]
+pub(super) struct Congestion {
+    unmeasured_datagrams: usize,
+    queued_bytes: u64,
+    changed_at: Nanos,
+    /// The part of `queued_bytes` that is not expected to move.
+    stuck_bytes: u64,
+    stuck_until: Nanos,
+}
+
+impl Congestion {
+    pub fn is_on(&self) -> bool {
+        self.queued_bytes > self.stuck_bytes + MAX_QUEUED_BYTES
+    }
+
+    /// Call this after each flush. `measure` returns the bytes that the sockets have queued.
+    pub fn update(&mut self, now: Nanos, sent_datagrams: usize, measure: impl FnOnce() -> u64) {
+        self.unmeasured_datagrams += sent_datagrams;
+        if self.unmeasured_datagrams < DATAGRAMS_PER_MEASUREMENT && !self.is_on() {
+            return;
+        }
+        self.unmeasured_datagrams = 0;
+        let queued_bytes = measure();
+        if queued_bytes != self.queued_bytes || sent_datagrams > 0 {
+            self.queued_bytes = queued_bytes;
+            self.changed_at = now;
+        }
+        if now >= self.stuck_until {
+            self.stuck_bytes = 0;
+        }
+        self.stuck_bytes = self.stuck_bytes.min(queued_bytes);
+        if now >= self.changed_at + STUCK_AFTER {
+            if self.stuck_bytes == 0 {
+                self.stuck_until = now + STUCK_FOR;
+            }
+            self.stuck_bytes = queued_bytes;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::{MICROSECOND, SECOND};
+
+    const DATAGRAM_BYTES: u64 = 960;
+    const STEP: Nanos = 100 * MICROSECOND;
+
+    /// Sends 128 datagrams whenever that is allowed, for a second. In each step the interface takes
+    /// `rate(now)` of them. Returns how many it took, and the longest queue.
+    fn flood(stuck: u64, rate: impl Fn(Nanos) -> u64) -> (u64, u64) {
+        let mut congestion = Congestion::default();
+        let (mut queued, mut taken, mut longest) = (0, 0, 0);
+        for now in (0..SECOND).step_by(STEP as usize) {
+            let sent = if congestion.is_on() { 0 } else { 128 };
+            queued += sent as u64;
+            longest = longest.max(queued);
+            let leaving = rate(now).min(queued);
+            queued -= leaving;
+            taken += leaving;
+            congestion.update(now, sent, || (stuck + queued) * DATAGRAM_BYTES);
+        }
+        (taken, longest)
+    }
+
+    #[test]
+    fn a_slow_interface_is_kept_busy_with_a_short_queue() {
+        let (taken, longest) = flood(0, |_| 5);
+        assert_eq!(taken, 50_000);
+        assert!(longest <= 230, "{longest}");
+    }
+
+    #[test]
+    fn datagrams_that_wait_for_arp_cost_the_other_members_little() {
+        let (taken, longest) = flood(900, |_| 50);
+        assert!(taken > 500_000 * 97 / 100, "{taken}");
+        assert!(longest <= 230, "{longest}");
+    }
+
+    #[test]
+    fn pauses_of_the_interface_do_not_add_up_to_a_long_queue() {
+        let is_paused = |now| now % (150 * MILLISECOND) < 3 * MILLISECOND;
+        let (_, longest) = flood(0, |now| if is_paused(now) { 0 } else { 5 });
+        assert!(longest <= 500, "{longest}");
+    }
+}

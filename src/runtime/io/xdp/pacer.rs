@@ -1,0 +1,239 @@
+//! Giving frames to the driver no faster than it sends them, and counting those that it drops.
+//!
+//! AF_XDP bypasses the interface's queue, so this is the only queue ahead of the driver. A card's
+//! driver refuses a frame when it is full, but a veth drops it.
+
+use crate::clock::{MILLISECOND, Nanos};
+use crate::collections::Slot;
+use crate::pipeline::{Feedback, Loss};
+use crate::sys::xdp::Queue;
+use bytes::{Buf, BytesMut};
+use std::collections::VecDeque;
+
+/// The frames that may wait here.
+const MAX_WAITING: usize = 8192;
+/// The frames that the driver may hold in copy mode. A veth has room for 256, and shares that with
+/// the network stack.
+const IN_FLIGHT_WITH_COPY: usize = 192;
+/// The same in zero-copy mode. An emergency's next frame waits behind all of them.
+const IN_FLIGHT_WITH_ZERO_COPY: usize = 1024;
+/// With less room than this in the driver, a system call is not worth making.
+const LEAST_ROOM: usize = 32;
+/// How often frames that the driver drops are given to it.
+const ATTEMPTS: u8 = 4;
+/// Frames that have waited this long are given up, so that none is sent late.
+const STALLED_AFTER: Nanos = 200 * MILLISECOND;
+
+/// What the pacer needs from an AF_XDP socket. Tests have a driver in memory.
+pub(super) trait TransmitRing {
+    fn is_zero_copy(&self) -> bool;
+
+    /// The frames that the driver has not finished with, including the unsent ones.
+    fn in_flight(&mut self) -> usize;
+
+    /// The frames that the driver is not known to have taken from the ring.
+    fn unsent(&self) -> usize;
+
+    /// Adds a frame for the next [`Self::send`]. Returns false if there is no memory for it.
+    fn push(&mut self, frame: &[u8]) -> bool;
+
+    /// Offers the unsent frames to the driver, and returns how many it dropped.
+    fn send(&mut self) -> usize;
+
+    /// Makes sure that no host receives the unsent frames, should the driver take them later.
+    fn void_unsent(&mut self);
+}
+
+impl TransmitRing for Queue {
+    fn is_zero_copy(&self) -> bool {
+        self.is_zero_copy()
+    }
+
+    fn in_flight(&mut self) -> usize {
+        self.in_flight()
+    }
+
+    fn unsent(&self) -> usize {
+        self.unsent()
+    }
+
+    #[inline]
+    fn push(&mut self, frame: &[u8]) -> bool {
+        self.push(frame, &[])
+    }
+
+    fn send(&mut self) -> usize {
+        self.send()
+    }
+
+    fn void_unsent(&mut self) {
+        self.void_unsent();
+    }
+}
+
+/// Whose frame it is.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Traffic {
+    /// `None` for unicast, and for a bearer that has been removed.
+    pub bearer: Option<Slot>,
+    pub is_control: bool,
+}
+
+struct Frame {
+    traffic: Traffic,
+    len: u16,
+    since: Nanos,
+}
+
+#[derive(Default)]
+pub(super) struct Pacer {
+    /// Oldest first. The first `in_ring` of them have been given to the ring.
+    frames: VecDeque<Frame>,
+    in_ring: usize,
+    /// Those of the frames that have not been given to the ring.
+    bytes: BytesMut,
+    /// How often the driver has dropped the next frames.
+    failed_attempts: u8,
+    /// Meanwhile nothing is taken, so the sockets send everything.
+    is_stalled: bool,
+    losses: Vec<Feedback>,
+}
+
+impl Pacer {
+    pub fn can_take(&self, frames: usize) -> bool {
+        !self.is_stalled && self.frames.len() + frames <= MAX_WAITING
+    }
+
+    /// Whether frames wait for room in the driver.
+    pub fn is_congested(&self) -> bool {
+        self.frames.len() > self.in_ring
+    }
+
+    pub fn has_any(&self) -> bool {
+        !self.frames.is_empty()
+    }
+
+    pub fn has_any_of(&self, bearer: Slot) -> bool {
+        self.frames.iter().any(|frame| frame.traffic.bearer == Some(bearer))
+    }
+
+    #[inline]
+    pub fn push(&mut self, now: Nanos, traffic: Traffic, headers: &[u8], payload: &[u8]) {
+        self.bytes.extend_from_slice(headers);
+        self.bytes.extend_from_slice(payload);
+        let len = (headers.len() + payload.len()) as u16;
+        self.frames.push_back(Frame { traffic, len, since: now });
+    }
+
+    /// Sends as many of the waiting frames as the driver has room for.
+    pub fn send(&mut self, now: Nanos, ring: &mut impl TransmitRing) {
+        let is_zero_copy = ring.is_zero_copy();
+        let limit = if is_zero_copy { IN_FLIGHT_WITH_ZERO_COPY } else { IN_FLIGHT_WITH_COPY };
+        if self.in_ring > 0 {
+            let dropped = ring.send();
+            self.lose(self.frames[0].traffic, Loss::QueueFull, dropped);
+            self.forget_sent(ring);
+        }
+        // In copy mode the ring holds one run at a time, since the kernel reports only how many
+        // frames it dropped, and not which.
+        while self.is_congested() && (is_zero_copy || self.in_ring == 0) {
+            let room = limit.saturating_sub(ring.in_flight());
+            let waiting = self.frames.len() - self.in_ring;
+            let count = if is_zero_copy { waiting.min(room) } else { self.next_run(room) };
+            if room < waiting.min(LEAST_ROOM) || !self.send_run(count, ring) {
+                break;
+            }
+        }
+        if self.frames.front().is_some_and(|oldest| now >= oldest.since + STALLED_AFTER) {
+            tracing::warn!(
+                "the driver has not taken frames for 200 ms; this worker sends by socket until it does"
+            );
+            self.give_up(ring);
+            self.is_stalled = true;
+        }
+    }
+
+    /// How many of the next frames belong together. A control message is sent alone, so that it is
+    /// known for certain whether it was dropped.
+    fn next_run(&self, most: usize) -> usize {
+        let traffic = self.frames[0].traffic;
+        let most = if traffic.is_control { most.min(1) } else { most };
+        self.frames.iter().take(most).take_while(|frame| frame.traffic == traffic).count()
+    }
+
+    /// Returns whether the driver may take more at once.
+    fn send_run(&mut self, most: usize, ring: &mut impl TransmitRing) -> bool {
+        let (mut count, mut octets) = (0, 0);
+        for frame in self.frames.range(self.in_ring..self.in_ring + most) {
+            if !ring.push(&self.bytes[octets..][..frame.len.into()]) {
+                break;
+            }
+            count += 1;
+            octets += usize::from(frame.len);
+        }
+        let dropped = ring.send();
+        // Only if all were dropped is it known which to send again.
+        if dropped == count && self.failed_attempts + 1 < ATTEMPTS {
+            self.failed_attempts += 1;
+            return false;
+        }
+        self.failed_attempts = 0;
+        self.lose(self.frames[0].traffic, Loss::QueueFull, dropped);
+        self.bytes.advance(octets);
+        self.in_ring += count;
+        self.forget_sent(ring);
+        count > 0
+    }
+
+    fn forget_sent(&mut self, ring: &impl TransmitRing) {
+        let sent = self.in_ring.saturating_sub(ring.unsent());
+        self.frames.drain(..sent);
+        self.in_ring -= sent;
+    }
+
+    /// Ends a stall once the driver has emptied the ring. Detaching instead would reset the link of
+    /// some cards, twice.
+    pub fn check_for_stall(&mut self, ring: &mut impl TransmitRing) {
+        if self.is_stalled {
+            // These frames have been counted as lost.
+            ring.send();
+            self.is_stalled = ring.unsent() > 0 || ring.in_flight() > LEAST_ROOM;
+            if !self.is_stalled {
+                tracing::info!("the driver takes frames again, so this worker sends by AF_XDP");
+            }
+        }
+    }
+
+    /// Counts all the waiting frames as lost.
+    pub fn give_up(&mut self, ring: &mut impl TransmitRing) {
+        ring.void_unsent();
+        let frames = Vec::from(std::mem::take(&mut self.frames));
+        for run in frames.chunk_by(|a, b| a.traffic.bearer == b.traffic.bearer) {
+            self.lose(run[0].traffic, Loss::SendFailed, run.len());
+        }
+        *self = Self { losses: std::mem::take(&mut self.losses), ..Self::default() };
+    }
+
+    /// The bearer's last frames are still sent, but its slot may go to another bearer.
+    pub fn forget_bearer(&mut self, bearer: Slot) {
+        for frame in &mut self.frames {
+            frame.traffic.bearer.take_if(|slot| *slot == bearer);
+        }
+    }
+
+    fn lose(&mut self, traffic: Traffic, why: Loss, frames: usize) {
+        if frames > 0 {
+            self.losses.push(match traffic.bearer {
+                Some(bearer) => Feedback::Lost(bearer, why, frames),
+                None => Feedback::UnicastLost(frames),
+            });
+        }
+    }
+
+    pub fn take_losses(&mut self, feedback: &mut Vec<Feedback>) {
+        feedback.append(&mut self.losses);
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,40 @@
+//! A worker's time, which tests replace with virtual time.
+
+use crate::clock::{Nanos, nanos};
+use crate::sys;
+use std::time::{Duration, Instant};
+
+pub(in crate::runtime) trait Clock: Send {
+    /// The time since the first process of this sidecar started.
+    fn now(&self) -> Nanos;
+
+    /// The time since 1970, which is the clock of the kernel's receive timestamps.
+    fn unix_time(&self) -> Nanos;
+
+    fn sleep(&self, time: Nanos);
+
+    /// Sleeps for at most `time`. [`super::Mailbox::wake`] ends the sleep early.
+    fn sleep_until_woken(&self, time: Nanos);
+}
+
+pub(in crate::runtime) struct SystemClock {
+    pub origin: Instant,
+}
+
+impl Clock for SystemClock {
+    fn now(&self) -> Nanos {
+        nanos(self.origin.elapsed())
+    }
+
+    fn unix_time(&self) -> Nanos {
+        sys::unix_time()
+    }
+
+    fn sleep(&self, time: Nanos) {
+        std::thread::sleep(Duration::from_nanos(time));
+    }
+
+    fn sleep_until_woken(&self, time: Nanos) {
+        std::thread::park_timeout(Duration::from_nanos(time));
+    }
+}

@@ -1,0 +1,126 @@
+//! How much a round reads.
+//!
+//! Input that waits in the kernel costs nothing, and is cheaper to read in larger batches. So a busy
+//! worker reads only what it can send. Once the input is late, the worker reads ahead into the
+//! scheduler instead, so that it and not the kernel decides what is lost.
+
+use super::{Mode, Worker};
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::pipeline::{Arrival, BATCH, Class, Handoff};
+use crate::runtime::io::{Arrivals, Device};
+use std::io;
+
+/// The most datagrams that a round reads. It needs that many while the input is late.
+const READS_WHILE_LATE: usize = 4096;
+/// A round reads this many datagrams even if other work is waiting. That is enough to reach the
+/// ports that are read first, and to show how late the input is.
+const FEWEST_READS: usize = 256;
+
+/// Input is late when it has waited this much longer than `batch_us` on a port of its call's own.
+const LATE_ON_OWN_PORT: Nanos = 100 * MILLISECOND;
+/// Input is late sooner in a buffer that calls share, which could overflow.
+const LATE_IN_SHARED_BUFFER: Nanos = 25 * MILLISECOND;
+/// Input in a shared buffer is late sooner still while an emergency's packets may be among it.
+const LATE_DURING_EMERGENCY: Nanos = 5 * MILLISECOND;
+/// An emergency is taken to go on for this long after its last packet.
+const EMERGENCY_LASTS: Nanos = SECOND;
+
+#[derive(Default)]
+pub(super) struct Reading {
+    /// Whether the present round has read input that was late.
+    pub is_late: bool,
+    emergency_until: Nanos,
+}
+
+impl<D: Device> Worker<D> {
+    /// Reads the round's share of the input, and returns how many datagrams that was.
+    pub(super) fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
+        self.read_at_least(FEWEST_READS, now, batch)
+    }
+
+    /// Reads as much as a round may, whether or not it can be sent at once.
+    pub(super) fn read_ahead(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
+        self.read_at_least(READS_WHILE_LATE, now, batch)
+    }
+
+    fn read_at_least(
+        &mut self,
+        least: usize,
+        now: Nanos,
+        batch: &mut D::Batch,
+    ) -> io::Result<usize> {
+        let (mut received, mut work) = (0, 0);
+        let mut has_read_emergency = false;
+        self.reading.is_late = false;
+        while self.has_input() && work < least.max(self.read_limit(has_read_emergency)) {
+            let mut arrivals = Arrivals::new();
+            self.device.receive(batch, &mut arrivals)?;
+            self.update_time_limits(now, self.is_from_shared_buffer(&arrivals));
+            let is_late = |arrival: &Arrival| (1..self.shard.late_before).contains(&arrival.at);
+            self.reading.is_late |= arrivals.iter().any(is_late);
+            received += arrivals.len();
+            // A read that brings nothing is work too.
+            work += arrivals.len().max(1);
+            let mut done = 0;
+            while done < arrivals.len() {
+                done += self.shard.receive_some(now, &arrivals[done..], &mut self.out);
+                self.pass_on_what_is_full(now);
+            }
+            has_read_emergency |= self.note_emergencies(now);
+        }
+        Ok(received)
+    }
+
+    fn read_limit(&self, has_read_emergency: bool) -> usize {
+        let can_send_more = self.out.packets.len() + BATCH <= self.shard.direct_limit
+            && !self.shard.has_waiting(Class::Broadcast);
+        let reads_on = self.reading.is_late || (can_send_more && !has_read_emergency);
+        if reads_on { READS_WHILE_LATE } else { 0 }
+    }
+
+    /// A port that fills half a batch counts as shared, even if one call is flooding it.
+    fn is_from_shared_buffer(&self, arrivals: &[Arrival]) -> bool {
+        let is_one_port = |(first, last): (&Arrival, &Arrival)| first.port == last.port;
+        self.device.shares_buffers()
+            || arrivals.iter().zip(arrivals.iter().skip(BATCH / 2)).any(is_one_port)
+    }
+
+    /// Returns whether a packet of an emergency has arrived since the last call.
+    pub(super) fn note_emergencies(&mut self, now: Nanos) -> bool {
+        let mut has_any = false;
+        for port in self.shard.take_emergency_ports() {
+            self.device.read_first(port);
+            self.reading.emergency_until = now + EMERGENCY_LASTS;
+            has_any = true;
+        }
+        has_any
+    }
+
+    pub(super) fn has_input(&self) -> bool {
+        self.is_reading && self.mode != Mode::Still && self.device.has_input()
+    }
+
+    /// Without batching, anything counts as full.
+    pub(super) fn pass_on_what_is_full(&mut self, now: Nanos) {
+        if self.batch_time == 0 || self.shard.outbox.iter().any(Handoff::is_filling) {
+            self.send_handoffs(now);
+        }
+        if self.batch_time == 0 || self.out.is_full() {
+            self.flush(now);
+        }
+    }
+
+    /// Call this after taking packets from a queue: the process may have been paused just before.
+    pub(super) fn update_time_limits(&mut self, now: Nanos, is_shared_buffer: bool) {
+        let late_after = if !is_shared_buffer {
+            LATE_ON_OWN_PORT
+        } else if now < self.reading.emergency_until {
+            LATE_DURING_EMERGENCY
+        } else {
+            LATE_IN_SHARED_BUFFER
+        };
+        let unix_time = self.clock.unix_time();
+        self.shard.stale_before = self.stale_time.map_or(0, |time| unix_time.saturating_sub(time));
+        self.shard.late_before = unix_time.saturating_sub(self.batch_time + late_after);
+    }
+}

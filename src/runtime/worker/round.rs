@@ -1,0 +1,86 @@
+//! One round of a worker: doing a bounded share of the waiting work.
+//!
+//! Every step is bounded by the datagrams that it makes, however far a packet fans out. So a packet
+//! of an emergency waits for at most one round, and a busy worker still answers the control side.
+
+use super::{Mode, Worker};
+use crate::clock::Nanos;
+use crate::pipeline::Class;
+use crate::runtime::io::Device;
+
+/// The datagrams that one round makes for bearers. Each takes 1 to 4 µs, and GSO needs them together.
+const BROADCAST_PER_ROUND: usize = 2048;
+/// A round makes only this many for bearers while an emergency's unicast waits, or while late input
+/// is still to be read. It is not zero, so that a very large emergency cannot silence every bearer.
+const LEAST_BROADCAST_PER_ROUND: usize = 128;
+/// While the input stays late, one round in this many still makes a full batch for bearers.
+const LATE_ROUNDS_PER_BATCH: u32 = 4;
+const EMERGENCY_UNICAST_PER_ROUND: usize = 1024;
+const UNICAST_PER_ROUND: usize = 512;
+/// The device is asked after this many datagrams for members whether it can take more.
+const UNICAST_PER_SEND: usize = 128;
+
+impl<D: Device> Worker<D> {
+    /// Call this before taking packets in.
+    pub(super) fn start_round(&mut self) {
+        self.broadcast_budget = BROADCAST_PER_ROUND;
+        self.shard.direct_limit = BROADCAST_PER_ROUND;
+    }
+
+    /// Charges what is about to be sent to the round.
+    pub(super) fn charge_output(&mut self) {
+        self.broadcast_budget = self.broadcast_budget.saturating_sub(self.out.packets.len());
+        self.shard.direct_limit = self.broadcast_budget;
+    }
+
+    /// Does this round's share of the waiting work, and sends it.
+    pub(super) fn do_waiting_work(&mut self, now: Nanos) {
+        // Other workers may have passed on packets of an emergency.
+        self.note_emergencies(now);
+        if !self.shard.has_waiting_work() || self.mode == Mode::Still {
+            return;
+        }
+        self.update_time_limits(now, true);
+        self.broadcast(now, Class::EmergencyBroadcast, BROADCAST_PER_ROUND);
+        let mut budget = self.broadcast_budget;
+        self.unicast(now, Class::EmergencyUnicast, EMERGENCY_UNICAST_PER_ROUND);
+        let must_read_on = self.has_input() && self.reading.is_late;
+        self.late_rounds =
+            if must_read_on { (self.late_rounds + 1) % LATE_ROUNDS_PER_BATCH } else { 0 };
+        if self.late_rounds > 0 || self.shard.has_waiting(Class::EmergencyUnicast) {
+            budget = 0;
+        }
+        // The input that this round has left in the kernel may be broadcast too.
+        let has_left_input =
+            self.has_input() && !self.reading.is_late && !self.shard.has_waiting(Class::Broadcast);
+        self.broadcast(now, Class::Broadcast, budget.max(LEAST_BROADCAST_PER_ROUND));
+        if !has_left_input && !self.shard.holds_back_unicast() {
+            self.unicast(now, Class::Unicast, UNICAST_PER_ROUND);
+        }
+    }
+
+    /// Also sends what the round has made before.
+    fn broadcast(&mut self, now: Nanos, class: Class, mut budget: usize) {
+        loop {
+            budget = budget.saturating_sub(self.shard.serve(now, class, budget, &mut self.out));
+            // The other workers can start on their shares while this one sends.
+            self.send_handoffs(now);
+            self.flush(now);
+            if budget == 0 || !self.shard.has_waiting(class) {
+                return;
+            }
+        }
+    }
+
+    fn unicast(&mut self, now: Nanos, class: Class, mut budget: usize) {
+        while budget > 0 && self.shard.has_waiting(class) && !self.is_congested() {
+            let done = self.shard.serve(now, class, budget.min(UNICAST_PER_SEND), &mut self.out);
+            budget = budget.saturating_sub(done);
+            self.flush(now);
+        }
+    }
+
+    pub(super) fn is_congested(&self) -> bool {
+        self.mode == Mode::OnAir && self.device.is_congested()
+    }
+}

@@ -1,0 +1,253 @@
+//! What a worker does with more than it can send. All times are virtual.
+
+use super::calls::{Call, FRAME, Listeners};
+use super::simulation::{Outcome, Simulation};
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::pipeline::{EventKind, Feedback};
+use std::ops::Range;
+
+const MOST_DELAY: Nanos = 20 * MILLISECOND;
+/// The other calls talk for two seconds, and the emergency goes on for longer.
+const LOAD: Range<u16> = 5..105;
+const EMERGENCY_FRAMES: Range<u16> = 1..176;
+/// It has 35 floor messages.
+const FRAMES_PER_FLOOR_MESSAGE: usize = 5;
+
+/// It has bearer 0 to itself, and 50 members who need unicast.
+const EMERGENCY: Call = Call {
+    number: 9000,
+    bearer: Some(0),
+    members: 50,
+    are_listening: false,
+    priority: 0,
+    shares_port: false,
+};
+
+fn with_emergency(emergency: Call, bearers: u16) -> Simulation {
+    let mut simulation = Simulation { duration: 4 * SECOND, ..Simulation::default() };
+    simulation.add_bearers(bearers);
+    simulation.add(emergency);
+    for frame in EMERGENCY_FRAMES.step_by(FRAMES_PER_FLOOR_MESSAGE) {
+        simulation.take_floor(emergency, frame, true);
+    }
+    simulation.talk(emergency, EMERGENCY_FRAMES);
+    simulation
+}
+
+fn add_talking(simulation: &mut Simulation, numbers: Range<u16>, call: Call) -> Vec<Call> {
+    let calls: Vec<_> = numbers.map(|number| simulation.add(Call { number, ..call })).collect();
+    for &call in &calls {
+        simulation.talk(call, LOAD);
+    }
+    calls
+}
+
+/// Spreads the calls over the bearers from 1 on.
+fn add_broadcasts(simulation: &mut Simulation, count: u16, shares_port: bool) -> Vec<Call> {
+    let add = |number: u16| {
+        let call = Call { bearer: Some(1 + number / 100), shares_port, ..Call::default() };
+        add_talking(simulation, number..number + 1, call)[0]
+    };
+    (0..count).map(add).collect()
+}
+
+/// Checks what holds under any load: the emergency is whole and on time, the worker answers, and
+/// all is normal within a second after the load.
+fn run(simulation: Simulation) -> (Outcome, Listeners) {
+    let outcome = simulation.run();
+    let listeners = Listeners::of(&outcome);
+    let places: Vec<_> = (0..EMERGENCY_FRAMES.len()).step_by(FRAMES_PER_FLOOR_MESSAGE).collect();
+    assert_eq!(listeners.members_with(EMERGENCY, EMERGENCY_FRAMES), EMERGENCY.members);
+    for heard in listeners.members(EMERGENCY).chain([listeners.on_bearer(EMERGENCY)]) {
+        assert!(heard.has_exactly(EMERGENCY_FRAMES));
+        assert!(places.iter().all(|place| heard.floor.contains(place)), "{:?}", heard.floor);
+        assert!(heard.longest_delay < MOST_DELAY, "{} ns", heard.longest_delay);
+    }
+    assert!(outcome.longest_round < MOST_DELAY, "{} ns", outcome.longest_round);
+    let normal_from = Nanos::from(LOAD.end) * FRAME + SECOND;
+    for sent in outcome.sent.iter().filter(|sent| sent.at > normal_from) {
+        let delay = sent.arrived.map_or(0, |arrived| sent.at - arrived);
+        // The Maps of thousands of silent calls can fall due together.
+        assert!(delay < 10 * MILLISECOND, "{delay} ns");
+    }
+    assert_eq!(outcome.status.workers_overloaded, 0);
+    (outcome, listeners)
+}
+
+fn overload_events(outcome: &Outcome) -> Vec<(EventKind, Option<&str>)> {
+    let of_worker = outcome.events.iter().filter(|event| event.worker == Some(0));
+    of_worker.map(|event| (event.event, event.reason)).collect()
+}
+
+fn speech_to_members(listeners: &Listeners, calls: &[Call]) -> u64 {
+    let members = calls.iter().flat_map(|&call| listeners.members(call));
+    members.map(|heard| heard.speech.len() as u64).sum()
+}
+
+fn whole_calls(listeners: &Listeners, calls: &[Call]) -> usize {
+    calls.iter().filter(|&&call| listeners.members_with(call, LOAD) == call.members).count()
+}
+
+/// How many of a call's members got all of the load's last second.
+fn hears_the_end(listeners: &Listeners, call: Call) -> usize {
+    let last_second: Vec<_> = (LOAD.end - 50..LOAD.end).collect();
+    listeners.members(call).filter(|heard| heard.speech.ends_with(&last_second)).count()
+}
+
+#[test]
+fn of_two_calls_with_4000_members_one_is_whole_and_each_shed_datagram_is_counted() {
+    let mut simulation = with_emergency(EMERGENCY, 1);
+    let calls = add_talking(&mut simulation, 0..2, Call { members: 4000, ..Call::default() });
+    let (outcome, listeners) = run(simulation);
+    assert_eq!(whole_calls(&listeners, &calls), 1);
+    let wanted = 2 * 4000 * LOAD.len() as u64;
+    assert_eq!(speech_to_members(&listeners, &calls) + outcome.status.unicast_shed, wanted);
+    let expected = [(EventKind::Overloaded, Some("unicast")), (EventKind::OverloadEnded, None)];
+    assert_eq!(overload_events(&outcome), expected);
+}
+
+#[test]
+fn when_a_bmsc_fails_under_four_large_calls_the_other_bearers_lose_nothing() {
+    let mut simulation = with_emergency(EMERGENCY, 4);
+    let broadcasts = add_broadcasts(&mut simulation, 200, false);
+    let large = Call { bearer: Some(3), members: 4000, are_listening: true, ..Call::default() };
+    let large = add_talking(&mut simulation, 1000..1004, large);
+    simulation.feedback.push((SECOND / 2, Feedback::Unreachable(3, "port_unreachable")));
+    let (outcome, listeners) = run(simulation);
+    for call in broadcasts {
+        let heard = listeners.on_bearer(call);
+        assert!(heard.has_exactly(LOAD) && heard.longest_delay < MOST_DELAY);
+    }
+    // One call's members miss nothing after the failure.
+    let hears_the_rest = |call: &&Call| {
+        let members: Vec<_> = listeners.members(**call).collect();
+        members.len() == 4000 && members.iter().all(|heard| heard.speech.len() >= 79)
+    };
+    assert_eq!(large.iter().filter(hears_the_rest).count(), 1);
+    assert!(outcome.status.unicast_shed > 0);
+}
+
+#[test]
+fn of_100_equal_calls_as_many_stay_whole_as_the_worker_can_serve() {
+    let mut simulation = with_emergency(EMERGENCY, 1);
+    let calls = add_talking(&mut simulation, 0..100, Call { members: 200, ..Call::default() });
+    let (_, listeners) = run(simulation);
+    // The worker can send for 24 of them. Some lose their start, while the others catch up.
+    let whole = whole_calls(&listeners, &calls);
+    assert!(whole >= 18, "{whole}");
+    let heard_later = calls.iter().filter(|&&call| hears_the_end(&listeners, call) == 200).count();
+    assert!(heard_later >= 23, "{heard_later}");
+}
+
+#[test]
+fn the_lowest_priority_is_shed_first_even_if_it_was_talking_first() {
+    let mut simulation = with_emergency(EMERGENCY, 1);
+    let low = add_talking(&mut simulation, 0..30, Call { members: 200, ..Call::default() });
+    let late = 50..LOAD.end;
+    let high = |number| Call { number, members: 200, priority: 1, ..Call::default() };
+    let high: Vec<_> = (100..120).map(|number| simulation.add(high(number))).collect();
+    for &call in &high {
+        simulation.talk(call, late.clone());
+    }
+    let (_, listeners) = run(simulation);
+    for call in high {
+        assert_eq!(listeners.members_with(call, late.clone()), 200);
+    }
+    assert!(whole_calls(&listeners, &low) < 15);
+}
+
+#[test]
+fn a_call_that_is_too_large_for_the_worker_still_reaches_some_members_whole() {
+    let mut simulation = with_emergency(EMERGENCY, 1);
+    add_talking(&mut simulation, 0..1, Call { members: 2000, priority: 1, ..Call::default() });
+    let call = add_talking(&mut simulation, 1..2, Call { members: 4000, ..Call::default() })[0];
+    let (_, listeners) = run(simulation);
+    // The worker can send to 2,900 more.
+    let (whole, heard_later) =
+        (listeners.members_with(call, LOAD), hears_the_end(&listeners, call));
+    assert!(whole > 1200 && heard_later > 2600, "{whole} and {heard_later}");
+}
+
+#[test]
+fn every_floor_message_reaches_the_members_of_a_call_whose_speech_is_shed() {
+    let mut simulation = with_emergency(EMERGENCY, 1);
+    let calls = add_talking(&mut simulation, 0..100, Call { members: 200, ..Call::default() });
+    for &call in &calls {
+        simulation.take_floor(call, 50 + call.number % 50, false);
+    }
+    let (_, listeners) = run(simulation);
+    for &call in &calls {
+        assert_eq!(listeners.members(call).filter(|heard| heard.floor.len() == 1).count(), 200);
+    }
+    assert!(whole_calls(&listeners, &calls) >= 18);
+}
+
+#[test]
+fn a_burst_to_a_large_call_delays_neither_the_emergency_nor_its_equals() {
+    let mut simulation = with_emergency(EMERGENCY, 1);
+    let large = simulation.add(Call { number: 500, members: 4000, ..Call::default() });
+    simulation.flood(large, SECOND / 2, MICROSECOND, 50);
+    let calls = add_talking(&mut simulation, 0..10, Call { members: 20, ..Call::default() });
+    let (_, listeners) = run(simulation);
+    assert_eq!(whole_calls(&listeners, &calls), 10);
+    assert!(listeners.members_with(large, 0..50) > 1000);
+}
+
+#[test]
+fn an_emergency_that_begins_during_an_overload_is_whole_from_its_first_message() {
+    let mut simulation = with_emergency(EMERGENCY, 1);
+    add_talking(&mut simulation, 0..4, Call { members: 4000, priority: 255, ..Call::default() });
+    let call = simulation.add(Call { number: 100, members: 500, ..Call::default() });
+    simulation.take_floor(call, 50, true);
+    simulation.talk(call, 50..100);
+    let (_, listeners) = run(simulation);
+    assert_eq!(listeners.members_with(call, 50..100), 500);
+    let is_timely = |heard: &&super::calls::Heard| heard.longest_delay < MOST_DELAY;
+    assert_eq!(listeners.members(call).filter(is_timely).count(), 500);
+}
+
+#[test]
+fn more_broadcast_than_the_worker_can_send_costs_whole_calls_and_never_the_emergency() {
+    for shares_port in [false, true] {
+        let mut simulation = with_emergency(Call { shares_port, ..EMERGENCY }, 61);
+        let calls = add_broadcasts(&mut simulation, 6000, shares_port);
+        let (outcome, listeners) = run(simulation);
+        assert_eq!(outcome.kernel_dropped, 0);
+        let heard = || calls.iter().map(|&call| listeners.on_bearer(call));
+        // After reading everything, the worker can send for about 3,000 of them. With a port each, it
+        // reads in bursts, and fewer stay whole.
+        let whole = heard().filter(|heard| heard.has_exactly(LOAD)).count();
+        assert!(whole > if shares_port { 2800 } else { 2100 }, "{whole}");
+        let sent: u64 = heard().map(|heard| heard.speech.len() as u64).sum();
+        assert_eq!(sent + outcome.status.dropped["shed"], 6000 * LOAD.len() as u64);
+        let conversations = outcome.status.conversations.iter();
+        let shed: u64 = conversations.filter_map(|found| found.not_broadcast.get("shed")).sum();
+        assert_eq!(shed, outcome.status.dropped["shed"]);
+        assert_eq!(overload_events(&outcome)[0], (EventKind::Overloaded, Some("broadcast")));
+    }
+}
+
+#[test]
+fn a_flood_on_the_emergencys_port_takes_nothing_from_the_other_calls() {
+    let mut simulation = with_emergency(Call { shares_port: true, ..EMERGENCY }, 3);
+    let calls = add_broadcasts(&mut simulation, 100, true);
+    let members = add_talking(&mut simulation, 200..210, Call { members: 20, ..Call::default() });
+    for number in 300..305 {
+        let flood = Call { number, bearer: Some(2), shares_port: true, ..Call::default() };
+        simulation.add(flood);
+        simulation.flood(flood, SECOND / 2, 15 * MICROSECOND, 60_000);
+    }
+    let (outcome, listeners) = run(simulation);
+    assert!(outcome.status.dropped["shed"] > 0);
+    assert!(calls.iter().all(|&call| listeners.on_bearer(call).has_exactly(LOAD)));
+    assert_eq!(whole_calls(&listeners, &members), 10);
+}
+
+#[test]
+fn a_load_that_the_worker_can_just_carry_is_not_shed() {
+    let mut simulation = with_emergency(EMERGENCY, 1);
+    let calls = add_talking(&mut simulation, 0..23, Call { members: 200, ..Call::default() });
+    let (outcome, listeners) = run(simulation);
+    assert_eq!(whole_calls(&listeners, &calls), 23);
+    assert_eq!(overload_events(&outcome), []);
+}

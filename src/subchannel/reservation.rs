@@ -1,0 +1,159 @@
+//! Storing ahead which subchannels may be given out next.
+//!
+//! A Map does not wait until it has been stored, so a crash of the host loses the latest ones. To
+//! limit what is then unknown, a bearer gives out only subchannels that are in its stored
+//! reservation. After such a crash those are quarantined, and all the others are known to be safe.
+
+use super::number_set::{NumberSet, set_of_numbers, size_of_set};
+use super::saved::{Saved, SavedReservation};
+use super::{SubchannelControl, cleanup};
+use crate::collections::Slot;
+
+/// The least that a bearer reserves, if it has that many subchannels.
+const MIN_RESERVED: usize = 16;
+/// In a large area, this many conversations can start at once even if they have to pre-empt others.
+const MIN_AT_HAND: usize = 2;
+/// No conversation takes less of a GBR than this, in kbit/s.
+const MIN_CONVERSATION_KBPS: usize = 4;
+/// With no GBR to limit them, this many conversations can start at the same moment.
+const RESERVED_WITHOUT_GBR: usize = 4096;
+/// A quarter of the free subchannels, up to this many, is never reserved. These are what
+/// conversations get after a crash.
+const MAX_SPARE: usize = 128;
+
+/// Counts the batches of entries that have gone into the conversation log.
+pub(crate) type LogPosition = u64;
+
+pub(super) struct Reservation {
+    /// The subchannels that are reserved whichever record a crash would leave in the store.
+    pub usable: NumberSet,
+    /// A reservation that is on its way to the store.
+    pending: Option<PendingReservation>,
+    /// Whether something has happened since the reservation was last worked out.
+    pub is_outdated: bool,
+    /// The last record that was put in the log.
+    saved: Option<SavedReservation>,
+}
+
+struct PendingReservation {
+    numbers: NumberSet,
+    /// `None` until the worker has put it in the log.
+    position: Option<LogPosition>,
+}
+
+impl Reservation {
+    pub fn new(usable: NumberSet) -> Self {
+        Self { usable, pending: None, is_outdated: true, saved: None }
+    }
+}
+
+fn spare_of(free: usize) -> usize {
+    if free < 2 { 0 } else { free.div_ceil(4).min(MAX_SPARE) }
+}
+
+impl SubchannelControl {
+    /// How many of a bearer's free subchannels to reserve.
+    fn reservation_size(&self, bearer_slot: Slot) -> usize {
+        let bearer = &self.bearers[bearer_slot];
+        let area = &self.areas[bearer.area];
+        let groups = area.conversations.len();
+        let free = bearer.numbers.free();
+        let mut size = free - spare_of(free);
+        if !bearer.numbers.quarantined().is_empty() {
+            // Each further crash quarantines another reservation, so this one follows the demand.
+            let ahead = (MIN_RESERVED + bearer.conversations.len()).min(free.div_ceil(8));
+            size = size.min(ahead + area.waiting.len());
+        }
+        if self.is_quick_to_clear(bearer_slot) {
+            size = size.max(groups.max(MIN_RESERVED).min(free));
+        }
+        let most_at_once = match bearer.config.gbr_kbps {
+            Some(kbps) => kbps as usize / MIN_CONVERSATION_KBPS,
+            None => RESERVED_WITHOUT_GBR.max(groups),
+        };
+        size.min(most_at_once.max(MIN_RESERVED))
+    }
+
+    /// Whether the area has so few groups that a quarantined subchannel can be cleared at once, in
+    /// which case none need be kept spare.
+    fn is_quick_to_clear(&self, bearer_slot: Slot) -> bool {
+        let bearer = &self.bearers[bearer_slot];
+        cleanup::fits_in_a_burst(&bearer.config, self.areas[bearer.area].conversations.len())
+    }
+
+    fn wanted_reservation(&self, bearer_slot: Slot) -> NumberSet {
+        let bearer = &self.bearers[bearer_slot];
+        let size = self.reservation_size(bearer_slot);
+        // Those that are reserved already come first, because they stay usable during the write.
+        let usable = &bearer.reservation.usable;
+        let free = || bearer.numbers.free_in_order();
+        let kept = free().take(size + size_of_set(usable)).filter(|number| usable.contains(number));
+        let added = free().filter(|number| !usable.contains(number));
+
+        // When ports run short, pre-emption hands a subchannel straight to another group. So some
+        // that are in use are reserved too, from the lowest rank up.
+        let at_hand = if self.is_quick_to_clear(bearer_slot) { MIN_RESERVED } else { MIN_AT_HAND };
+        let lacking = at_hand.saturating_sub(bearer.numbers.free());
+        let in_use = bearer.slots().filter_map(|slot| self.conversations[slot].mapping);
+        let in_use = in_use.map(|mapping| mapping.number).take(lacking);
+        set_of_numbers(kept.chain(added).take(size).chain(in_use))
+    }
+
+    /// Puts a new reservation in the log, if the bearer needs one and has none on its way.
+    pub(super) fn renew_reservation(&mut self, bearer_slot: Slot) {
+        let Reservation { is_outdated, pending, .. } = &self.bearers[bearer_slot].reservation;
+        if !self.log.is_on() || !is_outdated || pending.is_some() {
+            return;
+        }
+        let wanted = self.wanted_reservation(bearer_slot);
+        let bearer = &mut self.bearers[bearer_slot];
+        let record = SavedReservation { reserved: wanted.clone(), ..bearer.present_reservation() };
+        let reservation = &mut bearer.reservation;
+        reservation.is_outdated = false;
+        if reservation.saved.as_ref() == Some(&record) {
+            return;
+        }
+        self.log.save(|| Saved::reservation(&bearer.name, record.clone()));
+        reservation.saved = Some(record);
+        reservation.usable = reservation.usable.intersection(&wanted).collect();
+        reservation.pending = Some(PendingReservation { numbers: wanted, position: None });
+        self.unlogged_reservations.push(bearer_slot);
+    }
+
+    /// The entries from [`Self::take_log_entries`] have gone into the log at `position`. With
+    /// `None` they were discarded, and the reservations among them never take effect.
+    pub fn note_logged(&mut self, position: Option<LogPosition>) {
+        for bearer_slot in self.unlogged_reservations.drain(..) {
+            let bearer = self.bearers.get_mut(bearer_slot);
+            if let Some(pending) = bearer.and_then(|bearer| bearer.reservation.pending.as_mut())
+                && let Some(position) = position
+            {
+                pending.position = Some(position);
+                self.unstored_reservations.push_back((position, bearer_slot));
+            }
+        }
+    }
+
+    /// Whether [`Self::note_stored`] is wanted soon.
+    #[inline]
+    pub fn awaits_store(&self) -> bool {
+        !self.unstored_reservations.is_empty()
+    }
+
+    /// The log is in the store up to `stored`. Follow it with [`Self::settle`].
+    pub fn note_stored(&mut self, stored: LogPosition) {
+        let is_stored = |position: LogPosition| position <= stored;
+        while let Some((_, bearer_slot)) =
+            self.unstored_reservations.pop_front_if(|(position, _)| is_stored(*position))
+        {
+            let Some(bearer) = self.bearers.get_mut(bearer_slot) else { continue };
+            let reservation = &mut bearer.reservation;
+            if let Some(pending) =
+                reservation.pending.take_if(|pending| pending.position.is_some_and(is_stored))
+            {
+                reservation.usable = pending.numbers;
+                self.unsettled.insert(bearer.area);
+            }
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! Relays that do no work on a packet, to compare the sidecar with. Each runs in a process of its
+//! own until it is killed, and speaks the protocol of [`super::Relay::Peer`].
+
+use crate::sys::{self, ReceiveBatch, SendBatch};
+use anyhow::{Context, Result};
+use foldhash::HashMap;
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use std::io::{self, Write};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+/// The most datagrams in one GSO run, on every kernel that has GSO.
+const MOST_SEGMENTS: usize = 64;
+const DATAGRAMS_PER_SENDMMSG: usize = 32;
+
+/// A call's talker, and where its packets go.
+type Route = (SocketAddr, Vec<SocketAddr>);
+
+/// Pins the process to its core, and returns the calls.
+fn read_plan() -> Result<Vec<Route>> {
+    let plan = io::read_to_string(io::stdin())?;
+    let mut lines = plan.lines();
+    let core = lines.next().context("no core given")?.parse()?;
+    core_affinity::set_for_current(core_affinity::CoreId { id: core });
+    let route = |line: &str| {
+        let mut addresses = line.split(' ').map(|address| address.parse().ok());
+        Some((addresses.next()??, addresses.collect::<Option<_>>()?))
+    };
+    lines.map(route).collect::<Option<_>>().context("a call is not `FROM TO`")
+}
+
+fn announce(sockets: &[UdpSocket], calls: usize) -> Result<()> {
+    let mut text = format!("{}\n", std::process::id());
+    for socket in sockets.iter().cycle().take(calls) {
+        text += &format!("{}\n", socket.local_addr()?);
+    }
+    Ok(io::stdout().write_all(text.as_bytes())?)
+}
+
+/// The plain forwarder: one `recvfrom` and one `sendto` for each packet.
+pub(crate) fn forward(address: IpAddr) -> Result<()> {
+    let routes: HashMap<_, _> = read_plan()?.into_iter().collect();
+    let socket = sys::bind_plain_receiver((address, 0).into())?.0;
+    socket.set_nonblocking(false)?;
+    announce(std::slice::from_ref(&socket), routes.len())?;
+    let mut buffer = [0; 2048];
+    loop {
+        let (len, from) = socket.recv_from(&mut buffer)?;
+        for to in routes.get(&from).into_iter().flatten() {
+            socket.send_to(&buffer[..len], to)?;
+        }
+    }
+}
+
+/// The batching relay: it sleeps for `batch_time`, reads with epoll and `recvmmsg`, and sends each
+/// bearer's packets as one GSO run. With `to_members` it is the `sendmmsg` loop, which sends each
+/// packet to all of its call's members instead.
+pub(crate) fn relay_in_batches(
+    address: IpAddr,
+    batch_time: Duration,
+    port_per_call: bool,
+    to_members: bool,
+) -> Result<()> {
+    let routes = read_plan()?;
+    sys::sharpen_sleep();
+    let bind = |_| Ok(sys::bind_plain_receiver((address, 0).into())?.0);
+    let ports = if port_per_call { routes.len() } else { 1 };
+    let sockets = (0..ports).map(bind).collect::<Result<Vec<_>>>()?;
+    let mut poll = Poll::new()?;
+    for (number, socket) in sockets.iter().enumerate() {
+        let source = &mut SourceFd(&socket.as_raw_fd());
+        poll.registry().register(source, Token(number), Interest::READABLE)?;
+    }
+    let calls = routes.len();
+    let mut sender: Box<dyn Sender> = match to_members {
+        true => Box::new(ToMembers::new(address, routes)?),
+        false => Box::new(ToBearers::new(address, routes)?),
+    };
+    announce(&sockets, calls)?;
+    let mut events = Events::with_capacity(ports);
+    let (mut received, mut batch) = (ReceiveBatch::default(), SendBatch::default());
+    loop {
+        match poll.poll(&mut events, None) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            result => result?,
+        }
+        for event in &events {
+            let mut count = ReceiveBatch::CAPACITY;
+            while count == ReceiveBatch::CAPACITY {
+                count = received.receive(&sockets[event.token().0], ReceiveBatch::CAPACITY)?;
+                for datagram in received.iter() {
+                    sender.take(datagram.from, datagram.bytes, &mut batch)?;
+                }
+            }
+        }
+        sender.flush(&mut batch)?;
+        std::thread::sleep(batch_time);
+    }
+}
+
+trait Sender {
+    fn take(&mut self, from: SocketAddr, datagram: &[u8], batch: &mut SendBatch) -> io::Result<()>;
+
+    fn flush(&mut self, _batch: &mut SendBatch) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn open_sender(address: IpAddr) -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind((address, 0))?;
+    sys::enlarge_send_buffer(&socket)?;
+    Ok(socket)
+}
+
+fn send_all(batch: &mut SendBatch, socket: &UdpSocket, bytes: &[u8]) -> io::Result<()> {
+    let mut sent = 0;
+    while sent < batch.len() {
+        sent += batch.send(socket, bytes, sent)?;
+    }
+    batch.clear();
+    Ok(())
+}
+
+struct Bearer {
+    /// It is connected, which saves a route lookup for each run.
+    socket: UdpSocket,
+    most_segments: usize,
+    bytes: Vec<u8>,
+    datagrams: Vec<Range<usize>>,
+}
+
+struct ToBearers {
+    bearer_of: HashMap<SocketAddr, usize>,
+    bearers: Vec<Bearer>,
+}
+
+impl ToBearers {
+    fn new(address: IpAddr, routes: Vec<Route>) -> Result<Self> {
+        let (mut bearer_of, mut bearers) = (HashMap::default(), Vec::new());
+        for calls in routes.chunk_by(|a, b| a.1 == b.1) {
+            let socket = open_sender(address)?;
+            socket.connect(calls[0].1.first().context("a call has no destination")?)?;
+            bearer_of.extend(calls.iter().map(|(from, _)| (*from, bearers.len())));
+            let most_segments = if sys::supports_gso(&socket) { MOST_SEGMENTS } else { 1 };
+            bearers.push(Bearer {
+                socket,
+                most_segments,
+                bytes: Vec::new(),
+                datagrams: Vec::new(),
+            });
+        }
+        Ok(Self { bearer_of, bearers })
+    }
+}
+
+impl Sender for ToBearers {
+    fn take(&mut self, from: SocketAddr, datagram: &[u8], _: &mut SendBatch) -> io::Result<()> {
+        if let Some(&bearer) = self.bearer_of.get(&from) {
+            let Bearer { bytes, datagrams, .. } = &mut self.bearers[bearer];
+            datagrams.push(bytes.len()..bytes.len() + datagram.len());
+            bytes.extend_from_slice(datagram);
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self, batch: &mut SendBatch) -> io::Result<()> {
+        for Bearer { socket, most_segments, bytes, datagrams } in &mut self.bearers {
+            // A run's datagrams have one size, and comfort noise is shorter than speech.
+            datagrams.sort_by_key(Range::len);
+            for same_size in datagrams.chunk_by(|a, b| a.len() == b.len()) {
+                for run in same_size.chunks(*most_segments) {
+                    batch.push(None, run.iter().cloned());
+                }
+            }
+            send_all(batch, socket, bytes)?;
+            bytes.clear();
+            datagrams.clear();
+        }
+        Ok(())
+    }
+}
+
+struct ToMembers {
+    socket: UdpSocket,
+    members_of: HashMap<SocketAddr, Vec<SocketAddr>>,
+    bytes: Vec<u8>,
+}
+
+impl ToMembers {
+    fn new(address: IpAddr, routes: Vec<Route>) -> Result<Self> {
+        let members_of = routes.into_iter().collect();
+        Ok(Self { socket: open_sender(address)?, members_of, bytes: Vec::new() })
+    }
+}
+
+impl Sender for ToMembers {
+    fn take(&mut self, from: SocketAddr, datagram: &[u8], batch: &mut SendBatch) -> io::Result<()> {
+        let range = self.bytes.len()..self.bytes.len() + datagram.len();
+        self.bytes.extend_from_slice(datagram);
+        for &member in self.members_of.get(&from).into_iter().flatten() {
+            batch.push(Some(member), [range.clone()]);
+            if batch.len() == DATAGRAMS_PER_SENDMMSG {
+                send_all(batch, &self.socket, &self.bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self, batch: &mut SendBatch) -> io::Result<()> {
+        send_all(batch, &self.socket, &self.bytes)?;
+        self.bytes.clear();
+        Ok(())
+    }
+}

@@ -1,0 +1,64 @@
+//! The process of the relay under test: spawning, measuring and ending it.
+
+use super::Stand;
+use crate::clock::{Nanos, nanos};
+use crate::listener::Announced;
+use crate::srtp::Key;
+use anyhow::{Context, Result};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use std::net::SocketAddr;
+use std::process::{Child, Command};
+
+/// Ends the process when dropped.
+pub(super) struct RelayProcess(pub Child);
+
+impl Drop for RelayProcess {
+    fn drop(&mut self) {
+        if matches!(self.0.try_wait(), Ok(None))
+            && kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM).is_ok()
+        {
+            // It has been told, and there is nothing more to do if waiting fails.
+            let _ = self.0.wait();
+        }
+    }
+}
+
+pub(super) struct StartedRelay {
+    pub _process: RelayProcess,
+    pub _directory: Option<tempfile::TempDir>,
+    pub pid: i32,
+    /// By call.
+    pub listen: Vec<SocketAddr>,
+    /// For the sidecar: how its bearers are read, and each call's key.
+    pub mb2u: Option<(Announced, Vec<Key>)>,
+}
+
+pub(super) fn cpu_time(process: Pid) -> Result<Nanos> {
+    Ok(nanos(nix::time::clock_getcpuclockid(process)?.now()?.into()))
+}
+
+impl StartedRelay {
+    pub fn cpu_time(&self) -> Result<Nanos> {
+        cpu_time(Pid::from_raw(self.pid))
+    }
+
+    /// All that is resident, and the part that is not the program's file.
+    pub fn memory_kib(&self) -> Result<(u64, u64)> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid))?;
+        let field = |name| {
+            status.lines().find_map(|line| {
+                line.strip_prefix(name)?.trim_end_matches("kB").trim().parse().ok()
+            })
+        };
+        field("VmRSS:").zip(field("RssAnon:")).context("the relay has ended")
+    }
+}
+
+pub(super) fn spawn(stand: &Stand, command: &mut Command) -> Result<RelayProcess> {
+    let mut spawn = || Ok(RelayProcess(command.spawn()?));
+    match &stand.link {
+        Some(link) => link.near.namespace.run(spawn),
+        None => spawn(),
+    }
+}

@@ -1,0 +1,149 @@
+//! Configuring and starting the sidecar under test.
+
+use super::audience::{Audience, EMERGENCY_MEMBERS, Sink};
+use super::far_end::FarEnd;
+use super::process::{StartedRelay, spawn};
+use super::{Network, Stand, Workload};
+use crate::config::{BearerConfig, Config, Hex, Purpose};
+use crate::listener::Announced;
+use crate::srtp::Key;
+use crate::tools::random_key;
+use anyhow::{Context, Result, bail};
+use std::fmt::Write;
+use std::net::SocketAddr;
+use std::os::unix::net::UnixStream;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+/// Every Map ends in this, and no speech does.
+pub(super) const CONTROL_MKI: [u8; 4] = [5; 4];
+
+/// The profile with the flags applied. Without a profile, MAX_CID leaves room for every call.
+pub(super) fn tuning(workload: &Workload) -> Result<Config> {
+    let mut overrides = workload.overrides.clone();
+    if workload.profile.is_none() {
+        overrides
+            .bearer
+            .entry("max_cid")
+            .or_insert(workload.calls_per_bearer.clamp(15, 16383).into());
+    }
+    Ok(Config::load_for(Purpose::Offline, workload.profile.as_deref(), &overrides)?)
+}
+
+/// The configuration file, as it is written.
+struct ConfigText<'a> {
+    text: String,
+    model: &'a BearerConfig,
+    far_end: &'a dyn FarEnd,
+    /// By call.
+    keys: Vec<Key>,
+}
+
+impl ConfigText<'_> {
+    /// The bearer and its area are named after the sink's number.
+    fn add_bearer(&mut self, sink: Sink) -> Result<()> {
+        let name = format!("b{}", sink.number());
+        let bmsc = self.far_end.address_of(sink, 0).to_string();
+        let bearer = BearerConfig {
+            tmgi: Some(Hex(self.model.with_stand_in_grant(0).tmgi().into())),
+            bmsc: Some(bmsc.parse().map_err(anyhow::Error::msg)?),
+            mb2c: None,
+            area: name.as_str().into(),
+            control_key: Some(name.as_str().into()),
+            gbr_kbps: None,
+            outer_source: None,
+            ..self.model.clone()
+        };
+        let key = random_key(&name, &CONTROL_MKI).0;
+        Ok(write!(self.text, "[bearers.{name}]\n{}{key}", toml::to_string(&bearer)?)?)
+    }
+
+    fn add_call(&mut self, listen: SocketAddr, destinations: &[(Sink, usize)]) -> Result<()> {
+        let call = self.keys.len();
+        let (table, key) = random_key(&format!("c{call}"), &(call as u64).to_be_bytes());
+        self.keys.push(key);
+        let (bearers, members): (Vec<_>, Vec<_>) = destinations
+            .iter()
+            .partition(|(sink, _)| matches!(sink, Sink::Bearer(_) | Sink::EmergencyBearer));
+        let areas: Vec<_> = bearers.iter().map(|(sink, _)| format!("b{}", sink.number())).collect();
+        write!(
+            self.text,
+            "{table}[calls.c{call}]\ngroup = \"sip:group-{call}@example.org\"\nlisten = \"{listen}\"\n\
+             from = \"{}\"\nareas = {areas:?}\nmedia_key = \"c{call}\"\n",
+            self.far_end.talker(call)
+        )?;
+        writeln!(self.text, "[calls.c{call}.members]")?;
+        // Members are served in the order of their names.
+        for (number, (sink, host)) in members.into_iter().enumerate() {
+            let address = self.far_end.address_of(sink, host);
+            writeln!(self.text, "m{number:04}.media = \"{address}\"")?;
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn start(
+    stand: &Stand,
+    far_end: &dyn FarEnd,
+    audience: Audience,
+) -> Result<StartedRelay> {
+    let Stand { workload, cores, .. } = stand;
+    let config = tuning(workload)?;
+    let model = config.catalog.bearers().next().context("the profile has no bearer")?.1;
+    let text = format!(
+        "[runtime]\ncores = {:?}\nbatch_us = {}\n[timers]\n{}",
+        cores.relay,
+        config.runtime.batch_us,
+        toml::to_string(&config.timers)?
+    );
+    let mut file = ConfigText { text, model, far_end, keys: Vec::new() };
+    let port_of = |call| far_end.relay_port(if workload.port_per_call { call } else { 0 });
+    let listen: Vec<_> = (0..audience.talkers()).map(port_of).collect();
+    for bearer in 0..audience.bearers() {
+        file.add_bearer(Sink::Bearer(bearer))?;
+    }
+    for (call, &listen) in listen.iter().enumerate().take(audience.calls) {
+        file.add_call(listen, &audience.destinations(call))?;
+    }
+    if audience.has_emergency {
+        file.add_bearer(Sink::EmergencyBearer)?;
+        let members = (1..=EMERGENCY_MEMBERS).map(|host| (Sink::EmergencyMember, host));
+        let destinations: Vec<_> = members.chain([(Sink::EmergencyBearer, 0)]).collect();
+        file.add_call(listen[audience.calls], &destinations)?;
+    }
+
+    let directory = tempfile::tempdir()?;
+    let (path, socket) = (directory.path().join("bench.toml"), directory.path().join("api"));
+    std::fs::write(&path, file.text)?;
+    let mut command = Command::new(std::env::current_exe()?);
+    command
+        .args(["run", "--log-level", "warn", "--config"])
+        .arg(path)
+        .arg("--state-dir")
+        .arg(directory.path().join("state"))
+        .arg("--control-socket")
+        .arg(&socket);
+    let xdp_link = stand.link.as_ref().filter(|_| workload.network == Network::VethWithXdp);
+    command.args(xdp_link.iter().flat_map(|link| ["--xdp-interface", &link.near.name]));
+    let mut process = spawn(stand, command.stdin(Stdio::null()))?;
+    while UnixStream::connect(&socket).is_err() {
+        if let Some(status) = process.0.try_wait()? {
+            bail!("the sidecar did not start ({status})");
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    xdp_link.map(super::Link::await_xdp).transpose()?;
+    let tuning = Announced {
+        max_cid: model.max_cid,
+        compression: Some(model.compression),
+        general_purpose: None,
+        multiplexed: false,
+    };
+    Ok(StartedRelay {
+        pid: process.0.id() as i32,
+        _process: process,
+        _directory: Some(directory),
+        listen,
+        mb2u: Some((tuning, file.keys)),
+    })
+}

@@ -1,0 +1,59 @@
+//! The first packets of a group, which are held until they show its codec.
+
+use super::Speech;
+use super::amr;
+use super::codec::{Codec, Told};
+use crate::wire::rtp::Rtp;
+
+/// How many packets with sound are examined.
+pub(super) const FULL_SAMPLE: usize = 25;
+/// How many are enough when a live talker pauses. Fewer may be strays, so they wait for more talk.
+const SHORT_SAMPLE: usize = 5;
+/// Beyond this many packets, only the last of each run of empty packets is held. Its timestamp
+/// preserves the length of the silence.
+const MOST_HELD: usize = 500;
+
+#[derive(Default)]
+pub(super) struct Sample {
+    pub packets: Vec<Speech>,
+    with_sound: usize,
+}
+
+impl Sample {
+    pub fn push(&mut self, speech: &Speech) {
+        if has_sound(speech.rtp()) {
+            self.with_sound += 1;
+        } else if self.packets.len() >= MOST_HELD {
+            self.packets.pop_if(|last| !has_sound(last.rtp()));
+        }
+        self.packets.push(speech.clone());
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.with_sound >= FULL_SAMPLE
+    }
+
+    pub fn is_enough_at_a_pause(&self, told: &Told) -> bool {
+        self.with_sound >= SHORT_SAMPLE || (told.codec.is_some() && !self.packets.is_empty())
+    }
+
+    pub fn codec(&self, told: &Told) -> Option<Codec> {
+        told.codec_of(&self.evidence())
+    }
+
+    /// The commonest payload type among the packets that have the sample's codec.
+    pub fn payload_type(&self) -> Option<u8> {
+        super::codec::usual_payload_type(&self.evidence())
+    }
+
+    /// The packets with sound, or all packets if none has any.
+    fn evidence(&self) -> Vec<Rtp<'_>> {
+        let packets = self.packets.iter().map(Speech::rtp);
+        packets.filter(|rtp| self.with_sound == 0 || has_sound(*rtp)).collect()
+    }
+}
+
+/// A packet of NO_DATA frames is the same in AMR and AMR-WB, so it does not show the codec.
+pub(super) fn has_sound(rtp: Rtp) -> bool {
+    !amr::has_only_empty_frames(rtp.payload())
+}

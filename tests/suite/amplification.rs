@@ -1,0 +1,152 @@
+//! No datagram and no configuration may cause unbounded output.
+
+use crate::support::*;
+use mb2u::srtp::Ledgers;
+use mb2u::{Config, Output, Pipeline};
+use serde_json::json;
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+#[test]
+fn only_eight_floor_messages_of_a_datagram_are_taken_and_the_rest_are_counted() {
+    let members: String =
+        (0..500).map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect();
+    let mut rig = Rig::simple("", &members);
+    rig.send(0, &floor(TAKEN, 0)).unwrap();
+    let _earlier = (rig.on_air(), rig.unicast());
+    let idle = |number: u16| {
+        let header = [0x80 | ACK_WANTED | IDLE, 204, 0, 3];
+        [&header[..], &SERVER_SSRC.to_be_bytes(), b"MCPT", &[8, 2], &number.to_be_bytes()].concat()
+    };
+    rig.send(0, &(1..=3700).flat_map(idle).collect::<Vec<_>>()).unwrap();
+    // Each message goes to every member, and its sender gets an acknowledgement.
+    assert_eq!((rig.on_air().len(), rig.unicast().len()), (8, 8 * 501));
+    let status = rig.status();
+    assert_eq!((status.packets_in, status.floor_messages_over_limit), (2, 3692));
+}
+
+fn member_at(port: u16) -> String {
+    format!("members.m.media = '127.0.0.1:{port}'")
+}
+
+#[test]
+fn a_loop_that_the_configuration_shows_is_refused() {
+    let problem = |calls: &[String]| {
+        let text = keys([1]) + &bearer(0, "") + &calls.concat();
+        Config::from_toml(&text).err().map(|error| error.to_string())
+    };
+    let encrypting = |n, to| call(n, &format!("media_key = 'k1'\n{}", member_at(to)));
+    let plain = |n, to| call(n, &member_at(to));
+    for listen in ["0.0.0.0:5000", "[::]:5000"] {
+        let own = call(0, &format!("listen = '{listen}'\nfrom = 'any'\n{}", member_at(5000)));
+        assert!(problem(&[own]).unwrap().contains("the call's own port"));
+    }
+    for calls in [
+        vec![encrypting(0, 5001), plain(1, 5000)],
+        vec![plain(0, 5001), encrypting(1, 5000)],
+        vec![plain(0, 5001), encrypting(1, 5002), plain(2, 5000)],
+    ] {
+        let problem = problem(&calls).unwrap();
+        assert!(problem.contains("members.m.media") && problem.contains("go round"), "{problem}");
+    }
+    let deaf = call(1, &format!("from = '192.0.2.1'\n{}", member_at(5000)));
+    for calls in [
+        vec![encrypting(0, 5001), plain(1, 5002), call(2, "")],
+        vec![plain(0, 5001), plain(1, 5000), encrypting(2, 5000)],
+        vec![encrypting(0, 5001), deaf],
+    ] {
+        assert_eq!(problem(&calls), None);
+    }
+}
+
+/// Sidecar `n` has call `n`, and sends from port 7100 + `n`.
+struct Ring {
+    sidecars: Vec<Pipeline>,
+    now: Duration,
+    /// How many datagrams have gone to each sidecar's BM-SC.
+    broadcast: [usize; 2],
+}
+
+impl Ring {
+    /// Each call has the other as three of its members.
+    fn new(extra: [&str; 2]) -> Self {
+        let sidecar = |n: u16| {
+            let member = |name| {
+                format!(
+                    "members.{name} = {{ media = '127.0.0.1:{}', floor_ssrc = {name} }}\n",
+                    5001 - n
+                )
+            };
+            let fields = [1, 2, 3].map(member).concat() + extra[usize::from(n)];
+            let config = Config::from_toml(&(keys(1..=2) + &bearer(n, "") + &call(n, &fields)));
+            Pipeline::new(&config.unwrap(), &Ledgers::in_memory()).unwrap()
+        };
+        Self { sidecars: (0..2).map(sidecar).collect(), now: Duration::ZERO, broadcast: [0; 2] }
+    }
+
+    /// Sends a burst to the first sidecar, and runs until nothing is in flight.
+    fn send(&mut self, burst: impl IntoIterator<Item = Vec<u8>>) {
+        let from_server = |packet| (local(7004), local(5000), packet);
+        let mut in_flight: VecDeque<(SocketAddr, _, _)> =
+            burst.into_iter().map(from_server).collect();
+        let mut budget = 20 * in_flight.len();
+        while let Some((from, to, packet)) = in_flight.pop_front() {
+            budget = budget.checked_sub(1).expect("packets keep going round");
+            let (n, mut out) = (to.port() - 5000, Output::default());
+            let _ = self.sidecars[usize::from(n)].receive(self.now, to, from, &packet, &mut out);
+            for sent in out.iter() {
+                match sent.destination.port() {
+                    6000.. => self.broadcast[usize::from(n)] += 1,
+                    _ => in_flight.push_back((
+                        local(7100 + n),
+                        sent.destination,
+                        sent.payload.into(),
+                    )),
+                }
+            }
+        }
+        self.now += Duration::from_millis(20);
+    }
+}
+
+#[test]
+fn a_loop_through_another_sidecar_is_cut_and_the_call_goes_on() {
+    let (first, second) = ("media_key = 'k1'", "media_key = 'k2'");
+    for extra in [[first, second], [first, ""], ["", second], ["", ""]] {
+        let mut ring = Ring::new(extra);
+        (0..300).for_each(|frame| ring.send([rtp(7, frame)]));
+        // This is longer than anything that a call remembers.
+        ring.send((300..2300).map(|frame| rtp(7, frame)));
+        let status = ring.sidecars[0].status(ring.now);
+        assert_eq!(status.bearers["b0"].media_packets, 2300, "{extra:?}");
+        assert!(status.dropped["loop"] >= 2000, "{extra:?}: {:?}", status.dropped);
+    }
+}
+
+#[test]
+fn a_burst_of_floor_control_does_not_go_round_a_loop_either() {
+    let mut ring = Ring::new(["", ""]);
+    ring.send((0..200).map(|number| floor_naming(TAKEN, number, number.into())));
+    // The Map, and each message.
+    assert_eq!(ring.broadcast[0], 201);
+}
+
+#[test]
+fn a_member_that_sends_its_unicast_back_is_cut_off_and_logged() {
+    let site = Site::on_loopback();
+    let _sidecar = site.start_simple("", "media_key = 'k1'", "");
+    let (_bmsc, talker, relay) = (site.bmsc(0), site.socket(7004), site.socket(8000));
+    let refusal = site.request(
+        "PUT",
+        "/v1/calls/c0/members/m",
+        &json!({ "media": site.at(5000) }).to_string(),
+    );
+    assert_eq!(refusal.0, 400, "{}", refusal.1);
+    site.put("/v1/calls/c0/members/m", &json!({ "media": site.at(8000) }));
+    talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
+    relay.send_to(&receive(&relay), site.at(5000)).unwrap();
+    assert_eq!(site.status_when_in(2)["bearers"]["b0"]["media_packets"], 1);
+    assert_eq!(site.get("/v1/calls/c0/status")["dropped"], json!({ "loop": 1 }));
+    site.wait_for_log("run", "that came back to it");
+}

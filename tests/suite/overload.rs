@@ -1,0 +1,92 @@
+//! The real process with more unicast than it can send. The worker's own tests have the details, on
+//! virtual time.
+
+use crate::support::*;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use std::ops::Range;
+
+/// Members `m0` and up, each with a port of its own from 8000 on.
+fn members(numbers: Range<u16>) -> String {
+    numbers.map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect()
+}
+
+fn kinds_of(events: &Value) -> Vec<&str> {
+    events.as_array().unwrap().iter().map(|event| event["event"].as_str().unwrap()).collect()
+}
+
+#[test]
+fn a_burst_for_large_calls_is_shed_and_reported_while_the_emergency_is_whole() {
+    const FRAMES: u32 = 100;
+    const LARGE_CALLS: Range<u16> = 1..5;
+    const MEMBERS: u64 = 4000;
+    let site = Site::new();
+    let crowd: String =
+        (0..MEMBERS).map(|n| format!("members.m{n}.media = '127.0.0.1:8900'\n")).collect();
+    let large: String = LARGE_CALLS.map(|n| call(n, &format!("areas = []\n{crowd}"))).collect();
+    site.configure(&(bearer(0, "") + &call(0, &members(0..1)) + &large));
+    let sidecar = site.start("--workers 1 --stale-ms 0");
+    let (server, member, mut bmsc) = (site.socket(7004), site.socket(8000), site.bmsc(0));
+    let crowd = site.socket(8900);
+    socket2::SockRef::from(&crowd).set_recv_buffer_size(0).unwrap();
+    let taken = flagged(floor(TAKEN, 1), EMERGENCY);
+    server.send_to(&taken, site.at(5000)).unwrap();
+    assert_eq!(receive(&member), taken);
+
+    sidecar.pause();
+    for frame in 0..FRAMES {
+        for n in LARGE_CALLS.chain([0]) {
+            server.send_to(&rtp(n.into(), frame), site.at(5000 + n)).unwrap();
+        }
+    }
+    sidecar.signal(Signal::SIGCONT);
+    for frame in 0..FRAMES {
+        assert_eq!(bmsc.next_media(), rtp(0, frame));
+        assert_eq!(receive(&member), rtp(0, frame));
+    }
+
+    let all_events = || site.get("/v1/events/poll?since=0&all=true");
+    eventually("the overload ends", || kinds_of(&all_events()).contains(&"overload_ended"));
+    assert_eq!(kinds_of(&all_events()), ["mapped", "overloaded", "overload_ended"]);
+    assert_eq!(
+        [&all_events()[1]["reason"], &all_events()[1]["worker"]],
+        [&json!("unicast"), &json!(0)]
+    );
+    assert_eq!(kinds_of(&site.get("/v1/events/poll?since=0")), ["mapped"]);
+
+    let status = site.get("/v1/status");
+    let shed_of = |n| site.get(&format!("/v1/calls/c{n}/status"))["unicast_shed"].as_u64().unwrap();
+    let shed: u64 = LARGE_CALLS.map(shed_of).sum();
+    assert_eq!((shed_of(0), status["unicast_shed"].as_u64()), (0, Some(shed)));
+    let wanted = 1 + u64::from(FRAMES) * (1 + LARGE_CALLS.len() as u64 * MEMBERS);
+    assert_eq!(status["unicast_packets"].as_u64().unwrap() + shed, wanted);
+    assert_eq!(status["workers_overloaded"], 0);
+}
+
+#[test]
+fn all_workers_serve_a_large_call_and_each_member_keeps_its_order_while_others_come_and_go() {
+    const MEMBERS: u16 = 64;
+    let site = Site::new();
+    site.configure(&call(0, &format!("areas = []\n{}", members(0..MEMBERS))));
+    let _sidecar = site.start("--workers 3 --stale-ms 0");
+    let (server, _visitor) = (site.socket(7004), site.socket(8900));
+    let members: Vec<_> = (0..MEMBERS).map(|n| site.socket(8000 + n)).collect();
+    // Each worker sends from a port of its own.
+    let mut source_ports = std::collections::BTreeSet::new();
+    for round in 0..10 {
+        let packet = |n: u16| if n % 4 == 3 { floor(TAKEN, n) } else { rtp(7, n.into()) };
+        let packets: Vec<_> = (round * 8..round * 8 + 8).map(packet).collect();
+        for packet in &packets {
+            server.send_to(packet, site.at(5000)).unwrap();
+        }
+        let visitor = json!({ "media": site.at(8900).to_string() });
+        site.put(&format!("/v1/calls/c0/members/a{round}"), &visitor);
+        for member in &members {
+            source_ports.insert(member.peek_from(&mut []).unwrap().1.port());
+            for packet in &packets {
+                assert_eq!(&receive(member), packet);
+            }
+        }
+    }
+    assert_eq!(source_ports.len(), 3);
+}
