@@ -54,7 +54,7 @@ spec:
       initContainers:
         # A native sidecar starts before the server and stops after it.
         - name: mb2u
-          image: mb2u:0.1.0
+          image: mb2u:0.2.0
           restartPolicy: Always
           args: [run, --config, /etc/mb2u/mb2u.toml, --log-format, json]
           ports:

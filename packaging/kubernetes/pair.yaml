@@ -84,7 +84,7 @@ spec:
           type: RuntimeDefault
       initContainers:
         - name: mb2u
-          image: mb2u:0.1.0
+          image: mb2u:0.2.0
           restartPolicy: Always
           args: [run, --config, /etc/mb2u/mb2u.toml, --log-format, json]
           ports:
