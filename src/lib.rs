@@ -19,7 +19,9 @@ mod pipeline;
 pub mod rohc;
 pub mod srtp;
 pub mod store;
+mod store_error;
 mod subchannel;
+mod threads;
 mod wire;
 
 #[cfg(feature = "sidecar")]

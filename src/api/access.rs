@@ -1,9 +1,9 @@
 //! Who may use the API on TCP: the bearer token, and TLS.
 
 use super::error::ApiError;
-use crate::collections::lock;
 use crate::config::{ApiConfig, Problem, read_text};
 use crate::pem;
+use crate::threads::lock;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::http::header::{AUTHORIZATION, CONNECTION, WWW_AUTHENTICATE};

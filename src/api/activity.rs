@@ -1,6 +1,6 @@
 //! What the present connection is doing, and whether it is to pause.
 
-use crate::collections::lock;
+use crate::threads::lock;
 use std::sync::{Arc, Mutex};
 use tokio::sync::watch;
 use tokio::time::Instant;

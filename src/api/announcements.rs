@@ -1,7 +1,7 @@
 //! The two bodies of a bearer's SIP announcement.
 
 use super::openapi::TEXT;
-use super::request::{Answer, Target, control, negotiate};
+use super::request::{Answer, Target, negotiate};
 use crate::announcement::{self, Vocabulary};
 use crate::config::Problem;
 use crate::runtime::Handle;
@@ -16,7 +16,7 @@ pub(super) async fn xml(
     headers: HeaderMap,
 ) -> Answer {
     let cancels = target.flag("cancel")?;
-    let bearer = control(handle, move |controller| controller.active_bearer(&target.name)).await?;
+    let bearer = handle.view().active_bearer(&target.name)?;
     if bearer.service_areas.is_empty() && !cancels {
         let remedy =
             "the bearer has none, and a body without them cancels the announcement; add them";
@@ -31,6 +31,6 @@ pub(super) async fn sdp(
     target: Target,
     headers: HeaderMap,
 ) -> Answer {
-    let bearer = control(handle, move |controller| controller.active_bearer(&target.name)).await?;
+    let bearer = handle.view().active_bearer(&target.name)?;
     Ok(negotiate(&headers, SDP, TEXT, announcement::sdp(&bearer)))
 }

@@ -2,7 +2,7 @@
 
 use super::activity::note_working;
 use super::error::ApiError;
-use super::request::{Answer, Target, control};
+use super::request::{Answer, Target, job};
 use super::warnings;
 use crate::announcement::Report;
 use crate::config::{Host, Kind, Name, Problem, from_value};
@@ -64,7 +64,8 @@ pub(super) fn order(word: &str, target: &Target) -> Result<Edit, Problem> {
 }
 
 pub(super) async fn one(handle: Handle, edit: Edit) -> Answer {
-    let outcome = transact(handle, vec![edit]).await?.map_err(|it| it.1)?.remove(0);
+    let outcome =
+        transact(handle, vec![edit]).await?.map_err(|rollback| rollback.refusal)?.remove(0);
     let status = status_of(&outcome);
     let mut answer = (status, outcome.body.map(Json).ok_or(())).into_response();
     warnings::add(&mut answer, outcome.warnings);
@@ -80,7 +81,7 @@ pub(super) async fn batch(handle: Handle, body: Value) -> Answer {
         let edit = from_value(request).and_then(|it| edit_of(it, &mut unknown));
         edits.push(edit.map_err(|problem| ApiError::from(problem).of_request(Some(at)))?);
     }
-    let refuse = |Rollback(at, refusal)| ApiError::from(refusal).of_request(at);
+    let refuse = |Rollback { edit, refusal }| ApiError::from(refusal).of_request(edit);
     let mut outcomes = transact(handle, edits).await?.map_err(refuse)?;
     let is_in_force = outcomes.iter().all(|outcome| outcome.effect != Effect::SetAside);
     let answer_to =
@@ -145,5 +146,5 @@ async fn transact(
     while hosts.iter().any(|host| handle.resolver.is_awaited(host)) && Instant::now() < deadline {
         tokio::time::sleep(Resolver::POLL_EVERY).await;
     }
-    control(handle, |controller| Ok(controller.transact(edits))).await
+    Ok(job(|reply| handle.transact(edits, reply)).await?)
 }

@@ -3,8 +3,8 @@
 
 use super::activity::{Activity, CONNECTION, ConnectionState, until_paused};
 use super::http::{Parked, Terms, Wire, converse};
-use crate::collections::lock;
 use crate::runtime::most_connections;
+use crate::threads::lock;
 use axum::Router;
 use futures_util::future::{Either, select};
 use socket2::Socket;

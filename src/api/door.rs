@@ -3,9 +3,8 @@
 use super::activity::until_paused;
 use super::connections::serve;
 use super::http::{Parked, Terms};
-use super::request::control;
 use crate::config::Problem;
-use crate::runtime::{Controller, Handle, Refusal};
+use crate::runtime::Handle;
 use crate::sys::{
     self,
     descriptors::{Incoming, Outgoing},
@@ -101,18 +100,12 @@ impl Door {
         Some(PassedDoor { address: self.address, listener, connections: connections.collect() })
     }
 
-    fn note(&self) -> impl FnOnce(&mut Controller) -> Result<(), Refusal> + use<> {
-        let noted = self.address.on_tcp().map(|TcpAddress { key: [table, key], at, .. }| {
+    /// Shows in the status whether the address is open.
+    fn report_to(&self, handle: &Handle) {
+        if let Some(TcpAddress { key: [table, key], at, .. }) = self.address.on_tcp() {
             let problem =
                 |error| Problem::new(key, format!("cannot open {at}: {error}")).within(&[table]);
-            (key, self.listener.as_ref().err().map(problem))
-        });
-        move |controller| {
-            if let Some((key, problem)) = noted {
-                controller.address_problems.remove(key);
-                controller.address_problems.extend(problem.map(|problem| (key, problem)));
-            }
-            Ok(())
+            handle.set_address_problem(key, self.listener.as_ref().err().map(problem));
         }
     }
 
@@ -129,7 +122,7 @@ impl Door {
         {
             tracing::error!(address = %at, %error, "the {what} address is set aside, and will be tried again");
         }
-        let _ = self.note()(&mut handle.controller());
+        self.report_to(handle);
         let handle = handle.clone();
         async move {
             loop {
@@ -145,8 +138,7 @@ impl Door {
                 }
                 if let Some(address) = self.address.on_tcp().filter(|_| self.listener.is_err()) {
                     self.listener = listen(address.at);
-                    let note = self.note();
-                    let _ = control(handle.clone(), note).await;
+                    self.report_to(&handle);
                 }
             }
         }

@@ -24,11 +24,21 @@ pub(super) struct ApiError {
     /// From a standby, the instance that is active.
     #[serde(skip_serializing_if = "Option::is_none")]
     active: Option<Name>,
+    /// Present and true if the change may have been stored all the same. Repeat the request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    outcome_unknown: Option<bool>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, error: impl AsRef<str>) -> Self {
-        Self { status, error: hide_keys(error.as_ref()), field: None, index: None, active: None }
+        Self {
+            status,
+            error: hide_keys(error.as_ref()),
+            field: None,
+            index: None,
+            active: None,
+            outcome_unknown: None,
+        }
     }
 
     pub fn of_request(self, index: Option<usize>) -> Self {
@@ -46,6 +56,7 @@ impl From<Problem> for ApiError {
             field: Some(problem.field()).filter(|field| !field.is_empty()),
             index: None,
             active: None,
+            outcome_unknown: None,
         }
     }
 }
@@ -59,11 +70,12 @@ impl From<Refusal> for ApiError {
                 let refused = Self::new(StatusCode::SERVICE_UNAVAILABLE, refusal.to_string());
                 return Self { active: active.clone(), ..refused };
             }
-            Refusal::Storage(ref error) if error.kind() == crate::cluster::UNAVAILABLE => {
-                StatusCode::SERVICE_UNAVAILABLE
+            Refusal::OutcomeUnknown(_) => {
+                let refused = Self::new(StatusCode::SERVICE_UNAVAILABLE, refusal.to_string());
+                return Self { outcome_unknown: Some(true), ..refused };
             }
-            Refusal::Storage(_) => StatusCode::INSUFFICIENT_STORAGE,
-            Refusal::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Refusal::StoreFailed(_) => StatusCode::INSUFFICIENT_STORAGE,
+            Refusal::StoreUnavailable(_) | Refusal::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, refusal.to_string())
     }

@@ -1,7 +1,7 @@
 //! `/metrics`, `/live` and `/ready`. No series names a call, so their number follows the bearers.
 
 use super::escape_control_characters;
-use super::request::{Answer, control};
+use super::request::{Answer, query};
 use crate::pipeline::{ActivationState, BearerStatus, DropReason, Loss};
 use crate::runtime::{Handle, Io, LiveStatus, Role};
 use axum::Router;
@@ -40,7 +40,7 @@ async fn ready(State(handle): State<Handle>) -> impl IntoResponse {
 async fn metrics(State(handle): State<Handle>) -> Answer {
     let (mut registry, mut body) = (Registry::with_prefix("mb2u"), String::new());
     registry.register_collector(Box::new(Snapshot(
-        control(handle, |controller| controller.status(false)).await?,
+        query(handle, |handle| handle.status(false)).await?,
     )));
     text::encode(&mut body, &registry).expect("writing to a string cannot fail");
     Ok(([(CONTENT_TYPE, OPEN_METRICS)], body).into_response())

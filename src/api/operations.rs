@@ -3,13 +3,13 @@
 use super::changes::{self, BatchAnswer, BatchRequest};
 use super::error::ApiError;
 use super::openapi::{self, Body, Description, OCTETS, TEXT, json, octets, text};
-use super::request::{BODY_LIMIT, Target, blocking, control, parse, read};
+use super::request::{BODY_LIMIT, Target, job, parse, query, read};
 use super::schemas::{Patch, any_object};
 use super::{announcements, streams, warnings};
 use crate::announcement::{Report, Vocabulary};
 use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig};
 use crate::pipeline::CallStatus;
-use crate::runtime::{Controller, Edit, Handle, LiveStatus, NumberedEvent, Refusal};
+use crate::runtime::{Edit, Handle, LiveStatus, NumberedEvent, Refusal};
 use crate::subchannel::Announcement;
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{DefaultBodyLimit, State};
@@ -51,13 +51,13 @@ impl RouteTable {
         self.descriptions.push(description);
     }
 
-    /// An operation that only asks the controller.
-    fn query<F>(&mut self, description: Description, query: F)
+    /// An operation that only reads.
+    fn query<F>(&mut self, description: Description, answer: F)
     where
-        F: Fn(&Controller, &Target) -> Result<Response, Refusal> + Clone + Send + Sync + 'static,
+        F: Fn(&Handle, &Target) -> Result<Response, Refusal> + Clone + Send + Sync + 'static,
     {
         self.route(description, move |State(handle), target| {
-            control(handle, move |controller| query(controller, &target))
+            query(handle, move |handle| answer(handle, &target))
         });
     }
 
@@ -77,14 +77,12 @@ impl RouteTable {
             Description::new(method, &format!("{all}/{{name}}"), &name, &summary)
         };
         let (name, summary) = (format!("list_{all}"), format!("Every {what}, by name"));
-        self.query(
-            get(all, &name, &summary, json::<BTreeMap<String, T>>()),
-            move |controller, _| found(Ok(controller.catalog().all(kind))),
-        );
-        self.query(
-            of_one(Method::GET, "get", "Read").gives(json::<T>()),
-            move |controller, target| found(controller.get(kind, &target.name)),
-        );
+        self.query(get(all, &name, &summary, json::<BTreeMap<String, T>>()), move |handle, _| {
+            found(Ok(handle.view().desired.catalog.all(kind)))
+        });
+        self.query(of_one(Method::GET, "get", "Read").gives(json::<T>()), move |handle, target| {
+            found(handle.view().desired.get(kind, &target.name))
+        });
         self.edit(
             of_one(Method::PUT, "put", "Create or replace").takes(json::<T>()).gives(json::<T>()),
             move |target, body| Ok(Edit::Put(kind, target.name, parse(body)?)),
@@ -106,8 +104,8 @@ impl RouteTable {
 
     fn members(&mut self) {
         let (path, member) = ("calls/{name}/members/{member}", json::<MemberConfig>());
-        self.query(get(path, "get_member", "Read a member", member), |controller, target| {
-            found(controller.member(&target.name, &target.member))
+        self.query(get(path, "get_member", "Read a member", member), |handle, target| {
+            found(handle.view().desired.member(&target.name, &target.member))
         });
         let put = Description::new(Method::PUT, path, "put_member", "Create or replace a member");
         self.edit(put.takes(member).gives(member), |target, body| {
@@ -126,7 +124,7 @@ impl RouteTable {
     fn calls(&mut self) {
         let summary = "The call's counters and conversations";
         let status = get("calls/{name}/status", "get_call_status", summary, json::<CallStatus>());
-        self.query(status, |controller, target| found(controller.call_status(&target.name)));
+        self.query(status, |handle, target| found(handle.call_status(&target.name)));
         let hold = "Stay on unicast until `map` or the silence timer, though packets go on";
         for (word, summary, query) in [
             ("map", "Start the call's conversations now", None),
@@ -152,7 +150,7 @@ impl RouteTable {
         };
         self.query(
             announcement("", "What the bearer's SIP announcement must say", json::<Announcement>()),
-            |controller, target| found(controller.announcement(&target.name)),
+            |handle, target| found(handle.view().announcement(&target.name)),
         );
         let cancel = ("cancel", "boolean", "Give the body that cancels the announcement");
         let xml = announcement(".xml", "The announcement's usage information", text(&XML));
@@ -189,7 +187,7 @@ impl RouteTable {
             get("status", "get_status", summary, json::<LiveStatus>()),
             async |State::<Handle>(handle)| {
                 let last_event = handle.events.borrow().last_id;
-                let status = control(handle, |controller| controller.status(true)).await?;
+                let status = query(handle, |handle| handle.status(true)).await?;
                 Ok::<_, ApiError>(Json(LiveStatus { last_event, ..status }))
             },
         );
@@ -207,7 +205,8 @@ impl RouteTable {
         self.route(
             Description::new(Method::POST, "cluster/step-down", "step_down", summary),
             async |State::<Handle>(handle)| {
-                blocking(move || handle.step_down()).await.map(|()| StatusCode::NO_CONTENT)
+                job(|reply| handle.step_down(reply)).await??;
+                Ok::<_, ApiError>(StatusCode::NO_CONTENT)
             },
         );
         let own = Body { schema: any_object, ..json::<()>() };

@@ -1,8 +1,8 @@
-//! Taking a request apart, and handing it to the controller.
+//! Taking a request apart, and handing it to the sidecar.
 
 use super::error::ApiError;
 use crate::config::{Name, Problem};
-use crate::runtime::{Controller, Handle, Refusal};
+use crate::runtime::{Handle, Refusal};
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{FromRequestParts, RawPathParams};
 use axum::http::header::{ACCEPT, CONTENT_TYPE};
@@ -51,19 +51,25 @@ impl Target {
     }
 }
 
-/// Runs `work` off the server's thread, since it may wait for the disk.
-pub(super) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
+/// Runs a read off the server's thread, since it may be long, or wait for the workers.
+pub(super) async fn query<T: Send + 'static>(
+    handle: Handle,
+    work: impl FnOnce(&Handle) -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, ApiError> {
     super::activity::note_working();
-    Ok(tokio::task::spawn_blocking(work).await.unwrap_or(Err(Refusal::Unavailable))?)
+    Ok(tokio::task::spawn_blocking(move || work(&handle))
+        .await
+        .unwrap_or(Err(Refusal::Unavailable))?)
 }
 
-pub(super) async fn control<T: Send + 'static>(
-    handle: Handle,
-    work: impl FnOnce(&mut Controller) -> Result<T, Refusal> + Send + 'static,
-) -> Result<T, ApiError> {
-    blocking(move || work(&mut handle.controller())).await
+/// Gives the control thread a job by `submit`, and waits for the reply without holding a thread.
+pub(super) async fn job<T: Send + 'static>(
+    submit: impl FnOnce(Box<dyn FnOnce(T) + Send>),
+) -> Result<T, Refusal> {
+    super::activity::note_working();
+    let (reply, answer) = tokio::sync::oneshot::channel();
+    submit(Box::new(move |value| _ = reply.send(value)));
+    answer.await.map_err(|_| Refusal::Unavailable)
 }
 
 pub(super) fn read(body: Result<Bytes, BytesRejection>) -> Result<Bytes, ApiError> {

@@ -8,7 +8,7 @@ use super::{metrics, operations};
 use crate::config::{Config, ConfigError};
 use crate::runtime::Handle;
 use crate::sys::descriptors::{Incoming, Outgoing};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use axum::{Router, middleware};
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
@@ -82,6 +82,7 @@ impl Server {
                 Door::of(Address::Control, Ok(Arc::new(socket)))
             }),
         };
+        ensure!(api.is_none() || access.is_some(), "the API on TCP has no token");
         doors.push(
             control
                 .with_context(|| format!("cannot open the control socket {}", path.display()))?,

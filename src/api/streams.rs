@@ -2,7 +2,7 @@
 
 use super::activity::{note_streaming, paused};
 use super::openapi::OCTETS;
-use super::request::{Answer, Target, control, negotiate};
+use super::request::{Answer, Target, negotiate};
 use crate::capture::Writer;
 use crate::config::Problem;
 use crate::runtime::{EventLog, Handle, Tapped};
@@ -89,7 +89,7 @@ pub(super) async fn tap(
     headers: HeaderMap,
 ) -> Answer {
     let (sender, mut rounds) = tokio::sync::mpsc::channel(TAP_BACKLOG);
-    let bmsc = control(handle, move |controller| controller.tap(&target.name, sender)).await?;
+    let bmsc = handle.tap(&target.name, sender)?;
     let header = stream::iter([Writer::new(Vec::new()).map(|writer| writer.out)]);
     let records = stream::poll_fn(move |context| rounds.poll_recv(context))
         .take_until(paused())

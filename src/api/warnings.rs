@@ -1,7 +1,7 @@
 //! What is likely a mistake and is no reason to refuse. It goes in a `Warning` header and the log.
 
-use crate::collections::lock;
 use crate::config::hide_keys;
+use crate::threads::lock;
 use axum::extract::Request;
 use axum::http::{HeaderValue, header::WARNING};
 use axum::middleware::Next;

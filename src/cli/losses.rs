@@ -20,11 +20,9 @@ pub(super) struct LossLog {
 impl LossLog {
     /// Logs what has been lost since the last call.
     pub fn log_new_losses(&mut self, handle: &Handle) {
-        let controller = handle.controller();
-        let (Ok(live), Ok(misses)) = (controller.status(false), controller.take_misses()) else {
+        let (Ok(live), Ok(misses)) = (handle.status(false), handle.take_misses()) else {
             return;
         };
-        drop(controller);
         let status = live.pipeline;
         let lost_on_bearers = status.bearers.values().flat_map(|bearer| bearer.lost.values());
         let mut totals = status.dropped;

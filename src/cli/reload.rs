@@ -27,7 +27,9 @@ impl InForce {
         let fixed = |api: &ApiConfig| (api.listen, api.tls_cert.is_some());
         let needs_restart = fixed(&config.api) != fixed(&self.api);
         let has_another_cluster = config.cluster != self.cluster;
-        let changes = handle.load(config)?;
+        let changes = handle.reload(config);
+        crate::sys::release_free_memory();
+        let changes = changes?;
         if has_another_cluster {
             tracing::warn!("[cluster] changes only with a restart");
         }

@@ -5,10 +5,10 @@ use super::losses::LossLog;
 use super::reload::{InForce, read_whole};
 use super::successor;
 use crate::api::Server;
-use crate::collections::lock;
 use crate::config::{Config, ConfigError, Purpose};
 use crate::runtime::{Handle, Home, LogQueue, Sidecar, control_socket_path};
 use crate::take_over::{self, Entrance, Outcome};
+use crate::threads::{IdleThread, lock};
 use anyhow::{Result, bail};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
 use nix::sys::signal::{Signal, kill};
@@ -19,7 +19,6 @@ use signal_hook::iterator::Signals;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::thread;
 use std::time::Duration;
 
 /// How often new losses are logged.
@@ -67,6 +66,10 @@ impl Run {
         let control_socket = control_socket_path(&config.runtime)?;
         let (is_blank, api, cluster) =
             (config.is_blank, config.api.clone(), config.cluster.clone());
+        // Nothing may fail once a take-over has been committed, so the threads are started first.
+        let take_over_thread = IdleThread::start("mb2u-take-over")?;
+        let signals_thread = IdleThread::start("mb2u-signals")?;
+        let upkeep_thread = IdleThread::start("mb2u-upkeep")?;
         let (mut sidecar, server, entrance) = self.start(config)?;
         let in_force = InForce { is_blank, api, cluster, access: server.access.clone() };
         let ((reload, reloads), (end, endings)) = (bounded(1), unbounded());
@@ -74,19 +77,16 @@ impl Run {
         let _control_socket = RemovesControlSocket(server.clone());
         if let Some(entrance) = entrance {
             let (handle, end) = (handle.clone(), end.clone());
-            let give = move || {
-                end.send(Ending::TakenOverBy(take_over::give_if_asked(&entrance, &handle, &server)))
-            };
-            thread::Builder::new().name("mb2u-take-over".into()).spawn(give)?;
+            take_over_thread.run(move || {
+                let new_process = take_over::give_if_asked(&entrance, &handle, &server);
+                // This fails only if the process is ending anyway.
+                let _ = end.send(Ending::TakenOverBy(new_process));
+            });
         }
         let owed = Arc::new(AtomicUsize::new(0));
         let (asked, answered) = (owed.clone(), owed.clone());
-        thread::Builder::new()
-            .name("mb2u-signals".into())
-            .spawn(move || forward(signals, (&reload, &asked), &end))?;
-        thread::Builder::new()
-            .name("mb2u-upkeep".into())
-            .spawn(move || self.keep_up(&handle, (&reloads, &answered), in_force))?;
+        signals_thread.run(move || forward(signals, (&reload, &asked), &end));
+        upkeep_thread.run(move || self.keep_up(&handle, (&reloads, &answered), in_force));
         tracing::info!(version = env!("CARGO_PKG_VERSION"), ?control_socket, "ready");
         notify(&[NotifyState::Ready]);
         let first = loop {
@@ -130,7 +130,7 @@ impl Run {
         let entrance = Entrance::open(&home.directory).inspect_err(
             |error| tracing::warn!(%error, "no other process can take over from this one"),
         );
-        let sidecar = Sidecar::start(config, home)?;
+        let sidecar = Sidecar::start(config, &home)?;
         server.start(&sidecar.handle)?;
         Ok((sidecar, server, entrance.ok()))
     }
@@ -163,7 +163,7 @@ impl Run {
         let loaded = read_whole(self.config.as_deref(), in_force.is_blank, || self.load())
             .and_then(|config| in_force.change_to(config, handle))
             .map_err(|error| error.to_string());
-        handle.controller().reload_error = loaded.as_ref().err().cloned();
+        handle.set_reload_error(loaded.as_ref().err().cloned());
         match loaded {
             Ok(changes) => tracing::info!(changes, "configuration reloaded"),
             Err(error) => {

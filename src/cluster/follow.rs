@@ -1,127 +1,133 @@
-//! Keeping a standby's copy of the rows up to date.
+//! The thread that keeps a standby's copy of the rows up to date.
 
 use super::Shared;
-use super::etcd::{Change, UNAVAILABLE};
-use crate::collections::lock;
+use super::etcd::{Change, Changes};
 use crate::store::Table;
-use std::collections::BTreeMap;
-use std::io;
-use std::time::{Duration, Instant};
+use crate::store_error::StoreError;
+use crate::threads::{self, Unparker, lock};
+use std::time::Duration;
 
-/// For the watch to bring a new leader up to date, before it lists the rows instead.
-const CATCHING_UP: Duration = Duration::from_millis(50);
-const WHILE_LEADING: Duration = Duration::from_millis(50);
+/// How long the watch gets to bring a new leader up to date, before that lists the rows instead.
+const CATCHING_UP: Duration = Duration::from_millis(100);
 const AFTER_FAILURE: Duration = Duration::from_millis(100);
+/// A watch is opened again this often, so that one on a dead connection ends.
+const WATCH_FOR: Duration = Duration::from_secs(3);
 
 impl Shared {
-    /// From now on the rows are another's, and are listed anew.
-    pub(super) fn distrust_mirror(&self) {
-        let mut mirror = lock(&self.mirror);
-        (mirror.revision, mirror.is_own) = (0, false);
-        mirror.doubtful.clear();
-    }
-
-    pub(super) fn list(&self) -> io::Result<()> {
-        let ((entries, revision), mut rows) =
-            (self.etcd.list(&self.key("rows/"))?, BTreeMap::new());
-        for entry in entries {
-            if let Some(place) = self.place_of(&entry.key) {
-                let value = self.value_of(&place, entry)?;
-                rows.insert(place, value);
+    /// Rows that have not changed keep their memory.
+    pub(super) fn list(&self) -> Result<(), StoreError> {
+        let mut rows = lock(&self.mirror).rows.clone();
+        let mut unlisted = rows.clone();
+        let revision = self.etcd.list(&self.key("rows/"), |entry| {
+            if let Some(key) = self.row_key_of(&entry.key) {
+                rows.set(&key, Some(&self.value_of(&key, entry)?));
+                unlisted.set(&key, None);
             }
+            Ok(())
+        })?;
+        for key in unlisted.keys() {
+            rows.set(&key, None);
         }
         let mut mirror = lock(&self.mirror);
         if !mirror.is_own && revision > mirror.revision {
-            (mirror.rows, mirror.revision, mirror.version) = (rows, revision, mirror.version + 1);
+            std::mem::swap(&mut mirror.rows, &mut rows);
+            mirror.revision = revision;
         }
         Ok(())
     }
 
-    /// For one that was elected at this revision.
-    pub(super) fn lead_from(&self, revision: i64) -> io::Result<()> {
-        let deadline = Instant::now() + CATCHING_UP;
-        if lock(&self.mirror).is_own {
-            self.distrust_mirror();
-        }
+    /// For an instance that has been elected. No row has changed since `last_write`.
+    pub(super) fn own_rows_from(&self, last_write: i64) -> Result<(), StoreError> {
+        let start = threads::now();
         let mut has_listed = false;
         loop {
             let mut mirror = lock(&self.mirror);
-            if mirror.revision >= revision {
+            if mirror.is_own {
+                mirror.distrust();
+            }
+            if mirror.revision >= last_write.max(1) {
                 mirror.is_own = true;
                 return Ok(());
             }
-            let is_watched = mirror.is_watched && mirror.revision > 0;
+            let is_watched = mirror.watcher.is_some() && mirror.revision > 0;
             drop(mirror);
-            match is_watched && Instant::now() < deadline {
-                true => std::thread::sleep(Duration::from_millis(1)),
-                false if has_listed => {
-                    return Err(io::Error::new(UNAVAILABLE, "the rows have gone back"));
-                }
-                false => self.list().map(|()| has_listed = true)?,
+            if is_watched && threads::elapsed_since(start) < CATCHING_UP {
+                threads::sleep(Duration::from_millis(1));
+            } else if has_listed {
+                return Err(StoreError::Unavailable("the rows in etcd have gone back".into()));
+            } else {
+                self.list()?;
+                has_listed = true;
             }
         }
     }
 
-    pub(super) fn keep_following(&self) -> ! {
-        let mut failure = None;
-        lock(&self.mirror).is_watched = true;
+    pub(super) fn keep_following(&self) {
+        let mut last_failure = None;
+        lock(&self.mirror).watcher = Some(Unparker::of_this_thread());
         loop {
             let mirror = lock(&self.mirror);
-            let (revision, is_own) = (mirror.revision, mirror.is_own);
+            let revision = mirror.revision;
+            let is_own = mirror.is_own;
             drop(mirror);
             let result = match revision {
                 _ if is_own => {
-                    std::thread::sleep(WHILE_LEADING);
+                    threads::park(threads::FOREVER);
                     continue;
                 }
                 0 => self.list().inspect(|()| self.tell_news()),
                 _ => self.watch_from(revision),
             };
             let Err(error) = result else { continue };
-            // The lease's thread tells when etcd is lost.
-            if error.kind() != UNAVAILABLE && failure.replace(error.to_string()) != failure {
+            // The lease's thread reports when etcd is lost.
+            if !error.is_unavailable() && last_failure != Some(error.to_string()) {
                 tracing::error!(%error, "cannot keep up with the active instance");
+                last_failure = Some(error.to_string());
             }
-            std::thread::sleep(AFTER_FAILURE);
+            threads::sleep(AFTER_FAILURE);
         }
     }
 
-    fn watch_from(&self, mut revision: i64) -> io::Result<()> {
-        self.etcd.watch(&self.key(""), revision, |changes| {
-            let applied = match changes.canceled {
-                true => None,
-                false => self.apply(revision, changes.events),
-            };
-            match applied {
-                Some(now_at) => revision = now_at,
-                None => {
-                    let mut mirror = lock(&self.mirror);
-                    if !mirror.is_own && mirror.revision == revision {
-                        mirror.revision = 0;
-                    }
-                }
+    fn watch_from(&self, after: i64) -> Result<(), StoreError> {
+        let mut revision = after;
+        let mut take = |changes: Changes| {
+            let applied =
+                if changes.canceled { None } else { self.apply(revision, changes.events) };
+            if let Some(applied) = applied {
+                revision = applied;
+                return true;
             }
-            applied.is_some()
-        })
+            let mut mirror = lock(&self.mirror);
+            if !mirror.is_own && mirror.revision == revision {
+                mirror.forget_revision();
+            }
+            false
+        };
+        Ok(self.etcd.transport.watch(&self.key(""), after, WATCH_FOR, &mut take)?)
     }
 
-    /// Gives the revision that the rows have then. `None` if the changes do not go on from them.
+    /// Returns the revision that the rows then have, or `None` if the changes do not follow them.
     fn apply(&self, after: i64, changes: Vec<Change>) -> Option<i64> {
-        let (active, mut rows) = (self.key("active"), Vec::new());
+        let active = self.key("active");
         let revision = changes.last().map_or(after, |last| last.kv.mod_revision);
-        let is_vacant = changes.iter().any(|it| it.is_removal() && it.kv.key == active);
+        let is_vacant = changes.iter().any(|change| change.is_removal() && change.kv.key == active);
+        let mut rows = Vec::new();
         for change in changes {
-            let Some(place) = self.place_of(&change.kv.key) else { continue };
-            let value = (!change.is_removal()).then(|| self.value_of(&place, change.kv));
-            rows.push((place, value.transpose().ok()?));
+            let Some(key) = self.row_key_of(&change.kv.key) else { continue };
+            let value = (!change.is_removal()).then(|| self.value_of(&key, change.kv));
+            rows.push((key, value.transpose().ok()?));
         }
         let is_news = rows
             .iter()
-            .any(|((table, _), _)| ![Table::Conversations, Table::Numbers].contains(table));
-        let mut mirror =
-            Some(lock(&self.mirror)).filter(|it| !it.is_own && it.revision == after)?;
-        rows.into_iter().for_each(|(place, value)| mirror.set(place, value));
-        (mirror.revision, mirror.version) = (revision, mirror.version + u64::from(is_news));
+            .any(|(key, _)| ![Table::Conversations, Table::Numbers].contains(&key.table()));
+        let mut mirror = lock(&self.mirror);
+        if mirror.is_own || mirror.revision != after {
+            return None;
+        }
+        for (key, value) in rows {
+            mirror.rows.set(&key, value.as_deref());
+        }
+        mirror.revision = revision;
         drop(mirror);
         lock(&self.election).may_be_vacant |= is_vacant;
         if is_news || is_vacant {

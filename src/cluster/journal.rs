@@ -4,14 +4,12 @@
 //! key's record is its era and whether it is used up. Nothing but the marks is ever replaced.
 
 use super::ROOT;
-use super::etcd::{self, Entry, Etcd, Outcome, Range};
-use crate::collections::lock;
-use crate::srtp::{
-    COUNTERS, Era, Fingerprint, Journal, KeyRecord, Marks, Revision, SharedMarks, furthest,
-};
+use super::etcd::{Comparison, Entry, Etcd, EtcdError, Operation, Range, Transaction};
+use crate::srtp::{COUNTERS, Era, Fingerprint, Journal, KeyRecord, Marks, Revision, furthest};
+use crate::store_error::StoreError;
+use crate::threads::lock;
 use serde::de::DeserializeOwned;
 use serde_json::json;
-use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -44,31 +42,24 @@ fn record_key(key: &Fingerprint) -> String {
     format!("{ROOT}ledger/keys/{}", hex::encode(key))
 }
 
-fn damaged(entry: &Entry) -> io::Error {
+fn damaged(entry: &Entry) -> StoreError {
     let remedy =
         "it recorded which nonces are spent, so delete it only together with replacing every key";
-    io::Error::new(
-        io::ErrorKind::InvalidData,
-        format!("{} in etcd is damaged; {remedy}", entry.key),
-    )
+    StoreError::failed(format!("{} in etcd is damaged; {remedy}", entry.key))
 }
 
-fn parse<T: DeserializeOwned>(entry: &Entry) -> io::Result<T> {
+fn parse<T: DeserializeOwned>(entry: &Entry) -> Result<T, StoreError> {
     serde_json::from_slice(&entry.value).map_err(|_| damaged(entry))
 }
 
-fn positions(entry: &Entry, positions: Vec<u64>) -> io::Result<Arc<[u64]>> {
+fn positions(entry: &Entry, positions: Vec<u64>) -> Result<Arc<[u64]>, StoreError> {
     let is_whole = positions.len() == COUNTERS && positions.iter().all(|it| *it < 1 << 62);
     is_whole.then(|| positions.into()).ok_or_else(|| damaged(entry))
 }
 
-fn marks_in(entry: &Entry) -> io::Result<Marks> {
+fn marks_in(entry: &Entry) -> Result<Marks, StoreError> {
     let (reserve, stored) = parse(entry)?;
     Ok(Marks { reserve, positions: positions(entry, stored)? })
-}
-
-fn came_first() -> io::Error {
-    io::Error::new(io::ErrorKind::AlreadyExists, "other sidecars keep coming first; try again")
 }
 
 impl SharedJournal {
@@ -76,17 +67,16 @@ impl SharedJournal {
         Self { etcd, seen: Mutex::default() }
     }
 
-    /// One try. If it fails, the last ones stay.
-    pub fn glance_at_marks(&self, timeout: Duration) {
-        let request = json!({ "key": etcd::encode(marks_key()) }).to_string();
-        let get = || Ok(self.etcd.try_once::<Range>("kv/range", &request, timeout)?.kvs.pop());
+    /// Makes one attempt. If that fails, the last marks stay.
+    pub fn refresh_marks(&self, timeout: Duration) {
+        let get = || Ok(self.etcd.transport.range(&Range::key(&marks_key()), timeout)?.kvs.pop());
         let _ = self.read_marks_by(get);
     }
 
     fn read_marks_by(
         &self,
-        get: impl FnOnce() -> io::Result<Option<Entry>>,
-    ) -> io::Result<(Option<Marks>, Revision)> {
+        get: impl FnOnce() -> Result<Option<Entry>, EtcdError>,
+    ) -> Result<(Option<Marks>, Revision), StoreError> {
         let known = lock(&self.seen).revision;
         let entry = get()?;
         let stored = entry.as_ref().map(marks_in).transpose()?;
@@ -103,43 +93,46 @@ impl SharedJournal {
         Ok((marks, revision))
     }
 
-    /// Tells whether it was new.
-    pub fn add_era(&self, era: &Era) -> io::Result<bool> {
-        let create =
-            etcd::create(&era_key(era.number), json!(era.positions).to_string().as_bytes());
-        Ok(self.etcd.transact(Vec::new(), vec![create])?.has_all_succeeded())
+    /// Returns whether it was new.
+    pub fn add_era(&self, era: &Era) -> Result<bool, StoreError> {
+        let positions = json!(era.positions).to_string();
+        self.create(vec![Operation::create(&era_key(era.number), positions.as_bytes())])
     }
 
-    /// Tells whether all were new.
-    pub fn add_keys(&self, keys: &[(Fingerprint, KeyRecord)]) -> io::Result<bool> {
+    /// Returns whether all were new.
+    pub fn add_keys(&self, keys: &[(Fingerprint, KeyRecord)]) -> Result<bool, StoreError> {
         let create = |(key, record): &(Fingerprint, KeyRecord)| {
-            etcd::create(
-                &record_key(key),
-                json!([record.era, record.used_up]).to_string().as_bytes(),
-            )
+            let value = json!([record.era, record.used_up]).to_string();
+            Operation::create(&record_key(key), value.as_bytes())
         };
-        keys.chunks(KEYS_AT_ONCE).try_fold(true, |were_new, lot| {
-            Ok(self
-                .etcd
-                .transact(Vec::new(), lot.iter().map(create).collect())?
-                .has_all_succeeded()
-                && were_new)
-        })
+        let mut were_new = true;
+        for part in keys.chunks(KEYS_AT_ONCE) {
+            were_new &= self.create(part.iter().map(create).collect())?;
+        }
+        Ok(were_new)
+    }
+
+    fn create(&self, creations: Vec<Operation>) -> Result<bool, StoreError> {
+        Ok(self.etcd.transact(&Transaction::new(Vec::new(), creations))?.has_all_succeeded())
     }
 }
 
-impl SharedMarks for SharedJournal {
-    fn read(&self) -> io::Result<(Option<Marks>, Revision)> {
+impl Journal for SharedJournal {
+    fn is_shared(&self) -> bool {
+        true
+    }
+
+    fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError> {
         self.read_marks_by(|| self.etcd.get(&marks_key()))
     }
 
     /// The transaction may be sent more than once. Each copy names the same revision, so at most
     /// one is applied.
-    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> io::Result<bool> {
-        let key = marks_key();
+    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> Result<bool, StoreError> {
         let value = json!([marks.reserve, marks.positions]).to_string();
-        let put = etcd::put(&key, value.as_bytes(), 0);
-        let outcome = self.etcd.transact(vec![etcd::is_as_of(&key, revision)], vec![put])?;
+        let put = Operation::put(&marks_key(), value.as_bytes(), 0);
+        let is_unchanged = Comparison::IsAsOf(marks_key(), revision);
+        let outcome = self.etcd.transact(&Transaction::new(vec![is_unchanged], vec![put]))?;
         if outcome.succeeded {
             let mut seen = lock(&self.seen);
             seen.marks = Some(marks.clone());
@@ -148,65 +141,49 @@ impl SharedMarks for SharedJournal {
         Ok(outcome.succeeded)
     }
 
-    fn last_seen(&self) -> Option<Marks> {
+    fn last_seen_marks(&self) -> Option<Marks> {
         lock(&self.seen).marks.clone()
     }
-}
 
-impl Journal for SharedJournal {
-    fn start(&self) -> io::Result<Option<Marks>> {
-        Ok(self.read()?.0)
-    }
-
-    fn begin_spending(&self) -> bool {
-        true
-    }
-
-    fn write_marks(&self, _: &Marks) -> io::Result<()> {
-        Err(io::Error::other("shared marks can only be moved"))
-    }
-
-    fn read_era(&self, number: Option<u32>) -> io::Result<Option<Era>> {
+    fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
         let (first, end) =
             number.map_or((0, FIRST_FOREIGN_ERA), |number| (number, number.saturating_add(1)));
-        let [first, end] = [first, end].map(|number| etcd::encode(era_key(number)));
-        let request = json!({ "key": first, "range_end": end, "limit": 1, "sort_order": "DESCEND", "sort_target": "KEY" });
+        let range = Range {
+            end: Some(era_key(end)),
+            limit: 1,
+            is_descending: true,
+            ..Range::key(&era_key(first))
+        };
         let era = |entry: &Entry| {
-            let number = entry
-                .key
-                .rsplit('/')
-                .next()
-                .and_then(|it| it.parse().ok())
-                .ok_or_else(|| damaged(entry))?;
+            let number = entry.key.rsplit('/').next().and_then(|digits| digits.parse().ok());
+            let number = number.ok_or_else(|| damaged(entry))?;
             Ok(Era { number, positions: positions(entry, parse(entry)?)? })
         };
-        self.etcd.ask::<Range>("kv/range", || Ok(request.clone()))?.kvs.first().map(era).transpose()
+        self.etcd.range(&range)?.kvs.first().map(era).transpose()
     }
 
-    fn read_keys(&self, keys: &[Fingerprint]) -> io::Result<Vec<Option<KeyRecord>>> {
+    fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
         let record = |entry: &Entry| {
             parse(entry).map(|(era, used_up)| KeyRecord { era, carried: true, used_up })
         };
         let mut records = Vec::new();
-        for lot in keys.chunks(KEYS_AT_ONCE) {
-            let outcome: Outcome = self
-                .etcd
-                .transact(Vec::new(), lot.iter().map(|it| etcd::get(&record_key(it))).collect())?;
-            for found in outcome.found() {
+        for part in keys.chunks(KEYS_AT_ONCE) {
+            let reads = part.iter().map(|key| Operation::get(&record_key(key))).collect();
+            for found in self.etcd.transact(&Transaction::new(Vec::new(), reads))?.found() {
                 records.push(found.first().map(record).transpose()?);
             }
         }
-        (records.len() == keys.len())
-            .then_some(records)
-            .ok_or(io::Error::other("etcd has left keys out"))
+        if records.len() != keys.len() {
+            return Err(StoreError::failed("etcd has left keys out of its answer"));
+        }
+        Ok(records)
     }
 
-    fn write_keys(&self, keys: &[(Fingerprint, KeyRecord)], era: Option<&Era>) -> io::Result<()> {
-        let were_new = era.map_or(Ok(true), |era| self.add_era(era))? && self.add_keys(keys)?;
-        were_new.then_some(()).ok_or_else(came_first)
-    }
-
-    fn shared_marks(&self) -> Option<&dyn SharedMarks> {
-        Some(self)
+    fn write_keys(
+        &self,
+        keys: &[(Fingerprint, KeyRecord)],
+        era: Option<&Era>,
+    ) -> Result<bool, StoreError> {
+        Ok(era.map_or(Ok(true), |era| self.add_era(era))? && self.add_keys(keys)?)
     }
 }

@@ -11,35 +11,38 @@
 //! | `names/NAME/rows/TABLE/KEY` | A row of the store, with its key as a JSON list. Keys are sealed. |
 
 mod election;
-mod etcd;
+pub(crate) mod etcd;
+mod fence;
 mod follow;
 mod journal;
+mod keep_alive;
+mod mirror;
 mod moving_in;
 mod rows;
 mod seat;
 mod secret;
 mod tls;
 
-pub(crate) use etcd::UNAVAILABLE;
+pub(crate) use fence::{Fence, FencingToken};
+pub(crate) use mirror::RowVersions;
 pub(crate) use seat::{Membership, Seat};
 
-use crate::collections::lock;
 use crate::config::{ClusterConfig, ConfigError, Name, Problem};
-use crate::srtp::{Journal, SharedMarks};
+use crate::srtp::Journal;
 use crate::store::{Directory, Store};
+use crate::threads::{self, IdleThread, lock};
 use anyhow::{Context, Result, ensure};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use election::Election;
-use etcd::Etcd;
+use etcd::{Etcd, Gateway, Transport};
 use journal::SharedJournal;
-use rows::Mirror;
+use mirror::Mirror;
 use schemars::JsonSchema;
 use secret::Secret;
 use serde::Serialize;
 use std::io;
 use std::sync::{Arc, Mutex};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const ROOT: &str = "mb2u/";
 const FORMAT: &str = "2";
@@ -74,15 +77,29 @@ struct Shared {
     writing: Mutex<()>,
     election: Mutex<Election>,
     mirror: Mutex<Mirror>,
+    fence: Fence,
     news: (Sender<()>, Receiver<()>),
+}
+
+/// The threads that [`Cluster::start`] needs.
+pub(crate) struct ClusterThreads {
+    keep_alive: IdleThread,
+    follow: IdleThread,
+}
+
+impl ClusterThreads {
+    pub fn start() -> io::Result<Self> {
+        let keep_alive = IdleThread::start("mb2u-lease")?;
+        Ok(Self { keep_alive, follow: IdleThread::start("mb2u-follow")? })
+    }
 }
 
 fn format_key() -> String {
     format!("{ROOT}format")
 }
 
-fn read_files(config: &ClusterConfig) -> Result<(Secret, Etcd), ConfigError> {
-    let read = || Ok((Secret::read(&config.secret_file)?, Etcd::new(config)?));
+fn read_files(config: &ClusterConfig) -> Result<(Secret, Gateway), ConfigError> {
+    let read = || Ok((Secret::read(&config.secret_file)?, Gateway::new(config)?));
     read().map_err(|problem: Problem| problem.within(&["cluster"]).into())
 }
 
@@ -93,14 +110,41 @@ pub(crate) fn check_files(config: &ClusterConfig) -> Result<(), ConfigError> {
 impl Cluster {
     /// Returns with the rows as they stand. A directory that has state of its own is moved in.
     pub fn join(config: &ClusterConfig, directory: &Directory) -> Result<Self> {
-        let (secret, etcd) = read_files(config)?;
-        if etcd.is_in_the_clear_beyond_loopback() {
+        let (secret, gateway) = read_files(config)?;
+        if gateway.is_in_the_clear_beyond_loopback() {
             tracing::warn!(
                 "whoever can reach etcd could make nonces repeat; use https with client certificates"
             );
         }
+        let cluster = Self::connect(config, secret, Box::new(gateway))?;
+        if directory.has_own_state()? {
+            cluster
+                .move_in(directory)
+                .context("cannot move the state directory into the cluster")?;
+        }
+        directory.give_to_cluster()?;
+        Ok(cluster.with_rows_to_load())
+    }
+
+    #[cfg(test)]
+    pub fn join_by(config: &ClusterConfig, transport: Box<dyn Transport>) -> Result<Self> {
+        Ok(Self::connect(config, Secret::for_tests(), transport)?.with_rows_to_load())
+    }
+
+    /// The control thread loads the rows as they are now, and follows them from there.
+    fn with_rows_to_load(self) -> Self {
+        let rows = lock(&self.0.mirror).rows.clone();
+        self.note_applied(rows);
+        self
+    }
+
+    fn connect(
+        config: &ClusterConfig,
+        secret: Secret,
+        transport: Box<dyn Transport>,
+    ) -> Result<Self> {
         let host_name = || nix::unistd::gethostname().map(|name| name.to_string_lossy().into());
-        let etcd = Arc::new(etcd);
+        let etcd = Arc::new(Etcd::new(transport));
         let cluster = Self(Arc::new(Shared {
             journal: Arc::new(SharedJournal::new(etcd.clone())),
             etcd,
@@ -111,12 +155,14 @@ impl Cluster {
             writing: Mutex::default(),
             election: Mutex::default(),
             mirror: Mutex::default(),
+            fence: Fence::default(),
             news: bounded(1),
         }));
-        let deadline = Instant::now() + JOINING;
+        let start = threads::now();
         let format = loop {
             match cluster.0.etcd.get_or_put(&format_key(), FORMAT.as_bytes()) {
-                Err(error) if error.kind() == UNAVAILABLE && Instant::now() < deadline => {}
+                Err(error) if error.is_unavailable() && threads::elapsed_since(start) < JOINING => {
+                }
                 format => break format.context("cannot join the cluster")?,
             }
         };
@@ -127,22 +173,25 @@ impl Cluster {
         );
         cluster.0.check_secret()?;
         cluster.0.list()?;
-        cluster.0.journal.read()?;
-        if directory.has_own_state()? {
-            cluster
-                .move_in(directory)
-                .context("cannot move the state directory into the cluster")?;
-        }
-        directory.give_to_cluster()?;
+        cluster.0.journal.read_marks()?;
         Ok(cluster)
     }
 
     pub fn store(&self) -> Store {
-        Store::elsewhere(self.0.clone())
+        Store(self.0.clone())
     }
 
-    pub fn journal(&self) -> Arc<dyn Journal> {
-        self.0.journal.clone()
+    pub fn fence(&self) -> Fence {
+        self.0.fence.clone()
+    }
+
+    pub fn name(&self) -> &Name {
+        &self.0.name
+    }
+
+    /// Why etcd cannot be reached, if it cannot.
+    pub fn problem(&self) -> Option<String> {
+        self.0.etcd.problem()
     }
 
     pub fn status(&self) -> ClusterStatus {
@@ -151,21 +200,20 @@ impl Cluster {
         ClusterStatus { name, instance, active, standbys, problem: self.0.etcd.problem() }
     }
 
-    /// Enrols this instance, and keeps it so. `on_deposed` is called as soon as another is found to
-    /// have been elected, and must not wait.
-    pub fn start(&self, on_deposed: impl Fn() + Send + 'static) -> io::Result<()> {
-        // If etcd has just been lost, the thread does it later.
-        let _ = self.0.attend(&on_deposed);
-        let (attending, following) = (self.0.clone(), self.0.clone());
-        let named = |name: &str| thread::Builder::new().name(name.into());
-        named("mb2u-lease").spawn(move || attending.keep_attending(&on_deposed))?;
-        named("mb2u-follow").spawn(move || following.keep_following())?;
-        Ok(())
+    /// Enrols this instance, and keeps it enrolled.
+    pub fn start(&self, threads: ClusterThreads) {
+        // If etcd has just been lost, the thread does this later.
+        let _ = self.0.keep_alive();
+        let shared = self.0.clone();
+        threads.keep_alive.run(move || shared.run_keep_alive());
+        let shared = self.0.clone();
+        threads.follow.run(move || shared.keep_following());
     }
 
-    /// For one thread. It returns early if the rows or the roles may have changed.
-    pub fn wait_for_news(&self, at_most: Duration) {
-        let _ = self.0.news.1.recv_timeout(at_most);
+    /// For one thread. It has a message when the rows or the roles may have changed, and several
+    /// times a second.
+    pub fn news(&self) -> Receiver<()> {
+        self.0.news.1.clone()
     }
 }
 

@@ -4,20 +4,32 @@
 use super::Cluster;
 use super::journal::FIRST_FOREIGN_ERA;
 use crate::srtp::{Era, Journal, KeyRecord, Marks, Records, furthest, raise_marks};
-use crate::store::{ConversationLog, Directory, Disk, Rows, Step, Store, Table};
+use crate::store::{
+    Backend, ConversationLog, Directory, Disk, RowChanges, RowKey, Rows, Store, Table,
+};
+use crate::store_error::StoreError;
 use crate::subchannel::Saved;
+use crate::threads;
 use anyhow::{Result, bail, ensure};
-use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// In `Numbers`, which directory's rows were written last.
 const MOVING_IN: &str = "moved_in";
 
+fn has_rows(rows: &dyn Rows, table: Table) -> Result<bool, StoreError> {
+    let mut has_any = false;
+    rows.scan(table, &[], &mut |_, _| {
+        has_any = true;
+        Some(())
+    })?;
+    Ok(has_any)
+}
+
 /// Whether there is anything that a server would miss.
-fn has_objects(rows: &dyn Rows) -> io::Result<bool> {
-    Ok(!rows.rows(Table::Objects)?.is_empty() || !rows.rows(Table::Leases)?.is_empty())
+fn has_objects(rows: &dyn Rows) -> Result<bool, StoreError> {
+    Ok(has_rows(rows, Table::Objects)? || has_rows(rows, Table::Leases)?)
 }
 
 fn digest(of: impl serde::Serialize) -> u64 {
@@ -30,22 +42,22 @@ fn digest(of: impl serde::Serialize) -> u64 {
 
 impl Cluster {
     pub(super) fn move_in(&self, directory: &Directory) -> Result<()> {
-        let disk = Arc::new(Disk::open(directory.clone())?);
-        // This brings in what a kill has left in the note.
-        let log = ConversationLog::new(Store::on_disk(disk.clone()))?;
+        let disk = Arc::new(directory.open_disk()?);
+        // This brings in what a kill has left in the write-ahead log.
+        let log = ConversationLog::new(Store(disk.clone()))?;
         if log.open(Saved::after_crash)?.is_incomplete {
             log.suspend()
         } else {
             log.close()?
         }
         self.add_records(disk.records()?)?;
-        self.add_rows(&disk)?;
+        self.add_rows(directory, &disk)?;
         disk.lend();
         tracing::info!(directory = ?directory.path, "the state has been moved into the cluster; delete state.redb, which holds keys");
         Ok(())
     }
 
-    fn add_records(&self, Records { marks, eras, keys }: Records) -> io::Result<()> {
+    fn add_records(&self, Records { marks, eras, keys }: Records) -> Result<(), StoreError> {
         let (journal, Some(own)) = (&self.0.journal, marks) else { return Ok(()) };
         raise_marks(&**journal, |stored| Marks {
             positions: own.positions.clone(),
@@ -76,43 +88,51 @@ impl Cluster {
         journal.add_keys(&Vec::from_iter(keys.into_iter().map(moved))).map(drop)
     }
 
-    fn add_rows(&self, disk: &Disk) -> Result<()> {
+    fn add_rows(&self, directory: &Directory, disk: &Disk) -> Result<()> {
         let (shared, name) = (&*self.0, &self.0.name);
         let must_move = has_objects(disk)?;
         // The last try's lease may have to run out first.
-        let deadline = Instant::now() + shared.lease + Duration::from_secs(1);
-        while !shared.renew().and_then(|_| shared.campaign())? {
+        let deadline = threads::now() + shared.lease + Duration::from_secs(1);
+        loop {
+            shared.renew()?;
+            if shared.campaign()?.is_some() {
+                break;
+            }
             if !must_move {
                 return Ok(());
-            } else if Instant::now() >= deadline {
+            } else if threads::now() >= deadline {
                 bail!(
                     "another instance of {name:?} is active; stop all others, and start this one first"
                 );
             }
-            std::thread::sleep(Duration::from_millis(100));
+            threads::sleep(Duration::from_millis(100));
         }
-        self.write_rows(disk).inspect_err(|_| self.leave())
+        self.write_rows(directory, disk).inspect_err(|_| self.leave())
     }
 
-    fn write_rows(&self, disk: &Disk) -> Result<()> {
+    fn write_rows(&self, directory: &Directory, disk: &Disk) -> Result<()> {
         let (shared, name) = (&*self.0, &self.0.name);
-        let directory = disk.directory.locked.metadata()?;
+        let directory = directory.locked.metadata()?;
         let identity = digest((&shared.instance, directory.dev(), directory.ino())).to_string();
-        let numbers = shared.rows(Table::Numbers)?;
-        let is_resumed = numbers.contains(&(vec![MOVING_IN.into()], identity.clone()));
-        if !is_resumed && !has_objects(disk)? && !numbers.is_empty() {
+        let is_resumed = shared.get(Table::Numbers, &[MOVING_IN])?.as_ref() == Some(&identity);
+        if !is_resumed && !has_objects(disk)? && has_rows(shared, Table::Numbers)? {
             return Ok(());
         }
         ensure!(
             is_resumed || !has_objects(shared)?,
             "{name:?} has objects of its own. This directory's nonces are safe there now, so give the instance an empty state_dir, and put its objects again"
         );
-        let mut steps = vec![Step::Set(Table::Numbers, vec![MOVING_IN.into()], identity)];
+        let mut rows = RowChanges::new();
         for table in Table::ALL {
-            steps.extend(
-                disk.rows(table)?.into_iter().map(|(key, value)| Step::Set(table, key, value)),
-            );
+            disk.scan(table, &[], &mut |key, value| {
+                rows.insert(RowKey::new(table, key), Some(value.into()));
+                Some(())
+            })?;
         }
-        Ok(shared.commit_in_parts(&steps)?)
+        // First, so that a move that is cut short is recognized.
+        let marker =
+            RowChanges::unit(RowKey::new(Table::Numbers, &[MOVING_IN]), Some(identity.into()));
+        shared.commit(&marker)?;
+        Ok(shared.commit_in_parts(&rows)?)
     }
 }

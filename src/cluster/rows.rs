@@ -1,35 +1,20 @@
-//! The store's rows in etcd. They are read from a copy in memory, so reading never waits.
+//! The backend that keeps the store's rows in etcd.
 
-use super::election::not_leading;
-use super::etcd::{self, Entry, Outcome};
-use super::{Cluster, Shared};
-use crate::collections::lock;
+use super::Shared;
+use super::election::Serial;
+use super::etcd::{Comparison, Entry, EtcdError, Operation, Transaction};
 use crate::config::Kind;
-use crate::store::{Row, RowKey, Rows, Step, Table};
+use crate::srtp::Journal;
+use crate::store::{Backend, RowChanges, RowKey, Rows, Table, Visitor};
+use crate::store_error::{StoreError, WriteError};
+use crate::threads::lock;
 use serde_json::Value;
-use std::collections::{BTreeMap, BTreeSet};
-use std::io;
+use std::sync::Arc;
 
 /// Well within etcd's limit of 1.5 MiB for a request.
-const OCTETS_A_PART: usize = 256 << 10;
-
-pub(super) type Place = (Table, RowKey);
-/// `None` removes a row.
-type Changes = BTreeMap<Place, Option<String>>;
-
-#[derive(Default)]
-pub(super) struct Mirror {
-    pub rows: BTreeMap<Place, String>,
-    /// As of which the rows are. Zero if they must be listed anew.
-    pub revision: i64,
-    /// Rises with each change that a standby must put in force.
-    pub version: u64,
-    /// While this instance leads, it has each change from its own write.
-    pub is_own: bool,
-    pub is_watched: bool,
-    /// Those of writes that failed, and that etcd may have made all the same.
-    pub doubtful: BTreeSet<Place>,
-}
+const OCTETS_PER_PART: usize = 256 << 10;
+/// An allowance for a row's key, which also limits the number of rows in a part.
+const OCTETS_PER_KEY: usize = 256;
 
 fn word_for(table: Table) -> &'static str {
     match table {
@@ -44,92 +29,56 @@ fn word_for(table: Table) -> &'static str {
     }
 }
 
-fn is_sealed((table, key): &Place) -> bool {
-    *table == Table::Objects && key.first().is_some_and(|it| it == Kind::Key.plural())
+fn is_sealed(key: &RowKey) -> bool {
+    key.table() == Table::Objects && key.parts().first() == Some(&Kind::Key.plural())
 }
 
-fn under<'a, T>(
-    rows: &'a BTreeMap<Place, T>,
-    table: Table,
-    start: &'a RowKey,
-) -> impl Iterator<Item = (&'a Place, &'a T)> {
-    rows.range((table, start.clone())..)
-        .take_while(move |((of, key), _)| *of == table && key.starts_with(start))
+fn size_of(value: &Option<Arc<str>>) -> usize {
+    OCTETS_PER_KEY + value.as_deref().map_or(0, str::len)
 }
 
-impl Mirror {
-    /// What the steps come to. etcd refuses a transaction that touches a key twice.
-    fn changes(&self, steps: &[Step]) -> Changes {
-        let mut changes = Changes::new();
-        for step in steps {
-            match step {
-                Step::Set(table, key, value) => {
-                    drop(changes.insert((*table, key.clone()), Some(value.clone())))
-                }
-                Step::Remove(table, key) => drop(changes.insert((*table, key.clone()), None)),
-                Step::Amend(table, key, value) => {
-                    let place = (*table, key.clone());
-                    if changes.get(&place).map_or(self.rows.contains_key(&place), Option::is_some) {
-                        changes.insert(place, Some(value.clone()));
-                    }
-                }
-                Step::RemoveUnder(table, start) => {
-                    let stored = under(&self.rows, *table, start).map(|row| row.0);
-                    let all = stored.chain(under(&changes, *table, start).map(|row| row.0));
-                    changes.extend(Vec::from_iter(all.map(|place| (place.clone(), None))));
-                }
-            }
+/// Splits changes into parts that each fit a request, and keeps their order.
+fn parts(changes: &RowChanges) -> Vec<RowChanges> {
+    let mut parts = Vec::new();
+    let mut part = RowChanges::new();
+    let mut size = 0;
+    for (key, value) in changes {
+        if size > 0 && size + size_of(value) > OCTETS_PER_PART {
+            parts.push(std::mem::take(&mut part));
+            size = 0;
         }
-        changes.retain(|place, value| self.rows.get(place) != value.as_ref());
-        changes
+        size += size_of(value);
+        part.insert(key.clone(), value.clone());
     }
-
-    pub fn set(&mut self, place: Place, value: Option<String>) {
-        match value {
-            Some(value) => self.rows.insert(place, value),
-            None => self.rows.remove(&place),
-        };
-    }
-}
-
-/// In their order.
-fn parts<T>(items: Vec<T>, octets: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
-    let (mut parts, mut room) = (Vec::<Vec<T>>::new(), 0);
-    for item in items {
-        // For its key, and so that there are not too many.
-        let needed = octets(&item) + 256;
-        if needed > room {
-            parts.push(Vec::new());
-            room = OCTETS_A_PART;
-        }
-        room = room.saturating_sub(needed);
-        parts.last_mut().into_iter().zip([item]).for_each(|(part, item)| part.push(item));
-    }
+    parts.extend((size > 0).then_some(part));
     parts
 }
 
+fn not_leading() -> StoreError {
+    StoreError::Unavailable("another instance has become active; send changes there".into())
+}
+
 impl Shared {
-    fn key_of(&self, (table, key): &Place) -> String {
-        self.key(&format!("rows/{}/{}", word_for(*table), Value::from(key.as_slice())))
+    fn etcd_key_of(&self, key: &RowKey) -> String {
+        self.key(&format!("rows/{}/{}", word_for(key.table()), Value::from(&key.parts()[..])))
     }
 
     /// `None` for a key that is no row, or is one of a later release.
-    pub(super) fn place_of(&self, key: &str) -> Option<Place> {
-        let (word, key) = key.strip_prefix(&self.key("rows/"))?.split_once('/')?;
-        Table::ALL
-            .into_iter()
-            .find(|table| word_for(*table) == word)
-            .zip(serde_json::from_str(key).ok())
+    pub(super) fn row_key_of(&self, key: &str) -> Option<RowKey> {
+        let (word, parts) = key.strip_prefix(&self.key("rows/"))?.split_once('/')?;
+        let table = Table::ALL.into_iter().find(|table| word_for(*table) == word)?;
+        let parts: Vec<String> = serde_json::from_str(parts).ok()?;
+        Some(RowKey::new(table, &Vec::from_iter(parts.iter().map(String::as_str))))
     }
 
-    pub(super) fn value_of(&self, place: &Place, entry: Entry) -> io::Result<String> {
-        let clear = if is_sealed(place) {
+    pub(super) fn value_of(&self, key: &RowKey, entry: Entry) -> Result<String, StoreError> {
+        let clear = if is_sealed(key) {
             self.secret.open(&entry.key, &entry.value)
         } else {
             Some(entry.value)
         };
         let damaged = || {
-            io::Error::other(format!(
+            StoreError::failed(format!(
                 "{} in etcd is damaged, or under another secret; delete it",
                 entry.key
             ))
@@ -137,97 +86,119 @@ impl Shared {
         clear.and_then(|clear| String::from_utf8(clear).ok()).ok_or_else(damaged)
     }
 
-    /// The caller holds `writing`.
-    fn write(&self, changes: Changes) -> io::Result<()> {
-        self.etcd.check()?;
-        let operation = |(place, value): (&Place, &Option<String>)| {
-            let key = self.key_of(place);
-            match value {
-                Some(value) if is_sealed(place) => {
-                    etcd::put(&key, &self.secret.seal(&key, value.as_bytes()), 0)
-                }
-                Some(value) => etcd::put(&key, value.as_bytes(), 0),
-                None => etcd::remove(&key),
+    fn operation(&self, row: &RowKey, value: Option<&str>) -> Operation {
+        let key = self.etcd_key_of(row);
+        match value {
+            Some(value) if is_sealed(row) => {
+                Operation::put(&key, &self.secret.seal(&key, value.as_bytes()), 0)
             }
-        };
-        let mut tries = 0;
-        let outcome: io::Result<Outcome> = self.etcd.ask("kv/txn", || {
-            let (compare, raise) = self.next_fence()?;
-            tries += 1;
-            Ok(etcd::transaction(
-                vec![compare],
-                changes.iter().map(operation).chain([raise]).collect(),
-                Vec::new(),
-            ))
-        });
-        if outcome.as_ref().is_ok_and(|outcome| outcome.succeeded) {
-            self.note_written();
-        }
-        let mut mirror = lock(&self.mirror);
-        match outcome {
-            Ok(outcome) if outcome.succeeded => {
-                for (place, value) in changes {
-                    mirror.doubtful.remove(&place);
-                    mirror.set(place, value);
-                }
-                Ok(())
-            }
-            Ok(_) => Err(not_leading()),
-            Err(error) if tries == 1 && error.kind() != etcd::UNAVAILABLE => Err(error),
-            Err(error) => {
-                mirror.doubtful.extend(changes.into_keys());
-                Err(error)
-            }
+            Some(value) => Operation::put(&key, value.as_bytes(), 0),
+            None => Operation::Delete(key),
         }
     }
 
-    /// The API has refused those changes, and they are not in force. The caller holds `writing`.
-    fn undo_doubtful(&self) -> io::Result<()> {
+    /// The serial of the leader's next attempt at writing.
+    fn next_serial(&self) -> Option<Serial> {
+        let seat = &mut lock(&self.election).seat;
+        seat.tries += 1;
+        Some(Serial { epoch: seat.epoch?, attempts: seat.tries })
+    }
+
+    /// Writes under the fencing token, and returns the revision. The caller holds `writing`.
+    fn write_fenced(&self, changes: &RowChanges) -> Result<i64, WriteError> {
+        let serial_key = self.key("serial");
+        let mut sent = Vec::new();
+        let size = changes.values().map(size_of).sum();
+        let result = self.etcd.retry(size, |timeout| {
+            let Some(serial) = self.next_serial() else { return Ok(None) };
+            sent.push(serial);
+            let rows = changes.iter().map(|(key, value)| self.operation(key, value.as_deref()));
+            let raise = Operation::put(&serial_key, serial.text().as_bytes(), 0);
+            let is_latest = Comparison::IsBelow(serial_key.clone(), serial.text());
+            let transaction = Transaction::new(vec![is_latest], rows.chain([raise]).collect());
+            self.etcd.transport.transact(&transaction, timeout).map(Some)
+        });
+        // Every attempt but the last has gone unanswered.
+        let (cause, unanswered) = match result {
+            Ok(Some(outcome)) if outcome.succeeded => return Ok(outcome.header.revision),
+            Ok(Some(_)) => (not_leading(), sent.len() - 1),
+            Ok(None) => (not_leading(), sent.len()),
+            Err(error @ EtcdError::Unavailable(_)) => (error.into(), sent.len()),
+            Err(error @ EtcdError::Refused(_)) => (error.into(), sent.len() - 1),
+            Err(error @ EtcdError::Full(_)) => match self.etcd.get(&serial_key) {
+                Ok(Some(entry)) if sent.last() == Some(&Serial::of(Some(&entry))) => {
+                    return Ok(entry.mod_revision);
+                }
+                Ok(entry) if Serial::of(entry.as_ref()).epoch == sent[0].epoch => {
+                    (error.into(), sent.len() - 1)
+                }
+                _ => (error.into(), sent.len()),
+            },
+        };
+        Err(if unanswered == 0 { cause.into() } else { WriteError::OutcomeUnknown(cause) })
+    }
+
+    /// The caller holds `writing`.
+    fn write(&self, changes: &RowChanges) -> Result<(), WriteError> {
+        let result = self.write_fenced(changes);
+        if result.is_ok() {
+            let seat = &mut lock(&self.election).seat;
+            seat.written = seat.tries;
+        }
+        let mut mirror = lock(&self.mirror);
+        match result {
+            Ok(revision) => mirror.note_written(changes, revision),
+            Err(WriteError::OutcomeUnknown(_)) if mirror.is_own => {
+                mirror.unknown.extend(changes.keys().cloned());
+            }
+            Err(_) => {}
+        }
+        result.map(drop)
+    }
+
+    /// Writes the rows of unknown outcome as they were before. The caller holds `writing`.
+    fn restore_unknown_rows(&self) -> Result<(), StoreError> {
         let mirror = lock(&self.mirror);
-        let as_before = Vec::from_iter(
-            mirror.doubtful.iter().map(|it| (it.clone(), mirror.rows.get(it).cloned())),
-        );
+        let as_before = |key: &RowKey| (key.clone(), mirror.rows.value(key).map(Arc::<str>::from));
+        let changes: RowChanges = mirror.unknown.iter().map(as_before).collect();
         drop(mirror);
-        let parts = parts(as_before, |row| row.1.as_ref().map_or(0, String::len));
-        parts.into_iter().try_for_each(|part| self.write(part.into_iter().collect()))
+        parts(&changes).iter().try_for_each(|part| self.write(part).map_err(WriteError::into_cause))
     }
 }
 
 impl Rows for Shared {
-    fn rows(&self, table: Table) -> io::Result<Vec<Row>> {
-        let (mirror, all) = (lock(&self.mirror), RowKey::new());
-        Ok(under(&mirror.rows, table, &all)
-            .map(|((_, key), value)| (key.clone(), value.clone()))
-            .collect())
-    }
-
-    fn commit(&self, steps: &[Step]) -> io::Result<()> {
-        let _writing = lock(&self.writing);
-        self.undo_doubtful()?;
-        let changes = lock(&self.mirror).changes(steps);
-        self.write(changes)
-    }
-
-    fn commit_in_parts(&self, steps: &[Step]) -> io::Result<()> {
-        let octets = |step: &Step| match step {
-            Step::Set(.., value) | Step::Amend(.., value) => value.len(),
-            Step::Remove(..) | Step::RemoveUnder(..) => 0,
-        };
-        parts(steps.into(), octets).iter().try_for_each(|part| self.commit(part))
+    fn scan(&self, table: Table, prefix: &[&str], visit: &mut Visitor) -> Result<(), StoreError> {
+        let rows = lock(&self.mirror).rows.clone();
+        rows.scan(table, prefix, visit)
     }
 }
 
-impl Cluster {
-    pub fn rows_version(&self) -> u64 {
-        lock(&self.0.mirror).version
+impl Backend for Shared {
+    fn commit(&self, changes: &RowChanges) -> Result<(), WriteError> {
+        let _writing = lock(&self.writing);
+        self.restore_unknown_rows()?;
+        let mirror = lock(&self.mirror);
+        let differing =
+            changes.iter().filter(|(key, value)| mirror.rows.value(key) != value.as_deref());
+        let changes: RowChanges =
+            differing.map(|(key, value)| (key.clone(), value.clone())).collect();
+        drop(mirror);
+        self.write(&changes)
     }
 
-    /// Call this now and then while this instance leads.
-    pub fn undo_doubtful_writes(&self) -> io::Result<()> {
-        if lock(&self.0.mirror).doubtful.is_empty() {
+    fn commit_in_parts(&self, changes: &RowChanges) -> Result<(), WriteError> {
+        parts(changes).iter().try_for_each(|part| self.commit(part))
+    }
+
+    fn undo_unknown_writes(&self) -> Result<(), StoreError> {
+        if lock(&self.mirror).unknown.is_empty() {
             return Ok(());
         }
-        let _writing = lock(&self.0.writing);
-        self.0.undo_doubtful()
+        let _writing = lock(&self.writing);
+        self.restore_unknown_rows()
+    }
+
+    fn journal(self: Arc<Self>, _is_taking_over: bool) -> Result<Arc<dyn Journal>, StoreError> {
+        Ok(self.journal.clone())
     }
 }

@@ -1,8 +1,8 @@
 //! What makes a process this instance, so that another can take its place.
 
-use super::Cluster;
-use crate::collections::lock;
+use super::{Cluster, FencingToken};
 use crate::config::Name;
+use crate::threads::lock;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +20,10 @@ pub(crate) struct Seat {
 impl Seat {
     pub fn is_leading(&self) -> bool {
         self.epoch.is_some()
+    }
+
+    pub fn token(&self) -> Option<FencingToken> {
+        FencingToken::of_epoch(self.epoch?)
     }
 }
 
@@ -59,7 +63,13 @@ impl Cluster {
 
     /// The process that had it writes nothing more, and this one has listed the rows since it last did.
     pub fn take_seat(&self, seat: Seat) {
-        lock(&self.0.mirror).is_own = seat.is_leading();
-        lock(&self.0.election).seat = seat;
+        if seat.is_leading() {
+            let mut mirror = lock(&self.0.mirror);
+            mirror.is_own = true;
+            mirror.applied = None;
+        }
+        let mut election = lock(&self.0.election);
+        self.0.set_epoch(&mut election, seat.epoch);
+        election.seat = seat;
     }
 }

@@ -19,6 +19,11 @@ impl Secret {
             .ok_or_else(|| refuse(format!("{} {remedy}", file.display())))
     }
 
+    #[cfg(test)]
+    pub fn for_tests() -> Self {
+        Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &[7; 32]).expect("it has 32 octets")))
+    }
+
     /// A random nonce, and AES-256-GCM. It opens only under the same `place`.
     pub fn seal(&self, place: &str, clear: &[u8]) -> Vec<u8> {
         let (nonce, mut sealed) = (crate::srtp::random::octets::<NONCE_LEN>(), clear.to_vec());

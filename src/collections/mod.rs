@@ -1,11 +1,9 @@
 //! Small containers, and ways to reach into them.
 
 mod idle_pool;
-mod lock;
 mod prefetch;
 mod slots;
 
 pub(crate) use idle_pool::IdlePool;
-pub(crate) use lock::lock;
 pub(crate) use prefetch::prefetch;
 pub(crate) use slots::{Slot, SlotAllocator, Slots};

@@ -1,28 +1,25 @@
-//! The keys, bearers and calls in force, and the rules between them.
+//! A set of keys, bearers and calls. A clone takes constant time and shares all that is unchanged,
+//! so edits are staged on one, and readers are given another.
 
-use super::error::suggest;
+use super::indexes::Indexes;
 use super::object::{Change, Claim, Kind, Object};
 use super::values::{Name, Sender};
-use super::{BearerConfig, CallConfig, KeyConfig, Mb2cConfig, Problem, limits, validate};
+use super::{
+    BearerConfig, CallConfig, Difference, KeyConfig, Mb2cConfig, MemberConfig, Problem,
+    differences, limits, validate,
+};
+use imbl::OrdMap;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-fn nearest_or<T>(unknown: &str, known: &BTreeMap<Name, T>, remedy: &str) -> String {
-    let nearest = suggest(unknown, known.keys().map(|name| &**name));
-    nearest.map_or(remedy.into(), |nearest| format!("did you mean {nearest:?}?"))
-}
-
 #[derive(Clone, Default)]
 pub(crate) struct Catalog {
-    objects: [BTreeMap<Name, Object>; 3],
-    claims: BTreeMap<Claim, Name>,
-    /// A key, and an object that names it.
-    key_users: BTreeSet<(Name, Kind, Name)>,
-    /// An area, and a bearer in it.
-    area_bearers: BTreeSet<(Name, Name)>,
-    mb2c: BTreeMap<Name, Arc<Mb2cConfig>>,
-    live: bool,
+    objects: [OrdMap<Name, Object>; 3],
+    pub(super) indexes: Indexes,
+    mb2c: Arc<BTreeMap<Name, Arc<Mb2cConfig>>>,
+    /// Whether the calls are for sockets, and not for a capture or the library.
+    pub(super) live: bool,
 }
 
 impl Catalog {
@@ -55,11 +52,17 @@ impl Catalog {
             );
             return Err(Problem::conflict("origin_host", remedy));
         }
-        self.mb2c.insert(name, Arc::new(config));
+        Arc::make_mut(&mut self.mb2c).insert(name, Arc::new(config));
         Ok(())
     }
 
-    pub fn all(&self, kind: Kind) -> &BTreeMap<Name, Object> {
+    /// Takes the `[mb2c]` tables of a file.
+    pub fn adopt_tables(&mut self, file: &Self) {
+        self.mb2c = file.mb2c.clone();
+        self.live = file.live;
+    }
+
+    pub fn all(&self, kind: Kind) -> &OrdMap<Name, Object> {
         &self.objects[kind as usize]
     }
 
@@ -71,30 +74,44 @@ impl Catalog {
     }
 
     pub fn bearers(&self) -> impl Iterator<Item = (&Name, &Arc<BearerConfig>)> {
-        self.all(Kind::Bearer).keys().filter_map(|name| Some((name, self.bearer(name)?)))
+        let objects = self.all(Kind::Bearer).iter();
+        objects.filter_map(|(name, object)| Some((name, object.as_bearer()?)))
     }
 
     pub fn calls(&self) -> impl Iterator<Item = (&Name, &Arc<CallConfig>)> {
-        self.all(Kind::Call).keys().filter_map(|name| Some((name, self.call(name)?)))
+        self.all(Kind::Call).iter().filter_map(|(name, object)| Some((name, object.as_call()?)))
     }
 
     pub fn bearer(&self, name: &str) -> Option<&Arc<BearerConfig>> {
-        match self.all(Kind::Bearer).get(name)? {
-            Object::Bearer(bearer) => Some(bearer),
-            _ => None,
-        }
+        self.all(Kind::Bearer).get(name)?.as_bearer()
     }
 
     pub fn call(&self, name: &str) -> Option<&Arc<CallConfig>> {
-        match self.all(Kind::Call).get(name)? {
-            Object::Call(call) => Some(call),
-            _ => None,
-        }
+        self.all(Kind::Call).get(name)?.as_call()
     }
 
     pub fn bearers_in(&self, area: &Name) -> impl Iterator<Item = &Arc<BearerConfig>> {
-        let entries = self.area_bearers.range((area.clone(), Name::from(""))..);
-        entries.take_while(move |entry| entry.0 == *area).filter_map(|entry| self.bearer(&entry.1))
+        self.indexes.bearers_in(area).filter_map(|name| self.bearer(name))
+    }
+
+    /// The bearers and calls that name a key, themselves or through a member.
+    pub fn users_of_key(&self, key: &Name) -> impl Iterator<Item = (Kind, &Name)> {
+        self.indexes.users_of_key(key)
+    }
+
+    /// Each call that a user is in, with their name as a member of it.
+    pub fn memberships_of(&self, user: &Name) -> impl Iterator<Item = (&Name, &Name)> {
+        self.indexes.memberships_of(user)
+    }
+
+    /// The calls with a member who may have reported this TMGI.
+    pub fn calls_naming(&self, tmgi: &[u8]) -> impl Iterator<Item = &Name> + use<'_> {
+        self.indexes.calls_naming(tmgi)
+    }
+
+    /// The calls with a member who names some TMGI. One may come more than once.
+    pub fn calls_naming_any_tmgi(&self) -> impl Iterator<Item = &Name> {
+        self.indexes.calls_naming_any_tmgi()
     }
 
     /// What to tell whoever made a call that has an area with no bearer.
@@ -105,7 +122,7 @@ impl Catalog {
         ))
     }
 
-    /// The same for the first such call.
+    /// That warning for the first such call.
     pub fn warning(&self) -> Option<String> {
         self.calls().find_map(|(name, call)| self.warning_for(name, call))
     }
@@ -113,205 +130,112 @@ impl Catalog {
     /// Whether some call listens on this port, at any address.
     pub fn has_port(&self, port: u16) -> bool {
         let first = Claim::Route { port, address: Ipv4Addr::UNSPECIFIED.into(), from: Sender::Any };
-        let next = self.claims.range(first..).next();
+        let next = self.indexes.claims.range(first..).next();
         matches!(next, Some((Claim::Route { port: claimed, .. }, _)) if *claimed == port)
     }
 
     /// The call that listens on exactly this address, with exactly this `from`.
     pub(super) fn call_on(&self, listen: SocketAddr, from: Sender) -> Option<&Name> {
-        self.claims.get(&Claim::Route { port: listen.port(), address: listen.ip(), from })
+        self.indexes.claims.get(&Claim::Route { port: listen.port(), address: listen.ip(), from })
     }
 
-    fn users_of(&self, key: &Name) -> impl Iterator<Item = (Kind, &Name)> {
-        let users = self.key_users.range((key.clone(), Kind::Key, Name::from(""))..);
-        users.take_while(move |(used, ..)| used == key).map(|(_, kind, user)| (*kind, user))
-    }
-
-    /// Whether `object` may be created or replaced.
-    pub fn check_put(&self, name: &Name, object: &Object) -> Result<(), Problem> {
-        validate::name("", name)?;
-        let (kind, existing) = (object.kind(), self.all(object.kind()));
-        let limit = [limits::KEYS, limits::BEARERS, limits::CALLS][kind as usize];
-        if existing.len() >= limit && !existing.contains_key(name) {
-            return Err(Problem::conflict(
-                "",
-                format!("the limit is {limit} {}; remove some", kind.plural()),
-            ));
-        }
-        self.check_alone(object)?;
-        if let Object::Call(call) = object {
-            call.sockets().try_for_each(|(field, at)| self.check_wildcard(name, field, at))?;
-            self.check_for_loop(name, call)?;
-        }
-        if let Object::Bearer(bearer) = object
-            && let Some(mb2c) = bearer.mb2c.as_ref().filter(|it| !self.mb2c.contains_key(*it))
-        {
-            let remedy = nearest_or(mb2c, &self.mb2c, "add it there first");
-            let message = format!("the file has no [mb2c] table named {mb2c:?}; {remedy}");
-            return Err(Problem::new("mb2c", message));
-        }
-        let keys = self.all(Kind::Key);
-        if let Some((member, field, key)) =
-            object.keys().into_iter().find(|used| !keys.contains_key(used.2))
-        {
-            let remedy = nearest_or(key, keys, "define it first");
-            let problem = Problem::new(field, format!("there is no key named {key:?}; {remedy}"));
-            return Err(match member {
-                Some(member) => problem.within(&["members", member]),
-                None => problem,
-            });
-        }
-        object.claims().iter().try_for_each(|(field, claim)| match self.claims.get(claim) {
-            Some(owner) if owner != name => Err(Problem::conflict(field, claim.clash(owner))),
-            _ => Ok(()),
-        })
-    }
-
-    /// Whether `object` is valid by itself.
-    pub fn check_alone(&self, object: &Object) -> Result<(), Problem> {
-        match object {
-            Object::Key(key) => key.validate(),
-            Object::Bearer(bearer) => bearer.validate(),
-            Object::Call(call) => call.validate(self.live),
-        }
-    }
-
-    /// Whether the keys that it names are here, those of its members aside.
-    pub fn has_keys_of(&self, object: &Object) -> bool {
-        let is_here = |key| self.all(Kind::Key).contains_key(key);
-        object.keys().into_iter().all(|(member, _, key)| member.is_some() || is_here(key))
-    }
-
-    /// A port cannot be open on all addresses and on one of them as well.
-    fn check_wildcard(&self, name: &Name, field: &str, at: SocketAddr) -> Result<(), Problem> {
-        let on = |address| Claim::Route { port: at.port(), address, from: Sender::Any };
-        let others = |range: std::collections::btree_map::Range<'_, Claim, Name>| {
-            range
-                .filter(|(_, owner)| *owner != name)
-                .map(|(claim, owner)| (claim.clone(), owner.clone()))
-                .next()
-        };
-        // With no clash so far, a port that has a wildcard address has no other.
-        match others(self.claims.range(on(Ipv4Addr::UNSPECIFIED.into())..)) {
-            Some((Claim::Route { port, address, .. }, owner))
-                if self.live
-                    && port == at.port()
-                    && address != at.ip()
-                    && (address.is_unspecified() || at.ip().is_unspecified()) =>
-            {
-                let remedy = format!(
-                    "call {owner:?} has this port on {address}; use the same address or another port"
-                );
-                Err(Problem::conflict(field, remedy))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    pub fn check_remove(&self, kind: Kind, name: &Name) -> Result<(), Problem> {
-        match self.users_of(name).next().filter(|_| kind == Kind::Key) {
-            Some((kind, user)) => Err(Problem::conflict(
-                "",
-                format!("{} {user:?} uses this key; change that first", kind.singular()),
-            )),
-            None => Ok(()),
-        }
-    }
-
+    /// Checks an object, and then puts it.
     pub fn put(&mut self, name: Name, object: Object) -> Result<(), Problem> {
         self.check_put(&name, &object)?;
-        self.commit(Change::Put(name, object));
+        self.insert(&name, object);
         Ok(())
     }
 
-    /// Rebuilds the trees with full nodes. Inserting in order leaves them half empty.
-    pub fn compact(&mut self) {
-        fn rebuild<T: Default + IntoIterator + FromIterator<T::Item>>(tree: &mut T) {
-            *tree = std::mem::take(tree).into_iter().collect();
-        }
-        self.objects.iter_mut().for_each(rebuild);
-        rebuild(&mut self.claims);
-        rebuild(&mut self.key_users);
+    /// Puts an object that has been checked.
+    pub fn insert(&mut self, name: &Name, object: Object) {
+        let objects = &mut self.objects[object.kind() as usize];
+        let Some((name, old)) = objects.get_key_value(name) else {
+            self.indexes.update(name, None, Some(&object));
+            objects.insert(name.clone(), object);
+            return;
+        };
+        // What is unchanged keeps its memory, which the workers and the readers share.
+        let object = if *old == object { old.clone() } else { object };
+        self.indexes.update(name, Some(old), Some(&object));
+        objects.insert(name.clone(), object);
     }
 
-    /// Makes a change that has been checked.
-    pub fn commit(&mut self, change: Change) {
-        match change {
-            Change::Put(name, object) => {
-                let kind = object.kind();
-                self.commit(Change::Remove(kind, name.clone()));
-                self.claims
-                    .extend(object.claims().into_iter().map(|(_, claim)| (claim, name.clone())));
-                self.key_users.extend(
-                    object.keys().into_iter().map(|used| (used.2.clone(), kind, name.clone())),
-                );
-                if let Object::Bearer(bearer) = &object {
-                    self.area_bearers.insert((bearer.area.clone(), name.clone()));
+    pub fn remove(&mut self, kind: Kind, name: &Name) {
+        if let Some(old) = self.objects[kind as usize].remove(name) {
+            self.indexes.update(name, Some(&old), None);
+        }
+    }
+
+    /// Puts or removes a member of a call, without a check.
+    pub fn set_member(&mut self, call: &Name, member: &Name, config: Option<Arc<MemberConfig>>) {
+        let calls = &mut self.objects[Kind::Call as usize];
+        let Some((call, Object::Call(old))) = calls.get_key_value(call) else { return };
+        let mut new = CallConfig::clone(old);
+        new.members.set(member, config);
+        self.indexes.update_members(call, Some(old), Some(&new));
+        calls.insert(call.clone(), Object::Call(Arc::new(new)));
+    }
+
+    /// Lets other objects take the port, group or TMGI of one that is put or removed next.
+    pub fn release_claims(&mut self, kind: Kind, name: &Name) {
+        if let Some(object) = self.objects[kind as usize].get(name) {
+            self.indexes.release_claims(name, object);
+        }
+    }
+
+    /// The objects of one kind that differ in `next`.
+    pub fn differences<'a>(
+        &'a self,
+        next: &'a Self,
+        kind: Kind,
+    ) -> impl Iterator<Item = Difference<'a, Name, Object>> {
+        differences(self.all(kind), next.all(kind))
+    }
+
+    /// What turns this catalog into `next`. Calls leave first, which frees their groups, and
+    /// bearers last, so that their conversations can move to new ones. Whatever uses a key that
+    /// has been replaced is put again.
+    pub fn changes_to(&self, next: &Self) -> Vec<Change> {
+        let mut changes = Vec::new();
+        let mut rekeyed = BTreeSet::new();
+        for kind in Kind::ALL {
+            for Difference { key: name, old, new } in self.differences(next, kind) {
+                let has_new_key = rekeyed.remove(&(kind, name));
+                if kind == Kind::Key && old.is_some() {
+                    rekeyed.extend(next.users_of_key(name));
                 }
-                self.objects[kind as usize].insert(name, object);
+                changes.push(match (old, new) {
+                    (_, None) => Change::Remove(kind, name.clone()),
+                    (Some(Object::Call(old)), Some(Object::Call(new)))
+                        if !has_new_key && new.has_same_settings(old) =>
+                    {
+                        Change::Members(name.clone(), new.clone())
+                    }
+                    (_, Some(new)) => Change::Put(name.clone(), new.clone()),
+                });
             }
-            Change::Remove(kind, name) => {
-                let Some(object) = self.objects[kind as usize].remove(&name) else { return };
-                for (_, claim) in object.claims() {
-                    self.claims.remove(&claim);
-                }
-                if let Object::Bearer(bearer) = &object {
-                    self.area_bearers.remove(&(bearer.area.clone(), name.clone()));
-                }
-                for (.., key) in object.keys() {
-                    self.key_users.remove(&(key.clone(), kind, name.clone()));
-                }
-            }
         }
-    }
-
-    /// Makes changes that have been checked together. One may take what another gives up.
-    pub fn commit_all(&mut self, changes: &[Change]) {
-        for change in changes {
-            let (kind, name) = change.subject();
-            self.commit(Change::Remove(kind, name.clone()));
+        for (kind, name) in rekeyed {
+            changes.push(Change::Put(name.clone(), next.all(kind)[name].clone()));
         }
-        changes.iter().for_each(|change| self.commit(change.clone()));
-    }
-
-    /// `changes`, each to another object, in the order of [`Self::changes_to`], and for each key a
-    /// fresh `Put` of whatever else uses it.
-    pub fn with_consequences(&self, mut changes: Vec<Change>) -> Vec<Change> {
-        let changed: BTreeSet<_> = changes.iter().map(Change::subject).collect();
-        let keys = changed.iter().filter(|subject| subject.0 == Kind::Key);
-        let users: BTreeSet<_> = keys.flat_map(|(_, key)| self.users_of(key)).collect();
-        let put =
-            |&(kind, user): &(Kind, &Name)| Change::Put(user.clone(), self.all(kind)[user].clone());
-        let consequences: Vec<_> = users.difference(&changed).map(put).collect();
-        changes.extend(consequences);
         changes.sort_by_key(|change| match change {
             Change::Remove(Kind::Call, _) => 0,
-            Change::Put(_, object) => 1 + object.kind() as usize,
+            Change::Put(..) | Change::Members(..) => 1 + change.subject().0 as usize,
             Change::Remove(Kind::Bearer, _) => 4,
             Change::Remove(Kind::Key, _) => 5,
         });
         changes
     }
 
-    /// What turns this catalog into `next`. Calls leave first, which frees their groups, and
-    /// bearers last, so that their conversations can move to new ones.
-    pub fn changes_to(&self, next: &Self) -> Vec<Change> {
-        let gone = |kind| {
-            let names =
-                self.all(kind).keys().filter(move |name| !next.all(kind).contains_key(*name));
-            names.map(move |name| Change::Remove(kind, name.clone()))
-        };
-        let differs = |kind, name: &Name| self.all(kind).get(name) != next.all(kind).get(name);
-        let put = |kind| {
-            let stale = move |(name, object): &(&Name, &Object)| {
-                differs(kind, name) || object.keys().iter().any(|used| differs(Kind::Key, used.2))
-            };
-            next.all(kind)
-                .iter()
-                .filter(stale)
-                .map(|(name, object)| Change::Put(name.clone(), object.clone()))
-        };
-        let puts = Kind::ALL.into_iter().flat_map(put);
-        gone(Kind::Call).chain(puts).chain(gone(Kind::Bearer)).chain(gone(Kind::Key)).collect()
+    /// Panics unless the indexes are what the objects give, and every object is valid.
+    #[cfg(all(test, feature = "sidecar"))]
+    pub fn check_invariants(&self) {
+        let mut rebuilt = self.emptied();
+        for (name, object) in self.objects.iter().flatten() {
+            if let Err(problem) = rebuilt.put(name.clone(), object.clone()) {
+                panic!("the catalog holds {name:?}, which is invalid: {problem}");
+            }
+        }
+        assert!(rebuilt.indexes == self.indexes, "the catalog's indexes are out of date");
     }
 }

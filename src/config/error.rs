@@ -32,7 +32,7 @@ impl From<Problem> for ConfigError {
 }
 
 /// What is wrong with one field of a file or a request.
-#[derive(Clone, thiserror::Error)]
+#[derive(Clone, PartialEq, thiserror::Error)]
 pub(crate) struct Problem {
     pub path: Vec<String>,
     pub message: String,

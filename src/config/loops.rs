@@ -3,6 +3,7 @@
 //! A loop that the configuration does not show, such as one through another sidecar, is cut when
 //! packets first go round it.
 
+use super::rules::MembersToCheck;
 use super::values::Sender;
 use super::{CallConfig, Catalog, MemberConfig, Name, Problem};
 use std::collections::BTreeSet;
@@ -38,9 +39,14 @@ impl Catalog {
     /// Refuses a call whose media would come back to it through other calls, with at least one of
     /// them encrypting it again each time. Calls that pass media untouched may be each other's
     /// members, because a packet that comes back unchanged is dropped as a duplicate.
-    pub(super) fn check_for_loop(&self, name: &Name, call: &CallConfig) -> Result<(), Problem> {
+    pub(super) fn check_for_loop(
+        &self,
+        name: &Name,
+        call: &CallConfig,
+        members: &MembersToCheck,
+    ) -> Result<(), Problem> {
         let mut visited = BTreeSet::new();
-        for (member_name, member) in &call.members {
+        for (member_name, member) in members {
             let Some(first) = self.call_reached_by(call, member).filter(|first| *first != name)
             else {
                 continue;

@@ -5,11 +5,14 @@ mod catalog;
 mod digests;
 mod error;
 mod file;
+mod indexes;
 mod key_changes;
 mod key_file;
 mod loops;
+mod members;
 mod model;
 mod object;
+mod rules;
 mod settings;
 mod source;
 mod text;
@@ -22,6 +25,8 @@ pub(crate) use digests::FileDigests;
 pub use error::ConfigError;
 pub(crate) use error::{Problem, from_value, hide_keys};
 pub(crate) use file::{Overrides, Purpose, SIMPLEST_BEARER};
+pub(crate) use key_file::KeyFile;
+pub(crate) use members::{Difference, Members, differences};
 pub(crate) use model::{CallConfig, KeyConfig, MemberConfig};
 pub(crate) use object::{Change, Kind, Object};
 pub(crate) use settings::{ApiConfig, ClusterConfig, Mb2cConfig, Runtime, Timers, XdpMode};
@@ -37,9 +42,9 @@ pub(crate) mod limits {
     pub const FILE_OCTETS: u64 = 32 << 20;
     pub const FILE_TABLES: usize = 400_000;
     pub const FILE_VALUES: usize = 1_500_000;
-    pub const KEYS: usize = 200_000;
-    pub const BEARERS: usize = 10_000;
-    pub const CALLS: usize = 50_000;
+    pub const KEYS: usize = 2_500_000;
+    pub const BEARERS: usize = 20_000;
+    pub const CALLS: usize = 200_000;
     pub const MEMBERS: usize = 4096;
     pub const AREAS_OF_A_CALL: usize = 256;
     pub const TMGIS_OF_A_MEMBER: usize = 256;
@@ -74,7 +79,11 @@ impl Config {
 
     /// Reads TOML text.
     pub fn from_toml(text: &str) -> Result<Self, ConfigError> {
-        file::parse(Purpose::Embedded, None, text, &Overrides::default())
+        Self::from_toml_for(Purpose::Embedded, text)
+    }
+
+    pub(crate) fn from_toml_for(purpose: Purpose, text: &str) -> Result<Self, ConfigError> {
+        file::parse(purpose, None, text, &Overrides::default())
     }
 
     pub(crate) fn load_for(

@@ -1,6 +1,7 @@
 //! Keys, calls and members, which are tables of the file and objects of the API. The comments on
 //! the fields become the descriptions in its OpenAPI document.
 
+use super::Members;
 use super::key_file::KeyFile;
 use super::values::{Endpoint, Hex, Inlet, Name, RocMode, Secret, Sender};
 use schemars::JsonSchema;
@@ -123,11 +124,12 @@ pub(crate) struct CallConfig {
     pub unicast_dscp: u8,
     /// Those who may need unicast.
     #[serde(default)]
-    pub members: BTreeMap<Name, MemberConfig>,
+    #[schemars(with = "BTreeMap<Name, MemberConfig>")]
+    pub members: Members,
 }
 
 /// A member of a call who gets unicast while not listening to a bearer.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(rename = "Member")]
 pub(crate) struct MemberConfig {
@@ -165,7 +167,7 @@ pub(crate) struct MemberConfig {
 }
 
 /// The fields of a member that reports change.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct ListeningFields {
     listening: bool,
     area: Option<Name>,

@@ -84,29 +84,32 @@ impl Object {
         }
     }
 
-    /// The keys that it names, each with the member and the field that names it.
-    pub(super) fn keys(&self) -> Vec<(Option<&Name>, &'static str, &Name)> {
+    /// The keys that it names, each with its field. A call's members have keys of their own.
+    pub(super) fn keys(&self) -> impl Iterator<Item = (&'static str, &Name)> {
         let fields = match self {
             Self::Key(_) => vec![],
-            Self::Bearer(bearer) => vec![(None, "control_key", &bearer.control_key)],
-            Self::Call(call) => {
-                let own = [
-                    (None, "media_key", &call.media_key),
-                    (None, "floor_key_in", &call.floor_key_in),
-                    (None, "floor_key_out", &call.floor_key_out),
-                ];
-                let members = call.members.iter();
-                own.into_iter()
-                    .chain(
-                        members.map(|(name, member)| (Some(name), "floor_key", &member.floor_key)),
-                    )
-                    .collect()
-            }
+            Self::Bearer(bearer) => vec![("control_key", &bearer.control_key)],
+            Self::Call(call) => vec![
+                ("media_key", &call.media_key),
+                ("floor_key_in", &call.floor_key_in),
+                ("floor_key_out", &call.floor_key_out),
+            ],
         };
-        fields
-            .into_iter()
-            .filter_map(|(member, field, key)| Some((member, field, key.as_ref()?)))
-            .collect()
+        fields.into_iter().filter_map(|(field, key)| Some((field, key.as_ref()?)))
+    }
+
+    pub fn as_call(&self) -> Option<&Arc<CallConfig>> {
+        match self {
+            Self::Call(call) => Some(call),
+            _ => None,
+        }
+    }
+
+    pub fn as_bearer(&self) -> Option<&Arc<BearerConfig>> {
+        match self {
+            Self::Bearer(bearer) => Some(bearer),
+            _ => None,
+        }
     }
 
     pub(super) fn claims(&self) -> Vec<(&'static str, Claim)> {
@@ -137,6 +140,8 @@ impl Object {
 #[derive(Clone)]
 pub(crate) enum Change {
     Put(Name, Object),
+    /// A new version of a call that differs from the last only in its members.
+    Members(Name, Arc<CallConfig>),
     Remove(Kind, Name),
 }
 
@@ -144,6 +149,7 @@ impl Change {
     pub fn subject(&self) -> (Kind, &Name) {
         match self {
             Self::Put(name, object) => (object.kind(), name),
+            Self::Members(name, _) => (Kind::Call, name),
             Self::Remove(kind, name) => (*kind, name),
         }
     }

@@ -1,5 +1,6 @@
 //! What each table must satisfy by itself.
 
+use super::rules::MembersToCheck;
 use super::values::{Compression, Endpoint, Multiplex, Secret, System};
 use super::{
     ApiConfig, BearerConfig, CallConfig, ClusterConfig, KeyConfig, Mb2cConfig, Problem, Runtime,
@@ -355,7 +356,11 @@ impl CallConfig {
                 format!("a call has at most {} members", limits::MEMBERS),
             ));
         }
-        self.members.iter().try_for_each(|(member_name, member)| {
+        Ok(())
+    }
+
+    pub(crate) fn validate_members(&self, members: &MembersToCheck) -> Result<(), Problem> {
+        members.iter().try_for_each(|(member_name, member)| {
             let known = member.area.as_ref().is_none_or(|area| self.areas.contains(area));
             let loops = |to| self.listens_at(to);
             let looping =

@@ -76,10 +76,7 @@ impl Client {
         stored: String,
     ) -> serde_json::Result<Option<Grant>> {
         let bearer = Bearer::resumed(serde_json::from_str(&stored)?, now);
-        let is_alive = |grant: &&Grant| {
-            bearer.leases.iter().any(|lease| lease.tmgi == grant.tmgi && !lease.is_over(now))
-        };
-        let in_force = bearer.grant().filter(is_alive).cloned();
+        let in_force = living_grant(&bearer, now);
         let tracked = Tracked { bearer, stored: Some(stored), in_force: in_force.clone() };
         self.bearers.insert(name, tracked);
         Ok(in_force)
@@ -265,6 +262,18 @@ impl Client {
             self.each(|bearer| bearer.doubt());
         }
     }
+}
+
+fn living_grant(bearer: &Bearer, now: Nanos) -> Option<Grant> {
+    let is_alive = |grant: &&Grant| {
+        bearer.leases.iter().any(|lease| lease.tmgi == grant.tmgi && !lease.is_over(now))
+    };
+    bearer.grant().filter(is_alive).cloned()
+}
+
+/// The grant that [`Client::resume`] would give for a bearer's stored leases.
+pub fn stored_grant(stored: &str, now: Nanos) -> serde_json::Result<Option<Grant>> {
+    Ok(living_grant(&Bearer::resumed(serde_json::from_str(stored)?, now), now))
 }
 
 fn to_json(leases: &[Lease]) -> Option<String> {

@@ -16,7 +16,7 @@ mod lease;
 mod notification;
 mod simple_bmsc;
 
-pub(crate) use client::{Client, Sidecar};
+pub(crate) use client::{Client, Sidecar, stored_grant};
 pub(crate) use diameter::Connection;
 pub(crate) use simple_bmsc::{SimpleBmsc, Tunnels};
 

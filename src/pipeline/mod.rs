@@ -27,7 +27,8 @@ pub use event::{Event, EventKind};
 pub(crate) use output::{EVERY_CONVERSATION, MediaHeader, Packet, UnicastOrigin, Via};
 pub use output::{Output, Transmit};
 pub(crate) use plan::{
-    Command, Plan, Planner, PortChange, PortUse, Recovery, RouteChange, Sharing, srtp_key,
+    Command, Placement, Plan, Planner, PortChange, PortUse, ReadyKeys, Recovery, RouteChange,
+    Sharing, srtp_key,
 };
 pub(crate) use scheduler::Class;
 pub(crate) use shard::{Arrival, BATCH, CallParts, Feedback, Shard, Snapshot};

@@ -1,98 +1,183 @@
-//! What the threads of the control side share.
+//! How other threads reach a running sidecar. Changes are jobs for the control thread, and reads
+//! come from the published view and the workers.
 
-use super::control::{EventLog, Reading, Workers};
-use super::{Controller, Home, Lineage, Refusal, Resolver};
-use crate::collections::lock;
-use crate::config::Config;
+use super::control::{EventLog, Job, KernelDrops, NewProcess, Transaction};
+use super::io::XdpControl;
+use super::lifecycle::State;
+use super::view::{PublishedView, View};
+use super::worker::Request;
+use super::workers::Workers;
+use super::{Edit, Lineage, Outcome, Refusal, Resolver, Rollback, Tapped};
+use crate::cluster::{Cluster, Fence};
+use crate::config::{Config, Name, Problem};
+use crate::pipeline::{CallStatus, Miss};
 use crate::srtp::Ledgers;
-use crate::sys;
+use crate::threads::{self, lock};
+use crossbeam_channel::{Sender, bounded};
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use tokio::sync::watch;
 
 #[derive(Clone)]
 pub(crate) struct Handle {
-    pub(super) controller: Arc<Mutex<Controller>>,
-    pub(super) workers: Workers,
-    pub(super) standing: Arc<Standing>,
+    pub(super) shared: Arc<Shared>,
     pub resolver: Resolver,
     pub events: watch::Receiver<EventLog>,
-    pub home: Home,
-    pub ledgers: Ledgers,
     pub lineage: Lineage,
 }
 
-#[derive(Default)]
-pub(super) struct Standing {
-    is_active: AtomicBool,
-    is_stopping: AtomicBool,
-    /// Whether another process has taken this one's place.
-    turn: Mutex<bool>,
+pub(super) struct Shared {
+    pub jobs: Sender<Job>,
+    pub view: PublishedView,
+    pub workers: Workers,
+    pub cluster: Option<Cluster>,
+    pub fence: Fence,
+    pub ledgers: Ledgers,
+    pub kernel_drops: KernelDrops,
+    pub xdp: Option<XdpControl>,
+    /// Set as soon as a stop is asked for, though the control thread may be busy.
+    pub is_stopping: AtomicBool,
+    pub problems: Mutex<Problems>,
 }
 
-/// Held through a reload, a change of role, a take-over or a stop. Each of those may have to let go
-/// of the controller, for the threads of MB2-C to end. It is taken before the controller.
-pub(crate) struct Turn<'a>(MutexGuard<'a, bool>);
-
-impl Turn<'_> {
-    /// Nobody gets a turn again.
-    pub fn note_succeeded(&mut self) {
-        *self.0 = true;
-    }
+/// What other threads have found wrong, for the status.
+#[derive(Clone, Default)]
+pub(super) struct Problems {
+    /// Why the file was refused when it was last read.
+    pub reload: Option<String>,
+    /// By its key, why the address of the metrics or of the API is not open.
+    pub addresses: BTreeMap<&'static str, Problem>,
 }
 
 impl Handle {
-    pub fn controller(&self) -> MutexGuard<'_, Controller> {
-        lock(&self.controller)
+    pub fn view(&self) -> Arc<View> {
+        self.shared.view.latest()
     }
 
-    pub fn turn(&self) -> Result<Turn<'_>, Refusal> {
-        self.turn_to_stop()
-            .filter(|_| !self.standing.is_stopping.load(Relaxed))
-            .ok_or(Refusal::Unavailable)
+    pub fn cluster_name(&self) -> Option<Name> {
+        self.shared.cluster.as_ref().map(|cluster| cluster.name().clone())
     }
 
-    /// `None` if another process has taken this one's place.
-    pub(super) fn turn_to_stop(&self) -> Option<Turn<'_>> {
-        Some(Turn(lock(&self.standing.turn))).filter(|turn| !*turn.0)
-    }
-
-    pub fn note_role(&self, is_active: bool) {
-        self.standing.is_active.store(is_active, Relaxed);
-    }
-
-    pub(super) fn note_stopping(&self) {
-        self.standing.is_stopping.store(true, Relaxed);
+    pub(super) fn is_active(&self, view: &View) -> bool {
+        view.state.is_active()
+            && view.state.token().is_some_and(|token| self.shared.fence.admits(token))
     }
 
     /// Why nothing should be sent to this sidecar, in a word.
     pub fn unreadiness(&self) -> Option<&'static str> {
-        let Standing { is_active, is_stopping, .. } = &*self.standing;
-        is_stopping
-            .load(Relaxed)
-            .then_some("stopping")
-            .or((!is_active.load(Relaxed)).then_some("standby"))
+        if self.shared.is_stopping.load(Relaxed) {
+            Some("stopping")
+        } else {
+            (!self.is_active(&self.view())).then_some("standby")
+        }
+    }
+
+    pub fn set_reload_error(&self, error: Option<String>) {
+        lock(&self.shared.problems).reload = error;
+    }
+
+    pub fn set_address_problem(&self, key: &'static str, problem: Option<Problem>) {
+        let addresses = &mut lock(&self.shared.problems).addresses;
+        addresses.remove(key);
+        addresses.extend(problem.map(|problem| (key, problem)));
+    }
+
+    /// After a stop, the job is dropped with its reply.
+    fn submit(&self, job: Job) {
+        let _ = self.shared.jobs.send(job);
+    }
+
+    fn submit_and_wait<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(Box<dyn FnOnce(T) + Send>) -> Job,
+    ) -> Result<T, Refusal> {
+        let (reply, answer) = bounded(1);
+        self.submit(job(Box::new(move |value| _ = reply.send(value))));
+        threads::receive(&answer, threads::FOREVER).map_err(|_| Refusal::Unavailable)
+    }
+
+    /// Makes all of the edits or none. `reply` is dropped without a call if the sidecar has stopped.
+    pub fn transact(
+        &self,
+        edits: Vec<Edit>,
+        reply: impl FnOnce(Result<Vec<Outcome>, Rollback>) + Send + 'static,
+    ) {
+        self.submit(Job::Transact(Transaction { edits, reply: Box::new(reply) }));
+    }
+
+    /// `reply` is called once another instance has been elected.
+    pub fn step_down(&self, reply: impl FnOnce(Result<(), Refusal>) + Send + 'static) {
+        self.submit(Job::StepDown(Box::new(reply)));
     }
 
     /// Gives the names of a file's BM-SCs a moment to get their first addresses.
     pub fn await_names(&self, config: &Config) {
-        let hosts = config.catalog.bearers().filter_map(|(_, it)| it.named_host().cloned());
+        let hosts = config.catalog.bearers().filter_map(|(_, bearer)| bearer.named_host().cloned());
         self.resolver.await_all(&Vec::from_iter(hosts));
     }
 
-    /// Puts a file's objects and the stored ones in force, and tells how many changed.
-    pub fn load(&self, config: Config) -> Result<usize, Refusal> {
+    /// Applies the next version of the file, and returns how many objects changed.
+    pub fn reload(&self, config: Config) -> Result<usize, Refusal> {
         self.await_names(&config);
-        let _turn = self.turn()?;
-        let changes = self.controller().load(config, Reading::Afresh);
-        sys::release_free_memory();
-        changes
+        self.submit_and_wait(|reply| Job::Reload(Box::new(config), reply))?
     }
 
-    /// Returns once the links have said goodbye to their peers.
-    pub fn stop_links(&self, _: &Turn) {
-        let links = self.controller().stop_links();
-        // One that has died is noticed by the watchdog.
-        links.into_iter().for_each(|link| drop(link.join()));
+    /// Once this has succeeded, the process must touch nothing more.
+    pub fn hand_over(&self, new: Box<dyn NewProcess>) -> anyhow::Result<()> {
+        self.submit_and_wait(|reply| Job::HandOver(new, reply))?
+    }
+
+    /// Returns false, and does nothing, if a new process has taken this one's place.
+    pub(super) fn stop(&self) -> Result<bool, Refusal> {
+        self.shared.is_stopping.store(true, Relaxed);
+        self.submit_and_wait(Job::Stop)?
+    }
+
+    pub(super) fn ask_workers<T>(
+        &self,
+        request: impl FnMut(usize, Sender<T>) -> Option<Request>,
+    ) -> Result<Vec<T>, Refusal> {
+        match self.view().state {
+            State::Stopped => Err(Refusal::Unavailable),
+            _ => self.shared.workers.ask(request),
+        }
+    }
+
+    pub fn call_status(&self, name: &Name) -> Result<CallStatus, Refusal> {
+        let view = self.view();
+        view.desired.call(name)?;
+        if !view.state.has_ports() {
+            return Ok(CallStatus::default());
+        }
+        let shares = self.ask_workers(|worker, reply| {
+            Some(Request::ReportCall(view.placement.parts_of(name, worker)?, reply))
+        })?;
+        Ok(shares.into_iter().fold(CallStatus::default(), CallStatus::merge))
+    }
+
+    /// What has missed a bearer since this was last called.
+    pub fn take_misses(&self) -> Result<Vec<Miss>, Refusal> {
+        let shares = self.ask_workers(|_, reply| Some(Request::TakeMisses(reply)))?;
+        Ok(shares.into_iter().flatten().collect())
+    }
+
+    /// Returns the BM-SC's address.
+    pub fn tap(
+        &self,
+        name: &Name,
+        tap: tokio::sync::mpsc::Sender<Tapped>,
+    ) -> Result<SocketAddr, Refusal> {
+        let view = self.view();
+        let found = view.placement.bearer(name).zip(view.active_bearer(name)?.tunnel());
+        let (at, bmsc) = found.ok_or(Refusal::NotFound("bearer"))?;
+        self.shared.workers.0[at.worker].send(Request::Tap {
+            slot: at.slot,
+            name: name.clone(),
+            bmsc,
+            tap,
+        });
+        Ok(bmsc)
     }
 }

@@ -21,8 +21,21 @@ impl Home {
     }
 
     pub fn open_in(directory: Directory, config: &Config) -> Result<Self> {
+        Self::open_with(directory, config, Directory::open_disk)
+    }
+
+    /// For a take-over, which must leave the store as the old process can read it.
+    pub fn borrow(directory: Directory, config: &Config) -> Result<Self> {
+        Self::open_with(directory, config, Directory::borrow_disk)
+    }
+
+    fn open_with(
+        directory: Directory,
+        config: &Config,
+        open_disk: fn(&Directory) -> std::io::Result<Disk>,
+    ) -> Result<Self> {
         let Some(cluster) = &config.cluster else {
-            let store = Store::on_disk(Arc::new(Disk::open(directory.clone())?));
+            let store = Store(Arc::new(open_disk(&directory)?));
             return Ok(Self { directory, store, cluster: None });
         };
         let cluster = Cluster::join(cluster, &directory)?;

@@ -1,20 +1,33 @@
 //! The live sidecar. Each `worker` runs a shard of the pipeline on its core, and reaches the wire
-//! through `io`. `control` does all that may have to wait.
+//! through `io`. The `control` thread does all that may have to wait. It keeps the `desired` state,
+//! follows the `lifecycle`, and publishes a `view` for readers.
 
 mod control;
-mod failover;
+mod desired;
 mod handle;
 mod home;
 mod io;
+mod lifecycle;
+mod process;
+mod refusal;
 mod sidecar;
+#[cfg(test)]
+mod simulation;
+mod status;
+mod view;
 mod worker;
+mod workers;
 
 pub(crate) use control::{
-    Controller, Edit, Effect, Estate, EventLog, Io, LastState, LiveStatus, LogQueue, NumberedEvent,
-    Outcome, Percentiles, Refusal, Resolver, Role, Rollback, most_connections,
+    Estate, EventLog, LastState, LogQueue, NewProcess, NumberedEvent, OldProcess, Resolver,
+    most_connections,
 };
-pub(crate) use handle::{Handle, Turn};
+pub(crate) use desired::{Edit, Effect, Outcome};
+pub(crate) use handle::Handle;
 pub(crate) use home::{Home, control_socket_path, state_dir};
 pub(crate) use io::{any_source, frame};
-pub(crate) use sidecar::{Heir, Lineage, Sidecar};
+pub(crate) use process::{Lineage, Predecessor};
+pub(crate) use refusal::{Refusal, Rollback};
+pub(crate) use sidecar::Sidecar;
+pub(crate) use status::{Io, LiveStatus, Percentiles, Role};
 pub(crate) use worker::{Tapped, latency_histogram, usable_cores};

@@ -4,16 +4,15 @@
 //! to the SSRC and not to a key. SSRCs are not known beforehand and nothing may wait for the disk,
 //! so each is hashed to one of a fixed set of counters, all of which are reserved ahead.
 
-mod shared;
+mod reservation;
 
-use super::journal::{Journal, Marks};
+use super::journal::Journal;
 use super::lock;
+use crate::threads::Unparker;
 use serde::{Deserialize, Serialize};
-use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::thread::Thread;
 
 /// The counters of each [`CounterKind`]. With the hash, this is part of the stored format.
 const PER_KIND: usize = 1 << 10;
@@ -29,7 +28,6 @@ const IMPLIED_BLOCKS: u64 = (IMPLIED_ROCS / ROCS_PER_BLOCK) as u64;
 /// The most that a counter in heavy use is reserved ahead.
 const BUSIEST_RESERVE: u64 = 1 << 20;
 const LATEST_BLOCKS: usize = 1 << 13;
-const CLOSED: u64 = u64::MAX;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CounterKind {
@@ -115,19 +113,21 @@ pub(super) struct Counters {
     running_low: AtomicBool,
     /// Held while counters jump, which for a moment leaves them above their marks.
     jumping: Mutex<()>,
-    pub keeper: OnceLock<Thread>,
+    pub keeper: OnceLock<Unparker>,
 }
 
 impl Counters {
     /// With a journal, nothing can be taken before [`Self::reserve`].
-    pub fn new(positions: &[u64], journal: Option<Arc<dyn Journal>>) -> Self {
-        let counter = |&at_start: &u64| {
-            let limit = if journal.is_some() { at_start } else { CLOSED };
-            let [next, limit, low_at, at_start] = [at_start, limit, limit, at_start].map(u64::into);
-            Counter { next, limit, low_at, at_start }
+    pub fn new(journal: Option<Arc<dyn Journal>>) -> Self {
+        let limit = if journal.is_some() { 0 } else { u64::MAX };
+        let counter = |_| Counter {
+            next: 0.into(),
+            limit: limit.into(),
+            low_at: limit.into(),
+            at_start: 0.into(),
         };
         Self {
-            counters: positions.iter().map(counter).collect(),
+            counters: (0..COUNTERS).map(counter).collect(),
             latest_blocks: (0..LATEST_BLOCKS).map(|_| AtomicU64::new(0)).collect(),
             journal,
             may_spend: OnceLock::new(),
@@ -164,9 +164,9 @@ impl Counters {
     pub fn pass(&self, counter: usize, position: u64) -> Option<()> {
         let counter = self.for_spending(counter)?;
         (position < counter.limit.load(SeqCst)).then_some(())?;
-        let was = counter.next.fetch_max(position + 1, SeqCst);
+        counter.next.fetch_max(position + 1, SeqCst);
         self.notice_if_low(counter);
-        (was != CLOSED).then_some(())
+        Some(())
     }
 
     pub fn note_block(&self, ssrc: u32, block: u64) {
@@ -190,45 +190,19 @@ impl Counters {
     }
 
     pub fn is_shared(&self) -> bool {
-        self.journal.as_ref().is_some_and(|journal| journal.shared_marks().is_some())
+        self.journal.as_ref().is_some_and(|journal| journal.is_shared())
     }
 
     fn notice_if_low(&self, counter: &Counter) {
         if counter.next.load(Relaxed) >= counter.low_at.load(Relaxed)
             && !self.running_low.swap(true, Relaxed)
         {
-            self.keeper.get().map(Thread::unpark);
+            self.keeper.get().map(Unparker::unpark);
         }
     }
 
     pub fn is_running_low(&self) -> bool {
         self.running_low.load(Relaxed)
-    }
-
-    /// Moves each mark to at least `reserve` ahead, and then by one for each time that the counter
-    /// is in `expected`.
-    pub fn reserve(&self, reserve: u32, expected: &[usize]) -> io::Result<()> {
-        let Some(journal) = &self.journal else { return Ok(()) };
-        self.running_low.store(false, Relaxed);
-        let (mut positions, mut margins) = (Vec::new(), Vec::new());
-        for kind in CounterKind::ALL {
-            for counter in &self.counters[kind.counters()] {
-                let (next, ahead) =
-                    (counter.next.load(SeqCst), counter.wanted_ahead(kind, reserve));
-                positions.push(counter.limit.load(SeqCst).max(next + ahead));
-                margins.push(ahead / 2);
-            }
-        }
-        expected.iter().for_each(|&counter| positions[counter] += 1);
-        let marks = Marks { positions: positions.into(), reserve };
-        journal.write_marks(&marks).inspect_err(|_| self.running_low.store(true, Relaxed))?;
-        for ((counter, &limit), margin) in self.counters.iter().zip(&*marks.positions).zip(margins)
-        {
-            counter.limit.store(limit, SeqCst);
-            counter.low_at.store(limit - margin, Relaxed);
-            self.notice_if_low(counter);
-        }
-        Ok(())
     }
 
     pub fn snapshot(&self) -> CountersSnapshot {
@@ -254,10 +228,5 @@ impl Counters {
         }
         from.latest_blocks.iter().for_each(|&(ssrc, block)| self.note_block(ssrc, block.into()));
         from.counters.len() == COUNTERS
-    }
-
-    /// Stops all further taking, and gives the first position of each counter that nobody has.
-    pub fn close(&self) -> Arc<[u64]> {
-        self.counters.iter().map(|counter| counter.next.swap(CLOSED, SeqCst)).collect()
     }
 }

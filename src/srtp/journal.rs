@@ -1,7 +1,6 @@
 //! What the ledgers need to outlive the process.
 
-use super::SharedMarks;
-use std::io;
+use crate::store_error::StoreError;
 use std::sync::Arc;
 
 /// Names a master key without giving it away.
@@ -39,21 +38,41 @@ pub(crate) struct Records {
     pub keys: Vec<(Fingerprint, KeyRecord)>,
 }
 
+/// Identifies one stored value of the marks. Every write gives a new one.
+pub(crate) type Revision = i64;
+
 /// Each write returns once it is durable.
 pub(crate) trait Journal: Send + Sync {
-    /// The marks to start from, if there are any. Until [`Self::begin_spending`], a later process
-    /// may start from them too, whatever is written meanwhile.
-    fn start(&self) -> io::Result<Option<Marks>>;
-    /// Does not wait for a disk. Tells whether it worked.
-    fn begin_spending(&self) -> bool;
-    fn write_marks(&self, marks: &Marks) -> io::Result<()>;
-    /// Without a number, the latest. `None` is era 0.
-    fn read_era(&self, number: Option<u32>) -> io::Result<Option<Era>>;
-    fn read_keys(&self, keys: &[Fingerprint]) -> io::Result<Vec<Option<KeyRecord>>>;
-    /// A shared journal replaces nothing, and fails with `AlreadyExists` if another has come first.
-    fn write_keys(&self, keys: &[(Fingerprint, KeyRecord)], era: Option<&Era>) -> io::Result<()>;
-    /// With these, [`Self::start`] and [`Self::write_marks`] are never called.
-    fn shared_marks(&self) -> Option<&dyn SharedMarks> {
+    /// Whether other sidecars reserve from these marks too.
+    fn is_shared(&self) -> bool;
+
+    fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError>;
+
+    /// Stores `marks` if the stored ones are still those of `revision`, and returns true if that
+    /// is known to have happened. After `false` or an error, the write may have been applied all
+    /// the same, or may yet be.
+    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> Result<bool, StoreError>;
+
+    /// Shared marks as they were at most a few seconds ago. This does not wait.
+    fn last_seen_marks(&self) -> Option<Marks> {
         None
     }
+
+    /// Until this is called, a later process may start from the marks that this one found. It does
+    /// not wait for a disk, and returns whether it worked.
+    fn begin_spending(&self) -> bool {
+        true
+    }
+
+    /// Without a number, the latest. `None` is era 0.
+    fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError>;
+
+    fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError>;
+
+    /// A shared journal replaces nothing, and returns false if another sidecar has come first.
+    fn write_keys(
+        &self,
+        keys: &[(Fingerprint, KeyRecord)],
+        era: Option<&Era>,
+    ) -> Result<bool, StoreError>;
 }

@@ -7,13 +7,13 @@ pub(crate) use snapshot::{LedgersSnapshot, StillMarks};
 
 use super::counters::{COUNTERS, CounterKind, Counters};
 use super::journal::{Era, Fingerprint, Journal, KeyRecord};
-use super::shared_marks::furthest;
-use super::{Key, Ledger, Roc, SharedMarks, lock};
+use super::marks::furthest;
+use super::{Key, Ledger, Roc, lock};
+use crate::store_error::StoreError;
 use crate::wire::octets;
 use foldhash::HashMap;
 use reserve::{RESERVE, Reserve};
 use ring::digest;
-use std::io;
 use std::sync::{Arc, Mutex};
 
 /// A new key shares the last era while that costs it less than this part of a lap.
@@ -51,55 +51,49 @@ impl Ledgers {
     /// Ledgers that end with the last clone. They are safe only for keys that are never used
     /// again; [`crate::store::open_ledgers`] gives ones that outlive the process.
     pub fn in_memory() -> Self {
-        Self::new(None, &beginning().positions, Some(*RESERVE.end()), beginning())
+        Self::new(None, Some(Reserve::new(*RESERVE.end())), beginning())
     }
 
-    pub(crate) fn journalled(journal: Arc<dyn Journal>) -> io::Result<Self> {
-        let marks = journal.start()?;
-        let reserve = reserve::at_a_start(marks.as_ref().map(|marks| marks.reserve));
-        let positions = marks.map_or(beginning().positions, |marks| marks.positions);
-        let latest_era = journal.read_era(None)?.unwrap_or_else(beginning);
-        let ledgers = Self::new(Some(journal), &positions, Some(reserve), latest_era);
-        ledgers.0.counters.reserve(reserve, &[])?;
+    /// Ledgers that are ready for sending.
+    pub(crate) fn journalled(journal: Arc<dyn Journal>) -> Result<Self, StoreError> {
+        let ledgers = Self::without_reserve(journal)?;
+        ledgers.acquire()?;
         Ok(ledgers)
     }
 
-    /// Keys can be opened, but nothing can be sent before [`Self::take_up`] or [`Self::inherit`].
-    pub(crate) fn without_reserve(journal: Arc<dyn Journal>) -> io::Result<Self> {
+    /// Keys can be opened, but nothing can be sent before [`Self::acquire`] or [`Self::inherit`].
+    pub(crate) fn without_reserve(journal: Arc<dyn Journal>) -> Result<Self, StoreError> {
         let latest_era = journal.read_era(None)?.unwrap_or_else(beginning);
-        Ok(Self::new(Some(journal), &beginning().positions, None, latest_era))
+        Ok(Self::new(Some(journal), None, latest_era))
     }
 
-    fn new(
-        journal: Option<Arc<dyn Journal>>,
-        at: &[u64],
-        reserve: Option<u32>,
-        latest_era: Era,
-    ) -> Self {
+    fn new(journal: Option<Arc<dyn Journal>>, reserve: Option<Reserve>, latest_era: Era) -> Self {
         Self(Arc::new(Shared {
-            counters: Arc::new(Counters::new(at, journal.clone())),
+            counters: Arc::new(Counters::new(journal.clone())),
             journal,
-            reserve: Mutex::new(reserve.map(Reserve::new)),
+            reserve: Mutex::new(reserve),
             open: Mutex::new(Open { by_key: HashMap::default(), swept_to: 0, latest_era }),
         }))
     }
 
     /// The ledger of each key. What is new is recorded in one write.
-    pub(crate) fn open(&self, keys: &[&Key]) -> io::Result<Vec<Arc<Ledger>>> {
-        let mut opened = self.try_to_open(keys);
-        for _ in 0..MOST_RACES {
-            if !opened.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists) {
-                break;
+    pub(crate) fn open(&self, keys: &[&Key]) -> Result<Vec<Arc<Ledger>>, StoreError> {
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        for _ in 0..=MOST_RACES {
+            if let Some(opened) = self.try_to_open(keys)? {
+                self.0.rise_to_latest_era()?;
+                return Ok(opened);
             }
-            opened = self.try_to_open(keys);
         }
-        if !keys.is_empty() && opened.is_ok() {
-            self.0.rise_to_latest_era()?;
-        }
-        opened
+        let why =
+            "the keys could not be recorded, because other sidecars kept writing first; try again";
+        Err(StoreError::Unavailable(why.into()))
     }
 
-    fn try_to_open(&self, keys: &[&Key]) -> io::Result<Vec<Arc<Ledger>>> {
+    /// Returns `None` if another sidecar has recorded one of the keys meanwhile.
+    fn try_to_open(&self, keys: &[&Key]) -> Result<Option<Vec<Arc<Ledger>>>, StoreError> {
         let fingerprints: Vec<_> = keys.iter().map(|key| fingerprint(key)).collect();
         let mut open = lock(&self.0.open);
         self.0.sweep(&mut open);
@@ -118,8 +112,10 @@ impl Ledgers {
                 .extend((!known.carried).then_some((*key, KeyRecord { carried: true, ..known })));
         }
         let records = Vec::from_iter(records);
-        if let Some(journal) = self.0.journal.as_ref().filter(|_| !records.is_empty()) {
-            journal.write_keys(&records, era.as_ref())?;
+        if let Some(journal) = self.0.journal.as_ref().filter(|_| !records.is_empty())
+            && !journal.write_keys(&records, era.as_ref())?
+        {
+            return Ok(None);
         }
         let Open { by_key, latest_era, .. } = &mut *open;
         era.into_iter().for_each(|era| *latest_era = era);
@@ -127,7 +123,7 @@ impl Ledgers {
             let ledger = || Ledger::new(self.0.counters.clone(), latest_era.clone(), fresh);
             by_key.entry(key).or_insert_with(|| (Arc::new(ledger()), record)).1 = record;
         }
-        Ok(fingerprints.iter().map(|key| by_key[key].0.clone()).collect())
+        Ok(Some(fingerprints.iter().map(|key| by_key[key].0.clone()).collect()))
     }
 
     /// Tells what share of a key's life is gone: that of the counter which has come furthest
@@ -142,19 +138,16 @@ impl Ledgers {
 }
 
 impl Shared {
-    fn shared_marks(&self) -> Option<&dyn SharedMarks> {
-        self.journal.as_ref()?.shared_marks()
-    }
-
     /// Where the counters stand, or would after their next reservation.
     fn furthest_positions(&self) -> Arc<[u64]> {
         let own = self.counters.positions();
-        let Some(marks) = self.shared_marks().and_then(SharedMarks::last_seen) else { return own };
+        let shared = self.journal.as_ref().and_then(|journal| journal.last_seen_marks());
+        let Some(marks) = shared else { return own };
         furthest(&own, &marks.positions)
     }
 
     /// Opens the keys that the journal knows, and gives the others.
-    fn load(&self, keys: &[Fingerprint], open: &mut Open) -> io::Result<Vec<Fingerprint>> {
+    fn load(&self, keys: &[Fingerprint], open: &mut Open) -> Result<Vec<Fingerprint>, StoreError> {
         let Some(journal) = self.journal.as_ref().filter(|_| !keys.is_empty()) else {
             return Ok(keys.into());
         };
@@ -202,10 +195,10 @@ impl Shared {
 fn write_corrections(
     journal: &dyn Journal,
     ledgers: impl Iterator<Item = (Fingerprint, (Arc<Ledger>, KeyRecord))>,
-) -> io::Result<()> {
+) -> Result<(), StoreError> {
     let overstated = ledgers.filter(|(_, (ledger, recorded))| ledger.record() != *recorded);
     let records: Vec<_> = overstated.map(|(key, (ledger, _))| (key, ledger.record())).collect();
-    if records.is_empty() { Ok(()) } else { journal.write_keys(&records, None) }
+    if records.is_empty() { Ok(()) } else { journal.write_keys(&records, None).map(drop) }
 }
 
 /// By space, how far its busiest counter has come.

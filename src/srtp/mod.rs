@@ -12,26 +12,26 @@ mod journal;
 mod key;
 mod ledger;
 mod ledgers;
+mod marks;
 pub(crate) mod random;
 mod receiver;
 mod sender;
-mod shared_marks;
 mod stream;
 
 pub(crate) use counters::{COUNTERS, CounterKind, ROCS_PER_BLOCK};
 pub(crate) use derive::guk_id;
-pub(crate) use journal::{Era, Fingerprint, Journal, KeyRecord, Marks, Records};
+pub(crate) use journal::{Era, Fingerprint, Journal, KeyRecord, Marks, Records, Revision};
 pub use key::{Key, Roc};
 pub(crate) use ledger::Ledger;
 pub use ledgers::Ledgers;
 pub(crate) use ledgers::{LedgersSnapshot, StillMarks};
+pub(crate) use marks::{furthest, raise_marks};
 pub use receiver::Receiver;
 pub(crate) use receiver::{ReplayWindows, RtcpReceiver};
 pub use sender::Sender;
 pub(crate) use sender::{RtcpSender, RtpSender, SharedIndex, StreamsSnapshot};
-pub(crate) use shared_marks::{Revision, SharedMarks, furthest, raise_marks};
 
-use crate::collections::lock;
+use crate::threads::lock;
 
 /// Why a packet was not protected or not accepted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

@@ -1,17 +1,18 @@
-//! Where each conversation is. A worker enters a change before the handsets hear of it, in a note
-//! that takes no time to write, and a thread brings the store up to date soon after. A cluster has
-//! no note, since the next to send is on another host.
+//! Where each conversation is. A worker enters a change in a write-ahead log before the handsets
+//! hear of it, and a thread brings the store up to date soon after. A cluster has no write-ahead
+//! log, since the next instance to send is on another host.
 
-use super::rows::{Step, Store, Table, key};
-use super::shared_note::SharedNote;
-use super::tables::CONVERSATIONS_NOTE;
-use crate::collections::lock;
+use super::Store;
+use super::backend::{ReopenedLog, WriteAheadLog};
+use super::rows::{RowChanges, RowKey, Table, set_number};
+use super::tables::CONVERSATIONS_LOG;
+use crate::store_error::{StoreError, WriteError};
+use crate::threads::{self, Unparker, lock};
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::thread::{self, Thread};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 /// In seconds since 1970.
 const DOUBT_UNTIL: &str = "doubt_until";
@@ -43,7 +44,7 @@ struct Unwritten {
     /// How many batches of changes this process has entered.
     position: u64,
     /// Holds at least all that the store lacks.
-    note: Option<SharedNote>,
+    write_ahead: Option<Box<dyn WriteAheadLog>>,
 }
 
 pub(crate) struct ConversationLog {
@@ -54,7 +55,7 @@ pub(crate) struct ConversationLog {
     is_writing: Mutex<bool>,
     /// The store has every batch up to this position.
     stored_position: AtomicU64,
-    writer: OnceLock<Thread>,
+    writer: OnceLock<Unparker>,
 }
 
 fn lines<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<String>)>) -> String {
@@ -64,104 +65,121 @@ fn lines<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<String>)>
 }
 
 /// A line that a kill cut short had not been acted on.
-fn parse(note: &[u8]) -> UnwrittenEntries {
-    let text = String::from_utf8_lossy(note);
+fn parse(log: &[u8]) -> UnwrittenEntries {
+    let text = String::from_utf8_lossy(log);
     let whole = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
     let change =
         |(key, value): (&str, &str)| (key.into(), (!value.is_empty()).then(|| value.into()));
     whole.filter_map(|line| line.split_once('\t')).map(change).collect()
 }
 
-fn steps(changes: &UnwrittenEntries) -> Vec<Step> {
-    let step = |(entry, value): (&String, &Option<String>)| {
-        Step::set_or_remove(Table::Conversations, key([entry]), value.clone())
+fn rows(entries: &UnwrittenEntries) -> RowChanges {
+    let row = |(key, value): (&String, &Option<String>)| {
+        (RowKey::new(Table::Conversations, &[key]), value.as_deref().map(Arc::<str>::from))
     };
-    changes.iter().map(step).collect()
+    entries.iter().map(row).collect()
 }
 
 impl ConversationLog {
-    /// It writes nothing before [`Self::open`] or [`Self::inherit`].
+    /// It writes nothing before [`Self::open`] or [`Self::resume`].
     pub fn new(store: Store) -> io::Result<Arc<Self>> {
-        let (unwritten, is_writing, stored_position, writer) = Default::default();
-        let log = Arc::new(Self { store, unwritten, is_writing, stored_position, writer });
-        let (writing, writer) = (log.clone(), thread::Builder::new().name("mb2u-store".into()));
-        let writer = writer.spawn(move || writing.keep_writing())?;
-        log.writer.get_or_init(|| writer.thread().clone());
+        let log = Arc::new(Self {
+            store,
+            unwritten: Mutex::default(),
+            is_writing: Mutex::default(),
+            stored_position: AtomicU64::default(),
+            writer: OnceLock::new(),
+        });
+        let writing = log.clone();
+        threads::spawn("mb2u-store", move || writing.keep_writing())?;
         Ok(log)
     }
 
-    fn last_note(&self) -> io::Result<Option<(SharedNote, Vec<u8>)>> {
-        self.store.disk.as_ref().map_or(Ok(None), |it| SharedNote::reopen(it, CONVERSATIONS_NOTE))
+    /// An entry only tells of what a worker has done, so it does no harm if it is stored after all.
+    fn commit(&self, rows: &RowChanges) -> Result<(), StoreError> {
+        self.store.0.commit_in_parts(rows).map_err(WriteError::into_cause)
+    }
+
+    fn stored_entries(&self) -> Result<UnwrittenEntries, StoreError> {
+        let mut entries = UnwrittenEntries::new();
+        self.store.0.scan(Table::Conversations, &[], &mut |key, value| {
+            entries.insert(key.first()?.to_string(), Some(value.into()));
+            Some(())
+        })?;
+        Ok(entries)
     }
 
     /// If the last run's latest changes are lost, `after_crash` is shown each stored value, and may
     /// return a change to store in its place.
-    pub fn open(&self, after_crash: fn(&str) -> Option<Change>) -> io::Result<Recovered> {
-        let (store, found) = (&self.store, self.last_note()?);
-        let was_cut_short = store.number(CONVERSATIONS_NOTE)?.is_some();
-        let is_incomplete = found.is_none() && was_cut_short;
-        let (mut note, changes) = match (found, &store.disk) {
-            (Some((note, contents)), _) => (Some(note), parse(&contents)),
-            (None, disk) => {
-                let note = disk.as_ref().map(|disk| SharedNote::create(disk, CONVERSATIONS_NOTE));
-                (note.transpose()?, UnwrittenEntries::new())
-            }
+    pub fn open(&self, after_crash: fn(&str) -> Option<Change>) -> Result<Recovered, StoreError> {
+        let backend = &self.store.0;
+        let reopened = backend.reopen_log(CONVERSATIONS_LOG)?;
+        let was_cut_short = backend.number(CONVERSATIONS_LOG)?.is_some();
+        let is_incomplete = reopened.is_none() && was_cut_short;
+        let (mut write_ahead, changes) = match reopened {
+            Some(ReopenedLog { log, contents }) => (Some(log), parse(&contents)),
+            None => (backend.create_log(CONVERSATIONS_LOG)?, UnwrittenEntries::new()),
         };
         if is_incomplete {
             // First, because once the commit below is stored, nothing shows that changes were lost.
-            let stored = store.read(Table::Conversations, |[_], value| Some(value))?;
-            let amended = stored.iter().filter_map(|value| after_crash(value)).collect();
-            store.rows.commit_in_parts(&steps(&amended))?;
+            let stored = self.stored_entries()?;
+            let amended = stored.values().flatten().filter_map(|value| after_crash(value));
+            self.commit(&rows(&amended.collect()))?;
         }
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let doubt = match store.number(DOUBT_UNTIL)? {
+        let now = threads::wall_clock();
+        let doubt = match backend.number(DOUBT_UNTIL)? {
             _ if is_incomplete => DOUBT,
             until => Duration::from_secs(until.unwrap_or(0)).saturating_sub(now).min(DOUBT),
         };
         let doubt_until = if doubt.is_zero() { 0 } else { (now + doubt).as_secs() };
-        let mut steps = steps(&changes);
-        steps.push(Step::number(CONVERSATIONS_NOTE, Some(note.as_ref().map_or(0, |it| it.token))));
-        steps.push(Step::number(DOUBT_UNTIL, Some(doubt_until)));
-        store.rows.commit(&steps)?;
-        // It may end in half a line.
-        note.iter_mut().try_for_each(|note| note.rewrite(&[]).or_else(|_| note.void()))?;
+        let token = write_ahead.as_ref().map_or(0, |log| log.token());
+        let mut rows = rows(&changes);
+        set_number(&mut rows, CONVERSATIONS_LOG, Some(token));
+        set_number(&mut rows, DOUBT_UNTIL, Some(doubt_until));
+        backend.commit(&rows).map_err(WriteError::into_cause)?;
+        if let Some(log) = &mut write_ahead {
+            // It may end in half a line.
+            log.rewrite(&[]).or_else(|_| log.void())?;
+        }
         let mut unwritten = lock(&self.unwritten);
         unwritten.changes.clear();
-        unwritten.note = note;
+        unwritten.write_ahead = write_ahead;
         drop(unwritten);
         let entries = self.entries()?;
         self.resume();
         Ok(Recovered { entries, was_cut_short, is_incomplete, doubt })
     }
 
-    /// Shares the note of the sidecar whose place this one is to take, and leaves it as it is.
-    pub fn prepare_to_inherit(&self) -> io::Result<()> {
-        self.last_note().map(|found| lock(&self.unwritten).note = found.map(|found| found.0))
+    /// Shares the old process's write-ahead log, and leaves it as it is.
+    pub fn prepare_to_inherit(&self) -> Result<(), StoreError> {
+        let reopened = self.store.0.reopen_log(CONVERSATIONS_LOG)?;
+        lock(&self.unwritten).write_ahead = reopened.map(|reopened| reopened.log);
+        Ok(())
     }
 
-    /// Goes on from that sidecar's [`Self::unwritten`], which its note holds already.
+    /// Goes on from the old process's [`Self::unwritten`], which its write-ahead log holds already.
     pub fn inherit(&self, changes: UnwrittenEntries) {
         lock(&self.unwritten).changes = changes;
     }
 
-    /// Once that sidecar has ended. If its note was out of reach, it must not be trusted later.
-    pub fn make_own_note(&self) -> io::Result<()> {
-        let Some(disk) = self.store.disk.as_ref().filter(|_| lock(&self.unwritten).note.is_none())
-        else {
+    /// Call this once the old process has ended. If its write-ahead log was out of reach, a later
+    /// run must not trust that log.
+    pub fn make_own_write_ahead_log(&self) -> Result<(), StoreError> {
+        if lock(&self.unwritten).write_ahead.is_some() {
             return Ok(());
-        };
-        let mut own = SharedNote::create(disk, CONVERSATIONS_NOTE)?;
-        let (token, mut unwritten) = (own.token, lock(&self.unwritten));
+        }
+        let Some(mut own) = self.store.0.create_log(CONVERSATIONS_LOG)? else { return Ok(()) };
+        let token = own.token();
+        let mut unwritten = lock(&self.unwritten);
         own.rewrite(lines(&unwritten.changes).as_bytes()).or_else(|_| own.void())?;
-        unwritten.note = Some(own);
+        unwritten.write_ahead = Some(own);
         drop(unwritten);
-        self.store.rows.commit(&[Step::number(CONVERSATIONS_NOTE, Some(token))])
+        self.store.set_number(CONVERSATIONS_LOG, token)
     }
 
     /// All values, with the changes that the store lacks. Nothing may be writing.
-    pub fn entries(&self) -> io::Result<Vec<String>> {
-        let stored = self.store.read(Table::Conversations, |[key], it| Some((key, Some(it))))?;
-        let mut all = UnwrittenEntries::from_iter(stored);
+    pub fn entries(&self) -> Result<Vec<String>, StoreError> {
+        let mut all = self.stored_entries()?;
         all.extend(self.unwritten());
         Ok(all.into_values().flatten().collect())
     }
@@ -171,14 +189,20 @@ impl ConversationLog {
         lock(&self.unwritten).changes.clone()
     }
 
-    /// Once this returns, the store is not written and the note only grows.
+    /// Once this returns, the store is not written and the write-ahead log only grows.
     pub fn suspend(&self) {
         *lock(&self.is_writing) = false;
     }
 
     pub fn resume(&self) {
         *lock(&self.is_writing) = true;
-        self.writer.get().map(Thread::unpark);
+        self.wake_writer();
+    }
+
+    fn wake_writer(&self) {
+        if let Some(writer) = self.writer.get() {
+            writer.unpark();
+        }
     }
 
     /// Once this returns, the changes outlive a kill. They outlive the host once
@@ -189,17 +213,17 @@ impl ConversationLog {
         }
         let text = lines(changes.iter().map(|(key, value)| (key, value)));
         let mut unwritten = lock(&self.unwritten);
-        if let Some(note) = &unwritten.note
-            && note.append(text.as_bytes()).is_err()
+        if let Some(log) = &unwritten.write_ahead
+            && log.append(text.as_bytes()).is_err()
         {
-            // A note with a hole in it would be trusted.
-            let _ = note.void();
+            // A log with a hole in it would be trusted.
+            let _ = log.void();
         }
         unwritten.changes.extend(changes);
         unwritten.position += 1;
         let position = unwritten.position;
         drop(unwritten);
-        self.writer.get().map(Thread::unpark);
+        self.wake_writer();
         position
     }
 
@@ -208,54 +232,59 @@ impl ConversationLog {
     }
 
     /// Writes at once. What fails is tried again soon.
-    pub fn flush(&self) {
-        self.write();
-        self.writer.get().map(Thread::unpark);
+    pub fn flush(&self) -> Result<(), StoreError> {
+        let result = self.write().unwrap_or(Ok(()));
+        self.wake_writer();
+        result
     }
 
     /// Records that nothing is missing. No worker may be sending.
-    pub fn close(&self) -> io::Result<()> {
+    pub fn close(&self) -> Result<(), StoreError> {
         self.suspend();
-        let Unwritten { changes, note, .. } = &*lock(&self.unwritten);
-        let mut steps = steps(changes);
-        steps.push(Step::number(CONVERSATIONS_NOTE, None));
-        self.store.rows.commit_in_parts(&steps)?;
-        note.iter().try_for_each(SharedNote::void)
+        let Unwritten { changes, write_ahead, .. } = &*lock(&self.unwritten);
+        // The numbers sort after the conversations, so this row is in the last part.
+        let mut rows = rows(changes);
+        set_number(&mut rows, CONVERSATIONS_LOG, None);
+        self.commit(&rows)?;
+        Ok(write_ahead.iter().try_for_each(|log| log.void())?)
     }
 
     fn keep_writing(&self) {
+        self.writer.get_or_init(Unparker::of_this_thread);
         let mut failing = false;
         loop {
             let Some(result) = self.write() else {
-                thread::park();
+                threads::park(threads::FOREVER);
                 continue;
             };
             if let Some(error) = result.as_ref().err().filter(|_| !failing) {
                 tracing::error!(%error, "cannot store the conversations; they would not outlive this host");
             }
             failing = result.is_err();
-            thread::sleep(if failing { AFTER_FAILURE } else { BETWEEN_WRITES });
+            threads::sleep(if failing { AFTER_FAILURE } else { BETWEEN_WRITES });
         }
     }
 
     /// `None` if there is nothing to do.
-    fn write(&self) -> Option<io::Result<()>> {
+    fn write(&self) -> Option<Result<(), StoreError>> {
         let _writing = Some(lock(&self.is_writing)).filter(|is_writing| **is_writing)?;
         let mut unwritten = lock(&self.unwritten);
         let batch = std::mem::take(&mut unwritten.changes);
         let position = unwritten.position;
         drop(unwritten);
         let mut batch = Some(batch).filter(|batch| !batch.is_empty())?;
-        let result = self.store.rows.commit_in_parts(&steps(&batch));
-        let Unwritten { changes, note, .. } = &mut *lock(&self.unwritten);
+        let result = self.commit(&rows(&batch));
+        let Unwritten { changes, write_ahead, .. } = &mut *lock(&self.unwritten);
         if result.is_err() {
             batch.append(changes);
             *changes = batch;
         } else {
             self.stored_position.store(position, SeqCst);
         }
-        // If this fails, the note only stays longer than it need be.
-        let _ = note.as_mut().map(|note| note.rewrite(lines(&*changes).as_bytes()));
+        if let Some(log) = write_ahead {
+            // If this fails, the log only stays longer than it need be.
+            let _ = log.rewrite(lines(&*changes).as_bytes());
+        }
         Some(result)
     }
 }

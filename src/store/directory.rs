@@ -1,5 +1,10 @@
 //! The directory itself: its lock, its format, and files that appear whole or not at all.
 
+use super::backend::{ReopenedLog, WriteAheadLog};
+use super::disk::{Volume, explain};
+use super::shared_memory::SharedMemoryLog;
+use super::{Disk, migration, tables};
+use redb::Database;
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Write};
@@ -11,7 +16,7 @@ const FORMAT: u32 = 2;
 const FORMAT_FILE: &str = "format";
 /// Stands in that file once the state is a cluster's.
 const IN_A_CLUSTER: &str = "cluster";
-pub(super) const DATABASE_FILE: &str = "state.redb";
+const DATABASE_FILE: &str = "state.redb";
 const DRAFT_FILE: &str = "draft";
 const PRIVATE: u32 = 0o700;
 const STICKY: u32 = 0o1000;
@@ -33,8 +38,31 @@ impl Directory {
         Ok(Self { path: path.into(), locked: Arc::new(locked) })
     }
 
-    pub(super) fn explain(&self, error: io::Error) -> io::Error {
-        in_directory(&self.path, error)
+    /// Opens the database, which it first creates or migrates if need be.
+    pub fn open_disk(&self) -> io::Result<Disk> {
+        let is_current = self.check_format().map_err(|error| self.explain(error))?;
+        Disk::on(Box::new(self.clone()), |database| {
+            // First, so that no earlier release can open what has been migrated.
+            if !is_current {
+                self.create_whole(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))?;
+            }
+            migration::from_format_1(database).map_err(explain)?;
+            migration::add_missing_tables(database).map_err(explain)
+        })
+    }
+
+    /// Opens the database that a running sidecar has lent. That sidecar goes on if the take-over
+    /// fails, so nothing may be migrated.
+    pub fn borrow_disk(&self) -> io::Result<Disk> {
+        let format = self.format().map_err(|error| self.explain(error))?;
+        if format != Some(FORMAT.to_string()) {
+            let why = format!(
+                "it has format {}, and a take-over needs format {FORMAT}; restart instead",
+                format.as_deref().unwrap_or("none")
+            );
+            return Err(self.explain(io::Error::other(why)));
+        }
+        Disk::on(Box::new(self.clone()), |_| Ok(()))
     }
 
     fn format(&self) -> io::Result<Option<String>> {
@@ -69,10 +97,7 @@ impl Directory {
     }
 
     /// Makes the store if there is none, and tells whether the file `format` is up to date.
-    pub(super) fn check_format(
-        &self,
-        create_database: impl FnOnce(&Path) -> io::Result<()>,
-    ) -> io::Result<bool> {
+    fn check_format(&self) -> io::Result<bool> {
         if std::env::var_os(NEEDS_VOLUME).is_some_and(|value| !value.is_empty())
             && self.locked.metadata()?.dev() == fs::metadata("/")?.dev()
         {
@@ -83,7 +108,8 @@ impl Directory {
         let has_database = self.has_database()?;
         let Some(format) = self.format()? else {
             if !has_database {
-                self.create_whole(DATABASE_FILE, |path, _| create_database(path))?;
+                let create = |path: &Path| tables::initialize(&Database::create(path)?);
+                self.create_whole(DATABASE_FILE, |path, _| create(path).map_err(explain))?;
             }
             return Ok(false);
         };
@@ -100,10 +126,6 @@ impl Directory {
         }
     }
 
-    pub(super) fn write_format(&self) -> io::Result<()> {
-        self.create_whole(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))
-    }
-
     fn create_whole(
         &self,
         name: &str,
@@ -116,6 +138,24 @@ impl Directory {
         file.sync_all()?;
         fs::rename(draft, self.path.join(name))?;
         self.locked.sync_all()
+    }
+}
+
+impl Volume for Directory {
+    fn open_database(&self, builder: &redb::Builder) -> Result<Database, redb::DatabaseError> {
+        builder.open(self.path.join(DATABASE_FILE))
+    }
+
+    fn create_log(&self, name: &str) -> io::Result<Box<dyn WriteAheadLog>> {
+        Ok(Box::new(SharedMemoryLog::create(self, name)?))
+    }
+
+    fn reopen_log(&self, name: &str, token: u64) -> io::Result<Option<ReopenedLog>> {
+        SharedMemoryLog::reopen(self, name, token)
+    }
+
+    fn explain(&self, error: io::Error) -> io::Error {
+        in_directory(&self.path, error)
     }
 }
 

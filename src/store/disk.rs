@@ -1,116 +1,183 @@
-//! Opening, reading and writing the state directory's database.
+//! The backend that keeps the state in a database on this host.
 
-use super::directory::{DATABASE_FILE, Directory, damaged};
-use super::migration;
-use super::tables::{commit, create_tables};
-use crate::collections::lock;
+use super::backend::{Backend, ReopenedLog, WriteAheadLog};
+use super::directory::damaged;
+use super::disk_rows::{restore_rows, scan_rows, set_rows};
+use super::journal::StoredJournal;
+use super::rows::{RowChanges, Rows, Table, Visitor};
+use super::tables::{commit, commit_twice};
+use crate::srtp::Journal;
+use crate::store_error::{StoreError, WriteError};
+use crate::threads::lock;
 use redb::{Database, ReadTransaction, ReadableDatabase, WriteTransaction};
 use std::io;
-use std::path::Path;
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
-const CACHE_OCTETS: usize = 128 << 10;
+const CACHE_OCTETS: usize = 1 << 20;
 
-enum Opening {
+/// Where the database and the write-ahead logs are. In the product it is the state directory.
+pub(crate) trait Volume: Send + Sync {
+    fn open_database(&self, builder: &redb::Builder) -> Result<Database, redb::DatabaseError>;
+
+    fn create_log(&self, name: &str) -> io::Result<Box<dyn WriteAheadLog>>;
+
+    fn reopen_log(&self, name: &str, token: u64) -> io::Result<Option<ReopenedLog>>;
+
+    /// Adds to an error where it happened.
+    fn explain(&self, error: io::Error) -> io::Error;
+}
+
+enum Access {
     Open(Database),
-    /// After a failure: redb refuses all work until it is opened again.
+    /// After a failure, redb refuses all work until it is opened again.
     Closed,
-    /// Another process has it, and all work waits.
+    /// A new process has the database, for a take-over.
     Lent,
 }
 
+struct State {
+    access: Access,
+    /// The earlier values of the rows of a commit that failed, and may have been made all the same.
+    to_restore: RowChanges,
+}
+
 pub(crate) struct Disk {
-    pub directory: Directory,
-    database: Mutex<Opening>,
-    is_back: Condvar,
+    volume: Box<dyn Volume>,
+    state: Mutex<State>,
 }
 
 impl Disk {
-    pub fn open(directory: Directory) -> io::Result<Self> {
-        let opened = || {
-            let create = |path: &Path| commit(&Database::create(path)?, create_tables);
-            let is_current = directory.check_format(|path| create(path).map_err(explain))?;
-            let database = open_database(&directory)?;
-            // First, so that no earlier release can open what has been migrated.
-            if !is_current {
-                directory.write_format()?;
-            }
-            migration::from_format_1(&database).map_err(explain)?;
-            migration::add_missing_tables(&database).map_err(explain)?;
+    /// The volume has a database of the present format, or `migrate` makes it one.
+    pub fn on(
+        volume: Box<dyn Volume>,
+        migrate: impl FnOnce(&Database) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let database = open_database(&*volume).and_then(|database| {
+            migrate(&database)?;
             Ok(database)
-        };
-        let database = opened().map_err(|error| directory.explain(error))?;
-        Ok(Self { directory, database: Opening::Open(database).into(), is_back: Condvar::new() })
-    }
-
-    /// Closes the database, which only one process can have open.
-    pub fn lend(&self) {
-        *lock(&self.database) = Opening::Lent;
-    }
-
-    /// Fails while the borrower has it. If this is not tried again, the next work does that.
-    pub fn take_back(&self) -> io::Result<()> {
-        let mut kept = lock(&self.database);
-        self.is_back.notify_all();
-        if !matches!(*kept, Opening::Open(_)) {
-            *kept = Opening::Closed;
-            *kept = Opening::Open(open_database(&self.directory)?);
-        }
-        Ok(())
+        });
+        let access = Access::Open(database.map_err(|error| volume.explain(error))?);
+        Ok(Self { volume, state: Mutex::new(State { access, to_restore: RowChanges::new() }) })
     }
 
     pub(super) fn read<T>(
         &self,
         work: impl FnOnce(&ReadTransaction) -> Result<T, redb::Error>,
-    ) -> io::Result<T> {
-        self.with_database(|database| work(&database.begin_read()?))
+    ) -> Result<T, StoreError> {
+        self.with_database(&mut lock(&self.state), |database| work(&database.begin_read()?))
     }
 
-    /// Reads with code that also serves a write. Nothing reaches the disk.
-    pub(super) fn inspect<T>(
+    /// For what does no harm if it is stored although this fails.
+    pub(super) fn write(
         &self,
-        work: impl FnOnce(&WriteTransaction) -> Result<T, redb::Error>,
-    ) -> io::Result<T> {
-        self.with_database(|database| {
-            let transaction = database.begin_write()?;
-            let value = work(&transaction)?;
-            Ok(transaction.abort().map(|()| value)?)
-        })
+        work: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
+    ) -> Result<(), StoreError> {
+        self.with_database(&mut lock(&self.state), |database| commit(database, work))
     }
 
-    pub(super) fn write<T>(
-        &self,
-        work: impl FnOnce(&WriteTransaction) -> Result<T, redb::Error>,
-    ) -> io::Result<T> {
-        self.with_database(|database| commit(database, work))
-    }
-
+    /// First opens the database and restores its rows, if a failure has made that necessary.
     fn with_database<T>(
         &self,
+        state: &mut State,
         work: impl FnOnce(&Database) -> Result<T, redb::Error>,
-    ) -> io::Result<T> {
-        let kept = self.is_back.wait_while(lock(&self.database), |it| matches!(it, Opening::Lent));
-        let mut kept = kept.unwrap_or_else(PoisonError::into_inner);
-        let database = match std::mem::replace(&mut *kept, Opening::Closed) {
-            Opening::Open(database) => Ok(database),
-            _ => open_database(&self.directory),
+    ) -> Result<T, StoreError> {
+        let database = match std::mem::replace(&mut state.access, Access::Closed) {
+            Access::Open(database) => Ok(database),
+            Access::Closed => open_database(&*self.volume),
+            Access::Lent => {
+                state.access = Access::Lent;
+                return Err(StoreError::Unavailable("a new process is taking over".into()));
+            }
         };
         let result = database.and_then(|database| {
+            if !state.to_restore.is_empty() {
+                restore_rows(&database, &state.to_restore).map_err(explain)?;
+                state.to_restore.clear();
+            }
             let value = work(&database).map_err(explain)?;
-            *kept = Opening::Open(database);
+            state.access = Access::Open(database);
             Ok(value)
         });
-        result.map_err(|error| self.directory.explain(error))
+        result.map_err(|error| self.volume.explain(error).into())
     }
 }
 
-fn open_database(directory: &Directory) -> io::Result<Database> {
-    let mut builder = Database::builder();
-    builder.set_cache_size(CACHE_OCTETS).set_check_integrity_on_open(true);
-    builder.open(directory.path.join(DATABASE_FILE)).map_err(|error| explain(error.into()))
+impl Rows for Disk {
+    fn scan(&self, table: Table, prefix: &[&str], visit: &mut Visitor) -> Result<(), StoreError> {
+        let is_readable = self.read(|transaction| scan_rows(transaction, table, prefix, visit))?;
+        is_readable.then_some(()).ok_or_else(|| super::rows::unreadable(table))
+    }
 }
 
-fn explain(error: redb::Error) -> io::Error {
+impl Backend for Disk {
+    fn commit(&self, changes: &RowChanges) -> Result<(), WriteError> {
+        if changes.is_empty() {
+            return Ok(());
+        }
+        let mut state = lock(&self.state);
+        let mut earlier_values = None;
+        let result = self.with_database(&mut state, |database| {
+            let transaction = database.begin_write()?;
+            earlier_values = Some(set_rows(&transaction, changes)?);
+            commit_twice(database, transaction)
+        });
+        let Err(cause) = result else { return Ok(()) };
+        let Some(earlier_values) = earlier_values else { return Err(cause.into()) };
+        state.to_restore = earlier_values.into_iter().collect();
+        match self.with_database(&mut state, |_| Ok(())) {
+            Ok(()) => Err(WriteError::NotStored(cause)),
+            Err(_) => Err(WriteError::OutcomeUnknown(cause)),
+        }
+    }
+
+    fn undo_unknown_writes(&self) -> Result<(), StoreError> {
+        let mut state = lock(&self.state);
+        if state.to_restore.is_empty() {
+            return Ok(());
+        }
+        self.with_database(&mut state, |_| Ok(()))
+    }
+
+    fn journal(self: Arc<Self>, is_taking_over: bool) -> Result<Arc<dyn Journal>, StoreError> {
+        let journal = StoredJournal::new(self);
+        if !is_taking_over {
+            journal.start()?;
+        }
+        Ok(Arc::new(journal))
+    }
+
+    fn create_log(&self, name: &str) -> io::Result<Option<Box<dyn WriteAheadLog>>> {
+        self.volume.create_log(name).map(Some)
+    }
+
+    fn reopen_log(&self, name: &str) -> Result<Option<ReopenedLog>, StoreError> {
+        let Some(token) = self.number(name)? else { return Ok(None) };
+        Ok(self.volume.reopen_log(name, token)?)
+    }
+
+    /// Closes the database, which only one process can have open.
+    fn lend(&self) {
+        lock(&self.state).access = Access::Lent;
+    }
+
+    /// If this is not tried again after a failure, the next work does that.
+    fn take_back(&self) -> io::Result<()> {
+        let access = &mut lock(&self.state).access;
+        if !matches!(access, Access::Open(_)) {
+            *access = Access::Closed;
+            *access = Access::Open(open_database(&*self.volume)?);
+        }
+        Ok(())
+    }
+}
+
+fn open_database(volume: &dyn Volume) -> io::Result<Database> {
+    let mut builder = Database::builder();
+    builder.set_cache_size(CACHE_OCTETS).set_check_integrity_on_open(true);
+    volume.open_database(&builder).map_err(|error| explain(error.into()))
+}
+
+pub(super) fn explain(error: redb::Error) -> io::Error {
     match error {
         redb::Error::Io(error) if error.raw_os_error().is_some() => error,
         redb::Error::DatabaseAlreadyOpen => io::Error::new(

@@ -1,103 +1,123 @@
 //! The rows, as redb's typed tables hold them.
 
-use super::rows::{Row, RowKey, Rows, Step, Table, key};
-use super::{Disk, tables};
-use redb::{ReadableTable, WriteTransaction};
-use std::io;
+use super::rows::{RowChanges, RowKey, Table, Visitor};
+use super::tables::{self, commit};
+use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
+use std::sync::Arc;
 
-impl Rows for Disk {
-    fn rows(&self, table: Table) -> io::Result<Vec<Row>> {
-        self.inspect(|transaction| rows_under(transaction, table, &[]))
-    }
-
-    fn commit(&self, steps: &[Step]) -> io::Result<()> {
-        self.write(|transaction| steps.iter().try_for_each(|step| take(transaction, step)))
-    }
+/// The parts of a key, filled up with empty ones.
+fn four_parts<'a>(key: &[&'a str]) -> [&'a str; 4] {
+    std::array::from_fn(|at| key.get(at).copied().unwrap_or(""))
 }
 
-fn take(transaction: &WriteTransaction, step: &Step) -> Result<(), redb::Error> {
-    let under = |table, key| rows_under(transaction, table, key);
-    match step {
-        Step::Set(table, key, value) => set(transaction, *table, key, Some(value)),
-        Step::Amend(table, key, _) if under(*table, key)?.is_empty() => Ok(()),
-        Step::Amend(table, key, value) => set(transaction, *table, key, Some(value)),
-        Step::Remove(table, key) => set(transaction, *table, key, None),
-        Step::RemoveUnder(table, key) => {
-            under(*table, key)?.iter().try_for_each(|row| set(transaction, *table, &row.0, None))
-        }
-    }
-}
-
-fn part(key: &[String], at: usize) -> &str {
-    key.get(at).map_or("", String::as_str)
-}
-
-fn set(
+/// Returns the values that the rows had.
+pub(super) fn set_rows(
     transaction: &WriteTransaction,
-    table: Table,
-    key: &RowKey,
-    value: Option<&str>,
-) -> Result<(), redb::Error> {
+    changes: &RowChanges,
+) -> Result<Vec<(RowKey, Option<Arc<str>>)>, redb::Error> {
+    let mut earlier_values = Vec::with_capacity(changes.len());
+    let mut changes = changes.iter().peekable();
     macro_rules! set {
-        ($table:ident, $key:expr, $value:expr) => {{
-            let mut table = transaction.open_table(tables::$table)?;
-            match $value {
-                Some(value) => drop(table.insert($key, value)?),
-                None => drop(table.remove($key)?),
+        ($table:expr, $definition:ident, |$parts:pat_param| $key:expr, $encode:expr, $decode:expr) => {{
+            let mut table = transaction.open_table(tables::$definition)?;
+            while let Some((key, value)) = changes.next_if(|(key, _)| key.table() == $table) {
+                let $parts = four_parts(&key.parts());
+                let earlier = match value.as_deref().and_then($encode) {
+                    Some(value) => table.insert($key, value)?,
+                    None => table.remove($key)?,
+                };
+                let earlier = earlier.map(|value| Arc::from($decode(value.value())));
+                earlier_values.push((key.clone(), earlier));
             }
         }};
     }
-    let [first, second, third, fourth] = [0, 1, 2, 3].map(|at| part(key, at));
-    match table {
-        Table::Objects => set!(OBJECTS, (first, second, third), value.map(str::as_bytes)),
-        Table::FileEdits => set!(FILE_EDITS, (first, second, third, fourth), value),
-        Table::Hearings => set!(HEARINGS, (first, second), value),
-        Table::Ports => {
-            set!(PORTS, first, value.and_then(|it| serde_json::from_str::<[u16; 2]>(it).ok()))
+    while let Some(table) = changes.peek().map(|(key, _)| key.table()) {
+        match table {
+            Table::Objects => {
+                set!(table, OBJECTS, |[a, b, c, _]| (a, b, c), octets, String::from_utf8_lossy)
+            }
+            Table::FileEdits => set!(table, FILE_EDITS, |[a, b, c, d]| (a, b, c, d), Some, text),
+            Table::Hearings => set!(table, HEARINGS, |[a, b, ..]| (a, b), Some, text),
+            Table::Ports => set!(table, PORTS, |[a, ..]| a, parse_ports, ports_as_text),
+            Table::Addresses => set!(table, ADDRESSES, |[a, ..]| a, Some, text),
+            Table::Leases => set!(table, LEASES, |[a, b, ..]| (a, b), Some, text),
+            Table::Conversations => set!(table, CONVERSATIONS, |[a, ..]| a, Some, text),
+            Table::Numbers => set!(table, NUMBERS, |[a, ..]| a, parse_number, number_as_text),
         }
-        Table::Addresses => set!(ADDRESSES, first, value),
-        Table::Leases => set!(LEASES, (first, second), value),
-        Table::Conversations => set!(CONVERSATIONS, first, value),
-        Table::Numbers => set!(NUMBERS, first, value.and_then(|it| it.parse::<u64>().ok())),
     }
-    Ok(())
+    Ok(earlier_values)
 }
 
-fn rows_under(
-    transaction: &WriteTransaction,
+fn text(value: &str) -> &str {
+    value
+}
+
+fn octets(value: &str) -> Option<&[u8]> {
+    Some(value.as_bytes())
+}
+
+fn parse_ports(value: &str) -> Option<[u16; 2]> {
+    serde_json::from_str(value).ok()
+}
+
+fn ports_as_text(ports: [u16; 2]) -> String {
+    format!("{ports:?}")
+}
+
+fn parse_number(value: &str) -> Option<u64> {
+    value.parse().ok()
+}
+
+fn number_as_text(number: u64) -> String {
+    number.to_string()
+}
+
+/// Returns false if `visit` could not read a row.
+pub(super) fn scan_rows(
+    transaction: &ReadTransaction,
     table: Table,
-    start: &[String],
-) -> Result<Vec<Row>, redb::Error> {
-    let mut rows = Vec::new();
-    macro_rules! read {
-        ($table:ident, $from:expr, $key:expr, $value:expr) => {
-            for entry in transaction.open_table(tables::$table)?.range($from..)? {
-                let (parts, value) = entry?;
-                let parts = key($key(parts.value()));
-                if !parts.starts_with(start) {
+    prefix: &[&str],
+    visit: &mut Visitor,
+) -> Result<bool, redb::Error> {
+    macro_rules! scan {
+        ($definition:ident, $from:expr, $parts:expr, $decode:expr) => {
+            for entry in transaction.open_table(tables::$definition)?.range($from..)? {
+                let (key, value) = entry?;
+                let parts = $parts(key.value());
+                if !parts.starts_with(prefix) {
                     break;
+                } else if visit(&parts, &$decode(value.value())).is_none() {
+                    return Ok(false);
                 }
-                rows.push((parts, $value(value.value())));
             }
         };
     }
-    let [first, second, third, fourth] = [0, 1, 2, 3].map(|at| part(start, at));
-    let two = (first, second);
+    let [a, b, c, d] = four_parts(prefix);
     match table {
-        Table::Objects => {
-            read!(OBJECTS, (first, second, third), <[_; 3]>::from, |it| {
-                String::from_utf8_lossy(it).into_owned()
-            })
-        }
-        Table::FileEdits => {
-            read!(FILE_EDITS, (first, second, third, fourth), <[_; 4]>::from, String::from)
-        }
-        Table::Hearings => read!(HEARINGS, two, <[_; 2]>::from, String::from),
-        Table::Ports => read!(PORTS, first, |it| [it], |it| format!("{it:?}")),
-        Table::Addresses => read!(ADDRESSES, first, |it| [it], String::from),
-        Table::Leases => read!(LEASES, two, <[_; 2]>::from, String::from),
-        Table::Conversations => read!(CONVERSATIONS, first, |it| [it], String::from),
-        Table::Numbers => read!(NUMBERS, first, |it| [it], |it: u64| it.to_string()),
+        Table::Objects => scan!(OBJECTS, (a, b, c), <[_; 3]>::from, String::from_utf8_lossy),
+        Table::FileEdits => scan!(FILE_EDITS, (a, b, c, d), <[_; 4]>::from, text),
+        Table::Hearings => scan!(HEARINGS, (a, b), <[_; 2]>::from, text),
+        Table::Ports => scan!(PORTS, a, |key| [key], ports_as_text),
+        Table::Addresses => scan!(ADDRESSES, a, |key| [key], text),
+        Table::Leases => scan!(LEASES, (a, b), <[_; 2]>::from, text),
+        Table::Conversations => scan!(CONVERSATIONS, a, |key| [key], text),
+        Table::Numbers => scan!(NUMBERS, a, |key| [key], number_as_text),
     }
-    Ok(rows)
+    Ok(true)
+}
+
+/// Writes nothing if the rows have these values, so that it works on a full disk.
+pub(super) fn restore_rows(database: &Database, rows: &RowChanges) -> Result<(), redb::Error> {
+    let transaction = database.begin_read()?;
+    for (key, wanted) in rows {
+        let mut stored = None;
+        scan_rows(&transaction, key.table(), &key.parts(), &mut |_, value| {
+            stored = Some(Arc::from(value));
+            Some(())
+        })?;
+        if stored != *wanted {
+            return commit(database, |transaction| set_rows(transaction, rows).map(drop));
+        }
+    }
+    Ok(())
 }

@@ -1,7 +1,7 @@
 //! From format 1, in which each key had counters of its own and conversations were not stored.
 
 use super::tables::{
-    CONVERSATIONS_NOTE, FILE_EDITS, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables,
+    CONVERSATIONS_LOG, FILE_EDITS, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables,
     stored_marks,
 };
 use crate::srtp::{COUNTERS, CounterKind, Fingerprint, Marks, ROCS_PER_BLOCK};
@@ -38,8 +38,8 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
         positions[CounterKind::Roc.counters()].fill(highest.0.div_ceil(ROCS_PER_BLOCK).into());
         let marks = Marks { positions: positions.into(), reserve: u32::MAX };
         transaction.open_table(MARKS)?.insert(RESERVED, stored_marks(&marks))?;
-        // A token of no note: handsets may hold subchannels that nothing tells of.
-        transaction.open_table(NUMBERS)?.insert(CONVERSATIONS_NOTE, 0)?;
+        // A token of no write-ahead log: handsets may hold subchannels that nothing tells of.
+        transaction.open_table(NUMBERS)?.insert(CONVERSATIONS_LOG, 0)?;
         Ok(())
     })
 }

@@ -1,107 +1,191 @@
-//! What the API has acknowledged, the ports chosen for calls, and the addresses that host names
-//! last had.
+//! The rows that hold what the API has acknowledged, and the ports that were chosen for calls.
+//!
+//! In a key, the empty member stands for the object itself.
 
-use super::file_edits;
-use super::rows::{Step, Store, Table, key};
-use super::write::{Write, without_members};
-use crate::config::{FileDigests, Kind, Name};
-use serde_json::Value;
-use std::io;
-use std::net::SocketAddr;
+use super::Batch;
+use super::rows::{RowKey, Rows, Table};
+use crate::config::{Kind, Name};
+use crate::store_error::StoreError;
+use serde_json::{Value, json};
 
-/// One stored object, or one member of a call.
-pub(crate) struct StoredObject {
+const HIDDEN: &str = "hidden";
+const FIELDS: &str = "fields";
+const MEMBER: &str = "member";
+
+/// What the API has done to an object of the file. A start or a reload forgets it. A take-over and
+/// a failover do not, for as long as the file says of that object what it said then.
+///
+/// Its key is the collection, the name, a word for the variant, and a member or nothing. Its value
+/// is the JSON of the digest of the file's table, and the new fields or `null`.
+pub(crate) enum FileEdit {
+    /// The object was put or removed, so only what is stored counts.
+    Hidden,
+    /// All but its members.
+    Fields(Value),
+    Member(Name, Option<Value>),
+}
+
+/// The object, or the member of a call, that a row is about.
+pub(crate) struct Subject {
     pub kind: Kind,
     pub name: Name,
     pub member: Option<Name>,
-    pub value: Value,
 }
 
-impl Write {
-    fn add_steps(&self, steps: &mut Vec<Step>) {
-        let set = |parts, value: Option<&Value>| {
-            let json = value.map(|value| without_members(value).to_string());
-            Step::set_or_remove(Table::Objects, key::<3>(parts), json)
+impl Subject {
+    /// `None` for a row that is about no object.
+    pub fn of(table: Table, key: &[&str]) -> Option<Self> {
+        let (kind, name, member) = match (table, key) {
+            (Table::Objects, &[collection, name, member])
+            | (Table::FileEdits, &[collection, name, _, member]) => {
+                (Kind::of_collection(collection)?, name, member)
+            }
+            (Table::Hearings, &[call, member]) => (Kind::Call, call, member),
+            (Table::Ports, &[call]) => (Kind::Call, call, ""),
+            _ => return None,
         };
-        let hearing = |call: &str, member: &str, value: Option<&Value>| {
-            Step::set_or_remove(Table::Hearings, key([call, member]), value.map(Value::to_string))
-        };
-        match self {
-            Self::Object(kind, name, value) => {
-                steps.push(Step::RemoveUnder(Table::Objects, key([kind.plural(), name])));
-                if *kind == Kind::Call {
-                    steps.push(Step::RemoveUnder(Table::Hearings, key([name])));
-                }
-                let members = value.as_ref().and_then(|value| value["members"].as_object());
-                for (member, value) in members.into_iter().flatten() {
-                    steps.push(set([kind.plural(), name, member], Some(value)));
-                }
-                steps.push(set([kind.plural(), name, ""], value.as_ref()));
-            }
-            Self::Amend(kind, name, member, value) => {
-                steps.extend(member.as_ref().map(|member| hearing(name, member, None)));
-                let row = key([kind.plural(), name, member.as_deref().unwrap_or("")]);
-                steps.push(Step::Amend(Table::Objects, row, without_members(value).to_string()));
-            }
-            Self::Hearing(call, member, value) => steps.push(hearing(call, member, value.as_ref())),
-            Self::Member(call, member, value) => {
-                steps.push(hearing(call, member, None));
-                steps.push(set([Kind::Call.plural(), call, member], value.as_ref()));
-            }
-            Self::Ports(call, ports) => {
-                let json = (*ports != [0; 2]).then(|| format!("{ports:?}"));
-                steps.push(Step::set_or_remove(Table::Ports, key([call]), json));
-            }
-            Self::ForgetFileEdits(kind, name) => steps.push(file_edits::forget(*kind, name)),
-        }
+        Some(Self { kind, name: name.into(), member: (!member.is_empty()).then(|| member.into()) })
+    }
+
+    pub fn of_key(key: &RowKey) -> Option<Self> {
+        Self::of(key.table(), &key.parts())
     }
 }
 
-impl Store {
-    pub fn objects(&self) -> io::Result<Vec<StoredObject>> {
-        self.read(Table::Objects, |[collection, name, member], json| {
-            Some(StoredObject {
-                kind: Kind::of_collection(&collection)?,
-                name: name.into(),
-                member: (!member.is_empty()).then(|| member.into()),
-                value: serde_json::from_str(&json).ok()?,
-            })
+fn without_members(value: &Value) -> Value {
+    let fields = value.as_object().into_iter().flatten().filter(|(field, _)| *field != "members");
+    fields.map(|(field, value)| (field, value.clone())).collect()
+}
+
+impl Batch {
+    /// Shows what each row of a table is about.
+    pub fn subjects(&self, table: Table, mut visit: impl FnMut(Subject)) -> Result<(), StoreError> {
+        self.scan(table, &[], &mut |key, _| Subject::of(table, key).map(&mut visit))
+    }
+
+    /// The JSON of an object without its members, or of one member.
+    pub fn object(
+        &self,
+        kind: Kind,
+        name: &str,
+        member: &str,
+    ) -> Result<Option<Value>, StoreError> {
+        let mut found = None;
+        self.scan(Table::Objects, &[kind.plural(), name, member], &mut |_, json| {
+            found = Some(serde_json::from_str(json).ok()?);
+            Some(())
+        })?;
+        Ok(found)
+    }
+
+    /// Shows the JSON of each stored member of a call, or of the `only` one.
+    pub fn members(
+        &self,
+        call: &str,
+        only: Option<&str>,
+        mut visit: impl FnMut(&str, Value),
+    ) -> Result<(), StoreError> {
+        let prefix: Vec<_> = [Kind::Call.plural(), call].into_iter().chain(only).collect();
+        self.scan(Table::Objects, &prefix, &mut |key, json| {
+            let &[_, _, member] = key else { return None };
+            if !member.is_empty() {
+                visit(member, serde_json::from_str(json).ok()?);
+            }
+            Some(())
         })
     }
 
-    /// All or none. With none, nothing is touched. `file` has the objects of the file in force.
-    pub fn write_all(&self, writes: &[Write], file: &FileDigests) -> io::Result<()> {
-        let mut steps = Vec::new();
-        for write in writes {
-            write.add_steps(&mut steps);
-            file_edits::add_steps(write, file, &mut steps);
+    pub fn set_object(&mut self, kind: Kind, name: &str, member: &str, value: Option<&Value>) {
+        let json = value.map(|value| without_members(value).to_string());
+        self.set(Table::Objects, &[kind.plural(), name, member], json);
+    }
+
+    /// Removes an object with its members and their reports.
+    pub fn remove_object(&mut self, kind: Kind, name: &str) -> Result<(), StoreError> {
+        self.remove_under(Table::Objects, &[kind.plural(), name])?;
+        if kind == Kind::Call {
+            self.remove_under(Table::Hearings, &[name])?;
         }
-        if steps.is_empty() { Ok(()) } else { self.rows.commit(&steps) }
+        Ok(())
     }
 
-    /// Each as its call, member and JSON.
-    pub fn hearings(&self) -> io::Result<Vec<(Name, Name, String)>> {
-        self.read(Table::Hearings, |[call, member], json| Some((call.into(), member.into(), json)))
+    /// The edits of an object, each with the digest of the table that it was made on. With `only`,
+    /// those of its other members are left out.
+    pub fn file_edits(
+        &self,
+        kind: Kind,
+        name: &str,
+        only: Option<&str>,
+    ) -> Result<Vec<(u64, FileEdit)>, StoreError> {
+        let mut edits = Vec::new();
+        let mut read = |key: &[&str], json: &str| {
+            let (digest, value): (u64, Option<Value>) = serde_json::from_str(json).ok()?;
+            let edit = match *key {
+                [_, _, HIDDEN, _] => FileEdit::Hidden,
+                [_, _, FIELDS, _] => FileEdit::Fields(value?),
+                [_, _, MEMBER, member] => FileEdit::Member(member.into(), value),
+                _ => return None,
+            };
+            edits.push((digest, edit));
+            Some(())
+        };
+        match only {
+            None => self.scan(Table::FileEdits, &[kind.plural(), name], &mut read)?,
+            Some(only) => {
+                for (word, member) in [(FIELDS, ""), (HIDDEN, ""), (MEMBER, only)] {
+                    self.scan(Table::FileEdits, &[kind.plural(), name, word, member], &mut read)?;
+                }
+            }
+        }
+        Ok(edits)
     }
 
-    pub fn chosen_ports(&self) -> io::Result<Vec<(Name, [u16; 2])>> {
-        self.read(Table::Ports, |[call], json| {
-            Some((call.into(), serde_json::from_str(&json).ok()?))
+    pub fn add_file_edit(&mut self, kind: Kind, name: &str, digest: u64, edit: &FileEdit) {
+        let (word, member, value) = match edit {
+            FileEdit::Hidden => (HIDDEN, "", None),
+            FileEdit::Fields(value) => (FIELDS, "", Some(value)),
+            FileEdit::Member(member, value) => (MEMBER, &**member, value.as_ref()),
+        };
+        let json = json!([digest, value.map(without_members)]).to_string();
+        self.set(Table::FileEdits, &[kind.plural(), name, word, member], Some(json));
+    }
+
+    pub fn remove_file_edits(&mut self, kind: Kind, name: &str) -> Result<(), StoreError> {
+        self.remove_under(Table::FileEdits, &[kind.plural(), name])
+    }
+
+    pub fn remove_member_edit(&mut self, call: &str, member: &str) {
+        self.set(Table::FileEdits, &[Kind::Call.plural(), call, MEMBER, member], None);
+    }
+
+    /// Shows the JSON of the listening status of each member of a call, or of the `only` one.
+    pub fn reports(
+        &self,
+        call: &str,
+        only: Option<&str>,
+        mut visit: impl FnMut(&str, &str),
+    ) -> Result<(), StoreError> {
+        let prefix: Vec<_> = [call].into_iter().chain(only).collect();
+        self.scan(Table::Hearings, &prefix, &mut |key, json| {
+            key.get(1).map(|member| visit(member, json))
         })
     }
 
-    pub fn addresses(&self) -> io::Result<Vec<(Name, SocketAddr)>> {
-        let parse = |[name]: [String; 1], at: String| Some(at.parse().map(|at| (name.into(), at)));
-        Ok(self.read(Table::Addresses, parse)?.into_iter().flatten().collect())
+    pub fn set_report(&mut self, call: &str, member: &str, json: Option<String>) {
+        self.set(Table::Hearings, &[call, member], json);
     }
 
-    /// Replaces them all.
-    pub fn set_addresses(&self, addresses: &[(Name, SocketAddr)]) -> io::Result<()> {
-        let mut steps = vec![Step::RemoveUnder(Table::Addresses, key([]))];
-        let set = |(name, at): &(Name, SocketAddr)| {
-            Step::Set(Table::Addresses, key([name]), at.to_string())
-        };
-        steps.extend(addresses.iter().map(set));
-        self.rows.commit(&steps)
+    /// For `listen` and `floor_listen`, with 0 for one that was not chosen.
+    pub fn chosen_ports(&self, call: &str) -> Result<[u16; 2], StoreError> {
+        let mut ports = [0; 2];
+        self.scan(Table::Ports, &[call], &mut |_, json| {
+            ports = serde_json::from_str(json).ok()?;
+            Some(())
+        })?;
+        Ok(ports)
+    }
+
+    pub fn set_chosen_ports(&mut self, call: &str, ports: [u16; 2]) {
+        self.set(Table::Ports, &[call], (ports != [0; 2]).then(|| format!("{ports:?}")));
     }
 }

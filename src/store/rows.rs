@@ -1,7 +1,9 @@
-//! The seam between what is stored and where: tables of text, changed in steps.
+//! The stored state as rows of text in tables, whichever backend holds them.
 
-use super::Disk;
-use std::io;
+use crate::store_error::StoreError;
+use imbl::OrdMap;
+use smallvec::SmallVec;
+use std::borrow::Borrow;
 use std::sync::Arc;
 
 /// The parts of each table's keys, and its values, are part of the stored format.
@@ -10,7 +12,7 @@ pub(crate) enum Table {
     /// By collection, name and member, the JSON that the API took. An object's own member is
     /// empty, and a call's JSON has no members.
     Objects,
-    /// See `file_edits`.
+    /// See [`super::FileEdit`].
     FileEdits,
     /// By call and member, the JSON of what the handset has reported since the member was last put.
     Hearings,
@@ -23,7 +25,7 @@ pub(crate) enum Table {
     /// The entries of the conversation log.
     Conversations,
     /// `runs`: how often a sidecar has gone on the air. `doubt_until`: see `conversations`.
-    /// `restart_counter`: see `leases`. By the name of a note, its token.
+    /// `restart_counter`: see `leases`. By the name of a write-ahead log, its token.
     Numbers,
 }
 
@@ -40,87 +42,87 @@ impl Table {
     ];
 }
 
-pub(crate) type RowKey = Vec<String>;
-pub(crate) type Row = (RowKey, String);
+/// Ends each part of a key. No text has this octet.
+const END_OF_PART: u8 = 0xff;
 
-#[derive(Clone)]
-pub(crate) enum Step {
-    Set(Table, RowKey, String),
-    /// Does nothing if there is no such row.
-    Amend(Table, RowKey, String),
-    Remove(Table, RowKey),
-    /// Every row whose key starts with these parts.
-    RemoveUnder(Table, RowKey),
-}
+pub(crate) type KeyParts<'a> = SmallVec<[&'a str; 4]>;
 
-pub(super) fn key<const N: usize>(parts: [&str; N]) -> RowKey {
-    parts.map(String::from).into()
-}
+/// A table, and a row's key in it or the first parts of one. The rows whose keys start with the same
+/// parts sort together.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct RowKey(Arc<[u8]>);
 
-impl Step {
-    pub(super) fn set_or_remove(table: Table, key: RowKey, value: Option<String>) -> Self {
-        match value {
-            Some(value) => Self::Set(table, key, value),
-            None => Self::Remove(table, key),
+impl RowKey {
+    pub fn new(table: Table, parts: &[&str]) -> Self {
+        let mut octets = SmallVec::<[u8; 128]>::from_slice(&[table as u8]);
+        for part in parts {
+            octets.extend_from_slice(part.as_bytes());
+            octets.push(END_OF_PART);
         }
+        Self(octets.as_slice().into())
     }
 
-    pub(super) fn number(name: &str, value: Option<u64>) -> Self {
-        Self::set_or_remove(Table::Numbers, key([name]), value.map(|it| it.to_string()))
+    pub(super) fn from_octets(octets: &[u8]) -> Self {
+        Self(octets.into())
+    }
+
+    pub(super) fn octets(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn starts_with(&self, prefix: &Self) -> bool {
+        self.0.starts_with(&prefix.0)
+    }
+
+    pub fn table(&self) -> Table {
+        Table::ALL[usize::from(self.0[0])]
+    }
+
+    pub fn parts(&self) -> KeyParts<'_> {
+        parts_of(&self.0)
     }
 }
+
+impl Borrow<[u8]> for RowKey {
+    fn borrow(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+pub(super) fn parts_of(key: &[u8]) -> KeyParts<'_> {
+    let parts = key[1..].split_inclusive(|&octet| octet == END_OF_PART);
+    parts.map(|part| str::from_utf8(&part[..part.len() - 1]).expect("a part is text")).collect()
+}
+
+/// By key, the value to store, or `None` to remove the row.
+pub(crate) type RowChanges = OrdMap<RowKey, Option<Arc<str>>>;
+
+/// Is shown a row's key and value. Returns `None` if it cannot read them.
+pub(crate) type Visitor<'a> = dyn FnMut(&[&str], &str) -> Option<()> + 'a;
 
 pub(crate) trait Rows: Send + Sync {
-    fn rows(&self, table: Table) -> io::Result<Vec<Row>>;
+    /// Shows each row whose key starts with `prefix`, in no particular order.
+    fn scan(&self, table: Table, prefix: &[&str], visit: &mut Visitor) -> Result<(), StoreError>;
 
-    /// All or none. It returns once they are durable.
-    fn commit(&self, steps: &[Step]) -> io::Result<()>;
+    fn get(&self, table: Table, key: &[&str]) -> Result<Option<String>, StoreError> {
+        let mut found = None;
+        self.scan(table, key, &mut |_, value| {
+            found = Some(value.into());
+            Some(())
+        })?;
+        Ok(found)
+    }
 
-    /// The same for steps that need not be made together, however many there are.
-    fn commit_in_parts(&self, steps: &[Step]) -> io::Result<()> {
-        self.commit(steps)
+    fn number(&self, name: &str) -> Result<Option<u64>, StoreError> {
+        Ok(self.get(Table::Numbers, &[name])?.and_then(|number| number.parse().ok()))
     }
 }
 
-#[derive(Clone)]
-pub(crate) struct Store {
-    pub(super) rows: Arc<dyn Rows>,
-    /// Unless the rows are a cluster's.
-    pub disk: Option<Arc<Disk>>,
+pub(super) fn unreadable(table: Table) -> StoreError {
+    super::directory::damaged(format!("a row of {table:?} cannot be read")).into()
 }
 
-impl Store {
-    pub fn on_disk(disk: Arc<Disk>) -> Self {
-        Self { rows: disk.clone(), disk: Some(disk) }
-    }
-
-    pub fn elsewhere(rows: Arc<dyn Rows>) -> Self {
-        Self { rows, disk: None }
-    }
-
-    /// Counts this run, and tells how many came before it.
-    pub fn count_run(&self) -> io::Result<u64> {
-        let runs = self.number("runs")?.unwrap_or(0);
-        self.rows.commit(&[Step::number("runs", Some(runs + 1))]).map(|()| runs)
-    }
-
-    pub(super) fn number(&self, name: &str) -> io::Result<Option<u64>> {
-        number_in(&*self.rows, name)
-    }
-
-    /// For a table whose keys have `N` parts.
-    pub(super) fn read<const N: usize, T>(
-        &self,
-        table: Table,
-        parse: impl Fn([String; N], String) -> Option<T>,
-    ) -> io::Result<Vec<T>> {
-        let parse = |(key, value): Row| parse(key.try_into().ok()?, value);
-        let rows: Option<_> = self.rows.rows(table)?.into_iter().map(parse).collect();
-        rows.ok_or_else(|| super::directory::damaged(format!("a row of {table:?} cannot be read")))
-    }
-}
-
-pub(super) fn number_in(rows: &dyn Rows, name: &str) -> io::Result<Option<u64>> {
-    let row = rows.rows(Table::Numbers)?.into_iter().find(|row| row.0 == [name]);
-    Ok(row.and_then(|row| row.1.parse().ok()))
+pub(super) fn set_number(changes: &mut RowChanges, name: &str, value: Option<u64>) {
+    let value = value.map(|value| value.to_string().into());
+    changes.insert(RowKey::new(Table::Numbers, &[name]), value);
 }

@@ -25,24 +25,36 @@ pub(super) const MARKS: TableDefinition<&str, (u32, Vec<u64>)> =
     TableDefinition::new("counter_marks");
 
 pub(super) const RESERVED: &str = "reserved";
-/// The name of the conversation log's note. Its token is stored from a start until a clean stop.
-pub(super) const CONVERSATIONS_NOTE: &str = "conversations";
+/// The name of the conversations' write-ahead log. Its token is stored from a start until a clean stop.
+pub(super) const CONVERSATIONS_LOG: &str = "conversations";
 
 pub(super) fn stored_marks(marks: &Marks) -> (u32, Vec<u64>) {
     (marks.reserve, marks.positions.to_vec())
 }
 
+pub(super) fn commit(
+    database: &Database,
+    work: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
+) -> Result<(), redb::Error> {
+    let transaction = database.begin_write()?;
+    work(&transaction)?;
+    commit_twice(database, transaction)
+}
+
 /// redb keeps the last two commits, and damage can make it fall back in silence to the older. So
 /// each change is followed by an empty commit, and both then hold it.
-pub(super) fn commit<T>(
+pub(super) fn commit_twice(
     database: &Database,
-    work: impl FnOnce(&WriteTransaction) -> Result<T, redb::Error>,
-) -> Result<T, redb::Error> {
-    let transaction = database.begin_write()?;
-    let value = work(&transaction)?;
+    transaction: WriteTransaction,
+) -> Result<(), redb::Error> {
     transaction.commit()?;
     database.begin_write()?.commit()?;
-    Ok(value)
+    Ok(())
+}
+
+/// Makes an empty database one of the present format.
+pub(crate) fn initialize(database: &Database) -> Result<(), redb::Error> {
+    commit(database, create_tables)
 }
 
 pub(super) fn create_tables(transaction: &WriteTransaction) -> Result<(), redb::Error> {

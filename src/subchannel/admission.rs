@@ -5,7 +5,8 @@ use super::numbers::FreeSubchannel;
 use super::priority::Room;
 use super::saved::Saved;
 use super::{
-    Actions, Decision, Mapping, MissingResource, State, SubchannelControl, UnmapReason, Urgency,
+    Actions, Decision, Demand, Mapping, MissingResource, Rank, State, SubchannelControl,
+    UnmapReason, Urgency,
 };
 use crate::clock::Nanos;
 use crate::collections::Slot;
@@ -18,22 +19,55 @@ impl SubchannelControl {
     pub fn settle(&mut self, now: Nanos, actions: &mut impl Actions) {
         while let Some(area) = self.unsettled.pop_first() {
             self.leave_unreachable_bearers(now, area, actions);
-            let mut from = Unbounded;
-            while let Some((&place_in_line, &slot)) =
-                self.areas[area].waiting.range((from, Unbounded)).next()
-            {
-                from = Excluded(place_in_line);
-                self.map_or_wait(now, slot, actions);
-                // Who has lost room may come before the next in line.
-                if self.unsettled.contains(&area) {
-                    break;
-                }
-            }
+            self.admit_from_line(now, area, actions);
             for position in 0..self.areas[area].bearers.len() {
                 let bearer_slot = self.areas[area].bearers[position];
                 self.keep_subchannels_ready(now, bearer_slot);
             }
         }
+    }
+
+    /// Goes down an area's line, and stops where nothing more can fit.
+    fn admit_from_line(&mut self, now: Nanos, area: Slot, actions: &mut impl Actions) {
+        let mut from = Unbounded;
+        // The rank for which some demand is known to fit, since the last admission.
+        let mut open_to = None;
+        while let Some((&place_in_line, &slot)) =
+            self.areas[area].waiting.range((from, Unbounded)).next()
+        {
+            from = Excluded(place_in_line);
+            self.map_or_wait(now, slot, actions);
+            // Who has lost room may come before the next in line.
+            if self.unsettled.contains(&area) {
+                return;
+            }
+            let rank = self.conversations[slot].rank();
+            if self.state(slot) != State::Waiting {
+                open_to = None;
+            } else if open_to.replace(rank) != Some(rank) && self.is_full_for(now, area, rank) {
+                break;
+            }
+        }
+        let mut newly_waiting = std::mem::take(&mut self.areas[area].newly_waiting);
+        newly_waiting.retain(|&slot| {
+            let conversation =
+                self.conversations.get(slot).filter(|conversation| conversation.area == area);
+            conversation.is_some_and(|own| own.state == State::Waiting && !own.refusal_reported)
+        });
+        newly_waiting.sort_unstable_by_key(|&slot| self.conversations[slot].place_in_line());
+        for slot in newly_waiting {
+            let missing = self.find_room(now, slot).err();
+            debug_assert!(missing.is_some(), "the line was left although a conversation fits");
+            self.wait(slot, missing.unwrap_or(MissingResource::Bandwidth), actions);
+        }
+    }
+
+    /// Whether no conversation of the area could be admitted with this rank, or so with a lower one.
+    fn is_full_for(&self, now: Nanos, area: Slot, rank: Rank) -> bool {
+        self.areas[area]
+            .demands
+            .keys()
+            .all(|demand| self.room_for(now, area, demand, rank).is_err())
     }
 
     /// Sees to it that the bearer has subchannels for the next conversations.
@@ -65,18 +99,18 @@ impl SubchannelControl {
     pub(super) fn map_or_wait(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
         match self.admit(now, slot, actions) {
             Ok(mapping) => self.occupy(now, slot, mapping, actions),
-            Err(missing) => {
-                let conversation = &mut self.conversations[slot];
-                if !std::mem::replace(&mut conversation.refusal_reported, true) {
-                    self.areas[conversation.area]
-                        .waiting
-                        .insert(conversation.place_in_line(), slot);
-                    self.enter(slot, State::Waiting);
-                    actions.report(&self.conversations[slot], Decision::Refused(missing));
-                }
-                self.schedule(slot);
-            }
+            Err(missing) => self.wait(slot, missing, actions),
         }
+    }
+
+    fn wait(&mut self, slot: Slot, missing: MissingResource, actions: &mut impl Actions) {
+        let conversation = &mut self.conversations[slot];
+        if !std::mem::replace(&mut conversation.refusal_reported, true) {
+            self.areas[conversation.area].waiting.insert(conversation.place_in_line(), slot);
+            self.enter(slot, State::Waiting);
+            actions.report(&self.conversations[slot], Decision::Refused(missing));
+        }
+        self.schedule(slot);
     }
 
     pub(super) fn occupy(
@@ -116,9 +150,18 @@ impl SubchannelControl {
     /// Free room on a bearer that can be reached, or else a lower rank's, or else any that is free.
     pub(super) fn find_room(&self, now: Nanos, slot: Slot) -> Result<Room, MissingResource> {
         let conversation = &self.conversations[slot];
-        let demand = &conversation.setup.demand;
+        self.room_for(now, conversation.area, &conversation.setup.demand, conversation.rank())
+    }
+
+    fn room_for(
+        &self,
+        now: Nanos,
+        area: Slot,
+        demand: &Demand,
+        rank: Rank,
+    ) -> Result<Room, MissingResource> {
         let (mut best, mut missing) = (None, MissingResource::Bearer);
-        for &bearer_slot in &self.areas[conversation.area].bearers {
+        for &bearer_slot in &self.areas[area].bearers {
             match self.bearers[bearer_slot].suitability(&self.timers, demand, FreedRoom::default())
             {
                 Ok(it) if best.is_none_or(|(best, _)| it < best) => best = Some((it, bearer_slot)),
@@ -128,7 +171,7 @@ impl SubchannelControl {
         }
         match best.map(|(_, bearer_slot)| Room { bearer: bearer_slot, leavers: Vec::new() }) {
             Some(free) if self.bearers[free.bearer].is_reachable => Ok(free),
-            free => self.room_by_preemption(now, slot).or(free).ok_or(missing),
+            free => self.room_by_preemption(now, area, demand, rank).or(free).ok_or(missing),
         }
     }
 
@@ -203,6 +246,6 @@ impl SubchannelControl {
         self.end(slot, reason, State::Waiting, actions);
         let conversation = &mut self.conversations[slot];
         conversation.refusal_reported = false;
-        self.areas[conversation.area].waiting.insert(conversation.place_in_line(), slot);
+        self.areas[conversation.area].join_line(slot, conversation);
     }
 }

@@ -26,7 +26,7 @@ impl SubchannelControl {
         setup: Box<ConversationSetup>,
         actions: &mut impl Actions,
     ) {
-        self.area(area);
+        self.area(area).add_demand(&setup.demand);
         let Some(conversation) = self.conversations.get_mut(slot) else {
             self.conversations.insert(slot, Conversation::new(slot, area, setup));
             let area = &mut self.areas[area];
@@ -36,6 +36,7 @@ impl SubchannelControl {
             }
             return;
         };
+        self.areas[area].remove_demand(&conversation.setup.demand);
         conversation.exhaustion_reported = false;
         if conversation.setup.demand == setup.demand {
             conversation.setup = setup;
@@ -54,7 +55,10 @@ impl SubchannelControl {
 
     pub fn remove_conversation(&mut self, slot: Slot, actions: &mut impl Actions) {
         self.end(slot, UnmapReason::Released, State::Idle, actions);
-        self.areas[self.conversations[slot].area].conversations.remove(&slot);
+        let conversation = &self.conversations[slot];
+        let area = &mut self.areas[conversation.area];
+        area.conversations.remove(&slot);
+        area.remove_demand(&conversation.setup.demand);
         self.conversations.remove(slot);
     }
 

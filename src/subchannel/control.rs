@@ -4,7 +4,7 @@ use super::bearer::Bearer;
 use super::conversation::{Conversation, PlaceInLine};
 use super::maps::MapCause;
 use super::saved::{LogEntry, NewEntries, Saved};
-use super::{Actions, LogPosition, Order, Rank, State, UnmapReason, Urgency};
+use super::{Actions, Demand, LogPosition, Order, Rank, State, UnmapReason, Urgency};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::config::Timers;
@@ -17,6 +17,29 @@ pub(super) struct Area {
     pub bearers: Vec<Slot>,
     pub conversations: BTreeSet<Slot>,
     pub waiting: BTreeMap<PlaceInLine, Slot>,
+    /// Those that have joined the line without a refusal, which they are still owed.
+    pub newly_waiting: Vec<Slot>,
+    /// How many of the conversations have each anonymous demand.
+    pub demands: BTreeMap<Demand, usize>,
+}
+
+impl Area {
+    pub fn join_line(&mut self, slot: Slot, conversation: &Conversation) {
+        self.waiting.insert(conversation.place_in_line(), slot);
+        self.newly_waiting.push(slot);
+    }
+
+    pub fn add_demand(&mut self, demand: &Demand) {
+        *self.demands.entry(demand.anonymous()).or_default() += 1;
+    }
+
+    pub fn remove_demand(&mut self, demand: &Demand) {
+        let demand = demand.anonymous();
+        match self.demands.get_mut(&demand) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(self.demands.remove(&demand)),
+        }
+    }
 }
 
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 use super::bearer::FreedRoom;
 use super::conversation::Conversation;
-use super::{Actions, Rank, SubchannelControl, UnmapReason};
+use super::{Actions, Demand, Rank, SubchannelControl, UnmapReason};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use std::cmp::Reverse;
@@ -43,14 +43,18 @@ impl SubchannelControl {
     }
 
     /// The room that lower ranks could make, where that does least harm.
-    pub(super) fn room_by_preemption(&self, now: Nanos, slot: Slot) -> Option<Room> {
-        let conversation = &self.conversations[slot];
-        let bearers = self.areas[conversation.area].bearers.iter();
+    pub(super) fn room_by_preemption(
+        &self,
+        now: Nanos,
+        area: Slot,
+        demand: &Demand,
+        rank: Rank,
+    ) -> Option<Room> {
+        let bearers = self.areas[area].bearers.iter();
         let rooms = bearers.filter_map(|&bearer_slot| {
             let bearer = Some(&self.bearers[bearer_slot]).filter(|bearer| bearer.is_reachable)?;
-            let suitability =
-                |freed| bearer.suitability(&self.timers, &conversation.setup.demand, freed);
-            let below = Some(conversation.rank());
+            let suitability = |freed| bearer.suitability(&self.timers, demand, freed);
+            let below = Some(rank);
             let leavers =
                 self.choose_leavers(now, bearer_slot, below, |it| suitability(it).is_ok())?;
             let dearest = leavers.last().map(|&last| &self.conversations[last]);

@@ -9,7 +9,7 @@ use std::time::Duration;
 const FLOOR_TAKEN_OCTETS: usize = 100;
 
 /// What a call asks of a bearer.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Demand {
     pub group: Name,
     pub payload_kbps: u16,
@@ -22,6 +22,11 @@ pub(crate) struct Demand {
 }
 
 impl Demand {
+    /// Without the group and the priority. It takes no more of a bearer than the demand itself.
+    pub(super) fn anonymous(&self) -> Self {
+        Self { group: Name::default(), priority: 0, ..self.clone() }
+    }
+
     pub fn new(call: &CallConfig, srtp_overhead: usize, floor_overhead: usize) -> Self {
         Self {
             group: call.group.clone(),

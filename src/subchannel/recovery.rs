@@ -66,7 +66,8 @@ impl SubchannelControl {
         if from.is_held {
             self.enter(slot, State::Held);
         } else {
-            self.areas[conversation.area].waiting.insert(conversation.place_in_line(), slot);
+            conversation.refusal_reported = false;
+            self.areas[conversation.area].join_line(slot, conversation);
             self.unsettled.insert(conversation.area);
             self.enter(slot, State::Waiting);
         }

@@ -177,7 +177,7 @@ impl SubchannelControl {
             self.enter(slot, if goes_on { State::Waiting } else { State::Idle });
         }
         for (slot, it) in self.conversations.iter().filter(|(_, it)| it.state == State::Waiting) {
-            self.areas[it.area].waiting.insert(it.place_in_line(), slot);
+            self.areas[it.area].join_line(slot, it);
         }
     }
 

@@ -1,6 +1,8 @@
 //! The system calls that the standard library lacks. All `unsafe` code is here.
 #![allow(unsafe_code)]
 
+#[cfg(test)]
+pub(crate) mod coroutine;
 pub(crate) mod descriptors;
 mod ethtool;
 mod icmp;

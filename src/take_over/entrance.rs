@@ -12,7 +12,11 @@ use std::sync::Arc;
 const NAME: &str = "take-over";
 
 /// The file stays at the end, and is replaced at the next start.
-pub(crate) struct Entrance(pub(super) Arc<UnixListener>);
+pub(crate) struct Entrance {
+    pub(super) listener: Arc<UnixListener>,
+    /// The open state directory, which holds its lock.
+    pub(super) directory: Arc<File>,
+}
 
 /// A socket's address is short, so a long path goes by the open directory.
 fn address(path: &Path, opened: &File) -> PathBuf {
@@ -31,7 +35,7 @@ impl Entrance {
         let _ = fs::remove_file(&address);
         let listener = UnixListener::bind(&address)?;
         fs::set_permissions(address, fs::Permissions::from_mode(0o600))?;
-        Ok(Self(listener.into()))
+        Ok(Self { listener: listener.into(), directory: directory.locked.clone() })
     }
 }
 

@@ -3,34 +3,35 @@
 use super::Entrance;
 use super::channel::{Channel, Silence, out_of_turn};
 use super::messages::{Message, Offer, VERSION};
-use crate::api::Server;
+use crate::api::{PassedServer, Server};
 use crate::clock::nanos;
-use crate::collections::lock;
-use crate::runtime::{Controller, Handle, Turn};
+use crate::cluster::{Membership, Seat};
+use crate::runtime::{Estate, Handle, LastState, NewProcess};
 use crate::sys::descriptors::Outgoing;
+use crate::threads::lock;
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, geteuid};
-use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 const GREETING_WITHIN: Duration = Duration::from_secs(2);
 /// How long the API waits for the heir to get ready, and then for each object.
 const PREPARING: [Duration; 2] = [Duration::from_secs(10), Duration::from_micros(500)];
 /// The same for how long packets wait. It is well within the default `stale_ms`.
 const CROSSING: [Duration; 2] = [Duration::from_millis(400), Duration::from_micros(50)];
-/// For the store to be free again, after a take-over that has failed.
-const HEIR_GONE_WITHIN: Duration = Duration::from_secs(5);
 const AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 /// Returns once another process has taken this one's place, with its ID. This one's workers
 /// stay still, and it must touch nothing more.
 pub(crate) fn give_if_asked(entrance: &Entrance, handle: &Handle, server: &Mutex<Server>) -> Pid {
     loop {
-        let Ok(channel) = entrance.0.accept().and_then(|(stream, _)| Channel::new(stream)) else {
+        let Ok(channel) = entrance.listener.accept().and_then(|(stream, _)| Channel::new(stream))
+        else {
             std::thread::sleep(AFTER_FAILURE);
             continue;
         };
+        let channel = Arc::new(channel);
         let giver = Giver { channel: &channel, entrance, handle };
         match giver.greet().and_then(|()| giver.give(server)) {
             // Its closing tells the heir that this process has ended.
@@ -46,7 +47,7 @@ pub(crate) fn give_if_asked(entrance: &Entrance, handle: &Handle, server: &Mutex
 }
 
 struct Giver<'a> {
-    channel: &'a Channel,
+    channel: &'a Arc<Channel>,
     entrance: &'a Entrance,
     handle: &'a Handle,
 }
@@ -67,7 +68,7 @@ impl Giver<'_> {
             versions.contains(&VERSION),
             "release {own_release} hands over in version {VERSION}, and {release:?} takes only {versions:?}; restart instead"
         );
-        let cluster = self.handle.home.cluster.as_ref().map(|cluster| cluster.status().name);
+        let cluster = self.handle.cluster_name();
         let clock = nanos(self.handle.lineage.origin.elapsed());
         channel.send(&Message::Welcome {
             version: VERSION,
@@ -82,91 +83,79 @@ impl Giver<'_> {
 
     fn give(&self, server: &Mutex<Server>) -> Result<()> {
         let mut server = lock(server);
-        // First, since a request may be waiting for its turn.
         server.pause();
-        let given =
-            self.handle.turn().map_err(Into::into).and_then(|turn| self.give_in(turn, &server));
+        let mut descriptors = Outgoing::default();
+        let connected = Connected {
+            channel: self.channel.clone(),
+            directory: descriptors.add(self.entrance.directory.clone()),
+            entrance: descriptors.add(self.entrance.listener.clone()),
+            hash_seed: self.handle.lineage.hash_seed,
+            server: Some(server.pass(&mut descriptors)),
+            descriptors,
+            objects: 0,
+        };
+        let given = self.handle.hand_over(Box::new(connected));
         match given {
             Ok(()) => server.leave(),
             Err(_) => server.resume(self.handle)?,
         }
         given
     }
+}
 
-    fn give_in(&self, mut turn: Turn, server: &Server) -> Result<()> {
-        self.handle.stop_links(&turn);
-        let mut controller = self.handle.controller();
-        let given = self.exchange(&mut controller, server);
-        if given.is_ok() {
-            turn.note_succeeded();
-            // Nothing else may run here any more, and the process ends next.
-            std::mem::forget(controller);
-            return given;
-        }
-        controller.send_again();
-        let has_hung =
-            given.as_ref().is_err_and(|it| matches!(it.downcast_ref(), Some(Silence::TimedOut)));
-        // It holds the store and the ports.
-        if has_hung && self.channel.peer.as_raw() > 0 {
-            let _ = kill(self.channel.peer, Signal::SIGKILL);
-        }
-        let _ = given
-            .as_ref()
-            .map_err(|error| self.channel.send(&Message::Refusal(format!("{error:#}"))));
-        let deadline = Instant::now() + HEIR_GONE_WITHIN;
-        while self.handle.home.store.disk.as_ref().is_some_and(|disk| disk.take_back().is_err())
-            && Instant::now() < deadline
-        {
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        controller.take_back();
-        given
+/// A new process that has connected, with what goes into the offer besides the sidecar's own part.
+struct Connected {
+    channel: Arc<Channel>,
+    descriptors: Outgoing,
+    /// The positions of these two among the descriptors.
+    directory: usize,
+    entrance: usize,
+    hash_seed: u64,
+    server: Option<PassedServer>,
+    /// The timeouts grow with this.
+    objects: u32,
+}
+
+impl NewProcess for Connected {
+    fn id(&self) -> i32 {
+        self.channel.peer.as_raw()
     }
 
-    fn exchange(&self, controller: &mut Controller, server: &Server) -> Result<()> {
-        let (channel, Handle { home, ledgers, lineage, .. }) = (self.channel, self.handle);
-        let marks = ledgers.keep_marks_still().context("cannot reserve indexes")?;
-        if let Some(cluster) = home.cluster.as_ref().filter(|_| controller.is_active()) {
-            cluster.undo_doubtful_writes()?;
-        }
-        let mut descriptors = Outgoing::default();
-        let estate = controller.offer(marks.as_ref(), &mut descriptors)?;
-        let (last_event, objects) = (estate.last_event(), estate.objects() as u32);
-        let offer = Offer {
-            directory: descriptors.add(home.directory.locked.clone()),
-            entrance: descriptors.add(self.entrance.0.clone()),
-            hash_seed: lineage.hash_seed,
-            server: server.pass(&mut descriptors),
-            estate,
-            membership: home.cluster.as_ref().map(|cluster| cluster.membership()),
-        };
-        channel.set_patience(PREPARING[0] + PREPARING[1] * objects)?;
-        channel.send_with(&Message::Offer(offer.into()), &descriptors)?;
-        drop(descriptors);
-        let (Message::Prepared, _) = channel.receive()? else { return Err(out_of_turn()) };
+    fn descriptors(&mut self) -> &mut Outgoing {
+        &mut self.descriptors
+    }
 
-        controller.fall_back_to_plain_sockets()?;
+    fn offer(&mut self, estate: Estate, membership: Option<Membership>) -> Result<()> {
+        self.objects = estate.objects() as u32;
+        let Self { directory, entrance, hash_seed, .. } = *self;
+        let server = self.server.take().context("the offer has been made already")?;
+        let offer = Offer { directory, entrance, hash_seed, server, estate, membership };
+        self.channel.set_patience(PREPARING[0] + PREPARING[1] * self.objects)?;
+        self.channel
+            .send_with(&Message::Offer(offer.into()), &std::mem::take(&mut self.descriptors))?;
+        let (Message::Prepared, _) = self.channel.receive()? else { return Err(out_of_turn()) };
+        Ok(())
+    }
+
+    fn send_last_state(&mut self, state: LastState, seat: Option<Seat>) -> Result<()> {
+        let channel = &self.channel;
         // A write and a read may each take that long.
-        channel.set_patience((CROSSING[0] + CROSSING[1] * objects) / 2)?;
-        let still_since = Instant::now();
-        let state = controller.hold_still(marks.as_ref(), last_event)?.into();
-        let seat = home.cluster.as_ref().map(|cluster| cluster.seat());
-        ensure!(
-            seat.as_ref().is_none_or(|seat| seat.is_leading() == controller.is_active()),
-            "another instance has become active; try again"
-        );
-        channel.send(&Message::LastState { state, seat })?;
+        channel.set_patience((CROSSING[0] + CROSSING[1] * self.objects) / 2)?;
+        channel.send(&Message::LastState { state: state.into(), seat })?;
         let answer = channel.receive().or_else(|error| {
-            // Either the heir's commit is in by now, or the heir will be told that it failed.
+            // Either the commit is in by now, or the new process will be told that it failed.
             channel.stop_listening()?;
             channel.receive().map_err(|_| error)
         });
         let (Message::Commit, _) = answer? else { return Err(out_of_turn()) };
-        // The marks are the heir's to move.
-        std::mem::forget(marks);
-        home.cluster.iter().for_each(|cluster| cluster.give_seat());
-        let (heir, still_ms) = (channel.peer.as_raw(), still_since.elapsed().as_millis() as u64);
-        tracing::info!(heir, still_ms, "another process has taken over");
         Ok(())
+    }
+
+    fn abort(&mut self, error: &anyhow::Error) {
+        // One that hangs holds the store and the ports.
+        if matches!(error.downcast_ref(), Some(Silence::TimedOut)) && self.id() > 0 {
+            let _ = kill(self.channel.peer, Signal::SIGKILL);
+        }
+        let _ = self.channel.send(&Message::Refusal(format!("{error:#}")));
     }
 }

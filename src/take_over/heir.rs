@@ -4,8 +4,11 @@ use super::channel::{Channel, Silence, out_of_turn};
 use super::entrance::{Entrance, knock};
 use super::messages::{Message, Offer, VERSION};
 use crate::api::Server;
+use crate::cluster::Seat;
 use crate::config::Config;
-use crate::runtime::{Heir, Home, Lineage, Sidecar, control_socket_path, state_dir};
+use crate::runtime::{
+    Home, LastState, Lineage, OldProcess, Predecessor, Sidecar, control_socket_path, state_dir,
+};
 use crate::store::Directory;
 use crate::sys;
 use anyhow::{Context, Result, bail, ensure};
@@ -89,44 +92,44 @@ fn inherit(
     };
     let Offer { directory, entrance, hash_seed, server, estate, membership } = *offer;
     let directory = Directory { path, locked: Arc::new(descriptors.take(directory)?) };
-    let entrance = Entrance(Arc::new(descriptors.take(entrance)?));
-    // The store has the giver's format. A release with another must migrate only after the commit.
-    let home = Home::open_in(directory, config)?;
+    let listener = Arc::new(descriptors.take(entrance)?);
+    let entrance = Entrance { listener, directory: directory.locked.clone() };
+    let home = Home::borrow(directory, config)?;
     if let Some((cluster, membership)) = home.cluster.as_ref().zip(membership) {
         cluster.require_same(&membership)?;
     }
     let control_socket = control_socket_path(&config.runtime)?;
     let mut server = Server::bind(&control_socket, config, Some((server, &mut descriptors)))?;
-    let lineage = Lineage { origin, hash_seed };
-    let heir = Heir {
-        lineage,
+    let predecessor = Predecessor {
+        lineage: Lineage { origin, hash_seed },
         is_on_air: estate.is_on_air(),
-        received: descriptors.left() + server.parked_connections(),
+        descriptors: descriptors.left() + server.parked_connections(),
     };
-    let mut sidecar = Sidecar::assemble(config, home, Some(heir))?;
-    let handle = sidecar.handle.clone();
-    handle.await_names(config);
-    let mut controller = handle.controller();
-    let changed_bearers =
-        controller.prepare_to_inherit(config.clone(), estate, &mut descriptors)?;
-    drop(descriptors);
-    channel.send(&Message::Prepared)?;
+    let offer = (estate, descriptors);
+    let mut sidecar =
+        Sidecar::take_over(config.clone(), &home, predecessor, offer, &mut { channel })?;
 
-    let (Message::LastState { state, seat }, _) = channel.receive()? else {
-        return Err(out_of_turn());
-    };
-    controller.inherit(*state)?;
-    channel.send(&Message::Commit)?;
-
-    handle.ledgers.keep_reserving()?;
-    handle.home.cluster.iter().zip(seat).for_each(|(cluster, seat)| cluster.take_seat(seat));
-    controller.succeed(changed_bearers);
-    handle.note_role(controller.is_active());
-    drop(controller);
-    server.start(&handle)?;
-    sidecar.begin()?;
-    // Until then it has the queues of AF_XDP, and its supervisor may not know of this process.
+    // This process has committed, so it must go on whatever fails.
+    if let Err(error) = server.start(&sidecar.handle) {
+        tracing::error!(error = format!("{error:#}"), "the API cannot be served; the calls go on");
+    }
+    // Until the old process has ended it has the queues of AF_XDP, and its supervisor may not know
+    // of this process.
     let _ = channel.set_patience(GIVER_GONE_WITHIN).map(|()| channel.receive());
-    sidecar.attach_xdp()?;
+    sidecar.attach_xdp();
     Ok((sidecar, server, entrance))
+}
+
+impl OldProcess for &Channel {
+    fn receive_last_state(&mut self) -> Result<(LastState, Option<Seat>)> {
+        self.send(&Message::Prepared)?;
+        match self.receive()? {
+            (Message::LastState { state, seat }, _) => Ok((*state, seat)),
+            _ => Err(out_of_turn()),
+        }
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.send(&Message::Commit)
+    }
 }

@@ -256,13 +256,18 @@ fn limits_are_refused_by_name() {
     let members: String =
         (0..4097).map(|n| format!("members.m{n}.media = '127.0.0.1:8000'\n")).collect();
     assert!(refusal(&(call(0, "") + &members)).contains("a call has at most 4096 members"));
-    let calls: String = (0..50_001)
-        .map(|n| format!("calls.c{n} = {{ group = '{n}', listen = '127.0.0.1:{}' }}\n", n + 1))
-        .collect();
-    assert!(refusal(&calls).contains("the limit is 50000 calls"));
+    let call = |n: u32| {
+        format!(
+            "c{n} = {{ group = '{n}', listen = '127.0.0.{}:{}' }}\n",
+            1 + n / 50_000,
+            1 + n % 50_000
+        )
+    };
+    let calls: String = (0..200_001).map(call).collect();
+    assert!(refusal(&format!("[calls]\n{calls}")).contains("the limit is 200000 calls"));
     assert!(
-        refusal(&(0..10_001).map(|n| bearer(n, "")).collect::<String>())
-            .contains("the limit is 10000 bearers")
+        refusal(&(0..20_001).map(|n| bearer(n, "")).collect::<String>())
+            .contains("the limit is 20000 bearers")
     );
     assert!(refusal(&format!("a = {}", "[".repeat(100_000))).contains("not valid TOML"));
     assert!(refusal(&"a.b.c = 1\n".repeat(300_000)).contains("over the limit of 400000 tables"));

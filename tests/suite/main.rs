@@ -21,6 +21,7 @@ mod hearing;
 mod isolation;
 mod kept_reports;
 mod late_entry;
+mod layers;
 mod many_ports;
 mod members;
 mod model;

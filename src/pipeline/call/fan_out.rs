@@ -17,23 +17,38 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 /// Where and how one member's unicast is sent.
+#[derive(Clone)]
 pub(crate) struct Destination {
     pub media: SocketAddr,
     pub floor: SocketAddr,
-    pub floor_key: Option<RtcpSender>,
-    /// Whether no member before this one has that key.
-    pub is_first_with_key: bool,
+    pub floor_key: Option<Arc<RtcpSender>>,
+    /// Whether the member's floor control takes the SRTCP index that all such members share. Of the
+    /// members with one key, at most one may, or a nonce would repeat.
+    pub shares_index: bool,
     pub floor_ssrc: Option<u32>,
     /// The worker that serves the member if the call is large. It depends only on the member's
     /// name, so the member's packets keep their order when other members come and go.
     pub worker: u32,
 }
 
+impl Destination {
+    pub(super) fn key_identity(&self) -> Option<usize> {
+        self.floor_key.as_deref().map(RtcpSender::key_identity)
+    }
+
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        self.media == other.media
+            && self.floor == other.floor
+            && self.floor_ssrc == other.floor_ssrc
+            && self.floor_key.as_ref().map(Arc::as_ptr) == other.floor_key.as_ref().map(Arc::as_ptr)
+    }
+}
+
 /// The members of one version of a call, as all workers see them.
 pub(super) struct Destinations {
     pub call: Name,
-    /// Sorted by worker.
-    pub members: Box<[Destination]>,
+    /// Sorted by worker, and then by the member's name.
+    pub members: Vec<Destination>,
     pub media_origin: UnicastOrigin,
     pub floor_origin: UnicastOrigin,
     pub exhaustion_reported: AtomicBool,
@@ -103,9 +118,9 @@ impl Recipients {
         let mut made = 0;
         for member in members {
             let start = out.bytes.len();
-            let shared = member.is_first_with_key.then_some(&mut shared);
+            let shared = member.shares_index.then_some(&mut shared);
             let write = |out: &mut _| floor::write_forwarded(bytes, ssrcs.for_member(member), out);
-            if write_rtcp(member.floor_key.as_ref(), shared, &mut out.bytes, write).is_ok() {
+            if write_rtcp(member.floor_key.as_deref(), shared, &mut out.bytes, write).is_ok() {
                 out.finish(start, via, member.floor);
                 made += 1;
             }

@@ -27,8 +27,8 @@ pub(super) struct Authentic {
 }
 
 impl FloorKeys {
-    pub fn new(key: Option<&(Key, Arc<Ledger>)>) -> Self {
-        let floor_key = |(key, ledger): &(Key, Arc<Ledger>)| FloorKey {
+    pub fn new(key: Option<(&Key, &Arc<Ledger>)>) -> Self {
+        let floor_key = |(key, ledger): (&Key, &Arc<Ledger>)| FloorKey {
             key: key.clone(),
             receiver: RtcpReceiver::new(key),
             sender: RtcpSender::new(key, ledger.clone()),

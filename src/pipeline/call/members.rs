@@ -5,6 +5,7 @@ use crate::pipeline::verdict::Input;
 use crate::subchannel::{SharedState, TmgiTag};
 use crate::wire::floor::{Floor, FloorKind, Party};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 const MOST_TALKERS: usize = 16;
 
@@ -34,12 +35,13 @@ impl AreaState {
 
 /// What decides whether a member needs a packet by unicast.
 pub(crate) struct Member {
+    pub name: Name,
     pub listening: bool,
     /// Whether floor control goes by unicast even while the member listens.
     pub floor_unicast: bool,
     pub coverage: Coverage,
     /// Those that it listens to. With none, any will do.
-    pub tmgis: Box<[TmgiTag]>,
+    pub tmgis: SmallVec<[TmgiTag; 2]>,
     pub user: Option<Name>,
     /// Of the member's speech.
     pub ssrc: Option<u32>,
@@ -91,6 +93,10 @@ pub(crate) struct TalkerSsrcs {
 }
 
 impl TalkerSsrcs {
+    pub(super) fn note_new_members(&mut self) {
+        self.members_know = false;
+    }
+
     /// For the call's next version, whose members are new.
     pub(super) fn inherited(self) -> Self {
         Self { members_know: false, ..self }

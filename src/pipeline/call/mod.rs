@@ -27,7 +27,7 @@ pub(crate) use handoff::Handoff;
 pub(super) use members::{Coverage, Member};
 pub(super) use routes::{CallAddress, Route, Routes};
 pub(super) use snapshot::CallSnapshot;
-pub(super) use unicast::Unicast;
+pub(super) use unicast::{MemberChange, Unicast};
 
 use super::status::{CallStatus, DropCounts};
 use super::verdict::{Input, Verdict, combine, verdict_in};

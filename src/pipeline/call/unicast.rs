@@ -9,6 +9,7 @@ use crate::pipeline::verdict::{Input, Verdict};
 use crate::pipeline::{DropReason, UnicastOrigin};
 use crate::subchannel::Rank;
 use crate::wire::floor::{Floor, FloorKind};
+use foldhash::HashSet;
 use smallvec::SmallVec;
 use std::sync::Arc;
 
@@ -19,7 +20,7 @@ const LARGE_CALL: usize = 32;
 /// A call's members, and which of them the last packets went to.
 pub(crate) struct Unicast {
     /// In the order of [`Destinations::members`].
-    members: Box<[Member]>,
+    members: Vec<Member>,
     /// The recipients of speech change only with these two, so they are not worked out per packet.
     areas: SmallVec<[AreaState; 2]>,
     talker: Option<u32>,
@@ -28,31 +29,57 @@ pub(crate) struct Unicast {
 }
 
 impl Unicast {
-    /// `members` are sorted by their worker. Returns `None` if there are none.
+    /// Returns `None` if there are no members.
     pub fn new(
         call: Name,
-        members: Vec<(Member, Destination)>,
+        mut members: Vec<(Member, Destination)>,
+        origins: [UnicastOrigin; 2],
+    ) -> Option<Box<Self>> {
+        members.sort_by(|(one, one_to), (other, other_to)| {
+            (one_to.worker, &one.name).cmp(&(other_to.worker, &other.name))
+        });
+        let mut keys_so_far = HashSet::default();
+        for (_, destination) in &mut members {
+            destination.shares_index =
+                destination.key_identity().is_some_and(|key| keys_so_far.insert(key));
+        }
+        let (members, destinations) = members.into_iter().unzip();
+        Self::of_sorted(call, members, destinations, origins)
+    }
+
+    fn of_sorted(
+        call: Name,
+        members: Vec<Member>,
+        destinations: Vec<Destination>,
         [media_origin, floor_origin]: [UnicastOrigin; 2],
     ) -> Option<Box<Self>> {
+        debug_assert_eq!(members.len(), destinations.len());
         if members.is_empty() {
             return None;
         }
-        let (members, destinations): (Vec<_>, Vec<_>) = members.into_iter().unzip();
         let destinations = Arc::new(Destinations {
             call,
-            members: destinations.into(),
+            members: destinations,
             media_origin,
             floor_origin,
             exhaustion_reported: false.into(),
         });
         let nobody = Recipients { destinations, positions: Vec::new() };
         Some(Box::new(Self {
-            members: members.into(),
+            members,
             areas: SmallVec::new(),
             talker: None,
             for_speech: Arc::new(nobody.clone()),
             for_floor: Arc::new(nobody),
         }))
+    }
+
+    /// Copies the destinations only if a packet for them is still waiting.
+    fn into_lists(self) -> (Vec<Member>, Vec<Destination>) {
+        let destinations = self.for_speech.destinations.clone();
+        drop((self.for_speech, self.for_floor));
+        let destinations = Arc::try_unwrap(destinations);
+        (self.members, destinations.map_or_else(|shared| shared.members.clone(), |own| own.members))
     }
 
     fn recipients(
@@ -87,7 +114,76 @@ impl Unicast {
     }
 }
 
+/// One member's arrival, change or departure.
+pub(crate) struct MemberChange {
+    pub name: Name,
+    /// See [`Destination::worker`].
+    pub worker: u32,
+    pub new: Option<(Member, Destination)>,
+}
+
+impl MemberChange {
+    /// Where the member is in the sorted lists, or where they would go.
+    fn position(&self, members: &[Member], destinations: &[Destination]) -> Result<usize, usize> {
+        let first = destinations.partition_point(|other| other.worker < self.worker);
+        let end = destinations.partition_point(|other| other.worker <= self.worker);
+        let found = members[first..end].binary_search_by(|other| other.name.cmp(&self.name));
+        found.map(|at| first + at).map_err(|at| first + at)
+    }
+
+    fn apply(self, members: &mut Vec<Member>, destinations: &mut Vec<Destination>) {
+        let position = self.position(members, destinations);
+        let Some((member, mut destination)) = self.new else {
+            if let Ok(at) = position {
+                members.remove(at);
+                destinations.remove(at);
+            }
+            return;
+        };
+        if let Some(key) = destination.key_identity() {
+            let mut others = destinations.iter().enumerate().filter(|(at, _)| Ok(*at) != position);
+            destination.shares_index =
+                !others.any(|(_, other)| other.shares_index && other.key_identity() == Some(key));
+        }
+        match position {
+            Ok(at) => {
+                members[at] = member;
+                destinations[at] = destination;
+            }
+            Err(at) => {
+                let spare = 1 + members.len() / 16;
+                if members.len() == members.capacity() {
+                    members.reserve_exact(spare);
+                    destinations.reserve_exact(spare);
+                }
+                members.insert(at, member);
+                destinations.insert(at, destination);
+            }
+        }
+    }
+}
+
 impl Call {
+    pub(crate) fn change_member(&mut self, change: MemberChange, origins: [UnicastOrigin; 2]) {
+        self.details.talker_ssrcs.note_new_members();
+        if let Some(unicast) = &mut self.unicast
+            && let destinations = &unicast.for_speech.destinations.members
+            && let Ok(at) = change.position(&unicast.members, destinations)
+            && change.new.as_ref().is_some_and(|(_, new)| new.is_same_as(&destinations[at]))
+            && let Some((member, _)) = change.new
+        {
+            // A listening report changes no destination, so the waiting packets go on sharing them.
+            unicast.members[at] = member;
+            unicast.talker = None;
+            return;
+        }
+        let lists = self.unicast.take().map(|unicast| unicast.into_lists());
+        let (mut members, mut destinations) = lists.unwrap_or_default();
+        change.apply(&mut members, &mut destinations);
+        self.unicast =
+            Unicast::of_sorted(self.details.name.clone(), members, destinations, origins);
+    }
+
     /// Returns `None` if no member needs the packet. `rank_before` is the call's rank before a
     /// floor message changed it.
     pub(super) fn serve_members(

@@ -194,8 +194,8 @@ impl Network {
     }
 
     pub fn state_of(&self, group: usize) -> State {
-        let parts = self.planner.parts_of(&group.to_string()).unwrap();
-        self.shard.call_status(&parts[0]).conversations[0].state
+        let parts = self.planner.placed.parts_of(&group.to_string(), 0).unwrap();
+        self.shard.call_status(&parts).conversations[0].state
     }
 
     /// Sends one packet of speech.
@@ -249,8 +249,8 @@ impl Network {
         if let Some(rtp) = Rtp::parse(payload) {
             let talking = rtp.ssrc() as usize;
             // On a shared media port, a handset tells its subchannel by the floor control SSRC.
-            let parts = self.planner.parts_of(&talking.to_string()).unwrap();
-            let floor_ssrc = self.shard.call_status(&parts[0]).conversations[0].floor_ssrc;
+            let parts = self.planner.placed.parts_of(&talking.to_string(), 0).unwrap();
+            let floor_ssrc = self.shard.call_status(&parts).conversations[0].floor_ssrc;
             let is_shared =
                 self.config.catalog.bearer("b").unwrap().multiplex == crate::config::Multiplex::All;
             for (&group, tuned) in &self.handsets {

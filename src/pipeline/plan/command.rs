@@ -2,8 +2,9 @@
 
 use crate::collections::Slot;
 use crate::config::Timers;
+use crate::pipeline::UnicastOrigin;
 use crate::pipeline::area::TunnelSetup;
-use crate::pipeline::call::{Call, CallAddress, Route};
+use crate::pipeline::call::{Call, CallAddress, MemberChange, Route};
 use crate::subchannel::{ConversationSetup, Order, RecoveredBearer, RecoveredConversation};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -26,6 +27,8 @@ pub(crate) enum Command {
     },
     RemoveConversation(Slot),
     PutCall(Slot, Call),
+    /// The origins are those of the call's unicast, for media and for floor control.
+    ChangeMember(Slot, Box<MemberChange>, [UnicastOrigin; 2]),
     RemoveCall(Slot),
     Order(Slot, Order),
     /// A conversation of the last run goes on, on hold or in line for a subchannel.

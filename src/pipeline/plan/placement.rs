@@ -1,61 +1,94 @@
-//! Which worker has each area and call, and under which slot.
+//! Where the planner has put each key, bearer and call. A clone takes constant time, so readers
+//! are given one and never wait for the planner.
 
-use crate::collections::{Slot, SlotAllocator};
-use foldhash::HashMap;
-use std::hash::Hash;
+use super::slots::WorkerSlot;
+use crate::config::{BearerConfig, CallConfig, Hex, Name};
+use crate::pipeline::call::{CallAddress, ConversationAddress};
+use crate::pipeline::{CallParts, UnicastOrigin};
+use crate::srtp::{Key, Ledger, Ledgers, RtcpSender};
+use crate::threads::lock;
+use imbl::OrdMap;
+use smallvec::SmallVec;
+use std::sync::{Arc, Mutex, Weak};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct WorkerSlot {
-    pub worker: usize,
-    pub slot: Slot,
+pub(super) struct PlacedKey {
+    pub key: Key,
+    pub ledger: Arc<Ledger>,
+    for_members: Mutex<Weak<RtcpSender>>,
 }
 
-/// The slots of one table on every worker.
-pub(super) struct WorkerSlots(Vec<SlotAllocator>);
-
-impl WorkerSlots {
-    pub fn new(workers: usize) -> Self {
-        Self((0..workers).map(|_| SlotAllocator::default()).collect())
+impl PlacedKey {
+    pub fn new(key: Key, ledger: Arc<Ledger>) -> Self {
+        Self { key, ledger, for_members: Mutex::default() }
     }
 
-    pub fn take(&mut self, worker: usize) -> WorkerSlot {
-        WorkerSlot { worker, slot: self.0[worker].take() }
+    pub fn rtcp_sender(&self) -> RtcpSender {
+        RtcpSender::new(&self.key, self.ledger.clone())
     }
 
-    pub fn give_back(&mut self, at: WorkerSlot) {
-        self.0[at.worker].give_back(at.slot);
-    }
-
-    pub fn least_used_worker(&self) -> usize {
-        (0..self.0.len()).min_by_key(|&worker| self.0[worker].in_use()).unwrap_or(0)
+    /// All members with this key share one cipher, which is derived only if none has it yet.
+    pub fn sender_for_members(&self) -> Arc<RtcpSender> {
+        let mut shared = lock(&self.for_members);
+        shared.upgrade().unwrap_or_else(|| {
+            let sender = Arc::new(self.rtcp_sender());
+            *shared = Arc::downgrade(&sender);
+            sender
+        })
     }
 }
 
-/// Things that exist for as long as something uses them.
-pub(super) struct CountedSlots<K> {
-    slots: WorkerSlots,
-    users: HashMap<K, (WorkerSlot, usize)>,
+#[derive(Clone)]
+pub(super) struct PlacedBearer {
+    pub at: WorkerSlot,
+    pub area: Name,
+    pub tmgi: Hex,
 }
 
-impl<K: Hash + Eq + Clone> CountedSlots<K> {
-    pub fn new(workers: usize) -> Self {
-        Self { slots: WorkerSlots::new(workers), users: HashMap::default() }
+#[derive(Clone)]
+pub(super) struct PlacedCall {
+    pub config: Arc<CallConfig>,
+    pub stage: CallAddress,
+    /// In the order of `config.areas`.
+    pub conversations: SmallVec<[ConversationAddress; 1]>,
+    /// Of the members' media and floor control.
+    pub origins: [UnicastOrigin; 2],
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Placement {
+    pub(super) keys: OrdMap<Name, Arc<PlacedKey>>,
+    pub(super) bearers: OrdMap<Name, PlacedBearer>,
+    pub(super) calls: OrdMap<Name, Arc<PlacedCall>>,
+}
+
+impl Placement {
+    pub(super) fn key(&self, name: &Option<Name>) -> Option<&PlacedKey> {
+        name.as_ref().map(|name| &*self.keys[name])
     }
 
-    /// Adds a user. With the first, the thing goes to the worker that has fewest.
-    pub fn acquire(&mut self, key: &K) -> WorkerSlot {
-        let at = || (self.slots.take(self.slots.least_used_worker()), 0);
-        let (at, users) = self.users.entry(key.clone()).or_insert_with(at);
-        *users += 1;
-        *at
+    pub fn bearer(&self, name: &str) -> Option<WorkerSlot> {
+        self.bearers.get(name).map(|placed| placed.at)
     }
 
-    pub fn release(&mut self, key: &K) {
-        let Some((at, users)) = self.users.get_mut(key) else { return };
-        *users -= 1;
-        if *users == 0 {
-            self.slots.give_back(*at);
-            self.users.remove(key);
-        }
+    /// The share of each key's life that is gone.
+    pub fn key_usage(&self, ledgers: &Ledgers) -> impl Iterator<Item = (&Name, f64)> + use<'_> {
+        let mut usage = ledgers.wear();
+        self.keys.iter().map(move |(name, placed)| (name, usage(&placed.ledger)))
+    }
+
+    /// What a bearer's control key adds to each Map.
+    pub fn control_overhead(&self, bearer: &BearerConfig) -> usize {
+        self.key(&bearer.control_key).map_or(0, |placed| placed.key.rtcp_overhead())
+    }
+
+    /// What one worker has of a call.
+    pub fn parts_of(&self, call: &str, worker: usize) -> Option<CallParts> {
+        let PlacedCall { stage, conversations, .. } = &**self.calls.get(call)?;
+        let own = conversations.iter().filter(|address| address.worker as usize == worker);
+        let parts = CallParts {
+            stage: (stage.worker as usize == worker).then_some((stage.slot, stage.serial)),
+            conversations: own.map(|address| (address.slot, address.serial)).collect(),
+        };
+        (parts.stage.is_some() || !parts.conversations.is_empty()).then_some(parts)
     }
 }

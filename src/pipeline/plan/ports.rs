@@ -32,6 +32,7 @@ struct Port {
     slot: Slot,
     serial: u32,
     reader: u32,
+    for_floor: bool,
     /// Its routes, and the calls that send unicast from it.
     users: u32,
     /// Its routes, by their [`Sharing`].
@@ -47,6 +48,8 @@ pub(super) struct Ports {
     /// Those by which unicast leaves, with their users.
     sources: HashMap<SocketAddr, (Slot, u32)>,
     source_slots: SlotAllocator,
+    /// Whether the workers' devices are told of the ports.
+    are_open: bool,
     changes: Vec<RouteChange>,
 }
 
@@ -71,6 +74,7 @@ impl Ports {
             serials: 0,
             sources: HashMap::default(),
             source_slots: SlotAllocator::default(),
+            are_open: true,
             changes: Vec::new(),
         }
     }
@@ -92,6 +96,40 @@ impl Ports {
     /// What every worker must be told, since this was last called.
     pub fn take_changes(&mut self) -> Vec<RouteChange> {
         std::mem::take(&mut self.changes)
+    }
+
+    pub fn len(&self) -> usize {
+        self.ports.len()
+    }
+
+    pub fn set_open(&mut self, are_open: bool) {
+        if self.are_open == are_open {
+            return;
+        }
+        self.are_open = true;
+        let mut ports: Vec<_> = self.ports.iter().map(|(at, port)| (port.slot, *at)).collect();
+        let mut sources: Vec<_> = self.sources.iter().map(|(at, (slot, _))| (*slot, *at)).collect();
+        ports.sort_unstable();
+        sources.sort_unstable();
+        if are_open {
+            ports.into_iter().for_each(|(_, address)| self.tell_open(address));
+            sources.into_iter().for_each(|(slot, at)| self.tell(PortChange::OpenSource(slot, at)));
+        } else {
+            sources.into_iter().for_each(|(slot, _)| self.tell(PortChange::CloseSource(slot)));
+            ports.into_iter().for_each(|(slot, _)| self.tell(PortChange::Close(slot)));
+        }
+        self.are_open = are_open;
+    }
+
+    fn tell(&mut self, change: PortChange) {
+        if self.are_open {
+            self.changes.push(RouteChange::Port(change));
+        }
+    }
+
+    fn tell_open(&mut self, address: SocketAddr) {
+        let Port { slot, for_floor, reader, .. } = self.ports[&address];
+        self.tell(PortChange::Open { slot, address, for_floor, reader: reader as usize });
     }
 
     /// Opens a call's ports, and gives the slots of its two sources of unicast.
@@ -122,8 +160,9 @@ impl Ports {
             let Some((slot, users)) = self.sources.get_mut(&address) else { continue };
             *users -= 1;
             if *users == 0 {
-                self.changes.push(RouteChange::Port(PortChange::CloseSource(*slot)));
-                self.source_slots.give_back(*slot);
+                let slot = *slot;
+                self.tell(PortChange::CloseSource(slot));
+                self.source_slots.give_back(slot);
                 self.sources.remove(&address);
             }
         }
@@ -131,8 +170,9 @@ impl Ports {
             let Some(port) = self.ports.get_mut(&address) else { continue };
             port.users -= 1;
             if port.users == 0 {
-                self.changes.push(RouteChange::Port(PortChange::Close(port.slot)));
-                self.slots.give_back(port.slot);
+                let slot = port.slot;
+                self.tell(PortChange::Close(slot));
+                self.slots.give_back(slot);
                 self.ports.remove(&address);
             }
         }
@@ -140,20 +180,21 @@ impl Ports {
 
     /// The worker of its first call reads it.
     fn acquire(&mut self, address: SocketAddr, call: CallAddress, for_floor: bool) -> &mut Port {
-        let port = self.ports.entry(address).or_insert_with(|| {
-            let (slot, reader) = (self.slots.take(), call.worker);
-            let open = PortChange::Open { slot, address, for_floor, reader: reader as usize };
-            self.changes.push(RouteChange::Port(open));
+        if !self.ports.contains_key(&address) {
             self.serials = self.serials.wrapping_add(1);
-            Port {
-                slot,
+            let port = Port {
+                slot: self.slots.take(),
                 serial: self.serials,
-                reader,
+                reader: call.worker,
+                for_floor,
                 users: 0,
                 routes: [0; 3],
                 routes_to_other_workers: 0,
-            }
-        });
+            };
+            self.ports.insert(address, port);
+            self.tell_open(address);
+        }
+        let port = self.ports.get_mut(&address).expect("the port has just been added");
         port.users += 1;
         port
     }
@@ -161,12 +202,13 @@ impl Ports {
     /// Such a port is read like any other, though no route may lead from it.
     fn acquire_source(&mut self, address: SocketAddr, call: CallAddress) -> Slot {
         self.acquire(address, call, false);
-        let (slot, users) = self.sources.entry(address).or_insert_with(|| {
-            let slot = self.source_slots.take();
-            self.changes.push(RouteChange::Port(PortChange::OpenSource(slot, address)));
-            (slot, 0)
-        });
-        *users += 1;
-        *slot
+        if let Some((slot, users)) = self.sources.get_mut(&address) {
+            *users += 1;
+            return *slot;
+        }
+        let slot = self.source_slots.take();
+        self.sources.insert(address, (slot, 1));
+        self.tell(PortChange::OpenSource(slot, address));
+        slot
     }
 }

@@ -26,6 +26,9 @@ impl Shard {
                 broadcaster.stage.misses.forget(slot);
             }
             Command::PutCall(slot, call) => self.put_call(now, slot, call),
+            Command::ChangeMember(slot, change, origins) => {
+                self.calls[slot].change_member(*change, origins)
+            }
             Command::RemoveCall(slot) => drop(self.calls.remove(slot)),
             Command::Order(slot, order) => {
                 let has_procedure = control.order(now, slot, order, broadcaster);

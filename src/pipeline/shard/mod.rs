@@ -24,11 +24,11 @@ use foldhash::quality::FixedState;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-/// What one shard has of a call.
+/// What one shard has of a call: each slot with its serial, which shows if it has been reused.
 #[derive(Default)]
 pub(crate) struct CallParts {
-    pub stage: Option<Slot>,
-    pub conversations: Vec<Slot>,
+    pub stage: Option<(Slot, u32)>,
+    pub conversations: Vec<(Slot, u32)>,
 }
 
 pub(crate) struct Shard {
@@ -146,6 +146,10 @@ impl Shard {
         Some(&self.control.conversations.get(conversation)?.setup.call)
     }
 
+    pub fn bearer_name(&self, bearer: Slot) -> Option<&Name> {
+        Some(&self.areas.tunnels.get(bearer)?.setup.name)
+    }
+
     pub fn bmsc_of(&self, bearer: Slot) -> Option<SocketAddr> {
         self.areas.tunnels.get(bearer)?.setup.config.tunnel()
     }
@@ -157,9 +161,14 @@ impl Shard {
 
     /// This worker's share of a call's status.
     pub fn call_status(&self, parts: &CallParts) -> CallStatus {
-        let stage = parts.stage.map(|slot| self.calls[slot].status());
-        let status_of = |&slot: &Slot| self.areas.status_of(&self.control.conversations[slot]);
-        let conversations = parts.conversations.iter().map(status_of).collect();
+        let stage = parts.stage.and_then(|(slot, serial)| {
+            self.calls.get(slot).filter(|call| call.serial == serial).map(Call::status)
+        });
+        let status_of = |&(slot, serial): &(Slot, u32)| {
+            let conversation = self.control.conversations.get(slot)?;
+            (conversation.setup.serial == serial).then(|| self.areas.status_of(conversation))
+        };
+        let conversations = parts.conversations.iter().filter_map(status_of).collect();
         CallStatus { conversations, ..stage.unwrap_or_default() }
     }
 

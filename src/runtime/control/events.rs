@@ -5,14 +5,14 @@ mod snapshot;
 pub(crate) use snapshot::EventsSnapshot;
 
 use crate::pipeline::{Event, EventKind};
-use crossbeam_channel::{Receiver, Sender, bounded, select, unbounded};
+use crate::threads::{self, RunningThread};
+use crossbeam_channel::{Receiver, Select, Sender, TryRecvError, bounded, unbounded};
 use foldhash::HashMap;
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::VecDeque;
 use std::io;
-use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use tokio::sync::watch;
 
 const KEPT: usize = 16_384;
@@ -80,11 +80,10 @@ pub(crate) struct EventPump {
 }
 
 impl EventPump {
-    pub fn start() -> io::Result<(Self, watch::Receiver<EventLog>, JoinHandle<()>)> {
+    pub fn start() -> io::Result<(Self, watch::Receiver<EventLog>, RunningThread)> {
         let ((events, published), (visits, visitors)) = (bounded(IN_FLIGHT), unbounded());
         let (log, readers) = watch::channel(EventLog::new(0));
-        let thread = thread::Builder::new().name("mb2u-events".into());
-        let thread = thread.spawn(move || pump(&published, visitors, &log))?;
+        let thread = threads::spawn("mb2u-events", move || pump(&published, &visitors, &log))?;
         Ok((Self { events, visits }, readers, thread))
     }
 
@@ -95,35 +94,42 @@ impl EventPump {
     ) -> Option<T> {
         let (reply, answer) = bounded(1);
         self.visits.send(Box::new(move |log| _ = reply.send(visit(log)))).ok()?;
-        answer.recv().ok()
+        threads::receive(&answer, threads::FOREVER).ok()
     }
 }
 
-fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Sender<EventLog>) {
-    let (mut counts, mut period_end) =
-        (HashMap::<EventKind, u32>::default(), Instant::now() + PERIOD);
+fn pump(events: &Receiver<Event>, visits: &Receiver<Visit>, log: &watch::Sender<EventLog>) {
+    let mut counts = HashMap::<EventKind, u32>::default();
+    let mut period_end = threads::now() + PERIOD;
+    let mut channels = Select::new();
+    channels.recv(events);
+    let mut visits_position = Some(channels.recv(visits));
     loop {
-        let mut note = |event: Event| {
+        threads::wait_for_any(&mut channels, period_end.saturating_duration_since(threads::now()));
+        // A visit sees every event that was published before it.
+        let visit = visits.try_recv();
+        let mut has_ended = false;
+        for _ in 0..events.len().max(1) {
+            let event = events.try_recv();
+            has_ended = matches!(event, Err(TryRecvError::Disconnected));
+            let Ok(event) = event else { break };
             log.send_modify(|log| log.push(event.clone()));
             let count = counts.entry(event.event).or_default();
             *count += 1;
             if *count <= LINES {
                 event.log();
             }
-        };
-        let mut has_ended = false;
-        select! {
-            recv(events) -> event => has_ended = event.map(&mut note).is_err(),
-            recv(visits) -> visit => match visit {
-                Ok(visit) => {
-                    events.try_iter().take(events.len()).for_each(note);
-                    log.send_modify(visit);
-                }
-                Err(_) => visits = crossbeam_channel::never(),
-            },
-            default(period_end.saturating_duration_since(Instant::now())) => {}
         }
-        if has_ended || Instant::now() >= period_end {
+        match visit {
+            Ok(visit) => log.send_modify(visit),
+            Err(TryRecvError::Empty) => {}
+            Err(TryRecvError::Disconnected) => {
+                if let Some(position) = visits_position.take() {
+                    channels.remove(position);
+                }
+            }
+        }
+        if has_ended || threads::now() >= period_end {
             for (kind, count) in counts.drain().filter(|counted| counted.1 > LINES) {
                 tracing::info!(
                     event = kind.name(),
@@ -131,7 +137,7 @@ fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Send
                     "more events of this kind were not logged"
                 );
             }
-            period_end = Instant::now() + PERIOD;
+            period_end = threads::now() + PERIOD;
         }
         if has_ended {
             return;

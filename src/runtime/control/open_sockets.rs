@@ -1,20 +1,23 @@
 //! Opening sockets on the control side, so that what cannot be had is known before a change.
 
+mod kernel_drops;
 mod multicast;
 mod passing;
 
+pub(in crate::runtime) use kernel_drops::KernelDrops;
 pub(super) use passing::PassedSockets;
 
-use super::Refusal;
 use super::descriptors::SocketBudget;
 use super::shared_ports::SharedPort;
-use super::workers::Workers;
-use crate::collections::lock;
 use crate::config::{Catalog, Change, Kind, Name, Object, Problem};
 use crate::pipeline::{Planner, PortUse, Sharing};
-use crate::runtime::io::{NewSockets, TunnelEnds, TunnelSocket, XdpControl, XdpStatus};
+use crate::runtime::Refusal;
+use crate::runtime::desired::{Cause, Obstacle};
+use crate::runtime::io::{NewSockets, TunnelEnds, TunnelSocket, XdpControl};
 use crate::runtime::worker::Request;
+use crate::runtime::workers::Workers;
 use crate::sys;
+use crate::threads::{self, lock, when_simulated};
 use foldhash::HashMap;
 use passing::Inherited;
 use std::io;
@@ -27,19 +30,15 @@ const MOST_TRIES: usize = 4;
 /// After a kill, the kernel frees the ports that io_uring was reading in its own time.
 const PORTS_LINGER: Duration = Duration::from_millis(500);
 
-pub(super) struct OpenError {
-    pub problem: Problem,
-    /// Whether another socket has the port.
-    pub is_taken: bool,
-}
-
-pub(super) struct SocketOpener {
+pub(in crate::runtime) struct SocketOpener {
     ports: HashMap<SocketAddr, Arc<UdpSocket>>,
     shared: HashMap<SocketAddr, SharedPort>,
-    pub budget: SocketBudget,
+    pub(super) budget: SocketBudget,
     workers: Workers,
     pub xdp: Option<XdpControl>,
-    drops_at_closed_ports: u64,
+    pub kernel_drops: KernelDrops,
+    /// How many ports the table of descriptors has been grown for.
+    room_for_ports: usize,
     /// Until then, a port that is taken may be the last run's.
     patient_until: Instant,
     /// While another process has the same sockets.
@@ -62,15 +61,16 @@ impl SocketOpener {
             budget,
             workers,
             xdp,
-            drops_at_closed_ports: 0,
-            patient_until: Instant::now(),
+            kernel_drops: KernelDrops::default(),
+            room_for_ports: 0,
+            patient_until: threads::now(),
             inherited: None,
         }
     }
 
     /// For when a process that had the ports may only just be letting them go.
     pub fn be_patient(&mut self) {
-        self.patient_until = Instant::now() + PORTS_LINGER;
+        self.patient_until = threads::now() + PORTS_LINGER;
     }
 
     /// Adds to `opened` what an object needs in order to take its place in `in_force`: all or none.
@@ -80,7 +80,9 @@ impl SocketOpener {
         object: &Object,
         in_force: &Catalog,
         opened: &mut NewSockets,
-    ) -> Result<(), OpenError> {
+    ) -> Result<(), Obstacle> {
+        // The simulation's devices need no sockets.
+        when_simulated!(Ok(()));
         let in_use = self.in_use(in_force) + opened.new;
         match object {
             Object::Call(call) => {
@@ -116,6 +118,10 @@ impl SocketOpener {
                 let stays = old.is_some_and(|old| {
                     (TunnelEnds::of(old), &old.area) == (TunnelEnds::of(bearer), &bearer.area)
                 });
+                // An earlier version in the same change may have got one.
+                if opened.take_tunnel(name).is_some() && old.is_none() {
+                    opened.new -= 1;
+                }
                 if let Some(ends) = TunnelEnds::of(bearer).filter(|_| !stays) {
                     let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
                     let new = usize::from(old.is_none());
@@ -143,7 +149,7 @@ impl SocketOpener {
         address: SocketAddr,
         then_in_use: usize,
         open: impl Fn() -> io::Result<T>,
-    ) -> Result<T, OpenError> {
+    ) -> Result<T, Obstacle> {
         if then_in_use > self.budget.sockets() {
             return Err(cannot_open(field, address, &io::Error::from_raw_os_error(libc::EMFILE)));
         }
@@ -163,8 +169,8 @@ impl SocketOpener {
                 break;
             }
         }
-        while is_taken(&result) && Instant::now() < self.patient_until {
-            std::thread::sleep(Duration::from_millis(2));
+        while is_taken(&result) && threads::now() < self.patient_until {
+            threads::sleep(Duration::from_millis(2));
             result = open();
         }
         result.map_err(|error| cannot_open(field, address, &error))
@@ -181,6 +187,7 @@ impl SocketOpener {
         let is_used = |address: &SocketAddr| planner.port(*address).is_some();
         for (&address, socket) in opened.ports.iter().filter(|port| is_used(port.0)) {
             self.xdp.iter().for_each(|xdp| xdp.open_port(address, socket));
+            self.kernel_drops.watch(socket);
             self.ports.insert(address, socket.clone());
         }
         let old_calls = changes.iter().filter_map(|change| match change {
@@ -193,7 +200,7 @@ impl SocketOpener {
         let mut result = Ok(());
         for address in old_ports.chain(opened.ports.keys().copied()) {
             match planner.port(address) {
-                Some(_) if self.inherited.is_some() => {}
+                Some(_) if self.inherited.is_some() || !self.ports.contains_key(&address) => {}
                 Some(port) => result = result.and(self.share(address, &port, before)),
                 None => self.close(address),
             }
@@ -219,6 +226,7 @@ impl SocketOpener {
             let shared = shared.or_insert_with(|| SharedPort::new(Vec::new(), workers.len()));
             if !shared.has_been_steered() {
                 shared.add_sockets(address, first, workers.len());
+                shared.more_sockets.iter().for_each(|socket| self.kernel_drops.watch(socket));
             }
         }
         self.shared.get_mut(&address).map_or(Ok(()), |shared| shared.steer(first, port, workers))
@@ -228,18 +236,24 @@ impl SocketOpener {
         let more = self.shared.remove(&address).into_iter().flat_map(|it| it.more_sockets);
         for socket in self.ports.remove(&address).into_iter().chain(more) {
             self.xdp.iter().for_each(|xdp| xdp.close_port(address, &socket));
-            self.drops_at_closed_ports += sys::kernel_drops(&socket);
+            self.kernel_drops.release(&socket);
         }
     }
 
-    pub fn xdp_status(&self) -> XdpStatus {
-        self.xdp.as_ref().map(XdpControl::status).unwrap_or_default()
+    /// The workers have let go of them.
+    pub fn close_all(&mut self) {
+        for address in Vec::from_iter(self.ports.keys().copied()) {
+            self.close(address);
+        }
     }
 
-    pub fn kernel_drops(&self) -> u64 {
-        let more = self.shared.values().flat_map(|shared| &shared.more_sockets);
-        let drops = self.ports.values().chain(more).map(|socket| sys::kernel_drops(socket));
-        self.drops_at_closed_ports + drops.sum::<u64>()
+    /// Grows the table of descriptors ahead, so that a standby's ports open quickly.
+    pub fn make_room_for(&mut self, ports: usize) {
+        when_simulated!(());
+        if ports > self.room_for_ports {
+            self.room_for_ports = ports.next_power_of_two();
+            sys::make_room_for_descriptors(self.room_for_ports + sys::open_files());
+        }
     }
 }
 
@@ -283,7 +297,7 @@ fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
     Ok(Arc::new(socket))
 }
 
-pub(super) fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> OpenError {
+pub(super) fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> Obstacle {
     let remedy = match error.raw_os_error() {
         Some(libc::EADDRINUSE) => {
             "; stop what has the port, perhaps another mb2u, or choose another"
@@ -294,8 +308,9 @@ pub(super) fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -
         }
         _ => "",
     };
-    OpenError {
+    let is_taken = error.kind() == io::ErrorKind::AddrInUse;
+    Obstacle {
         problem: Problem::conflict(field, format!("cannot open {address}: {error}{remedy}")),
-        is_taken: error.kind() == io::ErrorKind::AddrInUse,
+        cause: if is_taken { Cause::PortTaken } else { Cause::Other },
     }
 }

@@ -2,8 +2,9 @@
 //! keeps its last address until it has another.
 
 use super::descriptors;
-use crate::collections::lock;
 use crate::config::{Host, Name, Problem};
+use crate::runtime::desired::{Cause, Obstacle};
+use crate::threads::lock;
 use crossbeam_channel::Sender;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -20,12 +21,6 @@ struct HostLookup {
     error: Option<String>,
     answered: Option<Instant>,
     is_in_flight: bool,
-}
-
-/// Why a name has no address.
-pub(crate) struct Unresolved {
-    pub problem: Problem,
-    pub is_pending: bool,
 }
 
 #[derive(Clone)]
@@ -99,15 +94,19 @@ impl Resolver {
         }
     }
 
-    pub(crate) fn address(&self, name: &str) -> Result<SocketAddr, Unresolved> {
+    pub(super) fn address(&self, name: &str) -> Result<SocketAddr, Obstacle> {
         let (entries, none) = (lock(&self.entries), HostLookup::default());
         let entry = entries.get(name).unwrap_or(&none);
-        entry.address.ok_or_else(|| Unresolved {
+        entry.address.ok_or_else(|| Obstacle {
             problem: Problem::new(
                 "bmsc",
                 entry.error.as_deref().unwrap_or("its name is being looked up"),
             ),
-            is_pending: entry.is_in_flight || entry.error.is_none(),
+            cause: if entry.is_in_flight || entry.error.is_none() {
+                Cause::NamePending
+            } else {
+                Cause::Other
+            },
         })
     }
 

@@ -1,10 +1,10 @@
 //! Letting every worker read a port that many calls share. Each gets a socket of its own, and the
 //! kernel picks among them by the sender, so one worker reads all of a call's datagrams.
 
-use super::Refusal;
-use super::workers::Workers;
 use crate::pipeline::{PortUse, Sharing};
+use crate::runtime::Refusal;
 use crate::runtime::worker::Request;
+use crate::runtime::workers::Workers;
 use crate::sys::{self, Steering};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};

@@ -16,4 +16,4 @@ pub(super) use new_sockets::NewSockets;
 pub(crate) use sockets::any_source;
 pub(super) use sockets::{Sockets, TunnelEnds, TunnelSocket};
 pub(crate) use xdp::frame;
-pub(super) use xdp::{Keeper, Xdp, XdpControl, XdpStatus};
+pub(super) use xdp::{Keeper, Xdp, XdpControl};

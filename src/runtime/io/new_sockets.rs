@@ -1,8 +1,8 @@
 //! Sockets on their way from the control side to the workers.
 
 use super::TunnelSocket;
-use crate::collections::lock;
 use crate::config::Name;
+use crate::threads::lock;
 use foldhash::HashMap;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};

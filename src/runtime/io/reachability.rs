@@ -6,7 +6,7 @@
 //! therefore take turns to send.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
-use crate::collections::lock;
+use crate::threads::lock;
 use foldhash::HashMap;
 use std::collections::VecDeque;
 use std::net::IpAddr;

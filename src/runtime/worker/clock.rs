@@ -2,6 +2,7 @@
 
 use crate::clock::{Nanos, nanos};
 use crate::sys;
+use crate::threads::{self, when_simulated};
 use std::time::{Duration, Instant};
 
 pub(in crate::runtime) trait Clock: Send {
@@ -23,18 +24,19 @@ pub(in crate::runtime) struct SystemClock {
 
 impl Clock for SystemClock {
     fn now(&self) -> Nanos {
-        nanos(self.origin.elapsed())
+        nanos(threads::elapsed_since(self.origin))
     }
 
     fn unix_time(&self) -> Nanos {
+        when_simulated!(nanos(threads::wall_clock()));
         sys::unix_time()
     }
 
     fn sleep(&self, time: Nanos) {
-        std::thread::sleep(Duration::from_nanos(time));
+        threads::sleep(Duration::from_nanos(time));
     }
 
     fn sleep_until_woken(&self, time: Nanos) {
-        std::thread::park_timeout(Duration::from_nanos(time));
+        threads::park(Duration::from_nanos(time));
     }
 }

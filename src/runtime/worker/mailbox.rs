@@ -1,17 +1,19 @@
 //! How others reach a worker. Nothing here can make a worker wait.
 
 use crate::clock::Nanos;
+use crate::cluster::FencingToken;
 use crate::collections::Slot;
+use crate::config::Name;
 use crate::pipeline::{CallParts, CallStatus, Command, Handoff, Miss, Snapshot, Status};
 use crate::runtime::Tapped;
 use crate::runtime::io::{NewSockets, SendingSockets, UnicastSockets};
+use crate::threads::Unparker;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use hdrhistogram::Histogram;
 use mio::Waker;
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst, fence};
 use std::sync::{Arc, OnceLock};
-use std::thread::Thread;
 use std::time::Duration;
 
 /// Batches on their way to one worker.
@@ -41,7 +43,13 @@ pub(crate) enum Request {
     },
     ReportCall(CallParts, Sender<CallStatus>),
     TakeMisses(Sender<Vec<Miss>>),
-    Tap(Slot, tokio::sync::mpsc::Sender<Tapped>),
+    /// It is dropped unless the slot still has that bearer, with that BM-SC.
+    Tap {
+        slot: Slot,
+        name: Name,
+        bmsc: SocketAddr,
+        tap: tokio::sync::mpsc::Sender<Tapped>,
+    },
     /// Reads what has arrived, hands it on, and from then on reads no more.
     StopReading(Sender<()>),
     ResumeReading,
@@ -56,12 +64,13 @@ pub(crate) enum Request {
     /// See [`crate::pipeline::Shard::start_remembering`].
     BeginRun {
         doubt: Duration,
-        has_run_before: bool,
     },
-    GoOnAir,
+    /// It sends for as long as the fence admits the token.
+    GoOnAir(FencingToken),
     /// From now on, whatever it makes is thrown away.
     Mute,
-    Exit,
+    /// The reply comes once it has sent its last packet.
+    Exit(Sender<()>),
 }
 
 pub(crate) struct Queue<T> {
@@ -84,13 +93,14 @@ pub(crate) struct Mailbox {
     pub spares: Queue<Handoff>,
     /// Rises with each round.
     pub heartbeat: AtomicU64,
-    pub thread: OnceLock<Thread>,
+    pub thread: OnceLock<Unparker>,
     gathers_until: AtomicU64,
-    waker: Waker,
+    /// `None` for a device that waits by parking its thread.
+    waker: Option<Waker>,
 }
 
 impl Mailbox {
-    pub fn new(waker: Waker) -> Self {
+    pub fn new(waker: Option<Waker>) -> Self {
         Self {
             requests: unbounded().into(),
             handoffs: bounded(HANDOFFS).into(),
@@ -122,7 +132,9 @@ impl Mailbox {
     /// Ends the worker's wait, whether for packets or while it gathers them.
     pub fn wake(&self) {
         // If this fails, the worker's longest wait bounds the delay.
-        let _ = self.waker.wake();
-        self.thread.get().map(Thread::unpark);
+        let _ = self.waker.as_ref().map(Waker::wake);
+        if let Some(thread) = self.thread.get() {
+            thread.unpark();
+        }
     }
 }

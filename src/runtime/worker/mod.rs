@@ -15,9 +15,10 @@ pub(crate) use taps::Tapped;
 
 use super::io::Device;
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::cluster::{Fence, FencingToken};
 use crate::pipeline::{Class, Event, Feedback, Output, Shard};
 use crate::store::ConversationLog;
-use crate::sys;
+use crate::threads::Unparker;
 use clock::Clock;
 use crossbeam_channel::{Sender, TrySendError};
 use hdrhistogram::Histogram;
@@ -57,11 +58,11 @@ pub(super) enum Mode {
 
 pub(super) struct WorkerSetup {
     pub index: usize,
-    pub core: usize,
     pub mailboxes: Arc<[Mailbox]>,
     pub events: Sender<Event>,
     pub clock: Box<dyn Clock>,
     pub conversation_log: Arc<ConversationLog>,
+    pub fence: Fence,
     pub mode: Mode,
     /// Whether handsets may have heard another process on the bearers that it starts with.
     pub follows_another: bool,
@@ -76,6 +77,9 @@ pub(super) struct Worker<D> {
     conversation_log: Arc<ConversationLog>,
     batch_time: Nanos,
     stale_time: Option<Nanos>,
+    fence: Fence,
+    /// The token under which it was last put on the air.
+    token: Option<FencingToken>,
     mode: Mode,
     is_reading: bool,
     reading: reading::Reading,
@@ -97,12 +101,8 @@ pub(super) struct Worker<D> {
 
 impl<D: Device> Worker<D> {
     pub fn run(setup: WorkerSetup, mut device: D) -> io::Result<()> {
-        let WorkerSetup { index, core, mailboxes, .. } = setup;
-        if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
-            tracing::warn!(worker = index, core, "cannot pin the worker to its core");
-        }
-        sys::sharpen_sleep();
-        mailboxes[index].thread.get_or_init(std::thread::current);
+        let WorkerSetup { index, mailboxes, .. } = setup;
+        mailboxes[index].thread.get_or_init(Unparker::of_this_thread);
         let mut shard = Shard::new(index, mailboxes.len(), setup.hash_seed);
         shard.start_scheduling();
         shard.start_remembering(0, setup.follows_another);
@@ -116,6 +116,8 @@ impl<D: Device> Worker<D> {
             conversation_log: setup.conversation_log,
             batch_time: 0,
             stale_time: None,
+            fence: setup.fence,
+            token: None,
             mode: setup.mode,
             is_reading: true,
             reading: reading::Reading::default(),
@@ -214,6 +216,9 @@ impl<D: Device> Worker<D> {
 
     fn flush(&mut self, now: Nanos) {
         self.charge_output();
+        if self.mode == Mode::OnAir && !self.token.is_some_and(|token| self.fence.admits(token)) {
+            self.mode = Mode::Mute;
+        }
         match self.mode {
             Mode::OnAir => {}
             Mode::Still => return,

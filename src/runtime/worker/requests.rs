@@ -48,7 +48,13 @@ impl<D: Device> Worker<D> {
             }
             Request::ReportCall(parts, reply) => drop(reply.send(self.shard.call_status(&parts))),
             Request::TakeMisses(reply) => drop(reply.send(self.shard.take_misses())),
-            Request::Tap(bearer, tap) => self.taps.add(bearer, tap),
+            Request::Tap { slot, name, bmsc, tap } => {
+                if self.shard.bearer_name(slot) == Some(&name)
+                    && self.shard.bmsc_of(slot) == Some(bmsc)
+                {
+                    self.taps.add(slot, tap);
+                }
+            }
             Request::StopReading(done) => {
                 self.drain(now, batch)?;
                 self.is_reading = false;
@@ -61,7 +67,10 @@ impl<D: Device> Worker<D> {
                 self.device.pause()?;
                 self.mode = Mode::OnAir;
                 let had_nothing = self.drain(now, batch)?;
-                self.mode = Mode::Still;
+                // The fence may have muted it meanwhile.
+                if self.mode == Mode::OnAir {
+                    self.mode = Mode::Still;
+                }
                 let _ = reply.send(had_nothing);
             }
             Request::LendSockets(reply) => drop(reply.send(self.device.sending_sockets())),
@@ -72,18 +81,20 @@ impl<D: Device> Worker<D> {
                 drop(snapshot);
                 let _ = done.send(());
             }
-            Request::BeginRun { doubt, has_run_before } => {
+            Request::BeginRun { doubt } => {
                 let doubt_until = if doubt.is_zero() { 0 } else { now + nanos(doubt) };
-                self.shard.start_remembering(doubt_until, has_run_before);
+                self.shard.start_remembering(doubt_until, false);
             }
-            Request::GoOnAir => {
+            Request::GoOnAir(token) => {
+                self.token = Some(token);
                 self.mode = Mode::OnAir;
                 self.device.resume()?;
             }
             Request::Mute => self.mode = Mode::Mute,
-            Request::Exit => {
+            Request::Exit(done) => {
                 self.is_reading = false;
                 self.drain(now, batch)?;
+                let _ = done.send(());
                 return Ok(false);
             }
         }

@@ -2,11 +2,11 @@
 
 use super::{Ledgers, Shared, write_corrections};
 use crate::srtp::counters::CounterKind;
-use crate::srtp::journal::Marks;
 use crate::srtp::lock;
-use crate::srtp::shared_marks::release_ranges;
-use std::io;
-use std::time::{Duration, Instant};
+use crate::srtp::marks::release_ranges;
+use crate::store_error::StoreError;
+use crate::threads::{self, IdleThread, Unparker};
+use std::time::Duration;
 
 /// How far ahead an idle counter is reserved, which is what a crash forfeits. Each start halves
 /// it and running restores it, so that no loop of crashes can spend faster than it grows.
@@ -38,11 +38,13 @@ pub(super) fn at_a_start(stored: Option<u32>) -> u32 {
 }
 
 impl Ledgers {
-    /// Starts the thread that keeps them reserved ahead, for as long as they live.
-    pub(crate) fn keep_reserving(&self) -> io::Result<()> {
-        let (top_up, start, mut failing) = (self.keeper(), Instant::now(), false);
-        let keep = move || {
-            while let Some(result) = top_up(start.elapsed()) {
+    /// Has a thread keep them reserved ahead, for as long as they live.
+    pub(crate) fn keep_reserving(&self, thread: IdleThread) {
+        let top_up = self.keeper();
+        let start = threads::now();
+        let mut failing = false;
+        thread.run(move || {
+            while let Some(result) = top_up(threads::elapsed_since(start)) {
                 match &result {
                     Err(error) if !failing => {
                         tracing::error!(%error, "cannot reserve more indexes; sending under a key stops when its reserve is spent")
@@ -51,25 +53,26 @@ impl Ledgers {
                     _ => {}
                 }
                 failing = result.is_err();
-                std::thread::park_timeout(LOOK_EVERY);
+                threads::park(LOOK_EVERY);
             }
-        };
-        std::thread::Builder::new().name("mb2u-ledgers".into()).spawn(keep).map(drop)
+        });
     }
 
     /// A job for one thread, off the packet path, to run with the time since the start: now and
     /// then, and whenever it is unparked. It returns `None` once the ledgers are gone.
-    pub(super) fn keeper(&self) -> impl Fn(Duration) -> Option<io::Result<()>> + Send + 'static {
+    pub(super) fn keeper(
+        &self,
+    ) -> impl Fn(Duration) -> Option<Result<(), StoreError>> + Send + 'static {
         let shared = std::sync::Arc::downgrade(&self.0);
         move |uptime| {
             let shared = shared.upgrade()?;
-            shared.counters.keeper.get_or_init(std::thread::current);
+            shared.counters.keeper.get_or_init(Unparker::of_this_thread);
             Some(shared.top_up(uptime))
         }
     }
 
     /// Reserves one more SRTCP index for each of some SSRCs that are about to send all at once.
-    pub(crate) fn expect(&self, ssrcs: impl Iterator<Item = u32>) -> io::Result<()> {
+    pub(crate) fn expect(&self, ssrcs: impl Iterator<Item = u32>) -> Result<(), StoreError> {
         let counters: Vec<_> = ssrcs.map(|ssrc| CounterKind::Srtcp.counter_of(ssrc)).collect();
         match &*lock(&self.0.reserve) {
             Some(reserve) if !counters.is_empty() => self.0.move_marks(reserve.ahead, &counters),
@@ -77,64 +80,62 @@ impl Ledgers {
         }
     }
 
-    /// With shared marks, reserves from above all that anybody has used.
-    pub(crate) fn take_up(&self) -> io::Result<()> {
-        let Some(marks) = self.0.shared_marks() else { return Ok(()) };
+    /// Reserves indexes from above all that anybody has used.
+    pub(crate) fn acquire(&self) -> Result<(), StoreError> {
+        let Some(journal) = self.0.journal.as_deref() else { return Ok(()) };
         let (open, mut reserve) = (lock(&self.0.open), lock(&self.0.reserve));
         self.0.counters.give_up_reserve();
         let floor = &open.latest_era.positions;
-        let ahead = self.0.counters.reserve_shared(marks, at_a_start, floor, &[])?;
+        let ahead = self.0.counters.reserve(journal, at_a_start, floor, &[])?;
         *reserve = Some(Reserve::new(ahead));
         Ok(())
     }
 
-    /// With shared marks, forfeits the reserve. Nothing may be sending.
-    pub(crate) fn lay_down(&self) {
+    /// Forfeits the reserve. Nothing may be sending.
+    pub(crate) fn abandon(&self) {
         if lock(&self.0.reserve).take().is_some() {
             self.0.counters.give_up_reserve();
         }
     }
 
     /// Ends all sending, and gives back to the journal what was reserved and not used.
-    pub(crate) fn close(&self) -> io::Result<()> {
+    pub(crate) fn close(&self) -> Result<(), StoreError> {
         let (mut open, mut reserve) = (lock(&self.0.open), lock(&self.0.reserve));
         // Nothing was forfeited, so the next start's halving is made up for.
         let Some(reserve) = reserve.take().map(|it| 2 * it.ahead) else { return Ok(()) };
-        if let Some(marks) = self.0.shared_marks() {
-            return release_ranges(marks, &self.0.counters.give_up_reserve(), reserve);
+        let unused = self.0.counters.give_up_reserve();
+        let Some(journal) = self.0.journal.as_deref() else { return Ok(()) };
+        release_ranges(journal, &unused, reserve)?;
+        if journal.is_shared() {
+            return Ok(());
         }
-        let positions = self.0.counters.close();
-        let Some(journal) = &self.0.journal else { return Ok(()) };
-        journal.write_marks(&Marks { positions, reserve })?;
         journal.begin_spending();
-        write_corrections(&**journal, open.by_key.drain())
+        write_corrections(journal, open.by_key.drain())
     }
 }
 
 impl Shared {
     /// The caller holds `reserve`.
-    pub(super) fn move_marks(&self, ahead: u32, expected: &[usize]) -> io::Result<()> {
-        let Some(marks) = self.shared_marks() else {
-            return self.counters.reserve(ahead, expected);
-        };
+    pub(super) fn move_marks(&self, ahead: u32, expected: &[usize]) -> Result<(), StoreError> {
+        let Some(journal) = self.journal.as_deref() else { return Ok(()) };
         let none = super::beginning().positions;
-        self.counters.reserve_shared(marks, |_| ahead, &none, expected).map(drop)
+        self.counters.reserve(journal, |_| ahead, &none, expected).map(drop)
     }
 
     /// Another sidecar's era may lie ahead of this one's ranges, and a key must use nothing before
     /// its era.
-    pub(super) fn rise_to_latest_era(&self) -> io::Result<()> {
-        let Some(marks) = self.shared_marks() else { return Ok(()) };
+    pub(super) fn rise_to_latest_era(&self) -> Result<(), StoreError> {
+        let Some(journal) = self.journal.as_deref() else { return Ok(()) };
         let floor = lock(&self.open).latest_era.positions.clone();
         if !self.counters.is_below(&floor) {
             return Ok(());
         }
         let reserve = lock(&self.reserve);
-        let rise = |it: &Reserve| self.counters.reserve_shared(marks, |_| it.ahead, &floor, &[]);
+        let rise = |it: &Reserve| self.counters.reserve(journal, |_| it.ahead, &floor, &[]);
         reserve.as_ref().map(rise).transpose().map(drop)
     }
 
-    fn top_up(&self, uptime: Duration) -> io::Result<()> {
+    fn top_up(&self, uptime: Duration) -> Result<(), StoreError> {
         let mut reserve = lock(&self.reserve);
         let Some(reserve) = reserve.as_mut() else { return Ok(()) };
         let (grown, ahead) = (reserve.grown(uptime), reserve.ahead);

@@ -48,12 +48,16 @@ impl Etcd {
     }
 }
 
-impl SharedMarks for Etcd {
-    fn read(&self) -> io::Result<(Option<Marks>, Revision)> {
+impl Journal for Etcd {
+    fn is_shared(&self) -> bool {
+        true
+    }
+
+    fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError> {
         Ok(lock(&self.marks).clone())
     }
 
-    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> io::Result<bool> {
+    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> Result<bool, StoreError> {
         let fault = std::mem::take(&mut *lock(&self.fault));
         let is_applied = match fault {
             Fault::LostRequest => false,
@@ -70,44 +74,30 @@ impl SharedMarks for Etcd {
         match fault {
             Fault::None => Ok(is_applied),
             Fault::Repeated => Ok(false),
-            _ => Err(io::ErrorKind::TimedOut.into()),
+            _ => Err(StoreError::Unavailable("timed out".into())),
         }
     }
 
-    fn last_seen(&self) -> Option<Marks> {
+    fn last_seen_marks(&self) -> Option<Marks> {
         lock(&self.marks).0.clone()
     }
-}
 
-impl Journal for Etcd {
-    fn start(&self) -> io::Result<Option<Marks>> {
-        unreachable!()
-    }
-
-    fn begin_spending(&self) -> bool {
-        true
-    }
-
-    fn write_marks(&self, _: &Marks) -> io::Result<()> {
-        unreachable!()
-    }
-
-    fn read_era(&self, number: Option<u32>) -> io::Result<Option<Era>> {
+    fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
         Ok(lock(&self.eras).iter().rfind(|era| number.is_none_or(|it| it == era.number)).cloned())
     }
 
-    fn read_keys(&self, keys: &[Fingerprint]) -> io::Result<Vec<Option<KeyRecord>>> {
+    fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
         Ok(keys.iter().map(|key| lock(&self.keys).get(key).copied()).collect())
     }
 
-    fn write_keys(&self, keys: &[(Fingerprint, KeyRecord)], era: Option<&Era>) -> io::Result<()> {
+    fn write_keys(
+        &self,
+        keys: &[(Fingerprint, KeyRecord)],
+        era: Option<&Era>,
+    ) -> Result<bool, StoreError> {
         assert!(keys.iter().all(|(key, record)| lock(&self.keys).insert(*key, *record).is_none()));
         lock(&self.eras).extend(era.cloned());
-        Ok(())
-    }
-
-    fn shared_marks(&self) -> Option<&dyn SharedMarks> {
-        Some(self)
+        Ok(true)
     }
 }
 
@@ -139,8 +129,8 @@ fn no_index_is_taken_twice_and_each_new_active_starts_above_all_before_it() {
             *lock(&etcd.fault) = faults.get(random.usize(..10)).copied().unwrap_or_default();
             match random.u8(..13) {
                 12 => etcd.deliver_late_write(),
-                0 | 1 if ledgers.take_up().is_ok() => above[at] = highest,
-                2 => ledgers.lay_down(),
+                0 | 1 if ledgers.acquire().is_ok() => above[at] = highest,
+                2 => ledgers.abandon(),
                 3 => drop(ledgers.close()),
                 4 => sidecars[at] = join(&etcd),
                 5 | 6 => drop(ledgers.keeper()(Duration::from_secs(step / 20))),
@@ -167,17 +157,17 @@ fn a_release_whose_answer_is_lost_does_not_lower_the_marks_of_the_next_sidecar()
     for fault in [Fault::Repeated, Fault::LostAnswer] {
         let etcd = Arc::<Etcd>::default();
         let [(first, _), (second, of_second), (third, of_third)] = [(); 3].map(|()| join(&etcd));
-        first.take_up().unwrap();
+        first.acquire().unwrap();
         // The second sidecar's range ends exactly where the first one's did.
         let sender = of_second.clone();
         *lock(&etcd.before_answer) = Some(Box::new(move || {
-            second.take_up().unwrap();
+            second.acquire().unwrap();
             assert_eq!(take(&sender, 0), Some(0));
         }));
         *lock(&etcd.fault) = fault;
         drop(first.close());
 
-        third.take_up().unwrap();
+        third.acquire().unwrap();
         let last_of_second = std::iter::from_fn(|| take(&of_second, 0)).last().unwrap();
         assert!(take(&of_third, 0).unwrap() > last_of_second);
     }
@@ -187,14 +177,14 @@ fn a_release_whose_answer_is_lost_does_not_lower_the_marks_of_the_next_sidecar()
 fn a_clean_hand_over_forfeits_nothing_and_an_idle_counter_is_not_worn_by_a_busy_one() {
     let etcd = Arc::<Etcd>::default();
     let [(first, of_first), (second, of_second)] = [(); 2].map(|()| join(&etcd));
-    first.take_up().unwrap();
+    first.acquire().unwrap();
     assert_eq!((take(&of_first, 0), take(&of_second, 0)), (Some(0), None));
     first.close().unwrap();
-    second.take_up().unwrap();
+    second.acquire().unwrap();
     assert_eq!((take(&of_first, 0), take(&of_second, 0)), (None, Some(1)));
 
-    first.take_up().unwrap();
-    let idle_mark = || etcd.last_seen().unwrap().positions[CounterKind::Srtcp.counter_of(1)];
+    first.acquire().unwrap();
+    let idle_mark = || etcd.last_seen_marks().unwrap().positions[CounterKind::Srtcp.counter_of(1)];
     let before = idle_mark();
     for (ledgers, ledger) in [(&first, &of_first), (&second, &of_second)].repeat(2) {
         while take(ledger, 0).is_some() {}
@@ -207,7 +197,7 @@ fn a_clean_hand_over_forfeits_nothing_and_an_idle_counter_is_not_worn_by_a_busy_
 fn a_key_of_a_later_era_uses_nothing_from_before_it() {
     let etcd = Arc::<Etcd>::default();
     let [(behind, _), (ahead, _)] = [(); 2].map(|()| join(&etcd));
-    behind.take_up().unwrap();
+    behind.acquire().unwrap();
     let far = CounterKind::Srtcp.lap() / 2;
     Arc::make_mut(&mut lock(&etcd.marks).0.as_mut().unwrap().positions).fill(far);
     open(&ahead, 2);

@@ -6,8 +6,8 @@ use crate::srtp::counters::CountersSnapshot;
 use crate::srtp::implied::ImpliedStreams;
 use crate::srtp::journal::Fingerprint;
 use crate::srtp::lock;
+use crate::store_error::StoreError;
 use serde::{Deserialize, Serialize};
-use std::io;
 use std::sync::MutexGuard;
 
 #[derive(Serialize, Deserialize)]
@@ -27,28 +27,30 @@ pub(crate) struct StillMarks<'a> {
 
 impl Ledgers {
     /// `None` if nothing is reserved.
-    pub(crate) fn keep_marks_still(&self) -> io::Result<Option<StillMarks<'_>>> {
+    pub(crate) fn keep_marks_still(&self) -> Result<Option<StillMarks<'_>>, StoreError> {
         let (keys, reserve) = (lock(&self.0.open), lock(&self.0.reserve));
         let Some(ahead) = reserve.as_ref().map(|it| it.ahead) else { return Ok(None) };
         // A later start must not take it that nothing was sent.
         if !self.0.counters.may_spend() {
-            return Err(io::Error::other("the note of unspent indexes cannot be removed"));
+            return Err(StoreError::failed(
+                "the record of unspent indexes cannot be removed from shared memory",
+            ));
         }
         self.0.move_marks(ahead, &[])?;
         Ok(Some(StillMarks { ledgers: self, reserve, keys }))
     }
 
     /// A later snapshot of the same ledgers may follow.
-    pub(crate) fn inherit(&self, from: &LedgersSnapshot) -> io::Result<()> {
+    pub(crate) fn inherit(&self, from: &LedgersSnapshot) -> Result<(), StoreError> {
         if !self.0.counters.inherit(&from.counters) {
-            return Err(io::Error::other("counters are missing"));
+            return Err(StoreError::failed("counters are missing"));
         }
         let mut open = lock(&self.0.open);
         let keys = from.implied.iter().map(|it| it.0);
         let missing: Vec<_> = keys.filter(|key| !open.by_key.contains_key(key)).collect();
         self.0.load(&missing, &mut open)?;
         for (key, streams) in &from.implied {
-            let known = open.by_key.get(key).ok_or(io::Error::other("a key has no record"))?;
+            let known = open.by_key.get(key).ok_or(StoreError::failed("a key has no record"))?;
             known.0.set_implied_streams(streams.clone());
         }
         lock(&self.0.reserve).get_or_insert(Reserve::new(from.reserve));

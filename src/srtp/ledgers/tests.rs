@@ -1,7 +1,7 @@
 use super::*;
 use crate::srtp::Error;
-use crate::srtp::Marks;
 use crate::srtp::counters::{IMPLIED_ROCS, first_roc_of, srtcp_index_of};
+use crate::srtp::{Marks, Revision};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -15,8 +15,8 @@ struct Disk {
 }
 
 impl Disk {
-    fn check_room(&self) -> io::Result<()> {
-        if self.full.load(SeqCst) { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+    fn check_room(&self) -> Result<(), StoreError> {
+        if self.full.load(SeqCst) { Err(StoreError::failed("the disk is full")) } else { Ok(()) }
     }
 
     /// As if other keys had come this far.
@@ -27,31 +27,37 @@ impl Disk {
 }
 
 impl Journal for Disk {
-    fn start(&self) -> io::Result<Option<Marks>> {
-        Ok(lock(&self.marks).clone())
+    fn is_shared(&self) -> bool {
+        false
     }
 
-    fn begin_spending(&self) -> bool {
-        true
+    fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError> {
+        Ok((lock(&self.marks).clone(), 0))
     }
 
-    fn write_marks(&self, marks: &Marks) -> io::Result<()> {
-        self.check_room().map(|()| *lock(&self.marks) = Some(marks.clone()))
+    fn compare_and_swap(&self, _: Revision, marks: &Marks) -> Result<bool, StoreError> {
+        self.check_room()?;
+        *lock(&self.marks) = Some(marks.clone());
+        Ok(true)
     }
 
-    fn read_era(&self, number: Option<u32>) -> io::Result<Option<Era>> {
+    fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
         Ok(lock(&self.eras).iter().rfind(|era| number.is_none_or(|it| it == era.number)).cloned())
     }
 
-    fn read_keys(&self, keys: &[Fingerprint]) -> io::Result<Vec<Option<KeyRecord>>> {
+    fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
         Ok(keys.iter().map(|key| lock(&self.keys).get(key).copied()).collect())
     }
 
-    fn write_keys(&self, keys: &[(Fingerprint, KeyRecord)], era: Option<&Era>) -> io::Result<()> {
+    fn write_keys(
+        &self,
+        keys: &[(Fingerprint, KeyRecord)],
+        era: Option<&Era>,
+    ) -> Result<bool, StoreError> {
         self.check_room()?;
         lock(&self.keys).extend(keys.iter().copied());
         lock(&self.eras).extend(era.cloned());
-        Ok(())
+        Ok(true)
     }
 }
 

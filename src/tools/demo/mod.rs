@@ -124,7 +124,7 @@ pub(crate) fn run() -> Result<Outcome> {
     (config.runtime.state_dir, config.runtime.workers) =
         (Some(state.path().join("state")), Some(1));
     let home = Home::open(&config)?;
-    let sidecar = Sidecar::start(config, home)?;
+    let sidecar = Sidecar::start(config, &home)?;
     let (mut batch, mut on_air, mut sent_at) =
         (ReceiveBatch::default(), Vec::new(), HashMap::default());
     let start = sys::unix_time();
@@ -147,7 +147,7 @@ pub(crate) fn run() -> Result<Outcome> {
         sent_at.extend((!rtp::is_rtcp(&packet)).then_some((packet, last)));
     }
     listen_until(last + AFTERMATH)?;
-    let status = sidecar.handle.controller().status(false)?.pipeline;
+    let status = sidecar.handle.status(false)?.pipeline;
     sidecar.stop()?;
     let (early, latency_us) = hear(&on_air, &sent_at, &keys, None)?;
     Ok(Outcome {

@@ -1,9 +1,9 @@
 //! Events on their way to another process, which goes on numbering them.
 
 use super::EventLog;
-use crate::collections::lock;
 use crate::config::Name;
 use crate::pipeline::{Event, EventKind};
+use crate::threads::lock;
 use serde::{Deserialize, Deserializer, Serialize};
 use std::collections::BTreeSet;
 use std::net::SocketAddr;

@@ -1,17 +1,17 @@
 //! The thread of one `[mb2c]` table: it keeps a connection to one of the peers, and runs the client.
 
-use super::stream::{Input, Stream};
-use super::{Controller, Mb2cStatus};
+use super::Mb2cStatus;
+use super::stream::{Dial, Input, Stream};
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
-use crate::collections::lock;
 use crate::config::{BearerRequest, Grant, Mb2cConfig, Name};
 use crate::mb2c::{Client, Sidecar};
 use crate::pipeline::{Activation, Event, EventKind};
+use crate::runtime::Refusal;
 use crate::store::Store;
-use crate::sys;
-use crossbeam_channel::{Receiver, never, select};
+use crate::threads;
+use crossbeam_channel::{Receiver, Select, Sender, TryRecvError, bounded, never};
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -30,8 +30,44 @@ pub(super) enum Order {
     Stop,
 }
 
+/// What a link tells or asks the control thread.
+pub(in crate::runtime) enum Message {
+    Grant {
+        bearer: Name,
+        grant: Grant,
+        reply: Sender<Result<(), Refusal>>,
+    },
+    GrantEnded(Name),
+    Activation(Name, Option<Activation>, Vec<Event>),
+    Connection(Mb2cStatus),
+    Event(Event),
+    /// Its table has left the file, and it ends unless that has come back.
+    MayRetire(Sender<bool>),
+    Stopped,
+}
+
+/// The way from one link to the control thread.
+struct Outbox {
+    mb2c: Name,
+    messages: Sender<(Name, Message)>,
+}
+
+impl Outbox {
+    fn send(&self, message: Message) {
+        // This fails only while the process ends.
+        let _ = self.messages.send((self.mb2c.clone(), message));
+    }
+
+    fn ask<T>(&self, message: impl FnOnce(Sender<T>) -> Message) -> Option<T> {
+        let (reply, answer) = bounded(1);
+        self.send(message(reply));
+        threads::receive(&answer, threads::FOREVER).ok()
+    }
+}
+
 pub(super) struct Link {
-    name: Name,
+    outbox: Outbox,
+    dial: Dial,
     client: Client,
     orders: Receiver<Order>,
     store: Store,
@@ -52,14 +88,22 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub fn new(name: Name, client: Client, store: Store, orders: Receiver<Order>) -> Self {
+    pub fn new(
+        mb2c: Name,
+        client: Client,
+        store: Store,
+        dial: Dial,
+        orders: Receiver<Order>,
+        messages: Sender<(Name, Message)>,
+    ) -> Self {
         Self {
-            name,
+            outbox: Outbox { mb2c, messages },
+            dial,
             client,
             orders,
             store,
             store_failure: None,
-            origin: (sys::unix_time(), Instant::now()),
+            origin: (nanos(threads::wall_clock()), threads::now()),
             stream: None,
             turn: 0,
             next_try: 0,
@@ -73,14 +117,12 @@ impl Link {
     }
 
     fn now(&self) -> Nanos {
-        self.origin.0 + nanos(self.origin.1.elapsed())
+        self.origin.0 + nanos(threads::elapsed_since(self.origin.1))
     }
 
-    pub fn run(mut self, controller: &Weak<Mutex<Controller>>) {
+    pub fn run(mut self) {
         // Until the first order, everything would look unwanted.
-        let (Ok(first), Some(controller)) = (self.orders.recv(), controller.upgrade()) else {
-            return;
-        };
+        let Ok(first) = threads::receive(&self.orders, threads::FOREVER) else { return };
         self.take_order(first);
         loop {
             let (is_over, now) = (self.is_over(), self.now());
@@ -88,16 +130,19 @@ impl Link {
                 _ if is_over && self.client.exchange.is_connected() => {
                     self.client.exchange.disconnect(now)
                 }
-                _ if is_over && (self.stopped_at.is_some() || self.retire(&controller)) => return,
+                _ if is_over && self.stopped_at.is_some() => {
+                    return self.outbox.send(Message::Stopped);
+                }
+                _ if is_over && self.retire() => return,
                 None if now >= self.next_try && self.stopped_at.is_none() => self.dial(),
                 _ => {}
             }
             let flushed = self.flush().and_then(|()| self.wait());
             let timed = flushed.and_then(|()| self.client.exchange.handle_timeout(self.now()));
             if let Err(why) = timed {
-                self.close(why, &controller);
+                self.close(why);
             }
-            self.step(&controller);
+            self.step();
         }
     }
 
@@ -108,11 +153,11 @@ impl Link {
             || self.retired_at.is_some_and(|at| holds_nothing || now >= at + LAST_CHANCE)
     }
 
-    fn retire(&self, controller: &Mutex<Controller>) -> bool {
-        let (is_retired, tmgis) =
-            (lock(controller).retire_link(&self.name), self.client.tmgis_held());
+    fn retire(&self) -> bool {
+        let is_retired = self.outbox.ask(Message::MayRetire).unwrap_or(true);
+        let tmgis = self.client.tmgis_held();
         if is_retired && tmgis > 0 {
-            tracing::warn!(mb2c = ?self.name, tmgis, "these could not be given back, and are left to expire");
+            tracing::warn!(mb2c = ?self.outbox.mb2c, tmgis, "these could not be given back, and are left to expire");
         }
         is_retired
     }
@@ -121,7 +166,7 @@ impl Link {
         let peers = &self.client.exchange.config.peer;
         let peer = &peers[self.turn % peers.len()];
         self.peer = peer.to_string();
-        self.stream = Some(Stream::dial(peer.clone(), self.turn / peers.len()));
+        self.stream = Some((self.dial)(peer.clone(), self.turn / peers.len()));
     }
 
     fn flush(&mut self) -> Result<(), String> {
@@ -132,15 +177,25 @@ impl Link {
     /// Takes all that has come. An error is the reason to close the connection.
     fn wait(&mut self) -> Result<(), String> {
         let inputs = self.stream.as_ref().map_or_else(never, |stream| stream.inputs.clone());
-        let mut first = None;
-        select! {
-            recv(self.orders) -> order => self.take_order(order.unwrap_or(Order::Stop)),
-            recv(inputs) -> input => first = Some(input.unwrap_or(Input::Closed("it failed".into()))),
-            default(TICK) => {}
+        let mut channels = Select::new();
+        channels.recv(&self.orders);
+        channels.recv(&inputs);
+        threads::wait_for_any(&mut channels, TICK);
+        drop(channels);
+        loop {
+            match self.orders.try_recv() {
+                Ok(order) => self.take_order(order),
+                Err(TryRecvError::Empty) => break,
+                Err(TryRecvError::Disconnected) => {
+                    self.take_order(Order::Stop);
+                    break;
+                }
+            }
         }
-        while let Ok(order) = self.orders.try_recv() {
-            self.take_order(order);
-        }
+        let first = match inputs.try_recv() {
+            Err(TryRecvError::Disconnected) => Some(Input::Closed("it failed".into())),
+            input => input.ok(),
+        };
         // A flood must not keep the timers waiting.
         let waiting = inputs.try_iter().take(inputs.len());
         first.into_iter().chain(waiting).try_for_each(|input| self.take_input(input))
@@ -183,7 +238,7 @@ impl Link {
     }
 
     /// Each other cause gets one event, however often it comes.
-    fn close(&mut self, why: String, controller: &Mutex<Controller>) {
+    fn close(&mut self, why: String) {
         // What is left is an answer to the peer's request to disconnect, or nothing.
         let _ = self.flush();
         self.client.exchange.closed();
@@ -194,27 +249,25 @@ impl Link {
         let is_new =
             self.problems.insert(self.peer.clone(), problem.clone()) != Some(problem.clone());
         if is_new && !self.is_over() {
-            self.publish(controller, EventKind::Mb2cDisconnected, problem);
+            self.publish(EventKind::Mb2cDisconnected, problem);
         }
     }
 
-    fn publish(&self, controller: &Mutex<Controller>, kind: EventKind, detail: String) {
-        let (mb2c, detail) = (Some(self.name.clone()), Some(detail.into()));
-        lock(controller).publish(Event { mb2c, detail, ..Event::new(kind) });
+    fn publish(&self, kind: EventKind, detail: String) {
+        self.outbox.send(Message::Event(Event { detail: Some(detail.into()), ..Event::new(kind) }));
     }
 
-    fn step(&mut self, controller: &Mutex<Controller>) {
+    fn step(&mut self) {
         let (now, connected) = (self.now(), self.client.exchange.is_open());
         let peer_host = self.client.exchange.peer_host().filter(|_| connected).map(String::from);
         if let Some(host) = peer_host.as_ref().filter(|_| !self.was_open) {
             self.was_open = true;
             self.problems.clear();
-            self.publish(controller, EventKind::Mb2cConnected, format!("{} is {host}", self.peer));
+            self.publish(EventKind::Mb2cConnected, format!("{} is {host}", self.peer));
         }
         let mut seam = Seam {
-            mb2c: &self.name,
+            outbox: &self.outbox,
             config: self.client.exchange.config.clone(),
-            controller,
             store: &self.store,
             store_failure: &mut self.store_failure,
         };
@@ -234,18 +287,15 @@ impl Link {
         };
         if status != self.shown {
             self.shown = status;
-            if let Some(link) = lock(controller).links.running.get_mut(&self.name) {
-                link.status = self.shown.clone();
-            }
+            self.outbox.send(Message::Connection(self.shown.clone()));
         }
     }
 }
 
 /// The sidecar, as one link's client sees it.
 struct Seam<'a> {
-    mb2c: &'a Name,
+    outbox: &'a Outbox,
     config: Arc<Mb2cConfig>,
-    controller: &'a Mutex<Controller>,
     store: &'a Store,
     store_failure: &'a mut Option<(Instant, String)>,
 }
@@ -253,30 +303,29 @@ struct Seam<'a> {
 impl Sidecar for Seam<'_> {
     fn store(&mut self, leases: &BTreeMap<Name, Option<String>>) -> Result<(), String> {
         let failure = &mut *self.store_failure;
-        if failure.as_ref().is_none_or(|(at, _)| at.elapsed() >= AFTER_STORE_FAILURE) {
+        if failure.as_ref().is_none_or(|(at, _)| threads::elapsed_since(*at) >= AFTER_STORE_FAILURE)
+        {
             let config = serde_json::to_string(&self.config).expect("the table has no maps");
-            let error = self.store.set_leases((self.mb2c, &config), leases).err();
+            let error = self.store.set_leases(&self.outbox.mb2c, &config, leases).err();
             if let Some(error) = error.as_ref().filter(|_| failure.is_none()) {
                 tracing::error!(%error, "cannot store what the BM-SC has granted; no bearer is activated meanwhile");
             }
-            *failure = error.map(|error| (Instant::now(), error.to_string()));
+            *failure = error.map(|error| (threads::now(), error.to_string()));
         }
         failure.as_ref().map_or(Ok(()), |(_, error)| Err(error.clone()))
     }
 
     fn put_in_force(&mut self, bearer: &Name, grant: Option<&Grant>) -> Result<(), String> {
-        lock(self.controller).set_grant(self.mb2c, bearer, grant).map_err(|it| it.to_string())
+        let Some(grant) = grant.cloned() else {
+            self.outbox.send(Message::GrantEnded(bearer.clone()));
+            return Ok(());
+        };
+        let answer =
+            self.outbox.ask(|reply| Message::Grant { bearer: bearer.clone(), grant, reply });
+        answer.unwrap_or(Ok(())).map_err(|refusal| refusal.to_string())
     }
 
     fn show(&mut self, bearer: &Name, status: Option<Activation>, events: Vec<Event>) {
-        let (mut controller, key) = (lock(self.controller), (self.mb2c.clone(), bearer.clone()));
-        match status {
-            Some(status) => controller.links.activations.insert(key, status),
-            None => controller.links.activations.remove(&key),
-        };
-        for event in events {
-            let (bearer, mb2c) = (Some(bearer.clone()), Some(self.mb2c.clone()));
-            controller.publish(Event { bearer, mb2c, ..event });
-        }
+        self.outbox.send(Message::Activation(bearer.clone(), status, events));
     }
 }

@@ -2,25 +2,31 @@
 //! are wanted, and puts in force what the BM-SC grants. With no such table there is no thread.
 
 mod link;
-mod stream;
+pub(in crate::runtime) mod stream;
 
-use super::{Controller, Refusal};
-use crate::clock::Nanos;
+pub(in crate::runtime) use stream::Dial;
+
+use super::Controller;
+use crate::clock::nanos;
 use crate::config::{
     BearerConfig, BearerRequest, Grant, Kind, Mb2cConfig, Name, Object, from_value,
 };
-use crate::mb2c::Client;
-use crate::pipeline::Activation;
+use crate::mb2c::{Client, stored_grant};
+use crate::pipeline::{Activation, Event};
+use crate::runtime::Refusal;
+use crate::runtime::desired::Desired;
+use crate::runtime::lifecycle::State;
 use crate::store::Store;
-use crate::sys;
-use crossbeam_channel::{Sender, unbounded};
-use link::{Link, Order};
+use crate::store_error::StoreError;
+use crate::threads;
+use crossbeam_channel::{Receiver, Sender, unbounded};
+use imbl::OrdMap;
+use link::{Link, Message, Order};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
-use std::io;
-use std::sync::{Arc, Mutex, Weak};
-use std::thread::{self, JoinHandle};
+use std::fmt::Display;
+use std::sync::Arc;
 
 /// The connection of one `[mb2c]` table.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, JsonSchema)]
@@ -36,74 +42,136 @@ pub(crate) struct Mb2cStatus {
     pub tmgis: usize,
 }
 
-struct RunningLink {
-    orders: Sender<Order>,
-    thread: Option<JoinHandle<()>>,
-    status: Mb2cStatus,
+/// What readers are shown.
+#[derive(Clone, Default)]
+pub(in crate::runtime) struct LinkStatuses {
+    pub connections: OrdMap<Name, Mb2cStatus>,
+    /// By `[mb2c]` table and bearer.
+    activations: OrdMap<(Name, Name), Arc<Activation>>,
 }
 
-/// By `[mb2c]` table, and then by bearer.
+impl LinkStatuses {
+    pub fn activation_of(&self, name: &Name, bearer: &BearerConfig) -> Option<Activation> {
+        let mb2c = bearer.mb2c.clone()?;
+        let shown =
+            self.activations.get(&(mb2c.clone(), name.clone())).map(|shown| (**shown).clone());
+        Some(shown.unwrap_or(Activation { mb2c, ..Activation::default() }).in_step_with(bearer))
+    }
+}
+
+type Tables = BTreeMap<Name, Arc<Mb2cConfig>>;
+
 pub(super) struct Links {
-    controller: Weak<Mutex<Controller>>,
-    /// Those that wait for the file to be in force.
+    dial: Dial,
+    messages: (Sender<(Name, Message)>, Receiver<(Name, Message)>),
+    /// The clients that wait for their threads.
     prepared: BTreeMap<Name, Client>,
-    running: BTreeMap<Name, RunningLink>,
+    running: BTreeMap<Name, Sender<Order>>,
     /// Whether they are to be started from the store, which has failed so far.
     are_overdue: bool,
+    /// By `[mb2c]` table and bearer.
     grants: BTreeMap<(Name, Name), Arc<Grant>>,
-    activations: BTreeMap<(Name, Name), Activation>,
+    pub statuses: LinkStatuses,
 }
 
-fn new_client(
-    store: &Store,
-    name: &Name,
-    config: Arc<Mb2cConfig>,
-    now: Nanos,
-) -> io::Result<Client> {
+fn new_client(store: &Store, name: &Name, config: Arc<Mb2cConfig>) -> Result<Client, StoreError> {
     let seed = u64::from_ne_bytes(crate::srtp::random::octets());
+    let now = nanos(threads::wall_clock());
     Ok(Client::new(name.clone(), config, store.restart_counter()?, now, seed))
 }
 
+fn unreadable(mb2c: &str, error: impl Display) -> StoreError {
+    StoreError::failed(format!("what is stored for mb2c {mb2c:?} cannot be read: {error}"))
+}
+
+/// A bearer that is only set aside keeps what it has been granted.
+fn request_for(desired: &Desired, mb2c: &Name, name: &Name) -> Option<BearerRequest> {
+    let set_aside = || desired.set_aside.object(Kind::Bearer, name)?.as_bearer();
+    let bearer = desired.catalog.bearer(name).or_else(set_aside)?;
+    (bearer.mb2c.as_ref() == Some(mb2c)).then(|| bearer.request())
+}
+
 impl Links {
-    pub fn new(controller: Weak<Mutex<Controller>>) -> Self {
-        let (prepared, running, grants, activations) = Default::default();
-        Self { controller, prepared, running, are_overdue: false, grants, activations }
+    pub fn new(dial: Dial) -> Self {
+        Self {
+            dial,
+            messages: unbounded(),
+            prepared: BTreeMap::new(),
+            running: BTreeMap::new(),
+            are_overdue: false,
+            grants: BTreeMap::new(),
+            statuses: LinkStatuses::default(),
+        }
     }
 
-    /// Takes up what the last run held. No thread may be running.
-    pub fn resume(&mut self, store: &Store) -> io::Result<()> {
-        let (now, controller) = (sys::unix_time(), self.controller.clone());
-        let leases = store.leases()?;
-        *self = Self::new(controller);
-        for (name, stored) in leases {
-            let damaged = |error: String| {
-                io::Error::other(format!(
-                    "what is stored for mb2c {name:?} cannot be read: {error}"
-                ))
-            };
-            let config = serde_json::from_str(&stored.config).unwrap_or_default();
-            let config = from_value(&config).map_err(|problem| damaged(problem.to_string()))?;
-            let mut client = new_client(store, &name, Arc::new(config), now)?;
+    /// For waiting until [`Controller::serve_links`] has work.
+    pub fn messages(&self) -> Receiver<(Name, Message)> {
+        self.messages.1.clone()
+    }
+
+    /// Reads the grants, for a process that has no links of its own yet.
+    pub fn load_grants(&mut self, store: &Store) -> Result<(), StoreError> {
+        for (mb2c, stored) in store.leases()? {
             for (bearer, json) in stored.by_bearer {
-                let grant = client.resume(now, bearer.clone(), json);
-                let grant = grant.map_err(|error| damaged(error.to_string()))?;
-                self.grants.extend(grant.map(|grant| ((name.clone(), bearer), Arc::new(grant))));
+                self.load_grant(&mb2c, &bearer, Some(&json))?;
             }
-            self.prepared.insert(name, client);
         }
         Ok(())
     }
 
-    /// The one step toward new tables that can fail.
-    pub fn prepare(
+    /// The same for one bearer, whose row has changed.
+    pub fn load_grant(
         &mut self,
-        store: &Store,
-        tables: &BTreeMap<Name, Arc<Mb2cConfig>>,
-    ) -> io::Result<()> {
+        mb2c: &str,
+        bearer: &str,
+        stored: Option<&str>,
+    ) -> Result<(), StoreError> {
+        let grant = stored.map(|json| stored_grant(json, nanos(threads::wall_clock())));
+        let grant = grant.transpose().map_err(|error| unreadable(mb2c, error))?.flatten();
+        self.set_grant(&mb2c.into(), &bearer.into(), grant.map(Arc::new));
+        Ok(())
+    }
+
+    /// Returns the grant that the bearer had.
+    fn set_grant(
+        &mut self,
+        mb2c: &Name,
+        bearer: &Name,
+        grant: Option<Arc<Grant>>,
+    ) -> Option<Arc<Grant>> {
+        let key = (mb2c.clone(), bearer.clone());
+        match grant {
+            Some(grant) => self.grants.insert(key, grant),
+            None => self.grants.remove(&key),
+        }
+    }
+
+    /// Prepares clients for what the last run held, and for the file's tables.
+    pub fn resume(&mut self, store: &Store, tables: &Tables) -> Result<(), StoreError> {
+        debug_assert!(self.running.is_empty(), "the links have been stopped");
+        let now = nanos(threads::wall_clock());
+        let mut grants = BTreeMap::new();
+        self.prepared.clear();
+        for (name, stored) in store.leases()? {
+            let config = serde_json::from_str(&stored.config).unwrap_or_default();
+            let config = from_value(&config).map_err(|problem| unreadable(&name, problem))?;
+            let mut client = new_client(store, &name, Arc::new(config))?;
+            for (bearer, json) in stored.by_bearer {
+                let grant = client.resume(now, bearer.clone(), json);
+                let grant = grant.map_err(|error| unreadable(&name, error))?;
+                grants.extend(grant.map(|grant| ((name.clone(), bearer), Arc::new(grant))));
+            }
+            self.prepared.insert(name, client);
+        }
+        self.grants = grants;
+        self.prepare(store, tables)
+    }
+
+    /// The one step toward new tables that can fail.
+    pub fn prepare(&mut self, store: &Store, tables: &Tables) -> Result<(), StoreError> {
         for (name, config) in tables {
             if !self.running.contains_key(name) && !self.prepared.contains_key(name) {
-                let client = new_client(store, name, config.clone(), sys::unix_time())?;
-                self.prepared.insert(name.clone(), client);
+                self.prepared.insert(name.clone(), new_client(store, name, config.clone())?);
             }
         }
         Ok(())
@@ -113,120 +181,164 @@ impl Links {
         self.grants.get(&(bearer.mb2c.clone()?, name.clone())).cloned()
     }
 
-    pub fn activation_of(&self, name: &Name, bearer: &BearerConfig) -> Option<Activation> {
-        let mb2c = bearer.mb2c.clone()?;
-        let shown = self.activations.get(&(mb2c.clone(), name.clone())).cloned();
-        Some(shown.unwrap_or(Activation { mb2c, ..Activation::default() }).in_step_with(bearer))
-    }
-
-    pub fn statuses(&self) -> BTreeMap<Name, Mb2cStatus> {
-        self.running.iter().map(|(name, link)| (name.clone(), link.status.clone())).collect()
-    }
-
-    /// The bearers stay active. Join the threads without the controller's lock.
-    pub fn stop(&mut self) -> Vec<JoinHandle<()>> {
-        self.running.values().for_each(|link| link.tell(Order::Stop));
-        self.running.values_mut().filter_map(|link| link.thread.take()).collect()
-    }
-}
-
-impl RunningLink {
-    fn tell(&self, order: Order) {
-        // One that has ended needs no orders.
-        let _ = self.orders.send(order);
+    /// Call this when a bearer may have changed.
+    pub fn follow_bearer(&self, name: &Name, before: &Desired, after: &Desired) {
+        for (mb2c, link) in &self.running {
+            let request = request_for(after, mb2c, name);
+            if request != request_for(before, mb2c, name) {
+                // One that has ended needs no orders.
+                let _ = link.send(Order::Want(name.clone(), request));
+            }
+        }
     }
 }
 
 impl Controller {
-    /// One that is only set aside keeps what it has been granted.
-    fn wanted_of(&self, mb2c: &Name, name: &Name) -> Option<BearerRequest> {
-        let bearer = self.catalog.bearer(name).or(match self.aside.object(Kind::Bearer, name) {
-            Some(Object::Bearer(bearer)) => Some(bearer),
-            _ => None,
-        })?;
-        (bearer.mb2c.as_ref() == Some(mb2c)).then(|| bearer.request())
-    }
-
-    /// For when those of this process or another have been stopped.
+    /// For when the links of this process or of another have been stopped.
     pub(super) fn start_links(&mut self) {
-        let (had_failed, links) = (self.links.are_overdue, &mut self.links);
-        let resumed = links.resume(&self.store);
-        let prepared = resumed.and_then(|()| links.prepare(&self.store, self.catalog.mb2c()));
-        links.are_overdue = prepared.is_err();
-        match prepared {
-            Ok(()) => self.tell_links_of_all(),
+        let had_failed = self.links.are_overdue;
+        let resumed = self.links.resume(&self.services.store, self.desired.catalog.mb2c());
+        self.links.are_overdue = resumed.is_err();
+        match resumed {
+            Ok(()) => self.configure_links(),
             Err(_) if had_failed => {}
             Err(error) => tracing::error!(%error, "cannot start MB2-C; it will be tried again"),
         }
     }
 
     pub(super) fn start_overdue_links(&mut self) {
-        if self.links.are_overdue && self.is_active() {
+        if self.links.are_overdue && self.links.running.is_empty() {
             self.start_links();
         }
     }
 
-    /// Call this when the file has been put in force.
-    pub(super) fn tell_links_of_all(&mut self) {
-        for (name, client) in std::mem::take(&mut self.links.prepared) {
+    /// Starts the links that are prepared, and tells each what the file wants of it.
+    pub(super) fn configure_links(&mut self) {
+        let links = &mut self.links;
+        for (name, client) in std::mem::take(&mut links.prepared) {
             let (orders, received) = unbounded();
-            let link = Link::new(name.clone(), client, self.store.clone(), received);
-            let controller = self.links.controller.clone();
-            let thread = thread::Builder::new().name("mb2u-mb2c".into());
-            let thread = thread.spawn(move || link.run(&controller));
-            let problem = thread.as_ref().err().map(|error| format!("it has no thread: {error}"));
-            let status = Mb2cStatus { problem, ..Mb2cStatus::default() };
-            self.links.running.insert(name, RunningLink { orders, thread: thread.ok(), status });
+            let store = self.services.store.clone();
+            let messages = links.messages.0.clone();
+            let link =
+                Link::new(name.clone(), client, store, links.dial.clone(), received, messages);
+            let problem = threads::spawn("mb2u-mb2c", move || link.run()).err();
+            if problem.is_none() {
+                links.running.insert(name.clone(), orders);
+            }
+            let problem = problem.map(|error| format!("it has no thread: {error}"));
+            links
+                .statuses
+                .connections
+                .insert(name, Mb2cStatus { problem, ..Mb2cStatus::default() });
         }
-        for (mb2c, link) in &self.links.running {
-            let aside = self.aside.0.keys().filter(|id| id.kind == Kind::Bearer).map(|id| &id.name);
-            let names = self.catalog.all(Kind::Bearer).keys().chain(aside);
-            let wanted = names.filter_map(|name| Some((name.clone(), self.wanted_of(mb2c, name)?)));
-            link.tell(Order::Configure(self.catalog.mb2c().get(mb2c).cloned(), wanted.collect()));
+        let desired = &self.desired;
+        for (mb2c, link) in &links.running {
+            let set_aside = desired.set_aside.0.keys().filter(|id| id.kind == Kind::Bearer);
+            let names =
+                desired.catalog.all(Kind::Bearer).keys().chain(set_aside.map(|id| &id.name));
+            let wanted =
+                names.filter_map(|name| Some((name.clone(), request_for(desired, mb2c, name)?)));
+            let _ = link.send(Order::Configure(
+                desired.catalog.mb2c().get(mb2c).cloned(),
+                wanted.collect(),
+            ));
         }
     }
 
-    /// Call this when a bearer may have changed.
-    pub(super) fn tell_links_of(&self, name: &Name) {
-        for (mb2c, link) in &self.links.running {
-            link.tell(Order::Want(name.clone(), self.wanted_of(mb2c, name)));
+    /// Returns once the links have said goodbye to their peers. The bearers stay active.
+    pub(super) fn stop_links(&mut self) {
+        for link in self.links.running.values() {
+            let _ = link.send(Order::Stop);
+        }
+        while !self.links.running.is_empty()
+            && let Ok((mb2c, message)) = threads::receive(&self.links.messages.1, threads::FOREVER)
+        {
+            self.serve_link(&mb2c, message);
+        }
+        self.links.prepared.clear();
+        self.links.are_overdue = false;
+        self.links.statuses = LinkStatuses::default();
+    }
+
+    /// Does what the links have asked so far.
+    pub(super) fn serve_links(&mut self) {
+        let messages = Vec::from_iter(self.links.messages.1.try_iter());
+        if messages.is_empty() {
+            return;
+        }
+        for (mb2c, message) in messages {
+            self.serve_link(&mb2c, message);
+        }
+        self.forget_ended_tmgis();
+        self.publish();
+    }
+
+    /// A reply fails only if the link has ended.
+    fn serve_link(&mut self, mb2c: &Name, message: Message) {
+        match message {
+            Message::Grant { bearer, grant, reply } => {
+                // The TMGI may be one that has ended elsewhere.
+                self.forget_ended_tmgis();
+                let _ = reply.send(self.apply_grant(mb2c, &bearer, Some(Arc::new(grant))));
+            }
+            Message::GrantEnded(bearer) => {
+                // It needs nothing that could be lacking.
+                let _ = self.apply_grant(mb2c, &bearer, None);
+            }
+            Message::Activation(bearer, status, events) => {
+                let key = (mb2c.clone(), bearer.clone());
+                match status {
+                    Some(status) => self.links.statuses.activations.insert(key, Arc::new(status)),
+                    None => self.links.statuses.activations.remove(&key),
+                };
+                for event in events {
+                    self.tell(Event {
+                        bearer: Some(bearer.clone()),
+                        mb2c: Some(mb2c.clone()),
+                        ..event
+                    });
+                }
+            }
+            Message::Connection(status) => {
+                drop(self.links.statuses.connections.insert(mb2c.clone(), status))
+            }
+            Message::Event(event) => self.tell(Event { mb2c: Some(mb2c.clone()), ..event }),
+            Message::MayRetire(reply) => {
+                let is_gone = !self.desired.catalog.mb2c().contains_key(mb2c);
+                if is_gone {
+                    self.links.running.remove(mb2c);
+                    self.links.statuses.connections.remove(mb2c);
+                    // After a failure, the next start offers them back once more.
+                    let _ = self.services.store.forget_leases(mb2c);
+                }
+                let _ = reply.send(is_gone);
+            }
+            Message::Stopped => drop(self.links.running.remove(mb2c)),
         }
     }
 
-    fn set_grant(
+    fn apply_grant(
         &mut self,
         mb2c: &Name,
         name: &Name,
-        grant: Option<&Grant>,
+        grant: Option<Arc<Grant>>,
     ) -> Result<(), Refusal> {
-        let swap = |grants: &mut BTreeMap<_, _>, grant| match grant {
-            Some(grant) => grants.insert((mb2c.clone(), name.clone()), grant),
-            None => grants.remove(&(mb2c.clone(), name.clone())),
+        let old = self.links.set_grant(mb2c, name, grant);
+        let bearer =
+            self.desired.catalog.bearer(name).filter(|bearer| bearer.mb2c.as_ref() == Some(mb2c));
+        // The grant is stored, so after a stop the next start has it.
+        let Some(bearer) = bearer.cloned().filter(|_| self.state() != State::Stopped) else {
+            return Ok(());
         };
-        self.forget_ended_tmgis();
-        let old = swap(&mut self.links.grants, grant.cloned().map(Arc::new));
-        let bearer = self.catalog.bearer(name).filter(|it| it.mb2c.as_ref() == Some(mb2c)).cloned();
-        match bearer.map_or(Ok(()), |bearer| self.replace(name, &Object::Bearer(bearer))) {
-            // It is stored, so after a stop the next start has it.
-            Ok(()) | Err(Refusal::Unavailable) => {
-                self.forget_ended_tmgis();
-                Ok(())
-            }
+        let result = self.change(|draft| {
+            draft.apply(name, Object::Bearer(bearer)).map_err(|obstacle| obstacle.problem.into())
+        });
+        match result {
+            Ok(()) | Err(Refusal::Unavailable) => Ok(()),
             Err(refusal) => {
-                swap(&mut self.links.grants, old);
+                self.links.set_grant(mb2c, name, old);
                 Err(refusal)
             }
         }
-    }
-
-    /// Lets a link end, unless its table has come back. Tells whether it may.
-    fn retire_link(&mut self, mb2c: &Name) -> bool {
-        let is_gone = !self.catalog.mb2c().contains_key(mb2c);
-        if is_gone {
-            self.links.running.remove(mb2c);
-            // After a failure, the next start offers them back once more.
-            let _ = self.store.forget_leases(mb2c);
-        }
-        is_gone
     }
 }

@@ -11,17 +11,38 @@ const CONNECT_WITHIN: Duration = Duration::from_secs(2);
 const WRITE_WITHIN: Duration = Duration::from_secs(2);
 const READS_IN_FLIGHT: usize = 16;
 
-pub(super) enum Input {
+/// Starts a connection to a peer. The number picks among the addresses of its name.
+pub(in crate::runtime) type Dial = Arc<dyn Fn(Host, usize) -> Stream + Send + Sync>;
+
+/// The sending side of a connection.
+pub(in crate::runtime) trait Socket: Send + Sync {
+    fn send(&self, bytes: &[u8]) -> io::Result<()>;
+
+    fn close(&self);
+}
+
+impl Socket for TcpStream {
+    fn send(mut self: &Self, bytes: &[u8]) -> io::Result<()> {
+        self.write_all(bytes)
+    }
+
+    /// That ends the thread's read. It fails only if the connection has ended already.
+    fn close(&self) {
+        let _ = self.shutdown(Shutdown::Both);
+    }
+}
+
+pub(in crate::runtime) enum Input {
     /// With the local address.
-    Connected(Arc<TcpStream>, IpAddr),
+    Connected(Arc<dyn Socket>, IpAddr),
     Bytes(Vec<u8>),
     Closed(String),
 }
 
 /// Dropping it closes the connection.
-pub(super) struct Stream {
+pub(in crate::runtime) struct Stream {
     pub inputs: Receiver<Input>,
-    pub socket: Option<Arc<TcpStream>>,
+    pub socket: Option<Arc<dyn Socket>>,
 }
 
 impl Stream {
@@ -44,7 +65,7 @@ impl Stream {
     }
 
     pub fn write(&self, bytes: &[u8]) -> Result<(), String> {
-        let written = self.socket.as_deref().map_or(Ok(()), |mut socket| socket.write_all(bytes));
+        let written = self.socket.as_deref().map_or(Ok(()), |socket| socket.send(bytes));
         written.map_err(|error| match error.kind() {
             ErrorKind::WouldBlock => "the peer does not read".into(),
             _ => error.to_string(),
@@ -58,8 +79,9 @@ impl Drop for Stream {
             Input::Connected(socket, _) => Some(socket),
             _ => None,
         });
-        // That ends the thread's read. It fails only if the connection has ended already.
-        self.socket.take().or(unclaimed).map(|socket| socket.shutdown(Shutdown::Both));
+        if let Some(socket) = self.socket.take().or(unclaimed) {
+            socket.close();
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Joining the multicast group that a call listens on. Binding its address does not do that.
 
-use super::OpenError;
 use crate::config::{Problem, Sender};
+use crate::runtime::desired::Obstacle;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
@@ -11,7 +11,7 @@ pub(super) fn join(
     field: &str,
     listen: SocketAddr,
     from: Sender,
-) -> Result<(), OpenError> {
+) -> Result<(), Obstacle> {
     let joined = match (listen.ip().to_canonical(), listen) {
         (group, _) if !group.is_multicast() => return Ok(()),
         (IpAddr::V4(group), _) => socket.join_multicast_v4(&group, &local_address_towards(from)),
@@ -30,7 +30,7 @@ pub(super) fn join(
                 "cannot join the multicast group {}: {error}; give the host a route to that group",
                 listen.ip()
             );
-            return Err(OpenError { problem: Problem::conflict(field, remedy), is_taken: false });
+            return Err(Problem::conflict(field, remedy).into());
         }
         _ => {}
     }

@@ -111,7 +111,9 @@ impl SocketOpener {
     pub fn own_all(&mut self, catalog: &Catalog, planner: &Planner) -> Result<(), Refusal> {
         for (address, mut all) in self.inherited.take().unwrap_or_default().ports {
             if self.ports.contains_key(&address) && all.len() > 1 {
-                self.shared.insert(address, SharedPort::new(all.split_off(1), self.workers.len()));
+                let shared = SharedPort::new(all.split_off(1), self.workers.len());
+                shared.more_sockets.iter().for_each(|socket| self.kernel_drops.watch(socket));
+                self.shared.insert(address, shared);
             }
         }
         let ports =

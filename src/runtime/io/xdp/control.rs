@@ -2,8 +2,8 @@
 
 use super::attachment::Attachment;
 use super::messages::Counters;
-use crate::collections::lock;
 use crate::sys::xdp::Link;
+use crate::threads::lock;
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

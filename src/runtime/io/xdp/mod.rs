@@ -21,6 +21,6 @@ mod receive;
 mod route_ranges;
 mod send;
 
-pub(crate) use control::{XdpControl, XdpStatus};
+pub(crate) use control::XdpControl;
 pub(crate) use device::Xdp;
 pub(crate) use keeper::Keeper;

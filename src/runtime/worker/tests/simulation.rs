@@ -1,15 +1,16 @@
 //! A real worker on virtual time. Its device is in memory, and charges the time that a kernel takes.
 
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND, nanos};
+use crate::cluster::{Fence, FencingToken};
 use crate::collections::Slot;
 use crate::config::{Catalog, Config};
 use crate::pipeline::{Arrival, BATCH, Event, Feedback, Output, Planner, PortChange, Status, Via};
 use crate::runtime::io::{
-    Arrivals, Device, NewSockets, SendingSockets, TunnelSocket, UnicastSockets, WAKER,
+    Arrivals, Device, NewSockets, SendingSockets, TunnelSocket, UnicastSockets,
 };
-use crate::runtime::worker::{Clock, Mailbox, Mode, Request, Worker, WorkerSetup, usable_cores};
+use crate::runtime::worker::{Clock, Mailbox, Mode, Request, Worker, WorkerSetup};
 use crate::srtp::Ledgers;
-use crate::store::{ConversationLog, Directory, Disk, Store};
+use crate::store::{ConversationLog, Directory, Store};
 use crate::subchannel::Rank;
 use foldhash::HashMap;
 use std::collections::VecDeque;
@@ -96,9 +97,8 @@ impl Simulation {
         let mut planner = Planner::new(1, Ledgers::in_memory(), 0);
         let commands = planner.plan(None, &changes, planner.prepare(&changes).unwrap()).0.remove(0);
 
-        let poll = mio::Poll::new().unwrap();
-        let waker = mio::Waker::new(poll.registry(), WAKER).unwrap();
-        let mailboxes: Arc<[_]> = Arc::new([Mailbox::new(waker)]);
+        let mailboxes: Arc<[_]> = Arc::new([Mailbox::new(None)]);
+        mailboxes[0].send(Request::GoOnAir(FencingToken::STANDALONE));
         let done = crossbeam_channel::unbounded().0;
         mailboxes[0].send(Request::Apply { commands, sockets: Arc::default(), done });
         let runtime = config.runtime;
@@ -107,15 +107,15 @@ impl Simulation {
         let (events, published) = crossbeam_channel::unbounded();
         let (reply, report) = crossbeam_channel::unbounded();
         let state = tempfile::tempdir().unwrap();
-        let disk = Disk::open(Directory::lock(state.path()).unwrap()).unwrap();
+        let disk = Directory::lock(state.path()).unwrap().open_disk().unwrap();
         let clock = VirtualClock::default();
         let setup = WorkerSetup {
             index: 0,
-            core: usable_cores()[0],
+            fence: Fence::standalone(),
             mailboxes: mailboxes.clone(),
             events,
             clock: Box::new(clock.clone()),
-            conversation_log: ConversationLog::new(Store::on_disk(disk.into())).unwrap(),
+            conversation_log: ConversationLog::new(Store(Arc::new(disk))).unwrap(),
             mode: Mode::OnAir,
             follows_another: false,
             hash_seed: 0,
@@ -132,7 +132,10 @@ impl Simulation {
             round_started: 0,
             end: self.duration,
             mailbox: &mailboxes[0],
-            last_requests: vec![Request::Report { with_conversations: true, reply }, Request::Exit],
+            last_requests: vec![
+                Request::Report { with_conversations: true, reply },
+                Request::Exit(crossbeam_channel::unbounded().0),
+            ],
             outcome: &mut outcome,
         };
         Worker::run(setup, device).unwrap();

@@ -1,0 +1,221 @@
+//! The transport to etcd's JSON gateway. gRPC would take `protoc` to build.
+
+use super::{
+    Changes, Comparison, EtcdError, Lease, Operation, Outcome, Page, Range, Transaction, Transport,
+};
+use crate::config::{ClusterConfig, Problem};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use std::io::{BufRead, BufReader};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+use ureq::Agent;
+
+const LONGEST_ANSWER: u64 = 1 << 28;
+
+pub(crate) struct Gateway {
+    agent: Agent,
+    members: Vec<String>,
+    /// Counts the failures, and so picks the member.
+    turn: AtomicUsize,
+}
+
+/// One message of a stream. Without a result it is an error.
+#[derive(Deserialize)]
+struct Streamed<T> {
+    result: Option<T>,
+}
+
+fn unavailable(why: impl ToString) -> EtcdError {
+    EtcdError::Unavailable(why.to_string())
+}
+
+impl Gateway {
+    pub fn new(config: &ClusterConfig) -> Result<Self, Problem> {
+        let settings = Agent::config_builder()
+            .tls_config(crate::cluster::tls::read(config)?)
+            .proxy(None)
+            .max_redirects(0)
+            .http_status_as_error(false);
+        Ok(Self { agent: settings.build().into(), members: config.etcd.clone(), turn: 0.into() })
+    }
+
+    pub fn is_in_the_clear_beyond_loopback(&self) -> bool {
+        let is_near =
+            |host: &str| ["127.", "localhost:", "[::1]:"].iter().any(|near| host.starts_with(near));
+        self.members.iter().filter_map(|url| url.strip_prefix("http://")).any(|host| !is_near(host))
+    }
+
+    /// Returns what `read` makes of a good answer. After a failure, the next member has its turn.
+    fn post<T>(
+        &self,
+        path: &str,
+        body: &Value,
+        timeout: Duration,
+        read: impl FnOnce(ureq::Body) -> Result<T, EtcdError>,
+    ) -> Result<T, EtcdError> {
+        let turn = self.turn.load(Relaxed);
+        let member = &self.members[turn % self.members.len()];
+        // A member that is cut off from the others then says so at once.
+        let request = self
+            .agent
+            .post(format!("{member}/v3/{path}"))
+            .header("Grpc-Metadata-hasleader", "true");
+        let answer = request.config().timeout_global(Some(timeout)).build().send(body.to_string());
+        let result = answer.map_err(unavailable).and_then(|answer| {
+            let (head, body) = answer.into_parts();
+            if head.status.is_success() {
+                read(body)
+            } else {
+                Err(refusal(head.status.as_u16(), body))
+            }
+        });
+        result.map_err(|mut error| {
+            if error.is_unavailable() {
+                let _ = self.turn.compare_exchange(turn, turn + 1, Relaxed, Relaxed);
+            }
+            let (EtcdError::Unavailable(why) | EtcdError::Full(why) | EtcdError::Refused(why)) =
+                &mut error;
+            *why = format!("{member}: {why}");
+            error
+        })
+    }
+
+    fn call<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &Value,
+        timeout: Duration,
+    ) -> Result<T, EtcdError> {
+        self.post(path, body, timeout, |mut body| {
+            let json =
+                body.with_config().limit(LONGEST_ANSWER).read_to_vec().map_err(unavailable)?;
+            serde_json::from_slice(&json).map_err(|_| unavailable("its answer is not etcd's"))
+        })
+    }
+}
+
+impl Transport for Gateway {
+    fn members(&self) -> usize {
+        self.members.len()
+    }
+
+    fn range(&self, range: &Range, timeout: Duration) -> Result<Page, EtcdError> {
+        self.call("kv/range", &range_json(range), timeout)
+    }
+
+    fn transact(&self, transaction: &Transaction, timeout: Duration) -> Result<Outcome, EtcdError> {
+        self.call("kv/txn", &transaction_json(transaction), timeout)
+    }
+
+    fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<i64, EtcdError> {
+        let request = json!({ "TTL": lifetime.as_secs() });
+        Ok(self.call::<Lease>("lease/grant", &request, timeout)?.id)
+    }
+
+    fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError> {
+        let request = json!({ "ID": lease.to_string() });
+        let renewed: Streamed<Lease> = self.call("lease/keepalive", &request, timeout)?;
+        Ok(renewed.result.ok_or_else(|| unavailable("the lease was not renewed"))?.seconds > 0)
+    }
+
+    fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError> {
+        self.call::<Value>("lease/revoke", &json!({ "ID": lease.to_string() }), timeout).map(drop)
+    }
+
+    fn watch(
+        &self,
+        prefix: &str,
+        after: i64,
+        duration: Duration,
+        each: &mut dyn FnMut(Changes) -> bool,
+    ) -> Result<(), EtcdError> {
+        let mut request = range_json(&Range::prefix(prefix));
+        request["start_revision"] = (after + 1).into();
+        let start = crate::threads::now();
+        self.post("watch", &json!({ "create_request": request }), duration, |body| {
+            let mut lines = BufReader::new(body.into_reader()).lines().map_while(Result::ok);
+            let next = || serde_json::from_str::<Streamed<Changes>>(&lines.next()?).ok()?.result;
+            let has_had_enough = !std::iter::from_fn(next).all(each);
+            let has_lasted = crate::threads::elapsed_since(start) >= duration / 2;
+            if has_had_enough || has_lasted {
+                Ok(())
+            } else {
+                Err(unavailable("the watch has ended"))
+            }
+        })
+    }
+}
+
+fn encode(octets: impl AsRef<[u8]>) -> String {
+    STANDARD.encode(octets)
+}
+
+fn range_json(range: &Range) -> Value {
+    let mut json = json!({ "key": encode(&range.first) });
+    if let Some(end) = &range.end {
+        json["range_end"] = encode(end).into();
+    }
+    if range.limit > 0 {
+        json["limit"] = range.limit.into();
+    }
+    if range.revision > 0 {
+        json["revision"] = range.revision.into();
+    }
+    if range.is_descending {
+        json["sort_order"] = "DESCEND".into();
+        json["sort_target"] = "KEY".into();
+    }
+    json
+}
+
+fn comparison_json(comparison: &Comparison) -> Value {
+    match comparison {
+        Comparison::IsAsOf(key, revision) => json!({
+            "key": encode(key), "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string()
+        }),
+        Comparison::IsBelow(key, value) => {
+            json!({ "key": encode(key), "target": "VALUE", "result": "LESS", "value": encode(value) })
+        }
+    }
+}
+
+fn operation_json(operation: &Operation) -> Value {
+    let (kind, request) = match operation {
+        Operation::Get(range) => ("request_range", range_json(range)),
+        Operation::Put { key, value, lease } => (
+            "request_put",
+            json!({ "key": encode(key), "value": encode(value), "lease": lease.to_string() }),
+        ),
+        Operation::Delete(key) => ("request_delete_range", json!({ "key": encode(key) })),
+        Operation::Transaction(inner) => ("request_txn", transaction_json(inner)),
+    };
+    Value::from_iter([(kind, request)])
+}
+
+fn transaction_json(Transaction { compare, success, failure }: &Transaction) -> Value {
+    Value::from_iter([
+        ("compare", Value::from_iter(compare.iter().map(comparison_json))),
+        ("success", Value::from_iter(success.iter().map(operation_json))),
+        ("failure", Value::from_iter(failure.iter().map(operation_json))),
+    ])
+}
+
+fn refusal(status: u16, mut body: ureq::Body) -> EtcdError {
+    let json = body.read_to_vec().unwrap_or_default();
+    let answer: Value = serde_json::from_slice(&json).unwrap_or_default();
+    let why = answer["message"].as_str().map_or(format!("HTTP status {status}"), String::from);
+    if why.contains("too large") || why.contains("larger than max") {
+        let remedy = "make the change in parts, or raise etcd's --max-request-bytes";
+        EtcdError::Refused(format!("{why}; {remedy}"))
+    } else if why.contains("space exceeded") {
+        EtcdError::Full(format!("{why}; compact and defragment etcd, and disarm its alarm"))
+    } else if answer["message"].is_string() && (400..=404).contains(&status) {
+        EtcdError::Refused(why)
+    } else {
+        EtcdError::Unavailable(why)
+    }
+}

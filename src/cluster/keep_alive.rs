@@ -1,0 +1,133 @@
+//! The thread that renews this instance's lease, and notices when it has been deposed.
+
+use super::etcd::{Comparison, EtcdError, Operation};
+use super::seat::Seat;
+use super::{FORMAT, Shared, format_key};
+use crate::threads::{self, lock};
+use std::time::{Duration, Instant};
+
+/// How often the lease is renewed in its lifetime.
+const RENEWALS: u32 = 8;
+const LONGEST_INTERVAL: Duration = Duration::from_millis(250);
+/// After etcd has not answered for this long, it counts as lost.
+const LOST_AFTER: Duration = Duration::from_millis(2500);
+/// How often the marks are read, to tell the keys' usage, and in case etcd forgets them.
+const MARKS_EVERY: Duration = Duration::from_secs(2);
+/// How long an elected instance may keep a standby waiting without being on the air itself.
+const ON_AIR_WITHIN: Duration = Duration::from_secs(10);
+
+impl Shared {
+    /// Returns a lease that lives.
+    pub(super) fn renew(&self) -> Result<i64, EtcdError> {
+        let lease = lock(&self.election).seat.lease;
+        if lease != 0 && self.etcd.transport.keep_alive(lease, self.short_timeout())? {
+            return Ok(lease);
+        }
+        let granted = self.etcd.transport.grant(self.lease, self.short_timeout())?;
+        lock(&self.election).seat.lease = granted;
+        Ok(granted)
+    }
+
+    /// Keeps this instance enrolled, and keeps it the leader unless another has been elected.
+    pub(super) fn keep_alive(&self) -> Result<(), EtcdError> {
+        let Seat { epoch, written, .. } = lock(&self.election).seat;
+        let lease = self.renew()?;
+        let view = self.look()?;
+        let instance = self.instance.as_bytes();
+        let mut compare = Vec::new();
+        let mut writes = Vec::new();
+        let mut election = lock(&self.election);
+        if election.has_left {
+            return Ok(());
+        }
+        if epoch.is_some() && election.seat.epoch == epoch {
+            let serial = view.serial();
+            if epoch != Some(serial.epoch)
+                || serial.attempts < written
+                || !view.is_vacant_for(lease)
+            {
+                self.set_epoch(&mut election, None);
+                drop(election);
+                lock(&self.mirror).distrust();
+                return Ok(());
+            } else if view.active.is_none() {
+                // Its lease has expired, and nobody has come meanwhile.
+                compare = vec![
+                    Comparison::IsAsOf(self.key("active"), 0),
+                    Comparison::IsBelow(self.key("serial"), serial.next_epoch().text()),
+                ];
+                writes.push(Operation::put(&self.key("active"), instance, lease));
+            }
+        }
+        if std::mem::take(&mut election.has_etcd_gone_back) {
+            let check = self.key("check");
+            writes.push(Operation::create(&format_key(), FORMAT.as_bytes()));
+            writes.push(Operation::create(&check, &self.secret.seal(&check, b"")));
+        }
+        drop(election);
+        if !view.has_member(lease) {
+            writes.push(Operation::put(&self.key(&format!("members/{lease:x}")), instance, lease));
+        }
+        if !writes.is_empty() {
+            self.transact_once(compare, writes)?;
+            self.look()?;
+        }
+        Ok(())
+    }
+
+    /// Whether this instance holds the key `active`, is not on the air, and has a standby.
+    fn is_in_the_way(&self) -> bool {
+        let election = lock(&self.election);
+        let lease = election.seat.lease;
+        let is_elected = election.view.active.as_ref().is_some_and(|active| active.lease == lease);
+        is_elected && !election.is_on_air && election.view.has_member_besides(lease)
+    }
+
+    fn give_up_lease(&self) {
+        tracing::error!(
+            "this instance was elected {} s ago and is still not on the air, so it gives up its lease; check whether it hangs on a file",
+            ON_AIR_WITHIN.as_secs()
+        );
+        let mut election = lock(&self.election);
+        self.set_epoch(&mut election, None);
+        let lease = std::mem::take(&mut election.seat.lease);
+        drop(election);
+        lock(&self.mirror).distrust();
+        // Otherwise it expires.
+        let _ = self.etcd.transport.revoke(lease, self.short_timeout());
+    }
+
+    pub(super) fn run_keep_alive(&self) {
+        let mut failing_since = None::<Instant>;
+        let mut failures = 0;
+        let mut in_the_way_since = None::<Instant>;
+        let mut marks_read = threads::now();
+        while !lock(&self.election).has_left {
+            if let Err(error) = self.keep_alive() {
+                let since = *failing_since.get_or_insert(threads::now());
+                failures += 1;
+                if failures < self.etcd.transport.members() {
+                    continue;
+                } else if threads::elapsed_since(since) >= LOST_AFTER {
+                    self.etcd.set_problem(Some(error.to_string()));
+                }
+            } else {
+                failing_since = None;
+                failures = 0;
+                self.etcd.set_problem(None);
+            }
+            in_the_way_since =
+                in_the_way_since.or(Some(threads::now())).filter(|_| self.is_in_the_way());
+            if in_the_way_since.is_some_and(|since| threads::elapsed_since(since) >= ON_AIR_WITHIN)
+            {
+                self.give_up_lease();
+            }
+            self.tell_news();
+            if failing_since.is_none() && threads::elapsed_since(marks_read) >= MARKS_EVERY {
+                marks_read = threads::now();
+                self.journal.refresh_marks(self.lease / 4);
+            }
+            threads::sleep((self.lease / RENEWALS).min(LONGEST_INTERVAL));
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The rules between the objects of a catalog.
+
+use super::error::suggest;
+use super::object::{Claim, Kind, Object};
+use super::values::{Name, Sender};
+use super::{CallConfig, Catalog, MemberConfig, Problem, differences, limits, validate};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+/// An unknown name is compared with this many keys on each side of it, to suggest one.
+const NEIGHBOURS_TO_COMPARE: usize = 500;
+
+/// The members of a call that a check looks at.
+pub(super) type MembersToCheck<'a> = [(&'a Name, &'a MemberConfig)];
+
+fn nearest_or<'a>(unknown: &str, known: impl Iterator<Item = &'a Name>, remedy: &str) -> String {
+    let nearest = suggest(unknown, known.map(|name| &**name));
+    nearest.map_or(remedy.into(), |nearest| format!("did you mean {nearest:?}?"))
+}
+
+impl Catalog {
+    /// Whether `object` may be created or replaced.
+    pub fn check_put(&self, name: &Name, object: &Object) -> Result<(), Problem> {
+        validate::name("", name)?;
+        let kind = object.kind();
+        let limit = [limits::KEYS, limits::BEARERS, limits::CALLS][kind as usize];
+        if self.all(kind).len() >= limit && !self.all(kind).contains_key(name) {
+            let remedy = format!("the limit is {limit} {}; remove some", kind.plural());
+            return Err(Problem::conflict("", remedy));
+        }
+        self.check_alone(object)?;
+        let mut members = Vec::new();
+        if let Object::Call(call) = object {
+            members = self.members_to_check(name, call);
+            call.validate_members(&members)?;
+            call.sockets().try_for_each(|(field, at)| self.check_wildcard(name, field, at))?;
+            self.check_for_loop(name, call, &members)?;
+        }
+        if let Object::Bearer(bearer) = object
+            && let Some(mb2c) = bearer.mb2c.as_ref().filter(|mb2c| !self.mb2c().contains_key(*mb2c))
+        {
+            let remedy = nearest_or(mb2c, self.mb2c().keys(), "add it there first");
+            let message = format!("the file has no [mb2c] table named {mb2c:?}; {remedy}");
+            return Err(Problem::new("mb2c", message));
+        }
+        object.keys().try_for_each(|(field, key)| self.require_key(field, key))?;
+        for (member, config) in members {
+            if let Some(key) = &config.floor_key {
+                self.require_key("floor_key", key)
+                    .map_err(|problem| problem.within(&["members", member]))?;
+            }
+        }
+        object.claims().iter().try_for_each(|(field, claim)| match self.indexes.claims.get(claim) {
+            Some(owner) if owner != name => Err(Problem::conflict(field, claim.clash(owner))),
+            _ => Ok(()),
+        })
+    }
+
+    /// If only a call's members change, the unchanged ones have been checked already.
+    fn members_to_check<'a>(
+        &'a self,
+        name: &Name,
+        call: &'a CallConfig,
+    ) -> Vec<(&'a Name, &'a MemberConfig)> {
+        match self.call(name).filter(|old| call.has_same_settings(old)) {
+            Some(old) => differences(&old.members, &call.members)
+                .filter_map(|member| Some((member.key, &**member.new?)))
+                .collect(),
+            None => call.members.iter().map(|(name, config)| (name, &**config)).collect(),
+        }
+    }
+
+    /// Whether a member of a call may have this name.
+    pub fn check_member_name(name: &str) -> Result<(), Problem> {
+        validate::name("", name).map_err(|problem| problem.within(&["members", name]))
+    }
+
+    /// Whether `object` is valid by itself. A call's members are not checked.
+    pub fn check_alone(&self, object: &Object) -> Result<(), Problem> {
+        match object {
+            Object::Key(key) => key.validate(),
+            Object::Bearer(bearer) => bearer.validate(),
+            Object::Call(call) => call.validate(self.live),
+        }
+    }
+
+    fn require_key(&self, field: &str, key: &Name) -> Result<(), Problem> {
+        let keys = self.all(Kind::Key);
+        if keys.contains_key(key) {
+            return Ok(());
+        }
+        let before = keys.range::<_, Name>(..key).rev().take(NEIGHBOURS_TO_COMPARE);
+        let after = keys.range::<_, Name>(key..).take(NEIGHBOURS_TO_COMPARE);
+        let remedy = nearest_or(key, before.chain(after).map(|(name, _)| name), "define it first");
+        Err(Problem::new(field, format!("there is no key named {key:?}; {remedy}")))
+    }
+
+    /// Whether the keys that an object names are here. Those of its members are not looked for.
+    pub fn has_keys_of(&self, object: &Object) -> bool {
+        object.keys().all(|(_, key)| self.all(Kind::Key).contains_key(key))
+    }
+
+    /// The other calls that listen on a port, each with its address.
+    fn others_on_port(&self, name: &Name, port: u16) -> impl Iterator<Item = (&Name, IpAddr)> {
+        let first = Claim::Route { port, address: Ipv4Addr::UNSPECIFIED.into(), from: Sender::Any };
+        let routes = self.indexes.claims.range(first..).map_while(move |entry| match entry {
+            (Claim::Route { port: own, address, .. }, owner) if *own == port => {
+                Some((owner, *address))
+            }
+            _ => None,
+        });
+        routes.filter(move |(owner, _)| *owner != name)
+    }
+
+    /// A port cannot be open on all addresses and on one of them as well.
+    fn wildcard_rival(&self, name: &Name, at: SocketAddr) -> Option<(&Name, IpAddr)> {
+        // With no clash so far, a port that has a wildcard address has no other.
+        self.others_on_port(name, at.port()).next().filter(|(_, address)| {
+            let has_wildcard = address.is_unspecified() || at.ip().is_unspecified();
+            self.live && *address != at.ip() && has_wildcard
+        })
+    }
+
+    fn check_wildcard(&self, name: &Name, field: &str, at: SocketAddr) -> Result<(), Problem> {
+        let Some((owner, address)) = self.wildcard_rival(name, at) else { return Ok(()) };
+        let remedy = format!(
+            "call {owner:?} has this port on {address}; use the same address or another port"
+        );
+        Err(Problem::conflict(field, remedy))
+    }
+
+    /// The other objects of its kind that have a port, group or TMGI that `object` needs.
+    pub fn rivals_of(&self, name: &Name, object: &Object) -> Vec<Name> {
+        let claims = object.claims();
+        let owners = claims.iter().filter_map(|(_, claim)| self.indexes.claims.get(claim));
+        let mut rivals: Vec<_> = owners.filter(|owner| *owner != name).cloned().collect();
+        for (_, at) in object.as_call().into_iter().flat_map(|call| call.sockets()) {
+            if self.wildcard_rival(name, at).is_some() {
+                rivals.extend(self.others_on_port(name, at.port()).map(|(owner, _)| owner.clone()));
+            }
+        }
+        rivals
+    }
+
+    pub fn check_remove(&self, kind: Kind, name: &Name) -> Result<(), Problem> {
+        match self.users_of_key(name).next().filter(|_| kind == Kind::Key) {
+            Some((kind, user)) => Err(Problem::conflict(
+                "",
+                format!("{} {user:?} uses this key; change that first", kind.singular()),
+            )),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Giving a call's members to its worker: all of them, or only those who have changed.
+
+use super::calls::stage_slot;
+use super::{Command, Plan, Planner};
+use crate::config::{CallConfig, MemberConfig, Name, differences};
+use crate::pipeline::call::{Coverage, Destination, Member, MemberChange};
+use crate::subchannel::TmgiTag;
+use std::sync::Arc;
+
+/// Each arrival or departure shifts the worker's lists. For more, new lists are made here.
+const MOST_SINGLE_CHANGES: usize = 32;
+
+/// Every process gives the same answer, so that a member keeps their source port through a take-over.
+fn worker_for_member(name: &str, workers: usize) -> u32 {
+    const GOLDEN_RATIO: u32 = 0x9e37_79b1;
+    let hash = crate::wire::scatter(name.as_bytes()).wrapping_mul(GOLDEN_RATIO);
+    ((u64::from(hash) * workers as u64) >> 32) as u32
+}
+
+impl Planner {
+    /// `config` differs from the call's last version only in its members.
+    pub(super) fn change_members(
+        &mut self,
+        name: &Name,
+        config: &Arc<CallConfig>,
+        plan: &mut Plan,
+    ) {
+        let placed = &self.placed.calls[name];
+        let changed = differences(&placed.config.members, &config.members);
+        let changed: Vec<_> = changed.take(MOST_SINGLE_CHANGES + 1).collect();
+        if changed.len() > MOST_SINGLE_CHANGES {
+            return self.put_call(name, config, plan);
+        }
+        for member in changed {
+            let change = Box::new(MemberChange {
+                name: member.key.clone(),
+                worker: worker_for_member(member.key, self.workers),
+                new: member.new.map(|new| self.member(member.key, new, &config.areas)),
+            });
+            let command = Command::ChangeMember(placed.stage.slot, change, placed.origins);
+            plan.push(stage_slot(placed.stage), command);
+        }
+        Arc::make_mut(&mut self.placed.calls[name]).config = config.clone();
+    }
+
+    pub(super) fn members_of(&self, call: &CallConfig) -> Vec<(Member, Destination)> {
+        call.members.iter().map(|(name, config)| self.member(name, config, &call.areas)).collect()
+    }
+
+    fn member(&self, name: &Name, config: &MemberConfig, areas: &[Name]) -> (Member, Destination) {
+        let member = Member {
+            name: name.clone(),
+            listening: config.listening,
+            tmgis: config.tmgis.iter().map(|tmgi| TmgiTag::of(&tmgi.0)).collect(),
+            user: config.user.clone(),
+            ssrc: config.ssrc,
+            learns_ssrc: config.ssrc.is_none(),
+            floor_unicast: config.floor_unicast,
+            coverage: self.coverage_of(config, areas),
+        };
+        let destination = Destination {
+            media: config.media.0,
+            floor: config.floor.unwrap_or(config.media).0,
+            floor_key: self.placed.key(&config.floor_key).map(|key| key.sender_for_members()),
+            shares_index: false,
+            floor_ssrc: config.floor_ssrc,
+            worker: worker_for_member(name, self.workers),
+        };
+        (member, destination)
+    }
+
+    fn coverage_of(&self, member: &MemberConfig, areas: &[Name]) -> Coverage {
+        let position_of = |wanted: &Name| areas.iter().position(|area| area == wanted);
+        if let Some(area) = member.area.as_ref().and_then(position_of) {
+            return Coverage::Area(area);
+        } else if member.tmgis.is_empty() {
+            return Coverage::EveryArea;
+        } else if areas.len() == 1 {
+            return Coverage::Area(0);
+        }
+        let mut possible = Vec::new();
+        for tmgi in &member.tmgis {
+            let using_it: Vec<_> = self.areas_using(tmgi).filter_map(position_of).collect();
+            if using_it.len() > 1 {
+                possible.extend(using_it);
+            }
+        }
+        if possible.is_empty() { Coverage::AnyArea } else { Coverage::Areas(possible.into()) }
+    }
+}

@@ -1,0 +1,61 @@
+//! Giving out the slots of the workers' tables.
+
+use crate::collections::{Slot, SlotAllocator};
+use foldhash::HashMap;
+use std::hash::Hash;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct WorkerSlot {
+    pub worker: usize,
+    pub slot: Slot,
+}
+
+/// The slots of one table on every worker.
+pub(super) struct WorkerSlots(Vec<SlotAllocator>);
+
+impl WorkerSlots {
+    pub fn new(workers: usize) -> Self {
+        Self((0..workers).map(|_| SlotAllocator::default()).collect())
+    }
+
+    pub fn take(&mut self, worker: usize) -> WorkerSlot {
+        WorkerSlot { worker, slot: self.0[worker].take() }
+    }
+
+    pub fn give_back(&mut self, at: WorkerSlot) {
+        self.0[at.worker].give_back(at.slot);
+    }
+
+    pub fn least_used_worker(&self) -> usize {
+        (0..self.0.len()).min_by_key(|&worker| self.0[worker].in_use()).unwrap_or(0)
+    }
+}
+
+/// Things that exist for as long as something uses them.
+pub(super) struct CountedSlots<K> {
+    slots: WorkerSlots,
+    users: HashMap<K, (WorkerSlot, usize)>,
+}
+
+impl<K: Hash + Eq + Clone> CountedSlots<K> {
+    pub fn new(workers: usize) -> Self {
+        Self { slots: WorkerSlots::new(workers), users: HashMap::default() }
+    }
+
+    /// Adds a user. With the first, the thing goes to the worker that has fewest.
+    pub fn acquire(&mut self, key: &K) -> WorkerSlot {
+        let at = || (self.slots.take(self.slots.least_used_worker()), 0);
+        let (at, users) = self.users.entry(key.clone()).or_insert_with(at);
+        *users += 1;
+        *at
+    }
+
+    pub fn release(&mut self, key: &K) {
+        let Some((at, users)) = self.users.get_mut(key) else { return };
+        *users -= 1;
+        if *users == 0 {
+            self.slots.give_back(*at);
+            self.users.remove(key);
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! The step that stores a staged change, and applies it to the workers.
+
+use super::Controller;
+use super::resources::HostResources;
+use crate::announcement;
+use crate::config::{BearerConfig, Change, Difference, Kind, Name, Object, Timers, differences};
+use crate::pipeline::{Event, EventKind, ReadyKeys};
+use crate::runtime::Refusal;
+use crate::runtime::desired::{Desired, Draft, ObjectId, Staged};
+use crate::runtime::io::NewSockets;
+use crate::runtime::lifecycle::State;
+use crate::store::Batch;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// While nothing is sent, calls are planned this many at a time, which bounds the memory.
+const CALLS_PER_PLAN: usize = 256;
+
+/// A staged change with its new sockets.
+pub(super) struct Prepared {
+    pub staged: Staged,
+    pub opened: NewSockets,
+    pub timers: Timers,
+    /// An object that leaves the set-aside list at the API's request needs no event.
+    pub tells_reinstated: bool,
+}
+
+impl Controller {
+    /// The rows that the applied state comes from.
+    pub(super) fn rows(&self) -> Batch {
+        match self.services.cluster.as_ref().and_then(|cluster| cluster.row_versions()) {
+            Some(versions) => Batch::over(Arc::new(versions.applied)),
+            None => self.services.store.batch(),
+        }
+    }
+
+    /// Works out a change, and leaves this process as it is.
+    pub(super) fn prepare<T>(
+        &self,
+        rows: Batch,
+        work: impl FnOnce(&mut Draft) -> Result<T, Refusal>,
+    ) -> Result<(Prepared, T), Refusal> {
+        let mut resources = HostResources { controller: self, opened: NewSockets::default() };
+        let mut draft = Draft::new(&self.desired, rows, &mut resources);
+        let value = work(&mut draft)?;
+        let staged = draft.finish();
+        let opened = resources.opened;
+        Ok((Prepared { staged, opened, timers: self.timers, tells_reinstated: true }, value))
+    }
+
+    /// Prepares a change and commits it.
+    pub(super) fn change<T>(
+        &mut self,
+        work: impl FnOnce(&mut Draft) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let (prepared, value) = self.prepare(self.rows(), work)?;
+        self.commit(prepared).map(|_| value)
+    }
+
+    /// Returns how many objects have changed.
+    pub(super) fn commit(&mut self, prepared: Prepared) -> Result<usize, Refusal> {
+        let Prepared { staged: Staged { next, rows, orders }, opened, timers, tells_reinstated } =
+            prepared;
+        let changes = self.desired.catalog.changes_to(&next.catalog);
+        let keys = self.planner.prepare(&changes)?;
+        if let Some((_, problem)) = keys.unusable().next() {
+            return Err(problem.into());
+        }
+        if !self.state().may_store() {
+            self.unstored.extend(rows.keys().cloned());
+        } else if !rows.is_empty() {
+            self.services.store.0.commit(&rows)?;
+        }
+        drop(rows);
+        // The change is stored, so from here on it counts, whatever else fails.
+        let before = std::mem::replace(&mut self.desired, next);
+        let new_timers = (std::mem::replace(&mut self.timers, timers) != timers).then_some(timers);
+        let opened = Arc::new(opened);
+        let delivered = self.deliver(new_timers, &changes, keys, &opened);
+        let settled = self.sockets.settle(&opened, &changes, &before.catalog, &self.planner);
+        self.follow_keys_and_bearers(&before, &changes);
+        self.follow_set_aside(&before, tells_reinstated);
+        delivered.and(settled)?;
+        for plan in orders.iter().filter_map(|(call, order)| self.planner.order(call, *order)) {
+            self.services.workers.deliver(plan, &Arc::default())?;
+        }
+        Ok(changes.len())
+    }
+
+    /// Plans changes, and waits until the workers have carried them out.
+    pub(super) fn deliver(
+        &mut self,
+        mut timers: Option<Timers>,
+        mut changes: &[Change],
+        mut keys: ReadyKeys,
+        opened: &Arc<NewSockets>,
+    ) -> Result<(), Refusal> {
+        let mut result = Ok(());
+        loop {
+            // The keys come before the calls, so they are all in the first plan.
+            let calls = changes.iter().enumerate();
+            let mut calls =
+                calls.filter(|(_, change)| matches!(change, Change::Put(_, Object::Call(_))));
+            let limit = calls.nth(CALLS_PER_PLAN).filter(|_| self.state().token().is_none());
+            let (part, rest) = changes.split_at(limit.map_or(changes.len(), |(at, _)| at));
+            let mut plan = self.planner.plan(timers.take(), part, std::mem::take(&mut keys));
+            if self.state().has_ports() {
+                self.planner.set_ports_open(true, &mut plan);
+            }
+            self.services.conversation_log.enter(self.recovery.extend(&self.planner, &mut plan));
+            result = result.and(self.services.workers.deliver(plan, opened));
+            changes = rest;
+            if changes.is_empty() {
+                return result;
+            }
+        }
+    }
+
+    fn follow_keys_and_bearers(&mut self, before: &Desired, changes: &[Change]) {
+        let mut new_keys = BTreeSet::new();
+        let mut has_named_host = false;
+        for change in changes {
+            let (name, new) = match change {
+                Change::Put(name, Object::Key(key)) => {
+                    new_keys.insert(name);
+                    self.reviews.keys_running_out.remove(name);
+                    if let Some(warning) = key.warning() {
+                        tracing::warn!(key = ?name, "{warning}");
+                    }
+                    continue;
+                }
+                Change::Put(name, Object::Bearer(bearer)) => (name, Some(bearer)),
+                Change::Remove(Kind::Bearer, name) => (name, None),
+                _ => continue,
+            };
+            let old = before.catalog.bearer(name);
+            let active = new.filter(|bearer| bearer.is_active());
+            has_named_host |= new.is_some_and(|bearer| bearer.named_host().is_some());
+            if let Some(old) = old.filter(|old| old.is_active() && self.state().is_active())
+                && active.is_none_or(|new| (new.tmgi(), &new.area) != (old.tmgi(), &old.area))
+            {
+                let calls = self.desired.catalog.calls_naming(old.tmgi());
+                self.calls_with_ended_tmgis.extend(calls.cloned());
+            }
+            // The announcement carries the MSCCK.
+            let key = old.and(active).and_then(|bearer| bearer.control_key.as_ref());
+            let has_new_key = key.is_some_and(|key| new_keys.contains(key));
+            if self.state().is_active() && (has_new_key || announcement::has_changed(old, new)) {
+                self.tell_announcement(name, new);
+            }
+            self.links.follow_bearer(name, before, &self.desired);
+        }
+        if has_named_host {
+            self.store_addresses();
+        }
+    }
+
+    pub(super) fn tell_announcement(&mut self, name: &Name, bearer: Option<&Arc<BearerConfig>>) {
+        let active = bearer.filter(|bearer| bearer.is_active());
+        let tmgi = active.map(|bearer| hex::encode(bearer.tmgi()).into());
+        self.tell(Event {
+            bearer: Some(name.clone()),
+            tmgi,
+            ..Event::new(EventKind::AnnouncementChanged)
+        });
+    }
+
+    fn follow_set_aside(&mut self, before: &Desired, tells_reinstated: bool) {
+        let after = self.desired.clone();
+        let is_applied = |id: &ObjectId| match &id.member {
+            Some(member) => after.member(&id.name, member).is_ok(),
+            None => after.get(id.kind, &id.name).is_ok(),
+        };
+        for Difference { key: id, old, new } in differences(&before.set_aside.0, &after.set_aside.0)
+        {
+            match (old, new) {
+                (None, Some(entry)) => {
+                    let problem = &entry.problem;
+                    tracing::error!(%problem, "an object is set aside, and will be tried again");
+                    self.tell(id.event(EventKind::SetAside));
+                }
+                (Some(_), None) if tells_reinstated && is_applied(id) => {
+                    self.tell(id.event(EventKind::Reinstated));
+                }
+                _ => {}
+            }
+            if id.kind == Kind::Bearer {
+                self.links.follow_bearer(&id.name, before, &after);
+            }
+        }
+        if matches!(self.state(), State::GoingOnAir(_) | State::Active(_)) {
+            self.give_up_on_the_gone();
+        }
+    }
+
+    /// Forgets where the last run had the conversations of objects that will not come back.
+    pub(super) fn give_up_on_the_gone(&mut self) {
+        let set_aside = &self.desired.set_aside;
+        let is_expected = |kind: Kind, name: &Name| set_aside.object(kind, name).is_some();
+        self.services.conversation_log.enter(self.recovery.give_up(is_expected));
+    }
+
+    /// After a failure, the next review tries again.
+    pub(super) fn forget_ended_tmgis(&mut self) {
+        const CALLS_PER_COMMIT: usize = 64;
+        while !self.calls_with_ended_tmgis.is_empty() && matches!(self.state(), State::Active(_)) {
+            let calls =
+                Vec::from_iter(self.calls_with_ended_tmgis.iter().take(CALLS_PER_COMMIT).cloned());
+            let prepared = self.prepare(self.rows(), |draft| {
+                calls.iter().for_each(|call| draft.forget_ended_tmgis(call));
+                Ok(())
+            });
+            let Ok((mut prepared, ())) = prepared else { return };
+            // These rows need not be stored together, and may be too many for one request.
+            let rows = std::mem::take(&mut prepared.staged.rows);
+            if !rows.is_empty()
+                && (self.services.store.0.commit_in_parts(&rows).is_err()
+                    || self.commit(prepared).is_err())
+            {
+                return;
+            }
+            for call in &calls {
+                self.calls_with_ended_tmgis.remove(call);
+            }
+        }
+    }
+}

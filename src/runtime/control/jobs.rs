@@ -1,0 +1,121 @@
+//! The control thread's loop, and what other threads can ask of it.
+
+use super::{Controller, NewProcess};
+use crate::config::Config;
+use crate::runtime::lifecycle::State;
+use crate::runtime::{Edit, Outcome, Refusal, Rollback};
+use crate::threads;
+use crossbeam_channel::{Receiver, Select, TryRecvError};
+
+const MOST_TRANSACTIONS_PER_COMMIT: usize = 128;
+
+/// Is dropped without a call if the control thread ends first.
+pub(in crate::runtime) type Reply<T> = Box<dyn FnOnce(T) + Send>;
+
+pub(in crate::runtime) struct Transaction {
+    pub edits: Vec<Edit>,
+    pub reply: Reply<Result<Vec<Outcome>, Rollback>>,
+}
+
+pub(in crate::runtime) enum Job {
+    Transact(Transaction),
+    /// The reply says how many objects have changed.
+    Reload(Box<Config>, Reply<Result<usize, Refusal>>),
+    StepDown(Reply<Result<(), Refusal>>),
+    HandOver(Box<dyn NewProcess>, Reply<anyhow::Result<()>>),
+    /// The reply is false if a new process has taken this one's place.
+    Stop(Reply<Result<bool, Refusal>>),
+}
+
+pub(in crate::runtime) struct Inbox {
+    pub jobs: Receiver<Job>,
+    /// Has a message when a host name has a new address.
+    pub name_changes: Receiver<()>,
+}
+
+impl Controller {
+    /// Returns when the process has stopped.
+    pub fn run(mut self, inbox: Inbox) {
+        let news = self
+            .services
+            .cluster
+            .as_ref()
+            .map_or_else(crossbeam_channel::never, |cluster| cluster.news());
+        let link_messages = self.links.messages();
+        let mut channels = Select::new();
+        channels.recv(&inbox.jobs);
+        channels.recv(&inbox.name_changes);
+        channels.recv(&news);
+        channels.recv(&link_messages);
+        let mut next_job = None;
+        while self.state().is_running() {
+            if next_job.is_none() {
+                threads::wait_for_any(&mut channels, self.reviews.time_to_next());
+            }
+            if news.try_recv().is_ok() {
+                self.follow_cluster();
+            }
+            self.serve_links();
+            if inbox.name_changes.try_recv().is_ok() || self.reviews.time_to_next().is_zero() {
+                self.review();
+            }
+            match next_job.take().map_or_else(|| inbox.jobs.try_recv(), Ok) {
+                Ok(job) => next_job = self.serve(job, &inbox.jobs),
+                Err(TryRecvError::Empty) => {}
+                Err(TryRecvError::Disconnected) => return,
+            }
+        }
+        if self.state() == State::Replaced {
+            wait_for_stop(&inbox.jobs);
+            // Closing anything could disturb the new process.
+            threads::sleep(threads::FOREVER);
+        }
+    }
+
+    /// Returns a job that it has taken from the queue and not done.
+    fn serve(&mut self, job: Job, queue: &Receiver<Job>) -> Option<Job> {
+        match job {
+            Job::Transact(first) => {
+                let mut group = vec![first];
+                let mut next_job = None;
+                while group[0].can_share_commit() && group.len() < MOST_TRANSACTIONS_PER_COMMIT {
+                    match queue.try_recv().ok() {
+                        Some(Job::Transact(next)) if next.can_share_commit() => group.push(next),
+                        other => {
+                            next_job = other;
+                            break;
+                        }
+                    }
+                }
+                self.transact(group);
+                return next_job;
+            }
+            Job::Reload(config, reply) => {
+                self.answer(reply, |controller| controller.reload(*config))
+            }
+            Job::StepDown(reply) => self.answer(reply, Self::step_down),
+            Job::HandOver(mut new, reply) => {
+                self.answer(reply, |controller| controller.hand_over(&mut *new))
+            }
+            Job::Stop(reply) => self.answer(reply, |controller| controller.stop().map(|()| true)),
+        }
+        None
+    }
+
+    fn answer<T>(&mut self, reply: Reply<T>, work: impl FnOnce(&mut Self) -> T) {
+        let answer = work(self);
+        self.publish();
+        reply(answer);
+    }
+}
+
+/// Other jobs get no answer, so that a reload is still owed, and is passed on to the new process.
+fn wait_for_stop(jobs: &Receiver<Job>) {
+    loop {
+        match threads::receive(jobs, threads::FOREVER) {
+            Ok(Job::Stop(reply)) => return reply(Ok(false)),
+            Ok(job) => std::mem::forget(job),
+            Err(_) => return,
+        }
+    }
+}

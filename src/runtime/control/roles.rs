@@ -1,0 +1,356 @@
+//! Carrying out the lifecycle's actions: going on the air, leaving it to another, and stopping.
+
+use super::Controller;
+use super::events::EventLog;
+use crate::cluster::FencingToken;
+use crate::config::{Change, Kind, Object, Problem};
+use crate::pipeline::{self, Command, EventKind, ReadyKeys, Recovery};
+use crate::runtime::Refusal;
+use crate::runtime::desired::{ObjectId, Outdated, Wanted};
+use crate::runtime::lifecycle::{Action, Event, SUCCESSOR_WITHIN, State};
+use crate::runtime::worker::Request;
+use crate::store::Recovered;
+use crate::subchannel::Saved;
+use crate::threads;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// How long packets that wait for a full queue may keep the workers from holding still.
+const SETTLING: Duration = Duration::from_millis(100);
+
+impl Controller {
+    /// Gives the lifecycle an event, and carries out all that follows. Returns the first failure.
+    pub(super) fn advance(&mut self, event: Event) -> Result<(), Refusal> {
+        let actions = self.lifecycle.handle(event, threads::now());
+        let state = self.state();
+        let mut result = Ok(());
+        for action in actions {
+            // An action may have led to a further event.
+            if self.state() != state {
+                break;
+            }
+            result = result.and(self.perform(action));
+        }
+        self.publish();
+        result
+    }
+
+    fn perform(&mut self, action: Action) -> Result<(), Refusal> {
+        let cluster = self.services.cluster.clone();
+        match action {
+            Action::Campaign => {
+                let token = cluster.map(|cluster| cluster.win_if_vacant()).transpose()?.flatten();
+                return token.map_or(Ok(()), |token| self.advance(Event::Elected(token)));
+            }
+            Action::FollowRows => self.follow_rows()?,
+            Action::GoOnAir(token) => {
+                let result = self.go_on_air(token);
+                let event = if result.is_ok() { Event::WentOnAir } else { Event::CouldNotGoOnAir };
+                return result.and(self.advance(event));
+            }
+            Action::AnnounceActive => {
+                if let Some(cluster) = cluster {
+                    cluster.set_on_air(true);
+                    self.tell_role("active", "it was elected");
+                }
+                self.check_all_tmgis();
+                self.warn_of_unserved_area();
+            }
+            Action::StopLinks => {
+                self.publish();
+                self.stop_links();
+            }
+            Action::LeaveTheAir => {
+                if let Err(error) = self.leave_the_air() {
+                    tracing::warn!(%error, "the next active instance will go on as after a crash");
+                }
+            }
+            Action::Resign => {
+                if let Some(cluster) = cluster {
+                    cluster.resign();
+                }
+            }
+            Action::StandBy(why) => {
+                let result = self.stand_by();
+                self.tell_role("standby", why);
+                return result;
+            }
+            Action::ResumeSending(token) => self.resume_sending(token),
+            Action::TakeBackStore => self.take_back_store(),
+            Action::CompleteTakeOver => self.complete_take_over(),
+            Action::ResumeUpkeep => self.resume_upkeep(),
+            Action::ShutDown { is_on_air } => self.shut_down(is_on_air)?,
+        }
+        Ok(())
+    }
+
+    fn tell_role(&mut self, role: &'static str, why: &str) {
+        let event = pipeline::Event::new(EventKind::RoleChanged);
+        self.tell(pipeline::Event { reason: Some(role), detail: Some(why.into()), ..event });
+    }
+
+    /// For a sidecar that is in no cluster.
+    pub fn start_standalone(&mut self) -> Result<(), Refusal> {
+        self.advance(Event::Elected(FencingToken::STANDALONE))
+    }
+
+    pub(super) fn is_deposed(&self) -> bool {
+        self.state().token().is_some_and(|token| !self.services.fence.admits(token))
+    }
+
+    /// Makes this instance what the election says it is.
+    pub fn follow_cluster(&mut self) {
+        let Some(cluster) = self.services.cluster.clone() else { return };
+        let problem = cluster.problem();
+        let is_lost = problem.is_some();
+        if std::mem::replace(&mut self.reviews.is_etcd_lost, is_lost) != is_lost {
+            let kind = if is_lost { EventKind::EtcdUnreachable } else { EventKind::EtcdReachable };
+            self.tell(pipeline::Event {
+                detail: problem.map(Into::into),
+                ..pipeline::Event::new(kind)
+            });
+        }
+        let mut result =
+            self.advance(if self.is_deposed() { Event::Deposed } else { Event::ClusterNews });
+        if self.state().is_active() {
+            result = result.and_then(|()| Ok(self.services.store.0.undo_unknown_writes()?));
+        } else {
+            self.sockets.make_room_for(self.planner.port_count());
+        }
+        let failure = result.err().map(|error| error.to_string());
+        if let Some(error) =
+            failure.as_ref().filter(|_| failure != self.reviews.cluster_failure && !is_lost)
+        {
+            tracing::error!(error, "cannot follow the cluster; it will be tried again");
+        }
+        self.reviews.cluster_failure = failure;
+    }
+
+    /// Returns with the ports open, and the last run's conversations on the air.
+    fn go_on_air(&mut self, token: FencingToken) -> Result<(), Refusal> {
+        let cluster = self.services.cluster.clone();
+        let doubt = self.begin_run(token)?;
+        let versions = cluster.as_ref().and_then(|cluster| cluster.row_versions());
+        let mut outdated = versions
+            .as_ref()
+            .map(|versions| self.outdated_between(versions))
+            .transpose()?
+            .unwrap_or_default();
+        self.unstored.iter().for_each(|key| outdated.add_row(key));
+        self.links.resume(&self.services.store, self.desired.catalog.mb2c())?;
+        for (name, bearer) in self.desired.catalog.bearers() {
+            if bearer.grant != self.links.grant_for(name, bearer) {
+                outdated.add(Kind::Bearer, name);
+            }
+        }
+        let (prepared, findings) = self.prepare(self.services.store.batch(), |draft| {
+            draft.reconcile_all(outdated)?;
+            Ok(draft.open_all_ports()?)
+        })?;
+        // An instance that has been elected must go on the air with all that it can have.
+        if let Some(problem) = findings.taken_port.filter(|_| cluster.is_none()) {
+            return Err(problem.into());
+        }
+        let catalog = &prepared.staged.next.catalog;
+        let bearers = self.recovery.bearers_owed_messages().filter_map(|name| catalog.bearer(name));
+        self.services.ledgers.expect(bearers.map(|bearer| bearer.general_purpose_ssrc))?;
+        self.commit(prepared)?;
+        self.unstored.clear();
+        if let Some((cluster, versions)) = cluster.zip(versions) {
+            cluster.note_applied(versions.latest);
+        }
+        if !doubt.is_zero() {
+            // New conversations need the bearers' new reservations, as the old ones are quarantined.
+            // After a failure, the log's own thread tries again.
+            let _ = self.services.conversation_log.flush();
+        }
+        self.configure_links();
+        Ok(())
+    }
+
+    /// Reserves indexes and reads what the last run left. Returns how long its quarantine lasts.
+    fn begin_run(&mut self, token: FencingToken) -> Result<Duration, Refusal> {
+        let is_in_cluster = self.services.cluster.is_some();
+        self.services.ledgers.acquire()?;
+        let runs_before = self.services.store.count_run()?;
+        let Recovered { entries, was_cut_short, is_incomplete, doubt } =
+            self.services.conversation_log.open(Saved::after_crash)?;
+        if is_incomplete {
+            tracing::warn!(
+                "the last run ended before it had stored its latest Maps; the subchannels that it may have used are quarantined"
+            );
+        }
+        if is_in_cluster || (was_cut_short && !is_incomplete) {
+            self.sockets.be_patient();
+        }
+        // The events of an instance that has yet to be active are numbered from zero.
+        let run = runs_before + u64::from(is_in_cluster);
+        self.services.events.with_log(move |log| *log = EventLog::new(run));
+        let saved = entries.iter().filter_map(|value| Saved::parse(value));
+        self.recovery = Recovery::new(saved.collect(), !doubt.is_zero());
+        self.services.workers.tell(|| Request::BeginRun { doubt });
+        self.services.workers.tell(|| Request::GoOnAir(token));
+        Ok(doubt)
+    }
+
+    /// A TMGI may have ended while this process was not active.
+    pub(super) fn check_all_tmgis(&mut self) {
+        self.calls_with_ended_tmgis =
+            self.desired.catalog.calls_naming_any_tmgi().cloned().collect();
+        self.forget_ended_tmgis();
+    }
+
+    /// Stores what this process worked out while it was not active.
+    pub(super) fn store_unstored(&mut self) -> Result<(), Refusal> {
+        let mut outdated = Outdated::default();
+        self.unstored.iter().for_each(|key| outdated.add_row(key));
+        if !outdated.is_empty() {
+            self.change(|draft| Ok(draft.reconcile_all(outdated)?))?;
+        }
+        self.unstored.clear();
+        Ok(())
+    }
+
+    /// The workers take no more from the sockets, send on what they have, and hold still.
+    pub(super) fn settle_workers(&self) -> Result<(), Refusal> {
+        let start = threads::now();
+        // A packet may cross twice: to its call's worker, and to its area's.
+        for round in 1.. {
+            let had_nothing = self.services.workers.ask(|_, reply| Some(Request::Settle(reply)))?;
+            if !had_nothing.contains(&false)
+                || (round >= 3 && threads::elapsed_since(start) >= SETTLING)
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// No Unmap is sent.
+    fn leave_the_air(&mut self) -> Result<(), Refusal> {
+        let workers = &self.services.workers;
+        if let Some(cluster) = &self.services.cluster {
+            cluster.set_on_air(false);
+        }
+        let settled = workers
+            .ask(|_, done| Some(Request::StopReading(done)))
+            .and_then(|_| self.settle_workers());
+        workers.tell(|| Request::Mute);
+        workers.tell(|| Request::ResumeReading);
+        settled?;
+        self.services.conversation_log.close()?;
+        Ok(self.services.ledgers.close()?)
+    }
+
+    /// Lets the ports go and forgets all conversations, without a word to the handsets.
+    fn stand_by(&mut self) -> Result<(), Refusal> {
+        self.services.workers.tell(|| Request::Mute);
+        self.recovery = Recovery::default();
+        self.calls_with_ended_tmgis.clear();
+        let mut plan = self.planner.for_all(|| None);
+        self.planner.set_ports_open(false, &mut plan);
+        let closed = self.services.workers.deliver(plan, &Arc::default());
+        self.sockets.close_all();
+        self.services.conversation_log.suspend();
+        self.services.ledgers.abandon();
+        closed.and(self.plan_afresh())
+    }
+
+    /// Takes the calls and bearers from the workers, and gives them back without their history.
+    fn plan_afresh(&mut self) -> Result<(), Refusal> {
+        let catalog = self.desired.catalog.clone();
+        let removal =
+            |kind| catalog.all(kind).keys().map(move |name| Change::Remove(kind, name.clone()));
+        let removals = Vec::from_iter(removal(Kind::Call).chain(removal(Kind::Bearer)));
+        let removed = self.deliver(None, &removals, ReadyKeys::default(), &Arc::default());
+        self.services.workers.tell(|| Request::BeginRun { doubt: Duration::ZERO });
+        // The bearers need new sockets. They count as set aside until they have them.
+        let mut outdated = Outdated::default();
+        for (name, bearer) in catalog.all(Kind::Bearer) {
+            outdated.add(Kind::Bearer, name);
+            self.desired.catalog.remove(Kind::Bearer, name);
+            let problem = Problem::new("", "its socket is being opened again");
+            let id = ObjectId::object(Kind::Bearer, name);
+            self.desired.set_aside.insert(id, Wanted::Object(bearer.clone()), problem);
+        }
+        let reopened = self.prepare(self.rows(), |draft| Ok(draft.reconcile_all(outdated)?));
+        let reopened = reopened.and_then(|(mut prepared, _)| {
+            prepared.tells_reinstated = false;
+            self.commit(prepared)
+        });
+        let put = |(name, call): (&_, &Object)| Change::Put(Arc::clone(name), call.clone());
+        let calls = Vec::from_iter(catalog.all(Kind::Call).iter().map(put));
+        let planned = self.deliver(None, &calls, ReadyKeys::default(), &Arc::default());
+        removed.and(reopened).and(planned)
+    }
+
+    /// Returns once another instance has been elected.
+    pub(super) fn step_down(&mut self) -> Result<(), Refusal> {
+        let refuse = |why: &str| Err(Problem::conflict("", why).into());
+        let Some(cluster) = self.services.cluster.clone() else {
+            return refuse(
+                "this sidecar is in no cluster; give it and its standby a [cluster] table",
+            );
+        };
+        self.require_active()?;
+        if !cluster.has_a_standby()? {
+            refuse("there is no standby to hand over to; start one")
+        } else if self.leave_to_standby()? {
+            Ok(())
+        } else {
+            refuse("no standby took over, so this instance stands for election again")
+        }
+    }
+
+    /// Returns whether another instance has been elected. If not, this one has campaigned again.
+    fn leave_to_standby(&mut self) -> Result<bool, Refusal> {
+        self.advance(Event::StepDown)?;
+        let cluster = self.services.cluster.clone();
+        if cluster.is_some_and(|cluster| cluster.wait_for_another_active(SUCCESSOR_WITHIN)) {
+            return Ok(true);
+        }
+        self.advance(Event::ClusterNews).map(|()| false)
+    }
+
+    /// Unmaps every conversation unless a standby takes them.
+    pub(super) fn stop(&mut self) -> Result<(), Refusal> {
+        if self.is_deposed() {
+            self.advance(Event::Deposed)?;
+        }
+        if let Some(cluster) = self.services.cluster.clone().filter(|_| self.state().is_active()) {
+            // Cut off, it must not unmap what its standby may be sending by now.
+            let had_one = !(cluster.status().standbys.is_empty() && cluster.is_leading());
+            if cluster.has_a_standby().unwrap_or_else(|error| error.is_unavailable() && had_one)
+                && let Err(error) = self.leave_to_standby()
+            {
+                tracing::warn!(%error, "no standby is known to have taken over");
+            }
+        }
+        self.advance(Event::Stop)?;
+        debug_assert_eq!(self.state(), State::Stopped);
+        Ok(())
+    }
+
+    /// Sends on what has arrived, ends the workers, and records how far each key has come.
+    fn shut_down(&mut self, is_on_air: bool) -> Result<(), Refusal> {
+        self.publish();
+        let workers = &self.services.workers;
+        // The second time, workers take the datagrams that others have read for their calls.
+        for _ in 0..2 {
+            workers.ask(|_, done| Some(Request::StopReading(done)))?;
+        }
+        workers.deliver(self.planner.for_all(|| Some(Command::ShutDown)), &Arc::default())?;
+        workers.ask(|_, done| Some(Request::Exit(done)))?;
+        if let Err(error) = self.services.ledgers.close() {
+            tracing::warn!(%error, "the unused part of each key's reserve is forfeited");
+        }
+        if is_on_air && let Err(error) = self.services.conversation_log.close() {
+            tracing::warn!(%error, "the next start will send the last Unmaps again");
+        }
+        self.stop_links();
+        if let Some(cluster) = &self.services.cluster {
+            cluster.leave();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,81 @@
+//! Carrying out the API's transactions. Small ones that wait together share one commit.
+
+use super::{Controller, Transaction};
+use crate::runtime::lifecycle::State;
+use crate::runtime::{Edit, Outcome, Refusal, Rollback};
+use crate::subchannel::Order;
+
+const MOST_EDITS_TO_SHARE: usize = 16;
+
+type Answer = Result<Vec<Outcome>, Rollback>;
+
+impl Transaction {
+    /// Such a transaction opens no socket, so refusing it leaves nothing behind in a shared draft.
+    pub(super) fn can_share_commit(&self) -> bool {
+        let is_small = |edit: &Edit| matches!(edit, Edit::Member(..) | Edit::Report(..));
+        self.edits.len() <= MOST_EDITS_TO_SHARE && self.edits.iter().all(is_small)
+    }
+}
+
+impl Controller {
+    pub(super) fn require_active(&self) -> Result<(), Refusal> {
+        match (self.state(), &self.services.cluster) {
+            (State::Active(token), _) if self.services.fence.admits(token) => Ok(()),
+            (State::Active(_) | State::Standby { .. }, Some(cluster)) => {
+                Err(Refusal::Standby(cluster.status().active))
+            }
+            _ => Err(Refusal::Unavailable),
+        }
+    }
+
+    pub(super) fn transact(&mut self, group: Vec<Transaction>) {
+        let answers = self.answers_to(&group);
+        self.forget_ended_tmgis();
+        self.publish();
+        for (transaction, answer) in group.into_iter().zip(answers) {
+            (transaction.reply)(answer);
+        }
+    }
+
+    fn answers_to(&mut self, group: &[Transaction]) -> Vec<Answer> {
+        match self.commit_together(group) {
+            Ok(answers) => answers,
+            // The store may have refused only their sum.
+            Err(Refusal::StoreFailed(_)) if group.len() > 1 => {
+                group.chunks(1).flat_map(|alone| self.answers_to(alone)).collect()
+            }
+            // Even a refusal may have rested on an earlier transaction of the group.
+            Err(refusal) => group.iter().map(|_| Err(refusal.clone().into())).collect(),
+        }
+    }
+
+    fn commit_together(&mut self, group: &[Transaction]) -> Result<Vec<Answer>, Refusal> {
+        self.require_active()?;
+        let (mut prepared, answers) = self.prepare(self.rows(), |draft| {
+            Ok(Vec::from_iter(group.iter().map(|transaction| draft.transact(&transaction.edits))))
+        })?;
+        if answers.iter().all(Result::is_err) {
+            return Ok(answers);
+        }
+        let orders = &prepared.staged.orders;
+        let has_orders = !orders.is_empty();
+        let has_hold = orders.iter().any(|(_, order)| *order == Order::HoldOnUnicast);
+        if prepared.staged.rows.is_empty() && !has_orders {
+            // The answer says that the rows are as this process has them.
+            self.services.store.0.undo_unknown_writes()?;
+        }
+        prepared.tells_reinstated = false;
+        self.commit(prepared)?;
+        // A cluster has no write-ahead log, so only this lets a hold or an end outlive this host.
+        if has_orders
+            && self.services.cluster.is_some()
+            && let Err(error) = self.services.conversation_log.flush()
+            && has_hold
+        {
+            return Err(Refusal::OutcomeUnknown(format!(
+                "the call is on unicast here, but {error}"
+            )));
+        }
+        Ok(answers)
+    }
+}

@@ -1,0 +1,129 @@
+//! Ports for the calls that ask for port 0. A call keeps its port until it is removed or names
+//! another, since its sender has been told.
+
+use super::{Draft, Obstacle};
+use crate::config::{CallConfig, Inlet, Name, PortRange, Problem};
+use imbl::{OrdMap, OrdSet};
+use std::net::SocketAddr;
+
+const FIELDS: [&str; 2] = ["listen", "floor_listen"];
+const KERNEL_TRIES: usize = 64;
+
+/// For `listen` and `floor_listen`, with 0 for one that was not chosen.
+pub(super) fn chosen_ports_of(call: &CallConfig) -> [u16; 2] {
+    call.inlets().map(|inlet| inlet.filter(|it| it.is_chosen).map_or(0, |it| it.address.port()))
+}
+
+/// What is stored, also for calls that are set aside.
+#[derive(Clone, Default)]
+pub(super) struct ChosenPorts {
+    pub range: Option<PortRange>,
+    by_call: OrdMap<Name, [u16; 2]>,
+    taken: OrdSet<u16>,
+    /// Ports go round, so that a call's last packets do not land in the next.
+    last: Option<u16>,
+}
+
+impl ChosenPorts {
+    pub fn of(&self, call: &Name) -> [u16; 2] {
+        self.by_call.get(call).copied().unwrap_or_default()
+    }
+
+    pub fn set(&mut self, call: &Name, ports: [u16; 2]) {
+        if self.of(call) == ports {
+            return;
+        }
+        for port in self.by_call.remove(call).into_iter().flatten() {
+            self.taken.remove(&port);
+        }
+        if ports != [0; 2] {
+            self.by_call.insert(call.clone(), ports);
+            self.taken.extend(ports);
+        }
+    }
+
+    /// Whether the call needs a port that nobody has yet.
+    pub fn needs_new_port(&self, name: &Name, call: &CallConfig) -> bool {
+        let lacks = |inlet: Option<Inlet>| inlet.is_some_and(|inlet| inlet.address.port() == 0);
+        call.inlets().into_iter().zip(self.of(name)).any(|(inlet, had)| lacks(inlet) && had == 0)
+    }
+
+    /// Media gets an even port and floor control the one `beside` it while there are such, since
+    /// senders may send RTCP to the port above their RTP's (RFC 3550 11). Port 0 asks the kernel.
+    fn candidates(&self, beside: Option<u16>) -> Box<dyn Iterator<Item = u16>> {
+        let Some(PortRange { first, last }) = self.range else {
+            return Box::new(std::iter::repeat_n(0, KERNEL_TRIES));
+        };
+        let previous = self.last.or(self.taken.get_max().copied()).unwrap_or(0);
+        let from = previous.saturating_add(1).max(first);
+        let round = move |is_odd: bool| {
+            let ports = (from..=last).chain((first..=last).take_while(move |port| *port < from));
+            ports.filter(move |port| (port % 2 == 1) == is_odd)
+        };
+        let wants_odd = beside.is_some();
+        let beside = beside.filter(|port| (first..=last).contains(port));
+        Box::new(beside.into_iter().chain(round(wants_odd)).chain(round(!wants_odd)))
+    }
+}
+
+impl Draft<'_> {
+    pub(super) fn store_chosen_ports(&mut self, call: &Name, ports: [u16; 2]) {
+        if self.next.chosen_ports.of(call) != ports {
+            self.next.chosen_ports.set(call, ports);
+            self.rows.set_chosen_ports(call, ports);
+        }
+    }
+
+    /// The call's inlets, each with a port.
+    pub(super) fn fill_in_ports(
+        &mut self,
+        name: &Name,
+        call: &CallConfig,
+    ) -> Result<[Option<Inlet>; 2], Obstacle> {
+        let mut had = self.next.chosen_ports.of(name);
+        if let Some(applied) = self.next.catalog.call(name).filter(|_| had == [0; 2]) {
+            // An instance that is not active has ports that it could not store.
+            had = chosen_ports_of(applied);
+        }
+        let mut inlets = call.inlets();
+        for (at, field) in FIELDS.into_iter().enumerate() {
+            let Some(Inlet { mut address, is_chosen }) = inlets[at] else { continue };
+            let other = inlets[1 - at].map_or(0, |inlet| inlet.address.port());
+            let is_chosen = is_chosen || [0, had[at]].contains(&address.port());
+            if address.port() == 0 {
+                let beside = (at == 1).then(|| other.saturating_add(1));
+                address.set_port(match had[at] {
+                    0 => self.choose_port(field, address, beside, other)?,
+                    port => port,
+                });
+            }
+            inlets[at] = Some(Inlet { address, is_chosen });
+        }
+        Ok(inlets)
+    }
+
+    fn choose_port(
+        &mut self,
+        field: &str,
+        address: SocketAddr,
+        beside: Option<u16>,
+        other: u16,
+    ) -> Result<u16, Obstacle> {
+        let ports = &self.next.chosen_ports;
+        let is_free = |port| {
+            port != other && !ports.taken.contains(&port) && !self.next.catalog.has_port(port)
+        };
+        for port in ports.candidates(beside).filter(|&port| port == 0 || is_free(port)) {
+            let bound = self.resources.try_port(field, SocketAddr::new(address.ip(), port))?;
+            if let Some(port) = bound.filter(|&port| is_free(port)) {
+                self.next.chosen_ports.last = Some(port);
+                return Ok(port);
+            }
+        }
+        let message = match ports.range {
+            Some(range) => format!("no port of {range} is free; widen `ports`, or remove calls"),
+            None => "the kernel has no port to give; set `ports`, or remove calls".into(),
+        };
+        Err(Problem::conflict(field, message).into())
+    }
+}

@@ -1,0 +1,285 @@
+//! What the API can change. An edit changes the staged rows, and its object is then reconciled.
+
+use super::kept_reports::{keep_reports_through_patch, keeps_reports, store_report};
+use super::reconcile::MayLeaveOut;
+use super::{Cause, Draft, ObjectId};
+use crate::announcement::Report;
+use crate::config::{Catalog, Kind, MemberConfig, Name, Object, Problem, from_value};
+use crate::runtime::{Refusal, Rollback};
+use crate::store::FileEdit;
+use crate::store_error::StoreError;
+use crate::subchannel::Order;
+use serde::Serialize;
+use serde_json::Value;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub(crate) enum Edit {
+    Put(Kind, Name, Value),
+    /// A JSON merge patch (RFC 7396).
+    Patch(Kind, Name, Value),
+    Remove(Kind, Name),
+    /// Puts or removes a member of a call.
+    Member(Name, Name, Option<Value>),
+    Report(Name, Name, Report),
+    Order(Name, Order),
+}
+
+impl Edit {
+    fn subject(&self) -> (Kind, &Name) {
+        match self {
+            Self::Put(kind, name, _) | Self::Patch(kind, name, _) | Self::Remove(kind, name) => {
+                (*kind, name)
+            }
+            Self::Member(call, ..) | Self::Report(call, ..) | Self::Order(call, _) => {
+                (Kind::Call, call)
+            }
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Effect {
+    Created,
+    Replaced,
+    /// It is stored, and is applied once what it needs is available.
+    SetAside,
+    Done,
+}
+
+pub(crate) struct Outcome {
+    pub effect: Effect,
+    /// What a `GET` would give, now or once it is in force.
+    pub body: Option<Value>,
+    pub warnings: Vec<String>,
+}
+
+impl Effect {
+    fn of_put(existed: bool) -> Self {
+        if existed { Self::Replaced } else { Self::Created }
+    }
+}
+
+impl Outcome {
+    const DONE: Self = Self { effect: Effect::Done, body: None, warnings: Vec::new() };
+
+    pub(super) fn new(effect: Effect, body: impl Serialize) -> Self {
+        Self { effect, body: Some(to_json(body)), warnings: Vec::new() }
+    }
+}
+
+fn to_json(object: impl Serialize) -> Value {
+    serde_json::to_value(object).expect("an object's maps have names for keys")
+}
+
+impl Draft<'_> {
+    /// Stages all of the edits or none. After a refusal, sockets that they have opened stay open.
+    pub fn transact(&mut self, edits: &[Edit]) -> Result<Vec<Outcome>, Rollback> {
+        let before = self.next.clone();
+        let rows_before = self.rows.clone();
+        let orders_before = self.orders.len();
+        let mut outcomes = Vec::with_capacity(edits.len());
+        for (at, edit) in edits.iter().enumerate() {
+            match self.edit(edit) {
+                Ok(outcome) => outcomes.push(outcome),
+                Err(refusal) => {
+                    self.next = before;
+                    self.rows = rows_before;
+                    self.orders.truncate(orders_before);
+                    return Err(Rollback { edit: Some(at), refusal });
+                }
+            }
+        }
+        self.add_warnings(&before.catalog, edits, &mut outcomes);
+        Ok(outcomes)
+    }
+
+    /// A warning about an object goes with the last edit of it.
+    fn add_warnings(&self, before: &Catalog, edits: &[Edit], outcomes: &mut [Outcome]) {
+        let changes = edits.iter().enumerate().filter(|(_, edit)| !matches!(edit, Edit::Order(..)));
+        let last_edits: BTreeMap<_, _> = changes.map(|(at, edit)| (edit.subject(), at)).collect();
+        for ((kind, name), warning) in before.key_warnings(&self.next.catalog) {
+            if let Some(&at) = last_edits.get(&(kind, &name)) {
+                outcomes[at].warnings.push(warning);
+            }
+        }
+        for at in last_edits.into_values() {
+            if let Edit::Put(Kind::Call, name, _) | Edit::Patch(Kind::Call, name, _) = &edits[at]
+                && let Some(call) = self.next.catalog.call(name)
+            {
+                outcomes[at].warnings.extend(self.next.catalog.warning_for(name, call));
+            }
+        }
+    }
+
+    fn edit(&mut self, edit: &Edit) -> Result<Outcome, Refusal> {
+        match edit {
+            Edit::Put(kind, name, value) => self.put(*kind, name, value),
+            Edit::Patch(kind, name, patch) => self.patch(*kind, name, patch),
+            Edit::Remove(kind, name) => self.delete(*kind, name),
+            Edit::Member(call, member, value) => self.put_member(call, member, value.as_ref()),
+            Edit::Report(call, member, report) => self.report(call, member, report),
+            Edit::Order(call, order) => {
+                self.next.call(call)?;
+                self.orders.push((call.clone(), *order));
+                Ok(Outcome::DONE)
+            }
+        }
+    }
+
+    fn put(&mut self, kind: Kind, name: &Name, value: &Value) -> Result<Outcome, Refusal> {
+        let object = Object::parse(kind, value)?;
+        self.remove_rows(kind, name)?;
+        self.rows.set_object(kind, name, "", Some(value));
+        if let Object::Call(new) = &object {
+            let old = self.next.latest_call(name).filter(|old| old.group == new.group);
+            for (member, config) in new.members.iter() {
+                Catalog::check_member_name(member)?;
+                self.rows.set_object(kind, name, member, Some(&value["members"][&**member]));
+                let reported = old.and_then(|old| old.members.get(member));
+                if let Some(reported) = reported.filter(|old| keeps_reports(old, config)) {
+                    store_report(&mut self.rows, (name, member), &new.group, reported);
+                }
+            }
+        }
+        self.reconcile_or_refuse(kind, name, &|_| false)
+    }
+
+    /// It patches the version that is set aside, if there is one, because that is the later.
+    fn patch(&mut self, kind: Kind, name: &Name, patch: &Value) -> Result<Outcome, Refusal> {
+        let old =
+            self.next.set_aside.object(kind, name).map_or(self.next.get(kind, name), Ok)?.clone();
+        let members = patch.get("members").filter(|_| kind == Kind::Call);
+        if members.is_some_and(|members| !members.is_object()) {
+            let remedy = "name each member to change, or to remove with null";
+            return Err(Problem::new("members", remedy).into());
+        }
+        let mut value = to_json(&old);
+        json_patch::merge(&mut value, patch);
+        if let (Object::Call(mut new), Object::Call(old)) = (Object::parse(kind, &value)?, &old) {
+            let reported = keep_reports_through_patch(old, Arc::make_mut(&mut new), patch)?;
+            for member in &reported {
+                value["members"][&**member] = to_json(new.members[member].as_written());
+            }
+            for member in
+                members.and_then(Value::as_object).into_iter().flat_map(|named| named.keys())
+            {
+                let patched = value["members"].get(member);
+                if patched.is_some() {
+                    Catalog::check_member_name(member)?;
+                } else if member.is_empty() {
+                    continue;
+                }
+                let is_amended = patched.is_some() && old.members.contains_key(member.as_str());
+                if !is_amended || self.rows.object(kind, name, member)?.is_some() {
+                    self.rows.set_object(kind, name, member, patched);
+                }
+                self.note_member_edit(name, member, patched);
+            }
+            for member in &reported {
+                store_report(&mut self.rows, (name, member), &new.group, &new.members[member]);
+            }
+        }
+        // What is only the file's must not outlive the file.
+        if self.rows.object(kind, name, "")?.is_some() {
+            self.rows.set_object(kind, name, "", Some(&value));
+        }
+        if let Some(digest) = self.next.file.digests.of(kind, name) {
+            self.rows.add_file_edit(kind, name, digest, &FileEdit::Fields(value));
+        }
+        let set_aside = self.next.set_aside.clone();
+        let stays_set_aside = |member: &str| {
+            set_aside.0.contains_key(&ObjectId::member(name, &member.into()))
+                && patch["members"].get(member).is_none()
+        };
+        self.reconcile_or_refuse(kind, name, &stays_set_aside)
+    }
+
+    fn delete(&mut self, kind: Kind, name: &Name) -> Result<Outcome, Refusal> {
+        self.next.catalog.check_remove(kind, name)?;
+        let is_applied = self.next.catalog.all(kind).contains_key(name);
+        if !is_applied && self.next.set_aside.ids_of(kind, name).is_empty() {
+            return Err(Refusal::NotFound(kind.singular()));
+        }
+        self.remove_rows(kind, name)?;
+        self.reconcile_or_refuse(kind, name, &|_| false)
+    }
+
+    /// Puts a member, or removes them if `value` is `None`.
+    fn put_member(
+        &mut self,
+        call: &Name,
+        member: &Name,
+        value: Option<&Value>,
+    ) -> Result<Outcome, Refusal> {
+        let latest = self.next.latest_call(call).cloned();
+        let applied = self.next.catalog.call(call).cloned();
+        let existed = applied.as_ref().is_some_and(|call| call.members.contains_key(member));
+        let is_waiting = latest.as_ref().is_some_and(|call| call.members.contains_key(member));
+        let is_set_aside = self.next.set_aside.0.contains_key(&ObjectId::member(call, member));
+        if latest.is_none() && !(is_set_aside && value.is_none()) {
+            return Err(Refusal::NotFound("call"));
+        } else if value.is_none() && !(existed || is_waiting || is_set_aside) {
+            return Err(Refusal::NotFound("member"));
+        }
+        let seen_from_member = |problem: Problem| problem.seen_from(&["members", member]);
+        let config: Option<MemberConfig> = value.map(from_value).transpose()?;
+        Catalog::check_member_name(member).map_err(seen_from_member)?;
+        self.rows.set_object(Kind::Call, call, member, value);
+        self.note_member_edit(call, member, value);
+        if let Some(old) = applied.as_ref().or(latest.as_ref())
+            && let Some((reported, config)) = old.members.get(member).zip(config.as_ref())
+            && keeps_reports(reported, config)
+        {
+            store_report(&mut self.rows, (call, member), &old.group, reported);
+        }
+        if let Some(problem) = self.reconcile_member(call, member)? {
+            return Err(seen_from_member(problem).into());
+        }
+        let effect = if applied.is_some() { Effect::of_put(existed) } else { Effect::SetAside };
+        let now = self.next.latest_call(call).and_then(|call| call.members.get(member));
+        Ok(now.map_or(Outcome::DONE, |config| Outcome::new(effect, config)))
+    }
+
+    /// Removes all that is stored of an object, and hides the file's version.
+    fn remove_rows(&mut self, kind: Kind, name: &Name) -> Result<(), StoreError> {
+        self.rows.remove_object(kind, name)?;
+        if let Some(digest) = self.next.file.digests.of(kind, name) {
+            self.rows.remove_file_edits(kind, name)?;
+            self.rows.add_file_edit(kind, name, digest, &FileEdit::Hidden);
+        }
+        Ok(())
+    }
+
+    /// Ends a member's reports. Only a member of the file needs a row that overrides the file.
+    fn note_member_edit(&mut self, call: &Name, member: &str, value: Option<&Value>) {
+        self.rows.set_report(call, member, None);
+        let Some(digest) = self.next.file.digests.of(Kind::Call, call) else { return };
+        if self.next.file.has_member(call, member) {
+            let edit = FileEdit::Member(member.into(), value.cloned());
+            self.rows.add_file_edit(Kind::Call, call, digest, &edit);
+        } else {
+            self.rows.remove_member_edit(call, member);
+        }
+    }
+
+    /// The API sets aside only an object that waits for a name server.
+    fn reconcile_or_refuse(
+        &mut self,
+        kind: Kind,
+        name: &Name,
+        may_leave_out: MayLeaveOut,
+    ) -> Result<Outcome, Refusal> {
+        let previous = self.next.catalog.all(kind).get(name).cloned();
+        let effect = Effect::of_put(previous.is_some());
+        let spec = self.spec_of(kind, name)?;
+        let (effect, object) = match self.reconcile((kind, name), spec, previous, may_leave_out) {
+            None => (effect, self.next.catalog.all(kind).get(name)),
+            Some(obstacle) if obstacle.cause == Cause::NamePending => {
+                (Effect::SetAside, self.next.set_aside.object(kind, name))
+            }
+            Some(obstacle) => return Err(obstacle.problem.into()),
+        };
+        Ok(object.map_or(Outcome::DONE, |object| Outcome::new(effect, object)))
+    }
+}

@@ -1,0 +1,43 @@
+//! The objects of the configuration file.
+
+use crate::config::{Catalog, Difference, FileDigests, Kind, Name, Object, differences};
+use imbl::OrdMap;
+
+#[derive(Default)]
+pub(in crate::runtime) struct File {
+    /// By kind.
+    objects: [OrdMap<Name, Object>; 3],
+    /// A catalog with the `[mb2c]` tables, and no objects.
+    pub tables: Catalog,
+    pub digests: FileDigests,
+}
+
+impl File {
+    /// The next version of the file. Unchanged objects keep their memory, which is shared with the
+    /// applied ones.
+    pub(super) fn replaced_by(&self, catalog: &Catalog, digests: FileDigests) -> Self {
+        let mut objects = self.objects.clone();
+        for kind in Kind::ALL {
+            for Difference { key, new, .. } in differences(self.all(kind), catalog.all(kind)) {
+                match new {
+                    Some(new) => objects[kind as usize].insert(key.clone(), new.clone()),
+                    None => objects[kind as usize].remove(key),
+                };
+            }
+        }
+        Self { objects, tables: catalog.emptied(), digests }
+    }
+
+    pub fn all(&self, kind: Kind) -> &OrdMap<Name, Object> {
+        &self.objects[kind as usize]
+    }
+
+    pub fn has(&self, kind: Kind, name: &str) -> bool {
+        self.all(kind).contains_key(name)
+    }
+
+    pub(super) fn has_member(&self, call: &str, member: &str) -> bool {
+        let call = self.all(Kind::Call).get(call).and_then(Object::as_call);
+        call.is_some_and(|call| call.members.contains_key(member))
+    }
+}

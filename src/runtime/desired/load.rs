@@ -1,0 +1,264 @@
+//! Reconciling many objects at once: for a start, a reload, a retry, or rows from another instance.
+
+use super::reconcile::anyone;
+use super::spec::ObjectSpec;
+use super::{Cause, Desired, Draft, ObjectId, Wanted};
+use crate::config::{
+    Catalog, Change, FileDigests, Kind, Name, Object, PortRange, Problem, differences,
+};
+use crate::store::{RowKey, Subject, Table};
+use crate::store_error::StoreError;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// What has to be reconciled.
+#[derive(Default)]
+pub(in crate::runtime) struct Outdated {
+    /// By kind.
+    objects: [BTreeSet<Name>; 3],
+    /// Each is a call and a member.
+    members: BTreeSet<(Name, Name)>,
+    /// The objects that have rows of file edits, which may not fit the file.
+    edited: BTreeSet<(Kind, Name)>,
+}
+
+impl Outdated {
+    pub fn add(&mut self, kind: Kind, name: &Name) {
+        self.objects[kind as usize].insert(name.clone());
+    }
+
+    fn add_id(&mut self, id: &ObjectId) {
+        match &id.member {
+            Some(member) => drop(self.members.insert((id.name.clone(), member.clone()))),
+            None => self.add(id.kind, &id.name),
+        }
+    }
+
+    /// Adds what a row is about.
+    pub fn add_row(&mut self, key: &RowKey) {
+        let Some(Subject { kind, name, member }) = Subject::of_key(key) else { return };
+        if key.table() == Table::FileEdits {
+            self.edited.insert((kind, name.clone()));
+        }
+        self.add_id(&ObjectId { kind, name, member });
+    }
+
+    /// Adds what is set aside and may succeed now.
+    pub fn add_retries(&mut self, desired: &Desired) {
+        let has_key = |key: &Name| desired.catalog.all(Kind::Key).contains_key(key);
+        for (id, entry) in &desired.set_aside.0 {
+            let may_succeed = match &entry.wanted {
+                Wanted::Object(object) => desired.catalog.has_keys_of(object),
+                Wanted::Member(member) => member.floor_key.iter().all(has_key),
+                Wanted::Nothing => false,
+            };
+            if may_succeed {
+                self.add_id(id);
+            }
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty() && self.objects.iter().all(BTreeSet::is_empty)
+    }
+}
+
+/// What reconciling has come across.
+#[derive(Default)]
+pub(in crate::runtime) struct Findings {
+    /// The first port of the file that another program has.
+    pub taken_port: Option<Problem>,
+    /// The objects that the API had changed under another file.
+    pub ended_edits: Vec<(Kind, Name)>,
+}
+
+impl Desired {
+    pub(in crate::runtime) fn new(ports: Option<PortRange>) -> Self {
+        let mut desired = Self::default();
+        desired.chosen_ports.range = ports;
+        desired
+    }
+}
+
+impl Draft<'_> {
+    /// Adds every object that has a row.
+    pub fn add_all_stored(&self, outdated: &mut Outdated) -> Result<(), StoreError> {
+        for table in [Table::Objects, Table::Hearings, Table::Ports] {
+            self.rows.subjects(table, |subject| outdated.add(subject.kind, &subject.name))?;
+        }
+        Ok(())
+    }
+
+    /// Takes the next version of the file, and adds what that concerns. With `ends_edits`, the file
+    /// counts again wherever the API has changed its objects.
+    pub fn replace_file(
+        &mut self,
+        catalog: &Catalog,
+        digests: FileDigests,
+        ends_edits: bool,
+        outdated: &mut Outdated,
+    ) -> Result<(), StoreError> {
+        let old = self.next.file.clone();
+        let file = Arc::new(old.replaced_by(catalog, digests));
+        for kind in Kind::ALL {
+            for difference in differences(old.all(kind), file.all(kind)) {
+                outdated.add(kind, difference.key);
+            }
+        }
+        for (name, _) in catalog.keys().filter(|(_, key)| key.unread.is_some()) {
+            outdated.add(Kind::Key, name);
+        }
+        if old.tables.mb2c() != file.tables.mb2c() {
+            for (name, _) in self.next.catalog.bearers().filter(|(_, bearer)| bearer.mb2c.is_some())
+            {
+                outdated.add(Kind::Bearer, name);
+            }
+        }
+        for id in self.next.set_aside.0.keys() {
+            outdated.add(id.kind, &id.name);
+        }
+        let mut edited = BTreeSet::new();
+        self.rows.subjects(Table::FileEdits, |subject| {
+            edited.insert((subject.kind, subject.name));
+        })?;
+        for (kind, name) in edited {
+            outdated.add(kind, &name);
+            if ends_edits {
+                self.rows.remove_file_edits(kind, &name)?;
+            } else {
+                outdated.edited.insert((kind, name));
+            }
+        }
+        self.next.catalog.adopt_tables(&file.tables);
+        self.next.file = file;
+        Ok(())
+    }
+
+    /// Opens the sockets of the calls that were applied while the ports were closed.
+    pub fn open_all_ports(&mut self) -> Result<Findings, StoreError> {
+        let mut failed = Outdated::default();
+        for (name, call) in self.next.catalog.all(Kind::Call) {
+            if self.resources.open_sockets(name, call).is_err() {
+                failed.add(Kind::Call, name);
+            }
+        }
+        self.reconcile_all(failed)
+    }
+
+    pub fn reconcile_all(&mut self, outdated: Outdated) -> Result<Findings, StoreError> {
+        let Outdated { mut objects, members, edited } = outdated;
+        let mut findings = Findings::default();
+        for (kind, name) in edited {
+            let edits = self.rows.file_edits(kind, &name, None)?;
+            if edits.iter().any(|(digest, _)| !self.next.file.digests.fits(kind, &name, *digest)) {
+                self.rows.remove_file_edits(kind, &name)?;
+                findings.ended_edits.push((kind, name));
+            }
+        }
+        let before = self.next.catalog.clone();
+        for kind in Kind::ALL {
+            self.reconcile_kind(kind, &objects[kind as usize], &before, &mut findings)?;
+            if kind == Kind::Key {
+                self.set_aside_unusable_keys(&before)?;
+                self.take_out_users_of_lost_keys(&before, &mut objects);
+            }
+        }
+        for (call, member) in members {
+            if !objects[Kind::Call as usize].contains(&call) {
+                self.reconcile_member(&call, &member)?;
+            }
+        }
+        Ok(findings)
+    }
+
+    /// The file's objects come first and displace stored ones, so that they win any clash. Calls
+    /// that need a new port come last, so that it is nobody's.
+    fn reconcile_kind(
+        &mut self,
+        kind: Kind,
+        names: &BTreeSet<Name>,
+        before: &Catalog,
+        findings: &mut Findings,
+    ) -> Result<(), StoreError> {
+        for name in names {
+            self.next.catalog.release_claims(kind, name);
+            if kind == Kind::Call {
+                self.next.chosen_ports.set(name, self.rows.chosen_ports(name)?);
+            }
+        }
+        let file = self.next.file.clone();
+        let (of_file, stored): (Vec<_>, Vec<_>) =
+            names.iter().cloned().partition(|name| file.has(kind, name));
+        let mut displaced = BTreeSet::new();
+        let mut needing_ports = BTreeMap::new();
+        for name in of_file {
+            let spec = self.spec_of(kind, &name)?;
+            if let Ok(Some(object)) = &spec.object {
+                for rival in self.next.catalog.rivals_of(&name, object) {
+                    if !file.has(kind, &rival) {
+                        self.next.catalog.release_claims(kind, &rival);
+                        displaced.insert(rival);
+                    }
+                }
+            }
+            needing_ports
+                .extend(self.reconcile_unless_portless(kind, name, spec, before, findings));
+        }
+        for name in displaced.into_iter().chain(stored) {
+            let spec = self.spec_of(kind, &name)?;
+            needing_ports
+                .extend(self.reconcile_unless_portless(kind, name, spec, before, findings));
+        }
+        for (name, spec) in needing_ports {
+            self.reconcile((kind, &name), spec, before.all(kind).get(&name).cloned(), &anyone);
+        }
+        Ok(())
+    }
+
+    /// Gives back a call that needs a new port.
+    fn reconcile_unless_portless(
+        &mut self,
+        kind: Kind,
+        name: Name,
+        spec: ObjectSpec,
+        before: &Catalog,
+        findings: &mut Findings,
+    ) -> Option<(Name, ObjectSpec)> {
+        if let Ok(Some(Object::Call(call))) = &spec.object
+            && self.next.chosen_ports.needs_new_port(&name, call)
+        {
+            return Some((name, spec));
+        }
+        let previous = before.all(kind).get(&name).cloned();
+        if let Some(obstacle) = self.reconcile((kind, &name), spec, previous, &anyone)
+            && obstacle.cause == Cause::PortTaken
+            && self.next.file.has(kind, &name)
+        {
+            findings.taken_port.get_or_insert(obstacle.problem.within(&[kind.plural(), &name]));
+        }
+        None
+    }
+
+    fn set_aside_unusable_keys(&mut self, before: &Catalog) -> Result<(), StoreError> {
+        let new_keys = before.differences(&self.next.catalog, Kind::Key);
+        let puts: Vec<_> = new_keys
+            .filter_map(|key| Some(Change::Put(key.key.clone(), key.new?.clone())))
+            .collect();
+        for (name, problem) in self.resources.unusable_keys(&puts)? {
+            let object = self.next.catalog.all(Kind::Key)[&name].clone();
+            self.set_aside(&name, object, problem, before.all(Kind::Key).get(&name).cloned());
+        }
+        Ok(())
+    }
+
+    /// They leave the catalog for now, so that all their members are checked again.
+    fn take_out_users_of_lost_keys(&mut self, before: &Catalog, objects: &mut [BTreeSet<Name>; 3]) {
+        let keys = self.next.catalog.clone();
+        for lost in before.differences(&keys, Kind::Key).filter(|key| key.new.is_none()) {
+            for (kind, user) in before.users_of_key(lost.key) {
+                self.next.catalog.remove(kind, user);
+                objects[kind as usize].insert(user.clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! The desired state: what the file, the stored rows and the API's edits come to. It does no I/O.
+//!
+//! `spec` gives the form that an object should have, and `reconcile` makes the applied object follow
+//! it or sets it aside. Every change takes that way, whether it comes from the API, from a reload or
+//! from another instance. It is staged in a [`Draft`], so a refused change has touched nothing.
+
+mod chosen_ports;
+mod edits;
+mod file;
+mod kept_reports;
+mod load;
+mod reconcile;
+mod reports;
+mod set_aside;
+mod spec;
+
+pub(crate) use edits::{Edit, Effect, Outcome};
+pub(super) use file::File;
+pub(super) use load::Outdated;
+pub(super) use set_aside::{ObjectId, SetAside, Wanted};
+
+use super::Refusal;
+use crate::config::{
+    BearerConfig, CallConfig, Catalog, Change, Grant, KeyConfig, KeyFile, Kind, MemberConfig, Name,
+    Object, Problem,
+};
+use crate::store::{Batch, RowChanges};
+use crate::store_error::StoreError;
+use crate::subchannel::Order;
+use chosen_ports::ChosenPorts;
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+/// A clone takes constant time.
+#[derive(Clone, Default)]
+pub(crate) struct Desired {
+    pub(super) file: Arc<File>,
+    /// What is applied.
+    pub catalog: Catalog,
+    pub(super) set_aside: SetAside,
+    chosen_ports: ChosenPorts,
+}
+
+/// Why an object cannot be applied.
+pub(super) struct Obstacle {
+    pub problem: Problem,
+    pub cause: Cause,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Cause {
+    /// Another program has a port that the object names.
+    PortTaken,
+    /// The name server has not answered yet.
+    NamePending,
+    Other,
+}
+
+impl From<Problem> for Obstacle {
+    fn from(problem: Problem) -> Self {
+        Self { problem, cause: Cause::Other }
+    }
+}
+
+/// What objects need from outside.
+pub(super) trait Resources {
+    fn read_key_file(&mut self, file: &KeyFile) -> Result<KeyConfig, Problem>;
+
+    /// The keys among some changes that nothing could be sent under.
+    fn unusable_keys(&mut self, changes: &[Change]) -> Result<Vec<(Name, Problem)>, StoreError>;
+
+    fn address_of(&mut self, host_name: &str) -> Result<SocketAddr, Obstacle>;
+
+    fn grant_for(&mut self, name: &Name, bearer: &BearerConfig) -> Option<Arc<Grant>>;
+
+    /// Returns the port that binding would give, or `None` if the address is in use.
+    fn try_port(&mut self, field: &str, address: SocketAddr) -> Result<Option<u16>, Obstacle>;
+
+    /// Opens all the sockets that an object needs and does not have, or none.
+    fn open_sockets(&mut self, name: &Name, object: &Object) -> Result<(), Obstacle>;
+}
+
+/// The next desired state and its rows, while they are being worked out.
+pub(super) struct Draft<'a> {
+    pub next: Desired,
+    rows: Batch,
+    resources: &'a mut dyn Resources,
+    orders: Vec<(Name, Order)>,
+    /// The calls that may have gone. They keep their ports if the same draft brings them back.
+    removed_calls: BTreeSet<Name>,
+}
+
+/// What a draft has come to.
+pub(super) struct Staged {
+    pub next: Desired,
+    pub rows: RowChanges,
+    pub orders: Vec<(Name, Order)>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(current: &Desired, rows: Batch, resources: &'a mut dyn Resources) -> Self {
+        let next = current.clone();
+        Self { next, rows, resources, orders: Vec::new(), removed_calls: BTreeSet::new() }
+    }
+
+    pub fn finish(mut self) -> Staged {
+        for call in std::mem::take(&mut self.removed_calls) {
+            if self.next.latest_call(&call).is_none() {
+                self.store_chosen_ports(&call, [0; 2]);
+            }
+        }
+        Staged { next: self.next, rows: self.rows.changes, orders: self.orders }
+    }
+}
+
+impl Desired {
+    pub fn get(&self, kind: Kind, name: &Name) -> Result<&Object, Refusal> {
+        let object = self.catalog.all(kind).get(name);
+        object.ok_or_else(|| self.missing(&ObjectId::object(kind, name), kind.singular()))
+    }
+
+    pub fn call(&self, name: &Name) -> Result<&Arc<CallConfig>, Refusal> {
+        let call = self.catalog.call(name);
+        call.ok_or_else(|| self.missing(&ObjectId::object(Kind::Call, name), "call"))
+    }
+
+    pub fn bearer(&self, name: &Name) -> Result<&Arc<BearerConfig>, Refusal> {
+        let bearer = self.catalog.bearer(name);
+        bearer.ok_or_else(|| self.missing(&ObjectId::object(Kind::Bearer, name), "bearer"))
+    }
+
+    pub fn member(&self, call: &Name, member: &Name) -> Result<&Arc<MemberConfig>, Refusal> {
+        let config = self.call(call)?.members.get(member);
+        config.ok_or_else(|| self.missing(&ObjectId::member(call, member), "member"))
+    }
+
+    fn missing(&self, id: &ObjectId, what: &'static str) -> Refusal {
+        let entry = self.set_aside.0.get(id);
+        entry.map_or(Refusal::NotFound(what), |entry| Refusal::SetAside(entry.problem.clone()))
+    }
+
+    /// The version of a call that is set aside, if there is one, or else the applied one.
+    fn latest_call(&self, name: &Name) -> Option<&Arc<CallConfig>> {
+        self.set_aside.object(Kind::Call, name).map_or(self.catalog.call(name), Object::as_call)
+    }
+}

@@ -1,0 +1,85 @@
+//! The objects that are wanted and cannot be applied.
+
+use crate::config::{CallConfig, Kind, MemberConfig, Name, Object, Problem};
+use crate::pipeline::{Event, EventKind};
+use imbl::OrdMap;
+use std::sync::Arc;
+
+/// An object, or a member of a call. They sort in the order in which they depend on each other.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::runtime) struct ObjectId {
+    pub kind: Kind,
+    pub name: Name,
+    pub member: Option<Name>,
+}
+
+impl ObjectId {
+    pub fn object(kind: Kind, name: &Name) -> Self {
+        Self { kind, name: name.clone(), member: None }
+    }
+
+    pub fn member(call: &Name, member: &Name) -> Self {
+        Self { kind: Kind::Call, name: call.clone(), member: Some(member.clone()) }
+    }
+
+    pub fn event(&self, event: EventKind) -> Event {
+        let named = |kind| (self.kind == kind).then(|| self.name.clone());
+        let [key, bearer, call] = Kind::ALL.map(named);
+        Event { key, bearer, call, member: self.member.clone(), ..Event::new(event) }
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub(in crate::runtime) enum Wanted {
+    Object(Object),
+    Member(Arc<MemberConfig>),
+    /// What is stored makes no object, so only a `PUT` or `DELETE` ends this.
+    Nothing,
+}
+
+#[derive(Clone, PartialEq)]
+pub(in crate::runtime) struct Entry {
+    pub wanted: Wanted,
+    /// As the status shows it, with the object's name in its path.
+    pub problem: Problem,
+}
+
+#[derive(Clone, Default)]
+pub(in crate::runtime) struct SetAside(pub OrdMap<ObjectId, Entry>);
+
+impl SetAside {
+    /// The path of `problem` starts within the object.
+    pub fn insert(&mut self, id: ObjectId, wanted: Wanted, problem: Problem) {
+        let problem = problem.within(&[id.kind.plural(), &id.name]);
+        self.0.insert(id, Entry { wanted, problem });
+    }
+
+    pub fn object(&self, kind: Kind, name: &Name) -> Option<&Object> {
+        match &self.0.get(&ObjectId::object(kind, name))?.wanted {
+            Wanted::Object(object) => Some(object),
+            _ => None,
+        }
+    }
+
+    /// The version of a call that is set aside, for changing its members.
+    pub fn waiting_call(&mut self, name: &Name) -> Option<&mut CallConfig> {
+        self.object(Kind::Call, name)?;
+        match &mut self.0.get_mut(&ObjectId::object(Kind::Call, name))?.wanted {
+            Wanted::Object(Object::Call(call)) => Some(Arc::make_mut(call)),
+            _ => None,
+        }
+    }
+
+    /// The entries of an object and of its members.
+    pub fn ids_of(&self, kind: Kind, name: &Name) -> Vec<ObjectId> {
+        let from_object = self.0.range(ObjectId::object(kind, name)..).map(|(id, _)| id);
+        from_object.take_while(|id| id.kind == kind && id.name == *name).cloned().collect()
+    }
+
+    /// Removes an object with its members.
+    pub fn remove(&mut self, kind: Kind, name: &Name) {
+        for id in self.ids_of(kind, name) {
+            self.0.remove(&id);
+        }
+    }
+}

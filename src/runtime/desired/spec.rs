@@ -1,0 +1,151 @@
+//! The form that an object or a member should have. This is the one place that merges the sources.
+//!
+//! - The file's object wins over a stored one of the same name, and the file's member likewise.
+//! - What the API has done to an object of the file wins over both, while the file says of that
+//!   object what it said then.
+//! - A handset's report is laid over its member last.
+
+use super::Draft;
+use super::kept_reports::{StoredReport, store_report};
+use crate::config::{CallConfig, Kind, MemberConfig, Name, Object, Problem, from_value};
+use crate::store::FileEdit;
+use crate::store_error::StoreError;
+use serde_json::Value;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// `Ok(None)` if there should be no such thing, and an error if what is stored makes none.
+pub(super) type Spec<T> = Result<Option<T>, Problem>;
+
+pub(super) struct ObjectSpec {
+    pub object: Spec<Object>,
+    /// The stored members that are no part of it, and why.
+    pub unusable_members: Vec<(Name, Problem)>,
+}
+
+/// What is stored about one member.
+#[derive(Default)]
+struct MemberRows {
+    stored: Option<Value>,
+    /// The inner `None` is a removal.
+    file_edit: Option<Option<Value>>,
+    report: Option<String>,
+}
+
+/// What is known about an object, apart from its own row.
+#[derive(Default)]
+struct Sources {
+    from_file: Option<Object>,
+    members: BTreeMap<Name, MemberRows>,
+}
+
+impl Draft<'_> {
+    /// With `only`, the other members of a call are not read.
+    fn sources(&self, kind: Kind, name: &Name, only: Option<&str>) -> Result<Sources, StoreError> {
+        let file = &self.next.file;
+        let mut sources =
+            Sources { from_file: file.all(kind).get(name).cloned(), ..<_>::default() };
+        let members = &mut sources.members;
+        let edits =
+            if file.has(kind, name) { self.rows.file_edits(kind, name, only)? } else { Vec::new() };
+        for (_, edit) in
+            edits.into_iter().filter(|(digest, _)| file.digests.fits(kind, name, *digest))
+        {
+            match (edit, &mut sources.from_file) {
+                (FileEdit::Hidden, from_file) => *from_file = None,
+                (FileEdit::Fields(fields), Some(object)) => replace_fields(object, &fields),
+                (FileEdit::Fields(_), None) => {}
+                (FileEdit::Member(member, value), _) => {
+                    members.entry(member).or_default().file_edit = Some(value);
+                }
+            }
+        }
+        if kind == Kind::Call {
+            self.rows.members(name, only, |member, value| {
+                members.entry(member.into()).or_default().stored = Some(value);
+            })?;
+            self.rows.reports(name, only, |member, json| {
+                members.entry(member.into()).or_default().report = Some(json.into());
+            })?;
+        }
+        Ok(sources)
+    }
+
+    /// Also stages the removal of reports whose member has gone.
+    pub(super) fn spec_of(&mut self, kind: Kind, name: &Name) -> Result<ObjectSpec, StoreError> {
+        let Sources { from_file, members } = self.sources(kind, name, None)?;
+        let mut object = match from_file {
+            Some(object) => Ok(Some(object)),
+            None => {
+                let stored = self.rows.object(kind, name, "")?;
+                stored.map(|value| Object::parse(kind, &value)).transpose()
+            }
+        };
+        let mut unusable_members = Vec::new();
+        for (member, rows) in members {
+            let Ok(Some(Object::Call(call))) = &mut object else {
+                if rows.stored.is_some() {
+                    let problem = Problem::new("", "its call has left the file");
+                    unusable_members.push((member.clone(), problem.within(&["members", &member])));
+                }
+                if rows.report.is_some() {
+                    self.rows.set_report(name, &member, None);
+                }
+                continue;
+            };
+            let CallConfig { group, members, .. } = Arc::make_mut(call);
+            match self.merge_member((name, &member), group, members.get(&member), rows) {
+                Ok(config) => members.set(&member, config),
+                Err(problem) => unusable_members.push((member, problem)),
+            }
+        }
+        Ok(ObjectSpec { object, unusable_members })
+    }
+
+    /// The same for one member of a call that has this `group`.
+    pub(super) fn spec_of_member(
+        &mut self,
+        call: &Name,
+        member: &Name,
+        group: &Name,
+    ) -> Result<Spec<Arc<MemberConfig>>, StoreError> {
+        let Sources { from_file, mut members } = self.sources(Kind::Call, call, Some(member))?;
+        let from_file = from_file.as_ref().and_then(|call| call.as_call()?.members.get(member));
+        let rows = members.remove(member).unwrap_or_default();
+        Ok(self.merge_member((call, member), group, from_file, rows))
+    }
+
+    fn merge_member(
+        &mut self,
+        (call, member): (&Name, &Name),
+        group: &Name,
+        from_file: Option<&Arc<MemberConfig>>,
+        rows: MemberRows,
+    ) -> Spec<Arc<MemberConfig>> {
+        let parse = |value: Option<Value>| value.as_ref().map(from_value).transpose();
+        let mut spec = match rows.file_edit.map(parse) {
+            Some(Ok(edited)) => Ok(edited),
+            _ if from_file.is_some() => Ok(from_file.cloned()),
+            _ => parse(rows.stored).map_err(|problem| problem.within(&["members", member])),
+        };
+        let Some(json) = rows.report else { return spec };
+        match (&mut spec, serde_json::from_str::<StoredReport>(&json)) {
+            (Ok(Some(config)), Ok(report)) => {
+                if !report.put_on(group, Arc::make_mut(config)) {
+                    store_report(&mut self.rows, (call, member), group, config);
+                }
+            }
+            _ => self.rows.set_report(call, member, None),
+        }
+        spec
+    }
+}
+
+/// Replaces all of an object but its members.
+fn replace_fields(object: &mut Object, fields: &Value) {
+    let Ok(mut edited) = Object::parse(object.kind(), fields) else { return };
+    if let (Object::Call(edited), Object::Call(call)) = (&mut edited, &*object) {
+        Arc::make_mut(edited).members = call.members.clone();
+    }
+    *object = edited;
+}

@@ -1,0 +1,254 @@
+//! The lifecycle of a process: the one place that says whether it may send, store and answer.
+//!
+//! It does no I/O. The control thread gives it events, and carries out the actions that it returns.
+
+use crate::cluster::FencingToken;
+use std::time::{Duration, Instant};
+
+/// How long an instance that has resigned leaves the election to the others.
+pub(super) const SUCCESSOR_WITHIN: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum State {
+    /// A sidecar without a cluster is loading its state.
+    Starting,
+    /// It follows the rows and has its calls planned, but their ports are closed.
+    Standby {
+        campaigns_from: Option<Instant>,
+    },
+    GoingOnAir(FencingToken),
+    Active(FencingToken),
+    /// A new process is getting ready to take this one's place. The token is that of an active one.
+    HandingOver(Option<FencingToken>),
+    /// This process is getting ready to take another's place.
+    TakingOver {
+        is_on_air: bool,
+    },
+    /// A new process has taken this one's place.
+    Replaced,
+    Stopped,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Event {
+    /// The rows or the roles may have changed, or some time has passed.
+    ClusterNews,
+    Elected(FencingToken),
+    WentOnAir,
+    CouldNotGoOnAir,
+    /// The fence no longer admits this process's token.
+    Deposed,
+    StepDown,
+    HandOverBegun,
+    HandOverFailed {
+        is_deposed: bool,
+    },
+    HandOverCommitted,
+    /// With the old process's token, if it was active.
+    TakeOverCommitted(Option<FencingToken>),
+    Stop,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Action {
+    /// May lead to [`Event::Elected`].
+    Campaign,
+    FollowRows,
+    /// Leads to [`Event::WentOnAir`] or [`Event::CouldNotGoOnAir`].
+    GoOnAir(FencingToken),
+    AnnounceActive,
+    StopLinks,
+    /// Sends on what has arrived, and leaves the store as the next active instance needs it.
+    LeaveTheAir,
+    Resign,
+    /// Closes the ports and forgets the conversations, and says why.
+    StandBy(&'static str),
+    /// Lets the workers go on after they have held still.
+    ResumeSending(FencingToken),
+    TakeBackStore,
+    /// Stores what a new process could not store while it was getting ready.
+    CompleteTakeOver,
+    /// Goes on with the sockets, and if it is active with the conversation log and the links.
+    ResumeUpkeep,
+    ShutDown {
+        is_on_air: bool,
+    },
+}
+
+pub(super) struct Lifecycle {
+    state: State,
+    is_in_cluster: bool,
+}
+
+impl State {
+    pub const STANDBY: Self = Self::Standby { campaigns_from: None };
+
+    /// The token that the workers have, or are being given.
+    pub fn token(self) -> Option<FencingToken> {
+        match self {
+            Self::GoingOnAir(token) | Self::Active(token) | Self::HandingOver(Some(token)) => {
+                Some(token)
+            }
+            _ => None,
+        }
+    }
+
+    pub fn is_active(self) -> bool {
+        matches!(self, Self::Active(_) | Self::HandingOver(Some(_)))
+    }
+
+    pub fn may_store(self) -> bool {
+        matches!(self, Self::Starting | Self::GoingOnAir(_) | Self::Active(_))
+    }
+
+    pub fn has_ports(self) -> bool {
+        self.token().is_some() || self == Self::TakingOver { is_on_air: true }
+    }
+
+    /// A new process's events would take the numbers of those that the old one has yet to tell.
+    pub fn may_publish_events(self) -> bool {
+        self != Self::TakingOver { is_on_air: true }
+    }
+
+    pub fn is_running(self) -> bool {
+        matches!(self, Self::Standby { .. } | Self::Active(_))
+    }
+}
+
+impl Lifecycle {
+    /// `taking_over` says whether the old process is on the air, if there is one.
+    pub fn new(is_in_cluster: bool, taking_over: Option<bool>) -> Self {
+        let state = match taking_over {
+            Some(is_on_air) => State::TakingOver { is_on_air },
+            None if is_in_cluster => State::STANDBY,
+            None => State::Starting,
+        };
+        Self { state, is_in_cluster }
+    }
+
+    pub fn state(&self) -> State {
+        self.state
+    }
+
+    /// An event that does not apply to the present state changes nothing.
+    pub fn handle(&mut self, event: Event, now: Instant) -> Vec<Action> {
+        use Action::*;
+        const DEPOSED: &str = "etcd no longer names it as the active one";
+        let resigned = State::Standby { campaigns_from: Some(now + SUCCESSOR_WITHIN) };
+        let (state, actions) = match (self.state, event) {
+            (State::Standby { campaigns_from: Some(from) }, Event::ClusterNews) if now < from => {
+                (self.state, vec![FollowRows])
+            }
+            (State::Standby { .. }, Event::ClusterNews) => {
+                (State::STANDBY, vec![Campaign, FollowRows])
+            }
+            (State::Starting | State::Standby { .. }, Event::Elected(token)) => {
+                (State::GoingOnAir(token), vec![GoOnAir(token)])
+            }
+            (State::GoingOnAir(token), Event::WentOnAir) => {
+                (State::Active(token), vec![AnnounceActive])
+            }
+            (State::GoingOnAir(_), Event::CouldNotGoOnAir) if self.is_in_cluster => {
+                let why = "it was elected, and could not go on the air";
+                (resigned, vec![StopLinks, Resign, StandBy(why)])
+            }
+            (State::GoingOnAir(_), Event::CouldNotGoOnAir) => (State::Stopped, vec![]),
+            (State::Active(_), Event::Deposed) => {
+                (State::STANDBY, vec![StopLinks, StandBy(DEPOSED)])
+            }
+            // The calls go on while the links close, since the next instance's may open only then.
+            (State::Active(_), Event::StepDown) if self.is_in_cluster => {
+                (resigned, vec![StopLinks, LeaveTheAir, Resign, StandBy("it stepped down")])
+            }
+            (State::Active(_) | State::Standby { .. }, Event::HandOverBegun) => {
+                (State::HandingOver(self.state.token()), vec![StopLinks])
+            }
+            (State::HandingOver(Some(_)), Event::HandOverFailed { is_deposed: true }) => {
+                (State::STANDBY, vec![TakeBackStore, StandBy(DEPOSED)])
+            }
+            (State::HandingOver(Some(token)), Event::HandOverFailed { .. }) => {
+                (State::Active(token), vec![ResumeSending(token), TakeBackStore, ResumeUpkeep])
+            }
+            (State::HandingOver(None), Event::HandOverFailed { .. }) => {
+                (State::STANDBY, vec![TakeBackStore, ResumeUpkeep])
+            }
+            (State::HandingOver(_), Event::HandOverCommitted) => (State::Replaced, vec![]),
+            (State::TakingOver { .. }, Event::TakeOverCommitted(Some(token))) => {
+                (State::Active(token), vec![ResumeSending(token), CompleteTakeOver, ResumeUpkeep])
+            }
+            (State::TakingOver { .. }, Event::TakeOverCommitted(None)) => {
+                (State::STANDBY, vec![ResumeUpkeep])
+            }
+            (State::Active(_) | State::Standby { .. }, Event::Stop) => {
+                (State::Stopped, vec![ShutDown { is_on_air: self.state.is_active() }])
+            }
+            _ => (self.state, vec![]),
+        };
+        self.state = state;
+        actions
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Explores every state that any order of events can reach.
+    #[test]
+    fn only_an_election_or_a_take_over_puts_a_process_on_the_air() {
+        let (token, now) = (FencingToken::STANDALONE, crate::threads::now());
+        let events = [
+            Event::ClusterNews,
+            Event::Elected(token),
+            Event::WentOnAir,
+            Event::CouldNotGoOnAir,
+            Event::Deposed,
+            Event::StepDown,
+            Event::HandOverBegun,
+            Event::HandOverFailed { is_deposed: false },
+            Event::HandOverFailed { is_deposed: true },
+            Event::HandOverCommitted,
+            Event::TakeOverCommitted(None),
+            Event::TakeOverCommitted(Some(token)),
+            Event::Stop,
+        ];
+        let starts = [None, Some(false), Some(true)].map(|start| Lifecycle::new(true, start).state);
+        let mut states = Vec::from(starts);
+        let mut explored = 0;
+        while let Some(&state) = states.get(explored) {
+            explored += 1;
+            for event in events {
+                let mut lifecycle = Lifecycle { state, is_in_cluster: true };
+                let actions = lifecycle.handle(event, now);
+                let next = lifecycle.state;
+                let grants = matches!(event, Event::Elected(_) | Event::TakeOverCommitted(Some(_)));
+                assert!(grants || state.token().is_some() || next.token().is_none(), "{state:?}");
+                let sends = |action: &Action| {
+                    matches!(action, Action::GoOnAir(_) | Action::ResumeSending(_))
+                };
+                assert!(
+                    next.token().is_some() || !actions.iter().any(sends),
+                    "{state:?} {event:?}"
+                );
+                if matches!(state, State::Replaced | State::Stopped) {
+                    assert_eq!((next, actions), (state, vec![]));
+                }
+                if !states.contains(&next) {
+                    states.push(next);
+                }
+            }
+        }
+        assert_eq!(states.len(), 10);
+    }
+
+    #[test]
+    fn an_instance_that_has_stepped_down_leaves_the_election_to_the_others_for_a_second() {
+        let now = crate::threads::now();
+        let state = State::Active(FencingToken::STANDALONE);
+        let mut lifecycle = Lifecycle { state, is_in_cluster: true };
+        assert!(lifecycle.handle(Event::StepDown, now).contains(&Action::Resign));
+        assert_eq!(lifecycle.handle(Event::ClusterNews, now), [Action::FollowRows]);
+        let later = lifecycle.handle(Event::ClusterNews, now + SUCCESSOR_WITHIN);
+        assert_eq!(later, [Action::Campaign, Action::FollowRows]);
+    }
+}

@@ -1,0 +1,181 @@
+//! Putting a process's threads together, on whatever devices and store it is given.
+
+use super::control::{
+    Controller, Dial, Estate, EventPump, Inbox, OldProcess, Services, SocketOpener,
+};
+use super::handle::Shared;
+use super::io::XdpControl;
+use super::lifecycle::Lifecycle;
+use super::view::PublishedView;
+use super::worker::{Mailbox, Mode, SystemClock, WorkerSetup};
+use super::workers::Workers;
+use super::{Handle, Resolver};
+use crate::cluster::{Cluster, ClusterThreads, Fence};
+use crate::config::Config;
+use crate::srtp::Ledgers;
+use crate::store::{ConversationLog, Store};
+use crate::sys::descriptors::Incoming;
+use crate::threads::{self, IdleThread, RunningThread};
+use anyhow::Result;
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+/// What all the processes have in common that take each other's place.
+#[derive(Clone, Copy)]
+pub(crate) struct Lineage {
+    /// Of the workers' clock.
+    pub origin: Instant,
+    pub hash_seed: u64,
+}
+
+/// What a new process knows of the old one whose place it takes.
+#[derive(Clone, Copy)]
+pub(crate) struct Predecessor {
+    pub lineage: Lineage,
+    pub is_on_air: bool,
+    /// How many descriptors it has passed on.
+    pub descriptors: usize,
+}
+
+/// What differs between a real host and the simulation.
+pub(super) struct Platform<'a> {
+    pub store: Store,
+    pub cluster: Option<Cluster>,
+    pub mailboxes: Arc<[Mailbox]>,
+    pub start_worker: &'a mut dyn FnMut(WorkerSetup) -> io::Result<()>,
+    pub xdp: Option<XdpControl>,
+    pub dial: Dial,
+}
+
+/// A process whose threads have all been started, but which has applied nothing and sends nothing.
+pub(super) struct Process {
+    pub handle: Handle,
+    controller: Controller,
+    inbox: Inbox,
+    control_thread: IdleThread,
+    ledgers_thread: Option<IdleThread>,
+    cluster_threads: Option<ClusterThreads>,
+    event_pump: RunningThread,
+}
+
+pub(super) struct RunningProcess {
+    pub handle: Handle,
+    /// It ends after the control thread and the workers.
+    pub event_pump: RunningThread,
+}
+
+impl Process {
+    pub fn assemble(config: &Config, platform: Platform, old: Option<Predecessor>) -> Result<Self> {
+        let Platform { store, cluster, mailboxes, start_worker, xdp, dial } = platform;
+        let (name_changed, name_changes) = crossbeam_channel::bounded(1);
+        let resolver = Resolver::new(store.addresses()?, name_changed);
+        let ledgers = Ledgers::without_reserve(store.0.clone().journal(old.is_some())?)?;
+        let conversation_log = ConversationLog::new(store.clone())?;
+        let (events, event_log, event_pump) = EventPump::start()?;
+        let fence = cluster.as_ref().map_or_else(Fence::standalone, Cluster::fence);
+        let hash_seed = u64::from_ne_bytes(crate::srtp::random::octets());
+        let lineage = old.map_or(Lineage { origin: threads::now(), hash_seed }, |old| old.lineage);
+        let follows_another = old.is_some() || cluster.is_some() || store.has_run_before()?;
+        for index in 0..mailboxes.len() {
+            start_worker(WorkerSetup {
+                index,
+                mailboxes: mailboxes.clone(),
+                events: events.events.clone(),
+                clock: Box::new(SystemClock { origin: lineage.origin }),
+                conversation_log: conversation_log.clone(),
+                fence: fence.clone(),
+                mode: if old.is_some_and(|old| old.is_on_air) { Mode::Still } else { Mode::Mute },
+                follows_another,
+                hash_seed: lineage.hash_seed,
+            })?;
+        }
+        let workers = Workers(mailboxes);
+        let received = old.map_or(0, |old| old.descriptors);
+        let sockets =
+            SocketOpener::new(workers.clone(), xdp.clone(), config.api.listen.is_some(), received);
+        let lifecycle = Lifecycle::new(cluster.is_some(), old.map(|old| old.is_on_air));
+        let view = PublishedView::new(lifecycle.state());
+        let (submitted, jobs) = crossbeam_channel::unbounded();
+        let shared = Arc::new(Shared {
+            jobs: submitted,
+            view: view.clone(),
+            workers: workers.clone(),
+            cluster: cluster.clone(),
+            fence: fence.clone(),
+            ledgers: ledgers.clone(),
+            kernel_drops: sockets.kernel_drops.clone(),
+            xdp,
+            is_stopping: false.into(),
+            problems: <_>::default(),
+        });
+        let handle = Handle { shared, resolver: resolver.clone(), events: event_log, lineage };
+        let cluster_threads = cluster.as_ref().map(|_| ClusterThreads::start()).transpose()?;
+        let services = Services {
+            store,
+            cluster,
+            fence,
+            ledgers,
+            conversation_log,
+            resolver,
+            workers,
+            events,
+            view,
+        };
+        Ok(Self {
+            handle,
+            controller: Controller::new(services, lifecycle, config.runtime.clone(), sockets, dial),
+            inbox: Inbox { jobs, name_changes },
+            control_thread: IdleThread::start("mb2u-control")?,
+            ledgers_thread: Some(IdleThread::start("mb2u-ledgers")?),
+            cluster_threads,
+            event_pump,
+        })
+    }
+
+    /// Returns with the file and the stored objects applied, and the last run's conversations on the
+    /// air unless another instance is active.
+    pub fn start(mut self, config: Config) -> Result<RunningProcess> {
+        self.keep_reserving();
+        self.handle.await_names(&config);
+        self.controller.load(config)?;
+        if self.cluster_threads.is_none() {
+            self.controller.start_standalone()?;
+        }
+        Ok(self.run())
+    }
+
+    /// If this fails, the old process goes on.
+    pub fn take_over(
+        mut self,
+        config: Config,
+        estate: Estate,
+        descriptors: Incoming,
+        old: &mut dyn OldProcess,
+    ) -> Result<RunningProcess> {
+        self.handle.await_names(&config);
+        self.controller.take_over(config, estate, descriptors, old)?;
+        self.keep_reserving();
+        Ok(self.run())
+    }
+
+    fn keep_reserving(&mut self) {
+        if let Some(thread) = self.ledgers_thread.take() {
+            self.handle.shared.ledgers.keep_reserving(thread);
+        }
+    }
+
+    fn run(self) -> RunningProcess {
+        let Self {
+            handle, mut controller, inbox, control_thread, cluster_threads, event_pump, ..
+        } = self;
+        if let Some((cluster, threads)) = handle.shared.cluster.as_ref().zip(cluster_threads) {
+            cluster.start(threads);
+            // So an instance that is alone starts as the active one.
+            controller.follow_cluster();
+        }
+        controller.publish();
+        control_thread.run(move || controller.run(inbox));
+        RunningProcess { handle, event_pump }
+    }
+}

@@ -1,0 +1,60 @@
+//! Why a request was not carried out.
+
+use crate::config::{Name, Problem};
+use crate::store_error::{StoreError, WriteError};
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error(transparent)]
+    Invalid(#[from] Problem),
+    #[error("there is no such {0}")]
+    NotFound(&'static str),
+    #[error("it is set aside, and not in force: {0}")]
+    SetAside(Problem),
+    #[error("{0}")]
+    StoreUnavailable(String),
+    #[error("{0}")]
+    StoreFailed(String),
+    #[error(
+        "{0}; it is not known whether the change was stored, so a restart or a failover may or may not find it; repeat the request"
+    )]
+    OutcomeUnknown(String),
+    #[error("the workers are stopping or do not answer")]
+    Unavailable,
+    #[error("this instance is a standby, and {}", match .0 {
+        Some(active) => format!("{active:?} is active; send changes there"),
+        None => "none is active at the moment; try again".into(),
+    })]
+    Standby(Option<Name>),
+}
+
+/// A refused transaction, with the position of the edit at fault if there is one.
+#[derive(Debug, Clone)]
+pub(crate) struct Rollback {
+    pub edit: Option<usize>,
+    pub refusal: Refusal,
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Unavailable(why) => Self::StoreUnavailable(why),
+            StoreError::Failed(error) => Self::StoreFailed(error.to_string()),
+        }
+    }
+}
+
+impl From<WriteError> for Refusal {
+    fn from(error: WriteError) -> Self {
+        match error {
+            WriteError::NotStored(cause) => cause.into(),
+            WriteError::OutcomeUnknown(cause) => Self::OutcomeUnknown(cause.to_string()),
+        }
+    }
+}
+
+impl From<Refusal> for Rollback {
+    fn from(refusal: Refusal) -> Self {
+        Self { edit: None, refusal }
+    }
+}

@@ -1,0 +1,119 @@
+//! The network between a host and etcd, which delays, loses and reorders.
+
+use super::host::Host;
+use super::world::World;
+use super::{milliseconds, one_in, random};
+use crate::cluster::etcd::in_memory::InMemory;
+use crate::cluster::etcd::{Changes, EtcdError, Outcome, Page, Range, Transaction, Transport};
+use crate::threads::lock;
+use crate::threads::simulated::{self, ProcessId};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Until when each fault lasts.
+#[derive(Clone, Copy, Default)]
+pub struct LinkFaults {
+    pub partition: Duration,
+    /// Some requests are applied and get no answer.
+    pub lost_answers: Duration,
+    /// Some requests time out, and are applied seconds later.
+    pub late_requests: Duration,
+}
+
+pub struct EtcdLink {
+    etcd: InMemory,
+    network: ProcessId,
+    host: Arc<Host>,
+}
+
+fn time_out<T>(timeout: Duration) -> Result<T, EtcdError> {
+    simulated::sleep(timeout);
+    Err(EtcdError::Unavailable("timeout".into()))
+}
+
+fn travel() {
+    simulated::sleep(Duration::from_micros(random(100..3000) as u64));
+}
+
+impl EtcdLink {
+    pub fn new(world: &World, host: &Arc<Host>) -> Self {
+        Self { etcd: world.etcd.clone(), network: world.network, host: host.clone() }
+    }
+
+    fn has(&self, fault: fn(&LinkFaults) -> Duration) -> bool {
+        simulated::time() < fault(&lock(&self.host.etcd_faults))
+    }
+
+    fn call<T>(
+        &self,
+        timeout: Duration,
+        request: impl FnOnce(&InMemory) -> Result<T, EtcdError> + 'static,
+    ) -> Result<T, EtcdError> {
+        if self.has(|faults| faults.partition) {
+            return time_out(timeout);
+        }
+        if self.has(|faults| faults.late_requests) && one_in(4) {
+            let etcd = self.etcd.clone();
+            simulated::start_thread_in(self.network, "late request", move || {
+                simulated::sleep(milliseconds(0..6000));
+                let _ = request(&etcd);
+            });
+            return time_out(timeout);
+        }
+        travel();
+        let answer = request(&self.etcd);
+        if self.has(|faults| faults.partition)
+            || (self.has(|faults| faults.lost_answers) && one_in(4))
+        {
+            return time_out(timeout);
+        }
+        travel();
+        answer
+    }
+}
+
+impl Transport for EtcdLink {
+    fn members(&self) -> usize {
+        1
+    }
+
+    fn range(&self, range: &Range, timeout: Duration) -> Result<Page, EtcdError> {
+        let range = range.clone();
+        self.call(timeout, move |etcd| etcd.range(&range, timeout))
+    }
+
+    fn transact(&self, transaction: &Transaction, timeout: Duration) -> Result<Outcome, EtcdError> {
+        let transaction = transaction.clone();
+        self.call(timeout, move |etcd| etcd.transact(&transaction, timeout))
+    }
+
+    fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<i64, EtcdError> {
+        self.call(timeout, move |etcd| etcd.grant(lifetime, timeout))
+    }
+
+    fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError> {
+        self.call(timeout, move |etcd| etcd.keep_alive(lease, timeout))
+    }
+
+    fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError> {
+        self.call(timeout, move |etcd| etcd.revoke(lease, timeout))
+    }
+
+    fn watch(
+        &self,
+        prefix: &str,
+        after: i64,
+        duration: Duration,
+        each: &mut dyn FnMut(Changes) -> bool,
+    ) -> Result<(), EtcdError> {
+        let mut is_cut = self.has(|faults| faults.partition);
+        if !is_cut {
+            self.etcd.watch(prefix, after, duration, &mut |changes| {
+                travel();
+                is_cut = self.has(|faults| faults.partition);
+                !is_cut && each(changes)
+            })?;
+        }
+        if is_cut { time_out(duration) } else { Ok(()) }
+    }
+}

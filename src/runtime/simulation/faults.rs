@@ -1,0 +1,137 @@
+//! The faults, and the operator's actions, which come at any moment.
+
+use super::host::Host;
+use super::world::World;
+use super::{milliseconds, one_in, random, take_over, trace};
+use crate::cluster::etcd::in_memory::Space;
+use crate::threads::{lock, simulated};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+const FAULTS_FOR: Duration = Duration::from_secs(15);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Fault {
+    Kill,
+    HostCrash,
+    Pause,
+    /// Only the control thread stops, as it would on a key file's mount.
+    ControlHangs,
+    Partition,
+    LostAnswers,
+    LateRequests,
+    FullStore,
+    /// etcd is compacted, or the disk's syncs fail.
+    StoreTrouble,
+    ClockStep,
+    BmscRestart,
+    Restart,
+    Reload,
+    StepDown,
+    TakeOver,
+}
+
+const ALL: [Fault; 15] = {
+    use Fault::*;
+    [
+        Kill,
+        HostCrash,
+        Pause,
+        ControlHangs,
+        Partition,
+        LostAnswers,
+        LateRequests,
+        FullStore,
+        StoreTrouble,
+        ClockStep,
+        BmscRestart,
+        Restart,
+        Reload,
+        StepDown,
+        TakeOver,
+    ]
+};
+
+/// Returns once the last fault has ended. Each run has only some kinds, so that those meet often.
+pub fn inject(world: &Arc<World>, only: Option<&[Fault]>) {
+    let mut kinds = vec![ALL[random(0..ALL.len())]];
+    kinds.extend(ALL.into_iter().filter(|_| one_in(3)));
+    let kinds = only.unwrap_or(&kinds);
+    let longest_gap = [600, 1500, 4000][random(0..3)];
+    let mut last_end = FAULTS_FOR;
+    while simulated::time() < FAULTS_FOR {
+        simulated::sleep(if one_in(3) {
+            milliseconds(0..20)
+        } else {
+            milliseconds(0..longest_gap)
+        });
+        let hosts = world.hosts();
+        let active = world.sites[random(0..world.sites.len())].active().filter(|_| one_in(2));
+        let host = active
+            .map_or_else(|| hosts[random(0..hosts.len())].clone(), |process| process.host.clone());
+        let lasts = strike(world, &host, kinds[random(0..kinds.len())]);
+        last_end = last_end.max(simulated::time() + lasts);
+    }
+    simulated::sleep(last_end.saturating_sub(simulated::time()));
+    world.hosts().iter().for_each(|host| host.disk.crash_after(None));
+    // A request that is late, or a take-over, may still be under way.
+    simulated::sleep(Duration::from_secs(1));
+}
+
+/// Returns how long the fault lasts.
+fn strike(world: &Arc<World>, host: &Arc<Host>, fault: Fault) -> Duration {
+    let lasts = milliseconds(if fault == Fault::ControlHangs { 0..14_000 } else { 0..5000 });
+    let until = simulated::time() + lasts;
+    let processes = host.processes();
+    let serving = host.serving();
+    trace(format!("{fault:?} at {}, for {lasts:?} if it lasts", host.name));
+    match (fault, serving) {
+        (Fault::Kill, _) if !processes.is_empty() => processes[random(0..processes.len())].exit(),
+        (Fault::HostCrash, _) if !world.is_in_cluster && one_in(2) => {
+            host.disk.crash_after(Some(random(0..30)))
+        }
+        (Fault::HostCrash, _) => host.crash(),
+        (Fault::Pause, _) => {
+            processes.iter().for_each(|process| simulated::pause(process.id, None, lasts))
+        }
+        (Fault::ControlHangs, Some(process)) => {
+            simulated::pause(process.id, Some("mb2u-control"), lasts)
+        }
+        (Fault::Partition, _) => lock(&host.etcd_faults).partition = until,
+        (Fault::LostAnswers, _) => lock(&host.etcd_faults).lost_answers = until,
+        (Fault::LateRequests, _) => lock(&host.etcd_faults).late_requests = until,
+        (Fault::FullStore, _) => {
+            host.disk.fill(until);
+            world.etcd.set_space(Space::NearlyFull);
+            let etcd = world.etcd.clone();
+            simulated::start_thread_in(world.network, "operator", move || {
+                simulated::sleep(lasts);
+                etcd.set_space(Space::Free);
+            });
+        }
+        (Fault::StoreTrouble, _) => {
+            host.disk.fail(until);
+            world.etcd.compact();
+        }
+        (Fault::ClockStep, _) => {
+            let seconds = random(0..7200) as i64 - 3600;
+            processes.iter().for_each(|process| simulated::step_wall_clock(process.id, seconds));
+        }
+        (Fault::BmscRestart, _) => world.bmsc.restart(),
+        (Fault::Restart, Some(process)) => process.stop(),
+        (Fault::Reload, Some(process)) => {
+            world.sites[host.site].file_version.fetch_add(random(0..2), Relaxed);
+            process.reload(world);
+        }
+        (Fault::StepDown, Some(process)) => process.run(|process, handle| {
+            let name = process.host.name.clone();
+            handle.step_down(move |result| trace(format!("{name} steps down: {result:?}")));
+        }),
+        (Fault::TakeOver, Some(process)) if processes.len() == 1 => {
+            take_over::begin(world, &process)
+        }
+        _ => {}
+    }
+    lasts
+}

@@ -1,0 +1,195 @@
+//! A host, its supervisor, and the sidecar's processes on it.
+
+use super::device::{Inbox, SimulatedDevice};
+use super::disk::SimulatedDisk;
+use super::etcd_link::{EtcdLink, LinkFaults};
+use super::world::World;
+use super::{milliseconds, trace};
+use crate::cluster::{Cluster, FencingToken};
+use crate::config::Config;
+use crate::runtime::process::{Platform, Process};
+use crate::runtime::worker::{Mailbox, Worker, WorkerSetup};
+use crate::runtime::{Handle, Predecessor};
+use crate::threads::simulated::{self, ProcessId};
+use crate::threads::{self, lock};
+use anyhow::Result;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+pub struct Host {
+    pub site: usize,
+    pub name: String,
+    pub disk: SimulatedDisk,
+    pub etcd_faults: Mutex<LinkFaults>,
+    pub inbox: Inbox,
+    /// The oldest first. There are two during a take-over.
+    processes: Mutex<Vec<Arc<SimulatedProcess>>>,
+}
+
+pub struct SimulatedProcess {
+    pub id: ProcessId,
+    pub host: Arc<Host>,
+    is_alive: AtomicBool,
+    /// From when it serves its API until it ends.
+    handle: Mutex<Option<Handle>>,
+}
+
+impl Host {
+    pub fn new(site: usize, index: usize) -> Self {
+        Self {
+            site,
+            name: format!("{site}{}", char::from(b'a' + index as u8)),
+            disk: SimulatedDisk::default(),
+            etcd_faults: Mutex::default(),
+            inbox: Inbox::default(),
+            processes: Mutex::default(),
+        }
+    }
+
+    pub fn processes(&self) -> Vec<Arc<SimulatedProcess>> {
+        lock(&self.processes).clone()
+    }
+
+    pub fn serving(&self) -> Option<Arc<SimulatedProcess>> {
+        lock(&self.processes).iter().rfind(|process| lock(&process.handle).is_some()).cloned()
+    }
+
+    /// Runs `main` in a new process, which ends if that fails.
+    pub fn spawn(
+        self: &Arc<Self>,
+        main: impl FnOnce(&Arc<SimulatedProcess>) -> Result<Handle> + 'static,
+    ) -> Arc<SimulatedProcess> {
+        let id = simulated::start_process("idle", || {});
+        let process =
+            SimulatedProcess { id, host: self.clone(), is_alive: true.into(), handle: None.into() };
+        let process = Arc::new(process);
+        lock(&self.processes).push(process.clone());
+        let own = process.clone();
+        simulated::start_thread_in(id, "main", move || match main(&own) {
+            Ok(handle) if own.is_alive() => {
+                trace(format!("{} serves", own.host.name));
+                *lock(&own.handle) = Some(handle);
+            }
+            Ok(_) => {}
+            Err(error) => {
+                trace(format!("{} cannot start: {error:#}", own.host.name));
+                own.exit();
+            }
+        });
+        process
+    }
+
+    /// Starts the sidecar whenever none runs.
+    pub fn supervise(self: &Arc<Self>, world: &Arc<World>) {
+        let (host, world) = (self.clone(), world.clone());
+        simulated::start_process("supervisor", move || {
+            loop {
+                simulated::wait_for(threads::FOREVER, || {
+                    lock(&host.processes).is_empty().then_some(())
+                });
+                simulated::sleep(milliseconds(1..800));
+                let world = world.clone();
+                host.spawn(move |process| {
+                    let (assembled, config) = process.assemble(&world, None)?;
+                    Ok(assembled.start(config)?.handle)
+                });
+            }
+        });
+    }
+
+    /// Its processes end, and it forgets all that is not on its disk.
+    pub fn crash(&self) {
+        self.processes().iter().for_each(|process| process.exit());
+        self.disk.crash();
+    }
+}
+
+/// The hosts and their processes refer to each other.
+impl Drop for World {
+    fn drop(&mut self) {
+        for host in self.hosts() {
+            lock(&host.processes).clear();
+        }
+    }
+}
+
+impl SimulatedProcess {
+    pub fn is_alive(&self) -> bool {
+        self.is_alive.load(Relaxed)
+    }
+
+    pub fn handle(&self) -> Handle {
+        lock(&self.handle).clone().expect("it serves")
+    }
+
+    /// Its token, if it says that it is ready.
+    pub fn token(&self) -> Option<FencingToken> {
+        let handle = lock(&self.handle);
+        handle.as_ref().filter(|handle| handle.unreadiness().is_none())?.view().state.token()
+    }
+
+    /// Ends it at once. It can do nothing more that others would see.
+    pub fn exit(&self) {
+        if !self.is_alive.swap(false, Relaxed) {
+            return;
+        }
+        simulated::kill(self.id);
+        let handle = lock(&self.handle).take();
+        drop(handle);
+        let mut processes = lock(&self.host.processes);
+        processes.retain(|process| process.id != self.id);
+        if processes.is_empty() {
+            self.host.inbox.clear();
+        }
+    }
+
+    pub(super) fn assemble(
+        self: &Arc<Self>,
+        world: &Arc<World>,
+        old: Option<Predecessor>,
+    ) -> Result<(Process, Config)> {
+        let config = world.sites[self.host.site].file(world, &self.host);
+        let link = || Box::new(EtcdLink::new(world, &self.host));
+        let cluster =
+            config.cluster.as_ref().map(|table| Cluster::join_by(table, link())).transpose()?;
+        let store = cluster
+            .as_ref()
+            .map_or_else(|| self.host.disk.open(self), |cluster| Ok(cluster.store()))?;
+        let mut start_worker = |setup: WorkerSetup| {
+            let device = SimulatedDevice::new(world, &self.host, cluster.clone(), &setup);
+            let work = move || Worker::run(setup, device).expect("the device cannot fail");
+            threads::spawn("mb2u-worker", work).map(drop)
+        };
+        let platform = Platform {
+            store,
+            cluster: cluster.clone(),
+            mailboxes: (0..world.workers).map(|_| Mailbox::new(None)).collect(),
+            start_worker: &mut start_worker,
+            xdp: None,
+            dial: world.bmsc.dial(),
+        };
+        Ok((Process::assemble(&config, platform, old)?, config))
+    }
+
+    /// Runs `work` on a thread of this process, as its signals and its API do.
+    pub fn run(self: &Arc<Self>, work: impl FnOnce(&Self, Handle) + 'static) {
+        let (process, handle) = (self.clone(), self.handle());
+        simulated::start_thread_in(self.id, "request", move || work(&process, handle));
+    }
+
+    /// The flag is set once the reload has succeeded.
+    pub fn reload(self: &Arc<Self>, world: &World) -> Arc<AtomicBool> {
+        let config = world.sites[self.host.site].file(world, &self.host);
+        let is_done = Arc::new(AtomicBool::new(false));
+        let flag = is_done.clone();
+        self.run(move |_, handle| flag.store(handle.reload(config).is_ok(), Relaxed));
+        is_done
+    }
+
+    pub fn stop(self: &Arc<Self>) {
+        self.run(|process, handle| {
+            trace(format!("{} has stopped: {:?}", process.host.name, handle.stop()));
+            process.exit();
+        });
+    }
+}

@@ -1,0 +1,121 @@
+//! The whole sidecar under faults, on one thread and on virtual time, from one seed.
+//!
+//! The processes run the product's own lifecycle, election, store, reservations, reconciling, MB2-C
+//! client and workers. Only etcd, the disk, the wire and the take-over's socket are replaced.
+//!
+//! `MB2U_SEEDS=FIRST..END` chooses the seeds. With a single seed, the trace and the log are printed.
+
+mod air;
+mod bmsc;
+mod device;
+mod disk;
+mod etcd_link;
+mod faults;
+mod host;
+mod server;
+mod take_over;
+mod world;
+
+use crate::threads::simulated;
+use faults::Fault;
+use std::cell::RefCell;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+use world::{Layout, World};
+
+const DEFAULT_SEEDS: Range<u64> = 0..300;
+
+thread_local! {
+    /// What has happened in the present run. Two runs of one seed give the same lines.
+    static TRACE: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
+}
+
+fn trace(line: impl std::fmt::Display) {
+    let line = format!("{:9.4} {line}", simulated::time().as_secs_f64());
+    tracing::info!("{line}");
+    TRACE.with_borrow_mut(|lines| lines.push(line));
+}
+
+fn random(range: Range<usize>) -> usize {
+    simulated::with_random(|random| random.usize(range))
+}
+
+fn one_in(count: usize) -> bool {
+    random(0..count) == 0
+}
+
+fn milliseconds(range: Range<usize>) -> Duration {
+    Duration::from_millis(random(range) as u64)
+}
+
+/// Narrows what a seed may choose.
+#[derive(Clone, Copy, Default)]
+struct Focus {
+    layout: Option<Layout>,
+    faults: Option<&'static [Fault]>,
+}
+
+/// Returns the trace, or the message of the invariant that was broken.
+fn run(seed: u64, focus: Focus) -> Result<Vec<String>, String> {
+    TRACE.take();
+    let result = catch_unwind(AssertUnwindSafe(|| simulated::run(seed, move || World::run(focus))));
+    result.map(|()| TRACE.take()).map_err(|panic| {
+        let text = panic.downcast_ref::<&str>().map(ToString::to_string);
+        text.or(panic.downcast_ref::<String>().cloned()).unwrap_or_default()
+    })
+}
+
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("MB2U_SEEDS") else { return DEFAULT_SEEDS };
+    let (first, end) = text.split_once("..").expect("MB2U_SEEDS is FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+fn every_invariant_holds_under_faults() {
+    let seeds = seeds();
+    let log = tracing_subscriber::fmt().without_time().with_test_writer().finish();
+    let _log = (seeds.clone().count() == 1).then(|| tracing::subscriber::set_default(log));
+    let mut failures = Vec::new();
+    for seed in seeds {
+        if let Err(message) = run(seed, Focus::default()) {
+            failures.push(format!("MB2U_SEEDS={seed}..{} replays this: {message}", seed + 1));
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..12 {
+        let first = run(seed, Focus::default());
+        assert!(first.as_ref().is_ok_and(|lines| lines.len() > 20), "{first:?}");
+        assert_eq!(first, run(seed, Focus::default()), "seed {seed}");
+    }
+}
+
+/// Looks for a seed that breaks the `expected` invariant without a fix, and passes with it.
+fn assert_found_without(fix: &'static str, focus: Focus, expected: &str) {
+    simulated::revert(Some(fix));
+    let found =
+        (0..2000).find(|&seed| run(seed, focus).is_err_and(|message| message.contains(expected)));
+    simulated::revert(None);
+    let seed = found.expect("some seed finds the fault");
+    println!("seed {seed} finds the fault");
+    assert_eq!(run(seed, focus).map(drop), Ok(()));
+}
+
+#[test]
+fn it_finds_the_repeated_nonce_when_a_release_of_indexes_is_retried() {
+    let faults: &[_] = &[Fault::LostAnswers, Fault::Restart];
+    let focus = Focus { layout: Some(Layout::TwoNames), faults: Some(faults) };
+    assert_found_without("release the indexes only once", focus, "a nonce repeats");
+}
+
+#[test]
+fn it_finds_the_deposed_instance_that_a_failed_take_over_puts_back_on_the_air() {
+    let focus =
+        Focus { layout: Some(Layout::Pair), faults: Some(&[Fault::Pause, Fault::TakeOver]) };
+    assert_found_without("stay silent when deposed", focus, "knows that it is deposed");
+}

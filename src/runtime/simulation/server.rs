@@ -1,0 +1,249 @@
+//! The MCPTT server: its talkers, and its clients of the API, who remember what was acknowledged.
+
+use super::host::SimulatedProcess;
+use super::world::{FIRST_PORT, GROUPS, World};
+use super::{milliseconds, one_in, random, trace};
+use crate::announcement::Report;
+use crate::cluster::FencingToken;
+use crate::config::{Catalog, Kind, Name};
+use crate::runtime::{Edit, Refusal, Rollback};
+use crate::subchannel::Order;
+use crate::threads::{self, lock, simulated};
+use serde_json::json;
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+const PACKET_INTERVAL: Duration = Duration::from_millis(200);
+
+/// What one client changes. Each has a version, which is `None` while it does not exist.
+#[derive(Debug, Clone, Copy)]
+enum Subject {
+    /// A member of a call of the file. The version is their SSRC.
+    Member,
+    /// A call and its key, which change together. The version is the call's `payload_kbps`.
+    Call,
+    /// Whether the file's member of a call has reported that they listen, as 0 or 1.
+    Report,
+}
+
+const SUBJECTS: [Subject; 3] = [Subject::Member, Subject::Call, Subject::Report];
+
+type Version = Option<u32>;
+
+struct Client {
+    /// The last acknowledged version, and the later ones whose outcome is unknown.
+    possible: BTreeSet<Version>,
+    /// An instance with an older token may not know the last acknowledged version.
+    acknowledged_by: Option<FencingToken>,
+    is_waiting: bool,
+}
+
+pub struct Server([Mutex<Client>; 3]);
+
+impl Subject {
+    fn version_in(self, catalog: &Catalog) -> Version {
+        let member = |call: &str, member: &str| {
+            catalog.call(call).expect("the file has it").members.get(member)
+        };
+        match self {
+            Self::Member => member("0", "added").map(|member| member.ssrc.expect("it has one")),
+            Self::Call => {
+                let call = catalog.call("added");
+                assert_eq!(
+                    call.is_some(),
+                    catalog.all(Kind::Key).contains_key("added"),
+                    "half a batch"
+                );
+                call.map(|call| call.payload_kbps.into())
+            }
+            Self::Report => {
+                Some(member("2", "of-file").expect("the file has them").listening.into())
+            }
+        }
+    }
+
+    /// Returns some edits, and the version that they give. `serial` is new each time.
+    fn change(self, serial: u32) -> (Vec<Edit>, Version) {
+        let added = Name::from("added");
+        let version = (!one_in(3)).then_some(serial);
+        match self {
+            Self::Member => {
+                let value = version.map(
+                    |ssrc| json!({ "media": "127.0.0.2:7002", "ssrc": ssrc, "listening": true }),
+                );
+                (vec![Edit::Member("0".into(), added, value)], version)
+            }
+            Self::Call if version.is_none() => (
+                vec![Edit::Remove(Kind::Call, added.clone()), Edit::Remove(Kind::Key, added)],
+                None,
+            ),
+            Self::Call if one_in(3) => {
+                (vec![Edit::Patch(Kind::Call, added, json!({ "payload_kbps": serial }))], version)
+            }
+            Self::Call => {
+                let key = json!({ "master_key": format!("{serial:032x}"), "master_salt": "00".repeat(12) });
+                let call = json!({
+                    "group": "9", "listen": "127.0.0.1:5900", "areas": ["north"], "media_key": "added",
+                    "payload_kbps": serial, "members": { "m": { "media": "127.0.0.2:7004" } }
+                });
+                (
+                    vec![
+                        Edit::Put(Kind::Key, added.clone(), key),
+                        Edit::Put(Kind::Call, added, call),
+                    ],
+                    version,
+                )
+            }
+            Self::Report => {
+                let status = if version.is_some() { "listening" } else { "not-listening" };
+                let xml = format!(
+                    "<mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'><mbms-listening-status>\
+                     <mbms-listening-status>{status}</mbms-listening-status><session-id>sip:s@example.org</session-id>\
+                     <TMGI>00000199f907</TMGI></mbms-listening-status></mcptt-mbms-usage-info>"
+                );
+                let report = Report::parse(xml.as_bytes()).unwrap();
+                (
+                    vec![Edit::Report("2".into(), "of-file".into(), report)],
+                    Some(version.is_some().into()),
+                )
+            }
+        }
+    }
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        let client =
+            |first| Client { possible: [first].into(), acknowledged_by: None, is_waiting: false };
+        Self([None, None, Some(1)].map(client).map(Mutex::new))
+    }
+}
+
+impl Server {
+    pub fn is_idle(&self) -> bool {
+        self.0.iter().all(|client| !lock(client).is_waiting)
+    }
+
+    pub fn check_all(&self, active: &SimulatedProcess) {
+        SUBJECTS.into_iter().for_each(|subject| self.check(subject, active));
+    }
+
+    fn check(&self, subject: Subject, active: &SimulatedProcess) {
+        let client = lock(&self.0[subject as usize]);
+        let version = subject.version_in(&active.handle().view().desired.catalog);
+        assert!(
+            client.possible.contains(&version) || active.token() < client.acknowledged_by,
+            "an acknowledged change is lost, or a refused one appears: {} has {subject:?} {version:?}, and not one of {:?}",
+            active.host.name,
+            client.possible
+        );
+    }
+
+    fn change(&self, subject: Subject, serial: u32, active: &Arc<SimulatedProcess>) {
+        self.check(subject, active);
+        let (edits, version) = subject.change(serial);
+        let token = active.token();
+        lock(&self.0[subject as usize]).is_waiting = true;
+        let result = transact(active, edits);
+        trace(format!("{} sets {subject:?} to {version:?}: {result:?}", active.host.name));
+        let mut client = lock(&self.0[subject as usize]);
+        client.is_waiting = false;
+        match result {
+            // An instance that is cut off can confirm only what it has itself.
+            Some(Ok(())) if token >= client.acknowledged_by => {
+                client.possible = [version].into();
+                client.acknowledged_by = token;
+            }
+            None | Some(Ok(()) | Err(Refusal::OutcomeUnknown(_))) => {
+                client.possible.insert(version);
+            }
+            Some(Err(_)) => {}
+        }
+    }
+}
+
+/// Returns `None` if the process ends without an answer.
+fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Result<(), Refusal>> {
+    let (sender, answer) = crossbeam_channel::bounded(1);
+    let (client, own) = (simulated::this_process(), process.clone());
+    process.run(move |_, handle| {
+        handle.transact(edits, move |result: Result<_, Rollback>| {
+            if own.is_alive() {
+                let _ = sender.send(result.map(drop).map_err(|rollback| rollback.refusal));
+                simulated::notify(client);
+            }
+        })
+    });
+    let is_over = || (!answer.is_empty() || !process.is_alive()).then_some(());
+    simulated::wait_for(threads::FOREVER, is_over);
+    answer.try_recv().ok()
+}
+
+pub fn start(world: &Arc<World>, site: usize) {
+    for subject in SUBJECTS {
+        let world = world.clone();
+        simulated::start_process("client", move || {
+            let site = &world.sites[site];
+            for serial in 1.. {
+                // Whole multiples, so that requests often meet and share a commit.
+                simulated::sleep(Duration::from_millis(500) * random(1..6) as u32);
+                if let Some(active) = site.active().filter(|_| world.is_changing.load(Relaxed)) {
+                    site.server.change(subject, serial, &active);
+                }
+            }
+        });
+    }
+    let world = world.clone();
+    simulated::start_process("dispatcher", move || {
+        loop {
+            simulated::sleep(milliseconds(0..6000));
+            let Some(active) =
+                world.sites[site].active().filter(|_| world.is_changing.load(Relaxed))
+            else {
+                continue;
+            };
+            let call = Name::from(random(0..GROUPS).to_string());
+            let edit = match random(0..5) {
+                0 => Edit::Patch(Kind::Call, "1".into(), json!({ "priority": random(0..9) })),
+                1 => Edit::Member("1".into(), "of-file".into(), None),
+                order => Edit::Order(call, [Order::Map, Order::Unmap, Order::Unicast][order - 2]),
+            };
+            transact(&active, vec![edit]);
+        }
+    });
+}
+
+/// Every site gets the same packets. Each talk burst counts from zero, and talkers come back, so
+/// only the ROC keeps their nonces apart.
+pub fn start_talkers(world: &Arc<World>) {
+    let world = world.clone();
+    simulated::start_process("talkers", move || {
+        // By group, the talker's SSRC and their next sequence number.
+        let mut bursts = [None::<(u32, u16)>; GROUPS];
+        loop {
+            simulated::sleep(PACKET_INTERVAL);
+            for (group, burst) in bursts.iter_mut().enumerate() {
+                if one_in(6) {
+                    let talker = simulated::time().as_secs() as usize / 3 + random(0..2);
+                    *burst = burst.is_none().then_some(((talker << 8 | group) as u32, 0));
+                }
+                let Some((ssrc, sequence)) = burst else { continue };
+                let timestamp = simulated::time().as_millis() as u32;
+                let header = [
+                    &[0x80, 96][..],
+                    &sequence.to_be_bytes(),
+                    &timestamp.to_be_bytes(),
+                    &ssrc.to_be_bytes(),
+                ];
+                let packet = [header.concat(), vec![0; 32]].concat();
+                *sequence += 1;
+                for active in world.sites.iter().filter_map(|site| site.active()) {
+                    active.host.inbox.push(FIRST_PORT + group as u16, packet.clone());
+                    active.handle().shared.workers.0.iter().for_each(|worker| worker.wake());
+                }
+            }
+        }
+    });
+}

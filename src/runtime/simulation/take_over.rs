@@ -1,0 +1,107 @@
+//! A take-over between two simulated processes. What they tell each other crosses as JSON.
+
+use super::host::SimulatedProcess;
+use super::world::World;
+use super::{milliseconds, one_in, trace};
+use crate::cluster::{Membership, Seat};
+use crate::runtime::{Estate, LastState, NewProcess, OldProcess, Predecessor};
+use crate::sys::descriptors::{Incoming, Outgoing};
+use crate::threads::{self, simulated};
+use anyhow::{Result, ensure};
+use crossbeam_channel::{Receiver, Sender, unbounded};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use std::sync::Arc;
+use std::time::Duration;
+
+struct Socket {
+    sender: Sender<Vec<u8>>,
+    /// `None` once this end has stopped listening.
+    receiver: Option<Receiver<Vec<u8>>>,
+}
+
+impl Socket {
+    fn pair() -> (Self, Self) {
+        let (one, other) = (unbounded(), unbounded());
+        (
+            Self { sender: one.0, receiver: Some(other.1) },
+            Self { sender: other.0, receiver: Some(one.1) },
+        )
+    }
+
+    fn send(&self, message: impl Serialize) -> Result<()> {
+        simulated::notify_all();
+        Ok(self.sender.send(serde_json::to_vec(&message)?)?)
+    }
+
+    fn receive<T: DeserializeOwned>(&mut self, timeout: Duration) -> Result<T> {
+        let receiver = self.receiver.take().expect("it fails only once");
+        let message = serde_json::from_slice(&threads::receive(&receiver, timeout)?)?;
+        self.receiver = Some(receiver);
+        Ok(message)
+    }
+}
+
+struct ToNewProcess {
+    socket: Socket,
+    process: Arc<SimulatedProcess>,
+    descriptors: Outgoing,
+}
+
+impl NewProcess for ToNewProcess {
+    fn id(&self) -> i32 {
+        0
+    }
+
+    fn descriptors(&mut self) -> &mut Outgoing {
+        &mut self.descriptors
+    }
+
+    fn offer(&mut self, estate: Estate, _: Option<Membership>) -> Result<()> {
+        self.socket.send(estate)?;
+        self.socket.receive(Duration::from_secs(10))
+    }
+
+    fn send_last_state(&mut self, state: LastState, seat: Option<Seat>) -> Result<()> {
+        self.socket.send((state, seat))?;
+        self.socket.receive(Duration::from_millis(200))
+    }
+
+    fn abort(&mut self, _: &anyhow::Error) {
+        self.process.exit();
+    }
+}
+
+impl OldProcess for Socket {
+    fn receive_last_state(&mut self) -> Result<(LastState, Option<Seat>)> {
+        simulated::sleep(milliseconds(0..3000));
+        ensure!(!one_in(8), "the new process fails while it gets ready");
+        self.send(())?;
+        self.receive(Duration::from_secs(60))
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        simulated::sleep(milliseconds(0..220));
+        self.send(())
+    }
+}
+
+pub fn begin(world: &Arc<World>, old: &Arc<SimulatedProcess>) {
+    let (mut to_old, to_new) = Socket::pair();
+    let (world, lineage) = (world.clone(), old.handle().lineage);
+    let process = old.host.spawn(move |process| {
+        let estate: Estate = to_old.receive(Duration::from_secs(60))?;
+        let predecessor = Predecessor { lineage, is_on_air: estate.is_on_air(), descriptors: 0 };
+        let (assembled, config) = process.assemble(&world, Some(predecessor))?;
+        Ok(assembled.take_over(config, estate, Incoming::default(), &mut to_old)?.handle)
+    });
+    old.run(move |old, handle| {
+        let new = ToNewProcess { socket: to_new, process, descriptors: Outgoing::default() };
+        let result = handle.hand_over(Box::new(new)).map_err(|error| format!("{error:#}"));
+        trace(format!("{} hands over: {result:?}", old.host.name));
+        simulated::notify_all();
+        if result.is_ok() {
+            old.exit();
+        }
+    });
+}

@@ -1,0 +1,64 @@
+//! The snapshot that readers get. The control thread publishes it, and no reader waits for that.
+
+use super::Refusal;
+use super::control::LinkStatuses;
+use super::desired::Desired;
+use super::lifecycle::State;
+use crate::config::{BearerConfig, Name, Problem, Timers};
+use crate::pipeline::Placement;
+use crate::subchannel::Announcement;
+use crate::threads::lock;
+use std::sync::{Arc, Mutex};
+
+pub(crate) struct View {
+    pub(super) state: State,
+    pub desired: Desired,
+    pub(super) placement: Placement,
+    pub(super) timers: Timers,
+    pub(super) links: LinkStatuses,
+}
+
+/// The lock is held only while the pointer is copied or replaced.
+#[derive(Clone)]
+pub(super) struct PublishedView(Arc<Mutex<Arc<View>>>);
+
+impl PublishedView {
+    pub fn new(state: State) -> Self {
+        Self(Arc::new(Mutex::new(Arc::new(View {
+            state,
+            desired: Desired::default(),
+            placement: Placement::default(),
+            timers: Timers::default(),
+            links: LinkStatuses::default(),
+        }))))
+    }
+
+    pub fn latest(&self) -> Arc<View> {
+        lock(&self.0).clone()
+    }
+
+    pub fn replace(&self, view: View) {
+        let earlier = std::mem::replace(&mut *lock(&self.0), Arc::new(view));
+        drop(earlier);
+    }
+}
+
+impl View {
+    /// A bearer as it is on the air.
+    pub fn active_bearer(&self, name: &Name) -> Result<Arc<BearerConfig>, Refusal> {
+        let bearer = self.desired.bearer(name)?;
+        if bearer.is_active() {
+            return Ok(bearer.as_granted());
+        }
+        let problem =
+            self.links.activation_of(name, bearer).and_then(|activation| activation.problem);
+        let why = problem.map(|problem| format!(" ({problem})")).unwrap_or_default();
+        let message = format!("the bearer is not active{why}; wait for `announcement_changed`");
+        Err(Problem::conflict("", message).into())
+    }
+
+    pub fn announcement(&self, name: &Name) -> Result<Announcement, Refusal> {
+        let bearer = self.active_bearer(name)?;
+        Ok(Announcement::new(&bearer, self.placement.control_overhead(&bearer), &self.timers))
+    }
+}

@@ -1,0 +1,56 @@
+//! Asking the workers, and waiting for their answers.
+
+use crate::pipeline::Plan;
+use crate::runtime::Refusal;
+use crate::runtime::io::NewSockets;
+use crate::runtime::worker::{Mailbox, Request};
+use crate::threads;
+use crossbeam_channel::{Sender, bounded};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Longer than the watchdog takes to end the process.
+const TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(Clone)]
+pub(crate) struct Workers(pub Arc<[Mailbox]>);
+
+impl Workers {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn tell(&self, request: impl Fn() -> Request) {
+        self.0.iter().for_each(|mailbox| mailbox.send(request()));
+    }
+
+    pub fn deliver(&self, mut plan: Plan, sockets: &Arc<NewSockets>) -> Result<(), Refusal> {
+        let request = |worker: usize, done| {
+            let commands = std::mem::take(&mut plan.0[worker]);
+            (!commands.is_empty()).then(|| Request::Apply {
+                commands,
+                sockets: sockets.clone(),
+                done,
+            })
+        };
+        self.ask(request).map(drop)
+    }
+
+    /// Waits for the answers of the workers for which `request` makes one.
+    pub fn ask<T>(
+        &self,
+        mut request: impl FnMut(usize, Sender<T>) -> Option<Request>,
+    ) -> Result<Vec<T>, Refusal> {
+        let (reply, replies) = bounded(self.len());
+        let mut asked = 0;
+        for (worker, mailbox) in self.0.iter().enumerate() {
+            if let Some(request) = request(worker, reply.clone()) {
+                mailbox.send(request);
+                asked += 1;
+            }
+        }
+        (0..asked)
+            .map(|_| threads::receive(&replies, TIMEOUT).map_err(|_| Refusal::Unavailable))
+            .collect()
+    }
+}

@@ -1,0 +1,70 @@
+//! The only two ways to change the high-water marks, from which several sidecars may reserve.
+//!
+//! A write may be applied although its answer is lost, and may be applied long after it was sent.
+//! Raising the marks is safe to repeat, because doing it twice only forfeits indexes. Lowering them
+//! is safe only against the version that was read, so it is never worked out a second time.
+
+use super::journal::{Journal, Marks};
+use crate::store_error::StoreError;
+use std::sync::Arc;
+
+/// How often a reservation is tried while other sidecars keep writing first.
+const MAX_ATTEMPTS: usize = 64;
+
+/// The indexes of one counter that a sidecar has reserved and not used.
+#[derive(Clone, Copy)]
+pub(super) struct UnusedRange {
+    pub start: u64,
+    pub end: u64,
+}
+
+/// For each counter, the higher of two positions.
+pub(crate) fn furthest(one: &[u64], other: &[u64]) -> Arc<[u64]> {
+    one.iter().zip(other).map(|(one, other)| *one.max(other)).collect()
+}
+
+/// Raises the marks to what `wanted` makes of the stored ones. No mark is lowered, whatever
+/// `wanted` returns. It is called again each time that another write has come first.
+pub(crate) fn raise_marks(
+    journal: &dyn Journal,
+    mut wanted: impl FnMut(Option<&Marks>) -> Marks,
+) -> Result<(), StoreError> {
+    for _ in 0..MAX_ATTEMPTS {
+        let (stored, revision) = journal.read_marks()?;
+        let mut marks = wanted(stored.as_ref());
+        if let Some(stored) = &stored {
+            marks.positions = furthest(&marks.positions, &stored.positions);
+        }
+        if stored.as_ref() == Some(&marks) || journal.compare_and_swap(revision, &marks)? {
+            return Ok(());
+        }
+    }
+    let why = "no indexes could be reserved, because other sidecars kept writing first; try again";
+    Err(StoreError::Unavailable(why.into()))
+}
+
+/// Returns each counter's unused range, unless another sidecar has reserved above it.
+///
+/// There is one compare-and-swap. If it does not clearly succeed, the ranges are forfeited: the
+/// write may have been applied, and another sidecar may since have reserved those very indexes.
+pub(super) fn release_ranges(
+    journal: &dyn Journal,
+    ranges: &[UnusedRange],
+    reserve: u32,
+) -> Result<(), StoreError> {
+    let (stored, revision) = journal.read_marks()?;
+    let position = |(counter, range): (usize, &UnusedRange)| {
+        let mark = stored.as_ref().map_or(0, |stored| stored.positions[counter]);
+        if mark == range.end { range.start } else { mark.max(range.start) }
+    };
+    let positions = ranges.iter().enumerate().map(position).collect();
+    let is_released = journal.compare_and_swap(revision, &Marks { positions, reserve })?;
+    #[cfg(all(test, feature = "sidecar"))]
+    if !is_released && crate::threads::simulated::is_reverted("release the indexes only once") {
+        return release_ranges(journal, ranges, reserve);
+    }
+    if !is_released {
+        tracing::debug!("another write came first, so the unused indexes are forfeited");
+    }
+    Ok(())
+}

@@ -1,0 +1,54 @@
+//! Changes that are staged over the stored rows. Reading shows the rows as they will be.
+
+use super::rows::{RowChanges, RowKey, Rows, Table, Visitor, unreadable};
+use crate::store_error::StoreError;
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub(crate) struct Batch {
+    stored: Arc<dyn Rows>,
+    pub changes: RowChanges,
+}
+
+impl Batch {
+    pub fn over(stored: Arc<dyn Rows>) -> Self {
+        Self { stored, changes: RowChanges::new() }
+    }
+
+    /// `None` removes the row.
+    pub(super) fn set(&mut self, table: Table, key: &[&str], value: Option<String>) {
+        self.changes.insert(RowKey::new(table, key), value.map(Into::into));
+    }
+
+    /// Removes each row whose key starts with `prefix`.
+    pub(super) fn remove_under(&mut self, table: Table, prefix: &[&str]) -> Result<(), StoreError> {
+        let mut keys = Vec::new();
+        self.scan(table, prefix, &mut |key, _| {
+            keys.push(RowKey::new(table, key));
+            Some(())
+        })?;
+        self.changes.extend(keys.into_iter().map(|key| (key, None)));
+        Ok(())
+    }
+}
+
+impl Rows for Batch {
+    fn scan(&self, table: Table, prefix: &[&str], visit: &mut Visitor) -> Result<(), StoreError> {
+        let start = RowKey::new(table, prefix);
+        let from_start = self.changes.range(start.clone()..);
+        let mut staged = from_start.take_while(|(key, _)| key.starts_with(&start)).peekable();
+        if staged.peek().is_none() {
+            return self.stored.scan(table, prefix, visit);
+        }
+        self.stored.scan(table, prefix, &mut |key, value| {
+            let is_replaced = self.changes.contains_key(&RowKey::new(table, key));
+            if is_replaced { Some(()) } else { visit(key, value) }
+        })?;
+        for (key, value) in staged {
+            if let Some(value) = value {
+                visit(&key.parts(), value).ok_or_else(|| unreadable(table))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! What the sidecar stores for itself: the count of its runs, the addresses that host names last
+//! had, and what BM-SCs have granted over MB2-C.
+//!
+//! A write here does no harm if it is applied after all, so an unknown outcome is just an error.
+
+use super::rows::{RowChanges, RowKey, Table, set_number};
+use super::{Backend, Batch};
+use crate::config::Name;
+use crate::store_error::{StoreError, WriteError};
+use crate::threads;
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+const RUNS: &str = "runs";
+const RESTART_COUNTER: &str = "restart_counter";
+
+/// What is held through one `[mb2c]` table, in JSON.
+#[derive(Default)]
+pub(crate) struct StoredLeases {
+    /// The table itself, so that all can be released after it has left the file.
+    pub config: String,
+    pub by_bearer: Vec<(Name, String)>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Store(pub Arc<dyn Backend>);
+
+impl Store {
+    pub fn batch(&self) -> Batch {
+        Batch::over(self.0.clone())
+    }
+
+    fn commit(&self, changes: &RowChanges) -> Result<(), StoreError> {
+        self.0.commit_in_parts(changes).map_err(WriteError::into_cause)
+    }
+
+    pub(super) fn set_number(&self, name: &str, value: u64) -> Result<(), StoreError> {
+        let mut changes = RowChanges::new();
+        set_number(&mut changes, name, Some(value));
+        self.commit(&changes)
+    }
+
+    pub fn has_run_before(&self) -> Result<bool, StoreError> {
+        Ok(self.0.number(RUNS)?.is_some_and(|runs| runs > 0))
+    }
+
+    /// Counts this run, and returns how many came before it.
+    pub fn count_run(&self) -> Result<u64, StoreError> {
+        let runs = self.0.number(RUNS)?.unwrap_or(0);
+        self.set_number(RUNS, runs + 1)?;
+        Ok(runs)
+    }
+
+    pub fn addresses(&self) -> Result<Vec<(Name, SocketAddr)>, StoreError> {
+        let mut addresses = Vec::new();
+        self.0.scan(Table::Addresses, &[], &mut |key, address| {
+            let name = *key.first()?;
+            addresses.extend(address.parse().ok().map(|address| (name.into(), address)));
+            Some(())
+        })?;
+        Ok(addresses)
+    }
+
+    /// Replaces them all.
+    pub fn set_addresses(&self, addresses: &[(Name, SocketAddr)]) -> Result<(), StoreError> {
+        let mut batch = self.batch();
+        batch.remove_under(Table::Addresses, &[])?;
+        for (name, address) in addresses {
+            batch.set(Table::Addresses, &[name], Some(address.to_string()));
+        }
+        self.commit(&batch.changes)
+    }
+
+    /// When this store first needed one. So it rises only if the store is lost, and the BM-SC then
+    /// takes back what nobody remembers.
+    pub fn restart_counter(&self) -> Result<u32, StoreError> {
+        if let Some(counter) = self.0.number(RESTART_COUNTER)? {
+            return Ok(counter as u32);
+        }
+        let counter = threads::wall_clock().as_secs();
+        self.set_number(RESTART_COUNTER, counter)?;
+        Ok(counter as u32)
+    }
+
+    pub fn leases(&self) -> Result<BTreeMap<Name, StoredLeases>, StoreError> {
+        let mut all = BTreeMap::<Name, StoredLeases>::new();
+        self.0.scan(Table::Leases, &[], &mut |key, json| {
+            let &[mb2c, bearer] = key else { return None };
+            let stored = all.entry(mb2c.into()).or_default();
+            match bearer {
+                "" => stored.config = json.into(),
+                _ => stored.by_bearer.push((bearer.into(), json.into())),
+            }
+            Some(())
+        })?;
+        Ok(all)
+    }
+
+    pub fn set_leases(
+        &self,
+        mb2c: &str,
+        config: &str,
+        by_bearer: &BTreeMap<Name, Option<String>>,
+    ) -> Result<(), StoreError> {
+        let mut changes = RowChanges::new();
+        changes.insert(RowKey::new(Table::Leases, &[mb2c, ""]), Some(config.into()));
+        // Leases cannot be read without their table, so it is never in a later part than they are.
+        if self.0.get(Table::Leases, &[mb2c, ""])?.as_deref() != Some(config) {
+            self.commit(&changes)?;
+        }
+        changes.clear();
+        for (bearer, json) in by_bearer {
+            let key = RowKey::new(Table::Leases, &[mb2c, bearer]);
+            changes.insert(key, json.as_deref().map(Into::into));
+        }
+        self.commit(&changes)
+    }
+
+    pub fn forget_leases(&self, mb2c: &str) -> Result<(), StoreError> {
+        let mut batch = self.batch();
+        batch.remove_under(Table::Leases, &[mb2c])?;
+        self.commit(&batch.changes)
+    }
+}

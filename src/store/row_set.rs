@@ -1,0 +1,66 @@
+//! Rows in memory, each packed into one allocation. A clone is a snapshot that takes constant time.
+
+use super::rows::{RowKey, Rows, Table, Visitor, parts_of, unreadable};
+use crate::store_error::StoreError;
+use imbl::OrdSet;
+use imbl::ordset::DiffItem;
+use std::ops::Bound::{Included, Unbounded};
+use std::sync::Arc;
+
+/// Stands between a row's key and its value. No text has this octet.
+const END_OF_KEY: u8 = 0xfe;
+
+#[derive(Clone, Default)]
+pub(crate) struct RowSet(OrdSet<Arc<[u8]>>);
+
+fn split(row: &[u8]) -> (&[u8], &str) {
+    let end = row.iter().position(|&octet| octet == END_OF_KEY).expect("a row has a key");
+    (&row[..end], str::from_utf8(&row[end + 1..]).expect("a value is text"))
+}
+
+impl RowSet {
+    fn starting_with<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = &'a Arc<[u8]>> {
+        let from_prefix = self.0.range::<_, [u8]>((Included(prefix), Unbounded));
+        from_prefix.take_while(move |row| row.starts_with(prefix))
+    }
+
+    /// A whole key is never the start of another.
+    pub fn value<'a>(&'a self, key: &'a RowKey) -> Option<&'a str> {
+        self.starting_with(key.octets()).next().map(|row| split(row).1)
+    }
+
+    pub fn set(&mut self, key: &RowKey, value: Option<&str>) {
+        let old = self.starting_with(key.octets()).next().cloned();
+        if old.as_deref().map(|row| split(row).1) == value {
+            return;
+        }
+        if let Some(old) = old {
+            self.0.remove(&old);
+        }
+        if let Some(value) = value {
+            self.0.insert([key.octets(), &[END_OF_KEY], value.as_bytes()].concat().into());
+        }
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = RowKey> {
+        self.0.iter().map(|row| RowKey::from_octets(split(row).0))
+    }
+
+    /// The keys of the rows that differ in a later version. One may come twice.
+    pub fn changed_keys<'a>(&'a self, later: &'a Self) -> impl Iterator<Item = RowKey> {
+        self.0
+            .diff(&later.0)
+            .map(|(DiffItem::Add(row) | DiffItem::Remove(row))| RowKey::from_octets(split(row).0))
+    }
+}
+
+impl Rows for RowSet {
+    fn scan(&self, table: Table, prefix: &[&str], visit: &mut Visitor) -> Result<(), StoreError> {
+        let prefix = RowKey::new(table, prefix);
+        for row in self.starting_with(prefix.octets()) {
+            let (key, value) = split(row);
+            visit(&parts_of(key), value).ok_or_else(|| unreadable(table))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,65 @@
+//! Coroutines that can suspend from any depth of calls, for the simulation's threads.
+
+use corosensei::stack::DefaultStack;
+use corosensei::{CoroutineResult, Yielder};
+use std::cell::{Cell, RefCell};
+use std::ptr;
+
+const STACK_OCTETS: usize = 1 << 20;
+
+thread_local! {
+    /// The running coroutine's, or null between coroutines.
+    static YIELDER: Cell<*const Yielder<(), ()>> = const { Cell::new(ptr::null()) };
+    static SPARE_STACKS: RefCell<Vec<DefaultStack>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Dropping one that has not ended unwinds its stack.
+pub(crate) struct Coroutine(Option<corosensei::Coroutine<(), (), ()>>);
+
+/// Clears [`YIELDER`] when control comes back from a coroutine, even by a panic.
+struct Leaving;
+
+impl Drop for Leaving {
+    fn drop(&mut self) {
+        YIELDER.set(ptr::null());
+    }
+}
+
+impl Coroutine {
+    pub fn new(work: impl FnOnce() + 'static) -> Self {
+        let stack = SPARE_STACKS.with_borrow_mut(Vec::pop);
+        let stack = stack.unwrap_or_else(|| DefaultStack::new(STACK_OCTETS).expect("a stack"));
+        Self(Some(corosensei::Coroutine::with_stack(stack, |yielder, ()| {
+            YIELDER.set(yielder);
+            work();
+        })))
+    }
+
+    /// Runs it until it suspends, and returns whether it has ended instead.
+    pub fn resume(&mut self) -> bool {
+        assert!(YIELDER.get().is_null(), "coroutines are not nested");
+        let _leaving = Leaving;
+        let coroutine = self.0.as_mut().expect("only `drop` takes it");
+        matches!(coroutine.resume(()), CoroutineResult::Return(()))
+    }
+}
+
+impl Drop for Coroutine {
+    fn drop(&mut self) {
+        if let Some(mut coroutine) = self.0.take() {
+            coroutine.force_unwind();
+            SPARE_STACKS.with_borrow_mut(|stacks| stacks.push(coroutine.into_stack()));
+        }
+    }
+}
+
+/// Returns to the caller of [`Coroutine::resume`].
+pub(crate) fn suspend() {
+    let yielder = YIELDER.get();
+    assert!(!yielder.is_null(), "only a running coroutine can suspend");
+    // SAFETY: the pointer is set only by a coroutine when it starts or goes on, and is cleared
+    // whenever control leaves one. So it is the yielder of the coroutine that this call is in,
+    // which lives on that coroutine's stack for as long as the coroutine does.
+    unsafe { &*yielder }.suspend(());
+    YIELDER.set(yielder);
+}

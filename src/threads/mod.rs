@@ -1,0 +1,142 @@
+//! The control side's threads, its clock, and every way in which it waits.
+//!
+//! In the product, each function here is the standard library's. In the simulation, the threads
+//! are coroutines on virtual time, which change over only inside these functions.
+
+/// Leaves the call to the simulation, if this thread is part of one.
+macro_rules! when_simulated {
+    ($call:expr) => {
+        #[cfg(all(test, feature = "sidecar"))]
+        if crate::threads::simulated::is_running() {
+            return $call;
+        }
+    };
+}
+pub(crate) use when_simulated;
+
+#[cfg(feature = "sidecar")]
+mod channels;
+#[cfg(all(test, feature = "sidecar"))]
+pub(crate) mod simulated;
+
+#[cfg(feature = "sidecar")]
+pub(crate) use channels::{receive, wait_for_any};
+
+use std::io;
+use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
+
+/// A timeout that never comes.
+pub(crate) const FOREVER: Duration = Duration::from_secs(1 << 31);
+
+pub(crate) fn now() -> Instant {
+    when_simulated!(simulated::now());
+    Instant::now()
+}
+
+pub(crate) fn elapsed_since(start: Instant) -> Duration {
+    now().saturating_duration_since(start)
+}
+
+/// The time since 1970. Unlike [`now`], it can step in either direction.
+pub(crate) fn wall_clock() -> Duration {
+    when_simulated!(simulated::wall_clock());
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+pub(crate) fn sleep(time: Duration) {
+    when_simulated!(simulated::sleep(time));
+    thread::sleep(time);
+}
+
+/// Locks a mutex even if it is poisoned.
+///
+/// In `mb2u run` none ever is, because a panic ends the process before it unwinds. In a program
+/// that embeds the library, one thread's panic must not spread to the others. The only locks there
+/// are the ledgers', which raise a limit only after it has been stored, so a change that was cut
+/// short can forfeit indexes but cannot repeat one.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    when_simulated!(simulated::lock(mutex));
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Returns `None` once the sender has been dropped.
+fn wait_for_message<T>(receiver: &mpsc::Receiver<T>) -> Option<T> {
+    when_simulated!(simulated::wait_for_message(receiver));
+    receiver.recv().ok()
+}
+
+/// Ends a thread's [`park`].
+#[derive(Clone)]
+pub(crate) enum Unparker {
+    System(thread::Thread),
+    #[cfg(all(test, feature = "sidecar"))]
+    Simulated(simulated::Unparker),
+}
+
+impl Unparker {
+    pub fn of_this_thread() -> Self {
+        when_simulated!(Self::Simulated(simulated::Unparker::of_this_thread()));
+        Self::System(thread::current())
+    }
+
+    pub fn unpark(&self) {
+        match self {
+            Self::System(thread) => thread.unpark(),
+            #[cfg(all(test, feature = "sidecar"))]
+            Self::Simulated(thread) => thread.unpark(),
+        }
+    }
+}
+
+pub(crate) fn park(timeout: Duration) {
+    when_simulated!(simulated::park(timeout));
+    thread::park_timeout(timeout);
+}
+
+type Work = Box<dyn FnOnce() + Send>;
+
+/// A thread that has been started and has no work yet. Starting one can fail, so a process that
+/// takes over starts all of its threads before it commits.
+pub(crate) struct IdleThread {
+    work: mpsc::Sender<Work>,
+    running: RunningThread,
+}
+
+/// A thread that can be waited for. Dropping this leaves it running.
+pub(crate) struct RunningThread(mpsc::Receiver<()>);
+
+impl IdleThread {
+    pub fn start(name: &str) -> io::Result<Self> {
+        let (work, work_to_do) = mpsc::channel::<Work>();
+        let (is_running, running) = mpsc::channel();
+        start_thread(name, move || {
+            let _is_running = is_running;
+            if let Some(work) = wait_for_message(&work_to_do) {
+                work();
+            }
+        })?;
+        Ok(Self { work, running: RunningThread(running) })
+    }
+
+    pub fn run(self, work: impl FnOnce() + Send + 'static) -> RunningThread {
+        self.work.send(Box::new(work)).expect("an idle thread waits for its work");
+        self.running
+    }
+}
+
+impl RunningThread {
+    pub fn join(self) {
+        wait_for_message(&self.0);
+    }
+}
+
+fn start_thread(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    when_simulated!(simulated::start_thread(name, work));
+    thread::Builder::new().name(name.into()).spawn(work).map(drop)
+}
+
+pub(crate) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<RunningThread> {
+    Ok(IdleThread::start(name)?.run(work))
+}

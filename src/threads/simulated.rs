@@ -1,0 +1,340 @@
+//! Threads as coroutines on virtual time. One seed decides the order in which they run.
+//!
+//! A thread runs until it waits. A waiting thread is asked again whether it can go on each time
+//! that another thread of its process has run, or that [`notify_all`] is called.
+
+use crate::sys::coroutine::{self, Coroutine};
+use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, TryLockError, mpsc};
+use std::time::{Duration, Instant};
+
+/// The wall clock at the start of a simulation.
+const START: Duration = Duration::from_secs(1_800_000_000);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ProcessId(usize);
+
+struct Thread {
+    process: ProcessId,
+    name: Box<str>,
+    /// `None` while it runs.
+    coroutine: Option<Coroutine>,
+    wakes_at: Duration,
+    waits_for_condition: bool,
+    /// Whether its condition may have changed since it was last asked.
+    should_poll: bool,
+    paused_until: Duration,
+    is_unparked: Arc<AtomicBool>,
+}
+
+struct Scheduler {
+    origin: Instant,
+    random: fastrand::Rng,
+    threads: Vec<Thread>,
+    current: usize,
+    /// By process, how many seconds its wall clock is ahead.
+    clock_steps: Vec<i64>,
+    killed: Vec<ProcessId>,
+    /// Whether the running thread has done more than find its condition false.
+    has_progressed: bool,
+}
+
+thread_local! {
+    static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
+    static REVERTED_FIX: Cell<Option<&'static str>> = const { Cell::new(None) };
+    static TIME: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+    static SCHEDULER: RefCell<Option<Scheduler>> = const { RefCell::new(None) };
+}
+
+fn with_scheduler<T>(visit: impl FnOnce(&mut Scheduler) -> T) -> T {
+    SCHEDULER.with_borrow_mut(|scheduler| visit(scheduler.as_mut().expect("a simulation runs")))
+}
+
+pub(crate) fn is_running() -> bool {
+    IS_RUNNING.get()
+}
+
+/// Brings back a fault that the product once had, to show that the simulation finds it.
+pub(crate) fn revert(fix: Option<&'static str>) {
+    REVERTED_FIX.set(fix);
+}
+
+pub(crate) fn is_reverted(fix: &str) -> bool {
+    REVERTED_FIX.get() == Some(fix)
+}
+
+/// The time since the simulation started.
+pub(crate) fn time() -> Duration {
+    TIME.get()
+}
+
+pub(crate) fn with_random<T>(draw: impl FnOnce(&mut fastrand::Rng) -> T) -> T {
+    with_scheduler(|scheduler| draw(&mut scheduler.random))
+}
+
+/// Ends the simulation, also if one of its threads has panicked.
+struct Teardown;
+
+impl Drop for Teardown {
+    fn drop(&mut self) {
+        drop(with_scheduler(|scheduler| std::mem::take(&mut scheduler.threads)));
+        IS_RUNNING.set(false);
+        SCHEDULER.set(None);
+    }
+}
+
+/// Runs `main` as the first thread of the first process, and returns when it has ended.
+pub(crate) fn run(seed: u64, main: impl FnOnce() + 'static) {
+    SCHEDULER.set(Some(Scheduler {
+        origin: Instant::now(),
+        random: fastrand::Rng::with_seed(seed),
+        threads: Vec::new(),
+        current: 0,
+        clock_steps: Vec::new(),
+        killed: Vec::new(),
+        has_progressed: false,
+    }));
+    TIME.set(Duration::ZERO);
+    IS_RUNNING.set(true);
+    let _teardown = Teardown;
+    let first = start_process("main", main);
+    loop {
+        let mut coroutine = with_scheduler(Scheduler::next_to_run);
+        let has_ended = coroutine.resume();
+        let unfinished = (!has_ended).then_some(coroutine);
+        let (process, was_first) = with_scheduler(|scheduler| scheduler.finish_step(unfinished));
+        if has_ended && was_first && process == first {
+            return;
+        }
+        // Their destructors run here, outside the scheduler's cell.
+        drop(with_scheduler(Scheduler::take_killed));
+    }
+}
+
+impl Scheduler {
+    /// Advances the time if no thread can run before that.
+    fn next_to_run(&mut self) -> Coroutine {
+        let mut earliest = Duration::MAX;
+        let count = self.threads.len();
+        let first = self.random.usize(..count);
+        for at in (first..count).chain(0..first) {
+            let thread = &self.threads[at];
+            let due = if thread.should_poll { Duration::ZERO } else { thread.wakes_at };
+            let due = due.max(thread.paused_until);
+            if due < earliest {
+                earliest = due;
+                self.current = at;
+                if due <= time() {
+                    break;
+                }
+            }
+        }
+        TIME.set(earliest.max(time()));
+        self.has_progressed = false;
+        let thread = &mut self.threads[self.current];
+        thread.should_poll = false;
+        thread.coroutine.take().expect("only one thread runs")
+    }
+
+    /// Returns the thread's process, and whether it was the simulation's first thread.
+    fn finish_step(&mut self, unfinished: Option<Coroutine>) -> (ProcessId, bool) {
+        let process = self.threads[self.current].process;
+        if self.has_progressed || unfinished.is_none() {
+            for (at, thread) in self.threads.iter_mut().enumerate() {
+                let is_sibling = thread.process == process && at != self.current;
+                thread.should_poll |= is_sibling && thread.waits_for_condition;
+            }
+        }
+        match unfinished {
+            Some(coroutine) => self.threads[self.current].coroutine = Some(coroutine),
+            None => drop(self.threads.remove(self.current)),
+        }
+        (process, self.current == 0)
+    }
+
+    fn take_killed(&mut self) -> Vec<Thread> {
+        let killed = std::mem::take(&mut self.killed);
+        if killed.is_empty() {
+            return Vec::new();
+        }
+        self.threads.extract_if(.., |thread| killed.contains(&thread.process)).collect()
+    }
+
+    fn add_thread(&mut self, process: ProcessId, name: &str, work: impl FnOnce() + 'static) {
+        let coroutine = Coroutine::new(|| {
+            note_progress();
+            work();
+        });
+        self.threads.push(Thread {
+            process,
+            name: name.into(),
+            coroutine: Some(coroutine),
+            wakes_at: Duration::ZERO,
+            waits_for_condition: false,
+            should_poll: false,
+            paused_until: Duration::ZERO,
+            is_unparked: Arc::default(),
+        });
+    }
+}
+
+pub(crate) fn start_process(name: &str, main: impl FnOnce() + 'static) -> ProcessId {
+    with_scheduler(|scheduler| {
+        let process = ProcessId(scheduler.clock_steps.len());
+        scheduler.clock_steps.push(0);
+        scheduler.add_thread(process, name, main);
+        process
+    })
+}
+
+pub(crate) fn start_thread_in(process: ProcessId, name: &str, work: impl FnOnce() + 'static) {
+    with_scheduler(|scheduler| scheduler.add_thread(process, name, work));
+}
+
+pub(crate) fn this_process() -> ProcessId {
+    with_scheduler(|scheduler| scheduler.threads[scheduler.current].process)
+}
+
+/// The process's threads never run again, once the caller next waits.
+pub(crate) fn kill(process: ProcessId) {
+    with_scheduler(|scheduler| scheduler.killed.push(process));
+    notify_all();
+}
+
+/// Holds a process's threads for a while: all of them, or those with one name.
+pub(crate) fn pause(process: ProcessId, only: Option<&str>, duration: Duration) {
+    with_scheduler(|scheduler| {
+        for thread in scheduler.threads.iter_mut().filter(|thread| thread.process == process) {
+            if only.is_none_or(|name| *thread.name == *name) {
+                thread.paused_until = thread.paused_until.max(time() + duration);
+            }
+        }
+    });
+}
+
+pub(crate) fn step_wall_clock(process: ProcessId, seconds: i64) {
+    with_scheduler(|scheduler| scheduler.clock_steps[process.0] += seconds);
+}
+
+/// Has a process's waiting threads look again at their conditions.
+pub(crate) fn notify(process: ProcessId) {
+    with_scheduler(|scheduler| {
+        for thread in scheduler.threads.iter_mut().filter(|thread| thread.process == process) {
+            thread.should_poll |= thread.waits_for_condition;
+        }
+    });
+}
+
+/// Does the same for every process.
+pub(crate) fn notify_all() {
+    with_scheduler(|scheduler| {
+        for thread in &mut scheduler.threads {
+            thread.should_poll |= thread.waits_for_condition;
+        }
+    });
+}
+
+fn note_progress() {
+    with_scheduler(|scheduler| scheduler.has_progressed = true);
+}
+
+fn suspend(until: Duration, waits_for_condition: bool) {
+    with_scheduler(|scheduler| {
+        let thread = &mut scheduler.threads[scheduler.current];
+        thread.wakes_at = until;
+        thread.waits_for_condition = waits_for_condition;
+        thread.should_poll = false;
+    });
+    coroutine::suspend();
+}
+
+/// Waits until `condition` gives a value, or returns `None` when the time is up.
+pub(crate) fn wait_for<T>(
+    timeout: Duration,
+    mut condition: impl FnMut() -> Option<T>,
+) -> Option<T> {
+    let deadline = time() + timeout;
+    loop {
+        let value = condition();
+        if value.is_some() || time() >= deadline {
+            note_progress();
+            return value;
+        }
+        suspend(deadline, true);
+    }
+}
+
+pub(crate) fn sleep(duration: Duration) {
+    suspend(time() + duration, false);
+    note_progress();
+}
+
+pub(super) fn now() -> Instant {
+    with_scheduler(|scheduler| scheduler.origin + time())
+}
+
+pub(super) fn wall_clock() -> Duration {
+    let process = this_process();
+    let step = with_scheduler(|scheduler| scheduler.clock_steps[process.0]);
+    Duration::from_secs(START.as_secs().saturating_add_signed(step)) + time()
+}
+
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    let try_lock = || match mutex.try_lock() {
+        Ok(guard) => Some(guard),
+        // A killed thread has unwound with it.
+        Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+        Err(TryLockError::WouldBlock) => None,
+    };
+    try_lock().or_else(|| wait_for(super::FOREVER, try_lock)).expect("no lock is held forever")
+}
+
+pub(super) fn wait_for_message<T>(receiver: &mpsc::Receiver<T>) -> Option<T> {
+    let poll = || match receiver.try_recv() {
+        Err(mpsc::TryRecvError::Empty) => None,
+        result => Some(result.ok()),
+    };
+    wait_for(super::FOREVER, poll).flatten()
+}
+
+pub(super) fn receive<T>(receiver: &Receiver<T>, timeout: Duration) -> Result<T, RecvTimeoutError> {
+    let poll = || match receiver.try_recv() {
+        Ok(message) => Some(Ok(message)),
+        Err(TryRecvError::Disconnected) => Some(Err(RecvTimeoutError::Disconnected)),
+        Err(TryRecvError::Empty) => None,
+    };
+    wait_for(timeout, poll).unwrap_or(Err(RecvTimeoutError::Timeout))
+}
+
+pub(super) fn start_thread(name: &str, work: impl FnOnce() + 'static) -> io::Result<()> {
+    start_thread_in(this_process(), name, work);
+    Ok(())
+}
+
+#[derive(Clone)]
+pub(crate) struct Unparker {
+    is_unparked: Arc<AtomicBool>,
+    process: ProcessId,
+}
+
+impl Unparker {
+    pub(super) fn of_this_thread() -> Self {
+        with_scheduler(|scheduler| {
+            let thread = &scheduler.threads[scheduler.current];
+            Self { is_unparked: thread.is_unparked.clone(), process: thread.process }
+        })
+    }
+
+    pub(super) fn unpark(&self) {
+        self.is_unparked.store(true, Relaxed);
+        notify(self.process);
+    }
+}
+
+pub(super) fn park(timeout: Duration) {
+    let Unparker { is_unparked, .. } = Unparker::of_this_thread();
+    wait_for(timeout, || is_unparked.swap(false, Relaxed).then_some(()));
+}
