@@ -1,5 +1,6 @@
 //! `mb2u bench`.
 
+use super::bench_control::{ControlFlags, SharedFlags};
 use super::flags::{TuningFlags, WorkerFlags, seconds, write_json};
 use super::outputs::Outputs;
 use super::text::{count, table};
@@ -79,6 +80,8 @@ pub(super) struct Bench {
     workers: WorkerFlags,
     #[command(flatten)]
     tuning: TuningFlags,
+    #[command(flatten)]
+    control: ControlFlags,
 }
 
 /// Runs a baseline for `mb2u bench`.
@@ -112,6 +115,11 @@ fn peer(text: &str) -> Result<(String, String), &'static str> {
 
 impl Bench {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
+        if self.control.is_selected() {
+            let Self { duration, rounds, json, report, .. } = self;
+            let shared = SharedFlags { duration, rounds, json, report };
+            return self.control.run(shared, out);
+        }
         let members = usize::from(self.calls) * usize::from(self.members.unwrap_or(0));
         if members > MOST_MEMBERS {
             let problem = format!(

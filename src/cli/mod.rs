@@ -1,6 +1,7 @@
 //! The command line: arguments, and reports for people.
 
 mod bench;
+mod bench_control;
 mod check;
 mod convert;
 mod ctl;
@@ -62,7 +63,7 @@ enum Command {
     Listen(listen::Listen),
     /// Send a capture's RTP and RTCP
     Replay(replay::Replay),
-    /// Measure the sidecar against relays that do no work
+    /// Measure the sidecar against relays that do no work, or measure its control plane
     Bench(bench::Bench),
     /// Print shell completions
     Completions { shell: clap_complete::Shell },

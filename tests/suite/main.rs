@@ -8,6 +8,7 @@ mod announcements;
 mod api;
 mod api_access;
 mod batches;
+mod bench_control;
 mod call_flow;
 mod captures;
 mod chosen_ports;

@@ -3,6 +3,7 @@
 
 mod audience;
 mod baselines;
+pub(crate) mod control;
 mod far_end;
 mod loopback;
 mod process;

@@ -1,0 +1,154 @@
+//! A process that the benchmark has started: its CPU time, its memory and its end.
+
+use super::waiting::{self, wait_for};
+use crate::tools::bench::process::cpu_time;
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use std::cell::RefCell;
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
+
+/// A process counts as idle once it has used under a tenth of a core for this long.
+const IDLE_WINDOW: Duration = Duration::from_millis(50);
+const QUOTED_LOG_LINES: usize = 5;
+
+pub(super) fn find_in_path(program: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("PATH")?;
+    let mut candidates = std::env::split_paths(&path).map(|directory| directory.join(program));
+    candidates.find(|candidate| candidate.is_file())
+}
+
+pub(super) struct Memory {
+    /// VmRSS.
+    pub resident_mib: f64,
+    /// VmHWM, the most that has been resident since the process started.
+    pub peak_mib: f64,
+}
+
+/// The process is killed when this is dropped.
+pub(super) struct ChildProcess {
+    name: &'static str,
+    child: RefCell<Child>,
+    log: PathBuf,
+}
+
+impl ChildProcess {
+    pub fn spawn(name: &'static str, command: &mut Command, log: PathBuf) -> Result<Self> {
+        // These variables could lead the child to a supervisor, a proxy or another etcd.
+        for (variable, _) in std::env::vars_os() {
+            let upper = variable.to_string_lossy().to_uppercase();
+            if upper == "NOTIFY_SOCKET" || upper.starts_with("ETCD_") || upper.ends_with("_PROXY") {
+                command.env_remove(variable);
+            }
+        }
+        let output = File::options().create(true).append(true).open(&log)?;
+        command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
+        let child = command
+            .spawn()
+            .with_context(|| format!("cannot start {}", command.get_program().display()))?;
+        Ok(Self { name, child: RefCell::new(child), log })
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.borrow().id() as i32)
+    }
+
+    pub fn exit_status(&self) -> Result<Option<ExitStatus>> {
+        Ok(self.child.borrow_mut().try_wait()?)
+    }
+
+    pub fn ensure_running(&self) -> Result<()> {
+        if let Some(status) = self.exit_status()? {
+            bail!("{} has ended ({status}), and its log ends with: {}", self.name, self.log_tail());
+        }
+        Ok(())
+    }
+
+    pub fn log_tail(&self) -> String {
+        let log = fs::read(&self.log).unwrap_or_default();
+        let log = String::from_utf8_lossy(&log);
+        let lines: Vec<_> = log.lines().collect();
+        lines[lines.len().saturating_sub(QUOTED_LOG_LINES)..].join("\n")
+    }
+
+    /// A child that has not been reaped keeps its ID, so the signal cannot reach another process.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        self.ensure_running()?;
+        Ok(kill(self.pid(), signal)?)
+    }
+
+    /// Stops the process with SIGTERM, and checks that it exits successfully.
+    pub fn stop(&self) -> Result<()> {
+        self.signal(Signal::SIGTERM)?;
+        let awaited = format!("{} to stop", self.name);
+        wait_for(&awaited, Duration::from_millis(5), || Ok(self.exit_status()?.is_some()))?;
+        self.ensure_successful_exit()
+    }
+
+    pub fn ensure_successful_exit(&self) -> Result<()> {
+        let status = self.exit_status()?.with_context(|| format!("{} still runs", self.name))?;
+        ensure!(status.success(), "{} failed ({status}): {}", self.name, self.log_tail());
+        Ok(())
+    }
+
+    /// The user and system time of all threads.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        self.ensure_running()?;
+        Ok(Duration::from_nanos(cpu_time(self.pid())?))
+    }
+
+    /// Waits for work that the process does after it has answered.
+    pub fn wait_until_idle(&self) -> Result<()> {
+        wait_for(&format!("{} to become idle", self.name), Duration::ZERO, || {
+            let before = self.cpu_time()?;
+            waiting::sleep(IDLE_WINDOW)?;
+            let used = self.cpu_time()? - before;
+            Ok(used < IDLE_WINDOW / 10 && !self.has_busy_thread()?)
+        })
+    }
+
+    /// A thread that waits for a core (state R) or for the disk (state D) uses no CPU time, but it
+    /// has not finished its work.
+    fn has_busy_thread(&self) -> Result<bool> {
+        for thread in fs::read_dir(format!("/proc/{}/task", self.pid()))? {
+            // The file is gone if the thread has just ended.
+            let status = fs::read_to_string(thread?.path().join("status")).unwrap_or_default();
+            if status.contains("State:\tR") || status.contains("State:\tD") {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub fn memory(&self) -> Result<Memory> {
+        let resident_mib = self.status_field("VmRSS:")? as f64 / 1024.0;
+        let peak_mib = self.status_field("VmHWM:")? as f64 / 1024.0;
+        Ok(Memory { resident_mib, peak_mib })
+    }
+
+    pub fn is_traced(&self) -> Result<bool> {
+        Ok(self.status_field("TracerPid:")? != 0)
+    }
+
+    /// Reads a number from `/proc/PID/status`.
+    fn status_field(&self, field: &str) -> Result<u64> {
+        self.ensure_running()?;
+        let path = format!("/proc/{}/status", self.pid());
+        let status = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
+        let value = status.lines().find_map(|line| line.strip_prefix(field));
+        let value = value.with_context(|| format!("{path} has no {field}"))?;
+        Ok(value.trim_end_matches("kB").trim().parse()?)
+    }
+}
+
+impl Drop for ChildProcess {
+    fn drop(&mut self) {
+        // SIGKILL also ends a process that is paused or hangs. An error means that it has ended.
+        let child = self.child.get_mut();
+        let _ = child.kill();
+        let _ = child.wait();
+    }
+}

@@ -1,0 +1,97 @@
+//! A sidecar that has been loaded with a network through its API.
+
+use super::Options;
+use super::addresses::Range;
+use super::batch::send_in_batches;
+use super::http::Request;
+use super::network::{Network, Shape, bearer_name, call_path, put_bearer};
+use super::results::Size;
+use super::sidecar::Sidecar;
+use super::waiting::wait_for;
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use std::net::UdpSocket;
+use std::time::{Duration, Instant};
+
+pub(super) struct Deployment {
+    pub sidecar: Sidecar,
+    pub network: Network,
+    pub size: Size,
+    /// The socket that receives each bearer's datagrams. With MB2-C, the BM-SC has them instead.
+    pub bearer_sockets: Vec<UdpSocket>,
+    /// How long it took to create the calls and their keys, and to send every member's report.
+    pub load_time: Duration,
+}
+
+impl Deployment {
+    /// Starts a sidecar with a state directory, and loads it.
+    pub fn load(options: &Options, size: Size, shape: Shape) -> Result<Self> {
+        Self::load_into(Sidecar::start(options, "")?, size, shape)
+    }
+
+    /// Loads a running sidecar with bearers that need no activation, and with their calls.
+    pub fn load_into(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
+        let mut bearer_sockets = Vec::new();
+        let mut requests = Vec::new();
+        for bearer in 0..shape.bearers {
+            let address = (Range::Bearers.host(bearer), 0).into();
+            let (socket, _) = crate::sys::bind_receiver(address)
+                .with_context(|| format!("cannot open a socket for bearer {bearer}"))?;
+            let tmgi = format!("{:06x}99f907", bearer + 1);
+            requests
+                .extend(put_bearer(bearer, json!({ "tmgi": tmgi, "bmsc": socket.local_addr()? })));
+            bearer_sockets.push(socket);
+        }
+        sidecar.wait_until_ready()?;
+        send_in_batches(&mut sidecar.client(), requests)?;
+        Ok(Self { bearer_sockets, ..Self::load_calls(sidecar, size, shape)? })
+    }
+
+    /// Loads the calls into a sidecar that has its bearers, once those are active.
+    pub fn load_calls(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
+        tracing::info!(calls = shape.calls(), members = shape.members(), "loading a network");
+        let mut network = Network::new(shape)?;
+        network.tmgis = wait_for_tmgis(&sidecar, shape)?;
+        let start = Instant::now();
+        let mut client = sidecar.client();
+        let calls = (0..shape.calls()).flat_map(|call| network.create_call(call));
+        send_in_batches(&mut client, calls).context("cannot create the calls")?;
+        let members = (0..shape.calls()).flat_map(|call| shape.members_of_call(call));
+        let reports = members.map(|member| network.listening_report(member));
+        send_in_batches(&mut client, reports).context("cannot send the members' reports")?;
+        let load_time = start.elapsed();
+        let deployment = Self { sidecar, network, size, bearer_sockets: Vec::new(), load_time };
+        deployment.verify()?;
+        deployment.sidecar.process.wait_until_idle()?;
+        Ok(deployment)
+    }
+
+    /// The path of the call that was created last.
+    pub fn last_call_path(&self) -> String {
+        call_path(self.network.shape.calls() - 1)
+    }
+
+    /// Checks that the sidecar has every call, and that the last call's members are listening.
+    pub fn verify(&self) -> Result<()> {
+        let shape = self.network.shape;
+        let calls = &self.sidecar.status()?["calls"];
+        ensure!(*calls == shape.calls(), "the sidecar has {calls} of {} calls", shape.calls());
+        let call = self.sidecar.client().call(&Request::get(self.last_call_path()))?;
+        let members = call["members"].as_object().context("the last call has no members")?;
+        let listeners = members.values().filter(|member| member["listening"] == true).count();
+        let expected = shape.members() / shape.calls();
+        ensure!(listeners == expected, "the last call has {listeners} of {expected} listeners");
+        Ok(())
+    }
+}
+
+fn wait_for_tmgis(sidecar: &Sidecar, shape: Shape) -> Result<Vec<String>> {
+    let mut tmgis = Vec::new();
+    wait_for("all bearers to become active", Duration::from_millis(100), || {
+        let status = sidecar.status()?;
+        let tmgi_of = |bearer| status["bearers"][bearer_name(bearer)]["tmgi"].as_str();
+        tmgis = (0..shape.bearers).filter_map(tmgi_of).map(String::from).collect();
+        Ok(tmgis.len() == shape.bearers)
+    })?;
+    Ok(tmgis)
+}

@@ -1,0 +1,89 @@
+//! Memory at rest and at its peak, and the time that loading takes.
+
+use super::deployment::Deployment;
+use super::pair::{Pair, Roles};
+use super::reload::reload;
+use super::results::{Figure, Measure, Reading, Results, Size, Target, Unit};
+use super::sidecar::Sidecar;
+use anyhow::Result;
+
+const RESIDENT_TARGET_MIB: f64 = 120.0;
+const PEAK_TARGET_MIB: f64 = 180.0;
+/// The large network is ten times the small one. The limit allows a fifth more for noise.
+const LINEAR_GROWTH: Target = Target::RatioBelow(12.0);
+
+/// Whose memory is read, and when.
+struct Occasion<'a> {
+    measure: Measure,
+    name: &'a str,
+    description: &'a str,
+}
+
+pub(super) fn measure_standalone(deployment: &mut Deployment, results: &mut Results) -> Result<()> {
+    tracing::info!("measuring memory after loading, a restart and SIGHUP");
+    let size = deployment.size;
+    let occasion = |name, description| Occasion { measure: Measure::Memory, name, description };
+    record(&deployment.sidecar, occasion("after_loading", "after loading"), size, results)?;
+
+    let last_call = deployment.last_call_path();
+    let restart_time = deployment.sidecar.restart(&last_call)?;
+    record(&deployment.sidecar, occasion("after_restart", "after a restart"), size, results)?;
+    deployment.verify()?;
+
+    reload(&deployment.sidecar)?;
+    record(&deployment.sidecar, occasion("after_reload", "after SIGHUP"), size, results)?;
+
+    for (name, description, time) in [
+        ("load_time", "Time to load the calls and reports through the API", deployment.load_time),
+        ("restart_time", "Time from a restart until everything is loaded", restart_time),
+    ] {
+        let figure = Figure {
+            measure: Measure::Memory,
+            name: name.into(),
+            description: description.into(),
+            unit: Unit::Milliseconds,
+            target: Some(LINEAR_GROWTH),
+        };
+        results.record(figure, size, Reading::milliseconds(time, 1));
+    }
+    Ok(())
+}
+
+/// `event` names what the pair has just been through, and `when` says the same for people.
+pub(super) fn measure_pair(
+    pair: &Pair,
+    event: &str,
+    when: &str,
+    results: &mut Results,
+) -> Result<()> {
+    let Roles { active, standby } = pair.roles()?;
+    for (role, sidecar) in [("active", active), ("standby", standby)] {
+        let occasion = Occasion {
+            measure: Measure::ClusterMemory,
+            name: &format!("{role}_after_{event}"),
+            description: &format!("of the {role} {when}"),
+        };
+        record(sidecar, occasion, pair.deployment.size, results)?;
+    }
+    Ok(())
+}
+
+fn record(sidecar: &Sidecar, occasion: Occasion, size: Size, results: &mut Results) -> Result<()> {
+    sidecar.process.wait_until_idle()?;
+    let memory = sidecar.process.memory()?;
+    for (kind, quantity, value, limit) in [
+        ("resident", "Resident memory", memory.resident_mib, RESIDENT_TARGET_MIB),
+        ("peak", "Peak memory", memory.peak_mib, PEAK_TARGET_MIB),
+    ] {
+        let target = if results.is_national_size() { Target::AtMost(limit) } else { LINEAR_GROWTH };
+        let figure = Figure {
+            measure: occasion.measure,
+            name: format!("{kind}_{}", occasion.name),
+            description: format!("{quantity} {}", occasion.description),
+            unit: Unit::Mebibytes,
+            target: Some(target),
+        };
+        results.record(figure, size, Reading { value, samples: 1 });
+    }
+    Ok(())
+}

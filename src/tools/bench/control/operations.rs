@@ -1,0 +1,191 @@
+//! The sidecar's CPU time per API operation. The two sizes take turns in short rounds, so that their
+//! ratio holds on a machine whose speed drifts.
+
+use super::Options;
+use super::batch::send_in_batches;
+use super::deployment::Deployment;
+use super::http::{Client, Request};
+use super::network::{Member, Network, Shape, call_path, put_floor_key};
+use super::results::{Figure, Measure, Reading, Results, Size, Target, Unit};
+use anyhow::{Result, ensure};
+use serde_json::{Value, json};
+use std::ops::Range;
+use std::time::Duration;
+
+/// A round adds this many members before it removes them, which a call of 4,000 has room for.
+const OPERATIONS_PER_ROUND: usize = 40;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Operation {
+    NotListeningReport,
+    ListeningReport,
+    MemberPut,
+    MemberDelete,
+    CallPatch,
+    CallPut,
+}
+
+impl Operation {
+    /// In this order, each operation changes what the one before it has left.
+    const ALL: [Self; 6] = [
+        Self::NotListeningReport,
+        Self::ListeningReport,
+        Self::MemberPut,
+        Self::MemberDelete,
+        Self::CallPatch,
+        Self::CallPut,
+    ];
+    const ON_MEMBERS: [Self; 4] =
+        [Self::NotListeningReport, Self::ListeningReport, Self::MemberPut, Self::MemberDelete];
+
+    fn figure(self, measure: Measure) -> Figure {
+        let (name, subject) = match self {
+            Self::NotListeningReport => {
+                ("not_listening_report", "not-listening report for all calls of a user")
+            }
+            Self::ListeningReport => ("listening_report", "listening report"),
+            Self::MemberPut => ("member_put", "member PUT"),
+            Self::MemberDelete => ("member_delete", "member DELETE"),
+            Self::CallPatch => ("call_patch", "call PATCH"),
+            Self::CallPut => ("call_put", "call PUT"),
+        };
+        Figure {
+            measure,
+            name: name.into(),
+            description: format!("CPU time per {subject}"),
+            unit: Unit::Microseconds,
+            target: Some(Target::RatioBelow(2.0)),
+        }
+    }
+
+    /// `number` counts the operations of this kind through all rounds.
+    fn request(self, network: &Network, number: usize) -> Request {
+        let shape = network.shape;
+        let call = number % shape.calls();
+        let index_in_round = number % OPERATIONS_PER_ROUND;
+        let newcomer = shape.newcomer(index_in_round, call);
+        // No two requests of a round set the same priority, so each one changes its call.
+        let priority = 1 + index_in_round;
+        match self {
+            Self::NotListeningReport => network.not_listening_report(reporter(shape, number, 0)),
+            Self::ListeningReport => network.listening_report(reporter(shape, number, 0)),
+            Self::MemberPut => network.put_member(newcomer),
+            Self::MemberDelete => Request::new("DELETE", newcomer.path(), Value::Null),
+            Self::CallPatch => {
+                Request::new("PATCH", call_path(call), json!({ "priority": priority }))
+            }
+            Self::CallPut => network.put_call(call, OPERATIONS_PER_ROUND + priority),
+        }
+    }
+
+    /// Sends the request, and checks that the response shows the intended change.
+    fn perform(self, client: &mut Client, request: &Request) -> Result<()> {
+        let Request { method, path, body } = request;
+        let response = client.send(request)?;
+        response.ensure_success(method, path)?;
+        let has_changed = match self {
+            Self::NotListeningReport => response.json()?["listening"] != true,
+            Self::ListeningReport => response.json()?["listening"] == true,
+            Self::MemberPut => response.status == 201,
+            Self::MemberDelete => response.status == 204,
+            Self::CallPatch | Self::CallPut => response.json()?["priority"] == body["priority"],
+        };
+        ensure!(has_changed, "{method} {path} did not make the intended change");
+        Ok(())
+    }
+}
+
+/// The user who sends the report with this number, as a member of their `nth` call.
+fn reporter(shape: Shape, number: usize, nth: usize) -> Member {
+    shape.membership(number % shape.users(), nth)
+}
+
+pub(super) fn measure_network(
+    options: &Options,
+    deployments: &[Deployment],
+    results: &mut Results,
+) -> Result<()> {
+    tracing::info!("measuring the CPU time per operation");
+    measure(options, Measure::Operations, &Operation::ALL, deployments, results)
+}
+
+/// Each call has a sidecar of its own, so that only the call's size differs.
+pub(super) fn measure_large_call(options: &Options, results: &mut Results) -> Result<()> {
+    let mut deployments = Vec::new();
+    for size in Size::BOTH {
+        let shape = Shape::single_call(size);
+        let deployment = Deployment::load(options, size, shape)?;
+        let newcomers = (0..OPERATIONS_PER_ROUND).map(|number| shape.newcomer(number, 0));
+        send_in_batches(&mut deployment.sidecar.client(), newcomers.map(put_floor_key))?;
+        deployment.sidecar.process.wait_until_idle()?;
+        deployments.push(deployment);
+    }
+    tracing::info!("measuring the CPU time per operation in a large call");
+    measure(options, Measure::LargeCall, &Operation::ON_MEMBERS, &deployments, results)
+}
+
+fn measure(
+    options: &Options,
+    measure: Measure,
+    operations: &[Operation],
+    deployments: &[Deployment],
+    results: &mut Results,
+) -> Result<()> {
+    let mut totals = vec![vec![Duration::ZERO; deployments.len()]; operations.len()];
+    for first in (0..options.operations).step_by(OPERATIONS_PER_ROUND) {
+        let round = first..options.operations.min(first + OPERATIONS_PER_ROUND);
+        for (&operation, totals) in operations.iter().zip(&mut totals) {
+            for (deployment, total) in deployments.iter().zip(totals) {
+                *total += cpu_time_of(operation, round.clone(), deployment)?;
+                if operation == Operation::ListeningReport {
+                    restore_other_calls(round.clone(), deployment)?;
+                }
+            }
+        }
+    }
+    for (operation, totals) in operations.iter().zip(totals) {
+        for (deployment, total) in deployments.iter().zip(totals) {
+            let value = total.as_secs_f64() * 1e6 / options.operations as f64;
+            let reading = Reading { value, samples: options.operations };
+            results.record(operation.figure(measure), deployment.size, reading);
+        }
+    }
+    Ok(())
+}
+
+/// The CPU time includes the work that the sidecar does after it has answered.
+fn cpu_time_of(
+    operation: Operation,
+    round: Range<usize>,
+    deployment: &Deployment,
+) -> Result<Duration> {
+    let process = &deployment.sidecar.process;
+    let mut client = deployment.sidecar.client();
+    let before = process.cpu_time()?;
+    for number in round {
+        operation.perform(&mut client, &operation.request(&deployment.network, number))?;
+    }
+    process.wait_until_idle()?;
+    Ok(process.cpu_time()? - before)
+}
+
+/// Checks that the round's not-listening reports have reached the users' other calls, and makes
+/// the users listen to those calls again.
+fn restore_other_calls(round: Range<usize>, deployment: &Deployment) -> Result<()> {
+    let network = &deployment.network;
+    let mut client = deployment.sidecar.client();
+    let mut reports = Vec::new();
+    for number in round {
+        for nth in 1..network.shape.calls_per_user {
+            let member = reporter(network.shape, number, nth);
+            let is_listening = client.call(&Request::get(member.path()))?["listening"] == true;
+            ensure!(!is_listening, "a not-listening report did not reach {}", member.path());
+            reports.push(network.listening_report(member));
+        }
+    }
+    if reports.is_empty() {
+        return Ok(());
+    }
+    send_in_batches(&mut client, reports)?;
+    deployment.sidecar.process.wait_until_idle()
+}

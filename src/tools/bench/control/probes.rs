@@ -1,0 +1,121 @@
+//! Clients that keep asking for `/live`, `/metrics` and one call, and time the responses.
+
+use super::http::{Client, Endpoint};
+use super::results::{Figure, Measure, Reading, Results, Size, Target, Unit};
+use super::sidecar::Sidecar;
+use super::waiting::{StopOnDrop, check_timeout, join};
+use anyhow::{Result, ensure};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+const PAUSE: Duration = Duration::from_millis(5);
+/// The metrics of many bearers are costly to produce, so they are requested less often.
+const METRICS_PAUSE: Duration = Duration::from_millis(100);
+/// How long a failing request is still repeated after the measured event has ended.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(10);
+
+struct Probe {
+    name: &'static str,
+    description: &'static str,
+    endpoint: Endpoint,
+    path: String,
+    pause: Duration,
+}
+
+impl Probe {
+    /// A request that fails is repeated, and its wait lasts until one succeeds.
+    fn longest_wait(&self, should_stop: &AtomicBool) -> Result<Reading> {
+        let mut client = Client::new(&self.endpoint);
+        let mut longest = Duration::ZERO;
+        let mut samples = 0;
+        loop {
+            let wait = self.get_until_success(&mut client, should_stop)?;
+            longest = longest.max(wait);
+            samples += 1;
+            if should_stop.load(Relaxed) {
+                return Ok(Reading::milliseconds(longest, samples));
+            }
+            thread::sleep(self.pause);
+        }
+    }
+
+    fn get_until_success(&self, client: &mut Client, should_stop: &AtomicBool) -> Result<Duration> {
+        let start = Instant::now();
+        let mut stopped_at = None;
+        while !client.can_get(&self.path) {
+            check_timeout(start, &format!("GET {} to succeed", self.path))?;
+            if should_stop.load(Relaxed) {
+                let overdue = stopped_at.get_or_insert_with(Instant::now).elapsed();
+                ensure!(overdue < RECOVERY_TIMEOUT, "GET {} keeps failing", self.path);
+            }
+            thread::sleep(PAUSE);
+        }
+        Ok(start.elapsed())
+    }
+}
+
+pub(super) struct Probes([Probe; 3]);
+
+impl Probes {
+    pub fn new(sidecar: &Sidecar, call_path: String) -> Self {
+        Self([
+            Probe {
+                name: "live",
+                description: "/live",
+                endpoint: sidecar.metrics.clone(),
+                path: "/live".into(),
+                pause: PAUSE,
+            },
+            Probe {
+                name: "metrics",
+                description: "/metrics",
+                endpoint: sidecar.metrics.clone(),
+                path: "/metrics".into(),
+                pause: METRICS_PAUSE,
+            },
+            Probe {
+                name: "call",
+                description: "a GET of one call",
+                endpoint: sidecar.api.clone(),
+                path: call_path,
+                pause: PAUSE,
+            },
+        ])
+    }
+
+    /// Probes while `event` runs, and waits for the responses that are outstanding at its end.
+    pub fn during(self, event: impl FnOnce() -> Result<()>) -> Result<Waits> {
+        let should_stop = AtomicBool::new(false);
+        let readings = thread::scope(|scope| {
+            let threads =
+                self.0.each_ref().map(|probe| scope.spawn(|| probe.longest_wait(&should_stop)));
+            let stop = StopOnDrop(&should_stop);
+            event()?;
+            drop(stop);
+            threads.into_iter().map(join).collect::<Result<Vec<_>>>()
+        })?;
+        Ok(Waits { probes: self, readings })
+    }
+}
+
+/// The longest wait of each probe.
+pub(super) struct Waits {
+    probes: Probes,
+    readings: Vec<Reading>,
+}
+
+impl Waits {
+    pub fn record(self, measure: Measure, when: &str, size: Size, results: &mut Results) {
+        for (probe, reading) in self.probes.0.iter().zip(self.readings) {
+            let figure = Figure {
+                measure,
+                name: format!("wait_for_{}", probe.name),
+                description: format!("Longest wait for {} {when}", probe.description),
+                unit: Unit::Milliseconds,
+                target: (measure != Measure::Idle).then_some(Target::NoWait),
+            };
+            results.record(figure, size, reading);
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The time from sending a change to the active instance until it can be read on the standby.
+
+use super::http::Request;
+use super::network::put_key;
+use super::pair::{Pair, Roles};
+use super::results::{Figure, Measure, Reading, Results, Target, Unit};
+use anyhow::{Result, ensure};
+use std::time::{Duration, Instant};
+
+const CHANGES: usize = 9;
+
+pub(super) fn measure(pair: &Pair, results: &mut Results) -> Result<()> {
+    tracing::info!("measuring the time until a change is visible on the standby");
+    let network = &pair.deployment.network;
+    let new_key = |number: usize| put_key(&format!("new-{number}"), &number.to_be_bytes());
+    measure_change(pair, "key", new_key, results)?;
+    let new_member = |number| network.put_member(network.shape.newcomer(number, number));
+    measure_change(pair, "member", new_member, results)
+}
+
+fn measure_change(
+    pair: &Pair,
+    object: &str,
+    creation: impl Fn(usize) -> Request,
+    results: &mut Results,
+) -> Result<()> {
+    let mut delays = Vec::new();
+    for number in 0..CHANGES {
+        delays.push(delay_of(pair, &creation(number))?);
+    }
+    delays.sort();
+    for (statistic, delay) in [("median", delays[CHANGES / 2]), ("longest", delays[CHANGES - 1])] {
+        let figure = Figure {
+            measure: Measure::Replication,
+            name: format!("{object}_put_{statistic}"),
+            description: format!("Time until the standby shows a {object} PUT, {statistic}"),
+            unit: Unit::Milliseconds,
+            target: Some(Target::AtMost(100.0)),
+        };
+        results.record(figure, pair.deployment.size, Reading::milliseconds(delay, CHANGES));
+    }
+    Ok(())
+}
+
+fn delay_of(pair: &Pair, creation: &Request) -> Result<Duration> {
+    let Roles { active, standby } = pair.roles()?;
+    let path = &creation.path;
+    ensure!(!standby.client().can_get(path), "the standby has {path} before its creation");
+    let start = Instant::now();
+    active.client().call(creation)?;
+    standby.wait_until_readable(path)?;
+    let delay = start.elapsed();
+    standby.process.wait_until_idle()?;
+    Ok(delay)
+}

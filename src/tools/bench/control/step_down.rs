@@ -1,0 +1,80 @@
+//! The silence on a bearer when the active instance steps down, and when it steps straight back.
+
+use super::Options;
+use super::http::Request;
+use super::pair::{Pair, Roles};
+use super::results::{Figure, Measure, Reading, Results, Target, Unit};
+use super::speech::Speech;
+use super::waiting::wait_for;
+use anyhow::Result;
+use serde_json::Value;
+use std::time::Duration;
+
+/// The longest gaps in speech over all rounds.
+#[derive(Default)]
+struct Gaps {
+    undisturbed: Duration,
+    step_down: Duration,
+    straight_back: Duration,
+}
+
+pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> Result<()> {
+    tracing::info!("measuring the silence at a step-down");
+    let mut gaps = Gaps::default();
+    Speech::during(&pair.deployment, |speech| {
+        // Gaps while the conversations start do not count.
+        speech.take_longest_gap()?;
+        for _ in 0..options.rounds {
+            pair.settle()?;
+            gaps.undisturbed = gaps.undisturbed.max(speech.take_longest_gap()?);
+
+            step_down(pair)?;
+            pair.settle()?;
+            gaps.step_down = gaps.step_down.max(speech.take_longest_gap()?);
+
+            // The instance that steps down here gets the role back as soon as speech has resumed.
+            step_down(pair)?;
+            gaps.step_down = gaps.step_down.max(speech.take_longest_gap()?);
+            step_down(pair)?;
+            pair.settle()?;
+            gaps.straight_back = gaps.straight_back.max(speech.take_longest_gap()?);
+        }
+        Ok(())
+    })?;
+
+    let mut record = |name: &str, occasion: &str, target, gap, samples| {
+        let figure = Figure {
+            measure: Measure::StepDown,
+            name: name.into(),
+            description: format!("Longest silence on a bearer {occasion}"),
+            unit: Unit::Milliseconds,
+            target,
+        };
+        results.record(figure, pair.deployment.size, Reading::milliseconds(gap, samples));
+    };
+    let target = Some(Target::AtMost(300.0));
+    let rounds = options.rounds;
+    record("undisturbed", "with no step-down", None, gaps.undisturbed, rounds);
+    record("step_down", "at a step-down", target, gaps.step_down, 2 * rounds);
+    record("straight_back", "when stepping straight back", target, gaps.straight_back, rounds);
+    Ok(())
+}
+
+/// Returns once the other instance is active. The request is repeated while it is refused because
+/// the other instance is not standing by yet.
+fn step_down(pair: &Pair) -> Result<()> {
+    let Roles { active, standby } = pair.roles()?;
+    let request = Request::new("POST", "/v1/cluster/step-down", Value::Null);
+    let mut client = active.client();
+    wait_for("the active instance to step down", Duration::from_millis(20), || {
+        let response = client.send(&request)?;
+        if matches!(response.status, 409 | 503) {
+            let reason = String::from_utf8_lossy(&response.body);
+            tracing::info!(%reason, "a step-down was refused");
+            return standby.is_ready();
+        }
+        response.ensure_success(request.method, &request.path)?;
+        Ok(true)
+    })?;
+    standby.wait_until_ready()
+}

@@ -1,0 +1,91 @@
+//! Acknowledged reports per second, over many persistent connections.
+
+use super::Options;
+use super::batch::send_in_batches;
+use super::deployment::Deployment;
+use super::http::{Client, Endpoint, Request};
+use super::results::{Figure, Measure, Reading, Results, Target, Unit};
+use super::waiting::join;
+use anyhow::{Result, ensure};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+const CONNECTIONS: usize = 32;
+
+/// Reports that each change a different member.
+struct Reports<'a> {
+    available: usize,
+    request: &'a (dyn Fn(usize) -> Request + Sync),
+    /// What each response must say of the member.
+    is_listening: bool,
+}
+
+/// Users first lose their bearer, and then report each of their calls as heard again.
+pub(super) fn measure(
+    options: &Options,
+    deployment: &Deployment,
+    results: &mut Results,
+) -> Result<()> {
+    let Deployment { sidecar, network, size, .. } = deployment;
+    let shape = network.shape;
+    tracing::info!(pid = %sidecar.process.pid(), "measuring reports per second");
+
+    let departure = |user| network.not_listening_report(shape.membership(user, 0));
+    let departures = Reports { available: shape.users(), request: &departure, is_listening: false };
+    let departed = send_concurrently(&sidecar.api, &departures, options.duration)?;
+    let description = "Not-listening reports for all calls of a user, acknowledged";
+    results.record(figure("not_listening_reports", description), *size, departed);
+    sidecar.process.wait_until_idle()?;
+
+    let arrival = |number: usize| {
+        let user = number / shape.calls_per_user;
+        network.listening_report(shape.membership(user, number % shape.calls_per_user))
+    };
+    let available = departed.samples * shape.calls_per_user;
+    let arrivals = Reports { available, request: &arrival, is_listening: true };
+    let arrived = send_concurrently(&sidecar.api, &arrivals, options.duration)?;
+    results.record(figure("listening_reports", "Listening reports, acknowledged"), *size, arrived);
+
+    // Later measures expect every member to be listening.
+    send_in_batches(&mut sidecar.client(), (arrived.samples..available).map(arrival))?;
+    sidecar.process.wait_until_idle()
+}
+
+fn figure(name: &str, description: &str) -> Figure {
+    Figure {
+        measure: Measure::Reports,
+        name: name.into(),
+        description: description.into(),
+        unit: Unit::PerSecond,
+        target: Some(Target::AtLeast(5000.0)),
+    }
+}
+
+/// Sends the reports in order until they run out or `duration` has passed, and returns their rate.
+fn send_concurrently(api: &Endpoint, reports: &Reports, duration: Duration) -> Result<Reading> {
+    let next = AtomicUsize::new(0);
+    let start = Instant::now();
+    let send_on_one_connection = || -> Result<()> {
+        let mut client = Client::new(api);
+        loop {
+            let number = next.fetch_add(1, Relaxed);
+            if number >= reports.available {
+                return Ok(());
+            }
+            let request = (reports.request)(number);
+            let is_listening = client.call(&request)?["listening"] == true;
+            ensure!(is_listening == reports.is_listening, "{} had no effect", request.path);
+            if start.elapsed() >= duration {
+                return Ok(());
+            }
+        }
+    };
+    thread::scope(|scope| {
+        let threads: Vec<_> =
+            (0..CONNECTIONS).map(|_| scope.spawn(send_on_one_connection)).collect();
+        threads.into_iter().try_for_each(join)
+    })?;
+    let samples = next.load(Relaxed).min(reports.available);
+    Ok(Reading { value: samples as f64 / start.elapsed().as_secs_f64(), samples })
+}
