@@ -18,7 +18,7 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 /// A quiet connection from the network is closed after this.
-const METRICS_PATIENCE: Duration = Duration::from_secs(10);
+const METRICS_TERMS: Terms = Terms { patience: Some(Duration::from_secs(10)), access: None };
 const API_PATIENCE: Duration = Duration::from_secs(120);
 const BLOCKING_THREADS: usize = 2;
 
@@ -126,10 +126,7 @@ impl Server {
                     door.listener.iter().try_for_each(|socket| socket.listen(BACKLOG))?;
                     (routes.clone(), Terms::default())
                 }
-                (Address::Metrics(_), _) => (
-                    metrics::router(handle.clone()),
-                    Terms { patience: Some(METRICS_PATIENCE), access: None },
-                ),
+                (Address::Metrics(_), _) => (metrics::router(handle.clone()), METRICS_TERMS),
                 (Address::Api { .. }, access) => {
                     let access = access.context("the API on TCP has no token")?;
                     let guard = middleware::from_fn_with_state(access.clone(), access::guard);
@@ -153,6 +150,21 @@ impl Server {
         self.pause.send_replace(true);
         let doors = self.serving.drain(..).filter_map(|door| self.runtime.block_on(door).ok());
         self.doors.extend(doors);
+    }
+
+    /// Runs `work` during a pause, and meanwhile answers new connections to the metrics address. So
+    /// a take-over fails no liveness probe. Those connections are closed afterwards.
+    pub fn while_serving_probes<T>(&self, handle: &Handle, work: impl FnOnce() -> T) -> T {
+        let metrics = self.doors.iter().find(|door| matches!(door.address, Address::Metrics(_)));
+        let Some(Door { address, listener: Ok(listener), .. }) = metrics else { return work() };
+        let (pause, paused) = watch::channel(false);
+        let door = Door::of(*address, Ok(listener.clone()));
+        let routes = metrics::router(handle.clone());
+        let serving = self.runtime.spawn(door.serve(handle, routes, METRICS_TERMS, paused));
+        let value = work();
+        pause.send_replace(true);
+        drop(self.runtime.block_on(serving));
+        value
     }
 
     pub fn parked_connections(&self) -> usize {

@@ -94,7 +94,8 @@ impl Giver<'_> {
             descriptors,
             objects: 0,
         };
-        let given = self.handle.hand_over(Box::new(connected));
+        let given =
+            server.while_serving_probes(self.handle, || self.handle.hand_over(Box::new(connected)));
         match given {
             Ok(()) => server.leave(),
             Err(_) => server.resume(self.handle)?,

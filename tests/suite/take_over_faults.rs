@@ -145,6 +145,22 @@ fn an_heir_may_vanish_babble_or_hang_after_any_message() {
 }
 
 #[test]
+fn probes_are_answered_while_a_new_process_gets_ready() {
+    let site = Site::new();
+    let sidecar = site.start_simple("", "", &format!("--metrics {}", site.at(9469)));
+    let mut heir = FalseHeir::connect(&site);
+    heir.ask(&json!({ "hello": { "versions": [1], "release": "9.9" } }));
+    assert!(heir.ask(&json!("proceed"))["offer"].is_object());
+    for path in ["/live", "/ready", "/metrics"] {
+        assert_eq!(&crate::api::scrape(&site, path)[9..12], "200");
+    }
+    // The take-over has not timed out meanwhile.
+    assert!(heir.ask(&json!("prepared"))["last_state"].is_object());
+    drop(heir);
+    sidecar.stop();
+}
+
+#[test]
 fn a_kill_or_a_pause_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
     let (mut running, mut random) = (Running::new(), fastrand::Rng::with_seed(14));
     let begun = |running: &Running| running.site.text("run.log").matches("has begun").count();

@@ -116,6 +116,10 @@ impl Controller {
 
     /// Shows readers the present state, and then tells the events that led to it.
     pub fn publish(&mut self) {
+        // A last probe must not find it unready, since the new process serves the same address.
+        if self.state() == State::Replaced {
+            return;
+        }
         self.services.view.replace(View {
             state: self.state(),
             desired: self.desired.clone(),

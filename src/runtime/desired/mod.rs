@@ -13,6 +13,8 @@ mod reconcile;
 mod reports;
 mod set_aside;
 mod spec;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use edits::{Edit, Effect, Outcome};
 pub(super) use file::File;

@@ -12,6 +12,7 @@ mod disk;
 mod etcd_link;
 mod faults;
 mod host;
+mod scenarios;
 mod server;
 mod take_over;
 mod world;

@@ -165,7 +165,7 @@ impl Server {
 }
 
 /// Returns `None` if the process ends without an answer.
-fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Result<(), Refusal>> {
+pub fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Result<(), Refusal>> {
     let (sender, answer) = crossbeam_channel::bounded(1);
     let (client, own) = (simulated::this_process(), process.clone());
     process.run(move |_, handle| {

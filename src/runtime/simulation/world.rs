@@ -112,7 +112,7 @@ impl Site {
     }
 }
 
-fn wait_until(timeout: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+pub fn wait_until(timeout: Duration, what: &str, mut condition: impl FnMut() -> bool) {
     let end = simulated::time() + timeout;
     while !condition() {
         assert!(simulated::time() < end, "{what} within {timeout:?}");
@@ -126,13 +126,10 @@ impl World {
             [Layout::Standalone, Layout::Pair, Layout::Pair, Layout::Trio, Layout::TwoNames];
         let layout = focus.layout.unwrap_or_else(|| LAYOUTS[random(0..LAYOUTS.len())]);
         trace(format!("{layout:?}"));
-        let world = Arc::new(Self::new(layout));
-        world.bmsc.start();
+        let world = Self::start(layout);
         for site in &world.sites {
-            site.hosts.iter().for_each(|host| host.supervise(&world));
             server::start(&world, site.number);
         }
-        server::start_talkers(&world);
         faults::inject(&world, focus.faults);
         trace("the faults have ended");
         world.check_recovery();
@@ -142,6 +139,15 @@ impl World {
         });
         world.sites.iter().for_each(|site| world.check_state(site));
         trace(lock(&world.air).summary());
+    }
+
+    /// The sidecars start, and the talkers talk.
+    pub fn start(layout: Layout) -> Arc<Self> {
+        let world = Arc::new(Self::new(layout));
+        world.bmsc.start();
+        world.hosts().iter().for_each(|host| host.supervise(&world));
+        server::start_talkers(&world);
+        world
     }
 
     fn new(layout: Layout) -> Self {
@@ -182,7 +188,7 @@ impl World {
             && active.count() == 1
     }
 
-    fn check_recovery(&self) {
+    pub fn check_recovery(&self) {
         let since = simulated::time();
         let is_heard = |site: &Site, in_south: bool| {
             let groups = if in_south { GROUPS - 1..GROUPS } else { 0..GROUPS - 1 };

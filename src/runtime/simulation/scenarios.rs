@@ -1,0 +1,113 @@
+//! Single faults at chosen moments, which the seeds would seldom meet or could not judge.
+
+use super::host::SimulatedProcess;
+use super::server::transact;
+use super::world::{Layout, World, wait_until};
+use crate::config::Kind;
+use crate::runtime::{Edit, Refusal};
+use crate::subchannel::Order;
+use crate::threads::{lock, simulated};
+use serde_json::json;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+/// Runs a scenario under a few seeds, once an instance is on the air.
+fn play(layout: Layout, scenario: fn(&Arc<World>, Arc<SimulatedProcess>)) {
+    for seed in 0..4 {
+        simulated::run(seed, move || {
+            let world = World::start(layout);
+            world.check_recovery();
+            scenario(&world, world.sites[0].active().unwrap());
+        });
+    }
+}
+
+fn put_member() -> Vec<Edit> {
+    vec![Edit::Member("0".into(), "added".into(), Some(json!({ "media": "127.0.0.2:7002" })))]
+}
+
+fn has_member(process: &SimulatedProcess) -> bool {
+    process.handle().view().desired.member(&"0".into(), &"added".into()).is_ok()
+}
+
+#[test]
+fn an_instance_that_is_elected_and_then_hangs_gives_up_its_lease() {
+    play(Layout::Trio, |world, active| {
+        active.exit();
+        let is_leading = |process: &Arc<SimulatedProcess>| {
+            process.handle().shared.cluster.as_ref().unwrap().is_leading()
+        };
+        let elected = loop {
+            simulated::sleep(Duration::from_micros(200));
+            if let Some(elected) = world.sites[0].processes().into_iter().find(is_leading) {
+                break elected;
+            }
+        };
+        simulated::pause(elected.id, Some("mb2u-control"), MINUTE);
+        assert_eq!(elected.token(), None);
+        wait_until(Duration::from_secs(12), "another instance is on the air", || {
+            world.sites[0].active().is_some()
+        });
+        simulated::sleep(MINUTE);
+        assert_eq!(elected.token(), None);
+        world.check_recovery();
+    });
+}
+
+#[test]
+fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
+    play(Layout::Pair, |world, active| {
+        let standby =
+            world.sites[0].processes().into_iter().find(|other| other.id != active.id).unwrap();
+        // So that the active instance is not replaced meanwhile.
+        simulated::pause(standby.id, Some("mb2u-control"), Duration::from_secs(10));
+        let host = active.host.clone();
+        simulated::start_thread_in(world.network, "partition", move || {
+            // The request is on its way by then.
+            simulated::sleep(Duration::from_micros(50));
+            lock(&host.etcd_faults).partition = simulated::time() + Duration::from_secs(6);
+        });
+        assert!(matches!(transact(&active, put_member()), Some(Err(Refusal::OutcomeUnknown(_)))));
+        assert!(matches!(transact(&active, put_member()), Some(Err(Refusal::StoreUnavailable(_)))));
+        let hold = vec![Edit::Order("0".into(), Order::HoldOnUnicast)];
+        assert!(matches!(transact(&active, hold), Some(Err(Refusal::OutcomeUnknown(_)))));
+        simulated::sleep(Duration::from_secs(12));
+        active.exit();
+        world.check_recovery();
+        assert!(!has_member(&world.sites[0].active().unwrap()));
+    });
+}
+
+#[test]
+fn the_answer_to_a_change_that_fills_etcd_is_true() {
+    use crate::cluster::etcd::in_memory::Space;
+    play(Layout::Pair, |world, active| {
+        world.etcd.set_space(Space::NearlyFull);
+        let is_stored = transact(&active, put_member()).unwrap().is_ok();
+        let delete = vec![Edit::Remove(Kind::Call, "1".into())];
+        assert!(matches!(transact(&active, delete), Some(Err(Refusal::StoreFailed(_)))));
+        active.exit();
+        world.etcd.set_space(Space::Free);
+        world.check_recovery();
+        let successor = world.sites[0].active().unwrap();
+        assert_eq!(has_member(&successor), is_stored);
+        assert!(successor.handle().view().desired.catalog.call("1").is_some());
+    });
+}
+
+#[test]
+fn reads_do_not_wait_for_the_control_thread() {
+    play(Layout::Standalone, |_, active| {
+        simulated::pause(active.id, Some("mb2u-control"), MINUTE);
+        let calls = Arc::new(OnceLock::new());
+        let answer = calls.clone();
+        active.run(move |_, handle| {
+            handle.call_status(&"0".into()).unwrap();
+            answer.set(handle.status(true).unwrap().calls).unwrap();
+        });
+        simulated::sleep(Duration::from_millis(1));
+        assert_eq!(calls.get(), Some(&super::world::GROUPS));
+    });
+}
