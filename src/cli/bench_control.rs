@@ -80,7 +80,11 @@ impl ControlFlags {
             program: self.program.map_or_else(std::env::current_exe, Ok)?,
             directory: self.directory,
             scale: self.scale,
-            measures: selected_measures(self.only),
+            measures: if self.only.is_empty() {
+                Measure::value_variants().to_vec()
+            } else {
+                self.only
+            },
             operations: self.operations as usize,
             rounds: shared.rounds.into(),
             duration: shared.duration,
@@ -108,21 +112,6 @@ impl ControlFlags {
     }
 }
 
-/// Response times mean little without those of an idle sidecar, so they bring that measure along.
-fn selected_measures(mut only: Vec<Measure>) -> Vec<Measure> {
-    if only.is_empty() {
-        return Measure::value_variants().to_vec();
-    }
-    let has_response_times =
-        [Measure::Reload, Measure::TakeOver, Measure::DiskStall, Measure::EtcdStall]
-            .iter()
-            .any(|measure| only.contains(measure));
-    if has_response_times {
-        only.push(Measure::Idle);
-    }
-    only
-}
-
 fn names(measures: &[Measure]) -> String {
     let values = measures.iter().filter_map(Measure::to_possible_value);
     values.map(|value| value.get_name().to_owned()).collect::<Vec<_>>().join(", ")
@@ -146,7 +135,7 @@ fn summarize(results: &Results) -> String {
         text += "\nTargets other than ratios apply to the large network at --scale 1.\n";
     }
     if results.rows.iter().any(|row| row.figure.measure == Measure::LargeCall) {
-        text += "In large-call, small is a call of 400 members and large is a call of 4,000.\n";
+        text += "From --scale 1 upwards, large-call compares calls of 400 and 4,000 members.\n";
     }
     for omission in &results.not_measured {
         text +=

@@ -93,8 +93,8 @@ fn it_takes_every_measure_that_needs_no_other_program_and_names_the_others() {
 fn a_program_that_cannot_start_fails_the_selected_measure() {
     let site = Site::on_loopback();
     let directory = directory_on_disk();
-    let mut command = benchmark(&site, &directory, "--only operations --program");
-    let output = command.arg(site.path("missing")).output().unwrap();
+    let mut command = benchmark(&site, &directory, "--only operations");
+    let output = command.arg("--program").arg(site.path("missing")).output().unwrap();
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("cannot start"));
     let results: Value = serde_json::from_slice(&output.stdout).unwrap();

@@ -50,10 +50,12 @@ impl Shape {
         }
     }
 
-    pub fn single_call(size: Size) -> Self {
+    /// A call of 400 or of 4,000 members. Below national size it shrinks too, down to a tenth.
+    pub fn single_call(scale: f64, size: Size) -> Self {
+        let small_members = (400.0 * scale.clamp(0.1, 1.0)).round() as usize;
         let members_per_call = match size {
-            Size::Small => 400,
-            Size::Large => 4000,
+            Size::Small => small_members,
+            Size::Large => small_members * 10,
         };
         Self {
             bearers: 1,

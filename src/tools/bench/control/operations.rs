@@ -113,7 +113,7 @@ pub(super) fn measure_network(
 pub(super) fn measure_large_call(options: &Options, results: &mut Results) -> Result<()> {
     let mut deployments = Vec::new();
     for size in Size::BOTH {
-        let shape = Shape::single_call(size);
+        let shape = Shape::single_call(options.scale, size);
         let deployment = Deployment::load(options, size, shape)?;
         let newcomers = (0..OPERATIONS_PER_ROUND).map(|number| shape.newcomer(number, 0));
         send_in_batches(&mut deployment.sidecar.client(), newcomers.map(put_floor_key))?;
