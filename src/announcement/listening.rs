@@ -2,7 +2,7 @@
 
 use super::Report;
 use super::report::Listening;
-use crate::config::{BearerConfig, Hex, MemberConfig, limits};
+use crate::config::{BearerConfig, Hex, MemberConfig, Tmgis, limits};
 use serde::{Deserialize, Serialize};
 
 /// A TMGI of three octets leaves out the network.
@@ -58,10 +58,10 @@ impl Report {
         let is_unconfirmed = member.listening && member.tmgis.is_empty();
         let heard_before = match member.listening {
             true if is_unconfirmed => self.perhaps_heard(member, bearers, is_reported_on),
-            true => member.tmgis.clone(),
+            true => member.tmgis.to_vec(),
             false => vec![],
         };
-        let (mut heard, mut suspended) = (heard_before.clone(), member.suspended_tmgis.clone());
+        let (mut heard, mut suspended) = (heard_before.clone(), member.suspended_tmgis.to_vec());
         let mut is_confirmed = false;
         match &self.listening {
             Some(it) if it.is_listening && it.has_session && is_reported_on => {
@@ -85,7 +85,7 @@ impl Report {
         suspended.retain(|tmgi| !is_among(&self.left, &tmgi.0));
         suspended.truncate(limits::TMGIS_OF_A_MEMBER);
         if heard == heard_before && !is_confirmed {
-            return Hearing { suspended_tmgis: suspended, ..Hearing::of(member) };
+            return Hearing { suspended_tmgis: suspended.into(), ..Hearing::of(member) };
         }
         // Nobody has said that the handset hears those that remain.
         if is_unconfirmed && !is_confirmed {
@@ -95,7 +95,12 @@ impl Report {
         let is_there =
             |it: &&BearerConfig| is_within_reach(it, member) && is_among(&heard, it.tmgi());
         let has_area = member.area.is_some() && (heard.is_empty() || bearers.iter().any(is_there));
-        Hearing { listening: !heard.is_empty(), tmgis: heard, suspended_tmgis: suspended, has_area }
+        Hearing {
+            listening: !heard.is_empty(),
+            tmgis: heard.into(),
+            suspended_tmgis: suspended.into(),
+            has_area,
+        }
     }
 
     /// Whoever the server has set to listen may hear any bearer within reach, and the TMGI of one
@@ -128,8 +133,8 @@ impl Listening {
 #[derive(PartialEq, Serialize, Deserialize)]
 pub(crate) struct Hearing {
     listening: bool,
-    tmgis: Vec<Hex>,
-    suspended_tmgis: Vec<Hex>,
+    tmgis: Tmgis,
+    suspended_tmgis: Tmgis,
     /// False once the handset has left the area that the server gave it.
     has_area: bool,
 }
@@ -146,12 +151,17 @@ impl Hearing {
 
     /// For a member whose handset has yet to say that it hears the call.
     pub fn unicast(member: &MemberConfig) -> Self {
-        Self { listening: false, tmgis: vec![], suspended_tmgis: vec![], ..Self::of(member) }
+        Self {
+            listening: false,
+            tmgis: Tmgis::default(),
+            suspended_tmgis: Tmgis::default(),
+            ..Self::of(member)
+        }
     }
 
     pub fn put_on(&self, member: &mut MemberConfig) {
         if member.before_reports.is_none() {
-            member.before_reports = Some(Box::new(member.listening_fields()));
+            member.before_reports = Some(member.listening_fields().shared());
         }
         member.listening = self.listening;
         member.tmgis.clone_from(&self.tmgis);
@@ -161,10 +171,17 @@ impl Hearing {
 
     /// `None` if `bearers` have all the TMGIs of the member.
     pub fn without_ended(member: &MemberConfig, bearers: &[&BearerConfig]) -> Option<Self> {
-        member.tmgis.iter().chain(&member.suspended_tmgis).find(|it| !is_known(it, bearers))?;
+        member
+            .tmgis
+            .iter()
+            .chain(member.suspended_tmgis.iter())
+            .find(|it| !is_known(it, bearers))?;
+        let known = |tmgis: &Tmgis| {
+            Vec::from_iter(tmgis.iter().filter(|tmgi| is_known(tmgi, bearers)).cloned())
+        };
         let mut hearing = Self::of(member);
-        hearing.tmgis.retain(|tmgi| is_known(tmgi, bearers));
-        hearing.suspended_tmgis.retain(|tmgi| is_known(tmgi, bearers));
+        hearing.tmgis = known(&member.tmgis).into();
+        hearing.suspended_tmgis = known(&member.suspended_tmgis).into();
         hearing.listening &= member.tmgis.is_empty() || !hearing.tmgis.is_empty();
         Some(hearing)
     }

@@ -11,6 +11,9 @@ use std::time::Duration;
 /// A file that changes within this time is still being written.
 const STILL_FOR: Duration = Duration::from_millis(100);
 const MOST_TRIES: usize = 20;
+/// Reading a file with this many objects and members leaves enough free memory to be worth giving
+/// back, which takes time in proportion to the whole heap.
+const LARGE_FILE: usize = 500;
 
 /// What the controller does not know of the file in force.
 pub(super) struct InForce {
@@ -27,8 +30,11 @@ impl InForce {
         let fixed = |api: &ApiConfig| (api.listen, api.tls_cert.is_some());
         let needs_restart = fixed(&config.api) != fixed(&self.api);
         let has_another_cluster = config.cluster != self.cluster;
+        let is_large = config.catalog.size() >= LARGE_FILE;
         let changes = handle.reload(config);
-        crate::sys::release_free_memory();
+        if is_large {
+            crate::sys::release_free_memory();
+        }
         let changes = changes?;
         if has_another_cluster {
             tracing::warn!("[cluster] changes only with a restart");

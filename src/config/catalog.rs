@@ -66,6 +66,12 @@ impl Catalog {
         &self.objects[kind as usize]
     }
 
+    /// How many objects and members it has.
+    pub fn size(&self) -> usize {
+        let members = self.calls().map(|(_, call)| call.members.len());
+        self.objects.iter().map(OrdMap::len).chain(members).sum()
+    }
+
     pub fn keys(&self) -> impl Iterator<Item = (&Name, &Arc<KeyConfig>)> {
         self.all(Kind::Key).iter().filter_map(|entry| match entry {
             (name, Object::Key(key)) => Some((name, key)),
@@ -169,11 +175,29 @@ impl Catalog {
     /// Puts or removes a member of a call, without a check.
     pub fn set_member(&mut self, call: &Name, member: &Name, config: Option<Arc<MemberConfig>>) {
         let calls = &mut self.objects[Kind::Call as usize];
-        let Some((call, Object::Call(old))) = calls.get_key_value(call) else { return };
-        let mut new = CallConfig::clone(old);
-        new.members.set(member, config);
-        self.indexes.update_members(call, Some(old), Some(&new));
-        calls.insert(call.clone(), Object::Call(Arc::new(new)));
+        let Some((call, Object::Call(own))) = calls.get_key_value_mut(call) else { return };
+        let members = &mut Arc::make_mut(own).members;
+        // The index shares the names that are stored.
+        let (name, old) = members
+            .get_key_value(member)
+            .map_or((member, None), |(name, old)| (name, Some(&**old)));
+        self.indexes.update_member(call, name, old, config.as_deref());
+        members.set(member, config);
+    }
+
+    /// Has a member share the memory of the names that their user has in another call.
+    pub fn share_names(&self, member: &mut Name, config: &mut Arc<MemberConfig>) {
+        let Some((user, name)) = config.user.as_ref().and_then(|user| self.indexes.names_of(user))
+        else {
+            return;
+        };
+        if name == member {
+            member.clone_from(name);
+        }
+        // One that is shared already belongs to the file.
+        if let Some(config) = Arc::get_mut(config) {
+            config.user = Some(user.clone());
+        }
     }
 
     /// Lets other objects take the port, group or TMGI of one that is put or removed next.

@@ -39,7 +39,7 @@ fn decrement<K: Ord + Clone>(counts: &mut OrdMap<K, u32>, key: K) {
 }
 
 fn tmgis_of(member: &MemberConfig) -> impl Iterator<Item = ServiceId> {
-    member.tmgis.iter().chain(&member.suspended_tmgis).map(|tmgi| service_id(&tmgi.0))
+    member.tmgis.iter().chain(member.suspended_tmgis.iter()).map(|tmgi| service_id(&tmgi.0))
 }
 
 impl Indexes {
@@ -69,12 +69,7 @@ impl Indexes {
         self.update_members(name, old, new);
     }
 
-    pub fn update_members(
-        &mut self,
-        call: &Name,
-        old: Option<&CallConfig>,
-        new: Option<&CallConfig>,
-    ) {
+    fn update_members(&mut self, call: &Name, old: Option<&CallConfig>, new: Option<&CallConfig>) {
         let nobody = Members::default();
         let [old, new] = [old, new].map(|call| call.map_or(&nobody, |call| &call.members));
         for Difference { key: member, old, new } in differences(old, new) {
@@ -83,7 +78,7 @@ impl Indexes {
         }
     }
 
-    fn update_member(
+    pub fn update_member(
         &mut self,
         call: &Name,
         member: &Name,
@@ -107,6 +102,9 @@ impl Indexes {
             if let Some(key) = new_key {
                 increment(&mut self.key_users, (key.clone(), Kind::Call, call.clone()));
             }
+        }
+        if old.into_iter().flat_map(tmgis_of).eq(new.into_iter().flat_map(tmgis_of)) {
+            return;
         }
         for tmgi in new.into_iter().flat_map(tmgis_of) {
             increment(&mut self.tmgi_calls, (tmgi, call.clone()));
@@ -134,6 +132,12 @@ impl Indexes {
     pub fn bearers_in(&self, area: &Name) -> impl Iterator<Item = &Name> {
         let entries = self.area_bearers.range((area.clone(), Name::default())..);
         entries.take_while(move |(own, _)| own == area).map(|(_, bearer)| bearer)
+    }
+
+    /// The stored name of a user, and their name in one of their calls.
+    pub fn names_of(&self, user: &Name) -> Option<(&Name, &Name)> {
+        let next = self.user_members.get_next(&(user.clone(), Name::default(), Name::default()));
+        next.filter(|(own, ..)| own == user).map(|(user, _, member)| (user, member))
     }
 
     pub fn memberships_of(&self, user: &Name) -> impl Iterator<Item = (&Name, &Name)> {

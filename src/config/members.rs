@@ -73,6 +73,30 @@ impl DerefMut for Members {
 impl CallConfig {
     /// Whether the two calls differ at most in their members.
     pub fn has_same_settings(&self, other: &Self) -> bool {
-        Self { members: other.members.clone(), ..self.clone() } == *other
+        // The pattern names every field, so that a new one cannot be forgotten.
+        macro_rules! are_equal {
+            ($($field:ident),*) => {{
+                let Self { $($field,)* members: _ } = self;
+                $(*$field == other.$field)&&*
+            }};
+        }
+        are_equal!(
+            group,
+            listen,
+            floor_listen,
+            from,
+            floor_from,
+            areas,
+            media_key,
+            floor_key_in,
+            floor_key_out,
+            payload_kbps,
+            packet_ms,
+            qci,
+            priority,
+            unicast_from,
+            unicast_floor_from,
+            unicast_dscp
+        )
     }
 }

@@ -3,11 +3,13 @@
 
 use super::Members;
 use super::key_file::KeyFile;
+use super::listening::{ListeningFields, Tmgis};
 use super::values::{Endpoint, Hex, Inlet, Name, RocMode, Secret, Sender};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 /// SRTP master values, or a TS 33.180 key from which they derive.
 #[derive(Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -153,26 +155,19 @@ pub(crate) struct MemberConfig {
     pub area: Option<Name>,
     /// The TMGIs that the member listens to, as their reports give them. Default: any.
     #[serde(default)]
-    pub tmgis: Vec<Hex>,
+    #[schemars(with = "Vec<Hex>")]
+    pub tmgis: Tmgis,
     /// Those that the member listened to, and has reported as about to be suspended.
     #[serde(default)]
-    pub suspended_tmgis: Vec<Hex>,
+    #[schemars(with = "Vec<Hex>")]
+    pub suspended_tmgis: Tmgis,
     /// The member's ID as in Floor Taken, so that they do not get their own. Default: none.
     pub user: Option<Name>,
     /// The SSRC of the member's speech. Default: the one that Floor Taken gives for `user`.
     pub ssrc: Option<u32>,
     /// Once a report has changed where the member listens, what the server had written.
     #[serde(skip)]
-    pub before_reports: Option<Box<ListeningFields>>,
-}
-
-/// The fields of a member that reports change.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct ListeningFields {
-    listening: bool,
-    area: Option<Name>,
-    tmgis: Vec<Hex>,
-    suspended_tmgis: Vec<Hex>,
+    pub before_reports: Option<Arc<ListeningFields>>,
 }
 
 impl MemberConfig {
@@ -188,7 +183,8 @@ impl MemberConfig {
     /// The member as the server or the file wrote them, without their handset's reports.
     pub fn as_written(&self) -> Self {
         let Some(written) = self.before_reports.clone() else { return self.clone() };
-        let ListeningFields { listening, area, tmgis, suspended_tmgis } = *written;
+        let ListeningFields { listening, area, tmgis, suspended_tmgis } =
+            Arc::unwrap_or_clone(written);
         Self { listening, area, tmgis, suspended_tmgis, before_reports: None, ..self.clone() }
     }
 }

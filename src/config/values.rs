@@ -82,7 +82,7 @@ choice!(Compression { Rohc = "rohc", None = "none", Bmsc = "bmsc" });
 choice!(RocMode { Carried = "carried", Implied = "implied" });
 
 /// Octets in hex, with or without `0x`, colons, dashes and spaces.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Hex(pub Box<[u8]>);
 
 impl FromStr for Hex {

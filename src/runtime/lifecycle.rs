@@ -39,6 +39,8 @@ pub(super) enum Event {
     /// The fence no longer admits this process's token.
     Deposed,
     StepDown,
+    /// Another instance has been elected since this one resigned.
+    SuccessorElected,
     HandOverBegun,
     HandOverFailed {
         is_deposed: bool,
@@ -142,6 +144,7 @@ impl Lifecycle {
             (State::Standby { .. }, Event::ClusterNews) => {
                 (State::STANDBY, vec![Campaign, FollowRows])
             }
+            (State::Standby { .. }, Event::SuccessorElected) => (State::STANDBY, vec![]),
             (State::Starting | State::Standby { .. }, Event::Elected(token)) => {
                 (State::GoingOnAir(token), vec![GoOnAir(token)])
             }
@@ -204,6 +207,7 @@ mod tests {
             Event::CouldNotGoOnAir,
             Event::Deposed,
             Event::StepDown,
+            Event::SuccessorElected,
             Event::HandOverBegun,
             Event::HandOverFailed { is_deposed: false },
             Event::HandOverFailed { is_deposed: true },

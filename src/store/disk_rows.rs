@@ -5,6 +5,9 @@ use super::tables::{self, commit};
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
 use std::sync::Arc;
 
+/// A key, and its value if it has one.
+type Row = (RowKey, Option<Arc<str>>);
+
 /// The parts of a key, filled up with empty ones.
 fn four_parts<'a>(key: &[&'a str]) -> [&'a str; 4] {
     std::array::from_fn(|at| key.get(at).copied().unwrap_or(""))
@@ -14,7 +17,7 @@ fn four_parts<'a>(key: &[&'a str]) -> [&'a str; 4] {
 pub(super) fn set_rows(
     transaction: &WriteTransaction,
     changes: &RowChanges,
-) -> Result<Vec<(RowKey, Option<Arc<str>>)>, redb::Error> {
+) -> Result<Vec<Row>, redb::Error> {
     let mut earlier_values = Vec::with_capacity(changes.len());
     let mut changes = changes.iter().peekable();
     macro_rules! set {

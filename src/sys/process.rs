@@ -76,6 +76,7 @@ pub(crate) fn wait_for_packets_in_flight() {
 
 /// Gives back what reading a large configuration took.
 pub(crate) fn release_free_memory() {
+    crate::threads::when_simulated!();
     #[cfg(target_env = "gnu")]
     // SAFETY: malloc_trim takes no pointer and is thread-safe.
     unsafe {

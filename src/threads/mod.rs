@@ -5,10 +5,10 @@
 
 /// Leaves the call to the simulation, if this thread is part of one.
 macro_rules! when_simulated {
-    ($call:expr) => {
+    ($($call:expr)?) => {
         #[cfg(all(test, feature = "sidecar"))]
         if crate::threads::simulated::is_running() {
-            return $call;
+            return $($call)?;
         }
     };
 }

@@ -79,7 +79,7 @@ impl Planner {
             return Coverage::Area(0);
         }
         let mut possible = Vec::new();
-        for tmgi in &member.tmgis {
+        for tmgi in member.tmgis.iter() {
             let using_it: Vec<_> = self.areas_using(tmgi).filter_map(position_of).collect();
             if using_it.len() > 1 {
                 possible.extend(using_it);

@@ -249,7 +249,7 @@ impl SocketOpener {
 
     /// Grows the table of descriptors ahead, so that a standby's ports open quickly.
     pub fn make_room_for(&mut self, ports: usize) {
-        when_simulated!(());
+        when_simulated!();
         if ports > self.room_for_ports {
             self.room_for_ports = ports.next_power_of_two();
             sys::make_room_for_descriptors(self.room_for_ports + sys::open_files());

@@ -25,9 +25,12 @@ impl Controller {
             self.start_overdue_links();
             self.links.prepare(&self.services.store, config.catalog.mb2c())?;
         }
+        let has_new_tables = config.catalog.mb2c() != self.desired.catalog.mb2c();
         let changes = self.load_file(config, false)?;
         if is_active {
-            self.configure_links();
+            if has_new_tables {
+                self.configure_links();
+            }
             self.forget_ended_tmgis();
             self.warn_of_unserved_area();
         }
@@ -82,8 +85,12 @@ impl Controller {
         }
     }
 
+    /// For the file's calls. The API has warned of its own when they were put.
     pub(super) fn warn_of_unserved_area(&self) {
-        if let Some(warning) = self.desired.catalog.warning() {
+        let catalog = &self.desired.catalog;
+        let mut calls = self.desired.file.all(Kind::Call).keys();
+        if let Some(warning) = calls.find_map(|name| catalog.warning_for(name, catalog.call(name)?))
+        {
             tracing::warn!("{warning}");
         }
     }

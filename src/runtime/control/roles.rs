@@ -253,7 +253,9 @@ impl Controller {
         self.sockets.close_all();
         self.services.conversation_log.suspend();
         self.services.ledgers.abandon();
-        closed.and(self.plan_afresh())
+        let planned = self.plan_afresh();
+        crate::sys::release_free_memory();
+        closed.and(planned)
     }
 
     /// Takes the calls and bearers from the workers, and gives them back without their history.
@@ -307,7 +309,7 @@ impl Controller {
         self.advance(Event::StepDown)?;
         let cluster = self.services.cluster.clone();
         if cluster.is_some_and(|cluster| cluster.wait_for_another_active(SUCCESSOR_WITHIN)) {
-            return Ok(true);
+            return self.advance(Event::SuccessorElected).map(|()| true);
         }
         self.advance(Event::ClusterNews).map(|()| false)
     }

@@ -75,6 +75,11 @@ fn to_json(object: impl Serialize) -> Value {
 impl Draft<'_> {
     /// Stages all of the edits or none. After a refusal, sockets that they have opened stay open.
     pub fn transact(&mut self, edits: &[Edit]) -> Result<Vec<Outcome>, Rollback> {
+        // The commonest request needs no copy to go back to, so it can edit the draft in place.
+        if let [Edit::Report(call, member, report)] = edits {
+            let outcome = self.report(call, member, report);
+            return Ok(vec![outcome.map_err(|refusal| Rollback { edit: Some(0), refusal })?]);
+        }
         let before = self.next.clone();
         let rows_before = self.rows.clone();
         let orders_before = self.orders.len();

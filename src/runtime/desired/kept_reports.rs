@@ -42,7 +42,10 @@ pub(super) fn store_report(
     rows.set_report(
         call,
         member,
-        config.before_reports.is_some().then(|| json!(stored).to_string()),
+        config
+            .before_reports
+            .is_some()
+            .then(|| serde_json::to_string(&stored).expect("a report has no maps")),
     );
 }
 

@@ -208,7 +208,11 @@ impl Draft<'_> {
     }
 
     /// Changes a member both in the applied call and in a version that is set aside.
-    fn set_member(&mut self, call: &Name, member: &Name, config: Option<Arc<MemberConfig>>) {
+    fn set_member(&mut self, call: &Name, member: &Name, mut config: Option<Arc<MemberConfig>>) {
+        let member = &mut member.clone();
+        if let Some(config) = &mut config {
+            self.next.catalog.share_names(member, config);
+        }
         if let Some(waiting) = self.next.set_aside.waiting_call(call) {
             waiting.members.set(member, config.clone());
         }

@@ -13,28 +13,33 @@ fn bearers_of<'a>(catalog: &'a Catalog, call: &'a CallConfig) -> Vec<&'a BearerC
 }
 
 impl Draft<'_> {
+    /// A report that is refused has changed nothing.
     pub(super) fn report(
         &mut self,
         call: &Name,
         member: &Name,
         report: &Report,
     ) -> Result<Outcome, Refusal> {
-        let before = self.next.clone();
-        let reporter = before.member(call, member)?;
-        let bearers = bearers_of(&before.catalog, before.call(call)?);
-        self.set_listening_status(call, member, &report.apply(reporter, &bearers, true));
+        let catalog = &self.next.catalog;
+        let reporter = self.next.member(call, member)?;
+        let bearers = bearers_of(catalog, self.next.call(call)?);
+        let is_astray = report.is_astray(&bearers);
+        let mut statuses =
+            vec![(call.clone(), member.clone(), report.apply(reporter, &bearers, true))];
         if let Some(user) = reporter.user.as_ref().filter(|_| report.covers_all_calls()) {
-            for (other_call, same_user) in before.catalog.memberships_of(user) {
-                if other_call != call {
-                    let bearers = bearers_of(&before.catalog, before.call(other_call)?);
-                    let status =
-                        report.apply(before.member(other_call, same_user)?, &bearers, false);
-                    self.set_listening_status(other_call, same_user, &status);
-                }
+            for (name, same_user) in catalog.memberships_of(user).filter(|(name, _)| *name != call)
+            {
+                let other_call = self.next.call(name)?;
+                let bearers = bearers_of(catalog, other_call);
+                let status = report.apply(&other_call.members[same_user], &bearers, false);
+                statuses.push((name.clone(), same_user.clone(), status));
             }
         }
+        for (call, member, status) in &statuses {
+            self.set_listening_status(call, member, status);
+        }
         let mut outcome = Outcome::new(Effect::Replaced, self.next.member(call, member)?);
-        if report.is_astray(&bearers) {
+        if is_astray {
             let warning =
                 format!("the report names no bearer of call {call:?}, so {member:?} gets unicast");
             outcome.warnings.push(warning);
@@ -45,13 +50,13 @@ impl Draft<'_> {
     /// Has the members of a call forget the TMGIs that none of its bearers has. Such a TMGI may go
     /// to a bearer somewhere else, which its listeners would not hear.
     pub fn forget_ended_tmgis(&mut self, name: &Name) {
-        let catalog = self.next.catalog.clone();
-        let Some(call) = catalog.call(name) else { return };
-        let bearers = bearers_of(&catalog, call);
-        for (member, config) in call.members.iter() {
-            if let Some(status) = Hearing::without_ended(config, &bearers) {
-                self.set_listening_status(name, member, &status);
-            }
+        let Some(call) = self.next.catalog.call(name) else { return };
+        let bearers = bearers_of(&self.next.catalog, call);
+        let statuses = call.members.iter().filter_map(|(member, config)| {
+            Some((member.clone(), Hearing::without_ended(config, &bearers)?))
+        });
+        for (member, status) in Vec::from_iter(statuses) {
+            self.set_listening_status(name, &member, &status);
         }
     }
 

@@ -82,7 +82,7 @@ impl Draft<'_> {
             }
         };
         let mut unusable_members = Vec::new();
-        for (member, rows) in members {
+        for (mut member, rows) in members {
             let Ok(Some(Object::Call(call))) = &mut object else {
                 if rows.stored.is_some() {
                     let problem = Problem::new("", "its call has left the file");
@@ -95,7 +95,12 @@ impl Draft<'_> {
             };
             let CallConfig { group, members, .. } = Arc::make_mut(call);
             match self.merge_member((name, &member), group, members.get(&member), rows) {
-                Ok(config) => members.set(&member, config),
+                Ok(mut config) => {
+                    if let Some(config) = &mut config {
+                        self.next.catalog.share_names(&mut member, config);
+                    }
+                    members.set(&member, config);
+                }
                 Err(problem) => unusable_members.push((member, problem)),
             }
         }

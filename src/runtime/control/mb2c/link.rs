@@ -46,10 +46,13 @@ pub(in crate::runtime) enum Message {
     Stopped,
 }
 
+/// A message, after the name of its link's `[mb2c]` table.
+pub(super) type Envelope = (Name, Message);
+
 /// The way from one link to the control thread.
 struct Outbox {
     mb2c: Name,
-    messages: Sender<(Name, Message)>,
+    messages: Sender<Envelope>,
 }
 
 impl Outbox {
@@ -94,7 +97,7 @@ impl Link {
         store: Store,
         dial: Dial,
         orders: Receiver<Order>,
-        messages: Sender<(Name, Message)>,
+        messages: Sender<Envelope>,
     ) -> Self {
         Self {
             outbox: Outbox { mb2c, messages },

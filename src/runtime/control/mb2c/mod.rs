@@ -21,7 +21,7 @@ use crate::store_error::StoreError;
 use crate::threads;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use imbl::OrdMap;
-use link::{Link, Message, Order};
+use link::{Envelope, Link, Message, Order};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -63,7 +63,7 @@ type Tables = BTreeMap<Name, Arc<Mb2cConfig>>;
 
 pub(super) struct Links {
     dial: Dial,
-    messages: (Sender<(Name, Message)>, Receiver<(Name, Message)>),
+    messages: (Sender<Envelope>, Receiver<Envelope>),
     /// The clients that wait for their threads.
     prepared: BTreeMap<Name, Client>,
     running: BTreeMap<Name, Sender<Order>>,
@@ -105,7 +105,7 @@ impl Links {
     }
 
     /// For waiting until [`Controller::serve_links`] has work.
-    pub fn messages(&self) -> Receiver<(Name, Message)> {
+    pub fn messages(&self) -> Receiver<Envelope> {
         self.messages.1.clone()
     }
 

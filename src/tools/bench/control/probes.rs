@@ -21,6 +21,8 @@ struct Probe {
     endpoint: Endpoint,
     path: String,
     pause: Duration,
+    /// Whether each request has a new connection, as a supervisor's probes do.
+    reconnects: bool,
 }
 
 impl Probe {
@@ -30,6 +32,9 @@ impl Probe {
         let mut longest = Duration::ZERO;
         let mut samples = 0;
         loop {
+            if self.reconnects {
+                client = Client::new(&self.endpoint);
+            }
             let wait = self.get_until_success(&mut client, should_stop)?;
             longest = longest.max(wait);
             samples += 1;
@@ -65,6 +70,7 @@ impl Probes {
                 description: "/live",
                 endpoint: sidecar.metrics.clone(),
                 path: "/live".into(),
+                reconnects: true,
                 pause: PAUSE,
             },
             Probe {
@@ -72,6 +78,7 @@ impl Probes {
                 description: "/metrics",
                 endpoint: sidecar.metrics.clone(),
                 path: "/metrics".into(),
+                reconnects: false,
                 pause: METRICS_PAUSE,
             },
             Probe {
@@ -79,6 +86,7 @@ impl Probes {
                 description: "a GET of one call",
                 endpoint: sidecar.api.clone(),
                 path: call_path,
+                reconnects: false,
                 pause: PAUSE,
             },
         ])
