@@ -11,7 +11,7 @@ from diameter.message import Message, constants
 from diameter.message.avp import Avp
 from diameter.node import Node
 from diameter.node.application import Application
-from namespaces import Host
+from harness.hosts import Host
 
 HOST, REALM, CLIENT, RELAY = (
     "bmsc.example.org",

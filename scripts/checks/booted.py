@@ -1,15 +1,15 @@
 """A real systemd, booted in namespaces on a throw-away copy of this machine's files."""
 
 import os
-import shlex
 import shutil
 import signal
 import subprocess
 from contextlib import ExitStack
 from pathlib import Path
 
-from namespaces import Host
-from support import eventually, run
+from harness.commands import attempt, run
+from harness.hosts import Host
+from harness.timing import eventually
 
 
 def remove_cgroup(group: Path) -> None:
@@ -60,15 +60,13 @@ class Booted:
         eventually(self.is_up, 60)
 
     def inits(self) -> list[int]:
-        listing = subprocess.run(
-            ["pgrep", "-xP", str(self.nspawn.pid), "systemd"], capture_output=True
-        )
+        listing = attempt(f"pgrep -xP {self.nspawn.pid} systemd")
         return [int(pid) for pid in listing.stdout.split()]
 
     def is_up(self) -> bool:
         assert self.nspawn.poll() is None, Path("boot.log").read_text()
         asking = "systemctl is-active --quiet basic.target"
-        return bool(self.inits()) and not subprocess.call(shlex.split(self.inside(asking)))
+        return bool(self.inits()) and attempt(self.inside(asking)).returncode == 0
 
     def inside(self, command: str) -> str:
         path = "/usr/sbin:/usr/bin:/sbin:/bin"

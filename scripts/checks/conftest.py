@@ -1,33 +1,33 @@
-"""Each check runs in a folder of its own, with the sidecar's state in it."""
+"""Each check runs in a folder and a network namespace of its own, so checks share no port."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from namespaces import Host
-from support import lose_shared_memory
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[None]:
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / "state"))
-    monkeypatch.delenv("RUNTIME_DIRECTORY", raising=False)
-    yield
-    lose_shared_memory(tmp_path / "state")
+from harness.api import DEFAULT_NAME
+from harness.hosts import Host
+from harness.sidecar import lose_shared_memory
 
 
 @pytest.fixture
-def cleanup() -> Iterator[ExitStack]:
+def cleanup(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[ExitStack]:
+    """Enters the check's folder, and undoes what the check has set up before leaving it."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / DEFAULT_NAME))
+    monkeypatch.delenv("RUNTIME_DIRECTORY", raising=False)
     with ExitStack() as stack:
+        # The guides start their sidecars from a shell.
+        stack.callback(lose_shared_memory, tmp_path / DEFAULT_NAME)
         yield stack
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def here(cleanup: ExitStack) -> Host:
-    """The sidecar's host."""
-    return Host("here", cleanup)
+    """The sidecar's host. The check's own sockets, threads and commands are on it too."""
+    host = Host("here", cleanup)
+    cleanup.enter_context(host.entered())
+    return host
 
 
 @pytest.fixture
@@ -43,3 +43,11 @@ def io(request: pytest.FixtureRequest, here: Host) -> str:
     """Runs a check on each way to the wire."""
     here.flags = "--xdp-interface down0" if request.param == "xdp" else ""
     return str(request.param)
+
+
+def pytest_sessionfinish(session: pytest.Session) -> None:
+    """A skipped check has shown nothing, so it fails the run."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if reporter and reporter.stats.get("skipped"):
+        reporter.write_line("\nA check was skipped, which counts as a failure.", red=True)
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

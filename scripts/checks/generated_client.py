@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import httpx
-from support import as_object, bearer, eventually
+from harness.api import DEFAULT_NAME
+from harness.config import as_object, bearer
+from harness.timing import eventually
 
 PACKAGE = "mb2u_client"
 models = importlib.import_module(f"{PACKAGE}.models")
 client = importlib.import_module(PACKAGE).Client(
-    "http://mb2u", httpx_args={"transport": httpx.HTTPTransport(uds="state/api")}
+    "http://mb2u", httpx_args={"transport": httpx.HTTPTransport(uds=f"{DEFAULT_NAME}/api")}
 )
 operations = {
     module.name.rpartition(".")[2]: importlib.import_module(module.name)

@@ -3,8 +3,10 @@
 import re
 
 import pytest
-from namespaces import Host
-from support import eventually, status
+from harness.api import status
+from harness.hosts import Host
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 from test_xdp import (
     PACKETS,
     XDP,
@@ -53,7 +55,7 @@ def test_frames_of_another_vlan_are_never_accepted(protocol: str, here: Host, fa
     for host in (here, far):
         host.set_vlan_offload("down0", "on")
     traffic = Traffic(here, far)
-    with here.sidecar(Traffic.CONFIG, XDP):
+    with Sidecar(here, flags=XDP).running(Traffic.CONFIG):
         check_that_only_untagged_frames_arrive("sockets")
 
         # The commands in the reason are all that the operator needs.
@@ -75,7 +77,7 @@ def test_frames_of_the_hosts_own_vlan_arrive_by_socket(here: Host, far: Host) ->
         host.ip("link add link down0 name vlan7 up type vlan id 7")
     move_address_to(here, "vlan7")
     traffic = Traffic(here, far)
-    with here.sidecar(Traffic.CONFIG, XDP):
+    with Sidecar(here, flags=XDP).running(Traffic.CONFIG):
         traffic.send("vlan7")
         assert traffic.relayed() == {"vlan7": PACKETS}
         assert (status()["io"], status()["xdp_received"]) == ("xdp", 0)

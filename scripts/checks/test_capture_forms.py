@@ -8,8 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import pytest
-from namespaces import Host
-from support import bearer, call, eventually, frames, rtp, run, shared, started, status
+from harness.api import status
+from harness.commands import attempt, refusal, run
+from harness.config import bearer, call
+from harness.hosts import Host
+from harness.packets import frames, rtp
+from harness.paths import shared
+from harness.processes import capturing
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 
 scapy: Any = import_module("scapy.all")
 for name in ["erspan", "geneve", "gtp", "mpls", "tzsp"]:
@@ -19,12 +26,6 @@ for name in ["erspan", "geneve", "gtp", "mpls", "tzsp"]:
 def converted(path: str | Path) -> bytes:
     assert "Left out" not in run(f"mb2u convert {path} out.pcap")
     return Path("out.pcap").read_bytes()
-
-
-def refusal(command: str) -> str:
-    done = subprocess.run(command.split(), capture_output=True, text=True)
-    assert done.returncode == 1, done.stdout
-    return done.stderr
 
 
 def test_each_example_gives_the_same_file() -> None:
@@ -41,7 +42,7 @@ def test_a_compressed_capture_is_read_whole_and_as_far_as_it_goes_when_cut(packe
     Path("whole").write_bytes(packed)
     assert converted("whole") == converted(capture)
     Path("cut").write_bytes(packed[:-3])
-    done = subprocess.run(["mb2u", "convert", "cut", "out.pcap"], capture_output=True, text=True)
+    done = attempt("mb2u convert cut out.pcap")
     assert done.returncode in (0, 1) and "panicked" not in done.stderr
     assert done.stdout.startswith("2,463 packets in") or "cut short" in done.stderr, done.stderr
 
@@ -152,8 +153,10 @@ def test_a_capture_on_the_sidecars_own_host_is_told_from_a_tap(here: Host) -> No
     ports = range(5000, 5008)
     calls = "".join(call("", f"127.0.0.61:{port}", f"c{port}") for port in ports)
     talker, _bmsc = here.udp("127.0.0.61"), here.udp("127.0.0.61", 6000)
-    dump = here.prefix + "dumpcap -P -i lo -f 'udp port 6000' -w own.pcap"
-    with started(dump, "dump.log", "File:"), here.sidecar(bearer() + calls, "--batch-us 10000"):
+    with (
+        capturing(here, "own.pcap", "udp port 6000", "-P"),
+        Sidecar(here, flags="--batch-us 10000").running(bearer() + calls),
+    ):
         for frame in range(50):
             for port in ports:
                 talker.sendto(rtp(frame, port)[:12] + bytes(33), ("127.0.0.61", port))

@@ -4,7 +4,13 @@ import json
 from pathlib import Path
 
 import pytest
-from support import bearer, call, frames, key, media_in, run, shared, started
+from harness.commands import run
+from harness.config import bearer, call, key
+from harness.hosts import Host
+from harness.packets import frames, media_in
+from harness.paths import shared
+from harness.processes import listening
+from harness.sidecar import Sidecar
 
 VECTORS = {
     15: "a-rtp-ir-ipv4 a-uncompressed-small b-rtp-ir-add-cid c-rtp-zero-random c-rtp-co-common "
@@ -77,14 +83,12 @@ def test_our_decompressor_refuses_the_nonconforming_vector() -> None:
     assert frames("inner.pcap") == frames(f"{vector}.ip.pcap")[:5]
 
 
-def test_a_replay_through_the_sidecar_arrives_whole() -> None:
+def test_a_replay_through_the_sidecar_arrives_whole(here: Host) -> None:
     capture = shared("captures/volte-amr.pcap")
-    Path("c.toml").write_text(key() + bearer() + call("media_key = 'k'"))
-    listen = "mb2u listen --bind 127.0.0.61:6000 --config c.toml --out inner.pcap"
-    with (
-        started(listen, "listen.log", "listening"),
-        started("mb2u run --config c.toml", "run.log", "ready"),
-    ):
+    sidecar = Sidecar(here)
+    sidecar.config_file.write_text(key() + bearer() + call("media_key = 'k'"))
+    flags = f"--bind 127.0.0.61:6000 --config {sidecar.config_file} --out inner.pcap"
+    with listening(here, flags), sidecar.running():
         run(f"mb2u replay {capture} --to 127.0.0.61:5004 --speed 10")
     assert media_in("inner.pcap") == distinct_payloads(capture)
 

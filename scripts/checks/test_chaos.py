@@ -8,8 +8,8 @@ import statistics
 from collections.abc import Callable
 
 from chaos.run import Chaos
-from namespaces import Host
-from support import status
+from harness.api import status
+from harness.hosts import Host
 
 
 def test_handsets_hear_only_their_group_reject_nothing_and_are_back_within_a_second(

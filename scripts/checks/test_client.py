@@ -3,18 +3,24 @@
 import json
 from pathlib import Path
 
-from support import PROJECT, ask, run, sidecar, started, table
+from harness.api import ask
+from harness.commands import run
+from harness.config import table
+from harness.hosts import Host
+from harness.paths import PROJECT
+from harness.processes import listening
+from harness.sidecar import Sidecar
 
 
-def test_the_client_makes_every_request_and_reads_every_answer() -> None:
+def test_the_client_makes_every_request_and_reads_every_answer(here: Host) -> None:
     peer = {
         "peer": "127.0.0.61:3868",
         "origin_host": "a.example.org",
         "origin_realm": "example.org",
     }
     with (
-        started("mb2u listen --mb2c 127.0.0.61:3868", "bmsc.log", "listening"),
-        sidecar(table("mb2c.core", peer)),
+        listening(here, "--mb2c 127.0.0.61:3868"),
+        Sidecar(here).running(table("mb2c.core", peer)),
     ):
         Path("openapi.json").write_text(json.dumps(ask("GET", "openapi.json")))
         where = "--path openapi.json --meta none --output-path mb2u_client"

@@ -3,7 +3,6 @@
 import base64
 import itertools
 import json
-import select
 import shutil
 import signal
 import time
@@ -11,12 +10,16 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from harness.cluster import Instance, Member
+from harness.commands import make_certificate, run
+from harness.config import as_object, call, table
+from harness.hosts import Host
+from harness.packets import speech
+from harness.paths import PROJECT
+from harness.timing import eventually
 from libsrtp import Key
-from namespaces import Host
-from pair.air import MEDIA_KEY, Air, objects, speech
-from pair.processes import Instance, Member
+from pair.air import MEDIA_KEY, Air, objects
 from pair.proxy import LossyProxy
-from support import PROJECT, as_object, call, eventually, run, table
 
 ADDRESS = "127.0.0.61"
 BMSC = f"{ADDRESS}:6000"
@@ -138,10 +141,10 @@ def test_etcd_never_sees_a_key_and_a_wrong_secret_or_an_implied_roc_is_refused(
     code, refusal = active.request("PUT", "keys/new", key.fields() | {"roc": "implied"})
     assert code == 409 and "in a cluster" in refusal["error"]
     Path("other.secret").write_text("77" * 32)
-    code, said = bench.instance("b", secret_file="other.secret").refusal()
+    code, said = bench.instance("b", secret_file="other.secret").failed_start()
     assert code == 2 and "not the secret of the cluster" in said
     bench.etcd.ctl("put mb2u/format 3")
-    assert "run the newer version" in bench.instance("c").refusal()[1]
+    assert "run the newer version" in bench.instance("c").failed_start()[1]
 
 
 def test_a_large_batch_is_one_transaction_and_one_too_large_changes_nothing(bench: Bench) -> None:
@@ -207,9 +210,7 @@ def test_two_names_share_a_key_and_an_ssrc_and_no_nonce(bench: Bench) -> None:
         assert instance.start().is_active()
     for frame, address in itertools.product(range(50), [ADDRESS, "127.0.0.62"]):
         bench.talker.sendto(speech(0, frame), (address, 5000))
-    while len(bench.air.nonces) < 300:
-        assert select.select([bench.air.bmsc], [], [], 30)[0]
-        bench.air.listen()
+    bench.air.wait_for_nonces(300)
     assert len(bench.air.by_sender) == 2
 
 
@@ -222,9 +223,7 @@ def test_a_release_whose_answer_is_lost_makes_no_nonce_repeat(bench: Bench) -> N
         wanted = len(bench.air.nonces) + 20
         for frame in range(20):
             bench.talker.sendto(speech(0, frame), (listen, 5000))
-        while len(bench.air.nonces) < wanted:
-            assert select.select([bench.air.bmsc], [], [], 30)[0]
-            bench.air.listen()
+        bench.air.wait_for_nonces(wanted)
 
     proxy = LossyProxy(bench.here, ADDRESS)
     first = start("first", ADDRESS, etcd=[proxy.url])
@@ -237,7 +236,7 @@ def test_a_release_whose_answer_is_lost_makes_no_nonce_repeat(bench: Bench) -> N
     talk("127.0.0.62")
     proxy.resume()
     assert first.exit_code() == 0
-    assert "forfeited" not in first.said(), "it gave up before it had tried again"
+    assert "forfeited" not in first.log(), "it gave up before it had tried again"
 
     start("third", "127.0.0.63")
     talk("127.0.0.63")
@@ -251,7 +250,7 @@ def test_a_state_directory_is_moved_in_with_its_marks_and_conversations(bench: B
     first.kill()
     first.configure(FILE, [bench.etcd])
     early = bench.instance("early", "").start()
-    assert "start this one first" in first.refusal()[1]
+    assert "start this one first" in first.failed_start()[1]
     early.stop()
 
     first.start()
@@ -262,7 +261,7 @@ def test_a_state_directory_is_moved_in_with_its_marks_and_conversations(bench: B
     eventually(bench.is_heard)
     assert bench.has_upset_no_handset() and second.ask("GET", "keys/stored")["mki"] == "00000007"
     first.configure(FILE, None)
-    assert "its state is in a cluster" in first.refusal()[1]
+    assert "its state is in a cluster" in first.failed_start()[1]
 
 
 def test_the_released_format_is_moved_in_and_a_second_directory_is_refused(bench: Bench) -> None:
@@ -280,7 +279,7 @@ def test_the_released_format_is_moved_in_and_a_second_directory_is_refused(bench
     assert expected[0] and [moved.ask("GET", it) for it in ("keys", "bearers", "calls")] == expected
     moved.stop()
     alone.configure("", [bench.etcd])
-    assert "has objects of its own" in alone.refusal()[1]
+    assert "has objects of its own" in alone.failed_start()[1]
 
 
 def test_a_compaction_and_a_restored_backup_are_followed_and_the_marks_come_back(
@@ -320,7 +319,7 @@ def test_an_emptied_etcd_is_told_of_and_the_standby_repeats_no_nonce(bench: Benc
     bench.etcd.start()
     eventually(standby.is_active)
     eventually(bench.is_heard)
-    assert "replace every key" in standby.said() and not bench.air.counts["rejected"]
+    assert "replace every key" in standby.log() and not bench.air.counts["rejected"]
     eventually(lambda: "2" in bench.etcd.ctl("get mb2u/format --print-value-only"))
 
 
@@ -359,7 +358,7 @@ def test_a_take_over_keeps_to_its_etcd_its_name_its_lease_and_its_keys(bench: Be
     Path("k.toml").write_text(table("k", Key.numbered(5).fields()).split("\n", 1)[1])
     file = FILE + "[keys.k]\nfile = 'k.toml'\n"
     _, standby = bench.pair(file)
-    running, other = standby.process, Member(bench.here, 0, ["127.0.0.63"])
+    other = Member(bench.here, 0, ["127.0.0.63"])
     other.command = other.command.replace("--data-dir etcd0", "--data-dir other")
     other.start()
     for objects_, members, changes, cause in [
@@ -368,9 +367,8 @@ def test_a_take_over_keeps_to_its_etcd_its_name_its_lease_and_its_keys(bench: Be
         (file.replace("k.toml", "gone.toml"), [bench.etcd], {}, "off the air"),
     ]:
         standby.configure(objects_, members, **changes)
-        standby.launch("--take-over")
-        code, standby.process = standby.exit_code(), running
-        assert code == 1 and cause in standby.said()
+        code, log = standby.failed_start("--take-over")
+        assert code == 1 and cause in log
     assert standby.status()["cluster"]["active"] == "a"
 
 
@@ -378,9 +376,9 @@ def test_one_that_is_deposed_just_after_a_take_over_follows_and_can_be_elected(
     bench: Bench,
 ) -> None:
     first, second = bench.pair()
-    old = first.process
+    old = first.child
     first.launch("--take-over")
-    assert old and old.wait(30) == 0
+    assert old.wait(30) == 0
     first.signal(signal.SIGSTOP)
     eventually(second.is_active)
     first.signal(signal.SIGCONT)
@@ -400,7 +398,7 @@ def test_edits_outlive_a_failover_to_a_file_that_says_the_same_otherwise(bench: 
     active.ask("PUT", "keys/k", Key.numbered(6).fields())
     for name in ("c0", "c1"):
         active.ask("PATCH", f"calls/{name}", {"priority": 9})
-    standby.wait_until_it_says('object="calls.c1"')
+    standby.wait_for_log('object="calls.c1"')
     active.ask("POST", "cluster/step-down")
     eventually(standby.is_active)
     assert standby.ask("GET", "keys/k")["mki"] == "00000006"
@@ -408,13 +406,11 @@ def test_edits_outlive_a_failover_to_a_file_that_says_the_same_otherwise(bench: 
 
 
 def test_https_with_client_certificates(here: Host) -> None:
-    make = "openssl req -x509 -newkey rsa:2048 -nodes"
     for name in ("ca", "stranger"):
-        run(f"{make} -subj /CN={name} -keyout {name}.key -out {name}.pem")
+        make_certificate(name, name)
     for name in ("etcd", "client"):
         uses = f"-addext subjectAltName=IP:{ADDRESS} -addext basicConstraints=CA:false"
-        signed = f"-CA ca.pem -CAkey ca.key -keyout {name}.key -out {name}.pem"
-        run(f"{make} -subj /CN={name} {uses} {signed}")
+        make_certificate(name, name, f"{uses} -CA ca.pem -CAkey ca.key")
     bench = Bench(here)
     tls = "--cert-file etcd.pem --key-file etcd.key --client-cert-auth --trusted-ca-file ca.pem"
     bench.etcd = Member(here, 0, [ADDRESS], tls)
@@ -425,10 +421,10 @@ def test_https_with_client_certificates(here: Host) -> None:
     nameless = bench.instance("c", FILE, ca_file="ca.pem")
     for instance in (distrustful, nameless):
         instance.launch()
-    code, said = bench.instance("d", FILE, **files | {"key_file": "etcd.key"}).refusal()
+    code, said = bench.instance("d", FILE, **files | {"key_file": "etcd.key"}).failed_start()
     assert code == 2 and "cannot serve `cert_file`" in said
-    assert distrustful.exit_code() == 1 and "certificate" in distrustful.said()
-    assert nameless.exit_code() == 1 and "cannot join the cluster" in nameless.said()
+    assert distrustful.exit_code() == 1 and "certificate" in distrustful.log()
+    assert nameless.exit_code() == 1 and "cannot join the cluster" in nameless.log()
 
 
 def test_a_thousand_conversations_are_handed_over(bench: Bench) -> None:

@@ -8,7 +8,8 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
-from support import PROJECT, decoded, shared
+from harness.commands import decoded
+from harness.paths import PROJECT, shared
 
 
 def blocks(kind: str, text: str) -> str:

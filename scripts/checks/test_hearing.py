@@ -1,14 +1,18 @@
 """Speech from ffmpeg goes through an encrypted, compressed bearer, and back to ffmpeg."""
 
 import json
-import shlex
-import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from support import bearer, call, decoded, key, run, shared, sidecar, started, status
+from harness.api import status
+from harness.commands import decoded, run
+from harness.config import bearer, call, key
+from harness.hosts import Host
+from harness.paths import shared
+from harness.processes import listening, started
+from harness.sidecar import Sidecar
 
 CONFIG = key() + bearer() + call("media_key = 'k'")
 SPEAK = "ffmpeg -nostdin -v error -f lavfi -i 'flite=text=Engine seven is on the scene' -ac 1"
@@ -29,10 +33,11 @@ def spoken(codec: str) -> str:
 
 
 @contextmanager
-def on_the_air(flags: str) -> Iterator[None]:
-    Path("c.toml").write_text(CONFIG)
-    listen = f"mb2u listen --bind 127.0.0.61:6000 --config c.toml --report heard.json {flags}"
-    with started(listen, "listen.log", "listening"), sidecar(CONFIG):
+def on_the_air(here: Host, flags: str) -> Iterator[None]:
+    sidecar = Sidecar(here)
+    sidecar.config_file.write_text(CONFIG)
+    flags += f" --bind 127.0.0.61:6000 --config {sidecar.config_file} --report heard.json"
+    with listening(here, flags), sidecar.running():
         yield
         sent = status()["bearers"]["b"]
     assert sent["header_octets_after"] < sent["header_octets_before"] / 2
@@ -48,9 +53,9 @@ def send(file: str, amr_frames: int) -> None:
 
 
 @pytest.mark.parametrize("codec", ["pcmu", "pcma", "amr", "amr-wb"])
-def test_the_file_has_the_same_sound(codec: str) -> None:
+def test_the_file_has_the_same_sound(codec: str, here: Host) -> None:
     file = spoken(codec)
-    with on_the_air("--audio heard"):
+    with on_the_air(here, "--audio heard"):
         send(file, amr_frames=3)
     original, heard = decoded(file), decoded(f"heard/c@x.{CODECS[codec][2]}")
     # ffmpeg does not send a last packet of AMR that is not full.
@@ -60,16 +65,16 @@ def test_the_file_has_the_same_sound(codec: str) -> None:
 
 
 @pytest.mark.parametrize("codec", ["pcmu", "amr-wb", "opus"])
-def test_a_player_opens_the_sdp_and_gets_the_same_sound(codec: str) -> None:
+def test_a_player_opens_the_sdp_and_gets_the_same_sound(codec: str, here: Host) -> None:
     file = spoken(codec)
-    with on_the_air("--out inner.pcap"):
+    with on_the_air(here, "--out inner.pcap"):
         send(file, amr_frames=1)
     run("mb2u convert inner.pcap bearer.pcap")
     named = "--codec opus/48000/2" if codec == "opus" else ""
     listen = f"mb2u listen --capture bearer.pcap --forward 127.0.0.1:7104 --sdp play.sdp {named}"
-    with started(listen, "forward.log", "waiting for the player"):
+    with started(here, "forward", listen, "waiting for the player"):
         play = "ffmpeg -nostdin -v error -protocol_whitelist file,udp,rtp -listen_timeout 2"
-        subprocess.run(shlex.split(f"{play} -i play.sdp -ac 1 played.wav"), check=True)
+        run(f"{play} -i play.sdp -ac 1 played.wav")
     original, played = decoded(file, "-flags2 skip_manual"), decoded("played.wav")
     assert 0.95 * len(original) < len(played) < 1.05 * len(original)
     # Opus is decoded in stereo there, and mixed down.

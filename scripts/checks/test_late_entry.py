@@ -7,16 +7,15 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from support import (
-    bearer,
-    call,
+from harness.commands import run
+from harness.config import bearer, call
+from harness.packets import (
     decoder,
     fields_of,
     floor,
     messages_of,
     payload_of,
     records,
-    run,
     with_field,
     write_records,
 )

@@ -4,21 +4,10 @@ import struct
 from pathlib import Path
 
 import pytest
+from harness.commands import run
+from harness.config import MASTER, MKI, bearer, call, key
+from harness.packets import floor, frames, media_in, payload_of, rtp, write_capture
 from libsrtp import Key, Session
-from support import (
-    MASTER,
-    MKI,
-    bearer,
-    call,
-    floor,
-    frames,
-    key,
-    media_in,
-    payload_of,
-    rtp,
-    run,
-    write_capture,
-)
 
 FRAMES = range(65_500, 65_600)
 

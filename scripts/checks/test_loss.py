@@ -4,19 +4,14 @@ import json
 from contextlib import ExitStack
 from pathlib import Path
 
-from namespaces import Host
-from support import (
-    bearer,
-    call,
-    eventually,
-    key,
-    media_in,
-    rtp,
-    run,
-    started,
-    status,
-    write_capture,
-)
+from harness.api import status
+from harness.commands import run
+from harness.config import bearer, call, key
+from harness.hosts import Host
+from harness.packets import media_in, rtp, write_capture
+from harness.processes import listening
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 
 PHASE = 300
 # Counters on the links, after the kernel has split each GSO run.
@@ -54,12 +49,10 @@ def test_loss_and_a_partition_leave_no_packet_unaccounted_for(
         host.run("nft -f -", RULES)
     tunnel = bearer(bmsc="198.51.100.2:6000", outer_source="198.51.100.9", dscp=46)
     sender = call("from = '192.0.2.2:7004'\nmedia_key = 'k'", listen="192.0.2.1:5004")
-    listen = "mb2u listen --bind 198.51.100.2:6000 --config c.toml --out inner.pcap --report r.json"
-    Path("c.toml").write_text(config := key() + tunnel + sender)
-    with (
-        started(far.prefix + listen, "listen.log", "listening"),
-        here.sidecar(config, "--map-repeat-ms 60000"),
-    ):
+    sidecar = Sidecar(here, flags="--map-repeat-ms 60000")
+    sidecar.config_file.write_text(key() + tunnel + sender)
+    files = f"--config {sidecar.config_file} --out inner.pcap --report r.json"
+    with listening(far, f"--bind 198.51.100.2:6000 {files}"), sidecar.running():
         clean = talk(0)
         set_fault(here, "numgen inc mod 10 0 counter name lost drop")
         lossy_uplink = talk(1)

@@ -11,9 +11,15 @@ from typing import Any
 
 import pytest
 from bmsc import ADDRESS, CLIENT, HOST, REALM, RELAY, Bearer, Bmsc, base
-from namespaces import Host
-from pair.processes import Instance, Member
-from support import as_object, ask, bearer, call, eventually, rtp, run, started, status, table
+from harness.api import DEFAULT_NAME, ask, events, status
+from harness.cluster import Instance, Member
+from harness.commands import make_certificate, run
+from harness.config import as_object, bearer, call, table
+from harness.hosts import Host
+from harness.packets import rtp
+from harness.processes import capturing, listening, started
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 
 RELAY_PORT = 3870
 TSHARK = f"tshark -r diameter.pcapng -d tcp.port=={RELAY_PORT},diameter"
@@ -28,10 +34,6 @@ def config(peer: str | list[str], **more: int) -> str:
 def put_bearer(name: str = "b", **changes: object) -> None:
     fields = as_object(bearer()) | {"mb2c": "core", "service_areas": [1, 258], "gbr_kbps": 256}
     ask("PUT", f"bearers/{name}", fields | {"tmgi": None, "bmsc": None} | changes)
-
-
-def events(kind: str) -> list[Any]:
-    return [event for event in ask("GET", "events/poll") if event["event"] == kind]
 
 
 def when_active(bmsc: Bmsc, name: str = "b") -> Bearer:
@@ -58,7 +60,7 @@ def carries_speech(here: Host, on: Bearer) -> bool:
 @contextmanager
 def relay(here: Host) -> Iterator[None]:
     # It wants a certificate even when it uses none.
-    run(f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={RELAY} -keyout r.key -out r.pem")
+    make_certificate("r", RELAY)
     Path("acl").write_text(f"ALLOW_IPSEC {CLIENT}\n")
     Path("relay.conf").write_text(f"""
         Identity = "{RELAY}"; Realm = "{REALM}"; Port = {RELAY_PORT}; SecPort = 0; No_SCTP; No_IPv6;
@@ -66,12 +68,10 @@ def relay(here: Host) -> Iterator[None]:
         LoadExtension = "acl_wl.fdx" : "acl";
         ConnectPeer = "{HOST}" {{ ConnectTo = "{ADDRESS}"; Port = 3868; No_TLS; }};
     """)
-    with started(
-        f"{here.prefix} freeDiameterd -c relay.conf", "relay.log", "STATE_OPEN"
-    ) as process:
+    with started(here, "relay", "freeDiameterd -c relay.conf", "STATE_OPEN") as diameterd:
         yield
         # It would take seconds to say goodbye.
-        process.kill()
+        diameterd.kill()
 
 
 @pytest.fixture
@@ -84,8 +84,7 @@ def bmsc(here: Host, cleanup: ExitStack) -> Bmsc:
 
 @contextmanager
 def read_by_tshark(here: Host) -> Iterator[None]:
-    capture = f"{here.prefix} dumpcap -q -i lo -f 'tcp or udp port 9' -w diameter.pcapng"
-    with started(capture, "dumpcap.log", "File:"):
+    with capturing(here, "diameter.pcapng", "tcp or udp port 9"):
         yield
         # Once this is in the file, so is all before it.
         here.udp(ADDRESS).sendto(b"the very end", (ADDRESS, 9))
@@ -109,7 +108,7 @@ def actions(bmsc: Bmsc) -> list[str]:
 
 def test_a_bearer_from_activation_to_removal(here: Host, bmsc: Bmsc, peer: str) -> None:
     bmsc.lifetime = 4
-    with here.sidecar(config(peer)):
+    with Sidecar(here).running(config(peer)):
         put_bearer(arp=2)
         first = when_active(bmsc)
         priority = first.qos.allocation_retention_priority
@@ -141,7 +140,7 @@ def test_a_bearer_from_activation_to_removal(here: Host, bmsc: Bmsc, peer: str) 
 def test_a_bearer_that_ends_loses_its_groups_and_comes_back(
     here: Host, bmsc: Bmsc, peer: str
 ) -> None:
-    with here.sidecar(config(peer)):
+    with Sidecar(here).running(config(peer)):
         put_bearer()
         first = when_active(bmsc)
         assert carries_speech(here, first)
@@ -182,7 +181,7 @@ def test_each_refusal_is_told_in_words_and_tried_again(here: Host, bmsc: Bmsc, p
         when_active(bmsc, name)
         return str(problem)
 
-    with here.sidecar(config(peer, timeout_s=1)):
+    with Sidecar(here).running(config(peer, timeout_s=1)):
         words = set()
         for word, reasons in ("allocate", ALLOCATION), ("activate", ACTIVATION):
             for bit, reason in enumerate(reasons, 1):
@@ -226,18 +225,18 @@ def test_each_refusal_is_told_in_words_and_tried_again(here: Host, bmsc: Bmsc, p
 
 
 def test_our_restart_neither_leaks_nor_loses_a_bearer(here: Host, bmsc: Bmsc, peer: str) -> None:
-    with here.sidecar(config(peer)):
+    with Sidecar(here).running(config(peer)):
         put_bearer()
         first = when_active(bmsc)
-    with here.sidecar(config(peer)) as process:
+    with Sidecar(here).running(config(peer)) as sidecar:
         assert when_active(bmsc) is first and carries_speech(here, first)
         # The kill falls between an activation and its answer.
         bmsc.silent = {"activate"}
         put_bearer("second", area="other")
         eventually(lambda: len(bmsc.state.bearers) == 2)
-        process.kill()
+        sidecar.kill()
     bmsc.silent = set()
-    with here.sidecar(config(peer)):
+    with Sidecar(here).running(config(peer)):
         assert when_active(bmsc) is first and carries_speech(here, first)
         held = {first.tmgi, when_active(bmsc, "second").tmgi}
         eventually(lambda: bmsc.state.tmgis == held == set(bmsc.state.bearers))
@@ -247,7 +246,7 @@ def test_our_restart_neither_leaks_nor_loses_a_bearer(here: Host, bmsc: Bmsc, pe
 def test_the_bmscs_restart_brings_all_back_and_its_absence_stops_nothing(
     here: Host, bmsc: Bmsc, peer: str
 ) -> None:
-    with here.sidecar(config(peer)):
+    with Sidecar(here).running(config(peer)):
         put_bearer()
         first = when_active(bmsc)
         for loses_state in False, True:
@@ -274,7 +273,7 @@ def test_peers_are_tried_in_turn_and_a_bad_one_is_dropped_with_its_cause(
     with here.entered():
         bad = cleanup.enter_context(socket.create_server((ADDRESS, 3869)))
     bad.settimeout(30)
-    with here.sidecar(config([f"{ADDRESS}:3869", f"{ADDRESS}:3868"])):
+    with Sidecar(here).running(config([f"{ADDRESS}:3869", f"{ADDRESS}:3868"])) as sidecar:
         for reply, cause in [
             (b"HTTP/1.1 400 Bad Request\r\n\r\n", "it is not Diameter"),
             (b"\x01\xff\xff\xfc", "16777212 octets, and the limit is 262144"),
@@ -284,7 +283,7 @@ def test_peers_are_tried_in_turn_and_a_bad_one_is_dropped_with_its_cause(
                 assert connection.recv(1024)[5:8] == (257).to_bytes(3)
                 connection.sendall(reply)
                 assert connection.recv(1024) == b""
-            eventually(lambda: cause in Path("run.log").read_text())  # noqa: B023
+            eventually(lambda: cause in sidecar.log())  # noqa: B023
         bad.close()
         bmsc.come_up()
         put_bearer()
@@ -295,13 +294,13 @@ def test_peers_are_tried_in_turn_and_a_bad_one_is_dropped_with_its_cause(
 def test_outer_source_picks_among_a_tunnels_two_addresses(here: Host, bmsc: Bmsc) -> None:
     bmsc.more_addresses = ["::1"]
     bmsc.come_up()
-    with here.sidecar(config(f"{ADDRESS}:3868")):
+    with Sidecar(here).running(config(f"{ADDRESS}:3868")):
         put_bearer(outer_source="[::]:0")
         eventually(lambda: events("bearer_activated") or events("bearer_refused"))
         assert not events("bearer_refused")
     on_ipv4 = bmsc.only_bearer()
     on_ipv6 = replace(on_ipv4, tunnel=here.udp("::1", on_ipv4.tunnel.getsockname()[1]))
-    with here.sidecar(config(f"{ADDRESS}:3868")):
+    with Sidecar(here).running(config(f"{ADDRESS}:3868")):
         assert carries_speech(here, on_ipv6)
         ask("PATCH", "bearers/b", {"outer_source": None})
         assert when_active(bmsc) is on_ipv4 and carries_speech(here, on_ipv4)
@@ -313,7 +312,7 @@ def test_both_watchdogs_and_both_ways_of_disconnecting(here: Host, bmsc: Bmsc) -
 
     with read_by_tshark(here):
         bmsc.come_up()
-        with here.sidecar(config(f"{ADDRESS}:3868", watchdog_s=6, heartbeat_s=3600)):
+        with Sidecar(here).running(config(f"{ADDRESS}:3868", watchdog_s=6, heartbeat_s=3600)):
             eventually(lambda: counters().dwr)
             bmsc.node.send_dwr(bmsc.node.peers[CLIENT].connection)
             eventually(lambda: counters().dwa)
@@ -324,16 +323,15 @@ def test_both_watchdogs_and_both_ways_of_disconnecting(here: Host, bmsc: Bmsc) -
 
 def test_tshark_reads_the_simple_bmsc_and_the_values_that_were_asked_for(here: Host) -> None:
     here.ip(f"address add {ADDRESS}/32 dev lo")
-    listen = f"{here.prefix} mb2u listen --mb2c {ADDRESS}:3868 --tmgi-lifetime 90000"
     with (
         read_by_tshark(here),
-        started(listen, "bmsc.log", "listening"),
-        here.sidecar(config(f"{ADDRESS}:3868")),
+        listening(here, f"--mb2c {ADDRESS}:3868 --tmgi-lifetime 90000") as simple_bmsc,
+        Sidecar(here).running(config(f"{ADDRESS}:3868")),
     ):
         put_bearer(arp=3, may_preempt=True)
         eventually(lambda: events("bearer_activated"))
         ask("DELETE", "bearers/b")
-        eventually(lambda: "given back" in Path("bmsc.log").read_text())
+        eventually(lambda: "given back" in simple_bmsc.log())
     tree = run(f"{TSHARK} -V -Y diameter")
     for line in [
         "MBMS-StartStop-Indication: START (0)",
@@ -357,7 +355,7 @@ def test_a_bearer_stays_active_through_a_take_over_a_step_down_and_a_kill(
 
     etcd = Member(here, 0, ["127.0.0.61"])
     etcd.start()
-    first, second = Instance(here, "state", "127.0.1.1"), Instance(here, "other", "127.0.1.2")
+    first, second = Instance(here, DEFAULT_NAME, "127.0.1.1"), Instance(here, "other", "127.0.1.2")
     first.configure(config(peer), None)
     first.start()
     put_bearer()

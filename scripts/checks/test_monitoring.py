@@ -6,20 +6,15 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-from namespaces import Host
-from pair.processes import Member, cluster_table
-from support import (
-    PROJECT,
-    as_object,
-    bearer,
-    call,
-    eventually,
-    rtp,
-    run,
-    started,
-    table,
-    write_capture,
-)
+from harness.cluster import Member, cluster_table
+from harness.commands import run
+from harness.config import as_object, bearer, call, table
+from harness.hosts import Host
+from harness.packets import rtp, write_capture
+from harness.paths import PROJECT
+from harness.processes import started
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 
 MONITORING = PROJECT / "packaging/monitoring"
 
@@ -42,18 +37,16 @@ def test_every_dashboard_query_and_every_metric_of_an_alert_has_data(here: Host)
     tables = (
         cluster_table([etcd]) + table("mb2c.core", peer) + table("bearers.activated", activated)
     )
-    Path("c.toml").write_text(tables + bearer(gbr_kbps=256) + call())
     write_capture("in.pcap", map(rtp, range(200)))
     scrape = {"job_name": "mb2u", "static_configs": [{"targets": ["127.0.0.61:9469"]}]}
     settings = {"global": {"scrape_interval": "250ms"}, "scrape_configs": [scrape]}
     settings["rule_files"] = [str(MONITORING / "alerts.yml")]
     Path("prometheus.yml").write_text(json.dumps(settings))
-    prometheus = f"{here.prefix} prometheus --config.file prometheus.yml --storage.tsdb.path data"
+    prometheus = "prometheus --config.file prometheus.yml --storage.tsdb.path data"
+    prometheus += " --web.listen-address 127.0.0.61:9090"
     with (
-        started(
-            f"{here.prefix} mb2u run --config c.toml --metrics 127.0.0.61:9469", "run.log", "ready"
-        ),
-        started(f"{prometheus} --web.listen-address 127.0.0.61:9090", "p.log", "Server is ready"),
+        Sidecar(here, address="127.0.0.61").running(tables + bearer(gbr_kbps=256) + call()),
+        started(here, "prometheus", prometheus, "Server is ready"),
     ):
         eventually(lambda: query(here, "up == 1"))
         here.run("mb2u replay in.pcap --to 127.0.0.61:5004 --speed 2")

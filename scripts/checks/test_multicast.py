@@ -1,15 +1,14 @@
 """Calls that listen on a multicast address."""
 
 import socket
-import struct
 
 import pytest
-from namespaces import Host
-from support import as_object, at, bearer, call, eventually, request, status
-
-
-def speech(ssrc: int, frame: int) -> bytes:
-    return struct.pack("!BBHII", 0x80, 96, frame, 320 * frame, ssrc) + bytes(33)
+from harness.api import request, status
+from harness.config import as_object, at, bearer, call
+from harness.hosts import Host
+from harness.packets import speech
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 
 
 @pytest.mark.parametrize(
@@ -31,7 +30,7 @@ def test_the_group_is_joined(
         lambda: all("ff00::/8" in it.run("ip -6 route show table local") for it in (here, far))
     )
     config = bearer(bmsc="198.51.100.2:6000") + call(f"from = '{sender}'", at(group, 5004))
-    with here.sidecar(config):
+    with Sidecar(here).running(config):
         eventually(lambda: status()["io"] == io)
         for frame in range(50):
             talker.sendto(speech(7, frame), (group, 5004))
@@ -45,7 +44,9 @@ def test_many_calls_on_one_group_get_each_packet_once(here: Host, far: Host) -> 
     calls = (
         call(f"from = '198.51.100.2:{7000 + 2 * n}'", "239.1.2.3:5004", f"c{n}") for n in range(100)
     )
-    with here.sidecar(bearer(bmsc="198.51.100.2:6000") + "".join(calls), "--workers 2"):
+    with Sidecar(here, flags="--workers 2").running(
+        bearer(bmsc="198.51.100.2:6000") + "".join(calls)
+    ):
         for n, talker in enumerate(talkers):
             talker.sendto(speech(n, 0), ("239.1.2.3", 5004))
         eventually(lambda: status()["packets_forwarded"] == 100)
@@ -53,6 +54,6 @@ def test_many_calls_on_one_group_get_each_packet_once(here: Host, far: Host) -> 
 
 
 def test_a_group_that_cannot_be_joined_is_refused_with_the_reason(here: Host) -> None:
-    with here.sidecar(bearer()):
+    with Sidecar(here).running(bearer()):
         code, refusal = request("PUT", "calls/c", as_object(call("from = 'any'", "239.1.2.3:5004")))
         assert code == 409 and "cannot join the multicast group 239.1.2.3" in refusal["error"]

@@ -2,13 +2,16 @@
 
 import socket
 import struct
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
-from namespaces import Host
-from support import as_object, ask, bearer, call, eventually, reload, request, status, waiting
+from harness.api import ask, request, status
+from harness.config import as_object, bearer, call
+from harness.hosts import Host
+from harness.packets import waiting
+from harness.sidecar import Sidecar
+from harness.timing import Repeating, eventually
 
 SERVER_FAILURE = 2
 CONFIG = bearer(bmsc="bmsc.test:6000") + call()
@@ -20,19 +23,18 @@ class NameServer:
     """Gives every name one address. With `None` it fails, and with "" it is silent."""
 
     def __init__(self, host: Host) -> None:
-        self.udp, self.queries, self.is_running = host.udp("127.0.0.53", 53), 0, True
+        self.udp, self.queries = host.udp("127.0.0.53", 53), 0
+        self.udp.settimeout(0.05)
         self.address: str | None = "127.0.0.71"
 
-    def serve(self) -> None:
-        self.udp.settimeout(0.05)
-        while self.is_running:
-            try:
-                query, client = self.udp.recvfrom(512)
-            except TimeoutError:
-                continue
-            self.queries += 1
-            if self.address != "":
-                self.udp.sendto(self.answer(query), client)
+    def serve_one_query(self) -> None:
+        try:
+            query, client = self.udp.recvfrom(512)
+        except TimeoutError:
+            return
+        self.queries += 1
+        if self.address != "":
+            self.udp.sendto(self.answer(query), client)
 
     def answer(self, query: bytes) -> bytes:
         question, record = query[12 : query.index(0, 12) + 5], b""
@@ -54,11 +56,8 @@ def names(here: Host) -> Iterator[NameServer]:
     mounts = "for f in resolv nsswitch; do mount --bind $f.conf /etc/$f.conf || exit; done"
     here.prefix += f"""sh -c '{mounts}; exec "$@"' - """
     server = NameServer(here)
-    thread = threading.Thread(target=server.serve)
-    thread.start()
-    yield server
-    server.is_running = False
-    thread.join()
+    with Repeating(server.serve_one_query, 0):
+        yield server
 
 
 def is_mapped_at(bmsc: socket.socket) -> bool:
@@ -72,29 +71,29 @@ def test_the_last_address_stays_through_a_reload_and_a_start_and_a_new_one_is_fo
     trouble: str | None, names: NameServer, here: Host
 ) -> None:
     old, new = here.udp("127.0.0.71", 6000), here.udp("127.0.0.72", 6000)
-    with here.sidecar(CONFIG) as process:
+    with Sidecar(here).running(CONFIG) as sidecar:
         eventually(lambda: not status()["set_aside"])
         names.address = trouble
         names.wait_for_a_query()
-        reload(process, CONFIG)
+        sidecar.reload(CONFIG)
         assert is_mapped_at(old)
-    with here.sidecar(CONFIG):
+    with Sidecar(here).running(CONFIG):
         assert is_mapped_at(old) and not status()["set_aside"]
-    with here.sidecar(CONFIG) as process:
-        process.kill()
+    with Sidecar(here).running(CONFIG) as sidecar:
+        sidecar.kill()
     names.address = "127.0.0.71"
-    with here.sidecar(CONFIG):
+    with Sidecar(here).running(CONFIG) as sidecar:
         assert is_mapped_at(old)
         names.address = "127.0.0.72"
         assert b"sip:c@x" in new.recv(2048)
-        assert "unmapped" not in Path("run.log").read_text()
+        assert "unmapped" not in sidecar.log()
 
 
 def test_a_name_that_never_had_an_address_is_set_aside_until_it_has(
     names: NameServer, here: Host
 ) -> None:
     names.address, bmsc = None, here.udp("127.0.0.71", 6000)
-    with here.sidecar(CONFIG):
+    with Sidecar(here).running(CONFIG):
         assert status()["set_aside"][0].startswith("bearers.b.bmsc") and status()["calls"] == 1
         names.address = "127.0.0.71"
         eventually(lambda: not status()["set_aside"])
@@ -105,11 +104,10 @@ def test_a_silent_name_server_holds_up_no_start_change_or_stop(
     names: NameServer, here: Host
 ) -> None:
     names.address = ""
-    with here.sidecar(CONFIG) as process:
+    with Sidecar(here).running(CONFIG) as sidecar:
         other = bearer(bmsc="other.test:6000", area="other")
         assert request("PUT", "bearers/other", as_object(other))[0] == 202
         ask("PUT", "calls/d", as_object(call(listen="127.0.0.61:5006", name="d")))
-        reload(process, CONFIG)
+        sidecar.reload(CONFIG)
         assert len(status()["set_aside"]) == 2 and names.queries > 0
-        process.terminate()
-        assert process.wait(20) == 0
+        assert sidecar.terminate(20) == 0

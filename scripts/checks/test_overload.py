@@ -3,13 +3,16 @@
 import json
 import signal
 import socket
-import subprocess
 import time
-from pathlib import Path
 
 import pytest
-from namespaces import Host
-from support import ask, bearer, call, eventually, floor, rtp, run, status, waiting, with_field
+from harness.api import ask, status
+from harness.commands import run
+from harness.config import bearer, call
+from harness.hosts import Host
+from harness.packets import floor, rtp, waiting, with_field
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 
 HERE, FAR = "198.51.100.1", "198.51.100.2"
 XDP = "--xdp-interface down0"
@@ -49,14 +52,14 @@ def check_that_only_the_crowds_lose(here: Host, far: Host, crowds: str, frames: 
     config += call(lines, f"{HERE}:5000", "emergency")
     config += call("from = 'any'\nareas = ['1']", f"{HERE}:5001", "broadcast")
     route_crowds(here, far)
-    with here.sidecar(config + crowds, "--workers 1") as process:
+    with Sidecar(here, flags="--workers 1").running(config + crowds) as sidecar:
         taken = with_field(floor(TAKEN, 1), FLOOR_INDICATOR, EMERGENCY.to_bytes(2))
         server.sendto(taken, (HERE, 5000))
         assert member.recv(2048) == taken
         crowd_ports = range(5100, 5100 + crowds.count("[calls."))
         talk(server, [*crowd_ports, 5001, 5000], range(frames))
         eventually(lambda: status()["unicast_shed"] and not status()["workers_overloaded"])
-        assert process.poll() is None and "is overloaded" in Path("run.log").read_text()
+        assert sidecar.is_running() and "is overloaded" in sidecar.log()
         assert waiting(member) == [rtp(frame, 5000) for frame in range(frames)]
         for port, bmsc in enumerate(bmscs, 5000):
             speech = [ip[28:] for ip in waiting(bmsc) if ip[29] != 204]
@@ -108,7 +111,7 @@ def test_unicast_to_4000_members_goes_by_af_xdp(here: Host, far: Host) -> None:
     receive_through_a_ring(here, far)
     route_crowds(here, far)
     server = far.udp(FAR)
-    with here.sidecar(crowd(0, 4000), f"{XDP} --workers 1"):
+    with Sidecar(here, flags=f"{XDP} --workers 1").running(crowd(0, 4000)):
         # The first packet goes by socket, since the next hop is not known yet.
         server.sendto(rtp(0), (HERE, 5100))
         wait_for_count("unicast_packets", 4000)
@@ -123,12 +126,12 @@ def test_unicast_to_4000_members_goes_by_af_xdp(here: Host, far: Host) -> None:
 
 
 def test_bursts_of_4000_broadcast_calls_lose_nothing_on_af_xdp(here: Host, far: Host) -> None:
-    def speech_of_a_burst(process: subprocess.Popen[bytes], frame: int) -> int:
+    def speech_of_a_burst(sidecar: Sidecar, frame: int) -> int:
         for first in range(0, 4000, 1000):
-            process.send_signal(signal.SIGSTOP)
+            sidecar.signal(signal.SIGSTOP)
             for n in range(first, first + 1000):
                 server.sendto(rtp(frame, n), (HERE, 10_000 + n))
-            process.send_signal(signal.SIGCONT)
+            sidecar.signal(signal.SIGCONT)
             wait_for_count("packets_in", 4000 * frame + first + 1000)
         time.sleep(SETTLING)
         return sum(ip[29] != 204 for bmsc in bmscs for ip in waiting(bmsc))
@@ -144,12 +147,12 @@ def test_bursts_of_4000_broadcast_calls_lose_nothing_on_af_xdp(here: Host, far: 
         for n in range(4000)
     )
     flags = f"{XDP} --xdp-mode copy --workers 1 --stale-ms 0 --map-repeat-ms 60000"
-    with here.sidecar(config, flags) as process:
+    with Sidecar(here, flags=flags).running(config) as sidecar:
         # These map the calls, and find the next hops.
         for frame in range(2):
-            speech_of_a_burst(process, frame)
+            speech_of_a_burst(sidecar, frame)
         by_xdp = status()["xdp_sent"]
-        assert [speech_of_a_burst(process, frame) for frame in range(2, 7)] == [4000] * 5
+        assert [speech_of_a_burst(sidecar, frame) for frame in range(2, 7)] == [4000] * 5
         assert status()["xdp_sent"] >= by_xdp + 5 * 4000 and not status()["xdp_zero_copy"]
 
 
@@ -170,7 +173,7 @@ def test_a_member_with_a_route_of_its_own_does_not_follow_its_neighbours(
     here.link("side0", far, "192.0.2")
     route_crowds(here, far)
     server = far.udp(FAR)
-    with here.sidecar(crowd(0, 256), f"{XDP} --workers 1"):
+    with Sidecar(here, flags=f"{XDP} --workers 1").running(crowd(0, 256)):
         assert speak_and_count_on_the_side() == 0
         here.ip("route add 100.64.0.64/28 via 192.0.2.2")
         assert speak_and_count_on_the_side() == 16

@@ -1,8 +1,6 @@
 """The Debian package, the crate and the Kubernetes example."""
 
-import shlex
 import shutil
-import subprocess
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,9 +8,14 @@ from pathlib import Path
 import pytest
 import yaml
 from booted import Booted
-from namespaces import Host
-from pair.air import Air, objects, speech
-from support import PROJECT, eventually, run, started
+from harness.commands import make_certificate, run
+from harness.hosts import Host
+from harness.packets import speech
+from harness.paths import PROJECT
+from harness.processes import Process
+from harness.sidecar import Sidecar
+from harness.timing import eventually
+from pair.air import Air, objects
 
 
 @pytest.fixture(scope="module")
@@ -48,20 +51,17 @@ def test_under_systemd_an_upgrade_is_a_take_over(
         return machine.run(f"systemctl show --value --property {name} mb2u").strip()
 
     def upgrade_while_talking() -> str:
-        command = shlex.split(machine.inside("dpkg --install /mb2u.deb"))
-        with (
-            open("dpkg.log", "wb") as log,
-            subprocess.Popen(command, stdout=log, stderr=log) as dpkg,
-        ):
-            while dpkg.poll() is None:
-                spoken.append(speech(0, len(spoken)))
-                talker.sendto(spoken[-1], ("127.0.0.61", 5000))
-                time.sleep(0.005)
-                air.listen()
+        dpkg = Process(here, "dpkg")
+        dpkg.spawn(machine.inside("dpkg --install /mb2u.deb"))
+        while dpkg.is_running():
+            spoken.append(speech(0, len(spoken)))
+            talker.sendto(spoken[-1], ("127.0.0.61", 5000))
+            time.sleep(0.005)
+            air.listen()
         air.listen(0.5)
-        assert dpkg.returncode == 0 and sum(1 for nonce in air.nonces if nonce[2]) == len(spoken)
+        assert dpkg.exit_code() == 0 and sum(1 for nonce in air.nonces if nonce[2]) == len(spoken)
         assert not +air.counts and (show("ActiveState"), show("NRestarts")) == ("active", "0")
-        return Path("dpkg.log").read_text()
+        return dpkg.log()
 
     machine, spoken = Booted(here, cleanup), list[bytes]()
     air, talker = Air(here.udp("127.0.0.61", 6000)), here.udp("127.0.0.61")
@@ -109,7 +109,7 @@ def test_the_crate_holds_what_it_is_built_from() -> None:
     assert {str(path.relative_to(PROJECT)) for path in needed} <= set(listed.split())
 
 
-def test_the_kubernetes_example_fits_the_schema_and_its_configuration_runs() -> None:
+def test_the_kubernetes_example_fits_the_schema_and_its_configuration_runs(here: Host) -> None:
     manifest = PROJECT / "packaging/kubernetes/mb2u.yaml"
     verdict = run(f"kubernetes-validate --strict {manifest}")
     assert verdict.count("passed for resource") == 3, verdict
@@ -120,10 +120,8 @@ def test_the_kubernetes_example_fits_the_schema_and_its_configuration_runs() -> 
     Path("xdp.yaml").write_text(yaml.safe_dump(objects["StatefulSet"]))
     assert "passed for resource" in run("kubernetes-validate --strict xdp.yaml")
     config = objects["ConfigMap"]["data"]["mb2u.toml"].replace("/etc/mb2u-keys", ".")
-    Path("c.toml").write_text(config)
     Path("spk.toml").write_text(f"key = '{'00' * 16}'\nrand = '{'11' * 16}'\nid = '30000001'")
-    here = "--state-dir state --control-socket state/api --metrics 127.0.0.61:9469"
-    with started(f"mb2u run --config c.toml {here}", "run.log", "ready"):
+    with Sidecar(here, address="127.0.0.61").running(config):
         assert "30000001" in run("mb2u ctl get keys spk")
 
 
@@ -135,6 +133,5 @@ def test_the_kubernetes_pair_fits_the_schema_and_its_configuration_is_valid() ->
     Path("c.toml").write_text(config.replace("/etc/mb2u-cluster", "."))
     Path("cluster.secret").write_text(run("openssl rand -hex 32"))
     for name in ("ca", "client"):
-        files = f"-keyout {name}.key -out {name}.pem"
-        run(f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={name} {files}")
+        make_certificate(name, name)
     run("mb2u check --config c.toml")

@@ -4,27 +4,17 @@ import socket
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pytest
-from namespaces import Host
-from support import (
-    as_object,
-    ask,
-    at,
-    bearer,
-    call,
-    eventually,
-    floor,
-    payload_of,
-    rtp,
-    status,
-    waiting,
-    with_field,
-)
+from harness.api import ask, status
+from harness.config import as_object, at, bearer, call
+from harness.hosts import Host
+from harness.packets import floor, payload_of, rtp, waiting, with_field
+from harness.sidecar import Sidecar
+from harness.talker import Talker
+from harness.timing import eventually
 
 V4, V6 = "198.51.100.", "2001:db8:1::"
 FOREVER = "--map-repeat-ms 60000"
@@ -34,30 +24,12 @@ def prefix(address: str) -> str:
     return f"{address}/{64 if ':' in address else 24}"
 
 
-class Talker:
-    def __init__(self, host: Host, *ports: int) -> None:
-        self.udp, self.ports, self.frame = host.udp("127.0.0.61"), ports or (5004,), 0
-
-    def speak(self) -> None:
-        for port in self.ports:
-            self.udp.sendto(rtp(self.frame), ("127.0.0.61", port))
-        self.frame += 1
-
-    def until(self, holds: Callable[[], object]) -> None:
-        def speak_and_look() -> object:
-            self.speak()
-            time.sleep(0.01)
-            return holds()
-
-        eventually(speak_and_look)
+def local_talker(here: Host, *ports: int) -> Talker:
+    return Talker(here.udp("127.0.0.61"), "127.0.0.61", *ports)
 
 
 def of_bearer(field: str) -> Any:  # noqa: ANN401
     return status()["bearers"]["b"][field]
-
-
-def logged(text: str) -> bool:
-    return text in Path("run.log").read_text()
 
 
 @pytest.mark.parametrize("subnet", [V4, V6])
@@ -66,8 +38,8 @@ def test_a_bearer_goes_on_from_the_hosts_new_address(subnet: str, here: Host, fa
     def comes_from(address: str) -> bool:
         return bool(bmsc.recvfrom(2048)[1][0] == address)
 
-    bmsc, talker = far.udp(f"{subnet}2", 6000), Talker(here)
-    with here.sidecar(bearer(bmsc=at(f"{subnet}2", 6000)) + call()):
+    bmsc, talker = far.udp(f"{subnet}2", 6000), local_talker(here)
+    with Sidecar(here).running(bearer(bmsc=at(f"{subnet}2", 6000)) + call()):
         for old, new in [(1, 7), (7, 8)]:
             talker.speak()
             here.ip(f"address delete {prefix(f'{subnet}{old}')} dev down0")
@@ -81,13 +53,15 @@ def test_a_bearer_goes_on_from_the_hosts_new_address(subnet: str, here: Host, fa
 @pytest.mark.parametrize("subnet", [V4, V6])
 @pytest.mark.usefixtures("io")
 def test_a_host_that_is_down_is_told_of_and_found_again(subnet: str, here: Host, far: Host) -> None:
-    with here.sidecar(bearer(bmsc=at(f"{subnet}3", 6000)) + call()):
-        Talker(here).until(lambda: logged('"bmsc_unreachable" bearer="b" reason="no_route"'))
+    with Sidecar(here).running(bearer(bmsc=at(f"{subnet}3", 6000)) + call()) as sidecar:
+        local_talker(here).until(
+            lambda: '"bmsc_unreachable" bearer="b" reason="no_route"' in sidecar.log()
+        )
         assert not of_bearer("reachable") and of_bearer("lost")["send_failed"] > 0
         ask("POST", "calls/c/unmap")
         far.ip(f"address add {prefix(f'{subnet}3')} dev down0")
         far.udp(f"{subnet}3", 6000)
-        eventually(lambda: logged("bmsc_reachable"))
+        sidecar.wait_for_log("bmsc_reachable")
 
 
 @pytest.mark.parametrize(("subnet", "beyond"), [(V4, "203.0.113.5"), (V6, "2001:db8:2::5")])
@@ -102,15 +76,17 @@ def test_a_routers_refusal_is_told_of(
         far.set(f"{version}/conf/all/forwarding", 1)
     far.ip(f"route add {route} {beyond}")
     here.ip(f"route add {beyond} via {subnet}2")
-    with here.sidecar(bearer(bmsc=at(beyond, 6000)) + call()):
-        Talker(here).until(lambda: logged(f'"bmsc_unreachable" bearer="b" reason="{reason}"'))
+    with Sidecar(here).running(bearer(bmsc=at(beyond, 6000)) + call()) as sidecar:
+        local_talker(here).until(
+            lambda: f'"bmsc_unreachable" bearer="b" reason="{reason}"' in sidecar.log()
+        )
         assert not of_bearer("reachable") and of_bearer("bounced") > 0
 
 
 @pytest.mark.parametrize("subnet", [V4, V6])
 def test_what_a_full_interface_queue_drops_is_counted(subnet: str, here: Host, far: Host) -> None:
-    bmsc, talker = far.udp(f"{subnet}2", 6000), Talker(here)
-    with here.sidecar(bearer(bmsc=at(f"{subnet}2", 6000)) + call(), FOREVER):
+    bmsc, talker = far.udp(f"{subnet}2", 6000), local_talker(here)
+    with Sidecar(here, flags=FOREVER).running(bearer(bmsc=at(f"{subnet}2", 6000)) + call()):
         talker.speak()
         arrived = [bmsc.recv(2048)]
         here.run("tc qdisc add dev down0 root tbf rate 64kbit burst 1600 limit 3000")
@@ -128,8 +104,8 @@ def test_an_emergency_that_has_a_bearer_to_itself_waits_for_a_full_queue(
     here: Host, far: Host
 ) -> None:
     bmsc, talker = far.udp(f"{V4}2", 6000), here.udp("127.0.0.61")
-    with here.sidecar(
-        bearer(bmsc=f"{V4}2:6000", compression="none") + call(), f"{FOREVER} --batch-us 0"
+    with Sidecar(here, flags=f"{FOREVER} --batch-us 0").running(
+        bearer(bmsc=f"{V4}2:6000", compression="none") + call()
     ):
         talker.sendto(with_field(floor(2, 1), 13, (0x1000).to_bytes(2)), ("127.0.0.61", 5004))
         bmsc.recv(2048)
@@ -147,8 +123,10 @@ def test_an_emergency_that_has_a_bearer_to_itself_waits_for_a_full_queue(
 def test_a_full_queue_drops_the_lower_ranks_speech(here: Host, far: Host) -> None:
     bmsc = far.udp(f"{V4}2", 6000)
     calls = (call(f"priority = {n // 7}", f"127.0.0.61:{5000 + n}", f"c{n}") for n in range(8))
-    talker = Talker(here, *range(5000, 5008))
-    with here.sidecar(bearer(bmsc=f"{V4}2:6000", compression="none") + "".join(calls), FOREVER):
+    talker = local_talker(here, *range(5000, 5008))
+    with Sidecar(here, flags=FOREVER).running(
+        bearer(bmsc=f"{V4}2:6000", compression="none") + "".join(calls)
+    ):
         talker.speak()
         bmsc.recv(2048)
         # About half of what they need.
@@ -175,13 +153,13 @@ def test_ten_closed_ports_on_a_host_that_limits_its_errors_are_all_found_and_all
         + call(f"areas = ['{n}']", f"127.0.0.61:{5000 + n}", f"c{n}")
         for n in range(10)
     )
-    with here.sidecar(config, "--workers 2"):
-        Talker(here, *range(5000, 5010)).until(lambda: reachable() == [False] * 10)
+    with Sidecar(here, flags="--workers 2").running(config) as sidecar:
+        local_talker(here, *range(5000, 5010)).until(lambda: reachable() == [False] * 10)
         for n in range(10):
             ask("POST", f"calls/c{n}/unmap")
             far.udp(f"{subnet}2", 6000 + n)
         eventually(lambda: reachable() == [True] * 10)
-        assert Path("run.log").read_text().count("bmsc_unreachable") == 10
+        assert sidecar.log().count("bmsc_unreachable") == 10
 
 
 @pytest.mark.parametrize("subnet", [V4, V6])
@@ -197,9 +175,9 @@ def test_members_who_answer_no_arp_cost_another_calls_member_nothing(
     present = f"members.m.media = '{at(f'{subnet}2', 8000)}'"
     config = call(f"areas = []\n{source}\n{absent}")
     config += call(f"areas = []\n{source}\n{present}", "127.0.0.61:5006", "b")
-    member, talker = far.udp(f"{subnet}2", 8000), Talker(here, 5004, 5006)
+    member, talker = far.udp(f"{subnet}2", 8000), local_talker(here, 5004, 5006)
     # Without CAP_NET_ADMIN, the socket's buffer is small.
-    with here.sidecar(config, "--workers 1 --stale-ms 0", privileges):
+    with Sidecar(here, flags="--workers 1 --stale-ms 0", wrapper=privileges).running(config):
         talker.until(lambda: talker.frame == 300)
         assert [member.recv(2048) for _ in range(300)] == list(map(rtp, range(300)))
 
@@ -210,7 +188,7 @@ def test_an_ack_leaves_from_the_address_that_the_message_came_to(
     subnet: str, wildcard: str, here: Host, far: Host
 ) -> None:
     here.ip(f"address add {prefix(f'{subnet}9')} dev down0")
-    with here.sidecar(call("from = 'any'", at(wildcard, 5004))):
+    with Sidecar(here).running(call("from = 'any'", at(wildcard, 5004))):
         for number in (1, 9):
             server = far.udp(f"{subnet}2")
             server.connect((f"{subnet}{number}", 5004))
@@ -231,7 +209,7 @@ def test_unicast_has_the_calls_source_and_dscp(
         member.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
     source = f"unicast_from = '{at(f'{subnet}9', port)}'" if port else ""
     lines = f"from = 'any'\nunicast_dscp = 46\nmembers.m.media = '{at(f'{subnet}2', 8000)}'\n"
-    with here.sidecar(call(lines + source, at(wildcard, 5004))):
+    with Sidecar(here).running(call(lines + source, at(wildcard, 5004))):
         for packet in (rtp(1), floor(2, 1)):
             far.udp(f"{subnet}2").sendto(packet, (f"{subnet}1", 5004))
             got, [(_, _, traffic_class)], _, sender = member.recvmsg(2048, 64)
@@ -246,10 +224,10 @@ def test_a_stored_call_whose_address_has_left_the_host_waits_for_it(
 ) -> None:
     address, bmsc = f"{subnet}9", here.udp("127.0.0.61", 6000)
     here.ip(f"address add {prefix(address)} dev down0")
-    with here.sidecar(config := bearer(compression="none")):
+    with Sidecar(here).running(config := bearer(compression="none")):
         ask("PUT", "calls/c", as_object(call("from = 'any'", at(address, 5004))))
     here.ip(f"address delete {prefix(address)} dev down0")
-    with here.sidecar(config):
+    with Sidecar(here).running(config):
         assert status()["set_aside"][0].startswith("calls.c.listen")
         here.ip(f"address add {prefix(address)} dev down0")
         eventually(lambda: not status()["set_aside"])
@@ -269,9 +247,9 @@ def test_our_own_sending_sockets_never_take_a_calls_port(here: Host) -> None:
     # Here every other port that the kernel could choose is a call's.
     here.set("ipv4/ip_local_port_range", "40000 41998")
     for _ in range(12):
-        with here.sidecar(config) as process:
+        with Sidecar(here).running(config) as sidecar:
             assert (status()["calls"], status()["set_aside"]) == (1000, [])
             # The next start then sends at once on every bearer.
             for n in range(40):
                 ask("POST", f"calls/c{n}/map")
-            process.kill()
+            sidecar.kill()

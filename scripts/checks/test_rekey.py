@@ -1,26 +1,17 @@
 """One libsrtp receiver holds both MKIs and lives through each kind of change of key."""
 
 import signal
-import subprocess
 from collections import Counter
 from contextlib import ExitStack
 
 import pytest
+from harness.api import ask, status
+from harness.config import bearer, call, table
+from harness.hosts import Host
+from harness.packets import floor, payload_of, rtp, waiting
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 from libsrtp import Key, Receiver, is_rtcp
-from namespaces import Host
-from support import (
-    ask,
-    bearer,
-    call,
-    eventually,
-    floor,
-    payload_of,
-    reload,
-    rtp,
-    status,
-    table,
-    waiting,
-)
 
 ROLES = ("media", "floor", "control", "member")
 TAKEN, MESSAGES = 2, 140
@@ -46,21 +37,17 @@ def config(generation: int, loopback: str) -> str:
 @pytest.mark.parametrize("loopback", ["127.0.0.1", "[::1]"])
 @pytest.mark.parametrize("how", ["api", "sighup", "stop", "kill"])
 def test_every_packet_is_accepted(how: str, loopback: str, here: Host, cleanup: ExitStack) -> None:
-    def start(generation: int) -> subprocess.Popen[bytes]:
-        flags = "--workers 2 --map-repeat-ms 10 --stale-ms 0"
-        return cleanup.enter_context(here.sidecar(config(generation, loopback), flags))
-
-    def replace_keys(generation: int) -> subprocess.Popen[bytes]:
+    def replace_keys(generation: int) -> None:
         if how == "api":
             for role, key in keys_of(generation).items():
                 ask("PUT", f"keys/{role}", key.fields())
         elif how == "sighup":
-            reload(process, config(generation, loopback))
+            sidecar.reload(config(generation, loopback))
         else:
-            process.send_signal(signal.SIGTERM if how == "stop" else signal.SIGKILL)
-            process.wait()
-            return start(generation)
-        return process
+            sidecar.signal(signal.SIGTERM if how == "stop" else signal.SIGKILL)
+            sidecar.exit_code()
+            sidecar.config_file.write_text(config(generation, loopback))
+            sidecar.start()
 
     def listen() -> bool:
         on_air = [("bearer", payload_of(ip)) for ip in waiting(bmsc)]
@@ -75,9 +62,12 @@ def test_every_packet_is_accepted(how: str, loopback: str, here: Host, cleanup: 
     bmsc, _other, member, talker = (here.udp(address, port) for port in (6000, 6001, 8000, 7004))
     keys = [key for generation in range(3) for key in keys_of(generation).values()]
     receivers = {"bearer": Receiver(keys), "member": Receiver(keys)}
-    heard, process = Counter[tuple[str, bytes, int]](), start(0)
+    heard = Counter[tuple[str, bytes, int]]()
+    sidecar = Sidecar(here, flags="--workers 2 --map-repeat-ms 10 --stale-ms 0")
+    cleanup.enter_context(sidecar.running(config(0, loopback)))
     for generation in range(3):
-        process = replace_keys(generation) if generation else process
+        if generation:
+            replace_keys(generation)
         # Each run of messages is longer than the replay windows, and the first wraps the ROC.
         for number in range(generation * MESSAGES, (generation + 1) * MESSAGES):
             talker.sendto(floor(TAKEN, number), (address, 5004))

@@ -6,8 +6,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from namespaces import Host
-from support import call, eventually, rtp
+from harness.config import call
+from harness.hosts import Host
+from harness.packets import rtp
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 
 # As a container's seccomp profile does, it makes one system call fail with EPERM.
 FORBID = """
@@ -29,11 +32,11 @@ def test_every_port_is_read(forbidden: int | None, wildcard: str, here: Host) ->
     config = "".join(call(lines, f"{wildcard}:{5000 + n}", f"c{n}") for n in range(30))
     member, talker = here.udp("127.0.0.1", 8000), here.udp("127.0.0.7")
     wrapper = f"{sys.executable} forbid.py {forbidden}" if forbidden else ""
-    with here.sidecar(config, "--workers 1", wrapper) as process:
+    with Sidecar(here, flags="--workers 1", wrapper=wrapper).running(config) as sidecar:
         for n in range(30):
             talker.sendto(rtp(n), ("127.0.0.1", 5000 + n))
             assert member.recv(2048) == rtp(n)
-        files = [str(it.readlink()) for it in Path(f"/proc/{process.pid}/fd").iterdir()]
+        files = [str(it.readlink()) for it in Path(f"/proc/{sidecar.pid}/fd").iterdir()]
         assert any("io_uring" in name for name in files) == (not forbidden)
 
 
@@ -51,7 +54,7 @@ def test_an_idle_worker_asks_not_to_be_counted_as_iowait(here: Host) -> None:
     """The kernel shows iowait only for whole CPUs, so this reads the flags of the worker's wait."""
 
     def is_waiting_in_the_ring() -> bool:
-        for thread in Path(f"/proc/{process.pid}/task").iterdir():
+        for thread in Path(f"/proc/{sidecar.pid}/task").iterdir():
             number, *arguments = (thread / "syscall").read_text().split()
             if number == str(ENTER) and int(arguments[2], 16) > 0:
                 flags.append(int(arguments[3], 16))
@@ -59,6 +62,6 @@ def test_an_idle_worker_asks_not_to_be_counted_as_iowait(here: Host) -> None:
 
     flags: list[int] = []
     config = "".join(call("areas = []", f"127.0.0.1:{5000 + n}", f"c{n}") for n in range(30))
-    with here.sidecar(config, "--workers 1") as process:
+    with Sidecar(here, flags="--workers 1").running(config) as sidecar:
         eventually(is_waiting_in_the_ring)
     assert bool(flags[0] & IORING_ENTER_NO_IOWAIT) == kernel_offers_no_iowait_flag()

@@ -3,18 +3,22 @@
 import os
 import select
 import signal
-import socket
 import subprocess
 import termios
 from contextlib import ExitStack
 
 import pyte
-from support import bearer, call, eventually, rtp, sidecar
+from harness.config import bearer, call
+from harness.hosts import Host
+from harness.packets import rtp
+from harness.sidecar import Sidecar
+from harness.timing import eventually
 
 PORTS = range(5000, 5040)
 
 
 def test_forty_calls_fit_with_their_totals_and_it_waits_through_a_restart(
+    here: Host,
     cleanup: ExitStack,
 ) -> None:
     terminal, output = os.openpty()
@@ -28,8 +32,9 @@ def test_forty_calls_fit_with_their_totals_and_it_waits_through_a_restart(
         return text in screen.display[0]
 
     names = {port: f"fire-brigade-of-the-northern-district-{port}" for port in PORTS}
+    talker = here.udp("127.0.0.1")
     config = bearer() + "".join(call("", f"127.0.0.61:{port}", names[port]) for port in PORTS)
-    with sidecar(config), socket.socket(type=socket.SOCK_DGRAM) as talker:
+    with Sidecar(here).running(config):
         watch = subprocess.Popen(["mb2u", "ctl", "status", "--watch"], stdout=output)
         cleanup.callback(watch.wait)
         cleanup.callback(watch.terminate)
@@ -39,11 +44,11 @@ def test_forty_calls_fit_with_their_totals_and_it_waits_through_a_restart(
         rows = len({line for line in screen.display if " active " in line})
         assert rows >= 10 and f"and {40 - rows} more" in screen.display[22]
     eventually(lambda: shows("Waiting for the sidecar"))
-    with sidecar(config) as process:
+    with Sidecar(here).running(config) as sidecar:
         eventually(lambda: shows("40 calls; 0 packets in"))
-        process.send_signal(signal.SIGSTOP)
+        sidecar.signal(signal.SIGSTOP)
         try:
             eventually(lambda: shows("Waiting for the sidecar"))
         finally:
-            process.send_signal(signal.SIGCONT)
+            sidecar.signal(signal.SIGCONT)
     assert not screen.history.top and watch.poll() is None

@@ -5,7 +5,10 @@ import re
 import subprocess
 from pathlib import Path
 
-from support import ask, bearer, sidecar
+from harness.api import ask
+from harness.config import bearer
+from harness.hosts import Host
+from harness.sidecar import Sidecar
 
 KEYS = 200
 # A thread's stack may keep the last few keys that passed through it.
@@ -29,16 +32,16 @@ def in_memory(pid: int, secrets: list[bytes]) -> int:
     return len(found)
 
 
-def test_session_keys_are_wiped_when_their_calls_end() -> None:
+def test_session_keys_are_wiped_when_their_calls_end(here: Host) -> None:
     seeded = random.Random(1)
     masters = [(seeded.randbytes(16), seeded.randbytes(12)) for _ in range(KEYS)]
     secrets = [session_key(*master) for master in masters]
-    with sidecar(bearer(), "--workers 1") as process:
+    with Sidecar(here, flags="--workers 1").running(bearer()) as sidecar:
         for n, (key, salt) in enumerate(masters):
             ask("PUT", f"keys/{n}", {"master_key": key.hex(), "master_salt": salt.hex()})
             call = {"group": str(n), "listen": f"127.0.0.61:{10000 + n}", "media_key": str(n)}
             ask("PUT", f"calls/{n}", call)
-        assert in_memory(process.pid, secrets) == KEYS
+        assert in_memory(sidecar.pid, secrets) == KEYS
         for n in range(KEYS):
             ask("DELETE", f"calls/{n}")
-        assert in_memory(process.pid, secrets) <= PASSING_COPIES
+        assert in_memory(sidecar.pid, secrets) <= PASSING_COPIES

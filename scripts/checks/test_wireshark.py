@@ -4,7 +4,10 @@ import os
 from pathlib import Path
 
 import pytest
-from support import PROJECT, bearer, call, floor, rtp, run, write_capture, write_records
+from harness.commands import run
+from harness.config import bearer, call
+from harness.packets import floor, rtp, write_capture, write_records
+from harness.paths import PROJECT
 
 
 def tshark(capture: str, arguments: str) -> list[list[str]]:

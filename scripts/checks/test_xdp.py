@@ -6,30 +6,21 @@ import shutil
 import signal
 import socket
 import struct
-import subprocess
 import time
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
 import pytest
-from namespaces import Host
-from support import (
-    PROJECT,
-    ask,
-    at,
-    bearer,
-    call,
-    eventually,
-    floor,
-    key,
-    lose_shared_memory,
-    rtp,
-    run,
-    started,
-    status,
-    waiting,
-)
+from harness.api import DEFAULT_NAME, ask, status
+from harness.commands import refusal, run
+from harness.config import at, bearer, call, key
+from harness.hosts import Host
+from harness.packets import floor, rtp, waiting
+from harness.paths import PROJECT
+from harness.sidecar import Sidecar, lose_shared_memory
+from harness.talker import Talker
+from harness.timing import eventually
 
 V4, V6 = "198.51.100.", "2001:db8:1::"
 XDP, FOREVER = "--xdp-interface down0", "--map-repeat-ms 60000"
@@ -45,22 +36,9 @@ def simple(subnet: str = V4, bmsc: str = "") -> str:
     return bearer(bmsc=to, compression="none") + call("from = 'any'", at(f"{subnet}1", 5004))
 
 
-class Server:
+class Server(Talker):
     def __init__(self, far: Host, subnet: str = V4) -> None:
-        self.udp, self.to, self.frame = far.udp(f"{subnet}2"), (f"{subnet}1", 5004), 0
-
-    def speak(self, padding: int = 0) -> bytes:
-        self.frame += 1
-        self.udp.sendto(packet := rtp(self.frame) + bytes(padding), self.to)
-        return packet
-
-    def until(self, holds: Callable[[], object]) -> None:
-        def speak_and_look() -> object:
-            self.speak()
-            time.sleep(0.01)
-            return holds()
-
-        eventually(speak_and_look)
+        super().__init__(far.udp(f"{subnet}2"), f"{subnet}1")
 
     def until_by_xdp(self) -> None:
         before = status()["xdp_sent"]
@@ -97,10 +75,10 @@ def udp_in(frame: bytes) -> bytes | None:
 @pytest.mark.parametrize("workers", [1, 2])
 def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, far: Host) -> None:
     def frames_with(flags: str) -> dict[int, list[bytes]]:
-        lose_shared_memory(Path("state"))
-        shutil.rmtree("state", ignore_errors=True)
+        lose_shared_memory(Path(DEFAULT_NAME))
+        shutil.rmtree(DEFAULT_NAME, ignore_errors=True)
         by_port: dict[int, list[bytes]] = {6000: [], 6001: [], 8000: []}
-        with here.sidecar(config, f"{FOREVER} --workers {workers} {flags}"):
+        with Sidecar(here, flags=f"{FOREVER} --workers {workers} {flags}").running(config):
             for n in range(300):
                 server.sendto(rtp(n) if n % 50 else floor(2, n), (f"{subnet}1", 5004))
                 # In step, so that the two runs see the same.
@@ -158,7 +136,7 @@ def ipv4_frame(mac: bytes, source: str, to: str, payload: bytes, options: bytes 
 def test_only_what_a_socket_would_get_is_taken(here: Host, far: Host) -> None:
     raw, mac, bmsc = wire(far), wire(here).getsockname()[4], far.udp(f"{V4}2", 6000)
     config = simple().replace(f"'{V4}1:5004'", "'0.0.0.0:5004'")
-    with here.sidecar(config, f"{XDP} {FOREVER}"):
+    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(config):
         sound = ipv4_frame(mac, f"{V4}2", f"{V4}1", rtp(9))
         for frame in [
             ipv4_frame(mac, "127.0.0.1", f"{V4}1", rtp(1)),
@@ -191,7 +169,9 @@ def test_other_ports_fragments_tcp_and_loopback_go_on_as_before(
         here.udp(f"{subnet}1", 5005),
     )
     config = simple(subnet) + call(name="local")
-    with here.sidecar(config.replace("compression", "mtu = 4000\ncompression"), f"{XDP} {FOREVER}"):
+    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(
+        config.replace("compression", "mtu = 4000\ncompression")
+    ):
         server.until_by_xdp()
         server.udp.sendto(b"not ours", (f"{subnet}1", 5005))
         assert other.recv(99) == b"not ours"
@@ -218,7 +198,7 @@ def test_the_path_follows_neighbours_routes_and_mtus(subnet: str, here: Host, fa
     far.ip(f"address add {beyond} dev lo")
     here.ip(f"route add {beyond} via {subnet}2")
     bmsc, server = far.udp(beyond, 6000), Server(far, subnet)
-    with here.sidecar(simple(subnet, beyond), f"{XDP} {FOREVER}"):
+    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple(subnet, beyond)):
         server.until_by_xdp()
         far.ip("link set down0 address 02:00:00:00:00:42")
         here.ip(f"neighbour replace {subnet}2 dev down0 lladdr 02:00:00:00:00:42 nud stale")
@@ -256,7 +236,7 @@ def test_a_routers_smaller_mtu_is_learned(subnet: str, here: Host, far: Host) ->
     here.ip(f"route add {address} via {subnet}2")
     beyond.ip(f"route add {subnet}1 via {address[:-1]}1")
     bmsc, server = beyond.udp(address, 6000), Server(far, subnet)
-    with here.sidecar(simple(subnet, address), f"{XDP} {FOREVER}"):
+    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple(subnet, address)):
         server.until(lambda: waiting(bmsc))
         server.until_by_xdp()
         assert [server.is_heard(bmsc, 1300, 1) for _ in range(4)] == [False, True, True, True]
@@ -277,7 +257,7 @@ def test_a_fault_under_way_is_found_and_so_is_its_end(
     address = f"address {{}} {subnet}3/{24 if subnet == V4 else '64 nodad'} dev down0"
     far.ip(address.format("add"))
     bmsc, server = far.udp(f"{subnet}3", 6000), Server(far, subnet)
-    with here.sidecar(simple(subnet, f"{subnet}3"), XDP):
+    with Sidecar(here, flags=XDP).running(simple(subnet, f"{subnet}3")):
         server.until_by_xdp()
         bmsc.close()
         if fault == "silent host":
@@ -294,7 +274,7 @@ def test_a_fault_under_way_is_found_and_so_is_its_end(
 def test_nothing_passes_by_an_ipsec_policy(here: Host, far: Host) -> None:
     bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
     policy = f"dst {V4}2 proto udp dport 6000 dir out"
-    with here.sidecar(simple(), XDP):
+    with Sidecar(here, flags=XDP).running(simple()):
         server.until_by_xdp()
         # There is no key for it, so the kernel sends nothing.
         here.ip(f"xfrm policy add {policy} tmpl proto esp mode transport")
@@ -313,15 +293,15 @@ def test_speech_for_a_link_that_went_down_is_counted_and_never_sent_late(
         frames = iter(range(9999))
         eventually(lambda: talker.sendto(rtp(next(frames), ssrc), ("127.0.0.61", 5004)) and until())
 
-    with here.sidecar(
-        bearer(bmsc=f"{V4}2:6000", compression="none") + call(), f"{XDP} {FOREVER}"
-    ) as it:
+    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(
+        bearer(bmsc=f"{V4}2:6000", compression="none") + call()
+    ) as sidecar:
         speak(1, lambda: status()["xdp_sent"])
         # It then meets the link before it has the news.
-        it.send_signal(signal.SIGSTOP)
+        sidecar.signal(signal.SIGSTOP)
         here.ip("link set down0 down")
         talker.sendto(rtp(0, 2), ("127.0.0.61", 5004))
-        it.send_signal(signal.SIGCONT)
+        sidecar.signal(signal.SIGCONT)
         speak(2, lambda: not status()["bearers"]["b"]["reachable"])
         time.sleep(0.3)
         here.ip("link set down0 up")
@@ -336,7 +316,7 @@ def test_speech_for_a_link_that_went_down_is_counted_and_never_sent_late(
 def test_it_waits_for_its_interface_and_for_the_next_of_that_name(here: Host) -> None:
     far = Host("far", here.cleanup)
     config = simple().replace(f"'{V4}1:5004'", "'[::]:5004'")
-    with here.sidecar(config, XDP):
+    with Sidecar(here, flags=XDP).running(config):
         for _ in range(2):
             eventually(lambda: "no such interface" in (status()["xdp_problem"] or ""))
             assert status()["io"] == "sockets" and "No AF_XDP" in run("mb2u ctl status")
@@ -355,14 +335,16 @@ def test_it_names_what_to_grant_and_runs_on_sockets(
     granted = "".join(f",+{name}" for name in CAPABILITIES if name != missing)
     bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
     wrapper = f"prlimit --memlock=8388608 setpriv --bounding-set -all{granted}"
-    with here.sidecar(simple(), f"{XDP} --metrics 127.0.0.1:9469", wrapper):
+    with Sidecar(here, flags=XDP, wrapper=wrapper, address="127.0.0.1").running(
+        simple()
+    ) as sidecar:
         server.until(lambda: waiting(bmsc))
         io = "sockets" if missing else "xdp"
-        assert f'mb2u_io{{io="{io}"}} 1' in here.run("curl -sS --noproxy * 127.0.0.1:9469/metrics")
+        assert f'mb2u_io{{io="{io}"}} 1' in sidecar.probe("metrics")[1]
         assert status()["io"] == io and is_attached(here) == (not missing)
         if missing:
             assert f"CAP_{missing.upper()}" in status()["xdp_problem"]
-            assert f"CAP_{missing.upper()}" in Path("run.log").read_text()
+            assert f"CAP_{missing.upper()}" in sidecar.log()
         else:
             server.until_by_xdp()
 
@@ -376,13 +358,12 @@ def test_the_examples_grant_just_that() -> None:
 def test_a_second_sidecar_is_told_and_a_kill_leaves_nothing(here: Host, far: Host) -> None:
     bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
     for _ in range(3):
-        with here.sidecar(simple(), XDP) as first:
+        with Sidecar(here, flags=XDP).running(simple()) as first:
             server.until_by_xdp()
-            with started(f"{here.prefix} mb2u run {XDP} --state-dir second", "second.log", "ready"):
-                assert "perhaps another mb2u" in Path("second.log").read_text()
+            with Sidecar(here, "second", flags=XDP).running() as second:
+                assert "perhaps another mb2u" in second.log()
                 assert server.is_heard(bmsc)
             first.kill()
-            first.wait()
             assert not is_attached(here)
     with here.udp(f"{V4}1", 5004) as plain:
         assert server.speak() == plain.recv(2048)
@@ -390,11 +371,11 @@ def test_a_second_sidecar_is_told_and_a_kill_leaves_nothing(here: Host, far: Hos
 
 def test_an_idle_worker_sleeps(here: Host, far: Host) -> None:
     def wake_ups() -> int:
-        threads = (it.read_text() for it in Path(f"/proc/{process.pid}/task").glob("*/status"))
+        threads = (it.read_text() for it in Path(f"/proc/{sidecar.pid}/task").glob("*/status"))
         [worker] = (it for it in threads if "mb2u-worker-0" in it)
         return int(worker.partition("\nvoluntary_ctxt_switches:")[2].split()[0])
 
-    with here.sidecar(simple(), f"{XDP} --workers 1") as process:
+    with Sidecar(here, flags=f"{XDP} --workers 1").running(simple()) as sidecar:
         before = wake_ups()
         time.sleep(0.5)
         assert status()["io"] == "xdp" and wake_ups() - before < 20
@@ -406,15 +387,15 @@ def test_a_worker_without_a_queue_sends_by_socket(here: Host, far: Host) -> None
         bearer(f"b{n}", area=str(n), bmsc=f"{V4}2:{6000 + n}", compression="none") for n in range(3)
     )
     config += call("from = 'any'\nareas = ['2', '1', '0']", f"{V4}1:5004")
-    with here.sidecar(config, f"{XDP} --workers 3"):
+    with Sidecar(here, flags=f"{XDP} --workers 3").running(config) as sidecar:
         server.until_by_xdp()
         assert all(server.is_heard(bmsc) for bmsc in bmscs)
-        assert "without a queue" in Path("run.log").read_text()
+        assert "without a queue" in sidecar.log()
 
 
 def test_frames_that_the_driver_drops_are_counted_or_sent_again(here: Host, far: Host) -> None:
     bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
-    with here.sidecar(simple(), f"{XDP} {FOREVER}"):
+    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple()):
         server.until_by_xdp()
         # A veth drops what is too long for its peer.
         far.ip("link set down0 mtu 600")
@@ -423,7 +404,7 @@ def test_frames_that_the_driver_drops_are_counted_or_sent_again(here: Host, far:
         # These fit on their way in, and not with an inner header.
         for _ in range(10):
             server.speak()
-            server.speak(560 - (server.frame + 1) % 40)
+            server.speak(560 - server.frame % 40)
         eventually(lambda: status()["packets_in"] == server.frame)
         time.sleep(0.2)
         counts = status()["bearers"]["b"]
@@ -431,7 +412,7 @@ def test_frames_that_the_driver_drops_are_counted_or_sent_again(here: Host, far:
 
 
 def test_lo_is_refused_in_words(here: Host) -> None:
-    with here.sidecar("", "--xdp-interface lo"):
+    with Sidecar(here, flags="--xdp-interface lo").running(""):
         assert "not Ethernet" in status()["xdp_problem"]
 
 
@@ -490,16 +471,16 @@ def check_that_it_stays_on_sockets(
     device: str, reason: str, here: Host, far: Host, sent_from: str = "down0"
 ) -> None:
     traffic = Traffic(here, far)
-    with here.sidecar(Traffic.CONFIG, f"--xdp-interface {device}"):
+    with Sidecar(here, flags=f"--xdp-interface {device}").running(Traffic.CONFIG) as sidecar:
         traffic.send(sent_from)
         assert traffic.relayed() == {sent_from: PACKETS}
         assert status()["io"] == "sockets" and not is_attached(here, device)
-        assert reason in status()["xdp_problem"] and reason in Path("run.log").read_text()
+        assert reason in status()["xdp_problem"] and reason in sidecar.log()
 
 
 def check_that_becoming_a_member_detaches(kind: str, here: Host, far: Host) -> None:
     traffic = Traffic(here, far)
-    with here.sidecar(Traffic.CONFIG, XDP):
+    with Sidecar(here, flags=XDP).running(Traffic.CONFIG):
         assert status()["io"] == "xdp"
         stack_on_down0(here, kind)
         eventually(lambda: "a member of top0" in (status()["xdp_problem"] or ""))
@@ -541,7 +522,7 @@ def test_an_interface_is_detached_while_it_strips_vlan_tags(
     feature: str, here: Host, far: Host
 ) -> None:
     traffic = Traffic(here, far)
-    with here.sidecar(Traffic.CONFIG, XDP):
+    with Sidecar(here, flags=XDP).running(Traffic.CONFIG):
         assert status()["io"] == "xdp"
         here.run(f"ethtool -K down0 {feature} on")
         eventually(lambda: "VLAN offload" in (status()["xdp_problem"] or ""))
@@ -564,14 +545,14 @@ def test_a_reason_is_withdrawn_while_the_next_attempt_is_awaited(here: Host, far
         eventually(lambda: "VLAN offload" not in (status()["xdp_problem"] or ""))
         return status()["xdp_problem"] or ""
 
-    with here.sidecar("", XDP):
+    with Sidecar(here, flags=XDP).running(""):
         # The pause between attempts doubles each time, so one of them is long enough to be seen.
         eventually(lambda: "usable again" in problem_after_turning_offload_on_and_off())
 
 
 def test_a_tap_device_is_not_refused_as_a_virtual_device(here: Host) -> None:
     here.ip("tuntap add tap0 mode tap", "link set tap0 up")
-    with here.sidecar("", "--xdp-interface tap0"):
+    with Sidecar(here, flags="--xdp-interface tap0").running(""):
         assert status()["xdp_problem"] is None and is_attached(here, "tap0")
 
 
@@ -583,5 +564,4 @@ def test_the_benchmark_runs_across_veth_and_leaves_nothing(flags: str) -> None:
         assert relay["delivered"] > 1000 and relay["wrong"] == 0
         assert 0 < relay["kernel_thread_ns_per_packet"] < relay["cpu_ns_per_packet"]
     assert run("ip link") == links
-    refused = subprocess.run(f"setpriv --bounding-set -all {command}".split(), capture_output=True)
-    assert refused.returncode == 1 and b"needs root" in refused.stderr
+    assert "needs root" in refusal(f"setpriv --bounding-set -all {command}")

@@ -13,7 +13,7 @@ import subprocess
 from collections.abc import Iterable
 from pathlib import Path
 
-from support import PROJECT
+from harness.paths import PROJECT
 
 TOOLS = PROJECT / "target/tools"
 GUEST = TOOLS / "guest"

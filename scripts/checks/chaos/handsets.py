@@ -9,9 +9,9 @@ import time
 from collections import Counter
 from typing import NamedTuple
 
+from harness.hosts import Host
+from harness.packets import decoder, fields_of, messages_of, payload_of, waiting
 from libsrtp import Key, Receiver, SrtpError, is_rtcp, ssrc_of
-from namespaces import Host
-from support import decoder, fields_of, messages_of, payload_of, waiting
 
 from chaos.site import (
     BEARERS,

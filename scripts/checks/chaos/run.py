@@ -2,16 +2,13 @@
 
 import math
 import random
-import shlex
 import signal
-import subprocess
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
-from pathlib import Path
 
-from namespaces import Host
-from support import ask, lose_shared_memory, request, send_request
+from harness.hosts import Host
+from harness.sidecar import Sidecar, lose_shared_memory
 
 from chaos.handsets import Air, Handset
 from chaos.site import (
@@ -54,9 +51,9 @@ class Chaos:
         far.ip(*(f"address add {it.bmsc} dev down0" for it in BEARERS))
         # A refusal is then certain to be noticed.
         far.set("ipv4/icmp_ratemask", 0)
-        self.site.write_file()
-        self.process = self.spawn()
-        here.cleanup.callback(self.end_process)
+        self.sidecar = Sidecar(here, flags=f"--workers 2 --silence-ms {SILENCE_MS}")
+        self.site.write_file(self.sidecar.config_file)
+        self.sidecar.launch()
         self.wait_until_ready()
         for kind in ("keys", "bearers", "calls"):
             for path in self.site.by_api(kind):
@@ -73,32 +70,14 @@ class Chaos:
 
     def note(self, what: str, detail: object = "") -> None:
         self.air.counts[what] += 1
-        with open("run.log", "a") as log:
+        with self.sidecar.log_file.open("a") as log:
             print(datetime.now(UTC).time(), "chaos:", what, detail, file=log)
 
-    def spawn(self) -> subprocess.Popen[bytes]:
-        command = (
-            f"mb2u run --config c.toml --workers 2 --silence-ms {SILENCE_MS} {self.here.flags}"
-        )
-        with open("run.log", "ab") as log:
-            self.log_start = log.tell()
-            return subprocess.Popen(shlex.split(self.here.prefix + command), stderr=log)
-
-    def end_process(self) -> None:
-        self.process.kill()
-        self.process.wait()
-
     def wait_until_ready(self) -> None:
-        def is_ready() -> bool:
-            assert self.process.poll() is None, Path("run.log").read_text()[self.log_start :]
-            with open("run.log", "rb") as log:
-                log.seek(self.log_start)
-                return b"ready" in log.read()
-
-        self.pass_time(30, is_ready)
+        self.pass_time(30, self.sidecar.has_started)
 
     def put(self, path: str) -> None:
-        ask("PUT", path, self.site.objects[path])
+        self.sidecar.ask("PUT", path, self.site.objects[path])
 
     def must_hear(self, handset: Handset, now: float) -> bool:
         """Whether its group talks, and has a subchannel that it can get or is sure to get one."""
@@ -112,16 +91,16 @@ class Chaos:
     def kill(self, after_reboot: bool = False) -> None:
         self.note("reboots" if after_reboot else "kills")
         killed_at = time.monotonic()
-        self.end_process()
+        self.sidecar.kill()
         self.air.listen(0)
         ended_at = time.monotonic()
         everyone = [*self.air.handsets, *self.air.members.values()]
         self.owed = [it for it in everyone if self.must_hear(it, killed_at)]
         if after_reboot:
-            lose_shared_memory(Path("state"))
+            lose_shared_memory(self.sidecar.state)
             # The disk may not know who had these, or of the end of a hold.
             self.owed = [it for it in self.owed if it.area != TIGHT.area]
-        self.process = self.spawn()
+        self.sidecar.launch()
 
         def all_have_heard() -> bool:
             # One that is paged has lost its room to a higher rank.
@@ -139,30 +118,30 @@ class Chaos:
     def crash_the_host(self) -> None:
         """Some groups are mapped just before, so that the disk does not know of them all."""
         for group in self.chance.sample(QUIET_GROUPS, 3):
-            ask("POST", f"calls/c{group}/map")
+            self.sidecar.ask("POST", f"calls/c{group}/map")
         self.kill(after_reboot=True)
 
     def kill_while_starting(self) -> None:
         self.note("kills while starting")
-        self.end_process()
-        self.process = self.spawn()
+        self.sidecar.kill()
+        self.sidecar.launch()
         self.pass_time(self.chance.uniform(0, 0.04))
         self.kill()
 
     def kill_while_changing(self) -> None:
         """The server has had no answer, so it asks again."""
         path = self.replace_key(in_file=False)
-        with send_request("PUT", path, self.site.objects[path]):
+        with self.sidecar.send_request("PUT", path, self.site.objects[path]):
             time.sleep(self.chance.uniform(0, 0.004))
             self.kill()
         self.put(path)
 
     def stop_and_start(self) -> None:
         self.note("clean stops")
-        self.process.terminate()
-        self.pass_time(30, lambda: self.process.poll() is not None)
-        assert self.process.returncode == 0
-        self.process = self.spawn()
+        self.sidecar.signal(signal.SIGTERM)
+        self.pass_time(30, lambda: not self.sidecar.is_running())
+        assert self.sidecar.exit_code(0) == 0
+        self.sidecar.launch()
         self.wait_until_ready()
 
     def replace_key(self, in_file: bool) -> str:
@@ -178,12 +157,12 @@ class Chaos:
     def rekey_by_sighup(self) -> None:
         self.note("SIGHUPs")
         self.replace_key(in_file=True)
-        self.site.write_file()
-        self.process.send_signal(signal.SIGHUP)
+        self.site.write_file(self.sidecar.config_file)
+        self.sidecar.signal(signal.SIGHUP)
 
     def rekey_between_runs(self) -> None:
         self.replace_key(in_file=True)
-        self.site.write_file()
+        self.site.write_file(self.sidecar.config_file)
         self.kill()
 
     def give_an_order(self) -> None:
@@ -194,9 +173,9 @@ class Chaos:
             return
         self.note("API changes", (path, order))
         if order != "delete":
-            ask("POST", f"{path}/{order}")
+            self.sidecar.ask("POST", f"{path}/{order}")
         elif path not in self.site.in_file:
-            ask("DELETE", path)
+            self.sidecar.ask("DELETE", path)
         self.off_air |= {group} if order in ("delete", "unicast?hold=true") else set()
         for handset in self.air.handsets:
             # It may have missed its Unmap, and so says nothing of where the group is.
@@ -207,10 +186,10 @@ class Chaos:
         while self.off_air:
             path = f"calls/c{self.off_air.pop()}"
             self.note("API changes", (path, "back"))
-            if request("GET", path)[0] == 404:
+            if self.sidecar.request("GET", path)[0] == 404:
                 self.put(path)
                 self.put(f"{path}/members/m")
-            ask("POST", f"{path}/map")
+            self.sidecar.ask("POST", f"{path}/map")
         # A reboot may lose the last moments.
         self.pass_time(0.2)
 

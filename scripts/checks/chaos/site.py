@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from harness.config import as_object, at, bearer, table
 from libsrtp import Key
-from support import as_object, at, bearer, table
 
 GROUPS = range(8)
 # These never talk. They bring the area "north" to a thousand groups.
@@ -133,6 +133,6 @@ class Site:
     def by_api(self, kind: str) -> list[str]:
         return [path for path in self.objects if path.startswith(kind) and path not in self.in_file]
 
-    def write_file(self) -> None:
+    def write_file(self, path: Path) -> None:
         tables = (table(it.replace("/", "."), self.objects[it]) for it in sorted(self.in_file))
-        Path("c.toml").write_text("".join(tables))
+        path.write_text("".join(tables))

@@ -4,7 +4,7 @@ import random
 import socket
 import struct
 
-from support import floor, with_field
+from harness.packets import floor, with_field
 
 from chaos.site import SERVICE, call_port, is_remote, uri_of
 

@@ -2,13 +2,14 @@
 
 import select
 import socket
-import struct
 import time
 from collections import Counter, defaultdict
 from typing import Any
 
+from harness.config import bearer, call, table
+from harness.packets import decoder, fields_of, messages_of, payload_of, speech
+from harness.timing import TIMEOUT_SECONDS
 from libsrtp import Key, Receiver, SrtpError, is_rtcp, ssrc_of
-from support import bearer, call, decoder, fields_of, messages_of, payload_of, table
 
 CONTROL_KEY, MEDIA_KEY = Key.numbered(1), Key.numbered(2)
 UNMAP = 1
@@ -22,22 +23,22 @@ def objects(bmsc: str, listen: str, groups: range, max_cid: int = 15) -> str:
     return keys + bearer(bmsc=bmsc, control_key="control", max_cid=max_cid) + calls
 
 
-def speech(group: int, frame: int) -> bytes:
-    return struct.pack("!BBHII", 0x80, 96, frame % 2**16, 320 * frame, group) + frame.to_bytes(33)
-
-
 class Air:
     """Each packet is read twice: as its sender meant it, and as a handset gets it."""
 
-    def __init__(self, bmsc: socket.socket) -> None:
+    def __init__(
+        self, bmsc: socket.socket, control_key: Key = CONTROL_KEY, media_key: Key = MEDIA_KEY
+    ) -> None:
         self.bmsc = bmsc
         self.by_sender = defaultdict[object, Any](lambda: decoder().Decompressor(15))
         self.nonces: set[tuple[bytes, int, bytes]] = set()
         self.handset_channel = decoder().Decompressor(15)
-        self.receivers = {True: Receiver([CONTROL_KEY]), False: Receiver([MEDIA_KEY])}
+        self.receivers = {True: Receiver([control_key]), False: Receiver([media_key])}
         # By group: the media port that its handset is on, and when it last heard speech there.
         self.ports: dict[int, int] = {}
         self.heard_at: dict[int, float] = {}
+        # By group, the number of each frame that its handset has heard.
+        self.frames = defaultdict[int, list[int]](list)
         self.longest_silence = 0.0
         self.counts = Counter[str]()
 
@@ -50,6 +51,11 @@ class Air:
             except (decoder().RohcError, SrtpError, IndexError):
                 self.counts["rejected"] += 1
             seconds = 0
+
+    def wait_for_nonces(self, count: int) -> None:
+        while len(self.nonces) < count:
+            assert select.select([self.bmsc], [], [], TIMEOUT_SECONDS)[0]
+            self.listen()
 
     def check_nonce(self, datagram: bytes, sender: object) -> None:
         try:
@@ -73,6 +79,7 @@ class Air:
             assert self.ports[group] == int.from_bytes(ip[22:24])
             self.longest_silence = max(self.longest_silence, now - self.heard_at.get(group, now))
             self.heard_at[group] = now
+            self.frames[group].append(int.from_bytes(clear[12:]))
 
     def obey(self, notice: bytes) -> None:
         fields = fields_of(notice)

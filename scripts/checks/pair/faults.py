@@ -7,7 +7,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from pair.processes import Instance, Member, Process
+from harness.cluster import Instance, Member
+from harness.processes import Process
+
 from pair.site import NET, Site
 
 RULES = """table inet test {{

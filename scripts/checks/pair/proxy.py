@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from namespaces import Host
+from harness.hosts import Host
 
 PORT = 2381
 ETCD_PORT = 2379

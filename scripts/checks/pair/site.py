@@ -5,13 +5,16 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 
+from harness.cluster import Instance, Member
+from harness.hosts import Host
+from harness.packets import speech
+from harness.processes import Process
+from harness.timing import Repeating, eventually
 from libsrtp import Key
-from namespaces import Host
-from support import eventually
 
-from pair.air import Air, objects, speech
-from pair.processes import Instance, Member, Process
+from pair.air import Air, objects
 
 GROUPS, FRAME = range(6), 0.02
 NET = "198.51.100"
@@ -51,13 +54,13 @@ class Site:
         ]
         server = self.plug("server", 100)
         self.air, self.talker = Air(server.udp(f"{NET}.100", 6000)), server.udp(f"{NET}.100")
-        self.ledger, self.has_ended = Ledger(), threading.Event()
+        self.ledger = Ledger()
         # Those that answer their probes as ready, in the order in which they began to.
         self.ready: dict[str, Instance] = {}
         self.cut_off: set[Process] = set()
         # Otherwise only the last to be ready gets the talk, as with a floating address.
         self.feeds_both = False
-        self.failures: list[BaseException] = []
+        self.background: list[Repeating] = []
         for member in self.members:
             member.start()
         for member in self.members:
@@ -67,7 +70,7 @@ class Site:
             members = self.members[number:] + self.members[:number]
             instance.configure(objects(f"{NET}.100:6000", instance.address, GROUPS), members)
             instance.start()
-            self.repeat(lambda it=instance: self.probe(it), 0.01)  # type: ignore[misc]
+            self.repeat(partial(self.probe, instance), 0.01)
         self.frame, self.next_frame = 0, time.monotonic()
         self.repeat(self.talk_and_listen, 0)
         self.repeat(self.change_something, 0.05)
@@ -80,17 +83,7 @@ class Site:
         return host
 
     def repeat(self, work: Callable[[], None], pause: float) -> None:
-        def run() -> None:
-            try:
-                while not self.has_ended.wait(pause):
-                    work()
-            except BaseException as failure:
-                self.failures.append(failure)
-
-        thread = threading.Thread(target=run)
-        thread.start()
-        self.cleanup.callback(thread.join)
-        self.cleanup.callback(self.has_ended.set)
+        self.background.append(self.cleanup.enter_context(Repeating(work, pause)))
 
     def probe(self, instance: Instance) -> None:
         if instance not in self.cut_off and instance.probe("ready", PROBE_WITHIN)[0] == 200:
@@ -116,8 +109,8 @@ class Site:
                 self.ledger.change(instance)
 
     def is_steady(self) -> bool:
-        if self.failures:
-            raise self.failures[0]
+        for work in self.background:
+            work.raise_if_failed()
         views = [it.status() for it in self.instances]
         actives = [it["cluster"]["instance"] for it in views if it["role"] == "active"]
         agree = all(

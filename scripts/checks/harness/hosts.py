@@ -4,12 +4,11 @@ import ctypes
 import json
 import os
 import socket
-import subprocess
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from support import run, sidecar
+from harness.commands import run
 
 LIBC = ctypes.CDLL(None)
 CLONE_NEWNET, SO_RCVBUFFORCE = 0x40000000, 33
@@ -55,11 +54,6 @@ class Host:
     def counter(self, name: str) -> int:
         listing = json.loads(self.run(f"nft -j list counter inet test {name}"))
         return int(listing["nftables"][1]["counter"]["packets"])
-
-    def sidecar(
-        self, config: str, flags: str = "", wrapper: str = ""
-    ) -> AbstractContextManager[subprocess.Popen[bytes]]:
-        return sidecar(config, f"{flags} {self.flags}", self.prefix + wrapper)
 
     @contextmanager
     def entered(self) -> Iterator[None]:

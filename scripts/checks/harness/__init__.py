@@ -1,0 +1,1 @@
+"""What the outside checks share. docs/testing.md describes the modules and the fixtures."""
