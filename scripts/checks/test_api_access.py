@@ -6,12 +6,15 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
 from harness.api import status
 from harness.commands import attempt, make_certificate
 from harness.config import table
 from harness.hosts import Host
 from harness.sidecar import Sidecar
 from harness.timing import eventually
+
+pytestmark = pytest.mark.mostly_waiting
 
 TOKEN = "a-token-that-is-long-enough"
 ADDRESS = "198.51.100.1"

@@ -18,6 +18,8 @@ from harness.processes import capturing
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
+pytestmark = pytest.mark.cpu_bound
+
 scapy: Any = import_module("scapy.all")
 for name in ["erspan", "geneve", "gtp", "mpls", "tzsp"]:
     vars(scapy).update(vars(import_module(f"scapy.contrib.{name}")))
@@ -149,6 +151,7 @@ def test_scapys_tunnels_are_opened(tunnel: str, ipv6: bool) -> None:
     assert converted("wrapped.pcap") == converted(shared("capture-forms/bare.pcap"))
 
 
+@pytest.mark.alone
 def test_a_capture_on_the_sidecars_own_host_is_told_from_a_tap(here: Host) -> None:
     ports = range(5000, 5008)
     calls = "".join(call("", f"127.0.0.61:{port}", f"c{port}") for port in ports)

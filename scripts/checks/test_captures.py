@@ -12,6 +12,8 @@ from harness.paths import shared
 from harness.processes import listening
 from harness.sidecar import Sidecar
 
+pytestmark = pytest.mark.cpu_bound
+
 VECTORS = {
     15: "a-rtp-ir-ipv4 a-uncompressed-small b-rtp-ir-add-cid c-rtp-zero-random c-rtp-co-common "
     "c-rtp-co-repair",
@@ -83,6 +85,7 @@ def test_our_decompressor_refuses_the_nonconforming_vector() -> None:
     assert frames("inner.pcap") == frames(f"{vector}.ip.pcap")[:5]
 
 
+@pytest.mark.alone
 def test_a_replay_through_the_sidecar_arrives_whole(here: Host) -> None:
     capture = shared("captures/volte-amr.pcap")
     sidecar = Sidecar(here)

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import pytest
 from harness.api import ask
 from harness.commands import run
 from harness.config import table
@@ -10,6 +11,8 @@ from harness.hosts import Host
 from harness.paths import PROJECT
 from harness.processes import listening
 from harness.sidecar import Sidecar
+
+pytestmark = pytest.mark.cpu_bound
 
 
 def test_the_client_makes_every_request_and_reads_every_answer(here: Host) -> None:

@@ -21,6 +21,8 @@ from libsrtp import Key
 from pair.air import MEDIA_KEY, Air, objects
 from pair.proxy import LossyProxy
 
+pytestmark = pytest.mark.mostly_waiting
+
 ADDRESS = "127.0.0.61"
 BMSC = f"{ADDRESS}:6000"
 FILE = objects(BMSC, ADDRESS, range(2))
@@ -147,6 +149,7 @@ def test_etcd_never_sees_a_key_and_a_wrong_secret_or_an_implied_roc_is_refused(
     assert "run the newer version" in bench.instance("c").failed_start()[1]
 
 
+@pytest.mark.alone
 def test_a_large_batch_is_one_transaction_and_one_too_large_changes_nothing(bench: Bench) -> None:
     active, standby = bench.pair()
 
@@ -345,6 +348,7 @@ def test_a_full_etcd_refuses_a_step_down_and_the_calls_go_on(here: Host) -> None
     assert bench.air.counts["unmaps"] > 0
 
 
+@pytest.mark.alone
 def test_a_stop_unmaps_if_the_standby_turns_out_to_be_dead(bench: Bench) -> None:
     active, standby = bench.pair()
     eventually(bench.is_heard)
@@ -427,6 +431,7 @@ def test_https_with_client_certificates(here: Host) -> None:
     assert nameless.exit_code() == 1 and "cannot join the cluster" in nameless.log()
 
 
+@pytest.mark.alone
 def test_a_thousand_conversations_are_handed_over(bench: Bench) -> None:
     """`-s` shows how long that takes."""
     file = objects(BMSC, ADDRESS, range(1000), 1000).replace("40002-40999", "40002-49999")

@@ -18,6 +18,8 @@ from harness.paths import PROJECT
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
+pytestmark = pytest.mark.mostly_waiting
+
 PTRACE_SEIZE, PTRACE_INTERRUPT, WAIT_FOR_THREADS = 0x4206, 0x4207, 0x40000000
 
 

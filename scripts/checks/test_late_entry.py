@@ -20,6 +20,8 @@ from harness.packets import (
     write_records,
 )
 
+pytestmark = pytest.mark.cpu_bound
+
 TAKEN, IDLE, RELEASE = 2, 5, 15
 MULTI_TALKER = 0x0080
 LENGTH_US, FRAME_US = 2_400_000, 20_000

@@ -9,6 +9,8 @@ from harness.config import MASTER, MKI, bearer, call, key
 from harness.packets import floor, frames, media_in, payload_of, rtp, write_capture
 from libsrtp import Key, Session
 
+pytestmark = pytest.mark.cpu_bound
+
 FRAMES = range(65_500, 65_600)
 
 

@@ -21,6 +21,8 @@ from harness.processes import capturing, listening, started
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
+pytestmark = pytest.mark.mostly_waiting
+
 RELAY_PORT = 3870
 TSHARK = f"tshark -r diameter.pcapng -d tcp.port=={RELAY_PORT},diameter"
 FRAMES = itertools.count()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
+import pytest
 from harness.cluster import Member, cluster_table
 from harness.commands import run
 from harness.config import as_object, bearer, call, table
@@ -15,6 +16,8 @@ from harness.paths import PROJECT
 from harness.processes import started
 from harness.sidecar import Sidecar
 from harness.timing import eventually
+
+pytestmark = pytest.mark.mostly_waiting
 
 MONITORING = PROJECT / "packaging/monitoring"
 

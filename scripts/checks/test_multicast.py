@@ -10,6 +10,8 @@ from harness.packets import speech
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
+pytestmark = pytest.mark.mostly_waiting
+
 
 @pytest.mark.parametrize(
     ("group", "source", "sender"),
@@ -44,9 +46,8 @@ def test_many_calls_on_one_group_get_each_packet_once(here: Host, far: Host) -> 
     calls = (
         call(f"from = '198.51.100.2:{7000 + 2 * n}'", "239.1.2.3:5004", f"c{n}") for n in range(100)
     )
-    with Sidecar(here, flags="--workers 2").running(
-        bearer(bmsc="198.51.100.2:6000") + "".join(calls)
-    ):
+    config = bearer(bmsc="198.51.100.2:6000") + "".join(calls)
+    with Sidecar(here, flags="--workers 2").running(config):
         for n, talker in enumerate(talkers):
             talker.sendto(speech(n, 0), ("239.1.2.3", 5004))
         eventually(lambda: status()["packets_forwarded"] == 100)

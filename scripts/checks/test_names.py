@@ -13,6 +13,8 @@ from harness.packets import waiting
 from harness.sidecar import Sidecar
 from harness.timing import Repeating, eventually
 
+pytestmark = pytest.mark.mostly_waiting
+
 SERVER_FAILURE = 2
 CONFIG = bearer(bmsc="bmsc.test:6000") + call()
 # A silent server would hold a lookup for longer than any request here may take.

@@ -17,6 +17,8 @@ from harness.sidecar import Sidecar
 from harness.timing import eventually
 from pair.air import Air, objects
 
+pytestmark = pytest.mark.cpu_bound
+
 
 @pytest.fixture(scope="module")
 def package(tmp_path_factory: pytest.TempPathFactory) -> str:
@@ -44,6 +46,7 @@ def test_the_debian_package_is_clean_installs_and_runs(package: str) -> None:
         run("dpkg --purge mb2u")
 
 
+@pytest.mark.alone
 def test_under_systemd_an_upgrade_is_a_take_over(
     package: str, here: Host, cleanup: ExitStack
 ) -> None:

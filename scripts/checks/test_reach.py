@@ -16,6 +16,8 @@ from harness.sidecar import Sidecar
 from harness.talker import Talker
 from harness.timing import eventually
 
+pytestmark = pytest.mark.mostly_waiting
+
 V4, V6 = "198.51.100.", "2001:db8:1::"
 FOREVER = "--map-repeat-ms 60000"
 
@@ -83,6 +85,7 @@ def test_a_routers_refusal_is_told_of(
         assert not of_bearer("reachable") and of_bearer("bounced") > 0
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("subnet", [V4, V6])
 def test_what_a_full_interface_queue_drops_is_counted(subnet: str, here: Host, far: Host) -> None:
     bmsc, talker = far.udp(f"{subnet}2", 6000), local_talker(here)
@@ -100,13 +103,13 @@ def test_what_a_full_interface_queue_drops_is_counted(subnet: str, here: Host, f
         assert of_bearer("reachable") and len(arrived) < 500
 
 
+@pytest.mark.alone
 def test_an_emergency_that_has_a_bearer_to_itself_waits_for_a_full_queue(
     here: Host, far: Host
 ) -> None:
     bmsc, talker = far.udp(f"{V4}2", 6000), here.udp("127.0.0.61")
-    with Sidecar(here, flags=f"{FOREVER} --batch-us 0").running(
-        bearer(bmsc=f"{V4}2:6000", compression="none") + call()
-    ):
+    config = bearer(bmsc=f"{V4}2:6000", compression="none") + call()
+    with Sidecar(here, flags=f"{FOREVER} --batch-us 0").running(config):
         talker.sendto(with_field(floor(2, 1), 13, (0x1000).to_bytes(2)), ("127.0.0.61", 5004))
         bmsc.recv(2048)
         # The queue holds a third of a burst, and is empty again within 5 ms.
@@ -120,13 +123,13 @@ def test_an_emergency_that_has_a_bearer_to_itself_waits_for_a_full_queue(
         assert sum(ip[29] != 204 for ip in waiting(bmsc)) >= 180
 
 
+@pytest.mark.alone
 def test_a_full_queue_drops_the_lower_ranks_speech(here: Host, far: Host) -> None:
     bmsc = far.udp(f"{V4}2", 6000)
     calls = (call(f"priority = {n // 7}", f"127.0.0.61:{5000 + n}", f"c{n}") for n in range(8))
     talker = local_talker(here, *range(5000, 5008))
-    with Sidecar(here, flags=FOREVER).running(
-        bearer(bmsc=f"{V4}2:6000", compression="none") + "".join(calls)
-    ):
+    config = bearer(bmsc=f"{V4}2:6000", compression="none") + "".join(calls)
+    with Sidecar(here, flags=FOREVER).running(config):
         talker.speak()
         bmsc.recv(2048)
         # About half of what they need.
@@ -235,6 +238,7 @@ def test_a_stored_call_whose_address_has_left_the_host_waits_for_it(
         assert rtp(1) in (payload_of(bmsc.recv(2048)) for _ in range(2))
 
 
+@pytest.mark.alone
 def test_our_own_sending_sockets_never_take_a_calls_port(here: Host) -> None:
     bearers = (bearer(f"b{n}", area=str(n), bmsc=f"127.0.0.1:{6000 + n}") for n in range(40))
     calls = (

@@ -13,6 +13,8 @@ from harness.sidecar import Sidecar
 from harness.timing import eventually
 from libsrtp import Key, Receiver, is_rtcp
 
+pytestmark = pytest.mark.mostly_waiting
+
 ROLES = ("media", "floor", "control", "member")
 TAKEN, MESSAGES = 2, 140
 

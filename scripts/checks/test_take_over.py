@@ -9,6 +9,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
 from harness.api import DEFAULT_NAME
 from harness.cluster import Instance
 from harness.commands import refusal, run
@@ -17,6 +18,8 @@ from harness.hosts import Host
 from harness.sidecar import Sidecar
 from harness.timing import Repeating
 from test_api_access import API, TOKEN, make_credentials
+
+pytestmark = pytest.mark.mostly_waiting
 
 
 def test_only_the_same_user_can_take_over(here: Host, cleanup: ExitStack) -> None:

@@ -12,6 +12,8 @@ from harness.packets import rtp
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
+pytestmark = pytest.mark.mostly_waiting
+
 # As a container's seccomp profile does, it makes one system call fail with EPERM.
 FORBID = """
 import ctypes, os, struct, sys

@@ -8,11 +8,14 @@ import termios
 from contextlib import ExitStack
 
 import pyte
+import pytest
 from harness.config import bearer, call
 from harness.hosts import Host
 from harness.packets import rtp
 from harness.sidecar import Sidecar
 from harness.timing import eventually
+
+pytestmark = pytest.mark.mostly_waiting
 
 PORTS = range(5000, 5040)
 

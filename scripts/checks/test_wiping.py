@@ -5,10 +5,13 @@ import re
 import subprocess
 from pathlib import Path
 
+import pytest
 from harness.api import ask
 from harness.config import bearer
 from harness.hosts import Host
 from harness.sidecar import Sidecar
+
+pytestmark = pytest.mark.cpu_bound
 
 KEYS = 200
 # A thread's stack may keep the last few keys that passed through it.

@@ -9,6 +9,8 @@ from harness.config import bearer, call
 from harness.packets import floor, rtp, write_capture, write_records
 from harness.paths import PROJECT
 
+pytestmark = pytest.mark.cpu_bound
+
 
 def tshark(capture: str, arguments: str) -> list[list[str]]:
     # Wireshark may refuse Lua to root, and another user may be unable to read the project.

@@ -22,6 +22,8 @@ from harness.sidecar import Sidecar, lose_shared_memory
 from harness.talker import Talker
 from harness.timing import eventually
 
+pytestmark = pytest.mark.mostly_waiting
+
 V4, V6 = "198.51.100.", "2001:db8:1::"
 XDP, FOREVER = "--xdp-interface down0", "--map-repeat-ms 60000"
 CAPABILITIES = ["bpf", "ipc_lock", "net_admin", "net_raw"]
@@ -71,6 +73,7 @@ def udp_in(frame: bytes) -> bytes | None:
     return frame[54:] if frame[12:14] == b"\x86\xdd" and frame[20] == 17 else None
 
 
+@pytest.mark.alone
 @each_version
 @pytest.mark.parametrize("workers", [1, 2])
 def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, far: Host) -> None:
@@ -169,9 +172,8 @@ def test_other_ports_fragments_tcp_and_loopback_go_on_as_before(
         here.udp(f"{subnet}1", 5005),
     )
     config = simple(subnet) + call(name="local")
-    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(
-        config.replace("compression", "mtu = 4000\ncompression")
-    ):
+    config = config.replace("compression", "mtu = 4000\ncompression")
+    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(config):
         server.until_by_xdp()
         server.udp.sendto(b"not ours", (f"{subnet}1", 5005))
         assert other.recv(99) == b"not ours"
@@ -189,6 +191,7 @@ def test_other_ports_fragments_tcp_and_loopback_go_on_as_before(
         assert status()["packets_in"] - status()["xdp_received"] == 2
 
 
+@pytest.mark.alone
 @each_version
 def test_the_path_follows_neighbours_routes_and_mtus(subnet: str, here: Host, far: Host) -> None:
     beyond, side = (
@@ -225,6 +228,7 @@ def test_the_path_follows_neighbours_routes_and_mtus(subnet: str, here: Host, fa
         assert server.is_heard(bmsc) and status()["xdp_received"] == before + 1
 
 
+@pytest.mark.alone
 @each_version
 def test_a_routers_smaller_mtu_is_learned(subnet: str, here: Host, far: Host) -> None:
     beyond = Host("beyond", here.cleanup)
@@ -271,6 +275,7 @@ def test_a_fault_under_way_is_found_and_so_is_its_end(
         assert server.is_heard(bmsc)
 
 
+@pytest.mark.alone
 def test_nothing_passes_by_an_ipsec_policy(here: Host, far: Host) -> None:
     bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
     policy = f"dst {V4}2 proto udp dport 6000 dir out"
@@ -284,6 +289,7 @@ def test_nothing_passes_by_an_ipsec_policy(here: Host, far: Host) -> None:
         server.until_by_xdp()
 
 
+@pytest.mark.alone
 def test_speech_for_a_link_that_went_down_is_counted_and_never_sent_late(
     here: Host, far: Host
 ) -> None:
@@ -293,9 +299,8 @@ def test_speech_for_a_link_that_went_down_is_counted_and_never_sent_late(
         frames = iter(range(9999))
         eventually(lambda: talker.sendto(rtp(next(frames), ssrc), ("127.0.0.61", 5004)) and until())
 
-    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(
-        bearer(bmsc=f"{V4}2:6000", compression="none") + call()
-    ) as sidecar:
+    config = bearer(bmsc=f"{V4}2:6000", compression="none") + call()
+    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(config) as sidecar:
         speak(1, lambda: status()["xdp_sent"])
         # It then meets the link before it has the news.
         sidecar.signal(signal.SIGSTOP)
@@ -335,9 +340,8 @@ def test_it_names_what_to_grant_and_runs_on_sockets(
     granted = "".join(f",+{name}" for name in CAPABILITIES if name != missing)
     bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
     wrapper = f"prlimit --memlock=8388608 setpriv --bounding-set -all{granted}"
-    with Sidecar(here, flags=XDP, wrapper=wrapper, address="127.0.0.1").running(
-        simple()
-    ) as sidecar:
+    config = simple()
+    with Sidecar(here, flags=XDP, wrapper=wrapper, address="127.0.0.1").running(config) as sidecar:
         server.until(lambda: waiting(bmsc))
         io = "sockets" if missing else "xdp"
         assert f'mb2u_io{{io="{io}"}} 1' in sidecar.probe("metrics")[1]
@@ -369,6 +373,7 @@ def test_a_second_sidecar_is_told_and_a_kill_leaves_nothing(here: Host, far: Hos
         assert server.speak() == plain.recv(2048)
 
 
+@pytest.mark.alone
 def test_an_idle_worker_sleeps(here: Host, far: Host) -> None:
     def wake_ups() -> int:
         threads = (it.read_text() for it in Path(f"/proc/{sidecar.pid}/task").glob("*/status"))
@@ -393,6 +398,7 @@ def test_a_worker_without_a_queue_sends_by_socket(here: Host, far: Host) -> None
         assert "without a queue" in sidecar.log()
 
 
+@pytest.mark.alone
 def test_frames_that_the_driver_drops_are_counted_or_sent_again(here: Host, far: Host) -> None:
     bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
     with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple()):
@@ -556,6 +562,7 @@ def test_a_tap_device_is_not_refused_as_a_virtual_device(here: Host) -> None:
         assert status()["xdp_problem"] is None and is_attached(here, "tap0")
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("flags", ["--port-per-call", "--sockets"])
 def test_the_benchmark_runs_across_veth_and_leaves_nothing(flags: str) -> None:
     links = run("ip link")
