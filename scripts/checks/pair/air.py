@@ -39,6 +39,8 @@ class Air:
         self.heard_at: dict[int, float] = {}
         # By group, the number of each frame that its handset has heard.
         self.frames = defaultdict[int, list[int]](list)
+        # The URI of each group that has had an Unmap.
+        self.unmapped: set[str] = set()
         self.longest_silence = 0.0
         self.counts = Counter[str]()
 
@@ -85,6 +87,7 @@ class Air:
         fields = fields_of(notice)
         name = fields[GROUP_FIELD].decode()
         if notice[0] & 31 == UNMAP:
+            self.unmapped.add(name)
             self.counts["unmaps"] += not name.startswith("sip:probe")
             return
         group = int(name.removeprefix("sip:c").removesuffix("@x"))
