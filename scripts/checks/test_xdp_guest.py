@@ -4,10 +4,7 @@ import re
 import sys
 from pathlib import Path
 
-import pytest
 from virtual_machine import run_in_guest
-
-pytestmark = pytest.mark.cpu_bound
 
 CHECKS = Path(__file__).parent
 MODULES = ["veth", "bonding", "team", "8021q", "ipvlan", "xfrm_user"]
