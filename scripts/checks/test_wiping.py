@@ -1,17 +1,16 @@
 """A key that is removed leaves the memory of the optimized program."""
 
+import os
 import random
 import re
+import signal
 import subprocess
 from pathlib import Path
 
-import pytest
 from harness.api import ask
 from harness.config import bearer
 from harness.hosts import Host
 from harness.sidecar import Sidecar
-
-pytestmark = pytest.mark.cpu_bound
 
 KEYS = 200
 # A thread's stack may keep the last few keys that passed through it.
@@ -24,15 +23,25 @@ def session_key(master_key: bytes, master_salt: bytes) -> bytes:
     return subprocess.check_output(command, input=master_salt + bytes(4))
 
 
-def in_memory(pid: int, secrets: list[bytes]) -> int:
-    found: set[bytes] = set()
-    mappings = re.findall(r"^(\w+)-(\w+) rw-p", Path(f"/proc/{pid}/maps").read_text(), re.MULTILINE)
-    with open(f"/proc/{pid}/mem", "rb", buffering=0) as memory:
-        for start, end in mappings:
-            memory.seek(int(start, 16))
-            octets = memory.read(int(end, 16) - int(start, 16))
-            found.update(secret for secret in secrets if secret in octets)
-    return len(found)
+def writable_memory(sidecar: Sidecar) -> list[bytes]:
+    """The process is paused meanwhile, so that it unmaps no region before that has been read."""
+    regions = []
+    sidecar.signal(signal.SIGSTOP)
+    try:
+        os.waitid(os.P_PID, sidecar.pid, os.WSTOPPED)
+        listing = Path(f"/proc/{sidecar.pid}/maps").read_text()
+        with open(f"/proc/{sidecar.pid}/mem", "rb", buffering=0) as memory:
+            for start, end in re.findall(r"^(\w+)-(\w+) rw-p", listing, re.MULTILINE):
+                memory.seek(int(start, 16))
+                regions.append(memory.read(int(end, 16) - int(start, 16)))
+    finally:
+        sidecar.signal(signal.SIGCONT)
+    return regions
+
+
+def in_memory(sidecar: Sidecar, secrets: list[bytes]) -> int:
+    regions = writable_memory(sidecar)
+    return sum(any(secret in region for region in regions) for secret in secrets)
 
 
 def test_session_keys_are_wiped_when_their_calls_end(here: Host) -> None:
@@ -44,7 +53,7 @@ def test_session_keys_are_wiped_when_their_calls_end(here: Host) -> None:
             ask("PUT", f"keys/{n}", {"master_key": key.hex(), "master_salt": salt.hex()})
             call = {"group": str(n), "listen": f"127.0.0.61:{10000 + n}", "media_key": str(n)}
             ask("PUT", f"calls/{n}", call)
-        assert in_memory(sidecar.pid, secrets) == KEYS
+        assert in_memory(sidecar, secrets) == KEYS
         for n in range(KEYS):
             ask("DELETE", f"calls/{n}")
-        assert in_memory(sidecar.pid, secrets) <= PASSING_COPIES
+        assert in_memory(sidecar, secrets) <= PASSING_COPIES
