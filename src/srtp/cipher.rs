@@ -13,6 +13,9 @@ pub(super) const TAG_LEN: usize = 16;
 pub(super) const RTCP_HEADER_LEN: usize = 8;
 pub(super) const ENCRYPTED_FLAG: u32 = 1 << 31;
 
+/// More octets than deriving and expanding a key take.
+const STACK_TO_WIPE: usize = 8192;
+
 pub(super) struct Cipher {
     key: ExpandedKey,
     /// Its first eight octets and its last four, as they lie in memory.
@@ -28,7 +31,16 @@ impl Cipher {
         Self::derived(key, 3, 5)
     }
 
+    /// The stack is wiped afterwards. Otherwise the padding of some later value could carry a copy
+    /// of the session key from there to the heap, where nothing would wipe it.
     fn derived(key: &Key, key_label: u8, salt_label: u8) -> Self {
+        let cipher = Self::derived_on_stack(key, key_label, salt_label);
+        zeroize::zeroize_stack::<STACK_TO_WIPE>();
+        cipher
+    }
+
+    #[inline(never)]
+    fn derived_on_stack(key: &Key, key_label: u8, salt_label: u8) -> Self {
         let value = |label| session_value(&key.master_key, &*key.master_salt, label);
         Self::new(&value(key_label), octets(&*value(salt_label), 0))
     }

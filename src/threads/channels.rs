@@ -3,6 +3,26 @@
 use crossbeam_channel::{Receiver, RecvTimeoutError, Select};
 use std::time::Duration;
 
+/// The receiving end of a channel of any type.
+pub(crate) trait Channel {
+    fn add_to<'a>(&'a self, select: &mut Select<'a>);
+
+    /// Whether it has a message or is closed. No other thread may be running.
+    #[cfg(test)]
+    fn is_ready(&self) -> bool;
+}
+
+impl<T> Channel for Receiver<T> {
+    fn add_to<'a>(&'a self, select: &mut Select<'a>) {
+        select.recv(self);
+    }
+
+    #[cfg(test)]
+    fn is_ready(&self) -> bool {
+        !self.is_empty() || self.try_recv().is_err_and(|error| error.is_disconnected())
+    }
+}
+
 pub(crate) fn receive<T>(receiver: &Receiver<T>, timeout: Duration) -> Result<T, RecvTimeoutError> {
     when_simulated!(super::simulated::receive(receiver, timeout));
     receiver.recv_timeout(timeout)
@@ -10,7 +30,13 @@ pub(crate) fn receive<T>(receiver: &Receiver<T>, timeout: Duration) -> Result<T,
 
 /// Returns when one of the channels has a message or is closed, or when the time is up. The caller
 /// then tries each in its own order.
-pub(crate) fn wait_for_any(channels: &mut Select, timeout: Duration) {
-    when_simulated!(_ = super::simulated::wait_for(timeout, || channels.try_ready().ok()));
-    let _ = channels.ready_timeout(timeout);
+pub(crate) fn wait_for_any(channels: &[&dyn Channel], timeout: Duration) {
+    when_simulated!(
+        _ = super::simulated::wait_for(timeout, || channels
+            .iter()
+            .find(|channel| channel.is_ready()))
+    );
+    let mut select = Select::new();
+    channels.iter().for_each(|channel| channel.add_to(&mut select));
+    let _ = select.ready_timeout(timeout);
 }

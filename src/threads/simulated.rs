@@ -7,8 +7,7 @@ use crate::sys::coroutine::{self, Coroutine};
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
 use std::cell::{Cell, RefCell};
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, TryLockError, mpsc};
+use std::sync::{Mutex, MutexGuard, TryLockError, mpsc};
 use std::time::{Duration, Instant};
 
 /// The wall clock at the start of a simulation.
@@ -17,23 +16,33 @@ const START: Duration = Duration::from_secs(1_800_000_000);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ProcessId(usize);
 
+#[derive(Clone, Copy, PartialEq)]
+enum Waiting {
+    ForTime,
+    ForCondition,
+    ForUnpark,
+}
+
 struct Thread {
+    /// No other thread of the simulation has it.
+    number: usize,
     process: ProcessId,
     name: Box<str>,
     /// `None` while it runs.
     coroutine: Option<Coroutine>,
     wakes_at: Duration,
-    waits_for_condition: bool,
+    waiting: Waiting,
     /// Whether its condition may have changed since it was last asked.
     should_poll: bool,
     paused_until: Duration,
-    is_unparked: Arc<AtomicBool>,
+    is_unparked: bool,
 }
 
 struct Scheduler {
     origin: Instant,
     random: fastrand::Rng,
     threads: Vec<Thread>,
+    threads_started: usize,
     current: usize,
     /// By process, how many seconds its wall clock is ahead.
     clock_steps: Vec<i64>,
@@ -92,6 +101,7 @@ pub(crate) fn run(seed: u64, main: impl FnOnce() + 'static) {
         origin: Instant::now(),
         random: fastrand::Rng::with_seed(seed),
         threads: Vec::new(),
+        threads_started: 0,
         current: 0,
         clock_steps: Vec::new(),
         killed: Vec::new(),
@@ -145,7 +155,7 @@ impl Scheduler {
         if self.has_progressed || unfinished.is_none() {
             for (at, thread) in self.threads.iter_mut().enumerate() {
                 let is_sibling = thread.process == process && at != self.current;
-                thread.should_poll |= is_sibling && thread.waits_for_condition;
+                thread.should_poll |= is_sibling && thread.waiting == Waiting::ForCondition;
             }
         }
         match unfinished {
@@ -168,15 +178,17 @@ impl Scheduler {
             note_progress();
             work();
         });
+        self.threads_started += 1;
         self.threads.push(Thread {
+            number: self.threads_started,
             process,
             name: name.into(),
             coroutine: Some(coroutine),
             wakes_at: Duration::ZERO,
-            waits_for_condition: false,
+            waiting: Waiting::ForTime,
             should_poll: false,
             paused_until: Duration::ZERO,
-            is_unparked: Arc::default(),
+            is_unparked: false,
         });
     }
 }
@@ -223,7 +235,7 @@ pub(crate) fn step_wall_clock(process: ProcessId, seconds: i64) {
 pub(crate) fn notify(process: ProcessId) {
     with_scheduler(|scheduler| {
         for thread in scheduler.threads.iter_mut().filter(|thread| thread.process == process) {
-            thread.should_poll |= thread.waits_for_condition;
+            thread.should_poll |= thread.waiting == Waiting::ForCondition;
         }
     });
 }
@@ -232,7 +244,7 @@ pub(crate) fn notify(process: ProcessId) {
 pub(crate) fn notify_all() {
     with_scheduler(|scheduler| {
         for thread in &mut scheduler.threads {
-            thread.should_poll |= thread.waits_for_condition;
+            thread.should_poll |= thread.waiting == Waiting::ForCondition;
         }
     });
 }
@@ -241,11 +253,11 @@ fn note_progress() {
     with_scheduler(|scheduler| scheduler.has_progressed = true);
 }
 
-fn suspend(until: Duration, waits_for_condition: bool) {
+fn suspend(until: Duration, waiting: Waiting) {
     with_scheduler(|scheduler| {
         let thread = &mut scheduler.threads[scheduler.current];
         thread.wakes_at = until;
-        thread.waits_for_condition = waits_for_condition;
+        thread.waiting = waiting;
         thread.should_poll = false;
     });
     coroutine::suspend();
@@ -263,12 +275,12 @@ pub(crate) fn wait_for<T>(
             note_progress();
             return value;
         }
-        suspend(deadline, true);
+        suspend(deadline, Waiting::ForCondition);
     }
 }
 
 pub(crate) fn sleep(duration: Duration) {
-    suspend(time() + duration, false);
+    suspend(time() + duration, Waiting::ForTime);
     note_progress();
 }
 
@@ -315,26 +327,34 @@ pub(super) fn start_thread(name: &str, work: impl FnOnce() + 'static) -> io::Res
 }
 
 #[derive(Clone)]
-pub(crate) struct Unparker {
-    is_unparked: Arc<AtomicBool>,
-    process: ProcessId,
-}
+pub(crate) struct Unparker(usize);
 
 impl Unparker {
     pub(super) fn of_this_thread() -> Self {
-        with_scheduler(|scheduler| {
-            let thread = &scheduler.threads[scheduler.current];
-            Self { is_unparked: thread.is_unparked.clone(), process: thread.process }
-        })
+        with_scheduler(|scheduler| Self(scheduler.threads[scheduler.current].number))
     }
 
     pub(super) fn unpark(&self) {
-        self.is_unparked.store(true, Relaxed);
-        notify(self.process);
+        with_scheduler(|scheduler| {
+            if let Some(thread) =
+                scheduler.threads.iter_mut().find(|thread| thread.number == self.0)
+            {
+                thread.is_unparked = true;
+                thread.should_poll |= thread.waiting == Waiting::ForUnpark;
+            }
+        });
     }
 }
 
 pub(super) fn park(timeout: Duration) {
-    let Unparker { is_unparked, .. } = Unparker::of_this_thread();
-    wait_for(timeout, || is_unparked.swap(false, Relaxed).then_some(()));
+    let take_unpark = || {
+        with_scheduler(|scheduler| {
+            std::mem::take(&mut scheduler.threads[scheduler.current].is_unparked)
+        })
+    };
+    if !take_unpark() {
+        suspend(time() + timeout, Waiting::ForUnpark);
+        note_progress();
+        take_unpark();
+    }
 }

@@ -6,7 +6,7 @@ pub(crate) use snapshot::EventsSnapshot;
 
 use crate::pipeline::{Event, EventKind};
 use crate::threads::{self, RunningThread};
-use crossbeam_channel::{Receiver, Select, Sender, TryRecvError, bounded, unbounded};
+use crossbeam_channel::{Receiver, Sender, TryRecvError, bounded, unbounded};
 use foldhash::HashMap;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -83,7 +83,7 @@ impl EventPump {
     pub fn start() -> io::Result<(Self, watch::Receiver<EventLog>, RunningThread)> {
         let ((events, published), (visits, visitors)) = (bounded(IN_FLIGHT), unbounded());
         let (log, readers) = watch::channel(EventLog::new(0));
-        let thread = threads::spawn("mb2u-events", move || pump(&published, &visitors, &log))?;
+        let thread = threads::spawn("mb2u-events", move || pump(&published, visitors, &log))?;
         Ok((Self { events, visits }, readers, thread))
     }
 
@@ -98,14 +98,14 @@ impl EventPump {
     }
 }
 
-fn pump(events: &Receiver<Event>, visits: &Receiver<Visit>, log: &watch::Sender<EventLog>) {
+fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Sender<EventLog>) {
     let mut counts = HashMap::<EventKind, u32>::default();
     let mut period_end = threads::now() + PERIOD;
-    let mut channels = Select::new();
-    channels.recv(events);
-    let mut visits_position = Some(channels.recv(visits));
     loop {
-        threads::wait_for_any(&mut channels, period_end.saturating_duration_since(threads::now()));
+        threads::wait_for_any(
+            &[events, &visits],
+            period_end.saturating_duration_since(threads::now()),
+        );
         // A visit sees every event that was published before it.
         let visit = visits.try_recv();
         let mut has_ended = false;
@@ -123,11 +123,7 @@ fn pump(events: &Receiver<Event>, visits: &Receiver<Visit>, log: &watch::Sender<
         match visit {
             Ok(visit) => log.send_modify(visit),
             Err(TryRecvError::Empty) => {}
-            Err(TryRecvError::Disconnected) => {
-                if let Some(position) = visits_position.take() {
-                    channels.remove(position);
-                }
-            }
+            Err(TryRecvError::Disconnected) => visits = crossbeam_channel::never(),
         }
         if has_ended || threads::now() >= period_end {
             for (kind, count) in counts.drain().filter(|counted| counted.1 > LINES) {

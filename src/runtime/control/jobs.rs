@@ -5,7 +5,7 @@ use crate::config::Config;
 use crate::runtime::lifecycle::State;
 use crate::runtime::{Edit, Outcome, Refusal, Rollback};
 use crate::threads;
-use crossbeam_channel::{Receiver, Select, TryRecvError};
+use crossbeam_channel::{Receiver, TryRecvError};
 
 const MOST_TRANSACTIONS_PER_COMMIT: usize = 128;
 
@@ -42,15 +42,13 @@ impl Controller {
             .as_ref()
             .map_or_else(crossbeam_channel::never, |cluster| cluster.news());
         let link_messages = self.links.messages();
-        let mut channels = Select::new();
-        channels.recv(&inbox.jobs);
-        channels.recv(&inbox.name_changes);
-        channels.recv(&news);
-        channels.recv(&link_messages);
         let mut next_job = None;
         while self.state().is_running() {
             if next_job.is_none() {
-                threads::wait_for_any(&mut channels, self.reviews.time_to_next());
+                threads::wait_for_any(
+                    &[&inbox.jobs, &inbox.name_changes, &news, &link_messages],
+                    self.reviews.time_to_next(),
+                );
             }
             if news.try_recv().is_ok() {
                 self.follow_cluster();

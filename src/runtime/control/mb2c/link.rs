@@ -9,7 +9,7 @@ use crate::pipeline::{Activation, Event, EventKind};
 use crate::runtime::Refusal;
 use crate::store::Store;
 use crate::threads;
-use crossbeam_channel::{Receiver, Select, Sender, TryRecvError, bounded, never};
+use crossbeam_channel::{Receiver, Sender, TryRecvError, bounded, never};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -180,11 +180,7 @@ impl Link {
     /// Takes all that has come. An error is the reason to close the connection.
     fn wait(&mut self) -> Result<(), String> {
         let inputs = self.stream.as_ref().map_or_else(never, |stream| stream.inputs.clone());
-        let mut channels = Select::new();
-        channels.recv(&self.orders);
-        channels.recv(&inputs);
-        threads::wait_for_any(&mut channels, TICK);
-        drop(channels);
+        threads::wait_for_any(&[&self.orders, &inputs], TICK);
         loop {
             match self.orders.try_recv() {
                 Ok(order) => self.take_order(order),
