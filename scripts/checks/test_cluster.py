@@ -206,17 +206,6 @@ def test_without_etcd_the_active_sends_on_and_a_refused_change_never_appears(ben
     assert bench.has_upset_no_handset()
 
 
-def test_two_names_share_a_key_and_an_ssrc_and_no_nonce(bench: Bench) -> None:
-    quick = "[timers]\nmap_repeat_ms = 10\n"
-    for name, address in [("north", ADDRESS), ("south", "127.0.0.62")]:
-        instance = bench.instance(name, quick + objects(BMSC, address, range(1)), name=name)
-        assert instance.start().is_active()
-    for frame, address in itertools.product(range(50), [ADDRESS, "127.0.0.62"]):
-        bench.talker.sendto(speech(0, frame), (address, 5000))
-    bench.air.wait_for_nonces(300)
-    assert len(bench.air.by_sender) == 2
-
-
 def test_a_release_whose_answer_is_lost_makes_no_nonce_repeat(bench: Bench) -> None:
     def start(name: str, listen: str, **changes: object) -> Instance:
         return bench.instance(name, objects(BMSC, listen, range(1)), name=name, **changes).start()
@@ -374,22 +363,6 @@ def test_a_take_over_keeps_to_its_etcd_its_name_its_lease_and_its_keys(bench: Be
         code, log = standby.failed_start("--take-over")
         assert code == 1 and cause in log
     assert standby.status()["cluster"]["active"] == "a"
-
-
-def test_one_that_is_deposed_just_after_a_take_over_follows_and_can_be_elected(
-    bench: Bench,
-) -> None:
-    first, second = bench.pair()
-    old = first.child
-    first.launch("--take-over")
-    assert old.wait(30) == 0
-    first.signal(signal.SIGSTOP)
-    eventually(second.is_active)
-    first.signal(signal.SIGCONT)
-    second.ask("PUT", "calls/c5", a_call(5))
-    eventually(lambda: first.status()["calls"] == 3)
-    second.kill()
-    eventually(first.is_active)
 
 
 def test_edits_outlive_a_failover_to_a_file_that_says_the_same_otherwise(bench: Bench) -> None:

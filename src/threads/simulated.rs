@@ -17,10 +17,10 @@ const START: Duration = Duration::from_secs(1_800_000_000);
 pub(crate) struct ProcessId(usize);
 
 #[derive(Clone, Copy, PartialEq)]
-enum Waiting {
-    ForTime,
-    ForCondition,
-    ForUnpark,
+enum WaitsFor {
+    Time,
+    Condition,
+    Unpark,
 }
 
 struct Thread {
@@ -31,7 +31,7 @@ struct Thread {
     /// `None` while it runs.
     coroutine: Option<Coroutine>,
     wakes_at: Duration,
-    waiting: Waiting,
+    waits_for: WaitsFor,
     /// Whether its condition may have changed since it was last asked.
     should_poll: bool,
     paused_until: Duration,
@@ -155,7 +155,7 @@ impl Scheduler {
         if self.has_progressed || unfinished.is_none() {
             for (at, thread) in self.threads.iter_mut().enumerate() {
                 let is_sibling = thread.process == process && at != self.current;
-                thread.should_poll |= is_sibling && thread.waiting == Waiting::ForCondition;
+                thread.should_poll |= is_sibling && thread.waits_for == WaitsFor::Condition;
             }
         }
         match unfinished {
@@ -185,7 +185,7 @@ impl Scheduler {
             name: name.into(),
             coroutine: Some(coroutine),
             wakes_at: Duration::ZERO,
-            waiting: Waiting::ForTime,
+            waits_for: WaitsFor::Time,
             should_poll: false,
             paused_until: Duration::ZERO,
             is_unparked: false,
@@ -235,7 +235,7 @@ pub(crate) fn step_wall_clock(process: ProcessId, seconds: i64) {
 pub(crate) fn notify(process: ProcessId) {
     with_scheduler(|scheduler| {
         for thread in scheduler.threads.iter_mut().filter(|thread| thread.process == process) {
-            thread.should_poll |= thread.waiting == Waiting::ForCondition;
+            thread.should_poll |= thread.waits_for == WaitsFor::Condition;
         }
     });
 }
@@ -244,7 +244,7 @@ pub(crate) fn notify(process: ProcessId) {
 pub(crate) fn notify_all() {
     with_scheduler(|scheduler| {
         for thread in &mut scheduler.threads {
-            thread.should_poll |= thread.waiting == Waiting::ForCondition;
+            thread.should_poll |= thread.waits_for == WaitsFor::Condition;
         }
     });
 }
@@ -253,11 +253,11 @@ fn note_progress() {
     with_scheduler(|scheduler| scheduler.has_progressed = true);
 }
 
-fn suspend(until: Duration, waiting: Waiting) {
+fn suspend(until: Duration, waits_for: WaitsFor) {
     with_scheduler(|scheduler| {
         let thread = &mut scheduler.threads[scheduler.current];
         thread.wakes_at = until;
-        thread.waiting = waiting;
+        thread.waits_for = waits_for;
         thread.should_poll = false;
     });
     coroutine::suspend();
@@ -275,12 +275,12 @@ pub(crate) fn wait_for<T>(
             note_progress();
             return value;
         }
-        suspend(deadline, Waiting::ForCondition);
+        suspend(deadline, WaitsFor::Condition);
     }
 }
 
 pub(crate) fn sleep(duration: Duration) {
-    suspend(time() + duration, Waiting::ForTime);
+    suspend(time() + duration, WaitsFor::Time);
     note_progress();
 }
 
@@ -340,7 +340,7 @@ impl Unparker {
                 scheduler.threads.iter_mut().find(|thread| thread.number == self.0)
             {
                 thread.is_unparked = true;
-                thread.should_poll |= thread.waiting == Waiting::ForUnpark;
+                thread.should_poll |= thread.waits_for == WaitsFor::Unpark;
             }
         });
     }
@@ -353,7 +353,7 @@ pub(super) fn park(timeout: Duration) {
         })
     };
     if !take_unpark() {
-        suspend(time() + timeout, Waiting::ForUnpark);
+        suspend(time() + timeout, WaitsFor::Unpark);
         note_progress();
         take_unpark();
     }

@@ -1,0 +1,137 @@
+//! Taking an old process's place.
+
+use super::{Estate, LastState};
+use crate::cluster::{FencingToken, Seat};
+use crate::config::{Config, Name};
+use crate::pipeline::Recovery;
+use crate::runtime::Refusal;
+use crate::runtime::control::Controller;
+use crate::runtime::desired::ObjectId;
+use crate::runtime::lifecycle::Event;
+use crate::runtime::worker::Request;
+use crate::subchannel::Saved;
+use crate::sys::descriptors::Incoming;
+use anyhow::{Result, bail, ensure};
+
+/// The old process, as the new one sees it.
+pub(crate) trait OldProcess {
+    /// Says that this process is ready, and returns once the old one holds still.
+    fn receive_last_state(&mut self) -> Result<(LastState, Option<Seat>)>;
+
+    /// Once this has succeeded, the old process sends no more.
+    fn commit(&mut self) -> Result<()>;
+}
+
+impl Controller {
+    /// Takes an old process's place. It can fail only before it has committed, and until then it
+    /// does nothing that the old process would notice.
+    pub fn take_over(
+        &mut self,
+        config: Config,
+        estate: Estate,
+        descriptors: Incoming,
+        old: &mut dyn OldProcess,
+    ) -> Result<()> {
+        let is_on_air = estate.is_on_air();
+        let changed_bearers = self.get_ready(config, estate, descriptors)?;
+        let (state, seat) = old.receive_last_state()?;
+        self.inherit(state)?;
+        old.commit()?;
+
+        let token = match self.services.cluster.as_ref().zip(seat) {
+            Some((cluster, seat)) => {
+                let token = seat.token();
+                cluster.take_seat(seat);
+                token
+            }
+            None => is_on_air.then_some(FencingToken::STANDALONE),
+        };
+        // None of the actions can fail.
+        let _ = self.advance(Event::TakeOverCommitted(token));
+        for name in changed_bearers {
+            let bearer = self.desired.catalog.bearer(&name).cloned();
+            self.tell_announcement(&name, bearer.as_ref());
+        }
+        Ok(())
+    }
+
+    /// Does all that may take time. Returns the bearers whose announcements will have changed.
+    fn get_ready(
+        &mut self,
+        config: Config,
+        estate: Estate,
+        mut descriptors: Incoming,
+    ) -> Result<Vec<Name>> {
+        let Estate {
+            sockets,
+            in_force,
+            members_aside,
+            announced,
+            has_file_objects,
+            ledgers,
+            events,
+        } = estate;
+        ensure!(!(config.is_blank && has_file_objects), "{}", Config::IS_EMPTY);
+        self.with_event_log(|log| log.inherit(events))?;
+        self.sockets.inherit(sockets, &mut descriptors)?;
+        if let Some(ledgers) = &ledgers {
+            self.services.ledgers.inherit(ledgers)?;
+            self.services.conversation_log.prepare_to_inherit()?;
+        }
+        self.load(config)?;
+        let is_applied_there = |ObjectId { kind, name, member }: &ObjectId| {
+            let is_set_aside =
+                |member: &Name| members_aside.contains(&(name.clone(), member.clone()));
+            in_force[*kind as usize].contains(name) && !member.as_ref().is_some_and(is_set_aside)
+        };
+        if let Some((_, entry)) =
+            self.desired.set_aside.0.iter().find(|(id, _)| is_applied_there(id))
+        {
+            bail!(
+                "{}; the running sidecar has that in force, and it would go off the air",
+                entry.problem
+            );
+        } else if ledgers.is_none() {
+            return Ok(Vec::new());
+        }
+        let own = self.announced();
+        let gone = announced.keys().filter(|name| !own.contains_key(*name));
+        for bearer in gone.clone() {
+            tracing::warn!(
+                ?bearer,
+                "this bearer is gone, and its handsets get no Unmap; next time, reload first"
+            );
+        }
+        let changed = own.iter().filter(|(name, digests)| announced.get(*name) != Some(digests));
+        Ok(changed.map(|(name, _)| name).chain(gone).cloned().collect())
+    }
+
+    /// Nothing is sent yet.
+    fn inherit(&mut self, state: LastState) -> Result<(), Refusal> {
+        let LastState { pipeline, ledgers, unwritten, events } = state;
+        self.with_event_log(|log| log.inherit(events))?;
+        let Some(ledgers) = ledgers else { return Ok(()) };
+        self.services.ledgers.inherit(&ledgers)?;
+        self.services.conversation_log.inherit(unwritten);
+        let inherit = |worker, done| {
+            Some(Request::Inherit(pipeline.clone(), self.sockets.inherited_unicast(worker), done))
+        };
+        self.services.workers.ask(inherit).map(drop)
+    }
+
+    /// The old process sends no more, so no failure may stop this one.
+    pub(in crate::runtime::control) fn complete_take_over(&mut self) {
+        let log = self.services.conversation_log.clone();
+        let entries = log.make_own_write_ahead_log().and_then(|()| log.entries());
+        let stored = entries.map_err(Refusal::from).and_then(|entries| {
+            let saved = entries.iter().filter_map(|value| Saved::parse(value));
+            self.recovery = Recovery::of_the_absent(saved.collect(), &self.planner);
+            self.give_up_on_the_gone();
+            self.store_unstored()
+        });
+        if let Err(error) = stored {
+            tracing::error!(%error, "cannot store what the new configuration has changed; it will be tried again");
+        }
+        self.check_all_tmgis();
+    }
+}

@@ -1,0 +1,163 @@
+//! Handing over to a new process.
+
+use super::{Estate, LastState};
+use crate::cluster::{Membership, Seat};
+use crate::config::Kind;
+use crate::pipeline::Snapshot;
+use crate::runtime::Refusal;
+use crate::runtime::control::Controller;
+use crate::runtime::lifecycle::Event;
+use crate::runtime::worker::Request;
+use crate::srtp::StillMarks;
+use crate::sys::descriptors::Outgoing;
+use crate::threads;
+use anyhow::{Context, Result, ensure};
+use std::time::Duration;
+
+/// How long the store may take to be free again, after a take-over that has failed.
+const NEW_PROCESS_GONE_WITHIN: Duration = Duration::from_secs(5);
+
+/// The new process, as the old one sees it.
+pub(crate) trait NewProcess: Send {
+    /// Its process ID, for the log.
+    fn id(&self) -> i32;
+
+    /// The descriptors that go with the offer.
+    fn descriptors(&mut self) -> &mut Outgoing;
+
+    /// Returns once the new process is ready.
+    fn offer(&mut self, estate: Estate, membership: Option<Membership>) -> Result<()>;
+
+    /// Returns once the new process has committed. After an error, it never will.
+    fn send_last_state(&mut self, state: LastState, seat: Option<Seat>) -> Result<()>;
+
+    /// Sees to it that the new process ends.
+    fn abort(&mut self, error: &anyhow::Error);
+}
+
+impl Controller {
+    /// After a failure, this process goes on.
+    pub(in crate::runtime::control) fn hand_over(
+        &mut self,
+        new: &mut dyn NewProcess,
+    ) -> Result<()> {
+        if self.is_deposed() {
+            self.advance(Event::Deposed)?;
+        }
+        self.advance(Event::HandOverBegun)?;
+        let Err(error) = self.pass_everything(new) else {
+            return Ok(self.advance(Event::HandOverCommitted)?);
+        };
+        new.abort(&error);
+        self.return_to_xdp();
+        #[cfg(test)]
+        if threads::simulated::is_reverted("stay silent when deposed") {
+            self.services.fence.set(self.state().token());
+        }
+        // If the workers do not answer, the watchdog ends the process.
+        let _ = self.advance(Event::HandOverFailed { is_deposed: self.is_deposed() });
+        Err(error)
+    }
+
+    fn pass_everything(&mut self, new: &mut dyn NewProcess) -> Result<()> {
+        let ledgers = self.services.ledgers.clone();
+        let cluster = self.services.cluster.clone();
+        let marks = ledgers.keep_marks_still().context("cannot reserve indexes")?;
+        self.services.conversation_log.suspend();
+        if self.state().is_active() {
+            self.services.store.0.undo_unknown_writes()?;
+        }
+        self.services.store.0.lend();
+        let estate = self.estate(marks.as_ref(), new.descriptors())?;
+        let last_event = estate.events.last_id;
+        new.offer(estate, cluster.as_ref().map(|cluster| cluster.membership()))?;
+
+        self.fall_back_to_plain_sockets()?;
+        let still_since = threads::now();
+        let state = self.hold_still(marks.as_ref(), last_event)?;
+        let seat = cluster.as_ref().map(|cluster| cluster.seat());
+        ensure!(
+            seat.as_ref().is_none_or(|seat| seat.token() == self.state().token()),
+            "another instance has become active; try again"
+        );
+        new.send_last_state(state, seat)?;
+        // Only the new process may move the marks now, so they stay locked.
+        std::mem::forget(marks);
+        if let Some(cluster) = cluster {
+            cluster.give_seat();
+        }
+        let still_ms = threads::elapsed_since(still_since).as_millis() as u64;
+        tracing::info!(heir = new.id(), still_ms, "another process has taken over");
+        Ok(())
+    }
+
+    fn estate(&self, marks: Option<&StillMarks>, out: &mut Outgoing) -> Result<Estate, Refusal> {
+        let catalog = &self.desired.catalog;
+        let set_aside = self.desired.set_aside.0.keys();
+        Ok(Estate {
+            sockets: self.sockets.pass(catalog, &self.planner, out)?,
+            in_force: Kind::ALL.map(|kind| catalog.all(kind).keys().cloned().collect()),
+            members_aside: set_aside
+                .filter_map(|id| Some((id.name.clone(), id.member.clone()?)))
+                .collect(),
+            announced: self.announced(),
+            has_file_objects: !self.desired.file.digests.is_empty(),
+            ledgers: marks.map(StillMarks::snapshot),
+            events: self.with_event_log(|log| log.snapshot(0))?,
+        })
+    }
+
+    /// Leaves all that arrives to one socket for each port, from which the new process can read on.
+    /// The calls go on meanwhile.
+    fn fall_back_to_plain_sockets(&mut self) -> Result<()> {
+        self.sockets.unshare_all(&self.planner)?;
+        let Some((xdp, token)) = self.sockets.xdp.as_ref().zip(self.state().token()) else {
+            return Ok(());
+        };
+        // The queues are emptied before the sockets are read again, which keeps the order.
+        let settle = || self.services.workers.ask(|_, reply| Some(Request::Settle(reply)));
+        settle()?;
+        let was_attached = xdp.divert(true)?;
+        settle()?;
+        self.services.workers.tell(|| Request::GoOnAir(token));
+        if was_attached {
+            crate::sys::wait_for_packets_in_flight();
+        }
+        Ok(())
+    }
+
+    fn return_to_xdp(&self) {
+        let Some(xdp) = &self.sockets.xdp else { return };
+        // Held still, the workers read their sockets before any frame that comes from now on.
+        let _ = self.services.workers.ask(|_, reply| Some(Request::Settle(reply)));
+        if let Err(error) = xdp.divert(false) {
+            tracing::warn!(%error, "some queues are read by socket, not by AF_XDP");
+        }
+    }
+
+    /// From now on, packets wait in their sockets.
+    fn hold_still(
+        &self,
+        marks: Option<&StillMarks>,
+        last_event: u64,
+    ) -> Result<LastState, Refusal> {
+        self.settle_workers()?;
+        let shards = self.services.workers.ask(|_, reply| Some(Request::Snapshot(reply)))?;
+        Ok(LastState {
+            pipeline: shards.into_iter().reduce(Snapshot::merge).unwrap_or_default().into(),
+            ledgers: marks.map(StillMarks::snapshot),
+            unwritten: self.services.conversation_log.unwritten(),
+            events: self.with_event_log(move |log| log.snapshot(last_event))?,
+        })
+    }
+
+    /// If the time runs out, the next use of the store tries again.
+    pub(in crate::runtime::control) fn take_back_store(&self) {
+        let start = threads::now();
+        while self.services.store.0.take_back().is_err()
+            && threads::elapsed_since(start) < NEW_PROCESS_GONE_WITHIN
+        {
+            threads::sleep(Duration::from_millis(5));
+        }
+    }
+}
