@@ -53,6 +53,8 @@ impl Controller {
                     cluster.set_on_air(true);
                     self.tell_role("active", "it was elected");
                 }
+                // A server follows `/ready`, which must not wait for a look at every member.
+                self.publish();
                 self.check_all_tmgis();
                 self.warn_of_unserved_area();
             }
