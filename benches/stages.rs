@@ -1,7 +1,9 @@
-//! Each stage and the whole pipeline in memory, against the bare AES-GCM seal.
+//! Measures each stage and the whole pipeline in memory, and compares them with bare AES-GCM
+//! encryption.
 //!
-//! The subjects take turns in short slices, so that their ratios hold on a machine whose speed
-//! drifts. Calls are visited in a shuffled order, as their phases would have it.
+//! The benchmarks run interleaved in short turns, so that their ratios stay valid on a machine
+//! whose speed drifts. Calls are visited in a shuffled order, because real calls send at random
+//! offsets.
 
 use arrayvec::ArrayVec;
 use mb2u::{Config, Output, Pipeline, rohc, srtp};
@@ -13,14 +15,15 @@ use std::time::{Duration, Instant};
 
 const CALLS_PER_BEARER: u32 = 25;
 const PACKETS_A_TURN: usize = 200 * SLICE;
-/// Packets that are scheduled at once, few enough to leave the cache to the subject.
+/// How many packets are prepared at once. The number is small, so that the list does not evict the
+/// measured code's state from the cache.
 const SLICE: usize = 1024;
 const TURNS: usize = 21;
-/// What one `recvmmsg` brings.
+/// How many datagrams one `recvmmsg` returns.
 const BATCH: usize = 64;
 const RTP_LEN: usize = 12 + 33;
 
-/// A packet of a call, in the call's `frame`th 20 ms.
+/// A scheduled packet. `frame` counts the call's 20 ms speech frames.
 #[derive(Clone, Copy)]
 struct Due {
     call: u32,
@@ -48,14 +51,14 @@ impl Subject {
         let mut order: Vec<u32> = (0..calls).collect();
         fastrand::Rng::with_seed(1).shuffle(&mut order);
         let mut subject = Self { work: make(calls), order, sent: 0 };
-        // Past the first IRs, and with the copy filters full.
+        // Warm up until the first IR packets have been sent and the duplicate filters are full.
         while subject.sent < 100 * calls as usize {
             subject.turn();
         }
         subject
     }
 
-    /// Nanoseconds a packet.
+    /// Runs one turn, and returns the time per packet in nanoseconds.
     fn turn(&mut self) -> f64 {
         let calls = self.order.len();
         let due = |number: usize| Due {
@@ -116,7 +119,8 @@ fn protect(calls: u32) -> Work {
     })
 }
 
-/// Through the library's entry, which also parses the IP packet and finds its flow.
+/// ROHC compression through the library's public API, which also parses the IP packet and looks up
+/// its flow.
 fn compress(calls: u32) -> Work {
     let mut settings = rohc::Settings::default();
     settings.max_cid = CALLS_PER_BEARER as u16;
@@ -143,7 +147,8 @@ fn source_of(call: u32) -> SocketAddr {
     (Ipv4Addr::from_bits(0x0a00_0001 + call), 7004).into()
 }
 
-/// Each call encrypted under its own key and compressed, with protected Map repeats.
+/// The whole pipeline. Each call is encrypted under its own key and compressed, and the repeated
+/// Map Group To Bearer messages are encrypted too.
 fn pipeline(calls: u32) -> Work {
     let mut text = String::new();
     let mut key = |name: String, number: u32| {
@@ -195,7 +200,7 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// The rate of two workers, each with its own areas, over that of one.
+/// Returns the packet rate of two workers, each with its own areas, divided by that of one worker.
 fn two_workers(calls_each: u32) -> f64 {
     let mut subjects = [(); 2].map(|()| Subject::new(calls_each, pipeline));
     let cores = core_affinity::get_core_ids().unwrap();

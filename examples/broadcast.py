@@ -62,17 +62,17 @@ def main() -> None:
     client = Client("http://mb2u", httpx_args={"transport": transport})
 
     tmgi = activate(client, "harbour", service_area=7)
-    # The server sends these two to each user, in a SIP MESSAGE.
+    # The MCPTT server sends these two bodies to each user, in a SIP MESSAGE.
     print(ok(get_announcement_xml.sync("harbour", client=client)))
     print(ok(get_announcement_sdp.sync("harbour", client=client)))
 
-    # A real key is the group's, which the handsets have too.
+    # In production this is the group's media key, which the handsets also have.
     key = Key(master_key=secrets.token_hex(16), master_salt=secrets.token_hex(12))
     ok(put_key.sync("coast", client=client, body=key))
     call = Call("sip:coast@example.org", "127.0.0.1:0", areas=["harbour"], media_key="coast")
     host, port = ok(put_call.sync("coast", client=client, body=call)).listen.rsplit(":", 1)
 
-    # The member gets unicast until their handset says that it hears the bearer.
+    # The member gets unicast until their handset reports that it is listening to the bearer.
     ok(put_member.sync("coast", "ue1", client=client, body=Member("127.0.0.1:8004")))
     report = File(io.BytesIO(REPORT.format(tmgi).encode()))
     member = ok(post_report.sync("coast", "ue1", client=client, body=report))

@@ -1,5 +1,5 @@
-//! The pipeline inside a server that has its own sockets and loop. A thread stands in for a
-//! talker, and a socket for the BM-SC.
+//! Embeds the pipeline in a server that has its own sockets and event loop. A thread simulates a
+//! talker, and a socket simulates the BM-SC.
 
 use mb2u::{Config, Output, Pipeline};
 use std::error::Error;
@@ -32,7 +32,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         media_key = "fire"
         "#
     ))?;
-    // A real server keeps this directory: it is what stops a restart from repeating a nonce.
+    // A real server must keep this directory across restarts, or it would reuse SRTP nonces.
     let state = tempfile::tempdir()?;
     let mut pipeline = Pipeline::new(&config, &mb2u::store::open_ledgers(state.path())?)?;
 

@@ -1,10 +1,10 @@
-//! ROHC alone: compresses one second of a voice stream, loses three packets, and decompresses the
-//! rest.
+//! Uses the ROHC module on its own: compresses one second of a voice stream, loses three packets,
+//! and decompresses the rest.
 
 use mb2u::rohc::{Compressor, Decompressor, Error, Settings};
 use std::time::Duration;
 
-/// IPv4, UDP and RTP headers around 33 octets of speech.
+/// Returns a packet with IPv4, UDP and RTP headers and 33 octets of speech.
 fn voice_packet(frame: u16) -> Vec<u8> {
     let ipv4 = [0x45, 0, 0, 73, 0, 0, 0x40, 0, 64, 17, 0x89, 0x93, 192, 0, 2, 4, 239, 10, 0, 2];
     let udp = [0x9c, 0x42, 0x9c, 0x42, 0, 53, 0, 0];

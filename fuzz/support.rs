@@ -1,4 +1,4 @@
-//! What the fuzz targets share.
+//! Helpers that the fuzz targets share.
 
 use mb2u::rohc::Decompressor;
 use mb2u::srtp::Ledgers;
@@ -6,7 +6,8 @@ use mb2u::{Config, Output, Pipeline};
 use std::sync::LazyLock;
 use std::time::Duration;
 
-/// Cuts the input into packets. Two octets lead each: a pause, and its length.
+/// Splits the input into timed packets. Two octets precede each packet: the pause before it, in
+/// units of 4 ms, and its length.
 pub fn packets(mut input: &[u8]) -> impl Iterator<Item = (Duration, &[u8])> {
     let mut now = Duration::ZERO;
     std::iter::from_fn(move || {
@@ -25,7 +26,8 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     Config::from_toml(&(text + more)).unwrap()
 });
 
-/// Each datagram must be counted once, and all that reaches the bearer must decompress.
+/// Feeds datagrams to a pipeline. Checks that each is counted once, and that everything sent on the
+/// bearer fits the MTU and can be decompressed.
 pub fn through_pipeline(datagrams: impl Iterator<Item = (Duration, Vec<u8>)>) {
     let mut pipeline = Pipeline::new(&CONFIG, &Ledgers::in_memory()).unwrap();
     let (local, from) = ("[::1]:5004".parse().unwrap(), "[::1]:7004".parse().unwrap());
@@ -46,7 +48,8 @@ pub fn through_pipeline(datagrams: impl Iterator<Item = (Duration, Vec<u8>)>) {
 /// How many octets [`rtp_packet`] reads.
 pub const FIELDS: usize = 18;
 
-/// A sound IP/UDP/RTP packet whose free fields come from `fields`, and are zero past its end.
+/// Builds a valid IP/UDP/RTP packet whose variable fields come from `fields`. If `fields` is too
+/// short, the remaining fields are zero.
 pub fn rtp_packet(fields: &[u8]) -> Vec<u8> {
     let [
         flags,

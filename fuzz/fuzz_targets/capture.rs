@@ -1,9 +1,10 @@
-//! Any file as a capture, any frames in a sound one, and any octets in a sound tunnel.
+//! Fuzzes the capture reader with arbitrary files, arbitrary frames in a valid pcap file, and
+//! arbitrary octets in valid IP and UDP headers that announce a tunnel.
 #![no_main]
 
 use mb2u_fuzz::packets;
 
-/// Nothing, pcapng, snoop, rtpdump, gzip, zstd, lz4 and xz.
+/// File prefixes: none, and the magic numbers of pcapng, snoop, rtpdump, gzip, zstd, lz4 and xz.
 const FILE_STARTS: [&[u8]; 8] = [
     b"",
     b"\n\r\r\n\x1c\0\0\0\x4d\x3c\x2b\x1a\x01\0\0\0\xff\xff\xff\xff\xff\xff\xff\xff\x1c\0\0\0",
@@ -18,7 +19,7 @@ const RAW_IP: u32 = 101;
 const LINK_TYPES: [u32; 16] =
     [0, 1, 9, 50, 51, RAW_IP, 104, 105, 113, 119, 127, 149, 192, 239, 258, 276];
 const PROTOCOLS: [u8; 8] = [4, 41, 47, 50, 51, 60, 137, 143];
-/// The tunnels', and one for RTP and TURN.
+/// The UDP ports of tunnel protocols, and 5004 for RTP and TURN.
 const PORTS: [u16; 8] = [2152, 4500, 4754, 4789, 5004, 6081, 6635, 37008];
 
 fn pcap(link_type: u32, input: &[u8], framed: impl Fn(&[u8]) -> Vec<u8>) -> Vec<u8> {

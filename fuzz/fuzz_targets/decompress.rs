@@ -1,4 +1,5 @@
-//! Any ROHC packets, on a channel that has a context of each kind.
+//! Fuzzes the ROHC decompressor with arbitrary packets, on a channel that already has a context of
+//! each kind.
 #![no_main]
 
 use mb2u::rohc::{Compressor, Decompressor, Settings};

@@ -1,9 +1,9 @@
-//! Any frame in an AF_XDP queue.
+//! Fuzzes the parser of the Ethernet frames that arrive by AF_XDP.
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     mb2u::fuzzing::read_frame(input);
-    // Chance seldom gets a checksum right.
+    // Random input seldom has a correct IPv4 header checksum, so also try it with a correct one.
     let mut frame = input.to_vec();
     if let Some(header) = frame.get_mut(14..34).filter(|header| header[0] >> 4 == 4) {
         header[10..12].fill(0);

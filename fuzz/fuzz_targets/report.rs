@@ -1,4 +1,4 @@
-//! Any body that is posted as a handset's report.
+//! Fuzzes the parser of handsets' listening reports with arbitrary request bodies.
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

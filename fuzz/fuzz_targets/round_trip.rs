@@ -1,4 +1,5 @@
-//! Any IP packets come back bit for bit, through any losses within `loss_burst`.
+//! Checks that ROHC restores arbitrary IP packets bit for bit, despite any loss of up to
+//! `loss_burst` consecutive packets.
 #![no_main]
 
 use mb2u::rohc::{Compressor, Decompressor, ReorderRatio, Settings};
@@ -21,7 +22,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let (mut fields, mut lost_in_a_row) = ([0_u8; FIELDS], [0; 301]);
     for (now, step) in packets(input) {
         let Some((&flags, changes)) = step.split_first() else { continue };
-        // Fields move by the input's differences, so that steady flows are easy to reach.
+        // The input encodes changes to the fields, so that the fuzzer easily produces steady flows.
         let sequence = u16::from_be_bytes([fields[9], fields[10]]).wrapping_add(1);
         let timestamp =
             u32::from_be_bytes([fields[11], fields[12], fields[13], fields[14]]).wrapping_add(160);

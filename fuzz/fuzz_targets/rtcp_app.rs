@@ -1,4 +1,5 @@
-//! APP messages with a right header and any fields, at a call's port and at a listener.
+//! Fuzzes a call's port and a listener with RTCP APP messages that have a valid header and
+//! arbitrary fields.
 #![no_main]
 
 use mb2u_fuzz::{packets, through_pipeline};

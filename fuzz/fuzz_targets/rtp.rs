@@ -1,4 +1,4 @@
-//! Any datagrams at a call's port.
+//! Fuzzes a call's port with arbitrary datagrams.
 #![no_main]
 
 use mb2u_fuzz::{packets, through_pipeline};

@@ -1,4 +1,5 @@
-//! Nothing forged is accepted, and whatever is protected comes back, under an index of its own.
+//! Checks that the SRTP receiver rejects forged packets, and that every packet that the sender
+//! protects gets a unique index and decrypts to the original.
 #![no_main]
 
 use mb2u::srtp::{Error, Key, Ledgers, Receiver, Roc, Sender};
@@ -19,7 +20,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             Err(error) => assert!(matches!(error, Error::Malformed | Error::TooManyStreams)),
             Ok(()) => {
                 receiver.unprotect(&protected, &mut clear).unwrap();
-                // With an implied ROC, a talker who goes back is renumbered.
+                // With an implied ROC, a stream whose sequence numbers go back is renumbered.
                 let same_from = if roc == Roc::Carried { 0 } else { 4 };
                 assert_eq!(clear[same_from..], packet[same_from..]);
             }

@@ -1,21 +1,23 @@
-//! A capture's times, made into a clock that never goes back.
+//! Converts a capture's timestamps into a monotonic clock.
 
 use crate::clock::{Nanos, SECOND};
 
-/// A larger step in time is taken for the capturing host's clock being set, and left out.
+/// A larger jump between timestamps is assumed to mean that the capturing host's clock was set, and
+/// is ignored.
 const LARGEST_STEP_BACK: Nanos = SECOND;
 const LARGEST_STEP_FORWARD: Nanos = 24 * 3600 * SECOND;
 
 #[derive(Default)]
 pub(super) struct Clock {
-    /// The latest time in the file, and what it became.
+    /// The latest timestamp in the file, and the monotonic time that it was converted to.
     latest: Option<(Nanos, Nanos)>,
-    /// The latest time in the file before it last stepped back.
+    /// The latest timestamp in the file before the last backward jump.
     stepped_back_from: Option<Nanos>,
     pub steps: u64,
 }
 
 impl Clock {
+    /// Returns the monotonic time of the next record, whose timestamp is `stamp`.
     pub fn advance(&mut self, stamp: Option<Nanos>) -> Nanos {
         let stamp = stamp.or(self.latest.map(|latest| latest.0)).unwrap_or(0);
         let (latest, now) = self.latest.get_or_insert((stamp, stamp));

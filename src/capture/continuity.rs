@@ -1,12 +1,13 @@
-//! Whether two datagrams are successive packets of one RTP stream.
+//! Decides whether two datagrams are successive packets of one RTP stream.
 //!
 //! One datagram in four has a valid RTP header by chance, and other protocols have constant fields
-//! where RTP has its SSRC. RTP is recognised by how its sequence numbers and timestamps advance.
+//! where RTP has its SSRC. RTP is therefore recognised by how its sequence numbers and timestamps
+//! advance.
 
 use crate::clock::{Nanos, SECOND};
 use crate::wire::rtp::Rtp;
 
-/// RFC 3550 A.1 takes a larger step in sequence numbers for a restart.
+/// RFC 3550 A.1 treats a larger step in sequence numbers as a restart of the sender.
 const LARGEST_STEP: u16 = 3000;
 /// The range of RTP clock rates in use, in Hz.
 const SLOWEST_CLOCK: u64 = 8000;
@@ -77,7 +78,7 @@ impl Header {
         let has_same_type = self.payload_type == earlier.payload_type;
         let is_consecutive = step == 1;
         let carries_media = advance > 0 && units >= SHORTEST_PACKET * u64::from(step);
-        // Half is enough, to allow for jitter.
+        // The timestamp need only cover half of the elapsed time, to allow for jitter.
         let keeps_pace = units * SECOND / SLOWEST_CLOCK >= elapsed / 2;
         // The packets of a telephone event (RFC 4733) or of a video frame share one timestamp.
         let shares_timestamp = advance == 0 && self.payload_type >= FIRST_DYNAMIC_TYPE;

@@ -1,20 +1,20 @@
-//! What a capture held, for reports and for errors.
+//! Counts of a capture's contents, for summaries and error messages.
 
 use super::Captured;
 use super::layers::Skipped;
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// What has been read so far.
+/// Counts of the records that have been read so far.
 #[derive(Clone, Default, Serialize)]
 pub(crate) struct CaptureCounts {
     pub records: u64,
     pub udp: u64,
-    /// UDP datagrams that the snap length cut short.
+    /// UDP datagrams that the snap length truncated.
     pub cut: u64,
-    /// SIP messages, among the UDP.
+    /// UDP datagrams that are SIP messages.
     pub sip: u64,
-    /// Records that are not UDP, by what they are.
+    /// Records that are not UDP, by kind.
     pub(super) other: BTreeMap<Skipped, u64>,
     pub incomplete_fragmented: u64,
     pub clock_steps: u64,
@@ -32,7 +32,7 @@ impl CaptureCounts {
         self.cut += u64::from(captured.cut);
     }
 
-    /// All but `used` UDP datagrams, by kind. No count is zero.
+    /// Returns the non-zero counts, by kind, of everything except the `used` UDP datagrams.
     pub fn besides(&self, used: u64) -> Vec<(String, u64)> {
         let unused = self.udp - used;
         let sip = self.sip.min(unused);
@@ -41,7 +41,8 @@ impl CaptureCounts {
         udp.into_iter().chain(other).filter(|kind| kind.1 > 0).collect()
     }
 
-    /// For when nothing of use was found: what there is, and what might help.
+    /// Describes the capture's contents and possible remedies, for the error message about a
+    /// capture with nothing usable in it.
     pub fn describe(&self) -> String {
         let mut text = format!("{} records", self.records);
         for (at, (kind, count)) in self.besides(0).iter().enumerate() {

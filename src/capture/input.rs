@@ -1,4 +1,4 @@
-//! Where a capture comes from: a file, which can be read twice, or a pipe.
+//! The source of a capture: a file, which can be read repeatedly, or a pipe.
 
 use super::Reader;
 use anyhow::{Context, Result};
@@ -14,14 +14,14 @@ use std::rc::Rc;
 pub(crate) struct Input {
     name: String,
     file: File,
-    /// Where the capture starts. A pipe has no such place.
+    /// The file offset at which the capture starts, or `None` for a pipe.
     start: Option<u64>,
     is_over: IsOver,
 }
 
 type IsOver = Rc<dyn Fn() -> bool>;
 
-/// It ends early when told to, even while nothing comes.
+/// A pipe that reports an end of file once the callback returns true, even while no data arrives.
 struct Pipe(File, IsOver);
 
 impl Read for Pipe {
@@ -39,7 +39,7 @@ impl Read for Pipe {
 }
 
 impl Input {
-    /// `-` is standard input.
+    /// Opens a capture. The path `-` means standard input.
     pub fn open(path: &Path) -> Result<Self> {
         let (name, file) = match path == Path::new("-") {
             true => {
@@ -52,7 +52,7 @@ impl Input {
         Ok(Self { name, file, start, is_over: Rc::new(|| false) })
     }
 
-    /// Makes a pipe end once `is_over`.
+    /// Makes reading from a pipe end as soon as `should_stop` returns true.
     pub fn until(self, is_over: impl Fn() -> bool + 'static) -> Self {
         Self { is_over: Rc::new(is_over), ..self }
     }
@@ -61,7 +61,8 @@ impl Input {
         self.start.is_none()
     }
 
-    /// Reads a pipe to its end, into a temporary file.
+    /// Copies a pipe to a temporary file, so that it can be read repeatedly. A file is used as it
+    /// is.
     pub fn kept(mut self) -> Result<Self> {
         if self.is_pipe() {
             let cannot = || format!("cannot keep {} in a temporary file", self.name);
@@ -73,7 +74,8 @@ impl Input {
         Ok(self)
     }
 
-    /// From the start, unless it is a pipe. A progress bar shows if standard error is a terminal.
+    /// Returns a reader. A file is read from its start, with a progress bar if standard error is a
+    /// terminal. A pipe is read from its current position.
     pub fn read(&self) -> Result<Reader> {
         let mut file = self.file.try_clone()?;
         let Some(start) = self.start else {

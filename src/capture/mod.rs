@@ -1,4 +1,4 @@
-//! Capture files: reading the UDP in them, sorting the RTP into flows, and writing classic pcap.
+//! Capture files: reads their UDP datagrams, groups the RTP into flows, and writes classic pcap.
 
 mod clock;
 mod continuity;

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use tempfile::TempPath;
 
-/// The limit of Linux.
+/// Linux follows at most this many symbolic links in a path.
 const MOST_SYMLINKS: usize = 40;
 /// The mode of a new file, before the umask is applied.
 const NEW_FILE_MODE: u32 = 0o666;
@@ -44,7 +44,7 @@ impl OutputFile {
         Self::open(path).with_context(|| cannot_write(path))
     }
 
-    /// Opens a path that mb2u chose. Whatever has that name is replaced, even a symbolic link.
+    /// Opens a path that mb2u chose. Anything with that name is replaced, even a symbolic link.
     pub fn replacing(path: &Path) -> Result<Self> {
         Self::staged(path.into(), None).with_context(|| cannot_write(path))
     }
@@ -75,7 +75,8 @@ impl OutputFile {
     }
 
     fn staged(destination: PathBuf, replaced: Option<Metadata>) -> io::Result<Self> {
-        // The copy of a private file is private from the start.
+        // The file to be replaced may be private, so its replacement is private until it is
+        // committed.
         let mode = if replaced.is_some() { 0o600 } else { NEW_FILE_MODE };
         let (file, temporary) = match temporary_file_in(folder_of(&destination), mode) {
             Err(error) if replaced.is_some() && prevents_rename(&error) => {
@@ -86,7 +87,7 @@ impl OutputFile {
         Ok(Self { file: file.into(), pending: Some(Pending { destination, temporary, replaced }) })
     }
 
-    /// A second handle on a file from [`Self::replacing`], for a writer that must own one.
+    /// Returns a second handle to a file from [`Self::replacing`], for a writer that must own one.
     pub fn handle(&self) -> Arc<File> {
         self.file.clone()
     }
@@ -103,8 +104,8 @@ impl OutputFile {
         follow_symlinks(path).is_none() && identity(file) == identity(stdout)
     }
 
-    /// Puts the file in its destination's place, unless that has been done. Later writes extend it
-    /// there.
+    /// Moves the file to its destination, unless that has been done. Later writes append to the
+    /// file at its destination.
     pub fn commit(&mut self) -> Result<()> {
         let Some(Pending { destination, temporary, replaced }) = self.pending.take() else {
             return Ok(());

@@ -1,4 +1,4 @@
-//! The UDP datagrams of a capture, one at a time.
+//! Reads the UDP datagrams of a capture, one at a time.
 
 use super::CaptureCounts;
 use super::clock::Clock;
@@ -9,15 +9,15 @@ use anyhow::{Context, Result};
 use std::io::Read;
 use std::net::SocketAddr;
 
-/// The innermost datagram of a record.
+/// The innermost UDP datagram of a record.
 #[derive(Clone)]
 pub(crate) struct Captured {
-    /// Since 1970. It never goes back.
+    /// The time since 1970. It never decreases from one datagram to the next.
     pub time: Nanos,
     pub source: SocketAddr,
     pub destination: SocketAddr,
     pub payload: Vec<u8>,
-    /// The snap length cut the payload short.
+    /// Whether the snap length truncated the payload.
     pub cut: bool,
 }
 
@@ -36,8 +36,8 @@ impl Reader {
         Ok(Self { name: name.into(), records, clock, layers, counts })
     }
 
-    /// For payloads that may be any octets, as ROHC is: only a tunnel that has a sound datagram in
-    /// it is opened.
+    /// Configures the reader for UDP payloads that may be arbitrary octets, such as ROHC. A
+    /// datagram is then decoded as a tunnel only if it contains a valid inner datagram.
     pub fn of_any_payloads(mut self) -> Self {
         self.layers.takes_any_payload = true;
         self

@@ -1,4 +1,4 @@
-//! Classic pcap with raw IP frames and microsecond times, which every tool reads.
+//! Writes classic pcap with raw IP frames and microsecond timestamps, which every tool can read.
 
 use crate::clock::{MICROSECOND, Nanos, SECOND};
 use crate::wire::ip::Datagram;
@@ -23,7 +23,7 @@ impl<W: Write> Writer<W> {
         Ok(Self::after_header(out))
     }
 
-    /// For going on with a file whose header has been written.
+    /// Creates a writer that continues a file whose header has already been written.
     pub fn after_header(out: W) -> Self {
         Self { out, packet: Vec::new() }
     }
@@ -32,7 +32,8 @@ impl<W: Write> Writer<W> {
         write_record(&mut self.out, time, packet)
     }
 
-    /// Without a `source`, the datagram comes from loopback and the destination's port.
+    /// Writes a datagram with IP and UDP headers. If `source` is `None`, the source is the loopback
+    /// address with the destination's port.
     pub fn write_udp(
         &mut self,
         time: Nanos,

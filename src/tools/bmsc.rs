@@ -1,4 +1,5 @@
-//! The sockets of `listen --mb2c`: Diameter connections, and a UDP port for each bearer.
+//! The sockets of the simulated BM-SC of `listen --mb2c`: Diameter connections, and a UDP port for
+//! each bearer.
 
 use super::listen::BearerListeners;
 use crate::clock::{Nanos, SECOND};
@@ -16,7 +17,7 @@ use std::time::Duration;
 const TICK: Duration = Duration::from_millis(100);
 const WATCHDOG: Nanos = 30 * SECOND;
 const MOST_PEERS: usize = 64;
-/// A peer that leaves more than this unread is dropped.
+/// A peer is disconnected when more than this many bytes are waiting to be sent to it.
 const MOST_OUTPUT: usize = 1 << 20;
 
 struct Peer {
@@ -28,15 +29,16 @@ struct Peer {
 
 struct UserPlane<'a, 'b> {
     registry: Registry,
-    /// Where tunnels are opened. With a port, that is the first to try.
+    /// The address on which tunnels are opened. A port other than 0 is the first port to try.
     bind: SocketAddr,
-    /// What to give for a wildcard address: the one that the present peer has reached.
+    /// The local address of the current peer's connection. It is advertised as the tunnel's address
+    /// if `bind` is a wildcard address.
     reached_at: IpAddr,
-    /// By the address that was given.
+    /// The tunnels' sockets, by advertised address.
     sockets: BTreeMap<SocketAddr, UdpSocket>,
     session: &'a mut BearerListeners<'b>,
     batch: ReceiveBatch,
-    /// The first failure to show what is heard.
+    /// The first error from the listeners in a callback that cannot return it.
     result: Result<()>,
 }
 
@@ -44,7 +46,7 @@ fn watch(registry: &Registry, socket: &impl AsRawFd) -> io::Result<()> {
     registry.register(&mut SourceFd(&socket.as_raw_fd()), Token(0), Interest::READABLE)
 }
 
-/// Serves until `is_over`.
+/// Serves MB2-C and MB2-U until `should_stop` returns true.
 pub(crate) fn serve(
     (address, tunnels): (SocketAddr, Option<SocketAddr>),
     lifetime_s: u32,
@@ -68,7 +70,8 @@ pub(crate) fn serve(
     tracing::info!(address = %listener.local_addr()?, origin_host = &*bmsc.node.host, "listening");
     loop {
         let (was_over, now) = (is_over(), sys::unix_time());
-        // What has come on a bearer is heard before that ends.
+        // Read the bearers first, so that their waiting packets are processed before a bearer is
+        // closed.
         let mut has_more = user_plane.read()?;
         while let Ok((stream, address)) = listener.accept() {
             let peer = Peer::new(stream, address, now, poll.registry());
@@ -107,7 +110,8 @@ impl Peer {
         Ok(Self { stream, address, local, connection: Connection::accepted(now, local, WATCHDOG) })
     }
 
-    /// Tells whether there may be more to read. An error is the reason to close the connection.
+    /// Serves the connection once, and returns whether there may be more to read. An error is the
+    /// reason to close the connection.
     fn serve(
         &mut self,
         now: Nanos,
@@ -131,7 +135,8 @@ impl Peer {
     }
 }
 
-/// How many octets could be moved without waiting.
+/// Returns the number of octets that a non-blocking read or write transferred, which is 0 if it
+/// would have blocked.
 fn at_once(result: io::Result<usize>) -> Result<usize, String> {
     result.or_else(|error| match error.kind() {
         ErrorKind::WouldBlock | ErrorKind::Interrupted => Ok(0),
@@ -140,7 +145,7 @@ fn at_once(result: io::Result<usize>) -> Result<usize, String> {
 }
 
 impl UserPlane<'_, '_> {
-    /// Tells whether there may be more.
+    /// Reads one batch from each tunnel. Returns whether there may be more to read.
     fn read(&mut self) -> Result<bool> {
         let mut has_more = false;
         for (&tunnel, socket) in &self.sockets {

@@ -1,4 +1,5 @@
-//! Ways into the parsers that have no public entry. Only `cargo fuzz` builds this.
+//! Entry points for fuzzing the parsers that have no public API. Only `cargo fuzz` builds this
+//! module.
 
 use crate::capture::{Flows, Reader, Sorter};
 use crate::listener::{Announced, Listener};
@@ -6,7 +7,7 @@ pub use crate::mb2c::fuzzing::{converse as converse_over_mb2c, parse as parse_di
 use crate::runtime::frame::{self, Path};
 use crate::wire::ip::Datagram;
 
-/// Reads a capture to its end or its first error, as from a pipe.
+/// Reads a capture in a single pass, as if from a pipe, until its end or the first error.
 pub fn read_capture(file: Vec<u8>, is_of_a_bearer: bool) {
     let Ok(reader) = Reader::new("input", Box::new(std::io::Cursor::new(file))) else { return };
     let reader = if is_of_a_bearer { reader.of_any_payloads() } else { reader };
@@ -16,7 +17,7 @@ pub fn read_capture(file: Vec<u8>, is_of_a_bearer: bool) {
     assert!(flows.all().is_sorted_by_key(|flow| flow.span.0));
 }
 
-/// Gives a listener each payload in an inner packet.
+/// Wraps each payload in inner IP and UDP headers, and passes it to a listener.
 pub fn listen(payloads: impl Iterator<Item = Vec<u8>>) {
     let tuning =
         Announced { max_cid: 15, compression: None, general_purpose: None, multiplexed: false };
@@ -30,7 +31,8 @@ pub fn listen(payloads: impl Iterator<Item = Vec<u8>>) {
     }
 }
 
-/// Reads an Ethernet frame. What it holds must come back the same from a frame of our own.
+/// Parses an Ethernet frame. If it holds a datagram, checks that the datagram is unchanged after
+/// being framed by mb2u and parsed again.
 pub fn read_frame(bytes: &[u8]) {
     let Some(datagram @ Datagram { source, destination, payload }) = frame::parse(bytes) else {
         return;
@@ -40,7 +42,7 @@ pub fn read_frame(bytes: &[u8]) {
     assert_eq!(frame::parse(&[&path.headers(payload), payload].concat()), Some(datagram));
 }
 
-/// Reads a handset's report.
+/// Parses a handset's listening report.
 pub fn read_report(body: &[u8]) {
     let _ = crate::announcement::Report::parse(body).map_err(|problem| problem.to_string());
 }

@@ -1,5 +1,5 @@
-//! What the commands do besides running the sidecar: convert, listen, replay, bench and demo, and
-//! their reports.
+//! The commands other than running the sidecar (convert, listen, replay, bench and demo), and their
+//! reports.
 
 pub(crate) mod bench;
 pub(crate) mod bmsc;
@@ -15,7 +15,7 @@ mod voice;
 
 pub(crate) use voice::Voice;
 
-/// A key table with fresh random values, and the same as a key.
+/// Generates a random key. Returns its `[keys.NAME]` table in TOML, and the key itself.
 fn random_key(name: &str, mki: &[u8]) -> (String, crate::srtp::Key) {
     let (key, salt) = (crate::srtp::random::octets::<16>(), crate::srtp::random::octets::<12>());
     let [key_hex, salt_hex, mki_hex] = [&key[..], &salt, mki].map(hex::encode);
@@ -25,7 +25,7 @@ fn random_key(name: &str, mki: &[u8]) -> (String, crate::srtp::Key) {
     (table, crate::srtp::Key::new(key, salt).with_mki(mki))
 }
 
-/// The table of a bearer whose other keys the caller adds.
+/// Returns a minimal `[bearers.NAME]` table in TOML, to which the caller may append settings.
 fn bearer_table(name: &str, bmsc: std::net::SocketAddr) -> String {
     format!("[bearers.{name}]\nbmsc = \"{bmsc}\"{}", crate::config::SIMPLEST_BEARER)
 }

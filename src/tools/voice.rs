@@ -1,4 +1,4 @@
-//! One talker's packets, as an endless loop.
+//! The RTP packets of one talker, as an endless loop for generating traffic.
 
 use crate::capture::{Sorted, Sorter};
 use crate::clock::{MILLISECOND, Nanos};
@@ -8,11 +8,12 @@ use foldhash::HashMap;
 
 const FRAME: Nanos = 20 * MILLISECOND;
 const STRIDE: u32 = 320;
-/// AMR-WB at 12.65 kbit/s, and its comfort noise, which is sent every eighth frame.
+/// The payload sizes of AMR-WB at 12.65 kbit/s, and of its comfort noise, which is sent every
+/// eighth frame.
 const SPEECH_OCTETS: usize = 33;
 const NOISE_OCTETS: usize = 7;
 const PAYLOAD_TYPE: u8 = 96;
-/// How much of a capture is used.
+/// The maximum number of packets that are read from a capture.
 const MOST_PACKETS: usize = 100_000;
 
 struct Frame {
@@ -28,8 +29,8 @@ pub(crate) struct Voice {
 }
 
 impl Voice {
-    /// A minute of made-up AMR-WB: spurts of one to four seconds and, `with_silence`, pauses of up
-    /// to a second between them.
+    /// Generates a minute of synthetic AMR-WB in talk spurts of one to four seconds. With
+    /// `with_silence`, pauses of up to a second separate the spurts.
     pub fn made_up(with_silence: bool) -> Self {
         let (mut random, mut frames, mut tick) = (fastrand::Rng::with_seed(1), Vec::new(), 0);
         while tick < 3000 {
@@ -55,7 +56,7 @@ impl Voice {
         Self { frames, period: Nanos::from(tick) * FRAME, timestamp_period: tick * STRIDE }
     }
 
-    /// The longest stream in a capture, without its copies.
+    /// Uses the longest RTP stream in a capture, with its duplicates removed.
     pub fn from_capture(mut packets: Sorter) -> Result<Self> {
         let mut streams = HashMap::<_, Vec<Frame>>::default();
         for _ in 0..MOST_PACKETS {
@@ -102,7 +103,7 @@ impl Voice {
         (&self.frames[(number % self.len()) as usize], number / self.len())
     }
 
-    /// When a packet is due, from the start of the loop.
+    /// Returns the time at which a packet is due, counted from the start of the loop.
     pub fn time_of(&self, number: u64) -> Nanos {
         let (frame, laps) = self.frame(number);
         laps * self.period + frame.at

@@ -1,4 +1,4 @@
-//! gzip, zstd, lz4 and xz, unpacked as they are read and in bounded memory.
+//! Streaming decompression of gzip, zstd, lz4 and xz, in bounded memory.
 
 use super::{damaged, peek};
 use flate2::read::MultiGzDecoder;
@@ -7,12 +7,13 @@ use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 
-/// What `zstd --ultra -22` needs, and twice what `xz -9` does. gzip and lz4 cannot ask for as much.
+/// The largest decompression window, in bytes. It is what `zstd --ultra -22` needs, and twice what
+/// `xz -9` needs. gzip and lz4 cannot require this much.
 const WINDOW_LIMIT: u32 = 128 << 20;
 
 type Input = BufReader<Box<dyn Read>>;
 
-/// An input that is not compressed comes back as it is.
+/// Returns a reader that decompresses `input`. Uncompressed input is passed through.
 pub(super) fn unpacked(input: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
     let (magic, input) = peek(input, 4)?;
     Ok(match magic[..] {
@@ -56,7 +57,7 @@ struct Lz4(lz4_flex::frame::FrameDecoder<Input>);
 impl Read for Lz4 {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
-            // The decoder reads nothing at the end of each frame.
+            // The decoder returns 0 at the end of each lz4 frame, even if another frame follows.
             match self.0.read(buffer) {
                 Ok(0) if !buffer.is_empty() && !is_at_end(self.0.get_mut())? => {}
                 Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
@@ -75,7 +76,7 @@ struct Zstd {
 }
 
 impl Zstd {
-    /// An empty last block, and room for a checksum.
+    /// An empty last block and space for a checksum, for ending a truncated frame.
     const END_OF_FRAME: &[u8] = &[1, 0, 0, 0, 0, 0, 0];
 
     fn new(input: Box<dyn Read>) -> Self {
@@ -100,7 +101,7 @@ impl Zstd {
             Err(WindowSizeTooBig { .. }) => return Err(needs_too_much("zstd -d --long=31")),
             Err(_) if is_at_end(&mut self.input)? => {
                 self.is_cut_short = true;
-                // The decoder holds a whole window back until its frame ends.
+                // The decoder withholds a whole window of output until its frame ends.
                 if !is_between_frames {
                     let ended =
                         self.decoder.decode_blocks(Self::END_OF_FRAME, BlockDecodingStrategy::All);

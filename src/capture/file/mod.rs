@@ -1,4 +1,4 @@
-//! The records of a capture file, whatever its format and compression.
+//! Reads the records of a capture file in any supported format and compression.
 
 mod compression;
 mod pcap;
@@ -13,12 +13,12 @@ use rtpdump::RtpDump;
 use snoop::Snoop;
 use std::io::{self, Read};
 
-/// Sixteen times the largest snap length in use.
+/// The largest record in bytes: sixteen times the largest snap length in use.
 const RECORD_LIMIT: usize = 4 << 20;
-/// Enough to tell the formats apart.
+/// How many octets at the start of a file are needed to tell the formats apart.
 const START_LEN: u64 = 24;
 
-/// Files that are known and not read: how each starts, what it is, and what to do.
+/// Formats that are recognised but not supported: the magic number, a description and a remedy.
 const FOREIGN: [(&[u8], &str, &str); 4] = [
     (b"BZh", "compressed with bzip2", "unpack it with `bunzip2`"),
     (b"PK\x03\x04", "a zip archive", "unpack it with `unzip`"),
@@ -27,15 +27,15 @@ const FOREIGN: [(&[u8], &str, &str); 4] = [
 ];
 
 pub(super) struct Record<'a> {
-    /// Since 1970. A simple packet block has none.
+    /// The time since 1970. A pcapng Simple Packet Block has none.
     pub time: Option<Nanos>,
     pub content: Content<'a>,
 }
 
 pub(super) enum Content<'a> {
-    /// With its link type.
+    /// A link type, and a frame of that type.
     Frame(u16, &'a [u8]),
-    /// From a format that has no headers below RTP.
+    /// A datagram from a format that stores no headers below RTP.
     Datagram(Captured),
 }
 
@@ -69,7 +69,7 @@ impl Records {
         })
     }
 
-    /// Gives the next record to `read`.
+    /// Passes the next record to `read`.
     pub fn next(&mut self, read: impl FnMut(Record)) -> Result<Progress> {
         let found = match self {
             Self::Pcap(file) => return file.next(read),
@@ -85,7 +85,8 @@ impl Records {
     }
 }
 
-/// Reads up to `len` octets, and gives them with a reader that starts with them again.
+/// Reads up to `len` octets. Returns them, and a reader that yields the whole input including those
+/// octets.
 fn peek(mut input: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     let mut start = Vec::new();
     match input.by_ref().take(len).read_to_end(&mut start) {
@@ -97,7 +98,7 @@ fn peek(mut input: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read
     }
 }
 
-/// The header of the next record, or `None` at the end of the file.
+/// Reads the header of the next record. Returns `None` at the end of the file.
 fn next_header<const N: usize>(input: &mut impl io::BufRead) -> io::Result<Option<[u8; N]>> {
     if input.fill_buf()?.is_empty() {
         return Ok(None);

@@ -1,4 +1,4 @@
-//! pcap and pcapng.
+//! Reads the pcap and pcapng formats.
 
 use super::{Content, Progress, RECORD_LIMIT, Record, peek};
 use crate::clock::{Nanos, SECOND};
@@ -13,7 +13,7 @@ use std::cell::Cell;
 use std::io::{self, Read};
 use std::rc::Rc;
 
-/// The parser's buffer, until a record needs more.
+/// The initial size of the parser's buffer, in bytes. The buffer grows if a record needs more.
 const USUAL_BUFFER: usize = 32 << 10;
 const INTERFACE_LIMIT: usize = 1 << 16;
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
@@ -67,7 +67,8 @@ impl Interface {
     }
 }
 
-/// Turns a read error into an end of file, and keeps its kind: the parser would lose it.
+/// A reader that turns an error into an end of file and stores the error in `failure`, because the
+/// parser would discard the error's kind.
 struct Source {
     input: Box<dyn Read>,
     failure: Rc<Cell<Option<io::Error>>>,
@@ -87,7 +88,7 @@ impl Read for Source {
     }
 }
 
-/// Of a pcap file's header, or of the section header that starts a pcapng file.
+/// Returns the length of a pcap file's header, or of the section header that starts a pcapng file.
 fn header_len(start: &[u8]) -> u64 {
     match start.as_chunks().0 {
         [PCAPNG_MAGIC, len, [0x1a, ..], ..] => u32::from_be_bytes(*len).into(),
@@ -96,7 +97,8 @@ fn header_len(start: &[u8]) -> u64 {
     }
 }
 
-/// Apple's block, in either byte order, shorter than any block can be. The parser overflows on it.
+/// Whether this is Apple's process information block, in either byte order, with a length below the
+/// minimum for any block. Such a length causes an arithmetic overflow in the parser.
 fn is_stunted_process_block(block: &[u8]) -> bool {
     matches!(block, [1, 0, 0, 0x80, 0..12, 0, 0, 0, ..] | [0x80, 0, 0, 1, 0, 0, 0, 0..12, ..])
 }
@@ -109,10 +111,12 @@ pub(in crate::capture) struct Pcap {
 }
 
 impl Pcap {
-    /// `start` is how `input` starts. `None` if that is no header.
+    /// `start` holds the first octets of `input`. Returns `None` if the input has no pcap or pcapng
+    /// header.
     pub fn open(start: &[u8], input: Box<dyn Read>) -> io::Result<Option<Self>> {
         let (failure, header_len) = (Rc::default(), header_len(start).min(RECORD_LIMIT as u64));
-        // The parser wants the whole file header in its first read, which a pipe does not promise.
+        // The parser needs the whole file header in its first read, which a pipe does not
+        // guarantee.
         let (header, input) =
             peek(Box::new(Source { input, failure: Rc::clone(&failure) }), header_len)?;
         let buffer = USUAL_BUFFER.max(header.len() + 1);
@@ -242,7 +246,8 @@ impl Section {
     }
 }
 
-/// The interface, time and frame. The parser does not know this obsolete block.
+/// Returns the interface, timestamp and frame of an obsolete Packet Block, which the parser does
+/// not support.
 fn packet_block(body: &[u8], is_big_endian: bool) -> Option<(u32, Option<u128>, &[u8])> {
     let (header, frame) = body.split_first_chunk::<20>()?;
     let word = |at| if is_big_endian { be32(header, at) } else { be32(header, at).swap_bytes() };

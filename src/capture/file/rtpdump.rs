@@ -1,4 +1,5 @@
-//! The binary format of rtptools, which Wireshark and WebRTC write too. It holds one RTP session.
+//! Reads rtpdump, the binary format of rtptools, which Wireshark and WebRTC also write. A file
+//! holds one RTP session.
 
 use super::{Captured, Content, Record, damaged, next_header};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
@@ -25,9 +26,9 @@ impl RtpDump {
         input.read_exact(&mut header).context("it ends in its rtpdump header")?;
         let line = String::from_utf8_lossy(line.strip_prefix(MAGIC).unwrap_or_default());
         let (address, port) = line.trim().split_once('/').unwrap_or_default();
-        // It may be a host name, which means nothing here.
+        // The address may be a host name, which is not resolved.
         let address: IpAddr = address.parse().unwrap_or(Ipv4Addr::UNSPECIFIED.into());
-        // The header has no room for an IPv6 source.
+        // The header's source field is too small for an IPv6 address.
         let source = if address.is_ipv4() {
             Ipv4Addr::from(be32(&header, 8)).into()
         } else {

@@ -1,4 +1,4 @@
-//! The snoop format of Solaris (RFC 1761).
+//! Reads the snoop format of Solaris (RFC 1761).
 
 use super::{Content, RECORD_LIMIT, Record, damaged, next_header};
 use crate::clock::{MICROSECOND, Nanos, SECOND};

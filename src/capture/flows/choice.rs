@@ -1,4 +1,4 @@
-//! Picking among flows.
+//! Selects flows by the values of `--flow`.
 
 use super::Flow;
 use std::fmt;
@@ -10,7 +10,7 @@ use std::str::FromStr;
 pub(crate) enum Choice {
     Number(usize),
     Ssrc(u32),
-    /// The source or the destination.
+    /// An address and port that is the flow's source or destination.
     Port(SocketAddr),
     Host(IpAddr),
 }
@@ -26,7 +26,7 @@ impl Choice {
         }
     }
 
-    /// With no choice, every flow is taken.
+    /// Whether any of the selectors matches the flow. An empty list selects every flow.
     pub fn takes(choices: &[Self], flow: &Flow) -> bool {
         choices.is_empty() || choices.iter().any(|choice| choice.fits(flow))
     }

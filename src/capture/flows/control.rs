@@ -1,5 +1,5 @@
-//! Which flow a stream of RTCP goes with. Floor control often has a port of its own, which only
-//! SDP ties to the media.
+//! Finds the RTP flow to which each RTCP stream belongs. Floor control often has its own port, and
+//! only the SDP, which is not available here, links that port to the media.
 
 use super::{Captured, Flow, Path};
 use crate::clock::{Nanos, SECOND};
@@ -11,9 +11,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
 const MOST_STREAMS: usize = 1 << 17;
-/// How many flows are weighed against each other, which bounds the time for a stream.
+/// The maximum number of candidate flows per lookup, which bounds the time spent on one stream.
 const MOST_RIVALS: usize = 256;
-/// How far from its media's port floor control is looked for.
+/// The maximum distance between a floor control port and the media port that it is matched with.
 const NEARBY_PORTS: u16 = 10;
 
 pub(super) fn is_plausible_rtcp(captured: &Captured) -> bool {
@@ -27,7 +27,7 @@ fn is_valid_compound(datagram: &[u8]) -> bool {
     app::split_compound(datagram).is_some()
 }
 
-/// A path, and the SSRC of the sender on it.
+/// Identifies an RTCP stream by its source and destination, and its sender's SSRC.
 type StreamId = (Path, u32);
 
 #[derive(Default)]
@@ -37,25 +37,26 @@ struct Stream {
     /// header of SRTCP can be checked, so it takes a second packet with the same SSRC.
     is_confirmed: bool,
     is_floor: bool,
-    /// The first SSRCs that its Floor Takens name.
+    /// The first few talker SSRCs that the stream's Floor Taken messages name.
     talkers: ArrayVec<u32, 4>,
     flow: Option<usize>,
-    /// Whether its flow is only the likely one. In a pipe, the right one may be yet to come.
+    /// Whether `flow` is only a guess. When reading from a pipe, the correct flow may appear later.
     is_guessed: bool,
 }
 
-/// Flows are known by their places.
+/// Matches RTCP streams with RTP flows. A flow is identified by its index in [`super::Flows::all`].
 #[derive(Default)]
 pub(super) struct Control {
     streams: BTreeMap<StreamId, Stream>,
-    /// By the receiving host and an SSRC.
+    /// The flows, by destination host and SSRC.
     by_ssrc: HashMap<(IpAddr, u32), Vec<usize>>,
-    /// By both hosts, the destination port and the source port.
+    /// The flows, by source and destination host, destination port and source port.
     by_ports: BTreeMap<([IpAddr; 2], u16, u16), usize>,
-    /// The path of a flow's floor control.
+    /// The source and destination of each flow's floor control.
     floors: HashMap<usize, Path>,
-    /// How many streams of floor control have a rival so many ports below them. A server lays
-    /// all its calls out alike.
+    /// For each port offset, how many floor control streams have a candidate flow that many ports
+    /// below their own. A server uses the same offset for all its calls, so the commonest is
+    /// preferred.
     offsets: HashMap<u16, usize>,
     has_guessed: bool,
 }
@@ -105,7 +106,8 @@ impl Control {
         stream.map_or_else(|| is_valid_compound(packet), |stream| stream.is_confirmed)
     }
 
-    /// Places the streams whose flow is certain, so that no guess takes a flow from one of them.
+    /// Assigns the streams whose flow is certain, so that a later guess cannot take one of their
+    /// flows.
     pub fn settle(&mut self, flows: &[Flow], by_path: &HashMap<Path, usize>) {
         let mut offsets = HashMap::default();
         for (&id, stream) in self.streams.iter().filter(|(_, stream)| stream.is_floor) {
@@ -151,7 +153,8 @@ impl Control {
         flow
     }
 
-    /// By an SSRC that they have in common, or else by the ports of RFC 3550 11.
+    /// Finds the flow that shares an SSRC with the stream, or else the flow whose ports are one
+    /// below the stream's (RFC 3550 11).
     fn certain(&self, id: StreamId, stream: &Stream, flows: &[Flow]) -> Option<usize> {
         let (from, to) = id.0;
         let below = ([from.ip(), to.ip()], to.port().wrapping_sub(1), from.port().wrapping_sub(1));
@@ -160,8 +163,8 @@ impl Control {
             .or_else(|| self.by_ports.get(&below).copied())
     }
 
-    /// A flow between the same hosts that has a port nearby, or the only one. It has no floor
-    /// control yet.
+    /// Guesses the stream's flow. It is a flow between the same hosts that has no other floor
+    /// control yet, and that either has a nearby port or is the only flow between those hosts.
     fn likely(&self, path: Path, stream: &Stream, flows: &[Flow]) -> Option<usize> {
         let nearby = self.nearby(path).filter(|&at| self.is_free(at, path));
         let mut all = self.within(path, 0, u16::MAX);
@@ -184,13 +187,14 @@ impl Control {
             .take(MOST_RIVALS)
     }
 
-    /// The flows between the same hosts that go to these ports.
+    /// Returns the flows between the given hosts whose destination port is from `low` to `high`.
     fn within(&self, (from, to): Path, low: u16, high: u16) -> impl Iterator<Item = usize> {
         let hosts = [from.ip(), to.ip()];
         self.by_ports.range((hosts, low, 0)..=(hosts, high, u16::MAX)).map(|it| *it.1)
     }
 
-    /// Least for the likeliest flow. Of two as near, media is the one below its control.
+    /// Returns a sort key that is lowest for the likeliest flow. If two flows' ports are equally
+    /// close, the flow whose port is below the RTCP port wins.
     fn remoteness(&self, path: Path, stream: &Stream, flow: &Flow) -> impl Ord + use<> {
         let apart = |control: SocketAddr, media: SocketAddr| {
             (control.port().abs_diff(media.port()), media.port() > control.port())

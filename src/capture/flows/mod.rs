@@ -1,4 +1,4 @@
-//! Finding the RTP flows of a capture without its signalling.
+//! Finds the RTP flows of a capture without using its signalling.
 //!
 //! A stream becomes a flow when its packets are consistent with each other, whatever its ports.
 
@@ -21,23 +21,23 @@ use probation::{Candidate, Probation};
 use serde::Serialize;
 use std::net::SocketAddr;
 
-/// A call is made of each.
+/// Each flow may become a call, so the limit is the same as for calls.
 const MOST_FLOWS: usize = crate::config::limits::CALLS;
 const MOST_SSRCS: usize = 256;
 
-/// The RTP from one address and port to another.
+/// The RTP packets from one address and port to another.
 #[derive(Clone, Serialize)]
 pub(crate) struct Flow {
-    /// From 1, in the order in which the flows start.
+    /// Flows are numbered from 1, in the order in which they start.
     pub number: usize,
     pub source: SocketAddr,
     pub destination: SocketAddr,
-    /// The first that came.
+    /// The flow's SSRCs in order of appearance, up to `MAX_SSRCS`.
     pub ssrcs: Vec<u32>,
-    /// That of its first packet.
+    /// The payload type of the flow's first packet.
     pub payload_type: u8,
     pub packets: u64,
-    /// The times of its first and last packets.
+    /// The times of the flow's first and last packets.
     #[serde(skip)]
     pub span: (Nanos, Nanos),
 }
@@ -45,18 +45,18 @@ pub(crate) struct Flow {
 #[derive(Default)]
 pub(crate) struct Flows {
     flows: Vec<Flow>,
-    /// For each flow, its first packet's place among all datagrams.
+    /// For each flow, the position of its first packet among all datagrams.
     starts: Vec<usize>,
     by_path: HashMap<Path, usize>,
     probation: Probation,
     control: Control,
     noted: usize,
-    /// Whether the whole capture has been noted.
+    /// Whether the whole capture has been examined.
     is_complete: bool,
 }
 
 impl Flows {
-    /// Reads a capture to its end. One that holds no flow is refused.
+    /// Reads a whole capture and returns its flows. Fails if it has none.
     pub fn survey(mut reader: Reader) -> Result<Self> {
         let mut flows = Self::default();
         while let Some(captured) = reader.next()? {
@@ -65,7 +65,7 @@ impl Flows {
         if flows.flows.is_empty() { Err(no_rtp_error(&reader)) } else { Ok(flows.completed()) }
     }
 
-    /// Puts the flows in order, once all has been noted.
+    /// Sorts the flows by their start and renumbers them. Call this after the last datagram.
     pub fn completed(mut self) -> Self {
         self.flows.sort_by_key(|flow| self.starts[flow.number - 1]);
         self.control.forget_flows();
@@ -82,7 +82,7 @@ impl Flows {
         &self.flows
     }
 
-    /// Tells whether the datagram may be RTP or RTCP.
+    /// Updates the flows with a datagram. Returns whether the datagram may be RTP or RTCP.
     pub fn note(&mut self, captured: &Captured) -> bool {
         let path = (captured.source, captured.destination);
         let rtp = Rtp::parse(&captured.payload);
@@ -97,7 +97,8 @@ impl Flows {
         rtp.is_some() || is_rtcp
     }
 
-    /// Whether a datagram that has been noted is RTCP, even if it belongs to no flow.
+    /// Whether a datagram that was passed to [`Self::observe`] is RTCP, even if it belongs to no
+    /// flow.
     pub fn is_rtcp(&self, captured: &Captured) -> bool {
         let path = (captured.source, captured.destination);
         control::is_plausible_rtcp(captured) && self.control.is_confirmed(path, &captured.payload)
@@ -136,8 +137,8 @@ impl Flows {
         }
     }
 
-    /// For a datagram that may be RTP or RTCP, its flow's place in [`Self::all`]. Unless
-    /// `may_guess`, only a flow that is certain.
+    /// Returns the index in [`Self::all`] of the flow of a datagram that may be RTP or RTCP. If
+    /// `may_guess` is false, only a certain match is returned.
     pub fn flow_of(&mut self, captured: &Captured, may_guess: bool) -> Option<usize> {
         let path = (captured.source, captured.destination);
         self.by_path.get(&path).copied().or_else(|| {

@@ -1,4 +1,4 @@
-//! Streams that look like RTP, until their packets prove it (RFC 3550 A.1).
+//! Tracks streams that look like RTP until their packets confirm it (probation, RFC 3550 A.1).
 
 use crate::capture::Path;
 use crate::capture::continuity::{Evidence, Header};
@@ -11,7 +11,7 @@ const PASSING_SCORE: i8 = 2;
 /// However long a stream has been inconsistent, three strong pairs in a row make it a flow.
 const LOWEST_SCORE: i8 = -4;
 
-/// The packets that have one path and one SSRC.
+/// A stream on probation: the packets with the same source, destination and SSRC.
 pub(super) struct Candidate {
     /// The position of the first packet among all datagrams.
     pub position: usize,

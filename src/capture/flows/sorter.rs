@@ -1,21 +1,21 @@
-//! The RTP and RTCP of a capture, each packet with its flow.
+//! Yields the RTP and RTCP packets of a capture, each with its flow.
 //!
-//! A file has been surveyed first. From a pipe the flows are found on the way, and a packet waits a
-//! little for those that may show what it belongs to.
+//! The flows of a file are known from an earlier pass. The flows of a pipe are found while reading,
+//! so a packet is buffered briefly in case later packets identify its flow.
 
 use super::{Captured, Flows, Reader, no_rtp_error};
 use crate::clock::{Nanos, SECOND};
 use anyhow::Result;
 use std::collections::VecDeque;
 
-/// How far the reader runs ahead of a packet that has no flow yet.
+/// Limits on how far the reader reads ahead of a packet whose flow is not known yet.
 const AHEAD_PACKETS: usize = 16_384;
 const AHEAD_OCTETS: usize = 8 << 20;
 const AHEAD_TIME: Nanos = 2 * SECOND;
 
 pub(crate) struct Sorted {
     pub captured: Captured,
-    /// Its place in [`Flows::all`]. Only RTCP may have none.
+    /// The flow's index in [`Flows::all`]. Only RTCP can be without a flow.
     pub flow: Option<usize>,
 }
 
@@ -29,12 +29,12 @@ pub(crate) struct Sorter {
 }
 
 impl Sorter {
-    /// `flows` is a survey of the same capture, or empty.
+    /// `flows` is either the result of [`Flows::scan`] on the same capture, or empty.
     pub fn new(reader: Reader, flows: Flows) -> Self {
         Self { reader, flows, ahead: VecDeque::new(), ahead_octets: 0, latest: 0, ended: false }
     }
 
-    /// A capture that holds no flow ends in an error.
+    /// Returns the next RTP or RTCP packet. Fails at the end of a capture that has no flow.
     pub fn next(&mut self) -> Result<Option<Sorted>> {
         loop {
             let is_due = !self.may_wait();

@@ -23,7 +23,7 @@ struct Contents<'a> {
 /// length removed the end of the packet.
 pub(super) fn open(packet: &[u8], is_cut: bool) -> Result<(u8, &[u8]), Skipped> {
     let (header, body) = split::<8>(packet)?;
-    // In UDP, this marks IKE (RFC 3948 2.2).
+    // In UDP, four zero octets mark an IKE message (RFC 3948 2.2).
     if header.starts_with(&[0; 4]) {
         return Err(Skipped::NotIp);
     }
@@ -31,7 +31,8 @@ pub(super) fn open(packet: &[u8], is_cut: bool) -> Result<(u8, &[u8]), Skipped> 
         return Err(Skipped::CutIpsec);
     }
     let guesses = || USUAL_LENGTHS.into_iter().filter_map(|(iv, icv)| Contents::of(body, iv, icv));
-    // The stricter test goes first, so that a chance match of the other cannot hide a datagram.
+    // The stricter test runs first, so that a chance match of the looser test cannot hide a
+    // datagram.
     let contents = guesses()
         .find(Contents::may_carry_udp)
         .or_else(|| guesses().find(Contents::is_other_cleartext))
@@ -58,7 +59,7 @@ impl<'a> Contents<'a> {
         }
     }
 
-    /// Recognises the protocols that are only counted (RFC 5879 8.3).
+    /// Recognises the inner protocols that are counted but not decoded (RFC 5879 8.3).
     fn is_other_cleartext(&self) -> bool {
         let inner = self.inner;
         match self.protocol {
@@ -70,11 +71,12 @@ impl<'a> Contents<'a> {
                 let reserved_bits = inner[12] & 0x0e;
                 (20..=inner.len()).contains(&header_len) && reserved_bits == 0
             }
-            // The length of the first chunk.
+            // Check the length of the first chunk.
             SCTP if inner.len() >= 16 => (4..=inner.len() - 12).contains(&be16(inner, 14).into()),
-            // Offload never leaves this checksum unfinished.
+            // The ICMP checksum can be trusted, because checksum offload never leaves it
+            // unfinished.
             ICMP if inner.len() >= 8 => pnet::util::checksum(inner, 1) == be16(inner, 2),
-            // The assigned types and codes.
+            // Accept only the assigned types and codes.
             ICMPV6 => matches!(inner, [1..=4 | 128..=161, 0..=15, _, _, _, _, _, _, ..]),
             _ => false,
         }

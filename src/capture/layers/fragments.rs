@@ -16,7 +16,7 @@ pub(super) struct Fragment {
     pub key: Key,
     pub offset: usize,
     pub is_last: bool,
-    /// By the snap length.
+    /// Whether the snap length truncated the fragment.
     pub is_cut: bool,
 }
 
@@ -24,7 +24,7 @@ struct PartialDatagram {
     key: Key,
     started: Nanos,
     bytes: Vec<u8>,
-    /// For each eight octets, whether they have come.
+    /// For each block of eight octets, whether it has arrived.
     have: Vec<bool>,
     len: Option<usize>,
 }
@@ -36,7 +36,7 @@ pub(super) struct Fragments {
 }
 
 impl Fragments {
-    /// Gives the datagram that this fragment completes.
+    /// Adds a fragment, and returns the datagram if that is now complete.
     pub fn add(&mut self, now: Nanos, fragment: Fragment, part: &[u8]) -> Option<Vec<u8>> {
         while self.partial.len() >= MOST_DATAGRAMS
             || self.partial.front().is_some_and(|oldest| now > oldest.started + PATIENCE)

@@ -1,4 +1,5 @@
-//! The previous datagram on each path, for deciding about one that can be read in two ways.
+//! Remembers the previous datagram between each source and destination, to classify a datagram that
+//! could be either RTP or a tunnel.
 
 use crate::capture::Path;
 use crate::capture::continuity::{Evidence, Header};
@@ -14,7 +15,7 @@ const LARGEST_ESP_STEP: u32 = 64;
 #[derive(Default)]
 pub(super) struct History {
     rtp: HashMap<Path, Header>,
-    /// The SPI and the sequence number.
+    /// The SPI and the sequence number of the previous ESP packet.
     esp: HashMap<Path, (u32, u32)>,
 }
 

@@ -1,4 +1,4 @@
-//! IPv4, and IPv6 with its extension headers.
+//! Parses IPv4, and IPv6 with its extension headers.
 
 use super::fragments::Fragment;
 use super::{Skipped, skip, split};
@@ -32,7 +32,7 @@ pub(super) struct Ip<'a> {
     pub is_cut: bool,
 }
 
-/// The length that a packet's header gives it.
+/// Returns the packet's total length according to its header.
 pub(super) fn stated_len(packet: &[u8]) -> Option<usize> {
     match packet.first()? >> 4 {
         4 => Some(Ipv4Packet::new(packet)?.get_total_length().into()),
@@ -95,7 +95,8 @@ fn ipv6(packet: &[u8], is_cut: bool) -> Result<Ip<'_>, Skipped> {
     Ok(Ip { hosts, protocol, payload, fragment, is_cut })
 }
 
-/// Skips the headers that change nothing in what follows them.
+/// Skips the extension headers that do not affect how the payload is parsed. Returns the next
+/// protocol and its octets.
 pub(super) fn after_extensions(mut protocol: u8, mut bytes: &[u8]) -> Result<(u8, &[u8]), Skipped> {
     loop {
         let unit = match protocol {

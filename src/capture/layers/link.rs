@@ -1,4 +1,4 @@
-//! Link headers, and what lies between them and IP: VLAN tags, LLC, PPPoE and MPLS.
+//! Parses link-layer headers, and the headers between them and IP: VLAN tags, LLC, PPPoE and MPLS.
 
 use super::{Layer, SNAP, Skipped, Step, skip, split, wifi};
 use crate::wire::{be16, be32};
@@ -9,16 +9,17 @@ const ARP: u16 = 0x0806;
 const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
 const MPLS: [u16; 2] = [0x8847, 0x8848];
 const PPPOE_SESSION: u16 = 0x8864;
-/// These two are GRE's and Geneve's.
+/// This EtherType and the next occur in GRE and Geneve.
 const BRIDGED_ETHERNET: u16 = 0x6558;
 const PPP: u16 = 0x880b;
-/// Up to here the field is the length of an 802.3 frame.
+/// Up to this value, the EtherType field holds the length of an 802.3 frame.
 const LONGEST_802_3: u16 = 1500;
 
-/// By the numbers of tcpdump.org.
+/// Parses a frame by its link type, as numbered by tcpdump.org.
 pub(super) fn by_link_type(link_type: u16, frame: &[u8]) -> Step<'_> {
     match link_type {
-        // BSD loopback, whose address family is in the capturing host's terms.
+        // BSD loopback. Its address family is ignored, because the values depend on the capturing
+        // host.
         0 | 108 => Ok((Layer::Ip, skip(frame, 4)?)),
         1 => ethernet(frame),
         50 if matches!(frame, [0x0f | 0x8f, ..]) => typed::<4>(frame, 2),
@@ -36,13 +37,13 @@ pub(super) fn by_link_type(link_type: u16, frame: &[u8]) -> Step<'_> {
         192 => ppi(frame),
         239 => nflog(frame),
         258 => pktap(frame),
-        // macOS writes PKTAP under a number for private use.
+        // macOS writes PKTAP under a link type that is reserved for private use.
         149 => pktap(frame).map_err(|_| Skipped::LinkType(link_type)),
         _ => Err(Skipped::LinkType(link_type)),
     }
 }
 
-/// A header of `N` octets with an EtherType in it.
+/// Parses a header of `N` octets that has an EtherType at offset `type_at`.
 fn typed<const N: usize>(frame: &[u8], type_at: usize) -> Step<'_> {
     let (header, rest) = split::<N>(frame)?;
     Ok((Layer::Typed(be16(header, type_at)), rest))
@@ -86,8 +87,9 @@ pub(super) fn mpls(bytes: &[u8]) -> Step<'_> {
     if is_bottom { unlabelled(rest) } else { Ok((Layer::Mpls, rest)) }
 }
 
-/// What MPLS and GTP-U carry without saying: IP, or Ethernet with or without a control word
-/// (RFC 4385). A MAC address may start as either of the others does, so they are tried in turn.
+/// Parses the payload of MPLS or GTP-U, whose type no header states. It is IP, or Ethernet with or
+/// without a control word (RFC 4385). A MAC address can start like an IP header or a control word,
+/// so the possibilities are tried in turn.
 pub(super) fn unlabelled(bytes: &[u8]) -> Step<'_> {
     let version = bytes.first().ok_or(Skipped::Damaged)? >> 4;
     match version {
@@ -109,7 +111,7 @@ fn le32(bytes: &[u8], at: usize) -> u32 {
     be32(bytes, at).swap_bytes()
 }
 
-/// A header that gives its own length and the link type of what follows.
+/// Skips a header that states its own length and the link type of the frame after it.
 fn wrapped<'a>(frame: &'a [u8], fixed: &[u8], len: usize, link_type: u32) -> Step<'a> {
     let link_type = u16::try_from(link_type).ok().filter(|_| len >= fixed.len());
     Ok((Layer::Link(link_type.ok_or(Skipped::Damaged)?), skip(frame, len)?))
@@ -125,7 +127,8 @@ fn ppi(frame: &[u8]) -> Step<'_> {
     wrapped(frame, header, be16(header, 2).swap_bytes().into(), le32(header, 4))
 }
 
-/// Its attributes are in the byte order of the capturing host, which the first one's type shows.
+/// Parses NFLOG. Its attributes are in the capturing host's byte order, which is detected from the
+/// first attribute's type.
 fn nflog(frame: &[u8]) -> Step<'_> {
     const PAYLOAD: u16 = 9;
     let mut rest = skip(frame, 4)?;

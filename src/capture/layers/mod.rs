@@ -1,5 +1,7 @@
-//! From a frame, through any tunnels, to the innermost UDP datagram. Checksums are ignored, since
-//! offload leaves them unfinished, and lengths come from IP and UDP, since frames may have trailers.
+//! Decodes a frame, through any tunnels, down to the innermost UDP datagram.
+//!
+//! Checksums are ignored, since offload leaves them unfinished. Lengths are taken from the IP and
+//! UDP headers, since frames may have trailers.
 
 mod esp;
 mod fragments;
@@ -20,17 +22,17 @@ use fragments::Fragments;
 use history::History;
 use std::collections::VecDeque;
 
-/// Counted by the IP headers inside the first.
+/// The maximum depth of tunnels, counted as the number of IP headers inside the outermost one.
 const MOST_TUNNELS: u8 = 8;
-/// An LLC header that an EtherType follows (RFC 1042).
+/// The start of an LLC/SNAP header that is followed by an EtherType (RFC 1042).
 const SNAP: &[u8] = &[0xaa, 0xaa, 3, 0, 0];
 
-/// What some octets start with.
+/// The kind of header with which the remaining octets start.
 #[derive(Clone, Copy)]
 enum Layer {
     Link(u16),
     Ethernet,
-    /// What follows this EtherType.
+    /// The payload of a header with this EtherType.
     Typed(u16),
     Llc,
     Ppp,
@@ -43,10 +45,11 @@ enum Layer {
     Ip,
 }
 
-/// A header taken off: the next layer and its octets. They are fewer, so each walk ends.
+/// The result of removing one header: the next layer and its octets. Each step leaves fewer octets,
+/// so decoding always terminates.
 type Step<'a> = Result<(Layer, &'a [u8]), Skipped>;
 
-/// A header of a fixed length, and what follows it.
+/// Splits off a header of `N` octets.
 fn split<const N: usize>(bytes: &[u8]) -> Result<(&[u8; N], &[u8]), Skipped> {
     bytes.split_first_chunk().ok_or(Skipped::Damaged)
 }
@@ -75,7 +78,7 @@ fn skip_link_headers(mut at: (Layer, &[u8])) -> Step<'_> {
 #[derive(Default)]
 pub(super) struct Layers {
     pub found: VecDeque<Captured>,
-    /// See [`super::Reader::of_any_payloads`].
+    /// See [`super::Reader::with_opaque_payloads`].
     pub takes_any_payload: bool,
     fragments: Fragments,
     history: History,
@@ -83,7 +86,7 @@ pub(super) struct Layers {
 }
 
 impl Layers {
-    /// Adds the frame's datagrams to `found`. A fragment may give none.
+    /// Decodes a frame and appends its datagrams to `found`. An IP fragment may yield none.
     pub fn open(&mut self, now: Nanos, link_type: u16, frame: &[u8]) -> Result<(), Skipped> {
         self.now = now;
         self.walk(0, (Layer::Link(link_type), frame))

@@ -1,4 +1,4 @@
-//! What a record holds instead of UDP, and what to do about it.
+//! The reasons why a record yields no UDP datagram, and their remedies.
 
 use super::MOST_TUNNELS;
 use std::fmt;
@@ -21,7 +21,7 @@ pub(in crate::capture) enum Skipped {
 }
 
 impl Skipped {
-    /// For what may hide RTP.
+    /// Returns advice for the user, if this kind of record may contain RTP.
     pub fn remedy(self) -> Option<&'static str> {
         Some(match self {
             Self::Ipsec => {
@@ -38,7 +38,8 @@ impl Skipped {
     }
 }
 
-/// Those that a network engineer may meet. tcpdump.org has the whole list.
+/// Names the unsupported link types that a network engineer is likely to see. tcpdump.org has the
+/// whole list.
 fn link_name(link_type: u16) -> Option<&'static str> {
     Some(match link_type {
         6 => "Token Ring",

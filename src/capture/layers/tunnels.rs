@@ -1,4 +1,4 @@
-//! Tunnels in IP and in UDP.
+//! Parses the headers of tunnels over IP and over UDP.
 
 use super::{Layer, Skipped, Step, ip, link, skip, split};
 use crate::wire::be16;
@@ -8,7 +8,7 @@ pub(super) fn by_protocol(protocol: u8, bytes: &[u8]) -> Step<'_> {
         ip::IPV4 | ip::IPV6 => Ok((Layer::Ip, bytes)),
         ip::GRE => gre(bytes),
         137 => Ok((Layer::Mpls, bytes)),
-        // As SRv6 carries it.
+        // Ethernet directly in IP, as in SRv6.
         143 => Ok((Layer::Ethernet, bytes)),
         ip::TCP => Err(Skipped::Tcp),
         ip::SCTP => Err(Skipped::Sctp),
@@ -17,12 +17,12 @@ pub(super) fn by_protocol(protocol: u8, bytes: &[u8]) -> Step<'_> {
     }
 }
 
-/// `None` if the port is no tunnel's.
+/// Parses the tunnel protocol that uses this UDP port. Returns `None` if no tunnel uses it.
 pub(super) fn by_port(port: u16, payload: &[u8]) -> Option<Step<'_>> {
     Some(match port {
         2152 => gtp_u(payload),
         4754 => gre(payload),
-        // Linux's default is the last.
+        // 8472 is Linux's default port for VXLAN.
         4789 | 4790 | 8472 => vxlan(payload),
         6081 => geneve(payload),
         6635 => Ok((Layer::Mpls, payload)),
@@ -31,7 +31,7 @@ pub(super) fn by_port(port: u16, payload: &[u8]) -> Option<Step<'_>> {
     })
 }
 
-/// TS 29.281 5. On N3 the PDU session container is one of the extension headers.
+/// Parses GTP-U (TS 29.281 5). On N3, the PDU session container is one of the extension headers.
 fn gtp_u(message: &[u8]) -> Step<'_> {
     const G_PDU: u8 = 255;
     let (&[flags @ 0x30..=0x3f, G_PDU, ..], mut rest) = split::<8>(message)? else {
@@ -52,7 +52,8 @@ fn gtp_u(message: &[u8]) -> Step<'_> {
     link::unlabelled(rest)
 }
 
-/// RFC 2784 and 2890, with the routing of RFC 1701, the version 1 of PPTP, and ERSPAN.
+/// Parses GRE (RFC 2784 and 2890), including the routing field of RFC 1701, PPTP's version 1, and
+/// ERSPAN.
 fn gre(packet: &[u8]) -> Step<'_> {
     const ERSPAN_I_OR_II: u16 = 0x88be;
     const ERSPAN_III: u16 = 0x22eb;
@@ -81,7 +82,7 @@ fn gre(packet: &[u8]) -> Step<'_> {
     }
 }
 
-/// RFC 7348, and its generic protocol extension.
+/// Parses VXLAN (RFC 7348) and its generic protocol extension.
 fn vxlan(packet: &[u8]) -> Step<'_> {
     let (&[flags, _, _, protocol, ..], rest) = split::<8>(packet)?;
     let (has_network, names_protocol) = (flags & 8 != 0, flags & 4 != 0);
@@ -93,7 +94,7 @@ fn vxlan(packet: &[u8]) -> Step<'_> {
     }
 }
 
-/// RFC 8926.
+/// Parses Geneve (RFC 8926).
 fn geneve(packet: &[u8]) -> Step<'_> {
     let (header @ &[option_words @ ..0x40, ..], rest) = split::<8>(packet)? else {
         return Err(Skipped::NotIp);
@@ -101,7 +102,7 @@ fn geneve(packet: &[u8]) -> Step<'_> {
     Ok((Layer::Typed(be16(header, 2)), skip(rest, 4 * usize::from(option_words))?))
 }
 
-/// What MikroTik's routers send to a sniffer.
+/// Parses TZSP, which MikroTik routers send to a remote sniffer.
 fn tzsp(packet: &[u8]) -> Step<'_> {
     const PADDING: u8 = 0;
     const END: u8 = 1;

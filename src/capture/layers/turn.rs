@@ -1,4 +1,5 @@
-//! What a TURN server relays over UDP (RFC 8656). It has no fixed port, so its lengths must tell.
+//! Extracts the data that a TURN server relays over UDP (RFC 8656). TURN has no fixed port, so it
+//! is recognised by its length fields.
 
 use crate::wire::{be16, be32};
 
@@ -7,7 +8,8 @@ const SEND_INDICATION: u16 = 0x0016;
 const DATA_INDICATION: u16 = 0x0017;
 const DATA_ATTRIBUTE: u16 = 0x0013;
 
-/// `len` is the message's length before any snap length cut it.
+/// Returns the relayed data, if this is a TURN message. `len` is the message's length before any
+/// truncation by the snap length.
 pub(super) fn relayed(message: &[u8], len: usize) -> Option<&[u8]> {
     let (kind, stated, data) = typed_value(message)?;
     match kind {
@@ -48,7 +50,8 @@ pub(super) fn is_gtpv2_c(message: &[u8], len: usize) -> bool {
     at > header_len && (at == len || (is_cut && at < len))
 }
 
-/// A type, a length, and as much of the value as there is.
+/// Parses a type-length-value item. Returns the type, the stated length, and as much of the value
+/// as was captured.
 fn typed_value(bytes: &[u8]) -> Option<(u16, usize, &[u8])> {
     let (header, rest) = bytes.split_first_chunk::<4>()?;
     let len = usize::from(be16(header, 2));

@@ -1,8 +1,8 @@
-//! Whether a UDP datagram is a tunnel, a TURN message or plain data.
+//! Decides whether a UDP datagram is a tunnel, a TURN message or plain data.
 //!
 //! A port number only suggests a tunnel, because RTP may use any port. A datagram that continues an
-//! RTP stream is RTP. Any other that looks like RTP or RTCP is opened as a tunnel only if the packet
-//! inside has a consistent length.
+//! RTP stream is RTP. Any other datagram that looks like RTP or RTCP is decoded as a tunnel only if
+//! the packet inside has a consistent length.
 
 use super::{Layer, Layers, MOST_TUNNELS, Skipped, esp, ip, skip_link_headers, tunnels, turn};
 use crate::capture::{Captured, Path};
@@ -11,7 +11,7 @@ use crate::wire::rtp::{self, Rtp};
 use pnet::packet::udp::UdpPacket;
 use std::net::{IpAddr, SocketAddr};
 
-/// The most octets of padding and trailers that are expected after a tunnelled IP packet.
+/// The maximum octets of padding and trailers that are expected after a tunnelled IP packet.
 const LONGEST_TRAILER: usize = 64;
 const SHORTEST_IP_PACKET: usize = 20;
 
@@ -84,7 +84,7 @@ impl Layers {
                 _ => Err(Skipped::NotIp),
             };
             match opened {
-                // It is not a tunnel after all.
+                // The datagram is not a tunnel after all.
                 Err(Skipped::Damaged | Skipped::DamagedUdp | Skipped::NotIp) => {}
                 Err(skipped) if self.takes_any_payload && skipped != Skipped::TooDeep => {}
                 opened => return opened,

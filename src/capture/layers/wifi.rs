@@ -1,4 +1,4 @@
-//! 802.11 data frames, and the headers that a monitoring radio puts before them.
+//! Parses 802.11 data frames, and the radio headers that precede them in monitor mode.
 
 use super::{Layer, SNAP, Skipped, Step, skip, split};
 use crate::wire::{be16, be32};
@@ -8,7 +8,8 @@ pub(super) fn radiotap(frame: &[u8]) -> Step<'_> {
     const BAD_FCS: u8 = 0x40;
     let len = usize::from(be16(split::<8>(frame)?.0, 2).swap_bytes());
     let (header, rest) = frame.split_at_checked(len.max(8)).ok_or(Skipped::Damaged)?;
-    // The fields follow the last word that says which are present. Only the timer precedes the flags.
+    // The fields follow the last word of the presence bitmap. Only the timer field precedes the
+    // flags.
     let more_words =
         header[4..].as_chunks::<4>().0.iter().take_while(|word| word[3] & 0x80 != 0).count();
     let (fields, has_timer, has_flags) =
@@ -20,7 +21,7 @@ pub(super) fn radiotap(frame: &[u8]) -> Step<'_> {
     }
 }
 
-/// Drivers write either under either link type.
+/// Parses a Prism or an AVS header. Drivers write either header under either link type.
 pub(super) fn prism_or_avs(frame: &[u8]) -> Step<'_> {
     const PRISM_LEN: usize = 144;
     let header = split::<8>(frame)?.0;
@@ -29,7 +30,7 @@ pub(super) fn prism_or_avs(frame: &[u8]) -> Step<'_> {
     Ok((Layer::Wifi { is_padded: false }, skip(frame, len.max(header.len()))?))
 }
 
-/// `is_padded` is whether the body starts at a multiple of four octets.
+/// Parses an 802.11 frame. `is_padded` says whether the body starts at a multiple of four octets.
 pub(super) fn frame(frame: &[u8], is_padded: bool) -> Step<'_> {
     const CIPHER_HEADER_LEN: usize = 8;
     let &[kind, flags] = split::<2>(frame)?.0;
@@ -47,14 +48,15 @@ pub(super) fn frame(frame: &[u8], is_padded: bool) -> Step<'_> {
     if !is_protected {
         return Ok((layer, body));
     }
-    // A driver that has decrypted a frame may leave its flag, and the cipher's header.
+    // A driver that has decrypted a frame may leave the Protected flag and the cipher's header in
+    // it.
     let bodies = [0, CIPHER_HEADER_LEN].into_iter().filter_map(|at| body.get(at..));
     let mut clear =
         bodies.filter(|body| body.get(llc_at..).is_some_and(|llc| llc.starts_with(SNAP)));
     Ok((layer, clear.next().ok_or(Skipped::EncryptedWifi)?))
 }
 
-/// The parts of an A-MSDU, each from its LLC header on.
+/// Returns the subframes of an A-MSDU, each starting at its LLC header.
 pub(super) fn aggregated(mut body: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let (header, rest) = body.split_first_chunk::<14>()?;

@@ -1,18 +1,19 @@
-//! Who receives what a relay sends. Each receiver is a sink with a number, and the far end gives
-//! each sink an address.
+//! The calls of a trial, and the receivers of their packets. Each kind of receiver is a numbered
+//! sink, to which [`super::TrafficEndpoints`] assigns an address.
 
 use super::Workload;
 
-/// Only one bearer in this many is read and checked across veth. The others' packets are counted.
+/// On veth, only one bearer in this many is read and checked. The other bearers' packets are only
+/// counted.
 const READ_ONE_BEARER_IN: usize = 32;
-/// They get the emergency by unicast, while its bearer gets it too.
+/// The number of members who get the emergency call by unicast. The call is also sent on a bearer.
 pub(super) const EMERGENCY_MEMBERS: usize = 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Sink {
     EmergencyBearer,
     EmergencyMember,
-    /// The last member of each call, who waits longest. Its packets are checked.
+    /// The last member of each call, who has the longest delay. This member's packets are checked.
     LastMember,
     OtherMember,
     Bearer(usize),
@@ -20,10 +21,11 @@ pub(super) enum Sink {
 
 #[derive(Clone, Copy)]
 pub(super) struct Audience {
-    /// Not counting the emergency, which is the call after the last.
+    /// The number of ordinary calls. The emergency call comes after them, so this is also its
+    /// index.
     pub calls: usize,
     calls_per_bearer: usize,
-    /// If calls have members, they have no bearer.
+    /// The number of members per call. Calls with members have no bearer.
     pub members: usize,
     pub has_emergency: bool,
 }
@@ -42,12 +44,12 @@ impl Audience {
         if self.members > 0 { 0 } else { self.calls.div_ceil(self.calls_per_bearer) }
     }
 
-    /// How many datagrams each packet of an ordinary call should cause.
+    /// Returns how many output datagrams each packet of an ordinary call should cause.
     pub fn fan_out(self) -> u64 {
         self.members.max(1) as u64
     }
 
-    /// Where an ordinary call's packets go, each with a number for its host.
+    /// Returns the destinations of an ordinary call's packets, each as a sink and a host number.
     pub fn destinations(self, call: usize) -> Vec<(Sink, usize)> {
         if self.members == 0 {
             return vec![(Sink::Bearer(call / self.calls_per_bearer), 0)];
@@ -61,7 +63,8 @@ impl Audience {
         Sink::Bearer(self.bearers().max(1)).number()
     }
 
-    /// The sinks up to this one have to be read, and the others may just be counted.
+    /// Returns the last sink whose packets must be read. The packets of later sinks may just be
+    /// counted.
     pub fn last_sink_to_read(self) -> Sink {
         match self.members {
             0 => Sink::Bearer(self.bearers() / READ_ONE_BEARER_IN),

@@ -1,5 +1,5 @@
-//! Relays that do no work on a packet, to compare the sidecar with. Each runs in a process of its
-//! own until it is killed, and speaks the protocol of [`super::Relay::Peer`].
+//! Baseline relays that forward packets unchanged, for comparison with the sidecar. Each runs in
+//! its own process until it is killed, and uses the start-up protocol of [`super::Relay::Peer`].
 
 use crate::sys::{self, ReceiveBatch, SendBatch};
 use anyhow::{Context, Result};
@@ -12,14 +12,14 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-/// The most datagrams in one GSO run, on every kernel that has GSO.
+/// The maximum number of datagrams per GSO send that every kernel with GSO accepts.
 const MOST_SEGMENTS: usize = 64;
 const DATAGRAMS_PER_SENDMMSG: usize = 32;
 
-/// A call's talker, and where its packets go.
+/// The address of a call's talker, and the call's destinations.
 type Route = (SocketAddr, Vec<SocketAddr>);
 
-/// Pins the process to its core, and returns the calls.
+/// Reads the core number and the routes from standard input, and pins the process to that core.
 fn read_plan() -> Result<Vec<Route>> {
     let plan = io::read_to_string(io::stdin())?;
     let mut lines = plan.lines();
@@ -40,7 +40,7 @@ fn announce(sockets: &[UdpSocket], calls: usize) -> Result<()> {
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
-/// The plain forwarder: one `recvfrom` and one `sendto` for each packet.
+/// Runs the plain forwarder, which makes one `recvfrom` and one `sendto` call per packet.
 pub(crate) fn forward(address: IpAddr) -> Result<()> {
     let routes: HashMap<_, _> = read_plan()?.into_iter().collect();
     let socket = sys::bind_plain_receiver((address, 0).into())?.0;
@@ -55,9 +55,9 @@ pub(crate) fn forward(address: IpAddr) -> Result<()> {
     }
 }
 
-/// The batching relay: it sleeps for `batch_time`, reads with epoll and `recvmmsg`, and sends each
-/// bearer's packets as one GSO run. With `to_members` it is the `sendmmsg` loop, which sends each
-/// packet to all of its call's members instead.
+/// Runs the batching relay, which sleeps for `batch_time`, reads with epoll and `recvmmsg`, and
+/// sends each bearer's packets together with GSO. With `to_members` it runs the `sendmmsg` loop
+/// instead, which sends each packet to all members of its call.
 pub(crate) fn relay_in_batches(
     address: IpAddr,
     batch_time: Duration,
@@ -125,7 +125,7 @@ fn send_all(batch: &mut SendBatch, socket: &UdpSocket, bytes: &[u8]) -> io::Resu
 }
 
 struct Bearer {
-    /// It is connected, which saves a route lookup for each run.
+    /// The socket is connected, which saves a route lookup per send.
     socket: UdpSocket,
     most_segments: usize,
     bytes: Vec<u8>,
@@ -168,7 +168,8 @@ impl Sender for ToBearers {
 
     fn flush(&mut self, batch: &mut SendBatch) -> io::Result<()> {
         for Bearer { socket, most_segments, bytes, datagrams } in &mut self.bearers {
-            // A run's datagrams have one size, and comfort noise is shorter than speech.
+            // The datagrams of a GSO send must be of equal size, and comfort noise is shorter than
+            // speech.
             datagrams.sort_by_key(Range::len);
             for same_size in datagrams.chunk_by(|a, b| a.len() == b.len()) {
                 for run in same_size.chunks(*most_segments) {

@@ -1,4 +1,5 @@
-//! The other end of the relay's link, where the talkers, the BM-SCs and the members are.
+//! The benchmark's side of the link to the relay. It sends as the talkers, and receives as the
+//! BM-SCs and the members.
 
 use super::audience::Sink;
 use crate::clock::Nanos;
@@ -6,34 +7,38 @@ use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
 
-/// A talker's packet: its call, and its place in a buffer.
+/// A packet to send: the index of its call, and its range in a buffer.
 pub(super) type Spoken = (usize, Range<usize>);
 
-/// Takes a sink's number, a datagram, and when the kernel had it.
+/// A callback that receives a sink's number, a datagram, and the kernel's timestamp of its arrival.
 pub(super) type Heard<'a> = &'a mut dyn FnMut(usize, &[u8], Nanos);
 
 pub(super) trait FarEnd: Send {
+    /// Returns the source address of a call's talker.
     fn talker(&self, call: usize) -> SocketAddr;
 
-    /// Members with different numbers for their `host` have different addresses, if the link allows.
+    /// Returns a sink's address. Different `host` numbers get different addresses, if the link
+    /// allows it.
     fn address_of(&self, sink: Sink, host: usize) -> SocketAddr;
 
-    /// The `nth` of the ports that the relay may listen on.
+    /// Returns the `nth` address and port on which the relay may listen.
     fn relay_port(&self, nth: usize) -> SocketAddr;
 
-    /// The time between two bursts of packets. Zero sends each when it is due.
+    /// Returns the interval between bursts of packets. With zero, each packet is sent when it is
+    /// due.
     fn send_every(&self) -> Nanos;
 
-    /// `listen` is by call.
+    /// Sends packets to the relay. `listen` holds the relay's address for each call.
     fn send(&mut self, bytes: &[u8], packets: &[Spoken], listen: &[SocketAddr]) -> io::Result<()>;
 
-    /// Reads a few datagrams, so that sending stays punctual, or more if it `is_behind`. Tells how
-    /// long it is until the next reading is due.
+    /// Reads only a few datagrams, so that sending stays on schedule, or more if `is_behind` is
+    /// set. Returns the time until the next read is due.
     fn read_some(&mut self, is_behind: bool, each: Heard) -> io::Result<Nanos>;
 
-    /// The talkers' packets that came to a sink which only counts them.
+    /// Returns how many speech packets arrived at the sinks that count packets without reading
+    /// them.
     fn counted_unread(&self) -> anyhow::Result<u64>;
 
-    /// What came and was not read in time.
+    /// Returns how many packets arrived but were dropped because they were not read in time.
     fn dropped(&self) -> u64;
 }

@@ -1,4 +1,5 @@
-//! Talkers and sinks on loopback sockets. Each sender also pays for the delivery of its packets.
+//! Talkers and sinks on loopback sockets. On loopback, the kernel's work to deliver a packet counts
+//! towards the sender's CPU time.
 
 use super::audience::Sink;
 use super::far_end::{FarEnd, Heard, Spoken};
@@ -8,13 +9,15 @@ use crate::tools::LOOPBACK;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
-/// For each sink. The kernel stamps each arrival, so reading late adds no latency.
+/// The interval between reads of each sink. The kernel timestamps each arrival, so a late read does
+/// not add to the measured latency.
 const READ_EVERY: Nanos = SECOND / 20;
 const READ_AT_ONCE: usize = 16;
 
 pub(super) struct Loopback {
     talkers: UdpSocket,
-    /// The talkers'. A port that is ours on one loopback address is free on the others.
+    /// The talkers' port. While it is bound on one loopback address, it is also free for the
+    /// benchmark on the others.
     port: u16,
     sinks: Vec<(UdpSocket, SocketAddr)>,
     next: usize,

@@ -1,5 +1,6 @@
-//! The benchmark: N calls against the sidecar in another process, and against other relays in
-//! turn, so that their ratios hold on a machine whose speed drifts.
+//! The packet path benchmark. It sends the traffic of many calls through the sidecar, which runs in
+//! another process, and through other relays. The relays alternate, so that the ratios between them
+//! stay valid on a machine whose speed drifts.
 
 mod audience;
 mod baselines;
@@ -32,45 +33,48 @@ use std::time::Duration;
 use trial::Trial;
 use veth::{Link, VethEnd};
 
-/// What lies between the generator and the relay.
+/// The kind of link between the traffic generator and the relay.
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Network {
     Loopback,
     VethWithSockets,
-    /// The forwarder still uses sockets.
+    /// The sidecar uses AF_XDP. The plain forwarder still uses sockets.
     VethWithXdp,
 }
 
 pub(crate) struct Workload {
     pub network: Network,
-    /// The forwarder's own load, for when it cannot carry the sidecar's.
+    /// A separate number of calls for the plain forwarder, for loads that only the sidecar can
+    /// carry.
     pub forwarder_calls: Option<usize>,
     pub voice: Voice,
     pub calls_per_bearer: usize,
-    /// If calls have members, they are all on unicast and there are no bearers.
+    /// The number of members per call. If it is above zero, all members get unicast and there are
+    /// no bearers.
     pub members: usize,
     /// Whether the sidecar also carries an emergency call.
     pub has_emergency: bool,
     pub port_per_call: bool,
     pub duration: Duration,
-    /// Whose `[runtime]` and `[timers]`, and whose first bearer's tuning, the sidecar takes.
+    /// A configuration file from which the sidecar takes `[runtime]`, `[timers]` and the settings
+    /// of the first bearer.
     pub profile: Option<PathBuf>,
     pub overrides: Overrides,
 }
 
-/// The core of the generator, and those of the relay.
+/// The CPU cores of the traffic generator and of the relay.
 struct Cores {
     generator: usize,
     relay: Vec<usize>,
 }
 
-/// What all trials have in common.
+/// The setup that all trials share.
 struct Stand<'a> {
     workload: &'a Workload,
     cores: Cores,
     batch_us: u32,
-    /// Unless it is loopback.
+    /// The veth link, or `None` for loopback.
     link: Option<Link>,
 }
 
@@ -90,44 +94,47 @@ pub(crate) struct Measurement {
     pub sent: u64,
     pub delivered: u64,
     pub lost: u64,
-    /// Packets that failed decompression or, of one in 64, differed after decryption.
+    /// Packets that failed decompression, or that differed after decryption. One packet in 64 is
+    /// decrypted.
     pub wrong: u64,
-    /// All of the process's CPU, and across veth the receiving kernel thread's, for each datagram
-    /// that was delivered: the median of the rounds.
+    /// The CPU time per delivered datagram, as the median of the rounds. It covers the whole
+    /// process and, on veth, the kernel thread that receives for it.
     pub cpu_ns_per_packet: f64,
-    /// That thread's part of it.
+    /// The receiving kernel thread's part of `cpu_ns_per_packet`.
     pub kernel_thread_ns_per_packet: f64,
-    /// The median of the rounds' ratios.
+    /// The CPU time per packet divided by the plain forwarder's, as the median of the rounds.
     pub cpu_against_forwarder: Option<f64>,
-    /// The same against [`Results::baseline`].
+    /// The CPU time per packet divided by that of [`Results::baseline`], as the median of the
+    /// rounds.
     pub cpu_against_baseline: Option<f64>,
     pub resident_kib: u64,
-    /// From the time each packet was due to its arrival, over all rounds.
+    /// The time from when each packet was due to be sent until it arrived, over all rounds.
     pub latency_us: Percentiles,
-    /// How late the generator sent, at p99, in its worst round.
+    /// The 99th percentile of the generator's sending delay, in its worst round.
     pub generator_lag_us: u64,
     pub generator_was_the_limit: bool,
     pub capacity: Option<Capacity>,
-    /// The counts above leave the emergency call out.
+    /// The results of the emergency call, which the counts above exclude.
     pub emergency: Option<Emergency>,
     #[serde(skip)]
     pub latency_histogram: Histogram<u64>,
 }
 
-/// The emergency call's speech, on its bearer and to its members.
+/// The delivery of the emergency call's speech, on its bearer and to its members.
 #[derive(Serialize)]
 pub(crate) struct Emergency {
     pub delivered: u64,
     pub lost: u64,
-    /// From the time each packet was sent to its arrival.
+    /// The time from when each packet was sent until it arrived.
     pub latency_us: Percentiles,
 }
 
 #[derive(Serialize)]
 pub(crate) struct Capacity {
-    /// The most calls that it held with no loss.
+    /// The largest number of calls that the relay carried without loss.
     pub calls: usize,
-    /// Then `calls` is a lower bound.
+    /// Whether the generator reached its limit before the relay did. If so, `calls` is a lower
+    /// bound.
     pub generator_was_the_limit: bool,
 }
 
@@ -144,7 +151,8 @@ pub(crate) struct Results {
     pub workers: usize,
     pub rounds: usize,
     pub seconds: f64,
-    /// The sidecar's resident memory over that of one with no calls.
+    /// The sidecar's resident anonymous memory per call, after subtracting that of a sidecar with
+    /// no calls.
     pub octets_per_call: u64,
     pub shares_a_core: bool,
     /// The name of the batching relay or of the `sendmmsg` loop, if one was measured.
@@ -160,7 +168,7 @@ fn median(mut values: Vec<f64>) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-/// `relays` start with the sidecar.
+/// Runs the benchmark. The first of `relays` must be the sidecar.
 pub(crate) fn run(
     workload: &Workload,
     relays: &[Relay],
@@ -173,7 +181,8 @@ pub(crate) fn run(
     let relay =
         runtime.cores.unwrap_or_else(|| usable.iter().rev().take(workers).copied().collect());
     let generator = usable.iter().copied().find(|core| !relay.contains(core)).unwrap_or(relay[0]);
-    // Discarding on the relay's core would cost more than sending to a member by AF_XDP does.
+    // Members' packets are received on the generator's core. Discarding them on the relay's core
+    // would cost more than sending them by AF_XDP does.
     let far_core = (workload.members > 0).then_some(generator);
     let is_veth = workload.network != Network::Loopback;
     let link = is_veth.then(|| Link::new(relay[0], far_core)).transpose()?;

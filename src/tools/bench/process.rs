@@ -1,4 +1,4 @@
-//! The process of the relay under test: spawning, measuring and ending it.
+//! Spawns, measures and stops the process of the relay under test.
 
 use super::Stand;
 use crate::clock::{Nanos, nanos};
@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 use std::net::SocketAddr;
 use std::process::{Child, Command};
 
-/// Ends the process when dropped.
+/// A relay's process, which is stopped when this is dropped.
 pub(super) struct RelayProcess(pub Child);
 
 impl Drop for RelayProcess {
@@ -18,7 +18,7 @@ impl Drop for RelayProcess {
         if matches!(self.0.try_wait(), Ok(None))
             && kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM).is_ok()
         {
-            // It has been told, and there is nothing more to do if waiting fails.
+            // SIGTERM has been sent, so there is nothing more to do if waiting fails.
             let _ = self.0.wait();
         }
     }
@@ -28,9 +28,9 @@ pub(super) struct StartedRelay {
     pub _process: RelayProcess,
     pub _directory: Option<tempfile::TempDir>,
     pub pid: i32,
-    /// By call.
+    /// The relay's address for each call.
     pub listen: Vec<SocketAddr>,
-    /// For the sidecar: how its bearers are read, and each call's key.
+    /// For the sidecar only: the parameters needed to decode its bearers, and each call's key.
     pub mb2u: Option<(Announced, Vec<Key>)>,
 }
 
@@ -43,7 +43,7 @@ impl StartedRelay {
         cpu_time(Pid::from_raw(self.pid))
     }
 
-    /// All that is resident, and the part that is not the program's file.
+    /// Returns the total resident memory (VmRSS), and its anonymous part (RssAnon).
     pub fn memory_kib(&self) -> Result<(u64, u64)> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid))?;
         let field = |name| {

@@ -1,4 +1,4 @@
-//! The kinds of relay that can be measured, and starting one.
+//! The kinds of relay that can be measured, and the code that starts them.
 
 use super::audience::Audience;
 use super::far_end::FarEnd;
@@ -16,9 +16,11 @@ pub(crate) enum Relay {
     Batching,
     /// The batching relay for calls that have members.
     SendmmsgLoop,
-    /// A shell command. It reads a core's number and then `FROM TO` for each call, a line each.
-    /// When ready it prints the relay's process ID and then where each call is to be sent. It
-    /// relays RTP or SRTP with its SSRC and sequence number, and ends on SIGTERM.
+    /// An external relay, started by a shell command. From standard input it reads a line with the
+    /// number of its core, and then a `FROM TO` line for each call. When it is ready, it prints the
+    /// relay's process ID, and then a line for each call with the address on which it receives that
+    /// call. It must relay RTP or SRTP without changing the SSRC or the sequence number, and exit
+    /// on SIGTERM.
     Peer {
         name: String,
         command: String,

@@ -1,16 +1,17 @@
-//! Finding the most calls that a relay holds without loss.
+//! Finds the largest number of calls that a relay can carry without loss.
 
 use super::trial::{self, Trial};
 use super::{Capacity, Relay, Stand};
 use anyhow::Result;
 
-/// A relay that is this far behind at p99 is not holding its load, though buffers hide the loss.
+/// A relay with this much latency at the 99th percentile is overloaded, even if buffers still
+/// prevent loss.
 const FALLING_BEHIND_US: u64 = 50_000;
-/// The search ends when it has the limit to within this share.
+/// The search ends when the limit is known to within this fraction.
 const RESOLUTION: f64 = 0.05;
 const MOST_CALLS: usize = 48_000;
 
-/// Doubles the calls until they fail, and then halves the difference.
+/// Doubles the number of calls until a trial fails, and then bisects.
 pub(super) fn find_capacity(stand: &Stand, relay: &Relay, first: usize) -> Result<Capacity> {
     let (mut held, mut failed, mut generator_was_the_limit) = (0, None, true);
     let mut calls = first;
@@ -22,7 +23,8 @@ pub(super) fn find_capacity(stand: &Stand, relay: &Relay, first: usize) -> Resul
                 && !trial.generator_was_the_limit
                 && trial.latency_us.value_at_quantile(0.99) < FALLING_BEHIND_US
         };
-        // One failure may be a pause of the whole machine.
+        // A single failure may be caused by a pause of the whole machine, so a failed trial is
+        // repeated.
         let mut trial = trial::run(stand, relay, calls)?;
         if !holds(&trial) {
             trial = trial::run(stand, relay, calls)?;

@@ -15,10 +15,12 @@ use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-/// Every Map ends in this, and no speech does.
+/// The MKI of the control keys. Every Map Group To Bearer message ends with it and no speech packet
+/// does, so it tells the two apart.
 pub(super) const CONTROL_MKI: [u8; 4] = [5; 4];
 
-/// The profile with the flags applied. Without a profile, MAX_CID leaves room for every call.
+/// Loads the profile and applies the flags. Without a profile, MAX_CID is set high enough for all
+/// calls on a bearer.
 pub(super) fn tuning(workload: &Workload) -> Result<Config> {
     let mut overrides = workload.overrides.clone();
     if workload.profile.is_none() {
@@ -30,17 +32,17 @@ pub(super) fn tuning(workload: &Workload) -> Result<Config> {
     Ok(Config::load_for(Purpose::Offline, workload.profile.as_deref(), &overrides)?)
 }
 
-/// The configuration file, as it is written.
+/// Builds the text of the sidecar's configuration file.
 struct ConfigText<'a> {
     text: String,
     model: &'a BearerConfig,
     far_end: &'a dyn FarEnd,
-    /// By call.
+    /// The media key of each call.
     keys: Vec<Key>,
 }
 
 impl ConfigText<'_> {
-    /// The bearer and its area are named after the sink's number.
+    /// Adds a bearer. The bearer and its area are named after the sink's number.
     fn add_bearer(&mut self, sink: Sink) -> Result<()> {
         let name = format!("b{}", sink.number());
         let bmsc = self.far_end.address_of(sink, 0).to_string();

@@ -1,4 +1,4 @@
-//! Checking and counting what comes to the BM-SCs and the members.
+//! Checks and counts the packets that arrive at the simulated BM-SCs and members.
 
 use super::audience::{Audience, Sink};
 use super::talkers::Talkers;
@@ -15,7 +15,7 @@ use hdrhistogram::Histogram;
 
 /// Decrypting every packet would cost the generator as much as encrypting costs the sidecar.
 const DECRYPT_ONE_IN: u64 = 64;
-/// The calls that the plots show, with their bearer.
+/// The number of calls that the plots show. They also show the first bearer.
 const TRACED_CALLS: usize = 12;
 
 /// The speech that has arrived.
@@ -32,7 +32,7 @@ impl Default for Deliveries {
 
 pub(super) struct Sinks {
     audience: Audience,
-    /// By the number of the sink.
+    /// The ROHC decompressors, indexed by sink number.
     decompressors: Vec<Decompressor>,
     receivers: Vec<Receiver>,
     is_mb2u: bool,
@@ -40,7 +40,7 @@ pub(super) struct Sinks {
     clear: Vec<u8>,
     expected: Vec<u8>,
     names: Vec<Name>,
-    /// Latency counts for packets due from then on.
+    /// Latency is recorded only for packets that were due at or after this time.
     pub measure_from: Nanos,
     pub ordinary: Deliveries,
     pub emergency: Deliveries,
@@ -85,7 +85,7 @@ impl Sinks {
         self.wrong += u64::from(self.check(sink, datagram, at, talkers).is_none());
     }
 
-    /// `None` for a packet that is wrong.
+    /// Checks and counts a packet. Returns `None` if it is corrupt.
     fn check(&mut self, sink: Sink, datagram: &[u8], at: Nanos, talkers: &Talkers) -> Option<()> {
         let is_tunnel = self.is_mb2u && matches!(sink, Sink::Bearer(_) | Sink::EmergencyBearer);
         let (mut ip, mut compressed) = (datagram, None);
@@ -109,7 +109,7 @@ impl Sinks {
         if call < TRACED_CALLS && sink != Sink::OtherMember {
             self.trace.call_sent(at, &self.names[call], true);
         }
-        // A second copy would be refused as a replay.
+        // Only one sink per call decrypts, because SRTP would reject a duplicate as a replay.
         let is_only_copy = is_tunnel || (self.is_mb2u && sink == Sink::LastMember);
         if is_only_copy && (number + call as u64).is_multiple_of(DECRYPT_ONE_IN) {
             self.clear.clear();

@@ -1,4 +1,5 @@
-//! The generator: each call has its own sender, SSRC, phase and place in the voice.
+//! The traffic generator. Each call has its own source address, SSRC, time offset and position in
+//! the speech loop.
 
 use super::audience::Audience;
 use super::far_end::{FarEnd, Spoken};
@@ -13,12 +14,13 @@ use std::net::SocketAddr;
 
 const FIRST_SSRC: u32 = 0x4000_0000;
 const MOST_AT_ONCE: usize = 64;
-/// The server repeats the emergency's Floor Taken after this many of its packets.
+/// The emergency call's Floor Taken is repeated after this many speech packets, as a server would
+/// do.
 const PACKETS_PER_FLOOR_TAKEN: u64 = 50;
 const REMEMBERED_SEND_TIMES: u64 = 1024;
 
 struct Talker {
-    /// When the voice's loop would have started.
+    /// The time at which this talker would have sent packet 0 of the speech loop.
     origin: Nanos,
     next: u64,
 }
@@ -30,10 +32,10 @@ pub(super) struct Talkers<'a> {
     batch: Vec<Spoken>,
     bytes: Vec<u8>,
     emergency: Option<u32>,
-    /// When the emergency's last packets were sent. Under overload the far end's receiving can keep
-    /// the generator waiting, and that delay is not the relay's.
+    /// The send times of the emergency call's latest packets. Under overload, receiving on the
+    /// generator's core can delay the generator, and that delay must not count against the relay.
     emergency_sent_at: Vec<Nanos>,
-    /// The packets of the ordinary calls.
+    /// The number of packets sent in ordinary calls.
     pub sent: u64,
     pub sent_in_emergency: u64,
     pub lag_us: Histogram<u64>,
@@ -105,7 +107,8 @@ impl<'a> Talkers<'a> {
         far_end.send(&self.bytes, &self.batch, listen)
     }
 
-    /// Which call sent a packet, its number in the voice, and when it was due or, for the emergency, sent.
+    /// Returns a packet's call, its number in the speech loop, and the time from which its latency
+    /// counts. That is when it was due or, in the emergency call, when it was sent.
     pub fn identify(&self, ssrc: u32, sequence: u16) -> Option<(usize, u64, Nanos)> {
         let call = ssrc.wrapping_sub(FIRST_SSRC) as usize;
         let talker = self.talkers.get(call)?;

@@ -13,11 +13,12 @@ use crate::tools::report::Trace;
 use anyhow::{Result, anyhow};
 use hdrhistogram::Histogram;
 
-/// Lets every call map, and pass its first IRs, before the clock starts.
+/// The time before measuring starts, in which every call is mapped to its bearer and sends its
+/// first IR packets.
 const WARM_UP: Nanos = 700 * MILLISECOND;
-/// What has not come after this much quiet is lost.
+/// Outstanding packets count as lost once nothing has arrived for this long.
 const QUIET: Nanos = SECOND;
-/// A generator that is this late at the median is not offering the load that was asked for.
+/// A generator whose median sending delay exceeds this is not offering the requested load.
 const TOO_LATE_US: u64 = 2000;
 
 pub(super) struct Trial {
@@ -51,7 +52,8 @@ pub(super) fn run(stand: &Stand, relay: &Relay, calls: usize) -> Result<Trial> {
     if let Some((tuning, keys)) = &subject.mb2u {
         sinks.expect_mb2u(tuning, keys)?;
     }
-    // A thread of its own, since the relays would inherit this one's pinning.
+    // The generator gets its own thread. If this thread were pinned, later relays would inherit its
+    // CPU affinity.
     let generate = || {
         core_affinity::set_for_current(core_affinity::CoreId { id: stand.cores.generator });
         drive(stand, &subject, &mut *far_end, audience, sinks)
@@ -79,7 +81,8 @@ fn drive(
         while let Some(now) = Some(unix_time()).filter(|&now| now < until) {
             talkers.send_due(now, now - now % tick, far_end, &subject.listen)?;
             if now >= next_read {
-                // In a loop that is behind, reading keeps up with sending.
+                // When the loop falls behind, it reads more at once so that reading keeps up with
+                // sending.
                 let unread = (talkers.sent * fan_out).saturating_sub(sinks.ordinary.count);
                 let is_behind = unread > 8 * audience.calls as u64;
                 next_read += far_end.read_some(is_behind, &mut |sink, datagram, at| {
@@ -104,7 +107,8 @@ fn drive(
             (delivered, last_progress) = (so_far, unix_time());
         }
     }
-    // A relay must not look cheap for the packets that it did not deliver.
+    // Count only delivered packets, so that dropping packets does not lower the CPU time per
+    // packet.
     let packets = packets * fan_out as f64 * delivered as f64 / sent.max(1) as f64;
     Ok(Trial {
         sent,

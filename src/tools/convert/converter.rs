@@ -1,4 +1,4 @@
-//! The pipeline on a capture's clock, and the account of what it sends.
+//! Runs the pipeline on a capture's clock, writes its output, and collects statistics.
 
 use super::group_rate::GroupRate;
 use crate::capture::{Captured, Writer};
@@ -14,15 +14,15 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::SocketAddr;
 
-/// What one call's media cost on its bearers.
+/// The size of one call's media on its bearers, before and after header compression.
 #[derive(Default, Serialize)]
 pub(crate) struct CallSavings {
-    /// For a flow that was found in the capture: who sent it to whom.
+    /// The source, destination and SSRC, if the call was created from a flow in the capture.
     pub flow: Option<String>,
     pub media_packets: u64,
     pub header_octets_before: u64,
     pub header_octets_after: u64,
-    /// The media as sent, headers included.
+    /// The octets of media that were sent, including headers.
     pub octets: u64,
 }
 
@@ -40,7 +40,7 @@ pub(super) struct Converter<W> {
 
 impl<W: Write> Converter<W> {
     pub fn new(config: &Config, output: W) -> Result<Self> {
-        // The same capture always gives the same output.
+        // The seed is fixed, so that the same capture always produces the same output.
         let pipeline = Pipeline::seeded(config, &Ledgers::in_memory(), 0)?;
         let mut bearers = Slots::default();
         for (name, bearer) in config.catalog.bearers() {
@@ -56,8 +56,8 @@ impl<W: Write> Converter<W> {
         Ok(self.pipeline.put(self.now, name, call, &mut self.out)?)
     }
 
-    /// Takes a datagram as if it had gone `from` one address `to` another. Tells whether that is
-    /// one of the calls' ports.
+    /// Feeds a datagram to the pipeline with `from` as its source and `to` as its destination.
+    /// Returns whether a call listens on `to`.
     pub fn take(&mut self, captured: &Captured, from: SocketAddr, to: SocketAddr) -> Result<bool> {
         let Some(port) = self.pipeline.port(to) else { return Ok(false) };
         self.run_timers(captured.time)?;
@@ -70,7 +70,7 @@ impl<W: Write> Converter<W> {
             truncated: captured.cut,
             at: 0,
         };
-        // The shard has counted the verdict.
+        // A dropped packet needs no handling here, because the shard has already counted it.
         let _ = self.pipeline.shard().receive(self.now, &arrival, &mut self.out);
         self.write(Some(captured))?;
         Ok(true)
@@ -85,7 +85,8 @@ impl<W: Write> Converter<W> {
         Ok(())
     }
 
-    /// `cause` is the datagram that this output follows.
+    /// Writes and counts the pipeline's output. `cause` is the input datagram that produced it, if
+    /// any.
     fn write(&mut self, cause: Option<&Captured>) -> Result<()> {
         for packet in &self.out.packets {
             let len = usize::from(packet.len);

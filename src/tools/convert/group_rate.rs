@@ -1,15 +1,15 @@
-//! What one group takes of a bearer while someone talks without pause, as the capture shows it.
+//! Estimates from a capture the bit rate that one group needs on a bearer during continuous speech.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::collections::Slot;
 use foldhash::HashMap;
 
-/// After a longer gap a packet is comfort noise, or the first of a spurt.
+/// A packet after a longer gap is comfort noise, or the start of a talk spurt.
 const LONGEST_PACKET_TIME: Nanos = 100 * MILLISECOND;
-/// After a longer one, the group was off the air.
+/// A longer gap between control messages means that the group was not being broadcast.
 const LONGEST_BETWEEN_MAPS: Nanos = 10 * SECOND;
 
-/// The packets that closely follow another of their conversation.
+/// Totals of the packets that closely follow another packet of the same conversation.
 #[derive(Default)]
 struct Steady {
     last_sent: HashMap<Slot, Nanos>,
@@ -24,7 +24,7 @@ pub(super) struct GroupRate {
 }
 
 impl GroupRate {
-    /// `octets` are as sent, and as they would be without ROHC.
+    /// Records a packet. `octets` holds its size as sent, and its size without ROHC.
     pub fn sent(&mut self, now: Nanos, conversation: Slot, is_media: bool, octets: [usize; 2]) {
         let (steady, longest) = if is_media {
             (&mut self.speech, LONGEST_PACKET_TIME)
@@ -38,7 +38,8 @@ impl GroupRate {
         }
     }
 
-    /// With ROHC and without, Maps and floor control included. `None` if nobody talked steadily.
+    /// Returns the bit rate with and without ROHC, including Map Group To Bearer messages and floor
+    /// control. Returns `None` if the capture has no continuous speech.
     pub fn kbps(&self) -> Option<[f64; 2]> {
         let rate =
             |it: &Steady, at: usize| it.octets[at] as f64 * 8e6 / it.time.max(MILLISECOND) as f64;

@@ -1,4 +1,5 @@
-//! The pipeline on a capture: which packets go to which call, and what comes of it.
+//! `mb2u convert`: assigns a capture's packets to calls, runs the pipeline on them, and summarises
+//! the result.
 
 mod converter;
 mod group_rate;
@@ -20,7 +21,8 @@ use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-/// Where the calls that are made of flows listen. A capture's own addresses may be any at all.
+/// The `listen` address of the calls that are created from flows. The capture's own addresses are
+/// not used, because they may not be valid in a configuration.
 const PORT_OF_FLOWS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 5004);
 
 #[derive(Serialize)]
@@ -28,22 +30,22 @@ pub(crate) struct Conversion {
     #[serde(flatten)]
     pub status: Status,
     pub calls: BTreeMap<Name, CallSavings>,
-    /// The media, by ROHC format.
+    /// The media packets, by ROHC packet format.
     pub formats: BTreeMap<&'static str, FormatUse>,
     pub capture: CaptureCounts,
-    /// All that were found, chosen or not.
+    /// All flows in the capture, including those that were not selected.
     pub flows: Vec<Flow>,
-    /// What no call got, by kind.
+    /// The numbers of packets that were not passed to any call, by kind.
     pub left_out: BTreeMap<String, u64>,
     #[serde(skip)]
     pub trace: Trace,
-    /// Of one group while it talks, with ROHC and without.
+    /// The bit rate of one group during speech, with and without ROHC.
     #[serde(skip)]
     pub group_kbps: Option<[f64; 2]>,
 }
 
-/// The most CIDs that these flows could use at one time. A talker keeps one until the
-/// conversation ends.
+/// Returns the largest number of ROHC context IDs (CIDs) that these flows could use at once. A
+/// talker keeps a CID until the conversation ends.
 pub(crate) fn cids_wanted<'a>(config: &Config, flows: impl Iterator<Item = &'a Flow>) -> usize {
     let silence = Nanos::from(config.timers.silence_ms) * MILLISECOND;
     let changes = flows.flat_map(|flow| {
@@ -59,7 +61,7 @@ pub(crate) fn cids_wanted<'a>(config: &Config, flows: impl Iterator<Item = &'a F
     in_use.max().unwrap_or(0) as usize
 }
 
-/// What was not given to a call, by kind.
+/// The numbers of packets that were not passed to any call, by kind.
 type Unused = BTreeMap<&'static str, u64>;
 
 pub(crate) fn convert(
@@ -110,7 +112,7 @@ pub(crate) fn convert(
 
 const FOR_NO_CALL: &str = "RTP and RTCP for no call";
 
-/// Gives the configured calls all that is addressed to them, whatever it is.
+/// Passes the configured calls every datagram that is addressed to them, even if it is not RTP.
 fn take_all(converter: &mut Converter<impl Write>, packets: &mut Sorter) -> Result<Unused> {
     let mut rtcp = 0;
     while let Some(captured) = packets.reader.next()? {
@@ -123,7 +125,8 @@ fn take_all(converter: &mut Converter<impl Write>, packets: &mut Sorter) -> Resu
     Ok([(FOR_NO_CALL, rtcp + for_no_call.map(|flow| flow.packets).sum::<u64>())].into())
 }
 
-/// Takes the chosen flows. Unless calls are configured, each becomes one.
+/// Passes the selected flows to the pipeline. If no calls are configured, a call is created for
+/// each flow.
 fn take_flows(
     converter: &mut Converter<impl Write>,
     config: &Config,

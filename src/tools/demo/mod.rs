@@ -1,4 +1,5 @@
-//! Two groups talk through the real sidecar over loopback, and two handsets listen.
+//! `mb2u demo`: two groups talk through the real sidecar over loopback, and two simulated handsets
+//! listen.
 
 mod tunes;
 
@@ -20,23 +21,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const GROUPS: [&str; 2] = ["fire", "police"];
-/// A group, a talker, and from when to when in milliseconds.
+/// The talk bursts: the index in `GROUPS`, the talker, and the start and end in milliseconds.
 const BURSTS: [(usize, &str, Nanos, Nanos); 3] =
     [(0, "engine-7", 0, 1700), (1, "unit-12", 400, 2900), (0, "dispatch", 2000, 3400)];
 /// The controlling function sends each floor message once for each member.
 const FLOOR_COPIES: usize = 3;
 pub(crate) const LATE_JOIN: Nanos = 1050 * MILLISECOND;
-/// Long enough for the demo's silence timer and the Unmap repeats.
+/// How long to keep receiving after the last packet. It covers the demo's silence timer and the
+/// repeated Unmap Group To Bearer messages.
 const AFTERMATH: Nanos = 1000 * MILLISECOND;
 pub(crate) const LATE_ENTRY: Nanos = 350 * MILLISECOND;
 
-/// What one handset got.
+/// What one simulated handset received.
 #[derive(Default)]
 pub(crate) struct Handset {
     pub timeline: Vec<(Nanos, GroupEvent)>,
     pub identical: usize,
     pub different: usize,
-    /// Of those sent when the handset should have been able to play them.
+    /// Packets that the handset should have been able to play, but did not.
     pub missing: usize,
     pub waits: Waits,
 }
@@ -49,10 +51,10 @@ pub(crate) struct Outcome {
     pub latency_us: Percentiles,
 }
 
-/// When, for which group, and what.
+/// The packets to send, each with its send time and the index of its group.
 type Script = Vec<(Nanos, usize, Vec<u8>)>;
 
-/// The Floor Taken and the Floor Idle around a talk burst.
+/// Returns the Floor Taken that starts a talk burst, and the Floor Idle that ends it.
 fn floor_messages(burst: u16, talker: &str, ssrc: u32) -> [Vec<u8>; 2] {
     let (user, named) =
         (format!("sip:{talker}@example.org"), [&ssrc.to_be_bytes()[..], &[0, 0]].concat());
@@ -117,7 +119,7 @@ fn configure(
 pub(crate) fn run() -> Result<Outcome> {
     let (bmsc, servers) =
         (sys::bind_receiver(LOOPBACK)?.0, [UdpSocket::bind(LOOPBACK)?, UdpSocket::bind(LOOPBACK)?]);
-    // A port that is ours on one loopback address is free on another.
+    // A port that this process has bound on one loopback address is free on the others.
     let listen = SocketAddr::from(([127, 0, 0, 2], bmsc.local_addr()?.port()));
     let (state, (mut config, keys)) =
         (tempfile::tempdir()?, configure(bmsc.local_addr()?, listen, &servers)?);
@@ -159,6 +161,7 @@ pub(crate) fn run() -> Result<Outcome> {
     })
 }
 
+/// Simulates a handset that receives the bearer from the start, or from `joins_at`.
 fn hear(
     on_air: &[(Nanos, Vec<u8>)],
     sent_at: &HashMap<Vec<u8>, Nanos>,

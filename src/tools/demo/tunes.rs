@@ -1,4 +1,5 @@
-//! A capture to try the tools on: the same two groups, whose talkers hum tunes in G.711.
+//! Generates a sample capture for trying the tools. It has two groups, as the demo does, and their
+//! talkers play tunes in G.711.
 
 use super::floor_messages;
 use crate::capture::Writer;
@@ -13,8 +14,8 @@ const START: Nanos = 1_800_000_000 * SECOND;
 const FRAME: Nanos = 20 * MILLISECOND;
 const SAMPLES: usize = 160;
 const FRAMES_IN_A_BEAT: usize = 10;
-/// A group, a talker, the frame at which they start, and their tune: a letter for each beat of a
-/// note, and a space for a rest, in which nothing is sent.
+/// The talk bursts: the group, the talker, the first frame, and the tune. A tune has a letter for
+/// each beat of a note, and a space for a rest, during which nothing is sent.
 const BURSTS: [(u16, &str, usize, &str); 3] = [
     (0, "engine-7", 0, "c d e c c d e c e f gg"),
     (1, "unit-12", 40, "aa dd aa dd aa dd aa dd"),
@@ -26,7 +27,8 @@ fn hertz(note: u8) -> f64 {
     440.0 * (f64::from(semitones_from_a) / 12.0).exp2()
 }
 
-/// A note that fades in and out, with an overtone so that small speakers give it.
+/// Returns the G.711 samples of a note that fades in and out. An overtone makes it audible on small
+/// speakers.
 fn sound(note: &[u8]) -> impl Iterator<Item = u8> {
     let (len, hertz) = (note.len() * FRAMES_IN_A_BEAT * SAMPLES, hertz(note[0]));
     (0..len).map(move |at| {
@@ -36,7 +38,7 @@ fn sound(note: &[u8]) -> impl Iterator<Item = u8> {
     })
 }
 
-/// Floor control has a port of its own, as it has in real calls.
+/// Returns the sample capture as a pcap file. Floor control has its own port, as in real calls.
 pub(crate) fn capture_of_tunes() -> io::Result<Vec<u8>> {
     let mut datagrams = Vec::new();
     for (burst, (group, talker, start, tune)) in (1_u16..).zip(BURSTS) {

@@ -1,11 +1,12 @@
-//! AMR and AMR-WB: from either RTP packing (RFC 4867 4.3, 4.4) to storage frames (5.3).
+//! Converts AMR and AMR-WB from either RTP payload format (RFC 4867 4.3, 4.4) to storage frames
+//! (RFC 4867 5.3).
 
 use smallvec::SmallVec;
 
-/// The storage frame of 20 ms in which nothing was sent, or nothing arrived.
+/// The storage frame for 20 ms in which nothing was sent or nothing arrived.
 pub(super) const NO_DATA: u8 = 0x7c;
 const QUALITY_FLAG: u8 = 4;
-/// More than a packet of any `maxptime` in use has.
+/// The maximum number of frames per packet, which is more than any `maxptime` in use allows.
 const MOST_FRAMES: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,7 +22,8 @@ pub(crate) enum Packing {
 }
 
 impl Band {
-    /// By TS 26.101 and 26.201. `None` for a frame type that may not be sent.
+    /// Returns the size in bits of a frame type (TS 26.101 and 26.201), or `None` if the type may
+    /// not be sent.
     fn bits_of(self, frame_type: u8) -> Option<usize> {
         let sizes: &[usize] = match self {
             Self::Narrow => &[95, 103, 118, 134, 148, 159, 204, 244, 39],
@@ -32,18 +34,18 @@ impl Band {
     }
 }
 
-/// Its header octet, and then its bits.
+/// A storage frame: its header octet, followed by its speech bits.
 pub(super) type Frame = SmallVec<[u8; 64]>;
 
 struct Bits<'a> {
     bytes: &'a [u8],
     at: usize,
-    /// Whether a bit that must be zero was not.
+    /// Whether a padding bit, which must be zero, was set.
     has_stray: bool,
 }
 
 impl Bits<'_> {
-    /// Up to eight, at the top of the octet.
+    /// Reads up to eight bits, and returns them in the high bits of an octet.
     fn take(&mut self, count: usize) -> Option<u8> {
         let octet = |at| self.bytes.get(at).copied().unwrap_or(0);
         let pair =
@@ -59,12 +61,13 @@ impl Bits<'_> {
 
 pub(super) struct Payload {
     pub frames: Vec<Frame>,
-    /// Whether its padding is zero and no frame is marked as damaged. Some sizes fit both packings,
-    /// and this tells the right one.
+    /// Whether the padding is zero and no frame is marked as damaged. Some payload sizes are valid
+    /// in both packings, and this identifies the right one.
     pub is_clean: bool,
 }
 
-/// `None` unless the table of contents accounts for exactly the payload's length.
+/// Splits a payload into frames. Returns `None` unless the table of contents accounts for exactly
+/// the payload's length.
 pub(super) fn unpack(band: Band, packing: Packing, bytes: &[u8]) -> Option<Payload> {
     let mut bits = Bits { bytes, at: 0, has_stray: false };
     let end_field = |bits: &mut Bits| (packing == Packing::OctetAligned).then(|| bits.align());

@@ -1,4 +1,4 @@
-//! A file of sound, written from start to end: WAV, or the storage format of RFC 4867 5.
+//! An audio file that is written sequentially, as WAV or in the AMR storage format (RFC 4867 5).
 
 use super::amr::{self, Band, Packing};
 use super::codec::{Codec, Law};
@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 const FRAMES_IN_A_SECOND: u32 = 50;
 
-/// A packet's sound, in the file's units: samples, or frames of 20 ms.
+/// The audio of one packet, in the file's units: samples for WAV, or 20 ms frames for AMR.
 pub(super) enum Sound {
     Samples(Vec<i16>),
     Frames(Vec<amr::Frame>),
@@ -34,12 +34,13 @@ enum Format {
 pub(super) struct AudioFile {
     format: Format,
     pub samples_in_a_unit: u64,
-    /// In units.
+    /// The length written so far, in the file's units (samples or frames).
     pub len: u64,
 }
 
 impl AudioFile {
-    /// `None` for a codec that has no file format here. `create` gets the name's extension.
+    /// Creates a file for the codec, by calling `create` with the file name extension. Returns
+    /// `None` if no file format is supported for the codec.
     pub fn create(
         codec: &Codec,
         create: impl FnOnce(&str) -> Result<Arc<File>>,
@@ -66,7 +67,8 @@ impl AudioFile {
         Ok(Some(Self { format, samples_in_a_unit: samples_in_a_unit.into(), len: 0 }))
     }
 
-    /// `None` for another codec's packet. Unless `is_exact`, talkers may differ in law and packing.
+    /// Extracts a packet's audio. Returns `None` for a packet in another codec. If
+    /// `is_format_forced` is false, the G.711 law or the AMR packing may differ between packets.
     pub fn sound_of(&self, rtp: Rtp, is_exact: bool) -> Option<Sound> {
         match self.format {
             Format::Wav(_, law) => {
@@ -89,7 +91,8 @@ impl AudioFile {
         }
     }
 
-    /// What lies before the file's end is left out, as the copies of redundancy are.
+    /// Writes audio at `position`, and fills any gap before it with silence. Any part that the file
+    /// already covers, such as a redundant frame, is skipped.
     pub fn write_at(&mut self, position: u64, sound: &Sound) -> Result<()> {
         self.fill_to(position)?;
         let written = (self.len - position) as usize;
@@ -106,7 +109,7 @@ impl AudioFile {
         Ok(())
     }
 
-    /// With silence.
+    /// Extends the file with silence up to `position`.
     pub fn fill_to(&mut self, position: u64) -> Result<()> {
         for _ in self.len..position {
             match &mut self.format {
@@ -118,7 +121,7 @@ impl AudioFile {
         Ok(())
     }
 
-    /// Leaves a file that can be played.
+    /// Flushes the file, so that it can be played as it is.
     pub fn flush(&mut self) -> Result<()> {
         match &mut self.format {
             Format::Wav(file, _) => Ok(file.flush()?),

@@ -1,4 +1,4 @@
-//! Telling a codec from its packets. Only SDP names one, and a bearer carries none.
+//! Detects the codec from RTP packets. Only SDP names the codec, and a bearer carries no SDP.
 
 use super::amr::{self, Band, Packing};
 use crate::wire::rtp::Rtp;
@@ -11,7 +11,7 @@ pub(super) const FIRST_DYNAMIC: u8 = 96;
 const PCMU: u8 = 0;
 const PCMA: u8 = 8;
 const COMFORT_NOISE: u8 = 13;
-/// The payload of RFC 4733.
+/// The payload length of a telephone event (RFC 4733).
 const EVENT_LEN: usize = 4;
 /// The timestamp units in one frame of AMR-WB. A frame of AMR has half as many.
 const WIDEBAND_FRAME: usize = 320;
@@ -43,7 +43,7 @@ impl Law {
 pub(crate) enum Codec {
     G711(Law),
     Amr(Band, Packing),
-    /// As in `a=rtpmap`, and the rate in that.
+    /// Any other codec: its description as in `a=rtpmap`, and its clock rate in Hz.
     Other(String, u32),
 }
 
@@ -66,7 +66,7 @@ impl Codec {
         }
     }
 
-    /// RFC 3551 6.
+    /// Returns the codec of a static payload type other than G.711 (RFC 3551 6).
     fn of_static_type(payload_type: u8) -> Option<Self> {
         let rtpmap = match payload_type {
             3 => "GSM/8000",
@@ -118,13 +118,14 @@ impl fmt::Display for Codec {
     }
 }
 
-/// Whether a packet is neither a key's tone nor generic comfort noise.
+/// Whether a packet has a payload that is neither a telephone event (DTMF) nor generic comfort
+/// noise.
 pub(super) fn may_be_speech(rtp: Rtp) -> bool {
     let (payload_type, len) = (rtp.payload_type(), rtp.payload().len());
     payload_type != COMFORT_NOISE && len > 0 && (len != EVENT_LEN || payload_type < FIRST_DYNAMIC)
 }
 
-/// What the user has said, which wins over the packets.
+/// The values of `--codec` and `--packing`, which take precedence over detection.
 #[derive(Clone, Default)]
 pub(crate) struct Told {
     pub codec: Option<Codec>,
@@ -132,7 +133,8 @@ pub(crate) struct Told {
 }
 
 impl Told {
-    /// The codec of most of the packets, which may all be speech.
+    /// Returns the codec that the user named, or else the codec of most of the packets. The packets
+    /// must all have passed [`may_be_speech`].
     pub(super) fn codec_of(&self, packets: &[Rtp]) -> Option<Codec> {
         match &self.codec {
             Some(Codec::Amr(band, _)) => self.best_amr(&[*band], packets).map(|best| best.1),
@@ -151,7 +153,9 @@ impl Told {
         }
     }
 
-    /// With its score: one for each packet that fits, and one more if that is clean.
+    /// Returns the AMR variant that fits the packets best, and its score. Each packet scores one
+    /// point if it can be unpacked, and another if it is also clean (see
+    /// [`amr::Payload::is_clean`]).
     fn best_amr(&self, bands: &[Band], packets: &[Rtp]) -> Option<(usize, Codec)> {
         let packings = [Packing::OctetAligned, Packing::BandwidthEfficient];
         let packings =
@@ -168,8 +172,8 @@ impl Told {
     }
 }
 
-/// The commonest payload type, or the earliest of several. Dynamic types count together against the
-/// static ones, since each talker's SDP may give one codec a different number.
+/// Returns the commonest payload type, or in a tie the one that came first. Dynamic types count
+/// together against the static ones, since each talker's SDP may give one codec a different number.
 pub(super) fn usual_payload_type(packets: &[Rtp]) -> Option<u8> {
     let types = Vec::from_iter(packets.iter().map(|rtp| rtp.payload_type()));
     let dynamic = types.iter().filter(|&&other| other >= FIRST_DYNAMIC).count();
@@ -191,7 +195,8 @@ fn fits_timestamps(codec: &Codec, packets: &[Rtp]) -> bool {
     packets.windows(2).any(is_too_close) == (band == Band::Narrow)
 }
 
-/// Whether most packets have more octets than samples until the next, as G.711 has under SRTP.
+/// Whether most packets have more payload octets than the timestamp step to the next packet. That
+/// is the case for G.711 that is still encrypted, because SRTP appends a tag.
 fn overlap(packets: &[Rtp]) -> bool {
     let is_too_long = |pair: &&[Rtp]| {
         (1..pair[0].payload().len())

@@ -1,4 +1,5 @@
-//! Making a group's speech audible: in files, and through a player.
+//! The audio output of `mb2u listen`: writes each group's speech to a file, or forwards one group's
+//! to a player.
 
 mod amr;
 mod audio_file;
@@ -25,15 +26,17 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-/// Live, what is held back of a group is given out once it has been silent for this long.
+/// With a live source, a group's buffered packets are output once the group has been silent for
+/// this long.
 const PAUSE: Duration = Duration::from_millis(400);
 
-/// A media packet that was sent, in the clear.
+/// An unencrypted media packet that was sent on a bearer.
 #[derive(Clone)]
 pub(crate) struct Speech {
     time: Nanos,
     packet: Vec<u8>,
-    /// One that the handset missed only takes up its time.
+    /// Whether the simulated handset received the packet. A missed packet becomes silence of the
+    /// same length.
     is_heard: bool,
 }
 
@@ -49,9 +52,9 @@ impl Speech {
 
 #[derive(Default, Serialize)]
 pub(crate) struct HearingReport {
-    /// With `--audio`, by group.
+    /// With `--audio`, the recording of each group.
     pub audio: BTreeMap<Name, Recording>,
-    /// With `--forward`, the packets sent to the player.
+    /// With `--forward`, the number of packets that were sent to the player.
     pub forwarded: Option<u64>,
 }
 
@@ -59,7 +62,7 @@ pub(crate) struct HearingReport {
 pub(crate) struct Hearing {
     recorder: Option<Recorder>,
     player: Option<Player>,
-    /// With none, all.
+    /// The groups to output. An empty list means all groups.
     groups: Vec<Name>,
     caught_up: Option<Instant>,
 }
@@ -85,7 +88,8 @@ impl Hearing {
         self.player.as_mut().map_or(Ok(()), |player| player.hear(group, speech, text))
     }
 
-    /// For a live source, as often as is convenient.
+    /// Outputs the buffered packets of groups that have paused. For a live source, call this
+    /// regularly. It limits its own rate.
     pub fn catch_up(&mut self, text: &mut dyn Write) -> Result<()> {
         if self.caught_up.is_some_and(|last| last.elapsed() < PAUSE / 4) {
             return Ok(());
@@ -97,7 +101,7 @@ impl Hearing {
         self.player.as_mut().map_or(Ok(()), |player| player.catch_up(text))
     }
 
-    /// Returns the audio files too, for the caller to commit.
+    /// Completes the output. Returns the report, and the audio files for the caller to commit.
     pub fn finish(self, text: &mut dyn Write) -> Result<(HearingReport, Vec<OutputFile>)> {
         let (audio, files) = match self.recorder {
             Some(mut recorder) => recorder.finish().with_context(|| cannot_write(&recorder))?,

@@ -1,4 +1,4 @@
-//! Feeding one group to a player, as one stream of RTP whoever talks.
+//! Forwards one group's speech to a media player, as a single RTP stream for all talkers.
 
 use super::amr::Packing;
 use super::codec::{Codec, Told};
@@ -18,14 +18,15 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 const WAIT_FOR_PLAYER: Duration = Duration::from_secs(60);
-/// How long a closed port may take to say so.
+/// How long to wait for the ICMP error that shows that the player's port is closed.
 const ANSWER_TIME: Duration = Duration::from_millis(50);
 
 pub(crate) struct PlayerOptions {
     pub address: SocketAddr,
-    /// Where the SDP is written too.
+    /// A file to which the SDP is written, in addition to being printed.
     pub sdp_file: Option<PathBuf>,
-    /// For a file: to wait for the player, and then send each packet in its time.
+    /// Whether to wait for the player and then send the packets in real time. This is set when the
+    /// source is a capture file.
     pub is_paced: bool,
 }
 
@@ -33,12 +34,12 @@ pub(crate) struct Player {
     options: PlayerOptions,
     told: Told,
     socket: UdpSocket,
-    /// The first to talk.
+    /// The group that is forwarded, which is the first one to talk.
     group: Option<Name>,
     sample: Sample,
     sample_grew: Option<Instant>,
     stream: Option<Stream>,
-    /// When the last packet was due, and its time in the capture.
+    /// When the last packet was due to be sent, and its time in the capture.
     last_due: Option<(Instant, Nanos)>,
     sent: u64,
 }
@@ -69,7 +70,8 @@ impl Player {
         if self.sample.is_full() { self.start(text) } else { Ok(()) }
     }
 
-    /// Starts on a first talk that is too short to fill the sample.
+    /// Starts forwarding if the first talk burst has ended before it filled the codec detection
+    /// sample.
     pub(super) fn catch_up(&mut self, text: &mut dyn Write) -> Result<()> {
         let has_paused = self.sample_grew.is_some_and(|grew| grew.elapsed() >= PAUSE);
         if has_paused && self.sample.is_enough_at_a_pause(&self.told) {
@@ -79,13 +81,14 @@ impl Player {
         }
     }
 
-    /// Gives the number of packets that were sent.
+    /// Sends any buffered packets, and returns the total number of packets sent.
     pub(super) fn finish(mut self, text: &mut dyn Write) -> Result<u64> {
         self.start(text)?;
         Ok(self.sent)
     }
 
-    /// Announces the stream and plays the sample, unless the sample is empty.
+    /// Prints the SDP and sends the packets of the codec detection sample. Does nothing if the
+    /// sample is empty.
     fn start(&mut self, text: &mut dyn Write) -> Result<()> {
         let sample = std::mem::take(&mut self.sample);
         let Some(payload_type) = sample.payload_type() else { return Ok(()) };
@@ -115,7 +118,8 @@ impl Player {
             file.display()
         )?;
         self.stream = Some(Stream::new(codec, payload_type));
-        // A live player that got the opening silence all at once would lag by its length.
+        // Skip the initial silence for a live player. If it arrived all at once, playback would lag
+        // by its length.
         let is_live = !self.options.is_paced;
         sample
             .packets
@@ -140,7 +144,8 @@ impl Player {
             sleep(due.saturating_duration_since(Instant::now()));
             self.last_due = Some((due, speech.time));
         }
-        // The player may come and go. Its closed port fails the next send, which is made again.
+        // The player may stop and restart. The ICMP error from its closed port makes the next send
+        // fail, so that send is retried.
         match self.socket.send(&packet).or_else(|_| self.socket.send(&packet)) {
             Err(error) if error.kind() != ErrorKind::ConnectionRefused => {
                 Err(error).with_context(|| format!("cannot send to {}", self.options.address))

@@ -1,4 +1,4 @@
-//! A folder with a file for each group.
+//! Records each group's speech to its own file in a folder.
 
 use super::audio_file::AudioFile;
 use super::codec::{Codec, Told};
@@ -17,33 +17,33 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-/// Each has an open file.
+/// The number of recorded groups is limited, because each keeps a file open.
 const MOST_GROUPS: usize = 1000;
 const LONGEST_NAME: usize = 100;
 
-/// What became of one group's speech.
+/// The result of recording one group.
 #[derive(Default, Serialize)]
 pub(crate) struct Recording {
     pub file: Option<String>,
     pub codec: Option<String>,
     pub seconds: f64,
-    /// Packets that are not in the file, though they may be speech.
+    /// The number of packets that may be speech but are not in the file.
     pub left_out: u64,
 }
 
 #[derive(Default)]
 struct Group {
-    /// Until the codec is known.
+    /// The packets that are buffered until the codec is known.
     sample: Sample,
     track: Option<Track>,
-    /// When the latest packet was taken, until a pause.
+    /// When the latest packet was processed, or `None` once the group has paused.
     talking: Option<Instant>,
     recording: Recording,
 }
 
 struct Folder {
     path: PathBuf,
-    /// In lower case, since some file systems see no difference.
+    /// The file names in use. They are in lower case, since some file systems ignore case.
     names: HashSet<String>,
     /// A live source's files are committed at once, so that they can be played while they grow.
     is_live: bool,
@@ -86,7 +86,7 @@ impl Recorder {
         if group.sample.is_full() {
             group.start(id, &self.told, &mut self.folder)?;
         }
-        // A listener that is killed leaves files that play.
+        // Flush every second, so that the files can be played even if the process is killed.
         if speech.time.abs_diff(self.flushed) >= SECOND {
             self.flushed = speech.time;
             self.groups
@@ -97,7 +97,7 @@ impl Recorder {
         Ok(())
     }
 
-    /// Completes the files of groups that pause.
+    /// Writes out the buffered packets of the groups that have paused.
     pub(super) fn catch_up(&mut self) -> Result<()> {
         for (id, group) in &mut self.groups {
             if group.talking.take_if(|latest| latest.elapsed() >= PAUSE).is_some() {
@@ -129,7 +129,8 @@ impl Recorder {
 
 impl Group {
     fn write_out(&mut self, id: &str, told: &Told, folder: &mut Folder) -> Result<()> {
-        // A few packets do not outweigh a whole sample that showed no codec.
+        // If a full sample has shown no usable codec, a few more packets are not trusted to show
+        // one.
         if self.recording.left_out >= FULL_SAMPLE as u64 {
             self.recording.left_out += std::mem::take(&mut self.sample).packets.len() as u64;
         } else if !self.sample.packets.is_empty() {
@@ -141,7 +142,8 @@ impl Group {
         Ok(())
     }
 
-    /// Opens the file, if the sample shows a codec that has one. Otherwise the next sample may.
+    /// Creates the file, if the sample shows a codec that can be recorded. Otherwise the sample is
+    /// discarded, and the next one is tried.
     fn start(&mut self, id: &str, told: &Told, folder: &mut Folder) -> Result<()> {
         let (sample, recording) = (std::mem::take(&mut self.sample), &mut self.recording);
         let codec = sample.codec(told);
@@ -178,7 +180,8 @@ impl Folder {
         Ok(handle)
     }
 
-    /// A name of its own, in which nothing means anything to a path, a shell or a player.
+    /// Returns a unique path for the group's file. The name has no characters that are special to a
+    /// file system, a shell or a player.
     fn path_for(&mut self, group: &str, extension: &str) -> PathBuf {
         let plain = |letter: char| {
             if letter.is_ascii_alphanumeric() || "@.-+".contains(letter) { letter } else { '_' }

@@ -1,15 +1,16 @@
-//! The first packets of a group, which are held until they show its codec.
+//! Buffers the first packets of a group until its codec can be detected from them.
 
 use super::Speech;
 use super::amr;
 use super::codec::{Codec, Told};
 use crate::wire::rtp::Rtp;
 
-/// How many packets with sound are examined.
+/// How many packets with audio are examined to detect the codec.
 pub(super) const FULL_SAMPLE: usize = 25;
-/// How many are enough when a live talker pauses. Fewer may be strays, so they wait for more talk.
+/// How many packets with audio are enough when a live talker pauses. Fewer may be stray packets, so
+/// they stay buffered until more speech arrives.
 const SHORT_SAMPLE: usize = 5;
-/// Beyond this many packets, only the last of each run of empty packets is held. Its timestamp
+/// Beyond this many packets, only the last of each run of empty packets is buffered. Its timestamp
 /// preserves the length of the silence.
 const MOST_HELD: usize = 500;
 
@@ -41,19 +42,20 @@ impl Sample {
         told.codec_of(&self.evidence())
     }
 
-    /// The commonest payload type among the packets that have the sample's codec.
+    /// Returns the commonest payload type among the packets that are used to detect the codec.
     pub fn payload_type(&self) -> Option<u8> {
         super::codec::usual_payload_type(&self.evidence())
     }
 
-    /// The packets with sound, or all packets if none has any.
+    /// Returns the packets with audio, or all packets if none has any.
     fn evidence(&self) -> Vec<Rtp<'_>> {
         let packets = self.packets.iter().map(Speech::rtp);
         packets.filter(|rtp| self.with_sound == 0 || has_sound(*rtp)).collect()
     }
 }
 
-/// A packet of NO_DATA frames is the same in AMR and AMR-WB, so it does not show the codec.
+/// Whether a packet has more than empty AMR frames. A packet of NO_DATA frames is the same in AMR
+/// and AMR-WB, so it does not show the codec.
 pub(super) fn has_sound(rtp: Rtp) -> bool {
     !amr::has_only_empty_frames(rtp.payload())
 }

@@ -1,4 +1,5 @@
-//! A group's talkers as one stream of RTP, with one SSRC, payload type and series of numbers.
+//! Merges a group's talkers into one RTP stream, with one SSRC, one payload type, and continuous
+//! sequence numbers and timestamps.
 
 use super::Speech;
 use super::amr;
@@ -8,19 +9,22 @@ use crate::wire::rtp::{self, Rtp};
 use std::collections::VecDeque;
 
 const SSRC: u32 = u32::from_be_bytes(*b"mb2u");
-/// For the pause between two talkers, if nothing tells the rate.
+/// The clock rate in Hz that is assumed for an unknown codec, to convert the pause between talkers
+/// into timestamp units.
 const USUAL_RATE: u32 = 8000;
-/// A group that is on several bearers comes several times.
+/// How many packets are remembered to detect duplicates. A group on several bearers arrives once
+/// per bearer.
 const REMEMBERED: usize = 64;
 
 pub(super) struct Stream {
     codec: Option<Codec>,
     payload_type: u8,
     timeline: Timeline,
-    /// What is added to the talker's sequence numbers, and the highest that has come of that.
+    /// The offset that is added to the current talker's sequence numbers. `last_sequence` is the
+    /// highest result so far.
     sequence_offset: u16,
     last_sequence: u16,
-    /// The SSRC, sequence number and timestamp of the latest packets that were heard.
+    /// The SSRC, sequence number and timestamp of the latest packets that were forwarded.
     heard: VecDeque<(u32, u16, u32)>,
     has_warned: bool,
 }
@@ -32,7 +36,7 @@ impl Stream {
         Self { codec, payload_type, timeline, sequence_offset, last_sequence, heard, has_warned }
     }
 
-    /// The packet for the player, if it is to get one.
+    /// Returns the rewritten packet for the player, or `None` if the packet is not to be forwarded.
     pub fn take(&mut self, speech: &Speech) -> Option<Vec<u8>> {
         let rtp = speech.rtp();
         let identity = (rtp.ssrc(), rtp.sequence(), rtp.timestamp());
@@ -52,7 +56,8 @@ impl Stream {
         speech.is_heard.then(|| self.heard.push_front(identity)).map(|()| packet)
     }
 
-    /// Each talker's SDP may have given the codec another number, or the other law.
+    /// Converts a packet to the stream's payload type and G.711 law, which may differ between
+    /// talkers. Returns `None` for a packet in another codec.
     fn in_own_codec(&mut self, rtp: Rtp) -> Option<Vec<u8>> {
         let (mut packet, payload_type) = (rtp.bytes().to_vec(), rtp.payload_type());
         packet[1] = packet[1] & 0x80 | self.payload_type;

@@ -1,23 +1,25 @@
-//! Where in a group's sound each packet belongs. A talker's timestamps decide, and between talkers
-//! the time of arrival does.
+//! Calculates each packet's position in a group's audio. RTP timestamps position the packets of one
+//! talker, and arrival times determine the gap between talkers.
 
 use super::Speech;
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::wire::rtp;
 
-/// A longer silence is cut to this.
+/// A longer silence is shortened to this.
 pub(super) const LONGEST_SILENCE: Nanos = 60 * SECOND;
-/// A talker who has sent nothing for this long has stopped.
+/// A talker who has sent nothing for this long is considered to have stopped.
 const STOPPED: Nanos = 400 * MILLISECOND;
-/// A talker who has only begun has stopped after this, and as long again as they talked.
+/// A talker who has only just begun is considered to have stopped sooner: after this time plus the
+/// time for which they have talked.
 const STRAY: Nanos = 30 * MILLISECOND;
-/// How far timestamps may differ from the clock, and still be believed.
+/// How far RTP timestamps may deviate from the arrival times and still be trusted.
 const SLACK: Nanos = SECOND;
-/// How far they may be behind it where a talkspurt starts. Some senders do not count pauses.
+/// How far RTP timestamps may lag behind the arrival times at the start of a talk spurt. Some
+/// senders do not advance the timestamp during pauses.
 const SLACK_AT_A_MARKER: Nanos = 200 * MILLISECOND;
 const MOST_TALKERS: usize = 16;
 
-/// The packet that is furthest on.
+/// The packet with the highest position so far.
 #[derive(Clone, Copy)]
 struct Latest {
     ssrc: u32,
@@ -26,7 +28,7 @@ struct Latest {
     time: Nanos,
     position: u64,
     end: u64,
-    /// The time and position at which these numbers started.
+    /// The time and position at which the current series of timestamps started.
     since: (Nanos, u64),
 }
 
@@ -37,16 +39,17 @@ impl Latest {
 }
 
 pub(super) struct Place {
-    /// In samples from the start.
+    /// The position in samples from the start of the audio.
     pub position: u64,
-    /// Whether the numbers of this packet have nothing to do with those before it.
+    /// Whether this packet starts a new series of sequence numbers and timestamps, unrelated to the
+    /// previous packet's.
     pub starts_anew: bool,
 }
 
 pub(super) struct Timeline {
     rate: u32,
     latest: Option<Latest>,
-    /// Who has not stopped, and when each last sent.
+    /// The SSRC of each active talker, and the time of their latest packet.
     talkers: Vec<(u32, Nanos)>,
 }
 
@@ -59,7 +62,8 @@ impl Timeline {
         (time.min(LONGEST_SILENCE) * u64::from(self.rate) / SECOND) as i64
     }
 
-    /// `len` is in samples. `None` for a talker whom a newer one has interrupted.
+    /// Returns the position of a packet of `len` samples. Returns `None` if a newer talker has
+    /// interrupted the packet's talker, or if the position is before the start.
     pub fn place(&mut self, speech: &Speech, len: u64) -> Option<Place> {
         let (time, rtp) = (speech.time, speech.rtp());
         let (ssrc, sequence, timestamp) = (rtp.ssrc(), rtp.sequence(), rtp.timestamp());
@@ -84,23 +88,27 @@ impl Timeline {
         Some(Place { position, starts_anew: since.is_none() })
     }
 
-    /// `None` if the timestamp has nothing to do with the latest one.
+    /// Returns the packet's distance in samples from the latest packet, or `None` if their
+    /// timestamps are unrelated.
     fn step_by_timestamp(&self, latest: &Latest, speech: &Speech, len: u64) -> Option<i64> {
         let (rtp, by_clock) = (speech.rtp(), self.samples(speech.time.saturating_sub(latest.time)));
         let step = i64::from(rtp.timestamp().wrapping_sub(latest.timestamp) as i32);
         let is_new = rtp::is_ahead(rtp.sequence(), latest.sequence);
         let behind = if is_new && rtp.marker() { SLACK_AT_A_MARKER } else { SLACK };
-        // As in a fast replay, or a capture without times.
+        // The audio runs faster than the arrival times in a fast replay, or in a capture without
+        // times.
         let sound = (latest.position - latest.since.1) as f64 / f64::from(self.rate);
         let is_hurried = sound > 1.5 * latest.time.saturating_sub(latest.since.0) as f64 / 1e9;
         let most = if is_hurried { i64::MAX } else { by_clock + self.samples(SLACK) };
-        // With redundancy a new packet may start earlier, but it ends later.
+        // With redundancy, a new packet may start before the latest one, but it still ends after
+        // it.
         let goes_back =
             is_new && step < 0 && step + len as i64 <= (latest.end - latest.position) as i64;
         let believed = by_clock - self.samples(behind)..=most.min(self.samples(LONGEST_SILENCE));
         (rtp.ssrc() == latest.ssrc && !goes_back && believed.contains(&step)).then_some(step)
     }
 
+    /// Records that a talker has sent a packet. Returns whether the talker was already active.
     fn note_talker(&mut self, ssrc: u32, time: Nanos) -> bool {
         self.talkers.retain(|talker| time < talker.1 + STOPPED);
         let known = self

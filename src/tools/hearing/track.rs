@@ -1,4 +1,4 @@
-//! One group's speech on its way into a file.
+//! Reorders one group's speech packets and writes them to an audio file.
 
 use super::Speech;
 use super::audio_file::{AudioFile, Sound};
@@ -6,9 +6,9 @@ use super::timeline::Timeline;
 use anyhow::Result;
 use std::collections::BTreeMap;
 
-/// How many packets wait for one that comes out of order.
+/// How many packets are buffered, so that a packet that arrives out of order can be inserted.
 const REORDERING: usize = 16;
-/// Well within the 4 GiB of WAV.
+/// The maximum length of a recording, which keeps a WAV file well below its limit of 4 GiB.
 const MOST_SECONDS: u64 = 24 * 3600;
 
 pub(super) struct Track {
@@ -16,11 +16,12 @@ pub(super) struct Track {
     rate: u64,
     is_exact: bool,
     timeline: Timeline,
-    /// By position. This and `end` are in the file's units.
+    /// The reordering buffer, keyed by position in the file's units (samples or frames).
     waiting: BTreeMap<u64, Sound>,
-    /// Of the speech that was sent, heard or not.
+    /// The end of the speech that was sent, including missed packets, in the file's units.
     end: u64,
-    /// Packets of another codec, of a talker who was interrupted, or past the longest file.
+    /// The number of packets that were skipped because they were in another codec, from an
+    /// interrupted talker, or beyond the maximum length.
     pub left_out: u64,
 }
 
@@ -61,7 +62,7 @@ impl Track {
         self.file.flush()
     }
 
-    /// For a pause or the end. Gives the length in seconds.
+    /// Writes all buffered audio, at a pause or at the end. Returns the file's length in seconds.
     pub fn write_out(&mut self) -> Result<f64> {
         self.write_all_but(0)?;
         self.file.fill_to(self.end)?;

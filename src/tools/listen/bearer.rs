@@ -1,4 +1,4 @@
-//! One bearer, as a handset gets it and as it was sent.
+//! The receiving state of one bearer in `mb2u listen`.
 
 use super::BurstLoss;
 use crate::config::Name;
@@ -9,19 +9,22 @@ use foldhash::HashMap;
 pub(super) struct TunedBearer {
     pub name: String,
     pub listener: Listener,
-    /// Beside a listener who is late or loses packets, one who gets everything.
+    /// A second listener that receives every packet. It shows what was sent when `listener` joins
+    /// late or loses packets.
     pub witness: Option<Listener>,
-    /// Only a capture can have joined datagrams.
+    /// Detects captured datagrams that consist of several datagrams of the sender. It is `None` for
+    /// a live source, which cannot have any.
     pub joined: Option<Joined>,
     pub loss: BurstLoss,
 }
 
-/// For the groups of the configured calls, whether their media is encrypted.
+/// Whether the media of each configured call's group is encrypted.
 pub(super) struct Encrypted(pub HashMap<Name, bool>);
 
 impl Encrypted {
-    /// Without an MKI, nothing in a packet tells a wrong key from none. And a clear packet may end
-    /// in an MKI by chance.
+    /// Corrects a reception's `protection` from the configuration, because the packet alone is
+    /// ambiguous. Without an MKI, media under a wrong key looks like unencrypted media, and an
+    /// unencrypted packet may end in an MKI by chance.
     pub fn correct<'a>(&self, mut reception: Reception<'a>) -> Reception<'a> {
         let is_encrypted = reception.group.as_ref().and_then(|group| self.0.get(group));
         reception.protection = match (is_encrypted, reception.protection) {
@@ -33,7 +36,7 @@ impl Encrypted {
     }
 }
 
-/// The group and the packet, if a handset can play it.
+/// Returns the group and the RTP packet, if a handset could play the packet.
 pub(super) fn speech_in<'a>(reception: &Reception<'a>) -> Option<(Name, Rtp<'a>)> {
     let is_clear = matches!(reception.protection, Protection::Decrypted | Protection::AsItCame);
     Some((reception.group.clone().filter(|_| is_clear)?, Rtp::parse(reception.datagram?.payload)?))

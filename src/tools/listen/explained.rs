@@ -1,4 +1,4 @@
-//! A packet as `--explain` prints it.
+//! Formats a packet for `--explain`.
 
 use crate::listener::{Protection, Reception};
 use crate::wire::rtp::Rtp;

@@ -1,17 +1,20 @@
-//! Made-up losses.
+//! Simulated packet loss.
 
-/// Bursts of losses, which start at random and never touch each other.
+/// Simulates bursts of packet loss. Bursts start at random, with at least one received packet
+/// between them.
 #[derive(Clone)]
 pub(crate) struct BurstLoss {
     start_chance: f64,
     burst: u32,
     random: fastrand::Rng,
-    /// Packets still to lose, and one more to let through.
+    /// The number of packets left to lose in this burst, plus one for the received packet that ends
+    /// it.
     left: u32,
 }
 
 impl BurstLoss {
-    /// `share` of all packets, as nearly as separate bursts allow.
+    /// Loses the fraction `share` of all packets in bursts of `burst` packets, or as close to that
+    /// fraction as separate bursts allow.
     pub fn new(share: f64, burst: u32, seed: u64) -> Self {
         let gap = f64::from(burst) * (1.0 - share) / share;
         if gap < 1.0 {

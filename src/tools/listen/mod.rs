@@ -1,4 +1,5 @@
-//! Listening to bearers for a person: a timeline, an account of each packet, made-up losses, sound.
+//! `mb2u listen`: decodes bearers as a handset would. It prints a timeline, and can explain each
+//! packet, simulate packet loss and output audio.
 
 mod bearer;
 mod explained;
@@ -28,11 +29,12 @@ use std::sync::Arc;
 const MOST_BEARERS: usize = 10_000;
 
 pub(crate) struct ListenOptions {
-    /// These win over a configured bearer's.
+    /// `max_cid`, `compression` and `general_purpose` override the settings of a configured bearer.
     pub max_cid: Option<u16>,
     pub compression: Option<crate::config::Compression>,
     pub general_purpose: Option<SocketAddr>,
-    /// The configured bearer that every datagram belongs to. Otherwise the destination decides.
+    /// The configured bearer to which every datagram belongs. If this is `None`, each datagram's
+    /// destination selects its bearer.
     pub bearer: Option<Name>,
     pub explain: bool,
     pub loss: BurstLoss,
@@ -56,11 +58,12 @@ pub(crate) struct BearerListeners<'a> {
     encrypted: Encrypted,
     options: ListenOptions,
     hearing: Hearing,
-    /// `None` for a destination that is no bearer's.
+    /// The bearers, by destination. The value is `None` for a destination that is not a bearer.
     bearers: BTreeMap<SocketAddr, Option<TunedBearer>>,
     inner_packets: Option<Writer<BufWriter<OutputFile>>>,
     text: &'a mut dyn Write,
-    /// When the first datagram came, and where the timeline starts.
+    /// The arrival time of the first datagram. The timeline's times count from `first_line`
+    /// instead, which may be an earlier event of the BM-SC.
     origin: Option<Nanos>,
     first_line: Option<Nanos>,
     report: ListenReport,
@@ -95,13 +98,14 @@ impl<'a> BearerListeners<'a> {
         })
     }
 
-    /// The bearer that was chosen, or else the one that `fits`.
+    /// Returns the bearer that `--bearer` names, or without that flag the first for which `fits` is
+    /// true.
     fn find_bearer(&self, fits: impl Fn(&BearerConfig) -> bool) -> Option<Configured<'a>> {
         let chosen = self.options.bearer.as_ref();
         self.config.catalog.bearers().find(|(name, it)| chosen.map_or(fits(it), |it| it == *name))
     }
 
-    /// Starts afresh on a tunnel that has just been given out.
+    /// Starts listening, with new state, on a tunnel that the simulated BM-SC has just allocated.
     pub fn tune_to_activated(&mut self, tunnel: SocketAddr, service_areas: &[u16]) -> Result<()> {
         let exact = self.find_bearer(|it| it.mb2c.is_some() && it.service_areas == service_areas);
         let configured = exact.or_else(|| self.find_bearer(|it| it.mb2c.is_some()));
@@ -114,7 +118,7 @@ impl<'a> BearerListeners<'a> {
         self.report.hint = self.report.hint.or(left.and_then(|it| it.listener.max_cid_hint()));
     }
 
-    /// Puts a line of the BM-SC's in the timeline.
+    /// Prints an event of the simulated BM-SC in the timeline.
     pub fn say(&mut self, time: Nanos, line: &str) -> Result<()> {
         let elapsed = time.saturating_sub(*self.first_line.get_or_insert(time));
         Ok(writeln!(self.text, "{:9.3}  BM-SC  {line}", elapsed as f64 / 1e9)?)
@@ -144,11 +148,11 @@ impl<'a> BearerListeners<'a> {
         })
     }
 
-    /// Takes one MB2-U datagram. `time` is since 1970.
+    /// Processes one MB2-U datagram. `time` is its arrival time since 1970.
     pub fn take(&mut self, time: Nanos, destination: SocketAddr, payload: &[u8]) -> Result<()> {
         if !self.bearers.contains_key(&destination) && self.bearers.len() < MOST_BEARERS {
             let configured = self.find_bearer(|bearer| bearer.tunnel() == Some(destination));
-            // `convert` writes Floor Acks beside the bearer.
+            // The output of `convert` also has Floor Acks, whose destination is not a bearer.
             let may_be_bearer =
                 || self.config.catalog.bearers().next().is_none() && !floor::is_ack(payload);
             let is_heard = configured.is_some() || may_be_bearer();
@@ -253,7 +257,7 @@ impl<'a> BearerListeners<'a> {
         Ok(Listened { report, inner_packets, audio_files })
     }
 
-    /// For a live source: makes all that has been heard so far visible in the outputs.
+    /// For a live source: makes everything received so far visible in the outputs.
     pub fn flush(&mut self) -> Result<()> {
         self.hearing.catch_up(self.text)?;
         if let Some(writer) = &mut self.inner_packets {

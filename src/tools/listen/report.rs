@@ -1,4 +1,4 @@
-//! What a listener got, and what that says of its settings.
+//! The statistics of `mb2u listen`, and hints about settings that may be wrong.
 
 use crate::config::Name;
 use crate::listener::{Protection, Reception};
@@ -10,37 +10,39 @@ use std::collections::{BTreeMap, BTreeSet};
 #[derive(Default, Serialize)]
 pub(crate) struct ListenReport {
     pub datagrams: u64,
-    /// Missed on purpose: before tuning in, or by made-up loss.
+    /// Datagrams that were skipped on purpose, before tuning in or as simulated loss.
     pub skipped: u64,
     pub decompressed: u64,
-    /// Datagrams that gave no inner packet, by cause.
+    /// Datagrams that yielded no inner packet, by cause.
     pub failed: BTreeMap<String, u64>,
     pub media_packets: u64,
     pub decrypted: u64,
-    /// SRTCP that no key fits.
+    /// SRTCP packets that no key can decrypt.
     pub unreadable: u64,
     pub replayed: u64,
-    /// Media that is known to be encrypted, and that no key fits.
+    /// Media packets that are known to be encrypted, and that no key can authenticate.
     pub failed_authentication: u64,
-    /// Datagrams of the capture that are several of the sender's.
+    /// Captured datagrams that consist of several datagrams of the sender.
     pub joined: u64,
-    /// Media packets by group. Others came before their Map, or before Floor Taken named their SSRC.
+    /// The number of media packets of each group.
     pub groups: BTreeMap<Name, u64>,
-    /// Those others.
+    /// Media packets whose group is unknown, because they arrived before their Map Group To Bearer
+    /// message, or before a Floor Taken named their SSRC.
     pub media_without_group: u64,
     /// For a late listener, by group, the time from tuning in to the first speech that it could play.
     pub wait_for_speech_ms: BTreeMap<Name, u64>,
-    /// Datagrams to no configured bearer.
+    /// Datagrams whose destination is not a configured bearer.
     pub elsewhere: u64,
     pub hint: Option<&'static str>,
     #[serde(flatten)]
     pub hearing: HearingReport,
     #[serde(skip)]
     pub(super) groups_not_authentic: BTreeSet<Name>,
-    /// Media in no key's shape, of which nothing says whether it is encrypted.
+    /// Media packets that match no key, in groups that the configuration does not declare as
+    /// encrypted or unencrypted.
     #[serde(skip)]
     pub(super) unkeyed: u64,
-    /// Datagrams that failed, and could be RTP.
+    /// Datagrams that could not be decoded, and that look like plain RTP.
     #[serde(skip)]
     pub(super) like_rtp: u64,
 }
@@ -66,12 +68,12 @@ impl ListenReport {
         }
     }
 
-    /// A group of which no media is authentic.
+    /// Returns a group whose media packets have all failed authentication.
     pub fn group_with_wrong_key(&self) -> Option<&Name> {
         self.groups_not_authentic.iter().find(|group| !self.groups.contains_key(*group))
     }
 
-    /// The likeliest cause of what went wrong.
+    /// Returns advice about the likeliest cause of any problem.
     pub(super) fn best_hint(&self) -> Option<&'static str> {
         let hints = [
             (self.joined > 0, "capture with `mb2u ctl tap`, or beyond the sidecar's host"),

@@ -1,5 +1,5 @@
-//! Sending a capture's RTP and RTCP. Each packet is due at a time counted from the start, so no
-//! error adds up.
+//! `mb2u replay`: sends a capture's RTP and RTCP. Each packet's send time is counted from the start
+//! of the replay, so that timing errors do not accumulate.
 
 mod numbers;
 mod sockets;
@@ -18,7 +18,8 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-/// Groups are spread over one voice frame, and a loop starts one after the last.
+/// The length of a speech frame. The groups' packets are staggered over this time, and each pass
+/// starts this long after the previous one ends.
 const FRAME: Nanos = 20 * MILLISECOND;
 
 #[derive(Clone, Copy)]
@@ -32,7 +33,7 @@ pub(crate) struct Options {
     pub to: SocketAddr,
     pub from: Option<SocketAddr>,
     pub pace: Pace,
-    /// Zero for ever.
+    /// How many times the capture is sent. Zero means without end.
     pub passes: u64,
     pub groups: u16,
     pub port_step: u16,
@@ -44,18 +45,19 @@ pub(crate) struct Replayed {
     pub packets: u64,
     pub elapsed: Duration,
     pub most_late: Duration,
-    /// At least this many packets did not arrive.
+    /// The number of packets that were reported as undeliverable. More may have been lost.
     pub refused: u64,
     pub capture: CaptureCounts,
     pub flows: Vec<Flow>,
 }
 
-/// When it is due, its place in the capture, its group, and the packet.
+/// A queued packet: its send time, its position in the capture, its group and its octets.
 type Pending = Reverse<(Nanos, u64, u16, Rc<[u8]>)>;
 
 struct Replayer<'a> {
     options: &'a Options,
-    /// One for each group if they share a destination, so that `from` tells them apart.
+    /// If the groups share a destination, each has its own socket, so that a call's `from` can tell
+    /// them apart.
     sockets: Sockets,
     pending: BinaryHeap<Pending>,
     started: Option<Instant>,
@@ -63,7 +65,8 @@ struct Replayer<'a> {
     result: Replayed,
 }
 
-/// `flows` is a survey of `input`, unless that is a pipe. `stop` is asked between packets.
+/// Replays a capture. `flows` is the result of [`Flows::scan`] on `input`, unless that is a pipe.
+/// `stop` is checked between packets.
 pub(crate) fn replay(
     input: &Input,
     mut flows: Flows,
@@ -146,7 +149,7 @@ impl Replayer<'_> {
         Ok(())
     }
 
-    /// False if told to stop.
+    /// Waits until a packet is due. Returns false if `stop` returns true first.
     fn wait_for(&mut self, at: Nanos, stop: &dyn Fn() -> bool) -> bool {
         let due = match self.options.pace {
             Pace::Speed(speed) => Some((at as f64 / speed) as Nanos),

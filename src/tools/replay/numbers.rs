@@ -1,4 +1,5 @@
-//! Carrying a capture's numbers on from pass to pass, so that no pass looks like a copy.
+//! Continues sequence numbers and timestamps from one pass over a capture to the next, so that
+//! later passes are not dropped as duplicates.
 
 use crate::wire::floor;
 use crate::wire::rtp::{self, Rtp};
@@ -6,7 +7,7 @@ use foldhash::HashMap;
 
 const MOST_STREAMS: usize = 1 << 20;
 
-/// What one SSRC advances by in a pass.
+/// The range of sequence numbers and timestamps that one SSRC covers in a pass.
 struct Span {
     first: (u16, u32),
     last: (u16, u32),
@@ -33,12 +34,13 @@ impl Span {
 #[derive(Default)]
 pub(super) struct Numbers {
     by_ssrc: HashMap<u32, Span>,
-    /// The first and the highest number of each flow's floor messages.
+    /// The lowest and the highest sequence number in each flow's floor control messages.
     floors: HashMap<Option<usize>, (u16, u16)>,
 }
 
 impl Numbers {
-    /// Learns the numbers in the first pass, and advances them in the others.
+    /// Records a packet's sequence number and timestamp in the first pass, and advances them in
+    /// later passes.
     pub fn carry_on(&mut self, pass: u64, flow: Option<usize>, packet: &mut [u8]) {
         let Some(rtp) = Rtp::parse(packet) else { return self.carry_floor_on(pass, flow, packet) };
         let (ssrc, first @ (sequence, timestamp)) = (rtp.ssrc(), (rtp.sequence(), rtp.timestamp()));

@@ -1,4 +1,5 @@
-//! Sending to a port that may be closed, and saying so.
+//! The sending sockets of `mb2u replay`, which count ICMP errors and warn if the destination port
+//! is closed.
 
 use crate::sys;
 use anyhow::{Context, Result};
@@ -6,7 +7,7 @@ use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
-/// How long the answer to the last packet may take.
+/// How long to wait for an ICMP error about the last packet.
 const ANSWER_TIME: Duration = Duration::from_millis(20);
 
 pub(super) struct Sockets {
@@ -16,7 +17,7 @@ pub(super) struct Sockets {
 }
 
 impl Sockets {
-    /// A `first` port other than 0 is followed by the next ones.
+    /// Opens `count` sockets on consecutive ports from `first`, or on any ports if its port is 0.
     pub fn open(first: SocketAddr, count: u16) -> Result<Self> {
         let open = |number| {
             let from = SocketAddr::new(
@@ -32,7 +33,8 @@ impl Sockets {
 
     pub fn send(&mut self, group: u16, packet: &[u8], to: SocketAddr) -> Result<()> {
         let at = usize::from(group) % self.sockets.len();
-        // The answer to an earlier packet fails a send, which then sends nothing.
+        // An ICMP error about an earlier packet makes a send fail without sending, so it is
+        // retried.
         while let Err(error) = self.sockets[at].send_to(packet, to) {
             if error.raw_os_error() == Some(libc::ENOBUFS) {
                 self.count(error);
@@ -65,7 +67,7 @@ impl Sockets {
         }
     }
 
-    /// How many packets were reported as not delivered. A host may not report every one.
+    /// Returns how many packets were reported as not delivered. A host may not report every one.
     pub fn finish(mut self) -> u64 {
         std::thread::sleep(ANSWER_TIME);
         (0..self.sockets.len()).for_each(|at| _ = self.take_errors(at));

@@ -1,14 +1,14 @@
-//! Bars and legends. They are HTML, so that the browser finds room for any label.
+//! Draws bar charts and legends. They are HTML, so that the browser can fit labels of any length.
 
 use plotters::style::RGBColor;
 
-/// From and to some x.
+/// A bar's start and end on the x axis, and its colour.
 pub(super) type Bar = (f64, f64, RGBColor);
 
 pub(super) struct Row {
     pub label: String,
     pub bars: Vec<Bar>,
-    /// After the bars.
+    /// The text to the right of the bars.
     pub value: String,
 }
 
@@ -26,7 +26,7 @@ pub(super) fn legend<'a>(entries: impl IntoIterator<Item = (&'a str, RGBColor)>)
     format!("<p class=\"legend\">{}</p>", String::from_iter(entries.into_iter().map(entry)))
 }
 
-/// With a `unit`, a scale runs below them.
+/// Draws the rows. If `unit` is given, a scale in that unit is drawn below them.
 pub(super) fn draw(rows: &[Row], unit: Option<&str>) -> String {
     let right =
         rows.iter().flat_map(|row| &row.bars).fold(f64::EPSILON, |right, bar| bar.1.max(right));

@@ -1,4 +1,4 @@
-//! The page around the plots.
+//! Assembles the HTML page from the plots and the summary.
 
 use super::bars::escape;
 use super::{Trace, plots};
@@ -10,12 +10,12 @@ const STYLE: &str = include_str!("page.css");
 
 pub(crate) struct Page<'a> {
     pub title: &'a str,
-    /// In one sentence.
+    /// The result in one sentence, which becomes the page's heading.
     pub result: &'a str,
-    /// The report that the terminal gets.
+    /// The summary that is also printed on the terminal.
     pub summary: &'a str,
     pub trace: &'a Trace,
-    /// For a benchmark.
+    /// The measurements of a benchmark. For other commands this is empty.
     pub relays: &'a [Measurement],
 }
 

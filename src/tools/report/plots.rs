@@ -1,4 +1,4 @@
-//! The plots.
+//! Draws the plots of the HTML report.
 
 use super::bars::{self, Bar, Row};
 use super::trace::{Bins, Trace};
@@ -66,7 +66,7 @@ fn lines(Lines { x_title, y_title, x_label, series }: Lines) -> Result<String> {
     Ok(legend + &plot)
 }
 
-/// Without the noise of binary fractions.
+/// Formats a number to at most six decimals, which hides floating-point rounding errors.
 fn plain(number: &f64) -> String {
     format!("{}", (number * 1e6).round() / 1e6)
 }
@@ -129,7 +129,8 @@ pub(super) fn cpu(relays: &[Measurement]) -> String {
 pub(super) fn conversations(trace: &Trace) -> String {
     let seconds = trace.bin as f64 / 1e9;
     let row = |(name, bins): &(crate::config::Name, Bins)| {
-        // Maps mark the time on a subchannel, and may be a few intervals apart.
+        // Map Group To Bearer messages show that a call has a subchannel, but they may be several
+        // bins apart. So gaps of up to `max_gap` seconds are closed.
         let spans = |at: usize, bridge: f64, colour| {
             let mut spans: Vec<Bar> = Vec::new();
             for (bin, _) in (0..)
@@ -157,7 +158,8 @@ pub(super) fn conversations(trace: &Trace) -> String {
         + rest
 }
 
-/// The x axis counts nines, so that the tail gets room.
+/// Plots latency by percentile. The x axis is logarithmic (90%, 99%, 99.9%), so that the tail is
+/// visible.
 pub(super) fn latency(relays: &[Measurement]) -> Result<String> {
     let curve = |histogram: &Histogram<u64>| {
         let nines = (0..=80).map(|step| f64::from(step) / 20.0);

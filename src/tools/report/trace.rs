@@ -1,4 +1,4 @@
-//! What a run's plots need, in memory that does not grow with its length.
+//! Collects the data for the plots, in memory that does not grow with the length of the run.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::Name;
@@ -7,18 +7,19 @@ use serde::Serialize;
 use std::collections::BTreeMap;
 
 const MOST_BINS: usize = 400;
-/// The first few of each are plotted.
+/// Only the first few bearers and calls are plotted.
 const MOST_BEARERS: usize = 4;
 const MOST_CALLS: usize = 24;
 
 #[derive(Clone, Copy, Default, Serialize)]
 pub(crate) struct FormatUse {
     pub packets: u64,
-    /// What stood for their IP, UDP and RTP headers.
+    /// The total octets that were sent in place of these packets' IP, UDP and RTP headers.
     pub header_octets: u64,
 }
 
-/// Octets in each interval: as sent, and as they would be without ROHC.
+/// Two counters per time interval. For a bearer they are the octets as sent, and the octets without
+/// ROHC.
 pub(super) type Bins = Vec<[u64; 2]>;
 
 #[derive(Clone)]
@@ -26,7 +27,7 @@ pub(crate) struct Trace {
     origin: Option<Nanos>,
     pub(super) bin: Nanos,
     pub(super) bearers: Vec<(Name, Bins)>,
-    /// For each call, in which intervals it sent control and in which media.
+    /// For each call, the numbers of control packets and of media packets per interval.
     pub(super) calls: Vec<(Name, Bins)>,
     pub(super) has_more_calls: bool,
     last_media: Option<Nanos>,
@@ -60,8 +61,8 @@ impl Trace {
         self.last_media = is_media.then_some(now).or(self.last_media);
     }
 
-    /// How many intervals there are up to the last media. After that come only Maps, until the
-    /// conversations time out.
+    /// Returns the number of intervals up to the last media packet. After that, only Map Group To
+    /// Bearer messages are sent until the conversations time out.
     pub(super) fn busy_bins(&self) -> usize {
         let busy =
             self.last_media.zip(self.origin).map(|(last, origin)| last.saturating_sub(origin));
@@ -74,7 +75,8 @@ impl Trace {
         used.header_octets += header_octets as u64;
     }
 
-    /// Widens the intervals until this moment is in one.
+    /// Returns the index of the interval that contains `now`. The intervals are first widened if
+    /// there would be too many.
     fn bin_at(&mut self, now: Nanos) -> usize {
         let elapsed = now.saturating_sub(*self.origin.get_or_insert(now));
         while elapsed / self.bin >= MOST_BINS as u64 {
@@ -90,7 +92,8 @@ impl Trace {
     }
 }
 
-/// False if there is no room for the name.
+/// Adds `amounts` to one interval of the named row. Returns false if the row is new and there are
+/// already `most` rows.
 fn add(
     rows: &mut Vec<(Name, Bins)>,
     most: usize,

@@ -1,4 +1,4 @@
-//! A BM-SC on a thread of the benchmark, which serves one Diameter connection at a time.
+//! A simulated BM-SC on a thread of the benchmark. It serves one Diameter connection at a time.
 
 use super::addresses::Range;
 use super::http::is_timeout;
@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-/// No TMGI needs renewal during a run.
+/// Long enough that no TMGI needs renewal during a run.
 const TMGI_LIFETIME_S: u32 = 86_400;
 const WATCHDOG: Nanos = 300 * SECOND;
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
@@ -35,8 +35,9 @@ impl Bmsc {
         Ok(self.listener.local_addr()?)
     }
 
-    /// Serves while `work` runs, and opens tunnels in `range`. `work` can read how many are open.
-    /// Each call is a restart: the BM-SC has no state, and its Restart-Counter is higher.
+    /// Serves MB2-C while `work` runs, and opens tunnels in `range`. `work` receives the number of
+    /// open tunnels. Each invocation simulates a restart: the BM-SC has no state, and a higher
+    /// Restart-Counter.
     pub fn serve_during<T>(
         &mut self,
         range: Range,
@@ -72,7 +73,7 @@ impl Server<'_> {
         while !self.should_stop.load(Relaxed) {
             match listener.accept() {
                 Ok((stream, _)) => {
-                    // The sidecar connects again, so a broken connection is no failure.
+                    // The sidecar reconnects, so a broken connection does not fail the benchmark.
                     if let Err(error) = self.serve(stream) {
                         tracing::warn!(%error, "the BM-SC lost its Diameter connection");
                     }

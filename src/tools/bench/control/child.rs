@@ -1,4 +1,4 @@
-//! A process that the benchmark has started: its CPU time, its memory and its end.
+//! A child process of the benchmark: measures its CPU time and memory, and stops it.
 
 use super::waiting::{self, wait_for};
 use crate::tools::bench::process::cpu_time;
@@ -22,13 +22,13 @@ pub(super) fn find_in_path(program: &str) -> Option<PathBuf> {
 }
 
 pub(super) struct Memory {
-    /// VmRSS.
+    /// The resident memory (VmRSS).
     pub resident_mib: f64,
-    /// VmHWM, the most that has been resident since the process started.
+    /// The peak resident memory since the process started (VmHWM).
     pub peak_mib: f64,
 }
 
-/// The process is killed when this is dropped.
+/// A child process, which is killed when this is dropped.
 pub(super) struct ChildProcess {
     name: &'static str,
     child: RefCell<Child>,
@@ -37,7 +37,7 @@ pub(super) struct ChildProcess {
 
 impl ChildProcess {
     pub fn spawn(name: &'static str, command: &mut Command, log: PathBuf) -> Result<Self> {
-        // These variables could lead the child to a supervisor, a proxy or another etcd.
+        // These variables could make the child contact a supervisor, a proxy or another etcd.
         for (variable, _) in std::env::vars_os() {
             let upper = variable.to_string_lossy().to_uppercase();
             if upper == "NOTIFY_SOCKET" || upper.starts_with("ETCD_") || upper.ends_with("_PROXY") {
@@ -74,7 +74,8 @@ impl ChildProcess {
         lines[lines.len().saturating_sub(QUOTED_LOG_LINES)..].join("\n")
     }
 
-    /// A child that has not been reaped keeps its ID, so the signal cannot reach another process.
+    /// Sends a signal. A child keeps its process ID until it is reaped, so the signal cannot reach
+    /// another process.
     pub fn signal(&self, signal: Signal) -> Result<()> {
         self.ensure_running()?;
         Ok(kill(self.pid(), signal)?)
@@ -94,13 +95,13 @@ impl ChildProcess {
         Ok(())
     }
 
-    /// The user and system time of all threads.
+    /// Returns the user and system time of all threads.
     pub fn cpu_time(&self) -> Result<Duration> {
         self.ensure_running()?;
         Ok(Duration::from_nanos(cpu_time(self.pid())?))
     }
 
-    /// Waits for work that the process does after it has answered.
+    /// Waits until the process has finished any work that it does after responding to a request.
     pub fn wait_until_idle(&self) -> Result<()> {
         wait_for(&format!("{} to become idle", self.name), Duration::ZERO, || {
             let before = self.cpu_time()?;

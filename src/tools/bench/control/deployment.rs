@@ -17,7 +17,8 @@ pub(super) struct Deployment {
     pub sidecar: Sidecar,
     pub network: Network,
     pub size: Size,
-    /// The socket that receives each bearer's datagrams. With MB2-C, the BM-SC has them instead.
+    /// The socket that receives each bearer's datagrams. With MB2-C this is empty, because the
+    /// simulated BM-SC owns the sockets.
     pub bearer_sockets: Vec<UdpSocket>,
     /// How long it took to create the calls and their keys, and to send every member's report.
     pub load_time: Duration,
@@ -66,7 +67,7 @@ impl Deployment {
         Ok(deployment)
     }
 
-    /// The path of the call that was created last.
+    /// Returns the API path of the call that was created last.
     pub fn last_call_path(&self) -> String {
         call_path(self.network.shape.calls() - 1)
     }

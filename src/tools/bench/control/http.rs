@@ -30,7 +30,7 @@ impl Endpoint {
     }
 }
 
-/// A request, in the form that `/v1/batch` takes too.
+/// A request. It serializes as an entry of `/v1/batch`.
 #[derive(Serialize)]
 pub(super) struct Request {
     pub method: &'static str,
@@ -68,7 +68,7 @@ impl Response {
         Ok(())
     }
 
-    /// Null for a response without a body.
+    /// Parses the body as JSON. Returns null for a response without a body.
     pub fn json(&self) -> Result<Value> {
         if self.body.is_empty() {
             return Ok(Value::Null);
@@ -77,7 +77,7 @@ impl Response {
     }
 }
 
-/// It connects for its first request, and again after a failure.
+/// An HTTP client that connects on its first request, and reconnects after a failure.
 pub(super) struct Client {
     endpoint: Endpoint,
     connection: Option<Connection>,
@@ -95,7 +95,7 @@ impl Client {
         response.json()
     }
 
-    /// Tells whether a `GET` succeeds just now.
+    /// Sends one `GET`, and returns whether it succeeded.
     pub fn can_get(&mut self, path: &str) -> bool {
         self.send(&Request::get(path)).is_ok_and(|response| response.is_success())
     }
@@ -140,7 +140,7 @@ impl Client {
 
 struct Connection {
     socket: Socket,
-    /// What has been received and not yet parsed.
+    /// The bytes that have been received but not yet parsed.
     input: Vec<u8>,
     request_start: Instant,
 }
@@ -228,7 +228,7 @@ impl Connection {
     }
 }
 
-/// Tells whether a read or a write on a socket with a timeout only needs to be tried again.
+/// Whether a read or a write only timed out or was interrupted, and should be retried.
 pub(super) fn is_timeout(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }

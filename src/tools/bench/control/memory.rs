@@ -1,4 +1,4 @@
-//! Memory at rest and at its peak, and the time that loading takes.
+//! Measures resident and peak memory, and the time that loading and a restart take.
 
 use super::deployment::Deployment;
 use super::pair::{Pair, Roles};
@@ -9,10 +9,10 @@ use anyhow::Result;
 
 const RESIDENT_TARGET_MIB: f64 = 120.0;
 const PEAK_TARGET_MIB: f64 = 180.0;
-/// The large network is ten times the small one. The limit allows a fifth more for noise.
+/// The large network is ten times the size of the small one. The limit allows 20% more for noise.
 const LINEAR_GROWTH: Target = Target::RatioBelow(12.0);
 
-/// Whose memory is read, and when.
+/// Labels a memory reading with the instance that was measured, and when.
 struct Occasion<'a> {
     measure: Measure,
     name: &'a str,
@@ -49,7 +49,8 @@ pub(super) fn measure_standalone(deployment: &mut Deployment, results: &mut Resu
     Ok(())
 }
 
-/// `event` names what the pair has just been through, and `when` says the same for people.
+/// Records the memory of both instances. `event` identifies the preceding event in the figure's
+/// name, and `when` describes that event in the figure's description.
 pub(super) fn measure_pair(
     pair: &Pair,
     event: &str,

@@ -49,7 +49,7 @@ pub(crate) struct Options {
     pub measures: Vec<Measure>,
     /// How many operations of each kind are timed at each size.
     pub operations: usize,
-    /// How often a step-down is repeated.
+    /// How many times the step-down measurement is repeated.
     pub rounds: usize,
     /// How long reports are sent, and how long an idle sidecar is probed.
     pub duration: Duration,
@@ -71,7 +71,7 @@ impl Options {
     }
 }
 
-/// Takes some measures on processes of its own, which end when it returns.
+/// A function that takes measurements on its own child processes, which end when it returns.
 type Scenario = fn(&Options, &mut Results) -> Result<()>;
 
 const STANDALONE_MEASURES: &[Measure] = &[
@@ -113,7 +113,8 @@ pub(crate) fn run(options: &Options) -> Result<Results> {
     Ok(results)
 }
 
-/// These measures share one sidecar of each size, because loading a network takes long.
+/// Takes the measurements that need no cluster. They share one sidecar of each size, because
+/// loading a network takes a long time.
 fn measure_standalone(options: &Options, results: &mut Results) -> Result<()> {
     let mut deployments = Vec::new();
     for size in Size::BOTH {

@@ -1,4 +1,4 @@
-//! The made-up network: its bearers, calls, members and keys, and the requests that create them.
+//! The synthetic network: its bearers, calls, members and keys, and the requests that create them.
 
 use super::addresses::{Range, ReservedUdpPort};
 use super::http::Request;
@@ -50,7 +50,8 @@ impl Shape {
         }
     }
 
-    /// A call of 400 or of 4,000 members. Below national size it shrinks too, down to a tenth.
+    /// Returns a network with one call, of 400 or 4,000 members. A `scale` below 1 shrinks the
+    /// call, down to a tenth of those sizes.
     pub fn single_call(scale: f64, size: Size) -> Self {
         let small_members = (400.0 * scale.clamp(0.1, 1.0)).round() as usize;
         let members_per_call = match size {
@@ -78,13 +79,14 @@ impl Shape {
         self.members() / self.calls_per_user
     }
 
-    /// Consecutive calls are on different bearers, and so are consecutive users.
+    /// Returns the bearer of a call. Consecutive calls are on different bearers, and so are
+    /// consecutive users.
     pub fn bearer_of(self, call: usize) -> usize {
         call % self.bearers
     }
 
-    /// The members of an area's calls are numbered through, and the area's users fill those
-    /// positions in rotation.
+    /// Returns the member at `position`, which counts through the members of all calls on the
+    /// bearer. The area's users are assigned to the positions round-robin.
     fn member_at(self, bearer: usize, position: usize) -> Member {
         let users_per_area = self.users() / self.bearers;
         Member {
@@ -99,13 +101,13 @@ impl Shape {
             .map(move |position| self.member_at(self.bearer_of(call), position))
     }
 
-    /// The user as a member of one of their calls, for `nth` below `calls_per_user`.
+    /// Returns the user's membership of their `nth` call. `nth` must be below `calls_per_user`.
     pub fn membership(self, user: usize, nth: usize) -> Member {
         let users_per_area = self.users() / self.bearers;
         self.member_at(user % self.bearers, user / self.bearers + nth * users_per_area)
     }
 
-    /// A member whose user is in no call of the loaded network.
+    /// Returns a member whose user is in no call of the loaded network.
     pub fn newcomer(self, number: usize, call: usize) -> Member {
         Member { call, user: self.users() + number }
     }
@@ -133,7 +135,8 @@ pub(super) fn put_key(name: &str, mki: &[u8]) -> Request {
     Request::new("PUT", format!("/v1/keys/{name}"), key)
 }
 
-/// A client-server key (CSK), from which the sidecar derives the member's SRTCP key.
+/// Returns the request that stores a member's client-server key (CSK), from which the sidecar
+/// derives the member's SRTCP key.
 pub(super) fn put_floor_key(member: Member) -> Request {
     let key = json!({
         "key": hex::encode(random::octets::<16>()),
@@ -143,7 +146,8 @@ pub(super) fn put_floor_key(member: Member) -> Request {
     Request::new("PUT", format!("/v1/keys/floor-{}", member.user), key)
 }
 
-/// `fields` holds either `tmgi` and `bmsc`, or what MB2-C needs to obtain them.
+/// Returns the requests that create a bearer and its control key. `fields` holds either `tmgi` and
+/// `bmsc`, or the settings that MB2-C needs to obtain them.
 pub(super) fn put_bearer(bearer: usize, mut fields: Value) -> [Request; 2] {
     let control_key = format!("control-{bearer}");
     fields["area"] = json!(format!("area-{bearer}"));
@@ -197,7 +201,7 @@ impl Network {
         Request::new("PUT", member.path(), self.member_fields(member))
     }
 
-    /// The call with all its members.
+    /// Returns the request that creates or replaces the call, with all its members.
     pub fn put_call(&self, call: usize, priority: usize) -> Request {
         let mut members = Map::new();
         for member in self.shape.members_of_call(call) {
@@ -215,7 +219,7 @@ impl Network {
         Request::new("PUT", call_path(call), fields)
     }
 
-    /// The call's keys, and then the call.
+    /// Returns the requests that create the call's keys, and then the call.
     pub fn create_call(&self, call: usize) -> Vec<Request> {
         let mut requests = vec![put_key(&format!("media-{call}"), &media_mki(call))];
         if self.shape.has_floor_keys {
@@ -225,13 +229,14 @@ impl Network {
         requests
     }
 
-    /// The handset hears this one call on its bearer.
+    /// Returns a report that the handset is listening to this one call on its bearer.
     pub fn listening_report(&self, member: Member) -> Request {
         let session = format!("<session-id>sip:group-{}@example.org</session-id>", member.call);
         self.report(member, "listening", &session)
     }
 
-    /// The handset has lost the bearer. Without a session ID, this covers all calls of the user.
+    /// Returns a report that the handset has lost the bearer. It has no session ID, so it applies
+    /// to all calls of the user.
     pub fn not_listening_report(&self, member: Member) -> Request {
         self.report(member, "not-listening", "<general-purpose>false</general-purpose>")
     }

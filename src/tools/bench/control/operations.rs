@@ -1,5 +1,5 @@
-//! The sidecar's CPU time per API operation. The two sizes take turns in short rounds, so that their
-//! ratio holds on a machine whose speed drifts.
+//! Measures the sidecar's CPU time per API operation. The two network sizes alternate in short
+//! rounds, so that their ratio stays valid on a machine whose speed drifts.
 
 use super::Options;
 use super::batch::send_in_batches;
@@ -12,7 +12,8 @@ use serde_json::{Value, json};
 use std::ops::Range;
 use std::time::Duration;
 
-/// A round adds this many members before it removes them, which a call of 4,000 has room for.
+/// A round adds this many members before it removes them. A call of 4,000 stays within the limit on
+/// members.
 const OPERATIONS_PER_ROUND: usize = 40;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -26,7 +27,7 @@ enum Operation {
 }
 
 impl Operation {
-    /// In this order, each operation changes what the one before it has left.
+    /// In this order, every operation makes a real change to the state that the previous one left.
     const ALL: [Self; 6] = [
         Self::NotListeningReport,
         Self::ListeningReport,
@@ -58,7 +59,7 @@ impl Operation {
         }
     }
 
-    /// `number` counts the operations of this kind through all rounds.
+    /// Builds the request. `number` counts the operations of this kind across all rounds.
     fn request(self, network: &Network, number: usize) -> Request {
         let shape = network.shape;
         let call = number % shape.calls();
@@ -95,7 +96,7 @@ impl Operation {
     }
 }
 
-/// The user who sends the report with this number, as a member of their `nth` call.
+/// Returns the user who sends the report with this number, as a member of their `nth` call.
 fn reporter(shape: Shape, number: usize, nth: usize) -> Member {
     shape.membership(number % shape.users(), nth)
 }
@@ -109,7 +110,8 @@ pub(super) fn measure_network(
     measure(options, Measure::Operations, &Operation::ALL, deployments, results)
 }
 
-/// Each call has a sidecar of its own, so that only the call's size differs.
+/// Measures operations in a small and a large call. Each call has its own sidecar, so that only the
+/// call's size differs.
 pub(super) fn measure_large_call(options: &Options, results: &mut Results) -> Result<()> {
     let mut deployments = Vec::new();
     for size in Size::BOTH {
@@ -153,7 +155,7 @@ fn measure(
     Ok(())
 }
 
-/// The CPU time includes the work that the sidecar does after it has answered.
+/// Returns the sidecar's CPU time for one round, including the work that it does after responding.
 fn cpu_time_of(
     operation: Operation,
     round: Range<usize>,

@@ -14,7 +14,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
-/// An instance that waits for etcd uses no CPU time, so being idle alone does not show it settled.
+/// An instance that is waiting for etcd looks idle although it has not finished, so the benchmark
+/// first waits this long.
 const SETTLING_TIME: Duration = Duration::from_millis(500);
 
 pub(super) struct Pair {
@@ -54,7 +55,7 @@ impl Pair {
         Ok(pair)
     }
 
-    /// Waits until exactly one instance is active.
+    /// Waits until exactly one instance is active, and returns the instances by role.
     pub fn roles(&self) -> Result<Roles<'_>> {
         let first = &self.deployment.sidecar;
         let mut is_first_active = false;

@@ -1,4 +1,5 @@
-//! Clients that keep asking for `/live`, `/metrics` and one call, and time the responses.
+//! Clients that repeatedly request `/live`, `/metrics` and one call, and measure the response
+//! times.
 
 use super::http::{Client, Endpoint};
 use super::results::{Figure, Measure, Reading, Results, Size, Target, Unit};
@@ -12,7 +13,7 @@ use std::time::{Duration, Instant};
 const PAUSE: Duration = Duration::from_millis(5);
 /// The metrics of many bearers are costly to produce, so they are requested less often.
 const METRICS_PAUSE: Duration = Duration::from_millis(100);
-/// How long a failing request is still repeated after the measured event has ended.
+/// How long a failing request is still retried after the measured event has ended.
 const RECOVERY_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Probe {
@@ -26,7 +27,8 @@ struct Probe {
 }
 
 impl Probe {
-    /// A request that fails is repeated, and its wait lasts until one succeeds.
+    /// Probes until `should_stop` is set, and returns the longest response time. A failed request
+    /// is retried, and its response time lasts until a retry succeeds.
     fn longest_wait(&self, should_stop: &AtomicBool) -> Result<Reading> {
         let mut client = Client::new(&self.endpoint);
         let mut longest = Duration::ZERO;
@@ -107,7 +109,7 @@ impl Probes {
     }
 }
 
-/// The longest wait of each probe.
+/// The longest response time of each probe.
 pub(super) struct Waits {
     probes: Probes,
     readings: Vec<Reading>,

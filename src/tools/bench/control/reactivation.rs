@@ -66,7 +66,8 @@ fn load(options: &Options, size: Size, bmsc: SocketAddr) -> Result<Deployment> {
     Deployment::load_calls(sidecar, size, shape)
 }
 
-/// The status costs the sidecar CPU time, so it is read only once the BM-SC has every bearer.
+/// Waits until all bearers are active again. A status request costs the sidecar CPU time, so the
+/// status is not read until the BM-SC has opened every tunnel.
 fn wait_for_reactivation(deployment: &Deployment, open_tunnels: &AtomicUsize) -> Result<()> {
     let bearers = deployment.network.shape.bearers;
     wait_for("the sidecar to request all bearers again", Duration::from_millis(5), || {
@@ -84,7 +85,8 @@ fn wait_for_reactivation(deployment: &Deployment, open_tunnels: &AtomicUsize) ->
     })
 }
 
-/// Taking the ended TMGIs from their listeners is part of the measured work.
+/// Checks that the members no longer count as listening to the old TMGIs. Clearing their listening
+/// status is part of the measured work.
 fn ensure_reports_are_void(deployment: &Deployment) -> Result<()> {
     let shape = deployment.network.shape;
     let path = shape.membership(shape.users() - 1, 0).path();

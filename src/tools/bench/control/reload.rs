@@ -1,4 +1,4 @@
-//! What SIGHUP costs when the configuration file is small and has not changed.
+//! Measures the cost of SIGHUP when the configuration file is small and has not changed.
 
 use super::deployment::Deployment;
 use super::probes::Probes;
@@ -9,10 +9,11 @@ use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use std::time::{Duration, Instant};
 
-/// The sidecar first sleeps for 100 ms to see that the file is complete, and looks idle meanwhile.
+/// The minimum wait for a reload. The sidecar first sleeps for 100 ms to make sure that the file is
+/// completely written, and looks idle during that time.
 const SHORTEST_RELOAD: Duration = Duration::from_millis(200);
 
-/// What a reload took, up to the moment at which the sidecar was idle again.
+/// The cost of a reload, from the signal until the sidecar is idle again.
 pub(super) struct Cost {
     cpu_time: Duration,
     wall_time: Duration,
@@ -31,7 +32,8 @@ pub(super) fn reload(sidecar: &Sidecar) -> Result<Cost> {
     Ok(Cost { cpu_time, wall_time })
 }
 
-/// The probes cost CPU time themselves, so they run during a second reload.
+/// Reloads twice: once to measure CPU time, and once with the probes, which cost CPU time
+/// themselves.
 pub(super) fn measure(deployment: &Deployment, results: &mut Results) -> Result<()> {
     let sidecar = &deployment.sidecar;
     tracing::info!(pid = %sidecar.process.pid(), "measuring SIGHUP");

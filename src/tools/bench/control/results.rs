@@ -68,7 +68,8 @@ pub(crate) enum Target {
     AtMost(f64),
     /// The reading at national size is at least this number, in the row's unit.
     AtLeast(f64),
-    /// Requests are answered about as fast as by an idle sidecar. The reader judges that.
+    /// Requests should be answered about as fast as by an idle sidecar. This target is not checked
+    /// automatically.
     NoWait,
 }
 
@@ -89,7 +90,7 @@ impl Reading {
 #[derive(Serialize)]
 pub(crate) struct Figure {
     pub measure: Measure,
-    /// Unique within the measure.
+    /// An identifier that is unique within the measure.
     pub name: String,
     pub description: String,
     pub unit: Unit,

@@ -27,7 +27,8 @@ pub(super) struct Sidecar {
 }
 
 impl Sidecar {
-    /// Starts an instance whose file also has `tables`, and waits until its API answers.
+    /// Starts an instance, and waits until its API responds. `tables` is TOML to append to its
+    /// configuration file.
     pub fn start(options: &Options, tables: &str) -> Result<Self> {
         let directory = options.temporary_directory()?;
         let metrics_address = ReservedTcpAddress::new()?;
@@ -53,7 +54,7 @@ impl Sidecar {
         self.client().call(&Request::get("/v1/status"))
     }
 
-    /// Tells whether `/ready` passes, as it does only for the active instance of a cluster.
+    /// Whether `/ready` succeeds. In a cluster it does so only on the active instance.
     pub fn is_ready(&self) -> Result<bool> {
         self.process.ensure_running()?;
         Ok(Client::new(&self.metrics).can_get("/ready"))

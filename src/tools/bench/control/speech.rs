@@ -1,4 +1,5 @@
-//! A few calls that talk, each on another bearer, and the gaps in their speech on those bearers.
+//! Sends speech in a few calls, each on a different bearer, and measures the gaps in that speech on
+//! the bearers.
 
 use super::addresses::Range;
 use super::deployment::Deployment;
@@ -16,12 +17,12 @@ use std::time::{Duration, Instant};
 
 const TALKING_CALLS: usize = 10;
 const PACKET_TIME: Duration = Duration::from_millis(20);
-/// AMR-WB at 12.65 kbit/s.
+/// The size of an AMR-WB payload at 12.65 kbit/s.
 const PAYLOAD_BYTES: usize = 33;
 const PAYLOAD_TYPE: u8 = 96;
 const SAMPLES_PER_PACKET: u32 = 320;
 
-/// The speech that has arrived on one bearer, by the kernel's timestamps.
+/// The arrival times of speech on one bearer, from the kernel's timestamps.
 #[derive(Clone, Default)]
 struct Arrivals {
     latest: Option<Nanos>,
@@ -72,7 +73,8 @@ impl Speech {
         })
     }
 
-    /// Waits for new speech, and returns the longest gap on any bearer since the previous call.
+    /// Waits for new speech, and returns the longest gap on any bearer since this method last
+    /// returned.
     pub fn take_longest_gap(&self) -> Result<Duration> {
         self.wait_until_heard()?;
         let mut longest = 0;
@@ -119,7 +121,8 @@ impl Talker<'_> {
         Ok(())
     }
 
-    /// Only the call's speech carries the MKI of its media key, so Maps do not end a gap.
+    /// Reads the bearer and records the gaps in speech. Speech is recognised by the MKI of the
+    /// call's media key, so a Map Group To Bearer message does not end a gap.
     fn receive(&self, batch: &mut ReceiveBatch, arrivals: &mut Arrivals) -> Result<()> {
         let mki = media_mki(self.call);
         while batch.receive(self.bearer, ReceiveBatch::CAPACITY)? > 0 {

@@ -19,7 +19,7 @@ use std::time::Duration;
 /// Longer than the 3 s for which the sidecar waits for etcd, so that the stall covers both the
 /// wait and the timeout.
 const STALL: Duration = Duration::from_secs(4);
-/// The time that all threads of a process get to be stopped or traced.
+/// How long to wait for all threads of a process to be stopped or traced.
 const ONSET: Duration = Duration::from_millis(100);
 const SYNC_CALLS: &str = "fsync,fdatasync,msync";
 
@@ -52,7 +52,8 @@ pub(super) fn measure_disk(
     Ok(())
 }
 
-/// Returns once strace has attached to the sidecar, or has exited because it may not.
+/// Starts strace. Returns once it has attached to the sidecar, or has exited because it is not
+/// permitted to.
 fn delay_syncs(program: &Path, sidecar: &Sidecar, directory: &Path) -> Result<ChildProcess> {
     let mut command = Command::new(program);
     command.args(["-f", "-p", &sidecar.process.pid().to_string()]);

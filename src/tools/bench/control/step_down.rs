@@ -1,4 +1,5 @@
-//! The silence on a bearer when the active instance steps down, and when it steps straight back.
+//! Measures the gap in speech on a bearer when the active instance steps down, and when its
+//! successor immediately steps down too.
 
 use super::Options;
 use super::http::Request;
@@ -32,7 +33,7 @@ pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> 
             pair.settle()?;
             gaps.step_down = gaps.step_down.max(speech.take_longest_gap()?);
 
-            // The instance that steps down here gets the role back as soon as speech has resumed.
+            // The instance that steps down here becomes active again as soon as speech has resumed.
             step_down(pair)?;
             gaps.step_down = gaps.step_down.max(speech.take_longest_gap()?);
             step_down(pair)?;

@@ -1,4 +1,5 @@
-//! Acknowledged reports per second, over many persistent connections.
+//! Measures how many listening reports the sidecar acknowledges per second, over many persistent
+//! connections.
 
 use super::Options;
 use super::batch::send_in_batches;
@@ -17,11 +18,12 @@ const CONNECTIONS: usize = 32;
 struct Reports<'a> {
     available: usize,
     request: &'a (dyn Fn(usize) -> Request + Sync),
-    /// What each response must say of the member.
+    /// The listening status that each response must show.
     is_listening: bool,
 }
 
-/// Users first lose their bearer, and then report each of their calls as heard again.
+/// First the users report that they have lost their bearer. Then they report that they are
+/// listening to each of their calls again.
 pub(super) fn measure(
     options: &Options,
     deployment: &Deployment,

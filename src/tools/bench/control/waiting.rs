@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use std::thread::{self, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
-/// The limit for any one step. It is long, because a slow release is to be measured, not refused.
+/// The timeout for any one step. It is long, so that a slow release of mb2u can still be measured.
 const TIMEOUT: Duration = Duration::from_secs(300);
 /// The longest that a thread blocks before it checks for a signal.
 pub(super) const SIGNAL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -27,7 +27,7 @@ pub(super) fn check_for_signal() -> Result<()> {
     Ok(())
 }
 
-/// Fails if a signal has come, or if the wait that began at `start` has timed out.
+/// Fails if a signal has arrived, or if the wait that began at `start` has timed out.
 pub(super) fn check_timeout(start: Instant, awaited: &str) -> Result<()> {
     check_for_signal()?;
     ensure!(start.elapsed() < TIMEOUT, "waited {} s in vain for {awaited}", TIMEOUT.as_secs());
@@ -57,7 +57,7 @@ pub(super) fn sleep(duration: Duration) -> Result<()> {
     Ok(())
 }
 
-/// Waits for a thread, and passes its panic on.
+/// Joins a thread, and propagates its panic.
 pub(super) fn join<T>(thread: ScopedJoinHandle<T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

@@ -1,7 +1,8 @@
-//! The veth link. The relay's end receives in a kernel thread on the relay's core, as a card's
-//! interrupts would, and that thread's CPU can be counted.
+//! The veth link between the generator and the relay. The relay's end receives in a kernel thread
+//! on the relay's core, as a network card's interrupts would, and that thread's CPU time can be
+//! measured.
 //!
-//! The far end is also the router for all members.
+//! The generator's end is also the router for all members.
 
 use super::namespace::Namespace;
 use crate::runtime::frame::Mac;
@@ -21,10 +22,10 @@ use std::fs;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::time::{Duration, Instant};
 
-/// From the block that RFC 2544 keeps for benchmarks.
+/// These addresses are from the block that RFC 2544 reserves for benchmarks.
 pub(super) const RELAY: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 pub(super) const BMSC: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
-/// The start of the block for carriers' subscribers (RFC 6598).
+/// The start of the shared address space for carrier-grade NAT (RFC 6598).
 pub(super) const MEMBERS: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 0);
 const MEMBERS_PREFIX_LEN: u8 = 10;
 const DISCARD_PORT: u16 = 9;
@@ -37,20 +38,23 @@ pub(in crate::tools::bench) struct End {
 }
 
 pub(in crate::tools::bench) struct Link {
-    /// The relay's.
+    /// The end of the link in the relay's network namespace.
     pub near: End,
     pub far: End,
     pub kernel_thread: Pid,
 }
 
 impl Link {
-    /// The far end receives on `far_core`, or else on the core that sends.
+    /// Creates the link. The generator's end receives on `generator_core` if that is given, and
+    /// otherwise on the core that sends.
     pub fn new(relay_core: usize, far_core: Option<usize>) -> Result<Self> {
-        // A kernel thread is found by its interface's name, and has room for seven letters of it.
+        // The kernel thread is found by its name, which has space for seven characters of the
+        // interface's name.
         let [name, far_name] = ["m", "f"].map(|end| format!("{end}{:06x}", std::process::id()));
         let (near, far) = (Namespace::new()?, Namespace::new()?);
         near.run(|| add_pair(&name, &far_name, &far)).context("cannot make a veth pair")?;
-        // Only with these two settings does a veth queue what it receives, and poll for it.
+        // A veth queues received frames and polls for them with NAPI only if its peer has TSO off
+        // and it has GRO on.
         let far = End::bring_up(far, &far_name, BMSC, (Offload::TcpSegmentation, false))?;
         let near = End::bring_up(near, &name, RELAY, (Offload::GenericReceive, true))?;
         near.namespace
@@ -66,7 +70,8 @@ impl Link {
         Ok(Self { near, far, kernel_thread })
     }
 
-    /// The sidecar attaches just after it has started, and carries on without if it cannot.
+    /// Waits until the sidecar has attached its XDP program. The sidecar does so just after it
+    /// starts, and keeps running without AF_XDP if that fails.
     pub fn await_xdp(&self) -> Result<()> {
         let is_a_program = |it: &LinkXdp| matches!(it, LinkXdp::ProgId(_));
         let has_program = |it: &LinkAttribute| matches!(it, LinkAttribute::Xdp(it) if it.iter().any(is_a_program));
@@ -105,7 +110,7 @@ impl End {
         Ok(Self { namespace, name: name.into(), index, mac })
     }
 
-    /// Has a kernel thread on that core receive, and returns the thread.
+    /// Moves receive processing to a kernel thread on `core`, and returns that thread's ID.
     fn receive_on(&self, core: usize) -> Result<Pid> {
         let name = &self.name;
         self.namespace.run(|| poll_in_a_thread(name)).context("cannot turn threaded NAPI on")?;
@@ -114,7 +119,8 @@ impl End {
         let mut cores = CpuSet::new();
         cores.set(core)?;
         sched_setaffinity(thread, &cores)?;
-        // A veth holds only 256 frames, so the thread must not wait for another's turn to end.
+        // A veth queues only 256 frames, so this thread must not wait for another thread's time
+        // slice to end.
         sys::run_ahead_of_others(thread).context("cannot raise a thread's priority")?;
         Ok(thread)
     }
@@ -130,7 +136,8 @@ fn route_members() -> Result<()> {
         RouteAttribute::Gateway(RouteAddress::Inet(BMSC)),
     ];
     Netlink::open()?.ask(RouteNetlinkMessage::NewRoute(route), NLM_F_CREATE)?;
-    // Otherwise most of the first burst would be lost while it waited for the router's ARP answer.
+    // Trigger ARP now. Otherwise most of the first burst would be lost while waiting for the
+    // router's ARP reply.
     UdpSocket::bind((RELAY, 0))?.send_to(&[], (BMSC, DISCARD_PORT))?;
     Ok(())
 }
@@ -148,7 +155,8 @@ fn add_pair(name: &str, far_name: &str, far: &Namespace) -> Result<()> {
     Ok(())
 }
 
-/// A sysfs shows the interfaces of whoever mounted it. No other thread sees this one.
+/// Turns on threaded NAPI through sysfs. A sysfs mount shows the interfaces of the network
+/// namespace that mounted it, so a new one is mounted, which only this thread sees.
 fn poll_in_a_thread(name: &str) -> Result<()> {
     const NOTHING: Option<&str> = None;
     unshare(CloneFlags::CLONE_NEWNS)?;

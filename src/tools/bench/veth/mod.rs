@@ -1,5 +1,5 @@
-//! Talkers and sinks across a veth link, between two network namespaces that end with the
-//! benchmark. They use AF_XDP, and so cost either end little.
+//! Talkers and sinks on a veth link between two temporary network namespaces. They use AF_XDP, so
+//! they cost little CPU time at either end of the link.
 
 mod link;
 mod namespace;
@@ -19,9 +19,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 const SERVER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 3);
 const FIRST_PORT: u16 = 10_000;
-/// A card, too, holds its interrupt back for about this long.
+/// The interval between bursts, which is about as long as a network card delays its interrupts.
 const SEND_EVERY: Nanos = 100 * MICROSECOND;
-/// Looking more often would take the ring's cache lines from the relay's core.
+/// The interval between reads. Polling more often would pull the ring's cache lines away from the
+/// relay's core.
 const READ_EVERY: Nanos = MILLISECOND;
 const RINGS: QueueOptions = QueueOptions { to_receive: 4096, to_send: 1024, forces_copy: true };
 
@@ -33,7 +34,7 @@ pub(super) struct VethEnd {
     sieve: Sieve,
     queue: Queue,
     drops: DropCounter,
-    /// Its ends change with each packet.
+    /// The header fields of outgoing frames. The source and destination are set for each packet.
     path: Path,
 }
 
@@ -88,7 +89,7 @@ impl FarEnd for VethEnd {
                 return Err(io::Error::other("a packet does not fit the link"));
             }
         }
-        // What finds the relay's end full is the relay's loss.
+        // A frame that is dropped because the relay's queue is full counts as lost by the relay.
         self.queue.send();
         Ok(())
     }
@@ -98,7 +99,8 @@ impl FarEnd for VethEnd {
         let count = self.queue.receive(|frame| {
             let datagram = frame::parse(frame);
             let sink = datagram.map_or(0, |it| it.destination.port() - FIRST_PORT);
-            // An empty datagram counts as wrong.
+            // A frame that cannot be parsed is passed on as an empty datagram, which counts as
+            // corrupt.
             each(sink.into(), datagram.map_or(&[], |it| it.payload), boot + xdp::arrival_of(frame));
         });
         Ok(if count > 0 { 0 } else { READ_EVERY })

@@ -1,4 +1,4 @@
-//! A network namespace with no name, which lasts while something is in it or holds it.
+//! An anonymous network namespace, which exists as long as something is in it or refers to it.
 
 use anyhow::{Context, Result, anyhow};
 use nix::sched::{CloneFlags, setns, unshare};
@@ -6,7 +6,7 @@ use std::fs::File;
 
 pub(in crate::tools::bench) struct Namespace(File);
 
-/// What the work does to its thread ends with it.
+/// Runs `work` on a temporary thread, so that a change of namespace does not affect the caller.
 fn on_a_new_thread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     std::thread::scope(|scope| scope.spawn(work).join()).map_err(|_| anyhow!("a thread failed"))?
 }
@@ -24,7 +24,7 @@ impl Namespace {
         std::os::fd::AsRawFd::as_raw_fd(&self.0)
     }
 
-    /// The sockets and processes that the work makes stay in the namespace.
+    /// Runs `work` in the namespace. The sockets and processes that it creates stay there.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         on_a_new_thread(|| {
             setns(&self.0, CloneFlags::CLONE_NEWNET)?;
