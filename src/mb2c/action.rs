@@ -1,4 +1,4 @@
-//! What a GCS-Action-Request asks for (TS 29.468 6.6.2), and what its answer gives.
+//! The operations of a GCS-Action-Request (TS 29.468 6.6.2), and the parsing of their answers.
 
 use super::diameter::dictionary::*;
 use super::diameter::{Avp, Avps, Message};
@@ -7,8 +7,10 @@ use super::fields::{self, BearerId, START, STOP, UPDATE};
 use crate::config::{BearerRequest, Grant, Hex};
 use std::net::{IpAddr, SocketAddr};
 
+/// The bit of MBMS-Bearer-Result that says that the bearer is granted, but not yet on the air.
 const ACTIVATION_ONGOING: u32 = 1 << 13;
 
+/// One operation that the client requests from a BM-SC.
 #[derive(Debug, Clone)]
 pub enum Action {
     Heartbeat,
@@ -21,13 +23,15 @@ pub enum Action {
         with_areas: bool,
         with_qos: bool,
     },
-    /// A modification that changes nothing. It is the one way to ask whether a bearer still exists.
+    /// A modification that changes nothing. MB2-C has no other way to ask whether a bearer still
+    /// exists.
     Check(BearerId, BearerRequest),
     Deactivate(BearerId),
     Deallocate(Hex),
 }
 
-/// A lifetime is in seconds, with 0 for no end, and `None` if the answer lacks it.
+/// The result of a successful [`Action`]. `lifetime` is the TMGI's lifetime in seconds: 0 means
+/// that the TMGI never expires, and `None` that the answer did not include one.
 pub enum Success {
     Done,
     Tmgi { tmgi: Hex, lifetime: Option<u32> },
@@ -35,6 +39,7 @@ pub enum Success {
 }
 
 impl Action {
+    /// The action's name, as used in error messages.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Heartbeat => "the heartbeat",
@@ -43,7 +48,7 @@ impl Action {
             Self::Activate(..) => "activation",
             Self::Modify { .. } | Self::Check(..) => "modification",
             Self::Deactivate(_) => "deactivation",
-            Self::Deallocate(_) => "giving back the TMGI",
+            Self::Deallocate(_) => "releasing the TMGI",
         }
     }
 
@@ -55,46 +60,58 @@ impl Action {
         }
     }
 
+    /// The AVP that requests this action. A heartbeat has none.
     pub fn avp(&self) -> Option<Avp> {
-        let tmgi = |tmgi: &Hex| TMGI.octets(&tmgi.0);
-        let bearer = |indication, which: &[Avp], rest: [Option<Avp>; 2]| {
+        let tmgi_avp = |tmgi: &Hex| TMGI.octets(&tmgi.0);
+        let bearer_request = |indication, id_avps: &[Avp], rest: [Option<Avp>; 2]| {
             let start = [MBMS_START_STOP_INDICATION.number(indication)].into_iter();
-            MBMS_BEARER_REQUEST.group(start.chain(which.to_vec()).chain(rest.into_iter().flatten()))
+            MBMS_BEARER_REQUEST
+                .group(start.chain(id_avps.to_vec()).chain(rest.into_iter().flatten()))
         };
-        let parts = |request: &BearerRequest, with_qos: bool, with_areas: bool| {
+        let qos_and_areas = |request: &BearerRequest, with_qos: bool, with_areas: bool| {
             let areas = with_areas.then(|| fields::service_area(&request.service_areas));
             [with_qos.then(|| fields::qos(request)), areas]
         };
         Some(match self {
             Self::Heartbeat => return None,
             Self::Allocate => TMGI_ALLOCATION_REQUEST.group([TMGI_NUMBER.number(1)]),
-            Self::Renew(it) => TMGI_ALLOCATION_REQUEST.group([TMGI_NUMBER.number(0), tmgi(it)]),
-            Self::Activate(it, request) => bearer(START, &[tmgi(it)], parts(request, true, true)),
-            Self::Modify { id, to, with_areas, with_qos } => {
-                bearer(UPDATE, &id.avps(), parts(to, *with_qos, *with_areas))
+            Self::Renew(tmgi) => {
+                TMGI_ALLOCATION_REQUEST.group([TMGI_NUMBER.number(0), tmgi_avp(tmgi)])
             }
-            Self::Check(id, granted) => bearer(UPDATE, &id.avps(), parts(granted, true, false)),
-            Self::Deactivate(id) => bearer(STOP, &id.avps(), [None, None]),
-            Self::Deallocate(it) => TMGI_DEALLOCATION_REQUEST.group([tmgi(it)]),
+            Self::Activate(tmgi, request) => {
+                bearer_request(START, &[tmgi_avp(tmgi)], qos_and_areas(request, true, true))
+            }
+            Self::Modify { id, to, with_areas, with_qos } => {
+                bearer_request(UPDATE, &id.avps(), qos_and_areas(to, *with_qos, *with_areas))
+            }
+            Self::Check(id, granted) => {
+                bearer_request(UPDATE, &id.avps(), qos_and_areas(granted, true, false))
+            }
+            Self::Deactivate(id) => bearer_request(STOP, &id.avps(), [None, None]),
+            Self::Deallocate(tmgi) => TMGI_DEALLOCATION_REQUEST.group([tmgi_avp(tmgi)]),
         })
     }
 
-    /// The mask says more than the Result-Code, which may even say that all went well.
+    /// Parses the answer to this action. The response's result bitmask is checked before the
+    /// Result-Code, because it is more specific and can report a failure when the Result-Code
+    /// reports success.
     pub fn read_answer(&self, answer: &Message) -> Result<Success, Failure> {
         let response = |definition, mask: ResultMask| {
             let response = answer.avps.group(definition);
-            response.map(|it| mask.check(it)).transpose()?;
+            if let Some(avps) = response {
+                mask.check(avps)?;
+            }
             Failure::check(answer).map(|()| response)
         };
         match self {
             Self::Heartbeat => Failure::check(answer).map(|()| Success::Done),
             Self::Allocate | Self::Renew(_) => {
-                let is_ours = |it: &Hex| self.tmgi().is_none_or(|tmgi| tmgi == it);
+                let is_requested = |granted: &Hex| self.tmgi().is_none_or(|tmgi| tmgi == granted);
                 let granted = response(TMGI_ALLOCATION_RESPONSE, failure::ALLOCATION)?
-                    .and_then(|it| Some((fields::tmgis(it).find(is_ours)?, it)));
-                let lacking =
-                    || Failure::new("unusable", "the answer lacks the TMGI", Effect::None);
-                let (tmgi, response) = granted.ok_or_else(lacking)?;
+                    .and_then(|avps| Some((fields::tmgis(avps).find(is_requested)?, avps)));
+                let missing =
+                    || Failure::new("unusable", "the BM-SC's answer lacks the TMGI", Effect::None);
+                let (tmgi, response) = granted.ok_or_else(missing)?;
                 Ok(Success::Tmgi { tmgi, lifetime: fields::read_session_duration(response) })
             }
             Self::Activate(_, request) => {
@@ -111,19 +128,26 @@ impl Action {
     }
 }
 
+/// Parses the MBMS-Bearer-Response to an activation. If the BM-SC offers addresses of both IP
+/// versions, the IPv4 address comes first.
 fn read_bearer(response: &Avps, request: &BearerRequest) -> Result<Success, Failure> {
-    let lacks = |what| Failure::unusable(format!("the answer lacks {what}"));
+    let lacks = |what| Failure::unusable(format!("the BM-SC's answer lacks {what}"));
     let id = BearerId::read(response).ok_or_else(|| lacks("a TMGI or a flow identifier"))?;
-    let addresses = response.addresses(BMSC_ADDRESS).map(|it| it.to_canonical());
-    let usable = Vec::from_iter(addresses.filter(|it| !it.is_unspecified() && !it.is_multicast()));
-    let [ipv4, ipv6] =
-        [IpAddr::is_ipv4, IpAddr::is_ipv6].map(|is_wanted| usable.iter().copied().find(is_wanted));
-    let (address, second_address) = (ipv4.or(ipv6), ipv4.and(ipv6));
+    let addresses = response.addresses(BMSC_ADDRESS).map(|address| address.to_canonical());
+    let usable = Vec::from_iter(
+        addresses.filter(|address| !address.is_unspecified() && !address.is_multicast()),
+    );
+    let ipv4 = usable.iter().copied().find(IpAddr::is_ipv4);
+    let ipv6 = usable.iter().copied().find(IpAddr::is_ipv6);
+    let address = ipv4.or(ipv6);
+    let second_address = ipv4.and(ipv6);
     let port = response.number(BMSC_PORT).and_then(|port| u16::try_from(port).ok());
     let tunnel = address.zip(port.filter(|&port| port != 0)).map(SocketAddr::from);
     let tunnel = tunnel.ok_or_else(|| lacks("a usable address or port for MB2-U"))?;
     if response.number(MB2U_SECURITY).is_some_and(|security| security != 0) {
-        return Err(Failure::unusable("the BM-SC requires MB2-U security, which mb2u lacks"));
+        return Err(Failure::unusable(
+            "the BM-SC requires MB2-U security, which mb2u does not support",
+        ));
     }
     let frequency = response.number(RADIO_FREQUENCY);
     Ok(Success::Bearer {

@@ -1,9 +1,9 @@
-//! When to try again.
+//! Exponential backoff for retrying requests.
 
 use crate::clock::{Nanos, SECOND};
 
 const LONGEST: Nanos = 30 * SECOND;
-/// Trouble that comes this long after the last try is new trouble.
+/// A failure that comes more than this long after the last scheduled retry resets the delay.
 const CALM: Nanos = 60 * SECOND;
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -25,18 +25,20 @@ impl Backoff {
         self.next_try = self.next_try.min(now);
     }
 
-    /// Waits 1, 2, 4 and up to 30 seconds.
+    /// Schedules the retry of a failed request. The delay starts at 1 s and doubles up to 30 s.
     pub fn after_refusal(&mut self, now: Nanos) {
         self.wait(now, SECOND);
     }
 
-    /// The same, but the first time there is no wait.
+    /// Schedules the replacement of a lost bearer. The first retry is immediate, and later delays
+    /// start at 1 s and double up to 30 s.
     pub fn after_loss(&mut self, now: Nanos) {
         self.wait(now, 0);
     }
 
-    fn wait(&mut self, now: Nanos, least: Nanos) {
-        let wait = if now > self.next_try + CALM { least } else { self.next_wait.max(least) };
-        *self = Self { next_try: now + wait, next_wait: (2 * wait).clamp(SECOND, LONGEST) };
+    fn wait(&mut self, now: Nanos, min_delay: Nanos) {
+        let delay =
+            if now > self.next_try + CALM { min_delay } else { self.next_wait.max(min_delay) };
+        *self = Self { next_try: now + delay, next_wait: (2 * delay).clamp(SECOND, LONGEST) };
     }
 }

@@ -1,5 +1,5 @@
-//! All the bearers of one `[mb2c]` table. A lease is stored before it is used, and a bearer is out
-//! of force before it is deactivated.
+//! The MB2-C client, which manages all the bearers of one `[mb2c]` table. It stores a lease before
+//! using it, and withdraws a bearer's grant from the sidecar before deactivating the bearer.
 
 use super::action::{Action, Success};
 use super::bearer::Bearer;
@@ -12,23 +12,30 @@ use crate::pipeline::{Activation, Event};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-/// A peer that delivers nothing makes way for the next, but no sooner than this.
+/// If a peer cannot deliver requests, the client moves to the next peer, but only after it has been
+/// connected for this long.
 const LEAST_STAY: Nanos = 5 * SECOND;
+/// After an undelivered request, the next heartbeat is due within this time.
 const HEARTBEAT_IN_DOUBT: Nanos = 2 * SECOND;
 
-/// What a [`Client`] needs done. An error is in words.
+/// The services that a [`Client`] needs from the sidecar. Errors are human-readable messages.
 pub trait Sidecar {
-    /// By bearer, its leases or `None`, all or nothing.
+    /// Stores each named bearer's leases as JSON, in one transaction. `None` deletes a bearer's
+    /// leases.
     fn store(&mut self, leases: &BTreeMap<Name, Option<String>>) -> Result<(), String>;
-    /// Taking a grant away cannot fail.
+    /// Applies a grant to a bearer, or withdraws the bearer's grant if `grant` is `None`.
+    /// Withdrawing cannot fail.
     fn put_in_force(&mut self, bearer: &Name, grant: Option<&Grant>) -> Result<(), String>;
+    /// Publishes a bearer's activation status and its new events.
     fn show(&mut self, bearer: &Name, status: Option<Activation>, events: Vec<Event>);
 }
 
 #[derive(Default)]
 struct Tracked {
     bearer: Bearer,
+    /// The leases as last serialized for the store.
     stored: Option<String>,
+    /// The grant that the sidecar is using.
     in_force: Option<Grant>,
 }
 
@@ -36,18 +43,22 @@ pub struct Client {
     name: Name,
     pub exchange: Exchange,
     bearers: BTreeMap<Name, Tracked>,
+    /// Changes to the leases that have not been stored yet, by bearer.
     unstored: BTreeMap<Name, Option<String>>,
+    /// When the current connection opened.
     opened: Nanos,
     next_heartbeat: Nanos,
-    /// Until the first heartbeats on a connection are over, the BM-SC may have restarted.
+    /// Set until the first round of heartbeats on a connection has finished. No other new request
+    /// is sent until then, because the BM-SC may have restarted.
     is_greeting: bool,
-    /// Why one of the last round of heartbeats failed, and one of the round that is under way.
+    /// The first failure in the last completed round of heartbeats.
     pub heartbeat_problem: Option<String>,
+    /// The first failure in the current round of heartbeats.
     new_heartbeat_problem: Option<String>,
 }
 
 impl Client {
-    /// Times are since 1970. `restart_counter` is this node's own.
+    /// All times are since the Unix epoch. `restart_counter` is this node's own Restart-Counter.
     pub fn new(
         name: Name,
         config: Arc<Mb2cConfig>,
@@ -68,7 +79,8 @@ impl Client {
         }
     }
 
-    /// Takes what an earlier run stored for a bearer, and gives the grant to start with.
+    /// Restores the leases that an earlier run stored for a bearer, and returns the grant to start
+    /// with.
     pub fn resume(
         &mut self,
         now: Nanos,
@@ -76,50 +88,65 @@ impl Client {
         stored: String,
     ) -> serde_json::Result<Option<Grant>> {
         let bearer = Bearer::resumed(serde_json::from_str(&stored)?, now);
-        let in_force = living_grant(&bearer, now);
-        let tracked = Tracked { bearer, stored: Some(stored), in_force: in_force.clone() };
+        let grant = living_grant(&bearer, now);
+        let tracked = Tracked { bearer, stored: Some(stored), in_force: grant.clone() };
         self.bearers.insert(name, tracked);
-        Ok(in_force)
+        Ok(grant)
     }
 
+    /// Sets the parameters that a bearer should have. `None` releases the bearer.
     pub fn want(&mut self, bearer: Name, wanted: Option<BearerRequest>) {
         self.bearers.entry(bearer).or_default().bearer.want(wanted);
     }
 
-    /// Those that it lacks are no longer wanted.
+    /// Sets the parameters of all the bearers at once, and releases every bearer that is not in
+    /// `wanted`.
     pub fn want_only(&mut self, wanted: BTreeMap<Name, BearerRequest>) {
-        let others = self.bearers.iter_mut().filter(|(name, _)| !wanted.contains_key(*name));
-        others.for_each(|(_, tracked)| tracked.bearer.want(None));
-        wanted.into_iter().for_each(|(name, request)| self.want(name, Some(request)));
+        for (name, tracked) in &mut self.bearers {
+            if !wanted.contains_key(name) {
+                tracked.bearer.want(None);
+            }
+        }
+        for (name, request) in wanted {
+            self.want(name, Some(request));
+        }
     }
 
     pub fn tmgis_held(&self) -> usize {
         self.bearers.values().map(|tracked| tracked.bearer.leases.len()).sum()
     }
 
-    /// Takes in what has happened, and has the sidecar follow. It asks for nothing.
+    /// Handles the exchange's queued events and expired timers, and updates the sidecar. Sends no
+    /// requests.
     pub fn catch_up(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
-        while let Some(news) = self.exchange.news.pop_front() {
-            self.take(now, news);
+        while let Some(event) = self.exchange.news.pop_front() {
+            self.take(now, event);
         }
         self.each(|bearer| bearer.tidy(now));
         while self.bearers.values().any(|tracked| tracked.bearer.is_changed) {
-            // A bearer that cannot be stored is still better on the air.
+            // A storage error is ignored here: broadcasting on a bearer whose lease is not stored
+            // is better than not broadcasting.
             let _ = self.store(sidecar);
             self.put_in_force(now, sidecar);
         }
         self.bearers.retain(|_, tracked| !tracked.bearer.is_finished());
     }
 
-    /// The same, and then it asks for what is due. Call it after any input, and every 100 ms.
+    /// Calls [`Self::process_events`], and then sends the requests that are due, renewals first.
+    /// Call this after any input, and every 100 ms.
     pub fn act(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
         self.catch_up(now, sidecar);
         self.beat(now);
-        let (room, mut actions) = (self.exchange.room(), Vec::new());
-        for only_renewal in [true, false].into_iter().filter(|_| !self.is_greeting) {
-            for (name, Tracked { bearer, .. }) in &mut self.bearers {
-                let due = std::iter::from_fn(|| bearer.next_action(now, only_renewal));
-                actions.extend(due.take(room - actions.len()).map(|due| (name.clone(), due)));
+        let free_slots = self.exchange.room();
+        let mut actions = Vec::new();
+        if !self.is_greeting {
+            for only_renewal in [true, false] {
+                for (name, Tracked { bearer, .. }) in &mut self.bearers {
+                    let due = std::iter::from_fn(|| bearer.next_action(now, only_renewal));
+                    actions.extend(
+                        due.take(free_slots - actions.len()).map(|action| (name.clone(), action)),
+                    );
+                }
             }
         }
         let stored = self.store(sidecar);
@@ -136,18 +163,24 @@ impl Client {
     }
 
     fn each(&mut self, change: impl Fn(&mut Bearer)) {
-        self.bearers.values_mut().for_each(|tracked| change(&mut tracked.bearer));
+        for tracked in self.bearers.values_mut() {
+            change(&mut tracked.bearer);
+        }
     }
 
-    fn take(&mut self, now: Nanos, news: News) {
-        match news {
+    fn take(&mut self, now: Nanos, event: News) {
+        match event {
             News::Opened => {
-                (self.opened, self.next_heartbeat, self.is_greeting) = (now, now, true);
+                self.opened = now;
+                self.next_heartbeat = now;
+                self.is_greeting = true;
                 self.each(|bearer| bearer.doubt());
                 self.each(|bearer| bearer.stop_waiting(now));
             }
             News::Answer(bearer, answer) => self.take_answer(now, bearer, answer),
-            News::Notification(it) => self.each(|bearer| bearer.take_notification(now, &it)),
+            News::Notification(notification) => {
+                self.each(|bearer| bearer.take_notification(now, &notification))
+            }
             News::RestartCounter(host, counter) => {
                 self.each(|bearer| bearer.take_restart_counter(now, &host, counter))
             }
@@ -156,23 +189,31 @@ impl Client {
 
     fn take_answer(&mut self, now: Nanos, bearer: Option<Name>, answer: Answer) {
         let undelivered =
-            answer.outcome.as_ref().err().filter(|it| it.effect == Effect::Undelivered);
+            answer.outcome.as_ref().err().filter(|failure| failure.effect == Effect::Undelivered);
         self.each(|bearer| bearer.take_delivery(now, &answer.host, undelivered));
         if undelivered.is_some() {
             self.next_heartbeat = self.next_heartbeat.min(now + HEARTBEAT_IN_DOUBT);
         }
         match (&answer.action, &answer.outcome) {
-            // It names no BM-SC, so this peer leads to none.
+            // An allocation is not addressed to a particular BM-SC, so its failure means that this
+            // peer can reach none.
             (Action::Allocate, _) if undelivered.is_some() => {
-                let is_settled = answer.asked >= self.opened && now >= self.opened + LEAST_STAY;
-                if is_settled && self.exchange.config.peer.len() > 1 {
+                let may_switch_peer =
+                    answer.asked >= self.opened && now >= self.opened + LEAST_STAY;
+                if may_switch_peer && self.exchange.config.peer.len() > 1 {
                     self.exchange.disconnect(now);
                 }
             }
-            // A BM-SC without a Restart-Counter shows its restart by giving a TMGI again.
+            // If a BM-SC sends no Restart-Counter, allocating a TMGI that is already held reveals
+            // that it has restarted.
             (Action::Allocate, Ok(Success::Tmgi { tmgi, .. })) => self.each(|bearer| {
-                if let Some(at) = bearer.leases.iter().position(|lease| lease.tmgi == *tmgi) {
-                    bearer.lose_tmgi(now, at, "lost", "the BM-SC has given its TMGI out again");
+                if let Some(index) = bearer.leases.iter().position(|lease| lease.tmgi == *tmgi) {
+                    bearer.lose_tmgi(
+                        now,
+                        index,
+                        "lost",
+                        "the BM-SC has allocated the bearer's TMGI a second time",
+                    );
                 }
             }),
             _ => {}
@@ -180,17 +221,17 @@ impl Client {
         match bearer {
             Some(name) => self.bearers.entry(name).or_default().bearer.take_answer(now, answer),
             None => {
-                self.is_greeting &= answer.asked < self.opened || self.is_beating();
+                if answer.asked >= self.opened && !self.is_beating() {
+                    self.is_greeting = false;
+                }
                 let failure = answer.outcome.err();
-                let problem =
-                    failure.map(|it| format!("{} failed: {}", answer.action.name(), it.words));
+                let problem = failure
+                    .map(|failure| format!("{} failed: {}", answer.action.name(), failure.words));
                 self.new_heartbeat_problem = self.new_heartbeat_problem.take().or(problem);
                 if !self.is_beating() {
-                    let old = std::mem::replace(
-                        &mut self.heartbeat_problem,
-                        self.new_heartbeat_problem.take(),
-                    );
-                    if old.is_some() && self.heartbeat_problem.is_none() {
+                    let was_failing = self.heartbeat_problem.is_some();
+                    self.heartbeat_problem = self.new_heartbeat_problem.take();
+                    if was_failing && self.heartbeat_problem.is_none() {
                         self.each(|bearer| bearer.stop_waiting(now));
                     }
                 }
@@ -198,26 +239,34 @@ impl Client {
         }
     }
 
+    /// Whether a heartbeat is unanswered, or its answer is still queued.
     fn is_beating(&self) -> bool {
-        let is_unread = |news: &News| matches!(news, News::Answer(None, _));
+        let is_heartbeat_answer = |event: &News| matches!(event, News::Answer(None, _));
         self.exchange.pending().any(|action| matches!(action, Action::Heartbeat))
-            || self.exchange.news.iter().any(is_unread)
+            || self.exchange.news.iter().any(is_heartbeat_answer)
     }
 
-    /// To each BM-SC of which something is held, or else to any.
+    /// If heartbeats are due, sends one to each BM-SC from which a TMGI is held. If no TMGI is
+    /// held, sends one heartbeat to the default destination.
     fn beat(&mut self, now: Nanos) {
         if self.is_beating() || !self.exchange.is_open() || now < self.next_heartbeat {
             return;
         }
         let leases = self.bearers.values().flat_map(|tracked| &tracked.bearer.leases);
         let mut hosts: BTreeSet<_> = leases.map(|lease| Some(lease.host.clone())).collect();
-        hosts.extend(hosts.is_empty().then_some(None));
-        hosts.into_iter().for_each(|host| self.exchange.ask(now, None, Action::Heartbeat, host));
+        if hosts.is_empty() {
+            hosts.insert(None);
+        }
+        for host in hosts {
+            self.exchange.ask(now, None, Action::Heartbeat, host);
+        }
         self.next_heartbeat = now + Nanos::from(self.exchange.config.heartbeat_s) * SECOND;
     }
 
     fn store(&mut self, sidecar: &mut impl Sidecar) -> Result<(), String> {
-        for (name, tracked) in self.bearers.iter_mut().filter(|it| it.1.bearer.is_changed) {
+        for (name, tracked) in
+            self.bearers.iter_mut().filter(|(_, tracked)| tracked.bearer.is_changed)
+        {
             let json = to_json(&tracked.bearer.leases);
             if json != tracked.stored {
                 tracked.stored.clone_from(&json);
@@ -231,17 +280,19 @@ impl Client {
         Ok(())
     }
 
-    /// What has ended goes first, since a new bearer may have got its tunnel.
+    /// Applies changed grants to the sidecar, and publishes the bearers' statuses. Ended grants are
+    /// withdrawn first, because a new bearer may have been given the same tunnel address.
     fn put_in_force(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
-        for (name, Tracked { bearer, in_force, .. }) in &mut self.bearers {
-            if bearer.is_changed && bearer.grant() != in_force.as_ref() {
-                // A change of areas or priority needs nothing that could be lacking.
+        for (name, Tracked { bearer, in_force: applied, .. }) in &mut self.bearers {
+            if bearer.is_changed && bearer.grant() != applied.as_ref() {
+                // This withdraws a grant, or changes its areas or priority. Neither needs a
+                // resource that could be unavailable.
                 let _ = sidecar.put_in_force(name, bearer.grant());
-                *in_force = bearer.grant().cloned();
+                *applied = bearer.grant().cloned();
             }
         }
         let mut has_clashed = false;
-        for (name, Tracked { bearer, in_force, .. }) in &mut self.bearers {
+        for (name, Tracked { bearer, in_force: applied, .. }) in &mut self.bearers {
             if !std::mem::take(&mut bearer.is_changed) {
                 continue;
             }
@@ -250,14 +301,14 @@ impl Client {
                 sidecar.show(name, bearer.status(&self.name), events);
                 continue;
             };
-            let taken = sidecar.put_in_force(name, Some(offer));
-            has_clashed |= taken.is_err();
+            let result = sidecar.put_in_force(name, Some(offer));
+            has_clashed |= result.is_err();
             bearer.events = events;
-            bearer.settle_offer(now, taken);
+            bearer.settle_offer(now, result);
             bearer.tidy(now);
-            *in_force = bearer.grant().cloned();
+            *applied = bearer.grant().cloned();
         }
-        // Perhaps the other bearer with that tunnel has ended unnoticed.
+        // The other bearer that uses the same tunnel address may have ended unnoticed.
         if has_clashed {
             self.each(|bearer| bearer.doubt());
         }
@@ -271,7 +322,7 @@ fn living_grant(bearer: &Bearer, now: Nanos) -> Option<Grant> {
     bearer.grant().filter(is_alive).cloned()
 }
 
-/// The grant that [`Client::resume`] would give for a bearer's stored leases.
+/// Returns the grant that [`Client::resume`] would return for a bearer's stored leases.
 pub fn stored_grant(stored: &str, now: Nanos) -> serde_json::Result<Option<Grant>> {
     Ok(living_grant(&Bearer::resumed(serde_json::from_str(stored)?, now), now))
 }

@@ -1,4 +1,5 @@
-//! Requests on their way to the BM-SC, and all that comes back, over whichever connection is open.
+//! Tracks requests to the BM-SC across reconnections, and turns answers and notifications into
+//! events for the client.
 
 use super::action::{Action, Success};
 use super::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION, SUCCESS};
@@ -15,20 +16,22 @@ use std::sync::Arc;
 
 const MOST_PENDING: usize = 32;
 const MOST_OVERDUE: usize = 1024;
-/// Only a peer that makes up names has more BM-SCs behind it.
+/// Limits the table of Restart-Counters. Only a peer that invents host names would exceed it.
 const MOST_HOSTS: usize = 1024;
 
 pub struct Answer {
     pub action: Action,
+    /// When the request was sent.
     pub asked: Nanos,
-    /// The BM-SC that the request named, or else the one that answered, and its Restart-Counter.
+    /// The BM-SC that the request was addressed to or, if it named none, the BM-SC that answered.
     pub host: Name,
+    /// The latest Restart-Counter of `host`.
     pub restart_counter: Option<u32>,
     pub outcome: Result<Success, Failure>,
 }
 
 impl Answer {
-    /// Stands for one that never came.
+    /// Builds a failure in place of an answer that was never received.
     pub fn failed(action: Action, asked: Nanos, host: Option<Name>, failure: Failure) -> Self {
         let (host, outcome) = (host.unwrap_or_default(), Err(failure));
         Self { action, asked, host, restart_counter: None, outcome }
@@ -36,11 +39,13 @@ impl Answer {
 }
 
 pub enum News {
+    /// The capabilities exchange has completed on a new connection.
     Opened,
-    /// For a bearer, unless it is a heartbeat's.
+    /// An answer, with the name of the bearer that it concerns. A heartbeat's answer has no bearer.
     Answer(Option<Name>, Answer),
     Notification(Notification),
-    /// The first from that host on this connection, or another than before.
+    /// A host's first Restart-Counter on this connection, or one that differs from its previous
+    /// value.
     RestartCounter(Name, u32),
 }
 
@@ -59,14 +64,16 @@ pub struct Exchange {
     node: Node,
     /// By hop-by-hop identifier.
     pending: BTreeMap<u32, Pending>,
-    /// The latest allocations that have been given up, whose TMGIs would leak if they came yet.
+    /// The most recent allocation requests that timed out. They are kept so that the TMGI in a late
+    /// answer does not leak.
     overdue: VecDeque<Pending>,
     restart_counters: BTreeMap<Name, u32>,
 }
 
 impl Exchange {
     pub fn new(config: Arc<Mb2cConfig>, restart_counter: u32, now: Nanos, seed: u64) -> Self {
-        let (host, realm) = (config.origin_host.clone(), config.origin_realm.clone());
+        let host = config.origin_host.clone();
+        let realm = config.origin_realm.clone();
         Self {
             config,
             connection: None,
@@ -79,27 +86,36 @@ impl Exchange {
     }
 
     pub fn connected(&mut self, now: Nanos, local: IpAddr) {
-        (self.node.host, self.node.realm) =
-            (self.config.origin_host.clone(), self.config.origin_realm.clone());
+        self.node.host = self.config.origin_host.clone();
+        self.node.realm = self.config.origin_realm.clone();
         let watchdog = Nanos::from(self.config.watchdog_s) * SECOND;
         self.connection = Some(Connection::dialled(now, local, watchdog, &mut self.node));
     }
 
     pub fn disconnect(&mut self, now: Nanos) {
-        self.connection.iter_mut().for_each(|it| it.disconnect(now, &mut self.node));
+        if let Some(connection) = &mut self.connection {
+            connection.disconnect(now, &mut self.node);
+        }
     }
 
-    /// An allocation waits for the next connection, where the BM-SC can know it again by its
-    /// identifier (RFC 6733 5.5.4). All else must wait until it is known whether the BM-SC has
-    /// restarted, and is then asked anew.
+    /// Handles the loss of the connection. Pending allocations are retransmitted on the next
+    /// connection, where the BM-SC can detect duplicates by their identifier (RFC 6733 5.5.4). All
+    /// other pending requests fail, and are made again once it is known whether the BM-SC has
+    /// restarted.
     pub fn closed(&mut self) {
         self.connection = None;
         self.restart_counters.clear();
-        self.give_up(|it| !matches!(it.action, Action::Allocate), "the connection closed first");
+        self.give_up(
+            |pending| !matches!(pending.action, Action::Allocate),
+            "the connection closed before the answer came",
+        );
     }
 
     pub fn take_output(&mut self) -> Vec<u8> {
-        self.connection.as_mut().map(|it| std::mem::take(&mut it.output)).unwrap_or_default()
+        self.connection
+            .as_mut()
+            .map(|connection| std::mem::take(&mut connection.output))
+            .unwrap_or_default()
     }
 
     pub fn peer_host(&self) -> Option<&str> {
@@ -114,7 +130,7 @@ impl Exchange {
         self.connection.as_ref().is_some_and(Connection::is_open)
     }
 
-    /// How many more requests may go now.
+    /// How many more requests may be sent now.
     pub fn room(&self) -> usize {
         if self.is_open() { MOST_PENDING.saturating_sub(self.pending.len()) } else { 0 }
     }
@@ -129,14 +145,18 @@ impl Exchange {
         let destination = (host.as_deref().or(config.destination_host.as_deref()), &**realm);
         let avps = [fields::supported_features()].into_iter().chain(action.avp());
         let request = self.node.mb2c_request(GCS_ACTION, destination, avps);
-        self.connection.iter_mut().for_each(|connection| connection.send(&request));
+        if let Some(connection) = &mut self.connection {
+            connection.send(&request);
+        }
         let pending = Pending { bearer, action, host, asked: now, request };
         self.pending.insert(pending.request.hop_by_hop, pending);
     }
 
-    /// An error is the reason to close the connection.
+    /// Handles bytes from the peer. On an error, the caller must close the connection.
     pub fn receive(&mut self, now: Nanos, bytes: &[u8]) -> Result<(), String> {
-        self.connection.iter_mut().for_each(|connection| connection.receive(bytes));
+        if let Some(connection) = &mut self.connection {
+            connection.receive(bytes);
+        }
         while let Some(connection) = &mut self.connection {
             let was_open = connection.is_open();
             let message = connection.poll_message(now, &mut self.node)?;
@@ -156,20 +176,24 @@ impl Exchange {
         Ok(())
     }
 
-    /// An error is the reason to close the connection.
+    /// Fails overdue requests, and runs the connection's timers. On an error, the caller must close
+    /// the connection.
     pub fn handle_timeout(&mut self, now: Nanos) -> Result<(), String> {
         let seconds = self.config.timeout_s;
-        let is_late = |it: &Pending| now >= it.asked + Nanos::from(seconds) * SECOND;
+        let is_late = |pending: &Pending| now >= pending.asked + Nanos::from(seconds) * SECOND;
         if self.pending.values().any(is_late) {
             self.give_up(is_late, &format!("no answer came within {seconds} s"));
         }
-        self.connection.as_mut().map_or(Ok(()), |it| it.handle_timeout(now, &mut self.node))
+        match &mut self.connection {
+            Some(connection) => connection.handle_timeout(now, &mut self.node),
+            None => Ok(()),
+        }
     }
 
-    fn give_up(&mut self, is_lost: impl Fn(&Pending) -> bool, words: &str) {
+    fn give_up(&mut self, is_lost: impl Fn(&Pending) -> bool, description: &str) {
         for (_, pending) in self.pending.extract_if(.., |_, pending| is_lost(pending)) {
             let Pending { bearer, action, host, asked, .. } = &pending;
-            let failure = Failure::no_answer(words);
+            let failure = Failure::no_answer(description);
             let answer = Answer::failed(action.clone(), *asked, host.clone(), failure);
             self.news.push_back(News::Answer(bearer.clone(), answer));
             if matches!(action, Action::Allocate) {
@@ -186,15 +210,17 @@ impl Exchange {
             self.news.extend(Notification::read_all(&request.avps).map(News::Notification));
             self.node.answer(request, SUCCESS, [])
         });
-        self.connection.iter_mut().for_each(|connection| connection.send(&answer));
+        if let Some(connection) = &mut self.connection {
+            connection.send(&answer);
+        }
     }
 
     fn take_answer(&mut self, message: &Message) {
         let mut restart = self.note_restart_counter(message);
         let overdue = || {
-            let is_its = |it: &Pending| it.request.hop_by_hop == message.hop_by_hop;
-            let at = self.overdue.iter().position(is_its)?;
-            self.overdue.remove(at).filter(|it| it.action.read_answer(message).is_ok())
+            let has_same_id = |pending: &Pending| pending.request.hop_by_hop == message.hop_by_hop;
+            let index = self.overdue.iter().position(has_same_id)?;
+            self.overdue.remove(index).filter(|pending| pending.action.read_answer(message).is_ok())
         };
         if let Some(pending) = self.pending.remove(&message.hop_by_hop).or_else(overdue) {
             let Pending { bearer, action, host, asked, .. } = pending;
@@ -202,8 +228,12 @@ impl Exchange {
                 Some(host) => (action.read_answer(message), host),
                 None => (Err(Failure::unusable("the answer lacks Origin-Host")), Name::default()),
             };
-            // A bearer that this answer grants has outlived any restart that it tells of.
-            self.news.extend(restart.take_if(|_| !matches!(outcome, Ok(Success::Bearer { .. }))));
+            // A restart is normally reported before the answer. But a bearer that this answer
+            // grants was activated after the restart and must survive it, so in that case the
+            // answer goes first.
+            if !matches!(outcome, Ok(Success::Bearer { .. })) {
+                self.news.extend(restart.take());
+            }
             let restart_counter = self.restart_counters.get(&host).copied();
             let answer = Answer { action, asked, host, restart_counter, outcome };
             self.news.push_back(News::Answer(bearer, answer));
@@ -211,6 +241,7 @@ impl Exchange {
         self.news.extend(restart);
     }
 
+    /// Records a message's Restart-Counter, and returns an event if the value is new for its host.
     fn note_restart_counter(&mut self, message: &Message) -> Option<News> {
         let (host, counter) = (origin_of(message)?, message.avps.number(RESTART_COUNTER)?);
         if self.restart_counters.len() >= MOST_HOSTS {

@@ -1,15 +1,15 @@
-//! Why a request came to nothing, in a fixed word and for people, and what follows from that.
+//! Why a request failed: a reason code, a description, and the effect on the TMGI and its bearer.
 
 use super::diameter::codes::{TOO_BUSY, UNABLE_TO_DELIVER};
 use super::diameter::dictionary::*;
 use super::diameter::{Avps, Message};
 
-/// In rising order of what is lost.
+/// What a failure implies about the state at the BM-SC, in increasing order of severity.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Effect {
-    /// All is as it was.
+    /// Nothing has changed.
     None,
-    /// It may have been done, or never have arrived.
+    /// The request may have been carried out, or may never have arrived.
     Undelivered,
     /// The TMGI has a bearer that cannot be used.
     StrayBearer,
@@ -19,19 +19,21 @@ pub enum Effect {
 
 #[derive(Debug, Clone)]
 pub struct Failure {
+    /// The machine-readable reason code, as reported in events.
     pub reason: &'static str,
     pub words: String,
     pub effect: Effect,
 }
 
+/// The meaning of one bit of a result bitmask: its reason code, description and effect.
 type Bit = (&'static str, &'static str, Effect);
 
-const UNAUTHORIZED: Bit = ("unauthorized", "it is not authorized", Effect::None);
+const UNAUTHORIZED: Bit = ("unauthorized", "the request is not authorized", Effect::None);
 const NO_RESOURCES: Bit = ("no_resources", "the BM-SC's resources are exceeded", Effect::None);
 const UNKNOWN_TMGI: Bit = ("unknown_tmgi", "the TMGI is unknown or has expired", Effect::TmgiGone);
 const SYSTEM_ERROR: Bit = ("system_error", "the BM-SC has a system error", Effect::None);
 
-/// An AVP whose bit 0 is success, and the meanings of its bits from 1 on.
+/// A result AVP whose bit 0 means success, and the meanings of its bits from bit 1 upwards.
 pub struct ResultMask(&'static Definition, &'static [Bit]);
 
 pub const ALLOCATION: ResultMask = ResultMask(
@@ -55,7 +57,11 @@ pub const BEARER: ResultMask = ResultMask(
         NO_RESOURCES,
         UNKNOWN_TMGI,
         ("tmgi_not_in_use", "the TMGI has no active bearer", Effect::BearerGone),
-        ("area_overlaps", "the service area overlaps one that the TMGI has", Effect::StrayBearer),
+        (
+            "area_overlaps",
+            "the service area overlaps one already active on the TMGI",
+            Effect::StrayBearer,
+        ),
         ("unknown_flow", "the flow identifier is unknown", Effect::BearerGone),
         ("qos_refused", "this QCI, bit rate or priority is not authorized", Effect::None),
         ("unknown_area", "a service area is unknown", Effect::None),
@@ -67,55 +73,66 @@ pub const BEARER: ResultMask = ResultMask(
 );
 
 impl ResultMask {
-    /// The bit that `reason` stands for.
+    /// Returns the bitmask for a reason code, or 0 if this AVP has no such bit.
     pub fn bit(&self, reason: &str) -> u32 {
-        self.1.iter().position(|bit| bit.0 == reason).map_or(0, |at| 2 << at)
+        self.1.iter().position(|bit| bit.0 == reason).map_or(0, |index| 2 << index)
     }
 
-    /// Only a failure needs to have the mask.
+    /// Checks the result bitmask of a response. A response without the bitmask is a success.
     pub fn check(&self, response: &Avps) -> Result<(), Failure> {
         let mask = response.number(self.0).unwrap_or(1);
-        let set = || self.1.iter().enumerate().filter(|(at, _)| mask & 2 << at != 0).map(|it| it.1);
-        match set().next() {
+        let set_bits = || {
+            self.1
+                .iter()
+                .enumerate()
+                .filter(|(index, _)| mask & 2 << index != 0)
+                .map(|(_, bit)| bit)
+        };
+        match set_bits().next() {
             None if mask & 1 != 0 => Ok(()),
-            None => Err(Failure::new("other", format!("its result is {mask:#x}"), Effect::None)),
+            None => Err(Failure::new(
+                "other",
+                format!("the BM-SC returned the unknown result {mask:#x}"),
+                Effect::None,
+            )),
             Some((reason, ..)) => Err(Failure {
                 reason,
-                words: set().map(|bit| bit.1).collect::<Vec<_>>().join(", and "),
-                effect: set().map(|bit| bit.2).fold(Effect::None, Effect::max),
+                words: set_bits().map(|bit| bit.1).collect::<Vec<_>>().join(", and "),
+                effect: set_bits().map(|bit| bit.2).fold(Effect::None, Effect::max),
             }),
         }
     }
 }
 
 impl Failure {
-    pub fn new(reason: &'static str, words: impl Into<String>, effect: Effect) -> Self {
-        Self { reason, words: words.into(), effect }
+    pub fn new(reason: &'static str, description: impl Into<String>, effect: Effect) -> Self {
+        Self { reason, words: description.into(), effect }
     }
 
-    pub fn no_answer(words: impl Into<String>) -> Self {
-        Self::new("no_answer", words, Effect::Undelivered)
+    pub fn no_answer(description: impl Into<String>) -> Self {
+        Self::new("no_answer", description, Effect::Undelivered)
     }
 
-    /// The BM-SC has agreed, but what it gave is of no use.
-    pub fn unusable(words: impl Into<String>) -> Self {
-        Self::new("unusable", words, Effect::StrayBearer)
+    /// The BM-SC accepted the request, but what it granted cannot be used.
+    pub fn unusable(description: impl Into<String>) -> Self {
+        Self::new("unusable", description, Effect::StrayBearer)
     }
 
-    /// Whether asking the same again would be of no use.
+    /// Whether the request itself was rejected, so that repeating it unchanged would not help.
     pub fn is_about_the_request(&self) -> bool {
         ["unauthorized", "qos_refused", "area_overlaps", "invalid_request"].contains(&self.reason)
     }
 
-    /// By its Result-Code.
+    /// Checks an answer's Result-Code.
     pub fn check(answer: &Message) -> Result<(), Self> {
         match answer.failure() {
             None => Ok(()),
-            // An agent also says so when it has lost the BM-SC after passing the request on.
-            Some((Some(UNABLE_TO_DELIVER | TOO_BUSY), words)) => {
-                Err(Self::new("undeliverable", words, Effect::Undelivered))
+            // A Diameter agent also returns these codes if it loses the BM-SC after forwarding the
+            // request.
+            Some((Some(UNABLE_TO_DELIVER | TOO_BUSY), description)) => {
+                Err(Self::new("undeliverable", description, Effect::Undelivered))
             }
-            Some((_, words)) => Err(Self::new("diameter_error", words, Effect::None)),
+            Some((_, description)) => Err(Self::new("diameter_error", description, Effect::None)),
         }
     }
 }

@@ -1,18 +1,18 @@
-//! The values of TS 29.061 and TS 29.212 that MB2-C carries.
+//! Encoding and decoding of the AVPs that MB2-C takes from TS 29.061 and TS 29.212.
 
 use super::diameter::codes::THREE_GPP;
 use super::diameter::dictionary::*;
 use super::diameter::{Avp, Avps};
 use crate::config::{BearerRequest, Hex};
 
-/// MBMS-StartStop-Indication.
+/// The values of MBMS-StartStop-Indication.
 pub const START: u32 = 0;
 pub const STOP: u32 = 1;
 pub const UPDATE: u32 = 2;
 
 const DAY_S: u32 = 86_400;
 
-/// What names a bearer at the BM-SC.
+/// Identifies a bearer at the BM-SC.
 #[derive(Debug, Clone, PartialEq)]
 pub struct BearerId {
     pub tmgi: Hex,
@@ -30,18 +30,18 @@ impl BearerId {
     }
 }
 
-/// Those of a length that a Map can carry.
+/// Returns the TMGIs in `avps` whose length a Map Group To Bearer message can carry: 3 or 6 octets.
 pub fn tmgis(avps: &Avps) -> impl Iterator<Item = Hex> {
-    avps.all_octets(TMGI).filter(|it| matches!(it.len(), 3 | 6)).map(|it| Hex(it.into()))
+    avps.all_octets(TMGI).filter(|tmgi| matches!(tmgi.len(), 3 | 6)).map(|tmgi| Hex(tmgi.into()))
 }
 
-/// The only feature is the heartbeat.
+/// Builds Supported-Features. The only feature that it announces is the heartbeat.
 pub fn supported_features() -> Avp {
     let members = [VENDOR_ID.number(THREE_GPP), FEATURE_LIST_ID.number(1), FEATURE_LIST.number(1)];
     SUPPORTED_FEATURES.group(members)
 }
 
-/// `areas` are 1 to 256.
+/// Builds MBMS-Service-Area from 1 to 256 service area codes.
 pub fn service_area(areas: &[u16]) -> Avp {
     let codes = areas.iter().flat_map(|area| area.to_be_bytes());
     MBMS_SERVICE_AREA.octets(Vec::from_iter([(areas.len() - 1) as u8].into_iter().chain(codes)))
@@ -53,19 +53,20 @@ pub fn read_service_area(avps: &Avps) -> Option<Vec<u16>> {
     (codes.len() == 2 * (usize::from(last) + 1)).then(|| areas.collect())
 }
 
-/// 17 bits of seconds, and 7 of days.
+/// Builds MBMS-Session-Duration, which has 17 bits of seconds followed by 7 bits of days.
 pub fn session_duration(seconds: u32) -> Avp {
     MBMS_SESSION_DURATION.octets(&(((seconds % DAY_S) << 7) | (seconds / DAY_S)).to_be_bytes()[1..])
 }
 
-/// In seconds, with 0 for no end.
+/// Reads MBMS-Session-Duration, in seconds. 0 means that the session never expires.
 pub fn read_session_duration(avps: &Avps) -> Option<u32> {
     let &[high, middle, low] = avps.octets(MBMS_SESSION_DURATION)? else { return None };
     let bits = u32::from_be_bytes([0, high, middle, low]);
     Some((bits >> 7) + (bits & 0x7f) * DAY_S)
 }
 
-/// On an MBMS bearer the most and the guaranteed rate are the same. For pre-emption, 0 is yes.
+/// Builds QoS-Information. On an MBMS bearer the maximum and guaranteed bit rates are equal. In the
+/// two pre-emption AVPs, 0 means enabled.
 pub fn qos(request: &BearerRequest) -> Avp {
     QOS_INFORMATION.group([
         QOS_CLASS_IDENTIFIER.number(request.qci.into()),

@@ -1,4 +1,4 @@
-//! Any octets, as the parser, the client and the simple BM-SC get them.
+//! Fuzz targets that feed arbitrary input to the Diameter parser, the client and the simple BM-SC.
 
 use super::diameter::Message;
 use super::sample::request;
@@ -11,9 +11,9 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-struct Nowhere;
+struct Stub;
 
-impl Sidecar for Nowhere {
+impl Sidecar for Stub {
     fn store(&mut self, _: &BTreeMap<Name, Option<String>>) -> Result<(), String> {
         Ok(())
     }
@@ -25,7 +25,7 @@ impl Sidecar for Nowhere {
     fn show(&mut self, _: &Name, _: Option<Activation>, _: Vec<Event>) {}
 }
 
-impl Tunnels for Nowhere {
+impl Tunnels for Stub {
     fn open(&mut self, _: &[u16]) -> io::Result<SocketAddr> {
         Ok(([192, 0, 2, 1], 6000).into())
     }
@@ -35,7 +35,7 @@ impl Tunnels for Nowhere {
     fn tell(&mut self, _: String) {}
 }
 
-/// What parses must come back the same from its own octets.
+/// Checks that any message that parses is unchanged by serializing it and parsing it again.
 pub fn parse(stream: &[u8]) {
     if let Ok(Some((message, _))) = Message::parse(stream) {
         let mut written = Vec::new();
@@ -44,20 +44,24 @@ pub fn parse(stream: &[u8]) {
     }
 }
 
-/// A client and a BM-SC talk, and each three octets of `script` change one octet between them or let
-/// time pass. Chance alone would seldom get past the capabilities.
+/// Runs a client against a BM-SC. Each three octets of `script` are one step, which may corrupt an
+/// octet in either direction, advance the time, or change a wanted bearer. Purely random input
+/// would seldom get past the capabilities exchange.
 pub fn converse(script: &[u8]) {
     let table =
         serde_json::json!({ "peer": "192.0.2.1:1", "origin_host": "a", "origin_realm": "b" });
     let config = Arc::new(from_value(&table).expect("the table is valid"));
-    let (mut now, address) = (1_800_000_000 * SECOND, [192, 0, 2, 1].into());
-    let (mut client, mut bmsc) =
-        (Client::new("c".into(), config, 1, now, 1), SimpleBmsc::new(now, 60, 1));
-    let mut far_end = None;
+    let mut now = 1_800_000_000 * SECOND;
+    let address = [192, 0, 2, 1].into();
+    let mut client = Client::new("c".into(), config, 1, now, 1);
+    let mut bmsc = SimpleBmsc::new(now, 60, 1);
+    let mut bmsc_connection = None;
     for &[kind, at, value] in script.as_chunks().0.iter().take(64) {
-        let change = |bytes: &mut Vec<u8>, when: u8| {
-            let at = (usize::from(kind >> 3) << 8 | usize::from(at)) % bytes.len().max(1);
-            bytes.get_mut(at).filter(|_| kind & 7 == when).into_iter().for_each(|it| *it = value);
+        let corrupt = |bytes: &mut Vec<u8>, on_kind: u8| {
+            let index = (usize::from(kind >> 3) << 8 | usize::from(at)) % bytes.len().max(1);
+            if kind & 7 == on_kind && index < bytes.len() {
+                bytes[index] = value;
+            }
         };
         now += SECOND / 10 + if kind & 7 == 2 { u64::from(value) * SECOND } else { 0 };
         if kind & 7 == 3 {
@@ -65,22 +69,22 @@ pub fn converse(script: &[u8]) {
             let wanted = (gbr_kbps > 0).then(|| request(gbr_kbps, &[at.into()]));
             client.want(["a", "b"][usize::from(value >> 7)].into(), wanted);
         }
-        let connection = far_end.get_or_insert_with(|| {
+        let connection = bmsc_connection.get_or_insert_with(|| {
             client.exchange.connected(now, address);
             Connection::accepted(now, address, 30 * SECOND)
         });
-        client.act(now, &mut Nowhere);
+        client.act(now, &mut Stub);
         let mut sent = client.exchange.take_output();
-        change(&mut sent, 0);
+        corrupt(&mut sent, 0);
         connection.receive(&sent);
-        bmsc.expire(now, [&mut *connection].into_iter(), &mut Nowhere);
-        let served = bmsc.serve(now, connection, &mut Nowhere);
-        let mut back = std::mem::take(&mut connection.output);
-        change(&mut back, 1);
-        let received = client.exchange.receive(now, &back);
+        bmsc.expire(now, [&mut *connection].into_iter(), &mut Stub);
+        let served = bmsc.serve(now, connection, &mut Stub);
+        let mut reply = std::mem::take(&mut connection.output);
+        corrupt(&mut reply, 1);
+        let received = client.exchange.receive(now, &reply);
         if served.and(received).and(client.exchange.handle_timeout(now)).is_err() {
             client.exchange.closed();
-            far_end = None;
+            bmsc_connection = None;
         }
     }
 }

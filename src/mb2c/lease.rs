@@ -1,5 +1,5 @@
-//! One TMGI that is held, and the bearer on it. Its stored form is part of the state directory's
-//! format, and its times are since 1970.
+//! A lease: one allocated TMGI, and the bearer that is activated on it. Its serialized form is part
+//! of the state directory's format. All times are since the Unix epoch.
 
 use super::action::Action;
 use super::backoff::Backoff;
@@ -10,31 +10,34 @@ use crate::config::{BearerRequest, Grant, Hex, Name};
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
-/// The last Unmaps get this long to pass through the BM-SC and the radio.
+/// The delay before an active bearer is deactivated, so that the last Unmaps can pass through the
+/// BM-SC and the radio network.
 const LINGER: Nanos = SECOND;
-/// For how long a TMGI that never expires is offered back.
+/// How long the client keeps trying to release a TMGI, even one that never expires.
 const LONGEST_LEAVE: Nanos = 86_400 * SECOND;
-/// A BM-SC that has been out of reach for this long is given up, if another takes the bearer.
+/// After a BM-SC has been unreachable for this long, the client tries to replace its bearers
+/// through another BM-SC.
 const FAIL_OVER_AFTER: Nanos = 15 * SECOND;
-/// For the news that a bearer has gone on the air.
+/// How long to wait for the notification that a granted bearer is on the air.
 pub const START_WITHIN: Nanos = 60 * SECOND;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
     Allocated,
-    /// Stored before the request goes. If no answer comes, only giving back the TMGI ends the
-    /// bearer that it may have got.
+    /// The activation has been requested. This phase is stored before the request is sent. If no
+    /// answer comes, the bearer may exist, and only releasing the TMGI can end it.
     Activating,
-    /// Granted, and not yet on the air.
+    /// The bearer is granted, but not yet on the air.
     Starting {
         bearer: Activated,
         deadline: Nanos,
     },
-    /// On the air, and not yet in force here.
+    /// The bearer is on the air, but its grant has not yet been applied to the sidecar.
     Ready(Activated),
+    /// The bearer is on the air, and the sidecar is using it.
     Active(Activated),
-    /// With `flow`, its bearer is still to be deactivated.
+    /// The TMGI is being released. While `flow` is set, its bearer must still be deactivated first.
     Leaving {
         flow: Option<Hex>,
         deadline: Nanos,
@@ -45,10 +48,12 @@ pub enum Phase {
 pub struct Activated {
     pub flow: Hex,
     pub grant: Grant,
-    /// A change of areas has had no answer.
+    /// Set while a change of service areas has not been confirmed, so the BM-SC may have either
+    /// list.
     pub are_areas_in_doubt: bool,
 }
 
+/// The period for which a TMGI is valid.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Term {
     pub from: Nanos,
@@ -56,7 +61,8 @@ pub struct Term {
 }
 
 impl Term {
-    /// `asked` is when the request left, so that the BM-SC's end is never the earlier one.
+    /// Counts the lifetime from `asked`, when the request was sent, so that the TMGI never expires
+    /// earlier at the BM-SC than here. Returns `None` for a lifetime of 0, which means no expiry.
     pub fn new(asked: Nanos, lifetime_s: u32) -> Option<Self> {
         let until = asked + Nanos::from(lifetime_s) * SECOND;
         (lifetime_s > 0).then_some(Self { from: asked, until })
@@ -66,6 +72,7 @@ impl Term {
         ((self.until - self.from) / SECOND) as u32
     }
 
+    /// Whether at least `quarters` quarters of the lifetime have passed.
     fn has_run(&self, quarters: u64, now: Nanos) -> bool {
         now >= self.from + (self.until - self.from) / 4 * quarters
     }
@@ -74,32 +81,35 @@ impl Term {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Lease {
     pub tmgi: Hex,
-    /// The BM-SC's Origin-Host, and its Restart-Counter when it gave the TMGI.
+    /// The Origin-Host of the BM-SC that allocated the TMGI.
     pub host: Name,
+    /// The last known Restart-Counter of that BM-SC.
     pub restart_counter: Option<u32>,
-    /// `None` if it never expires.
+    /// `None` if the TMGI never expires.
     pub term: Option<Term>,
     pub phase: Phase,
-    /// When the request about it left, if one is on its way. That tells its answer from one about an
-    /// earlier lease, whose TMGI a BM-SC has given again after a restart.
+    /// When the pending request for this lease was sent, if there is one. This distinguishes its
+    /// answer from an answer for an earlier lease with the same TMGI, which a BM-SC can allocate
+    /// again after a restart.
     #[serde(skip)]
     pub asked: Option<Nanos>,
-    /// Whether a notification may have been missed.
+    /// Whether a notification may have been missed, so that the bearer's existence must be checked.
     #[serde(skip)]
     pub needs_check: bool,
-    /// For checking it, and for giving it back.
+    /// The backoff for checking the bearer, deactivating it and releasing the TMGI.
     #[serde(skip)]
     pub backoff: Backoff,
-    /// From a renewal that failed until one that works.
+    /// The backoff for renewals. It is set from a failed renewal until the next successful one.
     #[serde(skip)]
     pub failed_renewal: Option<Backoff>,
-    /// For modifying it.
+    /// The backoff for modifications.
     #[serde(skip)]
     pub change_backoff: Backoff,
-    /// Since when requests have not reached its BM-SC, if the last did not.
+    /// Since when the BM-SC has been unreachable. `None` if the last request reached it.
     #[serde(skip)]
     pub cut_off_since: Option<Nanos>,
-    /// Those that an agent let overtake the answer to the activation.
+    /// Notifications that arrived before the answer to the activation, as can happen through a
+    /// Diameter agent.
     #[serde(skip)]
     pub early_notifications: ArrayVec<Notification, 4>,
 }
@@ -122,9 +132,10 @@ impl Lease {
         }
     }
 
-    /// Call this for one that an earlier run stored.
+    /// Prepares a lease that an earlier run stored.
     pub fn resume(&mut self, now: Nanos) {
-        // The clock has gone back, so nobody knows how much is left.
+        // If the clock has gone back, the remaining lifetime is unknown. Assume that half of it has
+        // passed, which makes a renewal due at once.
         if let Some(term) = self.term.as_mut().filter(|term| term.from > now) {
             let half = (term.until - term.from) / 2;
             *term = Term { from: now.saturating_sub(half), until: now + half };
@@ -158,16 +169,20 @@ impl Lease {
             || self.term.is_some_and(|term| now >= term.until)
     }
 
-    /// Whether its bearer can be what is `wanted`, at most by a modification, and will last.
+    /// Whether this lease's bearer can match `wanted`, with at most a modification, and is expected
+    /// to last.
     pub fn can_serve(&self, wanted: &BearerRequest, now: Nanos) -> bool {
         let is_running_out =
             self.failed_renewal.is_some() && self.term.is_some_and(|term| term.has_run(3, now));
         let granted = self.activated().map(|bearer| &bearer.grant.request);
         !is_running_out
             && self.cut_off_since.is_none_or(|since| now < since + FAIL_OVER_AFTER)
-            && granted.is_some_and(|it| (it.qci, it.gbr_kbps) == (wanted.qci, wanted.gbr_kbps))
+            && granted.is_some_and(|granted| {
+                (granted.qci, granted.gbr_kbps) == (wanted.qci, wanted.gbr_kbps)
+            })
     }
 
+    /// Starts to release the TMGI, and its bearer if it has one.
     pub fn leave(&mut self, now: Nanos) {
         self.backoff = Backoff::until(if self.is_active() { now + LINGER } else { now });
         let flow = self.activated().map(|bearer| bearer.flow.clone());
@@ -178,6 +193,7 @@ impl Lease {
         BearerId { tmgi: self.tmgi.clone(), flow: flow.clone() }
     }
 
+    /// Returns a renewal if one is due, which is from half of the TMGI's lifetime.
     pub fn renewal(&self, now: Nanos) -> Option<Action> {
         let is_due = self.term?.has_run(2, now)
             && self.failed_renewal.is_none_or(|backoff| backoff.is_over(now));
@@ -185,39 +201,43 @@ impl Lease {
     }
 
     pub fn activation(&mut self, wanted: &BearerRequest) -> Option<Action> {
-        matches!(self.phase, Phase::Allocated).then(|| {
-            (self.phase, self.early_notifications) = (Phase::Activating, ArrayVec::new());
-            Action::Activate(self.tmgi.clone(), wanted.clone())
-        })
+        if !matches!(self.phase, Phase::Allocated) {
+            return None;
+        }
+        self.phase = Phase::Activating;
+        self.early_notifications = ArrayVec::new();
+        Some(Action::Activate(self.tmgi.clone(), wanted.clone()))
     }
 
-    /// Toward the areas and the priority that are `wanted`. The rest of its QoS cannot change.
+    /// Returns a modification if the service areas or the ARP differ from `wanted`. The QCI and the
+    /// bit rate of an active bearer cannot be modified.
     pub fn modification(&mut self, wanted: &BearerRequest, now: Nanos) -> Option<Action> {
         let Phase::Active(Activated { flow, grant, are_areas_in_doubt }) = &mut self.phase else {
             return None;
         };
-        let (granted, with_areas) =
-            (&grant.request, grant.request.service_areas != wanted.service_areas);
-        let priority = |it: &BearerRequest| (it.arp, it.may_preempt, it.preemptable);
-        let (with_areas, with_qos) =
-            (with_areas || *are_areas_in_doubt, priority(granted) != priority(wanted));
-        ((with_areas || with_qos) && self.change_backoff.is_over(now)).then(|| {
-            *are_areas_in_doubt = with_areas;
-            let id = BearerId { tmgi: self.tmgi.clone(), flow: flow.clone() };
-            let to =
-                BearerRequest { qci: granted.qci, gbr_kbps: granted.gbr_kbps, ..wanted.clone() };
-            Action::Modify { id, to, with_areas, with_qos }
-        })
+        let granted = &grant.request;
+        let priority =
+            |request: &BearerRequest| (request.arp, request.may_preempt, request.preemptable);
+        let with_areas = granted.service_areas != wanted.service_areas || *are_areas_in_doubt;
+        let with_qos = priority(granted) != priority(wanted);
+        let is_due = (with_areas || with_qos) && self.change_backoff.is_over(now);
+        if !is_due {
+            return None;
+        }
+        *are_areas_in_doubt = with_areas;
+        let id = BearerId { tmgi: self.tmgi.clone(), flow: flow.clone() };
+        let to = BearerRequest { qci: granted.qci, gbr_kbps: granted.gbr_kbps, ..wanted.clone() };
+        Some(Action::Modify { id, to, with_areas, with_qos })
     }
 
-    /// What is due whatever is wanted.
+    /// Returns the check, deactivation or release that is due, whatever the configuration asks for.
     pub fn chore(&self, now: Nanos) -> Option<Action> {
         match &self.phase {
             _ if !self.backoff.is_over(now) => None,
             Phase::Active(Activated { flow, grant, .. }) if self.needs_check => {
                 Some(Action::Check(self.id(flow), grant.request.clone()))
             }
-            // Its BM-SC may have restarted meanwhile, and given the TMGI to another.
+            // The unreachable BM-SC may have restarted, and allocated the TMGI to another client.
             Phase::Leaving { .. } if self.cut_off_since.is_some() => None,
             Phase::Leaving { flow: Some(flow), .. } => Some(Action::Deactivate(self.id(flow))),
             Phase::Leaving { flow: None, .. } => Some(Action::Deallocate(self.tmgi.clone())),

@@ -1,8 +1,9 @@
-//! MB2-C (TS 29.468): getting bearers from a BM-SC, and keeping them. It does no I/O.
+//! MB2-C (TS 29.468): activates MBMS bearers at a BM-SC, and keeps them active. This module does no
+//! I/O.
 //!
-//! A [`Client`] compares the bearers that are wanted with the `lease`s that it holds. Each `bearer`
-//! says which `action` would bring the two closer, and the `exchange` carries that over `diameter`.
-//! [`SimpleBmsc`] is the other side, for trying things out.
+//! A [`Client`] compares the configured bearers with the leases (allocated TMGIs) that it holds.
+//! Each `bearer` chooses the next `action` that would reconcile the two, and the `exchange` sends
+//! that action over `diameter`. [`SimpleBmsc`] is a minimal BM-SC for trials and tests.
 
 mod action;
 mod backoff;

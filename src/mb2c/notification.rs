@@ -1,4 +1,4 @@
-//! What a GCS-Notification-Request tells (TS 29.468 6.6.4).
+//! Parses a GCS-Notification-Request (TS 29.468 6.6.4).
 
 use super::diameter::Avps;
 use super::diameter::dictionary::*;
@@ -10,11 +10,11 @@ const TERMINATED: u32 = 1;
 const ACTIVATED: u32 = 2;
 const ACTIVATION_FAILED: u32 = 8;
 
-/// By MBMS-Bearer-Event-Diagnostic-Info.
+/// Descriptions of the values of MBMS-Bearer-Event-Diagnostic-Info, indexed by value.
 const CAUSES: [&str; 7] = [
-    "its TMGI has expired",
-    "the MBMS gateway did not establish it",
-    "the path to the MBMS gateway failed for a while",
+    "the TMGI has expired",
+    "the MBMS gateway did not establish the bearer",
+    "the path to the MBMS gateway had a transient failure",
     "the path to the MBMS gateway has failed",
     "the user plane has failed at the MBMS gateway",
     "the MBMS gateway has a permanent error",
@@ -25,7 +25,7 @@ const CAUSES: [&str; 7] = [
 pub enum Notification {
     TmgiExpired(Hex),
     Activated(BearerId),
-    /// With the cause in words.
+    /// The bearer was terminated, or its activation failed. The string describes the cause.
     Ended(BearerId, String),
 }
 
@@ -43,17 +43,18 @@ impl Notification {
     }
 
     fn of_bearer(avps: &Avps) -> Option<Self> {
-        let (id, event) = (BearerId::read(avps)?, avps.number(MBMS_BEARER_EVENT)?);
+        let id = BearerId::read(avps)?;
+        let event = avps.number(MBMS_BEARER_EVENT)?;
         let diagnostic = avps.number(MBMS_BEARER_EVENT_DIAGNOSTIC_INFO);
-        let what = match event {
+        let summary = match event {
             _ if event & TERMINATED != 0 && diagnostic == Some(0) => {
                 return Some(Self::TmgiExpired(id.tmgi));
             }
-            _ if event & TERMINATED != 0 => "the BM-SC has terminated it",
-            _ if event & ACTIVATION_FAILED != 0 => "the BM-SC could not put it on the air",
+            _ if event & TERMINATED != 0 => "the BM-SC has terminated the bearer",
+            _ if event & ACTIVATION_FAILED != 0 => "the BM-SC could not activate the bearer",
             _ => return (event & ACTIVATED != 0).then_some(Self::Activated(id)),
         };
         let cause = diagnostic.and_then(|code| CAUSES.get(code as usize));
-        Some(Self::Ended(id, cause.map_or(what.into(), |cause| format!("{what}: {cause}"))))
+        Some(Self::Ended(id, cause.map_or(summary.into(), |cause| format!("{summary}: {cause}"))))
     }
 }

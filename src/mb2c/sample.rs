@@ -1,4 +1,4 @@
-//! The request that the tests and the fuzzer make.
+//! A sample bearer request, shared by the tests and the fuzzer.
 
 use crate::config::BearerRequest;
 

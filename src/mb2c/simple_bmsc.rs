@@ -1,4 +1,4 @@
-//! A BM-SC that grants whatever is well asked for, and has no network behind it.
+//! A minimal BM-SC that grants every well-formed request. It has no radio network behind it.
 
 use super::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION, SUCCESS};
 use super::diameter::dictionary::*;
@@ -12,21 +12,21 @@ use std::io;
 use std::net::SocketAddr;
 
 const MOST_TMGIS: usize = 10_000;
-/// Network 999-70, from the range for private ones.
+/// PLMN 999-70. MCC 999 is reserved for private networks.
 const PLMN: [u8; 3] = [0x99, 0xf9, 0x07];
-/// Each TMGI has at most one bearer.
+/// The flow identifier of every bearer. Each TMGI has at most one bearer, so one value is enough.
 const FLOW: [u8; 2] = [0, 1];
 
 /// The user plane of a [`SimpleBmsc`].
 pub trait Tunnels {
     fn open(&mut self, service_areas: &[u16]) -> io::Result<SocketAddr>;
     fn close(&mut self, tunnel: SocketAddr);
-    /// What has been done, for people.
+    /// Logs a human-readable line about what the BM-SC has done.
     fn tell(&mut self, line: String);
 }
 
 struct Allocated {
-    /// The Origin-Host and Origin-Realm of who has it.
+    /// The Origin-Host and Origin-Realm of the client that holds the TMGI.
     owner: (String, String),
     owners_restart_counter: Option<u32>,
     expires: Nanos,
@@ -41,14 +41,16 @@ pub struct SimpleBmsc {
 }
 
 impl SimpleBmsc {
-    /// `now` is since 1970.
+    /// `now` is the time since the Unix epoch, and `lifetime_s` is the lifetime of each TMGI.
     pub fn new(now: Nanos, lifetime_s: u32, seed: u64) -> Self {
-        let (host, realm) = ("bmsc.example.org".into(), "example.org".into());
+        let host = "bmsc.example.org".into();
+        let realm = "example.org".into();
         let node = Node::new(host, realm, (now / SECOND) as u32, now, seed);
         Self { node, lifetime_s, tmgis: BTreeMap::new(), last_service_id: 0 }
     }
 
-    /// Answers what has come, and acts on the time. An error is the reason to close the connection.
+    /// Answers the received requests, and runs the connection's timers. On an error, the caller
+    /// must close the connection.
     pub fn serve(
         &mut self,
         now: Nanos,
@@ -64,14 +66,14 @@ impl SimpleBmsc {
         connection.handle_timeout(now, &mut self.node)
     }
 
-    /// Ends the TMGIs that have run out, and tells their owners if they are connected.
+    /// Removes expired TMGIs, and notifies their owners if they are connected.
     pub fn expire<'a>(
         &mut self,
         now: Nanos,
         connections: impl Iterator<Item = &'a mut Connection>,
         tunnels: &mut impl Tunnels,
     ) {
-        let expired = self.end(|_, it| now >= it.expires, "has expired", tunnels);
+        let expired = self.end(|_, allocated| now >= allocated.expires, "has expired", tunnels);
         for connection in connections.filter(|connection| connection.is_open()) {
             for (tmgi, Allocated { owner: (host, realm), .. }) in &expired {
                 if connection.peer.as_ref() == Some(host) {
@@ -83,21 +85,28 @@ impl SimpleBmsc {
         }
     }
 
-    /// As a network that has failed would, and without a word.
+    /// Terminates every bearer without notifying its owner, to simulate a network failure.
     #[cfg(test)]
     pub fn terminate_all(&mut self, tunnels: &mut impl Tunnels) {
-        self.tmgis.values_mut().filter_map(|it| it.tunnel.take()).for_each(|it| tunnels.close(it));
+        for allocated in self.tmgis.values_mut() {
+            if let Some(tunnel) = allocated.tunnel.take() {
+                tunnels.close(tunnel);
+            }
+        }
     }
 
     fn end(
         &mut self,
-        is_over: impl Fn(&Hex, &Allocated) -> bool,
+        should_remove: impl Fn(&Hex, &Allocated) -> bool,
         why: &str,
         tunnels: &mut impl Tunnels,
     ) -> Vec<(Hex, Allocated)> {
-        let ended: Vec<_> = self.tmgis.extract_if(.., |tmgi, it| is_over(tmgi, it)).collect();
+        let ended: Vec<_> =
+            self.tmgis.extract_if(.., |tmgi, allocated| should_remove(tmgi, allocated)).collect();
         for (tmgi, allocated) in &ended {
-            allocated.tunnel.iter().for_each(|tunnel| tunnels.close(*tunnel));
+            if let Some(tunnel) = allocated.tunnel {
+                tunnels.close(tunnel);
+            }
             tunnels.tell(format!("TMGI {tmgi} {why}"));
         }
         ended
@@ -105,19 +114,23 @@ impl SimpleBmsc {
 
     fn answer(&mut self, now: Nanos, request: &Message, tunnels: &mut impl Tunnels) -> Message {
         let avps = &request.avps;
-        let [host, realm] = [ORIGIN_HOST, ORIGIN_REALM].map(|it| avps.text(it).unwrap_or_default());
-        let (owner, counter) = ((host, realm), avps.number(RESTART_COUNTER));
-        let is_forgotten = |_: &Hex, it: &Allocated| {
-            it.owner == owner && it.owners_restart_counter.is_some_and(|old| Some(old) < counter)
+        let host = avps.text(ORIGIN_HOST).unwrap_or_default();
+        let realm = avps.text(ORIGIN_REALM).unwrap_or_default();
+        let owner = (host, realm);
+        let counter = avps.number(RESTART_COUNTER);
+        let predates_restart = |_: &Hex, allocated: &Allocated| {
+            allocated.owner == owner
+                && allocated.owners_restart_counter.is_some_and(|old| Some(old) < counter)
         };
-        self.end(is_forgotten, "is taken back, since its owner has lost its state", tunnels);
+        self.end(predates_restart, "is revoked, because its owner has lost its state", tunnels);
         let mut responses = vec![fields::supported_features()];
         if let Some(allocation) = avps.group(TMGI_ALLOCATION_REQUEST) {
             responses.push(self.allocate(now, (&owner, counter), allocation, tunnels));
         }
         for tmgi in avps.groups(TMGI_DEALLOCATION_REQUEST).flat_map(fields::tmgis) {
-            let is_meant = |held: &Hex, it: &Allocated| *held == tmgi && it.owner == owner;
-            let is_unknown = self.end(is_meant, "is given back", tunnels).is_empty();
+            let is_requested =
+                |held: &Hex, allocated: &Allocated| *held == tmgi && allocated.owner == owner;
+            let is_unknown = self.end(is_requested, "is released", tunnels).is_empty();
             let result = TMGI_DEALLOCATION_RESULT.number(DEALLOCATION.bit("unknown_tmgi"));
             let members = [TMGI.octets(&tmgi.0)].into_iter().chain(is_unknown.then_some(result));
             responses.push(TMGI_DEALLOCATION_RESPONSE.group(members));
@@ -125,7 +138,7 @@ impl SimpleBmsc {
         for bearer in avps.groups(MBMS_BEARER_REQUEST) {
             let members =
                 self.change_bearer(now, &owner, bearer, tunnels).unwrap_or_else(|reason| {
-                    tunnels.tell(format!("a request for a bearer is refused: {reason}"));
+                    tunnels.tell(format!("a bearer request is refused: {reason}"));
                     vec![MBMS_BEARER_RESULT.number(BEARER.bit(reason))]
                 });
             responses.push(MBMS_BEARER_RESPONSE.group(members));
@@ -141,9 +154,10 @@ impl SimpleBmsc {
         tunnels: &mut impl Tunnels,
     ) -> Avp {
         let expires = now + Nanos::from(self.lifetime_s) * SECOND;
-        let (mut granted, mut failures) = (Vec::new(), 0);
+        let mut granted = Vec::new();
+        let mut failures = 0;
         for tmgi in fields::tmgis(request) {
-            match self.tmgis.get_mut(&tmgi).filter(|it| it.owner == *owner) {
+            match self.tmgis.get_mut(&tmgi).filter(|allocated| allocated.owner == *owner) {
                 Some(allocated) => {
                     allocated.expires = expires;
                     tunnels.tell(format!("TMGI {tmgi} is renewed"));
@@ -154,16 +168,22 @@ impl SimpleBmsc {
         }
         let wanted = request.number(TMGI_NUMBER).unwrap_or(0) as usize;
         let count = wanted.min(MOST_TMGIS - self.tmgis.len());
-        failures |= if count < wanted { ALLOCATION.bit("too_many_tmgis") } else { 0 };
+        if count < wanted {
+            failures |= ALLOCATION.bit("too_many_tmgis");
+        }
         for _ in 0..count {
-            let (tmgi, owner) = (self.free_tmgi(), owner.clone());
-            tunnels.tell(format!("TMGI {tmgi} goes to {} for {} s", owner.0, self.lifetime_s));
+            let tmgi = self.free_tmgi();
+            let owner = owner.clone();
+            tunnels
+                .tell(format!("TMGI {tmgi} is allocated to {} for {} s", owner.0, self.lifetime_s));
             granted.push(TMGI.octets(&tmgi.0));
             self.tmgis
                 .insert(tmgi, Allocated { owner, owners_restart_counter, expires, tunnel: None });
         }
         let has_any = !granted.is_empty();
-        granted.extend(has_any.then(|| fields::session_duration(self.lifetime_s)));
+        if has_any {
+            granted.push(fields::session_duration(self.lifetime_s));
+        }
         let result = TMGI_ALLOCATION_RESULT.number(failures | u32::from(has_any));
         TMGI_ALLOCATION_RESPONSE.group(granted.into_iter().chain((failures != 0).then_some(result)))
     }
@@ -178,7 +198,8 @@ impl SimpleBmsc {
         }
     }
 
-    /// The error is the reason of a bit in MBMS-Bearer-Result.
+    /// Activates, modifies or deactivates a bearer, and returns the AVPs of the response. The error
+    /// is the reason code of a bit in MBMS-Bearer-Result.
     fn change_bearer(
         &mut self,
         now: Nanos,
@@ -187,28 +208,30 @@ impl SimpleBmsc {
         tunnels: &mut impl Tunnels,
     ) -> Result<Vec<Avp>, &'static str> {
         let tmgi = fields::tmgis(request).next().ok_or("invalid_request")?;
-        let allocated = self.tmgis.get_mut(&tmgi).filter(|it| it.owner == *owner);
+        let allocated = self.tmgis.get_mut(&tmgi).filter(|allocated| allocated.owner == *owner);
         let allocated = allocated.ok_or("unknown_tmgi")?;
         let id = BearerId { tmgi, flow: Hex(FLOW.into()) };
-        let (areas, qos) = (fields::read_service_area(request), request.group(QOS_INFORMATION));
-        let (mut members, terms) = (id.avps().to_vec(), describe(areas.as_deref(), qos));
-        let what = match (request.number(MBMS_START_STOP_INDICATION), allocated.tunnel) {
+        let areas = fields::read_service_area(request);
+        let qos = request.group(QOS_INFORMATION);
+        let mut members = id.avps().to_vec();
+        let parameters = describe(areas.as_deref(), qos);
+        let outcome = match (request.number(MBMS_START_STOP_INDICATION), allocated.tunnel) {
             (Some(START), Some(_)) => return Err("area_overlaps"),
             (Some(START), None) => {
                 let areas = areas.filter(|_| qos.is_some()).ok_or("invalid_request")?;
-                let tunnel =
-                    *allocated.tunnel.insert(tunnels.open(&areas).or(Err("no_resources"))?);
+                let tunnel = tunnels.open(&areas).or(Err("no_resources"))?;
+                allocated.tunnel = Some(tunnel);
                 let left_s = allocated.expires.saturating_sub(now).div_ceil(SECOND).max(1);
                 members.push(fields::session_duration(left_s as u32));
                 members.push(BMSC_ADDRESS.address(tunnel.ip()));
                 members.push(BMSC_PORT.number(tunnel.port().into()));
-                format!("is active at {tunnel}: {terms}")
+                format!("is active at {tunnel}: {parameters}")
             }
             (Some(STOP | UPDATE), None) => return Err("tmgi_not_in_use"),
             (Some(STOP | UPDATE), _) if BearerId::read(request).as_ref() != Some(&id) => {
                 return Err("unknown_flow");
             }
-            (Some(UPDATE), _) if !terms.is_empty() => format!("is modified: {terms}"),
+            (Some(UPDATE), _) if !parameters.is_empty() => format!("is modified: {parameters}"),
             (Some(STOP), Some(tunnel)) => {
                 allocated.tunnel = None;
                 tunnels.close(tunnel);
@@ -216,7 +239,7 @@ impl SimpleBmsc {
             }
             _ => return Err("invalid_request"),
         };
-        tunnels.tell(format!("bearer {} {what}", id.tmgi));
+        tunnels.tell(format!("bearer {} {outcome}", id.tmgi));
         Ok(members)
     }
 }
@@ -225,9 +248,9 @@ fn describe(areas: Option<&[u16]>, qos: Option<&Avps>) -> String {
     let priority = || qos?.group(ALLOCATION_RETENTION_PRIORITY)?.number(PRIORITY_LEVEL);
     let parts = [
         areas.map(|areas| format!("service areas {areas:?}")),
-        qos.and_then(|it| it.number(QOS_CLASS_IDENTIFIER)).map(|qci| format!("QCI {qci}")),
-        qos.and_then(|it| it.number(GUARANTEED_BITRATE_DL))
-            .map(|it| format!("{} kbit/s", it / 1000)),
+        qos.and_then(|qos| qos.number(QOS_CLASS_IDENTIFIER)).map(|qci| format!("QCI {qci}")),
+        qos.and_then(|qos| qos.number(GUARANTEED_BITRATE_DL))
+            .map(|bit_rate| format!("{} kbit/s", bit_rate / 1000)),
         priority().map(|priority| format!("priority {priority}")),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")

@@ -1,7 +1,8 @@
-//! One bearer of the configuration: what is wanted, the leases that it has, and the next step.
+//! The state of one configured bearer: its wanted parameters, its leases, and the next request to
+//! send.
 //!
-//! It has at most one lease that is active, at most one that is coming to replace it, and any
-//! number that are being given back. `news` takes what the BM-SC says.
+//! A bearer has at most one active lease, at most one lease that is being set up to replace it, and
+//! any number that are being released. `handlers` applies the BM-SC's answers and notifications.
 
 mod news;
 
@@ -18,32 +19,39 @@ pub struct Bearer {
     wanted: Option<BearerRequest>,
     pub leases: Vec<Lease>,
     is_allocating: bool,
-    /// For allocating and activating.
+    /// The backoff for allocating a TMGI and activating a bearer on it.
     backoff: Backoff,
     problem: Option<String>,
     is_refused: bool,
     activations: u64,
     refusals: u64,
-    /// Whether its leases or its status may have changed since the caller last looked.
+    /// Whether the leases or the status may have changed since the client last cleared this flag.
     pub is_changed: bool,
     pub events: Vec<Event>,
 }
 
 impl Bearer {
     pub fn resumed(mut leases: Vec<Lease>, now: Nanos) -> Self {
-        leases.iter_mut().for_each(|lease| lease.resume(now));
+        for lease in &mut leases {
+            lease.resume(now);
+        }
         Self { leases, is_changed: true, ..Self::default() }
     }
 
     pub fn want(&mut self, wanted: Option<BearerRequest>) {
         if wanted != self.wanted {
-            (self.wanted, self.backoff, self.is_changed) = (wanted, Backoff::default(), true);
-            (self.problem, self.is_refused) = (None, false);
-            self.leases.iter_mut().for_each(|lease| lease.change_backoff = Backoff::default());
+            self.wanted = wanted;
+            self.backoff = Backoff::default();
+            self.is_changed = true;
+            self.problem = None;
+            self.is_refused = false;
+            for lease in &mut self.leases {
+                lease.change_backoff = Backoff::default();
+            }
         }
     }
 
-    /// Whether nothing is wanted, held or on its way.
+    /// Whether the bearer is no longer wanted, holds no TMGI, and has no allocation pending.
     pub fn is_finished(&self) -> bool {
         self.wanted.is_none() && self.leases.is_empty() && !self.is_allocating
     }
@@ -52,12 +60,12 @@ impl Bearer {
         self.leases.iter().find(|lease| lease.is_active())
     }
 
-    /// What may carry conversations.
+    /// The grant of the active lease, which may carry conversations.
     pub fn grant(&self) -> Option<&Grant> {
         Some(&self.active()?.activated()?.grant)
     }
 
-    /// What is to take its place, if the sidecar can use it.
+    /// A new grant that is ready to become the active one, if the sidecar can apply it.
     pub fn offer(&self) -> Option<&Grant> {
         self.leases.iter().find_map(|lease| match &lease.phase {
             Phase::Ready(bearer) => Some(&bearer.grant),
@@ -65,29 +73,35 @@ impl Bearer {
         })
     }
 
-    pub fn settle_offer(&mut self, now: Nanos, taken: Result<(), String>) {
+    /// Makes the ready lease the active one if the sidecar has applied its grant, and otherwise
+    /// releases it.
+    pub fn settle_offer(&mut self, now: Nanos, applied: Result<(), String>) {
         let is_ready = |lease: &Lease| matches!(lease.phase, Phase::Ready(_));
-        let Some(at) = self.leases.iter().position(is_ready) else { return };
+        let Some(index) = self.leases.iter().position(is_ready) else { return };
         self.is_changed = true;
-        if let Err(problem) = taken {
-            self.leases[at].leave(now);
-            let words = format!("what the BM-SC gave cannot be used: {problem}");
-            return self.fail_to_acquire(now, "activation", &Failure::unusable(words));
+        if let Err(problem) = applied {
+            self.leases[index].leave(now);
+            let description = format!("the BM-SC's grant cannot be used: {problem}");
+            return self.fail_to_acquire(now, "activation", &Failure::unusable(description));
         }
-        self.leases.iter_mut().filter(|it| it.is_active()).for_each(|old| old.leave(now));
-        let lease = &mut self.leases[at];
+        for old in self.leases.iter_mut().filter(|lease| lease.is_active()) {
+            old.leave(now);
+        }
+        let lease = &mut self.leases[index];
         if let Phase::Ready(bearer) = &lease.phase {
             lease.phase = Phase::Active(bearer.clone());
         }
         self.events.push(event(EventKind::BearerActivated, &lease.tmgi));
-        (self.activations, self.is_refused) = (self.activations + 1, false);
+        self.activations += 1;
+        self.is_refused = false;
     }
 
     fn needs_another(&self, now: Nanos) -> bool {
-        let can_serve = |wanted| self.active().is_some_and(|it| it.can_serve(wanted, now));
+        let can_serve = |wanted| self.active().is_some_and(|lease| lease.can_serve(wanted, now));
         self.wanted.as_ref().is_some_and(|wanted| !can_serve(wanted))
     }
 
+    /// The number of leases that are being set up.
     fn coming(&self) -> usize {
         self.leases.iter().filter(|lease| !lease.is_active() && !lease.is_leaving()).count()
     }
@@ -96,42 +110,45 @@ impl Bearer {
         self.grant().map(|grant| &grant.request) == self.wanted.as_ref()
     }
 
-    /// Acts on the time, and on what is no longer wanted.
+    /// Drops expired leases, and starts to release those that are no longer needed or that did not
+    /// go on the air in time.
     pub fn tidy(&mut self, now: Nanos) {
-        while let Some(at) = self.leases.iter().position(|lease| lease.is_over(now)) {
-            self.lose_tmgi(now, at, "tmgi_expired", "its TMGI could not be renewed in time");
+        while let Some(index) = self.leases.iter().position(|lease| lease.is_over(now)) {
+            self.lose_tmgi(now, index, "tmgi_expired", "the TMGI could not be renewed in time");
         }
         let needs_another = self.needs_another(now);
-        for at in 0..self.leases.len() {
-            let lease = &self.leases[at];
+        for index in 0..self.leases.len() {
+            let lease = &self.leases[index];
             let is_late =
                 matches!(lease.phase, Phase::Starting { deadline, .. } if now >= deadline);
             let is_useful = match (&lease.phase, &self.wanted) {
                 (Phase::Activating | Phase::Leaving { .. }, _) => continue,
                 (_, None) => false,
                 (Phase::Active(_), _) => true,
-                // A late answer may have brought one too many.
+                // A late answer to an allocation may have delivered a surplus TMGI.
                 (Phase::Allocated, _) => needs_another && self.coming() == 1,
                 (_, Some(wanted)) => lease.can_serve(wanted, now) && !is_late,
             };
             if !is_useful {
-                self.leases[at].leave(now);
+                self.leases[index].leave(now);
                 self.is_changed = true;
             }
             if is_late {
-                let words = "the BM-SC never said that the bearer is on the air";
-                self.fail_to_acquire(now, "activation", &Failure::no_answer(words));
+                let description = "the BM-SC did not confirm in time that the bearer is on the air";
+                self.fail_to_acquire(now, "activation", &Failure::no_answer(description));
             }
         }
-        let is_well = self
+        let is_healthy = self
             .active()
-            .is_some_and(|it| it.failed_renewal.is_none() && it.cut_off_since.is_none());
-        if self.problem.is_some() && is_well && self.is_as_wanted() {
-            (self.problem, self.is_changed) = (None, true);
+            .is_some_and(|lease| lease.failed_renewal.is_none() && lease.cut_off_since.is_none());
+        if self.problem.is_some() && is_healthy && self.is_as_wanted() {
+            self.problem = None;
+            self.is_changed = true;
         }
     }
 
-    /// With the BM-SC that it is for, where that is settled.
+    /// Returns the next request that is due, with the BM-SC to address it to. An allocation is not
+    /// addressed to a particular BM-SC.
     pub fn next_action(
         &mut self,
         now: Nanos,
@@ -139,7 +156,8 @@ impl Bearer {
     ) -> Option<(Action, Option<Name>)> {
         let needs_another = self.needs_another(now);
         let to_acquire = self.wanted.as_ref().filter(|_| self.backoff.is_over(now));
-        // One that is about to be replaced is changed only if that is refused.
+        // A lease that is about to be replaced is modified only if its replacement has been
+        // refused.
         let to_modify = self.wanted.as_ref().filter(|_| !needs_another || self.is_refused);
         for lease in self.leases.iter_mut().filter(|lease| lease.asked.is_none()) {
             let mut action = lease.renewal(now);
@@ -149,18 +167,20 @@ impl Bearer {
                     .or_else(|| lease.chore(now));
             }
             if let Some(action) = action {
-                (lease.asked, self.is_changed) = (Some(now), true);
+                lease.asked = Some(now);
+                self.is_changed = true;
                 return Some((action, Some(lease.host.clone())));
             }
         }
         let is_under_way = self.is_allocating || self.coming() > 0;
-        (needs_another && to_acquire.is_some() && !only_renewal && !is_under_way).then(|| {
+        if needs_another && to_acquire.is_some() && !only_renewal && !is_under_way {
             self.is_allocating = true;
-            (Action::Allocate, None)
-        })
+            return Some((Action::Allocate, None));
+        }
+        None
     }
 
-    /// `None` if it is not wanted.
+    /// Returns the activation status, or `None` if the bearer is no longer wanted.
     pub fn status(&self, mb2c: &Name) -> Option<Activation> {
         let wanted = self.wanted.as_ref()?;
         Some(Activation {
@@ -173,52 +193,58 @@ impl Bearer {
         })
     }
 
-    fn report_failure(&mut self, what: &str, failure: &Failure) -> String {
-        let detail = format!("{what} failed: {}", failure.words);
+    /// Counts a failure, queues its `bearer_refused` event, and returns the event's message.
+    fn report_failure(&mut self, action_name: &str, failure: &Failure) -> String {
+        let detail = format!("{action_name} failed: {}", failure.words);
         self.events.push(Event {
             reason: Some(failure.reason),
             detail: Some(detail.as_str().into()),
             ..Event::new(EventKind::BearerRefused)
         });
-        (self.refusals, self.is_changed) = (self.refusals + 1, true);
+        self.refusals += 1;
+        self.is_changed = true;
         detail
     }
 
-    fn fail_to_acquire(&mut self, now: Nanos, what: &str, failure: &Failure) {
-        (self.problem, self.is_refused) = (Some(self.report_failure(what, failure)), true);
+    fn fail_to_acquire(&mut self, now: Nanos, action_name: &str, failure: &Failure) {
+        self.problem = Some(self.report_failure(action_name, failure));
+        self.is_refused = true;
         self.backoff.after_refusal(now);
     }
 
-    /// Its TMGI stays, so that handsets need no other announcement.
-    fn lose_bearer(&mut self, now: Nanos, at: usize, reason: &'static str, words: &str) {
-        let lease = &mut self.leases[at];
+    /// Handles the end of a lease's bearer. The TMGI is kept for the next activation, so that
+    /// handsets need no new announcement.
+    fn lose_bearer(&mut self, now: Nanos, index: usize, reason: &'static str, description: &str) {
+        let lease = &mut self.leases[index];
         match std::mem::replace(&mut lease.phase, Phase::Allocated) {
             Phase::Active(_) => {
                 let ended = event(EventKind::BearerEnded, &lease.tmgi);
-                let detail = Some(words.into());
+                let detail = Some(description.into());
                 self.events.push(Event { reason: Some(reason), detail, ..ended });
-                self.problem = Some(format!("it has ended: {words}"));
+                self.problem = Some(format!("the bearer has ended: {description}"));
                 self.backoff.after_loss(now);
-                // Its replacement is under way.
+                // If a replacement is already being set up, this TMGI is not needed.
                 if self.leases.iter().filter(|lease| !lease.is_leaving()).count() > 1 {
-                    self.leases[at].leave(now);
+                    self.leases[index].leave(now);
                 }
             }
-            Phase::Starting { .. } | Phase::Ready(_) => {
-                self.fail_to_acquire(now, "activation", &Failure::new(reason, words, Effect::None))
-            }
+            Phase::Starting { .. } | Phase::Ready(_) => self.fail_to_acquire(
+                now,
+                "activation",
+                &Failure::new(reason, description, Effect::None),
+            ),
             Phase::Leaving { deadline, .. } => {
                 lease.phase = Phase::Leaving { flow: None, deadline }
             }
-            // A BM-SC that takes back each TMGI at once must not be asked without a pause.
+            // Back off, in case the BM-SC revokes each TMGI as soon as it has allocated it.
             Phase::Allocated | Phase::Activating => self.backoff.after_loss(now),
         }
         self.is_changed = true;
     }
 
-    pub fn lose_tmgi(&mut self, now: Nanos, at: usize, reason: &'static str, words: &str) {
-        self.lose_bearer(now, at, reason, words);
-        self.leases.remove(at);
+    pub fn lose_tmgi(&mut self, now: Nanos, index: usize, reason: &'static str, description: &str) {
+        self.lose_bearer(now, index, reason, description);
+        self.leases.remove(index);
     }
 }
 

@@ -1,4 +1,4 @@
-//! What a bearer makes of answers and notifications.
+//! Applies the BM-SC's answers, notifications and restarts to a bearer's leases.
 
 use super::Bearer;
 use crate::clock::Nanos;
@@ -10,19 +10,23 @@ use crate::mb2c::failure::{Effect, Failure};
 use crate::mb2c::lease::{Activated, Lease, Phase, START_WITHIN, Term};
 use crate::mb2c::notification::Notification;
 
-/// For a TMGI that comes without one.
+/// The lifetime that is assumed for a TMGI if the BM-SC's answer does not include one.
 const UNTOLD_LIFETIME_S: u32 = 600;
 
 impl Bearer {
     pub fn take_answer(&mut self, now: Nanos, answer: Answer) {
         let Answer { action, asked, host, restart_counter, outcome } = answer;
         self.is_changed = true;
-        self.is_allocating &= !matches!(action, Action::Allocate);
+        if matches!(action, Action::Allocate) {
+            self.is_allocating = false;
+        }
         let is_asked_about =
             |lease: &Lease| lease.asked == Some(asked) && Some(&lease.tmgi) == action.tmgi();
-        let at = self.leases.iter().position(is_asked_about);
-        at.iter().for_each(|&at| self.leases[at].asked = None);
-        match (at, &action, outcome) {
+        let index = self.leases.iter().position(is_asked_about);
+        if let Some(index) = index {
+            self.leases[index].asked = None;
+        }
+        match (index, &action, outcome) {
             (_, Action::Allocate, Ok(Success::Tmgi { tmgi, lifetime })) => {
                 let term = Term::new(asked, lifetime.unwrap_or(UNTOLD_LIFETIME_S));
                 self.leases.push(Lease::new(tmgi, host, restart_counter, term))
@@ -30,77 +34,85 @@ impl Bearer {
             (_, Action::Allocate, Err(failure)) => {
                 self.fail_to_acquire(now, action.name(), &failure)
             }
-            // The lease has ended meanwhile.
+            // The lease ended while the request was pending.
             (None, ..) => {}
-            (Some(at), _, Ok(Success::Bearer { flow, grant, lifetime, is_on_air })) => {
+            (Some(index), _, Ok(Success::Bearer { flow, grant, lifetime, is_on_air })) => {
                 let activated = Activated { flow, grant: *grant, are_areas_in_doubt: false };
-                self.leases[at].restart_counter = restart_counter;
+                self.leases[index].restart_counter = restart_counter;
                 let term = lifetime.and_then(|lifetime| Term::new(asked, lifetime));
-                self.take_bearer(now, at, activated, term, is_on_air)
+                self.take_bearer(now, index, activated, term, is_on_air)
             }
-            (Some(at), _, Ok(Success::Tmgi { lifetime, .. })) => {
-                let lease = &mut self.leases[at];
+            (Some(index), _, Ok(Success::Tmgi { lifetime, .. })) => {
+                let lease = &mut self.leases[index];
                 let lifetime = lifetime.unwrap_or(lease.term.map_or(0, Term::lifetime_s));
-                (lease.term, lease.failed_renewal) = (Term::new(asked, lifetime), None);
+                lease.term = Term::new(asked, lifetime);
+                lease.failed_renewal = None;
             }
-            (Some(at), _, Ok(Success::Done)) => self.take_success(at, action),
-            (Some(at), _, Err(failure)) => self.take_failure(now, at, &action, &failure),
+            (Some(index), _, Ok(Success::Done)) => self.take_success(index, action),
+            (Some(index), _, Err(failure)) => self.take_failure(now, index, &action, &failure),
         }
     }
 
+    /// Records a successful activation. If the BM-SC used another TMGI than the requested one, that
+    /// TMGI gets a new lease and the requested one is released.
     fn take_bearer(
         &mut self,
         now: Nanos,
-        mut at: usize,
+        mut index: usize,
         bearer: Activated,
         term: Option<Term>,
         is_on_air: bool,
     ) {
-        let asked_for = &mut self.leases[at];
-        let early = asked_for.early_notifications.take();
-        if asked_for.tmgi != bearer.grant.tmgi {
-            let (host, counter) = (asked_for.host.clone(), asked_for.restart_counter);
-            let given = Lease::new(bearer.grant.tmgi.clone(), host, counter, asked_for.term);
-            asked_for.leave(now);
-            at = self.leases.len();
+        let requested = &mut self.leases[index];
+        let early = requested.early_notifications.take();
+        if requested.tmgi != bearer.grant.tmgi {
+            let host = requested.host.clone();
+            let counter = requested.restart_counter;
+            let given = Lease::new(bearer.grant.tmgi.clone(), host, counter, requested.term);
+            requested.leave(now);
+            index = self.leases.len();
             self.leases.push(given);
         }
-        let lease = &mut self.leases[at];
+        let lease = &mut self.leases[index];
         lease.term = term.or(lease.term);
         lease.needs_check = false;
         lease.phase = match is_on_air {
             true => Phase::Ready(bearer),
             false => Phase::Starting { bearer, deadline: now + START_WITHIN },
         };
-        early.iter().for_each(|early| self.take_notification(now, early));
+        for notification in &early {
+            self.take_notification(now, notification);
+        }
     }
 
-    fn take_success(&mut self, at: usize, action: Action) {
-        let lease = &mut self.leases[at];
+    fn take_success(&mut self, index: usize, action: Action) {
+        let lease = &mut self.leases[index];
         match (action, &mut lease.phase) {
             (Action::Modify { to, .. }, Phase::Active(bearer)) => {
-                (bearer.grant.request, bearer.are_areas_in_doubt) = (to, false)
+                bearer.grant.request = to;
+                bearer.are_areas_in_doubt = false;
             }
             (Action::Check(..), _) => lease.needs_check = false,
             (Action::Deactivate(_), Phase::Leaving { flow, .. }) => *flow = None,
-            (Action::Deallocate(_), _) => drop(self.leases.remove(at)),
+            (Action::Deallocate(_), _) => drop(self.leases.remove(index)),
             _ => {}
         }
     }
 
-    fn take_failure(&mut self, now: Nanos, at: usize, action: &Action, failure: &Failure) {
-        let (lease, effect) = (&mut self.leases[at], failure.effect);
+    fn take_failure(&mut self, now: Nanos, index: usize, action: &Action, failure: &Failure) {
+        let lease = &mut self.leases[index];
+        let effect = failure.effect;
         match (action, effect) {
             (Action::Activate(..), _) => {
                 match effect {
-                    Effect::TmgiGone => drop(self.leases.remove(at)),
+                    Effect::TmgiGone => drop(self.leases.remove(index)),
                     Effect::Undelivered | Effect::StrayBearer => lease.leave(now),
                     Effect::None | Effect::BearerGone => lease.phase = Phase::Allocated,
                 }
                 self.fail_to_acquire(now, action.name(), failure);
             }
-            (_, Effect::TmgiGone) => self.lose_tmgi(now, at, "lost", &failure.words),
-            (_, Effect::BearerGone) => self.lose_bearer(now, at, "lost", &failure.words),
+            (_, Effect::TmgiGone) => self.lose_tmgi(now, index, "lost", &failure.words),
+            (_, Effect::BearerGone) => self.lose_bearer(now, index, "lost", &failure.words),
             (Action::Renew(_), _) => {
                 lease.failed_renewal.get_or_insert_default().after_refusal(now);
                 self.problem = Some(self.report_failure(action.name(), failure));
@@ -112,7 +124,7 @@ impl Bearer {
             (Action::Check(..), _) if failure.is_about_the_request() => lease.needs_check = false,
             (Action::Check(..), _) | (_, Effect::Undelivered) => lease.backoff.after_refusal(now),
             _ => {
-                // Giving back the TMGI ends its bearer too.
+                // Do not retry a refused deactivation: releasing the TMGI ends its bearer too.
                 if let Phase::Leaving { flow, .. } = &mut lease.phase {
                     *flow = None;
                 }
@@ -123,35 +135,41 @@ impl Bearer {
     }
 
     pub fn take_notification(&mut self, now: Nanos, notification: &Notification) {
-        let is_meant = |lease: &Lease| lease.tmgi == *notification.tmgi();
-        let Some(at) = self.leases.iter().position(is_meant) else { return };
-        let lease = &mut self.leases[at];
+        let has_same_tmgi = |lease: &Lease| lease.tmgi == *notification.tmgi();
+        let Some(index) = self.leases.iter().position(has_same_tmgi) else { return };
+        let lease = &mut self.leases[index];
         let flow = lease.activated().map(|bearer| &bearer.flow);
         match (notification, &lease.phase) {
-            (Notification::TmgiExpired(_), _) => {
-                self.lose_tmgi(now, at, "tmgi_expired", "the BM-SC says that its TMGI has expired")
-            }
+            (Notification::TmgiExpired(_), _) => self.lose_tmgi(
+                now,
+                index,
+                "tmgi_expired",
+                "the BM-SC reports that the TMGI has expired",
+            ),
             (_, Phase::Activating) => {
                 drop(lease.early_notifications.try_push(notification.clone()))
             }
             (Notification::Activated(id), Phase::Starting { bearer, .. })
                 if id.flow == bearer.flow =>
             {
-                (lease.phase, self.is_changed) = (Phase::Ready(bearer.clone()), true)
+                lease.phase = Phase::Ready(bearer.clone());
+                self.is_changed = true;
             }
-            (Notification::Ended(id, words), _) if Some(&id.flow) == flow => {
-                self.lose_bearer(now, at, "terminated", words)
+            (Notification::Ended(id, cause), _) if Some(&id.flow) == flow => {
+                self.lose_bearer(now, index, "terminated", cause)
             }
             _ => {}
         }
     }
 
-    /// What `host` gave before a restart must not even be given back: another may have it now.
+    /// Handles a new Restart-Counter from `host`. TMGIs from before a restart are dropped without
+    /// being released, because another client may hold them now.
     pub fn take_restart_counter(&mut self, now: Nanos, host: &Name, counter: u32) {
-        let is_gone =
-            |it: &Lease| it.host == *host && it.restart_counter.is_some_and(|old| old < counter);
-        while let Some(at) = self.leases.iter().position(is_gone) {
-            self.lose_tmgi(now, at, "bmsc_restarted", "the BM-SC has restarted");
+        let is_gone = |lease: &Lease| {
+            lease.host == *host && lease.restart_counter.is_some_and(|old| old < counter)
+        };
+        while let Some(index) = self.leases.iter().position(is_gone) {
+            self.lose_tmgi(now, index, "bmsc_restarted", "the BM-SC has restarted");
             self.backoff = Backoff::default();
         }
         for lease in self.leases.iter_mut().filter(|lease| lease.host == *host) {
@@ -161,33 +179,38 @@ impl Bearer {
         }
     }
 
-    /// Notifications may have been missed.
+    /// Schedules a check of every lease, because notifications may have been missed.
     pub fn doubt(&mut self) {
-        self.leases.iter_mut().for_each(|lease| lease.needs_check = true);
+        for lease in &mut self.leases {
+            lease.needs_check = true;
+        }
     }
 
-    /// Takes whether a request has got through to `host`. Behind an agent, that is the only sign of
-    /// whether its notifications can.
+    /// Records whether a request reached `host`. Behind a Diameter agent, this is the only sign of
+    /// whether that host's notifications can reach the client.
     pub fn take_delivery(&mut self, now: Nanos, host: &Name, undelivered: Option<&Failure>) {
         for lease in self.leases.iter_mut().filter(|lease| lease.host == *host) {
-            let Some(Failure { words, .. }) = undelivered else {
+            let Some(failure) = undelivered else {
                 lease.cut_off_since = None;
                 continue;
             };
             if lease.cut_off_since.is_none() && lease.is_active() {
-                (self.problem, self.is_changed) =
-                    (Some(format!("{host} cannot be reached: {words}")), true);
+                self.problem = Some(format!("{host} cannot be reached: {}", failure.words));
+                self.is_changed = true;
             }
             lease.cut_off_since.get_or_insert(now);
             lease.needs_check = true;
         }
     }
 
-    /// What has waited for want of a way to the BM-SC need wait no longer.
+    /// Ends the backoffs early, because the BM-SC is reachable again. Leases that are being
+    /// released keep their delay.
     pub fn stop_waiting(&mut self, now: Nanos) {
         self.backoff.cut_short(now);
         for lease in &mut self.leases {
-            lease.failed_renewal.iter_mut().for_each(|backoff| backoff.cut_short(now));
+            if let Some(backoff) = &mut lease.failed_renewal {
+                backoff.cut_short(now);
+            }
             lease.change_backoff.cut_short(now);
             if lease.is_active() {
                 lease.backoff.cut_short(now);

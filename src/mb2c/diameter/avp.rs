@@ -1,4 +1,5 @@
-//! Attribute-value pairs (RFC 6733 4). Those in the dictionary are checked as they are read.
+//! Attribute-value pairs (RFC 6733 4). The parser checks the format of each AVP that is in the
+//! dictionary.
 
 use super::dictionary::{self, Definition, Format};
 use crate::wire::be32;
@@ -7,7 +8,7 @@ use std::net::IpAddr;
 const VENDOR_BIT: u8 = 0x80;
 const MANDATORY_BIT: u8 = 0x40;
 const MOST_DEPTH: usize = 8;
-/// The families of RFC 6733 4.3.1.
+/// The address families of RFC 6733 4.3.1.
 const IPV4: [u8; 2] = [0, 1];
 const IPV6: [u8; 2] = [0, 2];
 
@@ -56,7 +57,8 @@ impl Definition {
         self.with(Data::Group(Avps(members.into_iter().collect())))
     }
 
-    /// Stands for one that is missing (RFC 6733 7.1.5).
+    /// Builds the placeholder that Failed-AVP carries to report this AVP as missing (RFC 6733
+    /// 7.1.5).
     pub fn example(&self) -> Avp {
         match self.format {
             Format::Group => self.group([]),
@@ -78,7 +80,7 @@ impl Definition {
 }
 
 impl Avp {
-    /// Whether it must be understood, and is not.
+    /// Whether the AVP has the M bit set but is not in the dictionary.
     pub fn is_unsupported(&self) -> bool {
         self.is_mandatory && dictionary::look_up(self.vendor, self.code).is_none()
     }
@@ -106,10 +108,12 @@ impl Avp {
         out.resize(start + len.next_multiple_of(4), 0);
     }
 
-    /// Also gives what follows it.
+    /// Parses one AVP, and returns it with the remaining bytes.
     fn parse(bytes: &[u8], depth: usize) -> Result<(Self, &[u8]), String> {
         let header = bytes.first_chunk::<8>().ok_or("an AVP's header is cut short")?;
-        let (code, flags, len) = (be32(header, 0), header[4], be32(header, 4) as usize & 0xff_ffff);
+        let code = be32(header, 0);
+        let flags = header[4];
+        let len = be32(header, 4) as usize & 0xff_ffff;
         let header_len = if flags & VENDOR_BIT != 0 { 12 } else { 8 };
         let data = bytes.get(header_len..len).ok_or_else(|| {
             format!("AVP {code} gives its length as {len}, with {} octets left", bytes.len())
@@ -124,7 +128,8 @@ impl Avp {
             }
             _ => Data::Octets(data.into()),
         };
-        // Some leave the padding of a group's last member out of the group's length.
+        // Some implementations leave the padding of a group's last member out of the group's
+        // length.
         let rest = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
         Ok((Self { code, vendor, is_mandatory: flags & MANDATORY_BIT != 0, data }, rest))
     }
@@ -163,10 +168,11 @@ impl Avps {
     }
 
     pub fn numbers(&self, wanted: &'static Definition) -> impl Iterator<Item = u32> {
-        self.all_octets(wanted).filter_map(|it| Some(u32::from_be_bytes(it.try_into().ok()?)))
+        self.all_octets(wanted)
+            .filter_map(|octets| Some(u32::from_be_bytes(octets.try_into().ok()?)))
     }
 
-    /// Those of other families are left out.
+    /// Returns the IPv4 and IPv6 addresses in the matching AVPs, and skips other address families.
     pub fn addresses(&self, wanted: &'static Definition) -> impl Iterator<Item = IpAddr> {
         self.all_octets(wanted).filter_map(|data| match data.split_first_chunk()? {
             (&IPV4, address) => <[u8; 4]>::try_from(address).ok().map(IpAddr::from),
@@ -187,9 +193,10 @@ impl Avps {
         self.numbers(wanted).next()
     }
 
-    /// Fit for a log: short, and with no control characters.
+    /// Returns an AVP's text in a form that is safe to log: at most 255 characters, with control
+    /// characters replaced by spaces.
     pub fn text(&self, wanted: &'static Definition) -> Option<String> {
         let text = String::from_utf8_lossy(self.octets(wanted)?);
-        Some(text.chars().take(255).map(|it| if it.is_control() { ' ' } else { it }).collect())
+        Some(text.chars().take(255).map(|c| if c.is_control() { ' ' } else { c }).collect())
     }
 }

@@ -1,4 +1,4 @@
-//! Vendors, applications, commands and result codes.
+//! Diameter vendor IDs, application IDs, command codes and result codes.
 
 pub const THREE_GPP: u32 = 10415;
 
@@ -22,26 +22,26 @@ pub const AVP_UNSUPPORTED: u32 = 5001;
 pub const MISSING_AVP: u32 = 5005;
 pub const NO_COMMON_APPLICATION: u32 = 5010;
 
-/// RFC 6733 7.1.
+/// Describes a Result-Code (RFC 6733 7.1).
 pub fn meaning_of(result: u32) -> &'static str {
     match result {
         COMMAND_UNSUPPORTED => "the command is not supported",
         UNABLE_TO_DELIVER => "the request could not be delivered",
         3003 => "the realm is not served",
-        TOO_BUSY => "it is too busy",
-        3005 => "the request went round in a loop",
-        3006 => "it redirects to another peer, which must then be the `peer`",
+        TOO_BUSY => "the peer is too busy",
+        3005 => "a routing loop was detected",
+        3006 => "the peer redirects to another node; set `peer` to that node",
         APPLICATION_UNSUPPORTED => "MB2-C is not supported",
-        3010 => "it does not know this `origin_host`",
-        4003 => "it has another connection from this `origin_host`",
+        3010 => "the peer does not know this `origin_host`",
+        4003 => "the peer has another connection from this `origin_host`",
         AVP_UNSUPPORTED => "an AVP is not supported",
-        5003 => "it is not authorized",
+        5003 => "the request is not authorized",
         5004 => "an AVP has an invalid value",
         MISSING_AVP => "an AVP is missing",
-        5006 => "its resources are exceeded",
+        5006 => "the peer's resources are exceeded",
         NO_COMMON_APPLICATION => "there is no application in common",
-        5012 => "it is unable to comply",
-        5017 => "it requires TLS",
+        5012 => "the peer is unable to comply",
+        5017 => "the peer requires TLS, which mb2u does not support for MB2-C",
         3000..=3999 => "a protocol error",
         4000..=4999 => "a transient failure",
         _ => "a permanent failure",

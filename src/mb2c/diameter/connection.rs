@@ -1,5 +1,6 @@
-//! One connection: capabilities (RFC 6733 5.3), disconnecting (5.4) and the watchdog (RFC 3539).
-//! Each error is the reason to close it, once the output has been sent.
+//! The state machine of one Diameter connection: capabilities exchange (RFC 6733 5.3),
+//! disconnection (5.4) and the watchdog (RFC 3539). When a method returns an error, the caller must
+//! send any remaining output and then close the connection.
 
 use super::codes::*;
 use super::dictionary::*;
@@ -17,7 +18,7 @@ enum State {
     AwaitingRequest,
     AwaitingAnswer,
     Open,
-    /// A watchdog request is on its way.
+    /// The connection is open, and a watchdog request is unanswered.
     Probing,
     Closing,
 }
@@ -28,10 +29,10 @@ pub struct Connection {
     local: IpAddr,
     watchdog: Nanos,
     input: Vec<u8>,
-    /// How much of `input` has been read.
+    /// How many bytes of `input` have been parsed.
     consumed: usize,
     pub output: Vec<u8>,
-    /// The peer's Origin-Host, once it is open.
+    /// The peer's Origin-Host, known once the capabilities have been exchanged.
     pub peer: Option<String>,
 }
 
@@ -50,9 +51,11 @@ impl Connection {
     }
 
     pub fn dialled(now: Nanos, local: IpAddr, watchdog: Nanos, node: &mut Node) -> Self {
-        let mut new = Self { state: State::AwaitingAnswer, ..Self::accepted(now, local, watchdog) };
-        new.send(&node.base_request(CAPABILITIES_EXCHANGE, new.capabilities()));
-        new
+        let mut connection =
+            Self { state: State::AwaitingAnswer, ..Self::accepted(now, local, watchdog) };
+        let request = node.base_request(CAPABILITIES_EXCHANGE, connection.capabilities());
+        connection.send(&request);
+        connection
     }
 
     pub fn is_open(&self) -> bool {
@@ -60,7 +63,8 @@ impl Connection {
     }
 
     pub fn receive(&mut self, bytes: &[u8]) {
-        self.input.drain(..std::mem::take(&mut self.consumed));
+        self.input.drain(..self.consumed);
+        self.consumed = 0;
         self.input.extend(bytes);
     }
 
@@ -68,14 +72,14 @@ impl Connection {
         message.write(&mut self.output);
     }
 
-    /// The next message that is not the connection's own business.
+    /// Handles the base protocol's messages, and returns the next message for the application.
     pub(in crate::mb2c) fn poll_message(
         &mut self,
         now: Nanos,
         node: &mut Node,
     ) -> Result<Option<Message>, String> {
         while let Some((message, len)) = Message::parse(&self.input[self.consumed..])
-            .map_err(|why| format!("a message is malformed: {why}"))?
+            .map_err(|why| format!("a Diameter message is malformed: {why}"))?
         {
             self.consumed += len;
             let is_handled = self.handle(&message, node)?;
@@ -105,12 +109,14 @@ impl Connection {
         }
     }
 
-    /// Tells the peer that this node will be back.
+    /// Sends a Disconnect-Peer-Request with the cause REBOOTING, which tells the peer that this
+    /// node will reconnect. A connection that is not yet open times out at once instead.
     pub fn disconnect(&mut self, now: Nanos, node: &mut Node) {
         if self.is_open() {
             let cause = DISCONNECT_CAUSE.number(REBOOTING);
             self.send(&node.base_request(DISCONNECT_PEER, vec![cause]));
-            (self.state, self.deadline) = (State::Closing, now + DISCONNECT_WITHIN);
+            self.state = State::Closing;
+            self.deadline = now + DISCONNECT_WITHIN;
         } else if self.state != State::Closing {
             self.deadline = now;
         }
@@ -131,7 +137,7 @@ impl Connection {
         ]
     }
 
-    /// Tells whether that is all there is to do with the message.
+    /// Handles a message of the base protocol. Returns false if the message is for the application.
     fn handle(&mut self, message: &Message, node: &Node) -> Result<bool, String> {
         let base_command = (message.application == BASE_APPLICATION).then_some(message.command);
         match (self.state, base_command, message.is_request()) {
@@ -141,14 +147,14 @@ impl Connection {
                 self.open(message)?;
             }
             (State::AwaitingAnswer, Some(CAPABILITIES_EXCHANGE), false) => {
-                if let Some((_, words)) = message.failure() {
-                    return Err(format!("the peer refused the connection: {words}"));
+                if let Some((_, description)) = message.failure() {
+                    return Err(format!("the peer refused the connection: {description}"));
                 }
                 self.open(message)?;
             }
             (State::AwaitingRequest | State::AwaitingAnswer, ..) => {
                 let command = message.command;
-                return Err(format!("command {command} came before the capabilities"));
+                return Err(format!("command {command} arrived before the capabilities exchange"));
             }
             (_, Some(CAPABILITIES_EXCHANGE), true) => {
                 self.send(&node.answer(message, SUCCESS, self.capabilities()))
@@ -158,7 +164,7 @@ impl Connection {
                 self.send(&node.answer(message, SUCCESS, []));
                 return Err(match message.avps.number(DISCONNECT_CAUSE) {
                     Some(REBOOTING) => "the peer disconnected to restart",
-                    Some(1) => "the peer disconnected, since it is busy",
+                    Some(1) => "the peer disconnected because it is busy",
                     _ => "the peer disconnected, and does not want the connection",
                 }
                 .into());
@@ -174,8 +180,9 @@ impl Connection {
         if !speaks_mb2c(capabilities) {
             return Err("the peer offers neither MB2-C nor relaying".into());
         }
-        let host = capabilities.avps.text(ORIGIN_HOST).ok_or("the peer gave no Origin-Host")?;
-        (self.state, self.peer) = (State::Open, Some(host));
+        let host = capabilities.avps.text(ORIGIN_HOST).ok_or("the peer sent no Origin-Host")?;
+        self.state = State::Open;
+        self.peer = Some(host);
         Ok(())
     }
 }
@@ -185,6 +192,8 @@ fn speaks_mb2c(capabilities: &Message) -> bool {
     [avps]
         .into_iter()
         .chain(avps.groups(VENDOR_SPECIFIC_APPLICATION_ID))
-        .flat_map(|it| it.numbers(AUTH_APPLICATION_ID).chain(it.numbers(ACCT_APPLICATION_ID)))
+        .flat_map(|group| {
+            group.numbers(AUTH_APPLICATION_ID).chain(group.numbers(ACCT_APPLICATION_ID))
+        })
         .any(|application| [MB2C_APPLICATION, RELAY_APPLICATION].contains(&application))
 }

@@ -1,10 +1,11 @@
-//! The AVPs that this node knows: those of RFC 6733 4.5, and of TS 29.468 6.4 and 6.5.
+//! The AVPs that this node knows, from RFC 6733 4.5 and TS 29.468 6.4 and 6.5.
 
 use super::codes::THREE_GPP;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
-    /// Also text, and groups that are only copied.
+    /// An octet string. Also used for text, and for grouped AVPs that are copied without being
+    /// parsed.
     Octets,
     /// Unsigned32 or Enumerated.
     Number,
@@ -15,13 +16,14 @@ pub enum Format {
 pub struct Definition {
     pub name: &'static str,
     pub code: u32,
-    /// 0 for the IETF's.
+    /// The Vendor-Id, which is 0 for an IETF AVP.
     pub vendor: u32,
     pub is_mandatory: bool,
     pub format: Format,
 }
 
-/// The last column is the M bit.
+/// Defines a constant for each AVP, and `look_up`. Each row has the AVP's name, code, format and M
+/// bit.
 macro_rules! dictionary {
     ($($vendor:ident { $($name:ident = $code:literal $format:ident $mandatory:literal,)+ })+) => {
         $($(pub const $name: &Definition = &Definition {

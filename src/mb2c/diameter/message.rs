@@ -1,4 +1,4 @@
-//! A message and its header (RFC 6733 3).
+//! A Diameter message and its header (RFC 6733 3).
 
 use super::Avps;
 use super::codes::meaning_of;
@@ -9,7 +9,8 @@ use crate::wire::be32;
 
 const VERSION: u8 = 1;
 const HEADER_LEN: usize = 20;
-/// Enough to name the TMGIs of 10,000 bearers.
+/// The longest message that is accepted, in octets. It is enough to list the TMGIs of 10,000
+/// bearers.
 const LONGEST: usize = 256 << 10;
 const LOW_24_BITS: u32 = 0xff_ffff;
 
@@ -33,7 +34,8 @@ impl Message {
         self.flags & Self::REQUEST != 0
     }
 
-    /// The first message of a stream and its length, once all of it has come.
+    /// Parses the first message of a stream, and returns it with its length in octets. Returns
+    /// `None` if the message is not complete yet.
     pub fn parse(stream: &[u8]) -> Result<Option<(Self, usize)>, String> {
         let Some(start @ [version, ..]) = stream.first_chunk::<4>() else { return Ok(None) };
         let len = (be32(start, 0) & LOW_24_BITS) as usize;
@@ -61,29 +63,32 @@ impl Message {
         let command = u32::from(self.flags) << 24 | self.command;
         let header = [0, command, self.application, self.hop_by_hop, self.end_to_end];
         out.extend(header.into_iter().flat_map(u32::to_be_bytes));
-        self.avps.0.iter().for_each(|avp| avp.write(out));
+        for avp in &self.avps.0 {
+            avp.write(out);
+        }
         let first = u32::from(VERSION) << 24 | (out.len() - start) as u32;
         out[start..start + 4].copy_from_slice(&first.to_be_bytes());
     }
 
-    /// Unless an answer says that all went well, its Result-Code if it has one, and the same in
-    /// words.
+    /// If this answer reports a failure, returns its Result-Code (if it has one) and a description.
     pub fn failure(&self) -> Option<(Option<u32>, String)> {
         let code = self.avps.number(RESULT_CODE);
         let experimental = self.avps.group(EXPERIMENTAL_RESULT);
-        let mut words =
-            match (code, experimental.and_then(|it| it.number(EXPERIMENTAL_RESULT_CODE))) {
+        let mut description =
+            match (code, experimental.and_then(|group| group.number(EXPERIMENTAL_RESULT_CODE))) {
                 (Some(2000..3000), _) | (None, Some(2000..3000)) => return None,
                 (Some(code), _) => format!("{} ({code})", meaning_of(code)),
-                (None, Some(code)) => format!("its Experimental-Result-Code is {code}"),
-                // Both are optional in MB2-C, whose results lie deeper.
+                (None, Some(code)) => format!("the answer's Experimental-Result-Code is {code}"),
+                // Both codes are optional in MB2-C, which reports its results inside grouped AVPs.
                 (None, None) if self.flags & Self::ERROR == 0 => return None,
-                (None, None) => "an error without a code".into(),
+                (None, None) => "the answer reports an error without a result code".into(),
             };
         if let Some(failed) = self.avps.octets(FAILED_AVP).and_then(<[u8]>::first_chunk) {
-            words += &format!(", for AVP {}", u32::from_be_bytes(*failed));
+            description += &format!(", for AVP {}", u32::from_be_bytes(*failed));
         }
-        words.extend(self.avps.text(ERROR_MESSAGE).map(|text| format!(": {text}")));
-        Some((code, words))
+        if let Some(text) = self.avps.text(ERROR_MESSAGE) {
+            description += &format!(": {text}");
+        }
+        Some((code, description))
     }
 }

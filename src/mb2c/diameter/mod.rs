@@ -1,4 +1,4 @@
-//! The Diameter base protocol (RFC 6733), for a node whose one application is MB2-C.
+//! The Diameter base protocol (RFC 6733), for a node whose only application is MB2-C.
 
 mod avp;
 pub(super) mod codes;

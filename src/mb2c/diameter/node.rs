@@ -1,4 +1,4 @@
-//! Who this node is, and the parts of its messages that follow from that.
+//! This node's Diameter identity, and the building of requests and answers that carry it.
 
 use super::codes::*;
 use super::dictionary::*;
@@ -11,19 +11,21 @@ const NO_STATE_MAINTAINED: u32 = 1;
 pub struct Node {
     pub host: Name,
     pub realm: Name,
-    /// Rises only when the node has lost its state (TS 23.007).
+    /// The Restart-Counter, which increases only when the node has lost its state (TS 23.007).
     pub restart_counter: u32,
     pub(super) random: fastrand::Rng,
     started_s: u32,
-    /// Tells apart the Session-Ids of runs that start within a second.
+    /// A random number that distinguishes the Session-Ids of runs that start within the same
+    /// second.
     run: u32,
     requests: u32,
 }
 
 impl Node {
-    /// `now` is since 1970.
+    /// `now` is the time since the Unix epoch.
     pub fn new(host: Name, realm: Name, restart_counter: u32, now: Nanos, seed: u64) -> Self {
-        let (mut random, started_s) = (fastrand::Rng::with_seed(seed), (now / SECOND) as u32);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let started_s = (now / SECOND) as u32;
         let run = random.u32(..);
         Self { host, realm, restart_counter, random, started_s, run, requests: 0 }
     }
@@ -32,12 +34,14 @@ impl Node {
         [ORIGIN_HOST.text(&self.host), ORIGIN_REALM.text(&self.realm)]
     }
 
-    /// The hop-by-hop identifier is the end-to-end one, which is made as RFC 6733 3 suggests.
+    /// Builds a request. Its end-to-end identifier is generated as RFC 6733 3 suggests, and also
+    /// serves as its hop-by-hop identifier.
     fn request(&mut self, application: u32, command: u32, avps: Vec<Avp>) -> Message {
         self.requests = self.requests.wrapping_add(1);
         let id = (self.started_s << 20 | self.run >> 12).wrapping_add(self.requests);
         let proxiable = if application == BASE_APPLICATION { 0 } else { Message::PROXIABLE };
-        let (flags, avps) = (Message::REQUEST | proxiable, Avps(avps));
+        let flags = Message::REQUEST | proxiable;
+        let avps = Avps(avps);
         Message { flags, command, application, hop_by_hop: id, end_to_end: id, avps }
     }
 
@@ -45,7 +49,8 @@ impl Node {
         self.request(BASE_APPLICATION, command, self.origin().into_iter().chain(avps).collect())
     }
 
-    /// Each has a session of its own, as the application keeps no state in sessions.
+    /// Builds an MB2-C request. Each request has its own Session-Id, because MB2-C keeps no session
+    /// state.
     pub(in crate::mb2c) fn mb2c_request(
         &mut self,
         command: u32,
@@ -61,7 +66,7 @@ impl Node {
         self.request(MB2C_APPLICATION, command, avps)
     }
 
-    /// RFC 6733 6.2, and 7.2 for a protocol error.
+    /// Builds the answer to a request (RFC 6733 6.2, and 7.2 for a protocol error).
     pub(in crate::mb2c) fn answer(
         &self,
         request: &Message,
@@ -71,10 +76,15 @@ impl Node {
         let is_error = (3000..4000).contains(&result);
         let is_mb2c = request.application == MB2C_APPLICATION && !is_error;
         let mut avps = Vec::from_iter(request.avps.all(SESSION_ID).next().cloned());
-        avps.extend(application().into_iter().filter(|_| is_mb2c).chain(self.origin()));
+        if is_mb2c {
+            avps.extend(application());
+        }
+        avps.extend(self.origin());
         avps.push(RESULT_CODE.number(result));
         avps.extend(request.avps.all(PROXY_INFO).cloned().chain(rest));
-        avps.extend(is_mb2c.then(|| RESTART_COUNTER.number(self.restart_counter)));
+        if is_mb2c {
+            avps.push(RESTART_COUNTER.number(self.restart_counter));
+        }
         Message {
             flags: request.flags & Message::PROXIABLE | if is_error { Message::ERROR } else { 0 },
             avps: Avps(avps),
@@ -82,13 +92,14 @@ impl Node {
         }
     }
 
-    /// The answer to a request that is not a sound `command` of MB2-C for this node.
+    /// Returns the error answer to `request`, or `None` if it is a valid MB2-C `command` addressed
+    /// to this node.
     pub(in crate::mb2c) fn refusal(&self, request: &Message, command: u32) -> Option<Message> {
         let avps = &request.avps;
         let is_for_another =
-            avps.text(DESTINATION_HOST).is_some_and(|it| !it.eq_ignore_ascii_case(&self.host));
-        let missing = [SESSION_ID, ORIGIN_HOST, ORIGIN_REALM];
-        let missing = missing.into_iter().find(|required| avps.octets(required).is_none());
+            avps.text(DESTINATION_HOST).is_some_and(|host| !host.eq_ignore_ascii_case(&self.host));
+        let required = [SESSION_ID, ORIGIN_HOST, ORIGIN_REALM];
+        let missing = required.into_iter().find(|definition| avps.octets(definition).is_none());
         let (result, failed) = if request.flags & Message::ERROR != 0 {
             (INVALID_HEADER_BITS, None)
         } else if ![BASE_APPLICATION, MB2C_APPLICATION].contains(&request.application) {

@@ -1,4 +1,4 @@
-//! The base protocol.
+//! Tests of the Diameter base protocol.
 
 use super::world::{World, bytes_of};
 use crate::clock::SECOND;
@@ -6,7 +6,7 @@ use crate::mb2c::diameter::dictionary::*;
 use crate::mb2c::diameter::{Avps, Message};
 use crate::wire::from_hex;
 
-/// An AVP that nobody knows, with the M bit or without.
+/// Builds an AVP that is not in the dictionary. `flags` is its flags octet in hexadecimal.
 fn unknown(flags: &str) -> Avps {
     Avps::parse(&from_hex(&format!("0000270f {flags}00000c 00000001")), 0).unwrap()
 }
@@ -26,7 +26,7 @@ fn the_first_request_after_the_capabilities_is_a_heartbeat() {
 fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
     let mut world = World::with_bearer();
     world.run(100);
-    assert!(world.closings.is_empty() && world.sent.iter().any(|it| it.command == 280));
+    assert!(world.closings.is_empty() && world.sent.iter().any(|message| message.command == 280));
     world.sent.clear();
     world.inbound = Box::new(|_| None);
     let silent = world.now;
@@ -34,7 +34,7 @@ fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
         world.tick();
     }
     assert!((8 * SECOND..=24 * SECOND).contains(&(world.now - silent)));
-    assert_eq!(world.sent.iter().filter(|it| it.command == 280).count(), 1);
+    assert_eq!(world.sent.iter().filter(|message| message.command == 280).count(), 1);
     assert_eq!(world.closings, ["the peer does not answer the watchdog"]);
     assert!(world.host.in_force.contains_key("b"));
 }
@@ -43,13 +43,13 @@ fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
 fn a_request_that_cannot_be_served_gets_its_error_and_has_no_effect() {
     type Change = fn(&mut Message);
     let cases: [(Change, u32); 7] = [
-        (|it| it.command = 272, 3001),
-        (|it| it.avps.0.insert(1, DESTINATION_HOST.text("other.example.org")), 3002),
-        (|it| it.application = 4, 3007),
-        (|it| it.flags |= Message::ERROR, 3008),
-        (|it| it.avps.0.extend(unknown("40").0), 5001),
-        (|it| it.avps.0.retain(|avp| *avp != ORIGIN_REALM.text("example.org")), 5005),
-        (|it| it.avps.0.extend(unknown("00").0), 2001),
+        (|message| message.command = 272, 3001),
+        (|message| message.avps.0.insert(1, DESTINATION_HOST.text("other.example.org")), 3002),
+        (|message| message.application = 4, 3007),
+        (|message| message.flags |= Message::ERROR, 3008),
+        (|message| message.avps.0.extend(unknown("40").0), 5001),
+        (|message| message.avps.0.retain(|avp| *avp != ORIGIN_REALM.text("example.org")), 5005),
+        (|message| message.avps.0.extend(unknown("00").0), 2001),
     ];
     for (change, code) in cases {
         let mut world = World::with_bearer();
@@ -76,7 +76,7 @@ fn a_malformed_message_closes_the_connection_with_its_cause() {
     let nested = (0..10).fold(TMGI.octets([1; 6]), |inner, _| TMGI_EXPIRY.group([inner]));
     let nested = nested.to_bytes();
     for (text, cause) in [
-        ("16030100".into(), "version 22, so it is not Diameter"),
+        ("16030100".into(), "version 22, so message is not Diameter"),
         ("01fffffc".into(), "16777212 octets, and the limit is 262144"),
         ("01000010".into(), "its length as 16"),
         ("01000015".into(), "its length as 21"),
@@ -109,8 +109,11 @@ fn a_message_may_come_an_octet_at_a_time() {
 fn a_peer_that_refuses_or_lacks_the_application_is_dropped() {
     type Change = fn(&mut Avps);
     let cases: [(Change, &str); 2] = [
-        (|it| it.0.insert(0, RESULT_CODE.number(3010)), "does not know this `origin_host` (3010)"),
-        (|it| drop(it.0.pop()), "offers neither MB2-C nor relaying"),
+        (
+            |avps| avps.0.insert(0, RESULT_CODE.number(3010)),
+            "does not know this `origin_host` (3010)",
+        ),
+        (|avps| drop(avps.0.pop()), "offers neither MB2-C nor relaying"),
     ];
     for (change, cause) in cases {
         let mut world = World::new();

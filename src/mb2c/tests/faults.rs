@@ -1,4 +1,4 @@
-//! Seeded runs of changes among kills, restarts, lost messages and lost connections.
+//! Seeded random bearer changes, mixed with kills, restarts, lost messages and lost connections.
 
 use super::world::{LIFETIME_S, World, request};
 use crate::config::BearerRequest;
@@ -13,10 +13,13 @@ fn lose_some(seed: u64) -> Box<dyn FnMut(Message) -> Option<Message>> {
 #[test]
 fn once_the_faults_stop_the_bmsc_has_what_is_wanted_and_no_more() {
     for seed in 0..200 {
-        let (mut world, mut random) = (World::new(), fastrand::Rng::with_seed(seed));
+        let mut world = World::new();
+        let mut random = fastrand::Rng::with_seed(seed);
         for _ in 0..60 {
             let name = ["a", "b", "c", "d"][random.usize(..4)];
-            let (rate, area, arp) = (random.u32(1..3), random.u16(1..3), random.u8(1..3));
+            let rate = random.u32(1..3);
+            let area = random.u16(1..3);
+            let arp = random.u8(1..3);
             match random.u8(..14) {
                 0..5 => world.want(name, Some(BearerRequest { arp, ..request(rate, &[area]) })),
                 5 => world.want(name, None),
@@ -28,26 +31,35 @@ fn once_the_faults_stop_the_bmsc_has_what_is_wanted_and_no_more() {
                 }
                 9 => world.inbound = lose_some(random.u64(..)),
                 10 => world.outbound = lose_some(random.u64(..)),
-                11 => (world.inbound, world.outbound) = (Box::new(Some), Box::new(Some)),
+                11 => {
+                    world.inbound = Box::new(Some);
+                    world.outbound = Box::new(Some);
+                }
                 12 => {
                     world.bmsc.terminate_all(&mut world.radio);
                     world.cut();
                 }
                 _ => world.run(random.u64(..40)),
             }
-            (0..random.u8(..8)).for_each(|_| world.tick());
+            for _ in 0..random.u8(..8) {
+                world.tick();
+            }
         }
-        (world.inbound, world.outbound, world.is_reachable) =
-            (Box::new(Some), Box::new(Some), true);
+        world.inbound = Box::new(Some);
+        world.outbound = Box::new(Some);
+        world.is_reachable = true;
         for seconds in [100, LIFETIME_S.into()] {
             world.run(seconds);
-            let in_force = &world.host.in_force;
-            let granted = in_force.iter().map(|(name, it)| (name.clone(), it.request.clone()));
+            let applied = &world.host.in_force;
+            let granted = applied.iter().map(|(name, grant)| (name.clone(), grant.request.clone()));
             assert_eq!(BTreeMap::from_iter(granted), world.wanted, "seed {seed}");
-            let tunnels = BTreeSet::from_iter(in_force.values().map(|grant| grant.tunnel));
+            let tunnels = BTreeSet::from_iter(applied.values().map(|grant| grant.tunnel));
             assert_eq!(tunnels, world.radio.tunnels, "seed {seed}");
             assert_eq!(world.client.tmgis_held(), world.wanted.len(), "seed {seed}");
-            assert!(world.host.statuses.values().all(|it| it.problem.is_none()), "seed {seed}");
+            assert!(
+                world.host.statuses.values().all(|status| status.problem.is_none()),
+                "seed {seed}"
+            );
         }
     }
 }

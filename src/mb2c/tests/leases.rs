@@ -1,5 +1,5 @@
-//! Each way in which a bearer comes, changes and goes. The BM-SC's deeds read as the TMGI's number
-//! and a word: `to` when it is allocated, and `given` when it is given back.
+//! Tests of how bearers are activated, modified, replaced and released. Each of the BM-SC's actions
+//! is written as the TMGI's number and a verb, such as `1 allocated` or `1 released`.
 
 use super::world::{LIFETIME_S, World, request};
 use crate::clock::SECOND;
@@ -11,7 +11,7 @@ use crate::pipeline::ActivationState;
 
 const NOTHING: [&str; 0] = [];
 const FIRST_TMGI: [u8; 6] = [0, 0, 1, 0x99, 0xf9, 0x07];
-const HALF: u64 = LIFETIME_S as u64 / 2;
+const HALF_LIFETIME_S: u64 = LIFETIME_S as u64 / 2;
 
 #[test]
 fn durations_and_areas_are_coded_as_in_ts_29_061() {
@@ -29,7 +29,7 @@ fn durations_and_areas_are_coded_as_in_ts_29_061() {
 fn a_tmgi_is_renewed_at_half_its_lifetime() {
     let mut world = World::with_bearer();
     for _ in 0..3 {
-        world.run(HALF - 2);
+        world.run(HALF_LIFETIME_S - 2);
         assert_eq!(world.done(), NOTHING);
         world.run(2);
         assert_eq!(world.done(), ["1 renewed"]);
@@ -52,10 +52,10 @@ fn areas_and_priority_are_modified_and_a_new_rate_comes_before_the_old_goes() {
         world.tick();
         assert!(world.radio.tunnels.contains(&world.host.in_force["b"].tunnel));
     }
-    assert_eq!(world.done(), ["2 to", "2 active", "1 deactivated", "1 given"]);
+    assert_eq!(world.done(), ["2 allocated", "2 active", "1 deactivated", "1 released"]);
     world.want("b", None);
     world.run(2);
-    assert_eq!(world.done(), ["2 deactivated", "2 given"]);
+    assert_eq!(world.done(), ["2 deactivated", "2 released"]);
     assert!(world.host.disk.is_empty() && world.host.in_force.is_empty());
 }
 
@@ -64,7 +64,7 @@ fn a_refused_change_leaves_the_old_bearer_on_the_air_and_backs_off() {
     for wanted in [request(512, &[1]), request(256, &[9])] {
         let mut world = World::with_bearer();
         world.outbound = Box::new(|mut message| {
-            // Without its service areas, the BM-SC refuses it.
+            // Removing the request's last AVP, its service areas, makes the BM-SC refuse it.
             if let Some(Avps(mut members)) = message.avps.group(MBMS_BEARER_REQUEST).cloned() {
                 message.avps.0.retain(|avp| *avp != MBMS_BEARER_REQUEST.group(members.clone()));
                 members.pop();
@@ -74,7 +74,7 @@ fn a_refused_change_leaves_the_old_bearer_on_the_air_and_backs_off() {
         });
         world.want("b", Some(wanted.clone()));
         world.run(95);
-        // After 0, 1, 3, 7, 15, 31, 61 and 91 seconds.
+        // The attempts are made after 0, 1, 3, 7, 15, 31, 61 and 91 seconds.
         assert_eq!(world.told(), ["bearer_refused invalid_request"; 8]);
         assert_eq!(world.host.in_force["b"].request, request(256, &[1]));
         assert_eq!(world.host.statuses["b"].state, ActivationState::Changing);
@@ -102,7 +102,7 @@ fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
     world.tick();
     assert_eq!(world.told(), ["bearer_activated"]);
 
-    // An agent may let the notification overtake the answer.
+    // Through a Diameter agent, the notification can arrive before the answer.
     let mut world = World::new();
     ongoing(&mut world);
     let answers = world.hold_back(MBMS_BEARER_RESPONSE);
@@ -116,7 +116,7 @@ fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
     ongoing(&mut world);
     world.run(61);
     assert_eq!(world.told(), ["bearer_refused no_answer"]);
-    assert_eq!(world.done()[..4], ["1 to", "1 active", "1 deactivated", "1 given"]);
+    assert_eq!(world.done()[..4], ["1 allocated", "1 active", "1 deactivated", "1 released"]);
 }
 
 #[test]
@@ -134,7 +134,7 @@ fn a_bearer_that_keeps_ending_is_asked_for_ever_more_slowly() {
         waits.push((world.now - ended) / SECOND);
     }
     assert_eq!(waits, [0, 1, 2, 4, 8]);
-    // Handsets need no other TMGI.
+    // The TMGI is reused, so handsets need no new one.
     assert_eq!(world.done(), ["1 active"; 5]);
     assert_eq!(world.told()[..2], ["bearer_ended terminated", "bearer_activated"]);
 }
@@ -144,7 +144,7 @@ fn without_a_connection_a_bearer_lasts_as_long_as_its_tmgi() {
     let mut world = World::with_bearer();
     world.is_reachable = false;
     world.cut();
-    world.run(2 * HALF - 2);
+    world.run(2 * HALF_LIFETIME_S - 2);
     assert!(world.host.in_force.contains_key("b") && world.told().is_empty());
     world.run(2);
     assert!(world.host.in_force.is_empty());
@@ -156,9 +156,9 @@ fn a_tmgi_that_cannot_be_renewed_is_replaced_before_it_expires() {
     let mut world = World::with_bearer();
     world.outbound = Box::new(|message| {
         let allocation = message.avps.group(TMGI_ALLOCATION_REQUEST);
-        allocation.is_none_or(|it| it.octets(TMGI).is_none()).then_some(message)
+        allocation.is_none_or(|avps| avps.octets(TMGI).is_none()).then_some(message)
     });
-    for _ in 0..2 * HALF {
+    for _ in 0..2 * HALF_LIFETIME_S {
         world.run(1);
         assert!(world.radio.tunnels.contains(&world.host.in_force["b"].tunnel));
     }
@@ -186,18 +186,21 @@ fn after_a_restart_of_the_bmsc_no_old_tmgi_is_given_back() {
     world.cut();
     world.done();
     world.run(5);
-    // The first run's TMGI 1 was still to be given back.
-    assert_eq!(world.done(), ["1 to", "1 active"]);
+    // TMGI 1 from before the restart was still waiting to be released, and must not be released
+    // now.
+    assert_eq!(world.done(), ["1 allocated", "1 active"]);
     assert_eq!(world.told()[1..], ["bearer_ended bmsc_restarted", "bearer_activated"]);
 }
 
 #[test]
 fn a_kill_at_any_moment_leaves_exactly_one_bearer() {
-    for (ticks, loses_disk) in (0..20).flat_map(|ticks| [(ticks, false), (ticks, true)]) {
+    for (ticks, is_disk_full) in (0..20).flat_map(|ticks| [(ticks, false), (ticks, true)]) {
         let mut world = World::with_bearer();
-        world.host.is_disk_full = loses_disk;
+        world.host.is_disk_full = is_disk_full;
         world.want("b", Some(request(512, &[1])));
-        (0..ticks).for_each(|_| world.tick());
+        for _ in 0..ticks {
+            world.tick();
+        }
         world.host.is_disk_full = false;
         world.kill_client();
         assert!(world.radio.tunnels.contains(&world.host.in_force["b"].tunnel));
@@ -225,7 +228,8 @@ fn an_allocation_without_an_answer_goes_again_marked_as_a_repeat() {
 #[test]
 fn a_grant_that_cannot_be_used_is_given_back() {
     let id = [TMGI.octets(FIRST_TMGI), MBMS_FLOW_IDENTIFIER.octets([0, 1])];
-    let (address, port) = (BMSC_ADDRESS.address([192, 0, 2, 1].into()), BMSC_PORT.number(6000));
+    let address = BMSC_ADDRESS.address([192, 0, 2, 1].into());
+    let port = BMSC_PORT.number(6000);
     for rest in [
         vec![address.clone()],
         vec![address.clone(), BMSC_PORT.number(70_000)],
@@ -245,7 +249,7 @@ fn a_grant_that_cannot_be_used_is_given_back() {
 fn a_renewal_without_a_lifetime_has_the_last_one() {
     let mut world = World::with_bearer();
     world.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI.octets(FIRST_TMGI)]);
-    world.run(3 * HALF);
+    world.run(3 * HALF_LIFETIME_S);
     assert_eq!(world.done(), ["1 renewed"; 3]);
 }
 
@@ -280,9 +284,9 @@ fn a_tmgi_that_comes_after_its_request_was_given_up_does_not_leak() {
     world.inbound = Box::new(Some);
     world.release(&answers);
     world.run(20);
-    let done = world.done();
-    let count = |word| done.iter().filter(|line| line.ends_with(word)).count();
-    assert_eq!([count("to"), count("given"), count("active")], [3, 2, 1]);
+    let actions = world.done();
+    let count = |word| actions.iter().filter(|line| line.ends_with(word)).count();
+    assert_eq!([count("allocated"), count("released"), count("active")], [3, 2, 1]);
 }
 
 #[test]
@@ -291,7 +295,9 @@ fn an_end_that_overtakes_the_activations_answer_counts_whatever_follows_it() {
     let answers = world.hold_back(MBMS_BEARER_RESPONSE);
     world.want("b", Some(request(256, &[1])));
     world.run(1);
-    [1, 2].into_iter().for_each(|event| world.tell_event(event));
+    for event in [1, 2] {
+        world.tell_event(event);
+    }
     world.release(&answers);
     world.tick();
     assert_eq!(world.told(), ["bearer_refused terminated"]);
@@ -305,7 +311,7 @@ fn nothing_is_given_back_until_a_bmsc_that_was_out_of_reach_has_answered() {
     world.want("b", None);
     world.sent.clear();
     world.run(9);
-    assert!(world.sent.iter().all(|it| it.avps.group(MBMS_BEARER_REQUEST).is_none()));
+    assert!(world.sent.iter().all(|message| message.avps.group(MBMS_BEARER_REQUEST).is_none()));
     world.restart_bmsc();
     world.outbound = Box::new(Some);
     world.run(15);
@@ -315,7 +321,8 @@ fn nothing_is_given_back_until_a_bmsc_that_was_out_of_reach_has_answered() {
 #[test]
 fn a_bearer_moves_to_another_bmsc_when_its_own_stays_out_of_reach() {
     let mut world = World::with_bearer();
-    // The other one numbers its TMGIs apart, and answers 3002 for the first.
+    // Under a new name, the BM-SC acts as a second one. It allocates different TMGIs, and answers
+    // 3002 to requests that are addressed to the first.
     world.bmsc.node.host = "other.example.org".into();
     world.run(40);
     assert!(world.host.statuses["b"].problem.as_ref().unwrap().contains("cannot be reached"));

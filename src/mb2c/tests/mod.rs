@@ -1,5 +1,5 @@
-//! The client against the simple BM-SC, on a virtual clock. `scripts/checks/test_mb2c.py` has it
-//! against other implementations.
+//! Tests of the client against the simple BM-SC, on a virtual clock. `scripts/checks/test_mb2c.py`
+//! tests the client against other Diameter implementations.
 
 mod connection;
 mod faults;

@@ -1,4 +1,4 @@
-//! A client, a BM-SC, and the wire and the sidecar between them.
+//! The test simulation: a client with a mock sidecar, a BM-SC, and the connection between them.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::config::{BearerRequest, Grant, Mb2cConfig, Name, from_value};
@@ -41,8 +41,8 @@ impl Sidecar for Host {
     }
 
     fn put_in_force(&mut self, bearer: &Name, grant: Option<&Grant>) -> Result<(), String> {
-        let clashes = |(other, its): (&Name, &Grant)| {
-            other != bearer && grant.is_some_and(|grant| grant.tunnel == its.tunnel)
+        let clashes = |(other, other_grant): (&Name, &Grant)| {
+            other != bearer && grant.is_some_and(|grant| grant.tunnel == other_grant.tunnel)
         };
         if self.in_force.iter().any(clashes) {
             return Err("another bearer sends there".into());
@@ -59,7 +59,8 @@ impl Sidecar for Host {
     }
 }
 
-/// It gives the lowest port that is free, so that ports soon go to other bearers.
+/// The BM-SC's user plane. It assigns the lowest free port, so that ports are soon reused by other
+/// bearers.
 #[derive(Default)]
 pub struct Radio {
     pub tunnels: BTreeSet<SocketAddr>,
@@ -92,11 +93,13 @@ pub struct World {
     pub radio: Radio,
     pub far_end: Option<Connection>,
     pub is_reachable: bool,
-    /// All that the client has sent, and why its connections closed.
+    /// Every message that the client has sent.
     pub sent: Vec<Message>,
+    /// The reason for each connection that closed with an error.
     pub closings: Vec<String>,
-    /// Changes or drops what goes to the BM-SC, and what comes from it.
+    /// Modifies or drops messages from the client to the BM-SC.
     pub outbound: Meddler,
+    /// Modifies or drops messages from the BM-SC to the client.
     pub inbound: Meddler,
 }
 
@@ -117,7 +120,9 @@ pub fn messages(mut bytes: &[u8]) -> Vec<Message> {
 
 pub fn bytes_of(messages: impl IntoIterator<Item = Message>) -> Vec<u8> {
     let mut bytes = Vec::new();
-    messages.into_iter().for_each(|message| message.write(&mut bytes));
+    for message in messages {
+        message.write(&mut bytes);
+    }
     bytes
 }
 
@@ -139,7 +144,8 @@ impl World {
         }
     }
 
-    /// With the bearer `b` active, and nothing told of that.
+    /// Returns a simulation in which bearer `b` is active, and the recorded events and actions are
+    /// cleared.
     pub fn with_bearer() -> Self {
         let mut world = Self::new();
         world.want("b", Some(request(256, &[1])));
@@ -156,13 +162,16 @@ impl World {
     }
 
     pub fn run(&mut self, seconds: u64) {
-        (0..seconds * SECOND / TICK).for_each(|_| self.tick());
+        for _ in 0..seconds * SECOND / TICK {
+            self.tick();
+        }
     }
 
-    /// One trip to the BM-SC and back.
+    /// Advances the clock by one tick, and runs one round trip to the BM-SC.
     pub fn tick(&mut self) {
         self.now += TICK;
-        let (now, address) = (self.now, [192, 0, 2, 1].into());
+        let now = self.now;
+        let address = [192, 0, 2, 1].into();
         if self.far_end.is_none() && self.is_reachable {
             self.far_end = Some(Connection::accepted(now, address, 3600 * SECOND));
             self.client.exchange.connected(now, address);
@@ -172,12 +181,13 @@ impl World {
         self.sent.extend(sent.clone());
         self.bmsc.expire(now, self.far_end.iter_mut(), &mut self.radio);
         let mut result = self.client.exchange.handle_timeout(now);
-        if let Some(far_end) = &mut self.far_end {
-            far_end.receive(&bytes_of(sent.into_iter().filter_map(&mut self.outbound)));
-            let served = self.bmsc.serve(now, far_end, &mut self.radio);
-            let back = messages(&std::mem::take(&mut far_end.output));
-            let back = bytes_of(back.into_iter().filter_map(&mut self.inbound));
-            result = result.and(self.client.exchange.receive(now, &back)).and(served);
+        if let Some(connection) = &mut self.far_end {
+            connection.receive(&bytes_of(sent.into_iter().filter_map(&mut self.outbound)));
+            let served = self.bmsc.serve(now, connection, &mut self.radio);
+            let replies = messages(&std::mem::take(&mut connection.output));
+            let replies = bytes_of(replies.into_iter().filter_map(&mut self.inbound));
+            let received = self.client.exchange.receive(now, &replies);
+            result = result.and(received).and(served);
         }
         if let Err(why) = result {
             self.closings.push(why);
@@ -192,7 +202,8 @@ impl World {
     }
 
     pub fn kill_client(&mut self) {
-        (self.client, self.far_end) = (new_client(self.now), None);
+        self.client = new_client(self.now);
+        self.far_end = None;
         self.host.in_force.clear();
         self.host.statuses.clear();
         for (bearer, json) in self.host.disk.clone() {
@@ -202,7 +213,7 @@ impl World {
         self.client.want_only(self.wanted.clone());
     }
 
-    /// As behind an agent, the connection stays.
+    /// Restarts the BM-SC but keeps the connection open, as happens behind a Diameter agent.
     pub fn restart_bmsc(&mut self) {
         let counter = self.bmsc.node.restart_counter + 1;
         self.bmsc = SimpleBmsc::new(self.now, LIFETIME_S, self.now);
@@ -214,13 +225,14 @@ impl World {
         self.bmsc.node.mb2c_request(GCS_NOTIFICATION, (Some("as.example.org"), "example.org"), avps)
     }
 
-    /// Gives the client's answer.
+    /// Delivers a request to the client, and returns the client's answer.
     pub fn deliver(&mut self, request: Message) -> Message {
         self.client.exchange.receive(self.now, &bytes_of([request])).unwrap();
         messages(&self.client.exchange.take_output()).remove(0)
     }
 
-    /// Of the first flow of bearer `b`'s TMGI, or of the first TMGI.
+    /// Sends the client an MBMS-Bearer-Event for bearer `b`, or for the first TMGI if `b` has no
+    /// grant.
     pub fn tell_event(&mut self, event: u32) {
         let tmgi = self.host.in_force.get("b").map(|grant| grant.tmgi.0.to_vec());
         let members = [
@@ -232,7 +244,7 @@ impl World {
         assert_eq!(self.deliver(request).avps.number(RESULT_CODE), Some(2001));
     }
 
-    /// Has each answer with this response changed.
+    /// Replaces the members of the `response` AVP in every answer that has one.
     pub fn replace_response(&mut self, response: &'static Definition, members: Vec<Avp>) {
         self.inbound = Box::new(move |mut answer| {
             if answer.command == GCS_ACTION && answer.avps.group(response).is_some() {
@@ -244,12 +256,12 @@ impl World {
         });
     }
 
-    /// Keeps the answers with this response from the client, until [`Self::release`].
+    /// Withholds answers that have the `response` AVP from the client, until [`Self::release`].
     pub fn hold_back(&mut self, response: &'static Definition) -> Receiver<Message> {
-        let mut meddle = std::mem::replace(&mut self.inbound, Box::new(Some));
+        let mut filter = std::mem::replace(&mut self.inbound, Box::new(Some));
         let (held, answers) = channel();
         self.inbound = Box::new(move |answer| match answer.avps.group(response) {
-            Some(_) => held.send(meddle(answer)?).ok().and(None),
+            Some(_) => held.send(filter(answer)?).ok().and(None),
             None => Some(answer),
         });
         answers
@@ -259,13 +271,13 @@ impl World {
         self.client.exchange.receive(self.now, &bytes_of(answers.try_iter())).unwrap();
     }
 
-    /// The events since the last call, each as its name and reason.
+    /// Returns the events since the last call, each as its name and reason.
     pub fn told(&mut self) -> Vec<String> {
-        let line = |it: Event| format!("{} {}", it.event.name(), it.reason.unwrap_or(""));
+        let line = |event: Event| format!("{} {}", event.event.name(), event.reason.unwrap_or(""));
         self.host.events.drain(..).map(|event| line(event).trim().into()).collect()
     }
 
-    /// What the BM-SC has done since the last call, without the details.
+    /// Returns the BM-SC's actions since the last call, each as the TMGI's number and a verb.
     pub fn done(&mut self) -> Vec<String> {
         let short = |line: String| {
             let words: Vec<_> = line.split([' ', ':']).collect();
