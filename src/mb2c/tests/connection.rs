@@ -13,9 +13,9 @@ fn unknown(flags: &str) -> Avps {
 
 #[test]
 fn the_first_request_after_the_capabilities_is_a_heartbeat() {
-    let world = World::with_bearer();
-    assert_eq!([world.sent[0].command, world.sent[1].command], [257, 8_388_662]);
-    let avps = &world.sent[1].avps;
+    let sim = World::with_bearer();
+    assert_eq!([sim.sent[0].command, sim.sent[1].command], [257, 8_388_662]);
+    let avps = &sim.sent[1].avps;
     assert_eq!(
         (avps.number(RESTART_COUNTER), avps.group(TMGI_ALLOCATION_REQUEST)),
         (Some(7), None)
@@ -24,23 +24,23 @@ fn the_first_request_after_the_capabilities_is_a_heartbeat() {
 
 #[test]
 fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
-    let mut world = World::with_bearer();
-    world.run(100);
-    assert!(world.closings.is_empty() && world.sent.iter().any(|message| message.command == 280));
-    world.sent.clear();
-    world.inbound = Box::new(|_| None);
-    let silent = world.now;
-    while world.closings.is_empty() {
-        world.tick();
+    let mut sim = World::with_bearer();
+    sim.run(100);
+    assert!(sim.closings.is_empty() && sim.sent.iter().any(|message| message.command == 280));
+    sim.sent.clear();
+    sim.inbound = Box::new(|_| None);
+    let silent = sim.now;
+    while sim.closings.is_empty() {
+        sim.tick();
     }
-    assert!((8 * SECOND..=24 * SECOND).contains(&(world.now - silent)));
-    assert_eq!(world.sent.iter().filter(|message| message.command == 280).count(), 1);
-    assert_eq!(world.closings, ["the peer does not answer the watchdog"]);
-    assert!(world.host.in_force.contains_key("b"));
+    assert!((8 * SECOND..=24 * SECOND).contains(&(sim.now - silent)));
+    assert_eq!(sim.sent.iter().filter(|message| message.command == 280).count(), 1);
+    assert_eq!(sim.closings, ["the peer does not answer the watchdog"]);
+    assert!(sim.host.in_force.contains_key("b"));
 }
 
 #[test]
-fn a_request_that_cannot_be_served_gets_its_error_and_has_no_effect() {
+fn an_invalid_request_gets_an_error_answer_and_has_no_effect() {
     type Change = fn(&mut Message);
     let cases: [(Change, u32); 7] = [
         (|message| message.command = 272, 3001),
@@ -52,11 +52,11 @@ fn a_request_that_cannot_be_served_gets_its_error_and_has_no_effect() {
         (|message| message.avps.0.extend(unknown("00").0), 2001),
     ];
     for (change, code) in cases {
-        let mut world = World::with_bearer();
-        let expiry = TMGI_EXPIRY.group([TMGI.octets(&world.host.in_force["b"].tmgi.0)]);
-        let mut request = world.notification([expiry, PROXY_INFO.octets([1; 8])]);
+        let mut sim = World::with_bearer();
+        let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.host.in_force["b"].tmgi.0)]);
+        let mut request = sim.notification([expiry, PROXY_INFO.octets([1; 8])]);
         change(&mut request);
-        let answer = world.deliver(request.clone());
+        let answer = sim.deliver(request.clone());
         assert_eq!(answer.avps.number(RESULT_CODE), Some(code));
         assert_eq!(answer.flags, if code / 1000 == 3 { 0x60 } else { 0x40 });
         assert_eq!(
@@ -65,8 +65,8 @@ fn a_request_that_cannot_be_served_gets_its_error_and_has_no_effect() {
         );
         assert_eq!(answer.avps.octets(PROXY_INFO), Some(&[1; 8][..]));
         assert_eq!(answer.avps.octets(FAILED_AVP).is_some(), code > 5000);
-        world.tick();
-        assert_eq!(world.told().is_empty(), code != 2001);
+        sim.tick();
+        assert_eq!(sim.told().is_empty(), code != 2001);
     }
 }
 
@@ -88,21 +88,21 @@ fn a_malformed_message_closes_the_connection_with_its_cause() {
         (header(32) + "00000101 4000000c 00017f00", "HOST_IP_ADDRESS (257) cannot have 4"),
         (header(20 + nested.len()) + &hex::encode(&nested), "nested more than 8 deep"),
     ] {
-        let mut world = World::with_bearer();
-        let why = world.client.exchange.receive(world.now, &from_hex(&text)).unwrap_err();
+        let mut sim = World::with_bearer();
+        let why = sim.client.exchange.receive(sim.now, &from_hex(&text)).unwrap_err();
         assert!(why.contains(cause), "{why}");
     }
 }
 
 #[test]
-fn a_message_may_come_an_octet_at_a_time() {
-    let mut world = World::with_bearer();
-    let expiry = TMGI_EXPIRY.group([TMGI.octets(&world.host.in_force["b"].tmgi.0)]);
-    for octet in bytes_of([world.notification([expiry])]) {
-        world.client.exchange.receive(world.now, &[octet]).unwrap();
+fn a_message_is_parsed_when_it_arrives_one_octet_at_a_time() {
+    let mut sim = World::with_bearer();
+    let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.host.in_force["b"].tmgi.0)]);
+    for octet in bytes_of([sim.notification([expiry])]) {
+        sim.client.exchange.receive(sim.now, &[octet]).unwrap();
     }
-    world.tick();
-    assert_eq!(world.told(), ["bearer_ended tmgi_expired"]);
+    sim.tick();
+    assert_eq!(sim.told(), ["bearer_ended tmgi_expired"]);
 }
 
 #[test]
@@ -116,12 +116,12 @@ fn a_peer_that_refuses_or_lacks_the_application_is_dropped() {
         (|avps| drop(avps.0.pop()), "offers neither MB2-C nor relaying"),
     ];
     for (change, cause) in cases {
-        let mut world = World::new();
-        world.inbound = Box::new(move |mut answer| {
+        let mut sim = World::new();
+        sim.inbound = Box::new(move |mut answer| {
             change(&mut answer.avps);
             Some(answer)
         });
-        world.tick();
-        assert!(world.closings[0].contains(cause), "{:?}", world.closings);
+        sim.tick();
+        assert!(sim.closings[0].contains(cause), "{:?}", sim.closings);
     }
 }

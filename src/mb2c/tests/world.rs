@@ -147,12 +147,12 @@ impl World {
     /// Returns a simulation in which bearer `b` is active, and the recorded events and actions are
     /// cleared.
     pub fn with_bearer() -> Self {
-        let mut world = Self::new();
-        world.want("b", Some(request(256, &[1])));
-        world.run(1);
-        world.told();
-        world.done();
-        world
+        let mut sim = Self::new();
+        sim.want("b", Some(request(256, &[1])));
+        sim.run(1);
+        sim.told();
+        sim.done();
+        sim
     }
 
     pub fn want(&mut self, bearer: &str, request: Option<BearerRequest>) {
