@@ -1,4 +1,5 @@
-//! The packet path allocates nothing. A binary of its own, since it counts for the whole process.
+//! Checks that the packet path does not allocate. This is a separate test binary because the allocator counts
+//! allocations for the whole process.
 
 use mb2u::srtp::Ledgers;
 use mb2u::{Config, Output, Pipeline};
@@ -21,7 +22,7 @@ fn media_copies_floor_control_unicast_and_map_repeats_allocate_nothing() {
     let mut talk = |frames: std::ops::Range<u32>| {
         let mut sent = 0;
         for frame in frames {
-            // Two talkers in turn, with silences, and a floor message now and then.
+            // Two talkers alternate, with silences and an occasional floor message.
             let (now, mut rtp) = (Duration::from_millis(20) * frame, [0; 45]);
             let header =
                 [0x8060_0000 | frame & 0xffff, (frame + frame / 70 * 9) * 320, frame / 300 % 2];
@@ -37,7 +38,7 @@ fn media_copies_floor_control_unicast_and_map_repeats_allocate_nothing() {
         }
         sent
     };
-    // Buffers reach their sizes, and each CID is used once.
+    // Warm up, so that the buffers reach their working sizes and each CID has been used once.
     talk(0..40_000);
     let region = Region::new(ALLOCATOR);
     let sent = talk(40_000..140_000);

@@ -1,5 +1,5 @@
-//! Random streams from our compressor, read by another decompressor. `scripts/check-outside` runs
-//! this with `ROHC_DECODER` set; `cargo test` leaves it out.
+//! Checks that an independent ROHC decompressor can decode random streams from mb2u's compressor.
+//! `scripts/check-outside` runs this test with `ROHC_DECODER` set. A plain `cargo test` skips it.
 
 #[path = "suite/support/pcap.rs"]
 mod pcap;
@@ -13,7 +13,7 @@ use std::process::Command;
 #[test]
 fn the_other_decoder_rebuilds_every_format_through_losses() {
     let decoder = std::env::var("ROHC_DECODER").expect("ROHC_DECODER names the decoder's script");
-    // By MAX_CID: the ROHC packets, and what they stand for. Each seed is a channel on its own port.
+    // For each MAX_CID, the ROHC packets and the original IP packets. Each seed is a channel on its own port.
     let (mut files, mut formats) =
         (BTreeMap::<u16, (Vec<pcap::Record>, Vec<pcap::Record>)>::new(), BTreeMap::new());
     for seed in 1..=500 {

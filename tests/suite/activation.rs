@@ -1,4 +1,4 @@
-//! Bearers that a BM-SC activates, with `mb2u listen --mb2c` as the BM-SC.
+//! Tests bearer activation over MB2-C, with `mb2u listen --mb2c` acting as the BM-SC.
 
 use crate::api::{events, scrape};
 use crate::support::*;
@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 const TABLE: &str = "[mb2c.core]\npeer = '127.0.0.1:3868'\norigin_host = 'as.example.org'\norigin_realm = 'example.org'\n";
 
-/// Bearer `bN`, in service area N + 1.
+/// Returns the table of bearer `bN`, which is activated over MB2-C in service area N + 1.
 pub fn activated(n: u16, extra: &str) -> String {
     let table = bearer(n, &format!("mb2c = 'core'\nservice_areas = [{}]\n{extra}", n + 1));
     let rate = if extra.contains("gbr_kbps") { "" } else { "gbr_kbps = 256\n" };
@@ -48,7 +48,7 @@ fn a_bearer_takes_no_conversation_until_it_is_activated() {
     assert_eq!(site.request("GET", "/v1/bearers/b0/announcement.xml", "").0, 409);
     assert!(scrape(&site, "/metrics").contains("mb2u_bearer_active{bearer=\"b0\"} 0"));
 
-    // The handset knows the bearer by a TMGI that it had before.
+    // The handset reports a TMGI that the bearer had earlier.
     let report = crate::reports::listening("not-listening", false, Some(true), "00000199f907");
     assert_eq!(
         site.request("POST", "/v1/calls/c0/members/m/report", &report).1["listening"],
@@ -67,7 +67,7 @@ fn a_bearer_takes_no_conversation_until_it_is_activated() {
     {
         assert!(metrics.contains(line), "{metrics}");
     }
-    // What is read can be written back.
+    // The API accepts its own representation of the bearer in a PUT.
     site.put("/v1/bearers/b0", &site.get("/v1/bearers/b0"));
 }
 
@@ -81,7 +81,7 @@ fn a_stop_or_a_kill_keeps_the_bearer_and_only_its_removal_gives_it_back() {
     sidecar.stop();
     site.wait_for_log("bmsc", "disconnected to restart");
     drop(site.start(""));
-    // Without the BM-SC's word, too.
+    // The bearer is restored even while the BM-SC does not respond.
     bmsc.pause();
     let _sidecar = site.start("");
     assert_eq!(site.get("/v1/status")["bearers"]["b0"]["bmsc"], before["bmsc"]);
@@ -147,7 +147,7 @@ fn a_member_gets_unicast_from_a_change_of_tmgi_until_they_report_the_new_one() {
     assert_eq!([unicast_after(1, None), unicast_after(2, Some("00000299f907"))], [1, 1]);
 }
 
-/// The BM-SC comes back with the same TMGI and port, and the handsets have heard no Unmap.
+/// The BM-SC restarts and assigns the same TMGI and port, but the handsets never received the Unmap.
 #[test]
 fn handsets_that_kept_their_subchannel_through_the_end_of_a_bearer_are_unmapped_first() {
     let site = Site::new();

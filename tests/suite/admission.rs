@@ -1,4 +1,4 @@
-//! Bearers, their budgets, and what conversations take from them.
+//! Tests the admission of conversations to bearers: QCI, GBR, ports, SSRCs and CIDs.
 
 use crate::support::What::{Floor, Map, Media, Unmap};
 use crate::support::*;
@@ -152,7 +152,7 @@ fn two_talkers_at_once_have_a_cid_each_and_media_goes_whole_when_cids_run_out() 
             .collect::<Vec<_>>()
     };
     assert_eq!(cids(&mut rig, &[(0, 1), (0, 2), (0, 1), (0, 2)]), [0, 1, 0, 1]);
-    // The second conversation is owed a CID, and takes the spare one. CID 2 is profile 0x0000.
+    // The second conversation is entitled to a CID, and takes the first one's spare. CID 2 is for profile 0x0000.
     assert_eq!(cids(&mut rig, &[(1, 3), (0, 2), (0, 1), (2, 4)]), [0, 1, 2, 2]);
     assert_eq!(rig.status().bearers["b0"].media_without_cid, 2);
 }

@@ -1,4 +1,4 @@
-//! No datagram and no configuration may cause unbounded output.
+//! Checks that no datagram and no configuration can cause unbounded output.
 
 use crate::support::*;
 use mb2u::srtp::Ledgers;
@@ -20,7 +20,7 @@ fn only_eight_floor_messages_of_a_datagram_are_taken_and_the_rest_are_counted() 
         [&header[..], &SERVER_SSRC.to_be_bytes(), b"MCPT", &[8, 2], &number.to_be_bytes()].concat()
     };
     rig.send(0, &(1..=3700).flat_map(idle).collect::<Vec<_>>()).unwrap();
-    // Each message goes to every member, and its sender gets an acknowledgement.
+    // Each accepted message goes to every member, and the sender gets a Floor Ack for it.
     assert_eq!((rig.on_air().len(), rig.unicast().len()), (8, 8 * 501));
     let status = rig.status();
     assert_eq!((status.packets_in, status.floor_messages_over_limit), (2, 3692));
@@ -60,7 +60,7 @@ fn a_loop_that_the_configuration_shows_is_refused() {
     }
 }
 
-/// Sidecar `n` has call `n`, and sends from port 7100 + `n`.
+/// Two sidecars that forward to each other. Sidecar `n` has call `n`, and sends from port 7100 + `n`.
 struct Ring {
     sidecars: Vec<Pipeline>,
     now: Duration,
@@ -69,7 +69,7 @@ struct Ring {
 }
 
 impl Ring {
-    /// Each call has the other as three of its members.
+    /// Configures each sidecar's call with three members, all at the address of the other sidecar's call.
     fn new(extra: [&str; 2]) -> Self {
         let sidecar = |n: u16| {
             let member = |name| {
@@ -116,7 +116,7 @@ fn a_loop_through_another_sidecar_is_cut_and_the_call_goes_on() {
     for extra in [[first, second], [first, ""], ["", second], ["", ""]] {
         let mut ring = Ring::new(extra);
         (0..300).for_each(|frame| ring.send([rtp(7, frame)]));
-        // This is longer than anything that a call remembers.
+        // This burst is longer than a call's history for detecting duplicates.
         ring.send((300..2300).map(|frame| rtp(7, frame)));
         let status = ring.sidecars[0].status(ring.now);
         assert_eq!(status.bearers["b0"].media_packets, 2300, "{extra:?}");
@@ -128,7 +128,7 @@ fn a_loop_through_another_sidecar_is_cut_and_the_call_goes_on() {
 fn a_burst_of_floor_control_does_not_go_round_a_loop_either() {
     let mut ring = Ring::new(["", ""]);
     ring.send((0..200).map(|number| floor_naming(TAKEN, number, number.into())));
-    // The Map, and each message.
+    // One Map, and each of the 200 floor messages once.
     assert_eq!(ring.broadcast[0], 201);
 }
 

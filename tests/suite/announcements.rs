@@ -1,4 +1,4 @@
-//! The XML and the SDP of a bearer's announcement.
+//! Tests the XML and SDP bodies of a bearer's announcement.
 
 use crate::support::*;
 use serde_json::json;
@@ -88,7 +88,7 @@ fn an_event_tells_of_each_change_that_handsets_must_hear_of_and_of_no_other() {
     ] {
         let since = site.get("/v1/status")["last_event"].take();
         assert_eq!(site.request("PATCH", "/v1/bearers/b0", &patch.to_string()).0, 200);
-        // This event comes after any that the patch has caused.
+        // Adding and deleting b1 causes two events, which follow any event that the patch caused.
         site.put("/v1/bearers/b1", &site.object(&bearer(1, "service_areas = [1]")));
         site.ok("ctl delete bearers b1");
         let told = crate::api::events(&site, &format!("/v1/events?since={since}"), "");

@@ -1,11 +1,11 @@
-//! The control API, `ctl`, and the metrics address.
+//! Tests the control API, `mb2u ctl` and the metrics endpoint.
 
 use crate::support::*;
 use serde_json::{Value, json};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 
-/// The `data` of each event.
+/// Opens a stream of server-sent events, and yields the `data` of each event.
 pub fn events(site: &Site, path: &str, headers: &str) -> impl Iterator<Item = Value> + use<> {
     let mut lines =
         BufReader::new(site.open("GET", path, headers, "").unwrap()).lines().map(Result::unwrap);
@@ -51,7 +51,7 @@ fn objects_are_created_read_replaced_and_removed() {
         ),
         (Some(300), None)
     );
-    // What is read can be written back.
+    // The API accepts its own representation of each object, except a key, in a PUT.
     objects[1..].iter().for_each(|(path, _)| site.put(path, &site.get(path)));
     for (path, _) in objects.iter().rev() {
         assert_eq!(

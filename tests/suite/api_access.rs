@@ -1,4 +1,4 @@
-//! Who can reach the API. `scripts/checks/test_api_access.py` has TLS, and other users.
+//! Tests access control for the API. TLS and access by other users are tested in `scripts/checks/test_api_access.py`.
 
 use crate::support::*;
 use nix::sys::signal::Signal;

@@ -1,4 +1,4 @@
-//! `PATCH`, and several changes at once.
+//! Tests `PATCH` requests and batches of changes.
 
 use crate::support::*;
 use serde_json::{Value, json};
@@ -107,7 +107,7 @@ fn one_bad_request_leaves_nothing_of_the_others() {
         assert_eq!(everything(&site), before);
         site.socket(5001);
     }
-    // The catalog's own records are whole too.
+    // The records of which keys and ports are in use are unchanged too.
     assert_eq!(site.request("DELETE", "/v1/keys/k1", "").0, 409);
     assert_eq!(site.request("PUT", "/v1/calls/x", &site.object(&call(0, "")).to_string()).0, 409);
     drop(sidecar);

@@ -1,5 +1,5 @@
-//! `mb2u bench --control` at its smallest scale. These tests check what is measured and how often,
-//! and never how long anything takes.
+//! Tests `mb2u bench --control` at its smallest scale. These tests check which measurements are taken and how many
+//! samples each has. They never check durations.
 
 use crate::support::*;
 use nix::sys::signal::Signal;
@@ -12,12 +12,12 @@ use tempfile::TempDir;
 
 const SMALLEST: &str = "bench --control --scale 0.01 --operations 3 --json";
 
-/// It is under the build directory, since the system's temporary directory may be a tmpfs.
+/// Creates a temporary directory under the build directory, because the system's one may be a tmpfs.
 fn directory_on_disk() -> TempDir {
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
 
-/// The command finds neither etcd nor strace in its `PATH`.
+/// Returns the benchmark command, with a `PATH` that contains neither etcd nor strace.
 fn benchmark(site: &Site, directory: &TempDir, flags: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_mb2u"));
     command.args(SMALLEST.split(' ')).args(flags.split_whitespace());
@@ -75,7 +75,7 @@ fn it_takes_every_measure_that_needs_no_other_program_and_names_the_others() {
     }
     for row in rows_of(&results, "reactivation") {
         assert_eq!(samples(row), [1, 10]);
-        // A target for national size gives no verdict at another scale.
+        // A target that is defined for national scale has no verdict at any other scale.
         assert!(row["meets_target"].is_null(), "{row}");
     }
     let omission = results["not_measured"].as_array().unwrap().last().unwrap();

@@ -1,4 +1,5 @@
-//! TS 24.380 A.4.3: a conversation starts, clients 1 to 3 hear the bearer, and client 4 does not.
+//! Tests the call flow of TS 24.380 A.4.3: a conversation starts while clients 1 to 3 listen to the bearer and client 4
+//! does not.
 
 use crate::support::What::{Floor, Map, Media, Unmap};
 use crate::support::*;
@@ -6,7 +7,8 @@ use serde_json::json;
 
 const SYSTEMS: [(&str, &[u8; 4]); 2] = [("mbms", b"MCMC"), ("mbs", b"MCSC")];
 
-/// Steps 4 to 24 as they reach the sidecar, with a copy for each other client, and then Floor Idle.
+/// Returns steps 4 to 24 as they reach the sidecar, followed by Floor Idle. Whatever is addressed to the three clients
+/// who are not talking arrives once for each of them.
 fn downlink() -> Vec<Vec<u8>> {
     let for_each = [floor(TAKEN, 1), rtp(1, 0), rtp(1, 1), floor(IDLE, 2)]
         .into_iter()

@@ -1,4 +1,4 @@
-//! Calls that leave their ports to the sidecar.
+//! Tests calls that specify port 0, so that the sidecar chooses their ports.
 
 use crate::support::*;
 use serde_json::{Value, json};

@@ -1,11 +1,12 @@
-//! The commands, one after another as a user chains them.
+//! Tests the command-line tools in the sequences in which a user would run them.
 
 use crate::support::pcap::{self, udp_packet};
 use crate::support::*;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-/// Two groups, on ports 5000 and 5001, each with a Floor Taken and then two seconds of speech.
+/// Writes `in.pcap` with two groups, on ports 5000 and 5001. Each has a Floor Taken and then two seconds of speech.
+/// Returns the speech packets.
 fn conversation(site: &Site) -> Vec<Vec<u8>> {
     let mut records = Vec::new();
     for frame in 0..=100 {
@@ -80,7 +81,7 @@ fn what_convert_writes_listen_reads_under_every_kind_of_bearer() {
             assert!(timeline.contains(line), "{timeline}");
         }
     }
-    // Keys and the general purpose subchannel are enough.
+    // `listen` needs only the keys and the address of the general purpose subchannel.
     site.write("keys.toml", keys(1..=3));
     assert!(
         site.ok("listen --capture out.pcap --config keys.toml --general-purpose 239.10.0.1:40000")

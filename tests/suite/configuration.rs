@@ -1,4 +1,5 @@
-//! Files as people save them, and refusals that say where and how.
+//! Checks that configuration files are accepted in the encodings that people use, and that each error says where the
+//! problem is and how to fix it.
 
 use crate::support::*;
 use std::io::Write;
@@ -64,7 +65,7 @@ fn each_kind_of_mistake_is_named() {
         (bearer(0, "compression = 'zip'"), "write one of \"rohc\", \"none\", \"bmsc\""),
         (bearer(0, "source = '2001:db8::4'"), "general_purpose: its IP version differs"),
         (bearer(0, "tmgi = '0001'"), "tmgi: write 3 or 6 octets"),
-        // What a handset could not tell apart.
+        // The remaining configurations would be ambiguous to a handset.
         (
             bearer(0, "multiplex = 'all'\nfloor_ssrc_field = false"),
             "multiplex: handsets tell multiplexed groups apart by the floor SSRC",
@@ -179,7 +180,8 @@ fn a_guessed_code_page_is_told_and_mixed_encodings_are_refused() {
 #[test]
 fn a_comment_may_be_in_any_code_page_beside_values_in_utf_8() {
     let site = Site::new();
-    // In GBK, whose first two octets here would pass for UTF-8, and in Shift JIS, which has a backslash.
+    // The first comment is in GBK, and its first two octets could be mistaken for UTF-8. The second is in Shift JIS,
+    // and contains the octet for a backslash.
     let comments: &[u8] = b"# \xc1\xaa\xcd\xa8\xcf\xfb\xb7\xc0\n# \x95\x5c\n";
     site.write(
         "mb2u.toml",

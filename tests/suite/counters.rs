@@ -1,5 +1,5 @@
-//! ROCs and SRTCP indexes only rise, and are neither wasted nor repeated. That one libsrtp receiver
-//! lives through every kind of new key is checked by `scripts/check-outside`.
+//! Checks that ROCs and SRTCP indexes only increase, and are neither wasted nor repeated. `scripts/check-outside`
+//! checks that a single libsrtp receiver keeps working through every kind of key change.
 
 use crate::support::*;
 use mb2u::srtp::{Key, Ledgers, Receiver, Roc, Sender};
@@ -8,7 +8,7 @@ use serde_json::json;
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-/// Key number `n` under another name.
+/// Returns the TOML table of test key `n` under a different name.
 fn key_as(name: &str, n: u8) -> String {
     keys([n]).replace(&format!("keys.k{n}"), &format!("keys.{name}"))
 }
@@ -190,7 +190,7 @@ fn starts_that_send_nothing_spend_nothing_however_they_end() {
         let _port = site.socket(5000);
         assert_eq!(site.run("run --config mb2u.toml").code, 1);
     }
-    // After a Map and an Unmap, and one stream's four ROCs.
+    // Only the first run consumed anything: two SRTCP indexes for a Map and an Unmap, and four ROCs for one stream.
     assert_eq!(first_indexes(), [2, 4 << 16]);
 }
 
@@ -202,13 +202,13 @@ fn no_flipped_bit_in_the_store_repeats_a_nonce() {
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
     let used = nonce(&bmsc.next_media()).3;
     drop(sidecar);
-    // The last commit of this one is the reservation itself.
+    // In this second store, the last commit is the index reservation itself.
     let library = site.path("library");
     let mut sender = Sender::new(&key(1), &mb2u::store::open_ledgers(&library).unwrap()).unwrap();
     assert_eq!(nonce(&protect(&mut sender, &rtp(7, 0))).3, used);
     let (mut opened, mut refused) = (0, 0);
     for sound in [site.read("state/state.redb"), site.read("library/state.redb")] {
-        // Every bit of redb's flags, some of its two commit slots, and some of the pages.
+        // Flip every bit of redb's flags, some random bits of its two commit slots, and some random bits of its pages.
         let in_use: Vec<_> = (0..sound.len()).filter(|&at| sound[at] != 0).collect();
         let mut bits: Vec<_> = (72..80).collect();
         bits.extend((0..16).map(|_| random.usize(..320 * 8)));
@@ -230,7 +230,7 @@ fn no_flipped_bit_in_the_store_repeats_a_nonce() {
     assert!(opened >= 16 && opened + refused == 80, "{opened} {refused}");
 }
 
-/// A store of format 1 with a mark, as ROC and SRTCP index, for some keys.
+/// Creates a format 1 store with a high-water mark, as a ROC and an SRTCP index, for each of the given test keys.
 fn store_marks(site: &Site, marks: &[(u8, (u32, u32))]) {
     site.store_format_1();
     let database = redb::Database::open(site.path("state/state.redb")).unwrap();

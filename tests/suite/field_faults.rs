@@ -1,5 +1,5 @@
-//! Faults that other media relays have shipped. Those of captures are in `captures`, those of
-//! restarts in `restart`, and a kernel that refuses GSO is beside `tunnel_sender`.
+//! Regression tests for bugs that other media relays have shipped. Such tests for captures are in `captures`, those for
+//! restarts are in `restart`, and the test for a kernel that refuses GSO is with `tunnel_sender`.
 
 use crate::support::*;
 use mb2u::DropReason;
@@ -17,7 +17,7 @@ fn indexes(packets: &[Vec<u8>]) -> Vec<u64> {
 fn a_listener_who_joins_after_the_wrap_or_misses_the_start_decrypts() {
     let mut rig = encrypting();
     rig.talk(0, 7, 65_533..65_540);
-    // Each is opened by a receiver that has heard nothing else.
+    // Each packet is decrypted by a new receiver that has seen no other packet.
     let opened: Vec<_> = media(&rig.on_air()).iter().map(|packet| open(1, packet)).collect();
     assert_eq!(opened, (65_533..65_540).map(|frame| rtp(7, frame)).collect::<Vec<_>>());
 }

@@ -1,4 +1,4 @@
-//! Floor messages: copies, acks, repeats, ports and keys.
+//! Tests floor control messages: duplicates, acknowledgements, repeats, ports and keys.
 
 use crate::support::What::{Floor, Map};
 use crate::support::*;
@@ -189,7 +189,7 @@ fn a_controlling_function_that_restarts_is_followed_and_each_message_still_goes_
             copies.iter().filter(|&&(ssrc, number)| rig.send(0, &under(ssrc, number)).is_ok());
         sent.copied().collect::<Vec<_>>()
     };
-    // A copy for each recipient, of which one is late.
+    // The server sends each message once per recipient, and one of these duplicates arrives late.
     assert_eq!(
         forwarded(0, &[(1, 499), (2, 499), (1, 500), (3, 499), (2, 500), (3, 500)]),
         [(1, 499), (1, 500)]
@@ -200,7 +200,7 @@ fn a_controlling_function_that_restarts_is_followed_and_each_message_still_goes_
         [(11, 1), (11, 2)]
     );
     assert_eq!(forwarded(3000, &[(2, 500), (13, 2), (13, 3)]), [(13, 3)]);
-    // It may restart again, and even come back with the very same number.
+    // The controlling function may restart again, and may even resume with the same sequence number.
     assert_eq!(forwarded(2000, &[(21, 3), (22, 3), (21, 4)]), [(21, 3), (21, 4)]);
 }
 
@@ -292,8 +292,8 @@ fn however_the_copies_are_numbered_and_ordered_each_message_goes_once() {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut rig = Rig::simple("", "");
         let is_shared = seed % 3 == 0;
-        // Each recipient's SSRC and last number. A talker gets no Floor Taken, so even numberings
-        // that start together drift apart.
+        // Each recipient has an SSRC and a last sequence number. A talker gets no Floor Taken, so even sequence numbers
+        // that start equal drift apart.
         let first = random.u16(..);
         let mut recipients: Vec<_> = (1..=6)
             .map(|ssrc| (ssrc, if seed % 3 == 2 { random.u16(..) } else { first }))

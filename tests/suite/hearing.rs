@@ -1,4 +1,4 @@
-//! What `listen` writes and forwards of a group's speech.
+//! Tests the audio that `listen` writes to files and forwards to a player.
 
 use crate::support::pcap::{self, udp_packet};
 use crate::support::*;
@@ -10,11 +10,11 @@ use std::process::Stdio;
 const PCMU: u8 = 0;
 const PCMA: u8 = 8;
 const NO_DATA: u8 = 0x7c;
-/// The bits of each frame type, by TS 26.101 and 26.201. The last is comfort noise.
+/// The size in bits of each frame type, from TS 26.101 (AMR) and TS 26.201 (AMR-WB). The last entry is comfort noise.
 const NARROW: &[usize] = &[95, 103, 118, 134, 148, 159, 204, 244, 39];
 const WIDE: &[usize] = &[132, 177, 253, 285, 317, 365, 397, 461, 477, 40];
 
-/// In which 20 ms it is sent, and the packet.
+/// The number of the 20 ms interval in which a packet is sent, and the packet.
 type Sent = (u32, Vec<u8>);
 
 fn typed(payload_type: u8, mut packet: Vec<u8>) -> Vec<u8> {
@@ -22,7 +22,7 @@ fn typed(payload_type: u8, mut packet: Vec<u8>) -> Vec<u8> {
     packet
 }
 
-/// Loud throughout: µ-law's 0x80 is 32,124, and A-law's 0xaa is 32,256.
+/// Returns G.711 packets with a constant loud sample: µ-law 0x80 decodes to 32,124, and A-law 0xaa to 32,256.
 fn g711(payload_type: u8, ssrc: u32, frames: impl IntoIterator<Item = u32>) -> Vec<Sent> {
     let samples = [if payload_type == PCMU { 0x80 } else { 0xaa }; 160];
     let packet = |(sequence, frame): (u16, u32)| {
@@ -32,7 +32,7 @@ fn g711(payload_type: u8, ssrc: u32, frames: impl IntoIterator<Item = u32>) -> V
     (0..).zip(frames).map(packet).collect()
 }
 
-/// Writes `out.pcap`, an encrypted bearer with a call for each group.
+/// Writes `out.pcap`, a capture of an encrypted bearer with one call per group.
 fn broadcast(groups: &[(&str, Vec<Sent>)]) -> Site {
     let (site, mut config) = (Site::on_loopback(), keys(1..=2) + &bearer(0, "control_key = 'k2'"));
     let mut records = Vec::new();
@@ -53,7 +53,7 @@ fn listen(site: &Site, flags: &str) -> Ran {
     site.run(&format!("listen --capture out.pcap --config mb2u.toml --report heard.json {flags}"))
 }
 
-/// Each stretch of one value in a WAV file, with its length in frames.
+/// Returns each run of equal samples in a WAV file, as the sample value and the run's length in frames.
 fn stretches(wav: &[u8]) -> Vec<(i16, usize)> {
     assert_eq!((&wav[..4], &wav[20..28]), (&b"RIFF"[..], &[1, 0, 1, 0, 0x40, 0x1f, 0, 0][..]));
     assert_eq!(be32(wav, 40).swap_bytes() as usize, wav.len() - 44);
@@ -62,6 +62,7 @@ fn stretches(wav: &[u8]) -> Vec<(i16, usize)> {
     stretches.map(|stretch| (stretch[0], stretch.len() / 160)).collect()
 }
 
+/// Broadcasts the packets, records them with `listen --audio`, and returns the runs of samples in the WAV file.
 fn heard(sent: Vec<Sent>, flags: &str) -> Vec<(i16, usize)> {
     let site = broadcast(&[("g", sent)]);
     let ran = listen(&site, &format!("--audio heard {flags}"));
@@ -83,7 +84,8 @@ fn packets_out_of_order_take_their_place_and_key_tones_are_no_speech() {
     assert_eq!(heard(sent, ""), [(32_124, 5), (0, 1), (32_124, 34)]);
 }
 
-/// Two bursts of 50 frames under one SSRC, 25 apart. The second's timestamps are off by `error` frames.
+/// Returns two talk bursts of 50 frames with the same SSRC, 25 frames apart. The timestamps of the second burst are
+/// wrong by `error` frames.
 fn with_timestamps_off_by(error: i32, marker: u8) -> Vec<Sent> {
     let mut sent = g711(PCMU, 1, (0..50).chain(75..125));
     for (_, packet) in &mut sent[50..] {
@@ -199,7 +201,7 @@ fn a_flag_overrules_the_payload_type_and_a_codec_with_no_file_is_named() {
     }
 }
 
-/// Bits, each field followed by zeros up to a multiple of `align`.
+/// Packs bit fields into octets, padding each field with zeros to a multiple of `align` bits.
 fn packed(fields: &[Vec<bool>], align: usize) -> Vec<u8> {
     let mut bits = Vec::new();
     for field in fields {
@@ -214,7 +216,8 @@ fn bits(value: usize, len: usize) -> Vec<bool> {
     (0..len).rev().map(|at| value >> at & 1 == 1).collect()
 }
 
-/// Packets of one to three random frames with pauses, and the frames as RFC 4867 5.3 stores them.
+/// Returns AMR packets of one to three random frames with pauses, and the same frames in the storage format of RFC 4867
+/// 5.3.
 fn amr(sizes: &[usize], modes: &[usize], align: usize) -> (Vec<Sent>, Vec<u8>) {
     let mut random = fastrand::Rng::with_seed(modes[0] as u64);
     let (mut sent, mut stored, mut frame) = (Vec::new(), Vec::new(), 0);
@@ -262,7 +265,8 @@ fn every_mode_of_amr_and_amr_wb_in_either_packing_is_told_from_its_packets_and_s
     }
 }
 
-/// `silent` packets of one NO_DATA frame each and then `spoken` of speech, and the stored frames.
+/// Returns `silent` packets of one NO_DATA frame each followed by `spoken` packets of speech, and the same frames in
+/// the storage format.
 fn amr_after_no_data(
     sizes: &[usize],
     align: usize,

@@ -1,4 +1,4 @@
-//! One call, or a stranger, cannot harm another call.
+//! Checks that neither another call nor an unknown sender can harm a call.
 
 use crate::support::*;
 use mb2u::DropReason;
@@ -40,7 +40,7 @@ fn a_flood_takes_only_what_the_budget_has_to_spare_and_floor_control_goes_ahead_
     );
     let status = rig.status();
     assert_eq!(status.dropped["over_rate"], 50_500 - status.bearers["b0"].media_packets);
-    // It recovers at once.
+    // The flooding call recovers as soon as the flood ends.
     rig.talk(0, 9, 60_000..60_050);
 }
 

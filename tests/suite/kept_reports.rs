@@ -1,4 +1,4 @@
-//! What the server's requests do to the reports that handsets have made.
+//! Tests how the server's API requests affect the listening status that handsets have reported.
 
 use crate::reports::listening;
 use crate::support::*;
@@ -27,7 +27,8 @@ fn who_listens(site: &Site) -> Vec<String> {
         .collect()
 }
 
-/// The server takes `a` to be on unicast and `b` to listen, and each has reported the opposite.
+/// Starts a call in which the server says that member `a` is on unicast and `b` is listening, and each of the two has
+/// reported the opposite.
 fn start_with_reports(site: &Site) -> (Process, Value) {
     site.configure(&bearer(0, ""));
     let sidecar = site.start("");
@@ -93,7 +94,7 @@ fn after_a_change_of_group_members_get_unicast_until_they_report_again() {
     drop(sidecar);
     let _sidecar = site.start("");
     assert_eq!(who_listens(&site), ["a"]);
-    // A PUT states afresh who listens to the new group.
+    // A PUT that changes the group sets each member's listening status from its body.
     call["group"] = json!("sip:third@x");
     site.put(CALL, &call);
     assert_eq!(who_listens(&site), ["b", "c"]);

@@ -1,18 +1,18 @@
-//! What a handset that tunes in late gets, and what that costs. `scripts/check-outside` sweeps every
-//! tune-in point with a second decoder.
+//! Tests late entry: what a handset receives if it tunes in during a conversation, and the bandwidth that this costs.
+//! `scripts/check-outside` tests every possible tune-in point with an independent decoder.
 
 use crate::support::What::{Floor, Map, Media};
 use crate::support::*;
 use mb2u::Order;
 use mb2u::rohc::Format;
 
-/// With group IDs of 21 octets.
+/// Creates a fixture with `count` calls, whose group IDs are 21 octets long.
 fn groups(count: u16, bearer_extra: &str) -> Rig {
     let call = |n| call(n, &format!("group = 'sip:g{n:02}@example1.org.'"));
     Rig::new(&(keys([1]) + &bearer(0, bearer_extra) + &(0..count).map(call).collect::<String>()))
 }
 
-/// Each of the calls talks, at a phase of its own.
+/// Sends speech on all of the calls, each at its own offset within the 20 ms frame period.
 fn all_talk(rig: &mut Rig, calls: std::ops::Range<u16>, seconds: u64) {
     for _ in 0..1000 * seconds {
         for call in
@@ -90,7 +90,7 @@ fn a_bundle_fills_the_mtu_under_one_trailer() {
     rig.wait(500);
     let on_air = rig.on_air();
     let counts = on_air.iter().map(|bundle| messages(&open(1, &bundle.payload)).count());
-    // 600 octets, less two IP and UDP headers, ROHC and the trailer, hold eight Maps of 64.
+    // After two IP and UDP headers, the ROHC header and the SRTCP trailer, 600 octets hold eight Maps of 64 octets.
     assert_eq!(counts.collect::<Vec<_>>(), [8; 5]);
     assert!(on_air.iter().all(|bundle| bundle.octets + 28 <= 600 && bundle.ms == on_air[0].ms));
 }
@@ -118,7 +118,8 @@ fn a_new_late_entry_time_holds_from_the_next_packet() {
     assert_eq!((kinds(&on_air), on_air[1].rohc.format), (vec![Map, Media], Format::Ir));
 }
 
-/// Whom the Floor Taken messages after the next Map name, while these talk.
+/// Sends one second of speech from `talkers`, and returns the SSRCs in the Floor Taken messages that follow the last
+/// Map.
 fn repeated(rig: &mut Rig, talkers: &[u32]) -> Vec<u32> {
     for _ in 0..50 {
         talkers.iter().for_each(|&ssrc| rig.send(0, &rtp(ssrc, rig.ms as u32 / 20)).unwrap());
@@ -132,7 +133,7 @@ fn repeated(rig: &mut Rig, talkers: &[u32]) -> Vec<u32> {
 
 #[test]
 fn each_present_talkers_floor_taken_is_repeated() {
-    // Some servers do not set the flag, and then speech shows who is still there.
+    // Some servers do not set the multi-talker flag. The sidecar then uses speech to tell who is still talking.
     for flags in [MULTI_TALKER, 0] {
         let mut rig = Rig::simple("multiplex = 'all'", "");
         let mut send = |subtype, number, talker, talkers: &[u32]| {
@@ -209,7 +210,7 @@ fn no_list_of_talkers_upsets_the_repeats() {
         }
         rig.send(0, &message).unwrap();
         rig.talk(0, random.u32(..4), [number.into()]);
-        // The message and the packet, and at most two Maps, each with sixteen messages after it.
+        // Expect the floor message and the RTP packet, plus at most two Maps, each followed by up to sixteen messages.
         assert!((2..=36).contains(&rig.on_air().len()));
     }
 }

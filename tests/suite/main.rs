@@ -1,5 +1,5 @@
-//! The product as its users meet it: the library on a virtual clock, and the program over
-//! loopback. One binary, since linking takes longer than most of these.
+//! Integration tests, which use mb2u as its users do: the library on a virtual clock, and the program over loopback.
+//! They form a single binary because linking takes longer than most of the tests.
 
 mod activation;
 mod admission;

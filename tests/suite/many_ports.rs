@@ -1,4 +1,4 @@
-//! A port for each of many calls. Past the first few, they are read through io_uring.
+//! Tests many calls with one port each. A worker polls its first few ports, and reads the rest through io_uring.
 
 use crate::support::*;
 use nix::sys::signal::Signal;
@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 const CALLS: u16 = 40;
 const FLAGS: &str = "--workers 1 --stale-ms 0";
 
-/// Only to a member, since a bearer would take nothing long.
+/// Returns a call that forwards to one member and to no bearer, because a bearer would refuse long packets.
 fn to_a_member(n: u16) -> String {
     call(n, &format!("areas = []\nmembers.m.media = '127.0.0.1:{}'", 8000 + n))
 }
@@ -58,7 +58,7 @@ fn a_port_is_free_as_soon_as_its_call_has_gone_and_the_next_call_gets_nothing_of
     configure(&site);
     let (sidecar, talker, member) = (site.start(FLAGS), site.socket(7004), site.socket(8100));
     for frame in 0..50 {
-        // The two take turns in one slot.
+        // Calls c100 and c101 alternately occupy the same slot in the worker.
         site.put("/v1/calls/c101", &site.object(&to_a_member(101)));
         std::thread::scope(|scope| {
             scope.spawn(|| (0..200).for_each(|n| _ = talker.send_to(&rtp(9, n), site.at(5101))));

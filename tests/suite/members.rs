@@ -1,4 +1,4 @@
-//! Unicast for members who cannot hear a bearer.
+//! Tests unicast delivery to members who are not receiving the call on a bearer.
 
 use crate::support::*;
 

@@ -1,4 +1,4 @@
-//! 100,000 random inputs, with what must always hold checked after each.
+//! A model test, which applies 100,000 random inputs to the pipeline and checks the invariants after each one.
 
 use crate::support::*;
 use fastrand::Rng;
@@ -90,12 +90,13 @@ fn on<'a>(status: &'a Status, bearer: &'a str) -> impl Iterator<Item = &'a Conve
     status.conversations.iter().filter(move |it| it.bearer.as_deref() == Some(bearer))
 }
 
-/// By configuration, the rate of a call that is alone on a bearer, if it can be there.
+/// Checks admission decisions. For each configuration, it caches the admitted rate in kbit/s of a call that is alone on
+/// a bearer, or `None` if the bearer cannot admit the call.
 #[derive(Default)]
 struct Rooms(HashMap<String, Option<f64>>);
 
 impl Rooms {
-    /// Nobody waits while free room and that of lower ranks would do.
+    /// Asserts that no conversation waits if it would fit after pre-empting all conversations of lower priority.
     fn check(&mut self, status: &Status, timers: &str, bearers: &[String], calls: &[String]) {
         for waiting in status.conversations.iter().filter(|it| it.state == State::Waiting) {
             for (name, bearer) in status.bearers.iter().filter(|it| it.1.area == waiting.area) {
@@ -103,7 +104,7 @@ impl Rooms {
                     on(status, name).filter(|it| rank(it) >= rank(waiting)).collect();
                 let mut alone = table(bearers, name).to_string();
                 let has_port = staying.len() < 2 || !alone.contains("40005");
-                // Those who stay may have been promised both CIDs.
+                // The conversations that cannot be pre-empted may have reserved both CIDs.
                 if staying.len() >= 2 {
                     alone = alone.replace("max_cid = 2", "max_cid = 0");
                 }
@@ -131,7 +132,7 @@ impl Rooms {
     }
 }
 
-/// Whoever has lost room has lost it to a higher rank.
+/// Asserts that each pre-empted conversation left a bearer that now carries one of higher priority.
 fn check_preemptions(status: &Status, events: &[String]) {
     for words in events.iter().map(|event| event.split(' ').collect::<Vec<_>>()) {
         let ["unmapped", call, bearer, "preempted"] = words[..] else { continue };
@@ -148,7 +149,7 @@ fn no_resource_is_given_twice_no_budget_is_exceeded_ranks_hold_and_all_ends_free
     let (mut bearers, mut calls) =
         (vec![String::new(); BEARERS.into()], vec![String::new(); CALLS.into()]);
     let (mut rig, mut sent, mut timers) = (Rig::new(""), 0, "timers.silence_ms = 1500\n");
-    // What a handset knows from the bearers alone, and what the run has reached.
+    // Track the mappings that a handset learns from the bearers alone, the nonces used, and the event reasons seen.
     let (mut announced, mut nonces, mut events) = (BTreeMap::new(), HashSet::new(), HashSet::new());
     let mut rooms = Rooms::default();
     for step in 0..100_000 {
@@ -222,7 +223,7 @@ fn no_resource_is_given_twice_no_budget_is_exceeded_ranks_hold_and_all_ends_free
         let (status, latest) = (rig.status(), rig.events());
         check(&status, &bearers);
         rooms.check(&status, timers, &bearers, &calls);
-        // A wait may hold many changes, and so may a new configuration.
+        // Check only after a packet, because a wait or a new configuration may cause many changes in one step.
         if kind < 65 {
             check_preemptions(&status, &latest);
         }

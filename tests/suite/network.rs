@@ -1,4 +1,4 @@
-//! Faults of the network that loopback can show. The others are in `scripts/check-outside`.
+//! Tests the network faults that can be reproduced on loopback. `scripts/check-outside` tests the others.
 
 use crate::support::*;
 use nix::sys::signal::Signal;
@@ -19,7 +19,7 @@ fn conversations_leave_and_avoid_a_dead_bearer_even_if_it_suits_them_better() {
     assert_eq!((live.next().what(), bearer_of_first(&site)), (What::Map, json!("b1")));
     site.socket(7004).send_to(&rtp(7, 0), site.at(5001)).unwrap();
     assert_eq!(live.next_media(), rtp(7, 0));
-    // The idle bearer is probed, and then repeats the Unmap that was lost.
+    // The sidecar probes the idle bearer, and then repeats the Unmap that was lost.
     let mut mended = site.bmsc(0);
     let unmapped = std::iter::repeat_with(|| receive(&mended.socket)).map(|datagram| {
         let inner = Inner::read(&mut mended.decompressor, 0, 0, &datagram).unwrap();
@@ -106,7 +106,7 @@ fn a_member_whose_port_is_closed_costs_the_others_nothing() {
 #[test]
 fn an_ack_leaves_from_the_address_that_the_message_came_to() {
     let site = Site::new();
-    // A port that is free on every address.
+    // Find a port that is free on every address.
     let port = UdpSocket::bind("0.0.0.0:0").unwrap().local_addr().unwrap().port();
     let _sidecar = site.start_simple("", &format!("listen = '0.0.0.0:{port}'\nfrom = 'any'"), "");
     let server = site.socket(7004);

@@ -1,12 +1,12 @@
-//! The real process with more unicast than it can send. The worker's own tests have the details, on
-//! virtual time.
+//! Tests a real sidecar process that has more unicast to send than it can handle. The worker's unit tests cover the
+//! details, on virtual time.
 
 use crate::support::*;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use std::ops::Range;
 
-/// Members `m0` and up, each with a port of its own from 8000 on.
+/// Returns the TOML for members `mN`, each on port 8000 + N.
 fn members(numbers: Range<u16>) -> String {
     numbers.map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect()
 }

@@ -1,18 +1,20 @@
-//! Emergencies and priorities, when there is not room for all.
+//! Tests emergencies, priorities and pre-emption on bearers that cannot carry every conversation.
 
 use crate::support::What::{Floor, Map, Media, Paging, Unmap};
 use crate::support::*;
 use mb2u::{Order, State};
 
-/// Calls with these priorities. Each takes 27.4 kbit/s.
+/// Returns calls with the given priorities. Each needs 27.4 kbit/s.
 fn calls(priorities: &[u8]) -> String {
     (0..).zip(priorities).map(|(n, priority)| call(n, &format!("priority = {priority}"))).collect()
 }
 
+/// Returns bearer 0 with a GBR that is enough for `count` of the [`calls`].
 fn room_for(count: u32) -> String {
     bearer(0, &format!("gbr_kbps = {}", 28 * count))
 }
 
+/// Returns the numbers of the calls that have an active conversation, concatenated: "02" means c0 and c2.
 fn on_bearer(rig: &mut Rig) -> String {
     let all = rig.status().conversations;
     all.iter().filter(|it| it.state == State::Active).map(|it| &it.call[1..]).collect()
@@ -107,7 +109,8 @@ fn the_lowest_ranks_leave_first_and_among_them_the_silent_and_no_more_than_is_ne
     rig.talk(6, 1, 0..1);
     assert_eq!(on_bearer(&mut rig), "1456");
 
-    // A small one is spared if a larger must go anyway, and nobody leaves in vain.
+    // A small conversation is not pre-empted if a larger one must be anyway, and none is pre-empted if that would not
+    // free enough bandwidth.
     let small = call(0, "payload_kbps = 4") + &call(1, "priority = 1");
     let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 36") + &small + &big(2, 24) + &big(3, 52)));
     map_all(&mut rig, [0, 1]);

@@ -1,10 +1,10 @@
-//! Handsets' listening and suspension reports.
+//! Tests the listening and suspension reports that handsets send.
 
 use crate::support::*;
 use serde_json::{Value, json};
 
 const ROOT: &str = "mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'";
-/// Those of the bearers `b0` and `b1`.
+/// The TMGIs of bearers `b0` and `b1`.
 const NORTH: &str = "00000099f907";
 const SOUTH: &str = "00000199f907";
 
@@ -30,7 +30,7 @@ fn suspension(status: &str, tmgi: &str, other: &str) -> String {
     ))
 }
 
-/// Calls `c0` and `c1` in both areas, each with the same user as member `m`.
+/// Starts a sidecar with calls `c0` and `c1` in both areas. The same user is member `m` of each call.
 fn start(site: &Site) -> (Process, [Bmsc; 2]) {
     site.configure(&(bearer(0, "area = 'north'") + &bearer(1, "area = 'south'")));
     let started = (site.start(""), [0, 1].map(|n| site.bmsc(n)));
@@ -53,7 +53,7 @@ fn each_report_moves_the_member_between_bearer_and_unicast() {
         (start(&site), site.socket(7004), site.socket(8000));
     let mut unicast = 0;
     for (frame, (report, hears)) in (0..).zip([
-        // Hearing the general purpose subchannel is not hearing the call.
+        // Listening to the general purpose subchannel does not count as listening to the call.
         (listening("listening", false, Some(true), NORTH), false),
         (suspension("not-suspending", NORTH, SOUTH), false),
         (listening("listening", true, None, NORTH), true),
@@ -63,7 +63,7 @@ fn each_report_moves_the_member_between_bearer_and_unicast() {
         (suspension("not-suspending", NORTH, SOUTH), true),
         (listening("not-listening", true, None, NORTH), false),
         (listening("listening", true, None, "000001"), true),
-        // A late word about the bearer that it has left.
+        // A late report about the bearer that the handset has already left.
         (listening("not-listening", true, None, NORTH), true),
         (suspension("suspending", SOUTH, NORTH), false),
         (listening("not-listening", false, Some(true), SOUTH), false),
@@ -201,7 +201,7 @@ fn a_tmgi_that_goes_to_another_bearer_takes_no_listener_with_it() {
     site.put("/v1/bearers/b2", &site.object(&bearer(0, "area = 'south'")));
     let hears = |n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true;
     assert_eq!([0, 1].map(hears), [false, true]);
-    // The other ends while the sidecar is down.
+    // The other bearer is removed while the sidecar is down.
     drop(sidecar);
     site.configure("");
     let _sidecar = site.start("");
@@ -260,7 +260,7 @@ fn in_5g_a_de_announcement_or_a_leave_moves_the_member_to_unicast_in_all_their_c
         (joining("ue-session-join", NORTH), true),
         (joining("ue-session-leave", SOUTH), true),
         (joining("ue-session-leave", NORTH), false),
-        // Joining the session is not yet hearing the call.
+        // Joining the MBS session does not yet count as listening to the call.
         (joining("ue-session-join", NORTH), false),
     ] {
         let (status, member) = post(&site, 0, &report);

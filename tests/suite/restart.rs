@@ -1,4 +1,4 @@
-//! Kills, signals, and a state directory in every state.
+//! Tests kills, signals, and starting with a state directory in any condition.
 
 use crate::support::*;
 use mb2u::rohc::Decompressor;
@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-/// `MB2U_KILLS=200` for the long run.
+/// Set `MB2U_KILLS=200` for a long run.
 #[test]
 fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
     let kills = std::env::var("MB2U_KILLS").map_or(8, |kills| kills.parse().unwrap());
@@ -18,13 +18,13 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
     site.put("/v1/keys/k1", &key_json(1));
     site.put("/v1/bearers/b0", &site.object(&bearer(0, "control_key = 'k1'\njoin_ms = 0")));
     site.put("/v1/calls/c0", &site.object(&call(0, "media_key = 'k1'")));
-    // Each path's acknowledged value, or `None` while a request for it is unanswered.
+    // `acknowledged` holds each path's acknowledged value, or `None` while a request for that path is unanswered.
     let (mut acknowledged, mut nonces) = (BTreeMap::<String, Option<Value>>::new(), HashMap::new());
     for kill in 0..kills {
         let (killed, mut changes) = (&AtomicBool::new(false), random.fork());
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                // Every run has the same SSRC and sequence numbers, on other speech.
+                // Every run uses the same SSRC and sequence numbers, with different payloads.
                 for sequence in (0..).take_while(|_| !killed.load(Relaxed)) {
                     talker
                         .send_to(
@@ -200,7 +200,7 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
     assert!(site.run("run").err.contains("format 3, from a newer mb2u"));
 }
 
-/// A release must open what every earlier one stored.
+/// Each release must be able to open the stores of all earlier releases.
 #[test]
 fn a_format_1_store_opens_whole() {
     let site = Site::new();
@@ -251,7 +251,7 @@ fn systemd_is_told_of_readiness_life_reload_and_stopping() {
 #[test]
 fn a_shared_directory_is_refused_as_the_state_directory_and_keeps_its_mode() {
     use std::os::unix::fs::PermissionsExt;
-    // The mode, what the directory holds, and the mode afterwards if the directory is accepted.
+    // Each case has the directory's mode, an entry in it, and its mode afterwards if the sidecar accepts it.
     for (mode, entry, accepted) in [
         (0o1777, None, None),
         (0o2775, Some("minutes"), None),

@@ -1,4 +1,4 @@
-//! Handsets stay where they are when the sidecar is killed, or its host crashes.
+//! Checks that conversations resume on the same subchannels after the sidecar is killed or its host crashes.
 
 use crate::support::What::{Map, Unmap};
 use crate::support::*;
@@ -16,7 +16,8 @@ fn order(site: &Site, call: u16, order: &str) {
     assert_eq!(site.request("POST", &format!("/v1/calls/c{call}/{order}"), "").0, 204);
 }
 
-/// What it is, its group's number, and the media port that it maps or the floor port that it goes to.
+/// Summarizes a Map or an Unmap as its kind, its group's number and a port. For a Map this is the media port that it
+/// announces, and for an Unmap it is the floor port that it is sent to.
 fn notice(inner: &Inner) -> (What, u16, u16) {
     let group = std::str::from_utf8(field(&inner.payload, 2).unwrap()).unwrap();
     let port = if inner.what() == Map { inner.subchannel().2 } else { inner.to.port() };
@@ -43,7 +44,7 @@ fn after_a_kill_every_conversation_is_mapped_where_it_was_and_a_newcomer_gets_an
         };
         let (before, first_maps) = (conversations(&site), maps(&mut bmscs));
         drop(sidecar);
-        // Twice, since the second run must store what it has inherited.
+        // Restart twice, to check that the second run stores the state that it recovered.
         drop(site.start(&flags));
         assert_eq!(maps(&mut bmscs), first_maps);
         let _sidecar = site.start(&flags);
@@ -67,7 +68,7 @@ fn a_resumed_conversation_ends_by_silence_and_stays_ended() {
         [(Map, 0, 40002), (Map, 0, 40002), (Unmap, 0, 40003), (Unmap, 0, 40003)]
     );
     drop(sidecar);
-    // Nobody knows whether the last Unmap left before the kill.
+    // The sidecar cannot know whether the last Unmap was sent before the kill, so it sends another.
     let sidecar = site.start(FOREVER);
     assert_eq!((notices(&mut bmsc), conversations(&site)), ([(Unmap, 0, 40003)], vec![]));
     sidecar.stop();
@@ -153,7 +154,7 @@ fn after_a_crash_of_the_host_with_a_thousand_groups_nothing_goes_ahead_of_an_eme
     sidecar.stop();
     assert_eq!(notices(&mut bmsc), [(Unmap, 1, port + 1)]);
 
-    // The quarantine outlives a clean stop.
+    // The quarantine survives a clean stop.
     let _sidecar = site.start(FOREVER);
     for _ in 0..200 {
         order(&site, 1, "map");
@@ -163,7 +164,8 @@ fn after_a_crash_of_the_host_with_a_thousand_groups_nothing_goes_ahead_of_an_eme
     }
 }
 
-/// Group 0's handset is left on port 40002, and the store does not know it.
+/// Simulates a host crash that leaves group 0's handsets on port 40002 with no record of this in the store, and
+/// restarts the sidecar.
 fn crash_before_a_map_is_stored(site: &Site) -> (Process, Bmsc) {
     let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
     wait_until_stored(site);

@@ -1,4 +1,4 @@
-//! The compressor sends the shortest header that keeps its guarantees.
+//! Checks that the ROHC compressor sends the shortest header that meets its guarantees.
 
 use crate::support::pcap::udp_packet;
 use crate::support::{local, rtp, rtp_with};

@@ -1,4 +1,4 @@
-//! `join_ms` and `loss_burst`, swept over every position.
+//! Tests the guarantees of `join_ms` and `loss_burst` at every position in a stream.
 
 use crate::support::pcap::udp_packet;
 use crate::support::streams::random_channel;
@@ -73,7 +73,7 @@ fn a_listener_who_tunes_in_at_any_moment_decodes_all_from_the_join_time() {
     for seed in 0..80 {
         let (settings, stream) = channel(seed, 250);
         for first in 1..stream.len() {
-            // The worst moment is just after the packet before.
+            // The worst time to tune in is just after the previous packet.
             let (mut decompressor, promised) = (
                 Decompressor::new(settings.max_cid).unwrap(),
                 stream[first - 1].at + settings.join,
@@ -99,7 +99,7 @@ fn flows_that_start_together_spread_their_refreshes() {
     };
     let stream = compress(settings, (0..300).flat_map(frame).collect());
     for frame in stream.chunks(flows as usize).skip(20) {
-        // 60 flows, each refreshed once in 15 frames.
+        // Each of the 60 flows is refreshed once per 15 frames, which makes four IRs per frame.
         assert_eq!(frame.iter().filter(|sent| sent.how.format == Format::Ir).count(), 4);
     }
 }

@@ -1,4 +1,4 @@
-//! Listeners whose ROHC context is not the one that the compressor would wish for.
+//! Tests listeners whose ROHC context is stale or differs from the compressor's.
 
 use crate::support::pcap::udp_packet;
 use crate::support::*;
@@ -63,7 +63,8 @@ fn a_step_back_costs_nothing_at_a_decompressor_that_ignores_late_packets() {
         let stream =
             (0..130).map(|n| (20 * u64::from(n), rtp_with(7, frame(n) as u16, 320 * n, &[])));
         let sent = compress(Settings::default(), stream);
-        // It is made afresh for each packet from those that it has taken, which a late one is not.
+        // To model such a decompressor, rebuild one for each packet from the packets accepted so far, which exclude the
+        // late ones.
         let (mut taken, mut highest) = (Vec::<&[u8]>::new(), 0);
         for (n, [ip, on_air]) in (0..).zip(&sent).filter(|(n, _)| !(50 - lost..50).contains(n)) {
             let mut listener = Decompressor::new(15).unwrap();
@@ -99,7 +100,7 @@ fn g729_with_pauses_takes_the_common_divisor_as_its_stride_only_while_that_pays(
         );
         sent.iter().map(|[_, on_air]| on_air.len()).sum::<usize>() as f64 / sent.len() as f64
     };
-    // The divisor alone costs two octets a packet.
+    // Always using the common divisor as the stride would cost two octets per packet.
     let means = [3..15, 200..400].map(mean_header);
     assert!(means[0] < 2.3 && means[1] < 1.2, "{means:?}");
 }

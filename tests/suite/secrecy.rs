@@ -1,4 +1,4 @@
-//! No key appears in any output, even when it is put in the wrong place.
+//! Checks that no key material appears in any output, even if the user puts a key in the wrong field.
 
 use crate::support::*;
 use serde_json::json;

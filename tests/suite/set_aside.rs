@@ -1,5 +1,6 @@
-//! An object that cannot be had harms only itself, and comes back when it can. Host names and
-//! addresses that come and go need namespaces, and are in `scripts/check-outside`.
+//! Checks that an object whose resources are unavailable is set aside without affecting others, and is reinstated when
+//! they become available. Tests of host names and addresses that appear and disappear need network namespaces, so they
+//! are in `scripts/check-outside`.
 
 use crate::support::*;
 use nix::sys::signal::Signal;

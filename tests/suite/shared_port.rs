@@ -1,4 +1,4 @@
-//! Many calls on one port, which all workers read.
+//! Tests many calls that share one port, which all workers read.
 
 use crate::support::*;
 use std::net::UdpSocket;
@@ -16,7 +16,7 @@ fn sharing(n: u16, from: &str) -> String {
     )
 }
 
-/// The calls' names start with `letter`.
+/// Writes the configuration, with call names that start with `letter`.
 fn configure(site: &Site, letter: char) {
     let bearers = (0..).zip(AREAS).map(|(n, area)| bearer(n, &format!("area = '{area}'")));
     let calls = (0..CALLS).map(|n| sharing(n, &format!("127.0.0.1:{}", 7000 + n)));
@@ -30,7 +30,7 @@ fn start(site: &Site) -> (Process, Vec<Bmsc>) {
     (site.start("--workers 3 --stale-ms 0"), bmscs)
 }
 
-/// Sends frames of each call, does something in their midst, and checks what each bearer gets.
+/// Sends frames on each call while `meanwhile` runs, and checks that each bearer gets its calls' frames in order.
 fn talk(
     site: &Site,
     talkers: &[UdpSocket],

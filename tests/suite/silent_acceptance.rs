@@ -1,4 +1,4 @@
-//! Whatever is accepted either works or says why it does not.
+//! Checks that nothing fails silently: whatever mb2u accepts either works or is reported with a reason.
 
 use crate::support::*;
 use nix::sys::signal::Signal;

@@ -1,4 +1,4 @@
-//! Nothing slow or greedy holds up the rest: not a client, a log reader or a call.
+//! Checks that a slow or resource-hungry API client, log reader or call does not block the rest of the sidecar.
 
 use crate::support::*;
 use nix::sys::signal::Signal;

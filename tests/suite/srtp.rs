@@ -1,4 +1,4 @@
-//! Layouts, replay protection, and nonces.
+//! Tests SRTP and SRTCP packet layouts, replay protection and nonce uniqueness.
 
 use crate::support::*;
 use mb2u::srtp::{Error, Key, Ledgers, Receiver, Roc, Sender};

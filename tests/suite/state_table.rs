@@ -1,4 +1,4 @@
-//! Each row of the conversation's state table (TS 24.380 10.2), with the default timers.
+//! Tests each row of the conversation's state table (TS 24.380 10.2), with the default timers.
 
 use crate::support::What::{Floor, Map, Media, Paging, Unmap};
 use crate::support::*;
@@ -27,7 +27,7 @@ fn idle_rtp_is_forwarded_after_a_map() {
         ["239.10.0.1:40000", "239.10.0.2:40002"]
     );
     assert_eq!((be32(&on_air[0].payload, 4), on_air[0].subchannel().2), (0x1122_3344, 40002));
-    // DF, IP-ID zero, and no UDP checksum.
+    // The inner packet has DF set, an IP-ID of zero, and no UDP checksum.
     assert_eq!((&on_air[1].ip[4..8], &on_air[1].ip[26..28]), (&[0, 0, 0x40, 0][..], &[0, 0][..]));
     assert_eq!(rig.events(), ["mapped c0 b0"]);
 }
@@ -62,7 +62,7 @@ fn active_rtp_goes_once_and_restarts_t15() {
     rig.wait(20_000);
     rig.talk(0, 1, 0..100);
     assert_eq!([99, 70].map(|frame| rig.send(0, &rtp(1, frame))), [Err(DropReason::Duplicate); 2]);
-    // The same number on other bytes is new, and so are the same bytes much later.
+    // The same sequence number with a different payload is not a duplicate. Nor is an identical packet much later.
     rig.send(0, &rtp_with(1, 99, 0, b"other")).unwrap();
     rig.wait(2000);
     rig.send(0, &rtp(1, 99)).unwrap();

@@ -1,4 +1,4 @@
-//! What a new process knows after it has taken the place of a running one.
+//! Tests the state that a new process has after it takes over from a running one.
 
 use crate::support::*;
 use mb2u::srtp::{Receiver, Roc, Sender};
@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use std::io::Read;
 use std::time::Duration;
 
-/// So that nothing is sent but what a test causes.
+/// Flags that lengthen the timers and keep stale speech, so that the sidecar sends exactly what the test causes.
 const QUIET: &str = "--map-repeat-ms 600000 --silence-ms 3600000 --stale-ms 0";
 
 fn until_media(bmsc: &mut Bmsc) -> Vec<Inner> {
@@ -60,7 +60,7 @@ fn floor_holders_numbers_and_replays_are_remembered() {
     assert_eq!(site.status_when_in(2)["dropped"], json!({ "duplicate": 2 }));
     server.send_to(&rtp(1, 0), site.at(5000)).unwrap();
     assert!(!kinds(&until_media(&mut bmsc)).contains(&What::Unmap));
-    // On a shared media port, each Map is followed by who has the floor.
+    // On a shared media port, each Map is followed by the current talker's Floor Taken.
     while bmsc.next().what() != What::Map {}
     assert_eq!(bmsc.next().what(), What::Floor(TAKEN));
 }
@@ -95,7 +95,7 @@ fn handsets_get_only_irs_and_each_state_of_a_conversation_stays() {
     assert_eq!(after[0].rohc.format, mb2u::rohc::Format::Ir);
     assert!(after[10..].iter().all(|it| it.octets == steady.octets));
 
-    // The one that waited gets the subchannel that is given up, and a kill forgets nothing.
+    // The waiting conversation gets the released subchannel, and all of the state survives a kill.
     site.request("POST", "/v1/calls/c0/unmap", "");
     let before = conversations(&site);
     assert_eq!((&before[1]["call"], &before[1]["state"]), (&json!("c2"), &json!("active")));

@@ -1,4 +1,4 @@
-//! Take-overs that fail, after which the running sidecar must go on as if there had been none.
+//! Tests take-overs that fail. Afterwards, the old process must continue as if none had been attempted.
 
 use crate::support::*;
 use nix::sys::signal::Signal;
@@ -43,7 +43,7 @@ impl Running {
         }
     }
 
-    /// What was last said is heard once and with no Unmap, and changes are stored.
+    /// Asserts that each call's latest frame is broadcast once with no Unmap, and that the API still stores changes.
     fn goes_on(&mut self) {
         let packets = std::iter::repeat_with(|| self.bmsc.next())
             .inspect(|it| assert_ne!(it.what(), What::Unmap));
@@ -64,7 +64,8 @@ impl Running {
     }
 }
 
-/// Speaks version 1 by hand, and lets the descriptors close unread.
+/// A mock of the new process. It implements version 1 of the take-over protocol by hand, and discards the file
+/// descriptors that it is sent.
 struct FalseHeir(UnixStream);
 
 impl FalseHeir {
@@ -176,7 +177,7 @@ fn a_kill_or_a_pause_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
         eventually("the take-over ends", || ended(&running) > before);
         drop(heir);
         if running.site.text("run.log").contains("has taken over") {
-            // Then it was the sidecar that was killed.
+            // The take-over had already completed, so the signal killed the active sidecar.
             assert_eq!(running.sidecar.exit_code(), Some(0));
             running.sidecar = running.site.start("--stale-ms 0");
         }
@@ -206,7 +207,7 @@ fn signals_during_a_take_over_reach_the_new_process() {
     for (signal, said) in [(Signal::SIGHUP, "configuration reloaded"), (Signal::SIGTERM, "stopped")]
     {
         let mut running = Running::new();
-        // The new process waits for this key until the signal has come.
+        // The key file is a FIFO, so the new process blocks on it until the signal has been sent.
         let pipe = running.site.path("slow.toml");
         nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
         running.site.configure(&(configuration() + "[keys.slow]\nfile = 'slow.toml'\n"));

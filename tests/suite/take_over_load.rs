@@ -1,5 +1,5 @@
-//! Take-overs while calls and requests go on. `MB2U_TEST_CALLS` and `MB2U_TEST_TAKE_OVERS` make the
-//! first test larger, and `MB2U_TEST_PORTS` the second.
+//! Tests take-overs under a load of calls and API requests. `MB2U_TEST_CALLS` scales the first test, `MB2U_TEST_PORTS`
+//! the second, and `MB2U_TEST_TAKE_OVERS` both.
 
 use crate::support::*;
 use mb2u::rohc::Decompressor;
@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 const BEARERS: u16 = 4;
 const MAX_CID: u16 = 300;
-/// The first calls share a port, and each of their packets comes a second time a frame later.
+/// The number of calls that share one port. Each of their packets is sent again one frame later, as a duplicate.
 const SHARING: u16 = 12;
 const FRAME: Duration = Duration::from_millis(20);
 
@@ -45,7 +45,7 @@ struct Progress {
     has_ended: AtomicBool,
 }
 
-/// Sets a flag however a thread ends, so that a failure leaves no other waiting.
+/// Sets a flag when dropped, so that a thread that panics does not leave the other threads waiting.
 struct Raises<'a>(&'a AtomicBool);
 
 impl Drop for Raises<'_> {
@@ -54,7 +54,8 @@ impl Drop for Raises<'_> {
     }
 }
 
-/// At most `room` packets are on their way, which is what the test's own sockets can hold.
+/// Sends speech on every call. It limits the packets in flight to `max_in_flight`, which is what the test's own sockets
+/// can buffer.
 fn talk(site: &Site, calls: u16, room: u32, progress: &Progress) {
     let _ended = Raises(&progress.has_ended);
     let talkers: Vec<_> = (0..=SHARING).map(|n| site.socket(7000 + n)).collect();
@@ -77,7 +78,7 @@ fn talk(site: &Site, calls: u16, room: u32, progress: &Progress) {
     }
 }
 
-/// A handset for every group of a bearer. Gives the longest time between two packets of a call.
+/// Acts as a handset for every group on one bearer. Returns the longest gap between two packets of the same call.
 fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
     let _ending = Raises(&progress.is_ending);
     let mut decompressor = Decompressor::new(MAX_CID).unwrap();
@@ -112,8 +113,8 @@ fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
     longest
 }
 
-/// Each change and each event is seen once, over new connections and a kept one. Gives the longest
-/// that a request took.
+/// Checks that each change and each event is seen exactly once, using both new connections and a keep-alive connection.
+/// Returns the longest duration of a request.
 fn use_the_api(site: &Site, calls: u16, progress: &Progress) -> Duration {
     let _ending = Raises(&progress.is_ending);
     let (mut kept, mut last_event, mut longest) = (KeptConnection::to(site), 0, Duration::ZERO);
@@ -134,7 +135,7 @@ fn use_the_api(site: &Site, calls: u16, progress: &Progress) -> Duration {
     longest
 }
 
-/// How long the last take-over held the media, by the old process's log.
+/// Returns how long the last take-over paused the media, in milliseconds, according to the old process's log.
 fn held_ms(site: &Site) -> u64 {
     site.text("old.log").split_once("still_ms=").unwrap().1.trim().parse().unwrap()
 }
@@ -146,7 +147,7 @@ fn no_packet_is_lost_doubled_or_reordered_and_no_request_fails() {
     site.configure(&configuration(calls));
     let bmscs: Vec<_> = (0..BEARERS).map(|n| site.socket(6000 + n)).collect();
     let room = socket2::SockRef::from(&bmscs[0]).recv_buffer_size().unwrap() / 2048;
-    // Beside the other tests, this one may be kept waiting for any time.
+    // When this test runs alongside the others it may be delayed for any time, so do not drop stale speech.
     let patience = if std::env::var_os("MB2U_TEST_CALLS").is_some() { "" } else { "--stale-ms 0" };
     let mut sidecar = site.start(&format!("--workers 2 {patience}"));
     std::thread::scope(|scope| {
@@ -187,7 +188,7 @@ fn no_packet_is_lost_doubled_or_reordered_and_no_request_fails() {
 fn a_talker_loses_nothing_in_take_overs_among_many_idle_ports() {
     let (site, has_ended) = (Site::new(), AtomicBool::new(false));
     let (ports, take_overs) = (size("MB2U_TEST_PORTS", 500), size("MB2U_TEST_TAKE_OVERS", 2));
-    // These ports are on the sidecar's host across veth too.
+    // Use the sidecar's address explicitly, so that these ports are on its host when testing across veth too.
     let idle = |n| {
         let listen = site.at(5000).ip();
         call(n, &format!("listen = '{listen}:{}'\nfrom = 'any'\nareas = []", 10_000 + n))
@@ -202,7 +203,7 @@ fn a_talker_loses_nothing_in_take_overs_among_many_idle_ports() {
     assert_eq!(bmsc.next_media(), rtp(7, 0));
     std::thread::scope(|scope| {
         let ending = Raises(&has_ended);
-        // One packet is on its way at a time, so that its delay is the time for which it was held.
+        // Only one packet is in flight at a time, so its delay shows how long the take-over paused the media.
         let talk = scope.spawn(|| {
             let mut longest_delay = Duration::ZERO;
             for frame in (1..).take_while(|_| !has_ended.load(SeqCst)) {

@@ -1,16 +1,16 @@
-//! What `convert` makes of a capture when nothing is configured.
+//! Tests how `convert` finds flows and calls in a capture when there is no configuration.
 
 use super::*;
 use serde_json::{Value, json};
 use std::net::SocketAddr;
 
-/// From one host to another, between equal ports.
+/// Returns a record of a datagram between two hosts in 192.0.2.0/24, with `port` as both source and destination port.
 pub fn between(hosts: [u8; 2], port: u16, frame: u32, payload: &[u8]) -> Record {
     let [from, to] = hosts.map(|host| SocketAddr::from(([192, 0, 2, host], port)));
     (START + u64::from(frame) * 20_000, udp_packet(from, to, payload))
 }
 
-/// A Floor Taken, speech and a Floor Idle.
+/// Returns a talk burst: a Floor Taken, 20 frames of speech and a Floor Idle.
 pub fn burst(media_port: u16, floor_port: u16, talker: u32, named: u32) -> Vec<Record> {
     let speech = (1..=20).map(|frame| between([1, 2], media_port, frame, &rtp(talker, frame)));
     let [taken, idle] = [(0, floor_naming(TAKEN, 1, named)), (21, floor(IDLE, 2))]
@@ -23,7 +23,7 @@ fn in_time(mut records: Vec<Record>) -> Vec<u8> {
     write(&records)
 }
 
-/// Both directions of both legs of a call. The flows have SSRCs 1 to 4.
+/// Returns a capture with both directions of both legs of a call. The flows have SSRCs 1 to 4.
 pub fn two_legs() -> Vec<u8> {
     let legs = [([1, 2], 5000), ([2, 3], 6000), ([3, 2], 6000), ([2, 1], 5000)];
     let packets = |frame| {
@@ -69,7 +69,7 @@ fn floor_control_that_fits_several_calls_goes_by_how_the_server_lays_out_its_por
     for (floor_ports, ssrcs) in [([5008, 5010, 5012], [11, 12, 13]), ([9000, 9002, 9004], [7; 3])] {
         let call = |n: usize| {
             let mut records = burst(5000 + 2 * n as u16, floor_ports[n], ssrcs[n], 7);
-            // The last digit of the user's name.
+            // Set the last digit of the granted party's user ID.
             records[0].1[48] = b'1' + n as u8;
             records
         };

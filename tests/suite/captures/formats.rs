@@ -1,4 +1,4 @@
-//! Other formats than pcap, and compressed files.
+//! Tests capture formats other than pcap, and compressed capture files.
 
 use super::*;
 
@@ -7,7 +7,7 @@ fn words(words: &[u32], is_big_endian: bool) -> Vec<u8> {
     words.iter().copied().flat_map(octets).collect()
 }
 
-/// The packets are on the second interface.
+/// Returns a pcapng file that uses the obsolete Packet Block. The packets are on the second interface.
 fn packet_blocks(big: bool) -> Vec<u8> {
     let halves =
         |first: u32, second: u32| if big { first << 16 | second } else { second << 16 | first };
@@ -46,7 +46,7 @@ fn rtpdump(address: &str) -> Vec<u8> {
     file
 }
 
-/// One frame of stored blocks (RFC 8878 3.1.1), with a window of 2 to the power of `window`.
+/// Returns one zstd frame of uncompressed blocks (RFC 8878 3.1.1), with a window of 2 to the power of `window` bytes.
 fn zstd(window: u8, bytes: &[u8]) -> Vec<u8> {
     let mut file = vec![0x28, 0xb5, 0x2f, 0xfd, 0, (window - 10) << 3];
     for block in bytes.chunks(50).chain([&[][..]]) {

@@ -1,4 +1,4 @@
-//! RTP behind the link headers of firewalls, radios, DSL lines and macOS.
+//! Tests captures with the link-layer headers of firewalls, Wi-Fi, DSL lines and macOS.
 
 use super::*;
 
@@ -8,7 +8,7 @@ fn in_llc(ip: &[u8]) -> Vec<u8> {
     after(&format!("aaaa03000000 {}", ether_type(ip)), ip)
 }
 
-/// `more` follows the third address and the sequence number.
+/// Returns an 802.11 frame. `more` holds the header fields after the third address and the sequence number.
 fn wifi(control: &str, more: &str, body: &[u8]) -> Vec<u8> {
     after(&format!("{control} 0000 {} 0000 {more}", "02".repeat(18)), body)
 }

@@ -1,10 +1,10 @@
-//! Other protocols that resemble RTP or RTCP, and RTP that resembles other protocols.
+//! Tests flow detection on other protocols that resemble RTP or RTCP, and on RTP that resembles other protocols.
 
 use super::flows::between;
 use super::*;
 use serde_json::{Value, json};
 
-/// Each payload 20 ms after the one before, between equal ports.
+/// Returns one record per payload, 20 ms apart, with `port` as both source and destination port.
 fn exchange(port: u16, payloads: impl IntoIterator<Item = Vec<u8>>) -> Vec<Record> {
     (0..).zip(payloads).map(|(frame, payload)| between([1, 2], port, frame, &payload)).collect()
 }
@@ -13,8 +13,8 @@ fn random_octets(random: &mut fastrand::Rng, len: usize) -> Vec<u8> {
     (0..len).map(|_| random.u8(..)).collect()
 }
 
-/// Converts the records beside a call, which must come out as it does alone. Returns the counts of
-/// what was left out.
+/// Converts the records together with a call, and asserts that they do not change the call's output. Returns the counts
+/// of the records that were left out.
 fn left_out_beside_a_call(name: &str, mut records: Vec<Record>) -> Value {
     let site = Site::on_loopback();
     let alone = convert(&site, &write(&stream(false))).1;
@@ -27,8 +27,8 @@ fn left_out_beside_a_call(name: &str, mut records: Vec<Record>) -> Value {
     site.json("report.json")["left_out"].take()
 }
 
-/// A Create Bearer Request. Read as TURN ChannelData, it holds RTP whose sequence number is the low
-/// half of the TEID, and whose timestamp is 256 times the GTP sequence number.
+/// Returns a GTPv2-C Create Bearer Request. If it is misread as TURN ChannelData, it appears to hold RTP whose sequence
+/// number is the low half of the TEID, and whose timestamp is 256 times the GTP sequence number.
 fn gtpv2_c(teid: u32, sequence: u32) -> Vec<u8> {
     let header = format!("485f 003b {teid:08x} {sequence:06x}00 49 0001 00 05 5d 002a 00");
     after(&header, &[0; 42])
@@ -95,7 +95,7 @@ fn encrypted_esp_in_udp_is_neither_rtp_nor_floor_control_whatever_its_spi() {
         let packets = Vec::from_iter((100..130).map(packet));
         let elsewhere = left_out_beside_a_call(spi, exchange(40_000, packets.clone()));
         assert_eq!(elsewhere, json!({ "other UDP": 30 }));
-        // It takes a second packet to show that the SPI stays and the sequence number advances.
+        // ESP is recognized only from the second packet, which shows a constant SPI and a rising sequence number.
         let on_its_port = left_out_beside_a_call(spi, exchange(4500, packets));
         assert_eq!(on_its_port, json!({ "IPsec": 29, "other UDP": 1 }));
     }
@@ -115,7 +115,7 @@ fn every_packet_of_rtp_on_another_protocols_port_is_found() {
     const PORTS: [u16; 14] =
         [53, 123, 137, 138, 2123, 2152, 3478, 4500, 4754, 4789, 6081, 6635, 8472, 37008];
     let (site, mut random) = (Site::on_loopback(), fastrand::Rng::with_seed(19));
-    // To MPLS and GRE, these timestamps and this SSRC are the start of an IPv4 header.
+    // If parsed as MPLS or GRE, these timestamps and this SSRC look like the start of an IPv4 header.
     let packet = |n: u16| {
         let timestamp = 0x4500_0000 + 20 * u32::from(n);
         rtp_with(0x4500_2000, 0x07f0 + n, timestamp, &random_octets(&mut random, 160))
@@ -134,7 +134,7 @@ fn every_packet_of_rtp_on_another_protocols_port_is_found() {
 #[test]
 fn floor_control_of_several_senders_on_the_port_of_esp_is_not_esp() {
     let site = Site::on_loopback();
-    // To ESP, the RTCP header is an SPI and the sender's SSRC is a sequence number.
+    // If parsed as ESP, the RTCP header looks like an SPI, and the sender's SSRC like a sequence number.
     let messages = (1..=8).map(|sender| {
         let mut message = floor(TAKEN, sender.into());
         message[7] = sender;
@@ -148,7 +148,7 @@ fn floor_control_of_several_senders_on_the_port_of_esp_is_not_esp() {
 #[test]
 fn short_flows_are_found() {
     let site = Site::on_loopback();
-    // Each packet's arrival in frames of 20 ms, payload type, sequence number and timestamp.
+    // Each packet is given as its arrival time in 20 ms frames, payload type, sequence number and timestamp.
     for (name, packets) in [
         ("two packets", &[(0, 0, 1, 0), (1, 0, 2, 160)][..]),
         ("two that arrive together", &[(0, 96, 1, 0), (0, 96, 2, 320)]),

@@ -1,4 +1,4 @@
-//! Captures as people save them all give the same result.
+//! Checks that the same traffic produces the same result however it was captured and saved.
 
 mod flows;
 mod formats;
@@ -13,8 +13,10 @@ use crate::support::pcap::{Record, udp_packet, write, write_as};
 use crate::support::*;
 use std::io::Write;
 
+/// The timestamp of the first record, in microseconds since the Unix epoch.
 const START: u64 = 1_700_000_000_000_000;
 
+/// Returns the reference call: 40 RTP packets, 20 ms apart.
 fn stream(ipv6: bool) -> Vec<Record> {
     let [from, to] = if ipv6 {
         ["[2001:db8::1]:7004", "[2001:db8::2]:5004"]
@@ -43,7 +45,8 @@ fn ethernet(types: &[u8]) -> Vec<u8> {
     [&[2; 12][..], types].concat()
 }
 
-/// Interface 0 is raw IP in microseconds, and interface 1 Ethernet in nanoseconds.
+/// Returns a pcapng file whose records alternate between two interfaces. Interface 0 is raw IP with microsecond
+/// timestamps, and interface 1 is Ethernet with nanosecond timestamps.
 fn pcapng(records: &[Record]) -> Vec<u8> {
     let block = |kind: u32, words: &[u32], bytes: &[u8]| {
         let len = 12 + 4 * words.len() + bytes.len().next_multiple_of(4);
@@ -89,7 +92,7 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
-/// Each packet in two fragments, the second first.
+/// Splits each packet into two IP fragments, and puts the second fragment first.
 fn fragmented(records: &[Record]) -> Vec<Record> {
     let split = |(id, (time, ip)): (u8, &Record)| {
         let (header, udp) = ip.split_at(if ip[0] == 0x45 { 20 } else { 40 });
@@ -121,7 +124,7 @@ fn fragmented(records: &[Record]) -> Vec<Record> {
     (0..).zip(records).flat_map(split).collect()
 }
 
-/// A message with one question and no more than a count of its answers.
+/// Returns a DNS message with one question. It has an answer count, but no answer records.
 fn dns(id: u16, flags: u16, answers: u16) -> Vec<u8> {
     let header = format!("{id:04x} {flags:04x} 0001 {answers:04x} 0000 0000");
     after(&header, b"\x07example\x03org\0\0\x01\0\x01")
@@ -131,7 +134,7 @@ fn noise() -> Vec<Record> {
     let sip = udp_packet(local(5060), local(5060), b"INVITE sip:fire@example.org SIP/2.0\r\n\r\n");
     let mut tcp = sip.clone();
     tcp[9] = 6;
-    // DNS, and one stray datagram, that look like RTP.
+    // Two DNS responses and one stray datagram, all of which look like RTP.
     let others = [
         udp_packet(local(53), local(40_000), &dns(0x8011, 0x8182, 0)),
         udp_packet(local(53), local(40_000), &dns(0x8012, 0x8183, 0)),
@@ -155,7 +158,7 @@ fn through_a_pipe(site: &Site, arguments: &str, input: &[u8]) -> std::process::O
     })
 }
 
-/// Each file must give what [`stream`] gives bare, and leave nothing out.
+/// Asserts that each file converts to the same output as a raw IP capture of [`stream`], with nothing left out.
 fn assert_as_bare(files: impl IntoIterator<Item = (impl std::fmt::Display, Vec<u8>)>) {
     let site = Site::on_loopback();
     let expected = convert(&site, &write(&stream(false))).1;
@@ -172,7 +175,7 @@ fn refusal_of(file: &[u8]) -> String {
     ran.err
 }
 
-/// A capture of [`stream`] with each packet wrapped.
+/// Returns a capture of [`stream`] in which `wrap` has encapsulated each packet.
 fn wrapped(link_type: u32, ipv6: bool, wrap: impl Fn(&[u8]) -> Vec<u8>) -> Vec<u8> {
     let records = stream(ipv6).into_iter().map(|(time, ip)| (time, wrap(&ip)));
     write_as(link_type, false, false, &Vec::from_iter(records))
@@ -182,7 +185,7 @@ fn hex(text: &str) -> Vec<u8> {
     hex::decode(text.replace(' ', "")).unwrap()
 }
 
-/// A header in hexadecimal, and what follows it.
+/// Returns `header`, which is given in hexadecimal, followed by `rest`.
 fn after(header: &str, rest: &[u8]) -> Vec<u8> {
     [&hex(header), rest].concat()
 }

@@ -1,4 +1,4 @@
-//! A command that fails leaves its output files as they were, and special files keep working.
+//! Checks that a command that fails leaves its output files unchanged, and that special files work as outputs.
 
 use super::*;
 use nix::sys::signal::Signal;
@@ -8,7 +8,7 @@ use std::process::Stdio;
 
 const OLD: &str = "the old contents";
 
-/// A second of G.711.
+/// Returns a capture with one second of G.711.
 fn speech() -> Vec<u8> {
     let packet = |frame: u32| {
         let mut packet = rtp_with(7, frame as u16, 160 * frame, &[0x80; 160]);
@@ -18,7 +18,7 @@ fn speech() -> Vec<u8> {
     write(&Vec::from_iter((0..50).map(packet)))
 }
 
-/// Has the capture `in`, and `bearer`, which is what `convert` makes of it.
+/// Creates a site with two files: the capture `in`, and `bearer`, which is the output of `convert` for it.
 fn site_with_captures() -> Site {
     let site = Site::on_loopback();
     site.write("in", speech());
@@ -26,12 +26,12 @@ fn site_with_captures() -> Site {
     site
 }
 
-/// Ends the capture with a record whose length is absurd.
+/// Appends a record with an impossibly large length to the capture.
 fn damaged(capture: &[u8]) -> Vec<u8> {
     [capture, &[0; 8], &[0xff, 0xff, 0xff, 0x7f], &[0; 100]].concat()
 }
 
-/// The name and contents of each file in the site's folder and in `heard`.
+/// Returns the path and contents of each file in the site's directory and in its subdirectory `heard`.
 fn files(site: &Site) -> std::collections::BTreeMap<std::path::PathBuf, Vec<u8>> {
     let entries = ["", "heard"].into_iter().flat_map(|name| fs::read_dir(site.path(name)).unwrap());
     let paths = entries.map(|entry| entry.unwrap().path()).filter(|path| path.is_file());

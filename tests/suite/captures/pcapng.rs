@@ -1,4 +1,4 @@
-//! The blocks and options of pcapng, in both byte orders.
+//! Tests the blocks and options of pcapng, in both byte orders.
 
 use super::*;
 
@@ -14,7 +14,7 @@ struct Order {
 const ORDERS: [Order; 2] = [Order { is_big_endian: false }, Order { is_big_endian: true }];
 
 impl Order {
-    /// Encodes each value in its number of octets.
+    /// Encodes fields, each given as a value and its length in octets.
     fn fields(self, fields: &[(u64, usize)]) -> Vec<u8> {
         let encode = |&(value, len): &(u64, usize)| match self.is_big_endian {
             true => value.to_be_bytes()[8 - len..].to_vec(),
@@ -37,7 +37,7 @@ impl Order {
         [self.fields(&[(kind, 4), len]), body, self.fields(&[len])].concat()
     }
 
-    /// A Section Header Block, and an interface of raw IP with these options.
+    /// Returns a Section Header Block, followed by an Interface Description Block for raw IP with these options.
     fn section(self, snap_len: u64, options: &[u8]) -> Vec<u8> {
         let header = [(0x1a2b_3c4d, 4), (1, 2), (0, 2), (u64::MAX, 8)];
         let interface = self.block(1, &[(101, 2), (0, 2), (snap_len, 4)], options);

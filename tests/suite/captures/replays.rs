@@ -1,4 +1,4 @@
-//! What `replay` sends, and what it says of it.
+//! Tests the packets that `replay` sends and the messages that it prints.
 
 use super::flows::{burst, two_legs};
 use super::*;

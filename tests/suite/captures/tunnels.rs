@@ -1,4 +1,4 @@
-//! RTP in tunnels, with their options, over both IP versions and inside one another.
+//! Tests captures of RTP in tunnels: with their optional headers, over both IP versions, and nested.
 
 use super::*;
 
@@ -118,7 +118,7 @@ const TUNNELS: [(&str, Wrap); 29] = [
     }),
 ];
 
-/// These keep the datagram, and not its IP header.
+/// Encapsulations that carry the UDP datagram or its payload, without the original IP header.
 const RELAYS: [(&str, Wrap); 5] = [
     ("ESP in transport mode", |v6, ip| in_ip(v6, 50, &esp(0, 12, 17, udp_of(ip)))),
     ("a TURN channel", |v6, ip| in_udp(v6, 3478, &after("4001 002d", &udp_of(ip)[8..]))),
@@ -207,7 +207,7 @@ fn other_protocols_in_esp_with_a_null_cipher_are_counted_as_what_they_are() {
     ] {
         let mut records = stream(false);
         for (iv, icv) in [(0, 12), (0, 16), (8, 16), (0, 24), (0, 32)] {
-            // Each length of padding.
+            // Cover every possible length of ESP padding.
             for data_len in 0..4 {
                 let packet = esp(iv, icv, protocol, &after(header, &vec![0; data_len]));
                 let like_rtp = after("80600001", &packet[4..]);

@@ -1,11 +1,11 @@
-//! What is on the bearers.
+//! Decodes the packets that the sidecar broadcasts on a bearer, and provides the test keys.
 
 use super::{be16, be32, field};
 use mb2u::rohc::{self, Decompressor};
 use mb2u::srtp::{Key, Receiver};
 use std::net::{IpAddr, SocketAddr};
 
-/// Key number `n`, as the library and the file write it.
+/// Returns test key number `n`. [`key_json`] and [`keys`] return the same key for the API and the configuration file.
 pub fn key(n: u8) -> Key {
     Key::new([n; 16], [0x5a; 12]).with_mki(&[n; 4])
 }
@@ -14,7 +14,7 @@ pub fn key_json(n: u8) -> serde_json::Value {
     serde_json::json!({ "master_key": hex::encode([n; 16]), "master_salt": "5a".repeat(12), "mki": hex::encode([n; 4]) })
 }
 
-/// Named `k1`, `k2` and so on.
+/// Returns the TOML tables of the given test keys, which are named `k1`, `k2` and so on.
 pub fn keys(numbers: impl IntoIterator<Item = u8>) -> String {
     numbers
         .into_iter()
@@ -22,13 +22,15 @@ pub fn keys(numbers: impl IntoIterator<Item = u8>) -> String {
         .collect()
 }
 
+/// Decrypts an SRTP or SRTCP packet with test key `n`, using a new receiver that has no earlier state.
 pub fn open(n: u8, packet: &[u8]) -> Vec<u8> {
     let mut clear = Vec::new();
     Receiver::new(&key(n)).unprotect(packet, &mut clear).unwrap();
     clear
 }
 
-/// The key's number, whether it is SRTCP, the SSRC and the index of a packet under [`key`].
+/// Returns what identifies the nonce of a packet encrypted with a test [`key`]: the key's number, whether the packet is
+/// SRTCP, the SSRC and the index. An SRTCP index includes the E flag.
 pub fn nonce(packet: &[u8]) -> (u8, bool, u32, u64) {
     let end = packet.len();
     match packet[1] {
@@ -51,7 +53,7 @@ pub enum What {
     Floor(u8),
 }
 
-/// An inner packet.
+/// An inner IP packet of the MB2-U tunnel, after ROHC decompression.
 #[derive(Debug, Clone)]
 pub struct Inner {
     pub ms: u64,
@@ -60,6 +62,7 @@ pub struct Inner {
     pub ip: Vec<u8>,
     pub payload: Vec<u8>,
     pub rohc: rohc::Packet,
+    /// The length of the MB2-U payload, before decompression.
     pub octets: usize,
 }
 
@@ -80,7 +83,7 @@ impl Inner {
         Ok(Self { ms, bmsc_port, to, payload, ip, rohc, octets: datagram.len() })
     }
 
-    /// RTCP must be in the clear.
+    /// Classifies the packet. Panics if it is encrypted RTCP.
     pub fn what(&self) -> What {
         match (self.payload[1], &self.payload[8..12], self.payload[0] & 0x1f) {
             (204, b"MCPT", subtype) => What::Floor(subtype),
@@ -96,7 +99,7 @@ impl Inner {
         self.payload[1] != 204
     }
 
-    /// Of a Map with a floor port and a floor SSRC: those two, and the media port.
+    /// Returns the floor port, the floor SSRC and the media port of a Map. The Map must have all three.
     pub fn subchannel(&self) -> (u16, u32, u16) {
         let value = field(&self.payload, 0).unwrap();
         (be16(value, 4), be32(value, 6), be16(value, 12))

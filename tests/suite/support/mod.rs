@@ -1,4 +1,4 @@
-//! Packets, configurations and readers written apart from the product's own.
+//! Test helpers. The packet builders and parsers here are written independently of the product's own.
 
 pub mod air;
 pub mod packets;

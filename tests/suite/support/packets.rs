@@ -1,4 +1,4 @@
-//! RTP and floor control, made by hand.
+//! Builds and parses RTP and floor control packets without using the product's code.
 
 pub const REQUEST: u8 = 0;
 pub const GRANTED: u8 = 1;
@@ -30,12 +30,13 @@ pub fn rtp_with(ssrc: u32, sequence: u16, timestamp: u32, payload: &[u8]) -> Vec
     .concat()
 }
 
-/// A talker's `frame`th packet of AMR-WB.
+/// Returns a talker's RTP packet for frame number `frame`, with the size and timestamp step of AMR-WB.
 pub fn rtp(ssrc: u32, frame: u32) -> Vec<u8> {
     rtp_with(ssrc, frame as u16, frame.wrapping_mul(320), &[frame as u8; 33])
 }
 
-/// With a Message Sequence Number, and naming `talker` as the granted party and by SSRC.
+/// Returns a floor message whose Message Sequence Number is `number`. It identifies `talker` both as the granted party
+/// and by SSRC.
 pub fn floor_naming(subtype: u8, number: u16, talker: u32) -> Vec<u8> {
     let header = [&[0x80 | subtype, 204, 0, 8], &SERVER_SSRC.to_be_bytes()[..], b"MCPT"].concat();
     let user = format!("sip:{talker:03}@ex");
@@ -63,17 +64,17 @@ pub fn with_field(mut message: Vec<u8>, id: u8, value: &[u8]) -> Vec<u8> {
     message
 }
 
-/// With a Floor Indicator.
+/// Appends a Floor Indicator field to a floor message.
 pub fn flagged(message: Vec<u8>, flags: u16) -> Vec<u8> {
     with_field(message, 13, &flags.to_be_bytes())
 }
 
-/// Those of a compound packet.
+/// Splits a compound RTCP packet into its messages.
 pub fn messages(mut rtcp: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || rtcp.split_off(..4 + 4 * usize::from(be16(rtcp.get(..4)?, 2))))
 }
 
-/// The value of a field of an APP packet.
+/// Returns the value of field `id` in an RTCP APP packet.
 pub fn field(app: &[u8], id: u8) -> Option<&[u8]> {
     let mut rest = &app[12..];
     while let [found, len, ..] = *rest {

@@ -1,8 +1,8 @@
-//! Capture files, made and read by hand.
+//! Writes and reads pcap files without using the product's code.
 
 use std::net::{IpAddr, SocketAddr};
 
-/// The ones' complement of the ones' complement sum.
+/// Returns the Internet checksum: the ones' complement of the ones' complement sum.
 pub fn checksum(bytes: &[u8]) -> u16 {
     let sum: u32 = bytes
         .chunks(2)
@@ -11,7 +11,7 @@ pub fn checksum(bytes: &[u8]) -> u16 {
     !((sum - 1) % 0xffff + 1) as u16
 }
 
-/// With no UDP checksum, as offload leaves it.
+/// Returns a UDP/IP packet whose UDP checksum is not filled in, as in a capture on a host with checksum offload.
 pub fn udp_packet(from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Vec<u8> {
     let len = 8 + payload.len() as u16;
     let udp =
@@ -43,7 +43,7 @@ pub fn udp_packet(from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Vec<u8> {
     }
 }
 
-/// A time in microseconds, and a frame.
+/// A capture record: its timestamp in microseconds, and its frame.
 pub type Record = (u64, Vec<u8>);
 
 pub fn write_as(
@@ -73,12 +73,12 @@ pub fn write_as(
     file
 }
 
-/// Raw IP.
+/// Returns a little-endian pcap file with the raw IP link type and microsecond timestamps.
 pub fn write(records: &[Record]) -> Vec<u8> {
     write_as(101, false, false, records)
 }
 
-/// Reads what [`write`] writes.
+/// Parses a pcap file in the format that [`write`] produces.
 pub fn read(file: &[u8]) -> Vec<Record> {
     assert_eq!((&file[..4], file[20]), (&[0xd4, 0xc3, 0xb2, 0xa1][..], 101));
     let (mut rest, mut records) = (&file[24..], Vec::new());

@@ -1,4 +1,4 @@
-//! The program, run as a user runs it.
+//! Runs the `mb2u` binary as a child process, the way a user would.
 
 use super::veth::{self, Veth};
 use super::{Inner, bearer, call};
@@ -18,9 +18,10 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-/// Only a failing test waits this long.
+/// How long a test waits for something before it fails.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
+/// Polls until the condition holds. Panics, quoting `what`, after [`TIMEOUT`].
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
@@ -35,10 +36,11 @@ pub struct Ran {
     pub err: String,
 }
 
-/// A folder and a loopback address of one test's own, so that tests can use the same ports.
+/// One test's environment: a temporary directory and a loopback address of its own, so that tests running in parallel
+/// can use the same port numbers.
 pub struct Site {
     directory: tempfile::TempDir,
-    /// The sidecar's.
+    /// The sidecar's IP address.
     pub ip: Ipv4Addr,
     veth: Option<Veth>,
 }
@@ -48,7 +50,7 @@ impl Site {
         Self::with(Veth::if_wanted)
     }
 
-    /// For a test that runs no sidecar.
+    /// Creates a site that never uses veth, for a test that runs no sidecar.
     pub fn on_loopback() -> Self {
         Self::with(|_| None)
     }
@@ -62,6 +64,7 @@ impl Site {
         Self { directory: tempfile::tempdir().unwrap(), ip, veth }
     }
 
+    /// Returns the socket address that `port` has in this site.
     pub fn at(&self, port: u16) -> SocketAddr {
         (if self.veth.is_some() { veth::host_of(port) } else { self.ip }, port).into()
     }
@@ -93,7 +96,7 @@ impl Site {
         serde_json::from_slice(&self.read(name)).unwrap()
     }
 
-    /// Writes `mb2u.toml`, with 127.0.0.1 standing for this site's address.
+    /// Writes `mb2u.toml`, replacing 127.0.0.1 with this site's address.
     pub fn configure(&self, config: &str) {
         self.write("mb2u.toml", self.translate(config));
     }
@@ -113,20 +116,20 @@ impl Site {
         finish(&mut self.command(arguments))
     }
 
-    /// Runs a command that must succeed, and gives its output.
+    /// Runs a command, asserts that it succeeds, and returns its standard output.
     pub fn ok(&self, arguments: &str) -> String {
         let ran = self.run(arguments);
         assert_eq!(ran.code, 0, "mb2u {arguments}: {}", ran.err);
         ran.out
     }
 
-    /// Starts a command whose output goes to `NAME.out` and `NAME.log`.
+    /// Starts a command with its standard output in `NAME.out` and its standard error in `NAME.log`.
     pub fn spawn(&self, name: &str, command: &mut Command) -> Process {
         let file = |ending| File::create(self.path(&format!("{name}.{ending}"))).unwrap();
         Process(command.stdout(file("out")).stderr(file("log")).spawn().unwrap())
     }
 
-    /// Starts the sidecar on `mb2u.toml`, and waits until it serves.
+    /// Starts the sidecar with `mb2u.toml`, and waits until its API responds.
     pub fn start(&self, flags: &str) -> Process {
         let mut process =
             self.spawn("run", &mut self.command(&format!("run --config mb2u.toml {flags}")));
@@ -140,7 +143,8 @@ impl Site {
         process
     }
 
-    /// Starts a sidecar in the place of `old`, which must end well. The log is `run.log` again.
+    /// Starts a new process that takes over from `old`, which must exit with code 0, and stores the new process in
+    /// `old`. The old log is moved to `old.log`, and the new process logs to `run.log`.
     pub fn take_over(&self, old: &mut Process, flags: &str) {
         fs::rename(self.path("run.log"), self.path("old.log")).unwrap();
         let mut new = self.spawn(
@@ -158,14 +162,15 @@ impl Site {
         *old = new;
     }
 
-    /// With bearer 0, call 0, and keys 1 to 4.
+    /// Starts the sidecar with bearer 0, call 0, and keys 1 to 4.
     pub fn start_simple(&self, bearer_extra: &str, call_extra: &str, flags: &str) -> Process {
         self.configure(&(super::keys(1..=4) + &bearer(0, bearer_extra) + &call(0, call_extra)));
         self.start(flags)
     }
 
     pub fn socket(&self, port: u16) -> UdpSocket {
-        // Another test's child has a copy of the port's last socket until it has run `exec`.
+        // Retry, because a child that another test has forked holds a duplicate of the port's previous socket until it
+        // calls `exec`.
         let bind = || {
             let mut socket = None;
             eventually("the port is free", || {
@@ -176,16 +181,16 @@ impl Site {
         };
         let socket = self.veth.as_ref().map_or_else(bind, |it| it.on(veth::host_of(port), bind));
         socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
-        // For root, whatever the host's limit.
+        // When running as root, this enlarges the buffer beyond the host's limit.
         let _ = setsockopt(&socket, RcvBufForce, &(32 << 20));
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket
     }
 
-    /// How many sockets of the sidecar's host are bound to one of its ports.
+    /// Counts the UDP sockets that are bound to `port` on the sidecar's address.
     pub fn sockets_on(&self, port: u16, sidecar: &Process) -> usize {
         let local = format!(": {:08X}:{port:04X} ", u32::from_ne_bytes(self.ip.octets()));
-        // The kernel may skip a line while other sockets come and go.
+        // Read the table three times, because the kernel may skip a line while other sockets open and close.
         let count = |_| {
             let table = fs::read_to_string(format!("/proc/{}/net/udp", sidecar.0.id())).unwrap();
             let lines = table.lines().filter(|line| line.contains(&local));
@@ -199,7 +204,7 @@ impl Site {
         Bmsc { socket: self.socket(6000 + n), decompressor: Decompressor::new(15).unwrap() }
     }
 
-    /// Sends a request, and gives the connection.
+    /// Sends an HTTP request to the control socket, and returns the connection with the response unread.
     pub fn open(
         &self,
         method: &str,
@@ -209,7 +214,7 @@ impl Site {
     ) -> io::Result<UnixStream> {
         let mut stream = UnixStream::connect(self.path("state/api"))?;
         stream.set_read_timeout(Some(PATIENCE))?;
-        // A refusal may come, and end the connection, before all of a long body is written.
+        // The sidecar may refuse the request and close the connection before all of a long body is written.
         let _ = stream.write_all(
             format!(
                 "{method} {path} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}",
@@ -230,7 +235,7 @@ impl Site {
         Ok((head.into(), body.into()))
     }
 
-    /// The answer's head and its body.
+    /// Sends an HTTP request, and returns the head and the body of the response.
     pub fn fetch(&self, method: &str, path: &str, body: &str) -> (String, String) {
         self.try_fetch(method, path, body).unwrap()
     }
@@ -244,7 +249,7 @@ impl Site {
         self.try_request(method, path, body).unwrap()
     }
 
-    /// Must succeed.
+    /// Sends a PUT request, and asserts that it succeeds.
     pub fn put(&self, path: &str, body: &Value) {
         let answer = self.request("PUT", path, &body.to_string());
         assert!(matches!(answer.0, 200 | 201), "PUT {path}: {answer:?}");
@@ -254,11 +259,12 @@ impl Site {
         self.request("GET", path, "").1
     }
 
-    /// What [`bearer`] or [`call`] gives, as the API takes it.
+    /// Converts a TOML table from [`bearer`] or [`call`] into a JSON body for the API.
     pub fn object(&self, table: &str) -> Value {
         toml::from_str(self.translate(table).split_once('\n').unwrap().1).unwrap()
     }
 
+    /// Waits until the sidecar has received at least `packets` packets, and returns its status.
     pub fn status_when_in(&self, packets: u64) -> Value {
         eventually("the packets arrive", || {
             self.get("/v1/status")["packets_in"].as_u64().unwrap() >= packets
@@ -270,21 +276,21 @@ impl Site {
         serde_json::from_value(self.get("/v1/status")["set_aside"].take()).unwrap()
     }
 
-    /// Makes the state directory.
+    /// Creates the state directory with the given format number and database contents.
     pub fn store(&self, format: &str, database: &[u8]) {
         fs::create_dir(self.path("state")).unwrap();
         self.write("state/state.redb", database);
         self.write("state/format", format!("{format}\n"));
     }
 
-    /// What a run of the release with format 1 left when it was killed.
+    /// Creates the state directory that a release with storage format 1 left behind when it was killed.
     pub fn store_format_1(&self) {
         let (packed, mut database) = (include_bytes!("../../data/format-1.redb.gz"), Vec::new());
         flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut database).unwrap();
         self.store("1", &database);
     }
 
-    /// What the sidecar keeps in shared memory.
+    /// Returns the paths of the sidecar's write-ahead logs in shared memory.
     pub fn notes(&self) -> Vec<PathBuf> {
         let Ok(state) = self.path("state").metadata() else { return vec![] };
         let path =
@@ -292,7 +298,7 @@ impl Site {
         ["conversations", "unspent"].map(path).into_iter().filter(|path| path.exists()).collect()
     }
 
-    /// Loses what a reboot would.
+    /// Deletes the sidecar's files in shared memory, as a reboot of the host would.
     pub fn reboot(&self) {
         self.notes().iter().for_each(|note| _ = fs::remove_file(note));
     }
@@ -315,7 +321,7 @@ pub fn finish(command: &mut Command) -> Ran {
     Ran { code: output.status.code().unwrap(), out, err }
 }
 
-/// Is killed when dropped.
+/// A child process that is killed with SIGKILL when this value is dropped.
 pub struct Process(pub Child);
 
 impl Process {
@@ -323,7 +329,7 @@ impl Process {
         kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
     }
 
-    /// Returns once it has stopped.
+    /// Sends SIGSTOP, and waits until the process has stopped.
     pub fn pause(&self) {
         self.signal(Signal::SIGSTOP);
         waitpid(Pid::from_raw(self.0.id() as i32), Some(WaitPidFlag::WUNTRACED)).unwrap();
@@ -347,7 +353,7 @@ impl Drop for Process {
     }
 }
 
-/// A connection to the control socket that is kept for many requests.
+/// An HTTP/1.1 connection to the control socket that stays open for many requests.
 pub struct KeptConnection(pub io::BufReader<UnixStream>);
 
 impl KeptConnection {
@@ -385,6 +391,7 @@ pub fn receive(socket: &UdpSocket) -> Vec<u8> {
     buffer[..len].into()
 }
 
+/// A mock BM-SC, which receives and decompresses one bearer's datagrams.
 pub struct Bmsc {
     pub socket: UdpSocket,
     pub decompressor: Decompressor,

@@ -1,4 +1,4 @@
-//! The pipeline on a virtual clock.
+//! A test fixture that drives the pipeline on a virtual clock, and builders for configuration tables.
 
 use super::Inner;
 use mb2u::rohc::Decompressor;
@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-/// Tables in TOML, where `extra` replaces the keys that it repeats.
+/// Returns a TOML table. The lines of `extra` are appended, and override the defaults that have the same key.
 fn table(header: String, defaults: String, extra: &str) -> String {
     let is_repeated =
         |line: &&str| extra.lines().any(|own| own.split(' ').next() == line.split(' ').next());
@@ -19,7 +19,7 @@ fn table(header: String, defaults: String, extra: &str) -> String {
     lines.map(|line| format!("{line}\n")).collect()
 }
 
-/// Bearer `bN`, whose BM-SC has port 6000 + N.
+/// Returns the table of bearer `bN`, whose BM-SC listens on port 6000 + N.
 pub fn bearer(n: u16, extra: &str) -> String {
     let defaults = format!(
         "tmgi = '{n:06x}99f907'\nbmsc = '127.0.0.1:{}'\nsource = '192.0.2.4'\ngeneral_purpose = '239.10.0.1:40000'\n\
@@ -32,7 +32,7 @@ pub fn bearer(n: u16, extra: &str) -> String {
 pub const INNER_IPV6: &str =
     "source = '2001:db8::4'\ngeneral_purpose = '[ff3e::1]:40000'\nsubchannel_address = 'ff3e::2'";
 
-/// Call `cN`, which listens on port 5000 + N.
+/// Returns the table of call `cN`, which listens on port 5000 + N.
 pub fn call(n: u16, extra: &str) -> String {
     table(
         format!("[calls.c{n}]"),
@@ -45,6 +45,7 @@ pub fn local(port: u16) -> SocketAddr {
     ([127, 0, 0, 1], port).into()
 }
 
+/// A pipeline on a virtual clock, together with everything that it has sent.
 pub struct Rig {
     pub pipeline: Pipeline,
     pub ms: u64,
@@ -52,7 +53,7 @@ pub struct Rig {
     out: Output,
     handsets: BTreeMap<u16, Decompressor>,
     on_air: Vec<Inner>,
-    /// To ports from 7000 up: acks and members.
+    /// The port and payload of each datagram sent to port 7000 or above: Floor Acks, and unicast for members.
     unicast: Vec<(u16, Vec<u8>)>,
 }
 
@@ -71,7 +72,7 @@ impl Rig {
         }
     }
 
-    /// Bearer 0 and call 0.
+    /// Creates a pipeline with bearer 0, call 0, and keys 1 to 4.
     pub fn simple(bearer_extra: &str, call_extra: &str) -> Self {
         Self::new(&(super::keys(1..=4) + &bearer(0, bearer_extra) + &call(0, call_extra)))
     }
@@ -107,12 +108,12 @@ impl Rig {
         verdict
     }
 
-    /// From port 7004.
+    /// Sends a datagram to call number `call`, from port 7004.
     pub fn send(&mut self, call: u16, datagram: &[u8]) -> Result<(), DropReason> {
         self.send_from(local(7004), 5000 + call, datagram)
     }
 
-    /// Sends the frames 20 ms apart.
+    /// Sends one RTP packet per frame, 20 ms apart.
     pub fn talk(&mut self, call: u16, ssrc: u32, frames: impl IntoIterator<Item = u32>) {
         for frame in frames {
             self.send(call, &super::rtp(ssrc, frame)).unwrap();
@@ -145,6 +146,7 @@ impl Rig {
         self.collect();
     }
 
+    /// Removes and returns the packets that have been broadcast so far.
     pub fn on_air(&mut self) -> Vec<Inner> {
         std::mem::take(&mut self.on_air)
     }
@@ -153,7 +155,7 @@ impl Rig {
         std::mem::take(&mut self.unicast)
     }
 
-    /// Such as `mapped c0 b0` and `refused c1 no_port`.
+    /// Removes the pending events and returns them as text, such as `mapped c0 b0` or `refused c1 no_port`.
     pub fn events(&mut self) -> Vec<String> {
         let describe = |event: mb2u::Event| {
             let words = [

@@ -1,4 +1,4 @@
-//! Seeded RTP/UDP/IP streams in which every field that ROHC knows changes now and then.
+//! Generates seeded RTP/UDP/IP streams in which every header field that ROHC compresses changes occasionally.
 
 use super::pcap::{checksum, udp_packet};
 use fastrand::Rng;
@@ -22,7 +22,7 @@ struct Flow {
     behaviour: IpId,
     counter: u16,
     with_checksum: bool,
-    /// Padding and extension.
+    /// The RTP padding and extension bits.
     flags: u8,
     payload_type: u8,
     sequence: u16,
@@ -85,10 +85,10 @@ impl Flow {
             10 => self.timestamp = self.timestamp.wrapping_add(random.u32(..) >> random.u32(..32)),
             11 => self.sequence = random.u16(..),
             12..=14 => self.counter = self.counter.wrapping_add(jump as u16),
-            // Loss and reordering before the compressor.
+            // Simulate loss and reordering upstream of the compressor.
             15 | 16 => self.skip(jump),
             17 => self.skip(-random.i32(1..8)),
-            // Silence, through which the host may have sent other packets.
+            // Simulate silence, during which the host may have sent other packets and so advanced its IP-ID.
             _ => {
                 self.timestamp = self.timestamp.wrapping_add(self.stride.wrapping_mul(jump as u32));
                 self.counter = self.counter.wrapping_add(pick(random, &[0, 0, 3]));
@@ -157,7 +157,7 @@ impl Flow {
     }
 }
 
-/// A channel's settings, and its packets with their times.
+/// Returns random settings for a ROHC channel, and random packets with their send times.
 pub fn random_channel(seed: u64, packets: usize) -> (Settings, Vec<(Duration, Vec<u8>)>) {
     let random = &mut Rng::with_seed(seed);
     let mut settings = Settings::default();
@@ -182,7 +182,7 @@ pub fn random_channel(seed: u64, packets: usize) -> (Settings, Vec<(Duration, Ve
         }
         let mut packet = flows[at].next(random);
         let rtp_at = if flows[at].ipv6 { 48 } else { 28 };
-        // RTCP, and RTP of another version, are for profile 0x0000.
+        // RTCP, and RTP with a different version number, must use profile 0x0000.
         match random.u8(..60) {
             0 => packet[rtp_at + 1] = 200,
             1 => packet[rtp_at] &= 0x3f,

@@ -1,5 +1,5 @@
-//! With `MB2U_TEST_VETH` set, the live tests run across a veth link with the sidecar on AF_XDP.
-//! That takes root, and `scripts/check-outside` does it.
+//! If `MB2U_TEST_VETH` is set, the tests that start a sidecar run across a veth link, with the sidecar using AF_XDP.
+//! This needs root. `scripts/check-outside` runs the suite in this way.
 
 use std::fs::File;
 use std::net::Ipv4Addr;
@@ -9,7 +9,7 @@ pub const INTERFACE: &str = "link0";
 pub const SIDECAR: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
 pub const OTHERS: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
 
-/// Two network namespaces.
+/// Two network namespaces joined by a veth link: one for the sidecar, and one for its peers.
 pub struct Veth {
     name: String,
 }
@@ -18,7 +18,8 @@ fn ip(arguments: &str) {
     assert!(Command::new("ip").args(arguments.split(' ')).status().unwrap().success());
 }
 
-/// Calls, a fixed outer source and the metrics are the sidecar's.
+/// Returns the host that owns `port`. The sidecar owns the calls' ports, the fixed outer source port and the HTTP
+/// ports.
 pub fn host_of(port: u16) -> Ipv4Addr {
     if matches!(port, 5000..6000 | 6900 | 9000..10_000) { SIDECAR } else { OTHERS }
 }
@@ -40,10 +41,11 @@ impl Veth {
                 ip(&format!("-n {} {command}", veth.namespace(host)));
             }
             veth.turn_off_vlan_offload(host);
-            // As over loopback, every datagram to a closed port is answered.
+            // Disable ICMP rate limiting, so that every datagram to a closed port gets an error, as on loopback.
             veth.on(host, || std::fs::write("/proc/sys/net/ipv4/icmp_ratemask", "0").unwrap());
         }
-        // Whatever else the test opens is then on the link too, and can reach nothing beyond it.
+        // Move this thread into the peers' namespace, so that any other socket that the test opens is also on the link
+        // and can reach nothing beyond it.
         veth.enter(OTHERS);
         Some(veth)
     }
@@ -88,7 +90,8 @@ impl Drop for Veth {
     }
 }
 
-/// Puts each loopback address on its host. Beyond loopback a call must say whom it hears.
+/// Replaces each loopback address in a configuration with the address of the host that owns the port. Also adds `from`
+/// to calls that lack it, because a call that is not on loopback requires it.
 pub fn translate(config: &str) -> String {
     let table = |text: &str| {
         let needs_sender = text.contains("\nlisten = '127.0.0.1") && !text.contains("\nfrom");
