@@ -1,5 +1,6 @@
-//! What waits for a full queue. A late Map or Floor Taken is still of use. Late speech is not, so
-//! it waits only briefly, and only in an emergency or if a lower rank can make way for it.
+//! Packets that are kept for another attempt because a send queue was full. A late Map or Floor Taken is still useful,
+//! but late speech is not. So speech is kept only briefly, and only if it belongs to an emergency or if speech of a
+//! lower pre-emption priority can be dropped in its place.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::pipeline::{Output, Packet};
@@ -7,20 +8,22 @@ use crate::subchannel::Rank;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-/// Of control, and of media.
+/// Control packets and media packets each have this limit.
 const MOST: usize = 512;
-/// Media waits this long, and as long again for each lower rank that waits too.
+/// A media packet is kept for this long, plus the same again for each lower priority that also has packets waiting.
 const PATIENCE: Nanos = 40 * MILLISECOND;
 const MOST_LOWER_RANKS: usize = 7;
 
-/// A media packet's rank, and since when it has waited.
+/// A media packet's pre-emption priority and the time at which it began to wait. `None` for a control packet, and for
+/// media that may not wait.
 pub(super) type WaitingMedia = Option<(Rank, Nanos)>;
 
-/// Packets keep their order, or a group's speech could follow the next group's Map.
+/// The packets that a full send queue refused. They stay in order, because otherwise one group's speech could be sent
+/// after the Map that gives its subchannel to the next group.
 #[derive(Default)]
 pub(super) struct Backlog {
     pub out: Output,
-    /// One for each packet.
+    /// One entry for each packet in `out`.
     pub waiting: Vec<WaitingMedia>,
     media: usize,
 }
@@ -34,7 +37,7 @@ impl Backlog {
         self.out.packets.iter().any(|packet| packet.destination == destination)
     }
 
-    /// Tells whether the packet was kept.
+    /// Copies packet number `at` of `from`, if it may wait and the limit allows. Returns whether the packet was kept.
     pub fn offer(&mut self, from: &Output, at: u32, waiting: WaitingMedia) -> bool {
         let packet = &from.packets[at as usize];
         let is_kept = match packet.media {
@@ -59,7 +62,8 @@ impl Backlog {
         (0..self.waiting.len() as u32).collect()
     }
 
-    /// The positions of those that are still worth sending.
+    /// Returns the positions of the packets that are still worth sending: all control packets, and the media packets
+    /// that have not waited too long.
     pub fn in_time(&self, now: Nanos) -> Vec<u32> {
         let ranks: BTreeSet<_> = self.waiting.iter().flatten().map(|(rank, _)| rank).collect();
         let mut positions = self.all();

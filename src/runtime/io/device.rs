@@ -1,4 +1,4 @@
-//! The seam between a worker and the wire.
+//! The interface through which a worker sends and receives on the network.
 
 use super::{NewSockets, TunnelSocket};
 use crate::clock::Nanos;
@@ -11,15 +11,15 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Marks the event by which another thread ends [`Device::wait`].
+/// The token of the event with which another thread interrupts [`Device::wait`].
 pub(crate) const WAKER: mio::Token = mio::Token(usize::MAX);
 
 pub(crate) type Arrivals<'a> = ArrayVec<Arrival<'a>, BATCH>;
 
-/// For IPv4 and IPv6 members.
+/// The default sockets for unicast to members: the first for IPv4, and the second for IPv6.
 pub(crate) type UnicastSockets = [Option<Arc<UdpSocket>>; 2];
 
-/// Those that only the worker has.
+/// The sending sockets that belong to a worker alone. The control side has no copy of them.
 #[derive(Default)]
 pub(crate) struct SendingSockets {
     pub tunnels: Vec<(Slot, TunnelSocket)>,
@@ -28,13 +28,13 @@ pub(crate) struct SendingSockets {
 
 /// One worker's way to receive and send datagrams. Only [`Self::wait`] may block.
 ///
-/// A device never sees the shard. What the shard must learn, it appends to `feedback`.
+/// A device has no access to the shard. It reports losses and faults to the shard by appending to `feedback`.
 pub(crate) trait Device {
-    /// The memory that received datagrams lie in. The worker owns it, so that it can send while it
-    /// still has some of them to handle.
+    /// The memory that holds received datagrams. The worker owns it, so that the worker can send while it still has
+    /// received datagrams to process.
     type Batch: Default;
 
-    /// The control side has bound the port, and `sockets` has it.
+    /// Opens or closes a port. The control side has already bound a port that opens, and its socket is in `sockets`.
     fn change_port(
         &mut self,
         change: PortChange,
@@ -42,55 +42,55 @@ pub(crate) trait Device {
         feedback: &mut Vec<Feedback>,
     ) -> io::Result<()>;
 
-    /// From now on this worker reads the port too, by a socket of its own.
+    /// Makes this worker an additional reader of a port, with a socket of its own.
     fn share_port(&mut self, port: Slot, socket: Arc<UdpSocket>) -> io::Result<()>;
 
-    /// An emergency arrives on this port, so it is read ahead of the others from now on.
+    /// Reads this port ahead of the others from now on, because an emergency call arrives on it.
     fn read_first(&mut self, port: Slot);
 
-    /// Whether the ports receive into common buffers, so that none can be read ahead of another.
+    /// Returns whether all ports receive into common buffers, in which case no port can be read ahead of another.
     fn shares_buffers(&self) -> bool {
         false
     }
 
-    /// Gives a bearer its first socket or another one. What waits to be sent stays.
+    /// Sets or replaces a bearer's socket. The bearer's unsent packets are kept.
     fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>);
 
     fn remove_tunnel(&mut self, bearer: Slot);
 
-    /// Gives up a port that the kernel chose for sending. Tells whether it had it.
+    /// Releases an ephemeral port that the kernel chose for sending. Returns whether this device was using the port.
     fn vacate(&mut self, port: u16) -> bool;
 
-    /// Takes nothing more from the ports' sockets, which another process may then read. What it has
-    /// taken already, [`Self::receive`] still gives.
+    /// Stops reading the ports' sockets, so that another process can read them. [`Self::receive`] still returns the
+    /// datagrams that the device has already read.
     fn pause(&mut self) -> io::Result<()>;
 
     fn resume(&mut self) -> io::Result<()>;
 
     fn sending_sockets(&self) -> SendingSockets;
 
-    /// Goes on with another process's sockets for members, and with the bearers that it found
-    /// unreachable.
+    /// In a take-over, adopts the old process's unicast sockets and its list of unreachable bearers.
     fn inherit(&mut self, now: Nanos, unicast: UnicastSockets, unreachable: &[Slot]);
 
-    /// Returns when there is input, when the time is up, or when the worker is woken.
+    /// Blocks until there is input, the timeout expires, or another thread wakes the worker.
     fn wait(&mut self, timeout: Duration) -> io::Result<()>;
 
-    /// Whether [`Self::receive`] is worth calling before the next wait.
+    /// Returns whether [`Self::receive`] may have datagrams to return before the next wait.
     fn has_input(&self) -> bool;
 
-    /// Fills `arrivals`, which is empty. Each sender's datagrams keep their order.
+    /// Fills `arrivals`, which must be empty. The datagrams of each sender stay in order.
     fn receive<'a>(
         &mut self,
         batch: &'a mut Self::Batch,
         arrivals: &mut Arrivals<'a>,
     ) -> io::Result<()>;
 
-    /// Sends the backlog and then `out`. Each packet is sent, joins the backlog, or is reported
-    /// as lost.
+    /// Sends the packets that earlier calls left unsent, and then those in `out`. Each packet is sent, kept for another
+    /// attempt, or reported as lost.
     ///
-    /// `outranks` gives, for a bearer and a conversation, a rank that is an emergency's or is not the
-    /// lowest there. Only such a conversation's media may wait for a full queue.
+    /// Given a bearer and a conversation, `outranks` returns the conversation's pre-emption priority if the
+    /// conversation is an emergency or does not have the lowest priority on that bearer. When a send queue is full,
+    /// only the media of such conversations is kept.
     fn send(
         &mut self,
         now: Nanos,
@@ -99,16 +99,16 @@ pub(crate) trait Device {
         feedback: &mut Vec<Feedback>,
     );
 
-    /// Whether [`Self::send`] should be called again soon, even with nothing new.
+    /// Returns whether [`Self::send`] should be called again soon, even if there are no new packets.
     fn has_backlog(&self) -> bool;
 
-    /// Whether the interface has yet to take earlier datagrams. Unicast is then left in the
-    /// scheduler, where an emergency can still pass it.
+    /// Returns whether earlier datagrams are still waiting for the interface. If so, the worker leaves unicast in the
+    /// scheduler, where an emergency can still overtake it.
     fn is_congested(&self) -> bool;
 
-    /// When [`Self::check`] is next needed.
+    /// Returns the time at which [`Self::check`] must next be called.
     fn next_check(&self) -> Nanos;
 
-    /// Looks for faults that no send has met, and for BM-SCs that are back.
+    /// Looks for faults that no send has reported, and for BM-SCs that have become reachable again.
     fn check(&mut self, now: Nanos, feedback: &mut Vec<Feedback>);
 }

@@ -1,7 +1,7 @@
-//! The way to the wire. A worker knows it only as a [`Device`].
+//! Network I/O for the workers, which use it only through the trait [`Device`].
 //!
-//! `sockets` is the device for UDP sockets, and `xdp` puts AF_XDP in front of it. `backlog` and
-//! `reachability` do no I/O.
+//! `sockets` is the device for UDP sockets, and `xdp` adds an AF_XDP fast path in front of it. `unsent_packets` and
+//! `reachability` are pure logic, and do no I/O.
 
 mod backlog;
 mod device;

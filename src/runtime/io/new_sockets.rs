@@ -1,4 +1,4 @@
-//! Sockets on their way from the control side to the workers.
+//! Sockets that the control side has opened and passes to the workers.
 
 use super::TunnelSocket;
 use crate::config::Name;
@@ -7,13 +7,13 @@ use foldhash::HashMap;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
-/// The new sockets of one change, and the ports that it goes on using.
+/// The sockets that one configuration change has opened, and the existing ports that it still uses.
 #[derive(Default)]
 pub(crate) struct NewSockets {
     pub ports: HashMap<SocketAddr, Arc<UdpSocket>>,
-    /// By bearer. Each goes to its worker, which then alone has it.
+    /// The tunnel sockets, by bearer name. Each is moved to its bearer's worker, which becomes the only owner.
     pub tunnels: Mutex<HashMap<Name, TunnelSocket>>,
-    /// How many more sockets there will be.
+    /// How many sockets the change adds to those that are already open.
     pub new: usize,
 }
 

@@ -1,4 +1,4 @@
-//! Received datagrams, copied out of buffers that the kernel wants back at once.
+//! Copies of received datagrams, for receive buffers that must be returned to the kernel at once.
 
 use super::Arrivals;
 use crate::pipeline::Arrival;
@@ -6,7 +6,7 @@ use crate::pipeline::Arrival;
 #[derive(Default)]
 pub(crate) struct Payloads {
     bytes: Vec<u8>,
-    /// Each without its bytes, and with their number.
+    /// Each datagram's metadata, with an empty payload, and the length of its payload in `bytes`.
     arrivals: Vec<(Arrival<'static>, usize)>,
 }
 

@@ -1,9 +1,9 @@
-//! Whether a BM-SC can be reached, from the errors that come back and those that do not.
+//! Decides whether a BM-SC is reachable, from the presence or absence of ICMP errors.
 //!
-//! A host sends about one ICMP error a second to each address, whichever bearer caused it. So
-//! silence proves something only for a datagram sent when the host had an error to spare, and one
-//! bearer's errors can hide those of all the others. Bearers that are known to fail at such a host
-//! therefore take turns to send.
+//! A host limits its ICMP errors to about one per second for each address, whichever bearer caused them. So the absence
+//! of an error proves something only for a datagram that was sent while the rate limit allowed an error, and one
+//! bearer's errors can hide those of all the others. Bearers that are known to fail at such a host therefore take turns
+//! to send.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::threads::lock;
@@ -12,47 +12,54 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 
-/// After this, a host has an error to spare again.
+/// This long after an ICMP error, a host's rate limit allows the next one.
 const ERROR_INTERVAL: Nanos = 1050 * MILLISECOND;
-/// The longest that an error takes to come back and be noticed.
+/// The longest time that an ICMP error takes to come back and be noticed.
 const ROUND_TRIP: Nanos = 250 * MILLISECOND;
-/// A turn comes when the host has been quiet this long, which leaves room for others' trials.
+/// The next waiting bearer may send once the host has sent no error for this long. The margin over `ERROR_INTERVAL`
+/// leaves time for the trials of other bearers.
 const TURN: Nanos = 1500 * MILLISECOND;
-/// A shorter fault, as when a BM-SC restarts, holds nothing back.
+/// Bearers take turns only once a fault has lasted this long. So a short fault, such as the restart of a BM-SC, holds
+/// back no packets.
 const TURNS_AFTER: Nanos = 2 * SECOND;
-/// Sending must go well for this long. It outlasts the three seconds of a failing ARP.
+/// A bearer recovers only after sending without an error for this long. An ARP failure takes three seconds to be
+/// reported, so this is longer.
 const CALM: Nanos = 3500 * MILLISECOND;
-/// A host that has sent no error for this long is judged afresh.
+/// A host's record is deleted once the host has sent no error for this long.
 const FORGET_AFTER: Nanos = 5 * SECOND;
-/// A bearer with speech sends more often than this, and needs no probe.
+/// A bearer is probed only after sending nothing for this long. One that carries speech sends more often.
 const IDLE: Nanos = 100 * MILLISECOND;
 
-/// Why sending fails.
+/// The reason why sending on a bearer fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Fault {
     pub reason: &'static str,
-    /// The other host that said so.
+    /// The remote host that sent the ICMP error, if there was one.
     pub reporter: Option<IpAddr>,
 }
 
+/// A host that has recently sent ICMP errors.
 #[derive(Default)]
 struct Reporter {
     first_error: Nanos,
     last_error: Nanos,
     last_turn: Nanos,
-    /// The bearers that wait for a turn.
+    /// The IDs of the bearers that wait for a turn to send, in order.
     line: VecDeque<u64>,
 }
 
-/// What all workers know. It is locked only for a bearer that has trouble, or comes or goes.
+/// The ICMP state that all workers share. It is locked only for a bearer that is unreachable, or is being added or
+/// removed.
 #[derive(Default)]
 pub(crate) struct IcmpHosts {
-    /// How many bearers go to each.
+    /// The number of bearers for each BM-SC address.
     bmscs: HashMap<IpAddr, usize>,
     reporters: HashMap<IpAddr, Reporter>,
     next_id: u64,
 }
 
+/// The test of whether a bearer works again: a datagram is sent while the rate limit allows an ICMP error, and none
+/// comes back.
 #[derive(Clone, Copy, PartialEq)]
 enum Trial {
     Due,
@@ -60,17 +67,18 @@ enum Trial {
     Passed,
 }
 
+/// The state of a bearer that is considered unreachable.
 struct Trouble {
     reporter: Option<IpAddr>,
     at: Nanos,
     is_in_line: bool,
-    /// The first and the last send since.
+    /// The times of the first and the latest send since the fault.
     first_sent: Option<Nanos>,
     last_sent: Nanos,
     trial: Trial,
 }
 
-/// What a bearer is to do.
+/// What the sender of a bearer should do next.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Step {
     Wait,
@@ -103,7 +111,7 @@ impl Reachability {
     }
 
     pub fn note_fault(&mut self, now: Nanos, fault: Fault) {
-        // Linux does not limit errors over loopback.
+        // Linux does not rate-limit ICMP errors over loopback.
         let (reporter, mut is_in_line) = (fault.reporter.filter(|it| !it.is_loopback()), false);
         if let Some(address) = reporter {
             let IcmpHosts { bmscs, reporters, .. } = &mut *lock(&self.hosts);
@@ -140,7 +148,8 @@ impl Reachability {
         }
     }
 
-    /// While there is trouble, call this every few tens of milliseconds, after noting any faults.
+    /// Advances the recovery. While the bearer is unreachable, call this every few tens of milliseconds, after
+    /// recording any faults.
     pub fn step(&mut self, now: Nanos) -> Step {
         let Some(trouble) = &mut self.trouble else { return Step::Wait };
         let mut hosts = lock(&self.hosts);
@@ -152,11 +161,11 @@ impl Reachability {
         }
         trouble.is_in_line = reporter.line.contains(&self.id);
         match trouble.trial {
-            // Another bearer may have had the error that was this one's.
+            // Another bearer may have used up the rate limit, so this trial proves nothing.
             Trial::Since(start) if last_error >= start => trouble.trial = Trial::Due,
             Trial::Since(start) if now >= start + ROUND_TRIP => {
                 trouble.trial = Trial::Passed;
-                // What has mended one may have mended all.
+                // Whatever repaired this bearer may have repaired the others too, so let them all send.
                 reporter.line.clear();
             }
             Trial::Due
@@ -177,7 +186,7 @@ impl Reachability {
 }
 
 impl Trouble {
-    /// This bearer's, or a later one that its reporter has sent for another.
+    /// Returns the time of this bearer's error, or of a later error that the same host sent for another bearer.
     fn last_error(&self, hosts: &IcmpHosts) -> Nanos {
         let reporter = self.reporter.and_then(|address| hosts.reporters.get(&address));
         reporter.map_or(0, |reporter| reporter.last_error).max(self.at)
@@ -196,15 +205,15 @@ impl Drop for Reachability {
 mod tests {
     use super::*;
 
-    /// Ten bearers to a host that limits its errors as Linux does.
+    /// Ten bearers to a host that rate-limits its ICMP errors as Linux does.
     struct Network {
         bearers: Vec<Reachability>,
         open: [bool; 10],
         ms: u64,
-        /// The time between errors, and the credit for them.
+        /// The host's token bucket: the time that one error costs, and the time that has been saved up.
         interval_ms: u64,
         credit_ms: u64,
-        /// The time between a bearer's packets.
+        /// The interval between the packets of one bearer.
         packet_ms: u64,
         held_back_from_open: usize,
     }
@@ -225,7 +234,7 @@ mod tests {
             }
         }
 
-        /// Tells which have trouble at the end, and how many recovered on the way.
+        /// Returns which bearers are unreachable at the end, and how many recoveries there were.
         fn run(&mut self, seconds: u64) -> ([bool; 10], usize) {
             let mut recoveries = 0;
             for ms in self.ms..self.ms + seconds * 1000 {

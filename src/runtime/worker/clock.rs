@@ -1,4 +1,4 @@
-//! A worker's time, which tests replace with virtual time.
+//! A worker's clock, which tests replace with virtual time.
 
 use crate::clock::{Nanos, nanos};
 use crate::sys;

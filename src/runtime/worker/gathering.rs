@@ -1,22 +1,22 @@
-//! Sleeping while packets collect in the device, which costs no wake-up for each.
+//! Batching: a worker sleeps while packets accumulate in the device, which saves a wake-up per packet.
 //!
-//! Workers that pass packets to each other keep step. All read at the same moment, and send a little
-//! later, when each has what the others read for it. So a packet still waits only once.
+//! Workers that forward packets to each other run in lockstep. All of them read at the same moment, and send a little
+//! later, when each has received what the others read for it. So a forwarded packet is delayed by batching only once.
 
 use super::Worker;
 use crate::clock::{MICROSECOND, Nanos, SECOND};
 use crate::runtime::io::Device;
 use std::ops::Range;
 
-/// A sleep ends about this late.
+/// A sleep ends about this much later than requested.
 const WAKE_UP: Nanos = 50 * MICROSECOND;
-/// A worker keeps step for this long after a packet has crossed.
+/// A worker stays in lockstep for this long after a packet was forwarded between it and another worker.
 const IN_STEP_FOR: Nanos = SECOND;
 
 #[derive(Default)]
 pub(super) struct Step {
     kept_until: Nanos,
-    /// From the next reading to the sending that follows it.
+    /// The interval from the next read to the send that follows it.
     next: Range<Nanos>,
 }
 
@@ -27,8 +27,8 @@ impl Step {
 }
 
 impl<D: Device> Worker<D> {
-    /// Out of step, the next round is taken to be as long as this one, and is timed to end
-    /// `batch_us` after this one's reading.
+    /// Sleeps until the next batch should be read. Outside lockstep, the next round is assumed to take as long as this
+    /// one, and is timed to end `batch_us` after this round's read.
     pub(super) fn gather(&mut self, started: Nanos, read_until: Nanos) {
         let now = self.now();
         self.step.next = if now < self.step.kept_until {
@@ -45,7 +45,8 @@ impl<D: Device> Worker<D> {
         self.clock.sleep_until_woken(to_reading);
     }
 
-    /// Call this before a round takes its handoffs. Gives the time to send, if the round is in step.
+    /// Ends the batching sleep. Returns the time at which to send, if this round is in lockstep. Call this before the
+    /// round receives from other workers.
     pub(super) fn end_gathering(&mut self, now: Nanos) -> Option<Nanos> {
         let step = std::mem::take(&mut self.step.next);
         if !step.contains(&now) && step.end > 0 {
@@ -54,6 +55,7 @@ impl<D: Device> Worker<D> {
         step.contains(&now).then_some(step.end)
     }
 
+    /// In lockstep, forwards packets to other workers, sleeps until `send_at`, and receives what they have forwarded.
     pub(super) fn exchange_handoffs(&mut self, started: Nanos, send_at: Nanos) {
         self.send_handoffs(started);
         self.clock.sleep(send_at.saturating_sub(self.now()));

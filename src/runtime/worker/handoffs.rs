@@ -1,4 +1,5 @@
-//! Passing packets to the worker that has their call or area, and taking those that others pass here.
+//! The cross-worker queues. A worker forwards each packet to the worker that owns its call or area, and receives the
+//! packets that other workers forward to it.
 
 use super::Worker;
 use crate::clock::Nanos;
@@ -21,13 +22,13 @@ impl<D: Device> Worker<D> {
             self.shard.receive_handed_packets(now, &mut handoff, &mut self.out);
             self.pass_on_what_is_full(now);
             handoff.clear();
-            // A sender with enough spares does without this one.
+            // Return the empty batch for reuse. If the sender has enough spare batches, this one is dropped.
             let _ = self.mailboxes[sender].spares.sender.try_send(handoff);
         }
     }
 
-    /// A batch that finds the queue full stays, and fills until the shard refuses more. Tells
-    /// whether there is such a batch.
+    /// Forwards each non-empty batch to its worker. If that worker's queue is full, the batch stays here and keeps
+    /// growing until the shard refuses more. Returns whether any batch had to stay.
     pub(super) fn send_handoffs(&mut self, now: Nanos) -> bool {
         let mut some_wait = false;
         for (handoff, to) in self.shard.outbox.iter_mut().zip(&*self.mailboxes) {
@@ -39,7 +40,7 @@ impl<D: Device> Worker<D> {
                 }
                 Err(refused) => (*handoff, some_wait) = (refused.into_inner().1, true),
             }
-            // Waking a worker that gathers would make its batches small, and then ours.
+            // Avoid waking a worker that is batching. That would make its batches small, and then this worker's too.
             let (unix_time, gathers_until) = (self.clock.unix_time(), to.gathers_until());
             if unix_time < gathers_until {
                 self.step.keep(now);

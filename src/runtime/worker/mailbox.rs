@@ -1,4 +1,4 @@
-//! How others reach a worker. Nothing here can make a worker wait.
+//! The queues through which other threads reach a worker. Nothing here can block a worker.
 
 use crate::clock::Nanos;
 use crate::cluster::FencingToken;
@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst, fence};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-/// Batches on their way to one worker.
+/// The most batches of forwarded packets that can be queued for one worker.
 const HANDOFFS: usize = 64;
 
 pub(crate) struct WorkerReport {
@@ -35,7 +35,7 @@ pub(crate) enum Request {
         batch_us: u32,
         stale_ms: u32,
     },
-    /// Gives up a port that the kernel chose for sending, and tells whether it had it.
+    /// Releases an ephemeral port that the kernel chose for sending. The reply says whether the worker was using it.
     Vacate(u16, Sender<bool>),
     Report {
         with_conversations: bool,
@@ -43,33 +43,34 @@ pub(crate) enum Request {
     },
     ReportCall(CallParts, Sender<CallStatus>),
     TakeMisses(Sender<Vec<Miss>>),
-    /// It is dropped unless the slot still has that bearer, with that BM-SC.
+    /// Adds a tap to a bearer. The tap is dropped if the slot now has another bearer or another BM-SC.
     Tap {
         slot: Slot,
         name: Name,
         bmsc: SocketAddr,
         tap: tokio::sync::mpsc::Sender<Tapped>,
     },
-    /// Reads what has arrived, hands it on, and from then on reads no more.
+    /// Processes the datagrams that have already arrived, and then stops reading.
     StopReading(Sender<()>),
     ResumeReading,
-    /// Gives the worker a socket of its own for a port that another reads too.
+    /// Gives the worker its own socket for a port that another worker also reads.
     SharePort(Slot, Arc<UdpSocket>),
-    /// Takes no more from the sockets, sends on what it has, and from then on holds still. Tells
-    /// whether there was nothing to send on.
+    /// Stops reading the sockets, sends the packets that the worker holds, and pauses the worker. The reply is true if
+    /// there was nothing to send.
     Settle(Sender<bool>),
     LendSockets(Sender<SendingSockets>),
     Snapshot(Sender<Snapshot>),
     Inherit(Arc<Snapshot>, UnicastSockets, Sender<()>),
-    /// See [`crate::pipeline::Shard::start_remembering`].
+    /// Restarts the shard's recording for the conversation log. `quarantine` is the remaining time of the subchannel
+    /// quarantine that follows a crash of the host, or zero.
     BeginRun {
         doubt: Duration,
     },
-    /// It sends for as long as the fence admits the token.
+    /// Lets the worker send, for as long as the fencing token is valid.
     GoOnAir(FencingToken),
-    /// From now on, whatever it makes is thrown away.
+    /// Makes the worker discard all of its output from now on.
     Mute,
-    /// The reply comes once it has sent its last packet.
+    /// Ends the worker. It replies once it has sent its last packet.
     Exit(Sender<()>),
 }
 
@@ -85,13 +86,13 @@ impl<T> From<(Sender<T>, Receiver<T>)> for Queue<T> {
 }
 
 pub(crate) struct Mailbox {
-    /// Short, since the controller waits for each answer.
+    /// Unbounded, but stays short, because the controller waits for each reply.
     pub requests: Queue<Request>,
-    /// With the worker that sent each.
+    /// The batches that other workers have forwarded, each with the index of its sender.
     pub handoffs: Queue<(usize, Handoff)>,
-    /// This worker's emptied batches, coming back.
+    /// This worker's batches, which their receivers have emptied and returned for reuse.
     pub spares: Queue<Handoff>,
-    /// Rises with each round.
+    /// Incremented in each round, to show that the worker is alive.
     pub heartbeat: AtomicU64,
     pub thread: OnceLock<Unparker>,
     gathers_until: AtomicU64,
@@ -117,9 +118,11 @@ impl Mailbox {
         self.wake();
     }
 
-    /// When the worker will look for handoffs without being woken, since 1970. Zero if it may not.
+    /// Returns the Unix time at which the worker will check for forwarded packets without being woken. Zero means that
+    /// it may have to be woken.
     pub fn gathers_until(&self) -> Nanos {
-        // With the other fence: either this sees the zero, or the worker sees what was just sent.
+        // This fence pairs with the one in `set_batching_until`: either the caller sees the zero, or the worker sees
+        // the batch that the caller has just forwarded.
         fence(SeqCst);
         self.gathers_until.load(SeqCst)
     }
@@ -129,9 +132,9 @@ impl Mailbox {
         fence(SeqCst);
     }
 
-    /// Ends the worker's wait, whether for packets or while it gathers them.
+    /// Wakes the worker, whether it is waiting for packets or sleeping for batching.
     pub fn wake(&self) {
-        // If this fails, the worker's longest wait bounds the delay.
+        // If this fails, the worker still wakes when its wait times out.
         let _ = self.waker.as_ref().map(Waker::wake);
         if let Some(thread) = self.thread.get() {
             thread.unpark();

@@ -1,4 +1,5 @@
-//! One core's loop: receive from the device, run the shard, send, and let the next packets gather.
+//! A worker, which runs the packet loop of one core: it receives from the device, runs the shard, sends, and sleeps
+//! while the next batch accumulates. One pass through that loop is called a round.
 
 mod clock;
 mod gathering;
@@ -29,12 +30,12 @@ use std::time::Duration;
 use taps::Taps;
 
 const TIMERS_PER_ROUND: usize = 1024;
-/// How soon a full socket or queue is tried again.
+/// The delay before a full socket or queue is tried again.
 const RETRY: Nanos = MILLISECOND;
 /// How long a worker waits for an interface that is still sending the worker's earlier datagrams.
 const CONGESTION_PAUSE: Nanos = 50 * MICROSECOND;
 
-/// Microseconds up to a minute, to 1%.
+/// Returns a histogram for latencies in microseconds, up to one minute, with a precision of 1%.
 pub(crate) fn latency_histogram() -> Histogram<u64> {
     Histogram::new_with_max(60_000_000, 2).expect("these bounds are valid")
 }
@@ -44,15 +45,16 @@ pub(crate) fn usable_cores() -> Vec<usize> {
     core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
 }
 
-/// How often an idle worker looks whether a reservation of subchannels has been stored.
+/// How often an idle worker checks whether a reservation of subchannels has been stored.
 const STORE_POLL_INTERVAL: Nanos = 10 * MILLISECOND;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Mode {
     OnAir,
-    /// Another process has the same sockets. Nothing is read, no timer runs, and what is made waits.
+    /// Another process has the same sockets, as in a take-over. The worker reads nothing, runs no timers, and keeps its
+    /// output for later.
     Still,
-    /// Another instance sends, so nothing that is made leaves.
+    /// This process is not the active one, so the worker discards its output.
     Mute,
 }
 
@@ -64,7 +66,7 @@ pub(super) struct WorkerSetup {
     pub conversation_log: Arc<ConversationLog>,
     pub fence: Fence,
     pub mode: Mode,
-    /// Whether handsets may have heard another process on the bearers that it starts with.
+    /// Whether another process may have broadcast to handsets on the bearers that the worker starts with.
     pub follows_another: bool,
     pub hash_seed: u64,
 }
@@ -78,24 +80,24 @@ pub(super) struct Worker<D> {
     batch_time: Nanos,
     stale_time: Option<Nanos>,
     fence: Fence,
-    /// The token under which it was last put on the air.
+    /// The fencing token with which the worker was last told to send.
     token: Option<FencingToken>,
     mode: Mode,
     is_reading: bool,
     reading: reading::Reading,
     step: gathering::Step,
     next_second: Nanos,
-    /// How many more datagrams the present round may make for bearers.
+    /// How many more datagrams the current round may produce for bearers.
     broadcast_budget: usize,
-    /// How many rounds in a row have put off their broadcast in order to read late input.
+    /// How many consecutive rounds have postponed their broadcast in order to read late input.
     late_rounds: u32,
     shard: Shard,
     device: D,
     out: Output,
-    /// From the device, on its way to the shard.
+    /// The device's reports of losses and faults, which have yet to be passed to the shard.
     feedback: Vec<Feedback>,
     taps: Taps,
-    /// From the kernel's receipt of a datagram to the end of the round that sent it on.
+    /// The time from the kernel's receipt of a datagram to the end of the round that sent it on, in microseconds.
     latency_us: Histogram<u64>,
 }
 
@@ -178,7 +180,7 @@ impl<D: Device> Worker<D> {
                 self.gather(started, read_until);
                 0
             } else {
-                // This is within a second, so even an idle worker shows that it is alive.
+                // This time is at most a second away, so even an idle worker updates its heartbeat.
                 let mut watch_at = self.next_second.min(self.next_check());
                 if self.shard.awaits_store() {
                     watch_at = watch_at.min(started + STORE_POLL_INTERVAL);
@@ -255,8 +257,8 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Does the round's share of the waiting work, and passes on all that the round has made.
-    /// Returns whether some of that has to be tried again.
+    /// Does this round's share of the waiting work, and passes on the round's packets and events. Returns whether a
+    /// full queue has left any of them to be tried again.
     fn finish_round(&mut self, now: Nanos) -> bool {
         self.do_waiting_work(now);
         let handoffs_wait = self.send_handoffs(now);

@@ -1,8 +1,8 @@
-//! How much a round reads.
+//! Decides how many datagrams a worker reads in one round, and passes them to the shard.
 //!
-//! Input that waits in the kernel costs nothing, and is cheaper to read in larger batches. So a busy
-//! worker reads only what it can send. Once the input is late, the worker reads ahead into the
-//! scheduler instead, so that it and not the kernel decides what is lost.
+//! Input that waits in the kernel costs no CPU time, and is cheaper to read in larger batches. So a busy worker reads
+//! only as much as it can send. Once the input is late, the worker reads ahead into the scheduler instead, so that the
+//! scheduler and not the kernel decides which packets are dropped.
 
 use super::{Mode, Worker};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
@@ -10,24 +10,24 @@ use crate::pipeline::{Arrival, BATCH, Class, Handoff};
 use crate::runtime::io::{Arrivals, Device};
 use std::io;
 
-/// The most datagrams that a round reads. It needs that many while the input is late.
+/// The most datagrams that a round reads. A worker needs to read this many while its input is late.
 const READS_WHILE_LATE: usize = 4096;
-/// A round reads this many datagrams even if other work is waiting. That is enough to reach the
-/// ports that are read first, and to show how late the input is.
+/// A round reads up to this many datagrams even if other work is waiting. That is enough to read the high-priority
+/// ports, and to measure how late the input is.
 const FEWEST_READS: usize = 256;
 
-/// Input is late when it has waited this much longer than `batch_us` on a port of its call's own.
+/// On a port that only one call uses, input is late once it has waited this much longer than `batch_us`.
 const LATE_ON_OWN_PORT: Nanos = 100 * MILLISECOND;
-/// Input is late sooner in a buffer that calls share, which could overflow.
+/// The lateness threshold for a receive buffer that several calls share. It is lower, as the buffer could overflow.
 const LATE_IN_SHARED_BUFFER: Nanos = 25 * MILLISECOND;
-/// Input in a shared buffer is late sooner still while an emergency's packets may be among it.
+/// The lateness threshold for a shared receive buffer while that may contain an emergency's packets.
 const LATE_DURING_EMERGENCY: Nanos = 5 * MILLISECOND;
-/// An emergency is taken to go on for this long after its last packet.
+/// An emergency is assumed to continue for this long after its last packet.
 const EMERGENCY_LASTS: Nanos = SECOND;
 
 #[derive(Default)]
 pub(super) struct Reading {
-    /// Whether the present round has read input that was late.
+    /// Whether the current round has read any late input.
     pub is_late: bool,
     emergency_until: Nanos,
 }
@@ -38,7 +38,7 @@ impl<D: Device> Worker<D> {
         self.read_at_least(FEWEST_READS, now, batch)
     }
 
-    /// Reads as much as a round may, whether or not it can be sent at once.
+    /// Reads up to the maximum for a round, whether or not the packets can be sent at once.
     pub(super) fn read_ahead(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
         self.read_at_least(READS_WHILE_LATE, now, batch)
     }
@@ -59,7 +59,7 @@ impl<D: Device> Worker<D> {
             let is_late = |arrival: &Arrival| (1..self.shard.late_before).contains(&arrival.at);
             self.reading.is_late |= arrivals.iter().any(is_late);
             received += arrivals.len();
-            // A read that brings nothing is work too.
+            // An empty read also counts as work, so that the loop ends.
             work += arrivals.len().max(1);
             let mut done = 0;
             while done < arrivals.len() {
@@ -78,14 +78,16 @@ impl<D: Device> Worker<D> {
         if reads_on { READS_WHILE_LATE } else { 0 }
     }
 
-    /// A port that fills half a batch counts as shared, even if one call is flooding it.
+    /// Returns whether a batch came from a receive buffer that calls share. A port that fills half a batch counts as
+    /// shared, even if a single call is flooding it.
     fn is_from_shared_buffer(&self, arrivals: &[Arrival]) -> bool {
         let is_one_port = |(first, last): (&Arrival, &Arrival)| first.port == last.port;
         self.device.shares_buffers()
             || arrivals.iter().zip(arrivals.iter().skip(BATCH / 2)).any(is_one_port)
     }
 
-    /// Returns whether a packet of an emergency has arrived since the last call.
+    /// Tells the device to read first the ports on which emergency packets have arrived since the last call. Returns
+    /// whether there were any.
     pub(super) fn note_emergencies(&mut self, now: Nanos) -> bool {
         let mut has_any = false;
         for port in self.shard.take_emergency_ports() {
@@ -100,7 +102,7 @@ impl<D: Device> Worker<D> {
         self.is_reading && self.mode != Mode::Still && self.device.has_input()
     }
 
-    /// Without batching, anything counts as full.
+    /// Forwards the cross-worker batches and sends the output if they are getting full, or always if batching is off.
     pub(super) fn pass_on_what_is_full(&mut self, now: Nanos) {
         if self.batch_time == 0 || self.shard.outbox.iter().any(Handoff::is_filling) {
             self.send_handoffs(now);
@@ -110,7 +112,8 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Call this after taking packets from a queue: the process may have been paused just before.
+    /// Sets the arrival times before which the shard treats a packet as stale or late. Call this after taking packets
+    /// from a queue, because the process may have been suspended just before.
     pub(super) fn update_time_limits(&mut self, now: Nanos, is_shared_buffer: bool) {
         let late_after = if !is_shared_buffer {
             LATE_ON_OWN_PORT

@@ -1,4 +1,4 @@
-//! Doing what the control side asks of a worker.
+//! Handles the requests that the control side sends to a worker.
 
 use super::mailbox::{Request, WorkerReport};
 use super::{CONGESTION_PAUSE, Mode, Worker};
@@ -9,17 +9,18 @@ use crate::runtime::io::{Device, NewSockets};
 use std::io;
 use std::time::Duration;
 
-/// Enough for a full socket, or a packet to 8,000 members. A flood must not keep a worker from
-/// answering.
+/// Enough rounds to empty a full socket, or to send a packet to 8,000 members. The limit ensures that a flood cannot
+/// keep a worker from replying.
 const ROUNDS_TO_DRAIN: usize = 16;
 
 impl<D: Device> Worker<D> {
-    /// Tells whether to go on. An answer fails only if nobody waits for it any more.
+    /// Handles one request, and returns false if the worker must exit. Errors in replying are ignored, since they only
+    /// mean that the requester has stopped waiting.
     pub(super) fn serve(&mut self, request: Request, batch: &mut D::Batch) -> io::Result<bool> {
         let now = self.now();
         match request {
             Request::Apply { commands, sockets, done } => {
-                // What arrived before a change is handled as things stood then.
+                // Packets that arrived before the change are processed under the old configuration.
                 self.follow_store();
                 self.start_round();
                 self.take_handoffs(now);
@@ -67,7 +68,7 @@ impl<D: Device> Worker<D> {
                 self.device.pause()?;
                 self.mode = Mode::OnAir;
                 let had_nothing = self.drain(now, batch)?;
-                // The fence may have muted it meanwhile.
+                // The worker may have been muted during the drain, if its fencing token was withdrawn.
                 if self.mode == Mode::OnAir {
                     self.mode = Mode::Still;
                 }
@@ -101,7 +102,7 @@ impl<D: Device> Worker<D> {
         Ok(true)
     }
 
-    /// Handles what has arrived. Tells whether there was nothing, and nothing is left waiting.
+    /// Processes the packets that have arrived. Returns true if there were none, and nothing is left waiting.
     fn drain(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<bool> {
         self.device.wait(Duration::ZERO)?;
         let mut work = self.mailboxes[self.index].handoffs.receiver.len();
@@ -122,7 +123,7 @@ impl<D: Device> Worker<D> {
     fn apply(&mut self, now: Nanos, command: Command, sockets: &NewSockets) -> io::Result<()> {
         match command {
             Command::Route(ref changes) => {
-                // What is still to be sent may leave by a port that closes.
+                // Flush first, because pending packets may have to leave from a port that this command closes.
                 self.flush(now);
                 for change in &**changes {
                     if let RouteChange::Port(change) = *change {
@@ -132,7 +133,7 @@ impl<D: Device> Worker<D> {
                 self.shard.apply(now, command, &mut self.out);
             }
             Command::PutBearer { slot, ref setup, .. } => match sockets.take_tunnel(&setup.name) {
-                // One that was not active has Unmaps to send as soon as it is.
+                // A bearer that was inactive sends Unmaps as soon as it is active, so it needs the socket first.
                 Some(socket) if self.shard.bmsc_of(slot).is_none() => {
                     self.device.put_tunnel(slot, socket, &mut self.feedback);
                     self.shard.apply(now, command, &mut self.out);
@@ -157,12 +158,13 @@ impl<D: Device> Worker<D> {
         Ok(())
     }
 
-    /// Applies a command that ends a bearer's socket, and sends its last Unmaps by that socket.
+    /// Applies a command that closes or replaces a bearer's socket, and sends the bearer's last Unmaps through the old
+    /// socket.
     fn leave_tunnel(&mut self, now: Nanos, bearer: Slot, command: Command) {
         let bmsc = self.shard.bmsc_of(bearer);
         self.shard.apply(now, command, &mut self.out);
         self.flush(now);
-        // A tap's reader has been told where the datagrams go.
+        // Close the taps if the BM-SC has changed, because their readers were given the old BM-SC's address.
         if self.shard.bmsc_of(bearer) != bmsc {
             self.taps.close(bearer);
         }

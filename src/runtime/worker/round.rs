@@ -1,33 +1,33 @@
-//! One round of a worker: doing a bounded share of the waiting work.
+//! Does a bounded share of the scheduler's waiting work in each round of a worker.
 //!
-//! Every step is bounded by the datagrams that it makes, however far a packet fans out. So a packet
-//! of an emergency waits for at most one round, and a busy worker still answers the control side.
+//! Every step is limited by the number of datagrams that it produces, however far a packet fans out. So an emergency
+//! packet waits for at most one round, and a busy worker still answers the control side.
 
 use super::{Mode, Worker};
 use crate::clock::Nanos;
 use crate::pipeline::Class;
 use crate::runtime::io::Device;
 
-/// The datagrams that one round makes for bearers. Each takes 1 to 4 µs, and GSO needs them together.
+/// The most datagrams that one round produces for bearers. Each takes 1 to 4 µs, and GSO needs large batches.
 const BROADCAST_PER_ROUND: usize = 2048;
-/// A round makes only this many for bearers while an emergency's unicast waits, or while late input
-/// is still to be read. It is not zero, so that a very large emergency cannot silence every bearer.
+/// The reduced limit for bearers, which applies while an emergency's unicast is waiting or late input has yet to be
+/// read. It is not zero, so that a very large emergency call cannot silence every bearer.
 const LEAST_BROADCAST_PER_ROUND: usize = 128;
-/// While the input stays late, one round in this many still makes a full batch for bearers.
+/// While the input stays late, one round in this many still produces a full batch for bearers.
 const LATE_ROUNDS_PER_BATCH: u32 = 4;
 const EMERGENCY_UNICAST_PER_ROUND: usize = 1024;
 const UNICAST_PER_ROUND: usize = 512;
-/// The device is asked after this many datagrams for members whether it can take more.
+/// The device is checked for congestion each time that this many unicast datagrams have been sent.
 const UNICAST_PER_SEND: usize = 128;
 
 impl<D: Device> Worker<D> {
-    /// Call this before taking packets in.
+    /// Resets the round's broadcast quota. Call this before receiving packets.
     pub(super) fn start_round(&mut self) {
         self.broadcast_budget = BROADCAST_PER_ROUND;
         self.shard.direct_limit = BROADCAST_PER_ROUND;
     }
 
-    /// Charges what is about to be sent to the round.
+    /// Deducts the packets that are about to be sent from the round's broadcast quota.
     pub(super) fn charge_output(&mut self) {
         self.broadcast_budget = self.broadcast_budget.saturating_sub(self.out.packets.len());
         self.shard.direct_limit = self.broadcast_budget;
@@ -35,7 +35,7 @@ impl<D: Device> Worker<D> {
 
     /// Does this round's share of the waiting work, and sends it.
     pub(super) fn do_waiting_work(&mut self, now: Nanos) {
-        // Other workers may have passed on packets of an emergency.
+        // Other workers may have forwarded emergency packets.
         self.note_emergencies(now);
         if !self.shard.has_waiting_work() || self.mode == Mode::Still {
             return;
@@ -50,7 +50,7 @@ impl<D: Device> Worker<D> {
         if self.late_rounds > 0 || self.shard.has_waiting(Class::EmergencyUnicast) {
             budget = 0;
         }
-        // The input that this round has left in the kernel may be broadcast too.
+        // Unicast waits if this round has left input in the kernel, because that input may be for broadcast.
         let has_left_input =
             self.has_input() && !self.reading.is_late && !self.shard.has_waiting(Class::Broadcast);
         self.broadcast(now, Class::Broadcast, budget.max(LEAST_BROADCAST_PER_ROUND));
@@ -59,11 +59,11 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Also sends what the round has made before.
+    /// Broadcasts up to `quota` waiting datagrams of one class. Also sends the round's earlier output.
     fn broadcast(&mut self, now: Nanos, class: Class, mut budget: usize) {
         loop {
             budget = budget.saturating_sub(self.shard.serve(now, class, budget, &mut self.out));
-            // The other workers can start on their shares while this one sends.
+            // Forward first, so that the other workers can start on their shares while this one sends.
             self.send_handoffs(now);
             self.flush(now);
             if budget == 0 || !self.shard.has_waiting(class) {

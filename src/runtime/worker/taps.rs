@@ -1,4 +1,4 @@
-//! Copies of a bearer's datagrams, for readers who can never make a worker wait.
+//! Taps, which copy a bearer's datagrams to readers. A slow reader loses datagrams, and never blocks the worker.
 
 use crate::clock::Nanos;
 use crate::collections::Slot;
@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 const MOST_TAPS: usize = 4;
 
-/// What a tap gets from one round: payloads, each after its length as a u16.
+/// The datagrams that a tap gets from one round. Each payload is preceded by its length as a big-endian u16.
 pub(crate) struct Tapped {
     pub time: Nanos,
     pub payloads: Bytes,
@@ -18,14 +18,14 @@ pub(crate) struct Tapped {
 
 #[derive(Default)]
 pub(super) struct Taps {
-    /// By bearer, newest first.
+    /// The taps of each bearer, newest first.
     readers: BTreeMap<Slot, Vec<mpsc::Sender<Tapped>>>,
-    /// The datagrams that a slow reader did not get.
+    /// The number of datagrams that slow readers have missed.
     pub missed: u64,
 }
 
 impl Taps {
-    /// The bearer's oldest tap makes way.
+    /// Adds a tap. If the bearer already has the maximum number, its oldest tap is closed.
     pub fn add(&mut self, bearer: Slot, tap: mpsc::Sender<Tapped>) {
         let readers = self.readers.entry(bearer).or_default();
         readers.retain(|tap| !tap.is_closed());

@@ -1,22 +1,22 @@
-//! A faster way out, which is offered a sender's packets before its socket is.
+//! The interface to a faster send path (AF_XDP), which is offered a sender's packets before its socket gets them.
 
 use crate::collections::Slot;
 use crate::pipeline::Output;
 use std::net::SocketAddr;
 
-/// What a socket would send with.
+/// The addresses and the DSCP with which a socket would send a packet.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Flow {
-    /// Its address may be a wildcard.
+    /// The source, whose IP address may be a wildcard.
     pub from: SocketAddr,
     pub to: SocketAddr,
     pub dscp: u8,
 }
 
-/// It counts the losses among what it takes.
+/// A send path that bypasses the sockets. It counts its own losses among the packets that it accepts.
 pub(crate) trait Bypass {
-    /// Takes the whole queue or none of it, and returns which. It takes nothing unless
-    /// `socket_has_sent_all`, which may cost a system call.
+    /// Accepts either all of `queue` or none of it, and returns whether it accepted. It accepts only if
+    /// `socket_has_sent_all` returns true, and calling that may cost a system call.
     fn take_for_bearer(
         &mut self,
         bearer: Slot,
@@ -26,11 +26,12 @@ pub(crate) trait Bypass {
         socket_has_sent_all: &mut dyn FnMut() -> bool,
     ) -> bool;
 
-    /// Then the bearer's socket waits, to keep the order.
+    /// Returns whether packets of this bearer are still unsent. If so, the bearer's socket must wait, so that the
+    /// packets stay in order.
     fn still_has_some_of(&self, bearer: Slot) -> bool;
 
     fn take_for_member(&mut self, flow: Flow, payload: &[u8]) -> bool;
 
-    /// Sends what it has taken, as far as the interface has room.
+    /// Sends as many of the accepted packets as the interface can take.
     fn send(&mut self);
 }

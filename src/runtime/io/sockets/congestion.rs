@@ -1,17 +1,17 @@
-//! Noticing that the interface is slower than a worker's unicast.
+//! Detects that a worker produces unicast faster than the interface can send it.
 //!
-//! The kernel would queue all that it is given, ahead of the next emergency packet, and then drop
-//! whatever comes. So unicast waits in the scheduler while the kernel still holds much of it.
+//! The kernel would queue everything that it is given, ahead of the next emergency packet, and drop packets
+//! indiscriminately once its queue is full. So unicast waits in the scheduler while the kernel's queue is long.
 
 use crate::clock::{MILLISECOND, Nanos};
 
-/// About 100 speech packets, as the kernel charges them to a socket.
+/// About 100 speech packets, by the kernel's accounting of socket memory.
 const MAX_QUEUED_BYTES: u64 = 96 << 10;
 /// The queue is measured after this many datagrams have been sent.
 const DATAGRAMS_PER_MEASUREMENT: usize = 64;
-/// Datagrams that do not move for this long are waiting for ARP, and not for the interface.
+/// If the queue does not move for this long, its datagrams are assumed to wait for ARP and not for the interface.
 const STUCK_AFTER: Nanos = 2 * MILLISECOND;
-/// A pause of the interface looks the same, so that judgement is dropped after this long.
+/// A pause of the interface looks like a wait for ARP, so that assumption expires after this long.
 const STUCK_FOR: Nanos = 100 * MILLISECOND;
 
 #[derive(Default)]
@@ -62,8 +62,8 @@ mod tests {
     const DATAGRAM_BYTES: u64 = 960;
     const STEP: Nanos = 100 * MICROSECOND;
 
-    /// Sends 128 datagrams whenever that is allowed, for a second. In each step the interface takes
-    /// `rate(now)` of them. Returns how many it took, and the longest queue.
+    /// For one second, sends 128 datagrams in each step in which there is no congestion. The interface takes
+    /// `rate(now)` datagrams per step. Returns how many it took in all, and the longest queue.
     fn flood(stuck: u64, rate: impl Fn(Nanos) -> u64) -> (u64, u64) {
         let mut congestion = Congestion::default();
         let (mut queued, mut taken, mut longest) = (0, 0, 0);

@@ -1,22 +1,24 @@
-//! Ordering one bearer's packets into runs of equal size, which GSO sends at the price of one.
+//! Sorts one bearer's packets into runs of equal size. With segmentation offload (GSO), sending a run costs about as
+//! much as sending one packet.
 
 use crate::pipeline::{EVERY_CONVERSATION, Packet};
 
-/// The most that one UDP send can carry.
+/// The most payload that one UDP send can carry.
 const MOST_OCTETS: usize = 65_000;
-/// How many runs back a packet looks for one to join.
+/// How many of the latest runs are searched for one that a packet can join.
 const LOOK_BACK: usize = 16;
 
 struct Run {
     len: u16,
     count: usize,
-    /// A bit for each conversation and each CID in it, hashed.
+    /// The union of the masks of the run's packets: one hashed bit for each conversation and each CID.
     members: u128,
-    /// Where its next packet goes in the order.
+    /// The position in the sending order of the run's next packet.
     next: usize,
 }
 
-/// Without ROHC, control still counts as one flow: all Maps share an SSRC and its replay window.
+/// Returns the bits for a packet's conversation and CID. Packets that share a bit must stay in order. Even without
+/// ROHC, control messages count as one flow, because all Maps share an SSRC and its replay window.
 fn bits(packet: &Packet) -> u128 {
     let flow = packet.cid.or(packet.media.is_none().then_some(0));
     let conversations = if packet.conversation == EVERY_CONVERSATION {
@@ -30,24 +32,24 @@ fn bits(packet: &Packet) -> u128 {
 #[derive(Default)]
 pub(super) struct GsoRuns {
     runs: Vec<Run>,
-    /// Each packet with its run, in the order in which they were placed.
+    /// Each packet's position and the index of its run, in the order in which the packets were placed.
     placed: Vec<(u32, usize)>,
     /// The packets that are placed after the leading control messages.
     later: Vec<u32>,
-    /// The packets in the order of sending.
+    /// The positions of the packets, in sending order.
     pub order: Vec<u32>,
-    /// How many packets each message takes from `order`.
+    /// For each `sendmmsg` message, the number of packets that it takes from `order`.
     pub messages: Vec<usize>,
 }
 
 impl GsoRuns {
-    /// A packet may pass those of other conversations on other CIDs, and no others. So each flow
-    /// keeps its order, and a Map stays ahead of its media.
+    /// Computes `order` and `messages`. A packet may overtake only packets that belong to another conversation and
+    /// another CID. So each flow stays in order, and a Map stays ahead of its media.
     pub fn arrange(&mut self, packets: &[Packet], queue: &[u32], most_segments: usize) {
         self.runs.clear();
         self.placed.clear();
-        // Control messages go first where they may. In the middle, a Map would split the speech
-        // into two runs.
+        // Control messages go first where the ordering rule allows. A Map in the middle would split the speech into two
+        // runs.
         let mut later = std::mem::take(&mut self.later);
         let mut members_of_later = 0;
         for &at in queue {
@@ -67,7 +69,7 @@ impl GsoRuns {
         let (mut start, mut open_for) = (0, 0);
         for run in &mut self.runs {
             (run.next, start) = (start, start + run.count);
-            // A message may end in one shorter datagram.
+            // GSO allows the last datagram of a message to be shorter than the others.
             match self.messages.last_mut() {
                 Some(count) if run.count == 1 && run.len < open_for => {
                     (*count, open_for) = (*count + 1, 0)

@@ -1,5 +1,5 @@
-//! The device for UDP sockets: `receive` reads the calls' ports, and `send` shares a round's output
-//! among a `tunnel_sender` for each bearer and the `unicast_sender`.
+//! The device for UDP sockets. `receive` reads the calls' ports. `send` distributes a round's output among the
+//! `unicast_sender` and one `tunnel_sender` per bearer.
 
 mod bypass;
 mod congestion;
@@ -37,12 +37,12 @@ pub(crate) struct Sockets {
 }
 
 impl Sockets {
-    /// All workers share `hosts`.
+    /// Creates a worker's device. All workers must be given the same `hosts`.
     pub fn new(worker: usize, poll: Poll, hosts: Arc<Mutex<IcmpHosts>>) -> Self {
         Self { worker, ports: Ports::new(poll), senders: Senders::new(hosts) }
     }
 
-    /// Does what [`Device::send`] does, with what `bypass` leaves.
+    /// Like [`Device::send`], but offers the packets to `bypass` first, and sends only the rest through the sockets.
     pub(super) fn send_with(
         &mut self,
         bypass: &mut dyn Bypass,
@@ -56,13 +56,13 @@ impl Sockets {
         self.senders.flush(now, out, outranks, feedback);
     }
 
-    /// Those of the bearers that have bypassed their socket, and have had an ICMP error since the
-    /// last [`Device::check`].
+    /// Returns the flows of the bearers that have sent through the bypass, and have had an ICMP error since the last
+    /// [`Device::check`].
     pub(super) fn flows_with_errors(&self) -> impl Iterator<Item = Flow> {
         self.ports.bearers_with_errors.iter().filter_map(|&bearer| self.senders.flow_of(bearer))
     }
 
-    /// [`Device::wait`] also ends when this has input.
+    /// Makes [`Device::wait`] also return when `descriptor` is readable.
     pub(super) fn wake_for(&self, descriptor: RawFd) -> io::Result<()> {
         self.ports.wake_for(descriptor)
     }

@@ -1,4 +1,4 @@
-//! The calls' sockets, and the order in which a worker reads its share of them.
+//! The calls' receiving sockets, and the order in which a worker reads those that are assigned to it.
 
 use crate::collections::{Slot, Slots};
 use crate::pipeline::{Arrival, BATCH, Output};
@@ -17,12 +17,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const MOST_EVENTS: usize = 4096;
-/// Tokens from here on are bearers', and those below are ports'.
+/// Poll tokens from this value up identify bearers, and lower ones identify ports.
 const FIRST_BEARER: usize = 1 << 30;
-/// A worker polls this many ports, which suits busy ones. It leaves any more to io_uring, which is
-/// cheaper where each has only a packet at a time.
+/// A worker polls up to this many ports, which is efficient for busy ports. It reads further ports through io_uring,
+/// which is cheaper when each has only one packet at a time.
 const MOST_POLLED: usize = 8;
-/// How many of the latest emergencies' ports are read first.
+/// How many ports are read first. They are those on which an emergency has arrived most recently.
 const MAX_URGENT_PORTS: usize = 64;
 
 #[derive(Default)]
@@ -40,32 +40,32 @@ enum Reader {
 
 struct Port {
     socket: Arc<UdpSocket>,
-    /// The socket's, which saves a cache miss for each read.
+    /// A copy of the socket's descriptor, which saves a cache miss per read.
     descriptor: RawFd,
     is_ipv6: bool,
     for_floor: bool,
     reader: Reader,
-    /// Whether it is in `ready`. The ring does not read it meanwhile.
+    /// Whether the port is in `ready`. While it is, the io_uring does not read it.
     is_ready: bool,
 }
 
 pub(super) struct Ports {
-    /// Made when it is first wanted, which may fail.
+    /// The io_uring. It is created when first needed, which may fail.
     ring: Option<io::Result<ReceiveRing>>,
-    /// Whether the ring has the next turn at reading.
+    /// Whether the next read uses the io_uring. Reads alternate between it and the polled ports.
     ring_is_next: bool,
-    /// Meanwhile no socket is read, and those that receive something gather in `ready`.
+    /// While this is set no socket is read, and the ports that receive something accumulate in `ready`.
     is_paused: bool,
     poll: Poll,
     events: Events,
     polled: usize,
     ports: Slots<Port>,
-    /// Ports with something to read, floor control first. Each gets one batch at a turn, so that a
-    /// flood on one cannot starve the rest.
+    /// The ports with something to read, floor control first. Each gets one batch per turn, so that a flood on one
+    /// cannot starve the rest.
     ready: VecDeque<Slot>,
-    /// The ports that have had an emergency, latest last. They are polled, and start each round.
+    /// The ports that have had an emergency, with the latest last. They are polled, and are read first in each round.
     urgent: VecDeque<Slot>,
-    /// Of those that [`Self::watch_errors`] was called for.
+    /// The bearers whose sockets have reported an error, among those registered with [`Self::watch_errors`].
     pub bearers_with_errors: Vec<Slot>,
 }
 
@@ -100,7 +100,7 @@ impl Ports {
 
     pub fn start_reading(&mut self, slot: Slot) -> io::Result<()> {
         let port = &mut self.ports[slot];
-        // Floor control is polled, so that it can go first.
+        // Floor control ports are always polled, so that they can be read first.
         if !port.for_floor && self.polled >= MOST_POLLED {
             let new = || {
                 ReceiveRing::new(self.poll.as_raw_fd()).inspect_err(
@@ -126,12 +126,13 @@ impl Ports {
         self.poll.registry().register(&mut SourceFd(&port.descriptor), token, Interest::READABLE)
     }
 
-    /// The ring serves its sockets in turn, so under a flood on the others a port must leave it.
+    /// Gives a port priority over the others. The io_uring serves its sockets in turn, so the port is moved out of the
+    /// ring, where a flood on other ports would delay it.
     pub fn read_first(&mut self, slot: Slot) {
         let Some(port) = self.ports.get(slot) else { return };
         if let (Reader::Ring, false, Some(Ok(ring))) = (port.reader, port.is_ready, &mut self.ring)
         {
-            // After a failure the port stays in the ring, and the emergency's next packet asks again.
+            // If this fails, the port stays in the ring, and the emergency's next packet causes another attempt.
             let _ = ring.ask_to_stop(slot);
         }
         if !self.urgent.contains(&slot) {
@@ -151,7 +152,7 @@ impl Ports {
         }
     }
 
-    /// For a port that this worker has not read so far.
+    /// Starts reading, through `socket`, a port that this worker has not read so far.
     pub fn share(&mut self, slot: Slot, socket: Arc<UdpSocket>) -> io::Result<()> {
         let Port { is_ipv6, for_floor, .. } = self.ports[slot];
         self.open(slot, socket, is_ipv6, for_floor);
@@ -199,14 +200,15 @@ impl Ports {
     }
 
     pub fn do_not_wake_for(&self, descriptor: RawFd) {
-        // At worst, a wait ends early.
+        // If this fails, the only effect is that a wait may end early.
         let _ = self.poll.registry().deregister(&mut SourceFd(&descriptor));
     }
 
-    /// For a socket that has no sends to meet its errors. That lasts until it closes.
+    /// Polls a bearer's socket for errors until the socket closes. A socket that is bypassed needs this, because it
+    /// makes no sends that would return its errors.
     pub fn watch_errors(&self, bearer: Slot, socket: &UdpSocket) -> io::Result<()> {
         let token = Token(FIRST_BEARER + bearer as usize);
-        // Errors are reported whatever is asked for, and UDP has no urgent data.
+        // epoll reports errors for any interest. UDP has no urgent data, so this interest reports only errors.
         self.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), token, Interest::PRIORITY)
     }
 
@@ -227,7 +229,7 @@ impl Ports {
         Ok(())
     }
 
-    /// Tells how many events there were.
+    /// Polls once, and returns the number of events.
     fn poll(&mut self, timeout: Duration) -> io::Result<usize> {
         match self.poll.poll(&mut self.events, Some(timeout)) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(0),
@@ -249,7 +251,7 @@ impl Ports {
         Ok(self.events.iter().count())
     }
 
-    /// Fills a batch from the ports whose turn it is.
+    /// Reads one batch from the ports that are next in turn.
     pub fn read<'a>(
         &mut self,
         batch: &'a mut Batch,
@@ -265,7 +267,7 @@ impl Ports {
             Completion::Datagram(port, Received { from, to, bytes, at }) => {
                 batch.copied.push(Arrival { port, from, to, bytes, truncated: false, at })
             }
-            // Started again at once, a port with a flood would take all the buffers again.
+            // Do not restart the port in the ring at once: under a flood, it would take all the buffers again.
             Completion::Ended(slot) => {
                 self.ports[slot].is_ready = true;
                 self.ready.push_back(slot);
@@ -283,13 +285,13 @@ impl Ports {
         let mut ports = ArrayVec::<Slot, { ReceiveBatch::CAPACITY }>::new();
         batch.clear();
         for _ in 0..if self.is_paused { 0 } else { self.ready.len() } {
-            // With room for only one, a port could not show that it had no second.
+            // A read needs space for at least two datagrams, or a single datagram would not be a short read.
             let room = ports.remaining_capacity();
             let Some(slot) = self.ready.pop_front_if(|_| room >= 2) else { break };
             let port = &mut self.ports[slot];
             let count = batch.append(port.descriptor, room).ok();
-            // A short read has emptied the socket, and the next datagram raises a new event. An
-            // error is reported once, so the port is simply read again.
+            // A short read means that the socket is empty, and its next datagram raises a new event. An error is
+            // reported only once, so after an error the port is simply read again.
             port.is_ready = count.is_none_or(|count| count == room);
             ports.extend(std::iter::repeat_n(slot, count.unwrap_or(0)));
             if port.is_ready {
@@ -306,7 +308,7 @@ impl Ports {
         Ok(())
     }
 
-    /// Sends a packet by the port that its cause came to. Tells whether it was sent.
+    /// Sends a reply from the port on which the request arrived. Returns whether it was sent.
     pub fn reply(&self, slot: Slot, out: &Output, at: u32, batch: &mut SendBatch) -> bool {
         let Some(port) = self.ports.get(slot) else { return false };
         let packet = &out.packets[at as usize];
@@ -316,15 +318,15 @@ impl Ports {
             batch.push_from(from, 0, to, packet.range());
             batch.send(&port.socket, &out.bytes, 0).is_ok()
         };
-        // What came to a group or a broadcast address cannot be answered from there.
+        // A multicast or broadcast address cannot be the source of a reply, so fall back to the kernel's choice.
         out.source_of(at).is_some_and(|from| send_from(Some(from))) || send_from(None)
     }
 }
 
-/// Left to itself, the kernel would keep the ring's ports bound for some milliseconds more.
+/// Closes the io_uring's ports explicitly. Otherwise the kernel would keep them bound for some milliseconds more.
 impl Drop for Ports {
     fn drop(&mut self) {
-        // The ports belong to another process by now, which needs the core.
+        // After a take-over the ports belong to the new process, which needs the CPU time.
         if self.is_paused {
             return;
         }

@@ -1,4 +1,4 @@
-//! Sending one round's output through a worker's sockets, and watching for what comes of it.
+//! Sends one round's output through a worker's sockets, and monitors the sockets for errors.
 
 use super::bypass::{Bypass, Flow};
 use super::congestion::Congestion;
@@ -15,18 +15,18 @@ use crate::subchannel::Rank;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
-/// How often a bearer with trouble is looked at.
+/// The interval between checks of an unreachable bearer.
 const CLOSE_WATCH: Nanos = 50 * MILLISECOND;
-/// The routes that are looked up in one second's sweep, at some 10 µs each.
+/// The most routes that one sweep looks up. There is one sweep per second, and a lookup takes about 10 µs.
 const ROUTES_A_SWEEP: usize = 64;
 
 pub(super) struct Senders {
     bearers: Slots<TunnelSender>,
-    /// For IPv4 and IPv6 members.
+    /// The senders for IPv4 members and for IPv6 members.
     unicast: [UnicastSender; 2],
     sources: Slots<UnicastPort>,
     congestion: Congestion,
-    /// The bearers that have a queue or a backlog.
+    /// The bearers that have packets in this round's queue, or unsent packets from an earlier round.
     busy: Vec<Slot>,
     hosts: Arc<Mutex<IcmpHosts>>,
     next_route: Slot,
@@ -70,7 +70,7 @@ impl Senders {
         self.sources.insert(slot, UnicastPort::new(socket, bound));
     }
 
-    /// Its slot may go to another, so nothing may wait for it any longer.
+    /// Closes a call's unicast source port, and drops its unsent packets, because its slot may be reused.
     pub fn close_source(&mut self, slot: Slot, feedback: &mut Vec<Feedback>) {
         self.sources.remove(slot);
         for unicast in &mut self.unicast {
@@ -111,7 +111,7 @@ impl Senders {
         self.bearers.get(bearer)?.tunnel.flow()
     }
 
-    /// Between [`Self::sort`] and [`Self::flush`].
+    /// Offers the queued packets to `bypass`. Call this between [`Self::enqueue`] and [`Self::flush`].
     pub fn offer(&mut self, bypass: &mut dyn Bypass, now: Nanos, out: &Output, ports: &Ports) {
         for &bearer in &self.busy {
             if let Some(sender) = self.bearers.get_mut(bearer) {
@@ -160,7 +160,7 @@ impl Senders {
         });
     }
 
-    /// Puts each packet in its sender's queue. Replies are few, and go at once.
+    /// Puts each packet in its sender's queue. Replies are rare, and are sent at once.
     pub fn sort(&mut self, out: &Output, ports: &Ports, feedback: &mut Vec<Feedback>) {
         for (at, packet) in (0..).zip(&out.packets) {
             match packet.via {
@@ -182,7 +182,7 @@ impl Senders {
         }
     }
 
-    /// Collects errors that no send has met, follows the routes, and finds what has recovered.
+    /// Collects the ICMP errors that no send has returned, checks the routes, and detects bearers that have recovered.
     pub fn check(&mut self, now: Nanos, with_errors: &[Slot], feedback: &mut Vec<Feedback>) {
         let sweeps = now >= self.next_sweep;
         if sweeps {
@@ -213,7 +213,8 @@ impl Senders {
         }
     }
 
-    /// IPv6 goes on sending from an address that has gone, so no error would tell.
+    /// Checks the bearers' routes and source addresses. An IPv6 socket keeps sending from an address that the host no
+    /// longer has, so no error would reveal that change.
     fn follow_routes(&mut self, now: Nanos, feedback: &mut Vec<Feedback>) {
         let (mut routes, first) = (Vec::new(), std::mem::take(&mut self.next_route));
         for (bearer, sender) in self.bearers.iter_mut().filter(|(slot, _)| *slot >= first) {

@@ -1,7 +1,7 @@
-//! Sending on one bearer, and what to do when the kernel refuses.
+//! Sends the packets of one bearer, and handles the errors that the kernel returns.
 //!
-//! Each bearer has a connected socket of its own. That saves a route lookup for each message, and
-//! an unreachable BM-SC can fill no buffer and raise no error but its own.
+//! Each bearer has its own connected socket. That saves a route lookup per message, and an unreachable BM-SC can fill
+//! only its own buffer and raise only its own errors.
 
 use super::bypass::Bypass;
 use super::gso::GsoRuns;
@@ -18,28 +18,28 @@ use std::net::{IpAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
 const MOST_SEGMENTS: usize = 64;
-/// An interface's queue can drop part of a GSO run in silence, so there are none after it was full.
+/// How long GSO stays off after a queue was full. An interface's queue can silently drop part of a GSO run.
 const WITHOUT_GSO: Nanos = 10 * SECOND;
-/// How often a failing send may look for a new route.
+/// The shortest interval between the route lookups that failed sends cause.
 const ROUTE_EVERY: Nanos = 100 * MILLISECOND;
-/// An error may come this long after its datagram, which has waited for ARP.
+/// An ICMP error may arrive this long after its datagram was sent, if the datagram waited for ARP.
 const LATEST_ERROR: Nanos = 5 * SECOND;
-/// A send may fail for the ICMP error of an earlier one, and be worth trying again.
+/// The most attempts per message. A send can fail with the ICMP error of an earlier send, so it is worth repeating.
 const MOST_TRIES: u32 = 8;
 
-/// What became of some packets.
+/// The numbers of packets that a flush or a check found to be lost, by cause, and the fault if there was one.
 #[derive(Default, Debug, PartialEq, Eq)]
 pub(crate) struct Outcome {
     pub queue_full: usize,
     pub failed: usize,
-    /// While it was not this bearer's turn.
+    /// Packets that were dropped because the bearer is unreachable and was waiting for its turn to send.
     pub held_back: usize,
-    /// Earlier ones, by the network's word.
+    /// Packets that were sent earlier, and for which the network has returned an ICMP error.
     pub bounced: usize,
     pub fault: Option<Fault>,
 }
 
-/// The system call, which tests replace.
+/// The send system call, which tests replace.
 pub(crate) trait Kernel {
     fn send(
         &mut self,
@@ -57,7 +57,7 @@ pub(crate) struct RealKernel;
 
 impl Kernel for RealKernel {}
 
-/// Memory that all of a worker's tunnels use in turn.
+/// Working memory that all of a worker's tunnel senders share.
 #[derive(Default)]
 pub(crate) struct Scratch<K = RealKernel> {
     runs: GsoRuns,
@@ -68,16 +68,16 @@ pub(crate) struct Scratch<K = RealKernel> {
 pub(crate) struct TunnelSender {
     pub tunnel: TunnelSocket,
     pub reachability: Reachability,
-    /// Positions in this round's output.
+    /// The positions of this bearer's packets in the current round's output.
     pub queue: Vec<u32>,
     backlog: Backlog,
     most_segments: usize,
     without_gso_until: Nanos,
     next_route: Nanos,
     last_sent: Option<Nanos>,
-    /// Whether the interface's queue may hold what the socket has sent.
+    /// Whether packets from this socket may still be in the interface's queue.
     may_have_queued: bool,
-    /// Whether the bypass holds earlier packets, until the next flush.
+    /// Whether the bypass still holds earlier packets of this bearer. The next flush clears it.
     must_wait: bool,
 }
 
@@ -97,7 +97,8 @@ impl TunnelSender {
         }
     }
 
-    /// Carries on from the sender of the same bearer.
+    /// Keeps the state of the bearer's previous sender: its unsent packets and, if the BM-SC is the same, its
+    /// reachability.
     pub fn succeed(&mut self, old: Self) {
         self.backlog = old.backlog;
         if self.tunnel.ends.bmsc == old.tunnel.ends.bmsc {
@@ -109,7 +110,8 @@ impl TunnelSender {
         !self.backlog.is_empty()
     }
 
-    /// Whether errors may still come, with no send to meet them.
+    /// Returns whether the bearer stopped sending so recently that ICMP errors may still arrive, with no later send to
+    /// return them.
     pub fn has_just_paused(&self, now: Nanos) -> bool {
         self.last_sent.is_some_and(|last| (last + SECOND / 2..last + LATEST_ERROR).contains(&now))
     }
@@ -121,16 +123,18 @@ impl TunnelSender {
         outcome
     }
 
-    /// Acts on what [`super::tunnel_socket::TunnelEnds::route`] gave.
+    /// Applies the result of [`super::tunnel_socket::TunnelEnds::route`], and returns the fault if the route is
+    /// unusable.
     pub fn follow(&mut self, now: Nanos, route: &io::Result<IpAddr>) -> Option<Fault> {
         let fault = route.as_ref().map(|&source| self.tunnel.follow(source)).err().map(fault_of);
-        // Any other error is the lookup's own, such as having no descriptor.
+        // `send_error` means that the lookup itself failed, for example for lack of a descriptor.
         let fault = fault.filter(|fault| fault.reason != "send_error");
         fault.inspect(|&fault| self.reachability.note_fault(now, fault))
     }
 
-    /// Lets `bypass` take from the queue while all is well. Its packets have the socket's addresses,
-    /// so their errors come to the socket, which `watch` is to look out for.
+    /// Offers the queue to `bypass`, unless the bearer is unreachable or has unsent packets. Bypassed packets carry the
+    /// socket's addresses, so their ICMP errors arrive at the socket. `watch` must register the socket for those
+    /// errors.
     pub fn offer(
         &mut self,
         bypass: &mut dyn Bypass,
@@ -155,14 +159,15 @@ impl TunnelSender {
         }
     }
 
-    /// Call this between [`Self::offer`] and [`Self::flush`], after the bypass has sent.
+    /// Makes the next flush wait if the bypass still holds packets of this bearer. Call this between
+    /// [`Self::offer_to_bypass`] and [`Self::flush`], after the bypass has sent.
     pub fn keep_behind(&mut self, bypass: &dyn Bypass, bearer: Slot) {
         self.must_wait =
             (self.has_backlog() || !self.queue.is_empty()) && bypass.still_has_some_of(bearer);
     }
 
-    /// Sends the queue, after whatever was held back. `outranks` gives the rank of a conversation
-    /// whose speech may wait.
+    /// Sends the unsent packets of earlier rounds, and then the queue. `outranks` returns the pre-emption priority of a
+    /// conversation whose speech may be kept when the socket is full.
     pub fn flush(
         &mut self,
         now: Nanos,
@@ -190,7 +195,7 @@ impl TunnelSender {
         outcome
     }
 
-    /// Tells whether there were any.
+    /// Adds the socket's queued ICMP errors to `outcome`. Returns whether there were any.
     fn take_icmp_errors(&self, outcome: &mut Outcome) -> bool {
         let before = outcome.failed + outcome.bounced;
         sys::take_icmp_errors(&self.tunnel.socket, |error| {
@@ -201,7 +206,7 @@ impl TunnelSender {
         outcome.failed + outcome.bounced > before
     }
 
-    /// Tells whether the host's address has changed, and the tunnel with it.
+    /// Reopens the socket if the route now has another source address. Returns whether it did.
     fn has_moved(&mut self, now: Nanos) -> bool {
         if now < self.next_route {
             return false;
@@ -210,7 +215,7 @@ impl TunnelSender {
         self.tunnel.ends.route().is_ok_and(|source| self.tunnel.follow(source))
     }
 
-    /// Gives what found the socket full.
+    /// Sends the packets in `queue`, and returns the positions of those that were refused because the socket was full.
     fn send<'a>(
         &mut self,
         now: Nanos,
@@ -238,7 +243,7 @@ impl TunnelSender {
             let error = match kernel.send(batch, &self.tunnel.socket, &out.bytes, next) {
                 Ok(sent) => {
                     (next, tries, any_sent) = (next + sent, 0, true);
-                    // sendmmsg(2) loses the error that stops it part of the way.
+                    // sendmmsg(2) does not return the error that stops it partway, so look in the error queue.
                     if next < batch.len() {
                         self.take_icmp_errors(outcome);
                     }
@@ -260,7 +265,7 @@ impl TunnelSender {
                 Some(code @ (libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP))
                     if datagrams.len() > 1 =>
                 {
-                    // EIO is a device that cannot do GSO. The others may be a cap on segments.
+                    // EIO means that the device cannot do GSO. The other errors may mean a limit on segments.
                     self.most_segments = if code == libc::EIO { 1 } else { datagrams.len() / 2 };
                     order = &order[datagrams.start..];
                     fill(batch, out, order, order.iter().map(|_| 1));
@@ -268,7 +273,8 @@ impl TunnelSender {
                 }
                 _ => {
                     outcome.fault = Some(fault_of(&error));
-                    // The first error may be a report that found no room in the queue.
+                    // Try twice: the first error may be an earlier datagram's ICMP error that did not fit in the error
+                    // queue.
                     if tries > 1 {
                         outcome.failed += datagrams.len();
                         (next, tries) = (next + 1, 0);

@@ -1,4 +1,4 @@
-//! A bearer's connected socket, which follows the host's address and can change its port.
+//! A bearer's connected socket, which is reopened when the host's address changes or its port is needed elsewhere.
 
 use super::bypass::Flow;
 use crate::config::BearerConfig;
@@ -9,7 +9,7 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 
-/// What a socket is opened for.
+/// The addresses and the DSCP with which a bearer's socket is opened.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct TunnelEnds {
     pub source: SocketAddr,
@@ -18,20 +18,21 @@ pub(crate) struct TunnelEnds {
 }
 
 impl TunnelEnds {
-    /// `None` while the bearer is not active.
+    /// Returns `None` while the bearer is not active.
     pub fn of(bearer: &BearerConfig) -> Option<Self> {
         let bmsc = bearer.tunnel()?;
         let source = bearer.outer_source.unwrap_or(any_source(bmsc));
         Some(Self { source, bmsc, dscp: bearer.dscp })
     }
 
-    /// The address from which the kernel would send now.
+    /// Returns the source address that the kernel would choose now.
     pub fn route(&self) -> io::Result<IpAddr> {
         Ok(route_probe(self.source, self.bmsc)?.local_addr()?.ip())
     }
 }
 
-/// A socket that tells how the kernel would send now. It leaves the source's port to its owner.
+/// Opens a temporary socket that shows how the kernel would send to `to` now. It binds an ephemeral port, because the
+/// port of `source` may be in use.
 pub(crate) fn route_probe(mut source: SocketAddr, to: SocketAddr) -> io::Result<UdpSocket> {
     source.set_port(0);
     let socket = UdpSocket::bind(source)?;
@@ -39,7 +40,7 @@ pub(crate) fn route_probe(mut source: SocketAddr, to: SocketAddr) -> io::Result<
     Ok(socket)
 }
 
-/// An address to bind for sending to `to`, which leaves the choice to the kernel.
+/// Returns the wildcard address of `to`'s IP version with port 0, which lets the kernel choose the source.
 pub(crate) fn any_source(to: SocketAddr) -> SocketAddr {
     SocketAddr::new(
         if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() },
@@ -51,25 +52,25 @@ pub(crate) fn any_source(to: SocketAddr) -> SocketAddr {
 pub(crate) struct TunnelSocket {
     pub socket: Arc<UdpSocket>,
     pub ends: TunnelEnds,
-    /// Once it is connected. Only then does it take a port of the kernel's choice.
+    /// The local address, once the socket is connected. The kernel assigns an ephemeral port only then.
     local: Option<SocketAddr>,
-    /// Whether its errors end the worker's wait.
+    /// Whether an error on this socket wakes the worker.
     pub is_watched: bool,
 }
 
 impl TunnelSocket {
-    /// Also gives the size of its buffer, if that is capped.
+    /// Opens the socket. Also returns the size of its send buffer, if the kernel has capped that.
     pub fn open(ends: TunnelEnds) -> io::Result<(Self, Option<usize>)> {
         let (socket, capped) = sys::open_sender(ends.source, ends.dscp)?;
         Ok((Self::of(socket, ends), capped))
     }
 
-    /// One that is connected already keeps its port.
+    /// Wraps an existing socket. A socket that is already connected keeps its port.
     pub fn of(socket: UdpSocket, ends: TunnelEnds) -> Self {
         Self { socket: socket.into(), ends, local: None, is_watched: false }
     }
 
-    /// There may be no route yet, so this is tried until it works.
+    /// Connects the socket, unless it is connected. There may be no route yet, so this is retried before each send.
     #[inline]
     pub fn connect(&mut self) -> io::Result<()> {
         if self.local.is_none() {
@@ -79,20 +80,20 @@ impl TunnelSocket {
         Ok(())
     }
 
-    /// Once it is connected.
+    /// Returns `None` until the socket is connected.
     pub fn flow(&self) -> Option<Flow> {
         Some(Flow { from: self.local?, to: self.ends.bmsc, dscp: self.ends.dscp })
     }
 
-    /// A connected socket keeps its source address, so another takes its place if the route has
-    /// a new one. Tells whether that happened.
+    /// Replaces the socket if `source` is not its source address, which a connected socket cannot change. Returns
+    /// whether it was replaced.
     pub fn follow(&mut self, source: IpAddr) -> bool {
         self.local.is_some_and(|local| local.ip() != source) && self.reopen()
     }
 
-    /// Gives up a port that the kernel chose. Tells whether it had it.
+    /// Reopens the socket if `port` is the ephemeral port that the kernel chose for it. Returns whether it did.
     pub fn vacate(&mut self, port: u16) -> bool {
-        // A connect that failed has taken a port too.
+        // A failed connect also assigns a port.
         let local = self.local.or_else(|| self.socket.local_addr().ok());
         self.ends.source.port() == 0 && local.is_some_and(|it| it.port() == port) && self.reopen()
     }
@@ -101,12 +102,13 @@ impl TunnelSocket {
         Self::open(self.ends).map(|(tunnel, _)| *self = tunnel).is_ok()
     }
 
-    /// Whether the datagram never left, since the next hop did not answer.
+    /// Returns whether this host raised the error itself: the next hop did not answer, so the datagram never left.
     pub fn is_own(&self, error: &IcmpError) -> bool {
         error.errno == libc::EHOSTUNREACH && error.reporter == self.local.map(|it| it.ip())
     }
 
-    /// A path that is only narrower than was thought is no fault: the kernel fragments from now on.
+    /// Returns the fault that an ICMP error indicates. A lower path MTU is not a fault, because the kernel fragments
+    /// from then on.
     pub fn fault_of(&self, error: &IcmpError) -> Option<Fault> {
         let reason = match error.errno {
             libc::EMSGSIZE => return None,

@@ -1,5 +1,5 @@
-//! A worker's sending to the members of one IP version. What fails for one member must cost no
-//! other member a packet.
+//! Sends a worker's unicast to the members of one IP version. A failure for one member must not cost any other member a
+//! packet.
 
 use super::bypass::{Bypass, Flow};
 use super::tunnel_socket::any_source;
@@ -13,12 +13,12 @@ use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
-/// Any member's ICMP error fails the next send, to whomever.
+/// The most attempts per packet. An ICMP error for any member fails the socket's next send, whatever its destination.
 const MOST_TRIES: u32 = 16;
-/// The queues of this many of the calls' own ports are measured, the latest to have sent.
+/// The most source ports whose send queues are measured. Those that have sent most recently are measured.
 const MAX_MEASURED_SOURCES: usize = 256;
 
-/// A port that a call names for its unicast.
+/// A source port that a call has configured for its unicast.
 pub(super) struct UnicastPort {
     socket: Arc<UdpSocket>,
     bound: SocketAddr,
@@ -40,12 +40,12 @@ fn source_at(out: &Output, at: u32) -> Option<Slot> {
 
 #[derive(Default)]
 pub(super) struct UnicastSender {
-    /// For the calls that name none. Opened when it is first needed.
+    /// The socket for calls that configure no source port. It is opened when first needed.
     pub socket: Option<Arc<UdpSocket>>,
-    /// Positions in this round's output.
+    /// The positions of this sender's packets in the current round's output.
     pub queue: Vec<u32>,
     backlog: Backlog,
-    /// The calls' own ports that may have datagrams in the interface's queue.
+    /// The calls' source ports that may have datagrams in the interface's queue.
     used_sources: VecDeque<Slot>,
 }
 
@@ -54,7 +54,7 @@ impl UnicastSender {
         !self.backlog.is_empty()
     }
 
-    /// The memory of the datagrams that have been sent and have not yet left the interface.
+    /// Returns the socket memory, in bytes, of the datagrams that have been sent but have not yet left the interface.
     pub fn queued_bytes(&mut self, sources: &Slots<UnicastPort>) -> u64 {
         let queued_by = |socket: &UdpSocket| u64::from(sys::queued_bytes(socket).unwrap_or(0));
         let mut total = self.socket.as_deref().map_or(0, queued_by);
@@ -79,12 +79,12 @@ impl UnicastSender {
         Some(self.socket.as_ref()?.local_addr().ok()?.port())
     }
 
-    /// Gives up a port. Tells whether it had it.
+    /// Closes the default socket if it is bound to `port`. Returns whether it was.
     pub fn vacate(&mut self, port: u16) -> bool {
         self.port() == Some(port) && self.socket.take().is_some()
     }
 
-    /// Tells how many packets that loses.
+    /// Drops the unsent packets of one source port, and returns how many packets are lost.
     pub fn drop_backlog_for(&mut self, source: Slot) -> usize {
         let Some(backlog) = self.backlog.take() else { return 0 };
         let others =
@@ -93,12 +93,12 @@ impl UnicastSender {
             - others.filter(|&at| self.backlog.offer(&backlog.out, at, None)).count()
     }
 
-    /// Lets `bypass` take from the queue, unless something is held back.
+    /// Offers the queue to `bypass`, unless there are unsent packets from an earlier round.
     pub fn offer(&mut self, bypass: &mut dyn Bypass, out: &Output) {
         if self.queue.is_empty() || self.has_backlog() {
             return;
         }
-        // The socket has no port until it has sent.
+        // The socket has no port until its first send.
         let port = self.port().filter(|&port| port != 0);
         self.queue.retain(|&at| {
             let (packet, origin) = (&out.packets[at as usize], origin_at(out, at));
@@ -111,7 +111,7 @@ impl UnicastSender {
         });
     }
 
-    /// Sends the queue, after whatever was held back. Tells how many packets are lost.
+    /// Sends the unsent packets of earlier rounds, and then the queue. Returns how many packets were lost.
     pub fn flush(
         &mut self,
         out: &Output,
@@ -133,8 +133,8 @@ impl UnicastSender {
         lost
     }
 
-    /// Counts the packets whose member did not answer ARP, here or at a router.
-    /// Tells whether there was any report at all.
+    /// Empties the default socket's error queue, and adds to `lost` the packets whose member did not answer ARP, here
+    /// or at a router. Returns whether there was an error of any kind.
     pub fn take_icmp_errors(&self, lost: &mut usize) -> bool {
         let mut any = false;
         if let Some(socket) = &self.socket {
@@ -161,7 +161,7 @@ impl UnicastSender {
                     self.note_used(slot);
                     self.send_by(Some(source), out, run, batch)
                 }
-                // The port has closed while the packets waited in the scheduler.
+                // The port was closed while the packets waited in the scheduler, so they are lost.
                 _ => run.len(),
             },
         })
@@ -219,8 +219,8 @@ impl UnicastSender {
         Ok(self.socket.insert(socket))
     }
 
-    /// Packets that wait for a member's ARP answer count against the socket's buffer, and a few
-    /// such members fill it. They stay queued when it is closed, and a new one has an empty buffer.
+    /// Replaces the default socket, to get an empty send buffer. Packets that wait for a member's ARP reply count
+    /// against the buffer, and a few such members fill it. Those packets stay queued after the old socket is closed.
     fn renew(&mut self, to: SocketAddr) {
         let source = SocketAddr::new(any_source(to).ip(), self.port().unwrap_or(0));
         self.socket = None;

@@ -1,4 +1,4 @@
-//! Putting the filter and a socket for each queue on an interface, or saying why that cannot be.
+//! Attaches the XDP filter to an interface and opens an AF_XDP socket for each queue, or explains why that fails.
 
 use crate::config::XdpMode;
 use crate::sys::xdp::{DropCounter, Filter, Link, Queue, QueueOptions};
@@ -11,14 +11,14 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 
-/// Frames that can wait for one worker: 40 ms of 8,000 calls. Its queues share them.
+/// The receive frames of one worker, which its queues share. They hold 40 ms of traffic from 8,000 calls.
 const FRAMES_A_WORKER: u32 = 16_384;
 const LEAST_FRAMES_A_QUEUE: u32 = 2048;
 const FRAMES_TO_SEND: u32 = 4096;
 
 const GRANT: &str = "grant CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK, and CAP_PERFMON before Linux 6.6, and allow the system call bpf and the address family AF_XDP";
 
-/// A worker's queues, and whether it can send on the first.
+/// A worker's queues, and whether the worker can send on the first of them.
 pub(super) type WorkerQueues = (Vec<Queue>, bool);
 
 pub(super) struct Attachment {
@@ -28,7 +28,7 @@ pub(super) struct Attachment {
 }
 
 impl Attachment {
-    /// The filter has no ports yet.
+    /// Attaches a filter that has no ports yet. Also returns the queues of each worker.
     pub fn new(
         name: &str,
         interface: u32,
@@ -63,7 +63,7 @@ impl Attachment {
         Ok((Self { filter, is_zero_copy, drop_counters }, by_worker))
     }
 
-    /// Whether the program gives frames to the queues, or leaves all to the stack.
+    /// Sets whether the XDP program redirects frames to the queues, or passes all of them to the network stack.
     pub fn use_queues(&mut self, uses: bool) -> Result<()> {
         (0..).zip(&self.drop_counters).try_for_each(|(number, socket)| {
             self.filter.program.set_queue(number, uses.then(|| socket.descriptor()))
@@ -74,25 +74,26 @@ impl Attachment {
         self.drop_counters.len()
     }
 
-    /// Frames that found their queue full.
+    /// Returns how many frames the kernel dropped because their queue was full.
     pub fn dropped(&self) -> u64 {
         self.drop_counters.iter().map(DropCounter::dropped).sum()
     }
 
-    /// How often a driver found no free frame to receive into.
+    /// Returns how often the driver found no free frame to receive into.
     pub fn fill_ring_empty(&self) -> u64 {
         self.drop_counters.iter().map(DropCounter::fill_ring_empty).sum()
     }
 }
 
-/// In zero-copy mode the card fills its own ring from a queue's frames. It needs as many again for
-/// those that wait to be read, or it could never refill the ring completely.
+/// Returns the number of receive frames for one queue. In zero-copy mode the card fills its own ring from these frames.
+/// The queue needs as many again for frames that wait to be read, or the card could never refill its ring.
 fn frames_to_receive(queues_per_worker: u32, cards_ring: u32) -> u32 {
     let share = FRAMES_A_WORKER / queues_per_worker.next_power_of_two();
     share.max(LEAST_FRAMES_A_QUEUE).max((2 * cards_ring).next_power_of_two())
 }
 
-/// The loader's own words may hold pages of the verifier's log.
+/// Makes a short error that names the failed step and a remedy. The loader's own message may contain pages of the BPF
+/// verifier's log.
 fn explain(step: &str, error: &anyhow::Error) -> anyhow::Error {
     let Some(cause) = error.chain().find_map(|it| it.downcast_ref::<io::Error>()) else {
         return anyhow!("{step}: {error}");
@@ -111,7 +112,7 @@ fn explain(step: &str, error: &anyhow::Error) -> anyhow::Error {
     anyhow!("{step}: {cause}; {remedy}")
 }
 
-/// Those at which the host takes a datagram that comes by this interface.
+/// Returns the addresses for which the host accepts a datagram that arrives on this interface.
 pub(super) fn host_addresses(
     netlink: &mut Netlink,
     interface: u32,
@@ -122,7 +123,7 @@ pub(super) fn host_addresses(
         else {
             return None;
         };
-        // Where there are both, the other one is the peer's.
+        // If both attributes are present, `Local` is the host's address and `Address` is the peer's.
         let local = attributes.iter().find_map(|it| match *it {
             AddressAttribute::Local(address) => Some(address),
             _ => None,
@@ -146,7 +147,7 @@ mod tests {
 
     #[test]
     fn a_queue_has_twice_the_frames_of_the_cards_ring() {
-        // No ring, the defaults of i40e and ice, and the largest rings of ice and mlx5.
+        // The cases are no ring, the default sizes of the drivers i40e and ice, and the largest sizes of ice and mlx5.
         let sizes = [0, 512, 2048, 8160, 8192].map(|ring| frames_to_receive(16, ring));
         assert_eq!(sizes, [2048, 2048, 4096, 16_384, 16_384]);
         assert_eq!(frames_to_receive(1, 2048), FRAMES_A_WORKER);

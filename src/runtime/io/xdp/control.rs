@@ -1,4 +1,4 @@
-//! What the control side and the keeper share: the open ports, and the attachment if there is one.
+//! The state that the control side shares with the XDP monitor thread: the open ports, and the attachment if any.
 
 use super::attachment::Attachment;
 use super::messages::Counters;
@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex, Once};
 pub(crate) struct XdpStatus {
     pub is_attached: bool,
     pub is_zero_copy: bool,
-    /// Why it is not attached.
+    /// The reason why AF_XDP is not attached.
     pub problem: Option<String>,
     pub received: u64,
     pub sent: u64,
@@ -26,9 +26,9 @@ pub(super) struct State {
     ports: BTreeSet<SocketAddr>,
     pub attachment: Option<Attachment>,
     pub problem: Option<String>,
-    /// That of the sidecar whose place this one took, until the first attempt to attach.
+    /// The old process's BPF link after a take-over. It is kept until the first attempt to attach.
     pub inherited: Option<Link>,
-    /// While the sockets have all the frames, for a take-over. Nothing is attached meanwhile.
+    /// Whether all frames go to the UDP sockets because of a take-over. No new attachment is made while this is set.
     pub is_diverted: bool,
     dropped_by_earlier_attachments: u64,
     fill_ring_empty_in_earlier_attachments: u64,
@@ -56,7 +56,8 @@ fn add_port(attachment: &mut Attachment, port: SocketAddr) {
     }
 }
 
-/// The filter's entries for a socket. One that is bound to a link is left to the stack.
+/// Returns the filter entries for a socket. A socket that is bound to a loopback or interface-scoped address has none,
+/// and is left to the network stack.
 fn entries(address: SocketAddr, socket: &UdpSocket) -> impl Iterator<Item = SocketAddr> {
     let is_scoped = matches!(address, SocketAddr::V6(it) if it.scope_id() != 0);
     let takes_ipv4_too = address.is_ipv6()
@@ -70,12 +71,12 @@ fn entries(address: SocketAddr, socket: &UdpSocket) -> impl Iterator<Item = Sock
 pub(crate) struct XdpControl {
     pub(super) state: Arc<Mutex<State>>,
     pub(super) counters: Arc<[Arc<Counters>]>,
-    /// How many an attachment will take.
+    /// The number of file descriptors that an attachment needs.
     pub descriptors: usize,
 }
 
 impl XdpControl {
-    /// Every worker knows the port by now.
+    /// Adds a port to the XDP filter. Call this only after every worker has been told about the port.
     pub fn open_port(&self, address: SocketAddr, socket: &UdpSocket) {
         let State { ports, attachment, .. } = &mut *lock(&self.state);
         for port in entries(address, socket).filter(|&port| ports.insert(port)) {
@@ -100,8 +101,8 @@ impl XdpControl {
         lock(&self.state).inherited = Some(link);
     }
 
-    /// Leaves all frames to the stack and so to the sockets, or ends that. Tells whether anything
-    /// is attached.
+    /// Starts or stops passing all frames to the network stack, and so to the UDP sockets. Returns whether AF_XDP is
+    /// attached.
     pub fn divert(&self, diverts: bool) -> anyhow::Result<bool> {
         let State { attachment, is_diverted, .. } = &mut *lock(&self.state);
         *is_diverted = diverts;

@@ -1,4 +1,4 @@
-//! One worker's queues, in front of its sockets.
+//! The device that gives one worker its AF_XDP queues, with its UDP sockets as the fallback.
 
 use super::messages::{Line, ToWorker};
 use super::receive::{PortTable, Receiver};
@@ -22,21 +22,23 @@ pub(crate) struct Xdp {
     sockets: Sockets,
     line: Line,
     ports: PortTable,
-    /// None while nothing is attached.
+    /// Empty while AF_XDP is not attached.
     queues: Vec<Queue>,
-    /// Positions of those that may have frames. Each gets one batch at a turn.
+    /// The indexes of the queues that may have frames. Each gets one batch per turn.
     ready: VecDeque<usize>,
-    /// Whether the sockets have the next turn. What they hold may be older, so they start.
+    /// Whether the next read uses the sockets. Their datagrams may be older than the queues', so they are read first
+    /// after each wait.
     sockets_are_next: bool,
-    /// Whether all that the sockets hold is older, as when frames have just begun to come.
+    /// Whether the sockets must be emptied before any queue is read, because all their datagrams are older. That is so
+    /// when the queues have just begun to receive.
     sockets_go_first: bool,
-    /// Whether the queues are read one last time.
+    /// Whether the queues are being read for the last time before they are closed.
     is_closing: bool,
-    /// Whether the first queue sends.
+    /// Whether this worker can send on its first queue.
     can_send: bool,
     transmitter: Transmitter,
     boot: Nanos,
-    /// What arose where there was nobody to tell.
+    /// Feedback that arose in a call that could not return it. The next send passes it on.
     feedback: Vec<Feedback>,
 }
 
@@ -158,9 +160,9 @@ impl Device for Xdp {
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {
         self.sockets.wait(timeout)?;
         self.take_orders()?;
-        // The path may have a smaller MTU now.
+        // An ICMP error may mean that the path's MTU is smaller now.
         self.sockets.flows_with_errors().for_each(|flow| self.transmitter.paths.doubt(flow));
-        // Looking at a ring costs less than asking which ring to look at.
+        // Checking every ring is cheaper than asking the kernel which rings have frames.
         self.ready.clear();
         self.ready.extend(0..self.queues.len());
         (self.sockets_are_next, self.boot) = (true, sys::unix_time_at_boot());

@@ -1,4 +1,4 @@
-//! UDP in an Ethernet frame, with the checks that the kernel would make.
+//! Builds and parses UDP datagrams in Ethernet frames, with the checks that the kernel would make.
 
 use crate::wire::be16;
 use crate::wire::ip::{self, Datagram, IPV4_LEN, IPV6_LEN, Ipv4Header, Ipv6Header, UDP_LEN};
@@ -11,17 +11,17 @@ const IPV6: u16 = 0x86dd;
 
 pub(crate) type Mac = [u8; 6];
 
-/// How a flow's datagrams leave the interface.
+/// The addresses and header fields with which a flow's datagrams leave the interface.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Path {
     pub next_hop: Mac,
     pub own_mac: Mac,
-    /// Of one IP version.
+    /// `source` and `destination` have the same IP version.
     pub source: SocketAddr,
     pub destination: SocketAddr,
     pub dscp: u8,
     pub hop_limit: u8,
-    /// Of the IP packet.
+    /// The size of the largest IP packet, in octets.
     pub mtu: usize,
 }
 
@@ -30,7 +30,7 @@ impl Path {
         self.mtu.saturating_sub(ip::header_len(self.source.ip()))
     }
 
-    /// All that goes ahead of the payload.
+    /// Returns the Ethernet, IP and UDP headers for a payload.
     #[inline]
     pub fn headers(&self, payload: &[u8]) -> ArrayVec<u8, { ETHERNET_LEN + IPV6_LEN + UDP_LEN }> {
         let Self { source, destination, hop_limit, .. } = *self;
@@ -41,7 +41,7 @@ impl Path {
         put(&self.own_mac);
         if let (IpAddr::V4(from), IpAddr::V4(to)) = (source.ip(), destination.ip()) {
             let (source, destination) = (from.to_bits(), to.to_bits());
-            // RFC 6864: a packet that cannot be fragmented needs no identification.
+            // RFC 6864: a packet that cannot be fragmented needs no Identification value.
             let header = Ipv4Header {
                 tos: class,
                 id: 0,
@@ -66,8 +66,8 @@ impl Path {
     }
 }
 
-/// `None` for a wrong length or checksum, and for anything but plain UDP. The Ethernet addresses
-/// are not read.
+/// Parses a frame. Returns `None` for a wrong length or checksum, and for anything but plain UDP. The Ethernet
+/// addresses are not read.
 #[inline]
 pub(crate) fn parse(frame: &[u8]) -> Option<Datagram<'_>> {
     let (ethernet, packet) = frame.split_at_checked(ETHERNET_LEN)?;
@@ -75,7 +75,7 @@ pub(crate) fn parse(frame: &[u8]) -> Option<Datagram<'_>> {
         IPV4 => {
             let header = packet.first_chunk::<IPV4_LEN>()?;
             let (found, right) = (be16(header, 10), ip::ipv4_checksum(header));
-            // One's complement has two zeros.
+            // In one's complement, both 0 and 0xffff mean zero.
             let is_sound = header[0] == 0x45 && (found == right || (found, right) == (0xffff, 0));
             is_sound.then_some((IPV4_LEN, usize::from(be16(header, 2))))?
         }
@@ -88,7 +88,7 @@ pub(crate) fn parse(frame: &[u8]) -> Option<Datagram<'_>> {
     let datagram = Datagram::parse(packet.get(..len)?)?;
     let is_sound = match be16(packet, udp_at + 6) {
         0 => udp_at == IPV4_LEN,
-        // Over veth and virtio no card ever finishes it.
+        // Over veth and virtio, no network card completes an offloaded checksum.
         found => found == datagram.checksum() || found == datagram.unfinished_checksum(),
     };
     is_sound.then_some(datagram)

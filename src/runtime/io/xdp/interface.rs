@@ -11,8 +11,8 @@ use netlink_packet_route::link::{
 const USE_A_PLAIN_INTERFACE: &str =
     "name a network card or veth that has the host's IP address itself, or remove xdp_interface";
 
-/// A veth ignores its own setting for stripping, and receives each tag as its peer passed it. The
-/// peer is usually in another network namespace, where its settings cannot be read.
+/// A veth ignores its own VLAN stripping setting, and receives each tag as its peer passed it. The peer is usually in
+/// another network namespace, where its settings cannot be read.
 pub(super) const VETH_PEER_ADVICE: &str = "run `ethtool -K PEER txvlan off tx-vlan-stag-hw-insert off` on the other end of the veth, which mb2u cannot check";
 
 #[derive(Clone, Copy, PartialEq)]

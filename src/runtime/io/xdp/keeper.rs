@@ -1,4 +1,5 @@
-//! The thread that keeps the interface attached, follows the network, and answers the workers.
+//! The XDP monitor thread. It keeps AF_XDP attached to the interface, tracks changes to the network, and answers the
+//! workers' path queries.
 
 use super::XdpControl;
 use super::attachment::{self, Attachment};
@@ -20,16 +21,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-/// For the filter, and for asking the kernel. Each queue takes two more.
+/// The file descriptors for the filter and for querying the kernel. Each queue needs two more.
 const ODD_DESCRIPTORS: usize = 16;
 const MOST_QUESTIONS: usize = 4096;
-/// Between two looks at the network's changes.
+/// How many queries are answered between two checks for network changes.
 const QUESTIONS_AT_ONCE: usize = 32;
-/// An attempt may reset the card, so each failure doubles the time until the next.
+/// The first delay between attempts to attach. An attempt may reset the card, so each failure doubles the delay.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
-/// What the kernel is asked with.
+/// The sockets for querying the kernel and for receiving its notifications.
 struct Kernel {
     netlink: Netlink,
     changes: NetworkChanges,
@@ -45,12 +46,12 @@ pub(crate) struct Keeper {
     queues_to_close: Receiver<Vec<Queue>>,
     questions: Receiver<Question>,
     network_version: Arc<AtomicU64>,
-    /// While it is attached.
+    /// The interface, while AF_XDP is attached to it.
     interface: Option<Interface>,
     /// Whether the interface was missing or unsuitable when it was last looked up.
     was_refused: bool,
     next_hops: NextHops,
-    /// `None` after a change.
+    /// Whether the host has an outbound IPsec policy. `None` if that has not been checked since the last change.
     has_ipsec: Option<bool>,
     last_attempt: Option<Instant>,
     next_attempt: Instant,
@@ -58,7 +59,7 @@ pub(crate) struct Keeper {
 }
 
 impl Keeper {
-    /// Also gives each worker's line to it. `wake_worker` ends that worker's wait.
+    /// Creates the monitor, and each worker's channels to it. `wake_worker` must interrupt the given worker's wait.
     pub fn new(
         interface: &str,
         mode: XdpMode,
@@ -113,7 +114,7 @@ impl Keeper {
         self.control.clone()
     }
 
-    /// Returns after the first attempt to attach.
+    /// Makes the first attempt to attach, and then starts the thread.
     pub fn start(mut self) -> io::Result<()> {
         let mut kernel = match self.open_netlink() {
             Ok(kernel) => kernel,
@@ -146,7 +147,7 @@ impl Keeper {
                 true => self.interface.is_none().then_some(FIRST_PAUSE),
                 false => Some(Duration::ZERO),
             };
-            // Whatever ended the wait, everything is looked at.
+            // Every source of work is checked below, so the result of the poll does not matter.
             let _ = self.poll.poll(&mut events, timeout);
             self.queues_to_close.try_iter().for_each(drop);
             let changes = changes.take();
@@ -182,7 +183,8 @@ impl Keeper {
             let may_bypass = !*self.has_ipsec.get_or_insert_with(has_ipsec);
             let interface = self.interface.filter(|_| may_bypass);
             let found = interface.and_then(|it| self.next_hops.find(netlink, &it, question.flow));
-            // An answer without a route is as true of the whole range as one with a router.
+            // The reply holds for the whole address range if the route goes through a router, and also if there is no
+            // usable route.
             let is_for_one_host = found.as_ref().is_some_and(|found| found.is_for_one_host);
             let has_range = question.wants_range && !is_for_one_host;
             let range = has_range.then(|| self.next_hops.range_around(question.flow)).flatten();
@@ -225,7 +227,7 @@ impl Keeper {
     }
 
     fn attach(&mut self, interface: Interface, addresses: BTreeSet<IpAddr>) -> Result<()> {
-        // A driver may offer zero copy only while it runs.
+        // A driver may offer zero-copy mode only while the interface is up.
         ensure!(interface.is_up, "the interface is down; bring it up");
         let has_lasted = self.last_attempt.is_some_and(|at| at.elapsed() > 2 * LONGEST_PAUSE);
         self.pause = if has_lasted { FIRST_PAUSE } else { 2 * self.pause };
@@ -240,7 +242,7 @@ impl Keeper {
         let (queues, zero_copy) = (attachment.queues(), attachment.is_zero_copy);
         let mut state = lock(&self.control.state);
         ensure!(!state.is_diverted, "a take-over is under way");
-        // From here on, frames gather in the queues. All that the sockets hold is older.
+        // From here on, frames accumulate in the queues. All datagrams in the sockets are older.
         state.attach(attachment).filter.set_addresses(interface.mac, addresses)?;
         drop(state);
         self.interface = Some(interface);
@@ -269,7 +271,7 @@ impl Keeper {
         self.interface = None;
         if let Some(attachment) = attachment {
             drop(attachment);
-            // The workers must first give their queues back.
+            // The workers must return their queues before the next attempt.
             self.next_attempt = self.next_attempt.max(Instant::now() + FIRST_PAUSE);
             (0..self.workers.len()).for_each(|worker| self.order(worker, ToWorker::Detach));
         }
@@ -289,7 +291,8 @@ impl Keeper {
     }
 }
 
-/// Frames would leave in the clear what the host is to encrypt, so not knowing counts as having it.
+/// Returns whether the host has an outbound IPsec policy, or true if that is unknown. AF_XDP bypasses IPsec, and would
+/// send in the clear what the host is meant to encrypt.
 fn has_ipsec() -> bool {
     static WARNED: std::sync::Once = std::sync::Once::new();
     let has_ipsec = sys::has_ipsec_policy().unwrap_or(true);

@@ -1,4 +1,4 @@
-//! What passes between the workers and the keeper. Nothing here can make a worker wait.
+//! The messages between the workers and the XDP monitor thread. Nothing here can block a worker.
 
 use super::frame::Path;
 use crate::clock::Nanos;
@@ -10,55 +10,56 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 pub(super) enum ToWorker {
-    /// The worker's queues, and whether it can send on the first.
+    /// Gives the worker its queues, and says whether it can send on the first of them.
     Attach(Vec<Queue>, bool),
-    /// The program is gone, so nothing more comes to the queues.
+    /// The XDP program has been detached, so no more frames arrive in the queues.
     Detach,
 }
 
+/// A worker's request for the path of a flow.
 pub(super) struct Question {
     pub worker: usize,
     pub flow: Flow,
-    /// Whether an answer for a whole range of destinations will do.
+    /// Whether the worker accepts a reply that covers a whole range of destinations.
     pub wants_range: bool,
     pub asked_at: Nanos,
 }
 
 pub(super) struct Answer {
     pub question: Question,
-    /// `None` if the flow is for the sockets.
+    /// `None` if the flow must be sent through the sockets.
     pub path: Option<Path>,
-    /// The destinations that the answer holds for, if it holds for more than the flow's.
+    /// The range of destinations for which the reply holds, if it holds for more than the flow's own.
     pub range: Option<RangeInclusive<u128>>,
     pub network_version: u64,
 }
 
-/// Datagrams, of one worker.
+/// One worker's counts of AF_XDP datagrams.
 #[derive(Default)]
 #[repr(align(64))]
 pub(super) struct Counters {
     pub received: AtomicU64,
     pub sent: AtomicU64,
-    /// For a wrong checksum or length, or a port that has just closed.
+    /// Received datagrams that had a wrong checksum or length, or were for a port that has just closed.
     pub dropped: AtomicU64,
 }
 
-/// A worker's end.
+/// A worker's ends of the channels to and from the monitor thread.
 pub(crate) struct Line {
     pub(super) worker: usize,
     pub(super) orders: Receiver<ToWorker>,
     pub(super) queues_to_close: Sender<Vec<Queue>>,
     pub(super) questions: Sender<Question>,
     pub(super) answers: Receiver<Answer>,
-    /// Rises with each change that may have spoilt a path.
+    /// Incremented by each network change that may have invalidated a path.
     pub(super) network_version: Arc<AtomicU64>,
     pub(super) counters: Arc<Counters>,
     pub(super) keeper: Arc<mio::Waker>,
 }
 
 impl Line {
-    /// Closing a queue has to wait for the kernel, so the keeper does it. Sending to the keeper fails
-    /// only if it has died, and the sockets then carry all that is sent.
+    /// Passes queues to the monitor thread to close, because closing blocks in the kernel. Sending to that thread fails
+    /// only if it has died, in which case the worker sends everything through the sockets.
     pub(super) fn close(&self, queues: Vec<Queue>) {
         let _ = self.queues_to_close.send(queues);
         self.wake_keeper();

@@ -1,11 +1,9 @@
-//! The device for AF_XDP, which stands in front of the sockets. They stay open, and carry whatever
-//! is not the plain case: other interfaces, fragments, a next hop that is not known yet, a bearer
-//! in trouble.
+//! The device for AF_XDP, which is a fast path in front of the UDP sockets. The sockets stay open, and handle every
+//! special case: other interfaces, fragments, a next hop that is not known yet, or an unreachable bearer.
 //!
-//! On a worker, `receive` and `send` move frames, the `pacer` holds them until the driver has room,
-//! and `paths` remembers where flows go. The `keeper` is a thread that does all that may wait:
-//! checking the `interface`, the `attachment`, and asking the kernel for a `next_hop` and for the
-//! `route_ranges`.
+//! On a worker, `receive` and `send` move frames, the `pacer` holds frames until the driver can take them, and `paths`
+//! caches the path of each flow. The `monitor` thread does everything that may block: it checks the `interface`, makes
+//! the `attachment`, and queries the kernel for a `next_hop` and for the `route_ranges`.
 
 mod attachment;
 mod control;

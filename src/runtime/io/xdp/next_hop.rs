@@ -1,4 +1,4 @@
-//! Asking the kernel how it would send a flow.
+//! Queries the kernel for the route, the next hop and the MTU with which it would send a flow.
 
 use super::frame::{ETHERNET_LEN, Mac, Path};
 use super::interface::Interface;
@@ -27,7 +27,7 @@ fn canonical(mut address: SocketAddr) -> SocketAddr {
     address
 }
 
-/// The address that the kernel would send to now, if it has one.
+/// Returns the neighbour's Ethernet address, if the kernel would send to that address now.
 fn usable_mac(neighbour: &NeighbourMessage) -> Option<Mac> {
     use NeighbourState::*;
     let is_valid = matches!(neighbour.header.state, Reachable | Stale | Delay | Probe | Permanent);
@@ -37,11 +37,11 @@ fn usable_mac(neighbour: &NeighbourMessage) -> Option<Mac> {
     })
 }
 
-/// What a route adds to a socket's options.
+/// The properties of a route that cannot be read from a socket's options.
 struct Route {
     next_hop: IpAddr,
     hop_limit: Option<u32>,
-    /// Whether an ICMP message has changed it for this destination alone.
+    /// Whether an ICMP message has changed the route for this destination alone.
     is_exception: bool,
 }
 
@@ -49,20 +49,20 @@ struct Route {
 pub(super) struct Found {
     /// `None` while the next hop's Ethernet address is not known.
     pub path: Option<Path>,
-    /// Whether other destinations under the same route may have another next hop.
+    /// Whether the result holds for this destination only, since others under the same route may have another next hop.
     pub is_for_one_host: bool,
 }
 
-/// What the keeper has learnt from the kernel since the network last changed.
+/// What the monitor thread has learnt from the kernel since the network last changed.
 #[derive(Default)]
 pub(super) struct NextHops {
-    /// The neighbours that paths have been given with.
+    /// The Ethernet addresses of the neighbours that are used in the workers' paths.
     neighbours: HashMap<IpAddr, Mac>,
     ranges: OnceCell<Option<RouteRanges>>,
 }
 
 impl NextHops {
-    /// The destinations that have the same route as the flow's.
+    /// Returns the range of destinations that have the same route as the flow's destination.
     pub fn range_around(&self, flow: Flow) -> Option<RangeInclusive<u128>> {
         // The same link-local address on another interface is another host.
         let is_scoped = matches!(flow.to, SocketAddr::V6(to) if to.scope_id() != 0);
@@ -70,7 +70,7 @@ impl NextHops {
         Some(ranges.around(flow.to.ip().to_canonical()))
     }
 
-    /// `None` unless the flow leaves by this interface as it is.
+    /// Returns `None` unless the kernel would send the flow through this interface as plain, unencapsulated packets.
     pub fn find(
         &mut self,
         netlink: &mut Netlink,
@@ -100,7 +100,7 @@ impl NextHops {
         Some(Found { path, is_for_one_host: route.next_hop == to.ip() || route.is_exception })
     }
 
-    /// Whether a path has been given that this news makes wrong.
+    /// Returns whether a change to a neighbour invalidates a path that a worker has been given.
     pub fn is_outdated_by(&self, neighbour: &NeighbourMessage, is_there: bool) -> bool {
         let given = neighbour.attributes.iter().find_map(|attribute| match *attribute {
             NeighbourAttribute::Destination(NeighbourAddress::Inet(it)) => {
@@ -136,7 +136,7 @@ fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -
     }
     let answer = netlink.ask(RouteNetlinkMessage::GetRoute(request), 0).ok()?.pop()?;
     let RouteNetlinkMessage::NewRoute(answer) = answer else { return None };
-    // IPv4 marks every answer as cloned, and IPv6 only an exception.
+    // IPv4 marks every reply as cloned, whereas IPv6 marks only a route exception.
     let exception = if to.is_ipv4() { RTCF_REDIRECTED } else { RouteFlags::Cloned.bits() };
     let is_exception = answer.header.flags.bits() & exception != 0;
     let mut route = Route { next_hop: to.ip(), hop_limit: None, is_exception };
@@ -154,7 +154,7 @@ fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -
                 for metric in metrics {
                     match *metric {
                         RouteMetric::Hoplimit(hops @ 1..) => route.hop_limit = Some(hops),
-                        // Routers may fragment then, which takes an identification.
+                        // With a locked MTU routers may fragment, which needs an Identification value.
                         RouteMetric::Lock(locks) if locks & MTU_IS_LOCKED != 0 => return None,
                         _ => {}
                     }
@@ -172,8 +172,8 @@ fn neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Option<M
     request.attributes.push(NeighbourAttribute::Destination(address.into()));
     let answer = netlink.ask(RouteNetlinkMessage::GetNeighbour(request.clone()), 0).ok()?.pop()?;
     let RouteNetlinkMessage::NewNeighbour(found) = answer else { return None };
-    // The kernel does not see our frames, so it must be told to check that the neighbour is still
-    // there. A control plane's entry would lose its flag by that.
+    // The kernel does not see AF_XDP frames, so it must be told to confirm that the neighbour is still there. An entry
+    // that an external control plane installed is left alone, because it would lose its flag.
     if found.header.state == NeighbourState::Stale
         && !found.header.flags.contains(NeighbourFlags::ExtLearned)
     {

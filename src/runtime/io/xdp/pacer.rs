@@ -1,7 +1,7 @@
-//! Giving frames to the driver no faster than it sends them, and counting those that it drops.
+//! Passes frames to the driver no faster than it sends them, and counts the frames that it drops.
 //!
-//! AF_XDP bypasses the interface's queue, so this is the only queue ahead of the driver. A card's
-//! driver refuses a frame when it is full, but a veth drops it.
+//! AF_XDP bypasses the interface's queue, so this is the only queue ahead of the driver. When it is full, a network
+//! card's driver refuses a frame, but a veth drops it.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
@@ -10,28 +10,27 @@ use crate::sys::xdp::Queue;
 use bytes::{Buf, BytesMut};
 use std::collections::VecDeque;
 
-/// The frames that may wait here.
+/// The most frames that may wait in the pacer.
 const MAX_WAITING: usize = 8192;
-/// The frames that the driver may hold in copy mode. A veth has room for 256, and shares that with
-/// the network stack.
+/// The most frames that the driver may hold in copy mode. A veth holds 256, which it shares with the network stack.
 const IN_FLIGHT_WITH_COPY: usize = 192;
-/// The same in zero-copy mode. An emergency's next frame waits behind all of them.
+/// The most frames that the driver may hold in zero-copy mode. An emergency's next frame waits behind all of them.
 const IN_FLIGHT_WITH_ZERO_COPY: usize = 1024;
-/// With less room than this in the driver, a system call is not worth making.
+/// If the driver has space for fewer frames than this, a system call is not worth making.
 const LEAST_ROOM: usize = 32;
-/// How often frames that the driver drops are given to it.
+/// How many times a run of frames is passed to a driver that drops it.
 const ATTEMPTS: u8 = 4;
-/// Frames that have waited this long are given up, so that none is sent late.
+/// Once a frame has waited this long, all waiting frames are dropped, so that none is sent late.
 const STALLED_AFTER: Nanos = 200 * MILLISECOND;
 
-/// What the pacer needs from an AF_XDP socket. Tests have a driver in memory.
+/// The operations that the pacer needs from an AF_XDP socket. Tests implement them in memory.
 pub(super) trait TransmitRing {
     fn is_zero_copy(&self) -> bool;
 
-    /// The frames that the driver has not finished with, including the unsent ones.
+    /// Returns the number of frames that the driver has not finished with, including the unsent ones.
     fn in_flight(&mut self) -> usize;
 
-    /// The frames that the driver is not known to have taken from the ring.
+    /// Returns the number of frames that the driver is not known to have taken from the ring.
     fn unsent(&self) -> usize;
 
     /// Adds a frame for the next [`Self::send`]. Returns false if there is no memory for it.
@@ -40,7 +39,7 @@ pub(super) trait TransmitRing {
     /// Offers the unsent frames to the driver, and returns how many it dropped.
     fn send(&mut self) -> usize;
 
-    /// Makes sure that no host receives the unsent frames, should the driver take them later.
+    /// Ensures that no host receives the unsent frames, even if the driver takes them later.
     fn void_unsent(&mut self);
 }
 
@@ -71,7 +70,7 @@ impl TransmitRing for Queue {
     }
 }
 
-/// Whose frame it is.
+/// The bearer and the kind of packet that a frame belongs to.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Traffic {
     /// `None` for unicast, and for a bearer that has been removed.
@@ -87,14 +86,14 @@ struct Frame {
 
 #[derive(Default)]
 pub(super) struct Pacer {
-    /// Oldest first. The first `in_ring` of them have been given to the ring.
+    /// The frames, oldest first. The first `in_ring` of them have been put in the ring.
     frames: VecDeque<Frame>,
     in_ring: usize,
-    /// Those of the frames that have not been given to the ring.
+    /// The contents of the frames that have not yet been put in the ring.
     bytes: BytesMut,
-    /// How often the driver has dropped the next frames.
+    /// How many times the driver has dropped the next run of frames.
     failed_attempts: u8,
-    /// Meanwhile nothing is taken, so the sockets send everything.
+    /// While this is set the pacer accepts no frames, so everything is sent through the sockets.
     is_stalled: bool,
     losses: Vec<Feedback>,
 }
@@ -104,7 +103,7 @@ impl Pacer {
         !self.is_stalled && self.frames.len() + frames <= MAX_WAITING
     }
 
-    /// Whether frames wait for room in the driver.
+    /// Returns whether frames are waiting for space in the driver.
     pub fn is_congested(&self) -> bool {
         self.frames.len() > self.in_ring
     }
@@ -125,7 +124,7 @@ impl Pacer {
         self.frames.push_back(Frame { traffic, len, since: now });
     }
 
-    /// Sends as many of the waiting frames as the driver has room for.
+    /// Sends as many of the waiting frames as the driver has space for.
     pub fn send(&mut self, now: Nanos, ring: &mut impl TransmitRing) {
         let is_zero_copy = ring.is_zero_copy();
         let limit = if is_zero_copy { IN_FLIGHT_WITH_ZERO_COPY } else { IN_FLIGHT_WITH_COPY };
@@ -153,15 +152,15 @@ impl Pacer {
         }
     }
 
-    /// How many of the next frames belong together. A control message is sent alone, so that it is
-    /// known for certain whether it was dropped.
+    /// Returns the length of the next run: consecutive frames with the same `Traffic`. A control message is sent alone,
+    /// so that it is known for certain whether it was dropped.
     fn next_run(&self, most: usize) -> usize {
         let traffic = self.frames[0].traffic;
         let most = if traffic.is_control { most.min(1) } else { most };
         self.frames.iter().take(most).take_while(|frame| frame.traffic == traffic).count()
     }
 
-    /// Returns whether the driver may take more at once.
+    /// Passes the next frames to the driver. Returns whether the driver may accept more straight away.
     fn send_run(&mut self, most: usize, ring: &mut impl TransmitRing) -> bool {
         let (mut count, mut octets) = (0, 0);
         for frame in self.frames.range(self.in_ring..self.in_ring + most) {
@@ -172,7 +171,7 @@ impl Pacer {
             octets += usize::from(frame.len);
         }
         let dropped = ring.send();
-        // Only if all were dropped is it known which to send again.
+        // The frames can be sent again only if all were dropped. Otherwise it is unknown which ones were.
         if dropped == count && self.failed_attempts + 1 < ATTEMPTS {
             self.failed_attempts += 1;
             return false;
@@ -191,11 +190,11 @@ impl Pacer {
         self.in_ring -= sent;
     }
 
-    /// Ends a stall once the driver has emptied the ring. Detaching instead would reset the link of
-    /// some cards, twice.
+    /// Ends a stall once the driver has emptied the ring. Detaching and attaching again instead would reset the link of
+    /// some cards twice.
     pub fn check_for_stall(&mut self, ring: &mut impl TransmitRing) {
         if self.is_stalled {
-            // These frames have been counted as lost.
+            // The frames in the ring have already been counted as lost, so the result is ignored.
             ring.send();
             self.is_stalled = ring.unsent() > 0 || ring.in_flight() > LEAST_ROOM;
             if !self.is_stalled {
@@ -204,7 +203,7 @@ impl Pacer {
         }
     }
 
-    /// Counts all the waiting frames as lost.
+    /// Drops all the waiting frames, and counts them as lost.
     pub fn give_up(&mut self, ring: &mut impl TransmitRing) {
         ring.void_unsent();
         let frames = Vec::from(std::mem::take(&mut self.frames));
@@ -214,7 +213,7 @@ impl Pacer {
         *self = Self { losses: std::mem::take(&mut self.losses), ..Self::default() };
     }
 
-    /// The bearer's last frames are still sent, but its slot may go to another bearer.
+    /// Detaches the waiting frames from a removed bearer, whose slot may be reused. The frames are still sent.
     pub fn forget_bearer(&mut self, bearer: Slot) {
         for frame in &mut self.frames {
             frame.traffic.bearer.take_if(|slot| *slot == bearer);

@@ -1,8 +1,8 @@
-//! A worker's memory of where its flows go. A path is used only while nothing is known to have
-//! changed. In any doubt the flow goes by socket, where the kernel decides.
+//! A worker's cache of the paths of its flows. A path is used only while the network is not known to have changed. If
+//! there is any doubt, the flow is sent through a socket, so that the kernel routes it.
 //!
-//! A bearer has a path of its own. Members behind a router share one for each range of addresses
-//! that the kernel routes alike.
+//! Each bearer has its own entry. Members behind a router share one entry per range of addresses that the kernel routes
+//! alike.
 
 use super::frame::Path;
 use super::messages::{Answer, Line, Question};
@@ -15,33 +15,33 @@ use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The kernel tells of no redirect, and probes only neighbours that are in use. A question costs
-/// as much as some twenty packets.
+/// The interval at which a known path is queried again. The kernel sends no notification of an ICMP redirect, and
+/// probes only neighbours that are in use. A query costs about as much as twenty packets.
 const ASK_EVERY: Nanos = 5 * SECOND;
-/// The first packet, which goes by socket, makes the kernel find the neighbour.
+/// The delay before a query that found no path is first repeated. By then the flow's first packet, which is sent
+/// through a socket, has made the kernel resolve the neighbour.
 const ASK_AGAIN: Nanos = 10 * MILLISECOND;
 const LIFETIME: Nanos = 2 * ASK_EVERY;
-/// How many unknown members are asked about within [`ASK_AGAIN`]. The answer for one usually covers
-/// the others.
+/// The most unknown members that are queried per [`FIRST_RETRY`]. The reply for one usually covers the others.
 const NEW_MEMBERS_AT_ONCE: usize = 32;
 
 #[derive(Default)]
 struct Known {
     path: Option<Path>,
-    /// Of the path.
+    /// The network version in which `path` was found.
     network_version: u64,
     usable_until: Nanos,
-    /// When the last question was asked.
+    /// When the last query was sent.
     asked_at: Nanos,
     asked_in_version: u64,
-    /// The time until the next, which doubles from nothing.
+    /// The delay until the next query. It starts at zero, and then doubles with each query.
     retry_after: Nanos,
 }
 
-/// Where a member's packets leave from, and with which DSCP.
+/// The source address and the DSCP of a member's packets.
 type Source = (SocketAddr, u8);
 
-/// The state of the conversation with the keeper.
+/// The state of a worker's queries to the monitor thread.
 #[derive(Default)]
 struct Asker {
     network_version: u64,
@@ -49,7 +49,7 @@ struct Asker {
 }
 
 impl Asker {
-    /// Returns the path if it is usable, and asks the keeper again when that is due.
+    /// Returns the cached path if it is usable, and queries the monitor thread again if that is due.
     #[inline]
     fn path_of(&mut self, known: &mut Known, question: Question, line: &Line) -> Option<Path> {
         let now = question.asked_at;
@@ -74,20 +74,20 @@ impl Asker {
 pub(super) struct Paths {
     asker: Asker,
     flows: HashMap<Flow, Known>,
-    /// By source and the first address of the range, with its last address.
+    /// The paths of address ranges. The key is the source and the first address, and the value has the last address.
     ranges: BTreeMap<(Source, u128), (u128, Known)>,
-    /// The range that the last member was in, and its path. It is valid for one round.
+    /// The range of the member that was looked up last, and its path. It is valid for one round.
     last_range: Option<(Source, RangeInclusive<u128>, Option<Path>)>,
-    /// The members whose packets go by socket for now, and until when.
+    /// The members whose packets are temporarily sent through the sockets, and until when.
     on_sockets: HashMap<Flow, Nanos>,
-    /// How many more unknown members may be asked about, and when that allowance is renewed.
+    /// How many more unknown members may be queried before `next_allowance`.
     new_members_left: usize,
     next_allowance: Nanos,
     next_sweep: Nanos,
 }
 
 impl Paths {
-    /// Call this at the start of a round.
+    /// Applies the monitor thread's replies, and removes old entries. Call this at the start of a round.
     pub fn update(&mut self, now: Nanos, line: &Line) {
         let network_version = line.network_version.load(Relaxed);
         if std::mem::replace(&mut self.asker.network_version, network_version) != network_version {
@@ -177,12 +177,12 @@ impl Paths {
         self.asker.path_of(self.flows.entry(flow).or_default(), question, line)
     }
 
-    /// Leaves a member's packets to the sockets for a time.
+    /// Sends a member's packets through the sockets until the given time.
     pub fn leave_to_sockets(&mut self, flow: Flow, until: Nanos) {
         self.on_sockets.insert(flow, until);
     }
 
-    /// Leaves a bearer's packets to the sockets until the kernel has been asked again.
+    /// Sends a bearer's packets through its socket until the kernel has been queried again.
     pub fn doubt(&mut self, flow: Flow) {
         if let Some(known) = self.flows.get_mut(&flow) {
             known.path = None;
@@ -190,7 +190,7 @@ impl Paths {
         }
     }
 
-    /// Call this at the end of a round.
+    /// Wakes the monitor thread if there are new queries. Call this at the end of a round.
     pub fn finish(&mut self, line: &Line) {
         if std::mem::take(&mut self.asker.has_asked) {
             line.wake_keeper();

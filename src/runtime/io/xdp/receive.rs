@@ -1,4 +1,4 @@
-//! From a queue's frames to the ports' datagrams.
+//! Reads the frames of an AF_XDP queue, and turns them into datagrams for the calls' ports.
 
 use super::frame;
 use super::messages::Counters;
@@ -18,13 +18,13 @@ const NO_SLOT: Slot = Slot::MAX;
 struct Bound {
     address: IpAddr,
     port: u16,
-    /// Another on the same port number.
+    /// The next entry with the same port number, or `NO_SLOT`.
     next: Slot,
 }
 
-/// Two small arrays, which stay in the cache where a hash table would not.
+/// Finds the port for a destination address. Its two small arrays stay in the CPU cache, unlike a hash table.
 pub(super) struct PortTable {
-    /// By port number.
+    /// For each port number, the first entry of its list.
     first: Vec<Slot>,
     bound: Slots<Bound>,
 }
@@ -37,7 +37,7 @@ impl Default for PortTable {
 
 impl PortTable {
     pub fn open(&mut self, slot: Slot, at: SocketAddr) {
-        // Such a port is never in the filter, and another interface may have the same address.
+        // An interface-scoped port is never in the XDP filter, and another interface may have the same address.
         if !matches!(at, SocketAddr::V6(it) if it.scope_id() != 0) {
             let next = std::mem::replace(&mut self.first[usize::from(at.port())], slot);
             self.bound.insert(slot, Bound { address: at.ip(), port: at.port(), next });
@@ -56,7 +56,7 @@ impl PortTable {
         }
     }
 
-    /// Gives [`Arrival::port`] and [`Arrival::to`]. No two sockets take the same datagram.
+    /// Returns the values for [`Arrival::port`] and [`Arrival::to`]. At most one socket matches a datagram.
     #[inline]
     fn find(&self, to: SocketAddr) -> Option<(Slot, Option<IpAddr>)> {
         let mut slot = self.first[usize::from(to.port())];
@@ -82,7 +82,7 @@ pub(super) struct Receiver<'a> {
 }
 
 impl Receiver<'_> {
-    /// Tells whether the queue may have more.
+    /// Reads one batch of frames. Returns whether the queue may have more.
     pub fn read<'a>(
         &self,
         queue: &mut Queue,

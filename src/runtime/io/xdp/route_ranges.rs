@@ -11,14 +11,14 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-/// A host with more routes, such as one with a full BGP table, has each member looked up alone.
+/// On a host with more routes than this, such as one with a full BGP table, each member is looked up separately.
 const MAX_ROUTES: usize = 50_000;
-/// No range is wider than these prefixes. The kernel treats some blocks of addresses specially
-/// without a route, and IPv6 chooses the source address by the destination (RFC 6724).
+/// No range is wider than these prefix lengths. The kernel treats some blocks of addresses specially even without a
+/// route, and IPv6 chooses the source address according to the destination (RFC 6724).
 const WIDEST_IPV4: u8 = 8;
 const WIDEST_IPV6: u8 = 32;
 
-/// An address of either IP version as a number.
+/// Returns an address of either IP version as a number.
 #[inline]
 pub(super) fn number_of(address: IpAddr) -> u128 {
     to_ipv6(address).to_bits()
@@ -37,7 +37,7 @@ pub(super) struct RouteRanges(BTreeSet<u128>);
 impl RouteRanges {
     /// Returns `None` if the routes cannot be read, are too many, or depend on the destination port.
     pub fn read() -> Option<Self> {
-        // A dump that is cut short would block the socket for the next one.
+        // Use a separate socket, because a dump that is abandoned partway blocks its socket for further dumps.
         let mut netlink = Netlink::open().ok()?;
         let mut ranges = Self::default();
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
@@ -100,7 +100,7 @@ impl RouteRanges {
         self.0.extend(range.end().checked_add(1));
     }
 
-    /// The widest range around an address that no route or rule divides.
+    /// Returns the widest range around an address that no route or rule divides.
     pub fn around(&self, address: IpAddr) -> RangeInclusive<u128> {
         let widest =
             prefix_range(address, if address.is_ipv4() { WIDEST_IPV4 } else { WIDEST_IPV6 });

@@ -1,4 +1,4 @@
-//! Taking packets from the sockets' queues, and making frames of those that have a known path.
+//! Takes the packets that have a known path out of the sockets' queues, and sends them as AF_XDP frames.
 
 use super::messages::Line;
 use super::pacer::{Pacer, Traffic};
@@ -11,7 +11,8 @@ use crate::sys::xdp::Queue;
 use crate::wire::ip;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Linux lowers no path's MTU below these. Only a bearer's socket tells at once when it is lowered.
+/// The lowest path MTUs that Linux accepts, for IPv4 and IPv6. Larger packets for members are sent through a socket,
+/// because only a bearer's socket reports at once that the MTU has been lowered.
 const SURE_MTU: [usize; 2] = [552, 1280];
 
 #[derive(Default)]
@@ -20,7 +21,7 @@ pub(super) struct Transmitter {
     pub pacer: Pacer,
 }
 
-/// One call of [`crate::runtime::io::Device::send`].
+/// The state for one call of [`crate::runtime::io::Device::send`].
 pub(super) struct Round<'a> {
     now: Nanos,
     queue: &'a mut Queue,
@@ -69,7 +70,7 @@ impl Bypass for Round<'_> {
         if !all_fit || !self.pacer.can_take(queue.len()) || !socket_has_sent_all() {
             return false;
         }
-        // The kernel's work for the last bearer has pushed them out of the cache.
+        // The kernel's work for the previous bearer has evicted these payloads from the CPU cache.
         for first in packets().filter_map(|packet| out.payload(packet).first()) {
             prefetch(first, 2);
         }
@@ -86,7 +87,7 @@ impl Bypass for Round<'_> {
         let Some(path) = self.paths.for_member(self.now, flow, self.line) else { return false };
         let mtu = path.mtu.min(SURE_MTU[usize::from(path.source.is_ipv6())]);
         if ip::header_len(path.source.ip()) + payload.len() > mtu {
-            // The member's next packets must not pass this one in the interface's queue.
+            // The member's next packets must not overtake this one while it is in the interface's queue.
             self.paths.leave_to_sockets(flow, self.now + SECOND);
             return false;
         } else if !self.pacer.can_take(1) {

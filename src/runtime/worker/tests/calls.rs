@@ -1,4 +1,4 @@
-//! Calls for the simulation, and what their listeners heard.
+//! Calls for the worker simulation, and a record of what their listeners received.
 //!
 //! Call N's talker has the SSRC N, and sends from port 10000 + N. Its members have the port
 //! 30000 + N. Bearer N is alone in its area, and its BM-SC has the port 6000 + N.
@@ -19,7 +19,7 @@ pub(super) struct Call {
     pub number: u16,
     pub bearer: Option<u16>,
     pub members: u32,
-    /// Whether the members report that they hear the bearer.
+    /// Whether the members have reported that they are listening to the bearer.
     pub are_listening: bool,
     pub priority: u8,
     pub shares_port: bool,
@@ -38,7 +38,7 @@ impl Call {
         30_000 + self.number
     }
 
-    /// Calls start at different times within a frame.
+    /// Returns the offset of this call's packets within the frame interval, which differs from call to call.
     fn phase(self) -> Nanos {
         Nanos::from(self.number) * 7_919_003 % FRAME
     }
@@ -97,7 +97,7 @@ impl Simulation {
         self.incoming.push(Incoming { at, from: call.talker(), port: call.port(), bytes });
     }
 
-    /// Each frame comes at its own time, counted from the start of the simulation.
+    /// Schedules speech frames. Frame N arrives N frame intervals after the start of the simulation, plus the phase.
     pub fn talk(&mut self, call: Call, frames: Range<u16>) {
         for frame in frames {
             self.send(Nanos::from(frame) * FRAME + call.phase(), call, call.speech(frame));
@@ -111,17 +111,17 @@ impl Simulation {
         }
     }
 
-    /// The message comes just ahead of the call's `frame`, whose number it has.
+    /// Schedules a Floor Taken just before the call's speech frame `frame`, with the same sequence number.
     pub fn take_floor(&mut self, call: Call, frame: u16, is_emergency: bool) {
         let at = (Nanos::from(frame) * FRAME + call.phase()).saturating_sub(1);
         self.send(at, call, call.floor_taken(frame, is_emergency));
     }
 }
 
-/// What one destination got of one call.
+/// The packets of one call that one destination received.
 #[derive(Default)]
 pub(super) struct Heard {
-    /// The sequence numbers of the speech.
+    /// The RTP sequence numbers of the speech packets.
     pub speech: Vec<u16>,
     /// For each floor message, how many packets of speech came before it.
     pub floor: Vec<usize>,
@@ -137,7 +137,7 @@ impl Heard {
 pub(super) struct Listeners(BTreeMap<(u16, bool, SocketAddr), Heard>);
 
 impl Listeners {
-    /// Also checks that nobody got a call's speech out of order.
+    /// Groups the sent packets by call and destination, and checks that no speech is out of order.
     pub fn of(outcome: &Outcome) -> Self {
         let mut listeners = BTreeMap::<_, Heard>::new();
         let speech = outcome.sent.iter().filter(|sent| !rtp::is_rtcp(&sent.header));
@@ -175,12 +175,12 @@ impl Listeners {
         self.of_call(call, true).next().unwrap_or(&NOTHING)
     }
 
-    /// The members who got anything.
+    /// Returns what each member received, for the members that received anything.
     pub fn members(&self, call: Call) -> impl Iterator<Item = &Heard> {
         self.of_call(call, false)
     }
 
-    /// How many of a call's members got exactly these frames.
+    /// Returns how many of a call's members received exactly these frames.
     pub fn members_with(&self, call: Call, frames: Range<u16>) -> u32 {
         self.members(call).filter(|heard| heard.has_exactly(frames.clone())).count() as u32
     }

@@ -1,4 +1,4 @@
-//! What a worker does with more than it can send. All times are virtual.
+//! Tests of a worker that has more packets than it can send. All times are virtual.
 
 use super::calls::{Call, FRAME, Listeners};
 use super::simulation::{Outcome, Simulation};
@@ -7,13 +7,13 @@ use crate::pipeline::{EventKind, Feedback};
 use std::ops::Range;
 
 const MOST_DELAY: Nanos = 20 * MILLISECOND;
-/// The other calls talk for two seconds, and the emergency goes on for longer.
+/// The frames of the other calls, which talk for two seconds. The emergency call goes on for longer.
 const LOAD: Range<u16> = 5..105;
 const EMERGENCY_FRAMES: Range<u16> = 1..176;
-/// It has 35 floor messages.
+/// With this spacing, the emergency call has 35 floor messages.
 const FRAMES_PER_FLOOR_MESSAGE: usize = 5;
 
-/// It has bearer 0 to itself, and 50 members who need unicast.
+/// The emergency call has bearer 0 to itself, and 50 members who need unicast.
 const EMERGENCY: Call = Call {
     number: 9000,
     bearer: Some(0),
@@ -51,8 +51,8 @@ fn add_broadcasts(simulation: &mut Simulation, count: u16, shares_port: bool) ->
     (0..count).map(add).collect()
 }
 
-/// Checks what holds under any load: the emergency is whole and on time, the worker answers, and
-/// all is normal within a second after the load.
+/// Runs the simulation, and checks what must hold under any load: the emergency call is complete and on time, the
+/// worker stays responsive, and delays are normal within a second after the load ends.
 fn run(simulation: Simulation) -> (Outcome, Listeners) {
     let outcome = simulation.run();
     let listeners = Listeners::of(&outcome);
@@ -88,7 +88,7 @@ fn whole_calls(listeners: &Listeners, calls: &[Call]) -> usize {
     calls.iter().filter(|&&call| listeners.members_with(call, LOAD) == call.members).count()
 }
 
-/// How many of a call's members got all of the load's last second.
+/// Returns how many of a call's members received every frame of the load's last second.
 fn hears_the_end(listeners: &Listeners, call: Call) -> usize {
     let last_second: Vec<_> = (LOAD.end - 50..LOAD.end).collect();
     listeners.members(call).filter(|heard| heard.speech.ends_with(&last_second)).count()
@@ -132,7 +132,7 @@ fn of_100_equal_calls_as_many_stay_whole_as_the_worker_can_serve() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let calls = add_talking(&mut simulation, 0..100, Call { members: 200, ..Call::default() });
     let (_, listeners) = run(simulation);
-    // The worker can send for 24 of them. Some lose their start, while the others catch up.
+    // The worker has capacity for 24 calls. Some of those lose their first frames while the others catch up.
     let whole = whole_calls(&listeners, &calls);
     assert!(whole >= 18, "{whole}");
     let heard_later = calls.iter().filter(|&&call| hears_the_end(&listeners, call) == 200).count();
@@ -162,7 +162,7 @@ fn a_call_that_is_too_large_for_the_worker_still_reaches_some_members_whole() {
     add_talking(&mut simulation, 0..1, Call { members: 2000, priority: 1, ..Call::default() });
     let call = add_talking(&mut simulation, 1..2, Call { members: 4000, ..Call::default() })[0];
     let (_, listeners) = run(simulation);
-    // The worker can send to 2,900 more.
+    // After the call with the higher priority, the worker has capacity for 2,900 members.
     let (whole, heard_later) =
         (listeners.members_with(call, LOAD), hears_the_end(&listeners, call));
     assert!(whole > 1200 && heard_later > 2600, "{whole} and {heard_later}");
@@ -214,8 +214,8 @@ fn more_broadcast_than_the_worker_can_send_costs_whole_calls_and_never_the_emerg
         let (outcome, listeners) = run(simulation);
         assert_eq!(outcome.kernel_dropped, 0);
         let heard = || calls.iter().map(|&call| listeners.on_bearer(call));
-        // After reading everything, the worker can send for about 3,000 of them. With a port each, it
-        // reads in bursts, and fewer stay whole.
+        // After reading all the input, the worker has capacity for about 3,000 calls. With one port per call it reads
+        // in bursts, and fewer calls are free of loss.
         let whole = heard().filter(|heard| heard.has_exactly(LOAD)).count();
         assert!(whole > if shares_port { 2800 } else { 2100 }, "{whole}");
         let sent: u64 = heard().map(|heard| heard.speech.len() as u64).sum();

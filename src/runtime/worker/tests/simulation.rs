@@ -1,4 +1,4 @@
-//! A real worker on virtual time. Its device is in memory, and charges the time that a kernel takes.
+//! Runs a real worker on virtual time. Its device is in memory, and advances the clock as a kernel's work would.
 
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND, nanos};
 use crate::cluster::{Fence, FencingToken};
@@ -20,15 +20,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-/// What each datagram costs. The worker can send 250,000 a second.
+/// The times to read and to send one datagram. The worker can send 250,000 datagrams per second.
 const READ_COST: Nanos = MICROSECOND;
 const SEND_COST: Nanos = 4 * MICROSECOND;
-/// What a wait costs even if it returns at once.
+/// The time that a wait takes even if it returns at once.
 const WAIT_COST: Nanos = 2 * MICROSECOND;
-/// The datagrams that a socket's receive buffer holds.
+/// How many datagrams a socket's receive buffer holds.
 const SOCKET_CAPACITY: usize = 20_000;
 const UNIX_TIME_AT_START: Nanos = 1_800_000_000 * SECOND;
-/// The inner IPv4 and UDP headers of a bearer without compression.
+/// The length of the inner IPv4 and UDP headers on a bearer without compression.
 const INNER_HEADERS: usize = 28;
 
 #[derive(Clone, Default)]
@@ -61,7 +61,7 @@ pub(super) struct Incoming {
 
 pub(super) struct Sent {
     pub at: Nanos,
-    /// When its cause arrived, unless a timer caused it.
+    /// When the packet that caused this one arrived, or `None` if a timer caused it.
     pub arrived: Option<Nanos>,
     pub destination: SocketAddr,
     /// `None` for unicast.
@@ -84,7 +84,7 @@ pub(super) struct Outcome {
     pub sent: Vec<Sent>,
     pub events: Vec<Event>,
     pub status: Status,
-    /// The datagrams that found a socket full.
+    /// The number of datagrams that were dropped because a socket was full.
     pub kernel_dropped: usize,
     /// The longest time between two heartbeats, apart from waiting for input.
     pub longest_round: Nanos,
@@ -154,7 +154,7 @@ struct InMemory<'a> {
     clock: VirtualClock,
     incoming: VecDeque<Incoming>,
     feedback: VecDeque<(Nanos, Feedback)>,
-    /// By port number.
+    /// The sockets, by port number.
     sockets: HashMap<u16, Socket>,
     /// The ports that have datagrams. They are read in turn.
     ready: VecDeque<u16>,

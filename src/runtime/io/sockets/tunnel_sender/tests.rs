@@ -2,7 +2,7 @@ use super::*;
 use crate::pipeline::{MediaHeader, Via};
 use crate::runtime::io::sockets::tunnel_socket::TunnelEnds;
 
-/// Fails each message for which `refuse(segments)` gives an error number.
+/// A kernel that fails each message for which `refuse(segments)` returns an error number.
 struct Refusing<F>(F);
 
 impl<F: FnMut(usize) -> Option<i32>> Kernel for Refusing<F> {
@@ -24,7 +24,7 @@ struct Fixture {
     sender: TunnelSender,
     bmsc: UdpSocket,
     now: Nanos,
-    /// Each fifty marks are then a rank above the last.
+    /// If set, each range of fifty packet labels is a conversation with a higher priority than the range before.
     has_ranks: bool,
 }
 
@@ -43,7 +43,7 @@ impl Fixture {
         }
     }
 
-    /// Packets of ten equal octets. Those from 200 up are control.
+    /// Sends one packet per label, which consists of the label ten times. Labels from 200 up are control packets.
     fn flush(
         &mut self,
         marks: impl IntoIterator<Item = u8>,

@@ -4,12 +4,12 @@ const UNICAST: Traffic = Traffic { bearer: None, is_control: false };
 const SPEECH: Traffic = Traffic { bearer: Some(7), is_control: false };
 const CONTROL: Traffic = Traffic { bearer: Some(7), is_control: true };
 
-/// A driver whose hardware queue has `capacity` frames. Each frame holds its own number.
+/// A driver whose hardware queue holds `capacity` frames. Each frame contains its own number.
 #[derive(Default)]
 struct Driver {
     is_zero_copy: bool,
     capacity: usize,
-    /// Whether it drops a frame when it is full, as a veth does. Otherwise it leaves it in the ring.
+    /// Whether the driver drops a frame when it is full, as a veth does. Otherwise the frame stays in the ring.
     drops_when_full: bool,
     ring: VecDeque<Option<u32>>,
     in_hardware: Vec<Option<u32>>,
