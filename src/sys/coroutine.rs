@@ -1,4 +1,4 @@
-//! Coroutines that can suspend from any depth of calls, for the simulation's threads.
+//! Stackful coroutines, which can suspend at any call depth. The simulation runs its threads on them.
 
 use corosensei::stack::DefaultStack;
 use corosensei::{CoroutineResult, Yielder};
@@ -8,15 +8,15 @@ use std::ptr;
 const STACK_OCTETS: usize = 1 << 20;
 
 thread_local! {
-    /// The running coroutine's, or null between coroutines.
+    /// The yielder of the running coroutine, or null while none is running.
     static YIELDER: Cell<*const Yielder<(), ()>> = const { Cell::new(ptr::null()) };
     static SPARE_STACKS: RefCell<Vec<DefaultStack>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Dropping one that has not ended unwinds its stack.
+/// Dropping a coroutine that has not finished unwinds its stack.
 pub(crate) struct Coroutine(Option<corosensei::Coroutine<(), (), ()>>);
 
-/// Clears [`YIELDER`] when control comes back from a coroutine, even by a panic.
+/// Clears [`YIELDER`] when control returns from a coroutine, even through a panic.
 struct Leaving;
 
 impl Drop for Leaving {
@@ -35,7 +35,7 @@ impl Coroutine {
         })))
     }
 
-    /// Runs it until it suspends, and returns whether it has ended instead.
+    /// Runs the coroutine until it suspends or finishes. Returns whether it has finished.
     pub fn resume(&mut self) -> bool {
         assert!(YIELDER.get().is_null(), "coroutines are not nested");
         let _leaving = Leaving;
@@ -57,9 +57,9 @@ impl Drop for Coroutine {
 pub(crate) fn suspend() {
     let yielder = YIELDER.get();
     assert!(!yielder.is_null(), "only a running coroutine can suspend");
-    // SAFETY: the pointer is set only by a coroutine when it starts or goes on, and is cleared
-    // whenever control leaves one. So it is the yielder of the coroutine that this call is in,
-    // which lives on that coroutine's stack for as long as the coroutine does.
+    // SAFETY: the pointer is set only by a coroutine when it starts or resumes, and is cleared whenever control leaves
+    // one. So it is the yielder of the coroutine that this call is in, which lives on that coroutine's stack for as
+    // long as the coroutine does.
     unsafe { &*yielder }.suspend(());
     YIELDER.set(yielder);
 }

@@ -1,14 +1,14 @@
-//! Passing open files to another process (`SCM_RIGHTS` in unix(7)).
+//! Passes file descriptors to another process (`SCM_RIGHTS` in unix(7)).
 
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 
-/// `SCM_MAX_FD`. Each such lot travels with one octet.
+/// `SCM_MAX_FD`, the most descriptors per message. Each such batch is sent with one octet of data.
 const MOST_AT_ONCE: usize = 253;
 
-/// Descriptors that go with a message, which names each by its position.
+/// The descriptors to send with a message, which refers to each by its position.
 #[derive(Default)]
 pub(crate) struct Outgoing(Vec<Box<dyn AsFd + Send>>);
 
@@ -34,7 +34,7 @@ impl Outgoing {
     }
 }
 
-/// The same at the other end. Those that are not taken close with it.
+/// The descriptors that were received with a message. Those that are not taken are closed when this is dropped.
 #[derive(Default)]
 pub(crate) struct Incoming(Vec<Option<OwnedFd>>);
 
@@ -47,7 +47,7 @@ impl Incoming {
                 let mut buffers = [IoSliceMut::new(&mut octet)];
                 let message =
                     recvmsg::<()>(stream.as_raw_fd(), &mut buffers, Some(&mut space), flags)?;
-                // The kernel cuts the list short when it cannot open any more.
+                // The kernel truncates the list if this process cannot open any more files.
                 let lots = message.cmsgs().map_err(|_| nix::Error::EMFILE)?;
                 Ok(Vec::from_iter(lots.flat_map(|it| match it {
                     ControlMessageOwned::ScmRights(lot) => lot,
@@ -57,13 +57,13 @@ impl Incoming {
             if lot.is_empty() {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            // SAFETY: the kernel has just opened each for this process, and nothing else knows it.
+            // SAFETY: the kernel has just opened each descriptor for this process, and nothing else owns it.
             all.extend(lot.into_iter().map(|it| Some(unsafe { OwnedFd::from_raw_fd(it) })));
         }
         Ok(Self(all))
     }
 
-    /// How many have not been taken.
+    /// Returns how many descriptors have not been taken.
     pub fn left(&self) -> usize {
         self.0.iter().flatten().count()
     }
@@ -74,7 +74,7 @@ impl Incoming {
     }
 }
 
-/// With a timeout on the socket, no signal restarts these calls (signal(7)).
+/// Repeats a call that fails with `EINTR`. On a socket with a timeout, the kernel never restarts it (signal(7)).
 fn again_if_interrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
     loop {
         match call() {

@@ -16,12 +16,12 @@ unsafe fn ethtool(interface: &str, words: &mut [u32]) -> io::Result<()> {
     }
     request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    // SAFETY: the request and `words` outlive the call, and the caller vouches for the length.
+    // SAFETY: the request and `words` outlive the call, and the caller guarantees the length.
     let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
 
-/// How many receive and how many transmit queues are in use. A driver that does not say has one.
+/// Returns the numbers of receive and transmit queues in use, or one of each if the driver does not report them.
 pub(crate) fn queue_counts(interface: &str) -> (u32, u32) {
     const ETHTOOL_GCHANNELS: u32 = 0x3c;
     let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
@@ -33,7 +33,7 @@ pub(crate) fn queue_counts(interface: &str) -> (u32, u32) {
     ((receive + combined).max(1), (transmit + combined).max(1))
 }
 
-/// How many frames each of the card's receive rings holds, or 0 if the driver does not say.
+/// Returns how many frames each of the card's receive rings holds, or 0 if the driver does not report it.
 pub(crate) fn receive_ring_size(interface: &str) -> u32 {
     const ETHTOOL_GRINGPARAM: u32 = 0x10;
     const RX_PENDING: usize = 5;
@@ -42,7 +42,7 @@ pub(crate) fn receive_ring_size(interface: &str) -> u32 {
     unsafe { ethtool(interface, &mut rings) }.map_or(0, |()| rings[RX_PENDING])
 }
 
-/// Each is the command that sets it.
+/// An offload feature. Each value is the ethtool command that sets the feature.
 #[derive(Clone, Copy)]
 pub(crate) enum Offload {
     TcpSegmentation = 0x1f,
@@ -59,7 +59,7 @@ pub(crate) fn set_offload(interface: &str, offload: Offload, is_on: bool) -> io:
 pub(crate) enum VlanStripping {
     Off,
     On,
-    /// The driver does not allow it to be turned off.
+    /// Stripping is on, and the driver does not allow it to be turned off.
     AlwaysOn,
 }
 
@@ -86,7 +86,7 @@ fn stripping_in(blocks: &[[u32; 4]], masks: &[u32]) -> VlanStripping {
     stripping
 }
 
-/// Leaves stripping on, without an error, where it is [`VlanStripping::AlwaysOn`].
+/// Turns VLAN stripping off. Where it is [`VlanStripping::AlwaysOn`], it stays on and no error is returned.
 pub(crate) fn turn_off_vlan_stripping(interface: &str) -> io::Result<()> {
     const ETHTOOL_SFEATURES: u32 = 0x3b;
     let masks = vlan_stripping_masks(interface)?;

@@ -8,13 +8,14 @@ use std::os::fd::AsRawFd;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct IcmpError {
     pub errno: i32,
-    /// Whether a firewall said so. IPv4 gives that the number of a missing host.
+    /// Whether a firewall rejected the datagram. With IPv4, `errno` is then the same as for an unreachable host.
     pub is_prohibited: bool,
-    /// This host itself, if the next hop did not answer.
+    /// The host that sent the error. It is this host itself if the next hop did not answer.
     pub reporter: Option<IpAddr>,
 }
 
-/// Empties the queue. Errors that a send has returned already are left out.
+/// Empties a socket's error queue, and calls `each` for every ICMP error. Local errors, which a send has already
+/// returned, are skipped.
 pub(crate) fn take_icmp_errors(socket: &UdpSocket, mut each: impl FnMut(IcmpError)) {
     let mut control = [0; 256];
     while let Ok(message) = recvmsg::<SockaddrStorage>(

@@ -1,4 +1,4 @@
-//! Asking the kernel about its network, and hearing of changes (netlink(7)).
+//! Queries the kernel's network configuration, and receives notifications of changes (netlink(7)).
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::link::{LinkAttribute, LinkMessage};
@@ -9,7 +9,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, RawFd};
 
 const HEADER_LEN: usize = 16;
-/// The kernel fills no datagram beyond this.
+/// The largest netlink datagram that the kernel sends, in octets.
 const LONGEST: usize = 32 << 10;
 
 fn open(protocol: isize) -> io::Result<Socket> {
@@ -40,7 +40,7 @@ fn parse(message: &[u8]) -> io::Result<NetlinkPayload<RouteNetlinkMessage>> {
     Ok(NetlinkMessage::deserialize(message).map_err(io::Error::other)?.payload)
 }
 
-/// It stays with the network namespace in which it was opened.
+/// A routing netlink socket. It stays in the network namespace in which it was opened.
 pub(crate) struct Netlink {
     socket: Socket,
     sequence: u32,
@@ -52,7 +52,7 @@ impl Netlink {
         Ok(Self { socket: open(NETLINK_ROUTE)?, sequence: 0, buffer: Vec::with_capacity(LONGEST) })
     }
 
-    /// Waits for all the answers.
+    /// Sends a request, and waits for all of its replies.
     pub fn ask(
         &mut self,
         request: RouteNetlinkMessage,
@@ -61,7 +61,7 @@ impl Netlink {
         self.ask_for_at_most(request, flags, usize::MAX)
     }
 
-    /// Fails if there are more than `most` answers, and the socket then takes no further dump.
+    /// Requests a dump. Fails if there are more than `most` replies, and the socket then accepts no further dump.
     pub fn dump(
         &mut self,
         request: RouteNetlinkMessage,
@@ -87,7 +87,7 @@ impl Netlink {
         loop {
             self.buffer.clear();
             self.socket.recv(&mut self.buffer, 0)?;
-            // A request that failed may have left answers unread.
+            // Skip the replies that an earlier, failed request may have left unread.
             for message in messages_in(&self.buffer).filter(|it| word(it, 8) == Some(self.sequence))
             {
                 match parse(message)? {
@@ -116,7 +116,7 @@ impl Netlink {
         self.links(request, 0)?.pop().ok_or_else(|| ErrorKind::NotFound.into())
     }
 
-    /// The interfaces whose master has this index.
+    /// Returns the interfaces whose master has this index.
     pub fn members_of(&mut self, master: u32) -> io::Result<Vec<LinkMessage>> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::Controller(master));
@@ -133,7 +133,7 @@ impl Netlink {
     }
 }
 
-/// The Ethernet address.
+/// Returns an interface's Ethernet address.
 pub(crate) fn mac_of(link: &LinkMessage) -> Option<[u8; 6]> {
     link.attributes.iter().find_map(|attribute| match attribute {
         LinkAttribute::Address(address) => address[..].try_into().ok(),
@@ -142,17 +142,17 @@ pub(crate) fn mac_of(link: &LinkMessage) -> Option<[u8; 6]> {
 }
 
 pub(crate) enum NetworkChange {
-    /// Whether it is still there.
+    /// A neighbour entry has changed. The flag is false if it was deleted.
     Neighbour(NeighbourMessage, bool),
-    /// A route, a rule or an IPsec policy.
+    /// A route, a routing rule or an IPsec policy has changed.
     Routing,
-    /// An interface or an address, or anything at all if some changes were missed.
+    /// An interface or an address has changed. Also reported if notifications were lost, so anything may have changed.
     Interface,
 }
 
 pub(crate) struct NetworkChanges {
     routes: Socket,
-    /// Not if the kernel has no IPsec, or does not let us ask.
+    /// The socket for IPsec policy changes. `None` if the kernel has no IPsec, or does not permit the subscription.
     policies: Option<Socket>,
     buffer: Vec<u8>,
 }
@@ -184,7 +184,7 @@ impl NetworkChanges {
         std::iter::once(&self.routes).chain(&self.policies).map(Socket::as_raw_fd)
     }
 
-    /// Gives those that have come, without waiting.
+    /// Returns the changes that have been notified so far, without blocking.
     pub fn take(&mut self) -> Vec<NetworkChange> {
         let mut changes = Vec::new();
         let policies = self.policies.iter().map(|socket| (socket, true));
@@ -220,11 +220,12 @@ fn change_in(message: &[u8]) -> NetworkChange {
     }
 }
 
-/// Whether the host has an IPsec policy for anything that it sends.
+/// Returns whether the host has any outbound IPsec policy.
 pub(crate) fn has_ipsec_policy() -> io::Result<bool> {
     const XFRM_MSG_NEWSPDINFO: u16 = 0x24;
     const XFRM_MSG_GETSPDINFO: u16 = 0x25;
-    /// After the flags, and the first attribute's header and count of inbound policies.
+    /// The offset of the count of outbound policies. It follows the flags, the first attribute's header, and the count
+    /// of inbound policies.
     const OUTBOUND_COUNT: usize = HEADER_LEN + 12;
     let socket = match open(NETLINK_XFRM) {
         Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => return Ok(false),

@@ -7,19 +7,20 @@ use nix::time::ClockId;
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::time::SystemTime;
 
-/// The clock of the kernel's receive timestamps.
+/// Returns the time since 1970, which is the clock of the kernel's receive timestamps.
 pub(crate) fn unix_time() -> Nanos {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos)
 }
 
-/// What turns a time on `CLOCK_MONOTONIC` into a [`unix_time`].
+/// Returns the offset that converts a time on `CLOCK_MONOTONIC` to a [`unix_time`].
 pub(crate) fn unix_time_at_boot() -> Nanos {
-    // A pause between the two readings makes the result too late, so no packet looks stale for it.
+    // In this order, a pause between the two clock readings makes the result too late. So the pause cannot make a
+    // packet look stale.
     let since_boot = ClockId::CLOCK_MONOTONIC.now().map_or(0, |time| nanos(time.into()));
     unix_time().saturating_sub(since_boot)
 }
 
-/// Returns the limit that is then in force.
+/// Raises the soft limit on open files to the hard limit, if possible. Returns the limit that then applies.
 pub(crate) fn raise_open_file_limit() -> std::io::Result<u64> {
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
     Ok(if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft })
@@ -29,28 +30,29 @@ pub(crate) fn open_file_limit() -> usize {
     getrlimit(Resource::RLIMIT_NOFILE).map_or(usize::MAX, |(soft, _)| soft as usize)
 }
 
-/// Grows the table of descriptors ahead of need. In a process with threads, each doubling waits for
-/// RCU, which takes some milliseconds. Failing only leaves that for later.
+/// Grows the descriptor table in advance. In a multi-threaded process, each doubling of the table waits for an RCU
+/// grace period, which takes some milliseconds. If this fails, the table simply grows later.
 pub(crate) fn make_room_for_descriptors(count: usize) {
     let highest = count.min(open_file_limit().saturating_sub(1)) as libc::c_int;
     if let Ok(copy) = fcntl(std::io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(highest)) {
-        // SAFETY: the kernel has just opened it, and nothing else knows it.
+        // SAFETY: the kernel has just opened the descriptor, and nothing else owns it.
         drop(unsafe { OwnedFd::from_raw_fd(copy) });
     }
 }
 
-/// Zero without `/proc`.
+/// Returns the number of open file descriptors, or zero if `/proc` is unavailable.
 pub(crate) fn open_files() -> usize {
     std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count)
 }
 
-/// A core dump would hold the keys. The limit alone does not stop one that is piped (core(5)).
+/// Disables core dumps, which would contain the keys. The resource limit alone does not prevent a dump that is piped to
+/// a program (core(5)).
 pub(crate) fn forbid_core_dumps() -> std::io::Result<()> {
     setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
     Ok(nix::sys::prctl::set_dumpable(false)?)
 }
 
-/// Lets this thread's sleeps run a microsecond over, not fifty. Failing only costs that much.
+/// Reduces this thread's timer slack from 50 µs to 1 µs. If this fails, sleeps merely overrun by that much more.
 pub(crate) fn sharpen_sleep() {
     let _ = nix::sys::prctl::set_timerslack(1000);
 }
@@ -65,8 +67,8 @@ pub(crate) fn run_ahead_of_others(thread: nix::unistd::Pid) -> std::io::Result<(
     Ok(nix::errno::Errno::result(result).map(drop)?)
 }
 
-/// Returns once the kernel has finished with every packet that it had begun on, which it does within
-/// RCU's read side. Where membarrier(2) is not to be had, a pause has to do.
+/// Waits until the kernel has finished every packet that it had begun to process. It processes packets in RCU read-side
+/// sections, which membarrier(2) waits for. If that call is unavailable, this sleeps instead.
 pub(crate) fn wait_for_packets_in_flight() {
     // SAFETY: the call takes no pointer.
     if unsafe { libc::syscall(libc::SYS_membarrier, libc::MEMBARRIER_CMD_GLOBAL, 0, 0) } != 0 {
@@ -74,7 +76,7 @@ pub(crate) fn wait_for_packets_in_flight() {
     }
 }
 
-/// Gives back what reading a large configuration took.
+/// Returns free heap memory to the system, for example after a large configuration has been read.
 pub(crate) fn release_free_memory() {
     crate::threads::when_simulated!();
     #[cfg(target_env = "gnu")]

@@ -1,4 +1,4 @@
-//! `recvmmsg`.
+//! Receives batches of datagrams with `recvmmsg`.
 
 use crate::clock::{Nanos, SECOND};
 use std::io;
@@ -6,12 +6,12 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::os::fd::{AsRawFd, RawFd};
 
 const SLOTS: usize = 64;
-/// Room for any datagram, and no power of two, so that the slots spread over the cache. Pages that
-/// are never written take no memory.
+/// Large enough for any datagram. It is not a power of two, so that the buffers map to different cache sets. Pages that
+/// are never written use no memory.
 pub(super) const BUFFER_LEN: usize = 65_536 + 192;
 
-/// The control messages that these sockets are asked for, in the kernel's order: `SCM_TIMESTAMPNS`,
-/// and on a wildcard address `in_pktinfo` or `in6_pktinfo`.
+/// The control messages that the receiving sockets request, in the kernel's order: `SCM_TIMESTAMPNS` and, on a wildcard
+/// address, `in_pktinfo` or `in6_pktinfo`.
 #[repr(C)]
 pub(super) struct ControlMessages {
     header: libc::cmsghdr,
@@ -23,7 +23,7 @@ pub(super) struct ControlMessages {
 impl ControlMessages {
     fn address(&self) -> Option<IpAddr> {
         match (self.address_header.cmsg_level, self.address_header.cmsg_type) {
-            // `ipi_spec_dst`, after the interface.
+            // The address is `ipi_spec_dst`, which follows the interface index.
             (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
                 Some((*self.address[4..].first_chunk::<4>()?).into())
             }
@@ -35,7 +35,7 @@ impl ControlMessages {
     }
 }
 
-/// What the kernel fills in beside a datagram.
+/// The structures that `recvmmsg` needs for one datagram, apart from its header and its payload.
 struct Envelope {
     /// Large enough for `sockaddr_in` too.
     sender: libc::sockaddr_in6,
@@ -43,7 +43,8 @@ struct Envelope {
     buffer: libc::iovec,
 }
 
-/// `headers` point into the other two, which are never moved, resized or lent mutably.
+/// The buffers for one `recvmmsg`. `headers` point into the other two vectors, which are never moved, resized or lent
+/// mutably.
 pub(crate) struct ReceiveBatch {
     headers: Vec<libc::mmsghdr>,
     envelopes: Vec<Envelope>,
@@ -55,17 +56,17 @@ pub(crate) struct ReceiveBatch {
 unsafe impl Send for ReceiveBatch {}
 
 pub(crate) struct Received<'a> {
-    /// An IPv4 sender is IPv4 here even on an IPv6 socket.
+    /// The sender. An IPv4 sender has an IPv4 address here, even on an IPv6 socket.
     pub from: SocketAddr,
-    /// On a wildcard socket, the address that it came to, in the socket's IP version.
+    /// On a wildcard socket, the datagram's destination address, in the socket's IP version.
     pub to: Option<IpAddr>,
     pub bytes: &'a [u8],
-    /// When the kernel got it, since 1970, or zero.
+    /// The kernel's receive timestamp as a Unix time, or zero if there is none.
     pub at: Nanos,
 }
 
 impl<'a> Received<'a> {
-    /// Of `controls`, the kernel has filled in `controls_len` octets.
+    /// `controls_len` is the number of octets of `controls` that the kernel has filled in.
     #[inline]
     pub(super) fn new(
         from: &libc::sockaddr_in6,
@@ -126,7 +127,7 @@ impl ReceiveBatch {
         self.append(socket.as_raw_fd(), most)
     }
 
-    /// The same, after what the batch holds already.
+    /// Like [`Self::receive`], but keeps the datagrams that the batch already holds.
     pub fn append(&mut self, socket: RawFd, most: usize) -> io::Result<usize> {
         let free = &mut self.headers[self.received..];
         let (headers, most) = (free.as_mut_ptr(), most.min(free.len()) as u32);

@@ -8,14 +8,14 @@ use socket2::SockRef;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 
-/// Which socket gets a datagram. They count in the order in which they were bound.
+/// Selects the socket that receives a datagram. The sockets are numbered in the order in which they were bound.
 pub(crate) enum Steering {
     ToTheFirst,
     BySender { sockets: u32, with_port: bool },
 }
 
-/// Another [`super::bind_receiver`] on the port of `first`, which goes on getting all datagrams.
-/// The first was bound alone, so it has shown that nobody else has the port.
+/// Binds another [`super::bind_receiver`] socket to the port of `first`, which continues to receive all datagrams.
+/// `first` was bound without `SO_REUSEPORT`, which proved that no other process has the port.
 pub(crate) fn bind_receiver_beside(
     first: &UdpSocket,
     address: SocketAddr,
@@ -28,7 +28,7 @@ pub(crate) fn bind_receiver_beside(
     Ok(socket)
 }
 
-/// This takes no privilege.
+/// Attaches the classic BPF filter that selects among the port's sockets. This needs no privilege.
 pub(crate) fn steer(first: &UdpSocket, steering: Steering) -> io::Result<()> {
     let mut filter = match steering {
         Steering::ToTheFirst => vec![statement(BPF_RET | BPF_K, 0)],
@@ -42,7 +42,7 @@ fn statement(code: u32, k: u32) -> sock_filter {
     sock_filter { code: code as u16, jt: 0, jf: 0, k }
 }
 
-/// Hashes the last four octets of the sender's address, and perhaps its port.
+/// Returns a filter that hashes the last four octets of the sender's address, and its port if `with_port` is set.
 fn by_sender(sockets: u32, with_port: bool) -> Vec<sock_filter> {
     const GOLDEN_RATIO: u32 = 0x9e37_79b1;
     let in_ip = |offset: i32| (libc::SKF_NET_OFF + offset) as u32;
@@ -56,7 +56,7 @@ fn by_sender(sockets: u32, with_port: bool) -> Vec<sock_filter> {
         let hash = [
             statement(BPF_ALU | libc::BPF_XOR | BPF_X, 0),
             statement(BPF_ALU | libc::BPF_MUL | BPF_K, GOLDEN_RATIO),
-            // The top bits are the well-mixed ones.
+            // Use the top bits of the product, which are the best mixed.
             statement(BPF_ALU | libc::BPF_RSH | BPF_K, 16),
             statement(BPF_ALU | libc::BPF_MUL | BPF_K, sockets),
             statement(BPF_ALU | libc::BPF_RSH | BPF_K, 16),
@@ -76,7 +76,7 @@ fn by_sender(sockets: u32, with_port: bool) -> Vec<sock_filter> {
 mod tests {
     use super::*;
 
-    /// Sends twice from each of 64 ports of one host, and tells how many each of three sockets got.
+    /// Sends twice from each of 64 ports of one host, and returns how many senders each of three sockets got.
     fn shares(address: &str, sender: &str, steering: Option<bool>) -> [usize; 3] {
         let first = crate::sys::bind_receiver(address.parse().unwrap()).unwrap().0;
         let address = first.local_addr().unwrap();

@@ -1,4 +1,4 @@
-//! `sendmmsg`, with UDP GSO.
+//! Sends batches of datagrams with `sendmmsg` and UDP segmentation offload (GSO).
 
 use socket2::SockAddr;
 use std::io;
@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 
-/// Messages in one call.
+/// The most messages that one `sendmmsg` is given.
 const MOST: usize = 128;
 
 struct Message {
@@ -24,7 +24,7 @@ struct ControlMessage {
     data: [u8; size_of::<libc::in6_pktinfo>()],
 }
 
-/// `IP_TOS` or `IPV6_TCLASS`, and then the other. One that is not wanted has the length zero.
+/// `IP_TOS` or `IPV6_TCLASS`, followed by one other control message. An unused message has the length zero.
 #[repr(C)]
 struct ControlMessages {
     class_header: libc::cmsghdr,
@@ -41,7 +41,7 @@ impl ControlMessages {
                 libc::UDP_SEGMENT,
                 &(first.len() as u16).to_ne_bytes(),
             ),
-            // Any interface, this source, and an unused address.
+            // The fields of `in_pktinfo`: any interface, this source, and an address that is not used.
             (_, Some(IpAddr::V4(source))) => {
                 let info = [[0; 4], source.octets(), [0; 4]];
                 ControlMessage::new(IPPROTO_IP, libc::IP_PKTINFO, info.as_flattened())
@@ -62,12 +62,12 @@ impl ControlMessages {
         Self { class_header: class.header, class: libc::c_int::from(message.dscp) << 2, other }
     }
 
-    /// For `msg_control` and `msg_controllen`.
+    /// Returns the values for `msg_control` and `msg_controllen`.
     fn wanted(&self) -> (*const libc::c_void, usize) {
         match (self.class_header.cmsg_len, self.other.header.cmsg_len) {
             (0, len) => (std::ptr::from_ref(&self.other).cast(), len as _),
             (len, 0) => (std::ptr::from_ref(self).cast(), len as _),
-            // What is left after the second is too short to be taken for a third.
+            // The bytes after the second control message are too few for the kernel to parse as a third.
             _ => (std::ptr::from_ref(self).cast(), size_of::<Self>()),
         }
     }
@@ -93,16 +93,16 @@ impl ControlMessage {
 pub(crate) struct SendBatch {
     messages: Vec<Message>,
     datagrams: Vec<Range<usize>>,
-    // Filled afresh by each `send`, and kept only for their memory.
+    // The remaining fields are refilled by each `send`, and are kept only to reuse their memory.
     headers: Vec<libc::mmsghdr>,
-    /// Copying a run together here is cheaper than having the kernel gather it.
+    /// The runs, copied into contiguous memory. That is cheaper than scatter-gather I/O in the kernel.
     joined: Vec<u8>,
     parts: Vec<libc::iovec>,
     controls: Vec<ControlMessages>,
     names: Vec<SockAddr>,
 }
 
-// SAFETY: its pointers are written and used within one call of `send`.
+// SAFETY: the batch's pointers are written and used within one call of `send`.
 unsafe impl Send for SendBatch {}
 
 impl SendBatch {
@@ -115,13 +115,13 @@ impl SendBatch {
         self.messages.len()
     }
 
-    /// Positions of a message's datagrams, counted over the whole batch.
+    /// Returns the positions of a message's datagrams, counted over the whole batch.
     pub fn datagrams_of(&self, message: usize) -> Range<usize> {
         self.messages[message].datagrams.clone()
     }
 
-    /// Adds a run for the kernel to split. All but the last datagram have one length, and the last
-    /// is no longer. Without `to`, the socket must be connected.
+    /// Adds a run of datagrams that the kernel will segment. All but the last must have the same length, and the last
+    /// must not be longer. Without `to`, the socket must be connected.
     pub fn push(
         &mut self,
         to: Option<SocketAddr>,
@@ -137,7 +137,7 @@ impl SendBatch {
         });
     }
 
-    /// Adds one datagram, from another local address or with another DSCP than the socket's.
+    /// Adds one datagram, whose source address and DSCP may differ from the socket's.
     pub fn push_from(
         &mut self,
         source: Option<IpAddr>,
@@ -151,7 +151,7 @@ impl SendBatch {
         }
     }
 
-    /// Sends messages from the `first` on, and tells how many. An error belongs to the `first`.
+    /// Sends messages starting at index `first`, and returns how many were sent. An error refers to message `first`.
     pub fn send(&mut self, socket: &UdpSocket, buffer: &[u8], first: usize) -> io::Result<usize> {
         let messages = &self.messages[first..self.messages.len().min(first + MOST)];
         if let [Message { datagrams, to: None, .. }] = messages

@@ -1,4 +1,4 @@
-//! UDP sockets with large buffers.
+//! Opens UDP sockets with large buffers, and sets and reads socket options.
 
 use libc::c_int;
 use socket2::{Domain, SockFilter, SockRef, Socket, Type};
@@ -9,10 +9,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tokio::io::unix::AsyncFd;
 
-/// Only what is queued takes memory.
+/// The receive buffer size in bytes. Only queued datagrams use memory.
 const RECEIVE_BUFFER: usize = 8 << 20;
 const SEND_BUFFER: usize = 1 << 20;
-/// A failed ARP reports all the datagrams that waited for it at once.
+/// The receive buffer size of a sending socket, which holds its ICMP errors. A failed ARP resolution reports an error
+/// for every waiting datagram at once.
 const REPORT_BUFFER: usize = 1 << 20;
 
 static ALLOWS_ABSENT_ADDRESSES: AtomicBool = AtomicBool::new(false);
@@ -51,7 +52,7 @@ pub(crate) fn allow_absent_addresses() {
     ALLOWS_ABSENT_ADDRESSES.store(true, Relaxed);
 }
 
-/// Call this before binding. The option serves IPv6 too.
+/// Sets `IP_FREEBIND` if [`allow_nonlocal_bind`] has been called. Call this before binding. It also works for IPv6.
 pub(crate) fn prepare_for_absent_address(socket: &Socket) -> io::Result<()> {
     match ALLOWS_ABSENT_ADDRESSES.load(Relaxed) {
         true => set_option(socket, libc::IPPROTO_IP, libc::IP_FREEBIND, 1),
@@ -64,21 +65,21 @@ pub(super) fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
     prepare_for_absent_address(&socket).map(|()| socket)
 }
 
-/// Lets the present tokio runtime wait for a non-blocking socket of any kind.
+/// Registers a non-blocking socket of any kind with the current tokio runtime.
 pub(crate) fn for_tokio(socket: Arc<Socket>) -> io::Result<AsyncFd<Arc<Socket>>> {
     // SAFETY: the `Arc` keeps the socket open, and a `Socket` never changes its descriptor.
     Ok(unsafe { AsyncFd::register(socket) }?)
 }
 
-/// Binds an address for a moment, and gives it with its port.
+/// Tests whether an address can be bound, by binding it briefly. Returns the bound address with its port.
 pub(crate) fn bind_to_try(address: SocketAddr) -> io::Result<SocketAddr> {
     let socket = udp_socket(address)?;
     socket.bind(&address.into())?;
     UdpSocket::from(socket).local_addr()
 }
 
-/// The same as [`bind_plain_receiver`], and it stamps what it receives with the time and, on a
-/// wildcard address, with the address that it came to.
+/// Like [`bind_plain_receiver`], but the socket reports each datagram's arrival time and, on a wildcard address, its
+/// destination address.
 pub(crate) fn bind_receiver(address: SocketAddr) -> io::Result<(UdpSocket, Option<usize>)> {
     bind_receiver_as(udp_socket(address)?, address)
 }
@@ -96,7 +97,7 @@ pub(super) fn bind_receiver_as(
     finish_receiver(socket, address)
 }
 
-/// A non-blocking socket, and the size of its buffer if `net.core.rmem_max` capped it.
+/// Binds a non-blocking socket. Also returns the size of its receive buffer, if `net.core.rmem_max` capped it.
 pub(crate) fn bind_plain_receiver(address: SocketAddr) -> io::Result<(UdpSocket, Option<usize>)> {
     finish_receiver(udp_socket(address)?, address)
 }
@@ -112,36 +113,37 @@ fn finish_receiver(socket: Socket, address: SocketAddr) -> io::Result<(UdpSocket
     Ok((socket.into(), capped))
 }
 
-/// The same for sending, and `net.core.wmem_max`. Several senders may share a fixed source port.
+/// Binds a non-blocking socket for sending. Also returns the size of its send buffer, if `net.core.wmem_max` capped it.
+/// Several senders may share a fixed source port.
 pub(crate) fn bind_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket, Option<usize>)> {
-    // Nothing reads it.
+    // Nothing reads this socket, so it gets the smallest receive buffer.
     let socket = udp_socket(source).and_then(|it| it.set_recv_buffer_size(0).map(|()| it))?;
     finish_sender(socket, source, dscp)
 }
 
-/// The same as [`bind_sender`], and it is told of all errors. By default the kernel keeps quiet
-/// about a full interface and about most ICMP errors. It takes no port until it sends or connects.
+/// Like [`bind_sender`], but the socket reports all errors. By default the kernel reports neither a full interface
+/// queue nor most ICMP errors. The socket gets no ephemeral port until it sends or connects.
 pub(crate) fn open_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket, Option<usize>)> {
     const DROP: u16 = (libc::BPF_RET | libc::BPF_K) as u16;
     let socket = udp_socket(source)?;
     report_errors(&socket, source.is_ipv6())?;
     set_option(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?;
     socket.set_recv_buffer_size(REPORT_BUFFER)?;
-    // Errors share that buffer with datagrams, which nothing reads. Without the filter a send
-    // still fails for an error that found no room.
+    // Errors share the receive buffer with incoming datagrams, which nothing reads, so drop those. If the filter cannot
+    // be attached, an error that does not fit in the buffer still makes a send fail.
     let _ = socket.attach_filter(&[SockFilter::new(DROP, 0, 0, 0)]);
     finish_sender(socket, source, dscp)
 }
 
-/// Has ICMP errors queued for [`super::take_icmp_errors`].
+/// Makes the kernel queue the socket's ICMP errors for [`super::take_icmp_errors`].
 pub(crate) fn report_errors(socket: &impl AsFd, is_ipv6: bool) -> io::Result<()> {
     // An IPv6 socket may send to a mapped IPv4 address.
     set_option(socket, libc::IPPROTO_IP, libc::IP_RECVERR, 1)?;
     if is_ipv6 { set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, 1) } else { Ok(()) }
 }
 
-/// For a socket that members share and that cannot be replaced. What waits for one member's ARP
-/// answer counts against it. Gives the size if `net.core.wmem_max` caps it.
+/// Enlarges the send buffer of a socket that many members share and that cannot be replaced. Packets that wait for one
+/// member's ARP reply count against that buffer. Returns the size if `net.core.wmem_max` caps it.
 pub(crate) fn enlarge_send_buffer(socket: &UdpSocket) -> io::Result<Option<usize>> {
     const OCTETS: usize = 256 << 20;
     let buffers = SockRef::from(socket);
@@ -171,30 +173,30 @@ fn finish_sender(
     Ok((socket.into(), capped))
 }
 
-/// A kernel without UDP GSO would send a whole run as one datagram, so this is asked first.
+/// Returns whether the kernel has UDP GSO. Check this first: without GSO, a whole run would be sent as one datagram.
 pub(crate) fn supports_gso(socket: &UdpSocket) -> bool {
     get_option::<1>(socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_some()
 }
 
-/// Datagrams that the kernel dropped at this socket, nearly always for a full buffer.
+/// Returns how many datagrams the kernel has dropped at this socket, nearly always because its buffer was full.
 pub(crate) fn kernel_drops(socket: &UdpSocket) -> u64 {
     const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
     get_option::<{ DROPS + 1 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
         .map_or(0, |words| words[DROPS].into())
 }
 
-/// The memory of the datagrams that it has sent and that have not yet left the interface.
+/// Returns the socket memory, in bytes, of the datagrams that have been sent but have not yet left the interface.
 pub(crate) fn queued_bytes(socket: &UdpSocket) -> Option<u32> {
     const QUEUED: usize = libc::SK_MEMINFO_WMEM_ALLOC as usize;
     get_option::<{ QUEUED + 1 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
         .map(|words| words[QUEUED])
 }
 
-/// What the kernel would use for a connected socket's datagrams.
+/// The MTU and the hop limit that the kernel would use for a connected socket's datagrams.
 pub(crate) struct PathLimits {
     pub mtu: u32,
     pub hop_limit: u32,
-    /// Whether IPv4 would say not to fragment.
+    /// Whether path MTU discovery is on, so that IPv4 packets have the Don't Fragment flag. Always true for IPv6.
     pub discovers_mtu: bool,
 }
 

@@ -1,5 +1,5 @@
-//! The handsets, which stay switched on through every fault, and an eavesdropper who looks for
-//! repeated nonces.
+//! The simulated air interface: handsets that stay switched on through every fault, and an observer that checks every
+//! packet for a repeated nonce.
 
 use super::host::Host;
 use super::trace;
@@ -24,20 +24,21 @@ struct Cell {
 
 #[derive(Default)]
 pub struct Air {
-    /// The talkers send zeros, so the start of a packet's ciphertext is its keystream.
+    /// The keystreams seen so far. The talkers send zeros, so the start of a packet's ciphertext is its keystream.
     keystreams: BTreeSet<[u8; 16]>,
-    /// Each is an SSRC and an SRTCP index. All SRTCP has one key.
+    /// The pairs of SSRC and SRTCP index seen so far. All SRTCP uses the same key.
     srtcp_nonces: BTreeSet<(u32, u32)>,
-    /// By site, the latest token under which something has been sent.
+    /// For each site, the latest fencing token with which a packet has been sent.
     latest_tokens: BTreeMap<usize, FencingToken>,
-    /// By tunnel.
+    /// The handsets, by the tunnel address of their bearer.
     cells: BTreeMap<SocketAddr, Cell>,
-    /// By site and group.
+    /// When a handset last received speech, by site and group.
     last_heard: BTreeMap<(usize, usize), Duration>,
 }
 
 impl Air {
-    /// `tunnel` is `None` if the BM-SC has no such tunnel. The eavesdropper still sees the packet.
+    /// Checks a broadcast packet, and delivers it to the handsets. `tunnel` is `None` if the BM-SC has no such tunnel,
+    /// in which case only the nonce is checked.
     pub fn receive(
         &mut self,
         sender: &Host,
@@ -63,12 +64,12 @@ impl Air {
         if is_rtcp {
             return cell.receive_control(sender, destination.port(), payload);
         }
-        // An instance that is cut off cannot know what its successor has mapped. The server must
-        // not send it speech, as the page on failover says.
+        // An instance that is cut off from etcd cannot know what its successor has mapped. The server must not send
+        // speech to such an instance, as the documentation on failover says.
         if is_superseded {
             return;
         }
-        // The low octet of a talker's SSRC is their group.
+        // The low octet of a talker's SSRC is the number of their group.
         let talking = usize::from(Rtp::parse(payload).expect("an RTP packet").ssrc() as u8);
         for (&group, _) in
             cell.tuned.iter().filter(|(_, tuned)| tuned.media_port == destination.port())
@@ -99,7 +100,7 @@ impl Air {
 impl Cell {
     fn receive_control(&mut self, sender: &Host, port: u16, packet: &[u8]) {
         let mut clear = Vec::new();
-        // An instance that has been replaced has indexes that now count as replayed.
+        // The SRTCP indexes of an instance that has been replaced are now rejected as replays.
         if self.control.unprotect(packet, &mut clear).is_err() {
             return;
         }

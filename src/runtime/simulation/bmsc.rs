@@ -1,4 +1,4 @@
-//! The BM-SC: its Diameter connections, and the tunnels that it has open.
+//! A simulated BM-SC, with its Diameter connections and its open tunnels.
 
 use super::random;
 use crate::clock::{SECOND, nanos};
@@ -15,9 +15,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 const ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
-/// The ports below this are those of the bearers that need no activation.
+/// The first tunnel port that MB2-C grants. Lower ports belong to bearers that need no activation.
 const FIRST_GRANTED_PORT: u16 = 10_000;
-/// Longer than any steps of a clock, so that all instances agree on whether a TMGI lives.
+/// Longer than the injected clock steps, so that all instances agree on whether a TMGI has expired.
 const TMGI_LIFETIME_S: u32 = 86_400;
 
 #[derive(Default)]
@@ -53,7 +53,7 @@ struct Peer {
 
 #[derive(Default)]
 struct State {
-    /// `None` from a restart until its thread next runs.
+    /// `None` after a restart, until the BM-SC's thread next runs.
     node: Option<SimpleBmsc>,
     tunnels: OpenTunnels,
     peers: Vec<Peer>,
@@ -117,7 +117,7 @@ impl Bmsc {
         });
     }
 
-    /// It forgets every TMGI and bearer.
+    /// Restarts the BM-SC, which loses every TMGI, bearer and connection.
     pub fn restart(&self) {
         let mut state = lock(&self.0);
         state.node = None;

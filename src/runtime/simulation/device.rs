@@ -1,4 +1,4 @@
-//! A worker's way to the simulated wire.
+//! The device that connects a worker to the simulated network.
 
 use super::host::Host;
 use super::world::World;
@@ -18,7 +18,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// The datagrams that a host's sockets hold.
+/// How many datagrams a host's sockets hold in all.
 const CAPACITY: usize = 64;
 
 pub struct Datagram {
@@ -27,7 +27,7 @@ pub struct Datagram {
     bytes: Vec<u8>,
 }
 
-/// A host's sockets. An old and a new process read the same ones.
+/// A host's receiving sockets. In a take-over, the old and the new process read the same ones.
 #[derive(Default)]
 pub struct Inbox(Mutex<VecDeque<Datagram>>);
 
@@ -50,7 +50,7 @@ pub struct SimulatedDevice {
     host: Arc<Host>,
     cluster: Option<Cluster>,
     index: usize,
-    /// The ports that this worker reads, by number.
+    /// The ports that this worker reads, by port number.
     ports: BTreeMap<u16, Slot>,
     is_paused: bool,
 }
@@ -127,7 +127,7 @@ impl Device for SimulatedDevice {
     fn inherit(&mut self, _: Nanos, _: UnicastSockets, _: &[Slot]) {}
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {
-        // Time must pass even for a worker that never waits.
+        // Virtual time must advance even for a worker that never waits.
         threads::park(
             if self.has_input() { Duration::ZERO } else { timeout }.max(Duration::from_micros(10)),
         );

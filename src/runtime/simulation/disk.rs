@@ -1,5 +1,5 @@
-//! A host's disk and shared memory, under the real database. A crash keeps some of the writes that
-//! were not synced, and loses the others.
+//! A host's simulated disk and shared memory, on which the real database runs. A crash keeps a random subset of the
+//! writes that were not synced, and loses the others.
 
 use super::host::SimulatedProcess;
 use super::{milliseconds, one_in};
@@ -23,15 +23,15 @@ struct UnsyncedWrite {
 
 #[derive(Default)]
 struct State {
-    /// The database as the page cache has it.
+    /// The contents of the database file in the page cache.
     file: Vec<u8>,
     is_initialized: bool,
     unsynced: Vec<UnsyncedWrite>,
     opened_by: Weak<SimulatedProcess>,
-    /// By name, the token and the contents of each write-ahead log.
+    /// The token and the contents of each write-ahead log, by name.
     logs: BTreeMap<String, (u64, Vec<u8>)>,
     full_until: Duration,
-    /// Until then some syncs fail, though their data may have reached the disk.
+    /// Until this time some syncs fail, though their data may have reached the disk.
     failing_until: Duration,
     /// The host crashes after this many more writes.
     writes_until_crash: Option<usize>,
@@ -76,7 +76,7 @@ impl SimulatedDisk {
     }
 }
 
-/// One process's access, which ends with the process.
+/// One process's access to the disk, which ends when the process does.
 #[derive(Clone)]
 struct Access {
     disk: SimulatedDisk,
@@ -173,7 +173,7 @@ impl Volume for Access {
             return Err(DatabaseError::DatabaseAlreadyOpen);
         }
         let database = builder.create_with_backend(self.clone())?;
-        // The state directory creates its database whole or not at all.
+        // The real state directory creates its database atomically, so no fault is injected here.
         if !lock(&self.disk.0).is_initialized {
             crate::store::initialize(&database).expect("no fault strikes yet");
         }
@@ -238,7 +238,7 @@ impl WriteAheadLog for Log {
     }
 }
 
-/// Lets other threads run before and after a commit. None can run inside the database.
+/// A store that lets other threads run before and after each commit. No thread switch can occur inside the database.
 struct WithLatency(Arc<Disk>);
 
 impl Rows for WithLatency {

@@ -1,4 +1,4 @@
-//! The network between a host and etcd, which delays, loses and reorders.
+//! The simulated network between a host and etcd, which delays, loses and reorders messages.
 
 use super::host::Host;
 use super::world::World;
@@ -10,13 +10,13 @@ use crate::threads::simulated::{self, ProcessId};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Until when each fault lasts.
+/// The time at which each kind of fault ends.
 #[derive(Clone, Copy, Default)]
 pub struct LinkFaults {
     pub partition: Duration,
-    /// Some requests are applied and get no answer.
+    /// Until this time, some requests are applied but get no response.
     pub lost_answers: Duration,
-    /// Some requests time out, and are applied seconds later.
+    /// Until this time, some requests time out but are applied seconds later.
     pub late_requests: Duration,
 }
 

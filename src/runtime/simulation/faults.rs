@@ -1,4 +1,4 @@
-//! The faults, and the operator's actions, which come at any moment.
+//! Injects faults and operator actions at random times.
 
 use super::host::Host;
 use super::world::World;
@@ -16,7 +16,7 @@ pub enum Fault {
     Kill,
     HostCrash,
     Pause,
-    /// Only the control thread stops, as it would on a key file's mount.
+    /// Only the control thread blocks, as it would if the file system of a key file hung.
     ControlHangs,
     Partition,
     LostAnswers,
@@ -53,7 +53,8 @@ const ALL: [Fault; 15] = {
     ]
 };
 
-/// Returns once the last fault has ended. Each run has only some kinds, so that those meet often.
+/// Injects random faults, and returns once the last has ended. Each run uses only some kinds of fault, so that those
+/// kinds often coincide.
 pub fn inject(world: &Arc<World>, only: Option<&[Fault]>) {
     let mut kinds = vec![ALL[random(0..ALL.len())]];
     kinds.extend(ALL.into_iter().filter(|_| one_in(3)));
@@ -75,11 +76,11 @@ pub fn inject(world: &Arc<World>, only: Option<&[Fault]>) {
     }
     simulated::sleep(last_end.saturating_sub(simulated::time()));
     world.hosts().iter().for_each(|host| host.disk.crash_after(None));
-    // A request that is late, or a take-over, may still be under way.
+    // A delayed etcd request or a take-over may still be in progress.
     simulated::sleep(Duration::from_secs(1));
 }
 
-/// Returns how long the fault lasts.
+/// Injects one fault, and returns how long it lasts.
 fn strike(world: &Arc<World>, host: &Arc<Host>, fault: Fault) -> Duration {
     let lasts = milliseconds(if fault == Fault::ControlHangs { 0..14_000 } else { 0..5000 });
     let until = simulated::time() + lasts;

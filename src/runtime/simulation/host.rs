@@ -1,4 +1,4 @@
-//! A host, its supervisor, and the sidecar's processes on it.
+//! A simulated host, its supervisor, and the sidecar processes that run on it.
 
 use super::device::{Inbox, SimulatedDevice};
 use super::disk::SimulatedDisk;
@@ -22,7 +22,7 @@ pub struct Host {
     pub disk: SimulatedDisk,
     pub etcd_faults: Mutex<LinkFaults>,
     pub inbox: Inbox,
-    /// The oldest first. There are two during a take-over.
+    /// The running processes, oldest first. There are two during a take-over.
     processes: Mutex<Vec<Arc<SimulatedProcess>>>,
 }
 
@@ -30,7 +30,7 @@ pub struct SimulatedProcess {
     pub id: ProcessId,
     pub host: Arc<Host>,
     is_alive: AtomicBool,
-    /// From when it serves its API until it ends.
+    /// Set from when the process starts to serve its API until it ends.
     handle: Mutex<Option<Handle>>,
 }
 
@@ -54,7 +54,7 @@ impl Host {
         lock(&self.processes).iter().rfind(|process| lock(&process.handle).is_some()).cloned()
     }
 
-    /// Runs `main` in a new process, which ends if that fails.
+    /// Runs `main` in a new process. The process exits if `main` fails.
     pub fn spawn(
         self: &Arc<Self>,
         main: impl FnOnce(&Arc<SimulatedProcess>) -> Result<Handle> + 'static,
@@ -79,7 +79,7 @@ impl Host {
         process
     }
 
-    /// Starts the sidecar whenever none runs.
+    /// Starts a supervisor, which starts the sidecar whenever no process is running on this host.
     pub fn supervise(self: &Arc<Self>, world: &Arc<World>) {
         let (host, world) = (self.clone(), world.clone());
         simulated::start_process("supervisor", move || {
@@ -97,14 +97,14 @@ impl Host {
         });
     }
 
-    /// Its processes end, and it forgets all that is not on its disk.
+    /// Crashes the host: its processes end, and it loses everything that is not on its disk.
     pub fn crash(&self) {
         self.processes().iter().for_each(|process| process.exit());
         self.disk.crash();
     }
 }
 
-/// The hosts and their processes refer to each other.
+/// Breaks the reference cycle between the hosts and their processes.
 impl Drop for World {
     fn drop(&mut self) {
         for host in self.hosts() {
@@ -122,13 +122,13 @@ impl SimulatedProcess {
         lock(&self.handle).clone().expect("it serves")
     }
 
-    /// Its token, if it says that it is ready.
+    /// Returns the process's fencing token, if the process reports that it is ready.
     pub fn token(&self) -> Option<FencingToken> {
         let handle = lock(&self.handle);
         handle.as_ref().filter(|handle| handle.unreadiness().is_none())?.view().state.token()
     }
 
-    /// Ends it at once. It can do nothing more that others would see.
+    /// Ends the process at once. Nothing that it does afterwards is visible to other processes.
     pub fn exit(&self) {
         if !self.is_alive.swap(false, Relaxed) {
             return;
@@ -171,13 +171,13 @@ impl SimulatedProcess {
         Ok((Process::assemble(&config, platform, old)?, config))
     }
 
-    /// Runs `work` on a thread of this process, as its signals and its API do.
+    /// Runs `work` on a new thread of this process, as a signal or an API request would.
     pub fn run(self: &Arc<Self>, work: impl FnOnce(&Self, Handle) + 'static) {
         let (process, handle) = (self.clone(), self.handle());
         simulated::start_thread_in(self.id, "request", move || work(&process, handle));
     }
 
-    /// The flag is set once the reload has succeeded.
+    /// Starts a reload, and returns a flag that is set once the reload has succeeded.
     pub fn reload(self: &Arc<Self>, world: &World) -> Arc<AtomicBool> {
         let config = world.sites[self.host.site].file(world, &self.host);
         let is_done = Arc::new(AtomicBool::new(false));

@@ -1,7 +1,8 @@
-//! The whole sidecar under faults, on one thread and on virtual time, from one seed.
+//! A deterministic simulation of the whole sidecar under faults. It runs on one thread and on virtual time, and one
+//! seed decides every random choice.
 //!
-//! The processes run the product's own lifecycle, election, store, reservations, reconciling, MB2-C
-//! client and workers. Only etcd, the disk, the wire and the take-over's socket are replaced.
+//! The processes run the product's own lifecycle, election, store, reservations, reconciliation, MB2-C client and
+//! workers. Only etcd, the disk, the network and the upgrade socket are simulated.
 //!
 //! `MB2U_SEEDS=FIRST..END` chooses the seeds. With a single seed, the trace and the log are printed.
 
@@ -28,7 +29,7 @@ use world::{Layout, World};
 const DEFAULT_SEEDS: Range<u64> = 0..300;
 
 thread_local! {
-    /// What has happened in the present run. Two runs of one seed give the same lines.
+    /// The trace of the current run. Two runs with the same seed produce the same lines.
     static TRACE: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -50,14 +51,14 @@ fn milliseconds(range: Range<usize>) -> Duration {
     Duration::from_millis(random(range) as u64)
 }
 
-/// Narrows what a seed may choose.
+/// Restricts the layout and the kinds of fault that a seed may choose.
 #[derive(Clone, Copy, Default)]
 struct Focus {
     layout: Option<Layout>,
     faults: Option<&'static [Fault]>,
 }
 
-/// Returns the trace, or the message of the invariant that was broken.
+/// Runs one seed. Returns the trace, or the message of the invariant that was violated.
 fn run(seed: u64, focus: Focus) -> Result<Vec<String>, String> {
     TRACE.take();
     let result = catch_unwind(AssertUnwindSafe(|| simulated::run(seed, move || World::run(focus))));
@@ -96,7 +97,8 @@ fn a_seed_replays_exactly() {
     }
 }
 
-/// Looks for a seed that breaks the `expected` invariant without a fix, and passes with it.
+/// Finds a seed that violates the `expected` invariant when `fix` is reverted, and checks that the same seed passes
+/// with the fix.
 fn assert_found_without(fix: &'static str, focus: Focus, expected: &str) {
     simulated::revert(Some(fix));
     let found =

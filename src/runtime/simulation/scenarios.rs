@@ -1,4 +1,4 @@
-//! Single faults at chosen moments, which the seeds would seldom meet or could not judge.
+//! Tests of single faults at chosen moments, which random seeds would seldom produce or could not check.
 
 use super::host::SimulatedProcess;
 use super::server::transact;
@@ -13,7 +13,7 @@ use std::time::Duration;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-/// Runs a scenario under a few seeds, once an instance is on the air.
+/// Runs a scenario with a few seeds, each time after an instance has become active.
 fn play(layout: Layout, scenario: fn(&Arc<World>, Arc<SimulatedProcess>)) {
     for seed in 0..4 {
         simulated::run(seed, move || {
@@ -61,11 +61,11 @@ fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
     play(Layout::Pair, |world, active| {
         let standby =
             world.sites[0].processes().into_iter().find(|other| other.id != active.id).unwrap();
-        // So that the active instance is not replaced meanwhile.
+        // Pause the standby's control thread, so that there is no failover during the partition.
         simulated::pause(standby.id, Some("mb2u-control"), Duration::from_secs(10));
         let host = active.host.clone();
         simulated::start_thread_in(world.network, "partition", move || {
-            // The request is on its way by then.
+            // After this delay, the request has already been sent.
             simulated::sleep(Duration::from_micros(50));
             lock(&host.etcd_faults).partition = simulated::time() + Duration::from_secs(6);
         });

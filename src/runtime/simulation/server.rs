@@ -1,4 +1,4 @@
-//! The MCPTT server: its talkers, and its clients of the API, who remember what was acknowledged.
+//! The simulated MCPTT server: its talkers, and its API clients, which record the changes that were acknowledged.
 
 use super::host::SimulatedProcess;
 use super::world::{FIRST_PORT, GROUPS, World};
@@ -17,14 +17,14 @@ use std::time::Duration;
 
 const PACKET_INTERVAL: Duration = Duration::from_millis(200);
 
-/// What one client changes. Each has a version, which is `None` while it does not exist.
+/// The object that one client changes. Each has a version, which is `None` while the object does not exist.
 #[derive(Debug, Clone, Copy)]
 enum Subject {
-    /// A member of a call of the file. The version is their SSRC.
+    /// A member of a call that the configuration file defines. The version is the member's SSRC.
     Member,
     /// A call and its key, which change together. The version is the call's `payload_kbps`.
     Call,
-    /// Whether the file's member of a call has reported that they listen, as 0 or 1.
+    /// The listening status of a member that the configuration file defines. The version is 1 if listening, else 0.
     Report,
 }
 
@@ -35,7 +35,8 @@ type Version = Option<u32>;
 struct Client {
     /// The last acknowledged version, and the later ones whose outcome is unknown.
     possible: BTreeSet<Version>,
-    /// An instance with an older token may not know the last acknowledged version.
+    /// The fencing token of the instance that acknowledged the last version. An instance with an older token may not
+    /// know that version.
     acknowledged_by: Option<FencingToken>,
     is_waiting: bool,
 }
@@ -64,7 +65,7 @@ impl Subject {
         }
     }
 
-    /// Returns some edits, and the version that they give. `serial` is new each time.
+    /// Returns random edits, and the version that results from them. `serial` must be new for each call.
     fn change(self, serial: u32) -> (Vec<Edit>, Version) {
         let added = Name::from("added");
         let version = (!one_in(3)).then_some(serial);
@@ -151,7 +152,7 @@ impl Server {
         let mut client = lock(&self.0[subject as usize]);
         client.is_waiting = false;
         match result {
-            // An instance that is cut off can confirm only what it has itself.
+            // An instance that is cut off can confirm only its own state, so an older token confirms nothing.
             Some(Ok(())) if token >= client.acknowledged_by => {
                 client.possible = [version].into();
                 client.acknowledged_by = token;
@@ -164,7 +165,7 @@ impl Server {
     }
 }
 
-/// Returns `None` if the process ends without an answer.
+/// Applies edits and waits for the result. Returns `None` if the process ends without answering.
 pub fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Result<(), Refusal>> {
     let (sender, answer) = crossbeam_channel::bounded(1);
     let (client, own) = (simulated::this_process(), process.clone());
@@ -187,7 +188,7 @@ pub fn start(world: &Arc<World>, site: usize) {
         simulated::start_process("client", move || {
             let site = &world.sites[site];
             for serial in 1.. {
-                // Whole multiples, so that requests often meet and share a commit.
+                // Sleep for whole multiples of 500 ms, so that requests often coincide and share a commit.
                 simulated::sleep(Duration::from_millis(500) * random(1..6) as u32);
                 if let Some(active) = site.active().filter(|_| world.is_changing.load(Relaxed)) {
                     site.server.change(subject, serial, &active);
@@ -215,12 +216,12 @@ pub fn start(world: &Arc<World>, site: usize) {
     });
 }
 
-/// Every site gets the same packets. Each talk burst counts from zero, and talkers come back, so
-/// only the ROC keeps their nonces apart.
+/// Starts the talkers, which send the same packets to every site. Each talk burst starts at sequence number zero, and
+/// talkers reuse their SSRCs, so only the ROC keeps their nonces distinct.
 pub fn start_talkers(world: &Arc<World>) {
     let world = world.clone();
     simulated::start_process("talkers", move || {
-        // By group, the talker's SSRC and their next sequence number.
+        // For each group, the current talker's SSRC and next sequence number.
         let mut bursts = [None::<(u32, u16)>; GROUPS];
         loop {
             simulated::sleep(PACKET_INTERVAL);

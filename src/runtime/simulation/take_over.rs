@@ -1,4 +1,4 @@
-//! A take-over between two simulated processes. What they tell each other crosses as JSON.
+//! A take-over between two simulated processes, which exchange their messages as JSON.
 
 use super::host::SimulatedProcess;
 use super::world::World;
@@ -16,7 +16,7 @@ use std::time::Duration;
 
 struct Socket {
     sender: Sender<Vec<u8>>,
-    /// `None` once this end has stopped listening.
+    /// `None` after a receive has failed, which closes this end for reading.
     receiver: Option<Receiver<Vec<u8>>>,
 }
 

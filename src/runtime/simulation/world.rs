@@ -1,4 +1,4 @@
-//! One run: the deployment, a time of faults, and what must hold once they have ended.
+//! The simulated deployment, and one run of it: a period of faults, and then checks of the invariants.
 
 use super::air::Air;
 use super::bmsc::Bmsc;
@@ -13,13 +13,14 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// After the last fault. It covers the ten seconds that an elected instance may hang.
+/// How soon after the last fault an instance must be active. This allows for the ten seconds for which an elected
+/// instance may hang.
 const ON_AIR_WITHIN: Duration = Duration::from_secs(15);
-/// The MB2-C client backs off for up to a minute.
+/// How soon all bearers must be active again. The MB2-C client backs off for up to a minute.
 const ALL_BEARERS_WITHIN: Duration = Duration::from_secs(120);
 const STANDBY_FOLLOWS_WITHIN: Duration = Duration::from_secs(5);
 
-/// The calls of the file. The last is in the area whose bearer comes from the BM-SC.
+/// The number of calls in the configuration file. The last is in the area whose bearer is activated through MB2-C.
 pub const GROUPS: usize = 4;
 pub const FIRST_PORT: u16 = 5000;
 /// The master key of Maps and Unmaps is this octet, repeated.
@@ -31,11 +32,11 @@ pub enum Layout {
     Standalone,
     Pair,
     Trio,
-    /// A pair and a single instance of another name, which share their etcd and their keys.
+    /// A pair and a single instance with different cluster names, which share their etcd and their keys.
     TwoNames,
 }
 
-/// The instances of one name, with their server.
+/// The instances that share one cluster name, and their MCPTT server.
 pub struct Site {
     pub number: usize,
     pub hosts: Vec<Arc<Host>>,
@@ -48,11 +49,11 @@ pub struct World {
     pub workers: usize,
     pub sites: Vec<Site>,
     pub etcd: InMemory,
-    /// Its threads apply the requests that come late.
+    /// The simulated process whose threads apply the delayed etcd requests.
     pub network: ProcessId,
     pub bmsc: Bmsc,
     pub air: Mutex<Air>,
-    /// While this is false, the server changes nothing.
+    /// While this is false, the server makes no API changes.
     pub is_changing: AtomicBool,
 }
 
@@ -61,7 +62,7 @@ impl Site {
         self.hosts.iter().filter_map(|host| host.serving()).collect()
     }
 
-    /// Of those that say that they are ready, the one that was elected last.
+    /// Returns the most recently elected of the processes that report that they are ready.
     pub fn active(&self) -> Option<Arc<SimulatedProcess>> {
         self.processes()
             .into_iter()
@@ -69,7 +70,7 @@ impl Site {
             .max_by_key(|process| process.token())
     }
 
-    /// Its versions differ in a priority and in a key.
+    /// Returns the current version of a host's configuration file. The versions differ in one priority and one key.
     pub fn file(&self, world: &World, host: &Host) -> Config {
         let (number, version) = (self.number, self.file_version.load(Relaxed));
         let mut text = "runtime.batch_us = 0\ntimers.silence_ms = 700\n".to_string();
@@ -141,7 +142,7 @@ impl World {
         trace(lock(&world.air).summary());
     }
 
-    /// The sidecars start, and the talkers talk.
+    /// Starts the BM-SC, the sidecars and the talkers.
     pub fn start(layout: Layout) -> Arc<Self> {
         let world = Arc::new(Self::new(layout));
         world.bmsc.start();
@@ -202,7 +203,7 @@ impl World {
         });
     }
 
-    /// The standbys have followed every change, and a fresh start finds the same state.
+    /// Checks that the standbys have applied every change, and that a restart after a crash recovers the same state.
     fn check_state(self: &Arc<Self>, site: &Site) {
         let settle = || {
             wait_until(ON_AIR_WITHIN, "one instance is active", || Self::has_settled(site));

@@ -1,4 +1,4 @@
-//! The buffers that the kernel picks from for each datagram (io_uring_register_buf_ring(3)).
+//! The provided buffers, from which the kernel picks one for each datagram (io_uring_register_buf_ring(3)).
 
 use crate::sys::Received;
 use crate::sys::receive::{BUFFER_LEN, ControlMessages};
@@ -7,11 +7,11 @@ use std::io;
 use std::sync::atomic::{AtomicU16, Ordering::Release};
 
 const BUFFERS: u16 = 1024;
-/// Each that is used takes a page, so the rest are kept back until they are needed.
+/// The number of buffers at the start. Each buffer that is used occupies a page, so more are added only when needed.
 const AT_FIRST: u16 = 64;
 pub(super) const GROUP: u16 = 0;
 
-/// What the kernel writes ahead of a datagram, given [`layout`].
+/// The header that the kernel writes before each datagram, when the request uses [`layout`].
 #[repr(C)]
 struct Head {
     sender_len: u32,
@@ -31,18 +31,18 @@ pub(super) fn layout() -> libc::msghdr {
     layout
 }
 
-/// It must start on a page, of whatever size.
+/// The buffer ring, which must be page-aligned for any page size.
 #[repr(C, align(65536))]
 struct Entries([BufRingEntry; BUFFERS as usize]);
 
-/// The kernel touches these only within our own system calls, since the ring defers all its work.
+/// The kernel accesses these buffers only during this thread's own system calls, since the ring defers all its work.
 pub(super) struct Buffers {
     entries: Box<Entries>,
     memory: Vec<u8>,
-    /// How many the kernel has taken, and has been given. Both wrap.
+    /// How many buffers the kernel has taken (`head`) and has been given (`tail`). Both counts wrap.
     head: u16,
     tail: u16,
-    /// Read, and not yet given again.
+    /// The buffers that have been read, and not yet given back to the kernel.
     returned: Vec<u16>,
     in_use: u16,
     is_registered: bool,
@@ -62,16 +62,16 @@ impl Buffers {
         }
     }
 
-    /// Lets the kernel take buffers, unless it already may.
+    /// Registers the buffers with the kernel, unless they are already registered.
     ///
     /// # Safety
     ///
-    /// The ring defers its work, and is not entered once this has been dropped.
+    /// The ring must defer its work, and must not be entered after `self` has been dropped.
     pub unsafe fn register(&mut self, ring: &io_uring::IoUring) -> io::Result<()> {
         if self.is_registered {
             return Ok(());
         }
-        // The kernel starts again at the first entry.
+        // After a registration, the kernel starts again at the first entry.
         while self.head != self.tail {
             self.returned.push(self.entries.0[usize::from(self.head % BUFFERS)].bid());
             self.head = self.head.wrapping_add(1);
@@ -79,13 +79,13 @@ impl Buffers {
         (self.head, self.tail) = (0, 0);
         self.offer();
         let address = self.entries.0.as_ptr() as u64;
-        // SAFETY: the entries are in a box, which lasts as the caller has promised.
+        // SAFETY: the entries are in a box, and the caller guarantees that the ring is not entered after its drop.
         unsafe { ring.submitter().register_buf_ring_with_flags(address, BUFFERS, GROUP, 0)? };
         self.is_registered = true;
         Ok(())
     }
 
-    /// From now on, every request that needs a buffer ends with `ENOBUFS`.
+    /// Unregisters the buffers. From now on, every request that needs a buffer ends with `ENOBUFS`.
     pub fn withdraw(&mut self, ring: &io_uring::IoUring) -> io::Result<()> {
         if std::mem::take(&mut self.is_registered) {
             ring.submitter().unregister_buf_ring(GROUP)?;
@@ -119,8 +119,8 @@ impl Buffers {
         entry.set_bid(id);
     }
 
-    /// Call this before entering the ring. The buffers that were just read go first, so that a few
-    /// stay in the cache.
+    /// Makes the released buffers available to the kernel. Call this before entering the ring. The buffers that were
+    /// just read go first, so that the same few stay in the CPU cache.
     pub fn offer(&mut self) {
         let mut first = self.head;
         while let Some(id) = self.returned.pop() {
@@ -137,7 +137,7 @@ impl Buffers {
         tail.store(self.tail, Release);
     }
 
-    /// `len` is the completion's result.
+    /// Returns the datagram in buffer `id`. `len` is the result of its completion.
     #[inline]
     pub fn read(&self, id: u16, len: usize) -> Received<'_> {
         let (head, bytes) =

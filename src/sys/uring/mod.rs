@@ -1,4 +1,4 @@
-//! Receiving on many sockets with few system calls: multishot `recvmsg` in io_uring(7).
+//! Receives on many sockets with few system calls, using multishot `recvmsg` in io_uring(7).
 
 mod buffers;
 
@@ -13,9 +13,10 @@ use std::time::Duration;
 
 const REQUESTS: u32 = 64;
 const COMPLETIONS: u32 = 2048;
-/// From Linux 6.13 a system call serves no more, and a few buffers do. Before, it serves all.
+/// From Linux 6.13, one system call serves at most this many sockets, so a few buffers are enough. On earlier kernels
+/// it serves all of them.
 const SOCKETS_A_CALL: usize = 40;
-/// Marks completions. Those of sockets are marked with their numbers.
+/// The `user_data` of completions that belong to no socket. A socket's completions carry its number.
 const OTHER_IS_READY: u64 = 1 << 32;
 const CANCELLING: u64 = 2 << 32;
 /// `IORING_RECVSEND_POLL_FIRST`: the request waits for a datagram before it takes a buffer.
@@ -23,7 +24,7 @@ const POLL_FIRST: u16 = 1;
 
 pub(crate) enum Completion<'a> {
     Datagram(u32, Received<'a>),
-    /// The ring no longer reads this socket, most likely for want of buffers.
+    /// The ring no longer reads this socket, most likely because it ran out of buffers.
     Ended(u32),
 }
 
@@ -32,13 +33,14 @@ enum Pending {
     Ended(u32),
 }
 
-/// Only the thread that made it may use it. Datagrams stay in their sockets until that thread asks.
+/// An io_uring that only the thread that created it may use. Datagrams stay in their sockets until that thread enters
+/// the ring.
 pub(crate) struct ReceiveRing {
     ring: IoUring,
     buffers: Buffers,
     layout: Box<libc::msghdr>,
     pending: VecDeque<Pending>,
-    /// Whether the kernel had more to do when it was last entered.
+    /// Whether the kernel still had work to do after the ring was last entered.
     has_work: bool,
     other: RawFd,
     watches_other: bool,
@@ -46,8 +48,8 @@ pub(crate) struct ReceiveRing {
 }
 
 impl ReceiveRing {
-    /// [`Self::wait`] also ends when `other` is readable. This fails before Linux 6.1, and where
-    /// io_uring is forbidden.
+    /// Creates a ring whose [`Self::wait`] also returns when the descriptor `other` is readable. This fails before
+    /// Linux 6.1, and where io_uring is forbidden.
     pub fn new(other: RawFd) -> io::Result<Self> {
         let mut builder = IoUring::builder();
         builder.setup_single_issuer().setup_defer_taskrun().setup_taskrun_flag();
@@ -65,7 +67,7 @@ impl ReceiveRing {
             watches_other: false,
             is_other_ready: true,
         };
-        // A filter may allow making a ring, and not using it.
+        // A seccomp filter may allow creating a ring but not entering it, so try that now.
         ring.enter(None)?;
         Ok(ring)
     }
@@ -79,20 +81,21 @@ impl ReceiveRing {
         Ok(())
     }
 
-    /// Reads a [`super::bind_receiver`], which stays open until it has ended or been stopped.
+    /// Starts reading a socket from [`super::bind_receiver`]. The socket stays open until its request has ended or has
+    /// been stopped.
     pub fn start(&mut self, number: u32, socket: RawFd) -> io::Result<()> {
         let receive = opcode::RecvMsgMulti::new(Fd(socket), &*self.layout, buffers::GROUP);
         self.submit(&receive.ioprio(POLL_FIRST).build().user_data(number.into()))
     }
 
-    /// Has the socket's reading end soon, with nothing dropped. It can miss a request that is between
-    /// two of its states.
+    /// Asks the kernel to end a socket's request soon, without dropping any datagram. The cancellation can miss a
+    /// request that is between two of its states.
     pub fn ask_to_stop(&mut self, number: u32) -> io::Result<()> {
         self.submit(&opcode::AsyncCancel::new(number.into()).build().user_data(CANCELLING))
     }
 
-    /// For a socket that was started, and has not been shown to have ended. The ring then no longer
-    /// keeps its port bound, and what it has read from it is dropped.
+    /// Stops reading a socket that was started, and for which [`Self::read`] has not reported an end. Afterwards the
+    /// ring no longer keeps the port bound. Datagrams that the ring has already read from the socket are dropped.
     pub fn stop(&mut self, number: u32) -> io::Result<()> {
         let has_ended = |ring: &Self| {
             ring.pending.iter().any(|it| matches!(*it, Pending::Ended(socket) if socket == number))
@@ -112,13 +115,13 @@ impl ReceiveRing {
         Ok(())
     }
 
-    /// Takes no more datagrams until [`Self::resume`]. What has been read is still shown.
+    /// Stops taking datagrams until [`Self::resume`]. [`Self::read`] still returns those that were already taken.
     ///
-    /// This withdraws the buffers, since cancelling every request takes time in proportion to the
-    /// square of their number. A socket that receives something meanwhile ends, and keeps it.
+    /// This unregisters the buffers, because cancelling every request takes quadratic time. If a socket receives a
+    /// datagram during the pause, its request ends and the datagram stays in the socket.
     pub fn pause(&mut self) -> io::Result<()> {
         self.buffers.withdraw(&self.ring)?;
-        // Each buffer that the kernel has taken must be known, even if its completion overflowed.
+        // Every buffer that the kernel has taken must be accounted for, even if its completion overflowed.
         while self.ring.submission().cq_overflow() {
             self.enter(None)?;
         }
@@ -130,7 +133,7 @@ impl ReceiveRing {
         unsafe { self.buffers.register(&self.ring) }
     }
 
-    /// Tells whether `other` may be readable. If so, it must be read until it is not.
+    /// Waits for input. Returns whether `other` may be readable, in which case the caller must read it until it is not.
     pub fn wait(&mut self, timeout: Duration) -> io::Result<bool> {
         if !std::mem::replace(&mut self.watches_other, true) {
             let watch = opcode::PollAdd::new(Fd(self.other), libc::POLLIN as u32).multi(true);
@@ -144,15 +147,16 @@ impl ReceiveRing {
         Ok(std::mem::take(&mut self.is_other_ready))
     }
 
-    /// What comes after the kernel has once run out of work is left for the next wait.
+    /// Returns whether there may be more to read. Datagrams that arrive after the kernel has run out of work are left
+    /// for the next wait.
     pub fn has_input(&self) -> bool {
         self.has_work || !self.pending.is_empty()
     }
 
-    /// Shows at most `most` completions, with each socket's in order.
+    /// Calls `each` for at most `most` completions. The completions of each socket stay in order.
     #[inline]
     pub fn read(&mut self, most: usize, mut each: impl FnMut(Completion)) -> io::Result<()> {
-        // The bound is for system calls that bring nothing.
+        // The loop is bounded, because a system call may produce no completion.
         for _ in 0..most {
             if !self.has_work || self.pending.len() >= most / 4 {
                 break;
@@ -176,7 +180,7 @@ impl ReceiveRing {
         requests.taskrun() || requests.cq_overflow() || !requests.is_empty()
     }
 
-    /// Lets the kernel work, and with a timeout waits for it to have some.
+    /// Enters the ring, so that the kernel does its deferred work. With a timeout, waits for a completion.
     fn enter(&mut self, timeout: Option<Duration>) -> io::Result<()> {
         const GET_EVENTS: u32 = 1;
         self.buffers.offer();

@@ -1,4 +1,4 @@
-//! The few BPF instructions that the programs need (RFC 9669).
+//! An assembler for the few BPF instructions that the XDP programs need (RFC 9669).
 
 pub(super) const INSTRUCTION_LEN: usize = 8;
 
@@ -40,16 +40,16 @@ pub(super) enum Condition {
     Differs = 0x50,
 }
 
-/// A place further on.
+/// A jump target. Only forward jumps are possible.
 #[derive(Clone, Copy)]
 pub(super) struct Label(usize);
 
 #[derive(Default)]
 pub(super) struct Assembler {
     pub code: Vec<u8>,
-    /// The instructions that load a map, and which.
+    /// The offset of each instruction that loads a map, and the name of the map.
     pub map_uses: Vec<(usize, &'static str)>,
-    /// By label, the jumps to it.
+    /// For each label, the offsets of the jumps to it.
     jumps: Vec<Vec<usize>>,
 }
 

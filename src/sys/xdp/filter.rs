@@ -1,4 +1,4 @@
-//! The tables by which the filter's program knows our ports.
+//! The XDP filter, and the BPF maps that tell its program which addresses and ports belong to the sidecar.
 
 use super::filter_program::{self, ADDRESSES, MAC, PORTS};
 use super::loader::Loaded;
@@ -14,7 +14,7 @@ pub(crate) struct Filter {
     addresses: HashMap<MapData, [u8; 16], u64>,
     ports: Array<MapData, u64>,
     host_addresses: BTreeSet<IpAddr>,
-    /// The addresses that ports are bound to, wildcards too, each with its bit and how many ports.
+    /// The addresses that ports are bound to, including wildcards. Each has a bit in the maps and a count of its ports.
     bound: BTreeMap<IpAddr, (u64, usize)>,
 }
 
@@ -31,7 +31,7 @@ impl Filter {
         })
     }
 
-    /// The interface's own address, and those of the host.
+    /// Sets the interface's Ethernet address and the host's IP addresses.
     pub fn set_addresses(&mut self, mac: [u8; 6], addresses: BTreeSet<IpAddr>) -> Result<()> {
         self.mac.set(0, mac, 0)?;
         for &gone in self.host_addresses.difference(&addresses) {
@@ -58,7 +58,7 @@ impl Filter {
         Ok(())
     }
 
-    /// A wildcard address stands for those of its own IP version.
+    /// Adds a port to the filter. A wildcard address matches the host's addresses of the same IP version.
     pub fn add_port(&mut self, at: SocketAddr) -> Result<()> {
         let (address, port) = (at.ip().to_canonical(), u32::from(at.port()));
         if !self.bound.contains_key(&address) {
@@ -73,7 +73,7 @@ impl Filter {
         Ok(())
     }
 
-    /// It may never have found room.
+    /// Removes a port from the filter. Does nothing if the port was never added, as when the filter was full.
     pub fn remove_port(&mut self, at: SocketAddr) -> Result<()> {
         let (address, port) = (at.ip().to_canonical(), u32::from(at.port()));
         let bits = self.ports.get(&port, 0)?;

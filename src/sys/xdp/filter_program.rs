@@ -1,5 +1,5 @@
-//! What the driver runs for each frame. It takes a plain UDP datagram for one of our ports, and
-//! leaves anything else, or anything in doubt, to the kernel's stack.
+//! The XDP program that the driver runs for each frame. It redirects plain UDP datagrams for the sidecar's ports, and
+//! passes everything else, including any doubtful case, to the kernel's network stack.
 
 use super::assembler::Condition::{Above, Differs, Equal, SharesABit};
 use super::assembler::Size::{U8, U16, U32, U64};
@@ -9,13 +9,13 @@ use super::xdp_code::*;
 use crate::wire::ip::{IPV4_LEN, IPV6_LEN, PROTOCOL_UDP, UDP_LEN};
 
 pub(super) const MAC: &str = "mb2u_mac";
-/// The host's addresses, with IPv4 mapped, and a set of 64 bits for each.
+/// The map from each of the host's addresses (IPv4 as IPv4-mapped IPv6) to a 64-bit mask.
 pub(super) const ADDRESSES: &str = "mb2u_addresses";
-/// Such a set for each port number. It is open at the addresses that share a bit with it. An array
-/// stays in the cache, as a hash table of thousands of ports does not.
+/// The map from each port number to a 64-bit mask. A port is open at the addresses whose masks share a bit with its
+/// own. It is an array, which stays in the CPU cache where a hash table of thousands of ports would not.
 pub(super) const PORTS: &str = "mb2u_ports";
 
-/// Where things are in a frame of one IP version.
+/// The offsets of the fields in a frame of one IP version.
 struct Layout {
     ether_type: u16,
     source: i16,
@@ -67,7 +67,7 @@ pub(super) fn assemble() -> Assembler {
     })
 }
 
-/// No options, no fragment, and no source that cannot be on a wire.
+/// Emits a check that the packet is UDP without IP options or fragmentation, from a source that is valid on a network.
 fn check_ipv4(code: &mut Assembler, pass: Label) {
     for (offset, value) in [(0, 0x45), (9, PROTOCOL_UDP)] {
         code.load(U8, SCRATCH, FRAME, IP + offset);
@@ -81,7 +81,8 @@ fn check_ipv4(code: &mut Assembler, pass: Label) {
     }
 }
 
-/// No extension header, and no source that is loopback, mapped IPv4 or a group.
+/// Emits a check that the packet is UDP without extension headers, and that its source is not loopback, IPv4-mapped or
+/// multicast.
 fn check_ipv6(code: &mut Assembler, pass: Label) {
     code.load(U8, SCRATCH, FRAME, IP + 6);
     code.jump_if(SCRATCH, Differs, i32::from(PROTOCOL_UDP), pass);
@@ -91,7 +92,8 @@ fn check_ipv6(code: &mut Assembler, pass: Label) {
     }
 }
 
-/// It is for an open port at an address of this host, and does not claim to come from one.
+/// Emits a check that the datagram is for an open port at one of the host's addresses, and that its source is not one
+/// of the host's addresses.
 fn check_ends(code: &mut Assembler, layout: &Layout, pass: Label) {
     code.load_big_endian_u16(SCRATCH, FRAME, layout.udp + 2);
     code.store(U32, STACK, KEY, SCRATCH);

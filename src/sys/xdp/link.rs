@@ -1,5 +1,5 @@
-//! A program's hold on an interface, as a descriptor that another process can have too. The loader's
-//! own kind cannot leave the process.
+//! A BPF link, which attaches a program to an interface, as a descriptor that can be passed to another process. The
+//! link type of the crate `aya` cannot leave the process.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -9,14 +9,14 @@ const BPF_LINK_CREATE: libc::c_int = 28;
 const BPF_LINK_UPDATE: libc::c_int = 29;
 const BPF_XDP: u32 = 37;
 
-/// The program leaves the interface when the last copy closes.
+/// The program is detached from the interface when the last copy of the descriptor is closed.
 #[derive(Clone)]
 pub(crate) struct Link {
     pub descriptor: Arc<OwnedFd>,
     pub interface: u32,
 }
 
-/// `attributes` are the first words of `union bpf_attr`, and none is a pointer.
+/// Calls bpf(2). `attributes` are the first words of `union bpf_attr`, and none of them may be a pointer.
 fn bpf(command: libc::c_int, attributes: [u32; 4]) -> io::Result<RawFd> {
     // SAFETY: the kernel reads that many octets of `attributes`, and takes the rest to be zero.
     let result = unsafe {
@@ -26,14 +26,14 @@ fn bpf(command: libc::c_int, attributes: [u32; 4]) -> io::Result<RawFd> {
 }
 
 impl Link {
-    /// In the driver if that can run it, and otherwise at the foot of the stack.
+    /// Attaches a program in native (driver) mode if the driver supports XDP, and otherwise in generic mode.
     pub(super) fn create(program: BorrowedFd, interface: u32) -> io::Result<Self> {
         let created = bpf(BPF_LINK_CREATE, [program.as_raw_fd() as u32, interface, BPF_XDP, 0])?;
-        // SAFETY: the kernel has just opened it, and nothing else knows it.
+        // SAFETY: the kernel has just opened the descriptor, and nothing else owns it.
         Ok(Self { descriptor: Arc::new(unsafe { OwnedFd::from_raw_fd(created) }), interface })
     }
 
-    /// Changes the program between two frames, for which no driver resets its link.
+    /// Replaces the program atomically. No driver resets the network link for that.
     pub(super) fn replace_program(&self, program: BorrowedFd) -> io::Result<()> {
         let [link, program] = [self.descriptor.as_fd(), program].map(|it| it.as_raw_fd() as u32);
         bpf(BPF_LINK_UPDATE, [link, program, 0, 0]).map(drop)

@@ -1,4 +1,4 @@
-//! A program in the kernel. It leaves its interface when this is dropped, or when the process ends.
+//! An XDP program that is loaded into the kernel. It is detached when it is dropped, or when the process ends.
 
 use super::Link;
 use super::assembler::Assembler;
@@ -15,7 +15,7 @@ pub(crate) struct Loaded(Ebpf, Option<Link>);
 
 impl Loaded {
     pub(super) fn new(code: &Assembler, mut maps: Vec<MapDefinition>, queues: u32) -> Result<Self> {
-        // Before that, a program is attached in a way that outlives the process.
+        // Before Linux 5.9, an attached program would outlive the process.
         ensure!(KernelVersion::current()? >= KernelVersion::new(5, 9, 0), "it takes Linux 5.9");
         maps.push(MapDefinition {
             kind: MapKind::Sockets,
@@ -39,7 +39,7 @@ impl Loaded {
         Ok(self.0.take_map(name).context("a map is missing")?.try_into()?)
     }
 
-    /// With no socket, the queue's frames go to the stack.
+    /// Sets the AF_XDP socket of a queue. Without a socket, the queue's frames go to the network stack.
     pub fn set_queue(&mut self, number: u32, socket: Option<RawFd>) -> Result<()> {
         let mut queues = XskMap::try_from(self.0.map_mut(QUEUES).context("a map is missing")?)?;
         match socket {
@@ -48,7 +48,7 @@ impl Loaded {
         }
     }
 
-    /// It takes the place of the program on `inherited`, if that is still on the interface.
+    /// Attaches the program. If `inherited` is still attached to this interface, its program is replaced instead.
     pub fn attach(&mut self, interface: u32, inherited: Option<Link>) -> Result<()> {
         let program = self.program()?.fd()?.as_fd();
         let kept =

@@ -1,6 +1,5 @@
-//! AF_XDP. The `filter` is a program in the driver, which turns chosen datagrams aside into a
-//! `queue`. It is put together at run time, so that building takes no compiler for BPF. The
-//! `sieve` is the benchmark's program.
+//! AF_XDP. The `filter` is an XDP program in the driver, which redirects selected datagrams to a `queue`. It is
+//! assembled at run time, so that the build needs no BPF compiler. The `counting_filter` is the benchmark's program.
 
 mod assembler;
 mod filter;

@@ -1,4 +1,4 @@
-//! A program and its maps as an ELF file, which is what the loader takes.
+//! Writes a BPF program and its maps as an ELF file, which is the format that the loader takes.
 
 use super::assembler::Assembler;
 use object::write::{Object, Relocation, SectionId, Symbol, SymbolSection};
@@ -32,7 +32,7 @@ pub(super) fn write(program: &Assembler, maps: &[MapDefinition]) -> Vec<u8> {
     let mut section = |name: &str, kind| file.add_section(Vec::new(), name.into(), kind);
     let (text, definitions) =
         (section("xdp", SectionKind::Text), section("maps", SectionKind::Data));
-    // Without one, the loader would claim the GPL, which no helper here asks for.
+    // Without a license section the loader would declare the GPL, which none of the BPF helpers used here needs.
     let license = section("license", SectionKind::Data);
     file.append_section_data(license, b"none\0", 1);
     define(&mut file, text, PROGRAM, SymbolKind::Text, &program.code);

@@ -13,13 +13,14 @@ use xdp::umem::{FrameSize, UmemCfgBuilder};
 use xdp::{CompletionRing, RingConfigBuilder, RxRing, Umem, WakableFillRing, WakableTxRing};
 
 const CHUNK_LEN: usize = 2048;
-/// What the kernel keeps free at the start of a chunk.
+/// The octets that the kernel keeps free at the start of a chunk.
 const HEADROOM: usize = 256;
 pub(crate) const LONGEST_FRAME: usize = CHUNK_LEN - HEADROOM;
 /// In copy mode, the most frames that one system call sends.
 const FRAMES_A_CALL: usize = 32;
 const WAKE_AFTER_REFILLING: usize = 512;
-/// The kernel frees a queue some time after its socket has closed, as after a kill.
+/// How long a bind is retried while the queue is busy. The kernel frees a queue only some time after its socket has
+/// closed, for example after a kill.
 const FREE_AFTER: Duration = Duration::from_secs(1);
 
 /// The sizes of a queue's rings, in frames. Both are powers of two.
@@ -27,7 +28,7 @@ const FREE_AFTER: Duration = Duration::from_secs(1);
 pub(crate) struct QueueOptions {
     pub to_receive: u32,
     pub to_send: u32,
-    /// Otherwise the kernel picks zero-copy mode if the driver has it.
+    /// Whether to force copy mode. Otherwise the kernel picks zero-copy mode if the driver supports it.
     pub forces_copy: bool,
 }
 
@@ -37,19 +38,19 @@ pub(crate) struct Queue {
     receive: RxRing,
     transmit: WakableTxRing,
     completion: CompletionRing,
-    /// Empty between calls.
+    /// Working memory for [`Self::receive`]. It is empty between calls.
     received: HeapSlab,
-    /// What was pushed since the last [`Self::send`].
+    /// The frames that were pushed since the last [`Self::send`].
     to_send: HeapSlab,
-    /// Where each frame starts that was pushed and is not known to have left the ring.
+    /// The start of each frame that was pushed and is not known to have left the transmit ring.
     unsent: VecDeque<*mut u8>,
     frames: Umem,
-    /// The frames that have gone back to the fill ring since the driver was last woken.
+    /// How many frames have been returned to the fill ring since the driver was last woken.
     refilled: usize,
     interface: u32,
     is_zero_copy: bool,
     most_in_flight: usize,
-    /// The frames that were pushed and are not yet free again.
+    /// How many frames were pushed and are not yet free again.
     in_flight: usize,
 }
 
@@ -120,7 +121,7 @@ impl Queue {
         })
     }
 
-    /// The most frames that one [`Self::receive`] gives.
+    /// The most frames that one [`Self::receive`] returns.
     pub const BATCH: usize = 64;
 
     pub fn descriptor(&self) -> RawFd {
@@ -139,12 +140,12 @@ impl Queue {
         borrow(&self.socket).try_clone_to_owned().map(DropCounter)
     }
 
-    /// Shows frames that have come, and tells how many. Only zero says that there are no more.
+    /// Calls `each` for a batch of received frames, and returns their number. Only zero means that the ring is empty.
     #[inline]
     pub fn receive(&mut self, mut each: impl FnMut(&[u8])) -> usize {
         // SAFETY: each packet goes back to `frames` below.
         let count = unsafe { self.receive.recv(&self.frames, &mut self.received) };
-        // Another core or the card has written them, so each is a miss. Let the misses overlap.
+        // Another core or the card wrote the frames, so each is a cache miss. Prefetch, so that the misses overlap.
         for _ in 0..count {
             let Some(packet) = self.received.pop_back() else { break };
             packet.first().inspect(|start| prefetch(*start, 2));
@@ -165,28 +166,28 @@ impl Queue {
         count
     }
 
-    /// A zero-copy driver that has found the fill ring empty waits for this. The crate does not show
-    /// the ring's flag that says so, so the driver is woken after each burst.
+    /// Wakes a zero-copy driver that has found the fill ring empty. The crate `xdp` does not expose the ring's
+    /// need-wakeup flag, so the driver is woken after each burst.
     fn wake_receiver(&self) {
         if self.is_zero_copy {
             let socket = borrow(&self.socket);
-            // It fails only while the interface is down, when there is nothing to wake.
+            // This fails only while the interface is down, when there is nothing to wake.
             let _ = socket2::SockRef::from(&socket).recv_with_flags(&mut [], libc::MSG_DONTWAIT);
         }
     }
 
-    /// The frames that the driver has not finished with, including the unsent ones.
+    /// Returns the number of frames that the driver has not finished with, including the unsent ones.
     pub fn in_flight(&mut self) -> usize {
         self.take_completions();
         self.in_flight
     }
 
-    /// The frames that the driver is not known to have taken from the ring.
+    /// Returns the number of frames that the driver is not known to have taken from the ring.
     pub fn unsent(&self) -> usize {
         self.unsent.len()
     }
 
-    /// Adds a frame for the next [`Self::send`]. False if there is no room, or if it is too long.
+    /// Adds a frame for the next [`Self::send`]. Returns false if no buffer is free, or if the frame is too long.
     #[inline]
     pub fn push(&mut self, headers: &[u8], payload: &[u8]) -> bool {
         if headers.len() + payload.len() > LONGEST_FRAME
@@ -205,8 +206,8 @@ impl Queue {
         true
     }
 
-    /// Hands the frames to the driver, and tells how many it dropped. Those that it has no room for
-    /// stay in the ring, and need another call.
+    /// Passes the frames to the driver, and returns how many it dropped. Frames that the driver has no space for stay
+    /// in the ring, and need another call.
     pub fn send(&mut self) -> usize {
         // SAFETY: as in `bind`. The ring has room for all that may be in flight.
         let _ = unsafe { self.transmit.send(&mut self.to_send, false) };
@@ -229,9 +230,9 @@ impl Queue {
         dropped
     }
 
-    /// Turns the unsent frames into frames that no host takes, since the ring cannot give them back.
+    /// Overwrites the headers of the unsent frames so that no host accepts them. They cannot be removed from the ring.
     pub fn void_unsent(&mut self) {
-        /// For local experiments (IEEE 802), so that nothing handles it.
+        /// The EtherType for local experiments (IEEE 802), which no protocol handles.
         const ETHER_TYPE: [u8; 2] = [0x88, 0xb5];
         self.take_completions();
         for &frame in &self.unsent {
@@ -258,10 +259,10 @@ fn borrow(socket: &XdpSocket) -> BorrowedFd<'_> {
     unsafe { BorrowedFd::borrow_raw(socket.raw_fd()) }
 }
 
-/// The frames are used in turn, so with small pages every other one would miss the TLB.
+/// Requests huge pages for the frames. They are used in turn, so with small pages every other frame would miss the TLB.
 fn ask_for_huge_pages(frames: &mut Umem, len: usize) {
-    // SAFETY: the packet goes back at once. It is the first, so the range is the whole mapping, and
-    // the advice changes none of its contents.
+    // SAFETY: the packet is freed at once. It is the first frame, so the range is the whole mapping, and the advice
+    // changes none of its contents.
     unsafe {
         let Some(first) = frames.alloc() else { return };
         let start = first.as_ptr().wrapping_sub(HEADROOM);
@@ -270,16 +271,16 @@ fn ask_for_huge_pages(frames: &mut Umem, len: usize) {
     }
 }
 
-/// Lets another thread ask what a queue had no room for. The socket stays open while this lives.
+/// Lets another thread read a queue's drop statistics. The queue's socket stays open while this exists.
 pub(crate) struct DropCounter(OwnedFd);
 
 impl DropCounter {
-    /// Of the queue's socket.
+    /// Returns a descriptor of the queue's socket.
     pub fn descriptor(&self) -> RawFd {
         self.0.as_raw_fd()
     }
 
-    /// The frames that the kernel dropped because the socket had no room.
+    /// Returns how many frames the kernel dropped because the socket was full.
     pub fn dropped(&self) -> u64 {
         let [rx_dropped, _, _, rx_ring_full, _, _] = self.statistics();
         rx_dropped + rx_ring_full

@@ -1,5 +1,5 @@
-//! A program for the far end of the benchmark's link, which runs on the relay's core and so must
-//! cost next to nothing. It gives a few ports' datagrams to a queue, and counts and discards the rest.
+//! The XDP program for the receiving end of the benchmark's link. It runs on the relay's core, and so must be very
+//! cheap. It redirects the datagrams of a few ports to a queue, and counts and drops the rest.
 
 use super::assembler::Condition::{Above, Differs, Equal};
 use super::assembler::Size::{U16, U32, U64};
@@ -19,8 +19,8 @@ pub(crate) struct Sieve {
 }
 
 impl Sieve {
-    /// For a link with one queue, on which all of IPv4 is UDP. Datagrams that end in `uncounted` are
-    /// discarded without being counted.
+    /// Loads the program, for a link that has one queue and on which all IPv4 traffic is UDP. Datagrams that end in
+    /// `uncounted` are dropped without being counted.
     pub fn load(last_port_to_keep: u16, uncounted: [u8; 4]) -> Result<Self> {
         let code = program(|code, pass| {
             let (count, discard) = (code.label(), code.label());

@@ -1,4 +1,4 @@
-//! What both programs are made of.
+//! The registers, constants and instruction sequences that both XDP programs use.
 
 use super::LONGEST_FRAME;
 use super::assembler::Condition::{Above, Differs, Equal};
@@ -11,7 +11,7 @@ pub(super) const QUEUES: &str = "mb2u_queues";
 
 pub(super) const RESULT: Register = Register(0);
 const ARGUMENTS: [Register; 3] = [Register(1), Register(2), Register(3)];
-/// A call loses these two, and keeps the next four.
+/// A call to a BPF helper clobbers the two scratch registers, and preserves the four that follow.
 pub(super) const SCRATCH: Register = Register(4);
 pub(super) const OTHER_SCRATCH: Register = Register(5);
 const CONTEXT: Register = Register(6);
@@ -19,7 +19,7 @@ pub(super) const FRAME: Register = Register(7);
 pub(super) const FRAME_END: Register = Register(8);
 pub(super) const KEPT: Register = Register(9);
 pub(super) const STACK: Register = Register(10);
-/// Where on the stack a key is made.
+/// The stack offset at which the key for a map lookup is built.
 pub(super) const KEY: i16 = -16;
 
 /// Offsets in a frame.
@@ -33,7 +33,8 @@ const MAP_LOOKUP_ELEM: i32 = 1;
 const KTIME_GET_NS: i32 = 5;
 const REDIRECT_MAP: i32 = 51;
 
-/// `body` ends every way through it, or jumps to its label to leave the frame to the stack.
+/// Assembles a program. Every path through `body` must exit, or else reach the given label, which passes the frame to
+/// the network stack.
 pub(super) fn program(body: impl FnOnce(&mut Assembler, Label)) -> Assembler {
     let mut code = Assembler::default();
     let pass = code.label();
@@ -51,7 +52,7 @@ pub(super) fn need_octets(code: &mut Assembler, octets: i32, otherwise: Label) {
     code.jump_if(SCRATCH, Above, FRAME_END, otherwise);
 }
 
-/// Leaves a pointer to the key's value in [`RESULT`], or zero.
+/// Emits a map lookup for the key at [`KEY`]. It leaves a pointer to the value in [`RESULT`], or zero if there is none.
 pub(super) fn look_up(code: &mut Assembler, map: &'static str) {
     code.set_to_map(ARGUMENTS[0], map);
     code.set_to_sum(ARGUMENTS[1], STACK, KEY.into());
@@ -64,7 +65,8 @@ pub(super) fn look_up_the_only_value(code: &mut Assembler, map: &'static str, pa
     code.jump_if(RESULT, Equal, 0, pass);
 }
 
-/// A frame that is too long for the queue, or whose queue has no socket, stays as it was.
+/// Emits code that redirects the frame to its queue's socket, and stamps it with the time. A frame that is too long, or
+/// whose queue has no socket, is passed to the network stack unchanged.
 pub(super) fn redirect(code: &mut Assembler, pass: Label) {
     let fits = code.label();
     need_octets(code, LONGEST_FRAME as i32 + 1, fits);
@@ -80,8 +82,8 @@ pub(super) fn redirect(code: &mut Assembler, pass: Label) {
     code.exit_with(XDP_REDIRECT);
 }
 
-/// When the driver had a frame, on `CLOCK_MONOTONIC`. The program writes that over the Ethernet
-/// addresses, since not every driver has room for it elsewhere.
+/// Returns the time at which the driver received a frame, on `CLOCK_MONOTONIC`. The program writes it over the Ethernet
+/// addresses, since not every driver has space for it elsewhere.
 pub(crate) fn arrival_of(frame: &[u8]) -> Nanos {
     frame.first_chunk().map_or(0, |time| Nanos::from_ne_bytes(*time))
 }
