@@ -11,7 +11,7 @@ use std::time::Duration;
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 #[test]
-fn media_copies_floor_control_unicast_and_map_repeats_allocate_nothing() {
+fn media_duplicates_floor_control_unicast_and_map_repeats_do_not_allocate() {
     let call = "media_key = 'k'\nfloor_key_out = 'k'\nmembers.m = { media = '[::1]:8004', floor_key = 'k' }\n\
         [keys.k]\nmaster_key = '000102030405060708090a0b0c0d0e0f'\nmaster_salt = '101112131415161718191a1b'";
     let config =

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::process::Command;
 
 #[test]
-fn the_other_decoder_rebuilds_every_format_through_losses() {
+fn an_independent_decoder_rebuilds_every_format_despite_losses() {
     let decoder = std::env::var("ROHC_DECODER").expect("ROHC_DECODER names the decoder's script");
     // For each MAX_CID, the ROHC packets and the original IP packets. Each seed is a channel on its own port.
     let (mut files, mut formats) =

@@ -33,7 +33,7 @@ fn when_active(site: &Site, name: &str) -> Value {
 }
 
 #[test]
-fn a_bearer_takes_no_conversation_until_it_is_activated() {
+fn a_bearer_admits_no_conversation_until_it_is_activated() {
     let site = Site::new();
     let member = "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\nlistening = true\n";
     site.configure(&[TABLE, &activated(0, ""), &call(0, ""), member].concat());
@@ -72,7 +72,7 @@ fn a_bearer_takes_no_conversation_until_it_is_activated() {
 }
 
 #[test]
-fn a_stop_or_a_kill_keeps_the_bearer_and_only_its_removal_gives_it_back() {
+fn a_bearer_survives_a_stop_or_a_kill_and_is_released_only_when_deleted() {
     let site = Site::new();
     site.configure(&(TABLE.to_string() + &call(0, "")));
     let (bmsc, sidecar) = (bmsc(&site), site.start(""));
@@ -97,7 +97,7 @@ fn a_stop_or_a_kill_keeps_the_bearer_and_only_its_removal_gives_it_back() {
 }
 
 #[test]
-fn what_left_the_file_while_the_sidecar_was_down_is_given_back() {
+fn a_bearer_removed_from_the_file_while_the_sidecar_was_down_is_released() {
     let site = Site::new();
     site.configure(&(TABLE.to_string() + &activated(0, "")));
     let (_bmsc, sidecar) = (bmsc(&site), site.start(""));
@@ -127,7 +127,7 @@ fn a_bearer_that_is_set_aside_keeps_its_grant() {
 }
 
 #[test]
-fn a_member_gets_unicast_from_a_change_of_tmgi_until_they_report_the_new_one() {
+fn after_a_tmgi_change_a_member_gets_unicast_until_they_report_the_new_tmgi() {
     let site = Site::new();
     let member = "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\n";
     site.configure(&[TABLE, &activated(0, ""), &call(0, ""), member].concat());
@@ -149,7 +149,7 @@ fn a_member_gets_unicast_from_a_change_of_tmgi_until_they_report_the_new_one() {
 
 /// The BM-SC restarts and assigns the same TMGI and port, but the handsets never received the Unmap.
 #[test]
-fn handsets_that_kept_their_subchannel_through_the_end_of_a_bearer_are_unmapped_first() {
+fn after_reactivation_a_stale_mapping_is_unmapped_before_its_subchannel_is_reused() {
     let site = Site::new();
     let one_subchannel = activated(0, "subchannel_ports = '40002-40003'");
     site.configure(&[TABLE, &one_subchannel, &call(0, ""), &call(1, "")].concat());
@@ -172,7 +172,7 @@ fn handsets_that_kept_their_subchannel_through_the_end_of_a_bearer_are_unmapped_
 }
 
 #[test]
-fn check_and_convert_take_such_a_bearer_without_a_bmsc() {
+fn check_and_convert_accept_an_mb2c_bearer_without_a_bmsc() {
     let site = Site::new();
     site.write("mb2u.toml", [TABLE, &activated(0, ""), &activated(1, "")].concat());
     assert!(site.ok("check --config mb2u.toml").contains("TMGI             from the BM-SC"));
@@ -188,7 +188,7 @@ fn check_and_convert_take_such_a_bearer_without_a_bmsc() {
 }
 
 #[test]
-fn a_table_that_cannot_work_is_refused_with_its_remedy() {
+fn invalid_mb2c_configuration_is_refused_with_a_remedy() {
     let with = |extra: &str| TABLE.to_string() + &activated(0, "") + extra;
     for (text, expected) in [
         (with("tmgi = '000001'"), "tmgi: with `mb2c` the BM-SC gives this"),

@@ -9,7 +9,7 @@ fn calls(count: u16, extra: &str) -> String {
 }
 
 #[test]
-fn a_conversation_gets_a_bearer_whose_qci_suits_it() {
+fn a_conversation_gets_a_bearer_with_a_suitable_qci() {
     let mut rig = Rig::new(
         &(bearer(0, "")
             + &bearer(1, "qci = 66")
@@ -25,7 +25,7 @@ fn a_conversation_gets_a_bearer_whose_qci_suits_it() {
 }
 
 #[test]
-fn the_admitted_rate_is_the_real_rate_and_at_most_four_percent_more() {
+fn the_admitted_rate_is_at_most_four_percent_above_the_real_rate() {
     for extra in [
         "",
         "max_cid = 0",
@@ -56,7 +56,7 @@ fn the_admitted_rate_is_the_real_rate_and_at_most_four_percent_more() {
 }
 
 #[test]
-fn those_who_wait_are_mapped_in_order_of_arrival_when_room_appears() {
+fn waiting_conversations_are_mapped_in_arrival_order_when_bandwidth_becomes_free() {
     let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
     [0, 2, 1].into_iter().for_each(|call| _ = rig.send(call, &floor(TAKEN, 1)));
     assert_eq!(
@@ -79,7 +79,7 @@ fn those_who_wait_are_mapped_in_order_of_arrival_when_room_appears() {
 }
 
 #[test]
-fn ports_ssrcs_and_cids_are_used_again_longest_idle_first() {
+fn ports_ssrcs_and_cids_are_reused_longest_idle_first() {
     let mut rig =
         Rig::new(&(bearer(0, "subchannel_ports = '40002-40007'\nmax_cid = 3") + &calls(4, "")));
     let start = |rig: &mut Rig, call| {
@@ -96,7 +96,7 @@ fn ports_ssrcs_and_cids_are_used_again_longest_idle_first() {
 }
 
 #[test]
-fn a_removed_bearers_conversations_move_with_no_packet_lost() {
+fn conversations_move_off_a_removed_bearer_without_packet_loss() {
     let mut rig = Rig::new(&(bearer(0, "") + &bearer(1, "") + &call(0, "")));
     rig.talk(0, 1, 0..1);
     rig.reconfigure(&(bearer(1, "") + &call(0, "")));
@@ -106,7 +106,7 @@ fn a_removed_bearers_conversations_move_with_no_packet_lost() {
 }
 
 #[test]
-fn retuning_a_bearer_keeps_its_conversations() {
+fn changing_a_bearers_settings_keeps_its_conversations() {
     let mut rig = Rig::simple("", "");
     for (step, extra) in (0..).zip([
         "",
@@ -124,7 +124,7 @@ fn retuning_a_bearer_keeps_its_conversations() {
 }
 
 #[test]
-fn a_call_feeds_each_of_its_areas_the_same_ciphertext() {
+fn a_call_sends_the_same_ciphertext_to_each_of_its_areas() {
     let west = bearer(1, &format!("area = 'west'\n{INNER_IPV6}"));
     let mut rig = Rig::new(
         &(keys([1])
@@ -141,7 +141,7 @@ fn a_call_feeds_each_of_its_areas_the_same_ciphertext() {
 }
 
 #[test]
-fn two_talkers_at_once_have_a_cid_each_and_media_goes_whole_when_cids_run_out() {
+fn simultaneous_talkers_get_a_cid_each_and_media_is_uncompressed_when_cids_run_out() {
     let mut rig = Rig::new(&(bearer(0, "max_cid = 2") + &calls(3, "")));
     let cids = |rig: &mut Rig, talkers: &[(u16, u32)]| {
         talkers.iter().for_each(|&(call, ssrc)| rig.talk(call, ssrc, [rig.ms as u32]));

@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 #[test]
-fn only_eight_floor_messages_of_a_datagram_are_taken_and_the_rest_are_counted() {
+fn only_eight_floor_messages_per_datagram_are_processed_and_the_rest_are_counted() {
     let members: String =
         (0..500).map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect();
     let mut rig = Rig::simple("", &members);
@@ -31,7 +31,7 @@ fn member_at(port: u16) -> String {
 }
 
 #[test]
-fn a_loop_that_the_configuration_shows_is_refused() {
+fn a_forwarding_loop_in_the_configuration_is_refused() {
     let problem = |calls: &[String]| {
         let text = keys([1]) + &bearer(0, "") + &calls.concat();
         Config::from_toml(&text).err().map(|error| error.to_string())
@@ -111,7 +111,7 @@ impl Ring {
 }
 
 #[test]
-fn a_loop_through_another_sidecar_is_cut_and_the_call_goes_on() {
+fn a_loop_through_another_sidecar_is_broken_and_the_call_continues() {
     let (first, second) = ("media_key = 'k1'", "media_key = 'k2'");
     for extra in [[first, second], [first, ""], ["", second], ["", ""]] {
         let mut ring = Ring::new(extra);
@@ -125,7 +125,7 @@ fn a_loop_through_another_sidecar_is_cut_and_the_call_goes_on() {
 }
 
 #[test]
-fn a_burst_of_floor_control_does_not_go_round_a_loop_either() {
+fn a_burst_of_floor_control_does_not_circulate_in_a_loop() {
     let mut ring = Ring::new(["", ""]);
     ring.send((0..200).map(|number| floor_naming(TAKEN, number, number.into())));
     // One Map, and each of the 200 floor messages once.
@@ -133,7 +133,7 @@ fn a_burst_of_floor_control_does_not_go_round_a_loop_either() {
 }
 
 #[test]
-fn a_member_that_sends_its_unicast_back_is_cut_off_and_logged() {
+fn unicast_that_a_member_sends_back_is_dropped_and_logged() {
     let site = Site::on_loopback();
     let _sidecar = site.start_simple("", "media_key = 'k1'", "");
     let (_bmsc, talker, relay) = (site.bmsc(0), site.socket(7004), site.socket(8000));

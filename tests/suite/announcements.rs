@@ -4,7 +4,7 @@ use crate::support::*;
 use serde_json::json;
 
 #[test]
-fn the_bodies_for_mbms_and_for_5g() {
+fn the_xml_and_sdp_bodies_are_correct_for_mbms_and_for_5g() {
     let site = Site::new();
     let mbs =
         format!("{INNER_IPV6}\nsystem = 'mbs'\nservice_areas = [7]\nmax_cid = 127\nfrequency = 9");
@@ -52,7 +52,7 @@ fn the_bodies_for_mbms_and_for_5g() {
 }
 
 #[test]
-fn the_m_lines_are_those_that_the_maps_name() {
+fn the_m_line_numbers_in_a_map_match_the_sdp() {
     for extra in ["", "rtcp_mux = true\naudio_m_line = 3", "audio_m_line = 4\nfloor_m_line = 2"] {
         let site = Site::new();
         let (mut bmsc, extra) = (site.bmsc(0), format!("service_areas = [1]\n{extra}"));
@@ -74,7 +74,7 @@ fn the_m_lines_are_those_that_the_maps_name() {
 }
 
 #[test]
-fn an_event_tells_of_each_change_that_handsets_must_hear_of_and_of_no_other() {
+fn announcement_changed_is_emitted_only_for_changes_that_affect_handsets() {
     let site = Site::new();
     let _sidecar = site.start_simple("service_areas = [1]", "", "");
     for (patch, changes) in [
@@ -105,7 +105,7 @@ fn an_event_tells_of_each_change_that_handsets_must_hear_of_and_of_no_other() {
 }
 
 #[test]
-fn a_body_that_would_cancel_the_announcement_is_given_only_when_asked_for() {
+fn a_body_that_would_cancel_the_announcement_is_returned_only_on_request() {
     let site = Site::new();
     let _sidecar = site.start_simple("", "", "");
     let refused = site.request("GET", "/v1/bearers/b0/announcement.xml", "");

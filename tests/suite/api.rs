@@ -167,7 +167,7 @@ fn every_operation_in_the_openapi_document_exists_and_every_schema_resolves() {
 }
 
 #[test]
-fn the_api_and_check_give_the_same_announcement_and_the_flows_for_the_bmsc() {
+fn the_api_and_check_return_the_same_announcement_and_bmsc_flows() {
     let site = Site::new();
     let _sidecar = site.start_simple("compression = 'bmsc'\nmax_cid = 40\ngbr_kbps = 256", "", "");
     let announced = site.get("/v1/bearers/b0/announcement");
@@ -186,7 +186,7 @@ fn the_api_and_check_give_the_same_announcement_and_the_flows_for_the_bmsc() {
 }
 
 #[test]
-fn a_tap_gives_the_bearers_datagrams_as_a_capture() {
+fn a_tap_streams_the_bearers_datagrams_as_a_capture() {
     let site = Site::new();
     let (_sidecar, bmsc, talker) =
         (site.start_simple("", "", "--map-repeat-ms 60000"), site.socket(6000), site.socket(7004));
@@ -205,7 +205,7 @@ fn a_tap_gives_the_bearers_datagrams_as_a_capture() {
 }
 
 #[test]
-fn metrics_follow_the_traffic_and_their_series_do_not_grow_with_the_calls() {
+fn metrics_count_the_traffic_and_the_number_of_series_does_not_grow_with_calls() {
     let site = Site::new();
     let (_bmsc, _sidecar) = (
         site.bmsc(0),
@@ -243,7 +243,7 @@ fn metrics_follow_the_traffic_and_their_series_do_not_grow_with_the_calls() {
 }
 
 #[test]
-fn names_with_quotes_newlines_and_markup_stay_text() {
+fn names_with_quotes_newlines_and_markup_are_escaped() {
     let (site, name) = (Site::new(), "a\"b\n<script>x</script>\x1b/ %");
     let ctl = |arguments: &str, last: &[&str]| finish(site.command(arguments).args(last));
     for format in ["text", "json"] {
@@ -284,7 +284,7 @@ fn names_with_quotes_newlines_and_markup_stay_text() {
 }
 
 #[test]
-fn a_call_has_its_own_counters_and_keeps_them_through_a_change() {
+fn a_call_has_its_own_counters_and_keeps_them_when_it_is_patched() {
     let site = Site::new();
     let areas = bearer(0, "area = 'a'") + &bearer(1, "area = 'b'");
     site.configure(&(areas + &call(0, "areas = ['b', 'a']") + &call(1, "areas = ['a']")));
@@ -313,7 +313,7 @@ fn a_call_has_its_own_counters_and_keeps_them_through_a_change() {
 }
 
 #[test]
-fn polling_gives_the_same_events_and_can_wait_for_one() {
+fn polling_returns_the_same_events_as_the_stream_and_can_wait_for_one() {
     let site = Site::new();
     let (_bmsc, sidecar) = (site.bmsc(0), site.start_simple("", "", ""));
     assert_eq!(site.get("/v1/events/poll?since=0&wait_ms=1"), json!([]));
@@ -333,7 +333,7 @@ fn polling_gives_the_same_events_and_can_wait_for_one() {
 }
 
 #[test]
-fn likely_mistakes_get_a_warning_and_are_no_refusal() {
+fn likely_mistakes_are_accepted_with_a_warning() {
     let site = Site::new();
     let _sidecar = site.start_simple("", "areas = ['default', 'nort']", "");
     site.wait_for_log("run", "no bearer serves area \"nort\"");

@@ -61,7 +61,7 @@ fn on_tcp_nothing_is_read_or_changed_without_the_token() {
 }
 
 #[test]
-fn on_tcp_a_reload_brings_a_new_token_and_a_bad_one_leaves_the_old() {
+fn on_tcp_a_reload_applies_a_new_token_and_keeps_the_old_one_if_the_new_is_invalid() {
     let site = Site::new();
     let sidecar = start(&site);
     let admits =
@@ -77,7 +77,7 @@ fn on_tcp_a_reload_brings_a_new_token_and_a_bad_one_leaves_the_old() {
 }
 
 #[test]
-fn a_table_that_would_leave_the_api_open_is_refused() {
+fn configuration_that_would_leave_the_api_unprotected_is_refused() {
     let site = Site::new();
     site.write("token", TOKEN);
     site.write("empty", "\n");
@@ -107,7 +107,7 @@ fn a_table_that_would_leave_the_api_open_is_refused() {
 }
 
 #[test]
-fn a_group_is_given_the_socket_and_told_if_it_cannot_get_there() {
+fn the_control_group_gets_the_socket_with_a_warning_if_it_cannot_enter_the_directory() {
     let site = Site::new();
     site.configure("");
     let group = site.path("").metadata().unwrap().gid();

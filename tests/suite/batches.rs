@@ -53,7 +53,7 @@ fn a_patch_changes_only_what_it_names() {
 }
 
 #[test]
-fn later_requests_build_on_earlier_ones_and_all_outlive_a_kill() {
+fn later_requests_in_a_batch_see_earlier_ones_and_all_survive_a_kill() {
     let site = Site::new();
     let (mut bmsc, sidecar) = (site.bmsc(0), site.start_simple("", "", ""));
     let mut requests = vec![
@@ -82,7 +82,7 @@ fn later_requests_build_on_earlier_ones_and_all_outlive_a_kill() {
 }
 
 #[test]
-fn one_bad_request_leaves_nothing_of_the_others() {
+fn one_bad_request_rolls_back_the_whole_batch() {
     let site = Site::new();
     let (sidecar, _taken) = (site.start_simple("", "media_key = 'k1'", ""), site.socket(5009));
     let before = everything(&site);
@@ -116,7 +116,7 @@ fn one_bad_request_leaves_nothing_of_the_others() {
 }
 
 #[test]
-fn two_calls_can_swap_their_ports_and_a_new_key_reaches_its_users() {
+fn a_batch_can_swap_the_ports_of_two_calls_and_replace_a_key_in_use() {
     let site = Site::new();
     site.configure(
         &(keys([1]) + &bearer(0, "") + &call(0, "") + &call(1, "") + &call(2, "media_key = 'k1'")),
@@ -140,7 +140,7 @@ fn two_calls_can_swap_their_ports_and_a_new_key_reaches_its_users() {
 }
 
 #[test]
-fn a_patch_does_not_make_what_is_the_files_outlive_it() {
+fn a_patched_object_from_the_file_is_removed_when_it_leaves_the_file() {
     let site = Site::new();
     let sidecar = site.start_simple("", "members.m.media = '127.0.0.1:8000'", "");
     assert_eq!(site.request("PATCH", "/v1/bearers/b0", r#"{"dscp": 46}"#).0, 200);

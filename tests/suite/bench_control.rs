@@ -38,7 +38,7 @@ fn samples(row: &Value) -> [u64; 2] {
 }
 
 #[test]
-fn it_takes_every_measure_that_needs_no_other_program_and_names_the_others() {
+fn the_benchmark_takes_every_measure_that_needs_no_other_program_and_lists_the_rest() {
     let site = Site::on_loopback();
     let directory = directory_on_disk();
     let output = benchmark(&site, &directory, "--duration 0.1").output().unwrap();
@@ -104,7 +104,7 @@ fn a_program_that_cannot_start_fails_the_selected_measure() {
 }
 
 #[test]
-fn a_signal_ends_the_sidecars_and_removes_their_directories() {
+fn a_signal_stops_the_sidecars_and_removes_their_directories() {
     let site = Site::on_loopback();
     let directory = directory_on_disk();
     let mut command = benchmark(&site, &directory, "--only idle --duration 600");

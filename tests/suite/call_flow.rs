@@ -40,7 +40,7 @@ fn check(name: &[u8; 4], on_air: &[Inner], client_4: &[Vec<u8>]) {
 }
 
 #[test]
-fn on_a_virtual_clock() {
+fn the_standard_call_flow_works_on_a_virtual_clock() {
     for (system, name) in SYSTEMS {
         let members = (1..=4).map(|n| {
             format!("members.ue{n} = {{ media = '127.0.0.1:800{n}', listening = {} }}\n", n < 4)
@@ -55,7 +55,7 @@ fn on_a_virtual_clock() {
 }
 
 #[test]
-fn over_sockets_through_the_api() {
+fn the_standard_call_flow_works_over_sockets_and_the_api() {
     for (system, name) in SYSTEMS {
         let site = Site::new();
         site.configure("timers.map_repeat_ms = 60000");

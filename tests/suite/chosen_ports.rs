@@ -21,7 +21,7 @@ fn put(site: &Site, n: u16, with_floor: bool) -> [u16; 2] {
 }
 
 #[test]
-fn a_port_stays_through_puts_patches_reloads_and_kills() {
+fn a_chosen_port_survives_puts_patches_reloads_and_kills() {
     for range in ["", "--ports 5100-5199"] {
         let site = Site::new();
         let in_file =
@@ -46,7 +46,7 @@ fn a_port_stays_through_puts_patches_reloads_and_kills() {
 }
 
 #[test]
-fn ports_go_round_past_those_in_use_until_none_is_left() {
+fn ports_are_assigned_round_robin_skipping_those_in_use_until_none_is_left() {
     let site = Site::new();
     site.configure(&call(9, "listen = '127.0.0.1:5104'"));
     let (_sidecar, _taken) = (site.start("--ports 5100-5106"), site.socket(5102));
@@ -62,7 +62,7 @@ fn ports_go_round_past_those_in_use_until_none_is_left() {
 }
 
 #[test]
-fn each_call_of_a_batch_gets_its_own_and_a_refused_batch_takes_none() {
+fn each_call_in_a_batch_gets_its_own_ports_and_a_refused_batch_takes_none() {
     let site = Site::new();
     site.configure("");
     let _sidecar = site.start("--ports 5100-5299");

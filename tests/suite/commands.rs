@@ -44,7 +44,7 @@ fn demo_runs_with_no_arguments() {
 }
 
 #[test]
-fn what_convert_writes_listen_reads_under_every_kind_of_bearer() {
+fn listen_decodes_the_output_of_convert_for_every_kind_of_bearer() {
     let site = Site::new();
     let speech = conversation(&site);
     let calls =
@@ -90,7 +90,7 @@ fn what_convert_writes_listen_reads_under_every_kind_of_bearer() {
 }
 
 #[test]
-fn listen_explains_packets_loses_them_on_purpose_and_hints_at_a_wrong_max_cid() {
+fn listen_explains_packets_simulates_loss_and_hints_at_a_wrong_max_cid() {
     let site = Site::new();
     conversation(&site);
     site.write("mb2u.toml", bearer(0, "max_cid = 100") + &call(0, ""));
@@ -120,7 +120,7 @@ fn listen_explains_packets_loses_them_on_purpose_and_hints_at_a_wrong_max_cid() 
 }
 
 #[test]
-fn a_replay_through_run_arrives_whole_at_listen() {
+fn a_replay_through_the_sidecar_reaches_listen_intact() {
     let site = Site::new();
     let speech = conversation(&site);
     let sidecar =
@@ -190,7 +190,7 @@ fn every_profile_is_written_by_init_is_valid_and_carries_a_call() {
 }
 
 #[test]
-fn pages_stand_alone_and_keep_names_as_text() {
+fn html_reports_are_self_contained_and_escape_names() {
     let site = Site::new();
     conversation(&site);
     site.write(

@@ -32,7 +32,7 @@ fn a_refusal_gives_the_file_line_key_and_remedy_and_exits_2() {
 }
 
 #[test]
-fn each_kind_of_mistake_is_named() {
+fn each_kind_of_mistake_has_a_specific_error() {
     for (text, expected) in [
         ("[timer]".into(), "line 1: timer: unknown key; did you mean `timers`?"),
         ("[timers]\nsilence_ms = '3'".into(), "line 2: timers.silence_ms: write a whole number"),
@@ -164,7 +164,7 @@ fn encodings_line_ends_letter_case_hex_forms_host_names_and_key_files_give_the_s
 }
 
 #[test]
-fn a_guessed_code_page_is_told_and_mixed_encodings_are_refused() {
+fn a_guessed_code_page_is_reported_and_mixed_encodings_are_refused() {
     let site = Site::new();
     site.write("mb2u.toml", b"[calls.c]\nlisten = '127.0.0.1:5000'\ngroup = 'caf\xe9'");
     assert!(site.run("check --config mb2u.toml").err.contains("read as Windows-1252"));
@@ -192,7 +192,7 @@ fn a_comment_may_be_in_any_code_page_beside_values_in_utf_8() {
 }
 
 #[test]
-fn check_takes_its_file_in_three_ways_and_run_tells_of_one_that_it_passes_over() {
+fn check_finds_its_file_in_three_ways_and_run_warns_about_a_file_that_it_ignores() {
     let site = Site::new();
     let ran = site.run("check");
     assert!(ran.code == 2 && ran.err.contains("mb2u.toml: cannot read it"), "{}", ran.err);
@@ -209,7 +209,7 @@ fn check_takes_its_file_in_three_ways_and_run_tells_of_one_that_it_passes_over()
 }
 
 #[test]
-fn a_json_body_may_be_in_utf_16_and_one_in_another_encoding_is_named() {
+fn a_json_body_may_be_utf_16_and_other_encodings_are_refused() {
     let site = Site::new();
     let _sidecar = site.start_simple("", "", "");
     let body = site.object(&call(2, "group = 'sip:süd@x'")).to_string();
@@ -254,7 +254,7 @@ fn a_key_file_is_found_among_systemds_credentials() {
 }
 
 #[test]
-fn limits_are_refused_by_name() {
+fn exceeding_a_limit_is_refused_with_an_error_that_states_the_limit() {
     let members: String =
         (0..4097).map(|n| format!("members.m{n}.media = '127.0.0.1:8000'\n")).collect();
     assert!(refusal(&(call(0, "") + &members)).contains("a call has at most 4096 members"));

@@ -20,7 +20,7 @@ fn protect(sender: &mut Sender, packet: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn every_role_of_key_goes_on_with_its_counters_when_it_is_replaced_or_another_is_named() {
+fn counters_continue_in_every_key_role_when_the_key_is_replaced_or_another_is_selected() {
     let config = |name: &str, n| {
         let roles = ["media_key", "floor_key_out", "members.m.floor_key"];
         let roles = roles.map(|role| format!("{role} = '{name}'\n")).concat();
@@ -47,7 +47,7 @@ fn every_role_of_key_goes_on_with_its_counters_when_it_is_replaced_or_another_is
 }
 
 #[test]
-fn an_implied_roc_goes_on_under_a_new_key() {
+fn an_implied_roc_continues_under_a_new_key() {
     let config =
         |n| key_as("k", n) + "roc = 'implied'\n" + &bearer(0, "") + &call(0, "media_key = 'k'");
     let mut rig = Rig::new(&config(1));
@@ -60,7 +60,7 @@ fn an_implied_roc_goes_on_under_a_new_key() {
 }
 
 #[test]
-fn a_talker_who_goes_to_another_group_and_back_never_has_a_lower_roc() {
+fn the_roc_never_decreases_for_a_talker_who_switches_groups_and_returns() {
     let calls = call(0, "media_key = 'k1'") + &call(1, "media_key = 'k2'");
     let mut rig = Rig::new(&(keys([1, 2]) + &bearer(0, "multiplex = 'all'") + &calls));
     for (turn, call) in (0..).zip([0, 1, 0, 1]) {
@@ -71,7 +71,7 @@ fn a_talker_who_goes_to_another_group_and_back_never_has_a_lower_roc() {
 }
 
 #[test]
-fn a_talker_cannot_spend_anothers_rocs_by_repeating_a_number() {
+fn a_talker_cannot_exhaust_the_rocs_by_repeating_a_sequence_number() {
     let mut rig = Rig::simple("", "media_key = 'k1'");
     for ms in 0..10_000 {
         (0..20).for_each(|n| _ = rig.send(0, &rtp_with(7, 0, ms * 20 + n, &[])));
@@ -81,7 +81,7 @@ fn a_talker_cannot_spend_anothers_rocs_by_repeating_a_number() {
 }
 
 #[test]
-fn members_with_keys_of_their_own_spend_one_index_between_them() {
+fn members_with_different_keys_share_one_srtcp_index() {
     let member = |(n, key)| {
         format!("members.m{n} = {{ media = '127.0.0.1:800{n}', floor_key = 'k{key}' }}\n")
     };
@@ -97,7 +97,7 @@ fn members_with_keys_of_their_own_spend_one_index_between_them() {
 }
 
 #[test]
-fn a_replaced_floor_key_still_opens_and_acks_what_was_on_its_way_for_five_seconds() {
+fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
     let config = |n| key_as("spk", n) + &bearer(0, "") + &call(0, "floor_key_in = 'spk'");
     let (mut rig, ledgers) = (Rig::new(&config(1)), Ledgers::in_memory());
     let mut servers = [1, 2, 3].map(|n| Sender::new(&key(n), &ledgers).unwrap());
@@ -120,7 +120,7 @@ fn a_replaced_floor_key_still_opens_and_acks_what_was_on_its_way_for_five_second
 }
 
 #[test]
-fn two_sidecars_with_one_group_and_key_ack_under_different_ssrcs_and_each_keeps_its_own() {
+fn two_sidecars_with_the_same_group_and_key_use_different_and_stable_ack_ssrcs() {
     let ack_ssrc = |_| {
         let (mut rig, mut ssrcs) = (Rig::simple("", ""), HashSet::new());
         for number in 0..2 {
@@ -168,7 +168,7 @@ fn a_used_key_cannot_be_changed_to_an_implied_roc() {
 }
 
 #[test]
-fn starts_that_send_nothing_spend_nothing_however_they_end() {
+fn starts_that_send_nothing_consume_no_indexes_however_they_end() {
     let site = Site::new();
     let first_indexes = || {
         let sidecar =
@@ -249,7 +249,7 @@ fn store_marks(site: &Site, marks: &[(u8, (u32, u32))]) {
 }
 
 #[test]
-fn a_worn_key_is_told_of_and_a_fresh_one_goes_on_above_it() {
+fn a_nearly_exhausted_key_is_reported_and_its_replacement_continues_from_its_index() {
     let (site, worn) = (Site::new(), 1_900_000_000);
     store_marks(&site, &[(1, (5, worn)), (2, (5, 1 << 31))]);
     site.configure(
@@ -278,7 +278,7 @@ fn a_worn_key_is_told_of_and_a_fresh_one_goes_on_above_it() {
 }
 
 #[test]
-fn maps_that_go_at_once_without_rohc_keep_the_order_of_their_indexes() {
+fn maps_sent_together_without_rohc_stay_in_srtcp_index_order() {
     let site = Site::new();
     let calls = (0..400)
         .map(|n| call(n, &format!("group = 'sip:{}{n}@x'", "g".repeat(usize::from(n) % 5 * 4))));
@@ -300,7 +300,7 @@ fn maps_that_go_at_once_without_rohc_keep_the_order_of_their_indexes() {
 }
 
 #[test]
-fn a_key_that_was_implied_can_become_carried() {
+fn a_key_can_change_from_an_implied_roc_to_a_carried_roc() {
     let (ledgers, key) = (Ledgers::in_memory(), Key::new([1; 16], [2; 12]));
     let implied = protect(
         &mut Sender::new(&key.clone().with_roc(Roc::Implied), &ledgers).unwrap(),

@@ -14,7 +14,7 @@ fn indexes(packets: &[Vec<u8>]) -> Vec<u64> {
 }
 
 #[test]
-fn a_listener_who_joins_after_the_wrap_or_misses_the_start_decrypts() {
+fn a_listener_who_joins_after_the_sequence_wrap_or_misses_the_start_can_decrypt() {
     let mut rig = encrypting();
     rig.talk(0, 7, 65_533..65_540);
     // Each packet is decrypted by a new receiver that has seen no other packet.
@@ -30,7 +30,7 @@ fn packets_reordered_across_the_wrap_each_have_their_own_roc() {
 }
 
 #[test]
-fn a_talker_who_returns_goes_on_with_their_index() {
+fn a_returning_talker_continues_their_srtp_index() {
     let mut rig = encrypting();
     rig.talk(0, 0xa, [65_535, 65_536]);
     rig.talk(0, 0xb, [0, 1]);
@@ -55,7 +55,7 @@ fn a_key_replaced_in_mid_burst_leaves_no_gap() {
 }
 
 #[test]
-fn a_sender_who_restarts_their_numbers_is_heard_at_once_under_new_nonces() {
+fn a_sender_who_restarts_their_sequence_numbers_is_forwarded_at_once_with_new_nonces() {
     let (mut rig, mut handset) = (encrypting(), mb2u::srtp::Receiver::new(&key(1)));
     let sent: Vec<_> = (0..40)
         .flat_map(|run| (0..5).map(move |sequence| rtp_with(7, sequence, 0, &[run; 33])))
@@ -67,7 +67,7 @@ fn a_sender_who_restarts_their_numbers_is_heard_at_once_under_new_nonces() {
 }
 
 #[test]
-fn extensions_csrcs_and_padding_come_through_the_same() {
+fn extensions_csrcs_and_padding_are_preserved() {
     let with = |first: u8, more: &[u8], end: &[u8], frame| {
         [&[first], &rtp(7, frame)[1..12], more, &rtp(7, frame)[12..], end].concat()
     };
@@ -90,7 +90,7 @@ fn extensions_csrcs_and_padding_come_through_the_same() {
 }
 
 #[test]
-fn short_or_clear_rtcp_where_srtcp_is_due_fails_authentication() {
+fn short_or_unencrypted_rtcp_fails_authentication_when_srtcp_is_expected() {
     let mut rig = encrypting();
     for len in 2..=36 {
         assert_eq!(rig.send(0, &floor(TAKEN, 1)[..len]), Err(DropReason::Authentication));
@@ -99,7 +99,7 @@ fn short_or_clear_rtcp_where_srtcp_is_due_fails_authentication() {
 }
 
 #[test]
-fn an_inner_payload_of_odd_length_has_a_right_checksum() {
+fn an_inner_payload_of_odd_length_has_a_correct_checksum() {
     for (extra, addresses, udp) in [("udp_checksum = true", 12..20, 20), (INNER_IPV6, 8..40, 40)] {
         let mut rig = Rig::simple(extra, "");
         rig.talk(0, 7, 0..20);
@@ -111,7 +111,7 @@ fn an_inner_payload_of_odd_length_has_a_right_checksum() {
 }
 
 #[test]
-fn a_packet_too_long_for_the_tunnel_is_counted_told_once_and_harms_no_context() {
+fn an_oversize_packet_is_dropped_reported_once_and_leaves_the_rohc_context_intact() {
     let mut rig = encrypting();
     rig.talk(0, 7, 0..10);
     assert_eq!(
@@ -126,7 +126,7 @@ fn a_packet_too_long_for_the_tunnel_is_counted_told_once_and_harms_no_context() 
 }
 
 #[test]
-fn whatever_is_sent_fits_the_mtu() {
+fn every_datagram_sent_fits_the_mtu() {
     for extra in ["", "max_cid = 0", INNER_IPV6] {
         let mut rig = Rig::simple(&format!("mtu = 400\njoin_ms = 0\n{extra}"), "");
         for (sequence, len) in (0..).zip(200..400) {
@@ -142,7 +142,7 @@ fn whatever_is_sent_fits_the_mtu() {
 }
 
 #[test]
-fn a_closed_bmsc_port_harms_no_other_bearer_and_gets_the_first_packet_once_open() {
+fn a_closed_bmsc_port_affects_no_other_bearer_and_gets_the_first_packet_once_open() {
     let site = Site::new();
     site.configure(
         &(bearer(0, "join_ms = 0")
@@ -168,7 +168,7 @@ fn a_closed_bmsc_port_harms_no_other_bearer_and_gets_the_first_packet_once_open(
 }
 
 #[test]
-fn a_second_instance_refuses_and_names_the_directory_port_or_socket() {
+fn a_second_instance_refuses_to_start_and_names_the_directory_port_or_socket_in_use() {
     let site = Site::new();
     let _first = site.start_simple("", "", "");
     for (arguments, named) in [
@@ -183,7 +183,7 @@ fn a_second_instance_refuses_and_names_the_directory_port_or_socket() {
 }
 
 #[test]
-fn a_looped_replay_goes_on_with_its_sequence_numbers_and_timestamps() {
+fn a_looped_replay_continues_its_sequence_numbers_and_timestamps() {
     let (site, first) = (Site::new(), 65_530);
     let records: Vec<_> = (0..5)
         .map(|n| {

@@ -7,7 +7,7 @@ use mb2u::srtp::{Ledgers, Sender};
 use std::time::Duration;
 
 #[test]
-fn each_message_goes_once_across_the_wrap_under_the_floor_ssrc() {
+fn each_message_is_broadcast_once_with_the_floor_ssrc_across_the_sequence_wrap() {
     let mut rig = Rig::simple("", "");
     let messages = [(TAKEN, 65534), (RELEASE_MULTI_TALKER, 65535), (IDLE, 0), (TAKEN, 1)];
     for (subtype, number) in messages {
@@ -31,7 +31,7 @@ fn each_message_goes_once_across_the_wrap_under_the_floor_ssrc() {
 }
 
 #[test]
-fn every_copy_that_asks_gets_an_ack() {
+fn every_message_that_requests_an_ack_gets_one_even_if_it_is_a_duplicate() {
     let mut rig = Rig::simple("", "");
     for message in [
         floor(TAKEN | ACK_WANTED, 1),
@@ -53,7 +53,7 @@ fn every_copy_that_asks_gets_an_ack() {
 }
 
 #[test]
-fn a_new_call_or_conversation_numbers_afresh() {
+fn a_new_call_or_conversation_resets_the_expected_sequence_number() {
     let mut rig = Rig::simple("", "");
     rig.send(0, &floor(TAKEN, 500)).unwrap();
     rig.reconfigure(&(bearer(0, "") + &call(0, "payload_kbps = 13")));
@@ -89,7 +89,7 @@ fn repeats_are_spaced_and_end_at_the_next_message() {
 }
 
 #[test]
-fn a_datagram_with_several_messages_becomes_several_and_counts_once() {
+fn a_datagram_with_several_messages_is_split_and_counted_once() {
     let mut rig = Rig::simple("", "");
     rig.send(0, &[floor(GRANTED, 0), floor(TAKEN, 1), floor(IDLE, 2)].concat()).unwrap();
     assert_eq!(
@@ -99,7 +99,7 @@ fn a_datagram_with_several_messages_becomes_several_and_counts_once() {
 }
 
 #[test]
-fn with_rtcp_mux_floor_control_takes_the_media_port_and_the_other_profile() {
+fn with_rtcp_mux_floor_control_uses_the_media_port_and_the_uncompressed_profile() {
     let mut rig = Rig::simple("rtcp_mux = true\nfloor_ssrc_field = false", "");
     rig.send(0, &floor(TAKEN, 1)).unwrap();
     rig.send(0, &rtp(1, 0)).unwrap();
@@ -138,7 +138,7 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_m
 }
 
 #[test]
-fn floor_control_changes_keys_on_its_way_and_forgeries_change_nothing() {
+fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
     let mut rig = Rig::simple("control_key = 'k3'", "floor_key_in = 'k1'\nfloor_key_out = 'k2'");
     let (mut server, mut taken) =
         (Sender::new(&key(1), &Ledgers::in_memory()).unwrap(), Vec::new());
@@ -167,7 +167,7 @@ fn floor_control_changes_keys_on_its_way_and_forgeries_change_nothing() {
 }
 
 #[test]
-fn a_floor_port_hears_the_senders_port_and_the_next() {
+fn a_floor_port_accepts_the_senders_port_and_the_next_port() {
     let mut rig = Rig::simple("", "from = '127.0.0.1:7004'\nfloor_listen = '127.0.0.1:5900'");
     let heard = [(7004, 5900), (7005, 5900), (7006, 5900), (7005, 5000)]
         .map(|(from, port)| rig.send_from(local(from), port, &floor(TAKEN, from)).is_ok());
@@ -180,7 +180,7 @@ fn under(ssrc: u32, number: u16) -> Vec<u8> {
 }
 
 #[test]
-fn a_controlling_function_that_restarts_is_followed_and_each_message_still_goes_once() {
+fn each_message_is_broadcast_once_when_the_controlling_function_restarts() {
     let mut rig = Rig::simple("", "");
     let mut forwarded = |pause_ms: u32, copies: &[(u32, u16)]| {
         let first = rig.ms as u32 / 20;
@@ -205,7 +205,7 @@ fn a_controlling_function_that_restarts_is_followed_and_each_message_still_goes_
 }
 
 #[test]
-fn keepalives_and_the_reports_of_a_call_that_is_srtp_already_are_normal_running() {
+fn keepalives_and_the_rtcp_reports_of_an_srtp_call_are_not_counted_as_malformed() {
     let stun = [&[0, 1, 0, 0, 0x21, 0x12, 0xa4, 0x42][..], &[7; 12]].concat();
     let (mut talker, mut report) =
         (Sender::new(&key(9), &Ledgers::in_memory()).unwrap(), Vec::new());
@@ -230,7 +230,7 @@ fn keepalives_and_the_reports_of_a_call_that_is_srtp_already_are_normal_running(
 }
 
 #[test]
-fn unnumbered_copies_under_different_ssrcs_go_once_and_the_same_words_are_new_after_a_new_turn() {
+fn unnumbered_duplicates_are_broadcast_once_until_the_next_floor_taken() {
     let mut rig = Rig::simple("", "");
     let release = |ssrc: u32, ack| {
         let header = [&[0x8f | ack, 204, 0, 2][..], &ssrc.to_be_bytes(), b"MCPT"].concat();
@@ -245,7 +245,7 @@ fn unnumbered_copies_under_different_ssrcs_go_once_and_the_same_words_are_new_af
 }
 
 #[test]
-fn without_the_field_floor_control_has_the_maps_ssrc_and_shares_its_indexes() {
+fn without_floor_ssrc_field_floor_control_shares_the_ssrc_and_indexes_of_the_maps() {
     let mut rig =
         Rig::simple("floor_ssrc_field = false\ncontrol_key = 'k1'", "floor_key_out = 'k2'");
     rig.send(0, &floor(TAKEN, 1)).unwrap();
@@ -256,7 +256,7 @@ fn without_the_field_floor_control_has_the_maps_ssrc_and_shares_its_indexes() {
 }
 
 #[test]
-fn a_5g_map_always_has_the_floor_ssrc_which_without_the_field_is_the_general_purpose_one() {
+fn without_floor_ssrc_field_a_5g_map_carries_the_general_purpose_ssrc_as_the_floor_ssrc() {
     let mut rig = Rig::simple("system = 'mbs'\nfloor_ssrc_field = false", "");
     rig.send(0, &floor(TAKEN, 1)).unwrap();
     let [map, taken] = &rig.on_air()[..] else { panic!("other packets") };
@@ -270,7 +270,7 @@ fn for_recipient(ssrc: u32, mut message: Vec<u8>) -> Vec<u8> {
 }
 
 #[test]
-fn with_a_numbering_for_each_recipient_each_message_goes_once_after_the_first_recipient_has_left() {
+fn with_per_recipient_numbering_each_message_is_sent_once_after_the_first_recipient_leaves() {
     let mut rig = Rig::simple("", "");
     let turns = [(TAKEN, 7), (IDLE, 0), (TAKEN, 8), (IDLE, 0), (TAKEN, 9), (IDLE, 0)];
     for (position, (subtype, talker)) in (0..).zip(turns) {
@@ -287,7 +287,7 @@ fn with_a_numbering_for_each_recipient_each_message_goes_once_after_the_first_re
 }
 
 #[test]
-fn however_the_copies_are_numbered_and_ordered_each_message_goes_once() {
+fn each_message_is_broadcast_once_however_its_duplicates_are_numbered_and_ordered() {
     for seed in 0..300 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut rig = Rig::simple("", "");

@@ -71,13 +71,13 @@ fn heard(sent: Vec<Sent>, flags: &str) -> Vec<(i16, usize)> {
 }
 
 #[test]
-fn silence_keeps_its_length_in_a_burst_and_between_talkers_of_either_law() {
+fn silence_keeps_its_length_within_a_burst_and_between_pcmu_and_pcma_talkers() {
     let sent = [g711(PCMU, 1, (0..30).chain(45..50)), g711(PCMA, 2, 150..160)].concat();
     assert_eq!(heard(sent, ""), [(32_124, 30), (0, 15), (32_124, 5), (0, 100), (32_256, 10)]);
 }
 
 #[test]
-fn packets_out_of_order_take_their_place_and_key_tones_are_no_speech() {
+fn reordered_packets_are_put_in_order_and_dtmf_events_are_not_decoded_as_speech() {
     let mut sent = g711(PCMU, 1, 0..40);
     sent[30].0 = 33;
     sent[5].1 = typed(101, [&sent[5].1[..12], &[1, 10, 0, 160]].concat());
@@ -97,7 +97,7 @@ fn with_timestamps_off_by(error: i32, marker: u8) -> Vec<Sent> {
 }
 
 #[test]
-fn timestamps_that_jump_go_back_or_skip_a_pause_give_way_to_the_clock() {
+fn arrival_time_overrides_timestamps_that_jump_go_back_or_skip_a_pause() {
     for (error, marker) in [(2000, 0), (-30, 0), (-65, 0), (-100_000, 0), (-25, 1)] {
         let stretches = heard(with_timestamps_off_by(error, marker), "");
         assert_eq!(stretches, [(32_124, 50), (0, 25), (32_124, 50)], "{error}");
@@ -112,7 +112,7 @@ fn a_fast_replay_keeps_the_pauses_of_its_timestamps() {
 }
 
 #[test]
-fn a_stray_packet_costs_the_talker_two_frames_and_a_second_talker_takes_over() {
+fn a_stray_packet_barely_interrupts_the_talker_and_a_second_talker_replaces_the_first() {
     let talk = |other| heard([g711(PCMU, 1, 0..100), other].concat(), "");
     let stray = talk(g711(PCMA, 2, [50]));
     assert_eq!(
@@ -124,7 +124,7 @@ fn a_stray_packet_costs_the_talker_two_frames_and_a_second_talker_takes_over() {
 }
 
 #[test]
-fn a_live_pipe_gives_whole_files_in_a_pause_and_a_summary_when_interrupted() {
+fn a_live_pipe_yields_complete_files_during_a_pause_and_a_summary_when_interrupted() {
     let site = broadcast(&[("g", g711(PCMU, 1, 0..20))]);
     let mut command = site.command("listen --capture - --config mb2u.toml --audio heard");
     let mut listener = site.spawn("listen", command.stdin(Stdio::piped()));
@@ -141,7 +141,7 @@ fn a_live_pipe_gives_whole_files_in_a_pause_and_a_summary_when_interrupted() {
 }
 
 #[test]
-fn a_player_gets_each_packet_once_from_two_bearers_and_in_one_law() {
+fn a_player_gets_each_packet_once_from_two_bearers_in_a_single_g711_law() {
     let site = broadcast(&[("sip:g", [g711(PCMU, 1, 0..10), g711(PCMA, 2, 10..20)].concat())]);
     let config = keys([1]) + &bearer(0, "") + &bearer(1, "area = 'far'");
     site.write("mb2u.toml", config + &call(0, "group = 'sip:g'\nareas = ['default', 'far']"));
@@ -159,7 +159,7 @@ fn a_player_gets_each_packet_once_from_two_bearers_and_in_one_law() {
 }
 
 #[test]
-fn what_cannot_be_heard_is_counted_or_hinted_at() {
+fn undecodable_traffic_is_counted_or_explained_by_a_hint() {
     let site = broadcast(&[("a", g711(PCMU, 1, 0..30)), ("b", g711(PCMU, 2, 0..30))]);
     assert!(site.run("listen --capture in.pcap").out.contains("Hint: this looks like plain RTP"));
     site.write("mb2u.toml", bearer(0, "multiplex = 'all'") + &call(0, "") + &call(1, ""));
@@ -169,7 +169,7 @@ fn what_cannot_be_heard_is_counted_or_hinted_at() {
 }
 
 #[test]
-fn loss_and_a_late_start_are_silence_in_a_file_as_long_as_the_talk() {
+fn loss_and_late_entry_become_silence_so_the_file_keeps_its_length() {
     let late = heard(g711(PCMU, 1, 0..200), "--late-ms 1000");
     assert!(
         matches!(late[..], [(0, silent @ 50..=60), (32_124, loud)] if silent + loud == 200),
@@ -190,7 +190,7 @@ fn loss_and_a_late_start_are_silence_in_a_file_as_long_as_the_talk() {
 }
 
 #[test]
-fn a_flag_overrules_the_payload_type_and_a_codec_with_no_file_is_named() {
+fn the_codec_flag_overrides_the_payload_type_and_an_unsupported_codec_is_reported() {
     assert_eq!(heard(g711(PCMU, 1, 0..30), "--codec pcma"), [(5504, 30)]);
     assert_eq!(heard(g711(110, 1, 0..30), "--codec pcma"), [(32_256, 30)]);
     for (payload_type, expected) in
@@ -242,7 +242,7 @@ fn amr(sizes: &[usize], modes: &[usize], align: usize) -> (Vec<Sent>, Vec<u8>) {
 }
 
 #[test]
-fn every_mode_of_amr_and_amr_wb_in_either_packing_is_told_from_its_packets_and_stored() {
+fn every_mode_of_amr_and_amr_wb_in_either_packing_is_detected_and_stored() {
     for (sizes, magic, extension) in [(NARROW, "#!AMR\n", "amr"), (WIDE, "#!AMR-WB\n", "awb")] {
         for align in [1, 8] {
             let speech_modes = (0..sizes.len() - 1).map(|mode| vec![mode]);
@@ -285,7 +285,7 @@ fn amr_after_no_data(
 }
 
 #[test]
-fn amr_that_opens_with_no_data_frames_keeps_its_band_and_all_its_speech() {
+fn amr_that_starts_with_no_data_frames_keeps_its_band_and_all_its_speech() {
     let lengths = [(25, 30), (24, 30), (60, 1), (700, 30), (30, 0)];
     for (sizes, magic, extension) in [(NARROW, "#!AMR\n", "amr"), (WIDE, "#!AMR-WB\n", "awb")] {
         for align in [1, 8] {
@@ -316,7 +316,7 @@ fn the_sdp_names_the_codec_of_the_speech_and_not_that_of_the_first_packets() {
 }
 
 #[test]
-fn a_live_pause_after_a_stray_packet_or_no_data_frames_does_not_settle_the_codec() {
+fn a_live_pause_after_a_stray_packet_or_no_data_frames_does_not_decide_the_codec() {
     let (amr, stored) = amr_after_no_data(NARROW, 8, 10, 30);
     let amr = Vec::from_iter(amr.into_iter().map(|(frame, packet)| (frame + 5, packet)));
     let site = broadcast(&[
@@ -359,7 +359,7 @@ fn a_talker_in_two_groups_under_one_key_is_heard_in_both_and_a_replay_in_neither
 }
 
 #[test]
-fn no_group_id_chooses_a_path_or_another_groups_file() {
+fn a_group_id_cannot_escape_the_directory_or_overwrite_another_file() {
     let long = "x".repeat(200);
     let ids = ["../up", "/etc/x", "sip:a/b@x", "sip:A_B@x", "..", "-rf", "link", &long];
     let site = broadcast(&ids.map(|id| (id, g711(PCMU, 1, 0..5))));
@@ -436,7 +436,7 @@ fn a_wrong_media_key_fails_with_a_hint_and_no_key_writes_no_noise() {
 }
 
 #[test]
-fn datagrams_that_gso_joined_in_the_capture_are_named_and_mere_loss_is_not() {
+fn datagrams_joined_by_gso_in_a_capture_are_reported_and_plain_loss_is_not() {
     let groups =
         ["a", "b", "c"].map(|group| (group, g711(PCMU, group.as_bytes()[0].into(), 0..100)));
     let site = broadcast(&groups);
@@ -458,7 +458,7 @@ fn datagrams_that_gso_joined_in_the_capture_are_named_and_mere_loss_is_not() {
 }
 
 #[test]
-fn three_commands_lead_from_nothing_to_sound() {
+fn demo_convert_and_listen_produce_an_audio_file() {
     let site = Site::on_loopback();
     site.ok("demo --capture");
     assert!(site.ok("convert call.pcap bearer.pcap").contains("dropped: none"));

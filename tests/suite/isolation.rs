@@ -4,7 +4,7 @@ use crate::support::*;
 use mb2u::DropReason;
 
 #[test]
-fn calls_that_share_a_port_are_told_apart_by_sender_and_strangers_are_dropped() {
+fn calls_that_share_a_port_are_distinguished_by_sender_and_unknown_senders_are_dropped() {
     let shared = |n, from| call(n, &format!("listen = '127.0.0.1:5000'\nfrom = '{from}'"));
     let mut rig =
         Rig::new(&(bearer(0, "") + &shared(0, "127.0.0.1:7004") + &shared(1, "127.0.0.1")));
@@ -18,7 +18,7 @@ fn calls_that_share_a_port_are_told_apart_by_sender_and_strangers_are_dropped() 
 }
 
 #[test]
-fn a_flood_takes_only_what_the_budget_has_to_spare_and_floor_control_goes_ahead_of_it() {
+fn a_flood_uses_only_spare_gbr_and_floor_control_has_priority_over_it() {
     let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 100") + &call(0, "") + &call(1, "")));
     for frame in 0..500 {
         (0..100).for_each(|copy| _ = rig.send(0, &rtp(9, frame * 100 + copy)));
@@ -45,7 +45,7 @@ fn a_flood_takes_only_what_the_budget_has_to_spare_and_floor_control_goes_ahead_
 }
 
 #[test]
-fn ever_new_ssrcs_take_no_cid_that_another_call_needs_and_do_not_spend_the_key() {
+fn a_flood_of_new_ssrcs_takes_no_cid_from_other_calls_and_does_not_exhaust_the_key() {
     let mut rig = Rig::new(
         &(keys([1])
             + &bearer(0, "max_cid = 3")
@@ -90,7 +90,7 @@ fn packets_cross_between_workers_in_order_with_the_map_first() {
 }
 
 #[test]
-fn what_the_kernel_drops_is_counted_and_the_sidecar_recovers() {
+fn kernel_drops_are_counted_and_the_sidecar_recovers() {
     let site = Site::new();
     let (sidecar, talker) = (site.start_simple("", "", ""), site.socket(7004));
     sidecar.signal(nix::sys::signal::Signal::SIGSTOP);
@@ -107,7 +107,7 @@ fn what_the_kernel_drops_is_counted_and_the_sidecar_recovers() {
 }
 
 #[test]
-fn clients_that_never_read_stall_nothing_and_logs_are_limited() {
+fn clients_that_never_read_block_nothing_and_logs_are_rate_limited() {
     let site = Site::new();
     let (sidecar, mut bmsc, talker) =
         (site.start_simple("", "", "--batch-us 0"), site.bmsc(0), site.socket(7004));

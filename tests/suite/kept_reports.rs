@@ -45,7 +45,7 @@ fn start_with_reports(site: &Site) -> (Process, Value) {
 }
 
 #[test]
-fn a_repeated_request_keeps_the_reports_also_across_a_kill() {
+fn a_repeated_request_keeps_the_reports_even_across_a_kill() {
     let site = Site::new();
     let (mut sidecar, call) = start_with_reports(&site);
     let reported = site.get(CALL);
@@ -101,7 +101,7 @@ fn after_a_change_of_group_members_get_unicast_until_they_report_again() {
 }
 
 #[test]
-fn a_change_of_group_in_the_file_ends_the_reports_too() {
+fn a_change_of_group_in_the_file_also_clears_the_reports() {
     let site = Site::new();
     let member = "members.a.media = '127.0.0.1:8000'";
     site.configure(&(bearer(0, "") + &call(0, member)));

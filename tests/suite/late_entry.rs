@@ -36,7 +36,7 @@ fn gaps(times: &[u64]) -> Vec<u64> {
 }
 
 #[test]
-fn every_map_can_be_read_with_no_context() {
+fn every_map_can_be_decompressed_without_a_rohc_context() {
     let mut rig = groups(2, "");
     all_talk(&mut rig, 0..1, 1);
     rig.wait(280);
@@ -48,7 +48,7 @@ fn every_map_can_be_read_with_no_context() {
 }
 
 #[test]
-fn the_quicker_maps_go_only_while_someone_talks() {
+fn maps_repeat_faster_only_while_someone_talks() {
     for bundle_maps in [false, true] {
         let mut rig = groups(2, &format!("late_entry_ms = 150\nbundle_maps = {bundle_maps}"));
         rig.order(1, Order::Map);
@@ -63,7 +63,7 @@ fn the_quicker_maps_go_only_while_someone_talks() {
 }
 
 #[test]
-fn ten_groups_cost_no_more_than_their_budget() {
+fn ten_groups_stay_within_the_expected_overhead() {
     for (settings, most) in [
         ("late_entry_ms = 350", 510),
         ("late_entry_ms = 350\nbundle_maps = true", 430),
@@ -79,7 +79,7 @@ fn ten_groups_cost_no_more_than_their_budget() {
 }
 
 #[test]
-fn a_bundle_fills_the_mtu_under_one_trailer() {
+fn a_bundle_of_maps_fills_the_mtu_and_has_one_srtcp_trailer() {
     let mut rig = groups(40, "bundle_maps = true\nmtu = 600\ncontrol_key = 'k1'");
     for call in 0..40 {
         rig.order(call, Order::Map);
@@ -96,7 +96,7 @@ fn a_bundle_fills_the_mtu_under_one_trailer() {
 }
 
 #[test]
-fn newcomers_do_not_hurry_the_others_bundles() {
+fn new_conversations_do_not_change_the_map_interval_of_existing_bundles() {
     let mut rig = groups(21, "late_entry_ms = 200\nbundle_maps = true");
     for frame in 0..400 {
         (0..=frame / 19)
@@ -108,7 +108,7 @@ fn newcomers_do_not_hurry_the_others_bundles() {
 }
 
 #[test]
-fn a_new_late_entry_time_holds_from_the_next_packet() {
+fn a_new_late_entry_time_applies_from_the_next_packet() {
     let mut rig = Rig::simple("", "");
     rig.talk(0, 1, 0..10);
     rig.on_air();
@@ -132,7 +132,7 @@ fn repeated(rig: &mut Rig, talkers: &[u32]) -> Vec<u32> {
 }
 
 #[test]
-fn each_present_talkers_floor_taken_is_repeated() {
+fn each_current_talkers_floor_taken_is_repeated() {
     // Some servers do not set the multi-talker flag. The sidecar then uses speech to tell who is still talking.
     for flags in [MULTI_TALKER, 0] {
         let mut rig = Rig::simple("multiplex = 'all'", "");
@@ -150,7 +150,7 @@ fn each_present_talkers_floor_taken_is_repeated() {
 }
 
 #[test]
-fn a_floor_taken_that_lists_the_talkers_stands_for_them_all() {
+fn a_floor_taken_that_lists_all_talkers_replaces_their_separate_repeats() {
     for spare in [&[0][..], &[0, 0]] {
         let mut rig = Rig::simple("multiplex = 'all'", "");
         let ssrcs = [&[2], spare, &7_u32.to_be_bytes(), &8_u32.to_be_bytes()].concat();
@@ -165,7 +165,7 @@ fn a_floor_taken_that_lists_the_talkers_stands_for_them_all() {
 }
 
 #[test]
-fn after_a_kill_a_talker_who_goes_on_is_still_named() {
+fn after_a_kill_the_current_talkers_floor_taken_is_still_repeated() {
     let site = Site::new();
     let flags = "--map-repeat-ms 60000";
     let (sidecar, mut bmsc) = (site.start_simple("multiplex = 'all'", "", flags), site.bmsc(0));
@@ -180,7 +180,7 @@ fn after_a_kill_a_talker_who_goes_on_is_still_named() {
 }
 
 #[test]
-fn check_and_listen_give_the_wait_for_speech() {
+fn check_and_listen_report_the_wait_for_speech() {
     let site = Site::new();
     let datagram = |frame| pcap::udp_packet(local(7004), local(5000), &rtp(1, frame));
     let records: Vec<_> = (0..100).map(|n| (u64::from(n) * 20_000, datagram(n))).collect();
@@ -197,7 +197,7 @@ fn check_and_listen_give_the_wait_for_speech() {
 }
 
 #[test]
-fn no_list_of_talkers_upsets_the_repeats() {
+fn random_lists_of_talkers_keep_the_repeats_bounded() {
     let member = "members.m = { media = '127.0.0.1:8000', user = 'a' }";
     let (mut rig, random) =
         (Rig::simple("multiplex = 'all'", member), &mut fastrand::Rng::with_seed(8));

@@ -16,7 +16,7 @@ fn configure(site: &Site) {
 }
 
 #[test]
-fn a_flood_that_takes_every_buffer_loses_nothing_and_keeps_each_order() {
+fn a_flood_that_uses_every_buffer_loses_nothing_and_keeps_each_call_in_order() {
     let site = Site::new();
     configure(&site);
     let (sidecar, talker) = (site.start(FLAGS), site.socket(7004));
@@ -34,7 +34,7 @@ fn a_flood_that_takes_every_buffer_loses_nothing_and_keeps_each_order() {
 }
 
 #[test]
-fn every_port_takes_a_datagram_of_any_length_and_answers_it() {
+fn every_port_receives_datagrams_of_any_length_and_sends_acks() {
     let site = Site::new();
     configure(&site);
     let (_sidecar, server, mut buffer) = (site.start(FLAGS), site.socket(7004), vec![0; 65_536]);
@@ -53,7 +53,7 @@ fn every_port_takes_a_datagram_of_any_length_and_answers_it() {
 }
 
 #[test]
-fn a_port_is_free_as_soon_as_its_call_has_gone_and_the_next_call_gets_nothing_of_the_last() {
+fn a_deleted_calls_port_is_freed_at_once_and_the_next_call_gets_none_of_its_packets() {
     let site = Site::new();
     configure(&site);
     let (sidecar, talker, member) = (site.start(FLAGS), site.socket(7004), site.socket(8100));
@@ -73,7 +73,7 @@ fn a_port_is_free_as_soon_as_its_call_has_gone_and_the_next_call_gets_nothing_of
 }
 
 #[test]
-fn a_start_straight_after_a_kill_or_a_stop_has_every_port() {
+fn a_start_immediately_after_a_kill_or_a_stop_can_bind_every_port() {
     let site = Site::new();
     configure(&site);
     for run in 0..13 {

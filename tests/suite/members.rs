@@ -32,7 +32,7 @@ fn all_members_get_unicast_while_the_call_has_no_subchannel() {
 }
 
 #[test]
-fn a_member_whose_own_area_has_no_room_gets_unicast() {
+fn a_member_whose_area_cannot_broadcast_the_call_gets_unicast() {
     let mut rig = Rig::simple(
         "",
         "areas = ['default', 'west']\nmembers.m = { media = '127.0.0.1:8000', listening = true, area = 'west' }",
@@ -85,7 +85,7 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
 }
 
 #[test]
-fn unicast_leaves_from_the_calls_ports_which_calls_on_any_worker_may_share() {
+fn unicast_is_sent_from_the_configured_ports_which_calls_on_any_worker_may_share() {
     let site = Site::new();
     let member = "members.m = { media = '127.0.0.1:8000', floor = '127.0.0.1:8001' }";
     let sending = |n, from: &str| call(n, &format!("areas = ['{n}']\n{member}\n{from}"));
@@ -120,7 +120,7 @@ fn unicast_leaves_from_the_calls_ports_which_calls_on_any_worker_may_share() {
 }
 
 #[test]
-fn a_unicast_from_that_cannot_work_is_refused() {
+fn an_invalid_unicast_from_is_refused() {
     for (lines, cause) in [
         ("'127.0.0.1:5100'\nmembers.m.media = '[::1]:8000'", "members.m.media: its IP version"),
         ("'0.0.0.0:5000'", "unicast_from: the call has this port on another address"),

@@ -144,7 +144,7 @@ fn check_preemptions(status: &Status, events: &[String]) {
 }
 
 #[test]
-fn no_resource_is_given_twice_no_budget_is_exceeded_ranks_hold_and_all_ends_free() {
+fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_released() {
     let random = &mut Rng::with_seed(24_380);
     let (mut bearers, mut calls) =
         (vec![String::new(); BEARERS.into()], vec![String::new(); CALLS.into()]);

@@ -10,7 +10,7 @@ fn bearer_of_first(site: &Site) -> serde_json::Value {
 }
 
 #[test]
-fn conversations_leave_and_avoid_a_dead_bearer_even_if_it_suits_them_better() {
+fn conversations_leave_and_avoid_an_unreachable_bearer_even_if_they_prefer_its_qci() {
     let site = Site::new();
     let calls = call(0, "qci = [65, 66]") + &call(1, "qci = [65, 66]");
     site.configure(&(bearer(0, "") + &bearer(1, "qci = 66") + &calls));
@@ -31,7 +31,7 @@ fn conversations_leave_and_avoid_a_dead_bearer_even_if_it_suits_them_better() {
 }
 
 #[test]
-fn listening_members_get_unicast_for_as_long_as_their_bearer_is_dead() {
+fn listening_members_get_unicast_while_their_bearer_is_unreachable() {
     let site = Site::new();
     let members = "areas = ['default', 'west']\nmembers.m = { media = '127.0.0.1:8000', listening = true, area = 'west' }";
     site.configure(&(bearer(0, "") + &bearer(1, "area = 'west'") + &call(0, members)));
@@ -52,7 +52,7 @@ fn listening_members_get_unicast_for_as_long_as_their_bearer_is_dead() {
 }
 
 #[test]
-fn a_subchannel_whose_unmap_was_lost_goes_to_no_other_group_until_it_has_been_repeated() {
+fn a_subchannel_whose_unmap_was_lost_is_not_reused_until_the_unmap_is_repeated() {
     let run = |how: &str| {
         let (site, flags) = (Site::new(), "--map-repeat-ms 60000");
         let one_subchannel = bearer(0, "subchannel_ports = '40002-40003'\njoin_ms = 0");
@@ -91,7 +91,7 @@ fn a_subchannel_whose_unmap_was_lost_goes_to_no_other_group_until_it_has_been_re
 }
 
 #[test]
-fn a_member_whose_port_is_closed_costs_the_others_nothing() {
+fn a_member_whose_port_is_closed_does_not_affect_the_others() {
     let site = Site::new();
     let members: String =
         (0..40).map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect();
@@ -116,7 +116,7 @@ fn an_ack_leaves_from_the_address_that_the_message_came_to() {
 }
 
 #[test]
-fn speech_that_waited_through_a_pause_is_dropped_and_floor_control_is_not() {
+fn stale_speech_is_dropped_after_a_process_pause_and_floor_control_is_not() {
     for (stale_ms, heard, stale) in [(300, 20, json!(20)), (0, 0, json!(null))] {
         let site = Site::new();
         let sidecar =

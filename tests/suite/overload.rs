@@ -16,7 +16,7 @@ fn kinds_of(events: &Value) -> Vec<&str> {
 }
 
 #[test]
-fn a_burst_for_large_calls_is_shed_and_reported_while_the_emergency_is_whole() {
+fn a_burst_for_large_calls_is_shed_and_reported_while_the_emergency_loses_nothing() {
     const FRAMES: u32 = 100;
     const LARGE_CALLS: Range<u16> = 1..5;
     const MEMBERS: u64 = 4000;
@@ -64,7 +64,7 @@ fn a_burst_for_large_calls_is_shed_and_reported_while_the_emergency_is_whole() {
 }
 
 #[test]
-fn all_workers_serve_a_large_call_and_each_member_keeps_its_order_while_others_come_and_go() {
+fn all_workers_serve_a_large_call_and_packets_stay_in_order_while_members_join() {
     const MEMBERS: u16 = 64;
     let site = Site::new();
     site.configure(&call(0, &format!("areas = []\n{}", members(0..MEMBERS))));

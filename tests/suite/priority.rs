@@ -27,7 +27,7 @@ fn map_all(rig: &mut Rig, calls: impl IntoIterator<Item = u16>) {
 }
 
 #[test]
-fn an_emergency_takes_the_room_at_once_and_the_loser_goes_on_by_unicast() {
+fn an_emergency_preempts_at_once_and_the_preempted_call_continues_by_unicast() {
     for tight in [room_for(1), bearer(0, "subchannel_ports = '40002-40003'")] {
         let member = "members.m = { media = '127.0.0.1:8000', listening = true }";
         let mut rig = Rig::new(&(tight + &call(0, member) + &call(1, "") + &call(2, "")));
@@ -43,7 +43,7 @@ fn an_emergency_takes_the_room_at_once_and_the_loser_goes_on_by_unicast() {
 }
 
 #[test]
-fn emergency_outranks_imminent_peril_which_outranks_any_priority_and_equals_never_displace() {
+fn emergency_beats_imminent_peril_which_beats_any_priority_and_equals_never_preempt() {
     let mut rig = Rig::new(&(room_for(1) + &calls(&[0, 255, 0, 0, 0, 1])));
     for (call, flags, holder) in [
         (0, 0, "0"),
@@ -64,7 +64,7 @@ fn emergency_outranks_imminent_peril_which_outranks_any_priority_and_equals_neve
 }
 
 #[test]
-fn only_a_taken_or_idle_without_the_flag_or_silence_ends_an_emergency() {
+fn an_emergency_ends_only_on_silence_or_on_a_floor_taken_or_idle_without_the_flag() {
     let mut rig = Rig::new(&(room_for(1) + &calls(&[0, 1])));
     let mut number = 0;
     let mut holder_after = |rig: &mut Rig, subtype, flags| {
@@ -96,7 +96,7 @@ fn only_a_taken_or_idle_without_the_flag_or_silence_ends_an_emergency() {
 }
 
 #[test]
-fn the_lowest_ranks_leave_first_and_among_them_the_silent_and_no_more_than_is_needed() {
+fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed() {
     let big = |n, kbps| call(n, &format!("priority = 9\npayload_kbps = {kbps}"));
     let mut rig = Rig::new(&(room_for(5) + &calls(&[1, 1, 1, 0, 2]) + &big(5, 24) + &big(6, 52)));
     map_all(&mut rig, 0..5);
@@ -120,7 +120,7 @@ fn the_lowest_ranks_leave_first_and_among_them_the_silent_and_no_more_than_is_ne
 }
 
 #[test]
-fn room_is_taken_on_the_bearer_where_it_harms_least_and_the_loser_may_take_anothers() {
+fn preemption_picks_the_least_harmful_bearer_and_its_victim_may_preempt_in_turn() {
     let bearers = room_for(1) + &bearer(1, "gbr_kbps = 28\nqci = 66");
     let mut rig = Rig::new(&(bearers + &calls(&[2, 1, 3]) + &call(3, "priority = 4\nqci = [65]")));
     map_all(&mut rig, [0, 1]);
@@ -132,7 +132,7 @@ fn room_is_taken_on_the_bearer_where_it_harms_least_and_the_loser_may_take_anoth
 }
 
 #[test]
-fn the_same_order_decides_who_leaves_a_bearer_that_shrinks_or_a_call_that_grows() {
+fn the_preemption_order_also_applies_when_a_bearer_shrinks_or_a_call_grows() {
     let mut rig = Rig::new(&(room_for(4) + &calls(&[1, 0, 1, 1])));
     map_all(&mut rig, 0..4);
     rig.wait(1000);
@@ -150,7 +150,7 @@ fn the_same_order_decides_who_leaves_a_bearer_that_shrinks_or_a_call_that_grows(
 }
 
 #[test]
-fn an_emergency_outlives_a_kill() {
+fn an_emergency_survives_a_kill() {
     let site = Site::new();
     site.configure(&(room_for(1) + &calls(&[0, 9])));
     let (sidecar, _bmsc) = (site.start(""), site.bmsc(0));

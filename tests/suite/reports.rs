@@ -85,7 +85,7 @@ fn each_report_moves_the_member_between_bearer_and_unicast() {
 }
 
 #[test]
-fn losing_a_bearer_covers_all_the_users_calls_and_outlives_a_kill() {
+fn a_report_of_a_lost_bearer_applies_to_all_the_users_calls_and_survives_a_kill() {
     let site = Site::new();
     let (sidecar, _bmscs) = start(&site);
     let hears =
@@ -108,7 +108,7 @@ fn losing_a_bearer_covers_all_the_users_calls_and_outlives_a_kill() {
 }
 
 #[test]
-fn a_member_whom_the_server_set_to_listen_leaves_with_any_bearer_within_reach() {
+fn a_member_set_to_listening_by_the_server_stops_on_losing_any_bearer_in_their_area() {
     let site = Site::new();
     let _started = start(&site);
     for (area, hears) in [(json!(null), false), (json!("north"), false), (json!("south"), true)] {
@@ -122,7 +122,7 @@ fn a_member_whom_the_server_set_to_listen_leaves_with_any_bearer_within_reach() 
 }
 
 #[test]
-fn any_prefix_and_either_system_is_read() {
+fn reports_are_parsed_with_any_namespace_prefix_for_mbms_and_for_5g() {
     let site = Site::new();
     let _started = start(&site);
     let prefixed = format!(
@@ -148,7 +148,7 @@ fn any_prefix_and_either_system_is_read() {
 }
 
 #[test]
-fn what_is_no_report_is_refused_and_no_entity_is_read() {
+fn an_invalid_report_is_refused_and_no_xml_entity_is_expanded() {
     let site = Site::new();
     let _started = start(&site);
     site.write("word", "listening");
@@ -180,7 +180,7 @@ fn what_is_no_report_is_refused_and_no_entity_is_read() {
 }
 
 #[test]
-fn a_report_pins_no_area_and_lifts_one_that_the_handset_has_left() {
+fn a_report_never_sets_the_area_but_clears_one_that_the_handset_has_left() {
     let site = Site::new();
     let _started = start(&site);
     assert_eq!(post(&site, 0, &listening("listening", true, None, NORTH)).1["area"], json!(null));
@@ -192,7 +192,7 @@ fn a_report_pins_no_area_and_lifts_one_that_the_handset_has_left() {
 }
 
 #[test]
-fn a_tmgi_that_goes_to_another_bearer_takes_no_listener_with_it() {
+fn reassigning_a_tmgi_to_another_bearer_does_not_move_its_listeners() {
     let site = Site::new();
     let (sidecar, _bmscs) = start(&site);
     post(&site, 0, &listening("listening", true, None, NORTH));
@@ -209,7 +209,7 @@ fn a_tmgi_that_goes_to_another_bearer_takes_no_listener_with_it() {
 }
 
 #[test]
-fn a_member_of_the_file_keeps_their_report_and_leaves_with_the_file() {
+fn a_member_from_the_file_keeps_their_report_until_they_are_removed_from_the_file() {
     let site = Site::new();
     let without = bearer(0, "") + &call(0, "");
     let with =

@@ -104,7 +104,7 @@ fn change_until_killed(
 }
 
 #[test]
-fn sigterm_sends_what_has_arrived_and_an_unmap_for_each_conversation() {
+fn sigterm_forwards_the_received_packets_and_unmaps_each_conversation() {
     let site = Site::new();
     site.configure(&(bearer(0, "") + &call(0, "") + &call(1, "")));
     let (sidecar, mut bmsc, talker) =
@@ -147,7 +147,7 @@ fn sighup_applies_a_good_file_without_a_gap_and_keeps_the_old_one_for_a_bad_file
 }
 
 #[test]
-fn the_files_version_wins_and_a_stored_object_that_clashes_is_set_aside() {
+fn the_file_overrides_the_store_and_a_stored_object_that_conflicts_is_set_aside() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
     site.put("/v1/calls/c0", &site.object(&call(0, "payload_kbps = 64")));
@@ -168,7 +168,7 @@ fn the_files_version_wins_and_a_stored_object_that_clashes_is_set_aside() {
 }
 
 #[test]
-fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
+fn a_damaged_or_newer_store_is_refused_and_left_unchanged() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
     site.put("/v1/calls/c1", &site.object(&call(1, "group = 'sip:needle@x'")));
@@ -202,7 +202,7 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
 
 /// Each release must be able to open the stores of all earlier releases.
 #[test]
-fn a_format_1_store_opens_whole() {
+fn a_format_1_store_is_migrated_without_loss() {
     let site = Site::new();
     site.store_format_1();
     site.configure(
@@ -228,7 +228,7 @@ fn a_format_1_store_opens_whole() {
 }
 
 #[test]
-fn systemd_is_told_of_readiness_life_reload_and_stopping() {
+fn systemd_gets_ready_watchdog_reloading_and_stopping_notifications() {
     let site = Site::new();
     let systemd = std::os::unix::net::UnixDatagram::bind(site.path("notify")).unwrap();
     systemd.set_read_timeout(Some(PATIENCE)).unwrap();

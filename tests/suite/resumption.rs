@@ -29,7 +29,7 @@ fn notices<const N: usize>(bmsc: &mut Bmsc) -> [(What, u16, u16); N] {
 }
 
 #[test]
-fn after_a_kill_every_conversation_is_mapped_where_it_was_and_a_newcomer_gets_another_place() {
+fn after_a_kill_every_conversation_keeps_its_subchannel_and_a_new_one_gets_another() {
     for extra in ["", INNER_IPV6, "multiplex = 'all'\nsystem = 'mbs'"] {
         let site = Site::new();
         let bearers = bearer(0, extra) + &bearer(1, extra) + &bearer(2, "area = 'west'");
@@ -78,7 +78,7 @@ fn a_resumed_conversation_ends_by_silence_and_stays_ended() {
 }
 
 #[test]
-fn a_hold_and_a_place_in_the_line_outlive_a_kill_and_a_hold_outlives_a_stop() {
+fn forced_unicast_and_the_waiting_order_survive_a_kill_and_forced_unicast_survives_a_stop() {
     let site = Site::new();
     let calls: String = (0..4).map(|n| call(n, "")).collect();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &calls));
@@ -100,7 +100,7 @@ fn a_hold_and_a_place_in_the_line_outlive_a_kill_and_a_hold_outlives_a_stop() {
 }
 
 #[test]
-fn what_cannot_be_resumed_is_unmapped_where_it_was() {
+fn a_conversation_that_cannot_be_resumed_is_unmapped_on_its_old_subchannel() {
     let site = Site::new();
     site.configure(&(bearer(0, "") + &call(0, "") + &call(1, "")));
     let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
@@ -115,7 +115,7 @@ fn what_cannot_be_resumed_is_unmapped_where_it_was() {
 }
 
 #[test]
-fn a_bearer_that_comes_late_still_gives_its_conversations_their_subchannels_back() {
+fn a_bearer_that_becomes_available_late_still_restores_its_subchannels() {
     let site = Site::new();
     site.configure(&(call(0, "") + &call(1, "")));
     let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
@@ -130,7 +130,7 @@ fn a_bearer_that_comes_late_still_gives_its_conversations_their_subchannels_back
 }
 
 #[test]
-fn after_a_crash_of_the_host_a_bearers_only_subchannel_is_cleared_before_another_group_gets_it() {
+fn after_a_host_crash_a_bearers_only_subchannel_is_cleared_before_it_is_reused() {
     let site = Site::new();
     let calls: String = (0..3).map(|n| call(n, "")).collect();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &calls));
@@ -141,7 +141,7 @@ fn after_a_crash_of_the_host_a_bearers_only_subchannel_is_cleared_before_another
 }
 
 #[test]
-fn after_a_crash_of_the_host_with_a_thousand_groups_nothing_goes_ahead_of_an_emergency() {
+fn after_a_host_crash_with_a_thousand_groups_nothing_is_sent_before_an_emergency() {
     let site = Site::new();
     let idle = |n| call(n, &format!("listen = '127.0.0.1:5002'\nfrom = '192.0.2.1:{}'", 1000 + n));
     let calls: String = (0..2).map(|n| call(n, "")).chain((2..1000).map(idle)).collect();
@@ -185,7 +185,7 @@ fn wait_until_stored(site: &Site) {
 }
 
 #[test]
-fn after_a_crash_of_the_host_what_the_disk_had_is_resumed() {
+fn after_a_host_crash_the_conversations_on_disk_are_resumed() {
     let site = Site::new();
     let (sidecar, mut bmsc) = (site.start_simple("", "", FOREVER), site.bmsc(0));
     order(&site, 0, "map");
@@ -197,7 +197,7 @@ fn after_a_crash_of_the_host_what_the_disk_had_is_resumed() {
 }
 
 #[test]
-fn a_handset_that_missed_its_unmap_is_told_again_before_the_subchannel_is_reused() {
+fn an_unmap_is_repeated_before_its_subchannel_is_reused() {
     let site = Site::new();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &call(0, "") + &call(1, "")));
     let (_sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
@@ -209,7 +209,7 @@ fn a_handset_that_missed_its_unmap_is_told_again_before_the_subchannel_is_reused
 }
 
 #[test]
-fn the_quarantine_outlives_a_run_without_its_bearer() {
+fn the_quarantine_survives_a_run_without_its_bearer() {
     let site = Site::new();
     let calls = call(0, "") + &call(1, "");
     site.configure(&(bearer(0, "gbr_kbps = 256") + &calls));

@@ -30,7 +30,7 @@ fn a_new_flow_sends_a_window_of_irs_learns_its_stride_and_then_takes_one_octet()
 }
 
 #[test]
-fn the_steady_format_follows_the_loss_burst() {
+fn the_steady_state_format_depends_on_the_loss_burst() {
     for (loss_burst, format) in [
         (13, Format::Pt0Crc3),
         (14, Format::Pt0Crc7),
@@ -45,7 +45,7 @@ fn the_steady_format_follows_the_loss_burst() {
 }
 
 #[test]
-fn speech_after_silence_costs_what_its_jump_needs() {
+fn the_header_size_after_silence_depends_on_the_timestamp_jump() {
     for (strides, octets) in
         [(24, 2), (25, 3), (48, 3), (49, 5), (96, 5), (97, 6), (12_288, 6), (12_289, 7)]
     {
@@ -60,7 +60,7 @@ fn speech_after_silence_costs_what_its_jump_needs() {
 }
 
 #[test]
-fn a_cid_takes_no_octet_one_or_two() {
+fn a_cid_takes_zero_one_or_two_octets() {
     let mut small = channel(15, 0);
     assert_eq!([0, 1].map(|ssrc| small(&packet(&rtp(ssrc, 0))).1), [34, 35]);
     let mut large = channel(16383, 0);
@@ -73,7 +73,7 @@ fn a_cid_takes_no_octet_one_or_two() {
 }
 
 #[test]
-fn what_the_rtp_profile_cannot_express_goes_whole() {
+fn packets_that_the_rtp_profile_cannot_express_are_sent_uncompressed() {
     let sound = packet(&rtp(1, 0));
     let changed = |at: usize, value: u8| [&sound[..at], &[value], &sound[at + 1..]].concat();
     let (options, fragment, bad_checksum, short_udp, version_1) =

@@ -36,7 +36,7 @@ fn decodes(decompressor: &mut Decompressor, sent: &Sent) -> bool {
 }
 
 #[test]
-fn random_streams_come_back_exactly_and_use_every_format() {
+fn random_streams_round_trip_exactly_and_use_every_format() {
     let mut formats = BTreeSet::new();
     for seed in 0..400 {
         let (settings, stream) = channel(seed, 400);
@@ -48,7 +48,7 @@ fn random_streams_come_back_exactly_and_use_every_format() {
 }
 
 #[test]
-fn a_burst_of_any_length_up_to_the_setting_at_any_place_loses_no_more() {
+fn any_loss_of_up_to_loss_burst_packets_causes_no_further_loss() {
     for seed in 0..60 {
         let (settings, stream) = channel(seed, 150);
         for cid in stream.iter().map(|sent| sent.how.cid).collect::<BTreeSet<_>>() {
@@ -69,7 +69,7 @@ fn a_burst_of_any_length_up_to_the_setting_at_any_place_loses_no_more() {
 }
 
 #[test]
-fn a_listener_who_tunes_in_at_any_moment_decodes_all_from_the_join_time() {
+fn a_listener_who_tunes_in_at_any_moment_decodes_everything_after_the_join_time() {
     for seed in 0..80 {
         let (settings, stream) = channel(seed, 250);
         for first in 1..stream.len() {

@@ -21,7 +21,7 @@ fn decoded(listener: &mut Decompressor, on_air: &[u8]) -> Option<Vec<u8>> {
 }
 
 #[test]
-fn a_listener_who_loses_the_opening_irs_of_a_reused_cid_gets_nothing_under_the_old_header() {
+fn a_listener_who_misses_the_first_irs_of_a_reused_cid_never_decodes_with_the_old_context() {
     let (mut settings, random) = (Settings::default(), &mut fastrand::Rng::with_seed(5));
     settings.max_cid = 1;
     let talkers: Vec<_> = (0..1000).map(|_| (random.u32(..), random.u32(..))).collect();
@@ -55,7 +55,7 @@ fn after_a_restart_a_flow_carries_its_whole_dynamic_chain_until_an_early_refresh
 }
 
 #[test]
-fn a_step_back_costs_nothing_at_a_decompressor_that_ignores_late_packets() {
+fn a_backward_sequence_jump_loses_nothing_at_a_decompressor_that_ignores_late_packets() {
     for (back, lost) in
         [1, 2, 5, 20, 32, 33, 500, 30_000].into_iter().flat_map(|it| [(it, 0), (it, 3)])
     {
@@ -80,7 +80,7 @@ fn a_step_back_costs_nothing_at_a_decompressor_that_ignores_late_packets() {
 }
 
 #[test]
-fn g729_with_pauses_takes_the_common_divisor_as_its_stride_only_while_that_pays() {
+fn g729_with_pauses_uses_the_common_divisor_as_its_stride_only_while_that_saves_octets() {
     let mean_header = |speech: std::ops::Range<u32>| {
         let (random, mut frames, mut tens_of_ms) = (&mut fastrand::Rng::with_seed(2), vec![], 0);
         while frames.len() < 3000 {

@@ -21,7 +21,7 @@ fn assert_no_key(text: &str) {
 }
 
 #[test]
-fn a_running_sidecar_at_the_most_verbose_level_shows_none() {
+fn a_running_sidecar_reveals_no_key_at_the_most_verbose_log_level() {
     let (site, mut seen) = (Site::new(), String::new());
     let master =
         format!("[keys.k]\nmaster_key = '{KEY}'\nmaster_salt = '{SALT}'\nroc = 'implied'\n");
@@ -58,7 +58,7 @@ fn a_running_sidecar_at_the_most_verbose_level_shows_none() {
 }
 
 #[test]
-fn errors_in_a_file_show_none() {
+fn configuration_errors_reveal_no_key() {
     let spaced = hex::decode(KEY)
         .unwrap()
         .iter()

@@ -35,7 +35,7 @@ fn a_stored_call_whose_port_is_taken_waits_for_it_and_can_be_changed_or_deleted(
 }
 
 #[test]
-fn addresses_that_the_host_lacks_do_not_refuse_a_start() {
+fn addresses_that_the_host_lacks_do_not_prevent_a_start() {
     let site = Site::new();
     let absent = call(1, "listen = '192.0.2.77:5001'\nfrom = 'any'")
         + &bearer(1, "outer_source = '192.0.2.77'");
@@ -49,7 +49,7 @@ fn addresses_that_the_host_lacks_do_not_refuse_a_start() {
 }
 
 #[test]
-fn a_stored_member_whose_key_has_left_the_file_is_set_aside_alone() {
+fn only_the_member_is_set_aside_when_their_key_is_removed_from_the_file() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
     site.put("/v1/calls/c1", &site.object(&call(1, "")));
@@ -88,7 +88,7 @@ fn a_stored_member_whose_key_has_left_the_file_is_set_aside_alone() {
 }
 
 #[test]
-fn a_key_file_that_is_missing_or_broken_sets_only_its_users_aside_and_a_key_in_force_stays() {
+fn a_missing_or_broken_key_file_sets_aside_only_its_users_and_a_loaded_key_stays_in_use() {
     let site = Site::new();
     let late = "[keys.late]\nfile = 'late.toml'\n";
     site.configure(&(bearer(0, "") + &call(0, "media_key = 'late'") + &call(1, "") + late));
@@ -113,7 +113,7 @@ fn a_key_file_that_is_missing_or_broken_sets_only_its_users_aside_and_a_key_in_f
 }
 
 #[test]
-fn an_empty_file_is_refused_on_sighup_and_shown_until_a_good_one_comes() {
+fn an_empty_file_is_refused_on_sighup_and_the_error_shows_until_a_good_reload() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", &format!("--metrics {}", site.at(9469)));
     for (text, is_refused, calls) in [
@@ -135,7 +135,7 @@ fn an_empty_file_is_refused_on_sighup_and_shown_until_a_good_one_comes() {
 }
 
 #[test]
-fn the_units_reload_works_without_the_credentials() {
+fn the_systemd_units_reload_check_works_without_the_credentials() {
     let site = Site::new();
     site.configure("[keys.k]\nfile = 'credential.toml'\n");
     let unit = include_str!("../../packaging/debian/mb2u.service");
@@ -148,7 +148,7 @@ fn the_units_reload_works_without_the_credentials() {
 }
 
 #[test]
-fn a_call_gets_a_port_that_one_of_our_sending_sockets_had() {
+fn a_call_can_claim_a_port_that_one_of_the_sidecars_sending_sockets_was_using() {
     let site = Site::new();
     let _sidecar =
         site.start_simple("", "members.m.media = '127.0.0.1:8000'", "--map-repeat-ms 60000");

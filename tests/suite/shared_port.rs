@@ -63,7 +63,7 @@ fn talk(
 }
 
 #[test]
-fn each_call_keeps_its_order_while_calls_that_hear_more_senders_come_and_go() {
+fn packets_stay_in_order_while_calls_with_wider_sender_filters_are_added_and_removed() {
     let site = Site::new();
     let (sidecar, mut bmscs) = start(&site);
     let talkers: Vec<_> = (0..CALLS).map(|n| site.socket(7000 + n)).collect();
@@ -95,7 +95,7 @@ fn a_reload_that_replaces_every_call_leaves_no_socket_unread() {
 }
 
 #[test]
-fn any_worker_answers_from_the_port_and_none_hears_a_stranger() {
+fn every_worker_sends_acks_from_the_shared_port_and_drops_unknown_senders() {
     let site = Site::new();
     let (_sidecar, _bmscs) = start(&site);
     for n in 0..CALLS {
@@ -109,7 +109,7 @@ fn any_worker_answers_from_the_port_and_none_hears_a_stranger() {
 }
 
 #[test]
-fn a_stop_sends_on_what_one_worker_has_read_for_another() {
+fn a_stop_forwards_packets_that_one_worker_has_read_for_another() {
     let site = Site::new();
     let (mut sidecar, mut bmscs) = start(&site);
     sidecar.pause();

@@ -5,7 +5,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 #[test]
-fn what_misses_the_bearer_shows_by_area_and_reason_although_a_member_got_it() {
+fn packets_not_broadcast_are_counted_by_area_and_reason_even_if_a_member_got_them() {
     let site = Site::new();
     let bearers = bearer(0, "gbr_kbps = 40\nmtu = 300") + &bearer(1, "area = 'west'");
     let fields = "areas = ['west', 'default', 'east']\nmembers.console.media = '127.0.0.1:8000'";
@@ -36,7 +36,7 @@ fn what_misses_the_bearer_shows_by_area_and_reason_although_a_member_got_it() {
 }
 
 #[test]
-fn other_key_material_under_the_same_id_or_mki_is_accepted_with_a_warning() {
+fn new_key_material_under_the_same_id_or_mki_is_accepted_with_a_warning() {
     let site = Site::new();
     let sidecar = site.start_simple("", "media_key = 'k1'", "");
     let is_warned = |method: &str, path: &str, body: serde_json::Value| {

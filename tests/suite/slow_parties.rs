@@ -7,7 +7,7 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 
 #[test]
-fn idle_and_stalled_connections_keep_nobody_out_and_end_no_stream() {
+fn idle_and_stalled_connections_block_no_client_and_close_no_event_stream() {
     let site = Site::new();
     let (_bmsc, sidecar) =
         (site.bmsc(0), site.start_simple("", "", &format!("--metrics {}", site.at(9469))));
@@ -27,7 +27,7 @@ fn idle_and_stalled_connections_keep_nobody_out_and_end_no_stream() {
 }
 
 #[test]
-fn a_log_that_nobody_reads_loses_lines_and_stops_neither_events_nor_a_stop() {
+fn an_unread_log_drops_lines_and_blocks_neither_events_nor_shutdown() {
     let site = Site::new();
     site.configure(&(bearer(0, "") + &call(0, "")));
     let (_bmsc, mut command) = (site.bmsc(0), site.command("run --config mb2u.toml"));

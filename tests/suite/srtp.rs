@@ -12,7 +12,7 @@ fn protect(sender: &mut Sender, ms: u64, packet: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn trailers_stand_in_the_order_of_ts_33_180() {
+fn trailer_fields_are_in_the_order_of_ts_33_180() {
     let mut sender = Sender::new(&key(1), &Ledgers::in_memory()).unwrap();
     let (media, control) =
         (protect(&mut sender, 0, &rtp(7, 5)), protect(&mut sender, 0, &floor(TAKEN, 1)));
@@ -27,7 +27,7 @@ fn trailers_stand_in_the_order_of_ts_33_180() {
 }
 
 #[test]
-fn a_receiver_takes_each_packet_once_in_any_order_and_nothing_altered() {
+fn a_receiver_accepts_each_packet_once_in_any_order_and_rejects_altered_packets() {
     let (mut sender, mut receiver) =
         (Sender::new(&key(1), &Ledgers::in_memory()).unwrap(), Receiver::new(&key(1)));
     let packets: Vec<_> = (0..300).map(|frame| protect(&mut sender, 0, &rtp(7, frame))).collect();
@@ -45,7 +45,7 @@ fn a_receiver_takes_each_packet_once_in_any_order_and_nothing_altered() {
 }
 
 #[test]
-fn senders_on_many_threads_with_wild_numbers_never_share_a_nonce() {
+fn senders_on_many_threads_with_erratic_sequence_numbers_never_share_a_nonce() {
     let ledgers = Ledgers::in_memory();
     let send = |seed| {
         let (mut sender, mut random, mut sequence) =
@@ -73,7 +73,7 @@ fn senders_on_many_threads_with_wild_numbers_never_share_a_nonce() {
 }
 
 #[test]
-fn an_implied_roc_follows_wraps_and_renumbers_a_talker_who_starts_again() {
+fn an_implied_roc_follows_wraps_and_renumbers_a_talker_who_restarts() {
     let key = Key::new([1; 16], [2; 12]).with_roc(Roc::Implied);
     let (mut sender, mut receiver) =
         (Sender::new(&key, &Ledgers::in_memory()).unwrap(), Receiver::new(&key));
@@ -88,7 +88,7 @@ fn an_implied_roc_follows_wraps_and_renumbers_a_talker_who_starts_again() {
 }
 
 #[test]
-fn a_gmk_with_a_user_derives_its_master_values_and_names_both_ids() {
+fn a_gmk_with_a_user_derives_its_master_key_and_salt_and_puts_both_ids_in_the_mki() {
     let gmk = "[keys.gmk]\nkey = 'fcfe65cd967c58d260b603ccb9a887a9'\nrand = '6819e679461120e10ac458cce67b8024'\nid = '09bf9d37'\nuser = 'sip:p25user01@etherstack.com'\n";
     let mut rig = Rig::new(&(bearer(0, "") + &call(0, "media_key = 'gmk'") + gmk));
     rig.talk(0, 7, 0..1);
@@ -113,7 +113,7 @@ fn srtp_passes_untouched_through_a_call_without_a_key() {
 }
 
 #[test]
-fn a_key_under_two_names_or_deleted_and_added_again_goes_on_where_it_was() {
+fn a_key_under_two_names_or_deleted_and_added_again_never_repeats_a_nonce() {
     let twin = keys([1]).replace("keys.k1", "keys.twin");
     let both = keys([1])
         + &twin

@@ -17,7 +17,7 @@ fn times(packets: &[Inner], what: What) -> Vec<u64> {
 }
 
 #[test]
-fn idle_rtp_is_forwarded_after_a_map() {
+fn when_idle_rtp_is_forwarded_after_a_map() {
     let mut rig = Rig::simple("", "");
     rig.send(0, &rtp(1, 0)).unwrap();
     let on_air = rig.on_air();
@@ -33,7 +33,7 @@ fn idle_rtp_is_forwarded_after_a_map() {
 }
 
 #[test]
-fn idle_floor_request_floor_taken_and_an_order_each_map() {
+fn when_idle_a_floor_request_a_floor_taken_or_a_map_command_sends_a_map() {
     let mut rig = Rig::simple("", "");
     assert_eq!(
         (rig.send(0, &floor(REQUEST, 0)), kinds(&rig.on_air())),
@@ -49,7 +49,7 @@ fn idle_floor_request_floor_taken_and_an_order_each_map() {
 }
 
 #[test]
-fn idle_with_no_room_stays_on_unicast() {
+fn when_idle_a_conversation_stays_on_unicast_if_there_is_no_bandwidth() {
     let mut rig = Rig::simple("gbr_kbps = 10", "");
     assert_eq!([0, 1].map(|frame| rig.send(0, &rtp(1, frame))), [Err(DropReason::NoSubchannel); 2]);
     assert_eq!((rig.on_air().len(), rig.events()), (0, vec!["refused c0 no_bandwidth".into()]));
@@ -57,7 +57,7 @@ fn idle_with_no_room_stays_on_unicast() {
 }
 
 #[test]
-fn active_rtp_goes_once_and_restarts_t15() {
+fn when_active_rtp_is_forwarded_once_and_restarts_t15() {
     let mut rig = active();
     rig.wait(20_000);
     rig.talk(0, 1, 0..100);
@@ -72,7 +72,7 @@ fn active_rtp_goes_once_and_restarts_t15() {
 }
 
 #[test]
-fn active_floor_goes_only_when_ahead_and_only_then_restarts_t15() {
+fn when_active_only_a_newer_floor_message_is_forwarded_and_restarts_t15() {
     let mut rig = active();
     rig.wait(1000);
     rig.send(0, &floor(IDLE, 11)).unwrap();
@@ -90,14 +90,14 @@ fn active_floor_goes_only_when_ahead_and_only_then_restarts_t15() {
 }
 
 #[test]
-fn active_t16_repeats_the_map() {
+fn when_active_t16_repeats_the_map() {
     let mut rig = active();
     rig.wait(1999);
     assert_eq!(times(&rig.on_air(), Map), [500, 1000, 1500]);
 }
 
 #[test]
-fn active_t15_unmaps_on_the_floor_subchannel_with_repeats_and_then_frees() {
+fn when_active_t15_sends_repeated_unmaps_on_the_floor_subchannel_and_then_frees_it() {
     let mut rig = active();
     rig.wait(30_599);
     assert_eq!((rig.status().conversations[0].state, rig.events().len()), (State::Unmapping, 0));
@@ -115,7 +115,7 @@ fn active_t15_unmaps_on_the_floor_subchannel_with_repeats_and_then_frees() {
 }
 
 #[test]
-fn active_release_sends_one_unmap() {
+fn when_active_a_release_sends_one_unmap() {
     let (mut ordered, mut removed) = (active(), active());
     ordered.order(0, Order::Unmap);
     removed.reconfigure(&bearer(0, ""));
@@ -129,7 +129,7 @@ fn active_release_sends_one_unmap() {
 }
 
 #[test]
-fn active_order_to_unicast_pages_and_then_unmaps() {
+fn when_active_a_unicast_command_pages_and_then_unmaps() {
     let mut rig = active();
     rig.order(0, Order::Unicast);
     let on_air = rig.on_air();

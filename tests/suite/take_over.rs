@@ -26,7 +26,7 @@ fn conversations(site: &Site) -> Value {
 }
 
 #[test]
-fn with_nothing_to_take_over_it_starts_also_after_a_kill() {
+fn take_over_starts_normally_if_no_sidecar_is_running_even_after_a_kill() {
     let site = Site::new();
     site.configure(&bearer(0, ""));
     drop(site.start("--take-over"));
@@ -35,7 +35,7 @@ fn with_nothing_to_take_over_it_starts_also_after_a_kill() {
 }
 
 #[test]
-fn floor_holders_numbers_and_replays_are_remembered() {
+fn floor_holders_sequence_numbers_and_replay_windows_are_preserved() {
     let site = Site::new();
     let (mut bmsc, server) = (site.bmsc(0), site.socket(7000));
     let flags = "--map-repeat-ms 200 --stale-ms 0";
@@ -66,7 +66,7 @@ fn floor_holders_numbers_and_replays_are_remembered() {
 }
 
 #[test]
-fn handsets_get_only_irs_and_each_state_of_a_conversation_stays() {
+fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
     let site = Site::new();
     let (mut bmsc, server) = (site.bmsc(0), site.socket(7000));
     let calls: String = (0..4).map(|n| call(n, "")).collect();
@@ -110,7 +110,7 @@ fn handsets_get_only_irs_and_each_state_of_a_conversation_stays() {
 }
 
 #[test]
-fn an_implied_roc_goes_on_and_a_later_kill_repeats_no_index() {
+fn an_implied_roc_continues_and_a_later_kill_repeats_no_index() {
     let site = Site::new();
     let (mut bmsc, server) = (site.bmsc(0), site.socket(7000));
     site.configure(
@@ -136,7 +136,7 @@ fn an_implied_roc_goes_on_and_a_later_kill_repeats_no_index() {
 }
 
 #[test]
-fn a_new_configuration_unmaps_only_what_cannot_stay_and_tells_of_its_announcements() {
+fn a_new_configuration_unmaps_only_what_it_must_and_reports_changed_announcements() {
     let site = Site::new();
     let (mut bmscs, server) = ([0, 1].map(|n| site.bmsc(n)), site.socket(7000));
     let east =
@@ -163,7 +163,7 @@ fn a_new_configuration_unmaps_only_what_cannot_stay_and_tells_of_its_announcemen
 }
 
 #[test]
-fn what_the_api_did_to_the_files_objects_lasts_until_their_tables_change_or_a_reload() {
+fn api_changes_to_objects_from_the_file_last_until_their_tables_change_or_a_reload() {
     let site = Site::new();
     let member = "[calls.c1.members.filed]\nmedia = '127.0.0.1:7100'\n";
     let file = |c3: &str| {
@@ -210,7 +210,7 @@ fn what_the_api_did_to_the_files_objects_lasts_until_their_tables_change_or_a_re
 }
 
 #[test]
-fn half_a_request_a_long_poll_and_a_stream_of_events_come_through() {
+fn a_partial_request_a_long_poll_and_an_event_stream_survive() {
     let site = Site::new();
     let _bmsc = site.bmsc(0);
     let mut sidecar = site.start_simple("", "", "");
@@ -238,7 +238,7 @@ fn half_a_request_a_long_poll_and_a_stream_of_events_come_through() {
 }
 
 #[test]
-fn members_are_sent_to_from_the_same_port_and_a_lost_bearer_stays_lost_until_it_is_back() {
+fn the_unicast_source_port_and_a_bearers_unreachable_state_are_preserved() {
     let site = Site::new();
     let (server, member) = (site.socket(7000), site.socket(7100));
     let listener = "[calls.c0.members.m]\nmedia = '127.0.0.1:7100'\nlistening = true";
@@ -262,7 +262,7 @@ fn members_are_sent_to_from_the_same_port_and_a_lost_bearer_stays_lost_until_it_
 }
 
 #[test]
-fn sigusr2_starts_the_new_process_and_the_supervisor_is_told_of_it() {
+fn sigusr2_starts_the_new_process_and_notifies_the_supervisor_of_its_pid() {
     let site = Site::new();
     site.configure(&bearer(0, ""));
     let supervisor = std::os::unix::net::UnixDatagram::bind(site.path("notify")).unwrap();

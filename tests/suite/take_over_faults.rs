@@ -124,7 +124,7 @@ fn a_bad_configuration_is_refused_with_its_cause() {
 }
 
 #[test]
-fn an_heir_may_vanish_babble_or_hang_after_any_message() {
+fn the_old_process_continues_if_the_new_one_disconnects_or_sends_nonsense_at_any_step() {
     let mut running = Running::new();
     let hello = |version: u32| json!({ "hello": { "versions": [version], "release": "9.9" } });
     let refusal = FalseHeir::connect(&running.site).ask(&hello(77));
@@ -187,7 +187,7 @@ fn a_kill_or_a_pause_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
 }
 
 #[test]
-fn if_the_running_sidecar_dies_meanwhile_the_new_one_starts_as_after_a_kill() {
+fn if_the_old_process_dies_during_a_take_over_the_new_one_starts_as_after_a_kill() {
     let mut running = Running::new();
     running.sidecar.pause();
     let heir = running.heir();
@@ -238,7 +238,7 @@ fn sigusr2_with_another_state_directory_starts_no_second_sidecar() {
 }
 
 #[test]
-fn heirs_that_come_at_once_take_their_turns() {
+fn simultaneous_new_processes_take_over_one_after_another() {
     let mut running = Running::new();
     let mut heirs = [(); 3].map(|()| running.heir());
     running.talk();

@@ -141,7 +141,7 @@ fn held_ms(site: &Site) -> u64 {
 }
 
 #[test]
-fn no_packet_is_lost_doubled_or_reordered_and_no_request_fails() {
+fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
     let (site, progress) = (Site::new(), Progress::default());
     let (calls, take_overs) = (size("MB2U_TEST_CALLS", 48), size("MB2U_TEST_TAKE_OVERS", 6));
     site.configure(&configuration(calls));

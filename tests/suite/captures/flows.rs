@@ -35,7 +35,7 @@ pub fn two_legs() -> Vec<u8> {
 }
 
 #[test]
-fn floor_control_goes_with_its_call_from_the_first_message_on() {
+fn floor_control_is_matched_to_its_call_from_the_first_message() {
     let site = Site::on_loopback();
     for (case, first, second) in [
         ("on the media's port", burst(5000, 5000, 7, 7), burst(5002, 5002, 8, 8)),
@@ -64,7 +64,7 @@ fn floor_control_goes_with_its_call_from_the_first_message_on() {
 }
 
 #[test]
-fn floor_control_that_fits_several_calls_goes_by_how_the_server_lays_out_its_ports() {
+fn ambiguous_floor_control_is_matched_by_the_servers_port_layout() {
     let site = Site::on_loopback();
     for (floor_ports, ssrcs) in [([5008, 5010, 5012], [11, 12, 13]), ([9000, 9002, 9004], [7; 3])] {
         let call = |n: usize| {
@@ -85,7 +85,7 @@ fn floor_control_that_fits_several_calls_goes_by_how_the_server_lays_out_its_por
 }
 
 #[test]
-fn all_that_is_left_out_is_counted() {
+fn every_record_that_is_left_out_is_counted() {
     let site = Site::on_loopback();
     let stray = between([8, 9], 4000, 3, &floor(TAKEN, 1));
     let ran = convert(&site, &in_time([noise(), stream(false), vec![stray]].concat())).0;
@@ -100,7 +100,7 @@ fn all_that_is_left_out_is_counted() {
 }
 
 #[test]
-fn six_hundred_calls_get_cids_enough_unless_the_user_sets_the_limit() {
+fn six_hundred_calls_get_enough_cids_unless_the_user_sets_the_limit() {
     let site = Site::on_loopback();
     let packets = |frame| {
         (0..600).map(move |call| between([1, 2], 5000 + 2 * call, frame, &rtp(call.into(), frame)))
@@ -157,7 +157,7 @@ fn flows_are_listed_and_picked_by_number_ssrc_or_address() {
 }
 
 #[test]
-fn the_page_opens_with_the_result() {
+fn the_html_reports_headline_states_the_result() {
     let site = Site::on_loopback();
     site.write("in", write(&stream(false)));
     site.ok("convert in out.pcap --html page.html --late-entry-ms 300");

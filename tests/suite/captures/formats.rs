@@ -63,7 +63,7 @@ fn lz4(bytes: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn every_format_gives_the_same_file() {
+fn every_format_produces_the_same_output() {
     let bare = write(&stream(false));
     let (start, rest) = bare.split_at(1001);
     let skippable = hex("502a4d18 02000000 ffff");
@@ -83,7 +83,7 @@ fn every_format_gives_the_same_file() {
 }
 
 #[test]
-fn every_format_that_is_cut_short_gives_what_it_holds() {
+fn a_truncated_file_of_any_format_is_converted_up_to_the_cut() {
     let site = Site::on_loopback();
     for file in [packet_blocks(true), snoop(), rtpdump("::1"), zstd(20, &write(&stream(false)))] {
         let ran = convert(&site, &file[..file.len() - 10]).0;
@@ -93,7 +93,7 @@ fn every_format_that_is_cut_short_gives_what_it_holds() {
 }
 
 #[test]
-fn what_is_not_read_is_named_with_the_command_that_helps() {
+fn an_unreadable_file_is_identified_with_a_command_that_helps() {
     for (file, expected) in [
         (
             zstd(28, &write(&stream(false))),

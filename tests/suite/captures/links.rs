@@ -71,14 +71,14 @@ const LINKS: [(&str, u32, Wrap); 19] = [
 ];
 
 #[test]
-fn every_link_gives_the_same_file() {
+fn every_link_type_produces_the_same_output() {
     assert_as_bare(LINKS.iter().flat_map(|(name, link_type, wrap)| {
         [false, true].map(|ipv6| (name, wrapped(*link_type, ipv6, wrap)))
     }));
 }
 
 #[test]
-fn frames_that_are_encrypted_or_that_the_radio_got_wrong_are_named() {
+fn encrypted_and_corrupt_wifi_frames_are_reported() {
     let encrypted = wrapped(105, false, |ip| wifi("8841", "0600 0100002000000000", ip));
     assert!(refusal_of(&encrypted).contains("40 encrypted 802.11. Decrypt 802.11 first"));
     let garbled =

@@ -102,7 +102,7 @@ fn encrypted_esp_in_udp_is_neither_rtp_nor_floor_control_whatever_its_spi() {
 }
 
 #[test]
-fn a_tunnel_whose_header_resembles_rtp_is_opened() {
+fn a_tunnel_whose_header_resembles_rtp_is_decapsulated() {
     let mut tcp = udp_packet(local(5060), local(5060), &[0; 40]);
     tcp[9] = 6;
     let vxlan = |n: u32| after(&format!("8800 {n:04x} {:06x}00", 42 + n), &in_ethernet(&tcp));
@@ -173,7 +173,7 @@ fn short_flows_are_found() {
 }
 
 #[test]
-fn encrypted_floor_control_on_a_nearby_port_goes_with_its_call() {
+fn encrypted_floor_control_on_a_nearby_port_is_matched_to_its_call() {
     let (site, mut random) = (Site::on_loopback(), fastrand::Rng::with_seed(20));
     let srtcp = |_| [&floor(TAKEN, 1)[..8], &random_octets(&mut random, 48)].concat();
     let mut records = [exchange(5008, (0..2).map(srtcp)), stream(false)].concat();

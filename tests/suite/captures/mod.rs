@@ -199,7 +199,7 @@ fn in_ethernet(ip: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn every_container_link_type_and_ip_version_gives_the_same_file() {
+fn every_container_link_type_and_ip_version_produces_the_same_output() {
     let (site, v4, v6) = (Site::on_loopback(), stream(false), stream(true));
     let expected = convert(&site, &write(&v4)).1;
     assert_eq!(
@@ -239,7 +239,7 @@ fn every_container_link_type_and_ip_version_gives_the_same_file() {
 }
 
 #[test]
-fn times_that_go_back_or_jump_by_years_lose_nothing_and_the_output_never_goes_back() {
+fn timestamps_that_go_back_or_jump_by_years_lose_nothing_and_the_output_stays_in_order() {
     let site = Site::on_loopback();
     for shift in [-50_000, -3_600_000_000, 300_000_000_000_000, -300_000_000_000_000] {
         let mut records = stream(false);
@@ -254,7 +254,7 @@ fn times_that_go_back_or_jump_by_years_lose_nothing_and_the_output_never_goes_ba
 }
 
 #[test]
-fn a_file_cut_short_gives_what_it_holds_and_a_warning() {
+fn a_truncated_file_is_converted_up_to_the_cut_with_a_warning() {
     let site = Site::on_loopback();
     for (file, cut) in [
         (write(&stream(false)), 10),
@@ -273,7 +273,7 @@ fn a_file_cut_short_gives_what_it_holds_and_a_warning() {
 }
 
 #[test]
-fn packets_cut_by_the_snap_length_are_counted_and_named() {
+fn packets_cut_by_the_snap_length_are_counted_and_reported() {
     let (site, mut records) = (Site::on_loopback(), stream(false));
     records[5..8].iter_mut().for_each(|record| record.1.truncate(50));
     let ran = convert(&site, &write(&records)).0;
@@ -284,7 +284,7 @@ fn packets_cut_by_the_snap_length_are_counted_and_named() {
 }
 
 #[test]
-fn what_is_not_a_capture_of_rtp_is_described() {
+fn a_file_that_is_not_a_capture_of_rtp_is_refused_with_a_description() {
     let site = Site::on_loopback();
     let huge_record = [&write(&[])[..], &[0; 8], &[0xff, 0xff, 0xff, 0x7f], &[0; 100]].concat();
     for (file, expected) in [

@@ -93,7 +93,7 @@ fn a_conversion_that_is_killed_leaves_the_old_file() {
 }
 
 #[test]
-fn links_and_modes_survive_and_a_new_file_gets_the_usual_mode() {
+fn symlinks_and_file_modes_are_preserved_and_a_new_file_gets_the_default_mode() {
     let site = site_with_captures();
     let mode = |name| fs::metadata(site.path(name)).unwrap().mode() & 0o777;
     assert_eq!(mode("bearer"), mode("in"));

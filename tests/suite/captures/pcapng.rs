@@ -112,7 +112,7 @@ fn other_blocks_and_options_change_nothing_in_either_byte_order() {
 }
 
 #[test]
-fn the_padding_of_a_simple_packet_block_does_not_stand_in_for_what_the_snap_length_cut() {
+fn simple_packet_block_padding_is_not_mistaken_for_data_cut_by_the_snap_length() {
     let site = Site::on_loopback();
     for order in ORDERS {
         for (snap_len, expected) in [(72, "40 forwarded"), (70, "40 truncated")] {

@@ -4,7 +4,7 @@ use super::flows::{burst, two_legs};
 use super::*;
 
 #[test]
-fn floor_messages_are_new_in_every_pass() {
+fn floor_messages_are_not_duplicates_when_a_replay_loops() {
     let site = Site::new();
     site.write("in", write(&burst(5000, 5002, 7, 7)));
     let _sidecar = site.start_simple("", "", "");
@@ -28,7 +28,7 @@ fn both_legs_are_listed_and_one_can_be_chosen() {
 }
 
 #[test]
-fn a_host_name_is_looked_up_and_a_closed_port_is_told() {
+fn a_host_name_is_resolved_and_a_closed_port_is_reported() {
     let (site, far_end) = (Site::on_loopback(), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
     far_end.set_read_timeout(Some(PATIENCE)).unwrap();
     site.write("in", write(&stream(false)));

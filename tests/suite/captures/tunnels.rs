@@ -136,7 +136,7 @@ fn indication(kind: &str, ip: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn every_tunnel_gives_the_same_file_in_and_around_both_ip_versions() {
+fn every_tunnel_produces_the_same_output_for_all_inner_and_outer_ip_versions() {
     let versions = [(false, false), (false, true), (true, false), (true, true)];
     assert_as_bare(TUNNELS.iter().chain(&RELAYS).flat_map(|(name, wrap)| {
         versions.map(|(outer, inner)| {
@@ -146,7 +146,7 @@ fn every_tunnel_gives_the_same_file_in_and_around_both_ip_versions() {
 }
 
 #[test]
-fn any_eight_tunnels_are_opened_and_nine_are_named() {
+fn eight_nested_tunnels_are_decapsulated_and_nine_are_reported() {
     let mut random = fastrand::Rng::with_seed(15);
     let mut nested = |depth| {
         let chosen = Vec::from_iter(
@@ -166,7 +166,7 @@ fn any_eight_tunnels_are_opened_and_nine_are_named() {
 }
 
 #[test]
-fn fragments_are_joined_outside_a_tunnel_and_inside_it() {
+fn fragments_are_reassembled_outside_and_inside_a_tunnel() {
     let tunnelled = |v6, records: Vec<Record>| {
         Vec::from_iter(records.iter().map(|(time, ip)| (*time, gtp(v6, "30", "", ip))))
     };
@@ -179,14 +179,14 @@ fn fragments_are_joined_outside_a_tunnel_and_inside_it() {
 }
 
 #[test]
-fn rtp_on_a_tunnels_port_or_a_low_one_is_rtp() {
+fn rtp_on_a_tunnel_port_or_a_low_port_is_recognized() {
     assert_as_bare([1000, 2152, 3478, 4500, 4754, 4789, 6081, 6635, 37008].map(|port| {
         (port, wrapped(101, false, |ip| udp_packet(local(port), local(port.max(2000)), &ip[28..])))
     }));
 }
 
 #[test]
-fn esp_with_a_cipher_is_named_with_its_remedy() {
+fn encrypted_esp_is_reported_with_a_remedy() {
     let scrambled = |ip: &[u8]| Vec::from_iter(esp(8, 16, 4, ip).iter().map(|octet| octet ^ 0x5a));
     for file in [
         wrapped(101, false, |ip| in_ip(false, 50, &scrambled(ip))),
@@ -197,7 +197,7 @@ fn esp_with_a_cipher_is_named_with_its_remedy() {
 }
 
 #[test]
-fn other_protocols_in_esp_with_a_null_cipher_are_counted_as_what_they_are() {
+fn other_protocols_in_null_cipher_esp_are_counted_by_protocol() {
     let site = Site::on_loopback();
     for (protocol, header, name) in [
         (6, "17d4 13ec 000003e8 00000001 5010 0400 0000 0000", "TCP"),
@@ -229,7 +229,7 @@ fn other_protocols_in_esp_with_a_null_cipher_are_counted_as_what_they_are() {
 }
 
 #[test]
-fn random_ciphertext_is_not_taken_for_another_protocol() {
+fn random_ciphertext_is_not_mistaken_for_another_protocol() {
     let mut random = fastrand::Rng::with_seed(21);
     let records = (0..2000).map(|_| {
         let ciphertext = Vec::from_iter((0..96).map(|_| random.u8(..)));
@@ -239,14 +239,14 @@ fn random_ciphertext_is_not_taken_for_another_protocol() {
 }
 
 #[test]
-fn esp_that_the_snap_length_cut_is_not_blamed_on_its_cipher() {
+fn esp_cut_by_the_snap_length_is_not_reported_as_encrypted() {
     let refusal =
         refusal_of(&wrapped(101, false, |ip| in_ip(false, 50, &esp(0, 12, 4, ip))[..96].into()));
     assert!(refusal.contains("capture with -s 0") && !refusal.contains("cipher"), "{refusal}");
 }
 
 #[test]
-fn a_tunnel_cut_at_any_octet_or_with_any_octet_changed_harms_no_other_flow() {
+fn a_truncated_or_corrupted_tunnel_packet_does_not_affect_other_flows() {
     let (site, mut random) = (Site::on_loopback(), fastrand::Rng::with_seed(16));
     let ip = udp_packet(local(7006), local(5006), &rtp(9, 1));
     let mut records = stream(false);
@@ -262,7 +262,7 @@ fn a_tunnel_cut_at_any_octet_or_with_any_octet_changed_harms_no_other_flow() {
 }
 
 #[test]
-fn listen_hears_a_bearer_that_was_captured_in_a_tunnel() {
+fn listen_decodes_a_bearer_that_was_captured_in_a_tunnel() {
     let site = Site::on_loopback();
     let bearer = convert(&site, &write(&stream(false))).1;
     let mirrored = bearer.iter().map(|(time, ip)| (*time, gre(true, "0000", "", ip)));
