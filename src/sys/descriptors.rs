@@ -70,7 +70,9 @@ impl Incoming {
 
     pub fn take<T: From<OwnedFd>>(&mut self, position: usize) -> io::Result<T> {
         let descriptor = self.0.get_mut(position).and_then(Option::take);
-        descriptor.map(T::from).ok_or_else(|| io::Error::other("a descriptor is missing"))
+        descriptor.map(T::from).ok_or_else(|| {
+            io::Error::other("the other process did not pass an expected file descriptor")
+        })
     }
 }
 

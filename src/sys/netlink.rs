@@ -92,7 +92,9 @@ impl Netlink {
             {
                 match parse(message)? {
                     NetlinkPayload::InnerMessage(_) if answers.len() == most => {
-                        return Err(io::Error::other(format!("there are over {most} entries")));
+                        return Err(io::Error::other(format!(
+                            "the netlink dump has over {most} entries"
+                        )));
                     }
                     NetlinkPayload::InnerMessage(answer) => answers.push(answer),
                     NetlinkPayload::Error(error) if error.code.is_some() => {

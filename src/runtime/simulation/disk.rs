@@ -175,7 +175,8 @@ impl Volume for Access {
         let database = builder.create_with_backend(self.clone())?;
         // The real state directory creates its database atomically, so no fault is injected here.
         if !lock(&self.disk.0).is_initialized {
-            crate::store::initialize(&database).expect("no fault strikes yet");
+            crate::store::initialize(&database)
+                .expect("no fault is injected before initialization");
         }
         let mut state = lock(&self.disk.0);
         state.is_initialized = true;

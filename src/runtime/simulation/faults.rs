@@ -86,7 +86,7 @@ fn strike(world: &Arc<World>, host: &Arc<Host>, fault: Fault) -> Duration {
     let until = simulated::time() + lasts;
     let processes = host.processes();
     let serving = host.serving();
-    trace(format!("{fault:?} at {}, for {lasts:?} if it lasts", host.name));
+    trace(format!("{fault:?} at {}, with a duration of {lasts:?} where one applies", host.name));
     match (fault, serving) {
         (Fault::Kill, _) if !processes.is_empty() => processes[random(0..processes.len())].exit(),
         (Fault::HostCrash, _) if !world.is_in_cluster && one_in(2) => {

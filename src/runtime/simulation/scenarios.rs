@@ -47,7 +47,7 @@ fn an_instance_that_is_elected_and_then_hangs_gives_up_its_lease() {
         };
         simulated::pause(elected.id, Some("mb2u-control"), MINUTE);
         assert_eq!(elected.token(), None);
-        wait_until(Duration::from_secs(12), "another instance is on the air", || {
+        wait_until(Duration::from_secs(12), "another instance is active", || {
             world.sites[0].active().is_some()
         });
         simulated::sleep(MINUTE);

@@ -55,7 +55,7 @@ impl Subject {
                 assert_eq!(
                     call.is_some(),
                     catalog.all(Kind::Key).contains_key("added"),
-                    "half a batch"
+                    "only half of a transaction was applied"
                 );
                 call.map(|call| call.payload_kbps.into())
             }

@@ -116,7 +116,7 @@ impl Site {
 pub fn wait_until(timeout: Duration, what: &str, mut condition: impl FnMut() -> bool) {
     let end = simulated::time() + timeout;
     while !condition() {
-        assert!(simulated::time() < end, "{what} within {timeout:?}");
+        assert!(simulated::time() < end, "timed out after {timeout:?} waiting until {what}");
         simulated::sleep(Duration::from_millis(100));
     }
 }
@@ -195,10 +195,10 @@ impl World {
             let groups = if in_south { GROUPS - 1..GROUPS } else { 0..GROUPS - 1 };
             groups.into_iter().any(|group| lock(&self.air).last_heard(site.number, group) > since)
         };
-        wait_until(ON_AIR_WITHIN, "one instance is on the air", || {
+        wait_until(ON_AIR_WITHIN, "exactly one instance is active and broadcasting", || {
             self.sites.iter().all(|site| Self::has_settled(site) && is_heard(site, false))
         });
-        wait_until(ALL_BEARERS_WITHIN, "the BM-SC's bearer is back", || {
+        wait_until(ALL_BEARERS_WITHIN, "the MB2-C bearer broadcasts again", || {
             self.sites.iter().all(|site| is_heard(site, true))
         });
     }
@@ -222,7 +222,7 @@ impl World {
             |process: &SimulatedProcess| process.handle().view().desired.catalog.clone();
         wait_until(
             STANDBY_FOLLOWS_WITHIN,
-            "the standbys have what the active instance has",
+            "the standbys have the active instance's configuration",
             || {
                 let active = catalog_of(&settle());
                 site.processes()
@@ -241,7 +241,7 @@ impl World {
             let after = catalog_of(&active);
             let differing =
                 before.differences(&after, kind).next().map(|difference| difference.key);
-            assert_eq!(differing, None, "a fresh start has another version of this");
+            assert_eq!(differing, None, "this object differs after a restart");
         }
     }
 }

@@ -16,7 +16,10 @@ pub(crate) struct Loaded(Ebpf, Option<Link>);
 impl Loaded {
     pub(super) fn new(code: &Assembler, mut maps: Vec<MapDefinition>, queues: u32) -> Result<Self> {
         // Before Linux 5.9, an attached program would outlive the process.
-        ensure!(KernelVersion::current()? >= KernelVersion::new(5, 9, 0), "it takes Linux 5.9");
+        ensure!(
+            KernelVersion::current()? >= KernelVersion::new(5, 9, 0),
+            "AF_XDP needs Linux 5.9 or later"
+        );
         maps.push(MapDefinition {
             kind: MapKind::Sockets,
             ..MapDefinition::array(QUEUES, 4, queues)
@@ -31,17 +34,18 @@ impl Loaded {
         Ok(self
             .0
             .program_mut(object_file::PROGRAM)
-            .context("the program is missing")?
+            .context("the BPF object has no XDP program")?
             .try_into()?)
     }
 
     pub(super) fn take_map<M: TryFrom<Map, Error = MapError>>(&mut self, name: &str) -> Result<M> {
-        Ok(self.0.take_map(name).context("a map is missing")?.try_into()?)
+        Ok(self.0.take_map(name).context("the BPF object lacks a map")?.try_into()?)
     }
 
     /// Sets the AF_XDP socket of a queue. Without a socket, the queue's frames go to the network stack.
     pub fn set_queue(&mut self, number: u32, socket: Option<RawFd>) -> Result<()> {
-        let mut queues = XskMap::try_from(self.0.map_mut(QUEUES).context("a map is missing")?)?;
+        let mut queues =
+            XskMap::try_from(self.0.map_mut(QUEUES).context("the BPF object lacks a map")?)?;
         match socket {
             Some(socket) => Ok(queues.set(number, socket, 0)?),
             None => Ok(queues.unset(number)?),

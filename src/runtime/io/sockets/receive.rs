@@ -104,7 +104,7 @@ impl Ports {
         if !port.for_floor && self.polled >= MOST_POLLED {
             let new = || {
                 ReceiveRing::new(self.poll.as_raw_fd()).inspect_err(
-                    |error| tracing::debug!(%error, "no io_uring; all ports are polled"),
+                    |error| tracing::debug!(%error, "io_uring is unavailable, so this worker polls all of its ports"),
                 )
             };
             if let Ok(ring) = self.ring.get_or_insert_with(new) {

@@ -38,7 +38,7 @@ impl Attachment {
     ) -> Result<(Self, Vec<WorkerQueues>)> {
         let (queues, transmit_queues) = sys::queue_counts(name);
         let mut filter =
-            Filter::load(queues).map_err(|it| explain("cannot load its program", &it))?;
+            Filter::load(queues).map_err(|it| explain("cannot load the XDP program", &it))?;
         let mut by_worker: Vec<_> = (0..workers as u32)
             .map(|worker| (Vec::new(), worker < queues.min(transmit_queues)))
             .collect();
@@ -50,7 +50,9 @@ impl Attachment {
             let to_send = if (number as usize) < workers { FRAMES_TO_SEND } else { 1 };
             let queue =
                 Queue::bind(interface, number, QueueOptions { to_receive, to_send, forces_copy })
-                    .map_err(|it| explain(&format!("cannot open queue {number}"), &it.into()))?;
+                    .map_err(|it| {
+                    explain(&format!("cannot open an AF_XDP socket on queue {number}"), &it.into())
+                })?;
             filter.program.set_queue(number, Some(queue.descriptor()))?;
             drop_counters.push(queue.drop_counter()?);
             is_zero_copy &= queue.is_zero_copy();
@@ -59,7 +61,7 @@ impl Attachment {
         filter
             .program
             .attach(interface, inherited)
-            .map_err(|it| explain("cannot attach its program", &it))?;
+            .map_err(|it| explain("cannot attach the XDP program", &it))?;
         Ok((Self { filter, is_zero_copy, drop_counters }, by_worker))
     }
 
@@ -107,7 +109,9 @@ fn explain(step: &str, error: &anyhow::Error) -> anyhow::Error {
             "stop the other user of XDP on this interface, perhaps another mb2u"
         }
         Some(libc::EMFILE) => "raise the hard limit on open files",
-        _ => "the driver may want a smaller MTU, fewer queues or no LRO; dmesg may say which",
+        _ => {
+            "the driver may need a smaller MTU, fewer queues or LRO turned off; check dmesg for its reason"
+        }
     };
     anyhow!("{step}: {cause}; {remedy}")
 }

@@ -52,7 +52,12 @@ impl State {
 fn add_port(attachment: &mut Attachment, port: SocketAddr) {
     static WARNED: Once = Once::new();
     if let Err(error) = attachment.filter.add_port(port) {
-        WARNED.call_once(|| tracing::warn!(%error, "some ports are read by socket, not by AF_XDP"));
+        WARNED.call_once(|| {
+            tracing::warn!(
+                %error,
+                "cannot add a port to the XDP filter, so some ports are read through UDP sockets instead of AF_XDP"
+            );
+        });
     }
 }
 
@@ -88,7 +93,11 @@ impl XdpControl {
         let State { ports, attachment, .. } = &mut *lock(&self.state);
         for port in entries(address, socket).filter(|port| ports.remove(port)) {
             if let Some(Err(error)) = attachment.as_mut().map(|it| it.filter.remove_port(port)) {
-                tracing::warn!(%port, %error, "AF_XDP goes on taking what comes to a closed port");
+                tracing::warn!(
+                    %port,
+                    %error,
+                    "cannot remove a closed port from the XDP filter, so AF_XDP still captures that port's datagrams"
+                );
             }
         }
     }

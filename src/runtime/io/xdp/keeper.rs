@@ -119,7 +119,9 @@ impl Keeper {
         let mut kernel = match self.open_netlink() {
             Ok(kernel) => kernel,
             Err(error) => {
-                self.explain(&format!("cannot ask the kernel: {error}; allow AF_NETLINK"));
+                self.explain(&format!(
+                    "cannot open a netlink socket: {error}; allow the address family AF_NETLINK"
+                ));
                 return Ok(());
             }
         };
@@ -207,7 +209,10 @@ impl Keeper {
         let interface = interface?;
         let addresses = attachment::host_addresses(netlink, interface.index)?;
         match self.interface {
-            Some(old) => ensure!(old.index == interface.index, "another interface has its name"),
+            Some(old) => ensure!(
+                old.index == interface.index,
+                "the interface has been replaced by another of the same name"
+            ),
             None if Instant::now() < self.next_attempt => {
                 // The status must not go on showing a reason that the operator has since removed.
                 ensure!(
@@ -241,7 +246,7 @@ impl Keeper {
         let (attachment, by_worker) = attached?;
         let (queues, zero_copy) = (attachment.queues(), attachment.is_zero_copy);
         let mut state = lock(&self.control.state);
-        ensure!(!state.is_diverted, "a take-over is under way");
+        ensure!(!state.is_diverted, "cannot attach while a take-over is in progress");
         // From here on, frames accumulate in the queues. All datagrams in the sockets are older.
         state.attach(attachment).filter.set_addresses(interface.mac, addresses)?;
         drop(state);
@@ -255,7 +260,7 @@ impl Keeper {
         }
         if by_worker.iter().any(|(_, can_send)| !can_send) {
             tracing::warn!(
-                "workers without a queue send by socket; run fewer workers, or add queues with ethtool -L"
+                "workers without a queue send through UDP sockets, not AF_XDP; run fewer workers, or add queues to the interface with ethtool -L"
             );
         }
         self.forget_paths();
@@ -280,7 +285,7 @@ impl Keeper {
     fn explain(&self, why: &str) {
         let problem = format!("xdp_interface {:?}: {why}", self.name);
         if lock(&self.control.state).problem.replace(problem.clone()).as_ref() != Some(&problem) {
-            tracing::warn!(%problem, "running on sockets, without AF_XDP");
+            tracing::warn!(%problem, "cannot use AF_XDP, so all traffic goes through UDP sockets");
         }
     }
 
@@ -298,7 +303,7 @@ fn has_ipsec() -> bool {
     let has_ipsec = sys::has_ipsec_policy().unwrap_or(true);
     if has_ipsec {
         WARNED.call_once(|| {
-            tracing::warn!("while the host has IPsec policies, all is sent by socket")
+            tracing::warn!("AF_XDP would bypass IPsec, so all packets are sent through UDP sockets while the host has outbound IPsec policies or they cannot be read")
         });
     }
     has_ipsec

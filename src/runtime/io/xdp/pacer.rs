@@ -145,7 +145,7 @@ impl Pacer {
         }
         if self.frames.front().is_some_and(|oldest| now >= oldest.since + STALLED_AFTER) {
             tracing::warn!(
-                "the driver has not taken frames for 200 ms; this worker sends by socket until it does"
+                "the network driver has left AF_XDP frames unsent for 200 ms; this worker drops them, and sends through UDP sockets until the driver recovers"
             );
             self.give_up(ring);
             self.is_stalled = true;
@@ -198,7 +198,9 @@ impl Pacer {
             ring.send();
             self.is_stalled = ring.unsent() > 0 || ring.in_flight() > LEAST_ROOM;
             if !self.is_stalled {
-                tracing::info!("the driver takes frames again, so this worker sends by AF_XDP");
+                tracing::info!(
+                    "the network driver has recovered, so this worker sends through AF_XDP again"
+                );
             }
         }
     }
