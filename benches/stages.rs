@@ -221,7 +221,7 @@ fn two_workers(calls_each: u32) -> f64 {
 
 fn main() {
     let stages = [
-        ("bare seal", seal as fn(u32) -> Work),
+        ("AES-GCM", seal as fn(u32) -> Work),
         ("SRTP", protect),
         ("ROHC", compress),
         ("pipeline", pipeline),
@@ -231,13 +231,17 @@ fn main() {
     let turns: Vec<_> = (0..TURNS)
         .map(|_| subjects.each_mut().map(|row| row.each_mut().map(Subject::turn)))
         .collect();
-    println!("{:<10} {:>21} {:>21} {:>21}", "ns (seals)", "1 call", "1,000 calls", "10,000 calls");
+    println!("Nanoseconds per packet, and in brackets the ratio to bare AES-GCM encryption");
+    println!("{:<10} {:>21} {:>21} {:>21}", "Stage", "1 call", "1,000 calls", "10,000 calls");
     let ns = |size: usize, stage: usize| median(turns.iter().map(|turn| turn[size][stage])).round();
     for (stage, (name, _)) in stages.iter().enumerate() {
         let cell = |size| format!("{} ({:.2})", ns(size, stage), ns(size, stage) / ns(size, 0));
         println!("{name:<10} {:>21} {:>21} {:>21}", cell(0), cell(1), cell(2));
     }
-    println!("pipeline, 10,000 calls over 1,000: {:.2}", ns(2, 3) / ns(1, 3));
+    println!(
+        "Pipeline time per packet, ratio of 10,000 calls to 1,000 calls: {:.2}",
+        ns(2, 3) / ns(1, 3)
+    );
     drop(subjects);
-    println!("two workers over one: {:.2}", two_workers(1000));
+    println!("Packet rate, ratio of two workers to one worker: {:.2}", two_workers(1000));
 }

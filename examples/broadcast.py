@@ -1,4 +1,7 @@
-"""From an empty sidecar to a group on the air. docs/integration.md says how to run it."""
+"""Sets up a bearer and a call on an empty sidecar, and broadcasts one second of speech.
+
+docs/guides/integration.md explains how to run this example.
+"""
 
 import io
 import secrets
@@ -27,12 +30,12 @@ REPORT = """<mcptt-mbms-usage-info xmlns="urn:3gpp:ns:mcpttMbmsUsage:1.0">
 
 def ok(answer: T | Error | None) -> T:
     if answer is None or isinstance(answer, Error):
-        sys.exit(f"refused: {answer}")
+        sys.exit(f"the sidecar refused the request: {answer}")
     return answer
 
 
 def activate(client: Client, name: str, service_area: int) -> str:
-    """Gives the TMGI."""
+    """Creates a bearer, waits until the BM-SC has activated it, and returns its TMGI."""
     seen = ok(get_status.sync(client=client)).last_event
     bearer = Bearer(
         mb2c="core",
@@ -49,7 +52,7 @@ def activate(client: Client, name: str, service_area: int) -> str:
     while not (state := ok(get_status.sync(client=client)).bearers[name]).active:
         events = ok(poll_events.sync(client=client, since=seen, wait_ms=10_000))
         if not events:
-            sys.exit(f"the bearer is not active: {state.activation}")
+            sys.exit(f"the bearer was not activated within 10 s: {state.activation}")
         for event in events:
             seen = event.id
             if event.event == EventKind.BEARER_REFUSED:
@@ -83,8 +86,9 @@ def main() -> None:
             talker.sendto(rtp, (host, int(port)))
             time.sleep(0.02)
     status = ok(get_call_status.sync("coast", client=client))
-    print(f"{status.packets_forwarded} packets went on {status.conversations[0].bearer!r}")
-    print(f"ue1 listens: {member.listening}")
+    bearer = status.conversations[0].bearer
+    print(f"{status.packets_forwarded} packets were broadcast on bearer {bearer!r}")
+    print(f"ue1 is listening to the bearer: {member.listening}")
 
 
 if __name__ == "__main__":

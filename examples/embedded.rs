@@ -54,7 +54,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             && let Err(reason) =
                 pipeline.receive(start.elapsed(), local, from, &buffer[..len], &mut out)
         {
-            println!("dropped: {}", reason.name());
+            println!("dropped a packet: {}", reason.name());
         }
         pipeline.handle_timeout(start.elapsed(), &mut out);
         for transmit in out.iter() {
@@ -72,7 +72,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     let bearer = &pipeline.status(start.elapsed()).bearers["north"];
     println!(
-        "{} media packets, {} octets of header for {}",
+        "sent {} media packets, with {} octets of headers in total instead of {}",
         bearer.media_packets, bearer.header_octets_after, bearer.header_octets_before
     );
     Ok(())

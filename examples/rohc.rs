@@ -24,7 +24,7 @@ fn main() -> Result<(), Error> {
         let sent =
             compressor.compress(Duration::from_millis(20) * frame.into(), &packet, &mut on_air)?;
         print!(
-            "{frame:2}  {:<10} 40 -> {:2} octets of header",
+            "packet {frame:2}  {:<10} header compressed from 40 to {:2} octets",
             sent.format.name(),
             sent.header_len
         );
@@ -34,7 +34,7 @@ fn main() -> Result<(), Error> {
         }
         decompressor.decompress(&on_air, &mut rebuilt)?;
         assert_eq!(rebuilt, packet);
-        println!("  rebuilt");
+        println!("  decompressed");
     }
     Ok(())
 }

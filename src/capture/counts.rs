@@ -59,10 +59,10 @@ impl CaptureCounts {
     pub fn warnings(&self) -> Vec<String> {
         let counted = [
             (self.cut, "UDP datagrams are cut short by the snap length; capture with -s 0"),
-            (self.incomplete_fragmented, "fragmented datagrams lack a part, and are left out"),
+            (self.incomplete_fragmented, "IP datagrams are left out because a fragment is missing"),
             (
                 self.clock_steps,
-                "jumps of the capture's clock are left out of its times; if it has several clocks, sort it with `reordercap`",
+                "jumps in the capture's timestamps are ignored; if the capture merges several clocks, sort it with `reordercap`",
             ),
         ];
         let counted = counted
@@ -70,10 +70,13 @@ impl CaptureCounts {
             .filter(|found| found.0 > 0)
             .map(|(count, what)| format!("{count} {what}"));
         let closed = self.other.iter().filter_map(|(kind, count)| {
-            Some(format!("{count} records are {kind}, and left out. {}", kind.remedy()?))
+            Some(format!(
+                "{count} records are left out because they are {kind}. {}",
+                kind.remedy()?
+            ))
         });
         let cut_short = format!(
-            "the file is cut short; the {} whole records before that are used",
+            "the file is cut short; its first {} records are complete and are used",
             self.records
         );
         counted.chain(closed).chain(self.cut_short.then_some(cut_short)).collect()

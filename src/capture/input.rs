@@ -65,10 +65,10 @@ impl Input {
     /// is.
     pub fn kept(mut self) -> Result<Self> {
         if self.is_pipe() {
-            let cannot = || format!("cannot keep {} in a temporary file", self.name);
+            let cannot = || format!("cannot create a temporary file for {}", self.name);
             let mut copy = tempfile::tempfile().with_context(cannot)?;
             io::copy(&mut self.file, &mut copy)
-                .with_context(|| format!("cannot read and keep {}", self.name))?;
+                .with_context(|| format!("cannot copy {} to a temporary file", self.name))?;
             (self.file, self.start) = (copy, Some(0));
         }
         Ok(self)

@@ -82,7 +82,7 @@ pub(crate) fn serve(
             let served = peer.serve(now, &mut bmsc, &mut user_plane);
             has_more |= served == Ok(true);
             let closed =
-                |why: &String| tracing::info!(peer = %peer.address, why, "a connection is closed");
+                |why: &String| tracing::info!(peer = %peer.address, why, "closed a Diameter connection");
             served.inspect_err(closed).is_ok()
         });
         std::mem::replace(&mut user_plane.result, Ok(()))?;
@@ -120,7 +120,7 @@ impl Peer {
     ) -> Result<bool, String> {
         let mut buffer = [0; 16 << 10];
         let len = match self.stream.read(&mut buffer) {
-            Ok(0) => return Err("the peer closed it".into()),
+            Ok(0) => return Err("the peer closed the connection".into()),
             read => at_once(read)?,
         };
         self.connection.receive(&buffer[..len]);
@@ -131,7 +131,11 @@ impl Peer {
             output.drain(..at_once(self.stream.write(output))?);
         }
         served?;
-        if output.len() > MOST_OUTPUT { Err("the peer does not read".into()) } else { Ok(len > 0) }
+        if output.len() > MOST_OUTPUT {
+            Err("the peer has stopped reading".into())
+        } else {
+            Ok(len > 0)
+        }
     }
 }
 
@@ -169,7 +173,7 @@ impl Tunnels for UserPlane<'_, '_> {
                     address.set_port(next)
                 }
                 (Err(error), _) => {
-                    tracing::warn!(%address, %error, "cannot open a tunnel");
+                    tracing::warn!(%address, %error, "cannot open a UDP port for a bearer's MB2-U tunnel");
                     return Err(error);
                 }
                 (Ok((socket, _)), _) => break socket,

@@ -18,7 +18,7 @@ const USUAL_BUFFER: usize = 32 << 10;
 const INTERFACE_LIMIT: usize = 1 << 16;
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 const PACKET_BLOCK: u32 = 2;
-const SALVAGE: &str = "`editcap IN out.pcapng` keeps what comes before";
+const SALVAGE: &str = "`editcap IN out.pcapng` recovers the records before that point";
 
 struct Interface {
     link_type: u16,
@@ -241,7 +241,7 @@ impl Section {
         };
         let interface = interfaces
             .get(interface as usize)
-            .context("a packet names an interface that it does not describe")?;
+            .context("a packet refers to an interface that the file does not describe")?;
         Ok(Some(interface.record(ticks, frame)))
     }
 }

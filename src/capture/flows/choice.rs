@@ -41,7 +41,7 @@ impl FromStr for Choice {
         (number.map(Self::Number).or(ssrc.map(Self::Ssrc)))
             .or(text.parse().ok().map(Self::Port))
             .or(text.parse().ok().map(Self::Host))
-            .ok_or("write a flow's number, its SSRC as 0x1a2b3c4d, or an address with or without a port")
+            .ok_or("expected a flow's number, an SSRC such as 0x1a2b3c4d, or an IP address with or without a port")
     }
 }
 

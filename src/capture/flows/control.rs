@@ -140,7 +140,7 @@ impl Control {
         let flow = certain.or(stream.flow).or_else(guess);
         if certain.is_none() && flow.is_some() && !std::mem::replace(&mut self.has_guessed, true) {
             let (from, to) = path;
-            tracing::info!(%from, %to, "floor control that names no flow's SSRC is placed by its port");
+            tracing::info!(%from, %to, "floor control shares no SSRC with any RTP flow, so its flow is guessed from its addresses and ports");
         }
         self.streams.get_mut(&id)?.is_guessed = certain.is_none();
         self.place(id, flow)

@@ -30,7 +30,7 @@ impl Skipped {
             Self::CutIpsec => "ESP cannot be read without its trailer; capture with -s 0",
             Self::EncryptedWifi => "Decrypt 802.11 first, as `airdecap-ng` does",
             Self::LinkType(_) => {
-                "If Wireshark shows IP in them, take it out with `tshark -r IN -U IP -w out.pcapng`"
+                "If Wireshark shows IP in those records, extract it with `tshark -r IN -U IP -w out.pcapng`"
             }
             Self::TooDeep => "Cut the outer headers off with `editcap -C`",
             _ => return None,

@@ -23,13 +23,16 @@ type Route = (SocketAddr, Vec<SocketAddr>);
 fn read_plan() -> Result<Vec<Route>> {
     let plan = io::read_to_string(io::stdin())?;
     let mut lines = plan.lines();
-    let core = lines.next().context("no core given")?.parse()?;
+    let core = lines.next().context("expected a core number on standard input")?.parse()?;
     core_affinity::set_for_current(core_affinity::CoreId { id: core });
     let route = |line: &str| {
         let mut addresses = line.split(' ').map(|address| address.parse().ok());
         Some((addresses.next()??, addresses.collect::<Option<_>>()?))
     };
-    lines.map(route).collect::<Option<_>>().context("a call is not `FROM TO`")
+    lines
+        .map(route)
+        .collect::<Option<_>>()
+        .context("expected `FROM TO` addresses for each call on standard input")
 }
 
 fn announce(sockets: &[UdpSocket], calls: usize) -> Result<()> {

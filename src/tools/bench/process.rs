@@ -51,7 +51,9 @@ impl StartedRelay {
                 line.strip_prefix(name)?.trim_end_matches("kB").trim().parse().ok()
             })
         };
-        field("VmRSS:").zip(field("RssAnon:")).context("the relay has ended")
+        field("VmRSS:")
+            .zip(field("RssAnon:"))
+            .context("cannot read the relay's memory use, because its process has exited")
     }
 }
 

@@ -78,7 +78,7 @@ pub(super) fn start(
         lines.take(calls).map(|line| Ok(line?.parse()?)).collect::<Result<Vec<SocketAddr>>>()?;
     ensure!(
         listen.len() == calls && listen.iter().all(|it| it.ip().is_loopback() || it.ip() == host),
-        "{}: it must give a loopback address for each call",
+        "{}: it must print a loopback address for each call",
         failed()
     );
     Ok(StartedRelay { _process: process, _directory: None, pid, listen, mb2u: None })

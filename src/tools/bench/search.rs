@@ -35,7 +35,7 @@ pub(super) fn find_capacity(stand: &Stand, relay: &Relay, first: usize) -> Resul
             generator_lag_us = trial.generator_lag_us,
             "{} {}",
             relay.name(),
-            if holds(&trial) { "holds" } else { "does not hold" }
+            if holds(&trial) { "carried this load" } else { "failed at this load" }
         );
         if holds(&trial) {
             held = calls;

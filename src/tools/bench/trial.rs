@@ -59,7 +59,7 @@ pub(super) fn run(stand: &Stand, relay: &Relay, calls: usize) -> Result<Trial> {
         drive(stand, &subject, &mut *far_end, audience, sinks)
     };
     std::thread::scope(|scope| scope.spawn(generate).join())
-        .map_err(|_| anyhow!("the generator failed"))?
+        .map_err(|_| anyhow!("the traffic generator's thread panicked"))?
 }
 
 fn drive(

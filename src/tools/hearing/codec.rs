@@ -98,9 +98,9 @@ impl FromStr for Codec {
             (_, Some(rate @ 1..=1_000_000)) if text.bytes().all(|it| it.is_ascii_graphic()) => {
                 Ok(Self::Other(text.into(), rate))
             }
-            _ => {
-                Err("write pcmu, pcma, amr or amr-wb, or another as SDP does, such as opus/48000/2")
-            }
+            _ => Err(
+                "expected pcmu, pcma, amr, amr-wb, or a codec as written in SDP, such as opus/48000/2",
+            ),
         }
     }
 }

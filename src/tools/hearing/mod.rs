@@ -46,7 +46,7 @@ impl Speech {
     }
 
     fn rtp(&self) -> Rtp<'_> {
-        Rtp::parse(&self.packet).expect("it was made from a parsed packet")
+        Rtp::parse(&self.packet).expect("the octets were copied from a valid RTP packet")
     }
 }
 
@@ -113,5 +113,5 @@ impl Hearing {
 }
 
 fn cannot_write(recorder: &Recorder) -> String {
-    format!("cannot write sound in {}", recorder.folder().display())
+    format!("cannot write the audio files in {}", recorder.folder().display())
 }

@@ -95,7 +95,7 @@ impl Player {
         let codec = sample.codec(&self.told);
         if codec.is_none() {
             tracing::warn!(
-                "the codec of payload type {payload_type} is not known, or it is encrypted; name it for the SDP, as with --codec opus/48000/2"
+                "cannot detect the codec of payload type {payload_type}, which may be encrypted; set the codec for the SDP with a flag such as --codec opus/48000/2"
             );
         }
         let (sdp, address) =
@@ -114,7 +114,7 @@ impl Player {
         let file = file.unwrap_or("play.sdp".into());
         writeln!(
             text,
-            "\n{group} goes to {address}. {save} {0}, to open with:\n  ffplay -protocol_whitelist file,udp,rtp -listen_timeout 3600 {0}\n\n{sdp}",
+            "\nForwarding {group} to {address}. {save} {0}. Play it with:\n  ffplay -protocol_whitelist file,udp,rtp -listen_timeout 3600 {0}\n\n{sdp}",
             file.display()
         )?;
         self.stream = Some(Stream::new(codec, payload_type));

@@ -72,7 +72,7 @@ impl Recorder {
         if self.groups.len() >= MOST_GROUPS && !self.groups.contains_key(id) {
             if !std::mem::replace(&mut self.is_full, true) {
                 tracing::warn!(
-                    "only the first {MOST_GROUPS} groups get a file; pick others with --group"
+                    "only the first {MOST_GROUPS} groups are recorded; select other groups with --group"
                 );
             }
             return Ok(());

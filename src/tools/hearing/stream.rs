@@ -75,7 +75,7 @@ impl Stream {
                 if !std::mem::replace(&mut self.has_warned, true) {
                     tracing::warn!(
                         payload_type,
-                        "speech in another codec than the SDP's is left out"
+                        "some speech is not forwarded to the player, because its codec differs from the one in the SDP"
                     );
                 }
                 return None;

@@ -15,9 +15,9 @@ impl std::fmt::Display for Explained<'_> {
                 packet.format.name(),
                 packet.header_len
             )?,
-            None => write!(formatter, "whole IP  ")?,
+            None => write!(formatter, "uncompressed  ")?,
         }
-        let Some(inner) = self.0.datagram else { return write!(formatter, "no UDP") };
+        let Some(inner) = self.0.datagram else { return write!(formatter, "not UDP") };
         match Rtp::parse(inner.payload) {
             Some(rtp) => write!(
                 formatter,
@@ -31,7 +31,7 @@ impl std::fmt::Display for Explained<'_> {
         }
         formatter.write_str(match self.0.protection {
             Protection::Decrypted => ", decrypted",
-            Protection::Unreadable => ", no key fits",
+            Protection::Unreadable => ", no matching key",
             Protection::NotAuthentic => ", fails authentication",
             Protection::Replayed => ", replayed",
             Protection::AsItCame => "",

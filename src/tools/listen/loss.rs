@@ -19,7 +19,9 @@ impl BurstLoss {
         let gap = f64::from(burst) * (1.0 - share) / share;
         if gap < 1.0 {
             let most = 100.0 * f64::from(burst) / f64::from(burst + 1);
-            tracing::warn!("bursts of {burst} lose at most {most:.0}%; raise --burst");
+            tracing::warn!(
+                "separate bursts of {burst} packets can lose at most {most:.0}% of all packets; raise --burst or lower --loss"
+            );
         }
         Self { start_chance: 1.0 / gap, burst, random: fastrand::Rng::with_seed(seed), left: 0 }
     }

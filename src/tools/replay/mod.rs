@@ -94,7 +94,7 @@ pub(crate) fn replay(
         let contents = packets.reader.contents();
         ensure!(
             count > 0 || contents.cut == 0 || stop(),
-            "nothing can be sent. It holds {}",
+            "the capture has no complete packet to send. It holds {}",
             contents.describe()
         );
         (pass_start, replayer.result.capture, flows) = (at + FRAME, contents, packets.flows);

@@ -60,10 +60,10 @@ impl Sockets {
             _ if self.refused > 1 => {}
             io::ErrorKind::ConnectionRefused => {
                 tracing::warn!(
-                    "nothing listens where packets go: the port is closed; start the sidecar, or correct --to"
+                    "the destination refuses the packets because the port is closed; start the sidecar, or correct --to"
                 )
             }
-            _ => tracing::warn!(%error, "packets do not arrive"),
+            _ => tracing::warn!(%error, "some packets are not reaching the destination"),
         }
     }
 

@@ -29,19 +29,25 @@ impl Page<'_> {
         let mut section =
             |heading: &str, body: String| writeln!(html, "<h2>{}</h2>\n{body}", escape(heading));
         if !self.relays.is_empty() {
-            section("CPU time for each packet", plots::cpu(self.relays))?;
-            section("Delay, from the time each packet was due", plots::latency(self.relays)?)?;
+            section("CPU time per packet", plots::cpu(self.relays))?;
+            section(
+                "Latency from each packet's scheduled send time to its arrival",
+                plots::latency(self.relays)?,
+            )?;
         }
         for (name, bins) in &trace.bearers {
             section(&format!("Bit rate on bearer “{name}”"), plots::rate(trace, bins)?)?;
         }
         if !trace.formats.is_empty() {
-            section("What is sent in place of the IP, UDP and RTP headers", plots::headers(trace))?;
+            section(
+                "ROHC formats that replace the IP, UDP and RTP headers",
+                plots::headers(trace),
+            )?;
         }
         if !trace.calls.is_empty() {
-            section("Who talks when", plots::conversations(trace))?;
+            section("Talk activity of each call", plots::conversations(trace))?;
         }
-        section("Figures", format!("<pre>{}</pre></html>", escape(self.summary)))?;
+        section("Summary", format!("<pre>{}</pre></html>", escape(self.summary)))?;
         out.write_all(html.as_bytes())?;
         Ok(out.flush()?)
     }

@@ -81,18 +81,18 @@ pub(super) fn rate(trace: &Trace, bins: &Bins) -> Result<String> {
             .collect()
     };
     let series = vec![("as sent".into(), line(0)), ("without header compression".into(), line(1))];
-    lines(Lines { x_title: "seconds", y_title: "kbit/s", x_label: &plain, series })
+    lines(Lines { x_title: "time (s)", y_title: "kbit/s", x_label: &plain, series })
 }
 
 fn in_plain_words(format: Format) -> &'static str {
     match format {
-        Format::Ir => "Everything, for handsets that tune in",
-        Format::UncompressedIr | Format::UncompressedNormal => "The headers as they are",
-        Format::CoRepair => "All that can change",
-        Format::CoCommon => "An unusual change",
-        _ if format.name().starts_with("pt_0") => "Only a count, in steady speech",
-        _ if format.name().starts_with("pt_1") => "A count and the time, after a pause",
-        _ => "More of both, after a long pause",
+        Format::Ir => "Full header, for handsets that join late",
+        Format::UncompressedIr | Format::UncompressedNormal => "Uncompressed headers",
+        Format::CoRepair => "All changeable header fields",
+        Format::CoCommon => "An unusual change of header fields",
+        _ if format.name().starts_with("pt_0") => "Sequence number only, in continuous speech",
+        _ if format.name().starts_with("pt_1") => "Sequence number and timestamp, after a pause",
+        _ => "Longer sequence number and timestamp, after a long pause",
     }
 }
 
@@ -108,7 +108,7 @@ pub(super) fn headers(trace: &Trace) -> String {
         Row {
             label: format!("{} ({})", in_plain_words(*format), format.name()),
             bars: vec![(0.0, share, BLUE)],
-            value: format!("{share:.1}% of packets, {octets:.1} bytes each"),
+            value: format!("{share:.1}% of packets, {octets:.1} header bytes per packet"),
         }
     };
     bars::draw(&Vec::from_iter(formats.into_iter().map(row)), None)
@@ -178,8 +178,8 @@ pub(super) fn latency(relays: &[Measurement]) -> Result<String> {
     };
     let series = relays.iter().map(|it| (it.relay.clone(), curve(&it.latency_histogram))).collect();
     lines(Lines {
-        x_title: "share of packets that were this quick",
-        y_title: "ms",
+        x_title: "percentile of packets",
+        y_title: "latency (ms)",
         x_label: &x_label,
         series,
     })

@@ -90,7 +90,8 @@ impl ChildProcess {
     }
 
     pub fn ensure_successful_exit(&self) -> Result<()> {
-        let status = self.exit_status()?.with_context(|| format!("{} still runs", self.name))?;
+        let status =
+            self.exit_status()?.with_context(|| format!("{} is still running", self.name))?;
         ensure!(status.success(), "{} failed ({status}): {}", self.name, self.log_tail());
         Ok(())
     }

@@ -200,7 +200,8 @@ impl Connection {
     fn read_response(&mut self) -> Result<Response> {
         let status_line = self.read_line()?;
         let status = status_line.split(' ').nth(1).and_then(|code| code.parse().ok());
-        let status = status.with_context(|| format!("{status_line:?} is no HTTP status line"))?;
+        let status =
+            status.with_context(|| format!("{status_line:?} is not an HTTP status line"))?;
         let mut length = 0;
         let mut is_chunked = false;
         while let Some((name, value)) = self.read_line()?.split_once(':') {

@@ -62,7 +62,7 @@ pub(super) fn measure_pair(
         let occasion = Occasion {
             measure: Measure::ClusterMemory,
             name: &format!("{role}_after_{event}"),
-            description: &format!("of the {role} {when}"),
+            description: &format!("of the {role} instance {when}"),
         };
         record(sidecar, occasion, pair.deployment.size, results)?;
     }

@@ -132,7 +132,7 @@ fn measure_standalone(options: &Options, results: &mut Results) -> Result<()> {
     let wants_reports = options.selects(Measure::Reports);
     if wants_reports && is_in_memory {
         let reason = format!(
-            "{} is a tmpfs, on which a commit costs nothing; give --directory on a disk",
+            "{} is a tmpfs, on which syncing takes no time; set --directory to a directory on a disk",
             options.directory.display()
         );
         results.record_omission(vec![Measure::Reports], reason);

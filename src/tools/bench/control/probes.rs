@@ -121,7 +121,7 @@ impl Waits {
             let figure = Figure {
                 measure,
                 name: format!("wait_for_{}", probe.name),
-                description: format!("Longest wait for {} {when}", probe.description),
+                description: format!("Longest response time of {} {when}", probe.description),
                 unit: Unit::Milliseconds,
                 target: (measure != Measure::Idle).then_some(Target::NoWait),
             };

@@ -57,7 +57,7 @@ pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> 
     let rounds = options.rounds;
     record("undisturbed", "with no step-down", None, gaps.undisturbed, rounds);
     record("step_down", "at a step-down", target, gaps.step_down, 2 * rounds);
-    record("straight_back", "when stepping straight back", target, gaps.straight_back, rounds);
+    record("straight_back", "at an immediate second step-down", target, gaps.straight_back, rounds);
     Ok(())
 }
 

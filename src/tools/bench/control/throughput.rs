@@ -36,7 +36,7 @@ pub(super) fn measure(
     let departure = |user| network.not_listening_report(shape.membership(user, 0));
     let departures = Reports { available: shape.users(), request: &departure, is_listening: false };
     let departed = send_concurrently(&sidecar.api, &departures, options.duration)?;
-    let description = "Not-listening reports for all calls of a user, acknowledged";
+    let description = "Rate of not-listening reports for all calls of a user";
     results.record(figure("not_listening_reports", description), *size, departed);
     sidecar.process.wait_until_idle()?;
 
@@ -47,7 +47,7 @@ pub(super) fn measure(
     let available = departed.samples * shape.calls_per_user;
     let arrivals = Reports { available, request: &arrival, is_listening: true };
     let arrived = send_concurrently(&sidecar.api, &arrivals, options.duration)?;
-    results.record(figure("listening_reports", "Listening reports, acknowledged"), *size, arrived);
+    results.record(figure("listening_reports", "Rate of listening reports"), *size, arrived);
 
     // Later measures expect every member to be listening.
     send_in_batches(&mut sidecar.client(), (arrived.samples..available).map(arrival))?;

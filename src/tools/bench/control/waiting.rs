@@ -30,7 +30,11 @@ pub(super) fn check_for_signal() -> Result<()> {
 /// Fails if a signal has arrived, or if the wait that began at `start` has timed out.
 pub(super) fn check_timeout(start: Instant, awaited: &str) -> Result<()> {
     check_for_signal()?;
-    ensure!(start.elapsed() < TIMEOUT, "waited {} s in vain for {awaited}", TIMEOUT.as_secs());
+    ensure!(
+        start.elapsed() < TIMEOUT,
+        "timed out after {} s while waiting for {awaited}",
+        TIMEOUT.as_secs()
+    );
     Ok(())
 }
 

@@ -105,7 +105,7 @@ impl End {
             (request.header.flags, request.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
             netlink.ask(RouteNetlinkMessage::SetLink(request), 0)?;
             sys::set_offload(name, offload, is_on)?;
-            Ok((link.header.index, sys::mac_of(&link).context("the link has no address")?))
+            Ok((link.header.index, sys::mac_of(&link).context("the veth link has no MAC address")?))
         })?;
         Ok(Self { namespace, name: name.into(), index, mac })
     }
@@ -115,13 +115,14 @@ impl End {
         let name = &self.name;
         self.namespace.run(|| poll_in_a_thread(name)).context("cannot turn threaded NAPI on")?;
         let thread = find_process(&format!("napi/{name}-"))
-            .context("the link's kernel thread cannot be seen; run outside any PID namespace")?;
+            .context("cannot find the veth link's NAPI kernel thread; run the benchmark outside any PID namespace")?;
         let mut cores = CpuSet::new();
         cores.set(core)?;
         sched_setaffinity(thread, &cores)?;
         // A veth queues only 256 frames, so this thread must not wait for another thread's time
         // slice to end.
-        sys::run_ahead_of_others(thread).context("cannot raise a thread's priority")?;
+        sys::run_ahead_of_others(thread)
+            .context("cannot raise the priority of the NAPI kernel thread")?;
         Ok(thread)
     }
 }

@@ -86,7 +86,9 @@ impl FarEnd for VethEnd {
             if payload.len() > self.path.longest_payload()
                 || !self.queue.push(&self.path.headers(payload), payload)
             {
-                return Err(io::Error::other("a packet does not fit the link"));
+                return Err(io::Error::other(
+                    "cannot send on the veth link: a packet exceeds the MTU, or the send queue is full",
+                ));
             }
         }
         // A frame that is dropped because the relay's queue is full counts as lost by the relay.

@@ -8,7 +8,8 @@ pub(in crate::tools::bench) struct Namespace(File);
 
 /// Runs `work` on a temporary thread, so that a change of namespace does not affect the caller.
 fn on_a_new_thread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    std::thread::scope(|scope| scope.spawn(work).join()).map_err(|_| anyhow!("a thread failed"))?
+    std::thread::scope(|scope| scope.spawn(work).join())
+        .map_err(|_| anyhow!("a thread that works in a network namespace panicked"))?
 }
 
 impl Namespace {
