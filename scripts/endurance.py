@@ -1,8 +1,10 @@
 #!/usr/bin/env python3
-"""Two long or timed measurements, which are figures and not tests. Needs `mb2u` on PATH.
+"""Long-running measurements, which print figures instead of passing or failing.
+
+`mb2u` must be on PATH.
 
 endurance.py restart        the time from kill -9 to media, with 1,000 stored and mapped calls
-endurance.py soak CALLS S   `mb2u bench` for S seconds, while other calls come and go
+endurance.py soak CALLS S   `mb2u bench` for S seconds, while other calls are added and deleted
 """
 
 import json
@@ -42,8 +44,9 @@ def put_bearer(api: Path, bmsc: socket.socket) -> None:
 
 
 def put_call(api: Path, number: int) -> tuple[str, int]:
-    """A call with a key and a port of its own. Gives that port."""
-    name, port = f"extra{number}", 10000 + number % 10000
+    """Creates a call with its own key and port, and returns the address that it listens on."""
+    name = f"extra{number}"
+    port = 10000 + number % 10000
     request(api, "PUT", f"keys/{name}", {"master_key": f"{number:032x}", "master_salt": "00" * 12})
     call = {"group": name, "listen": f"127.0.0.62:{port}", "media_key": name}
     request(api, "PUT", f"calls/{name}", call)
@@ -78,7 +81,7 @@ def restart(udp: socket.socket) -> None:
 
 
 def is_relayed(udp: socket.socket, port: tuple[str, int]) -> bool:
-    # The same bytes again would be dropped as a copy.
+    # The timestamp makes each packet unique. Identical packets would be dropped as duplicates.
     udp.sendto(PACKET + time.monotonic_ns().to_bytes(8), port)
     try:
         while b"MCMC" in udp.recv(2048):
@@ -96,7 +99,8 @@ def soak(udp: socket.socket, calls: str, seconds: int) -> None:
     sidecar = Path("/proc", child.strip())
     api = Path((sidecar / "cmdline").read_text().split("\0")[-2])
     put_bearer(api, udp)
-    start, number = time.monotonic(), 0
+    start = time.monotonic()
+    number = 0
     while time.monotonic() - start < seconds - 7:
         udp.sendto(PACKET, put_call(api, number))
         if number >= 50:
@@ -104,7 +108,7 @@ def soak(udp: socket.socket, calls: str, seconds: int) -> None:
                 request(api, "DELETE", f"{kind}/extra{number - 50}")
         if number % 300 == 0:
             memory = (sidecar / "status").read_text().split("VmRSS:")[1].split()[0]
-            print(f"{time.monotonic() - start:4.0f} s: {number} calls came, {memory} KiB resident")
+            print(f"{time.monotonic() - start:4.0f} s: {number} calls added, {memory} KiB resident")
         number += 1
         time.sleep(0.2)
     sys.exit(bench.wait())

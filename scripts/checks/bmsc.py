@@ -1,4 +1,4 @@
-"""A BM-SC on python-diameter, which does the base protocol and codes AVPs by its own tables."""
+"""A test BM-SC built on python-diameter, which has its own base protocol and AVP dictionary."""
 
 import socket
 import struct
@@ -13,13 +13,11 @@ from diameter.node import Node
 from diameter.node.application import Application
 from harness.hosts import Host
 
-HOST, REALM, CLIENT, RELAY = (
-    "bmsc.example.org",
-    "example.org",
-    "mb2u.example.org",
-    "relay.example.org",
-)
-# freeDiameter ignores loopback addresses, so each check gives its namespace this one.
+HOST = "bmsc.example.org"
+REALM = "example.org"
+CLIENT = "mb2u.example.org"
+RELAY = "relay.example.org"
+# freeDiameter ignores loopback addresses, so each check adds this address to its namespace.
 ADDRESS = "198.51.100.1"
 NOTIFICATION = 8388663
 
@@ -51,7 +49,7 @@ class Bearer:
 
 @dataclass
 class State:
-    """What a restart loses."""
+    """The state that the BM-SC loses when it restarts."""
 
     restart_counter: int
     tmgis: set[bytes] = field(default_factory=set)
@@ -61,22 +59,28 @@ class State:
 class Bmsc(Application):
     def __init__(self, host: Host, port: int = 3868) -> None:
         super().__init__(constants.APP_3GPP_MB2C, is_auth_application=True)
-        self.host, self.port, self.lock = host, port, threading.RLock()
-        self.state, self.numbers, self.lifetime = State(1), 0, 3600
-        # Each request as a word, and the Restart-Counters that came with them.
+        self.host = host
+        self.port = port
+        self.lock = threading.RLock()
+        self.state = State(1)
+        self.numbers = 0
+        self.lifetime = 3600
+        # The kind of each received request, such as "allocate", and the Restart-Counters received.
         self.log: list[str] = []
         self.client_counters: set[int] = set()
-        # By that word: a result mask; a Result-Code; or doing it and giving no answer.
+        # Faults to inject, by kind of request: a result bitmask, a Result-Code, or carrying out the
+        # request without answering it.
         self.masks: dict[str, int] = {}
         self.codes: dict[str, int] = {}
         self.silent: set[str] = set()
         self.is_up = False
-        # Given before its own, for each tunnel.
+        # Extra BMSC-Address values, which precede the real address in each activation response.
         self.more_addresses: list[str] = []
 
     def come_up(self) -> None:
         node = Node(HOST, REALM, ip_addresses=[ADDRESS], tcp_port=self.port)
-        node.wakeup_interval, node.vendor_ids = 1, {constants.VENDOR_TGPP}
+        node.wakeup_interval = 1
+        node.vendor_ids = {constants.VENDOR_TGPP}
         node.add_application(self, [node.add_peer(f"aaa://{name}") for name in (CLIENT, RELAY)])
         with self.host.entered():
             node.start()  # type: ignore[no-untyped-call]
@@ -106,9 +110,10 @@ class Bmsc(Application):
         ]
 
     def notify(self, avps: Iterable[Avp], command: int = NOTIFICATION) -> Any:  # noqa: ANN401
-        """Gives the answer."""
+        """Sends a request to the sidecar, and returns the answer."""
         request = Message()
-        request.header.command_code, request.header.application_id = command, self.application_id
+        request.header.command_code = command
+        request.header.application_id = self.application_id
         request.header.is_request = request.header.is_proxyable = True
         request.avps = [
             *self.heading(self.node.session_generator.next_id()),
@@ -149,7 +154,8 @@ class Bmsc(Application):
             self.send_answer(answer)
 
     def respond(self, word: str, message: Any) -> list[Avp]:  # noqa: ANN401
-        mask, state = self.masks.get(word), self.state
+        mask = self.masks.get(word)
+        state = self.state
         duration = tgpp("MBMS_SESSION_DURATION", (self.lifetime << 7).to_bytes(3))
         if word == "heartbeat":
             return []
@@ -177,13 +183,11 @@ class Bmsc(Application):
         return [tgpp("MBMS_BEARER_RESPONSE", members)]
 
     def change_bearer(self, word: str, request: Any, duration: Avp) -> list[Avp] | int:  # noqa: ANN401
-        """Gives the response's members, or its result mask."""
+        """Returns the AVPs of the response, or the result bitmask if the request fails."""
         coded = getattr(request, "mbms_service_area", b"")
         areas = struct.unpack(f"!{coded[0] + 1}H", coded[1:]) if coded else ()
-        bearer, qos = (
-            self.state.bearers.get(request.tmgi),
-            getattr(request, "qos_information", None),
-        )
+        bearer = self.state.bearers.get(request.tmgi)
+        qos = getattr(request, "qos_information", None)
         if request.tmgi not in self.state.tmgis:
             return 1 << 3
         if word == "activate":
@@ -192,7 +196,7 @@ class Bmsc(Application):
             bearer = Bearer(request.tmgi, self.next_number(2), areas, qos, self.host.udp(ADDRESS))
             self.state.bearers[bearer.tmgi] = bearer
             address, port = bearer.tunnel.getsockname()
-            addresses = [tgpp("BMSC_ADDRESS", it) for it in [*self.more_addresses, address]]
+            addresses = [tgpp("BMSC_ADDRESS", ip) for ip in [*self.more_addresses, address]]
             tunnel = [*addresses, tgpp("BMSC_PORT", port)]
             return [*bearer.names(), duration, *tunnel, tgpp("RADIO_FREQUENCY", 5230)]
         if not bearer:
@@ -203,7 +207,8 @@ class Bmsc(Application):
             del self.state.bearers[bearer.tmgi]
         elif qos and fixed_part(qos) != fixed_part(bearer.qos):
             return 1 << 7
-        bearer.areas, bearer.qos = areas or bearer.areas, qos or bearer.qos
+        bearer.areas = areas or bearer.areas
+        bearer.qos = qos or bearer.qos
         return bearer.names()
 
     def next_number(self, octets: int) -> bytes:

@@ -1,4 +1,4 @@
-"""A real systemd, booted in namespaces on a throw-away copy of this machine's files."""
+"""Boots a real systemd in a container, on a temporary overlay of this machine's file system."""
 
 import os
 import shutil
@@ -18,9 +18,9 @@ def remove_cgroup(group: Path) -> None:
 
 
 def own_cgroups(cleanup: ExitStack) -> list[Path]:
-    """One in each hierarchy that systemd may keep track of its services in."""
+    """Creates a cgroup in each hierarchy that systemd may use to track its services."""
     mounts = (line.split() for line in Path("/proc/mounts").read_text().splitlines())
-    roots = [it[1] for it in mounts if it[2] == "cgroup2" or "name=systemd" in it[3]]
+    roots = [mount[1] for mount in mounts if mount[2] == "cgroup2" or "name=systemd" in mount[3]]
     groups = [Path(root, f"mb2u-check-{os.getpid()}") for root in roots]
     for group in groups:
         group.mkdir()
@@ -29,10 +29,11 @@ def own_cgroups(cleanup: ExitStack) -> list[Path]:
 
 
 class Booted:
-    """It has the network of `host`."""
+    """A booted container that shares the network namespace of `host`."""
 
     def __init__(self, host: Host, cleanup: ExitStack) -> None:
-        layers, self.root = Path("layers").absolute(), Path("root").absolute()
+        layers = Path("layers").absolute()
+        self.root = Path("root").absolute()
         for folder in (layers, self.root):
             folder.mkdir()
         run(f"mount -t tmpfs tmpfs {layers}")
@@ -41,7 +42,8 @@ class Booted:
         options = f"lowerdir=/,upperdir={layers}/upper,workdir={layers}/work"
         run(f"mount -t overlay overlay -o {options} {self.root}")
         cleanup.callback(run, f"umount {self.root}")
-        # The copy starts none of this machine's services, and lets packages start theirs.
+        # The container must start none of this machine's services, but must let a newly installed
+        # package start its own.
         shutil.rmtree(self.root / "etc/systemd/system")
         (self.root / "usr/sbin/policy-rc.d").unlink(missing_ok=True)
         (self.root / "etc/machine-id").write_text("1" * 32 + "\n")

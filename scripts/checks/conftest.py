@@ -1,4 +1,4 @@
-"""Each check runs in a folder and a network namespace of its own, so checks share no port."""
+"""Shared fixtures. Each check has its own folder and network namespace, so ports never clash."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -17,7 +17,7 @@ def cleanup(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[ExitSta
     monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / DEFAULT_NAME))
     monkeypatch.delenv("RUNTIME_DIRECTORY", raising=False)
     with ExitStack() as stack:
-        # The guides start their sidecars from a shell.
+        # The checks of the guides start sidecars from a shell, so no `Sidecar` cleans up for them.
         stack.callback(lose_shared_memory, tmp_path / DEFAULT_NAME)
         yield stack
 
@@ -40,13 +40,13 @@ def far(here: Host, cleanup: ExitStack) -> Host:
 
 @pytest.fixture(params=["sockets", "xdp"])
 def io(request: pytest.FixtureRequest, here: Host) -> str:
-    """Runs a check on each way to the wire."""
+    """Runs a check twice: on UDP sockets, and on AF_XDP."""
     here.flags = "--xdp-interface down0" if request.param == "xdp" else ""
     return str(request.param)
 
 
 def pytest_sessionfinish(session: pytest.Session) -> None:
-    """A skipped check has shown nothing, so it fails the run."""
+    """Fails the run if any check was skipped, because a skipped check proves nothing."""
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if reporter and reporter.stats.get("skipped"):
         reporter.write_line("\nA check was skipped, which counts as a failure.", red=True)

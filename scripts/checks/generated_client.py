@@ -1,5 +1,7 @@
-"""Makes every request with the generated client, and has it read every kind of event. It is a
-program of its own, since the client exists only once a check has generated it."""
+"""Calls every API operation through the generated client, and parses every kind of event.
+
+This is a separate program, because the client exists only after test_client.py has generated it.
+"""
 
 import importlib
 import io
@@ -33,7 +35,7 @@ def as_json(parsed: Any) -> Any:  # noqa: ANN401
 
 
 def ask(name: str, *path: str, status: int = 200, **arguments: object) -> Any:  # noqa: ANN401
-    """What the client makes of the answer must be all of it."""
+    """Calls an operation, and checks that the parsed result holds everything in the response."""
     unused.discard(name)
     answer = operations[name].sync_detailed(*path, client=client, **arguments)
     assert answer.status_code == status, (name, answer.content)
@@ -48,7 +50,7 @@ def file_of(text: str) -> object:
 
 
 def read_stream(name: str, *path: str) -> Any:  # noqa: ANN401
-    """A stream has no end, so the client gets its start as the whole answer."""
+    """Calls a streaming operation. Streams never end, so the client parses only the first chunk."""
     unused.discard(name)
     arguments = {"since": 0} if name == "stream_events" else {}
     request = operations[name]._get_kwargs(*path, **arguments)
@@ -104,10 +106,10 @@ def main() -> None:
     assert "cluster" in ask("step_down", status=409).error
     assert not unused, unused
 
-    # Not every kind can be brought about here, so each that the manual lists is made up.
+    # Not every kind of event can be triggered here, so build one of each kind in docs/api.md.
     manual = (Path(__file__).parents[2] / "docs/api.md").read_text().split("\n## Events")[1]
     rows = manual.split("\n\n")[1].splitlines()[2:]
-    events = [models.NumberedEvent.from_dict({"id": 1, "event": it.split("`")[1]}) for it in rows]
+    events = [models.NumberedEvent.from_dict({"id": 1, "event": row.split("`")[1]}) for row in rows]
     assert {event.event for event in events} == set(models.EventKind)
 
 

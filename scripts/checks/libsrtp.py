@@ -1,4 +1,4 @@
-"""The system's libsrtp, with AEAD_AES_128_GCM."""
+"""Bindings to the system's libsrtp, for AEAD_AES_128_GCM."""
 
 import ctypes
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ SSRC_SPECIFIC = 1
 
 class Key(NamedTuple):
     master: bytes
-    """The key and then the salt."""
+    """The master key, followed by the master salt."""
     mki: bytes
 
     @classmethod
@@ -20,7 +20,8 @@ class Key(NamedTuple):
         return cls(number.to_bytes(4) * 7, number.to_bytes(4))
 
     def fields(self) -> dict[str, str]:
-        key, salt = self.master[:16].hex(), self.master[16:].hex()
+        key = self.master[:16].hex()
+        salt = self.master[16:].hex()
         return {"master_key": key, "master_salt": salt, "mki": self.mki.hex()}
 
 
@@ -42,14 +43,16 @@ class Policy(ctypes.Structure):
 
 
 class SrtpError(Exception):
-    """With libsrtp's status: 7 is not authentic, 9 a replay, and 10 or 26 too old."""
+    """Carries libsrtp's status: 7 is an authentication failure, 9 a replay, 10 or 26 too old."""
 
 
 class Session:
-    """One SSRC. It finds each packet's key by its MKI, and sends under the first."""
+    """A libsrtp session for one SSRC. It decrypts by MKI, and encrypts with the first key."""
 
     def __init__(self, ssrc: int, keys: Sequence[Key]) -> None:
-        self.handle, self.ssrc, self.keys = c_void_p(), ssrc, tuple(keys)
+        self.handle = c_void_p()
+        self.ssrc = ssrc
+        self.keys = tuple(keys)
         assert LIBRARY.srtp_create(byref(self.handle), byref(self.policy())) == 0
 
     def __del__(self) -> None:
@@ -70,14 +73,15 @@ class Session:
             assert LIBRARY.srtp_update_stream(self.handle, byref(self.policy())) == 0
 
     def apply(self, function: str, packet: bytes) -> bytes:
-        buffer, size = ctypes.create_string_buffer(packet, 2048), c_int(len(packet))
+        buffer = ctypes.create_string_buffer(packet, 2048)
+        size = c_int(len(packet))
         transform = getattr(LIBRARY, f"srtp_{function}_mki")
         if status := transform(self.handle, buffer, byref(size), bool(self.keys[0].mki), 0):
             raise SrtpError(status)
         return buffer.raw[: size.value]
 
     def open(self, packet: bytes) -> bytes:
-        """SRTCP, or SRTP that ends in its ROC (RFC 4771)."""
+        """Decrypts an SRTCP packet, or an SRTP packet that ends with its ROC (RFC 4771)."""
         if is_rtcp(packet):
             return self.apply("unprotect_rtcp", packet)
         roc = int.from_bytes(packet[-4:])
@@ -86,10 +90,11 @@ class Session:
 
 
 class Receiver:
-    """Keeps the state of every SSRC that it has heard, whatever its keys become."""
+    """Keeps the state of every SSRC that it has received, even when its keys change."""
 
     def __init__(self, keys: Sequence[Key]) -> None:
-        self.keys, self.sessions = keys, dict[int, Session]()
+        self.keys = keys
+        self.sessions = dict[int, Session]()
 
     def open(self, packet: bytes) -> bytes:
         ssrc = ssrc_of(packet)

@@ -1,4 +1,4 @@
-"""The API as curl reaches it: over TLS from another host, and as another user."""
+"""Access to the API with curl: over TLS from another host, and as another local user."""
 
 import os
 import socket
@@ -29,7 +29,7 @@ def make_credentials(key: str, address: str = ADDRESS) -> None:
 
 
 def code_of(command: str) -> str:
-    """The HTTP status, or 000."""
+    """Runs a curl command and returns the HTTP status, or "000" if there was no response."""
     flags = " -s --noproxy * --max-time 20 -o answer -w %{http_code}"
     return attempt(command + flags).stdout
 
@@ -46,7 +46,7 @@ def test_beyond_loopback_it_takes_tls_and_the_token(
         assert ask("--cacert api.pem -H @header --tls-max 1.2") == "200"
         assert ask("--cacert api.pem") == "401"
         assert ask("-H @header", "http") == "000"
-        # Those who connect and say nothing keep nobody out.
+        # Idle connections must not lock other clients out.
         with far.entered():
             for _ in range(300):
                 cleanup.enter_context(socket.create_connection((ADDRESS, 9470)))
@@ -54,7 +54,7 @@ def test_beyond_loopback_it_takes_tls_and_the_token(
         Path("api.pem").rename("old.pem")
         make_credentials("ec -pkeyopt ec_paramgen_curve:P-256")
         sidecar.reload(table("api", API))
-        assert [ask(f"--cacert {it}.pem -H @header") for it in ("api", "old")] == ["200", "000"]
+        assert [ask(f"--cacert {name}.pem -H @header") for name in ("api", "old")] == ["200", "000"]
     Path("old.pem").rename("api.pem")
     refused = attempt(f"mb2u check --config {sidecar.config_file}")
     assert "api.tls_key: it cannot serve `tls_cert`" in refused.stderr

@@ -1,4 +1,4 @@
-"""Files and tunnels that other programs made give the same result as the bare capture."""
+"""Capture formats and tunnels written by other programs convert exactly as the plain capture."""
 
 import struct
 import subprocess
@@ -64,7 +64,7 @@ def test_wireshark_writes_snoop_and_its_remedies_work() -> None:
     assert "editcap -F pcapng IN out.pcapng" in refusal("mb2u convert netmon out.pcap")
     run("editcap -F pcapng netmon out.pcapng")
     assert converted("out.pcapng") == converted(bare)
-    # OpenBSD's enc: an address family, an SPI and flags.
+    # Link type 109 is OpenBSD's enc, whose header has an address family, an SPI and flags.
     rewrite(lambda ip: scapy.Raw(bytes([2]) + bytes(11) + bytes(ip)), linktype=109)
     assert "tshark -r IN -U IP -w out.pcapng" in refusal("mb2u convert wrapped.pcap out.pcap")
     run("tshark -r wrapped.pcap -U IP -w out.pcapng")
@@ -82,7 +82,7 @@ def test_pcapng_with_a_time_offset_has_the_times_that_tshark_shows(order: str) -
         return run(f"tshark -r {path} -Y {wanted} -T fields -e frame.time_epoch").split()
 
     file = block(0x0A0D0D0A, struct.pack(f"{order}IHHq", 0x1A2B3C4D, 1, 0, -1))
-    # An interface of raw IP, with if_tsresol in milliseconds and if_tsoffset.
+    # This block describes a raw IP interface, with if_tsresol in milliseconds and if_tsoffset.
     file += block(1, struct.pack(f"{order}HHI HHB3x HHq 4x", 101, 0, 0, 9, 1, 3, 14, 8, 10**9))
     for frame in range(10):
         ip = bytes(scapy.IP(dst="127.0.0.1") / scapy.UDP(sport=7004, dport=5004) / rtp(frame))
@@ -155,7 +155,8 @@ def test_scapys_tunnels_are_opened(tunnel: str, ipv6: bool) -> None:
 def test_a_capture_on_the_sidecars_own_host_is_told_from_a_tap(here: Host) -> None:
     ports = range(5000, 5008)
     calls = "".join(call("", f"127.0.0.61:{port}", f"c{port}") for port in ports)
-    talker, _bmsc = here.udp("127.0.0.61"), here.udp("127.0.0.61", 6000)
+    talker = here.udp("127.0.0.61")
+    _bmsc = here.udp("127.0.0.61", 6000)
     with (
         capturing(here, "own.pcap", "udp port 6000", "-P"),
         Sidecar(here, flags="--batch-us 10000").running(bearer() + calls),

@@ -1,4 +1,4 @@
-"""Real captures and other implementations' ROHC, with an independent decoder and tshark."""
+"""Checks real captures and third-party ROHC vectors, with an independent decoder and tshark."""
 
 import json
 from pathlib import Path

@@ -1,6 +1,6 @@
-"""Kills, crashes of the host, new keys, link faults and API changes, heard by lasting handsets.
+"""Simulated handsets listen through kills, host crashes, rekeying, link faults and API changes.
 
-MB2U_KILLS sets the length of the run, and MB2U_SEED its choices. `-s` shows its figures.
+MB2U_KILLS sets the length of the run, and MB2U_SEED its random seed. `-s` shows its statistics.
 """
 
 import os
@@ -15,12 +15,13 @@ from harness.hosts import Host
 def test_handsets_hear_only_their_group_reject_nothing_and_are_back_within_a_second(
     io: str, here: Host, far: Host
 ) -> None:
-    kills, seed = int(os.environ.get("MB2U_KILLS", "60")), int(os.environ.get("MB2U_SEED", "1"))
+    kills = int(os.environ.get("MB2U_KILLS", "60"))
+    seed = int(os.environ.get("MB2U_SEED", "1"))
     chaos = Chaos(seed, here, far)
     counts = chaos.air.counts
     weights: dict[Callable[[], None], float] = {
         chaos.kill: 4,
-        # Each quarantines subchannels, and a thousand groups take seconds to clear from one.
+        # Each crash quarantines subchannels, and clearing one of 1,000 groups takes seconds.
         chaos.crash_the_host: min(2, 200 / kills),
         chaos.kill_while_starting: 2,
         chaos.kill_while_changing: 2,
@@ -34,11 +35,12 @@ def test_handsets_hear_only_their_group_reject_nothing_and_are_back_within_a_sec
         chaos.move_the_host: 1,
         chaos.break_a_link: 2,
         chaos.mend_links: 2,
-        # Long enough for a bearer to be found reachable again.
+        # This pause is long enough for the sidecar to find a bearer reachable again.
         lambda: chaos.pass_time(5): 0.3,
     }
     while counts["kills"] < kills:
-        chaos.chance.choices(list(weights), list(weights.values()))[0]()
+        [action] = chaos.chance.choices(list(weights), list(weights.values()))
+        action()
         chaos.pass_time(chaos.chance.uniform(0, 0.4))
     times = [1000 * seconds for seconds in chaos.recoveries]
     print(dict(counts), f"heard after {statistics.median(times):.0f} ms, at most {max(times):.0f}")

@@ -1,4 +1,4 @@
-"""openapi-python-client makes a client from the document as it is served."""
+"""Generates a client from the served OpenAPI document with openapi-python-client, and uses it."""
 
 import json
 from pathlib import Path
@@ -29,5 +29,5 @@ def test_the_client_makes_every_request_and_reads_every_answer(here: Host) -> No
         where = "--path openapi.json --meta none --output-path mb2u_client"
         run(f"openapi-python-client generate {where} --fail-on-warning")
         run(f"env PYTHONPATH=. python3 {PROJECT}/scripts/checks/generated_client.py")
-    # The example's types can be checked only against a client.
+    # The example can be type-checked only here, where the generated client exists.
     run(f"mypy --strict --follow-imports silent {PROJECT}/examples/broadcast.py")

@@ -1,4 +1,4 @@
-"""Instances on one host with one member of etcd: their roles, their API, and what etcd holds."""
+"""Clustered sidecars on one host with one etcd member: their roles, API and stored data."""
 
 import base64
 import itertools
@@ -30,9 +30,12 @@ FILE = objects(BMSC, ADDRESS, range(2))
 
 class Bench:
     def __init__(self, here: Host) -> None:
-        self.here, self.etcd = here, Member(here, 0, [ADDRESS])
-        self.air, self.talker = Air(here.udp(ADDRESS, 6000)), here.udp(ADDRESS)
-        self.frames, self.numbers = itertools.count(), itertools.count(1)
+        self.here = here
+        self.etcd = Member(here, 0, [ADDRESS])
+        self.air = Air(here.udp(ADDRESS, 6000))
+        self.talker = here.udp(ADDRESS)
+        self.frames = itertools.count()
+        self.numbers = itertools.count(1)
 
     def instance(self, name: str, file: str = FILE, /, **changes: object) -> Instance:
         instance = Instance(self.here, name, f"127.0.1.{next(self.numbers)}")
@@ -40,7 +43,8 @@ class Bench:
         return instance
 
     def pair(self, file: str = FILE) -> tuple[Instance, Instance]:
-        first, second = self.instance("a", file).start(), self.instance("b", file).start()
+        first = self.instance("a", file).start()
+        second = self.instance("b", file).start()
         eventually(lambda: first.status()["cluster"]["standbys"] == ["b"])
         return first, second
 
@@ -94,12 +98,12 @@ def test_a_standby_reads_refuses_and_takes_the_ports_with_the_calls(bench: Bench
     after = standby.status()
     assert after["set_aside"] == [] and standby.ask("GET", "calls") == calls
     places = [
-        [(it["call"], it["state"], it["media"]) for it in status["conversations"]]
+        [(row["call"], row["state"], row["media"]) for row in status["conversations"]]
         for status in (before, after)
     ]
     assert sorted(places[0]) == sorted(places[1]) and len(places[0]) == 2
     assert standby.ask("GET", f"events/poll?since={before['last_event']}")[0]["event"] == "gap"
-    assert [it["reason"] for it in active.events("role_changed")] == ["active", "standby"]
+    assert [event["reason"] for event in active.events("role_changed")] == ["active", "standby"]
     eventually(bench.is_heard)
 
     standby.stop()
@@ -133,10 +137,11 @@ def test_a_floating_address_is_served_from_the_moment_that_it_comes(bench: Bench
 def test_etcd_never_sees_a_key_and_a_wrong_secret_or_an_implied_roc_is_refused(
     bench: Bench,
 ) -> None:
-    active, key = bench.instance("a").start(), Key(bytes(range(100, 128)), b"mki!")
+    active = bench.instance("a").start()
+    key = Key(bytes(range(100, 128)), b"mki!")
     active.ask("PUT", "keys/new", key.fields())
     listing = json.loads(bench.etcd.ctl("get --prefix mb2u/ -w json"))["kvs"]
-    held = b"".join(base64.b64decode(it[part]) for it in listing for part in ("key", "value"))
+    held = b"".join(base64.b64decode(entry[part]) for entry in listing for part in ("key", "value"))
     assert b'["keys","new",""]' in held
     for master in (key.master[:16], key.master[16:], MEDIA_KEY.master[:16]):
         assert master not in held and master.hex().encode() not in held
@@ -163,7 +168,7 @@ def test_a_large_batch_is_one_transaction_and_one_too_large_changes_nothing(benc
     active.ask("POST", "batch", batch)
     assert revision() - before <= 2
     eventually(lambda: standby.status()["calls"] == 2002)
-    # Each member's key repeats the call's name.
+    # Each member's etcd key includes the call's long name, which makes the transaction too large.
     members = {f"m{n}": {"media": "127.0.0.1:9"} for n in range(4000)}
     big = [
         {
@@ -184,7 +189,7 @@ def test_a_large_batch_is_one_transaction_and_one_too_large_changes_nothing(benc
 def test_without_etcd_the_active_sends_on_and_a_refused_change_never_appears(bench: Bench) -> None:
     active, standby = bench.pair()
     bench.etcd.signal(signal.SIGSTOP)
-    # It waits in etcd's socket, and is made when that wakes.
+    # The request waits in etcd's socket buffer, and etcd applies it when it resumes.
     code, refusal = active.request("PUT", "calls/c5", a_call(5))
     assert code == 503 and "etcd" in refusal["error"]
     eventually(lambda: active.events("etcd_unreachable"))
@@ -211,7 +216,7 @@ def test_a_release_whose_answer_is_lost_makes_no_nonce_repeat(bench: Bench) -> N
         return bench.instance(name, objects(BMSC, listen, range(1)), name=name, **changes).start()
 
     def talk(listen: str) -> None:
-        """Every sidecar gets the same SSRC and sequence numbers. `Air` checks each nonce."""
+        """Sends the same SSRC and sequence numbers each time. The monitor checks every nonce."""
         wanted = len(bench.air.nonces) + 20
         for frame in range(20):
             bench.talker.sendto(speech(0, frame), (listen, 5000))
@@ -268,7 +273,10 @@ def test_the_released_format_is_moved_in_and_a_second_directory_is_refused(bench
     expected = [alone.ask("GET", kind) for kind in ("keys", "bearers", "calls")]
     alone.stop()
     moved = bench.instance("a", "").start()
-    assert expected[0] and [moved.ask("GET", it) for it in ("keys", "bearers", "calls")] == expected
+    assert (
+        expected[0]
+        and [moved.ask("GET", kind) for kind in ("keys", "bearers", "calls")] == expected
+    )
     moved.stop()
     alone.configure("", [bench.etcd])
     assert "has objects of its own" in alone.failed_start()[1]
@@ -379,7 +387,7 @@ def test_edits_outlive_a_failover_to_a_file_that_says_the_same_otherwise(bench: 
     active.ask("POST", "cluster/step-down")
     eventually(standby.is_active)
     assert standby.ask("GET", "keys/k")["mki"] == "00000006"
-    assert [it["priority"] for it in standby.ask("GET", "calls").values()] == [9, 1]
+    assert [call["priority"] for call in standby.ask("GET", "calls").values()] == [9, 1]
 
 
 def test_https_with_client_certificates(here: Host) -> None:
@@ -406,12 +414,13 @@ def test_https_with_client_certificates(here: Host) -> None:
 
 @pytest.mark.alone
 def test_a_thousand_conversations_are_handed_over(bench: Bench) -> None:
-    """`-s` shows how long that takes."""
+    """Run with `-s` to see how long each step-down takes."""
     file = objects(BMSC, ADDRESS, range(1000), 1000).replace("40002-40999", "40002-49999")
-    instances, times = bench.pair(file), []
+    instances = bench.pair(file)
+    times = []
     orders = [{"method": "POST", "path": f"/v1/calls/c{n}/map"} for n in range(1000)]
     instances[0].ask("POST", "batch", orders)
-    places = {it["call"]: it["media"] for it in instances[0].status()["conversations"]}
+    places = {row["call"]: row["media"] for row in instances[0].status()["conversations"]}
     for active, standby in [instances, instances[::-1]] * 2:
         time.sleep(0.5)
         start = time.monotonic()
@@ -420,6 +429,6 @@ def test_a_thousand_conversations_are_handed_over(bench: Bench) -> None:
             assert time.monotonic() < start + 30
             time.sleep(0.002)
         times.append(round(1000 * (time.monotonic() - start)))
-        assert {it["call"]: it["media"] for it in standby.status()["conversations"]} == places
+        assert {row["call"]: row["media"] for row in standby.status()["conversations"]} == places
     print("from step-down to ready, in ms:", times)
     assert len(set(places.values())) == 1000

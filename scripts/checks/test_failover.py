@@ -1,6 +1,7 @@
-"""Two sidecars and three members of etcd go through faults, under talk and changes.
+"""Injects faults into two sidecars and three etcd members, during speech and API changes.
 
-MB2U_FAULTS sets how many, and MB2U_SEED their order. `-s` shows the longest silence of each kind.
+MB2U_FAULTS sets the number of faults, and MB2U_SEED their order. `-s` shows the longest silence for
+each kind of fault.
 """
 
 import os
@@ -16,12 +17,15 @@ def test_no_change_is_lost_no_nonce_repeats_and_each_group_stays_where_it_is(
     cleanup: ExitStack,
 ) -> None:
     count = int(os.environ.get("MB2U_FAULTS", len(KINDS)))
-    chance, site = random.Random(int(os.environ.get("MB2U_SEED", "1"))), Site(cleanup)
+    chance = random.Random(int(os.environ.get("MB2U_SEED", "1")))
+    site = Site(cleanup)
     kinds = [kind for _ in range(count) for kind in chance.sample(list(KINDS), len(KINDS))]
-    silences, roles = defaultdict[str, list[float]](list), site.settle()
+    silences = defaultdict[str, list[float]](list)
+    roles = site.settle()
     rejected = Counter[str]()
     for kind in kinds[:count]:
-        site.air.longest_silence, rejected_before = 0, site.air.counts["rejected"]
+        site.air.longest_silence = 0
+        rejected_before = site.air.counts["rejected"]
         KINDS[kind](Faults(site, chance, *roles))
         roles = site.settle()
         silences[kind].append(site.air.longest_silence)

@@ -16,7 +16,8 @@ from harness.sidecar import Sidecar
 
 CONFIG = key() + bearer() + call("media_key = 'k'")
 SPEAK = "ffmpeg -nostdin -v error -f lavfi -i 'flite=text=Engine seven is on the scene' -ac 1"
-# An encoder with its options, the file that holds what it gives, and the one that `listen` writes.
+# By codec: ffmpeg's encoder and options, the extension of the file that ffmpeg writes, and the
+# extension of the file that `mb2u listen` writes.
 CODECS = {
     "pcmu": ("pcm_mulaw -ar 8000", "wav", "wav"),
     "pcma": ("pcm_alaw -ar 8000", "wav", "wav"),
@@ -57,8 +58,9 @@ def test_the_file_has_the_same_sound(codec: str, here: Host) -> None:
     file = spoken(codec)
     with on_the_air(here, "--audio heard"):
         send(file, amr_frames=3)
-    original, heard = decoded(file), decoded(f"heard/c@x.{CODECS[codec][2]}")
-    # ffmpeg does not send a last packet of AMR that is not full.
+    original = decoded(file)
+    heard = decoded(f"heard/c@x.{CODECS[codec][2]}")
+    # ffmpeg does not send the last AMR packet unless it is full.
     unsent = 3 * 320 if "amr" in codec else 0
     assert max(heard) > 5000 and len(original) - unsent <= len(heard)
     assert heard == original[: len(heard)]
@@ -75,9 +77,10 @@ def test_a_player_opens_the_sdp_and_gets_the_same_sound(codec: str, here: Host) 
     with started(here, "forward", listen, "waiting for the player"):
         play = "ffmpeg -nostdin -v error -protocol_whitelist file,udp,rtp -listen_timeout 2"
         run(f"{play} -i play.sdp -ac 1 played.wav")
-    original, played = decoded(file, "-flags2 skip_manual"), decoded("played.wav")
+    original = decoded(file, "-flags2 skip_manual")
+    played = decoded("played.wav")
     assert 0.95 * len(original) < len(played) < 1.05 * len(original)
-    # Opus is decoded in stereo there, and mixed down.
+    # The player decodes Opus in stereo and mixes it down, so samples may differ by 1.
     assert max(abs(a - b) for a, b in zip(original, played, strict=False)) <= (codec == "opus")
 
 

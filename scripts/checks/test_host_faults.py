@@ -1,4 +1,4 @@
-"""Faults that take privileges to cause: a full or frozen disk, a container, a worker that hangs."""
+"""Faults that need root to cause: a full or frozen disk, a container, and a hung worker."""
 
 import ctypes
 import json
@@ -20,7 +20,9 @@ from harness.timing import eventually
 
 pytestmark = pytest.mark.mostly_waiting
 
-PTRACE_SEIZE, PTRACE_INTERRUPT, WAIT_FOR_THREADS = 0x4206, 0x4207, 0x40000000
+PTRACE_SEIZE = 0x4206
+PTRACE_INTERRUPT = 0x4207
+WAIT_FOR_THREADS = 0x40000000
 
 
 def put_call(number: int) -> subprocess.CompletedProcess[str]:
@@ -56,7 +58,7 @@ def test_a_full_disk_refuses_changes_and_a_start_and_loses_nothing(
 
 def test_no_map_waits_for_the_disk_and_a_kill_loses_none(here: Host, cleanup: ExitStack) -> None:
     def places() -> list[tuple[str, str]]:
-        return [(it["call"], it["media"]) for it in status()["conversations"]]
+        return [(row["call"], row["media"]) for row in status()["conversations"]]
 
     run("mkfs.ext4 -q disk.img 32M")
     Path(DEFAULT_NAME).mkdir()
@@ -64,7 +66,8 @@ def test_no_map_waits_for_the_disk_and_a_kill_loses_none(here: Host, cleanup: Ex
     cleanup.callback(run, f"umount {DEFAULT_NAME}")
     calls = (call("media_key = 'k'", f"127.0.0.61:{5000 + n}", f"c{n}") for n in range(20))
     config = key() + bearer(compression="none") + "".join(calls)
-    bmsc, talker = here.udp("127.0.0.61", 6000), here.udp("127.0.0.61")
+    bmsc = here.udp("127.0.0.61", 6000)
+    talker = here.udp("127.0.0.61")
     with Sidecar(here, flags="--map-repeat-ms 60000").running(config) as sidecar:
         run(f"fsfreeze --freeze {sidecar.state}")
         try:
@@ -97,7 +100,7 @@ def test_the_image_refuses_a_state_directory_that_ends_with_the_container(
 
 
 def test_the_process_cannot_be_dumped(here: Host) -> None:
-    # The kernel gives the files of such a process to root, whoever runs it.
+    # The /proc files of a non-dumpable process belong to root, whichever user runs it.
     with Sidecar(here, wrapper="setpriv --regid 65534 --clear-groups").running("") as sidecar:
         assert Path(f"/proc/{sidecar.pid}/mem").stat().st_gid == 0
         assert "Gid:\t65534" in Path(f"/proc/{sidecar.pid}/status").read_text()
@@ -110,7 +113,7 @@ def test_a_worker_that_hangs_takes_the_process_down(here: Host) -> None:
         worker = next(t for t in threads if (t / "comm").read_text() == "mb2u-worker-1\n")
         for request in (PTRACE_SEIZE, PTRACE_INTERRUPT):
             assert libc.ptrace(request, int(worker.name), None, None) == 0
-        # Its tracer hears of the thread twice: when it stops, and when it ends.
+        # The tracer is notified twice: when the thread stops, and when it exits.
         for _ in range(2):
             libc.waitpid(int(worker.name), None, WAIT_FOR_THREADS)
         assert sidecar.exit_code() == 1

@@ -1,4 +1,4 @@
-"""A handset with the second ROHC decoder tunes in at every point of a bearer's traffic."""
+"""A handset with the independent ROHC decoder joins at every point of a bearer's traffic."""
 
 import random
 import struct
@@ -22,13 +22,19 @@ from harness.packets import (
 
 pytestmark = pytest.mark.cpu_bound
 
-TAKEN, IDLE, RELEASE = 2, 5, 15
+TAKEN = 2
+IDLE = 5
+RELEASE = 15
 MULTI_TALKER = 0x0080
-LENGTH_US, FRAME_US = 2_400_000, 20_000
+LENGTH_US = 2_400_000
+FRAME_US = 20_000
 
 
 def talk(group: int, chance: random.Random) -> Iterator[tuple[int, int, bytes]]:
-    """Turns of one talker or two, with comfort noise, jitter and silences. SSRCs name the group."""
+    """Yields talk bursts of one or two talkers, with comfort noise, jitter and pauses.
+
+    Each SSRC divided by 100 is the group's number.
+    """
 
     def message(at: int, subtype: int, ssrc: int, flags: int) -> tuple[int, int, bytes]:
         named = with_field(
@@ -37,15 +43,19 @@ def talk(group: int, chance: random.Random) -> Iterator[tuple[int, int, bytes]]:
         return at, 5000 + group, with_field(named, 13, flags.to_bytes(2))
 
     def speech(start: int, end: int, ssrc: int) -> Iterator[tuple[int, int, bytes]]:
-        at, sequence = start + 1000, chance.randrange(60_000)
+        at = start + 1000
+        sequence = chance.randrange(60_000)
         while at < end - 4000:
             header = struct.pack("!BBHII", 0x80, 96, sequence, at // FRAME_US * 320, ssrc)
             yield at + chance.randrange(3000), 5000 + group, header + bytes(33)
-            at, sequence = at + FRAME_US * chance.choice([1] * 15 + [8]), sequence + 1
+            at = at + FRAME_US * chance.choice([1] * 15 + [8])
+            sequence = sequence + 1
 
-    at, ssrc = chance.randrange(700_000), 100 * group
+    at = chance.randrange(700_000)
+    ssrc = 100 * group
     while at < LENGTH_US:
-        end, ssrc = at + chance.randrange(100_000, 1_200_000), ssrc + 2
+        end = at + chance.randrange(100_000, 1_200_000)
+        ssrc = ssrc + 2
         flags = chance.choice([0, MULTI_TALKER])
         yield message(at, TAKEN, ssrc, flags)
         yield from speech(at, end, ssrc)
@@ -59,7 +69,7 @@ def talk(group: int, chance: random.Random) -> Iterator[tuple[int, int, bytes]]:
 
 
 def readings(ip: bytes) -> Iterator[tuple[str, int, int]]:
-    """What it is, its SSRC or for a Map its group, and its media port."""
+    """Yields each message's kind, its SSRC (for a Map, its group's number), and its media port."""
     packet = payload_of(ip)
     if packet[1] != 204:
         yield "media", int.from_bytes(packet[8:12]), int.from_bytes(ip[22:24])
@@ -101,8 +111,12 @@ def test_it_can_play_every_packet_from_the_promised_time(
 
     @cache
     def decoded_from(first: int) -> set[int]:
-        """What a new decoder gets of one CID. The others' packets do not touch its context."""
-        handset, found = decoder().Decompressor(15), set()
+        """Returns the packets that a new decoder can decompress, starting at packet `first`.
+
+        Only that packet's CID is decoded, because other CIDs do not affect its context.
+        """
+        handset = decoder().Decompressor(15)
+        found = set()
         for at in range(first, len(on_air)):
             if times[at] > times[first] + 2000 * promise_ms:
                 break
@@ -116,9 +130,11 @@ def test_it_can_play_every_packet_from_the_promised_time(
 
     played = 0
     for first in range(1, len(on_air)):
-        # The worst moment is just after the packet before.
-        promised, contexts = times[first - 1] + 1000 * promise_ms, dict[int, set[int]]()
-        ports, talkers = dict[int, int](), set[int]()
+        # The worst time to join is just after the previous packet.
+        promised = times[first - 1] + 1000 * promise_ms
+        contexts = dict[int, set[int]]()
+        ports = dict[int, int]()
+        talkers = set[int]()
         for at in range(first, len(on_air)):
             if times[at] > promised + 500 * promise_ms:
                 break
@@ -138,9 +154,11 @@ def test_it_can_play_every_packet_from_the_promised_time(
 
 
 def test_no_packet_of_a_reused_cid_passes_for_the_old_flows() -> None:
-    chance, lines = random.Random(1), []
+    chance = random.Random(1)
+    lines = []
     for turn in range(500):
-        ssrc, first = chance.randrange(2**32), chance.randrange(2**16)
+        ssrc = chance.randrange(2**32)
+        first = chance.randrange(2**16)
         for n in range(first, first + 25):
             packet = struct.pack("!BBHII", 0x80, 96, n % 2**16, 320 * n, ssrc) + bytes(33)
             lines.append((10**6 * turn + FRAME_US * (n - first), 5000 + turn % 3, packet))
@@ -150,7 +168,8 @@ def test_no_packet_of_a_reused_cid_passes_for_the_old_flows() -> None:
     run("mb2u convert in.pcap out.pcap --config c.toml")
     on_air = [payload_of(ip) for _, ip in records("out.pcap")]
     media = [packet for packet in on_air if packet[0] != 0xE1]
-    handset, heard = decoder().Decompressor(1), 0
+    handset = decoder().Decompressor(1)
+    heard = 0
     for number, (packet, (_, _, sent)) in enumerate(zip(media, lines, strict=True)):
         try:
             assert number % 25 < 4 or payload_of(handset.decompress(packet).ip) == sent

@@ -19,7 +19,7 @@ def session_of(ssrc: int, mki: bytes) -> Session:
 
 
 def with_extras(frame: int) -> bytes:
-    """With a CSRC, an extension and padding."""
+    """Builds an RTP packet with a CSRC, a header extension and padding."""
     packet = rtp(frame)
     return b"\xb1" + packet[1:12] + b"CSRC\xbe\xde\x00\x01\x10\xff\0\0" + packet[12:] + b"\0\x02"
 
@@ -38,9 +38,10 @@ def convert(config: str, datagrams: list[bytes]) -> list[bytes]:
 @pytest.mark.parametrize("roc", ["carried", "implied"])
 def test_libsrtp_decrypts_our_srtp_across_the_wrap(roc: str, mki: bytes) -> None:
     sent = convert(key(roc, mki) + bearer() + call("media_key = 'k'"), SPEECH)
-    session, media = session_of(7, mki), [packet for packet in sent if packet[1] != 204]
+    session = session_of(7, mki)
+    media = [packet for packet in sent if packet[1] != 204]
     if roc == "carried":
-        # Each is heard by a late listener, who knows the ROC from the trailer alone.
+        # Each packet goes to a new receiver, which learns the ROC only from the packet's trailer.
         heard = [session_of(7, mki).open(packet) for packet in media]
     else:
         heard = [session.apply("unprotect", packet) for packet in media]
@@ -71,7 +72,8 @@ def test_we_decrypt_its_srtp(roc: str, mki: bytes) -> None:
 
 @pytest.mark.parametrize("mki", [b"", MKI])
 def test_we_decrypt_its_srtcp(mki: bytes) -> None:
-    session, messages = session_of(1, mki), [floor(2, 1), floor(5, 2)]
+    session = session_of(1, mki)
+    messages = [floor(2, 1), floor(5, 2)]
     protected = [session.apply("protect_rtcp", message) for message in messages]
     sent = convert(key(mki=mki) + bearer() + call("floor_key_in = 'k'"), protected)
     assert [packet[8:] for packet in sent[1:3]] == [message[8:] for message in messages]

@@ -14,7 +14,7 @@ from harness.sidecar import Sidecar
 from harness.timing import eventually
 
 PHASE = 300
-# Counters on the links, after the kernel has split each GSO run.
+# These nftables counters count packets on the links, after GSO segmentation.
 RULES = """table inet test {
     counter lost {}
     counter marked {}
@@ -65,13 +65,17 @@ def test_loss_and_a_partition_leave_no_packet_unaccounted_for(
         refused = talk(4)
         assert not status()["bearers"]["b"]["reachable"]
         set_fault(far, "")
-        healing, strangers, healed = talk(5), talk(6, port=7006), talk(7)
+        healing = talk(5)
+        strangers = talk(6, port=7006)
+        healed = talk(7)
         eventually(lambda: status()["bearers"]["b"]["reachable"])
         run("mb2u ctl unmap c")
         final = status()
 
-    heard, report = set(media_in("inner.pcap")), json.loads(Path("r.json").read_text())
-    made, failed = final["bearers"]["b"], sum(report["failed"].values())
+    heard = set(media_in("inner.pcap"))
+    report = json.loads(Path("r.json").read_text())
+    made = final["bearers"]["b"]
+    failed = sum(report["failed"].values())
     assert final["packets_in"] + here.counter("lost") + final["kernel_dropped"] == 8 * PHASE
     assert (final["dropped"], final["packets_forwarded"]) == (
         {"unknown_sender": PHASE},
@@ -79,9 +83,11 @@ def test_loss_and_a_partition_leave_no_packet_unaccounted_for(
     )
     assert made["packets"] - sum(made["lost"].values()) == far.counter("marked")
     assert far.counter("marked") == far.counter("lost") + report["datagrams"]
-    # Bursts within loss_burst cost nothing more, and after the partition join_ms is enough.
+    # A burst of loss within `loss_burst` causes no further loss. After the partition, the receiver
+    # recovers within `join_ms`.
     phases = [clean, lossy_uplink, lossy_tunnel, rejected | refused | strangers, healed]
     assert [len(phase & heard) for phase in phases] == [300, 270, 255, 0, 300]
     assert len(healing - heard) <= 60 and failed <= len(healing - heard)
-    # A context that has missed too much may pass a wrong header by chance, and SRTP refuses it.
+    # A ROHC context that has missed too many packets may accept a wrong header by chance. SRTP then
+    # rejects the packet.
     assert report["decrypted"] == 1125 + len(healing & heard)

@@ -1,5 +1,7 @@
-"""MB2-C against a BM-SC on python-diameter, directly and through freeDiameter as a relay. tshark
-reads every message of each such check."""
+"""MB2-C against a BM-SC built on python-diameter, directly and through a freeDiameter relay.
+
+In each check that uses the `peer` fixture, tshark must also decode every message without a warning.
+"""
 
 import itertools
 import socket
@@ -39,7 +41,7 @@ def put_bearer(name: str = "b", **changes: object) -> None:
 
 
 def when_active(bmsc: Bmsc, name: str = "b") -> Bearer:
-    """Waits until both sides agree, and gives the BM-SC's side."""
+    """Waits until the sidecar and the BM-SC agree on a bearer, and returns the BM-SC's record."""
 
     def agreed() -> Bearer | None:
         ours = status()["bearers"][name]
@@ -61,7 +63,7 @@ def carries_speech(here: Host, on: Bearer) -> bool:
 
 @contextmanager
 def relay(here: Host) -> Iterator[None]:
-    # It wants a certificate even when it uses none.
+    # freeDiameter requires a certificate even when TLS is off.
     make_certificate("r", RELAY)
     Path("acl").write_text(f"ALLOW_IPSEC {CLIENT}\n")
     Path("relay.conf").write_text(f"""
@@ -72,7 +74,7 @@ def relay(here: Host) -> Iterator[None]:
     """)
     with started(here, "relay", "freeDiameterd -c relay.conf", "STATE_OPEN") as diameterd:
         yield
-        # It would take seconds to say goodbye.
+        # A clean shutdown would take seconds.
         diameterd.kill()
 
 
@@ -88,7 +90,7 @@ def bmsc(here: Host, cleanup: ExitStack) -> Bmsc:
 def read_by_tshark(here: Host) -> Iterator[None]:
     with capturing(here, "diameter.pcapng", "tcp or udp port 9"):
         yield
-        # Once this is in the file, so is all before it.
+        # Once this marker is in the capture file, all earlier packets are too.
         here.udp(ADDRESS).sendto(b"the very end", (ADDRESS, 9))
         eventually(lambda: b"the very end" in Path("diameter.pcapng").read_bytes())
     assert "GCS-Action" in run(f"{TSHARK} -Y diameter")
@@ -153,8 +155,11 @@ def test_a_bearer_that_ends_loses_its_groups_and_comes_back(
         assert again.tmgi == first.tmgi and carries_speech(here, spare)
         assert bmsc.expire(spare.tmgi) == 2001
         assert when_active(bmsc, "spare").tmgi != spare.tmgi and carries_speech(here, again)
-        assert [it["reason"] for it in events("bearer_ended")] == ["terminated", "tmgi_expired"]
-        # Its own heartbeat, and requests that cannot be served.
+        assert [event["reason"] for event in events("bearer_ended")] == [
+            "terminated",
+            "tmgi_expired",
+        ]
+        # The BM-SC sends a heartbeat, and then two requests that the sidecar must refuse.
         assert bmsc.notify([]).restart_counter in bmsc.client_counters
         assert bmsc.notify([], command=8388662).result_code == 3001
         assert bmsc.notify([base("USER_NAME", "nobody")]).result_code == 5001
@@ -168,11 +173,13 @@ ACTIVATION += ["unknown_area", "area_refused", "start_time", "invalid_request", 
 def test_each_refusal_is_told_in_words_and_tried_again(here: Host, bmsc: Bmsc, peer: str) -> None:
     def refusal_for(name: str, reason: str) -> str:
         def told() -> list[Any]:
-            return [it for it in events("bearer_refused") if it["bearer"] == name]
+            return [event for event in events("bearer_refused") if event["bearer"] == name]
 
         eventually(told)
         assert told()[0]["reason"] == reason
-        bmsc.masks, bmsc.codes, bmsc.silent = {}, {}, set()
+        bmsc.masks = {}
+        bmsc.codes = {}
+        bmsc.silent = set()
         return str(told()[0]["detail"])
 
     def refuses_activation(name: str, reason: str) -> str:
@@ -207,7 +214,8 @@ def test_each_refusal_is_told_in_words_and_tried_again(here: Host, bmsc: Bmsc, p
         assert refusal_for("changed", "area_refused").startswith("modification failed")
         assert when_active(bmsc, "changed") is before and before.areas == (9,)
 
-        bmsc.lifetime, bmsc.masks = 8, {"renew": 1 << 5}
+        bmsc.lifetime = 8
+        bmsc.masks = {"renew": 1 << 5}
         put_bearer("renewed")
         assert refusal_for("renewed", "system_error").startswith("renewing the TMGI failed")
         bmsc.lifetime = 3600
@@ -221,8 +229,8 @@ def test_each_refusal_is_told_in_words_and_tried_again(here: Host, bmsc: Bmsc, p
             bmsc.masks = {word: 1 << bit}
             ask("DELETE", f"bearers/{word}-{bit}")
             refusal_for(f"{word}-{bit}", reason)
-        # Nothing has leaked, the bearer whose answer was lost included.
-        held = {bytes.fromhex(it["tmgi"]) for it in status()["bearers"].values()}
+        # No TMGI has leaked, not even the one whose activation got no answer.
+        held = {bytes.fromhex(entry["tmgi"]) for entry in status()["bearers"].values()}
         eventually(lambda: bmsc.state.tmgis == held == set(bmsc.state.bearers))
 
 
@@ -232,7 +240,7 @@ def test_our_restart_neither_leaks_nor_loses_a_bearer(here: Host, bmsc: Bmsc, pe
         first = when_active(bmsc)
     with Sidecar(here).running(config(peer)) as sidecar:
         assert when_active(bmsc) is first and carries_speech(here, first)
-        # The kill falls between an activation and its answer.
+        # Kill the sidecar between an activation request and its answer.
         bmsc.silent = {"activate"}
         put_bearer("second", area="other")
         eventually(lambda: len(bmsc.state.bearers) == 2)
@@ -262,10 +270,10 @@ def test_the_bmscs_restart_brings_all_back_and_its_absence_stops_nothing(
             eventually(lambda: not status()["mb2c"]["core"]["problem"] and bmsc.log[heard:])  # noqa: B023
             assert (when_active(bmsc) is first) != loses_state
         assert carries_speech(here, bmsc.only_bearer())
-        # Only the heartbeat can tell of this one.
+        # The connection stays open, so only the heartbeat can reveal this restart.
         bmsc.lose_state()
         assert carries_speech(here, when_active(bmsc))
-        assert [it["reason"] for it in events("bearer_ended")] == ["bmsc_restarted"] * 2
+        assert [event["reason"] for event in events("bearer_ended")] == ["bmsc_restarted"] * 2
         assert "deallocate" not in bmsc.log
 
 
@@ -333,7 +341,7 @@ def test_tshark_reads_the_simple_bmsc_and_the_values_that_were_asked_for(here: H
         put_bearer(arp=3, may_preempt=True)
         eventually(lambda: events("bearer_activated"))
         ask("DELETE", "bearers/b")
-        eventually(lambda: "given back" in simple_bmsc.log())
+        eventually(lambda: "is released" in simple_bmsc.log())
     tree = run(f"{TSHARK} -V -Y diameter")
     for line in [
         "MBMS-StartStop-Indication: START (0)",
@@ -357,7 +365,8 @@ def test_a_bearer_stays_active_through_a_take_over_a_step_down_and_a_kill(
 
     etcd = Member(here, 0, ["127.0.0.61"])
     etcd.start()
-    first, second = Instance(here, DEFAULT_NAME, "127.0.1.1"), Instance(here, "other", "127.0.1.2")
+    first = Instance(here, DEFAULT_NAME, "127.0.1.1")
+    second = Instance(here, "other", "127.0.1.2")
     first.configure(config(peer), None)
     first.start()
     put_bearer()

@@ -24,12 +24,13 @@ pytestmark = pytest.mark.mostly_waiting
 def test_the_group_is_joined(
     io: str, here: Host, far: Host, group: str, source: str, sender: str
 ) -> None:
-    bmsc, talker = far.udp("198.51.100.2", 6000), far.udp(source)
+    bmsc = far.udp("198.51.100.2", 6000)
+    talker = far.udp(source)
     if sender == "any":
         here.ip("route add 239.0.0.0/8 dev down0")
     # The kernel adds the route for IPv6 multicast a moment after the link has come up.
     eventually(
-        lambda: all("ff00::/8" in it.run("ip -6 route show table local") for it in (here, far))
+        lambda: all("ff00::/8" in host.run("ip -6 route show table local") for host in (here, far))
     )
     config = bearer(bmsc="198.51.100.2:6000") + call(f"from = '{sender}'", at(group, 5004))
     with Sidecar(here).running(config):

@@ -1,4 +1,4 @@
-"""A BM-SC that is given by name, with a name server that changes, fails and falls silent."""
+"""A BM-SC configured by host name, with a DNS server that changes, fails or is silent."""
 
 import socket
 import struct
@@ -17,15 +17,16 @@ pytestmark = pytest.mark.mostly_waiting
 
 SERVER_FAILURE = 2
 CONFIG = bearer(bmsc="bmsc.test:6000") + call()
-# A silent server would hold a lookup for longer than any request here may take.
+# With these options, a silent server blocks a lookup for longer than any timeout in the checks.
 RESOLVER = "nameserver 127.0.0.53\noptions timeout:30 attempts:5\n"
 
 
 class NameServer:
-    """Gives every name one address. With `None` it fails, and with "" it is silent."""
+    """Resolves every name to `address`. If that is None it fails, and if "" it does not answer."""
 
     def __init__(self, host: Host) -> None:
-        self.udp, self.queries = host.udp("127.0.0.53", 53), 0
+        self.udp = host.udp("127.0.0.53", 53)
+        self.queries = 0
         self.udp.settimeout(0.05)
         self.address: str | None = "127.0.0.71"
 
@@ -39,7 +40,8 @@ class NameServer:
             self.udp.sendto(self.answer(query), client)
 
     def answer(self, query: bytes) -> bytes:
-        question, record = query[12 : query.index(0, 12) + 5], b""
+        question = query[12 : query.index(0, 12) + 5]
+        record = b""
         if self.address and question[-4:-2] == b"\0\1":
             record = struct.pack("!3HIH", 0xC00C, 1, 1, 0, 4) + socket.inet_aton(self.address)
         flags = 0x8180 | (0 if self.address else SERVER_FAILURE)
@@ -52,7 +54,7 @@ class NameServer:
 
 @pytest.fixture
 def names(here: Host) -> Iterator[NameServer]:
-    # `ip netns exec` has given the process mounts of its own.
+    # `ip netns exec` gives the process its own mount namespace, so these bind mounts are private.
     Path("resolv.conf").write_text(RESOLVER)
     Path("nsswitch.conf").write_text("hosts: dns\n")
     mounts = "for f in resolv nsswitch; do mount --bind $f.conf /etc/$f.conf || exit; done"
@@ -72,7 +74,8 @@ def is_mapped_at(bmsc: socket.socket) -> bool:
 def test_the_last_address_stays_through_a_reload_and_a_start_and_a_new_one_is_followed(
     trouble: str | None, names: NameServer, here: Host
 ) -> None:
-    old, new = here.udp("127.0.0.71", 6000), here.udp("127.0.0.72", 6000)
+    old = here.udp("127.0.0.71", 6000)
+    new = here.udp("127.0.0.72", 6000)
     with Sidecar(here).running(CONFIG) as sidecar:
         eventually(lambda: not status()["set_aside"])
         names.address = trouble
@@ -94,7 +97,8 @@ def test_the_last_address_stays_through_a_reload_and_a_start_and_a_new_one_is_fo
 def test_a_name_that_never_had_an_address_is_set_aside_until_it_has(
     names: NameServer, here: Host
 ) -> None:
-    names.address, bmsc = None, here.udp("127.0.0.71", 6000)
+    names.address = None
+    bmsc = here.udp("127.0.0.71", 6000)
     with Sidecar(here).running(CONFIG):
         assert status()["set_aside"][0].startswith("bearers.b.bmsc") and status()["calls"] == 1
         names.address = "127.0.0.71"

@@ -1,4 +1,4 @@
-"""More unicast than the worker or the link can carry costs an emergency and the bearers nothing."""
+"""Unicast that overloads the worker or the link causes no loss for emergencies or bearers."""
 
 import json
 import signal
@@ -14,15 +14,18 @@ from harness.packets import floor, rtp, waiting, with_field
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
-HERE, FAR = "198.51.100.1", "198.51.100.2"
+HERE = "198.51.100.1"
+FAR = "198.51.100.2"
 XDP = "--xdp-interface down0"
-TAKEN, FLOOR_INDICATOR, EMERGENCY = 2, 13, 0x1000
-# Longer than a worker needs to learn a next hop or to hear of a change.
+TAKEN = 2
+FLOOR_INDICATOR = 13
+EMERGENCY = 0x1000
+# More seconds than a worker needs to learn a next hop or to be notified of a change.
 SETTLING = 0.3
 
 
 def crowd(number: int, members: int, lines: str = "areas = []") -> str:
-    """A call whose members are all behind the far host."""
+    """Builds a unicast call with many members, all routed through the far host."""
     addresses = (f"100.{64 + number}.{n // 256}.{n % 256}" for n in range(members))
     lines += "".join(f"\nmembers.m{n}.media = '{to}:9'" for n, to in enumerate(addresses))
     return call(f"from = 'any'\n{lines}", f"{HERE}:{5100 + number}", f"crowd{number}")
@@ -30,7 +33,7 @@ def crowd(number: int, members: int, lines: str = "areas = []") -> str:
 
 def route_crowds(here: Host, far: Host) -> None:
     here.ip(f"route add 100.64.0.0/10 via {FAR}")
-    # The far host discards them without an answer.
+    # The far host discards the members' packets without sending an ICMP error.
     far.ip("route add blackhole 100.64.0.0/10")
 
 
@@ -44,7 +47,8 @@ def talk(server: socket.socket, ports: list[int], frames: range) -> None:
 
 def check_that_only_the_crowds_lose(here: Host, far: Host, crowds: str, frames: int) -> None:
     bmscs = [far.udp(FAR, 6000 + n) for n in range(2)]
-    server, member = far.udp(FAR), far.udp(FAR, 8000)
+    server = far.udp(FAR)
+    member = far.udp(FAR, 8000)
     config = "".join(
         bearer(f"b{n}", area=str(n), bmsc=f"{FAR}:{6000 + n}", compression="none") for n in range(2)
     )
@@ -69,7 +73,7 @@ def check_that_only_the_crowds_lose(here: Host, far: Host, crowds: str, frames: 
 
 @pytest.mark.usefixtures("io")
 def test_a_worker_that_cannot_keep_up_is_not_taken_for_a_hung_one(here: Host, far: Host) -> None:
-    # Eight seconds are longer than a worker may hang.
+    # 400 frames last 8 s, which is longer than the limit for a hung worker.
     check_that_only_the_crowds_lose(here, far, "".join(crowd(n, 4000) for n in range(16)), 400)
 
 
@@ -78,9 +82,10 @@ def test_a_link_that_is_too_slow_for_the_unicast_drops_nothing_itself(
     has_own_ports: bool, here: Host, far: Host
 ) -> None:
     def lines(number: int) -> str:
-        return "areas = []" + f"\nunicast_from = '{HERE}:{5100 + number}'" * has_own_ports
+        source = f"\nunicast_from = '{HERE}:{5100 + number}'" if has_own_ports else ""
+        return "areas = []" + source
 
-    # The crowds need about 60 Mbit/s, and the queue is as long as Linux's default.
+    # The unicast calls need about 60 Mbit/s. The queue has Linux's default length.
     here.run("tc qdisc add dev down0 root handle 1: tbf rate 20mbit burst 3000 limit 1m")
     here.run("tc qdisc add dev down0 parent 1:1 pfifo limit 1000")
     check_that_only_the_crowds_lose(
@@ -101,7 +106,7 @@ def wait_for_count(counter: str, count: int) -> None:
 
 
 def receive_through_a_ring(here: Host, far: Host) -> None:
-    """The far end then holds 256 frames for a kernel thread, and drops any more."""
+    """Makes the far end queue up to 256 frames for a kernel thread, and drop any more."""
     here.run("ethtool -K down0 tso off")
     far.run("ethtool -K down0 gro on")
     far.run("tee /sys/class/net/down0/threaded", "1")
@@ -117,7 +122,8 @@ def test_unicast_to_4000_members_goes_by_af_xdp(here: Host, far: Host) -> None:
         wait_for_count("unicast_packets", 4000)
         time.sleep(SETTLING)
         before = frames_received(far)
-        by_xdp, lost = status()["xdp_sent"], status()["unicast_lost"]
+        by_xdp = status()["xdp_sent"]
+        lost = status()["unicast_lost"]
         for frame in range(1, 50):
             server.sendto(rtp(frame), (HERE, 5100))
             wait_for_count("unicast_packets", 4000 * (frame + 1))
@@ -137,7 +143,8 @@ def test_bursts_of_4000_broadcast_calls_lose_nothing_on_af_xdp(here: Host, far: 
         return sum(ip[29] != 204 for bmsc in bmscs for ip in waiting(bmsc))
 
     receive_through_a_ring(here, far)
-    server, bmscs = far.udp(FAR), [far.udp(FAR, 6000 + n) for n in range(40)]
+    server = far.udp(FAR)
+    bmscs = [far.udp(FAR, 6000 + n) for n in range(40)]
     config = "".join(
         bearer(f"b{n}", area=str(n), bmsc=f"{FAR}:{6000 + n}", compression="none")
         for n in range(40)
@@ -148,7 +155,7 @@ def test_bursts_of_4000_broadcast_calls_lose_nothing_on_af_xdp(here: Host, far: 
     )
     flags = f"{XDP} --xdp-mode copy --workers 1 --stale-ms 0 --map-repeat-ms 60000"
     with Sidecar(here, flags=flags).running(config) as sidecar:
-        # These map the calls, and find the next hops.
+        # The first two bursts map the calls and resolve the next hops.
         for frame in range(2):
             speech_of_a_burst(sidecar, frame)
         by_xdp = status()["xdp_sent"]
@@ -161,13 +168,14 @@ def test_a_member_with_a_route_of_its_own_does_not_follow_its_neighbours(
 ) -> None:
     def speak_and_count_on_the_side() -> int:
         time.sleep(SETTLING)
-        before, by_xdp = frames_received(far, "side0"), status()["xdp_sent"]
+        before = frames_received(far, "side0")
+        by_xdp = status()["xdp_sent"]
         frames = range(status()["packets_in"], status()["packets_in"] + 25)
         talk(server, [5100], frames)
         eventually(lambda: status()["unicast_packets"] == 256 * frames.stop)
         assert status()["xdp_sent"] > by_xdp + 25 * 256 // 2
         time.sleep(SETTLING)
-        # The rest are ARP and IPv6 router solicitations.
+        # Rounding down discards the few ARP packets and IPv6 router solicitations.
         return (frames_received(far, "side0") - before) // len(frames)
 
     here.link("side0", far, "192.0.2")

@@ -66,14 +66,14 @@ def test_under_systemd_an_upgrade_is_a_take_over(
         assert not +air.counts and (show("ActiveState"), show("NRestarts")) == ("active", "0")
         return dpkg.log()
 
-    machine, spoken = Booted(here, cleanup), list[bytes]()
-    air, talker = Air(here.udp("127.0.0.61", 6000)), here.udp("127.0.0.61")
+    machine = Booted(here, cleanup)
+    spoken = list[bytes]()
+    air = Air(here.udp("127.0.0.61", 6000))
+    talker = here.udp("127.0.0.61")
     shutil.copy(package, machine.root / "mb2u.deb")
     machine.run("dpkg --install /mb2u.deb")
-    config, good = (
-        machine.root / "etc/mb2u/mb2u.toml",
-        objects("127.0.0.61:6000", "127.0.0.61", range(1)),
-    )
+    config = machine.root / "etc/mb2u/mb2u.toml"
+    good = objects("127.0.0.61:6000", "127.0.0.61", range(1))
     config.write_text(good)
     machine.run("systemctl start mb2u")
     first = show("MainPID")
@@ -94,7 +94,7 @@ def test_under_systemd_an_upgrade_is_a_take_over(
     eventually(lambda: (show("ActiveState"), show("NRestarts")) == ("active", "1"))
     assert "1 calls" in machine.run("mb2u ctl status")
 
-    # Like the first release, this process would die of SIGUSR2.
+    # Simulate an old version that cannot take over: SIGUSR2 would kill this process.
     drop_in = machine.root / "etc/systemd/system/mb2u.service.d/old.conf"
     drop_in.parent.mkdir(parents=True)
     drop_in.write_text("[Service]\nType=simple\nWatchdogSec=0\nExecStart=\nExecStart=sleep 999\n")
@@ -118,7 +118,7 @@ def test_the_kubernetes_example_fits_the_schema_and_its_configuration_runs(here:
     assert verdict.count("passed for resource") == 3, verdict
     objects = {item["kind"]: item for item in yaml.safe_load_all(manifest.read_text())}
     patch = yaml.safe_load(manifest.with_name("xdp.yaml").read_text())
-    ours, patched = (it["spec"]["template"]["spec"] for it in (objects["StatefulSet"], patch))
+    ours, patched = (item["spec"]["template"]["spec"] for item in (objects["StatefulSet"], patch))
     ours["initContainers"][0] |= patched["initContainers"][0]
     Path("xdp.yaml").write_text(yaml.safe_dump(objects["StatefulSet"]))
     assert "passed for resource" in run("kubernetes-validate --strict xdp.yaml")

@@ -1,4 +1,4 @@
-"""The sidecar tells the truth about the network, and follows it."""
+"""The sidecar reports reachability and loss accurately, and adapts to changes in the network."""
 
 import socket
 import sys
@@ -18,7 +18,8 @@ from harness.timing import eventually
 
 pytestmark = pytest.mark.mostly_waiting
 
-V4, V6 = "198.51.100.", "2001:db8:1::"
+V4 = "198.51.100."
+V6 = "2001:db8:1::"
 FOREVER = "--map-repeat-ms 60000"
 
 
@@ -40,7 +41,8 @@ def test_a_bearer_goes_on_from_the_hosts_new_address(subnet: str, here: Host, fa
     def comes_from(address: str) -> bool:
         return bool(bmsc.recvfrom(2048)[1][0] == address)
 
-    bmsc, talker = far.udp(f"{subnet}2", 6000), local_talker(here)
+    bmsc = far.udp(f"{subnet}2", 6000)
+    talker = local_talker(here)
     with Sidecar(here).running(bearer(bmsc=at(f"{subnet}2", 6000)) + call()):
         for old, new in [(1, 7), (7, 8)]:
             talker.speak()
@@ -88,7 +90,8 @@ def test_a_routers_refusal_is_told_of(
 @pytest.mark.alone
 @pytest.mark.parametrize("subnet", [V4, V6])
 def test_what_a_full_interface_queue_drops_is_counted(subnet: str, here: Host, far: Host) -> None:
-    bmsc, talker = far.udp(f"{subnet}2", 6000), local_talker(here)
+    bmsc = far.udp(f"{subnet}2", 6000)
+    talker = local_talker(here)
     with Sidecar(here, flags=FOREVER).running(bearer(bmsc=at(f"{subnet}2", 6000)) + call()):
         talker.speak()
         arrived = [bmsc.recv(2048)]
@@ -107,7 +110,8 @@ def test_what_a_full_interface_queue_drops_is_counted(subnet: str, here: Host, f
 def test_an_emergency_that_has_a_bearer_to_itself_waits_for_a_full_queue(
     here: Host, far: Host
 ) -> None:
-    bmsc, talker = far.udp(f"{V4}2", 6000), here.udp("127.0.0.61")
+    bmsc = far.udp(f"{V4}2", 6000)
+    talker = here.udp("127.0.0.61")
     config = bearer(bmsc=f"{V4}2:6000", compression="none") + call()
     with Sidecar(here, flags=f"{FOREVER} --batch-us 0").running(config):
         talker.sendto(with_field(floor(2, 1), 13, (0x1000).to_bytes(2)), ("127.0.0.61", 5004))
@@ -132,7 +136,7 @@ def test_a_full_queue_drops_the_lower_ranks_speech(here: Host, far: Host) -> Non
     with Sidecar(here, flags=FOREVER).running(config):
         talker.speak()
         bmsc.recv(2048)
-        # About half of what they need.
+        # This rate is about half of what the calls need.
         here.run("tc qdisc add dev down0 root tbf rate 160kbit burst 1600 limit 1500")
         talker.until(lambda: talker.frame == 300)
         eventually(lambda: "backlog 0b" in here.run("tc -s qdisc show dev down0"))
@@ -147,7 +151,7 @@ def test_ten_closed_ports_on_a_host_that_limits_its_errors_are_all_found_and_all
     subnet: str, here: Host, far: Host
 ) -> None:
     def reachable() -> list[bool]:
-        return [it["reachable"] for it in status()["bearers"].values()]
+        return [entry["reachable"] for entry in status()["bearers"].values()]
 
     far.set("ipv4/icmp_ratelimit", 1000)
     far.set("ipv6/icmp/ratelimit", 1000)
@@ -178,7 +182,8 @@ def test_members_who_answer_no_arp_cost_another_calls_member_nothing(
     present = f"members.m.media = '{at(f'{subnet}2', 8000)}'"
     config = call(f"areas = []\n{source}\n{absent}")
     config += call(f"areas = []\n{source}\n{present}", "127.0.0.61:5006", "b")
-    member, talker = far.udp(f"{subnet}2", 8000), local_talker(here, 5004, 5006)
+    member = far.udp(f"{subnet}2", 8000)
+    talker = local_talker(here, 5004, 5006)
     # Without CAP_NET_ADMIN, the socket's buffer is small.
     with Sidecar(here, flags="--workers 1 --stale-ms 0", wrapper=privileges).running(config):
         talker.until(lambda: talker.frame == 300)
@@ -225,7 +230,8 @@ def test_unicast_has_the_calls_source_and_dscp(
 def test_a_stored_call_whose_address_has_left_the_host_waits_for_it(
     subnet: str, here: Host, far: Host
 ) -> None:
-    address, bmsc = f"{subnet}9", here.udp("127.0.0.61", 6000)
+    address = f"{subnet}9"
+    bmsc = here.udp("127.0.0.61", 6000)
     here.ip(f"address add {prefix(address)} dev down0")
     with Sidecar(here).running(config := bearer(compression="none")):
         ask("PUT", "calls/c", as_object(call("from = 'any'", at(address, 5004))))
@@ -248,12 +254,12 @@ def test_our_own_sending_sockets_never_take_a_calls_port(here: Host) -> None:
     config = "".join([*bearers, *calls])
     for n in range(40):
         here.udp("127.0.0.1", 6000 + n)
-    # Here every other port that the kernel could choose is a call's.
+    # Half of the ports that the kernel could now choose as a source port belong to calls.
     here.set("ipv4/ip_local_port_range", "40000 41998")
     for _ in range(12):
         with Sidecar(here).running(config) as sidecar:
             assert (status()["calls"], status()["set_aside"]) == (1000, [])
-            # The next start then sends at once on every bearer.
+            # With these calls mapped, the next start sends on every bearer at once.
             for n in range(40):
                 ask("POST", f"calls/c{n}/map")
             sidecar.kill()

@@ -1,4 +1,4 @@
-"""One libsrtp receiver holds both MKIs and lives through each kind of change of key."""
+"""One libsrtp receiver with the old and new keys accepts every packet across a rekeying."""
 
 import signal
 from collections import Counter
@@ -16,7 +16,8 @@ from libsrtp import Key, Receiver, is_rtcp
 pytestmark = pytest.mark.mostly_waiting
 
 ROLES = ("media", "floor", "control", "member")
-TAKEN, MESSAGES = 2, 140
+TAKEN = 2
+MESSAGES = 140
 
 
 def keys_of(generation: int) -> dict[str, Key]:
@@ -30,7 +31,7 @@ def config(generation: int, loopback: str) -> str:
     )
     roles = "media_key = 'media'\nfloor_key_out = 'floor'\n"
     member = f"members.m = {{ media = '{loopback}:8000', floor_key = 'member' }}"
-    # The first area's worker reads the port, so the bearer is on the other one.
+    # The worker of the first area reads the port, so the checked bearer is on the other worker.
     areas = "areas = ['a', 'default']\n"
     first = bearer("a", area="a", bmsc=f"{loopback}:6001")
     return "".join(keys) + first + tunnel + call(roles + areas + member, f"{loopback}:5004")
@@ -70,7 +71,8 @@ def test_every_packet_is_accepted(how: str, loopback: str, here: Host, cleanup: 
     for generation in range(3):
         if generation:
             replace_keys(generation)
-        # Each run of messages is longer than the replay windows, and the first wraps the ROC.
+        # Each generation sends more packets than a replay window holds. In the first, the sequence
+        # number wraps.
         for number in range(generation * MESSAGES, (generation + 1) * MESSAGES):
             talker.sendto(floor(TAKEN, number), (address, 5004))
             talker.sendto(rtp(65_500 + number), (address, 5004))

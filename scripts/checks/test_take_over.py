@@ -1,4 +1,4 @@
-"""Take-overs that need another user, TLS or an interface. The suite has the rest."""
+"""Take-overs that need another user, TLS or a network interface. The Rust suite has the rest."""
 
 import http.client
 import re
@@ -42,7 +42,8 @@ def test_a_busy_client_on_tls_has_every_request_answered(here: Host) -> None:
         answers.append((answer.status, answer.read(), answer.will_close))
 
     make_credentials("ed25519", "127.0.0.61")
-    sidecar, answers = Instance(here, DEFAULT_NAME, "127.0.0.61"), list[object]()
+    sidecar = Instance(here, DEFAULT_NAME, "127.0.0.61")
+    answers = list[object]()
     sidecar.configure(table("api", API | {"listen": "127.0.0.61:9470"}), None)
     sidecar.start()
     trusting = ssl.create_default_context(cafile="api.pem")
@@ -57,7 +58,7 @@ def test_a_busy_client_on_tls_has_every_request_answered(here: Host) -> None:
 def test_the_interface_never_loses_its_program(here: Host, far: Host) -> None:
     def link() -> str:
         assert sidecar.status()["io"] == "xdp"
-        about = "".join(it.read_text() for it in Path(f"/proc/{sidecar.pid}/fdinfo").iterdir())
+        about = "".join(file.read_text() for file in Path(f"/proc/{sidecar.pid}/fdinfo").iterdir())
         [number] = re.findall(r"link_id:\s+(\d+)", about)
         return str(number)
 

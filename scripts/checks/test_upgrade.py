@@ -1,6 +1,6 @@
 """Upgrades from the previous release, which scripts/build-previous-release builds.
 
-The release that runs first stores one of everything. The other release must then serve the same
+The release that runs first stores one object of each kind. The other release must serve the same
 objects, to handsets and a BM-SC that have kept their state.
 """
 
@@ -25,13 +25,18 @@ from pair.air import Air, objects
 
 pytestmark = pytest.mark.mostly_waiting
 
-PREVIOUS, CURRENT = str(PROJECT / "target/previous-release/mb2u"), "mb2u"
+PREVIOUS = str(PROJECT / "target/previous-release/mb2u")
+CURRENT = "mb2u"
 ADDRESS = "127.0.0.61"
-# The file has the first group's keys, bearer and call. The API stores those of the second.
-FILE_GROUP, API_GROUP = 0, 9
-API_CONTROL_KEY, API_MEDIA_KEY = Key.numbered(3), Key.numbered(4)
-FILE_TMGI, API_TMGI = "00000199f907", "00000999f907"
-UNICAST_PORT, LISTENING_PORT = 8000, 8002
+# The file defines FILE_GROUP's keys, bearer and call. The API creates those of API_GROUP.
+FILE_GROUP = 0
+API_GROUP = 9
+API_CONTROL_KEY = Key.numbered(3)
+API_MEDIA_KEY = Key.numbered(4)
+FILE_TMGI = "00000199f907"
+API_TMGI = "00000999f907"
+UNICAST_PORT = 8000
+LISTENING_PORT = 8002
 MB2C = {"peer": f"{bmsc.ADDRESS}:3868", "origin_host": bmsc.CLIENT, "origin_realm": bmsc.REALM}
 FILE = (
     # On a busy machine no speech is dropped as stale, and no conversation ends by silence.
@@ -42,7 +47,7 @@ FILE = (
     + table("calls.c0.members.in-file", {"media": f"{ADDRESS}:{LISTENING_PORT}"})
     + call(listen=f"{ADDRESS}:0", name="c4")
 )
-# The API replaces this call of the file, which stores it.
+# The API replaces this call from the file, so the call is then stored.
 REPLACED_CALL = call(listen=f"{ADDRESS}:5005", name="c5")
 
 Objects = dict[str, dict[str, Any]]
@@ -70,7 +75,8 @@ class Network:
     """The server, the BM-SC and the handsets, which all outlive the sidecars."""
 
     def __init__(self, here: Host) -> None:
-        self.here, self.numbers = here, itertools.count(1)
+        self.here = here
+        self.numbers = itertools.count(1)
         here.ip(f"address add {bmsc.ADDRESS}/32 dev lo")
         self.bmsc = bmsc.Bmsc(here)
         self.bmsc.come_up()
@@ -81,8 +87,10 @@ class Network:
         }
         self.unicast_member = here.udp(ADDRESS, UNICAST_PORT)
         self.listening_members = here.udp(ADDRESS, LISTENING_PORT)
-        self.talker, self.ports = here.udp(ADDRESS), {FILE_GROUP: 5000}
-        self.next_frame, self.sent = 0, list[int]()
+        self.talker = here.udp(ADDRESS)
+        self.ports = {FILE_GROUP: 5000}
+        self.next_frame = 0
+        self.sent = list[int]()
         self.etcd: list[Member] = []
         self.known_fields: set[str] = set()
 
@@ -224,7 +232,7 @@ class Network:
 
 
 def edit_the_files_objects(instance: Instance) -> None:
-    """These edits last through a take-over and in a cluster. Otherwise a start ends them."""
+    """These edits survive a take-over. A restart undoes them, except in a cluster."""
     instance.ask("PATCH", "calls/c1", {"priority": 9})
     instance.ask("PATCH", "bearers/b", {"loss_burst": 1})
     instance.ask("DELETE", "calls/c2")
@@ -252,7 +260,8 @@ def test_each_release_reports_its_own_version() -> None:
 def test_its_state_directory_opens_whole(how: str, network: Network) -> None:
     old = network.start("a", PREVIOUS)
     network.store_one_of_everything(old)
-    stored, on_air = network.objects_of(old), conversations(old)
+    stored = network.objects_of(old)
+    on_air = conversations(old)
     edit_the_files_objects(old)
     end(old, how)
 
@@ -275,13 +284,14 @@ def test_its_etcd_opens_whole(how: str, network: Network) -> None:
     old = network.start("a", PREVIOUS)
     network.store_one_of_everything(old)
     edit_the_files_objects(old)
-    stored, on_air = network.objects_of(old), conversations(old)
+    stored = network.objects_of(old)
+    on_air = conversations(old)
     # Conversations reach etcd a moment after they have been mapped.
     rows = "get --prefix mb2u/names/north/rows/conv"
     eventually(lambda: all(f"sip:c{n}@x" in network.etcd[0].ctl(rows) for n in network.airs))
     end(old, how)
 
-    # Each has a state directory of its own, so it has only what etcd holds.
+    # Each new instance has an empty state directory, so it knows only what etcd holds.
     for name in "bc":
         new = network.start(name, CURRENT)
         eventually(new.is_active)
@@ -300,7 +310,8 @@ def test_a_take_over_from_it_loses_no_packet(network: Network) -> None:
     network.store_one_of_everything(sidecar)
     stored = network.objects_of(sidecar)
     edit_the_files_objects(sidecar)
-    edited, on_air = network.objects_of(sidecar), conversations(sidecar)
+    edited = network.objects_of(sidecar)
+    on_air = conversations(sidecar)
     last_event = sidecar.status()["last_event"]
 
     network.upgrade_under_traffic(sidecar)
@@ -324,7 +335,8 @@ def test_take_overs_from_it_in_a_cluster_lose_no_packet(first: str, network: Net
     active, standby = network.start_pair(PREVIOUS, PREVIOUS)
     network.store_one_of_everything(active)
     edit_the_files_objects(active)
-    stored, on_air = network.objects_of(active), conversations(active)
+    stored = network.objects_of(active)
+    on_air = conversations(active)
 
     network.upgrade_under_traffic(*([standby, active] if first == "standby" else [active, standby]))
     assert active.is_active() and not standby.is_active()
@@ -367,7 +379,7 @@ def test_a_mixed_pair_shares_changes_and_steps_down_both_ways(
         active.ask("DELETE", member)
         stored = check_that_the_standby_follows()
 
-        # Both ways by a step-down, and then by the expiry of the lease.
+        # The roles swap twice by a step-down, and then once by the expiry of the lease.
         if turn < 2:
             eventually(lambda: active.status()["cluster"]["standbys"] == [standby.name])  # noqa: B023
             active.ask("POST", "cluster/step-down")

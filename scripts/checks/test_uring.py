@@ -1,4 +1,4 @@
-"""Many ports are read through io_uring, and just as well where that is forbidden."""
+"""Many ports are read through io_uring, or by polling where io_uring is forbidden."""
 
 import ctypes
 import os
@@ -14,16 +14,17 @@ from harness.timing import eventually
 
 pytestmark = pytest.mark.mostly_waiting
 
-# As a container's seccomp profile does, it makes one system call fail with EPERM.
+# This wrapper makes one system call fail with EPERM, as a container's seccomp profile does.
 FORBID = """
 import ctypes, os, struct, sys
 code = [(0x20, 0, 0, 0), (0x15, 0, 1, int(sys.argv[1])), (6, 0, 0, 0x50001), (6, 0, 0, 0x7FFF0000)]
-rules = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *it) for it in code))
+rules = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *op) for op in code))
 assert ctypes.CDLL(None).prctl(22, 2, struct.pack("HP", 4, ctypes.addressof(rules)), 0, 0) == 0
 os.execvp(sys.argv[2], sys.argv[2:])
 """
 SETUP, ENTER, REGISTER = 425, 426, 427
-IORING_FEAT_NO_IOWAIT, IORING_ENTER_NO_IOWAIT = 1 << 17, 1 << 7
+IORING_FEAT_NO_IOWAIT = 1 << 17
+IORING_ENTER_NO_IOWAIT = 1 << 7
 
 
 @pytest.mark.parametrize("forbidden", [None, SETUP, ENTER, REGISTER])
@@ -32,13 +33,14 @@ def test_every_port_is_read(forbidden: int | None, wildcard: str, here: Host) ->
     Path("forbid.py").write_text(FORBID)
     lines = "from = '127.0.0.7'\nareas = []\nmembers.m.media = '127.0.0.1:8000'"
     config = "".join(call(lines, f"{wildcard}:{5000 + n}", f"c{n}") for n in range(30))
-    member, talker = here.udp("127.0.0.1", 8000), here.udp("127.0.0.7")
+    member = here.udp("127.0.0.1", 8000)
+    talker = here.udp("127.0.0.7")
     wrapper = f"{sys.executable} forbid.py {forbidden}" if forbidden else ""
     with Sidecar(here, flags="--workers 1", wrapper=wrapper).running(config) as sidecar:
         for n in range(30):
             talker.sendto(rtp(n), ("127.0.0.1", 5000 + n))
             assert member.recv(2048) == rtp(n)
-        files = [str(it.readlink()) for it in Path(f"/proc/{sidecar.pid}/fd").iterdir()]
+        files = [str(fd.readlink()) for fd in Path(f"/proc/{sidecar.pid}/fd").iterdir()]
         assert any("io_uring" in name for name in files) == (not forbidden)
 
 

@@ -1,4 +1,4 @@
-"""`ctl status --watch`, as a terminal of 80 by 24 shows it."""
+"""Checks the output of `mb2u ctl status --watch` on an emulated 80 by 24 terminal."""
 
 import os
 import select

@@ -1,4 +1,4 @@
-"""A key that is removed leaves the memory of the optimized program."""
+"""Session keys are wiped from the optimized program's memory when they are no longer used."""
 
 import os
 import random
@@ -18,7 +18,10 @@ PASSING_COPIES = 8
 
 
 def session_key(master_key: bytes, master_salt: bytes) -> bytes:
-    """For SRTP, by RFC 3711 4.3.1. With AES instructions it is the first round key as well."""
+    """Derives the SRTP session key (RFC 3711 4.3.1).
+
+    With AES instructions, this is also the first round key, so it appears unchanged in memory.
+    """
     command = ["openssl", "enc", "-aes-128-ecb", "-nopad", "-K", master_key.hex()]
     return subprocess.check_output(command, input=master_salt + bytes(4))
 

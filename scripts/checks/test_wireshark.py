@@ -1,4 +1,4 @@
-"""tshark reads our floor control by itself, and our subchannel control with our dissector."""
+"""tshark decodes our floor control natively, and our subchannel control with our Lua dissector."""
 
 import os
 from pathlib import Path
@@ -13,7 +13,8 @@ pytestmark = pytest.mark.cpu_bound
 
 
 def tshark(capture: str, arguments: str) -> list[list[str]]:
-    # Wireshark may refuse Lua to root, and another user may be unable to read the project.
+    # Copy the dissector here: Wireshark may refuse to run Lua as root, and another user may be
+    # unable to read the project.
     Path("mb2u.lua").write_text((PROJECT / "packaging/wireshark/mb2u.lua").read_text())
     lua = f"-X lua_script:{os.path.abspath('mb2u.lua')}"
     return [line.split("\t") for line in run(f"tshark {lua} -r {capture} {arguments}").splitlines()]

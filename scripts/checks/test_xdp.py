@@ -1,4 +1,4 @@
-"""AF_XDP sends what the sockets would, takes only what they would, and leaves no trace."""
+"""AF_XDP sends and receives exactly what the sockets would, and leaves nothing behind."""
 
 import json
 import select
@@ -24,10 +24,12 @@ from harness.timing import eventually
 
 pytestmark = pytest.mark.mostly_waiting
 
-V4, V6 = "198.51.100.", "2001:db8:1::"
-XDP, FOREVER = "--xdp-interface down0", "--map-repeat-ms 60000"
+V4 = "198.51.100."
+V6 = "2001:db8:1::"
+XDP = "--xdp-interface down0"
+FOREVER = "--map-repeat-ms 60000"
 CAPABILITIES = ["bpf", "ipc_lock", "net_admin", "net_raw"]
-# Far longer than the kernel's news takes to reach a worker.
+# Far more seconds than a netlink notification takes to reach a worker.
 NEWS = 0.3
 PACKETS = 100
 each_version = pytest.mark.parametrize("subnet", [V4, V6])
@@ -47,7 +49,8 @@ class Server(Talker):
         self.until(lambda: status()["xdp_sent"] > before + 2)
 
     def is_heard(self, bmsc: socket.socket, padding: int = 0, seconds: float = 10) -> bool:
-        packet, end = self.speak(padding), time.monotonic() + seconds
+        packet = self.speak(padding)
+        end = time.monotonic() + seconds
         while select.select([bmsc], [], [], max(0, end - time.monotonic()))[0]:
             if bmsc.recv(2048)[28:] == packet:
                 return True
@@ -55,7 +58,7 @@ class Server(Talker):
 
 
 def wire(host: Host, device: str = "down0") -> socket.socket:
-    """Reads and writes frames."""
+    """Opens a raw socket that reads and writes Ethernet frames on `device`."""
     with host.entered():
         raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
     host.cleanup.enter_context(raw).bind((device, 0))
@@ -84,7 +87,7 @@ def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, f
         with Sidecar(here, flags=f"{FOREVER} --workers {workers} {flags}").running(config):
             for n in range(300):
                 server.sendto(rtp(n) if n % 50 else floor(2, n), (f"{subnet}1", 5004))
-                # In step, so that the two runs see the same.
+                # Wait for each packet, so that both runs process the same sequence.
                 member.recv(2048)
                 time.sleep(0.001)
             counts = status()
@@ -92,7 +95,7 @@ def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, f
         assert counts["xdp_sent"] > 750 if flags else counts["xdp_sent"] == 0
         for frame in waiting(raw):
             if (udp := udp_in(frame)) and (port := int.from_bytes(udp[2:4])) in by_port:
-                # The kernel numbers IPv4 packets, which changes their checksum too.
+                # Leave out the IPv4 identification, which the kernel assigns, and the checksum.
                 by_port[port].append(
                     frame[:18] + frame[20:24] + frame[26:] if subnet == V4 else frame
                 )
@@ -102,20 +105,23 @@ def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, f
         ends = {"bmsc": at(f"{subnet}2", 6000 + n), "outer_source": at(f"{subnet}1", 6900)}
         return bearer(f"b{n}", area=str(n), dscp=46, join_ms=0, multiplex="all", **ends)
 
-    # The kernel finishes its checksums, and labels no flow.
+    # Make the kernel compute checksums in software, and set no IPv6 flow label.
     here.run("ethtool -K down0 tx off")
     here.set("ipv6/auto_flowlabels", 0)
     here.set("ipv4/ip_default_ttl", 33)
-    server, member, raw = far.udp(f"{subnet}2"), far.udp(f"{subnet}2", 8000), wire(far)
+    server = far.udp(f"{subnet}2")
+    member = far.udp(f"{subnet}2", 8000)
+    raw = wire(far)
     for n in range(2):
         far.udp(f"{subnet}2", 6000 + n)
     lines = f"""from = 'any'\nareas = ['0', '1']\nunicast_dscp = 34\nmedia_key = 'k'
         unicast_from = '{at(f"{subnet}1", 5004)}'\nmembers.m.media = '{at(f"{subnet}2", 8000)}'"""
     config = key() + bearer_for(0) + bearer_for(1) + call(lines, at(f"{subnet}1", 5004))
-    by_sockets, by_xdp = frames_with(""), frames_with(XDP)
+    by_sockets = frames_with("")
+    by_xdp = frames_with(XDP)
     assert len(by_xdp[8000]) == 300 and by_xdp[8000] == by_sockets[8000]
     for port in (6000, 6001):
-        # Control has SSRCs that each run draws afresh.
+        # Control messages differ, because each run picks their SSRCs at random.
         same = sum(
             ours == theirs for ours, theirs in zip(by_xdp[port], by_sockets[port], strict=True)
         )
@@ -127,7 +133,8 @@ def internet_sum(data: bytes) -> int:
 
 
 def ipv4_frame(mac: bytes, source: str, to: str, payload: bytes, options: bytes = b"") -> bytes:
-    ends, length = socket.inet_aton(source) + socket.inet_aton(to), 8 + len(payload)
+    ends = socket.inet_aton(source) + socket.inet_aton(to)
+    length = 8 + len(payload)
     udp = struct.pack("!3H", 7004, 5004, length)
     udp += internet_sum(ends + struct.pack("!2H", 17, length) + udp + payload).to_bytes(2)
     size = 20 + len(options)
@@ -137,7 +144,9 @@ def ipv4_frame(mac: bytes, source: str, to: str, payload: bytes, options: bytes 
 
 
 def test_only_what_a_socket_would_get_is_taken(here: Host, far: Host) -> None:
-    raw, mac, bmsc = wire(far), wire(here).getsockname()[4], far.udp(f"{V4}2", 6000)
+    raw = wire(far)
+    mac = wire(here).getsockname()[4]
+    bmsc = far.udp(f"{V4}2", 6000)
     config = simple().replace(f"'{V4}1:5004'", "'0.0.0.0:5004'")
     with Sidecar(here, flags=f"{XDP} {FOREVER}").running(config):
         sound = ipv4_frame(mac, f"{V4}2", f"{V4}1", rtp(9))
@@ -152,25 +161,27 @@ def test_only_what_a_socket_would_get_is_taken(here: Host, far: Host) -> None:
             sound[:22] + b"?" + sound[23:],
             sound[:-1],
             *(sound[:size] for size in range(14, 42)),
-            # The stack takes this one.
+            # This frame has IP options, so it goes through the kernel's network stack.
             ipv4_frame(mac, f"{V4}2", f"{V4}1", rtp(7), options=bytes([1, 1, 1, 0])),
             sound + bytes(11),
         ]:
             raw.send(frame)
         assert {bmsc.recv(2048)[28:] for _ in range(3)} > {rtp(7), rtp(9)}
         counts = status()
-        assert [counts[it] for it in ("packets_in", "xdp_received", "kernel_dropped")] == [2, 1, 3]
+        assert [counts[name] for name in ("packets_in", "xdp_received", "kernel_dropped")] == [
+            2,
+            1,
+            3,
+        ]
 
 
 @each_version
 def test_other_ports_fragments_tcp_and_loopback_go_on_as_before(
     subnet: str, here: Host, far: Host
 ) -> None:
-    bmsc, server, other = (
-        far.udp(f"{subnet}2", 6000),
-        Server(far, subnet),
-        here.udp(f"{subnet}1", 5005),
-    )
+    bmsc = far.udp(f"{subnet}2", 6000)
+    server = Server(far, subnet)
+    other = here.udp(f"{subnet}1", 5005)
     config = simple(subnet) + call(name="local")
     config = config.replace("compression", "mtu = 4000\ncompression")
     with Sidecar(here, flags=f"{XDP} {FOREVER}").running(config):
@@ -182,7 +193,7 @@ def test_other_ports_fragments_tcp_and_loopback_go_on_as_before(
         with listener, far.entered():
             socket.create_connection((f"{subnet}1", 5004), timeout=9).close()
         waiting(bmsc)
-        # The second comes and goes in fragments, and the third must not pass it.
+        # The second packet is fragmented in both directions, and the third must not overtake it.
         for padding in (1400, 3000, 0):
             packet = server.speak(padding)
             assert bmsc.recv(4096)[28:] == packet
@@ -200,7 +211,8 @@ def test_the_path_follows_neighbours_routes_and_mtus(subnet: str, here: Host, fa
     here.link("side0", far, "192.0.2", "2001:db8:3")
     far.ip(f"address add {beyond} dev lo")
     here.ip(f"route add {beyond} via {subnet}2")
-    bmsc, server = far.udp(beyond, 6000), Server(far, subnet)
+    bmsc = far.udp(beyond, 6000)
+    server = Server(far, subnet)
     with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple(subnet, beyond)):
         server.until_by_xdp()
         far.ip("link set down0 address 02:00:00:00:00:42")
@@ -239,7 +251,8 @@ def test_a_routers_smaller_mtu_is_learned(subnet: str, here: Host, far: Host) ->
         far.set(f"{version}/conf/all/forwarding", 1)
     here.ip(f"route add {address} via {subnet}2")
     beyond.ip(f"route add {subnet}1 via {address[:-1]}1")
-    bmsc, server = beyond.udp(address, 6000), Server(far, subnet)
+    bmsc = beyond.udp(address, 6000)
+    server = Server(far, subnet)
     with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple(subnet, address)):
         server.until(lambda: waiting(bmsc))
         server.until_by_xdp()
@@ -260,7 +273,8 @@ def test_a_fault_under_way_is_found_and_so_is_its_end(
             here.set(f"{version}/neigh/down0/{name}", value)
     address = f"address {{}} {subnet}3/{24 if subnet == V4 else '64 nodad'} dev down0"
     far.ip(address.format("add"))
-    bmsc, server = far.udp(f"{subnet}3", 6000), Server(far, subnet)
+    bmsc = far.udp(f"{subnet}3", 6000)
+    server = Server(far, subnet)
     with Sidecar(here, flags=XDP).running(simple(subnet, f"{subnet}3")):
         server.until_by_xdp()
         bmsc.close()
@@ -277,11 +291,12 @@ def test_a_fault_under_way_is_found_and_so_is_its_end(
 
 @pytest.mark.alone
 def test_nothing_passes_by_an_ipsec_policy(here: Host, far: Host) -> None:
-    bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
+    bmsc = far.udp(f"{V4}2", 6000)
+    server = Server(far)
     policy = f"dst {V4}2 proto udp dport 6000 dir out"
     with Sidecar(here, flags=XDP).running(simple()):
         server.until_by_xdp()
-        # There is no key for it, so the kernel sends nothing.
+        # The policy has no security association, so the kernel sends nothing.
         here.ip(f"xfrm policy add {policy} tmpl proto esp mode transport")
         time.sleep(NEWS)
         assert not any(server.is_heard(bmsc, seconds=0.1) for _ in range(5))
@@ -293,7 +308,8 @@ def test_nothing_passes_by_an_ipsec_policy(here: Host, far: Host) -> None:
 def test_speech_for_a_link_that_went_down_is_counted_and_never_sent_late(
     here: Host, far: Host
 ) -> None:
-    bmsc, talker = far.udp(f"{V4}2", 6000), here.udp("127.0.0.61")
+    bmsc = far.udp(f"{V4}2", 6000)
+    talker = here.udp("127.0.0.61")
 
     def speak(ssrc: int, until: Callable[[], object]) -> None:
         frames = iter(range(9999))
@@ -302,7 +318,7 @@ def test_speech_for_a_link_that_went_down_is_counted_and_never_sent_late(
     config = bearer(bmsc=f"{V4}2:6000", compression="none") + call()
     with Sidecar(here, flags=f"{XDP} {FOREVER}").running(config) as sidecar:
         speak(1, lambda: status()["xdp_sent"])
-        # It then meets the link before it has the news.
+        # Pausing the sidecar makes it send on the dead link before it is notified of the change.
         sidecar.signal(signal.SIGSTOP)
         here.ip("link set down0 down")
         talker.sendto(rtp(0, 2), ("127.0.0.61", 5004))
@@ -338,7 +354,8 @@ def test_it_names_what_to_grant_and_runs_on_sockets(
     missing: str | None, here: Host, far: Host
 ) -> None:
     granted = "".join(f",+{name}" for name in CAPABILITIES if name != missing)
-    bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
+    bmsc = far.udp(f"{V4}2", 6000)
+    server = Server(far)
     wrapper = f"prlimit --memlock=8388608 setpriv --bounding-set -all{granted}"
     config = simple()
     with Sidecar(here, flags=XDP, wrapper=wrapper, address="127.0.0.1").running(config) as sidecar:
@@ -360,7 +377,8 @@ def test_the_examples_grant_just_that() -> None:
 
 
 def test_a_second_sidecar_is_told_and_a_kill_leaves_nothing(here: Host, far: Host) -> None:
-    bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
+    bmsc = far.udp(f"{V4}2", 6000)
+    server = Server(far)
     for _ in range(3):
         with Sidecar(here, flags=XDP).running(simple()) as first:
             server.until_by_xdp()
@@ -376,8 +394,8 @@ def test_a_second_sidecar_is_told_and_a_kill_leaves_nothing(here: Host, far: Hos
 @pytest.mark.alone
 def test_an_idle_worker_sleeps(here: Host, far: Host) -> None:
     def wake_ups() -> int:
-        threads = (it.read_text() for it in Path(f"/proc/{sidecar.pid}/task").glob("*/status"))
-        [worker] = (it for it in threads if "mb2u-worker-0" in it)
+        threads = (text.read_text() for text in Path(f"/proc/{sidecar.pid}/task").glob("*/status"))
+        [worker] = (text for text in threads if "mb2u-worker-0" in text)
         return int(worker.partition("\nvoluntary_ctxt_switches:")[2].split()[0])
 
     with Sidecar(here, flags=f"{XDP} --workers 1").running(simple()) as sidecar:
@@ -387,7 +405,8 @@ def test_an_idle_worker_sleeps(here: Host, far: Host) -> None:
 
 
 def test_a_worker_without_a_queue_sends_by_socket(here: Host, far: Host) -> None:
-    bmscs, server = [far.udp(f"{V4}2", 6000 + n) for n in range(3)], Server(far)
+    bmscs = [far.udp(f"{V4}2", 6000 + n) for n in range(3)]
+    server = Server(far)
     config = "".join(
         bearer(f"b{n}", area=str(n), bmsc=f"{V4}2:{6000 + n}", compression="none") for n in range(3)
     )
@@ -400,14 +419,15 @@ def test_a_worker_without_a_queue_sends_by_socket(here: Host, far: Host) -> None
 
 @pytest.mark.alone
 def test_frames_that_the_driver_drops_are_counted_or_sent_again(here: Host, far: Host) -> None:
-    bmsc, server = far.udp(f"{V4}2", 6000), Server(far)
+    bmsc = far.udp(f"{V4}2", 6000)
+    server = Server(far)
     with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple()):
         server.until_by_xdp()
         # A veth drops what is too long for its peer.
         far.ip("link set down0 mtu 600")
         time.sleep(NEWS)
         server.until_by_xdp()
-        # These fit on their way in, and not with an inner header.
+        # These packets fit the MTU on the way in, but not once the inner header is added.
         for _ in range(10):
             server.speak()
             server.speak(560 - server.frame % 40)
@@ -428,7 +448,8 @@ class Traffic:
     CONFIG = call("from = 'any'\nareas = []\nmembers.m.media = '127.0.0.1:8000'", "0.0.0.0:5004")
 
     def __init__(self, here: Host, far: Host) -> None:
-        self.here, self.far = here, far
+        self.here = here
+        self.far = far
         self.member = here.udp("127.0.0.1", 8000)
         self.device_of: dict[bytes, str] = {}
         self.last_packet = b""

@@ -1,4 +1,5 @@
-/* A peer for `mb2u bench`: recvfrom, AES-128-GCM by libsrtp under a key for each call, sendto. */
+/* A minimal relay for `mb2u bench` to compare with. It reads each packet with recvfrom, encrypts it
+ * with libsrtp (AES-128-GCM, one key per call), and sends it with sendto. */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <err.h>
@@ -9,16 +10,16 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-enum { MOST_CALLS = 65536, MOST_OCTETS = 2048 };
+enum { MAX_CALLS = 65536, MAX_OCTETS = 2048 };
 
-/* By the low 16 bits of the sender's address, which differ between the benchmark's calls. */
+/* Indexed by the low 16 bits of the sender's address, which are unique to each benchmark call. */
 static struct call {
     srtp_t session;
     struct sockaddr_in to;
-} calls[MOST_CALLS];
+} calls[MAX_CALLS];
 
 static struct call *call_of(struct in_addr sender) {
-    return &calls[ntohl(sender.s_addr) % MOST_CALLS];
+    return &calls[ntohl(sender.s_addr) % MAX_CALLS];
 }
 
 static void add_call(const char *from, const char *to, unsigned short port) {
@@ -59,8 +60,8 @@ int main(void) {
     fflush(stdout);
 
     for (;;) {
-        unsigned char packet[MOST_OCTETS + SRTP_MAX_TRAILER_LEN];
-        int len = recvfrom(fd, packet, MOST_OCTETS, 0, (struct sockaddr *)&address, &address_len);
+        unsigned char packet[MAX_OCTETS + SRTP_MAX_TRAILER_LEN];
+        int len = recvfrom(fd, packet, MAX_OCTETS, 0, (struct sockaddr *)&address, &address_len);
         const struct call *call = call_of(address.sin_addr);
         if (len > 0 && call->session && !srtp_protect(call->session, packet, &len))
             sendto(fd, packet, len, 0, (const struct sockaddr *)&call->to, sizeof call->to);

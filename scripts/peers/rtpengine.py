@@ -1,4 +1,7 @@
-"""A peer for `mb2u bench`: rtpengine in user space, on loopback. With --srtp it encrypts."""
+"""Runs rtpengine in user space on loopback, as a relay for `mb2u bench` to compare with.
+
+With --srtp, rtpengine encrypts the packets.
+"""
 
 import base64
 import os
@@ -37,9 +40,10 @@ def find(pattern: str, text: str) -> str:
 
 
 def connect(control: socket.socket, number: int, talker: str, sink: str, srtp: bool) -> str:
-    """Sets up one call, and tells where its talker is to send."""
+    """Sets up one call, and returns the address that its talker must send to."""
     call = {"call-id": str(number), "from-tag": "talker", "ICE": "remove", "DTLS": "off"}
-    transport, crypto = ("RTP/SAVP" if srtp else "RTP/AVP"), ""
+    transport = "RTP/SAVP" if srtp else "RTP/AVP"
+    crypto = ""
     offer = {"command": "offer", "sdp": sdp(talker, "RTP/AVP"), "transport-protocol": transport}
     offered = ask(control, call | offer)
     if srtp:

@@ -1,1 +1,1 @@
-"""The parts of the chaos run: what is deployed, who talks, who listens, and what goes wrong."""
+"""The chaos run: its configuration, its talkers, its handsets and its faults."""

@@ -1,4 +1,7 @@
-"""Handsets that are never switched off. ROHC is the second decoder's, and SRTP is libsrtp's."""
+"""Simulated handsets that keep their state for the whole run.
+
+They use the independent ROHC decoder and libsrtp, and none of mb2u's code.
+"""
 
 import ipaddress
 import math
@@ -31,7 +34,8 @@ from chaos.talkers import talker_ssrcs
 
 MAP, UNMAP, PAGING = 0, 1, 2
 SUBCHANNEL_FIELD, GROUP_FIELD, MARK_FIELD = 0, 2, 5
-# ROHC contexts are whole again this long after a link is, with room for a late reading.
+# Seconds that ROHC contexts may take to recover after a link is repaired. This includes a margin
+# for packets that the check reads late.
 MENDING = 1.5
 
 
@@ -46,7 +50,7 @@ class Place(NamedTuple):
 
 
 def place_in(bearer: Bearer, notice: bytes) -> Place:
-    """Where a Map sends its group."""
+    """Returns the subchannel that a Map Group To Bearer message assigns to its group."""
     field = fields_of(notice)[SUBCHANNEL_FIELD]
     if field[0] & 15:
         floor_port, floor_ssrc, media_port = struct.unpack_from("!3I", field, 2)
@@ -67,10 +71,12 @@ def key_of(packet: bytes) -> Key:
 
 
 class Handset:
-    """In an area, or with none on unicast."""
+    """A handset that receives the bearers of `area`, or unicast if `area` is None."""
 
     def __init__(self, group: int, area: str | None, site: Site) -> None:
-        self.group, self.area, self.heard_at = group, area, -math.inf
+        self.group = group
+        self.area = area
+        self.heard_at = -math.inf
         self.paged_at = -math.inf
         self.place: Place | None = None
         names = key_names(group)
@@ -124,7 +130,10 @@ class Handset:
 
 
 class QuietHandsets:
-    """One for each group that never talks, so any speech that one of them gets is another's."""
+    """One handset for each group that never talks.
+
+    Any speech or floor control that reaches one of them belongs to another group.
+    """
 
     def __init__(self) -> None:
         self.uris = {uri_of(group) for group in QUIET_GROUPS}
@@ -146,23 +155,29 @@ class QuietHandsets:
 
 
 class Air:
-    """All that leaves the sidecar. One socket takes every bearer, which keeps their order."""
+    """Receives and checks everything that the sidecar sends.
+
+    One socket receives all the bearers, which preserves the order of their packets.
+    """
 
     def __init__(self, site: Site, here: Host, far: Host) -> None:
         self.channels = {
-            it.name: decoder().Decompressor(it.settings.get("max_cid", 15)) for it in BEARERS
+            bearer.name: decoder().Decompressor(bearer.settings.get("max_cid", 15))
+            for bearer in BEARERS
         }
         self.bmsc = far.udp("::", BMSC_PORT)
         self.bmsc.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
         self.by_address = {
-            ipaddress.IPv6Address(it.bmsc if ":" in it.bmsc else f"::ffff:{it.bmsc}").packed: it
-            for it in BEARERS
+            ipaddress.IPv6Address(
+                bearer.bmsc if ":" in bearer.bmsc else f"::ffff:{bearer.bmsc}"
+            ).packed: bearer
+            for bearer in BEARERS
         }
         self.handsets = [Handset(n, area, site) for n in GROUPS for area in areas_of(n)]
         self.quiet = QuietHandsets()
         self.members = {here.udp("::1", member_port(n)): Handset(n, None, site) for n in GROUPS}
-        # By bearer, when its link last lost packets.
-        self.lossy_until = {it.name: -math.inf for it in BEARERS}
+        # By bearer, the time when its link last stopped losing packets. Infinite during a fault.
+        self.lossy_until = {bearer.name: -math.inf for bearer in BEARERS}
         self.ciphertexts: dict[bytes, int] = {}
         self.counts = Counter[str]()
 
@@ -190,7 +205,7 @@ class Air:
                 handset.receive(bearer, port, packet, clear)
 
     def authenticate(self, packet: bytes) -> bytes:
-        """As a receiver with no past would."""
+        """Decrypts a packet with a fresh receiver, and checks that its nonce is not reused."""
         clear = Receiver([key_of(packet)]).open(packet)
         index = b"" if is_rtcp(packet) else packet[2:4]
         nonce = packet[-8:] + ssrc_of(packet).to_bytes(4) + index

@@ -1,4 +1,4 @@
-"""What goes wrong, one thing after another, while the groups talk."""
+"""The faults and changes that the chaos run applies, one at a time, while the groups talk."""
 
 import math
 import random
@@ -33,7 +33,9 @@ RULES = """table inet test {{
 
 class Chaos:
     def __init__(self, seed: int, here: Host, far: Host) -> None:
-        self.chance, self.here, self.far = random.Random(seed), here, far
+        self.chance = random.Random(seed)
+        self.here = here
+        self.far = far
         self.site = Site()
         self.air = Air(self.site, here, far)
         here.ip(f"address add {SERVICE}/32 dev lo")
@@ -42,14 +44,15 @@ class Chaos:
             Talk(n, udp[is_remote(n)], random.Random(self.chance.random())) for n in GROUPS
         ]
         self.next_frame = time.monotonic()
-        # Groups that are deleted or held on unicast, and handsets that wait to hear theirs again.
+        # Groups that are deleted, or forced to unicast.
         self.off_air: set[int] = set()
+        # Handsets that have yet to hear their group again after a kill.
         self.owed: list[Handset] = []
         self.faults: dict[str, str] = {}
         self.host_number = 1
         self.recoveries: list[float] = []
-        far.ip(*(f"address add {it.bmsc} dev down0" for it in BEARERS))
-        # A refusal is then certain to be noticed.
+        far.ip(*(f"address add {bearer.bmsc} dev down0" for bearer in BEARERS))
+        # Turn off ICMP rate limiting, so that the sidecar notices every rejected packet.
         far.set("ipv4/icmp_ratemask", 0)
         self.sidecar = Sidecar(here, flags=f"--workers 2 --silence-ms {SILENCE_MS}")
         self.site.write_file(self.sidecar.config_file)
@@ -80,13 +83,13 @@ class Chaos:
         self.sidecar.ask("PUT", path, self.site.objects[path])
 
     def must_hear(self, handset: Handset, now: float) -> bool:
-        """Whether its group talks, and has a subchannel that it can get or is sure to get one."""
+        """Whether the handset's group is talking, and has or will get a subchannel that works."""
         if self.talks[handset.group].talker is None or handset.group in self.off_air:
             return False
         if handset.place and now - handset.heard_at < 0.1:
             return handset.place.bearer.name not in self.faults
-        faulty = (it for it in BEARERS if it.name in self.faults or it == TIGHT)
-        return all(it.area != handset.area for it in faulty)
+        faulty = (bearer for bearer in BEARERS if bearer.name in self.faults or bearer == TIGHT)
+        return all(bearer.area != handset.area for bearer in faulty)
 
     def kill(self, after_reboot: bool = False) -> None:
         self.note("reboots" if after_reboot else "kills")
@@ -95,20 +98,26 @@ class Chaos:
         self.air.listen(0)
         ended_at = time.monotonic()
         everyone = [*self.air.handsets, *self.air.members.values()]
-        self.owed = [it for it in everyone if self.must_hear(it, killed_at)]
+        self.owed = [handset for handset in everyone if self.must_hear(handset, killed_at)]
         if after_reboot:
             lose_shared_memory(self.sidecar.state)
-            # The disk may not know who had these, or of the end of a hold.
-            self.owed = [it for it in self.owed if it.area != TIGHT.area]
+            # After a reboot, the stored state may lack the latest assignments of the TIGHT bearer's
+            # subchannels, or the end of a forced unicast.
+            self.owed = [handset for handset in self.owed if handset.area != TIGHT.area]
         self.sidecar.launch()
 
         def all_have_heard() -> bool:
-            # One that is paged has lost its room to a higher rank.
-            self.owed = [it for it in self.owed if max(it.heard_at, it.paged_at) < ended_at]
+            # A handset that is paged has had its group pre-empted by one of higher priority.
+            self.owed = [
+                handset
+                for handset in self.owed
+                if max(handset.heard_at, handset.paged_at) < ended_at
+            ]
             return not self.owed
 
         self.air.counts["handsets that had to hear again"] += len(self.owed)
-        # The second is the talkers': while this machine is paused, there is nothing to hear.
+        # The deadline is counted in the talkers' frames and not by the clock, because nothing is
+        # sent while this machine is paused.
         last_frame = self.talks[0].frames + HEARD_WITHIN / FRAME
         self.pass_time(30, lambda: all_have_heard() or self.talks[0].frames >= last_frame)
         assert all_have_heard(), f"silent for a second after a kill: {self.owed}"
@@ -116,7 +125,7 @@ class Chaos:
         self.wait_until_ready()
 
     def crash_the_host(self) -> None:
-        """Some groups are mapped just before, so that the disk does not know of them all."""
+        """Simulates a host crash, just after mapping groups that may not reach the disk in time."""
         for group in self.chance.sample(QUIET_GROUPS, 3):
             self.sidecar.ask("POST", f"calls/c{group}/map")
         self.kill(after_reboot=True)
@@ -129,7 +138,7 @@ class Chaos:
         self.kill()
 
     def kill_while_changing(self) -> None:
-        """The server has had no answer, so it asks again."""
+        """Kills the sidecar during an API request, and then retries as a server would."""
         path = self.replace_key(in_file=False)
         with self.sidecar.send_request("PUT", path, self.site.objects[path]):
             time.sleep(self.chance.uniform(0, 0.004))
@@ -146,7 +155,9 @@ class Chaos:
 
     def replace_key(self, in_file: bool) -> str:
         paths = (f"keys/{name}" for name in self.site.rings)
-        path = self.chance.choice([it for it in paths if (it in self.site.in_file) == in_file])
+        path = self.chance.choice(
+            [path for path in paths if (path in self.site.in_file) == in_file]
+        )
         self.note("new keys", path)
         self.site.replace_key(path.removeprefix("keys/"))
         return path
@@ -176,10 +187,12 @@ class Chaos:
             self.sidecar.ask("POST", f"{path}/{order}")
         elif path not in self.site.in_file:
             self.sidecar.ask("DELETE", path)
-        self.off_air |= {group} if order in ("delete", "unicast?hold=true") else set()
+        if order in ("delete", "unicast?hold=true"):
+            self.off_air.add(group)
         for handset in self.air.handsets:
-            # It may have missed its Unmap, and so says nothing of where the group is.
-            handset.heard_at = -math.inf if handset.group == group else handset.heard_at
+            # The handset may have missed its Unmap, so its subchannel may be out of date.
+            if handset.group == group:
+                handset.heard_at = -math.inf
         self.pass_time(0.11)
 
     def bring_groups_back(self) -> None:
@@ -190,7 +203,7 @@ class Chaos:
                 self.put(path)
                 self.put(f"{path}/members/m")
             self.sidecar.ask("POST", f"{path}/map")
-        # A reboot may lose the last moments.
+        # Wait for the changes to reach the disk, because a reboot may lose the most recent ones.
         self.pass_time(0.2)
 
     def retune_a_bearer(self) -> None:
@@ -199,42 +212,50 @@ class Chaos:
         self.site.objects[path] |= {"dscp": self.chance.randrange(64)}
         self.site.objects[path] |= {"loss_burst": self.chance.randrange(5)}
         if path.endswith(TIGHT.name) and self.chance.random() < 0.5:
-            # This unmaps all of its conversations, and maps them again.
+            # Changing this unmaps all of the bearer's conversations, and maps them again.
             self.site.objects[path] |= {"audio_m_line": self.chance.randrange(3, 16)}
         self.put(path)
 
     def move_the_host(self) -> None:
         self.note("changes of address")
-        old, self.host_number = self.host_number, 100 - self.host_number
+        old = self.host_number
+        self.host_number = 100 - self.host_number
         for verb, number in (("add", self.host_number), ("delete", old)):
             addresses = (f"198.51.100.{number}/24", f"2001:db8:1::{number}/64")
             self.here.ip(*(f"address {verb} {address} dev down0" for address in addresses))
 
     def break_a_link(self) -> None:
         bearer = self.chance.choice(BEARERS)
-        # No sender could know that an Unmap was dropped in silence just before its subchannel was
-        # needed again.
-        kind = self.chance.choice(["reject", "unreachable", *["drop"] * (bearer != TIGHT)])
+        # The TIGHT bearer gets no silent drops. No sender could know that an Unmap was lost just
+        # before its subchannel was reused.
+        kinds = ["reject", "unreachable"]
+        if bearer != TIGHT:
+            kinds.append("drop")
+        kind = self.chance.choice(kinds)
         if bearer.name not in self.faults:
             self.note("link faults", (bearer.name, kind))
             self.air.lossy_until[bearer.name] = math.inf
             self.set_fault(bearer, kind)
 
     def mend_links(self) -> None:
-        # The sidecar has then met the fault.
+        # Give the sidecar time to run into the fault first.
         self.pass_time(0.1)
-        for bearer in (it for it in BEARERS if it.name in self.faults):
-            self.note("links mended", bearer.name)
-            self.set_fault(bearer, None)
-            self.air.lossy_until[bearer.name] = time.monotonic()
+        for bearer in BEARERS:
+            if bearer.name in self.faults:
+                self.note("links repaired", bearer.name)
+                self.set_fault(bearer, None)
+                self.air.lossy_until[bearer.name] = time.monotonic()
 
     def set_fault(self, bearer: Bearer, kind: str | None) -> None:
-        if "unreachable" in (kind, self.faults.pop(bearer.name, None)):
+        previous_kind = self.faults.pop(bearer.name, None)
+        if "unreachable" in (kind, previous_kind):
             self.here.ip(f"route {'add' if kind else 'delete'} unreachable {bearer.bmsc}")
-        self.faults |= {bearer.name: kind} if kind else {}
-        rules = (
-            f"{'ip6' if ':' in it.bmsc else 'ip'} daddr {it.bmsc} udp dport {BMSC_PORT} {verdict};"
-            for it in BEARERS
-            if (verdict := self.faults.get(it.name)) in ("drop", "reject")
-        )
+        if kind:
+            self.faults[bearer.name] = kind
+        rules = []
+        for each in BEARERS:
+            verdict = self.faults.get(each.name)
+            if verdict in ("drop", "reject"):
+                family = "ip6" if ":" in each.bmsc else "ip"
+                rules.append(f"{family} daddr {each.bmsc} udp dport {BMSC_PORT} {verdict};")
         self.far.run("nft -f -", "flush ruleset\n" + RULES.format(" ".join(rules)))

@@ -1,4 +1,4 @@
-"""What is deployed: the keys, bearers and calls, half of them in the file and half by the API."""
+"""The chaos run's keys, bearers and calls. Some are in the file, and the API creates the rest."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,11 +8,12 @@ from harness.config import as_object, at, bearer, table
 from libsrtp import Key
 
 GROUPS = range(8)
-# These never talk. They bring the area "north" to a thousand groups.
+# These groups never talk. They bring the area "north" to 1,000 groups.
 QUIET_GROUPS = range(8, 1000)
-# The calls' address, which stays when the host's own changes.
+# The address that the calls listen on. It stays the same when the host's own address changes.
 SERVICE = "198.51.100.200"
-BMSC_PORT, GENERAL_PURPOSE_PORT = 6000, 40000
+BMSC_PORT = 6000
+GENERAL_PURPOSE_PORT = 40000
 # A handset holds this many generations of each key.
 GENERATIONS = 4
 SILENCE_MS = 400
@@ -39,14 +40,18 @@ BEARERS = [
         "2001:db8:1::13",
         {"multiplex": "all", "system": "mbs", "late_entry_ms": 150},
     ),
-    # Six groups take turns on three subchannels.
+    # Six groups compete for this bearer's three subchannels.
     Bearer("tight", "tight", "198.51.100.14", {"subchannel_ports": "40002-40007"}),
 ]
 TIGHT = BEARERS[-1]
 
 
 def areas_of(group: int) -> list[str]:
-    areas = ["north", *["south"] * (group % 2), *["tight"] * (group < 6)]
+    areas = ["north"]
+    if group % 2:
+        areas.append("south")
+    if group < 6:
+        areas.append("tight")
     # The first area decides which worker has the call.
     return areas if group % 4 < 2 else areas[::-1]
 
@@ -56,7 +61,7 @@ def uri_of(group: int) -> bytes:
 
 
 def key_names(group: int) -> dict[str, str]:
-    """By role. Groups share the keys of floor control on the bearer."""
+    """Returns a group's key names by role. Several groups share each broadcast floor key."""
     return {"media": f"gmk{group}", "floor": f"musik{group % 2}", "member": f"csk{group}"}
 
 
@@ -69,7 +74,7 @@ def call_port(group: int) -> int:
 
 
 def is_remote(group: int) -> bool:
-    """Whether its talk comes over the link, and not over loopback."""
+    """Whether the group's packets arrive over the veth link instead of loopback."""
     return group % 3 != 0
 
 
@@ -78,19 +83,19 @@ def member_port(group: int) -> int:
 
 
 class Site:
-    """Objects by their path in the API. Those of the file use only keys of the file."""
+    """All configured objects, by API path. Objects in the file refer only to keys in the file."""
 
     def __init__(self) -> None:
         self.objects: dict[str, dict[str, object]] = {}
         self.in_file: set[str] = set()
         self.rings: dict[str, list[Key]] = {}
         self.keys_made = 0
-        for number, it in enumerate(BEARERS):
-            own = {"tmgi": f"{number:06x}", "general_purpose_ssrc": 1 + number, "area": it.area}
-            own |= {"bmsc": at(it.bmsc, BMSC_PORT), "control_key": control_key_name(it.area)}
-            fields: dict[str, Any] = own | it.settings
-            self.add(f"bearers/{it.name}", as_object(bearer(**fields)), it.area == "north")
-            self.add_key(control_key_name(it.area), it.area == "north")
+        for number, spec in enumerate(BEARERS):
+            own = {"tmgi": f"{number:06x}", "general_purpose_ssrc": 1 + number, "area": spec.area}
+            own |= {"bmsc": at(spec.bmsc, BMSC_PORT), "control_key": control_key_name(spec.area)}
+            fields: dict[str, Any] = own | spec.settings
+            self.add(f"bearers/{spec.name}", as_object(bearer(**fields)), spec.area == "north")
+            self.add_key(control_key_name(spec.area), spec.area == "north")
         for group in GROUPS:
             keys = key_names(group)
             for name in keys.values():
@@ -104,7 +109,8 @@ class Site:
                 "media_key": keys["media"],
                 "floor_key_out": keys["floor"],
             }
-            call |= {"unicast_from": "[::1]:5100"} if group < 3 else {}
+            if group < 3:
+                call["unicast_from"] = "[::1]:5100"
             member = {"media": f"[::1]:{member_port(group)}", "floor_key": keys["member"]}
             self.add(f"calls/c{group}", call, group % 2 == 0)
             self.add(f"calls/c{group}/members/m", dict(member), group % 4 == 0)
@@ -115,7 +121,8 @@ class Site:
 
     def add(self, path: str, fields: dict[str, object], in_file: bool) -> None:
         self.objects[path] = fields
-        self.in_file |= {path} if in_file else set()
+        if in_file:
+            self.in_file.add(path)
 
     def add_key(self, name: str, in_file: bool) -> None:
         if name not in self.rings:
@@ -124,9 +131,10 @@ class Site:
             self.replace_key(name)
 
     def replace_key(self, name: str) -> None:
-        """The handsets have it before the sidecar does."""
+        """Makes a new generation of a key. The handsets get it before the sidecar does."""
         self.keys_made += 1
-        key, ring = Key.numbered(self.keys_made), self.rings[name]
+        key = Key.numbered(self.keys_made)
+        ring = self.rings[name]
         ring[:] = [*ring, key][-GENERATIONS:]
         self.objects[f"keys/{name}"] = dict(key.fields())
 
@@ -134,5 +142,7 @@ class Site:
         return [path for path in self.objects if path.startswith(kind) and path not in self.in_file]
 
     def write_file(self, path: Path) -> None:
-        tables = (table(it.replace("/", "."), self.objects[it]) for it in sorted(self.in_file))
+        tables = (
+            table(name.replace("/", "."), self.objects[name]) for name in sorted(self.in_file)
+        )
         path.write_text("".join(tables))

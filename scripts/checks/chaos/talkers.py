@@ -1,4 +1,7 @@
-"""Each group's talk, as the participating function passes it on. Every packet names its group."""
+"""Generates each group's RTP and floor control, as the participating function would forward it.
+
+Every packet identifies its group, so that a handset can detect a misdelivered packet.
+"""
 
 import random
 import socket
@@ -9,7 +12,8 @@ from harness.packets import floor, with_field
 from chaos.site import SERVICE, call_port, is_remote, uri_of
 
 FRAME = 0.02
-TAKEN, IDLE = 2, 5
+TAKEN = 2
+IDLE = 5
 EMERGENCY = 0x1000
 
 
@@ -19,10 +23,14 @@ def talker_ssrcs(group: int) -> range:
 
 class Talk:
     def __init__(self, group: int, udp: socket.socket, chance: random.Random) -> None:
-        self.group, self.udp, self.chance = group, udp, chance
+        self.group = group
+        self.udp = udp
+        self.chance = chance
         self.talker: int | None = None
-        self.frames_left, self.frames, self.messages = 0, 0, 0
-        # Near the wrap, so that ROCs change within a run too.
+        self.frames_left = 0
+        self.frames = 0
+        self.messages = 0
+        # Start just below the wrap of the sequence number, so that ROCs change during the run.
         self.sequences = {ssrc: -chance.randrange(200) for ssrc in talker_ssrcs(group)}
 
     def send(self, packet: bytes) -> None:
@@ -31,21 +39,24 @@ class Talk:
 
     def send_floor(self, subtype: int) -> None:
         self.messages += 1
-        # The Permission to Request field, which a handset of this model reads as the group.
+        # The Permission to Request field carries the group's number, for the simulated handsets.
         message = with_field(floor(subtype, self.messages % 2**16), 5, self.group.to_bytes(2))
         flags = EMERGENCY if self.chance.random() < 0.1 else 0
         message = with_field(message, 13, flags.to_bytes(2))
         self.send(with_field(message, 14, struct.pack("!IH", self.talker or 0, 0)))
 
     def next_frame(self, may_stop: bool) -> None:
-        self.frames, self.frames_left = self.frames + 1, self.frames_left - 1
+        self.frames = self.frames + 1
+        self.frames_left = self.frames_left - 1
         if self.frames_left <= 0 and self.talker is None:
             self.talker = self.chance.choice(talker_ssrcs(self.group))
             self.frames_left = self.chance.randrange(10, 150)
             self.send_floor(TAKEN)
         elif self.frames_left <= 0 and may_stop:
-            # Some pauses end the conversation, some only start to, and some do neither.
-            self.talker, self.frames_left = None, self.chance.randrange(5, 90)
+            # The pause may be long enough to end the conversation, only to begin ending it, or
+            # neither.
+            self.talker = None
+            self.frames_left = self.chance.randrange(5, 90)
             self.send_floor(IDLE)
         if self.talker is not None:
             sequence = self.sequences[self.talker] = (self.sequences[self.talker] + 1) % 2**16

@@ -33,7 +33,11 @@ class Member(Process):
 
 def cluster_table(members: list[Member], **changes: object) -> str:
     Path("cluster.secret").write_text("5e" * 32 + "\n")
-    fields = {"etcd": [it.url for it in members], "name": "north", "secret_file": "cluster.secret"}
+    fields = {
+        "etcd": [member.url for member in members],
+        "name": "north",
+        "secret_file": "cluster.secret",
+    }
     return table("cluster", fields | changes)
 
 

@@ -1,4 +1,4 @@
-"""Commands that run to their end. A command line is split as by a shell, but no shell runs it."""
+"""Runs commands to completion. A command line is split as a shell would, but no shell runs it."""
 
 import shlex
 import subprocess
@@ -35,7 +35,7 @@ def make_certificate(name: str, common_name: str, options: str = "", key: str = 
 
 
 def decoded(path: str | Path, options: str = "") -> "array[int]":
-    """The samples that ffmpeg gets from a file, with no complaint."""
+    """Decodes an audio file to 16-bit samples with ffmpeg, which must report no error."""
     command = f"ffmpeg -nostdin -v error {options} -i file:{path} -f s16le -"
     done = subprocess.run(shlex.split(command), capture_output=True, check=True)
     assert not done.stderr

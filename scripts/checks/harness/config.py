@@ -1,4 +1,4 @@
-"""Tables of the configuration file."""
+"""Builds tables of the configuration file."""
 
 import json
 import tomllib
@@ -19,7 +19,7 @@ def table(name: str, fields: Mapping[str, object]) -> str:
 
 
 def as_object(config: str) -> Any:  # noqa: ANN401
-    """One table of the file, as the API takes it."""
+    """Converts one TOML table to the JSON object that the API takes."""
     return tomllib.loads(config.partition("\n")[2])
 
 

@@ -1,4 +1,4 @@
-"""Hosts of a check's own, as network namespaces."""
+"""Simulated hosts. Each is a network namespace that belongs to one check."""
 
 import ctypes
 import json
@@ -11,13 +11,15 @@ from pathlib import Path
 from harness.commands import run
 
 LIBC = ctypes.CDLL(None)
-CLONE_NEWNET, SO_RCVBUFFORCE = 0x40000000, 33
+CLONE_NEWNET = 0x40000000
+SO_RCVBUFFORCE = 33
 
 
 class Host:
     def __init__(self, role: str, cleanup: ExitStack) -> None:
-        self.name, self.cleanup = f"mb2u-{os.getpid()}-{role}", cleanup
-        # For every sidecar on this host.
+        self.name = f"mb2u-{os.getpid()}-{role}"
+        self.cleanup = cleanup
+        # Extra flags for every sidecar on this host.
         self.flags = ""
         self.prefix = f"ip netns exec {self.name} "
         run(f"ip netns add {self.name}")
@@ -37,11 +39,16 @@ class Host:
             Path("/proc/sys/net", setting).write_text(str(value))
 
     def link(self, device: str, peer: "Host", subnet: str, subnet6: str | None = None) -> None:
-        """This host is number 1 on it, and the peer is number 2. GSO runs are split before it."""
+        """Connects this host (address 1 in the subnet) to `peer` (address 2) with a veth pair.
+
+        The kernel segments GSO packets before they cross the link.
+        """
         end = f"{device} numrxqueues 2 numtxqueues 2"
         self.ip(f"link add {end} gso_max_segs 1 type veth peer {end} netns {peer.name}")
         for number, host in enumerate([self, peer], 1):
-            addresses = [f"{subnet}.{number}/24", *([f"{subnet6}::{number}/64"] if subnet6 else [])]
+            addresses = [f"{subnet}.{number}/24"]
+            if subnet6:
+                addresses.append(f"{subnet6}::{number}/64")
             host.ip(*(f"address add {address} dev {device}" for address in addresses))
             host.ip(f"link set {device} up")
             host.set_vlan_offload(device, "off")
@@ -57,7 +64,7 @@ class Host:
 
     @contextmanager
     def entered(self) -> Iterator[None]:
-        """Sockets that are made meanwhile stay on this host."""
+        """Moves this thread into the host's namespace. Sockets created meanwhile stay there."""
         with open("/proc/thread-self/ns/net") as home, open(f"/run/netns/{self.name}") as host:
             assert LIBC.setns(host.fileno(), CLONE_NEWNET) == 0
             try:

@@ -15,7 +15,7 @@ from harness.paths import shared
 
 @cache
 def decoder() -> Any:  # noqa: ANN401
-    """The second ROHC decoder's module."""
+    """Loads the independent ROHC decoder from the third-party test data."""
     return SimpleNamespace(**runpy.run_path(str(shared("tools/rohc_decode.py"))))
 
 
@@ -25,7 +25,7 @@ def rtp(frame: int, ssrc: int = 7) -> bytes:
 
 
 def speech(group: int, frame: int) -> bytes:
-    """RTP of a constant size, whose SSRC is the group's number and whose payload is the frame's."""
+    """Builds constant-size RTP, with the group's number as SSRC and the frame's as payload."""
     return struct.pack("!BBHII", 0x80, 96, frame % 2**16, 320 * frame, group) + frame.to_bytes(33)
 
 
@@ -41,10 +41,11 @@ def with_field(message: bytes, field: int, value: bytes) -> bytes:
 
 
 def fields_of(message: bytes) -> dict[int, bytes]:
-    fields, at = {}, 12
-    while at < len(message):
-        fields[message[at]] = message[at + 2 : at + 2 + message[at + 1]]
-        at += (message[at + 1] + 5) // 4 * 4
+    fields = {}
+    offset = 12
+    while offset < len(message):
+        fields[message[offset]] = message[offset + 2 : offset + 2 + message[offset + 1]]
+        offset += (message[offset + 1] + 5) // 4 * 4
     return fields
 
 
@@ -60,18 +61,21 @@ def write_capture(path: str, payloads: Iterable[bytes], gap_us: int = 20_000) ->
 
 
 def write_records(path: str, datagrams: Iterable[tuple[int, int, bytes]]) -> None:
-    """Raw IP from 127.0.0.61:7004, each with its time in microseconds and its port on that host."""
+    """Writes a raw IP capture of UDP datagrams from 127.0.0.61:7004 to the same address.
+
+    Each datagram is given as its time in microseconds, its destination port and its payload.
+    """
     with open(path, "wb") as file:
         file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101))
-        for at, port, payload in datagrams:
+        for time_us, port, payload in datagrams:
             ip = struct.pack("!BBHIBBH", 0x45, 0, 28 + len(payload), 0, 64, 17, 0)
             ip += bytes([127, 0, 0, 61]) * 2 + struct.pack("!4H", 7004, port, 8 + len(payload), 0)
             size = len(ip + payload)
-            file.write(struct.pack("<4I", *divmod(at, 10**6), size, size) + ip + payload)
+            file.write(struct.pack("<4I", *divmod(time_us, 10**6), size, size) + ip + payload)
 
 
 def waiting(udp: socket.socket) -> list[bytes]:
-    """The datagrams that have arrived."""
+    """Returns the datagrams that have already arrived, without blocking."""
     found = []
     while select.select([udp], [], [], 0)[0]:
         found.append(udp.recv(2048))
@@ -79,13 +83,14 @@ def waiting(udp: socket.socket) -> list[bytes]:
 
 
 def records(path: str | Path) -> Iterator[tuple[int, bytes]]:
-    """Of a little-endian classic pcap file, each with its time in microseconds."""
-    data, at = Path(path).read_bytes(), 24
+    """Yields the time in microseconds and the frame of each record in a little-endian pcap file."""
+    data = Path(path).read_bytes()
+    offset = 24
     ticks = 1000 if data[0] == 0x4D else 1
-    while at < len(data):
-        seconds, fraction, size = struct.unpack_from("<3I", data, at)
-        yield seconds * 10**6 + fraction // ticks, data[at + 16 : at + 16 + size]
-        at += 16 + size
+    while offset < len(data):
+        seconds, fraction, size = struct.unpack_from("<3I", data, offset)
+        yield seconds * 10**6 + fraction // ticks, data[offset + 16 : offset + 16 + size]
+        offset += 16 + size
 
 
 def frames(path: str | Path) -> list[bytes]:

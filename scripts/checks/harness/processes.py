@@ -74,7 +74,7 @@ class Process:
 
 @contextmanager
 def started(host: Host, name: str, command: str, ready: str) -> Iterator[Process]:
-    """A program that has written `ready` to its log, and that gets SIGTERM after the block."""
+    """Starts a program and waits for `ready` in its log. It gets SIGTERM after the block."""
     process = Process(host, name)
     process.spawn(command)
     try:
@@ -86,13 +86,13 @@ def started(host: Host, name: str, command: str, ready: str) -> Iterator[Process
 
 
 def listening(host: Host, flags: str) -> AbstractContextManager[Process]:
-    """`mb2u listen`, which plays the handset or the BM-SC."""
+    """Runs `mb2u listen`, which acts as the handset or the BM-SC."""
     return started(host, "listen", f"mb2u listen {flags}", "listening")
 
 
 def capturing(
     host: Host, path: str, capture_filter: str, flags: str = ""
 ) -> AbstractContextManager[Process]:
-    """dumpcap, which writes the host's loopback traffic to `path`."""
+    """Runs dumpcap, which writes the host's loopback traffic to `path`."""
     command = f"dumpcap -q {flags} -i lo -f '{capture_filter}' -w {path}"
     return started(host, "dumpcap", command, "File:")

@@ -1,1 +1,1 @@
-"""Sidecars in a cluster, and the faults that they must come through."""
+"""A clustered pair of sidecars, and the faults that they must survive."""

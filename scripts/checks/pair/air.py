@@ -1,4 +1,4 @@
-"""What the instances put on one bearer, and handsets that are never switched off."""
+"""Checks what sidecars send on one bearer, with handsets that keep their state throughout."""
 
 import select
 import socket
@@ -11,7 +11,8 @@ from harness.packets import decoder, fields_of, messages_of, payload_of, speech
 from harness.timing import TIMEOUT_SECONDS
 from libsrtp import Key, Receiver, SrtpError, is_rtcp, ssrc_of
 
-CONTROL_KEY, MEDIA_KEY = Key.numbered(1), Key.numbered(2)
+CONTROL_KEY = Key.numbered(1)
+MEDIA_KEY = Key.numbered(2)
 UNMAP = 1
 SUBCHANNEL_FIELD, GROUP_FIELD = 0, 2
 
@@ -24,7 +25,11 @@ def objects(bmsc: str, listen: str, groups: range, max_cid: int = 15) -> str:
 
 
 class Air:
-    """Each packet is read twice: as its sender meant it, and as a handset gets it."""
+    """Receives one bearer, and decompresses each packet twice.
+
+    One decompressor per sender checks for repeated nonces. A single shared decompressor shows what
+    a handset would receive.
+    """
 
     def __init__(
         self, bmsc: socket.socket, control_key: Key = CONTROL_KEY, media_key: Key = MEDIA_KEY
@@ -34,8 +39,9 @@ class Air:
         self.nonces: set[tuple[bytes, int, bytes]] = set()
         self.handset_channel = decoder().Decompressor(15)
         self.receivers = {True: Receiver([control_key]), False: Receiver([media_key])}
-        # By group: the media port that its handset is on, and when it last heard speech there.
+        # By group, the media port that its handset is tuned to.
         self.ports: dict[int, int] = {}
+        # By group, when its handset last heard speech.
         self.heard_at: dict[int, float] = {}
         # By group, the number of each frame that its handset has heard.
         self.frames = defaultdict[int, list[int]](list)
@@ -63,7 +69,7 @@ class Air:
         try:
             packet = payload_of(self.by_sender[sender].decompress(datagram).ip)
         except decoder().RohcError:
-            # A partition has taken its IRs.
+            # A network partition has dropped this sender's IR packets.
             self.counts["unread"] += 1
             return
         nonce = (packet[-8:], ssrc_of(packet), b"" if is_rtcp(packet) else packet[2:4])
@@ -76,7 +82,8 @@ class Air:
         for notice in messages_of(clear) if is_rtcp(packet) else ():
             self.obey(notice)
         if not is_rtcp(packet):
-            group, now = ssrc_of(clear), time.monotonic()
+            group = ssrc_of(clear)
+            now = time.monotonic()
             assert clear == speech(group, int.from_bytes(clear[12:]))
             assert self.ports[group] == int.from_bytes(ip[22:24])
             self.longest_silence = max(self.longest_silence, now - self.heard_at.get(group, now))

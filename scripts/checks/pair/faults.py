@@ -1,4 +1,4 @@
-"""Each fault, from its start until it has been mended."""
+"""The faults of the failover check. Each method causes a fault, waits, and repairs it."""
 
 import json
 import random
@@ -16,17 +16,23 @@ RULES = """table inet test {{
     chain in {{ type filter hook input priority 0; iifname eth0 ip saddr {0} drop; }}
     chain out {{ type filter hook output priority 0; oifname eth0 ip daddr {0} drop; }}
 }}"""
-ETCD, EVERYONE = f"{NET}.10-{NET}.12", f"{NET}.0/24"
+ETCD = f"{NET}.10-{NET}.12"
+EVERYONE = f"{NET}.0/24"
 
 
 class Faults:
     def __init__(
         self, site: Site, chance: random.Random, active: Instance, standby: Instance
     ) -> None:
-        self.site, self.chance, self.active, self.standby = site, chance, active, standby
+        self.site = site
+        self.chance = chance
+        self.active = active
+        self.standby = standby
 
     def last(self) -> None:
-        """Sometimes within the lease, and mostly beyond it."""
+        """Waits for a fault's duration, which is sometimes shorter than the lease but mostly
+        longer.
+        """
         time.sleep(self.chance.choice([0.3, 1.5, 3.5, 4.5]) + self.chance.random())
 
     @contextmanager
@@ -106,20 +112,22 @@ class Faults:
 
 
 KINDS: dict[str, Callable[[Faults], object]] = {
-    "the active is killed": lambda it: it.kill(it.active),
-    "the standby is killed": lambda it: it.kill(it.standby),
-    "the active is paused": lambda it: it.pause(it.active),
-    "the standby is paused": lambda it: it.pause(it.standby),
+    "the active is killed": lambda faults: faults.kill(faults.active),
+    "the standby is killed": lambda faults: faults.kill(faults.standby),
+    "the active is paused": lambda faults: faults.pause(faults.active),
+    "the standby is paused": lambda faults: faults.pause(faults.standby),
     "the active is stopped": Faults.stop_the_active,
-    "the active steps down": lambda it: it.active.ask("POST", "cluster/step-down"),
-    "either is taken over": lambda it: it.chance.choice([it.active, it.standby]).take_over(),
+    "the active steps down": lambda faults: faults.active.ask("POST", "cluster/step-down"),
+    "either instance is upgraded in service": lambda faults: faults.chance.choice(
+        [faults.active, faults.standby]
+    ).take_over(),
     "the active is cut off from all": Faults.cut_the_active_off,
-    "the active is cut off from etcd": lambda it: it.cut_from_etcd(it.active),
-    "the same, and both get the talk": Faults.feed_two_actives,
-    "the standby is cut off from etcd": lambda it: it.cut_from_etcd(it.standby),
-    "a member is killed": lambda it: it.lose_members(1),
-    "a member is paused": lambda it: it.pause(it.some_member()),
-    "a member is cut off": Faults.cut_a_member_off,
-    "the quorum is lost": lambda it: it.lose_members(it.chance.choice([2, 3])),
+    "the active is cut off from etcd": lambda faults: faults.cut_from_etcd(faults.active),
+    "the active is cut off from etcd, and both get speech": Faults.feed_two_actives,
+    "the standby is cut off from etcd": lambda faults: faults.cut_from_etcd(faults.standby),
+    "an etcd member is killed": lambda faults: faults.lose_members(1),
+    "an etcd member is paused": lambda faults: faults.pause(faults.some_member()),
+    "an etcd member is cut off": Faults.cut_a_member_off,
+    "the quorum is lost": lambda faults: faults.lose_members(faults.chance.choice([2, 3])),
     "the quorum and the standby are lost": Faults.lose_the_quorum_and_the_standby,
 }

@@ -1,4 +1,4 @@
-"""A proxy in front of etcd that passes a request on and loses its answer."""
+"""A proxy for etcd that forwards a chosen request, and then drops the response."""
 
 import http.client
 import threading
@@ -13,10 +13,11 @@ ETCD_PORT = 2379
 
 
 class LossyProxy:
-    """Once it has lost an answer, every request waits until `resume` is called."""
+    """After it has dropped a response, the proxy blocks every request until `resume` is called."""
 
     def __init__(self, host: Host, address: str) -> None:
-        self.host, self.address = host, address
+        self.host = host
+        self.address = address
         self.url = f"http://{address}:{PORT}"
         self.is_to_be_lost: Callable[[bytes], bool] = lambda _: False
         self.has_lost_an_answer = threading.Event()

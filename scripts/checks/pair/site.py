@@ -16,49 +16,59 @@ from libsrtp import Key
 
 from pair.air import Air, objects
 
-GROUPS, FRAME = range(6), 0.02
+GROUPS = range(6)
+FRAME = 0.02
 NET = "198.51.100"
-# A probe that has no answer by then has failed.
+# A readiness probe fails if it has no answer within this many seconds.
 PROBE_WITHIN = 0.3
 
 
 class Ledger:
-    """By path, what the server may find there. After a change with no answer, that is either."""
+    """Changes keys through the API, and tracks the values that each path may hold.
+
+    After a change that was not acknowledged, both the old and the new value are allowed.
+    """
 
     def __init__(self) -> None:
         self.possible: dict[str, set[str | None]] = {}
-        self.numbers, self.acknowledged, self.lock = itertools.count(100), 0, threading.Lock()
+        self.numbers = itertools.count(100)
+        self.acknowledged = 0
+        self.lock = threading.Lock()
 
     def change(self, instance: Instance) -> None:
         number = next(self.numbers)
-        path, key = f"keys/k{number % 23}", Key.numbered(number).fields()
+        path = f"keys/k{number % 23}"
+        key = Key.numbered(number).fields()
         method, value = ("DELETE", None) if number % 5 == 0 else ("PUT", key["mki"])
         self.possible.setdefault(path, {None}).add(value)
         with suppress(OSError):
             if instance.request(method, path, key if value else None, seconds=8)[0] < 300:
-                self.possible[path], self.acknowledged = {value}, self.acknowledged + 1
+                self.possible[path] = {value}
+                self.acknowledged = self.acknowledged + 1
 
     def is_kept_by(self, instance: Instance) -> bool:
-        found = {f"keys/{name}": it["mki"] for name, it in instance.ask("GET", "keys").items()}
+        found = {f"keys/{name}": key["mki"] for name, key in instance.ask("GET", "keys").items()}
         return all(found.get(path) in values for path, values in self.possible.items())
 
 
 class Site:
     def __init__(self, cleanup: ExitStack) -> None:
-        self.switch, self.cleanup = Host("switch", cleanup), cleanup
+        self.switch = Host("switch", cleanup)
+        self.cleanup = cleanup
         self.switch.ip("link add bridge0 type bridge", "link set bridge0 up")
         addresses = [f"{NET}.{10 + n}" for n in range(3)]
         self.members = [Member(self.plug(f"e{n}", 10 + n), n, addresses) for n in range(3)]
         self.instances = [
-            Instance(self.plug(it, n), it, f"{NET}.{n}") for n, it in enumerate("ab", 1)
+            Instance(self.plug(name, n), name, f"{NET}.{n}") for n, name in enumerate("ab", 1)
         ]
         server = self.plug("server", 100)
-        self.air, self.talker = Air(server.udp(f"{NET}.100", 6000)), server.udp(f"{NET}.100")
+        self.air = Air(server.udp(f"{NET}.100", 6000))
+        self.talker = server.udp(f"{NET}.100")
         self.ledger = Ledger()
-        # Those that answer their probes as ready, in the order in which they began to.
+        # The instances whose readiness probes succeed, in the order in which they became ready.
         self.ready: dict[str, Instance] = {}
         self.cut_off: set[Process] = set()
-        # Otherwise only the last to be ready gets the talk, as with a floating address.
+        # Normally only the last instance to become ready gets speech, as with a floating address.
         self.feeds_both = False
         self.background: list[Repeating] = []
         for member in self.members:
@@ -66,12 +76,14 @@ class Site:
         for member in self.members:
             member.wait_until_ready()
         for number, instance in enumerate(self.instances):
-            # Each has its own order, as where each prefers the member that is nearest.
+            # Each instance lists the etcd members in a different order, as if it preferred the
+            # nearest.
             members = self.members[number:] + self.members[:number]
             instance.configure(objects(f"{NET}.100:6000", instance.address, GROUPS), members)
             instance.start()
             self.repeat(partial(self.probe, instance), 0.01)
-        self.frame, self.next_frame = 0, time.monotonic()
+        self.frame = 0
+        self.next_frame = time.monotonic()
         self.repeat(self.talk_and_listen, 0)
         self.repeat(self.change_something, 0.05)
 
@@ -96,7 +108,8 @@ class Site:
 
     def talk_and_listen(self) -> None:
         if time.monotonic() >= self.next_frame:
-            self.frame, self.next_frame = self.frame + 1, self.next_frame + FRAME
+            self.frame = self.frame + 1
+            self.next_frame = self.next_frame + FRAME
             fed = self.instances if self.feeds_both else self.followed()
             for instance, group in itertools.product(fed, GROUPS):
                 with suppress(OSError):
@@ -111,22 +124,26 @@ class Site:
     def is_steady(self) -> bool:
         for work in self.background:
             work.raise_if_failed()
-        views = [it.status() for it in self.instances]
-        actives = [it["cluster"]["instance"] for it in views if it["role"] == "active"]
+        views = [instance.status() for instance in self.instances]
+        actives = [view["cluster"]["instance"] for view in views if view["role"] == "active"]
         agree = all(
-            [it["active"]] == actives and len(it["standbys"]) == 1 and not it["problem"]
-            for it in (view["cluster"] for view in views)
+            [cluster["active"]] == actives
+            and len(cluster["standbys"]) == 1
+            and not cluster["problem"]
+            for cluster in (view["cluster"] for view in views)
         )
         since = time.monotonic() - 0.1
         are_heard = all(self.air.heard_at.get(group, 0) > since for group in GROUPS)
         return agree and are_heard and list(self.ready) == actives
 
     def settle(self) -> tuple[Instance, Instance]:
-        """Gives the active instance and the standby, once both have every acknowledged change."""
+        """Returns the active instance and the standby, once both have every acknowledged change."""
         eventually(self.is_steady, 60)
         before = self.ledger.acknowledged
         eventually(lambda: self.ledger.acknowledged > before + 3 and self.is_steady(), 60)
-        active, standby = sorted(self.instances, key=lambda it: it.name not in self.ready)
+        active, standby = sorted(
+            self.instances, key=lambda instance: instance.name not in self.ready
+        )
         with self.ledger.lock:
             assert self.ledger.is_kept_by(active), "an acknowledged change is lost"
             eventually(lambda: self.ledger.is_kept_by(standby))
