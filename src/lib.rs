@@ -1,15 +1,16 @@
 //! Broadcasts 3GPP MCPTT groups over an MBMS bearer or a 5G MBS session.
 //!
-//! [`Pipeline`] is the sidecar without sockets or threads, for a participating function to embed:
-//! it takes (S)RTP and floor control with the time, and gives MB2-U datagrams. [`rohc`] and
-//! [`srtp`] can each be used alone. The `examples` folder has a program for the pipeline and one
-//! for ROHC.
+//! [`Pipeline`] is the sidecar's packet processing without sockets or threads, for a participating
+//! function to embed. It takes (S)RTP and floor control packets together with the current time, and
+//! produces MB2-U datagrams. [`rohc`] and [`srtp`] can each be used alone. The `examples` folder
+//! has one program for the pipeline and one for ROHC.
 //!
-//! The default feature `sidecar` adds the `mb2u` program. With `default-features = false` the crate
-//! is only what these pages describe, with no `unsafe` code.
+//! The default feature `sidecar` adds the `mb2u` program. With `default-features = false`, the
+//! crate contains only the library that is documented here, and has no `unsafe` code.
 
 #![cfg_attr(not(feature = "sidecar"), forbid(unsafe_code))]
-// The core has ways in that only the sidecar takes. The default build still finds dead code.
+// Some functions in the library's modules are used only by the sidecar. The default build still
+// reports dead code.
 #![cfg_attr(not(feature = "sidecar"), allow(dead_code, unused_imports))]
 
 mod clock;

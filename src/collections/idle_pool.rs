@@ -1,4 +1,5 @@
-//! Numbers handed out longest idle first, so that a handset's stale state has time to fade.
+//! A pool of numbers that allocates the least recently used one first. This gives a handset's stale
+//! state for a number as much time as possible to expire.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -17,7 +18,8 @@ impl IdlePool {
         self.never_used.next().or_else(|| self.returned.pop_front())
     }
 
-    /// Takes a certain number, if neither it nor a higher one has been handed out.
+    /// Allocates a specific number, and returns whether that succeeded. It fails if this number or
+    /// a higher one has ever been allocated.
     pub fn take_unused(&mut self, number: u32) -> bool {
         let is_unused = self.never_used.contains(&number);
         if is_unused {

@@ -1,4 +1,4 @@
-//! Small containers, and ways to reach into them.
+//! Small containers, and cache prefetching.
 
 mod idle_pool;
 mod prefetch;

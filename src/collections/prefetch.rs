@@ -1,8 +1,8 @@
-//! Hints to the CPU's cache.
+//! Prefetch hints for the CPU cache.
 
 const LINE: usize = 64;
 
-/// Starts loading a value's first cache lines.
+/// Prefetches the first `lines` cache lines of a value.
 #[inline]
 pub(crate) fn prefetch<T>(value: &T, lines: usize) {
     const FIRST_LEVEL: i32 = 0;

@@ -1,4 +1,5 @@
-//! Tables indexed by small numbers, so that the packet path finds things without hashing.
+//! Tables indexed by small integers, called slots, so that lookups on the packet path need no
+//! hashing.
 
 use std::ops::{Index, IndexMut};
 
@@ -35,7 +36,8 @@ impl<T> Slots<T> {
         self.0.get_mut(slot as usize)?.as_mut()
     }
 
-    /// Starts loading a value's first cache lines, without waiting to see if the slot is in use.
+    /// Prefetches the first `lines` cache lines of a slot. It does not check whether the slot is in
+    /// use, because that would wait for the memory.
     #[inline]
     pub fn prefetch(&self, slot: Slot, lines: usize) {
         if let Some(value) = self.0.get(slot as usize) {
@@ -68,7 +70,7 @@ impl<T> IndexMut<Slot> for Slots<T> {
     }
 }
 
-/// Hands out slots, keeping the tables dense.
+/// Allocates slots. Released slots are reused first, which keeps the tables dense.
 #[derive(Default)]
 pub(crate) struct SlotAllocator {
     next: Slot,

@@ -1,4 +1,4 @@
-//! Following Map and Unmap, and sorting packets into groups.
+//! Tracks Map and Unmap messages as a handset does, and assigns each packet to its group.
 
 use crate::config::Name;
 use crate::wire::app;
@@ -24,7 +24,7 @@ pub(crate) enum GroupEventKind {
     TalkerReleased {
         who: Option<String>,
     },
-    /// The first media of a talker since the floor last changed.
+    /// The first media packet from a talker since the floor last changed.
     Talking {
         ssrc: u32,
     },
@@ -61,7 +61,7 @@ impl fmt::Display for GroupEventKind {
     }
 }
 
-/// Something new about a group. Repeats are left out.
+/// A change in a group's state. Repeated messages cause no event.
 #[derive(Debug, Clone)]
 pub(crate) struct GroupEvent {
     pub group: Name,
@@ -71,10 +71,11 @@ pub(crate) struct GroupEvent {
 struct Group {
     id: Name,
     subchannel: Subchannel,
-    /// The latest floor messages since the last Floor Idle, which tell a repeat.
+    /// The latest floor messages since the last Floor Idle, newest first, for detecting repeats.
     floors: Vec<Vec<u8>>,
     is_paged: bool,
-    /// The SSRCs that Floor Taken has named, which sort media on a shared port.
+    /// The SSRCs that Floor Taken messages have named. They identify the group's media on a shared
+    /// port.
     granted: SmallVec<[u32; 2]>,
     talking: SmallVec<[u32; 2]>,
 }
@@ -85,7 +86,8 @@ impl Group {
     }
 
     fn hear_floor(&mut self, floor: Floor) -> Option<GroupEventKind> {
-        // Only a number tells an older message from the same words said again.
+        // Without a sequence number, a repeat of an older message looks the same as a new message
+        // with that content. So such a message is compared only with the latest one.
         let known = if floor.sequence().is_some() { MOST_TALKERS } else { 1 };
         if self.floors.iter().take(known).any(|message| message == floor.app.bytes()) {
             return None;
@@ -100,8 +102,9 @@ impl Group {
         match floor.kind {
             FloorKind::Request => None,
             FloorKind::Taken => {
-                let ssrcs = floor.parties().filter_map(|party| party.ssrc);
-                ssrcs.for_each(|ssrc| remember(&mut self.granted, ssrc));
+                for ssrc in floor.parties().filter_map(|party| party.ssrc) {
+                    remember(&mut self.granted, ssrc);
+                }
                 Some(GroupEventKind::FloorTaken { by: user })
             }
             FloorKind::Idle => Some(GroupEventKind::FloorIdle),
@@ -118,7 +121,8 @@ fn remember(ssrcs: &mut SmallVec<[u32; 2]>, ssrc: u32) {
 
 pub(super) struct Groups {
     general_purpose: Option<SocketAddr>,
-    /// Until a second Map comes, a shared port looks like one group's own, unless this is known.
+    /// Whether groups are known to share media ports. Otherwise a shared port looks like one
+    /// group's own port until a second Map arrives.
     shared_ports: bool,
     mapped: Vec<Group>,
 }
@@ -128,7 +132,7 @@ impl Groups {
         Self { general_purpose, shared_ports, mapped: Vec::new() }
     }
 
-    /// The group that a packet belongs to, if the listener can tell.
+    /// Returns the group that a media packet belongs to, if that can be determined.
     pub fn hear_media(
         &mut self,
         to: SocketAddr,
@@ -167,14 +171,16 @@ impl Groups {
                 && at.floor_ssrc.is_none_or(|ssrc| ssrc == floor.app.ssrc())
         };
         let at = self.mapped.iter().position(is_its)?;
-        // A talker who moves to another group on the same port takes the SSRC along.
+        // A talker may move to another group on the same port and keep the SSRC, so remove the SSRC
+        // from the other groups.
         for group in
             self.mapped.iter_mut().filter(|group| !is_its(group) && floor.kind == FloorKind::Taken)
         {
-            group.granted.retain(|ssrc| floor.parties().all(|it| it.ssrc != Some(*ssrc)));
+            group.granted.retain(|ssrc| floor.parties().all(|party| party.ssrc != Some(*ssrc)));
         }
         let group = &mut self.mapped[at];
-        Some(GroupEvent { what: group.hear_floor(floor)?, group: group.id.clone() })
+        let what = group.hear_floor(floor)?;
+        Some(GroupEvent { what, group: group.id.clone() })
     }
 
     fn hear_subchannel_message(&mut self, to: SocketAddr, message: &Message) -> Option<GroupEvent> {
@@ -188,16 +194,15 @@ impl Groups {
                 {
                     return None;
                 }
-                // Whoever had this subchannel has left it, even if its Unmap was lost.
+                // Any group that had this subchannel has left it, even if its Unmap was lost.
                 self.mapped.retain(|group| group.id != id && group.subchannel != subchannel);
-                let (granted, talking) = Default::default();
                 self.mapped.push(Group {
                     id: id.clone(),
                     subchannel,
                     floors: Vec::new(),
                     is_paged: false,
-                    granted,
-                    talking,
+                    granted: SmallVec::new(),
+                    talking: SmallVec::new(),
                 });
                 GroupEventKind::Mapped(subchannel)
             }
@@ -211,8 +216,11 @@ impl Groups {
             (MessageType::Paging, _, Some(at)) => {
                 let group = &mut self.mapped[at];
                 let is_heard = on_general_purpose || group.is_at(to, group.subchannel.floor_port);
-                (is_heard && !std::mem::replace(&mut group.is_paged, true))
-                    .then_some(GroupEventKind::Paged)?
+                if !is_heard || group.is_paged {
+                    return None;
+                }
+                group.is_paged = true;
+                GroupEventKind::Paged
             }
             _ => return None,
         };

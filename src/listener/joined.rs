@@ -1,37 +1,47 @@
-//! Noticing datagrams that a capture has joined.
+//! Detects captured datagrams that are really several datagrams joined by segmentation offload.
 //!
-//! The sidecar hands the kernel several datagrams of one length at once (GSO), and a capture on
-//! its host sees them before they are cut apart. ROHC has no length field, so they fail their CRC
-//! as a whole and pass it in pieces.
+//! The sidecar passes several datagrams of equal length to the kernel at once (GSO), and a capture
+//! on the same host sees them before they are segmented. ROHC has no length field, so such a
+//! datagram is recognised by failing its CRC as a whole and passing it when split into segments.
 
 use super::is_whole_ip;
 use crate::rohc::{self, Decompressor, Format};
 use crate::wire::ip::{self, Datagram};
 use std::collections::VecDeque;
 
-/// The kernel's limit.
+/// The kernel's limit on the number of segments in one GSO send.
 const MOST_PIECES: usize = 64;
 const SHORTEST_PIECE: usize = 6;
 const LENGTHS_KEPT: usize = 6;
 
 pub(crate) struct Joined {
-    /// It gets the pieces, so its contexts stay sound.
+    /// A separate decompressor that is fed the individual segments, so that its contexts stay
+    /// valid.
     decompressor: Decompressor,
-    /// Of the latest datagrams that were sent. The last piece may be shorter than the others.
+    /// The lengths of the most recent segments, to try as the segment size. They are needed because
+    /// the last segment may be shorter than the others.
     lengths: VecDeque<usize>,
     joined: u64,
-    /// Failures of the CRC that cutting does not mend.
+    /// The number of CRC failures that splitting the datagram does not fix.
     unexplained: u64,
     ip: Vec<u8>,
 }
 
 impl Joined {
     pub fn new(max_cid: u16) -> Result<Self, rohc::Error> {
-        let (decompressor, (lengths, ip)) = (Decompressor::new(max_cid)?, Default::default());
-        Ok(Self { decompressor, lengths, joined: 0, unexplained: 0, ip })
+        let decompressor = Decompressor::new(max_cid)?;
+        Ok(Self {
+            decompressor,
+            lengths: VecDeque::new(),
+            joined: 0,
+            unexplained: 0,
+            ip: Vec::new(),
+        })
     }
 
-    /// After losses, a few datagrams pass in pieces by chance. Then many more do not.
+    /// Returns how many joined datagrams were seen. After packet loss, a few datagrams pass the CRC
+    /// in segments by chance while many more fail, so this returns zero unless the joined ones
+    /// outnumber the unexplained failures.
     pub fn count(&self) -> u64 {
         if self.joined > self.unexplained { self.joined } else { 0 }
     }
@@ -42,7 +52,7 @@ impl Joined {
             return;
         }
         let whole = self.decompressor.would_take(payload);
-        // The CRC of an IR does not cover the length.
+        // The CRC of an IR does not cover the length, so joined IRs also pass as a whole.
         let is_piece = |piece: &[u8]| match self.decompressor.would_take(piece) {
             Ok(format) => whole.is_err() || format == Format::Ir,
             Err(_) => false,
@@ -57,9 +67,9 @@ impl Joined {
         let piece_len = may_be_joined.then(|| lengths.find(fits)).flatten();
         self.joined += u64::from(piece_len.is_some());
         self.unexplained += u64::from(piece_len.is_none() && whole == Err(rohc::Error::Crc));
-        payload
-            .chunks(piece_len.unwrap_or(payload.len()).max(1))
-            .for_each(|piece| self.take(piece));
+        for piece in payload.chunks(piece_len.unwrap_or(payload.len()).max(1)) {
+            self.take(piece);
+        }
     }
 
     fn take(&mut self, piece: &[u8]) {
@@ -73,7 +83,7 @@ impl Joined {
     }
 }
 
-/// Whether a whole IP packet has more after it than padding would be.
+/// Whether `bytes` is a complete IP packet followed by data that cannot be padding.
 fn has_more_than_ip(bytes: &[u8]) -> bool {
     Datagram::parse(bytes).is_some_and(|datagram| {
         let (packet, rest) = bytes.split_at(

@@ -1,4 +1,4 @@
-//! Finding the key that fits a packet.
+//! Finds the key that decrypts a packet.
 
 use super::Protection;
 use crate::srtp::{Error, Key, Receiver, Roc};
@@ -11,22 +11,28 @@ use std::sync::Arc;
 const MOST_KEY_HINTS: usize = 1 << 16;
 const MOST_CONTEXTS: usize = 1 << 14;
 
-/// A handset knows each key's use from signalling. Here the MKI and the tag decide.
+/// The listener's keys. A handset learns from signalling what each key is for, but the listener
+/// tries them all, and relies on the MKI and the authentication tag.
 pub(super) struct Keys {
     keys: Arc<[Key]>,
-    /// By position in `keys`, made when first tried.
+    /// The receiver for each index in `keys`, created when the key is first tried.
     receivers: HashMap<usize, Receiver>,
-    /// For RTP that carries its ROC. A talker who is in two groups has a ROC in each, and a handset
-    /// has a context for each destination (RFC 3711 3.2.3).
+    /// The receivers for RTP that carries its ROC, by key index and destination. A talker who is in
+    /// two groups has a separate ROC in each, and a handset has one context per destination
+    /// (RFC 3711 3.2.3).
     by_destination: HashMap<(usize, SocketAddr), Receiver>,
-    /// By SSRC.
+    /// For each SSRC, the index of the key that last decrypted its packets.
     last_fit: HashMap<u32, usize>,
 }
 
 impl Keys {
     pub fn new(keys: Arc<[Key]>) -> Self {
-        let (receivers, by_destination, last_fit) = Default::default();
-        Self { keys, receivers, by_destination, last_fit }
+        Self {
+            keys,
+            receivers: HashMap::default(),
+            by_destination: HashMap::default(),
+            last_fit: HashMap::default(),
+        }
     }
 
     pub fn open(&mut self, datagram: &Datagram, out: &mut Vec<u8>) -> Protection {
@@ -49,7 +55,7 @@ impl Keys {
                     return Protection::Decrypted;
                 }
                 Err(Error::Replayed) => return Protection::Replayed,
-                // The MKI was this key's.
+                // The packet's MKI matched this key, so the packet is known to be encrypted.
                 Err(Error::Authentication) => is_encrypted |= self.keys[at].has_mki(),
                 Err(_) => {}
             }
@@ -67,7 +73,9 @@ impl Keys {
         datagram: &Datagram,
         out: &mut Vec<u8>,
     ) -> Result<(), Error> {
-        let (key, packet, context) = (&self.keys[at], datagram.payload, (at, datagram.destination));
+        let key = &self.keys[at];
+        let packet = datagram.payload;
+        let context = (at, datagram.destination);
         let has_own_context = key.roc() == Roc::Carried && !rtp::is_rtcp(packet);
         if has_own_context && let Some(receiver) = self.by_destination.get_mut(&context) {
             return receiver.unprotect(packet, out);
@@ -77,7 +85,7 @@ impl Keys {
         if !has_own_context || !matches!(opened, Ok(()) | Err(Error::Replayed)) {
             return opened;
         }
-        // Only an authentic packet makes a context.
+        // The packet is authentic, so create a context for its destination.
         if self.by_destination.len() >= MOST_CONTEXTS {
             self.by_destination.clear();
         }

@@ -1,10 +1,11 @@
-//! How long a listener who tunes in late waits for each group's speech.
+//! Measures late entry: how long a listener who tunes in late waits for each group's speech.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::Name;
 use std::collections::BTreeMap;
 
-/// Speech that pauses for longer has ended, and the time until the next is no wait.
+/// A pause longer than this ends a talk burst. The time until the next burst does not count as
+/// delay.
 const PAUSE: Nanos = 200 * MILLISECOND;
 
 #[derive(Default)]
@@ -13,20 +14,26 @@ struct Wait {
     first_heard: Option<Nanos>,
 }
 
-/// Times count from tuning in.
+/// The late entry delay of each group. Times count from the moment of tuning in.
 #[derive(Default)]
 pub(crate) struct Waits(BTreeMap<Name, Wait>);
 
 impl Waits {
-    /// For each media packet that a listener who was there from the start puts in this group.
+    /// Records a media packet that a listener who was present from the start assigned to `group`.
+    /// `is_received` says whether the late listener did so too.
     pub fn note(&mut self, at: Nanos, group: &Name, is_heard: bool) {
         let wait = self.0.entry(group.clone()).or_default();
         if wait.first_heard.is_none() {
-            *if is_heard { &mut wait.first_heard } else { &mut wait.last_missed } = Some(at);
+            if is_heard {
+                wait.first_heard = Some(at);
+            } else {
+                wait.last_missed = Some(at);
+            }
         }
     }
 
-    /// Zero for a group of which it missed nothing.
+    /// Returns each group's delay in milliseconds. It is zero if the late listener missed none of
+    /// the group's packets.
     pub fn in_ms(&self) -> BTreeMap<Name, u64> {
         let length = |wait: &Wait| {
             let missed = wait.last_missed?;

@@ -20,40 +20,41 @@ use keys::Keys;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-/// What the announcement tells a handset.
+/// The settings that a handset learns from the bearer's announcement.
 #[derive(Clone, Copy)]
 pub(crate) struct Announced {
     pub max_cid: u16,
-    /// `None` takes whole IP packets and ROHC alike.
+    /// If this is `None`, both uncompressed IP packets and ROHC packets are accepted.
     pub compression: Option<Compression>,
-    /// `None` follows a Map wherever it comes.
+    /// The address of the general purpose subchannel. If this is `None`, a Map is accepted on any
+    /// address.
     pub general_purpose: Option<SocketAddr>,
     /// Whether groups are known to share their media port.
     pub multiplexed: bool,
 }
 
-/// How a payload stood with the listener's keys.
+/// The result of trying to decrypt a payload with the listener's keys.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Protection {
     Decrypted,
-    /// RTCP in the clear, or RTP that no key fits, which may be clear or not.
+    /// Unencrypted RTCP, or RTP that no key decrypts and that may or may not be encrypted.
     AsItCame,
     Replayed,
-    /// SRTCP that no key fits.
+    /// SRTCP that no key decrypts.
     Unreadable,
     /// RTP that is known to be encrypted, and fails authentication under every key.
     NotAuthentic,
 }
 
-/// One inner packet.
+/// One packet from inside the MB2-U tunnel, as the listener has decoded it.
 pub(crate) struct Reception<'a> {
     pub rohc: Option<rohc::Packet>,
-    /// As it was decompressed.
+    /// The IP packet after decompression.
     pub ip: &'a [u8],
-    /// With its payload decrypted, where a key fits.
+    /// The UDP datagram, with its payload decrypted if a key matches.
     pub datagram: Option<Datagram<'a>>,
     pub protection: Protection,
-    /// The group whose media this is.
+    /// For a media packet, the group that it belongs to.
     pub group: Option<Name>,
     pub heard: &'a [GroupEvent],
 }
@@ -61,7 +62,7 @@ pub(crate) struct Reception<'a> {
 pub(crate) struct Listener {
     tuning: Announced,
     decompressor: Decompressor,
-    /// Reads what fails with the other size of CID, to notice a wrong MAX_CID.
+    /// Retries failed packets with the other CID size (small or large), to detect a wrong MAX_CID.
     second_opinion: Decompressor,
     max_cid_hint: Option<&'static str>,
     keys: Keys,
@@ -90,7 +91,7 @@ impl Listener {
         })
     }
 
-    /// Takes one MB2-U payload, and gives only the group whose media it is.
+    /// Processes one MB2-U payload, and returns only the group that its media belongs to.
     pub fn group_of(&mut self, payload: &[u8]) -> Option<Name> {
         self.receive(payload).ok()?.group
     }
@@ -103,13 +104,14 @@ impl Listener {
         self.decompressor.cid_of(datagram)
     }
 
-    /// Takes one MB2-U payload.
+    /// Processes one MB2-U payload.
     pub fn receive(&mut self, payload: &[u8]) -> Result<Reception<'_>, rohc::Error> {
         let rohc = self.unwrap(payload)?;
         self.heard.clear();
         self.clear.clear();
-        let (mut datagram, mut protection, mut group) =
-            (Datagram::parse(&self.ip), Protection::AsItCame, None);
+        let mut datagram = Datagram::parse(&self.ip);
+        let mut protection = Protection::AsItCame;
+        let mut group = None;
         if let Some(datagram) = &mut datagram {
             protection = self.keys.open(datagram, &mut self.clear);
             if protection == Protection::Decrypted {
@@ -141,12 +143,15 @@ impl Listener {
                 .is_ok_and(|packet| matches!(packet.format, Format::Ir | Format::UncompressedIr))
             {
                 self.max_cid_hint = Some(match self.tuning.max_cid {
-                    ..=15 => "the sender uses large CIDs: give its MAX_CID, or --max-cid 16383",
-                    _ => "the sender uses small CIDs: give its MAX_CID, or --max-cid 15",
+                    ..=15 => {
+                        "the sender uses large CIDs: set --max-cid to its MAX_CID, or to 16383"
+                    }
+                    _ => "the sender uses small CIDs: set --max-cid to its MAX_CID, or to 15",
                 });
             } else if error == rohc::Error::CidOutOfRange {
-                self.max_cid_hint
-                    .get_or_insert("the sender uses CIDs above --max-cid: give its MAX_CID");
+                self.max_cid_hint.get_or_insert(
+                    "the sender uses CIDs above --max-cid: set that option to its MAX_CID",
+                );
             }
         }
         result.map(Some)

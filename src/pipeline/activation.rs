@@ -1,28 +1,30 @@
-//! How a bearer with `mb2c` stands at its BM-SC, for the status.
+//! The MB2-C activation status of a bearer that has the `mb2c` setting.
 
 use crate::config::{BearerConfig, BearerRequest, Grant};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::sync::Arc;
 
-/// A bearer at its BM-SC.
+/// The status of a bearer's activation at its BM-SC, over MB2-C.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Activation {
-    /// The name of its `[mb2c]` table.
+    /// The name of the `[mb2c]` table that the bearer uses.
     pub mb2c: Arc<str>,
     pub state: ActivationState,
-    /// The last refusal, or why it ended, until it is as its table asks.
+    /// Why the last request was refused, or why the bearer ended. It is cleared once the bearer is
+    /// active as configured.
     pub problem: Option<String>,
-    /// When its TMGI would expire, in seconds since 1970.
+    /// When the bearer's TMGI expires unless it is renewed, in seconds since the Unix epoch.
     pub tmgi_expires: Option<u64>,
-    /// How often it has been activated since the start.
+    /// How many times the bearer has been activated since the sidecar started.
     pub activations: u64,
-    /// How many requests for it have been refused or had no answer.
+    /// How many MB2-C requests for the bearer were refused or not answered.
     pub refusals: u64,
 }
 
 impl Activation {
-    /// The link may not have heard of the bearer's last change yet, nor told of its own.
+    /// Recomputes `state` from the bearer's current configuration and grant. The MB2-C client may
+    /// not have received the bearer's latest change yet, or may not have reported its own.
     pub fn in_step_with(self, bearer: &BearerConfig) -> Self {
         let is_refused = self.state == ActivationState::Refused;
         let state = ActivationState::of(bearer.grant.as_deref(), &bearer.request(), is_refused);
@@ -30,18 +32,19 @@ impl Activation {
     }
 }
 
-/// Where a bearer stands at its BM-SC.
+/// The state of a bearer's activation at its BM-SC.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum ActivationState {
-    /// It is being asked for, or waits for the connection.
+    /// Activation has been requested, or is waiting for the Diameter connection.
     #[default]
     Activating,
-    /// It was refused, and is tried again.
+    /// The BM-SC refused the activation, which will be retried.
     Refused,
-    /// It is as its table asks.
+    /// The bearer is active as configured.
     Active,
-    /// It carries conversations, and a change is still to be granted.
+    /// The bearer is active and carries conversations, but the BM-SC has not yet granted a
+    /// modification.
     Changing,
 }
 

@@ -1,4 +1,4 @@
-//! The whole pipeline on the caller's thread and clock.
+//! The library's [`Pipeline`], which runs on the caller's thread and uses the caller's clock.
 
 use super::{Arrival, BATCH, Command, DropReason, Event, Output, Plan, Planner, Shard, Status};
 use crate::clock::{Nanos, nanos};
@@ -11,27 +11,29 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-/// The sidecar without its sockets and threads.
+/// The sidecar's packet processing, without sockets or threads.
 ///
-/// Each method takes the time, counted from any origin and never going back, and appends the
-/// datagrams to send to an [`Output`]. The configuration's `[runtime]`, `[api]` and `[mb2c]` tables
-/// are not used, so a bearer with `mb2c` stays inactive.
+/// The methods take the current time, which may count from any origin but must never decrease, and
+/// append the datagrams to send to an [`Output`]. The configuration's `[runtime]`, `[api]` and
+/// `[mb2c]` tables are not used, so a bearer with `mb2c` stays inactive.
 pub struct Pipeline {
     catalog: Catalog,
     planner: Planner,
     shard: Shard,
-    /// The last port that was looked up.
+    /// A cache of the last port that was looked up.
     recent_port: Option<(SocketAddr, Slot)>,
 }
 
 impl Pipeline {
-    /// Fails if `ledgers` cannot record the keys, if one that has been used with a carried ROC
-    /// now has an implied one, or if a call has port 0.
+    /// Creates a pipeline.
+    ///
+    /// Fails if `ledgers` cannot record the keys, if a key that has been used with a carried ROC is
+    /// now configured with an implied ROC, or if a call has port 0.
     pub fn new(config: &Config, ledgers: &Ledgers) -> io::Result<Self> {
         Self::seeded(config, ledgers, u64::from_ne_bytes(crate::srtp::random::octets()))
     }
 
-    /// The same, and `seed` decides the SSRCs that are chosen at random.
+    /// Like [`Self::new`], but `seed` determines the SSRCs that are chosen at random.
     pub(crate) fn seeded(config: &Config, ledgers: &Ledgers, seed: u64) -> io::Result<Self> {
         let mut pipeline = Self {
             catalog: Catalog::default(),
@@ -43,8 +45,8 @@ impl Pipeline {
         Ok(pipeline)
     }
 
-    /// Changes to another configuration. Calls that stay the same go on without a gap. On failure
-    /// nothing has changed.
+    /// Applies a new configuration. Unchanged calls continue without interruption. If this fails,
+    /// the old configuration stays applied.
     pub fn reconfigure(
         &mut self,
         now: Duration,
@@ -61,7 +63,7 @@ impl Pipeline {
         Ok(())
     }
 
-    /// Makes one change, if the catalog allows it.
+    /// Creates or replaces one object. Fails if the catalog rejects the change.
     pub(crate) fn put(
         &mut self,
         now: Nanos,
@@ -85,7 +87,7 @@ impl Pipeline {
             if let Change::Put(name, Object::Call(call)) = change
                 && call.lacks_port()
             {
-                let remedy = "only the sidecar chooses ports; write one in place of port 0";
+                let remedy = "only the sidecar chooses ports; with the library, replace port 0 with a fixed port";
                 return invalid(Problem::new("", remedy).within(&["calls", name]));
             }
         }
@@ -100,11 +102,14 @@ impl Pipeline {
     }
 
     fn execute(&mut self, now: Nanos, plan: Plan, out: &mut Output) {
-        plan.0.into_iter().flatten().for_each(|command| self.shard.apply(now, command, out));
+        for command in plan.0.into_iter().flatten() {
+            self.shard.apply(now, command, out);
+        }
         self.shard.handle_timeout(now, 0, out);
     }
 
-    /// Handles a datagram that `from` sent to `local`, a call's `listen` or `floor_listen`.
+    /// Handles a datagram that `from` sent to `local`, which is a call's `listen` or `floor_listen`
+    /// address.
     #[inline]
     pub fn receive(
         &mut self,
@@ -118,8 +123,8 @@ impl Pipeline {
         self.shard.receive(nanos(now), &arrival, out)
     }
 
-    /// Does what [`Self::receive`] does for each `(local, from, datagram)`, and with many calls is
-    /// much faster. What is dropped shows in [`Self::status`].
+    /// Handles each `(local, from, datagram)` as [`Self::receive`] does, but much faster when there
+    /// are many calls. Dropped datagrams are counted in [`Self::status`].
     pub fn receive_all(
         &mut self,
         now: Duration,
@@ -150,7 +155,8 @@ impl Pipeline {
         }
     }
 
-    /// The port that takes what is sent to `local`. A wildcard address takes either IP version.
+    /// Returns the slot of the port that receives datagrams sent to `local`. A port with a wildcard
+    /// address receives both IP versions.
     #[inline]
     pub(crate) fn port(&mut self, local: SocketAddr) -> Option<Slot> {
         if self.recent_port.is_none_or(|recent| recent.0 != local) {
@@ -172,32 +178,35 @@ impl Pipeline {
         self.planner.bearer(name).map(|at| at.slot)
     }
 
-    /// Gives an order to a call's conversations. False if there is no such call.
+    /// Applies a command to all of a call's conversations. Returns false if there is no such call.
     pub fn order(&mut self, now: Duration, call: &str, order: Order, out: &mut Output) -> bool {
-        self.planner.order(call, order).map(|plan| self.execute(nanos(now), plan, out)).is_some()
+        let Some(plan) = self.planner.order(call, order) else { return false };
+        self.execute(nanos(now), plan, out);
+        true
     }
 
-    /// Ends every conversation with one Unmap.
+    /// Ends every conversation, sending one Unmap Group To Bearer message (TS 24.380 clause 8.4.5)
+    /// for each that has a subchannel.
     pub fn shut_down(&mut self, now: Duration, out: &mut Output) {
         self.execute(nanos(now), self.planner.for_all(|| Some(Command::ShutDown)), out);
     }
 
-    /// When [`Self::handle_timeout`] is next needed.
+    /// Returns the time at which [`Self::handle_timeout`] must next be called, if any.
     pub fn poll_timeout(&self) -> Option<Duration> {
         self.shard.next_wakeup().map(Duration::from_nanos)
     }
 
-    /// Acts on the timers that have run out.
+    /// Handles the timers that have expired.
     pub fn handle_timeout(&mut self, now: Duration, out: &mut Output) {
         self.shard.handle_timeout(nanos(now), usize::MAX, out);
     }
 
-    /// The oldest event not yet taken.
+    /// Removes and returns the oldest pending event.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.shard.events().pop_front()
     }
 
-    /// The counters, bearers and conversations.
+    /// Returns the counters, and the current state of the bearers and conversations.
     pub fn status(&mut self, now: Duration) -> Status {
         let mut status = Status::default();
         status.merge(self.shard.status(nanos(now), true));

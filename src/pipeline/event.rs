@@ -1,4 +1,4 @@
-//! What happened that a participating function or an operator may act on.
+//! Events that a participating function or an operator may need to act on.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -10,56 +10,64 @@ use std::sync::Arc;
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EventKind {
-    /// A conversation took a subchannel.
+    /// A conversation was mapped to a subchannel of a bearer (TS 24.380 clause 4.1.3.2).
     Mapped,
-    /// It gave it up: `silence`, `released`, `unicast`, `displaced`, `preempted` or
-    /// `shutdown`.
+    /// A conversation was unmapped from its subchannel (TS 24.380 clause 10.2). `reason` is
+    /// `silence`, `released`, `unicast`, `displaced`, `preempted` or `shutdown`.
     Unmapped,
-    /// It stays on unicast: `no_bearer`, `no_suitable_qci`, `no_port` or `no_bandwidth`.
+    /// No bearer could admit a conversation, so it stays on unicast. `reason` is `no_bearer`,
+    /// `no_suitable_qci`, `no_port` or `no_bandwidth`.
     Refused,
-    /// Sending to a BM-SC fails.
+    /// Sending to a bearer's BM-SC is failing.
     BmscUnreachable,
-    /// It works again.
+    /// Sending to a bearer's BM-SC works again.
     BmscReachable,
-    /// A packet did not fit in the tunnel. Told once for each time a conversation is mapped.
+    /// A packet was dropped because it would exceed the bearer's `mtu`. This is reported at most
+    /// once each time a conversation is mapped.
     Oversize,
-    /// Sending under a key has stopped.
+    /// Sending with a key has stopped, because the key has no reserved SRTP or SRTCP index left.
+    /// `reason` is the configuration field that names the key.
     KeyExhausted,
-    /// Events were missed here. Read the status to catch up.
+    /// Events were lost at this point in the stream. Read the status to catch up.
     Gap,
-    /// Three quarters of a key's life are gone.
+    /// A key has used three quarters of its index space, and should be replaced.
     KeyRunningOut,
-    /// An object cannot be had, and is tried again. The status says why.
+    /// An object could not be applied, and will be retried. The status gives the cause.
     SetAside,
-    /// It is in force again.
+    /// An object that was set aside has now been applied.
     Reinstated,
     /// A BM-SC has activated a bearer.
     BearerActivated,
-    /// It has refused a request for one, or has not answered. `detail` says why.
+    /// A BM-SC has refused or not answered a request for a bearer. `detail` gives the cause.
     BearerRefused,
-    /// A bearer has ended there: `terminated`, `tmgi_expired`, `bmsc_restarted` or `lost`.
+    /// A bearer has ended at its BM-SC. `reason` is `terminated`, `tmgi_expired`, `bmsc_restarted`
+    /// or `lost`.
     BearerEnded,
-    /// Handsets need a bearer's new announcement. Without `tmgi`, there is none for now.
+    /// A bearer's announcement has changed, and must be sent to the handsets again. If `tmgi` is
+    /// absent, the bearer currently has no announcement.
     AnnouncementChanged,
-    /// A Diameter connection is open.
+    /// The Diameter connection for MB2-C is open.
     Mb2cConnected,
-    /// It has closed, or cannot be made. Bearers go on meanwhile.
+    /// The Diameter connection for MB2-C has closed, or cannot be opened. Active bearers keep
+    /// working meanwhile.
     Mb2cDisconnected,
     /// This instance of a cluster has become `active` or `standby`.
     RoleChanged,
-    /// Its etcd does not answer, so changes are refused. An active instance goes on sending.
+    /// The cluster's etcd does not answer, so changes are refused. An active instance keeps
+    /// sending.
     EtcdUnreachable,
-    /// It answers again.
+    /// The cluster's etcd answers again.
     EtcdReachable,
-    /// A worker cannot keep up, and has begun to shed the `broadcast` or the `unicast` of the calls
-    /// with the lowest priority. `call` names the first. Sent only with `all=true`.
+    /// A worker cannot keep up, and has begun to shed (drop) packets of the calls with the lowest
+    /// priority. `call` is the first call affected, and `reason` says whether its `broadcast` or
+    /// its `unicast` was shed. Sent only with `all=true`.
     Overloaded,
-    /// The worker has shed nothing for half a second. Sent only with `all=true`.
+    /// An overloaded worker has shed no packets for half a second. Sent only with `all=true`.
     OverloadEnded,
 }
 
 impl EventKind {
-    /// Its name in JSON.
+    /// Returns the kind's name as it appears in JSON.
     pub fn name(self) -> &'static str {
         match self {
             Self::Mapped => "mapped",
@@ -95,11 +103,12 @@ impl EventKind {
     }
 }
 
-/// Something that happened. Only the fields that apply are present.
+/// An event that a participating function or an operator may need to act on. Only the fields that
+/// apply to its kind are present.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Event {
-    /// What it was.
+    /// The kind of event.
     pub event: EventKind,
     /// The call's name.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -119,10 +128,10 @@ pub struct Event {
     /// The subchannel's address and media port.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub media: Option<SocketAddr>,
-    /// Why, in one of a few fixed words.
+    /// The cause of the event, as a fixed code. The possible codes depend on the kind of event.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<&'static str>,
-    /// The same for people.
+    /// The cause of the event, as human-readable text.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<Arc<str>>,
     /// The bearer's TMGI, in hex.
@@ -131,16 +140,17 @@ pub struct Event {
     /// The name of an `[mb2c]` table.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mb2c: Option<Arc<str>>,
-    /// For `oversize`: the size of the tunnel packet, and the MTU.
+    /// For `oversize`: the size of the tunnel packet and the bearer's MTU, both in bytes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size_and_mtu: Option<(u32, u16)>,
-    /// The worker's number, from 0.
+    /// The worker's number, counted from 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub worker: Option<u32>,
 }
 
 impl Event {
-    /// Names are written as quoted text, so none can pass for another line or field.
+    /// Writes the event to the log. Names are logged as quoted strings, so that a name cannot forge
+    /// another log line or field.
     pub(crate) fn log(&self) {
         macro_rules! line {
             ($level:ident, $message:literal) => {
@@ -166,45 +176,56 @@ impl Event {
         match self.event {
             EventKind::Mapped => line!(info, "conversation mapped"),
             EventKind::Unmapped => line!(info, "conversation unmapped"),
-            EventKind::Refused => line!(warn, "no room on any bearer; the call stays on unicast"),
+            EventKind::Refused => {
+                line!(warn, "no bearer can admit the conversation; the call stays on unicast")
+            }
             EventKind::BmscUnreachable => line!(error, "the BM-SC is unreachable"),
             EventKind::BmscReachable => line!(info, "the BM-SC is reachable again"),
             EventKind::Oversize => {
-                line!(warn, "packets are too long for the tunnel and are dropped")
+                line!(warn, "dropping packets that exceed the bearer's MTU; check its mtu setting")
             }
             EventKind::KeyExhausted => line!(
                 error,
-                "sending under a key has stopped: it is used up, or no index can be reserved; replace the key"
+                "sending with a key has stopped: it has used all its indexes, or no more can be reserved; replace the key"
             ),
-            EventKind::KeyRunningOut => line!(warn, "a key is running out; replace it"),
-            // The controller logs it with the cause.
+            EventKind::KeyRunningOut => {
+                line!(warn, "a key has used three quarters of its index space; replace it")
+            }
+            // The controller logs this event itself, together with the cause.
             EventKind::SetAside => {}
-            EventKind::Reinstated => line!(info, "an object that was set aside is in force"),
+            EventKind::Reinstated => {
+                line!(info, "an object that was set aside has now been applied")
+            }
             EventKind::BearerActivated => line!(info, "bearer activated"),
             EventKind::BearerRefused => {
-                line!(warn, "a request for a bearer failed, and will be tried again")
+                line!(warn, "an MB2-C request for a bearer failed, and will be retried")
             }
             EventKind::BearerEnded => {
-                line!(error, "a bearer has ended, and will be activated again")
+                line!(error, "a bearer has ended at the BM-SC, and will be activated again")
             }
             EventKind::AnnouncementChanged => line!(info, "a bearer's announcement has changed"),
             EventKind::Mb2cConnected => line!(info, "MB2-C is connected"),
             EventKind::Mb2cDisconnected => {
-                line!(warn, "MB2-C is not connected; active bearers go on")
+                line!(warn, "MB2-C is not connected; active bearers keep working")
             }
-            EventKind::RoleChanged => line!(info, "this instance has a new role"),
+            EventKind::RoleChanged => {
+                line!(info, "this instance's role in the cluster has changed")
+            }
             EventKind::EtcdUnreachable => line!(
                 error,
-                "etcd is lost; changes are refused, and an active instance sends while its reserves last"
+                "etcd is unreachable; changes are refused, and an active instance sends until its reserved indexes run out"
             ),
-            EventKind::EtcdReachable => line!(info, "etcd answers again"),
+            EventKind::EtcdReachable => line!(info, "etcd is reachable again"),
             EventKind::Overloaded => line!(
                 error,
                 "a worker is overloaded, and sheds the calls with the lowest priority; add workers or restore the bearers"
             ),
             EventKind::OverloadEnded => line!(info, "a worker is no longer overloaded"),
             EventKind::Gap => {
-                line!(warn, "events came faster than they could be passed on, and some are lost")
+                line!(
+                    warn,
+                    "the event queue overflowed and events were lost; read the status to catch up"
+                )
             }
         }
     }
@@ -228,7 +249,8 @@ impl Event {
     }
 }
 
-/// Events that wait for the caller, up to a bound. Past it, one gap stands for the rest.
+/// A bounded queue of events for the caller to take. When the queue is full, a single `Gap` event
+/// replaces all further events.
 #[derive(Default)]
 pub(crate) struct Events(pub std::collections::VecDeque<Event>);
 

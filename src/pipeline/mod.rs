@@ -1,9 +1,12 @@
-//! The way of a packet, without I/O.
+//! Packet processing, without I/O.
 //!
-//! The call stage drops copies, encrypts once and serves unicast members. The area stage runs the
-//! conversation and wraps and compresses for its bearer. A `Shard` is one worker's share of both,
-//! its `Scheduler` orders the work that has to wait, and the `Planner` turns configuration into commands for the shards. [`Pipeline`] is a planner
-//! with one shard.
+//! A packet passes through two stages. The call stage drops duplicates, encrypts the packet once,
+//! and sends it to the members on unicast. The area stage runs the conversation's state machine
+//! (TS 24.380 clause 10.2), and then encapsulates and compresses the packet for the bearer.
+//!
+//! A `Shard` is one worker's part of both stages, and its `Scheduler` orders the work that has to
+//! wait. The `Planner` turns configuration changes into commands for the shards. [`Pipeline`] is a
+//! planner with a single shard.
 
 mod activation;
 mod area;

@@ -1,4 +1,4 @@
-//! The datagrams that the core has made, in a buffer that the caller owns.
+//! The caller-owned buffer that collects the pipeline's outgoing datagrams.
 
 use crate::clock::Nanos;
 use crate::collections::Slot;
@@ -6,14 +6,16 @@ use crate::rohc::Format;
 use crate::srtp::{self, RtcpSender, SharedIndex};
 use std::net::{IpAddr, SocketAddr};
 
-/// Datagrams to send, in order. Clearing it keeps its memory.
+/// A buffer of datagrams to send, in order. Clearing the buffer keeps its memory for reuse.
 #[derive(Default)]
 pub struct Output {
     pub(crate) bytes: Vec<u8>,
     pub(crate) packets: Vec<Packet>,
-    /// When the datagram that is being handled arrived. Zero for what timers send.
+    /// The arrival time of the datagram that is being handled. It is zero for packets that a timer
+    /// or a command causes.
     pub(crate) arrived: Nanos,
-    /// By position, rising, the source addresses of packets that leave by a wildcard port.
+    /// The source address of each packet that is sent from a port with a wildcard address. Each
+    /// entry starts with the packet's index in `packets`, and the entries are sorted by that index.
     pub(crate) sources: Vec<(u32, IpAddr)>,
     pub(crate) origins: Vec<UnicastOrigin>,
 }
@@ -22,38 +24,42 @@ pub struct Output {
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Transmit<'a> {
-    /// A BM-SC, a unicast member, or the sender of a floor message that asked for an ack.
+    /// The address of a BM-SC, of a unicast member, or of the sender of a floor message that
+    /// requested a Floor Ack.
     pub destination: SocketAddr,
     /// The UDP payload.
     pub payload: &'a [u8],
-    /// For a member: the call's `unicast_from` or `unicast_floor_from`, if it has one.
+    /// For a datagram to a member: the source address to use, if the call sets `unicast_from` or
+    /// `unicast_floor_from`.
     pub unicast_from: Option<SocketAddr>,
-    /// For a member: the call's `unicast_dscp`.
+    /// For a datagram to a member: the call's `unicast_dscp`.
     pub unicast_dscp: Option<u8>,
 }
 
-/// The `conversation` of a packet that keeps its place among those of every conversation.
+/// The value of [`Packet::conversation`] for a packet that must stay in order with the packets of
+/// every conversation.
 pub(crate) const EVERY_CONVERSATION: Slot = Slot::MAX;
 
-/// How a member's packet leaves.
+/// The source address and DSCP of unicast packets to members.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct UnicastOrigin {
-    /// Its address, and the slot of the socket that has that.
+    /// The source address, and the slot of the socket that is bound to it.
     pub source: Option<(SocketAddr, Slot)>,
     pub dscp: u8,
 }
 
-/// The way by which a packet leaves.
+/// Selects the socket from which a packet is sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Via {
     Bearer(Slot),
-    /// With a position in [`Output::origins`].
+    /// Unicast to a member. The value is an index into [`Output::origins`].
     Unicast(u32),
-    /// The port on which its cause arrived.
+    /// A reply, sent from the port on which the request arrived.
     Port(Slot),
 }
 
-/// What became of an RTP packet's IP, UDP and RTP header.
+/// The ROHC format of an RTP packet, and the size in bytes of its IP, UDP and RTP headers before
+/// and after compression.
 #[derive(Clone, Copy)]
 pub(crate) struct MediaHeader {
     pub format: Option<Format>,
@@ -67,12 +73,12 @@ pub(crate) struct Packet {
     pub via: Via,
     pub start: u32,
     pub len: u16,
-    /// With `conversation`, what the packet must stay in order with. A bearer's others may be
-    /// passed.
+    /// The packet's ROHC CID. The packet must stay in order with packets that have the same CID or
+    /// the same `conversation`, but may overtake the bearer's other packets.
     pub cid: Option<u16>,
     pub conversation: Slot,
     pub arrived: Nanos,
-    /// `None` for subchannel and floor control.
+    /// `None` for subchannel control and floor control messages.
     pub media: Option<MediaHeader>,
 }
 
@@ -83,7 +89,7 @@ impl Packet {
 }
 
 impl Output {
-    /// The datagrams.
+    /// Iterates over the datagrams, in sending order.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> {
         self.packets.iter().map(|packet| Transmit {
             destination: packet.destination,
@@ -93,7 +99,7 @@ impl Output {
         })
     }
 
-    /// Forgets the datagrams.
+    /// Removes all datagrams from the buffer.
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.packets.clear();
@@ -101,7 +107,7 @@ impl Output {
         self.origins.clear();
     }
 
-    /// Whether to send now, before the round is over.
+    /// Whether the buffer should be sent now, without waiting for the end of the worker's round.
     pub(crate) fn is_full(&self) -> bool {
         self.packets.len() >= 4096 || self.bytes.len() >= 1 << 20
     }
@@ -127,14 +133,16 @@ impl Output {
         Some(self.sources[at].1)
     }
 
-    /// Makes a datagram for each destination. They all share one copy of the payload.
+    /// Adds one datagram per destination. The datagrams share a single copy of the payload.
     pub(crate) fn push_speech_for_members(
         &mut self,
         origin: UnicastOrigin,
         payload: &[u8],
         destinations: impl Iterator<Item = SocketAddr>,
     ) {
-        let (via, start, arrived) = (self.via(origin), self.bytes.len() as u32, self.arrived);
+        let via = self.via(origin);
+        let start = self.bytes.len() as u32;
+        let arrived = self.arrived;
         self.bytes.extend_from_slice(payload);
         self.packets.extend(destinations.map(|destination| Packet {
             destination,
@@ -148,7 +156,7 @@ impl Output {
         }));
     }
 
-    /// Makes a datagram of the bytes from `start` on.
+    /// Adds a datagram whose payload is `self.bytes[start..]`.
     #[inline]
     pub(crate) fn finish(
         &mut self,
@@ -156,7 +164,8 @@ impl Output {
         via: Via,
         destination: SocketAddr,
     ) -> &mut Packet {
-        let (len, arrived) = ((self.bytes.len() - start) as u16, self.arrived);
+        let len = (self.bytes.len() - start) as u16;
+        let arrived = self.arrived;
         let at = self.packets.len();
         self.packets.push(Packet {
             destination,
@@ -172,7 +181,7 @@ impl Output {
     }
 }
 
-/// Appends the RTCP packet that `write` makes, protected if there is a key.
+/// Appends the RTCP packet that `write` produces, protected with SRTCP if there is a key.
 pub(crate) fn write_rtcp(
     key: Option<&RtcpSender>,
     shared: Option<&mut SharedIndex>,

@@ -1,4 +1,4 @@
-//! Counters, and the present state of bearers and conversations.
+//! Counters, and the current state of bearers and conversations.
 
 use super::Activation;
 use crate::subchannel::{State, Urgency};
@@ -8,43 +8,47 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-/// Why a datagram went nowhere.
+/// Why a received datagram was not forwarded.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum DropReason {
-    /// A copy of RTP, or a floor message whose number is not ahead of the last.
+    /// A duplicate RTP packet or floor message. A floor message whose Message Sequence Number is
+    /// not ahead of the last one counts as a duplicate.
     Duplicate,
-    /// Neither RTP nor RTCP, or its lengths do not add up.
+    /// The datagram is neither RTP nor RTCP, or its length fields are inconsistent.
     Malformed,
-    /// Cut short by a capture's snap length or by the receive buffer.
+    /// The datagram was truncated by a capture's snap length or by the receive buffer.
     Truncated,
-    /// No call on that port has this sender as its `from`.
+    /// No call on the receiving port has the datagram's sender as its `from`.
     UnknownSender,
-    /// RTCP that is not authentic under `floor_key_in`.
+    /// An RTCP packet failed authentication with `floor_key_in`.
     Authentication,
-    /// The conversation has no procedure for it in its present state.
+    /// The conversation has no procedure for the packet in its current state
+    /// (TS 24.380 clause 10.2.1).
     NoProcedure,
-    /// A Floor Request, which starts a conversation but is never sent on.
+    /// A Floor Request, which starts a conversation but is never forwarded.
     FloorRequest,
-    /// The call has no subchannel and no unicast member.
+    /// The call has no subchannel, and no member needs the packet by unicast.
     NoSubchannel,
-    /// Too long for the bearer's `mtu`.
+    /// The packet would exceed the bearer's `mtu`.
     Oversize,
-    /// Beyond the call's admitted rate, on a bearer with none to spare.
+    /// The call exceeds its admitted rate, and the bearer has no spare bandwidth.
     OverRate,
-    /// The key has no reserved index left.
+    /// The key has no reserved SRTP or SRTCP index left.
     KeyExhausted,
-    /// Too many SSRCs at once in one encrypted call.
+    /// An encrypted call has too many SSRCs at once.
     TooManyTalkers,
-    /// The worker that has the call's area is behind.
+    /// The cross-worker queue is full, because the worker that serves the call or its area is
+    /// behind.
     QueueFull,
-    /// Media that had waited longer than `stale_ms`.
+    /// A media packet had waited longer than `stale_ms`.
     Stale,
-    /// STUN, or a datagram with nothing in it, which senders use to keep a NAT open.
+    /// A NAT keep-alive: STUN, or a datagram without content.
     Keepalive,
-    /// The call's own unicast that has come back to it, or more from the sender that brought it.
+    /// A routing loop: the call's own unicast packet came back to it, or the packet is from a
+    /// sender that is briefly blocked because of such a loop.
     Loop,
-    /// The worker was overloaded, and other calls took precedence.
+    /// The worker was overloaded, and dropped the packet in favour of other calls.
     Shed,
 }
 
@@ -69,46 +73,52 @@ impl DropReason {
         "shed",
     ];
 
-    /// Its name in [`Status::dropped`].
+    /// Returns the reason's key in [`Status::dropped`].
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize]
     }
 }
 
-/// Counters since the start. `packets_in` equals `packets_forwarded` plus the sum of `dropped`.
+/// Counters since startup, and the current state of bearers and conversations. `packets_in` equals
+/// `packets_forwarded` plus the sum of `dropped`.
 #[derive(Debug, Clone, Default, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Status {
-    /// Datagrams that arrived.
+    /// Datagrams received.
     pub packets_in: u64,
-    /// Those passed on to at least one bearer, member or other worker.
+    /// Received datagrams that were forwarded to at least one bearer, member or other worker.
     pub packets_forwarded: u64,
-    /// The others, by reason. A reason that has not occurred is absent.
+    /// Received datagrams that were not forwarded, by reason. A reason that has not occurred is
+    /// absent.
     pub dropped: BTreeMap<&'static str, u64>,
-    /// Floor messages that were ignored because their datagram had more than eight.
+    /// Floor messages that were ignored because their datagram contained more than eight.
     pub floor_messages_over_limit: u64,
-    /// Datagrams made for unicast members, and Floor Acks.
+    /// Unicast datagrams generated, for members and as Floor Acks.
     pub unicast_packets: u64,
-    /// Those of them that could not be protected or sent.
+    /// Datagrams counted in `unicast_packets` that could not be encrypted or sent.
     pub unicast_lost: u64,
-    /// Datagrams for members that an overloaded worker shed. They are not in `unicast_packets`.
+    /// Datagrams for members that an overloaded worker shed (dropped). They are not counted in
+    /// `unicast_packets`.
     pub unicast_shed: u64,
     /// How many workers have shed packets in the last half second.
     pub workers_overloaded: usize,
-    /// Packets that an area on another worker did not get in time, or had no subchannel for.
+    /// Packets lost between workers: the cross-worker queue was full, the packet waited too long,
+    /// or the area on the other worker had no subchannel for it. This has nothing to do with radio
+    /// handover.
     pub handoff_lost: u64,
-    /// Orders that had no procedure in a conversation's state.
+    /// Commands, such as map and unmap, that were ignored because they have no procedure in the
+    /// conversation's current state.
     pub orders_discarded: u64,
-    /// Conversations that are on unicast for want of room.
+    /// Conversations that are on unicast because no bearer has capacity for them.
     pub conversations_waiting: usize,
-    /// By name.
+    /// The status of each bearer, by name.
     pub bearers: BTreeMap<Arc<str>, BearerStatus>,
-    /// Those that are not idle.
+    /// The status of each conversation that is not idle.
     pub conversations: Vec<ConversationStatus>,
 }
 
 impl Status {
-    /// Adds another worker's share.
+    /// Adds another worker's status to this one.
     pub(crate) fn merge(&mut self, other: Self) {
         self.packets_in += other.packets_in;
         self.packets_forwarded += other.packets_forwarded;
@@ -129,71 +139,77 @@ impl Status {
     }
 }
 
-/// One bearer. Octets are those of the MB2-U payload, which is what the radio carries.
+/// The status of one bearer. Sizes and rates count the MB2-U payload, which is what the radio
+/// carries.
 #[derive(Debug, Clone, Default, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct BearerStatus {
-    /// Its area.
+    /// The name of the bearer's area.
     pub area: Arc<str>,
-    /// False while a BM-SC has yet to activate it.
+    /// Whether the bearer is active. It is false while the bearer waits for a BM-SC to activate it.
     pub active: bool,
-    /// Its TMGI in hex, while it is active.
+    /// The bearer's TMGI in hex, while the bearer is active.
     pub tmgi: Option<String>,
-    /// Where its datagrams go, while it is active.
+    /// The BM-SC's MB2-U address and port, while the bearer is active.
     pub bmsc: Option<SocketAddr>,
-    /// With `mb2c`, how it stands at the BM-SC.
+    /// The status of the MB2-C activation, for a bearer with `mb2c`.
     pub(crate) activation: Option<Activation>,
-    /// Conversations that hold a subchannel.
+    /// How many conversations have a subchannel on the bearer.
     pub conversations: usize,
-    /// CIDs of profile 0x0101 in use.
+    /// How many ROHC context IDs (CIDs) of profile 0x0101 are in use.
     pub cids_in_use: usize,
-    /// Its budget.
+    /// The bearer's guaranteed bit rate (GBR), in kbit/s.
     pub gbr_kbps: Option<u32>,
-    /// The sum of the rates at which its conversations were admitted.
+    /// The sum of the rates at which the bearer's conversations were admitted, in kbit/s.
     pub admitted_kbps: f64,
-    /// Its rate in the last whole second.
+    /// The bearer's sending rate in the last whole second, in kbit/s.
     pub rate_kbps: f64,
-    /// False from a failed send or an ICMP error until sending has gone well for a few seconds, and
-    /// while it is not active.
+    /// Whether the BM-SC is reachable. It becomes false after a failed send or an ICMP error, and
+    /// true again once sending has succeeded for a few seconds. It is also false while the bearer
+    /// is not active.
     pub reachable: bool,
-    /// Datagrams made for it, lost ones included.
+    /// Datagrams generated for the bearer, including those counted in `lost`.
     pub packets: u64,
-    /// Their octets.
+    /// MB2-U payload bytes of the datagrams counted in `packets`.
     pub octets: u64,
-    /// The RTP packets among them.
+    /// How many of the datagrams counted in `packets` carried RTP.
     pub media_packets: u64,
-    /// RTP packets that went by profile 0x0000 for want of a CID.
+    /// RTP packets that were sent uncompressed (ROHC profile 0x0000) because no CID was free.
     pub media_without_cid: u64,
-    /// The IP, UDP and RTP header octets of the media.
+    /// Bytes of IP, UDP and RTP header in the bearer's media packets, before compression.
     pub header_octets_before: u64,
-    /// What stood for those octets on the bearer.
+    /// Bytes of header in the bearer's media packets, after compression.
     pub header_octets_after: u64,
-    /// Packets that it did not take: `oversize`, `over_rate`, `key_exhausted`.
+    /// Packets that the bearer rejected, by reason: `oversize`, `over_rate` or `key_exhausted`.
     pub refused: BTreeMap<&'static str, u64>,
-    /// Datagrams made and not sent: `queue_full`, `send_failed`, `unreachable`.
+    /// Datagrams that were generated but not sent, by reason: `queue_full`, `send_failed` or
+    /// `unreachable`.
     pub lost: BTreeMap<&'static str, u64>,
-    /// Datagrams that were sent and drew an ICMP error. Hosts limit those, so more may be lost.
+    /// Sent datagrams for which an ICMP error came back. Hosts rate-limit ICMP errors, so more
+    /// datagrams may have been lost.
     pub bounced: u64,
-    /// With `control_key`, the next SRTCP index of its general purpose SSRC. It wraps at 2^31.
+    /// For a bearer with `control_key`, the next SRTCP index of the general purpose subchannel's
+    /// SSRC. The index wraps at 2^31.
     pub control_index: Option<u32>,
 }
 
-/// One call's counters, since it was created or changed its group.
+/// One call's counters, since the call was created or its group ID last changed.
 #[derive(Debug, Default, Serialize, JsonSchema)]
 pub(crate) struct CallStatus {
-    /// Datagrams that arrived for it.
+    /// Datagrams received for the call.
     pub packets_in: u64,
-    /// Those passed on to at least one bearer, member or other worker.
+    /// Received datagrams that were forwarded to at least one bearer, member or other worker.
     pub packets_forwarded: u64,
-    /// The others, by reason. A reason that has not occurred is absent.
+    /// Received datagrams that were not forwarded, by reason. A reason that has not occurred is
+    /// absent.
     pub dropped: BTreeMap<&'static str, u64>,
-    /// Floor messages that were ignored because their datagram had more than eight. It is absent
-    /// if there were none.
+    /// Floor messages that were ignored because their datagram contained more than eight. The field
+    /// is absent if there were none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub floor_messages_over_limit: Option<u64>,
-    /// Datagrams for the call's members that an overloaded worker shed.
+    /// Datagrams for the call's members that an overloaded worker shed (dropped).
     pub unicast_shed: u64,
-    /// One for each of its areas.
+    /// The call's conversations, one per area.
     pub conversations: Vec<ConversationStatus>,
 }
 
@@ -207,7 +223,7 @@ impl CallStatus {
         }
     }
 
-    /// Adds another worker's share. Only one of them counts the call's packets.
+    /// Combines two workers' status of the same call. Only one worker counts the call's packets.
     pub fn merge(self, other: Self) -> Self {
         let (mut sum, rest) = if self.packets_in > 0 { (self, other) } else { (other, self) };
         sum.conversations.extend(rest.conversations);
@@ -216,48 +232,49 @@ impl CallStatus {
     }
 }
 
-/// One call in one area.
+/// The status of a conversation, which is one call in one area.
 #[derive(Debug, Clone, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ConversationStatus {
     /// The call's name.
     pub call: Arc<str>,
-    /// Its group ID.
+    /// The call's MCPTT group ID.
     pub group: Arc<str>,
     /// The area's name.
     pub area: Arc<str>,
-    /// Where it stands.
+    /// The conversation's state.
     pub state: State,
-    /// With `priority`, its rank.
+    /// The conversation's urgency. Together with `priority`, it determines the pre-emption
+    /// priority.
     pub urgency: Urgency,
-    /// Its call's.
+    /// The call's configured `priority`.
     pub priority: u8,
-    /// The bearer, while it has a subchannel.
+    /// The bearer's name, while the conversation has a subchannel.
     pub bearer: Option<Arc<str>>,
-    /// The inner destination of its media.
+    /// The subchannel's address and port for media, inside the MB2-U tunnel.
     pub media: Option<SocketAddr>,
-    /// The inner destination of its floor control.
+    /// The subchannel's address and port for floor control, inside the MB2-U tunnel.
     pub floor: Option<SocketAddr>,
-    /// The SSRC of its floor control.
+    /// The SSRC of the conversation's floor control messages on the bearer.
     pub floor_ssrc: Option<u32>,
-    /// The rate at which it was admitted.
+    /// The rate at which the conversation was admitted to the bearer, in kbit/s.
     pub admitted_kbps: Option<f64>,
-    /// The CIDs of its talkers.
+    /// The ROHC context IDs (CIDs) of the conversation's talkers.
     pub cids: Vec<u16>,
-    /// The call's packets that were not put on a bearer of this area, by reason, whether or not
-    /// they went by unicast. A reason that has not occurred is absent.
+    /// The call's packets that were not sent on a bearer of this area, by reason, whether or not
+    /// they were sent by unicast. A reason that has not occurred is absent.
     pub not_broadcast: BTreeMap<&'static str, u64>,
 }
 
-/// The counts that are not zero, by name.
+/// Pairs each count with its name, and leaves out the counts that are zero.
 pub(crate) fn occurred(names: &[&'static str], counts: &[u64]) -> BTreeMap<&'static str, u64> {
     names.iter().copied().zip(counts.iter().copied()).filter(|&(_, count)| count > 0).collect()
 }
 
-/// By [`DropReason`].
+/// Packet counts, indexed by [`DropReason`].
 pub(crate) type DropCounts = [u64; DropReason::NAMES.len()];
 
-/// A shard's running form of [`Status`].
+/// The counters that a shard updates per packet, from which a [`Status`] is built.
 #[derive(Default)]
 pub(crate) struct Counters {
     pub forwarded: u64,

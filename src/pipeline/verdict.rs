@@ -1,16 +1,20 @@
-//! What the stages pass on, and what they answer.
+//! The input and result types that the call stage and the area stage share.
 
 use super::DropReason;
 use crate::subchannel::State;
 use crate::wire::floor::{Floor, FloorKind};
 use crate::wire::rtp::Rtp;
 
-/// Whether a packet went anywhere.
+/// `Ok` if a packet was forwarded to at least one destination, or else why it was dropped.
 pub(super) type Verdict = Result<(), DropReason>;
 
-/// A datagram counts as forwarded if any part of it went anywhere, else under its first reason.
+/// Combines the results for a datagram's messages or destinations. The datagram counts as forwarded
+/// if any of them succeeded, and otherwise counts under the first drop reason.
 pub(super) fn combine(first: Option<Verdict>, next: Verdict) -> Option<Verdict> {
-    Some(first.map_or(next, |first| first.or(next.or(first))))
+    match first {
+        Some(earlier) if next.is_err() => Some(earlier),
+        _ => Some(next),
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -19,7 +23,9 @@ pub(crate) enum Input<'a> {
     Floor(Floor<'a>),
 }
 
-/// For a packet whose conversation is in this state.
+/// Returns whether a conversation in `state` forwards `input` on its bearer
+/// (TS 24.380 clause 10.2). A packet that has no procedure in that state is discarded
+/// (TS 24.380 clause 10.2.1).
 #[inline]
 pub(super) fn verdict_in(state: State, input: Input) -> Verdict {
     match (state, input) {

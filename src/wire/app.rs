@@ -1,13 +1,14 @@
-//! RTCP APP packets (RFC 3550 6.7) with the field coding of TS 24.380 8.1.
+//! RTCP APP packets (RFC 3550 6.7), with the field coding of TS 24.380 clause 8.1.
 
 use super::{be16, be32, octets};
 
 pub(crate) const PACKET_TYPE: u8 = 204;
 const HEADER_LEN: usize = 12;
-/// Field IDs from here on have a two-octet length.
+/// Fields with this ID or a higher one have a two-octet length (TS 24.380 clause 8.1).
 const FIRST_LONG_FIELD: u8 = 192;
 
-/// The packets of a compound RTCP datagram, if their lengths add up to it.
+/// Splits a compound RTCP datagram into its packets (TS 24.380 clause 8.1.1). Returns `None` if
+/// their lengths do not add up to the datagram's length.
 pub(crate) fn split_compound(datagram: &[u8]) -> Option<impl Iterator<Item = &[u8]> + Clone> {
     let mut rest = datagram;
     let packets = std::iter::from_fn(move || {
@@ -20,12 +21,12 @@ pub(crate) fn split_compound(datagram: &[u8]) -> Option<impl Iterator<Item = &[u
     (covered > 0 && covered == datagram.len()).then_some(packets)
 }
 
-/// The APP packets of a datagram, if it is RTCP in the clear.
+/// Returns the APP packets of an unencrypted RTCP datagram, and none for any other datagram.
 pub(crate) fn in_datagram(datagram: &[u8]) -> impl Iterator<Item = App<'_>> {
     split_compound(datagram).into_iter().flatten().filter_map(App::parse)
 }
 
-/// One APP packet whose fields all fit in it.
+/// An RTCP APP packet (TS 24.380 clause 8.1.2) whose field lengths have been validated.
 #[derive(Clone, Copy)]
 pub(crate) struct App<'a> {
     bytes: &'a [u8],
@@ -74,6 +75,8 @@ impl<'a> App<'a> {
     }
 }
 
+/// Returns the first field's ID and value, and the fields that follow it. A field consists of an
+/// ID, a length, the value, and padding to a multiple of four octets (TS 24.380 clause 8.1).
 fn split_field(fields: &[u8]) -> Option<(u8, &[u8], &[u8])> {
     let (id, start, len) = match *fields {
         [id, high, low, ..] if id >= FIRST_LONG_FIELD => (id, 3, u16::from_be_bytes([high, low])),
@@ -88,12 +91,13 @@ fn field_len(value_len: usize) -> usize {
     (2 + value_len).next_multiple_of(4)
 }
 
-/// The length of a packet whose fields have values of these lengths.
+/// Returns the length in octets of an APP packet whose field values have these lengths.
 pub(crate) fn len(value_lens: impl IntoIterator<Item = usize>) -> usize {
     HEADER_LEN + value_lens.into_iter().map(field_len).sum::<usize>()
 }
 
-/// Appends one APP packet. Each field has an ID below 192 and at most 255 octets.
+/// Appends one APP packet (TS 24.380 clause 8.1.2). Each field must have an ID below 192 and a
+/// value of at most 255 octets.
 pub(crate) fn write(
     name: [u8; 4],
     subtype: u8,

@@ -1,16 +1,23 @@
-//! Floor control messages (TS 24.380 8.2).
+//! Floor control messages (TS 24.380 clause 8.2).
+//!
+//! The subtypes, field IDs and flags are the values that public implementations use. See
+//! `docs/conformance.md`.
 
 use super::app::{self, App};
 
+/// The RTCP APP name of floor control messages (TS 24.380 clause 8.2.1).
 pub(crate) const NAME: [u8; 4] = *b"MCPT";
+/// The bit of the subtype that requests a Floor Ack.
 const ACK_WANTED: u8 = 0x10;
 
+// Message subtypes (TS 24.380 clause 8.2.2).
 const REQUEST: u8 = 0;
 pub(crate) const TAKEN: u8 = 2;
 pub(crate) const IDLE: u8 = 5;
 const ACK: u8 = 10;
 const RELEASE_MULTI_TALKER: u8 = 15;
 
+// Field IDs (TS 24.380 clause 8.2.3).
 pub(crate) const FIELD_GRANTED_PARTY: u8 = 4;
 const FIELD_USER: u8 = 6;
 pub(crate) const FIELD_SEQUENCE: u8 = 8;
@@ -22,16 +29,18 @@ const FIELD_USER_LIST: u8 = 15;
 const FIELD_SSRC_LIST: u8 = 16;
 const SOURCE_PARTICIPATING_FUNCTION: [u8; 2] = [0, 1];
 
-/// Flags of the Floor Indicator.
+/// This and the next three constants are flags of the Floor Indicator field
+/// (TS 24.380 clause 8.2.3).
 pub(crate) const EMERGENCY: u16 = 0x1000;
 const IMMINENT_PERIL: u16 = 0x0800;
 const DUAL_FLOOR: u16 = 0x0200;
 const MULTI_TALKER: u16 = 0x0080;
 
-/// No mixer plays more talkers than this, and a longer list would only cost time.
+/// The maximum number of talkers that are read from one message. No mixer plays more talkers than
+/// this, so a longer list would only cost time.
 const MOST_PARTIES: usize = 16;
 
-/// A talker, as far as a message names them.
+/// A talker, as a floor message identifies them: by user ID, by SSRC, or by both.
 #[derive(Clone, Copy)]
 pub(crate) struct Party<U> {
     pub user: Option<U>,
@@ -43,7 +52,8 @@ impl<U: Copy + PartialEq> Party<U> {
         (user.is_some() || ssrc.is_some()).then_some(Self { user, ssrc })
     }
 
-    /// The user decides where both have one, since an SSRC may go from talker to talker.
+    /// Whether both identify the same talker. If both have a user ID, the SSRC is ignored, because
+    /// a server may reuse an SSRC for different talkers.
     pub fn is(&self, other: &Self) -> bool {
         match self.user.zip(other.user) {
             Some((own, other)) => own == other,
@@ -52,7 +62,8 @@ impl<U: Copy + PartialEq> Party<U> {
     }
 }
 
-/// The messages that have a procedure on a bearer.
+/// The floor messages that have an MBMS procedure (TS 24.380 clause 10.2). Floor Request starts a
+/// conversation, and the other three are sent on the bearer (TS 24.380 clause 6.4.2).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum FloorKind {
     Request,
@@ -61,6 +72,7 @@ pub(crate) enum FloorKind {
     ReleaseMultiTalker,
 }
 
+/// A floor control message (TS 24.380 clause 8.2) of one of the kinds in [`FloorKind`].
 #[derive(Clone, Copy)]
 pub(crate) struct Floor<'a> {
     pub kind: FloorKind,
@@ -79,11 +91,13 @@ impl<'a> Floor<'a> {
         Some(Self { kind, app })
     }
 
-    /// A Floor Request is the floor control server's to answer, never ours.
+    /// Whether mb2u must answer with a Floor Ack. It never acknowledges a Floor Request, because
+    /// the floor control server answers that.
     pub fn wants_ack(self) -> bool {
         self.app.subtype() & ACK_WANTED != 0 && self.kind != FloorKind::Request
     }
 
+    /// Returns the Message Sequence Number (TS 24.380 clause 8.2.3.10).
     pub fn sequence(self) -> Option<u16> {
         Some(u16::from_be_bytes(self.app.field(FIELD_SEQUENCE)?.try_into().ok()?))
     }
@@ -105,12 +119,13 @@ impl<'a> Floor<'a> {
         self.has_flag(DUAL_FLOOR)
     }
 
-    /// Whether a Floor Taken leaves the floor to those whom it does not name. A list names all.
+    /// Whether a Floor Taken adds a talker, so that the current talkers keep the floor. A message
+    /// with a list of talkers names all of them, and so replaces the current ones.
     pub fn adds_a_talker(self) -> bool {
         self.has_flag(DUAL_FLOOR | MULTI_TALKER) && self.listed().next().is_none()
     }
 
-    /// Who is granted the floor, or releases it.
+    /// Returns the talker who is granted the floor, or who releases it.
     pub fn party(self) -> Option<Party<&'a [u8]>> {
         let user = self.app.field(FIELD_GRANTED_PARTY);
         let released = self.app.field(FIELD_USER).filter(|_| self.kind != FloorKind::Taken);
@@ -118,29 +133,33 @@ impl<'a> Floor<'a> {
         Party::named(user.or(released), ssrc.map(|ssrc| u32::from_be_bytes(*ssrc)))
     }
 
-    /// That party, and then the talkers that a Floor Taken lists.
+    /// Returns [`Self::party`], followed by the talkers that a Floor Taken lists.
     pub fn parties(self) -> impl Iterator<Item = Party<&'a [u8]>> {
         self.party().into_iter().chain(self.listed()).take(MOST_PARTIES)
     }
 
+    /// Returns the talkers in a Floor Taken's lists of users and SSRCs (TS 24.380 clause 8.2.3).
     fn listed(self) -> impl Iterator<Item = Party<&'a [u8]>> {
         let list = |id| {
             let field = self.app.field(id).filter(|_| self.kind == FloorKind::Taken);
             let (&count, items) = field.and_then(<[u8]>::split_first).unwrap_or((&0, &[]));
             (usize::from(count), items)
         };
-        let ((user_count, mut users), (ssrc_count, ssrcs)) =
-            (list(FIELD_USER_LIST), list(FIELD_SSRC_LIST));
+        let (user_count, mut users) = list(FIELD_USER_LIST);
+        let (ssrc_count, ssrcs) = list(FIELD_SSRC_LIST);
         let users = std::iter::from_fn(move || {
             let len = *users.split_off_first()?;
             users.split_off(..usize::from(len))
         });
         // Implementations differ on how many spare octets follow the count.
         let ssrcs = ssrcs[ssrcs.len() % 4..].as_chunks().0.iter().take(ssrc_count);
-        let (mut users, mut ssrcs) = (users.take(user_count).fuse(), ssrcs.copied());
+        let mut users = users.take(user_count).fuse();
+        let mut ssrcs = ssrcs.copied();
         std::iter::from_fn(move || Party::named(users.next(), ssrcs.next().map(u32::from_be_bytes)))
     }
 
+    /// Appends the Floor Ack for this message (TS 24.380 clause 8.2), with the participating
+    /// function as its Source.
     pub fn write_ack(self, ssrc: u32, out: &mut Vec<u8>) {
         let message_type = [self.app.subtype() & !ACK_WANTED, 0];
         let fields: [(u8, &[u8]); 2] =
@@ -149,8 +168,8 @@ impl<'a> Floor<'a> {
     }
 }
 
-/// Adds to the sequence numbers of the floor messages in a clear datagram, and to the SSRCs that
-/// they name.
+/// Adds offsets to the floor messages in an unencrypted datagram: `sequences` to each Message
+/// Sequence Number, and `ssrcs` to each talker's SSRC.
 pub(crate) fn renumber(datagram: &mut [u8], sequences: u16, ssrcs: u32) {
     let original = datagram.to_vec();
     let mut replace = |old: &[u8], new: &[u8]| {
@@ -173,12 +192,13 @@ pub(crate) fn is_ack(datagram: &[u8]) -> bool {
     App::parse(datagram).is_some_and(|app| (app.name(), app.subtype()) == (NAME, ACK))
 }
 
-/// The floor messages of a datagram, if it is RTCP in the clear.
+/// Returns the floor messages of an unencrypted RTCP datagram, and none for any other datagram.
 pub(crate) fn in_datagram(datagram: &[u8]) -> impl Iterator<Item = Floor<'_>> {
     app::in_datagram(datagram).filter_map(Floor::parse)
 }
 
-/// Appends a floor message as it is passed on: under `ssrc`, and asking for no ack.
+/// Appends a floor message for forwarding, with `ssrc` in its RTCP header (TS 24.380 clause 10.2.1)
+/// and the ack request bit cleared.
 pub(crate) fn write_forwarded(message: &[u8], ssrc: u32, out: &mut Vec<u8>) {
     let start = out.len();
     out.extend_from_slice(message);

@@ -10,7 +10,7 @@ pub(crate) const PROTOCOL_UDP: u8 = 17;
 pub(crate) const DONT_FRAGMENT: u16 = 0x4000;
 pub(crate) const HOP_LIMIT: u8 = 64;
 
-/// The octets that IP and UDP put ahead of a payload.
+/// Returns the combined length of the IP and UDP headers, in octets.
 pub(crate) fn header_len(address: IpAddr) -> usize {
     UDP_LEN + if address.is_ipv4() { IPV4_LEN } else { IPV6_LEN }
 }
@@ -23,7 +23,7 @@ pub(crate) struct Datagram<'a> {
 }
 
 impl<'a> Datagram<'a> {
-    /// Reads a whole, unfragmented UDP packet. Checksums are not checked.
+    /// Parses a complete, unfragmented UDP packet. Checksums are not verified.
     pub fn parse(packet: &'a [u8]) -> Option<Self> {
         let (source, destination, udp): (IpAddr, IpAddr, _) = match packet.first()? >> 4 {
             4 if packet.len() >= IPV4_LEN
@@ -59,12 +59,13 @@ impl<'a> Datagram<'a> {
             + (UDP_LEN + self.payload.len()) as u64
     }
 
-    /// What stands in the UDP checksum's place when the sender leaves it to the card.
+    /// Returns the pseudo-header sum, which the UDP checksum field contains when the sender
+    /// offloads the checksum to the network card.
     pub fn unfinished_checksum(&self) -> u16 {
         !complement(self.pseudo_header_sum())
     }
 
-    /// The UDP checksum as it stands in the header, never zero.
+    /// Returns the value for the UDP checksum field, which is never zero.
     #[inline]
     pub fn checksum(&self) -> u16 {
         let total = self.pseudo_header_sum()
@@ -78,7 +79,8 @@ impl<'a> Datagram<'a> {
         }
     }
 
-    /// Appends the IP packet: IPv4 with DF and IP-ID zero, or IPv6, which always has a checksum.
+    /// Appends the datagram as an IP packet. IPv4 has DF set and an IP-ID of zero. IPv6 always has
+    /// a UDP checksum, whatever `with_checksum` says.
     pub fn write(&self, with_checksum: bool, out: &mut Vec<u8>) {
         let udp_len = (UDP_LEN + self.payload.len()) as u16;
         let ipv6 = match (self.source.ip(), self.destination.ip()) {
@@ -120,7 +122,8 @@ pub(crate) fn to_ipv6(address: IpAddr) -> Ipv6Addr {
     }
 }
 
-/// A destination as a socket takes it: an IPv6 one wants IPv4 addresses mapped.
+/// Converts a destination to the form that a socket needs. An IPv6 socket needs IPv4 addresses as
+/// IPv4-mapped IPv6 addresses.
 pub(crate) fn for_socket(mut to: SocketAddr, socket_is_ipv6: bool) -> SocketAddr {
     if socket_is_ipv6 && to.is_ipv4() {
         to.set_ip(to_ipv6(to.ip()).into());
@@ -154,7 +157,7 @@ impl Ipv4Header {
     }
 }
 
-/// What the checksum field of this header should hold.
+/// Computes an IPv4 header's checksum, ignoring the current value of its checksum field.
 #[inline]
 pub(crate) fn ipv4_checksum(header: &[u8; IPV4_LEN]) -> u16 {
     complement(sum(header) - u64::from(be16(header, 10)))
@@ -186,7 +189,8 @@ pub(crate) fn udp_header(ports: [u16; 2], udp_len: u16, checksum: u16) -> [u8; U
     words.into_iter().fold(0, |header, word| header << 16 | u64::from(word)).to_be_bytes()
 }
 
-/// RFC 1071, four octets at a time; an odd end is padded with zeros.
+/// Sums `bytes` for the Internet checksum (RFC 1071), four octets at a time. An incomplete last
+/// word is padded with zeros.
 #[inline]
 fn sum(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks::<4>();

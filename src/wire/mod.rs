@@ -1,4 +1,5 @@
-//! Packet layouts: IP, UDP, RTP, and the RTCP APP messages of TS 24.380.
+//! Packet layouts: IP, UDP, RTP, and the RTCP APP messages for floor control (TS 24.380 clause 8.2)
+//! and subchannel control (TS 24.380 clause 8.4, TS 24.380 clause 8.6).
 
 pub(crate) mod app;
 pub(crate) mod floor;
@@ -6,7 +7,7 @@ pub(crate) mod ip;
 pub(crate) mod rtp;
 pub(crate) mod subchannel;
 
-/// The big-endian number at `at`. The caller has checked the length.
+/// Reads a big-endian `u16` at offset `at`. The caller must have checked the length.
 #[inline]
 pub(crate) fn be16(bytes: &[u8], at: usize) -> u16 {
     u16::from_be_bytes(octets(bytes, at))
@@ -24,7 +25,8 @@ pub(crate) fn octets<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     octets
 }
 
-/// FNV-1a: a number that looks random and is the same in every run, for making SSRCs.
+/// The 32-bit FNV-1a hash. Its result looks random but is the same in every run, which suits it for
+/// deriving SSRCs.
 pub(crate) fn scatter(bytes: &[u8]) -> u32 {
     bytes
         .iter()

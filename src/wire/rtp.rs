@@ -1,4 +1,4 @@
-//! RTP (RFC 3550 5.1), and telling it from RTCP on one port (RFC 5761 4).
+//! RTP packets (RFC 3550 5.1), and how to distinguish them from RTCP on a shared port (RFC 5761 4).
 
 use super::{be16, be32};
 
@@ -8,7 +8,7 @@ pub(crate) fn is_rtcp(packet: &[u8]) -> bool {
     matches!(packet, [_, 192..=223, ..])
 }
 
-/// What senders use to keep a NAT open (RFC 6263): STUN, or nothing but a few zeros or line ends.
+/// Whether a packet is a NAT keep-alive (RFC 6263): STUN, or at most four zero, CR or LF octets.
 pub(crate) fn is_keepalive(packet: &[u8]) -> bool {
     const STUN_COOKIE: u32 = 0x2112_a442;
     match packet.len() {
@@ -17,16 +17,17 @@ pub(crate) fn is_keepalive(packet: &[u8]) -> bool {
     }
 }
 
-/// Whether RTCP that cannot be read starts as SRTCP of reports or feedback would: with the clear
-/// header of a packet other than APP, and room after that packet for an index and a tag.
+/// Whether an unreadable RTCP packet looks like an SRTCP report or feedback message. Such a packet
+/// starts with the unencrypted header of a type other than APP, and is long enough for an SRTCP
+/// index and an authentication tag to follow.
 pub(crate) fn is_protected_report(packet: &[u8]) -> bool {
     const SHORTEST_TRAILER: usize = 8;
     matches!(packet, [0x80..=0xbf, 200..=203 | 205..=207, _, _, ..])
         && 4 + 4 * usize::from(be16(packet, 2)) + SHORTEST_TRAILER <= packet.len()
 }
 
-/// A packet whose header, CSRC list and extension fit in it. Padding may be encrypted, so it is
-/// not looked at.
+/// An RTP packet that is long enough for its header, CSRC list and extension. The padding is not
+/// validated, because it may be encrypted.
 #[derive(Clone, Copy)]
 pub(crate) struct Rtp<'a> {
     bytes: &'a [u8],
@@ -50,12 +51,14 @@ impl<'a> Rtp<'a> {
         self.bytes
     }
 
-    /// With CSRCs and extension: the part that SRTP leaves in the clear.
+    /// Returns the header's length in octets, including CSRCs and extension. SRTP leaves this part
+    /// unencrypted.
     pub fn header_len(self) -> usize {
         self.header_len
     }
 
-    /// The same header in front of another payload, as SRTP leaves it.
+    /// Wraps `bytes` without parsing them. They must start with the same header as this packet, as
+    /// its SRTP form does.
     pub fn with_bytes(self, bytes: &[u8]) -> Rtp<'_> {
         Rtp { bytes, header_len: self.header_len }
     }
@@ -72,7 +75,7 @@ impl<'a> Rtp<'a> {
         self.bytes[1] & 0x7f
     }
 
-    /// Of a packet in the clear, without its padding.
+    /// Returns the payload without padding. The packet must be unencrypted.
     pub fn payload(self) -> &'a [u8] {
         let payload = &self.bytes[self.header_len..];
         let padding =
@@ -93,14 +96,15 @@ impl<'a> Rtp<'a> {
     }
 }
 
-/// Overwrites the numbers in a packet of at least [`FIXED_LEN`] octets.
+/// Overwrites the sequence number, timestamp and SSRC of a packet, which must have at least
+/// [`FIXED_LEN`] octets.
 pub(crate) fn renumber(packet: &mut [u8], sequence: u16, timestamp: u32, ssrc: u32) {
     packet[2..4].copy_from_slice(&sequence.to_be_bytes());
     packet[4..8].copy_from_slice(&timestamp.to_be_bytes());
     packet[8..12].copy_from_slice(&ssrc.to_be_bytes());
 }
 
-/// Serial number comparison (RFC 1982).
+/// Whether the sequence number `number` is later than `of`, allowing for wrap-around (RFC 1982).
 pub(crate) fn is_ahead(number: u16, of: u16) -> bool {
     number.wrapping_sub(of) as i16 > 0
 }

@@ -1,4 +1,8 @@
-//! Subchannel control messages: MBMS (TS 24.380 8.4) and 5G MBS (8.6).
+//! Subchannel control messages, for MBMS (TS 24.380 clause 8.4) and for 5G MBS
+//! (TS 24.380 clause 8.6).
+//!
+//! The subtypes and field IDs are the values that public implementations use. See
+//! `docs/conformance.md`.
 
 use super::app::{self, App};
 use super::be32;
@@ -6,28 +10,42 @@ use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
 
+/// The RTCP APP name of MBMS subchannel control messages (TS 24.380 clause 8.4).
 pub(crate) const NAME_MBMS: [u8; 4] = *b"MCMC";
+/// The RTCP APP name of 5G MBS subchannel control messages (TS 24.380 clause 8.6).
 pub(crate) const NAME_MBS: [u8; 4] = *b"MCSC";
 
+/// The Subchannel field (TS 24.380 clause 8.4.3.3, TS 24.380 clause 8.6.3.3).
 const FIELD_SUBCHANNEL: u8 = 0;
+/// The TMGI field (TS 24.380 clause 8.4.3.4), or the MBS Session ID field in 5G
+/// (TS 24.380 clause 8.6.3.4).
 const FIELD_TMGI: u8 = 1;
+/// The MCPTT Group ID field (TS 24.380 clause 8.4.3.2, TS 24.380 clause 8.6.3.2).
 const FIELD_GROUP: u8 = 2;
 
+/// The subtype of a subchannel control message (TS 24.380 clause 8.4.2, TS 24.380 clause 8.6.2).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum MessageType {
+    /// Map Group To Bearer (TS 24.380 clause 8.4.4), or MapGroupToSessionStream in 5G
+    /// (TS 24.380 clause 8.6.4).
     Map = 0,
+    /// Unmap Group To Bearer (TS 24.380 clause 8.4.5), or UnMapGroupFromSessionStream in 5G
+    /// (TS 24.380 clause 8.6.5).
     Unmap = 1,
+    /// Application Paging, which moves a group's handsets to unicast (TS 24.380 clause 10.2.3.12).
     Paging = 2,
 }
 
-/// The Subchannel field (8.4.3.3, 8.6.3.3).
+/// The MBMS Subchannel field (TS 24.380 clause 8.4.3.3), or the MBS Subchannel field in 5G
+/// (TS 24.380 clause 8.6.3.3).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Subchannel {
     pub audio_m_line: u8,
-    /// Zero when floor control shares the media port.
+    /// The number of the floor control m-line in the announcement's SDP, or zero if floor control
+    /// shares the media port.
     pub floor_m_line: u8,
     pub floor_port: u16,
-    /// `None` in the layout without it.
+    /// The Floor control SSRC, or `None` for the layout of the field that omits it.
     pub floor_ssrc: Option<u32>,
     pub media_port: u16,
     pub address: IpAddr,
@@ -78,6 +96,7 @@ impl Subchannel {
     }
 }
 
+/// A subchannel control message (TS 24.380 clause 8.4, TS 24.380 clause 8.6).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Message<'a> {
     pub name: [u8; 4],
@@ -89,7 +108,9 @@ pub(crate) struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    /// Writes those fields that the message has in its system.
+    /// Appends the message. Only a Map (TS 24.380 clause 8.4.4, TS 24.380 clause 8.6.4) and a 5G
+    /// Unmap (TS 24.380 clause 8.6.5) include the TMGI and the subchannel. An MBMS Unmap
+    /// (TS 24.380 clause 8.4.5) and Application Paging have only the group ID.
     pub fn write(&self, out: &mut Vec<u8>) {
         let names_subchannel = matches!(
             (self.kind, self.name),

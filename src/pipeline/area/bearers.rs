@@ -1,4 +1,4 @@
-//! Changing a bearer's tunnel, and its part of subchannel control, together.
+//! Applies changes to a bearer, keeping its tunnel and its subchannel control state consistent.
 
 use super::{Broadcaster, Tunnel, TunnelSetup};
 use crate::collections::Slot;
@@ -13,12 +13,16 @@ impl Broadcaster<'_> {
         area: Slot,
         setup: Box<TunnelSetup>,
     ) {
-        let (name, config) = (setup.name.clone(), setup.config.clone());
-        let (overhead, was_reachable) = (setup.control_overhead, control.is_reachable(slot));
+        let name = setup.name.clone();
+        let config = setup.config.clone();
+        let overhead = setup.control_overhead;
+        let was_reachable = control.is_reachable(slot);
         let old = self.stage.tunnels.get(slot).map(|old| &old.setup.config);
-        let (was_active, is_active) = (old.is_none_or(|old| old.is_active()), config.is_active());
+        let was_active = old.is_none_or(|old| old.is_active());
+        let is_active = config.is_active();
         let starts_afresh = old.is_some_and(|old| !keeps_conversations(old, &config));
-        // Its handsets may have had no Unmap, and may hold their subchannels when it comes back.
+        // The bearer is or was inactive, so its handsets may have missed Unmaps and may still be
+        // tuned to their old subchannels when it becomes active again.
         if old.is_some() && !(was_active && is_active) {
             control.set_reachable(self.now, slot, false, self);
             control.empty_bearer(slot, self);
@@ -53,7 +57,8 @@ impl Broadcaster<'_> {
         self.stage.tunnels.remove(slot);
     }
 
-    /// `fault` is why the BM-SC cannot be reached, or `None` when it can again.
+    /// Records whether a bearer's BM-SC is reachable, and reports a change as an event. `fault` is
+    /// why it is unreachable, or `None` if it is reachable.
     pub fn set_reachable(
         &mut self,
         control: &mut SubchannelControl,
@@ -61,7 +66,8 @@ impl Broadcaster<'_> {
         fault: Option<&'static str>,
     ) {
         let is_reachable = fault.is_none();
-        let is_active = self.stage.tunnels.get(slot).is_some_and(|it| it.setup.config.is_active());
+        let is_active =
+            self.stage.tunnels.get(slot).is_some_and(|tunnel| tunnel.setup.config.is_active());
         if is_active && control.is_reachable(slot).is_some_and(|was| was != is_reachable) {
             let kind =
                 if is_reachable { EventKind::BmscReachable } else { EventKind::BmscUnreachable };

@@ -1,4 +1,5 @@
-//! Doing what subchannel control asks, which is mostly to send Map, Unmap and Paging.
+//! Carries out the actions of the subchannel control state machine (TS 24.380 clause 10.2), which
+//! are mostly to send Map, Unmap and Application Paging messages.
 
 use super::{AreaStage, Broadcaster};
 use crate::clock::Nanos;
@@ -8,7 +9,8 @@ use crate::subchannel::{Actions, Conversation, Decision, VacatedSubchannel};
 use crate::wire::subchannel::{MessageType, Subchannel};
 use std::net::SocketAddr;
 
-/// No handset is in this group (RFC 2606), so its Unmap changes nothing.
+/// The group ID for probes. No handset is in this group, since `.invalid` is reserved (RFC 2606),
+/// so an Unmap for it has no effect.
 const PROBE_GROUP: &str = "sip:probe@mb2u.invalid";
 
 enum Port {
@@ -17,6 +19,9 @@ enum Port {
 }
 
 impl Actions for Broadcaster<'_> {
+    /// Sends Map Group To Bearer (TS 24.380 clause 8.4.4) on the general purpose subchannel. This
+    /// happens when a conversation becomes active, and repeatedly while it is active
+    /// (TS 24.380 clause 4.1.3.2).
     fn send_maps(
         &mut self,
         bearer: Slot,
@@ -24,10 +29,13 @@ impl Actions for Broadcaster<'_> {
         mut due: &[Slot],
     ) {
         while !due.is_empty() {
-            due = &due[self.send_bundle(bearer, conversations, due)..];
+            let consumed = self.send_bundle(bearer, conversations, due);
+            due = &due[consumed..];
         }
     }
 
+    /// Sends Unmap Group To Bearer (TS 24.380 clause 8.4.5) on the conversation's floor control
+    /// subchannel, when the conversation ends or leaves the bearer (TS 24.380 clause 10.2).
     fn send_unmap(&mut self, conversation: &mut Conversation) {
         self.send_message(conversation, MessageType::Unmap, Port::Floor);
     }
@@ -40,14 +48,17 @@ impl Actions for Broadcaster<'_> {
         self.stage.tunnels[bearer].backlog(self.now)
     }
 
-    /// Handsets that have no Map listen only to the general purpose subchannel.
+    /// Sends Application Paging on the conversation's floor control subchannel
+    /// (TS 24.380 clause 10.2.3.12). mb2u also sends it on the general purpose subchannel, because
+    /// handsets that have not received a Map listen only there.
     fn send_paging(&mut self, conversation: &mut Conversation) {
         self.send_message(conversation, MessageType::Paging, Port::Floor);
         self.send_message(conversation, MessageType::Paging, Port::GeneralPurpose);
     }
 
     fn repeat_floor(&mut self, conversation: &mut Conversation, message: &[u8]) {
-        // A repeat is no datagram that arrived, and the tunnel has counted any refusal.
+        // The result can be ignored: a repeat is not a received datagram that must be counted, and
+        // the tunnel has already counted any rejection.
         let _ = self.send_floor(conversation, message);
     }
 
@@ -65,7 +76,7 @@ impl Actions for Broadcaster<'_> {
 }
 
 impl Broadcaster<'_> {
-    /// Gives an idle bearer something to send, to learn whether its BM-SC is back.
+    /// Sends a harmless Unmap on an idle bearer, to find out whether its BM-SC is reachable again.
     pub fn probe(&mut self, bearer: Slot) {
         let config = &self.stage.tunnels[bearer].setup.config;
         let to = config.general_purpose.0;
@@ -80,7 +91,8 @@ impl Broadcaster<'_> {
         self.unmap_group(bearer, PROBE_GROUP, subchannel);
     }
 
-    /// Fills one datagram with Maps, and tells how many of `due` that has dealt with.
+    /// Sends as many of the Maps in `due` as fit in one datagram (TS 24.380 clause 8.1.1). Returns
+    /// how many entries of `due` it consumed.
     fn send_bundle(
         &mut self,
         bearer: Slot,
@@ -88,27 +100,33 @@ impl Broadcaster<'_> {
         due: &[Slot],
     ) -> usize {
         let AreaStage { tunnels, rtcp, .. } = self.stage;
-        let (tunnel, mut count) = (&mut tunnels[bearer], 0);
+        let tunnel = &mut tunnels[bearer];
+        let mut count = 0;
         let written = tunnel.write_control(rtcp, |out| {
             for conversation in due.iter().map(|&slot| &conversations[slot]) {
-                let (end, Some(mapping)) = (out.len(), conversation.mapping()) else { return };
+                let Some(mapping) = conversation.mapping() else { return };
+                let end = out.len();
                 tunnel
                     .message(MessageType::Map, conversation.group(), mapping.subchannel)
                     .write(out);
                 let protected_len = out.len() + tunnel.setup.control_overhead;
                 if count > 0 && tunnel.check_size(protected_len).is_err() {
-                    return out.truncate(end);
+                    out.truncate(end);
+                    return;
                 }
                 count += 1;
             }
         });
         let bundled @ &[first, ..] = &due[..count] else { return 1 };
-        let (to, fits) = (tunnel.setup.config.general_purpose.0, tunnel.check_size(rtcp.len()));
+        let to = tunnel.setup.config.general_purpose.0;
+        let fits = tunnel.check_size(rtcp.len());
         if let Some(channel) = &mut tunnel.channel {
-            // A Map is for those who have just tuned in, and have no context.
+            // A Map is meant for handsets that have just tuned in and have no ROHC context, so it
+            // is sent as an IR.
             channel.refresh_uncompressed();
             for &slot in bundled {
-                // It is the conversation's heartbeat too, so this needs no timer of its own.
+                // Maps are periodic, so releasing the CIDs of departed talkers here needs no
+                // separate timer.
                 conversations[slot].talkers.close_those_gone(self.now, channel);
             }
         }
@@ -142,13 +160,14 @@ impl Broadcaster<'_> {
         }
     }
 
-    /// Returns the octets sent, or `None` if the control key has no index left.
+    /// Sends an Unmap (TS 24.380 clause 8.4.5) for a subchannel that has no conversation. Returns
+    /// the bytes sent, or `None` if the control key has no SRTCP index left.
     fn unmap_group(&mut self, bearer: Slot, group: &str, subchannel: Subchannel) -> Option<usize> {
         let AreaStage { tunnels, rtcp, .. } = self.stage;
         let tunnel = &tunnels[bearer];
         let to = SocketAddr::new(subchannel.address, subchannel.floor_port);
         let unmap = tunnel.message(MessageType::Unmap, group, subchannel);
-        // The bearer may have changed since the subchannel was given out.
+        // The bearer's IP version may have changed since the subchannel was allocated.
         if to.is_ipv4() != tunnel.setup.config.source.is_ipv4() {
             return Some(0);
         }

@@ -1,15 +1,16 @@
-//! What has become of one bearer's packets.
+//! The packet and byte counters of one bearer.
 
 use crate::clock::{Nanos, SECOND};
 use crate::pipeline::status::occurred;
 use crate::pipeline::{BearerStatus, DropReason};
 
-/// Why a datagram that was made for a bearer was not sent.
+/// Why a datagram that was generated for a bearer was not sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Loss {
     QueueFull,
     SendFailed,
-    /// It was held back, so that its errors would not hide those of other bearers.
+    /// The BM-SC is unreachable. The datagram was withheld so that its ICMP errors would not mask
+    /// those of other bearers.
     Unreachable,
 }
 
@@ -24,7 +25,8 @@ pub(super) struct BearerCounters {
     media_packets: u64,
     header_before: u64,
     header_after: u64,
-    /// The present second, `octets` at its start, and the octets of the second before.
+    /// The current second. The next two fields are the value of `octets` at its start, and the
+    /// bytes counted in the previous second.
     second: u64,
     octets_at_second: u64,
     octets_last_second: u64,
@@ -55,7 +57,8 @@ impl BearerCounters {
         if second != self.second {
             let follows = second == self.second + 1;
             self.octets_last_second = if follows { self.octets - self.octets_at_second } else { 0 };
-            (self.second, self.octets_at_second) = (second, self.octets);
+            self.second = second;
+            self.octets_at_second = self.octets;
         }
     }
 

@@ -1,4 +1,6 @@
-//! Putting floor control on a bearer, under the subchannel's SSRC and the call's key.
+//! Sends floor control messages on a bearer (TS 24.380 clause 6.4.2), with the subchannel's floor
+//! control SSRC (TS 24.380 clause 10.2.1), and encrypted with the call's `floor_key_out` if it has
+//! one (TS 24.380 clause 13.1).
 
 use super::Broadcaster;
 use super::policing::{FLOOR_BURST, Share};
@@ -15,7 +17,8 @@ impl Broadcaster<'_> {
         message: &[u8],
     ) -> Verdict {
         let mapping = *conversation.mapping().ok_or(DropReason::NoSubchannel)?;
-        let (key, rtcp) = (conversation.setup.floor_key.as_deref(), &mut self.stage.rtcp);
+        let key = conversation.setup.floor_key.as_deref();
+        let rtcp = &mut self.stage.rtcp;
         rtcp.clear();
         let write = |out: &mut Vec<u8>| floor::write_forwarded(message, mapping.floor_ssrc, out);
         if write_rtcp(key, None, rtcp, write).is_err() {

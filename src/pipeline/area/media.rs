@@ -1,4 +1,4 @@
-//! Putting RTP on a bearer.
+//! Sends RTP on a bearer, with a separate ROHC context for each talker (TS 24.380 clause 10.4.1).
 
 use super::policing::{MEDIA_BURST, Share};
 use super::{AreaStage, Broadcaster};
@@ -11,19 +11,24 @@ use crate::subchannel::{Conversation, SubchannelControl};
 use crate::wire::rtp::Rtp;
 
 impl AreaStage {
-    /// Starts loading the ROHC context of a conversation's first talker.
+    /// Prefetches the ROHC context of a conversation's first talker.
     #[inline]
     pub fn prefetch_context(&self, conversation: &Conversation) -> Option<()> {
         let channel = self.tunnels.get(conversation.mapping()?.bearer)?.channel.as_ref()?;
-        conversation.talkers.cids().next().map(|cid| channel.prefetch(cid))
+        let cid = conversation.talkers.cids().next()?;
+        channel.prefetch(cid);
+        Some(())
     }
 
-    /// Once that has come: starts loading what an IR or a Map needs, if one is due.
+    /// Prefetches the memory that an IR or a Map needs, if one is due. Call this once the memory
+    /// from [`Self::prefetch_context`] has had time to load.
     #[inline]
     pub fn prefetch_refreshes(&self, now: Nanos, conversation: &Conversation) -> Option<()> {
         conversation.prefetch_for_map(now);
         let channel = self.tunnels.get(conversation.mapping()?.bearer)?.channel.as_ref()?;
-        conversation.talkers.cids().next().map(|cid| channel.prefetch_for_change(now, cid))
+        let cid = conversation.talkers.cids().next()?;
+        channel.prefetch_for_change(now, cid);
+        Some(())
     }
 }
 
@@ -35,7 +40,7 @@ impl Broadcaster<'_> {
         slot: Slot,
         rtp: Rtp,
     ) -> Verdict {
-        // An IR lists the CSRCs, with an index for each.
+        // Allow for the worst case: an IR carries the CSRC list, with an index for each CSRC.
         let list_len = if rtp.csrc_count() == 0 { 0 } else { 1 + rtp.csrc_count() };
         let conversation = &mut control.conversations[slot];
         let share = self.police(conversation, rtp.bytes().len() + list_len, MEDIA_BURST)?;

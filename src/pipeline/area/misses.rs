@@ -1,7 +1,7 @@
-//! Counting the packets that miss a conversation's bearer.
+//! Counts the packets that were not broadcast on a conversation's bearer.
 //!
-//! A call counts a packet as forwarded if it went anywhere, so without these counts one unicast
-//! member would hide all that the bearer's listeners have lost.
+//! A call counts a packet as forwarded if it reached any destination. Without these counters, a
+//! single unicast member would therefore hide all the losses of the bearer's listeners.
 
 use crate::collections::{Slot, Slots};
 use crate::config::Name;
@@ -10,7 +10,7 @@ use crate::pipeline::status::{DropCounts, occurred};
 use crate::subchannel::Conversation;
 use std::collections::BTreeMap;
 
-/// Packets of one call that missed the bearer in one area for one reason.
+/// How many packets of one call were not broadcast in one area, for one reason.
 pub(crate) struct Miss {
     pub call: Name,
     pub area: Name,
@@ -20,16 +20,16 @@ pub(crate) struct Miss {
 
 #[derive(Default)]
 pub(crate) struct Misses {
-    /// In each conversation's slot.
+    /// The totals, indexed by the conversation's slot.
     counts: Slots<Box<DropCounts>>,
-    /// Those since the last [`Self::take_recent`].
+    /// The counts since the last [`Self::take_recent`].
     recent: BTreeMap<(Slot, DropReason), Miss>,
 }
 
 impl Misses {
     #[cold]
     pub fn count(&mut self, conversation: &Conversation, reason: DropReason) {
-        // The bearer has no procedure for these, so nothing is missing there.
+        // These packets are not meant to be broadcast, so listeners have lost nothing.
         if matches!(reason, DropReason::FloorRequest | DropReason::NoProcedure) {
             return;
         }
@@ -38,7 +38,8 @@ impl Misses {
             self.counts.insert(slot, Box::default());
         }
         self.counts[slot][reason as usize] += 1;
-        // A conversation without a subchannel has had its event, and its members get unicast.
+        // A missing subchannel has already been reported as an event, and the members get unicast
+        // instead.
         if reason != DropReason::NoSubchannel {
             let first = || Miss {
                 call: conversation.setup.call.clone(),

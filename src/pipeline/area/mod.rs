@@ -1,7 +1,8 @@
-//! The area stage: what is done for a packet in each of its call's areas.
+//! The area stage: the work that is done for a packet in each of its call's areas.
 //!
-//! [`Broadcaster::enter`] shows the packet to its conversation. If that is active, `media` or
-//! `floor` passes it through `policing` and into the bearer's `tunnel`.
+//! [`Broadcaster::process`] passes the packet to its conversation's state machine
+//! (TS 24.380 clause 10.2). If the conversation is active, `media` or `floor` passes the packet
+//! through `policing` and into the bearer's `tunnel`.
 
 mod bearers;
 mod control_messages;
@@ -28,19 +29,20 @@ use crate::subchannel::SubchannelControl;
 use misses::Misses;
 use std::net::SocketAddr;
 
-/// The sending side of one worker's areas.
+/// The sending state of one worker's areas.
 #[derive(Default)]
 pub(crate) struct AreaStage {
-    /// Each in its bearer's slot.
+    /// The MB2-U tunnels, indexed by the bearer's slot.
     pub tunnels: Slots<Tunnel>,
-    /// Whether handsets may have ROHC contexts from an earlier run.
+    /// Whether handsets may still have ROHC contexts from an earlier run of the sidecar.
     pub has_run_before: bool,
     pub misses: Misses,
-    /// The RTCP packet that is being made.
+    /// A scratch buffer for the RTCP packet that is being built.
     rtcp: Vec<u8>,
 }
 
-/// An [`AreaStage`] at one moment, with somewhere to write.
+/// An [`AreaStage`], borrowed together with the current time and the buffers for datagrams and
+/// events.
 pub(crate) struct Broadcaster<'a> {
     pub now: Nanos,
     pub stage: &'a mut AreaStage,
@@ -49,6 +51,8 @@ pub(crate) struct Broadcaster<'a> {
 }
 
 impl Broadcaster<'_> {
+    /// Runs the area stage for a packet of the conversation in `slot`, and counts the packet if it
+    /// is not broadcast.
     #[inline]
     pub fn enter(&mut self, control: &mut SubchannelControl, slot: Slot, input: Input) -> Verdict {
         let verdict = self.broadcast(control, slot, input);
@@ -58,6 +62,9 @@ impl Broadcaster<'_> {
         verdict
     }
 
+    /// Passes a packet to the state machine, and sends it if the conversation is then active. RTP,
+    /// Floor Request and Floor Taken start an idle conversation, and a forwarded packet restarts
+    /// T15 (TS 24.380 clause 10.2).
     #[inline]
     fn broadcast(&mut self, control: &mut SubchannelControl, slot: Slot, input: Input) -> Verdict {
         let now = self.now;
@@ -77,7 +84,7 @@ impl Broadcaster<'_> {
         }
     }
 
-    /// Sends the RTCP packet that has been made, and returns the octets sent.
+    /// Sends the RTCP packet in the scratch buffer, and returns the bytes sent.
     fn send_rtcp(&mut self, bearer: Slot, conversation: Slot, to: SocketAddr) -> usize {
         let AreaStage { tunnels, rtcp, .. } = self.stage;
         tunnels[bearer].send_rtcp(self.now, conversation, to, rtcp, self.out)

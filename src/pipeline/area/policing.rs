@@ -1,4 +1,4 @@
-//! Holding each conversation to the tunnel's MTU, and to the rate at which it was admitted.
+//! Enforces the tunnel's MTU, and the rate at which each conversation was admitted.
 
 use super::Broadcaster;
 use super::tunnel::air_time;
@@ -6,22 +6,23 @@ use crate::clock::{Nanos, SECOND};
 use crate::pipeline::DropReason;
 use crate::subchannel::Conversation;
 
-/// How far ahead of its admitted rate a conversation's media may run. Its floor control may run
-/// further, so that a flood of media cannot crowd it out.
+/// How far ahead of its admitted rate a conversation's media may run. Floor control has the larger
+/// allowance below, so that a flood of media cannot crowd it out.
 pub(super) const MEDIA_BURST: Nanos = SECOND;
 pub(super) const FLOOR_BURST: Nanos = 3 * SECOND;
 
-/// Which part of a bearer's rate a packet uses.
+/// Which part of a bearer's bandwidth a packet uses.
 #[derive(PartialEq)]
 pub(super) enum Share {
-    /// Its conversation's, which is to be charged for it.
+    /// The conversation's admitted rate. The packet must be charged to the conversation.
     Own,
-    /// What no conversation is using.
+    /// Bandwidth that no conversation is using.
     Spare,
 }
 
 impl Broadcaster<'_> {
-    /// Call this before any ROHC context changes.
+    /// Checks a packet of `len` bytes against the MTU and the rate limit. Call this before changing
+    /// any ROHC context for the packet.
     #[inline]
     pub(super) fn police(
         &mut self,
@@ -44,7 +45,8 @@ impl Broadcaster<'_> {
         }
     }
 
-    /// A tenth of slack covers a codec that is a little over its stated rate.
+    /// Charges sent bytes against the conversation's admitted rate. A 10% margin allows for a codec
+    /// that slightly exceeds its stated rate.
     pub(super) fn charge(&self, conversation: &mut Conversation, octets: usize) {
         if let Some(mapping) = conversation.mapping() {
             let time = air_time(octets, mapping.bits_per_second * 11 / 10);

@@ -1,4 +1,4 @@
-//! What the server is told of a conversation: its events and its status.
+//! Builds the events and the status that the server receives about a conversation.
 
 use super::{AreaStage, Broadcaster};
 use crate::collections::Slot;
@@ -12,7 +12,8 @@ impl AreaStage {
     }
 
     pub fn status_of(&self, conversation: &Conversation) -> ConversationStatus {
-        let (mapping, rank) = (conversation.mapping(), conversation.rank());
+        let mapping = conversation.mapping();
+        let rank = conversation.rank();
         ConversationStatus {
             call: conversation.setup.call.clone(),
             group: conversation.group().clone(),
@@ -42,6 +43,8 @@ impl AreaStage {
 }
 
 impl Broadcaster<'_> {
+    /// Reports a conversation's state transition (TS 24.380 clause 10.2), or its failed admission,
+    /// as an event.
     pub(super) fn report_decision(&mut self, conversation: &Conversation, decision: Decision) {
         let (kind, reason) = match decision {
             Decision::Mapped => (EventKind::Mapped, None),
@@ -51,7 +54,8 @@ impl Broadcaster<'_> {
         self.events.push(Event { reason, ..self.stage.event(conversation, kind) });
     }
 
-    /// Counts the refusal, and reports a conversation's first.
+    /// Counts a packet that exceeds the MTU. Only the conversation's first such packet causes an
+    /// event.
     #[cold]
     pub(super) fn oversize(
         &mut self,
@@ -66,7 +70,9 @@ impl Broadcaster<'_> {
         self.stage.tunnels[bearer].refuse(DropReason::Oversize)
     }
 
-    /// The same, for the key that the configuration names in `field`.
+    /// Counts a packet that could not be encrypted because the key is exhausted. Only the
+    /// conversation's first such packet causes an event. `field` is the configuration field that
+    /// names the key.
     #[cold]
     pub(super) fn key_exhausted(
         &mut self,

@@ -1,5 +1,5 @@
-//! Keeping each talker on its CID in another process. The contexts start anew with IRs, but a
-//! handset that misses those still has the right flow there.
+//! Keeps each talker on the same ROHC CID through a take-over. The new process rebuilds the
+//! contexts with IRs, but a handset that misses those IRs still has the right flow for the CID.
 
 use super::{AreaStage, Tunnel};
 use crate::clock::Nanos;
@@ -14,7 +14,7 @@ use std::net::SocketAddr;
 pub(crate) struct ChannelSnapshot {
     bmsc: Option<SocketAddr>,
     max_cid: u16,
-    /// In the order of their CIDs.
+    /// The talkers, sorted by CID.
     talkers: Vec<Talker>,
 }
 
@@ -35,12 +35,14 @@ fn without_talkers(tunnel: &Tunnel) -> ChannelSnapshot {
 
 impl AreaStage {
     pub(crate) fn channels(&self, control: &SubchannelControl) -> BTreeMap<Name, ChannelSnapshot> {
-        let mut channels = BTreeMap::new();
+        let mut channels = BTreeMap::<Name, ChannelSnapshot>::new();
         for (_, conversation) in control.conversations.iter() {
             let Some(mapping) = conversation.mapping() else { continue };
-            let (tunnel, to) = (&self.tunnels[mapping.bearer], mapping.media());
+            let tunnel = &self.tunnels[mapping.bearer];
+            let to = mapping.media();
             let Some(channel) = &tunnel.channel else { continue };
-            let talkers = conversation.talkers.all().filter(|it| channel.is_established(it.1));
+            let talkers =
+                conversation.talkers.all().filter(|&(_, cid)| channel.is_established(cid));
             let talkers = talkers.map(|(ssrc, cid)| Talker {
                 cid,
                 call: conversation.setup.call.clone(),
@@ -52,11 +54,14 @@ impl AreaStage {
             let entry = channels.entry(tunnel.setup.name.clone());
             entry.or_insert_with(|| without_talkers(tunnel)).talkers.extend(talkers);
         }
-        channels.values_mut().for_each(|it| it.talkers.sort_unstable_by_key(|talker| talker.cid));
+        for channel in channels.values_mut() {
+            channel.talkers.sort_unstable_by_key(|talker| talker.cid);
+        }
         channels
     }
 
-    /// The conversations have their subchannels by now.
+    /// Gives each talker its CID from the snapshot. The conversations' subchannels must already
+    /// have been restored.
     pub(crate) fn inherit_channels(
         &mut self,
         control: &mut SubchannelControl,
@@ -68,13 +73,15 @@ impl AreaStage {
         let mapped: BTreeMap<_, _> = mapped.collect();
         for (bearer, tunnel) in self.tunnels.iter_mut() {
             let own = without_talkers(tunnel);
-            let is_same = |it: &&ChannelSnapshot| (it.bmsc, it.max_cid) == (own.bmsc, own.max_cid);
-            let talkers = from.get(&tunnel.setup.name).filter(is_same).map(|it| &it.talkers);
+            let is_same =
+                |saved: &&ChannelSnapshot| (saved.bmsc, saved.max_cid) == (own.bmsc, own.max_cid);
+            let talkers = from.get(&tunnel.setup.name).filter(is_same).map(|saved| &saved.talkers);
             for Talker { cid, call, ssrc, from, to, last_sent } in talkers.into_iter().flatten() {
                 let Some(&slot) = mapped.get(&(bearer, call.clone())) else { continue };
                 let conversation = &mut control.conversations[slot];
-                let is_same_flow = conversation.mapping().is_some_and(|it| it.media() == *to)
-                    && tunnel.inner_source(*to) == *from;
+                let is_same_flow =
+                    conversation.mapping().is_some_and(|mapping| mapping.media() == *to)
+                        && tunnel.inner_source(*to) == *from;
                 if let Some(channel) = tunnel.channel.as_mut().filter(|_| is_same_flow) {
                     let flow = StaticFields::new(*from, *to, *ssrc);
                     conversation.talkers.adopt((*ssrc, *cid), flow, *last_sent, channel);

@@ -1,4 +1,5 @@
-//! One bearer's MB2-U tunnel: inner IP/UDP and ROHC, within its MTU and its rate.
+//! One bearer's MB2-U tunnel. It adds the inner IP and UDP headers (TS 24.380 Annex B), applies
+//! ROHC (TS 24.380 clause 10.4.1), and tracks the bearer's MTU and rate.
 
 use super::counters::{BearerCounters, Loss};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
@@ -15,9 +16,11 @@ use crate::wire::subchannel::{Message, MessageType, NAME_MBMS, NAME_MBS, Subchan
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-/// What ROHC can add to a packet without CSRCs: an IR of profile 0x0000 with a long CID.
+/// The most bytes that ROHC can add to a packet without CSRCs. The worst case is an IR of profile
+/// 0x0000 with a large CID.
 const MOST_ROHC_GROWTH: usize = 5;
-/// How far ahead of its guaranteed rate a bearer lends to a call that is over its own.
+/// A call may exceed its admitted rate as long as the bearer's queueing delay at its GBR is no more
+/// than this.
 const LENDING: Nanos = 200 * MILLISECOND;
 
 pub(crate) struct TunnelSetup {
@@ -27,13 +30,14 @@ pub(crate) struct TunnelSetup {
     pub control_overhead: usize,
 }
 
-/// What the packet path needs of the configuration, kept beside the counters.
+/// The settings that the packet path needs, copied here to be next to the counters in memory.
 #[derive(Clone, Copy)]
 struct Encapsulation {
     bmsc: SocketAddr,
     source: IpAddr,
     with_checksum: bool,
-    /// The octets around an inner UDP payload at worst: a refresh must fit as well.
+    /// The worst-case overhead in bytes around an inner UDP payload. It allows for an IR, because a
+    /// ROHC refresh must fit in the MTU too.
     wrapping: u16,
     mtu: u16,
     gbr_kbps: Option<u32>,
@@ -42,7 +46,8 @@ struct Encapsulation {
 impl Encapsulation {
     fn new(config: &BearerConfig) -> Self {
         let rohc = rohc_settings(config).map_or(0, |_| MOST_ROHC_GROWTH);
-        // Nothing is sent without a tunnel.
+        // An inactive bearer has no BM-SC address. It sends nothing, so the placeholder is never
+        // used.
         let bmsc = config.tunnel().unwrap_or(([0; 4], 0).into());
         Self {
             bmsc,
@@ -58,7 +63,7 @@ impl Encapsulation {
 pub(crate) struct Tunnel {
     slot: Slot,
     encapsulation: Encapsulation,
-    /// Until when it has used its guaranteed rate.
+    /// When the bearer will have transmitted everything sent so far, at its GBR.
     busy_until: Nanos,
     counters: BearerCounters,
     pub channel: Option<Channel>,
@@ -78,10 +83,12 @@ impl Tunnel {
         }
     }
 
-    /// Takes new settings and keeps the counters. Tells whether the ROHC channel started afresh.
+    /// Applies new settings, keeping the counters. Returns whether the ROHC channel was reset.
     pub fn update(&mut self, setup: Box<TunnelSetup>) -> bool {
-        let (old, settings) = (self.encapsulation, rohc_settings(&setup.config));
-        (self.encapsulation, self.setup) = (Encapsulation::new(&setup.config), setup);
+        let old = self.encapsulation;
+        let settings = rohc_settings(&setup.config);
+        self.encapsulation = Encapsulation::new(&setup.config);
+        self.setup = setup;
         let afresh = self.channel.as_ref().map(Channel::settings) != settings.as_ref()
             || old.bmsc != self.encapsulation.bmsc;
         if afresh {
@@ -90,7 +97,8 @@ impl Tunnel {
         afresh
     }
 
-    /// Gives the size of the tunnel packet and the MTU, if an inner payload is too long.
+    /// Checks that an inner UDP payload fits in the MTU. The error is the size of the tunnel packet
+    /// and the MTU, in bytes.
     #[inline]
     pub fn check_size(&self, payload_len: usize) -> Result<(), (u32, u16)> {
         let size = payload_len + usize::from(self.encapsulation.wrapping);
@@ -106,7 +114,7 @@ impl Tunnel {
         self.encapsulation.gbr_kbps.is_some()
     }
 
-    /// How long the bearer needs, at its GBR, for what it has been given so far.
+    /// Returns how long the bearer needs, at its GBR, to transmit everything sent so far.
     pub fn backlog(&self, now: Nanos) -> Nanos {
         self.busy_until.saturating_sub(now)
     }
@@ -115,7 +123,8 @@ impl Tunnel {
         self.backlog(now) <= LENDING
     }
 
-    /// Returns the octets sent. `cid` is the talker's, if it has one.
+    /// Sends an RTP packet, and returns the MB2-U payload bytes sent. `cid` is the talker's CID, if
+    /// the talker has one.
     #[inline]
     pub fn send_media(
         &mut self,
@@ -158,6 +167,8 @@ impl Tunnel {
         self.finish(now, start, conversation, compressed, Some(media), out)
     }
 
+    /// Builds a subchannel control message for MBMS (TS 24.380 clause 8.4) or 5G MBS
+    /// (TS 24.380 clause 8.6), with the SSRC of the general purpose subchannel.
     pub fn message<'a>(&'a self, kind: MessageType, group: &'a str, at: Subchannel) -> Message<'a> {
         let config = &self.setup.config;
         Message {
@@ -169,7 +180,8 @@ impl Tunnel {
         }
     }
 
-    /// Fills `rtcp` with the messages that `write` makes, protected if there is a key.
+    /// Fills `rtcp` with the subchannel control messages that `write` produces. They are encrypted
+    /// if the bearer has a control key, which is the MSCCK of TS 24.380 clause 13.1.
     pub fn write_control(
         &self,
         rtcp: &mut Vec<u8>,
@@ -179,7 +191,7 @@ impl Tunnel {
         write_rtcp(self.setup.control_key.as_ref(), None, rtcp, write)
     }
 
-    /// Returns the octets sent.
+    /// Sends an RTCP packet, and returns the MB2-U payload bytes sent.
     pub fn send_rtcp(
         &mut self,
         now: Nanos,
@@ -226,8 +238,9 @@ impl Tunnel {
         out: &mut Output,
     ) -> usize {
         let packet = out.finish(start, Via::Bearer(self.slot), self.encapsulation.bmsc);
-        (packet.conversation, packet.cid, packet.media) =
-            (conversation, compressed.map(|packet| packet.cid), media);
+        packet.conversation = conversation;
+        packet.cid = compressed.map(|compressed| compressed.cid);
+        packet.media = media;
         let len = usize::from(packet.len);
         self.counters.count_packet(now, len);
         if let Some(kbps) = self.encapsulation.gbr_kbps {
@@ -246,13 +259,15 @@ impl Tunnel {
         reason
     }
 
-    /// Losses here may exceed `loss_burst`, so every context is refreshed.
+    /// Counts datagrams that were not sent. More than `loss_burst` packets may have been lost, so
+    /// every ROHC context is refreshed.
     pub fn lose(&mut self, loss: Loss, packets: usize) {
         self.counters.lost[loss as usize] += packets as u64;
         self.refresh();
     }
 
-    /// Counts datagrams that were sent, and that the network said it could not deliver.
+    /// Counts sent datagrams that the network reported as undeliverable, and refreshes every ROHC
+    /// context.
     pub fn bounce(&mut self, packets: usize) {
         self.counters.bounced += packets as u64;
         self.refresh();
@@ -285,14 +300,15 @@ impl Tunnel {
 }
 
 impl Encapsulation {
-    /// The inner source port is the destination's.
+    /// Builds the inner datagram (TS 24.380 Annex B). mb2u uses the destination port as the source
+    /// port too.
     #[inline]
     fn inner<'a>(&self, destination: SocketAddr, payload: &'a [u8]) -> Datagram<'a> {
         Datagram { source: SocketAddr::new(self.source, destination.port()), destination, payload }
     }
 }
 
-/// How long some octets take at a rate.
+/// Returns how long it takes to transmit `octets` bytes at the given rate.
 pub(super) fn air_time(octets: usize, bits_per_second: u64) -> Nanos {
     octets as u64 * 8 * SECOND / bits_per_second
 }

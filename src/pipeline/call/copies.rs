@@ -1,4 +1,4 @@
-//! Telling a packet from a copy of itself: the same bytes again, within a second.
+//! Duplicate detection. A packet is a duplicate if the same bytes arrived within the last second.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::wire::floor::Floor;
@@ -7,12 +7,13 @@ use foldhash::quality::FixedState;
 use serde::{Deserialize, Serialize};
 use std::hash::BuildHasher;
 
-/// 640 ms of speech.
+/// How many packets the filter remembers. This is 640 ms of speech.
 const REMEMBERED: usize = 32;
 const TICK: Nanos = 16 * MILLISECOND;
 const SOON: Nanos = SECOND;
 
-/// The last packets of one call, each as 48 bits of hash above 16 bits of time.
+/// Remembers the most recent packets of one call. Each entry has a 48-bit hash in its high bits and
+/// a 16-bit timestamp in its low bits.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[repr(C)]
 pub(super) struct CopyFilter {
@@ -20,8 +21,9 @@ pub(super) struct CopyFilter {
     last_ssrc: u32,
     last_sequence: u16,
     next: u8,
-    /// How many packets in a row have been one talker's next. When that covers the whole memory,
-    /// one more cannot be a copy, and the memory need not be read.
+    /// How many consecutive packets had the same SSRC and ascending sequence numbers. Once this run
+    /// covers all of `recent`, a packet that continues it cannot be a duplicate, so `recent` need
+    /// not be searched.
     ascending: u8,
     recent: [u64; REMEMBERED],
 }
@@ -38,20 +40,23 @@ impl CopyFilter {
 
     #[inline]
     pub fn is_copy_of_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &FixedState) -> bool {
-        // Small steps only, so that the run cannot come round to its own start.
+        // Only small steps count, so that a run of sequence numbers cannot wrap around to its own
+        // start.
         let step = rtp.sequence().wrapping_sub(self.last_sequence);
         let ascends = rtp.ssrc() == self.last_ssrc
             && rtp::is_ahead(rtp.sequence(), self.last_sequence)
             && step < 512;
         let is_copy = self.check(now, hasher.hash_one(rtp.bytes()), ascends);
         if !is_copy {
-            (self.last_ssrc, self.last_sequence) = (rtp.ssrc(), rtp.sequence());
+            self.last_ssrc = rtp.ssrc();
+            self.last_sequence = rtp.sequence();
         }
         is_copy
     }
 
-    /// Each recipient's copy may have its own SSRC, and may ask for an ack. The same words are new
-    /// again after a message with a later number.
+    /// Checks a floor message that has no Message Sequence Number. The SSRC and the ack request bit
+    /// are ignored, because they may differ for each recipient. The same content counts as new
+    /// again once `last_number` has changed.
     pub fn is_copy_of_floor(
         &mut self,
         now: Nanos,
@@ -68,7 +73,7 @@ impl CopyFilter {
         let tick = (now / TICK) as u16;
         let entry = hash << 16 | u64::from(tick);
         if now.saturating_sub(self.last_heard) > SOON {
-            // The ticks wrap, so old entries must not be left to look new.
+            // The 16-bit timestamps wrap around, so old entries would eventually look recent.
             self.recent.fill(0);
         } else if !ascends || usize::from(self.ascending) < REMEMBERED {
             let matches = |old: &u64| {

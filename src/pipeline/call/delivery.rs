@@ -1,5 +1,5 @@
-//! The ways out of the call stage: to a call's areas and to the fan-out to its members, on this
-//! worker or another, and back to the sender.
+//! The outputs of the call stage. A packet goes to the call's areas and to the fan-out for its
+//! members, on this worker or on another. A reply goes back to the sender.
 
 use super::FanOut;
 use super::handoff::{HandedPacket, Handoff};
@@ -15,7 +15,7 @@ use crate::subchannel::{SharedState, State, SubchannelControl, Urgency};
 use foldhash::quality::FixedState;
 use std::sync::Arc;
 
-/// Where a call finds its conversation in one area.
+/// The worker and slot of a call's conversation in one area.
 #[derive(Clone)]
 pub(crate) struct ConversationAddress {
     pub worker: u32,
@@ -24,13 +24,13 @@ pub(crate) struct ConversationAddress {
     pub shared: Arc<SharedState>,
 }
 
-/// All that a call may touch on its worker.
+/// The parts of a worker's state that the call stage may use.
 pub(crate) struct Delivery<'a> {
     pub worker: u32,
     pub control: &'a mut SubchannelControl,
     pub broadcaster: Broadcaster<'a>,
     pub outbox: &'a mut [Handoff],
-    /// Without one, a packet's whole fan-out is done at once.
+    /// If this is `None`, a packet is sent to all of its members immediately.
     pub scheduler: Option<&'a mut Scheduler>,
     pub counters: &'a mut Counters,
     pub hasher: &'a FixedState,
@@ -38,7 +38,7 @@ pub(crate) struct Delivery<'a> {
 }
 
 impl Delivery<'_> {
-    /// Whether the datagram that is being handled has waited too long, if it is media.
+    /// Whether the datagram that is being handled has waited longer than media may.
     #[inline]
     pub fn is_stale(&self) -> bool {
         (1..self.stale_before).contains(&self.broadcaster.out.arrived)
@@ -53,7 +53,7 @@ impl Delivery<'_> {
         }
     }
 
-    /// Queues a share of a packet's fan-out on a worker.
+    /// Queues part of a packet's fan-out on the given worker.
     pub(super) fn fan_out(&mut self, worker: u32, fan_out: FanOut) {
         match &mut self.scheduler {
             Some(scheduler) if worker == self.worker => {
@@ -67,7 +67,7 @@ impl Delivery<'_> {
         }
     }
 
-    /// Answers from the address and port that a datagram came to.
+    /// Sends a reply from the address and port on which `arrival` was received.
     pub(super) fn reply(
         &mut self,
         arrival: &Arrival,
@@ -82,11 +82,14 @@ impl Delivery<'_> {
         }
         let position = out.packets.len() as u32;
         out.finish(start, Via::Port(arrival.port), arrival.from);
-        out.sources.extend(arrival.to.map(|to| (position, to)));
+        if let Some(to) = arrival.to {
+            out.sources.push((position, to));
+        }
         Ok(())
     }
 
-    /// Judges by the state that the other worker last published.
+    /// Queues a packet for a conversation on another worker. The result is predicted from the
+    /// conversation state that the other worker last published.
     fn hand_off(&mut self, conversation: &ConversationAddress, input: Input) -> Verdict {
         let (bytes, is_media) = match input {
             Input::Media(rtp) => (rtp.bytes(), true),
@@ -105,7 +108,8 @@ impl Delivery<'_> {
             return Err(DropReason::QueueFull);
         }
         match conversation.shared.get() {
-            // This starts the conversation, or something just ahead of it may have.
+            // This packet starts the conversation (TS 24.380 clause 10.2), or a packet just ahead
+            // of it in the queue may have done so.
             State::Idle | State::Unmapping => verdict_in(State::Active, input),
             state => verdict_in(state, input),
         }

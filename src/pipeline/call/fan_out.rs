@@ -1,5 +1,5 @@
-//! One packet on its way to many members. The packet is stored once, and any worker can make the
-//! datagrams for its share of the members, a few at a time.
+//! Fan-out: sending one packet to many members by unicast. The packet is stored once, and any
+//! worker can generate the datagrams for its share of the members, a few at a time.
 
 use crate::clock::Nanos;
 use crate::config::Name;
@@ -22,12 +22,12 @@ pub(crate) struct Destination {
     pub media: SocketAddr,
     pub floor: SocketAddr,
     pub floor_key: Option<Arc<RtcpSender>>,
-    /// Whether the member's floor control takes the SRTCP index that all such members share. Of the
-    /// members with one key, at most one may, or a nonce would repeat.
+    /// Whether the member's floor control uses the SRTCP index that is shared among members. At
+    /// most one member per key may use it, or a nonce would repeat.
     pub shares_index: bool,
     pub floor_ssrc: Option<u32>,
     /// The worker that serves the member if the call is large. It depends only on the member's
-    /// name, so the member's packets keep their order when other members come and go.
+    /// name, so the member's packets stay in order when other members join or leave.
     pub worker: u32,
 }
 
@@ -44,7 +44,7 @@ impl Destination {
     }
 }
 
-/// The members of one version of a call, as all workers see them.
+/// The unicast destinations of one version of a call, shared by all workers.
 pub(super) struct Destinations {
     pub call: Name,
     /// Sorted by worker, and then by the member's name.
@@ -58,16 +58,17 @@ pub(super) struct Destinations {
 #[derive(Clone)]
 pub(super) struct Recipients {
     pub destinations: Arc<Destinations>,
-    /// Positions in [`Destinations::members`], rising.
+    /// Indexes into [`Destinations::members`], in ascending order.
     pub positions: Vec<u32>,
 }
 
-/// The SSRCs under which a floor message goes to members.
+/// The SSRCs for the RTCP header of a floor message that is forwarded to members.
 pub(super) struct FloorSsrcs {
     pub as_received: u32,
-    /// Used instead under a key that the server sends with too, whose nonces would repeat.
+    /// The SSRC that replaces `as_received` for a member whose key the server also sends with.
+    /// Using the server's SSRC with that key would repeat the server's nonces.
     pub own: u32,
-    /// The [`RtcpSender::key_identity`] of each such key.
+    /// The [`RtcpSender::key_identity`] of each key that the server sends with.
     pub servers_keys: SmallVec<[usize; 2]>,
 }
 
@@ -82,7 +83,7 @@ impl FloorSsrcs {
 }
 
 impl Recipients {
-    /// Splits the positions into each worker's share.
+    /// Splits `positions` into one range per worker.
     pub fn by_worker(&self) -> impl Iterator<Item = (u32, Range<usize>)> {
         let worker_at = |position: &u32| self.destinations.members[*position as usize].worker;
         let mut start = 0;
@@ -95,8 +96,8 @@ impl Recipients {
         })
     }
 
-    /// Makes the datagrams for a range of the positions, and returns how many it could make.
-    /// `floor` is `None` for speech.
+    /// Generates the datagrams for a range of `positions`, and returns how many succeeded. `floor`
+    /// is `None` for speech.
     pub fn write(
         &self,
         range: Range<usize>,
@@ -137,21 +138,21 @@ impl Recipients {
     }
 }
 
-/// A packet that waits to be sent to members.
+/// A packet that is waiting to be sent to members.
 pub(super) struct StoredPacket {
     pub ticket: Ticket,
     pub recipients: Arc<Recipients>,
     pub bytes: SmallVec<[u8; 112]>,
     pub floor: Option<FloorSsrcs>,
     pub arrived: Nanos,
-    /// The call's count of the datagrams that were shed.
+    /// The call's counter of unicast datagrams that were shed.
     pub shed: Arc<AtomicU64>,
 }
 
 /// One worker's share of a packet's recipients.
 pub(crate) struct FanOut {
     packet: Arc<StoredPacket>,
-    /// The part of [`Recipients::positions`] that is still to be served.
+    /// The range of [`Recipients::positions`] that has not been sent to yet.
     rest: Range<usize>,
 }
 
@@ -172,7 +173,7 @@ impl FanOut {
         &self.packet.recipients.destinations.call
     }
 
-    /// How many datagrams are still to be made.
+    /// Returns how many datagrams remain to be generated.
     pub fn remaining(&self) -> usize {
         self.rest.len()
     }
@@ -181,8 +182,8 @@ impl FanOut {
         self.packet.floor.is_none() && (1..stale_before).contains(&self.packet.arrived)
     }
 
-    /// Whether both are speech for the same members, so that comparing how much remains of each
-    /// shows which members have had both.
+    /// Whether both fan-outs are speech for the same members. If so, comparing their remaining
+    /// counts shows which members have been sent both packets.
     pub fn may_interleave_with(&self, other: &Self) -> bool {
         self.packet.floor.is_none()
             && other.packet.floor.is_none()
@@ -190,7 +191,7 @@ impl FanOut {
             && self.rest.end == other.rest.end
     }
 
-    /// Makes the next datagrams, at most `most` of them.
+    /// Generates the next datagrams, up to `limit` of them.
     pub(in crate::pipeline) fn send_some(
         &mut self,
         most: usize,

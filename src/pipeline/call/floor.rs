@@ -1,4 +1,4 @@
-//! RTCP that has come for a call: opening it, acknowledging floor control, and dropping copies.
+//! The call stage for RTCP: decryption, Floor Acks, and dropping duplicate floor messages.
 
 use super::floor_keys::Authentic;
 use super::floor_recipients::NumberedMessage;
@@ -10,8 +10,9 @@ use crate::wire::app::{self, App};
 use crate::wire::floor::{Floor, FloorKind};
 use crate::wire::rtp;
 
-/// The most floor messages that are taken from one datagram. Each may go to thousands of members,
-/// and a server has no reason to send more than a few together.
+/// The maximum number of floor messages that are accepted from one datagram. TS 24.380 clause 8.1.1
+/// allows several, but each may go to thousands of members, and a server has no reason to send more
+/// than a few together.
 const MAX_FLOOR_MESSAGES: usize = 8;
 
 impl Call {
@@ -21,7 +22,8 @@ impl Call {
         scratch: &mut Vec<u8>,
         delivery: &mut Delivery,
     ) -> Verdict {
-        let (keys, bytes) = (&mut self.details.floor_keys_in, arrival.bytes);
+        let keys = &mut self.details.floor_keys_in;
+        let bytes = arrival.bytes;
         scratch.clear();
         let opened = keys.open(delivery.broadcaster.now, bytes, scratch);
         let packets = match opened {
@@ -29,7 +31,8 @@ impl Call {
             None if keys.are_required() => Err(DropReason::Authentication),
             None => app::split_compound(bytes).ok_or(DropReason::Malformed),
         };
-        // Media that is SRTP already has its reports under the same key, which we do not have.
+        // If the media arrives already encrypted, its RTCP reports use the same key, which mb2u
+        // does not have.
         if packets.is_err() && self.media_key.is_none() && rtp::is_protected_report(bytes) {
             return Err(DropReason::NoProcedure);
         }
@@ -54,6 +57,9 @@ impl Call {
         verdict.unwrap_or(Err(DropReason::Malformed))
     }
 
+    /// Acknowledges a floor message if it requests that, and forwards it unless it is a duplicate.
+    /// Duplicates are recognised by the Message Sequence Number (TS 24.380 clause 8.2.3.10,
+    /// TS 24.380 clause A.4.3).
     fn receive_floor(
         &mut self,
         arrival: &Arrival,

@@ -1,10 +1,11 @@
-//! The keys under which a call's floor control arrives, and its acks go back.
+//! The keys that decrypt a call's incoming floor control and encrypt its Floor Acks. This is the
+//! SPK of TS 24.380 clause 13.1.
 
 use crate::clock::{Nanos, SECOND};
 use crate::srtp::{Key, Ledger, ReplayWindows, RtcpReceiver, RtcpSender};
 use std::sync::Arc;
 
-/// How long a replaced key still opens what was on its way.
+/// How long a replaced key is still accepted, for packets that were already in transit.
 const GRACE: Nanos = 5 * SECOND;
 const MOST_REPLACED: usize = 4;
 
@@ -15,11 +16,11 @@ struct FloorKey {
     until: Nanos,
 }
 
-/// The key in force, if there is one, and then those it replaced, latest first.
+/// The current key, if there is one, followed by the keys that it replaced, newest first.
 #[derive(Default)]
 pub(crate) struct FloorKeys(Vec<FloorKey>);
 
-/// Which key opened a packet.
+/// Which key authenticated a packet, and whether the packet is a replay.
 #[derive(Clone, Copy)]
 pub(super) struct Authentic {
     key: usize,
@@ -46,7 +47,7 @@ impl FloorKeys {
         }
     }
 
-    /// Those of the latest key, with its digest.
+    /// Returns the digest and the replay windows of the newest key.
     pub(super) fn windows(&self) -> Option<(u64, ReplayWindows)> {
         self.0.first().map(|first| (first.key.digest(), first.receiver.windows.clone()))
     }
@@ -57,12 +58,12 @@ impl FloorKeys {
         }
     }
 
-    /// Whether floor control in the clear is refused.
+    /// Whether unencrypted floor control is rejected.
     pub(super) fn are_required(&self) -> bool {
         self.0.first().is_some_and(|first| first.until == Nanos::MAX)
     }
 
-    /// Appends the packet, if it is authentic under one of the keys.
+    /// Decrypts `packet` and appends it to `out`. Returns `None` if no key authenticates it.
     pub(super) fn open(
         &mut self,
         now: Nanos,
@@ -70,17 +71,19 @@ impl FloorKeys {
         out: &mut Vec<u8>,
     ) -> Option<Authentic> {
         self.0.retain(|key| now < key.until);
-        self.0.iter_mut().enumerate().find_map(|(key, it)| {
-            Some(Authentic { key, is_replay: !it.receiver.open(packet, out).ok()? })
+        self.0.iter_mut().enumerate().find_map(|(index, key)| {
+            let is_new = key.receiver.open(packet, out).ok()?;
+            Some(Authentic { key: index, is_replay: !is_new })
         })
     }
 
-    /// Its sender may not have the new key yet, so an ack goes under the key that opened it.
+    /// Returns the cipher for a Floor Ack. The ack uses the key that authenticated the message,
+    /// because the message's sender may not have the new key yet.
     pub(super) fn for_ack(&self, opened: Authentic) -> &RtcpSender {
         &self.0[opened.key].sender
     }
 
-    /// The [`RtcpSender::key_identity`] of each key.
+    /// Returns the [`RtcpSender::key_identity`] of each key.
     pub(super) fn identities(&self) -> impl Iterator<Item = usize> {
         self.0.iter().map(|key| key.sender.key_identity())
     }

@@ -1,5 +1,5 @@
-//! Telling a new floor message from a copy by its Message Sequence Number, also when the
-//! controlling function restarts and numbers afresh.
+//! Detects duplicate floor messages by their Message Sequence Number (TS 24.380 clause 8.2.3.10).
+//! It also handles a controlling function that restarts and resets its sequence numbers.
 
 use super::floor_recipients::{
     DUPLICATE_WINDOW, MAX_SSRCS, NumberedMessage, REMEMBERED, Recipients,
@@ -11,22 +11,25 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct FloorNumbers {
     last: Option<u16>,
-    /// The latest numbers that were forwarded, each with when it stops being recent.
+    /// The most recently forwarded sequence numbers, each with the time until which a duplicate is
+    /// expected.
     forwarded: [(u16, Nanos); REMEMBERED],
     next: usize,
-    /// Sorted. Those that the present numbering has come under.
+    /// The SSRCs that have been seen with the current numbering, sorted.
     ssrcs: Vec<u32>,
-    /// The same and the last number, from before the controlling function restarted.
+    /// The values of `ssrcs` and, in the next field, of `last` before the controlling function
+    /// restarted.
     former_ssrcs: Vec<u32>,
     former_last: u16,
-    /// Decides instead, once the recipients turn out to be numbered apart.
+    /// Detects duplicates instead, once it is clear that each recipient has its own numbering.
     #[serde(default)]
     recipients: Recipients,
 }
 
 impl FloorNumbers {
     pub fn clear(&mut self) {
-        (self.last, self.forwarded) = (None, Default::default());
+        self.last = None;
+        self.forwarded = Default::default();
         self.ssrcs.clear();
         self.former_ssrcs.clear();
         self.recipients = Recipients::default();
@@ -39,7 +42,7 @@ impl FloorNumbers {
     pub fn is_new(&mut self, now: Nanos, message: NumberedMessage) -> bool {
         let NumberedMessage { ssrc, number, .. } = message;
         let known = self.ssrcs.binary_search(&ssrc);
-        // A late copy from before the restart would look far ahead.
+        // A delayed duplicate from before the restart would appear to be far ahead.
         let is_straggler = known.is_err()
             && usize::from(self.former_last.wrapping_sub(number)) < REMEMBERED
             && self.former_ssrcs.binary_search(&ssrc).is_ok();
@@ -52,12 +55,13 @@ impl FloorNumbers {
         let behind = self.last.filter(|&last| !is_ahead(number, last));
         let Err(at) = known else { return behind.is_none() };
         if let Some(last) = behind
-            && !self.forwarded.iter().any(|&(it, until)| it == number && now < until)
+            && !self.forwarded.iter().any(|&(forwarded, until)| forwarded == number && now < until)
         {
             std::mem::swap(&mut self.ssrcs, &mut self.former_ssrcs);
             self.ssrcs.clear();
             self.ssrcs.push(ssrc);
-            (self.former_last, self.last) = (last, None);
+            self.former_last = last;
+            self.last = None;
             self.recipients.forget_forwarded();
             return true;
         }

@@ -1,8 +1,9 @@
-//! Telling a new floor message from a duplicate when each recipient's copies are numbered apart.
+//! Detects duplicate floor messages when the server numbers them separately for each recipient.
 //!
-//! TS 24.380 6.5.2.2 has one Message Sequence Number for the session, but some controlling
-//! functions keep one for each participant. A number then says nothing across SSRCs, so duplicates
-//! are recognised by what they say and by which messages their SSRC has delivered already.
+//! TS 24.380 clause 6.5.2.2 has one Message Sequence Number for the session, but some controlling
+//! functions keep one for each participant. Sequence numbers then cannot be compared across SSRCs.
+//! Duplicates are instead recognised by their content, and by which messages have already arrived
+//! with their SSRC.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::wire::floor::Floor;
@@ -12,21 +13,23 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::{BuildHasher, Hash, Hasher};
 
-/// A duplicate comes no later than this after the message.
+/// The longest time by which a duplicate is expected to follow the original message.
 pub(super) const DUPLICATE_WINDOW: Nanos = 2 * SECOND;
-/// Only a duplicate that comes this soon shows that it is numbered differently.
+/// Identical content with a different sequence number is evidence of per-recipient numbering only
+/// if it arrives within this time.
 const EVIDENCE_WINDOW: Nanos = 500 * MILLISECOND;
 pub(super) const REMEMBERED: usize = 32;
-/// A server may send each recipient's copy under an SSRC of its own.
+/// The maximum number of SSRCs that are tracked. A server may use a different SSRC for each
+/// recipient of a message.
 pub(super) const MAX_SSRCS: usize = 8192;
 
-/// One recipient's copy of a numbered floor message.
+/// A floor message with a Message Sequence Number, as the server sent it for one recipient.
 #[derive(Clone, Copy)]
 pub(super) struct NumberedMessage {
     pub ssrc: u32,
     pub number: u16,
     kind: u8,
-    /// A hash of what all recipients' copies have in common.
+    /// A hash of the content that is the same for all recipients.
     content: u64,
 }
 
@@ -45,7 +48,7 @@ impl NumberedMessage {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Forwarded {
-    /// Its position among the conversation's forwarded messages, from 1.
+    /// The message's position among the conversation's forwarded messages, counted from 1.
     position: u64,
     number: u16,
     kind: u8,
@@ -56,21 +59,22 @@ struct Forwarded {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Recipient {
     last_number: u16,
-    /// The position of the last message of which it has had a copy, or 0.
+    /// The position of the last forwarded message that has arrived with this recipient's SSRC, or 0
+    /// if none has.
     position: u64,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Recipients {
     are_numbered_apart: bool,
-    /// Oldest first.
+    /// The most recently forwarded messages, oldest first.
     forwarded: VecDeque<Forwarded>,
     by_ssrc: BTreeMap<u32, Recipient>,
 }
 
 impl Recipients {
-    /// Looks at a message, and tells whether it is new. Returns `None` for as long as one shared
-    /// numbering explains every message.
+    /// Records a message, and returns whether it is new. Returns `None` as long as all messages are
+    /// consistent with a single shared numbering.
     pub fn is_new(&mut self, now: Nanos, message: NumberedMessage) -> Option<bool> {
         let recipient = self.by_ssrc.get(&message.ssrc).copied();
         if recipient.is_some_and(|recipient| !is_ahead(message.number, recipient.last_number)) {
@@ -106,7 +110,8 @@ impl Recipients {
         self.note_delivered(message, position);
     }
 
-    /// The controlling function has restarted, so its earlier numbers mean nothing.
+    /// Forgets all messages. Call this when the controlling function has restarted, because its
+    /// earlier sequence numbers no longer apply.
     pub fn forget_forwarded(&mut self) {
         self.forwarded.clear();
         self.by_ssrc.clear();

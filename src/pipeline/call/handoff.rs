@@ -1,5 +1,6 @@
-//! What one worker passes to another, a batch at a time: datagrams for its calls, packets for its
-//! areas, and its share of the fan-out of large calls.
+//! The batches that one worker sends to another through the cross-worker queue. A batch holds
+//! datagrams for the other worker's calls, packets for its areas, and its share of the fan-out of
+//! large calls.
 
 use super::{CallAddress, FanOut};
 use crate::clock::Nanos;
@@ -9,11 +10,12 @@ use crate::subchannel::Urgency;
 use bytes::{Buf, BufMut, BytesMut};
 use std::ops::Range;
 
-/// Ordinary speech stops being taken well before floor control and emergencies do.
+/// A batch stops accepting ordinary speech at this size in bytes. Floor control and emergency calls
+/// have the higher limit below.
 const MOST_FOR_MEDIA: usize = 1 << 20;
 const MOST: usize = 2 << 20;
 
-/// RTP, or one floor message in the clear, for one conversation.
+/// An RTP packet or one unencrypted floor message, for a conversation on another worker.
 pub(crate) struct HandedPacket<'a> {
     pub conversation: Slot,
     pub serial: u32,
@@ -21,7 +23,8 @@ pub(crate) struct HandedPacket<'a> {
     pub bytes: &'a [u8],
 }
 
-/// As it was read, but with its bytes in [`Handoff::datagram_bytes`].
+/// A received datagram for a call on another worker. Its payload is a range of
+/// [`CrossWorkerBatch::datagram_bytes`].
 struct HandedDatagram {
     call: CallAddress,
     arrival: Arrival<'static>,
@@ -39,12 +42,12 @@ pub(crate) struct Handoff {
 }
 
 impl Handoff {
-    /// The earliest of its contents' [`Arrival::at`].
+    /// Returns the earliest [`Arrival::at`] of the batch's contents.
     pub fn first_arrival(&self) -> Option<Nanos> {
         self.first_arrival
     }
 
-    /// Whether to pass it on now, before the round is over.
+    /// Whether the batch should be sent now, without waiting for the end of the worker's round.
     pub fn is_filling(&self) -> bool {
         self.octets() >= MOST_FOR_MEDIA / 2
     }
@@ -66,12 +69,13 @@ impl Handoff {
     fn admit(&mut self, arrived: Nanos, is_urgent: bool) -> bool {
         let has_room = self.octets() < if is_urgent { MOST } else { MOST_FOR_MEDIA };
         if has_room {
-            self.first_arrival = Some(self.first_arrival.map_or(arrived, |it| it.min(arrived)));
+            self.first_arrival =
+                Some(self.first_arrival.map_or(arrived, |first| first.min(arrived)));
         }
         has_room
     }
 
-    /// Tells whether there was room.
+    /// Adds a packet for a conversation. Returns false if the batch is full.
     pub(crate) fn push(&mut self, packet: &HandedPacket, is_urgent: bool) -> bool {
         let has_room = self.admit(packet.arrived, is_urgent);
         if has_room {
@@ -84,7 +88,7 @@ impl Handoff {
         has_room
     }
 
-    /// Tells whether there was room.
+    /// Adds a datagram for a call. Returns false if the batch is full.
     pub(crate) fn push_datagram(&mut self, call: CallAddress, arrival: &Arrival) -> bool {
         let has_room = self.admit(arrival.at, crate::wire::rtp::is_rtcp(arrival.bytes));
         if has_room {
@@ -99,7 +103,7 @@ impl Handoff {
         has_room
     }
 
-    /// Gives the fan-out back if there is no room for it.
+    /// Adds a fan-out, or returns it as the error if the batch is full.
     pub(super) fn push_fan_out(&mut self, fan_out: FanOut) -> Result<(), FanOut> {
         let ticket = fan_out.ticket();
         let is_urgent = ticket.is_control || ticket.rank.urgency == Urgency::Emergency;
@@ -123,16 +127,18 @@ impl Handoff {
         &self,
         first: usize,
     ) -> impl Iterator<Item = (CallAddress, Arrival<'_>)> {
-        self.datagrams[first..].iter().map(|it| {
-            (it.call, Arrival { bytes: &self.datagram_bytes[it.bytes.clone()], ..it.arrival })
+        self.datagrams[first..].iter().map(|datagram| {
+            let bytes = &self.datagram_bytes[datagram.bytes.clone()];
+            (datagram.call, Arrival { bytes, ..datagram.arrival })
         })
     }
 
     pub(crate) fn packets(&self) -> impl Iterator<Item = HandedPacket<'_>> {
         let mut rest = &self.packets[..];
         std::iter::from_fn(move || {
-            let (conversation, serial, arrived) =
-                (rest.try_get_u32_ne().ok()?, rest.get_u32_ne(), rest.get_u64_ne());
+            let conversation = rest.try_get_u32_ne().ok()?;
+            let serial = rest.get_u32_ne();
+            let arrived = rest.get_u64_ne();
             let len = usize::from(rest.get_u16_ne());
             Some(HandedPacket { conversation, serial, arrived, bytes: rest.split_off(..len)? })
         })
@@ -145,10 +151,8 @@ mod tests {
 
     #[test]
     fn a_full_batch_refuses_media_and_still_takes_floor_control() {
-        let (mut handoff, packet) = (
-            Handoff::default(),
-            HandedPacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] },
-        );
+        let mut handoff = Handoff::default();
+        let packet = HandedPacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] };
         let media = std::iter::repeat_with(|| handoff.push(&packet, false))
             .take_while(|&taken| taken)
             .count();

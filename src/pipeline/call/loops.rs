@@ -1,9 +1,10 @@
-//! Recognising a call's own unicast when it comes back, as when a member's address is another
-//! call's port or another sidecar's.
+//! Detects routing loops, in which a call's own unicast comes back to it. That can happen when a
+//! member's address is the port of another call or of another sidecar.
 //!
-//! The duplicate filter is not enough for that: each encryption on the way changes the packet, and
-//! a long burst outruns the filter's memory. So this keeps a sample of the packets that went to
-//! members. One that comes back shows where the loop enters, and that sender is then cut off.
+//! The duplicate filter is not enough: each encryption along the loop changes the packet, and a
+//! long burst exceeds the filter's history. So this module keeps a sample of the packets that were
+//! sent to members. When a sampled packet comes back, its sender is where the loop enters, and that
+//! sender is blocked briefly.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::pipeline::verdict::Input;
@@ -12,20 +13,21 @@ use smallvec::SmallVec;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
 
-/// More than the packets of speech in [`KEPT_FOR`], so at that pace the sample has them all.
+/// The number of samples. It exceeds the number of speech packets in [`KEPT_FOR`], so at the normal
+/// packet rate every packet is sampled.
 const SAMPLES: usize = 128;
-/// A later packet does not replace a sample before this, so no burst can push one out.
+/// How long a sample is kept. No later packet replaces it sooner, so a burst cannot evict it.
 const KEPT_FOR: Nanos = 2 * SECOND;
-/// How long a sender stays cut off after the last packet of theirs that had looped. That
-/// is long enough to empty the loop, and short in case the sender is a server that repeats itself.
+/// How long a sender stays blocked after its last looped packet. This is long enough to drain the
+/// loop, but short in case the sender is only a server that repeats packets.
 const CUT_FOR: Nanos = 250 * MILLISECOND;
 const MAX_CUT_SENDERS: usize = 16;
-/// The least that encryption adds to a packet.
+/// The minimum number of bytes that encryption adds to a packet.
 const TAG_LEN: usize = 16;
-/// An unchanged packet that comes again within so many others is the duplicate filter's to judge.
+/// An unchanged packet that returns within this many packets is left to the duplicate filter.
 const LEFT_TO_DUPLICATE_FILTER: u16 = 32;
 
-/// What stays the same when a packet goes round a loop, and its length.
+/// A hash of the parts of a packet that do not change along a loop, and the packet's length.
 #[derive(Clone, Copy)]
 pub(super) struct Signature {
     slot: usize,
@@ -58,15 +60,15 @@ struct Sample {
     /// A hash of the sender's address and port.
     sender: u32,
     len: u16,
-    /// The value of [`LoopDetector::sent`] at the time.
+    /// The value of [`LoopDetector::sent`] when the sample was taken.
     position: u16,
 }
 
 pub(super) struct LoopDetector {
     samples: [Sample; SAMPLES],
-    /// Counts the packets that have gone to members.
+    /// A wrapping count of the packets that have been sent to members.
     sent: u16,
-    /// Each with the time until which it is cut off.
+    /// The blocked senders, each with the time at which its block expires.
     cut_senders: SmallVec<[(SocketAddr, Nanos); 1]>,
 }
 
@@ -77,7 +79,8 @@ impl Default for LoopDetector {
 }
 
 impl LoopDetector {
-    /// A packet, as it arrived, has gone to at least one member.
+    /// Records that a packet was sent to at least one member. `packet` is the signature of the
+    /// packet as it arrived.
     pub fn note_sent(
         &mut self,
         now: Nanos,
@@ -98,7 +101,7 @@ impl LoopDetector {
         }
     }
 
-    /// Whether a packet has looped, or comes from a sender through which one has.
+    /// Whether a packet has looped, or comes from a sender that is blocked because of a loop.
     pub fn has_looped(
         &mut self,
         now: Nanos,
@@ -113,7 +116,8 @@ impl LoopDetector {
         }
         let is_encrypted_again = usize::from(packet.len) >= usize::from(sample.len) + TAG_LEN;
         if sample.sender == hasher.hash_one(from) as u32 {
-            // The talk comes from there too, so only this packet can be dropped.
+            // The original speech comes from this sender too, so drop at most this packet and do
+            // not block the sender.
             return is_encrypted_again;
         }
         let is_late_duplicate = packet.len == sample.len

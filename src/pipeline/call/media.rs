@@ -1,4 +1,5 @@
-//! RTP that has come for a call: dropping what is stale or a copy, and encrypting the rest.
+//! The call stage for RTP: drops stale, looped and duplicate packets, and encrypts the rest if the
+//! call has a media key (TS 24.380 clause 13.1).
 
 use super::{Call, Delivery};
 use crate::pipeline::verdict::{Input, Verdict};
@@ -17,7 +18,8 @@ impl Call {
         let bytes = arrival.bytes;
         let not_rtp =
             || if rtp::is_keepalive(bytes) { DropReason::Keepalive } else { DropReason::Malformed };
-        let (now, mut rtp) = (delivery.broadcaster.now, Rtp::parse(bytes).ok_or_else(not_rtp)?);
+        let now = delivery.broadcaster.now;
+        let mut rtp = Rtp::parse(bytes).ok_or_else(not_rtp)?;
         if delivery.is_stale() {
             return Err(DropReason::Stale);
         }

@@ -1,4 +1,4 @@
-//! Those who may need unicast, and which speech is their own.
+//! A call's members: whether each receives the broadcast, and which packets are their own speech.
 
 use crate::config::Name;
 use crate::pipeline::verdict::Input;
@@ -9,20 +9,21 @@ use smallvec::SmallVec;
 
 const MOST_TALKERS: usize = 16;
 
-/// In which of a call's areas a conversation must be on the air for a listening member to hear it.
-/// An area is given by its position among the call's.
+/// The areas in which a call must be broadcast for a listening member to be sure of receiving it.
+/// An area is identified by its index in the call's list of areas.
 pub(crate) enum Coverage {
     /// The member is in this area.
     Area(usize),
     /// Each of the member's TMGIs belongs to one area, and the member receives them all.
     AnyArea,
-    /// Nothing tells which area the member is in.
+    /// The member's area is unknown, so the call must be broadcast in every area.
     EveryArea,
     /// One of the member's TMGIs is used in all these areas, and the member may be in any of them.
     Areas(Box<[usize]>),
 }
 
-/// The TMGI on which a call is on the air in one area, if it is.
+/// The TMGI on which a call is being broadcast in one area, or `None` if it is not being broadcast
+/// there.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct AreaState(Option<TmgiTag>);
 
@@ -33,24 +34,26 @@ impl AreaState {
     }
 }
 
-/// What decides whether a member needs a packet by unicast.
+/// The information that determines whether a member needs a packet by unicast.
 pub(crate) struct Member {
     pub name: Name,
     pub listening: bool,
-    /// Whether floor control goes by unicast even while the member listens.
+    /// Whether the member gets floor control by unicast even while listening to a bearer
+    /// (TS 24.380 clause 6.4.2).
     pub floor_unicast: bool,
     pub coverage: Coverage,
-    /// Those that it listens to. With none, any will do.
+    /// The TMGIs that the member listens to. If this is empty, every TMGI matches.
     pub tmgis: SmallVec<[TmgiTag; 2]>,
     pub user: Option<Name>,
-    /// Of the member's speech.
+    /// The SSRC of the member's own speech.
     pub ssrc: Option<u32>,
-    /// Whether that comes from Floor Taken.
+    /// Whether `ssrc` is learnt from Floor Taken messages instead of being configured.
     pub learns_ssrc: bool,
 }
 
 impl Member {
-    /// Whether the member is certain to get `input` over a bearer, given the call's areas.
+    /// Whether the member is certain to receive `input` on a bearer. `conversations` has the call's
+    /// state in each of its areas.
     #[inline]
     pub(super) fn hears(&self, input: Input, conversations: &[AreaState]) -> bool {
         let is_heard = |area: &AreaState| {
@@ -75,7 +78,8 @@ impl Member {
             Input::Floor(_) if self.user.is_none() && self.ssrc.is_none() => false,
             Input::Floor(floor) => {
                 let own = Party { user: self.user.as_deref().map(str::as_bytes), ssrc: self.ssrc };
-                // A message that only lists the talkers is news to each of the others.
+                // If a message only lists the talkers, each of them still needs it to learn about
+                // the others.
                 let mut named = floor.parties().take(if floor.party().is_some() { 1 } else { 2 });
                 named.next().is_some_and(|party| party.is(&own)) && named.next().is_none()
             }
@@ -83,10 +87,10 @@ impl Member {
     }
 }
 
-/// The SSRCs that Floor Taken last gave, by user. It outlives changes to the call.
+/// Each user's SSRC according to the latest Floor Taken. It is kept when the call is reconfigured.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct TalkerSsrcs {
-    /// Oldest first.
+    /// Pairs of user ID and SSRC, oldest first.
     latest: Vec<(Vec<u8>, Option<u32>)>,
     #[serde(skip)]
     members_know: bool,
@@ -97,7 +101,8 @@ impl TalkerSsrcs {
         self.members_know = false;
     }
 
-    /// For the call's next version, whose members are new.
+    /// Prepares the table for a new version of the call, whose members have not been updated from
+    /// it yet.
     pub(super) fn inherited(self) -> Self {
         Self { members_know: false, ..self }
     }
@@ -106,8 +111,12 @@ impl TalkerSsrcs {
         for Party { user, ssrc } in taken.parties().filter(|party| party.ssrc.is_some()) {
             let latest = &mut self.latest;
             self.members_know = false;
-            // A server may give each talker in turn the same SSRC, and need not name them.
-            latest.iter_mut().for_each(|(_, had)| _ = had.take_if(|had| Some(*had) == ssrc));
+            // A server may reuse one SSRC for successive talkers, and need not name the user.
+            for (_, known_ssrc) in latest.iter_mut() {
+                if *known_ssrc == ssrc {
+                    *known_ssrc = None;
+                }
+            }
             let Some(user) = user else { continue };
             let known = latest.iter().position(|(known, _)| known == user);
             let reused = known.or((latest.len() == MOST_TALKERS).then_some(0));
@@ -117,7 +126,8 @@ impl TalkerSsrcs {
         }
     }
 
-    /// Returns whether a member's SSRC may have changed.
+    /// Updates the members whose SSRC is learnt from Floor Taken. Returns whether any member's SSRC
+    /// may have changed.
     #[inline]
     pub(super) fn update_members(&mut self, members: &mut [Member]) -> bool {
         if std::mem::replace(&mut self.members_know, true) {
@@ -125,7 +135,8 @@ impl TalkerSsrcs {
         }
         for member in members.iter_mut().filter(|member| member.learns_ssrc) {
             let user = member.user.as_deref().map(str::as_bytes);
-            member.ssrc = self.latest.iter().find(|it| Some(&it.0[..]) == user).and_then(|it| it.1);
+            let entry = self.latest.iter().find(|(name, _)| Some(&name[..]) == user);
+            member.ssrc = entry.and_then(|(_, ssrc)| *ssrc);
         }
         true
     }

@@ -1,8 +1,9 @@
-//! The call stage: what is done once for a packet, however many areas and members get it.
+//! The call stage: the work that is done once per packet, however many areas and members receive
+//! it.
 //!
-//! `routes` finds the call. `media` or `floor` checks the packet and drops copies. Then `delivery`
-//! takes it to each area, `unicast` finds the members who do not hear a bearer, and `fan_out` makes
-//! their datagrams.
+//! `routes` finds the call. `media` or `floor` validates the packet and drops duplicates. Then
+//! `delivery` passes it to each area, `unicast` finds the members who do not receive it on a
+//! bearer, and `fan_out` generates their datagrams.
 
 mod copies;
 mod delivery;
@@ -47,21 +48,24 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// What media needs only if there are members, or if it is dropped.
+/// The less frequently used state of a call. A media packet needs it only if the call has members
+/// or the packet is dropped.
 pub(crate) struct CallDetails {
     pub name: Name,
     floor_keys_in: FloorKeys,
-    /// The SSRC of what the sidecar sends in its own name: random, as RFC 3550 5.1 asks.
+    /// The SSRC of the packets that the sidecar itself originates. It is random, as RFC 3550 5.1
+    /// requires.
     own_ssrc: u32,
-    /// Whether every worker serves a share of the members. Once true it stays so, since a member's
-    /// packets could otherwise pass each other.
+    /// Whether every worker serves a share of the members. Once true, it stays true, because a
+    /// member's packets could otherwise be reordered.
     is_spread: bool,
-    /// The datagrams for members that any worker has shed. Made with the call's first fan-out.
+    /// Counts the datagrams for members that any worker has shed. It is allocated at the call's
+    /// first fan-out.
     unicast_shed: Option<Arc<AtomicU64>>,
     talker_ssrcs: TalkerSsrcs,
     dropped: DropCounts,
     floor_messages_over_limit: u64,
-    /// Made when the first packet goes to a member.
+    /// Allocated when the first packet is sent to a member.
     loops: Option<Box<LoopDetector>>,
 }
 
@@ -81,20 +85,23 @@ impl CallDetails {
     }
 }
 
-/// A packet reads up to the start of `copies`, and writes one entry there.
+/// The call stage's state for one call. The field order matters for the cache: a media packet reads
+/// the fields up to the start of `duplicates`, and writes one entry in that filter.
 #[repr(C, align(64))]
 pub(crate) struct Call {
-    /// When something last came that a conversation would restart T15 for.
+    /// The arrival time of the last packet that would restart a conversation's timer T15
+    /// (TS 24.380 clause 10.2).
     last_active: Nanos,
     forwarded: u64,
     conversations: SmallVec<[ConversationAddress; 1]>,
-    /// `None` without members.
+    /// `None` if the call has no members.
     unicast: Option<Box<Unicast>>,
     media_key: Option<RtpSender>,
     floor_numbers: Option<Box<FloorNumbers>>,
     exhaustion_reported: bool,
     priority: u8,
-    /// Decides the rank only of a call without areas. Otherwise its conversations do.
+    /// The urgency from the last floor message. It determines the pre-emption priority only if the
+    /// call has no areas. Otherwise the urgency of its conversations does.
     urgency: Urgency,
     /// See [`CallAddress`].
     pub serial: u32,
@@ -129,14 +136,16 @@ impl Call {
         }
     }
 
-    /// Carries on from an earlier version of the same call.
+    /// Carries over the state and counters of the previous version of the same call.
     pub(crate) fn succeed(&mut self, now: Nanos, old: Self) {
-        (self.copies, self.last_active, self.floor_numbers) =
-            (old.copies, old.last_active, old.floor_numbers);
+        self.copies = old.copies;
+        self.last_active = old.last_active;
+        self.floor_numbers = old.floor_numbers;
         if let (Some(new), Some(old)) = (&mut self.media_key, old.media_key) {
             new.succeed(old);
         }
-        (self.forwarded, self.details.dropped) = (old.forwarded, old.details.dropped);
+        self.forwarded = old.forwarded;
+        self.details.dropped = old.details.dropped;
         self.details.floor_messages_over_limit = old.details.floor_messages_over_limit;
         self.urgency = old.urgency;
         self.details.is_spread = old.details.is_spread;
@@ -158,8 +167,10 @@ impl Call {
     /// Counts a datagram that was shed before it was handled.
     pub(crate) fn count_shed(&mut self, is_speech: bool) {
         self.count(Err(DropReason::Shed));
-        for conversation in self.conversations.iter().filter(|_| is_speech) {
-            conversation.shared.count_shed();
+        if is_speech {
+            for conversation in &self.conversations {
+                conversation.shared.count_shed();
+            }
         }
     }
 
@@ -168,13 +179,14 @@ impl Call {
         Rank { urgency: urgencies.max().unwrap_or(self.urgency), priority: self.priority }
     }
 
-    /// Whether its last floor message marked an emergency. This is cheaper than [`Self::rank`].
+    /// Whether the call's last floor message indicated an emergency. This is cheaper than
+    /// [`Self::rank`].
     #[inline]
     pub(crate) fn seems_to_be_emergency(&self) -> bool {
         self.urgency == Urgency::Emergency
     }
 
-    /// Starts loading what [`Self::rank`] and [`Self::count_shed`] need.
+    /// Prefetches the memory that [`Self::rank`] and [`Self::count_shed`] need.
     #[inline]
     pub(crate) fn prefetch_for_queueing(&self) {
         crate::collections::prefetch(&self.details.dropped[DropReason::Shed as usize], 1);
@@ -192,11 +204,13 @@ impl Call {
         }
     }
 
-    /// Starts loading what a media packet needs beyond [`Self::HOT_LINES`].
+    /// Prefetches the memory that a media packet needs beyond [`Self::HOT_LINES`].
     #[inline]
     pub(crate) fn prefetch(&self) {
         self.copies.prefetch();
-        self.media_key.as_ref().map(RtpSender::prefetch);
+        if let Some(key) = &self.media_key {
+            key.prefetch();
+        }
     }
 
     #[inline]
@@ -208,10 +222,13 @@ impl Call {
     }
 
     pub(crate) fn forget_floor(&mut self) {
-        self.floor_numbers.as_deref_mut().map(FloorNumbers::clear);
+        if let Some(numbers) = &mut self.floor_numbers {
+            numbers.clear();
+        }
     }
 
-    /// Floor numbering and urgency start afresh with each conversation.
+    /// Resets the floor sequence numbers and the urgency if the call has been silent for T15, which
+    /// ends a conversation (TS 24.380 clause 10.2).
     #[inline]
     fn expire_floor(&mut self, delivery: &Delivery) {
         let silence = Nanos::from(delivery.control.timers().silence_ms) * MILLISECOND;
@@ -221,13 +238,15 @@ impl Call {
         }
     }
 
-    /// Never the peer's SSRC: under a shared key that would repeat the peer's nonces.
+    /// Returns the sidecar's own SSRC, changed if it equals the SSRC of `floor`. Using the peer's
+    /// SSRC with a shared key would repeat the peer's nonces.
     fn own_ssrc(&self, floor: Floor) -> u32 {
         self.details.own_ssrc ^ u32::from(self.details.own_ssrc == floor.app.ssrc())
     }
 
-    /// Drops a packet that this call has itself sent to a member. Returns what [`Self::distribute`]
-    /// needs in order to recognise the packet later. Only a call with members can be in a loop.
+    /// Drops a packet that this call has itself sent to a member. Otherwise returns what
+    /// [`Self::distribute`] must record so that the packet can be recognised later, or `None` if
+    /// the call has no members and so cannot be in a loop.
     #[inline]
     fn check_for_loop(
         &mut self,
@@ -257,7 +276,7 @@ impl Call {
         let mut verdict = None;
         let mut rank_before = Rank::default();
         if let Input::Floor(floor) = input {
-            // The message that ends an emergency is still part of it.
+            // The message that ends an emergency is still sent with emergency priority.
             rank_before = self.rank();
             self.urgency = self.urgency.after(floor);
         }

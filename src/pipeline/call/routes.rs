@@ -1,4 +1,4 @@
-//! Which call a datagram is for, by the port it came to and who sent it.
+//! Finds the call for a datagram, from the local port and the sender's address.
 
 use crate::collections::{Slot, Slots};
 use crate::config::Sender;
@@ -10,11 +10,12 @@ use std::net::{IpAddr, SocketAddr};
 pub(crate) struct Route {
     pub port: Slot,
     pub from: Sender,
-    /// Whether the port after the sender's is heard too, as RTCP's usually is.
+    /// Whether the sender's port plus one also matches, since RTCP usually comes from there.
     pub or_next_port: bool,
 }
 
-/// Where a call's stage is. A later call in the same slot has another serial.
+/// The worker and slot of a call's call stage. A later call that reuses the slot has a different
+/// serial number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct CallAddress {
     pub worker: u32,
@@ -22,7 +23,8 @@ pub(crate) struct CallAddress {
     pub serial: u32,
 }
 
-/// The sender's address, then our port and the sender's, with zero for any of the sender's.
+/// The two halves of the sender's IPv6 address, and then the local port's slot combined with the
+/// sender's port. A sender's port of zero matches any port.
 type Key = (u64, u64, u64);
 
 #[inline]
@@ -36,14 +38,15 @@ fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
 struct Port {
     for_anyone: Option<CallAddress>,
     named_senders: u32,
-    /// A copy of the only one's entry, which saves the cache misses of a hash table.
+    /// If the port has only one named sender, this and `only_call` cache its route. That avoids the
+    /// cache misses of a hash table lookup.
     only_key: Key,
     only_call: Option<CallAddress>,
 }
 
 const _: () = assert!(size_of::<Option<Port>>() == 64);
 
-/// Every worker has them all, since any of them may read a port.
+/// The routing table. Every worker has a complete one, because any worker may read any port.
 #[derive(Default)]
 pub(crate) struct Routes {
     ports: Slots<Port>,
@@ -70,13 +73,14 @@ impl Routes {
             Some(key) => {
                 let is_new = self.by_sender.insert(key, (call, route.or_next_port)).is_none();
                 port.named_senders += u32::from(is_new);
-                (port.only_key, port.only_call) = (key, (port.named_senders == 1).then_some(call));
+                port.only_key = key;
+                port.only_call = (port.named_senders == 1).then_some(call);
             }
             None => port.for_anyone = Some(call),
         }
     }
 
-    /// Leaves the route alone if another call has taken it over in the same reload.
+    /// Removes a route, unless another call has replaced it in the same reload.
     pub fn remove(&mut self, route: &Route, call: CallAddress) {
         let port = &mut self.ports[route.port];
         match route.key() {
@@ -95,7 +99,7 @@ impl Routes {
         self.ports.prefetch(port, 1);
     }
 
-    /// The most specific match wins.
+    /// Returns the call for a datagram. The most specific route wins.
     #[inline]
     pub fn find(&self, port: Slot, from: SocketAddr) -> Option<CallAddress> {
         let entry = self.ports.get(port)?;

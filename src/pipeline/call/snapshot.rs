@@ -1,4 +1,5 @@
-//! What a call has learnt from its packets, for another process to go on with.
+//! The state that a call has built up from its packets, for transfer to the new process in a
+//! take-over.
 
 use super::copies::CopyFilter;
 use super::floor_numbers::FloorNumbers;
@@ -15,7 +16,7 @@ pub(crate) struct CallSnapshot {
     copies: CopyFilter,
     streams: StreamsSnapshot,
     floor_numbers: Option<Box<FloorNumbers>>,
-    /// With the digest of their key.
+    /// The digest of the key for incoming floor control, and that key's replay windows.
     floor_windows: Option<(u64, ReplayWindows)>,
     talker_ssrcs: TalkerSsrcs,
     #[serde(default)]
@@ -23,7 +24,7 @@ pub(crate) struct CallSnapshot {
 }
 
 impl Call {
-    /// `None` if nothing has come for it.
+    /// Returns `None` if the call has no state to transfer.
     pub(crate) fn snapshot(&self) -> Option<CallSnapshot> {
         let floor_windows = self.details.floor_keys_in.windows();
         let has_heard = !self.copies.is_empty() || self.floor_numbers.is_some();
@@ -40,10 +41,16 @@ impl Call {
     }
 
     pub(crate) fn inherit(&mut self, from: &CallSnapshot) {
-        (self.last_active, self.details.own_ssrc) = (from.last_active, from.own_ssrc);
-        (self.copies, self.floor_numbers) = (from.copies.clone(), from.floor_numbers.clone());
-        self.media_key.iter_mut().for_each(|key| key.inherit(&from.streams));
-        from.floor_windows.iter().for_each(|it| self.details.floor_keys_in.inherit_windows(it));
+        self.last_active = from.last_active;
+        self.details.own_ssrc = from.own_ssrc;
+        self.copies = from.copies.clone();
+        self.floor_numbers = from.floor_numbers.clone();
+        if let Some(key) = &mut self.media_key {
+            key.inherit(&from.streams);
+        }
+        if let Some(windows) = &from.floor_windows {
+            self.details.floor_keys_in.inherit_windows(windows);
+        }
         self.details.talker_ssrcs = from.talker_ssrcs.clone().inherited();
         self.urgency = from.urgency;
     }

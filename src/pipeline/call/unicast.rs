@@ -1,4 +1,5 @@
-//! Deciding which members need a packet by unicast, and which workers send it to them.
+//! Decides which members need a packet by unicast (TS 24.380 clause 4.1.3), and which workers send
+//! it to them.
 
 use super::fan_out::{Destination, Destinations, FanOut, FloorSsrcs, Recipients, StoredPacket};
 use super::members::{AreaState, Member};
@@ -13,15 +14,16 @@ use foldhash::HashSet;
 use smallvec::SmallVec;
 use std::sync::Arc;
 
-/// A call with this many members is served by all workers. A smaller one would gain less than
-/// passing its packets between workers costs.
+/// A call with at least this many members is served by all workers. For a smaller call, passing
+/// packets between workers would cost more than it saves.
 const LARGE_CALL: usize = 32;
 
-/// A call's members, and which of them the last packets went to.
+/// A call's members, and the cached recipient lists of the last speech packet and floor message.
 pub(crate) struct Unicast {
-    /// In the order of [`Destinations::members`].
+    /// The members, in the same order as [`Destinations::members`].
     members: Vec<Member>,
-    /// The recipients of speech change only with these two, so they are not worked out per packet.
+    /// The cache key of `for_speech`, together with `talker`. The recipients of speech are
+    /// recomputed only when one of these two fields changes, not per packet.
     areas: SmallVec<[AreaState; 2]>,
     talker: Option<u32>,
     for_speech: Arc<Recipients>,
@@ -74,7 +76,8 @@ impl Unicast {
         }))
     }
 
-    /// Copies the destinations only if a packet for them is still waiting.
+    /// Returns the members and their destinations. The destinations are cloned only if a waiting
+    /// packet still refers to them.
     fn into_lists(self) -> (Vec<Member>, Vec<Destination>) {
         let destinations = self.for_speech.destinations.clone();
         drop((self.for_speech, self.for_floor));
@@ -104,7 +107,8 @@ impl Unicast {
             !member.hears(input, &self.areas) && !member.is_source_of(input)
         };
         let positions = (0..).zip(&self.members).filter(needs_it).map(|(position, _)| position);
-        // Waiting packets share the list, so an unchanged one must not be copied.
+        // Waiting packets share the list, so changing it clones it. Avoid that if nothing has
+        // changed.
         if !positions.clone().eq(recipients.positions.iter().copied()) {
             let list = &mut Arc::make_mut(recipients).positions;
             list.clear();
@@ -114,7 +118,7 @@ impl Unicast {
     }
 }
 
-/// One member's arrival, change or departure.
+/// The addition, change or removal of one member.
 pub(crate) struct MemberChange {
     pub name: Name,
     /// See [`Destination::worker`].
@@ -123,7 +127,8 @@ pub(crate) struct MemberChange {
 }
 
 impl MemberChange {
-    /// Where the member is in the sorted lists, or where they would go.
+    /// Returns the member's index in the sorted lists, or as the error the index at which to insert
+    /// the member.
     fn position(&self, members: &[Member], destinations: &[Destination]) -> Result<usize, usize> {
         let first = destinations.partition_point(|other| other.worker < self.worker);
         let end = destinations.partition_point(|other| other.worker <= self.worker);
@@ -172,7 +177,8 @@ impl Call {
             && change.new.as_ref().is_some_and(|(_, new)| new.is_same_as(&destinations[at]))
             && let Some((member, _)) = change.new
         {
-            // A listening report changes no destination, so the waiting packets go on sharing them.
+            // The destination is unchanged, as after a listening report, so the waiting packets can
+            // keep sharing the list of destinations.
             unicast.members[at] = member;
             unicast.talker = None;
             return;
@@ -184,8 +190,8 @@ impl Call {
             Unicast::of_sorted(self.details.name.clone(), members, destinations, origins);
     }
 
-    /// Returns `None` if no member needs the packet. `rank_before` is the call's rank before a
-    /// floor message changed it.
+    /// Sends or queues a packet for the members who need it by unicast. Returns `None` if no member
+    /// does. `rank_before` is the call's pre-emption priority before a floor message changed it.
     pub(super) fn serve_members(
         &mut self,
         input: Input,
@@ -241,7 +247,8 @@ impl Call {
             arrived: broadcaster.out.arrived,
             shed: unicast_shed.get_or_insert_default().clone(),
         });
-        // Members move to other workers only when none of their packets waits here.
+        // Members move to other workers only when no packet for them is waiting on this worker, so
+        // that their packets stay in order.
         *is_spread = *is_spread || (is_large && !scheduler.has_fan_out_for(self.serial));
         if *is_spread {
             for (worker, share) in recipients.by_worker() {

@@ -1,5 +1,5 @@
-//! Crashes of the host, which lose the latest Maps. No handset may hear another group afterwards,
-//! and the clean-up may hold up no conversation.
+//! Tests of host crashes, which lose the record of the latest Maps. Afterwards, no handset may
+//! receive another group's speech, and clearing stale mappings must not delay any conversation.
 
 mod network;
 
@@ -10,14 +10,14 @@ use network::{Network, Sent, TICK, config};
 const USUAL: &str = "gbr_kbps = 256\nsubchannel_ports = '40002-40999'";
 /// A tenth of 256 kbit/s.
 const OCTETS_PER_SECOND: usize = 3200;
-/// How long sending must go well before the sidecar takes a bearer to be reachable again.
+/// How long sending must succeed before the sidecar considers a bearer reachable again.
 const REACHABLE_AFTER: Nanos = 3500 * MILLISECOND;
 
 fn unmaps(network: &Network) -> usize {
     network.air.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_))).count()
 }
 
-/// The most octets of Unmaps in any one second.
+/// Returns the largest number of Unmap bytes that were sent in any one second.
 fn busiest_second(network: &Network) -> usize {
     let unmaps = network.air.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_)));
     let from = |start| {
@@ -27,7 +27,8 @@ fn busiest_second(network: &Network) -> usize {
     unmaps.clone().map(|(at, ..)| from(*at)).max().unwrap_or(0)
 }
 
-/// Some groups start to talk, and the host crashes before that is stored.
+/// Starts a conversation for each of `groups`, and crashes the host before their mappings are
+/// stored.
 fn crash_with_unstored_maps(network: &mut Network, groups: std::ops::Range<usize>) {
     network.wait(SECOND);
     for group in groups {
@@ -52,7 +53,7 @@ fn with_a_thousand_groups_an_emergency_is_the_first_thing_sent_after_each_of_man
             let sent: Vec<_> = network.air.iter().map(|(_, sent, _)| *sent).collect();
             assert_eq!(sent, [Sent::Map(999), Sent::Media(999)], "{bearer}, crash {crash}");
             network.order(999, Order::Unmap);
-            // Until then, a restart would repeat that Unmap.
+            // Wait until a restart would no longer repeat that Unmap.
             network.wait(10 * SECOND);
         }
     }
@@ -88,7 +89,9 @@ fn on_a_small_bearer_the_clean_up_stays_within_a_tenth_of_the_gbr_and_frees_ever
     assert_eq!(unmaps(&network), 3 * 999);
     assert!(busiest_second(&network) <= OCTETS_PER_SECOND, "{}", busiest_second(&network));
     for _ in 0..SECOND / TICK {
-        [10, 11, 12, 999].into_iter().for_each(|group| network.talk(group));
+        for group in [10, 11, 12, 999] {
+            network.talk(group);
+        }
         network.tick();
     }
     assert_eq!([10, 11, 12, 999].map(|group| network.state_of(group)), [State::Active; 4]);
@@ -97,13 +100,15 @@ fn on_a_small_bearer_the_clean_up_stays_within_a_tenth_of_the_gbr_and_frees_ever
 #[test]
 fn on_a_full_bearer_the_stored_conversations_go_on_after_a_crash_and_can_be_preempted_without_a_store()
  {
-    // The groups, the subchannels, and how many conversations must go on.
+    // Each case has the number of groups, of subchannels, and of conversations that must resume.
     for (groups, subchannels, resumed) in [(1000, 200, 198), (17, 16, 16)] {
         let ports = format!("subchannel_ports = '40002-{}'", 40001 + 2 * subchannels);
         let mut network = Network::new(config(&ports, groups));
         let talk_for_a_second = |network: &mut Network| {
             for _ in 0..SECOND / TICK {
-                (0..subchannels).for_each(|group| network.talk(group));
+                for group in 0..subchannels {
+                    network.talk(group);
+                }
                 network.tick();
             }
         };
@@ -192,18 +197,24 @@ fn a_store_or_a_snapshot_of_the_last_release_leaves_every_unused_subchannel_in_d
         network.talk(0);
         network.wait(10 * TICK);
         if is_taken_over {
-            (1..5).for_each(|group| network.talk(group));
+            for group in 1..5 {
+                network.talk(group);
+            }
             network.crash_host(0);
             network.take_over(as_released);
         } else {
             network.forget_reservation();
-            (1..5).for_each(|group| network.talk(group));
+            for group in 1..5 {
+                network.talk(group);
+            }
             network.crash_host(0);
         }
         network.talk(48);
         assert_eq!([0, 48].map(|group| network.state_of(group)), [State::Active, State::Waiting]);
         for _ in 0..10 * SECOND / TICK {
-            (44..50).for_each(|group| network.talk(group));
+            for group in 44..50 {
+                network.talk(group);
+            }
             network.tick();
         }
         assert!((44..50).all(|group| network.state_of(group) == State::Active));
@@ -236,16 +247,21 @@ fn whatever_fails_no_handset_hears_another_group() {
                 103..105 => network.restart(),
                 105..108 => network.take_over(|_| {}),
                 108..110 => network.is_store_down ^= true,
-                110 => (network.is_link_down, reachable_at) = (true, None),
+                110 => {
+                    network.is_link_down = true;
+                    reachable_at = None;
+                }
                 111..125 if network.is_link_down => network.report_link(),
                 125..130 if network.is_link_down => {
-                    // A fault that the sidecar never learns of cannot be made good.
+                    // Report the outage first, because the sidecar cannot recover from a fault that
+                    // it never learns of.
                     network.report_link();
                     network.is_link_down = false;
                     reachable_at = Some(network.now + REACHABLE_AFTER);
                 }
                 130 => {
-                    // This unmaps every conversation, and starts the numbering afresh.
+                    // Changing the m-line unmaps every conversation, and restarts the subchannel
+                    // numbering.
                     let m_line = format!("{bearer}\naudio_m_line = {}", random.u8(3..16));
                     if network.is_link_down {
                         network.report_link();
@@ -257,7 +273,9 @@ fn whatever_fails_no_handset_hears_another_group() {
             if reachable_at.take_if(|at| *at <= network.now).is_some() {
                 network.report_link();
             }
-            (0..groups).filter(|&group| is_talking[group]).for_each(|group| network.talk(group));
+            for group in (0..groups).filter(|&group| is_talking[group]) {
+                network.talk(group);
+            }
             network.tick();
         }
         assert!(network.heard > 0, "seed {seed}");

@@ -1,4 +1,5 @@
-//! One bearer on virtual time, with a store that lags and handsets that are never switched off.
+//! A simulation of one bearer in virtual time, with a store whose writes are delayed and handsets
+//! that are never switched off.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::config::{Catalog, Config};
@@ -16,7 +17,8 @@ pub const TICK: Nanos = 20 * MILLISECOND;
 const DAY: Nanos = 86_400 * SECOND;
 const FIRST_PORT: u16 = 5000;
 
-/// Group `n` is call `n`, and its talker has SSRC `n`. The last group has a higher priority.
+/// Builds a configuration in which call `n` has group ID `n`, and its talker has SSRC `n`. The last
+/// group has a higher priority than the others.
 pub fn config(bearer: &str, groups: usize) -> Config {
     let mut text = format!(
         "timers.silence_ms = 400\n[bearers.b]\ntmgi = '000001'\nbmsc = '127.0.0.1:6000'\n\
@@ -55,7 +57,8 @@ impl Store {
         Some(self.position)
     }
 
-    /// Stores the first changes in the order of their keys, as etcd does with a large batch.
+    /// Stores up to `limit` pending changes in key order, as happens when a large batch is written
+    /// to etcd.
     fn write(&mut self, most: usize) {
         for (key, value) in std::iter::from_fn(|| self.unwritten.pop_first()).take(most) {
             match value {
@@ -81,11 +84,11 @@ pub struct Network {
     pub is_store_down: bool,
     /// While the link is down, nothing reaches the handsets.
     pub is_link_down: bool,
-    /// By group, where its handset is tuned.
+    /// The subchannel that each group's handset is tuned to.
     handsets: BTreeMap<usize, Subchannel>,
-    /// What has gone on the bearer, with the time and the octets.
+    /// The packets that were sent on the bearer, each with its time and its size in bytes.
     pub air: Vec<(Nanos, Sent, usize)>,
-    /// How many packets of speech have reached their own group's handset.
+    /// How many speech packets have reached their own group's handset.
     pub heard: usize,
 }
 
@@ -127,7 +130,7 @@ impl Network {
         self.flush();
     }
 
-    /// As after a kill, when the log is whole.
+    /// Restarts the sidecar as after a kill, which loses nothing from the conversation log.
     pub fn restart(&mut self) {
         self.store.write(usize::MAX);
         let mut plan = self.new_process();
@@ -141,7 +144,8 @@ impl Network {
         }
     }
 
-    /// Of the changes that the store lacks, only the first `survivors` are kept.
+    /// Simulates a host crash, in which only the first `survivors` of the pending changes reach the
+    /// store.
     pub fn crash_host(&mut self, survivors: usize) {
         self.store.write(survivors);
         let amended = self.store.stored.values().filter_map(|value| Saved::after_crash(value));
@@ -150,13 +154,15 @@ impl Network {
         self.restart();
     }
 
-    /// Leaves the store as release 093dfd9 would have.
+    /// Removes the subchannel reservations from the store, to imitate release 093dfd9, which does
+    /// not write them.
     pub fn forget_reservation(&mut self) {
         self.store.write(usize::MAX);
         self.store.stored.retain(|key, _| !key.contains("reservation"));
     }
 
-    /// `edit` may change the snapshot's JSON on its way.
+    /// Simulates a take-over. `edit` may change the snapshot's JSON before the new process reads
+    /// it.
     pub fn take_over(&mut self, edit: impl FnOnce(&mut serde_json::Value)) {
         let mut json = serde_json::to_value(self.shard.snapshot()).unwrap();
         edit(&mut json);
@@ -182,7 +188,7 @@ impl Network {
         self.execute(self.planner.order(&group.to_string(), order).unwrap());
     }
 
-    /// Tells the sidecar whether the link is down.
+    /// Notifies the sidecar of whether the link is down.
     pub fn report_link(&mut self) {
         let feedback = match self.is_link_down {
             true => Feedback::Unreachable(0, "refused"),
@@ -198,7 +204,7 @@ impl Network {
         self.shard.call_status(&parts).conversations[0].state
     }
 
-    /// Sends one packet of speech.
+    /// Sends one speech packet.
     pub fn talk(&mut self, group: usize) {
         let frame = (self.now / TICK) as u32;
         let mut packet = [0x80; 45];
@@ -212,7 +218,7 @@ impl Network {
         self.flush();
     }
 
-    /// Lets one packet time pass. The store is written every 100 ms.
+    /// Advances the time by one packet interval. The store is written every 100 ms.
     pub fn tick(&mut self) {
         self.now += TICK;
         if self.now.is_multiple_of(5 * TICK) && !self.is_store_down {
@@ -248,7 +254,8 @@ impl Network {
         let port = destination.port();
         if let Some(rtp) = Rtp::parse(payload) {
             let talking = rtp.ssrc() as usize;
-            // On a shared media port, a handset tells its subchannel by the floor control SSRC.
+            // On a shared media port, a handset identifies its subchannel by the floor control SSRC
+            // (TS 24.380 clause 4.1.3.2).
             let parts = self.planner.placed.parts_of(&talking.to_string(), 0).unwrap();
             let floor_ssrc = self.shard.call_status(&parts).conversations[0].floor_ssrc;
             let is_shared =

@@ -1,4 +1,4 @@
-//! Placing a call on the workers: its ports, its call stage, and its conversation in each area.
+//! Assigns a call to workers: its ports, its call stage, and its conversation in each area.
 
 use super::placement::{PlacedCall, PlacedKey};
 use super::slots::WorkerSlot;
@@ -22,7 +22,8 @@ pub(super) fn stage_slot(stage: CallAddress) -> WorkerSlot {
 }
 
 impl Planner {
-    /// Where a call's conversation in an area is, if the call has that group.
+    /// Returns the worker and slot of a call's conversation in an area, provided that the call's
+    /// group ID is `group`.
     pub(super) fn conversation(&self, call: &str, area: &str, group: &str) -> Option<WorkerSlot> {
         let call = self.placed.calls.get(call).filter(|call| &*call.config.group == group)?;
         Some(worker_slot(
@@ -30,9 +31,11 @@ impl Planner {
         ))
     }
 
-    /// `None` if there is no such call.
+    /// Returns a plan that applies a command to all of a call's conversations, or `None` if there
+    /// is no such call.
     pub fn order(&self, call: &str, order: Order) -> Option<Plan> {
-        let (call, mut plan) = (self.placed.calls.get(call)?, self.for_all(|| None));
+        let call = self.placed.calls.get(call)?;
+        let mut plan = self.for_all(|| None);
         for conversation in &call.conversations {
             plan.push(worker_slot(conversation), Command::Order(conversation.slot, order));
         }
@@ -42,15 +45,18 @@ impl Planner {
         Some(plan)
     }
 
-    /// Keeps whatever of the old version can go on: its conversations and its call stage, unless
-    /// the group is another.
+    /// Creates or replaces a call. The old version's conversations and call stage are kept where
+    /// possible, unless the group ID has changed.
     pub(super) fn put_call(&mut self, name: &Name, config: &Arc<CallConfig>, plan: &mut Plan) {
         let mut old = self.placed.calls.remove(name).map(Arc::unwrap_or_clone);
         let mut carried = old.as_mut().filter(|old| old.config.group == config.group);
         let conversations = self.put_conversations(name, config, carried.as_deref_mut(), plan);
         let stage = carried.map_or_else(|| self.new_stage(&conversations), |old| old.stage);
-        old.iter().for_each(|old| self.ports.remove_routes(&old.config, old.stage));
-        let (sources, addresses) = (self.ports.add_call(config, stage), config.unicast_sources());
+        if let Some(old) = &old {
+            self.ports.remove_routes(&old.config, old.stage);
+        }
+        let sources = self.ports.add_call(config, stage);
+        let addresses = config.unicast_sources();
         let origin = |at: usize| UnicastOrigin {
             source: addresses[at].zip(sources[at]),
             dscp: config.unicast_dscp,
@@ -80,7 +86,8 @@ impl Planner {
         self.placed.calls.insert(name.clone(), Arc::new(placed));
     }
 
-    /// Beside its first area, which its packets then reach with no handoff.
+    /// Allocates a slot for a call stage. It goes on the worker of the call's first area, so that
+    /// packets reach that area without the cross-worker queue.
     fn new_stage(&mut self, conversations: &[ConversationAddress]) -> CallAddress {
         let first = conversations.first().map(|conversation| conversation.worker as usize);
         let worker = first.unwrap_or_else(|| self.call_slots.least_used_worker());
@@ -157,7 +164,8 @@ impl Planner {
         conversations
     }
 
-    /// Removes the conversations that `old` still has, and its claims on ports and areas.
+    /// Removes the conversations that `old` still has, and releases its references to ports and
+    /// areas.
     fn retire(&mut self, old: PlacedCall, plan: &mut Plan) {
         for conversation in &old.conversations {
             plan.push(worker_slot(conversation), Command::RemoveConversation(conversation.slot));

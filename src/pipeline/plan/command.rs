@@ -1,4 +1,5 @@
-//! What the planner tells a shard. Ciphers come ready-made, so a worker derives no key.
+//! The commands that the planner sends to a shard. They contain initialised ciphers, so a worker
+//! never derives a key.
 
 use crate::collections::Slot;
 use crate::config::Timers;
@@ -12,7 +13,7 @@ use std::sync::Arc;
 #[expect(clippy::large_enum_variant, reason = "a box for each call would leave a hole in the heap")]
 pub(crate) enum Command {
     SetTimers(Timers),
-    /// The same for every worker, and the last of a plan.
+    /// Changes routes and ports. Every worker gets the same changes, as the last command of a plan.
     Route(Arc<[RouteChange]>),
     PutBearer {
         slot: Slot,
@@ -27,15 +28,17 @@ pub(crate) enum Command {
     },
     RemoveConversation(Slot),
     PutCall(Slot, Call),
-    /// The origins are those of the call's unicast, for media and for floor control.
+    /// Adds, changes or removes one member. The two origins are for the call's unicast media and
+    /// unicast floor control.
     ChangeMember(Slot, Box<MemberChange>, [UnicastOrigin; 2]),
     RemoveCall(Slot),
     Order(Slot, Order),
-    /// A conversation of the last run goes on, on hold or in line for a subchannel.
+    /// Resumes a conversation from the previous run, either in forced unicast or waiting for a
+    /// subchannel.
     RecoverConversation(Slot, RecoveredConversation),
-    /// What the last run left on a bearer that has just been put.
+    /// Restores the previous run's state of a bearer that has just been created.
     RecoverBearer(Slot, Box<RecoveredBearer>),
-    /// The call's next floor message is new, whatever its number.
+    /// Resets the call's floor sequence numbers, so that its next floor message counts as new.
     ForgetFloor(Slot),
     /// Ends every conversation.
     ShutDown,
@@ -43,7 +46,8 @@ pub(crate) enum Command {
 
 #[derive(Clone, Copy)]
 pub(crate) enum RouteChange {
-    /// For the worker's device. The shard knows a port only by the routes to it.
+    /// A change for the worker's network device. The shard ignores it, because it knows ports only
+    /// through routes.
     Port(PortChange),
     Put(Route, CallAddress),
     Remove(Route, CallAddress),
@@ -51,7 +55,7 @@ pub(crate) enum RouteChange {
 
 #[derive(Clone, Copy)]
 pub(crate) enum PortChange {
-    /// One worker reads its socket, and any may answer from it.
+    /// Opens a port. The worker `reader` reads its socket, and any worker may reply from it.
     Open {
         slot: Slot,
         address: SocketAddr,
@@ -59,7 +63,7 @@ pub(crate) enum PortChange {
         reader: usize,
     },
     Close(Slot),
-    /// Unicast leaves by this port.
+    /// Makes a port available as the source of unicast.
     OpenSource(Slot, SocketAddr),
     CloseSource(Slot),
 }

@@ -1,10 +1,11 @@
-//! From a key's table in the configuration to the SRTP key that it stands for.
+//! Converts a key's configuration into an SRTP key.
 
 use crate::config::{KeyConfig, RocMode};
 use crate::srtp::{self, Key, Roc};
 use crate::wire::octets;
 
-/// `config` has been validated.
+/// Returns the SRTP key for `config`, which must have been validated. A distributed key such as a
+/// GMK is first turned into a master key and salt (TS 24.380 clause 13.2).
 pub(crate) fn srtp_key(config: &KeyConfig) -> Key {
     let key = match (config, config.id_number(), config.cs_id()) {
         (KeyConfig { key: Some(key), rand: Some(rand), user, .. }, Some(id), Some(cs_id)) => {

@@ -1,4 +1,4 @@
-//! Giving a call's members to its worker: all of them, or only those who have changed.
+//! Sends a call's members to its worker: either the whole list, or only the members that changed.
 
 use super::calls::stage_slot;
 use super::{Command, Plan, Planner};
@@ -7,10 +7,12 @@ use crate::pipeline::call::{Coverage, Destination, Member, MemberChange};
 use crate::subchannel::TmgiTag;
 use std::sync::Arc;
 
-/// Each arrival or departure shifts the worker's lists. For more, new lists are made here.
+/// The maximum number of member changes that are sent individually. Each addition or removal shifts
+/// the worker's lists, so for more changes the planner builds new lists instead.
 const MOST_SINGLE_CHANGES: usize = 32;
 
-/// Every process gives the same answer, so that a member keeps their source port through a take-over.
+/// Returns the worker that serves a member of a large call. The result is the same in every
+/// process, so that a member keeps their source port through a take-over.
 fn worker_for_member(name: &str, workers: usize) -> u32 {
     const GOLDEN_RATIO: u32 = 0x9e37_79b1;
     let hash = crate::wire::scatter(name.as_bytes()).wrapping_mul(GOLDEN_RATIO);
@@ -18,7 +20,8 @@ fn worker_for_member(name: &str, workers: usize) -> u32 {
 }
 
 impl Planner {
-    /// `config` differs from the call's last version only in its members.
+    /// Updates a call's members. `config` must differ from the call's previous version only in its
+    /// members.
     pub(super) fn change_members(
         &mut self,
         name: &Name,
@@ -29,7 +32,8 @@ impl Planner {
         let changed = differences(&placed.config.members, &config.members);
         let changed: Vec<_> = changed.take(MOST_SINGLE_CHANGES + 1).collect();
         if changed.len() > MOST_SINGLE_CHANGES {
-            return self.put_call(name, config, plan);
+            self.put_call(name, config, plan);
+            return;
         }
         for member in changed {
             let change = Box::new(MemberChange {

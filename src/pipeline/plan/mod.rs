@@ -1,4 +1,5 @@
-//! The planner: from changes of configuration to commands for the shards, off the packet path.
+//! The planner, which turns configuration changes into commands for the shards. It runs outside the
+//! packet path.
 
 mod calls;
 mod command;

@@ -1,5 +1,5 @@
-//! Where the planner has put each key, bearer and call. A clone takes constant time, so readers
-//! are given one and never wait for the planner.
+//! Records where the planner has placed each key, bearer and call. Cloning takes constant time, so
+//! readers get their own clone and never wait for the planner.
 
 use super::slots::WorkerSlot;
 use crate::config::{BearerConfig, CallConfig, Hex, Name};
@@ -26,7 +26,8 @@ impl PlacedKey {
         RtcpSender::new(&self.key, self.ledger.clone())
     }
 
-    /// All members with this key share one cipher, which is derived only if none has it yet.
+    /// Returns the cipher that all members with this key share. It is derived only if no member
+    /// holds it yet.
     pub fn sender_for_members(&self) -> Arc<RtcpSender> {
         let mut shared = lock(&self.for_members);
         shared.upgrade().unwrap_or_else(|| {
@@ -48,9 +49,9 @@ pub(super) struct PlacedBearer {
 pub(super) struct PlacedCall {
     pub config: Arc<CallConfig>,
     pub stage: CallAddress,
-    /// In the order of `config.areas`.
+    /// The call's conversations, in the order of `config.areas`.
     pub conversations: SmallVec<[ConversationAddress; 1]>,
-    /// Of the members' media and floor control.
+    /// The unicast origins for media and for floor control.
     pub origins: [UnicastOrigin; 2],
 }
 
@@ -70,18 +71,18 @@ impl Placement {
         self.bearers.get(name).map(|placed| placed.at)
     }
 
-    /// The share of each key's life that is gone.
+    /// Returns the fraction of each key's index space that has been used.
     pub fn key_usage(&self, ledgers: &Ledgers) -> impl Iterator<Item = (&Name, f64)> + use<'_> {
         let mut usage = ledgers.wear();
         self.keys.iter().map(move |(name, placed)| (name, usage(&placed.ledger)))
     }
 
-    /// What a bearer's control key adds to each Map.
+    /// Returns the bytes that SRTCP with the bearer's control key adds to each Map.
     pub fn control_overhead(&self, bearer: &BearerConfig) -> usize {
         self.key(&bearer.control_key).map_or(0, |placed| placed.key.rtcp_overhead())
     }
 
-    /// What one worker has of a call.
+    /// Returns the parts of a call that are on one worker, or `None` if there are none.
     pub fn parts_of(&self, call: &str, worker: usize) -> Option<CallParts> {
         let PlacedCall { stage, conversations, .. } = &**self.calls.get(call)?;
         let own = conversations.iter().filter(|address| address.worker as usize == worker);

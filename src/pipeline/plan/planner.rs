@@ -1,4 +1,4 @@
-//! The planner's tables, and its part for keys and bearers.
+//! The planner's state, and its handling of keys and bearers.
 
 use super::Command;
 use super::keys::srtp_key;
@@ -22,19 +22,19 @@ impl Plan {
     }
 }
 
-/// The keys among some changes, with their ledgers.
+/// The keys that a set of changes creates or replaces, each with its ledger opened.
 #[derive(Default)]
 pub(crate) struct ReadyKeys(Vec<(Name, Arc<PlacedKey>)>);
 
 impl ReadyKeys {
-    /// Those that nothing could be sent under.
+    /// Returns the keys that cannot be used for sending, each with the reason.
     pub fn unusable(&self) -> impl Iterator<Item = (&Name, Problem)> {
         let remedy = |ledger: &Ledger| match ledger.is_shared() {
             true => {
-                "in a cluster, each instance would count from zero and repeat nonces; use \"carried\""
+                "in a cluster, each instance would start an implied ROC at zero and repeat nonces; use \"carried\""
             }
             false => {
-                "this key has been used with a carried ROC, so counting from zero would repeat nonces; give a new key"
+                "this key has been used with a carried ROC, so an implied ROC would repeat nonces; use a new key"
             }
         };
         let unusable = self.0.iter().filter(|(_, placed)| {
@@ -50,7 +50,7 @@ pub(crate) struct Planner {
     pub placed: Placement,
     pub(super) areas: CountedSlots<Name>,
     pub(super) ports: Ports,
-    /// A TMGI, and a bearer that has it.
+    /// An index of the bearers by TMGI, as pairs of TMGI and bearer name.
     tmgi_bearers: BTreeSet<(Hex, Name)>,
     /// The bearers that the last plan has created, or moved to another area.
     pub(super) new_bearers: Vec<Name>,
@@ -99,7 +99,8 @@ impl Planner {
         self.placed.calls.contains_key(name)
     }
 
-    /// The one step of a change that can fail.
+    /// Derives the keys in `changes` and opens their ledgers. This is the only step of planning
+    /// that can fail.
     pub fn prepare(&self, changes: &[Change]) -> Result<ReadyKeys, StoreError> {
         let key = |change: &Change| match change {
             Change::Put(name, Object::Key(config)) => Some((name.clone(), srtp_key(config))),
@@ -111,7 +112,8 @@ impl Planner {
         Ok(ReadyKeys(names.into_iter().zip(placed.map(Arc::new)).collect()))
     }
 
-    /// `changes` lead to a valid catalog, and `keys` were prepared from them.
+    /// Turns changes into commands for the workers. `changes` must result in a valid catalog, and
+    /// `keys` must come from [`Self::prepare`] for the same changes.
     pub fn plan(&mut self, timers: Option<Timers>, changes: &[Change], keys: ReadyKeys) -> Plan {
         let mut plan = self.for_all(|| timers.map(Command::SetTimers));
         let mut keys = keys.0.into_iter();
@@ -137,8 +139,8 @@ impl Planner {
         plan
     }
 
-    /// Adds to a plan the opening or closing of every port. A standby has its calls and their
-    /// routes, but none of their ports.
+    /// Adds commands to a plan that open or close every port. A standby has all calls and routes,
+    /// but keeps their ports closed.
     pub fn set_ports_open(&mut self, are_open: bool, plan: &mut Plan) {
         self.ports.set_open(are_open);
         self.add_route_changes(plan);
@@ -155,7 +157,7 @@ impl Planner {
         Plan((0..self.workers).map(|_| command().into_iter().collect()).collect())
     }
 
-    /// The areas that have a bearer with this TMGI.
+    /// Returns the areas that have a bearer with this TMGI.
     pub(super) fn areas_using(&self, tmgi: &Hex) -> impl Iterator<Item = &Name> {
         let from_first = self.tmgi_bearers.range((tmgi.clone(), Name::default())..);
         let with_tmgi = from_first.take_while(move |(own, _)| own == tmgi);

@@ -1,4 +1,5 @@
-//! The ports, which have the same slots on every worker, and the routes from them to the calls.
+//! Tracks the UDP ports, and the routes from them to the calls. A port has the same slot on every
+//! worker.
 
 use super::{PortChange, RouteChange};
 use crate::collections::{Slot, SlotAllocator};
@@ -7,24 +8,27 @@ use crate::pipeline::call::{CallAddress, Route};
 use foldhash::HashMap;
 use std::net::SocketAddr;
 
-/// How a port's datagrams can be shared among the workers, so that one of them reads all of a call's.
+/// How a port's datagrams can be distributed among the workers so that all datagrams of one call
+/// are read by the same worker.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Sharing {
-    /// A call hears anyone.
+    /// A call accepts any sender, so a single worker must read the port.
     OneReader,
-    /// A call hears several ports of its sender.
+    /// A call accepts several ports of its sender, so only the sender's address may select the
+    /// worker.
     ByAddress,
     ByAddressAndPort,
 }
 
-/// What the control side needs to know of a port.
+/// The information that the control thread needs about a port.
 pub(crate) struct PortUse {
     pub slot: Slot,
-    /// Changes if one plan closes the port and opens it again.
+    /// A serial number that changes if a single plan closes the port and reopens it.
     pub serial: u32,
     pub reader: usize,
     pub sharing: Sharing,
-    /// Whether more workers should read it. That takes no more sockets than a port for each call.
+    /// Whether all workers should read the port. This requires at least as many routes as workers,
+    /// so it never takes more sockets than one port per call would.
     pub is_crowded: bool,
 }
 
@@ -33,9 +37,9 @@ struct Port {
     serial: u32,
     reader: u32,
     for_floor: bool,
-    /// Its routes, and the calls that send unicast from it.
+    /// A reference count of the port's routes, and of the calls that send unicast from it.
     users: u32,
-    /// Its routes, by their [`Sharing`].
+    /// The number of routes from the port, indexed by [`Sharing`].
     routes: [u32; 3],
     routes_to_other_workers: u32,
 }
@@ -45,10 +49,11 @@ pub(super) struct Ports {
     ports: HashMap<SocketAddr, Port>,
     slots: SlotAllocator,
     serials: u32,
-    /// Those by which unicast leaves, with their users.
+    /// The source ports for unicast, each with its slot and reference count.
     sources: HashMap<SocketAddr, (Slot, u32)>,
     source_slots: SlotAllocator,
-    /// Whether the workers' devices are told of the ports.
+    /// Whether the ports are open. While they are not, the workers' devices are not notified of
+    /// port changes.
     are_open: bool,
     changes: Vec<RouteChange>,
 }
@@ -93,7 +98,7 @@ impl Ports {
         })
     }
 
-    /// What every worker must be told, since this was last called.
+    /// Returns the changes since this method was last called. Every worker must receive them.
     pub fn take_changes(&mut self) -> Vec<RouteChange> {
         std::mem::take(&mut self.changes)
     }
@@ -112,11 +117,19 @@ impl Ports {
         ports.sort_unstable();
         sources.sort_unstable();
         if are_open {
-            ports.into_iter().for_each(|(_, address)| self.tell_open(address));
-            sources.into_iter().for_each(|(slot, at)| self.tell(PortChange::OpenSource(slot, at)));
+            for (_, address) in ports {
+                self.tell_open(address);
+            }
+            for (slot, address) in sources {
+                self.tell(PortChange::OpenSource(slot, address));
+            }
         } else {
-            sources.into_iter().for_each(|(slot, _)| self.tell(PortChange::CloseSource(slot)));
-            ports.into_iter().for_each(|(slot, _)| self.tell(PortChange::Close(slot)));
+            for (slot, _) in sources {
+                self.tell(PortChange::CloseSource(slot));
+            }
+            for (slot, _) in ports {
+                self.tell(PortChange::Close(slot));
+            }
         }
         self.are_open = are_open;
     }
@@ -132,7 +145,8 @@ impl Ports {
         self.tell(PortChange::Open { slot, address, for_floor, reader: reader as usize });
     }
 
-    /// Opens a call's ports, and gives the slots of its two sources of unicast.
+    /// Opens a call's ports and adds its routes. Returns the slots of its unicast source ports, for
+    /// media and for floor control.
     pub fn add_call(&mut self, config: &CallConfig, call: CallAddress) -> [Option<Slot>; 2] {
         for (field, address, from) in config.ports() {
             let port = self.acquire(address, call, field == "floor_listen");
@@ -141,10 +155,13 @@ impl Ports {
             port.routes_to_other_workers += u32::from(port.reader != call.worker);
             self.changes.push(RouteChange::Put(route, call));
         }
-        config.unicast_sources().map(|it| Some(self.acquire_source(config.socket_for(it?), call)))
+        config
+            .unicast_sources()
+            .map(|source| Some(self.acquire_source(config.socket_for(source?), call)))
     }
 
-    /// The ports stay until [`Self::release`], so that the call's next version can keep them.
+    /// Removes a call's routes. Its ports stay open until [`Self::release`], so that the call's
+    /// next version can keep them.
     pub fn remove_routes(&mut self, config: &CallConfig, call: CallAddress) {
         for (field, address, from) in config.ports() {
             let Some(port) = self.ports.get_mut(&address) else { continue };
@@ -156,7 +173,9 @@ impl Ports {
     }
 
     pub fn release(&mut self, config: &CallConfig) {
-        for address in config.unicast_sources().iter().flatten().map(|&it| config.socket_for(it)) {
+        for address in
+            config.unicast_sources().iter().flatten().map(|&source| config.socket_for(source))
+        {
             let Some((slot, users)) = self.sources.get_mut(&address) else { continue };
             *users -= 1;
             if *users == 0 {
@@ -178,7 +197,8 @@ impl Ports {
         }
     }
 
-    /// The worker of its first call reads it.
+    /// Adds a reference to a port, and opens the port if it is new. The worker of the port's first
+    /// call reads it.
     fn acquire(&mut self, address: SocketAddr, call: CallAddress, for_floor: bool) -> &mut Port {
         if !self.ports.contains_key(&address) {
             self.serials = self.serials.wrapping_add(1);
@@ -199,7 +219,8 @@ impl Ports {
         port
     }
 
-    /// Such a port is read like any other, though no route may lead from it.
+    /// Adds a reference to a source port for unicast. The port is read like any other, even if it
+    /// has no routes.
     fn acquire_source(&mut self, address: SocketAddr, call: CallAddress) -> Slot {
         self.acquire(address, call, false);
         if let Some((slot, users)) = self.sources.get_mut(&address) {

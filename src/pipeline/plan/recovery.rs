@@ -1,17 +1,18 @@
-//! From the last run's saved entries to commands, as their calls and bearers come into force.
+//! Turns the conversation log of the previous run into commands, as the calls and bearers that it
+//! refers to are applied.
 
 use crate::config::{Kind, Name};
 use crate::pipeline::{Command, Plan, Planner};
 use crate::subchannel::{LogEntry, RecoveredBearer, Saved, SavedConversation, SavedReservation};
 use std::collections::BTreeMap;
 
-/// The saved entries that no worker has taken over yet.
+/// The saved log entries that have not been passed to a worker yet.
 #[derive(Default)]
 pub(crate) struct Recovery {
     entries: Vec<Saved>,
-    /// By bearer, the quarantine that it gets if it is removed and created again.
+    /// The quarantine that each bearer gets if it is removed and created again, by bearer name.
     quarantines: BTreeMap<Name, SavedReservation>,
-    /// Until the first plan has been made.
+    /// True until the first plan has been made.
     is_starting: bool,
 }
 
@@ -26,14 +27,15 @@ fn quarantines_in(entries: &[Saved]) -> BTreeMap<Name, SavedReservation> {
 }
 
 impl Recovery {
-    /// `is_in_doubt` says whether the quarantine after a crash of the host still lasts.
+    /// `is_quarantined` says whether the quarantine that follows a host crash is still running.
     pub fn new(mut entries: Vec<Saved>, is_in_doubt: bool) -> Self {
         for saved in &mut entries {
             if !is_in_doubt && let Saved::Reservation { subchannels, .. } = saved {
                 subchannels.end_quarantine();
             }
         }
-        // A conversation goes on even if its subchannel cannot be had.
+        // Also put each mapped conversation in the waiting queue, so that it continues even if its
+        // subchannel is unavailable.
         let in_line = entries.iter().filter_map(|saved| match saved.clone() {
             Saved::Subchannel { conversation: Some(conversation), group, .. } => {
                 Some(Saved::OnUnicast { conversation, group, is_held: false })
@@ -50,12 +52,13 @@ impl Recovery {
         Self { quarantines: quarantines_in(&entries), entries, is_starting: true }
     }
 
-    /// After a take-over, in which the workers have had all that is in force.
+    /// Creates the recovery state after a take-over. The workers have already restored every
+    /// applied call and bearer from the snapshot, so only the entries of other objects are kept.
     pub fn of_the_absent(mut entries: Vec<Saved>, planner: &Planner) -> Self {
         let quarantines = quarantines_in(&entries);
         entries.retain(|saved| match saved {
-            Saved::OnUnicast { conversation: it, group, .. } => {
-                planner.conversation(&it.call, &it.area, group).is_none()
+            Saved::OnUnicast { conversation, group, .. } => {
+                planner.conversation(&conversation.call, &conversation.area, group).is_none()
             }
             Saved::Subchannel { bearer, .. }
             | Saved::LastNumber { bearer, .. }
@@ -64,7 +67,7 @@ impl Recovery {
         Self { entries, quarantines, is_starting: false }
     }
 
-    /// The bearer of each Map or Unmap that is still to be sent.
+    /// Returns the bearer of each Map or Unmap that still has to be sent.
     pub fn bearers_owed_messages(&self) -> impl Iterator<Item = &Name> {
         self.entries.iter().filter_map(|saved| match saved {
             Saved::Subchannel { bearer, .. } => Some(bearer),
@@ -72,14 +75,17 @@ impl Recovery {
         })
     }
 
-    /// Adds to a plan what the planner now has a slot for. Gives the entries that end others.
+    /// Adds commands to `plan` for the saved entries whose call or bearer now exists. Returns the
+    /// log entries that delete those that have become obsolete.
     pub fn extend(&mut self, planner: &Planner, plan: &mut Plan) -> Vec<LogEntry> {
-        let (mut bearers, mut ended) = (BTreeMap::<Name, RecoveredBearer>::new(), Vec::new());
+        let mut bearers = BTreeMap::<Name, RecoveredBearer>::new();
+        let mut ended = Vec::new();
         if std::mem::take(&mut self.is_starting) {
             bearers.extend(planner.bearer_names().map(|name| (name.clone(), <_>::default())));
         }
         for name in &planner.new_bearers {
-            // A stored entry that has not been used yet replaces this below.
+            // If the bearer has a saved reservation that has not been used yet, it replaces this
+            // one below.
             if let Some(quarantine) = self.quarantines.get(name) {
                 bearers.entry(name.clone()).or_default().reservation = Some(quarantine.clone());
             }
@@ -137,7 +143,8 @@ impl Recovery {
         ended
     }
 
-    /// Ends the saved entries of objects that are no longer expected.
+    /// Discards the saved entries of objects that are no longer expected, and returns the log
+    /// entries that delete them.
     pub fn give_up(&mut self, is_expected: impl Fn(Kind, &Name) -> bool) -> Vec<LogEntry> {
         let is_orphan = |saved: &mut Saved| match saved {
             Saved::Reservation { bearer, .. } if self.quarantines.contains_key(bearer) => false,

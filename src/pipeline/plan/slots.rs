@@ -1,4 +1,4 @@
-//! Giving out the slots of the workers' tables.
+//! Allocates slots in the workers' tables.
 
 use crate::collections::{Slot, SlotAllocator};
 use foldhash::HashMap;
@@ -10,7 +10,7 @@ pub(crate) struct WorkerSlot {
     pub slot: Slot,
 }
 
-/// The slots of one table on every worker.
+/// The slot allocators for one kind of table, one per worker.
 pub(super) struct WorkerSlots(Vec<SlotAllocator>);
 
 impl WorkerSlots {
@@ -31,7 +31,7 @@ impl WorkerSlots {
     }
 }
 
-/// Things that exist for as long as something uses them.
+/// Reference-counted slots. A key keeps its slot for as long as it has a user.
 pub(super) struct CountedSlots<K> {
     slots: WorkerSlots,
     users: HashMap<K, (WorkerSlot, usize)>,
@@ -42,7 +42,8 @@ impl<K: Hash + Eq + Clone> CountedSlots<K> {
         Self { slots: WorkerSlots::new(workers), users: HashMap::default() }
     }
 
-    /// Adds a user. With the first, the thing goes to the worker that has fewest.
+    /// Adds a reference to `key`. The first reference allocates a slot on the worker with the
+    /// fewest slots in use.
     pub fn acquire(&mut self, key: &K) -> WorkerSlot {
         let at = || (self.slots.take(self.slots.least_used_worker()), 0);
         let (at, users) = self.users.entry(key.clone()).or_insert_with(at);

@@ -1,9 +1,9 @@
-//! The packets that a worker has read and not yet handled.
+//! The packets that a worker has read but not yet handled.
 //!
-//! A queue for each call costs several cache misses per packet. If every packet paid that, a busy
-//! worker that fell behind once would never catch up. So ordinary speech waits in one first-in,
-//! first-out lane for each rank, and a call moves to [`Queues`] only when it has to pass the others
-//! or fall behind them.
+//! A queue per call costs several cache misses per packet. If every packet had that cost, a busy
+//! worker that fell behind once would never catch up. So ordinary speech waits in one shared FIFO,
+//! called a lane, per pre-emption priority. A call moves to its own queue in [`Queues`] only when
+//! it has to overtake the other calls or fall behind them.
 
 use super::queues::{BEHIND_AFTER, BURST_ENDS_AFTER, Queues, Ticket};
 use super::{SPEECH_INTERVAL, Stage, Unhandled};
@@ -13,28 +13,32 @@ use crate::subchannel::{Rank, Urgency};
 use arrayvec::ArrayVec;
 use std::collections::VecDeque;
 
-/// A call with more packets than this in a lane is flooding.
+/// The maximum number of one call's packets in a lane. A call with more is flooding.
 const MAX_IN_LANE: usize = (BEHIND_AFTER / SPEECH_INTERVAL) as usize;
-/// These two bound the memory of all lanes together to about 24 MiB.
+/// The maximum number of packets in all lanes. Together with the packet length limit below, it
+/// bounds their memory to about 24 MiB.
 const MAX_IN_ALL_LANES: usize = 32_768;
 const LONGEST_IN_LANE: usize = 512;
-/// After a call has lost speech, its further speech is shed on arrival for this long.
+/// After a call's speech has been shed, the call is suspended for this long: its further speech is
+/// shed on arrival.
 const SUSPENDED_FOR: Nanos = 300 * MILLISECOND;
-/// A call's suspension is renewed if this many calls are waiting in the queues when it ends.
+/// A call's suspension is extended if at least this many calls are waiting in the per-call queues
+/// when it ends.
 const MAX_RESUMING: usize = 64;
 
 struct Entry {
-    /// `None` if it has moved to the queues. The first entry of a lane always has a packet.
+    /// `None` if the packet has moved to its call's queue. The first entry of a lane always has a
+    /// packet.
     packet: Option<Unhandled>,
     made_at: Nanos,
-    /// The number of the same source's previous entry.
+    /// The entry number of the previous packet from the same source.
     previous: u32,
 }
 
 struct Lane {
     rank: Rank,
     entries: VecDeque<Entry>,
-    /// Entries are numbered in turn, and the numbers wrap.
+    /// The entry number of the first entry. Entries are numbered consecutively, with wrap-around.
     first_number: u32,
 }
 
@@ -46,24 +50,24 @@ impl Lane {
     }
 }
 
-/// A call, or a conversation whose packets come from another worker.
+/// The queueing state of a call, or of a conversation whose packets come from another worker.
 #[derive(Clone, Copy, Default)]
 struct Source {
     last_packet: Nanos,
-    /// Until then its speech is shed on arrival. Zero means that it is not suspended.
+    /// The source's speech is shed on arrival until this time. Zero means that it is not suspended.
     suspended_until: Nanos,
     serial: u32,
-    /// The number of its newest entry in the lane of its rank.
+    /// The entry number of the source's newest packet in its lane.
     newest: u32,
     rank: Rank,
     in_lane: u8,
-    /// Whether a packet has gone to the queues since the last one that went to a lane.
+    /// Whether a packet has gone to the source's own queue since the last one that went to a lane.
     has_queued: bool,
-    /// Whether its present talk burst has lost speech.
+    /// Whether speech from the source's current talk burst has been shed.
     is_damaged: bool,
 }
 
-/// The position of a packet's source in [`Backlog::sources`].
+/// Returns the index of a packet's source in [`UnhandledPackets::sources`].
 fn source_of(stage: &Stage) -> usize {
     match *stage {
         Stage::Call(call, _) => 2 * call.slot as usize,
@@ -73,14 +77,14 @@ fn source_of(stage: &Stage) -> usize {
 
 #[derive(Default)]
 pub(super) struct Backlog {
-    /// Highest rank first.
+    /// One lane per pre-emption priority, highest first.
     lanes: Vec<Lane>,
-    /// The entries of all lanes that have a packet.
+    /// The number of packets in all lanes.
     in_lanes: usize,
     sources: Vec<Source>,
     queues: Queues<Unhandled>,
     next_cleanup: Nanos,
-    /// What has been shed, until the shard has counted it.
+    /// The packets that have been shed, kept until the shard has counted them.
     pub shed: Vec<Unhandled>,
 }
 
@@ -95,12 +99,13 @@ impl Backlog {
         self.queues.first().is_some_and(|first| first.is_emergency)
     }
 
-    /// Whether the next packet is from a call that is not flooding.
+    /// Whether there is a next packet, and it belongs to a call that is not flooding.
     pub fn next_keeps_pace(&self) -> bool {
         self.next_lane().is_some() || self.queues.first().is_some_and(|first| first.keeps_pace)
     }
 
-    /// Whether a packet of speech is to be shed without being queued. Ask this before [`Self::push`].
+    /// Whether a speech packet must be shed instead of being queued. Call this before
+    /// [`Self::push`].
     #[inline]
     pub fn refuses_speech(&mut self, now: Nanos, stage: &Stage, rank: Rank) -> bool {
         let is_suspended = |source: &&mut Source| {
@@ -123,9 +128,11 @@ impl Backlog {
         true
     }
 
-    /// During an overload, a new or damaged talk burst goes behind those that are under way.
+    /// Queues a packet. During an overload, a talk burst that is new or has already lost speech is
+    /// served after the intact bursts in progress.
     pub fn push(&mut self, ticket: Ticket, packet: Unhandled, is_overloaded: bool) {
-        let (position, now) = (source_of(&packet.stage), ticket.made_at);
+        let position = source_of(&packet.stage);
+        let now = ticket.made_at;
         if position >= self.sources.len() {
             self.sources.resize(position + 1, Source::default());
         }
@@ -171,7 +178,7 @@ impl Backlog {
         self.queues.push(ticket, packet, &mut |shed| self.shed.push(shed));
     }
 
-    /// Takes all of a source's packets out of its lane.
+    /// Moves all of a source's packets from its lane to its own queue.
     fn move_to_queues(&mut self, position: usize) {
         let Source { rank, in_lane, newest, .. } = self.sources[position];
         if in_lane == 0 {
@@ -193,9 +200,11 @@ impl Backlog {
         }
     }
 
-    /// Applies the rank that a floor message has given to the packets that wait behind it.
+    /// Applies the pre-emption priority that a floor message has set to the packets that are
+    /// waiting behind that message.
     pub fn set_rank(&mut self, stage: &Stage, rank: Rank) {
-        let (position, serial) = (source_of(stage), stage.serial());
+        let position = source_of(stage);
+        let serial = stage.serial();
         if self.sources[position].serial == serial {
             self.change_rank(position, rank);
         }
@@ -213,8 +222,8 @@ impl Backlog {
         }
     }
 
-    /// The lane that has the next packet, unless the queues have it. A lane goes ahead of the calls
-    /// of its rank that have left it.
+    /// Returns the lane that has the next packet, or `None` if no lane does. A lane is served
+    /// before the per-call queues of ordinary speech with the same pre-emption priority.
     #[inline]
     fn next_lane(&self) -> Option<usize> {
         let position = self.lanes.iter().position(|lane| !lane.entries.is_empty())?;
@@ -233,8 +242,8 @@ impl Backlog {
         Some(packet)
     }
 
-    /// Returns a function that gives the call of the packet that is so many places from the front,
-    /// for loading its state ahead.
+    /// Returns a function that maps a distance from the front of the next lane to the call of the
+    /// packet there, for prefetching.
     #[inline]
     pub fn upcoming_calls(&self) -> impl Fn(usize) -> Option<Slot> {
         let entries = self.next_lane().map(|position| &self.lanes[position].entries);
@@ -251,10 +260,12 @@ impl Backlog {
         }
     }
 
-    /// Call this in every round, and then take [`Self::shed`].
+    /// Sheds the packets that have waited too long. Call this in every round, and then drain
+    /// [`Self::shed`].
     #[inline]
     pub fn sweep(&mut self, now: Nanos) {
-        // The calls whose packets are overdue leave, until the lane keeps up with the rest.
+        // Move calls with overdue packets to their own queues, until the lane keeps up with the
+        // remaining calls.
         for lane in 0..self.lanes.len() {
             while let Some(Entry { packet: Some(first), made_at, .. }) =
                 self.lanes[lane].entries.front()

@@ -1,8 +1,8 @@
-//! The work that a worker has accepted and not yet done, and the order in which it is done.
+//! The work that a worker has accepted but not yet done, and the order in which it is done.
 //!
 //! A worker that keeps up handles each datagram as it reads it, and only the fan-out to members
-//! waits here. When its input is late, a worker reads ahead into the backlog, so that it finds an
-//! emergency's packets wherever they are in a socket.
+//! waits here. A worker that is behind reads ahead into [`UnhandledPackets`], so that it finds an
+//! emergency call's packets wherever they are in a socket's buffer.
 
 mod backlog;
 mod overload;
@@ -24,10 +24,11 @@ use overload::Overload;
 use queues::Queues;
 use smallvec::SmallVec;
 
-/// A call that sends speech faster than this is flooding. It allows for five talkers at once.
+/// A call whose speech packets are closer together than this on average is flooding. The value
+/// allows for five simultaneous talkers.
 pub(super) const SPEECH_INTERVAL: Nanos = 4 * MILLISECOND;
-/// A call whose RTCP arrives faster than this is flooding. A server may send a duplicate of a floor
-/// message for each of thousands of members.
+/// A call whose RTCP packets are closer together than this on average is flooding. The value is
+/// small because a server may send a duplicate of a floor message for each of thousands of members.
 const RTCP_INTERVAL: Nanos = 10 * MICROSECOND;
 /// How many waiting packets of one call are considered for the next step of its fan-out.
 const MAX_INTERLEAVED: usize = 64;
@@ -41,7 +42,7 @@ pub(crate) enum Class {
     Unicast,
 }
 
-/// A packet that has been read and not yet handled.
+/// A packet that has been read but not yet handled.
 pub(super) struct Unhandled {
     pub stage: Stage,
     pub bytes: SmallVec<[u8; 112]>,
@@ -56,16 +57,16 @@ impl Unhandled {
     }
 }
 
-/// The stage that a packet waits for.
+/// The pipeline stage that a queued packet is waiting for.
 pub(super) enum Stage {
-    /// The [`Arrival`] is without its bytes.
+    /// The packet is waiting for the call stage. The [`Arrival`] has empty `bytes`.
     Call(CallAddress, Arrival<'static>),
     /// The packet has been through the call stage on another worker.
     Area { conversation: Slot, serial: u32, arrived: Nanos },
 }
 
 impl Stage {
-    /// The serial number of the call or conversation.
+    /// Returns the serial number of the call or conversation.
     fn serial(&self) -> u32 {
         match *self {
             Self::Call(CallAddress { serial, .. }, _) | Self::Area { serial, .. } => serial,
@@ -78,7 +79,8 @@ pub(crate) struct Scheduler {
     broadcast: Backlog,
     unicast: Queues<FanOut>,
     overload: Overload,
-    /// The ports on which an emergency has arrived since the worker last took them.
+    /// The ports that have received an emergency call's packets since the worker last drained this
+    /// list.
     pub emergency_ports: Vec<Slot>,
 }
 
@@ -88,7 +90,8 @@ impl Scheduler {
         self.broadcast.is_empty() && self.unicast.is_empty()
     }
 
-    /// Whether the next job of its kind belongs to `class`.
+    /// Whether work of this class is waiting. `Broadcast` and `Unicast` include the work of
+    /// emergency calls.
     #[inline]
     pub fn has(&self, class: Class) -> bool {
         match class {
@@ -99,7 +102,8 @@ impl Scheduler {
         }
     }
 
-    /// Whether ordinary unicast has to wait. It does not wait for a call that floods its bearer.
+    /// Whether ordinary unicast has to wait for broadcast. It does not wait for a call that is
+    /// flooding its bearer.
     pub fn holds_back_unicast(&self) -> bool {
         self.broadcast.next_keeps_pace()
     }
@@ -108,7 +112,7 @@ impl Scheduler {
         self.overload.is_on()
     }
 
-    /// When [`Self::sweep`] is needed even if there is no work.
+    /// Returns when [`Self::sweep`] must be called even if there is no work.
     pub fn next_wakeup(&self) -> Option<Nanos> {
         self.overload.ends_at()
     }
@@ -123,13 +127,13 @@ impl Scheduler {
         }
     }
 
-    /// Whether a packet of speech is to be shed without being queued.
+    /// Whether a speech packet must be shed instead of being queued.
     #[inline]
     pub(super) fn refuses_speech(&mut self, now: Nanos, stage: &Stage, rank: Rank) -> bool {
         self.broadcast.refuses_speech(now, stage, rank)
     }
 
-    /// Follow it with [`Self::pop_shed`].
+    /// Queues a packet. This may shed other packets, so call [`Self::pop_shed`] afterwards.
     pub(super) fn push_unhandled(&mut self, now: Nanos, rank: Rank, packet: Unhandled) {
         if let Stage::Call(_, Arrival { port, .. }) = packet.stage
             && rank.urgency == Urgency::Emergency
@@ -144,14 +148,14 @@ impl Scheduler {
         self.broadcast.pop()
     }
 
-    /// Returns a function that gives the call of the unhandled packet that is so many places from
-    /// the front, where that is known.
+    /// Returns a function that maps a distance from the front of the unhandled packets to the call
+    /// of the packet there, if that is known.
     #[inline]
     pub(super) fn upcoming_calls(&self) -> impl Fn(usize) -> Option<Slot> {
         self.broadcast.upcoming_calls()
     }
 
-    /// Starts loading what [`Self::push_unhandled`] needs for a call.
+    /// Prefetches the memory that [`Self::push_unhandled`] needs for a call.
     #[inline]
     pub(super) fn prefetch_for_call(&self, call: Slot) {
         self.broadcast.prefetch_for_call(call);
@@ -166,7 +170,7 @@ impl Scheduler {
         self.unicast.push(fan_out.ticket(), fan_out, &mut shed);
     }
 
-    /// Makes at most `most` datagrams for the members of the call that is first in the order.
+    /// Generates up to `limit` datagrams for the members of the call with the highest precedence.
     /// Speech that arrived before `stale_before` is shed.
     pub(super) fn continue_fan_out(
         &mut self,
@@ -185,13 +189,14 @@ impl Scheduler {
             return;
         };
         fan_out.send_some(most, out, counters, events);
-        // No packet passes an older one, so only the oldest can have finished.
+        // A packet never overtakes an older one, so only the oldest can have finished.
         if fan_out.remaining() == 0 {
             self.unicast.pop();
         }
     }
 
-    /// Sheds what has waited too long. Follow it with [`Self::pop_shed`] and [`Self::report`].
+    /// Sheds the work that has waited too long. Call [`Self::pop_shed`] and [`Self::report`]
+    /// afterwards.
     #[inline]
     pub(super) fn sweep(&mut self, now: Nanos, counters: &mut Counters) {
         self.broadcast.sweep(now);
@@ -207,18 +212,18 @@ impl Scheduler {
         self.overload.note_shed(call, "broadcast");
     }
 
-    /// Makes the events for the start and the end of an overload.
+    /// Generates the events for the start and the end of an overload.
     #[inline]
     pub(super) fn report(&mut self, now: Nanos, worker: u32, events: &mut Events) {
         self.overload.report(now, worker, events);
     }
 }
 
-/// Chooses among a call's waiting packets, and limits the step so that it does not pass an older
-/// packet. Returns `None` if the oldest is stale.
+/// Chooses which of a call's waiting packets to send next, and to how many members, so that it does
+/// not overtake an older packet. Returns `None` if the oldest packet is stale.
 ///
 /// The first members get every packet before the next members get any. A call that is too large for
-/// the remaining capacity then still reaches some of its members whole.
+/// the remaining capacity then still reaches some of its members without loss.
 fn next_step<'a>(
     mut oldest_first: impl Iterator<Item = &'a mut FanOut>,
     most: usize,

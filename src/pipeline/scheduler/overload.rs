@@ -1,4 +1,4 @@
-//! Reporting when a worker starts and stops shedding.
+//! Generates the events for when a worker starts and stops shedding packets.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::Name;
@@ -10,7 +10,8 @@ const ENDS_AFTER: Nanos = 500 * MILLISECOND;
 
 #[derive(Default)]
 pub(super) struct Overload {
-    /// The first call that has lost packets since the last report, and which of its packets.
+    /// The first call whose packets were shed since the last report, and whether they were
+    /// `broadcast` or `unicast`.
     first_shed: Option<(Name, &'static str)>,
     ends_at: Option<Nanos>,
 }
@@ -32,9 +33,14 @@ impl Overload {
     pub fn report(&mut self, now: Nanos, worker: u32, events: &mut Events) {
         let event = |kind| Event { worker: Some(worker), ..Event::new(kind) };
         if let Some((call, reason)) = self.first_shed.take() {
-            if self.ends_at.replace(now + ENDS_AFTER).is_none() {
-                let (call, reason) = (Some(call), Some(reason));
-                events.push(Event { call, reason, ..event(EventKind::Overloaded) });
+            let was_overloaded = self.ends_at.is_some();
+            self.ends_at = Some(now + ENDS_AFTER);
+            if !was_overloaded {
+                events.push(Event {
+                    call: Some(call),
+                    reason: Some(reason),
+                    ..event(EventKind::Overloaded)
+                });
             }
         } else if self.ends_at.take_if(|end| now >= *end).is_some() {
             events.push(event(EventKind::OverloadEnded));

@@ -1,8 +1,8 @@
-//! One queue of waiting jobs for each call, the order in which the queues are served, and which
-//! jobs are shed when they cannot all be served.
+//! One queue of waiting jobs per call, the order in which the queues are served, and the choice of
+//! jobs to shed (drop) when not all can be served.
 //!
-//! The order is strict, so whatever the worker's capacity is, the calls at the front lose nothing.
-//! A job that has waited too long is shed.
+//! The queues are served in strict priority order, so whatever the worker's capacity is, the calls
+//! at the front lose nothing. A job that has waited too long is shed.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::subchannel::{Rank, Urgency};
@@ -10,58 +10,66 @@ use foldhash::HashMap;
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, VecDeque};
 
-/// Equal calls are served oldest job first, which absorbs a short stall with the least delay. Once
-/// a job has waited this long, they are served by seniority, which keeps some of them whole.
+/// Calls of equal priority are normally served oldest job first, which absorbs a short stall with
+/// the least delay. Once a job has waited this long, they are served oldest talk burst first, so
+/// that at least some bursts stay intact.
 pub(super) const BEHIND_AFTER: Nanos = 100 * MILLISECOND;
-/// A call whose job has waited this long is not going to catch up.
+/// A call whose oldest job has waited this long is not expected to catch up.
 const TOO_SLOW_AFTER: Nanos = 200 * MILLISECOND;
-/// How long speech may wait.
+/// How long ordinary speech may wait before it is shed.
 const SPEECH_TIMEOUT: Nanos = 400 * MILLISECOND;
-/// The same in a talk burst that has already lost speech, so that it resumes without much delay.
+/// How long speech may wait in a talk burst that has already lost speech. It is short so that the
+/// burst resumes with little delay.
 const DAMAGED_TIMEOUT: Nanos = 100 * MILLISECOND;
-/// The same for an emergency, for a control message, and for the speech ahead of one.
+/// How long an emergency call's job, a floor control message, or the speech ahead of such a message
+/// may wait.
 const URGENT_TIMEOUT: Nanos = 800 * MILLISECOND;
 /// A talk burst has ended after this much silence. AMR sends comfort noise every 160 ms.
 pub(super) const BURST_ENDS_AFTER: Nanos = 500 * MILLISECOND;
-/// A call is flooding when its jobs are this far ahead of their [`Ticket::interval`].
+/// A call is flooding when its jobs are more than this far ahead of the pace that
+/// [`JobInfo::interval`] allows.
 const FLOOD_TOLERANCE: Nanos = 100 * MILLISECOND;
 const SWEEP_INTERVAL: Nanos = 20 * MILLISECOND;
-/// The memory that the waiting jobs may take.
+/// The maximum memory for waiting jobs, in bytes.
 pub(super) const MAX_OCTETS: usize = 32 << 20;
 
 /// What the queues need to know about a job.
 #[derive(Clone, Copy)]
 pub(crate) struct Ticket {
-    /// The serial number of the call or conversation. Its jobs keep their order.
+    /// The serial number of the call or conversation. Jobs with the same serial number stay in
+    /// order.
     pub serial: u32,
     pub rank: Rank,
     pub is_control: bool,
-    /// When the job was made. Workers that share a call's fan-out all get the same time, so they
-    /// agree on which calls to keep whole.
+    /// When the job was created. All workers that share a call's fan-out get the same time, so they
+    /// agree on which calls to keep intact.
     pub made_at: Nanos,
-    /// The least average time between such jobs of a call that is not flooding.
+    /// The minimum average time between jobs of this kind, for a call that is not flooding.
     pub interval: Nanos,
-    /// The memory that the job holds outside the queue.
+    /// The memory that the job holds outside the queue, in bytes.
     pub octets: usize,
 }
 
-/// A queue's place in the order of service. The fields are compared in turn, and the greatest is
-/// served first.
+/// A queue's position in the order of service. The fields are compared in declaration order, and
+/// the greatest value is served first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Precedence {
     pub is_emergency: bool,
-    /// The speech ahead of a control message inherits its precedence, since it cannot be passed.
+    /// Whether the queue holds a floor control message. The speech ahead of that message gets the
+    /// same precedence, because the message must not overtake it.
     has_control: bool,
     rank: Rank,
+    /// Whether the call is not flooding.
     pub keeps_pace: bool,
-    /// Without this, every talk burst would lose its start, and become senior only near its end.
+    /// Whether the current talk burst has lost nothing. Without this criterion, every talk burst
+    /// would lose its start, and would be the oldest only near its end.
     is_whole: bool,
     since: Reverse<Nanos>,
     serial: Reverse<u32>,
 }
 
 impl Precedence {
-    /// Whether the queue goes ahead of all ordinary speech of that rank.
+    /// Whether the queue is served before all ordinary speech with the pre-emption priority `rank`.
     pub fn outranks(&self, rank: Rank) -> bool {
         self.is_emergency || self.has_control || self.rank > rank
     }
@@ -80,7 +88,8 @@ pub(super) struct Waiting<J> {
 #[derive(Default)]
 struct Totals {
     emergencies: i32,
-    /// A flood of control messages is not counted, or it would silence every other call.
+    /// Control messages that are part of a flood are not counted, because they would starve every
+    /// other call.
     controls: i32,
     floods: i32,
     octets: isize,
@@ -92,13 +101,13 @@ struct Queue<J> {
     rank: Rank,
     burst_start: Nanos,
     last_job: Nanos,
-    /// When the jobs so far would have come, had they kept their interval.
+    /// When the jobs so far would have finished arriving, had they been spaced at their interval.
     paced_until: Nanos,
-    /// Whether the present talk burst has lost nothing.
+    /// Whether nothing has been shed from the current talk burst.
     is_whole: bool,
     /// Whether the oldest job had waited for [`TOO_SLOW_AFTER`] at the last sweep.
     is_too_slow: bool,
-    /// Its entry in [`Queues::order`], while it has jobs.
+    /// The queue's entry in [`Queues::order`], while the queue has jobs.
     listed: Option<Precedence>,
 }
 
@@ -169,7 +178,8 @@ impl<J> Queue<J> {
         }
     }
 
-    /// The packets of an emergency keep their precedence after a later message has ended it.
+    /// Whether the queue has emergency precedence. An emergency's waiting packets keep that
+    /// precedence even after a later message has ended the emergency.
     fn is_emergency(&self) -> bool {
         self.totals.emergencies > 0 || self.rank.urgency == Urgency::Emergency
     }
@@ -198,7 +208,7 @@ impl<J> Queue<J> {
     }
 }
 
-/// The queues that have jobs, in the reverse order of service.
+/// The non-empty queues, sorted so that the last one is served first.
 #[derive(Default)]
 struct Order {
     listed: BTreeSet<Precedence>,
@@ -208,7 +218,7 @@ struct Order {
 }
 
 impl Order {
-    /// Makes a change to a queue, and moves the queue to its new place.
+    /// Applies `change` to a queue, and moves the queue to its new position in the order.
     fn update<J, T>(
         &mut self,
         serial: u32,
@@ -231,7 +241,8 @@ impl Order {
 }
 
 pub(super) struct Queues<J> {
-    /// By serial number. A queue is forgotten when its talk burst has ended.
+    /// The queues, by the serial number of their call or conversation. An empty queue is removed
+    /// when its talk burst has ended.
     queues: HashMap<u32, Queue<J>>,
     order: Order,
     next_sweep: Nanos,
@@ -249,7 +260,7 @@ impl<J> Queues<J> {
         self.order.listed.is_empty()
     }
 
-    /// How many calls have jobs.
+    /// Returns how many calls have waiting jobs.
     pub fn waiting_calls(&self) -> usize {
         self.order.listed.len()
     }
@@ -258,8 +269,9 @@ impl<J> Queues<J> {
         self.queues.get(&serial).is_some_and(|queue| !queue.jobs.is_empty())
     }
 
-    /// Whether the call's next speech may wait among ordinary speech instead of here. Its talk
-    /// burst must be whole, and all of its jobs here must be due to go ahead of such speech.
+    /// Whether the call's next speech packet may wait in the shared FIFO instead of in its own
+    /// queue. Its talk burst must be intact, and all jobs in its own queue must be served before
+    /// ordinary speech.
     pub fn may_bypass(&self, serial: u32, now: Nanos) -> bool {
         self.queues.get(&serial).is_none_or(|queue| {
             (queue.is_whole || now >= queue.last_job + BURST_ENDS_AFTER)
@@ -267,18 +279,19 @@ impl<J> Queues<J> {
         })
     }
 
-    /// The precedence of the queue that is served next.
+    /// Returns the precedence of the queue that is served next.
     #[inline]
     pub fn first(&self) -> Option<Precedence> {
         self.order.listed.last().copied()
     }
 
-    /// Adds a job. `shed` gets the jobs that have to make way for it.
+    /// Adds a job. `shed` is called with each job that is dropped as a result.
     pub fn push(&mut self, ticket: Ticket, job: J, shed: &mut impl FnMut(J)) {
         let queue = self.queues.entry(ticket.serial).or_insert_with(|| Queue::new(ticket.made_at));
         self.order.update(ticket.serial, queue, |queue| {
             if ticket.is_control && !queue.is_whole && !queue.is_emergency() {
-                // Speech that was being shed must not follow the message to the front.
+                // Drop speech that was already being shed, so that it does not gain the control
+                // message's precedence.
                 queue.shed_while(|_, first| !first.is_control, shed);
             }
             queue.push(ticket, job);
@@ -288,8 +301,8 @@ impl<J> Queues<J> {
         }
     }
 
-    /// The jobs of the queue that is served next, oldest first, and whether it is likely that not
-    /// all of them will be done.
+    /// Returns the jobs of the queue that is served next, oldest first, and whether some of them
+    /// are likely to be shed.
     pub fn first_jobs(&mut self) -> Option<(impl Iterator<Item = &mut J>, bool)> {
         let queue = self.queues.get_mut(&self.first()?.serial.0)?;
         let is_losing = queue.is_too_slow || !queue.is_whole;
@@ -302,7 +315,7 @@ impl<J> Queues<J> {
         self.order.update(serial, self.queues.get_mut(&serial)?, Queue::pop)
     }
 
-    /// Applies a call's new rank to the jobs that are already waiting.
+    /// Applies a call's new pre-emption priority to the jobs that are already waiting.
     pub fn set_rank(&mut self, serial: u32, rank: Rank) {
         if let Some(queue) = self.queues.get_mut(&serial) {
             self.order.update(serial, queue, |queue| queue.rank = rank);
@@ -336,8 +349,9 @@ impl<J> Queues<J> {
         });
     }
 
-    /// Sheds the oldest jobs of the last queues, until a quarter of the memory is free. A flood
-    /// goes first whatever its rank, since it can fill the memory without being served.
+    /// Sheds the oldest jobs of the queues with the lowest precedence, until a quarter of the
+    /// memory limit is free. Flooding calls are shed first whatever their priority, because they
+    /// can fill the memory without being served.
     #[cold]
     fn free_memory(&mut self, shed: &mut impl FnMut(J)) {
         let mut victims: Vec<_> = self.order.listed.iter().copied().collect();

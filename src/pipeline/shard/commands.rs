@@ -1,4 +1,4 @@
-//! Carrying out the planner's commands.
+//! Applies the planner's commands to a shard.
 
 use super::Shard;
 use crate::clock::Nanos;
@@ -7,13 +7,17 @@ use crate::pipeline::call::Call;
 use crate::pipeline::{Command, Output, RouteChange};
 
 impl Shard {
-    /// Follow a run of commands with [`Self::handle_timeout`].
+    /// Applies one command. Call [`Self::handle_timeout`] after the last command of a batch.
     pub fn apply(&mut self, now: Nanos, command: Command, out: &mut Output) {
         let (control, mut broadcaster) = self.area_stage(now, out);
         let broadcaster = &mut broadcaster;
         match command {
             Command::SetTimers(timers) => control.set_timers(now, timers, broadcaster),
-            Command::Route(changes) => changes.iter().for_each(|change| self.route(change)),
+            Command::Route(changes) => {
+                for change in changes.iter() {
+                    self.route(change);
+                }
+            }
             Command::PutBearer { slot, area, setup } => {
                 broadcaster.put_bearer(control, slot, area, setup)
             }

@@ -1,27 +1,30 @@
-//! What came of the datagrams that a shard has made.
+//! Feedback from the network device about the datagrams that a shard has generated.
 
 use super::Shard;
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::{Loss, Output};
 
-/// A slot here is a bearer's, and a number counts datagrams.
+/// A notification from the network device. Each `Slot` identifies a bearer, and each `usize` is a
+/// number of datagrams.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Feedback {
-    /// They were not sent.
+    /// Datagrams for the bearer were not sent.
     Lost(Slot, Loss, usize),
     UnicastLost(usize),
-    /// They were sent, and the network said that it could not deliver them.
+    /// Datagrams for the bearer were sent, but the network reported them as undeliverable.
     Bounced(Slot, usize),
-    /// Its BM-SC cannot be reached, and why.
+    /// The bearer's BM-SC is unreachable, for the given reason.
     Unreachable(Slot, &'static str),
     Reachable(Slot),
-    /// Only a datagram can show whether its BM-SC is back, and it has none to send.
+    /// The bearer has nothing to send, so it needs a probe datagram to find out whether its BM-SC
+    /// is reachable again.
     NeedsProbe(Slot),
 }
 
 impl Shard {
-    /// Conversations move at the next [`Self::handle_timeout`].
+    /// Applies feedback from the device. If conversations must move to another bearer as a result,
+    /// they do so at the next [`Self::handle_timeout`].
     pub fn take_feedback(&mut self, now: Nanos, feedback: Feedback, out: &mut Output) {
         let (control, mut broadcaster) = self.area_stage(now, out);
         let tunnels = &mut broadcaster.stage.tunnels;

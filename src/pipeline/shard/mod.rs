@@ -1,4 +1,5 @@
-//! One worker's share of the calls and areas. Packets enter by `receive`.
+//! A shard is the part of the pipeline that one worker owns: its calls and its areas. Packets enter
+//! through the `receive` module.
 
 mod commands;
 mod feedback;
@@ -24,7 +25,8 @@ use foldhash::quality::FixedState;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-/// What one shard has of a call: each slot with its serial, which shows if it has been reused.
+/// The parts of a call that are on one shard. Each slot comes with a serial number, which reveals
+/// whether the slot has since been reused.
 #[derive(Default)]
 pub(crate) struct CallParts {
     pub stage: Option<(Slot, u32)>,
@@ -38,15 +40,17 @@ pub(crate) struct Shard {
     control: SubchannelControl,
     areas: AreaStage,
     events: Events,
-    /// By worker.
+    /// The outgoing cross-worker batches, indexed by destination worker.
     pub outbox: Vec<Handoff>,
-    /// Media that arrived before this is dropped, on the clock of [`Arrival::at`].
+    /// Media that arrived before this time is dropped. It uses the clock of [`Arrival::at`].
     pub stale_before: Nanos,
-    /// Packets are queued instead of being handled once the output has this many datagrams.
+    /// Once the output holds this many datagrams, further packets are queued instead of being
+    /// handled immediately.
     pub direct_limit: usize,
-    /// A packet that arrived before this shows that the worker is behind, and so is queued too.
+    /// A packet that arrived before this time shows that the worker is behind, so it is queued
+    /// instead of being handled immediately.
     pub late_before: Nanos,
-    /// Without one, as in the library, all work is done at once and nothing is shed.
+    /// If this is `None`, as in the library, all work is done immediately and nothing is shed.
     scheduler: Option<Scheduler>,
     counters: Counters,
     hasher: FixedState,
@@ -54,7 +58,7 @@ pub(crate) struct Shard {
 }
 
 impl Shard {
-    /// Copies are known by hashes under `seed`, which nobody outside may know.
+    /// Creates a shard. `seed` keys the hashes that detect duplicates, and must be kept secret.
     pub fn new(worker: usize, workers: usize, seed: u64) -> Self {
         Self {
             worker: worker as u32,
@@ -74,7 +78,7 @@ impl Shard {
         }
     }
 
-    /// For sending what no arriving datagram has caused.
+    /// Borrows the area stage in order to send packets that no received datagram has caused.
     fn area_stage<'a>(
         &'a mut self,
         now: Nanos,
@@ -92,28 +96,28 @@ impl Shard {
         self.control.next_wakeup().into_iter().chain(overload_ends).min()
     }
 
-    /// Acts on at most `most` timers, offers free capacity to the conversations that wait for it,
-    /// and sheds the packets that have waited too long.
+    /// Handles up to `limit` expired timers (TS 24.380 clause 10.2), admits waiting conversations
+    /// if capacity has become free, and sheds the packets that have waited too long.
     pub fn handle_timeout(&mut self, now: Nanos, most: usize, out: &mut Output) {
         let (control, mut broadcaster) = self.area_stage(now, out);
         control.handle_timeout(now, most, &mut broadcaster);
         self.shed_overdue(now);
     }
 
-    /// From now on it makes entries for the conversation log, and needs [`Self::age`] once a
-    /// second. `doubt_until` is when the quarantine that follows a crash of the host expires.
+    /// Starts generating entries for the conversation log. From then on, call [`Self::age`] once
+    /// per second. `doubt_until` is when the quarantine that follows a host crash expires.
     pub fn start_remembering(&mut self, doubt_until: Nanos, has_run_before: bool) {
         self.areas.has_run_before |= has_run_before;
         self.control.start_remembering(doubt_until);
     }
 
-    /// Follow it with [`Self::handle_timeout`].
+    /// Ages the record of recently vacated subchannels. Call [`Self::handle_timeout`] afterwards.
     pub fn age(&mut self, now: Nanos) {
         self.control.age(now);
     }
 
-    /// Hands `log` the entries that must be in the conversation log before the output is sent. It
-    /// returns their position there, or `None` if it has discarded them.
+    /// Passes `log` the entries that must be in the conversation log before the output is sent.
+    /// `log` returns their position in the log, or `None` if it has discarded them.
     #[inline]
     pub fn write_log(&mut self, log: impl FnOnce(Vec<LogEntry>) -> Option<LogPosition>) {
         if let Some(entries) = self.control.take_log_entries() {
@@ -121,14 +125,15 @@ impl Shard {
         }
     }
 
-    /// Whether [`Self::note_stored`] is wanted soon.
+    /// Whether the shard is waiting for a subchannel reservation to be stored. If so, call
+    /// [`Self::on_log_stored`] soon.
     #[inline]
     pub fn awaits_store(&self) -> bool {
         self.control.awaits_store()
     }
 
-    /// The conversation log is in the store up to `position`. Follow it with
-    /// [`Self::handle_timeout`].
+    /// Notifies the shard that the conversation log has been stored up to `position`. Call
+    /// [`Self::handle_timeout`] afterwards.
     pub fn note_stored(&mut self, position: LogPosition) {
         self.control.note_stored(position);
     }
@@ -137,7 +142,8 @@ impl Shard {
         &mut self.events.0
     }
 
-    /// A conversation's rank, if it is an emergency or is not the lowest on the bearer.
+    /// Returns a conversation's pre-emption priority if the conversation is an emergency or is
+    /// above the lowest priority on the bearer.
     pub fn outranks_on(&self, bearer: Slot, conversation: Slot) -> Option<Rank> {
         self.control.outranks_on(bearer, conversation)
     }
@@ -154,12 +160,12 @@ impl Shard {
         self.areas.tunnels.get(bearer)?.setup.config.tunnel()
     }
 
-    /// What has missed a bearer since the last call.
+    /// Returns and resets the counts of packets that were not broadcast.
     pub fn take_misses(&mut self) -> Vec<Miss> {
         self.areas.misses.take_recent()
     }
 
-    /// This worker's share of a call's status.
+    /// Returns this worker's part of a call's status.
     pub fn call_status(&self, parts: &CallParts) -> CallStatus {
         let stage = parts.stage.and_then(|(slot, serial)| {
             self.calls.get(slot).filter(|call| call.serial == serial).map(Call::status)
@@ -183,7 +189,9 @@ impl Shard {
         if with_conversations {
             let all = self.control.conversations.iter().map(|(_, conversation)| conversation);
             let busy = all.filter(|conversation| conversation.state() != State::Idle);
-            status.conversations.extend(busy.map(|it| self.areas.status_of(it)));
+            status
+                .conversations
+                .extend(busy.map(|conversation| self.areas.status_of(conversation)));
         }
         status
     }

@@ -1,4 +1,4 @@
-//! The way into the stages: for a datagram from the wire, and for what another worker hands over.
+//! The shard's entry points, for datagrams from the network and for batches from other workers.
 
 use super::Shard;
 use crate::clock::Nanos;
@@ -14,45 +14,52 @@ use crate::wire::rtp::{self, Rtp};
 use arrayvec::ArrayVec;
 use std::net::{IpAddr, SocketAddr};
 
-/// Nothing longer fits in a tunnel, and up to here no length field can overflow.
+/// The maximum datagram length in bytes. Nothing longer fits in a tunnel, and up to this length no
+/// length field can overflow.
 const LONGEST_DATAGRAM: usize = 60_000;
 
-/// The most datagrams that are looked up together.
+/// The maximum number of datagrams whose calls are looked up together.
 pub(crate) const BATCH: usize = 64;
-/// How many packets lie between one load and the next that depends on it.
+/// The distance in packets between one prefetch and the next one that depends on it.
 pub(super) const AHEAD: usize = 2;
 pub(super) const NO_CALL: Slot = Slot::MAX;
 
-/// A datagram that has come to one of the shard's ports.
+/// A datagram that was received on one of the shard's ports.
 #[derive(Clone, Copy)]
 pub(crate) struct Arrival<'a> {
     pub port: Slot,
     pub from: SocketAddr,
-    /// The address that it came to, if the port has several.
+    /// The datagram's destination address, if the port receives on several addresses.
     pub to: Option<IpAddr>,
     pub bytes: &'a [u8],
     pub truncated: bool,
-    /// When the kernel got it, on a clock of the caller's, or zero.
+    /// When the kernel received the datagram, on a clock that the caller chooses. Zero means
+    /// unknown.
     pub at: Nanos,
 }
 
 impl Shard {
-    /// Handles a datagram and counts it once. This is for a shard that has all the calls.
+    /// Handles one datagram, and counts it exactly once. Use this only if the shard owns all calls.
     pub fn receive(&mut self, now: Nanos, arrival: &Arrival, out: &mut Output) -> Verdict {
         let call = self.routes.find(arrival.port, arrival.from);
         self.receive_for(call.map_or(NO_CALL, |call| call.slot), now, arrival, out)
     }
 
-    /// Handles datagrams from the start of `arrivals`, or puts them in the outbox for their call's
-    /// worker, and tells how many. It stops early when `out` is full.
+    /// Handles datagrams from the start of `arrivals`, and returns how many it consumed. A datagram
+    /// for another worker's call is put in the outbox. It stops after [`BATCH`] datagrams, or
+    /// earlier if `out` is full.
     pub fn receive_some(&mut self, now: Nanos, arrivals: &[Arrival], out: &mut Output) -> usize {
-        arrivals.iter().take(BATCH).for_each(|it| self.routes.prefetch(it.port));
-        let found = arrivals.iter().take(BATCH).map(|it| self.routes.find(it.port, it.from));
+        for arrival in arrivals.iter().take(BATCH) {
+            self.routes.prefetch(arrival.port);
+        }
+        let found =
+            arrivals.iter().take(BATCH).map(|arrival| self.routes.find(arrival.port, arrival.from));
         let calls: ArrayVec<_, BATCH> = found.collect();
         self.receive_batch(now, &calls, arrivals, out)
     }
 
-    /// The same for the datagrams of a handoff, from the `first` on.
+    /// Like [`Self::receive_some`], for the datagrams in a batch from another worker, starting at
+    /// index `first`.
     pub fn receive_some_handed(
         &mut self,
         now: Nanos,
@@ -60,19 +67,21 @@ impl Shard {
         first: usize,
         out: &mut Output,
     ) -> usize {
-        let (mut calls, mut arrivals) = (ArrayVec::<_, BATCH>::new(), ArrayVec::<_, BATCH>::new());
+        let mut calls = ArrayVec::<_, BATCH>::new();
+        let mut arrivals = ArrayVec::<_, BATCH>::new();
         for (call, arrival) in handoff.datagrams_from(first).take(BATCH) {
-            // The call may have gone since, and its slot to another.
+            // The call may have been removed in the meantime, and its slot reused.
             let in_slot = self.calls.get(call.slot);
-            calls.push(in_slot.filter(|it| it.serial == call.serial).map(|_| call));
+            calls.push(in_slot.filter(|current| current.serial == call.serial).map(|_| call));
             arrivals.push(arrival);
         }
         self.receive_batch(now, &calls, &arrivals, out)
     }
 
-    /// A call's state has left the cache by its next packet, and one load leads to the next. So
-    /// each load is started a few packets ahead, and waits while others are encrypted. `call_at`
-    /// gives the call for each of four stages, of which stage 0 is the furthest ahead.
+    /// Prefetches the state of upcoming packets. A call's state has left the cache by the time its
+    /// next packet arrives, and each load depends on the previous one. So each load is started a
+    /// few packets ahead, and completes while other packets are encrypted. `call_at` returns the
+    /// call for each of four prefetch stages, of which stage 0 is the furthest ahead.
     #[inline(always)]
     pub(super) fn prefetch_for_handling(
         &self,
@@ -100,7 +109,8 @@ impl Shard {
         }
     }
 
-    /// The same for packets that will only be queued, which takes little more than the call's rank.
+    /// Like [`Self::prefetch_for_handling`], for packets that will only be queued. Queueing needs
+    /// little more than the call's pre-emption priority.
     #[inline(always)]
     fn prefetch_for_queueing(&self, call_at: impl Fn(usize) -> Option<Slot>) {
         if let (Some(call), Some(scheduler)) = (call_at(0), &self.scheduler) {
@@ -120,7 +130,7 @@ impl Shard {
         out: &mut Output,
     ) -> usize {
         let is_here = |call: &CallAddress| call.worker == self.worker;
-        let slots = calls.iter().map(|call| call.filter(is_here).map_or(NO_CALL, |it| it.slot));
+        let slots = calls.iter().map(|call| call.filter(is_here).map_or(NO_CALL, |call| call.slot));
         let slots: ArrayVec<_, BATCH> = slots.collect();
         let is_queueing = arrivals.first().is_some_and(|first| self.must_queue(first.at, out));
         for step in 0..calls.len() + 4 * AHEAD {
@@ -139,7 +149,7 @@ impl Shard {
                         self.queue_datagram(now, slot, &arrivals[position])
                     }
                     None => {
-                        // The verdict is counted.
+                        // `receive_for` has already counted the result.
                         let _ = self.receive_for(slot, now, &arrivals[position], out);
                         self.note_if_emergency(slot, arrivals[position].port);
                     }
@@ -152,7 +162,8 @@ impl Shard {
         calls.len()
     }
 
-    /// The call's worker counts it, unless there is no room.
+    /// Queues a datagram for the worker that owns its call. That worker counts the datagram, unless
+    /// the batch is full and it is dropped here.
     fn hand_off(&mut self, call: CallAddress, arrival: &Arrival) {
         if !self.outbox[call.worker as usize].push_datagram(call, arrival) {
             self.counters.handoff_lost += 1;
@@ -188,7 +199,8 @@ impl Shard {
         verdict
     }
 
-    /// Takes the fan-outs of a handoff, and runs the area stage for its packets or queues them.
+    /// Processes the rest of a batch from another worker: queues its fan-outs, and either runs the
+    /// area stage for its packets or queues them.
     pub fn receive_handed_packets(&mut self, now: Nanos, handoff: &mut Handoff, out: &mut Output) {
         if let Some(scheduler) = &mut self.scheduler {
             for fan_out in handoff.take_fan_outs() {
@@ -213,7 +225,8 @@ impl Shard {
         out.arrived = packet.arrived;
         let (_, _, mut delivery) = self.split(now, out);
         let in_slot = delivery.control.conversations.get(packet.conversation);
-        let state = in_slot.filter(|it| it.setup.serial == packet.serial).map(|it| it.state());
+        let current = in_slot.filter(|conversation| conversation.setup.serial == packet.serial);
+        let state = current.map(|conversation| conversation.state());
         let floor = || App::parse(packet.bytes).and_then(Floor::parse).map(Input::Floor);
         let input = state.and_then(|_| Rtp::parse(packet.bytes).map(Input::Media).or_else(floor));
         let is_stale = matches!(input, Some(Input::Media(_))) && delivery.is_stale();
@@ -222,7 +235,8 @@ impl Shard {
             delivery.broadcaster.stage.misses.count(conversation, DropReason::Stale);
         }
         let input = input.filter(|_| !is_stale);
-        // The bearer counts its own refusals, and the call stage those it could foresee.
+        // Count only the losses that are counted nowhere else. The bearer counts the packets that
+        // it rejects, and the call stage counts the drops that it could predict.
         let enter =
             |input| delivery.broadcaster.enter(delivery.control, packet.conversation, input);
         let lost = match input.map(enter) {

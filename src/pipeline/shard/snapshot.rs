@@ -1,7 +1,9 @@
-//! All that the shards have learnt from packets, by name, so that another process can go on with
-//! it whatever its workers and its configuration.
+//! The state that the shards have built up from packets, for transfer to the new process in a
+//! take-over. It is keyed by name, so the new process may have a different configuration and number
+//! of workers.
 //!
-//! The JSON of these types, and of all that they hold, is part of the take-over's version.
+//! The JSON form of these types, and of every type that they contain, is part of the versioned
+//! take-over protocol.
 
 use super::Shard;
 use crate::clock::Nanos;
@@ -18,7 +20,7 @@ use std::collections::BTreeMap;
 pub(crate) struct Snapshot {
     calls: BTreeMap<Name, CallSnapshot>,
     control: ControlSnapshot,
-    /// By bearer.
+    /// The ROHC channels, by bearer name.
     channels: BTreeMap<Name, ChannelSnapshot>,
 }
 
@@ -35,23 +37,29 @@ impl Shard {
     pub fn snapshot(&self) -> Snapshot {
         let calls = self.calls.iter().map(|(_, call)| call);
         Snapshot {
-            calls: calls.filter_map(|it| Some((it.details.name.clone(), it.snapshot()?))).collect(),
+            calls: calls
+                .filter_map(|call| Some((call.details.name.clone(), call.snapshot()?)))
+                .collect(),
             control: self.control.snapshot(),
             channels: self.areas.channels(&self.control),
         }
     }
 
-    /// For a shard that has had no packet. It takes what is its own, and sends only what a changed
-    /// configuration calls for. Gives the bearers that could not be reached.
+    /// Restores this shard's part of a snapshot. The shard must not have received any packet yet.
+    /// It sends only the messages that a changed configuration requires. Returns the active bearers
+    /// whose BM-SC was unreachable.
     pub fn inherit(&mut self, now: Nanos, from: &Snapshot, out: &mut Output) -> Vec<Slot> {
         for (_, call) in self.calls.iter_mut() {
-            from.calls.get(&call.details.name).into_iter().for_each(|it| call.inherit(it));
+            if let Some(snapshot) = from.calls.get(&call.details.name) {
+                call.inherit(snapshot);
+            }
         }
         let (control, mut broadcaster) = self.area_stage(now, out);
         control.inherit(now, &from.control, &mut broadcaster);
         broadcaster.stage.inherit_channels(control, &from.channels);
         control.fit_inherited(now, &mut broadcaster);
-        let active = self.areas.tunnels.iter().filter(|(_, it)| it.setup.config.is_active());
+        let active =
+            self.areas.tunnels.iter().filter(|(_, tunnel)| tunnel.setup.config.is_active());
         let slots = active.map(|(slot, _)| slot);
         slots.filter(|&slot| self.control.is_reachable(slot) == Some(false)).collect()
     }

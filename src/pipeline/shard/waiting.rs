@@ -1,4 +1,4 @@
-//! Putting packets into the scheduler's queues, and handling or shedding them later.
+//! Puts packets into the scheduler's queues, and later handles or sheds them.
 
 use super::Shard;
 use super::receive::{AHEAD, NO_CALL};
@@ -12,7 +12,8 @@ use crate::wire::rtp;
 use smallvec::SmallVec;
 
 impl Shard {
-    /// From now on, work may wait in queues, and the caller must do it with [`Self::serve`].
+    /// Enables the scheduler. From then on, work may wait in queues, and the caller must run it
+    /// with [`Self::serve`].
     pub fn start_scheduling(&mut self) {
         self.scheduler = Some(Scheduler::default());
     }
@@ -32,13 +33,15 @@ impl Shard {
         self.scheduler.as_ref().is_some_and(Scheduler::holds_back_unicast)
     }
 
-    /// The ports on which an emergency has arrived since the last call.
+    /// Returns the ports that have received an emergency call's packets since this method was last
+    /// called.
     pub fn take_emergency_ports(&mut self) -> impl Iterator<Item = Slot> {
         self.scheduler.iter_mut().flat_map(|scheduler| scheduler.emergency_ports.drain(..))
     }
 
-    /// Does waiting work of one class, until `out` is full or about `most` datagrams have been made.
-    /// Returns how much it has done. A packet that causes no datagram counts as one.
+    /// Runs waiting work of one class, until `out` is full or about `limit` datagrams have been
+    /// generated. Returns the number generated, where a packet that produces no datagram counts as
+    /// one.
     pub fn serve(&mut self, now: Nanos, class: Class, most: usize, out: &mut Output) -> usize {
         let mut done = 0;
         while done < most
@@ -66,7 +69,8 @@ impl Shard {
         }
     }
 
-    /// Once one packet is queued, all are, so that none passes an earlier one of its call.
+    /// Whether a packet must be queued instead of being handled immediately. Once one packet is
+    /// queued, all later ones are too, so that a call's packets stay in order.
     #[inline]
     pub(super) fn must_queue(&self, arrived: Nanos, out: &Output) -> bool {
         self.scheduler.as_ref().is_some_and(|scheduler| {
@@ -77,7 +81,8 @@ impl Shard {
         })
     }
 
-    /// Call this after a datagram has been handled without being queued.
+    /// Records `port` as an emergency port if the call in `slot` is an emergency. Call this after
+    /// handling a datagram without queueing it.
     #[inline]
     pub(super) fn note_if_emergency(&mut self, slot: Slot, port: Slot) {
         if self.calls.get(slot).is_some_and(Call::seems_to_be_emergency)
@@ -108,14 +113,16 @@ impl Shard {
     fn queue(&mut self, now: Nanos, rank: Rank, stage: Stage, bytes: &[u8]) {
         let Some(scheduler) = &mut self.scheduler else { return };
         if !rtp::is_rtcp(bytes) && scheduler.refuses_speech(now, &stage, rank) {
-            return self.count_as_shed(&stage, true);
+            self.count_as_shed(&stage, true);
+            return;
         }
         let packet = Unhandled { stage, bytes: SmallVec::from_slice(bytes) };
         scheduler.push_unhandled(now, rank, packet);
         self.count_shed_packets();
     }
 
-    /// The call or conversation may have gone since the packet was queued.
+    /// Handles a packet from the queue. Its call or conversation may have been removed since it was
+    /// queued.
     fn handle(&mut self, now: Nanos, packet: &Unhandled, out: &mut Output) {
         let bytes = &packet.bytes[..];
         let is_control = rtp::is_rtcp(bytes);
@@ -123,7 +130,7 @@ impl Shard {
             Stage::Call(CallAddress { slot, serial, .. }, arrival) => {
                 let is_there = self.calls.get(slot).is_some_and(|call| call.serial == serial);
                 let slot = if is_there { slot } else { NO_CALL };
-                // The verdict is counted.
+                // `receive_for` has already counted the result.
                 let _ = self.receive_for(slot, now, &Arrival { bytes, ..arrival }, out);
                 (is_there && is_control).then(|| self.calls[slot].rank())
             }

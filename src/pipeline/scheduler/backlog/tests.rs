@@ -25,7 +25,7 @@ fn push(backlog: &mut Backlog, now: Nanos, (serial, number): (u32, u64), kind: u
     }
 }
 
-/// The serial number, and the packet's number.
+/// Returns a packet's serial number and its number in the test's sequence.
 fn identify(packet: &Unhandled) -> (u32, u64) {
     match packet.stage {
         Stage::Area { serial, arrived, .. } => (serial, arrived),
@@ -66,11 +66,12 @@ fn speech_behind_the_message_that_starts_an_emergency_leaves_its_lane() {
     assert_eq!(drain(&mut backlog), [(2, 1), (1, 0)]);
 }
 
-/// Each of 90 calls talks, and the worker handles `capacity(frame)` packets in each frame. Returns
-/// how many packets of each call it handled, and how many calls ever left their lane.
+/// Simulates 90 talking calls on a worker that handles `capacity(frame)` packets per frame. Returns
+/// how many packets of each call were handled, and how many calls ever left their lane.
 fn talk(frames: u64, capacity: impl Fn(u64) -> usize) -> ([u64; 90], usize) {
     let mut backlog = Backlog::default();
-    let (mut handled, mut has_queued) = ([0; 90], [false; 90]);
+    let mut handled = [0; 90];
+    let mut has_queued = [false; 90];
     for frame in 0..frames + 50 {
         backlog.sweep(frame * FRAME);
         for call in (0..90).filter(|_| frame < frames) {

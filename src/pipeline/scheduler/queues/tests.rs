@@ -3,7 +3,8 @@ use super::*;
 const FRAME: Nanos = 20 * MILLISECOND;
 
 fn speech(serial: u32, made_at: Nanos) -> Ticket {
-    let (rank, interval) = (Rank::default(), 4 * MILLISECOND);
+    let rank = Rank::default();
+    let interval = 4 * MILLISECOND;
     Ticket { serial, rank, is_control: false, made_at, interval, octets: 0 }
 }
 
@@ -32,7 +33,8 @@ fn an_emergency_goes_first_then_control_messages_then_the_higher_rank() {
 
 #[test]
 fn a_flood_of_the_highest_rank_fills_no_more_than_the_limit_and_costs_only_itself() {
-    let (mut queues, mut shed) = (Queues::default(), Vec::new());
+    let mut queues = Queues::default();
+    let mut shed = Vec::new();
     queues.push(speech(1, 0), 1, &mut |job| shed.push(job));
     for _ in 0..2000 {
         let flood = Ticket { octets: 60_000, ..ranked(2, Urgency::Emergency, 255) };
