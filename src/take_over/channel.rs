@@ -1,7 +1,7 @@
-//! Messages with descriptors, over a Unix stream.
+//! Sends and receives take-over messages, with file descriptors, over a Unix stream socket.
 //!
-//! Each is the length of its JSON and the number of its descriptors, as two big-endian u32, then the
-//! JSON, and then the descriptors.
+//! A message starts with two big-endian u32 values: the length of its JSON and the number of its descriptors. The JSON
+//! follows, and then the descriptors.
 
 use super::messages::Message;
 use crate::sys::descriptors::{Incoming, Outgoing};
@@ -16,7 +16,7 @@ use std::time::Duration;
 
 const LONGEST: u32 = 1 << 30;
 
-/// Why the other process says no more.
+/// Why no more messages arrive from the other process.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Silence {
     #[error("the other process has ended")]
@@ -37,7 +37,7 @@ fn explain(error: io::Error) -> anyhow::Error {
 
 pub(super) struct Channel {
     stream: UnixStream,
-    /// Zero if it is in another PID namespace.
+    /// The other process's ID, or zero if that process is in another PID namespace.
     pub peer: Pid,
     pub user: Uid,
 }
@@ -48,10 +48,10 @@ impl Channel {
         Ok(Self { stream, peer: Pid::from_raw(credentials.pid()), user: credentials.uid().into() })
     }
 
-    /// For each read and write from now on.
-    pub fn set_patience(&self, patience: Duration) -> io::Result<()> {
-        self.stream.set_read_timeout(Some(patience))?;
-        self.stream.set_write_timeout(Some(patience))
+    /// Sets the timeout of every later read and write.
+    pub fn set_patience(&self, timeout: Duration) -> io::Result<()> {
+        self.stream.set_read_timeout(Some(timeout))?;
+        self.stream.set_write_timeout(Some(timeout))
     }
 
     pub fn send(&self, message: &Message) -> Result<()> {
@@ -64,25 +64,28 @@ impl Channel {
         let lengths = [bytes.len() - 8, descriptors.len()].map(|len| (len as u32).to_be_bytes());
         bytes[..8].copy_from_slice(lengths.as_flattened());
         let sent = (&self.stream).write_all(&bytes).and_then(|()| descriptors.send(&self.stream));
-        // The other may have said why it went.
+        // If the other process has closed the connection, it may have sent a `Refusal` with the reason first.
         sent.map_err(explain).map_err(|error| match error.downcast_ref() {
             Some(Silence::Ended) => self.receive().err().unwrap_or(error),
             _ => error,
         })
     }
 
-    /// A refusal is an error.
+    /// Receives the next message and its descriptors. A `Refusal` message is returned as an error.
     pub fn receive(&self) -> Result<(Message, Incoming)> {
         let mut lengths = [0; 8];
         (&self.stream).read_exact(&mut lengths).map_err(explain)?;
-        ensure!(be32(&lengths, 0) <= LONGEST, "the other process is no mb2u");
+        ensure!(
+            be32(&lengths, 0) <= LONGEST,
+            "the other process on the upgrade socket is not mb2u"
+        );
         let mut json = vec![0; be32(&lengths, 0) as usize];
         (&self.stream).read_exact(&mut json).map_err(explain)?;
         let descriptors =
             Incoming::receive(&self.stream, be32(&lengths, 4) as usize).map_err(explain)?;
-        // The parser's own words may quote what it read.
+        // The parser's error text is left out, because it may quote the message's contents.
         let unreadable = |error: serde_json::Error| {
-            anyhow!("a message cannot be read, at its octet {}", error.column())
+            anyhow!("cannot parse a take-over message, at octet {}", error.column())
         };
         match serde_json::from_slice(&json).map_err(unreadable)? {
             Message::Refusal(why) => Err(anyhow!(why)),
@@ -90,12 +93,12 @@ impl Channel {
         }
     }
 
-    /// From now on the other's sends fail. What it has sent can still be received.
+    /// Makes the other process's later sends fail. Messages that it has already sent can still be received.
     pub fn stop_listening(&self) -> io::Result<()> {
         self.stream.shutdown(Shutdown::Read)
     }
 }
 
 pub(super) fn out_of_turn() -> anyhow::Error {
-    anyhow!("the other process has sent a message out of turn")
+    anyhow!("the other process sent an unexpected take-over message")
 }

@@ -1,4 +1,4 @@
-//! The socket in the state directory, at which an heir asks.
+//! The upgrade socket: the Unix socket in the state directory to which a new process connects to start a take-over.
 
 use crate::store::Directory;
 use std::fs::{self, File};
@@ -11,14 +11,15 @@ use std::sync::Arc;
 
 const NAME: &str = "take-over";
 
-/// The file stays at the end, and is replaced at the next start.
+/// The listening upgrade socket. Its file stays when the process exits, and is replaced at the next start.
 pub(crate) struct Entrance {
     pub(super) listener: Arc<UnixListener>,
-    /// The open state directory, which holds its lock.
+    /// The open state directory. This descriptor holds the lock on the directory.
     pub(super) directory: Arc<File>,
 }
 
-/// A socket's address is short, so a long path goes by the open directory.
+/// Returns the socket's path. A Unix socket address has a short length limit, so a long path is replaced by one that
+/// goes through the open directory's descriptor in `/proc`.
 fn address(path: &Path, opened: &File) -> PathBuf {
     let direct = path.join(NAME);
     match SocketAddr::from_pathname(&direct) {
@@ -28,10 +29,10 @@ fn address(path: &Path, opened: &File) -> PathBuf {
 }
 
 impl Entrance {
-    /// Only its owner can connect to it.
+    /// Creates the socket, with permissions that let only its owner connect.
     pub fn open(directory: &Directory) -> io::Result<Self> {
         let address = address(&directory.path, &directory.locked);
-        // If this fails, so does binding.
+        // If an old socket file cannot be removed, the bind below fails and reports the error.
         let _ = fs::remove_file(&address);
         let listener = UnixListener::bind(&address)?;
         fs::set_permissions(address, fs::Permissions::from_mode(0o600))?;

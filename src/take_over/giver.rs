@@ -1,4 +1,4 @@
-//! The running sidecar's part. Whatever goes wrong, it goes on.
+//! The old process's side of the take-over protocol. If a take-over fails for any reason, the old process continues.
 
 use super::Entrance;
 use super::channel::{Channel, Silence, out_of_turn};
@@ -16,30 +16,35 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 const GREETING_WITHIN: Duration = Duration::from_secs(2);
-/// How long the API waits for the heir to get ready, and then for each object.
+/// How long API requests are held up while the new process prepares: a fixed time, and a time per object.
 const PREPARING: [Duration; 2] = [Duration::from_secs(10), Duration::from_micros(500)];
-/// The same for how long packets wait. It is well within the default `stale_ms`.
+/// How long packets are held up while the final state is transferred: a fixed time, and a time per object. The fixed
+/// time is well within the default `stale_ms`.
 const CROSSING: [Duration; 2] = [Duration::from_millis(400), Duration::from_micros(50)];
 const AFTER_FAILURE: Duration = Duration::from_millis(100);
 
-/// Returns once another process has taken this one's place, with its ID. This one's workers
-/// stay still, and it must touch nothing more.
-pub(crate) fn give_if_asked(entrance: &Entrance, handle: &Handle, server: &Mutex<Server>) -> Pid {
+/// Serves take-over requests until one succeeds, and returns the new process's ID. This process's workers then stay
+/// paused, and it must not touch the store or the sockets again.
+pub(crate) fn give_if_asked(socket: &Entrance, handle: &Handle, server: &Mutex<Server>) -> Pid {
     loop {
-        let Ok(channel) = entrance.listener.accept().and_then(|(stream, _)| Channel::new(stream))
+        let Ok(channel) = socket.listener.accept().and_then(|(stream, _)| Channel::new(stream))
         else {
             std::thread::sleep(AFTER_FAILURE);
             continue;
         };
         let channel = Arc::new(channel);
-        let giver = Giver { channel: &channel, entrance, handle };
-        match giver.greet().and_then(|()| giver.give(server)) {
-            // Its closing tells the heir that this process has ended.
+        let handover = Giver { channel: &channel, entrance: socket, handle };
+        match handover.greet().and_then(|()| handover.give(server)) {
+            // The connection stays open until this process exits. The new process learns of the exit when it closes.
             Ok(()) => return std::mem::ManuallyDrop::new(channel).peer,
             Err(error) => {
-                let (error, heir) = (format!("{error:#}"), channel.peer.as_raw());
-                tracing::error!(heir, error, "a take-over has failed; this process goes on");
-                // Most likely it has gone, or knows already.
+                let error = format!("{error:#}");
+                tracing::error!(
+                    heir = channel.peer.as_raw(),
+                    error,
+                    "a take-over has failed; this process goes on"
+                );
+                // The new process has most likely exited or already knows of the failure, so a failed send is ignored.
                 let _ = channel.send(&Message::Refusal(error));
             }
         }
@@ -54,7 +59,8 @@ struct Giver<'a> {
 
 impl Giver<'_> {
     fn greet(&self) -> Result<()> {
-        let (channel, own_release) = (self.channel, env!("CARGO_PKG_VERSION"));
+        let channel = self.channel;
+        let own_release = env!("CARGO_PKG_VERSION");
         channel.set_patience(GREETING_WITHIN)?;
         ensure!(
             channel.user == geteuid(),
@@ -66,7 +72,8 @@ impl Giver<'_> {
         };
         ensure!(
             versions.contains(&VERSION),
-            "release {own_release} hands over in version {VERSION}, and {release:?} takes only {versions:?}; restart instead"
+            "the running release {own_release} uses take-over protocol version {VERSION}, and the new release \
+             {release:?} supports only {versions:?}; restart instead"
         );
         let cluster = self.handle.cluster_name();
         let clock = nanos(self.handle.lineage.origin.elapsed());
@@ -94,26 +101,26 @@ impl Giver<'_> {
             descriptors,
             objects: 0,
         };
-        let given =
+        let result =
             server.while_serving_probes(self.handle, || self.handle.hand_over(Box::new(connected)));
-        match given {
+        match result {
             Ok(()) => server.leave(),
             Err(_) => server.resume(self.handle)?,
         }
-        given
+        result
     }
 }
 
-/// A new process that has connected, with what goes into the offer besides the sidecar's own part.
+/// A new process that has connected, with the parts of the offer that do not come from the control thread.
 struct Connected {
     channel: Arc<Channel>,
     descriptors: Outgoing,
-    /// The positions of these two among the descriptors.
+    /// The indexes in `descriptors` of the state directory and, in the next field, of the upgrade socket.
     directory: usize,
     entrance: usize,
     hash_seed: u64,
     server: Option<PassedServer>,
-    /// The timeouts grow with this.
+    /// The number of keys, bearers and calls. The timeouts grow with it.
     objects: u32,
 }
 
@@ -140,11 +147,12 @@ impl NewProcess for Connected {
 
     fn send_last_state(&mut self, state: LastState, seat: Option<Seat>) -> Result<()> {
         let channel = &self.channel;
-        // A write and a read may each take that long.
+        // The time is halved because the write and the read below may each take a whole timeout.
         channel.set_patience((CROSSING[0] + CROSSING[1] * self.objects) / 2)?;
         channel.send(&Message::LastState { state: state.into(), seat })?;
         let answer = channel.receive().or_else(|error| {
-            // Either the commit is in by now, or the new process will be told that it failed.
+            // This avoids a race with a late commit: either it has already arrived and is read now, or the new
+            // process's attempt to send it fails.
             channel.stop_listening()?;
             channel.receive().map_err(|_| error)
         });
@@ -153,7 +161,7 @@ impl NewProcess for Connected {
     }
 
     fn abort(&mut self, error: &anyhow::Error) {
-        // One that hangs holds the store and the ports.
+        // A new process that hangs would keep the store and the ports, so it is killed.
         if matches!(error.downcast_ref(), Some(Silence::TimedOut)) && self.id() > 0 {
             let _ = kill(self.channel.peer, Signal::SIGKILL);
         }

@@ -1,4 +1,4 @@
-//! The new process's part. Until it commits, a failure leaves the running sidecar as it was.
+//! The new process's side of the take-over protocol. A failure before the commit leaves the old process as it was.
 
 use super::channel::{Channel, Silence, out_of_turn};
 use super::entrance::{Entrance, knock};
@@ -17,22 +17,25 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// For a sidecar that has the directory, and is still starting.
+/// How long to wait for the upgrade socket of a sidecar that has locked the state directory but is still starting.
 const ENTRANCE_WITHIN: Duration = Duration::from_secs(3);
-/// The giver may be busy with another heir, or wait for its clients and its peers.
+/// The timeout for the old process's messages. It is long because the old process may be busy with another take-over,
+/// or may be waiting for its API clients and its Diameter peers.
 const PATIENCE: Duration = Duration::from_secs(60);
 const GIVER_GONE_WITHIN: Duration = Duration::from_secs(2);
 
 pub(crate) enum Outcome {
     Succeeded(Box<(Sidecar, Server, Entrance)>),
-    /// There was no sidecar, and the directory is this process's.
+    /// No sidecar was running. This process now holds the lock on the state directory.
     Vacant(Directory),
-    /// The sidecar ended meanwhile. What this process has of it is of no use, and is in the way.
+    /// The old process exited during the take-over. What this process has received from it is useless, and would
+    /// obstruct a normal start.
     Orphaned,
 }
 
 pub(crate) fn take_over(config: &Config) -> Result<Outcome> {
-    let (path, deadline) = (state_dir(&config.runtime)?, Instant::now() + ENTRANCE_WITHIN);
+    let path = state_dir(&config.runtime)?;
+    let deadline = Instant::now() + ENTRANCE_WITHIN;
     let channel = loop {
         if let Ok(stream) = knock(&path) {
             break Channel::new(stream)?;
@@ -41,7 +44,7 @@ pub(crate) fn take_over(config: &Config) -> Result<Outcome> {
             Err(error) if error.kind() != ErrorKind::ResourceBusy => return Err(error.into()),
             Err(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
             Err(_) => bail!(
-                "the mb2u that has {} offers no take-over; restart it instead",
+                "the mb2u that has locked {} offers no take-over; restart it instead",
                 path.display()
             ),
             Ok(directory) => return Ok(Outcome::Vacant(directory)),
@@ -51,17 +54,20 @@ pub(crate) fn take_over(config: &Config) -> Result<Outcome> {
         Ok(inherited) => Ok(Outcome::Succeeded(inherited.into())),
         Err(error) if matches!(error.downcast_ref(), Some(Silence::Ended)) => Ok(Outcome::Orphaned),
         Err(error) => {
-            // So that its log has the cause too.
+            // Send the cause to the old process, so that it appears in that log too.
             let _ = channel.send(&Message::Refusal(format!("{error:#}")));
             Err(error.context("cannot take over"))
         }
     }
 }
 
-/// Gives the origin of the workers' clock.
+/// Exchanges the opening messages, and returns the origin of the workers' clock.
 fn greet(channel: &Channel, config: &Config) -> Result<Instant> {
     let user = channel.user;
-    ensure!(user == geteuid(), "the running sidecar is user {user}'s; run this as that user");
+    ensure!(
+        user == geteuid(),
+        "the running sidecar belongs to user {user}; run the new process as that user"
+    );
     channel.set_patience(PATIENCE)?;
     channel.send(&Message::Hello {
         versions: vec![VERSION],
@@ -72,12 +78,13 @@ fn greet(channel: &Channel, config: &Config) -> Result<Instant> {
     };
     let origin = Instant::now()
         .checked_sub(Duration::from_nanos(clock))
-        .context("the clock is out of range")?;
+        .context("the running sidecar's clock is out of range")?;
     ensure!(
         cluster == config.cluster.as_ref().map(|cluster| cluster.name.clone()),
         "[cluster] and its name change only with a restart"
     );
-    channel.send(&Message::Proceed).map(|()| origin)
+    channel.send(&Message::Proceed)?;
+    Ok(origin)
 }
 
 fn inherit(
@@ -94,8 +101,8 @@ fn inherit(
     let directory = Directory { path, locked: Arc::new(descriptors.take(directory)?) };
     let listener = Arc::new(descriptors.take(entrance)?);
     let entrance = Entrance { listener, directory: directory.locked.clone() };
-    let home = Home::borrow(directory, config)?;
-    if let Some((cluster, membership)) = home.cluster.as_ref().zip(membership) {
+    let state_store = Home::borrow(directory, config)?;
+    if let Some((cluster, membership)) = state_store.cluster.as_ref().zip(membership) {
         cluster.require_same(&membership)?;
     }
     let control_socket = control_socket_path(&config.runtime)?;
@@ -107,15 +114,20 @@ fn inherit(
     };
     let offer = (estate, descriptors);
     let mut sidecar =
-        Sidecar::take_over(config.clone(), &home, predecessor, offer, &mut { channel })?;
+        Sidecar::take_over(config.clone(), &state_store, predecessor, offer, &mut { channel })?;
 
-    // This process has committed, so it must go on whatever fails.
+    // This process has committed, so it must continue whatever fails.
     if let Err(error) = server.start(&sidecar.handle) {
-        tracing::error!(error = format!("{error:#}"), "the API cannot be served; the calls go on");
+        tracing::error!(
+            error = format!("{error:#}"),
+            "cannot serve the API after the take-over; calls are not affected"
+        );
     }
-    // Until the old process has ended it has the queues of AF_XDP, and its supervisor may not know
-    // of this process.
-    let _ = channel.set_patience(GIVER_GONE_WITHIN).map(|()| channel.receive());
+    // Wait for the old process to exit. Until then it holds the AF_XDP queues, and its supervisor may not know of this
+    // process.
+    if channel.set_patience(GIVER_GONE_WITHIN).is_ok() {
+        let _ = channel.receive();
+    }
     sidecar.attach_xdp();
     Ok((sidecar, server, entrance))
 }

@@ -1,8 +1,8 @@
-//! What passes between the two processes, in this order.
+//! The messages of a take-over, in the order in which they are sent.
 //!
-//! They are of different releases. So `Hello`, `Welcome` and `Refusal` never change, and the JSON of
-//! the others, with all that they hold, changes only with [`VERSION`]. A field may be added within a
-//! version if it has a default and an earlier release can do without it.
+//! The two processes may be different releases. So `Hello`, `Welcome` and `Refusal` must never change, and the JSON of
+//! the other messages, including every nested type, may change only together with [`VERSION`]. A field may be added
+//! within a version if it has a default and an earlier release works without it.
 
 use crate::api::PassedServer;
 use crate::clock::Nanos;
@@ -16,32 +16,26 @@ pub(super) const VERSION: u32 = 1;
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Message {
-    /// From the heir, with the versions that it can take.
-    Hello {
-        versions: Vec<u32>,
-        release: String,
-    },
-    /// The answer comes at once, so that `clock` is the time on the workers' clock.
-    Welcome {
-        version: u32,
-        release: String,
-        clock: Nanos,
-        cluster: Option<Name>,
-    },
-    /// The heir has found nothing against it so far.
+    /// From the new process, with the protocol versions that it supports.
+    Hello { versions: Vec<u32>, release: String },
+    /// From the old process. It is sent without delay, so that `clock` is the current time on the workers' clock.
+    Welcome { version: u32, release: String, clock: Nanos, cluster: Option<Name> },
+    /// From the new process, which has found no reason so far to refuse the take-over.
     Proceed,
+    /// From the old process, with its file descriptors.
     Offer(Box<Offer>),
+    /// From the new process, which has loaded its configuration and is ready for the final state.
     Prepared,
-    LastState {
-        state: Box<LastState>,
-        seat: Option<Seat>,
-    },
+    /// From the old process, once its workers have paused. `seat` is its etcd session, if it is in a cluster.
+    LastState { state: Box<LastState>, seat: Option<Seat> },
+    /// From the new process, which handles the calls from now on.
     Commit,
-    /// From either, in place of its next message.
+    /// From either process, in place of its next message: the take-over has failed for this reason.
     Refusal(String),
 }
 
-/// Each number is a descriptor's position.
+/// What the new process needs in order to prepare. `directory` and `entrance` (the upgrade socket) are indexes into the
+/// descriptors sent with the message. `estate` is the upgrade state.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Offer {
     pub directory: usize,
@@ -60,7 +54,7 @@ mod tests {
     fn is_kept_in(stored: &Value, written: &Value) -> bool {
         match (stored, written) {
             (Value::Object(stored), written) => {
-                stored.iter().all(|(key, it)| is_kept_in(it, &written[key]))
+                stored.iter().all(|(key, value)| is_kept_in(value, &written[key]))
             }
             (Value::Array(stored), Value::Array(written)) => {
                 stored.len() == written.len()
@@ -70,7 +64,7 @@ mod tests {
         }
     }
 
-    /// They are those of a sidecar with speech, floor control, a hold and a vacated subchannel.
+    /// The recorded messages come from a sidecar with speech, floor control, forced unicast and a vacated subchannel.
     #[test]
     fn the_messages_of_version_1_are_read_and_written_back_unchanged() {
         let packed = include_bytes!("../../tests/data/take-over-1.jsonl.gz");
@@ -83,7 +77,7 @@ mod tests {
         assert_eq!((VERSION, text.lines().count()), (1, 9));
     }
 
-    /// Otherwise a packet's copy would get through, if it came just after a take-over.
+    /// If the hash changed, a duplicate packet that arrived just after a take-over would not be detected.
     #[cfg(all(target_pointer_width = "64", target_endian = "little"))]
     #[test]
     fn packets_have_the_hashes_of_version_1() {

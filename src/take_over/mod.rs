@@ -1,9 +1,10 @@
-//! One process takes the place of another that has the same state directory, and loses no packet.
+//! The take-over, or in-service upgrade: a new process replaces an old process that has the same state directory,
+//! without losing a packet.
 //!
-//! The `giver` stops changing, and lends the `heir` its store and its sockets. The heir loads the
-//! configuration while the calls go on. Then the giver holds still for as long as its last state
-//! takes to cross, and packets wait in the sockets. One message, `Commit`, decides who goes on: up
-//! to it the heir has sent nothing and read nothing.
+//! The old process stops making changes, and lends its store and its sockets to the new process. The new process loads
+//! the configuration while the calls continue. The old process then pauses its workers while its final state is
+//! transferred, and meanwhile packets wait in the sockets. A single message, `Commit`, decides which process continues.
+//! Before that message, the new process has neither sent nor read a packet.
 
 mod channel;
 mod entrance;
