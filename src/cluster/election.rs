@@ -1,9 +1,9 @@
-//! Who is active.
+//! Leader election, which decides which instance is active.
 //!
-//! Whoever creates the key `active` leads, for as long as its lease lives or nobody else comes. Each
-//! election starts a new epoch. The key `serial` holds the epoch and a count of the leader's attempts
-//! at writing, and a write is made only if it raises that. So neither a former leader's write, nor
-//! an attempt that was given up, can be applied after a later one.
+//! The instance that creates the etcd key `active` is the leader. It stays the leader while its lease is alive, and
+//! after that until another instance is elected. Each election starts a new epoch. The key `serial` holds the epoch and
+//! the number of the leader's write attempts, and a write is applied only if it raises that value. So neither a former
+//! leader's write nor an abandoned attempt can be applied after a later write.
 
 use super::etcd::{Comparison, Entry, EtcdError, Operation, Outcome, Range, Transaction};
 use super::seat::Seat;
@@ -16,7 +16,7 @@ use std::time::Duration;
 
 const LOOK_FOR_SUCCESSOR_EVERY: Duration = Duration::from_millis(5);
 
-/// The keys of the election, as of one revision.
+/// The election's keys in etcd, as read at one revision.
 #[derive(Clone, Default)]
 pub(super) struct View {
     revision: i64,
@@ -25,7 +25,7 @@ pub(super) struct View {
     members: Vec<Entry>,
 }
 
-/// The value of the key `serial`.
+/// The value of the etcd key `serial`, which fences writes: the leader's epoch, and its count of write attempts.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Serial {
     pub epoch: u64,
@@ -45,7 +45,7 @@ impl Serial {
         Self { epoch: self.epoch + 1, attempts: 0 }
     }
 
-    /// It sorts as the numbers do.
+    /// Formats the value as fixed-width hex, so that etcd's comparison of text follows numeric order.
     pub fn text(self) -> String {
         format!("{:016x}{:016x}", self.epoch, self.attempts)
     }
@@ -56,7 +56,8 @@ impl View {
         Serial::of(self.serial.as_ref())
     }
 
-    /// An election of its own that it never heard the end of counts as none.
+    /// Whether the instance with `lease` may campaign. An `active` key under that same lease counts as vacant, because
+    /// it can come from a campaign whose response was lost.
     pub fn is_vacant_for(&self, lease: i64) -> bool {
         self.active.as_ref().is_none_or(|active| active.lease == lease)
     }
@@ -69,7 +70,7 @@ impl View {
         self.members.iter().any(|member| member.lease != lease)
     }
 
-    /// The active instance, and the standbys.
+    /// Returns the names of the active instance and of the standbys.
     pub fn roles(&self) -> (Option<Name>, Vec<Name>) {
         let name = |entry: &Entry| Name::from(String::from_utf8_lossy(&entry.value));
         let active_lease = self.active.as_ref().map(|active| active.lease);
@@ -82,9 +83,9 @@ impl View {
 pub(super) struct Election {
     pub seat: Seat,
     pub view: View,
-    /// Whether a watch has seen the active instance go, since the view.
+    /// Whether a watch has seen the key `active` deleted since `view` was read.
     pub may_be_vacant: bool,
-    /// Whether the control thread has said that it sends under the present epoch.
+    /// Whether the control thread has confirmed that it is sending under the current epoch.
     pub is_on_air: bool,
     pub has_left: bool,
     pub has_etcd_gone_back: bool,
@@ -99,14 +100,14 @@ impl Shared {
         lock(&self.election).seat.is_leading()
     }
 
-    /// The epoch is set only here, so that the workers' fence always follows it.
+    /// Sets the epoch and the workers' fencing token. The epoch is set only here, so that the two always agree.
     pub(super) fn set_epoch(&self, election: &mut Election, epoch: Option<u64>) {
         election.seat.epoch = epoch;
         election.is_on_air = false;
         self.fence.set(election.seat.token());
     }
 
-    /// The timeout of a single attempt, so that no member of etcd that hangs can cost the lease.
+    /// The timeout of a single attempt. It is short enough that one hung etcd member cannot make the lease expire.
     pub(super) fn short_timeout(&self) -> Duration {
         (self.lease / 4).min(Duration::from_secs(1))
     }
@@ -119,6 +120,7 @@ impl Shared {
         self.etcd.transport.transact(&Transaction::new(compare, success), self.short_timeout())
     }
 
+    /// Reads the election's keys from etcd, and updates the cached view.
     pub(super) fn look(&self) -> Result<View, EtcdError> {
         let reads = vec![
             Operation::get(&self.key("active")),
@@ -133,15 +135,18 @@ impl Shared {
         let active = found.next().unwrap_or_default().pop();
         let serial = found.next().unwrap_or_default().pop();
         let view = View { revision, active, serial, members: found.next().unwrap_or_default() };
-        // Only etcd from a backup goes back. A leader that has lost writes learns it by the serial.
+        // The revision decreases only if etcd was restored from a backup. A leader whose writes were lost in this way
+        // detects that from the key `serial`.
         let has_gone_back = revision < known;
         if has_gone_back {
             lock(&self.mirror).forget_revision();
         }
         let mut election = lock(&self.election);
-        if has_gone_back && !std::mem::replace(&mut election.has_etcd_gone_back, true) {
+        if has_gone_back && !election.has_etcd_gone_back {
+            election.has_etcd_gone_back = true;
             tracing::error!(
-                "etcd has gone back to a backup or to nothing, and has forgotten objects and nonces; replace every key, and put the objects again"
+                "etcd has gone back to a backup or was emptied, and has lost objects and the record of used nonces; \
+                 replace every key, and put the objects again"
             );
         }
         if revision >= election.view.revision || has_gone_back {
@@ -150,7 +155,8 @@ impl Shared {
         Ok(view)
     }
 
-    /// If it wins, it returns with all the rows that earlier leaders wrote.
+    /// Tries to become the leader. On success it returns the fencing token, and the mirror has all the rows that
+    /// earlier leaders wrote.
     pub(super) fn campaign(&self) -> Result<Option<FencingToken>, StoreError> {
         let _writing = lock(&self.writing);
         let view = self.look()?;
@@ -172,7 +178,7 @@ impl Shared {
         if !outcome.succeeded {
             return Ok(None);
         }
-        // Every write of rows raises the serial, so no row is newer than that key was.
+        // Every write of rows also raises `serial`, so no row is newer than that key was before this election.
         self.own_rows_from(revision_of(&view.serial))?;
         let mut election = lock(&self.election);
         if election.seat.lease != lease {
@@ -189,8 +195,8 @@ impl Shared {
         Ok(election.seat.token())
     }
 
-    /// Removes the key `active` if it is under `lease`. The removal names the key's revision, so a
-    /// copy of the request that etcd applies late cannot undo a later election.
+    /// Deletes the key `active` if it is attached to `lease`. The deletion is conditional on the key's revision, so a
+    /// duplicate of the request that etcd applies late cannot undo a later election.
     fn vacate(&self, lease: i64) -> Result<(), EtcdError> {
         let key = self.key("active");
         let Some(own) = self.etcd.get(&key)?.filter(|active| active.lease == lease) else {
@@ -207,25 +213,27 @@ impl Cluster {
         self.0.is_leading()
     }
 
-    /// Returns the token if this instance leads now. It asks etcd only if there is a chance.
+    /// Returns the fencing token if this instance is the leader or becomes it now. It campaigns in etcd only if the
+    /// leadership may be vacant.
     pub fn win_if_vacant(&self) -> Result<Option<FencingToken>, StoreError> {
         let mut election = lock(&self.0.election);
         if election.seat.is_leading() {
             return Ok(election.seat.token());
         }
-        let is_vacant = std::mem::take(&mut election.may_be_vacant)
-            || election.view.is_vacant_for(election.seat.lease);
+        let may_be_vacant = std::mem::take(&mut election.may_be_vacant);
+        let is_vacant = may_be_vacant || election.view.is_vacant_for(election.seat.lease);
         drop(election);
         if is_vacant && self.0.etcd.problem().is_none() { self.0.campaign() } else { Ok(None) }
     }
 
-    /// An instance that holds the key `active` for long without being on the air loses its lease.
+    /// Records whether this instance is sending. A leader that does not start sending in time gives up its lease, if
+    /// there is a standby.
     pub fn set_on_air(&self, is_on_air: bool) {
         let mut election = lock(&self.0.election);
         election.is_on_air = is_on_air && election.seat.is_leading();
     }
 
-    /// If etcd does not hear of it, the lease is left to expire.
+    /// Gives up the leadership. If etcd cannot be told, the lease is no longer renewed, and expires.
     pub fn resign(&self) {
         let _writing = lock(&self.0.writing);
         let mut election = lock(&self.0.election);
@@ -238,7 +246,7 @@ impl Cluster {
         lock(&self.0.mirror).disown();
     }
 
-    /// For the end of the process.
+    /// Leaves the cluster and revokes the lease. Call this when the process exits.
     pub fn leave(&self) {
         let mut election = lock(&self.0.election);
         election.has_left = true;
@@ -246,12 +254,13 @@ impl Cluster {
         let lease = election.seat.lease;
         drop(election);
         if self.0.etcd.check().is_ok() {
-            // Otherwise it expires.
+            // If revoking fails, the lease expires on its own.
             let _ = self.0.etcd.transport.revoke(lease, self.0.short_timeout());
         }
     }
 
-    /// Fails if none could be elected, as while etcd is full.
+    /// Whether another instance is registered. It first tests a write, and so fails if no standby could be elected, for
+    /// example while etcd is out of space.
     pub fn has_a_standby(&self) -> Result<bool, StoreError> {
         self.0.commit(&RowChanges::new()).map_err(|error| error.into_cause())?;
         let members = self.0.etcd.range(&Range::prefix(&self.0.key("members/")))?.kvs;

@@ -4,22 +4,22 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// The number of the election that made an instance active.
+/// The number (epoch) of the election that made an instance active.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct FencingToken(NonZeroU64);
 
 impl FencingToken {
-    /// For a sidecar that is in no cluster.
+    /// The token of a sidecar that is not in a cluster.
     pub const STANDALONE: Self = Self(NonZeroU64::MIN);
 
-    /// Epochs start at 1.
+    /// Returns `None` for zero, because epochs start at 1.
     pub fn of_epoch(epoch: u64) -> Option<Self> {
         NonZeroU64::new(epoch).map(Self)
     }
 }
 
-/// Holds the current token, if this instance has one. Each worker checks its own token against this
-/// before it sends, so a deposed instance falls silent whatever its control thread is doing.
+/// Holds this instance's current fencing token, if it has one. Each worker compares its own token with this one before
+/// it sends, so an instance that has lost the leadership stops sending even if its control thread hangs.
 #[derive(Clone, Default)]
 pub(crate) struct Fence(Arc<AtomicU64>);
 

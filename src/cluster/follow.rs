@@ -1,4 +1,4 @@
-//! The thread that keeps a standby's copy of the rows up to date.
+//! The thread that keeps a standby's mirror of the rows up to date.
 
 use super::Shared;
 use super::etcd::{Change, Changes};
@@ -7,14 +7,14 @@ use crate::store_error::StoreError;
 use crate::threads::{self, Unparker, lock};
 use std::time::Duration;
 
-/// How long the watch gets to bring a new leader up to date, before that lists the rows instead.
+/// How long a new leader waits for the watch to update its mirror, before it lists all rows instead.
 const CATCHING_UP: Duration = Duration::from_millis(100);
 const AFTER_FAILURE: Duration = Duration::from_millis(100);
-/// A watch is opened again this often, so that one on a dead connection ends.
+/// How often the watch is reopened, so that a watch on a dead connection does not last forever.
 const WATCH_FOR: Duration = Duration::from_secs(3);
 
 impl Shared {
-    /// Rows that have not changed keep their memory.
+    /// Reads all rows from etcd into the mirror. Unchanged rows keep their existing allocations.
     pub(super) fn list(&self) -> Result<(), StoreError> {
         let mut rows = lock(&self.mirror).rows.clone();
         let mut unlisted = rows.clone();
@@ -36,7 +36,8 @@ impl Shared {
         Ok(())
     }
 
-    /// For an instance that has been elected. No row has changed since `last_write`.
+    /// Brings a newly elected leader's mirror up to date, and marks this instance as its writer. No row has changed
+    /// since revision `last_write`.
     pub(super) fn own_rows_from(&self, last_write: i64) -> Result<(), StoreError> {
         let start = threads::now();
         let mut has_listed = false;
@@ -54,7 +55,9 @@ impl Shared {
             if is_watched && threads::elapsed_since(start) < CATCHING_UP {
                 threads::sleep(Duration::from_millis(1));
             } else if has_listed {
-                return Err(StoreError::Unavailable("the rows in etcd have gone back".into()));
+                return Err(StoreError::Unavailable(
+                    "the rows in etcd have gone back to an earlier revision".into(),
+                ));
             } else {
                 self.list()?;
                 has_listed = true;
@@ -79,9 +82,9 @@ impl Shared {
                 _ => self.watch_from(revision),
             };
             let Err(error) = result else { continue };
-            // The lease's thread reports when etcd is lost.
+            // The keep-alive thread already reports that etcd is unreachable.
             if !error.is_unavailable() && last_failure != Some(error.to_string()) {
-                tracing::error!(%error, "cannot keep up with the active instance");
+                tracing::error!(%error, "cannot replicate the active instance's state from etcd");
                 last_failure = Some(error.to_string());
             }
             threads::sleep(AFTER_FAILURE);
@@ -106,7 +109,8 @@ impl Shared {
         Ok(self.etcd.transport.watch(&self.key(""), after, WATCH_FOR, &mut take)?)
     }
 
-    /// Returns the revision that the rows then have, or `None` if the changes do not follow them.
+    /// Applies watched changes to the mirror, and returns its new revision. Returns `None` if the mirror is not at
+    /// revision `after`, if this instance is the leader, or if a value cannot be decoded.
     fn apply(&self, after: i64, changes: Vec<Change>) -> Option<i64> {
         let active = self.key("active");
         let revision = changes.last().map_or(after, |last| last.kv.mod_revision);
@@ -117,7 +121,7 @@ impl Shared {
             let value = (!change.is_removal()).then(|| self.value_of(&key, change.kv));
             rows.push((key, value.transpose().ok()?));
         }
-        let is_news = rows
+        let concerns_desired_state = rows
             .iter()
             .any(|(key, _)| ![Table::Conversations, Table::Numbers].contains(&key.table()));
         let mut mirror = lock(&self.mirror);
@@ -130,7 +134,7 @@ impl Shared {
         mirror.revision = revision;
         drop(mirror);
         lock(&self.election).may_be_vacant |= is_vacant;
-        if is_news || is_vacant {
+        if concerns_desired_state || is_vacant {
             self.tell_news();
         }
         Some(revision)

@@ -1,7 +1,8 @@
-//! The ledgers' journal in etcd, which all names share.
+//! The journal of used SRTP indexes in etcd. All clusters in one etcd share it, whatever their names.
 //!
-//! Each value is JSON. The marks are the reserve and the positions, an era is its positions, and a
-//! key's record is its era and whether it is used up. Nothing but the marks is ever replaced.
+//! Each value is JSON. `ledger/marks` holds the reserve size and the high-water marks. `ledger/eras/N` holds the
+//! counter positions of a key baseline. `ledger/keys/FINGERPRINT` holds the number of a key's baseline, and whether the
+//! key is used up. Only the high-water marks are ever overwritten.
 
 use super::ROOT;
 use super::etcd::{Comparison, Entry, Etcd, EtcdError, Operation, Range, Transaction};
@@ -13,7 +14,7 @@ use serde_json::json;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// Eras from here on have come with a state directory, and are never the latest.
+/// Key baselines with this number or higher were imported from a state directory, and never count as the latest.
 pub(super) const FIRST_FOREIGN_ERA: u32 = 1 << 31;
 const KEYS_AT_ONCE: usize = 1000;
 
@@ -26,7 +27,8 @@ pub(super) struct SharedJournal {
 struct Seen {
     marks: Option<Marks>,
     revision: i64,
-    /// What had been seen before etcd last went back. No mark counts as lower.
+    /// The high-water marks seen before etcd was last rolled back. Marks that are read later are raised to at least
+    /// these.
     floor: Option<Marks>,
 }
 
@@ -53,7 +55,8 @@ fn parse<T: DeserializeOwned>(entry: &Entry) -> Result<T, StoreError> {
 }
 
 fn positions(entry: &Entry, positions: Vec<u64>) -> Result<Arc<[u64]>, StoreError> {
-    let is_whole = positions.len() == COUNTERS && positions.iter().all(|it| *it < 1 << 62);
+    let is_whole =
+        positions.len() == COUNTERS && positions.iter().all(|position| *position < 1 << 62);
     is_whole.then(|| positions.into()).ok_or_else(|| damaged(entry))
 }
 
@@ -67,7 +70,7 @@ impl SharedJournal {
         Self { etcd, seen: Mutex::default() }
     }
 
-    /// Makes one attempt. If that fails, the last marks stay.
+    /// Rereads the high-water marks, in a single attempt. If that fails, the last known marks are kept.
     pub fn refresh_marks(&self, timeout: Duration) {
         let get = || Ok(self.etcd.transport.range(&Range::key(&marks_key()), timeout)?.kvs.pop());
         let _ = self.read_marks_by(get);
@@ -80,7 +83,8 @@ impl SharedJournal {
         let known = lock(&self.seen).revision;
         let entry = get()?;
         let stored = entry.as_ref().map(marks_in).transpose()?;
-        let (revision, mut seen) = (entry.map_or(0, |it| it.mod_revision), lock(&self.seen));
+        let revision = entry.map_or(0, |entry| entry.mod_revision);
+        let mut seen = lock(&self.seen);
         if revision < known {
             seen.floor = seen.marks.clone();
         }
@@ -89,17 +93,18 @@ impl SharedJournal {
             ..one
         };
         let marks = stored.into_iter().chain(seen.floor.clone()).reduce(higher);
-        (seen.marks, seen.revision) = (marks.clone(), revision);
+        seen.marks = marks.clone();
+        seen.revision = revision;
         Ok((marks, revision))
     }
 
-    /// Returns whether it was new.
+    /// Stores a key baseline unless its number exists. Returns whether it was new.
     pub fn add_era(&self, era: &Era) -> Result<bool, StoreError> {
         let positions = json!(era.positions).to_string();
         self.create(vec![Operation::create(&era_key(era.number), positions.as_bytes())])
     }
 
-    /// Returns whether all were new.
+    /// Stores the key records that do not exist yet. Returns whether all of them were new.
     pub fn add_keys(&self, keys: &[(Fingerprint, KeyRecord)]) -> Result<bool, StoreError> {
         let create = |(key, record): &(Fingerprint, KeyRecord)| {
             let value = json!([record.era, record.used_up]).to_string();
@@ -126,8 +131,8 @@ impl Journal for SharedJournal {
         self.read_marks_by(|| self.etcd.get(&marks_key()))
     }
 
-    /// The transaction may be sent more than once. Each copy names the same revision, so at most
-    /// one is applied.
+    /// Replaces the high-water marks if they are still at `revision`. The transaction may be sent more than once, but
+    /// every attempt names the same revision, so at most one is applied.
     fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> Result<bool, StoreError> {
         let value = json!([marks.reserve, marks.positions]).to_string();
         let put = Operation::put(&marks_key(), value.as_bytes(), 0);
@@ -174,7 +179,9 @@ impl Journal for SharedJournal {
             }
         }
         if records.len() != keys.len() {
-            return Err(StoreError::failed("etcd has left keys out of its answer"));
+            return Err(StoreError::failed(
+                "etcd's response lacks some of the requested key records",
+            ));
         }
         Ok(records)
     }
@@ -184,6 +191,11 @@ impl Journal for SharedJournal {
         keys: &[(Fingerprint, KeyRecord)],
         era: Option<&Era>,
     ) -> Result<bool, StoreError> {
-        Ok(era.map_or(Ok(true), |era| self.add_era(era))? && self.add_keys(keys)?)
+        if let Some(era) = era
+            && !self.add_era(era)?
+        {
+            return Ok(false);
+        }
+        self.add_keys(keys)
     }
 }

@@ -1,4 +1,4 @@
-//! The thread that renews this instance's lease, and notices when it has been deposed.
+//! The thread that renews this instance's etcd lease, and detects when the instance has lost the leadership.
 
 use super::etcd::{Comparison, EtcdError, Operation};
 use super::seat::Seat;
@@ -6,18 +6,18 @@ use super::{FORMAT, Shared, format_key};
 use crate::threads::{self, lock};
 use std::time::{Duration, Instant};
 
-/// How often the lease is renewed in its lifetime.
+/// How many times the lease is renewed per lease lifetime.
 const RENEWALS: u32 = 8;
 const LONGEST_INTERVAL: Duration = Duration::from_millis(250);
-/// After etcd has not answered for this long, it counts as lost.
+/// etcd counts as unreachable once it has not answered for this long.
 const LOST_AFTER: Duration = Duration::from_millis(2500);
-/// How often the marks are read, to tell the keys' usage, and in case etcd forgets them.
+/// How often the high-water marks are read. They are needed to report key usage, and in case etcd loses them.
 const MARKS_EVERY: Duration = Duration::from_secs(2);
-/// How long an elected instance may keep a standby waiting without being on the air itself.
+/// How long an elected instance may take to start sending while a standby is waiting.
 const ON_AIR_WITHIN: Duration = Duration::from_secs(10);
 
 impl Shared {
-    /// Returns a lease that lives.
+    /// Renews the lease, or gets a new one if there is none or it has expired. Returns the lease's ID.
     pub(super) fn renew(&self) -> Result<i64, EtcdError> {
         let lease = lock(&self.election).seat.lease;
         if lease != 0 && self.etcd.transport.keep_alive(lease, self.short_timeout())? {
@@ -28,7 +28,7 @@ impl Shared {
         Ok(granted)
     }
 
-    /// Keeps this instance enrolled, and keeps it the leader unless another has been elected.
+    /// Keeps this instance registered in the cluster. A leader stays the leader unless another has been elected.
     pub(super) fn keep_alive(&self) -> Result<(), EtcdError> {
         let Seat { epoch, written, .. } = lock(&self.election).seat;
         let lease = self.renew()?;
@@ -51,7 +51,7 @@ impl Shared {
                 lock(&self.mirror).distrust();
                 return Ok(());
             } else if view.active.is_none() {
-                // Its lease has expired, and nobody has come meanwhile.
+                // The leader's lease expired, but no other instance has been elected, so it recreates `active`.
                 compare = vec![
                     Comparison::IsAsOf(self.key("active"), 0),
                     Comparison::IsBelow(self.key("serial"), serial.next_epoch().text()),
@@ -75,7 +75,7 @@ impl Shared {
         Ok(())
     }
 
-    /// Whether this instance holds the key `active`, is not on the air, and has a standby.
+    /// Whether this instance blocks a failover: it holds the key `active`, is not sending, and has a standby.
     fn is_in_the_way(&self) -> bool {
         let election = lock(&self.election);
         let lease = election.seat.lease;
@@ -85,7 +85,8 @@ impl Shared {
 
     fn give_up_lease(&self) {
         tracing::error!(
-            "this instance was elected {} s ago and is still not on the air, so it gives up its lease; check whether it hangs on a file",
+            "this instance was elected {} s ago and is still not on the air, so it gives up its lease to let a \
+             standby become active; check whether it is blocked on file I/O",
             ON_AIR_WITHIN.as_secs()
         );
         let mut election = lock(&self.election);
@@ -93,14 +94,14 @@ impl Shared {
         let lease = std::mem::take(&mut election.seat.lease);
         drop(election);
         lock(&self.mirror).distrust();
-        // Otherwise it expires.
+        // If revoking fails, the lease expires on its own.
         let _ = self.etcd.transport.revoke(lease, self.short_timeout());
     }
 
     pub(super) fn run_keep_alive(&self) {
         let mut failing_since = None::<Instant>;
         let mut failures = 0;
-        let mut in_the_way_since = None::<Instant>;
+        let mut blocking_since = None::<Instant>;
         let mut marks_read = threads::now();
         while !lock(&self.election).has_left {
             if let Err(error) = self.keep_alive() {
@@ -116,10 +117,9 @@ impl Shared {
                 failures = 0;
                 self.etcd.set_problem(None);
             }
-            in_the_way_since =
-                in_the_way_since.or(Some(threads::now())).filter(|_| self.is_in_the_way());
-            if in_the_way_since.is_some_and(|since| threads::elapsed_since(since) >= ON_AIR_WITHIN)
-            {
+            blocking_since =
+                blocking_since.or(Some(threads::now())).filter(|_| self.is_in_the_way());
+            if blocking_since.is_some_and(|since| threads::elapsed_since(since) >= ON_AIR_WITHIN) {
                 self.give_up_lease();
             }
             self.tell_news();

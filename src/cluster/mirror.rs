@@ -1,4 +1,4 @@
-//! The copy in memory of the rows in etcd, from which they are read without waiting.
+//! The mirror: an in-memory copy of the rows in etcd, so that reading rows never waits for etcd.
 
 use super::Cluster;
 use crate::store::{RowChanges, RowKey, RowSet};
@@ -8,20 +8,20 @@ use std::collections::BTreeSet;
 #[derive(Default)]
 pub(super) struct Mirror {
     pub rows: RowSet,
-    /// The revision as of which the rows are. Zero if they must be listed again.
+    /// The etcd revision that `rows` reflects, or zero if the rows must be listed again.
     pub revision: i64,
-    /// While this instance leads, it learns each change from its own write and needs no watch.
+    /// Whether this instance is the leader. The leader updates the mirror from its own writes, and needs no watch.
     pub is_own: bool,
-    /// The thread that watches, once it runs.
+    /// Wakes the thread that watches etcd. `None` until that thread has started.
     pub watcher: Option<Unparker>,
-    /// The rows of writes that failed, and that etcd may have applied all the same.
+    /// The keys of rows whose write failed, but may still have been applied by etcd.
     pub unknown: BTreeSet<RowKey>,
-    /// The rows as the control thread has applied them, unless it has written them itself.
+    /// The version of the rows that the control thread has applied. `None` while that thread writes the rows itself.
     pub applied: Option<RowSet>,
 }
 
 impl Mirror {
-    /// Takes in a write of this instance that has succeeded.
+    /// Records a successful write by this instance.
     pub fn note_written(&mut self, changes: &RowChanges, revision: i64) {
         for (key, value) in changes {
             self.unknown.remove(key);
@@ -37,7 +37,7 @@ impl Mirror {
         }
     }
 
-    /// From now on another instance writes the rows, and the watch goes on from the last write.
+    /// Hands the writing of rows over to another instance. The watch resumes from this instance's last write.
     pub fn disown(&mut self) {
         if !self.unknown.is_empty() {
             self.revision = 0;
@@ -50,7 +50,7 @@ impl Mirror {
         }
     }
 
-    /// The same, but the rows are listed again.
+    /// Like [`Self::start_following`], but also has all rows listed again.
     pub fn distrust(&mut self) {
         self.forget_revision();
         self.disown();
@@ -61,26 +61,26 @@ impl Mirror {
     }
 }
 
-/// Two versions of the rows.
+/// The rows that the control thread has applied, and the latest rows known from etcd.
 pub(crate) struct RowVersions {
     pub applied: RowSet,
     pub latest: RowSet,
 }
 
 impl Cluster {
-    /// `None` while the control thread is the one that writes the rows.
+    /// Returns the applied and the latest rows, or `None` while the control thread writes the rows itself.
     pub fn row_versions(&self) -> Option<RowVersions> {
         let mirror = lock(&self.0.mirror);
         Some(RowVersions { applied: mirror.applied.clone()?, latest: mirror.rows.clone() })
     }
 
-    /// The control thread has applied these rows, which [`Self::row_versions`] gave as the latest.
+    /// Records that the control thread has applied `rows`, which [`Self::row_versions`] returned as the latest.
     pub fn note_applied(&self, rows: RowSet) {
         let mut mirror = lock(&self.0.mirror);
         let rows = (!mirror.is_own).then_some(rows);
         let earlier = std::mem::replace(&mut mirror.applied, rows);
         drop(mirror);
-        // This can take a while, so it is done outside the lock.
+        // Freeing the earlier rows can take a while, so it is done outside the lock.
         drop(earlier);
     }
 }

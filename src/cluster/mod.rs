@@ -1,14 +1,14 @@
-//! The state in etcd, and the election of one active instance for each name. etcd's leases and
-//! transactions do all the agreeing.
+//! Clustering: the shared state in etcd, and the election of one active instance per cluster name. All consensus comes
+//! from etcd's leases and transactions.
 //!
 //! | Key under `mb2u/` | Value |
 //! | --- | --- |
 //! | `format` | `2` |
-//! | `ledger/marks`, `ledger/eras/N`, `ledger/keys/FINGERPRINT` | See `journal`. All names share them. |
-//! | `names/NAME/check` | Nothing, sealed, which shows whether an instance has the right secret |
-//! | `names/NAME/active`, `names/NAME/members/LEASE` | An instance's name, under its lease |
+//! | `ledger/marks`, `ledger/eras/N`, `ledger/keys/FINGERPRINT` | See `journal`. Shared by all cluster names. |
+//! | `names/NAME/check` | An encrypted empty value, by which an instance checks that it has the right secret |
+//! | `names/NAME/active`, `names/NAME/members/LEASE` | An instance's name, attached to its lease |
 //! | `names/NAME/serial` | See `election` |
-//! | `names/NAME/rows/TABLE/KEY` | A row of the store, with its key as a JSON list. Keys are sealed. |
+//! | `names/NAME/rows/TABLE/KEY` | A row of the store. KEY is a JSON list. Rows that hold SRTP keys are encrypted. |
 
 mod election;
 pub(crate) mod etcd;
@@ -46,19 +46,21 @@ use std::time::Duration;
 
 const ROOT: &str = "mb2u/";
 const FORMAT: &str = "2";
-/// How long a start waits for etcd.
+/// How long a starting instance waits for etcd.
 const JOINING: Duration = Duration::from_secs(10);
 
 /// An instance's view of its cluster.
 #[derive(Debug, Clone, Serialize, JsonSchema)]
 pub(crate) struct ClusterStatus {
+    /// The name of the cluster.
     pub name: Name,
-    /// This one.
+    /// The name of this instance.
     pub instance: Name,
-    /// The instance that is active, if one is.
+    /// The name of the active instance, if there is one.
     pub active: Option<Name>,
+    /// The names of the standby instances.
     pub standbys: Vec<Name>,
-    /// Why etcd cannot be reached, if it cannot. The rest is then as it was last seen.
+    /// Why etcd is unreachable, if it is. The other fields then show the last known state.
     pub problem: Option<String>,
 }
 
@@ -72,8 +74,8 @@ struct Shared {
     lease: Duration,
     secret: Secret,
     journal: Arc<SharedJournal>,
-    /// Held through each write of rows, and each change of who leads that this instance makes.
-    /// It is locked before the two below, which are never held together.
+    /// Held during each write of rows, and while this instance campaigns or resigns. It is locked before `election` or
+    /// `mirror`, and those two are never held together.
     writing: Mutex<()>,
     election: Mutex<Election>,
     mirror: Mutex<Mirror>,
@@ -108,12 +110,14 @@ pub(crate) fn check_files(config: &ClusterConfig) -> Result<(), ConfigError> {
 }
 
 impl Cluster {
-    /// Returns with the rows as they stand. A directory that has state of its own is moved in.
+    /// Connects to etcd and loads the current rows. If the state directory holds standalone state, that is migrated
+    /// into the cluster.
     pub fn join(config: &ClusterConfig, directory: &Directory) -> Result<Self> {
         let (secret, gateway) = read_files(config)?;
         if gateway.is_in_the_clear_beyond_loopback() {
             tracing::warn!(
-                "whoever can reach etcd could make nonces repeat; use https with client certificates"
+                "the connection to etcd is not encrypted, and whoever can reach etcd could make nonces repeat; use \
+                 https with client certificates"
             );
         }
         let cluster = Self::connect(config, secret, Box::new(gateway))?;
@@ -131,7 +135,7 @@ impl Cluster {
         Ok(Self::connect(config, Secret::for_tests(), transport)?.with_rows_to_load())
     }
 
-    /// The control thread loads the rows as they are now, and follows them from there.
+    /// Marks the current rows as the version that the control thread loads. It follows changes from that version on.
     fn with_rows_to_load(self) -> Self {
         let rows = lock(&self.0.mirror).rows.clone();
         self.note_applied(rows);
@@ -189,7 +193,7 @@ impl Cluster {
         &self.0.name
     }
 
-    /// Why etcd cannot be reached, if it cannot.
+    /// Returns why etcd is unreachable, if it is.
     pub fn problem(&self) -> Option<String> {
         self.0.etcd.problem()
     }
@@ -200,9 +204,9 @@ impl Cluster {
         ClusterStatus { name, instance, active, standbys, problem: self.0.etcd.problem() }
     }
 
-    /// Enrols this instance, and keeps it enrolled.
+    /// Registers this instance in the cluster, and starts the threads that renew its lease and follow the rows.
     pub fn start(&self, threads: ClusterThreads) {
-        // If etcd has just been lost, the thread does this later.
+        // If etcd has just become unreachable, the keep-alive thread registers the instance later.
         let _ = self.0.keep_alive();
         let shared = self.0.clone();
         threads.keep_alive.run(move || shared.run_keep_alive());
@@ -210,8 +214,8 @@ impl Cluster {
         threads.follow.run(move || shared.keep_following());
     }
 
-    /// For one thread. It has a message when the rows or the roles may have changed, and several
-    /// times a second.
+    /// Returns a channel that is notified when the rows or the roles may have changed, and also several times per
+    /// second. Only one thread may read it.
     pub fn news(&self) -> Receiver<()> {
         self.0.news.1.clone()
     }
@@ -223,14 +227,15 @@ impl Shared {
     }
 
     fn tell_news(&self) {
-        // If some is waiting already, that will do.
+        // If the channel is full, a notification is already pending, which is enough.
         let _ = self.news.0.try_send(());
     }
 
     fn check_secret(&self) -> Result<()> {
         let key = self.key("check");
         let sealed = self.etcd.get_or_put(&key, &self.secret.seal(&key, b""))?;
-        let remedy = "this is not the secret of the cluster; give all its instances the same";
+        let remedy =
+            "this is not the secret of the cluster; give all its instances the same secret";
         let wrong = || ConfigError::from(Problem::new("secret_file", remedy).within(&["cluster"]));
         Ok(self.secret.open(&key, &sealed).map(drop).ok_or_else(wrong)?)
     }

@@ -1,5 +1,5 @@
-//! Moving a state directory into the cluster. Each step can be made again, so a move that is cut
-//! short is finished by the next start.
+//! Migrates a standalone state directory into the cluster. Every step can be repeated, so the next start finishes a
+//! migration that was interrupted.
 
 use super::Cluster;
 use super::journal::FIRST_FOREIGN_ERA;
@@ -15,7 +15,7 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// In `Numbers`, which directory's rows were written last.
+/// The key of the row in `Numbers` that identifies the state directory whose rows were migrated last.
 const MOVING_IN: &str = "moved_in";
 
 fn has_rows(rows: &dyn Rows, table: Table) -> Result<bool, StoreError> {
@@ -27,7 +27,7 @@ fn has_rows(rows: &dyn Rows, table: Table) -> Result<bool, StoreError> {
     Ok(has_any)
 }
 
-/// Whether there is anything that a server would miss.
+/// Whether the rows hold objects or MB2-C leases, which a server would miss if they were lost.
 fn has_objects(rows: &dyn Rows) -> Result<bool, StoreError> {
     Ok(has_rows(rows, Table::Objects)? || has_rows(rows, Table::Leases)?)
 }
@@ -43,7 +43,7 @@ fn digest(of: impl serde::Serialize) -> u64 {
 impl Cluster {
     pub(super) fn move_in(&self, directory: &Directory) -> Result<()> {
         let disk = Arc::new(directory.open_disk()?);
-        // This brings in what a kill has left in the write-ahead log.
+        // Opening the log recovers what a killed process left in the write-ahead log.
         let log = ConversationLog::new(Store(disk.clone()))?;
         if log.open(Saved::after_crash)?.is_incomplete {
             log.suspend()
@@ -53,27 +53,33 @@ impl Cluster {
         self.add_records(disk.records()?)?;
         self.add_rows(directory, &disk)?;
         disk.lend();
-        tracing::info!(directory = ?directory.path, "the state has been moved into the cluster; delete state.redb, which holds keys");
+        tracing::info!(
+            directory = ?directory.path,
+            "the state has been moved into the cluster; delete state.redb, which holds keys"
+        );
         Ok(())
     }
 
     fn add_records(&self, Records { marks, eras, keys }: Records) -> Result<(), StoreError> {
-        let (journal, Some(own)) = (&self.0.journal, marks) else { return Ok(()) };
+        let Some(own) = marks else { return Ok(()) };
+        let journal = &self.0.journal;
         raise_marks(&**journal, |stored| Marks {
             positions: own.positions.clone(),
             reserve: stored.unwrap_or(&own).reserve,
         })?;
-        // A sidecar that opens one of these keys then first rises above all that they have used.
+        // Make sure that the latest key baseline covers the directory's high-water marks. A sidecar that opens one of
+        // the migrated keys then starts above every index that the key has used.
         loop {
             let latest = journal.read_era(None)?;
             let positions = latest
                 .as_ref()
-                .map_or(own.positions.clone(), |it| furthest(&it.positions, &own.positions));
-            let is_above = latest.as_ref().is_some_and(|it| it.positions == positions);
-            if is_above
-                || journal
-                    .add_era(&Era { number: latest.map_or(0, |it| it.number) + 1, positions })?
-            {
+                .map_or(own.positions.clone(), |era| furthest(&era.positions, &own.positions));
+            let is_above = latest.as_ref().is_some_and(|era| era.positions == positions);
+            if is_above {
+                break;
+            }
+            let number = latest.map_or(0, |era| era.number) + 1;
+            if journal.add_era(&Era { number, positions })? {
                 break;
             }
         }
@@ -89,9 +95,10 @@ impl Cluster {
     }
 
     fn add_rows(&self, directory: &Directory, disk: &Disk) -> Result<()> {
-        let (shared, name) = (&*self.0, &self.0.name);
+        let shared = &*self.0;
+        let name = &shared.name;
         let must_move = has_objects(disk)?;
-        // The last try's lease may have to run out first.
+        // The lease of an earlier, interrupted attempt may have to expire first.
         let deadline = threads::now() + shared.lease + Duration::from_secs(1);
         loop {
             shared.renew()?;
@@ -111,7 +118,8 @@ impl Cluster {
     }
 
     fn write_rows(&self, directory: &Directory, disk: &Disk) -> Result<()> {
-        let (shared, name) = (&*self.0, &self.0.name);
+        let shared = &*self.0;
+        let name = &shared.name;
         let directory = directory.locked.metadata()?;
         let identity = digest((&shared.instance, directory.dev(), directory.ino())).to_string();
         let is_resumed = shared.get(Table::Numbers, &[MOVING_IN])?.as_ref() == Some(&identity);
@@ -120,7 +128,9 @@ impl Cluster {
         }
         ensure!(
             is_resumed || !has_objects(shared)?,
-            "{name:?} has objects of its own. This directory's nonces are safe there now, so give the instance an empty state_dir, and put its objects again"
+            "cluster {name:?} already has objects of its own, so this state directory's objects were not moved. Its \
+             used nonces are now recorded in etcd, so give the instance an empty state_dir, and put its objects \
+             again"
         );
         let mut rows = RowChanges::new();
         for table in Table::ALL {
@@ -129,7 +139,7 @@ impl Cluster {
                 Some(())
             })?;
         }
-        // First, so that a move that is cut short is recognized.
+        // The marker is written first, so that an interrupted migration is recognized and resumed.
         let marker =
             RowChanges::unit(RowKey::new(Table::Numbers, &[MOVING_IN]), Some(identity.into()));
         shared.commit(&marker)?;

@@ -11,9 +11,9 @@ use crate::threads::lock;
 use serde_json::Value;
 use std::sync::Arc;
 
-/// Well within etcd's limit of 1.5 MiB for a request.
+/// The maximum size of one part of a large write. It is well within etcd's request limit of 1.5 MiB.
 const OCTETS_PER_PART: usize = 256 << 10;
-/// An allowance for a row's key, which also limits the number of rows in a part.
+/// The size assumed for a row's key. It also limits the number of rows in a part.
 const OCTETS_PER_KEY: usize = 256;
 
 fn word_for(table: Table) -> &'static str {
@@ -37,7 +37,7 @@ fn size_of(value: &Option<Arc<str>>) -> usize {
     OCTETS_PER_KEY + value.as_deref().map_or(0, str::len)
 }
 
-/// Splits changes into parts that each fit a request, and keeps their order.
+/// Splits changes into parts that each fit in one etcd request, keeping their order.
 fn parts(changes: &RowChanges) -> Vec<RowChanges> {
     let mut parts = Vec::new();
     let mut part = RowChanges::new();
@@ -63,27 +63,27 @@ impl Shared {
         self.key(&format!("rows/{}/{}", word_for(key.table()), Value::from(&key.parts()[..])))
     }
 
-    /// `None` for a key that is no row, or is one of a later release.
+    /// Parses an etcd key as a row key. Returns `None` if it is not a row, or is in a table of a later release.
     pub(super) fn row_key_of(&self, key: &str) -> Option<RowKey> {
-        let (word, parts) = key.strip_prefix(&self.key("rows/"))?.split_once('/')?;
-        let table = Table::ALL.into_iter().find(|table| word_for(*table) == word)?;
+        let (table_name, parts) = key.strip_prefix(&self.key("rows/"))?.split_once('/')?;
+        let table = Table::ALL.into_iter().find(|table| word_for(*table) == table_name)?;
         let parts: Vec<String> = serde_json::from_str(parts).ok()?;
         Some(RowKey::new(table, &Vec::from_iter(parts.iter().map(String::as_str))))
     }
 
     pub(super) fn value_of(&self, key: &RowKey, entry: Entry) -> Result<String, StoreError> {
-        let clear = if is_sealed(key) {
+        let plaintext = if is_sealed(key) {
             self.secret.open(&entry.key, &entry.value)
         } else {
             Some(entry.value)
         };
         let damaged = || {
             StoreError::failed(format!(
-                "{} in etcd is damaged, or under another secret; delete it",
+                "{} in etcd is damaged, or encrypted under another secret; delete it",
                 entry.key
             ))
         };
-        clear.and_then(|clear| String::from_utf8(clear).ok()).ok_or_else(damaged)
+        plaintext.and_then(|plaintext| String::from_utf8(plaintext).ok()).ok_or_else(damaged)
     }
 
     fn operation(&self, row: &RowKey, value: Option<&str>) -> Operation {
@@ -97,14 +97,14 @@ impl Shared {
         }
     }
 
-    /// The serial of the leader's next attempt at writing.
+    /// Counts a write attempt, and returns its value for the key `serial`. Returns `None` unless this instance leads.
     fn next_serial(&self) -> Option<Serial> {
         let seat = &mut lock(&self.election).seat;
         seat.tries += 1;
         Some(Serial { epoch: seat.epoch?, attempts: seat.tries })
     }
 
-    /// Writes under the fencing token, and returns the revision. The caller holds `writing`.
+    /// Writes rows under the fencing token, and returns the new revision. The caller must hold `writing`.
     fn write_fenced(&self, changes: &RowChanges) -> Result<i64, WriteError> {
         let serial_key = self.key("serial");
         let mut sent = Vec::new();
@@ -118,7 +118,7 @@ impl Shared {
             let transaction = Transaction::new(vec![is_latest], rows.chain([raise]).collect());
             self.etcd.transport.transact(&transaction, timeout).map(Some)
         });
-        // Every attempt but the last has gone unanswered.
+        // Every attempt before the last went unanswered, so any of those may have been applied.
         let (cause, unanswered) = match result {
             Ok(Some(outcome)) if outcome.succeeded => return Ok(outcome.header.revision),
             Ok(Some(_)) => (not_leading(), sent.len() - 1),
@@ -138,7 +138,7 @@ impl Shared {
         Err(if unanswered == 0 { cause.into() } else { WriteError::OutcomeUnknown(cause) })
     }
 
-    /// The caller holds `writing`.
+    /// Writes rows, and records the result in the session and the mirror. The caller must hold `writing`.
     fn write(&self, changes: &RowChanges) -> Result<(), WriteError> {
         let result = self.write_fenced(changes);
         if result.is_ok() {
@@ -156,7 +156,7 @@ impl Shared {
         result.map(drop)
     }
 
-    /// Writes the rows of unknown outcome as they were before. The caller holds `writing`.
+    /// Restores the earlier values of the rows whose write had an unknown outcome. The caller must hold `writing`.
     fn restore_unknown_rows(&self) -> Result<(), StoreError> {
         let mirror = lock(&self.mirror);
         let as_before = |key: &RowKey| (key.clone(), mirror.rows.value(key).map(Arc::<str>::from));

@@ -1,4 +1,5 @@
-//! What makes a process this instance, so that another can take its place.
+//! An instance's session in etcd. In a take-over the old process passes it to the new process, which then continues as
+//! the same instance.
 
 use super::{Cluster, FencingToken};
 use crate::config::Name;
@@ -6,14 +7,16 @@ use crate::threads::lock;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
+/// The lease and the leadership of an instance. The field names are part of the take-over protocol.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Seat {
-    /// Zero while there is none.
+    /// The ID of the etcd lease, or zero while there is none.
     pub(super) lease: i64,
-    /// While it leads.
+    /// The epoch of the election that this instance won. `None` unless it is the leader.
     pub(super) epoch: Option<u64>,
+    /// The number of write attempts in this epoch.
     pub(super) tries: u64,
-    /// The last of those that is known to have been made.
+    /// The value of `tries` at the last write that is known to have been applied.
     pub(super) written: u64,
 }
 
@@ -27,7 +30,7 @@ impl Seat {
     }
 }
 
-/// What etcd knows an instance by.
+/// How etcd identifies an instance: its name and its lease.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Membership {
     instance: Name,
@@ -37,18 +40,20 @@ pub(crate) struct Membership {
 
 impl Cluster {
     pub fn membership(&self) -> Membership {
-        let (instance, lease_s) = (self.0.instance.clone(), self.0.lease.as_secs());
+        let instance = self.0.instance.clone();
+        let lease_s = self.0.lease.as_secs();
         Membership { instance, lease: self.seat().lease, lease_s }
     }
 
     pub fn require_same(&self, running: &Membership) -> Result<()> {
         ensure!(
-            (&running.instance, running.lease_s) == (&self.0.instance, self.0.lease.as_secs()),
+            running.instance == self.0.instance && running.lease_s == self.0.lease.as_secs(),
             "`instance` and `lease_s` change only with a restart"
         );
         ensure!(
             self.0.look()?.has_member(running.lease),
-            "this etcd does not know the running sidecar; name members of the etcd that it uses"
+            "this etcd does not know the running sidecar; configure members of the etcd cluster that the running \
+             sidecar uses"
         );
         Ok(())
     }
@@ -57,19 +62,21 @@ impl Cluster {
         lock(&self.0.election).seat.clone()
     }
 
+    /// Stops renewing the lease, without revoking it, because a new process has adopted the session.
     pub fn give_seat(&self) {
         lock(&self.0.election).has_left = true;
     }
 
-    /// The process that had it writes nothing more, and this one has listed the rows since it last did.
-    pub fn take_seat(&self, seat: Seat) {
-        if seat.is_leading() {
+    /// Adopts the old process's session. The old process must have stopped writing, and this process must have listed
+    /// the rows since the old one's last write.
+    pub fn take_seat(&self, session: Seat) {
+        if session.is_leading() {
             let mut mirror = lock(&self.0.mirror);
             mirror.is_own = true;
             mirror.applied = None;
         }
         let mut election = lock(&self.0.election);
-        self.0.set_epoch(&mut election, seat.epoch);
-        election.seat = seat;
+        self.0.set_epoch(&mut election, session.epoch);
+        election.seat = session;
     }
 }

@@ -1,4 +1,4 @@
-//! The cluster's secret, under which keys leave the host.
+//! The cluster's shared secret, which encrypts SRTP keys before they are stored in etcd.
 
 use crate::config::{Problem, read_text};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
@@ -24,22 +24,25 @@ impl Secret {
         Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &[7; 32]).expect("it has 32 octets")))
     }
 
-    /// A random nonce, and AES-256-GCM. It opens only under the same `place`.
-    pub fn seal(&self, place: &str, clear: &[u8]) -> Vec<u8> {
-        let (nonce, mut sealed) = (crate::srtp::random::octets::<NONCE_LEN>(), clear.to_vec());
+    /// Encrypts with AES-256-GCM, and returns the random nonce, the ciphertext and the tag. `etcd_key` is authenticated
+    /// as associated data, so the value can be decrypted only under the same etcd key.
+    pub fn seal(&self, etcd_key: &str, plaintext: &[u8]) -> Vec<u8> {
+        let nonce = crate::srtp::random::octets::<NONCE_LEN>();
+        let mut sealed = plaintext.to_vec();
         let tag = self.0.seal_in_place_separate_tag(
             Nonce::assume_unique_for_key(nonce),
-            Aad::from(place),
+            Aad::from(etcd_key),
             &mut sealed,
         );
         [&nonce, &sealed[..], tag.expect("a row is far below GCM's limit").as_ref()].concat()
     }
 
-    pub fn open(&self, place: &str, sealed: &[u8]) -> Option<Vec<u8>> {
+    pub fn open(&self, etcd_key: &str, sealed: &[u8]) -> Option<Vec<u8>> {
         let (nonce, rest) = sealed.split_first_chunk()?;
-        let (nonce, mut clear) = (Nonce::assume_unique_for_key(*nonce), rest.to_vec());
-        let len = self.0.open_in_place(nonce, Aad::from(place), &mut clear).ok()?.len();
-        clear.truncate(len);
-        Some(clear)
+        let nonce = Nonce::assume_unique_for_key(*nonce);
+        let mut plaintext = rest.to_vec();
+        let len = self.0.open_in_place(nonce, Aad::from(etcd_key), &mut plaintext).ok()?.len();
+        plaintext.truncate(len);
+        Some(plaintext)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 pub(crate) trait Channel {
     fn add_to<'a>(&'a self, select: &mut Select<'a>);
 
-    /// Whether it has a message or is closed. No other thread may be running.
+    /// Whether the channel has a message or is closed. Call this only while no other thread is running.
     #[cfg(test)]
     fn is_ready(&self) -> bool;
 }
@@ -28,8 +28,8 @@ pub(crate) fn receive<T>(receiver: &Receiver<T>, timeout: Duration) -> Result<T,
     receiver.recv_timeout(timeout)
 }
 
-/// Returns when one of the channels has a message or is closed, or when the time is up. The caller
-/// then tries each in its own order.
+/// Returns when one of the channels has a message or is closed, or when the timeout expires. It receives nothing, so
+/// the caller can poll the channels in its own order.
 pub(crate) fn wait_for_any(channels: &[&dyn Channel], timeout: Duration) {
     when_simulated!(
         _ = super::simulated::wait_for(timeout, || channels
@@ -37,6 +37,8 @@ pub(crate) fn wait_for_any(channels: &[&dyn Channel], timeout: Duration) {
             .find(|channel| channel.is_ready()))
     );
     let mut select = Select::new();
-    channels.iter().for_each(|channel| channel.add_to(&mut select));
+    for channel in channels {
+        channel.add_to(&mut select);
+    }
     let _ = select.ready_timeout(timeout);
 }

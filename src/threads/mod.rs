@@ -1,9 +1,9 @@
-//! The control side's threads, its clock, and every way in which it waits.
+//! Threads, clocks and blocking primitives for the control plane.
 //!
-//! In the product, each function here is the standard library's. In the simulation, the threads
-//! are coroutines on virtual time, which change over only inside these functions.
+//! In the product, each function here calls the standard library. In the simulation, threads are coroutines on virtual
+//! time, and they switch only inside these functions.
 
-/// Leaves the call to the simulation, if this thread is part of one.
+/// If this thread is part of a simulation, returns from the enclosing function with the given expression.
 macro_rules! when_simulated {
     ($($call:expr)?) => {
         #[cfg(all(test, feature = "sidecar"))]
@@ -27,7 +27,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-/// A timeout that never comes.
+/// A timeout that is too long ever to expire.
 pub(crate) const FOREVER: Duration = Duration::from_secs(1 << 31);
 
 pub(crate) fn now() -> Instant {
@@ -39,7 +39,7 @@ pub(crate) fn elapsed_since(start: Instant) -> Duration {
     now().saturating_duration_since(start)
 }
 
-/// The time since 1970. Unlike [`now`], it can step in either direction.
+/// Returns the time since the Unix epoch. Unlike [`now`], it can step forwards or backwards.
 pub(crate) fn wall_clock() -> Duration {
     when_simulated!(simulated::wall_clock());
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
@@ -52,10 +52,10 @@ pub(crate) fn sleep(time: Duration) {
 
 /// Locks a mutex even if it is poisoned.
 ///
-/// In `mb2u run` none ever is, because a panic ends the process before it unwinds. In a program
-/// that embeds the library, one thread's panic must not spread to the others. The only locks there
-/// are the ledgers', which raise a limit only after it has been stored, so a change that was cut
-/// short can forfeit indexes but cannot repeat one.
+/// In `mb2u run` no mutex is ever poisoned, because a panic ends the process before it unwinds. In a program that
+/// embeds the library, one thread's panic must not spread to the others. The only locks in that case protect the
+/// reservation of SRTP indexes, where a limit is raised only after it has been stored. So an interrupted change can
+/// waste indexes, but cannot cause one to be reused.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     when_simulated!(simulated::lock(mutex));
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -67,7 +67,7 @@ fn wait_for_message<T>(receiver: &mpsc::Receiver<T>) -> Option<T> {
     receiver.recv().ok()
 }
 
-/// Ends a thread's [`park`].
+/// Wakes a thread that is waiting in [`park`].
 #[derive(Clone)]
 pub(crate) enum Unparker {
     System(thread::Thread),
@@ -97,14 +97,14 @@ pub(crate) fn park(timeout: Duration) {
 
 type Work = Box<dyn FnOnce() + Send>;
 
-/// A thread that has been started and has no work yet. Starting one can fail, so a process that
-/// takes over starts all of its threads before it commits.
+/// A thread that has been started but has no work yet. Starting a thread can fail, so the new process in a take-over
+/// starts all of its threads before it commits.
 pub(crate) struct IdleThread {
     work: mpsc::Sender<Work>,
     running: RunningThread,
 }
 
-/// A thread that can be waited for. Dropping this leaves it running.
+/// A handle for joining a thread. Dropping the handle leaves the thread running.
 pub(crate) struct RunningThread(mpsc::Receiver<()>);
 
 impl IdleThread {

@@ -1,7 +1,7 @@
-//! Threads as coroutines on virtual time. One seed decides the order in which they run.
+//! Simulated threads: coroutines on virtual time. A seed decides the order in which they run.
 //!
-//! A thread runs until it waits. A waiting thread is asked again whether it can go on each time
-//! that another thread of its process has run, or that [`notify_all`] is called.
+//! A thread runs until it waits. A waiting thread's condition is polled again whenever another thread of its process
+//! has run, and whenever [`notify_all`] is called.
 
 use crate::sys::coroutine::{self, Coroutine};
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
@@ -24,15 +24,15 @@ enum WaitsFor {
 }
 
 struct Thread {
-    /// No other thread of the simulation has it.
+    /// An ID that is unique within the simulation.
     number: usize,
     process: ProcessId,
     name: Box<str>,
-    /// `None` while it runs.
+    /// `None` while the thread is running.
     coroutine: Option<Coroutine>,
     wakes_at: Duration,
     waits_for: WaitsFor,
-    /// Whether its condition may have changed since it was last asked.
+    /// Whether the condition that the thread waits for may have changed since it was last polled.
     should_poll: bool,
     paused_until: Duration,
     is_unparked: bool,
@@ -44,10 +44,10 @@ struct Scheduler {
     threads: Vec<Thread>,
     threads_started: usize,
     current: usize,
-    /// By process, how many seconds its wall clock is ahead.
+    /// How many seconds each process's wall clock is ahead, indexed by process.
     clock_steps: Vec<i64>,
     killed: Vec<ProcessId>,
-    /// Whether the running thread has done more than find its condition false.
+    /// Whether the running thread has done anything besides polling a condition that was still false.
     has_progressed: bool,
 }
 
@@ -66,7 +66,7 @@ pub(crate) fn is_running() -> bool {
     IS_RUNNING.get()
 }
 
-/// Brings back a fault that the product once had, to show that the simulation finds it.
+/// Disables the named bug fix, so that a test can show that the simulation detects the bug.
 pub(crate) fn revert(fix: Option<&'static str>) {
     REVERTED_FIX.set(fix);
 }
@@ -84,7 +84,7 @@ pub(crate) fn with_random<T>(draw: impl FnOnce(&mut fastrand::Rng) -> T) -> T {
     with_scheduler(|scheduler| draw(&mut scheduler.random))
 }
 
-/// Ends the simulation, also if one of its threads has panicked.
+/// Ends the simulation when dropped, even if one of its threads has panicked.
 struct Teardown;
 
 impl Drop for Teardown {
@@ -119,13 +119,13 @@ pub(crate) fn run(seed: u64, main: impl FnOnce() + 'static) {
         if has_ended && was_first && process == first {
             return;
         }
-        // Their destructors run here, outside the scheduler's cell.
+        // The killed threads' destructors run here, when the scheduler is no longer borrowed.
         drop(with_scheduler(Scheduler::take_killed));
     }
 }
 
 impl Scheduler {
-    /// Advances the time if no thread can run before that.
+    /// Picks the next thread to run. If no thread can run now, it advances virtual time until one can.
     fn next_to_run(&mut self) -> Coroutine {
         let mut earliest = Duration::MAX;
         let count = self.threads.len();
@@ -210,13 +210,13 @@ pub(crate) fn this_process() -> ProcessId {
     with_scheduler(|scheduler| scheduler.threads[scheduler.current].process)
 }
 
-/// The process's threads never run again, once the caller next waits.
+/// Kills a process. Its threads never run again once the calling thread next waits.
 pub(crate) fn kill(process: ProcessId) {
     with_scheduler(|scheduler| scheduler.killed.push(process));
     notify_all();
 }
 
-/// Holds a process's threads for a while: all of them, or those with one name.
+/// Pauses a process's threads for `duration`: all of them, or only those named `only`.
 pub(crate) fn pause(process: ProcessId, only: Option<&str>, duration: Duration) {
     with_scheduler(|scheduler| {
         for thread in scheduler.threads.iter_mut().filter(|thread| thread.process == process) {
@@ -231,7 +231,7 @@ pub(crate) fn step_wall_clock(process: ProcessId, seconds: i64) {
     with_scheduler(|scheduler| scheduler.clock_steps[process.0] += seconds);
 }
 
-/// Has a process's waiting threads look again at their conditions.
+/// Makes a process's waiting threads poll their conditions again.
 pub(crate) fn notify(process: ProcessId) {
     with_scheduler(|scheduler| {
         for thread in scheduler.threads.iter_mut().filter(|thread| thread.process == process) {
@@ -240,7 +240,7 @@ pub(crate) fn notify(process: ProcessId) {
     });
 }
 
-/// Does the same for every process.
+/// Makes the waiting threads of every process poll their conditions again.
 pub(crate) fn notify_all() {
     with_scheduler(|scheduler| {
         for thread in &mut scheduler.threads {
@@ -263,7 +263,7 @@ fn suspend(until: Duration, waits_for: WaitsFor) {
     coroutine::suspend();
 }
 
-/// Waits until `condition` gives a value, or returns `None` when the time is up.
+/// Waits until `condition` returns a value, or returns `None` when the timeout expires.
 pub(crate) fn wait_for<T>(
     timeout: Duration,
     mut condition: impl FnMut() -> Option<T>,
@@ -297,7 +297,7 @@ pub(super) fn wall_clock() -> Duration {
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     let try_lock = || match mutex.try_lock() {
         Ok(guard) => Some(guard),
-        // A killed thread has unwound with it.
+        // A killed thread was unwound while it held the lock.
         Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
         Err(TryLockError::WouldBlock) => None,
     };

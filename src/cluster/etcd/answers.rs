@@ -1,5 +1,5 @@
-//! etcd's answers. In the JSON of its gateway, octets are in base64, integers are text, and what is
-//! zero or empty is left out.
+//! etcd's responses. In the JSON of its gateway, byte strings are in base64, integers are strings, and fields that are
+//! zero or empty are omitted.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -61,15 +61,15 @@ pub(crate) struct Response {
 }
 
 impl Outcome {
-    /// Whether every comparison held, in the transactions within too.
+    /// Whether every comparison succeeded, including those of nested transactions.
     pub fn has_all_succeeded(&self) -> bool {
-        let mut inner = self.responses.iter().filter_map(|it| it.response_txn.as_ref());
+        let mut inner = self.responses.iter().filter_map(|response| response.response_txn.as_ref());
         self.succeeded && inner.all(Self::has_all_succeeded)
     }
 
-    /// What each read found, in order.
+    /// Returns the entries that each read of the transaction found, in the order of the reads.
     pub fn found(self) -> Vec<Vec<Entry>> {
-        let found = |it: Response| match (it.response_range, it.response_txn) {
+        let found = |response: Response| match (response.response_range, response.response_txn) {
             (Some(range), _) => vec![range.kvs],
             (None, inner) => inner.map(Self::found).unwrap_or_default(),
         };
@@ -82,7 +82,7 @@ impl Outcome {
 pub(crate) struct Lease {
     #[serde(rename = "ID", deserialize_with = "integer")]
     pub id: i64,
-    /// Zero once it has run out.
+    /// The lease's time to live, or zero once it has expired.
     #[serde(rename = "TTL", deserialize_with = "integer")]
     pub seconds: i64,
 }
@@ -90,7 +90,7 @@ pub(crate) struct Lease {
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct Changes {
-    /// As when the revision has been compacted away.
+    /// Whether etcd has cancelled the watch, for example because its start revision has been compacted.
     pub canceled: bool,
     pub events: Vec<Change>,
 }
@@ -98,7 +98,7 @@ pub(crate) struct Changes {
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct Change {
-    /// Left out for a put.
+    /// `DELETE` for a deletion. etcd omits the field for a put.
     #[serde(rename = "type")]
     pub kind: String,
     pub kv: Entry,

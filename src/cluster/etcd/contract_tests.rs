@@ -1,4 +1,4 @@
-//! What mb2u relies on in etcd. The same checks run against the one in memory and a real one.
+//! The etcd behaviour that mb2u relies on. The same checks run against the in-memory etcd and a real one.
 
 use super::in_memory::InMemory;
 use super::*;

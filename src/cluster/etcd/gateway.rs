@@ -1,4 +1,4 @@
-//! The transport to etcd's JSON gateway. gRPC would take `protoc` to build.
+//! The transport to etcd's JSON gateway. gRPC is not used because building its client would need `protoc`.
 
 use super::{
     Changes, Comparison, EtcdError, Lease, Operation, Outcome, Page, Range, Transaction, Transport,
@@ -19,11 +19,11 @@ const LONGEST_ANSWER: u64 = 1 << 28;
 pub(crate) struct Gateway {
     agent: Agent,
     members: Vec<String>,
-    /// Counts the failures, and so picks the member.
+    /// The number of failures so far. Modulo the number of etcd members, it selects the member to use.
     turn: AtomicUsize,
 }
 
-/// One message of a stream. Without a result it is an error.
+/// One message of a streamed response. A message without `result` is an error.
 #[derive(Deserialize)]
 struct Streamed<T> {
     result: Option<T>,
@@ -44,12 +44,17 @@ impl Gateway {
     }
 
     pub fn is_in_the_clear_beyond_loopback(&self) -> bool {
-        let is_near =
-            |host: &str| ["127.", "localhost:", "[::1]:"].iter().any(|near| host.starts_with(near));
-        self.members.iter().filter_map(|url| url.strip_prefix("http://")).any(|host| !is_near(host))
+        let is_loopback = |host: &str| {
+            ["127.", "localhost:", "[::1]:"].iter().any(|prefix| host.starts_with(prefix))
+        };
+        self.members
+            .iter()
+            .filter_map(|url| url.strip_prefix("http://"))
+            .any(|host| !is_loopback(host))
     }
 
-    /// Returns what `read` makes of a good answer. After a failure, the next member has its turn.
+    /// Posts a request, and passes a successful response's body to `read`. If the etcd member is unavailable, the next
+    /// request goes to the next member.
     fn post<T>(
         &self,
         path: &str,
@@ -59,7 +64,7 @@ impl Gateway {
     ) -> Result<T, EtcdError> {
         let turn = self.turn.load(Relaxed);
         let member = &self.members[turn % self.members.len()];
-        // A member that is cut off from the others then says so at once.
+        // With the `hasleader` header, an etcd member that is cut off from the others fails the request at once.
         let request = self
             .agent
             .post(format!("{member}/v3/{path}"))
@@ -93,7 +98,8 @@ impl Gateway {
         self.post(path, body, timeout, |mut body| {
             let json =
                 body.with_config().limit(LONGEST_ANSWER).read_to_vec().map_err(unavailable)?;
-            serde_json::from_slice(&json).map_err(|_| unavailable("its answer is not etcd's"))
+            serde_json::from_slice(&json)
+                .map_err(|_| unavailable("the response is not a valid etcd response"))
         })
     }
 }
@@ -139,12 +145,12 @@ impl Transport for Gateway {
         self.post("watch", &json!({ "create_request": request }), duration, |body| {
             let mut lines = BufReader::new(body.into_reader()).lines().map_while(Result::ok);
             let next = || serde_json::from_str::<Streamed<Changes>>(&lines.next()?).ok()?.result;
-            let has_had_enough = !std::iter::from_fn(next).all(each);
-            let has_lasted = crate::threads::elapsed_since(start) >= duration / 2;
-            if has_had_enough || has_lasted {
+            let is_stopped_by_caller = !std::iter::from_fn(next).all(each);
+            let has_run_long_enough = crate::threads::elapsed_since(start) >= duration / 2;
+            if is_stopped_by_caller || has_run_long_enough {
                 Ok(())
             } else {
-                Err(unavailable("the watch has ended"))
+                Err(unavailable("the watch ended early"))
             }
         })
     }

@@ -1,4 +1,4 @@
-//! An etcd in memory, for the simulation. `contract_tests` holds it to the real one's behaviour.
+//! An in-memory etcd for the simulation. `contract_tests` checks that it behaves like a real etcd.
 
 use super::{
     Change, Changes, Comparison, Entry, EtcdError, Header, Operation, Outcome, Page, Range,
@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 pub(crate) enum Space {
     #[default]
     Free,
-    /// The next write is applied, and is answered as if it had been refused.
+    /// The next write is applied, but is answered with an out-of-space error.
     NearlyFull,
     Full,
 }
@@ -60,7 +60,9 @@ impl State {
 
     fn record(&mut self, kind: &str, kv: Entry) {
         self.history.push(Change { kind: kind.into(), kv });
-        self.watchers.drain(..).for_each(|watcher| watcher.unpark());
+        for watcher in self.watchers.drain(..) {
+            watcher.unpark();
+        }
     }
 
     fn delete(&mut self, key: &str, revision: i64) {
@@ -119,7 +121,7 @@ impl State {
         }
     }
 
-    /// All of its changes get `revision`.
+    /// Applies a transaction. All of its changes get `revision`.
     fn apply(&mut self, transaction: &Transaction, revision: i64) -> Result<Outcome, EtcdError> {
         let succeeded = transaction.compare.iter().all(|comparison| self.holds(comparison));
         let operations = if succeeded { &transaction.success } else { &transaction.failure };

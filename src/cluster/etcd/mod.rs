@@ -1,4 +1,4 @@
-//! A blocking client of etcd, which retries. One attempt at a request is a [`Transport`]'s job.
+//! A blocking etcd client that retries failed requests. A [`Transport`] makes each single attempt.
 
 mod answers;
 #[cfg(test)]
@@ -17,9 +17,9 @@ use crate::threads::{self, lock};
 use std::sync::Mutex;
 use std::time::Duration;
 
-/// A request is retried for this long, which outlasts an election among etcd's members.
+/// How long a request is retried. This is longer than a leader election among etcd's own members takes.
 const RETRY_FOR: Duration = Duration::from_secs(3);
-/// The timeout of the first attempt at each member. Later rounds get more.
+/// The timeout of the first attempt at each etcd member. Later rounds have longer timeouts.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(500);
 const TIMEOUT_PER_OCTET: Duration = Duration::from_micros(4);
 const BETWEEN_ROUNDS: Duration = Duration::from_millis(50);
@@ -27,13 +27,13 @@ const KEYS_PER_PAGE: usize = 5000;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum EtcdError {
-    /// The request may have been applied, or may yet be.
+    /// etcd did not answer or is not ready. The request may have been applied, or may still be applied later.
     #[error("{0}")]
     Unavailable(String),
-    /// etcd is out of space. It applies the request that fills it, and still gives this answer.
+    /// etcd is out of space. It also returns this error for the request that fills it, although it applies that one.
     #[error("{0}")]
     Full(String),
-    /// The request has not been applied.
+    /// etcd rejected the request, and has not applied it.
     #[error("{0}")]
     Refused(String),
 }
@@ -53,7 +53,7 @@ impl From<EtcdError> for StoreError {
     }
 }
 
-/// Each method makes one attempt at one member of etcd.
+/// Access to etcd without retries. Each request method makes one attempt at one etcd member.
 pub(crate) trait Transport: Send + Sync {
     fn members(&self) -> usize;
 
@@ -69,7 +69,8 @@ pub(crate) trait Transport: Send + Sync {
 
     fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError>;
 
-    /// Shows the changes after a revision, for `duration` or until `each` returns false.
+    /// Passes the changes under `prefix` after revision `after` to `each`, for `duration` or until `each` returns
+    /// false.
     fn watch(
         &self,
         prefix: &str,
@@ -93,19 +94,22 @@ impl Etcd {
         lock(&self.problem).clone()
     }
 
-    /// While there is a problem, [`Self::retry`] fails at once.
+    /// Records why etcd is unreachable, or that it is reachable. While a problem is set, [`Self::retry`] fails at once.
     pub fn set_problem(&self, problem: Option<String>) {
         *lock(&self.problem) = problem;
     }
 
     pub fn check(&self) -> Result<(), EtcdError> {
         self.problem().map_or(Ok(()), |why| {
-            Err(EtcdError::Unavailable(format!("etcd is lost, so nothing can change: {why}")))
+            Err(EtcdError::Unavailable(format!(
+                "etcd is unreachable, so nothing can change: {why}"
+            )))
         })
     }
 
-    /// Makes attempts at a request of about `size` octets, each with a timeout. One that has failed
-    /// may have been applied all the same, or may yet be, and the request must tolerate that.
+    /// Calls `attempt` with a timeout until etcd answers or the retry period ends. `size` is the request's approximate
+    /// size in octets. An attempt that failed may still have been applied, or may be applied later, and the request
+    /// must tolerate that.
     pub fn retry<T>(
         &self,
         size: usize,
@@ -131,7 +135,7 @@ impl Etcd {
         }
     }
 
-    /// For a transaction that does no harm if it is applied twice.
+    /// Runs a transaction, with retries. The transaction must be harmless if it is applied twice.
     pub fn transact(&self, transaction: &Transaction) -> Result<Outcome, EtcdError> {
         self.retry(transaction.size(), |timeout| self.transport.transact(transaction, timeout))
     }
@@ -145,7 +149,7 @@ impl Etcd {
         Ok(outcome.found().into_iter().flatten().next())
     }
 
-    /// Returns the value that is there afterwards.
+    /// Creates `key` with `value` unless it exists, and returns the value that the key has afterwards.
     pub fn get_or_put(&self, key: &str, value: &[u8]) -> Result<Vec<u8>, EtcdError> {
         let outcome = self.transact(&Transaction {
             compare: vec![Comparison::IsAsOf(key.into(), 0)],
@@ -155,7 +159,7 @@ impl Etcd {
         Ok(outcome.found().into_iter().flatten().next().map_or(value.into(), |entry| entry.value))
     }
 
-    /// Shows all that starts with `prefix`, as of one revision, which it returns.
+    /// Passes every entry whose key starts with `prefix` to `visit`. All are read at one revision, which is returned.
     pub fn list(
         &self,
         prefix: &str,

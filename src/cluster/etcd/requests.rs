@@ -1,6 +1,7 @@
 //! The requests that mb2u makes of etcd's key-value store.
 
-/// etcd takes 128 operations in a transaction, less those of the transactions around it.
+/// The maximum number of operations at one nesting level. etcd allows 128 operations in a transaction, minus those of
+/// the enclosing transactions.
 const MOST_AT_A_LEVEL: usize = 40;
 
 /// One key, or the keys from `first` up to but not including `end`.
@@ -8,9 +9,9 @@ const MOST_AT_A_LEVEL: usize = 40;
 pub(crate) struct Range {
     pub first: String,
     pub end: Option<String>,
-    /// Zero is no limit.
+    /// The maximum number of keys to return, or zero for no limit.
     pub limit: usize,
-    /// Zero is the latest revision.
+    /// The revision to read at, or zero for the latest.
     pub revision: i64,
     pub is_descending: bool,
 }
@@ -37,7 +38,7 @@ pub(crate) enum Comparison {
 #[derive(Clone)]
 pub(crate) enum Operation {
     Get(Range),
-    /// A `lease` of zero is none.
+    /// Writes a key. A `lease` of zero means that the key has no lease.
     Put {
         key: String,
         value: Vec<u8>,
@@ -56,7 +57,7 @@ impl Operation {
         Self::Put { key: key.into(), value: value.into(), lease }
     }
 
-    /// Counts as a failed comparison if the key exists.
+    /// Creates a key. If the key already exists, it is left unchanged and this counts as a failed comparison.
     pub fn create(key: &str, value: &[u8]) -> Self {
         let is_missing = Comparison::IsAsOf(key.into(), 0);
         Self::Transaction(Transaction::new(vec![is_missing], vec![Self::put(key, value, 0)]))
@@ -71,7 +72,7 @@ pub(crate) struct Transaction {
 }
 
 impl Transaction {
-    /// Many operations are grouped into transactions of their own within this one.
+    /// Builds a transaction. A long list of operations is split into nested transactions, to stay within etcd's limit.
     pub fn new(compare: Vec<Comparison>, mut success: Vec<Operation>) -> Self {
         while success.len() > MOST_AT_A_LEVEL {
             let mut rest = std::mem::take(&mut success).into_iter().peekable();
@@ -83,7 +84,7 @@ impl Transaction {
         Self { compare, success, failure: Vec::new() }
     }
 
-    /// Roughly how many octets of keys and values it has.
+    /// Returns the approximate size of the transaction's keys and values, in octets.
     pub fn size(&self) -> usize {
         let size = |operation: &Operation| match operation {
             Operation::Get(Range { first: key, .. }) | Operation::Delete(key) => key.len(),
