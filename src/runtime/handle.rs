@@ -1,5 +1,5 @@
-//! How other threads reach a running sidecar. Changes are jobs for the control thread, and reads
-//! come from the published view and the workers.
+//! The handle through which other threads use a running sidecar. Changes become jobs for the control thread. Reads are
+//! answered from the published view and by the workers.
 
 use super::control::{EventLog, Job, KernelDrops, NewProcess, Transaction};
 use super::io::XdpControl;
@@ -37,17 +37,17 @@ pub(super) struct Shared {
     pub ledgers: Ledgers,
     pub kernel_drops: KernelDrops,
     pub xdp: Option<XdpControl>,
-    /// Set as soon as a stop is asked for, though the control thread may be busy.
+    /// Set as soon as a stop is requested, even if the control thread is still busy.
     pub is_stopping: AtomicBool,
     pub problems: Mutex<Problems>,
 }
 
-/// What other threads have found wrong, for the status.
+/// Problems that threads other than the control thread have found. The status reports them.
 #[derive(Clone, Default)]
 pub(super) struct Problems {
-    /// Why the file was refused when it was last read.
+    /// Why the configuration file was refused at the last reload.
     pub reload: Option<String>,
-    /// By its key, why the address of the metrics or of the API is not open.
+    /// Why the metrics address or the API address is not open, by configuration key.
     pub addresses: BTreeMap<&'static str, Problem>,
 }
 
@@ -65,7 +65,7 @@ impl Handle {
             && view.state.token().is_some_and(|token| self.shared.fence.admits(token))
     }
 
-    /// Why nothing should be sent to this sidecar, in a word.
+    /// Returns a one-word reason why the sidecar is not ready for traffic, or `None` if it is ready.
     pub fn unreadiness(&self) -> Option<&'static str> {
         if self.shared.is_stopping.load(Relaxed) {
             Some("stopping")
@@ -80,11 +80,13 @@ impl Handle {
 
     pub fn set_address_problem(&self, key: &'static str, problem: Option<Problem>) {
         let addresses = &mut lock(&self.shared.problems).addresses;
-        addresses.remove(key);
-        addresses.extend(problem.map(|problem| (key, problem)));
+        match problem {
+            Some(problem) => addresses.insert(key, problem),
+            None => addresses.remove(key),
+        };
     }
 
-    /// After a stop, the job is dropped with its reply.
+    /// Queues a job for the control thread. After a stop, the job and its reply callback are dropped.
     fn submit(&self, job: Job) {
         let _ = self.shared.jobs.send(job);
     }
@@ -98,7 +100,7 @@ impl Handle {
         threads::receive(&answer, threads::FOREVER).map_err(|_| Refusal::Unavailable)
     }
 
-    /// Makes all of the edits or none. `reply` is dropped without a call if the sidecar has stopped.
+    /// Applies all of the edits or none. If the sidecar has stopped, `reply` is dropped without being called.
     pub fn transact(
         &self,
         edits: Vec<Edit>,
@@ -107,29 +109,29 @@ impl Handle {
         self.submit(Job::Transact(Transaction { edits, reply: Box::new(reply) }));
     }
 
-    /// `reply` is called once another instance has been elected.
+    /// Asks this instance to step down. On success, `reply` is called once another instance has been elected.
     pub fn step_down(&self, reply: impl FnOnce(Result<(), Refusal>) + Send + 'static) {
         self.submit(Job::StepDown(Box::new(reply)));
     }
 
-    /// Gives the names of a file's BM-SCs a moment to get their first addresses.
+    /// Waits briefly for the first DNS answers for the BM-SC host names in `config`.
     pub fn await_names(&self, config: &Config) {
         let hosts = config.catalog.bearers().filter_map(|(_, bearer)| bearer.named_host().cloned());
         self.resolver.await_all(&Vec::from_iter(hosts));
     }
 
-    /// Applies the next version of the file, and returns how many objects changed.
+    /// Applies a new version of the configuration file, and returns how many objects changed.
     pub fn reload(&self, config: Config) -> Result<usize, Refusal> {
         self.await_names(&config);
         self.submit_and_wait(|reply| Job::Reload(Box::new(config), reply))?
     }
 
-    /// Once this has succeeded, the process must touch nothing more.
+    /// Hands over to a new process. After success, this process must not touch the store or the sockets again.
     pub fn hand_over(&self, new: Box<dyn NewProcess>) -> anyhow::Result<()> {
         self.submit_and_wait(|reply| Job::HandOver(new, reply))?
     }
 
-    /// Returns false, and does nothing, if a new process has taken this one's place.
+    /// Stops the sidecar. Returns false, and does nothing, if a new process has taken over.
     pub(super) fn stop(&self) -> Result<bool, Refusal> {
         self.shared.is_stopping.store(true, Relaxed);
         self.submit_and_wait(Job::Stop)?
@@ -157,13 +159,13 @@ impl Handle {
         Ok(shares.into_iter().fold(CallStatus::default(), CallStatus::merge))
     }
 
-    /// What has missed a bearer since this was last called.
+    /// Returns the counts of packets that were not broadcast, by call, area and reason, and resets them.
     pub fn take_misses(&self) -> Result<Vec<Miss>, Refusal> {
         let shares = self.ask_workers(|_, reply| Some(Request::TakeMisses(reply)))?;
         Ok(shares.into_iter().flatten().collect())
     }
 
-    /// Returns the BM-SC's address.
+    /// Starts copying a bearer's datagrams to `tap`, and returns the BM-SC's address.
     pub fn tap(
         &self,
         name: &Name,

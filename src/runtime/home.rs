@@ -1,4 +1,4 @@
-//! Where a sidecar keeps its state: in its directory, or in a cluster.
+//! Opens the state store, which is either the local state directory or a cluster's etcd.
 
 use crate::cluster::Cluster;
 use crate::config::{Config, Runtime};
@@ -15,7 +15,7 @@ pub(crate) struct Home {
 }
 
 impl Home {
-    /// Locks the state directory.
+    /// Locks the state directory, and opens the store.
     pub fn open(config: &Config) -> Result<Self> {
         Self::open_in(Directory::lock(&state_dir(&config.runtime)?)?, config)
     }
@@ -24,7 +24,7 @@ impl Home {
         Self::open_with(directory, config, Directory::open_disk)
     }
 
-    /// For a take-over, which must leave the store as the old process can read it.
+    /// Opens the store for a take-over, in a way that leaves it readable by the old process.
     pub fn borrow(directory: Directory, config: &Config) -> Result<Self> {
         Self::open_with(directory, config, Directory::borrow_disk)
     }
@@ -39,13 +39,14 @@ impl Home {
             return Ok(Self { directory, store, cluster: None });
         };
         let cluster = Cluster::join(cluster, &directory)?;
-        // A floating address comes only once this instance is ready.
+        // Allow binding addresses that the host does not have yet: a floating IP address is assigned only once this
+        // instance is ready.
         crate::sys::allow_absent_addresses();
         Ok(Self { directory, store: cluster.store(), cluster: Some(cluster) })
     }
 }
 
-/// systemd may list several directories.
+/// Returns the first path in an environment variable, if it is absolute. systemd may list several directories.
 fn directory_from(variable: &str) -> Option<PathBuf> {
     std::env::split_paths(&std::env::var_os(variable)?).next().filter(|path| path.is_absolute())
 }

@@ -1,42 +1,42 @@
-//! The lifecycle of a process: the one place that says whether it may send, store and answer.
+//! The lifecycle state machine of a process. It alone decides whether the process may send, store and accept changes.
 //!
-//! It does no I/O. The control thread gives it events, and carries out the actions that it returns.
+//! It does no I/O. The control thread passes it events, and carries out the actions that it returns.
 
 use crate::cluster::FencingToken;
 use std::time::{Duration, Instant};
 
-/// How long an instance that has resigned leaves the election to the others.
+/// How long an instance that has resigned stays out of the election, so that another instance can win.
 pub(super) const SUCCESSOR_WITHIN: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum State {
-    /// A sidecar without a cluster is loading its state.
+    /// A sidecar that is not in a cluster is loading its state.
     Starting,
-    /// It follows the rows and has its calls planned, but their ports are closed.
+    /// The instance follows the rows in etcd and has its calls planned, but their ports are closed.
     Standby {
         campaigns_from: Option<Instant>,
     },
     GoingOnAir(FencingToken),
     Active(FencingToken),
-    /// A new process is getting ready to take this one's place. The token is that of an active one.
+    /// A new process is preparing to take over from this one. There is a token if this process is active.
     HandingOver(Option<FencingToken>),
-    /// This process is getting ready to take another's place.
+    /// This process is preparing to take over from an old process.
     TakingOver {
         is_on_air: bool,
     },
-    /// A new process has taken this one's place.
+    /// A new process has taken over from this one.
     Replaced,
     Stopped,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Event {
-    /// The rows or the roles may have changed, or some time has passed.
+    /// The rows or the roles in the cluster may have changed, or some time has passed.
     ClusterNews,
     Elected(FencingToken),
     WentOnAir,
     CouldNotGoOnAir,
-    /// The fence no longer admits this process's token.
+    /// This process has lost the leadership: its fencing token is no longer valid.
     Deposed,
     StepDown,
     /// Another instance has been elected since this one resigned.
@@ -46,31 +46,31 @@ pub(super) enum Event {
         is_deposed: bool,
     },
     HandOverCommitted,
-    /// With the old process's token, if it was active.
+    /// This process has committed a take-over. It has the old process's token, if that process was active.
     TakeOverCommitted(Option<FencingToken>),
     Stop,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Action {
-    /// May lead to [`Event::Elected`].
+    /// Tries to win the election, which may lead to [`Event::Elected`].
     Campaign,
     FollowRows,
-    /// Leads to [`Event::WentOnAir`] or [`Event::CouldNotGoOnAir`].
+    /// Starts sending, which leads to [`Event::WentOnAir`] or [`Event::CouldNotGoOnAir`].
     GoOnAir(FencingToken),
     AnnounceActive,
     StopLinks,
-    /// Sends on what has arrived, and leaves the store as the next active instance needs it.
+    /// Sends the packets that have already arrived, stops sending, and stores what the next active instance needs.
     LeaveTheAir,
     Resign,
-    /// Closes the ports and forgets the conversations, and says why.
+    /// Closes the ports and forgets the conversations. The text is the reason given in the `role_changed` event.
     StandBy(&'static str),
-    /// Lets the workers go on after they have held still.
+    /// Lets the workers continue after they were paused for a take-over.
     ResumeSending(FencingToken),
     TakeBackStore,
-    /// Stores what a new process could not store while it was getting ready.
+    /// Stores the changes that a new process could not store while it was preparing.
     CompleteTakeOver,
-    /// Goes on with the sockets, and if it is active with the conversation log and the links.
+    /// Resumes managing the sockets. An active process also resumes the conversation log and the MB2-C links.
     ResumeUpkeep,
     ShutDown {
         is_on_air: bool,
@@ -85,7 +85,7 @@ pub(super) struct Lifecycle {
 impl State {
     pub const STANDBY: Self = Self::Standby { campaigns_from: None };
 
-    /// The token that the workers have, or are being given.
+    /// Returns the fencing token that the workers have, or are being given.
     pub fn token(self) -> Option<FencingToken> {
         match self {
             Self::GoingOnAir(token) | Self::Active(token) | Self::HandingOver(Some(token)) => {
@@ -107,7 +107,8 @@ impl State {
         self.token().is_some() || self == Self::TakingOver { is_on_air: true }
     }
 
-    /// A new process's events would take the numbers of those that the old one has yet to tell.
+    /// False while taking over from an active process, because this process's events would use the IDs of events that
+    /// the old process has yet to publish.
     pub fn may_publish_events(self) -> bool {
         self != Self::TakingOver { is_on_air: true }
     }
@@ -118,7 +119,7 @@ impl State {
 }
 
 impl Lifecycle {
-    /// `taking_over` says whether the old process is on the air, if there is one.
+    /// `taking_over` is `None` for a normal start. In a take-over, it says whether the old process is active.
     pub fn new(is_in_cluster: bool, taking_over: Option<bool>) -> Self {
         let state = match taking_over {
             Some(is_on_air) => State::TakingOver { is_on_air },
@@ -132,10 +133,11 @@ impl Lifecycle {
         self.state
     }
 
-    /// An event that does not apply to the present state changes nothing.
+    /// Makes the transition for `event`, and returns the actions to carry out. An event that does not apply to the
+    /// current state changes nothing.
     pub fn handle(&mut self, event: Event, now: Instant) -> Vec<Action> {
         use Action::*;
-        const DEPOSED: &str = "etcd no longer names it as the active one";
+        const DEPOSED: &str = "etcd no longer names this instance as the active one";
         let resigned = State::Standby { campaigns_from: Some(now + SUCCESSOR_WITHIN) };
         let (state, actions) = match (self.state, event) {
             (State::Standby { campaigns_from: Some(from) }, Event::ClusterNews) if now < from => {
@@ -159,7 +161,8 @@ impl Lifecycle {
             (State::Active(_), Event::Deposed) => {
                 (State::STANDBY, vec![StopLinks, StandBy(DEPOSED)])
             }
-            // The calls go on while the links close, since the next instance's may open only then.
+            // The MB2-C links close first, while calls continue, because the next active instance can open its own
+            // links only after that.
             (State::Active(_), Event::StepDown) if self.is_in_cluster => {
                 (resigned, vec![StopLinks, LeaveTheAir, Resign, StandBy("it stepped down")])
             }

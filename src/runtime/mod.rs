@@ -1,6 +1,6 @@
-//! The live sidecar. Each `worker` runs a shard of the pipeline on its core, and reaches the wire
-//! through `io`. The `control` thread does all that may have to wait. It keeps the `desired` state,
-//! follows the `lifecycle`, and publishes a `view` for readers.
+//! The live sidecar. Each `worker` runs a shard of the pipeline on its own core, and sends and receives through `io`.
+//! The `control` thread does everything that may block. It owns the `desired` state, follows the `lifecycle`, and
+//! publishes a `view` for readers.
 
 mod control;
 mod desired;

@@ -1,4 +1,4 @@
-//! Putting a process's threads together, on whatever devices and store it is given.
+//! Assembles a process's threads, on the devices and the store that a real host or the simulation provides.
 
 use super::control::{
     Controller, Dial, Estate, EventPump, Inbox, OldProcess, Services, SocketOpener,
@@ -21,20 +21,20 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-/// What all the processes have in common that take each other's place.
+/// The values that each new process inherits in a take-over, so that timestamps and packet hashes stay comparable.
 #[derive(Clone, Copy)]
 pub(crate) struct Lineage {
-    /// Of the workers' clock.
+    /// The origin of the workers' clock.
     pub origin: Instant,
     pub hash_seed: u64,
 }
 
-/// What a new process knows of the old one whose place it takes.
+/// What the new process in a take-over knows about the old process.
 #[derive(Clone, Copy)]
 pub(crate) struct Predecessor {
     pub lineage: Lineage,
     pub is_on_air: bool,
-    /// How many descriptors it has passed on.
+    /// How many file descriptors the old process has passed to the new one.
     pub descriptors: usize,
 }
 
@@ -48,7 +48,7 @@ pub(super) struct Platform<'a> {
     pub dial: Dial,
 }
 
-/// A process whose threads have all been started, but which has applied nothing and sends nothing.
+/// A process whose threads have all been started, but which has applied no configuration and sends nothing.
 pub(super) struct Process {
     pub handle: Handle,
     controller: Controller,
@@ -61,7 +61,7 @@ pub(super) struct Process {
 
 pub(super) struct RunningProcess {
     pub handle: Handle,
-    /// It ends after the control thread and the workers.
+    /// The event thread, which ends after the control thread and the workers.
     pub event_pump: RunningThread,
 }
 
@@ -133,8 +133,8 @@ impl Process {
         })
     }
 
-    /// Returns with the file and the stored objects applied, and the last run's conversations on the
-    /// air unless another instance is active.
+    /// Applies the configuration file and the stored objects. Unless another instance is active, it also resumes
+    /// broadcasting the previous run's conversations before it returns.
     pub fn start(mut self, config: Config) -> Result<RunningProcess> {
         self.keep_reserving();
         self.handle.await_names(&config);
@@ -145,16 +145,16 @@ impl Process {
         Ok(self.run())
     }
 
-    /// If this fails, the old process goes on.
+    /// Takes over from an old process. If this fails, the old process continues.
     pub fn take_over(
         mut self,
         config: Config,
-        estate: Estate,
+        upgrade_state: Estate,
         descriptors: Incoming,
         old: &mut dyn OldProcess,
     ) -> Result<RunningProcess> {
         self.handle.await_names(&config);
-        self.controller.take_over(config, estate, descriptors, old)?;
+        self.controller.take_over(config, upgrade_state, descriptors, old)?;
         self.keep_reserving();
         Ok(self.run())
     }
@@ -171,7 +171,7 @@ impl Process {
         } = self;
         if let Some((cluster, threads)) = handle.shared.cluster.as_ref().zip(cluster_threads) {
             cluster.start(threads);
-            // So an instance that is alone starts as the active one.
+            // Campaign now, so that the only instance of a cluster is already active when the start returns.
             controller.follow_cluster();
         }
         controller.publish();

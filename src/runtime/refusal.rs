@@ -9,14 +9,15 @@ pub(crate) enum Refusal {
     Invalid(#[from] Problem),
     #[error("there is no such {0}")]
     NotFound(&'static str),
-    #[error("it is set aside, and not in force: {0}")]
+    #[error("the object is set aside (wanted, but not applied): {0}")]
     SetAside(Problem),
     #[error("{0}")]
     StoreUnavailable(String),
     #[error("{0}")]
     StoreFailed(String),
     #[error(
-        "{0}; it is not known whether the change was stored, so a restart or a failover may or may not find it; repeat the request"
+        "{0}; it is not known whether the change was stored, so a restart or a failover may or may not find it; \
+         repeat the request"
     )]
     OutcomeUnknown(String),
     #[error("the workers are stopping or do not answer")]
@@ -28,7 +29,7 @@ pub(crate) enum Refusal {
     Standby(Option<Name>),
 }
 
-/// A refused transaction, with the position of the edit at fault if there is one.
+/// A refused transaction, with the index of the edit that caused the refusal, if one did.
 #[derive(Debug, Clone)]
 pub(crate) struct Rollback {
     pub edit: Option<usize>,

@@ -1,4 +1,4 @@
-//! A sidecar on a real host: its workers on their cores and devices, and the watchdog over them.
+//! A sidecar on a real host: its workers with their cores and devices, and the watchdog that monitors them.
 
 use super::control::stream::Stream;
 use super::io::{Keeper, Sockets, WAKER, Xdp};
@@ -16,8 +16,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-/// A worker that finishes no round in this many checks has hung. Counting checks, not time, means
-/// that pausing the whole process is no hang.
+/// A worker counts as hung if it finishes no round in this many checks. Checks are counted instead of time, so that
+/// pausing the whole process does not look like a hang.
 const CHECKS_BEFORE_HUNG: u32 = 20;
 
 struct WatchedWorker {
@@ -30,7 +30,7 @@ struct WatchedWorker {
 struct DataPlane {
     mailboxes: Arc<[Mailbox]>,
     workers: Vec<WatchedWorker>,
-    /// Until [`Sidecar::attach_xdp`].
+    /// The AF_XDP interface monitor, kept here until [`Sidecar::attach_xdp`] starts it.
     keeper: Option<Keeper>,
 }
 
@@ -42,7 +42,7 @@ pub(crate) struct Sidecar {
 
 fn assemble(
     config: &Config,
-    home: &Home,
+    state_store: &Home,
     old: Option<Predecessor>,
 ) -> Result<(Process, DataPlane)> {
     let cores = choose_cores(&config.runtime)
@@ -83,8 +83,8 @@ fn assemble(
         Ok(())
     };
     let platform = Platform {
-        store: home.store.clone(),
-        cluster: home.cluster.clone(),
+        store: state_store.store.clone(),
+        cluster: state_store.cluster.clone(),
         mailboxes: mailboxes.clone(),
         start_worker: &mut start_worker,
         xdp: keeper.as_ref().map(Keeper::control),
@@ -103,35 +103,36 @@ impl Sidecar {
         Self { handle, data_plane, event_pump }
     }
 
-    /// Returns with the file and the stored objects applied, and the last run's conversations on the
-    /// air unless another instance is active.
-    pub fn start(config: Config, home: &Home) -> Result<Self> {
-        let (process, data_plane) = assemble(&config, home, None)?;
+    /// Applies the configuration file and the stored objects. Unless another instance is active, it also resumes
+    /// broadcasting the previous run's conversations before it returns.
+    pub fn start(config: Config, state_store: &Home) -> Result<Self> {
+        let (process, data_plane) = assemble(&config, state_store, None)?;
         let mut sidecar = Self::new(process.start(config)?, data_plane);
         sidecar.attach_xdp();
         Ok(sidecar)
     }
 
-    /// If this fails, the old process goes on. Call [`Self::attach_xdp`] once that has ended.
+    /// Takes over from an old process, which continues if this fails. Call [`Self::attach_xdp`] once the old process
+    /// has exited.
     pub fn take_over(
         config: Config,
-        home: &Home,
+        state_store: &Home,
         predecessor: Predecessor,
-        (estate, descriptors): (Estate, Incoming),
+        (upgrade_state, descriptors): (Estate, Incoming),
         old: &mut dyn OldProcess,
     ) -> Result<Self> {
-        let (process, data_plane) = assemble(&config, home, Some(predecessor))?;
-        Ok(Self::new(process.take_over(config, estate, descriptors, old)?, data_plane))
+        let (process, data_plane) = assemble(&config, state_store, Some(predecessor))?;
+        Ok(Self::new(process.take_over(config, upgrade_state, descriptors, old)?, data_plane))
     }
 
-    /// Attaching takes a while, and meanwhile the sockets carry the calls.
+    /// Starts attaching AF_XDP, if it is configured. That takes a while, and meanwhile the sockets carry the calls.
     pub fn attach_xdp(&mut self) {
         if let Some(Err(error)) = self.data_plane.keeper.take().map(Keeper::start) {
-            tracing::error!(%error, "AF_XDP has no thread, so the sockets carry the calls");
+            tracing::error!(%error, "cannot start the AF_XDP thread, so the sockets carry the calls");
         }
     }
 
-    /// Call this at [`Self::CHECK_EVERY`]. It fails if a worker has died or hung.
+    /// The watchdog check, which fails if a worker has died or hung. Call it every [`Self::CHECK_EVERY`].
     pub fn check(&mut self) -> Result<()> {
         let DataPlane { mailboxes, workers, .. } = &mut self.data_plane;
         for (index, mailbox) in mailboxes.iter().enumerate() {
@@ -141,7 +142,8 @@ impl Sidecar {
                     _ => bail!("worker {index} has died"),
                 }
             }
-            let (worker, heartbeat) = (&mut workers[index], mailbox.heartbeat.load(Relaxed));
+            let worker = &mut workers[index];
+            let heartbeat = mailbox.heartbeat.load(Relaxed);
             worker.checks_missed =
                 if heartbeat == worker.heartbeat { worker.checks_missed + 1 } else { 0 };
             worker.heartbeat = heartbeat;
@@ -152,8 +154,8 @@ impl Sidecar {
         Ok(())
     }
 
-    /// Unmaps every conversation unless a standby takes them, flushes, and records how far each key
-    /// has come. It does nothing, and gives `false`, if another process has taken over.
+    /// Stops the sidecar: unmaps every conversation unless a standby continues them, flushes, and stores the SRTP
+    /// indexes that each key has reached. Returns `false`, and does nothing, if another process has taken over.
     pub fn stop(self) -> Result<bool> {
         if !self.handle.stop()? {
             return Ok(false);
@@ -166,7 +168,7 @@ impl Sidecar {
     }
 }
 
-/// One for each worker. With more workers than cores, they share.
+/// Returns the core of each worker. If there are more workers than cores, workers share cores.
 fn choose_cores(runtime: &Runtime) -> Result<Vec<usize>, Problem> {
     let usable = usable_cores();
     let cores = runtime.cores.as_ref().unwrap_or(&usable);
@@ -176,7 +178,7 @@ fn choose_cores(runtime: &Runtime) -> Result<Vec<usize>, Problem> {
             format!("this process may not use core {core}; choose from {usable:?}"),
         ));
     }
-    // A CPU quota may allow fewer cores' worth than the affinity mask shows.
+    // A CPU quota may allow less CPU time than the cores in the affinity mask could provide.
     let allowed = thread::available_parallelism().map_or(1, usize::from);
     let workers =
         runtime.workers.unwrap_or(if runtime.cores.is_some() { cores.len() } else { allowed });

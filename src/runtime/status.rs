@@ -13,52 +13,53 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
 
-/// The share of a key's life after which it is time to replace it.
+/// The used fraction of a key's index space at which the key should be replaced.
 pub(super) const RUNNING_OUT: f64 = 0.75;
 
-/// The pipeline's status, and what only a live sidecar has.
+/// The status of a running sidecar: the pipeline's status, and the role, I/O and health of the process.
 #[derive(Debug, Serialize, JsonSchema)]
 pub(crate) struct LiveStatus {
     #[serde(flatten)]
     pub pipeline: Status,
-    /// Without a cluster, always `active`.
+    /// Whether this instance is active or a standby. Without a cluster it is always `active`.
     pub role: Role,
-    /// As this instance last saw it.
+    /// The state of the cluster as this instance last saw it, or null without a cluster.
     pub cluster: Option<ClusterStatus>,
-    /// Datagrams that the kernel dropped before they could be read. They are not in `packets_in`.
+    /// Datagrams that the kernel dropped before mb2u could read them. They are not counted in `packets_in`.
     pub kernel_dropped: u64,
-    /// Packets that a slow reader of a tap missed.
+    /// Packets that were not delivered to a tap because its client read too slowly.
     pub tap_missed: u64,
-    /// The way to the wire.
+    /// How packets are received and sent: through UDP sockets or through AF_XDP.
     pub io: Io,
-    /// Why `xdp_interface` is not attached, if it is set and is not.
+    /// Why AF_XDP is not attached, if `xdp_interface` is set but is not in use.
     pub xdp_problem: Option<String>,
-    /// Datagrams that came by AF_XDP.
+    /// Datagrams received through AF_XDP.
     pub xdp_received: u64,
-    /// Datagrams that were given to AF_XDP to send.
+    /// Datagrams passed to AF_XDP for sending.
     pub xdp_sent: u64,
     /// Whether AF_XDP is attached in zero-copy mode.
     pub xdp_zero_copy: bool,
-    /// How often the driver found no free AF_XDP frame to receive into. In zero-copy mode the card
-    /// then drops packets, and `kernel_dropped` does not count them.
+    /// How many times the driver found no free AF_XDP frame to receive into. In zero-copy mode the network card then
+    /// drops packets, and `kernel_dropped` does not count them.
     pub xdp_fill_ring_empty: u64,
-    /// By the name of its table, each Diameter connection.
+    /// The status of each Diameter connection, by the name of its `[mb2c]` table.
     pub mb2c: BTreeMap<Name, Mb2cStatus>,
-    /// The `id` of an event from just before this status. Go on from there.
+    /// The `id` of an event from just before this status was taken. Read events from that ID on to miss no change.
     pub last_event: u64,
     pub workers: usize,
     pub calls: usize,
-    /// From the kernel's receipt of a packet to its sending, since the start.
+    /// The time from the kernel's receipt of a packet until mb2u sends it, in microseconds, since the process started.
     pub latency_us: Percentiles,
-    /// What is wanted and cannot be had, and why. Each is tried again every few seconds.
+    /// The objects and listening addresses that are wanted but cannot be applied, each with the reason. They are
+    /// retried every few seconds.
     pub set_aside: Vec<String>,
-    /// Why the file was refused when it was last read, if it was.
+    /// Why the configuration file was refused at the last reload, if it was.
     pub reload_error: Option<String>,
-    /// The share of its life that the most worn key has spent, from 0 to 1.
+    /// The used fraction of the SRTP index space of the most used key, from 0 to 1.
     pub key_spent: f64,
-    /// The same for each key that has spent three quarters.
+    /// The used fraction of the SRTP index space, by key name, for each key that has used at least 0.75.
     pub keys_running_out: BTreeMap<Name, f64>,
-    /// Log lines that standard error did not take in time.
+    /// Log lines that were dropped because they could not be written to standard error in time.
     pub log_lines_dropped: u64,
     #[serde(skip)]
     pub latency_histogram: Option<Histogram<u64>>,
@@ -96,7 +97,7 @@ impl Percentiles {
 }
 
 impl Handle {
-    /// It waits only for the workers.
+    /// Collects the status. It waits for the workers, but never for the control thread.
     pub fn status(&self, with_conversations: bool) -> Result<LiveStatus, Refusal> {
         let shared = &*self.shared;
         let reports =

@@ -1,4 +1,4 @@
-//! The snapshot that readers get. The control thread publishes it, and no reader waits for that.
+//! The snapshot of the state that readers use. The control thread publishes it, and readers never wait for that thread.
 
 use super::Refusal;
 use super::control::LinkStatuses;
@@ -18,7 +18,7 @@ pub(crate) struct View {
     pub(super) links: LinkStatuses,
 }
 
-/// The lock is held only while the pointer is copied or replaced.
+/// The latest view. Its lock is held only while the pointer is copied or replaced.
 #[derive(Clone)]
 pub(super) struct PublishedView(Arc<Mutex<Arc<View>>>);
 
@@ -44,7 +44,7 @@ impl PublishedView {
 }
 
 impl View {
-    /// A bearer as it is on the air.
+    /// Returns a bearer as it is being broadcast, with its MB2-C grant applied. Fails if the bearer is not active.
     pub fn active_bearer(&self, name: &Name) -> Result<Arc<BearerConfig>, Refusal> {
         let bearer = self.desired.bearer(name)?;
         if bearer.is_active() {

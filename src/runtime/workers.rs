@@ -1,4 +1,4 @@
-//! Asking the workers, and waiting for their answers.
+//! Sends requests to the workers, and waits for their replies.
 
 use crate::pipeline::Plan;
 use crate::runtime::Refusal;
@@ -9,7 +9,7 @@ use crossbeam_channel::{Sender, bounded};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Longer than the watchdog takes to end the process.
+/// How long to wait for a worker's reply. The watchdog ends the process sooner than this if a worker hangs.
 const TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
@@ -21,7 +21,9 @@ impl Workers {
     }
 
     pub fn tell(&self, request: impl Fn() -> Request) {
-        self.0.iter().for_each(|mailbox| mailbox.send(request()));
+        for mailbox in self.0.iter() {
+            mailbox.send(request());
+        }
     }
 
     pub fn deliver(&self, mut plan: Plan, sockets: &Arc<NewSockets>) -> Result<(), Refusal> {
@@ -36,7 +38,7 @@ impl Workers {
         self.ask(request).map(drop)
     }
 
-    /// Waits for the answers of the workers for which `request` makes one.
+    /// Calls `request` for each worker, sends the requests that it returns, and waits for their replies.
     pub fn ask<T>(
         &self,
         mut request: impl FnMut(usize, Sender<T>) -> Option<Request>,

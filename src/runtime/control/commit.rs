@@ -1,4 +1,4 @@
-//! The step that stores a staged change, and applies it to the workers.
+//! Commits a staged change: stores its rows, and then applies it to the workers.
 
 use super::Controller;
 use super::resources::HostResources;
@@ -13,20 +13,20 @@ use crate::store::Batch;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-/// While nothing is sent, calls are planned this many at a time, which bounds the memory.
+/// While this process is not sending, calls are planned in batches of this size, to limit memory use.
 const CALLS_PER_PLAN: usize = 256;
 
-/// A staged change with its new sockets.
+/// A staged change, with the sockets that were opened for it.
 pub(super) struct Prepared {
     pub staged: Staged,
     pub opened: NewSockets,
     pub timers: Timers,
-    /// An object that leaves the set-aside list at the API's request needs no event.
+    /// Whether to emit `reinstated` events. An object that an API request takes off the set-aside list needs none.
     pub tells_reinstated: bool,
 }
 
 impl Controller {
-    /// The rows that the applied state comes from.
+    /// Returns an empty batch over the rows from which the applied state was derived.
     pub(super) fn rows(&self) -> Batch {
         match self.services.cluster.as_ref().and_then(|cluster| cluster.row_versions()) {
             Some(versions) => Batch::over(Arc::new(versions.applied)),
@@ -34,7 +34,7 @@ impl Controller {
         }
     }
 
-    /// Works out a change, and leaves this process as it is.
+    /// Stages a change by running `work` on a draft. The state of this process does not change.
     pub(super) fn prepare<T>(
         &self,
         rows: Batch,
@@ -57,7 +57,7 @@ impl Controller {
         self.commit(prepared).map(|_| value)
     }
 
-    /// Returns how many objects have changed.
+    /// Stores and applies a prepared change, and returns how many objects changed.
     pub(super) fn commit(&mut self, prepared: Prepared) -> Result<usize, Refusal> {
         let Prepared { staged: Staged { next, rows, orders }, opened, timers, tells_reinstated } =
             prepared;
@@ -72,22 +72,24 @@ impl Controller {
             self.services.store.0.commit(&rows)?;
         }
         drop(rows);
-        // The change is stored, so from here on it counts, whatever else fails.
+        // The change is stored, so from here on it takes effect even if a later step fails.
         let before = std::mem::replace(&mut self.desired, next);
-        let new_timers = (std::mem::replace(&mut self.timers, timers) != timers).then_some(timers);
+        let new_timers = (self.timers != timers).then_some(timers);
+        self.timers = timers;
         let opened = Arc::new(opened);
         let delivered = self.deliver(new_timers, &changes, keys, &opened);
-        let settled = self.sockets.settle(&opened, &changes, &before.catalog, &self.planner);
+        let sockets_committed =
+            self.sockets.settle(&opened, &changes, &before.catalog, &self.planner);
         self.follow_keys_and_bearers(&before, &changes);
         self.follow_set_aside(&before, tells_reinstated);
-        delivered.and(settled)?;
+        delivered.and(sockets_committed)?;
         for plan in orders.iter().filter_map(|(call, order)| self.planner.order(call, *order)) {
             self.services.workers.deliver(plan, &Arc::default())?;
         }
         Ok(changes.len())
     }
 
-    /// Plans changes, and waits until the workers have carried them out.
+    /// Turns changes into commands for the workers, and waits until the workers have carried them out.
     pub(super) fn deliver(
         &mut self,
         mut timers: Option<Timers>,
@@ -97,7 +99,7 @@ impl Controller {
     ) -> Result<(), Refusal> {
         let mut result = Ok(());
         loop {
-            // The keys come before the calls, so they are all in the first plan.
+            // Keys come before calls in `changes`, so all keys are in the first plan.
             let calls = changes.iter().enumerate();
             let mut calls =
                 calls.filter(|(_, change)| matches!(change, Change::Put(_, Object::Call(_))));
@@ -142,7 +144,7 @@ impl Controller {
                 let calls = self.desired.catalog.calls_naming(old.tmgi());
                 self.calls_with_ended_tmgis.extend(calls.cloned());
             }
-            // The announcement carries the MSCCK.
+            // The announcement contains the MSCCK, so a new control key changes it.
             let key = old.and(active).and_then(|bearer| bearer.control_key.as_ref());
             let has_new_key = key.is_some_and(|key| new_keys.contains(key));
             if self.state().is_active() && (has_new_key || announcement::has_changed(old, new)) {
@@ -193,31 +195,35 @@ impl Controller {
         }
     }
 
-    /// Forgets where the last run had the conversations of objects that will not come back.
+    /// Forgets the previous run's saved conversations whose objects are neither applied nor set aside.
     pub(super) fn give_up_on_the_gone(&mut self) {
         let set_aside = &self.desired.set_aside;
         let is_expected = |kind: Kind, name: &Name| set_aside.object(kind, name).is_some();
         self.services.conversation_log.enter(self.recovery.give_up(is_expected));
     }
 
-    /// After a failure, the next review tries again.
+    /// Removes ended TMGIs from the members' listening status. After a failure, the next review tries again.
     pub(super) fn forget_ended_tmgis(&mut self) {
         const CALLS_PER_COMMIT: usize = 64;
         while !self.calls_with_ended_tmgis.is_empty() && matches!(self.state(), State::Active(_)) {
             let calls =
                 Vec::from_iter(self.calls_with_ended_tmgis.iter().take(CALLS_PER_COMMIT).cloned());
             let prepared = self.prepare(self.rows(), |draft| {
-                calls.iter().for_each(|call| draft.forget_ended_tmgis(call));
+                for call in &calls {
+                    draft.forget_ended_tmgis(call);
+                }
                 Ok(())
             });
             let Ok((mut prepared, ())) = prepared else { return };
-            // These rows need not be stored together, and may be too many for one request.
+            // These rows need not be stored atomically, and may be too many for one request.
             let rows = std::mem::take(&mut prepared.staged.rows);
-            if !rows.is_empty()
-                && (self.services.store.0.commit_in_parts(&rows).is_err()
-                    || self.commit(prepared).is_err())
-            {
-                return;
+            if !rows.is_empty() {
+                if self.services.store.0.commit_in_parts(&rows).is_err() {
+                    return;
+                }
+                if self.commit(prepared).is_err() {
+                    return;
+                }
             }
             for call in &calls {
                 self.calls_with_ended_tmgis.remove(call);

@@ -1,13 +1,14 @@
-//! Sharing out the limit on open files, so that calls cannot take what the rest needs.
+//! Divides the limit on open files, so that calls cannot use up the descriptors that the rest of the process needs.
 
 use crate::sys;
 
-/// The API's own, the store when it is opened again or etcd, a take-over, and files that are read.
+/// Descriptors reserved for the API's own use, for reopening the store or for etcd, for a take-over, and for reading
+/// files.
 const ODDS_AND_ENDS: usize = 20;
-/// Two unicast sockets, one that replaces another, and an io_uring.
+/// Descriptors per worker: two unicast sockets, one socket that is replacing another, and an io_uring.
 const FOR_A_WORKER: usize = 4;
 
-/// For each of the control socket, the API on TCP and the metrics address.
+/// Returns the connection limit that applies separately to the control socket, the TCP API and the metrics address.
 pub(crate) fn most_connections() -> usize {
     (sys::open_file_limit() / 16).clamp(4, 256)
 }
@@ -16,16 +17,18 @@ pub(crate) fn most_lookups() -> usize {
     most_connections() / 2
 }
 
-/// How many ports and tunnels there may be.
+/// How many sockets may be open for call ports and MB2-U tunnels.
 #[derive(Clone, Copy)]
 pub(crate) struct SocketBudget {
     left: usize,
-    /// Each takes a connection, and a socket for a lookup or for the next connection.
+    /// The number of `[mb2c]` tables. Each needs two descriptors: its connection, and a socket for a DNS lookup or for
+    /// the next connection.
     pub mb2c_tables: usize,
 }
 
 impl SocketBudget {
-    /// Call this before any of them is open, but for those `received` from another process.
+    /// Call this before any port or tunnel socket is opened. `received` is the number of descriptors that were
+    /// inherited from an old process, which are not counted as overhead.
     pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool, received: usize) -> Self {
         let own = sys::open_files().saturating_sub(received);
         let taken = own + ODDS_AND_ENDS + FOR_A_WORKER * workers + for_xdp;

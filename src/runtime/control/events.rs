@@ -1,4 +1,4 @@
-//! Numbering the workers' events, keeping the latest for clients, and logging them.
+//! The event thread, which numbers the events, keeps the latest ones for API clients, and logs them.
 
 mod snapshot;
 
@@ -17,14 +17,14 @@ use tokio::sync::watch;
 
 const KEPT: usize = 16_384;
 const IN_FLIGHT: usize = 1024;
-/// Log lines of one kind in one period.
+/// The maximum number of log lines per event kind in one log period.
 const LINES: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Serialize, JsonSchema)]
 pub(crate) struct NumberedEvent {
-    /// Rises by one, through a take-over too, and jumps ahead at a restart or a failover. Without
-    /// `all=true` it skips the events that are left out.
+    /// The event's ID. IDs increase by one, also across a take-over, and jump ahead at a restart or a failover. Without
+    /// `all=true`, the IDs of the omitted events are skipped.
     pub id: u64,
     #[serde(flatten)]
     pub event: Event,
@@ -44,7 +44,7 @@ impl EventLog {
         self.last_id - self.kept.len() as u64
     }
 
-    /// The event after `id`, or a gap if that one is no longer kept.
+    /// Returns the event after `id`, or a `gap` event if that one is no longer kept.
     pub fn after(&self, id: u64) -> Option<NumberedEvent> {
         let before_first = self.before_first();
         if !(before_first..=self.last_id).contains(&id) {
@@ -56,7 +56,7 @@ impl EventLog {
         })
     }
 
-    /// The same, but without `all` it leaves out the kinds that older clients do not know.
+    /// Like [`Self::after`], but unless `all` is set it skips the event kinds that older clients do not know.
     pub fn next_for_client(&self, id: u64, all: bool) -> Option<NumberedEvent> {
         std::iter::successors(self.after(id), |last| self.after(last.id))
             .find(|next| all || next.event.event.is_sent_by_default())
@@ -73,7 +73,7 @@ impl EventLog {
 
 type Visit = Box<dyn FnOnce(&mut EventLog) + Send>;
 
-/// The way to the thread that has the log. That ends after this and the workers.
+/// A handle to the thread that owns the event log. The thread ends once this handle and the workers are gone.
 pub(crate) struct EventPump {
     pub events: Sender<Event>,
     visits: Sender<Visit>,
@@ -81,13 +81,15 @@ pub(crate) struct EventPump {
 
 impl EventPump {
     pub fn start() -> io::Result<(Self, watch::Receiver<EventLog>, RunningThread)> {
-        let ((events, published), (visits, visitors)) = (bounded(IN_FLIGHT), unbounded());
+        let (events, published) = bounded(IN_FLIGHT);
+        let (visits, visitors) = unbounded();
         let (log, readers) = watch::channel(EventLog::new(0));
         let thread = threads::spawn("mb2u-events", move || pump(&published, visitors, &log))?;
         Ok((Self { events, visits }, readers, thread))
     }
 
-    /// The log has all that was published before. `None` if the thread has died.
+    /// Runs `visit` on the event log, after all events published so far have been added. Returns `None` if the event
+    /// thread has died.
     pub fn with_log<T: Send + 'static>(
         &self,
         visit: impl FnOnce(&mut EventLog) -> T + Send + 'static,
@@ -106,7 +108,7 @@ fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Send
             &[events, &visits],
             period_end.saturating_duration_since(threads::now()),
         );
-        // A visit sees every event that was published before it.
+        // Take the visit before the events, so that it sees every event that was published before it.
         let visit = visits.try_recv();
         let mut has_ended = false;
         for _ in 0..events.len().max(1) {
@@ -148,7 +150,9 @@ mod tests {
     #[test]
     fn a_reader_who_falls_behind_or_spans_a_restart_gets_a_gap_and_goes_on() {
         let mut log = EventLog::new(1);
-        (0..KEPT + 5).for_each(|_| log.push(Event::new(EventKind::Mapped)));
+        for _ in 0..KEPT + 5 {
+            log.push(Event::new(EventKind::Mapped));
+        }
         for stale in [7, (1 << 32) + 4, 5 << 32] {
             let gap = log.after(stale).unwrap();
             assert_eq!((gap.id, gap.event.event), ((1 << 32) + 5, EventKind::Gap));

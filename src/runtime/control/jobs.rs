@@ -1,4 +1,4 @@
-//! The control thread's loop, and what other threads can ask of it.
+//! The control thread's main loop, and the jobs that other threads can submit to it.
 
 use super::{Controller, NewProcess};
 use crate::config::Config;
@@ -9,7 +9,7 @@ use crossbeam_channel::{Receiver, TryRecvError};
 
 const MOST_TRANSACTIONS_PER_COMMIT: usize = 128;
 
-/// Is dropped without a call if the control thread ends first.
+/// The callback that receives a job's result. It is dropped without being called if the control thread ends first.
 pub(in crate::runtime) type Reply<T> = Box<dyn FnOnce(T) + Send>;
 
 pub(in crate::runtime) struct Transaction {
@@ -19,24 +19,24 @@ pub(in crate::runtime) struct Transaction {
 
 pub(in crate::runtime) enum Job {
     Transact(Transaction),
-    /// The reply says how many objects have changed.
+    /// Applies a new version of the configuration file. The reply is the number of objects that changed.
     Reload(Box<Config>, Reply<Result<usize, Refusal>>),
     StepDown(Reply<Result<(), Refusal>>),
     HandOver(Box<dyn NewProcess>, Reply<anyhow::Result<()>>),
-    /// The reply is false if a new process has taken this one's place.
+    /// Stops the sidecar. The reply is false if a new process has taken over.
     Stop(Reply<Result<bool, Refusal>>),
 }
 
 pub(in crate::runtime) struct Inbox {
     pub jobs: Receiver<Job>,
-    /// Has a message when a host name has a new address.
+    /// Notified when a host name resolves to a new address.
     pub name_changes: Receiver<()>,
 }
 
 impl Controller {
-    /// Returns when the process has stopped.
+    /// Runs the control thread's loop until the process stops.
     pub fn run(mut self, inbox: Inbox) {
-        let news = self
+        let cluster_changes = self
             .services
             .cluster
             .as_ref()
@@ -46,11 +46,11 @@ impl Controller {
         while self.state().is_running() {
             if next_job.is_none() {
                 threads::wait_for_any(
-                    &[&inbox.jobs, &inbox.name_changes, &news, &link_messages],
+                    &[&inbox.jobs, &inbox.name_changes, &cluster_changes, &link_messages],
                     self.reviews.time_to_next(),
                 );
             }
-            if news.try_recv().is_ok() {
+            if cluster_changes.try_recv().is_ok() {
                 self.follow_cluster();
             }
             self.serve_links();
@@ -65,12 +65,13 @@ impl Controller {
         }
         if self.state() == State::Replaced {
             wait_for_stop(&inbox.jobs);
-            // Closing anything could disturb the new process.
+            // Never return, because dropping and closing anything could disturb the new process.
             threads::sleep(threads::FOREVER);
         }
     }
 
-    /// Returns a job that it has taken from the queue and not done.
+    /// Runs a job. It may take further jobs from `queue` to share a commit, and returns one that it took but did not
+    /// run.
     fn serve(&mut self, job: Job, queue: &Receiver<Job>) -> Option<Job> {
         match job {
             Job::Transact(first) => {
@@ -107,7 +108,8 @@ impl Controller {
     }
 }
 
-/// Other jobs get no answer, so that a reload is still owed, and is passed on to the new process.
+/// Waits for the stop request after a take-over. Other jobs never get a reply, so that a requested reload stays pending
+/// and is passed on to the new process.
 fn wait_for_stop(jobs: &Receiver<Job>) {
     loop {
         match threads::receive(jobs, threads::FOREVER) {

@@ -1,4 +1,4 @@
-//! Log lines on their way to standard error, whose reader must never hold anything up.
+//! A queue of log lines for standard error, so that a slow reader of standard error never blocks the sidecar.
 
 use crossbeam_channel::{Sender, bounded};
 use std::io::{self, Write};
@@ -17,7 +17,8 @@ enum LogItem {
 static QUEUE: OnceLock<Sender<LogItem>> = OnceLock::new();
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
-/// Standard error, written directly until [`Self::start`]. Each write is a line.
+/// A writer to standard error. It writes directly until [`Self::start`] is called, and through the queue after that.
+/// Each write must be one line.
 pub(crate) struct LogQueue;
 
 impl LogQueue {
@@ -39,13 +40,12 @@ impl LogQueue {
         DROPPED.load(Relaxed)
     }
 
-    /// Gives the lines that wait a moment to be written.
+    /// Waits briefly for the queued lines to be written.
     pub fn drain() {
-        let ((done, flushed), deadline) = (bounded(1), Instant::now() + LAST_WORDS);
-        if QUEUE
-            .get()
-            .is_some_and(|queue| queue.send_deadline(LogItem::Flush(done), deadline).is_ok())
-        {
+        let Some(queue) = QUEUE.get() else { return };
+        let (done, flushed) = bounded(1);
+        let deadline = Instant::now() + LAST_WORDS;
+        if queue.send_deadline(LogItem::Flush(done), deadline).is_ok() {
             let _ = flushed.recv_deadline(deadline);
         }
     }

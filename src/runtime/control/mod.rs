@@ -1,7 +1,7 @@
-//! The control thread. It owns the lifecycle and the desired state, and does all that may wait.
+//! The control thread. It owns the lifecycle and the desired state, and does everything that may block.
 //!
-//! A change is staged in a draft, given its sockets and indexes, stored, and only then shown to the
-//! workers and the readers. So one that is refused has changed nothing.
+//! A change is staged in a draft, gets its sockets and SRTP indexes, and is stored. Only then do the workers and the
+//! readers see it. So a refused change has no effect.
 
 mod commit;
 mod descriptors;
@@ -62,21 +62,21 @@ pub(super) struct Controller {
     runtime: Runtime,
     timers: Timers,
     desired: Desired,
-    /// The rows that this process would have changed, had it been allowed to store.
+    /// The rows that this process would have changed if its state had allowed it to store.
     unstored: BTreeSet<RowKey>,
-    /// The calls whose members may name a TMGI that has ended.
+    /// The calls whose members may still be listed as listening to a TMGI that has ended.
     calls_with_ended_tmgis: BTreeSet<Name>,
     planner: Planner,
     recovery: Recovery,
     sockets: SocketOpener,
     links: Links,
     reviews: Reviews,
-    /// They are held back until the view that they tell of has been published.
+    /// Events that are held back until the view with their changes has been published.
     events: Vec<Event>,
 }
 
 impl Controller {
-    /// Nothing is applied yet, and the ports are closed.
+    /// Creates a controller with nothing applied and the ports closed.
     pub fn new(
         services: Services,
         lifecycle: Lifecycle,
@@ -114,9 +114,10 @@ impl Controller {
         }
     }
 
-    /// Shows readers the present state, and then tells the events that led to it.
+    /// Publishes the current state to readers, and then emits the events that led to it.
     pub fn publish(&mut self) {
-        // A last probe must not find it unready, since the new process serves the same address.
+        // After a take-over, a last readiness probe must not get "not ready" from this process, because the new process
+        // serves the same address.
         if self.state() == State::Replaced {
             return;
         }
@@ -128,7 +129,7 @@ impl Controller {
             links: self.links.statuses.clone(),
         });
         for event in self.events.drain(..) {
-            // The receiver never waits for anything, and outlives this sender.
+            // The event thread never blocks, and outlives this sender.
             let _ = self.services.events.events.send(event);
         }
     }

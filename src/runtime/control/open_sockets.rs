@@ -1,4 +1,4 @@
-//! Opening sockets on the control side, so that what cannot be had is known before a change.
+//! Opens sockets on the control thread, so that an unavailable address is detected before a change is committed.
 
 mod kernel_drops;
 mod multicast;
@@ -25,9 +25,9 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
-/// A port that one sending socket has given up may go to another.
+/// How often a bind is tried. An ephemeral port that one sending socket has released may be given to another.
 const MOST_TRIES: usize = 4;
-/// After a kill, the kernel frees the ports that io_uring was reading in its own time.
+/// How long a killed process's ports may stay in use. The kernel frees ports that io_uring was reading asynchronously.
 const PORTS_LINGER: Duration = Duration::from_millis(500);
 
 pub(in crate::runtime) struct SocketOpener {
@@ -37,16 +37,16 @@ pub(in crate::runtime) struct SocketOpener {
     workers: Workers,
     pub xdp: Option<XdpControl>,
     pub kernel_drops: KernelDrops,
-    /// How many ports the table of descriptors has been grown for.
+    /// The number of ports for which the file descriptor table has been grown.
     room_for_ports: usize,
-    /// Until then, a port that is taken may be the last run's.
+    /// Until this time, a port that is in use may still belong to the previous run, so binding it is retried.
     patient_until: Instant,
-    /// While another process has the same sockets.
+    /// The sockets received from an old process, kept while that process still shares them.
     inherited: Option<Inherited>,
 }
 
 impl SocketOpener {
-    /// `received` is how many descriptors have come from another process.
+    /// `received` is the number of descriptors that were inherited from an old process.
     pub fn new(
         workers: Workers,
         xdp: Option<XdpControl>,
@@ -68,25 +68,28 @@ impl SocketOpener {
         }
     }
 
-    /// For when a process that had the ports may only just be letting them go.
+    /// Retries ports that are in use for a short while from now, because the process that had them may still be closing
+    /// them.
     pub fn be_patient(&mut self) {
         self.patient_until = threads::now() + PORTS_LINGER;
     }
 
-    /// Adds to `opened` what an object needs in order to take its place in `in_force`: all or none.
+    /// Opens the sockets that `object` needs in order to join the catalog `applied`, and adds them to `opened`. It adds
+    /// all of them or none.
     pub fn open_for(
         &self,
         name: &Name,
         object: &Object,
-        in_force: &Catalog,
+        applied: &Catalog,
         opened: &mut NewSockets,
     ) -> Result<(), Obstacle> {
         // The simulation's devices need no sockets.
         when_simulated!(Ok(()));
-        let in_use = self.in_use(in_force) + opened.new;
+        let in_use = self.in_use(applied) + opened.new;
         match object {
             Object::Call(call) => {
-                let (mut ports, mut new) = (Vec::<(SocketAddr, _)>::new(), 0);
+                let mut ports = Vec::<(SocketAddr, _)>::new();
+                let mut new = 0;
                 for (field, address) in call.sockets() {
                     let open = opened.ports.get(&address).or(self.ports.get(&address));
                     let socket = match open.cloned() {
@@ -106,20 +109,23 @@ impl SocketOpener {
                         multicast::join(socket, field, address, from)?;
                     }
                 }
-                let sources = call.unicast_sources().map(|it| Some(call.socket_for(it?)));
+                let sources = call.unicast_sources().map(|source| Some(call.socket_for(source?)));
                 let sending = ports.iter().filter(|port| sources.contains(&Some(port.0)));
-                sending.for_each(|(_, socket)| prepare_for_unicast(socket));
+                for (_, socket) in sending {
+                    prepare_for_unicast(socket);
+                }
                 opened.ports.extend(ports);
                 opened.new += new;
             }
             Object::Bearer(bearer) => {
-                let old = in_force.bearer(name);
-                // A bearer that changes its area may change its worker.
+                let old = applied.bearer(name);
+                // A bearer that moves to another area may move to another worker, and then needs a new socket.
                 let stays = old.is_some_and(|old| {
                     (TunnelEnds::of(old), &old.area) == (TunnelEnds::of(bearer), &bearer.area)
                 });
-                // An earlier version in the same change may have got one.
-                if opened.take_tunnel(name).is_some() && old.is_none() {
+                // An earlier version of this bearer in the same change may already have opened a socket.
+                let had_tunnel = opened.take_tunnel(name).is_some();
+                if had_tunnel && old.is_none() {
                     opened.new -= 1;
                 }
                 if let Some(ends) = TunnelEnds::of(bearer).filter(|_| !stays) {
@@ -137,12 +143,13 @@ impl SocketOpener {
         Ok(())
     }
 
-    fn in_use(&self, in_force: &Catalog) -> usize {
+    fn in_use(&self, applied: &Catalog) -> usize {
         let more = self.shared.len() * (self.workers.len() - 1);
-        self.ports.len() + more + in_force.all(Kind::Bearer).len()
+        self.ports.len() + more + applied.all(Kind::Bearer).len()
     }
 
-    /// `then_in_use` is how many sockets there would be.
+    /// Opens a socket with `open`, retrying if the port is in use. `then_in_use` is the number of sockets that would be
+    /// open afterwards.
     fn open<T>(
         &self,
         field: &str,
@@ -162,7 +169,7 @@ impl SocketOpener {
                 break;
             }
             let answers = self.workers.ask(|_, reply| Some(Request::Vacate(address.port(), reply)));
-            // A lookup of a route or a name may also have had the port for a moment.
+            // A route lookup or a DNS lookup may also have held the port briefly, so there is always one retry.
             if tries == 1 || answers.is_ok_and(|answers| answers.contains(&true)) {
                 result = open();
             } else {
@@ -176,7 +183,7 @@ impl SocketOpener {
         result.map_err(|error| cannot_open(field, address, &error))
     }
 
-    /// Keeps what a change opened, and closes the ports of `before` that the planner has let go.
+    /// Keeps the sockets that a change opened, and closes the ports of `before` that the planner no longer uses.
     pub fn settle(
         &mut self,
         opened: &NewSockets,
@@ -186,7 +193,9 @@ impl SocketOpener {
     ) -> Result<(), Refusal> {
         let is_used = |address: &SocketAddr| planner.port(*address).is_some();
         for (&address, socket) in opened.ports.iter().filter(|port| is_used(port.0)) {
-            self.xdp.iter().for_each(|xdp| xdp.open_port(address, socket));
+            if let Some(xdp) = &self.xdp {
+                xdp.open_port(address, socket);
+            }
             self.kernel_drops.watch(socket);
             self.ports.insert(address, socket.clone());
         }
@@ -212,42 +221,47 @@ impl SocketOpener {
         &mut self,
         address: SocketAddr,
         port: &PortUse,
-        in_force: &Catalog,
+        applied: &Catalog,
     ) -> Result<(), Refusal> {
-        // Half of the descriptors stay for calls, which cannot do without them. A multicast
-        // datagram would go to every one of the sockets.
+        // Sharing may use only half of the socket limit, because calls cannot work without the rest. A multicast port
+        // is never shared, because each datagram would be delivered to every socket.
         let is_wanted = port.is_crowded
             && !address.ip().to_canonical().is_multicast()
             && port.sharing != Sharing::OneReader
-            && self.in_use(in_force) + self.workers.len() <= self.budget.sockets() / 2;
-        let (first, workers) = (&self.ports[&address], &self.workers);
+            && self.in_use(applied) + self.workers.len() <= self.budget.sockets() / 2;
+        let first = &self.ports[&address];
+        let workers = &self.workers;
         if is_wanted {
             let shared = self.shared.entry(address);
             let shared = shared.or_insert_with(|| SharedPort::new(Vec::new(), workers.len()));
             if !shared.has_been_steered() {
                 shared.add_sockets(address, first, workers.len());
-                shared.more_sockets.iter().for_each(|socket| self.kernel_drops.watch(socket));
+                for socket in &shared.more_sockets {
+                    self.kernel_drops.watch(socket);
+                }
             }
         }
         self.shared.get_mut(&address).map_or(Ok(()), |shared| shared.steer(first, port, workers))
     }
 
     fn close(&mut self, address: SocketAddr) {
-        let more = self.shared.remove(&address).into_iter().flat_map(|it| it.more_sockets);
+        let more = self.shared.remove(&address).into_iter().flat_map(|shared| shared.more_sockets);
         for socket in self.ports.remove(&address).into_iter().chain(more) {
-            self.xdp.iter().for_each(|xdp| xdp.close_port(address, &socket));
+            if let Some(xdp) = &self.xdp {
+                xdp.close_port(address, &socket);
+            }
             self.kernel_drops.release(&socket);
         }
     }
 
-    /// The workers have let go of them.
+    /// Closes all ports. The workers must already have released them.
     pub fn close_all(&mut self) {
         for address in Vec::from_iter(self.ports.keys().copied()) {
             self.close(address);
         }
     }
 
-    /// Grows the table of descriptors ahead, so that a standby's ports open quickly.
+    /// Grows the file descriptor table in advance, so that a standby can open its ports quickly at a failover.
     pub fn make_room_for(&mut self, ports: usize) {
         when_simulated!();
         if ports > self.room_for_ports {
@@ -264,7 +278,7 @@ fn tunnel(ends: TunnelEnds) -> io::Result<TunnelSocket> {
         WARNED.call_once(|| {
             tracing::warn!(
                 octets,
-                "send buffers are capped; for heavy load, sysctl net.core.wmem_max=1048576"
+                "socket send buffers are capped by the kernel; for heavy load, set sysctl net.core.wmem_max=1048576"
             )
         });
     }
@@ -277,7 +291,8 @@ fn prepare_for_unicast(socket: &UdpSocket) {
         WARNED.call_once(|| {
             tracing::warn!(
                 octets,
-                "the send buffer of unicast_from is capped, and members who answer no ARP could fill it; sysctl net.core.wmem_max=8388608"
+                "the send buffer of unicast_from is capped, and packets for members who do not answer ARP could fill \
+                 it; set sysctl net.core.wmem_max=8388608"
             )
         });
     }
@@ -290,7 +305,7 @@ fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
         WARNED.call_once(|| {
             tracing::warn!(
                 octets,
-                "receive buffers are capped; for heavy load, sysctl net.core.rmem_max=8388608"
+                "socket receive buffers are capped by the kernel; for heavy load, set sysctl net.core.rmem_max=8388608"
             )
         });
     }
@@ -300,7 +315,7 @@ fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
 pub(super) fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> Obstacle {
     let remedy = match error.raw_os_error() {
         Some(libc::EADDRINUSE) => {
-            "; stop what has the port, perhaps another mb2u, or choose another"
+            "; stop the program that uses the port, perhaps another mb2u, or choose another port"
         }
         Some(libc::EADDRNOTAVAIL) => "; write an address of this host",
         Some(libc::EMFILE) => {

@@ -1,4 +1,4 @@
-//! Loading the file, and following the rows that another instance writes.
+//! Loads and reloads the configuration file, and applies the rows that another instance writes.
 
 use super::Controller;
 use crate::cluster::RowVersions;
@@ -11,13 +11,14 @@ use crate::store_error::StoreError;
 use std::sync::Arc;
 
 impl Controller {
-    /// Applies the file and all that is stored.
+    /// Applies the configuration file and all stored objects.
     pub fn load(&mut self, config: Config) -> Result<(), Refusal> {
         self.links.load_grants(&self.services.store)?;
         self.load_file(config, true).map(drop)
     }
 
-    /// Its cost follows the file, and not what the API has stored. Returns how many objects changed.
+    /// Applies a new version of the file, and returns how many objects changed. The cost depends on the size of the
+    /// file, not on how much the API has stored.
     pub(super) fn reload(&mut self, config: Config) -> Result<usize, Refusal> {
         let mut runtime = config.runtime.clone();
         let is_active = self.state().is_active();
@@ -37,7 +38,9 @@ impl Controller {
         runtime.batch_us = self.runtime.batch_us;
         runtime.stale_ms = self.runtime.stale_ms;
         if runtime != self.runtime {
-            tracing::warn!("of [runtime], only batch_us and stale_ms change without a restart");
+            tracing::warn!(
+                "[runtime] has changed, but only batch_us and stale_ms change without a restart"
+            );
         }
         Ok(changes)
     }
@@ -64,14 +67,16 @@ impl Controller {
         for (_, warning) in key_warnings.iter().filter(|_| may_store) {
             tracing::warn!("{warning}");
         }
-        let (batch_us, stale_ms) = (runtime.batch_us, runtime.stale_ms);
+        let batch_us = runtime.batch_us;
+        let stale_ms = runtime.stale_ms;
         self.services.workers.tell(|| Request::Tune { batch_us, stale_ms });
         self.runtime.batch_us = batch_us;
         self.runtime.stale_ms = stale_ms;
         Ok(changes)
     }
 
-    /// Call this before the change is committed. Each object is named once.
+    /// Warns of API edits that the file overrides. Call this before the change is committed, so that each object is
+    /// warned about only once.
     fn warn_of_ended_edits(&self, ended: &[(Kind, Name)]) {
         for (kind, name) in ended {
             let first_row = crate::store::RowKey::new(Table::FileEdits, &[kind.plural(), name]);
@@ -79,13 +84,15 @@ impl Controller {
             if !next_row.is_some_and(|row| row.starts_with(&first_row)) {
                 tracing::warn!(
                     object = ?format!("{}.{name}", kind.plural()),
-                    "the API changed this when another file was in force; once this process is active, its own file counts"
+                    "the API changed this object under a different configuration file; once this process is active, \
+                     its own file overrides that change"
                 );
             }
         }
     }
 
-    /// For the file's calls. The API has warned of its own when they were put.
+    /// Warns if a call of the file has an area without a bearer. For calls from the API, the warning was in the
+    /// response.
     pub(super) fn warn_of_unserved_area(&self) {
         let catalog = &self.desired.catalog;
         let mut calls = self.desired.file.all(Kind::Call).keys();
@@ -95,7 +102,7 @@ impl Controller {
         }
     }
 
-    /// Applies the rows that have changed since this last succeeded.
+    /// Applies the rows that have changed in etcd since the last successful call.
     pub(super) fn follow_rows(&mut self) -> Result<(), Refusal> {
         let Some(cluster) = self.services.cluster.clone() else { return Ok(()) };
         let Some(versions) = cluster.row_versions() else { return Ok(()) };
@@ -111,7 +118,7 @@ impl Controller {
         Ok(())
     }
 
-    /// Also takes in the grants that have changed.
+    /// Returns what must be reconciled between two versions of the rows. It also loads the MB2-C grants that changed.
     pub(super) fn outdated_between(
         &mut self,
         versions: &RowVersions,

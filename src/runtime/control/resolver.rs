@@ -1,5 +1,5 @@
-//! The addresses of BM-SCs that are given by name. Each lookup has a thread of its own, and a name
-//! keeps its last address until it has another.
+//! Resolves the host names of BM-SCs. Each DNS lookup runs on its own thread, and a name keeps its last address until a
+//! lookup returns a different one.
 
 use super::descriptors;
 use crate::config::{Host, Name, Problem};
@@ -11,13 +11,13 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-/// How long an answer stands before the name is looked up again.
+/// How long a DNS answer is used before the name is looked up again.
 const FRESH_FOR: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 struct HostLookup {
     address: Option<SocketAddr>,
-    /// Of the last lookup.
+    /// The error of the last lookup, if it failed.
     error: Option<String>,
     answered: Option<Instant>,
     is_in_flight: bool,
@@ -26,12 +26,12 @@ struct HostLookup {
 #[derive(Clone)]
 pub(crate) struct Resolver {
     entries: Arc<Mutex<BTreeMap<Name, HostLookup>>>,
-    /// Told of each new address.
+    /// Notified whenever a name gets a new address.
     changed: Sender<()>,
 }
 
 impl Resolver {
-    /// The most that a change waits for the first address of a name.
+    /// The longest time that a change waits for a name's first address.
     pub const PATIENCE: Duration = Duration::from_millis(300);
     pub const POLL_EVERY: Duration = Duration::from_millis(2);
 
@@ -42,7 +42,7 @@ impl Resolver {
         Self { entries: Arc::new(Mutex::new(stored.into_iter().map(entry).collect())), changed }
     }
 
-    /// Starts a lookup, unless one is under way or the name has a fresh address.
+    /// Starts a lookup, unless one is in progress, the name's address is fresh, or too many lookups are running.
     pub fn look_up(&self, host: &Host) {
         let Some(name) = host.name() else { return };
         let mut entries = lock(&self.entries);
@@ -50,7 +50,8 @@ impl Resolver {
         let entry = entries.entry(name.clone()).or_default();
         let is_fresh = entry.address.and(entry.answered).is_some_and(|at| at.elapsed() < FRESH_FOR);
         if !entry.is_in_flight && !is_fresh && in_flight < descriptors::most_lookups() {
-            let (resolver, host) = (self.clone(), host.clone());
+            let resolver = self.clone();
+            let host = host.clone();
             let thread = std::thread::Builder::new().name("mb2u-lookup".into());
             entry.is_in_flight = thread.spawn(move || resolver.note(&host, host.look_up())).is_ok();
         }
@@ -59,33 +60,45 @@ impl Resolver {
     fn note(&self, host: &Host, answer: Result<Vec<SocketAddr>, String>) {
         let mut entries = lock(&self.entries);
         let Some(entry) = host.name().and_then(|name| entries.get_mut(name)) else { return };
-        let (had, had_failed) = (entry.address, entry.error.is_some());
+        let previous = entry.address;
+        let had_failed = entry.error.is_some();
         if let Ok(addresses) = &answer {
-            // A server that shuffles its answers must not move the bearer.
-            entry.address =
-                had.filter(|had| addresses.contains(had)).or(addresses.first().copied());
+            // Keep the current address if it is still listed, so that round-robin DNS does not move the bearer.
+            entry.address = previous
+                .filter(|previous| addresses.contains(previous))
+                .or(addresses.first().copied());
         }
-        (entry.error, entry.answered, entry.is_in_flight) =
-            (answer.err(), Some(Instant::now()), false);
-        if let Some((error, address)) = entry.error.as_deref().zip(had).filter(|_| !had_failed) {
-            tracing::warn!(name = host.to_string(), error, %address, "a name cannot be looked up; its last address stays");
+        entry.error = answer.err();
+        entry.answered = Some(Instant::now());
+        entry.is_in_flight = false;
+        if let Some((error, address)) = entry.error.as_deref().zip(previous).filter(|_| !had_failed)
+        {
+            tracing::warn!(
+                name = host.to_string(),
+                error,
+                %address,
+                "a BM-SC's host name cannot be looked up; its last address stays in use"
+            );
         }
-        if entry.address != had {
-            // If one is waiting already, that will do.
+        if entry.address != previous {
+            // If the channel is full, a notification is already pending, which is enough.
             let _ = self.changed.try_send(());
         }
     }
 
-    /// Whether its first address may come at any moment.
+    /// Whether the name has no address yet and a lookup is in progress.
     pub fn is_awaited(&self, host: &Host) -> bool {
         let is_awaited = |entry: &HostLookup| entry.is_in_flight && entry.address.is_none();
         host.name().is_some_and(|name| lock(&self.entries).get(name).is_some_and(is_awaited))
     }
 
-    /// Looks them up, and gives those that have no address yet a moment.
+    /// Looks up `hosts`, and waits briefly for those that have no address yet.
     pub(crate) fn await_all(&self, hosts: &[Host]) {
-        let (deadline, mut rest) = (Instant::now() + Self::PATIENCE, hosts);
-        hosts.iter().for_each(|host| self.look_up(host));
+        let deadline = Instant::now() + Self::PATIENCE;
+        for host in hosts {
+            self.look_up(host);
+        }
+        let mut rest = hosts;
         while let Some(first) = rest.first().filter(|_| Instant::now() < deadline) {
             match self.is_awaited(first) {
                 true => std::thread::sleep(Self::POLL_EVERY),
@@ -95,7 +108,8 @@ impl Resolver {
     }
 
     pub(super) fn address(&self, name: &str) -> Result<SocketAddr, Obstacle> {
-        let (entries, none) = (lock(&self.entries), HostLookup::default());
+        let entries = lock(&self.entries);
+        let none = HostLookup::default();
         let entry = entries.get(name).unwrap_or(&none);
         entry.address.ok_or_else(|| Obstacle {
             problem: Problem::new(
@@ -110,13 +124,12 @@ impl Resolver {
         })
     }
 
-    /// Looks up again those that are due, the longest waiting first, and forgets all others.
+    /// Looks up again those of `hosts` that are due, the oldest answer first, and forgets the names that are not in
+    /// `hosts`.
     pub(crate) fn refresh(&self, mut hosts: Vec<&Host>) {
-        let (wanted, mut entries) = (
-            hosts.iter().filter_map(|host| host.name()).collect::<BTreeSet<_>>(),
-            lock(&self.entries),
-        );
-        // A change may be about to use a fresh one.
+        let wanted = hosts.iter().filter_map(|host| host.name()).collect::<BTreeSet<_>>();
+        let mut entries = lock(&self.entries);
+        // Keep fresh answers too, because a change may be about to use one.
         let is_fresh =
             |entry: &HostLookup| entry.answered.is_some_and(|at| at.elapsed() < FRESH_FOR);
         entries
@@ -124,7 +137,9 @@ impl Resolver {
         hosts.sort_by_key(|host| entries.get(host.name()?)?.answered);
         hosts.dedup();
         drop(entries);
-        hosts.into_iter().for_each(|host| self.look_up(host));
+        for host in hosts {
+            self.look_up(host);
+        }
     }
 
     pub(crate) fn known(&self) -> Vec<(Name, SocketAddr)> {

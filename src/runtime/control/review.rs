@@ -1,5 +1,4 @@
-//! What is looked at again every few seconds: objects that are set aside, host names, and how much
-//! of each key is left.
+//! The review: a periodic task that retries set-aside objects, refreshes host names, and checks the usage of each key.
 
 use super::Controller;
 use crate::config::{Kind, Name, Object};
@@ -13,13 +12,13 @@ use std::time::{Duration, Instant};
 
 const REVIEW_EVERY: Duration = Duration::from_secs(2);
 
-/// What has been seen before, so that it is told or stored only once.
+/// The review's state. It remembers what was already reported or stored, so that this happens only once.
 pub(super) struct Reviews {
     next: Instant,
     pub keys_running_out: BTreeSet<Name>,
     stored_addresses: Vec<(Name, SocketAddr)>,
     pub is_etcd_lost: bool,
-    /// Why the cluster could not be followed the last time.
+    /// The error of the last attempt to follow the cluster, if it failed.
     pub cluster_failure: Option<String>,
 }
 
@@ -40,7 +39,7 @@ impl Reviews {
 }
 
 impl Controller {
-    /// Whatever fails is tried again at the next review.
+    /// Runs one review. Anything that fails is tried again at the next one.
     pub(super) fn review(&mut self) {
         if self.state().is_active() {
             let _ = self.services.store.0.undo_unknown_writes();
@@ -62,7 +61,7 @@ impl Controller {
         self.reviews.next = threads::now() + REVIEW_EVERY;
     }
 
-    /// An object that has come back may let others follow.
+    /// Retries set-aside objects until no more succeed, because applying one object may unblock others.
     fn retry_set_aside(&mut self) {
         let mut count = usize::MAX;
         while self.desired.set_aside.0.len() < count {
@@ -106,7 +105,7 @@ impl Controller {
         self.store_addresses();
     }
 
-    /// So that a start without a name server has them.
+    /// Stores the resolved addresses, so that the sidecar can start while DNS is unavailable.
     pub(super) fn store_addresses(&mut self) {
         let known = self.services.resolver.known();
         if self.state().may_store()

@@ -1,4 +1,4 @@
-//! Carrying out the lifecycle's actions: going on the air, leaving it to another, and stopping.
+//! Carries out the lifecycle's actions: becoming active, stepping down to a standby, and stopping.
 
 use super::Controller;
 use super::events::EventLog;
@@ -15,17 +15,17 @@ use crate::threads;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// How long packets that wait for a full queue may keep the workers from holding still.
+/// How long draining the workers may take while packets are waiting for a full queue.
 const SETTLING: Duration = Duration::from_millis(100);
 
 impl Controller {
-    /// Gives the lifecycle an event, and carries out all that follows. Returns the first failure.
+    /// Passes an event to the lifecycle, and carries out the resulting actions. Returns the first failure.
     pub(super) fn advance(&mut self, event: Event) -> Result<(), Refusal> {
         let actions = self.lifecycle.handle(event, threads::now());
         let state = self.state();
         let mut result = Ok(());
         for action in actions {
-            // An action may have led to a further event.
+            // An action may have raised another event, which makes the remaining actions obsolete.
             if self.state() != state {
                 break;
             }
@@ -53,7 +53,7 @@ impl Controller {
                     cluster.set_on_air(true);
                     self.tell_role("active", "it was elected");
                 }
-                // A server follows `/ready`, which must not wait for a look at every member.
+                // Publish first. Servers poll `/ready`, which must not wait for the scan of all members below.
                 self.publish();
                 self.check_all_tmgis();
                 self.warn_of_unserved_area();
@@ -64,7 +64,10 @@ impl Controller {
             }
             Action::LeaveTheAir => {
                 if let Err(error) = self.leave_the_air() {
-                    tracing::warn!(%error, "the next active instance will go on as after a crash");
+                    tracing::warn!(
+                        %error,
+                        "cannot step down cleanly; the next active instance will recover as after a crash"
+                    );
                 }
             }
             Action::Resign => {
@@ -91,7 +94,7 @@ impl Controller {
         self.tell(pipeline::Event { reason: Some(role), detail: Some(why.into()), ..event });
     }
 
-    /// For a sidecar that is in no cluster.
+    /// Makes a sidecar that is not in a cluster active.
     pub fn start_standalone(&mut self) -> Result<(), Refusal> {
         self.advance(Event::Elected(FencingToken::STANDALONE))
     }
@@ -100,12 +103,13 @@ impl Controller {
         self.state().token().is_some_and(|token| !self.services.fence.admits(token))
     }
 
-    /// Makes this instance what the election says it is.
+    /// Brings this instance's role in line with the election, and a standby's state in line with etcd.
     pub fn follow_cluster(&mut self) {
         let Some(cluster) = self.services.cluster.clone() else { return };
         let problem = cluster.problem();
         let is_lost = problem.is_some();
-        if std::mem::replace(&mut self.reviews.is_etcd_lost, is_lost) != is_lost {
+        if self.reviews.is_etcd_lost != is_lost {
+            self.reviews.is_etcd_lost = is_lost;
             let kind = if is_lost { EventKind::EtcdUnreachable } else { EventKind::EtcdReachable };
             self.tell(pipeline::Event {
                 detail: problem.map(Into::into),
@@ -128,17 +132,19 @@ impl Controller {
         self.reviews.cluster_failure = failure;
     }
 
-    /// Returns with the ports open, and the last run's conversations on the air.
+    /// Starts sending. Returns once the ports are open and the previous run's conversations are being broadcast.
     fn go_on_air(&mut self, token: FencingToken) -> Result<(), Refusal> {
         let cluster = self.services.cluster.clone();
-        let doubt = self.begin_run(token)?;
+        let quarantine = self.begin_run(token)?;
         let versions = cluster.as_ref().and_then(|cluster| cluster.row_versions());
         let mut outdated = versions
             .as_ref()
             .map(|versions| self.outdated_between(versions))
             .transpose()?
             .unwrap_or_default();
-        self.unstored.iter().for_each(|key| outdated.add_row(key));
+        for key in &self.unstored {
+            outdated.add_row(key);
+        }
         self.links.resume(&self.services.store, self.desired.catalog.mb2c())?;
         for (name, bearer) in self.desired.catalog.bearers() {
             if bearer.grant != self.links.grant_for(name, bearer) {
@@ -149,7 +155,8 @@ impl Controller {
             draft.reconcile_all(outdated)?;
             Ok(draft.open_all_ports()?)
         })?;
-        // An instance that has been elected must go on the air with all that it can have.
+        // A port that is in use is fatal only without a cluster. An elected instance must start sending with whatever
+        // is available.
         if let Some(problem) = findings.taken_port.filter(|_| cluster.is_none()) {
             return Err(problem.into());
         }
@@ -161,16 +168,17 @@ impl Controller {
         if let Some((cluster, versions)) = cluster.zip(versions) {
             cluster.note_applied(versions.latest);
         }
-        if !doubt.is_zero() {
-            // New conversations need the bearers' new reservations, as the old ones are quarantined.
-            // After a failure, the log's own thread tries again.
+        if !quarantine.is_zero() {
+            // The old subchannel reservations are quarantined, so new conversations need the bearers' new reservations
+            // to be stored. If this fails, the log's own thread tries again.
             let _ = self.services.conversation_log.flush();
         }
         self.configure_links();
         Ok(())
     }
 
-    /// Reserves indexes and reads what the last run left. Returns how long its quarantine lasts.
+    /// Reserves SRTP indexes, and recovers the previous run's conversations. Returns how long the subchannel quarantine
+    /// lasts, or zero if there is none.
     fn begin_run(&mut self, token: FencingToken) -> Result<Duration, Refusal> {
         let is_in_cluster = self.services.cluster.is_some();
         self.services.ledgers.acquire()?;
@@ -179,13 +187,14 @@ impl Controller {
             self.services.conversation_log.open(Saved::after_crash)?;
         if is_incomplete {
             tracing::warn!(
-                "the last run ended before it had stored its latest Maps; the subchannels that it may have used are quarantined"
+                "the last run ended before it had stored its latest Maps; the subchannels that it may have used are \
+                 quarantined"
             );
         }
         if is_in_cluster || (was_cut_short && !is_incomplete) {
             self.sockets.be_patient();
         }
-        // The events of an instance that has yet to be active are numbered from zero.
+        // In a cluster, run number zero is kept for the events of an instance that has not been active yet.
         let run = runs_before + u64::from(is_in_cluster);
         self.services.events.with_log(move |log| *log = EventLog::new(run));
         let saved = entries.iter().filter_map(|value| Saved::parse(value));
@@ -195,17 +204,19 @@ impl Controller {
         Ok(doubt)
     }
 
-    /// A TMGI may have ended while this process was not active.
+    /// Checks every call for ended TMGIs, because a TMGI may have ended while this process was not active.
     pub(super) fn check_all_tmgis(&mut self) {
         self.calls_with_ended_tmgis =
             self.desired.catalog.calls_naming_any_tmgi().cloned().collect();
         self.forget_ended_tmgis();
     }
 
-    /// Stores what this process worked out while it was not active.
+    /// Stores the changes that this process made while it was not allowed to store.
     pub(super) fn store_unstored(&mut self) -> Result<(), Refusal> {
         let mut outdated = Outdated::default();
-        self.unstored.iter().for_each(|key| outdated.add_row(key));
+        for key in &self.unstored {
+            outdated.add_row(key);
+        }
         if !outdated.is_empty() {
             self.change(|draft| Ok(draft.reconcile_all(outdated)?))?;
         }
@@ -213,13 +224,14 @@ impl Controller {
         Ok(())
     }
 
-    /// The workers take no more from the sockets, send on what they have, and hold still.
+    /// Makes the workers stop reading their sockets, send the packets that they hold, and pause.
     pub(super) fn settle_workers(&self) -> Result<(), Refusal> {
         let start = threads::now();
-        // A packet may cross twice: to its call's worker, and to its area's.
+        // This takes several rounds, because a packet may be forwarded twice: to its call's worker, and then to its
+        // area's.
         for round in 1.. {
-            let had_nothing = self.services.workers.ask(|_, reply| Some(Request::Settle(reply)))?;
-            if !had_nothing.contains(&false)
+            let were_empty = self.services.workers.ask(|_, reply| Some(Request::Settle(reply)))?;
+            if !were_empty.contains(&false)
                 || (round >= 3 && threads::elapsed_since(start) >= SETTLING)
             {
                 break;
@@ -228,23 +240,23 @@ impl Controller {
         Ok(())
     }
 
-    /// No Unmap is sent.
+    /// Drains the workers, stops sending, and stores the state for the next active instance. No Unmap is sent.
     fn leave_the_air(&mut self) -> Result<(), Refusal> {
         let workers = &self.services.workers;
         if let Some(cluster) = &self.services.cluster {
             cluster.set_on_air(false);
         }
-        let settled = workers
+        let drained = workers
             .ask(|_, done| Some(Request::StopReading(done)))
             .and_then(|_| self.settle_workers());
         workers.tell(|| Request::Mute);
         workers.tell(|| Request::ResumeReading);
-        settled?;
+        drained?;
         self.services.conversation_log.close()?;
         Ok(self.services.ledgers.close()?)
     }
 
-    /// Lets the ports go and forgets all conversations, without a word to the handsets.
+    /// Closes the ports and forgets all conversations, without sending anything to the handsets.
     fn stand_by(&mut self) -> Result<(), Refusal> {
         self.services.workers.tell(|| Request::Mute);
         self.recovery = Recovery::default();
@@ -260,7 +272,7 @@ impl Controller {
         closed.and(planned)
     }
 
-    /// Takes the calls and bearers from the workers, and gives them back without their history.
+    /// Removes the calls and bearers from the workers, and adds them again with fresh state.
     fn plan_afresh(&mut self) -> Result<(), Refusal> {
         let catalog = self.desired.catalog.clone();
         let removal =
@@ -268,7 +280,7 @@ impl Controller {
         let removals = Vec::from_iter(removal(Kind::Call).chain(removal(Kind::Bearer)));
         let removed = self.deliver(None, &removals, ReadyKeys::default(), &Arc::default());
         self.services.workers.tell(|| Request::BeginRun { doubt: Duration::ZERO });
-        // The bearers need new sockets. They count as set aside until they have them.
+        // The bearers need new sockets, and count as set aside until they have them.
         let mut outdated = Outdated::default();
         for (name, bearer) in catalog.all(Kind::Bearer) {
             outdated.add(Kind::Bearer, name);
@@ -288,7 +300,7 @@ impl Controller {
         removed.and(reopened).and(planned)
     }
 
-    /// Returns once another instance has been elected.
+    /// Hands the active role to a standby. Returns once another instance has been elected.
     pub(super) fn step_down(&mut self) -> Result<(), Refusal> {
         let refuse = |why: &str| Err(Problem::conflict("", why).into());
         let Some(cluster) = self.services.cluster.clone() else {
@@ -302,11 +314,11 @@ impl Controller {
         } else if self.leave_to_standby()? {
             Ok(())
         } else {
-            refuse("no standby took over, so this instance stands for election again")
+            refuse("no standby became active, so this instance stands for election again")
         }
     }
 
-    /// Returns whether another instance has been elected. If not, this one has campaigned again.
+    /// Resigns, and returns whether another instance has been elected. If none has, this one has campaigned again.
     fn leave_to_standby(&mut self) -> Result<bool, Refusal> {
         self.advance(Event::StepDown)?;
         let cluster = self.services.cluster.clone();
@@ -316,18 +328,20 @@ impl Controller {
         self.advance(Event::ClusterNews).map(|()| false)
     }
 
-    /// Unmaps every conversation unless a standby takes them.
+    /// Stops the sidecar. It unmaps every conversation, unless a standby becomes active and continues them.
     pub(super) fn stop(&mut self) -> Result<(), Refusal> {
         if self.is_deposed() {
             self.advance(Event::Deposed)?;
         }
         if let Some(cluster) = self.services.cluster.clone().filter(|_| self.state().is_active()) {
-            // Cut off, it must not unmap what its standby may be sending by now.
-            let had_one = !(cluster.status().standbys.is_empty() && cluster.is_leading());
-            if cluster.has_a_standby().unwrap_or_else(|error| error.is_unavailable() && had_one)
-                && let Err(error) = self.leave_to_standby()
-            {
-                tracing::warn!(%error, "no standby is known to have taken over");
+            // An instance that is cut off from etcd must not unmap conversations that its standby may be sending by
+            // now.
+            let may_have_standby = !(cluster.status().standbys.is_empty() && cluster.is_leading());
+            let should_step_down = cluster
+                .has_a_standby()
+                .unwrap_or_else(|error| error.is_unavailable() && may_have_standby);
+            if should_step_down && let Err(error) = self.leave_to_standby() {
+                tracing::warn!(%error, "stopping, but no standby is known to have become active");
             }
         }
         self.advance(Event::Stop)?;
@@ -335,21 +349,28 @@ impl Controller {
         Ok(())
     }
 
-    /// Sends on what has arrived, ends the workers, and records how far each key has come.
+    /// Sends the packets that have already arrived, ends the workers, and stores the SRTP indexes that each key has
+    /// reached.
     fn shut_down(&mut self, is_on_air: bool) -> Result<(), Refusal> {
         self.publish();
         let workers = &self.services.workers;
-        // The second time, workers take the datagrams that others have read for their calls.
+        // In the second round, workers take the datagrams that other workers have read for their calls.
         for _ in 0..2 {
             workers.ask(|_, done| Some(Request::StopReading(done)))?;
         }
         workers.deliver(self.planner.for_all(|| Some(Command::ShutDown)), &Arc::default())?;
         workers.ask(|_, done| Some(Request::Exit(done)))?;
         if let Err(error) = self.services.ledgers.close() {
-            tracing::warn!(%error, "the unused part of each key's reserve is forfeited");
+            tracing::warn!(
+                %error,
+                "cannot store the final SRTP indexes; the unused part of each key's reserved indexes is forfeited"
+            );
         }
         if is_on_air && let Err(error) = self.services.conversation_log.close() {
-            tracing::warn!(%error, "the next start will send the last Unmaps again");
+            tracing::warn!(
+                %error,
+                "cannot close the conversation log; the next start will send the last Unmaps again"
+            );
         }
         self.stop_links();
         if let Some(cluster) = &self.services.cluster {

@@ -1,5 +1,5 @@
-//! Letting every worker read a port that many calls share. Each gets a socket of its own, and the
-//! kernel picks among them by the sender, so one worker reads all of a call's datagrams.
+//! Lets every worker read a port that many calls share. Each worker gets its own `SO_REUSEPORT` socket, and the kernel
+//! picks a socket by the sender, so one worker reads all of a call's datagrams.
 
 use crate::pipeline::{PortUse, Sharing};
 use crate::runtime::Refusal;
@@ -11,23 +11,24 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 pub(super) struct SharedPort {
-    /// Those of all workers but the first reader, in the kernel's order.
+    /// The sockets of all workers except the first reader, in the order of the kernel's `SO_REUSEPORT` group.
     pub more_sockets: Vec<Arc<UdpSocket>>,
     sharing: Sharing,
-    /// The [`PortUse::serial`] under which the workers have them.
+    /// The [`PortUse::serial`] for which the workers were last given these sockets.
     given_for: Option<u32>,
 }
 
 impl SharedPort {
-    /// All datagrams go to the first socket. `inherited` are bound beside it already.
+    /// Creates a shared port whose datagrams all go to the first socket. The `inherited` sockets are already bound to
+    /// the same port.
     pub fn new(mut inherited: Vec<Arc<UdpSocket>>, workers: usize) -> Self {
-        // They are the last of the group, so the others keep their places in it.
+        // The surplus sockets are the last in the group, so closing them does not change the others' positions.
         inherited.truncate(workers - 1);
         Self { more_sockets: inherited, sharing: Sharing::OneReader, given_for: None }
     }
 
-    /// Call this before the first [`Self::steer`]. If a socket cannot be had, fewer workers read
-    /// the port.
+    /// Opens the missing sockets. Call this before the first [`Self::steer`]. If a socket cannot be opened, fewer
+    /// workers read the port.
     pub fn add_sockets(&mut self, address: SocketAddr, first: &UdpSocket, workers: usize) {
         let bind = |_| {
             let socket = sys::bind_receiver_beside(first, address);
@@ -45,20 +46,23 @@ impl SharedPort {
         self.given_for.is_some()
     }
 
-    /// Call this after any change to the port's calls.
+    /// Gives the workers their sockets, and updates how senders are spread over them. Call this after any change to the
+    /// port's calls.
     pub fn steer(
         &mut self,
         first: &UdpSocket,
         port: &PortUse,
         workers: &Workers,
     ) -> Result<(), Refusal> {
-        if self.given_for.replace(port.serial) != Some(port.serial) {
+        if self.given_for != Some(port.serial) {
+            self.given_for = Some(port.serial);
             let others = (0..workers.len()).filter(|&worker| worker != port.reader);
             for (worker, socket) in others.zip(&self.more_sockets) {
                 workers.0[worker].send(Request::SharePort(port.slot, socket.clone()));
             }
         }
-        // Between two ways of sharing, every worker would both gain and lose senders.
+        // Switch by way of a single reader. In a direct switch between two sharing modes, every worker would both gain
+        // and lose senders.
         for sharing in [Sharing::OneReader, port.sharing] {
             if ![port.sharing, sharing].contains(&self.sharing) && !self.more_sockets.is_empty() {
                 self.move_senders(first, port.reader, sharing, workers)?;
@@ -67,8 +71,8 @@ impl SharedPort {
         Ok(())
     }
 
-    /// The workers that gain senders wait until those that lose them have handed on what they
-    /// hold, or a call's packets could pass each other.
+    /// Changes the sharing mode. Workers that gain senders wait until the workers that lose them have forwarded the
+    /// packets they hold, because otherwise a call's packets could be reordered.
     fn move_senders(
         &mut self,
         first: &UdpSocket,
@@ -78,12 +82,13 @@ impl SharedPort {
     ) -> Result<(), Refusal> {
         let gains = |worker| (worker == first_reader) == (sharing == Sharing::OneReader);
         let stop = |gainers: bool| {
-            workers.ask(|it, done| (gains(it) == gainers).then(|| Request::StopReading(done)))
+            workers
+                .ask(|worker, done| (gains(worker) == gainers).then(|| Request::StopReading(done)))
         };
         let stopped = stop(true).and_then(|_| {
             match self.attach(first, sharing) {
                 Ok(()) => self.sharing = sharing,
-                Err(error) => tracing::warn!(%error, "cannot share a port anew among the workers"),
+                Err(error) => tracing::warn!(%error, "cannot change how a shared port is divided among the workers"),
             }
             stop(false)
         });

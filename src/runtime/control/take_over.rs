@@ -1,6 +1,6 @@
-//! What the old and the new process of a take-over have in common.
+//! The state and the steps that the old and the new process of a take-over have in common.
 //!
-//! The JSON of the states here is part of the take-over's version.
+//! The JSON form of the types here is part of the versioned take-over protocol.
 
 mod new_process;
 mod old_process;
@@ -22,32 +22,33 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-/// What a new process needs in order to get ready, while the calls go on.
+/// The state that a new process needs in order to prepare, while the old process still handles the calls.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Estate {
     sockets: PassedSockets,
-    /// The names of the keys, bearers and calls in force.
+    /// The names of the applied keys, bearers and calls, indexed by kind.
     in_force: [BTreeSet<Name>; 3],
-    /// Each with its call.
+    /// The members that are set aside, as pairs of call name and member name.
     members_aside: BTreeSet<(Name, Name)>,
     announced: Announced,
     #[serde(default)]
     has_file_objects: bool,
-    /// `None` from a standby.
+    /// The reservations of SRTP indexes. `None` if the old process is a standby.
     ledgers: Option<LedgersSnapshot>,
     events: EventsSnapshot,
 }
 
-/// By bearer, digests of its table in the file and of its control key.
+/// For each bearer, the digests of its table in the file and of its control key. They show whether its announcement has
+/// changed.
 type Announced = BTreeMap<Name, [Option<u64>; 2]>;
 
-/// What it needs in order to go on from the last packet.
+/// The final state, which the new process needs in order to continue from the old process's last packet.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct LastState {
     pipeline: Arc<Snapshot>,
     ledgers: Option<LedgersSnapshot>,
     unwritten: UnwrittenEntries,
-    /// Those since the estate.
+    /// The events since the upgrade state was taken.
     events: EventsSnapshot,
 }
 

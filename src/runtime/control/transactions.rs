@@ -1,4 +1,4 @@
-//! Carrying out the API's transactions. Small ones that wait together share one commit.
+//! Runs the API's transactions. Small transactions that are queued together share one commit.
 
 use super::{Controller, Transaction};
 use crate::runtime::lifecycle::State;
@@ -10,7 +10,8 @@ const MOST_EDITS_TO_SHARE: usize = 16;
 type Answer = Result<Vec<Outcome>, Rollback>;
 
 impl Transaction {
-    /// Such a transaction opens no socket, so refusing it leaves nothing behind in a shared draft.
+    /// Whether the transaction is small and only changes members or reports. Such a transaction opens no socket, so
+    /// refusing it leaves nothing behind in a shared draft.
     pub(super) fn can_share_commit(&self) -> bool {
         let is_small = |edit: &Edit| matches!(edit, Edit::Member(..) | Edit::Report(..));
         self.edits.len() <= MOST_EDITS_TO_SHARE && self.edits.iter().all(is_small)
@@ -40,11 +41,12 @@ impl Controller {
     fn answers_to(&mut self, group: &[Transaction]) -> Vec<Answer> {
         match self.commit_together(group) {
             Ok(answers) => answers,
-            // The store may have refused only their sum.
+            // The store may have refused the group only because of its total size, so each is retried alone.
             Err(Refusal::StoreFailed(_)) if group.len() > 1 => {
                 group.chunks(1).flat_map(|alone| self.answers_to(alone)).collect()
             }
-            // Even a refusal may have rested on an earlier transaction of the group.
+            // Every transaction gets this error, because even a refusal may have depended on an earlier one in the
+            // group.
             Err(refusal) => group.iter().map(|_| Err(refusal.clone().into())).collect(),
         }
     }
@@ -59,21 +61,22 @@ impl Controller {
         }
         let orders = &prepared.staged.orders;
         let has_orders = !orders.is_empty();
-        let has_hold = orders.iter().any(|(_, order)| *order == Order::HoldOnUnicast);
+        let forces_unicast = orders.iter().any(|(_, order)| *order == Order::HoldOnUnicast);
         if prepared.staged.rows.is_empty() && !has_orders {
-            // The answer says that the rows are as this process has them.
+            // Nothing will be written, but the response implies that the stored rows match this process's state.
             self.services.store.0.undo_unknown_writes()?;
         }
         prepared.tells_reinstated = false;
         self.commit(prepared)?;
-        // A cluster has no write-ahead log, so only this lets a hold or an end outlive this host.
+        // A cluster has no write-ahead log, so only this flush lets forced unicast or the end of a conversation survive
+        // the loss of this host.
         if has_orders
             && self.services.cluster.is_some()
             && let Err(error) = self.services.conversation_log.flush()
-            && has_hold
+            && forces_unicast
         {
             return Err(Refusal::OutcomeUnknown(format!(
-                "the call is on unicast here, but {error}"
+                "the call is on unicast on this instance, but {error}"
             )));
         }
         Ok(answers)

@@ -1,5 +1,5 @@
-//! Ports for the calls that ask for port 0. A call keeps its port until it is removed or names
-//! another, since its sender has been told.
+//! Chooses ports for calls that ask for port 0. A call keeps its port until it is removed or names another port,
+//! because its sender has been told that port.
 
 use super::{Draft, Obstacle};
 use crate::config::{CallConfig, Inlet, Name, PortRange, Problem};
@@ -9,18 +9,19 @@ use std::net::SocketAddr;
 const FIELDS: [&str; 2] = ["listen", "floor_listen"];
 const KERNEL_TRIES: usize = 64;
 
-/// For `listen` and `floor_listen`, with 0 for one that was not chosen.
+/// Returns the ports that mb2u chose for `listen` and `floor_listen`, with 0 for one that it did not choose.
 pub(super) fn chosen_ports_of(call: &CallConfig) -> [u16; 2] {
-    call.inlets().map(|inlet| inlet.filter(|it| it.is_chosen).map_or(0, |it| it.address.port()))
+    call.inlets()
+        .map(|inlet| inlet.filter(|inlet| inlet.is_chosen).map_or(0, |inlet| inlet.address.port()))
 }
 
-/// What is stored, also for calls that are set aside.
+/// The chosen ports as they are stored, including those of calls that are set aside.
 #[derive(Clone, Default)]
 pub(super) struct ChosenPorts {
     pub range: Option<PortRange>,
     by_call: OrdMap<Name, [u16; 2]>,
     taken: OrdSet<u16>,
-    /// Ports go round, so that a call's last packets do not land in the next.
+    /// The port chosen last. Ports are assigned round-robin, so that a call's late packets do not reach the next call.
     last: Option<u16>,
 }
 
@@ -42,14 +43,18 @@ impl ChosenPorts {
         }
     }
 
-    /// Whether the call needs a port that nobody has yet.
+    /// Whether the call asks for port 0 where no port has been chosen for it yet.
     pub fn needs_new_port(&self, name: &Name, call: &CallConfig) -> bool {
         let lacks = |inlet: Option<Inlet>| inlet.is_some_and(|inlet| inlet.address.port() == 0);
-        call.inlets().into_iter().zip(self.of(name)).any(|(inlet, had)| lacks(inlet) && had == 0)
+        call.inlets()
+            .into_iter()
+            .zip(self.of(name))
+            .any(|(inlet, chosen_before)| lacks(inlet) && chosen_before == 0)
     }
 
-    /// Media gets an even port and floor control the one `beside` it while there are such, since
-    /// senders may send RTCP to the port above their RTP's (RFC 3550 11). Port 0 asks the kernel.
+    /// Returns the ports to try, in order. As far as possible, media gets an even port and floor control gets the odd
+    /// port `beside` it, because senders may send RTCP to the port above their RTP port (RFC 3550 section 11). Without
+    /// a configured range the candidate is port 0, which lets the kernel choose.
     fn candidates(&self, beside: Option<u16>) -> Box<dyn Iterator<Item = u16>> {
         let Some(PortRange { first, last }) = self.range else {
             return Box::new(std::iter::repeat_n(0, KERNEL_TRIES));
@@ -74,25 +79,25 @@ impl Draft<'_> {
         }
     }
 
-    /// The call's inlets, each with a port.
+    /// Returns the call's media and floor control inlets, with each port 0 replaced by a chosen port.
     pub(super) fn fill_in_ports(
         &mut self,
         name: &Name,
         call: &CallConfig,
     ) -> Result<[Option<Inlet>; 2], Obstacle> {
-        let mut had = self.next.chosen_ports.of(name);
-        if let Some(applied) = self.next.catalog.call(name).filter(|_| had == [0; 2]) {
-            // An instance that is not active has ports that it could not store.
-            had = chosen_ports_of(applied);
+        let mut chosen_before = self.next.chosen_ports.of(name);
+        if let Some(applied) = self.next.catalog.call(name).filter(|_| chosen_before == [0; 2]) {
+            // An instance that is not active may have chosen ports that it could not store.
+            chosen_before = chosen_ports_of(applied);
         }
         let mut inlets = call.inlets();
         for (at, field) in FIELDS.into_iter().enumerate() {
             let Some(Inlet { mut address, is_chosen }) = inlets[at] else { continue };
             let other = inlets[1 - at].map_or(0, |inlet| inlet.address.port());
-            let is_chosen = is_chosen || [0, had[at]].contains(&address.port());
+            let is_chosen = is_chosen || [0, chosen_before[at]].contains(&address.port());
             if address.port() == 0 {
                 let beside = (at == 1).then(|| other.saturating_add(1));
-                address.set_port(match had[at] {
+                address.set_port(match chosen_before[at] {
                     0 => self.choose_port(field, address, beside, other)?,
                     port => port,
                 });
@@ -122,7 +127,7 @@ impl Draft<'_> {
         }
         let message = match ports.range {
             Some(range) => format!("no port of {range} is free; widen `ports`, or remove calls"),
-            None => "the kernel has no port to give; set `ports`, or remove calls".into(),
+            None => "the kernel has no free port; set `ports`, or remove calls".into(),
         };
         Err(Problem::conflict(field, message).into())
     }

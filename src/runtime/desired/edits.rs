@@ -1,4 +1,4 @@
-//! What the API can change. An edit changes the staged rows, and its object is then reconciled.
+//! The edits that the API can make. An edit changes the staged rows, and then its object is reconciled.
 
 use super::kept_reports::{keep_reports_through_patch, keeps_reports, store_report};
 use super::reconcile::MayLeaveOut;
@@ -42,14 +42,14 @@ impl Edit {
 pub(crate) enum Effect {
     Created,
     Replaced,
-    /// It is stored, and is applied once what it needs is available.
+    /// The object is stored but set aside. It is applied once what it needs is available.
     SetAside,
     Done,
 }
 
 pub(crate) struct Outcome {
     pub effect: Effect,
-    /// What a `GET` would give, now or once it is in force.
+    /// What a `GET` of the object would return, now or once the object is applied.
     pub body: Option<Value>,
     pub warnings: Vec<String>,
 }
@@ -73,9 +73,10 @@ fn to_json(object: impl Serialize) -> Value {
 }
 
 impl Draft<'_> {
-    /// Stages all of the edits or none. After a refusal, sockets that they have opened stay open.
+    /// Stages all of the edits or none. After a refusal, any sockets that the edits opened stay open.
     pub fn transact(&mut self, edits: &[Edit]) -> Result<Vec<Outcome>, Rollback> {
-        // The commonest request needs no copy to go back to, so it can edit the draft in place.
+        // A single report is the most common request. A refused report changes nothing, so no copy of the draft is
+        // needed for a rollback.
         if let [Edit::Report(call, member, report)] = edits {
             let outcome = self.report(call, member, report);
             return Ok(vec![outcome.map_err(|refusal| Rollback { edit: Some(0), refusal })?]);
@@ -99,7 +100,7 @@ impl Draft<'_> {
         Ok(outcomes)
     }
 
-    /// A warning about an object goes with the last edit of it.
+    /// Adds each warning about an object to the outcome of the last edit of that object.
     fn add_warnings(&self, before: &Catalog, edits: &[Edit], outcomes: &mut [Outcome]) {
         let changes = edits.iter().enumerate().filter(|(_, edit)| !matches!(edit, Edit::Order(..)));
         let last_edits: BTreeMap<_, _> = changes.map(|(at, edit)| (edit.subject(), at)).collect();
@@ -150,7 +151,7 @@ impl Draft<'_> {
         self.reconcile_or_refuse(kind, name, &|_| false)
     }
 
-    /// It patches the version that is set aside, if there is one, because that is the later.
+    /// Patches an object. If a version of it is set aside, that version is patched, because it is the newer one.
     fn patch(&mut self, kind: Kind, name: &Name, patch: &Value) -> Result<Outcome, Refusal> {
         let old =
             self.next.set_aside.object(kind, name).map_or(self.next.get(kind, name), Ok)?.clone();
@@ -185,7 +186,8 @@ impl Draft<'_> {
                 store_report(&mut self.rows, (name, member), &new.group, &new.members[member]);
             }
         }
-        // What is only the file's must not outlive the file.
+        // Update the object's own row only if it has one. An object that comes only from the file must disappear when
+        // it is removed from the file.
         if self.rows.object(kind, name, "")?.is_some() {
             self.rows.set_object(kind, name, "", Some(&value));
         }
@@ -210,7 +212,7 @@ impl Draft<'_> {
         self.reconcile_or_refuse(kind, name, &|_| false)
     }
 
-    /// Puts a member, or removes them if `value` is `None`.
+    /// Puts a member, or removes the member if `value` is `None`.
     fn put_member(
         &mut self,
         call: &Name,
@@ -246,7 +248,7 @@ impl Draft<'_> {
         Ok(now.map_or(Outcome::DONE, |config| Outcome::new(effect, config)))
     }
 
-    /// Removes all that is stored of an object, and hides the file's version.
+    /// Removes all of an object's rows, and hides the file's version of it.
     fn remove_rows(&mut self, kind: Kind, name: &Name) -> Result<(), StoreError> {
         self.rows.remove_object(kind, name)?;
         if let Some(digest) = self.next.file.digests.of(kind, name) {
@@ -256,7 +258,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Ends a member's reports. Only a member of the file needs a row that overrides the file.
+    /// Records an API edit of a member, and discards the member's reports. Only a member that the file defines needs a
+    /// row that overrides the file.
     fn note_member_edit(&mut self, call: &Name, member: &str, value: Option<&Value>) {
         self.rows.set_report(call, member, None);
         let Some(digest) = self.next.file.digests.of(Kind::Call, call) else { return };
@@ -268,7 +271,8 @@ impl Draft<'_> {
         }
     }
 
-    /// The API sets aside only an object that waits for a name server.
+    /// Reconciles an object, and refuses the request if it cannot be applied. The exception is an object that is
+    /// waiting for DNS, which is set aside.
     fn reconcile_or_refuse(
         &mut self,
         kind: Kind,

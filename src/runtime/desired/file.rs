@@ -5,7 +5,7 @@ use imbl::OrdMap;
 
 #[derive(Default)]
 pub(in crate::runtime) struct File {
-    /// By kind.
+    /// The file's objects by name, indexed by kind.
     objects: [OrdMap<Name, Object>; 3],
     /// A catalog with the `[mb2c]` tables, and no objects.
     pub tables: Catalog,
@@ -13,8 +13,8 @@ pub(in crate::runtime) struct File {
 }
 
 impl File {
-    /// The next version of the file. Unchanged objects keep their memory, which is shared with the
-    /// applied ones.
+    /// Returns the next version of the file. Unchanged objects keep their allocations, which they share with the
+    /// applied objects.
     pub(super) fn replaced_by(&self, catalog: &Catalog, digests: FileDigests) -> Self {
         let mut objects = self.objects.clone();
         for kind in Kind::ALL {

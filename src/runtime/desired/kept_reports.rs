@@ -1,7 +1,7 @@
-//! What becomes of the handsets' reports when the server changes a call.
+//! Decides whether the handsets' listening reports are kept when the server changes a call.
 //!
-//! A request that repeats what the server wrote before keeps them, since it may be a retry that has
-//! come after the report. A call that changes its group loses them, since they were about another.
+//! A request that repeats what the server wrote before keeps the reports, because it may be a retry that arrived after
+//! a report. A call that changes its group loses them, because they were about the old group.
 
 use crate::announcement::Hearing;
 use crate::config::{CallConfig, MemberConfig, Name, Problem, from_value};
@@ -9,18 +9,19 @@ use crate::store::Batch;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-/// A row of the store.
+/// A member's listening status, as it is stored in a row.
 #[derive(Serialize, Deserialize)]
 pub(super) struct StoredReport {
     #[serde(flatten)]
     hearing: Hearing,
-    /// The call's group at the time. Release 093dfd9 did not store it.
+    /// The call's group when the report was made. Rows written by release 093dfd9 do not have it.
     #[serde(default)]
     group: Option<Name>,
 }
 
 impl StoredReport {
-    /// Returns false if the report was about another group. The member then gets unicast.
+    /// Applies the stored status to `member`. If the report was about another group, it moves the member to unicast and
+    /// returns false.
     pub fn put_on(&self, group: &Name, member: &mut MemberConfig) -> bool {
         self.hearing.put_on(member);
         let is_about_group = self.group.as_ref().is_none_or(|reported| reported == group);
@@ -31,7 +32,7 @@ impl StoredReport {
     }
 }
 
-/// Stores where a member listens now, or removes that row if their handset has not reported.
+/// Stores a member's current listening status, or removes that row if the member's handset has not reported.
 pub(super) fn store_report(
     rows: &mut Batch,
     (call, member): (&str, &str),
@@ -49,13 +50,14 @@ pub(super) fn store_report(
     );
 }
 
-/// Whether a member that is put keeps the reports of `old`, because nothing else differs.
+/// Whether putting `new` keeps the reports of `old`, which it does if the two differ only by those reports.
 pub(super) fn keeps_reports(old: &MemberConfig, new: &MemberConfig) -> bool {
     old.before_reports.is_some() && old.as_written() == *new
 }
 
-/// `new` is the result of patching the JSON of `old`, in which reports look like the server's own
-/// words. This tells them apart again, and returns the members whose reports must be stored anew.
+/// Preserves listening reports across a patch. `new` is the result of patching the JSON of `old`, in which reported
+/// values look the same as values that the server wrote. This separates them again, and returns the members whose
+/// reports must be stored again.
 pub(super) fn keep_reports_through_patch(
     old: &CallConfig,
     new: &mut CallConfig,

@@ -1,4 +1,4 @@
-//! Reconciling many objects at once: for a start, a reload, a retry, or rows from another instance.
+//! Reconciles many objects at once: at a start, a reload or a retry, or when another instance has changed rows.
 
 use super::reconcile::anyone;
 use super::spec::ObjectSpec;
@@ -11,14 +11,14 @@ use crate::store_error::StoreError;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-/// What has to be reconciled.
+/// The objects and members that must be reconciled.
 #[derive(Default)]
 pub(in crate::runtime) struct Outdated {
-    /// By kind.
+    /// The names of the objects, indexed by kind.
     objects: [BTreeSet<Name>; 3],
-    /// Each is a call and a member.
+    /// Pairs of call name and member name.
     members: BTreeSet<(Name, Name)>,
-    /// The objects that have rows of file edits, which may not fit the file.
+    /// The objects that have stored API edits of the file's version. Those edits may not match the current file.
     edited: BTreeSet<(Kind, Name)>,
 }
 
@@ -34,7 +34,7 @@ impl Outdated {
         }
     }
 
-    /// Adds what a row is about.
+    /// Adds the object or member that a row belongs to.
     pub fn add_row(&mut self, key: &RowKey) {
         let Some(Subject { kind, name, member }) = Subject::of_key(key) else { return };
         if key.table() == Table::FileEdits {
@@ -43,7 +43,7 @@ impl Outdated {
         self.add_id(&ObjectId { kind, name, member });
     }
 
-    /// Adds what is set aside and may succeed now.
+    /// Adds the set-aside objects and members that might be applied now.
     pub fn add_retries(&mut self, desired: &Desired) {
         let has_key = |key: &Name| desired.catalog.all(Kind::Key).contains_key(key);
         for (id, entry) in &desired.set_aside.0 {
@@ -63,12 +63,12 @@ impl Outdated {
     }
 }
 
-/// What reconciling has come across.
+/// The problems that were found while reconciling.
 #[derive(Default)]
 pub(in crate::runtime) struct Findings {
-    /// The first port of the file that another program has.
+    /// The first port in the file that another program is using.
     pub taken_port: Option<Problem>,
-    /// The objects that the API had changed under another file.
+    /// The objects whose API edits were discarded, because they were made under a different version of the file.
     pub ended_edits: Vec<(Kind, Name)>,
 }
 
@@ -81,7 +81,7 @@ impl Desired {
 }
 
 impl Draft<'_> {
-    /// Adds every object that has a row.
+    /// Adds every object that has a stored row to `outdated`.
     pub fn add_all_stored(&self, outdated: &mut Outdated) -> Result<(), StoreError> {
         for table in [Table::Objects, Table::Hearings, Table::Ports] {
             self.rows.subjects(table, |subject| outdated.add(subject.kind, &subject.name))?;
@@ -89,13 +89,13 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Takes the next version of the file, and adds what that concerns. With `ends_edits`, the file
-    /// counts again wherever the API has changed its objects.
+    /// Switches to the next version of the file, and adds the affected objects to `outdated`. With `discards_edits`,
+    /// the API's edits of the file's objects are discarded, so the file applies again.
     pub fn replace_file(
         &mut self,
         catalog: &Catalog,
         digests: FileDigests,
-        ends_edits: bool,
+        discards_edits: bool,
         outdated: &mut Outdated,
     ) -> Result<(), StoreError> {
         let old = self.next.file.clone();
@@ -123,7 +123,7 @@ impl Draft<'_> {
         })?;
         for (kind, name) in edited {
             outdated.add(kind, &name);
-            if ends_edits {
+            if discards_edits {
                 self.rows.remove_file_edits(kind, &name)?;
             } else {
                 outdated.edited.insert((kind, name));
@@ -171,8 +171,9 @@ impl Draft<'_> {
         Ok(findings)
     }
 
-    /// The file's objects come first and displace stored ones, so that they win any clash. Calls
-    /// that need a new port come last, so that it is nobody's.
+    /// Reconciles the named objects of one kind. The file's objects come first and displace stored objects, so that
+    /// they win any conflict. Calls that need a new port come last, so that they are not given a port that another call
+    /// names.
     fn reconcile_kind(
         &mut self,
         kind: Kind,
@@ -194,20 +195,20 @@ impl Draft<'_> {
         for name in of_file {
             let spec = self.spec_of(kind, &name)?;
             if let Ok(Some(object)) = &spec.object {
-                for rival in self.next.catalog.rivals_of(&name, object) {
-                    if !file.has(kind, &rival) {
-                        self.next.catalog.release_claims(kind, &rival);
-                        displaced.insert(rival);
+                for conflicting in self.next.catalog.rivals_of(&name, object) {
+                    if !file.has(kind, &conflicting) {
+                        self.next.catalog.release_claims(kind, &conflicting);
+                        displaced.insert(conflicting);
                     }
                 }
             }
-            needing_ports
-                .extend(self.reconcile_unless_portless(kind, name, spec, before, findings));
+            let deferred = self.reconcile_unless_portless(kind, name, spec, before, findings);
+            needing_ports.extend(deferred);
         }
         for name in displaced.into_iter().chain(stored) {
             let spec = self.spec_of(kind, &name)?;
-            needing_ports
-                .extend(self.reconcile_unless_portless(kind, name, spec, before, findings));
+            let deferred = self.reconcile_unless_portless(kind, name, spec, before, findings);
+            needing_ports.extend(deferred);
         }
         for (name, spec) in needing_ports {
             self.reconcile((kind, &name), spec, before.all(kind).get(&name).cloned(), &anyone);
@@ -215,7 +216,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Gives back a call that needs a new port.
+    /// Reconciles one object, unless it is a call that needs a new port. Such a call is returned, to be reconciled
+    /// later.
     fn reconcile_unless_portless(
         &mut self,
         kind: Kind,
@@ -251,7 +253,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// They leave the catalog for now, so that all their members are checked again.
+    /// Removes the objects that use a removed key from the catalog and adds them to `objects`, so that they and all
+    /// their members are checked again.
     fn take_out_users_of_lost_keys(&mut self, before: &Catalog, objects: &mut [BTreeSet<Name>; 3]) {
         let keys = self.next.catalog.clone();
         for lost in before.differences(&keys, Kind::Key).filter(|key| key.new.is_none()) {

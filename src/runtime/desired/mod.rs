@@ -1,8 +1,8 @@
-//! The desired state: what the file, the stored rows and the API's edits come to. It does no I/O.
+//! The desired state, which combines the configuration file, the stored rows and the API's edits. It does no I/O.
 //!
-//! `spec` gives the form that an object should have, and `reconcile` makes the applied object follow
-//! it or sets it aside. Every change takes that way, whether it comes from the API, from a reload or
-//! from another instance. It is staged in a [`Draft`], so a refused change has touched nothing.
+//! `spec` works out what an object should be. `reconcile` then updates the applied object to match, or sets it aside,
+//! which means that it stays wanted but is not applied. Every change takes this path, whether it comes from the API,
+//! from a reload or from another instance. A change is staged in a [`Draft`], so a refused change has no effect.
 
 mod chosen_ports;
 mod edits;
@@ -34,11 +34,11 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-/// A clone takes constant time.
+/// One version of the desired state. Cloning it takes constant time.
 #[derive(Clone, Default)]
 pub(crate) struct Desired {
     pub(super) file: Arc<File>,
-    /// What is applied.
+    /// The objects that are applied.
     pub catalog: Catalog,
     pub(super) set_aside: SetAside,
     chosen_ports: ChosenPorts,
@@ -52,9 +52,9 @@ pub(super) struct Obstacle {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cause {
-    /// Another program has a port that the object names.
+    /// Another program is using a port that the object names.
     PortTaken,
-    /// The name server has not answered yet.
+    /// The DNS lookup of the BM-SC's host name has not finished yet.
     NamePending,
     Other,
 }
@@ -65,11 +65,11 @@ impl From<Problem> for Obstacle {
     }
 }
 
-/// What objects need from outside.
+/// The external resources that objects need, behind a trait so that this module does no I/O.
 pub(super) trait Resources {
     fn read_key_file(&mut self, file: &KeyFile) -> Result<KeyConfig, Problem>;
 
-    /// The keys among some changes that nothing could be sent under.
+    /// Returns the keys in `changes` that cannot be used for sending, each with the reason.
     fn unusable_keys(&mut self, changes: &[Change]) -> Result<Vec<(Name, Problem)>, StoreError>;
 
     fn address_of(&mut self, host_name: &str) -> Result<SocketAddr, Obstacle>;
@@ -79,21 +79,21 @@ pub(super) trait Resources {
     /// Returns the port that binding would give, or `None` if the address is in use.
     fn try_port(&mut self, field: &str, address: SocketAddr) -> Result<Option<u16>, Obstacle>;
 
-    /// Opens all the sockets that an object needs and does not have, or none.
+    /// Opens all the sockets that an object still needs, or none if one fails.
     fn open_sockets(&mut self, name: &Name, object: &Object) -> Result<(), Obstacle>;
 }
 
-/// The next desired state and its rows, while they are being worked out.
+/// The next desired state and its row changes, while a change is being staged.
 pub(super) struct Draft<'a> {
     pub next: Desired,
     rows: Batch,
     resources: &'a mut dyn Resources,
     orders: Vec<(Name, Order)>,
-    /// The calls that may have gone. They keep their ports if the same draft brings them back.
+    /// The calls that were removed in this draft. Each keeps its chosen ports if the same draft adds it again.
     removed_calls: BTreeSet<Name>,
 }
 
-/// What a draft has come to.
+/// The result of a finished draft.
 pub(super) struct Staged {
     pub next: Desired,
     pub rows: RowChanges,
@@ -142,7 +142,7 @@ impl Desired {
         entry.map_or(Refusal::NotFound(what), |entry| Refusal::SetAside(entry.problem.clone()))
     }
 
-    /// The version of a call that is set aside, if there is one, or else the applied one.
+    /// Returns the set-aside version of a call if there is one, and otherwise the applied version.
     fn latest_call(&self, name: &Name) -> Option<&Arc<CallConfig>> {
         self.set_aside.object(Kind::Call, name).map_or(self.catalog.call(name), Object::as_call)
     }

@@ -1,5 +1,5 @@
-//! Making an applied object or member follow its spec. What cannot be applied is set aside alone,
-//! so that it does not keep an emergency service off the air.
+//! Updates an applied object or member to match its spec. Only the object or member that cannot be applied is set
+//! aside, so that it does not keep the rest of an emergency service off the air.
 
 use super::chosen_ports::chosen_ports_of;
 use super::spec::ObjectSpec;
@@ -8,7 +8,7 @@ use crate::config::{CallConfig, Kind, MemberConfig, Name, Object, Problem, diffe
 use crate::store_error::StoreError;
 use std::sync::Arc;
 
-/// Says of a member whether their call may be applied without them.
+/// Given a member's name, says whether the call may be applied without that member.
 pub(super) type MayLeaveOut<'a> = &'a dyn Fn(&str) -> bool;
 
 pub(super) fn anyone(_member: &str) -> bool {
@@ -16,8 +16,8 @@ pub(super) fn anyone(_member: &str) -> bool {
 }
 
 impl Draft<'_> {
-    /// Returns why the object has been set aside, if it has. The `previous` version then stays
-    /// applied if it still fits.
+    /// Applies an object's spec. If the object has to be set aside, this returns why, and the `previous` version stays
+    /// applied if it is still valid.
     pub(super) fn reconcile(
         &mut self,
         (kind, name): (Kind, &Name),
@@ -68,7 +68,8 @@ impl Draft<'_> {
         }
     }
 
-    /// Applies an object, but sets aside the members who would keep a call out.
+    /// Applies an object. Members that would make a call invalid are set aside instead, where `may_leave_out` allows
+    /// it.
     fn apply_most(
         &mut self,
         name: &Name,
@@ -94,7 +95,7 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Gets an object what it needs, checks it and puts it in the catalog, or changes nothing.
+    /// Gets the resources that an object needs, validates it and puts it in the catalog. On failure it changes nothing.
     pub(in crate::runtime) fn apply(
         &mut self,
         name: &Name,
@@ -104,7 +105,7 @@ impl Draft<'_> {
         self.next.catalog.check_put(name, &object)?;
         let chosen_ports = object.as_call().map(|call| chosen_ports_of(call));
         self.resources.open_sockets(name, &object).map_err(|mut obstacle| {
-            // A port that the sidecar has chosen is no mistake in the file.
+            // If mb2u chose the port, then its being in use is not an error in the file.
             if chosen_ports.is_some_and(|ports| ports != [0; 2]) {
                 obstacle.cause = Cause::Other;
             }
@@ -117,9 +118,9 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Fills in a key's file, a bearer's address or grant, or a call's ports.
+    /// Fills in a key's contents from its file, a bearer's address or grant, or a call's chosen ports.
     fn resolve(&mut self, name: &Name, object: &mut Object) -> Result<(), Obstacle> {
-        // A port is not even tried for a call that must be refused.
+        // Validate first, so that no port is tried for a call that will be refused.
         if object.as_call().is_some_and(|call| call.lacks_port()) {
             self.next.catalog.check_alone(object)?;
         }
@@ -160,8 +161,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Makes one member follow their spec, at a cost that does not depend on the size of the call.
-    /// Returns why they have been set aside, if they have.
+    /// Updates one member to match its spec, at a cost that does not depend on the size of the call. If the member has
+    /// to be set aside, this returns why.
     pub(super) fn reconcile_member(
         &mut self,
         call: &Name,
@@ -207,7 +208,7 @@ impl Draft<'_> {
         self.next.catalog.check_alone(&Object::Call(Arc::new(new)))
     }
 
-    /// Changes a member both in the applied call and in a version that is set aside.
+    /// Changes a member in the applied call, and in the set-aside version of the call if there is one.
     fn set_member(&mut self, call: &Name, member: &Name, mut config: Option<Arc<MemberConfig>>) {
         let member = &mut member.clone();
         if let Some(config) = &mut config {
@@ -220,7 +221,7 @@ impl Draft<'_> {
     }
 }
 
-/// Later comparisons then skip those members, and the two versions share their memory.
+/// Makes `call` share its unchanged members with `applied`. That saves memory, and later comparisons skip them.
 fn share_unchanged_members(call: &mut Arc<CallConfig>, applied: &CallConfig) {
     if call.members.ptr_eq(&applied.members) {
         return;

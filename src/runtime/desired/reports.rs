@@ -1,5 +1,5 @@
-//! What handsets have reported. It is stored apart from the members, so that it lasts through a
-//! reload for a member of the file, and does not make that member the API's.
+//! Applies the handsets' listening reports. A listening status is stored separately from its member. So it survives a
+//! reload for a member that the file defines, and does not turn that member into an API object.
 
 use super::kept_reports::store_report;
 use super::{Draft, Effect, Outcome};
@@ -13,7 +13,7 @@ fn bearers_of<'a>(catalog: &'a Catalog, call: &'a CallConfig) -> Vec<&'a BearerC
 }
 
 impl Draft<'_> {
-    /// A report that is refused has changed nothing.
+    /// Applies a handset's listening report, and returns the updated member. A refused report changes nothing.
     pub(super) fn report(
         &mut self,
         call: &Name,
@@ -47,8 +47,8 @@ impl Draft<'_> {
         Ok(outcome)
     }
 
-    /// Has the members of a call forget the TMGIs that none of its bearers has. Such a TMGI may go
-    /// to a bearer somewhere else, which its listeners would not hear.
+    /// Removes the TMGIs that none of a call's bearers has from its members' listening status. Such a TMGI may be
+    /// reassigned to a bearer elsewhere, which those members would not receive.
     pub fn forget_ended_tmgis(&mut self, name: &Name) {
         let Some(call) = self.next.catalog.call(name) else { return };
         let bearers = bearers_of(&self.next.catalog, call);

@@ -1,11 +1,11 @@
-//! The objects that are wanted and cannot be applied.
+//! The set-aside list: the objects and members that are wanted but cannot be applied.
 
 use crate::config::{CallConfig, Kind, MemberConfig, Name, Object, Problem};
 use crate::pipeline::{Event, EventKind};
 use imbl::OrdMap;
 use std::sync::Arc;
 
-/// An object, or a member of a call. They sort in the order in which they depend on each other.
+/// Identifies an object, or a member of a call. IDs sort in dependency order: keys, bearers, and then calls.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::runtime) struct ObjectId {
     pub kind: Kind,
@@ -33,14 +33,14 @@ impl ObjectId {
 pub(in crate::runtime) enum Wanted {
     Object(Object),
     Member(Arc<MemberConfig>),
-    /// What is stored makes no object, so only a `PUT` or `DELETE` ends this.
+    /// The stored rows do not form a valid object, so only a `PUT` or a `DELETE` clears this entry.
     Nothing,
 }
 
 #[derive(Clone, PartialEq)]
 pub(in crate::runtime) struct Entry {
     pub wanted: Wanted,
-    /// As the status shows it, with the object's name in its path.
+    /// The problem as the status shows it, with the object's name in its path.
     pub problem: Problem,
 }
 
@@ -48,7 +48,7 @@ pub(in crate::runtime) struct Entry {
 pub(in crate::runtime) struct SetAside(pub OrdMap<ObjectId, Entry>);
 
 impl SetAside {
-    /// The path of `problem` starts within the object.
+    /// Adds an entry. The path of `problem` must be relative to the object.
     pub fn insert(&mut self, id: ObjectId, wanted: Wanted, problem: Problem) {
         let problem = problem.within(&[id.kind.plural(), &id.name]);
         self.0.insert(id, Entry { wanted, problem });
@@ -61,7 +61,7 @@ impl SetAside {
         }
     }
 
-    /// The version of a call that is set aside, for changing its members.
+    /// Returns the set-aside version of a call, so that its members can be changed.
     pub fn waiting_call(&mut self, name: &Name) -> Option<&mut CallConfig> {
         self.object(Kind::Call, name)?;
         match &mut self.0.get_mut(&ObjectId::object(Kind::Call, name))?.wanted {
@@ -70,13 +70,13 @@ impl SetAside {
         }
     }
 
-    /// The entries of an object and of its members.
+    /// Returns the IDs of the entries for an object and for its members.
     pub fn ids_of(&self, kind: Kind, name: &Name) -> Vec<ObjectId> {
         let from_object = self.0.range(ObjectId::object(kind, name)..).map(|(id, _)| id);
         from_object.take_while(|id| id.kind == kind && id.name == *name).cloned().collect()
     }
 
-    /// Removes an object with its members.
+    /// Removes the entries for an object and for its members.
     pub fn remove(&mut self, kind: Kind, name: &Name) {
         for id in self.ids_of(kind, name) {
             self.0.remove(&id);

@@ -1,9 +1,9 @@
-//! The form that an object or a member should have. This is the one place that merges the sources.
+//! Works out the spec of an object or a member: what it should be. This is the only place that merges the sources.
 //!
-//! - The file's object wins over a stored one of the same name, and the file's member likewise.
-//! - What the API has done to an object of the file wins over both, while the file says of that
-//!   object what it said then.
-//! - A handset's report is laid over its member last.
+//! - An object or member in the file overrides a stored one of the same name.
+//! - An API edit of an object in the file overrides both, as long as the file's definition of that object is the same
+//!   as when the edit was made.
+//! - A handset's listening report is applied to its member last.
 
 use super::Draft;
 use super::kept_reports::{StoredReport, store_report};
@@ -14,25 +14,25 @@ use serde_json::Value;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// `Ok(None)` if there should be no such thing, and an error if what is stored makes none.
+/// `Ok(None)` if the object or member should not exist, and an error if its stored rows are not valid.
 pub(super) type Spec<T> = Result<Option<T>, Problem>;
 
 pub(super) struct ObjectSpec {
     pub object: Spec<Object>,
-    /// The stored members that are no part of it, and why.
+    /// The stored members that could not be included in the object, each with the reason.
     pub unusable_members: Vec<(Name, Problem)>,
 }
 
-/// What is stored about one member.
+/// The stored rows of one member.
 #[derive(Default)]
 struct MemberRows {
     stored: Option<Value>,
-    /// The inner `None` is a removal.
+    /// The API's edit of a member that the file defines. `Some(None)` means that the API removed the member.
     file_edit: Option<Option<Value>>,
     report: Option<String>,
 }
 
-/// What is known about an object, apart from its own row.
+/// The sources of an object, except for the object's own row.
 #[derive(Default)]
 struct Sources {
     from_file: Option<Object>,
@@ -40,7 +40,7 @@ struct Sources {
 }
 
 impl Draft<'_> {
-    /// With `only`, the other members of a call are not read.
+    /// Reads an object's sources. If `only` names a member, the call's other members are not read.
     fn sources(&self, kind: Kind, name: &Name, only: Option<&str>) -> Result<Sources, StoreError> {
         let file = &self.next.file;
         let mut sources =
@@ -71,7 +71,7 @@ impl Draft<'_> {
         Ok(sources)
     }
 
-    /// Also stages the removal of reports whose member has gone.
+    /// Returns an object's spec. It also stages the removal of reports whose member no longer exists.
     pub(super) fn spec_of(&mut self, kind: Kind, name: &Name) -> Result<ObjectSpec, StoreError> {
         let Sources { from_file, members } = self.sources(kind, name, None)?;
         let mut object = match from_file {
@@ -107,7 +107,7 @@ impl Draft<'_> {
         Ok(ObjectSpec { object, unusable_members })
     }
 
-    /// The same for one member of a call that has this `group`.
+    /// Like [`Self::spec_of`], for one member of a call whose group is `group`.
     pub(super) fn spec_of_member(
         &mut self,
         call: &Name,
@@ -146,7 +146,7 @@ impl Draft<'_> {
     }
 }
 
-/// Replaces all of an object but its members.
+/// Replaces all fields of an object except its members.
 fn replace_fields(object: &mut Object, fields: &Value) {
     let Ok(mut edited) = Object::parse(object.kind(), fields) else { return };
     if let (Object::Call(edited), Object::Call(call)) = (&mut edited, &*object) {

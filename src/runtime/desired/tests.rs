@@ -1,4 +1,4 @@
-//! The desired state alone, over rows in memory.
+//! Tests of the desired state on its own, over rows in memory.
 
 use super::*;
 use crate::announcement::Report;
@@ -8,7 +8,7 @@ use crate::store::{RowSet, Rows, Table, Visitor};
 use serde_json::{Value, json};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// A host that has everything.
+/// A fake host on which every port and socket is available.
 struct Plenty;
 
 impl Resources for Plenty {
@@ -55,7 +55,7 @@ impl Rows for CountedRows {
 struct Instance {
     desired: Desired,
     rows: RowSet,
-    /// How many rows the last change has read and written.
+    /// How many rows the last change read and wrote.
     rows_touched: usize,
 }
 
@@ -81,7 +81,7 @@ impl Instance {
         value
     }
 
-    /// The first load goes on from another process, and the later ones are reloads.
+    /// The first load keeps the API's edits, as in a take-over. Later loads are reloads, which discard them.
     fn load(&mut self, file: &str, is_first: bool) {
         let config = Config::from_toml_for(Purpose::Running, file).unwrap();
         self.change(|draft| {
@@ -100,7 +100,9 @@ impl Instance {
 
     fn follow(&mut self, rows: &RowSet) {
         let mut outdated = Outdated::default();
-        self.rows.changed_keys(rows).for_each(|key| outdated.add_row(&key));
+        for key in self.rows.changed_keys(rows) {
+            outdated.add_row(&key);
+        }
         self.rows = rows.clone();
         self.change(|draft| drop(draft.reconcile_all(outdated).unwrap()));
     }
@@ -199,7 +201,7 @@ fn the_active_instance_a_standby_and_a_fresh_load_agree_after_any_edits_and_relo
                 assert_eq!(before.differences_from(&active), []);
             }
             active.desired.catalog.check_invariants();
-            // What is set aside comes back only with a review.
+            // Set-aside objects are applied again only by a review, so compare only when there are none.
             if active.desired.set_aside.0.is_empty() && random.bool() {
                 standby.follow(&active.rows);
                 let fresh = Instance::start(&file(version), active.rows.clone());

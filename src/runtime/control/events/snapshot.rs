@@ -1,4 +1,4 @@
-//! Events on their way to another process, which goes on numbering them.
+//! The event log as it is passed to the new process in a take-over, which continues the numbering.
 
 use super::EventLog;
 use crate::config::Name;
@@ -12,14 +12,14 @@ use std::sync::Mutex;
 #[derive(Serialize, Deserialize)]
 pub(crate) struct EventsSnapshot {
     pub last_id: u64,
-    /// The latest, oldest first.
+    /// The latest events, oldest first.
     events: Vec<Inherited>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Inherited(#[serde(deserialize_with = "Fields::deserialize")] Event);
 
-/// Hides the lifetime, from which serde would borrow.
+/// An alias that hides the lifetime from serde, which would otherwise try to borrow from the input.
 type Word = &'static str;
 
 #[derive(Deserialize)]
@@ -42,34 +42,37 @@ struct Fields {
     worker: Option<u32>,
 }
 
-/// A later release may have more kinds.
+/// Reads an unknown event kind as `gap`, because the other process may be a later release with more kinds.
 fn kind_or_gap<'de, D: Deserializer<'de>>(from: D) -> Result<EventKind, D::Error> {
     Ok(EventKind::deserialize(serde_json::Value::deserialize(from)?).unwrap_or(EventKind::Gap))
 }
 
-/// There are a few dozen, so each is kept for good.
+/// Interns an event's reason. There are only a few dozen reasons, so each is leaked once and never freed.
 fn word<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Word>, D::Error> {
     static WORDS: Mutex<BTreeSet<Word>> = Mutex::new(BTreeSet::new());
-    let (word, mut words) = (String::deserialize(from)?, lock(&WORDS));
+    let word = String::deserialize(from)?;
+    let mut words = lock(&WORDS);
     let kept = words.get(&*word).copied().unwrap_or_else(|| word.leak());
     words.insert(kept);
     Ok(Some(kept))
 }
 
 impl EventLog {
-    /// With those that are kept after `id`.
+    /// Returns a snapshot with the retained events after `id`.
     pub fn snapshot(&self, id: u64) -> EventsSnapshot {
         let events = self.kept.iter().skip(id.saturating_sub(self.before_first()) as usize);
         EventsSnapshot { last_id: self.last_id, events: events.cloned().map(Inherited).collect() }
     }
 
-    /// A later snapshot may follow.
+    /// Adds the events of the old process's snapshot. It may be called again with a later snapshot.
     pub fn inherit(&mut self, from: EventsSnapshot) {
         let before_first = from.last_id.saturating_sub(from.events.len() as u64);
         if before_first != self.last_id {
             self.kept.clear();
             self.last_id = before_first;
         }
-        from.events.into_iter().for_each(|event| self.push(event.0));
+        for event in from.events {
+            self.push(event.0);
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! The thread of one `[mb2c]` table: it keeps a connection to one of the peers, and runs the client.
+//! The thread of one `[mb2c]` table. It keeps a Diameter connection to one of the table's peers, and runs the MB2-C
+//! client.
 
 use super::Mb2cStatus;
 use super::stream::{Dial, Input, Stream};
@@ -17,20 +18,20 @@ use std::time::{Duration, Instant};
 const TICK: Duration = Duration::from_millis(100);
 const BETWEEN_PEERS: Nanos = 200 * MILLISECOND;
 const BETWEEN_ROUNDS: Nanos = SECOND;
-/// For the answers that are on their way at a stop.
+/// How long a stop waits for the answers to outstanding requests.
 const LAST_ANSWERS: Nanos = 500 * MILLISECOND;
-/// For giving everything back, once the table has left the file.
+/// How long the link tries to release its bearers and TMGIs after its table has been removed from the file.
 const LAST_CHANCE: Nanos = 60 * SECOND;
 const AFTER_STORE_FAILURE: Duration = Duration::from_secs(1);
 
 pub(super) enum Order {
-    /// The table, unless it has left the file, and all the bearers that name it.
+    /// The `[mb2c]` table, or `None` if it has been removed from the file, and all the bearers that name it.
     Configure(Option<Arc<Mb2cConfig>>, BTreeMap<Name, BearerRequest>),
     Want(Name, Option<BearerRequest>),
     Stop,
 }
 
-/// What a link tells or asks the control thread.
+/// A notification or a request from a link to the control thread.
 pub(in crate::runtime) enum Message {
     Grant {
         bearer: Name,
@@ -41,15 +42,16 @@ pub(in crate::runtime) enum Message {
     Activation(Name, Option<Activation>, Vec<Event>),
     Connection(Mb2cStatus),
     Event(Event),
-    /// Its table has left the file, and it ends unless that has come back.
+    /// Asks whether the link may end because its table was removed. The reply is false if the table is back in the
+    /// file.
     MayRetire(Sender<bool>),
     Stopped,
 }
 
-/// A message, after the name of its link's `[mb2c]` table.
+/// A message with the name of the `[mb2c]` table whose link sent it.
 pub(super) type Envelope = (Name, Message);
 
-/// The way from one link to the control thread.
+/// One link's channel to the control thread.
 struct Outbox {
     mb2c: Name,
     messages: Sender<Envelope>,
@@ -57,7 +59,7 @@ struct Outbox {
 
 impl Outbox {
     fn send(&self, message: Message) {
-        // This fails only while the process ends.
+        // Sending fails only while the process is exiting.
         let _ = self.messages.send((self.mb2c.clone(), message));
     }
 
@@ -75,15 +77,16 @@ pub(super) struct Link {
     orders: Receiver<Order>,
     store: Store,
     store_failure: Option<(Instant, String)>,
-    /// The time since 1970 at the start, after which no step of the clock counts.
+    /// The Unix time and the monotonic time at the link's start. The link's clock runs from these, so later steps of
+    /// the wall clock do not affect it.
     origin: (Nanos, Instant),
     stream: Option<Stream>,
-    /// Counts the tries, and so picks the peer.
+    /// The number of connection attempts so far, which selects the next peer.
     turn: usize,
     next_try: Nanos,
     peer: String,
     was_open: bool,
-    /// By peer, why it is not connected.
+    /// Why the last connection to each peer failed or closed, by peer.
     problems: BTreeMap<String, String>,
     shown: Mb2cStatus,
     retired_at: Option<Nanos>,
@@ -124,11 +127,12 @@ impl Link {
     }
 
     pub fn run(mut self) {
-        // Until the first order, everything would look unwanted.
+        // Wait for the first command. Without it, every stored bearer would look unwanted and be released.
         let Ok(first) = threads::receive(&self.orders, threads::FOREVER) else { return };
         self.take_order(first);
         loop {
-            let (is_over, now) = (self.is_over(), self.now());
+            let is_over = self.is_over();
+            let now = self.now();
             match &self.stream {
                 _ if is_over && self.client.exchange.is_connected() => {
                     self.client.exchange.disconnect(now)
@@ -150,7 +154,8 @@ impl Link {
     }
 
     fn is_over(&self) -> bool {
-        let (now, is_idle) = (self.now(), self.client.exchange.pending().len() == 0);
+        let now = self.now();
+        let is_idle = self.client.exchange.pending().len() == 0;
         let holds_nothing = is_idle && self.client.tmgis_held() == 0;
         self.stopped_at.is_some_and(|at| is_idle || now >= at + LAST_ANSWERS)
             || self.retired_at.is_some_and(|at| holds_nothing || now >= at + LAST_CHANCE)
@@ -160,7 +165,11 @@ impl Link {
         let is_retired = self.outbox.ask(Message::MayRetire).unwrap_or(true);
         let tmgis = self.client.tmgis_held();
         if is_retired && tmgis > 0 {
-            tracing::warn!(mb2c = ?self.outbox.mb2c, tmgis, "these could not be given back, and are left to expire");
+            tracing::warn!(
+                mb2c = ?self.outbox.mb2c,
+                tmgis,
+                "some TMGIs of a removed [mb2c] table could not be released, and are left to expire"
+            );
         }
         is_retired
     }
@@ -177,13 +186,14 @@ impl Link {
         self.stream.as_ref().map_or(Ok(()), |stream| stream.write(&output))
     }
 
-    /// Takes all that has come. An error is the reason to close the connection.
+    /// Waits for up to one tick, and handles all commands and input that have arrived. An error is the reason for
+    /// closing the connection.
     fn wait(&mut self) -> Result<(), String> {
         let inputs = self.stream.as_ref().map_or_else(never, |stream| stream.inputs.clone());
         threads::wait_for_any(&[&self.orders, &inputs], TICK);
         loop {
             match self.orders.try_recv() {
-                Ok(order) => self.take_order(order),
+                Ok(command) => self.take_order(command),
                 Err(TryRecvError::Empty) => break,
                 Err(TryRecvError::Disconnected) => {
                     self.take_order(Order::Stop);
@@ -192,19 +202,24 @@ impl Link {
             }
         }
         let first = match inputs.try_recv() {
-            Err(TryRecvError::Disconnected) => Some(Input::Closed("it failed".into())),
+            Err(TryRecvError::Disconnected) => {
+                Some(Input::Closed("the connection's thread ended unexpectedly".into()))
+            }
             input => input.ok(),
         };
-        // A flood must not keep the timers waiting.
+        // Handle only the input that is already queued, so that a flood cannot delay the timers.
         let waiting = inputs.try_iter().take(inputs.len());
         first.into_iter().chain(waiting).try_for_each(|input| self.take_input(input))
     }
 
     fn take_input(&mut self, input: Input) -> Result<(), String> {
-        let (now, exchange) = (self.now(), &mut self.client.exchange);
+        let now = self.now();
+        let exchange = &mut self.client.exchange;
         match input {
             Input::Connected(socket, local) => {
-                self.stream.iter_mut().for_each(|stream| stream.socket = Some(socket.clone()));
+                if let Some(stream) = &mut self.stream {
+                    stream.socket = Some(socket);
+                }
                 exchange.connected(now, local);
                 Ok(())
             }
@@ -213,9 +228,9 @@ impl Link {
         }
     }
 
-    fn take_order(&mut self, order: Order) {
+    fn take_order(&mut self, command: Order) {
         let now = self.now();
-        match order {
+        match command {
             Order::Configure(Some(config), wanted) => {
                 if config != self.client.exchange.config {
                     self.client.exchange.config = config;
@@ -236,17 +251,20 @@ impl Link {
         }
     }
 
-    /// Each other cause gets one event, however often it comes.
+    /// Closes the connection and schedules the next attempt. An event is emitted only if the cause differs from this
+    /// peer's previous one.
     fn close(&mut self, why: String) {
-        // What is left is an answer to the peer's request to disconnect, or nothing.
+        // The only output that can be left is the answer to the peer's disconnect request.
         let _ = self.flush();
         self.client.exchange.closed();
-        (self.stream, self.was_open, self.turn) = (None, false, self.turn + 1);
+        self.stream = None;
+        self.was_open = false;
+        self.turn += 1;
         let is_round_over = self.turn.is_multiple_of(self.client.exchange.config.peer.len());
         self.next_try = self.now() + if is_round_over { BETWEEN_ROUNDS } else { BETWEEN_PEERS };
         let problem = format!("{}: {why}", self.peer);
-        let is_new =
-            self.problems.insert(self.peer.clone(), problem.clone()) != Some(problem.clone());
+        let previous = self.problems.insert(self.peer.clone(), problem.clone());
+        let is_new = previous.as_ref() != Some(&problem);
         if is_new && !self.is_over() {
             self.publish(EventKind::Mb2cDisconnected, problem);
         }
@@ -257,22 +275,23 @@ impl Link {
     }
 
     fn step(&mut self) {
-        let (now, connected) = (self.now(), self.client.exchange.is_open());
+        let now = self.now();
+        let connected = self.client.exchange.is_open();
         let peer_host = self.client.exchange.peer_host().filter(|_| connected).map(String::from);
         if let Some(host) = peer_host.as_ref().filter(|_| !self.was_open) {
             self.was_open = true;
             self.problems.clear();
             self.publish(EventKind::Mb2cConnected, format!("{} is {host}", self.peer));
         }
-        let mut seam = Seam {
+        let mut sidecar = Seam {
             outbox: &self.outbox,
             config: self.client.exchange.config.clone(),
             store: &self.store,
             store_failure: &mut self.store_failure,
         };
         match self.stopped_at {
-            Some(_) => self.client.catch_up(now, &mut seam),
-            None => self.client.act(now, &mut seam),
+            Some(_) => self.client.catch_up(now, &mut sidecar),
+            None => self.client.act(now, &mut sidecar),
         }
         let problems = Vec::from_iter(self.problems.values().cloned()).join("; ");
         let problem =
@@ -291,7 +310,7 @@ impl Link {
     }
 }
 
-/// The sidecar, as one link's client sees it.
+/// The MB2-C client's access to the rest of the sidecar: the store and the control thread.
 struct Seam<'a> {
     outbox: &'a Outbox,
     config: Arc<Mb2cConfig>,

@@ -1,5 +1,6 @@
-//! The seam to MB2-C. Each `[mb2c]` table has a `link`, which is a thread. It is told which bearers
-//! are wanted, and puts in force what the BM-SC grants. With no such table there is no thread.
+//! Connects the control thread to MB2-C. Each `[mb2c]` table has a `link`, which is a thread. The control thread tells
+//! the link which bearers are wanted, and applies what the BM-SC grants. Without an `[mb2c]` table, no thread is
+//! started.
 
 mod link;
 pub(in crate::runtime) mod stream;
@@ -28,25 +29,26 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
 
-/// The connection of one `[mb2c]` table.
+/// The status of the Diameter connection of one `[mb2c]` table.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Mb2cStatus {
+    /// Whether the Diameter connection is open.
     pub connected: bool,
-    /// The entry of `peer` that it is connected to.
+    /// The entry of the table's `peer` list that mb2u is connected to.
     pub peer: Option<String>,
-    /// That peer's own name.
+    /// The Diameter host name that the connected peer has reported.
     pub peer_host: Option<String>,
-    /// Why it is not connected, or why the last heartbeat failed.
+    /// Why there is no connection or, while connected, why the last heartbeat failed.
     pub problem: Option<String>,
-    /// The TMGIs that are held, those that are being given back included.
+    /// The number of TMGIs that mb2u holds, including those that are being released.
     pub tmgis: usize,
 }
 
-/// What readers are shown.
+/// The status of the MB2-C links, as published to readers.
 #[derive(Clone, Default)]
 pub(in crate::runtime) struct LinkStatuses {
     pub connections: OrdMap<Name, Mb2cStatus>,
-    /// By `[mb2c]` table and bearer.
+    /// Each bearer's activation status, by `[mb2c]` table and bearer name.
     activations: OrdMap<(Name, Name), Arc<Activation>>,
 }
 
@@ -64,12 +66,12 @@ type Tables = BTreeMap<Name, Arc<Mb2cConfig>>;
 pub(super) struct Links {
     dial: Dial,
     messages: (Sender<Envelope>, Receiver<Envelope>),
-    /// The clients that wait for their threads.
+    /// Clients whose link threads have not been started yet, by `[mb2c]` table.
     prepared: BTreeMap<Name, Client>,
     running: BTreeMap<Name, Sender<Order>>,
-    /// Whether they are to be started from the store, which has failed so far.
+    /// Whether starting the links from the store has failed, and must be retried.
     are_overdue: bool,
-    /// By `[mb2c]` table and bearer.
+    /// The BM-SC's grants, by `[mb2c]` table and bearer name.
     grants: BTreeMap<(Name, Name), Arc<Grant>>,
     pub statuses: LinkStatuses,
 }
@@ -84,7 +86,8 @@ fn unreadable(mb2c: &str, error: impl Display) -> StoreError {
     StoreError::failed(format!("what is stored for mb2c {mb2c:?} cannot be read: {error}"))
 }
 
-/// A bearer that is only set aside keeps what it has been granted.
+/// Returns what to request from the BM-SC for a bearer. A bearer that is set aside is still requested, so that it keeps
+/// its grant.
 fn request_for(desired: &Desired, mb2c: &Name, name: &Name) -> Option<BearerRequest> {
     let set_aside = || desired.set_aside.object(Kind::Bearer, name)?.as_bearer();
     let bearer = desired.catalog.bearer(name).or_else(set_aside)?;
@@ -104,12 +107,12 @@ impl Links {
         }
     }
 
-    /// For waiting until [`Controller::serve_links`] has work.
+    /// Returns the channel to wait on until [`Controller::serve_links`] has work.
     pub fn messages(&self) -> Receiver<Envelope> {
         self.messages.1.clone()
     }
 
-    /// Reads the grants, for a process that has no links of its own yet.
+    /// Reads the stored grants, for a process that has no links of its own yet.
     pub fn load_grants(&mut self, store: &Store) -> Result<(), StoreError> {
         for (mb2c, stored) in store.leases()? {
             for (bearer, json) in stored.by_bearer {
@@ -119,7 +122,7 @@ impl Links {
         Ok(())
     }
 
-    /// The same for one bearer, whose row has changed.
+    /// Reads one bearer's grant from its stored row. `stored` is `None` if the row has been removed.
     pub fn load_grant(
         &mut self,
         mb2c: &str,
@@ -132,7 +135,7 @@ impl Links {
         Ok(())
     }
 
-    /// Returns the grant that the bearer had.
+    /// Sets or removes a bearer's grant, and returns the previous one.
     fn set_grant(
         &mut self,
         mb2c: &Name,
@@ -146,7 +149,7 @@ impl Links {
         }
     }
 
-    /// Prepares clients for what the last run held, and for the file's tables.
+    /// Prepares clients for the leases that the previous run stored, and for the file's `[mb2c]` tables.
     pub fn resume(&mut self, store: &Store, tables: &Tables) -> Result<(), StoreError> {
         debug_assert!(self.running.is_empty(), "the links have been stopped");
         let now = nanos(threads::wall_clock());
@@ -167,7 +170,7 @@ impl Links {
         self.prepare(store, tables)
     }
 
-    /// The one step toward new tables that can fail.
+    /// Prepares clients for new `[mb2c]` tables. This is the only step in adding a table that can fail.
     pub fn prepare(&mut self, store: &Store, tables: &Tables) -> Result<(), StoreError> {
         for (name, config) in tables {
             if !self.running.contains_key(name) && !self.prepared.contains_key(name) {
@@ -181,12 +184,12 @@ impl Links {
         self.grants.get(&(bearer.mb2c.clone()?, name.clone())).cloned()
     }
 
-    /// Call this when a bearer may have changed.
+    /// Tells the links if the request for a bearer has changed. Call this whenever a bearer may have changed.
     pub fn follow_bearer(&self, name: &Name, before: &Desired, after: &Desired) {
         for (mb2c, link) in &self.running {
             let request = request_for(after, mb2c, name);
             if request != request_for(before, mb2c, name) {
-                // One that has ended needs no orders.
+                // Sending fails only if the link has ended, and then it needs no commands.
                 let _ = link.send(Order::Want(name.clone(), request));
             }
         }
@@ -194,7 +197,7 @@ impl Links {
 }
 
 impl Controller {
-    /// For when the links of this process or of another have been stopped.
+    /// Starts the links from the stored leases. Any earlier links, in this process or another, must have been stopped.
     pub(super) fn start_links(&mut self) {
         let had_failed = self.links.are_overdue;
         let resumed = self.links.resume(&self.services.store, self.desired.catalog.mb2c());
@@ -212,7 +215,7 @@ impl Controller {
         }
     }
 
-    /// Starts the links that are prepared, and tells each what the file wants of it.
+    /// Starts the prepared links, and sends each link its table and its wanted bearers.
     pub(super) fn configure_links(&mut self) {
         let links = &mut self.links;
         for (name, client) in std::mem::take(&mut links.prepared) {
@@ -225,7 +228,8 @@ impl Controller {
             if problem.is_none() {
                 links.running.insert(name.clone(), orders);
             }
-            let problem = problem.map(|error| format!("it has no thread: {error}"));
+            let problem =
+                problem.map(|error| format!("cannot start the connection's thread: {error}"));
             links
                 .statuses
                 .connections
@@ -245,7 +249,7 @@ impl Controller {
         }
     }
 
-    /// Returns once the links have said goodbye to their peers. The bearers stay active.
+    /// Stops the links, and returns once they have disconnected from their peers. The bearers stay active.
     pub(super) fn stop_links(&mut self) {
         for link in self.links.running.values() {
             let _ = link.send(Order::Stop);
@@ -260,7 +264,7 @@ impl Controller {
         self.links.statuses = LinkStatuses::default();
     }
 
-    /// Does what the links have asked so far.
+    /// Handles the messages that the links have sent so far.
     pub(super) fn serve_links(&mut self) {
         let messages = Vec::from_iter(self.links.messages.1.try_iter());
         if messages.is_empty() {
@@ -273,16 +277,16 @@ impl Controller {
         self.publish();
     }
 
-    /// A reply fails only if the link has ended.
+    /// Handles one message. A failure to reply is ignored, because it only means that the link has ended.
     fn serve_link(&mut self, mb2c: &Name, message: Message) {
         match message {
             Message::Grant { bearer, grant, reply } => {
-                // The TMGI may be one that has ended elsewhere.
+                // The granted TMGI may be one that has just ended on another bearer, so members must forget it first.
                 self.forget_ended_tmgis();
                 let _ = reply.send(self.apply_grant(mb2c, &bearer, Some(Arc::new(grant))));
             }
             Message::GrantEnded(bearer) => {
-                // It needs nothing that could be lacking.
+                // Removing a grant needs no resource that could be unavailable.
                 let _ = self.apply_grant(mb2c, &bearer, None);
             }
             Message::Activation(bearer, status, events) => {
@@ -308,7 +312,7 @@ impl Controller {
                 if is_gone {
                     self.links.running.remove(mb2c);
                     self.links.statuses.connections.remove(mb2c);
-                    // After a failure, the next start offers them back once more.
+                    // If this fails, the next start tries to release the leases again.
                     let _ = self.services.store.forget_leases(mb2c);
                 }
                 let _ = reply.send(is_gone);
@@ -326,7 +330,7 @@ impl Controller {
         let old = self.links.set_grant(mb2c, name, grant);
         let bearer =
             self.desired.catalog.bearer(name).filter(|bearer| bearer.mb2c.as_ref() == Some(mb2c));
-        // The grant is stored, so after a stop the next start has it.
+        // The grant is already stored, so if the sidecar has stopped, the next start applies it.
         let Some(bearer) = bearer.cloned().filter(|_| self.state() != State::Stopped) else {
             return Ok(());
         };

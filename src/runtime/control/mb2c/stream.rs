@@ -1,4 +1,5 @@
-//! One try at a TCP connection. A thread of its own does all the waiting but for a full buffer.
+//! One TCP connection attempt to a Diameter peer. A dedicated thread resolves the name, connects and reads, so the
+//! caller blocks only when the send buffer is full.
 
 use crate::config::Host;
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -11,7 +12,7 @@ const CONNECT_WITHIN: Duration = Duration::from_secs(2);
 const WRITE_WITHIN: Duration = Duration::from_secs(2);
 const READS_IN_FLIGHT: usize = 16;
 
-/// Starts a connection to a peer. The number picks among the addresses of its name.
+/// Starts a connection to a peer. The number selects one of the addresses that the peer's name resolves to.
 pub(in crate::runtime) type Dial = Arc<dyn Fn(Host, usize) -> Stream + Send + Sync>;
 
 /// The sending side of a connection.
@@ -26,36 +27,39 @@ impl Socket for TcpStream {
         self.write_all(bytes)
     }
 
-    /// That ends the thread's read. It fails only if the connection has ended already.
+    /// Shuts the socket down, which ends the reading thread's read. That fails only if the connection has already
+    /// ended.
     fn close(&self) {
         let _ = self.shutdown(Shutdown::Both);
     }
 }
 
 pub(in crate::runtime) enum Input {
-    /// With the local address.
+    /// The connection is established. The address is the local one.
     Connected(Arc<dyn Socket>, IpAddr),
     Bytes(Vec<u8>),
     Closed(String),
 }
 
-/// Dropping it closes the connection.
+/// A connection to a peer. Dropping it closes the connection.
 pub(in crate::runtime) struct Stream {
     pub inputs: Receiver<Input>,
     pub socket: Option<Arc<dyn Socket>>,
 }
 
 impl Stream {
-    /// Each `turn` starts with another of a name's addresses.
-    pub fn dial(peer: Host, turn: usize) -> Self {
+    /// Starts connecting to `peer`. Successive values of `attempt` cycle through the addresses of its name.
+    pub fn dial(peer: Host, attempt: usize) -> Self {
         let (sender, inputs) = bounded(READS_IN_FLIGHT);
         let reading = sender.clone();
         let work = move || {
-            let why = match connect(&peer, turn) {
-                Ok(socket) => read(Arc::new(socket), &reading).unwrap_or_else(|it| it.to_string()),
+            let why = match connect(&peer, attempt) {
+                Ok(socket) => {
+                    read(Arc::new(socket), &reading).unwrap_or_else(|error| error.to_string())
+                }
                 Err(why) => format!("cannot connect: {why}"),
             };
-            // Nobody may want to know any more.
+            // The receiver may already have been dropped.
             let _ = reading.send(Input::Closed(why));
         };
         if let Err(error) = std::thread::Builder::new().name("mb2u-diameter".into()).spawn(work) {
@@ -85,13 +89,13 @@ impl Drop for Stream {
     }
 }
 
-fn connect(peer: &Host, turn: usize) -> Result<TcpStream, String> {
+fn connect(peer: &Host, attempt: usize) -> Result<TcpStream, String> {
     let addresses = peer.look_up()?;
-    TcpStream::connect_timeout(&addresses[turn % addresses.len()], CONNECT_WITHIN)
+    TcpStream::connect_timeout(&addresses[attempt % addresses.len()], CONNECT_WITHIN)
         .map_err(|error| error.to_string())
 }
 
-/// Gives the reason why it has ended.
+/// Forwards received bytes to `inputs` until the connection ends, and returns why it ended.
 fn read(socket: Arc<TcpStream>, inputs: &Sender<Input>) -> io::Result<String> {
     socket.set_write_timeout(Some(WRITE_WITHIN))?;
     let mut input = Input::Connected(socket.clone(), socket.local_addr()?.ip());

@@ -1,4 +1,4 @@
-//! Counting the datagrams that the kernel drops at the ports, without the control thread.
+//! Counts the datagrams that the kernel drops at the call ports. Reading the count does not involve the control thread.
 
 use crate::sys;
 use crate::threads::lock;
@@ -21,7 +21,7 @@ impl KernelDrops {
         lock(&self.0).sockets.insert(socket.as_raw_fd(), socket.clone());
     }
 
-    /// Its drops so far go on counting.
+    /// Stops watching a socket. Its drops so far stay in the total.
     pub(super) fn release(&self, socket: &UdpSocket) {
         let mut watched = lock(&self.0);
         watched.sockets.remove(&socket.as_raw_fd());

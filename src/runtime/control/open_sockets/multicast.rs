@@ -1,11 +1,11 @@
-//! Joining the multicast group that a call listens on. Binding its address does not do that.
+//! Joins the multicast group that a call listens on. Binding the group's address is not enough to join it.
 
 use crate::config::{Problem, Sender};
 use crate::runtime::desired::Obstacle;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
-/// Does nothing unless `listen` is a multicast address, or if `socket` has joined it already.
+/// Joins the group `listen`. Does nothing if that is not a multicast address, or if `socket` has already joined it.
 pub(super) fn join(
     socket: &UdpSocket,
     field: &str,
@@ -23,7 +23,8 @@ pub(super) fn join(
     match joined {
         Ok(()) if is_source_specific(listen.ip().to_canonical()) => tracing::warn!(
             group = %listen.ip(),
-            "joined a source-specific multicast group without naming a source; routers will not forward it, so its sender must be on the same link"
+            "joined a source-specific multicast group without naming a source; routers will not forward it, so its \
+             sender must be on the same link"
         ),
         Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
             let remedy = format!(
@@ -37,7 +38,7 @@ pub(super) fn join(
     Ok(())
 }
 
-/// RFC 4607 1.
+/// Whether `group` is in a source-specific multicast range (RFC 4607 section 1).
 fn is_source_specific(group: IpAddr) -> bool {
     match group {
         IpAddr::V4(group) => group.octets()[0] == 232,
@@ -45,8 +46,8 @@ fn is_source_specific(group: IpAddr) -> bool {
     }
 }
 
-/// An address of the interface that faces the sender. With the unspecified address, the kernel
-/// takes the interface of its route to the group.
+/// Returns an address of the interface that routes to the sender. The fallback is the unspecified address, with which
+/// the kernel uses the interface of its route to the group.
 fn local_address_towards(from: Sender) -> Ipv4Addr {
     let sender = match from {
         Sender::Any => return Ipv4Addr::UNSPECIFIED,

@@ -1,4 +1,4 @@
-//! Giving the sockets to another process, and going on with those of another.
+//! Passes the sockets from the old process to the new process in a take-over.
 
 use super::{SharedPort, SocketOpener};
 use crate::config::{Catalog, Name};
@@ -15,15 +15,15 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-/// Each number is a descriptor's position.
+/// The sockets in a take-over offer. Each `usize` is an index into the descriptors sent with the message.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct PassedSockets {
-    /// A shared port's are in the kernel's order.
+    /// The sockets of each port. Those of a shared port are in the order of the kernel's `SO_REUSEPORT` group.
     ports: Vec<(SocketAddr, Vec<usize>)>,
     tunnels: Vec<(Name, TunnelEnds, usize)>,
-    /// By worker.
+    /// The IPv4 and IPv6 unicast sockets of each worker.
     unicast: Vec<[Option<usize>; 2]>,
-    /// With the index of its interface.
+    /// The interface index and the descriptor of the XDP link.
     xdp_link: Option<(u32, usize)>,
 }
 
@@ -43,30 +43,34 @@ impl SocketOpener {
     ) -> Result<PassedSockets, Refusal> {
         let mut passed = PassedSockets::default();
         for (address, first) in &self.ports {
-            let more = self.shared.get(address).into_iter().flat_map(|it| &it.more_sockets);
+            let more = self.shared.get(address).into_iter().flat_map(|shared| &shared.more_sockets);
             let all = [first].into_iter().chain(more);
-            passed.ports.push((*address, all.map(|it| out.add(it.clone())).collect()));
+            passed.ports.push((*address, all.map(|socket| out.add(socket.clone())).collect()));
         }
         let mut tunnels = HashMap::default();
         for worker in 0..self.workers.len() {
-            let ask = |it, reply| (it == worker).then(|| Request::LendSockets(reply));
+            let ask = |index, reply| (index == worker).then(|| Request::LendSockets(reply));
             let sockets = self.workers.ask(ask)?.remove(0);
-            tunnels.extend(sockets.tunnels.into_iter().map(|(slot, it)| ((worker, slot), it)));
-            passed.unicast.push(sockets.unicast.map(|socket| socket.map(|it| out.add(it))));
+            tunnels
+                .extend(sockets.tunnels.into_iter().map(|(slot, tunnel)| ((worker, slot), tunnel)));
+            passed.unicast.push(sockets.unicast.map(|socket| socket.map(|socket| out.add(socket))));
         }
         for (name, _) in catalog.bearers() {
             let tunnel = planner.bearer(name).and_then(|at| tunnels.remove(&(at.worker, at.slot)));
-            passed.tunnels.extend(tunnel.map(|it| (name.clone(), it.ends, out.add(it.socket))));
+            if let Some(tunnel) = tunnel {
+                passed.tunnels.push((name.clone(), tunnel.ends, out.add(tunnel.socket)));
+            }
         }
         let link = self.xdp.as_ref().and_then(|xdp| xdp.link());
         passed.xdp_link = link.map(|link| (link.interface, out.add(link.descriptor)));
         Ok(passed)
     }
 
-    /// Until [`Self::own_all`], it does nothing to them that their sender would notice.
+    /// Takes the old process's sockets. Until [`Self::own_all`] is called, this process does nothing with them that the
+    /// old process would notice.
     pub fn inherit(&mut self, from: PassedSockets, descriptors: &mut Incoming) -> io::Result<()> {
-        let (mut inherited, mut take) =
-            (Inherited::default(), |at| descriptors.take::<UdpSocket>(at));
+        let mut inherited = Inherited::default();
+        let mut take = |at| descriptors.take::<UdpSocket>(at);
         for (address, all) in from.ports {
             let all = all.into_iter().map(|at| take(at).map(Arc::new));
             inherited.ports.insert(address, all.collect::<Result<_, _>>()?);
@@ -90,14 +94,18 @@ impl SocketOpener {
     }
 
     pub(super) fn inherited_tunnel(&self, bearer: &str, ends: TunnelEnds) -> Option<TunnelSocket> {
-        self.inherited.as_ref()?.tunnels.get(bearer).filter(|it| it.ends == ends).cloned()
+        self.inherited.as_ref()?.tunnels.get(bearer).filter(|tunnel| tunnel.ends == ends).cloned()
     }
 
     pub fn inherited_unicast(&self, worker: usize) -> UnicastSockets {
-        self.inherited.as_ref().and_then(|it| it.unicast.get(worker)).cloned().unwrap_or_default()
+        self.inherited
+            .as_ref()
+            .and_then(|inherited| inherited.unicast.get(worker))
+            .cloned()
+            .unwrap_or_default()
     }
 
-    /// Leaves each shared port to its first socket, which is all that the next process must read.
+    /// Steers all traffic of each shared port to its first socket, so that the new process has to read only that one.
     pub fn unshare_all(&mut self, planner: &Planner) -> Result<(), Refusal> {
         for (address, shared) in &mut self.shared {
             let Some(port) = planner.port(*address) else { continue };
@@ -107,12 +115,14 @@ impl SocketOpener {
         Ok(())
     }
 
-    /// For when no other process reads the ports. Closes what was inherited and is not in use.
+    /// Takes full control of the ports, once no other process reads them. Closes inherited sockets that are not in use.
     pub fn own_all(&mut self, catalog: &Catalog, planner: &Planner) -> Result<(), Refusal> {
         for (address, mut all) in self.inherited.take().unwrap_or_default().ports {
             if self.ports.contains_key(&address) && all.len() > 1 {
                 let shared = SharedPort::new(all.split_off(1), self.workers.len());
-                shared.more_sockets.iter().for_each(|socket| self.kernel_drops.watch(socket));
+                for socket in &shared.more_sockets {
+                    self.kernel_drops.watch(socket);
+                }
                 self.shared.insert(address, shared);
             }
         }

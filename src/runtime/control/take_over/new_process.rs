@@ -1,4 +1,4 @@
-//! Taking an old process's place.
+//! The control thread's part of a take-over in the new process.
 
 use super::{Estate, LastState};
 use crate::cluster::{FencingToken, Seat};
@@ -15,25 +15,25 @@ use anyhow::{Result, bail, ensure};
 
 /// The old process, as the new one sees it.
 pub(crate) trait OldProcess {
-    /// Says that this process is ready, and returns once the old one holds still.
+    /// Reports that this process is prepared, and returns the final state once the old process has paused its workers.
     fn receive_last_state(&mut self) -> Result<(LastState, Option<Seat>)>;
 
-    /// Once this has succeeded, the old process sends no more.
+    /// Commits the take-over. Once this has succeeded, the old process sends no more packets.
     fn commit(&mut self) -> Result<()>;
 }
 
 impl Controller {
-    /// Takes an old process's place. It can fail only before it has committed, and until then it
-    /// does nothing that the old process would notice.
+    /// Takes over from an old process. This can fail only before the commit, and until then it does nothing that the
+    /// old process would notice.
     pub fn take_over(
         &mut self,
         config: Config,
-        estate: Estate,
+        upgrade_state: Estate,
         descriptors: Incoming,
         old: &mut dyn OldProcess,
     ) -> Result<()> {
-        let is_on_air = estate.is_on_air();
-        let changed_bearers = self.get_ready(config, estate, descriptors)?;
+        let is_on_air = upgrade_state.is_on_air();
+        let changed_bearers = self.get_ready(config, upgrade_state, descriptors)?;
         let (state, seat) = old.receive_last_state()?;
         self.inherit(state)?;
         old.commit()?;
@@ -46,7 +46,7 @@ impl Controller {
             }
             None => is_on_air.then_some(FencingToken::STANDALONE),
         };
-        // None of the actions can fail.
+        // None of this event's actions can fail.
         let _ = self.advance(Event::TakeOverCommitted(token));
         for name in changed_bearers {
             let bearer = self.desired.catalog.bearer(&name).cloned();
@@ -55,11 +55,12 @@ impl Controller {
         Ok(())
     }
 
-    /// Does all that may take time. Returns the bearers whose announcements will have changed.
+    /// Does all the slow work, while the old process still handles the calls. Returns the bearers whose announcements
+    /// the take-over will change.
     fn get_ready(
         &mut self,
         config: Config,
-        estate: Estate,
+        upgrade_state: Estate,
         mut descriptors: Incoming,
     ) -> Result<Vec<Name>> {
         let Estate {
@@ -70,7 +71,7 @@ impl Controller {
             has_file_objects,
             ledgers,
             events,
-        } = estate;
+        } = upgrade_state;
         ensure!(!(config.is_blank && has_file_objects), "{}", Config::IS_EMPTY);
         self.with_event_log(|log| log.inherit(events))?;
         self.sockets.inherit(sockets, &mut descriptors)?;
@@ -88,7 +89,7 @@ impl Controller {
             self.desired.set_aside.0.iter().find(|(id, _)| is_applied_there(id))
         {
             bail!(
-                "{}; the running sidecar has that in force, and it would go off the air",
+                "{}; the running sidecar has that object applied, and it would go off the air",
                 entry.problem
             );
         } else if ledgers.is_none() {
@@ -99,14 +100,15 @@ impl Controller {
         for bearer in gone.clone() {
             tracing::warn!(
                 ?bearer,
-                "this bearer is gone, and its handsets get no Unmap; next time, reload first"
+                "this bearer is not in the new configuration, and its handsets get no Unmap; next time, reload \
+                 first, and then take over"
             );
         }
         let changed = own.iter().filter(|(name, digests)| announced.get(*name) != Some(digests));
         Ok(changed.map(|(name, _)| name).chain(gone).cloned().collect())
     }
 
-    /// Nothing is sent yet.
+    /// Loads the old process's final state into this process. Nothing is sent yet.
     fn inherit(&mut self, state: LastState) -> Result<(), Refusal> {
         let LastState { pipeline, ledgers, unwritten, events } = state;
         self.with_event_log(|log| log.inherit(events))?;
@@ -119,7 +121,8 @@ impl Controller {
         self.services.workers.ask(inherit).map(drop)
     }
 
-    /// The old process sends no more, so no failure may stop this one.
+    /// Stores what could not be stored before the commit. The old process has stopped sending, so no failure here may
+    /// stop this process.
     pub(in crate::runtime::control) fn complete_take_over(&mut self) {
         let log = self.services.conversation_log.clone();
         let entries = log.make_own_write_ahead_log().and_then(|()| log.entries());

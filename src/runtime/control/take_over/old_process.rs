@@ -1,4 +1,4 @@
-//! Handing over to a new process.
+//! The control thread's part of a take-over in the old process.
 
 use super::{Estate, LastState};
 use crate::cluster::{Membership, Seat};
@@ -14,29 +14,30 @@ use crate::threads;
 use anyhow::{Context, Result, ensure};
 use std::time::Duration;
 
-/// How long the store may take to be free again, after a take-over that has failed.
+/// How long to wait, after a failed take-over, for the new process to exit and release the store.
 const NEW_PROCESS_GONE_WITHIN: Duration = Duration::from_secs(5);
 
 /// The new process, as the old one sees it.
 pub(crate) trait NewProcess: Send {
-    /// Its process ID, for the log.
+    /// Returns the new process's ID, for the log.
     fn id(&self) -> i32;
 
-    /// The descriptors that go with the offer.
+    /// Returns the list of descriptors that are sent with the offer.
     fn descriptors(&mut self) -> &mut Outgoing;
 
-    /// Returns once the new process is ready.
+    /// Sends the offer, and returns once the new process is prepared.
     fn offer(&mut self, estate: Estate, membership: Option<Membership>) -> Result<()>;
 
-    /// Returns once the new process has committed. After an error, it never will.
+    /// Sends the final state, and returns once the new process has committed. After an error, the new process can no
+    /// longer commit.
     fn send_last_state(&mut self, state: LastState, seat: Option<Seat>) -> Result<()>;
 
-    /// Sees to it that the new process ends.
+    /// Makes sure that the new process exits.
     fn abort(&mut self, error: &anyhow::Error);
 }
 
 impl Controller {
-    /// After a failure, this process goes on.
+    /// Hands over to a new process. After a failure, this process continues.
     pub(in crate::runtime::control) fn hand_over(
         &mut self,
         new: &mut dyn NewProcess,
@@ -73,7 +74,7 @@ impl Controller {
         new.offer(estate, cluster.as_ref().map(|cluster| cluster.membership()))?;
 
         self.fall_back_to_plain_sockets()?;
-        let still_since = threads::now();
+        let paused_since = threads::now();
         let state = self.hold_still(marks.as_ref(), last_event)?;
         let seat = cluster.as_ref().map(|cluster| cluster.seat());
         ensure!(
@@ -81,12 +82,12 @@ impl Controller {
             "another instance has become active; try again"
         );
         new.send_last_state(state, seat)?;
-        // Only the new process may move the marks now, so they stay locked.
+        // Only the new process may raise the high-water marks from now on, so they stay locked here for good.
         std::mem::forget(marks);
         if let Some(cluster) = cluster {
             cluster.give_seat();
         }
-        let still_ms = threads::elapsed_since(still_since).as_millis() as u64;
+        let still_ms = threads::elapsed_since(paused_since).as_millis() as u64;
         tracing::info!(heir = new.id(), still_ms, "another process has taken over");
         Ok(())
     }
@@ -107,18 +108,18 @@ impl Controller {
         })
     }
 
-    /// Leaves all that arrives to one socket for each port, from which the new process can read on.
-    /// The calls go on meanwhile.
+    /// Steers all incoming traffic to one ordinary socket per port, from which the new process can continue reading.
+    /// The calls continue meanwhile.
     fn fall_back_to_plain_sockets(&mut self) -> Result<()> {
         self.sockets.unshare_all(&self.planner)?;
         let Some((xdp, token)) = self.sockets.xdp.as_ref().zip(self.state().token()) else {
             return Ok(());
         };
-        // The queues are emptied before the sockets are read again, which keeps the order.
-        let settle = || self.services.workers.ask(|_, reply| Some(Request::Settle(reply)));
-        settle()?;
+        // The AF_XDP queues are drained before the sockets are read again, so that packets stay in order.
+        let drain = || self.services.workers.ask(|_, reply| Some(Request::Settle(reply)));
+        drain()?;
         let was_attached = xdp.divert(true)?;
-        settle()?;
+        drain()?;
         self.services.workers.tell(|| Request::GoOnAir(token));
         if was_attached {
             crate::sys::wait_for_packets_in_flight();
@@ -128,14 +129,14 @@ impl Controller {
 
     fn return_to_xdp(&self) {
         let Some(xdp) = &self.sockets.xdp else { return };
-        // Held still, the workers read their sockets before any frame that comes from now on.
+        // Pausing the workers makes them read their sockets before any AF_XDP frame that arrives from now on.
         let _ = self.services.workers.ask(|_, reply| Some(Request::Settle(reply)));
         if let Err(error) = xdp.divert(false) {
             tracing::warn!(%error, "some queues are read by socket, not by AF_XDP");
         }
     }
 
-    /// From now on, packets wait in their sockets.
+    /// Drains and pauses the workers, and returns the final state. From now on, packets wait in their sockets.
     fn hold_still(
         &self,
         marks: Option<&StillMarks>,
@@ -151,7 +152,7 @@ impl Controller {
         })
     }
 
-    /// If the time runs out, the next use of the store tries again.
+    /// Reopens the store after a failed take-over. If that times out, the next use of the store tries again.
     pub(in crate::runtime::control) fn take_back_store(&self) {
         let start = threads::now();
         while self.services.store.0.take_back().is_err()
