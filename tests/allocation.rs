@@ -16,14 +16,16 @@ fn media_duplicates_floor_control_unicast_and_map_repeats_do_not_allocate() {
         [keys.k]\nmaster_key = '000102030405060708090a0b0c0d0e0f'\nmaster_salt = '101112131415161718191a1b'";
     let config =
         Config::from_toml(&[include_str!("../profiles/5g-mbs-ipv6.toml"), call].concat()).unwrap();
-    let (mut pipeline, mut out) =
-        (Pipeline::new(&config, &Ledgers::in_memory()).unwrap(), Output::default());
-    let (local, from) = ("[::1]:5004".parse().unwrap(), "[::1]:7004".parse().unwrap());
+    let mut pipeline = Pipeline::new(&config, &Ledgers::in_memory()).unwrap();
+    let mut out = Output::default();
+    let local = "[::1]:5004".parse().unwrap();
+    let from = "[::1]:7004".parse().unwrap();
     let mut talk = |frames: std::ops::Range<u32>| {
         let mut sent = 0;
         for frame in frames {
             // Two talkers alternate, with silences and an occasional floor message.
-            let (now, mut rtp) = (Duration::from_millis(20) * frame, [0; 45]);
+            let now = Duration::from_millis(20) * frame;
+            let mut rtp = [0; 45];
             let header =
                 [0x8060_0000 | frame & 0xffff, (frame + frame / 70 * 9) * 320, frame / 300 % 2];
             rtp[..12].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());

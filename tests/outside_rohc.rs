@@ -14,15 +14,15 @@ use std::process::Command;
 fn an_independent_decoder_rebuilds_every_format_despite_losses() {
     let decoder = std::env::var("ROHC_DECODER").expect("ROHC_DECODER names the decoder's script");
     // For each MAX_CID, the ROHC packets and the original IP packets. Each seed is a channel on its own port.
-    let (mut files, mut formats) =
-        (BTreeMap::<u16, (Vec<pcap::Record>, Vec<pcap::Record>)>::new(), BTreeMap::new());
+    let mut files = BTreeMap::<u16, (Vec<pcap::Record>, Vec<pcap::Record>)>::new();
+    let mut formats = BTreeMap::new();
     for seed in 1..=500 {
-        let ((settings, packets), mut random) =
-            (streams::random_channel(seed, 400), fastrand::Rng::with_seed(seed));
-        let (mut compressor, mut lost_in_a_row) =
-            (Compressor::new(settings).unwrap(), HashMap::new());
-        let (channel, file) =
-            (([127, 0, 0, 1], seed as u16).into(), files.entry(settings.max_cid).or_default());
+        let (settings, packets) = streams::random_channel(seed, 400);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut compressor = Compressor::new(settings).unwrap();
+        let mut lost_in_a_row = HashMap::new();
+        let channel = ([127, 0, 0, 1], seed as u16).into();
+        let file = files.entry(settings.max_cid).or_default();
         for (now, ip) in packets {
             let mut on_air = Vec::new();
             let sent = compressor.compress(now, &ip, &mut on_air).unwrap();
@@ -37,7 +37,8 @@ fn an_independent_decoder_rebuilds_every_format_despite_losses() {
         }
     }
     let directory = tempfile::tempdir().unwrap();
-    let (input, output) = (directory.path().join("in.pcap"), directory.path().join("out.pcap"));
+    let input = directory.path().join("in.pcap");
+    let output = directory.path().join("out.pcap");
     for (max_cid, (on_air, expected)) in files {
         std::fs::write(&input, pcap::write(&on_air)).unwrap();
         let ran = Command::new("python3")

@@ -38,7 +38,8 @@ fn a_bearer_admits_no_conversation_until_it_is_activated() {
     let member = "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\nlistening = true\n";
     site.configure(&[TABLE, &activated(0, ""), &call(0, ""), member].concat());
     let _sidecar = site.start(&format!("--metrics {}", site.at(9469)));
-    let (talker, member) = (site.socket(7004), site.socket(8000));
+    let talker = site.socket(7004);
+    let member = site.socket(8000);
     talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(receive(&member), rtp(7, 0));
     site.wait_for_log("run", "cannot connect");
@@ -59,9 +60,9 @@ fn a_bearer_admits_no_conversation_until_it_is_activated() {
     let status = when_active(&site, "b0");
     assert_eq!([&status["tmgi"], &status["bmsc"]], [&json!("00000199f907"), &json!(site.at(6000))]);
     wait_for_bmsc(&site, "sip:g0@x  mapped");
-    let told = events(&site, "/v1/events?since=0", "");
-    let mut told = told.filter(|event| event["event"] == "announcement_changed");
-    assert_eq!(told.next().unwrap()["tmgi"], "00000199f907");
+    let announcements = events(&site, "/v1/events?since=0", "");
+    let mut announcements = announcements.filter(|event| event["event"] == "announcement_changed");
+    assert_eq!(announcements.next().unwrap()["tmgi"], "00000199f907");
     let metrics = scrape(&site, "/metrics");
     for line in ["mb2c_connected{mb2c=\"core\"} 1", "mb2c_state{bearer=\"b0\",state=\"active\"} 1"]
     {
@@ -75,7 +76,8 @@ fn a_bearer_admits_no_conversation_until_it_is_activated() {
 fn a_bearer_survives_a_stop_or_a_kill_and_is_released_only_when_deleted() {
     let site = Site::new();
     site.configure(&(TABLE.to_string() + &call(0, "")));
-    let (bmsc, sidecar) = (bmsc(&site), site.start(""));
+    let bmsc = bmsc(&site);
+    let sidecar = site.start("");
     site.put("/v1/bearers/b0", &site.object(&activated(0, "")));
     let before = when_active(&site, "b0");
     sidecar.stop();
@@ -100,13 +102,14 @@ fn a_bearer_survives_a_stop_or_a_kill_and_is_released_only_when_deleted() {
 fn a_bearer_removed_from_the_file_while_the_sidecar_was_down_is_released() {
     let site = Site::new();
     site.configure(&(TABLE.to_string() + &activated(0, "")));
-    let (_bmsc, sidecar) = (bmsc(&site), site.start(""));
+    let _bmsc = bmsc(&site);
+    let sidecar = site.start("");
     when_active(&site, "b0");
     drop(sidecar);
     site.configure("");
     let _sidecar = site.start("");
     wait_for_bmsc(&site, "given back");
-    eventually("the connection goes too", || site.get("/v1/status")["mb2c"] == json!({}));
+    eventually("the MB2-C connection is closed", || site.get("/v1/status")["mb2c"] == json!({}));
 }
 
 #[test]
@@ -116,7 +119,8 @@ fn a_bearer_that_is_set_aside_keeps_its_grant() {
     site.configure(
         &[TABLE, "[keys.k]\nfile = 'k.toml'\n", &activated(0, "control_key = 'k'")].concat(),
     );
-    let (_bmsc, sidecar) = (bmsc(&site), site.start(""));
+    let _bmsc = bmsc(&site);
+    let sidecar = site.start("");
     let before = when_active(&site, "b0");
     sidecar.stop();
     std::fs::rename(site.path("k.toml"), site.path("away")).unwrap();
@@ -131,7 +135,9 @@ fn after_a_tmgi_change_a_member_gets_unicast_until_they_report_the_new_tmgi() {
     let site = Site::new();
     let member = "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\n";
     site.configure(&[TABLE, &activated(0, ""), &call(0, ""), member].concat());
-    let (_bmsc, _sidecar, talker) = (bmsc(&site), site.start(""), site.socket(7004));
+    let _bmsc = bmsc(&site);
+    let _sidecar = site.start("");
+    let talker = site.socket(7004);
     let unicast_after = |frame: u32, tmgi: Option<&str>| {
         if let Some(tmgi) = tmgi {
             let report = crate::reports::listening("listening", true, None, tmgi);
@@ -155,13 +161,16 @@ fn after_reactivation_a_stale_mapping_is_unmapped_before_its_subchannel_is_reuse
     site.configure(&[TABLE, &one_subchannel, &call(0, ""), &call(1, "")].concat());
     let listen =
         format!("listen --mb2c {} --bind {} --tmgi-lifetime 2", site.at(3868), site.at(6000));
-    let (first, _sidecar) = (site.spawn("bmsc", &mut site.command(&listen)), site.start(""));
+    let first = site.spawn("bmsc", &mut site.command(&listen));
+    let _sidecar = site.start("");
     when_active(&site, "b0");
     site.ok("ctl map c0");
     wait_for_bmsc(&site, "sip:g0@x  mapped");
     drop(first);
     eventually("the TMGI expires", || site.get("/v1/status")["bearers"]["b0"]["active"] == false);
-    ["unmap c0", "map c1"].iter().for_each(|order| _ = site.ok(&format!("ctl {order}")));
+    for order in ["unmap c0", "map c1"] {
+        site.ok(&format!("ctl {order}"));
+    }
     let listen = format!("{listen} --out inner.pcap");
     let second = site.spawn("bmsc", &mut site.command(&listen));
     wait_for_bmsc(&site, "sip:g1@x  mapped");
@@ -183,8 +192,11 @@ fn check_and_convert_accept_an_mb2c_bearer_without_a_bmsc() {
     site.ok("convert in.pcap out.pcap --config mb2u.toml");
     let mut handset = Decompressor::new(15).unwrap();
     let on_air = pcap::read(&site.read("out.pcap"));
-    let on_air = on_air.iter().map(|it| Inner::read(&mut handset, 0, 0, &it.1[28..]).unwrap());
-    assert_eq!(media(&on_air.collect::<Vec<_>>()), Vec::from_iter((0..5).map(|it| rtp(7, it))));
+    let on_air = on_air.iter().map(|(_, ip)| Inner::read(&mut handset, 0, 0, &ip[28..]).unwrap());
+    assert_eq!(
+        media(&on_air.collect::<Vec<_>>()),
+        Vec::from_iter((0..5).map(|frame| rtp(7, frame)))
+    );
 }
 
 #[test]

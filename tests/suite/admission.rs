@@ -17,7 +17,9 @@ fn a_conversation_gets_a_bearer_with_a_suitable_qci() {
             + &call(1, "qci = [1]")
             + &call(2, "areas = ['west']")),
     );
-    (0..3).for_each(|call| _ = rig.order(call, Order::Map));
+    for call in 0..3 {
+        rig.order(call, Order::Map);
+    }
     assert_eq!(
         rig.events(),
         ["mapped c0 b1", "refused c1 no_suitable_qci", "refused c2 no_bearer"]
@@ -58,7 +60,9 @@ fn the_admitted_rate_is_at_most_four_percent_above_the_real_rate() {
 #[test]
 fn waiting_conversations_are_mapped_in_arrival_order_when_bandwidth_becomes_free() {
     let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
-    [0, 2, 1].into_iter().for_each(|call| _ = rig.send(call, &floor(TAKEN, 1)));
+    for call in [0, 2, 1] {
+        _ = rig.send(call, &floor(TAKEN, 1));
+    }
     assert_eq!(
         rig.events(),
         ["mapped c0 b0", "refused c2 no_bandwidth", "refused c1 no_bandwidth"]
@@ -91,7 +95,9 @@ fn ports_ssrcs_and_cids_are_reused_longest_idle_first() {
     assert_eq!(first.map(|taken| (taken.0.2, taken.1)), [(40002, 0), (40004, 1), (40006, 2)]);
     rig.order(3, Order::Map);
     assert_eq!(rig.events().pop().unwrap(), "refused c3 no_port");
-    [3, 1, 2, 0].into_iter().for_each(|call| _ = rig.order(call, Order::Unmap));
+    for call in [3, 1, 2, 0] {
+        rig.order(call, Order::Unmap);
+    }
     assert_eq!([0, 1, 2].map(|call| start(&mut rig, call)), [first[1], first[2], first[0]]);
 }
 
@@ -144,7 +150,9 @@ fn a_call_sends_the_same_ciphertext_to_each_of_its_areas() {
 fn simultaneous_talkers_get_a_cid_each_and_media_is_uncompressed_when_cids_run_out() {
     let mut rig = Rig::new(&(bearer(0, "max_cid = 2") + &calls(3, "")));
     let cids = |rig: &mut Rig, talkers: &[(u16, u32)]| {
-        talkers.iter().for_each(|&(call, ssrc)| rig.talk(call, ssrc, [rig.ms as u32]));
+        for &(call, ssrc) in talkers {
+            rig.talk(call, ssrc, [rig.ms as u32]);
+        }
         rig.on_air()
             .iter()
             .filter(|inner| inner.is_media())

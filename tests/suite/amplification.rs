@@ -50,11 +50,11 @@ fn a_forwarding_loop_in_the_configuration_is_refused() {
         let problem = problem(&calls).unwrap();
         assert!(problem.contains("members.m.media") && problem.contains("go round"), "{problem}");
     }
-    let deaf = call(1, &format!("from = '192.0.2.1'\n{}", member_at(5000)));
+    let other_sender_only = call(1, &format!("from = '192.0.2.1'\n{}", member_at(5000)));
     for calls in [
         vec![encrypting(0, 5001), plain(1, 5002), call(2, "")],
         vec![plain(0, 5001), plain(1, 5000), encrypting(2, 5000)],
-        vec![encrypting(0, 5001), deaf],
+        vec![encrypting(0, 5001), other_sender_only],
     ] {
         assert_eq!(problem(&calls), None);
     }
@@ -90,10 +90,11 @@ impl Ring {
         let from_server = |packet| (local(7004), local(5000), packet);
         let mut in_flight: VecDeque<(SocketAddr, _, _)> =
             burst.into_iter().map(from_server).collect();
-        let mut budget = 20 * in_flight.len();
+        let mut steps_left = 20 * in_flight.len();
         while let Some((from, to, packet)) = in_flight.pop_front() {
-            budget = budget.checked_sub(1).expect("packets keep going round");
-            let (n, mut out) = (to.port() - 5000, Output::default());
+            steps_left = steps_left.checked_sub(1).expect("packets keep circulating");
+            let n = to.port() - 5000;
+            let mut out = Output::default();
             let _ = self.sidecars[usize::from(n)].receive(self.now, to, from, &packet, &mut out);
             for sent in out.iter() {
                 match sent.destination.port() {
@@ -112,13 +113,16 @@ impl Ring {
 
 #[test]
 fn a_loop_through_another_sidecar_is_broken_and_the_call_continues() {
-    let (first, second) = ("media_key = 'k1'", "media_key = 'k2'");
+    let first = "media_key = 'k1'";
+    let second = "media_key = 'k2'";
     for extra in [[first, second], [first, ""], ["", second], ["", ""]] {
-        let mut ring = Ring::new(extra);
-        (0..300).for_each(|frame| ring.send([rtp(7, frame)]));
+        let mut sidecar_loop = Ring::new(extra);
+        for frame in 0..300 {
+            sidecar_loop.send([rtp(7, frame)]);
+        }
         // This burst is longer than a call's history for detecting duplicates.
-        ring.send((300..2300).map(|frame| rtp(7, frame)));
-        let status = ring.sidecars[0].status(ring.now);
+        sidecar_loop.send((300..2300).map(|frame| rtp(7, frame)));
+        let status = sidecar_loop.sidecars[0].status(sidecar_loop.now);
         assert_eq!(status.bearers["b0"].media_packets, 2300, "{extra:?}");
         assert!(status.dropped["loop"] >= 2000, "{extra:?}: {:?}", status.dropped);
     }
@@ -126,17 +130,19 @@ fn a_loop_through_another_sidecar_is_broken_and_the_call_continues() {
 
 #[test]
 fn a_burst_of_floor_control_does_not_circulate_in_a_loop() {
-    let mut ring = Ring::new(["", ""]);
-    ring.send((0..200).map(|number| floor_naming(TAKEN, number, number.into())));
+    let mut sidecar_loop = Ring::new(["", ""]);
+    sidecar_loop.send((0..200).map(|number| floor_naming(TAKEN, number, number.into())));
     // One Map, and each of the 200 floor messages once.
-    assert_eq!(ring.broadcast[0], 201);
+    assert_eq!(sidecar_loop.broadcast[0], 201);
 }
 
 #[test]
 fn unicast_that_a_member_sends_back_is_dropped_and_logged() {
     let site = Site::on_loopback();
     let _sidecar = site.start_simple("", "media_key = 'k1'", "");
-    let (_bmsc, talker, relay) = (site.bmsc(0), site.socket(7004), site.socket(8000));
+    let _bmsc = site.bmsc(0);
+    let talker = site.socket(7004);
+    let relay = site.socket(8000);
     let refusal = site.request(
         "PUT",
         "/v1/calls/c0/members/m",

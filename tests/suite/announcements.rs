@@ -55,12 +55,14 @@ fn the_xml_and_sdp_bodies_are_correct_for_mbms_and_for_5g() {
 fn the_m_line_numbers_in_a_map_match_the_sdp() {
     for extra in ["", "rtcp_mux = true\naudio_m_line = 3", "audio_m_line = 4\nfloor_m_line = 2"] {
         let site = Site::new();
-        let (mut bmsc, extra) = (site.bmsc(0), format!("service_areas = [1]\n{extra}"));
+        let mut bmsc = site.bmsc(0);
+        let extra = format!("service_areas = [1]\n{extra}");
         let _sidecar = site.start_simple(&extra, "", "");
         site.ok("ctl map c0");
         let map = bmsc.next();
         let numbers = field(&map.payload, 0).unwrap()[0];
-        let [xml, sdp] = ["xml", "sdp"].map(|it| site.ok(&format!("ctl announcement b0 --{it}")));
+        let [xml, sdp] =
+            ["xml", "sdp"].map(|body| site.ok(&format!("ctl announcement b0 --{body}")));
         let lines: Vec<_> = sdp.lines().filter(|line| line.starts_with("m=")).collect();
         assert!(lines[usize::from(numbers >> 4) - 1].starts_with("m=audio 9 "));
         match usize::from(numbers & 15) {
@@ -91,16 +93,16 @@ fn announcement_changed_is_emitted_only_for_changes_that_affect_handsets() {
         // Adding and deleting b1 causes two events, which follow any event that the patch caused.
         site.put("/v1/bearers/b1", &site.object(&bearer(1, "service_areas = [1]")));
         site.ok("ctl delete bearers b1");
-        let told = crate::api::events(&site, &format!("/v1/events?since={since}"), "");
-        let told: Vec<_> = told.take(2 + usize::from(changes)).collect();
-        assert_eq!(told[0]["bearer"], if changes { "b0" } else { "b1" }, "{patch}");
-        assert!(told.iter().all(|event| event["event"] == "announcement_changed"));
-        assert!(told.last().unwrap().get("tmgi").is_none());
+        let events = crate::api::events(&site, &format!("/v1/events?since={since}"), "");
+        let events: Vec<_> = events.take(2 + usize::from(changes)).collect();
+        assert_eq!(events[0]["bearer"], if changes { "b0" } else { "b1" }, "{patch}");
+        assert!(events.iter().all(|event| event["event"] == "announcement_changed"));
+        assert!(events.last().unwrap().get("tmgi").is_none());
     }
     let since = site.get("/v1/status")["last_event"].take();
     site.put("/v1/keys/k1", &key_json(9));
-    let told = site.get(&format!("/v1/events/poll?since={since}&wait_ms=20000"));
-    assert_eq!(told[0]["event"], "announcement_changed");
+    let events = site.get(&format!("/v1/events/poll?since={since}&wait_ms=20000"));
+    assert_eq!(events[0]["event"], "announcement_changed");
     assert!(!site.ok("ctl announcement b0 --xml").contains("rohc"));
 }
 

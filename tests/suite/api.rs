@@ -14,8 +14,8 @@ pub fn events(site: &Site, path: &str, headers: &str) -> impl Iterator<Item = Va
 }
 
 pub fn scrape(site: &Site, path: &str) -> String {
-    let (mut stream, mut answer) =
-        (std::net::TcpStream::connect(site.at(9469)).unwrap(), String::new());
+    let mut stream = std::net::TcpStream::connect(site.at(9469)).unwrap();
+    let mut answer = String::new();
     stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
     stream.read_to_string(&mut answer).unwrap();
     answer
@@ -35,10 +35,8 @@ fn objects_are_created_read_replaced_and_removed() {
         ("/v1/calls/c0/members/m", json!({ "media": site.at(8000) })),
     ];
     for (path, body) in &objects {
-        let (created, again) = (
-            site.request("PUT", path, &body.to_string()),
-            site.request("PUT", path, &body.to_string()),
-        );
+        let created = site.request("PUT", path, &body.to_string());
+        let again = site.request("PUT", path, &body.to_string());
         assert_eq!(
             (created.0, again.0, &created.1, &again.1),
             (201, 200, &site.get(path), &site.get(path))
@@ -52,7 +50,9 @@ fn objects_are_created_read_replaced_and_removed() {
         (Some(300), None)
     );
     // The API accepts its own representation of each object, except a key, in a PUT.
-    objects[1..].iter().for_each(|(path, _)| site.put(path, &site.get(path)));
+    for (path, _) in &objects[1..] {
+        site.put(path, &site.get(path));
+    }
     for (path, _) in objects.iter().rev() {
         assert_eq!(
             ["DELETE", "DELETE", "GET"].map(|method| site.request(method, path, "").0),
@@ -66,7 +66,8 @@ fn objects_are_created_read_replaced_and_removed() {
 #[test]
 fn a_refused_request_names_the_field_and_changes_nothing() {
     let site = Site::new();
-    let (sidecar, _taken) = (site.start_simple("", "media_key = 'k1'", ""), site.socket(5009));
+    let sidecar = site.start_simple("", "media_key = 'k1'", "");
+    let _taken = site.socket(5009);
     let everything = || ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")));
     let before = everything();
     for (path, body, status, field) in [
@@ -87,7 +88,8 @@ fn a_refused_request_names_the_field_and_changes_nothing() {
         let answer = site.request("PUT", &format!("/v1/{path}"), &body.to_string());
         assert_eq!((answer.0, answer.1["field"].as_str()), (status, Some(field)), "{answer:?}");
     }
-    let (huge, deep) = (" ".repeat(2 << 20), "[".repeat(100_000));
+    let huge = " ".repeat(2 << 20);
+    let deep = "[".repeat(100_000);
     for (method, path, body, status) in [
         ("PUT", "calls/c0", "{", 400),
         ("PUT", "calls/c0", "[]", 400),
@@ -110,11 +112,12 @@ fn a_refused_request_names_the_field_and_changes_nothing() {
 #[test]
 fn events_are_numbered_and_can_be_resumed() {
     let site = Site::new();
-    let (_bmsc, _sidecar) = (site.bmsc(0), site.start_simple("", "", ""));
+    let _bmsc = site.bmsc(0);
+    let _sidecar = site.start_simple("", "", "");
     let live = events(&site, "/v1/events", "");
-    ["map c0", "unicast c0", "map c0", "unmap c0"]
-        .iter()
-        .for_each(|order| _ = site.ok(&format!("ctl {order}")));
+    for order in ["map c0", "unicast c0", "map c0", "unmap c0"] {
+        site.ok(&format!("ctl {order}"));
+    }
     let live: Vec<_> = live.take(4).collect();
     assert_eq!(
         live[1],
@@ -130,8 +133,9 @@ fn events_are_numbered_and_can_be_resumed() {
 #[test]
 fn a_key_is_replaced_between_two_packets() {
     let site = Site::new();
-    let (_sidecar, mut bmsc, talker) =
-        (site.start_simple("", "media_key = 'k1'", ""), site.bmsc(0), site.socket(7004));
+    let _sidecar = site.start_simple("", "media_key = 'k1'", "");
+    let mut bmsc = site.bmsc(0);
+    let talker = site.socket(7004);
     for (frame, n) in (0..).zip([1, 7, 8, 1]) {
         site.put("/v1/keys/k1", &key_json(n));
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
@@ -188,13 +192,16 @@ fn the_api_and_check_return_the_same_announcement_and_bmsc_flows() {
 #[test]
 fn a_tap_streams_the_bearers_datagrams_as_a_capture() {
     let site = Site::new();
-    let (_sidecar, bmsc, talker) =
-        (site.start_simple("", "", "--map-repeat-ms 60000"), site.socket(6000), site.socket(7004));
+    let _sidecar = site.start_simple("", "", "--map-repeat-ms 60000");
+    let bmsc = site.socket(6000);
+    let talker = site.socket(7004);
     let _tap = site.spawn("tap", &mut site.command("ctl tap b0"));
     eventually("the tap opens", || site.read("tap.out").len() == 24);
-    (0..5).for_each(|frame| _ = talker.send_to(&rtp(7, frame), site.at(5000)).unwrap());
+    for frame in 0..5 {
+        talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+    }
     let sent = [(); 6].map(|()| receive(&bmsc));
-    eventually("the tap has all", || {
+    eventually("the tap has every datagram", || {
         site.read("tap.out").len()
             == 24 + sent.iter().map(|payload| 44 + payload.len()).sum::<usize>()
     });
@@ -207,14 +214,16 @@ fn a_tap_streams_the_bearers_datagrams_as_a_capture() {
 #[test]
 fn metrics_count_the_traffic_and_the_number_of_series_does_not_grow_with_calls() {
     let site = Site::new();
-    let (_bmsc, _sidecar) = (
-        site.bmsc(0),
-        site.start_simple("gbr_kbps = 8000", "", &format!("--metrics {}", site.at(9469))),
-    );
-    let (series, talker) = (scrape(&site, "/metrics").lines().count(), site.socket(7004));
+    let _bmsc = site.bmsc(0);
+    let _sidecar =
+        site.start_simple("gbr_kbps = 8000", "", &format!("--metrics {}", site.at(9469)));
+    let series = scrape(&site, "/metrics").lines().count();
+    let talker = site.socket(7004);
     for n in 0..20 {
         site.put(&format!("/v1/calls/c{n}"), &site.object(&call(n, "")));
-        (0..2).for_each(|_| _ = talker.send_to(&rtp(7, 0), site.at(5000 + n)).unwrap());
+        for _ in 0..2 {
+            talker.send_to(&rtp(7, 0), site.at(5000 + n)).unwrap();
+        }
     }
     site.status_when_in(40);
     let metrics = scrape(&site, "/metrics");
@@ -244,7 +253,8 @@ fn metrics_count_the_traffic_and_the_number_of_series_does_not_grow_with_calls()
 
 #[test]
 fn names_with_quotes_newlines_and_markup_are_escaped() {
-    let (site, name) = (Site::new(), "a\"b\n<script>x</script>\x1b/ %");
+    let site = Site::new();
+    let name = "a\"b\n<script>x</script>\x1b/ %";
     let ctl = |arguments: &str, last: &[&str]| finish(site.command(arguments).args(last));
     for format in ["text", "json"] {
         site.configure("");
@@ -263,7 +273,8 @@ fn names_with_quotes_newlines_and_markup_are_escaped() {
             [0; 3]
         );
         assert_eq!(live.next().unwrap()["call"], name);
-        let (metrics, table) = (scrape(&site, "/metrics"), site.ok("ctl status"));
+        let metrics = scrape(&site, "/metrics");
+        let table = site.ok("ctl status");
         assert!(
             metrics.contains(r#"bearer="a\"b\n<script>"#)
                 && !table.contains(['\x1b'])
@@ -288,8 +299,9 @@ fn a_call_has_its_own_counters_and_keeps_them_when_it_is_patched() {
     let site = Site::new();
     let areas = bearer(0, "area = 'a'") + &bearer(1, "area = 'b'");
     site.configure(&(areas + &call(0, "areas = ['b', 'a']") + &call(1, "areas = ['a']")));
-    let (_bmscs, _sidecar, talker) =
-        ([0, 1].map(|n| site.bmsc(n)), site.start("--workers 2"), site.socket(7004));
+    let _bmscs = [0, 1].map(|n| site.bmsc(n));
+    let _sidecar = site.start("--workers 2");
+    let talker = site.socket(7004);
     for (port, datagram) in
         [(5000, rtp(7, 0)), (5000, rtp(7, 0)), (5000, vec![0x80; 5]), (5001, rtp(8, 0))]
     {
@@ -315,7 +327,8 @@ fn a_call_has_its_own_counters_and_keeps_them_when_it_is_patched() {
 #[test]
 fn polling_returns_the_same_events_as_the_stream_and_can_wait_for_one() {
     let site = Site::new();
-    let (_bmsc, sidecar) = (site.bmsc(0), site.start_simple("", "", ""));
+    let _bmsc = site.bmsc(0);
+    let sidecar = site.start_simple("", "", "");
     assert_eq!(site.get("/v1/events/poll?since=0&wait_ms=1"), json!([]));
     std::thread::scope(|scope| {
         let waiting = scope.spawn(|| site.get("/v1/events/poll?since=0&wait_ms=60000"));

@@ -9,7 +9,8 @@ use std::os::unix::fs::MetadataExt;
 const TOKEN: &str = "quite-a-long-word-of-a-token";
 
 fn over_tcp(site: &Site, request: &str, authorization: &str, body: &str) -> String {
-    let (mut stream, mut answer) = (TcpStream::connect(site.at(9470)).unwrap(), String::new());
+    let mut stream = TcpStream::connect(site.at(9470)).unwrap();
+    let mut answer = String::new();
     let head = format!("{request} HTTP/1.0\r\n{authorization}Content-Length: {}", body.len());
     stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).unwrap();
     stream.read_to_string(&mut answer).unwrap();
@@ -40,9 +41,10 @@ fn on_tcp_nothing_is_read_or_changed_without_the_token() {
         bearer_token(&TOKEN[1..]),
         format!("Authorization: Basic {TOKEN}\r\n"),
     ];
-    let paths = document["paths"].as_object().unwrap().keys().map(|it| it.replace("{name}", "c0"));
+    let paths =
+        document["paths"].as_object().unwrap().keys().map(|path| path.replace("{name}", "c0"));
     for path in paths
-        .map(|it| it.replace("{member}", "m"))
+        .map(|path| path.replace("{member}", "m"))
         .chain(["/".into(), format!("/v1/status?access_token={TOKEN}")])
     {
         for (method, authorization) in ["GET", "PUT", "POST", "DELETE"].into_iter().zip(&wrong) {
@@ -96,7 +98,9 @@ fn configuration_that_would_leave_the_api_unprotected_is_refused() {
         ),
     ] {
         site.write("mb2u.toml", format!("[api]\n{table}"));
-        for ran in ["run --config mb2u.toml", "check --config mb2u.toml"].map(|it| site.run(it)) {
+        for ran in ["run --config mb2u.toml", "check --config mb2u.toml"]
+            .map(|arguments| site.run(arguments))
+        {
             assert!(
                 ran.code == 2 && ran.err.contains(expected) && !ran.err.contains(TOKEN),
                 "{}",

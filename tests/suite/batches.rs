@@ -23,7 +23,8 @@ fn everything(site: &Site) -> [Value; 3] {
 fn a_patch_changes_only_what_it_names() {
     let site = Site::new();
     site.configure(&bearer(0, ""));
-    let (_bmsc, sidecar) = (site.bmsc(0), site.start(""));
+    let _bmsc = site.bmsc(0);
+    let sidecar = site.start("");
     site.put("/v1/calls/c0", &site.object(&call(0, "priority = 3\nunicast_dscp = 46")));
     for name in ["a", "b", "c"] {
         site.put(&format!("/v1/calls/c0/members/{name}"), &json!({ "media": site.at(8000) }));
@@ -31,7 +32,8 @@ fn a_patch_changes_only_what_it_names() {
     site.ok("ctl map c0");
     let patch = |body: Value| site.request("PATCH", "/v1/calls/c0", &body.to_string());
     let mut expected = site.get("/v1/calls/c0");
-    (expected["priority"], expected["unicast_dscp"]) = (9.into(), 0.into());
+    expected["priority"] = 9.into();
+    expected["unicast_dscp"] = 0.into();
     assert_eq!(patch(json!({ "priority": 9, "unicast_dscp": null })), (200, expected.clone()));
     expected["members"]["a"]["listening"] = true.into();
     expected["members"].as_object_mut().unwrap().remove("b");
@@ -55,7 +57,8 @@ fn a_patch_changes_only_what_it_names() {
 #[test]
 fn later_requests_in_a_batch_see_earlier_ones_and_all_survive_a_kill() {
     let site = Site::new();
-    let (mut bmsc, sidecar) = (site.bmsc(0), site.start_simple("", "", ""));
+    let mut bmsc = site.bmsc(0);
+    let sidecar = site.start_simple("", "", "");
     let mut requests = vec![
         put("keys/new%20key", key_json(9)),
         bare("DELETE", "calls/c0"),
@@ -68,7 +71,8 @@ fn later_requests_in_a_batch_see_earlier_ones_and_all_survive_a_kill() {
         |n| site.object(&call(n, &format!("listen = '127.0.0.1:5001'\nfrom = '192.0.2.1:{n}'")));
     requests.extend((2..502).map(|n| put(&format!("calls/c{n}"), shared(n))));
     let (status, answers) = batch(&site, requests);
-    let statuses = Vec::from_iter(answers.as_array().unwrap().iter().map(|it| &it["status"]));
+    let statuses =
+        Vec::from_iter(answers.as_array().unwrap().iter().map(|answer| &answer["status"]));
     assert_eq!((status, statuses.len()), (200, 506));
     assert_eq!(statuses[..7], [201, 204, 201, 201, 200, 204, 201]);
     assert_eq!(answers[4]["body"], site.get("/v1/calls/c1"));
@@ -84,7 +88,8 @@ fn later_requests_in_a_batch_see_earlier_ones_and_all_survive_a_kill() {
 #[test]
 fn one_bad_request_rolls_back_the_whole_batch() {
     let site = Site::new();
-    let (sidecar, _taken) = (site.start_simple("", "media_key = 'k1'", ""), site.socket(5009));
+    let sidecar = site.start_simple("", "media_key = 'k1'", "");
+    let _taken = site.socket(5009);
     let before = everything(&site);
     for (last, status, field) in [
         (put("calls/c2", site.object(&call(2, "group = 'sip:g1@x'"))), 409, json!("group")),
@@ -121,7 +126,9 @@ fn a_batch_can_swap_the_ports_of_two_calls_and_replace_a_key_in_use() {
     site.configure(
         &(keys([1]) + &bearer(0, "") + &call(0, "") + &call(1, "") + &call(2, "media_key = 'k1'")),
     );
-    let (mut bmsc, _sidecar, talker) = (site.bmsc(0), site.start(""), site.socket(7004));
+    let mut bmsc = site.bmsc(0);
+    let _sidecar = site.start("");
+    let talker = site.socket(7004);
     let on = |n, port| site.object(&call(n, &format!("listen = '127.0.0.1:{port}'")));
     let swap =
         [bare("DELETE", "calls/c0"), put("calls/c1", on(1, 5000)), put("calls/c0", on(0, 5001))];

@@ -10,10 +10,10 @@ const SYSTEMS: [(&str, &[u8; 4]); 2] = [("mbms", b"MCMC"), ("mbs", b"MCSC")];
 /// Returns steps 4 to 24 as they reach the sidecar, followed by Floor Idle. Whatever is addressed to the three clients
 /// who are not talking arrives once for each of them.
 fn downlink() -> Vec<Vec<u8>> {
-    let for_each = [floor(TAKEN, 1), rtp(1, 0), rtp(1, 1), floor(IDLE, 2)]
+    let per_client = [floor(TAKEN, 1), rtp(1, 0), rtp(1, 1), floor(IDLE, 2)]
         .into_iter()
         .flat_map(|datagram| std::iter::repeat_n(datagram, 3));
-    [floor(REQUEST, 0), floor(GRANTED, 0)].into_iter().chain(for_each).collect()
+    [floor(REQUEST, 0), floor(GRANTED, 0)].into_iter().chain(per_client).collect()
 }
 
 fn check(name: &[u8; 4], on_air: &[Inner], client_4: &[Vec<u8>]) {
@@ -23,7 +23,8 @@ fn check(name: &[u8; 4], on_air: &[Inner], client_4: &[Vec<u8>]) {
         on_air.iter().map(|inner| inner.to.port()).collect::<Vec<_>>(),
         [40000, floor_port, media_port, media_port, floor_port, floor_port]
     );
-    let (map, unmap) = (&on_air[0].payload, &on_air[5].payload);
+    let map = &on_air[0].payload;
+    let unmap = &on_air[5].payload;
     assert_eq!(
         (&map[8..12], &unmap[8..12], be32(&on_air[1].payload, 4)),
         (&name[..], &name[..], floor_ssrc)
@@ -46,7 +47,9 @@ fn the_standard_call_flow_works_on_a_virtual_clock() {
             format!("members.ue{n} = {{ media = '127.0.0.1:800{n}', listening = {} }}\n", n < 4)
         });
         let mut rig = Rig::simple(&format!("system = '{system}'"), &members.collect::<String>());
-        downlink().iter().for_each(|datagram| _ = rig.send(0, datagram));
+        for datagram in &downlink() {
+            _ = rig.send(0, datagram);
+        }
         rig.order(0, mb2u::Order::Unmap);
         let (ports, client_4): (Vec<_>, Vec<_>) = rig.unicast().into_iter().unzip();
         check(name, &rig.on_air(), &client_4);
@@ -59,17 +62,21 @@ fn the_standard_call_flow_works_over_sockets_and_the_api() {
     for (system, name) in SYSTEMS {
         let site = Site::new();
         site.configure("timers.map_repeat_ms = 60000");
-        let (_sidecar, mut bmsc, server, client_4) =
-            (site.start(""), site.bmsc(0), site.socket(7004), site.socket(8004));
+        let _sidecar = site.start("");
+        let mut bmsc = site.bmsc(0);
+        let server = site.socket(7004);
+        let client_4 = site.socket(8004);
         site.put("/v1/bearers/b0", &site.object(&bearer(0, &format!("system = '{system}'"))));
         site.put("/v1/calls/c0", &site.object(&call(0, "from = '127.0.0.1:7004'")));
-        (1..=4).for_each(|n| {
+        for n in 1..=4 {
             site.put(
                 &format!("/v1/calls/c0/members/ue{n}"),
                 &json!({ "media": site.at(8000 + n), "listening": n < 4 }),
-            )
-        });
-        downlink().iter().for_each(|datagram| _ = server.send_to(datagram, site.at(5000)).unwrap());
+            );
+        }
+        for datagram in &downlink() {
+            server.send_to(datagram, site.at(5000)).unwrap();
+        }
         assert_eq!(
             site.status_when_in(14)["dropped"],
             json!({ "duplicate": 8, "floor_request": 1, "no_procedure": 1 })

@@ -27,7 +27,8 @@ fn a_chosen_port_survives_puts_patches_reloads_and_kills() {
         let in_file =
             format!("[calls.c1]\ngroup = 'sip:g1@x'\nlisten = '{}:0'\nfrom = 'any'\n", site.ip);
         site.configure(&(bearer(0, "") + &in_file));
-        let (mut bmsc, sidecar) = (site.bmsc(0), site.start(range));
+        let mut bmsc = site.bmsc(0);
+        let sidecar = site.start(range);
         let of = |n| ports_of(&site.get(&format!("/v1/calls/c{n}")));
         let chosen = [put(&site, 0, true), of(1)];
         assert!(range.is_empty() || chosen == [[5102, 5103], [5100, 0]], "{chosen:?}");
@@ -49,7 +50,8 @@ fn a_chosen_port_survives_puts_patches_reloads_and_kills() {
 fn ports_are_assigned_round_robin_skipping_those_in_use_until_none_is_left() {
     let site = Site::new();
     site.configure(&call(9, "listen = '127.0.0.1:5104'"));
-    let (_sidecar, _taken) = (site.start("--ports 5100-5106"), site.socket(5102));
+    let _sidecar = site.start("--ports 5100-5106");
+    let _taken = site.socket(5102);
     assert_eq!(put(&site, 0, false), [5100, 0]);
     site.ok("ctl delete calls c0");
     assert_eq!([0, 1, 2, 3, 4].map(|n| put(&site, n, false)[0]), [5106, 5100, 5101, 5103, 5105]);
@@ -81,11 +83,12 @@ fn a_call_whose_port_another_process_has_taken_waits_for_it() {
     let site = Site::new();
     site.configure(&format!("[calls.c1]\ngroup = 'g'\nlisten = '{}:0'\nfrom = 'any'\n", site.ip));
     site.start("--ports 5100-5103").stop();
-    let (taken, _sidecar) = (site.socket(5100), site.start("--ports 5100-5103"));
+    let taken = site.socket(5100);
+    let _sidecar = site.start("--ports 5100-5103");
     assert_eq!(site.set_aside().len(), 1);
     drop(taken);
     assert_eq!([put(&site, 2, false)[0], put(&site, 3, false)[0]], [5102, 5103]);
-    eventually("it is in force", || site.set_aside().is_empty());
+    eventually("the call is reinstated", || site.set_aside().is_empty());
     assert_eq!(ports_of(&site.get("/v1/calls/c1")), [5100, 0]);
 }
 

@@ -107,8 +107,8 @@ fn listen_explains_packets_simulates_loss_and_hints_at_a_wrong_max_cid() {
             && explained.contains("35 octets  CID 0   pt_0_crc3       header  2"),
         "{explained}"
     );
-    let (within, beyond) =
-        (listen("--loss 30% --burst 3 --seed 5").1, listen("--loss 0.5 --burst 20 --seed 3").1);
+    let within = listen("--loss 30% --burst 3 --seed 5").1;
+    let beyond = listen("--loss 0.5 --burst 20 --seed 3").1;
     assert!(
         within["skipped"].as_u64() > Some(15)
             && within["failed"] == json!({})
@@ -147,12 +147,11 @@ fn a_replay_through_the_sidecar_reaches_listen_intact() {
 
 #[test]
 fn ipv6_sockets_work_in_and_out() {
-    let (site, bmsc) = (Site::new(), std::net::UdpSocket::bind("[::1]:0").unwrap());
+    let site = Site::new();
+    let bmsc = std::net::UdpSocket::bind("[::1]:0").unwrap();
     bmsc.set_read_timeout(Some(PATIENCE)).unwrap();
-    let (talker, listen) = (
-        std::net::UdpSocket::bind("[::1]:0").unwrap(),
-        std::net::UdpSocket::bind("[::1]:0").unwrap().local_addr().unwrap(),
-    );
+    let talker = std::net::UdpSocket::bind("[::1]:0").unwrap();
+    let listen = std::net::UdpSocket::bind("[::1]:0").unwrap().local_addr().unwrap();
     let ends = format!("listen = '{listen}'\nfrom = '{}'", talker.local_addr().unwrap());
     let _sidecar = site.start_simple(
         &format!("bmsc = '{}'\ncompression = 'none'", bmsc.local_addr().unwrap()),
@@ -167,7 +166,8 @@ fn ipv6_sockets_work_in_and_out() {
 #[test]
 fn every_profile_is_written_by_init_is_valid_and_carries_a_call() {
     for entry in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/profiles")).unwrap() {
-        let (path, site) = (entry.unwrap().path(), Site::new());
+        let path = entry.unwrap().path();
+        let site = Site::new();
         site.ok(&format!("init --profile {}", path.file_stem().unwrap().display()));
         assert_eq!(
             (site.read("mb2u.toml"), site.run("init").code),

@@ -137,7 +137,8 @@ fn encodings_line_ends_letter_case_hex_forms_host_names_and_key_files_give_the_s
     let utf_16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
         text.encode_utf16().flat_map(bytes).collect::<Vec<_>>()
     };
-    let (expected, marked) = (convert(plain.as_bytes()), format!("\u{feff}{plain}"));
+    let expected = convert(plain.as_bytes());
+    let marked = format!("\u{feff}{plain}");
     for variant in [
         marked.clone().into_bytes(),
         utf_16(&marked, u16::to_le_bytes),

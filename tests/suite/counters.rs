@@ -28,12 +28,14 @@ fn counters_continue_in_every_key_role_when_the_key_is_replaced_or_another_is_se
             + &bearer(0, &format!("control_key = '{name}'"))
             + &call(0, &(roles + "members.m.media = '127.0.0.1:8000'"))
     };
-    let (mut rig, mut highest) = (Rig::new(&config("a", 1)), HashMap::new());
+    let mut rig = Rig::new(&config("a", 1));
+    let mut highest = HashMap::new();
     for (turn, (name, n)) in (0..).zip([("a", 1), ("a", 2), ("b", 3), ("a", 1)]) {
         rig.reconfigure(&config(name, n));
         rig.send(0, &floor(TAKEN, turn as u16)).unwrap();
         rig.talk(0, 7, 65_520 + 30 * turn..65_550 + 30 * turn);
-        let members = rig.unicast().into_iter().map(|sent| sent.1).filter(|it| it[1] == 204);
+        let members =
+            rig.unicast().into_iter().map(|sent| sent.1).filter(|packet| packet[1] == 204);
         for packet in rig.on_air().into_iter().map(|inner| inner.payload).chain(members) {
             let (key, is_rtcp, ssrc, index) = nonce(&packet);
             let last = highest.insert((is_rtcp, ssrc), index);
@@ -74,7 +76,9 @@ fn the_roc_never_decreases_for_a_talker_who_switches_groups_and_returns() {
 fn a_talker_cannot_exhaust_the_rocs_by_repeating_a_sequence_number() {
     let mut rig = Rig::simple("", "media_key = 'k1'");
     for ms in 0..10_000 {
-        (0..20).for_each(|n| _ = rig.send(0, &rtp_with(7, 0, ms * 20 + n, &[])));
+        for n in 0..20 {
+            _ = rig.send(0, &rtp_with(7, 0, ms * 20 + n, &[]));
+        }
         rig.wait(1);
     }
     assert!(nonce(media(&rig.on_air()).last().unwrap()).3 >> 16 < 4000);
@@ -86,12 +90,14 @@ fn members_with_different_keys_share_one_srtcp_index() {
         format!("members.m{n} = {{ media = '127.0.0.1:800{n}', floor_key = 'k{key}' }}\n")
     };
     let mut rig = Rig::simple("", &(0..).zip([1, 2, 1, 3]).map(member).collect::<String>());
-    (1..3).for_each(|number| rig.send(0, &floor(TAKEN, number)).unwrap());
+    for number in 1..3 {
+        rig.send(0, &floor(TAKEN, number)).unwrap();
+    }
     let nonces = rig
         .unicast()
         .iter()
         .map(|sent| nonce(&sent.1))
-        .map(|it| (it.0, it.3 as u8))
+        .map(|(key, _, _, index)| (key, index as u8))
         .collect::<Vec<_>>();
     assert_eq!(nonces, [(1, 0), (2, 0), (1, 1), (3, 0), (1, 2), (2, 2), (1, 3), (3, 2)]);
 }
@@ -99,13 +105,18 @@ fn members_with_different_keys_share_one_srtcp_index() {
 #[test]
 fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
     let config = |n| key_as("spk", n) + &bearer(0, "") + &call(0, "floor_key_in = 'spk'");
-    let (mut rig, ledgers) = (Rig::new(&config(1)), Ledgers::in_memory());
+    let mut rig = Rig::new(&config(1));
+    let ledgers = Ledgers::in_memory();
     let mut servers = [1, 2, 3].map(|n| Sender::new(&key(n), &ledgers).unwrap());
     let mut number = 0;
     let mut send = |rig: &mut Rig, n: u8| {
         number += 1;
         let taken = protect(&mut servers[usize::from(n - 1)], &floor(TAKEN | ACK_WANTED, number));
-        rig.send(0, &taken).map(|()| assert_eq!(open(n, &rig.unicast()[0].1)[0], 0x8a))
+        let result = rig.send(0, &taken);
+        if result.is_ok() {
+            assert_eq!(open(n, &rig.unicast()[0].1)[0], 0x8a);
+        }
+        result
     };
     rig.reconfigure(&config(2));
     rig.wait(1000);
@@ -122,7 +133,8 @@ fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
 #[test]
 fn two_sidecars_with_the_same_group_and_key_use_different_and_stable_ack_ssrcs() {
     let ack_ssrc = |_| {
-        let (mut rig, mut ssrcs) = (Rig::simple("", ""), HashSet::new());
+        let mut rig = Rig::simple("", "");
+        let mut ssrcs = HashSet::new();
         for number in 0..2 {
             rig.send(0, &floor(TAKEN | ACK_WANTED, number)).unwrap();
             ssrcs.insert(be32(&rig.unicast()[0].1, 4));
@@ -144,8 +156,9 @@ fn a_used_key_cannot_be_changed_to_an_implied_roc() {
     assert!(refusal.unwrap_err().to_string().starts_with("keys.k1.roc: this key has been used"));
 
     let site = Site::new();
-    let (sidecar, mut bmsc, talker) =
-        (site.start_simple("", "media_key = 'k1'", ""), site.bmsc(0), site.socket(7004));
+    let sidecar = site.start_simple("", "media_key = 'k1'", "");
+    let mut bmsc = site.bmsc(0);
+    let talker = site.socket(7004);
     let mut is_heard = |frame| {
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
         assert_eq!(open(1, &bmsc.next_media()), rtp(7, frame));
@@ -196,7 +209,8 @@ fn starts_that_send_nothing_consume_no_indexes_however_they_end() {
 
 #[test]
 fn no_flipped_bit_in_the_store_repeats_a_nonce() {
-    let (site, random) = (Site::new(), &mut fastrand::Rng::with_seed(11));
+    let site = Site::new();
+    let random = &mut fastrand::Rng::with_seed(11);
     let sidecar = site.start_simple("", "media_key = 'k1'", "");
     let mut bmsc = site.bmsc(0);
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
@@ -206,15 +220,17 @@ fn no_flipped_bit_in_the_store_repeats_a_nonce() {
     let library = site.path("library");
     let mut sender = Sender::new(&key(1), &mb2u::store::open_ledgers(&library).unwrap()).unwrap();
     assert_eq!(nonce(&protect(&mut sender, &rtp(7, 0))).3, used);
-    let (mut opened, mut refused) = (0, 0);
-    for sound in [site.read("state/state.redb"), site.read("library/state.redb")] {
+    let mut opened = 0;
+    let mut refused = 0;
+    for intact in [site.read("state/state.redb"), site.read("library/state.redb")] {
         // Flip every bit of redb's flags, some random bits of its two commit slots, and some random bits of its pages.
-        let in_use: Vec<_> = (0..sound.len()).filter(|&at| sound[at] != 0).collect();
+        let in_use: Vec<_> = (0..intact.len()).filter(|&at| intact[at] != 0).collect();
         let mut bits: Vec<_> = (72..80).collect();
         bits.extend((0..16).map(|_| random.usize(..320 * 8)));
         bits.extend((0..16).map(|_| in_use[random.usize(..in_use.len())] * 8 + random.usize(..8)));
         for bit in bits {
-            let (copy, mut flipped) = (Site::new(), sound.clone());
+            let copy = Site::new();
+            let mut flipped = intact.clone();
             flipped[bit / 8] ^= 1 << (bit % 8);
             copy.store("2", &flipped);
             match mb2u::store::open_ledgers(copy.path("state")) {
@@ -250,8 +266,9 @@ fn store_marks(site: &Site, marks: &[(u8, (u32, u32))]) {
 
 #[test]
 fn a_nearly_exhausted_key_is_reported_and_its_replacement_continues_from_its_index() {
-    let (site, worn) = (Site::new(), 1_900_000_000);
-    store_marks(&site, &[(1, (5, worn)), (2, (5, 1 << 31))]);
+    let site = Site::new();
+    let high_index = 1_900_000_000;
+    store_marks(&site, &[(1, (5, high_index)), (2, (5, 1 << 31))]);
     site.configure(
         &(key_as("msc", 1)
             + &key_as("spent", 2)
@@ -259,7 +276,8 @@ fn a_nearly_exhausted_key_is_reported_and_its_replacement_continues_from_its_ind
             + &call(0, "")),
     );
     let flags = format!("--map-repeat-ms 60000 --metrics {}", site.at(9469));
-    let (_sidecar, mut bmsc) = (site.start(&flags), site.bmsc(0));
+    let _sidecar = site.start(&flags);
+    let mut bmsc = site.bmsc(0);
     site.wait_for_log("run", "event=\"key_running_out\" key=\"msc\"");
     let metrics = crate::api::scrape(&site, "/metrics");
     assert!(
@@ -270,7 +288,7 @@ fn a_nearly_exhausted_key_is_reported_and_its_replacement_continues_from_its_ind
     site.put("/v1/keys/msc", &key_json(3));
     site.ok("ctl map c0");
     let (key, _, _, index) = nonce(&bmsc.next().payload);
-    assert_eq!((key, index & !(1 << 31)), (3, worn.into()));
+    assert_eq!((key, index & !(1 << 31)), (3, high_index.into()));
     assert_eq!(site.get("/v1/status")["keys_running_out"]["msc"], json!(null));
     site.put("/v1/bearers/b0", &site.object(&bearer(0, "control_key = 'spent'")));
     site.ok("ctl unmap c0");
@@ -287,21 +305,26 @@ fn maps_sent_together_without_rohc_stay_in_srtcp_index_order() {
             + &bearer(0, "compression = 'none'\ncontrol_key = 'k1'")
             + &calls.collect::<String>()),
     );
-    let (sidecar, bmsc) = (site.start("--map-repeat-ms 60000"), site.socket(6000));
+    let sidecar = site.start("--map-repeat-ms 60000");
+    let bmsc = site.socket(6000);
     for call in 0..400 {
         site.request("POST", &format!("/v1/calls/c{call}/map"), "");
         receive(&bmsc);
     }
     drop(sidecar);
-    let (_sidecar, mut handset) = (site.start(""), Receiver::new(&key(1)));
+    let _sidecar = site.start("");
+    let mut handset = Receiver::new(&key(1));
     let maps: Vec<_> = (0..400).map(|_| receive(&bmsc).split_off(28)).collect();
-    maps.iter().for_each(|map| handset.unprotect(map, &mut Vec::new()).unwrap());
+    for map in &maps {
+        handset.unprotect(map, &mut Vec::new()).unwrap();
+    }
     assert!(maps.iter().map(|map| nonce(map).3).is_sorted());
 }
 
 #[test]
 fn a_key_can_change_from_an_implied_roc_to_a_carried_roc() {
-    let (ledgers, key) = (Ledgers::in_memory(), Key::new([1; 16], [2; 12]));
+    let ledgers = Ledgers::in_memory();
+    let key = Key::new([1; 16], [2; 12]);
     let implied = protect(
         &mut Sender::new(&key.clone().with_roc(Roc::Implied), &ledgers).unwrap(),
         &rtp(7, 0),

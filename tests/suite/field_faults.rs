@@ -56,13 +56,19 @@ fn a_key_replaced_in_mid_burst_leaves_no_gap() {
 
 #[test]
 fn a_sender_who_restarts_their_sequence_numbers_is_forwarded_at_once_with_new_nonces() {
-    let (mut rig, mut handset) = (encrypting(), mb2u::srtp::Receiver::new(&key(1)));
+    let mut rig = encrypting();
+    let mut handset = mb2u::srtp::Receiver::new(&key(1));
     let sent: Vec<_> = (0..40)
         .flat_map(|run| (0..5).map(move |sequence| rtp_with(7, sequence, 0, &[run; 33])))
         .collect();
-    sent.iter().for_each(|packet| rig.send(0, packet).unwrap());
-    let (on_air, mut heard) = (media(&rig.on_air()), Vec::new());
-    on_air.iter().for_each(|packet| handset.unprotect(packet, &mut heard).unwrap());
+    for packet in &sent {
+        rig.send(0, packet).unwrap();
+    }
+    let on_air = media(&rig.on_air());
+    let mut heard = Vec::new();
+    for packet in &on_air {
+        handset.unprotect(packet, &mut heard).unwrap();
+    }
     assert_eq!((heard, HashSet::<u64>::from_iter(indexes(&on_air)).len()), (sent.concat(), 200));
 }
 
@@ -81,7 +87,9 @@ fn extensions_csrcs_and_padding_are_preserved() {
     let mut rig = encrypting();
     rig.talk(0, 7, 65_000..65_010);
     rig.on_air();
-    sent.iter().for_each(|packet| rig.send(0, packet).unwrap());
+    for packet in &sent {
+        rig.send(0, packet).unwrap();
+    }
     let on_air = media(&rig.on_air());
     assert_eq!(
         (on_air.iter().map(|packet| open(1, packet)).collect::<Vec<_>>(), &on_air[0][..20]),
@@ -149,7 +157,9 @@ fn a_closed_bmsc_port_affects_no_other_bearer_and_gets_the_first_packet_once_ope
             + &bearer(1, "area = 'west'")
             + &call(0, "areas = ['default', 'west']")),
     );
-    let (_sidecar, mut west, talker) = (site.start("--workers 1"), site.bmsc(1), site.socket(7004));
+    let _sidecar = site.start("--workers 1");
+    let mut west = site.bmsc(1);
+    let talker = site.socket(7004);
     let mut frame = 0;
     let mut talk = || {
         frame += 1;
@@ -157,7 +167,9 @@ fn a_closed_bmsc_port_affects_no_other_bearer_and_gets_the_first_packet_once_ope
         assert_eq!(west.next_media(), rtp(7, frame));
         rtp(7, frame)
     };
-    (0..10).for_each(|_| _ = talk());
+    for _ in 0..10 {
+        talk();
+    }
     site.wait_for_log("run", "port_closed");
     assert_eq!(site.get("/v1/status")["bearers"]["b0"]["reachable"], false);
     let mut opened = site.bmsc(0);
@@ -184,7 +196,8 @@ fn a_second_instance_refuses_to_start_and_names_the_directory_port_or_socket_in_
 
 #[test]
 fn a_looped_replay_continues_its_sequence_numbers_and_timestamps() {
-    let (site, first) = (Site::new(), 65_530);
+    let site = Site::new();
+    let first = 65_530;
     let records: Vec<_> = (0..5)
         .map(|n| {
             (u64::from(n) * 20_000, pcap::udp_packet(local(7004), local(5004), &rtp(7, first + n)))

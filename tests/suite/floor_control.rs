@@ -119,10 +119,13 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_m
         let mut rig = Rig::new(
             &(bearer(0, &format!("multiplex = '{multiplex}'")) + &call(0, "") + &call(1, "")),
         );
-        (0..2).for_each(|call| rig.send(call, &floor(TAKEN, 1)).unwrap());
+        for call in 0..2 {
+            rig.send(call, &floor(TAKEN, 1)).unwrap();
+        }
         rig.send(1, &floor(IDLE, 2)).unwrap();
         let on_air = rig.on_air();
-        let (first, second) = (on_air[0].subchannel(), on_air[2].subchannel());
+        let first = on_air[0].subchannel();
+        let second = on_air[2].subchannel();
         assert_eq!(
             (first.0, second.0, first.2, second.2),
             (40003, 40003, 40002, second_media_port)
@@ -140,8 +143,8 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_m
 #[test]
 fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
     let mut rig = Rig::simple("control_key = 'k3'", "floor_key_in = 'k1'\nfloor_key_out = 'k2'");
-    let (mut server, mut taken) =
-        (Sender::new(&key(1), &Ledgers::in_memory()).unwrap(), Vec::new());
+    let mut server = Sender::new(&key(1), &Ledgers::in_memory()).unwrap();
+    let mut taken = Vec::new();
     server.protect(Duration::ZERO, &floor(TAKEN | ACK_WANTED, 7), &mut taken).unwrap();
     let forged = [&taken[..20], &[!taken[20]], &taken[21..]].concat();
     assert_eq!(rig.send(0, &forged), Err(DropReason::Authentication));
@@ -207,8 +210,8 @@ fn each_message_is_broadcast_once_when_the_controlling_function_restarts() {
 #[test]
 fn keepalives_and_the_rtcp_reports_of_an_srtp_call_are_not_counted_as_malformed() {
     let stun = [&[0, 1, 0, 0, 0x21, 0x12, 0xa4, 0x42][..], &[7; 12]].concat();
-    let (mut talker, mut report) =
-        (Sender::new(&key(9), &Ledgers::in_memory()).unwrap(), Vec::new());
+    let mut talker = Sender::new(&key(9), &Ledgers::in_memory()).unwrap();
+    let mut report = Vec::new();
     talker
         .protect(Duration::ZERO, &[&[0x80, 200, 0, 6][..], &[7; 24]].concat(), &mut report)
         .unwrap();
@@ -222,7 +225,7 @@ fn keepalives_and_the_rtcp_reports_of_an_srtp_call_are_not_counted_as_malformed(
             assert_eq!(rig.send(0, keepalive), Err(DropReason::Keepalive));
         }
         assert_eq!(
-            [&report[..], &stun[1..]].map(|it| rig.send(0, it)),
+            [&report[..], &stun[1..]].map(|datagram| rig.send(0, datagram)),
             [Err(for_report), Err(DropReason::Malformed)]
         );
         assert!(rig.on_air().is_empty());
@@ -239,7 +242,7 @@ fn unnumbered_duplicates_are_broadcast_once_until_the_next_floor_taken() {
     for number in 1..3 {
         rig.send(0, &floor(TAKEN, number)).unwrap();
         let verdicts =
-            [(1, 0), (2, ACK_WANTED), (3, 0)].map(|it| rig.send(0, &release(it.0, it.1)));
+            [(1, 0), (2, ACK_WANTED), (3, 0)].map(|(ssrc, ack)| rig.send(0, &release(ssrc, ack)));
         assert_eq!(verdicts, [Ok(()), Err(DropReason::Duplicate), Err(DropReason::Duplicate)]);
     }
 }

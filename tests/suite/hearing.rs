@@ -34,7 +34,8 @@ fn g711(payload_type: u8, ssrc: u32, frames: impl IntoIterator<Item = u32>) -> V
 
 /// Writes `out.pcap`, a capture of an encrypted bearer with one call per group.
 fn broadcast(groups: &[(&str, Vec<Sent>)]) -> Site {
-    let (site, mut config) = (Site::on_loopback(), keys(1..=2) + &bearer(0, "control_key = 'k2'"));
+    let site = Site::on_loopback();
+    let mut config = keys(1..=2) + &bearer(0, "control_key = 'k2'");
     let mut records = Vec::new();
     for (n, (group, sent)) in (0..).zip(groups) {
         config += &call(n, &format!("group = '{group}'\nmedia_key = 'k1'"));
@@ -58,8 +59,8 @@ fn stretches(wav: &[u8]) -> Vec<(i16, usize)> {
     assert_eq!((&wav[..4], &wav[20..28]), (&b"RIFF"[..], &[1, 0, 1, 0, 0x40, 0x1f, 0, 0][..]));
     assert_eq!(be32(wav, 40).swap_bytes() as usize, wav.len() - 44);
     let samples = Vec::from_iter(wav[44..].as_chunks().0.iter().copied().map(i16::from_le_bytes));
-    let stretches = samples.chunk_by(|a, b| a == b).inspect(|it| assert_eq!(it.len() % 160, 0));
-    stretches.map(|stretch| (stretch[0], stretch.len() / 160)).collect()
+    let runs = samples.chunk_by(|a, b| a == b).inspect(|run| assert_eq!(run.len() % 160, 0));
+    runs.map(|run| (run[0], run.len() / 160)).collect()
 }
 
 /// Broadcasts the packets, records them with `listen --audio`, and returns the runs of samples in the WAV file.
@@ -99,15 +100,21 @@ fn with_timestamps_off_by(error: i32, marker: u8) -> Vec<Sent> {
 #[test]
 fn arrival_time_overrides_timestamps_that_jump_go_back_or_skip_a_pause() {
     for (error, marker) in [(2000, 0), (-30, 0), (-65, 0), (-100_000, 0), (-25, 1)] {
-        let stretches = heard(with_timestamps_off_by(error, marker), "");
-        assert_eq!(stretches, [(32_124, 50), (0, 25), (32_124, 50)], "{error}");
+        let runs = heard(with_timestamps_off_by(error, marker), "");
+        assert_eq!(runs, [(32_124, 50), (0, 25), (32_124, 50)], "{error}");
     }
-    assert_eq!(heard(with_timestamps_off_by(-25, 0), ""), [(32_124, 100)], "a delay is no pause");
+    assert_eq!(
+        heard(with_timestamps_off_by(-25, 0), ""),
+        [(32_124, 100)],
+        "a delay is not a pause"
+    );
 }
 
 #[test]
 fn a_fast_replay_keeps_the_pauses_of_its_timestamps() {
-    let sent = g711(PCMU, 1, (0..50).chain(250..300)).into_iter().map(|it| (it.0 / 10, it.1));
+    let sent = g711(PCMU, 1, (0..50).chain(250..300))
+        .into_iter()
+        .map(|(frame, packet)| (frame / 10, packet));
     assert_eq!(heard(sent.collect(), ""), [(32_124, 50), (0, 200), (32_124, 50)]);
 }
 
@@ -116,7 +123,7 @@ fn a_stray_packet_barely_interrupts_the_talker_and_a_second_talker_replaces_the_
     let talk = |other| heard([g711(PCMU, 1, 0..100), other].concat(), "");
     let stray = talk(g711(PCMA, 2, [50]));
     assert_eq!(
-        stray.iter().filter(|it| it.0 == 32_124).map(|it| it.1).sum::<usize>(),
+        stray.iter().filter(|run| run.0 == 32_124).map(|run| run.1).sum::<usize>(),
         99,
         "{stray:?}"
     );
@@ -128,10 +135,10 @@ fn a_live_pipe_yields_complete_files_during_a_pause_and_a_summary_when_interrupt
     let site = broadcast(&[("g", g711(PCMU, 1, 0..20))]);
     let mut command = site.command("listen --capture - --config mb2u.toml --audio heard");
     let mut listener = site.spawn("listen", command.stdin(Stdio::piped()));
-    let (mut pipe, records) =
-        (listener.0.stdin.take().unwrap(), pcap::read(&site.read("out.pcap")));
+    let mut pipe = listener.0.stdin.take().unwrap();
+    let records = pcap::read(&site.read("out.pcap"));
     pipe.write_all(&pcap::write(&records)).unwrap();
-    eventually("the file is whole", || {
+    eventually("the WAV file is complete", || {
         pipe.write_all(&pcap::write(&records[records.len() - 1..])[24..]).unwrap();
         std::fs::read(site.path("heard/g.wav")).is_ok_and(|wav| wav.len() == 44 + 20 * 320)
     });
@@ -180,7 +187,7 @@ fn loss_and_late_entry_become_silence_so_the_file_keeps_its_length() {
         listen(&site, &format!("--audio heard --loss 30% --burst 4 --seed {seed}"));
         let lossy = stretches(&site.read("heard/g.wav"));
         let [silent, loud] = [0, 32_124]
-            .map(|value| lossy.iter().filter(|it| it.0 == value).map(|it| it.1).sum::<usize>());
+            .map(|value| lossy.iter().filter(|run| run.0 == value).map(|run| run.1).sum::<usize>());
         assert_eq!(
             (silent + loud, json!(loud)),
             (200, site.json("heard.json")["groups"]["g"].take())
@@ -220,21 +227,24 @@ fn bits(value: usize, len: usize) -> Vec<bool> {
 /// 5.3.
 fn amr(sizes: &[usize], modes: &[usize], align: usize) -> (Vec<Sent>, Vec<u8>) {
     let mut random = fastrand::Rng::with_seed(modes[0] as u64);
-    let (mut sent, mut stored, mut frame) = (Vec::new(), Vec::new(), 0);
+    let mut sent = Vec::new();
+    let mut stored = Vec::new();
+    let mut frame = 0;
     for sequence in 0..40 {
         let pause = if sequence % 9 == 8 { 7 } else { 0 };
         stored.extend(vec![NO_DATA; pause]);
         frame += pause as u32;
         let count = if modes.len() > 1 { random.usize(1..=3) } else { 1 };
-        let (mut contents, mut speech) = (vec![bits(15, 4)], Vec::new());
+        let mut contents = vec![bits(15, 4)];
+        let mut speech = Vec::new();
         for at in 1..=count {
             let mode = modes[random.usize(..modes.len())];
             contents.push(bits(usize::from(at < count) << 5 | mode << 1 | 1, 6));
             speech.push(Vec::from_iter((0..sizes[mode]).map(|_| random.bool())));
             stored.extend(packed(&[bits(mode << 3 | 4, 8), speech[at - 1].clone()], 8));
         }
-        let (payload, samples) =
-            (packed(&[contents, speech].concat(), align), if sizes == WIDE { 320 } else { 160 });
+        let payload = packed(&[contents, speech].concat(), align);
+        let samples = if sizes == WIDE { 320 } else { 160 };
         sent.push((frame, rtp_with(1, sequence, frame * samples, &payload)));
         frame += count as u32;
     }
@@ -251,7 +261,7 @@ fn every_mode_of_amr_and_amr_wb_in_either_packing_is_detected_and_stored() {
                 (format!("g{}-{}", modes[0], modes.len()), amr(sizes, &modes, align))
             }));
             let site = broadcast(&Vec::from_iter(
-                cases.iter().map(|(group, it)| (&**group, it.0.clone())),
+                cases.iter().map(|(group, (sent, _))| (&**group, sent.clone())),
             ));
             let out = listen(&site, "--audio heard").out;
             for (group, (_, stored)) in cases {
@@ -274,7 +284,8 @@ fn amr_after_no_data(
     spoken: u32,
 ) -> (Vec<Sent>, Vec<u8>) {
     let samples = if sizes == WIDE { 320 } else { 160 };
-    let (mut sent, mut stored) = (Vec::new(), Vec::new());
+    let mut sent = Vec::new();
+    let mut stored = Vec::new();
     for frame in 0..silent + spoken {
         let (mode, speech) = if frame < silent { (15, vec![]) } else { (7, vec![true; sizes[7]]) };
         let payload = packed(&[bits(15, 4), bits(mode << 1 | 1, 6), speech.clone()], align);
@@ -349,7 +360,7 @@ fn a_talker_in_two_groups_under_one_key_is_heard_in_both_and_a_replay_in_neither
     let records = pcap::read(&site.read("out.pcap"));
     site.write(
         "out.pcap",
-        pcap::write(&Vec::from_iter(records.iter().flat_map(|it| [it, it]).cloned())),
+        pcap::write(&Vec::from_iter(records.iter().flat_map(|record| [record, record]).cloned())),
     );
     listen(&site, "--audio heard");
     assert_eq!(site.json("heard.json")["replayed"], records.len());
@@ -367,7 +378,8 @@ fn a_group_id_cannot_escape_the_directory_or_overwrite_another_file() {
     site.write("precious", "kept");
     std::os::unix::fs::symlink(site.path("precious"), site.path("heard/link.wav")).unwrap();
     assert_eq!(listen(&site, "--audio heard").code, 0);
-    let names = std::fs::read_dir(site.path("heard")).unwrap().map(|it| it.unwrap().file_name());
+    let names =
+        std::fs::read_dir(site.path("heard")).unwrap().map(|entry| entry.unwrap().file_name());
     let mut names = Vec::from_iter(names.map(|name| name.into_string().unwrap()));
     names.sort();
     let last = format!("{}.wav", &long[..100]);
@@ -391,7 +403,8 @@ fn a_group_id_cannot_escape_the_directory_or_overwrite_another_file() {
 fn a_player_gets_one_group_as_one_stream_whoever_talks() {
     let talk = [g711(111, 1, 0..15), g711(111, 2, 20..35)].concat();
     let site = broadcast(&[("other", g711(PCMU, 3, 0..35)), ("g", talk.clone())]);
-    let (player, address) = (site.socket(7000), site.at(7000));
+    let player = site.socket(7000);
+    let address = site.at(7000);
     let out = listen(
         &site,
         &format!("--forward {address} --group g --codec G726-32/8000 --sdp play.sdp"),
@@ -466,7 +479,8 @@ fn demo_convert_and_listen_produce_an_audio_file() {
     assert!(out.contains("floor taken by sip:dispatch@example.org"), "{out}");
     for flow in [1, 2] {
         let wav = site.read(&format!("heard/flow-{flow}@example.org.wav"));
-        let loud = wav[44..].as_chunks().0.iter().filter(|it| i16::from_le_bytes(**it) > 4000);
+        let loud =
+            wav[44..].as_chunks().0.iter().filter(|sample| i16::from_le_bytes(**sample) > 4000);
         assert!(loud.count() > 4000);
     }
     site.ok("demo --capture");

@@ -21,7 +21,9 @@ fn calls_that_share_a_port_are_distinguished_by_sender_and_unknown_senders_are_d
 fn a_flood_uses_only_spare_gbr_and_floor_control_has_priority_over_it() {
     let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 100") + &call(0, "") + &call(1, "")));
     for frame in 0..500 {
-        (0..100).for_each(|copy| _ = rig.send(0, &rtp(9, frame * 100 + copy)));
+        for copy in 0..100 {
+            _ = rig.send(0, &rtp(9, frame * 100 + copy));
+        }
         if frame % 25 == 0 {
             rig.send(0, &floor(TAKEN, frame as u16)).unwrap();
         }
@@ -52,8 +54,12 @@ fn a_flood_of_new_ssrcs_takes_no_cid_from_other_calls_and_does_not_exhaust_the_k
             + &(0..3).map(|n| call(n, "media_key = 'k1'")).collect::<String>()),
     );
     for frame in 0..200 {
-        (0..50).for_each(|n| _ = rig.send(0, &rtp(1000 + frame * 50 + n, 0)));
-        (1..3).for_each(|call| rig.talk(call, call.into(), [frame]));
+        for n in 0..50 {
+            _ = rig.send(0, &rtp(1000 + frame * 50 + n, 0));
+        }
+        for call in 1..3 {
+            rig.talk(call, call.into(), [frame]);
+        }
     }
     let on_air = rig.on_air();
     let innocent = on_air.iter().filter(|inner| inner.is_media() && be32(&inner.payload, 8) < 3);
@@ -63,22 +69,30 @@ fn a_flood_of_new_ssrcs_takes_no_cid_from_other_calls_and_does_not_exhaust_the_k
 
 #[test]
 fn packets_cross_between_workers_in_order_with_the_map_first() {
-    let (site, areas) = (Site::new(), "areas = ['default', 'west']\nmedia_key = 'k1'");
+    let site = Site::new();
+    let areas = "areas = ['default', 'west']\nmedia_key = 'k1'";
     site.configure(
         &(keys([1, 2])
             + &bearer(0, "control_key = 'k2'")
             + &bearer(1, "area = 'west'\ncontrol_key = 'k2'")
             + &call(0, areas)),
     );
-    let (_sidecar, mut bmscs, talker) =
-        (site.start("--workers 2"), [0, 1].map(|n| site.bmsc(n)), site.socket(7004));
+    let _sidecar = site.start("--workers 2");
+    let mut bmscs = [0, 1].map(|n| site.bmsc(n));
+    let talker = site.socket(7004);
     let mut maps = Vec::new();
     for burst in 0..20 {
         let frames = burst * 50..burst * 50 + 50;
-        frames.clone().for_each(|frame| _ = talker.send_to(&rtp(7, frame), site.at(5000)).unwrap());
+        for frame in frames.clone() {
+            talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+        }
         for bmsc in &mut bmscs {
-            maps.extend((burst == 0).then(|| nonce(&bmsc.next().payload)));
-            frames.clone().for_each(|frame| assert_eq!(open(1, &bmsc.next_media()), rtp(7, frame)));
+            if burst == 0 {
+                maps.push(nonce(&bmsc.next().payload));
+            }
+            for frame in frames.clone() {
+                assert_eq!(open(1, &bmsc.next_media()), rtp(7, frame));
+            }
         }
     }
     assert!(maps[0].1 && maps[1].1 && maps[0] != maps[1]);
@@ -92,9 +106,12 @@ fn packets_cross_between_workers_in_order_with_the_map_first() {
 #[test]
 fn kernel_drops_are_counted_and_the_sidecar_recovers() {
     let site = Site::new();
-    let (sidecar, talker) = (site.start_simple("", "", ""), site.socket(7004));
+    let sidecar = site.start_simple("", "", "");
+    let talker = site.socket(7004);
     sidecar.signal(nix::sys::signal::Signal::SIGSTOP);
-    (0..1000).for_each(|_| _ = talker.send_to(&[0; 50_000], site.at(5000)).unwrap());
+    for _ in 0..1000 {
+        talker.send_to(&[0; 50_000], site.at(5000)).unwrap();
+    }
     sidecar.signal(nix::sys::signal::Signal::SIGCONT);
     let dropped = site.get("/v1/status")["kernel_dropped"].as_u64().unwrap();
     assert!(
@@ -109,8 +126,9 @@ fn kernel_drops_are_counted_and_the_sidecar_recovers() {
 #[test]
 fn clients_that_never_read_block_nothing_and_logs_are_rate_limited() {
     let site = Site::new();
-    let (sidecar, mut bmsc, talker) =
-        (site.start_simple("", "", "--batch-us 0"), site.bmsc(0), site.socket(7004));
+    let sidecar = site.start_simple("", "", "--batch-us 0");
+    let mut bmsc = site.bmsc(0);
+    let talker = site.socket(7004);
     let _stalled =
         ["/v1/events", "/v1/bearers/b0/tap"].map(|path| site.open("GET", path, "", "").unwrap());
     for frame in 0..4000 {

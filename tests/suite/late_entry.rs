@@ -26,9 +26,9 @@ fn all_talk(rig: &mut Rig, calls: std::ops::Range<u16>, seconds: u64) {
 
 fn map_times(on_air: &[Inner], group: u16) -> Vec<u64> {
     let id = format!("sip:g{group:02}@example1.org.");
-    let is_its = |map: &[u8]| field(map, 2) == Some(id.as_bytes());
+    let is_for_group = |map: &[u8]| field(map, 2) == Some(id.as_bytes());
     let maps = on_air.iter().filter(|inner| inner.what() == Map);
-    maps.filter(|inner| messages(&inner.payload).any(is_its)).map(|inner| inner.ms).collect()
+    maps.filter(|inner| messages(&inner.payload).any(is_for_group)).map(|inner| inner.ms).collect()
 }
 
 fn gaps(times: &[u64]) -> Vec<u64> {
@@ -56,7 +56,8 @@ fn maps_repeat_faster_only_while_someone_talks() {
         rig.wait(1200);
         all_talk(&mut rig, 0..1, 1);
         let on_air = rig.on_air();
-        let (talking, silent) = (gaps(&map_times(&on_air, 0)), gaps(&map_times(&on_air, 1)));
+        let talking = gaps(&map_times(&on_air, 0));
+        let silent = gaps(&map_times(&on_air, 1));
         assert_eq!((&talking[..6], &silent[..]), (&[160; 6][..], &[500; 6][..]));
         assert!(talking[6] == 500 && talking.ends_with(&[160; 6]), "{talking:?}");
     }
@@ -73,7 +74,7 @@ fn ten_groups_stay_within_the_expected_overhead() {
         all_talk(&mut rig, 0..10, 30);
         let cost = |inner: &Inner| inner.octets - if inner.is_media() { 33 } else { 0 };
         let each = rig.on_air().iter().map(cost).sum::<usize>() / 10 / 30;
-        println!("{settings:?}: {each} octets a second");
+        println!("{settings:?}: {each} octets per second per group");
         assert!(each <= most, "{settings}: {each}");
     }
 }
@@ -99,9 +100,9 @@ fn a_bundle_of_maps_fills_the_mtu_and_has_one_srtcp_trailer() {
 fn new_conversations_do_not_change_the_map_interval_of_existing_bundles() {
     let mut rig = groups(21, "late_entry_ms = 200\nbundle_maps = true");
     for frame in 0..400 {
-        (0..=frame / 19)
-            .take(21)
-            .for_each(|call| rig.send(call as u16, &rtp(call, frame)).unwrap());
+        for call in (0..=frame / 19).take(21) {
+            rig.send(call as u16, &rtp(call, frame)).unwrap();
+        }
         rig.wait(20);
     }
     assert_eq!(gaps(&map_times(&rig.on_air(), 0)), [200; 39]);
@@ -122,7 +123,9 @@ fn a_new_late_entry_time_applies_from_the_next_packet() {
 /// Map.
 fn repeated(rig: &mut Rig, talkers: &[u32]) -> Vec<u32> {
     for _ in 0..50 {
-        talkers.iter().for_each(|&ssrc| rig.send(0, &rtp(ssrc, rig.ms as u32 / 20)).unwrap());
+        for &ssrc in talkers {
+            rig.send(0, &rtp(ssrc, rig.ms as u32 / 20)).unwrap();
+        }
         rig.wait(20);
     }
     let on_air = rig.on_air();
@@ -168,7 +171,8 @@ fn a_floor_taken_that_lists_all_talkers_replaces_their_separate_repeats() {
 fn after_a_kill_the_current_talkers_floor_taken_is_still_repeated() {
     let site = Site::new();
     let flags = "--map-repeat-ms 60000";
-    let (sidecar, mut bmsc) = (site.start_simple("multiplex = 'all'", "", flags), site.bmsc(0));
+    let sidecar = site.start_simple("multiplex = 'all'", "", flags);
+    let mut bmsc = site.bmsc(0);
     let server = site.socket(7004);
     server.send_to(&floor_naming(TAKEN, 1, 7), site.at(5000)).unwrap();
     let taken = [bmsc.next(), bmsc.next()][1].payload.clone();
@@ -199,8 +203,8 @@ fn check_and_listen_report_the_wait_for_speech() {
 #[test]
 fn random_lists_of_talkers_keep_the_repeats_bounded() {
     let member = "members.m = { media = '127.0.0.1:8000', user = 'a' }";
-    let (mut rig, random) =
-        (Rig::simple("multiplex = 'all'", member), &mut fastrand::Rng::with_seed(8));
+    let mut rig = Rig::simple("multiplex = 'all'", member);
+    let random = &mut fastrand::Rng::with_seed(8);
     for number in 0..5000 {
         let subtype = [TAKEN, TAKEN, RELEASE_MULTI_TALKER][random.usize(..3)];
         let mut message = flagged(floor_naming(subtype, number, random.u32(..40)), MULTI_TALKER);

@@ -19,7 +19,8 @@ fn configure(site: &Site) {
 fn a_flood_that_uses_every_buffer_loses_nothing_and_keeps_each_call_in_order() {
     let site = Site::new();
     configure(&site);
-    let (sidecar, talker) = (site.start(FLAGS), site.socket(7004));
+    let sidecar = site.start(FLAGS);
+    let talker = site.socket(7004);
     let members: Vec<_> = (0..CALLS).map(|n| site.socket(8000 + n)).collect();
     for frames in [0..100, 100..101, 101..200] {
         sidecar.pause();
@@ -28,7 +29,9 @@ fn a_flood_that_uses_every_buffer_loses_nothing_and_keeps_each_call_in_order() {
         }
         sidecar.signal(Signal::SIGCONT);
         for (n, member) in (0..).zip(&members) {
-            frames.clone().for_each(|frame| assert_eq!(receive(member), rtp(n, frame)));
+            for frame in frames.clone() {
+                assert_eq!(receive(member), rtp(n, frame));
+            }
         }
     }
 }
@@ -37,9 +40,12 @@ fn a_flood_that_uses_every_buffer_loses_nothing_and_keeps_each_call_in_order() {
 fn every_port_receives_datagrams_of_any_length_and_sends_acks() {
     let site = Site::new();
     configure(&site);
-    let (_sidecar, server, mut buffer) = (site.start(FLAGS), site.socket(7004), vec![0; 65_536]);
+    let _sidecar = site.start(FLAGS);
+    let server = site.socket(7004);
+    let mut buffer = vec![0; 65_536];
     for n in 0..CALLS {
-        let (member, long) = (site.socket(8000 + n), rtp_with(7, 0, 0, &[n as u8; 59_000]));
+        let member = site.socket(8000 + n);
+        let long = rtp_with(7, 0, 0, &[n as u8; 59_000]);
         for datagram in [&[][..], &long, &[0x80; 65_507]] {
             server.send_to(datagram, site.at(5000 + n)).unwrap();
         }
@@ -56,12 +62,18 @@ fn every_port_receives_datagrams_of_any_length_and_sends_acks() {
 fn a_deleted_calls_port_is_freed_at_once_and_the_next_call_gets_none_of_its_packets() {
     let site = Site::new();
     configure(&site);
-    let (sidecar, talker, member) = (site.start(FLAGS), site.socket(7004), site.socket(8100));
+    let sidecar = site.start(FLAGS);
+    let talker = site.socket(7004);
+    let member = site.socket(8100);
     for frame in 0..50 {
         // Calls c100 and c101 alternately occupy the same slot in the worker.
         site.put("/v1/calls/c101", &site.object(&to_a_member(101)));
         std::thread::scope(|scope| {
-            scope.spawn(|| (0..200).for_each(|n| _ = talker.send_to(&rtp(9, n), site.at(5101))));
+            scope.spawn(|| {
+                for n in 0..200 {
+                    _ = talker.send_to(&rtp(9, n), site.at(5101));
+                }
+            });
             assert_eq!(site.request("DELETE", "/v1/calls/c101", "").0, 204);
             assert_eq!(site.sockets_on(5101, &sidecar), 0);
             site.put("/v1/calls/c100", &site.object(&to_a_member(100)));

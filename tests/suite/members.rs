@@ -12,9 +12,9 @@ fn ports(rig: &mut Rig) -> Vec<u16> {
 #[test]
 fn a_member_who_does_not_listen_gets_media_and_floor_control_under_their_own_key() {
     let mut rig = Rig::simple("", &format!("media_key = 'k1'\n{MEMBERS}"));
-    [floor(TAKEN, 1), floor(TAKEN, 1), floor(REQUEST, 2), rtp(1, 0), rtp(1, 0)]
-        .iter()
-        .for_each(|datagram| _ = rig.send(0, datagram));
+    for datagram in &[floor(TAKEN, 1), floor(TAKEN, 1), floor(REQUEST, 2), rtp(1, 0), rtp(1, 0)] {
+        _ = rig.send(0, datagram);
+    }
     let [(8001, taken), (8000, voice)] = &rig.unicast()[..] else { panic!("other unicast") };
     assert_eq!((open(2, taken), voice), (floor(TAKEN, 1), &media(&rig.on_air())[0]));
 }
@@ -43,8 +43,8 @@ fn a_member_whose_area_cannot_broadcast_the_call_gets_unicast() {
 
 #[test]
 fn a_member_who_shares_the_servers_key_does_not_share_its_ssrc() {
-    let (mut rig, mut taken) =
-        (Rig::simple("", &format!("floor_key_in = 'k2'\n{MEMBERS}")), Vec::new());
+    let mut rig = Rig::simple("", &format!("floor_key_in = 'k2'\n{MEMBERS}"));
+    let mut taken = Vec::new();
     let mut server = mb2u::srtp::Sender::new(&key(2), &mb2u::srtp::Ledgers::in_memory()).unwrap();
     server.protect(std::time::Duration::ZERO, &floor(TAKEN, 1), &mut taken).unwrap();
     rig.send(0, &taken).unwrap();
@@ -56,16 +56,17 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
     let members = "members.a = { media = '127.0.0.1:8000', user = 'sip:007@ex' }\n\
         members.b = { media = '127.0.0.1:8001', user = 'sip:008@ex' }\n\
         members.c = { media = '127.0.0.1:8002', ssrc = 9 }\nmedia_key = 'k1'";
-    let (mut rig, mut number) = (Rig::simple("", members), 0);
+    let mut rig = Rig::simple("", members);
+    let mut number = 0;
     let mut turn = |rig: &mut Rig, user: u32, ssrc: u32| {
         number += 1;
         let mut taken = floor_naming(TAKEN, number, user);
         taken[30..34].copy_from_slice(&ssrc.to_be_bytes());
         rig.send(0, &taken).unwrap();
-        let told = ports(rig);
+        let recipients = ports(rig);
         rig.talk(0, ssrc, [number.into()]);
-        assert_eq!(ports(rig), told);
-        told
+        assert_eq!(ports(rig), recipients);
+        recipients
     };
     assert_eq!(turn(&mut rig, 7, 70), [8001, 8002]);
     // A server may give each talker the same SSRC.
@@ -80,7 +81,9 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
     rig.send(0, &floor_naming(IDLE, 9, 5)).unwrap();
     assert_eq!(ports(&mut rig).len(), 4);
     let unnamed = with_field(floor(TAKEN, 0)[..12].into(), 14, &[0, 0, 0, 50, 0, 0]);
-    [unnamed, rtp(50, 10)].iter().for_each(|datagram| rig.send(0, datagram).unwrap());
+    for datagram in &[unnamed, rtp(50, 10)] {
+        rig.send(0, datagram).unwrap();
+    }
     assert_eq!(ports(&mut rig).len(), 8, "a talker who is not named may be anyone");
 }
 
@@ -95,8 +98,10 @@ fn unicast_is_sent_from_the_configured_ports_which_calls_on_any_worker_may_share
             + &sending(1, shared)
             + &sending(2, "unicast_from = '127.0.0.1:5002'")),
     );
-    let (_sidecar, server) = (site.start("--workers 2"), site.socket(7004));
-    let (member, mut number) = ([8000, 8001].map(|port| site.socket(port)), 0);
+    let _sidecar = site.start("--workers 2");
+    let server = site.socket(7004);
+    let member = [8000, 8001].map(|port| site.socket(port));
+    let mut number = 0;
     let mut sources = |call: u16| {
         number += 1;
         [(rtp(1, number.into()), &member[0]), (floor(TAKEN, number), &member[1])].map(
@@ -143,7 +148,8 @@ fn a_listener_with_floor_unicast_gets_floor_control_by_unicast_and_speech_on_the
 
 #[test]
 fn a_listener_whose_area_is_unknown_gets_unicast_unless_the_call_is_mapped_in_every_area() {
-    let (own, shared) = ("tmgi = '00000199f907'", "tmgi = '00000099f907'");
+    let own = "tmgi = '00000199f907'";
+    let shared = "tmgi = '00000099f907'";
     for (west_tmgi, is_west_full, member, unicast) in [
         (own, true, "", 12),
         (own, false, "", 0),

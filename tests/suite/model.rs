@@ -47,34 +47,35 @@ fn check(status: &Status, bearers: &[String]) {
         );
         let Some(name) = &conversation.bearer else { continue };
         let table = table(bearers, name);
-        let (media, floor) =
-            (conversation.media.unwrap().port(), conversation.floor.unwrap().port());
+        let media = conversation.media.unwrap().port();
+        let floor = conversation.floor.unwrap().port();
         let mut resources = vec![("ssrc", conversation.floor_ssrc.unwrap())];
         resources.extend(conversation.cids.iter().map(|&cid| ("cid", cid.into())));
-        resources.extend((!table.contains("'all'")).then_some(("port", media.into())));
-        resources.extend(
-            (!table.contains("multiplex") && floor != media).then_some(("port", floor.into())),
-        );
-        assert!(
-            resources.into_iter().all(|resource| taken.insert((name, resource))),
-            "{status:#?}"
-        );
+        if !table.contains("'all'") {
+            resources.push(("port", media.into()));
+        }
+        if !table.contains("multiplex") && floor != media {
+            resources.push(("port", floor.into()));
+        }
+        for resource in resources {
+            let is_unused = taken.insert((name, resource));
+            assert!(is_unused, "{status:#?}");
+        }
         assert_eq!(status.bearers[name].area, conversation.area);
     }
     for (name, bearer) in &status.bearers {
         let own = || on(status, name);
         assert_eq!(
-            (own().count(), own().map(|it| it.cids.len()).sum()),
+            (own().count(), own().map(|conversation| conversation.cids.len()).sum()),
             (bearer.conversations, bearer.cids_in_use)
         );
         assert!(
-            (own().filter_map(|it| it.admitted_kbps).sum::<f64>() - bearer.admitted_kbps).abs()
+            (own().filter_map(|conversation| conversation.admitted_kbps).sum::<f64>()
+                - bearer.admitted_kbps)
+                .abs()
                 < 1e-6
         );
-        assert!(
-            bearer.gbr_kbps.is_none_or(|budget| bearer.admitted_kbps <= budget.into()),
-            "{bearer:?}"
-        );
+        assert!(bearer.gbr_kbps.is_none_or(|gbr| bearer.admitted_kbps <= gbr.into()), "{bearer:?}");
     }
 }
 
@@ -87,7 +88,10 @@ fn table<'a>(tables: &'a [String], name: &str) -> &'a str {
 }
 
 fn on<'a>(status: &'a Status, bearer: &'a str) -> impl Iterator<Item = &'a ConversationStatus> {
-    status.conversations.iter().filter(move |it| it.bearer.as_deref() == Some(bearer))
+    status
+        .conversations
+        .iter()
+        .filter(move |conversation| conversation.bearer.as_deref() == Some(bearer))
 }
 
 /// Checks admission decisions. For each configuration, it caches the admitted rate in kbit/s of a call that is alone on
@@ -98,24 +102,29 @@ struct Rooms(HashMap<String, Option<f64>>);
 impl Rooms {
     /// Asserts that no conversation waits if it would fit after pre-empting all conversations of lower priority.
     fn check(&mut self, status: &Status, timers: &str, bearers: &[String], calls: &[String]) {
-        for waiting in status.conversations.iter().filter(|it| it.state == State::Waiting) {
-            for (name, bearer) in status.bearers.iter().filter(|it| it.1.area == waiting.area) {
+        for waiting in
+            status.conversations.iter().filter(|conversation| conversation.state == State::Waiting)
+        {
+            for (name, bearer) in
+                status.bearers.iter().filter(|(_, bearer)| bearer.area == waiting.area)
+            {
                 let staying: Vec<_> =
-                    on(status, name).filter(|it| rank(it) >= rank(waiting)).collect();
+                    on(status, name).filter(|other| rank(other) >= rank(waiting)).collect();
                 let mut alone = table(bearers, name).to_string();
                 let has_port = staying.len() < 2 || !alone.contains("40005");
                 // The conversations that cannot be pre-empted may have reserved both CIDs.
                 if staying.len() >= 2 {
                     alone = alone.replace("max_cid = 2", "max_cid = 0");
                 }
-                let price = self.price(
+                let rate = self.price(
                     [timers, &keys([1]), &alone, table(calls, &waiting.call)].concat(),
                     &waiting.call,
                 );
-                let held: f64 = staying.iter().filter_map(|it| it.admitted_kbps).sum();
-                let fits = |price| bearer.gbr_kbps.is_none_or(|gbr| held + price < f64::from(gbr));
+                let held: f64 =
+                    staying.iter().filter_map(|conversation| conversation.admitted_kbps).sum();
+                let fits = |rate| bearer.gbr_kbps.is_none_or(|gbr| held + rate < f64::from(gbr));
                 assert!(
-                    !has_port || !price.is_some_and(fits),
+                    !has_port || !rate.is_some_and(fits),
                     "{} waits: {status:#?}",
                     waiting.call
                 );
@@ -127,7 +136,7 @@ impl Rooms {
         *self.0.entry(config).or_insert_with_key(|config| {
             let mut rig = Rig::new(config);
             rig.order(call[1..].parse().unwrap(), Order::Map);
-            rig.status().conversations.iter().find_map(|it| it.admitted_kbps)
+            rig.status().conversations.iter().find_map(|conversation| conversation.admitted_kbps)
         })
     }
 }
@@ -137,45 +146,47 @@ fn check_preemptions(status: &Status, events: &[String]) {
     for words in events.iter().map(|event| event.split(' ').collect::<Vec<_>>()) {
         let ["unmapped", call, bearer, "preempted"] = words[..] else { continue };
         let area = &status.bearers[bearer].area;
-        let mut losers =
-            status.conversations.iter().filter(|it| &*it.call == call && it.area == *area);
-        assert!(losers.all(|loser| on(status, bearer).any(|it| rank(it) > rank(loser))));
+        let mut losers = status
+            .conversations
+            .iter()
+            .filter(|conversation| &*conversation.call == call && conversation.area == *area);
+        assert!(losers.all(|loser| on(status, bearer).any(|other| rank(other) > rank(loser))));
     }
 }
 
 #[test]
 fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_released() {
     let random = &mut Rng::with_seed(24_380);
-    let (mut bearers, mut calls) =
-        (vec![String::new(); BEARERS.into()], vec![String::new(); CALLS.into()]);
-    let (mut rig, mut sent, mut timers) = (Rig::new(""), 0, "timers.silence_ms = 1500\n");
+    let mut bearers = vec![String::new(); BEARERS.into()];
+    let mut calls = vec![String::new(); CALLS.into()];
+    let mut rig = Rig::new("");
+    let mut sent = 0;
+    let mut timers = "timers.silence_ms = 1500\n";
     // Track the mappings that a handset learns from the bearers alone, the nonces used, and the event reasons seen.
-    let (mut announced, mut nonces, mut events) = (BTreeMap::new(), HashSet::new(), HashSet::new());
-    let mut rooms = Rooms::default();
+    let mut announced = BTreeMap::new();
+    let mut nonces = HashSet::new();
+    let mut events = HashSet::new();
+    let mut admission = Rooms::default();
     for step in 0..100_000 {
-        let (call, n) = (random.u16(..CALLS), random.u16(..BEARERS));
+        let call = random.u16(..CALLS);
+        let n = random.u16(..BEARERS);
         let kind = random.u8(..100);
         match kind {
             ..65 => {
                 let subtype = [REQUEST, TAKEN, IDLE, RELEASE_MULTI_TALKER][random.usize(..4)];
                 let flags = [0, 0, 0, IMMINENT_PERIL, EMERGENCY][random.usize(..5)];
-                _ = rig.send(
-                    call,
-                    &if kind < 50 {
-                        rtp(random.u32(..6), step)
-                    } else {
-                        flagged(floor(subtype, step as u16), flags)
-                    },
-                );
+                let datagram = if kind < 50 {
+                    rtp(random.u32(..6), step)
+                } else {
+                    flagged(floor(subtype, step as u16), flags)
+                };
+                _ = rig.send(call, &datagram);
                 sent += 1;
             }
             65..93 => rig.wait(random.u64(..60) * random.u64(1..8)),
             93..97 => {
-                _ = rig.order(
-                    call,
-                    [Order::Map, Order::Unmap, Order::Unicast, Order::HoldOnUnicast]
-                        [random.usize(..4)],
-                )
+                let commands = [Order::Map, Order::Unmap, Order::Unicast, Order::HoldOnUnicast];
+                rig.order(call, commands[random.usize(..4)]);
             }
             change => {
                 let keep = random.u8(..4) > 0;
@@ -205,24 +216,30 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
         for inner in rig.on_air() {
             let group = |message: &[u8]| field(message, 2).unwrap().to_vec();
             match inner.what() {
-                What::Map => messages(&inner.payload).for_each(|map| {
-                    let value = field(map, 0).unwrap();
-                    announced.insert((inner.bmsc_port, group(map)), be16(value, value.len() - 6));
-                }),
+                What::Map => {
+                    for map in messages(&inner.payload) {
+                        let value = field(map, 0).unwrap();
+                        announced
+                            .insert((inner.bmsc_port, group(map)), be16(value, value.len() - 6));
+                    }
+                }
                 What::Unmap => _ = announced.remove(&(inner.bmsc_port, group(&inner.payload))),
                 What::Media => {
                     let port = announced[&(inner.bmsc_port, format!("sip:g{call}@x").into_bytes())];
                     assert_eq!(port, inner.to.port());
-                    let is_new =
-                        inner.payload.len() > 45 && in_this_step.insert(inner.payload.clone());
-                    assert!(!is_new || nonces.insert(nonce(&inner.payload)));
+                    // Encrypted packets are longer than 45 octets. A call sends the same one to each of its areas.
+                    let is_encrypted = inner.payload.len() > 45;
+                    if is_encrypted && in_this_step.insert(inner.payload.clone()) {
+                        assert!(nonces.insert(nonce(&inner.payload)));
+                    }
                 }
                 _ => {}
             }
         }
-        let (status, latest) = (rig.status(), rig.events());
+        let status = rig.status();
+        let latest = rig.events();
         check(&status, &bearers);
-        rooms.check(&status, timers, &bearers, &calls);
+        admission.check(&status, timers, &bearers, &calls);
         // Check only after a packet, because a wait or a new configuration may cause many changes in one step.
         if kind < 65 {
             check_preemptions(&status, &latest);

@@ -14,15 +14,16 @@ fn conversations_leave_and_avoid_an_unreachable_bearer_even_if_they_prefer_its_q
     let site = Site::new();
     let calls = call(0, "qci = [65, 66]") + &call(1, "qci = [65, 66]");
     site.configure(&(bearer(0, "") + &bearer(1, "qci = 66") + &calls));
-    let (_sidecar, mut live) = (site.start(""), site.bmsc(1));
+    let _sidecar = site.start("");
+    let mut live = site.bmsc(1);
     site.ok("ctl map c0");
     assert_eq!((live.next().what(), bearer_of_first(&site)), (What::Map, json!("b1")));
     site.socket(7004).send_to(&rtp(7, 0), site.at(5001)).unwrap();
     assert_eq!(live.next_media(), rtp(7, 0));
     // The sidecar probes the idle bearer, and then repeats the Unmap that was lost.
-    let mut mended = site.bmsc(0);
-    let unmapped = std::iter::repeat_with(|| receive(&mended.socket)).map(|datagram| {
-        let inner = Inner::read(&mut mended.decompressor, 0, 0, &datagram).unwrap();
+    let mut recovered = site.bmsc(0);
+    let unmapped = std::iter::repeat_with(|| receive(&recovered.socket)).map(|datagram| {
+        let inner = Inner::read(&mut recovered.decompressor, 0, 0, &datagram).unwrap();
         assert_eq!(inner.what(), What::Unmap);
         field(&inner.payload, 2).unwrap().to_vec()
     });
@@ -35,9 +36,11 @@ fn listening_members_get_unicast_while_their_bearer_is_unreachable() {
     let site = Site::new();
     let members = "areas = ['default', 'west']\nmembers.m = { media = '127.0.0.1:8000', listening = true, area = 'west' }";
     site.configure(&(bearer(0, "") + &bearer(1, "area = 'west'") + &call(0, members)));
-    let (_sidecar, _east, member) = (site.start("--workers 2"), site.bmsc(0), site.socket(8000));
-    let (talker, is_reachable) =
-        (site.socket(7004), || site.get("/v1/status")["bearers"]["b1"]["reachable"] == true);
+    let _sidecar = site.start("--workers 2");
+    let _east = site.bmsc(0);
+    let member = site.socket(8000);
+    let talker = site.socket(7004);
+    let is_reachable = || site.get("/v1/status")["bearers"]["b1"]["reachable"] == true;
     site.ok("ctl map c0");
     eventually("the bearer fails", || !is_reachable());
     talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
@@ -54,12 +57,15 @@ fn listening_members_get_unicast_while_their_bearer_is_unreachable() {
 #[test]
 fn a_subchannel_whose_unmap_was_lost_is_not_reused_until_the_unmap_is_repeated() {
     let run = |how: &str| {
-        let (site, flags) = (Site::new(), "--map-repeat-ms 60000");
+        let site = Site::new();
+        let flags = "--map-repeat-ms 60000";
         let one_subchannel = bearer(0, "subchannel_ports = '40002-40003'\njoin_ms = 0");
         site.configure(&(one_subchannel.clone() + &call(0, "") + &call(1, "")));
         let mut _sidecar = site.start(flags);
         let on_disk = site.read("state/state.redb");
-        ["map c0", "unmap c0", "map c1"].iter().for_each(|it| _ = site.ok(&format!("ctl {it}")));
+        for command in ["map c0", "unmap c0", "map c1"] {
+            site.ok(&format!("ctl {command}"));
+        }
         if how == "new bearer" {
             site.put("/v1/bearers/b0", &site.object(&(one_subchannel + "\nmax_cid = 9")));
         } else if how != "same run" {
@@ -84,9 +90,9 @@ fn a_subchannel_whose_unmap_was_lost_is_not_reused_until_the_unmap_is_repeated()
         assert!(unmapped.contains(&b"sip:g0@x".into()), "{how}");
     };
     std::thread::scope(|scope| {
-        ["same run", "new bearer", "kill", "reboot"]
-            .into_iter()
-            .for_each(|how| _ = scope.spawn(move || run(how)))
+        for how in ["same run", "new bearer", "kill", "reboot"] {
+            scope.spawn(move || run(how));
+        }
     });
 }
 
@@ -95,11 +101,17 @@ fn a_member_whose_port_is_closed_does_not_affect_the_others() {
     let site = Site::new();
     let members: String =
         (0..40).map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect();
-    let (_sidecar, _bmsc) = (site.start_simple("", &members, ""), site.bmsc(0));
-    let (open, talker) = ([8000, 8020, 8039].map(|port| site.socket(port)), site.socket(7004));
-    (0..50).for_each(|frame| _ = talker.send_to(&rtp(7, frame), site.at(5000)).unwrap());
+    let _sidecar = site.start_simple("", &members, "");
+    let _bmsc = site.bmsc(0);
+    let open = [8000, 8020, 8039].map(|port| site.socket(port));
+    let talker = site.socket(7004);
+    for frame in 0..50 {
+        talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+    }
     for member in &open {
-        (0..50).for_each(|frame| assert_eq!(receive(member), rtp(7, frame)));
+        for frame in 0..50 {
+            assert_eq!(receive(member), rtp(7, frame));
+        }
     }
 }
 
@@ -121,9 +133,12 @@ fn stale_speech_is_dropped_after_a_process_pause_and_floor_control_is_not() {
         let site = Site::new();
         let sidecar =
             site.start_simple("", "", &format!("--stale-ms {stale_ms} --map-repeat-ms 60000"));
-        let (mut bmsc, talker) = (site.bmsc(0), site.socket(7004));
+        let mut bmsc = site.bmsc(0);
+        let talker = site.socket(7004);
         sidecar.pause();
-        (0..20).for_each(|frame| _ = talker.send_to(&rtp(7, frame), site.at(5000)).unwrap());
+        for frame in 0..20 {
+            talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
+        }
         talker.send_to(&floor(TAKEN, 1), site.at(5000)).unwrap();
         std::thread::sleep(std::time::Duration::from_millis(400));
         sidecar.signal(Signal::SIGCONT);

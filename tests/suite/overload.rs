@@ -26,7 +26,9 @@ fn a_burst_for_large_calls_is_shed_and_reported_while_the_emergency_loses_nothin
     let large: String = LARGE_CALLS.map(|n| call(n, &format!("areas = []\n{crowd}"))).collect();
     site.configure(&(bearer(0, "") + &call(0, &members(0..1)) + &large));
     let sidecar = site.start("--workers 1 --stale-ms 0");
-    let (server, member, mut bmsc) = (site.socket(7004), site.socket(8000), site.bmsc(0));
+    let server = site.socket(7004);
+    let member = site.socket(8000);
+    let mut bmsc = site.bmsc(0);
     let crowd = site.socket(8900);
     socket2::SockRef::from(&crowd).set_recv_buffer_size(0).unwrap();
     let taken = flagged(floor(TAKEN, 1), EMERGENCY);
@@ -69,7 +71,8 @@ fn all_workers_serve_a_large_call_and_packets_stay_in_order_while_members_join()
     let site = Site::new();
     site.configure(&call(0, &format!("areas = []\n{}", members(0..MEMBERS))));
     let _sidecar = site.start("--workers 3 --stale-ms 0");
-    let (server, _visitor) = (site.socket(7004), site.socket(8900));
+    let server = site.socket(7004);
+    let _visitor = site.socket(8900);
     let members: Vec<_> = (0..MEMBERS).map(|n| site.socket(8000 + n)).collect();
     // Each worker sends from a port of its own.
     let mut source_ports = std::collections::BTreeSet::new();

@@ -17,11 +17,16 @@ fn room_for(count: u32) -> String {
 /// Returns the numbers of the calls that have an active conversation, concatenated: "02" means c0 and c2.
 fn on_bearer(rig: &mut Rig) -> String {
     let all = rig.status().conversations;
-    all.iter().filter(|it| it.state == State::Active).map(|it| &it.call[1..]).collect()
+    all.iter()
+        .filter(|conversation| conversation.state == State::Active)
+        .map(|conversation| &conversation.call[1..])
+        .collect()
 }
 
 fn map_all(rig: &mut Rig, calls: impl IntoIterator<Item = u16>) {
-    calls.into_iter().for_each(|call| assert!(rig.order(call, Order::Map)));
+    for call in calls {
+        assert!(rig.order(call, Order::Map));
+    }
     rig.events();
     rig.on_air();
 }
@@ -100,8 +105,12 @@ fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed(
     let big = |n, kbps| call(n, &format!("priority = 9\npayload_kbps = {kbps}"));
     let mut rig = Rig::new(&(room_for(5) + &calls(&[1, 1, 1, 0, 2]) + &big(5, 24) + &big(6, 52)));
     map_all(&mut rig, 0..5);
-    [1, 2].into_iter().for_each(|call| rig.talk(call, 1, 0..30));
-    [0, 3].into_iter().for_each(|call| rig.talk(call, 1, 0..1));
+    for call in [1, 2] {
+        rig.talk(call, 1, 0..30);
+    }
+    for call in [0, 3] {
+        rig.talk(call, 1, 0..1);
+    }
     rig.talk(5, 1, 0..1);
     assert_eq!(on_bearer(&mut rig), "01245");
     rig.wait(500);
@@ -114,7 +123,9 @@ fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed(
     let small = call(0, "payload_kbps = 4") + &call(1, "priority = 1");
     let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 36") + &small + &big(2, 24) + &big(3, 52)));
     map_all(&mut rig, [0, 1]);
-    [3, 2].into_iter().for_each(|call| _ = rig.order(call, Order::Map));
+    for call in [3, 2] {
+        rig.order(call, Order::Map);
+    }
     let unmapped = rig.events().into_iter().filter(|event| event.starts_with("unmapped"));
     assert_eq!(unmapped.collect::<Vec<_>>(), ["unmapped c1 b0 preempted"]);
 }
@@ -136,9 +147,11 @@ fn the_preemption_order_also_applies_when_a_bearer_shrinks_or_a_call_grows() {
     let mut rig = Rig::new(&(room_for(4) + &calls(&[1, 0, 1, 1])));
     map_all(&mut rig, 0..4);
     rig.wait(1000);
-    [1, 3].into_iter().for_each(|call| rig.talk(call, 1, 0..1));
-    for (room, staying) in [(3, "023"), (2, "03"), (1, "3")] {
-        rig.reconfigure(&(room_for(room) + &calls(&[1, 0, 1, 1])));
+    for call in [1, 3] {
+        rig.talk(call, 1, 0..1);
+    }
+    for (capacity, staying) in [(3, "023"), (2, "03"), (1, "3")] {
+        rig.reconfigure(&(room_for(capacity) + &calls(&[1, 0, 1, 1])));
         assert_eq!(on_bearer(&mut rig), staying);
     }
     rig.reconfigure(&(room_for(2) + &calls(&[1, 0])));
@@ -153,7 +166,8 @@ fn the_preemption_order_also_applies_when_a_bearer_shrinks_or_a_call_grows() {
 fn an_emergency_survives_a_kill() {
     let site = Site::new();
     site.configure(&(room_for(1) + &calls(&[0, 9])));
-    let (sidecar, _bmsc) = (site.start(""), site.bmsc(0));
+    let sidecar = site.start("");
+    let _bmsc = site.bmsc(0);
     site.ok("ctl map c1");
     site.socket(7004).send_to(&flagged(floor(TAKEN, 1), EMERGENCY), site.at(5000)).unwrap();
     site.wait_for_log("run", "reason=\"preempted\"");
@@ -166,8 +180,8 @@ fn an_emergency_survives_a_kill() {
 
 #[test]
 fn a_silent_conversation_gives_its_cid_to_one_that_talks() {
-    for budget in ["", "gbr_kbps = 2000"] {
-        let mut rig = Rig::new(&(bearer(0, budget) + &calls(&[0; 40])));
+    for gbr in ["", "gbr_kbps = 2000"] {
+        let mut rig = Rig::new(&(bearer(0, gbr) + &calls(&[0; 40])));
         for turn in 0..120 {
             rig.talk(turn as u16 * 7 % 40, turn % 40, turn * 3..turn * 3 + 3);
         }

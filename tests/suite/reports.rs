@@ -14,7 +14,7 @@ fn document(status: &str) -> String {
 
 pub fn listening(status: &str, has_session: bool, general: Option<bool>, tmgi: &str) -> String {
     let session = if has_session { "<session-id>sip:s@x;id=1</session-id>" } else { "" };
-    let general = general.map(|it| format!("<general-purpose>{it}</general-purpose>"));
+    let general = general.map(|value| format!("<general-purpose>{value}</general-purpose>"));
     document(&format!(
         "<mbms-listening-status><mbms-listening-status>{status}</mbms-listening-status>{session}{}\
          <TMGI>{tmgi}</TMGI></mbms-listening-status>",
@@ -49,8 +49,9 @@ fn post(site: &Site, call: u16, report: &str) -> (u16, Value) {
 #[test]
 fn each_report_moves_the_member_between_bearer_and_unicast() {
     let site = Site::new();
-    let ((_sidecar, _bmscs), talker, _member) =
-        (start(&site), site.socket(7004), site.socket(8000));
+    let (_sidecar, _bmscs) = start(&site);
+    let talker = site.socket(7004);
+    let _member = site.socket(8000);
     let mut unicast = 0;
     for (frame, (report, hears)) in (0..).zip([
         // Listening to the general purpose subchannel does not count as listening to the call.

@@ -12,16 +12,21 @@ use std::time::Duration;
 #[test]
 fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
     let kills = std::env::var("MB2U_KILLS").map_or(8, |kills| kills.parse().unwrap());
-    let (site, mut random) = (&Site::new(), fastrand::Rng::with_seed(9));
+    let site = &Site::new();
+    let mut random = fastrand::Rng::with_seed(9);
     site.configure("timers.map_repeat_ms = 10");
-    let (bmsc, talker, mut sidecar) = (site.socket(6000), site.socket(7004), site.start(""));
+    let bmsc = site.socket(6000);
+    let talker = site.socket(7004);
+    let mut sidecar = site.start("");
     site.put("/v1/keys/k1", &key_json(1));
     site.put("/v1/bearers/b0", &site.object(&bearer(0, "control_key = 'k1'\njoin_ms = 0")));
     site.put("/v1/calls/c0", &site.object(&call(0, "media_key = 'k1'")));
     // `acknowledged` holds each path's acknowledged value, or `None` while a request for that path is unanswered.
-    let (mut acknowledged, mut nonces) = (BTreeMap::<String, Option<Value>>::new(), HashMap::new());
+    let mut acknowledged = BTreeMap::<String, Option<Value>>::new();
+    let mut nonces = HashMap::new();
     for kill in 0..kills {
-        let (killed, mut changes) = (&AtomicBool::new(false), random.fork());
+        let killed = &AtomicBool::new(false);
+        let mut changes = random.fork();
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 // Every run uses the same SSRC and sequence numbers, with different payloads.
@@ -36,22 +41,27 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
                 }
             });
             scope.spawn(|| change_until_killed(site, &mut changes, &mut acknowledged));
-            let (mut handset, mut media_packets, enough) =
-                (Decompressor::new(15).unwrap(), 0, random.u32(1..200));
-            let mut note = |datagram: &[u8]| {
+            let mut handset = Decompressor::new(15).unwrap();
+            let mut media_packets = 0;
+            let enough = random.u32(1..200);
+            let mut record_nonce = |datagram: &[u8]| {
                 let inner = Inner::read(&mut handset, 0, 0, datagram).unwrap();
-                assert_eq!(nonces.insert(nonce(&inner.payload), kill), None, "a nonce came twice");
+                assert_eq!(
+                    nonces.insert(nonce(&inner.payload), kill),
+                    None,
+                    "a nonce was repeated"
+                );
                 u32::from(inner.is_media())
             };
             while media_packets < enough {
-                media_packets += note(&receive(&bmsc));
+                media_packets += record_nonce(&receive(&bmsc));
             }
             sidecar.signal(Signal::SIGKILL);
             killed.store(sidecar.exit_code().is_none(), Relaxed);
             let mut buffer = [0; 2048];
             bmsc.set_nonblocking(true).unwrap();
             while let Ok(len) = bmsc.recv(&mut buffer) {
-                note(&buffer[..len]);
+                record_nonce(&buffer[..len]);
             }
             bmsc.set_nonblocking(false).unwrap();
         });
@@ -77,19 +87,21 @@ fn change_until_killed(
     acknowledged: &mut BTreeMap<String, Option<Value>>,
 ) {
     loop {
-        let (n, mark) = (random.u16(1..6), random.u8(1..));
+        let n = random.u16(1..6);
+        let variant = random.u8(1..);
         let (path, body) = match random.u8(..4) {
-            0 => (format!("/v1/keys/other{n}"), key_json(mark)),
-            1 => {
-                (format!("/v1/bearers/b{n}"), site.object(&bearer(n, &format!("area = 'a{mark}'"))))
-            }
+            0 => (format!("/v1/keys/other{n}"), key_json(variant)),
+            1 => (
+                format!("/v1/bearers/b{n}"),
+                site.object(&bearer(n, &format!("area = 'a{variant}'"))),
+            ),
             2 => (
                 format!("/v1/calls/c{n}"),
-                site.object(&call(n, &format!("payload_kbps = {mark}"))),
+                site.object(&call(n, &format!("payload_kbps = {variant}"))),
             ),
             _ => (
                 format!("/v1/calls/c0/members/m{n}"),
-                json!({ "media": site.at(8000 + u16::from(mark)), "listening": true }),
+                json!({ "media": site.at(8000 + u16::from(variant)), "listening": true }),
             ),
         };
         acknowledged.insert(path.clone(), None);
@@ -107,11 +119,12 @@ fn change_until_killed(
 fn sigterm_forwards_the_received_packets_and_unmaps_each_conversation() {
     let site = Site::new();
     site.configure(&(bearer(0, "") + &call(0, "") + &call(1, "")));
-    let (sidecar, mut bmsc, talker) =
-        (site.start("--batch-us 100000 --map-repeat-ms 60000"), site.bmsc(0), site.socket(7004));
-    (0..6).for_each(|frame| {
-        _ = talker.send_to(&rtp(7, frame), site.at(5000 + frame as u16 % 2)).unwrap()
-    });
+    let sidecar = site.start("--batch-us 100000 --map-repeat-ms 60000");
+    let mut bmsc = site.bmsc(0);
+    let talker = site.socket(7004);
+    for frame in 0..6 {
+        talker.send_to(&rtp(7, frame), site.at(5000 + frame as u16 % 2)).unwrap();
+    }
     sidecar.stop();
     let on_air = [(); 10].map(|()| bmsc.next());
     assert_eq!(
@@ -124,8 +137,9 @@ fn sigterm_forwards_the_received_packets_and_unmaps_each_conversation() {
 #[test]
 fn sighup_applies_a_good_file_without_a_gap_and_keeps_the_old_one_for_a_bad_file() {
     let site = Site::new();
-    let (sidecar, mut bmsc, talker) =
-        (site.start_simple("", "", "--map-repeat-ms 60000"), site.bmsc(0), site.socket(7004));
+    let sidecar = site.start_simple("", "", "--map-repeat-ms 60000");
+    let mut bmsc = site.bmsc(0);
+    let talker = site.socket(7004);
     site.put("/v1/calls/c5", &site.object(&call(5, "")));
     site.put("/v1/calls/c0/members/m", &json!({ "media": site.at(8000) }));
     site.ok("ctl map c0");
@@ -173,16 +187,16 @@ fn a_damaged_or_newer_store_is_refused_and_left_unchanged() {
     let sidecar = site.start_simple("", "", "");
     site.put("/v1/calls/c1", &site.object(&call(1, "group = 'sip:needle@x'")));
     drop(sidecar);
-    let sound = site.read("state/state.redb");
-    let mut flipped = sound.clone();
-    (0..sound.len() - 6)
-        .filter(|&at| sound[at..].starts_with(b"needle"))
-        .for_each(|at| flipped[at] ^= 1);
+    let intact = site.read("state/state.redb");
+    let mut flipped = intact.clone();
+    for at in (0..intact.len() - 6).filter(|&at| intact[at..].starts_with(b"needle")) {
+        flipped[at] ^= 1;
+    }
     for damaged in [
         vec![],
-        sound[..sound.len() / 2].into(),
-        vec![0; sound.len()],
-        [&sound[..4096], &vec![0xff; sound.len() - 4096]].concat(),
+        intact[..intact.len() / 2].into(),
+        vec![0; intact.len()],
+        [&intact[..4096], &vec![0xff; intact.len() - 4096]].concat(),
         flipped,
     ] {
         site.write("state/state.redb", &damaged);
@@ -210,14 +224,15 @@ fn a_format_1_store_is_migrated_without_loss() {
             + &call(0, "media_key = 'again'")
             + &keys([1]).replace("keys.k1", "keys.again")),
     );
-    let (sidecar, mut bmsc) = (site.start(""), site.bmsc(0));
+    let sidecar = site.start("");
+    let mut bmsc = site.bmsc(0);
     assert_eq!(site.get("/v1/calls/stored")["members"]["m"]["floor_key"], "k1");
     assert_eq!(
         (&site.get("/v1/bearers/stored")["area"], &site.get("/v1/status")["set_aside"]),
         (&json!("elsewhere"), &json!([]))
     );
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
-    assert_eq!(nonce(&bmsc.next_media()).3 >> 16, 1 << 19, "the mark of a run that was killed");
+    assert_eq!(nonce(&bmsc.next_media()).3 >> 16, 1 << 19, "the high-water mark of a killed run");
     let everything = || ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")));
     let migrated = everything();
     drop(sidecar);
@@ -240,9 +255,11 @@ fn systemd_gets_ready_watchdog_reloading_and_stopping_notifications() {
             systemd.recv(&mut buffer).is_ok_and(|len| buffer[..len].starts_with(start.as_bytes()))
         });
     };
-    ["READY=1", "WATCHDOG=1"].into_iter().for_each(expect);
+    expect("READY=1");
+    expect("WATCHDOG=1");
     sidecar.signal(Signal::SIGHUP);
-    ["RELOADING=1\nMONOTONIC_USEC=", "READY=1"].into_iter().for_each(expect);
+    expect("RELOADING=1\nMONOTONIC_USEC=");
+    expect("READY=1");
     sidecar.signal(Signal::SIGTERM);
     expect("STOPPING=1");
     assert_eq!(sidecar.exit_code(), Some(0));
@@ -273,7 +290,7 @@ fn a_shared_directory_is_refused_as_the_state_directory_and_keeps_its_mode() {
         };
         site.configure("");
         site.start("").stop();
-        assert!(site.text("run.log").contains(&format!("{mode:04o}")), "the log does not say");
+        assert!(site.text("run.log").contains(&format!("{mode:04o}")), "the log omits the mode");
         site.start("").stop();
         let database = site.path("state/state.redb").metadata().unwrap();
         assert_eq!((mode_now(), database.permissions().mode() & 0o777), (expected, 0o600));

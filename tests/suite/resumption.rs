@@ -8,7 +8,9 @@ const FOREVER: &str = "--map-repeat-ms 60000";
 
 fn conversations(site: &Site) -> Vec<Value> {
     let mut all = site.get("/v1/status")["conversations"].as_array().unwrap().clone();
-    all.iter_mut().for_each(|conversation| conversation["cids"] = Value::Null);
+    for conversation in &mut all {
+        conversation["cids"] = Value::Null;
+    }
     all
 }
 
@@ -36,13 +38,17 @@ fn after_a_kill_every_conversation_keeps_its_subchannel_and_a_new_one_gets_anoth
         let calls: String = (0..11).map(|n| call(n, "areas = ['default', 'west']")).collect();
         site.configure(&(bearers + &calls));
         let flags = format!("--workers 2 {FOREVER}");
-        let (sidecar, mut bmscs) = (site.start(&flags), [0, 1, 2].map(|n| site.bmsc(n)));
-        [7, 2, 9, 0, 4, 1, 8, 3, 6, 5].into_iter().for_each(|call| order(&site, call, "map"));
+        let sidecar = site.start(&flags);
+        let mut bmscs = [0, 1, 2].map(|n| site.bmsc(n));
+        for call in [7, 2, 9, 0, 4, 1, 8, 3, 6, 5] {
+            order(&site, call, "map");
+        }
         let maps = |bmscs: &mut [Bmsc; 3]| -> Vec<Vec<u8>> {
             let counts = bmscs.iter_mut().zip([5, 5, 10]);
             counts.flat_map(|(bmsc, n)| (0..n).map(|_| bmsc.next().payload)).collect()
         };
-        let (before, first_maps) = (conversations(&site), maps(&mut bmscs));
+        let before = conversations(&site);
+        let first_maps = maps(&mut bmscs);
         drop(sidecar);
         // Restart twice, to check that the second run stores the state that it recovered.
         drop(site.start(&flags));
@@ -50,7 +56,8 @@ fn after_a_kill_every_conversation_keeps_its_subchannel_and_a_new_one_gets_anoth
         let _sidecar = site.start(&flags);
         assert_eq!((maps(&mut bmscs), conversations(&site)), (first_maps, before.clone()));
         order(&site, 10, "map");
-        for new in conversations(&site).iter().filter(|it| it["call"] == "c10") {
+        for new in conversations(&site).iter().filter(|conversation| conversation["call"] == "c10")
+        {
             assert!(before.iter().all(|old| old["floor_ssrc"] != new["floor_ssrc"]));
         }
     }
@@ -59,7 +66,8 @@ fn after_a_kill_every_conversation_keeps_its_subchannel_and_a_new_one_gets_anoth
 #[test]
 fn a_resumed_conversation_ends_by_silence_and_stays_ended() {
     let site = Site::new();
-    let (sidecar, mut bmsc) = (site.start_simple("", "", FOREVER), site.bmsc(0));
+    let sidecar = site.start_simple("", "", FOREVER);
+    let mut bmsc = site.bmsc(0);
     order(&site, 0, "map");
     drop(sidecar);
     let sidecar = site.start(&format!("{FOREVER} --silence-ms 100 --unmap-repeats 1"));
@@ -82,12 +90,20 @@ fn forced_unicast_and_the_waiting_order_survive_a_kill_and_forced_unicast_surviv
     let site = Site::new();
     let calls: String = (0..4).map(|n| call(n, "")).collect();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &calls));
-    let (sidecar, _bmsc) = (site.start(""), site.bmsc(0));
+    let sidecar = site.start("");
+    let _bmsc = site.bmsc(0);
     for (call, what) in [(0, "unicast?hold=true"), (3, "map"), (2, "map"), (1, "map")] {
         order(&site, call, what);
     }
     drop(sidecar);
-    let states = || json!(conversations(&site).iter().map(|it| &it["state"]).collect::<Vec<_>>());
+    let states = || {
+        json!(
+            conversations(&site)
+                .iter()
+                .map(|conversation| &conversation["state"])
+                .collect::<Vec<_>>()
+        )
+    };
     let sidecar = site.start("");
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(site.status_when_in(1)["dropped"]["no_subchannel"], 1);
@@ -103,8 +119,11 @@ fn forced_unicast_and_the_waiting_order_survive_a_kill_and_forced_unicast_surviv
 fn a_conversation_that_cannot_be_resumed_is_unmapped_on_its_old_subchannel() {
     let site = Site::new();
     site.configure(&(bearer(0, "") + &call(0, "") + &call(1, "")));
-    let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
-    (0..2).for_each(|call| order(&site, call, "map"));
+    let sidecar = site.start(FOREVER);
+    let mut bmsc = site.bmsc(0);
+    for call in 0..2 {
+        order(&site, call, "map");
+    }
     assert_eq!(notices(&mut bmsc), [(Map, 0, 40002), (Map, 1, 40004)]);
     drop(sidecar);
     site.configure(&(bearer(0, "subchannel_ports = '41000-41999'") + &call(1, "")));
@@ -118,12 +137,16 @@ fn a_conversation_that_cannot_be_resumed_is_unmapped_on_its_old_subchannel() {
 fn a_bearer_that_becomes_available_late_still_restores_its_subchannels() {
     let site = Site::new();
     site.configure(&(call(0, "") + &call(1, "")));
-    let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
+    let sidecar = site.start(FOREVER);
+    let mut bmsc = site.bmsc(0);
     site.put("/v1/bearers/b0", &site.object(&bearer(0, "outer_source = '127.0.0.1:6900'")));
-    [(0, "map"), (1, "map"), (0, "unmap")].into_iter().for_each(|(n, what)| order(&site, n, what));
+    for (n, what) in [(0, "map"), (1, "map"), (0, "unmap")] {
+        order(&site, n, what);
+    }
     notices::<3>(&mut bmsc);
     drop(sidecar);
-    let (taken, _sidecar) = (site.socket(6900), site.start(FOREVER));
+    let taken = site.socket(6900);
+    let _sidecar = site.start(FOREVER);
     assert_eq!(conversations(&site)[0]["state"], "waiting");
     drop(taken);
     assert_eq!(notices(&mut bmsc), [(Unmap, 0, 40003), (Map, 1, 40004)]);
@@ -167,7 +190,8 @@ fn after_a_host_crash_with_a_thousand_groups_nothing_is_sent_before_an_emergency
 /// Simulates a host crash that leaves group 0's handsets on port 40002 with no record of this in the store, and
 /// restarts the sidecar.
 fn crash_before_a_map_is_stored(site: &Site) -> (Process, Bmsc) {
-    let (sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
+    let sidecar = site.start(FOREVER);
+    let mut bmsc = site.bmsc(0);
     wait_until_stored(site);
     let on_disk = site.read("state/state.redb");
     order(site, 0, "map");
@@ -179,15 +203,16 @@ fn crash_before_a_map_is_stored(site: &Site) -> (Process, Bmsc) {
 }
 
 fn wait_until_stored(site: &Site) {
-    eventually("the disk has it", || {
-        site.notes().iter().all(|note| note.metadata().is_ok_and(|it| it.len() == 8))
+    eventually("the write-ahead logs are flushed to disk", || {
+        site.notes().iter().all(|log| log.metadata().is_ok_and(|metadata| metadata.len() == 8))
     });
 }
 
 #[test]
 fn after_a_host_crash_the_conversations_on_disk_are_resumed() {
     let site = Site::new();
-    let (sidecar, mut bmsc) = (site.start_simple("", "", FOREVER), site.bmsc(0));
+    let sidecar = site.start_simple("", "", FOREVER);
+    let mut bmsc = site.bmsc(0);
     order(&site, 0, "map");
     wait_until_stored(&site);
     drop(sidecar);
@@ -200,8 +225,11 @@ fn after_a_host_crash_the_conversations_on_disk_are_resumed() {
 fn an_unmap_is_repeated_before_its_subchannel_is_reused() {
     let site = Site::new();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &call(0, "") + &call(1, "")));
-    let (_sidecar, mut bmsc) = (site.start(FOREVER), site.bmsc(0));
-    [(0, "map"), (0, "unmap"), (1, "map")].into_iter().for_each(|(n, what)| order(&site, n, what));
+    let _sidecar = site.start(FOREVER);
+    let mut bmsc = site.bmsc(0);
+    for (n, what) in [(0, "map"), (0, "unmap"), (1, "map")] {
+        order(&site, n, what);
+    }
     assert_eq!(
         notices(&mut bmsc),
         [(Map, 0, 40002), (Unmap, 0, 40003), (Unmap, 0, 40003), (Map, 1, 40002)]

@@ -11,11 +11,13 @@ fn packet(rtp: &[u8]) -> Vec<u8> {
 
 fn channel(max_cid: u16, loss_burst: u8) -> impl FnMut(&[u8]) -> (Format, usize, u16) {
     let mut settings = Settings::default();
-    (settings.max_cid, settings.loss_burst) = (max_cid, loss_burst);
-    let (mut compressor, mut decompressor) =
-        (Compressor::new(settings).unwrap(), Decompressor::new(max_cid).unwrap());
+    settings.max_cid = max_cid;
+    settings.loss_burst = loss_burst;
+    let mut compressor = Compressor::new(settings).unwrap();
+    let mut decompressor = Decompressor::new(max_cid).unwrap();
     move |ip| {
-        let (mut on_air, mut rebuilt) = (Vec::new(), Vec::new());
+        let mut on_air = Vec::new();
+        let mut rebuilt = Vec::new();
         let sent = compressor.compress(Duration::ZERO, ip, &mut on_air).unwrap();
         assert_eq!((decompressor.decompress(&on_air, &mut rebuilt), &rebuilt[..]), (Ok(sent), ip));
         (sent.format, sent.header_len, sent.cid)
@@ -50,7 +52,9 @@ fn the_header_size_after_silence_depends_on_the_timestamp_jump() {
         [(24, 2), (25, 3), (48, 3), (49, 5), (96, 5), (97, 6), (12_288, 6), (12_289, 7)]
     {
         let mut send = channel(15, 0);
-        (0..5).for_each(|frame| _ = send(&packet(&rtp(1, frame))));
+        for frame in 0..5 {
+            send(&packet(&rtp(1, frame)));
+        }
         assert_eq!(
             send(&packet(&rtp_with(1, 5, (4 + strides) * 320, &[0; 33]))).1,
             octets,
@@ -74,10 +78,13 @@ fn a_cid_takes_zero_one_or_two_octets() {
 
 #[test]
 fn packets_that_the_rtp_profile_cannot_express_are_sent_uncompressed() {
-    let sound = packet(&rtp(1, 0));
-    let changed = |at: usize, value: u8| [&sound[..at], &[value], &sound[at + 1..]].concat();
-    let (options, fragment, bad_checksum, short_udp, version_1) =
-        (changed(0, 0x46), changed(6, 0x20), changed(11, 0), changed(25, 30), changed(28, 0x40));
+    let intact = packet(&rtp(1, 0));
+    let changed = |at: usize, value: u8| [&intact[..at], &[value], &intact[at + 1..]].concat();
+    let options = changed(0, 0x46);
+    let fragment = changed(6, 0x20);
+    let bad_checksum = changed(11, 0);
+    let short_udp = changed(25, 30);
+    let version_1 = changed(28, 0x40);
     for ip in [
         options,
         fragment,
@@ -85,18 +92,19 @@ fn packets_that_the_rtp_profile_cannot_express_are_sent_uncompressed() {
         short_udp,
         version_1,
         changed(29, 204),
-        [&sound[..], &[0]].concat(),
+        [&intact[..], &[0]].concat(),
         vec![0x60],
     ] {
         assert_eq!(channel(15, 0)(&ip).0.profile(), 0x0000);
     }
-    assert_eq!(channel(0, 0)(&sound), (Format::UncompressedIr, 3, 0));
+    assert_eq!(channel(0, 0)(&intact), (Format::UncompressedIr, 3, 0));
 }
 
 #[test]
 fn damaged_packets_give_errors_and_no_output() {
-    let (mut compressor, mut ir, mut out) =
-        (Compressor::new(Settings::default()).unwrap(), Vec::new(), Vec::new());
+    let mut compressor = Compressor::new(Settings::default()).unwrap();
+    let mut ir = Vec::new();
+    let mut out = Vec::new();
     assert_eq!(compressor.compress(Duration::ZERO, &[0xfd], &mut ir), Err(Error::NotIp));
     let header_len =
         compressor.compress(Duration::ZERO, &packet(&rtp(1, 0)), &mut ir).unwrap().header_len;

@@ -18,7 +18,8 @@ fn compress(settings: Settings, packets: Vec<(Duration, Vec<u8>)>) -> Vec<Sent> 
     let mut compressor = Compressor::new(settings).unwrap();
     let send = |(at, ip): (Duration, Vec<u8>)| {
         let mut on_air = Vec::new();
-        Sent { how: compressor.compress(at, &ip, &mut on_air).unwrap(), at, ip, on_air }
+        let packet = compressor.compress(at, &ip, &mut on_air).unwrap();
+        Sent { at, ip, on_air, how: packet }
     };
     packets.into_iter().map(send).collect()
 }
@@ -30,9 +31,12 @@ fn channel(seed: u64, packets: usize) -> (Settings, Vec<Sent>) {
 
 fn decodes(decompressor: &mut Decompressor, sent: &Sent) -> bool {
     let mut ip = Vec::new();
-    let how = decompressor.decompress(&sent.on_air, &mut ip);
-    assert!(how.is_err() || (how, &ip) == (Ok(sent.how), &sent.ip), "a wrong packet came out");
-    how.is_ok()
+    let result = decompressor.decompress(&sent.on_air, &mut ip);
+    assert!(
+        result.is_err() || (result, &ip) == (Ok(sent.how), &sent.ip),
+        "a wrong packet came out"
+    );
+    result.is_ok()
 }
 
 #[test]
@@ -74,10 +78,8 @@ fn a_listener_who_tunes_in_at_any_moment_decodes_everything_after_the_join_time(
         let (settings, stream) = channel(seed, 250);
         for first in 1..stream.len() {
             // The worst time to tune in is just after the previous packet.
-            let (mut decompressor, promised) = (
-                Decompressor::new(settings.max_cid).unwrap(),
-                stream[first - 1].at + settings.join,
-            );
+            let mut decompressor = Decompressor::new(settings.max_cid).unwrap();
+            let promised = stream[first - 1].at + settings.join;
             assert!(
                 stream[first..]
                     .iter()
@@ -90,7 +92,8 @@ fn a_listener_who_tunes_in_at_any_moment_decodes_everything_after_the_join_time(
 
 #[test]
 fn flows_that_start_together_spread_their_refreshes() {
-    let (flows, mut settings) = (60, Settings::default());
+    let flows = 60;
+    let mut settings = Settings::default();
     settings.max_cid = 127;
     let frame = |frame: u32| {
         (0..flows).map(move |ssrc| {

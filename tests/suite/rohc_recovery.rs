@@ -8,7 +8,8 @@ use std::time::Duration;
 fn compress(settings: Settings, rtp: impl Iterator<Item = (u64, Vec<u8>)>) -> Vec<[Vec<u8>; 2]> {
     let mut compressor = Compressor::new(settings).unwrap();
     let send = |(ms, rtp): (u64, Vec<u8>)| {
-        let (ip, mut on_air) = (udp_packet(local(1), local(2), &rtp), Vec::new());
+        let ip = udp_packet(local(1), local(2), &rtp);
+        let mut on_air = Vec::new();
         compressor.compress(Duration::from_millis(ms), &ip, &mut on_air).unwrap();
         [ip, on_air]
     };
@@ -22,14 +23,15 @@ fn decoded(listener: &mut Decompressor, on_air: &[u8]) -> Option<Vec<u8>> {
 
 #[test]
 fn a_listener_who_misses_the_first_irs_of_a_reused_cid_never_decodes_with_the_old_context() {
-    let (mut settings, random) = (Settings::default(), &mut fastrand::Rng::with_seed(5));
+    let mut settings = Settings::default();
+    let random = &mut fastrand::Rng::with_seed(5);
     settings.max_cid = 1;
     let talkers: Vec<_> = (0..1000).map(|_| (random.u32(..), random.u32(..))).collect();
     let turn = |(turn, &(ssrc, first)): (u64, &(u32, u32))| {
         (0..30).map(move |n| (2000 * turn + 20 * u64::from(n), rtp(ssrc, first / 2 + n)))
     };
-    let (sent, mut listener) =
-        (compress(settings, (0..).zip(&talkers).flat_map(turn)), Decompressor::new(1).unwrap());
+    let sent = compress(settings, (0..).zip(&talkers).flat_map(turn));
+    let mut listener = Decompressor::new(1).unwrap();
     for turn in sent.chunks(30) {
         let heard =
             turn[4..].iter().filter_map(|[ip, on_air]| Some((ip, decoded(&mut listener, on_air)?)));
@@ -41,8 +43,11 @@ fn a_listener_who_misses_the_first_irs_of_a_reused_cid_never_decodes_with_the_ol
 fn after_a_restart_a_flow_carries_its_whole_dynamic_chain_until_an_early_refresh() {
     let site = Site::new();
     let formats = || {
-        let (sidecar, mut bmsc) = (site.start_simple("join_ms = 60000", "", ""), site.bmsc(0));
-        (0..24).for_each(|frame| _ = site.socket(7004).send_to(&rtp(7, frame), site.at(5000)));
+        let sidecar = site.start_simple("join_ms = 60000", "", "");
+        let mut bmsc = site.bmsc(0);
+        for frame in 0..24 {
+            _ = site.socket(7004).send_to(&rtp(7, frame), site.at(5000));
+        }
         let media = std::iter::repeat_with(|| bmsc.next()).filter(Inner::is_media);
         let formats: Vec<_> = media.take(24).map(|inner| inner.rohc.format).collect();
         sidecar.stop();
@@ -57,7 +62,7 @@ fn after_a_restart_a_flow_carries_its_whole_dynamic_chain_until_an_early_refresh
 #[test]
 fn a_backward_sequence_jump_loses_nothing_at_a_decompressor_that_ignores_late_packets() {
     for (back, lost) in
-        [1, 2, 5, 20, 32, 33, 500, 30_000].into_iter().flat_map(|it| [(it, 0), (it, 3)])
+        [1, 2, 5, 20, 32, 33, 500, 30_000].into_iter().flat_map(|back| [(back, 0), (back, 3)])
     {
         let frame = |n: u32| 40_000 + n - if n < 50 { 0 } else { back };
         let stream =
@@ -65,10 +70,13 @@ fn a_backward_sequence_jump_loses_nothing_at_a_decompressor_that_ignores_late_pa
         let sent = compress(Settings::default(), stream);
         // To model such a decompressor, rebuild one for each packet from the packets accepted so far, which exclude the
         // late ones.
-        let (mut taken, mut highest) = (Vec::<&[u8]>::new(), 0);
+        let mut taken = Vec::<&[u8]>::new();
+        let mut highest = 0;
         for (n, [ip, on_air]) in (0..).zip(&sent).filter(|(n, _)| !(50 - lost..50).contains(n)) {
             let mut listener = Decompressor::new(15).unwrap();
-            taken.iter().for_each(|earlier| _ = decoded(&mut listener, earlier));
+            for earlier in &taken {
+                decoded(&mut listener, earlier);
+            }
             assert_eq!(decoded(&mut listener, on_air).as_ref(), Some(ip), "{back} back, at {n}");
             if frame(n) > highest || on_air[0] == 0xfd {
                 highest = frame(n);
@@ -82,9 +90,12 @@ fn a_backward_sequence_jump_loses_nothing_at_a_decompressor_that_ignores_late_pa
 #[test]
 fn g729_with_pauses_uses_the_common_divisor_as_its_stride_only_while_that_saves_octets() {
     let mean_header = |speech: std::ops::Range<u32>| {
-        let (random, mut frames, mut tens_of_ms) = (&mut fastrand::Rng::with_seed(2), vec![], 0);
+        let random = &mut fastrand::Rng::with_seed(2);
+        let mut frames = vec![];
+        let mut tens_of_ms = 0;
         while frames.len() < 3000 {
-            let (talk, pause) = (random.u32(speech.clone()), random.u32(1..6));
+            let talk = random.u32(speech.clone());
+            let pause = random.u32(1..6);
             for n in 0..talk + pause {
                 let packet = rtp_with(7, frames.len() as u16, 12_345 + 80 * tens_of_ms, &[]);
                 frames.push((10 * u64::from(tens_of_ms), packet));
@@ -93,8 +104,8 @@ fn g729_with_pauses_uses_the_common_divisor_as_its_stride_only_while_that_saves_
         }
         let mut settings = Settings::default();
         settings.join = Duration::from_secs(3600);
-        let (sent, mut listener) =
-            (compress(settings, frames.into_iter()), Decompressor::new(15).unwrap());
+        let sent = compress(settings, frames.into_iter());
+        let mut listener = Decompressor::new(15).unwrap();
         assert!(
             sent.iter().all(|[ip, on_air]| decoded(&mut listener, on_air).as_ref() == Some(ip))
         );

@@ -22,14 +22,15 @@ fn assert_no_key(text: &str) {
 
 #[test]
 fn a_running_sidecar_reveals_no_key_at_the_most_verbose_log_level() {
-    let (site, mut seen) = (Site::new(), String::new());
+    let site = Site::new();
+    let mut seen = String::new();
     let master =
         format!("[keys.k]\nmaster_key = '{KEY}'\nmaster_salt = '{SALT}'\nroc = 'implied'\n");
     site.configure(
         &(master.clone() + &bearer(0, "control_key = 'k'") + &call(0, "media_key = 'k'")),
     );
-    let (sidecar, mut bmsc) =
-        (site.start(&format!("--log-level trace --metrics {}", site.at(9469))), site.bmsc(0));
+    let sidecar = site.start(&format!("--log-level trace --metrics {}", site.at(9469)));
+    let mut bmsc = site.bmsc(0);
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
     bmsc.next_media();
     for (path, body) in [
@@ -42,9 +43,9 @@ fn a_running_sidecar_reveals_no_key_at_the_most_verbose_log_level() {
     ] {
         seen += &site.request("PUT", &format!("/v1/{path}"), &body.to_string()).1.to_string();
     }
-    ["keys", "keys/k", "keys/derived", "status", "bearers/b0/announcement"]
-        .iter()
-        .for_each(|path| seen += &site.get(&format!("/v1/{path}")).to_string());
+    for path in ["keys", "keys/k", "keys/derived", "status", "bearers/b0/announcement"] {
+        seen += &site.get(&format!("/v1/{path}")).to_string();
+    }
     let checked = site.run("check --config mb2u.toml --log-level trace");
     seen +=
         &[crate::api::scrape(&site, "/metrics"), site.ok("ctl get keys"), checked.out, checked.err]

@@ -14,9 +14,12 @@ fn key_file(n: u8) -> String {
 fn a_stored_call_whose_port_is_taken_waits_for_it_and_can_be_changed_or_deleted() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
-    (1..3).for_each(|n| site.put(&format!("/v1/calls/c{n}"), &site.object(&call(n, ""))));
+    for n in 1..3 {
+        site.put(&format!("/v1/calls/c{n}"), &site.object(&call(n, "")));
+    }
     drop(sidecar);
-    let (taken, _sidecar) = ([5001, 5002].map(|port| site.socket(port)), site.start(""));
+    let taken = [5001, 5002].map(|port| site.socket(port));
+    let _sidecar = site.start("");
     assert!(
         site.set_aside().len() == 2
             && site.set_aside()[0].starts_with("calls.c1.listen: cannot open")
@@ -40,9 +43,10 @@ fn addresses_that_the_host_lacks_do_not_prevent_a_start() {
     let absent = call(1, "listen = '192.0.2.77:5001'\nfrom = 'any'")
         + &bearer(1, "outer_source = '192.0.2.77'");
     site.configure(&(bearer(0, "") + &call(0, "") + &absent));
-    let (_sidecar, mut bmsc) = (site.start("--metrics 192.0.2.77:9469"), site.bmsc(0));
+    let _sidecar = site.start("--metrics 192.0.2.77:9469");
+    let mut bmsc = site.bmsc(0);
     let fields: Vec<_> =
-        site.set_aside().iter().map(|it| it.split(':').next().unwrap().to_string()).collect();
+        site.set_aside().iter().map(|entry| entry.split(':').next().unwrap().to_string()).collect();
     assert_eq!(fields, ["bearers.b1.outer_source", "calls.c1.listen", "runtime.metrics"]);
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(bmsc.next_media(), rtp(7, 0));
@@ -55,7 +59,7 @@ fn only_the_member_is_set_aside_when_their_key_is_removed_from_the_file() {
     site.put("/v1/calls/c1", &site.object(&call(1, "")));
     for (call, (member, key)) in [0, 1]
         .into_iter()
-        .flat_map(|call| [("a", "k1"), ("b", "k4"), ("c", "k1")].map(|it| (call, it)))
+        .flat_map(|call| [("a", "k1"), ("b", "k4"), ("c", "k1")].map(|member| (call, member)))
     {
         site.put(
             &format!("/v1/calls/c{call}/members/{member}"),
@@ -92,7 +96,9 @@ fn a_missing_or_broken_key_file_sets_aside_only_its_users_and_a_loaded_key_stays
     let site = Site::new();
     let late = "[keys.late]\nfile = 'late.toml'\n";
     site.configure(&(bearer(0, "") + &call(0, "media_key = 'late'") + &call(1, "") + late));
-    let (sidecar, mut bmsc, talker) = (site.start(""), site.bmsc(0), site.socket(7004));
+    let sidecar = site.start("");
+    let mut bmsc = site.bmsc(0);
+    let talker = site.socket(7004);
     assert!(
         site.set_aside()[0].starts_with("keys.late.file") && site.get("/v1/status")["calls"] == 1
     );
@@ -152,7 +158,8 @@ fn a_call_can_claim_a_port_that_one_of_the_sidecars_sending_sockets_was_using() 
     let site = Site::new();
     let _sidecar =
         site.start_simple("", "members.m.media = '127.0.0.1:8000'", "--map-repeat-ms 60000");
-    let (receivers, talker) = ([6000, 8000].map(|port| site.socket(port)), site.socket(7004));
+    let receivers = [6000, 8000].map(|port| site.socket(port));
+    let talker = site.socket(7004);
     site.ok("ctl map c0");
     receive(&receivers[0]);
     let sources = |frame| {

@@ -11,8 +11,9 @@ fn packets_not_broadcast_are_counted_by_area_and_reason_even_if_a_member_got_the
     let fields = "areas = ['west', 'default', 'east']\nmembers.console.media = '127.0.0.1:8000'";
     site.configure(&(bearers + &call(0, fields)));
     let _sidecar = site.start("--workers 2");
-    let (_bmscs, talker, console) =
-        ([site.bmsc(0), site.bmsc(1)], site.socket(7004), site.socket(8000));
+    let _bmscs = [site.bmsc(0), site.bmsc(1)];
+    let talker = site.socket(7004);
+    let console = site.socket(8000);
     for frame in 0..500 {
         let payload = vec![7; if frame < 3 { 400 } else { 200 }];
         talker.send_to(&rtp_with(7, frame, frame.into(), &payload), site.at(5000)).unwrap();
@@ -20,11 +21,14 @@ fn packets_not_broadcast_are_counted_by_area_and_reason_even_if_a_member_got_the
     }
     let bearer = || site.get("/v1/status")["bearers"]["b0"].take();
     let over_rate = || bearer()["refused"]["over_rate"].as_u64().unwrap_or(0);
-    eventually("the area has had them", || bearer()["media_packets"] == 497 - over_rate());
+    eventually("the area has processed every packet", || {
+        bearer()["media_packets"] == 497 - over_rate()
+    });
     assert!(over_rate() > 0);
     let status = site.get("/v1/calls/c0/status");
     let missed = status["conversations"].as_array().unwrap().iter();
-    let missed: Vec<_> = missed.map(|it| json!([it["area"], it["not_broadcast"]])).collect();
+    let missed: Vec<_> =
+        missed.map(|entry| json!([entry["area"], entry["not_broadcast"]])).collect();
     let expected = json!([
         ["default", { "oversize": 3, "over_rate": over_rate() }],
         ["east", { "no_subchannel": 500 }],

@@ -9,8 +9,8 @@ use std::process::{Command, Stdio};
 #[test]
 fn idle_and_stalled_connections_block_no_client_and_close_no_event_stream() {
     let site = Site::new();
-    let (_bmsc, sidecar) =
-        (site.bmsc(0), site.start_simple("", "", &format!("--metrics {}", site.at(9469))));
+    let _bmsc = site.bmsc(0);
+    let sidecar = site.start_simple("", "", &format!("--metrics {}", site.at(9469)));
     let mut events = crate::api::events(&site, "/v1/events", "");
     let api = |n: usize| {
         let mut stream = std::os::unix::net::UnixStream::connect(site.path("state/api")).unwrap();
@@ -30,7 +30,8 @@ fn idle_and_stalled_connections_block_no_client_and_close_no_event_stream() {
 fn an_unread_log_drops_lines_and_blocks_neither_events_nor_shutdown() {
     let site = Site::new();
     site.configure(&(bearer(0, "") + &call(0, "")));
-    let (_bmsc, mut command) = (site.bmsc(0), site.command("run --config mb2u.toml"));
+    let _bmsc = site.bmsc(0);
+    let mut command = site.command("run --config mb2u.toml");
     let sidecar = Process(command.stderr(Stdio::piped()).spawn().unwrap());
     eventually("the sidecar starts", || site.try_request("GET", "/v1/keys", "").is_ok());
     // Each of these keys is logged with a warning.
@@ -43,7 +44,9 @@ fn an_unread_log_drops_lines_and_blocks_neither_events_nor_shutdown() {
         site.get("/v1/status")["log_lines_dropped"].as_u64() > Some(0)
     });
     let events = crate::api::events(&site, "/v1/events", "");
-    ["map", "unmap"].iter().for_each(|order| _ = site.ok(&format!("ctl {order} c0")));
+    for order in ["map", "unmap"] {
+        site.ok(&format!("ctl {order} c0"));
+    }
     assert_eq!(events.take(2).last().unwrap()["event"], "unmapped");
     sidecar.stop();
 }
@@ -87,6 +90,6 @@ fn calls_leave_descriptors_for_members_and_the_api() {
     );
     drop(sidecar);
     let _sidecar = start(64);
-    let in_force = site.get("/v1/status")["calls"].as_u64().unwrap() as usize;
-    assert!(in_force > 0 && in_force + site.set_aside().len() == usize::from(calls));
+    let applied = site.get("/v1/status")["calls"].as_u64().unwrap() as usize;
+    assert!(applied > 0 && applied + site.set_aside().len() == usize::from(calls));
 }

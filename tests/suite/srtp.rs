@@ -14,8 +14,8 @@ fn protect(sender: &mut Sender, ms: u64, packet: &[u8]) -> Vec<u8> {
 #[test]
 fn trailer_fields_are_in_the_order_of_ts_33_180() {
     let mut sender = Sender::new(&key(1), &Ledgers::in_memory()).unwrap();
-    let (media, control) =
-        (protect(&mut sender, 0, &rtp(7, 5)), protect(&mut sender, 0, &floor(TAKEN, 1)));
+    let media = protect(&mut sender, 0, &rtp(7, 5));
+    let control = protect(&mut sender, 0, &floor(TAKEN, 1));
     assert_eq!(
         (&media[..12], &media[45 + 16..]),
         (&rtp(7, 5)[..12], &[1, 1, 1, 1, 0, 0, 0, 0][..])
@@ -28,8 +28,8 @@ fn trailer_fields_are_in_the_order_of_ts_33_180() {
 
 #[test]
 fn a_receiver_accepts_each_packet_once_in_any_order_and_rejects_altered_packets() {
-    let (mut sender, mut receiver) =
-        (Sender::new(&key(1), &Ledgers::in_memory()).unwrap(), Receiver::new(&key(1)));
+    let mut sender = Sender::new(&key(1), &Ledgers::in_memory()).unwrap();
+    let mut receiver = Receiver::new(&key(1));
     let packets: Vec<_> = (0..300).map(|frame| protect(&mut sender, 0, &rtp(7, frame))).collect();
     let mut take = |packet: &[u8]| receiver.unprotect(packet, &mut Vec::new());
     assert_eq!(
@@ -48,8 +48,9 @@ fn a_receiver_accepts_each_packet_once_in_any_order_and_rejects_altered_packets(
 fn senders_on_many_threads_with_erratic_sequence_numbers_never_share_a_nonce() {
     let ledgers = Ledgers::in_memory();
     let send = |seed| {
-        let (mut sender, mut random, mut sequence) =
-            (Sender::new(&key(1), &ledgers).unwrap(), fastrand::Rng::with_seed(seed), 0_u16);
+        let mut sender = Sender::new(&key(1), &ledgers).unwrap();
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut sequence = 0_u16;
         let nonces = (0..20_000).map(|step| {
             sequence =
                 sequence.wrapping_add([1, 1, 1, 1, 0, 65535, 65400, 30_000][random.usize(..8)]);
@@ -75,11 +76,11 @@ fn senders_on_many_threads_with_erratic_sequence_numbers_never_share_a_nonce() {
 #[test]
 fn an_implied_roc_follows_wraps_and_renumbers_a_talker_who_restarts() {
     let key = Key::new([1; 16], [2; 12]).with_roc(Roc::Implied);
-    let (mut sender, mut receiver) =
-        (Sender::new(&key, &Ledgers::in_memory()).unwrap(), Receiver::new(&key));
+    let mut sender = Sender::new(&key, &Ledgers::in_memory()).unwrap();
+    let mut receiver = Receiver::new(&key);
     let heard = [65534, 0, 65535, 1, 0, 1].map(|sequence| {
-        let (protected, mut clear) =
-            (protect(&mut sender, 0, &rtp_with(7, sequence, 0, b"voice")), Vec::new());
+        let protected = protect(&mut sender, 0, &rtp_with(7, sequence, 0, b"voice"));
+        let mut clear = Vec::new();
         receiver.unprotect(&protected, &mut clear).unwrap();
         assert_eq!((protected.len(), &clear[12..]), (12 + 5 + 16, &b"voice"[..]));
         be16(&clear, 2)
@@ -92,10 +93,8 @@ fn a_gmk_with_a_user_derives_its_master_key_and_salt_and_puts_both_ids_in_the_mk
     let gmk = "[keys.gmk]\nkey = 'fcfe65cd967c58d260b603ccb9a887a9'\nrand = '6819e679461120e10ac458cce67b8024'\nid = '09bf9d37'\nuser = 'sip:p25user01@etherstack.com'\n";
     let mut rig = Rig::new(&(bearer(0, "") + &call(0, "media_key = 'gmk'") + gmk));
     rig.talk(0, 7, 0..1);
-    let (master_key, master_salt) = (
-        0x64837d2b4d69a266e4489d3807353ad9_u128.to_be_bytes(),
-        hex::decode("8b2f081ce8e8bdab1f8d9eb8").unwrap(),
-    );
+    let master_key = 0x64837d2b4d69a266e4489d3807353ad9_u128.to_be_bytes();
+    let master_salt = hex::decode("8b2f081ce8e8bdab1f8d9eb8").unwrap();
     let key = Key::new(master_key, master_salt.try_into().unwrap())
         .with_mki(&0x09bf9d37_01c8de7b_u64.to_be_bytes());
     let mut clear = Vec::new();
@@ -123,7 +122,9 @@ fn a_key_under_two_names_or_deleted_and_added_again_never_repeats_a_nonce() {
     let mut rig = Rig::new(&both);
     for _ in 0..2 {
         rig.reconfigure(&both);
-        (0..2).for_each(|call| rig.talk(call, 7, 0..5));
+        for call in 0..2 {
+            rig.talk(call, 7, 0..5);
+        }
         rig.reconfigure(&bearer(0, ""));
     }
     assert_eq!(

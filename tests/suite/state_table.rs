@@ -116,7 +116,8 @@ fn when_active_t15_sends_repeated_unmaps_on_the_floor_subchannel_and_then_frees_
 
 #[test]
 fn when_active_a_release_sends_one_unmap() {
-    let (mut ordered, mut removed) = (active(), active());
+    let mut ordered = active();
+    let mut removed = active();
     ordered.order(0, Order::Unmap);
     removed.reconfigure(&bearer(0, ""));
     for mut rig in [ordered, removed] {
@@ -162,10 +163,8 @@ fn talk_between_the_unmap_repeats_stops_them_and_maps_again() {
 
 #[test]
 fn anything_else_is_discarded_and_counted() {
-    let (sender_report, cut_field) = (
-        [&[0x80, 200, 0, 6][..], &[0; 24]].concat(),
-        [&floor(TAKEN, 11)[..13], &[99], &[0; 22]].concat(),
-    );
+    let sender_report = [&[0x80, 200, 0, 6][..], &[0; 24]].concat();
+    let cut_field = [&floor(TAKEN, 11)[..13], &[99], &[0; 22]].concat();
     let mut idle = Rig::simple("", "");
     assert_eq!(
         [IDLE, RELEASE_MULTI_TALKER].map(|subtype| idle.send(0, &floor(subtype, 1))),

@@ -21,7 +21,7 @@ fn until_media(bmsc: &mut Bmsc) -> Vec<Inner> {
 fn conversations(site: &Site) -> Value {
     let mut all: Vec<_> =
         serde_json::from_value(site.get("/v1/status")["conversations"].take()).unwrap();
-    all.sort_by_key(|it: &Value| it["call"].to_string());
+    all.sort_by_key(|conversation: &Value| conversation["call"].to_string());
     all.into()
 }
 
@@ -37,13 +37,15 @@ fn take_over_starts_normally_if_no_sidecar_is_running_even_after_a_kill() {
 #[test]
 fn floor_holders_sequence_numbers_and_replay_windows_are_preserved() {
     let site = Site::new();
-    let (mut bmsc, server) = (site.bmsc(0), site.socket(7000));
+    let mut bmsc = site.bmsc(0);
+    let server = site.socket(7000);
     let flags = "--map-repeat-ms 200 --stale-ms 0";
     let mut sidecar = site.start_simple("multiplex = 'all'", "floor_key_in = 'k3'", flags);
     let mut sender = Sender::new(&key(3), &mb2u::srtp::Ledgers::in_memory()).unwrap();
     let mut protect = |message: Vec<u8>| {
         let mut packet = Vec::new();
-        sender.protect(Duration::ZERO, &message, &mut packet).map(|()| packet).unwrap()
+        sender.protect(Duration::ZERO, &message, &mut packet).unwrap();
+        packet
     };
     let request = protect(floor(REQUEST, 0));
     for packet in [&request, &protect(flagged(floor(TAKEN, 7), EMERGENCY))] {
@@ -68,7 +70,8 @@ fn floor_holders_sequence_numbers_and_replay_windows_are_preserved() {
 #[test]
 fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
     let site = Site::new();
-    let (mut bmsc, server) = (site.bmsc(0), site.socket(7000));
+    let mut bmsc = site.bmsc(0);
+    let server = site.socket(7000);
     let calls: String = (0..4).map(|n| call(n, "")).collect();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40005'\njoin_ms = 60000") + &calls));
     let mut sidecar = site.start(QUIET);
@@ -82,8 +85,11 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
         };
         frames.flat_map(each).collect::<Vec<_>>()
     };
-    let (steady, before) = (talk(0..40).pop().unwrap(), conversations(&site));
-    let states = Vec::from_iter(before.as_array().unwrap().iter().map(|it| &it["state"]));
+    let steady = talk(0..40).pop().unwrap();
+    let before = conversations(&site);
+    let states = Vec::from_iter(
+        before.as_array().unwrap().iter().map(|conversation| &conversation["state"]),
+    );
     assert_eq!(states, ["active", "active", "waiting", "held"]);
 
     site.take_over(&mut sidecar, QUIET);
@@ -91,9 +97,9 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
     let after = talk(40..60);
     assert_eq!(conversations(&site), before);
     assert_eq!(media(&after), Vec::from_iter((40..60).map(|frame| rtp(1, frame))));
-    assert!(after.len() == 20 && after.iter().all(|it| it.rohc.cid == steady.rohc.cid));
+    assert!(after.len() == 20 && after.iter().all(|inner| inner.rohc.cid == steady.rohc.cid));
     assert_eq!(after[0].rohc.format, mb2u::rohc::Format::Ir);
-    assert!(after[10..].iter().all(|it| it.octets == steady.octets));
+    assert!(after[10..].iter().all(|inner| inner.octets == steady.octets));
 
     // The waiting conversation gets the released subchannel, and all of the state survives a kill.
     site.request("POST", "/v1/calls/c0/unmap", "");
@@ -103,7 +109,10 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
     let _sidecar = site.start(QUIET);
     let places = |all: Value| {
         Vec::from_iter(
-            all.as_array().unwrap().iter().map(|it| (it["state"].clone(), it["media"].clone())),
+            all.as_array()
+                .unwrap()
+                .iter()
+                .map(|entry| (entry["state"].clone(), entry["media"].clone())),
         )
     };
     assert_eq!(places(conversations(&site)), places(before));
@@ -112,19 +121,21 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
 #[test]
 fn an_implied_roc_continues_and_a_later_kill_repeats_no_index() {
     let site = Site::new();
-    let (mut bmsc, server) = (site.bmsc(0), site.socket(7000));
+    let mut bmsc = site.bmsc(0);
+    let server = site.socket(7000);
     site.configure(
         &(keys([2, 1])
             + "roc = 'implied'\n"
             + &bearer(0, "control_key = 'k2'")
             + &call(0, "media_key = 'k1'")),
     );
-    let (mut sidecar, mut handset) =
-        (site.start(QUIET), Receiver::new(&key(1).with_roc(Roc::Implied)));
+    let mut sidecar = site.start(QUIET);
+    let mut handset = Receiver::new(&key(1).with_roc(Roc::Implied));
     let mut maps = Vec::new();
     for frame in [65_534, 65_535, 65_536, 65_537] {
         server.send_to(&rtp(1, frame), site.at(5000)).unwrap();
-        let (mut packets, mut clear) = (until_media(&mut bmsc), Vec::new());
+        let mut packets = until_media(&mut bmsc);
+        let mut clear = Vec::new();
         handset.unprotect(&packets.pop().unwrap().payload, &mut clear).unwrap();
         assert_eq!(clear, rtp(1, frame));
         maps.extend(packets);
@@ -138,7 +149,8 @@ fn an_implied_roc_continues_and_a_later_kill_repeats_no_index() {
 #[test]
 fn a_new_configuration_unmaps_only_what_it_must_and_reports_changed_announcements() {
     let site = Site::new();
-    let (mut bmscs, server) = ([0, 1].map(|n| site.bmsc(n)), site.socket(7000));
+    let mut bmscs = [0, 1].map(|n| site.bmsc(n));
+    let server = site.socket(7000);
     let east =
         |extra: &str| bearer(1, &format!("area = 'east'\n{extra}")) + &call(2, "areas = ['east']");
     site.configure(&(bearer(0, "") + &call(0, "") + &call(1, "") + &east("")));
@@ -151,14 +163,16 @@ fn a_new_configuration_unmaps_only_what_it_must_and_reports_changed_announcement
     site.take_over(&mut sidecar, QUIET);
     let [kept, moved] = [(5000, 0), (5002, 1)].map(|(port, bmsc)| {
         server.send_to(&rtp(1, 1), site.at(port)).unwrap();
-        Vec::from_iter(until_media(&mut bmscs[bmsc]).iter().map(|it| (it.what(), it.to.port())))
+        Vec::from_iter(
+            until_media(&mut bmscs[bmsc]).iter().map(|inner| (inner.what(), inner.to.port())),
+        )
     });
     assert_eq!(kept, [(What::Unmap, 40005), (What::Media, 40002)]);
     assert_eq!(moved, [(What::Unmap, 40003), (What::Map, 40000), (What::Media, 41002)]);
     let events = site.get("/v1/events/poll?since=3");
     let changed =
-        events.as_array().unwrap().iter().filter(|it| it["event"] == "announcement_changed");
-    assert_eq!(Vec::from_iter(changed.map(|it| &it["bearer"])), ["b1"]);
+        events.as_array().unwrap().iter().filter(|event| event["event"] == "announcement_changed");
+    assert_eq!(Vec::from_iter(changed.map(|event| &event["bearer"])), ["b1"]);
     site.socket(5001);
 }
 
@@ -217,7 +231,8 @@ fn a_partial_request_a_long_poll_and_an_event_stream_survive() {
     let _follower = site.spawn("events", &mut site.command("ctl events --since 0"));
     site.request("POST", "/v1/calls/c0/map", "");
     eventually("the first event is printed", || site.text("events.out").contains("id: 1\n"));
-    let (mut halfway, mut polling) = (KeptConnection::to(&site), KeptConnection::to(&site));
+    let mut halfway = KeptConnection::to(&site);
+    let mut polling = KeptConnection::to(&site);
     for connection in [&mut halfway, &mut polling] {
         assert_eq!(connection.request("GET", "/v1/keys", "").0, 200);
     }
@@ -240,13 +255,14 @@ fn a_partial_request_a_long_poll_and_an_event_stream_survive() {
 #[test]
 fn the_unicast_source_port_and_a_bearers_unreachable_state_are_preserved() {
     let site = Site::new();
-    let (server, member) = (site.socket(7000), site.socket(7100));
+    let server = site.socket(7000);
+    let member = site.socket(7100);
     let listener = "[calls.c0.members.m]\nmedia = '127.0.0.1:7100'\nlistening = true";
     site.configure(&(bearer(0, "") + &call(0, "") + listener));
     let mut sidecar = site.start("--stale-ms 0");
     site.request("POST", "/v1/calls/c0/map", "");
     let is_reachable = || site.get("/v1/status")["bearers"]["b0"]["reachable"] == true;
-    eventually("the BM-SC is missed", || !is_reachable());
+    eventually("the BM-SC is reported unreachable", || !is_reachable());
     let source_of = |frame| {
         server.send_to(&rtp(1, frame), site.at(5000)).unwrap();
         member.recv_from(&mut [0; 99]).unwrap().1
@@ -257,7 +273,7 @@ fn the_unicast_source_port_and_a_bearers_unreachable_state_are_preserved() {
     let _bmsc = site.bmsc(0);
     eventually("the BM-SC is back", is_reachable);
     let events = site.get("/v1/events/poll");
-    let events = Vec::from_iter(events.as_array().unwrap().iter().map(|it| &it["event"]));
+    let events = Vec::from_iter(events.as_array().unwrap().iter().map(|event| &event["event"]));
     assert_eq!(events, ["mapped", "bmsc_unreachable", "bmsc_reachable"]);
 }
 
@@ -276,10 +292,12 @@ fn sigusr2_starts_the_new_process_and_notifies_the_supervisor_of_its_pid() {
         let len = supervisor.recv(&mut buffer).unwrap();
         String::from_utf8_lossy(&buffer[..len]).into_owned()
     });
-    let heir =
-        notices.find_map(|it| it.strip_prefix("MAINPID=")?.lines().next()?.parse().ok()).unwrap();
-    let (code, status) = (old.exit_code(), site.try_request("GET", "/v1/status", ""));
-    nix::sys::signal::kill(nix::unistd::Pid::from_raw(heir), Signal::SIGTERM).unwrap();
+    let new_pid = notices
+        .find_map(|notice| notice.strip_prefix("MAINPID=")?.lines().next()?.parse().ok())
+        .unwrap();
+    let code = old.exit_code();
+    let status = site.try_request("GET", "/v1/status", "");
+    nix::sys::signal::kill(nix::unistd::Pid::from_raw(new_pid), Signal::SIGTERM).unwrap();
     assert_eq!((code, status.unwrap().0), (Some(0), 200));
     site.wait_for_log("run", "stopped");
 }

@@ -29,9 +29,10 @@ impl Running {
     fn new() -> Self {
         let site = Site::new();
         site.configure(&configuration());
-        let (bmsc, server) = (site.bmsc(0), site.socket(7000));
-        let mut running =
-            Self { sidecar: site.start("--stale-ms 0 --workers 2"), site, bmsc, server, frame: 0 };
+        let bmsc = site.bmsc(0);
+        let server = site.socket(7000);
+        let sidecar = site.start("--stale-ms 0 --workers 2");
+        let mut running = Self { sidecar, site, bmsc, server, frame: 0 };
         running.talk();
         running.goes_on();
         running
@@ -46,9 +47,9 @@ impl Running {
     /// Asserts that each call's latest frame is broadcast once with no Unmap, and that the API still stores changes.
     fn goes_on(&mut self) {
         let packets = std::iter::repeat_with(|| self.bmsc.next())
-            .inspect(|it| assert_ne!(it.what(), What::Unmap));
+            .inspect(|inner| assert_ne!(inner.what(), What::Unmap));
         let speech = packets.filter(Inner::is_media).take(CALLS.into());
-        let mut heard = Vec::from_iter(speech.map(|it| open(1, &it.payload)));
+        let mut heard = Vec::from_iter(speech.map(|inner| open(1, &inner.payload)));
         heard.sort();
         assert_eq!(heard, Vec::from_iter((0..CALLS).map(|n| rtp(n.into(), self.frame))));
         self.frame += 1;
@@ -58,7 +59,7 @@ impl Running {
 
     fn heir(&self) -> Process {
         self.site.spawn(
-            "heir",
+            "new_process",
             &mut self.site.command("run --take-over --config mb2u.toml --stale-ms 0"),
         )
     }
@@ -82,7 +83,8 @@ impl FalseHeir {
             .unwrap();
         let mut read = |len: u32| {
             let mut bytes = vec![0; len as usize];
-            self.0.read_exact(&mut bytes).map(|()| bytes).unwrap()
+            self.0.read_exact(&mut bytes).unwrap();
+            bytes
         };
         let lengths = read(8);
         let answer = read(be32(&lengths, 0));
@@ -113,7 +115,11 @@ fn a_bad_configuration_is_refused_with_its_cause() {
         running.site.configure(&config);
         running.talk();
         assert_eq!(running.heir().exit_code(), Some(code), "{cause}");
-        assert!(running.site.text("heir.log").contains(cause), "{}", running.site.text("heir.log"));
+        assert!(
+            running.site.text("new_process.log").contains(cause),
+            "{}",
+            running.site.text("new_process.log")
+        );
         running.goes_on();
     }
     running.site.wait_for_log("run", "it would go off the air");
@@ -131,16 +137,18 @@ fn the_old_process_continues_if_the_new_one_disconnects_or_sends_nonsense_at_any
     assert!(refusal["refusal"].as_str().unwrap().contains("restart instead"), "{refusal}");
     let steps =
         [(hello(1), "welcome"), (json!("proceed"), "offer"), (json!("prepared"), "last_state")];
-    for (count, babbles) in (0..=steps.len()).flat_map(|count| [(count, false), (count, true)]) {
-        let mut heir = FalseHeir::connect(&running.site);
+    for (count, sends_nonsense) in
+        (0..=steps.len()).flat_map(|count| [(count, false), (count, true)])
+    {
+        let mut new_process = FalseHeir::connect(&running.site);
         for (message, answer) in &steps[..count] {
-            assert!(heir.ask(message)[answer].is_object(), "{answer}");
+            assert!(new_process.ask(message)[answer].is_object(), "{answer}");
         }
         running.talk();
-        if babbles {
-            assert!(heir.ask(&json!({ "offer": 3 }))["refusal"].is_string());
+        if sends_nonsense {
+            assert!(new_process.ask(&json!({ "offer": 3 }))["refusal"].is_string());
         }
-        drop(heir);
+        drop(new_process);
         running.goes_on();
     }
 }
@@ -149,33 +157,35 @@ fn the_old_process_continues_if_the_new_one_disconnects_or_sends_nonsense_at_any
 fn probes_are_answered_while_a_new_process_gets_ready() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", &format!("--metrics {}", site.at(9469)));
-    let mut heir = FalseHeir::connect(&site);
-    heir.ask(&json!({ "hello": { "versions": [1], "release": "9.9" } }));
-    assert!(heir.ask(&json!("proceed"))["offer"].is_object());
+    let mut new_process = FalseHeir::connect(&site);
+    new_process.ask(&json!({ "hello": { "versions": [1], "release": "9.9" } }));
+    assert!(new_process.ask(&json!("proceed"))["offer"].is_object());
     for path in ["/live", "/ready", "/metrics"] {
         assert_eq!(&crate::api::scrape(&site, path)[9..12], "200");
     }
     // The take-over has not timed out meanwhile.
-    assert!(heir.ask(&json!("prepared"))["last_state"].is_object());
-    drop(heir);
+    assert!(new_process.ask(&json!("prepared"))["last_state"].is_object());
+    drop(new_process);
     sidecar.stop();
 }
 
 #[test]
 fn a_kill_or_a_pause_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
-    let (mut running, mut random) = (Running::new(), fastrand::Rng::with_seed(14));
+    let mut running = Running::new();
+    let mut random = fastrand::Rng::with_seed(14);
     let begun = |running: &Running| running.site.text("run.log").matches("has begun").count();
     let ended = |running: &Running| {
         let log = running.site.text("run.log");
         log.matches("has failed").count() + log.matches("has taken over").count()
     };
     for round in 0..12 {
-        let (before, heir) = (begun(&running), running.heir());
+        let before = begun(&running);
+        let new_process = running.heir();
         while begun(&running) == before {}
         std::thread::sleep(Duration::from_micros(random.u64(..40_000) * (round % 4) / 3));
-        heir.signal(if round == 0 { Signal::SIGSTOP } else { Signal::SIGKILL });
+        new_process.signal(if round == 0 { Signal::SIGSTOP } else { Signal::SIGKILL });
         eventually("the take-over ends", || ended(&running) > before);
-        drop(heir);
+        drop(new_process);
         if running.site.text("run.log").contains("has taken over") {
             // The take-over had already completed, so the signal killed the active sidecar.
             assert_eq!(running.sidecar.exit_code(), Some(0));
@@ -190,28 +200,30 @@ fn a_kill_or_a_pause_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
 fn if_the_old_process_dies_during_a_take_over_the_new_one_starts_as_after_a_kill() {
     let mut running = Running::new();
     running.sidecar.pause();
-    let heir = running.heir();
-    eventually("it knocks", || {
-        let sockets = std::fs::read_to_string(format!("/proc/{}/net/unix", heir.0.id())).unwrap();
+    let new_process = running.heir();
+    eventually("the new process connects", || {
+        let sockets =
+            std::fs::read_to_string(format!("/proc/{}/net/unix", new_process.0.id())).unwrap();
         sockets.matches(running.site.path("state/take-over").to_str().unwrap()).count() > 1
     });
-    running.sidecar = heir;
-    running.site.wait_for_log("heir", " ready ");
-    assert!(running.site.text("heir.log").contains("this is a plain start"));
+    running.sidecar = new_process;
+    running.site.wait_for_log("new_process", " ready ");
+    assert!(running.site.text("new_process.log").contains("this is a plain start"));
     running.talk();
     running.goes_on();
 }
 
 #[test]
 fn signals_during_a_take_over_reach_the_new_process() {
-    for (signal, said) in [(Signal::SIGHUP, "configuration reloaded"), (Signal::SIGTERM, "stopped")]
+    for (signal, logged) in
+        [(Signal::SIGHUP, "configuration reloaded"), (Signal::SIGTERM, "stopped")]
     {
         let mut running = Running::new();
         // The key file is a FIFO, so the new process blocks on it until the signal has been sent.
         let pipe = running.site.path("slow.toml");
         nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
         running.site.configure(&(configuration() + "[keys.slow]\nfile = 'slow.toml'\n"));
-        let _heir = running.heir();
+        let _new_process = running.heir();
         let key = std::fs::OpenOptions::new().write(true).open(&pipe).unwrap();
         running.site.configure(&configuration());
         running.sidecar.signal(signal);
@@ -219,7 +231,7 @@ fn signals_during_a_take_over_reach_the_new_process() {
         std::fs::remove_file(pipe).unwrap();
         drop(key);
         assert_eq!(running.sidecar.exit_code(), Some(0));
-        running.site.wait_for_log("heir", said);
+        running.site.wait_for_log("new_process", logged);
     }
 }
 
@@ -240,11 +252,12 @@ fn sigusr2_with_another_state_directory_starts_no_second_sidecar() {
 #[test]
 fn simultaneous_new_processes_take_over_one_after_another() {
     let mut running = Running::new();
-    let mut heirs = [(); 3].map(|()| running.heir());
+    let mut new_processes = [(); 3].map(|()| running.heir());
     running.talk();
     assert_eq!(running.sidecar.exit_code(), Some(0));
-    eventually("one is left", || {
-        let codes = heirs.iter_mut().filter_map(|heir| heir.0.try_wait().unwrap());
+    eventually("only one new process is left", || {
+        let codes =
+            new_processes.iter_mut().filter_map(|new_process| new_process.0.try_wait().unwrap());
         codes.inspect(|code| assert!(code.success())).count() == 2
     });
     running.goes_on();

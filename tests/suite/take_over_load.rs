@@ -17,7 +17,7 @@ const SHARING: u16 = 12;
 const FRAME: Duration = Duration::from_millis(20);
 
 fn size(variable: &str, default: u16) -> u16 {
-    std::env::var(variable).map_or(default, |it| it.parse().unwrap())
+    std::env::var(variable).map_or(default, |value| value.parse().unwrap())
 }
 
 fn configuration(calls: u16) -> String {
@@ -31,8 +31,8 @@ fn configuration(calls: u16) -> String {
     });
     let calls = (0..calls).map(|n| {
         let shared = format!("listen = '127.0.0.1:5000'\nfrom = '127.0.0.1:{}'\n", 7000 + n);
-        let inlet = if n < SHARING { &shared } else { "" };
-        call(n, &format!("{inlet}areas = ['a{}']\nmedia_key = 'k1'", n % BEARERS))
+        let listen_fields = if n < SHARING { &shared } else { "" };
+        call(n, &format!("{listen_fields}areas = ['a{}']\nmedia_key = 'k1'", n % BEARERS))
     });
     keys([1, 2]) + &bearers.chain(calls).collect::<String>()
 }
@@ -56,13 +56,13 @@ impl Drop for Raises<'_> {
 
 /// Sends speech on every call. It limits the packets in flight to `max_in_flight`, which is what the test's own sockets
 /// can buffer.
-fn talk(site: &Site, calls: u16, room: u32, progress: &Progress) {
+fn talk(site: &Site, calls: u16, max_in_flight: u32, progress: &Progress) {
     let _ended = Raises(&progress.has_ended);
     let talkers: Vec<_> = (0..=SHARING).map(|n| site.socket(7000 + n)).collect();
     let start = Instant::now();
     for frame in (0..).take_while(|_| !progress.is_ending.load(SeqCst)) {
         eventually("the packets come through", || {
-            frame * u32::from(calls) < progress.packets_heard.load(SeqCst) + room
+            frame * u32::from(calls) < progress.packets_heard.load(SeqCst) + max_in_flight
                 || progress.is_ending.load(SeqCst)
         });
         for n in 0..calls {
@@ -71,7 +71,9 @@ fn talk(site: &Site, calls: u16, room: u32, progress: &Progress) {
                 talkers[usize::from(talker)].send_to(&rtp(n.into(), frame), site.at(port)).unwrap()
             };
             send(frame);
-            (n < SHARING && frame > 0).then(|| send(frame - 1));
+            if n < SHARING && frame > 0 {
+                send(frame - 1);
+            }
         }
         progress.frames_sent.store(frame + 1, SeqCst);
         std::thread::sleep((FRAME * (frame + 1)).saturating_sub(start.elapsed()));
@@ -82,22 +84,28 @@ fn talk(site: &Site, calls: u16, room: u32, progress: &Progress) {
 fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
     let _ending = Raises(&progress.is_ending);
     let mut decompressor = Decompressor::new(MAX_CID).unwrap();
-    let (mut media, mut control) = (Receiver::new(&key(1)), Receiver::new(&key(2)));
-    let (mut streams, mut source, mut next_map) = (BTreeMap::new(), None, None);
-    let (mut heard, mut longest, mut buffer, mut last_heard) =
-        (0, Duration::ZERO, [0; 2048], Instant::now());
+    let mut media = Receiver::new(&key(1));
+    let mut control = Receiver::new(&key(2));
+    let mut streams = BTreeMap::new();
+    let mut source = None;
+    let mut next_map = None;
+    let mut heard = 0;
+    let mut longest = Duration::ZERO;
+    let mut buffer = [0; 2048];
+    let mut last_heard = Instant::now();
     bmsc.set_read_timeout(Some(FRAME)).unwrap();
     while !progress.has_ended.load(SeqCst) || heard < calls * progress.frames_sent.load(SeqCst) {
         assert!(last_heard.elapsed() < PATIENCE, "the last packets never came");
         let Ok((len, from)) = bmsc.recv_from(&mut buffer) else { continue };
         assert_eq!(*source.get_or_insert(from), from);
-        let (inner, mut clear) =
-            (Inner::read(&mut decompressor, 0, 0, &buffer[..len]).unwrap(), Vec::new());
+        let inner = Inner::read(&mut decompressor, 0, 0, &buffer[..len]).unwrap();
+        let mut clear = Vec::new();
         let (_, _, ssrc, index) = nonce(&inner.payload);
         if !inner.is_media() {
             control.unprotect(&inner.payload, &mut clear).unwrap();
             assert_eq!(Inner { payload: clear, ..inner }.what(), What::Map);
-            assert_eq!(next_map.replace(index + 1).unwrap_or(index), index);
+            assert_eq!(next_map.unwrap_or(index), index);
+            next_map = Some(index + 1);
             continue;
         }
         media.unprotect(&inner.payload, &mut clear).unwrap();
@@ -106,8 +114,10 @@ fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
             streams.entry(ssrc).or_insert((0, index, inner.to, inner.rohc.cid, last_heard));
         assert_eq!((clear, index), (rtp(ssrc, *frame), *first_index + u64::from(*frame)));
         assert_eq!((inner.to, inner.rohc.cid), (*to, *cid));
-        longest = longest.max(last_heard - std::mem::replace(at, last_heard));
-        (*frame, heard) = (*frame + 1, heard + 1);
+        longest = longest.max(last_heard - *at);
+        *at = last_heard;
+        *frame += 1;
+        heard += 1;
         progress.packets_heard.fetch_add(1, SeqCst);
     }
     longest
@@ -117,9 +127,12 @@ fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
 /// Returns the longest duration of a request.
 fn use_the_api(site: &Site, calls: u16, progress: &Progress) -> Duration {
     let _ending = Raises(&progress.is_ending);
-    let (mut kept, mut last_event, mut longest) = (KeptConnection::to(site), 0, Duration::ZERO);
+    let mut kept = KeptConnection::to(site);
+    let mut last_event = 0;
+    let mut longest = Duration::ZERO;
     for round in (0..).take_while(|_| !progress.is_ending.load(SeqCst)) {
-        let (path, start) = ("/v1/calls/c0/members/m", Instant::now());
+        let path = "/v1/calls/c0/members/m";
+        let start = Instant::now();
         let member =
             json!({ "media": site.at(7900).to_string(), "listening": true, "floor_ssrc": round });
         assert!(matches!(kept.request("PUT", path, &member.to_string()).0, 200 | 201));
@@ -142,24 +155,27 @@ fn held_ms(site: &Site) -> u64 {
 
 #[test]
 fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
-    let (site, progress) = (Site::new(), Progress::default());
-    let (calls, take_overs) = (size("MB2U_TEST_CALLS", 48), size("MB2U_TEST_TAKE_OVERS", 6));
+    let site = Site::new();
+    let progress = Progress::default();
+    let calls = size("MB2U_TEST_CALLS", 48);
+    let take_overs = size("MB2U_TEST_TAKE_OVERS", 6);
     site.configure(&configuration(calls));
     let bmscs: Vec<_> = (0..BEARERS).map(|n| site.socket(6000 + n)).collect();
-    let room = socket2::SockRef::from(&bmscs[0]).recv_buffer_size().unwrap() / 2048;
+    let max_in_flight = socket2::SockRef::from(&bmscs[0]).recv_buffer_size().unwrap() / 2048;
     // When this test runs alongside the others it may be delayed for any time, so do not drop stale speech.
-    let patience = if std::env::var_os("MB2U_TEST_CALLS").is_some() { "" } else { "--stale-ms 0" };
-    let mut sidecar = site.start(&format!("--workers 2 {patience}"));
+    let stale_flag =
+        if std::env::var_os("MB2U_TEST_CALLS").is_some() { "" } else { "--stale-ms 0" };
+    let mut sidecar = site.start(&format!("--workers 2 {stale_flag}"));
     std::thread::scope(|scope| {
         let ending = Raises(&progress.is_ending);
-        scope.spawn(|| talk(&site, calls, room as u32, &progress));
+        scope.spawn(|| talk(&site, calls, max_in_flight as u32, &progress));
         let listen = |bmsc| {
             let progress = &progress;
             scope.spawn(move || listen(bmsc, (calls / BEARERS).into(), progress))
         };
         let listeners: Vec<_> = bmscs.iter().map(listen).collect();
         let client = scope.spawn(|| use_the_api(&site, calls, &progress));
-        let mut still_ms = Vec::new();
+        let mut pauses_ms = Vec::new();
         for round in (0..take_overs).take_while(|_| !progress.is_ending.load(SeqCst)) {
             let until = progress.frames_sent.load(SeqCst) + 10;
             eventually("the calls go on", || {
@@ -167,18 +183,18 @@ fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
             });
             site.take_over(
                 &mut sidecar,
-                &format!("--workers {} {patience}", [2, 3, 1, 2][usize::from(round % 4)]),
+                &format!("--workers {} {stale_flag}", [2, 3, 1, 2][usize::from(round % 4)]),
             );
-            still_ms.push(held_ms(&site));
+            pauses_ms.push(held_ms(&site));
         }
         drop(ending);
         let longest = listeners.into_iter().map(|listener| listener.join().unwrap()).max().unwrap();
-        still_ms.sort_unstable();
+        pauses_ms.sort_unstable();
         println!(
-            "{} packets; held still for {} ms at the median and {} at most; longest gap {longest:?}, and request {:?}",
+            "{} packets; median pause {} ms, longest pause {} ms; longest gap {longest:?}; longest request {:?}",
             progress.packets_heard.load(SeqCst),
-            still_ms[still_ms.len() / 2],
-            still_ms[still_ms.len() - 1],
+            pauses_ms[pauses_ms.len() / 2],
+            pauses_ms[pauses_ms.len() - 1],
             client.join().unwrap()
         );
     });
@@ -186,8 +202,10 @@ fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
 
 #[test]
 fn a_talker_loses_nothing_in_take_overs_among_many_idle_ports() {
-    let (site, has_ended) = (Site::new(), AtomicBool::new(false));
-    let (ports, take_overs) = (size("MB2U_TEST_PORTS", 500), size("MB2U_TEST_TAKE_OVERS", 2));
+    let site = Site::new();
+    let has_ended = AtomicBool::new(false);
+    let ports = size("MB2U_TEST_PORTS", 500);
+    let take_overs = size("MB2U_TEST_TAKE_OVERS", 2);
     // Use the sidecar's address explicitly, so that these ports are on its host when testing across veth too.
     let idle = |n| {
         let listen = site.at(5000).ip();
@@ -198,7 +216,9 @@ fn a_talker_loses_nothing_in_take_overs_among_many_idle_ports() {
     site.configure(&(bearer(0, "") + &(1..ports).map(idle).collect::<String>() + &talking));
     let is_alone = std::env::var_os("MB2U_TEST_PORTS").is_some();
     let flags = if is_alone { "--workers 1" } else { "--workers 1 --stale-ms 0" };
-    let (mut sidecar, talker, mut bmsc) = (site.start(flags), site.socket(7004), site.bmsc(0));
+    let mut sidecar = site.start(flags);
+    let talker = site.socket(7004);
+    let mut bmsc = site.bmsc(0);
     talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(bmsc.next_media(), rtp(7, 0));
     std::thread::scope(|scope| {

@@ -55,7 +55,7 @@ fn floor_control_is_matched_to_its_call_from_the_first_message() {
             for (flow, user) in [(1, "007"), (2, "008")] {
                 let line = format!("sip:flow-{flow}@example.org  floor taken by sip:{user}@ex");
                 assert!(
-                    heard.lines().any(|it| it.contains(" 0.000 ") && it.ends_with(&line)),
+                    heard.lines().any(|found| found.contains(" 0.000 ") && found.ends_with(&line)),
                     "{case}, {output}: {heard}"
                 );
             }

@@ -27,8 +27,9 @@ fn packet_blocks(big: bool) -> Vec<u8> {
 fn snoop() -> Vec<u8> {
     let mut file = [&b"snoop\0\0\0"[..], &words(&[2, 4], true)].concat();
     for (time, ip) in stream(true) {
-        let (len, frame) = (14 + ip.len() as u32, padded(&in_ethernet(&ip)));
-        let [seconds, micros] = [time / 1_000_000, time % 1_000_000].map(|it| it as u32);
+        let len = 14 + ip.len() as u32;
+        let frame = padded(&in_ethernet(&ip));
+        let [seconds, micros] = [time / 1_000_000, time % 1_000_000].map(|part| part as u32);
         file.extend(words(&[len, len, 24 + frame.len() as u32, 0, seconds, micros], true));
         file.extend(frame);
     }
@@ -87,8 +88,8 @@ fn a_truncated_file_of_any_format_is_converted_up_to_the_cut() {
     let site = Site::on_loopback();
     for file in [packet_blocks(true), snoop(), rtpdump("::1"), zstd(20, &write(&stream(false)))] {
         let ran = convert(&site, &file[..file.len() - 10]).0;
-        let is_told = ran.err.contains("cut short") && ran.out.starts_with("39 packets in");
-        assert!(ran.code == 0 && is_told, "{}{}", ran.out, ran.err);
+        let is_reported = ran.err.contains("cut short") && ran.out.starts_with("39 packets in");
+        assert!(ran.code == 0 && is_reported, "{}{}", ran.out, ran.err);
     }
 }
 

@@ -114,7 +114,8 @@ fn a_tunnel_whose_header_resembles_rtp_is_decapsulated() {
 fn every_packet_of_rtp_on_another_protocols_port_is_found() {
     const PORTS: [u16; 14] =
         [53, 123, 137, 138, 2123, 2152, 3478, 4500, 4754, 4789, 6081, 6635, 8472, 37008];
-    let (site, mut random) = (Site::on_loopback(), fastrand::Rng::with_seed(19));
+    let site = Site::on_loopback();
+    let mut random = fastrand::Rng::with_seed(19);
     // If parsed as MPLS or GRE, these timestamps and this SSRC look like the start of an IPv4 header.
     let packet = |n: u16| {
         let timestamp = 0x4500_0000 + 20 * u32::from(n);
@@ -174,7 +175,8 @@ fn short_flows_are_found() {
 
 #[test]
 fn encrypted_floor_control_on_a_nearby_port_is_matched_to_its_call() {
-    let (site, mut random) = (Site::on_loopback(), fastrand::Rng::with_seed(20));
+    let site = Site::on_loopback();
+    let mut random = fastrand::Rng::with_seed(20);
     let srtcp = |_| [&floor(TAKEN, 1)[..8], &random_octets(&mut random, 48)].concat();
     let mut records = [exchange(5008, (0..2).map(srtcp)), stream(false)].concat();
     records.sort_by_key(|record| record.0);

@@ -200,7 +200,9 @@ fn in_ethernet(ip: &[u8]) -> Vec<u8> {
 
 #[test]
 fn every_container_link_type_and_ip_version_produces_the_same_output() {
-    let (site, v4, v6) = (Site::on_loopback(), stream(false), stream(true));
+    let site = Site::on_loopback();
+    let v4 = stream(false);
+    let v6 = stream(true);
     let expected = convert(&site, &write(&v4)).1;
     assert_eq!(
         (expected[0].0, expected.last().unwrap().0, &site.json("report.json")["packets_forwarded"]),
@@ -243,7 +245,9 @@ fn timestamps_that_go_back_or_jump_by_years_lose_nothing_and_the_output_stays_in
     let site = Site::on_loopback();
     for shift in [-50_000, -3_600_000_000, 300_000_000_000_000, -300_000_000_000_000] {
         let mut records = stream(false);
-        records[20..30].iter_mut().for_each(|record| record.0 = record.0.strict_add_signed(shift));
+        for record in &mut records[20..30] {
+            record.0 = record.0.strict_add_signed(shift);
+        }
         let output = convert(&site, &write(&records)).1;
         assert!(
             output.is_sorted_by_key(|record| record.0)
@@ -274,8 +278,11 @@ fn a_truncated_file_is_converted_up_to_the_cut_with_a_warning() {
 
 #[test]
 fn packets_cut_by_the_snap_length_are_counted_and_reported() {
-    let (site, mut records) = (Site::on_loopback(), stream(false));
-    records[5..8].iter_mut().for_each(|record| record.1.truncate(50));
+    let site = Site::on_loopback();
+    let mut records = stream(false);
+    for record in &mut records[5..8] {
+        record.1.truncate(50);
+    }
     let ran = convert(&site, &write(&records)).0;
     assert!(
         ran.err.contains("3 UDP datagrams are cut short by the snap length")

@@ -15,13 +15,14 @@ fn floor_messages_are_not_duplicates_when_a_replay_loops() {
 
 #[test]
 fn both_legs_are_listed_and_one_can_be_chosen() {
-    let (site, far_end) = (Site::on_loopback(), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
-    far_end.set_read_timeout(Some(PATIENCE)).unwrap();
+    let site = Site::on_loopback();
+    let receiver = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
     site.write("in", two_legs());
-    let replay = format!("replay in --top-speed --to {}", far_end.local_addr().unwrap());
+    let replay = format!("replay in --top-speed --to {}", receiver.local_addr().unwrap());
     let one = site.run(&format!("{replay} --flow 3"));
     assert!(one.out.starts_with("10 packets sent") && one.err.matches("left out").count() == 3);
-    assert!((0..10).all(|frame| receive(&far_end) == rtp(3, frame)));
+    assert!((0..10).all(|frame| receive(&receiver) == rtp(3, frame)));
     let all = site.run(&replay);
     assert!(all.out.starts_with("40 packets sent") && all.err.contains("0x00000004"));
     assert!(all.err.contains("all 4 flows go to one port, as one call; pick one with --flow"));
@@ -29,13 +30,14 @@ fn both_legs_are_listed_and_one_can_be_chosen() {
 
 #[test]
 fn a_host_name_is_resolved_and_a_closed_port_is_reported() {
-    let (site, far_end) = (Site::on_loopback(), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
-    far_end.set_read_timeout(Some(PATIENCE)).unwrap();
+    let site = Site::on_loopback();
+    let receiver = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
     site.write("in", write(&stream(false)));
-    let port = far_end.local_addr().unwrap().port();
+    let port = receiver.local_addr().unwrap().port();
     let ran = site.run(&format!("replay in --top-speed --to localhost:{port}"));
     assert!(ran.code == 0 && !ran.err.contains("WARN"), "{}", ran.err);
-    assert_eq!(receive(&far_end), rtp(7, 0));
+    assert_eq!(receive(&receiver), rtp(7, 0));
     let ran = site.run(&format!("replay in --top-speed --to {}", site.at(5000)));
     assert!(
         ran.code == 0

@@ -154,7 +154,10 @@ fn eight_nested_tunnels_are_decapsulated_and_nine_are_reported() {
         );
         let wrap =
             |ip: &[u8]| chosen.iter().fold(ip.to_vec(), |ip, ((_, wrap), v6)| wrap(*v6, &ip));
-        (Vec::from_iter(chosen.iter().map(|it| it.0.0)).join(" in "), wrapped(101, false, wrap))
+        (
+            Vec::from_iter(chosen.iter().map(|((name, _), _)| *name)).join(" in "),
+            wrapped(101, false, wrap),
+        )
     };
     assert_as_bare((0..60).map(|_| nested(8)));
     for (name, file) in (0..20).map(|_| nested(9)) {
@@ -247,14 +250,15 @@ fn esp_cut_by_the_snap_length_is_not_reported_as_encrypted() {
 
 #[test]
 fn a_truncated_or_corrupted_tunnel_packet_does_not_affect_other_flows() {
-    let (site, mut random) = (Site::on_loopback(), fastrand::Rng::with_seed(16));
+    let site = Site::on_loopback();
+    let mut random = fastrand::Rng::with_seed(16);
     let ip = udp_packet(local(7006), local(5006), &rtp(9, 1));
     let mut records = stream(false);
     for packet in TUNNELS.iter().chain(&RELAYS).map(|(_, wrap)| wrap(false, &ip)) {
         for at in 0..packet.len() {
             let mut changed = packet.clone();
             changed[at] = random.u8(..);
-            records.extend([packet[..at].to_vec(), changed].map(|it| (START + 800_000, it)));
+            records.extend([packet[..at].to_vec(), changed].map(|ip| (START + 800_000, ip)));
         }
     }
     assert_eq!(convert(&site, &write(&records)).0.code, 0);

@@ -79,7 +79,8 @@ impl Inner {
             4 => (IpAddr::from(<[u8; 4]>::try_from(&ip[16..20]).unwrap()), &ip[20..]),
             _ => (IpAddr::from(<[u8; 16]>::try_from(&ip[24..40]).unwrap()), &ip[40..]),
         };
-        let (to, payload) = (SocketAddr::new(address, be16(udp, 2)), udp[8..].to_vec());
+        let to = SocketAddr::new(address, be16(udp, 2));
+        let payload = udp[8..].to_vec();
         Ok(Self { ms, bmsc_port, to, payload, ip, rohc, octets: datagram.len() })
     }
 

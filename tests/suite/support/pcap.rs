@@ -81,7 +81,8 @@ pub fn write(records: &[Record]) -> Vec<u8> {
 /// Parses a pcap file in the format that [`write`] produces.
 pub fn read(file: &[u8]) -> Vec<Record> {
     assert_eq!((&file[..4], file[20]), (&[0xd4, 0xc3, 0xb2, 0xa1][..], 101));
-    let (mut rest, mut records) = (&file[24..], Vec::new());
+    let mut rest = &file[24..];
+    let mut records = Vec::new();
     while let Some(header) = rest.split_off(..16) {
         let word =
             |at: usize| u64::from(u32::from_le_bytes(header[at..at + 4].try_into().unwrap()));

@@ -25,7 +25,7 @@ pub const PATIENCE: Duration = Duration::from_secs(20);
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
-        assert!(start.elapsed() < PATIENCE, "never: {what}");
+        assert!(start.elapsed() < PATIENCE, "timed out waiting for: {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
 }
@@ -179,7 +179,8 @@ impl Site {
             });
             socket.unwrap()
         };
-        let socket = self.veth.as_ref().map_or_else(bind, |it| it.on(veth::host_of(port), bind));
+        let socket =
+            self.veth.as_ref().map_or_else(bind, |link| link.on(veth::host_of(port), bind));
         socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
         // When running as root, this enlarges the buffer beyond the host's limit.
         let _ = setsockopt(&socket, RcvBufForce, &(32 << 20));
@@ -285,7 +286,8 @@ impl Site {
 
     /// Creates the state directory that a release with storage format 1 left behind when it was killed.
     pub fn store_format_1(&self) {
-        let (packed, mut database) = (include_bytes!("../../data/format-1.redb.gz"), Vec::new());
+        let packed = include_bytes!("../../data/format-1.redb.gz");
+        let mut database = Vec::new();
         flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut database).unwrap();
         self.store("1", &database);
     }
@@ -300,7 +302,9 @@ impl Site {
 
     /// Deletes the sidecar's files in shared memory, as a reboot of the host would.
     pub fn reboot(&self) {
-        self.notes().iter().for_each(|note| _ = fs::remove_file(note));
+        for path in self.notes() {
+            _ = fs::remove_file(path);
+        }
     }
 
     pub fn wait_for_log(&self, name: &str, text: &str) {

@@ -173,7 +173,8 @@ pub fn random_channel(seed: u64, packets: usize) -> (Settings, Vec<(Duration, Ve
     ];
     settings.reorder_ratio = pick(random, &ratios);
     let mut flows: Vec<_> = (0..random.usize(1..=3)).map(|_| Flow::new(random)).collect();
-    let (calm, mut now) = (pick(random, &[3, 10, 30]), Duration::ZERO);
+    let calm = pick(random, &[3, 10, 30]);
+    let mut now = Duration::ZERO;
     let packet = |_| {
         now += Duration::from_millis(pick(random, &[0, 7, 20, 20, 20, 20, 21, 160]));
         let at = random.usize(..flows.len());

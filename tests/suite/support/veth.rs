@@ -29,7 +29,9 @@ impl Veth {
         std::env::var_os("MB2U_TEST_VETH")?;
         let veth = Self { name: format!("mb2u-{}-{number}", std::process::id()) };
         let [near, far] = [SIDECAR, OTHERS].map(|host| veth.namespace(host));
-        [&near, &far].into_iter().for_each(|name| ip(&format!("netns add {name}")));
+        for name in [&near, &far] {
+            ip(&format!("netns add {name}"));
+        }
         let end = format!("{INTERFACE} numrxqueues 2 numtxqueues 2");
         ip(&format!("-n {near} link add {end} type veth peer {end} netns {far}"));
         for host in [SIDECAR, OTHERS] {
@@ -74,10 +76,13 @@ impl Veth {
     }
 
     pub fn command(&self, program: &str, arguments: &str) -> Command {
-        let (mut command, is_sidecar) = (Command::new("ip"), arguments.starts_with("run "));
+        let mut command = Command::new("ip");
+        let is_sidecar = arguments.starts_with("run ");
         let namespace = self.namespace(if is_sidecar { SIDECAR } else { OTHERS });
         command.args(["netns", "exec", &namespace, program]).args(arguments.split_whitespace());
-        command.args(["--xdp-interface", INTERFACE].iter().filter(|_| is_sidecar));
+        if is_sidecar {
+            command.args(["--xdp-interface", INTERFACE]);
+        }
         command
     }
 }
