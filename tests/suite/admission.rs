@@ -10,7 +10,7 @@ fn calls(count: u16, extra: &str) -> String {
 
 #[test]
 fn a_conversation_gets_a_bearer_with_a_suitable_qci() {
-    let mut rig = Rig::new(
+    let mut fixture = Rig::new(
         &(bearer(0, "")
             + &bearer(1, "qci = 66")
             + &call(0, "qci = [66, 65]")
@@ -18,10 +18,10 @@ fn a_conversation_gets_a_bearer_with_a_suitable_qci() {
             + &call(2, "areas = ['west']")),
     );
     for call in 0..3 {
-        rig.order(call, Order::Map);
+        fixture.order(call, Order::Map);
     }
     assert_eq!(
-        rig.events(),
+        fixture.events(),
         ["mapped c0 b1", "refused c1 no_suitable_qci", "refused c2 no_bearer"]
     );
 }
@@ -38,13 +38,13 @@ fn the_admitted_rate_is_at_most_four_percent_above_the_real_rate() {
         "udp_checksum = true\nmultiplex = 'all'",
         INNER_IPV6,
     ] {
-        let mut rig = Rig::simple(&format!("control_key = 'k2'\n{extra}"), "media_key = 'k1'");
-        rig.send(0, &floor(TAKEN, 1)).unwrap();
+        let mut fixture = Rig::simple(&format!("control_key = 'k2'\n{extra}"), "media_key = 'k1'");
+        fixture.send(0, &floor(TAKEN, 1)).unwrap();
         for frame in 0..1600 {
-            rig.send(0, &rtp_with(1, frame, u32::from(frame) * 320, &[0; 60])).unwrap();
-            rig.wait(20);
+            fixture.send(0, &rtp_with(1, frame, u32::from(frame) * 320, &[0; 60])).unwrap();
+            fixture.wait(20);
         }
-        let real = rig
+        let real = fixture
             .on_air()
             .iter()
             .filter(|inner| (2000..32_000).contains(&inner.ms))
@@ -52,79 +52,80 @@ fn the_admitted_rate_is_at_most_four_percent_above_the_real_rate() {
             .sum::<usize>() as f64
             * 8.0
             / 30_000.0;
-        let admitted = rig.status().bearers["b0"].admitted_kbps;
+        let admitted = fixture.status().bearers["b0"].admitted_kbps;
         assert!((real..real * 1.04).contains(&admitted), "{extra}: {admitted} for {real}");
     }
 }
 
 #[test]
 fn waiting_conversations_are_mapped_in_arrival_order_when_bandwidth_becomes_free() {
-    let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
+    let mut fixture = Rig::new(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
     for call in [0, 2, 1] {
-        _ = rig.send(call, &floor(TAKEN, 1));
+        _ = fixture.send(call, &floor(TAKEN, 1));
     }
     assert_eq!(
-        rig.events(),
+        fixture.events(),
         ["mapped c0 b0", "refused c2 no_bandwidth", "refused c1 no_bandwidth"]
     );
-    rig.on_air();
-    rig.order(0, Order::Unmap);
+    fixture.on_air();
+    fixture.order(0, Order::Unmap);
     assert_eq!(
-        (rig.events(), kinds(&rig.on_air())),
+        (fixture.events(), kinds(&fixture.on_air())),
         (
             vec!["unmapped c0 b0 released".into(), "mapped c2 b0".into()],
             vec![Unmap, Map, Floor(TAKEN)]
         )
     );
-    rig.reconfigure(&(bearer(0, "gbr_kbps = 80") + &calls(3, "")));
-    assert_eq!(rig.events(), ["mapped c1 b0"]);
-    rig.reconfigure(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
-    assert_eq!(rig.events(), ["unmapped c1 b0 displaced", "refused c1 no_bandwidth"]);
+    fixture.reconfigure(&(bearer(0, "gbr_kbps = 80") + &calls(3, "")));
+    assert_eq!(fixture.events(), ["mapped c1 b0"]);
+    fixture.reconfigure(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
+    assert_eq!(fixture.events(), ["unmapped c1 b0 displaced", "refused c1 no_bandwidth"]);
 }
 
 #[test]
 fn ports_ssrcs_and_cids_are_reused_longest_idle_first() {
-    let mut rig =
+    let mut fixture =
         Rig::new(&(bearer(0, "subchannel_ports = '40002-40007'\nmax_cid = 3") + &calls(4, "")));
-    let start = |rig: &mut Rig, call| {
-        rig.talk(call, 1, [rig.ms as u32]);
-        let on_air = rig.on_air();
+    let start = |fixture: &mut Rig, call| {
+        fixture.talk(call, 1, [fixture.ms as u32]);
+        let on_air = fixture.on_air();
         (on_air[on_air.len() - 2].subchannel(), on_air[on_air.len() - 1].rohc.cid)
     };
-    let first = [0, 1, 2].map(|call| start(&mut rig, call));
+    let first = [0, 1, 2].map(|call| start(&mut fixture, call));
     assert_eq!(first.map(|taken| (taken.0.2, taken.1)), [(40002, 0), (40004, 1), (40006, 2)]);
-    rig.order(3, Order::Map);
-    assert_eq!(rig.events().pop().unwrap(), "refused c3 no_port");
+    fixture.order(3, Order::Map);
+    assert_eq!(fixture.events().pop().unwrap(), "refused c3 no_port");
     for call in [3, 1, 2, 0] {
-        rig.order(call, Order::Unmap);
+        fixture.order(call, Order::Unmap);
     }
-    assert_eq!([0, 1, 2].map(|call| start(&mut rig, call)), [first[1], first[2], first[0]]);
+    assert_eq!([0, 1, 2].map(|call| start(&mut fixture, call)), [first[1], first[2], first[0]]);
 }
 
 #[test]
 fn conversations_move_off_a_removed_bearer_without_packet_loss() {
-    let mut rig = Rig::new(&(bearer(0, "") + &bearer(1, "") + &call(0, "")));
-    rig.talk(0, 1, 0..1);
-    rig.reconfigure(&(bearer(1, "") + &call(0, "")));
-    rig.talk(0, 1, 1..2);
-    let sent: Vec<_> = rig.on_air().iter().map(|inner| (inner.bmsc_port, inner.what())).collect();
+    let mut fixture = Rig::new(&(bearer(0, "") + &bearer(1, "") + &call(0, "")));
+    fixture.talk(0, 1, 0..1);
+    fixture.reconfigure(&(bearer(1, "") + &call(0, "")));
+    fixture.talk(0, 1, 1..2);
+    let sent: Vec<_> =
+        fixture.on_air().iter().map(|inner| (inner.bmsc_port, inner.what())).collect();
     assert_eq!(sent, [(6000, Map), (6000, Media), (6000, Unmap), (6001, Map), (6001, Media)]);
 }
 
 #[test]
 fn changing_a_bearers_settings_keeps_its_conversations() {
-    let mut rig = Rig::simple("", "");
+    let mut fixture = Rig::simple("", "");
     for (step, extra) in (0..).zip([
         "",
         "join_ms = 100",
         "loss_burst = 9\nudp_checksum = true",
         "loss_burst = 9\nmtu = 900",
     ]) {
-        rig.reconfigure(&(bearer(0, extra) + &call(0, "")));
-        rig.talk(0, 1, 20 * step..20 * step + 20);
+        fixture.reconfigure(&(bearer(0, extra) + &call(0, "")));
+        fixture.talk(0, 1, 20 * step..20 * step + 20);
     }
     assert_eq!(
-        (media(&rig.on_air()), rig.events()),
+        (media(&fixture.on_air()), fixture.events()),
         ((0..80).map(|frame| rtp(1, frame)).collect(), vec!["mapped c0 b0".into()])
     );
 }
@@ -132,35 +133,36 @@ fn changing_a_bearers_settings_keeps_its_conversations() {
 #[test]
 fn a_call_sends_the_same_ciphertext_to_each_of_its_areas() {
     let west = bearer(1, &format!("area = 'west'\n{INNER_IPV6}"));
-    let mut rig = Rig::new(
+    let mut fixture = Rig::new(
         &(keys([1])
             + &bearer(0, "")
             + &west
             + &call(0, "areas = ['default', 'west']\nmedia_key = 'k1'")),
     );
-    rig.talk(0, 1, 0..1);
-    let packets = media(&rig.on_air());
+    fixture.talk(0, 1, 0..1);
+    let packets = media(&fixture.on_air());
     assert_eq!(
-        (&packets[0], open(1, &packets[0]), rig.status().packets_forwarded),
+        (&packets[0], open(1, &packets[0]), fixture.status().packets_forwarded),
         (&packets[1], rtp(1, 0), 1)
     );
 }
 
 #[test]
 fn simultaneous_talkers_get_a_cid_each_and_media_is_uncompressed_when_cids_run_out() {
-    let mut rig = Rig::new(&(bearer(0, "max_cid = 2") + &calls(3, "")));
-    let cids = |rig: &mut Rig, talkers: &[(u16, u32)]| {
+    let mut fixture = Rig::new(&(bearer(0, "max_cid = 2") + &calls(3, "")));
+    let cids = |fixture: &mut Rig, talkers: &[(u16, u32)]| {
         for &(call, ssrc) in talkers {
-            rig.talk(call, ssrc, [rig.ms as u32]);
+            fixture.talk(call, ssrc, [fixture.ms as u32]);
         }
-        rig.on_air()
+        fixture
+            .on_air()
             .iter()
             .filter(|inner| inner.is_media())
             .map(|inner| inner.rohc.cid)
             .collect::<Vec<_>>()
     };
-    assert_eq!(cids(&mut rig, &[(0, 1), (0, 2), (0, 1), (0, 2)]), [0, 1, 0, 1]);
+    assert_eq!(cids(&mut fixture, &[(0, 1), (0, 2), (0, 1), (0, 2)]), [0, 1, 0, 1]);
     // The second conversation is entitled to a CID, and takes the first one's spare. CID 2 is for profile 0x0000.
-    assert_eq!(cids(&mut rig, &[(1, 3), (0, 2), (0, 1), (2, 4)]), [0, 1, 2, 2]);
-    assert_eq!(rig.status().bearers["b0"].media_without_cid, 2);
+    assert_eq!(cids(&mut fixture, &[(1, 3), (0, 2), (0, 1), (2, 4)]), [0, 1, 2, 2]);
+    assert_eq!(fixture.status().bearers["b0"].media_without_cid, 2);
 }

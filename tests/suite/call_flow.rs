@@ -46,13 +46,14 @@ fn the_standard_call_flow_works_on_a_virtual_clock() {
         let members = (1..=4).map(|n| {
             format!("members.ue{n} = {{ media = '127.0.0.1:800{n}', listening = {} }}\n", n < 4)
         });
-        let mut rig = Rig::simple(&format!("system = '{system}'"), &members.collect::<String>());
+        let mut fixture =
+            Rig::simple(&format!("system = '{system}'"), &members.collect::<String>());
         for datagram in &downlink() {
-            _ = rig.send(0, datagram);
+            _ = fixture.send(0, datagram);
         }
-        rig.order(0, mb2u::Order::Unmap);
-        let (ports, client_4): (Vec<_>, Vec<_>) = rig.unicast().into_iter().unzip();
-        check(name, &rig.on_air(), &client_4);
+        fixture.order(0, mb2u::Order::Unmap);
+        let (ports, client_4): (Vec<_>, Vec<_>) = fixture.unicast().into_iter().unzip();
+        check(name, &fixture.on_air(), &client_4);
         assert_eq!(ports, [8004; 4]);
     }
 }

@@ -28,15 +28,15 @@ fn counters_continue_in_every_key_role_when_the_key_is_replaced_or_another_is_se
             + &bearer(0, &format!("control_key = '{name}'"))
             + &call(0, &(roles + "members.m.media = '127.0.0.1:8000'"))
     };
-    let mut rig = Rig::new(&config("a", 1));
+    let mut fixture = Rig::new(&config("a", 1));
     let mut highest = HashMap::new();
     for (turn, (name, n)) in (0..).zip([("a", 1), ("a", 2), ("b", 3), ("a", 1)]) {
-        rig.reconfigure(&config(name, n));
-        rig.send(0, &floor(TAKEN, turn as u16)).unwrap();
-        rig.talk(0, 7, 65_520 + 30 * turn..65_550 + 30 * turn);
+        fixture.reconfigure(&config(name, n));
+        fixture.send(0, &floor(TAKEN, turn as u16)).unwrap();
+        fixture.talk(0, 7, 65_520 + 30 * turn..65_550 + 30 * turn);
         let members =
-            rig.unicast().into_iter().map(|sent| sent.1).filter(|packet| packet[1] == 204);
-        for packet in rig.on_air().into_iter().map(|inner| inner.payload).chain(members) {
+            fixture.unicast().into_iter().map(|sent| sent.1).filter(|packet| packet[1] == 204);
+        for packet in fixture.on_air().into_iter().map(|inner| inner.payload).chain(members) {
             let (key, is_rtcp, ssrc, index) = nonce(&packet);
             let last = highest.insert((is_rtcp, ssrc), index);
             assert!(
@@ -52,36 +52,36 @@ fn counters_continue_in_every_key_role_when_the_key_is_replaced_or_another_is_se
 fn an_implied_roc_continues_under_a_new_key() {
     let config =
         |n| key_as("k", n) + "roc = 'implied'\n" + &bearer(0, "") + &call(0, "media_key = 'k'");
-    let mut rig = Rig::new(&config(1));
-    rig.talk(0, 7, 65_534..65_538);
-    rig.talk(0, 8, 0..1);
-    rig.reconfigure(&config(2));
-    rig.talk(0, 7, 65_538..65_539);
-    let with_roc_1 = [&media(&rig.on_air())[5][..], &[0, 0, 0, 1]].concat();
+    let mut fixture = Rig::new(&config(1));
+    fixture.talk(0, 7, 65_534..65_538);
+    fixture.talk(0, 8, 0..1);
+    fixture.reconfigure(&config(2));
+    fixture.talk(0, 7, 65_538..65_539);
+    let with_roc_1 = [&media(&fixture.on_air())[5][..], &[0, 0, 0, 1]].concat();
     assert_eq!(open(2, &with_roc_1), rtp(7, 65_538));
 }
 
 #[test]
 fn the_roc_never_decreases_for_a_talker_who_switches_groups_and_returns() {
     let calls = call(0, "media_key = 'k1'") + &call(1, "media_key = 'k2'");
-    let mut rig = Rig::new(&(keys([1, 2]) + &bearer(0, "multiplex = 'all'") + &calls));
+    let mut fixture = Rig::new(&(keys([1, 2]) + &bearer(0, "multiplex = 'all'") + &calls));
     for (turn, call) in (0..).zip([0, 1, 0, 1]) {
-        rig.talk(call, 7, 10 * turn..10 * turn + 10);
-        rig.wait(300);
+        fixture.talk(call, 7, 10 * turn..10 * turn + 10);
+        fixture.wait(300);
     }
-    assert!(media(&rig.on_air()).iter().map(|packet| nonce(packet).3).is_sorted());
+    assert!(media(&fixture.on_air()).iter().map(|packet| nonce(packet).3).is_sorted());
 }
 
 #[test]
 fn a_talker_cannot_exhaust_the_rocs_by_repeating_a_sequence_number() {
-    let mut rig = Rig::simple("", "media_key = 'k1'");
+    let mut fixture = Rig::simple("", "media_key = 'k1'");
     for ms in 0..10_000 {
         for n in 0..20 {
-            _ = rig.send(0, &rtp_with(7, 0, ms * 20 + n, &[]));
+            _ = fixture.send(0, &rtp_with(7, 0, ms * 20 + n, &[]));
         }
-        rig.wait(1);
+        fixture.wait(1);
     }
-    assert!(nonce(media(&rig.on_air()).last().unwrap()).3 >> 16 < 4000);
+    assert!(nonce(media(&fixture.on_air()).last().unwrap()).3 >> 16 < 4000);
 }
 
 #[test]
@@ -89,11 +89,11 @@ fn members_with_different_keys_share_one_srtcp_index() {
     let member = |(n, key)| {
         format!("members.m{n} = {{ media = '127.0.0.1:800{n}', floor_key = 'k{key}' }}\n")
     };
-    let mut rig = Rig::simple("", &(0..).zip([1, 2, 1, 3]).map(member).collect::<String>());
+    let mut fixture = Rig::simple("", &(0..).zip([1, 2, 1, 3]).map(member).collect::<String>());
     for number in 1..3 {
-        rig.send(0, &floor(TAKEN, number)).unwrap();
+        fixture.send(0, &floor(TAKEN, number)).unwrap();
     }
-    let nonces = rig
+    let nonces = fixture
         .unicast()
         .iter()
         .map(|sent| nonce(&sent.1))
@@ -105,27 +105,27 @@ fn members_with_different_keys_share_one_srtcp_index() {
 #[test]
 fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
     let config = |n| key_as("spk", n) + &bearer(0, "") + &call(0, "floor_key_in = 'spk'");
-    let mut rig = Rig::new(&config(1));
+    let mut fixture = Rig::new(&config(1));
     let ledgers = Ledgers::in_memory();
     let mut servers = [1, 2, 3].map(|n| Sender::new(&key(n), &ledgers).unwrap());
     let mut number = 0;
-    let mut send = |rig: &mut Rig, n: u8| {
+    let mut send = |fixture: &mut Rig, n: u8| {
         number += 1;
         let taken = protect(&mut servers[usize::from(n - 1)], &floor(TAKEN | ACK_WANTED, number));
-        let result = rig.send(0, &taken);
+        let result = fixture.send(0, &taken);
         if result.is_ok() {
-            assert_eq!(open(n, &rig.unicast()[0].1)[0], 0x8a);
+            assert_eq!(open(n, &fixture.unicast()[0].1)[0], 0x8a);
         }
         result
     };
-    rig.reconfigure(&config(2));
-    rig.wait(1000);
-    rig.reconfigure(&config(3));
-    rig.wait(3900);
-    assert_eq!([1, 2, 3].map(|n| send(&mut rig, n)), [Ok(()); 3]);
-    rig.wait(200);
+    fixture.reconfigure(&config(2));
+    fixture.wait(1000);
+    fixture.reconfigure(&config(3));
+    fixture.wait(3900);
+    assert_eq!([1, 2, 3].map(|n| send(&mut fixture, n)), [Ok(()); 3]);
+    fixture.wait(200);
     assert_eq!(
-        [1, 2, 3].map(|n| send(&mut rig, n)),
+        [1, 2, 3].map(|n| send(&mut fixture, n)),
         [Err(DropReason::Authentication), Ok(()), Ok(())]
     );
 }
@@ -133,12 +133,12 @@ fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
 #[test]
 fn two_sidecars_with_the_same_group_and_key_use_different_and_stable_ack_ssrcs() {
     let ack_ssrc = |_| {
-        let mut rig = Rig::simple("", "");
+        let mut fixture = Rig::simple("", "");
         let mut ssrcs = HashSet::new();
         for number in 0..2 {
-            rig.send(0, &floor(TAKEN | ACK_WANTED, number)).unwrap();
-            ssrcs.insert(be32(&rig.unicast()[0].1, 4));
-            rig.reconfigure(&(bearer(0, "") + &call(0, "payload_kbps = 13")));
+            fixture.send(0, &floor(TAKEN | ACK_WANTED, number)).unwrap();
+            ssrcs.insert(be32(&fixture.unicast()[0].1, 4));
+            fixture.reconfigure(&(bearer(0, "") + &call(0, "payload_kbps = 13")));
         }
         assert_eq!(ssrcs.len(), 1);
         ssrcs
@@ -149,10 +149,10 @@ fn two_sidecars_with_the_same_group_and_key_use_different_and_stable_ack_ssrcs()
 #[test]
 fn a_used_key_cannot_be_changed_to_an_implied_roc() {
     let implied = keys([1]) + "roc = 'implied'\n" + &bearer(0, "") + &call(0, "media_key = 'k1'");
-    let mut rig = Rig::simple("", "media_key = 'k1'");
-    rig.talk(0, 7, 0..1);
+    let mut fixture = Rig::simple("", "media_key = 'k1'");
+    fixture.talk(0, 7, 0..1);
     let config = Config::from_toml(&implied).unwrap();
-    let refusal = rig.pipeline.reconfigure(Duration::ZERO, &config, &mut Output::default());
+    let refusal = fixture.pipeline.reconfigure(Duration::ZERO, &config, &mut Output::default());
     assert!(refusal.unwrap_err().to_string().starts_with("keys.k1.roc: this key has been used"));
 
     let site = Site::new();

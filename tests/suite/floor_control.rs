@@ -8,15 +8,15 @@ use std::time::Duration;
 
 #[test]
 fn each_message_is_broadcast_once_with_the_floor_ssrc_across_the_sequence_wrap() {
-    let mut rig = Rig::simple("", "");
+    let mut fixture = Rig::simple("", "");
     let messages = [(TAKEN, 65534), (RELEASE_MULTI_TALKER, 65535), (IDLE, 0), (TAKEN, 1)];
     for (subtype, number) in messages {
         assert_eq!(
-            [0; 3].map(|_| rig.send(0, &floor(subtype | ACK_WANTED, number)).is_ok()),
+            [0; 3].map(|_| fixture.send(0, &floor(subtype | ACK_WANTED, number)).is_ok()),
             [true, false, false]
         );
     }
-    let on_air = rig.on_air();
+    let on_air = fixture.on_air();
     let (floor_port, floor_ssrc, _) = on_air[0].subchannel();
     assert_eq!(on_air.len(), 5);
     for (inner, (subtype, number)) in on_air[1..].iter().zip(messages) {
@@ -32,16 +32,16 @@ fn each_message_is_broadcast_once_with_the_floor_ssrc_across_the_sequence_wrap()
 
 #[test]
 fn every_message_that_requests_an_ack_gets_one_even_if_it_is_a_duplicate() {
-    let mut rig = Rig::simple("", "");
+    let mut fixture = Rig::simple("", "");
     for message in [
         floor(TAKEN | ACK_WANTED, 1),
         floor(TAKEN | ACK_WANTED, 1),
         floor(IDLE | ACK_WANTED, 2),
         floor(TAKEN, 3),
     ] {
-        _ = rig.send(0, &message);
+        _ = fixture.send(0, &message);
     }
-    let acks: Vec<_> = rig
+    let acks: Vec<_> = fixture
         .unicast()
         .into_iter()
         .map(|(port, ack)| (port, hex::encode([&ack[..4], &ack[8..]].concat())))
@@ -54,27 +54,27 @@ fn every_message_that_requests_an_ack_gets_one_even_if_it_is_a_duplicate() {
 
 #[test]
 fn a_new_call_or_conversation_resets_the_expected_sequence_number() {
-    let mut rig = Rig::simple("", "");
-    rig.send(0, &floor(TAKEN, 500)).unwrap();
-    rig.reconfigure(&(bearer(0, "") + &call(0, "payload_kbps = 13")));
-    assert_eq!(rig.send(0, &floor(TAKEN, 400)), Err(DropReason::Duplicate));
-    rig.reconfigure(&(bearer(0, "") + &call(0, "group = 'sip:other@x'")));
-    rig.send(0, &floor(TAKEN, 400)).unwrap();
-    rig.wait(31_000);
-    rig.send(0, &floor(TAKEN, 300)).unwrap();
-    rig.order(0, mb2u::Order::Unmap);
-    rig.send(0, &floor(TAKEN, 200)).unwrap();
+    let mut fixture = Rig::simple("", "");
+    fixture.send(0, &floor(TAKEN, 500)).unwrap();
+    fixture.reconfigure(&(bearer(0, "") + &call(0, "payload_kbps = 13")));
+    assert_eq!(fixture.send(0, &floor(TAKEN, 400)), Err(DropReason::Duplicate));
+    fixture.reconfigure(&(bearer(0, "") + &call(0, "group = 'sip:other@x'")));
+    fixture.send(0, &floor(TAKEN, 400)).unwrap();
+    fixture.wait(31_000);
+    fixture.send(0, &floor(TAKEN, 300)).unwrap();
+    fixture.order(0, mb2u::Order::Unmap);
+    fixture.send(0, &floor(TAKEN, 200)).unwrap();
 }
 
 #[test]
 fn repeats_are_spaced_and_end_at_the_next_message() {
-    let mut rig =
+    let mut fixture =
         Rig::new(&("timers.floor_repeats = 2\n".to_string() + &bearer(0, "") + &call(0, "")));
-    rig.send(0, &floor(TAKEN, 1)).unwrap();
-    rig.wait(150);
-    rig.send(0, &floor(IDLE, 2)).unwrap();
-    rig.wait(340);
-    let sent: Vec<_> = rig.on_air().iter().map(|inner| (inner.ms, inner.what())).collect();
+    fixture.send(0, &floor(TAKEN, 1)).unwrap();
+    fixture.wait(150);
+    fixture.send(0, &floor(IDLE, 2)).unwrap();
+    fixture.wait(340);
+    let sent: Vec<_> = fixture.on_air().iter().map(|inner| (inner.ms, inner.what())).collect();
     assert_eq!(
         sent,
         [
@@ -90,20 +90,20 @@ fn repeats_are_spaced_and_end_at_the_next_message() {
 
 #[test]
 fn a_datagram_with_several_messages_is_split_and_counted_once() {
-    let mut rig = Rig::simple("", "");
-    rig.send(0, &[floor(GRANTED, 0), floor(TAKEN, 1), floor(IDLE, 2)].concat()).unwrap();
+    let mut fixture = Rig::simple("", "");
+    fixture.send(0, &[floor(GRANTED, 0), floor(TAKEN, 1), floor(IDLE, 2)].concat()).unwrap();
     assert_eq!(
-        (kinds(&rig.on_air()), rig.status().packets_in),
+        (kinds(&fixture.on_air()), fixture.status().packets_in),
         (vec![Map, Floor(TAKEN), Floor(IDLE)], 1)
     );
 }
 
 #[test]
 fn with_rtcp_mux_floor_control_uses_the_media_port_and_the_uncompressed_profile() {
-    let mut rig = Rig::simple("rtcp_mux = true\nfloor_ssrc_field = false", "");
-    rig.send(0, &floor(TAKEN, 1)).unwrap();
-    rig.send(0, &rtp(1, 0)).unwrap();
-    let on_air = rig.on_air();
+    let mut fixture = Rig::simple("rtcp_mux = true\nfloor_ssrc_field = false", "");
+    fixture.send(0, &floor(TAKEN, 1)).unwrap();
+    fixture.send(0, &rtp(1, 0)).unwrap();
+    let on_air = fixture.on_air();
     assert_eq!(hex::encode(field(&on_air[0].payload, 0).unwrap()), "100000009c42ef0a0002");
     assert_eq!(
         [1, 2].map(|at| (on_air[at].to.port(), on_air[at].rohc.format.profile())),
@@ -116,14 +116,14 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_m
     for (multiplex, second_media_port, repeated) in
         [("floor", 40004, vec![Map, Map]), ("all", 40002, vec![Map, Floor(TAKEN), Map])]
     {
-        let mut rig = Rig::new(
+        let mut fixture = Rig::new(
             &(bearer(0, &format!("multiplex = '{multiplex}'")) + &call(0, "") + &call(1, "")),
         );
         for call in 0..2 {
-            rig.send(call, &floor(TAKEN, 1)).unwrap();
+            fixture.send(call, &floor(TAKEN, 1)).unwrap();
         }
-        rig.send(1, &floor(IDLE, 2)).unwrap();
-        let on_air = rig.on_air();
+        fixture.send(1, &floor(IDLE, 2)).unwrap();
+        let on_air = fixture.on_air();
         let first = on_air[0].subchannel();
         let second = on_air[2].subchannel();
         assert_eq!(
@@ -135,27 +135,32 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_m
                 && (be32(&on_air[1].payload, 4), be32(&on_air[3].payload, 4))
                     == (first.1, second.1)
         );
-        rig.wait(500);
-        assert_eq!(kinds(&rig.on_air()), repeated);
+        fixture.wait(500);
+        assert_eq!(kinds(&fixture.on_air()), repeated);
     }
 }
 
 #[test]
 fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
-    let mut rig = Rig::simple("control_key = 'k3'", "floor_key_in = 'k1'\nfloor_key_out = 'k2'");
+    let mut fixture =
+        Rig::simple("control_key = 'k3'", "floor_key_in = 'k1'\nfloor_key_out = 'k2'");
     let mut server = Sender::new(&key(1), &Ledgers::in_memory()).unwrap();
     let mut taken = Vec::new();
     server.protect(Duration::ZERO, &floor(TAKEN | ACK_WANTED, 7), &mut taken).unwrap();
     let forged = [&taken[..20], &[!taken[20]], &taken[21..]].concat();
-    assert_eq!(rig.send(0, &forged), Err(DropReason::Authentication));
+    assert_eq!(fixture.send(0, &forged), Err(DropReason::Authentication));
     assert_eq!(
-        (rig.on_air().len(), rig.unicast().len(), rig.status().conversations.len()),
+        (fixture.on_air().len(), fixture.unicast().len(), fixture.status().conversations.len()),
         (0, 0, 0)
     );
-    rig.send(0, &taken).unwrap();
-    rig.order(0, mb2u::Order::Unicast);
-    assert_eq!(rig.send(0, &taken), Err(DropReason::Duplicate), "a replay starts no conversation");
-    let opened: Vec<_> = rig
+    fixture.send(0, &taken).unwrap();
+    fixture.order(0, mb2u::Order::Unicast);
+    assert_eq!(
+        fixture.send(0, &taken),
+        Err(DropReason::Duplicate),
+        "a replay starts no conversation"
+    );
+    let opened: Vec<_> = fixture
         .on_air()
         .iter()
         .zip([3, 2, 3, 3, 3])
@@ -165,16 +170,19 @@ fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
         opened.iter().map(|clear| (&clear[8..12], clear[0] & 0x1f)).collect::<Vec<_>>(),
         [(&b"MCMC"[..], 0), (b"MCPT", 2), (b"MCMC", 2), (b"MCMC", 2), (b"MCMC", 1)]
     );
-    let ack = open(1, &rig.unicast()[0].1);
+    let ack = open(1, &fixture.unicast()[0].1);
     assert!(ack[0] == 0x8a && be32(&ack, 4) != SERVER_SSRC);
 }
 
 #[test]
 fn a_floor_port_accepts_the_senders_port_and_the_next_port() {
-    let mut rig = Rig::simple("", "from = '127.0.0.1:7004'\nfloor_listen = '127.0.0.1:5900'");
+    let mut fixture = Rig::simple("", "from = '127.0.0.1:7004'\nfloor_listen = '127.0.0.1:5900'");
     let heard = [(7004, 5900), (7005, 5900), (7006, 5900), (7005, 5000)]
-        .map(|(from, port)| rig.send_from(local(from), port, &floor(TAKEN, from)).is_ok());
-    assert_eq!((heard, rig.status().dropped["unknown_sender"]), ([true, true, false, false], 2));
+        .map(|(from, port)| fixture.send_from(local(from), port, &floor(TAKEN, from)).is_ok());
+    assert_eq!(
+        (heard, fixture.status().dropped["unknown_sender"]),
+        ([true, true, false, false], 2)
+    );
 }
 
 fn under(ssrc: u32, number: u16) -> Vec<u8> {
@@ -184,12 +192,12 @@ fn under(ssrc: u32, number: u16) -> Vec<u8> {
 
 #[test]
 fn each_message_is_broadcast_once_when_the_controlling_function_restarts() {
-    let mut rig = Rig::simple("", "");
+    let mut fixture = Rig::simple("", "");
     let mut forwarded = |pause_ms: u32, copies: &[(u32, u16)]| {
-        let first = rig.ms as u32 / 20;
-        rig.talk(0, 7, first..first + pause_ms / 20);
+        let first = fixture.ms as u32 / 20;
+        fixture.talk(0, 7, first..first + pause_ms / 20);
         let sent =
-            copies.iter().filter(|&&(ssrc, number)| rig.send(0, &under(ssrc, number)).is_ok());
+            copies.iter().filter(|&&(ssrc, number)| fixture.send(0, &under(ssrc, number)).is_ok());
         sent.copied().collect::<Vec<_>>()
     };
     // The server sends each message once per recipient, and one of these duplicates arrives late.
@@ -220,49 +228,49 @@ fn keepalives_and_the_rtcp_reports_of_an_srtp_call_are_not_counted_as_malformed(
         ("floor_key_in = 'k1'", DropReason::NoProcedure),
         ("media_key = 'k1'", DropReason::Malformed),
     ] {
-        let mut rig = Rig::simple("", extra);
+        let mut fixture = Rig::simple("", extra);
         for keepalive in [&stun[..], b"", b"\0\0\0\0", b"\r\n\r\n"] {
-            assert_eq!(rig.send(0, keepalive), Err(DropReason::Keepalive));
+            assert_eq!(fixture.send(0, keepalive), Err(DropReason::Keepalive));
         }
         assert_eq!(
-            [&report[..], &stun[1..]].map(|datagram| rig.send(0, datagram)),
+            [&report[..], &stun[1..]].map(|datagram| fixture.send(0, datagram)),
             [Err(for_report), Err(DropReason::Malformed)]
         );
-        assert!(rig.on_air().is_empty());
+        assert!(fixture.on_air().is_empty());
     }
 }
 
 #[test]
 fn unnumbered_duplicates_are_broadcast_once_until_the_next_floor_taken() {
-    let mut rig = Rig::simple("", "");
+    let mut fixture = Rig::simple("", "");
     let release = |ssrc: u32, ack| {
         let header = [&[0x8f | ack, 204, 0, 2][..], &ssrc.to_be_bytes(), b"MCPT"].concat();
         with_field(header, 6, b"sip:001@ex")
     };
     for number in 1..3 {
-        rig.send(0, &floor(TAKEN, number)).unwrap();
-        let verdicts =
-            [(1, 0), (2, ACK_WANTED), (3, 0)].map(|(ssrc, ack)| rig.send(0, &release(ssrc, ack)));
+        fixture.send(0, &floor(TAKEN, number)).unwrap();
+        let verdicts = [(1, 0), (2, ACK_WANTED), (3, 0)]
+            .map(|(ssrc, ack)| fixture.send(0, &release(ssrc, ack)));
         assert_eq!(verdicts, [Ok(()), Err(DropReason::Duplicate), Err(DropReason::Duplicate)]);
     }
 }
 
 #[test]
 fn without_floor_ssrc_field_floor_control_shares_the_ssrc_and_indexes_of_the_maps() {
-    let mut rig =
+    let mut fixture =
         Rig::simple("floor_ssrc_field = false\ncontrol_key = 'k1'", "floor_key_out = 'k2'");
-    rig.send(0, &floor(TAKEN, 1)).unwrap();
-    rig.wait(500);
-    let nonces = rig.on_air().into_iter().map(|inner| nonce(&inner.payload));
+    fixture.send(0, &floor(TAKEN, 1)).unwrap();
+    fixture.wait(500);
+    let nonces = fixture.on_air().into_iter().map(|inner| nonce(&inner.payload));
     let expected = [(1, 0), (2, 1), (1, 2)].map(|(key, index)| (key, 0x1122_3344, index));
     assert!(nonces.map(|(key, _, ssrc, index)| (key, ssrc, index as u8)).eq(expected));
 }
 
 #[test]
 fn without_floor_ssrc_field_a_5g_map_carries_the_general_purpose_ssrc_as_the_floor_ssrc() {
-    let mut rig = Rig::simple("system = 'mbs'\nfloor_ssrc_field = false", "");
-    rig.send(0, &floor(TAKEN, 1)).unwrap();
-    let [map, taken] = &rig.on_air()[..] else { panic!("other packets") };
+    let mut fixture = Rig::simple("system = 'mbs'\nfloor_ssrc_field = false", "");
+    fixture.send(0, &floor(TAKEN, 1)).unwrap();
+    let [map, taken] = &fixture.on_air()[..] else { panic!("other packets") };
     assert_eq!(map.subchannel(), (40003, 0x1122_3344, 40002));
     assert_eq!(be32(&taken.payload, 4), 0x1122_3344);
 }
@@ -274,17 +282,17 @@ fn for_recipient(ssrc: u32, mut message: Vec<u8>) -> Vec<u8> {
 
 #[test]
 fn with_per_recipient_numbering_each_message_is_sent_once_after_the_first_recipient_leaves() {
-    let mut rig = Rig::simple("", "");
+    let mut fixture = Rig::simple("", "");
     let turns = [(TAKEN, 7), (IDLE, 0), (TAKEN, 8), (IDLE, 0), (TAKEN, 9), (IDLE, 0)];
     for (position, (subtype, talker)) in (0..).zip(turns) {
         for (ssrc, first) in [(1, 40), (2, 1)].into_iter().skip(usize::from(position >= 3)) {
-            let _ =
-                rig.send(0, &for_recipient(ssrc, floor_naming(subtype, first + position, talker)));
-            rig.wait(1);
+            let _ = fixture
+                .send(0, &for_recipient(ssrc, floor_naming(subtype, first + position, talker)));
+            fixture.wait(1);
         }
-        rig.wait(2200);
+        fixture.wait(2200);
     }
-    let sent = rig.on_air().into_iter().filter(|inner| inner.what() != Map);
+    let sent = fixture.on_air().into_iter().filter(|inner| inner.what() != Map);
     let sent = sent.map(|inner| (inner.what(), be32(field(&inner.payload, 14).unwrap(), 0)));
     assert_eq!(sent.collect::<Vec<_>>(), turns.map(|(subtype, talker)| (Floor(subtype), talker)));
 }
@@ -293,7 +301,7 @@ fn with_per_recipient_numbering_each_message_is_sent_once_after_the_first_recipi
 fn each_message_is_broadcast_once_however_its_duplicates_are_numbered_and_ordered() {
     for seed in 0..300 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut rig = Rig::simple("", "");
+        let mut fixture = Rig::simple("", "");
         let is_shared = seed % 3 == 0;
         // Each recipient has an SSRC and a last sequence number. A talker gets no Floor Taken, so even sequence numbers
         // that start equal drift apart.
@@ -313,13 +321,13 @@ fn each_message_is_broadcast_once_however_its_duplicates_are_numbered_and_ordere
                 *last = if is_shared { first.wrapping_add(turn) } else { last.wrapping_add(1) };
                 let copy = for_recipient(*ssrc, floor_naming(subtype, *last, talker));
                 for _ in 0..random.u8(1..=2) {
-                    let _ = rig.send(0, &copy);
+                    let _ = fixture.send(0, &copy);
                 }
             }
             expected.push((Floor(subtype), talker));
-            rig.wait([30, 300, 1500, 4000][random.usize(..4)]);
+            fixture.wait([30, 300, 1500, 4000][random.usize(..4)]);
         }
-        let sent = rig.on_air().into_iter().filter(|inner| inner.what() != Map);
+        let sent = fixture.on_air().into_iter().filter(|inner| inner.what() != Map);
         let sent = sent.map(|inner| (inner.what(), be32(field(&inner.payload, 14).unwrap(), 0)));
         assert_eq!(sent.collect::<Vec<_>>(), expected, "seed {seed}");
     }

@@ -6,30 +6,30 @@ use mb2u::DropReason;
 #[test]
 fn calls_that_share_a_port_are_distinguished_by_sender_and_unknown_senders_are_dropped() {
     let shared = |n, from| call(n, &format!("listen = '127.0.0.1:5000'\nfrom = '{from}'"));
-    let mut rig =
+    let mut fixture =
         Rig::new(&(bearer(0, "") + &shared(0, "127.0.0.1:7004") + &shared(1, "127.0.0.1")));
-    rig.send_from(local(7006), 5000, &rtp(1, 0)).unwrap();
-    rig.send_from(local(7004), 5000, &rtp(1, 0)).unwrap();
+    fixture.send_from(local(7006), 5000, &rtp(1, 0)).unwrap();
+    fixture.send_from(local(7004), 5000, &rtp(1, 0)).unwrap();
     assert_eq!(
-        rig.send_from("127.0.0.2:7004".parse().unwrap(), 5000, &rtp(1, 0)),
+        fixture.send_from("127.0.0.2:7004".parse().unwrap(), 5000, &rtp(1, 0)),
         Err(DropReason::UnknownSender)
     );
-    assert_eq!(rig.events(), ["mapped c1 b0", "mapped c0 b0"]);
+    assert_eq!(fixture.events(), ["mapped c1 b0", "mapped c0 b0"]);
 }
 
 #[test]
 fn a_flood_uses_only_spare_gbr_and_floor_control_has_priority_over_it() {
-    let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 100") + &call(0, "") + &call(1, "")));
+    let mut fixture = Rig::new(&(bearer(0, "gbr_kbps = 100") + &call(0, "") + &call(1, "")));
     for frame in 0..500 {
         for copy in 0..100 {
-            _ = rig.send(0, &rtp(9, frame * 100 + copy));
+            _ = fixture.send(0, &rtp(9, frame * 100 + copy));
         }
         if frame % 25 == 0 {
-            rig.send(0, &floor(TAKEN, frame as u16)).unwrap();
+            fixture.send(0, &floor(TAKEN, frame as u16)).unwrap();
         }
-        rig.talk(1, 1, [frame]);
+        fixture.talk(1, 1, [frame]);
     }
-    let on_air = rig.on_air();
+    let on_air = fixture.on_air();
     let bits = 8 * on_air
         .iter()
         .filter(|inner| (2000..10_000).contains(&inner.ms))
@@ -40,31 +40,31 @@ fn a_flood_uses_only_spare_gbr_and_floor_control_has_priority_over_it() {
         on_air.iter().filter(|inner| inner.what() == What::Map && inner.ms < 10_000).count(),
         40
     );
-    let status = rig.status();
+    let status = fixture.status();
     assert_eq!(status.dropped["over_rate"], 50_500 - status.bearers["b0"].media_packets);
     // The flooding call recovers as soon as the flood ends.
-    rig.talk(0, 9, 60_000..60_050);
+    fixture.talk(0, 9, 60_000..60_050);
 }
 
 #[test]
 fn a_flood_of_new_ssrcs_takes_no_cid_from_other_calls_and_does_not_exhaust_the_key() {
-    let mut rig = Rig::new(
+    let mut fixture = Rig::new(
         &(keys([1])
             + &bearer(0, "max_cid = 3")
             + &(0..3).map(|n| call(n, "media_key = 'k1'")).collect::<String>()),
     );
     for frame in 0..200 {
         for n in 0..50 {
-            _ = rig.send(0, &rtp(1000 + frame * 50 + n, 0));
+            _ = fixture.send(0, &rtp(1000 + frame * 50 + n, 0));
         }
         for call in 1..3 {
-            rig.talk(call, call.into(), [frame]);
+            fixture.talk(call, call.into(), [frame]);
         }
     }
-    let on_air = rig.on_air();
+    let on_air = fixture.on_air();
     let innocent = on_air.iter().filter(|inner| inner.is_media() && be32(&inner.payload, 8) < 3);
     assert_eq!(innocent.filter(|inner| inner.rohc.format.profile() == 0x0101).count(), 400);
-    assert!(rig.status().dropped["too_many_talkers"] > 9700);
+    assert!(fixture.status().dropped["too_many_talkers"] > 9700);
 }
 
 #[test]

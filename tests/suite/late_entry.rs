@@ -13,14 +13,16 @@ fn groups(count: u16, bearer_extra: &str) -> Rig {
 }
 
 /// Sends speech on all of the calls, each at its own offset within the 20 ms frame period.
-fn all_talk(rig: &mut Rig, calls: std::ops::Range<u16>, seconds: u64) {
+fn all_talk(fixture: &mut Rig, calls: std::ops::Range<u16>, seconds: u64) {
     for _ in 0..1000 * seconds {
-        for call in
-            calls.clone().filter(|call| u64::from(call * 7 % 20) == rig.ms % 20).collect::<Vec<_>>()
+        for call in calls
+            .clone()
+            .filter(|call| u64::from(call * 7 % 20) == fixture.ms % 20)
+            .collect::<Vec<_>>()
         {
-            rig.send(call, &rtp(call.into(), rig.ms as u32 / 20)).unwrap();
+            fixture.send(call, &rtp(call.into(), fixture.ms as u32 / 20)).unwrap();
         }
-        rig.wait(1);
+        fixture.wait(1);
     }
 }
 
@@ -37,11 +39,11 @@ fn gaps(times: &[u64]) -> Vec<u64> {
 
 #[test]
 fn every_map_can_be_decompressed_without_a_rohc_context() {
-    let mut rig = groups(2, "");
-    all_talk(&mut rig, 0..1, 1);
-    rig.wait(280);
-    all_talk(&mut rig, 0..2, 3);
-    let on_air = rig.on_air();
+    let mut fixture = groups(2, "");
+    all_talk(&mut fixture, 0..1, 1);
+    fixture.wait(280);
+    all_talk(&mut fixture, 0..2, 3);
+    let on_air = fixture.on_air();
     let mut maps = on_air.iter().filter(|inner| inner.what() == Map);
     assert!(maps.all(|map| map.rohc.format == Format::UncompressedIr));
     assert_eq!(gaps(&map_times(&on_air, 1)), [500; 5]);
@@ -50,12 +52,12 @@ fn every_map_can_be_decompressed_without_a_rohc_context() {
 #[test]
 fn maps_repeat_faster_only_while_someone_talks() {
     for bundle_maps in [false, true] {
-        let mut rig = groups(2, &format!("late_entry_ms = 150\nbundle_maps = {bundle_maps}"));
-        rig.order(1, Order::Map);
-        all_talk(&mut rig, 0..1, 1);
-        rig.wait(1200);
-        all_talk(&mut rig, 0..1, 1);
-        let on_air = rig.on_air();
+        let mut fixture = groups(2, &format!("late_entry_ms = 150\nbundle_maps = {bundle_maps}"));
+        fixture.order(1, Order::Map);
+        all_talk(&mut fixture, 0..1, 1);
+        fixture.wait(1200);
+        all_talk(&mut fixture, 0..1, 1);
+        let on_air = fixture.on_air();
         let talking = gaps(&map_times(&on_air, 0));
         let silent = gaps(&map_times(&on_air, 1));
         assert_eq!((&talking[..6], &silent[..]), (&[160; 6][..], &[500; 6][..]));
@@ -70,10 +72,10 @@ fn ten_groups_stay_within_the_expected_overhead() {
         ("late_entry_ms = 350\nbundle_maps = true", 430),
         ("late_entry_ms = 150\nbundle_maps = true", 820),
     ] {
-        let mut rig = groups(10, settings);
-        all_talk(&mut rig, 0..10, 30);
+        let mut fixture = groups(10, settings);
+        all_talk(&mut fixture, 0..10, 30);
         let cost = |inner: &Inner| inner.octets - if inner.is_media() { 33 } else { 0 };
-        let each = rig.on_air().iter().map(cost).sum::<usize>() / 10 / 30;
+        let each = fixture.on_air().iter().map(cost).sum::<usize>() / 10 / 30;
         println!("{settings:?}: {each} octets per second per group");
         assert!(each <= most, "{settings}: {each}");
     }
@@ -81,15 +83,15 @@ fn ten_groups_stay_within_the_expected_overhead() {
 
 #[test]
 fn a_bundle_of_maps_fills_the_mtu_and_has_one_srtcp_trailer() {
-    let mut rig = groups(40, "bundle_maps = true\nmtu = 600\ncontrol_key = 'k1'");
+    let mut fixture = groups(40, "bundle_maps = true\nmtu = 600\ncontrol_key = 'k1'");
     for call in 0..40 {
-        rig.order(call, Order::Map);
-        rig.wait(7);
+        fixture.order(call, Order::Map);
+        fixture.wait(7);
     }
-    rig.wait(1000);
-    rig.on_air();
-    rig.wait(500);
-    let on_air = rig.on_air();
+    fixture.wait(1000);
+    fixture.on_air();
+    fixture.wait(500);
+    let on_air = fixture.on_air();
     let counts = on_air.iter().map(|bundle| messages(&open(1, &bundle.payload)).count());
     // After two IP and UDP headers, the ROHC header and the SRTCP trailer, 600 octets hold eight Maps of 64 octets.
     assert_eq!(counts.collect::<Vec<_>>(), [8; 5]);
@@ -98,37 +100,37 @@ fn a_bundle_of_maps_fills_the_mtu_and_has_one_srtcp_trailer() {
 
 #[test]
 fn new_conversations_do_not_change_the_map_interval_of_existing_bundles() {
-    let mut rig = groups(21, "late_entry_ms = 200\nbundle_maps = true");
+    let mut fixture = groups(21, "late_entry_ms = 200\nbundle_maps = true");
     for frame in 0..400 {
         for call in (0..=frame / 19).take(21) {
-            rig.send(call as u16, &rtp(call, frame)).unwrap();
+            fixture.send(call as u16, &rtp(call, frame)).unwrap();
         }
-        rig.wait(20);
+        fixture.wait(20);
     }
-    assert_eq!(gaps(&map_times(&rig.on_air(), 0)), [200; 39]);
+    assert_eq!(gaps(&map_times(&fixture.on_air(), 0)), [200; 39]);
 }
 
 #[test]
 fn a_new_late_entry_time_applies_from_the_next_packet() {
-    let mut rig = Rig::simple("", "");
-    rig.talk(0, 1, 0..10);
-    rig.on_air();
-    rig.reconfigure(&(bearer(0, "late_entry_ms = 150") + &call(0, "")));
-    rig.talk(0, 1, 10..11);
-    let on_air = rig.on_air();
+    let mut fixture = Rig::simple("", "");
+    fixture.talk(0, 1, 0..10);
+    fixture.on_air();
+    fixture.reconfigure(&(bearer(0, "late_entry_ms = 150") + &call(0, "")));
+    fixture.talk(0, 1, 10..11);
+    let on_air = fixture.on_air();
     assert_eq!((kinds(&on_air), on_air[1].rohc.format), (vec![Map, Media], Format::Ir));
 }
 
 /// Sends one second of speech from `talkers`, and returns the SSRCs in the Floor Taken messages that follow the last
 /// Map.
-fn repeated(rig: &mut Rig, talkers: &[u32]) -> Vec<u32> {
+fn repeated(fixture: &mut Rig, talkers: &[u32]) -> Vec<u32> {
     for _ in 0..50 {
         for &ssrc in talkers {
-            rig.send(0, &rtp(ssrc, rig.ms as u32 / 20)).unwrap();
+            fixture.send(0, &rtp(ssrc, fixture.ms as u32 / 20)).unwrap();
         }
-        rig.wait(20);
+        fixture.wait(20);
     }
-    let on_air = rig.on_air();
+    let on_air = fixture.on_air();
     let after_map = on_air.rsplit(|inner| inner.what() == Map).next().unwrap();
     let takens = after_map.iter().filter(|inner| inner.what() == Floor(TAKEN));
     takens.map(|taken| be32(field(&taken.payload, 14).unwrap(), 0)).collect()
@@ -138,10 +140,10 @@ fn repeated(rig: &mut Rig, talkers: &[u32]) -> Vec<u32> {
 fn each_current_talkers_floor_taken_is_repeated() {
     // Some servers do not set the multi-talker flag. The sidecar then uses speech to tell who is still talking.
     for flags in [MULTI_TALKER, 0] {
-        let mut rig = Rig::simple("multiplex = 'all'", "");
+        let mut fixture = Rig::simple("multiplex = 'all'", "");
         let mut send = |subtype, number, talker, talkers: &[u32]| {
-            rig.send(0, &flagged(floor_naming(subtype, number, talker), flags)).unwrap();
-            repeated(&mut rig, talkers)
+            fixture.send(0, &flagged(floor_naming(subtype, number, talker), flags)).unwrap();
+            repeated(&mut fixture, talkers)
         };
         assert_eq!(send(TAKEN, 1, 7, &[7]), [7]);
         assert_eq!(send(TAKEN, 2, 8, &[7, 8]), [7, 8]);
@@ -155,15 +157,15 @@ fn each_current_talkers_floor_taken_is_repeated() {
 #[test]
 fn a_floor_taken_that_lists_all_talkers_replaces_their_separate_repeats() {
     for spare in [&[0][..], &[0, 0]] {
-        let mut rig = Rig::simple("multiplex = 'all'", "");
+        let mut fixture = Rig::simple("multiplex = 'all'", "");
         let ssrcs = [&[2], spare, &7_u32.to_be_bytes(), &8_u32.to_be_bytes()].concat();
-        rig.send(0, &floor_naming(TAKEN, 1, 7)).unwrap();
-        rig.send(0, &with_field(floor_naming(TAKEN, 2, 8), 16, &ssrcs)).unwrap();
-        assert_eq!(repeated(&mut rig, &[7, 8]), [8]);
-        rig.send(0, &floor_naming(RELEASE_MULTI_TALKER, 3, 8)).unwrap();
-        assert_eq!(repeated(&mut rig, &[7]), [8]);
-        rig.send(0, &floor_naming(RELEASE_MULTI_TALKER, 4, 7)).unwrap();
-        assert_eq!(repeated(&mut rig, &[]), [0; 0]);
+        fixture.send(0, &floor_naming(TAKEN, 1, 7)).unwrap();
+        fixture.send(0, &with_field(floor_naming(TAKEN, 2, 8), 16, &ssrcs)).unwrap();
+        assert_eq!(repeated(&mut fixture, &[7, 8]), [8]);
+        fixture.send(0, &floor_naming(RELEASE_MULTI_TALKER, 3, 8)).unwrap();
+        assert_eq!(repeated(&mut fixture, &[7]), [8]);
+        fixture.send(0, &floor_naming(RELEASE_MULTI_TALKER, 4, 7)).unwrap();
+        assert_eq!(repeated(&mut fixture, &[]), [0; 0]);
     }
 }
 
@@ -203,7 +205,7 @@ fn check_and_listen_report_the_wait_for_speech() {
 #[test]
 fn random_lists_of_talkers_keep_the_repeats_bounded() {
     let member = "members.m = { media = '127.0.0.1:8000', user = 'a' }";
-    let mut rig = Rig::simple("multiplex = 'all'", member);
+    let mut fixture = Rig::simple("multiplex = 'all'", member);
     let random = &mut fastrand::Rng::with_seed(8);
     for number in 0..5000 {
         let subtype = [TAKEN, TAKEN, RELEASE_MULTI_TALKER][random.usize(..3)];
@@ -212,9 +214,9 @@ fn random_lists_of_talkers_keep_the_repeats_bounded() {
             let value: Vec<_> = (0..random.u8(..)).map(|_| random.u8(..4)).collect();
             message = with_field(message, [6, 15, 16][random.usize(..3)], &value);
         }
-        rig.send(0, &message).unwrap();
-        rig.talk(0, random.u32(..4), [number.into()]);
+        fixture.send(0, &message).unwrap();
+        fixture.talk(0, random.u32(..4), [number.into()]);
         // Expect the floor message and the RTP packet, plus at most two Maps, each followed by up to sixteen messages.
-        assert!((2..=36).contains(&rig.on_air().len()));
+        assert!((2..=36).contains(&fixture.on_air().len()));
     }
 }

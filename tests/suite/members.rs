@@ -5,50 +5,50 @@ use crate::support::*;
 const MEMBERS: &str = "members.deaf = { media = '127.0.0.1:8000', floor = '127.0.0.1:8001', floor_key = 'k2' }\n\
     members.hearing = { media = '127.0.0.1:8002', listening = true, floor_ssrc = 77 }";
 
-fn ports(rig: &mut Rig) -> Vec<u16> {
-    rig.unicast().iter().map(|sent| sent.0).collect()
+fn ports(fixture: &mut Rig) -> Vec<u16> {
+    fixture.unicast().iter().map(|sent| sent.0).collect()
 }
 
 #[test]
 fn a_member_who_does_not_listen_gets_media_and_floor_control_under_their_own_key() {
-    let mut rig = Rig::simple("", &format!("media_key = 'k1'\n{MEMBERS}"));
+    let mut fixture = Rig::simple("", &format!("media_key = 'k1'\n{MEMBERS}"));
     for datagram in &[floor(TAKEN, 1), floor(TAKEN, 1), floor(REQUEST, 2), rtp(1, 0), rtp(1, 0)] {
-        _ = rig.send(0, datagram);
+        _ = fixture.send(0, datagram);
     }
-    let [(8001, taken), (8000, voice)] = &rig.unicast()[..] else { panic!("other unicast") };
-    assert_eq!((open(2, taken), voice), (floor(TAKEN, 1), &media(&rig.on_air())[0]));
+    let [(8001, taken), (8000, voice)] = &fixture.unicast()[..] else { panic!("other unicast") };
+    assert_eq!((open(2, taken), voice), (floor(TAKEN, 1), &media(&fixture.on_air())[0]));
 }
 
 #[test]
 fn all_members_get_unicast_while_the_call_has_no_subchannel() {
-    let mut rig = Rig::simple("gbr_kbps = 10", MEMBERS);
-    rig.send(0, &floor(TAKEN, 1)).unwrap();
-    assert_eq!(be32(&rig.unicast()[1].1, 4), 77);
-    rig.talk(0, 1, 0..1);
-    assert_eq!(ports(&mut rig), [8000, 8002]);
-    rig.reconfigure(&(keys([2]) + &bearer(0, "") + &call(0, MEMBERS)));
-    rig.talk(0, 1, 1..2);
-    assert_eq!((ports(&mut rig), media(&rig.on_air())), (vec![8000], vec![rtp(1, 1)]));
+    let mut fixture = Rig::simple("gbr_kbps = 10", MEMBERS);
+    fixture.send(0, &floor(TAKEN, 1)).unwrap();
+    assert_eq!(be32(&fixture.unicast()[1].1, 4), 77);
+    fixture.talk(0, 1, 0..1);
+    assert_eq!(ports(&mut fixture), [8000, 8002]);
+    fixture.reconfigure(&(keys([2]) + &bearer(0, "") + &call(0, MEMBERS)));
+    fixture.talk(0, 1, 1..2);
+    assert_eq!((ports(&mut fixture), media(&fixture.on_air())), (vec![8000], vec![rtp(1, 1)]));
 }
 
 #[test]
 fn a_member_whose_area_cannot_broadcast_the_call_gets_unicast() {
-    let mut rig = Rig::simple(
+    let mut fixture = Rig::simple(
         "",
         "areas = ['default', 'west']\nmembers.m = { media = '127.0.0.1:8000', listening = true, area = 'west' }",
     );
-    rig.talk(0, 1, 0..1);
-    assert_eq!(ports(&mut rig), [8000]);
+    fixture.talk(0, 1, 0..1);
+    assert_eq!(ports(&mut fixture), [8000]);
 }
 
 #[test]
 fn a_member_who_shares_the_servers_key_does_not_share_its_ssrc() {
-    let mut rig = Rig::simple("", &format!("floor_key_in = 'k2'\n{MEMBERS}"));
+    let mut fixture = Rig::simple("", &format!("floor_key_in = 'k2'\n{MEMBERS}"));
     let mut taken = Vec::new();
     let mut server = mb2u::srtp::Sender::new(&key(2), &mb2u::srtp::Ledgers::in_memory()).unwrap();
     server.protect(std::time::Duration::ZERO, &floor(TAKEN, 1), &mut taken).unwrap();
-    rig.send(0, &taken).unwrap();
-    assert_ne!(nonce(&rig.unicast()[0].1), nonce(&taken));
+    fixture.send(0, &taken).unwrap();
+    assert_ne!(nonce(&fixture.unicast()[0].1), nonce(&taken));
 }
 
 #[test]
@@ -56,35 +56,35 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
     let members = "members.a = { media = '127.0.0.1:8000', user = 'sip:007@ex' }\n\
         members.b = { media = '127.0.0.1:8001', user = 'sip:008@ex' }\n\
         members.c = { media = '127.0.0.1:8002', ssrc = 9 }\nmedia_key = 'k1'";
-    let mut rig = Rig::simple("", members);
+    let mut fixture = Rig::simple("", members);
     let mut number = 0;
-    let mut turn = |rig: &mut Rig, user: u32, ssrc: u32| {
+    let mut turn = |fixture: &mut Rig, user: u32, ssrc: u32| {
         number += 1;
         let mut taken = floor_naming(TAKEN, number, user);
         taken[30..34].copy_from_slice(&ssrc.to_be_bytes());
-        rig.send(0, &taken).unwrap();
-        let recipients = ports(rig);
-        rig.talk(0, ssrc, [number.into()]);
-        assert_eq!(ports(rig), recipients);
+        fixture.send(0, &taken).unwrap();
+        let recipients = ports(fixture);
+        fixture.talk(0, ssrc, [number.into()]);
+        assert_eq!(ports(fixture), recipients);
         recipients
     };
-    assert_eq!(turn(&mut rig, 7, 70), [8001, 8002]);
+    assert_eq!(turn(&mut fixture, 7, 70), [8001, 8002]);
     // A server may give each talker the same SSRC.
-    assert_eq!(turn(&mut rig, 8, 70), [8000, 8002]);
-    assert_eq!(turn(&mut rig, 9, 9), [8000, 8001]);
-    assert_eq!(turn(&mut rig, 5, 50), [8000, 8001, 8002]);
+    assert_eq!(turn(&mut fixture, 8, 70), [8000, 8002]);
+    assert_eq!(turn(&mut fixture, 9, 9), [8000, 8001]);
+    assert_eq!(turn(&mut fixture, 5, 50), [8000, 8001, 8002]);
     let talker_joins =
         format!("{members}\nmembers.d = {{ media = '127.0.0.1:8003', user = 'sip:005@ex' }}");
-    rig.reconfigure(&(keys([1]) + &bearer(0, "") + &call(0, &talker_joins)));
-    rig.talk(0, 50, [9]);
-    assert_eq!(ports(&mut rig), [8000, 8001, 8002]);
-    rig.send(0, &floor_naming(IDLE, 9, 5)).unwrap();
-    assert_eq!(ports(&mut rig).len(), 4);
+    fixture.reconfigure(&(keys([1]) + &bearer(0, "") + &call(0, &talker_joins)));
+    fixture.talk(0, 50, [9]);
+    assert_eq!(ports(&mut fixture), [8000, 8001, 8002]);
+    fixture.send(0, &floor_naming(IDLE, 9, 5)).unwrap();
+    assert_eq!(ports(&mut fixture).len(), 4);
     let unnamed = with_field(floor(TAKEN, 0)[..12].into(), 14, &[0, 0, 0, 50, 0, 0]);
     for datagram in &[unnamed, rtp(50, 10)] {
-        rig.send(0, datagram).unwrap();
+        fixture.send(0, datagram).unwrap();
     }
-    assert_eq!(ports(&mut rig).len(), 8, "a talker who is not named may be anyone");
+    assert_eq!(ports(&mut fixture).len(), 8, "a talker who is not named may be anyone");
 }
 
 #[test]
@@ -139,11 +139,11 @@ fn an_invalid_unicast_from_is_refused() {
 #[test]
 fn a_listener_with_floor_unicast_gets_floor_control_by_unicast_and_speech_on_the_bearer() {
     let member = "members.m = { media = '127.0.0.1:8000', listening = true, floor_key = 'k2', floor_unicast = true }";
-    let mut rig = Rig::simple("", &format!("floor_key_out = 'k3'\n{member}"));
-    rig.send(0, &floor(TAKEN, 1)).unwrap();
-    rig.talk(0, 1, 0..5);
-    let [(8000, taken)] = &rig.unicast()[..] else { panic!("other unicast") };
-    assert_eq!((open(2, taken), media(&rig.on_air()).len()), (floor(TAKEN, 1), 5));
+    let mut fixture = Rig::simple("", &format!("floor_key_out = 'k3'\n{member}"));
+    fixture.send(0, &floor(TAKEN, 1)).unwrap();
+    fixture.talk(0, 1, 0..5);
+    let [(8000, taken)] = &fixture.unicast()[..] else { panic!("other unicast") };
+    assert_eq!((open(2, taken), media(&fixture.on_air()).len()), (floor(TAKEN, 1), 5));
 }
 
 #[test]
@@ -165,8 +165,8 @@ fn a_listener_whose_area_is_unknown_gets_unicast_unless_the_call_is_mapped_in_ev
         let fields = format!(
             "areas = ['default', 'west']\nmembers.m = {{ media = '127.0.0.1:8000', listening = true{member} }}"
         );
-        let mut rig = Rig::new(&(bearer(0, "") + &west + &call(0, &fields)));
-        rig.talk(0, 1, 0..12);
-        assert_eq!(rig.unicast().len(), unicast, "{west_tmgi} {is_west_full} {member}");
+        let mut fixture = Rig::new(&(bearer(0, "") + &west + &call(0, &fields)));
+        fixture.talk(0, 1, 0..12);
+        assert_eq!(fixture.unicast().len(), unicast, "{west_tmgi} {is_west_full} {member}");
     }
 }

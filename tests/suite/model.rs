@@ -134,9 +134,13 @@ impl Rooms {
 
     fn price(&mut self, config: String, call: &str) -> Option<f64> {
         *self.0.entry(config).or_insert_with_key(|config| {
-            let mut rig = Rig::new(config);
-            rig.order(call[1..].parse().unwrap(), Order::Map);
-            rig.status().conversations.iter().find_map(|conversation| conversation.admitted_kbps)
+            let mut fixture = Rig::new(config);
+            fixture.order(call[1..].parse().unwrap(), Order::Map);
+            fixture
+                .status()
+                .conversations
+                .iter()
+                .find_map(|conversation| conversation.admitted_kbps)
         })
     }
 }
@@ -159,7 +163,7 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
     let random = &mut Rng::with_seed(24_380);
     let mut bearers = vec![String::new(); BEARERS.into()];
     let mut calls = vec![String::new(); CALLS.into()];
-    let mut rig = Rig::new("");
+    let mut fixture = Rig::new("");
     let mut sent = 0;
     let mut timers = "timers.silence_ms = 1500\n";
     // Track the mappings that a handset learns from the bearers alone, the nonces used, and the event reasons seen.
@@ -180,13 +184,13 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
                 } else {
                     flagged(floor(subtype, step as u16), flags)
                 };
-                _ = rig.send(call, &datagram);
+                _ = fixture.send(call, &datagram);
                 sent += 1;
             }
-            65..93 => rig.wait(random.u64(..60) * random.u64(1..8)),
+            65..93 => fixture.wait(random.u64(..60) * random.u64(1..8)),
             93..97 => {
                 let commands = [Order::Map, Order::Unmap, Order::Unicast, Order::HoldOnUnicast];
-                rig.order(call, commands[random.usize(..4)]);
+                fixture.order(call, commands[random.usize(..4)]);
             }
             change => {
                 let keep = random.u8(..4) > 0;
@@ -209,11 +213,13 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
                         )
                     }
                 }
-                rig.reconfigure(&[timers, &keys([1]), &bearers.concat(), &calls.concat()].concat());
+                fixture.reconfigure(
+                    &[timers, &keys([1]), &bearers.concat(), &calls.concat()].concat(),
+                );
             }
         }
         let mut in_this_step = HashSet::new();
-        for inner in rig.on_air() {
+        for inner in fixture.on_air() {
             let group = |message: &[u8]| field(message, 2).unwrap().to_vec();
             match inner.what() {
                 What::Map => {
@@ -236,8 +242,8 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
                 _ => {}
             }
         }
-        let status = rig.status();
-        let latest = rig.events();
+        let status = fixture.status();
+        let latest = fixture.events();
         check(&status, &bearers);
         admission.check(&status, timers, &bearers, &calls);
         // Check only after a packet, because a wait or a new configuration may cause many changes in one step.
@@ -259,10 +265,10 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
     ] {
         assert!(events.contains(reached), "{reached}");
     }
-    rig.wait(10_000);
-    let status = rig.status();
+    fixture.wait(10_000);
+    let status = fixture.status();
     assert_eq!(
-        (status.packets_in, status.conversations.len(), rig.pipeline.poll_timeout()),
+        (status.packets_in, status.conversations.len(), fixture.pipeline.poll_timeout()),
         (sent, 0, None)
     );
     assert!(status.bearers.values().all(|bearer| (

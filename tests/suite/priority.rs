@@ -15,41 +15,41 @@ fn room_for(count: u32) -> String {
 }
 
 /// Returns the numbers of the calls that have an active conversation, concatenated: "02" means c0 and c2.
-fn on_bearer(rig: &mut Rig) -> String {
-    let all = rig.status().conversations;
+fn on_bearer(fixture: &mut Rig) -> String {
+    let all = fixture.status().conversations;
     all.iter()
         .filter(|conversation| conversation.state == State::Active)
         .map(|conversation| &conversation.call[1..])
         .collect()
 }
 
-fn map_all(rig: &mut Rig, calls: impl IntoIterator<Item = u16>) {
+fn map_all(fixture: &mut Rig, calls: impl IntoIterator<Item = u16>) {
     for call in calls {
-        assert!(rig.order(call, Order::Map));
+        assert!(fixture.order(call, Order::Map));
     }
-    rig.events();
-    rig.on_air();
+    fixture.events();
+    fixture.on_air();
 }
 
 #[test]
 fn an_emergency_preempts_at_once_and_the_preempted_call_continues_by_unicast() {
     for tight in [room_for(1), bearer(0, "subchannel_ports = '40002-40003'")] {
         let member = "members.m = { media = '127.0.0.1:8000', listening = true }";
-        let mut rig = Rig::new(&(tight + &call(0, member) + &call(1, "") + &call(2, "")));
-        map_all(&mut rig, [0, 1]);
-        rig.send(2, &flagged(floor(TAKEN, 1), EMERGENCY)).unwrap();
-        assert_eq!(kinds(&rig.on_air()), [Paging, Paging, Unmap, Map, Floor(TAKEN)]);
-        assert_eq!(rig.events()[..2], ["unmapped c0 b0 preempted", "mapped c2 b0"]);
-        rig.talk(0, 1, 0..1);
-        assert_eq!((rig.unicast(), rig.on_air().len()), (vec![(8000, rtp(1, 0))], 0));
-        rig.order(2, Order::Unmap);
-        assert_eq!(on_bearer(&mut rig), "0");
+        let mut fixture = Rig::new(&(tight + &call(0, member) + &call(1, "") + &call(2, "")));
+        map_all(&mut fixture, [0, 1]);
+        fixture.send(2, &flagged(floor(TAKEN, 1), EMERGENCY)).unwrap();
+        assert_eq!(kinds(&fixture.on_air()), [Paging, Paging, Unmap, Map, Floor(TAKEN)]);
+        assert_eq!(fixture.events()[..2], ["unmapped c0 b0 preempted", "mapped c2 b0"]);
+        fixture.talk(0, 1, 0..1);
+        assert_eq!((fixture.unicast(), fixture.on_air().len()), (vec![(8000, rtp(1, 0))], 0));
+        fixture.order(2, Order::Unmap);
+        assert_eq!(on_bearer(&mut fixture), "0");
     }
 }
 
 #[test]
 fn emergency_beats_imminent_peril_which_beats_any_priority_and_equals_never_preempt() {
-    let mut rig = Rig::new(&(room_for(1) + &calls(&[0, 255, 0, 0, 0, 1])));
+    let mut fixture = Rig::new(&(room_for(1) + &calls(&[0, 255, 0, 0, 0, 1])));
     for (call, flags, holder) in [
         (0, 0, "0"),
         (1, 0, "1"),
@@ -58,26 +58,26 @@ fn emergency_beats_imminent_peril_which_beats_any_priority_and_equals_never_pree
         (4, EMERGENCY | IMMINENT_PERIL, "3"),
         (5, EMERGENCY, "5"),
     ] {
-        _ = rig.send(call, &flagged(floor(REQUEST, 1), flags));
-        assert_eq!(on_bearer(&mut rig), holder);
+        _ = fixture.send(call, &flagged(floor(REQUEST, 1), flags));
+        assert_eq!(on_bearer(&mut fixture), holder);
     }
     let served = [5, 3, 4, 2, 1].map(|call| {
-        rig.order(call, Order::Unmap);
-        on_bearer(&mut rig)
+        fixture.order(call, Order::Unmap);
+        on_bearer(&mut fixture)
     });
     assert_eq!(served, ["3", "4", "2", "1", "0"]);
 }
 
 #[test]
 fn an_emergency_ends_only_on_silence_or_on_a_floor_taken_or_idle_without_the_flag() {
-    let mut rig = Rig::new(&(room_for(1) + &calls(&[0, 1])));
+    let mut fixture = Rig::new(&(room_for(1) + &calls(&[0, 1])));
     let mut number = 0;
-    let mut holder_after = |rig: &mut Rig, subtype, flags| {
+    let mut holder_after = |fixture: &mut Rig, subtype, flags| {
         number += 1;
-        _ = rig.send(0, &flagged(floor(subtype, number), flags));
-        on_bearer(rig)
+        _ = fixture.send(0, &flagged(floor(subtype, number), flags));
+        on_bearer(fixture)
     };
-    map_all(&mut rig, [1, 0]);
+    map_all(&mut fixture, [1, 0]);
     for (subtype, flags, holder) in [
         (IDLE, EMERGENCY, "0"),
         (REQUEST, 0, "0"),
@@ -86,80 +86,83 @@ fn an_emergency_ends_only_on_silence_or_on_a_floor_taken_or_idle_without_the_fla
         (TAKEN, 0, "1"),
         (TAKEN, EMERGENCY, "0"),
     ] {
-        assert_eq!(holder_after(&mut rig, subtype, flags), holder, "{subtype} {flags:x}");
+        assert_eq!(holder_after(&mut fixture, subtype, flags), holder, "{subtype} {flags:x}");
     }
-    rig.order(0, Order::Unicast);
-    rig.on_air();
-    rig.talk(0, 1, 0..1);
-    assert_eq!(kinds(&rig.on_air()), [Paging, Paging, Unmap, Map, Media]);
-    assert_eq!(holder_after(&mut rig, IDLE, 0), "1");
-    assert_eq!(kinds(&rig.on_air())[..2], [Floor(IDLE), Paging]);
-    holder_after(&mut rig, TAKEN, EMERGENCY);
-    rig.wait(40_000);
-    map_all(&mut rig, [1]);
-    assert_eq!(holder_after(&mut rig, REQUEST, 0), "1");
+    fixture.order(0, Order::Unicast);
+    fixture.on_air();
+    fixture.talk(0, 1, 0..1);
+    assert_eq!(kinds(&fixture.on_air()), [Paging, Paging, Unmap, Map, Media]);
+    assert_eq!(holder_after(&mut fixture, IDLE, 0), "1");
+    assert_eq!(kinds(&fixture.on_air())[..2], [Floor(IDLE), Paging]);
+    holder_after(&mut fixture, TAKEN, EMERGENCY);
+    fixture.wait(40_000);
+    map_all(&mut fixture, [1]);
+    assert_eq!(holder_after(&mut fixture, REQUEST, 0), "1");
 }
 
 #[test]
 fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed() {
     let big = |n, kbps| call(n, &format!("priority = 9\npayload_kbps = {kbps}"));
-    let mut rig = Rig::new(&(room_for(5) + &calls(&[1, 1, 1, 0, 2]) + &big(5, 24) + &big(6, 52)));
-    map_all(&mut rig, 0..5);
+    let mut fixture =
+        Rig::new(&(room_for(5) + &calls(&[1, 1, 1, 0, 2]) + &big(5, 24) + &big(6, 52)));
+    map_all(&mut fixture, 0..5);
     for call in [1, 2] {
-        rig.talk(call, 1, 0..30);
+        fixture.talk(call, 1, 0..30);
     }
     for call in [0, 3] {
-        rig.talk(call, 1, 0..1);
+        fixture.talk(call, 1, 0..1);
     }
-    rig.talk(5, 1, 0..1);
-    assert_eq!(on_bearer(&mut rig), "01245");
-    rig.wait(500);
-    rig.talk(1, 1, 30..31);
-    rig.talk(6, 1, 0..1);
-    assert_eq!(on_bearer(&mut rig), "1456");
+    fixture.talk(5, 1, 0..1);
+    assert_eq!(on_bearer(&mut fixture), "01245");
+    fixture.wait(500);
+    fixture.talk(1, 1, 30..31);
+    fixture.talk(6, 1, 0..1);
+    assert_eq!(on_bearer(&mut fixture), "1456");
 
     // A small conversation is not pre-empted if a larger one must be anyway, and none is pre-empted if that would not
     // free enough bandwidth.
     let small = call(0, "payload_kbps = 4") + &call(1, "priority = 1");
-    let mut rig = Rig::new(&(bearer(0, "gbr_kbps = 36") + &small + &big(2, 24) + &big(3, 52)));
-    map_all(&mut rig, [0, 1]);
+    let mut fixture = Rig::new(&(bearer(0, "gbr_kbps = 36") + &small + &big(2, 24) + &big(3, 52)));
+    map_all(&mut fixture, [0, 1]);
     for call in [3, 2] {
-        rig.order(call, Order::Map);
+        fixture.order(call, Order::Map);
     }
-    let unmapped = rig.events().into_iter().filter(|event| event.starts_with("unmapped"));
+    let unmapped = fixture.events().into_iter().filter(|event| event.starts_with("unmapped"));
     assert_eq!(unmapped.collect::<Vec<_>>(), ["unmapped c1 b0 preempted"]);
 }
 
 #[test]
 fn preemption_picks_the_least_harmful_bearer_and_its_victim_may_preempt_in_turn() {
     let bearers = room_for(1) + &bearer(1, "gbr_kbps = 28\nqci = 66");
-    let mut rig = Rig::new(&(bearers + &calls(&[2, 1, 3]) + &call(3, "priority = 4\nqci = [65]")));
-    map_all(&mut rig, [0, 1]);
-    rig.order(2, Order::Map);
-    assert_eq!(rig.events()[..2], ["unmapped c1 b1 preempted", "mapped c2 b1"]);
-    rig.order(2, Order::Unmap);
-    rig.order(3, Order::Map);
-    assert_eq!(on_bearer(&mut rig), "03");
+    let mut fixture =
+        Rig::new(&(bearers + &calls(&[2, 1, 3]) + &call(3, "priority = 4\nqci = [65]")));
+    map_all(&mut fixture, [0, 1]);
+    fixture.order(2, Order::Map);
+    assert_eq!(fixture.events()[..2], ["unmapped c1 b1 preempted", "mapped c2 b1"]);
+    fixture.order(2, Order::Unmap);
+    fixture.order(3, Order::Map);
+    assert_eq!(on_bearer(&mut fixture), "03");
 }
 
 #[test]
 fn the_preemption_order_also_applies_when_a_bearer_shrinks_or_a_call_grows() {
-    let mut rig = Rig::new(&(room_for(4) + &calls(&[1, 0, 1, 1])));
-    map_all(&mut rig, 0..4);
-    rig.wait(1000);
+    let mut fixture = Rig::new(&(room_for(4) + &calls(&[1, 0, 1, 1])));
+    map_all(&mut fixture, 0..4);
+    fixture.wait(1000);
     for call in [1, 3] {
-        rig.talk(call, 1, 0..1);
+        fixture.talk(call, 1, 0..1);
     }
     for (capacity, staying) in [(3, "023"), (2, "03"), (1, "3")] {
-        rig.reconfigure(&(room_for(capacity) + &calls(&[1, 0, 1, 1])));
-        assert_eq!(on_bearer(&mut rig), staying);
+        fixture.reconfigure(&(room_for(capacity) + &calls(&[1, 0, 1, 1])));
+        assert_eq!(on_bearer(&mut fixture), staying);
     }
-    rig.reconfigure(&(room_for(2) + &calls(&[1, 0])));
-    rig.events();
-    rig.reconfigure(&(room_for(2) + &call(0, "priority = 1\npayload_kbps = 30") + &call(1, "")));
-    assert_eq!(rig.events(), ["unmapped c1 b0 preempted", "refused c1 no_bandwidth"]);
-    rig.reconfigure(&(room_for(1) + &calls(&[1, 2])));
-    assert_eq!(on_bearer(&mut rig), "1");
+    fixture.reconfigure(&(room_for(2) + &calls(&[1, 0])));
+    fixture.events();
+    fixture
+        .reconfigure(&(room_for(2) + &call(0, "priority = 1\npayload_kbps = 30") + &call(1, "")));
+    assert_eq!(fixture.events(), ["unmapped c1 b0 preempted", "refused c1 no_bandwidth"]);
+    fixture.reconfigure(&(room_for(1) + &calls(&[1, 2])));
+    assert_eq!(on_bearer(&mut fixture), "1");
 }
 
 #[test]
@@ -181,11 +184,11 @@ fn an_emergency_survives_a_kill() {
 #[test]
 fn a_silent_conversation_gives_its_cid_to_one_that_talks() {
     for gbr in ["", "gbr_kbps = 2000"] {
-        let mut rig = Rig::new(&(bearer(0, gbr) + &calls(&[0; 40])));
+        let mut fixture = Rig::new(&(bearer(0, gbr) + &calls(&[0; 40])));
         for turn in 0..120 {
-            rig.talk(turn as u16 * 7 % 40, turn % 40, turn * 3..turn * 3 + 3);
+            fixture.talk(turn as u16 * 7 % 40, turn % 40, turn * 3..turn * 3 + 3);
         }
-        let status = rig.status();
+        let status = fixture.status();
         assert_eq!((status.bearers["b0"].media_without_cid, status.conversations.len()), (0, 40));
     }
 }

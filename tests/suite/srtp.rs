@@ -91,14 +91,14 @@ fn an_implied_roc_follows_wraps_and_renumbers_a_talker_who_restarts() {
 #[test]
 fn a_gmk_with_a_user_derives_its_master_key_and_salt_and_puts_both_ids_in_the_mki() {
     let gmk = "[keys.gmk]\nkey = 'fcfe65cd967c58d260b603ccb9a887a9'\nrand = '6819e679461120e10ac458cce67b8024'\nid = '09bf9d37'\nuser = 'sip:p25user01@etherstack.com'\n";
-    let mut rig = Rig::new(&(bearer(0, "") + &call(0, "media_key = 'gmk'") + gmk));
-    rig.talk(0, 7, 0..1);
+    let mut fixture = Rig::new(&(bearer(0, "") + &call(0, "media_key = 'gmk'") + gmk));
+    fixture.talk(0, 7, 0..1);
     let master_key = 0x64837d2b4d69a266e4489d3807353ad9_u128.to_be_bytes();
     let master_salt = hex::decode("8b2f081ce8e8bdab1f8d9eb8").unwrap();
     let key = Key::new(master_key, master_salt.try_into().unwrap())
         .with_mki(&0x09bf9d37_01c8de7b_u64.to_be_bytes());
     let mut clear = Vec::new();
-    Receiver::new(&key).unprotect(&media(&rig.on_air())[0], &mut clear).unwrap();
+    Receiver::new(&key).unprotect(&media(&fixture.on_air())[0], &mut clear).unwrap();
     assert_eq!(clear, rtp(7, 0));
 }
 
@@ -106,9 +106,9 @@ fn a_gmk_with_a_user_derives_its_master_key_and_salt_and_puts_both_ids_in_the_mk
 fn srtp_passes_untouched_through_a_call_without_a_key() {
     let protected =
         protect(&mut Sender::new(&key(9), &Ledgers::in_memory()).unwrap(), 0, &rtp(7, 0));
-    let mut rig = Rig::simple("", "");
-    rig.send(0, &protected).unwrap();
-    assert_eq!(media(&rig.on_air()), [protected]);
+    let mut fixture = Rig::simple("", "");
+    fixture.send(0, &protected).unwrap();
+    assert_eq!(media(&fixture.on_air()), [protected]);
 }
 
 #[test]
@@ -119,16 +119,16 @@ fn a_key_under_two_names_or_deleted_and_added_again_never_repeats_a_nonce() {
         + &bearer(0, "")
         + &call(0, "media_key = 'k1'")
         + &call(1, "media_key = 'twin'");
-    let mut rig = Rig::new(&both);
+    let mut fixture = Rig::new(&both);
     for _ in 0..2 {
-        rig.reconfigure(&both);
+        fixture.reconfigure(&both);
         for call in 0..2 {
-            rig.talk(call, 7, 0..5);
+            fixture.talk(call, 7, 0..5);
         }
-        rig.reconfigure(&bearer(0, ""));
+        fixture.reconfigure(&bearer(0, ""));
     }
     assert_eq!(
-        media(&rig.on_air()).iter().map(|packet| nonce(packet)).collect::<HashSet<_>>().len(),
+        media(&fixture.on_air()).iter().map(|packet| nonce(packet)).collect::<HashSet<_>>().len(),
         20
     );
 }

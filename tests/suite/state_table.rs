@@ -5,11 +5,11 @@ use crate::support::*;
 use mb2u::{DropReason, Order, State};
 
 fn active() -> Rig {
-    let mut rig = Rig::simple("", "");
-    rig.send(0, &floor(TAKEN, 10)).unwrap();
-    rig.on_air();
-    rig.events();
-    rig
+    let mut fixture = Rig::simple("", "");
+    fixture.send(0, &floor(TAKEN, 10)).unwrap();
+    fixture.on_air();
+    fixture.events();
+    fixture
 }
 
 fn times(packets: &[Inner], what: What) -> Vec<u64> {
@@ -18,9 +18,9 @@ fn times(packets: &[Inner], what: What) -> Vec<u64> {
 
 #[test]
 fn when_idle_rtp_is_forwarded_after_a_map() {
-    let mut rig = Rig::simple("", "");
-    rig.send(0, &rtp(1, 0)).unwrap();
-    let on_air = rig.on_air();
+    let mut fixture = Rig::simple("", "");
+    fixture.send(0, &rtp(1, 0)).unwrap();
+    let on_air = fixture.on_air();
     assert_eq!((kinds(&on_air), media(&on_air)), (vec![Map, Media], vec![rtp(1, 0)]));
     assert_eq!(
         [on_air[0].to, on_air[1].to].map(|to| to.to_string()),
@@ -29,60 +29,69 @@ fn when_idle_rtp_is_forwarded_after_a_map() {
     assert_eq!((be32(&on_air[0].payload, 4), on_air[0].subchannel().2), (0x1122_3344, 40002));
     // The inner packet has DF set, an IP-ID of zero, and no UDP checksum.
     assert_eq!((&on_air[1].ip[4..8], &on_air[1].ip[26..28]), (&[0, 0, 0x40, 0][..], &[0, 0][..]));
-    assert_eq!(rig.events(), ["mapped c0 b0"]);
+    assert_eq!(fixture.events(), ["mapped c0 b0"]);
 }
 
 #[test]
 fn when_idle_a_floor_request_a_floor_taken_or_a_map_command_sends_a_map() {
-    let mut rig = Rig::simple("", "");
+    let mut fixture = Rig::simple("", "");
     assert_eq!(
-        (rig.send(0, &floor(REQUEST, 0)), kinds(&rig.on_air())),
+        (fixture.send(0, &floor(REQUEST, 0)), kinds(&fixture.on_air())),
         (Err(DropReason::FloorRequest), vec![Map])
     );
-    let mut rig = Rig::simple("", "");
+    let mut fixture = Rig::simple("", "");
     assert_eq!(
-        (rig.send(0, &floor(TAKEN, 0)), kinds(&rig.on_air())),
+        (fixture.send(0, &floor(TAKEN, 0)), kinds(&fixture.on_air())),
         (Ok(()), vec![Map, Floor(TAKEN)])
     );
-    let mut rig = Rig::simple("", "");
-    assert_eq!((rig.order(0, Order::Map), kinds(&rig.on_air())), (true, vec![Map]));
+    let mut fixture = Rig::simple("", "");
+    assert_eq!((fixture.order(0, Order::Map), kinds(&fixture.on_air())), (true, vec![Map]));
 }
 
 #[test]
 fn when_idle_a_conversation_stays_on_unicast_if_there_is_no_bandwidth() {
-    let mut rig = Rig::simple("gbr_kbps = 10", "");
-    assert_eq!([0, 1].map(|frame| rig.send(0, &rtp(1, frame))), [Err(DropReason::NoSubchannel); 2]);
-    assert_eq!((rig.on_air().len(), rig.events()), (0, vec!["refused c0 no_bandwidth".into()]));
-    assert_eq!(rig.status().conversations[0].state, State::Waiting);
+    let mut fixture = Rig::simple("gbr_kbps = 10", "");
+    assert_eq!(
+        [0, 1].map(|frame| fixture.send(0, &rtp(1, frame))),
+        [Err(DropReason::NoSubchannel); 2]
+    );
+    assert_eq!(
+        (fixture.on_air().len(), fixture.events()),
+        (0, vec!["refused c0 no_bandwidth".into()])
+    );
+    assert_eq!(fixture.status().conversations[0].state, State::Waiting);
 }
 
 #[test]
 fn when_active_rtp_is_forwarded_once_and_restarts_t15() {
-    let mut rig = active();
-    rig.wait(20_000);
-    rig.talk(0, 1, 0..100);
-    assert_eq!([99, 70].map(|frame| rig.send(0, &rtp(1, frame))), [Err(DropReason::Duplicate); 2]);
+    let mut fixture = active();
+    fixture.wait(20_000);
+    fixture.talk(0, 1, 0..100);
+    assert_eq!(
+        [99, 70].map(|frame| fixture.send(0, &rtp(1, frame))),
+        [Err(DropReason::Duplicate); 2]
+    );
     // The same sequence number with a different payload is not a duplicate. Nor is an identical packet much later.
-    rig.send(0, &rtp_with(1, 99, 0, b"other")).unwrap();
-    rig.wait(2000);
-    rig.send(0, &rtp(1, 99)).unwrap();
-    rig.wait(40_000);
-    let on_air = rig.on_air();
+    fixture.send(0, &rtp_with(1, 99, 0, b"other")).unwrap();
+    fixture.wait(2000);
+    fixture.send(0, &rtp(1, 99)).unwrap();
+    fixture.wait(40_000);
+    let on_air = fixture.on_air();
     assert_eq!((media(&on_air).len(), times(&on_air, Unmap)[0]), (102, 54_000));
 }
 
 #[test]
 fn when_active_only_a_newer_floor_message_is_forwarded_and_restarts_t15() {
-    let mut rig = active();
-    rig.wait(1000);
-    rig.send(0, &floor(IDLE, 11)).unwrap();
-    rig.wait(1000);
+    let mut fixture = active();
+    fixture.wait(1000);
+    fixture.send(0, &floor(IDLE, 11)).unwrap();
+    fixture.wait(1000);
     assert_eq!(
-        [11, 10].map(|number| rig.send(0, &floor(TAKEN, number))),
+        [11, 10].map(|number| fixture.send(0, &floor(TAKEN, number))),
         [Err(DropReason::Duplicate); 2]
     );
-    rig.wait(40_000);
-    let on_air = rig.on_air();
+    fixture.wait(40_000);
+    let on_air = fixture.on_air();
     assert_eq!(
         (times(&on_air, Floor(IDLE)), times(&on_air, Floor(TAKEN)), times(&on_air, Unmap)[0]),
         (vec![1000], vec![], 31_000)
@@ -91,27 +100,33 @@ fn when_active_only_a_newer_floor_message_is_forwarded_and_restarts_t15() {
 
 #[test]
 fn when_active_t16_repeats_the_map() {
-    let mut rig = active();
-    rig.wait(1999);
-    assert_eq!(times(&rig.on_air(), Map), [500, 1000, 1500]);
+    let mut fixture = active();
+    fixture.wait(1999);
+    assert_eq!(times(&fixture.on_air(), Map), [500, 1000, 1500]);
 }
 
 #[test]
 fn when_active_t15_sends_repeated_unmaps_on_the_floor_subchannel_and_then_frees_it() {
-    let mut rig = active();
-    rig.wait(30_599);
-    assert_eq!((rig.status().conversations[0].state, rig.events().len()), (State::Unmapping, 0));
-    rig.wait(10_000);
-    let on_air = rig.on_air();
+    let mut fixture = active();
+    fixture.wait(30_599);
+    assert_eq!(
+        (fixture.status().conversations[0].state, fixture.events().len()),
+        (State::Unmapping, 0)
+    );
+    fixture.wait(10_000);
+    let on_air = fixture.on_air();
     assert_eq!(
         (times(&on_air, Map).pop(), times(&on_air, Unmap)),
         (Some(29_500), vec![30_000, 30_200, 30_400, 30_600])
     );
     assert_eq!(
-        (on_air.last().unwrap().to.port(), rig.events()),
+        (on_air.last().unwrap().to.port(), fixture.events()),
         (40003, vec!["unmapped c0 b0 silence".into()])
     );
-    assert_eq!((rig.status().bearers["b0"].conversations, rig.pipeline.poll_timeout()), (0, None));
+    assert_eq!(
+        (fixture.status().bearers["b0"].conversations, fixture.pipeline.poll_timeout()),
+        (0, None)
+    );
 }
 
 #[test]
@@ -120,10 +135,10 @@ fn when_active_a_release_sends_one_unmap() {
     let mut removed = active();
     ordered.order(0, Order::Unmap);
     removed.reconfigure(&bearer(0, ""));
-    for mut rig in [ordered, removed] {
-        rig.wait(60_000);
+    for mut fixture in [ordered, removed] {
+        fixture.wait(60_000);
         assert_eq!(
-            (kinds(&rig.on_air()), rig.events()),
+            (kinds(&fixture.on_air()), fixture.events()),
             (vec![Unmap], vec!["unmapped c0 b0 released".into()])
         );
     }
@@ -131,18 +146,18 @@ fn when_active_a_release_sends_one_unmap() {
 
 #[test]
 fn when_active_a_unicast_command_pages_and_then_unmaps() {
-    let mut rig = active();
-    rig.order(0, Order::Unicast);
-    let on_air = rig.on_air();
+    let mut fixture = active();
+    fixture.order(0, Order::Unicast);
+    let on_air = fixture.on_air();
     assert_eq!(
         (kinds(&on_air), [0, 1].map(|at| on_air[at].to.port()), field(&on_air[0].payload, 2)),
         (vec![Paging, Paging, Unmap], [40003, 40000], Some(&b"sip:g0@x"[..]))
     );
-    rig.send(0, &rtp(1, 0)).unwrap();
-    rig.order(0, Order::HoldOnUnicast);
-    assert_eq!(rig.send(0, &rtp(1, 1)), Err(DropReason::NoSubchannel));
-    rig.order(0, Order::Map);
-    assert_eq!(kinds(&rig.on_air()), [Map, Media, Paging, Paging, Unmap, Map]);
+    fixture.send(0, &rtp(1, 0)).unwrap();
+    fixture.order(0, Order::HoldOnUnicast);
+    assert_eq!(fixture.send(0, &rtp(1, 1)), Err(DropReason::NoSubchannel));
+    fixture.order(0, Order::Map);
+    assert_eq!(kinds(&fixture.on_air()), [Map, Media, Paging, Paging, Unmap, Map]);
 }
 
 #[test]
@@ -152,12 +167,12 @@ fn talk_between_the_unmap_repeats_stops_them_and_maps_again() {
         (floor(REQUEST, 0), vec![Map]),
         (floor(TAKEN, 0), vec![Map, Floor(TAKEN)]),
     ] {
-        let mut rig = active();
-        rig.wait(30_250);
-        rig.on_air();
-        assert_ne!(rig.send(0, &input), Err(DropReason::Duplicate));
-        rig.wait(499);
-        assert_eq!(kinds(&rig.on_air()), expected);
+        let mut fixture = active();
+        fixture.wait(30_250);
+        fixture.on_air();
+        assert_ne!(fixture.send(0, &input), Err(DropReason::Duplicate));
+        fixture.wait(499);
+        assert_eq!(kinds(&fixture.on_air()), expected);
     }
 }
 
@@ -172,7 +187,7 @@ fn anything_else_is_discarded_and_counted() {
     );
     idle.order(0, Order::Unmap);
     assert_eq!((idle.on_air().len(), idle.status().orders_discarded), (0, 1));
-    let mut rig = active();
+    let mut fixture = active();
     for datagram in [
         floor(GRANTED, 11),
         floor(13, 11),
@@ -183,10 +198,10 @@ fn anything_else_is_discarded_and_counted() {
         vec![0; 40],
         rtp(1, 0)[..11].into(),
     ] {
-        assert!(rig.send(0, &datagram).is_err());
+        assert!(fixture.send(0, &datagram).is_err());
     }
-    let status = rig.status();
-    assert_eq!((rig.on_air().len(), status.packets_in, status.packets_forwarded), (0, 9, 1));
+    let status = fixture.status();
+    assert_eq!((fixture.on_air().len(), status.packets_in, status.packets_forwarded), (0, 9, 1));
     assert_eq!(
         Vec::from_iter(status.dropped),
         [("floor_request", 1), ("keepalive", 1), ("malformed", 3), ("no_procedure", 3)]
