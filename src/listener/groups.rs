@@ -137,15 +137,16 @@ impl Groups {
         &mut self,
         to: SocketAddr,
         ssrc: u32,
-        heard: &mut Vec<GroupEvent>,
+        events: &mut Vec<GroupEvent>,
     ) -> Option<Name> {
         let on_port = |group: &Group| group.is_at(to, group.subchannel.media_port);
         let alone = self.mapped.iter().filter(|group| on_port(group)).count() == 1;
-        let is_its = |group: &Group| group.granted.contains(&ssrc) || (alone && !self.shared_ports);
-        let group = self.mapped.iter_mut().find(|group| on_port(group) && is_its(group))?;
+        let is_owner =
+            |group: &Group| group.granted.contains(&ssrc) || (alone && !self.shared_ports);
+        let group = self.mapped.iter_mut().find(|group| on_port(group) && is_owner(group))?;
         if !group.talking.contains(&ssrc) {
             remember(&mut group.talking, ssrc);
-            heard.push(GroupEvent {
+            events.push(GroupEvent {
                 group: group.id.clone(),
                 what: GroupEventKind::Talking { ssrc },
             });
@@ -153,28 +154,30 @@ impl Groups {
         Some(group.id.clone())
     }
 
-    pub fn hear_rtcp(&mut self, datagram: &Datagram, heard: &mut Vec<GroupEvent>) {
+    pub fn hear_rtcp(&mut self, datagram: &Datagram, events: &mut Vec<GroupEvent>) {
         let to = datagram.destination;
         for app in app::in_datagram(datagram.payload) {
             if let Some(message) = Message::parse(app) {
-                heard.extend(self.hear_subchannel_message(to, &message));
+                events.extend(self.hear_subchannel_message(to, &message));
             } else if let Some(floor) = Floor::parse(app) {
-                heard.extend(self.hear_floor(to, floor));
+                events.extend(self.hear_floor(to, floor));
             }
         }
     }
 
     fn hear_floor(&mut self, to: SocketAddr, floor: Floor) -> Option<GroupEvent> {
-        let is_its = |group: &Group| {
+        let is_owner = |group: &Group| {
             let at = group.subchannel;
             group.is_at(to, at.floor_port)
                 && at.floor_ssrc.is_none_or(|ssrc| ssrc == floor.app.ssrc())
         };
-        let at = self.mapped.iter().position(is_its)?;
+        let at = self.mapped.iter().position(is_owner)?;
         // A talker may move to another group on the same port and keep the SSRC, so remove the SSRC
         // from the other groups.
-        for group in
-            self.mapped.iter_mut().filter(|group| !is_its(group) && floor.kind == FloorKind::Taken)
+        for group in self
+            .mapped
+            .iter_mut()
+            .filter(|group| !is_owner(group) && floor.kind == FloorKind::Taken)
         {
             group.granted.retain(|ssrc| floor.parties().all(|party| party.ssrc != Some(*ssrc)));
         }
@@ -215,8 +218,9 @@ impl Groups {
             (MessageType::Paging, _, None) if on_general_purpose => GroupEventKind::Paged,
             (MessageType::Paging, _, Some(at)) => {
                 let group = &mut self.mapped[at];
-                let is_heard = on_general_purpose || group.is_at(to, group.subchannel.floor_port);
-                if !is_heard || group.is_paged {
+                let is_received =
+                    on_general_purpose || group.is_at(to, group.subchannel.floor_port);
+                if !is_received || group.is_paged {
                     return None;
                 }
                 group.is_paged = true;

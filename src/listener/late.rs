@@ -21,10 +21,10 @@ pub(crate) struct Waits(BTreeMap<Name, Wait>);
 impl Waits {
     /// Records a media packet that a listener who was present from the start assigned to `group`.
     /// `is_received` says whether the late listener did so too.
-    pub fn note(&mut self, at: Nanos, group: &Name, is_heard: bool) {
+    pub fn note(&mut self, at: Nanos, group: &Name, is_received: bool) {
         let wait = self.0.entry(group.clone()).or_default();
         if wait.first_heard.is_none() {
-            if is_heard {
+            if is_received {
                 wait.first_heard = Some(at);
             } else {
                 wait.last_missed = Some(at);

@@ -73,18 +73,18 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub fn new(tuning: Announced, keys: Arc<[Key]>) -> Result<Self, rohc::Error> {
+    pub fn new(announced: Announced, keys: Arc<[Key]>) -> Result<Self, rohc::Error> {
         Ok(Self {
-            tuning,
-            decompressor: Decompressor::new(tuning.max_cid)?,
-            second_opinion: Decompressor::new(if tuning.max_cid > 15 {
+            tuning: announced,
+            decompressor: Decompressor::new(announced.max_cid)?,
+            second_opinion: Decompressor::new(if announced.max_cid > 15 {
                 15
             } else {
                 rohc::MAX_CID
             })?,
             max_cid_hint: None,
             keys: Keys::new(keys),
-            groups: Groups::new(tuning.general_purpose, tuning.multiplexed),
+            groups: Groups::new(announced.general_purpose, announced.multiplexed),
             ip: Vec::new(),
             clear: Vec::new(),
             heard: Vec::new(),

@@ -20,14 +20,14 @@ impl Broadcaster<'_> {
         let old = self.stage.tunnels.get(slot).map(|old| &old.setup.config);
         let was_active = old.is_none_or(|old| old.is_active());
         let is_active = config.is_active();
-        let starts_afresh = old.is_some_and(|old| !keeps_conversations(old, &config));
+        let is_reset = old.is_some_and(|old| !keeps_conversations(old, &config));
         // The bearer is or was inactive, so its handsets may have missed Unmaps and may still be
         // tuned to their old subchannels when it becomes active again.
         if old.is_some() && !(was_active && is_active) {
             control.set_reachable(self.now, slot, false, self);
             control.empty_bearer(slot, self);
         }
-        let earlier = if starts_afresh { control.withdraw_bearer(slot, self) } else { None };
+        let earlier = if is_reset { control.withdraw_bearer(slot, self) } else { None };
 
         if let Some(tunnel) = self.stage.tunnels.get_mut(slot) {
             let has_new_channel = tunnel.update(setup);

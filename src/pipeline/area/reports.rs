@@ -13,14 +13,14 @@ impl AreaStage {
 
     pub fn status_of(&self, conversation: &Conversation) -> ConversationStatus {
         let mapping = conversation.mapping();
-        let rank = conversation.rank();
+        let preemption = conversation.rank();
         ConversationStatus {
             call: conversation.setup.call.clone(),
             group: conversation.group().clone(),
             area: conversation.setup.area.clone(),
             state: conversation.state(),
-            urgency: rank.urgency,
-            priority: rank.priority,
+            urgency: preemption.urgency,
+            priority: preemption.priority,
             bearer: self.bearer_name(conversation),
             media: mapping.map(Mapping::media),
             floor: mapping.map(Mapping::floor),

@@ -89,12 +89,12 @@ impl Tunnel {
         let settings = rohc_settings(&setup.config);
         self.encapsulation = Encapsulation::new(&setup.config);
         self.setup = setup;
-        let afresh = self.channel.as_ref().map(Channel::settings) != settings.as_ref()
+        let is_reset = self.channel.as_ref().map(Channel::settings) != settings.as_ref()
             || old.bmsc != self.encapsulation.bmsc;
-        if afresh {
+        if is_reset {
             self.channel = settings.map(Channel::after_another);
         }
-        afresh
+        is_reset
     }
 
     /// Checks that an inner UDP payload fits in the MTU. The error is the size of the tunnel packet

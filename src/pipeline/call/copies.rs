@@ -46,12 +46,12 @@ impl CopyFilter {
         let ascends = rtp.ssrc() == self.last_ssrc
             && rtp::is_ahead(rtp.sequence(), self.last_sequence)
             && step < 512;
-        let is_copy = self.check(now, hasher.hash_one(rtp.bytes()), ascends);
-        if !is_copy {
+        let is_duplicate = self.check(now, hasher.hash_one(rtp.bytes()), ascends);
+        if !is_duplicate {
             self.last_ssrc = rtp.ssrc();
             self.last_sequence = rtp.sequence();
         }
-        is_copy
+        is_duplicate
     }
 
     /// Checks a floor message that has no Message Sequence Number. The SSRC and the ack request bit

@@ -194,13 +194,13 @@ impl FanOut {
     /// Generates the next datagrams, up to `limit` of them.
     pub(in crate::pipeline) fn send_some(
         &mut self,
-        most: usize,
+        limit: usize,
         out: &mut Output,
         counters: &mut Counters,
         events: &mut Events,
     ) {
         let StoredPacket { recipients, bytes, floor, arrived, .. } = &*self.packet;
-        let step = self.rest.start..self.rest.end.min(self.rest.start + most);
+        let step = self.rest.start..self.rest.end.min(self.rest.start + limit);
         self.rest.start = step.end;
         out.arrived = *arrived;
         recipients.write(step, (bytes, floor.as_ref()), out, counters, events);

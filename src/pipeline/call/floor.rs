@@ -78,7 +78,7 @@ impl Call {
         self.expire_floor(delivery);
         let now = delivery.broadcaster.now;
         let numbered = NumberedMessage::of(floor, delivery.hasher);
-        let is_copy = match (floor.kind, numbered) {
+        let is_duplicate = match (floor.kind, numbered) {
             _ if opened.is_some_and(|opened| opened.is_replay) => true,
             (FloorKind::Request, _) => false,
             (_, Some(message)) => !self.floor_numbers.get_or_insert_default().is_new(now, message),
@@ -87,7 +87,7 @@ impl Call {
                 self.copies.is_copy_of_floor(now, floor, last, delivery.hasher)
             }
         };
-        if is_copy {
+        if is_duplicate {
             return Err(DropReason::Duplicate);
         }
         if floor.kind == FloorKind::Taken {

@@ -43,10 +43,10 @@ impl FloorNumbers {
         let NumberedMessage { ssrc, number, .. } = message;
         let known = self.ssrcs.binary_search(&ssrc);
         // A delayed duplicate from before the restart would appear to be far ahead.
-        let is_straggler = known.is_err()
+        let is_from_before_restart = known.is_err()
             && usize::from(self.former_last.wrapping_sub(number)) < REMEMBERED
             && self.former_ssrcs.binary_search(&ssrc).is_ok();
-        if is_straggler {
+        if is_from_before_restart {
             return false;
         }
         if let Some(is_new) = self.recipients.is_new(now, message) {

@@ -82,13 +82,15 @@ impl Recipients {
         }
         let delivered = recipient.map_or(0, |recipient| recipient.position);
         let undelivered = || self.forwarded.iter().filter(|earlier| earlier.position > delivered);
-        let says_the_same = |earlier: &&Forwarded| {
+        let has_same_content = |earlier: &&Forwarded| {
             earlier.content == message.content && now < earlier.at + DUPLICATE_WINDOW
         };
-        let mut original = undelivered().find(says_the_same).copied();
+        let mut original = undelivered().find(has_same_content).copied();
         if !self.are_numbered_apart {
             match self.forwarded.iter().rfind(|earlier| earlier.number == message.number) {
-                Some(namesake) if namesake.kind == message.kind => original = Some(*namesake),
+                Some(same_number) if same_number.kind == message.kind => {
+                    original = Some(*same_number)
+                }
                 Some(_) if recipient.is_some() => self.are_numbered_apart = true,
                 _ if original.is_some_and(|original| now < original.at + EVIDENCE_WINDOW) => {
                     self.are_numbered_apart = true

@@ -67,31 +67,31 @@ impl Handoff {
     }
 
     fn admit(&mut self, arrived: Nanos, is_urgent: bool) -> bool {
-        let has_room = self.octets() < if is_urgent { MOST } else { MOST_FOR_MEDIA };
-        if has_room {
+        let has_capacity = self.octets() < if is_urgent { MOST } else { MOST_FOR_MEDIA };
+        if has_capacity {
             self.first_arrival =
                 Some(self.first_arrival.map_or(arrived, |first| first.min(arrived)));
         }
-        has_room
+        has_capacity
     }
 
     /// Adds a packet for a conversation. Returns false if the batch is full.
     pub(crate) fn push(&mut self, packet: &HandedPacket, is_urgent: bool) -> bool {
-        let has_room = self.admit(packet.arrived, is_urgent);
-        if has_room {
+        let has_capacity = self.admit(packet.arrived, is_urgent);
+        if has_capacity {
             self.packets.put_u32_ne(packet.conversation);
             self.packets.put_u32_ne(packet.serial);
             self.packets.put_u64_ne(packet.arrived);
             self.packets.put_u16_ne(packet.bytes.len() as u16);
             self.packets.put_slice(packet.bytes);
         }
-        has_room
+        has_capacity
     }
 
     /// Adds a datagram for a call. Returns false if the batch is full.
     pub(crate) fn push_datagram(&mut self, call: CallAddress, arrival: &Arrival) -> bool {
-        let has_room = self.admit(arrival.at, crate::wire::rtp::is_rtcp(arrival.bytes));
-        if has_room {
+        let has_capacity = self.admit(arrival.at, crate::wire::rtp::is_rtcp(arrival.bytes));
+        if has_capacity {
             let start = self.datagram_bytes.len();
             self.datagram_bytes.extend_from_slice(arrival.bytes);
             self.datagrams.push(HandedDatagram {
@@ -100,17 +100,17 @@ impl Handoff {
                 bytes: start..self.datagram_bytes.len(),
             });
         }
-        has_room
+        has_capacity
     }
 
     /// Adds a fan-out, or returns it as the error if the batch is full.
     pub(super) fn push_fan_out(&mut self, fan_out: FanOut) -> Result<(), FanOut> {
-        let ticket = fan_out.ticket();
-        let is_urgent = ticket.is_control || ticket.rank.urgency == Urgency::Emergency;
+        let job_info = fan_out.ticket();
+        let is_urgent = job_info.is_control || job_info.rank.urgency == Urgency::Emergency;
         if !self.admit(fan_out.arrived(), is_urgent) {
             return Err(fan_out);
         }
-        self.fan_out_octets += ticket.octets;
+        self.fan_out_octets += job_info.octets;
         self.fan_outs.push(fan_out);
         Ok(())
     }
@@ -151,14 +151,14 @@ mod tests {
 
     #[test]
     fn a_full_batch_refuses_media_and_still_takes_floor_control() {
-        let mut handoff = Handoff::default();
+        let mut batch = Handoff::default();
         let packet = HandedPacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] };
-        let media = std::iter::repeat_with(|| handoff.push(&packet, false))
+        let media = std::iter::repeat_with(|| batch.push(&packet, false))
             .take_while(|&taken| taken)
             .count();
-        assert!(handoff.push(&packet, true));
+        assert!(batch.push(&packet, true));
         assert_eq!(
-            handoff
+            batch
                 .packets()
                 .filter(|read| (read.conversation, read.bytes) == (1, packet.bytes))
                 .count(),

@@ -56,17 +56,19 @@ impl Member {
     /// state in each of its areas.
     #[inline]
     pub(super) fn hears(&self, input: Input, conversations: &[AreaState]) -> bool {
-        let is_heard = |area: &AreaState| {
+        let is_received = |area: &AreaState| {
             area.0.is_some_and(|tmgi| self.tmgis.is_empty() || self.tmgis.contains(&tmgi))
         };
         if !self.listening || (self.floor_unicast && matches!(input, Input::Floor(_))) {
             return false;
         }
         match &self.coverage {
-            Coverage::Area(area) => is_heard(&conversations[*area]),
-            Coverage::AnyArea => conversations.iter().any(is_heard),
-            Coverage::EveryArea => !conversations.is_empty() && conversations.iter().all(is_heard),
-            Coverage::Areas(areas) => areas.iter().all(|&area| is_heard(&conversations[area])),
+            Coverage::Area(area) => is_received(&conversations[*area]),
+            Coverage::AnyArea => conversations.iter().any(is_received),
+            Coverage::EveryArea => {
+                !conversations.is_empty() && conversations.iter().all(is_received)
+            }
+            Coverage::Areas(areas) => areas.iter().all(|&area| is_received(&conversations[area])),
         }
     }
 

@@ -180,13 +180,13 @@ impl Call {
     }
 
     /// Whether the call's last floor message indicated an emergency. This is cheaper than
-    /// [`Self::rank`].
+    /// [`Self::preemption_priority`].
     #[inline]
     pub(crate) fn seems_to_be_emergency(&self) -> bool {
         self.urgency == Urgency::Emergency
     }
 
-    /// Prefetches the memory that [`Self::rank`] and [`Self::count_shed`] need.
+    /// Prefetches the memory that [`Self::preemption_priority`] and [`Self::count_shed`] need.
     #[inline]
     pub(crate) fn prefetch_for_queueing(&self) {
         crate::collections::prefetch(&self.details.dropped[DropReason::Shed as usize], 1);
@@ -274,17 +274,17 @@ impl Call {
         delivery: &mut Delivery,
     ) -> Verdict {
         let mut verdict = None;
-        let mut rank_before = Rank::default();
+        let mut priority_before = Rank::default();
         if let Input::Floor(floor) = input {
             // The message that ends an emergency is still sent with emergency priority.
-            rank_before = self.rank();
+            priority_before = self.rank();
             self.urgency = self.urgency.after(floor);
         }
         for conversation in &self.conversations {
             verdict = combine(verdict, delivery.deliver(conversation, input));
         }
         if let Some((signature, from)) = arrived_as
-            && let Some(by_unicast) = self.serve_members(input, rank_before, delivery)
+            && let Some(by_unicast) = self.serve_members(input, priority_before, delivery)
         {
             let loops = self.details.loops.get_or_insert_default();
             loops.note_sent(delivery.broadcaster.now, signature, from, delivery.hasher);

@@ -191,14 +191,14 @@ impl Call {
     }
 
     /// Sends or queues a packet for the members who need it by unicast. Returns `None` if no member
-    /// does. `rank_before` is the call's pre-emption priority before a floor message changed it.
+    /// does. `priority_before` is the call's pre-emption priority before a floor message changed it.
     pub(super) fn serve_members(
         &mut self,
         input: Input,
-        rank_before: Rank,
+        priority_before: Rank,
         delivery: &mut Delivery,
     ) -> Option<Verdict> {
-        let rank = self.rank().max(rank_before);
+        let priority = self.rank().max(priority_before);
         let (bytes, floor) = match input {
             Input::Media(rtp) => (rtp.bytes(), None),
             Input::Floor(Floor { kind: FloorKind::Request, .. }) => return None,
@@ -231,16 +231,16 @@ impl Call {
         } else {
             size_of_val(&*recipients.positions)
         };
-        let ticket = Ticket {
+        let job_info = Ticket {
             serial: self.serial,
-            rank,
+            rank: priority,
             is_control: floor.is_some(),
             made_at: broadcaster.now,
             interval: SPEECH_INTERVAL,
             octets: size_of::<StoredPacket>() + bytes.len() + list_octets,
         };
         let packet = Arc::new(StoredPacket {
-            ticket,
+            ticket: job_info,
             recipients: recipients.clone(),
             bytes: SmallVec::from_slice(bytes),
             floor,

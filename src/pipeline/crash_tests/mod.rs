@@ -98,8 +98,7 @@ fn on_a_small_bearer_the_clean_up_stays_within_a_tenth_of_the_gbr_and_frees_ever
 }
 
 #[test]
-fn on_a_full_bearer_the_stored_conversations_go_on_after_a_crash_and_can_be_preempted_without_a_store()
- {
+fn a_full_bearer_can_preempt_without_a_store_and_resumes_its_conversations_after_a_crash() {
     // Each case has the number of groups, of subchannels, and of conversations that must resume.
     for (groups, subchannels, resumed) in [(1000, 200, 198), (17, 16, 16)] {
         let ports = format!("subchannel_ports = '40002-{}'", 40001 + 2 * subchannels);
@@ -124,7 +123,7 @@ fn on_a_full_bearer_the_stored_conversations_go_on_after_a_crash_and_can_be_pree
 }
 
 #[test]
-fn the_unmaps_that_a_long_outage_has_lost_are_repeated_within_a_tenth_of_the_gbr() {
+fn unmaps_lost_in_a_long_outage_are_repeated_within_a_tenth_of_the_gbr() {
     let mut network = Network::new(config(USUAL, 1000));
     network.is_link_down = true;
     network.report_link();
@@ -145,7 +144,7 @@ fn the_unmaps_that_a_long_outage_has_lost_are_repeated_within_a_tenth_of_the_gbr
 }
 
 #[test]
-fn the_quarantine_follows_a_bearer_through_other_ports_and_through_its_removal() {
+fn the_quarantine_survives_a_change_of_ports_and_the_removal_of_the_bearer() {
     let shifted = "gbr_kbps = 256\nsubchannel_ports = '40004-40999'";
     let without_bearer = crate::config::Config::from_toml("").unwrap();
     for (meanwhile, afterwards) in [(None, shifted), (Some(without_bearer), USUAL)] {
@@ -166,7 +165,7 @@ fn the_quarantine_follows_a_bearer_through_other_ports_and_through_its_removal()
 }
 
 #[test]
-fn while_the_store_is_down_conversations_come_and_go_as_usual() {
+fn while_the_store_is_down_conversations_start_and_end_as_usual() {
     let mut network = Network::new(config(USUAL, 1000));
     network.wait(SECOND);
     network.is_store_down = true;
@@ -184,7 +183,7 @@ fn while_the_store_is_down_conversations_come_and_go_as_usual() {
 }
 
 #[test]
-fn a_store_or_a_snapshot_of_the_last_release_leaves_every_unused_subchannel_in_doubt() {
+fn a_store_or_snapshot_from_the_previous_release_quarantines_every_unused_subchannel() {
     let as_released = |snapshot: &mut serde_json::Value| {
         let bearer = snapshot["control"]["bearers"]["b"].as_object_mut().unwrap();
         bearer.remove("reservation").unwrap();

@@ -59,8 +59,8 @@ impl Store {
 
     /// Stores up to `limit` pending changes in key order, as happens when a large batch is written
     /// to etcd.
-    fn write(&mut self, most: usize) {
-        for (key, value) in std::iter::from_fn(|| self.unwritten.pop_first()).take(most) {
+    fn write(&mut self, limit: usize) {
+        for (key, value) in std::iter::from_fn(|| self.unwritten.pop_first()).take(limit) {
             match value {
                 Some(value) => self.stored.insert(key, value),
                 None => self.stored.remove(&key),

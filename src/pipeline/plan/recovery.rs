@@ -28,21 +28,21 @@ fn quarantines_in(entries: &[Saved]) -> BTreeMap<Name, SavedReservation> {
 
 impl Recovery {
     /// `is_quarantined` says whether the quarantine that follows a host crash is still running.
-    pub fn new(mut entries: Vec<Saved>, is_in_doubt: bool) -> Self {
+    pub fn new(mut entries: Vec<Saved>, is_quarantined: bool) -> Self {
         for saved in &mut entries {
-            if !is_in_doubt && let Saved::Reservation { subchannels, .. } = saved {
+            if !is_quarantined && let Saved::Reservation { subchannels, .. } = saved {
                 subchannels.end_quarantine();
             }
         }
         // Also put each mapped conversation in the waiting queue, so that it continues even if its
         // subchannel is unavailable.
-        let in_line = entries.iter().filter_map(|saved| match saved.clone() {
+        let waiting = entries.iter().filter_map(|saved| match saved.clone() {
             Saved::Subchannel { conversation: Some(conversation), group, .. } => {
                 Some(Saved::OnUnicast { conversation, group, is_held: false })
             }
             _ => None,
         });
-        entries.extend(in_line.collect::<Vec<_>>());
+        entries.extend(waiting.collect::<Vec<_>>());
         entries.sort_by_key(|saved| match saved {
             Saved::OnUnicast { is_held: true, .. } => 0,
             Saved::OnUnicast { conversation, .. }

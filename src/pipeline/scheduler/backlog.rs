@@ -107,12 +107,12 @@ impl Backlog {
     /// Whether a speech packet must be shed instead of being queued. Call this before
     /// [`Self::push`].
     #[inline]
-    pub fn refuses_speech(&mut self, now: Nanos, stage: &Stage, rank: Rank) -> bool {
+    pub fn refuses_speech(&mut self, now: Nanos, stage: &Stage, priority: Rank) -> bool {
         let is_suspended = |source: &&mut Source| {
             source.suspended_until != 0
                 && source.serial == stage.serial()
-                && source.rank == rank
-                && rank.urgency != Urgency::Emergency
+                && source.rank == priority
+                && priority.urgency != Urgency::Emergency
                 && now < source.last_packet + BURST_ENDS_AFTER
         };
         let Some(source) = self.sources.get_mut(source_of(stage)).filter(is_suspended) else {
@@ -130,36 +130,36 @@ impl Backlog {
 
     /// Queues a packet. During an overload, a talk burst that is new or has already lost speech is
     /// served after the intact bursts in progress.
-    pub fn push(&mut self, ticket: Ticket, packet: Unhandled, is_overloaded: bool) {
+    pub fn push(&mut self, job_info: Ticket, packet: Unhandled, is_overloaded: bool) {
         let position = source_of(&packet.stage);
-        let now = ticket.made_at;
+        let now = job_info.made_at;
         if position >= self.sources.len() {
             self.sources.resize(position + 1, Source::default());
         }
-        if self.sources[position].serial != ticket.serial {
+        if self.sources[position].serial != job_info.serial {
             self.move_to_queues(position);
-            self.sources[position] = Source { serial: ticket.serial, ..Source::default() };
+            self.sources[position] = Source { serial: job_info.serial, ..Source::default() };
         }
-        self.change_rank(position, ticket.rank);
+        self.change_rank(position, job_info.rank);
         let source = &mut self.sources[position];
         let was_suspended = std::mem::take(&mut source.suspended_until) != 0;
         let starts_burst = now >= source.last_packet + BURST_ENDS_AFTER;
         source.is_damaged = !starts_burst && (source.is_damaged || was_suspended);
         source.last_packet = now;
-        let is_ordinary = !ticket.is_control && ticket.rank.urgency != Urgency::Emergency;
+        let is_ordinary = !job_info.is_control && job_info.rank.urgency != Urgency::Emergency;
         let fits_lane = usize::from(source.in_lane) < MAX_IN_LANE
             && packet.bytes.len() <= LONGEST_IN_LANE
             && self.in_lanes < MAX_IN_ALL_LANES;
         let may_use_lane = is_ordinary
             && fits_lane
             && !(is_overloaded && (starts_burst || source.is_damaged))
-            && (!source.has_queued || self.queues.may_bypass(ticket.serial, now));
+            && (!source.has_queued || self.queues.may_bypass(job_info.serial, now));
         if may_use_lane {
             source.has_queued = false;
             self.push_to_lane(position, now, packet);
         } else {
             self.move_to_queues(position);
-            self.push_to_queues(position, ticket, packet);
+            self.push_to_queues(position, job_info, packet);
         }
     }
 
@@ -173,18 +173,18 @@ impl Backlog {
         self.in_lanes += 1;
     }
 
-    fn push_to_queues(&mut self, position: usize, ticket: Ticket, packet: Unhandled) {
+    fn push_to_queues(&mut self, position: usize, job_info: Ticket, packet: Unhandled) {
         self.sources[position].has_queued = true;
-        self.queues.push(ticket, packet, &mut |shed| self.shed.push(shed));
+        self.queues.push(job_info, packet, &mut |shed| self.shed.push(shed));
     }
 
     /// Moves all of a source's packets from its lane to its own queue.
     fn move_to_queues(&mut self, position: usize) {
-        let Source { rank, in_lane, newest, .. } = self.sources[position];
+        let Source { rank: priority, in_lane, newest, .. } = self.sources[position];
         if in_lane == 0 {
             return;
         }
-        let lane = lane_of(&mut self.lanes, rank);
+        let lane = lane_of(&mut self.lanes, priority);
         let mut newest_first = ArrayVec::<_, MAX_IN_LANE>::new();
         let mut number = newest;
         for _ in 0..in_lane {
@@ -196,29 +196,29 @@ impl Backlog {
         self.sources[position].in_lane = 0;
         self.in_lanes -= usize::from(in_lane);
         for (made_at, packet) in newest_first.into_iter().rev() {
-            self.push_to_queues(position, packet.ticket(rank, made_at), packet);
+            self.push_to_queues(position, packet.ticket(priority, made_at), packet);
         }
     }
 
     /// Applies the pre-emption priority that a floor message has set to the packets that are
     /// waiting behind that message.
-    pub fn set_rank(&mut self, stage: &Stage, rank: Rank) {
+    pub fn set_rank(&mut self, stage: &Stage, priority: Rank) {
         let position = source_of(stage);
         let serial = stage.serial();
         if self.sources[position].serial == serial {
-            self.change_rank(position, rank);
+            self.change_rank(position, priority);
         }
-        self.queues.set_rank(serial, rank);
+        self.queues.set_rank(serial, priority);
     }
 
     #[inline]
-    fn change_rank(&mut self, position: usize, rank: Rank) {
-        if self.sources[position].rank != rank {
+    fn change_rank(&mut self, position: usize, priority: Rank) {
+        if self.sources[position].rank != priority {
             self.move_to_queues(position);
             let source = &mut self.sources[position];
-            source.rank = rank;
+            source.rank = priority;
             source.suspended_until = 0;
-            self.queues.set_rank(source.serial, rank);
+            self.queues.set_rank(source.serial, priority);
         }
     }
 
@@ -227,8 +227,8 @@ impl Backlog {
     #[inline]
     fn next_lane(&self) -> Option<usize> {
         let position = self.lanes.iter().position(|lane| !lane.entries.is_empty())?;
-        let rank = self.lanes[position].rank;
-        let is_passed = self.queues.first().is_some_and(|first| first.outranks(rank));
+        let priority = self.lanes[position].rank;
+        let is_passed = self.queues.first().is_some_and(|first| first.outranks(priority));
         (!is_passed).then_some(position)
     }
 
@@ -289,11 +289,15 @@ impl Backlog {
 }
 
 #[inline]
-fn lane_of(lanes: &mut Vec<Lane>, rank: Rank) -> &mut Lane {
-    let position = lanes.binary_search_by(|lane| rank.cmp(&lane.rank)).unwrap_or_else(|position| {
-        lanes.insert(position, Lane { rank, entries: VecDeque::new(), first_number: 0 });
-        position
-    });
+fn lane_of(lanes: &mut Vec<Lane>, priority: Rank) -> &mut Lane {
+    let position =
+        lanes.binary_search_by(|lane| priority.cmp(&lane.rank)).unwrap_or_else(|position| {
+            lanes.insert(
+                position,
+                Lane { rank: priority, entries: VecDeque::new(), first_number: 0 },
+            );
+            position
+        });
     &mut lanes[position]
 }
 

@@ -49,11 +49,18 @@ pub(super) struct Unhandled {
 }
 
 impl Unhandled {
-    fn ticket(&self, rank: Rank, made_at: Nanos) -> Ticket {
+    fn ticket(&self, priority: Rank, made_at: Nanos) -> Ticket {
         let is_control = rtp::is_rtcp(&self.bytes);
         let interval = if is_control { RTCP_INTERVAL } else { SPEECH_INTERVAL };
         let octets = if self.bytes.spilled() { self.bytes.len() } else { 0 };
-        Ticket { serial: self.stage.serial(), rank, is_control, made_at, interval, octets }
+        Ticket {
+            serial: self.stage.serial(),
+            rank: priority,
+            is_control,
+            made_at,
+            interval,
+            octets,
+        }
     }
 }
 
@@ -129,19 +136,19 @@ impl Scheduler {
 
     /// Whether a speech packet must be shed instead of being queued.
     #[inline]
-    pub(super) fn refuses_speech(&mut self, now: Nanos, stage: &Stage, rank: Rank) -> bool {
-        self.broadcast.refuses_speech(now, stage, rank)
+    pub(super) fn refuses_speech(&mut self, now: Nanos, stage: &Stage, priority: Rank) -> bool {
+        self.broadcast.refuses_speech(now, stage, priority)
     }
 
     /// Queues a packet. This may shed other packets, so call [`Self::pop_shed`] afterwards.
-    pub(super) fn push_unhandled(&mut self, now: Nanos, rank: Rank, packet: Unhandled) {
+    pub(super) fn push_unhandled(&mut self, now: Nanos, priority: Rank, packet: Unhandled) {
         if let Stage::Call(_, Arrival { port, .. }) = packet.stage
-            && rank.urgency == Urgency::Emergency
+            && priority.urgency == Urgency::Emergency
         {
             self.note_emergency(port);
         }
-        let ticket = packet.ticket(rank, now);
-        self.broadcast.push(ticket, packet, self.overload.is_on());
+        let job_info = packet.ticket(priority, now);
+        self.broadcast.push(job_info, packet, self.overload.is_on());
     }
 
     pub(super) fn pop_unhandled(&mut self) -> Option<Unhandled> {
@@ -161,8 +168,8 @@ impl Scheduler {
         self.broadcast.prefetch_for_call(call);
     }
 
-    pub(super) fn set_rank(&mut self, stage: &Stage, rank: Rank) {
-        self.broadcast.set_rank(stage, rank);
+    pub(super) fn set_rank(&mut self, stage: &Stage, priority: Rank) {
+        self.broadcast.set_rank(stage, priority);
     }
 
     pub(super) fn push_fan_out(&mut self, fan_out: FanOut, counters: &mut Counters) {
@@ -174,7 +181,7 @@ impl Scheduler {
     /// Speech that arrived before `stale_before` is shed.
     pub(super) fn continue_fan_out(
         &mut self,
-        most: usize,
+        limit: usize,
         stale_before: Nanos,
         out: &mut Output,
         counters: &mut Counters,
@@ -182,13 +189,13 @@ impl Scheduler {
     ) {
         let Some((jobs, is_losing)) = self.unicast.first_jobs() else { return };
         let interleaved = if is_losing { MAX_INTERLEAVED } else { 1 };
-        let Some((fan_out, most)) = next_step(jobs.take(interleaved), most, stale_before) else {
+        let Some((fan_out, limit)) = next_step(jobs.take(interleaved), limit, stale_before) else {
             if let Some(stale) = self.unicast.pop() {
                 shed_fan_out(&stale, &mut self.overload, counters);
             }
             return;
         };
-        fan_out.send_some(most, out, counters, events);
+        fan_out.send_some(limit, out, counters, events);
         // A packet never overtakes an older one, so only the oldest can have finished.
         if fan_out.remaining() == 0 {
             self.unicast.pop();
@@ -226,16 +233,16 @@ impl Scheduler {
 /// the remaining capacity then still reaches some of its members without loss.
 fn next_step<'a>(
     mut oldest_first: impl Iterator<Item = &'a mut FanOut>,
-    most: usize,
+    limit: usize,
     stale_before: Nanos,
 ) -> Option<(&'a mut FanOut, usize)> {
     let mut chosen = oldest_first.next().filter(|oldest| !oldest.is_stale(stale_before))?;
-    let mut step = most;
+    let mut step = limit;
     for later in oldest_first {
         if !later.may_interleave_with(chosen) {
             break;
         } else if later.remaining() > chosen.remaining() {
-            step = most.min(later.remaining() - chosen.remaining());
+            step = limit.min(later.remaining() - chosen.remaining());
             chosen = later;
         }
     }

@@ -70,8 +70,8 @@ pub(super) struct Precedence {
 
 impl Precedence {
     /// Whether the queue is served before all ordinary speech with the pre-emption priority `rank`.
-    pub fn outranks(&self, rank: Rank) -> bool {
-        self.is_emergency || self.has_control || self.rank > rank
+    pub fn outranks(&self, priority: Rank) -> bool {
+        self.is_emergency || self.has_control || self.rank > priority
     }
 }
 
@@ -135,23 +135,23 @@ impl<J> Queue<J> {
         }
     }
 
-    fn push(&mut self, ticket: Ticket, job: J) {
-        let now = ticket.made_at;
+    fn push(&mut self, job_info: Ticket, job: J) {
+        let now = job_info.made_at;
         if now >= self.last_job + BURST_ENDS_AFTER {
             self.burst_start = now;
             self.is_whole = true;
         }
         self.last_job = now;
-        self.rank = ticket.rank;
+        self.rank = job_info.rank;
         self.paced_until =
-            (self.paced_until.max(now) + ticket.interval).min(now + 2 * FLOOD_TOLERANCE);
+            (self.paced_until.max(now) + job_info.interval).min(now + 2 * FLOOD_TOLERANCE);
         let waiting = Waiting {
             job,
             made_at: now,
             // A `VecDeque` may have twice the capacity that it needs.
-            octets: (2 * size_of::<Waiting<J>>() + ticket.octets) as u32,
-            is_emergency: ticket.rank.urgency == Urgency::Emergency,
-            is_control: ticket.is_control,
+            octets: (2 * size_of::<Waiting<J>>() + job_info.octets) as u32,
+            is_emergency: job_info.rank.urgency == Urgency::Emergency,
+            is_control: job_info.is_control,
             is_flood: self.paced_until > now + FLOOD_TOLERANCE,
         };
         self.totals.add(&waiting, 1);
@@ -286,15 +286,16 @@ impl<J> Queues<J> {
     }
 
     /// Adds a job. `shed` is called with each job that is dropped as a result.
-    pub fn push(&mut self, ticket: Ticket, job: J, shed: &mut impl FnMut(J)) {
-        let queue = self.queues.entry(ticket.serial).or_insert_with(|| Queue::new(ticket.made_at));
-        self.order.update(ticket.serial, queue, |queue| {
-            if ticket.is_control && !queue.is_whole && !queue.is_emergency() {
+    pub fn push(&mut self, job_info: Ticket, job: J, shed: &mut impl FnMut(J)) {
+        let queue =
+            self.queues.entry(job_info.serial).or_insert_with(|| Queue::new(job_info.made_at));
+        self.order.update(job_info.serial, queue, |queue| {
+            if job_info.is_control && !queue.is_whole && !queue.is_emergency() {
                 // Drop speech that was already being shed, so that it does not gain the control
                 // message's precedence.
                 queue.shed_while(|_, first| !first.is_control, shed);
             }
-            queue.push(ticket, job);
+            queue.push(job_info, job);
         });
         if self.order.octets > MAX_OCTETS as isize {
             self.free_memory(shed);
@@ -316,9 +317,9 @@ impl<J> Queues<J> {
     }
 
     /// Applies a call's new pre-emption priority to the jobs that are already waiting.
-    pub fn set_rank(&mut self, serial: u32, rank: Rank) {
+    pub fn set_rank(&mut self, serial: u32, priority: Rank) {
         if let Some(queue) = self.queues.get_mut(&serial) {
-            self.order.update(serial, queue, |queue| queue.rank = rank);
+            self.order.update(serial, queue, |queue| queue.rank = priority);
         }
     }
 

@@ -98,9 +98,9 @@ impl Shard {
 
     /// Handles up to `limit` expired timers (TS 24.380 clause 10.2), admits waiting conversations
     /// if capacity has become free, and sheds the packets that have waited too long.
-    pub fn handle_timeout(&mut self, now: Nanos, most: usize, out: &mut Output) {
+    pub fn handle_timeout(&mut self, now: Nanos, limit: usize, out: &mut Output) {
         let (control, mut broadcaster) = self.area_stage(now, out);
-        control.handle_timeout(now, most, &mut broadcaster);
+        control.handle_timeout(now, limit, &mut broadcaster);
         self.shed_overdue(now);
     }
 

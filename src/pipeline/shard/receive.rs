@@ -63,13 +63,13 @@ impl Shard {
     pub fn receive_some_handed(
         &mut self,
         now: Nanos,
-        handoff: &Handoff,
+        batch: &Handoff,
         first: usize,
         out: &mut Output,
     ) -> usize {
         let mut calls = ArrayVec::<_, BATCH>::new();
         let mut arrivals = ArrayVec::<_, BATCH>::new();
-        for (call, arrival) in handoff.datagrams_from(first).take(BATCH) {
+        for (call, arrival) in batch.datagrams_from(first).take(BATCH) {
             // The call may have been removed in the meantime, and its slot reused.
             let in_slot = self.calls.get(call.slot);
             calls.push(in_slot.filter(|current| current.serial == call.serial).map(|_| call));
@@ -201,13 +201,13 @@ impl Shard {
 
     /// Processes the rest of a batch from another worker: queues its fan-outs, and either runs the
     /// area stage for its packets or queues them.
-    pub fn receive_handed_packets(&mut self, now: Nanos, handoff: &mut Handoff, out: &mut Output) {
+    pub fn receive_handed_packets(&mut self, now: Nanos, batch: &mut Handoff, out: &mut Output) {
         if let Some(scheduler) = &mut self.scheduler {
-            for fan_out in handoff.take_fan_outs() {
+            for fan_out in batch.take_fan_outs() {
                 scheduler.push_fan_out(fan_out, &mut self.counters);
             }
         }
-        for packet in handoff.packets() {
+        for packet in batch.packets() {
             if self.must_queue(packet.arrived, out) {
                 self.queue_handed_packet(now, &packet);
             } else {

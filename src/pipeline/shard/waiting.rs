@@ -42,16 +42,16 @@ impl Shard {
     /// Runs waiting work of one class, until `out` is full or about `limit` datagrams have been
     /// generated. Returns the number generated, where a packet that produces no datagram counts as
     /// one.
-    pub fn serve(&mut self, now: Nanos, class: Class, most: usize, out: &mut Output) -> usize {
+    pub fn serve(&mut self, now: Nanos, class: Class, limit: usize, out: &mut Output) -> usize {
         let mut done = 0;
-        while done < most
+        while done < limit
             && !out.is_full()
             && let Some(scheduler) = self.scheduler.as_mut().filter(|waiting| waiting.has(class))
         {
             let before = out.packets.len();
             if matches!(class, Class::EmergencyUnicast | Class::Unicast) {
                 let Self { counters, events, stale_before, .. } = self;
-                scheduler.continue_fan_out(most - done, *stale_before, out, counters, events);
+                scheduler.continue_fan_out(limit - done, *stale_before, out, counters, events);
             } else if let Some(packet) = scheduler.pop_unhandled() {
                 self.prefetch_for_backlog(now);
                 self.handle(now, &packet, out);
@@ -104,20 +104,20 @@ impl Shard {
 
     pub(super) fn queue_handed_packet(&mut self, now: Nanos, packet: &HandedPacket) {
         let HandedPacket { conversation, serial, arrived, bytes } = *packet;
-        let rank = self.control.conversations.get(conversation).map(|found| found.rank());
+        let priority = self.control.conversations.get(conversation).map(|found| found.rank());
         let stage = Stage::Area { conversation, serial, arrived };
-        self.queue(now, rank.unwrap_or_default(), stage, bytes);
+        self.queue(now, priority.unwrap_or_default(), stage, bytes);
     }
 
     #[inline]
-    fn queue(&mut self, now: Nanos, rank: Rank, stage: Stage, bytes: &[u8]) {
+    fn queue(&mut self, now: Nanos, priority: Rank, stage: Stage, bytes: &[u8]) {
         let Some(scheduler) = &mut self.scheduler else { return };
-        if !rtp::is_rtcp(bytes) && scheduler.refuses_speech(now, &stage, rank) {
+        if !rtp::is_rtcp(bytes) && scheduler.refuses_speech(now, &stage, priority) {
             self.count_as_shed(&stage, true);
             return;
         }
         let packet = Unhandled { stage, bytes: SmallVec::from_slice(bytes) };
-        scheduler.push_unhandled(now, rank, packet);
+        scheduler.push_unhandled(now, priority, packet);
         self.count_shed_packets();
     }
 
@@ -126,7 +126,7 @@ impl Shard {
     fn handle(&mut self, now: Nanos, packet: &Unhandled, out: &mut Output) {
         let bytes = &packet.bytes[..];
         let is_control = rtp::is_rtcp(bytes);
-        let new_rank = match packet.stage {
+        let new_priority = match packet.stage {
             Stage::Call(CallAddress { slot, serial, .. }, arrival) => {
                 let is_there = self.calls.get(slot).is_some_and(|call| call.serial == serial);
                 let slot = if is_there { slot } else { NO_CALL };
@@ -141,8 +141,8 @@ impl Shard {
                 found.map(|conversation| conversation.rank())
             }
         };
-        if let Some((scheduler, rank)) = self.scheduler.as_mut().zip(new_rank) {
-            scheduler.set_rank(&packet.stage, rank);
+        if let Some((scheduler, priority)) = self.scheduler.as_mut().zip(new_priority) {
+            scheduler.set_rank(&packet.stage, priority);
         }
     }
 

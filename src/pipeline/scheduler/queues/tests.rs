@@ -3,28 +3,28 @@ use super::*;
 const FRAME: Nanos = 20 * MILLISECOND;
 
 fn speech(serial: u32, made_at: Nanos) -> Ticket {
-    let rank = Rank::default();
+    let priority = Rank::default();
     let interval = 4 * MILLISECOND;
-    Ticket { serial, rank, is_control: false, made_at, interval, octets: 0 }
+    Ticket { serial, rank: priority, is_control: false, made_at, interval, octets: 0 }
 }
 
-fn ranked(serial: u32, urgency: Urgency, priority: u8) -> Ticket {
+fn with_priority(serial: u32, urgency: Urgency, priority: u8) -> Ticket {
     Ticket { rank: Rank { urgency, priority }, ..speech(serial, 0) }
 }
 
 #[test]
-fn an_emergency_goes_first_then_control_messages_then_the_higher_rank() {
+fn emergencies_are_served_first_then_control_messages_then_higher_priorities() {
     let mut queues = Queues::default();
-    for (ticket, job) in [
-        (ranked(1, Urgency::Normal, 0), "low"),
-        (ranked(2, Urgency::Normal, 9), "high"),
-        (ranked(3, Urgency::ImminentPeril, 0), "peril"),
-        (ranked(4, Urgency::Normal, 0), "speech ahead of control"),
+    for (job_info, job) in [
+        (with_priority(1, Urgency::Normal, 0), "low"),
+        (with_priority(2, Urgency::Normal, 9), "high"),
+        (with_priority(3, Urgency::ImminentPeril, 0), "peril"),
+        (with_priority(4, Urgency::Normal, 0), "speech ahead of control"),
         (Ticket { is_control: true, ..speech(4, 0) }, "control"),
-        (ranked(4, Urgency::Normal, 0), "speech behind control"),
-        (ranked(5, Urgency::Emergency, 0), "emergency"),
+        (with_priority(4, Urgency::Normal, 0), "speech behind control"),
+        (with_priority(5, Urgency::Emergency, 0), "emergency"),
     ] {
-        queues.push(ticket, job, &mut |job| panic!("{job} was shed"));
+        queues.push(job_info, job, &mut |job| panic!("{job} was shed"));
     }
     let order: Vec<_> = std::iter::from_fn(|| queues.pop()).collect();
     let ahead = ["emergency", "speech ahead of control", "control", "peril", "high"];
@@ -32,12 +32,12 @@ fn an_emergency_goes_first_then_control_messages_then_the_higher_rank() {
 }
 
 #[test]
-fn a_flood_of_the_highest_rank_fills_no_more_than_the_limit_and_costs_only_itself() {
+fn a_top_priority_flood_stays_within_the_memory_limit_and_only_its_own_jobs_are_shed() {
     let mut queues = Queues::default();
     let mut shed = Vec::new();
     queues.push(speech(1, 0), 1, &mut |job| shed.push(job));
     for _ in 0..2000 {
-        let flood = Ticket { octets: 60_000, ..ranked(2, Urgency::Emergency, 255) };
+        let flood = Ticket { octets: 60_000, ..with_priority(2, Urgency::Emergency, 255) };
         queues.push(flood, 2, &mut |job| shed.push(job));
         assert!(queues.order.octets <= MAX_OCTETS as isize);
     }
@@ -45,7 +45,7 @@ fn a_flood_of_the_highest_rank_fills_no_more_than_the_limit_and_costs_only_itsel
 }
 
 #[test]
-fn under_any_load_each_job_ends_once_and_in_its_calls_order_and_nothing_is_kept() {
+fn each_job_is_served_or_shed_exactly_once_in_call_order_and_nothing_leaks() {
     for seed in 0..40 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut queues = Queues::<(usize, u32)>::default();
@@ -61,13 +61,13 @@ fn under_any_load_each_job_ends_once_and_in_its_calls_order_and_nothing_is_kept(
                 let call = random.usize(..20);
                 let urgency =
                     if random.u8(..50) == 0 { Urgency::Emergency } else { Urgency::Normal };
-                let ticket = Ticket {
+                let job_info = Ticket {
                     made_at: now,
                     is_control: random.u8(..20) == 0,
                     octets: random.usize(..seed as usize * 10_000 + 1),
-                    ..ranked(call as u32, urgency, call as u8 % 3)
+                    ..with_priority(call as u32, urgency, call as u8 % 3)
                 };
-                queues.push(ticket, (call, pushed[call]), &mut end);
+                queues.push(job_info, (call, pushed[call]), &mut end);
                 pushed[call] += 1;
             }
             for _ in 0..random.u64(..seed + 1) {
