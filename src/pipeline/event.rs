@@ -186,7 +186,8 @@ impl Event {
             }
             EventKind::KeyExhausted => line!(
                 error,
-                "sending with a key has stopped: it has used all its indexes, or no more can be reserved; replace the key"
+                "sending with a key has stopped: it has used all its indexes, or no more \
+                 can be reserved; replace the key"
             ),
             EventKind::KeyRunningOut => {
                 line!(warn, "a key has used three quarters of its index space; replace it")
@@ -213,12 +214,14 @@ impl Event {
             }
             EventKind::EtcdUnreachable => line!(
                 error,
-                "etcd is unreachable; changes are refused, and an active instance sends until its reserved indexes run out"
+                "etcd is unreachable; changes are refused, and an active instance sends until \
+                 its reserved indexes run out"
             ),
             EventKind::EtcdReachable => line!(info, "etcd is reachable again"),
             EventKind::Overloaded => line!(
                 error,
-                "a worker is overloaded, and sheds the calls with the lowest priority; add workers or restore the bearers"
+                "a worker is overloaded, and sheds the calls with the lowest priority; \
+                 add workers or restore the bearers"
             ),
             EventKind::OverloadEnded => line!(info, "a worker is no longer overloaded"),
             EventKind::Gap => {

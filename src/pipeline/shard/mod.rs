@@ -105,10 +105,10 @@ impl Shard {
     }
 
     /// Starts generating entries for the conversation log. From then on, call [`Self::age`] once
-    /// per second. `doubt_until` is when the quarantine that follows a host crash expires.
-    pub fn start_remembering(&mut self, doubt_until: Nanos, has_run_before: bool) {
+    /// per second. `quarantine_until` is when the quarantine that follows a host crash expires.
+    pub fn start_remembering(&mut self, quarantine_until: Nanos, has_run_before: bool) {
         self.areas.has_run_before |= has_run_before;
-        self.control.start_remembering(doubt_until);
+        self.control.start_remembering(quarantine_until);
     }
 
     /// Ages the record of recently vacated subchannels. Call [`Self::handle_timeout`] afterwards.
