@@ -1,23 +1,35 @@
-//! What subchannel control asks of the area stage.
+//! The interface through which subchannel control has the area stage send messages and report
+//! events.
 
 use super::{Conversation, VacatedSubchannel};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 
 pub(crate) trait Actions {
-    /// For the conversations in `due`, in as few datagrams as can be.
+    /// Sends a Map Group To Bearer message (TS 24.380 clause 8.4.4, or TS 24.380 clause 8.6.4 for
+    /// 5G MBS) for each conversation in `due`, in as few datagrams as possible
+    /// (TS 24.380 clause 8.1.1).
     fn send_maps(&mut self, bearer: Slot, conversations: &mut Slots<Conversation>, due: &[Slot]);
+    /// Sends the conversation's Unmap Group To Bearer message (TS 24.380 clause 8.4.5, or
+    /// TS 24.380 clause 8.6.5 for 5G MBS).
     fn send_unmap(&mut self, conversation: &mut Conversation);
-    /// Sends an Unmap that belongs to no present conversation. Returns the octets sent, or `None`
-    /// if the bearer's control key has no index left.
+    /// Sends an Unmap for a subchannel that its group has already left. Returns the number of
+    /// octets sent, or `None` if the bearer's control key has no SRTCP index left.
     fn unmap_vacated(&mut self, bearer: Slot, vacated: &VacatedSubchannel) -> Option<usize>;
-    /// How long the bearer needs, at its GBR, for what it has been given so far.
+    /// Returns the time that the bearer needs, at its GBR, to transmit what has been sent to it so
+    /// far.
     fn backlog(&self, bearer: Slot) -> Nanos;
+    /// Sends Application Paging (TS 24.380 clause 10.2.3.12), which moves the group's handsets to
+    /// unicast.
     fn send_paging(&mut self, conversation: &mut Conversation);
+    /// Sends a floor control message on the conversation's subchannel again
+    /// (TS 24.380 clause 4.1.3).
     fn repeat_floor(&mut self, conversation: &mut Conversation, message: &[u8]);
-    /// Closes its talkers' ROHC contexts, as it leaves its bearer.
+    /// Closes the ROHC contexts of a conversation's talkers, when the conversation leaves its
+    /// bearer.
     fn free_cids(&mut self, conversation: &mut Conversation);
-    /// Tells the server. The conversation has the mapping that it gains or loses.
+    /// Reports a decision to the server. During the call, `conversation` holds the mapping that it
+    /// is gaining or losing.
     fn report(&mut self, conversation: &Conversation, decision: Decision);
 }
 
@@ -34,14 +46,16 @@ pub(crate) enum UnmapReason {
     Silence,
     Released,
     Unicast,
-    /// Its bearer was removed or changed, cannot be reached, or no longer has room for it.
+    /// The bearer was removed or changed, is unreachable, or no longer has capacity for the
+    /// conversation.
     Displaced,
-    /// A higher rank has taken its room.
+    /// A conversation with a higher pre-emption priority has taken the capacity.
     Preempted,
     Shutdown,
 }
 
-/// What a conversation without a subchannel lacks, in the order in which admission asks.
+/// The resource that a conversation without a subchannel lacks. The variants are in the order in
+/// which admission checks them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum MissingResource {
     Bearer,

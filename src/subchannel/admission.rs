@@ -1,4 +1,5 @@
-//! Getting a subchannel, waiting for one, and giving it up.
+//! Admission control: allocating a subchannel to a conversation (TS 24.380 clause 4.1.3.2),
+//! queueing the conversation when no bearer has capacity, and releasing the subchannel.
 
 use super::bearer::FreedRoom;
 use super::numbers::FreeSubchannel;
@@ -14,7 +15,8 @@ use crate::config::Multiplex;
 use std::ops::Bound::{Excluded, Unbounded};
 
 impl SubchannelControl {
-    /// Offers what room there is to those who wait. Call it after a run of changes or orders.
+    /// Admits waiting conversations in each area whose capacity may have changed, and moves
+    /// conversations off unreachable bearers. Call this after a batch of changes or commands.
     #[inline]
     pub fn settle(&mut self, now: Nanos, actions: &mut impl Actions) {
         while let Some(area) = self.unsettled.pop_first() {
@@ -27,66 +29,82 @@ impl SubchannelControl {
         }
     }
 
-    /// Goes down an area's line, and stops where nothing more can fit.
+    /// Tries to admit an area's waiting conversations in queue order, until no more can fit.
     fn admit_from_line(&mut self, now: Nanos, area: Slot, actions: &mut impl Actions) {
         let mut from = Unbounded;
-        // The rank for which some demand is known to fit, since the last admission.
-        let mut open_to = None;
-        while let Some((&place_in_line, &slot)) =
+        // A priority at which some demand is known to fit. Each admission resets it.
+        let mut fits_at_priority = None;
+        while let Some((&position, &slot)) =
             self.areas[area].waiting.range((from, Unbounded)).next()
         {
-            from = Excluded(place_in_line);
+            from = Excluded(position);
             self.map_or_wait(now, slot, actions);
-            // Who has lost room may come before the next in line.
+            // A conversation that was just pre-empted may now be ahead in the queue, so start
+            // again.
             if self.unsettled.contains(&area) {
                 return;
             }
-            let rank = self.conversations[slot].rank();
+            let priority = self.conversations[slot].rank();
             if self.state(slot) != State::Waiting {
-                open_to = None;
-            } else if open_to.replace(rank) != Some(rank) && self.is_full_for(now, area, rank) {
-                break;
+                fits_at_priority = None;
+            } else if fits_at_priority != Some(priority) {
+                if self.is_full_for(now, area, priority) {
+                    break;
+                }
+                fits_at_priority = Some(priority);
             }
         }
         let mut newly_waiting = std::mem::take(&mut self.areas[area].newly_waiting);
         newly_waiting.retain(|&slot| {
             let conversation =
                 self.conversations.get(slot).filter(|conversation| conversation.area == area);
-            conversation.is_some_and(|own| own.state == State::Waiting && !own.refusal_reported)
+            conversation.is_some_and(|conversation| {
+                conversation.state == State::Waiting && !conversation.refusal_reported
+            })
         });
         newly_waiting.sort_unstable_by_key(|&slot| self.conversations[slot].place_in_line());
         for slot in newly_waiting {
             let missing = self.find_room(now, slot).err();
-            debug_assert!(missing.is_some(), "the line was left although a conversation fits");
+            debug_assert!(
+                missing.is_some(),
+                "admission stopped although a waiting conversation fits"
+            );
             self.wait(slot, missing.unwrap_or(MissingResource::Bandwidth), actions);
         }
     }
 
-    /// Whether no conversation of the area could be admitted with this rank, or so with a lower one.
-    fn is_full_for(&self, now: Nanos, area: Slot, rank: Rank) -> bool {
+    /// Whether none of the area's conversations could be admitted at this priority, and therefore
+    /// none at a lower one either.
+    fn is_full_for(&self, now: Nanos, area: Slot, priority: Rank) -> bool {
         self.areas[area]
             .demands
             .keys()
-            .all(|demand| self.room_for(now, area, demand, rank).is_err())
+            .all(|demand| self.room_for(now, area, demand, priority).is_err())
     }
 
-    /// Sees to it that the bearer has subchannels for the next conversations.
+    /// Renews the bearer's reservation and schedules its clean-up, so that it has subchannels ready
+    /// for the next conversations.
     fn keep_subchannels_ready(&mut self, now: Nanos, bearer_slot: Slot) {
         self.renew_reservation(bearer_slot);
         self.schedule_cleanup(now, bearer_slot);
     }
 
+    /// Starts a conversation and its T15 (TS 24.380 clause 10.2). The state becomes `Active`, or
+    /// `Waiting` if no bearer has capacity. A conversation that is `Unmapping` keeps its subchannel
+    /// and is mapped again at once, which is mb2u's own rule.
     #[cold]
     pub(super) fn start(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) -> State {
         let conversation = &mut self.conversations[slot];
         conversation.last_input = now;
         if let Some(mapping) = conversation.mapping {
-            let is_cut_off = !self.bearers[mapping.bearer].is_reachable;
-            self.unsettled.extend(is_cut_off.then_some(conversation.area));
+            if !self.bearers[mapping.bearer].is_reachable {
+                self.unsettled.insert(conversation.area);
+            }
             self.activate(now, slot, mapping.bearer, actions);
         } else {
             self.tickets += 1;
-            (conversation.ticket, conversation.refusal_reported) = (self.tickets, false);
+            conversation.ticket = self.tickets;
+            conversation.refusal_reported = false;
             self.map_or_wait(now, slot, actions);
         }
         self.settle(now, actions);
@@ -105,7 +123,8 @@ impl SubchannelControl {
 
     fn wait(&mut self, slot: Slot, missing: MissingResource, actions: &mut impl Actions) {
         let conversation = &mut self.conversations[slot];
-        if !std::mem::replace(&mut conversation.refusal_reported, true) {
+        if !conversation.refusal_reported {
+            conversation.refusal_reported = true;
             self.areas[conversation.area].waiting.insert(conversation.place_in_line(), slot);
             self.enter(slot, State::Waiting);
             actions.report(&self.conversations[slot], Decision::Refused(missing));
@@ -120,13 +139,15 @@ impl SubchannelControl {
         mapping: Mapping,
         actions: &mut impl Actions,
     ) {
-        let (conversation, bearer) =
-            (&mut self.conversations[slot], &mut self.bearers[mapping.bearer]);
+        let conversation = &mut self.conversations[slot];
+        let bearer = &mut self.bearers[mapping.bearer];
         self.areas[conversation.area].waiting.remove(&conversation.place_in_line());
         bearer.numbers.note_reoccupied(mapping.number, conversation.group());
         self.mappings += 1;
-        (conversation.mapping, conversation.mapped_as) = (Some(mapping), self.mappings);
-        (conversation.oversize_reported, conversation.exhaustion_reported) = (false, false);
+        conversation.mapping = Some(mapping);
+        conversation.mapped_as = self.mappings;
+        conversation.oversize_reported = false;
+        conversation.exhaustion_reported = false;
         conversation.setup.shared.set_cut_off(!bearer.is_reachable);
         conversation.setup.shared.set_tmgi(bearer.config.tmgi());
         self.log.save(|| Saved::last_number(&bearer.name, mapping.number));
@@ -134,10 +155,12 @@ impl SubchannelControl {
         self.activate(now, slot, mapping.bearer, actions);
     }
 
-    /// Sends the first Map, and tells those who follow it who has the floor already.
+    /// Enters `Active`, sends the first Map and starts T16 (TS 24.380 clause 10.2). Then repeats
+    /// the Floor Taken of each current talker, for the handsets that the Map brings to the
+    /// subchannel.
     fn activate(&mut self, now: Nanos, slot: Slot, bearer_slot: Slot, actions: &mut impl Actions) {
-        let (conversation, config) =
-            (&mut self.conversations[slot], &self.bearers[bearer_slot].config);
+        let conversation = &mut self.conversations[slot];
+        let config = &self.bearers[bearer_slot].config;
         conversation.shares_media_port = config.multiplex == Multiplex::All;
         conversation.next_repeat = Nanos::MAX;
         conversation.note_map(now, config.late_entry_ms(&self.timers), &self.timers);
@@ -147,7 +170,9 @@ impl SubchannelControl {
         self.schedule(slot);
     }
 
-    /// Free room on a bearer that can be reached, or else a lower rank's, or else any that is free.
+    /// Chooses a bearer for a conversation. The first choice is free capacity on a reachable
+    /// bearer, the second is pre-empting lower priorities, and the last is free capacity on an
+    /// unreachable bearer.
     pub(super) fn find_room(&self, now: Nanos, slot: Slot) -> Result<Room, MissingResource> {
         let conversation = &self.conversations[slot];
         self.room_for(now, conversation.area, &conversation.setup.demand, conversation.rank())
@@ -158,20 +183,23 @@ impl SubchannelControl {
         now: Nanos,
         area: Slot,
         demand: &Demand,
-        rank: Rank,
+        priority: Rank,
     ) -> Result<Room, MissingResource> {
-        let (mut best, mut missing) = (None, MissingResource::Bearer);
+        let mut best = None;
+        let mut missing = MissingResource::Bearer;
         for &bearer_slot in &self.areas[area].bearers {
             match self.bearers[bearer_slot].suitability(&self.timers, demand, FreedRoom::default())
             {
-                Ok(it) if best.is_none_or(|(best, _)| it < best) => best = Some((it, bearer_slot)),
+                Ok(suitability) if best.is_none_or(|(best, _)| suitability < best) => {
+                    best = Some((suitability, bearer_slot))
+                }
                 Ok(_) => {}
                 Err(reason) => missing = missing.max(reason),
             }
         }
         match best.map(|(_, bearer_slot)| Room { bearer: bearer_slot, leavers: Vec::new() }) {
             Some(free) if self.bearers[free.bearer].is_reachable => Ok(free),
-            free => self.room_by_preemption(now, area, demand, rank).or(free).ok_or(missing),
+            free => self.room_by_preemption(now, area, demand, priority).or(free).ok_or(missing),
         }
     }
 
@@ -181,11 +209,12 @@ impl SubchannelControl {
         slot: Slot,
         actions: &mut impl Actions,
     ) -> Result<Mapping, MissingResource> {
-        let Room { bearer: bearer_slot, leavers } = self.find_room(now, slot)?;
-        leavers
-            .into_iter()
-            .for_each(|leaver| self.displace(leaver, UnmapReason::Preempted, actions));
-        let (bearer, conversation) = (&mut self.bearers[bearer_slot], &self.conversations[slot]);
+        let Room { bearer: bearer_slot, leavers: victims } = self.find_room(now, slot)?;
+        for victim in victims {
+            self.displace(victim, UnmapReason::Preempted, actions);
+        }
+        let bearer = &mut self.bearers[bearer_slot];
+        let conversation = &self.conversations[slot];
         let FreeSubchannel { number, last_group } =
             bearer.numbers.take(&bearer.reservation.usable).ok_or(MissingResource::Port)?;
         bearer.reservation.is_outdated = true;
@@ -198,7 +227,12 @@ impl SubchannelControl {
         Ok(mapping)
     }
 
-    /// Frees whatever the conversation holds, and tells the handsets unless T17 already has.
+    /// Releases the conversation's subchannel, bandwidth and CIDs, and enters the state `next`
+    /// (TS 24.380 clause 10.2).
+    ///
+    /// Sends one Unmap (TS 24.380 clause 8.4.5), unless the reason is silence, in which case T15
+    /// and T17 have already sent the Unmaps. If the conversation continues on unicast by command or
+    /// after pre-emption, Application Paging (TS 24.380 clause 10.2.3.12) precedes the Unmap.
     pub(super) fn end(
         &mut self,
         slot: Slot,
@@ -238,7 +272,8 @@ impl SubchannelControl {
         self.schedule(slot);
     }
 
-    /// Takes a conversation off its bearer. If it is active, it keeps its place in the line.
+    /// Takes a conversation off its bearer. An `Active` conversation becomes `Waiting`, and keeps
+    /// its original position in the admission queue. Any other becomes `Idle`.
     pub(super) fn displace(&mut self, slot: Slot, reason: UnmapReason, actions: &mut impl Actions) {
         if self.state(slot) != State::Active {
             return self.end(slot, reason, State::Idle, actions);

@@ -1,4 +1,5 @@
-//! What the participating function must tell others about a bearer, and how much it holds.
+//! The parameters of a bearer that the participating function must announce
+//! (TS 24.380 clause 4.1.3.1), and the bearer's capacity.
 
 use super::bearer::{Bearer, FreedRoom};
 use super::layout::Layout;
@@ -9,32 +10,36 @@ use serde::Serialize;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-/// What the SIP announcement of a bearer (TS 24.379) must say.
+/// The values that the SIP announcement of a bearer (TS 24.379) must contain.
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Announcement {
     pub system: System,
-    /// The TMGI or MBS Session ID, in hex. Empty until the BM-SC has given one.
+    /// The TMGI or MBS Session ID, in hex. Empty until the BM-SC has allocated one.
     pub tmgi: String,
     pub service_areas: Vec<u16>,
     pub qci: u8,
     pub general_purpose: SocketAddr,
     pub general_purpose_ssrc: u32,
     pub audio_m_line: u8,
-    /// 0 when floor control shares the media port.
+    /// The number of the SDP m-line for floor control, or 0 when floor control shares the media
+    /// port (TS 24.380 clause 8.4.3.3).
     pub floor_m_line: u8,
-    /// Whether handsets must decompress, whoever compresses.
+    /// Whether handsets must apply ROHC decompression. True whether mb2u or the BM-SC compresses.
     pub rohc: bool,
     pub max_cid: Option<u16>,
-    /// The name of the key to distribute as MSCCK.
+    /// The name of the key to distribute to handsets as the MSCCK.
     pub control_key: Option<Name>,
-    /// With `compression = "bmsc"`: what to ask the BM-SC to compress (TS 29.468), under `max_cid`.
+    /// With `compression = "bmsc"`, the flows that the BM-SC must be asked to compress (TS 29.468),
+    /// with `max_cid` as its MAX_CID. Otherwise empty.
     pub bmsc_flows: Vec<Flows>,
     pub capacity: Capacity,
-    /// A handset that tunes in can hear all speech sent from this much later.
+    /// The late entry time in milliseconds. A handset that tunes in can hear all speech that is
+    /// sent at least this long afterwards.
     pub late_entry_ms: u32,
 }
 
-/// The inner packets to `first_port` and to every `port_step` ports up to `last_port`.
+/// A set of inner UDP flows on the bearer. Their destination ports run from `first_port` to
+/// `last_port` in steps of `port_step`.
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Flows {
     pub source: IpAddr,
@@ -46,14 +51,15 @@ pub(crate) struct Flows {
     pub profile: u16,
 }
 
-/// For calls of 24 kbit/s in 20 ms packets, encrypted under a GMK, with a 32-octet group ID.
+/// The bearer's capacity for reference calls: 24 kbit/s in 20 ms packets, encrypted under a GMK,
+/// with a 32-octet group ID.
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Capacity {
-    /// How many fit at once.
+    /// The number of simultaneous conversations that fit on the bearer.
     pub conversations: usize,
-    /// How many of those get a CID of profile 0x0101 from the sidecar.
+    /// The number of simultaneous conversations that get a ROHC CID of profile 0x0101 from mb2u.
     pub compressed: usize,
-    /// The rate of the first.
+    /// The bandwidth that the first conversation on the bearer needs, in kbit/s.
     pub kbps_each: f64,
 }
 
@@ -98,14 +104,15 @@ fn flows(bearer: &BearerConfig) -> Vec<Flows> {
     };
     let general = bearer.general_purpose.0;
     let mut all = vec![flows(bearer.subchannel_address, first.0, last.0, 0x0101)];
-    all.extend(
-        (!bearer.rtcp_mux).then(|| flows(bearer.subchannel_address, first.1, last.1, 0x0000)),
-    );
+    if !bearer.rtcp_mux {
+        all.push(flows(bearer.subchannel_address, first.1, last.1, 0x0000));
+    }
     all.push(flows(general.ip(), general.port(), general.port(), 0x0000));
     all
 }
 
-/// Fills a scratch copy of the bearer, so that this cannot disagree with admission.
+/// Calculates the capacity by filling a scratch copy of the bearer, so that the result always
+/// agrees with admission control.
 fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers) -> Capacity {
     let demand = Demand {
         group: "g".repeat(32).into(),

@@ -1,4 +1,5 @@
-//! What one bearer has to give out: subchannels, CIDs and bandwidth.
+//! The resources that one bearer allocates to conversations: subchannels, ROHC CIDs and bandwidth
+//! (TS 24.380 clause 4.1.3.1).
 
 use super::cleanup::Cleanup;
 use super::layout::{Layout, MULTIPLEXED_SUBCHANNELS};
@@ -16,16 +17,16 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-/// What one conversation holds on a bearer.
+/// The resources that one conversation holds on a bearer.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Mapping {
     pub bearer: Slot,
-    /// Its number on the bearer, from which its ports and its floor SSRC follow.
+    /// The subchannel's number on the bearer, which determines its ports and its floor SSRC.
     pub number: u32,
     pub subchannel: Subchannel,
     pub floor_ssrc: u32,
     pub bits_per_second: u64,
-    /// Whether it was admitted at the compressed rate, and so is owed a CID.
+    /// Whether the conversation was admitted at the compressed rate, which guarantees it a CID.
     pub with_cid: bool,
 }
 
@@ -43,7 +44,7 @@ impl Mapping {
     }
 }
 
-/// What some conversations would give back by leaving.
+/// The resources that a set of conversations would release by leaving a bearer.
 #[derive(Clone, Copy, Default)]
 pub(super) struct FreedRoom {
     subchannels: usize,
@@ -52,7 +53,7 @@ pub(super) struct FreedRoom {
 }
 
 impl FreedRoom {
-    /// For a conversation that comes with its subchannel.
+    /// Used to admit a recovered conversation, which already has a subchannel.
     pub const ONE_SUBCHANNEL: Self = Self { subchannels: 1, cids: 0, bits_per_second: 0 };
 }
 
@@ -68,9 +69,10 @@ impl std::ops::Sub for FreedRoom {
     }
 }
 
-/// Whether handsets can stay where they are when a bearer changes from `old` to `new`.
+/// Whether conversations can keep their subchannels when a bearer's configuration changes from
+/// `old` to `new`.
 pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> bool {
-    let tuned = BearerConfig {
+    let with_allowed_changes = BearerConfig {
         tmgi: new.tmgi.clone(),
         bmsc: new.bmsc.clone(),
         mb2c: new.mb2c.clone(),
@@ -96,18 +98,21 @@ pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> boo
         udp_checksum: new.udp_checksum,
         ..old.clone()
     };
-    // One that is not active has no conversations, but knows which subchannels they had.
-    tuned == *new && (old.tmgi() == new.tmgi() || !old.is_active() || !new.is_active())
+    // The TMGI may change only while the bearer is inactive. An inactive bearer has no
+    // conversations, but remembers which subchannels they had.
+    with_allowed_changes == *new
+        && (old.tmgi() == new.tmgi() || !old.is_active() || !new.is_active())
 }
 
 pub(super) struct Bearer {
     pub name: Name,
     pub config: Arc<BearerConfig>,
-    /// What the control key adds to each Map.
+    /// The octets that SRTCP under the control key adds to each Map.
     pub control_overhead: usize,
     pub area: Slot,
     pub conversations: BTreeSet<(Rank, Slot)>,
-    /// When the next bundle of Maps is due, at the pace of T16 and at that of speech.
+    /// When the next bundle of Maps is due: first for the Maps that T16 repeats, then for those
+    /// that speech triggers.
     pub next_bundle: [Nanos; 2],
     pub admitted_bits_per_second: u64,
     pub layout: Layout,
@@ -115,13 +120,14 @@ pub(super) struct Bearer {
     pub reservation: Reservation,
     pub cleanup: Cleanup,
     pub is_reachable: bool,
-    /// Until then, no talker can have been silent for long enough to lose a CID.
+    /// Before this time, no talker can have been silent for long enough to lose its CID.
     pub next_cid_search: Nanos,
     cids_promised: u16,
 }
 
 impl Bearer {
-    /// Unless its conversations are stored, it needs no reservation.
+    /// `is_stored` says whether conversations are stored for recovery. If they are not, no
+    /// reservation is needed and all subchannels are usable.
     pub fn new(
         (name, config): (Name, Arc<BearerConfig>),
         control_overhead: usize,
@@ -151,12 +157,13 @@ impl Bearer {
         }
     }
 
-    /// Its conversations, lowest rank first.
+    /// Returns the bearer's conversations, lowest pre-emption priority first.
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
         self.conversations.iter().map(|&(_, slot)| slot)
     }
 
-    /// What a new version of this bearer, or a new process, goes on from.
+    /// Returns the reservation from which a reconfigured version of this bearer, or a new process,
+    /// continues.
     pub fn present_reservation(&self) -> SavedReservation {
         SavedReservation {
             layout: self.layout,
@@ -165,7 +172,7 @@ impl Bearer {
         }
     }
 
-    /// What the holders of `mappings` would give back by leaving.
+    /// Returns the resources that the holders of `mappings` would release by leaving.
     pub fn freed_by(&self, mappings: impl Iterator<Item = Mapping>) -> FreedRoom {
         let mut freed = FreedRoom::default();
         for mapping in mappings {
@@ -181,6 +188,7 @@ impl Bearer {
             && self.cids_promised - freed.cids < self.config.max_cid
     }
 
+    /// Returns the bandwidth that a conversation needs on this bearer, in bit/s.
     pub fn price(&self, timers: &Timers, demand: &Demand, with_cid: bool) -> u64 {
         rate::bits_per_second(&self.config, self.control_overhead, timers, demand, with_cid)
     }
@@ -198,7 +206,8 @@ impl Bearer {
             .or(demand.qci.is_empty().then_some(0))
     }
 
-    /// How well the bearer would suit, lowest best: by reach, QCI, compression and then load.
+    /// Returns a sort key for how well the bearer suits a demand, where lowest is best. The key
+    /// compares reachability, QCI preference, availability of a CID, and then load.
     pub fn suitability(
         &self,
         timers: &Timers,
@@ -208,8 +217,8 @@ impl Bearer {
         if !self.config.is_active() {
             return Err(MissingResource::Bearer);
         }
-        let (qci, has_cid) =
-            (self.qci_preference(demand).ok_or(MissingResource::SuitableQci)?, self.has_cid(freed));
+        let qci = self.qci_preference(demand).ok_or(MissingResource::SuitableQci)?;
+        let has_cid = self.has_cid(freed);
         if freed.subchannels == 0 && !self.numbers.has_free_among(&self.reservation.usable) {
             Err(MissingResource::Port)
         } else if self.fits(self.price(timers, demand, has_cid), freed) {
@@ -219,8 +228,8 @@ impl Bearer {
         }
     }
 
-    /// Takes what [`Self::suitability`] found room for, with a subchannel that the caller has
-    /// taken.
+    /// Allocates the bandwidth and CID that [`Self::suitability`] found to be available. The caller
+    /// has already taken the subchannel `number`.
     pub fn map(
         &mut self,
         bearer: Slot,
@@ -234,10 +243,13 @@ impl Bearer {
         self.cids_promised += u16::from(with_cid);
         self.admitted_bits_per_second += bits_per_second;
         self.conversations.insert(conversation);
-        let (subchannel, floor_ssrc) = (self.subchannel(number), self.floor_ssrc(number));
+        let subchannel = self.subchannel(number);
+        let floor_ssrc = self.floor_ssrc(number);
         Mapping { bearer, number, subchannel, floor_ssrc, bits_per_second, with_cid }
     }
 
+    /// Returns the Subchannel field for a Map (TS 24.380 clause 8.4.3.3, or
+    /// TS 24.380 clause 8.6.3.3 for 5G MBS).
     pub fn subchannel(&self, number: u32) -> Subchannel {
         let config = &self.config;
         let (media_port, floor_port) = self.layout.ports(number);
@@ -251,9 +263,10 @@ impl Bearer {
         }
     }
 
-    /// Distinct on the bearer and from its general purpose SSRC, and unlikely to be another
-    /// bearer's, as RFC 3550 asks of SSRCs. If the Map cannot name it, handsets expect the Map's
-    /// own.
+    /// Returns a subchannel's floor control SSRC (TS 24.380 clause 4.1.3.2). It is unique on the
+    /// bearer, differs from the general purpose SSRC, and is unlikely to be used on another bearer,
+    /// as RFC 3550 requires. If the Map has no field for it, handsets expect the SSRC of the Map
+    /// itself.
     fn floor_ssrc(&self, number: u32) -> u32 {
         if !self.config.floor_ssrc_field {
             return self.config.general_purpose_ssrc;
@@ -263,7 +276,8 @@ impl Bearer {
         self.config.general_purpose_ssrc.wrapping_add(1 + spread + number)
     }
 
-    /// Charges a mapping at today's price, and tells whether the bearer still suits it.
+    /// Recalculates a mapping's bandwidth under the current configuration. Returns whether the
+    /// bearer's QCI is still acceptable to the call.
     pub fn reprice(&mut self, mapping: &mut Mapping, timers: &Timers, demand: &Demand) -> bool {
         self.admitted_bits_per_second -= mapping.bits_per_second;
         mapping.bits_per_second = self.price(timers, demand, mapping.with_cid);

@@ -14,8 +14,12 @@ impl SubchannelControl {
     pub fn set_timers(&mut self, now: Nanos, timers: Timers, actions: &mut impl Actions) {
         self.timers = timers;
         let bearers: Vec<_> = self.bearers.iter().map(|(slot, _)| slot).collect();
-        bearers.into_iter().for_each(|bearer_slot| self.reprice_bearer(now, bearer_slot, actions));
-        self.conversation_slots().into_iter().for_each(|slot| self.schedule(slot));
+        for bearer_slot in bearers {
+            self.reprice_bearer(now, bearer_slot, actions);
+        }
+        for slot in self.conversation_slots() {
+            self.schedule(slot);
+        }
     }
 
     pub fn put_conversation(
@@ -45,10 +49,13 @@ impl SubchannelControl {
         let bearer_slot = conversation.mapping.map(|mapping| mapping.bearer);
         self.rerank(slot, |conversation| conversation.setup = setup);
         self.unsettled.insert(area);
-        if let Some(bearer_slot) = bearer_slot
-            && !(self.reprice(slot)
-                && self.shrink_to_budget(now, bearer_slot, Some(self.rank(slot)), actions))
-        {
+        let Some(bearer_slot) = bearer_slot else { return };
+        let mut can_stay = self.reprice(slot);
+        if can_stay {
+            let priority = self.rank(slot);
+            can_stay = self.shrink_to_budget(now, bearer_slot, Some(priority), actions);
+        }
+        if !can_stay {
             self.displace(slot, UnmapReason::Displaced, actions);
         }
     }
@@ -62,7 +69,7 @@ impl SubchannelControl {
         self.conversations.remove(slot);
     }
 
-    /// Adds a bearer, or retunes one in a way that [`super::keeps_conversations`].
+    /// Adds a bearer, or reconfigures one with a change that [`super::keeps_conversations`] allows.
     pub fn put_bearer(
         &mut self,
         now: Nanos,
@@ -73,7 +80,8 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) {
         if let Some(bearer) = self.bearers.get_mut(slot) {
-            (bearer.config, bearer.control_overhead) = (config, control_overhead);
+            bearer.config = config;
+            bearer.control_overhead = control_overhead;
             bearer.reservation.is_outdated = true;
         } else {
             let bearer = Bearer::new((name, config), control_overhead, area, self.log.is_on());
@@ -84,13 +92,16 @@ impl SubchannelControl {
     }
 
     pub fn for_each_on(&mut self, bearer_slot: Slot, mut change: impl FnMut(&mut Conversation)) {
-        let slots = self.bearers.get(bearer_slot).into_iter().flat_map(Bearer::slots);
-        slots.for_each(|slot| change(&mut self.conversations[slot]));
+        let Some(bearer) = self.bearers.get(bearer_slot) else { return };
+        for slot in bearer.slots() {
+            change(&mut self.conversations[slot]);
+        }
     }
 
     pub fn remove_bearer(&mut self, slot: Slot, actions: &mut impl Actions) {
         let Some(bearer) = self.bearers.get(slot) else { return };
-        let (name, reservation) = (bearer.name.clone(), bearer.present_reservation());
+        let name = bearer.name.clone();
+        let reservation = bearer.present_reservation();
         self.withdraw_bearer(slot, actions);
         self.log.erase(|| Saved::last_number(&name, 0));
         match reservation.after_removal() {
@@ -105,8 +116,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Removes a bearer that is about to be put again, and returns what its new version must know:
-    /// its reservation, and the subchannels whose Unmaps cannot have got through.
+    /// Removes a bearer that is about to be added again with a new configuration. Returns what the
+    /// new version must know: the reservation, and the subchannels whose Unmaps were not delivered.
     pub fn withdraw_bearer(
         &mut self,
         slot: Slot,
@@ -128,7 +139,9 @@ impl SubchannelControl {
         })
     }
 
-    /// What is remembered afterwards is each hold, and the Unmaps that cannot have got through.
+    /// Ends the conversations at shutdown. Afterwards the conversation log has only the
+    /// conversations that are forced to unicast, and the subchannels whose Unmaps were not
+    /// delivered.
     pub fn shut_down(&mut self, actions: &mut impl Actions) {
         for slot in self.conversation_slots() {
             if !self.log.is_on() || self.state(slot) != State::Held {
@@ -153,7 +166,8 @@ impl SubchannelControl {
         &mut self.areas[slot]
     }
 
-    /// Tells whether its bearer still suits it.
+    /// Recalculates a conversation's bandwidth. Returns whether its bearer's QCI is still
+    /// acceptable.
     fn reprice(&mut self, slot: Slot) -> bool {
         let Conversation { mapping: Some(mapping), setup, .. } = &mut self.conversations[slot]
         else {

@@ -1,4 +1,5 @@
-//! Which CID each talker of a conversation has.
+//! Allocation of ROHC context IDs (CIDs) to the talkers of a conversation
+//! (TS 24.380 clause 10.4.1).
 
 use super::{Conversation, SubchannelControl};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
@@ -6,14 +7,15 @@ use crate::collections::Slot;
 use crate::rohc::{Channel, StaticFields};
 use arrayvec::ArrayVec;
 
-/// Ever-new SSRCs can hold no more CIDs than this.
+/// The maximum number of CIDs per conversation, however many new SSRCs appear.
 pub(crate) const MOST_TALKERS: usize = 4;
-/// Longer than the gap between comfort noise packets: such a talker has stopped.
+/// A talker who has been silent for this long has stopped. This is longer than the gap between
+/// comfort noise packets.
 const STOPPED: Nanos = 200 * MILLISECOND;
-/// After this, a talker other than the latest gives its CID back.
+/// After this much silence, any talker but the most recent one releases its CID.
 const GONE: Nanos = 2 * SECOND;
 
-/// SSRCs and their CIDs.
+/// The SSRC and CID of each talker in a conversation.
 #[derive(Default)]
 pub(crate) struct TalkerCids(ArrayVec<(u32, u16), MOST_TALKERS>);
 
@@ -44,7 +46,7 @@ impl TalkerCids {
         }
     }
 
-    /// Finds a new talker a free CID, or that of a talker who has stopped.
+    /// Allocates a CID to a new talker: a free one, or that of a talker who has stopped.
     fn add(
         &mut self,
         now: Nanos,
@@ -53,29 +55,38 @@ impl TalkerCids {
         channel: &mut Channel,
     ) -> Option<u16> {
         if self.0.is_full() || !channel.has_free_cid() {
-            self.close_quietest(now.checked_sub(STOPPED)?, channel).then_some(())?;
+            let since = now.checked_sub(STOPPED)?;
+            if !self.close_quietest(since, channel) {
+                return None;
+            }
         }
         let cid = channel.open(flow)?;
         self.0.push((ssrc, cid));
         Some(cid)
     }
 
-    /// When the quietest talker last sent.
+    /// Returns when the talker who has been silent longest last sent a packet.
     fn quietest(&self, channel: &Channel) -> Option<Nanos> {
         self.cids().map(|cid| channel.last_sent(cid)).min()
     }
 
-    /// Gives back the CID of the quietest talker, if it has sent nothing after `since`.
+    /// Releases the CID of the talker who has been silent longest, if that talker has sent nothing
+    /// after `since`. Returns whether a CID was released.
     fn close_quietest(&mut self, since: Nanos, channel: &mut Channel) -> bool {
         let last_sent = |at: &usize| channel.last_sent(self.0[*at].1);
         let quietest = (0..self.0.len()).min_by_key(last_sent).filter(|at| last_sent(at) <= since);
-        quietest.map(|at| channel.close(self.0.remove(at).1)).is_some()
+        let Some(at) = quietest else { return false };
+        let (_, cid) = self.0.remove(at);
+        channel.close(cid);
+        true
     }
 
     pub fn close_those_gone(&mut self, now: Nanos, channel: &mut Channel) {
-        while self.0.len() > 1
-            && now.checked_sub(GONE).is_some_and(|since| self.close_quietest(since, channel))
-        {
+        while self.0.len() > 1 {
+            let Some(since) = now.checked_sub(GONE) else { break };
+            if !self.close_quietest(since, channel) {
+                break;
+            }
         }
     }
 
@@ -85,10 +96,11 @@ impl TalkerCids {
 }
 
 impl SubchannelControl {
-    /// Finds a new talker a CID in the channel of its conversation's bearer.
+    /// Allocates a CID to a new talker, in the ROHC channel of the conversation's bearer.
     ///
-    /// With none free, it gets that of a talker who has stopped. A conversation that was admitted
-    /// with a CID may also take one from those who were not.
+    /// If no CID is free, the talker gets the CID of one who has stopped. A conversation that was
+    /// admitted with a CID may also take one from a conversation that holds more than it was
+    /// guaranteed.
     pub fn add_talker(
         &mut self,
         now: Nanos,
@@ -120,7 +132,7 @@ impl SubchannelControl {
     }
 }
 
-/// Whether it holds a CID beyond the one that admission may have promised it.
+/// Whether the conversation holds more CIDs than admission guaranteed it.
 fn has_spare_cid(conversation: &Conversation) -> bool {
     let held = conversation.talkers.cids().len();
     conversation.mapping.is_some_and(|mapping| held > usize::from(mapping.with_cid))

@@ -1,7 +1,8 @@
-//! Sending the Unmaps that make withheld and quarantined subchannels usable again.
+//! Sending the Unmaps (TS 24.380 clause 8.4.5) that make withheld and quarantined subchannels
+//! usable again.
 //!
-//! There can be thousands of them, so they are paced: they stay within a tenth of the bearer's GBR,
-//! and use only what the conversations leave of it.
+//! There can be thousands of these Unmaps, so they are paced. They stay within a tenth of the
+//! bearer's GBR, and use only bandwidth that the conversations leave free.
 
 use super::number_set::{NumberSet, set_of_numbers};
 use super::numbers::VacatedSubchannel;
@@ -11,29 +12,32 @@ use crate::collections::Slot;
 use crate::config::BearerConfig;
 use std::collections::BTreeSet;
 
-/// The steady rate, in percent of the GBR. With a burst on top, no second holds more than a tenth.
+/// The steady rate of clean-up Unmaps, in percent of the GBR. Even with a burst on top, they take
+/// at most a tenth of the GBR in any second.
 const PERCENT_OF_GBR: u64 = 7;
-/// How far ahead of that rate the Unmaps may run. Such a burst takes the bearer 14 ms.
+/// How far the Unmaps may run ahead of the steady rate. The bearer transmits such a burst in 14 ms.
 const BURST: Nanos = 200 * MILLISECOND;
-/// Stands in for the GBR of a bearer that has none configured.
+/// The GBR that pacing assumes for a bearer that has none configured.
 const ASSUMED_GBR_KBPS: u32 = 1000;
 /// The usual size of an Unmap on the bearer.
 const UNMAP_OCTETS: usize = 80;
-/// The clean-up gives way while the bearer is further behind than this.
+/// The clean-up pauses while the bearer's backlog is longer than this.
 const MAX_BACKLOG: Nanos = 20 * MILLISECOND;
-/// How long it then pauses.
+/// The shortest pause before a clean-up continues.
 const PAUSE: Nanos = 20 * MILLISECOND;
-/// With this many free subchannels, the quarantined ones are left until their quarantine expires.
+/// If a bearer has this many free subchannels, its quarantined ones are not cleared, and are left
+/// until the quarantine expires.
 const ENOUGH_FREE: usize = 64;
 
-/// One bearer's progress.
+/// The progress of one bearer's clean-up.
 #[derive(Default)]
 pub(super) struct Cleanup {
-    /// Until when the Unmaps sent so far have used up their share of the bearer.
+    /// The time up to which the Unmaps sent so far have used the clean-up's share of the GBR.
     busy_until: Nanos,
-    /// The quarantined subchannel that is being cleared, and the next conversation to unmap there.
+    /// The quarantined subchannel that is being cleared, and the next conversation to unmap from
+    /// it.
     pub clearing: Option<(u32, Slot)>,
-    /// The time of its entry in the queue of clean-ups.
+    /// The time of this bearer's entry in `SubchannelControl::cleanups`.
     wake_at: Option<Nanos>,
 }
 
@@ -42,7 +46,7 @@ fn paced_time(config: &BearerConfig, octets: usize) -> Nanos {
     octets as u64 * 8 * SECOND / (gbr_kbps * 10 * PERCENT_OF_GBR)
 }
 
-/// Whether so many Unmaps can go at once.
+/// Whether this number of Unmaps can be sent at once without exceeding the pacing limit.
 pub(super) fn fits_in_a_burst(config: &BearerConfig, unmaps: usize) -> bool {
     paced_time(config, unmaps * UNMAP_OCTETS) <= BURST
 }
@@ -52,14 +56,14 @@ impl SubchannelControl {
         self.cleanups.first().map(|&(at, _)| at)
     }
 
-    /// Continues at most `most` of the clean-ups that are due.
+    /// Continues at most `limit` of the clean-ups that are due.
     pub(super) fn continue_cleanups(
         &mut self,
         now: Nanos,
-        most: usize,
+        limit: usize,
         actions: &mut impl Actions,
     ) {
-        for _ in 0..most {
+        for _ in 0..limit {
             let Some(&(at, bearer_slot)) = self.cleanups.first().filter(|(at, _)| *at <= now)
             else {
                 return;
@@ -73,7 +77,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Has the bearer's clean-up start at the next [`Self::handle_timeout`], if it needs one.
+    /// Schedules the bearer's clean-up, if it needs one, for the first [`Self::handle_timeout`]
+    /// from the time `at`.
     pub(super) fn schedule_cleanup(&mut self, at: Nanos, bearer_slot: Slot) {
         if self.bearers[bearer_slot].cleanup.wake_at.is_none() && self.needs_cleanup(bearer_slot) {
             self.bearers[bearer_slot].cleanup.wake_at = Some(at);
@@ -88,7 +93,7 @@ impl SubchannelControl {
         bearer.is_reachable && (numbers.owes_unmaps() || lacks_subchannels)
     }
 
-    /// Sends as many Unmaps as may go now, and schedules the rest.
+    /// Sends as many clean-up Unmaps as pacing allows now, and schedules the rest.
     pub(super) fn clean_up(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
         self.repeat_owed_unmaps(now, bearer_slot, actions);
         while self.needs_cleanup(bearer_slot) && self.may_send_cleanup(now, bearer_slot, actions) {
@@ -105,7 +110,7 @@ impl SubchannelControl {
         self.schedule_cleanup(next, bearer_slot);
     }
 
-    /// Sends as many of the queued Unmaps as may go now.
+    /// Sends as many of the queued Unmaps as pacing allows now.
     pub(super) fn repeat_owed_unmaps(
         &mut self,
         now: Nanos,
@@ -121,14 +126,15 @@ impl SubchannelControl {
 
     fn may_send_cleanup(&self, now: Nanos, bearer_slot: Slot, actions: &impl Actions) -> bool {
         let bearer = &self.bearers[bearer_slot];
-        // A flood on the bearer must not keep every other group off it.
+        // With no free subchannel, ignore the backlog. Otherwise one group that floods the bearer
+        // would keep every other group off it.
         let is_urgent = bearer.numbers.free() == 0;
         bearer.is_reachable
             && bearer.cleanup.busy_until <= now + BURST
             && (is_urgent || actions.backlog(bearer_slot) <= MAX_BACKLOG)
     }
 
-    /// Sends an Unmap again, unless its group is on that floor control port once more.
+    /// Sends an Unmap again, unless its group has since been mapped to the same floor control port.
     pub(super) fn repeat_unmap(
         &mut self,
         now: Nanos,
@@ -142,8 +148,8 @@ impl SubchannelControl {
         self.bearers[bearer_slot].numbers.note_vacated(vacated);
     }
 
-    /// Sends the Unmaps that clear `numbers`, for every group but those of `resumed`, whose Maps
-    /// follow at once. Returns false if they could not all be sent.
+    /// Clears the subchannels in `numbers` by sending an Unmap for every group except those in
+    /// `resumed`, whose Maps follow at once. Returns false if some Unmap could not be sent.
     pub(super) fn clear_at_once(
         &mut self,
         now: Nanos,
@@ -166,8 +172,8 @@ impl SubchannelControl {
         true
     }
 
-    /// Unmaps one more group from a quarantined subchannel, and frees it after the last. Returns
-    /// false if the Unmap could not be sent.
+    /// Unmaps one more group from a quarantined subchannel, and frees the subchannel after the last
+    /// group. Returns false if the Unmap could not be sent.
     fn clear_next_group(
         &mut self,
         now: Nanos,
@@ -189,7 +195,8 @@ impl SubchannelControl {
         let bearer = &mut self.bearers[bearer_slot];
         bearer.cleanup.clearing = next.map(|slot| (number, slot));
         if next.is_none() {
-            // On a shared floor control port, the handsets of every subchannel have heard that.
+            // On a shared floor control port, these Unmaps have reached the handsets of every
+            // subchannel.
             let cleared: NumberSet = match bearer.layout.shares_floor_port() {
                 true => bearer.numbers.quarantined().clone(),
                 false => set_of_numbers([number]),
@@ -201,7 +208,8 @@ impl SubchannelControl {
         true
     }
 
-    /// A group that is on the air needs no Unmap, because its Maps have moved its handsets.
+    /// Returns the next conversation, from the slot `from` on, whose group needs an Unmap. A group
+    /// that is being broadcast needs none, because its Maps have already moved its handsets.
     fn next_group_to_unmap(&self, bearer_slot: Slot, from: Slot) -> Option<Slot> {
         let is_on_air = |slot: Slot| {
             let mapping =
@@ -212,7 +220,7 @@ impl SubchannelControl {
         area.conversations.range(from..).copied().find(|&slot| !is_on_air(slot))
     }
 
-    /// Unmaps a conversation's group from a subchannel that it may have had.
+    /// Unmaps a conversation's group from a subchannel that the group may have had.
     fn unmap_from(
         &mut self,
         now: Nanos,
@@ -226,7 +234,8 @@ impl SubchannelControl {
         self.send_paced(now, bearer_slot, &VacatedSubchannel { number, group, subchannel }, actions)
     }
 
-    /// Returns false if the bearer's control key has no index left.
+    /// Sends an Unmap and charges it to the pacing limit. Returns false if the bearer's control key
+    /// has no SRTCP index left.
     fn send_paced(
         &mut self,
         now: Nanos,

@@ -1,4 +1,5 @@
-//! A worker's conversations and bearers, and what media, floor control and orders do to them.
+//! One worker's conversations and bearers, and the state transitions that media, floor control and
+//! the server's commands cause (TS 24.380 clause 10.2).
 
 use super::bearer::Bearer;
 use super::conversation::{Conversation, PlaceInLine};
@@ -17,9 +18,10 @@ pub(super) struct Area {
     pub bearers: Vec<Slot>,
     pub conversations: BTreeSet<Slot>,
     pub waiting: BTreeMap<PlaceInLine, Slot>,
-    /// Those that have joined the line without a refusal, which they are still owed.
+    /// The conversations that have joined the admission queue and whose refusal has yet to be
+    /// reported.
     pub newly_waiting: Vec<Slot>,
-    /// How many of the conversations have each anonymous demand.
+    /// The number of conversations with each demand, ignoring group and priority.
     pub demands: BTreeMap<Demand, usize>,
 }
 
@@ -48,23 +50,25 @@ pub(crate) struct SubchannelControl {
     pub conversations: Slots<Conversation>,
     pub(super) bearers: Slots<Bearer>,
     pub(super) areas: Slots<Area>,
-    /// T15 restarts with every packet, so it is not kept here: a conversation wakes at its old
-    /// deadline and looks.
+    /// The timer queue. T15 (TS 24.380 clause 10.2) restarts with every packet, so its entry is not
+    /// updated. A conversation wakes at its old deadline, and checks then whether T15 has expired.
     pub(super) wakeups: BinaryHeap<Reverse<(Nanos, Slot)>>,
-    /// Where room may have appeared, or someone has lost theirs.
+    /// The areas in which admission must run again, because capacity may have become free or a
+    /// conversation has lost its subchannel.
     pub(super) unsettled: BTreeSet<Slot>,
-    /// How many conversations have started, and how many have been mapped.
+    /// The number of conversations started so far. `mappings` is the number mapped so far.
     pub(super) tickets: u64,
     pub(super) mappings: u64,
-    /// Kept for its memory.
+    /// A scratch buffer, kept to avoid allocating for each Map.
     pub(super) due_maps: Vec<Slot>,
-    /// Off until [`Self::start_remembering`].
+    /// New entries for the conversation log. Disabled until [`Self::enable_recovery`] is called.
     pub(super) log: NewEntries,
-    /// The bearers whose new reservations are among those entries.
+    /// The bearers that have a new reservation among the entries in `log`.
     pub(super) unlogged_reservations: Vec<Slot>,
-    /// The bearers whose new reservations are in the log and not yet in the store, oldest first.
+    /// The bearers whose new reservations are in the conversation log but not yet in the store,
+    /// oldest first.
     pub(super) unstored_reservations: VecDeque<(LogPosition, Slot)>,
-    /// When each bearer's clean-up goes on.
+    /// When each bearer's clean-up continues.
     pub(super) cleanups: BTreeSet<(Nanos, Slot)>,
     /// When the quarantine that follows a crash of the host expires.
     pub(super) doubt_until: Nanos,
@@ -87,7 +91,7 @@ impl SubchannelControl {
         self.areas.iter().map(|(_, area)| area.waiting.len()).sum()
     }
 
-    /// How many conversations a bearer carries, and their rate.
+    /// Returns the number of conversations on a bearer, and their admitted rate in bit/s.
     pub fn load(&self, bearer_slot: Slot) -> (usize, u64) {
         let bearer = &self.bearers[bearer_slot];
         (bearer.conversations.len(), bearer.admitted_bits_per_second)
@@ -97,7 +101,8 @@ impl SubchannelControl {
         self.bearers.get(bearer_slot).map(|bearer| bearer.is_reachable)
     }
 
-    /// RTP has come. It goes on the bearer if the state is then `Active`.
+    /// Handles an RTP packet, which starts the conversation or restarts its T15
+    /// (TS 24.380 clause 10.2). The caller broadcasts the packet if the returned state is `Active`.
     #[inline]
     pub fn media(
         &mut self,
@@ -123,8 +128,12 @@ impl SubchannelControl {
         }
     }
 
-    /// A floor message that is no copy has come. Unless it is a Floor Request, it goes on the
-    /// bearer if the state is then `Active`. Once it has, call [`Self::settle`].
+    /// Handles a floor control message that is not a duplicate (TS 24.380 clause 10.2). Floor
+    /// Request and Floor Taken start a conversation, and every message but Floor Request restarts
+    /// T15.
+    ///
+    /// If the returned state is `Active`, the caller broadcasts any message but a Floor Request
+    /// (TS 24.380 clause 6.4.2). Afterwards the caller must call [`Self::admit_waiting`].
     pub fn floor(
         &mut self,
         now: Nanos,
@@ -132,7 +141,8 @@ impl SubchannelControl {
         floor: Floor,
         actions: &mut impl Actions,
     ) -> State {
-        let (has_ended, had) = (self.has_ended(slot), self.rank(slot));
+        let has_ended = self.has_ended(slot);
+        let old_priority = self.rank(slot);
         self.forget_old_urgency(now, slot);
         self.rerank(slot, |conversation| {
             conversation.set_urgency(conversation.urgency().after(floor))
@@ -142,8 +152,9 @@ impl SubchannelControl {
             FloorKind::Request | FloorKind::Taken if has_ended => {
                 _ = self.start(now, slot, actions)
             }
+            // A message that has no procedure in this state is discarded (TS 24.380 clause 10.2.1).
             _ if has_ended => return self.state(slot),
-            _ if self.rank(slot) > had => self.settle(now, actions),
+            _ if self.rank(slot) > old_priority => self.settle(now, actions),
             _ => {}
         }
         let conversation = &mut self.conversations[slot];
@@ -151,7 +162,7 @@ impl SubchannelControl {
             conversation.last_input = now;
             conversation.remember_floor(now, floor, &self.timers);
         }
-        if conversation.shares_media_port || conversation.rank() != had {
+        if conversation.shares_media_port || conversation.rank() != old_priority {
             self.publish(slot);
         }
         self.schedule(slot);
@@ -162,14 +173,16 @@ impl SubchannelControl {
         matches!(self.state(slot), State::Idle | State::Unmapping)
     }
 
-    /// An emergency outlasts a move to unicast, but not its conversation's silence.
+    /// Resets the urgency of a conversation that has ended and whose T15 has expired. An emergency
+    /// therefore survives a move to unicast, but not silence.
     fn forget_old_urgency(&mut self, now: Nanos, slot: Slot) {
         if self.has_ended(slot) && self.conversations[slot].has_fallen_silent(now, &self.timers) {
             self.rerank(slot, |conversation| conversation.set_urgency(Urgency::Normal));
         }
     }
 
-    /// Tells whether the order has a procedure in the present state.
+    /// Applies a command from the server (TS 24.380 clause 10.2). Returns false if the command has
+    /// no procedure in the current state.
     pub fn order(
         &mut self,
         now: Nanos,
@@ -198,10 +211,12 @@ impl SubchannelControl {
         self.publish(slot);
     }
 
-    /// Shows where a conversation stands to a later run, and to the other workers.
+    /// Publishes a conversation's state to the conversation log, for recovery, and to the other
+    /// workers.
     pub(super) fn publish(&mut self, slot: Slot) {
         let conversation = &self.conversations[slot];
-        let (shared, state) = (&conversation.setup.shared, conversation.state);
+        let shared = &conversation.setup.shared;
+        let state = conversation.state;
         if let Some(mapping) = conversation.mapping {
             self.log
                 .save(|| Saved::mapped(&self.bearers[mapping.bearer].name, &mapping, conversation));
@@ -214,8 +229,8 @@ impl SubchannelControl {
         shared.set(state);
     }
 
-    /// What must be in the conversation log before the packets made so far are sent. Follow it
-    /// with [`Self::note_logged`].
+    /// Takes the entries that must be in the conversation log before the packets made so far are
+    /// sent. Call [`Self::note_logged`] afterwards.
     #[inline]
     pub fn take_log_entries(&mut self) -> Option<Vec<LogEntry>> {
         self.log.take()

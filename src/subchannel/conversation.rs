@@ -1,6 +1,7 @@
-//! One call in one area, and its state machine (TS 24.380 10.2).
+//! A conversation, which is one call in one area, with the data of its state machine
+//! (TS 24.380 clause 10.2).
 //!
-//! 5G MBS has the same machine, with T25 to T27 and C27 for T15 to T17 and C17.
+//! 5G MBS has the same state machine, with T25 to T27 and C27 in place of T15 to T17 and C17.
 
 use super::cids::TalkerCids;
 use super::floor_holders::{FloorHolders, SPEECH_ENDS_AFTER};
@@ -13,67 +14,74 @@ use crate::wire::floor::{Floor, FloorKind};
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-/// Among those who wait for room: by rank, and then by ticket.
+/// The sort key of the admission queue: highest pre-emption priority first, then order of arrival.
 pub(super) type PlaceInLine = (Reverse<Rank>, u64);
 
 pub(super) fn after(now: Nanos, ms: u32) -> Nanos {
     now + Nanos::from(ms) * MILLISECOND
 }
 
-/// What the configuration says of a conversation.
+/// The configuration of a conversation.
 pub(crate) struct ConversationSetup {
     pub call: Name,
     pub area: Name,
-    /// Tells this conversation from an earlier one in the same slot.
+    /// Distinguishes this conversation from an earlier one in the same slot.
     pub serial: u32,
     pub demand: Demand,
     pub floor_key: Option<Box<RtcpSender>>,
     pub shared: Arc<SharedState>,
 }
 
-/// The floor messages that may have to be sent again.
+/// The floor control messages that may have to be sent again.
 #[derive(Default)]
 pub(super) struct FloorMemory {
     pub holders: FloorHolders,
     pub last_message: Vec<u8>,
 }
 
-/// The area stage keeps the public fields. Only this module changes the state and the mapping.
+/// The state of one call in one area. The area stage maintains the public fields. Only the
+/// `subchannel` module changes the state and the mapping.
 #[repr(C, align(64))]
 pub(crate) struct Conversation {
-    /// When T15 last started.
+    /// When T15, the silence timer, last started (TS 24.380 clause 10.2).
     pub(super) last_input: Nanos,
-    /// It counts as talking until then.
+    /// The time until which the conversation counts as having an active talker.
     pub(super) talks_until: Nanos,
-    /// From when speech needs another Map ahead of it.
+    /// From this time on, a speech packet must be preceded by another Map, for late entry.
     pub(super) map_due: Nanos,
     pub talkers: TalkerCids,
     pub(super) state: State,
-    /// Whether the floor holders must be told of speech.
+    /// Whether each speech packet must be reported to [`FloorHolders`].
     pub(super) tracks_speech: bool,
     pub oversize_reported: bool,
     pub exhaustion_reported: bool,
     pub(super) mapping: Option<Mapping>,
-    /// Until when it has used its admitted rate.
+    /// For policing: the time up to which the conversation has used its admitted rate.
     pub busy_until: Nanos,
 
-    // Media reads nothing from here on.
+    // The media path reads none of the fields below.
     pub setup: Box<ConversationSetup>,
-    /// In a box, or `Option<Conversation>` would keep its tag in these vectors, far from the rest.
+    /// Boxed, because otherwise `Option<Conversation>` would keep its discriminant in these
+    /// vectors, far from the fields that the media path reads.
     pub(super) floor: Box<FloorMemory>,
     pub(super) slot: Slot,
     pub(super) area: Slot,
-    /// Its place in the order of arrival, which decides among equal ranks who gets room first.
+    /// The conversation's number in order of arrival. Among equal priorities, the lowest is
+    /// admitted first.
     pub(super) ticket: u64,
-    /// Its place in the order of being mapped, which decides who gives up a spare CID first.
+    /// The conversation's number in order of mapping. The lowest is the first to give up a spare
+    /// CID.
     pub(super) mapped_as: u64,
-    /// The time of its live entry in the timer queue.
+    /// The time of the conversation's valid entry in the timer queue. Entries with other times are
+    /// stale.
     pub(super) wake_at: Nanos,
-    /// T16 while active, T17 while unmapping.
+    /// When T16 expires while `Active`, or T17 while `Unmapping` (TS 24.380 clause 10.2).
     pub(super) next_repeat: Nanos,
     pub(super) last_map: Nanos,
     pub(super) next_floor_repeat: Nanos,
     pub(super) floor_repeats_left: u8,
+    /// The number of Unmap repeats that remain before the limit C17 is reached
+    /// (TS 24.380 clause 10.2).
     pub(super) unmaps_left: u8,
     urgency: Urgency,
     pub(super) refusal_reported: bool,
@@ -81,7 +89,7 @@ pub(crate) struct Conversation {
 }
 
 impl Conversation {
-    /// The cache lines that a media packet reads.
+    /// The number of cache lines that the media path reads.
     pub const HOT_LINES: usize = std::mem::offset_of!(Self, setup).div_ceil(64);
 
     pub(super) fn new(slot: Slot, area: Slot, setup: Box<ConversationSetup>) -> Self {
@@ -114,7 +122,7 @@ impl Conversation {
         }
     }
 
-    /// Starts loading the rest, if speech will need a Map ahead of it.
+    /// Prefetches the whole struct if the next speech packet must be preceded by a Map.
     #[inline]
     pub fn prefetch_for_map(&self, now: Nanos) {
         if now >= self.map_due {
@@ -147,7 +155,7 @@ impl Conversation {
         self.urgency
     }
 
-    /// Also shows it to the call stage, whose scheduling depends on it.
+    /// Sets the urgency, and publishes it to the call stage, whose scheduling depends on it.
     pub(super) fn set_urgency(&mut self, urgency: Urgency) {
         self.urgency = urgency;
         self.setup.shared.set_urgency(urgency);
@@ -161,12 +169,12 @@ impl Conversation {
         now < self.talks_until
     }
 
-    /// Whether T15 has run out.
+    /// Whether T15 has expired (TS 24.380 clause 10.2).
     pub(super) fn has_fallen_silent(&self, now: Nanos, timers: &Timers) -> bool {
         now >= after(self.last_input, timers.silence_ms)
     }
 
-    /// Follow it with [`super::SubchannelControl::publish`].
+    /// Sets the state. Call [`super::SubchannelControl::publish`] afterwards.
     pub(super) fn set_state(&mut self, state: State) {
         self.state = state;
         self.floor_repeats_left = 0;
@@ -175,23 +183,26 @@ impl Conversation {
         }
     }
 
-    /// The Floor Taken messages that a later run must repeat.
+    /// Returns the Floor Taken messages that must be repeated after a restart.
     pub(super) fn takens_to_save(&self) -> impl Iterator<Item = &[u8]> {
         self.floor.holders.messages().filter(|_| self.shares_media_port)
     }
 
-    /// Each Map restarts T16. That keeps its pace when woken a little late, and sends no burst when
-    /// woken very late.
+    /// Records that a Map was sent, and restarts T16 (TS 24.380 clause 10.2). T16 keeps its period
+    /// if the worker wakes slightly late, and causes no burst of Maps if it wakes very late.
     pub(super) fn note_map(&mut self, now: Nanos, late_entry_ms: u32, timers: &Timers) {
         let on_time = after(self.next_repeat.min(now), timers.map_repeat_ms);
         self.next_repeat = if on_time > now { on_time } else { after(now, timers.map_repeat_ms) };
-        (self.last_map, self.map_due) = (now, after(now, late_entry_ms));
+        self.last_map = now;
+        self.map_due = after(now, late_entry_ms);
     }
 
     pub(super) fn repeat_floor_holders(&mut self, now: Nanos, actions: &mut impl Actions) {
         self.floor.holders.drop_lapsed(now);
         let holders = std::mem::take(&mut self.floor.holders);
-        holders.to_repeat().for_each(|taken| actions.repeat_floor(self, taken));
+        for taken in holders.to_repeat() {
+            actions.repeat_floor(self, taken);
+        }
         self.floor.holders = holders;
     }
 
@@ -199,20 +210,23 @@ impl Conversation {
     pub(super) fn note_speech(&mut self, now: Nanos, ssrc: u32) {
         self.talks_until = now + SPEECH_ENDS_AFTER;
         if self.tracks_speech {
-            if self.floor.holders.hear(now, ssrc) && self.shares_media_port {
+            let is_newly_confirmed = self.floor.holders.hear(now, ssrc);
+            if is_newly_confirmed && self.shares_media_port {
                 self.map_due = now;
             }
             self.tracks_speech = self.floor.holders.depends_on_speech();
         }
     }
 
-    /// Comes before any Map that the message causes, so that what it ends is not repeated.
+    /// Removes the floor holders that a floor control message ends. Call this before any Map that
+    /// the message causes, so that their Floor Taken is not repeated with the Map.
     pub(super) fn withdraw_floor(&mut self, now: Nanos, floor: Floor) {
         self.floor.holders.withdraw(now, floor);
         self.tracks_speech = self.floor.holders.depends_on_speech();
     }
 
-    /// Keeps a floor message for its repeats, which end those of the one before.
+    /// Stores a floor control message for repetition (TS 24.380 clause 4.1.3), and cancels the
+    /// remaining repeats of the previous one.
     pub(super) fn remember_floor(&mut self, now: Nanos, floor: Floor, timers: &Timers) {
         floor.app.bytes().clone_into(&mut self.floor.last_message);
         if floor.kind == FloorKind::Taken {
@@ -227,7 +241,9 @@ impl Conversation {
     }
 
     pub(super) fn recover_floor_holders(&mut self, now: Nanos, takens: &[Vec<u8>]) {
-        takens.iter().for_each(|taken| self.floor.holders.add_unconfirmed(now, taken));
+        for taken in takens {
+            self.floor.holders.add_unconfirmed(now, taken);
+        }
         self.tracks_speech = self.floor.holders.depends_on_speech();
     }
 
@@ -235,6 +251,8 @@ impl Conversation {
         self.floor.holders.clear();
     }
 
+    /// Returns when the next timer expires: T15, T16 or T17 (TS 24.380 clause 10.2), or a floor
+    /// message repeat.
     pub(super) fn deadline(&self, timers: &Timers) -> Nanos {
         let silence = after(self.last_input, timers.silence_ms);
         match self.state {
@@ -248,6 +266,7 @@ impl Conversation {
         }
     }
 
+    /// Whether T16 has expired while T15 is still running (TS 24.380 clause 10.2).
     pub(super) fn needs_map(&self, now: Nanos, timers: &Timers) -> bool {
         self.state == State::Active
             && now >= self.next_repeat

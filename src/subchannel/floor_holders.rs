@@ -1,4 +1,5 @@
-//! Who has the floor, as the Floor Taken messages that a late handset must be given.
+//! The current floor holders, stored as the Floor Taken messages (TS 24.380 clause 8.2) that must
+//! be repeated for handsets that join late.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::wire::app::App;
@@ -7,21 +8,25 @@ use foldhash::quality::FixedState;
 use serde::{Deserialize, Serialize};
 use std::hash::BuildHasher;
 
-/// Longer than the gap between comfort noise packets, with one of them lost.
+/// Speech has ended after this much silence. This is longer than the gap between comfort noise
+/// packets, even if one of them is lost.
 pub(super) const SPEECH_ENDS_AFTER: Nanos = 400 * MILLISECOND;
 const MOST: usize = 16;
 
 #[derive(Default)]
 struct FloorHolder {
     taken: Vec<u8>,
-    /// Its parties, but for those who have left or have a later message.
+    /// The talkers that the message names, except those who have released the floor or are named in
+    /// a later message.
     talkers: Vec<Party<u64>>,
-    /// Once a later message has not confirmed it, it lasts only while its speech does.
+    /// Set once a later message has failed to confirm this holder. The holder then expires at this
+    /// time, which its speech keeps extending.
     lapses_at: Option<Nanos>,
     is_repeated: bool,
 }
 
-/// Each user by a hash, so that nothing is parsed twice.
+/// Returns the talkers that a message names. User IDs are hashed, so that no message has to be
+/// parsed twice.
 fn talkers_of(floor: Floor) -> impl Iterator<Item = Party<u64>> {
     floor.parties().map(|Party { user, ssrc }| Party {
         user: user.map(|user| FixedState::default().hash_one(user)),
@@ -31,15 +36,16 @@ fn talkers_of(floor: Floor) -> impl Iterator<Item = Party<u64>> {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct FloorHolderSnapshot {
-    /// In hex.
+    /// The Floor Taken message, in hex.
     taken: String,
-    /// The positions, among its parties, of those that still count.
+    /// The indexes, among the talkers that the message names, of those who still hold the floor.
     talkers: Vec<usize>,
     lapses_at: Option<Nanos>,
     is_repeated: bool,
 }
 
-/// Oldest first. Those past `len` are kept for their memory.
+/// The floor holders, oldest first. Elements from `len` on are unused, and are kept to reuse their
+/// buffers.
 #[derive(Default)]
 pub(super) struct FloorHolders {
     all: Vec<FloorHolder>,
@@ -51,7 +57,8 @@ impl FloorHolders {
         self.len = 0;
     }
 
-    /// Takes away what a floor message ends.
+    /// Removes the holders that a floor control message ends or replaces, and starts the expiry of
+    /// those that it does not confirm.
     pub fn withdraw(&mut self, now: Nanos, floor: Floor) {
         let confirms_others = match floor.kind {
             FloorKind::Request => return,
@@ -61,12 +68,14 @@ impl FloorHolders {
             FloorKind::ReleaseMultiTalker => floor.parties().next().is_some(),
         };
         for named in talkers_of(floor) {
-            let holders = self.all[..self.len].iter_mut();
-            holders.for_each(|holder| holder.talkers.retain(|talker| !talker.is(&named)));
+            for holder in &mut self.all[..self.len] {
+                holder.talkers.retain(|talker| !talker.is(&named));
+            }
         }
         self.retain(|holder| {
             if !confirms_others && holder.lapses_at.is_none() {
-                (holder.lapses_at, holder.is_repeated) = (Some(now + SPEECH_ENDS_AFTER), false);
+                holder.lapses_at = Some(now + SPEECH_ENDS_AFTER);
+                holder.is_repeated = false;
             }
             !holder.talkers.is_empty()
         });
@@ -76,7 +85,8 @@ impl FloorHolders {
         self.push(taken, None);
     }
 
-    /// One of the last run, whose talker may have stopped since.
+    /// Adds a Floor Taken from before a restart. Its talker may have stopped since, so it expires
+    /// unless speech confirms it.
     pub fn add_unconfirmed(&mut self, now: Nanos, taken: &[u8]) {
         if let Some(taken) = App::parse(taken).and_then(Floor::parse) {
             self.push(taken, Some(now + SPEECH_ENDS_AFTER));
@@ -95,19 +105,23 @@ impl FloorHolders {
         taken.app.bytes().clone_into(&mut holder.taken);
         holder.talkers.clear();
         holder.talkers.extend(talkers_of(taken));
-        (holder.lapses_at, holder.is_repeated) = (lapses_at, lapses_at.is_none());
+        holder.lapses_at = lapses_at;
+        holder.is_repeated = lapses_at.is_none();
         self.len += 1;
     }
 
     pub fn snapshot(&self) -> Vec<FloorHolderSnapshot> {
         let snapshot = |holder: &FloorHolder| {
             let parties = talkers_of(App::parse(&holder.taken).and_then(Floor::parse)?);
-            let counts = |(_, party): &(usize, Party<u64>)| {
-                holder.talkers.iter().any(|it| (it.user, it.ssrc) == (party.user, party.ssrc))
+            let holds_floor = |(_, party): &(usize, Party<u64>)| {
+                holder
+                    .talkers
+                    .iter()
+                    .any(|talker| (talker.user, talker.ssrc) == (party.user, party.ssrc))
             };
             Some(FloorHolderSnapshot {
                 taken: hex::encode(&holder.taken),
-                talkers: parties.enumerate().filter(counts).map(|(at, _)| at).collect(),
+                talkers: parties.enumerate().filter(holds_floor).map(|(at, _)| at).collect(),
                 lapses_at: holder.lapses_at,
                 is_repeated: holder.is_repeated,
             })
@@ -119,7 +133,8 @@ impl FloorHolders {
         let bytes = hex::decode(&from.taken).unwrap_or_default();
         let Some(taken) = App::parse(&bytes).and_then(Floor::parse) else { return };
         self.push(taken, from.lapses_at);
-        let (holder, mut positions) = (&mut self.all[self.len - 1], 0..);
+        let holder = &mut self.all[self.len - 1];
+        let mut positions = 0..;
         holder.talkers.retain(|_| positions.next().is_some_and(|at| from.talkers.contains(&at)));
         holder.is_repeated = from.is_repeated;
     }
@@ -128,17 +143,19 @@ impl FloorHolders {
         self.all[..self.len].iter().any(|holder| holder.lapses_at.is_some())
     }
 
-    /// Tells whether this is a talker whom the last Map left out.
+    /// Records a speech packet. Returns true if it confirms a talker whose Floor Taken was not
+    /// repeated with the last Map.
     pub fn hear(&mut self, now: Nanos, ssrc: u32) -> bool {
-        let mut is_news = false;
-        for holder in self.all[..self.len].iter_mut().filter(|it| it.lapses_at.is_some()) {
+        let mut is_newly_confirmed = false;
+        for holder in self.all[..self.len].iter_mut().filter(|holder| holder.lapses_at.is_some()) {
             if holder.talkers.iter().any(|talker| talker.ssrc == Some(ssrc)) {
                 holder.lapses_at = Some(now + SPEECH_ENDS_AFTER);
-                is_news |= !std::mem::replace(&mut holder.is_repeated, true);
+                is_newly_confirmed |= !holder.is_repeated;
+                holder.is_repeated = true;
             }
         }
         self.drop_lapsed(now);
-        is_news
+        is_newly_confirmed
     }
 
     pub fn drop_lapsed(&mut self, now: Nanos) {
@@ -146,7 +163,10 @@ impl FloorHolders {
     }
 
     pub fn to_repeat(&self) -> impl Iterator<Item = &[u8]> {
-        self.all[..self.len].iter().filter(|holder| holder.is_repeated).map(|it| &it.taken[..])
+        self.all[..self.len]
+            .iter()
+            .filter(|holder| holder.is_repeated)
+            .map(|holder| &holder.taken[..])
     }
 
     pub fn messages(&self) -> impl Iterator<Item = &[u8]> {

@@ -1,4 +1,5 @@
-//! The inner address and ports that a bearer's subchannel numbers stand for.
+//! The mapping from a bearer's subchannel numbers to the inner address and ports in the Subchannel
+//! field (TS 24.380 clause 8.4.3.3).
 
 use super::number_set::{NumberSet, set_of_numbers};
 use crate::config::{BearerConfig, Multiplex};
@@ -6,17 +7,19 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-/// Conversations on one shared port, which only their floor SSRCs limit.
+/// The number of subchannels when all conversations share one port, and only their floor SSRCs
+/// distinguish them (TS 24.380 clause 4.1.3.2).
 pub(super) const MULTIPLEXED_SUBCHANNELS: u32 = 1 << 16;
 
-/// The JSON of this type is part of the stored format.
+/// The address and ports of a bearer's subchannels. The JSON of this type is part of the stored
+/// format.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Layout {
     address: IpAddr,
     pub(super) count: u32,
-    /// The media port of subchannel 0, and the step from each subchannel's to the next one's.
+    /// The media port of subchannel 0, and the port increment per subchannel.
     media: (u16, u16),
-    /// The same for the floor control port.
+    /// The floor control port of subchannel 0, and the port increment per subchannel.
     floor: (u16, u16),
 }
 
@@ -38,7 +41,7 @@ impl Layout {
         }
     }
 
-    /// The media port and the floor control port of a subchannel.
+    /// Returns the media port and the floor control port of a subchannel.
     pub(super) fn ports(&self, number: u32) -> (u16, u16) {
         let port = |(first, step): (u16, u16)| first.wrapping_add(step.wrapping_mul(number as u16));
         (port(self.media), port(self.floor))
@@ -48,7 +51,8 @@ impl Layout {
         self.floor.1 == 0
     }
 
-    /// The subchannels of this layout that share a port with `numbers` of an earlier one.
+    /// Returns the subchannels of this layout that share a port with the subchannels `numbers` of
+    /// an earlier layout.
     pub(super) fn translate(&self, numbers: &NumberSet, earlier: &Self) -> NumberSet {
         if (self.address, self.media, self.floor) == (earlier.address, earlier.media, earlier.floor)
         {

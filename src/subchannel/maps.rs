@@ -1,8 +1,9 @@
-//! Repeating the Maps.
+//! Repeating Map Group To Bearer messages for handsets that join late (TS 24.380 clause 4.1.3.2).
 //!
-//! T16 repeats each one. Speech repeats it sooner where `late_entry_ms` asks for that: a packet
-//! that comes so long after the last Map gets a new one ahead of it. So the guarantee needs no
-//! timer to be on time, and costs nothing in silence.
+//! T16 repeats each Map (TS 24.380 clause 10.2). Speech repeats it sooner if `late_entry_ms`
+//! requires: a packet that arrives at least that long after the last Map is preceded by a new Map.
+//! The late entry guarantee therefore does not depend on a punctual timer, and costs nothing during
+//! silence.
 
 use super::conversation::after;
 use super::{Actions, State, SubchannelControl};
@@ -28,25 +29,32 @@ impl SubchannelControl {
         else {
             return;
         };
-        let (bearer, timers) = (&mut self.bearers[bearer_slot], &self.timers);
+        let bearer = &mut self.bearers[bearer_slot];
+        let timers = &self.timers;
         let late_entry_ms = bearer.config.late_entry_ms(timers);
         let has_quick_maps = late_entry_ms < timers.map_repeat_ms;
         let is_quick = has_quick_maps && cause == MapCause::Speech;
-        let (first, due) = (&mut self.conversations[slot], &mut self.due_maps);
+        let first = &mut self.conversations[slot];
+        let due = &mut self.due_maps;
         first.note_map(now, late_entry_ms, timers);
         due.clear();
         due.push(slot);
-        // Each pace has its beat. A newcomer's Map goes alone until that beat takes it along, so
-        // that nobody else's comes early.
-        let beat = &mut bearer.next_bundle[usize::from(is_quick)];
-        if bearer.config.bundle_maps && now >= *beat {
-            *beat = if is_quick { after(now, late_entry_ms) } else { first.next_repeat };
+        // Maps may be bundled in one datagram (TS 24.380 clause 8.1.1). Those that T16 repeats and
+        // those that speech triggers have separate bundle schedules. A new conversation's Map is
+        // sent alone until a scheduled bundle includes it, so that no other Map is sent early.
+        let next_bundle = &mut bearer.next_bundle[usize::from(is_quick)];
+        if bearer.config.bundle_maps && now >= *next_bundle {
+            *next_bundle = if is_quick { after(now, late_entry_ms) } else { first.next_repeat };
             for other in bearer.slots() {
-                let it = &mut self.conversations[other];
-                let has_this_pace = (has_quick_maps && it.is_talking(now)) == is_quick;
-                let is_repeating = it.state == State::Active && !it.has_fallen_silent(now, timers);
-                if is_repeating && it.last_map < now && (has_this_pace || now >= it.next_repeat) {
-                    it.note_map(now, late_entry_ms, timers);
+                let conversation = &mut self.conversations[other];
+                let has_this_pace = (has_quick_maps && conversation.is_talking(now)) == is_quick;
+                let is_repeating = conversation.state == State::Active
+                    && !conversation.has_fallen_silent(now, timers);
+                if is_repeating
+                    && conversation.last_map < now
+                    && (has_this_pace || now >= conversation.next_repeat)
+                {
+                    conversation.note_map(now, late_entry_ms, timers);
                     due.push(other);
                 }
             }

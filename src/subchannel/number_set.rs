@@ -1,4 +1,4 @@
-//! Sets of subchannel numbers, kept as ranges because a bearer may have 65,536 of them.
+//! Sets of subchannel numbers, stored as ranges because a bearer may have 65,536 subchannels.
 
 use std::ops::Range;
 
@@ -8,7 +8,8 @@ pub(super) fn set_of(ranges: impl IntoIterator<Item = Range<u32>>) -> NumberSet 
     ranges.into_iter().filter(|range| !range.is_empty()).collect()
 }
 
-/// Joins consecutive numbers first, which is much quicker than inserting them one by one.
+/// Builds a set from single numbers. Consecutive numbers are first joined into ranges, which is
+/// much faster than inserting them one by one.
 pub(super) fn set_of_numbers(numbers: impl IntoIterator<Item = u32>) -> NumberSet {
     let mut runs = Vec::<Range<u32>>::new();
     for number in numbers {

@@ -1,5 +1,5 @@
-//! Which of a bearer's subchannels to give out next, so that no handset is still tuned to it for
-//! another group.
+//! Choosing which of a bearer's subchannels to allocate next, so that no handset is still tuned to
+//! it for another group.
 
 mod snapshot;
 
@@ -12,10 +12,11 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
-/// How many seconds after an Unmap a network fault would have shown.
+/// An Unmap counts as delivered after this many seconds, because a network fault would have been
+/// detected by then.
 const DELIVERED_AFTER: u8 = 10;
 
-/// A subchannel that a group has left, and whose Unmap may not have got through.
+/// A subchannel that a group has left, and whose Unmap may not have been delivered.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct VacatedSubchannel {
     pub number: u32,
@@ -23,32 +24,36 @@ pub(crate) struct VacatedSubchannel {
     pub subchannel: Subchannel,
 }
 
-/// A subchannel that nobody has.
+/// A subchannel that no conversation is using.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct FreeSubchannel {
     pub number: u32,
-    /// `None` if it has had none in this run.
+    /// The group that last used the subchannel, or `None` if no group has since mb2u started.
     pub last_group: Option<Name>,
 }
 
-/// Each subchannel is in use, or is in one of `unused`, `returned`, `withheld` and `quarantined`.
-/// The first two are free, and the one that has been idle longest is given out first.
+/// The allocation state of a bearer's subchannels. Each one is either in use or in one of `unused`,
+/// `returned`, `withheld` and `quarantined`. Those in `unused` and `returned` are free, and the one
+/// that has been idle longest is allocated first.
 #[derive(Clone)]
 pub(super) struct SubchannelNumbers {
     count: u32,
-    /// Those that no group has had in this run. They go in order from `next`, wrapping round.
+    /// The subchannels that no group has used since mb2u started. They are allocated in order from
+    /// `next`, wrapping around.
     unused: NumberSet,
     next: u32,
     returned: VecDeque<FreeSubchannel>,
-    /// Those that wait until the Unmap for their last group has been repeated.
+    /// The subchannels that cannot be reused until the Unmap for their last group has been
+    /// repeated.
     withheld: Vec<FreeSubchannel>,
-    /// Those that handsets of any group may be tuned to, after a crash of the host.
+    /// The subchannels to which handsets of any group may be tuned, after a crash of the host.
     quarantined: NumberSet,
-    /// Unmaps that were sent lately, oldest first, each with its age in seconds.
+    /// Recently sent Unmaps, oldest first, each with its age in seconds.
     vacated: VecDeque<(VacatedSubchannel, u8)>,
     /// Unmaps that are waiting to be repeated.
     owed: VecDeque<VacatedSubchannel>,
-    /// Those that left quarantine lately, oldest first, each with its age in seconds.
+    /// The subchannels that recently left quarantine, oldest first, each set with its age in
+    /// seconds.
     cleared: VecDeque<(NumberSet, u8)>,
 }
 
@@ -71,7 +76,7 @@ impl SubchannelNumbers {
         size_of_set(&self.unused) + self.returned.len()
     }
 
-    /// The free subchannels, in the order in which they are given out.
+    /// Returns the free subchannels in order of allocation.
     pub fn free_in_order(&self) -> impl Iterator<Item = u32> {
         self.unused_in_order().flatten().chain(self.returned.iter().map(|free| free.number))
     }
@@ -94,7 +99,7 @@ impl SubchannelNumbers {
             || self.returned.iter().any(|free| allowed.contains(&free.number))
     }
 
-    /// Takes the subchannel that has been idle longest, of those that are `allowed`.
+    /// Allocates the subchannel in `allowed` that has been idle longest.
     pub fn take(&mut self, allowed: &NumberSet) -> Option<FreeSubchannel> {
         if let Some(number) = self.first_unused_among(allowed) {
             self.unused.remove(only(number));
@@ -109,7 +114,7 @@ impl SubchannelNumbers {
         self.next = number % self.count;
     }
 
-    /// Takes a certain subchannel, if it is free and this run has not had it yet.
+    /// Allocates a specific subchannel, if it is free and has not been used since mb2u started.
     pub fn reclaim(&mut self, number: u32) -> bool {
         let is_unused = self.unused.contains(&number);
         if is_unused {
@@ -123,24 +128,27 @@ impl SubchannelNumbers {
         if withhold { self.withheld.push(free) } else { self.returned.push_back(free) }
     }
 
-    /// Every subchannel that a group has left and whose Unmap may not have got through.
+    /// Returns every subchannel that a group has left and whose Unmap may not have been delivered.
     pub fn vacated(&self) -> impl Iterator<Item = &VacatedSubchannel> {
         self.vacated.iter().map(|(vacated, _)| vacated).chain(&self.owed)
     }
 
-    /// An Unmap has just been sent for it.
+    /// Records that an Unmap has just been sent for a subchannel.
     pub fn note_vacated(&mut self, vacated: VacatedSubchannel) {
         self.vacated.push_back((vacated, 0));
     }
 
-    /// The group is back on that subchannel.
+    /// Records that a group is back on a subchannel that it had left, so its Unmap must not be
+    /// repeated.
     pub fn note_reoccupied(&mut self, number: u32, group: &Name) {
-        let is_another = |it: &VacatedSubchannel| (it.number, &it.group) != (number, group);
+        let is_another =
+            |vacated: &VacatedSubchannel| (vacated.number, &vacated.group) != (number, group);
         self.vacated.retain(|(vacated, _)| is_another(vacated));
         self.owed.retain(is_another);
     }
 
-    /// Whether another group's handsets are still on the subchannel if the latest Unmaps were lost.
+    /// Whether another group's handsets would still be on the subchannel if the latest Unmaps were
+    /// lost.
     pub fn is_contested(&self, number: u32, group: &Name) -> bool {
         self.vacated().any(|vacated| vacated.number == number && vacated.group != *group)
     }
@@ -152,12 +160,12 @@ impl SubchannelNumbers {
         self.returned.retain(|free| !is_vacated(free));
     }
 
-    /// Queues an Unmap. The caller has withheld its subchannel.
+    /// Queues an Unmap for repetition. The caller has already withheld its subchannel.
     pub fn owe(&mut self, vacated: VacatedSubchannel) {
         self.owed.push_back(vacated);
     }
 
-    /// Takes the first Unmap from that queue. Follow it with [`Self::note_vacated`].
+    /// Takes the oldest queued Unmap. Call [`Self::note_vacated`] afterwards.
     pub fn next_owed(&mut self) -> Option<VacatedSubchannel> {
         self.owed.pop_front()
     }
@@ -166,11 +174,11 @@ impl SubchannelNumbers {
         !self.owed.is_empty()
     }
 
-    /// Frees the withheld subchannels for which no Unmap is queued, and tells whether there were any.
+    /// Frees the withheld subchannels for which no Unmap is queued. Returns whether there were any.
     pub fn release_withheld(&mut self) -> bool {
-        let owed: BTreeSet<_> = self.owed.iter().map(|vacated| vacated.number).collect();
+        let queued: BTreeSet<_> = self.owed.iter().map(|vacated| vacated.number).collect();
         let before = self.returned.len();
-        self.returned.extend(self.withheld.extract_if(.., |free| !owed.contains(&free.number)));
+        self.returned.extend(self.withheld.extract_if(.., |free| !queued.contains(&free.number)));
         self.returned.len() > before
     }
 
@@ -178,7 +186,7 @@ impl SubchannelNumbers {
         &self.quarantined
     }
 
-    /// None of `numbers` may be in use.
+    /// Quarantines subchannels. None of `numbers` may be in use.
     pub fn quarantine(&mut self, numbers: &NumberSet) {
         for range in set_of(Some(0..self.count)).intersection(numbers) {
             self.unused.remove(range.clone());
@@ -188,7 +196,7 @@ impl SubchannelNumbers {
         self.withheld.retain(|free| !numbers.contains(&free.number));
     }
 
-    /// Frees quarantined subchannels on which every group has just been unmapped.
+    /// Frees quarantined subchannels from which every group has just been unmapped.
     pub fn note_cleared(&mut self, numbers: NumberSet) {
         for range in numbers.iter() {
             self.quarantined.remove(range.clone());
@@ -197,23 +205,25 @@ impl SubchannelNumbers {
         self.cleared.push_back((numbers, 0));
     }
 
-    /// Frees all quarantined subchannels, because no handset can be left on them.
+    /// Frees all quarantined subchannels, once no handset can still be tuned to them.
     pub fn end_quarantine(&mut self) {
         self.unused.extend(std::mem::take(&mut self.quarantined));
     }
 
-    /// Forgets and returns the subchannels whose clearing Unmaps may not have got through.
+    /// Removes and returns the record of subchannels whose clearing Unmaps may not have been
+    /// delivered.
     pub fn take_lately_cleared(&mut self) -> NumberSet {
         self.cleared.drain(..).flat_map(|(numbers, _)| numbers).collect()
     }
 
-    /// The subchannels that a later run must quarantine.
+    /// Returns the subchannels that must be quarantined after a restart.
     pub fn in_doubt(&self) -> NumberSet {
-        let lately_cleared = self.cleared.iter().flat_map(|(numbers, _)| numbers.iter());
-        self.quarantined.iter().chain(lately_cleared).cloned().collect()
+        let recently_cleared = self.cleared.iter().flat_map(|(numbers, _)| numbers.iter());
+        self.quarantined.iter().chain(recently_cleared).cloned().collect()
     }
 
-    /// Call this once a second. Tells whether [`Self::in_doubt`] has changed.
+    /// Ages the recently cleared subchannels. Call this once per second. Returns whether
+    /// [`Self::in_doubt`] has changed.
     pub fn age_cleared(&mut self) -> bool {
         let before = self.cleared.len();
         self.cleared.retain_mut(|(_, age)| {
@@ -223,14 +233,17 @@ impl SubchannelNumbers {
         self.cleared.len() < before
     }
 
-    /// Call this once a second. Returns those whose Unmap must have got through by now.
+    /// Ages the recently sent Unmaps. Call this once per second. Removes and returns those that now
+    /// count as delivered.
     pub fn age_vacated(&mut self) -> impl Iterator<Item = VacatedSubchannel> {
-        self.vacated.iter_mut().for_each(|(_, age)| *age += 1);
+        for (_, age) in &mut self.vacated {
+            *age += 1;
+        }
         let delivered = self.vacated.partition_point(|(_, age)| *age >= DELIVERED_AFTER);
         self.vacated.drain(..delivered).map(|(vacated, _)| vacated)
     }
 
-    /// Forgets and returns the Unmaps that were sent lately.
+    /// Removes and returns the recently sent Unmaps.
     pub fn take_vacated(&mut self) -> Vec<VacatedSubchannel> {
         self.vacated.drain(..).map(|(vacated, _)| vacated).collect()
     }

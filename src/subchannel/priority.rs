@@ -1,4 +1,5 @@
-//! Who leaves a bearer when there is not room for all.
+//! Pre-emption: choosing which conversations leave a bearer that lacks the capacity for all of
+//! them. These rules are mb2u's own, not those of TS 24.380.
 
 use super::bearer::FreedRoom;
 use super::conversation::Conversation;
@@ -7,65 +8,72 @@ use crate::clock::Nanos;
 use crate::collections::Slot;
 use std::cmp::Reverse;
 
-/// A bearer, and who must leave it first.
+/// A bearer for a conversation, and the conversations that must be pre-empted from it first.
 pub(super) struct Room {
     pub bearer: Slot,
     pub leavers: Vec<Slot>,
 }
 
 impl SubchannelControl {
-    /// A conversation's rank, if it is an emergency or is not the lowest on the bearer.
+    /// Returns a conversation's pre-emption priority if it is an emergency or is above the lowest
+    /// priority on the bearer.
     pub fn outranks_on(&self, bearer_slot: Slot, slot: Slot) -> Option<Rank> {
         let (lowest, _) = self.bearers.get(bearer_slot)?.conversations.first()?;
         Some(self.conversations.get(slot)?.rank())
-            .filter(|rank| rank > lowest || rank.urgency == super::Urgency::Emergency)
+            .filter(|priority| priority > lowest || priority.urgency == super::Urgency::Emergency)
     }
 
-    /// Makes a change that may be one of rank. Follow it with [`Self::settle`].
+    /// Applies a change that may alter a conversation's pre-emption priority, and updates the
+    /// collections that are sorted by it. Call [`Self::admit_waiting`] afterwards.
     pub(super) fn rerank(&mut self, slot: Slot, change: impl FnOnce(&mut Conversation)) {
         let conversation = &mut self.conversations[slot];
-        let (old_rank, old_place) = (conversation.rank(), conversation.place_in_line());
+        let old_priority = conversation.rank();
+        let old_position = conversation.place_in_line();
         change(conversation);
-        if conversation.rank() == old_rank {
+        if conversation.rank() == old_priority {
             return;
         }
         let waiting = &mut self.areas[conversation.area].waiting;
-        if waiting.remove(&old_place).is_some() {
+        if waiting.remove(&old_position).is_some() {
             waiting.insert(conversation.place_in_line(), slot);
         }
         if let Some(mapping) = conversation.mapping {
             let holders = &mut self.bearers[mapping.bearer].conversations;
-            holders.remove(&(old_rank, slot));
+            holders.remove(&(old_priority, slot));
             holders.insert((conversation.rank(), slot));
             self.bearers[mapping.bearer].reservation.is_outdated = true;
         }
         self.unsettled.insert(conversation.area);
     }
 
-    /// The room that lower ranks could make, where that does least harm.
+    /// Finds the reachable bearer on which pre-empting lower priorities frees enough capacity with
+    /// the least harm.
     pub(super) fn room_by_preemption(
         &self,
         now: Nanos,
         area: Slot,
         demand: &Demand,
-        rank: Rank,
+        priority: Rank,
     ) -> Option<Room> {
         let bearers = self.areas[area].bearers.iter();
-        let rooms = bearers.filter_map(|&bearer_slot| {
+        let placements = bearers.filter_map(|&bearer_slot| {
             let bearer = Some(&self.bearers[bearer_slot]).filter(|bearer| bearer.is_reachable)?;
             let suitability = |freed| bearer.suitability(&self.timers, demand, freed);
-            let below = Some(rank);
-            let leavers =
-                self.choose_leavers(now, bearer_slot, below, |it| suitability(it).is_ok())?;
-            let dearest = leavers.last().map(|&last| &self.conversations[last]);
-            let harm = dearest.map(|it| (it.rank(), it.is_talking(now), leavers.len()));
-            let suitability = suitability(self.freed_by(bearer_slot, &leavers)).ok()?;
-            Some(((harm, suitability), Room { bearer: bearer_slot, leavers }))
+            let below = Some(priority);
+            let victims =
+                self.choose_leavers(now, bearer_slot, below, |freed| suitability(freed).is_ok())?;
+            let highest_victim = victims.last().map(|&last| &self.conversations[last]);
+            let harm =
+                highest_victim.map(|victim| (victim.rank(), victim.is_talking(now), victims.len()));
+            let suitability = suitability(self.freed_by(bearer_slot, &victims)).ok()?;
+            Some(((harm, suitability), Room { bearer: bearer_slot, leavers: victims }))
         });
-        rooms.min_by_key(|(cost, _)| *cost).map(|(_, room)| room)
+        placements.min_by_key(|(cost, _)| *cost).map(|(_, placement)| placement)
     }
 
-    /// Gets a bearer back within its budget, if those below a rank are enough for that.
+    /// Removes conversations until a bearer is within its GBR. With `below`, only conversations of
+    /// a lower priority are candidates. Returns false, and removes none, if that would not be
+    /// enough.
     pub(super) fn shrink_to_budget(
         &mut self,
         now: Nanos,
@@ -78,13 +86,17 @@ impl SubchannelControl {
             return true;
         }
         let reason = if below.is_some() { UnmapReason::Preempted } else { UnmapReason::Displaced };
-        let leavers = self.choose_leavers(now, bearer_slot, below, is_enough);
-        leavers.iter().flatten().for_each(|&slot| self.displace(slot, reason, actions));
-        leavers.is_some()
+        let victims = self.choose_leavers(now, bearer_slot, below, is_enough);
+        let Some(victims) = victims else { return false };
+        for slot in victims {
+            self.displace(slot, reason, actions);
+        }
+        true
     }
 
-    /// The lowest ranks, among them those longest silent, and then the latest to arrive. None of
-    /// them could stay.
+    /// Chooses the conversations to remove from a bearer: lowest priority first, then longest
+    /// silent, then latest to arrive. None is chosen unless it has to leave. Returns `None` if
+    /// removing all candidates would not free enough.
     fn choose_leavers(
         &self,
         now: Nanos,
@@ -93,25 +105,33 @@ impl SubchannelControl {
         is_enough: impl Fn(FreedRoom) -> bool,
     ) -> Option<Vec<Slot>> {
         let holders = self.bearers[bearer_slot].conversations.iter();
-        let lower = holders.take_while(|(rank, _)| below.is_none_or(|below| *rank < below));
-        let mut leavers: Vec<_> = lower.map(|&(_, slot)| slot).collect();
-        let mut freed = Some(self.freed_by(bearer_slot, &leavers)).filter(|&all| is_enough(all))?;
-        leavers.sort_unstable_by_key(|&slot| {
-            let it = &self.conversations[slot];
-            Reverse((it.rank(), it.is_talking(now), it.talks_until.min(now), Reverse(it.ticket)))
+        let lower = holders.take_while(|(priority, _)| below.is_none_or(|below| *priority < below));
+        let mut victims: Vec<_> = lower.map(|&(_, slot)| slot).collect();
+        let mut freed = self.freed_by(bearer_slot, &victims);
+        if !is_enough(freed) {
+            return None;
+        }
+        victims.sort_unstable_by_key(|&slot| {
+            let conversation = &self.conversations[slot];
+            Reverse((
+                conversation.rank(),
+                conversation.is_talking(now),
+                conversation.talks_until.min(now),
+                Reverse(conversation.ticket),
+            ))
         });
-        leavers.retain(|&slot| {
+        victims.retain(|&slot| {
             let without = freed - self.freed_by(bearer_slot, &[slot]);
             let must_leave = !is_enough(without);
             freed = if must_leave { freed } else { without };
             must_leave
         });
-        leavers.reverse();
-        Some(leavers)
+        victims.reverse();
+        Some(victims)
     }
 
-    fn freed_by(&self, bearer_slot: Slot, leavers: &[Slot]) -> FreedRoom {
-        let mappings = leavers.iter().filter_map(|&slot| self.conversations[slot].mapping);
+    fn freed_by(&self, bearer_slot: Slot, victims: &[Slot]) -> FreedRoom {
+        let mappings = victims.iter().filter_map(|&slot| self.conversations[slot].mapping);
         self.bearers[bearer_slot].freed_by(mappings)
     }
 }

@@ -1,27 +1,29 @@
-//! Which conversation matters more.
+//! The urgency and pre-emption priority of a conversation.
 
 use crate::wire::floor::{Floor, FloorKind};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// What floor control last said of a conversation, lowest first.
+/// The urgency of a conversation, from the latest Floor Indicator (TS 24.380 clause 8.2). The
+/// values are in ascending order.
 #[derive(
     Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
 )]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Urgency {
-    /// Neither of the others.
+    /// Neither an imminent peril call nor an emergency call.
     #[default]
     Normal,
     /// The Floor Indicator marks an imminent peril call.
     ImminentPeril,
-    /// It marks an emergency call.
+    /// The Floor Indicator marks an emergency call.
     Emergency,
 }
 
 impl Urgency {
-    /// Only the floor control server's own word lowers it.
+    /// Returns the urgency after a floor control message. A Floor Request can only raise it. Only
+    /// the floor control server's Floor Taken or Floor Idle can lower it.
     pub(crate) fn after(self, floor: Floor) -> Self {
         let flagged = match (floor.is_emergency(), floor.is_imminent_peril()) {
             (true, _) => Self::Emergency,
@@ -36,7 +38,8 @@ impl Urgency {
     }
 }
 
-/// The higher wins.
+/// Decides which conversation may pre-empt another. Urgency is compared first, then the call's
+/// configured priority, and the higher value wins.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {
     pub urgency: Urgency,

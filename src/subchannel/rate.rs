@@ -1,20 +1,22 @@
-//! What a conversation costs a bearer, in bits a second.
+//! The bandwidth that a conversation needs on a bearer, in bit/s.
 
 use crate::config::{BearerConfig, CallConfig, Compression, Multiplex, Name, Timers};
 use crate::rohc::{self, HeaderCosts};
 use crate::wire::{ip, rtp};
 use std::time::Duration;
 
-/// A Floor Taken with a user's URI, an SSRC and the short fields.
+/// The assumed size of a Floor Taken (TS 24.380 clause 8.2) with a user's URI, an SSRC and the
+/// short fields.
 const FLOOR_TAKEN_OCTETS: usize = 100;
 
-/// What a call asks of a bearer.
+/// A call's requirements of a bearer.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Demand {
     pub group: Name,
     pub payload_kbps: u16,
     pub packet_ms: u16,
-    /// What our encryption adds to each RTP packet, and to each floor message.
+    /// The octets that mb2u's encryption adds to each RTP packet. `floor_overhead` is the same for
+    /// each floor control message.
     pub srtp_overhead: usize,
     pub floor_overhead: usize,
     pub qci: Box<[u8]>,
@@ -22,7 +24,8 @@ pub(crate) struct Demand {
 }
 
 impl Demand {
-    /// Without the group and the priority. It takes no more of a bearer than the demand itself.
+    /// Returns the demand with no group and priority 0. The result never needs more bandwidth than
+    /// the original.
     pub(super) fn anonymous(&self) -> Self {
         Self { group: Name::default(), priority: 0, ..self.clone() }
     }
@@ -49,9 +52,12 @@ pub(crate) fn rohc_settings(bearer: &BearerConfig) -> Option<rohc::Settings> {
     })
 }
 
-/// The rate while someone talks without pause. `with_cid` is whether the media has profile 0x0101.
-/// A BM-SC's compressor is not ours to predict, so `compression = "bmsc"` is priced as none. Nor is
-/// it certain that a Map has others to be bundled with.
+/// Returns a conversation's rate during continuous speech. `with_cid` says whether the media is
+/// compressed with profile 0x0101.
+///
+/// The estimate is conservative. mb2u cannot predict a BM-SC's compressor, so
+/// `compression = "bmsc"` counts as no compression. Each Map counts as a datagram of its own, since
+/// there may be no others to bundle it with.
 pub(super) fn bits_per_second(
     bearer: &BearerConfig,
     control_overhead: usize,
@@ -84,6 +90,8 @@ pub(super) fn bits_per_second(
         + every(map_ms, repeated)
 }
 
+/// Returns the size in octets of a Map (TS 24.380 clause 8.4.4) with its Subchannel field
+/// (TS 24.380 clause 8.4.3.3).
 fn map_len(bearer: &BearerConfig, group: &str) -> usize {
     let words = 1 + usize::from(!bearer.rtcp_mux) + usize::from(bearer.map_has_floor_ssrc());
     let subchannel = 2 + 4 * words + if bearer.source.is_ipv6() { 16 } else { 4 };

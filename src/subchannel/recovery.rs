@@ -1,5 +1,7 @@
-//! Handsets keep a subchannel until they are told otherwise. This keeps them right through a
-//! restart of ours, and through a bearer that cannot be reached.
+//! Recovery after a restart of mb2u, or after a bearer was unreachable.
+//!
+//! A handset stays on a subchannel until a Map or an Unmap moves it. This module restores or clears
+//! the mappings that handsets may still have.
 
 use super::bearer::FreedRoom;
 use super::cleanup::fits_in_a_burst;
@@ -12,55 +14,62 @@ use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::config::Name;
 
-/// What the last run, or an earlier version of the same bearer, left on a bearer.
+/// The state that the previous run, or an earlier configuration of the same bearer, left on a
+/// bearer.
 #[derive(Default)]
 pub(crate) struct RecoveredBearer {
     pub last_number: Option<u32>,
     pub reservation: Option<SavedReservation>,
-    /// Whether this comes from the store, and so may lack what a crash of the host has lost.
+    /// Whether this state was read from the store, and so may lack changes that a crash of the host
+    /// lost.
     pub is_from_store: bool,
-    /// Each with the conversation that had not left it, if there is one.
+    /// The subchannels that handsets may be tuned to, each with the conversation that was still
+    /// using it, if any.
     pub subchannels: Vec<(VacatedSubchannel, Option<Slot>)>,
 }
 
 impl RecoveredBearer {
-    /// The subchannels that a conversation had not left.
+    /// Returns the subchannels that a conversation was still using.
     fn in_use(&self) -> NumberSet {
         let in_use = self.subchannels.iter().filter(|(_, conversation)| conversation.is_some());
         set_of_numbers(in_use.map(|(subchannel, _)| subchannel.number))
     }
 }
 
-/// How the last run left a conversation.
+/// The state in which the previous run left a conversation.
 pub(crate) struct RecoveredConversation {
     pub is_held: bool,
     pub urgency: Urgency,
     pub takens: Vec<Vec<u8>>,
 }
 
-/// Release 093dfd9 stored no reservation, and gave out any free subchannel. One that it has stored
-/// as in use went to no other group, unless it had so few that it came round at once.
+/// Returns the reservation to assume for state that release 093dfd9 stored. That release stored no
+/// reservation, and could allocate any free subchannel. A subchannel that it stored as in use
+/// cannot have gone to another group, unless so few were free that it was reused at once.
 fn implied_by_last_release(count: u32, from: &RecoveredBearer) -> NumberSet {
     let free: NumberSet = from.in_use().gaps(&(0..count)).collect();
     if size_of_set(&free) > FEW_SUBCHANNELS as usize { free } else { set_of(Some(0..count)) }
 }
 
 impl SubchannelControl {
-    /// From now on, subchannels that were left are remembered, and [`Self::age`] must be called.
-    /// `doubt_until` is when the quarantine that follows a crash of the host expires.
-    pub fn start_remembering(&mut self, doubt_until: Nanos) {
-        (self.log, self.doubt_until) = (NewEntries::on(), doubt_until);
+    /// Enables the conversation log and the tracking of vacated subchannels. From now on,
+    /// [`Self::age`] must be called. `quarantine_until` is when the quarantine that follows a crash
+    /// of the host expires.
+    pub fn start_remembering(&mut self, quarantine_until: Nanos) {
+        self.log = NewEntries::on();
+        self.doubt_until = quarantine_until;
     }
 
-    /// Puts a conversation of the last run on hold, or in line. Follow it with
-    /// [`Self::recover_bearer`].
+    /// Restores a conversation of the previous run as `Held`, or as `Waiting` in the admission
+    /// queue. Call [`Self::recover_bearer`] afterwards.
     pub fn recover_conversation(&mut self, now: Nanos, slot: Slot, from: RecoveredConversation) {
         if self.state(slot) != State::Idle {
             return;
         }
         self.tickets += 1;
         let conversation = &mut self.conversations[slot];
-        (conversation.last_input, conversation.ticket) = (now, self.tickets);
+        conversation.last_input = now;
+        conversation.ticket = self.tickets;
         conversation.set_urgency(from.urgency);
         conversation.recover_floor_holders(now, &from.takens);
         if from.is_held {
@@ -74,7 +83,8 @@ impl SubchannelControl {
         self.schedule(slot);
     }
 
-    /// Gives a new bearer's conversations their subchannels back, and unmaps the rest.
+    /// Maps the recovered conversations of a newly added bearer to their previous subchannels, and
+    /// sends or queues Unmaps for the other recovered subchannels.
     pub fn recover_bearer(
         &mut self,
         now: Nanos,
@@ -84,7 +94,8 @@ impl SubchannelControl {
     ) {
         self.recover_reservation(now, bearer_slot, &from);
         let to_clear = self.lift_quarantine_for_resumed(bearer_slot, &from);
-        let (mut mappings, mut left) = (Vec::new(), Vec::new());
+        let mut mappings = Vec::new();
+        let mut left = Vec::new();
         for (vacated, slot) in from.subchannels {
             match slot.and_then(|slot| Some((slot, self.remap(bearer_slot, slot, &vacated)?))) {
                 Some(mapping) => mappings.push(mapping),
@@ -113,8 +124,8 @@ impl SubchannelControl {
         self.unsettled.insert(self.bearers[bearer_slot].area);
     }
 
-    /// Lets the last run's conversations keep their quarantined subchannels, if clearing those
-    /// takes no time. Returns the subchannels, which the caller must then clear.
+    /// Lets the previous run's conversations keep their quarantined subchannels, if the Unmaps that
+    /// clear them fit in one burst. Returns those subchannels, which the caller must then clear.
     fn lift_quarantine_for_resumed(
         &mut self,
         bearer_slot: Slot,
@@ -132,7 +143,7 @@ impl SubchannelControl {
         numbers
     }
 
-    /// Works out which subchannels may be given out, and which must be quarantined.
+    /// Determines which of a bearer's subchannels may be allocated, and which must be quarantined.
     fn recover_reservation(&mut self, now: Nanos, bearer_slot: Slot, from: &RecoveredBearer) {
         let bearer = &mut self.bearers[bearer_slot];
         let layout = bearer.layout;
@@ -159,8 +170,9 @@ impl SubchannelControl {
         }
     }
 
-    /// Queues an Unmap for the clean-up. It goes at once if withholding its subchannel would not
-    /// keep its ports unused: when that is in use, or the bearer's ports have changed.
+    /// Queues an Unmap for the clean-up. The Unmap is sent at once if withholding its subchannel
+    /// would not keep its ports unused, either because the subchannel is in use or because the
+    /// bearer's ports have changed.
     fn owe_unmap(
         &mut self,
         now: Nanos,
@@ -184,7 +196,8 @@ impl SubchannelControl {
         slot: Slot,
         vacated: &VacatedSubchannel,
     ) -> Option<Mapping> {
-        let (conversation, bearer) = (&self.conversations[slot], &mut self.bearers[bearer_slot]);
+        let conversation = &self.conversations[slot];
+        let bearer = &mut self.bearers[bearer_slot];
         let holder = (conversation.rank(), slot);
         let can_return = conversation.state == State::Waiting
             && conversation.area == bearer.area
@@ -193,9 +206,12 @@ impl SubchannelControl {
                 .suitability(&self.timers, &conversation.setup.demand, FreedRoom::ONE_SUBCHANNEL)
                 .is_ok()
             && vacated.number < bearer.layout.count
-            && bearer.subchannel(vacated.number) == vacated.subchannel
-            && bearer.numbers.reclaim(vacated.number);
-        can_return.then(|| {
+            && bearer.subchannel(vacated.number) == vacated.subchannel;
+        if !can_return {
+            return None;
+        }
+        let is_reclaimed = bearer.numbers.reclaim(vacated.number);
+        is_reclaimed.then(|| {
             bearer.map(
                 bearer_slot,
                 holder,
@@ -206,8 +222,10 @@ impl SubchannelControl {
         })
     }
 
-    /// A handset that missed its Unmap would hear the next group, so it is told again, unless that
-    /// group has waited for the subchannel and so follows the Unmap at once.
+    /// Repeats the Unmap for a subchannel's previous group before the subchannel is reused, because
+    /// a handset that missed the Unmap would hear the new group. This is skipped if the new
+    /// conversation was waiting for the subchannel, since the original Unmap has then only just
+    /// been sent.
     pub(super) fn unmap_last_group(
         &self,
         slot: Slot,
@@ -233,9 +251,9 @@ impl SubchannelControl {
     ) {
         let bearer = &mut self.bearers[bearer_slot];
         bearer.is_reachable = is_reachable;
-        bearer
-            .slots()
-            .for_each(|slot| self.conversations[slot].setup.shared.set_cut_off(!is_reachable));
+        for slot in bearer.slots() {
+            self.conversations[slot].setup.shared.set_cut_off(!is_reachable);
+        }
         self.unsettled.insert(bearer.area);
         if is_reachable {
             self.repeat_unmaps(now, bearer_slot, actions)
@@ -244,43 +262,48 @@ impl SubchannelControl {
         }
     }
 
-    /// The latest Unmaps may be lost, and the link may mend at any moment. So a subchannel that
-    /// they were to empty carries nothing until they have been repeated, even if it has been given
-    /// out since, as at a start that did not know of the fault.
+    /// Handles the possible loss of a bearer's latest Unmaps. The link may recover at any moment,
+    /// so a subchannel that they should have cleared must carry nothing until they have been
+    /// repeated. That applies even if the subchannel has been allocated since, as happens when mb2u
+    /// starts before it has detected the fault.
     fn distrust_unmaps(&mut self, bearer_slot: Slot, actions: &mut impl Actions) {
         let bearer = &mut self.bearers[bearer_slot];
-        let lately_cleared = bearer.numbers.take_lately_cleared();
+        let recently_cleared = bearer.numbers.take_lately_cleared();
         bearer.cleanup.clearing = None;
         bearer.numbers.withhold_vacated();
         for slot in bearer.slots().collect::<Vec<_>>() {
             let conversation = &self.conversations[slot];
             let Some(Mapping { number, .. }) = conversation.mapping else { continue };
-            if lately_cleared.contains(&number)
+            if recently_cleared.contains(&number)
                 || self.bearers[bearer_slot].numbers.is_contested(number, conversation.group())
             {
                 self.displace(slot, UnmapReason::Displaced, actions);
             }
         }
         let bearer = &mut self.bearers[bearer_slot];
-        bearer.numbers.quarantine(&lately_cleared);
+        bearer.numbers.quarantine(&recently_cleared);
         bearer.reservation.is_outdated = true;
     }
 
     fn repeat_unmaps(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
         for vacated in self.bearers[bearer_slot].numbers.take_vacated() {
-            // A conversation that had such a subchannel was displaced when the fault was found.
+            // Any conversation on one of these subchannels was displaced when the fault was
+            // detected.
             self.owe_unmap(now, bearer_slot, vacated, false, actions);
         }
         self.clean_up(now, bearer_slot, actions);
     }
 
     pub(super) fn is_on_floor_port(&self, bearer_slot: Slot, group: &Name, port: u16) -> bool {
-        self.bearers[bearer_slot].slots().map(|slot| &self.conversations[slot]).any(|it| {
-            it.group() == group && it.mapping.is_some_and(|mapping| mapping.floor().port() == port)
-        })
+        self.bearers[bearer_slot].slots().map(|slot| &self.conversations[slot]).any(
+            |conversation| {
+                conversation.group() == group
+                    && conversation.mapping.is_some_and(|mapping| mapping.floor().port() == port)
+            },
+        )
     }
 
-    /// Moves conversations from bearers that cannot be reached to those that can and have room.
+    /// Moves active conversations from unreachable bearers to reachable ones that can admit them.
     pub(super) fn leave_unreachable_bearers(
         &mut self,
         now: Nanos,
@@ -289,12 +312,14 @@ impl SubchannelControl {
     ) {
         let bearers =
             self.areas[area].bearers.iter().map(|&bearer_slot| &self.bearers[bearer_slot]);
-        let cut_off = bearers.filter(|bearer| !bearer.is_reachable);
-        let mut stranded: Vec<_> = cut_off.flat_map(|bearer| bearer.slots()).collect();
+        let unreachable = bearers.filter(|bearer| !bearer.is_reachable);
+        let mut stranded: Vec<_> = unreachable.flat_map(|bearer| bearer.slots()).collect();
         stranded.sort_unstable_by_key(|&slot| self.conversations[slot].place_in_line());
         for slot in stranded {
             if self.state(slot) == State::Active
-                && self.find_room(now, slot).is_ok_and(|it| self.bearers[it.bearer].is_reachable)
+                && self
+                    .find_room(now, slot)
+                    .is_ok_and(|placement| self.bearers[placement.bearer].is_reachable)
             {
                 self.displace(slot, UnmapReason::Displaced, actions);
                 self.map_or_wait(now, slot, actions);
@@ -302,7 +327,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Call this once a second, and follow it with [`Self::settle`].
+    /// Expires the records of recent Unmaps, and the quarantine. Call this once per second, and
+    /// call [`Self::admit_waiting`] afterwards.
     pub fn age(&mut self, now: Nanos) {
         for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
             for vacated in bearer.numbers.age_vacated() {

@@ -1,43 +1,45 @@
-//! Storing ahead which subchannels may be given out next.
+//! Storing in advance which subchannels may be allocated next.
 //!
-//! A Map does not wait until it has been stored, so a crash of the host loses the latest ones. To
-//! limit what is then unknown, a bearer gives out only subchannels that are in its stored
-//! reservation. After such a crash those are quarantined, and all the others are known to be safe.
+//! A Map is sent without waiting for the store, so a crash of the host loses the record of the
+//! latest mappings. To limit the uncertainty, a bearer allocates only subchannels that are in its
+//! stored reservation. After such a crash the reserved subchannels are quarantined, and all others
+//! are known to be safe.
 
 use super::number_set::{NumberSet, set_of_numbers, size_of_set};
 use super::saved::{Saved, SavedReservation};
 use super::{SubchannelControl, cleanup};
 use crate::collections::Slot;
 
-/// The least that a bearer reserves, if it has that many subchannels.
+/// The minimum number of subchannels that a bearer reserves, if it has that many.
 const MIN_RESERVED: usize = 16;
 /// In a large area, this many conversations can start at once even if they have to pre-empt others.
 const MIN_AT_HAND: usize = 2;
-/// No conversation takes less of a GBR than this, in kbit/s.
+/// A lower bound on one conversation's bandwidth, in kbit/s.
 const MIN_CONVERSATION_KBPS: usize = 4;
-/// With no GBR to limit them, this many conversations can start at the same moment.
+/// On a bearer with no GBR, at least this many conversations can start at the same moment.
 const RESERVED_WITHOUT_GBR: usize = 4096;
-/// A quarter of the free subchannels, up to this many, is never reserved. These are what
-/// conversations get after a crash.
+/// A quarter of the free subchannels, up to this many, is kept out of the reservation.
+/// Conversations use these spare subchannels after a crash.
 const MAX_SPARE: usize = 128;
 
-/// Counts the batches of entries that have gone into the conversation log.
+/// A position in the conversation log, counted in batches of entries.
 pub(crate) type LogPosition = u64;
 
 pub(super) struct Reservation {
-    /// The subchannels that are reserved whichever record a crash would leave in the store.
+    /// The subchannels that may be allocated. They are in both the stored and the pending
+    /// reservation, so they are reserved whichever of the two a crash leaves in the store.
     pub usable: NumberSet,
-    /// A reservation that is on its way to the store.
+    /// A new reservation that has not reached the store yet.
     pending: Option<PendingReservation>,
-    /// Whether something has happened since the reservation was last worked out.
+    /// Whether the reservation must be recalculated.
     pub is_outdated: bool,
-    /// The last record that was put in the log.
+    /// The last reservation that was written to the conversation log.
     saved: Option<SavedReservation>,
 }
 
 struct PendingReservation {
     numbers: NumberSet,
-    /// `None` until the worker has put it in the log.
+    /// `None` until the worker has appended the reservation to the conversation log.
     position: Option<LogPosition>,
 }
 
@@ -52,7 +54,7 @@ fn spare_of(free: usize) -> usize {
 }
 
 impl SubchannelControl {
-    /// How many of a bearer's free subchannels to reserve.
+    /// Returns how many of a bearer's free subchannels to reserve.
     fn reservation_size(&self, bearer_slot: Slot) -> usize {
         let bearer = &self.bearers[bearer_slot];
         let area = &self.areas[bearer.area];
@@ -60,7 +62,8 @@ impl SubchannelControl {
         let free = bearer.numbers.free();
         let mut size = free - spare_of(free);
         if !bearer.numbers.quarantined().is_empty() {
-            // Each further crash quarantines another reservation, so this one follows the demand.
+            // Each further crash quarantines another reservation, so reserve little more than the
+            // current demand.
             let ahead = (MIN_RESERVED + bearer.conversations.len()).min(free.div_ceil(8));
             size = size.min(ahead + area.waiting.len());
         }
@@ -74,8 +77,8 @@ impl SubchannelControl {
         size.min(most_at_once.max(MIN_RESERVED))
     }
 
-    /// Whether the area has so few groups that a quarantined subchannel can be cleared at once, in
-    /// which case none need be kept spare.
+    /// Whether the area has so few groups that one burst of Unmaps clears a quarantined subchannel.
+    /// In that case no spare subchannels are needed.
     fn is_quick_to_clear(&self, bearer_slot: Slot) -> bool {
         let bearer = &self.bearers[bearer_slot];
         cleanup::fits_in_a_burst(&bearer.config, self.areas[bearer.area].conversations.len())
@@ -84,22 +87,23 @@ impl SubchannelControl {
     fn wanted_reservation(&self, bearer_slot: Slot) -> NumberSet {
         let bearer = &self.bearers[bearer_slot];
         let size = self.reservation_size(bearer_slot);
-        // Those that are reserved already come first, because they stay usable during the write.
+        // Prefer subchannels that are already reserved, because they stay usable during the write.
         let usable = &bearer.reservation.usable;
         let free = || bearer.numbers.free_in_order();
         let kept = free().take(size + size_of_set(usable)).filter(|number| usable.contains(number));
         let added = free().filter(|number| !usable.contains(number));
 
-        // When ports run short, pre-emption hands a subchannel straight to another group. So some
-        // that are in use are reserved too, from the lowest rank up.
-        let at_hand = if self.is_quick_to_clear(bearer_slot) { MIN_RESERVED } else { MIN_AT_HAND };
-        let lacking = at_hand.saturating_sub(bearer.numbers.free());
+        // When ports run short, pre-emption passes a subchannel directly to another group. So some
+        // subchannels that are in use are reserved too, lowest priority first.
+        let min_available =
+            if self.is_quick_to_clear(bearer_slot) { MIN_RESERVED } else { MIN_AT_HAND };
+        let lacking = min_available.saturating_sub(bearer.numbers.free());
         let in_use = bearer.slots().filter_map(|slot| self.conversations[slot].mapping);
         let in_use = in_use.map(|mapping| mapping.number).take(lacking);
         set_of_numbers(kept.chain(added).take(size).chain(in_use))
     }
 
-    /// Puts a new reservation in the log, if the bearer needs one and has none on its way.
+    /// Logs a new reservation, if the bearer needs one and has none pending.
     pub(super) fn renew_reservation(&mut self, bearer_slot: Slot) {
         let Reservation { is_outdated, pending, .. } = &self.bearers[bearer_slot].reservation;
         if !self.log.is_on() || !is_outdated || pending.is_some() {
@@ -120,8 +124,9 @@ impl SubchannelControl {
         self.unlogged_reservations.push(bearer_slot);
     }
 
-    /// The entries from [`Self::take_log_entries`] have gone into the log at `position`. With
-    /// `None` they were discarded, and the reservations among them never take effect.
+    /// Records that the entries from [`Self::take_log_entries`] were appended to the log at
+    /// `position`. `None` means that they were discarded, so the reservations among them never take
+    /// effect.
     pub fn note_logged(&mut self, position: Option<LogPosition>) {
         for bearer_slot in self.unlogged_reservations.drain(..) {
             let bearer = self.bearers.get_mut(bearer_slot);
@@ -134,13 +139,15 @@ impl SubchannelControl {
         }
     }
 
-    /// Whether [`Self::note_stored`] is wanted soon.
+    /// Whether a reservation is waiting for the store, so that [`Self::note_stored`] should be
+    /// called soon.
     #[inline]
     pub fn awaits_store(&self) -> bool {
         !self.unstored_reservations.is_empty()
     }
 
-    /// The log is in the store up to `stored`. Follow it with [`Self::settle`].
+    /// Records that the store has the conversation log up to the position `stored`. Call
+    /// [`Self::admit_waiting`] afterwards.
     pub fn note_stored(&mut self, stored: LogPosition) {
         let is_stored = |position: LogPosition| position <= stored;
         while let Some((_, bearer_slot)) =

@@ -1,4 +1,4 @@
-//! What a later run must know of the conversations, as entries of the conversation log.
+//! The entries of the conversation log, from which conversations are recovered after a restart.
 //!
 //! The JSON of these types is part of the stored format.
 
@@ -9,21 +9,21 @@ use crate::config::Name;
 use crate::wire::subchannel::Subchannel;
 use serde::{Deserialize, Serialize};
 
-/// A key, and its value or `None` to remove it.
+/// A key with its new value, or with `None` to remove the key.
 pub(crate) type LogEntry = (String, Option<String>);
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Saved {
-    /// Handsets may be tuned to this for the group.
+    /// A subchannel to which the group's handsets may be tuned.
     Subchannel {
         bearer: Name,
         #[serde(rename = "lane")]
         number: u32,
         group: Name,
-        /// The Map's Subchannel field, in hex.
+        /// The Map's Subchannel field (TS 24.380 clause 8.4.3.3), in hex.
         field: String,
-        /// `None` once the group has left it.
+        /// `None` once the group has left the subchannel.
         conversation: Option<SavedConversation>,
     },
     OnUnicast {
@@ -31,7 +31,7 @@ pub(crate) enum Saved {
         group: Name,
         is_held: bool,
     },
-    /// The subchannel that the bearer gave out last.
+    /// The subchannel that the bearer allocated most recently.
     #[serde(rename = "last_lane")]
     LastNumber {
         bearer: Name,
@@ -44,30 +44,30 @@ pub(crate) enum Saved {
     },
 }
 
-/// The subchannels of a bearer that handsets may be tuned to without an entry that says so.
+/// The subchannels of a bearer that handsets may be tuned to although no stored entry says so.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SavedReservation {
-    /// What the numbers stand for.
+    /// The address and ports that the subchannel numbers refer to.
     pub(super) layout: Layout,
-    /// Those that may be given out before the entry for that has been stored.
+    /// The subchannels that may be allocated before the entry for the allocation has been stored.
     pub(super) reserved: NumberSet,
-    /// Those that were reserved when the host crashed, and have not been cleared since.
+    /// The subchannels that were reserved when the host crashed, and have not been cleared since.
     pub(super) in_doubt: NumberSet,
 }
 
 /// A bearer with at most this many subchannels starts with all of them reserved.
 pub(super) const FEW_SUBCHANNELS: u32 = 64;
 
-/// What counts as reserved on a bearer that has nothing stored yet, so that its first Maps do not
-/// wait for the store either. This rule is part of the stored format.
+/// Returns the subchannels that count as reserved on a bearer with no stored reservation, so that
+/// its first Maps need not wait for the store. This rule is part of the stored format.
 pub(super) fn initial_reservation(count: u32) -> NumberSet {
     let spare = if count <= FEW_SUBCHANNELS { 0 } else { count.div_ceil(4).min(128) };
     set_of(Some(0..count - spare))
 }
 
 impl SavedReservation {
-    /// What to keep of a bearer that is removed, in case it is created again while handsets may
-    /// still be on its quarantined subchannels. `None` if it has none.
+    /// Returns the reservation to keep for a removed bearer, in case it is created again while
+    /// handsets may still be on its quarantined subchannels. Returns `None` if none is quarantined.
     pub fn after_removal(&self) -> Option<Self> {
         (!self.in_doubt.is_empty())
             .then(|| Self { reserved: initial_reservation(self.layout.count), ..self.clone() })
@@ -78,7 +78,7 @@ impl SavedReservation {
     }
 }
 
-/// A conversation, with its place in the order of arrival.
+/// A stored conversation. `ticket` is its number in order of arrival.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SavedConversation {
     pub call: Name,
@@ -131,7 +131,8 @@ impl Saved {
         Self::Reservation { bearer: bearer.clone(), subchannels }
     }
 
-    /// What replaces an entry when the last run's latest entries turn out to be lost.
+    /// Returns the replacement for a stored entry after a crash has lost the previous run's latest
+    /// entries. Only reservations change: their reserved subchannels become quarantined.
     pub fn after_crash(value: &str) -> Option<LogEntry> {
         let Self::Reservation { bearer, mut subchannels } = Self::parse(value)? else {
             return None;
@@ -169,10 +170,12 @@ impl Saved {
             Self::Subchannel { bearer, number, group, .. } => {
                 json(&("lane", bearer, number, group))
             }
-            Self::OnUnicast { conversation: it, .. } => json(&("unicast", &it.call, &it.area)),
+            Self::OnUnicast { conversation, .. } => {
+                json(&("unicast", &conversation.call, &conversation.area))
+            }
             Self::LastNumber { bearer, .. } => json(&("last", bearer)),
-            // Entries are stored in the order of their keys. A subchannel's entry must be there
-            // before the reservation that no longer has it.
+            // Entries are stored in key order. A subchannel's entry must reach the store before the
+            // reservation that no longer includes the subchannel.
             Self::Reservation { bearer, .. } => json(&("reservation", bearer)),
         }
     }
@@ -190,7 +193,8 @@ fn json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("names and numbers are JSON")
 }
 
-/// The entries that wait to go into the conversation log. A pipeline that has no log makes none.
+/// The entries that are waiting to be appended to the conversation log. `None` in a pipeline that
+/// has no log.
 #[derive(Default)]
 pub(super) struct NewEntries(Option<Vec<LogEntry>>);
 
@@ -215,7 +219,7 @@ impl NewEntries {
         }
     }
 
-    /// No handset is left on this subchannel.
+    /// Erases a subchannel's entry, once no handset of its group can still be tuned to it.
     pub fn settle(&mut self, bearer: &Name, vacated: &VacatedSubchannel) {
         self.erase(|| Saved::subchannel(bearer, vacated, None));
     }

@@ -1,7 +1,8 @@
-//! The conversations as they stand, timers and all, for another process on the same clock.
+//! A snapshot of the conversations and their timers, for the new process in a take-over. Both
+//! processes use the same clock.
 //!
-//! Unlike `recovery`, this tells the handsets nothing, unless the configuration has changed so that
-//! a conversation cannot stay where it is.
+//! Unlike `recovery`, restoring a snapshot sends nothing to the handsets, unless a configuration
+//! change forces a conversation off its subchannel.
 
 use super::floor_holders::FloorHolderSnapshot;
 use super::number_set::set_of;
@@ -19,7 +20,7 @@ use std::collections::BTreeMap;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct ControlSnapshot {
-    /// By call, one for each area.
+    /// The conversations of each call, one per area.
     conversations: BTreeMap<Name, Vec<ConversationSnapshot>>,
     bearers: BTreeMap<Name, BearerSnapshot>,
     doubt_until: Nanos,
@@ -50,20 +51,21 @@ struct ConversationSnapshot {
     last_map: Nanos,
     unmaps_left: u8,
     refusal_reported: bool,
-    /// Only release 093dfd9 reads this. False has it send an Unmap too many at worst.
+    /// Only release 093dfd9 reads this field. At worst, false makes it send one unnecessary Unmap.
     was_mapped: bool,
     floor_holders: Vec<FloorHolderSnapshot>,
-    /// The message in hex, when it is next repeated, and how often.
+    /// The floor control message to repeat, in hex, the time of its next repeat, and the number of
+    /// repeats left.
     floor_repeats: Option<(String, Nanos, u8)>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct BearerSnapshot {
     numbers: NumbersSnapshot,
-    /// Release 093dfd9 has none.
+    /// `None` in a snapshot from release 093dfd9.
     #[serde(default)]
     reservation: Option<SavedReservation>,
-    /// Each with its call. Those that are owed a CID come first.
+    /// The subchannels in use, each with its call. Those with a guaranteed CID come first.
     in_use: Vec<(Name, VacatedSubchannel)>,
     is_reachable: bool,
     /// Release 093dfd9 sets this once a shared floor control port has been cleared.
@@ -105,18 +107,24 @@ impl Conversation {
     fn inherit(&mut self, from: &ConversationSnapshot) {
         self.state = from.state;
         self.set_urgency(from.urgency);
-        (self.ticket, self.mapped_as) = (from.ticket, from.mapped_as);
-        (self.last_input, self.talks_until) = (from.last_input, from.talks_until);
-        (self.next_repeat, self.last_map) = (from.next_repeat, from.last_map);
+        self.ticket = from.ticket;
+        self.mapped_as = from.mapped_as;
+        self.last_input = from.last_input;
+        self.talks_until = from.talks_until;
+        self.next_repeat = from.next_repeat;
+        self.last_map = from.last_map;
         self.refusal_reported = from.refusal_reported;
         self.unmaps_left = from.unmaps_left;
-        from.floor_holders.iter().for_each(|holder| self.floor.holders.inherit(holder));
+        for holder in &from.floor_holders {
+            self.floor.holders.inherit(holder);
+        }
         self.tracks_speech = self.floor.holders.depends_on_speech();
         if let Some((message, next, left)) = &from.floor_repeats
             && let Ok(message) = hex::decode(message)
         {
             self.floor.last_message = message;
-            (self.next_floor_repeat, self.floor_repeats_left) = (*next, *left);
+            self.next_floor_repeat = *next;
+            self.floor_repeats_left = *left;
         }
         self.setup.shared.set(self.state);
     }
@@ -125,15 +133,24 @@ impl Conversation {
 impl SubchannelControl {
     pub fn snapshot(&self) -> ControlSnapshot {
         let mut snapshot = ControlSnapshot { doubt_until: self.doubt_until, ..<_>::default() };
-        for (_, it) in self.conversations.iter().filter(|(_, it)| it.last_input > 0) {
-            snapshot.conversations.entry(it.setup.call.clone()).or_default().push(it.snapshot());
+        for (_, conversation) in
+            self.conversations.iter().filter(|(_, conversation)| conversation.last_input > 0)
+        {
+            snapshot
+                .conversations
+                .entry(conversation.setup.call.clone())
+                .or_default()
+                .push(conversation.snapshot());
         }
         for (_, bearer) in self.bearers.iter() {
             let all = bearer.slots().map(|slot| &self.conversations[slot]);
-            let mut in_use: Vec<_> = all.filter_map(|it| Some((it, it.mapping?))).collect();
+            let mut in_use: Vec<_> = all
+                .filter_map(|conversation| Some((conversation, conversation.mapping?)))
+                .collect();
             in_use.sort_by_key(|(_, mapping)| !mapping.with_cid);
-            let in_use =
-                in_use.iter().map(|(it, at)| (it.setup.call.clone(), at.vacated_by(it.group())));
+            let in_use = in_use.iter().map(|(conversation, mapping)| {
+                (conversation.setup.call.clone(), mapping.vacated_by(conversation.group()))
+            });
             let of_bearer = BearerSnapshot {
                 numbers: bearer.numbers.snapshot(),
                 reservation: Some(bearer.present_reservation()),
@@ -146,23 +163,25 @@ impl SubchannelControl {
         snapshot
     }
 
-    /// Follow it with [`Self::fit_inherited`].
+    /// Restores the old process's conversations and bearers. Call [`Self::readmit_inherited`]
+    /// afterwards.
     pub fn inherit(&mut self, now: Nanos, from: &ControlSnapshot, actions: &mut impl Actions) {
         self.start_remembering(from.doubt_until);
-        // By area and call, those that had a subchannel.
+        // The conversations that had a subchannel, by area and call.
         let mut mapped = BTreeMap::new();
-        for (slot, it) in self.conversations.iter_mut() {
-            let mut of_call = from.conversations.get(&it.setup.call).into_iter().flatten();
-            let Some(old) =
-                of_call.find(|old| (&old.area, &old.group) == (&it.setup.area, it.group()))
-            else {
+        for (slot, conversation) in self.conversations.iter_mut() {
+            let mut of_call =
+                from.conversations.get(&conversation.setup.call).into_iter().flatten();
+            let Some(old) = of_call.find(|old| {
+                (&old.area, &old.group) == (&conversation.setup.area, conversation.group())
+            }) else {
                 continue;
             };
-            it.inherit(old);
-            (self.tickets, self.mappings) =
-                (self.tickets.max(it.ticket), self.mappings.max(it.mapped_as));
-            if matches!(it.state, State::Active | State::Unmapping) {
-                mapped.insert((it.area, it.setup.call.clone()), slot);
+            conversation.inherit(old);
+            self.tickets = self.tickets.max(conversation.ticket);
+            self.mappings = self.mappings.max(conversation.mapped_as);
+            if matches!(conversation.state, State::Active | State::Unmapping) {
+                mapped.insert((conversation.area, conversation.setup.call.clone()), slot);
             }
         }
         for slot in self.bearers.iter().map(|(slot, _)| slot).collect::<Vec<_>>() {
@@ -173,15 +192,20 @@ impl SubchannelControl {
         for slot in mapped.into_values() {
             let conversation = &mut self.conversations[slot];
             conversation.refusal_reported = false;
-            let goes_on = conversation.state == State::Active;
-            self.enter(slot, if goes_on { State::Waiting } else { State::Idle });
+            let was_active = conversation.state == State::Active;
+            self.enter(slot, if was_active { State::Waiting } else { State::Idle });
         }
-        for (slot, it) in self.conversations.iter().filter(|(_, it)| it.state == State::Waiting) {
-            self.areas[it.area].join_line(slot, it);
+        for (slot, conversation) in self
+            .conversations
+            .iter()
+            .filter(|(_, conversation)| conversation.state == State::Waiting)
+        {
+            self.areas[conversation.area].join_line(slot, conversation);
         }
     }
 
-    /// Takes out of `mapped` those that keep their subchannels.
+    /// Restores one bearer, and removes from `mapped` the conversations that keep their
+    /// subchannels.
     fn inherit_bearer(
         &mut self,
         now: Nanos,
@@ -213,24 +237,26 @@ impl SubchannelControl {
         for (call, used) in &from.in_use {
             let stays =
                 bearer.config.is_active() && bearer.subchannel(used.number) == used.subchannel;
-            let Some(slot) = stays.then(|| mapped.remove(&(bearer.area, call.clone()))).flatten()
-            else {
+            let slot = if stays { mapped.remove(&(bearer.area, call.clone())) } else { None };
+            let Some(slot) = slot else {
                 self.log.save(|| Saved::subchannel(&bearer.name, used, None));
                 actions.unmap_vacated(bearer_slot, used);
                 bearer.numbers.give_back(used.number, &used.group, !bearer.is_reachable);
                 bearer.numbers.note_vacated(used.clone());
                 continue;
             };
-            let it = &mut self.conversations[slot];
-            let (holder, demand) = ((it.rank(), slot), &it.setup.demand);
-            it.mapping = Some(bearer.map(bearer_slot, holder, used.number, &self.timers, demand));
-            it.shares_media_port = bearer.config.multiplex == Multiplex::All;
-            it.setup.shared.set_cut_off(!bearer.is_reachable);
-            it.setup.shared.set_tmgi(bearer.config.tmgi());
+            let conversation = &mut self.conversations[slot];
+            let holder = (conversation.rank(), slot);
+            let demand = &conversation.setup.demand;
+            conversation.mapping =
+                Some(bearer.map(bearer_slot, holder, used.number, &self.timers, demand));
+            conversation.shares_media_port = bearer.config.multiplex == Multiplex::All;
+            conversation.setup.shared.set_cut_off(!bearer.is_reachable);
+            conversation.setup.shared.set_tmgi(bearer.config.tmgi());
         }
     }
 
-    /// Holds them to today's rates and timers, as a reload does.
+    /// Applies the current rates and timers to the inherited conversations, as a reload does.
     pub fn fit_inherited(&mut self, now: Nanos, actions: &mut impl Actions) {
         self.set_timers(now, self.timers, actions);
         self.settle(now, actions);

@@ -1,57 +1,63 @@
-//! The states of a conversation, and the orders that change them.
+//! The states of a conversation (TS 24.380 clause 10.2), and the commands that change them.
 
 use super::Urgency;
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-/// Where a conversation stands.
+/// The state of a conversation (TS 24.380 clause 10.2).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
-    /// Nobody talks.
+    /// No conversation is in progress, and the group has no subchannel.
     Idle,
-    /// On unicast until a bearer has room.
+    /// The conversation is on unicast until a bearer has capacity for it.
     Waiting,
-    /// On unicast by order, until an order to map or the silence timer.
+    /// The conversation is forced to unicast, until a command to map it or until the silence timer
+    /// T15 expires.
     Held,
-    /// On a subchannel.
+    /// The conversation is mapped to a subchannel.
     Active,
-    /// Silent, and repeating its Unmap.
+    /// The silence timer T15 has expired, and the Unmap is being repeated, as timer T17 and counter
+    /// C17 specify.
     Unmapping,
 }
 
-/// What the participating function can ask of a call's conversations.
+/// A command from the participating function for a call's conversations (TS 24.380 clause 10.2).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Order {
-    /// Start them now.
+    /// Starts the conversations now.
     Map,
-    /// End them.
+    /// Ends the conversations, with one Unmap each (TS 24.380 clause 8.4.5).
     Unmap,
-    /// Page the group and end them. The next packet starts them again.
+    /// Sends Application Paging to the group (TS 24.380 clause 10.2.3.12) and ends the
+    /// conversations. The next packet starts them again.
     Unicast,
-    /// The same, but packets do not start them again before the silence timer has run out.
+    /// Like [`Order::Unicast`], but packets do not start the conversations again until the silence
+    /// timer T15 has expired.
     HoldOnUnicast,
 }
 
-/// A conversation's state, as a call stage on another worker sees it: a moment late at most.
+/// A conversation's state and counters, shared with the call stage, which may be on another worker.
+/// Readers may see a slightly outdated value.
 #[derive(Default)]
 pub(crate) struct SharedState {
     state: AtomicU8,
     urgency: AtomicU8,
-    /// Whether its bearer cannot be reached.
+    /// Whether the conversation's bearer is unreachable.
     is_cut_off: AtomicBool,
-    /// The [`TmgiTag`] of its last bearer.
+    /// The [`TmgiTag`] of the conversation's most recent bearer.
     tmgi: AtomicU32,
-    /// Its packets that found the queue to its worker full.
+    /// The number of packets dropped because the cross-worker queue to the conversation's worker
+    /// was full.
     lost_in_queue: AtomicU64,
-    /// Its speech that the call's worker has shed.
+    /// The number of speech packets that the call's worker has shed under overload.
     shed: AtomicU64,
 }
 
-/// Stands for a TMGI where comparing must be quick.
+/// A hash of a TMGI, for fast comparison.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct TmgiTag(u32);
 
@@ -75,8 +81,8 @@ impl SharedState {
         ALL[usize::from(self.urgency.load(Relaxed))]
     }
 
-    pub(super) fn set_cut_off(&self, is_cut_off: bool) {
-        self.is_cut_off.store(is_cut_off, Relaxed);
+    pub(super) fn set_cut_off(&self, is_unreachable: bool) {
+        self.is_cut_off.store(is_unreachable, Relaxed);
     }
 
     pub(super) fn set_tmgi(&self, tmgi: &[u8]) {
@@ -103,7 +109,7 @@ impl SharedState {
         TmgiTag(self.tmgi.load(Relaxed))
     }
 
-    /// Whether those who listen to its bearer hear it.
+    /// Whether the conversation is being broadcast: it is `Active`, and its bearer is reachable.
     pub fn is_on_air(&self) -> bool {
         self.get() == State::Active && !self.is_cut_off.load(Relaxed)
     }

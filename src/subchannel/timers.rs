@@ -1,4 +1,5 @@
-//! T15, T16 and T17, and the repeats of a floor message.
+//! The conversation timers (TS 24.380 clause 10.2): T15 detects silence, T16 repeats the Map, and
+//! T17 repeats the Unmap up to C17 times. Floor control messages are repeated from here too.
 
 use super::conversation::after;
 use super::maps::MapCause;
@@ -13,9 +14,9 @@ impl SubchannelControl {
         timer.into_iter().chain(self.next_cleanup()).min()
     }
 
-    /// Acts on at most `most` timers that have run out.
-    pub fn handle_timeout(&mut self, now: Nanos, most: usize, actions: &mut impl Actions) {
-        for _ in 0..most {
+    /// Handles at most `limit` expired timers, and continues at most `limit` clean-ups.
+    pub fn handle_timeout(&mut self, now: Nanos, limit: usize, actions: &mut impl Actions) {
+        for _ in 0..limit {
             let Some(&Reverse((at, slot))) = self.wakeups.peek().filter(|first| first.0.0 <= now)
             else {
                 break;
@@ -25,30 +26,35 @@ impl SubchannelControl {
                 self.conversations.get_mut(slot).filter(|conversation| conversation.wake_at == at);
             let Some(conversation) = live else { continue };
             conversation.wake_at = Nanos::MAX;
+            // When T16 expires, the Map is sent again (TS 24.380 clause 10.2).
             if conversation.needs_map(now, &self.timers) {
                 self.repeat_map(now, slot, MapCause::Timer, actions);
             }
             self.expire(now, slot, actions);
             self.schedule(slot);
         }
-        self.continue_cleanups(now, most, actions);
+        self.continue_cleanups(now, limit, actions);
         self.settle(now, actions);
     }
 
-    /// Acts on the timers other than T16.
+    /// Handles a conversation's expired timers, other than T16.
     fn expire(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
         let conversation = &mut self.conversations[slot];
         let is_silent = conversation.has_fallen_silent(now, &self.timers);
         match conversation.state {
+            // T15 has expired on unicast, so there is no subchannel to unmap.
             State::Waiting | State::Held if is_silent => {
                 self.end(slot, UnmapReason::Silence, State::Idle, actions);
             }
+            // T15 has expired: stop T16, send the first Unmap and start T17
+            // (TS 24.380 clause 10.2).
             State::Active if is_silent => {
                 conversation.unmaps_left = self.timers.unmap_repeats;
                 self.enter(slot, State::Unmapping);
                 self.unmap_for_silence(now, slot, actions);
             }
             State::Active => conversation.repeat_floor_if_due(now, &self.timers, actions),
+            // T17 has expired: repeat the Unmap, and count it towards C17 (TS 24.380 clause 10.2).
             State::Unmapping if now >= conversation.next_repeat => {
                 conversation.unmaps_left -= 1;
                 self.unmap_for_silence(now, slot, actions);
@@ -57,7 +63,8 @@ impl SubchannelControl {
         }
     }
 
-    /// The last Unmap ends the conversation.
+    /// Sends an Unmap and restarts T17. After C17 repeats, the subchannel is released and the
+    /// conversation becomes `Idle` (TS 24.380 clause 10.2).
     fn unmap_for_silence(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
         let conversation = &mut self.conversations[slot];
         actions.send_unmap(conversation);

@@ -1,15 +1,18 @@
-//! A bearer's subchannel numbers in the messages of a take-over.
+//! The allocation state of a bearer's subchannels, in the form that is sent to the new process in a
+//! take-over.
 
 use super::{FreeSubchannel, SubchannelNumbers, VacatedSubchannel};
 use crate::subchannel::number_set::{NumberSet, only, set_of, set_of_numbers};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
 
-/// Release 093dfd9 has only the fields without a default.
+/// The serialized form of [`SubchannelNumbers`]. Release 093dfd9 knows only the fields without a
+/// default.
 #[derive(Serialize, Deserialize)]
 pub(in crate::subchannel) struct NumbersSnapshot {
     pub count: u32,
-    /// The numbers that no group has had are the `unused` ones from `next`, less the `reclaimed`.
+    /// The subchannels that no group has used are the `unused` consecutive numbers from `next`,
+    /// wrapping around, except those in `reclaimed`.
     next: u32,
     unused: u32,
     reclaimed: Vec<u32>,
@@ -44,8 +47,8 @@ impl SubchannelNumbers {
         }
     }
 
-    /// If `is_in_doubt` and the snapshot has no quarantine of its own, then every subchannel that
-    /// no group has had is quarantined.
+    /// Restores the state from a snapshot. If `is_in_doubt` is set and the snapshot has no
+    /// `quarantined` field, every subchannel that no group has used is quarantined.
     pub fn inherit(from: &NumbersSnapshot, is_in_doubt: bool) -> Self {
         let end = from.next + from.unused;
         let mut unused =
