@@ -22,11 +22,11 @@ ADDRESS = "198.51.100.1"
 NOTIFICATION = 8388663
 
 
-def tgpp(name: str, value: int | str | bytes | list[Avp]) -> Avp:
+def avp_3gpp(name: str, value: int | str | bytes | list[Avp]) -> Avp:
     return Avp.new(getattr(constants, f"AVP_TGPP_{name}"), constants.VENDOR_TGPP, value)
 
 
-def base(name: str, value: int | str | bytes | list[Avp]) -> Avp:
+def base_avp(name: str, value: int | str | bytes | list[Avp]) -> Avp:
     return Avp.new(getattr(constants, f"AVP_{name}"), value=value)
 
 
@@ -43,8 +43,8 @@ class Bearer:
     qos: Any
     tunnel: socket.socket
 
-    def names(self) -> list[Avp]:
-        return [tgpp("TMGI", self.tmgi), tgpp("MBMS_FLOW_IDENTIFIER", self.flow)]
+    def id_avps(self) -> list[Avp]:
+        return [avp_3gpp("TMGI", self.tmgi), avp_3gpp("MBMS_FLOW_IDENTIFIER", self.flow)]
 
 
 @dataclass
@@ -77,7 +77,7 @@ class Bmsc(Application):
         # Extra BMSC-Address values, which precede the real address in each activation response.
         self.more_addresses: list[str] = []
 
-    def come_up(self) -> None:
+    def start_node(self) -> None:
         node = Node(HOST, REALM, ip_addresses=[ADDRESS], tcp_port=self.port)
         node.wakeup_interval = 1
         node.vendor_ids = {constants.VENDOR_TGPP}
@@ -86,7 +86,7 @@ class Bmsc(Application):
             node.start()  # type: ignore[no-untyped-call]
         self.is_up = True
 
-    def go_down(self) -> None:
+    def stop_node(self) -> None:
         if self.is_up:
             self.node.stop(force=True)
         self.is_up = False
@@ -100,13 +100,13 @@ class Bmsc(Application):
             (bearer,) = self.state.bearers.values()
         return bearer
 
-    def heading(self, session: str) -> list[Avp]:
+    def common_avps(self, session: str) -> list[Avp]:
         return [
-            base("SESSION_ID", session),
-            base("AUTH_APPLICATION_ID", self.application_id),
-            base("AUTH_SESSION_STATE", 1),
-            base("ORIGIN_HOST", HOST.encode()),
-            base("ORIGIN_REALM", REALM.encode()),
+            base_avp("SESSION_ID", session),
+            base_avp("AUTH_APPLICATION_ID", self.application_id),
+            base_avp("AUTH_SESSION_STATE", 1),
+            base_avp("ORIGIN_HOST", HOST.encode()),
+            base_avp("ORIGIN_REALM", REALM.encode()),
         ]
 
     def notify(self, avps: Iterable[Avp], command: int = NOTIFICATION) -> Any:  # noqa: ANN401
@@ -116,111 +116,119 @@ class Bmsc(Application):
         request.header.application_id = self.application_id
         request.header.is_request = request.header.is_proxyable = True
         request.avps = [
-            *self.heading(self.node.session_generator.next_id()),
-            base("DESTINATION_REALM", REALM.encode()),
-            base("DESTINATION_HOST", CLIENT.encode()),
+            *self.common_avps(self.node.session_generator.next_id()),
+            base_avp("DESTINATION_REALM", REALM.encode()),
+            base_avp("DESTINATION_HOST", CLIENT.encode()),
             *avps,
-            tgpp("RESTART_COUNTER", self.state.restart_counter),
+            avp_3gpp("RESTART_COUNTER", self.state.restart_counter),
         ]
         return self.send_request(request, 10)
 
     def terminate(self, bearer: Bearer) -> int:
         with self.lock:
             del self.state.bearers[bearer.tmgi]
-        event = [*bearer.names(), tgpp("MBMS_BEARER_EVENT", 1)]
-        return int(self.notify([tgpp("MBMS_BEARER_EVENT_NOTIFICATION", event)]).result_code)
+        event = [*bearer.id_avps(), avp_3gpp("MBMS_BEARER_EVENT", 1)]
+        return int(self.notify([avp_3gpp("MBMS_BEARER_EVENT_NOTIFICATION", event)]).result_code)
 
     def expire(self, tmgi: bytes) -> int:
-        self.take_back(tmgi)
-        return int(self.notify([tgpp("TMGI_EXPIRY", [tgpp("TMGI", tmgi)])]).result_code)
+        self.revoke(tmgi)
+        return int(self.notify([avp_3gpp("TMGI_EXPIRY", [avp_3gpp("TMGI", tmgi)])]).result_code)
 
-    def take_back(self, tmgi: bytes) -> None:
+    def revoke(self, tmgi: bytes) -> None:
         with self.lock:
             self.state.tmgis.discard(tmgi)
             self.state.bearers.pop(tmgi, None)
 
     def handle_request(self, message: Any) -> None:  # noqa: ANN401
         with self.lock:
-            word = word_for(message)
-            code = self.codes.get(word, 2001)
-            responses = self.respond(word, message) if code == 2001 else []
+            kind = kind_of(message)
+            code = self.codes.get(kind, 2001)
+            responses = self.respond(kind, message) if code == 2001 else []
             self.client_counters.add(message.restart_counter)
-            self.log.append(word)
+            self.log.append(kind)
         answer = message.to_answer()
         answer.header.is_error = code // 1000 == 3
-        answer.avps = [*self.heading(message.session_id), base("RESULT_CODE", code), *responses]
-        answer.append_avp(tgpp("RESTART_COUNTER", self.state.restart_counter))
-        if word not in self.silent:
+        answer.avps = [
+            *self.common_avps(message.session_id),
+            base_avp("RESULT_CODE", code),
+            *responses,
+        ]
+        answer.append_avp(avp_3gpp("RESTART_COUNTER", self.state.restart_counter))
+        if kind not in self.silent:
             self.send_answer(answer)
 
-    def respond(self, word: str, message: Any) -> list[Avp]:  # noqa: ANN401
-        mask = self.masks.get(word)
+    def respond(self, kind: str, message: Any) -> list[Avp]:  # noqa: ANN401
+        mask = self.masks.get(kind)
         state = self.state
-        duration = tgpp("MBMS_SESSION_DURATION", (self.lifetime << 7).to_bytes(3))
-        if word == "heartbeat":
+        duration = avp_3gpp("MBMS_SESSION_DURATION", (self.lifetime << 7).to_bytes(3))
+        if kind == "heartbeat":
             return []
-        if word in ("allocate", "renew"):
+        if kind in ("allocate", "renew"):
             request = message.tmgi_allocation_request
             renewed = as_list(request, "tmgi")
             mask = mask or (None if state.tmgis.issuperset(renewed) else 1 << 3)
             if mask:
-                return [tgpp("TMGI_ALLOCATION_RESPONSE", [tgpp("TMGI_ALLOCATION_RESULT", mask)])]
+                return [
+                    avp_3gpp("TMGI_ALLOCATION_RESPONSE", [avp_3gpp("TMGI_ALLOCATION_RESULT", mask)])
+                ]
             new = [self.next_number(3) + b"\x99\xf9\x07" for _ in range(request.tmgi_number)]
             state.tmgis.update(new)
-            granted = [tgpp("TMGI", tmgi) for tmgi in new + renewed]
-            return [tgpp("TMGI_ALLOCATION_RESPONSE", [*granted, duration])]
-        if word == "deallocate":
+            granted = [avp_3gpp("TMGI", tmgi) for tmgi in new + renewed]
+            return [avp_3gpp("TMGI_ALLOCATION_RESPONSE", [*granted, duration])]
+        if kind == "deallocate":
             tmgi = message.tmgi_deallocation_request.tmgi
             if not mask:
-                self.take_back(tmgi)
-            result = [tgpp("TMGI_DEALLOCATION_RESULT", mask)] if mask else []
-            return [tgpp("TMGI_DEALLOCATION_RESPONSE", [tgpp("TMGI", tmgi), *result])]
+                self.revoke(tmgi)
+            result = [avp_3gpp("TMGI_DEALLOCATION_RESULT", mask)] if mask else []
+            return [avp_3gpp("TMGI_DEALLOCATION_RESPONSE", [avp_3gpp("TMGI", tmgi), *result])]
         if mask == 1 << 3:
-            self.take_back(message.mbms_bearer_request.tmgi)
-        members = mask or self.change_bearer(word, message.mbms_bearer_request, duration)
+            self.revoke(message.mbms_bearer_request.tmgi)
+        members = mask or self.change_bearer(kind, message.mbms_bearer_request, duration)
         if isinstance(members, int):
-            members = [tgpp("MBMS_BEARER_RESULT", members)]
-        return [tgpp("MBMS_BEARER_RESPONSE", members)]
+            members = [avp_3gpp("MBMS_BEARER_RESULT", members)]
+        return [avp_3gpp("MBMS_BEARER_RESPONSE", members)]
 
-    def change_bearer(self, word: str, request: Any, duration: Avp) -> list[Avp] | int:  # noqa: ANN401
+    def change_bearer(self, kind: str, request: Any, duration: Avp) -> list[Avp] | int:  # noqa: ANN401
         """Returns the AVPs of the response, or the result bitmask if the request fails."""
-        coded = getattr(request, "mbms_service_area", b"")
-        areas = struct.unpack(f"!{coded[0] + 1}H", coded[1:]) if coded else ()
+        encoded_areas = getattr(request, "mbms_service_area", b"")
+        areas = (
+            struct.unpack(f"!{encoded_areas[0] + 1}H", encoded_areas[1:]) if encoded_areas else ()
+        )
         bearer = self.state.bearers.get(request.tmgi)
         qos = getattr(request, "qos_information", None)
         if request.tmgi not in self.state.tmgis:
             return 1 << 3
-        if word == "activate":
+        if kind == "activate":
             if bearer:
                 return 1 << 5
             bearer = Bearer(request.tmgi, self.next_number(2), areas, qos, self.host.udp(ADDRESS))
             self.state.bearers[bearer.tmgi] = bearer
             address, port = bearer.tunnel.getsockname()
-            addresses = [tgpp("BMSC_ADDRESS", ip) for ip in [*self.more_addresses, address]]
-            tunnel = [*addresses, tgpp("BMSC_PORT", port)]
-            return [*bearer.names(), duration, *tunnel, tgpp("RADIO_FREQUENCY", 5230)]
+            addresses = [avp_3gpp("BMSC_ADDRESS", ip) for ip in [*self.more_addresses, address]]
+            tunnel = [*addresses, avp_3gpp("BMSC_PORT", port)]
+            return [*bearer.id_avps(), duration, *tunnel, avp_3gpp("RADIO_FREQUENCY", 5230)]
         if not bearer:
             return 1 << 4
         if request.mbms_flow_identifier != bearer.flow:
             return 1 << 6
-        if word == "deactivate":
+        if kind == "deactivate":
             del self.state.bearers[bearer.tmgi]
-        elif qos and fixed_part(qos) != fixed_part(bearer.qos):
+        elif qos and unmodifiable_qos(qos) != unmodifiable_qos(bearer.qos):
             return 1 << 7
         bearer.areas = areas or bearer.areas
         bearer.qos = qos or bearer.qos
-        return bearer.names()
+        return bearer.id_avps()
 
     def next_number(self, octets: int) -> bytes:
         self.numbers += 1
         return self.numbers.to_bytes(octets)
 
 
-def fixed_part(qos: Any) -> tuple[int, int, int]:  # noqa: ANN401
+def unmodifiable_qos(qos: Any) -> tuple[int, int, int]:  # noqa: ANN401
     return qos.qos_class_identifier, qos.max_requested_bandwidth_dl, qos.guaranteed_bitrate_dl
 
 
-def word_for(message: Any) -> str:  # noqa: ANN401
+def kind_of(message: Any) -> str:  # noqa: ANN401
     if hasattr(message, "tmgi_allocation_request"):
         return "allocate" if message.tmgi_allocation_request.tmgi_number else "renew"
     if hasattr(message, "tmgi_deallocation_request"):

@@ -12,7 +12,7 @@ from test_xdp import (
     XDP,
     Traffic,
     check_that_becoming_a_member_detaches,
-    check_that_it_stays_on_sockets,
+    check_that_the_sidecar_uses_sockets,
     move_address_to,
     stack_on_down0,
 )
@@ -21,20 +21,20 @@ from test_xdp import (
 @pytest.mark.parametrize("kind", ["bond", "team"])
 def test_a_master_stays_on_sockets(kind: str, here: Host, far: Host) -> None:
     stack_on_down0(here, kind)
-    check_that_it_stays_on_sockets("top0", f"of type {kind}", here, far)
+    check_that_the_sidecar_uses_sockets("top0", f"of type {kind}", here, far)
 
 
 def test_an_ipvlan_stays_on_sockets(here: Host, far: Host) -> None:
     here.ip("link add link down0 name top0 type ipvlan mode l2")
     move_address_to(here, "top0")
-    check_that_it_stays_on_sockets("top0", "of type ipvlan", here, far)
+    check_that_the_sidecar_uses_sockets("top0", "of type ipvlan", here, far)
 
 
 def test_a_vlan_interface_stays_on_sockets(here: Host, far: Host) -> None:
     for host in (here, far):
         host.ip("link add link down0 name top0 up type vlan id 7")
     move_address_to(here, "top0")
-    check_that_it_stays_on_sockets("top0", "of type vlan", here, far, sent_from="top0")
+    check_that_the_sidecar_uses_sockets("top0", "of type vlan", here, far, sent_from="top0")
 
 
 @pytest.mark.parametrize("kind", ["bond", "team"])

@@ -66,7 +66,7 @@ class Session:
             LIBRARY.srtp_crypto_policy_set_aes_gcm_128_16_auth(crypto)
         return policy
 
-    def hold(self, keys: Sequence[Key]) -> None:
+    def set_keys(self, keys: Sequence[Key]) -> None:
         """Changes the keys, and keeps the ROC and the SRTCP replay window."""
         if self.keys != tuple(keys):
             self.keys = tuple(keys)
@@ -100,7 +100,7 @@ class Receiver:
         ssrc = ssrc_of(packet)
         if ssrc not in self.sessions:
             self.sessions[ssrc] = Session(ssrc, self.keys)
-        self.sessions[ssrc].hold(self.keys)
+        self.sessions[ssrc].set_keys(self.keys)
         return self.sessions[ssrc].open(packet)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from harness.api import status
-from harness.commands import attempt, make_certificate
+from harness.commands import make_certificate, try_run
 from harness.config import table
 from harness.hosts import Host
 from harness.sidecar import Sidecar
@@ -28,17 +28,17 @@ def make_credentials(key: str, address: str = ADDRESS) -> None:
     make_certificate("api", "mb2u", f"-addext subjectAltName=IP:{address}", key)
 
 
-def code_of(command: str) -> str:
+def http_status_of(command: str) -> str:
     """Runs a curl command and returns the HTTP status, or "000" if there was no response."""
     flags = " -s --noproxy * --max-time 20 -o answer -w %{http_code}"
-    return attempt(command + flags).stdout
+    return try_run(command + flags).stdout
 
 
-def test_beyond_loopback_it_takes_tls_and_the_token(
+def test_remote_access_requires_tls_and_the_token(
     here: Host, far: Host, cleanup: ExitStack
 ) -> None:
     def ask(flags: str, scheme: str = "https") -> str:
-        return code_of(f"{far.prefix} curl {flags} {scheme}://{ADDRESS}:9470/v1/status")
+        return http_status_of(f"{far.prefix} curl {flags} {scheme}://{ADDRESS}:9470/v1/status")
 
     make_credentials("rsa:2048")
     with Sidecar(here).running(table("api", API)) as sidecar:
@@ -56,11 +56,11 @@ def test_beyond_loopback_it_takes_tls_and_the_token(
         sidecar.reload(table("api", API))
         assert [ask(f"--cacert {name}.pem -H @header") for name in ("api", "old")] == ["200", "000"]
     Path("old.pem").rename("api.pem")
-    refused = attempt(f"mb2u check --config {sidecar.config_file}")
+    refused = try_run(f"mb2u check --config {sidecar.config_file}")
     assert "api.tls_key: it cannot serve `tls_cert`" in refused.stderr
 
 
-def test_an_address_that_the_host_gets_later_is_served_then(here: Host) -> None:
+def test_the_api_starts_listening_when_the_host_gets_its_address(here: Host) -> None:
     make_credentials("ed25519")
     here.ip("address add 192.0.2.1/32 dev lo")
     with Sidecar(here).running(table("api", API)):
@@ -68,7 +68,7 @@ def test_an_address_that_the_host_gets_later_is_served_then(here: Host) -> None:
         here.ip(f"address add {ADDRESS}/32 dev lo")
         eventually(lambda: not status()["set_aside"])
         url = f"https://{ADDRESS}:9470/v1/keys"
-        assert code_of(f"{here.prefix} curl --cacert api.pem -H @header {url}") == "200"
+        assert http_status_of(f"{here.prefix} curl --cacert api.pem -H @header {url}") == "200"
 
 
 def test_only_the_group_can_open_the_socket(here: Host) -> None:
@@ -78,5 +78,8 @@ def test_only_the_group_can_open_the_socket(here: Host) -> None:
         with sidecar.running(""):
             curl = f"curl -q --unix-socket {folder}/api http://mb2u/v1/keys -o /dev/null"
             for groups, code in ("--groups users", "200"), ("--clear-groups", "000"):
-                assert code_of(f"setpriv --reuid nobody --regid nogroup {groups} {curl}") == code
+                assert (
+                    http_status_of(f"setpriv --reuid nobody --regid nogroup {groups} {curl}")
+                    == code
+                )
     assert "WARN" not in sidecar.log()

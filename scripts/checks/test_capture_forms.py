@@ -9,7 +9,7 @@ from typing import Any
 
 import pytest
 from harness.api import status
-from harness.commands import attempt, refusal, run
+from harness.commands import run, run_expecting_failure, try_run
 from harness.config import bearer, call
 from harness.hosts import Host
 from harness.packets import frames, rtp
@@ -30,43 +30,52 @@ def converted(path: str | Path) -> bytes:
     return Path("out.pcap").read_bytes()
 
 
-def test_each_example_gives_the_same_file() -> None:
+def test_every_capture_format_converts_to_the_same_output() -> None:
     files = [file for file in shared("capture-forms").iterdir() if file.suffix != ".md"]
     assert len(files) >= 12 and len({converted(file) for file in files}) == 1
 
 
 @pytest.mark.parametrize(
-    "packer", ["gzip", "zstd", "zstd --ultra -22", "lz4", "lz4 -l", "lz4 -BD", "xz", "xz -9 -T2"]
+    "compressor",
+    ["gzip", "zstd", "zstd --ultra -22", "lz4", "lz4 -l", "lz4 -BD", "xz", "xz -9 -T2"],
 )
-def test_a_compressed_capture_is_read_whole_and_as_far_as_it_goes_when_cut(packer: str) -> None:
+def test_a_compressed_capture_is_read_whole_or_up_to_its_truncation(compressor: str) -> None:
     capture = shared("captures/volte-amr.pcap")
-    packed = subprocess.check_output(packer.split(), input=capture.read_bytes())
+    packed = subprocess.check_output(compressor.split(), input=capture.read_bytes())
     Path("whole").write_bytes(packed)
     assert converted("whole") == converted(capture)
     Path("cut").write_bytes(packed[:-3])
-    done = attempt("mb2u convert cut out.pcap")
+    done = try_run("mb2u convert cut out.pcap")
     assert done.returncode in (0, 1) and "panicked" not in done.stderr
     assert done.stdout.startswith("2,463 packets in") or "cut short" in done.stderr, done.stderr
 
 
-@pytest.mark.parametrize("packer", ["zstd --long=30", "xz --lzma2=dict=256MiB,mf=hc3,mode=fast"])
-def test_compression_that_needs_too_much_memory_is_refused(packer: str) -> None:
+@pytest.mark.parametrize(
+    "compressor", ["zstd --long=30", "xz --lzma2=dict=256MiB,mf=hc3,mode=fast"]
+)
+def test_compression_that_needs_too_much_memory_is_refused(compressor: str) -> None:
     bare = shared("capture-forms/bare.pcap").read_bytes()
-    Path("packed").write_bytes(subprocess.check_output(packer.split(), input=bare))
-    assert "over 128 MiB of memory; unpack it with" in refusal("mb2u convert packed out.pcap")
+    Path("packed").write_bytes(subprocess.check_output(compressor.split(), input=bare))
+    assert "over 128 MiB of memory; unpack it with" in run_expecting_failure(
+        "mb2u convert packed out.pcap"
+    )
 
 
-def test_wireshark_writes_snoop_and_its_remedies_work() -> None:
+def test_snoop_is_read_and_the_suggested_wireshark_conversions_work() -> None:
     bare = shared("capture-forms/bare.pcap")
     run(f"editcap -F snoop {bare} bare.snoop")
     assert converted("bare.snoop") == converted(bare)
     run(f"editcap -F netmon2 {bare} netmon")
-    assert "editcap -F pcapng IN out.pcapng" in refusal("mb2u convert netmon out.pcap")
+    assert "editcap -F pcapng IN out.pcapng" in run_expecting_failure(
+        "mb2u convert netmon out.pcap"
+    )
     run("editcap -F pcapng netmon out.pcapng")
     assert converted("out.pcapng") == converted(bare)
     # Link type 109 is OpenBSD's enc, whose header has an address family, an SPI and flags.
     rewrite(lambda ip: scapy.Raw(bytes([2]) + bytes(11) + bytes(ip)), linktype=109)
-    assert "tshark -r IN -U IP -w out.pcapng" in refusal("mb2u convert wrapped.pcap out.pcap")
+    assert "tshark -r IN -U IP -w out.pcapng" in run_expecting_failure(
+        "mb2u convert wrapped.pcap out.pcap"
+    )
     run("tshark -r wrapped.pcap -U IP -w out.pcapng")
     assert converted("out.pcapng") == converted(bare)
 
@@ -140,7 +149,7 @@ TUNNELS: dict[str, Callable[[], Any]] = {
 
 @pytest.mark.parametrize("ipv6", [False, True])
 @pytest.mark.parametrize("tunnel", TUNNELS)
-def test_scapys_tunnels_are_opened(tunnel: str, ipv6: bool) -> None:
+def test_tunnels_built_by_scapy_are_decapsulated(tunnel: str, ipv6: bool) -> None:
     outer = scapy.IP(src="203.0.113.1", dst="203.0.113.2", options=[scapy.IPOption_Router_Alert()])
     if ipv6:
         outer = scapy.IPv6(src="2001:db8::1", dst="2001:db8::2") / scapy.IPv6ExtHdrDestOpt()
@@ -152,7 +161,7 @@ def test_scapys_tunnels_are_opened(tunnel: str, ipv6: bool) -> None:
 
 
 @pytest.mark.alone
-def test_a_capture_on_the_sidecars_own_host_is_told_from_a_tap(here: Host) -> None:
+def test_a_capture_from_the_sidecars_own_host_is_refused_in_favour_of_a_tap(here: Host) -> None:
     ports = range(5000, 5008)
     calls = "".join(call("", f"127.0.0.61:{port}", f"c{port}") for port in ports)
     talker = here.udp("127.0.0.61")
@@ -166,4 +175,4 @@ def test_a_capture_on_the_sidecars_own_host_is_told_from_a_tap(here: Host) -> No
                 talker.sendto(rtp(frame, port)[:12] + bytes(33), ("127.0.0.61", port))
             eventually(lambda: status()["packets_in"] == 8 * (frame + 1))  # noqa: B023
         eventually(lambda: len(frames("own.pcap")) >= 50)
-    assert "capture with `mb2u ctl tap`" in refusal("mb2u listen --capture own.pcap")
+    assert "capture with `mb2u ctl tap`" in run_expecting_failure("mb2u listen --capture own.pcap")

@@ -9,7 +9,7 @@ from harness.config import bearer, call, key
 from harness.hosts import Host
 from harness.packets import frames, media_in
 from harness.paths import shared
-from harness.processes import listening
+from harness.processes import run_listener
 from harness.sidecar import Sidecar
 
 pytestmark = pytest.mark.cpu_bound
@@ -26,7 +26,7 @@ def distinct_payloads(capture: Path) -> list[bytes]:
     return [bytes.fromhex(line) for line in dict.fromkeys(lines)]
 
 
-def test_the_volte_capture_has_its_counts_and_small_headers() -> None:
+def test_the_volte_capture_converts_with_the_expected_counts_and_header_sizes() -> None:
     summary = run(f"mb2u convert {shared('captures/volte-amr.pcap')} out.pcap --report r.json")
     assert summary.startswith("2,463 packets in, 1,494 forwarded, dropped: 969 duplicate")
     run(f"python3 {shared('tools/rohc_decode.py')} --max-cid 15 out.pcap inner.pcap")
@@ -56,7 +56,7 @@ def test_signalling_beside_a_call_is_counted_and_is_not_a_flow(
 @pytest.mark.parametrize("max_cid", [0, 15, 16383])
 @pytest.mark.parametrize("ipv6", [False, True])
 @pytest.mark.parametrize("name", ["volte-amr", "g711", "dtmf"])
-def test_the_other_decoder_gets_every_packet_back(name: str, ipv6: bool, max_cid: int) -> None:
+def test_the_independent_decoder_restores_every_packet(name: str, ipv6: bool, max_cid: int) -> None:
     capture = shared(f"captures/{name}.pcap")
     bmsc = "[::1]:6000" if ipv6 else "127.0.0.1:6000"
     Path("c.toml").write_text(bearer(ipv6=ipv6, max_cid=max_cid, bmsc=bmsc))
@@ -91,7 +91,7 @@ def test_a_replay_through_the_sidecar_arrives_whole(here: Host) -> None:
     sidecar = Sidecar(here)
     sidecar.config_file.write_text(key() + bearer() + call("media_key = 'k'"))
     flags = f"--bind 127.0.0.61:6000 --config {sidecar.config_file} --out inner.pcap"
-    with listening(here, flags), sidecar.running():
+    with run_listener(here, flags), sidecar.running():
         run(f"mb2u replay {capture} --to 127.0.0.61:5004 --speed 10")
     assert media_in("inner.pcap") == distinct_payloads(capture)
 

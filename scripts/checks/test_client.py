@@ -9,7 +9,7 @@ from harness.commands import run
 from harness.config import table
 from harness.hosts import Host
 from harness.paths import PROJECT
-from harness.processes import listening
+from harness.processes import run_listener
 from harness.sidecar import Sidecar
 
 pytestmark = pytest.mark.cpu_bound
@@ -22,7 +22,7 @@ def test_the_client_makes_every_request_and_reads_every_answer(here: Host) -> No
         "origin_realm": "example.org",
     }
     with (
-        listening(here, "--mb2c 127.0.0.61:3868"),
+        run_listener(here, "--mb2c 127.0.0.61:3868"),
         Sidecar(here).running(table("mb2c.core", peer)),
     ):
         Path("openapi.json").write_text(json.dumps(ask("GET", "openapi.json")))

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from harness.cluster import Instance, Member
+from harness.cluster import EtcdMember, Instance
 from harness.commands import make_certificate, run
 from harness.config import as_object, call, table
 from harness.hosts import Host
@@ -18,7 +18,7 @@ from harness.packets import speech
 from harness.paths import PROJECT
 from harness.timing import eventually
 from libsrtp import Key
-from pair.air import MEDIA_KEY, Air, objects
+from pair.monitor import MEDIA_KEY, BearerMonitor, objects
 from pair.proxy import LossyProxy
 
 pytestmark = pytest.mark.mostly_waiting
@@ -28,11 +28,11 @@ BMSC = f"{ADDRESS}:6000"
 FILE = objects(BMSC, ADDRESS, range(2))
 
 
-class Bench:
+class Cluster:
     def __init__(self, here: Host) -> None:
         self.here = here
-        self.etcd = Member(here, 0, [ADDRESS])
-        self.air = Air(here.udp(ADDRESS, 6000))
+        self.etcd = EtcdMember(here, 0, [ADDRESS])
+        self.monitor = BearerMonitor(here.udp(ADDRESS, 6000))
         self.talker = here.udp(ADDRESS)
         self.frames = itertools.count()
         self.numbers = itertools.count(1)
@@ -49,35 +49,37 @@ class Bench:
         return first, second
 
     def is_heard(self, group: int = 0, address: str = ADDRESS) -> bool:
-        before = self.air.heard_at.get(group)
+        before = self.monitor.heard_at.get(group)
         self.talker.sendto(speech(group, next(self.frames)), (address, 5000 + group))
-        self.air.listen(0.05)
-        return self.air.heard_at.get(group) != before
+        self.monitor.listen(0.05)
+        return self.monitor.heard_at.get(group) != before
 
-    def has_upset_no_handset(self) -> bool:
-        return not +self.air.counts
+    def handsets_saw_no_disruption(self) -> bool:
+        return not +self.monitor.counts
 
 
 @pytest.fixture
-def bench(here: Host) -> Bench:
-    bench = Bench(here)
-    bench.etcd.start()
-    bench.etcd.wait_until_ready()
-    return bench
+def cluster(here: Host) -> Cluster:
+    cluster = Cluster(here)
+    cluster.etcd.start()
+    cluster.etcd.wait_until_ready()
+    return cluster
 
 
-def a_call(number: int) -> object:
+def call_object(number: int) -> object:
     return as_object(call(listen=f"{ADDRESS}:{10_000 + number}", name=f"c{number}"))
 
 
-def test_a_standby_reads_refuses_and_takes_the_ports_with_the_calls(bench: Bench) -> None:
-    active, standby = bench.pair()
+def test_a_standby_serves_reads_refuses_changes_and_gets_the_calls_on_a_step_down(
+    cluster: Cluster,
+) -> None:
+    active, standby = cluster.pair()
     active.ask("PUT", "calls/chosen", as_object(call(listen=f"{ADDRESS}:0", name="c9")))
     active.ask("PATCH", "calls/c1", {"priority": 9})
     active.ask("POST", "calls/c1/unicast?hold=true")
     calls = active.ask("GET", "calls")
     eventually(lambda: standby.ask("GET", "calls") == calls)
-    eventually(bench.is_heard)
+    eventually(cluster.is_heard)
     assert standby.ask("GET", "bearers/b/announcement") == active.ask(
         "GET", "bearers/b/announcement"
     )
@@ -97,72 +99,76 @@ def test_a_standby_reads_refuses_and_takes_the_ports_with_the_calls(bench: Bench
     eventually(standby.is_active)
     after = standby.status()
     assert after["set_aside"] == [] and standby.ask("GET", "calls") == calls
-    places = [
+    subchannels = [
         [(row["call"], row["state"], row["media"]) for row in status["conversations"]]
         for status in (before, after)
     ]
-    assert sorted(places[0]) == sorted(places[1]) and len(places[0]) == 2
+    assert sorted(subchannels[0]) == sorted(subchannels[1]) and len(subchannels[0]) == 2
     assert standby.ask("GET", f"events/poll?since={before['last_event']}")[0]["event"] == "gap"
     assert [event["reason"] for event in active.events("role_changed")] == ["active", "standby"]
-    eventually(bench.is_heard)
+    eventually(cluster.is_heard)
 
     standby.stop()
     eventually(active.is_active)
-    eventually(bench.is_heard)
-    assert bench.has_upset_no_handset()
+    eventually(cluster.is_heard)
+    assert cluster.handsets_saw_no_disruption()
     code, refusal = active.request("POST", "cluster/step-down")
     assert code == 409 and "no standby" in refusal["error"]
     active.stop()
-    bench.air.listen()
-    assert bench.air.counts["unmaps"] == 1
+    cluster.monitor.listen()
+    assert cluster.monitor.counts["unmaps"] == 1
 
 
-def test_a_port_that_a_paused_active_holds_is_taken_when_it_lets_go(bench: Bench) -> None:
-    active, standby = bench.pair()
+def test_the_new_active_binds_its_ports_once_the_paused_one_releases_them(cluster: Cluster) -> None:
+    active, standby = cluster.pair()
     active.signal(signal.SIGSTOP)
     eventually(standby.is_active)
     assert len(standby.status()["set_aside"]) == 2
     active.signal(signal.SIGCONT)
     eventually(lambda: not standby.status()["set_aside"] and not active.is_active())
-    eventually(bench.is_heard)
+    eventually(cluster.is_heard)
 
 
-def test_a_floating_address_is_served_from_the_moment_that_it_comes(bench: Bench) -> None:
-    active = bench.instance("a", objects(BMSC, "198.51.100.7", range(1))).start()
+def test_a_floating_address_is_served_as_soon_as_it_is_added(cluster: Cluster) -> None:
+    active = cluster.instance("a", objects(BMSC, "198.51.100.7", range(1))).start()
     assert active.status()["set_aside"] == []
-    bench.here.ip("address add 198.51.100.7/32 dev lo")
-    eventually(lambda: bench.is_heard(address="198.51.100.7"))
+    cluster.here.ip("address add 198.51.100.7/32 dev lo")
+    eventually(lambda: cluster.is_heard(address="198.51.100.7"))
 
 
 def test_etcd_never_sees_a_key_and_a_wrong_secret_or_an_implied_roc_is_refused(
-    bench: Bench,
+    cluster: Cluster,
 ) -> None:
-    active = bench.instance("a").start()
+    active = cluster.instance("a").start()
     key = Key(bytes(range(100, 128)), b"mki!")
     active.ask("PUT", "keys/new", key.fields())
-    listing = json.loads(bench.etcd.ctl("get --prefix mb2u/ -w json"))["kvs"]
-    held = b"".join(base64.b64decode(entry[part]) for entry in listing for part in ("key", "value"))
-    assert b'["keys","new",""]' in held
+    listing = json.loads(cluster.etcd.ctl("get --prefix mb2u/ -w json"))["kvs"]
+    stored = b"".join(
+        base64.b64decode(entry[part]) for entry in listing for part in ("key", "value")
+    )
+    assert b'["keys","new",""]' in stored
     for master in (key.master[:16], key.master[16:], MEDIA_KEY.master[:16]):
-        assert master not in held and master.hex().encode() not in held
+        assert master not in stored and master.hex().encode() not in stored
     code, refusal = active.request("PUT", "keys/new", key.fields() | {"roc": "implied"})
     assert code == 409 and "in a cluster" in refusal["error"]
     Path("other.secret").write_text("77" * 32)
-    code, said = bench.instance("b", secret_file="other.secret").failed_start()
-    assert code == 2 and "not the secret of the cluster" in said
-    bench.etcd.ctl("put mb2u/format 3")
-    assert "run the newer version" in bench.instance("c").failed_start()[1]
+    code, log_text = cluster.instance("b", secret_file="other.secret").failed_start()
+    assert code == 2 and "not the secret of the cluster" in log_text
+    cluster.etcd.ctl("put mb2u/format 3")
+    assert "run the newer version" in cluster.instance("c").failed_start()[1]
 
 
 @pytest.mark.alone
-def test_a_large_batch_is_one_transaction_and_one_too_large_changes_nothing(bench: Bench) -> None:
-    active, standby = bench.pair()
+def test_a_large_batch_is_one_transaction_and_one_too_large_changes_nothing(
+    cluster: Cluster,
+) -> None:
+    active, standby = cluster.pair()
 
     def revision() -> int:
-        return int(json.loads(bench.etcd.ctl("get x -w json"))["header"]["revision"])
+        return int(json.loads(cluster.etcd.ctl("get x -w json"))["header"]["revision"])
 
     batch = [
-        {"method": "PUT", "path": f"/v1/calls/c{n}", "body": a_call(n)} for n in range(2, 2002)
+        {"method": "PUT", "path": f"/v1/calls/c{n}", "body": call_object(n)} for n in range(2, 2002)
     ]
     before = revision()
     active.ask("POST", "batch", batch)
@@ -186,43 +192,45 @@ def test_a_large_batch_is_one_transaction_and_one_too_large_changes_nothing(benc
     assert standby.status()["calls"] == 2001
 
 
-def test_without_etcd_the_active_sends_on_and_a_refused_change_never_appears(bench: Bench) -> None:
-    active, standby = bench.pair()
-    bench.etcd.signal(signal.SIGSTOP)
+def test_without_etcd_the_active_keeps_sending_and_a_refused_change_never_appears(
+    cluster: Cluster,
+) -> None:
+    active, standby = cluster.pair()
+    cluster.etcd.signal(signal.SIGSTOP)
     # The request waits in etcd's socket buffer, and etcd applies it when it resumes.
-    code, refusal = active.request("PUT", "calls/c5", a_call(5))
+    code, refusal = active.request("PUT", "calls/c5", call_object(5))
     assert code == 503 and "etcd" in refusal["error"]
     eventually(lambda: active.events("etcd_unreachable"))
     assert "ETCD IS LOST" in run("mb2u ctl --state-dir a status")
     assert 'mb2u_cluster_etcd_reachable{name="north"} 0' in active.probe("metrics")[1]
     assert "etcd is lost" in active.request("DELETE", "calls/c0")[1]["error"]
-    eventually(lambda: bench.is_heard(1))
+    eventually(lambda: cluster.is_heard(1))
     assert active.is_active() and standby.ask("GET", "calls/c0")
     standby.signal(signal.SIGSTOP)
-    bench.etcd.signal(signal.SIGCONT)
+    cluster.etcd.signal(signal.SIGCONT)
     eventually(lambda: active.events("etcd_reachable"))
-    active.ask("PUT", "calls/c6", a_call(6))
-    eventually(lambda: "sip:c1@x" in bench.etcd.ctl("get --prefix mb2u/names/north/rows/conv"))
+    active.ask("PUT", "calls/c6", call_object(6))
+    eventually(lambda: "sip:c1@x" in cluster.etcd.ctl("get --prefix mb2u/names/north/rows/conv"))
     standby.signal(signal.SIGCONT)
     active.kill()
     eventually(standby.is_active)
     assert sorted(standby.ask("GET", "calls")) == ["c0", "c1", "c6"]
-    eventually(lambda: bench.is_heard(1))
-    assert bench.has_upset_no_handset()
+    eventually(lambda: cluster.is_heard(1))
+    assert cluster.handsets_saw_no_disruption()
 
 
-def test_a_release_whose_answer_is_lost_makes_no_nonce_repeat(bench: Bench) -> None:
+def test_no_nonce_repeats_if_the_answer_to_an_index_release_is_lost(cluster: Cluster) -> None:
     def start(name: str, listen: str, **changes: object) -> Instance:
-        return bench.instance(name, objects(BMSC, listen, range(1)), name=name, **changes).start()
+        return cluster.instance(name, objects(BMSC, listen, range(1)), name=name, **changes).start()
 
     def talk(listen: str) -> None:
         """Sends the same SSRC and sequence numbers each time. The monitor checks every nonce."""
-        wanted = len(bench.air.nonces) + 20
+        wanted = len(cluster.monitor.nonces) + 20
         for frame in range(20):
-            bench.talker.sendto(speech(0, frame), (listen, 5000))
-        bench.air.wait_for_nonces(wanted)
+            cluster.talker.sendto(speech(0, frame), (listen, 5000))
+        cluster.monitor.wait_for_nonces(wanted)
 
-    proxy = LossyProxy(bench.here, ADDRESS)
+    proxy = LossyProxy(cluster.here, ADDRESS)
     first = start("first", ADDRESS, etcd=[proxy.url])
     marks = base64.b64encode(b"mb2u/ledger/marks")
     proxy.lose_the_answer_to(lambda request: b"request_put" in request and marks in request)
@@ -239,133 +247,144 @@ def test_a_release_whose_answer_is_lost_makes_no_nonce_repeat(bench: Bench) -> N
     talk("127.0.0.63")
 
 
-def test_a_state_directory_is_moved_in_with_its_marks_and_conversations(bench: Bench) -> None:
-    first = bench.instance("a")
+def test_a_state_directory_migrates_to_etcd_with_its_indexes_and_conversations(
+    cluster: Cluster,
+) -> None:
+    first = cluster.instance("a")
     first.configure(FILE, None)
     first.start().ask("PUT", "keys/stored", Key.numbered(7).fields())
-    eventually(bench.is_heard)
+    eventually(cluster.is_heard)
     first.kill()
-    first.configure(FILE, [bench.etcd])
-    early = bench.instance("early", "").start()
+    first.configure(FILE, [cluster.etcd])
+    early = cluster.instance("early", "").start()
     assert "start this one first" in first.failed_start()[1]
     early.stop()
 
     first.start()
-    eventually(bench.is_heard)
-    second = bench.instance("b").start()
+    eventually(cluster.is_heard)
+    second = cluster.instance("b").start()
     first.stop()
     eventually(second.is_active)
-    eventually(bench.is_heard)
-    assert bench.has_upset_no_handset() and second.ask("GET", "keys/stored")["mki"] == "00000007"
+    eventually(cluster.is_heard)
+    assert (
+        cluster.handsets_saw_no_disruption()
+        and second.ask("GET", "keys/stored")["mki"] == "00000007"
+    )
     first.configure(FILE, None)
     assert "its state is in a cluster" in first.failed_start()[1]
 
 
-def test_the_released_format_is_moved_in_and_a_second_directory_is_refused(bench: Bench) -> None:
+def test_a_format_1_directory_migrates_to_etcd_and_a_second_one_is_refused(
+    cluster: Cluster,
+) -> None:
     for name in "ab":
         Path(name).mkdir()
         Path(name, "format").write_text("1\n")
         shutil.copy(PROJECT / "tests/data/format-1.redb.gz", f"{name}/state.redb.gz")
         run(f"gunzip {name}/state.redb.gz")
-    alone = bench.instance("b", "")
+    alone = cluster.instance("b", "")
     alone.configure("", None)
     alone.start()
     expected = [alone.ask("GET", kind) for kind in ("keys", "bearers", "calls")]
     alone.stop()
-    moved = bench.instance("a", "").start()
+    moved = cluster.instance("a", "").start()
     assert (
         expected[0]
         and [moved.ask("GET", kind) for kind in ("keys", "bearers", "calls")] == expected
     )
     moved.stop()
-    alone.configure("", [bench.etcd])
+    alone.configure("", [cluster.etcd])
     assert "has objects of its own" in alone.failed_start()[1]
 
 
-def test_a_compaction_and_a_restored_backup_are_followed_and_the_marks_come_back(
-    bench: Bench,
+def test_no_nonce_repeats_after_an_etcd_compaction_or_a_restored_backup(
+    cluster: Cluster,
 ) -> None:
-    active, standby = bench.pair()
-    bench.etcd.ctl("snapshot save backup")
+    active, standby = cluster.pair()
+    cluster.etcd.ctl("snapshot save backup")
     standby.signal(signal.SIGSTOP)
     time.sleep(3.5)
     for number in (5, 6):
-        active.ask("PUT", f"calls/c{number}", a_call(number))
-    bench.etcd.ctl(f"compact {json.loads(bench.etcd.ctl('get x -w json'))['header']['revision']}")
+        active.ask("PUT", f"calls/c{number}", call_object(number))
+    cluster.etcd.ctl(
+        f"compact {json.loads(cluster.etcd.ctl('get x -w json'))['header']['revision']}"
+    )
     standby.signal(signal.SIGCONT)
     eventually(lambda: standby.status()["calls"] == 4)
-    eventually(bench.is_heard)
+    eventually(cluster.is_heard)
     active.kill()
     eventually(standby.is_active)
-    eventually(bench.is_heard)
+    eventually(cluster.is_heard)
 
-    bench.etcd.kill()
+    cluster.etcd.kill()
     shutil.rmtree("etcd0")
     peer = f"http://{ADDRESS}:2380"
     restore = f"--name etcd0 --initial-cluster etcd0={peer} --initial-advertise-peer-urls {peer}"
-    bench.etcd.ctl(f"snapshot restore backup --data-dir etcd0 {restore}")
-    bench.etcd.start()
+    cluster.etcd.ctl(f"snapshot restore backup --data-dir etcd0 {restore}")
+    cluster.etcd.start()
     eventually(lambda: standby.is_active() and standby.status()["calls"] == 2)
-    eventually(bench.is_heard)
-    assert not bench.air.counts["rejected"]
+    eventually(cluster.is_heard)
+    assert not cluster.monitor.counts["rejected"]
 
 
-def test_an_emptied_etcd_is_told_of_and_the_standby_repeats_no_nonce(bench: Bench) -> None:
-    active, standby = bench.pair()
-    eventually(bench.is_heard)
+def test_an_emptied_etcd_is_reported_and_the_standby_repeats_no_nonce(cluster: Cluster) -> None:
+    active, standby = cluster.pair()
+    eventually(cluster.is_heard)
     active.kill()
-    bench.etcd.kill()
+    cluster.etcd.kill()
     shutil.rmtree("etcd0")
-    bench.etcd.start()
+    cluster.etcd.start()
     eventually(standby.is_active)
-    eventually(bench.is_heard)
-    assert "replace every key" in standby.log() and not bench.air.counts["rejected"]
-    eventually(lambda: "2" in bench.etcd.ctl("get mb2u/format --print-value-only"))
+    eventually(cluster.is_heard)
+    assert "replace every key" in standby.log() and not cluster.monitor.counts["rejected"]
+    eventually(lambda: "2" in cluster.etcd.ctl("get mb2u/format --print-value-only"))
 
 
 def test_a_full_etcd_refuses_a_step_down_and_the_calls_go_on(here: Host) -> None:
-    bench = Bench(here)
-    bench.etcd.command += " --quota-backend-bytes 1000000"
-    bench.etcd.start()
-    bench.etcd.wait_until_ready()
-    active, _ = bench.pair()
+    cluster = Cluster(here)
+    cluster.etcd.command += " --quota-backend-bytes 1000000"
+    cluster.etcd.start()
+    cluster.etcd.wait_until_ready()
+    active, _ = cluster.pair()
 
     def is_full() -> bool:
         with suppress(AssertionError):
-            bench.etcd.ctl(f"put filler {'x' * 100_000}")
-        return "NOSPACE" in bench.etcd.ctl("alarm list")
+            cluster.etcd.ctl(f"put filler {'x' * 100_000}")
+        return "NOSPACE" in cluster.etcd.ctl("alarm list")
 
     eventually(is_full)
-    assert active.request("PUT", "calls/more", a_call(7))[0] == 507
+    assert active.request("PUT", "calls/more", call_object(7))[0] == 507
     code, refusal = active.request("POST", "cluster/step-down")
     assert code == 507 and "defragment" in refusal["error"]
-    eventually(bench.is_heard)
+    eventually(cluster.is_heard)
     active.stop()
-    bench.air.listen()
-    assert bench.air.counts["unmaps"] > 0
+    cluster.monitor.listen()
+    assert cluster.monitor.counts["unmaps"] > 0
 
 
 @pytest.mark.alone
-def test_a_stop_unmaps_if_the_standby_turns_out_to_be_dead(bench: Bench) -> None:
-    active, standby = bench.pair()
-    eventually(bench.is_heard)
+def test_a_stop_unmaps_if_the_standby_turns_out_to_be_dead(cluster: Cluster) -> None:
+    active, standby = cluster.pair()
+    eventually(cluster.is_heard)
     standby.kill()
     active.stop()
-    bench.air.listen()
-    assert bench.air.counts["unmaps"] > 0 and not bench.air.counts["rejected"]
+    cluster.monitor.listen()
+    assert cluster.monitor.counts["unmaps"] > 0 and not cluster.monitor.counts["rejected"]
 
 
-def test_a_take_over_keeps_to_its_etcd_its_name_its_lease_and_its_keys(bench: Bench) -> None:
+def test_a_take_over_is_refused_for_another_etcd_another_lease_or_a_missing_key(
+    cluster: Cluster,
+) -> None:
     Path("k.toml").write_text(table("k", Key.numbered(5).fields()).split("\n", 1)[1])
     file = FILE + "[keys.k]\nfile = 'k.toml'\n"
-    _, standby = bench.pair(file)
-    other = Member(bench.here, 0, ["127.0.0.63"])
+    _, standby = cluster.pair(file)
+    other = EtcdMember(cluster.here, 0, ["127.0.0.63"])
     other.command = other.command.replace("--data-dir etcd0", "--data-dir other")
     other.start()
     for objects_, members, changes, cause in [
         (file, [other], {}, "does not know the running sidecar"),
-        (file, [bench.etcd], {"lease_s": 20}, "only with a restart"),
-        (file.replace("k.toml", "gone.toml"), [bench.etcd], {}, "off the air"),
+        (file, [cluster.etcd], {"lease_s": 20}, "only with a restart"),
+        (file.replace("k.toml", "gone.toml"), [cluster.etcd], {}, "off the air"),
     ]:
         standby.configure(objects_, members, **changes)
         code, log = standby.failed_start("--take-over")
@@ -373,13 +392,13 @@ def test_a_take_over_keeps_to_its_etcd_its_name_its_lease_and_its_keys(bench: Be
     assert standby.status()["cluster"]["active"] == "a"
 
 
-def test_edits_outlive_a_failover_to_a_file_that_says_the_same_otherwise(bench: Bench) -> None:
+def test_api_edits_survive_a_failover_where_the_two_files_are_equivalent(cluster: Cluster) -> None:
     for name in "ab":
         Path(f"{name}.key").write_text(table("k", Key.numbered(5).fields()).split("\n", 1)[1])
     spelled_out = FILE.replace("from = 'any'", "from = 'any'\npriority = 0", 1)
     other = spelled_out + "priority = 1\n[keys.k]\nfile = 'b.key'\n"
-    active = bench.instance("a", FILE + "[keys.k]\nfile = 'a.key'\n").start()
-    standby = bench.instance("b", other).start()
+    active = cluster.instance("a", FILE + "[keys.k]\nfile = 'a.key'\n").start()
+    standby = cluster.instance("b", other).start()
     active.ask("PUT", "keys/k", Key.numbered(6).fields())
     for name in ("c0", "c1"):
         active.ask("PATCH", f"calls/{name}", {"priority": 9})
@@ -396,31 +415,34 @@ def test_https_with_client_certificates(here: Host) -> None:
     for name in ("etcd", "client"):
         uses = f"-addext subjectAltName=IP:{ADDRESS} -addext basicConstraints=CA:false"
         make_certificate(name, name, f"{uses} -CA ca.pem -CAkey ca.key")
-    bench = Bench(here)
+    cluster = Cluster(here)
     tls = "--cert-file etcd.pem --key-file etcd.key --client-cert-auth --trusted-ca-file ca.pem"
-    bench.etcd = Member(here, 0, [ADDRESS], tls)
-    bench.etcd.start()
+    cluster.etcd = EtcdMember(here, 0, [ADDRESS], tls)
+    cluster.etcd.start()
     files = {"ca_file": "ca.pem", "cert_file": "client.pem", "key_file": "client.key"}
-    assert bench.instance("a", FILE, **files).start().is_active()
-    distrustful = bench.instance("b", FILE, **files | {"ca_file": "stranger.pem"})
-    nameless = bench.instance("c", FILE, ca_file="ca.pem")
-    for instance in (distrustful, nameless):
+    assert cluster.instance("a", FILE, **files).start().is_active()
+    with_wrong_ca = cluster.instance("b", FILE, **files | {"ca_file": "stranger.pem"})
+    without_certificate = cluster.instance("c", FILE, ca_file="ca.pem")
+    for instance in (with_wrong_ca, without_certificate):
         instance.launch()
-    code, said = bench.instance("d", FILE, **files | {"key_file": "etcd.key"}).failed_start()
-    assert code == 2 and "cannot serve `cert_file`" in said
-    assert distrustful.exit_code() == 1 and "certificate" in distrustful.log()
-    assert nameless.exit_code() == 1 and "cannot join the cluster" in nameless.log()
+    code, log_text = cluster.instance("d", FILE, **files | {"key_file": "etcd.key"}).failed_start()
+    assert code == 2 and "cannot serve `cert_file`" in log_text
+    assert with_wrong_ca.exit_code() == 1 and "certificate" in with_wrong_ca.log()
+    assert (
+        without_certificate.exit_code() == 1
+        and "cannot join the cluster" in without_certificate.log()
+    )
 
 
 @pytest.mark.alone
-def test_a_thousand_conversations_are_handed_over(bench: Bench) -> None:
+def test_a_thousand_conversations_are_handed_over(cluster: Cluster) -> None:
     """Run with `-s` to see how long each step-down takes."""
     file = objects(BMSC, ADDRESS, range(1000), 1000).replace("40002-40999", "40002-49999")
-    instances = bench.pair(file)
+    instances = cluster.pair(file)
     times = []
-    orders = [{"method": "POST", "path": f"/v1/calls/c{n}/map"} for n in range(1000)]
-    instances[0].ask("POST", "batch", orders)
-    places = {row["call"]: row["media"] for row in instances[0].status()["conversations"]}
+    requests = [{"method": "POST", "path": f"/v1/calls/c{n}/map"} for n in range(1000)]
+    instances[0].ask("POST", "batch", requests)
+    subchannels = {row["call"]: row["media"] for row in instances[0].status()["conversations"]}
     for active, standby in [instances, instances[::-1]] * 2:
         time.sleep(0.5)
         start = time.monotonic()
@@ -429,6 +451,8 @@ def test_a_thousand_conversations_are_handed_over(bench: Bench) -> None:
             assert time.monotonic() < start + 30
             time.sleep(0.002)
         times.append(round(1000 * (time.monotonic() - start)))
-        assert {row["call"]: row["media"] for row in standby.status()["conversations"]} == places
+        assert {
+            row["call"]: row["media"] for row in standby.status()["conversations"]
+        } == subchannels
     print("from step-down to ready, in ms:", times)
-    assert len(set(places.values())) == 1000
+    assert len(set(subchannels.values())) == 1000

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from harness.api import DEFAULT_NAME, status
-from harness.commands import attempt, refusal, run
+from harness.commands import run, run_expecting_failure, try_run
 from harness.config import bearer, call, key
 from harness.hosts import Host
 from harness.packets import rtp
@@ -27,7 +27,7 @@ WAIT_FOR_THREADS = 0x40000000
 
 def put_call(number: int) -> subprocess.CompletedProcess[str]:
     body = json.dumps({"group": str(number), "listen": f"127.0.0.61:{10000 + number}"})
-    return attempt(f"mb2u ctl put calls {number}", body)
+    return try_run(f"mb2u ctl put calls {number}", body)
 
 
 def test_a_full_disk_refuses_changes_and_a_start_and_loses_nothing(
@@ -56,8 +56,10 @@ def test_a_full_disk_refuses_changes_and_a_start_and_loses_nothing(
         assert sidecar.status()["calls"] == 2 + stored
 
 
-def test_no_map_waits_for_the_disk_and_a_kill_loses_none(here: Host, cleanup: ExitStack) -> None:
-    def places() -> list[tuple[str, str]]:
+def test_maps_do_not_wait_for_a_frozen_disk_and_survive_a_kill(
+    here: Host, cleanup: ExitStack
+) -> None:
+    def subchannels() -> list[tuple[str, str]]:
         return [(row["call"], row["media"]) for row in status()["conversations"]]
 
     run("mkfs.ext4 -q disk.img 32M")
@@ -74,16 +76,16 @@ def test_no_map_waits_for_the_disk_and_a_kill_loses_none(here: Host, cleanup: Ex
             for n in reversed(range(20)):
                 talker.sendto(rtp(0, ssrc=n), ("127.0.0.61", 5000 + n))
                 assert f"sip:c{n}@x".encode() in bmsc.recv(2048) and bmsc.recv(2048)
-            before = places()
+            before = subchannels()
             # The process cannot end while the disk is frozen, so this does not wait for it.
             sidecar.signal(signal.SIGKILL)
         finally:
             run(f"fsfreeze --unfreeze {sidecar.state}")
     with Sidecar(here).running(config):
-        assert places() == before and len(before) == 20
+        assert subchannels() == before and len(before) == 20
 
 
-def test_the_image_refuses_a_state_directory_that_ends_with_the_container(
+def test_the_image_refuses_a_state_directory_that_is_not_on_a_volume(
     here: Host,
     cleanup: ExitStack,
 ) -> None:
@@ -92,7 +94,7 @@ def test_the_image_refuses_a_state_directory_that_ends_with_the_container(
     image = " ".join(line.removeprefix("ENV ") for line in lines if line.startswith("ENV "))
     state = cleanup.enter_context(tempfile.TemporaryDirectory(dir="/"))
     sidecar = Sidecar(here, wrapper=f"env {image}", state=Path(state), control_socket=Path("api"))
-    assert "docker run -v mb2u-state:" in refusal(sidecar.command(), seconds=30)
+    assert "docker run -v mb2u-state:" in run_expecting_failure(sidecar.command(), seconds=30)
     run(f"mount -t tmpfs -o mode=0755 tmpfs {state}")
     cleanup.callback(run, f"umount {state}")
     sidecar.start()

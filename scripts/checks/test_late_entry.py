@@ -10,12 +10,12 @@ import pytest
 from harness.commands import run
 from harness.config import bearer, call
 from harness.packets import (
-    decoder,
     fields_of,
     floor,
     messages_of,
     payload_of,
     records,
+    rohc_decoder,
     with_field,
     write_records,
 )
@@ -30,7 +30,7 @@ LENGTH_US = 2_400_000
 FRAME_US = 20_000
 
 
-def talk(group: int, chance: random.Random) -> Iterator[tuple[int, int, bytes]]:
+def talk(group: int, rng: random.Random) -> Iterator[tuple[int, int, bytes]]:
     """Yields talk bursts of one or two talkers, with comfort noise, jitter and pauses.
 
     Each SSRC divided by 100 is the group's number.
@@ -44,31 +44,31 @@ def talk(group: int, chance: random.Random) -> Iterator[tuple[int, int, bytes]]:
 
     def speech(start: int, end: int, ssrc: int) -> Iterator[tuple[int, int, bytes]]:
         at = start + 1000
-        sequence = chance.randrange(60_000)
+        sequence = rng.randrange(60_000)
         while at < end - 4000:
             header = struct.pack("!BBHII", 0x80, 96, sequence, at // FRAME_US * 320, ssrc)
-            yield at + chance.randrange(3000), 5000 + group, header + bytes(33)
-            at = at + FRAME_US * chance.choice([1] * 15 + [8])
+            yield at + rng.randrange(3000), 5000 + group, header + bytes(33)
+            at = at + FRAME_US * rng.choice([1] * 15 + [8])
             sequence = sequence + 1
 
-    at = chance.randrange(700_000)
+    at = rng.randrange(700_000)
     ssrc = 100 * group
     while at < LENGTH_US:
-        end = at + chance.randrange(100_000, 1_200_000)
+        end = at + rng.randrange(100_000, 1_200_000)
         ssrc = ssrc + 2
-        flags = chance.choice([0, MULTI_TALKER])
+        flags = rng.choice([0, MULTI_TALKER])
         yield message(at, TAKEN, ssrc, flags)
         yield from speech(at, end, ssrc)
         if flags:
             yield message((at + end) // 2, TAKEN, ssrc + 1, flags)
             yield message(end, RELEASE, ssrc, flags)
             yield from speech((at + end) // 2, end := end + 400_000, ssrc + 1)
-        if pause := chance.choice([0, 100_000, 900_000]):
+        if pause := rng.choice([0, 100_000, 900_000]):
             yield message(end, IDLE, ssrc, 0)
         at = end + pause + 1000
 
 
-def readings(ip: bytes) -> Iterator[tuple[str, int, int]]:
+def messages_in(ip: bytes) -> Iterator[tuple[str, int, int]]:
     """Yields each message's kind, its SSRC (for a Map, its group's number), and its media port."""
     packet = payload_of(ip)
     if packet[1] != 204:
@@ -83,31 +83,31 @@ def readings(ip: bytes) -> Iterator[tuple[str, int, int]]:
 
 
 @pytest.mark.parametrize(
-    ("groups", "multiplex", "flags", "promise_ms"),
+    ("groups", "multiplex", "flags", "limit_ms"),
     [
-        (groups, multiplex, flags, promise_ms)
+        (groups, multiplex, flags, limit_ms)
         for groups in (1, 2, 3, 10, 40)
         for multiplex in ("none", "floor", "all")
-        for flags, promise_ms in [
+        for flags, limit_ms in [
             ("", 500),
             ("--late-entry-ms 350 --join-ms 2000", 350),
             ("--late-entry-ms 150 --bundle-maps", 150),
         ]
     ],
 )
-def test_it_can_play_every_packet_from_the_promised_time(
-    groups: int, multiplex: str, flags: str, promise_ms: int
+def test_a_joining_handset_plays_every_packet_after_the_late_entry_time(
+    groups: int, multiplex: str, flags: str, limit_ms: int
 ) -> None:
-    chance = random.Random(f"{groups} {multiplex} {flags}")
-    write_records("in.pcap", sorted(line for n in range(groups) for line in talk(n, chance)))
+    rng = random.Random(f"{groups} {multiplex} {flags}")
+    write_records("in.pcap", sorted(line for n in range(groups) for line in talk(n, rng)))
     calls = (call(listen=f"127.0.0.61:{5000 + n}", name=f"g{n}") for n in range(groups))
     tunnel = bearer(multiplex=multiplex, rtcp_mux=multiplex != "floor" and groups % 2 == 1)
     Path("c.toml").write_text(tunnel + "".join(calls))
     run(f"mb2u convert in.pcap out.pcap --config c.toml --silence-ms 1500 {flags}")
     times, on_air = zip(*((at, payload_of(ip)) for at, ip in records("out.pcap")), strict=True)
-    witness = decoder().Decompressor(15)
-    whole = [witness.decompress(packet) for packet in on_air]
-    said = [list(readings(packet.ip)) for packet in whole]
+    reference_decoder = rohc_decoder().Decompressor(15)
+    reference = [reference_decoder.decompress(packet) for packet in on_air]
+    messages = [list(messages_in(packet.ip)) for packet in reference]
 
     @cache
     def decoded_from(first: int) -> set[int]:
@@ -115,34 +115,34 @@ def test_it_can_play_every_packet_from_the_promised_time(
 
         Only that packet's CID is decoded, because other CIDs do not affect its context.
         """
-        handset = decoder().Decompressor(15)
+        handset = rohc_decoder().Decompressor(15)
         found = set()
         for at in range(first, len(on_air)):
-            if times[at] > times[first] + 2000 * promise_ms:
+            if times[at] > times[first] + 2000 * limit_ms:
                 break
-            if whole[at].cid == whole[first].cid:
+            if reference[at].cid == reference[first].cid:
                 try:
-                    assert handset.decompress(on_air[at]).ip == whole[at].ip
+                    assert handset.decompress(on_air[at]).ip == reference[at].ip
                     found.add(at)
-                except decoder().RohcError:
+                except rohc_decoder().RohcError:
                     pass
         return found
 
     played = 0
     for first in range(1, len(on_air)):
         # The worst time to join is just after the previous packet.
-        promised = times[first - 1] + 1000 * promise_ms
+        deadline = times[first - 1] + 1000 * limit_ms
         contexts = dict[int, set[int]]()
         ports = dict[int, int]()
         talkers = set[int]()
         for at in range(first, len(on_air)):
-            if times[at] > promised + 500 * promise_ms:
+            if times[at] > deadline + 500 * limit_ms:
                 break
-            if whole[at].cid not in contexts:
-                contexts[whole[at].cid] = decoded_from(at)
-            is_decoded = at in contexts[whole[at].cid]
-            for what, number, port in said[at]:
-                if what == "media" and times[at] >= promised:
+            if reference[at].cid not in contexts:
+                contexts[reference[at].cid] = decoded_from(at)
+            is_decoded = at in contexts[reference[at].cid]
+            for what, number, port in messages[at]:
+                if what == "media" and times[at] >= deadline:
                     is_named = multiplex != "all" or number in talkers
                     assert is_decoded and ports.get(number // 100) == port and is_named, (first, at)
                     played += 1
@@ -153,12 +153,12 @@ def test_it_can_play_every_packet_from_the_promised_time(
     assert played > 30 * groups
 
 
-def test_no_packet_of_a_reused_cid_passes_for_the_old_flows() -> None:
-    chance = random.Random(1)
+def test_no_packet_on_a_reused_cid_is_decoded_with_the_previous_flows_context() -> None:
+    rng = random.Random(1)
     lines = []
     for turn in range(500):
-        ssrc = chance.randrange(2**32)
-        first = chance.randrange(2**16)
+        ssrc = rng.randrange(2**32)
+        first = rng.randrange(2**16)
         for n in range(first, first + 25):
             packet = struct.pack("!BBHII", 0x80, 96, n % 2**16, 320 * n, ssrc) + bytes(33)
             lines.append((10**6 * turn + FRAME_US * (n - first), 5000 + turn % 3, packet))
@@ -168,12 +168,12 @@ def test_no_packet_of_a_reused_cid_passes_for_the_old_flows() -> None:
     run("mb2u convert in.pcap out.pcap --config c.toml")
     on_air = [payload_of(ip) for _, ip in records("out.pcap")]
     media = [packet for packet in on_air if packet[0] != 0xE1]
-    handset = decoder().Decompressor(1)
+    handset = rohc_decoder().Decompressor(1)
     heard = 0
     for number, (packet, (_, _, sent)) in enumerate(zip(media, lines, strict=True)):
         try:
             assert number % 25 < 4 or payload_of(handset.decompress(packet).ip) == sent
             heard += number % 25 >= 4
-        except decoder().RohcError:
+        except rohc_decoder().RohcError:
             pass
     assert heard >= 500 * 7

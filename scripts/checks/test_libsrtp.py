@@ -61,7 +61,7 @@ def test_libsrtp_decrypts_our_srtcp(mki: bytes) -> None:
 
 @pytest.mark.parametrize("mki", [b"", MKI])
 @pytest.mark.parametrize("roc", ["carried", "implied"])
-def test_we_decrypt_its_srtp(roc: str, mki: bytes) -> None:
+def test_we_decrypt_srtp_from_libsrtp(roc: str, mki: bytes) -> None:
     session = session_of(7, mki)
     trailers = [struct.pack("!I", frame >> 16) if roc == "carried" else b"" for frame in FRAMES]
     protected = [session.apply("protect", p) + t for p, t in zip(SPEECH, trailers, strict=True)]
@@ -71,7 +71,7 @@ def test_we_decrypt_its_srtp(roc: str, mki: bytes) -> None:
 
 
 @pytest.mark.parametrize("mki", [b"", MKI])
-def test_we_decrypt_its_srtcp(mki: bytes) -> None:
+def test_we_decrypt_srtcp_from_libsrtp(mki: bytes) -> None:
     session = session_of(1, mki)
     messages = [floor(2, 1), floor(5, 2)]
     protected = [session.apply("protect_rtcp", message) for message in messages]

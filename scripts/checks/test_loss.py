@@ -9,11 +9,11 @@ from harness.commands import run
 from harness.config import bearer, call, key
 from harness.hosts import Host
 from harness.packets import media_in, rtp, write_capture
-from harness.processes import listening
+from harness.processes import run_listener
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
-PHASE = 300
+PACKETS_PER_PHASE = 300
 # These nftables counters count packets on the links, after GSO segmentation.
 RULES = """table inet test {
     counter lost {}
@@ -35,10 +35,13 @@ def test_loss_and_a_partition_leave_no_packet_unaccounted_for(
     here: Host, far: Host, cleanup: ExitStack
 ) -> None:
     def talk(phase: int, port: int = 7004) -> set[bytes]:
-        packets = [rtp(frame) for frame in range(phase * PHASE, (phase + 1) * PHASE)]
+        packets = [
+            rtp(frame)
+            for frame in range(phase * PACKETS_PER_PHASE, (phase + 1) * PACKETS_PER_PHASE)
+        ]
         write_capture("phase.pcap", packets, gap_us=5000)
         talker.run(f"mb2u replay phase.pcap --to 192.0.2.1:5004 --from 192.0.2.2:{port}")
-        expected = (phase + 1) * PHASE - here.counter("lost")
+        expected = (phase + 1) * PACKETS_PER_PHASE - here.counter("lost")
         eventually(lambda: status()["packets_in"] == expected)
         return set(packets)
 
@@ -52,7 +55,7 @@ def test_loss_and_a_partition_leave_no_packet_unaccounted_for(
     sidecar = Sidecar(here, flags="--map-repeat-ms 60000")
     sidecar.config_file.write_text(key() + tunnel + sender)
     files = f"--config {sidecar.config_file} --out inner.pcap --report r.json"
-    with listening(far, f"--bind 198.51.100.2:6000 {files}"), sidecar.running():
+    with run_listener(far, f"--bind 198.51.100.2:6000 {files}"), sidecar.running():
         clean = talk(0)
         set_fault(here, "numgen inc mod 10 0 counter name lost drop")
         lossy_uplink = talk(1)
@@ -66,7 +69,7 @@ def test_loss_and_a_partition_leave_no_packet_unaccounted_for(
         assert not status()["bearers"]["b"]["reachable"]
         set_fault(far, "")
         healing = talk(5)
-        strangers = talk(6, port=7006)
+        from_unknown_sender = talk(6, port=7006)
         healed = talk(7)
         eventually(lambda: status()["bearers"]["b"]["reachable"])
         run("mb2u ctl unmap c")
@@ -74,18 +77,21 @@ def test_loss_and_a_partition_leave_no_packet_unaccounted_for(
 
     heard = set(media_in("inner.pcap"))
     report = json.loads(Path("r.json").read_text())
-    made = final["bearers"]["b"]
+    bearer_status = final["bearers"]["b"]
     failed = sum(report["failed"].values())
-    assert final["packets_in"] + here.counter("lost") + final["kernel_dropped"] == 8 * PHASE
-    assert (final["dropped"], final["packets_forwarded"]) == (
-        {"unknown_sender": PHASE},
-        made["media_packets"],
+    assert (
+        final["packets_in"] + here.counter("lost") + final["kernel_dropped"]
+        == 8 * PACKETS_PER_PHASE
     )
-    assert made["packets"] - sum(made["lost"].values()) == far.counter("marked")
+    assert (final["dropped"], final["packets_forwarded"]) == (
+        {"unknown_sender": PACKETS_PER_PHASE},
+        bearer_status["media_packets"],
+    )
+    assert bearer_status["packets"] - sum(bearer_status["lost"].values()) == far.counter("marked")
     assert far.counter("marked") == far.counter("lost") + report["datagrams"]
     # A burst of loss within `loss_burst` causes no further loss. After the partition, the receiver
     # recovers within `join_ms`.
-    phases = [clean, lossy_uplink, lossy_tunnel, rejected | refused | strangers, healed]
+    phases = [clean, lossy_uplink, lossy_tunnel, rejected | refused | from_unknown_sender, healed]
     assert [len(phase & heard) for phase in phases] == [300, 270, 255, 0, 300]
     assert len(healing - heard) <= 60 and failed <= len(healing - heard)
     # A ROHC context that has missed too many packets may accept a wrong header by chance. SRTP then

@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import pytest
-from bmsc import ADDRESS, CLIENT, HOST, REALM, RELAY, Bearer, Bmsc, base
+from bmsc import ADDRESS, CLIENT, HOST, REALM, RELAY, Bearer, Bmsc, base_avp
 from harness.api import DEFAULT_NAME, ask, events, status
-from harness.cluster import Instance, Member
+from harness.cluster import EtcdMember, Instance
 from harness.commands import make_certificate, run
 from harness.config import as_object, bearer, call, table
 from harness.hosts import Host
 from harness.packets import rtp
-from harness.processes import capturing, listening, started
+from harness.processes import capturing, run_in_background, run_listener
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
@@ -40,7 +40,7 @@ def put_bearer(name: str = "b", **changes: object) -> None:
     ask("PUT", f"bearers/{name}", fields | {"tmgi": None, "bmsc": None} | changes)
 
 
-def when_active(bmsc: Bmsc, name: str = "b") -> Bearer:
+def wait_until_active(bmsc: Bmsc, name: str = "b") -> Bearer:
     """Waits until the sidecar and the BM-SC agree on a bearer, and returns the BM-SC's record."""
 
     def agreed() -> Bearer | None:
@@ -55,10 +55,10 @@ def when_active(bmsc: Bmsc, name: str = "b") -> Bearer:
     return found
 
 
-def carries_speech(here: Host, on: Bearer) -> bool:
+def carries_speech(here: Host, over: Bearer) -> bool:
     speech = rtp(next(FRAMES), 7) + b"the same words"
     here.udp("127.0.0.61").sendto(speech, ("127.0.0.61", 5004))
-    return any(on.tunnel.recv(2048).endswith(speech[12:]) for _ in range(100))
+    return any(over.tunnel.recv(2048).endswith(speech[12:]) for _ in range(100))
 
 
 @contextmanager
@@ -72,7 +72,7 @@ def relay(here: Host) -> Iterator[None]:
         LoadExtension = "acl_wl.fdx" : "acl";
         ConnectPeer = "{HOST}" {{ ConnectTo = "{ADDRESS}"; Port = 3868; No_TLS; }};
     """)
-    with started(here, "relay", "freeDiameterd -c relay.conf", "STATE_OPEN") as diameterd:
+    with run_in_background(here, "relay", "freeDiameterd -c relay.conf", "STATE_OPEN") as diameterd:
         yield
         # A clean shutdown would take seconds.
         diameterd.kill()
@@ -82,7 +82,7 @@ def relay(here: Host) -> Iterator[None]:
 def bmsc(here: Host, cleanup: ExitStack) -> Bmsc:
     here.ip(f"address add {ADDRESS}/32 dev lo")
     bmsc = Bmsc(here)
-    cleanup.callback(bmsc.go_down)
+    cleanup.callback(bmsc.stop_node)
     return bmsc
 
 
@@ -100,21 +100,21 @@ def read_by_tshark(here: Host) -> Iterator[None]:
 @pytest.fixture(params=["directly", "relayed"])
 def peer(request: pytest.FixtureRequest, here: Host, bmsc: Bmsc) -> Iterator[str]:
     with read_by_tshark(here), ExitStack() as stack:
-        bmsc.come_up()
+        bmsc.start_node()
         if request.param == "relayed":
             stack.enter_context(relay(here))
         yield f"{ADDRESS}:{RELAY_PORT if request.param == 'relayed' else 3868}"
 
 
 def actions(bmsc: Bmsc) -> list[str]:
-    return [word for word in bmsc.log if word not in ("heartbeat", "renew")]
+    return [kind for kind in bmsc.log if kind not in ("heartbeat", "renew")]
 
 
 def test_a_bearer_from_activation_to_removal(here: Host, bmsc: Bmsc, peer: str) -> None:
     bmsc.lifetime = 4
     with Sidecar(here).running(config(peer)):
         put_bearer(arp=2)
-        first = when_active(bmsc)
+        first = wait_until_active(bmsc)
         priority = first.qos.allocation_retention_priority
         assert (first.areas, first.qos.guaranteed_bitrate_dl) == ((1, 258), 256_000)
         assert (first.qos.qos_class_identifier, priority.priority_level) == (65, 2)
@@ -124,37 +124,37 @@ def test_a_bearer_from_activation_to_removal(here: Host, bmsc: Bmsc, peer: str) 
         eventually(lambda: bmsc.log.count("renew") >= 3)
 
         ask("PATCH", "bearers/b", {"service_areas": [7]})
-        assert when_active(bmsc).areas == (7,)
+        assert wait_until_active(bmsc).areas == (7,)
         ask("PATCH", "bearers/b", {"arp": 1})
-        assert when_active(bmsc).qos.allocation_retention_priority.priority_level == 1
+        assert wait_until_active(bmsc).qos.allocation_retention_priority.priority_level == 1
         assert actions(bmsc) == ["allocate", "activate", "modify", "modify"]
 
         ask("PATCH", "bearers/b", {"gbr_kbps": 512})
-        second = when_active(bmsc)
+        second = wait_until_active(bmsc)
         assert second.qos.guaranteed_bitrate_dl == 512_000 and carries_speech(here, second)
         eventually(lambda: bmsc.state.tmgis == {second.tmgi})
         ask("DELETE", "bearers/b")
         eventually(lambda: not bmsc.state.tmgis)
         assert actions(bmsc)[4:] == ["allocate", "activate", *["deactivate", "deallocate"] * 2]
-        told = [event.get("tmgi") for event in events("announcement_changed")]
-        assert told == [first.tmgi.hex(), first.tmgi.hex(), second.tmgi.hex(), None]
+        reported = [event.get("tmgi") for event in events("announcement_changed")]
+        assert reported == [first.tmgi.hex(), first.tmgi.hex(), second.tmgi.hex(), None]
         assert not events("bearer_refused") and not events("bearer_ended")
 
 
-def test_a_bearer_that_ends_loses_its_groups_and_comes_back(
+def test_a_terminated_bearer_loses_its_groups_and_is_activated_again(
     here: Host, bmsc: Bmsc, peer: str
 ) -> None:
     with Sidecar(here).running(config(peer)):
         put_bearer()
-        first = when_active(bmsc)
+        first = wait_until_active(bmsc)
         assert carries_speech(here, first)
         put_bearer("spare")
-        spare = when_active(bmsc, "spare")
+        spare = wait_until_active(bmsc, "spare")
         assert bmsc.terminate(first) == 2001
-        again = when_active(bmsc)
+        again = wait_until_active(bmsc)
         assert again.tmgi == first.tmgi and carries_speech(here, spare)
         assert bmsc.expire(spare.tmgi) == 2001
-        assert when_active(bmsc, "spare").tmgi != spare.tmgi and carries_speech(here, again)
+        assert wait_until_active(bmsc, "spare").tmgi != spare.tmgi and carries_speech(here, again)
         assert [event["reason"] for event in events("bearer_ended")] == [
             "terminated",
             "tmgi_expired",
@@ -162,7 +162,7 @@ def test_a_bearer_that_ends_loses_its_groups_and_comes_back(
         # The BM-SC sends a heartbeat, and then two requests that the sidecar must refuse.
         assert bmsc.notify([]).restart_counter in bmsc.client_counters
         assert bmsc.notify([], command=8388662).result_code == 3001
-        assert bmsc.notify([base("USER_NAME", "nobody")]).result_code == 5001
+        assert bmsc.notify([base_avp("USER_NAME", "nobody")]).result_code == 5001
 
 
 ALLOCATION = ["unauthorized", "no_resources", "unknown_tmgi", "too_many_tmgis", "system_error"]
@@ -170,34 +170,34 @@ ACTIVATION = [*ALLOCATION[:3], "tmgi_not_in_use", "area_overlaps", "unknown_flow
 ACTIVATION += ["unknown_area", "area_refused", "start_time", "invalid_request", "system_error"]
 
 
-def test_each_refusal_is_told_in_words_and_tried_again(here: Host, bmsc: Bmsc, peer: str) -> None:
+def test_each_refusal_is_described_and_retried(here: Host, bmsc: Bmsc, peer: str) -> None:
     def refusal_for(name: str, reason: str) -> str:
-        def told() -> list[Any]:
+        def reported() -> list[Any]:
             return [event for event in events("bearer_refused") if event["bearer"] == name]
 
-        eventually(told)
-        assert told()[0]["reason"] == reason
+        eventually(reported)
+        assert reported()[0]["reason"] == reason
         bmsc.masks = {}
         bmsc.codes = {}
         bmsc.silent = set()
-        return str(told()[0]["detail"])
+        return str(reported()[0]["detail"])
 
     def refuses_activation(name: str, reason: str) -> str:
         put_bearer(name)
         eventually(lambda: status()["bearers"][name]["activation"]["state"] == "refused")
         problem = status()["bearers"][name]["activation"]["problem"]
         assert refusal_for(name, reason) == problem
-        when_active(bmsc, name)
+        wait_until_active(bmsc, name)
         return str(problem)
 
     with Sidecar(here).running(config(peer, timeout_s=1)):
-        words = set()
-        for word, reasons in ("allocate", ALLOCATION), ("activate", ACTIVATION):
+        descriptions = set()
+        for kind, reasons in ("allocate", ALLOCATION), ("activate", ACTIVATION):
             for bit, reason in enumerate(reasons, 1):
-                bmsc.masks = {word: 1 << bit}
-                words.add(refuses_activation(f"{word}-{bit}", reason))
-        assert len(words) == len(ALLOCATION + ACTIVATION)
-        assert "activation failed: a service area is unknown" in words
+                bmsc.masks = {kind: 1 << bit}
+                descriptions.add(refuses_activation(f"{kind}-{bit}", reason))
+        assert len(descriptions) == len(ALLOCATION + ACTIVATION)
+        assert "activation failed: a service area is unknown" in descriptions
         bmsc.codes = {"activate": 5012}
         assert "unable to comply (5012)" in refuses_activation("code", "diameter_error")
         bmsc.codes = {"allocate": 3004}
@@ -206,29 +206,29 @@ def test_each_refusal_is_told_in_words_and_tried_again(here: Host, bmsc: Bmsc, p
         assert "no answer came within 1 s" in refuses_activation("silent", "no_answer")
 
         put_bearer("changed")
-        before = when_active(bmsc, "changed")
+        before = wait_until_active(bmsc, "changed")
         bmsc.masks = {"modify": 1 << 9}
         ask("PATCH", "bearers/changed", {"service_areas": [9]})
         eventually(lambda: status()["bearers"]["changed"]["activation"]["problem"])
         assert ask("GET", "bearers/changed/announcement")["service_areas"] == [1, 258]
         assert refusal_for("changed", "area_refused").startswith("modification failed")
-        assert when_active(bmsc, "changed") is before and before.areas == (9,)
+        assert wait_until_active(bmsc, "changed") is before and before.areas == (9,)
 
         bmsc.lifetime = 8
         bmsc.masks = {"renew": 1 << 5}
         put_bearer("renewed")
         assert refusal_for("renewed", "system_error").startswith("renewing the TMGI failed")
         bmsc.lifetime = 3600
-        for word, bit, reason in [
+        for kind, bit, reason in [
             ("deactivate", 12, "system_error"),
             ("deallocate", 1, "unauthorized"),
             ("deallocate", 3, "system_error"),
         ]:
-            put_bearer(f"{word}-{bit}")
-            when_active(bmsc, f"{word}-{bit}")
-            bmsc.masks = {word: 1 << bit}
-            ask("DELETE", f"bearers/{word}-{bit}")
-            refusal_for(f"{word}-{bit}", reason)
+            put_bearer(f"{kind}-{bit}")
+            wait_until_active(bmsc, f"{kind}-{bit}")
+            bmsc.masks = {kind: 1 << bit}
+            ask("DELETE", f"bearers/{kind}-{bit}")
+            refusal_for(f"{kind}-{bit}", reason)
         # No TMGI has leaked, not even the one whose activation got no answer.
         held = {bytes.fromhex(entry["tmgi"]) for entry in status()["bearers"].values()}
         eventually(lambda: bmsc.state.tmgis == held == set(bmsc.state.bearers))
@@ -237,9 +237,9 @@ def test_each_refusal_is_told_in_words_and_tried_again(here: Host, bmsc: Bmsc, p
 def test_our_restart_neither_leaks_nor_loses_a_bearer(here: Host, bmsc: Bmsc, peer: str) -> None:
     with Sidecar(here).running(config(peer)):
         put_bearer()
-        first = when_active(bmsc)
+        first = wait_until_active(bmsc)
     with Sidecar(here).running(config(peer)) as sidecar:
-        assert when_active(bmsc) is first and carries_speech(here, first)
+        assert wait_until_active(bmsc) is first and carries_speech(here, first)
         # Kill the sidecar between an activation request and its answer.
         bmsc.silent = {"activate"}
         put_bearer("second", area="other")
@@ -247,32 +247,32 @@ def test_our_restart_neither_leaks_nor_loses_a_bearer(here: Host, bmsc: Bmsc, pe
         sidecar.kill()
     bmsc.silent = set()
     with Sidecar(here).running(config(peer)):
-        assert when_active(bmsc) is first and carries_speech(here, first)
-        held = {first.tmgi, when_active(bmsc, "second").tmgi}
+        assert wait_until_active(bmsc) is first and carries_speech(here, first)
+        held = {first.tmgi, wait_until_active(bmsc, "second").tmgi}
         eventually(lambda: bmsc.state.tmgis == held == set(bmsc.state.bearers))
     assert len(bmsc.client_counters) == 1
 
 
-def test_the_bmscs_restart_brings_all_back_and_its_absence_stops_nothing(
+def test_traffic_continues_without_the_bmsc_and_bearers_return_after_its_restart(
     here: Host, bmsc: Bmsc, peer: str
 ) -> None:
     with Sidecar(here).running(config(peer)):
         put_bearer()
-        first = when_active(bmsc)
+        first = wait_until_active(bmsc)
         for loses_state in False, True:
-            bmsc.go_down()
+            bmsc.stop_node()
             eventually(lambda: status()["mb2c"]["core"]["problem"])
             assert carries_speech(here, first)
             if loses_state:
                 bmsc.lose_state()
-            heard = len(bmsc.log)
-            bmsc.come_up()
-            eventually(lambda: not status()["mb2c"]["core"]["problem"] and bmsc.log[heard:])  # noqa: B023
-            assert (when_active(bmsc) is first) != loses_state
+            request_count = len(bmsc.log)
+            bmsc.start_node()
+            eventually(lambda: not status()["mb2c"]["core"]["problem"] and bmsc.log[request_count:])  # noqa: B023
+            assert (wait_until_active(bmsc) is first) != loses_state
         assert carries_speech(here, bmsc.only_bearer())
         # The connection stays open, so only the heartbeat can reveal this restart.
         bmsc.lose_state()
-        assert carries_speech(here, when_active(bmsc))
+        assert carries_speech(here, wait_until_active(bmsc))
         assert [event["reason"] for event in events("bearer_ended")] == ["bmsc_restarted"] * 2
         assert "deallocate" not in bmsc.log
 
@@ -295,15 +295,15 @@ def test_peers_are_tried_in_turn_and_a_bad_one_is_dropped_with_its_cause(
                 assert connection.recv(1024) == b""
             eventually(lambda: cause in sidecar.log())  # noqa: B023
         bad.close()
-        bmsc.come_up()
+        bmsc.start_node()
         put_bearer()
-        assert carries_speech(here, when_active(bmsc))
+        assert carries_speech(here, wait_until_active(bmsc))
         assert status()["mb2c"]["core"]["peer_host"] == HOST
 
 
 def test_outer_source_picks_among_a_tunnels_two_addresses(here: Host, bmsc: Bmsc) -> None:
     bmsc.more_addresses = ["::1"]
-    bmsc.come_up()
+    bmsc.start_node()
     with Sidecar(here).running(config(f"{ADDRESS}:3868")):
         put_bearer(outer_source="[::]:0")
         eventually(lambda: events("bearer_activated") or events("bearer_refused"))
@@ -313,7 +313,7 @@ def test_outer_source_picks_among_a_tunnels_two_addresses(here: Host, bmsc: Bmsc
     with Sidecar(here).running(config(f"{ADDRESS}:3868")):
         assert carries_speech(here, on_ipv6)
         ask("PATCH", "bearers/b", {"outer_source": None})
-        assert when_active(bmsc) is on_ipv4 and carries_speech(here, on_ipv4)
+        assert wait_until_active(bmsc) is on_ipv4 and carries_speech(here, on_ipv4)
 
 
 def test_both_watchdogs_and_both_ways_of_disconnecting(here: Host, bmsc: Bmsc) -> None:
@@ -321,7 +321,7 @@ def test_both_watchdogs_and_both_ways_of_disconnecting(here: Host, bmsc: Bmsc) -
         return bmsc.node.peers[CLIENT].counters
 
     with read_by_tshark(here):
-        bmsc.come_up()
+        bmsc.start_node()
         with Sidecar(here).running(config(f"{ADDRESS}:3868", watchdog_s=6, heartbeat_s=3600)):
             eventually(lambda: counters().dwr)
             bmsc.node.send_dwr(bmsc.node.peers[CLIENT].connection)
@@ -335,7 +335,7 @@ def test_tshark_reads_the_simple_bmsc_and_the_values_that_were_asked_for(here: H
     here.ip(f"address add {ADDRESS}/32 dev lo")
     with (
         read_by_tshark(here),
-        listening(here, f"--mb2c {ADDRESS}:3868 --tmgi-lifetime 90000") as simple_bmsc,
+        run_listener(here, f"--mb2c {ADDRESS}:3868 --tmgi-lifetime 90000") as simple_bmsc,
         Sidecar(here).running(config(f"{ADDRESS}:3868")),
     ):
         put_bearer(arp=3, may_preempt=True)
@@ -363,14 +363,14 @@ def test_a_bearer_stays_active_through_a_take_over_a_step_down_and_a_kill(
         link = instance.status()["mb2c"].get("core")
         return bool(link and link["connected"]) and carries_speech(here, activated)
 
-    etcd = Member(here, 0, ["127.0.0.61"])
+    etcd = EtcdMember(here, 0, ["127.0.0.61"])
     etcd.start()
     first = Instance(here, DEFAULT_NAME, "127.0.1.1")
     second = Instance(here, "other", "127.0.1.2")
     first.configure(config(peer), None)
     first.start()
     put_bearer()
-    activated = when_active(bmsc)
+    activated = wait_until_active(bmsc)
     first.take_over()
     eventually(lambda: is_served_by(first))
     first.stop()
@@ -386,4 +386,4 @@ def test_a_bearer_stays_active_through_a_take_over_a_step_down_and_a_kill(
     second.kill()
     eventually(lambda: is_served_by(first))
     assert bmsc.state.bearers[activated.tmgi] is activated and len(bmsc.client_counters) == 1
-    assert [word for word in actions(bmsc) if word != "modify"] == ["allocate", "activate"]
+    assert [kind for kind in actions(bmsc) if kind != "modify"] == ["allocate", "activate"]

@@ -7,13 +7,13 @@ from typing import Any
 from urllib.parse import urlencode
 
 import pytest
-from harness.cluster import Member, cluster_table
+from harness.cluster import EtcdMember, cluster_table
 from harness.commands import run
 from harness.config import as_object, bearer, call, table
 from harness.hosts import Host
 from harness.packets import rtp, write_capture
 from harness.paths import PROJECT
-from harness.processes import started
+from harness.processes import run_in_background
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
@@ -32,7 +32,7 @@ def test_the_alert_rules_pass_their_tests() -> None:
 
 
 def test_every_dashboard_query_and_every_metric_of_an_alert_has_data(here: Host) -> None:
-    etcd = Member(here, 0, ["127.0.0.61"])
+    etcd = EtcdMember(here, 0, ["127.0.0.61"])
     etcd.start()
     peer = {"peer": "127.0.0.61:3868", "origin_host": "a", "origin_realm": "b"}
     activated = as_object(bearer(gbr_kbps=256, mb2c="core")) | {"service_areas": [1], "area": "x"}
@@ -49,7 +49,7 @@ def test_every_dashboard_query_and_every_metric_of_an_alert_has_data(here: Host)
     prometheus += " --web.listen-address 127.0.0.61:9090"
     with (
         Sidecar(here, address="127.0.0.61").running(tables + bearer(gbr_kbps=256) + call()),
-        started(here, "prometheus", prometheus, "Server is ready"),
+        run_in_background(here, "prometheus", prometheus, "Server is ready"),
     ):
         eventually(lambda: query(here, "up == 1"))
         here.run("mb2u replay in.pcap --to 127.0.0.61:5004 --speed 2")

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 from harness.api import request, status
-from harness.config import as_object, at, bearer, call
+from harness.config import as_object, bearer, call, socket_address
 from harness.hosts import Host
 from harness.packets import speech
 from harness.sidecar import Sidecar
@@ -32,7 +32,9 @@ def test_the_group_is_joined(
     eventually(
         lambda: all("ff00::/8" in host.run("ip -6 route show table local") for host in (here, far))
     )
-    config = bearer(bmsc="198.51.100.2:6000") + call(f"from = '{sender}'", at(group, 5004))
+    config = bearer(bmsc="198.51.100.2:6000") + call(
+        f"from = '{sender}'", socket_address(group, 5004)
+    )
     with Sidecar(here).running(config):
         eventually(lambda: status()["io"] == io)
         for frame in range(50):

@@ -9,7 +9,7 @@ import pytest
 from harness.api import ask, request, status
 from harness.config import as_object, bearer, call
 from harness.hosts import Host
-from harness.packets import waiting
+from harness.packets import receive_pending
 from harness.sidecar import Sidecar
 from harness.timing import Repeating, eventually
 
@@ -53,7 +53,7 @@ class NameServer:
 
 
 @pytest.fixture
-def names(here: Host) -> Iterator[NameServer]:
+def name_server(here: Host) -> Iterator[NameServer]:
     # `ip netns exec` gives the process its own mount namespace, so these bind mounts are private.
     Path("resolv.conf").write_text(RESOLVER)
     Path("nsswitch.conf").write_text("hosts: dns\n")
@@ -65,55 +65,55 @@ def names(here: Host) -> Iterator[NameServer]:
 
 
 def is_mapped_at(bmsc: socket.socket) -> bool:
-    waiting(bmsc)
+    receive_pending(bmsc)
     ask("POST", "calls/c/map")
     return b"sip:c@x" in bmsc.recv(2048)
 
 
-@pytest.mark.parametrize("trouble", [None, ""], ids=["failing", "silent"])
-def test_the_last_address_stays_through_a_reload_and_a_start_and_a_new_one_is_followed(
-    trouble: str | None, names: NameServer, here: Host
+@pytest.mark.parametrize("failure_mode", [None, ""], ids=["failing", "silent"])
+def test_the_last_resolved_address_survives_reloads_and_restarts_until_it_changes(
+    failure_mode: str | None, name_server: NameServer, here: Host
 ) -> None:
     old = here.udp("127.0.0.71", 6000)
     new = here.udp("127.0.0.72", 6000)
     with Sidecar(here).running(CONFIG) as sidecar:
         eventually(lambda: not status()["set_aside"])
-        names.address = trouble
-        names.wait_for_a_query()
+        name_server.address = failure_mode
+        name_server.wait_for_a_query()
         sidecar.reload(CONFIG)
         assert is_mapped_at(old)
     with Sidecar(here).running(CONFIG):
         assert is_mapped_at(old) and not status()["set_aside"]
     with Sidecar(here).running(CONFIG) as sidecar:
         sidecar.kill()
-    names.address = "127.0.0.71"
+    name_server.address = "127.0.0.71"
     with Sidecar(here).running(CONFIG) as sidecar:
         assert is_mapped_at(old)
-        names.address = "127.0.0.72"
+        name_server.address = "127.0.0.72"
         assert b"sip:c@x" in new.recv(2048)
         assert "unmapped" not in sidecar.log()
 
 
-def test_a_name_that_never_had_an_address_is_set_aside_until_it_has(
-    names: NameServer, here: Host
+def test_a_bearer_is_set_aside_until_its_bmsc_name_first_resolves(
+    name_server: NameServer, here: Host
 ) -> None:
-    names.address = None
+    name_server.address = None
     bmsc = here.udp("127.0.0.71", 6000)
     with Sidecar(here).running(CONFIG):
         assert status()["set_aside"][0].startswith("bearers.b.bmsc") and status()["calls"] == 1
-        names.address = "127.0.0.71"
+        name_server.address = "127.0.0.71"
         eventually(lambda: not status()["set_aside"])
         assert is_mapped_at(bmsc)
 
 
-def test_a_silent_name_server_holds_up_no_start_change_or_stop(
-    names: NameServer, here: Host
+def test_a_silent_name_server_blocks_no_start_change_or_stop(
+    name_server: NameServer, here: Host
 ) -> None:
-    names.address = ""
+    name_server.address = ""
     with Sidecar(here).running(CONFIG) as sidecar:
         other = bearer(bmsc="other.test:6000", area="other")
         assert request("PUT", "bearers/other", as_object(other))[0] == 202
         ask("PUT", "calls/d", as_object(call(listen="127.0.0.61:5006", name="d")))
         sidecar.reload(CONFIG)
-        assert len(status()["set_aside"]) == 2 and names.queries > 0
+        assert len(status()["set_aside"]) == 2 and name_server.queries > 0
         assert sidecar.terminate(20) == 0

@@ -10,7 +10,7 @@ from harness.api import ask, status
 from harness.commands import run
 from harness.config import bearer, call
 from harness.hosts import Host
-from harness.packets import floor, rtp, waiting, with_field
+from harness.packets import floor, receive_pending, rtp, with_field
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
@@ -21,17 +21,17 @@ TAKEN = 2
 FLOOR_INDICATOR = 13
 EMERGENCY = 0x1000
 # More seconds than a worker needs to learn a next hop or to be notified of a change.
-SETTLING = 0.3
+UPDATE_SECONDS = 0.3
 
 
-def crowd(number: int, members: int, lines: str = "areas = []") -> str:
+def large_call(number: int, members: int, lines: str = "areas = []") -> str:
     """Builds a unicast call with many members, all routed through the far host."""
     addresses = (f"100.{64 + number}.{n // 256}.{n % 256}" for n in range(members))
     lines += "".join(f"\nmembers.m{n}.media = '{to}:9'" for n, to in enumerate(addresses))
     return call(f"from = 'any'\n{lines}", f"{HERE}:{5100 + number}", f"crowd{number}")
 
 
-def route_crowds(here: Host, far: Host) -> None:
+def route_members(here: Host, far: Host) -> None:
     here.ip(f"route add 100.64.0.0/10 via {FAR}")
     # The far host discards the members' packets without sending an ICMP error.
     far.ip("route add blackhole 100.64.0.0/10")
@@ -45,7 +45,9 @@ def talk(server: socket.socket, ports: list[int], frames: range) -> None:
         time.sleep(max(0.0, start + 0.02 * (frame - frames.start + 1) - time.monotonic()))
 
 
-def check_that_only_the_crowds_lose(here: Host, far: Host, crowds: str, frames: int) -> None:
+def check_that_only_large_calls_lose_packets(
+    here: Host, far: Host, large_calls: str, frames: int
+) -> None:
     bmscs = [far.udp(FAR, 6000 + n) for n in range(2)]
     server = far.udp(FAR)
     member = far.udp(FAR, 8000)
@@ -55,30 +57,32 @@ def check_that_only_the_crowds_lose(here: Host, far: Host, crowds: str, frames: 
     lines = f"from = 'any'\nareas = ['0']\nmembers.m.media = '{FAR}:8000'"
     config += call(lines, f"{HERE}:5000", "emergency")
     config += call("from = 'any'\nareas = ['1']", f"{HERE}:5001", "broadcast")
-    route_crowds(here, far)
-    with Sidecar(here, flags="--workers 1").running(config + crowds) as sidecar:
+    route_members(here, far)
+    with Sidecar(here, flags="--workers 1").running(config + large_calls) as sidecar:
         taken = with_field(floor(TAKEN, 1), FLOOR_INDICATOR, EMERGENCY.to_bytes(2))
         server.sendto(taken, (HERE, 5000))
         assert member.recv(2048) == taken
-        crowd_ports = range(5100, 5100 + crowds.count("[calls."))
-        talk(server, [*crowd_ports, 5001, 5000], range(frames))
+        large_call_ports = range(5100, 5100 + large_calls.count("[calls."))
+        talk(server, [*large_call_ports, 5001, 5000], range(frames))
         eventually(lambda: status()["unicast_shed"] and not status()["workers_overloaded"])
         assert sidecar.is_running() and "is overloaded" in sidecar.log()
-        assert waiting(member) == [rtp(frame, 5000) for frame in range(frames)]
+        assert receive_pending(member) == [rtp(frame, 5000) for frame in range(frames)]
         for port, bmsc in enumerate(bmscs, 5000):
-            speech = [ip[28:] for ip in waiting(bmsc) if ip[29] != 204]
+            speech = [ip[28:] for ip in receive_pending(bmsc) if ip[29] != 204]
             assert speech == [rtp(frame, port) for frame in range(frames)]
         assert ask("GET", "calls/emergency/status")["unicast_shed"] == 0
 
 
 @pytest.mark.usefixtures("io")
-def test_a_worker_that_cannot_keep_up_is_not_taken_for_a_hung_one(here: Host, far: Host) -> None:
+def test_an_overloaded_worker_is_not_mistaken_for_a_hung_one(here: Host, far: Host) -> None:
     # 400 frames last 8 s, which is longer than the limit for a hung worker.
-    check_that_only_the_crowds_lose(here, far, "".join(crowd(n, 4000) for n in range(16)), 400)
+    check_that_only_large_calls_lose_packets(
+        here, far, "".join(large_call(n, 4000) for n in range(16)), 400
+    )
 
 
 @pytest.mark.parametrize("has_own_ports", [False, True])
-def test_a_link_that_is_too_slow_for_the_unicast_drops_nothing_itself(
+def test_unicast_is_shed_before_a_slow_links_queue_overflows(
     has_own_ports: bool, here: Host, far: Host
 ) -> None:
     def lines(number: int) -> str:
@@ -88,8 +92,8 @@ def test_a_link_that_is_too_slow_for_the_unicast_drops_nothing_itself(
     # The unicast calls need about 60 Mbit/s. The queue has Linux's default length.
     here.run("tc qdisc add dev down0 root handle 1: tbf rate 20mbit burst 3000 limit 1m")
     here.run("tc qdisc add dev down0 parent 1:1 pfifo limit 1000")
-    check_that_only_the_crowds_lose(
-        here, far, "".join(crowd(n, 100, lines(n)) for n in range(20)), 100
+    check_that_only_large_calls_lose_packets(
+        here, far, "".join(large_call(n, 100, lines(n)) for n in range(20)), 100
     )
     assert [
         queue["drops"] for queue in json.loads(here.run("tc -s -json qdisc show dev down0"))
@@ -114,13 +118,13 @@ def receive_through_a_ring(here: Host, far: Host) -> None:
 
 def test_unicast_to_4000_members_goes_by_af_xdp(here: Host, far: Host) -> None:
     receive_through_a_ring(here, far)
-    route_crowds(here, far)
+    route_members(here, far)
     server = far.udp(FAR)
-    with Sidecar(here, flags=f"{XDP} --workers 1").running(crowd(0, 4000)):
+    with Sidecar(here, flags=f"{XDP} --workers 1").running(large_call(0, 4000)):
         # The first packet goes by socket, since the next hop is not known yet.
         server.sendto(rtp(0), (HERE, 5100))
         wait_for_count("unicast_packets", 4000)
-        time.sleep(SETTLING)
+        time.sleep(UPDATE_SECONDS)
         before = frames_received(far)
         by_xdp = status()["xdp_sent"]
         lost = status()["unicast_lost"]
@@ -139,8 +143,8 @@ def test_bursts_of_4000_broadcast_calls_lose_nothing_on_af_xdp(here: Host, far: 
                 server.sendto(rtp(frame, n), (HERE, 10_000 + n))
             sidecar.signal(signal.SIGCONT)
             wait_for_count("packets_in", 4000 * frame + first + 1000)
-        time.sleep(SETTLING)
-        return sum(ip[29] != 204 for bmsc in bmscs for ip in waiting(bmsc))
+        time.sleep(UPDATE_SECONDS)
+        return sum(ip[29] != 204 for bmsc in bmscs for ip in receive_pending(bmsc))
 
     receive_through_a_ring(here, far)
     server = far.udp(FAR)
@@ -166,29 +170,29 @@ def test_bursts_of_4000_broadcast_calls_lose_nothing_on_af_xdp(here: Host, far: 
 def test_a_member_with_a_route_of_its_own_does_not_follow_its_neighbours(
     here: Host, far: Host
 ) -> None:
-    def speak_and_count_on_the_side() -> int:
-        time.sleep(SETTLING)
+    def members_reached_over_side_link() -> int:
+        time.sleep(UPDATE_SECONDS)
         before = frames_received(far, "side0")
         by_xdp = status()["xdp_sent"]
         frames = range(status()["packets_in"], status()["packets_in"] + 25)
         talk(server, [5100], frames)
         eventually(lambda: status()["unicast_packets"] == 256 * frames.stop)
         assert status()["xdp_sent"] > by_xdp + 25 * 256 // 2
-        time.sleep(SETTLING)
+        time.sleep(UPDATE_SECONDS)
         # Rounding down discards the few ARP packets and IPv6 router solicitations.
         return (frames_received(far, "side0") - before) // len(frames)
 
     here.link("side0", far, "192.0.2")
-    route_crowds(here, far)
+    route_members(here, far)
     server = far.udp(FAR)
-    with Sidecar(here, flags=f"{XDP} --workers 1").running(crowd(0, 256)):
-        assert speak_and_count_on_the_side() == 0
+    with Sidecar(here, flags=f"{XDP} --workers 1").running(large_call(0, 256)):
+        assert members_reached_over_side_link() == 0
         here.ip("route add 100.64.0.64/28 via 192.0.2.2")
-        assert speak_and_count_on_the_side() == 16
+        assert members_reached_over_side_link() == 16
         here.ip("route add default via 192.0.2.2 table 7", "rule add to 100.64.0.200/30 table 7")
-        assert speak_and_count_on_the_side() == 20
+        assert members_reached_over_side_link() == 20
         here.ip("route delete 100.64.0.64/28")
-        assert speak_and_count_on_the_side() == 4
+        assert members_reached_over_side_link() == 4
 
 
 @pytest.mark.parametrize("network", ["", "--veth", "--veth --sockets"])

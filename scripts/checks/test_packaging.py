@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 import yaml
-from booted import Booted
 from harness.commands import make_certificate, run
 from harness.hosts import Host
 from harness.packets import speech
@@ -15,7 +14,8 @@ from harness.paths import PROJECT
 from harness.processes import Process
 from harness.sidecar import Sidecar
 from harness.timing import eventually
-from pair.air import Air, objects
+from pair.monitor import BearerMonitor, objects
+from systemd_container import SystemdContainer
 
 pytestmark = pytest.mark.cpu_bound
 
@@ -60,15 +60,17 @@ def test_under_systemd_an_upgrade_is_a_take_over(
             spoken.append(speech(0, len(spoken)))
             talker.sendto(spoken[-1], ("127.0.0.61", 5000))
             time.sleep(0.005)
-            air.listen()
-        air.listen(0.5)
-        assert dpkg.exit_code() == 0 and sum(1 for nonce in air.nonces if nonce[2]) == len(spoken)
-        assert not +air.counts and (show("ActiveState"), show("NRestarts")) == ("active", "0")
+            monitor.listen()
+        monitor.listen(0.5)
+        assert dpkg.exit_code() == 0 and sum(1 for nonce in monitor.nonces if nonce[2]) == len(
+            spoken
+        )
+        assert not +monitor.counts and (show("ActiveState"), show("NRestarts")) == ("active", "0")
         return dpkg.log()
 
-    machine = Booted(here, cleanup)
+    machine = SystemdContainer(here, cleanup)
     spoken = list[bytes]()
-    air = Air(here.udp("127.0.0.61", 6000))
+    monitor = BearerMonitor(here.udp("127.0.0.61", 6000))
     talker = here.udp("127.0.0.61")
     shutil.copy(package, machine.root / "mb2u.deb")
     machine.run("dpkg --install /mb2u.deb")
@@ -80,8 +82,8 @@ def test_under_systemd_an_upgrade_is_a_take_over(
     assert "has taken over" in upgrade_while_talking()
     second = show("MainPID")
     assert second != first and machine.run(f"readlink /proc/{second}/exe") == "/usr/bin/mb2u\n"
-    fed_at = show("WatchdogTimestampMonotonic")
-    eventually(lambda: show("WatchdogTimestampMonotonic") != fed_at)
+    last_watchdog_ping = show("WatchdogTimestampMonotonic")
+    eventually(lambda: show("WatchdogTimestampMonotonic") != last_watchdog_ping)
 
     config.write_text(good + "[timers]\nsilence = 1\n")
     assert "the old one goes on" in upgrade_while_talking() and show("MainPID") == second
@@ -106,7 +108,7 @@ def test_under_systemd_an_upgrade_is_a_take_over(
     assert show("MainPID") == "0"
 
 
-def test_the_crate_holds_what_it_is_built_from() -> None:
+def test_the_crate_contains_every_file_needed_to_build_it() -> None:
     listed = run(f"cargo package --list --allow-dirty --manifest-path {PROJECT / 'Cargo.toml'}")
     needed = [*PROJECT.glob("src/**/*.rs"), *PROJECT.glob("profiles/*"), PROJECT / "Cargo.lock"]
     assert {str(path.relative_to(PROJECT)) for path in needed} <= set(listed.split())

@@ -8,7 +8,7 @@ import pytest
 from harness.api import ask, status
 from harness.config import bearer, call, table
 from harness.hosts import Host
-from harness.packets import floor, payload_of, rtp, waiting
+from harness.packets import floor, payload_of, receive_pending, rtp
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 from libsrtp import Key, Receiver, is_rtcp
@@ -39,7 +39,9 @@ def config(generation: int, loopback: str) -> str:
 
 @pytest.mark.parametrize("loopback", ["127.0.0.1", "[::1]"])
 @pytest.mark.parametrize("how", ["api", "sighup", "stop", "kill"])
-def test_every_packet_is_accepted(how: str, loopback: str, here: Host, cleanup: ExitStack) -> None:
+def test_libsrtp_accepts_every_packet_across_a_rekeying(
+    how: str, loopback: str, here: Host, cleanup: ExitStack
+) -> None:
     def replace_keys(generation: int) -> None:
         if how == "api":
             for role, key in keys_of(generation).items():
@@ -53,8 +55,8 @@ def test_every_packet_is_accepted(how: str, loopback: str, here: Host, cleanup: 
             sidecar.start()
 
     def listen() -> bool:
-        on_air = [("bearer", payload_of(ip)) for ip in waiting(bmsc)]
-        for path, packet in on_air + [("member", packet) for packet in waiting(member)]:
+        on_air = [("bearer", payload_of(ip)) for ip in receive_pending(bmsc)]
+        for path, packet in on_air + [("member", packet) for packet in receive_pending(member)]:
             clear = receivers[path].open(packet)
             mki = packet[-4:] if is_rtcp(packet) else packet[-8:-4]
             heard[path, clear[8:12] if is_rtcp(packet) else b"", int.from_bytes(mki) // 10] += 1

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from harness.api import DEFAULT_NAME
 from harness.cluster import Instance
-from harness.commands import refusal, run
+from harness.commands import run, run_expecting_failure
 from harness.config import bearer, table
 from harness.hosts import Host
 from harness.sidecar import Sidecar
@@ -30,7 +30,7 @@ def test_only_the_same_user_can_take_over(here: Host, cleanup: ExitStack) -> Non
     sidecar.program = str(shutil.copy(run("which mb2u").strip(), folder))
     sidecar.start("--take-over")
     as_root = Sidecar(here, "root", state=folder)
-    assert "run this as that user" in refusal(as_root.command("--take-over"))
+    assert "run this as that user" in run_expecting_failure(as_root.command("--take-over"))
     sidecar.take_over()
     assert "only user 65534 can take over" in sidecar.log_file.read_text()
 
@@ -46,8 +46,8 @@ def test_a_busy_client_on_tls_has_every_request_answered(here: Host) -> None:
     answers = list[object]()
     sidecar.configure(table("api", API | {"listen": "127.0.0.61:9470"}), None)
     sidecar.start()
-    trusting = ssl.create_default_context(cafile="api.pem")
-    client = http.client.HTTPSConnection("127.0.0.61", 9470, context=trusting)
+    tls_context = ssl.create_default_context(cafile="api.pem")
+    client = http.client.HTTPSConnection("127.0.0.61", 9470, context=tls_context)
     with Repeating(ask_for_the_keys, 0.01):
         for _ in range(5):
             time.sleep(0.2)
@@ -55,19 +55,19 @@ def test_a_busy_client_on_tls_has_every_request_answered(here: Host) -> None:
     assert set(answers) == {(200, b"{}", False), (200, b"{}", True)}
 
 
-def test_the_interface_never_loses_its_program(here: Host, far: Host) -> None:
-    def link() -> str:
+def test_the_xdp_program_stays_attached_through_a_take_over(here: Host, far: Host) -> None:
+    def link_id() -> str:
         assert sidecar.status()["io"] == "xdp"
-        about = "".join(file.read_text() for file in Path(f"/proc/{sidecar.pid}/fdinfo").iterdir())
-        [number] = re.findall(r"link_id:\s+(\d+)", about)
+        fdinfo = "".join(file.read_text() for file in Path(f"/proc/{sidecar.pid}/fdinfo").iterdir())
+        [number] = re.findall(r"link_id:\s+(\d+)", fdinfo)
         return str(number)
 
     sidecar = Instance(here, DEFAULT_NAME, "127.0.0.61")
     sidecar.configure(table("runtime", {"xdp_interface": "down0"}) + bearer(), None)
     sidecar.start()
-    first = link()
+    first = link_id()
     sidecar.take_over()
-    assert link() == first
+    assert link_id() == first
     sidecar.configure(bearer(), None)
     sidecar.take_over()
     assert "xdp" not in here.run("ip link show down0")

@@ -13,15 +13,15 @@ from typing import Any
 
 import bmsc
 import pytest
-from harness.cluster import Instance, Member
+from harness.cluster import EtcdMember, Instance
 from harness.commands import run
 from harness.config import as_object, bearer, call, table
 from harness.hosts import Host
-from harness.packets import speech, waiting
+from harness.packets import receive_pending, speech
 from harness.paths import PROJECT
 from harness.timing import Repeating, eventually
 from libsrtp import Key
-from pair.air import Air, objects
+from pair.monitor import BearerMonitor, objects
 
 pytestmark = pytest.mark.mostly_waiting
 
@@ -79,11 +79,11 @@ class Network:
         self.numbers = itertools.count(1)
         here.ip(f"address add {bmsc.ADDRESS}/32 dev lo")
         self.bmsc = bmsc.Bmsc(here)
-        self.bmsc.come_up()
-        here.cleanup.callback(self.bmsc.go_down)
-        self.airs = {
-            FILE_GROUP: Air(here.udp(ADDRESS, 6000)),
-            API_GROUP: Air(here.udp(ADDRESS, 6001), API_CONTROL_KEY, API_MEDIA_KEY),
+        self.bmsc.start_node()
+        here.cleanup.callback(self.bmsc.stop_node)
+        self.monitors = {
+            FILE_GROUP: BearerMonitor(here.udp(ADDRESS, 6000)),
+            API_GROUP: BearerMonitor(here.udp(ADDRESS, 6001), API_CONTROL_KEY, API_MEDIA_KEY),
         }
         self.unicast_member = here.udp(ADDRESS, UNICAST_PORT)
         self.listening_members = here.udp(ADDRESS, LISTENING_PORT)
@@ -91,11 +91,11 @@ class Network:
         self.ports = {FILE_GROUP: 5000}
         self.next_frame = 0
         self.sent = list[int]()
-        self.etcd: list[Member] = []
+        self.etcd: list[EtcdMember] = []
         self.known_fields: set[str] = set()
 
     def start_etcd(self) -> None:
-        self.etcd = [Member(self.here, 0, [ADDRESS])]
+        self.etcd = [EtcdMember(self.here, 0, [ADDRESS])]
         self.etcd[0].start()
         self.etcd[0].wait_until_ready()
 
@@ -132,7 +132,7 @@ class Network:
             for path, fields in found.items()
         }
 
-    def store_one_of_everything(self, instance: Instance) -> None:
+    def store_one_object_of_each_kind(self, instance: Instance) -> None:
         instance.ask("PUT", "keys/stored-control", API_CONTROL_KEY.fields())
         instance.ask("PUT", "keys/stored-media", API_MEDIA_KEY.fields())
         stored = bearer(
@@ -168,13 +168,13 @@ class Network:
         self.next_frame = (self.next_frame // 2**16 + 1) * 2**16
 
     def listen(self) -> None:
-        """`Air` fails if a nonce repeats."""
-        for air in self.airs.values():
-            air.listen()
+        """`BearerMonitor` fails if a nonce repeats."""
+        for monitor in self.monitors.values():
+            monitor.listen()
 
     def have_handsets_heard(self, frame: int) -> bool:
         self.listen()
-        return all(frame in air.frames[group] for group, air in self.airs.items())
+        return all(frame in monitor.frames[group] for group, monitor in self.monitors.items())
 
     def check_service(self, instance: Instance) -> None:
         """Each handset hears every packet of a talk burst, and the activated bearer is kept."""
@@ -186,32 +186,36 @@ class Network:
         assert (
             instance.status()["bearers"]["activated"]["tmgi"] == self.bmsc.only_bearer().tmgi.hex()
         )
-        requests = [word for word in self.bmsc.log if word not in ("heartbeat", "renew", "modify")]
+        requests = [
+            request_kind
+            for request_kind in self.bmsc.log
+            if request_kind not in ("heartbeat", "renew", "modify")
+        ]
         assert requests == ["allocate", "activate"]
 
-        waiting(self.unicast_member)
+        receive_pending(self.unicast_member)
         burst = list(range(self.next_frame, self.next_frame + 20))
         for _ in burst:
             self.speak()
         eventually(lambda: self.have_handsets_heard(burst[-1]))
-        for group, air in self.airs.items():
-            assert air.frames[group][-len(burst) :] == burst
-            assert not air.counts["rejected"] and not air.counts["unread"]
+        for group, monitor in self.monitors.items():
+            assert monitor.frames[group][-len(burst) :] == burst
+            assert not monitor.counts["rejected"] and not monitor.counts["unread"]
         assert all(self.unicast_member.recv(2048) for _ in burst)
-        assert not waiting(self.listening_members)
+        assert not receive_pending(self.listening_members)
         assert conversations(instance)["c3"][0] == "held"
 
     def check_that_no_group_was_unmapped_or_moved(self) -> None:
         self.listen()
-        for air in self.airs.values():
-            assert not +air.counts, air.unmapped
+        for monitor in self.monitors.values():
+            assert not +monitor.counts, monitor.unmapped
 
     def check_that_no_talking_group_was_unmapped_or_moved(self) -> None:
         """After an unclean failover, Unmaps for the idle groups clear quarantined subchannels."""
         self.listen()
-        for group, air in self.airs.items():
-            assert f"sip:c{group}@x" not in air.unmapped
-            assert set(+air.counts) <= {"unmaps"}
+        for group, monitor in self.monitors.items():
+            assert f"sip:c{group}@x" not in monitor.unmapped
+            assert set(+monitor.counts) <= {"unmaps"}
 
     @contextmanager
     def talking(self) -> Iterator[None]:
@@ -226,9 +230,9 @@ class Network:
                 instance.program = CURRENT
                 instance.take_over()
         eventually(lambda: self.have_handsets_heard(self.sent[-1]))
-        for group, air in self.airs.items():
-            assert air.frames[group] == self.sent
-        assert not waiting(self.listening_members)
+        for group, monitor in self.monitors.items():
+            assert monitor.frames[group] == self.sent
+        assert not receive_pending(self.listening_members)
 
 
 def edit_the_files_objects(instance: Instance) -> None:
@@ -257,9 +261,11 @@ def test_each_release_reports_its_own_version() -> None:
 
 
 @pytest.mark.parametrize("how", ["stop", "kill"])
-def test_its_state_directory_opens_whole(how: str, network: Network) -> None:
+def test_the_previous_releases_state_directory_is_read_completely(
+    how: str, network: Network
+) -> None:
     old = network.start("a", PREVIOUS)
-    network.store_one_of_everything(old)
+    network.store_one_object_of_each_kind(old)
     stored = network.objects_of(old)
     on_air = conversations(old)
     edit_the_files_objects(old)
@@ -279,16 +285,16 @@ def test_its_state_directory_opens_whole(how: str, network: Network) -> None:
 
 
 @pytest.mark.parametrize("how", ["stop", "kill"])
-def test_its_etcd_opens_whole(how: str, network: Network) -> None:
+def test_the_previous_releases_etcd_state_is_read_completely(how: str, network: Network) -> None:
     network.start_etcd()
     old = network.start("a", PREVIOUS)
-    network.store_one_of_everything(old)
+    network.store_one_object_of_each_kind(old)
     edit_the_files_objects(old)
     stored = network.objects_of(old)
     on_air = conversations(old)
     # Conversations reach etcd a moment after they have been mapped.
     rows = "get --prefix mb2u/names/north/rows/conv"
-    eventually(lambda: all(f"sip:c{n}@x" in network.etcd[0].ctl(rows) for n in network.airs))
+    eventually(lambda: all(f"sip:c{n}@x" in network.etcd[0].ctl(rows) for n in network.monitors))
     end(old, how)
 
     # Each new instance has an empty state directory, so it knows only what etcd holds.
@@ -305,9 +311,9 @@ def test_its_etcd_opens_whole(how: str, network: Network) -> None:
         network.check_that_no_talking_group_was_unmapped_or_moved()
 
 
-def test_a_take_over_from_it_loses_no_packet(network: Network) -> None:
+def test_a_take_over_from_the_previous_release_loses_no_packet(network: Network) -> None:
     sidecar = network.start("a", PREVIOUS)
-    network.store_one_of_everything(sidecar)
+    network.store_one_object_of_each_kind(sidecar)
     stored = network.objects_of(sidecar)
     edit_the_files_objects(sidecar)
     edited = network.objects_of(sidecar)
@@ -330,10 +336,12 @@ def test_a_take_over_from_it_loses_no_packet(network: Network) -> None:
 
 
 @pytest.mark.parametrize("first", ["standby", "active"])
-def test_take_overs_from_it_in_a_cluster_lose_no_packet(first: str, network: Network) -> None:
+def test_take_overs_from_the_previous_release_in_a_cluster_lose_no_packet(
+    first: str, network: Network
+) -> None:
     network.start_etcd()
     active, standby = network.start_pair(PREVIOUS, PREVIOUS)
-    network.store_one_of_everything(active)
+    network.store_one_object_of_each_kind(active)
     edit_the_files_objects(active)
     stored = network.objects_of(active)
     on_air = conversations(active)
@@ -364,7 +372,7 @@ def test_a_mixed_pair_shares_changes_and_steps_down_both_ways(
 
     network.start_etcd()
     active, standby = network.start_pair(*programs)
-    network.store_one_of_everything(active)
+    network.store_one_object_of_each_kind(active)
     edit_the_files_objects(active)
     on_air = conversations(active)
     for turn in range(3):

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.mostly_waiting
 PORTS = range(5000, 5040)
 
 
-def test_forty_calls_fit_with_their_totals_and_it_waits_through_a_restart(
+def test_the_display_fits_the_terminal_with_forty_calls_and_survives_a_restart(
     here: Host,
     cleanup: ExitStack,
 ) -> None:

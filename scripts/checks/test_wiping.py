@@ -14,7 +14,7 @@ from harness.sidecar import Sidecar
 
 KEYS = 200
 # A thread's stack may keep the last few keys that passed through it.
-PASSING_COPIES = 8
+MAX_STACK_COPIES = 8
 
 
 def session_key(master_key: bytes, master_salt: bytes) -> bytes:
@@ -48,8 +48,8 @@ def in_memory(sidecar: Sidecar, secrets: list[bytes]) -> int:
 
 
 def test_session_keys_are_wiped_when_their_calls_end(here: Host) -> None:
-    seeded = random.Random(1)
-    masters = [(seeded.randbytes(16), seeded.randbytes(12)) for _ in range(KEYS)]
+    rng = random.Random(1)
+    masters = [(rng.randbytes(16), rng.randbytes(12)) for _ in range(KEYS)]
     secrets = [session_key(*master) for master in masters]
     with Sidecar(here, flags="--workers 1").running(bearer()) as sidecar:
         for n, (key, salt) in enumerate(masters):
@@ -59,4 +59,4 @@ def test_session_keys_are_wiped_when_their_calls_end(here: Host) -> None:
         assert in_memory(sidecar, secrets) == KEYS
         for n in range(KEYS):
             ask("DELETE", f"calls/{n}")
-        assert in_memory(sidecar, secrets) <= PASSING_COPIES
+        assert in_memory(sidecar, secrets) <= MAX_STACK_COPIES

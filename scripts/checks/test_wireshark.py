@@ -20,7 +20,7 @@ def tshark(capture: str, arguments: str) -> list[list[str]]:
     return [line.split("\t") for line in run(f"tshark {lua} -r {capture} {arguments}").splitlines()]
 
 
-def converse(**settings: str | bool) -> None:
+def convert_floor_messages(**settings: str | bool) -> None:
     Path("c.toml").write_text(bearer("b", **settings) + call())
     write_capture("in.pcap", [floor(0x12, 1), floor(15, 2), floor(0x15, 3)])
     run("mb2u convert in.pcap out.pcap --config c.toml --silence-ms 100 --unmap-repeats 0")
@@ -28,7 +28,7 @@ def converse(**settings: str | bool) -> None:
 
 
 def test_floor_messages_and_acks_raise_no_warning() -> None:
-    converse()
+    convert_floor_messages()
     fields = "-Y 'rtcp.app.name==\"MCPT\"' -T fields -e rtcp.app.subtype -e _ws.expert"
     fields += " -e rtcp.app_data.mcptt.msg_seq_num -e rtcp.app_data.mcptt.source"
     on_air = tshark("inner.pcap", f"-d udp.port==40003,rtcp {fields}")
@@ -42,7 +42,9 @@ def test_floor_messages_and_acks_raise_no_warning() -> None:
 def test_the_dissector_reads_map_and_unmap(
     system: str, ipv6: bool, rtcp_mux: bool, floor_ssrc_field: bool
 ) -> None:
-    converse(system=system, ipv6=ipv6, rtcp_mux=rtcp_mux, floor_ssrc_field=floor_ssrc_field)
+    convert_floor_messages(
+        system=system, ipv6=ipv6, rtcp_mux=rtcp_mux, floor_ssrc_field=floor_ssrc_field
+    )
     names = ["type", "group", "tmgi", "media_port", "floor_port", "ipv4", "ipv6", "floor_ssrc"]
     fields = " ".join(f"-e mcmc.{name}" for name in names)
     mapped, unmapped = tshark("inner.pcap", f"-Y mcmc -T fields -e _ws.expert {fields}")

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import pytest
 from harness.api import DEFAULT_NAME, ask, status
-from harness.commands import refusal, run
-from harness.config import at, bearer, call, key
+from harness.commands import run, run_expecting_failure
+from harness.config import bearer, call, key, socket_address
 from harness.hosts import Host
-from harness.packets import floor, rtp, waiting
+from harness.packets import floor, receive_pending, rtp
 from harness.paths import PROJECT
 from harness.sidecar import Sidecar, lose_shared_memory
 from harness.talker import Talker
@@ -27,17 +27,19 @@ pytestmark = pytest.mark.mostly_waiting
 V4 = "198.51.100."
 V6 = "2001:db8:1::"
 XDP = "--xdp-interface down0"
-FOREVER = "--map-repeat-ms 60000"
+NO_MAP_REPEATS = "--map-repeat-ms 60000"
 CAPABILITIES = ["bpf", "ipc_lock", "net_admin", "net_raw"]
 # Far more seconds than a netlink notification takes to reach a worker.
-NEWS = 0.3
+NOTIFICATION_SECONDS = 0.3
 PACKETS = 100
-each_version = pytest.mark.parametrize("subnet", [V4, V6])
+each_ip_version = pytest.mark.parametrize("subnet", [V4, V6])
 
 
-def simple(subnet: str = V4, bmsc: str = "") -> str:
-    to = at(bmsc or f"{subnet}2", 6000)
-    return bearer(bmsc=to, compression="none") + call("from = 'any'", at(f"{subnet}1", 5004))
+def simple_config(subnet: str = V4, bmsc: str = "") -> str:
+    to = socket_address(bmsc or f"{subnet}2", 6000)
+    return bearer(bmsc=to, compression="none") + call(
+        "from = 'any'", socket_address(f"{subnet}1", 5004)
+    )
 
 
 class Server(Talker):
@@ -57,7 +59,7 @@ class Server(Talker):
         return False
 
 
-def wire(host: Host, device: str = "down0") -> socket.socket:
+def raw_socket(host: Host, device: str = "down0") -> socket.socket:
     """Opens a raw socket that reads and writes Ethernet frames on `device`."""
     with host.entered():
         raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
@@ -77,14 +79,16 @@ def udp_in(frame: bytes) -> bytes | None:
 
 
 @pytest.mark.alone
-@each_version
+@each_ip_version
 @pytest.mark.parametrize("workers", [1, 2])
-def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, far: Host) -> None:
+def test_xdp_sends_the_same_frames_as_the_kernel(
+    subnet: str, workers: int, here: Host, far: Host
+) -> None:
     def frames_with(flags: str) -> dict[int, list[bytes]]:
         lose_shared_memory(Path(DEFAULT_NAME))
         shutil.rmtree(DEFAULT_NAME, ignore_errors=True)
         by_port: dict[int, list[bytes]] = {6000: [], 6001: [], 8000: []}
-        with Sidecar(here, flags=f"{FOREVER} --workers {workers} {flags}").running(config):
+        with Sidecar(here, flags=f"{NO_MAP_REPEATS} --workers {workers} {flags}").running(config):
             for n in range(300):
                 server.sendto(rtp(n) if n % 50 else floor(2, n), (f"{subnet}1", 5004))
                 # Wait for each packet, so that both runs process the same sequence.
@@ -93,7 +97,7 @@ def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, f
             counts = status()
         assert counts["xdp_received"] == (300 if flags else 0)
         assert counts["xdp_sent"] > 750 if flags else counts["xdp_sent"] == 0
-        for frame in waiting(raw):
+        for frame in receive_pending(raw):
             if (udp := udp_in(frame)) and (port := int.from_bytes(udp[2:4])) in by_port:
                 # Leave out the IPv4 identification, which the kernel assigns, and the checksum.
                 by_port[port].append(
@@ -102,7 +106,10 @@ def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, f
         return by_port
 
     def bearer_for(n: int) -> str:
-        ends = {"bmsc": at(f"{subnet}2", 6000 + n), "outer_source": at(f"{subnet}1", 6900)}
+        ends = {
+            "bmsc": socket_address(f"{subnet}2", 6000 + n),
+            "outer_source": socket_address(f"{subnet}1", 6900),
+        }
         return bearer(f"b{n}", area=str(n), dscp=46, join_ms=0, multiplex="all", **ends)
 
     # Make the kernel compute checksums in software, and set no IPv6 flow label.
@@ -111,12 +118,14 @@ def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, f
     here.set("ipv4/ip_default_ttl", 33)
     server = far.udp(f"{subnet}2")
     member = far.udp(f"{subnet}2", 8000)
-    raw = wire(far)
+    raw = raw_socket(far)
     for n in range(2):
         far.udp(f"{subnet}2", 6000 + n)
+    source = socket_address(f"{subnet}1", 5004)
+    destination = socket_address(f"{subnet}2", 8000)
     lines = f"""from = 'any'\nareas = ['0', '1']\nunicast_dscp = 34\nmedia_key = 'k'
-        unicast_from = '{at(f"{subnet}1", 5004)}'\nmembers.m.media = '{at(f"{subnet}2", 8000)}'"""
-    config = key() + bearer_for(0) + bearer_for(1) + call(lines, at(f"{subnet}1", 5004))
+        unicast_from = '{source}'\nmembers.m.media = '{destination}'"""
+    config = key() + bearer_for(0) + bearer_for(1) + call(lines, socket_address(f"{subnet}1", 5004))
     by_sockets = frames_with("")
     by_xdp = frames_with(XDP)
     assert len(by_xdp[8000]) == 300 and by_xdp[8000] == by_sockets[8000]
@@ -128,7 +137,7 @@ def test_the_frames_are_the_kernels_own(subnet: str, workers: int, here: Host, f
         assert same >= 294
 
 
-def internet_sum(data: bytes) -> int:
+def internet_checksum(data: bytes) -> int:
     return -int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF
 
 
@@ -136,20 +145,20 @@ def ipv4_frame(mac: bytes, source: str, to: str, payload: bytes, options: bytes 
     ends = socket.inet_aton(source) + socket.inet_aton(to)
     length = 8 + len(payload)
     udp = struct.pack("!3H", 7004, 5004, length)
-    udp += internet_sum(ends + struct.pack("!2H", 17, length) + udp + payload).to_bytes(2)
+    udp += internet_checksum(ends + struct.pack("!2H", 17, length) + udp + payload).to_bytes(2)
     size = 20 + len(options)
     ip = struct.pack("!BBHIBB", 0x40 + size // 4, 0, size + length, 0, 64, 17)
-    ip += internet_sum(ip + ends + options).to_bytes(2) + ends + options
+    ip += internet_checksum(ip + ends + options).to_bytes(2) + ends + options
     return mac + bytes([2] * 6) + b"\x08\x00" + ip + udp + payload
 
 
-def test_only_what_a_socket_would_get_is_taken(here: Host, far: Host) -> None:
-    raw = wire(far)
-    mac = wire(here).getsockname()[4]
+def test_xdp_accepts_only_packets_that_a_socket_would_receive(here: Host, far: Host) -> None:
+    raw = raw_socket(far)
+    mac = raw_socket(here).getsockname()[4]
     bmsc = far.udp(f"{V4}2", 6000)
-    config = simple().replace(f"'{V4}1:5004'", "'0.0.0.0:5004'")
-    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(config):
-        sound = ipv4_frame(mac, f"{V4}2", f"{V4}1", rtp(9))
+    config = simple_config().replace(f"'{V4}1:5004'", "'0.0.0.0:5004'")
+    with Sidecar(here, flags=f"{XDP} {NO_MAP_REPEATS}").running(config):
+        valid = ipv4_frame(mac, f"{V4}2", f"{V4}1", rtp(9))
         for frame in [
             ipv4_frame(mac, "127.0.0.1", f"{V4}1", rtp(1)),
             ipv4_frame(mac, f"{V4}1", f"{V4}1", rtp(2)),
@@ -157,13 +166,13 @@ def test_only_what_a_socket_would_get_is_taken(here: Host, far: Host) -> None:
             ipv4_frame(mac, f"{V4}2", "127.0.0.1", rtp(4)),
             ipv4_frame(mac, f"{V4}2", f"{V4}77", rtp(5)),
             ipv4_frame(bytes([6] * 6), f"{V4}2", f"{V4}1", rtp(6)),
-            sound[:-1] + b"?",
-            sound[:22] + b"?" + sound[23:],
-            sound[:-1],
-            *(sound[:size] for size in range(14, 42)),
+            valid[:-1] + b"?",
+            valid[:22] + b"?" + valid[23:],
+            valid[:-1],
+            *(valid[:size] for size in range(14, 42)),
             # This frame has IP options, so it goes through the kernel's network stack.
             ipv4_frame(mac, f"{V4}2", f"{V4}1", rtp(7), options=bytes([1, 1, 1, 0])),
-            sound + bytes(11),
+            valid + bytes(11),
         ]:
             raw.send(frame)
         assert {bmsc.recv(2048)[28:] for _ in range(3)} > {rtp(7), rtp(9)}
@@ -175,16 +184,16 @@ def test_only_what_a_socket_would_get_is_taken(here: Host, far: Host) -> None:
         ]
 
 
-@each_version
-def test_other_ports_fragments_tcp_and_loopback_go_on_as_before(
+@each_ip_version
+def test_other_ports_fragments_tcp_and_loopback_are_unaffected(
     subnet: str, here: Host, far: Host
 ) -> None:
     bmsc = far.udp(f"{subnet}2", 6000)
     server = Server(far, subnet)
     other = here.udp(f"{subnet}1", 5005)
-    config = simple(subnet) + call(name="local")
+    config = simple_config(subnet) + call(name="local")
     config = config.replace("compression", "mtu = 4000\ncompression")
-    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(config):
+    with Sidecar(here, flags=f"{XDP} {NO_MAP_REPEATS}").running(config):
         server.until_by_xdp()
         server.udp.sendto(b"not ours", (f"{subnet}1", 5005))
         assert other.recv(99) == b"not ours"
@@ -192,7 +201,7 @@ def test_other_ports_fragments_tcp_and_loopback_go_on_as_before(
             listener = socket.create_server((f"{subnet}1", 5004), family=other.family)
         with listener, far.entered():
             socket.create_connection((f"{subnet}1", 5004), timeout=9).close()
-        waiting(bmsc)
+        receive_pending(bmsc)
         # The second packet is fragmented in both directions, and the third must not overtake it.
         for padding in (1400, 3000, 0):
             packet = server.speak(padding)
@@ -203,7 +212,7 @@ def test_other_ports_fragments_tcp_and_loopback_go_on_as_before(
 
 
 @pytest.mark.alone
-@each_version
+@each_ip_version
 def test_the_path_follows_neighbours_routes_and_mtus(subnet: str, here: Host, far: Host) -> None:
     beyond, side = (
         ("203.0.113.5", "192.0.2.") if subnet == V4 else ("2001:db8:2::5", "2001:db8:3::")
@@ -213,24 +222,24 @@ def test_the_path_follows_neighbours_routes_and_mtus(subnet: str, here: Host, fa
     here.ip(f"route add {beyond} via {subnet}2")
     bmsc = far.udp(beyond, 6000)
     server = Server(far, subnet)
-    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple(subnet, beyond)):
+    with Sidecar(here, flags=f"{XDP} {NO_MAP_REPEATS}").running(simple_config(subnet, beyond)):
         server.until_by_xdp()
         far.ip("link set down0 address 02:00:00:00:00:42")
         here.ip(f"neighbour replace {subnet}2 dev down0 lladdr 02:00:00:00:00:42 nud stale")
-        time.sleep(NEWS)
+        time.sleep(NOTIFICATION_SECONDS)
         assert server.is_heard(bmsc)
         server.until_by_xdp()
         assert server.is_heard(bmsc)
 
         here.ip(f"route replace {beyond} via {side}2")
-        time.sleep(NEWS)
+        time.sleep(NOTIFICATION_SECONDS)
         before = status()["xdp_sent"]
         assert all(server.is_heard(bmsc) for _ in range(5)) and status()["xdp_sent"] == before
         here.ip(f"route replace {beyond} via {subnet}2 mtu 1280")
         server.until_by_xdp()
-        raw = wire(far)
+        raw = raw_socket(far)
         assert server.is_heard(bmsc, 1300)
-        sent = [frame for frame in waiting(raw) if frame[:6].hex() == "020000000042"]
+        sent = [frame for frame in receive_pending(raw) if frame[:6].hex() == "020000000042"]
         assert max(map(len, sent)) <= 14 + 1280
 
         here.ip("link set down0 address 02:00:00:00:00:41")
@@ -241,7 +250,7 @@ def test_the_path_follows_neighbours_routes_and_mtus(subnet: str, here: Host, fa
 
 
 @pytest.mark.alone
-@each_version
+@each_ip_version
 def test_a_routers_smaller_mtu_is_learned(subnet: str, here: Host, far: Host) -> None:
     beyond = Host("beyond", here.cleanup)
     far.link("up0", beyond, "203.0.113", "2001:db8:2")
@@ -253,16 +262,16 @@ def test_a_routers_smaller_mtu_is_learned(subnet: str, here: Host, far: Host) ->
     beyond.ip(f"route add {subnet}1 via {address[:-1]}1")
     bmsc = beyond.udp(address, 6000)
     server = Server(far, subnet)
-    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple(subnet, address)):
-        server.until(lambda: waiting(bmsc))
+    with Sidecar(here, flags=f"{XDP} {NO_MAP_REPEATS}").running(simple_config(subnet, address)):
+        server.until(lambda: receive_pending(bmsc))
         server.until_by_xdp()
         assert [server.is_heard(bmsc, 1300, 1) for _ in range(4)] == [False, True, True, True]
         assert status()["bearers"]["b"]["reachable"]
 
 
-@each_version
+@each_ip_version
 @pytest.mark.parametrize("fault", ["closed port", "silent host"])
-def test_a_fault_under_way_is_found_and_so_is_its_end(
+def test_a_bmsc_fault_and_its_recovery_are_detected_while_sending_by_xdp(
     subnet: str, fault: str, here: Host, far: Host
 ) -> None:
     def reachable() -> bool:
@@ -275,7 +284,7 @@ def test_a_fault_under_way_is_found_and_so_is_its_end(
     far.ip(address.format("add"))
     bmsc = far.udp(f"{subnet}3", 6000)
     server = Server(far, subnet)
-    with Sidecar(here, flags=XDP).running(simple(subnet, f"{subnet}3")):
+    with Sidecar(here, flags=XDP).running(simple_config(subnet, f"{subnet}3")):
         server.until_by_xdp()
         bmsc.close()
         if fault == "silent host":
@@ -290,15 +299,15 @@ def test_a_fault_under_way_is_found_and_so_is_its_end(
 
 
 @pytest.mark.alone
-def test_nothing_passes_by_an_ipsec_policy(here: Host, far: Host) -> None:
+def test_xdp_does_not_bypass_an_ipsec_policy(here: Host, far: Host) -> None:
     bmsc = far.udp(f"{V4}2", 6000)
     server = Server(far)
     policy = f"dst {V4}2 proto udp dport 6000 dir out"
-    with Sidecar(here, flags=XDP).running(simple()):
+    with Sidecar(here, flags=XDP).running(simple_config()):
         server.until_by_xdp()
         # The policy has no security association, so the kernel sends nothing.
         here.ip(f"xfrm policy add {policy} tmpl proto esp mode transport")
-        time.sleep(NEWS)
+        time.sleep(NOTIFICATION_SECONDS)
         assert not any(server.is_heard(bmsc, seconds=0.1) for _ in range(5))
         here.ip(f"xfrm policy delete {policy}")
         server.until_by_xdp()
@@ -316,7 +325,7 @@ def test_speech_for_a_link_that_went_down_is_counted_and_never_sent_late(
         eventually(lambda: talker.sendto(rtp(next(frames), ssrc), ("127.0.0.61", 5004)) and until())
 
     config = bearer(bmsc=f"{V4}2:6000", compression="none") + call()
-    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(config) as sidecar:
+    with Sidecar(here, flags=f"{XDP} {NO_MAP_REPEATS}").running(config) as sidecar:
         speak(1, lambda: status()["xdp_sent"])
         # Pausing the sidecar makes it send on the dead link before it is notified of the change.
         sidecar.signal(signal.SIGSTOP)
@@ -330,13 +339,13 @@ def test_speech_for_a_link_that_went_down_is_counted_and_never_sent_late(
         speak(3, lambda: status()["xdp_sent"] > before)
         ask("POST", "calls/c/unicast?hold=true")
         time.sleep(0.1)
-        assert 2 not in {ip[39] for ip in waiting(bmsc) if ip[29] != 204}
+        assert 2 not in {ip[39] for ip in receive_pending(bmsc) if ip[29] != 204}
         assert status()["bearers"]["b"]["lost"]
 
 
-def test_it_waits_for_its_interface_and_for_the_next_of_that_name(here: Host) -> None:
+def test_xdp_attaches_whenever_the_named_interface_appears(here: Host) -> None:
     far = Host("far", here.cleanup)
-    config = simple().replace(f"'{V4}1:5004'", "'[::]:5004'")
+    config = simple_config().replace(f"'{V4}1:5004'", "'[::]:5004'")
     with Sidecar(here, flags=XDP).running(config):
         for _ in range(2):
             eventually(lambda: "no such interface" in (status()["xdp_problem"] or ""))
@@ -350,16 +359,16 @@ def test_it_waits_for_its_interface_and_for_the_next_of_that_name(here: Host) ->
 
 
 @pytest.mark.parametrize("missing", [None, *CAPABILITIES])
-def test_it_names_what_to_grant_and_runs_on_sockets(
+def test_a_missing_capability_is_named_and_the_sidecar_uses_sockets(
     missing: str | None, here: Host, far: Host
 ) -> None:
     granted = "".join(f",+{name}" for name in CAPABILITIES if name != missing)
     bmsc = far.udp(f"{V4}2", 6000)
     server = Server(far)
     wrapper = f"prlimit --memlock=8388608 setpriv --bounding-set -all{granted}"
-    config = simple()
+    config = simple_config()
     with Sidecar(here, flags=XDP, wrapper=wrapper, address="127.0.0.1").running(config) as sidecar:
-        server.until(lambda: waiting(bmsc))
+        server.until(lambda: receive_pending(bmsc))
         io = "sockets" if missing else "xdp"
         assert f'mb2u_io{{io="{io}"}} 1' in sidecar.probe("metrics")[1]
         assert status()["io"] == io and is_attached(here) == (not missing)
@@ -370,17 +379,19 @@ def test_it_names_what_to_grant_and_runs_on_sockets(
             server.until_by_xdp()
 
 
-def test_the_examples_grant_just_that() -> None:
+def test_the_packaged_examples_grant_the_needed_capabilities_and_not_sys_admin() -> None:
     for name in ("debian/xdp.conf", "kubernetes/xdp.yaml", "Dockerfile"):
         text = (PROJECT / "packaging" / name).read_text().lower()
         assert all(capability in text for capability in CAPABILITIES) and "sys_admin" not in text
 
 
-def test_a_second_sidecar_is_told_and_a_kill_leaves_nothing(here: Host, far: Host) -> None:
+def test_a_second_sidecar_reports_the_conflict_and_a_kill_detaches_the_program(
+    here: Host, far: Host
+) -> None:
     bmsc = far.udp(f"{V4}2", 6000)
     server = Server(far)
     for _ in range(3):
-        with Sidecar(here, flags=XDP).running(simple()) as first:
+        with Sidecar(here, flags=XDP).running(simple_config()) as first:
             server.until_by_xdp()
             with Sidecar(here, "second", flags=XDP).running() as second:
                 assert "perhaps another mb2u" in second.log()
@@ -398,7 +409,7 @@ def test_an_idle_worker_sleeps(here: Host, far: Host) -> None:
         [worker] = (text for text in threads if "mb2u-worker-0" in text)
         return int(worker.partition("\nvoluntary_ctxt_switches:")[2].split()[0])
 
-    with Sidecar(here, flags=f"{XDP} --workers 1").running(simple()) as sidecar:
+    with Sidecar(here, flags=f"{XDP} --workers 1").running(simple_config()) as sidecar:
         before = wake_ups()
         time.sleep(0.5)
         assert status()["io"] == "xdp" and wake_ups() - before < 20
@@ -421,11 +432,11 @@ def test_a_worker_without_a_queue_sends_by_socket(here: Host, far: Host) -> None
 def test_frames_that_the_driver_drops_are_counted_or_sent_again(here: Host, far: Host) -> None:
     bmsc = far.udp(f"{V4}2", 6000)
     server = Server(far)
-    with Sidecar(here, flags=f"{XDP} {FOREVER}").running(simple()):
+    with Sidecar(here, flags=f"{XDP} {NO_MAP_REPEATS}").running(simple_config()):
         server.until_by_xdp()
         # A veth drops what is too long for its peer.
         far.ip("link set down0 mtu 600")
-        time.sleep(NEWS)
+        time.sleep(NOTIFICATION_SECONDS)
         server.until_by_xdp()
         # These packets fit the MTU on the way in, but not once the inner header is added.
         for _ in range(10):
@@ -434,10 +445,10 @@ def test_frames_that_the_driver_drops_are_counted_or_sent_again(here: Host, far:
         eventually(lambda: status()["packets_in"] == server.frame)
         time.sleep(0.2)
         counts = status()["bearers"]["b"]
-        assert 0 < sum(counts["lost"].values()) == counts["packets"] - len(waiting(bmsc))
+        assert 0 < sum(counts["lost"].values()) == counts["packets"] - len(receive_pending(bmsc))
 
 
-def test_lo_is_refused_in_words(here: Host) -> None:
+def test_loopback_is_refused_as_not_ethernet(here: Host) -> None:
     with Sidecar(here, flags="--xdp-interface lo").running(""):
         assert "not Ethernet" in status()["xdp_problem"]
 
@@ -460,7 +471,7 @@ class Traffic:
             json.loads(self.here.run("ip -json address")),
         )
         mac = bytes.fromhex(receiver["address"].replace(":", ""))
-        raw = wire(self.far, device)
+        raw = raw_socket(self.far, device)
         for _ in range(PACKETS):
             self.last_packet = rtp(len(self.device_of))
             self.device_of[self.last_packet] = device
@@ -470,7 +481,7 @@ class Traffic:
         """Waits for the last packet sent, and counts the packets by the device that sent them."""
         packets: list[bytes] = []
         while self.last_packet not in packets and select.select([self.member], [], [], 30)[0]:
-            packets += waiting(self.member)
+            packets += receive_pending(self.member)
         return Counter(self.device_of[packet] for packet in packets)
 
 
@@ -483,7 +494,7 @@ def move_address_to(here: Host, device: str) -> None:
 def stack_on_down0(here: Host, kind: str) -> None:
     """Makes `down0` the only member of a new bond, team or bridge, `top0`."""
     # A team without a mode does not give its address to its members, so it is given theirs.
-    mac = wire(here).getsockname()[4].hex(":")
+    mac = raw_socket(here).getsockname()[4].hex(":")
     here.ip(
         f"link add top0 address {mac} type {kind}",
         "link set down0 down",
@@ -494,7 +505,7 @@ def stack_on_down0(here: Host, kind: str) -> None:
     eventually(lambda: "state UP" in here.run("ip link show down0"))
 
 
-def check_that_it_stays_on_sockets(
+def check_that_the_sidecar_uses_sockets(
     device: str, reason: str, here: Host, far: Host, sent_from: str = "down0"
 ) -> None:
     traffic = Traffic(here, far)
@@ -531,13 +542,13 @@ def test_a_bridge_and_its_member_stay_on_sockets(
     device: str, reason: str, here: Host, far: Host
 ) -> None:
     stack_on_down0(here, "bridge")
-    check_that_it_stays_on_sockets(device, reason, here, far)
+    check_that_the_sidecar_uses_sockets(device, reason, here, far)
 
 
 def test_a_macvlan_stays_on_sockets(here: Host, far: Host) -> None:
     here.ip("link add link down0 name top0 type macvlan")
     move_address_to(here, "top0")
-    check_that_it_stays_on_sockets("top0", "of type macvlan", here, far)
+    check_that_the_sidecar_uses_sockets("top0", "of type macvlan", here, far)
 
 
 def test_an_interface_is_detached_while_it_is_in_a_bridge(here: Host, far: Host) -> None:
@@ -563,7 +574,9 @@ def test_an_interface_is_detached_while_it_strips_vlan_tags(
         assert is_attached(here) and status()["xdp_problem"] is None
 
 
-def test_a_reason_is_withdrawn_while_the_next_attempt_is_awaited(here: Host, far: Host) -> None:
+def test_a_fixed_problem_is_no_longer_reported_while_the_next_attach_is_pending(
+    here: Host, far: Host
+) -> None:
     def problem_after_turning_offload_on_and_off() -> str:
         eventually(lambda: status()["io"] == "xdp")
         here.run("ethtool -K down0 rxvlan on")
@@ -592,4 +605,4 @@ def test_the_benchmark_runs_across_veth_and_leaves_nothing(flags: str) -> None:
         assert relay["delivered"] > 1000 and relay["wrong"] == 0
         assert 0 < relay["kernel_thread_ns_per_packet"] < relay["cpu_ns_per_packet"]
     assert run("ip link") == links
-    assert "needs root" in refusal(f"setpriv --bounding-set -all {command}")
+    assert "needs root" in run_expecting_failure(f"setpriv --bounding-set -all {command}")

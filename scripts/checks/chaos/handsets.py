@@ -13,7 +13,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from harness.hosts import Host
-from harness.packets import decoder, fields_of, messages_of, payload_of, waiting
+from harness.packets import fields_of, messages_of, payload_of, receive_pending, rohc_decoder
 from libsrtp import Key, Receiver, SrtpError, is_rtcp, ssrc_of
 
 from chaos.site import (
@@ -33,13 +33,13 @@ from chaos.site import (
 from chaos.talkers import talker_ssrcs
 
 MAP, UNMAP, PAGING = 0, 1, 2
-SUBCHANNEL_FIELD, GROUP_FIELD, MARK_FIELD = 0, 2, 5
+SUBCHANNEL_FIELD, GROUP_FIELD, GROUP_NUMBER_FIELD = 0, 2, 5
 # Seconds that ROHC contexts may take to recover after a link is repaired. This includes a margin
 # for packets that the check reads late.
-MENDING = 1.5
+RECOVERY_SECONDS = 1.5
 
 
-class Place(NamedTuple):
+class Subchannel(NamedTuple):
     bearer: Bearer
     media_port: int
     floor_port: int
@@ -49,20 +49,20 @@ class Place(NamedTuple):
         return self.bearer == bearer and self.floor_port == port
 
 
-def place_in(bearer: Bearer, notice: bytes) -> Place:
+def subchannel_of(bearer: Bearer, message: bytes) -> Subchannel:
     """Returns the subchannel that a Map Group To Bearer message assigns to its group."""
-    field = fields_of(notice)[SUBCHANNEL_FIELD]
+    field = fields_of(message)[SUBCHANNEL_FIELD]
     if field[0] & 15:
         floor_port, floor_ssrc, media_port = struct.unpack_from("!3I", field, 2)
     else:
         floor_ssrc, media_port = struct.unpack_from("!2I", field, 2)
         floor_port = media_port
-    return Place(bearer, media_port, floor_port, floor_ssrc)
+    return Subchannel(bearer, media_port, floor_port, floor_ssrc)
 
 
 def group_of(clear: bytes) -> int:
     if is_rtcp(clear):
-        return int.from_bytes(fields_of(clear)[MARK_FIELD])
+        return int.from_bytes(fields_of(clear)[GROUP_NUMBER_FIELD])
     return next(group for group in GROUPS if clear[12:].startswith(uri_of(group)))
 
 
@@ -78,14 +78,14 @@ class Handset:
         self.area = area
         self.heard_at = -math.inf
         self.paged_at = -math.inf
-        self.place: Place | None = None
+        self.subchannel: Subchannel | None = None
         names = key_names(group)
-        self.media = Receiver(site.rings[names["media"]])
-        self.floor = Receiver(site.rings[names["floor" if area else "member"]])
-        self.control = Receiver(site.rings[control_key_name(area)] if area else [])
+        self.media = Receiver(site.key_generations[names["media"]])
+        self.floor = Receiver(site.key_generations[names["floor" if area else "member"]])
+        self.control = Receiver(site.key_generations[control_key_name(area)] if area else [])
 
     def __repr__(self) -> str:
-        return f"the handset of group {self.group} in {self.area} at {self.place}"
+        return f"the handset of group {self.group} in {self.area} at {self.subchannel}"
 
     def open(self, receiver: Receiver, packet: bytes, clear: bytes) -> None:
         try:
@@ -100,32 +100,34 @@ class Handset:
             self.heard_at = time.monotonic()
 
     def receive(self, bearer: Bearer, port: int, packet: bytes, clear: bytes) -> None:
-        place = self.place if self.place and self.place.bearer == bearer else None
+        subchannel = (
+            self.subchannel if self.subchannel and self.subchannel.bearer == bearer else None
+        )
         if not is_rtcp(packet):
             # On a shared media port, a handset knows its group's talkers from Floor Taken.
             is_picked = not bearer.is_multiplexed or ssrc_of(packet) in talker_ssrcs(self.group)
-            if place and port == place.media_port and is_picked:
+            if subchannel and port == subchannel.media_port and is_picked:
                 self.hear(packet, clear)
         elif clear[8:12] == b"MCPT":
-            is_on_port = place and port == place.floor_port
+            is_on_port = subchannel and port == subchannel.floor_port
             if (
-                place
+                subchannel
                 and is_on_port
-                and (not bearer.is_multiplexed or ssrc_of(packet) == place.floor_ssrc)
+                and (not bearer.is_multiplexed or ssrc_of(packet) == subchannel.floor_ssrc)
             ):
                 self.hear(packet, clear)
-        elif port == GENERAL_PURPOSE_PORT or (place and port == place.floor_port):
+        elif port == GENERAL_PURPOSE_PORT or (subchannel and port == subchannel.floor_port):
             self.open(self.control, packet, clear)
-            for notice in messages_of(clear):
-                if fields_of(notice)[GROUP_FIELD] == uri_of(self.group):
-                    self.obey(bearer, port, notice)
+            for message in messages_of(clear):
+                if fields_of(message)[GROUP_FIELD] == uri_of(self.group):
+                    self.handle_control_message(bearer, port, message)
 
-    def obey(self, bearer: Bearer, port: int, notice: bytes) -> None:
-        if notice[0] & 31 == MAP:
-            self.place = place_in(bearer, notice)
-        elif notice[0] & 31 == UNMAP and port != GENERAL_PURPOSE_PORT:
-            self.place = None
-        elif notice[0] & 31 == PAGING:
+    def handle_control_message(self, bearer: Bearer, port: int, message: bytes) -> None:
+        if message[0] & 31 == MAP:
+            self.subchannel = subchannel_of(bearer, message)
+        elif message[0] & 31 == UNMAP and port != GENERAL_PURPOSE_PORT:
+            self.subchannel = None
+        elif message[0] & 31 == PAGING:
             self.paged_at = time.monotonic()
 
 
@@ -137,32 +139,35 @@ class QuietHandsets:
 
     def __init__(self) -> None:
         self.uris = {uri_of(group) for group in QUIET_GROUPS}
-        self.places: dict[bytes, Place] = {}
+        self.subchannels: dict[bytes, Subchannel] = {}
 
     def receive(self, bearer: Bearer, port: int, clear: bytes) -> None:
         if not is_rtcp(clear) or clear[8:12] == b"MCPT":
-            for uri, place in self.places.items():
-                is_tuned = place.bearer == bearer and port in (place.media_port, place.floor_port)
-                assert not is_tuned, f"the handset of {uri!r} at {place} gets {clear!r}"
+            for uri, subchannel in self.subchannels.items():
+                is_tuned = subchannel.bearer == bearer and port in (
+                    subchannel.media_port,
+                    subchannel.floor_port,
+                )
+                assert not is_tuned, f"the handset of {uri!r} at {subchannel} gets {clear!r}"
             return
-        for notice in messages_of(clear):
-            uri = fields_of(notice)[GROUP_FIELD]
-            tuned = self.places.get(uri)
-            if notice[0] & 31 == MAP and uri in self.uris:
-                self.places[uri] = place_in(bearer, notice)
-            elif notice[0] & 31 == UNMAP and tuned and tuned.is_floor_port(bearer, port):
-                del self.places[uri]
+        for message in messages_of(clear):
+            uri = fields_of(message)[GROUP_FIELD]
+            tuned = self.subchannels.get(uri)
+            if message[0] & 31 == MAP and uri in self.uris:
+                self.subchannels[uri] = subchannel_of(bearer, message)
+            elif message[0] & 31 == UNMAP and tuned and tuned.is_floor_port(bearer, port):
+                del self.subchannels[uri]
 
 
-class Air:
+class BearerMonitor:
     """Receives and checks everything that the sidecar sends.
 
     One socket receives all the bearers, which preserves the order of their packets.
     """
 
     def __init__(self, site: Site, here: Host, far: Host) -> None:
-        self.channels = {
-            bearer.name: decoder().Decompressor(bearer.settings.get("max_cid", 15))
+        self.decompressors = {
+            bearer.name: rohc_decoder().Decompressor(bearer.settings.get("max_cid", 15))
             for bearer in BEARERS
         }
         self.bmsc = far.udp("::", BMSC_PORT)
@@ -184,7 +189,7 @@ class Air:
     def listen(self, seconds: float) -> None:
         for udp in select.select([self.bmsc, *self.members], [], [], seconds)[0]:
             if udp in self.members:
-                for packet in waiting(udp):
+                for packet in receive_pending(udp):
                     self.members[udp].hear(packet, self.authenticate(packet))
             while udp is self.bmsc and select.select([udp], [], [], 0)[0]:
                 datagram, [(_, _, destination)], _, _ = udp.recvmsg(2048, 64)
@@ -192,10 +197,13 @@ class Air:
 
     def broadcast(self, bearer: Bearer, datagram: bytes) -> None:
         try:
-            ip = self.channels[bearer.name].decompress(datagram).ip
+            ip = self.decompressors[bearer.name].decompress(datagram).ip
             clear = self.authenticate(packet := payload_of(ip))
-        except (decoder().RohcError, SrtpError):
-            assert time.monotonic() < self.lossy_until[bearer.name] + MENDING, (bearer, datagram)
+        except (rohc_decoder().RohcError, SrtpError):
+            assert time.monotonic() < self.lossy_until[bearer.name] + RECOVERY_SECONDS, (
+                bearer,
+                datagram,
+            )
             self.counts["undecodable after loss"] += 1
             return
         port = int.from_bytes(ip[: -len(packet)][-6:-4])

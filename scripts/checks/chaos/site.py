@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from harness.config import as_object, at, bearer, table
+from harness.config import as_object, bearer, socket_address, table
 from libsrtp import Key
 
 GROUPS = range(8)
@@ -88,11 +88,14 @@ class Site:
     def __init__(self) -> None:
         self.objects: dict[str, dict[str, object]] = {}
         self.in_file: set[str] = set()
-        self.rings: dict[str, list[Key]] = {}
+        self.key_generations: dict[str, list[Key]] = {}
         self.keys_made = 0
         for number, spec in enumerate(BEARERS):
             own = {"tmgi": f"{number:06x}", "general_purpose_ssrc": 1 + number, "area": spec.area}
-            own |= {"bmsc": at(spec.bmsc, BMSC_PORT), "control_key": control_key_name(spec.area)}
+            own |= {
+                "bmsc": socket_address(spec.bmsc, BMSC_PORT),
+                "control_key": control_key_name(spec.area),
+            }
             fields: dict[str, Any] = own | spec.settings
             self.add(f"bearers/{spec.name}", as_object(bearer(**fields)), spec.area == "north")
             self.add_key(control_key_name(spec.area), spec.area == "north")
@@ -102,7 +105,9 @@ class Site:
                 self.add_key(name, group % 2 == 0)
             call: dict[str, object] = {
                 "group": uri_of(group).decode(),
-                "listen": at(SERVICE if is_remote(group) else "127.0.0.1", call_port(group)),
+                "listen": socket_address(
+                    SERVICE if is_remote(group) else "127.0.0.1", call_port(group)
+                ),
                 "from": "any",
                 "areas": areas_of(group),
                 "priority": group // 4,
@@ -125,8 +130,8 @@ class Site:
             self.in_file.add(path)
 
     def add_key(self, name: str, in_file: bool) -> None:
-        if name not in self.rings:
-            self.rings[name] = []
+        if name not in self.key_generations:
+            self.key_generations[name] = []
             self.add(f"keys/{name}", {}, in_file)
             self.replace_key(name)
 
@@ -134,8 +139,8 @@ class Site:
         """Makes a new generation of a key. The handsets get it before the sidecar does."""
         self.keys_made += 1
         key = Key.numbered(self.keys_made)
-        ring = self.rings[name]
-        ring[:] = [*ring, key][-GENERATIONS:]
+        generations = self.key_generations[name]
+        generations[:] = [*generations, key][-GENERATIONS:]
         self.objects[f"keys/{name}"] = dict(key.fields())
 
     def by_api(self, kind: str) -> list[str]:

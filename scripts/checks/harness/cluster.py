@@ -8,7 +8,7 @@ from harness.processes import Process
 from harness.sidecar import Sidecar
 
 
-class Member(Process):
+class EtcdMember(Process):
     def __init__(self, host: Host, number: int, addresses: list[str], tls: str = "") -> None:
         super().__init__(host, f"etcd{number}")
         self.address = addresses[number]
@@ -31,7 +31,7 @@ class Member(Process):
         return self.host.run(f"etcdctl --endpoints {self.url} {arguments}")
 
 
-def cluster_table(members: list[Member], **changes: object) -> str:
+def cluster_table(members: list[EtcdMember], **changes: object) -> str:
     Path("cluster.secret").write_text("5e" * 32 + "\n")
     fields = {
         "etcd": [member.url for member in members],
@@ -47,7 +47,7 @@ class Instance(Sidecar):
     def __init__(self, host: Host, name: str, address: str) -> None:
         super().__init__(host, name, flags="--workers 2", address=address)
 
-    def configure(self, objects: str, members: list[Member] | None, **changes: object) -> None:
+    def configure(self, objects: str, members: list[EtcdMember] | None, **changes: object) -> None:
         """Writes the configuration file. Without members of etcd, the sidecar runs alone."""
         cluster = cluster_table(members, instance=self.name, **changes) if members else ""
         self.config_file.write_text(cluster + objects)

@@ -6,7 +6,7 @@ from array import array
 from pathlib import Path
 
 
-def attempt(
+def try_run(
     command: str, stdin: str | None = None, seconds: float | None = None
 ) -> subprocess.CompletedProcess[str]:
     """Runs a command that may fail, and returns its exit code and its output."""
@@ -16,14 +16,14 @@ def attempt(
 
 def run(command: str, stdin: str | None = None) -> str:
     """Runs a command that must succeed, and returns its standard output."""
-    done = attempt(command, stdin)
+    done = try_run(command, stdin)
     assert done.returncode == 0, f"{command}\n{done.stdout}{done.stderr}"
     return done.stdout
 
 
-def refusal(command: str, seconds: float | None = None) -> str:
+def run_expecting_failure(command: str, seconds: float | None = None) -> str:
     """Runs a command that must exit with code 1, and returns its standard error."""
-    done = attempt(command, seconds=seconds)
+    done = try_run(command, seconds=seconds)
     assert done.returncode == 1, f"{command}\n{done.stdout}{done.stderr}"
     return done.stderr
 

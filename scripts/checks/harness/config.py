@@ -9,7 +9,7 @@ MASTER = bytes(range(28))
 MKI = bytes.fromhex("c0ffee01")
 
 
-def at(address: str, port: int) -> str:
+def socket_address(address: str, port: int) -> str:
     return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
 
 

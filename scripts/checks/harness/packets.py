@@ -14,7 +14,7 @@ from harness.paths import shared
 
 
 @cache
-def decoder() -> Any:  # noqa: ANN401
+def rohc_decoder() -> Any:  # noqa: ANN401
     """Loads the independent ROHC decoder from the third-party test data."""
     return SimpleNamespace(**runpy.run_path(str(shared("tools/rohc_decode.py"))))
 
@@ -74,7 +74,7 @@ def write_records(path: str, datagrams: Iterable[tuple[int, int, bytes]]) -> Non
             file.write(struct.pack("<4I", *divmod(time_us, 10**6), size, size) + ip + payload)
 
 
-def waiting(udp: socket.socket) -> list[bytes]:
+def receive_pending(udp: socket.socket) -> list[bytes]:
     """Returns the datagrams that have already arrived, without blocking."""
     found = []
     while select.select([udp], [], [], 0)[0]:

@@ -73,7 +73,7 @@ class Process:
 
 
 @contextmanager
-def started(host: Host, name: str, command: str, ready: str) -> Iterator[Process]:
+def run_in_background(host: Host, name: str, command: str, ready: str) -> Iterator[Process]:
     """Starts a program and waits for `ready` in its log. It gets SIGTERM after the block."""
     process = Process(host, name)
     process.spawn(command)
@@ -85,9 +85,9 @@ def started(host: Host, name: str, command: str, ready: str) -> Iterator[Process
         process.terminate()
 
 
-def listening(host: Host, flags: str) -> AbstractContextManager[Process]:
+def run_listener(host: Host, flags: str) -> AbstractContextManager[Process]:
     """Runs `mb2u listen`, which acts as the handset or the BM-SC."""
-    return started(host, "listen", f"mb2u listen {flags}", "listening")
+    return run_in_background(host, "listen", f"mb2u listen {flags}", "listening")
 
 
 def capturing(
@@ -95,4 +95,4 @@ def capturing(
 ) -> AbstractContextManager[Process]:
     """Runs dumpcap, which writes the host's loopback traffic to `path`."""
     command = f"dumpcap -q {flags} -i lo -f '{capture_filter}' -w {path}"
-    return started(host, "dumpcap", command, "File:")
+    return run_in_background(host, "dumpcap", command, "File:")

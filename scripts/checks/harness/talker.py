@@ -23,10 +23,10 @@ class Talker:
         self.frame += 1
         return packet
 
-    def until(self, holds: Callable[[], object]) -> None:
-        def speak_and_look() -> object:
+    def until(self, condition: Callable[[], object]) -> None:
+        def speak_and_check() -> object:
             self.speak()
             time.sleep(0.01)
-            return holds()
+            return condition()
 
-        eventually(speak_and_look)
+        eventually(speak_and_check)

@@ -9,9 +9,9 @@ from typing import Self
 TIMEOUT_SECONDS = 30
 
 
-def eventually(holds: Callable[[], object], seconds: float = TIMEOUT_SECONDS) -> None:
+def eventually(condition: Callable[[], object], seconds: float = TIMEOUT_SECONDS) -> None:
     deadline = time.monotonic() + seconds
-    while not holds():
+    while not condition():
         assert time.monotonic() < deadline, f"the condition did not hold within {seconds} s"
         time.sleep(0.01)
 

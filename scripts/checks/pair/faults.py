@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from harness.cluster import Instance, Member
+from harness.cluster import EtcdMember, Instance
 from harness.processes import Process
 
 from pair.site import NET, Site
@@ -21,19 +21,17 @@ EVERYONE = f"{NET}.0/24"
 
 
 class Faults:
-    def __init__(
-        self, site: Site, chance: random.Random, active: Instance, standby: Instance
-    ) -> None:
+    def __init__(self, site: Site, rng: random.Random, active: Instance, standby: Instance) -> None:
         self.site = site
-        self.chance = chance
+        self.rng = rng
         self.active = active
         self.standby = standby
 
-    def last(self) -> None:
+    def wait_for_duration(self) -> None:
         """Waits for a fault's duration, which is sometimes shorter than the lease but mostly
         longer.
         """
-        time.sleep(self.chance.choice([0.3, 1.5, 3.5, 4.5]) + self.chance.random())
+        time.sleep(self.rng.choice([0.3, 1.5, 3.5, 4.5]) + self.rng.random())
 
     @contextmanager
     def partition(self, process: Process, others: str) -> Iterator[None]:
@@ -42,7 +40,7 @@ class Faults:
         process.host.run("nft flush ruleset")
 
     @contextmanager
-    def outage(self, members: list[Member]) -> Iterator[None]:
+    def outage(self, members: list[EtcdMember]) -> Iterator[None]:
         for member in members:
             member.kill()
         yield
@@ -53,22 +51,22 @@ class Faults:
 
     def kill(self, instance: Instance) -> None:
         instance.kill()
-        self.last()
+        self.wait_for_duration()
         instance.start()
 
     def pause(self, process: Process) -> None:
         process.signal(signal.SIGSTOP)
-        self.last()
+        self.wait_for_duration()
         process.signal(signal.SIGCONT)
 
     def cut_from_etcd(self, instance: Instance) -> None:
         with self.partition(instance, ETCD):
-            self.last()
+            self.wait_for_duration()
 
     def cut_the_active_off(self) -> None:
         self.site.cut_off.add(self.active)
         with self.partition(self.active, EVERYONE):
-            self.last()
+            self.wait_for_duration()
         self.site.cut_off.clear()
 
     def feed_two_actives(self) -> None:
@@ -82,7 +80,7 @@ class Faults:
         self.active.stop()
         self.active.start()
 
-    def leader(self) -> Member:
+    def leader(self) -> EtcdMember:
         for member in self.site.members:
             with suppress(AssertionError):
                 status = json.loads(member.ctl("endpoint status -w json"))[0]["Status"]
@@ -90,24 +88,22 @@ class Faults:
                     return member
         return self.site.members[0]
 
-    def some_member(self) -> Member:
-        return self.chance.choice([self.leader(), *self.site.members])
+    def some_member(self) -> EtcdMember:
+        return self.rng.choice([self.leader(), *self.site.members])
 
     def lose_members(self, count: int) -> None:
-        members = (
-            [self.some_member()] if count == 1 else self.chance.sample(self.site.members, count)
-        )
+        members = [self.some_member()] if count == 1 else self.rng.sample(self.site.members, count)
         with self.outage(members):
-            self.last()
+            self.wait_for_duration()
 
     def cut_a_member_off(self) -> None:
         with self.partition(self.some_member(), EVERYONE):
-            self.last()
+            self.wait_for_duration()
 
     def lose_the_quorum_and_the_standby(self) -> None:
-        with self.outage(self.chance.sample(self.site.members, 2)):
+        with self.outage(self.rng.sample(self.site.members, 2)):
             self.standby.kill()
-            self.last()
+            self.wait_for_duration()
         self.standby.start()
 
 
@@ -118,7 +114,7 @@ KINDS: dict[str, Callable[[Faults], object]] = {
     "the standby is paused": lambda faults: faults.pause(faults.standby),
     "the active is stopped": Faults.stop_the_active,
     "the active steps down": lambda faults: faults.active.ask("POST", "cluster/step-down"),
-    "either instance is upgraded in service": lambda faults: faults.chance.choice(
+    "either instance is upgraded in service": lambda faults: faults.rng.choice(
         [faults.active, faults.standby]
     ).take_over(),
     "the active is cut off from all": Faults.cut_the_active_off,
@@ -128,6 +124,6 @@ KINDS: dict[str, Callable[[Faults], object]] = {
     "an etcd member is killed": lambda faults: faults.lose_members(1),
     "an etcd member is paused": lambda faults: faults.pause(faults.some_member()),
     "an etcd member is cut off": Faults.cut_a_member_off,
-    "the quorum is lost": lambda faults: faults.lose_members(faults.chance.choice([2, 3])),
+    "the quorum is lost": lambda faults: faults.lose_members(faults.rng.choice([2, 3])),
     "the quorum and the standby are lost": Faults.lose_the_quorum_and_the_standby,
 }

@@ -7,23 +7,23 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from harness.cluster import Instance, Member
+from harness.cluster import EtcdMember, Instance
 from harness.hosts import Host
 from harness.packets import speech
 from harness.processes import Process
 from harness.timing import Repeating, eventually
 from libsrtp import Key
 
-from pair.air import Air, objects
+from pair.monitor import BearerMonitor, objects
 
 GROUPS = range(6)
 FRAME = 0.02
 NET = "198.51.100"
 # A readiness probe fails if it has no answer within this many seconds.
-PROBE_WITHIN = 0.3
+PROBE_TIMEOUT_SECONDS = 0.3
 
 
-class Ledger:
+class ChangeTracker:
     """Changes keys through the API, and tracks the values that each path may hold.
 
     After a change that was not acknowledged, both the old and the new value are allowed.
@@ -46,7 +46,7 @@ class Ledger:
                 self.possible[path] = {value}
                 self.acknowledged = self.acknowledged + 1
 
-    def is_kept_by(self, instance: Instance) -> bool:
+    def matches(self, instance: Instance) -> bool:
         found = {f"keys/{name}": key["mki"] for name, key in instance.ask("GET", "keys").items()}
         return all(found.get(path) in values for path, values in self.possible.items())
 
@@ -57,14 +57,14 @@ class Site:
         self.cleanup = cleanup
         self.switch.ip("link add bridge0 type bridge", "link set bridge0 up")
         addresses = [f"{NET}.{10 + n}" for n in range(3)]
-        self.members = [Member(self.plug(f"e{n}", 10 + n), n, addresses) for n in range(3)]
+        self.members = [EtcdMember(self.add_host(f"e{n}", 10 + n), n, addresses) for n in range(3)]
         self.instances = [
-            Instance(self.plug(name, n), name, f"{NET}.{n}") for n, name in enumerate("ab", 1)
+            Instance(self.add_host(name, n), name, f"{NET}.{n}") for n, name in enumerate("ab", 1)
         ]
-        server = self.plug("server", 100)
-        self.air = Air(server.udp(f"{NET}.100", 6000))
+        server = self.add_host("server", 100)
+        self.monitor = BearerMonitor(server.udp(f"{NET}.100", 6000))
         self.talker = server.udp(f"{NET}.100")
-        self.ledger = Ledger()
+        self.changes = ChangeTracker()
         # The instances whose readiness probes succeed, in the order in which they became ready.
         self.ready: dict[str, Instance] = {}
         self.cut_off: set[Process] = set()
@@ -87,7 +87,7 @@ class Site:
         self.repeat(self.talk_and_listen, 0)
         self.repeat(self.change_something, 0.05)
 
-    def plug(self, role: str, number: int) -> Host:
+    def add_host(self, role: str, number: int) -> Host:
         host = Host(role, self.cleanup)
         host.ip(f"link add eth0 gso_max_segs 1 type veth peer {role}0 netns {self.switch.name}")
         host.ip(f"address add {NET}.{number}/24 dev eth0", "link set eth0 up")
@@ -98,30 +98,33 @@ class Site:
         self.background.append(self.cleanup.enter_context(Repeating(work, pause)))
 
     def probe(self, instance: Instance) -> None:
-        if instance not in self.cut_off and instance.probe("ready", PROBE_WITHIN)[0] == 200:
+        if (
+            instance not in self.cut_off
+            and instance.probe("ready", PROBE_TIMEOUT_SECONDS)[0] == 200
+        ):
             self.ready.setdefault(instance.name, instance)
         else:
             self.ready.pop(instance.name, None)
 
-    def followed(self) -> list[Instance]:
+    def current_target(self) -> list[Instance]:
         return list(self.ready.values())[-1:]
 
     def talk_and_listen(self) -> None:
         if time.monotonic() >= self.next_frame:
             self.frame = self.frame + 1
             self.next_frame = self.next_frame + FRAME
-            fed = self.instances if self.feeds_both else self.followed()
-            for instance, group in itertools.product(fed, GROUPS):
+            targets = self.instances if self.feeds_both else self.current_target()
+            for instance, group in itertools.product(targets, GROUPS):
                 with suppress(OSError):
                     self.talker.sendto(speech(group, self.frame), (instance.address, 5000 + group))
-        self.air.listen(max(0, self.next_frame - time.monotonic()))
+        self.monitor.listen(max(0, self.next_frame - time.monotonic()))
 
     def change_something(self) -> None:
-        with self.ledger.lock:
-            for instance in self.followed():
-                self.ledger.change(instance)
+        with self.changes.lock:
+            for instance in self.current_target():
+                self.changes.change(instance)
 
-    def is_steady(self) -> bool:
+    def is_stable(self) -> bool:
         for work in self.background:
             work.raise_if_failed()
         views = [instance.status() for instance in self.instances]
@@ -133,18 +136,18 @@ class Site:
             for cluster in (view["cluster"] for view in views)
         )
         since = time.monotonic() - 0.1
-        are_heard = all(self.air.heard_at.get(group, 0) > since for group in GROUPS)
+        are_heard = all(self.monitor.heard_at.get(group, 0) > since for group in GROUPS)
         return agree and are_heard and list(self.ready) == actives
 
-    def settle(self) -> tuple[Instance, Instance]:
+    def wait_until_stable(self) -> tuple[Instance, Instance]:
         """Returns the active instance and the standby, once both have every acknowledged change."""
-        eventually(self.is_steady, 60)
-        before = self.ledger.acknowledged
-        eventually(lambda: self.ledger.acknowledged > before + 3 and self.is_steady(), 60)
+        eventually(self.is_stable, 60)
+        before = self.changes.acknowledged
+        eventually(lambda: self.changes.acknowledged > before + 3 and self.is_stable(), 60)
         active, standby = sorted(
             self.instances, key=lambda instance: instance.name not in self.ready
         )
-        with self.ledger.lock:
-            assert self.ledger.is_kept_by(active), "an acknowledged change is lost"
-            eventually(lambda: self.ledger.is_kept_by(standby))
+        with self.changes.lock:
+            assert self.changes.matches(active), "an acknowledged change is lost"
+            eventually(lambda: self.changes.matches(standby))
         return active, standby

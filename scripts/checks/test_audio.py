@@ -11,7 +11,7 @@ from harness.commands import decoded, run
 from harness.config import bearer, call, key
 from harness.hosts import Host
 from harness.paths import shared
-from harness.processes import listening, started
+from harness.processes import run_in_background, run_listener
 from harness.sidecar import Sidecar
 
 CONFIG = key() + bearer() + call("media_key = 'k'")
@@ -27,18 +27,18 @@ CODECS = {
 }
 
 
-def spoken(codec: str) -> str:
+def synthesize_speech(codec: str) -> str:
     encoder, extension, _ = CODECS[codec]
     run(f"{SPEAK} -codec:a {encoder} spoken.{extension}")
     return f"spoken.{extension}"
 
 
 @contextmanager
-def on_the_air(here: Host, flags: str) -> Iterator[None]:
+def broadcasting(here: Host, flags: str) -> Iterator[None]:
     sidecar = Sidecar(here)
     sidecar.config_file.write_text(CONFIG)
     flags += f" --bind 127.0.0.61:6000 --config {sidecar.config_file} --report heard.json"
-    with listening(here, flags), sidecar.running():
+    with run_listener(here, flags), sidecar.running():
         yield
         sent = status()["bearers"]["b"]
     assert sent["header_octets_after"] < sent["header_octets_before"] / 2
@@ -54,9 +54,9 @@ def send(file: str, amr_frames: int) -> None:
 
 
 @pytest.mark.parametrize("codec", ["pcmu", "pcma", "amr", "amr-wb"])
-def test_the_file_has_the_same_sound(codec: str, here: Host) -> None:
-    file = spoken(codec)
-    with on_the_air(here, "--audio heard"):
+def test_the_recorded_audio_matches_the_original(codec: str, here: Host) -> None:
+    file = synthesize_speech(codec)
+    with broadcasting(here, "--audio heard"):
         send(file, amr_frames=3)
     original = decoded(file)
     heard = decoded(f"heard/c@x.{CODECS[codec][2]}")
@@ -67,14 +67,14 @@ def test_the_file_has_the_same_sound(codec: str, here: Host) -> None:
 
 
 @pytest.mark.parametrize("codec", ["pcmu", "amr-wb", "opus"])
-def test_a_player_opens_the_sdp_and_gets_the_same_sound(codec: str, here: Host) -> None:
-    file = spoken(codec)
-    with on_the_air(here, "--out inner.pcap"):
+def test_a_player_opens_the_sdp_and_gets_the_original_audio(codec: str, here: Host) -> None:
+    file = synthesize_speech(codec)
+    with broadcasting(here, "--out inner.pcap"):
         send(file, amr_frames=1)
     run("mb2u convert inner.pcap bearer.pcap")
     named = "--codec opus/48000/2" if codec == "opus" else ""
     listen = f"mb2u listen --capture bearer.pcap --forward 127.0.0.1:7104 --sdp play.sdp {named}"
-    with started(here, "forward", listen, "waiting for the player"):
+    with run_in_background(here, "forward", listen, "waiting for the player"):
         play = "ffmpeg -nostdin -v error -protocol_whitelist file,udp,rtp -listen_timeout 2"
         run(f"{play} -i play.sdp -ac 1 played.wav")
     original = decoded(file, "-flags2 skip_manual")
@@ -84,7 +84,7 @@ def test_a_player_opens_the_sdp_and_gets_the_same_sound(codec: str, here: Host) 
     assert max(abs(a - b) for a, b in zip(original, played, strict=False)) <= (codec == "opus")
 
 
-def test_narrowband_amr_that_opens_with_no_data_frames_keeps_its_speech() -> None:
+def test_narrowband_amr_that_starts_with_no_data_frames_keeps_its_speech() -> None:
     run(f"mb2u convert {shared('field-inputs/amr-no-data-first.pcap')} bearer.pcap")
     run("mb2u listen --capture bearer.pcap --audio heard")
     file = "heard/flow-1@example.org.amr"

@@ -7,7 +7,7 @@ import subprocess
 from contextlib import ExitStack
 from pathlib import Path
 
-from harness.commands import attempt, run
+from harness.commands import run, try_run
 from harness.hosts import Host
 from harness.timing import eventually
 
@@ -17,7 +17,7 @@ def remove_cgroup(group: Path) -> None:
         os.rmdir(path)
 
 
-def own_cgroups(cleanup: ExitStack) -> list[Path]:
+def create_cgroups(cleanup: ExitStack) -> list[Path]:
     """Creates a cgroup in each hierarchy that systemd may use to track its services."""
     mounts = (line.split() for line in Path("/proc/mounts").read_text().splitlines())
     roots = [mount[1] for mount in mounts if mount[2] == "cgroup2" or "name=systemd" in mount[3]]
@@ -28,7 +28,7 @@ def own_cgroups(cleanup: ExitStack) -> list[Path]:
     return groups
 
 
-class Booted:
+class SystemdContainer:
     """A booted container that shares the network namespace of `host`."""
 
     def __init__(self, host: Host, cleanup: ExitStack) -> None:
@@ -47,37 +47,39 @@ class Booted:
         shutil.rmtree(self.root / "etc/systemd/system")
         (self.root / "usr/sbin/policy-rc.d").unlink(missing_ok=True)
         (self.root / "etc/machine-id").write_text("1" * 32 + "\n")
-        joining = "".join(f"echo $$ >{group}/cgroup.procs; " for group in own_cgroups(cleanup))
+        join_cgroups = "".join(
+            f"echo $$ >{group}/cgroup.procs; " for group in create_cgroups(cleanup)
+        )
         boot = (
             f"systemd-nspawn --boot --register=no --keep-unit --link-journal=no -D {self.root}"
             f" --network-namespace-path=/run/netns/{host.name} --console=pipe"
             " systemd.unit=basic.target"
         )
         with open("boot.log", "wb") as log:
-            command = ["sh", "-c", f"{joining}exec {boot}"]
+            command = ["sh", "-c", f"{join_cgroups}exec {boot}"]
             self.nspawn = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
         cleanup.callback(self.halt)
         eventually(self.is_up, 60)
 
-    def inits(self) -> list[int]:
-        listing = attempt(f"pgrep -xP {self.nspawn.pid} systemd")
+    def init_pids(self) -> list[int]:
+        listing = try_run(f"pgrep -xP {self.nspawn.pid} systemd")
         return [int(pid) for pid in listing.stdout.split()]
 
     def is_up(self) -> bool:
         assert self.nspawn.poll() is None, Path("boot.log").read_text()
-        asking = "systemctl is-active --quiet basic.target"
-        return bool(self.inits()) and attempt(self.inside(asking)).returncode == 0
+        command = "systemctl is-active --quiet basic.target"
+        return bool(self.init_pids()) and try_run(self.inside(command)).returncode == 0
 
     def inside(self, command: str) -> str:
         path = "/usr/sbin:/usr/bin:/sbin:/bin"
-        return f"nsenter --all --target {self.inits()[0]} env -i PATH={path} {command}"
+        return f"nsenter --all --target {self.init_pids()[0]} env -i PATH={path} {command}"
 
     def run(self, command: str) -> str:
         return run(self.inside(command))
 
     def halt(self) -> None:
-        for pid in self.inits():
+        for pid in self.init_pids():
             os.kill(pid, signal.SIGKILL)
         self.nspawn.wait(30)

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from harness.config import bearer, call, table
-from harness.packets import decoder, fields_of, messages_of, payload_of, speech
+from harness.packets import fields_of, messages_of, payload_of, rohc_decoder, speech
 from harness.timing import TIMEOUT_SECONDS
 from libsrtp import Key, Receiver, SrtpError, is_rtcp, ssrc_of
 
@@ -24,7 +24,7 @@ def objects(bmsc: str, listen: str, groups: range, max_cid: int = 15) -> str:
     return keys + bearer(bmsc=bmsc, control_key="control", max_cid=max_cid) + calls
 
 
-class Air:
+class BearerMonitor:
     """Receives one bearer, and decompresses each packet twice.
 
     One decompressor per sender checks for repeated nonces. A single shared decompressor shows what
@@ -35,9 +35,9 @@ class Air:
         self, bmsc: socket.socket, control_key: Key = CONTROL_KEY, media_key: Key = MEDIA_KEY
     ) -> None:
         self.bmsc = bmsc
-        self.by_sender = defaultdict[object, Any](lambda: decoder().Decompressor(15))
+        self.by_sender = defaultdict[object, Any](lambda: rohc_decoder().Decompressor(15))
         self.nonces: set[tuple[bytes, int, bytes]] = set()
-        self.handset_channel = decoder().Decompressor(15)
+        self.handset_decompressor = rohc_decoder().Decompressor(15)
         self.receivers = {True: Receiver([control_key]), False: Receiver([media_key])}
         # By group, the media port that its handset is tuned to.
         self.ports: dict[int, int] = {}
@@ -55,8 +55,8 @@ class Air:
             datagram, sender = self.bmsc.recvfrom(2048)
             self.check_nonce(datagram, sender)
             try:
-                self.hear(self.handset_channel.decompress(datagram).ip)
-            except (decoder().RohcError, SrtpError, IndexError):
+                self.hear(self.handset_decompressor.decompress(datagram).ip)
+            except (rohc_decoder().RohcError, SrtpError, IndexError):
                 self.counts["rejected"] += 1
             seconds = 0
 
@@ -68,7 +68,7 @@ class Air:
     def check_nonce(self, datagram: bytes, sender: object) -> None:
         try:
             packet = payload_of(self.by_sender[sender].decompress(datagram).ip)
-        except decoder().RohcError:
+        except rohc_decoder().RohcError:
             # A network partition has dropped this sender's IR packets.
             self.counts["unread"] += 1
             return
@@ -79,8 +79,8 @@ class Air:
     def hear(self, ip: bytes) -> None:
         packet = payload_of(ip)
         clear = self.receivers[is_rtcp(packet)].open(packet)
-        for notice in messages_of(clear) if is_rtcp(packet) else ():
-            self.obey(notice)
+        for message in messages_of(clear) if is_rtcp(packet) else ():
+            self.handle_control_message(message)
         if not is_rtcp(packet):
             group = ssrc_of(clear)
             now = time.monotonic()
@@ -90,10 +90,10 @@ class Air:
             self.heard_at[group] = now
             self.frames[group].append(int.from_bytes(clear[12:]))
 
-    def obey(self, notice: bytes) -> None:
-        fields = fields_of(notice)
+    def handle_control_message(self, message: bytes) -> None:
+        fields = fields_of(message)
         name = fields[GROUP_FIELD].decode()
-        if notice[0] & 31 == UNMAP:
+        if message[0] & 31 == UNMAP:
             self.unmapped.add(name)
             self.counts["unmaps"] += not name.startswith("sip:probe")
             return
