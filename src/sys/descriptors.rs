@@ -23,9 +23,11 @@ impl Outgoing {
     }
 
     pub fn send(&self, stream: &UnixStream) -> io::Result<()> {
-        for lot in self.0.chunks(MOST_AT_ONCE) {
-            let lot: Vec<_> = lot.iter().map(|it| it.as_fd().as_raw_fd()).collect();
-            let (octet, rights) = ([IoSlice::new(&[0])], [ControlMessage::ScmRights(&lot)]);
+        for batch in self.0.chunks(MOST_AT_ONCE) {
+            let batch: Vec<_> =
+                batch.iter().map(|descriptor| descriptor.as_fd().as_raw_fd()).collect();
+            let octet = [IoSlice::new(&[0])];
+            let rights = [ControlMessage::ScmRights(&batch)];
             again_if_interrupted(|| {
                 sendmsg::<()>(stream.as_raw_fd(), &octet, &rights, MsgFlags::MSG_NOSIGNAL, None)
             })?;
@@ -40,25 +42,29 @@ pub(crate) struct Incoming(Vec<Option<OwnedFd>>);
 
 impl Incoming {
     pub fn receive(stream: &UnixStream, count: usize) -> io::Result<Self> {
-        let (mut all, mut space) = (Vec::new(), nix::cmsg_space!([RawFd; MOST_AT_ONCE]));
+        let mut all = Vec::new();
+        let mut space = nix::cmsg_space!([RawFd; MOST_AT_ONCE]);
         while all.len() < count {
-            let lot = again_if_interrupted(|| {
-                let (mut octet, flags) = ([0], MsgFlags::MSG_CMSG_CLOEXEC);
+            let batch = again_if_interrupted(|| {
+                let mut octet = [0];
+                let flags = MsgFlags::MSG_CMSG_CLOEXEC;
                 let mut buffers = [IoSliceMut::new(&mut octet)];
                 let message =
                     recvmsg::<()>(stream.as_raw_fd(), &mut buffers, Some(&mut space), flags)?;
                 // The kernel truncates the list if this process cannot open any more files.
-                let lots = message.cmsgs().map_err(|_| nix::Error::EMFILE)?;
-                Ok(Vec::from_iter(lots.flat_map(|it| match it {
-                    ControlMessageOwned::ScmRights(lot) => lot,
+                let controls = message.cmsgs().map_err(|_| nix::Error::EMFILE)?;
+                Ok(Vec::from_iter(controls.flat_map(|control| match control {
+                    ControlMessageOwned::ScmRights(batch) => batch,
                     _ => Vec::new(),
                 })))
             })?;
-            if lot.is_empty() {
+            if batch.is_empty() {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            // SAFETY: the kernel has just opened each descriptor for this process, and nothing else owns it.
-            all.extend(lot.into_iter().map(|it| Some(unsafe { OwnedFd::from_raw_fd(it) })));
+            for descriptor in batch {
+                // SAFETY: the kernel has just opened the descriptor for this process, and nothing else owns it.
+                all.push(Some(unsafe { OwnedFd::from_raw_fd(descriptor) }));
+            }
         }
         Ok(Self(all))
     }

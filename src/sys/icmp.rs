@@ -26,11 +26,12 @@ pub(crate) fn take_icmp_errors(socket: &UdpSocket, mut each: impl FnMut(IcmpErro
     ) {
         for control in message.cmsgs().into_iter().flatten() {
             let (error, reporter) = match control {
-                ControlMessageOwned::Ipv4RecvErr(error, from) => {
-                    (error, from.map(|it| Ipv4Addr::from(it.sin_addr.s_addr.to_ne_bytes()).into()))
-                }
+                ControlMessageOwned::Ipv4RecvErr(error, from) => (
+                    error,
+                    from.map(|from| Ipv4Addr::from(from.sin_addr.s_addr.to_ne_bytes()).into()),
+                ),
                 ControlMessageOwned::Ipv6RecvErr(error, from) => {
-                    (error, from.map(|it| IpAddr::from(it.sin6_addr.s6_addr).to_canonical()))
+                    (error, from.map(|from| IpAddr::from(from.sin6_addr.s6_addr).to_canonical()))
                 }
                 _ => continue,
             };

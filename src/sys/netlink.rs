@@ -81,14 +81,16 @@ impl Netlink {
         message.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
         message.header.sequence_number = self.sequence;
         message.finalize();
-        let (mut bytes, mut answers) = (vec![0; message.buffer_len()], Vec::new());
+        let mut bytes = vec![0; message.buffer_len()];
+        let mut answers = Vec::new();
         message.serialize(&mut bytes);
         self.socket.send(&bytes, 0)?;
         loop {
             self.buffer.clear();
             self.socket.recv(&mut self.buffer, 0)?;
             // Skip the replies that an earlier, failed request may have left unread.
-            for message in messages_in(&self.buffer).filter(|it| word(it, 8) == Some(self.sequence))
+            for message in
+                messages_in(&self.buffer).filter(|message| word(message, 8) == Some(self.sequence))
             {
                 match parse(message)? {
                     NetlinkPayload::InnerMessage(_) if answers.len() == most => {
@@ -177,8 +179,9 @@ impl NetworkChanges {
         ] {
             routes.add_membership(group)?;
         }
-        let policies =
-            open(NETLINK_XFRM).ok().filter(|it| it.add_membership(XFRMNLGRP_POLICY).is_ok());
+        let policies = open(NETLINK_XFRM)
+            .ok()
+            .filter(|socket| socket.add_membership(XFRMNLGRP_POLICY).is_ok());
         Ok(Self { routes, policies, buffer: Vec::with_capacity(LONGEST) })
     }
 
@@ -214,8 +217,8 @@ fn change_in(message: &[u8]) -> NetworkChange {
             NetworkChange::Interface
         }
         libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => match parse(message) {
-            Ok(InnerMessage(NewNeighbour(it))) => NetworkChange::Neighbour(it, true),
-            Ok(InnerMessage(DelNeighbour(it))) => NetworkChange::Neighbour(it, false),
+            Ok(InnerMessage(NewNeighbour(neighbour))) => NetworkChange::Neighbour(neighbour, true),
+            Ok(InnerMessage(DelNeighbour(neighbour))) => NetworkChange::Neighbour(neighbour, false),
             _ => NetworkChange::Routing,
         },
         _ => NetworkChange::Routing,

@@ -98,12 +98,12 @@ impl Default for ReceiveBatch {
             .iter_mut()
             .zip(&mut batch.envelopes)
             .zip(batch.buffers.chunks_mut(BUFFER_LEN));
-        for ((header, envelope), buffer) in slots {
-            envelope.buffer =
+        for ((header, metadata), buffer) in slots {
+            metadata.buffer =
                 libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: BUFFER_LEN };
-            header.msg_hdr.msg_name = (&raw mut envelope.sender).cast();
-            header.msg_hdr.msg_control = (&raw mut envelope.controls).cast();
-            header.msg_hdr.msg_iov = &raw mut envelope.buffer;
+            header.msg_hdr.msg_name = (&raw mut metadata.sender).cast();
+            header.msg_hdr.msg_control = (&raw mut metadata.controls).cast();
+            header.msg_hdr.msg_iov = &raw mut metadata.buffer;
             header.msg_hdr.msg_iovlen = 1;
         }
         batch.clear();
@@ -130,7 +130,8 @@ impl ReceiveBatch {
     /// Like [`Self::receive`], but keeps the datagrams that the batch already holds.
     pub fn append(&mut self, socket: RawFd, most: usize) -> io::Result<usize> {
         let free = &mut self.headers[self.received..];
-        let (headers, most) = (free.as_mut_ptr(), most.min(free.len()) as u32);
+        let headers = free.as_mut_ptr();
+        let most = most.min(free.len()) as u32;
         // SAFETY: there are at least `most` headers, and each points at memory of the stated
         // lengths that `self` owns and that nothing borrows while `self` is borrowed mutably.
         let count = unsafe {
@@ -157,10 +158,10 @@ impl ReceiveBatch {
             .iter()
             .zip(&self.envelopes)
             .zip(self.buffers.chunks(BUFFER_LEN));
-        slots.map(|((header, envelope), buffer)| {
-            let (bytes, controls_len) =
-                (&buffer[..header.msg_len as usize], header.msg_hdr.msg_controllen);
-            Received::new(&envelope.sender, &envelope.controls, controls_len as _, bytes)
+        slots.map(|((header, metadata), buffer)| {
+            let bytes = &buffer[..header.msg_len as usize];
+            let controls_len = header.msg_hdr.msg_controllen;
+            Received::new(&metadata.sender, &metadata.controls, controls_len as _, bytes)
         })
     }
 }

@@ -89,14 +89,15 @@ mod tests {
         for socket in senders.iter().chain(&senders) {
             socket.send_to(b"x", (sender, address.port())).unwrap();
         }
-        let (sockets, mut got) = ([first, second, third], [(); 3].map(|()| Vec::new()));
+        let sockets = [first, second, third];
+        let mut got = [(); 3].map(|()| Vec::new());
         while got.iter().map(Vec::len).sum::<usize>() < 128 {
             for (socket, got) in sockets.iter().zip(&mut got) {
                 got.extend(socket.recv_from(&mut [0]).map(|(_, from)| from));
             }
         }
         for got in &got {
-            assert!(got.iter().all(|from| got.iter().filter(|it| *it == from).count() == 2));
+            assert!(got.iter().all(|from| got.iter().filter(|other| *other == from).count() == 2));
         }
         got.map(|got| got.len() / 2)
     }

@@ -53,7 +53,7 @@ impl ControlMessages {
             }
             (_, None) => ControlMessage::none(),
         };
-        let class = match message.to.filter(|_| message.dscp != 0).map(|it| it.ip().to_canonical())
+        let class = match message.to.filter(|_| message.dscp != 0).map(|to| to.ip().to_canonical())
         {
             Some(IpAddr::V4(_)) => ControlMessage::new(IPPROTO_IP, libc::IP_TOS, &[0; 4]),
             Some(IpAddr::V6(_)) => ControlMessage::new(IPPROTO_IPV6, libc::IPV6_TCLASS, &[0; 4]),
@@ -81,7 +81,8 @@ impl ControlMessage {
 
     fn new(level: libc::c_int, kind: libc::c_int, value: &[u8]) -> Self {
         let mut control = Self::none();
-        (control.header.cmsg_level, control.header.cmsg_type) = (level, kind);
+        control.header.cmsg_level = level;
+        control.header.cmsg_type = kind;
         control.header.cmsg_len = (size_of::<libc::cmsghdr>() + value.len()) as _;
         control.data[..value.len()].copy_from_slice(value);
         control
@@ -147,7 +148,8 @@ impl SendBatch {
     ) {
         self.push(Some(to), [datagram]);
         if let Some(message) = self.messages.last_mut() {
-            (message.source, message.dscp) = (source, dscp);
+            message.source = source;
+            message.dscp = dscp;
         }
     }
 
@@ -166,9 +168,9 @@ impl SendBatch {
         for message in messages {
             let datagrams = &self.datagrams[message.datagrams.clone()];
             let start = self.joined.len();
-            datagrams
-                .iter()
-                .for_each(|range| self.joined.extend_from_slice(&buffer[range.clone()]));
+            for range in datagrams {
+                self.joined.extend_from_slice(&buffer[range.clone()]);
+            }
             self.parts.push(libc::iovec {
                 iov_base: std::ptr::null_mut(),
                 iov_len: self.joined.len() - start,
@@ -176,19 +178,23 @@ impl SendBatch {
             self.controls.push(ControlMessages::of(message, datagrams));
             self.names.extend(message.to.map(SockAddr::from));
         }
-        let (mut joined, mut names) = (&self.joined[..], self.names.iter());
+        let mut joined = &self.joined[..];
+        let mut names = self.names.iter();
         self.headers.clear();
         for ((message, control), part) in messages.iter().zip(&self.controls).zip(&mut self.parts) {
             // SAFETY: a C structure of integers and pointers, for which zeros are valid.
             let mut header: libc::msghdr = unsafe { std::mem::zeroed() };
-            (part.iov_base, joined) = (joined.as_ptr().cast_mut().cast(), &joined[part.iov_len..]);
-            (header.msg_iov, header.msg_iovlen) = (part, 1);
+            part.iov_base = joined.as_ptr().cast_mut().cast();
+            joined = &joined[part.iov_len..];
+            header.msg_iov = part;
+            header.msg_iovlen = 1;
             if let (start, len @ 1..) = control.wanted() {
-                (header.msg_control, header.msg_controllen) = (start.cast_mut(), len as _);
+                header.msg_control = start.cast_mut();
+                header.msg_controllen = len as _;
             }
             if let Some(name) = message.to.and_then(|_| names.next()) {
-                (header.msg_name, header.msg_namelen) =
-                    (name.as_ptr().cast_mut().cast(), name.len());
+                header.msg_name = name.as_ptr().cast_mut().cast();
+                header.msg_namelen = name.len();
             }
             self.headers.push(libc::mmsghdr { msg_hdr: header, msg_len: 0 });
         }

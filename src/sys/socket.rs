@@ -62,7 +62,8 @@ pub(crate) fn prepare_for_absent_address(socket: &Socket) -> io::Result<()> {
 
 pub(super) fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-    prepare_for_absent_address(&socket).map(|()| socket)
+    prepare_for_absent_address(&socket)?;
+    Ok(socket)
 }
 
 /// Registers a non-blocking socket of any kind with the current tokio runtime.
@@ -117,7 +118,8 @@ fn finish_receiver(socket: Socket, address: SocketAddr) -> io::Result<(UdpSocket
 /// Several senders may share a fixed source port.
 pub(crate) fn bind_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket, Option<usize>)> {
     // Nothing reads this socket, so it gets the smallest receive buffer.
-    let socket = udp_socket(source).and_then(|it| it.set_recv_buffer_size(0).map(|()| it))?;
+    let socket = udp_socket(source)?;
+    socket.set_recv_buffer_size(0)?;
     finish_sender(socket, source, dscp)
 }
 

@@ -107,21 +107,23 @@ impl Reachability {
 
     #[inline]
     pub fn may_send(&self) -> bool {
-        self.trouble.as_ref().is_none_or(|trouble| !trouble.is_in_line)
+        self.trouble.as_ref().is_none_or(|outage| !outage.is_in_line)
     }
 
     pub fn note_fault(&mut self, now: Nanos, fault: Fault) {
         // Linux does not rate-limit ICMP errors over loopback.
-        let (reporter, mut is_in_line) = (fault.reporter.filter(|it| !it.is_loopback()), false);
+        let reporter = fault.reporter.filter(|address| !address.is_loopback());
+        let mut awaits_turn = false;
         if let Some(address) = reporter {
             let IcmpHosts { bmscs, reporters, .. } = &mut *lock(&self.hosts);
-            let has_rivals = bmscs[&self.bmsc] > 1 || (address != self.bmsc && bmscs.len() > 1);
+            let shares_rate_limit =
+                bmscs[&self.bmsc] > 1 || (address != self.bmsc && bmscs.len() > 1);
             reporters.retain(|_, reporter| now < reporter.last_error + FORGET_AFTER);
             let new = || Reporter { first_error: now, ..Reporter::default() };
             let reporter = reporters.entry(address).or_insert_with(new);
             reporter.last_error = now;
-            is_in_line = has_rivals && now >= reporter.first_error + TURNS_AFTER;
-            if is_in_line && !reporter.line.contains(&self.id) {
+            awaits_turn = shares_rate_limit && now >= reporter.first_error + TURNS_AFTER;
+            if awaits_turn && !reporter.line.contains(&self.id) {
                 reporter.line.push_back(self.id);
             }
         }
@@ -129,7 +131,7 @@ impl Reachability {
         self.trouble = Some(Trouble {
             reporter,
             at: now,
-            is_in_line,
+            is_in_line: awaits_turn,
             first_sent: None,
             last_sent: now,
             trial,
@@ -138,44 +140,46 @@ impl Reachability {
 
     #[inline]
     pub fn note_sent(&mut self, now: Nanos) {
-        let Some(trouble) = &mut self.trouble else { return };
-        trouble.first_sent.get_or_insert(now);
-        trouble.last_sent = now;
-        if trouble.trial == Trial::Due
-            && now >= trouble.last_error(&lock(&self.hosts)) + ERROR_INTERVAL
+        let Some(outage) = &mut self.trouble else { return };
+        outage.first_sent.get_or_insert(now);
+        outage.last_sent = now;
+        if outage.trial == Trial::Due
+            && now >= outage.last_error(&lock(&self.hosts)) + ERROR_INTERVAL
         {
-            trouble.trial = Trial::Since(now);
+            outage.trial = Trial::Since(now);
         }
     }
 
     /// Advances the recovery. While the bearer is unreachable, call this every few tens of milliseconds, after
     /// recording any faults.
     pub fn step(&mut self, now: Nanos) -> Step {
-        let Some(trouble) = &mut self.trouble else { return Step::Wait };
+        let Some(outage) = &mut self.trouble else { return Step::Wait };
         let mut hosts = lock(&self.hosts);
-        let (last_error, mut none) = (trouble.last_error(&hosts), Reporter::default());
-        let reporter = trouble.reporter.and_then(|address| hosts.reporters.get_mut(&address));
-        let reporter = reporter.unwrap_or(&mut none);
-        if now >= last_error.max(reporter.last_turn) + TURN && reporter.line.pop_front().is_some() {
+        let last_error = outage.last_error(&hosts);
+        let mut no_reporter = Reporter::default();
+        let reporter = outage.reporter.and_then(|address| hosts.reporters.get_mut(&address));
+        let reporter = reporter.unwrap_or(&mut no_reporter);
+        if now >= last_error.max(reporter.last_turn) + TURN && !reporter.line.is_empty() {
+            reporter.line.pop_front();
             reporter.last_turn = now;
         }
-        trouble.is_in_line = reporter.line.contains(&self.id);
-        match trouble.trial {
+        outage.is_in_line = reporter.line.contains(&self.id);
+        match outage.trial {
             // Another bearer may have used up the rate limit, so this trial proves nothing.
-            Trial::Since(start) if last_error >= start => trouble.trial = Trial::Due,
+            Trial::Since(start) if last_error >= start => outage.trial = Trial::Due,
             Trial::Since(start) if now >= start + ROUND_TRIP => {
-                trouble.trial = Trial::Passed;
+                outage.trial = Trial::Passed;
                 // Whatever repaired this bearer may have repaired the others too, so let them all send.
                 reporter.line.clear();
             }
             Trial::Due
-                if !trouble.is_in_line
-                    && now >= (last_error + ERROR_INTERVAL).max(trouble.last_sent + IDLE) =>
+                if !outage.is_in_line
+                    && now >= (last_error + ERROR_INTERVAL).max(outage.last_sent + IDLE) =>
             {
-                trouble.last_sent = now;
+                outage.last_sent = now;
                 return Step::Probe;
             }
-            Trial::Passed if trouble.first_sent.is_some_and(|first| now >= first + CALM) => {
+            Trial::Passed if outage.first_sent.is_some_and(|first| now >= first + CALM) => {
                 self.trouble = None;
                 return Step::Recover;
             }

@@ -57,13 +57,13 @@ pub struct SimulatedDevice {
 
 impl SimulatedDevice {
     pub(super) fn new(
-        world: &Arc<World>,
+        deployment: &Arc<World>,
         host: &Arc<Host>,
         cluster: Option<Cluster>,
         setup: &WorkerSetup,
     ) -> Self {
         Self {
-            world: world.clone(),
+            world: deployment.clone(),
             host: host.clone(),
             cluster,
             index: setup.index,

@@ -36,8 +36,8 @@ fn travel() {
 }
 
 impl EtcdLink {
-    pub fn new(world: &World, host: &Arc<Host>) -> Self {
-        Self { etcd: world.etcd.clone(), network: world.network, host: host.clone() }
+    pub fn new(deployment: &World, host: &Arc<Host>) -> Self {
+        Self { etcd: deployment.etcd.clone(), network: deployment.network, host: host.clone() }
     }
 
     fn has(&self, fault: fn(&LinkFaults) -> Duration) -> bool {

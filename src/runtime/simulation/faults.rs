@@ -55,7 +55,7 @@ const ALL: [Fault; 15] = {
 
 /// Injects random faults, and returns once the last has ended. Each run uses only some kinds of fault, so that those
 /// kinds often coincide.
-pub fn inject(world: &Arc<World>, only: Option<&[Fault]>) {
+pub fn inject(deployment: &Arc<World>, only: Option<&[Fault]>) {
     let mut kinds = vec![ALL[random(0..ALL.len())]];
     kinds.extend(ALL.into_iter().filter(|_| one_in(3)));
     let kinds = only.unwrap_or(&kinds);
@@ -67,21 +67,24 @@ pub fn inject(world: &Arc<World>, only: Option<&[Fault]>) {
         } else {
             milliseconds(0..longest_gap)
         });
-        let hosts = world.hosts();
-        let active = world.sites[random(0..world.sites.len())].active().filter(|_| one_in(2));
+        let hosts = deployment.hosts();
+        let active =
+            deployment.sites[random(0..deployment.sites.len())].active().filter(|_| one_in(2));
         let host = active
             .map_or_else(|| hosts[random(0..hosts.len())].clone(), |process| process.host.clone());
-        let lasts = strike(world, &host, kinds[random(0..kinds.len())]);
+        let lasts = strike(deployment, &host, kinds[random(0..kinds.len())]);
         last_end = last_end.max(simulated::time() + lasts);
     }
     simulated::sleep(last_end.saturating_sub(simulated::time()));
-    world.hosts().iter().for_each(|host| host.disk.crash_after(None));
+    for host in deployment.hosts() {
+        host.disk.crash_after(None);
+    }
     // A delayed etcd request or a take-over may still be in progress.
     simulated::sleep(Duration::from_secs(1));
 }
 
 /// Injects one fault, and returns how long it lasts.
-fn strike(world: &Arc<World>, host: &Arc<Host>, fault: Fault) -> Duration {
+fn strike(deployment: &Arc<World>, host: &Arc<Host>, fault: Fault) -> Duration {
     let lasts = milliseconds(if fault == Fault::ControlHangs { 0..14_000 } else { 0..5000 });
     let until = simulated::time() + lasts;
     let processes = host.processes();
@@ -89,12 +92,14 @@ fn strike(world: &Arc<World>, host: &Arc<Host>, fault: Fault) -> Duration {
     trace(format!("{fault:?} at {}, with a duration of {lasts:?} where one applies", host.name));
     match (fault, serving) {
         (Fault::Kill, _) if !processes.is_empty() => processes[random(0..processes.len())].exit(),
-        (Fault::HostCrash, _) if !world.is_in_cluster && one_in(2) => {
+        (Fault::HostCrash, _) if !deployment.is_in_cluster && one_in(2) => {
             host.disk.crash_after(Some(random(0..30)))
         }
         (Fault::HostCrash, _) => host.crash(),
         (Fault::Pause, _) => {
-            processes.iter().for_each(|process| simulated::pause(process.id, None, lasts))
+            for process in &processes {
+                simulated::pause(process.id, None, lasts);
+            }
         }
         (Fault::ControlHangs, Some(process)) => {
             simulated::pause(process.id, Some("mb2u-control"), lasts)
@@ -104,33 +109,35 @@ fn strike(world: &Arc<World>, host: &Arc<Host>, fault: Fault) -> Duration {
         (Fault::LateRequests, _) => lock(&host.etcd_faults).late_requests = until,
         (Fault::FullStore, _) => {
             host.disk.fill(until);
-            world.etcd.set_space(Space::NearlyFull);
-            let etcd = world.etcd.clone();
-            simulated::start_thread_in(world.network, "operator", move || {
+            deployment.etcd.set_space(Space::NearlyFull);
+            let etcd = deployment.etcd.clone();
+            simulated::start_thread_in(deployment.network, "operator", move || {
                 simulated::sleep(lasts);
                 etcd.set_space(Space::Free);
             });
         }
         (Fault::StoreTrouble, _) => {
             host.disk.fail(until);
-            world.etcd.compact();
+            deployment.etcd.compact();
         }
         (Fault::ClockStep, _) => {
             let seconds = random(0..7200) as i64 - 3600;
-            processes.iter().for_each(|process| simulated::step_wall_clock(process.id, seconds));
+            for process in &processes {
+                simulated::step_wall_clock(process.id, seconds);
+            }
         }
-        (Fault::BmscRestart, _) => world.bmsc.restart(),
+        (Fault::BmscRestart, _) => deployment.bmsc.restart(),
         (Fault::Restart, Some(process)) => process.stop(),
         (Fault::Reload, Some(process)) => {
-            world.sites[host.site].file_version.fetch_add(random(0..2), Relaxed);
-            process.reload(world);
+            deployment.sites[host.site].file_version.fetch_add(random(0..2), Relaxed);
+            process.reload(deployment);
         }
         (Fault::StepDown, Some(process)) => process.run(|process, handle| {
             let name = process.host.name.clone();
             handle.step_down(move |result| trace(format!("{name} steps down: {result:?}")));
         }),
         (Fault::TakeOver, Some(process)) if processes.len() == 1 => {
-            take_over::begin(world, &process)
+            take_over::begin(deployment, &process)
         }
         _ => {}
     }

@@ -80,17 +80,18 @@ impl Host {
     }
 
     /// Starts a supervisor, which starts the sidecar whenever no process is running on this host.
-    pub fn supervise(self: &Arc<Self>, world: &Arc<World>) {
-        let (host, world) = (self.clone(), world.clone());
+    pub fn supervise(self: &Arc<Self>, deployment: &Arc<World>) {
+        let host = self.clone();
+        let deployment = deployment.clone();
         simulated::start_process("supervisor", move || {
             loop {
                 simulated::wait_for(threads::FOREVER, || {
                     lock(&host.processes).is_empty().then_some(())
                 });
                 simulated::sleep(milliseconds(1..800));
-                let world = world.clone();
+                let deployment = deployment.clone();
                 host.spawn(move |process| {
-                    let (assembled, config) = process.assemble(&world, None)?;
+                    let (assembled, config) = process.assemble(&deployment, None)?;
                     Ok(assembled.start(config)?.handle)
                 });
             }
@@ -99,7 +100,9 @@ impl Host {
 
     /// Crashes the host: its processes end, and it loses everything that is not on its disk.
     pub fn crash(&self) {
-        self.processes().iter().for_each(|process| process.exit());
+        for process in self.processes() {
+            process.exit();
+        }
         self.disk.crash();
     }
 }
@@ -145,41 +148,42 @@ impl SimulatedProcess {
 
     pub(super) fn assemble(
         self: &Arc<Self>,
-        world: &Arc<World>,
+        deployment: &Arc<World>,
         old: Option<Predecessor>,
     ) -> Result<(Process, Config)> {
-        let config = world.sites[self.host.site].file(world, &self.host);
-        let link = || Box::new(EtcdLink::new(world, &self.host));
+        let config = deployment.sites[self.host.site].file(deployment, &self.host);
+        let link = || Box::new(EtcdLink::new(deployment, &self.host));
         let cluster =
             config.cluster.as_ref().map(|table| Cluster::join_by(table, link())).transpose()?;
         let store = cluster
             .as_ref()
             .map_or_else(|| self.host.disk.open(self), |cluster| Ok(cluster.store()))?;
         let mut start_worker = |setup: WorkerSetup| {
-            let device = SimulatedDevice::new(world, &self.host, cluster.clone(), &setup);
+            let device = SimulatedDevice::new(deployment, &self.host, cluster.clone(), &setup);
             let work = move || Worker::run(setup, device).expect("the device cannot fail");
             threads::spawn("mb2u-worker", work).map(drop)
         };
         let platform = Platform {
             store,
             cluster: cluster.clone(),
-            mailboxes: (0..world.workers).map(|_| Mailbox::new(None)).collect(),
+            mailboxes: (0..deployment.workers).map(|_| Mailbox::new(None)).collect(),
             start_worker: &mut start_worker,
             xdp: None,
-            dial: world.bmsc.dial(),
+            dial: deployment.bmsc.dial(),
         };
         Ok((Process::assemble(&config, platform, old)?, config))
     }
 
     /// Runs `work` on a new thread of this process, as a signal or an API request would.
     pub fn run(self: &Arc<Self>, work: impl FnOnce(&Self, Handle) + 'static) {
-        let (process, handle) = (self.clone(), self.handle());
+        let process = self.clone();
+        let handle = self.handle();
         simulated::start_thread_in(self.id, "request", move || work(&process, handle));
     }
 
     /// Starts a reload, and returns a flag that is set once the reload has succeeded.
-    pub fn reload(self: &Arc<Self>, world: &World) -> Arc<AtomicBool> {
-        let config = world.sites[self.host.site].file(world, &self.host);
+    pub fn reload(self: &Arc<Self>, deployment: &World) -> Arc<AtomicBool> {
+        let config = deployment.sites[self.host.site].file(deployment, &self.host);
         let is_done = Arc::new(AtomicBool::new(false));
         let flag = is_done.clone();
         self.run(move |_, handle| flag.store(handle.reload(config).is_ok(), Relaxed));

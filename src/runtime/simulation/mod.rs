@@ -59,9 +59,10 @@ struct Focus {
 }
 
 /// Runs one seed. Returns the trace, or the message of the invariant that was violated.
-fn run(seed: u64, focus: Focus) -> Result<Vec<String>, String> {
+fn run(seed: u64, constraints: Focus) -> Result<Vec<String>, String> {
     TRACE.take();
-    let result = catch_unwind(AssertUnwindSafe(|| simulated::run(seed, move || World::run(focus))));
+    let result =
+        catch_unwind(AssertUnwindSafe(|| simulated::run(seed, move || World::run(constraints))));
     result.map(|()| TRACE.take()).map_err(|panic| {
         let text = panic.downcast_ref::<&str>().map(ToString::to_string);
         text.or(panic.downcast_ref::<String>().cloned()).unwrap_or_default()
@@ -99,26 +100,26 @@ fn a_seed_replays_exactly() {
 
 /// Finds a seed that violates the `expected` invariant when `fix` is reverted, and checks that the same seed passes
 /// with the fix.
-fn assert_found_without(fix: &'static str, focus: Focus, expected: &str) {
+fn assert_found_without(fix: &'static str, constraints: Focus, expected: &str) {
     simulated::revert(Some(fix));
-    let found =
-        (0..2000).find(|&seed| run(seed, focus).is_err_and(|message| message.contains(expected)));
+    let found = (0..2000)
+        .find(|&seed| run(seed, constraints).is_err_and(|message| message.contains(expected)));
     simulated::revert(None);
     let seed = found.expect("some seed finds the fault");
     println!("seed {seed} finds the fault");
-    assert_eq!(run(seed, focus).map(drop), Ok(()));
+    assert_eq!(run(seed, constraints).map(drop), Ok(()));
 }
 
 #[test]
 fn it_finds_the_repeated_nonce_when_a_release_of_indexes_is_retried() {
     let faults: &[_] = &[Fault::LostAnswers, Fault::Restart];
-    let focus = Focus { layout: Some(Layout::TwoNames), faults: Some(faults) };
-    assert_found_without("release the indexes only once", focus, "a nonce repeats");
+    let constraints = Focus { layout: Some(Layout::TwoNames), faults: Some(faults) };
+    assert_found_without("release the indexes only once", constraints, "a nonce repeats");
 }
 
 #[test]
 fn it_finds_the_deposed_instance_that_a_failed_take_over_puts_back_on_the_air() {
-    let focus =
+    let constraints =
         Focus { layout: Some(Layout::Pair), faults: Some(&[Fault::Pause, Fault::TakeOver]) };
-    assert_found_without("stay silent when deposed", focus, "knows that it is deposed");
+    assert_found_without("stay silent when deposed", constraints, "knows that it is deposed");
 }

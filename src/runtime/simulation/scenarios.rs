@@ -17,9 +17,9 @@ const MINUTE: Duration = Duration::from_secs(60);
 fn play(layout: Layout, scenario: fn(&Arc<World>, Arc<SimulatedProcess>)) {
     for seed in 0..4 {
         simulated::run(seed, move || {
-            let world = World::start(layout);
-            world.check_recovery();
-            scenario(&world, world.sites[0].active().unwrap());
+            let deployment = World::start(layout);
+            deployment.check_recovery();
+            scenario(&deployment, deployment.sites[0].active().unwrap());
         });
     }
 }
@@ -34,37 +34,40 @@ fn has_member(process: &SimulatedProcess) -> bool {
 
 #[test]
 fn an_instance_that_is_elected_and_then_hangs_gives_up_its_lease() {
-    play(Layout::Trio, |world, active| {
+    play(Layout::Trio, |deployment, active| {
         active.exit();
         let is_leading = |process: &Arc<SimulatedProcess>| {
             process.handle().shared.cluster.as_ref().unwrap().is_leading()
         };
         let elected = loop {
             simulated::sleep(Duration::from_micros(200));
-            if let Some(elected) = world.sites[0].processes().into_iter().find(is_leading) {
+            if let Some(elected) = deployment.sites[0].processes().into_iter().find(is_leading) {
                 break elected;
             }
         };
         simulated::pause(elected.id, Some("mb2u-control"), MINUTE);
         assert_eq!(elected.token(), None);
         wait_until(Duration::from_secs(12), "another instance is active", || {
-            world.sites[0].active().is_some()
+            deployment.sites[0].active().is_some()
         });
         simulated::sleep(MINUTE);
         assert_eq!(elected.token(), None);
-        world.check_recovery();
+        deployment.check_recovery();
     });
 }
 
 #[test]
 fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
-    play(Layout::Pair, |world, active| {
-        let standby =
-            world.sites[0].processes().into_iter().find(|other| other.id != active.id).unwrap();
+    play(Layout::Pair, |deployment, active| {
+        let standby = deployment.sites[0]
+            .processes()
+            .into_iter()
+            .find(|other| other.id != active.id)
+            .unwrap();
         // Pause the standby's control thread, so that there is no failover during the partition.
         simulated::pause(standby.id, Some("mb2u-control"), Duration::from_secs(10));
         let host = active.host.clone();
-        simulated::start_thread_in(world.network, "partition", move || {
+        simulated::start_thread_in(deployment.network, "partition", move || {
             // After this delay, the request has already been sent.
             simulated::sleep(Duration::from_micros(50));
             lock(&host.etcd_faults).partition = simulated::time() + Duration::from_secs(6);
@@ -75,23 +78,23 @@ fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
         assert!(matches!(transact(&active, hold), Some(Err(Refusal::OutcomeUnknown(_)))));
         simulated::sleep(Duration::from_secs(12));
         active.exit();
-        world.check_recovery();
-        assert!(!has_member(&world.sites[0].active().unwrap()));
+        deployment.check_recovery();
+        assert!(!has_member(&deployment.sites[0].active().unwrap()));
     });
 }
 
 #[test]
 fn the_answer_to_a_change_that_fills_etcd_is_true() {
     use crate::cluster::etcd::in_memory::Space;
-    play(Layout::Pair, |world, active| {
-        world.etcd.set_space(Space::NearlyFull);
+    play(Layout::Pair, |deployment, active| {
+        deployment.etcd.set_space(Space::NearlyFull);
         let is_stored = transact(&active, put_member()).unwrap().is_ok();
         let delete = vec![Edit::Remove(Kind::Call, "1".into())];
         assert!(matches!(transact(&active, delete), Some(Err(Refusal::StoreFailed(_)))));
         active.exit();
-        world.etcd.set_space(Space::Free);
-        world.check_recovery();
-        let successor = world.sites[0].active().unwrap();
+        deployment.etcd.set_space(Space::Free);
+        deployment.check_recovery();
+        let successor = deployment.sites[0].active().unwrap();
         assert_eq!(has_member(&successor), is_stored);
         assert!(successor.handle().view().desired.catalog.call("1").is_some());
     });

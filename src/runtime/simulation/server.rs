@@ -128,7 +128,9 @@ impl Server {
     }
 
     pub fn check_all(&self, active: &SimulatedProcess) {
-        SUBJECTS.into_iter().for_each(|subject| self.check(subject, active));
+        for subject in SUBJECTS {
+            self.check(subject, active);
+        }
     }
 
     fn check(&self, subject: Subject, active: &SimulatedProcess) {
@@ -168,7 +170,8 @@ impl Server {
 /// Applies edits and waits for the result. Returns `None` if the process ends without answering.
 pub fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Result<(), Refusal>> {
     let (sender, answer) = crossbeam_channel::bounded(1);
-    let (client, own) = (simulated::this_process(), process.clone());
+    let client = simulated::this_process();
+    let own = process.clone();
     process.run(move |_, handle| {
         handle.transact(edits, move |result: Result<_, Rollback>| {
             if own.is_alive() {
@@ -182,26 +185,27 @@ pub fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Res
     answer.try_recv().ok()
 }
 
-pub fn start(world: &Arc<World>, site: usize) {
+pub fn start(deployment: &Arc<World>, site: usize) {
     for subject in SUBJECTS {
-        let world = world.clone();
+        let deployment = deployment.clone();
         simulated::start_process("client", move || {
-            let site = &world.sites[site];
+            let site = &deployment.sites[site];
             for serial in 1.. {
                 // Sleep for whole multiples of 500 ms, so that requests often coincide and share a commit.
                 simulated::sleep(Duration::from_millis(500) * random(1..6) as u32);
-                if let Some(active) = site.active().filter(|_| world.is_changing.load(Relaxed)) {
+                if let Some(active) = site.active().filter(|_| deployment.is_changing.load(Relaxed))
+                {
                     site.server.change(subject, serial, &active);
                 }
             }
         });
     }
-    let world = world.clone();
+    let deployment = deployment.clone();
     simulated::start_process("dispatcher", move || {
         loop {
             simulated::sleep(milliseconds(0..6000));
             let Some(active) =
-                world.sites[site].active().filter(|_| world.is_changing.load(Relaxed))
+                deployment.sites[site].active().filter(|_| deployment.is_changing.load(Relaxed))
             else {
                 continue;
             };
@@ -218,8 +222,8 @@ pub fn start(world: &Arc<World>, site: usize) {
 
 /// Starts the talkers, which send the same packets to every site. Each talk burst starts at sequence number zero, and
 /// talkers reuse their SSRCs, so only the ROC keeps their nonces distinct.
-pub fn start_talkers(world: &Arc<World>) {
-    let world = world.clone();
+pub fn start_talkers(deployment: &Arc<World>) {
+    let deployment = deployment.clone();
     simulated::start_process("talkers", move || {
         // For each group, the current talker's SSRC and next sequence number.
         let mut bursts = [None::<(u32, u16)>; GROUPS];
@@ -240,9 +244,11 @@ pub fn start_talkers(world: &Arc<World>) {
                 ];
                 let packet = [header.concat(), vec![0; 32]].concat();
                 *sequence += 1;
-                for active in world.sites.iter().filter_map(|site| site.active()) {
+                for active in deployment.sites.iter().filter_map(|site| site.active()) {
                     active.host.inbox.push(FIRST_PORT + group as u16, packet.clone());
-                    active.handle().shared.workers.0.iter().for_each(|worker| worker.wake());
+                    for worker in active.handle().shared.workers.0.iter() {
+                        worker.wake();
+                    }
                 }
             }
         }

@@ -22,7 +22,8 @@ struct Socket {
 
 impl Socket {
     fn pair() -> (Self, Self) {
-        let (one, other) = (unbounded(), unbounded());
+        let one = unbounded();
+        let other = unbounded();
         (
             Self { sender: one.0, receiver: Some(other.1) },
             Self { sender: other.0, receiver: Some(one.1) },
@@ -57,13 +58,13 @@ impl NewProcess for ToNewProcess {
         &mut self.descriptors
     }
 
-    fn offer(&mut self, estate: Estate, _: Option<Membership>) -> Result<()> {
-        self.socket.send(estate)?;
+    fn offer(&mut self, upgrade_state: Estate, _: Option<Membership>) -> Result<()> {
+        self.socket.send(upgrade_state)?;
         self.socket.receive(Duration::from_secs(10))
     }
 
-    fn send_last_state(&mut self, state: LastState, seat: Option<Seat>) -> Result<()> {
-        self.socket.send((state, seat))?;
+    fn send_last_state(&mut self, state: LastState, session: Option<Seat>) -> Result<()> {
+        self.socket.send((state, session))?;
         self.socket.receive(Duration::from_millis(200))
     }
 
@@ -86,14 +87,16 @@ impl OldProcess for Socket {
     }
 }
 
-pub fn begin(world: &Arc<World>, old: &Arc<SimulatedProcess>) {
+pub fn begin(deployment: &Arc<World>, old: &Arc<SimulatedProcess>) {
     let (mut to_old, to_new) = Socket::pair();
-    let (world, lineage) = (world.clone(), old.handle().lineage);
+    let deployment = deployment.clone();
+    let lineage = old.handle().lineage;
     let process = old.host.spawn(move |process| {
-        let estate: Estate = to_old.receive(Duration::from_secs(60))?;
-        let predecessor = Predecessor { lineage, is_on_air: estate.is_on_air(), descriptors: 0 };
-        let (assembled, config) = process.assemble(&world, Some(predecessor))?;
-        Ok(assembled.take_over(config, estate, Incoming::default(), &mut to_old)?.handle)
+        let upgrade_state: Estate = to_old.receive(Duration::from_secs(60))?;
+        let predecessor =
+            Predecessor { lineage, is_on_air: upgrade_state.is_on_air(), descriptors: 0 };
+        let (assembled, config) = process.assemble(&deployment, Some(predecessor))?;
+        Ok(assembled.take_over(config, upgrade_state, Incoming::default(), &mut to_old)?.handle)
     });
     old.run(move |old, handle| {
         let new = ToNewProcess { socket: to_new, process, descriptors: Outgoing::default() };

@@ -71,17 +71,19 @@ impl Site {
     }
 
     /// Returns the current version of a host's configuration file. The versions differ in one priority and one key.
-    pub fn file(&self, world: &World, host: &Host) -> Config {
-        let (number, version) = (self.number, self.file_version.load(Relaxed));
+    pub fn file(&self, deployment: &World, host: &Host) -> Config {
+        let number = self.number;
+        let version = self.file_version.load(Relaxed);
         let mut text = "runtime.batch_us = 0\ntimers.silence_ms = 700\n".to_string();
-        if world.is_in_cluster {
+        if deployment.is_in_cluster {
             text += &format!(
                 "cluster = {{ etcd = ['http://127.0.0.1:2379'], name = 'site{number}', instance = '{}', secret_file = 'none' }}\n",
                 host.name
             );
         }
         for (name, octet) in [("control", CONTROL_KEY), ("media", version as u8 % 2)] {
-            let (key, salt) = (hex::encode([octet; 16]), hex::encode(SALT));
+            let key = hex::encode([octet; 16]);
+            let salt = hex::encode(SALT);
             text += &format!("keys.{name} = {{ master_key = '{key}', master_salt = '{salt}' }}\n");
         }
         text += &format!(
@@ -122,33 +124,37 @@ pub fn wait_until(timeout: Duration, what: &str, mut condition: impl FnMut() -> 
 }
 
 impl World {
-    pub fn run(focus: Focus) {
+    pub fn run(constraints: Focus) {
         const LAYOUTS: [Layout; 5] =
             [Layout::Standalone, Layout::Pair, Layout::Pair, Layout::Trio, Layout::TwoNames];
-        let layout = focus.layout.unwrap_or_else(|| LAYOUTS[random(0..LAYOUTS.len())]);
+        let layout = constraints.layout.unwrap_or_else(|| LAYOUTS[random(0..LAYOUTS.len())]);
         trace(format!("{layout:?}"));
-        let world = Self::start(layout);
-        for site in &world.sites {
-            server::start(&world, site.number);
+        let deployment = Self::start(layout);
+        for site in &deployment.sites {
+            server::start(&deployment, site.number);
         }
-        faults::inject(&world, focus.faults);
+        faults::inject(&deployment, constraints.faults);
         trace("the faults have ended");
-        world.check_recovery();
-        world.is_changing.store(false, Relaxed);
+        deployment.check_recovery();
+        deployment.is_changing.store(false, Relaxed);
         wait_until(ON_AIR_WITHIN, "the server's last requests are answered", || {
-            world.sites.iter().all(|site| site.server.is_idle())
+            deployment.sites.iter().all(|site| site.server.is_idle())
         });
-        world.sites.iter().for_each(|site| world.check_state(site));
-        trace(lock(&world.air).summary());
+        for site in &deployment.sites {
+            deployment.check_state(site);
+        }
+        trace(lock(&deployment.air).summary());
     }
 
     /// Starts the BM-SC, the sidecars and the talkers.
     pub fn start(layout: Layout) -> Arc<Self> {
-        let world = Arc::new(Self::new(layout));
-        world.bmsc.start();
-        world.hosts().iter().for_each(|host| host.supervise(&world));
-        server::start_talkers(&world);
-        world
+        let deployment = Arc::new(Self::new(layout));
+        deployment.bmsc.start();
+        for host in deployment.hosts() {
+            host.supervise(&deployment);
+        }
+        server::start_talkers(&deployment);
+        deployment
     }
 
     fn new(layout: Layout) -> Self {
@@ -191,21 +197,21 @@ impl World {
 
     pub fn check_recovery(&self) {
         let since = simulated::time();
-        let is_heard = |site: &Site, in_south: bool| {
+        let is_received = |site: &Site, in_south: bool| {
             let groups = if in_south { GROUPS - 1..GROUPS } else { 0..GROUPS - 1 };
             groups.into_iter().any(|group| lock(&self.air).last_heard(site.number, group) > since)
         };
         wait_until(ON_AIR_WITHIN, "exactly one instance is active and broadcasting", || {
-            self.sites.iter().all(|site| Self::has_settled(site) && is_heard(site, false))
+            self.sites.iter().all(|site| Self::has_settled(site) && is_received(site, false))
         });
         wait_until(ALL_BEARERS_WITHIN, "the MB2-C bearer broadcasts again", || {
-            self.sites.iter().all(|site| is_heard(site, true))
+            self.sites.iter().all(|site| is_received(site, true))
         });
     }
 
     /// Checks that the standbys have applied every change, and that a restart after a crash recovers the same state.
     fn check_state(self: &Arc<Self>, site: &Site) {
-        let settle = || {
+        let await_active = || {
             wait_until(ON_AIR_WITHIN, "one instance is active", || Self::has_settled(site));
             site.active().expect("one is active")
         };
@@ -216,7 +222,7 @@ impl World {
                 reloads.iter().all(|done| done.load(Relaxed))
             });
         };
-        settle();
+        await_active();
         reload_all();
         let catalog_of =
             |process: &SimulatedProcess| process.handle().view().desired.catalog.clone();
@@ -224,18 +230,22 @@ impl World {
             STANDBY_FOLLOWS_WITHIN,
             "the standbys have the active instance's configuration",
             || {
-                let active = catalog_of(&settle());
+                let active = catalog_of(&await_active());
                 site.processes()
                     .iter()
                     .all(|process| active.changes_to(&catalog_of(process)).is_empty())
             },
         );
-        let before = catalog_of(&settle());
-        site.processes().iter().for_each(|process| catalog_of(process).check_invariants());
-        site.server.check_all(&settle());
+        let before = catalog_of(&await_active());
+        for process in site.processes() {
+            catalog_of(&process).check_invariants();
+        }
+        site.server.check_all(&await_active());
 
-        site.hosts.iter().for_each(|host| host.crash());
-        let active = settle();
+        for host in &site.hosts {
+            host.crash();
+        }
+        let active = await_active();
         site.server.check_all(&active);
         for kind in [Kind::Key, Kind::Call] {
             let after = catalog_of(&active);

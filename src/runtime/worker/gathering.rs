@@ -32,9 +32,10 @@ impl<D: Device> Worker<D> {
     pub(super) fn gather(&mut self, started: Nanos, read_until: Nanos) {
         let now = self.now();
         self.step.next = if now < self.step.kept_until {
-            let (period, rest) = (self.batch_time * 3 / 4, self.batch_time / 4);
+            let period = self.batch_time * 3 / 4;
+            let exchange_time = self.batch_time / 4;
             let read_at = (started / period + 1) * period;
-            read_at..read_at + rest.saturating_sub(WAKE_UP)
+            read_at..read_at + exchange_time.saturating_sub(WAKE_UP)
         } else {
             let read_at = (read_until + self.batch_time).saturating_sub(now - started + WAKE_UP);
             read_at..read_at
@@ -48,11 +49,11 @@ impl<D: Device> Worker<D> {
     /// Ends the batching sleep. Returns the time at which to send, if this round is in lockstep. Call this before the
     /// round receives from other workers.
     pub(super) fn end_gathering(&mut self, now: Nanos) -> Option<Nanos> {
-        let step = std::mem::take(&mut self.step.next);
-        if !step.contains(&now) && step.end > 0 {
+        let interval = std::mem::take(&mut self.step.next);
+        if !interval.contains(&now) && interval.end > 0 {
             self.mailboxes[self.index].set_gathers_until(0);
         }
-        step.contains(&now).then_some(step.end)
+        interval.contains(&now).then_some(interval.end)
     }
 
     /// In lockstep, forwards packets to other workers, sleeps until `send_at`, and receives what they have forwarded.

@@ -8,47 +8,51 @@ use crate::runtime::io::Device;
 impl<D: Device> Worker<D> {
     pub(super) fn take_handoffs(&mut self, now: Nanos) {
         for _ in 0..self.mailboxes[self.index].handoffs.receiver.len() {
-            let Ok((sender, mut handoff)) = self.mailboxes[self.index].handoffs.receiver.try_recv()
+            let Ok((sender, mut batch)) = self.mailboxes[self.index].handoffs.receiver.try_recv()
             else {
                 break;
             };
             self.step.keep(now);
             self.update_time_limits(now, true);
             let mut done = 0;
-            while done < handoff.datagram_count() {
-                done += self.shard.receive_some_handed(now, &handoff, done, &mut self.out);
+            while done < batch.datagram_count() {
+                done += self.shard.receive_some_handed(now, &batch, done, &mut self.out);
                 self.pass_on_what_is_full(now);
             }
-            self.shard.receive_handed_packets(now, &mut handoff, &mut self.out);
+            self.shard.receive_handed_packets(now, &mut batch, &mut self.out);
             self.pass_on_what_is_full(now);
-            handoff.clear();
+            batch.clear();
             // Return the empty batch for reuse. If the sender has enough spare batches, this one is dropped.
-            let _ = self.mailboxes[sender].spares.sender.try_send(handoff);
+            let _ = self.mailboxes[sender].spares.sender.try_send(batch);
         }
     }
 
     /// Forwards each non-empty batch to its worker. If that worker's queue is full, the batch stays here and keeps
     /// growing until the shard refuses more. Returns whether any batch had to stay.
     pub(super) fn send_handoffs(&mut self, now: Nanos) -> bool {
-        let mut some_wait = false;
-        for (handoff, to) in self.shard.outbox.iter_mut().zip(&*self.mailboxes) {
-            let Some(first_arrival) = handoff.first_arrival() else { continue };
-            match to.handoffs.sender.try_send((self.index, std::mem::take(handoff))) {
+        let mut any_queue_full = false;
+        for (batch, to) in self.shard.outbox.iter_mut().zip(&*self.mailboxes) {
+            let Some(first_arrival) = batch.first_arrival() else { continue };
+            match to.handoffs.sender.try_send((self.index, std::mem::take(batch))) {
                 Ok(()) => {
-                    *handoff =
+                    *batch =
                         self.mailboxes[self.index].spares.receiver.try_recv().unwrap_or_default()
                 }
-                Err(refused) => (*handoff, some_wait) = (refused.into_inner().1, true),
+                Err(refused) => {
+                    *batch = refused.into_inner().1;
+                    any_queue_full = true;
+                }
             }
             // Avoid waking a worker that is batching. That would make its batches small, and then this worker's too.
-            let (unix_time, gathers_until) = (self.clock.unix_time(), to.gathers_until());
-            if unix_time < gathers_until {
+            let unix_time = self.clock.unix_time();
+            let batching_until = to.gathers_until();
+            if unix_time < batching_until {
                 self.step.keep(now);
             }
-            if !(unix_time..=first_arrival + self.batch_time).contains(&gathers_until) {
+            if !(unix_time..=first_arrival + self.batch_time).contains(&batching_until) {
                 to.wake();
             }
         }
-        some_wait
+        any_queue_full
     }
 }

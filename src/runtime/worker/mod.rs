@@ -181,12 +181,12 @@ impl<D: Device> Worker<D> {
                 0
             } else {
                 // This time is at most a second away, so even an idle worker updates its heartbeat.
-                let mut watch_at = self.next_second.min(self.next_check());
+                let mut check_at = self.next_second.min(self.next_check());
                 if self.shard.awaits_store() {
-                    watch_at = watch_at.min(started + STORE_POLL_INTERVAL);
+                    check_at = check_at.min(started + STORE_POLL_INTERVAL);
                 }
                 let wake_at =
-                    self.shard.next_wakeup().map_or(watch_at, |timer| timer.min(watch_at));
+                    self.shard.next_wakeup().map_or(check_at, |timer| timer.min(check_at));
                 wake_at.saturating_sub(started).min(if is_backed_up { RETRY } else { Nanos::MAX })
             };
         }
@@ -261,10 +261,10 @@ impl<D: Device> Worker<D> {
     /// full queue has left any of them to be tried again.
     fn finish_round(&mut self, now: Nanos) -> bool {
         self.do_waiting_work(now);
-        let handoffs_wait = self.send_handoffs(now);
+        let must_retry_forwarding = self.send_handoffs(now);
         self.flush(now);
         if self.mode != Mode::OnAir {
-            return handoffs_wait;
+            return must_retry_forwarding;
         }
         let events = self.shard.events();
         while let Some(event) = events.pop_front() {
@@ -273,7 +273,7 @@ impl<D: Device> Worker<D> {
                 break;
             }
         }
-        handoffs_wait || !events.is_empty() || self.device.has_backlog()
+        must_retry_forwarding || !events.is_empty() || self.device.has_backlog()
     }
 }
 

@@ -49,7 +49,8 @@ impl<D: Device> Worker<D> {
         now: Nanos,
         batch: &mut D::Batch,
     ) -> io::Result<usize> {
-        let (mut received, mut work) = (0, 0);
+        let mut received = 0;
+        let mut work = 0;
         let mut has_read_emergency = false;
         self.reading.is_late = false;
         while self.has_input() && work < least.max(self.read_limit(has_read_emergency)) {
@@ -74,8 +75,8 @@ impl<D: Device> Worker<D> {
     fn read_limit(&self, has_read_emergency: bool) -> usize {
         let can_send_more = self.out.packets.len() + BATCH <= self.shard.direct_limit
             && !self.shard.has_waiting(Class::Broadcast);
-        let reads_on = self.reading.is_late || (can_send_more && !has_read_emergency);
-        if reads_on { READS_WHILE_LATE } else { 0 }
+        let keeps_reading = self.reading.is_late || (can_send_more && !has_read_emergency);
+        if keeps_reading { READS_WHILE_LATE } else { 0 }
     }
 
     /// Returns whether a batch came from a receive buffer that calls share. A port that fills half a batch counts as

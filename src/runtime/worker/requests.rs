@@ -82,9 +82,10 @@ impl<D: Device> Worker<D> {
                 drop(snapshot);
                 let _ = done.send(());
             }
-            Request::BeginRun { doubt } => {
-                let doubt_until = if doubt.is_zero() { 0 } else { now + nanos(doubt) };
-                self.shard.start_remembering(doubt_until, false);
+            Request::BeginRun { doubt: quarantine } => {
+                let quarantine_until =
+                    if quarantine.is_zero() { 0 } else { now + nanos(quarantine) };
+                self.shard.start_remembering(quarantine_until, false);
             }
             Request::GoOnAir(token) => {
                 self.token = Some(token);
@@ -106,18 +107,21 @@ impl<D: Device> Worker<D> {
     fn drain(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<bool> {
         self.device.wait(Duration::ZERO)?;
         let mut work = self.mailboxes[self.index].handoffs.receiver.len();
-        work += self.shard.outbox.iter().filter(|it| it.first_arrival().is_some()).count();
+        work +=
+            self.shard.outbox.iter().filter(|outgoing| outgoing.first_arrival().is_some()).count();
         for _ in 0..ROUNDS_TO_DRAIN {
             self.start_round();
             self.take_handoffs(now);
-            work += usize::from(self.shard.has_waiting_work()) + self.read_ahead(now, batch)?;
+            work += usize::from(self.shard.has_waiting_work());
+            work += self.read_ahead(now, batch)?;
             self.do_waiting_work(now);
             if self.is_congested() {
                 self.clock.sleep(CONGESTION_PAUSE);
                 self.flush(now);
             }
         }
-        Ok(!self.finish_round(now) && work == 0 && !self.device.has_input())
+        let must_retry = self.finish_round(now);
+        Ok(!must_retry && work == 0 && !self.device.has_input())
     }
 
     fn apply(&mut self, now: Nanos, command: Command, sockets: &NewSockets) -> io::Result<()> {

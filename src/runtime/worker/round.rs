@@ -42,40 +42,40 @@ impl<D: Device> Worker<D> {
         }
         self.update_time_limits(now, true);
         self.broadcast(now, Class::EmergencyBroadcast, BROADCAST_PER_ROUND);
-        let mut budget = self.broadcast_budget;
+        let mut quota = self.broadcast_budget;
         self.unicast(now, Class::EmergencyUnicast, EMERGENCY_UNICAST_PER_ROUND);
-        let must_read_on = self.has_input() && self.reading.is_late;
+        let must_keep_reading = self.has_input() && self.reading.is_late;
         self.late_rounds =
-            if must_read_on { (self.late_rounds + 1) % LATE_ROUNDS_PER_BATCH } else { 0 };
+            if must_keep_reading { (self.late_rounds + 1) % LATE_ROUNDS_PER_BATCH } else { 0 };
         if self.late_rounds > 0 || self.shard.has_waiting(Class::EmergencyUnicast) {
-            budget = 0;
+            quota = 0;
         }
         // Unicast waits if this round has left input in the kernel, because that input may be for broadcast.
         let has_left_input =
             self.has_input() && !self.reading.is_late && !self.shard.has_waiting(Class::Broadcast);
-        self.broadcast(now, Class::Broadcast, budget.max(LEAST_BROADCAST_PER_ROUND));
+        self.broadcast(now, Class::Broadcast, quota.max(LEAST_BROADCAST_PER_ROUND));
         if !has_left_input && !self.shard.holds_back_unicast() {
             self.unicast(now, Class::Unicast, UNICAST_PER_ROUND);
         }
     }
 
     /// Broadcasts up to `quota` waiting datagrams of one class. Also sends the round's earlier output.
-    fn broadcast(&mut self, now: Nanos, class: Class, mut budget: usize) {
+    fn broadcast(&mut self, now: Nanos, class: Class, mut quota: usize) {
         loop {
-            budget = budget.saturating_sub(self.shard.serve(now, class, budget, &mut self.out));
+            quota = quota.saturating_sub(self.shard.serve(now, class, quota, &mut self.out));
             // Forward first, so that the other workers can start on their shares while this one sends.
             self.send_handoffs(now);
             self.flush(now);
-            if budget == 0 || !self.shard.has_waiting(class) {
+            if quota == 0 || !self.shard.has_waiting(class) {
                 return;
             }
         }
     }
 
-    fn unicast(&mut self, now: Nanos, class: Class, mut budget: usize) {
-        while budget > 0 && self.shard.has_waiting(class) && !self.is_congested() {
-            let done = self.shard.serve(now, class, budget.min(UNICAST_PER_SEND), &mut self.out);
-            budget = budget.saturating_sub(done);
+    fn unicast(&mut self, now: Nanos, class: Class, mut quota: usize) {
+        while quota > 0 && self.shard.has_waiting(class) && !self.is_congested() {
+            let done = self.shard.serve(now, class, quota.min(UNICAST_PER_SEND), &mut self.out);
+            quota = quota.saturating_sub(done);
             self.flush(now);
         }
     }

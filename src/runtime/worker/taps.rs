@@ -40,14 +40,16 @@ impl Taps {
     pub fn feed(&mut self, out: &Output) {
         self.readers.retain(|&bearer, readers| {
             readers.retain(|tap| !tap.is_closed());
-            let (mut payloads, mut count) = (BytesMut::new(), 0);
+            let mut payloads = BytesMut::new();
+            let mut count = 0;
             for packet in out.packets.iter().filter(|packet| packet.via == Via::Bearer(bearer)) {
                 payloads.put_u16(packet.len);
                 payloads.put_slice(out.payload(packet));
                 count += 1;
             }
             if count > 0 {
-                let (time, payloads) = (sys::unix_time(), payloads.freeze());
+                let time = sys::unix_time();
+                let payloads = payloads.freeze();
                 for tap in &*readers {
                     let is_taken =
                         tap.try_send(Tapped { time, payloads: payloads.clone() }).is_ok();

@@ -76,7 +76,8 @@ impl Buffers {
             self.returned.push(self.entries.0[usize::from(self.head % BUFFERS)].bid());
             self.head = self.head.wrapping_add(1);
         }
-        (self.head, self.tail) = (0, 0);
+        self.head = 0;
+        self.tail = 0;
         self.offer();
         let address = self.entries.0.as_ptr() as u64;
         // SAFETY: the entries are in a box, and the caller guarantees that the ring is not entered after its drop.
@@ -128,7 +129,8 @@ impl Buffers {
                 self.set(self.tail, self.entries.0[usize::from(first % BUFFERS)].bid());
             }
             self.set(first, id);
-            (first, self.tail) = (first.wrapping_add(1), self.tail.wrapping_add(1));
+            first = first.wrapping_add(1);
+            self.tail = self.tail.wrapping_add(1);
         }
         // SAFETY: the tail is an aligned field of the first entry, which `set` leaves alone.
         let tail = unsafe {

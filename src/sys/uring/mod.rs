@@ -98,7 +98,9 @@ impl ReceiveRing {
     /// ring no longer keeps the port bound. Datagrams that the ring has already read from the socket are dropped.
     pub fn stop(&mut self, number: u32) -> io::Result<()> {
         let has_ended = |ring: &Self| {
-            ring.pending.iter().any(|it| matches!(*it, Pending::Ended(socket) if socket == number))
+            ring.pending
+                .iter()
+                .any(|pending| matches!(*pending, Pending::Ended(socket) if socket == number))
         };
         while !has_ended(self) {
             self.ask_to_stop(number)?;
@@ -140,7 +142,8 @@ impl ReceiveRing {
             self.submit(&watch.build().user_data(OTHER_IS_READY))?;
         }
         if timeout.is_zero() || self.is_other_ready || !self.pending.is_empty() {
-            (self.has_work, self.is_other_ready) = (self.has_work || self.kernel_has_work(), false);
+            self.has_work = self.has_work || self.kernel_has_work();
+            self.is_other_ready = false;
             return Ok(true);
         }
         self.enter(Some(timeout))?;
@@ -206,11 +209,15 @@ impl ReceiveRing {
     }
 
     fn collect(&mut self) {
-        let mut went_without = 0;
+        let mut without_buffer = 0;
         for completion in self.ring.completion() {
-            let (flags, goes_on) = (completion.flags(), cqueue::more(completion.flags()));
+            let flags = completion.flags();
+            let has_more = cqueue::more(completion.flags());
             match completion.user_data() {
-                OTHER_IS_READY => (self.is_other_ready, self.watches_other) = (true, goes_on),
+                OTHER_IS_READY => {
+                    self.is_other_ready = true;
+                    self.watches_other = has_more;
+                }
                 CANCELLING => {}
                 number => {
                     let socket = number as u32;
@@ -223,12 +230,14 @@ impl ReceiveRing {
                             Err(_) => self.buffers.give_back(buffer),
                         }
                     }
-                    self.pending.extend((!goes_on).then_some(Pending::Ended(socket)));
-                    went_without += usize::from(completion.result() == -libc::ENOBUFS);
+                    if !has_more {
+                        self.pending.push_back(Pending::Ended(socket));
+                    }
+                    without_buffer += usize::from(completion.result() == -libc::ENOBUFS);
                 }
             }
         }
-        if went_without > SOCKETS_A_CALL && self.buffers.is_registered() {
+        if without_buffer > SOCKETS_A_CALL && self.buffers.is_registered() {
             self.buffers.add_more();
         }
     }

@@ -60,7 +60,8 @@ impl Filter {
 
     /// Adds a port to the filter. A wildcard address matches the host's addresses of the same IP version.
     pub fn add_port(&mut self, at: SocketAddr) -> Result<()> {
-        let (address, port) = (at.ip().to_canonical(), u32::from(at.port()));
+        let address = at.ip().to_canonical();
+        let port = u32::from(at.port());
         if !self.bound.contains_key(&address) {
             let taken = self.bound.values().fold(0, |taken, bound| taken | bound.0);
             let bit = 1_u64.checked_shl(taken.trailing_ones());
@@ -75,9 +76,11 @@ impl Filter {
 
     /// Removes a port from the filter. Does nothing if the port was never added, as when the filter was full.
     pub fn remove_port(&mut self, at: SocketAddr) -> Result<()> {
-        let (address, port) = (at.ip().to_canonical(), u32::from(at.port()));
+        let address = at.ip().to_canonical();
+        let port = u32::from(at.port());
         let bits = self.ports.get(&port, 0)?;
-        let Some((bit, ports)) = self.bound.get_mut(&address).filter(|it| bits & it.0 != 0) else {
+        let Some((bit, ports)) = self.bound.get_mut(&address).filter(|entry| bits & entry.0 != 0)
+        else {
             return Ok(());
         };
         self.ports.set(port, bits & !*bit, 0)?;

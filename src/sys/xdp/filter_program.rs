@@ -42,11 +42,16 @@ const LAYOUTS: [Layout; 2] = [
 ];
 
 pub(super) fn maps() -> Vec<MapDefinition> {
-    let (name, kind) = (ADDRESSES, MapKind::Hash);
     vec![
         MapDefinition::array(MAC, 6, 1),
         MapDefinition::array(PORTS, 8, 1 << 16),
-        MapDefinition { name, kind, key_len: 16, value_len: 8, most_entries: 1 << 14 },
+        MapDefinition {
+            name: ADDRESSES,
+            kind: MapKind::Hash,
+            key_len: 16,
+            value_len: 8,
+            most_entries: 1 << 14,
+        },
     ]
 }
 

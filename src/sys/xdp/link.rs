@@ -35,7 +35,8 @@ impl Link {
 
     /// Replaces the program atomically. No driver resets the network link for that.
     pub(super) fn replace_program(&self, program: BorrowedFd) -> io::Result<()> {
-        let [link, program] = [self.descriptor.as_fd(), program].map(|it| it.as_raw_fd() as u32);
+        let [link, program] =
+            [self.descriptor.as_fd(), program].map(|descriptor| descriptor.as_raw_fd() as u32);
         bpf(BPF_LINK_UPDATE, [link, program, 0, 0]).map(drop)
     }
 }

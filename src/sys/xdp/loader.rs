@@ -55,9 +55,14 @@ impl Loaded {
     /// Attaches the program. If `inherited` is still attached to this interface, its program is replaced instead.
     pub fn attach(&mut self, interface: u32, inherited: Option<Link>) -> Result<()> {
         let program = self.program()?.fd()?.as_fd();
-        let kept =
-            inherited.filter(|it| it.interface == interface && it.replace_program(program).is_ok());
-        self.1 = Some(kept.map_or_else(|| Link::create(program, interface), Ok)?);
+        if let Some(link) = inherited
+            && link.interface == interface
+            && link.replace_program(program).is_ok()
+        {
+            self.1 = Some(link);
+            return Ok(());
+        }
+        self.1 = Some(Link::create(program, interface)?);
         Ok(())
     }
 

@@ -22,16 +22,16 @@ pub(super) struct MapDefinition {
 }
 
 impl MapDefinition {
-    pub fn array(name: &'static str, value_len: u32, most_entries: u32) -> Self {
-        Self { name, kind: MapKind::Array, key_len: 4, value_len, most_entries }
+    pub fn array(name: &'static str, value_len: u32, max_entries: u32) -> Self {
+        Self { name, kind: MapKind::Array, key_len: 4, value_len, most_entries: max_entries }
     }
 }
 
 pub(super) fn write(program: &Assembler, maps: &[MapDefinition]) -> Vec<u8> {
     let mut file = Object::new(BinaryFormat::Elf, Architecture::Bpf, Endianness::default());
     let mut section = |name: &str, kind| file.add_section(Vec::new(), name.into(), kind);
-    let (text, definitions) =
-        (section("xdp", SectionKind::Text), section("maps", SectionKind::Data));
+    let text = section("xdp", SectionKind::Text);
+    let definitions = section("maps", SectionKind::Data);
     // Without a license section the loader would declare the GPL, which none of the BPF helpers used here needs.
     let license = section("license", SectionKind::Data);
     file.append_section_data(license, b"none\0", 1);
@@ -41,7 +41,7 @@ pub(super) fn write(program: &Assembler, maps: &[MapDefinition]) -> Vec<u8> {
         let fields = fields.map(u32::to_ne_bytes);
         let symbol =
             define(&mut file, definitions, map.name, SymbolKind::Data, fields.as_flattened());
-        for &(offset, _) in program.map_uses.iter().filter(|it| it.1 == map.name) {
+        for &(offset, _) in program.map_uses.iter().filter(|map_use| map_use.1 == map.name) {
             let flags = RelocationFlags::Elf { r_type: object::elf::R_BPF_64_64 };
             file.add_relocation(
                 text,

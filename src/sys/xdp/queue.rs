@@ -81,7 +81,8 @@ impl Queue {
     fn try_to_bind(interface: u32, queue: u32, options: QueueOptions) -> io::Result<Self> {
         let QueueOptions { to_receive, to_send, forces_copy } = options;
         let mut builder = XdpSocketBuilder::new().map_err(cause)?;
-        let (frame_size, frame_count) = (FrameSize::TwoK, to_receive + to_send);
+        let frame_size = FrameSize::TwoK;
+        let frame_count = to_receive + to_send;
         let layout = UmemCfgBuilder { frame_size, frame_count, ..UmemCfgBuilder::default() };
         let mut frames = Umem::map(layout.build().map_err(io::Error::other)?)?;
         ask_for_huge_pages(&mut frames, frame_count as usize * CHUNK_LEN);
@@ -104,7 +105,7 @@ impl Queue {
         let socket = builder.bind(index, queue, flags).map_err(cause)?;
         let options = get_option::<1>(&borrow(&socket), libc::SOL_XDP, libc::XDP_OPTIONS);
         Ok(Self {
-            is_zero_copy: options.is_some_and(|[it]| it & libc::XDP_OPTIONS_ZEROCOPY != 0),
+            is_zero_copy: options.is_some_and(|[flags]| flags & libc::XDP_OPTIONS_ZEROCOPY != 0),
             socket,
             interface,
             fill: rings.fill_ring,
@@ -148,7 +149,9 @@ impl Queue {
         // Another core or the card wrote the frames, so each is a cache miss. Prefetch, so that the misses overlap.
         for _ in 0..count {
             let Some(packet) = self.received.pop_back() else { break };
-            packet.first().inspect(|start| prefetch(*start, 2));
+            if let Some(start) = packet.first() {
+                prefetch(start, 2);
+            }
             self.received.push_front(packet);
         }
         while let Some(packet) = self.received.pop_back() {
@@ -159,7 +162,8 @@ impl Queue {
         // can fail.
         let _ = unsafe { self.fill.enqueue(&mut self.frames, count, false) };
         self.refilled += count;
-        if self.refilled >= if count == 0 { 1 } else { WAKE_AFTER_REFILLING } {
+        let wake_threshold = if count == 0 { 1 } else { WAKE_AFTER_REFILLING };
+        if self.refilled >= wake_threshold {
             self.refilled = 0;
             self.wake_receiver();
         }
@@ -212,7 +216,8 @@ impl Queue {
         // SAFETY: as in `bind`. The ring has room for all that may be in flight.
         let _ = unsafe { self.transmit.send(&mut self.to_send, false) };
         let waiting = self.unsent.len();
-        let (mut calls_left, mut dropped) = (waiting.div_ceil(FRAMES_A_CALL), 0);
+        let mut calls_left = waiting.div_ceil(FRAMES_A_CALL);
+        let mut dropped = 0;
         while calls_left > 0 {
             let socket = socket2::SockRef::from(&borrow(&self.socket))
                 .send_with_flags(&[], libc::MSG_DONTWAIT);

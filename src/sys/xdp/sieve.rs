@@ -23,7 +23,8 @@ impl Sieve {
     /// `uncounted` are dropped without being counted.
     pub fn load(last_port_to_keep: u16, uncounted: [u8; 4]) -> Result<Self> {
         let code = program(|code, pass| {
-            let (count, discard) = (code.label(), code.label());
+            let count = code.label();
+            let discard = code.label();
             need_octets(code, i32::from(UDP) + UDP_LEN as i32, pass);
             code.load(U16, SCRATCH, FRAME, ETHER_TYPE);
             code.jump_if(SCRATCH, Differs, i32::from(0x0800_u16.to_be()), pass);

@@ -66,7 +66,9 @@ mod tests {
     /// `rate(now)` datagrams per step. Returns how many it took in all, and the longest queue.
     fn flood(stuck: u64, rate: impl Fn(Nanos) -> u64) -> (u64, u64) {
         let mut congestion = Congestion::default();
-        let (mut queued, mut taken, mut longest) = (0, 0, 0);
+        let mut queued = 0;
+        let mut taken = 0;
+        let mut longest = 0;
         for now in (0..SECOND).step_by(STEP as usize) {
             let sent = if congestion.is_on() { 0 } else { 128 };
             queued += sent as u64;

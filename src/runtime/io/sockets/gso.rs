@@ -45,38 +45,41 @@ pub(super) struct GsoRuns {
 impl GsoRuns {
     /// Computes `order` and `messages`. A packet may overtake only packets that belong to another conversation and
     /// another CID. So each flow stays in order, and a Map stays ahead of its media.
-    pub fn arrange(&mut self, packets: &[Packet], queue: &[u32], most_segments: usize) {
+    pub fn arrange(&mut self, packets: &[Packet], queue: &[u32], max_segments: usize) {
         self.runs.clear();
         self.placed.clear();
         // Control messages go first where the ordering rule allows. A Map in the middle would split the speech into two
         // runs.
         let mut later = std::mem::take(&mut self.later);
-        let mut members_of_later = 0;
+        let mut mask_of_later = 0;
         for &at in queue {
             let packet = &packets[at as usize];
-            if packet.media.is_none() && bits(packet) & members_of_later == 0 {
-                self.place(at, packet, most_segments);
+            if packet.media.is_none() && bits(packet) & mask_of_later == 0 {
+                self.place(at, packet, max_segments);
             } else {
-                members_of_later |= bits(packet);
+                mask_of_later |= bits(packet);
                 later.push(at);
             }
         }
         for at in later.drain(..) {
-            self.place(at, &packets[at as usize], most_segments);
+            self.place(at, &packets[at as usize], max_segments);
         }
         self.later = later;
         self.messages.clear();
-        let (mut start, mut open_for) = (0, 0);
+        let mut start = 0;
+        let mut open_segment_len = 0;
         for run in &mut self.runs {
-            (run.next, start) = (start, start + run.count);
+            run.next = start;
+            start += run.count;
             // GSO allows the last datagram of a message to be shorter than the others.
             match self.messages.last_mut() {
-                Some(count) if run.count == 1 && run.len < open_for => {
-                    (*count, open_for) = (*count + 1, 0)
+                Some(count) if run.count == 1 && run.len < open_segment_len => {
+                    *count += 1;
+                    open_segment_len = 0;
                 }
                 _ => {
                     self.messages.push(run.count);
-                    open_for = if run.has_room(most_segments) { run.len } else { 0 };
+                    open_segment_len = if run.has_room(max_segments) { run.len } else { 0 };
                 }
             }
         }
@@ -88,8 +91,8 @@ impl GsoRuns {
     }
 
     #[inline]
-    fn place(&mut self, at: u32, packet: &Packet, most_segments: usize) {
-        let run = self.joinable(packet, most_segments).unwrap_or_else(|| {
+    fn place(&mut self, at: u32, packet: &Packet, max_segments: usize) {
+        let run = self.joinable(packet, max_segments).unwrap_or_else(|| {
             self.runs.push(Run { len: packet.len, count: 0, members: 0, next: 0 });
             self.runs.len() - 1
         });
@@ -98,9 +101,9 @@ impl GsoRuns {
         self.placed.push((at, run));
     }
 
-    fn joinable(&self, packet: &Packet, most_segments: usize) -> Option<usize> {
+    fn joinable(&self, packet: &Packet, max_segments: usize) -> Option<usize> {
         for (at, run) in self.runs.iter().enumerate().rev().take(LOOK_BACK) {
-            if run.len == packet.len && run.has_room(most_segments) {
+            if run.len == packet.len && run.has_room(max_segments) {
                 return Some(at);
             }
             if run.members & bits(packet) != 0 {
@@ -112,8 +115,8 @@ impl GsoRuns {
 }
 
 impl Run {
-    fn has_room(&self, most_segments: usize) -> bool {
-        self.count < most_segments && (self.count + 1) * usize::from(self.len) <= MOST_OCTETS
+    fn has_room(&self, max_segments: usize) -> bool {
+        self.count < max_segments && (self.count + 1) * usize::from(self.len) <= MOST_OCTETS
     }
 }
 
@@ -141,9 +144,9 @@ mod tests {
         Packet { media, ..control(conversation, cid, len) }
     }
 
-    fn arranged(packets: &[Packet], most_segments: usize) -> GsoRuns {
+    fn arranged(packets: &[Packet], max_segments: usize) -> GsoRuns {
         let mut runs = GsoRuns::default();
-        runs.arrange(packets, &(0..packets.len() as u32).collect::<Vec<_>>(), most_segments);
+        runs.arrange(packets, &(0..packets.len() as u32).collect::<Vec<_>>(), max_segments);
         runs
     }
 
@@ -163,7 +166,8 @@ mod tests {
     fn any_traffic_keeps_its_orders_and_makes_valid_messages() {
         let mut random = fastrand::Rng::with_seed(7);
         for _ in 0..2000 {
-            let (count, most) = (random.usize(1..150), random.usize(1..=64));
+            let count = random.usize(1..150);
+            let most = random.usize(1..=64);
             let mut any = || {
                 let packet = if random.u8(..4) == 0 { control } else { speech };
                 packet(random.u32(..100), random.u16(..100), [40, 60, 61, 1400][random.usize(..4)])
@@ -175,7 +179,8 @@ mod tests {
             assert!(sorted.into_iter().eq(0..count as u32));
             for (position, &a) in runs.order.iter().enumerate() {
                 for &b in runs.order[position + 1..].iter().filter(|&&b| b <= a) {
-                    let (a, b) = (&packets[a as usize], &packets[b as usize]);
+                    let a = &packets[a as usize];
+                    let b = &packets[b as usize];
                     assert!(a.conversation != b.conversation && a.cid != b.cid);
                 }
             }

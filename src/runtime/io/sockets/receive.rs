@@ -284,15 +284,16 @@ impl Ports {
     ) -> io::Result<()> {
         let mut ports = ArrayVec::<Slot, { ReceiveBatch::CAPACITY }>::new();
         batch.clear();
-        for _ in 0..if self.is_paused { 0 } else { self.ready.len() } {
+        let turns = if self.is_paused { 0 } else { self.ready.len() };
+        for _ in 0..turns {
             // A read needs space for at least two datagrams, or a single datagram would not be a short read.
-            let room = ports.remaining_capacity();
-            let Some(slot) = self.ready.pop_front_if(|_| room >= 2) else { break };
+            let space = ports.remaining_capacity();
+            let Some(slot) = self.ready.pop_front_if(|_| space >= 2) else { break };
             let port = &mut self.ports[slot];
-            let count = batch.append(port.descriptor, room).ok();
+            let count = batch.append(port.descriptor, space).ok();
             // A short read means that the socket is empty, and its next datagram raises a new event. An error is
             // reported only once, so after an error the port is simply read again.
-            port.is_ready = count.is_none_or(|count| count == room);
+            port.is_ready = count.is_none_or(|count| count == space);
             ports.extend(std::iter::repeat_n(slot, count.unwrap_or(0)));
             if port.is_ready {
                 self.ready.push_back(slot);
@@ -319,7 +320,12 @@ impl Ports {
             batch.send(&port.socket, &out.bytes, 0).is_ok()
         };
         // A multicast or broadcast address cannot be the source of a reply, so fall back to the kernel's choice.
-        out.source_of(at).is_some_and(|from| send_from(Some(from))) || send_from(None)
+        if let Some(from) = out.source_of(at)
+            && send_from(Some(from))
+        {
+            return true;
+        }
+        send_from(None)
     }
 }
 

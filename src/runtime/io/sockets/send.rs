@@ -79,19 +79,31 @@ impl Senders {
     }
 
     pub fn vacate(&mut self, port: u16) -> bool {
-        let tunnels = self.bearers.iter_mut().map(|(_, sender)| sender.tunnel.vacate(port));
-        tunnels.chain(self.unicast.iter_mut().map(|it| it.vacate(port))).fold(false, |a, b| a | b)
+        let mut was_in_use = false;
+        for (_, sender) in self.bearers.iter_mut() {
+            was_in_use |= sender.tunnel.vacate(port);
+        }
+        for sender in &mut self.unicast {
+            was_in_use |= sender.vacate(port);
+        }
+        was_in_use
     }
 
     pub fn sockets(&self) -> SendingSockets {
         SendingSockets {
-            tunnels: self.bearers.iter().map(|(slot, it)| (slot, it.tunnel.clone())).collect(),
-            unicast: self.unicast.each_ref().map(|it| it.socket.clone()),
+            tunnels: self
+                .bearers
+                .iter()
+                .map(|(slot, sender)| (slot, sender.tunnel.clone()))
+                .collect(),
+            unicast: self.unicast.each_ref().map(|sender| sender.socket.clone()),
         }
     }
 
     pub fn inherit(&mut self, now: Nanos, unicast: UnicastSockets, unreachable: &[Slot]) {
-        self.unicast.iter_mut().zip(unicast).for_each(|(sender, socket)| sender.socket = socket);
+        for (sender, socket) in self.unicast.iter_mut().zip(unicast) {
+            sender.socket = socket;
+        }
         for &bearer in unreachable {
             let fault = Fault { reason: "send_error", reporter: None };
             self.bearers[bearer].reachability.note_fault(now, fault);
@@ -115,10 +127,14 @@ impl Senders {
     pub fn offer(&mut self, bypass: &mut dyn Bypass, now: Nanos, out: &Output, ports: &Ports) {
         for &bearer in &self.busy {
             if let Some(sender) = self.bearers.get_mut(bearer) {
-                sender.offer(bypass, bearer, now, out, |it| ports.watch_errors(bearer, it).is_ok());
+                sender.offer(bypass, bearer, now, out, |socket| {
+                    ports.watch_errors(bearer, socket).is_ok()
+                });
             }
         }
-        self.unicast.iter_mut().for_each(|unicast| unicast.offer(bypass, out));
+        for unicast in &mut self.unicast {
+            unicast.offer(bypass, out);
+        }
         bypass.send();
         for &bearer in &self.busy {
             if let Some(sender) = self.bearers.get_mut(bearer) {
@@ -136,11 +152,12 @@ impl Senders {
     ) {
         self.busy.retain(|&bearer| {
             let Some(sender) = self.bearers.get_mut(bearer) else { return false };
-            let had_trouble = sender.reachability.has_trouble();
-            let outcome = sender.flush(now, out, &mut self.scratch, &|it| outranks(bearer, it));
+            let was_unreachable = sender.reachability.has_trouble();
+            let outcome = sender
+                .flush(now, out, &mut self.scratch, &|conversation| outranks(bearer, conversation));
             if outcome != Outcome::default() {
                 report_losses(bearer, &outcome, feedback);
-                if let Some(fault) = outcome.fault.filter(|_| !had_trouble) {
+                if let Some(fault) = outcome.fault.filter(|_| !was_unreachable) {
                     feedback.push(unreachable(bearer, fault));
                     self.next_check = now;
                 }
@@ -184,19 +201,21 @@ impl Senders {
 
     /// Collects the ICMP errors that no send has returned, checks the routes, and detects bearers that have recovered.
     pub fn check(&mut self, now: Nanos, with_errors: &[Slot], feedback: &mut Vec<Feedback>) {
-        let sweeps = now >= self.next_sweep;
-        if sweeps {
+        let is_sweep_due = now >= self.next_sweep;
+        if is_sweep_due {
             self.next_sweep = now + SECOND;
             self.follow_routes(now, feedback);
             let mut lost = 0;
-            self.unicast.iter().for_each(|unicast| _ = unicast.take_icmp_errors(&mut lost));
+            for unicast in &self.unicast {
+                unicast.take_icmp_errors(&mut lost);
+            }
             report_unicast(lost, feedback);
         }
         self.next_check = self.next_sweep;
         for (bearer, sender) in self.bearers.iter_mut() {
             if sender.reachability.has_trouble()
                 || with_errors.contains(&bearer)
-                || (sweeps && sender.has_just_paused(now))
+                || (is_sweep_due && sender.has_just_paused(now))
             {
                 let outcome = sender.collect_icmp_errors(now);
                 report_losses(bearer, &outcome, feedback);
@@ -216,7 +235,8 @@ impl Senders {
     /// Checks the bearers' routes and source addresses. An IPv6 socket keeps sending from an address that the host no
     /// longer has, so no error would reveal that change.
     fn follow_routes(&mut self, now: Nanos, feedback: &mut Vec<Feedback>) {
-        let (mut routes, first) = (Vec::new(), std::mem::take(&mut self.next_route));
+        let mut routes = Vec::new();
+        let first = std::mem::take(&mut self.next_route);
         for (bearer, sender) in self.bearers.iter_mut().filter(|(slot, _)| *slot >= first) {
             let ends = sender.tunnel.ends;
             let hosts = (ends.source.ip(), ends.bmsc.ip());

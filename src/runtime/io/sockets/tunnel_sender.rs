@@ -119,17 +119,28 @@ impl TunnelSender {
     pub fn collect_icmp_errors(&mut self, now: Nanos) -> Outcome {
         let mut outcome = Outcome::default();
         self.take_icmp_errors(&mut outcome);
-        outcome.fault.inspect(|&fault| self.reachability.note_fault(now, fault));
+        if let Some(fault) = outcome.fault {
+            self.reachability.note_fault(now, fault);
+        }
         outcome
     }
 
     /// Applies the result of [`super::tunnel_socket::TunnelEnds::route`], and returns the fault if the route is
     /// unusable.
     pub fn follow(&mut self, now: Nanos, route: &io::Result<IpAddr>) -> Option<Fault> {
-        let fault = route.as_ref().map(|&source| self.tunnel.follow(source)).err().map(fault_of);
+        let fault = match route {
+            Ok(source) => {
+                self.tunnel.follow(*source);
+                return None;
+            }
+            Err(error) => fault_of(error),
+        };
         // `send_error` means that the lookup itself failed, for example for lack of a descriptor.
-        let fault = fault.filter(|fault| fault.reason != "send_error");
-        fault.inspect(|&fault| self.reachability.note_fault(now, fault))
+        if fault.reason == "send_error" {
+            return None;
+        }
+        self.reachability.note_fault(now, fault);
+        Some(fault)
     }
 
     /// Offers the queue to `bypass`, unless the bearer is unreachable or has unsent packets. Bypassed packets carry the
@@ -143,13 +154,17 @@ impl TunnelSender {
         out: &Output,
         watch: impl Fn(&UdpSocket) -> bool,
     ) {
-        let is_well = !self.has_backlog() && !self.reachability.has_trouble();
-        if let Some(flow) = self.tunnel.flow().filter(|_| is_well) {
+        let is_healthy = !self.has_backlog() && !self.reachability.has_trouble();
+        if let Some(flow) = self.tunnel.flow().filter(|_| is_healthy) {
             let Self { tunnel: TunnelSocket { socket, is_watched, .. }, may_have_queued, .. } =
                 self;
             let mut is_ready = || {
-                *is_watched = *is_watched || watch(socket);
-                *may_have_queued = *may_have_queued && sys::queued_bytes(socket) != Some(0);
+                if !*is_watched {
+                    *is_watched = watch(socket);
+                }
+                if *may_have_queued {
+                    *may_have_queued = sys::queued_bytes(socket) != Some(0);
+                }
                 *is_watched && !*may_have_queued
             };
             if bypass.take_for_bearer(bearer, flow, out, &self.queue, &mut is_ready) {
@@ -175,13 +190,14 @@ impl TunnelSender {
         scratch: &mut Scratch<impl Kernel>,
         outranks: &dyn Fn(Slot) -> Option<Rank>,
     ) -> Outcome {
-        let (mut outcome, mut queue) = (Outcome::default(), std::mem::take(&mut self.queue));
+        let mut outcome = Outcome::default();
+        let mut queue = std::mem::take(&mut self.queue);
         let must_wait = std::mem::take(&mut self.must_wait);
-        if !must_wait && let Some(backlog) = self.backlog.take() {
-            let order = backlog.in_time(now);
-            outcome.queue_full += backlog.waiting.len() - order.len();
-            let unsent = self.send(now, &backlog.out, &order, scratch, &mut outcome);
-            self.hold(&backlog.out, unsent, |at| backlog.waiting[at as usize], &mut outcome);
+        if !must_wait && let Some(earlier) = self.backlog.take() {
+            let order = earlier.in_time(now);
+            outcome.queue_full += earlier.waiting.len() - order.len();
+            let unsent = self.send(now, &earlier.out, &order, scratch, &mut outcome);
+            self.hold(&earlier.out, unsent, |at| earlier.waiting[at as usize], &mut outcome);
         }
         let unsent = match must_wait || self.has_backlog() || queue.is_empty() {
             true => &queue,
@@ -191,7 +207,9 @@ impl TunnelSender {
         self.hold(out, unsent, waiting, &mut outcome);
         queue.clear();
         self.queue = queue;
-        outcome.fault.inspect(|&fault| self.reachability.note_fault(now, fault));
+        if let Some(fault) = outcome.fault {
+            self.reachability.note_fault(now, fault);
+        }
         outcome
     }
 
@@ -199,8 +217,11 @@ impl TunnelSender {
     fn take_icmp_errors(&self, outcome: &mut Outcome) -> bool {
         let before = outcome.failed + outcome.bounced;
         sys::take_icmp_errors(&self.tunnel.socket, |error| {
-            *if self.tunnel.is_own(&error) { &mut outcome.failed } else { &mut outcome.bounced } +=
-                1;
+            if self.tunnel.is_own(&error) {
+                outcome.failed += 1;
+            } else {
+                outcome.bounced += 1;
+            }
             outcome.fault = self.tunnel.fault_of(&error).or(outcome.fault);
         });
         outcome.failed + outcome.bounced > before
@@ -229,11 +250,14 @@ impl TunnelSender {
             return &[];
         }
         let Scratch { runs, batch, kernel } = scratch;
-        let most_segments = if now < self.without_gso_until { 1 } else { self.most_segments };
-        runs.arrange(&out.packets, queue, most_segments);
-        let (mut order, mut unsent) = (&runs.order[..], &[][..]);
+        let max_segments = if now < self.without_gso_until { 1 } else { self.most_segments };
+        runs.arrange(&out.packets, queue, max_segments);
+        let mut order = &runs.order[..];
+        let mut unsent = &[][..];
         fill(batch, out, order, runs.messages.iter().copied());
-        let (mut next, mut tries, mut any_sent) = (0, 0, false);
+        let mut next = 0;
+        let mut tries = 0;
+        let mut any_sent = false;
         while next < batch.len() {
             if let Err(error) = self.tunnel.connect() {
                 outcome.failed += order.len() - batch.datagrams_of(next).start;
@@ -242,7 +266,9 @@ impl TunnelSender {
             }
             let error = match kernel.send(batch, &self.tunnel.socket, &out.bytes, next) {
                 Ok(sent) => {
-                    (next, tries, any_sent) = (next + sent, 0, true);
+                    next += sent;
+                    tries = 0;
+                    any_sent = true;
                     // sendmmsg(2) does not return the error that stops it partway, so look in the error queue.
                     if next < batch.len() {
                         self.take_icmp_errors(outcome);
@@ -269,7 +295,8 @@ impl TunnelSender {
                     self.most_segments = if code == libc::EIO { 1 } else { datagrams.len() / 2 };
                     order = &order[datagrams.start..];
                     fill(batch, out, order, order.iter().map(|_| 1));
-                    (next, tries) = (0, 0);
+                    next = 0;
+                    tries = 0;
                 }
                 _ => {
                     outcome.fault = Some(fault_of(&error));
@@ -277,13 +304,15 @@ impl TunnelSender {
                     // queue.
                     if tries > 1 {
                         outcome.failed += datagrams.len();
-                        (next, tries) = (next + 1, 0);
+                        next += 1;
+                        tries = 0;
                     }
                 }
             }
         }
         if any_sent {
-            (self.last_sent, self.may_have_queued) = (Some(now), true);
+            self.last_sent = Some(now);
+            self.may_have_queued = true;
             self.reachability.note_sent(now);
         }
         unsent
@@ -296,8 +325,11 @@ impl TunnelSender {
         waiting: impl Fn(u32) -> WaitingMedia,
         outcome: &mut Outcome,
     ) {
-        outcome.queue_full +=
-            unsent.iter().filter(|&&at| !self.backlog.offer(out, at, waiting(at))).count();
+        for &at in unsent {
+            if !self.backlog.offer(out, at, waiting(at)) {
+                outcome.queue_full += 1;
+            }
+        }
     }
 }
 

@@ -95,16 +95,20 @@ impl TunnelSocket {
     pub fn vacate(&mut self, port: u16) -> bool {
         // A failed connect also assigns a port.
         let local = self.local.or_else(|| self.socket.local_addr().ok());
-        self.ends.source.port() == 0 && local.is_some_and(|it| it.port() == port) && self.reopen()
+        self.ends.source.port() == 0
+            && local.is_some_and(|local| local.port() == port)
+            && self.reopen()
     }
 
     fn reopen(&mut self) -> bool {
-        Self::open(self.ends).map(|(tunnel, _)| *self = tunnel).is_ok()
+        let Ok((tunnel, _)) = Self::open(self.ends) else { return false };
+        *self = tunnel;
+        true
     }
 
     /// Returns whether this host raised the error itself: the next hop did not answer, so the datagram never left.
     pub fn is_own(&self, error: &IcmpError) -> bool {
-        error.errno == libc::EHOSTUNREACH && error.reporter == self.local.map(|it| it.ip())
+        error.errno == libc::EHOSTUNREACH && error.reporter == self.local.map(|local| local.ip())
     }
 
     /// Returns the fault that an ICMP error indicates. A lower path MTU is not a fault, because the kernel fragments

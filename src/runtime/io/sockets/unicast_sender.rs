@@ -81,16 +81,23 @@ impl UnicastSender {
 
     /// Closes the default socket if it is bound to `port`. Returns whether it was.
     pub fn vacate(&mut self, port: u16) -> bool {
-        self.port() == Some(port) && self.socket.take().is_some()
+        let is_bound_to_port = self.port() == Some(port);
+        if is_bound_to_port {
+            self.socket = None;
+        }
+        is_bound_to_port
     }
 
     /// Drops the unsent packets of one source port, and returns how many packets are lost.
     pub fn drop_backlog_for(&mut self, source: Slot) -> usize {
-        let Some(backlog) = self.backlog.take() else { return 0 };
-        let others =
-            backlog.all().into_iter().filter(|&at| source_at(&backlog.out, at) != Some(source));
-        backlog.waiting.len()
-            - others.filter(|&at| self.backlog.offer(&backlog.out, at, None)).count()
+        let Some(earlier) = self.backlog.take() else { return 0 };
+        let mut kept = 0;
+        for at in earlier.all() {
+            if source_at(&earlier.out, at) != Some(source) {
+                kept += usize::from(self.backlog.offer(&earlier.out, at, None));
+            }
+        }
+        earlier.waiting.len() - kept
     }
 
     /// Offers the queue to `bypass`, unless there are unsent packets from an earlier round.
@@ -101,8 +108,10 @@ impl UnicastSender {
         // The socket has no port until its first send.
         let port = self.port().filter(|&port| port != 0);
         self.queue.retain(|&at| {
-            let (packet, origin) = (&out.packets[at as usize], origin_at(out, at));
-            let (to, dscp) = (packet.destination, origin.dscp);
+            let packet = &out.packets[at as usize];
+            let origin = origin_at(out, at);
+            let to = packet.destination;
+            let dscp = origin.dscp;
             let own = || Some(SocketAddr::new(any_source(to).ip(), port?));
             let from = origin.source.map(|(from, _)| from).or_else(own);
             !from.is_some_and(|from| {
@@ -118,13 +127,16 @@ impl UnicastSender {
         sources: &Slots<UnicastPort>,
         batch: &mut SendBatch,
     ) -> usize {
-        let (mut queue, mut lost) = (std::mem::take(&mut self.queue), 0);
-        if let Some(backlog) = self.backlog.take() {
-            lost += self.send(&backlog.out, &backlog.all(), sources, batch);
+        let mut queue = std::mem::take(&mut self.queue);
+        let mut lost = 0;
+        if let Some(earlier) = self.backlog.take() {
+            lost += self.send(&earlier.out, &earlier.all(), sources, batch);
         }
         queue.retain(|&at| {
             let waits = self.backlog.has_any_for(out.packets[at as usize].destination);
-            lost += usize::from(waits && !self.backlog.offer(out, at, None));
+            if waits {
+                lost += usize::from(!self.backlog.offer(out, at, None));
+            }
             !waits
         });
         lost += self.send(out, &queue, sources, batch);
@@ -177,33 +189,45 @@ impl UnicastSender {
     ) -> usize {
         batch.clear();
         for &at in order {
-            let (packet, origin) = (&out.packets[at as usize], origin_at(out, at));
-            let (mut to, mut from) = (packet.destination, None);
-            if let Some((bound, (wanted, _))) = source.map(|it| it.bound).zip(origin.source) {
+            let packet = &out.packets[at as usize];
+            let origin = origin_at(out, at);
+            let mut to = packet.destination;
+            let mut from = None;
+            if let Some((bound, (wanted, _))) = source.map(|port| port.bound).zip(origin.source) {
                 to = for_socket(to, bound.is_ipv6());
                 from = Some(wanted.ip().to_canonical()).filter(|_| wanted != bound);
             }
             batch.push_from(from, origin.dscp, to, packet.range());
         }
-        let (mut next, mut tries, mut lost) = (0, 0, 0);
+        let mut next = 0;
+        let mut tries = 0;
+        let mut lost = 0;
         while next < order.len() {
             let to = out.packets[order[next] as usize].destination;
             let socket = source.map_or_else(|| self.socket(to), |source| Ok(&*source.socket));
             let sent = socket.and_then(|socket| batch.send(socket, &out.bytes, next));
             tries += 1;
             match sent.map_err(|error| error.raw_os_error()) {
-                Ok(sent) => (next, tries) = (next + sent, 0),
+                Ok(sent) => {
+                    next += sent;
+                    tries = 0;
+                }
                 Err(Some(libc::EAGAIN)) if source.is_none() && tries < MOST_TRIES => {
                     self.take_icmp_errors(&mut lost);
                     self.renew(to);
                 }
                 Err(Some(libc::EAGAIN | libc::ENOBUFS)) => {
                     lost += usize::from(!self.backlog.offer(out, order[next], None));
-                    (next, tries) = (next + 1, 0);
+                    next += 1;
+                    tries = 0;
                 }
                 Err(_) => {
-                    if tries >= if self.take_icmp_errors(&mut lost) { MOST_TRIES } else { 2 } {
-                        (next, tries, lost) = (next + 1, 0, lost + 1);
+                    let had_icmp_errors = self.take_icmp_errors(&mut lost);
+                    let max_tries = if had_icmp_errors { MOST_TRIES } else { 2 };
+                    if tries >= max_tries {
+                        next += 1;
+                        tries = 0;
+                        lost += 1;
                     }
                 }
             }

@@ -38,20 +38,24 @@ impl Attachment {
     ) -> Result<(Self, Vec<WorkerQueues>)> {
         let (queues, transmit_queues) = sys::queue_counts(name);
         let mut filter =
-            Filter::load(queues).map_err(|it| explain("cannot load the XDP program", &it))?;
+            Filter::load(queues).map_err(|error| explain("cannot load the XDP program", &error))?;
         let mut by_worker: Vec<_> = (0..workers as u32)
             .map(|worker| (Vec::new(), worker < queues.min(transmit_queues)))
             .collect();
         let forces_copy = mode == XdpMode::Copy;
-        let cards_ring = if forces_copy { 0 } else { sys::receive_ring_size(name) };
-        let to_receive = frames_to_receive(queues.div_ceil(workers as u32), cards_ring);
-        let (mut drop_counters, mut is_zero_copy) = (Vec::new(), true);
+        let card_ring_size = if forces_copy { 0 } else { sys::receive_ring_size(name) };
+        let to_receive = frames_to_receive(queues.div_ceil(workers as u32), card_ring_size);
+        let mut drop_counters = Vec::new();
+        let mut is_zero_copy = true;
         for number in 0..queues {
             let to_send = if (number as usize) < workers { FRAMES_TO_SEND } else { 1 };
             let queue =
                 Queue::bind(interface, number, QueueOptions { to_receive, to_send, forces_copy })
-                    .map_err(|it| {
-                    explain(&format!("cannot open an AF_XDP socket on queue {number}"), &it.into())
+                    .map_err(|error| {
+                    explain(
+                        &format!("cannot open an AF_XDP socket on queue {number}"),
+                        &error.into(),
+                    )
                 })?;
             filter.program.set_queue(number, Some(queue.descriptor()))?;
             drop_counters.push(queue.drop_counter()?);
@@ -61,15 +65,16 @@ impl Attachment {
         filter
             .program
             .attach(interface, inherited)
-            .map_err(|it| explain("cannot attach the XDP program", &it))?;
+            .map_err(|error| explain("cannot attach the XDP program", &error))?;
         Ok((Self { filter, is_zero_copy, drop_counters }, by_worker))
     }
 
     /// Sets whether the XDP program redirects frames to the queues, or passes all of them to the network stack.
     pub fn use_queues(&mut self, uses: bool) -> Result<()> {
-        (0..).zip(&self.drop_counters).try_for_each(|(number, socket)| {
-            self.filter.program.set_queue(number, uses.then(|| socket.descriptor()))
-        })
+        for (number, socket) in (0..).zip(&self.drop_counters) {
+            self.filter.program.set_queue(number, uses.then(|| socket.descriptor()))?;
+        }
+        Ok(())
     }
 
     pub fn queues(&self) -> usize {
@@ -89,15 +94,15 @@ impl Attachment {
 
 /// Returns the number of receive frames for one queue. In zero-copy mode the card fills its own ring from these frames.
 /// The queue needs as many again for frames that wait to be read, or the card could never refill its ring.
-fn frames_to_receive(queues_per_worker: u32, cards_ring: u32) -> u32 {
+fn frames_to_receive(queues_per_worker: u32, card_ring_size: u32) -> u32 {
     let share = FRAMES_A_WORKER / queues_per_worker.next_power_of_two();
-    share.max(LEAST_FRAMES_A_QUEUE).max((2 * cards_ring).next_power_of_two())
+    share.max(LEAST_FRAMES_A_QUEUE).max((2 * card_ring_size).next_power_of_two())
 }
 
 /// Makes a short error that names the failed step and a remedy. The loader's own message may contain pages of the BPF
 /// verifier's log.
 fn explain(step: &str, error: &anyhow::Error) -> anyhow::Error {
-    let Some(cause) = error.chain().find_map(|it| it.downcast_ref::<io::Error>()) else {
+    let Some(cause) = error.chain().find_map(|cause| cause.downcast_ref::<io::Error>()) else {
         return anyhow!("{step}: {error}");
     };
     let remedy = match cause.raw_os_error() {
@@ -128,18 +133,18 @@ pub(super) fn host_addresses(
             return None;
         };
         // If both attributes are present, `Local` is the host's address and `Address` is the peer's.
-        let local = attributes.iter().find_map(|it| match *it {
+        let local = attributes.iter().find_map(|attribute| match *attribute {
             AddressAttribute::Local(address) => Some(address),
             _ => None,
         });
-        let address = local.or(attributes.iter().find_map(|it| match *it {
+        let address = local.or(attributes.iter().find_map(|attribute| match *attribute {
             AddressAttribute::Address(address) => Some(address),
             _ => None,
         }))?;
-        let is_another_links = header.index != interface
-            && matches!(address, IpAddr::V6(it) if it.is_unicast_link_local());
+        let is_on_another_link = header.index != interface
+            && matches!(address, IpAddr::V6(ipv6) if ipv6.is_unicast_link_local());
         let is_tentative = header.flags.contains(AddressHeaderFlags::Tentative);
-        (!address.is_loopback() && !address.is_multicast() && !is_another_links && !is_tentative)
+        (!address.is_loopback() && !address.is_multicast() && !is_on_another_link && !is_tentative)
             .then_some(address)
     };
     Ok(netlink.ask(request, NLM_F_DUMP)?.into_iter().filter_map(address_in).collect())

@@ -36,7 +36,9 @@ pub(super) struct State {
 
 impl State {
     pub fn attach(&mut self, mut attachment: Attachment) -> &mut Attachment {
-        self.ports.iter().for_each(|&port| add_port(&mut attachment, port));
+        for &port in &self.ports {
+            add_port(&mut attachment, port);
+        }
         self.problem = None;
         self.attachment.insert(attachment)
     }
@@ -64,7 +66,7 @@ fn add_port(attachment: &mut Attachment, port: SocketAddr) {
 /// Returns the filter entries for a socket. A socket that is bound to a loopback or interface-scoped address has none,
 /// and is left to the network stack.
 fn entries(address: SocketAddr, socket: &UdpSocket) -> impl Iterator<Item = SocketAddr> {
-    let is_scoped = matches!(address, SocketAddr::V6(it) if it.scope_id() != 0);
+    let is_scoped = matches!(address, SocketAddr::V6(ipv6) if ipv6.scope_id() != 0);
     let takes_ipv4_too = address.is_ipv6()
         && address.ip().is_unspecified()
         && socket2::SockRef::from(socket).only_v6().is_ok_and(|only| !only);
@@ -84,15 +86,25 @@ impl XdpControl {
     /// Adds a port to the XDP filter. Call this only after every worker has been told about the port.
     pub fn open_port(&self, address: SocketAddr, socket: &UdpSocket) {
         let State { ports, attachment, .. } = &mut *lock(&self.state);
-        for port in entries(address, socket).filter(|&port| ports.insert(port)) {
-            attachment.iter_mut().for_each(|attachment| add_port(attachment, port));
+        for port in entries(address, socket) {
+            if !ports.insert(port) {
+                continue;
+            }
+            if let Some(attachment) = attachment.as_mut() {
+                add_port(attachment, port);
+            }
         }
     }
 
     pub fn close_port(&self, address: SocketAddr, socket: &UdpSocket) {
         let State { ports, attachment, .. } = &mut *lock(&self.state);
-        for port in entries(address, socket).filter(|port| ports.remove(port)) {
-            if let Some(Err(error)) = attachment.as_mut().map(|it| it.filter.remove_port(port)) {
+        for port in entries(address, socket) {
+            if !ports.remove(&port) {
+                continue;
+            }
+            if let Some(attachment) = attachment.as_mut()
+                && let Err(error) = attachment.filter.remove_port(port)
+            {
                 tracing::warn!(
                     %port,
                     %error,
@@ -115,7 +127,9 @@ impl XdpControl {
     pub fn divert(&self, diverts: bool) -> anyhow::Result<bool> {
         let State { attachment, is_diverted, .. } = &mut *lock(&self.state);
         *is_diverted = diverts;
-        Ok(attachment.as_mut().map(|it| it.use_queues(!diverts)).transpose()?.is_some())
+        let Some(attachment) = attachment else { return Ok(false) };
+        attachment.use_queues(!diverts)?;
+        Ok(true)
     }
 
     pub fn status(&self) -> XdpStatus {
@@ -129,9 +143,9 @@ impl XdpControl {
             fill_ring_empty: state.fill_ring_empty_in_earlier_attachments
                 + state.attachment.as_ref().map_or(0, Attachment::fill_ring_empty),
             problem: state.problem.clone(),
-            received: total(|it| &it.received),
-            sent: total(|it| &it.sent),
-            dropped: total(|it| &it.dropped)
+            received: total(|counters| &counters.received),
+            sent: total(|counters| &counters.sent),
+            dropped: total(|counters| &counters.dropped)
                 + state.dropped_by_earlier_attachments
                 + state.attachment.as_ref().map_or(0, Attachment::dropped),
         }

@@ -43,10 +43,10 @@ pub(crate) struct Xdp {
 }
 
 impl Xdp {
-    pub fn new(sockets: Sockets, line: Line) -> Self {
+    pub fn new(sockets: Sockets, monitor: Line) -> Self {
         Self {
             sockets,
-            line,
+            line: monitor,
             ports: PortTable::default(),
             queues: Vec::new(),
             ready: VecDeque::new(),
@@ -61,15 +61,16 @@ impl Xdp {
     }
 
     fn take_orders(&mut self) -> io::Result<()> {
-        while let Ok(order) = self.line.orders.try_recv() {
+        while let Ok(command) = self.line.orders.try_recv() {
             self.stop_sending();
-            match order {
+            match command {
                 ToWorker::Attach(queues, can_send) => {
                     self.close_queues();
                     for queue in &queues {
                         self.sockets.wake_for(queue.descriptor())?;
                     }
-                    (self.queues, self.can_send) = (queues, can_send);
+                    self.queues = queues;
+                    self.can_send = can_send;
                     self.sockets_go_first = true;
                     self.sockets.wait(Duration::ZERO)?;
                 }
@@ -92,7 +93,9 @@ impl Xdp {
         self.is_closing = false;
         self.ready.clear();
         if !self.queues.is_empty() {
-            self.queues.iter().for_each(|queue| self.sockets.do_not_wake_for(queue.descriptor()));
+            for queue in &self.queues {
+                self.sockets.do_not_wake_for(queue.descriptor());
+            }
             self.line.close(std::mem::take(&mut self.queues));
         }
     }
@@ -161,11 +164,14 @@ impl Device for Xdp {
         self.sockets.wait(timeout)?;
         self.take_orders()?;
         // An ICMP error may mean that the path's MTU is smaller now.
-        self.sockets.flows_with_errors().for_each(|flow| self.transmitter.paths.doubt(flow));
+        for flow in self.sockets.flows_with_errors() {
+            self.transmitter.paths.doubt(flow);
+        }
         // Checking every ring is cheaper than asking the kernel which rings have frames.
         self.ready.clear();
         self.ready.extend(0..self.queues.len());
-        (self.sockets_are_next, self.boot) = (true, sys::unix_time_at_boot());
+        self.sockets_are_next = true;
+        self.boot = sys::unix_time_at_boot();
         Ok(())
     }
 
@@ -185,7 +191,9 @@ impl Device for Xdp {
         let Some(at) = self.ready.pop_front_if(|_| !is_for_sockets) else {
             return self.sockets.receive(batch, arrivals);
         };
-        let (ports, counters, queue) = (&self.ports, &*self.line.counters, &mut self.queues[at]);
+        let ports = &self.ports;
+        let counters = &*self.line.counters;
+        let queue = &mut self.queues[at];
         let receiver = Receiver { ports, counters, interface: queue.interface(), boot: self.boot };
         if receiver.read(queue, &mut batch.copied, arrivals) {
             self.ready.push_back(at);

@@ -34,13 +34,15 @@ impl Path {
     #[inline]
     pub fn headers(&self, payload: &[u8]) -> ArrayVec<u8, { ETHERNET_LEN + IPV6_LEN + UDP_LEN }> {
         let Self { source, destination, hop_limit, .. } = *self;
-        let (udp_len, class) = ((UDP_LEN + payload.len()) as u16, self.dscp << 2);
+        let udp_len = (UDP_LEN + payload.len()) as u16;
+        let class = self.dscp << 2;
         let mut headers = ArrayVec::new();
         let mut put = |part: &[u8]| headers.try_extend_from_slice(part).expect("they fit");
         put(&self.next_hop);
         put(&self.own_mac);
         if let (IpAddr::V4(from), IpAddr::V4(to)) = (source.ip(), destination.ip()) {
-            let (source, destination) = (from.to_bits(), to.to_bits());
+            let source = from.to_bits();
+            let destination = to.to_bits();
             // RFC 6864: a packet that cannot be fragmented needs no Identification value.
             let header = Ipv4Header {
                 tos: class,
@@ -54,7 +56,7 @@ impl Path {
             put(&header.to_bytes(udp_len));
         } else {
             let [source, destination] =
-                [source, destination].map(|it| ip::to_ipv6(it.ip()).to_bits());
+                [source, destination].map(|address| ip::to_ipv6(address.ip()).to_bits());
             let header =
                 Ipv6Header { traffic_class: class, flow_label: 0, hop_limit, source, destination };
             put(&IPV6.to_be_bytes());
@@ -74,24 +76,26 @@ pub(crate) fn parse(frame: &[u8]) -> Option<Datagram<'_>> {
     let (udp_at, len) = match be16(ethernet, 12) {
         IPV4 => {
             let header = packet.first_chunk::<IPV4_LEN>()?;
-            let (found, right) = (be16(header, 10), ip::ipv4_checksum(header));
+            let found = be16(header, 10);
+            let expected = ip::ipv4_checksum(header);
             // In one's complement, both 0 and 0xffff mean zero.
-            let is_sound = header[0] == 0x45 && (found == right || (found, right) == (0xffff, 0));
-            is_sound.then_some((IPV4_LEN, usize::from(be16(header, 2))))?
+            let is_valid =
+                header[0] == 0x45 && (found == expected || (found, expected) == (0xffff, 0));
+            is_valid.then_some((IPV4_LEN, usize::from(be16(header, 2))))?
         }
         IPV6 => {
-            let header = packet.first_chunk::<IPV6_LEN>().filter(|it| it[0] >> 4 == 6)?;
+            let header = packet.first_chunk::<IPV6_LEN>().filter(|header| header[0] >> 4 == 6)?;
             (IPV6_LEN, IPV6_LEN + usize::from(be16(header, 4)))
         }
         _ => return None,
     };
     let datagram = Datagram::parse(packet.get(..len)?)?;
-    let is_sound = match be16(packet, udp_at + 6) {
+    let is_valid = match be16(packet, udp_at + 6) {
         0 => udp_at == IPV4_LEN,
         // Over veth and virtio, no network card completes an offloaded checksum.
         found => found == datagram.checksum() || found == datagram.unfinished_checksum(),
     };
-    is_sound.then_some(datagram)
+    is_valid.then_some(datagram)
 }
 
 #[cfg(test)]
@@ -103,8 +107,10 @@ mod tests {
         [("192.0.2.4:9", "198.51.100.2:6000"), ("[2001:db8::4]:9", "[2001:db8:1::2]:6000")];
 
     fn framed((from, to): (&str, &str), payload: &[u8]) -> (Path, Vec<u8>) {
-        let (source, destination) = (from.parse().unwrap(), to.parse().unwrap());
-        let (next_hop, own_mac) = ([2; 6], [4; 6]);
+        let source = from.parse().unwrap();
+        let destination = to.parse().unwrap();
+        let next_hop = [2; 6];
+        let own_mac = [4; 6];
         let path =
             Path { next_hop, own_mac, source, destination, dscp: 46, hop_limit: 9, mtu: 1500 };
         (path, [&path.headers(payload), payload].concat())
@@ -142,9 +148,9 @@ mod tests {
             let frame = framed(ends, b"thirty-three octets of one frame.").1;
             assert!((0..frame.len()).all(|len| parse(&frame[..len]).is_none()));
             for bit in 0..frame.len() * 8 {
-                let mut spoilt = frame.clone();
-                spoilt[bit / 8] ^= 1 << (bit % 8);
-                assert!([None, parse(&frame)].contains(&parse(&spoilt)), "bit {bit}");
+                let mut corrupted = frame.clone();
+                corrupted[bit / 8] ^= 1 << (bit % 8);
+                assert!([None, parse(&frame)].contains(&parse(&corrupted)), "bit {bit}");
             }
         }
     }

@@ -66,26 +66,29 @@ impl Keeper {
         workers: usize,
         wake_worker: impl Fn(usize) + Send + 'static,
     ) -> io::Result<(Self, Vec<Line>)> {
-        let (poll, network_version) = (Poll::new()?, Arc::new(AtomicU64::new(0)));
+        let poll = Poll::new()?;
+        let network_version = Arc::new(AtomicU64::new(0));
         let waker = Arc::new(Waker::new(poll.registry(), Token(0))?);
-        let ((close, queues_to_close), (ask, questions)) = (unbounded(), bounded(MOST_QUESTIONS));
+        let (close_sender, queues_to_close) = unbounded();
+        let (query_sender, queries) = bounded(MOST_QUESTIONS);
         let counters: Arc<[Arc<Counters>]> = (0..workers).map(|_| Arc::default()).collect();
-        let line = |worker: usize| {
-            let ((order, orders), (answer, answers)) = (unbounded(), unbounded());
-            let line = Line {
+        let channels_for = |worker: usize| {
+            let (command_sender, commands) = unbounded();
+            let (reply_sender, replies) = unbounded();
+            let channels = Line {
                 worker,
-                orders,
-                queues_to_close: close.clone(),
-                questions: ask.clone(),
-                answers,
+                orders: commands,
+                queues_to_close: close_sender.clone(),
+                questions: query_sender.clone(),
+                answers: replies,
                 network_version: network_version.clone(),
                 counters: counters[worker].clone(),
                 keeper: waker.clone(),
             };
-            ((order, answer), line)
+            ((command_sender, reply_sender), channels)
         };
-        let (workers, lines) = (0..workers).map(line).unzip();
-        let keeper = Self {
+        let (workers, channels) = (0..workers).map(channels_for).unzip();
+        let monitor = Self {
             name: interface.into(),
             mode,
             control: XdpControl {
@@ -97,7 +100,7 @@ impl Keeper {
             workers,
             wake_worker: Box::new(wake_worker),
             queues_to_close,
-            questions,
+            questions: queries,
             network_version,
             interface: None,
             was_refused: false,
@@ -107,7 +110,7 @@ impl Keeper {
             next_attempt: Instant::now(),
             pause: Duration::ZERO,
         };
-        Ok((keeper, lines))
+        Ok((monitor, channels))
     }
 
     pub fn control(&self) -> XdpControl {
@@ -153,11 +156,12 @@ impl Keeper {
             let _ = self.poll.poll(&mut events, timeout);
             self.queues_to_close.try_iter().for_each(drop);
             let changes = changes.take();
-            let has_moved = changes.iter().any(|it| matches!(it, NetworkChange::Interface));
+            let has_interface_changed =
+                changes.iter().any(|change| matches!(change, NetworkChange::Interface));
             if changes.iter().any(|change| self.spoils_paths(change)) {
                 self.forget_paths();
             }
-            if has_moved || self.interface.is_none() {
+            if has_interface_changed || self.interface.is_none() {
                 self.follow_interface(netlink);
             }
             self.answer(netlink);
@@ -167,7 +171,7 @@ impl Keeper {
     fn spoils_paths(&self, change: &NetworkChange) -> bool {
         match change {
             NetworkChange::Neighbour(neighbour, is_there) => {
-                self.interface.is_some_and(|it| it.index == neighbour.header.ifindex)
+                self.interface.is_some_and(|interface| interface.index == neighbour.header.ifindex)
                     && self.next_hops.is_outdated_by(neighbour, *is_there)
             }
             NetworkChange::Routing | NetworkChange::Interface => true,
@@ -176,24 +180,26 @@ impl Keeper {
 
     fn forget_paths(&mut self) {
         self.network_version.fetch_add(1, Relaxed);
-        (self.next_hops, self.has_ipsec) = (NextHops::default(), None);
+        self.next_hops = NextHops::default();
+        self.has_ipsec = None;
     }
 
     fn answer(&mut self, netlink: &mut Netlink) {
         let network_version = self.network_version.load(Relaxed);
-        for question in self.questions.try_iter().take(QUESTIONS_AT_ONCE) {
+        for query in self.questions.try_iter().take(QUESTIONS_AT_ONCE) {
             let may_bypass = !*self.has_ipsec.get_or_insert_with(has_ipsec);
             let interface = self.interface.filter(|_| may_bypass);
-            let found = interface.and_then(|it| self.next_hops.find(netlink, &it, question.flow));
+            let found = interface
+                .and_then(|interface| self.next_hops.find(netlink, &interface, query.flow));
             // The reply holds for the whole address range if the route goes through a router, and also if there is no
             // usable route.
             let is_for_one_host = found.as_ref().is_some_and(|found| found.is_for_one_host);
-            let has_range = question.wants_range && !is_for_one_host;
-            let range = has_range.then(|| self.next_hops.range_around(question.flow)).flatten();
+            let has_range = query.wants_range && !is_for_one_host;
+            let range = has_range.then(|| self.next_hops.range_around(query.flow)).flatten();
             let path = found.and_then(|found| found.path);
-            let answers = &self.workers[question.worker].1;
+            let replies = &self.workers[query.worker].1;
             // This fails only if the worker has ended.
-            let _ = answers.send(Answer { question, path, range, network_version });
+            let _ = replies.send(Answer { question: query, path, range, network_version });
         }
     }
 
@@ -237,14 +243,15 @@ impl Keeper {
         let has_lasted = self.last_attempt.is_some_and(|at| at.elapsed() > 2 * LONGEST_PAUSE);
         self.pause = if has_lasted { FIRST_PAUSE } else { 2 * self.pause };
         self.pause = self.pause.clamp(FIRST_PAUSE, LONGEST_PAUSE);
-        (self.last_attempt, self.next_attempt) =
-            (Some(Instant::now()), Instant::now() + self.pause);
+        self.last_attempt = Some(Instant::now());
+        self.next_attempt = Instant::now() + self.pause;
         let inherited = lock(&self.control.state).inherited.take();
         let attached =
             Attachment::new(&self.name, interface.index, self.mode, self.workers.len(), inherited);
         sys::release_free_memory();
         let (attachment, by_worker) = attached?;
-        let (queues, zero_copy) = (attachment.queues(), attachment.is_zero_copy);
+        let queues = attachment.queues();
+        let zero_copy = attachment.is_zero_copy;
         let mut state = lock(&self.control.state);
         ensure!(!state.is_diverted, "cannot attach while a take-over is in progress");
         // From here on, frames accumulate in the queues. All datagrams in the sockets are older.
@@ -278,19 +285,22 @@ impl Keeper {
             drop(attachment);
             // The workers must return their queues before the next attempt.
             self.next_attempt = self.next_attempt.max(Instant::now() + FIRST_PAUSE);
-            (0..self.workers.len()).for_each(|worker| self.order(worker, ToWorker::Detach));
+            for worker in 0..self.workers.len() {
+                self.order(worker, ToWorker::Detach);
+            }
         }
     }
 
     fn explain(&self, why: &str) {
         let problem = format!("xdp_interface {:?}: {why}", self.name);
-        if lock(&self.control.state).problem.replace(problem.clone()).as_ref() != Some(&problem) {
+        let previous = lock(&self.control.state).problem.replace(problem.clone());
+        if previous.as_ref() != Some(&problem) {
             tracing::warn!(%problem, "cannot use AF_XDP, so all traffic goes through UDP sockets");
         }
     }
 
-    fn order(&self, worker: usize, order: ToWorker) {
-        if self.workers[worker].0.send(order).is_ok() {
+    fn order(&self, worker: usize, command: ToWorker) {
+        if self.workers[worker].0.send(command).is_ok() {
             (self.wake_worker)(worker);
         }
     }

@@ -77,11 +77,13 @@ impl NextHops {
         interface: &Interface,
         flow: Flow,
     ) -> Option<Found> {
-        let (from, to) = (canonical(flow.from), canonical(flow.to));
+        let from = canonical(flow.from);
+        let to = canonical(flow.to);
         let bound = if from.ip().is_unspecified() { any_source(to) } else { from };
         let probe = route_probe(bound, to).ok()?;
         let source = SocketAddr::new(probe.local_addr().ok()?.ip(), from.port());
-        let limits = sys::path_limits(&probe, to.is_ipv4()).filter(|it| it.discovers_mtu)?;
+        let limits =
+            sys::path_limits(&probe, to.is_ipv4()).filter(|limits| limits.discovers_mtu)?;
         let route = route(netlink, interface.index, Flow { from, to, ..flow })?;
         let hop_limit = route.hop_limit.unwrap_or(limits.hop_limit).try_into().ok()?;
         let next_hop = neighbour(netlink, interface.index, route.next_hop);
@@ -103,11 +105,11 @@ impl NextHops {
     /// Returns whether a change to a neighbour invalidates a path that a worker has been given.
     pub fn is_outdated_by(&self, neighbour: &NeighbourMessage, is_there: bool) -> bool {
         let given = neighbour.attributes.iter().find_map(|attribute| match *attribute {
-            NeighbourAttribute::Destination(NeighbourAddress::Inet(it)) => {
-                self.neighbours.get(&it.into())
+            NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => {
+                self.neighbours.get(&address.into())
             }
-            NeighbourAttribute::Destination(NeighbourAddress::Inet6(it)) => {
-                self.neighbours.get(&it.into())
+            NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)) => {
+                self.neighbours.get(&address.into())
             }
             _ => None,
         });
@@ -118,9 +120,11 @@ impl NextHops {
 fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -> Option<Route> {
     const MTU_IS_LOCKED: u32 = 1 << 2;
     const RTCF_REDIRECTED: u32 = 0x4_0000;
-    let (mut request, bits) = (RouteMessage::default(), if to.is_ipv4() { 32 } else { 128 });
+    let mut request = RouteMessage::default();
+    let bits = if to.is_ipv4() { 32 } else { 128 };
     request.header.address_family = family_of(to.ip());
-    (request.header.destination_prefix_length, request.header.tos) = (bits, dscp << 2);
+    request.header.destination_prefix_length = bits;
+    request.header.tos = dscp << 2;
     request.attributes = vec![
         RouteAttribute::Destination(to.ip().into()),
         RouteAttribute::IpProto(PROTOCOL_UDP),
@@ -140,13 +144,13 @@ fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -
     let exception = if to.is_ipv4() { RTCF_REDIRECTED } else { RouteFlags::Cloned.bits() };
     let is_exception = answer.header.flags.bits() & exception != 0;
     let mut route = Route { next_hop: to.ip(), hop_limit: None, is_exception };
-    let mut leaves_here = false;
+    let mut uses_interface = false;
     for attribute in &answer.attributes {
         match *attribute {
-            RouteAttribute::Oif(index) => leaves_here = index == interface,
-            RouteAttribute::Gateway(RouteAddress::Inet(it)) => route.next_hop = it.into(),
-            RouteAttribute::Gateway(RouteAddress::Inet6(it))
-            | RouteAttribute::Via(RouteVia::Inet6(it)) => route.next_hop = it.into(),
+            RouteAttribute::Oif(index) => uses_interface = index == interface,
+            RouteAttribute::Gateway(RouteAddress::Inet(gateway)) => route.next_hop = gateway.into(),
+            RouteAttribute::Gateway(RouteAddress::Inet6(gateway))
+            | RouteAttribute::Via(RouteVia::Inet6(gateway)) => route.next_hop = gateway.into(),
             RouteAttribute::Gateway(_) | RouteAttribute::Via(_) | RouteAttribute::EncapType(_) => {
                 return None;
             }
@@ -163,12 +167,13 @@ fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -
             _ => {}
         }
     }
-    (leaves_here && answer.header.kind == RouteType::Unicast).then_some(route)
+    (uses_interface && answer.header.kind == RouteType::Unicast).then_some(route)
 }
 
 fn neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Option<Mac> {
     let mut request = NeighbourMessage::default();
-    (request.header.family, request.header.ifindex) = (family_of(address), interface);
+    request.header.family = family_of(address);
+    request.header.ifindex = interface;
     request.attributes.push(NeighbourAttribute::Destination(address.into()));
     let answer = netlink.ask(RouteNetlinkMessage::GetNeighbour(request.clone()), 0).ok()?.pop()?;
     let RouteNetlinkMessage::NewNeighbour(found) = answer else { return None };

@@ -136,10 +136,10 @@ impl Pacer {
         // In copy mode the ring holds one run at a time, since the kernel reports only how many
         // frames it dropped, and not which.
         while self.is_congested() && (is_zero_copy || self.in_ring == 0) {
-            let room = limit.saturating_sub(ring.in_flight());
+            let space = limit.saturating_sub(ring.in_flight());
             let waiting = self.frames.len() - self.in_ring;
-            let count = if is_zero_copy { waiting.min(room) } else { self.next_run(room) };
-            if room < waiting.min(LEAST_ROOM) || !self.send_run(count, ring) {
+            let count = if is_zero_copy { waiting.min(space) } else { self.next_run(space) };
+            if space < waiting.min(LEAST_ROOM) || !self.send_run(count, ring) {
                 break;
             }
         }
@@ -162,7 +162,8 @@ impl Pacer {
 
     /// Passes the next frames to the driver. Returns whether the driver may accept more straight away.
     fn send_run(&mut self, most: usize, ring: &mut impl TransmitRing) -> bool {
-        let (mut count, mut octets) = (0, 0);
+        let mut count = 0;
+        let mut octets = 0;
         for frame in self.frames.range(self.in_ring..self.in_ring + most) {
             if !ring.push(&self.bytes[octets..][..frame.len.into()]) {
                 break;

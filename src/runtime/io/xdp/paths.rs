@@ -51,22 +51,22 @@ struct Asker {
 impl Asker {
     /// Returns the cached path if it is usable, and queries the monitor thread again if that is due.
     #[inline]
-    fn path_of(&mut self, known: &mut Known, question: Question, line: &Line) -> Option<Path> {
-        let now = question.asked_at;
-        if known.asked_in_version != self.network_version {
-            known.retry_after = 0;
+    fn path_of(&mut self, cached: &mut Known, query: Question, monitor: &Line) -> Option<Path> {
+        let now = query.asked_at;
+        if cached.asked_in_version != self.network_version {
+            cached.retry_after = 0;
         }
-        if known.retry_after == 0 || now >= known.asked_at + known.retry_after {
-            known.asked_at = now;
-            known.asked_in_version = self.network_version;
-            known.retry_after = (2 * known.retry_after).clamp(ASK_AGAIN, ASK_EVERY);
-            match line.questions.try_send(question) {
+        if cached.retry_after == 0 || now >= cached.asked_at + cached.retry_after {
+            cached.asked_at = now;
+            cached.asked_in_version = self.network_version;
+            cached.retry_after = (2 * cached.retry_after).clamp(ASK_AGAIN, ASK_EVERY);
+            match monitor.questions.try_send(query) {
                 Ok(()) => self.has_asked = true,
-                Err(_) => known.retry_after = known.retry_after.min(SECOND),
+                Err(_) => cached.retry_after = cached.retry_after.min(SECOND),
             }
         }
-        let is_usable = known.network_version == self.network_version && now < known.usable_until;
-        known.path.filter(|_| is_usable)
+        let is_usable = cached.network_version == self.network_version && now < cached.usable_until;
+        cached.path.filter(|_| is_usable)
     }
 }
 
@@ -88,14 +88,14 @@ pub(super) struct Paths {
 
 impl Paths {
     /// Applies the monitor thread's replies, and removes old entries. Call this at the start of a round.
-    pub fn update(&mut self, now: Nanos, line: &Line) {
-        let network_version = line.network_version.load(Relaxed);
+    pub fn update(&mut self, now: Nanos, monitor: &Line) {
+        let network_version = monitor.network_version.load(Relaxed);
         if std::mem::replace(&mut self.asker.network_version, network_version) != network_version {
             // The new ranges may overlap the old ones.
             self.ranges.clear();
         }
-        while let Ok(answer) = line.answers.try_recv() {
-            self.take_answer(answer);
+        while let Ok(reply) = monitor.answers.try_recv() {
+            self.take_answer(reply);
         }
         self.last_range = None;
         if now >= self.next_allowance {
@@ -104,45 +104,45 @@ impl Paths {
         }
         if now >= self.next_sweep {
             self.next_sweep = now + LIFETIME;
-            self.flows.retain(|_, known| now < known.asked_at + LIFETIME);
-            self.ranges.retain(|_, (_, known)| now < known.asked_at + LIFETIME);
+            self.flows.retain(|_, cached| now < cached.asked_at + LIFETIME);
+            self.ranges.retain(|_, (_, cached)| now < cached.asked_at + LIFETIME);
             self.on_sockets.retain(|_, until| now < *until);
         }
     }
 
-    fn take_answer(&mut self, Answer { question, path, range, network_version }: Answer) {
-        let Question { flow, asked_at, .. } = question;
-        let known = match range {
+    fn take_answer(&mut self, Answer { question: query, path, range, network_version }: Answer) {
+        let Question { flow, asked_at, .. } = query;
+        let cached = match range {
             Some(range) if network_version == self.asker.network_version => {
                 self.flows.remove(&flow);
                 let asked =
                     Known { asked_at, asked_in_version: network_version, ..Known::default() };
                 let key = ((flow.from, flow.dscp), *range.start());
-                let (_, known) = self.ranges.entry(key).or_insert((*range.end(), asked));
-                known.retry_after = known.retry_after.max(ASK_AGAIN);
-                known
+                let (_, cached) = self.ranges.entry(key).or_insert((*range.end(), asked));
+                cached.retry_after = cached.retry_after.max(ASK_AGAIN);
+                cached
             }
             _ => match self.flows.get_mut(&flow) {
-                Some(known) => known,
+                Some(cached) => cached,
                 None => return,
             },
         };
-        known.path = path;
-        known.network_version = network_version;
-        known.usable_until = asked_at + LIFETIME;
+        cached.path = path;
+        cached.network_version = network_version;
+        cached.usable_until = asked_at + LIFETIME;
         if path.is_some() {
-            known.retry_after = ASK_EVERY;
+            cached.retry_after = ASK_EVERY;
         }
     }
 
     #[inline]
-    pub fn for_bearer(&mut self, now: Nanos, flow: Flow, line: &Line) -> Option<Path> {
-        let question = Question { worker: line.worker, flow, wants_range: false, asked_at: now };
-        self.asker.path_of(self.flows.entry(flow).or_default(), question, line)
+    pub fn for_bearer(&mut self, now: Nanos, flow: Flow, monitor: &Line) -> Option<Path> {
+        let query = Question { worker: monitor.worker, flow, wants_range: false, asked_at: now };
+        self.asker.path_of(self.flows.entry(flow).or_default(), query, monitor)
     }
 
     #[inline]
-    pub fn for_member(&mut self, now: Nanos, flow: Flow, line: &Line) -> Option<Path> {
+    pub fn for_member(&mut self, now: Nanos, flow: Flow, monitor: &Line) -> Option<Path> {
         if !self.on_sockets.is_empty() && self.on_sockets.get(&flow).is_some_and(|&end| now < end) {
             return None;
         }
@@ -153,28 +153,29 @@ impl Paths {
             {
                 *path
             }
-            _ => self.look_up_member(now, flow, line),
+            _ => self.look_up_member(now, flow, monitor),
         };
         let mut destination = flow.to;
         destination.set_ip(flow.to.ip().to_canonical());
         path.map(|path| Path { destination, ..path })
     }
 
-    fn look_up_member(&mut self, now: Nanos, flow: Flow, line: &Line) -> Option<Path> {
-        let question = Question { worker: line.worker, flow, wants_range: true, asked_at: now };
-        let (source, number) = ((flow.from, flow.dscp), number_of(flow.to.ip()));
+    fn look_up_member(&mut self, now: Nanos, flow: Flow, monitor: &Line) -> Option<Path> {
+        let query = Question { worker: monitor.worker, flow, wants_range: true, asked_at: now };
+        let source = (flow.from, flow.dscp);
+        let number = number_of(flow.to.ip());
         let nearest = self.ranges.range_mut((source, 0)..=(source, number)).next_back();
-        if let Some((&(_, first), (last, known))) = nearest
+        if let Some((&(_, first), (last, cached))) = nearest
             && number <= *last
         {
-            let path = self.asker.path_of(known, question, line);
+            let path = self.asker.path_of(cached, query, monitor);
             self.last_range = Some((source, first..=*last, path));
             return path;
         }
         if !self.flows.contains_key(&flow) {
             self.new_members_left = self.new_members_left.checked_sub(1)?;
         }
-        self.asker.path_of(self.flows.entry(flow).or_default(), question, line)
+        self.asker.path_of(self.flows.entry(flow).or_default(), query, monitor)
     }
 
     /// Sends a member's packets through the sockets until the given time.
@@ -184,16 +185,16 @@ impl Paths {
 
     /// Sends a bearer's packets through its socket until the kernel has been queried again.
     pub fn doubt(&mut self, flow: Flow) {
-        if let Some(known) = self.flows.get_mut(&flow) {
-            known.path = None;
-            known.retry_after = 0;
+        if let Some(cached) = self.flows.get_mut(&flow) {
+            cached.path = None;
+            cached.retry_after = 0;
         }
     }
 
     /// Wakes the monitor thread if there are new queries. Call this at the end of a round.
-    pub fn finish(&mut self, line: &Line) {
+    pub fn finish(&mut self, monitor: &Line) {
         if std::mem::take(&mut self.asker.has_asked) {
-            line.wake_keeper();
+            monitor.wake_keeper();
         }
     }
 }

@@ -38,7 +38,7 @@ impl Default for PortTable {
 impl PortTable {
     pub fn open(&mut self, slot: Slot, at: SocketAddr) {
         // An interface-scoped port is never in the XDP filter, and another interface may have the same address.
-        if !matches!(at, SocketAddr::V6(it) if it.scope_id() != 0) {
+        if !matches!(at, SocketAddr::V6(ipv6) if ipv6.scope_id() != 0) {
             let next = std::mem::replace(&mut self.first[usize::from(at.port())], slot);
             self.bound.insert(slot, Bound { address: at.ip(), port: at.port(), next });
         }
@@ -46,9 +46,11 @@ impl PortTable {
 
     pub fn close(&mut self, slot: Slot) {
         let Some(Bound { port, next, .. }) = self.bound.remove(slot) else { return };
-        let (mut link, mut at) = (None, self.first[usize::from(port)]);
+        let mut link = None;
+        let mut at = self.first[usize::from(port)];
         while at != slot {
-            (link, at) = (Some(at), self.bound[at].next);
+            link = Some(at);
+            at = self.bound[at].next;
         }
         match link {
             Some(before) => self.bound[before].next = next,
@@ -121,8 +123,9 @@ mod tests {
     #[test]
     fn ports_of_one_number_come_and_go_in_any_order() {
         let addresses = ["192.0.2.1:5", "192.0.2.2:5", "[2001:db8::1]:5", "[::ffff:192.0.2.3]:5"];
-        let addresses = addresses.map(|it| it.parse::<SocketAddr>().unwrap());
-        let (mut table, mut is_open) = (PortTable::default(), [false; 4]);
+        let addresses = addresses.map(|text| text.parse::<SocketAddr>().unwrap());
+        let mut table = PortTable::default();
+        let mut is_open = [false; 4];
         let mut random = fastrand::Rng::with_seed(1);
         for slot in std::iter::repeat_with(|| random.usize(..4)).take(500) {
             is_open[slot] ^= true;

@@ -41,7 +41,8 @@ impl RouteRanges {
         let mut netlink = Netlink::open().ok()?;
         let mut ranges = Self::default();
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
-            let (mut routes, mut rules) = (RouteMessage::default(), RuleMessage::default());
+            let mut routes = RouteMessage::default();
+            let mut rules = RuleMessage::default();
             routes.header.address_family = family;
             rules.header.family = family;
             for route in netlink.dump(RouteNetlinkMessage::GetRoute(routes), MAX_ROUTES).ok()? {

@@ -36,12 +36,12 @@ impl Transmitter {
         &'a mut self,
         now: Nanos,
         queue: &'a mut Queue,
-        line: &'a Line,
+        monitor: &'a Line,
     ) -> Round<'a> {
         let Self { paths, pacer } = self;
-        paths.update(now, line);
+        paths.update(now, monitor);
         pacer.check_for_stall(queue);
-        Round { now, queue, line, paths, pacer, frames: 0 }
+        Round { now, queue, line: monitor, paths, pacer, frames: 0 }
     }
 }
 

@@ -150,16 +150,16 @@ impl Listeners {
                 None => sent.destination.port() - 30_000,
             };
             let key = (call, sent.conversation.is_some(), sent.destination);
-            let heard = listeners.entry(key).or_default();
+            let reception = listeners.entry(key).or_default();
             if rtp::is_rtcp(&sent.header) {
-                heard.floor.push(heard.speech.len());
+                reception.floor.push(reception.speech.len());
             } else {
                 let sequence = be16(&sent.header, 2);
-                assert!(heard.speech.last().is_none_or(|&last| last < sequence), "call {call}");
-                heard.speech.push(sequence);
+                assert!(reception.speech.last().is_none_or(|&last| last < sequence), "call {call}");
+                reception.speech.push(sequence);
             }
             let delay = sent.arrived.map_or(0, |arrived| sent.at - arrived);
-            heard.longest_delay = heard.longest_delay.max(delay);
+            reception.longest_delay = reception.longest_delay.max(delay);
         }
         Self(listeners)
     }
@@ -167,7 +167,7 @@ impl Listeners {
     fn of_call(&self, call: Call, is_broadcast: bool) -> impl Iterator<Item = &Heard> {
         let first = (call.number, is_broadcast, (Ipv4Addr::UNSPECIFIED, 0).into());
         let last = (call.number, is_broadcast, (Ipv4Addr::BROADCAST, 0).into());
-        self.0.range(first..last).map(|(_, heard)| heard)
+        self.0.range(first..last).map(|(_, reception)| reception)
     }
 
     pub fn on_bearer(&self, call: Call) -> &Heard {
@@ -182,6 +182,6 @@ impl Listeners {
 
     /// Returns how many of a call's members received exactly these frames.
     pub fn members_with(&self, call: Call, frames: Range<u16>) -> u32 {
-        self.members(call).filter(|heard| heard.has_exactly(frames.clone())).count() as u32
+        self.members(call).filter(|reception| reception.has_exactly(frames.clone())).count() as u32
     }
 }

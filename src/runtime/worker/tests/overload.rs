@@ -58,10 +58,14 @@ fn run(simulation: Simulation) -> (Outcome, Listeners) {
     let listeners = Listeners::of(&outcome);
     let places: Vec<_> = (0..EMERGENCY_FRAMES.len()).step_by(FRAMES_PER_FLOOR_MESSAGE).collect();
     assert_eq!(listeners.members_with(EMERGENCY, EMERGENCY_FRAMES), EMERGENCY.members);
-    for heard in listeners.members(EMERGENCY).chain([listeners.on_bearer(EMERGENCY)]) {
-        assert!(heard.has_exactly(EMERGENCY_FRAMES));
-        assert!(places.iter().all(|place| heard.floor.contains(place)), "{:?}", heard.floor);
-        assert!(heard.longest_delay < MOST_DELAY, "{} ns", heard.longest_delay);
+    for reception in listeners.members(EMERGENCY).chain([listeners.on_bearer(EMERGENCY)]) {
+        assert!(reception.has_exactly(EMERGENCY_FRAMES));
+        assert!(
+            places.iter().all(|place| reception.floor.contains(place)),
+            "{:?}",
+            reception.floor
+        );
+        assert!(reception.longest_delay < MOST_DELAY, "{} ns", reception.longest_delay);
     }
     assert!(outcome.longest_round < MOST_DELAY, "{} ns", outcome.longest_round);
     let normal_from = Nanos::from(LOAD.end) * FRAME + SECOND;
@@ -81,7 +85,7 @@ fn overload_events(outcome: &Outcome) -> Vec<(EventKind, Option<&str>)> {
 
 fn speech_to_members(listeners: &Listeners, calls: &[Call]) -> u64 {
     let members = calls.iter().flat_map(|&call| listeners.members(call));
-    members.map(|heard| heard.speech.len() as u64).sum()
+    members.map(|reception| reception.speech.len() as u64).sum()
 }
 
 fn whole_calls(listeners: &Listeners, calls: &[Call]) -> usize {
@@ -91,7 +95,7 @@ fn whole_calls(listeners: &Listeners, calls: &[Call]) -> usize {
 /// Returns how many of a call's members received every frame of the load's last second.
 fn hears_the_end(listeners: &Listeners, call: Call) -> usize {
     let last_second: Vec<_> = (LOAD.end - 50..LOAD.end).collect();
-    listeners.members(call).filter(|heard| heard.speech.ends_with(&last_second)).count()
+    listeners.members(call).filter(|reception| reception.speech.ends_with(&last_second)).count()
 }
 
 #[test]
@@ -115,15 +119,15 @@ fn when_a_bmsc_fails_under_four_large_calls_the_other_bearers_lose_nothing() {
     simulation.feedback.push((SECOND / 2, Feedback::Unreachable(3, "port_unreachable")));
     let (outcome, listeners) = run(simulation);
     for call in broadcasts {
-        let heard = listeners.on_bearer(call);
-        assert!(heard.has_exactly(LOAD) && heard.longest_delay < MOST_DELAY);
+        let reception = listeners.on_bearer(call);
+        assert!(reception.has_exactly(LOAD) && reception.longest_delay < MOST_DELAY);
     }
     // One call's members miss nothing after the failure.
-    let hears_the_rest = |call: &&Call| {
+    let receives_the_rest = |call: &&Call| {
         let members: Vec<_> = listeners.members(**call).collect();
-        members.len() == 4000 && members.iter().all(|heard| heard.speech.len() >= 79)
+        members.len() == 4000 && members.iter().all(|reception| reception.speech.len() >= 79)
     };
-    assert_eq!(large.iter().filter(hears_the_rest).count(), 1);
+    assert_eq!(large.iter().filter(receives_the_rest).count(), 1);
     assert!(outcome.status.unicast_shed > 0);
 }
 
@@ -163,8 +167,8 @@ fn a_call_that_is_too_large_for_the_worker_still_reaches_some_members_whole() {
     let call = add_talking(&mut simulation, 1..2, Call { members: 4000, ..Call::default() })[0];
     let (_, listeners) = run(simulation);
     // After the call with the higher priority, the worker has capacity for 2,900 members.
-    let (whole, heard_later) =
-        (listeners.members_with(call, LOAD), hears_the_end(&listeners, call));
+    let whole = listeners.members_with(call, LOAD);
+    let heard_later = hears_the_end(&listeners, call);
     assert!(whole > 1200 && heard_later > 2600, "{whole} and {heard_later}");
 }
 
@@ -177,7 +181,10 @@ fn every_floor_message_reaches_the_members_of_a_call_whose_speech_is_shed() {
     }
     let (_, listeners) = run(simulation);
     for &call in &calls {
-        assert_eq!(listeners.members(call).filter(|heard| heard.floor.len() == 1).count(), 200);
+        assert_eq!(
+            listeners.members(call).filter(|reception| reception.floor.len() == 1).count(),
+            200
+        );
     }
     assert!(whole_calls(&listeners, &calls) >= 18);
 }
@@ -202,7 +209,7 @@ fn an_emergency_that_begins_during_an_overload_is_whole_from_its_first_message()
     simulation.talk(call, 50..100);
     let (_, listeners) = run(simulation);
     assert_eq!(listeners.members_with(call, 50..100), 500);
-    let is_timely = |heard: &&super::calls::Heard| heard.longest_delay < MOST_DELAY;
+    let is_timely = |reception: &&super::calls::Heard| reception.longest_delay < MOST_DELAY;
     assert_eq!(listeners.members(call).filter(is_timely).count(), 500);
 }
 
@@ -213,12 +220,12 @@ fn more_broadcast_than_the_worker_can_send_costs_whole_calls_and_never_the_emerg
         let calls = add_broadcasts(&mut simulation, 6000, shares_port);
         let (outcome, listeners) = run(simulation);
         assert_eq!(outcome.kernel_dropped, 0);
-        let heard = || calls.iter().map(|&call| listeners.on_bearer(call));
+        let reception = || calls.iter().map(|&call| listeners.on_bearer(call));
         // After reading all the input, the worker has capacity for about 3,000 calls. With one port per call it reads
         // in bursts, and fewer calls are free of loss.
-        let whole = heard().filter(|heard| heard.has_exactly(LOAD)).count();
+        let whole = reception().filter(|reception| reception.has_exactly(LOAD)).count();
         assert!(whole > if shares_port { 2800 } else { 2100 }, "{whole}");
-        let sent: u64 = heard().map(|heard| heard.speech.len() as u64).sum();
+        let sent: u64 = reception().map(|reception| reception.speech.len() as u64).sum();
         assert_eq!(sent + outcome.status.dropped["shed"], 6000 * LOAD.len() as u64);
         let conversations = outcome.status.conversations.iter();
         let shed: u64 = conversations.filter_map(|found| found.not_broadcast.get("shed")).sum();

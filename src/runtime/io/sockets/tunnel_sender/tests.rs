@@ -46,17 +46,18 @@ impl Fixture {
     /// Sends one packet per label, which consists of the label ten times. Labels from 200 up are control packets.
     fn flush(
         &mut self,
-        marks: impl IntoIterator<Item = u8>,
+        labels: impl IntoIterator<Item = u8>,
         refuse: impl FnMut(usize) -> Option<i32>,
     ) -> Outcome {
         let mut out = Output::default();
-        for mark in marks {
-            let media = (mark < 200).then_some(MediaHeader {
+        for label in labels {
+            let media = (label < 200).then_some(MediaHeader {
                 format: None,
                 header_before: 0,
                 header_after: 0,
             });
-            let (destination, start) = (self.sender.tunnel.ends.bmsc, out.bytes.len() as u32);
+            let destination = self.sender.tunnel.ends.bmsc;
+            let start = out.bytes.len() as u32;
             self.sender.queue.push(out.packets.len() as u32);
             out.packets.push(Packet {
                 destination,
@@ -64,11 +65,11 @@ impl Fixture {
                 start,
                 len: 10,
                 cid: None,
-                conversation: if self.has_ranks { u32::from(mark / 50) } else { 0 },
+                conversation: if self.has_ranks { u32::from(label / 50) } else { 0 },
                 arrived: 0,
                 media,
             });
-            out.bytes.extend([mark; 10]);
+            out.bytes.extend([label; 10]);
         }
         let mut scratch = Scratch {
             runs: GsoRuns::default(),

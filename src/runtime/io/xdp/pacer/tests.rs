@@ -47,7 +47,9 @@ impl TransmitRing for Driver {
     }
 
     fn void_unsent(&mut self) {
-        self.ring.iter_mut().for_each(|frame| *frame = None);
+        for frame in &mut self.ring {
+            *frame = None;
+        }
     }
 }
 
