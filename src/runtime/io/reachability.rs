@@ -273,7 +273,7 @@ mod tests {
     }
 
     #[test]
-    fn ten_closed_ports_are_all_found_stay_so_and_all_recover_even_when_idle() {
+    fn ten_closed_ports_stay_unreachable_until_they_open_and_then_recover_even_when_idle() {
         for (mut network, goes_idle) in networks().zip([false, true, true].into_iter().cycle()) {
             assert_eq!(network.run(15), ([true; 10], 0));
             network.packet_ms = if goes_idle { u64::MAX } else { network.packet_ms };

@@ -111,14 +111,14 @@ fn assert_found_without(fix: &'static str, constraints: Focus, expected: &str) {
 }
 
 #[test]
-fn it_finds_the_repeated_nonce_when_a_release_of_indexes_is_retried() {
+fn the_simulation_finds_the_repeated_nonce_when_a_release_of_indexes_is_retried() {
     let faults: &[_] = &[Fault::LostAnswers, Fault::Restart];
     let constraints = Focus { layout: Some(Layout::TwoNames), faults: Some(faults) };
     assert_found_without("release the indexes only once", constraints, "a nonce repeats");
 }
 
 #[test]
-fn it_finds_the_deposed_instance_that_a_failed_take_over_puts_back_on_the_air() {
+fn the_simulation_finds_the_deposed_instance_that_sends_again_after_a_failed_take_over() {
     let constraints =
         Focus { layout: Some(Layout::Pair), faults: Some(&[Fault::Pause, Fault::TakeOver]) };
     assert_found_without("stay silent when deposed", constraints, "knows that it is deposed");

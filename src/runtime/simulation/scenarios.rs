@@ -84,7 +84,7 @@ fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
 }
 
 #[test]
-fn the_answer_to_a_change_that_fills_etcd_is_true() {
+fn the_answer_to_a_change_that_fills_etcd_matches_what_was_stored() {
     use crate::cluster::etcd::in_memory::Space;
     play(Layout::Pair, |deployment, active| {
         deployment.etcd.set_space(Space::NearlyFull);

@@ -151,7 +151,7 @@ mod tests {
     }
 
     #[test]
-    fn equal_sizes_gather_across_a_refresh() {
+    fn equal_sizes_form_one_run_across_a_larger_packet() {
         let runs = arranged(&[speech(0, 0, 60), speech(1, 1, 95), speech(2, 2, 60)], 64);
         assert_eq!((runs.order, runs.messages), (vec![0, 2, 1], vec![2, 1]));
     }
@@ -163,7 +163,7 @@ mod tests {
     }
 
     #[test]
-    fn any_traffic_keeps_its_orders_and_makes_valid_messages() {
+    fn random_traffic_keeps_each_flow_in_order_and_makes_valid_messages() {
         let mut random = fastrand::Rng::with_seed(7);
         for _ in 0..2000 {
             let count = random.usize(1..150);

@@ -143,7 +143,7 @@ mod tests {
     }
 
     #[test]
-    fn no_cut_and_no_wrong_bit_gives_another_datagram() {
+    fn a_truncated_or_corrupted_frame_never_parses_as_a_different_datagram() {
         for ends in ENDS {
             let frame = framed(ends, b"thirty-three octets of one frame.").1;
             assert!((0..frame.len()).all(|len| parse(&frame[..len]).is_none()));

@@ -121,7 +121,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn ports_of_one_number_come_and_go_in_any_order() {
+    fn ports_with_the_same_number_can_open_and_close_in_any_order() {
         let addresses = ["192.0.2.1:5", "192.0.2.2:5", "[2001:db8::1]:5", "[::ffff:192.0.2.3]:5"];
         let addresses = addresses.map(|text| text.parse::<SocketAddr>().unwrap());
         let mut table = PortTable::default();

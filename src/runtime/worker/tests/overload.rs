@@ -99,7 +99,7 @@ fn hears_the_end(listeners: &Listeners, call: Call) -> usize {
 }
 
 #[test]
-fn of_two_calls_with_4000_members_one_is_whole_and_each_shed_datagram_is_counted() {
+fn of_two_calls_with_4000_members_one_loses_nothing_and_each_shed_datagram_is_counted() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let calls = add_talking(&mut simulation, 0..2, Call { members: 4000, ..Call::default() });
     let (outcome, listeners) = run(simulation);
@@ -132,7 +132,7 @@ fn when_a_bmsc_fails_under_four_large_calls_the_other_bearers_lose_nothing() {
 }
 
 #[test]
-fn of_100_equal_calls_as_many_stay_whole_as_the_worker_can_serve() {
+fn of_100_equal_calls_as_many_lose_nothing_as_the_worker_can_serve() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let calls = add_talking(&mut simulation, 0..100, Call { members: 200, ..Call::default() });
     let (_, listeners) = run(simulation);
@@ -161,7 +161,7 @@ fn the_lowest_priority_is_shed_first_even_if_it_was_talking_first() {
 }
 
 #[test]
-fn a_call_that_is_too_large_for_the_worker_still_reaches_some_members_whole() {
+fn a_call_that_is_too_large_for_the_worker_still_reaches_some_members_without_loss() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     add_talking(&mut simulation, 0..1, Call { members: 2000, priority: 1, ..Call::default() });
     let call = add_talking(&mut simulation, 1..2, Call { members: 4000, ..Call::default() })[0];
@@ -190,7 +190,7 @@ fn every_floor_message_reaches_the_members_of_a_call_whose_speech_is_shed() {
 }
 
 #[test]
-fn a_burst_to_a_large_call_delays_neither_the_emergency_nor_its_equals() {
+fn a_burst_to_a_large_call_harms_neither_the_emergency_nor_calls_of_equal_priority() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let large = simulation.add(Call { number: 500, members: 4000, ..Call::default() });
     simulation.flood(large, SECOND / 2, MICROSECOND, 50);
@@ -201,7 +201,7 @@ fn a_burst_to_a_large_call_delays_neither_the_emergency_nor_its_equals() {
 }
 
 #[test]
-fn an_emergency_that_begins_during_an_overload_is_whole_from_its_first_message() {
+fn an_emergency_that_begins_during_an_overload_loses_nothing() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     add_talking(&mut simulation, 0..4, Call { members: 4000, priority: 255, ..Call::default() });
     let call = simulation.add(Call { number: 100, members: 500, ..Call::default() });
@@ -214,7 +214,7 @@ fn an_emergency_that_begins_during_an_overload_is_whole_from_its_first_message()
 }
 
 #[test]
-fn more_broadcast_than_the_worker_can_send_costs_whole_calls_and_never_the_emergency() {
+fn a_broadcast_overload_sheds_some_calls_and_spares_the_rest_and_the_emergency() {
     for shares_port in [false, true] {
         let mut simulation = with_emergency(Call { shares_port, ..EMERGENCY }, 61);
         let calls = add_broadcasts(&mut simulation, 6000, shares_port);

@@ -123,7 +123,7 @@ fn a_full_socket_drops_media_and_sends_control_first_when_it_clears() {
 }
 
 #[test]
-fn a_full_socket_drops_the_lowest_ranks_media_first_and_keeps_the_order() {
+fn a_full_socket_drops_the_lowest_priority_media_first_and_keeps_the_order() {
     let mut fixture = Fixture { has_ranks: true, ..Fixture::new() };
     assert_eq!(fixture.flush([1, 51, 101, 200, 151, 2], |_| Some(libc::EAGAIN)).queue_full, 2);
     fixture.now = 45 * MILLISECOND;
@@ -134,7 +134,7 @@ fn a_full_socket_drops_the_lowest_ranks_media_first_and_keeps_the_order() {
 }
 
 #[test]
-fn a_lasting_error_is_counted_and_named() {
+fn a_persistent_error_counts_the_packets_and_reports_its_reason() {
     let outcome = Fixture::new().flush(0..3, |_| Some(libc::ENETUNREACH));
     let fault = Some(Fault { reason: "no_route", reporter: None });
     assert_eq!(outcome, Outcome { failed: 3, fault, ..Outcome::default() });
