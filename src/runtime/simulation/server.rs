@@ -138,7 +138,8 @@ impl Server {
         let version = subject.version_in(&active.handle().view().desired.catalog);
         assert!(
             client.possible.contains(&version) || active.token() < client.acknowledged_by,
-            "an acknowledged change is lost, or a refused one appears: {} has {subject:?} {version:?}, and not one of {:?}",
+            "an acknowledged change is lost, or a refused one appears: {} has {subject:?} {version:?}, \
+             and not one of {:?}",
             active.host.name,
             client.possible
         );

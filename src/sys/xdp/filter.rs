@@ -65,7 +65,10 @@ impl Filter {
         if !self.bound.contains_key(&address) {
             let taken = self.bound.values().fold(0, |taken, bound| taken | bound.0);
             let bit = 1_u64.checked_shl(taken.trailing_ones());
-            self.bound.insert(address, (bit.context("the calls listen on more than the 64 IP addresses that the XDP filter supports")?, 0));
+            let bit = bit.context(
+                "the calls listen on more than the 64 IP addresses that the XDP filter supports",
+            )?;
+            self.bound.insert(address, (bit, 0));
             self.write_addresses()?;
         }
         let (bit, ports) = self.bound.entry(address).or_default();

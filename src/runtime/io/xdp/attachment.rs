@@ -16,7 +16,8 @@ const FRAMES_A_WORKER: u32 = 16_384;
 const LEAST_FRAMES_A_QUEUE: u32 = 2048;
 const FRAMES_TO_SEND: u32 = 4096;
 
-const GRANT: &str = "grant CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK, and CAP_PERFMON before Linux 6.6, and allow the system call bpf and the address family AF_XDP";
+const GRANT: &str = "grant CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK, and CAP_PERFMON before Linux \
+    6.6, and allow the system call bpf and the address family AF_XDP";
 
 /// A worker's queues, and whether the worker can send on the first of them.
 pub(super) type WorkerQueues = (Vec<Queue>, bool);

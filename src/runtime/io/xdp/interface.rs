@@ -13,7 +13,8 @@ const USE_A_PLAIN_INTERFACE: &str =
 
 /// A veth ignores its own VLAN stripping setting, and receives each tag as its peer passed it. The peer is usually in
 /// another network namespace, where its settings cannot be read.
-pub(super) const VETH_PEER_ADVICE: &str = "run `ethtool -K PEER txvlan off tx-vlan-stag-hw-insert off` on the other end of the veth, which mb2u cannot check";
+pub(super) const VETH_PEER_ADVICE: &str = "run `ethtool -K PEER txvlan off tx-vlan-stag-hw-insert off` on the \
+    other end of the veth, which mb2u cannot check";
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Interface {
@@ -52,7 +53,8 @@ fn refuse_stacking(netlink: &mut Netlink, link: &LinkMessage) -> Result<()> {
         && !matches!(kind, InfoKind::Veth | InfoKind::Tun)
     {
         bail!(
-            "the interface is a virtual device of type {kind}, on which mb2u does not use AF_XDP; {USE_A_PLAIN_INTERFACE}"
+            "the interface is a virtual device of type {kind}, on which mb2u does not use AF_XDP; \
+             {USE_A_PLAIN_INTERFACE}"
         );
     }
     let failed = |error| anyhow!("cannot look up the interface's master and members: {error}");

@@ -267,7 +267,8 @@ impl Keeper {
         }
         if by_worker.iter().any(|(_, can_send)| !can_send) {
             tracing::warn!(
-                "workers without a queue send through UDP sockets, not AF_XDP; run fewer workers, or add queues to the interface with ethtool -L"
+                "workers without a queue send through UDP sockets, not AF_XDP; run fewer workers, or add queues \
+                 to the interface with ethtool -L"
             );
         }
         self.forget_paths();
@@ -313,7 +314,10 @@ fn has_ipsec() -> bool {
     let has_ipsec = sys::has_ipsec_policy().unwrap_or(true);
     if has_ipsec {
         WARNED.call_once(|| {
-            tracing::warn!("AF_XDP would bypass IPsec, so all packets are sent through UDP sockets while the host has outbound IPsec policies or they cannot be read")
+            tracing::warn!(
+                "AF_XDP would bypass IPsec, so all packets are sent through UDP sockets while the host has outbound \
+                 IPsec policies or they cannot be read"
+            )
         });
     }
     has_ipsec

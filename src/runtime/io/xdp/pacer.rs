@@ -145,7 +145,8 @@ impl Pacer {
         }
         if self.frames.front().is_some_and(|oldest| now >= oldest.since + STALLED_AFTER) {
             tracing::warn!(
-                "the network driver has left AF_XDP frames unsent for 200 ms; this worker drops them, and sends through UDP sockets until the driver recovers"
+                "the network driver has left AF_XDP frames unsent for 200 ms; this worker drops them, and sends \
+                 through UDP sockets until the driver recovers"
             );
             self.give_up(ring);
             self.is_stalled = true;
