@@ -85,7 +85,8 @@ fn key_of(call: u32) -> [u8; 16] {
 
 fn seal(calls: u32) -> Work {
     let key = |call| LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &key_of(call)).unwrap());
-    let (keys, mut rtp): (Vec<_>, _) = ((0..calls).map(key).collect(), [0; RTP_LEN]);
+    let keys: Vec<_> = (0..calls).map(key).collect();
+    let mut rtp = [0; RTP_LEN];
     Box::new(move |batch| {
         for due in batch {
             due.number(&mut rtp);
@@ -107,8 +108,9 @@ fn protect(calls: u32) -> Work {
         srtp::Sender::new(&srtp::Key::new(key_of(call), [1; 12]).with_mki(&[2; 8]), &ledgers)
             .unwrap()
     };
-    let (mut senders, mut rtp, mut out): (Vec<_>, _, _) =
-        ((0..calls).map(sender).collect(), [0; RTP_LEN], Vec::new());
+    let mut senders: Vec<_> = (0..calls).map(sender).collect();
+    let mut rtp = [0; RTP_LEN];
+    let mut out = Vec::new();
     Box::new(move |batch| {
         out.clear();
         for due in batch {
@@ -130,10 +132,13 @@ fn compress(calls: u32) -> Work {
     let mut packet =
         hex::decode("450000490000400040118993c0000204ef0a00029c429c4200350000").unwrap();
     packet.resize(28 + RTP_LEN, 0);
-    let (mut packets, mut out) = (vec![packet; BATCH], Vec::new());
+    let mut packets = vec![packet; BATCH];
+    let mut out = Vec::new();
     Box::new(move |batch| {
         out.clear();
-        batch.iter().zip(&mut packets).for_each(|(due, packet)| due.number(&mut packet[28..]));
+        for (due, packet) in batch.iter().zip(&mut packets) {
+            due.number(&mut packet[28..]);
+        }
         for (due, packet) in batch.iter().zip(&packets) {
             let sent = compressors[(due.call / CALLS_PER_BEARER) as usize]
                 .compress(due.now, packet, &mut out);
@@ -156,8 +161,12 @@ fn pipeline(calls: u32) -> Work {
         writeln!(text, "keys.{name} = {{ master_key = '{key}', master_salt = '{salt}', mki = '0123456789abcdef' }}").unwrap();
     };
     let bearers = 0..calls.div_ceil(CALLS_PER_BEARER);
-    (0..calls).for_each(|call| key(format!("c{call}"), call));
-    bearers.clone().for_each(|bearer| key(format!("b{bearer}"), !bearer));
+    for call in 0..calls {
+        key(format!("c{call}"), call);
+    }
+    for bearer in bearers.clone() {
+        key(format!("b{bearer}"), !bearer);
+    }
     for bearer in bearers {
         text += &format!(
             "[bearers.b{bearer}]\ntmgi = '000001'\nbmsc = '127.0.0.1:{}'\nsource = '192.0.2.4'\n\
@@ -176,11 +185,14 @@ fn pipeline(calls: u32) -> Work {
     }
     let mut pipeline =
         Pipeline::new(&Config::from_toml(&text).unwrap(), &srtp::Ledgers::in_memory()).unwrap();
-    let (local, mut packets, mut out) =
-        ("127.0.0.1:5004".parse().unwrap(), [[0; RTP_LEN]; BATCH], Output::default());
+    let local = "127.0.0.1:5004".parse().unwrap();
+    let mut packets = [[0; RTP_LEN]; BATCH];
+    let mut out = Output::default();
     Box::new(move |batch| {
         out.clear();
-        batch.iter().zip(&mut packets).for_each(|(due, packet)| due.number(packet));
+        for (due, packet) in batch.iter().zip(&mut packets) {
+            due.number(packet);
+        }
         pipeline.handle_timeout(batch[0].now, &mut out);
         let mut datagrams = ArrayVec::<_, BATCH>::new();
         datagrams.extend(

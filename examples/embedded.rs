@@ -7,8 +7,10 @@ use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let (socket, bmsc) = (UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0")?);
-    let (local, bmsc_address) = (socket.local_addr()?, bmsc.local_addr()?);
+    let socket = UdpSocket::bind("127.0.0.1:0")?;
+    let local = socket.local_addr()?;
+    let bmsc = UdpSocket::bind("127.0.0.1:0")?;
+    let bmsc_address = bmsc.local_addr()?;
     let config = Config::from_toml(&format!(
         r#"
         timers.silence_ms = 300
@@ -39,16 +41,17 @@ fn main() -> Result<(), Box<dyn Error>> {
     let talker = UdpSocket::bind("127.0.0.1:0")?;
     std::thread::spawn(move || {
         for frame in 0..25_u16 {
-            let numbers =
-                [&frame.to_be_bytes()[..], &(u32::from(frame) * 320).to_be_bytes()].concat();
-            talker
-                .send_to(&[&[0x80, 96], &numbers[..], b"SSRC", &[0x55; 33]].concat(), local)
-                .expect("loopback");
+            let sequence = frame.to_be_bytes();
+            let timestamp = (u32::from(frame) * 320).to_be_bytes();
+            let rtp = [&[0x80, 96][..], &sequence, &timestamp, b"SSRC", &[0x55; 33]].concat();
+            talker.send_to(&rtp, local).expect("cannot send on loopback");
             std::thread::sleep(Duration::from_millis(20));
         }
     });
 
-    let (start, mut buffer, mut out) = (Instant::now(), [0; 2048], Output::default());
+    let start = Instant::now();
+    let mut buffer = [0; 2048];
+    let mut out = Output::default();
     loop {
         if let Ok((len, from)) = socket.recv_from(&mut buffer)
             && let Err(reason) =

@@ -8,7 +8,8 @@ use std::time::Duration;
 fn voice_packet(frame: u16) -> Vec<u8> {
     let ipv4 = [0x45, 0, 0, 73, 0, 0, 0x40, 0, 64, 17, 0x89, 0x93, 192, 0, 2, 4, 239, 10, 0, 2];
     let udp = [0x9c, 0x42, 0x9c, 0x42, 0, 53, 0, 0];
-    let (sequence, timestamp) = (frame.to_be_bytes(), (u32::from(frame) * 320).to_be_bytes());
+    let sequence = frame.to_be_bytes();
+    let timestamp = (u32::from(frame) * 320).to_be_bytes();
     [&ipv4[..], &udp, &[0x80, 96], &sequence, &timestamp, b"SSRC", &[0x55; 33]].concat()
 }
 
@@ -20,9 +21,13 @@ fn main() -> Result<(), Error> {
     let mut decompressor = Decompressor::new(settings.max_cid)?;
 
     for frame in 0..50 {
-        let (packet, mut on_air, mut rebuilt) = (voice_packet(frame), Vec::new(), Vec::new());
-        let sent =
-            compressor.compress(Duration::from_millis(20) * frame.into(), &packet, &mut on_air)?;
+        let packet = voice_packet(frame);
+        let mut compressed = Vec::new();
+        let sent = compressor.compress(
+            Duration::from_millis(20) * frame.into(),
+            &packet,
+            &mut compressed,
+        )?;
         print!(
             "packet {frame:2}  {:<10} header compressed from 40 to {:2} octets",
             sent.format.name(),
@@ -32,7 +37,8 @@ fn main() -> Result<(), Error> {
             println!("  lost");
             continue;
         }
-        decompressor.decompress(&on_air, &mut rebuilt)?;
+        let mut rebuilt = Vec::new();
+        decompressor.decompress(&compressed, &mut rebuilt)?;
         assert_eq!(rebuilt, packet);
         println!("  decompressed");
     }

@@ -31,7 +31,8 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| {
 pub fn through_pipeline(datagrams: impl Iterator<Item = (Duration, Vec<u8>)>) {
     let mut pipeline = Pipeline::new(&CONFIG, &Ledgers::in_memory()).unwrap();
     let (local, from) = ("[::1]:5004".parse().unwrap(), "[::1]:7004".parse().unwrap());
-    let (mut out, mut count) = (Output::default(), 0);
+    let mut out = Output::default();
+    let mut count = 0;
     for (now, datagram) in datagrams {
         pipeline.handle_timeout(now, &mut out);
         let _ = pipeline.receive(now, local, from, &datagram, &mut out);

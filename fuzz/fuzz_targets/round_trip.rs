@@ -19,7 +19,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     settings.loss_burst = burst % 16;
     let mut compressor = Compressor::new(settings).unwrap();
     let mut decompressor = Decompressor::new(settings.max_cid).unwrap();
-    let (mut fields, mut lost_in_a_row) = ([0_u8; FIELDS], [0; 301]);
+    let mut fields = [0_u8; FIELDS];
+    let mut lost_in_a_row = [0; 301];
     for (now, step) in packets(input) {
         let Some((&flags, changes)) = step.split_first() else { continue };
         // The input encodes changes to the fields, so that the fuzzer easily produces steady flows.
@@ -33,15 +34,15 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             *field = field.wrapping_add(change[1]);
         }
         let packet = if flags & 2 == 0 { rtp_packet(&fields) } else { changes.to_vec() };
-        let (mut on_air, mut rebuilt) = (Vec::new(), Vec::new());
-        let Ok(sent) = compressor.compress(now, &packet, &mut on_air) else { continue };
+        let (mut compressed, mut rebuilt) = (Vec::new(), Vec::new());
+        let Ok(sent) = compressor.compress(now, &packet, &mut compressed) else { continue };
         let lost = &mut lost_in_a_row[usize::from(sent.cid)];
         if flags & 1 != 0 && *lost < settings.loss_burst {
             *lost += 1;
             continue;
         }
         *lost = 0;
-        assert_eq!(decompressor.decompress(&on_air, &mut rebuilt), Ok(sent));
+        assert_eq!(decompressor.decompress(&compressed, &mut rebuilt), Ok(sent));
         assert_eq!(rebuilt, packet);
     }
 });

@@ -11,8 +11,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let key = Key::new([1; 16], [2; 12])
         .with_mki(&[0; 12][..usize::from(choice >> 1) % 13])
         .with_roc(roc);
-    let (mut sender, mut receiver) =
-        (Sender::new(&key, &Ledgers::in_memory()).unwrap(), Receiver::new(&key));
+    let mut sender = Sender::new(&key, &Ledgers::in_memory()).unwrap();
+    let mut receiver = Receiver::new(&key);
     for (now, packet) in packets(input) {
         let (mut protected, mut clear) = (Vec::new(), Vec::new());
         assert!(receiver.unprotect(packet, &mut clear).is_err() && clear.is_empty());

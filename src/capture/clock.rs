@@ -22,14 +22,15 @@ impl Clock {
         let stamp = stamp.or(self.latest.map(|latest| latest.0)).unwrap_or(0);
         let (latest, now) = self.latest.get_or_insert((stamp, stamp));
         let goes_back = stamp + LARGEST_STEP_BACK < *latest;
-        let returns = self.stepped_back_from.take_if(|from| stamp >= *from).is_some()
-            && stamp > *latest + LARGEST_STEP_BACK;
-        if goes_back || returns || stamp > *latest + LARGEST_STEP_FORWARD {
+        let has_caught_up = self.stepped_back_from.take_if(|from| stamp >= *from).is_some();
+        let undoes_step_back = has_caught_up && stamp > *latest + LARGEST_STEP_BACK;
+        if goes_back || undoes_step_back || stamp > *latest + LARGEST_STEP_FORWARD {
             self.stepped_back_from = goes_back.then_some(*latest);
             self.steps += 1;
             *latest = stamp;
         } else if stamp > *latest {
-            (*latest, *now) = (stamp, (*now + (stamp - *latest)).min(Nanos::MAX / 4));
+            *now = (*now + (stamp - *latest)).min(Nanos::MAX / 4);
+            *latest = stamp;
         }
         *now
     }

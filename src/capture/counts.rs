@@ -69,7 +69,7 @@ impl CaptureCounts {
             .into_iter()
             .filter(|found| found.0 > 0)
             .map(|(count, what)| format!("{count} {what}"));
-        let closed = self.other.iter().filter_map(|(kind, count)| {
+        let undecodable = self.other.iter().filter_map(|(kind, count)| {
             Some(format!(
                 "{count} records are left out because they are {kind}. {}",
                 kind.remedy()?
@@ -79,6 +79,6 @@ impl CaptureCounts {
             "the file is cut short; its first {} records are complete and are used",
             self.records
         );
-        counted.chain(closed).chain(self.cut_short.then_some(cut_short)).collect()
+        counted.chain(undecodable).chain(self.cut_short.then_some(cut_short)).collect()
     }
 }

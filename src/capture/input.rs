@@ -53,8 +53,8 @@ impl Input {
     }
 
     /// Makes reading from a pipe end as soon as `should_stop` returns true.
-    pub fn until(self, is_over: impl Fn() -> bool + 'static) -> Self {
-        Self { is_over: Rc::new(is_over), ..self }
+    pub fn until(self, should_stop: impl Fn() -> bool + 'static) -> Self {
+        Self { is_over: Rc::new(should_stop), ..self }
     }
 
     pub fn is_pipe(&self) -> bool {
@@ -65,11 +65,12 @@ impl Input {
     /// is.
     pub fn kept(mut self) -> Result<Self> {
         if self.is_pipe() {
-            let cannot = || format!("cannot create a temporary file for {}", self.name);
-            let mut copy = tempfile::tempfile().with_context(cannot)?;
+            let cannot_create = || format!("cannot create a temporary file for {}", self.name);
+            let mut copy = tempfile::tempfile().with_context(cannot_create)?;
             io::copy(&mut self.file, &mut copy)
                 .with_context(|| format!("cannot copy {} to a temporary file", self.name))?;
-            (self.file, self.start) = (copy, Some(0));
+            self.file = copy;
+            self.start = Some(0);
         }
         Ok(self)
     }

@@ -32,8 +32,13 @@ pub(crate) struct Reader {
 impl Reader {
     pub fn new(name: &str, input: Box<dyn Read>) -> Result<Self> {
         let records = Records::open(input).with_context(|| format!("cannot read {name}"))?;
-        let (clock, layers, counts) = Default::default();
-        Ok(Self { name: name.into(), records, clock, layers, counts })
+        Ok(Self {
+            name: name.into(),
+            records,
+            clock: Clock::default(),
+            layers: Layers::default(),
+            counts: CaptureCounts::default(),
+        })
     }
 
     /// Configures the reader for UDP payloads that may be arbitrary octets, such as ROHC. A
@@ -70,7 +75,11 @@ impl Reader {
                 break;
             }
         }
-        Ok(layers.found.pop_front().inspect(|captured| counts.count_udp(captured)))
+        let next = layers.found.pop_front();
+        if let Some(captured) = &next {
+            counts.count_udp(captured);
+        }
+        Ok(next)
     }
 
     pub fn contents(&self) -> CaptureCounts {

@@ -51,11 +51,13 @@ pub(crate) fn serve(
     (address, tunnels): (SocketAddr, Option<SocketAddr>),
     lifetime_s: u32,
     session: &mut BearerListeners,
-    is_over: impl Fn() -> bool,
+    should_stop: impl Fn() -> bool,
 ) -> Result<()> {
     let listener = TcpListener::bind(address).with_context(|| format!("cannot open {address}"))?;
     listener.set_nonblocking(true)?;
-    let (mut poll, mut events, mut peers) = (Poll::new()?, Events::with_capacity(64), Vec::new());
+    let mut poll = Poll::new()?;
+    let mut events = Events::with_capacity(64);
+    let mut peers = Vec::new();
     watch(poll.registry(), &listener)?;
     let mut bmsc = SimpleBmsc::new(sys::unix_time(), lifetime_s, fastrand::u64(..));
     let mut user_plane = UserPlane {
@@ -69,25 +71,31 @@ pub(crate) fn serve(
     };
     tracing::info!(address = %listener.local_addr()?, origin_host = &*bmsc.node.host, "listening");
     loop {
-        let (was_over, now) = (is_over(), sys::unix_time());
+        let is_last_round = should_stop();
+        let now = sys::unix_time();
         // Read the bearers first, so that their waiting packets are processed before a bearer is
         // closed.
         let mut has_more = user_plane.read()?;
         while let Ok((stream, address)) = listener.accept() {
             let peer = Peer::new(stream, address, now, poll.registry());
-            peers.extend(peer.ok().filter(|_| peers.len() < MOST_PEERS));
+            if let Ok(peer) = peer
+                && peers.len() < MOST_PEERS
+            {
+                peers.push(peer);
+            }
         }
         bmsc.expire(now, peers.iter_mut().map(|peer| &mut peer.connection), &mut user_plane);
         peers.retain_mut(|peer| {
             let served = peer.serve(now, &mut bmsc, &mut user_plane);
             has_more |= served == Ok(true);
-            let closed =
-                |why: &String| tracing::info!(peer = %peer.address, why, "closed a Diameter connection");
-            served.inspect_err(closed).is_ok()
+            if let Err(why) = &served {
+                tracing::info!(peer = %peer.address, why, "closed a Diameter connection");
+            }
+            served.is_ok()
         });
         std::mem::replace(&mut user_plane.result, Ok(()))?;
         user_plane.session.flush()?;
-        if was_over {
+        if is_last_round {
             return Ok(());
         }
         match poll.poll(&mut events, Some(if has_more { Duration::ZERO } else { TICK })) {
@@ -128,7 +136,8 @@ impl Peer {
         let served = bmsc.serve(now, &mut self.connection, user_plane);
         let output = &mut self.connection.output;
         if !output.is_empty() {
-            output.drain(..at_once(self.stream.write(output))?);
+            let written = at_once(self.stream.write(output))?;
+            output.drain(..written);
         }
         served?;
         if output.len() > MOST_OUTPUT {
@@ -154,13 +163,17 @@ impl UserPlane<'_, '_> {
         let mut has_more = false;
         for (&tunnel, socket) in &self.sockets {
             has_more |= self.batch.receive(socket, ReceiveBatch::CAPACITY)? > 0;
-            self.batch.iter().try_for_each(|it| self.session.take(it.at, tunnel, it.bytes))?;
+            for datagram in self.batch.iter() {
+                self.session.take(datagram.at, tunnel, datagram.bytes)?;
+            }
         }
         Ok(has_more)
     }
 
     fn note(&mut self, result: Result<()>) {
-        self.result = std::mem::replace(&mut self.result, Ok(())).and(result);
+        if self.result.is_ok() {
+            self.result = result;
+        }
     }
 }
 
@@ -194,7 +207,7 @@ impl Tunnels for UserPlane<'_, '_> {
     }
 
     fn tell(&mut self, line: String) {
-        let told = self.session.say(sys::unix_time(), &line);
-        self.note(told);
+        let printed = self.session.say(sys::unix_time(), &line);
+        self.note(printed);
     }
 }

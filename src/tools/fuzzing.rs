@@ -19,9 +19,9 @@ pub fn read_capture(file: Vec<u8>, is_of_a_bearer: bool) {
 
 /// Wraps each payload in inner IP and UDP headers, and passes it to a listener.
 pub fn listen(payloads: impl Iterator<Item = Vec<u8>>) {
-    let tuning =
+    let announced =
         Announced { max_cid: 15, compression: None, general_purpose: None, multiplexed: false };
-    let mut listener = Listener::new(tuning, [].into()).expect("15 is a valid MAX_CID");
+    let mut listener = Listener::new(announced, [].into()).expect("15 is a valid MAX_CID");
     let anywhere = ([0, 0, 0, 0], 0).into();
     for payload in payloads {
         let mut packet = Vec::new();

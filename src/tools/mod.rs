@@ -17,7 +17,8 @@ pub(crate) use voice::Voice;
 
 /// Generates a random key. Returns its `[keys.NAME]` table in TOML, and the key itself.
 fn random_key(name: &str, mki: &[u8]) -> (String, crate::srtp::Key) {
-    let (key, salt) = (crate::srtp::random::octets::<16>(), crate::srtp::random::octets::<12>());
+    let key = crate::srtp::random::octets::<16>();
+    let salt = crate::srtp::random::octets::<12>();
     let [key_hex, salt_hex, mki_hex] = [&key[..], &salt, mki].map(hex::encode);
     let table = format!(
         "[keys.{name}]\nmaster_key = \"{key_hex}\"\nmaster_salt = \"{salt_hex}\"\nmki = \"{mki_hex}\"\n"

@@ -32,10 +32,12 @@ impl Voice {
     /// Generates a minute of synthetic AMR-WB in talk spurts of one to four seconds. With
     /// `with_silence`, pauses of up to a second separate the spurts.
     pub fn made_up(with_silence: bool) -> Self {
-        let (mut random, mut frames, mut tick) = (fastrand::Rng::with_seed(1), Vec::new(), 0);
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut frames = Vec::new();
+        let mut tick = 0;
         while tick < 3000 {
-            let (speech, pauses) =
-                (random.u32(50..200), if with_silence { random.u32(1..=6) } else { 0 });
+            let speech = random.u32(50..200);
+            let pauses = if with_silence { random.u32(1..=6) } else { 0 };
             for frame in 0..speech + pauses {
                 let (octets, ticks) =
                     if frame < speech { (SPEECH_OCTETS, 1) } else { (NOISE_OCTETS, 8) };
@@ -78,12 +80,12 @@ impl Voice {
             longest.context("the snap length has cut all of the RTP; capture with -s 0")?.1;
         let (start, first_timestamp) = (frames[0].at, frames[0].timestamp);
         for frame in &mut frames {
-            (frame.at, frame.timestamp) =
-                (frame.at - start, frame.timestamp.wrapping_sub(first_timestamp));
+            frame.at -= start;
+            frame.timestamp = frame.timestamp.wrapping_sub(first_timestamp);
         }
         let steps = frames.windows(2).map(|pair| pair[1].timestamp.wrapping_sub(pair[0].timestamp));
-        let (last, stride) =
-            (&frames[frames.len() - 1], steps.filter(|&step| step > 0).min().unwrap_or(STRIDE));
+        let stride = steps.filter(|&step| step > 0).min().unwrap_or(STRIDE);
+        let last = &frames[frames.len() - 1];
         Ok(Self {
             period: last.at + FRAME,
             timestamp_period: last.timestamp.wrapping_add(stride),
@@ -105,16 +107,18 @@ impl Voice {
 
     /// Returns the time at which a packet is due, counted from the start of the loop.
     pub fn time_of(&self, number: u64) -> Nanos {
-        let (frame, laps) = self.frame(number);
-        laps * self.period + frame.at
+        let (frame, completed_loops) = self.frame(number);
+        completed_loops * self.period + frame.at
     }
 
     /// Appends a packet, whose sequence number is the low bits of `number`.
     pub fn write(&self, number: u64, ssrc: u32, out: &mut Vec<u8>) {
-        let ((frame, laps), start) = (self.frame(number), out.len());
+        let (frame, completed_loops) = self.frame(number);
+        let start = out.len();
         out.extend_from_slice(&frame.packet);
-        let timestamp =
-            frame.timestamp.wrapping_add(self.timestamp_period.wrapping_mul(laps as u32));
+        let timestamp = frame
+            .timestamp
+            .wrapping_add(self.timestamp_period.wrapping_mul(completed_loops as u32));
         rtp::renumber(&mut out[start..], number as u16, timestamp, ssrc);
     }
 }

@@ -87,8 +87,8 @@ impl Zstd {
 
     fn advance(&mut self) -> io::Result<()> {
         use FrameDecoderError::{ReadFrameHeaderError as Header, WindowSizeTooBig};
-        let (one_block, is_between_frames) =
-            (BlockDecodingStrategy::UptoBlocks(1), self.decoder.is_finished());
+        let one_block = BlockDecodingStrategy::UptoBlocks(1);
+        let is_between_frames = self.decoder.is_finished();
         let step = match is_between_frames {
             true => self.decoder.reset(&mut self.input),
             false => self.decoder.decode_blocks(&mut self.input, one_block).map(drop),

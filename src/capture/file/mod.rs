@@ -56,7 +56,8 @@ pub(super) enum Records {
 impl Records {
     pub fn open(input: Box<dyn Read>) -> Result<Self> {
         let (start, input) = peek(compression::unpacked(input)?, START_LEN)?;
-        if let Some((_, what, remedy)) = FOREIGN.iter().find(|it| start.starts_with(it.0)) {
+        if let Some((_, what, remedy)) = FOREIGN.iter().find(|(magic, ..)| start.starts_with(magic))
+        {
             bail!("it is {what}; {remedy}");
         }
         Ok(match &start[..] {
@@ -70,14 +71,17 @@ impl Records {
     }
 
     /// Passes the next record to `read`.
-    pub fn next(&mut self, read: impl FnMut(Record)) -> Result<Progress> {
+    pub fn next(&mut self, mut read: impl FnMut(Record)) -> Result<Progress> {
         let found = match self {
             Self::Pcap(file) => return file.next(read),
             Self::Snoop(file) => file.next(),
             Self::RtpDump(file) => file.next(),
         };
-        match found.map(|record| record.map(read)) {
-            Ok(Some(())) => Ok(Progress::Record),
+        match found {
+            Ok(Some(record)) => {
+                read(record);
+                Ok(Progress::Record)
+            }
             Ok(None) => Ok(Progress::End),
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(Progress::CutShort),
             Err(error) => Err(error.into()),

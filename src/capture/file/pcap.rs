@@ -114,7 +114,8 @@ impl Pcap {
     /// `start` holds the first octets of `input`. Returns `None` if the input has no pcap or pcapng
     /// header.
     pub fn open(start: &[u8], input: Box<dyn Read>) -> io::Result<Option<Self>> {
-        let (failure, header_len) = (Rc::default(), header_len(start).min(RECORD_LIMIT as u64));
+        let failure = Rc::default();
+        let header_len = header_len(start).min(RECORD_LIMIT as u64);
         // The parser needs the whole file header in its first read, which a pipe does not
         // guarantee.
         let (header, input) =

@@ -21,7 +21,9 @@ pub(in crate::capture) struct RtpDump {
 
 impl RtpDump {
     pub fn open(input: Box<dyn Read>) -> Result<Self> {
-        let (mut input, mut line, mut header) = (BufReader::new(input), Vec::new(), [0; 16]);
+        let mut input = BufReader::new(input);
+        let mut line = Vec::new();
+        let mut header = [0; 16];
         input.by_ref().take(LONGEST_FIRST_LINE).read_until(b'\n', &mut line)?;
         input.read_exact(&mut header).context("it ends in its rtpdump header")?;
         let line = String::from_utf8_lossy(line.strip_prefix(MAGIC).unwrap_or_default());

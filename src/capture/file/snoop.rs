@@ -17,7 +17,8 @@ pub(in crate::capture) struct Snoop {
 
 impl Snoop {
     pub fn open(input: Box<dyn Read>) -> Result<Self> {
-        let (mut input, mut header) = (BufReader::new(input), [0; 16]);
+        let mut input = BufReader::new(input);
+        let mut header = [0; 16];
         input.read_exact(&mut header).context("it ends in its snoop header")?;
         let (version, link) = (be32(&header, 8), be32(&header, 12));
         ensure!(

@@ -66,17 +66,21 @@ impl Control {
         *self = Self { streams: std::mem::take(&mut self.streams), ..Self::default() };
     }
 
-    pub fn index(&mut self, at: usize, flow: &Flow) {
+    pub fn index(&mut self, flow_index: usize, flow: &Flow) {
         let Flow { source, destination, .. } = flow;
-        self.by_ports
-            .insert(([source.ip(), destination.ip()], destination.port(), source.port()), at);
-        flow.ssrcs.iter().for_each(|&ssrc| self.index_ssrc(at, destination.ip(), ssrc));
+        self.by_ports.insert(
+            ([source.ip(), destination.ip()], destination.port(), source.port()),
+            flow_index,
+        );
+        for &ssrc in &flow.ssrcs {
+            self.index_ssrc(flow_index, destination.ip(), ssrc);
+        }
     }
 
-    pub fn index_ssrc(&mut self, at: usize, receiver: IpAddr, ssrc: u32) {
+    pub fn index_ssrc(&mut self, flow_index: usize, receiver: IpAddr, ssrc: u32) {
         let flows = self.by_ssrc.entry((receiver, ssrc)).or_default();
-        if flows.len() < MOST_RIVALS && !flows.contains(&at) {
-            flows.push(at);
+        if flows.len() < MOST_RIVALS && !flows.contains(&flow_index) {
+            flows.push(flow_index);
         }
     }
 
@@ -111,10 +115,10 @@ impl Control {
     pub fn settle(&mut self, flows: &[Flow], by_path: &HashMap<Path, usize>) {
         let mut offsets = HashMap::default();
         for (&id, stream) in self.streams.iter().filter(|(_, stream)| stream.is_floor) {
-            let rivals = BTreeSet::from_iter(self.sharing(id, stream).chain(self.nearby(id.0)));
-            rivals
-                .iter()
-                .for_each(|&at| *offsets.entry(offset(id.0, &flows[at])).or_default() += 1);
+            let candidates = BTreeSet::from_iter(self.sharing(id, stream).chain(self.nearby(id.0)));
+            for flow_index in candidates {
+                *offsets.entry(offset(id.0, &flows[flow_index])).or_default() += 1;
+            }
         }
         self.offsets = offsets;
         for id in Vec::from_iter(self.streams.keys().copied()) {
@@ -133,12 +137,13 @@ impl Control {
     ) -> Option<usize> {
         let id = (path, be32(packet, 4));
         let stream = self.streams.get(&id)?;
-        let settled = stream.flow.filter(|_| !stream.is_guessed);
-        let certain = settled.or_else(|| self.certain(id, stream, flows));
+        let assigned = stream.flow.filter(|_| !stream.is_guessed);
+        let certain = assigned.or_else(|| self.certain(id, stream, flows));
         let may_guess = may_guess && stream.is_floor && stream.is_confirmed;
         let guess = || may_guess.then(|| self.likely(path, stream, flows))?;
         let flow = certain.or(stream.flow).or_else(guess);
-        if certain.is_none() && flow.is_some() && !std::mem::replace(&mut self.has_guessed, true) {
+        if certain.is_none() && flow.is_some() && !self.has_guessed {
+            self.has_guessed = true;
             let (from, to) = path;
             tracing::info!(%from, %to, "floor control shares no SSRC with any RTP flow, so its flow is guessed from its addresses and ports");
         }
@@ -149,7 +154,11 @@ impl Control {
     fn place(&mut self, id: StreamId, flow: Option<usize>) -> Option<usize> {
         let stream = self.streams.get_mut(&id)?;
         stream.flow = flow;
-        self.floors.extend(flow.filter(|_| stream.is_floor).map(|flow| (flow, id.0)));
+        if stream.is_floor
+            && let Some(flow) = flow
+        {
+            self.floors.insert(flow, id.0);
+        }
         flow
     }
 
@@ -159,17 +168,19 @@ impl Control {
         let (from, to) = id.0;
         let below = ([from.ip(), to.ip()], to.port().wrapping_sub(1), from.port().wrapping_sub(1));
         self.sharing(id, stream)
-            .min_by_key(|&at| self.remoteness(id.0, stream, &flows[at]))
+            .min_by_key(|&flow_index| self.remoteness(id.0, stream, &flows[flow_index]))
             .or_else(|| self.by_ports.get(&below).copied())
     }
 
     /// Guesses the stream's flow. It is a flow between the same hosts that has no other floor
     /// control yet, and that either has a nearby port or is the only flow between those hosts.
     fn likely(&self, path: Path, stream: &Stream, flows: &[Flow]) -> Option<usize> {
-        let nearby = self.nearby(path).filter(|&at| self.is_free(at, path));
+        let nearby = self.nearby(path).filter(|&flow_index| self.is_free(flow_index, path));
         let mut all = self.within(path, 0, u16::MAX);
-        let only = all.next().filter(|&at| all.next().is_none() && self.is_free(at, path));
-        nearby.min_by_key(|&at| self.remoteness(path, stream, &flows[at])).or(only)
+        let first = all.next();
+        let has_others = all.next().is_some();
+        let only = first.filter(|&flow_index| !has_others && self.is_free(flow_index, path));
+        nearby.min_by_key(|&flow_index| self.remoteness(path, stream, &flows[flow_index])).or(only)
     }
 
     fn is_free(&self, flow: usize, path: Path) -> bool {
@@ -190,7 +201,7 @@ impl Control {
     /// Returns the flows between the given hosts whose destination port is from `low` to `high`.
     fn within(&self, (from, to): Path, low: u16, high: u16) -> impl Iterator<Item = usize> {
         let hosts = [from.ip(), to.ip()];
-        self.by_ports.range((hosts, low, 0)..=(hosts, high, u16::MAX)).map(|it| *it.1)
+        self.by_ports.range((hosts, low, 0)..=(hosts, high, u16::MAX)).map(|(_, &flow)| flow)
     }
 
     /// Returns a sort key that is lowest for the likeliest flow. If two flows' ports are equally

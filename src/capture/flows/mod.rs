@@ -69,10 +69,10 @@ impl Flows {
     pub fn completed(mut self) -> Self {
         self.flows.sort_by_key(|flow| self.starts[flow.number - 1]);
         self.control.forget_flows();
-        for (at, flow) in self.flows.iter_mut().enumerate() {
-            flow.number = at + 1;
-            self.by_path.insert((flow.source, flow.destination), at);
-            self.control.index(at, flow);
+        for (flow_index, flow) in self.flows.iter_mut().enumerate() {
+            flow.number = flow_index + 1;
+            self.by_path.insert((flow.source, flow.destination), flow_index);
+            self.control.index(flow_index, flow);
         }
         self.control.settle(&self.flows, &self.by_path);
         Self { probation: Probation::default(), is_complete: true, ..self }
@@ -106,12 +106,13 @@ impl Flows {
 
     fn note_rtp(&mut self, path: Path, header: Header) {
         let Header { time, ssrc, .. } = header;
-        if let Some(&at) = self.by_path.get(&path) {
-            let flow = &mut self.flows[at];
-            (flow.packets, flow.span.1) = (flow.packets + 1, time);
+        if let Some(&flow_index) = self.by_path.get(&path) {
+            let flow = &mut self.flows[flow_index];
+            flow.packets += 1;
+            flow.span.1 = time;
             if !flow.ssrcs.contains(&ssrc) && flow.ssrcs.len() < MOST_SSRCS {
                 flow.ssrcs.push(ssrc);
-                self.control.index_ssrc(at, path.1.ip(), ssrc);
+                self.control.index_ssrc(flow_index, path.1.ip(), ssrc);
             }
             return;
         }
@@ -121,9 +122,9 @@ impl Flows {
         if let Some(Candidate { position, first, packets, .. }) =
             self.probation.add(path, self.noted, header)
         {
-            let at = self.flows.len();
+            let flow_index = self.flows.len();
             self.flows.push(Flow {
-                number: at + 1,
+                number: flow_index + 1,
                 source: path.0,
                 destination: path.1,
                 ssrcs: vec![ssrc],
@@ -132,8 +133,8 @@ impl Flows {
                 span: (first.time, time),
             });
             self.starts.push(position);
-            self.by_path.insert(path, at);
-            self.control.index(at, &self.flows[at]);
+            self.by_path.insert(path, flow_index);
+            self.control.index(flow_index, &self.flows[flow_index]);
         }
     }
 

@@ -55,7 +55,8 @@ impl Fragments {
             });
             self.partial.len() - 1
         });
-        let (partial, end) = (&mut self.partial[at], fragment.offset + part.len());
+        let partial = &mut self.partial[at];
+        let end = fragment.offset + part.len();
         if fragment.is_cut || end > LONGEST || !(fragment.is_last || end.is_multiple_of(8)) {
             return None;
         }

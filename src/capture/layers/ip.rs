@@ -47,7 +47,8 @@ pub(super) fn stated_len(packet: &[u8]) -> Option<usize> {
 pub(super) fn parse(packet: &[u8]) -> Result<Ip<'_>, Skipped> {
     // Segmentation offload leaves the length zero.
     let len = stated_len(packet).filter(|&len| len > 0).unwrap_or(packet.len());
-    let (is_cut, whole) = (len > packet.len(), &packet[..len.min(packet.len())]);
+    let is_cut = len > packet.len();
+    let whole = &packet[..len.min(packet.len())];
     match packet.first().ok_or(Skipped::Damaged)? >> 4 {
         4 => ipv4(whole, is_cut),
         6 => ipv6(whole, is_cut),
@@ -56,13 +57,12 @@ pub(super) fn parse(packet: &[u8]) -> Result<Ip<'_>, Skipped> {
 }
 
 fn ipv4(packet: &[u8], is_cut: bool) -> Result<Ip<'_>, Skipped> {
-    let header =
-        Ipv4Packet::new(packet).filter(|it| it.get_header_length() >= 5).ok_or(Skipped::Damaged)?;
+    let header = Ipv4Packet::new(packet)
+        .filter(|header| header.get_header_length() >= 5)
+        .ok_or(Skipped::Damaged)?;
     let hosts = [header.get_source().into(), header.get_destination().into()];
-    let (protocol, payload) = (
-        header.get_next_level_protocol().0,
-        skip(packet, 4 * usize::from(header.get_header_length()))?,
-    );
+    let protocol = header.get_next_level_protocol().0;
+    let payload = skip(packet, 4 * usize::from(header.get_header_length()))?;
     let offset = usize::from(header.get_fragment_offset()) * 8;
     let is_last = header.get_flags() & Ipv4Flags::MoreFragments == 0;
     if offset > 0 || !is_last {
@@ -88,10 +88,15 @@ fn ipv6(packet: &[u8], is_cut: bool) -> Result<Ip<'_>, Skipped> {
         return Ok(Ip { hosts, protocol, payload, fragment: None, is_cut });
     }
     let (header, payload) = split::<8>(payload)?;
-    let (protocol, place) = (header[0], be16(header, 2));
+    let protocol = header[0];
+    let offset_and_flags = be16(header, 2);
     let key = (hosts[0], hosts[1], protocol, be32(header, 4));
-    let fragment =
-        Some(Fragment { key, offset: usize::from(place & !7), is_last: place & 1 == 0, is_cut });
+    let fragment = Some(Fragment {
+        key,
+        offset: usize::from(offset_and_flags & !7),
+        is_last: offset_and_flags & 1 == 0,
+        is_cut,
+    });
     Ok(Ip { hosts, protocol, payload, fragment, is_cut })
 }
 
@@ -105,6 +110,7 @@ pub(super) fn after_extensions(mut protocol: u8, mut bytes: &[u8]) -> Result<(u8
             _ => return Ok((protocol, bytes)),
         };
         let &[next, len] = split::<2>(bytes)?.0;
-        (protocol, bytes) = (next, skip(bytes, 8 + unit * usize::from(len))?);
+        protocol = next;
+        bytes = skip(bytes, 8 + unit * usize::from(len))?;
     }
 }

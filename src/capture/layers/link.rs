@@ -137,7 +137,7 @@ fn nflog(frame: &[u8]) -> Step<'_> {
         let (header, value) = split::<4>(rest)?;
         let [len, kind] = [0, 2]
             .map(|at| be16(header, at))
-            .map(|it| if is_little_endian { it.swap_bytes() } else { it });
+            .map(|field| if is_little_endian { field.swap_bytes() } else { field });
         if kind == PAYLOAD {
             return Ok((Layer::Ip, value));
         }

@@ -46,7 +46,8 @@ fn gtp_u(message: &[u8]) -> Step<'_> {
             let Some(([.., next], after)) = rest.split_at_checked(len) else {
                 return Err(Skipped::Damaged);
             };
-            (has_extension, rest) = (*next != 0, after);
+            has_extension = *next != 0;
+            rest = after;
         }
     }
     link::unlabelled(rest)
@@ -61,18 +62,23 @@ fn gre(packet: &[u8]) -> Step<'_> {
     let [checksum, routing, key, sequence] =
         [0x80, 0x40, 0x20, 0x10].map(|flag| header[0] & flag != 0);
     let acknowledgement = header[1] & 0x87 == 0x81;
-    let words =
-        [checksum || routing, key, sequence, acknowledgement].into_iter().filter(|&it| it).count();
-    let (mut rest, mut has_route) = (skip(rest, 4 * words)?, routing);
+    let words = [checksum || routing, key, sequence, acknowledgement]
+        .into_iter()
+        .filter(|&is_present| is_present)
+        .count();
+    let mut rest = skip(rest, 4 * words)?;
+    let mut has_route = routing;
     while has_route {
         let (&[.., len], after) = split::<4>(rest)?;
-        (has_route, rest) = (len > 0, skip(after, len.into())?);
+        has_route = len > 0;
+        rest = skip(after, len.into())?;
     }
     match be16(header, 2) {
         ERSPAN_I_OR_II => Ok((Layer::Ethernet, skip(rest, if sequence { 8 } else { 0 })?)),
         ERSPAN_III => {
             let (&[.., frame_type, flags], rest) = split::<12>(rest)?;
-            let (is_ip, has_subheader) = (frame_type >> 2 & 0x1f == 2, flags & 1 != 0);
+            let is_ip = frame_type >> 2 & 0x1f == 2;
+            let has_subheader = flags & 1 != 0;
             Ok((
                 if is_ip { Layer::Ip } else { Layer::Ethernet },
                 skip(rest, 8 * usize::from(has_subheader))?,

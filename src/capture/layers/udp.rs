@@ -135,9 +135,9 @@ fn holds_ip_packet(contents: (Layer, &[u8]), missing: usize) -> bool {
     match skip_link_headers(contents) {
         Ok((Layer::Aggregate, _)) => true,
         Ok((_, packet)) => {
-            let room = packet.len() + missing;
-            let shortest = room.saturating_sub(LONGEST_TRAILER).max(SHORTEST_IP_PACKET);
-            ip::stated_len(packet).is_some_and(|len| (shortest..=room).contains(&len))
+            let available = packet.len() + missing;
+            let shortest = available.saturating_sub(LONGEST_TRAILER).max(SHORTEST_IP_PACKET);
+            ip::stated_len(packet).is_some_and(|len| (shortest..=available).contains(&len))
         }
         Err(_) => false,
     }

@@ -12,8 +12,9 @@ pub(super) fn radiotap(frame: &[u8]) -> Step<'_> {
     // flags.
     let more_words =
         header[4..].as_chunks::<4>().0.iter().take_while(|word| word[3] & 0x80 != 0).count();
-    let (fields, has_timer, has_flags) =
-        (8 + 4 * more_words, header[4] & 1 != 0, header[4] & 2 != 0);
+    let fields = 8 + 4 * more_words;
+    let has_timer = header[4] & 1 != 0;
+    let has_flags = header[4] & 2 != 0;
     let flags_at = if has_timer { fields.next_multiple_of(8) + 8 } else { fields };
     match header.get(flags_at).filter(|_| has_flags).unwrap_or(&0) {
         flags if flags & BAD_FCS != 0 => Err(Skipped::Damaged),
@@ -38,8 +39,9 @@ pub(super) fn frame(frame: &[u8], is_padded: bool) -> Step<'_> {
     if !has_data {
         return Err(Skipped::NotIp);
     }
-    let (has_fourth_address, is_protected, has_ht_control) =
-        (flags & 3 == 3, flags & 0x40 != 0, flags & 0x80 != 0);
+    let has_fourth_address = flags & 3 == 3;
+    let is_protected = flags & 0x40 != 0;
+    let has_ht_control = flags & 0x80 != 0;
     let qos_at = if has_fourth_address { 30 } else { 24 };
     let len = qos_at + if has_qos { 2 + 4 * usize::from(has_ht_control) } else { 0 };
     let body = skip(frame, if is_padded { len.next_multiple_of(4) } else { len })?;

@@ -84,7 +84,8 @@ pub(crate) fn relay_in_batches(
     };
     announce(&sockets, calls)?;
     let mut events = Events::with_capacity(ports);
-    let (mut received, mut batch) = (ReceiveBatch::default(), SendBatch::default());
+    let mut received = ReceiveBatch::default();
+    let mut batch = SendBatch::default();
     loop {
         match poll.poll(&mut events, None) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
@@ -142,7 +143,8 @@ struct ToBearers {
 
 impl ToBearers {
     fn new(address: IpAddr, routes: Vec<Route>) -> Result<Self> {
-        let (mut bearer_of, mut bearers) = (HashMap::default(), Vec::new());
+        let mut bearer_of = HashMap::default();
+        let mut bearers = Vec::new();
         for calls in routes.chunk_by(|a, b| a.1 == b.1) {
             let socket = open_sender(address)?;
             socket.connect(calls[0].1.first().context("a call has no destination")?)?;

@@ -33,7 +33,7 @@ pub(super) trait FarEnd: Send {
 
     /// Reads only a few datagrams, so that sending stays on schedule, or more if `is_behind` is
     /// set. Returns the time until the next read is due.
-    fn read_some(&mut self, is_behind: bool, each: Heard) -> io::Result<Nanos>;
+    fn read_some(&mut self, is_behind: bool, on_datagram: Heard) -> io::Result<Nanos>;
 
     /// Returns how many speech packets arrived at the sinks that count packets without reading
     /// them.

@@ -74,11 +74,13 @@ impl FarEnd for Loopback {
         Ok(())
     }
 
-    fn read_some(&mut self, is_behind: bool, each: Heard) -> io::Result<Nanos> {
-        let most = if is_behind { ReceiveBatch::CAPACITY } else { READ_AT_ONCE };
-        let count = self.received.receive(&self.sinks[self.next].0, most)?;
-        self.received.iter().for_each(|datagram| each(self.next, datagram.bytes, datagram.at));
-        if count == most {
+    fn read_some(&mut self, is_behind: bool, on_datagram: Heard) -> io::Result<Nanos> {
+        let limit = if is_behind { ReceiveBatch::CAPACITY } else { READ_AT_ONCE };
+        let count = self.received.receive(&self.sinks[self.next].0, limit)?;
+        for datagram in self.received.iter() {
+            on_datagram(self.next, datagram.bytes, datagram.at);
+        }
+        if count == limit {
             return Ok(0);
         }
         self.next = (self.next + 1) % self.sinks.len();

@@ -176,26 +176,27 @@ pub(crate) fn run(
     rounds: usize,
     search: bool,
 ) -> Result<Results> {
-    let (usable, runtime) = (usable_cores(), sidecar::tuning(workload)?.runtime);
+    let usable = usable_cores();
+    let runtime = sidecar::tuning(workload)?.runtime;
     let workers = runtime.workers.unwrap_or(1).min(usable.len()).max(1);
     let relay =
         runtime.cores.unwrap_or_else(|| usable.iter().rev().take(workers).copied().collect());
     let generator = usable.iter().copied().find(|core| !relay.contains(core)).unwrap_or(relay[0]);
     // Members' packets are received on the generator's core. Discarding them on the relay's core
     // would cost more than sending them by AF_XDP does.
-    let far_core = (workload.members > 0).then_some(generator);
+    let receive_core = (workload.members > 0).then_some(generator);
     let is_veth = workload.network != Network::Loopback;
-    let link = is_veth.then(|| Link::new(relay[0], far_core)).transpose()?;
+    let link = is_veth.then(|| Link::new(relay[0], receive_core)).transpose()?;
     let cores = Cores { generator, relay };
-    let stand = Stand { workload, cores, batch_us: runtime.batch_us, link };
+    let testbed = Stand { workload, cores, batch_us: runtime.batch_us, link };
     let forwarder_calls = workload.forwarder_calls.unwrap_or(calls);
     let calls_for =
-        |it: &Relay| if matches!(it, Relay::Forwarder) { forwarder_calls } else { calls };
+        |relay: &Relay| if matches!(relay, Relay::Forwarder) { forwarder_calls } else { calls };
     let mut trials: Vec<Vec<Trial>> = relays.iter().map(|_| Vec::new()).collect();
     for round in 1..=rounds {
         for (relay, trials) in relays.iter().zip(&mut trials) {
             tracing::info!("round {round} of {rounds}: {}", relay.name());
-            trials.push(trial::run(&stand, relay, calls_for(relay))?);
+            trials.push(trial::run(&testbed, relay, calls_for(relay))?);
         }
     }
     let forwarder = relays.iter().position(|relay| matches!(relay, Relay::Forwarder));
@@ -207,12 +208,15 @@ pub(crate) fn run(
         ..measure(relay, own)
     };
     let mut measurements: Vec<_> = relays.iter().zip(&trials).map(measure).collect();
-    for (relay, measurement) in relays.iter().zip(&mut measurements).filter(|_| search) {
-        measurement.capacity = Some(search::find_capacity(&stand, relay, calls_for(relay))?);
+    if search {
+        for (relay, measurement) in relays.iter().zip(&mut measurements) {
+            measurement.capacity = Some(search::find_capacity(&testbed, relay, calls_for(relay))?);
+        }
     }
-    let nobody = Audience::new(workload, 0, false);
-    let (_, empty) = sidecar::start(&stand, &*stand.far_end(nobody)?, nobody)?.memory_kib()?;
-    let cores = &stand.cores;
+    let no_calls = Audience::new(workload, 0, false);
+    let (_, idle_anonymous_kib) =
+        sidecar::start(&testbed, &*testbed.far_end(no_calls)?, no_calls)?.memory_kib()?;
+    let cores = &testbed.cores;
     Ok(Results {
         network: workload.network,
         calls,
@@ -225,7 +229,8 @@ pub(crate) fn run(
         workers: cores.relay.len(),
         rounds,
         seconds: workload.duration.as_secs_f64(),
-        octets_per_call: trials[0][0].anonymous_kib.saturating_sub(empty) * 1024 / calls as u64,
+        octets_per_call: trials[0][0].anonymous_kib.saturating_sub(idle_anonymous_kib) * 1024
+            / calls as u64,
         shares_a_core: cores.relay.contains(&cores.generator),
         baseline: baseline.map(|position| relays[position].name().into()),
         relays: measurements,
@@ -253,7 +258,9 @@ fn measure_emergency(trials: &[Trial]) -> Option<Emergency> {
 fn measure(relay: &Relay, trials: &[Trial]) -> Measurement {
     let total = |count: fn(&Trial) -> u64| trials.iter().map(count).sum::<u64>();
     let mut latency_histogram = crate::runtime::latency_histogram();
-    trials.iter().for_each(|trial| latency_histogram += &trial.latency_us);
+    for trial in trials {
+        latency_histogram += &trial.latency_us;
+    }
     Measurement {
         relay: relay.name().into(),
         sent: total(|trial| trial.sent),
@@ -262,7 +269,7 @@ fn measure(relay: &Relay, trials: &[Trial]) -> Measurement {
         wrong: total(|trial| trial.wrong),
         cpu_ns_per_packet: median(trials.iter().map(|trial| trial.cpu_ns_per_packet).collect()),
         kernel_thread_ns_per_packet: median(
-            trials.iter().map(|it| it.kernel_thread_ns_per_packet).collect(),
+            trials.iter().map(|trial| trial.kernel_thread_ns_per_packet).collect(),
         ),
         cpu_against_forwarder: None,
         cpu_against_baseline: None,

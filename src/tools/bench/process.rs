@@ -57,9 +57,9 @@ impl StartedRelay {
     }
 }
 
-pub(super) fn spawn(stand: &Stand, command: &mut Command) -> Result<RelayProcess> {
+pub(super) fn spawn(testbed: &Stand, command: &mut Command) -> Result<RelayProcess> {
     let mut spawn = || Ok(RelayProcess(command.spawn()?));
-    match &stand.link {
+    match &testbed.link {
         Some(link) => link.near.namespace.run(spawn),
         None => spawn(),
     }

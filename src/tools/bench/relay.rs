@@ -40,20 +40,21 @@ impl Relay {
 }
 
 pub(super) fn start(
-    stand: &Stand,
+    testbed: &Stand,
     relay: &Relay,
-    far_end: &dyn FarEnd,
+    endpoints: &dyn FarEnd,
     audience: Audience,
 ) -> Result<StartedRelay> {
-    let (host, calls) = (far_end.relay_port(0).ip(), audience.calls);
+    let host = endpoints.relay_port(0).ip();
+    let calls = audience.calls;
     let mut command = Command::new(std::env::current_exe()?);
     command.args(["forward", &host.to_string()]);
     match relay {
-        Relay::Sidecar => return sidecar::start(stand, far_end, audience),
+        Relay::Sidecar => return sidecar::start(testbed, endpoints, audience),
         Relay::Forwarder => {}
         Relay::Batching | Relay::SendmmsgLoop => {
-            command.args(["--batch-us", &stand.batch_us.to_string()]);
-            command.args(stand.workload.port_per_call.then_some("--port-per-call"));
+            command.args(["--batch-us", &testbed.batch_us.to_string()]);
+            command.args(testbed.workload.port_per_call.then_some("--port-per-call"));
             command.args((audience.members > 0).then_some("--to-members"));
         }
         Relay::Peer { command: line, .. } => {
@@ -61,12 +62,12 @@ pub(super) fn start(
             command.args(["-c", &format!("exec {line}")]);
         }
     }
-    let mut process = spawn(stand, command.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
-    let mut plan = format!("{}\n", stand.cores.relay[0]);
+    let mut process = spawn(testbed, command.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
+    let mut plan = format!("{}\n", testbed.cores.relay[0]);
     for call in 0..calls {
-        write!(plan, "{}", far_end.talker(call))?;
+        write!(plan, "{}", endpoints.talker(call))?;
         for (sink, host) in audience.destinations(call) {
-            write!(plan, " {}", far_end.address_of(sink, host))?;
+            write!(plan, " {}", endpoints.address_of(sink, host))?;
         }
         plan.push('\n');
     }
@@ -77,7 +78,8 @@ pub(super) fn start(
     let listen =
         lines.take(calls).map(|line| Ok(line?.parse()?)).collect::<Result<Vec<SocketAddr>>>()?;
     ensure!(
-        listen.len() == calls && listen.iter().all(|it| it.ip().is_loopback() || it.ip() == host),
+        listen.len() == calls
+            && listen.iter().all(|address| address.ip().is_loopback() || address.ip() == host),
         "{}: it must print a loopback address for each call",
         failed()
     );

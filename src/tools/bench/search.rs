@@ -12,22 +12,24 @@ const RESOLUTION: f64 = 0.05;
 const MOST_CALLS: usize = 48_000;
 
 /// Doubles the number of calls until a trial fails, and then bisects.
-pub(super) fn find_capacity(stand: &Stand, relay: &Relay, first: usize) -> Result<Capacity> {
-    let (mut held, mut failed, mut generator_was_the_limit) = (0, None, true);
+pub(super) fn find_capacity(testbed: &Stand, relay: &Relay, first: usize) -> Result<Capacity> {
+    let mut carried = 0;
+    let mut failed = None;
+    let mut generator_was_the_limit = true;
     let mut calls = first;
-    while calls > held
-        && failed.is_none_or(|failed| (failed - held) as f64 > RESOLUTION * failed as f64)
+    while calls > carried
+        && failed.is_none_or(|failed| (failed - carried) as f64 > RESOLUTION * failed as f64)
     {
-        let holds = |trial: &Trial| {
+        let passes = |trial: &Trial| {
             trial.lost() == 0
                 && !trial.generator_was_the_limit
                 && trial.latency_us.value_at_quantile(0.99) < FALLING_BEHIND_US
         };
         // A single failure may be caused by a pause of the whole machine, so a failed trial is
         // repeated.
-        let mut trial = trial::run(stand, relay, calls)?;
-        if !holds(&trial) {
-            trial = trial::run(stand, relay, calls)?;
+        let mut trial = trial::run(testbed, relay, calls)?;
+        if !passes(&trial) {
+            trial = trial::run(testbed, relay, calls)?;
         }
         tracing::info!(
             calls,
@@ -35,14 +37,15 @@ pub(super) fn find_capacity(stand: &Stand, relay: &Relay, first: usize) -> Resul
             generator_lag_us = trial.generator_lag_us,
             "{} {}",
             relay.name(),
-            if holds(&trial) { "carried this load" } else { "failed at this load" }
+            if passes(&trial) { "carried this load" } else { "failed at this load" }
         );
-        if holds(&trial) {
-            held = calls;
+        if passes(&trial) {
+            carried = calls;
         } else {
-            (failed, generator_was_the_limit) = (Some(calls), trial.generator_was_the_limit);
+            failed = Some(calls);
+            generator_was_the_limit = trial.generator_was_the_limit;
         }
-        calls = failed.map_or((2 * held).min(MOST_CALLS), |failed| (held + failed) / 2);
+        calls = failed.map_or((2 * carried).min(MOST_CALLS), |failed| (carried + failed) / 2);
     }
-    Ok(Capacity { calls: held, generator_was_the_limit })
+    Ok(Capacity { calls: carried, generator_was_the_limit })
 }

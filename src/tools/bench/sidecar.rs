@@ -85,11 +85,11 @@ impl ConfigText<'_> {
 }
 
 pub(super) fn start(
-    stand: &Stand,
-    far_end: &dyn FarEnd,
+    testbed: &Stand,
+    endpoints: &dyn FarEnd,
     audience: Audience,
 ) -> Result<StartedRelay> {
-    let Stand { workload, cores, .. } = stand;
+    let Stand { workload, cores, .. } = testbed;
     let config = tuning(workload)?;
     let model = config.catalog.bearers().next().context("the profile has no bearer")?.1;
     let text = format!(
@@ -98,8 +98,8 @@ pub(super) fn start(
         config.runtime.batch_us,
         toml::to_string(&config.timers)?
     );
-    let mut file = ConfigText { text, model, far_end, keys: Vec::new() };
-    let port_of = |call| far_end.relay_port(if workload.port_per_call { call } else { 0 });
+    let mut file = ConfigText { text, model, far_end: endpoints, keys: Vec::new() };
+    let port_of = |call| endpoints.relay_port(if workload.port_per_call { call } else { 0 });
     let listen: Vec<_> = (0..audience.talkers()).map(port_of).collect();
     for bearer in 0..audience.bearers() {
         file.add_bearer(Sink::Bearer(bearer))?;
@@ -115,7 +115,8 @@ pub(super) fn start(
     }
 
     let directory = tempfile::tempdir()?;
-    let (path, socket) = (directory.path().join("bench.toml"), directory.path().join("api"));
+    let path = directory.path().join("bench.toml");
+    let socket = directory.path().join("api");
     std::fs::write(&path, file.text)?;
     let mut command = Command::new(std::env::current_exe()?);
     command
@@ -125,17 +126,19 @@ pub(super) fn start(
         .arg(directory.path().join("state"))
         .arg("--control-socket")
         .arg(&socket);
-    let xdp_link = stand.link.as_ref().filter(|_| workload.network == Network::VethWithXdp);
+    let xdp_link = testbed.link.as_ref().filter(|_| workload.network == Network::VethWithXdp);
     command.args(xdp_link.iter().flat_map(|link| ["--xdp-interface", &link.near.name]));
-    let mut process = spawn(stand, command.stdin(Stdio::null()))?;
+    let mut process = spawn(testbed, command.stdin(Stdio::null()))?;
     while UnixStream::connect(&socket).is_err() {
         if let Some(status) = process.0.try_wait()? {
             bail!("the sidecar did not start ({status})");
         }
         std::thread::sleep(Duration::from_millis(20));
     }
-    xdp_link.map(super::Link::await_xdp).transpose()?;
-    let tuning = Announced {
+    if let Some(link) = xdp_link {
+        link.await_xdp()?;
+    }
+    let announced = Announced {
         max_cid: model.max_cid,
         compression: Some(model.compression),
         general_purpose: None,
@@ -146,6 +149,6 @@ pub(super) fn start(
         _process: process,
         _directory: Some(directory),
         listen,
-        mb2u: Some((tuning, file.keys)),
+        mb2u: Some((announced, file.keys)),
     })
 }

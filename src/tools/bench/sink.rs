@@ -70,11 +70,12 @@ impl Sinks {
         }
     }
 
-    pub fn expect_mb2u(&mut self, tuning: &Announced, keys: &[Key]) -> Result<()> {
-        (self.is_mb2u, self.receivers) = (true, keys.iter().map(Receiver::new).collect());
-        if tuning.compression == Some(Compression::Rohc) {
+    pub fn expect_mb2u(&mut self, announced: &Announced, keys: &[Key]) -> Result<()> {
+        self.is_mb2u = true;
+        self.receivers = keys.iter().map(Receiver::new).collect();
+        if announced.compression == Some(Compression::Rohc) {
             self.decompressors = (0..self.audience.sinks())
-                .map(|_| Decompressor::new(tuning.max_cid))
+                .map(|_| Decompressor::new(announced.max_cid))
                 .collect::<Result<_, _>>()?;
         }
         Ok(())
@@ -82,13 +83,16 @@ impl Sinks {
 
     pub fn take(&mut self, number: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
         let sink = self.audience.sink(number);
-        self.wrong += u64::from(self.check(sink, datagram, at, talkers).is_none());
+        if self.check(sink, datagram, at, talkers).is_none() {
+            self.wrong += 1;
+        }
     }
 
     /// Checks and counts a packet. Returns `None` if it is corrupt.
     fn check(&mut self, sink: Sink, datagram: &[u8], at: Nanos, talkers: &Talkers) -> Option<()> {
         let is_tunnel = self.is_mb2u && matches!(sink, Sink::Bearer(_) | Sink::EmergencyBearer);
-        let (mut ip, mut compressed) = (datagram, None);
+        let mut ip = datagram;
+        let mut compressed = None;
         if is_tunnel && let Some(decompressor) = self.decompressors.get_mut(sink.number()) {
             self.ip.clear();
             compressed = Some(decompressor.decompress(datagram, &mut self.ip).ok()?);
@@ -110,13 +114,15 @@ impl Sinks {
             self.trace.call_sent(at, &self.names[call], true);
         }
         // Only one sink per call decrypts, because SRTP would reject a duplicate as a replay.
-        let is_only_copy = is_tunnel || (self.is_mb2u && sink == Sink::LastMember);
-        if is_only_copy && (number + call as u64).is_multiple_of(DECRYPT_ONE_IN) {
+        let is_decrypting_sink = is_tunnel || (self.is_mb2u && sink == Sink::LastMember);
+        if is_decrypting_sink && (number + call as u64).is_multiple_of(DECRYPT_ONE_IN) {
             self.clear.clear();
             self.expected.clear();
             self.receivers[call].unprotect(payload, &mut self.clear).ok()?;
             talkers.voice.write(number, rtp.ssrc(), &mut self.expected);
-            (self.clear == self.expected).then_some(())?;
+            if self.clear != self.expected {
+                return None;
+            }
         }
         let is_emergency = call == self.audience.calls;
         let deliveries = if is_emergency { &mut self.emergency } else { &mut self.ordinary };

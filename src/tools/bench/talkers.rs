@@ -72,7 +72,7 @@ impl<'a> Talkers<'a> {
         &mut self,
         now: Nanos,
         due_by: Nanos,
-        far_end: &mut dyn FarEnd,
+        endpoints: &mut dyn FarEnd,
         listen: &[SocketAddr],
     ) -> io::Result<()> {
         self.batch.clear();
@@ -94,7 +94,8 @@ impl<'a> Talkers<'a> {
             } else {
                 self.sent += 1;
             }
-            let (talker, start) = (&mut self.talkers[call as usize], self.bytes.len());
+            let talker = &mut self.talkers[call as usize];
+            let start = self.bytes.len();
             self.voice.write(talker.next, FIRST_SSRC + call, &mut self.bytes);
             self.batch.push((call as usize, start..self.bytes.len()));
             self.lag_us.saturating_record((now - due) / 1000);
@@ -104,7 +105,7 @@ impl<'a> Talkers<'a> {
         if self.batch.is_empty() {
             return Ok(());
         }
-        far_end.send(&self.bytes, &self.batch, listen)
+        endpoints.send(&self.bytes, &self.batch, listen)
     }
 
     /// Returns a packet's call, its number in the speech loop, and the time from which its latency
@@ -123,7 +124,8 @@ impl<'a> Talkers<'a> {
 }
 
 fn write_emergency_floor_taken(sequence: u16, out: &mut Vec<u8>) {
-    let (sequence, indicator) = (sequence.to_be_bytes(), floor::EMERGENCY.to_be_bytes());
+    let sequence = sequence.to_be_bytes();
+    let indicator = floor::EMERGENCY.to_be_bytes();
     let fields = [(floor::FIELD_SEQUENCE, &sequence[..]), (floor::FIELD_INDICATOR, &indicator)];
     app::write(floor::NAME, floor::TAKEN, 1, &fields, out);
 }

@@ -44,67 +44,72 @@ impl Trial {
     }
 }
 
-pub(super) fn run(stand: &Stand, relay: &Relay, calls: usize) -> Result<Trial> {
-    let has_emergency = stand.workload.has_emergency && matches!(relay, Relay::Sidecar);
-    let audience = Audience::new(stand.workload, calls, has_emergency);
-    let (mut far_end, mut sinks) = (stand.far_end(audience)?, Sinks::new(audience));
-    let subject = relay::start(stand, relay, &*far_end, audience)?;
-    if let Some((tuning, keys)) = &subject.mb2u {
-        sinks.expect_mb2u(tuning, keys)?;
+pub(super) fn run(testbed: &Stand, relay: &Relay, calls: usize) -> Result<Trial> {
+    let has_emergency = testbed.workload.has_emergency && matches!(relay, Relay::Sidecar);
+    let audience = Audience::new(testbed.workload, calls, has_emergency);
+    let mut endpoints = testbed.far_end(audience)?;
+    let mut sinks = Sinks::new(audience);
+    let subject = relay::start(testbed, relay, &*endpoints, audience)?;
+    if let Some((announced, keys)) = &subject.mb2u {
+        sinks.expect_mb2u(announced, keys)?;
     }
     // The generator gets its own thread. If this thread were pinned, later relays would inherit its
     // CPU affinity.
     let generate = || {
-        core_affinity::set_for_current(core_affinity::CoreId { id: stand.cores.generator });
-        drive(stand, &subject, &mut *far_end, audience, sinks)
+        core_affinity::set_for_current(core_affinity::CoreId { id: testbed.cores.generator });
+        drive(testbed, &subject, &mut *endpoints, audience, sinks)
     };
     std::thread::scope(|scope| scope.spawn(generate).join())
         .map_err(|_| anyhow!("the traffic generator's thread panicked"))?
 }
 
 fn drive(
-    stand: &Stand,
+    testbed: &Stand,
     subject: &StartedRelay,
-    far_end: &mut dyn FarEnd,
+    endpoints: &mut dyn FarEnd,
     audience: Audience,
     mut sinks: Sinks,
 ) -> Result<Trial> {
-    let (workload, fan_out) = (stand.workload, audience.fan_out());
-    let kernel_time = || stand.link.as_ref().map_or(Ok(0), |it| cpu_time(it.kernel_thread));
-    let tick = far_end.send_every().max(1);
+    let workload = testbed.workload;
+    let fan_out = audience.fan_out();
+    let kernel_time = || testbed.link.as_ref().map_or(Ok(0), |link| cpu_time(link.kernel_thread));
+    let tick = endpoints.send_every().max(1);
     let start = unix_time() + 10 * MILLISECOND;
     let mut talkers = Talkers::new(&workload.voice, audience, start);
     sinks.measure_from = start + WARM_UP;
-    let (mut next_read, mut marks) = (start, Vec::new());
+    let mut next_read = start;
+    let mut snapshots = Vec::new();
     for until in [sinks.measure_from, sinks.measure_from + nanos(workload.duration)] {
         talkers.lag_us.reset();
         while let Some(now) = Some(unix_time()).filter(|&now| now < until) {
-            talkers.send_due(now, now - now % tick, far_end, &subject.listen)?;
+            talkers.send_due(now, now - now % tick, endpoints, &subject.listen)?;
             if now >= next_read {
                 // When the loop falls behind, it reads more at once so that reading keeps up with
                 // sending.
                 let unread = (talkers.sent * fan_out).saturating_sub(sinks.ordinary.count);
                 let is_behind = unread > 8 * audience.calls as u64;
-                next_read += far_end.read_some(is_behind, &mut |sink, datagram, at| {
+                next_read += endpoints.read_some(is_behind, &mut |sink, datagram, at| {
                     sinks.take(sink, datagram, at, &talkers)
                 })?;
             }
         }
-        marks.push([subject.cpu_time()?, kernel_time()?, talkers.sent]);
+        snapshots.push([subject.cpu_time()?, kernel_time()?, talkers.sent]);
     }
-    let [own, kernel, packets] = [0, 1, 2].map(|at| (marks[1][at] - marks[0][at]) as f64);
+    let [own, kernel, packets] = [0, 1, 2].map(|at| (snapshots[1][at] - snapshots[0][at]) as f64);
     let (resident_kib, anonymous_kib) = subject.memory_kib()?;
-    let (mut delivered, mut last_progress) = (0, unix_time());
+    let mut delivered = 0;
+    let mut last_progress = unix_time();
     let sent = talkers.sent * fan_out;
     let sent_in_emergency = talkers.sent_in_emergency * (1 + EMERGENCY_MEMBERS as u64);
     while (delivered < sent || sinks.emergency.count < sent_in_emergency)
         && unix_time() < last_progress + QUIET
     {
-        far_end
+        endpoints
             .read_some(true, &mut |sink, datagram, at| sinks.take(sink, datagram, at, &talkers))?;
-        let so_far = sinks.ordinary.count + far_end.counted_unread()?;
+        let so_far = sinks.ordinary.count + endpoints.counted_unread()?;
         if so_far > delivered {
-            (delivered, last_progress) = (so_far, unix_time());
+            delivered = so_far;
+            last_progress = unix_time();
         }
     }
     // Count only delivered packets, so that dropping packets does not lower the CPU time per
@@ -122,7 +127,7 @@ fn drive(
         anonymous_kib,
         generator_lag_us: talkers.lag_us.value_at_quantile(0.99),
         generator_was_the_limit: talkers.lag_us.value_at_quantile(0.5) > TOO_LATE_US
-            || far_end.dropped() > 0,
+            || endpoints.dropped() > 0,
         latency_us: sinks.ordinary.latency_us,
         trace: sinks.trace,
     })

@@ -44,12 +44,20 @@ impl<W: Write> Converter<W> {
         let pipeline = Pipeline::seeded(config, &Ledgers::in_memory(), 0)?;
         let mut bearers = Slots::default();
         for (name, bearer) in config.catalog.bearers() {
-            pipeline
-                .bearer_slot(name)
-                .map(|slot| bearers.insert(slot, (name.clone(), bearer.outer_source)));
+            if let Some(slot) = pipeline.bearer_slot(name) {
+                bearers.insert(slot, (name.clone(), bearer.outer_source));
+            }
         }
-        let (writer, (calls, trace, group_rate, out)) = (Writer::new(output)?, Default::default());
-        Ok(Self { pipeline, writer, calls, trace, group_rate, now: 0, out, bearers })
+        Ok(Self {
+            pipeline,
+            writer: Writer::new(output)?,
+            calls: BTreeMap::new(),
+            trace: Trace::default(),
+            group_rate: GroupRate::default(),
+            now: 0,
+            out: Output::default(),
+            bearers,
+        })
     }
 
     pub fn add_call(&mut self, name: Name, call: Object) -> Result<()> {
@@ -99,11 +107,13 @@ impl<W: Write> Converter<W> {
                     self.trace.bearer_sent(self.now, name, len, len + before - after);
                     *outer_source
                 }
-                Via::Unicast(_) => self.out.origin_of(packet).and_then(|it| Some(it.source?.0)),
-                Via::Port(_) => cause.map(|it| it.destination),
+                Via::Unicast(_) => {
+                    self.out.origin_of(packet).and_then(|origin| Some(origin.source?.0))
+                }
+                Via::Port(_) => cause.map(|input| input.destination),
             };
             let answered = cause.filter(|_| matches!(packet.via, Via::Port(_)));
-            let destination = answered.map_or(packet.destination, |it| it.source);
+            let destination = answered.map_or(packet.destination, |input| input.source);
             if let (Via::Bearer(_), Some(call)) =
                 (packet.via, self.pipeline.shard().call_of(packet.conversation))
             {
@@ -111,10 +121,9 @@ impl<W: Write> Converter<W> {
                 let octets = [len, len + before - after];
                 self.group_rate.sent(self.now, packet.conversation, packet.media.is_some(), octets);
                 if let Some(media) = packet.media {
-                    media
-                        .format
-                        .into_iter()
-                        .for_each(|format| self.trace.media_sent(format, after));
+                    if let Some(format) = media.format {
+                        self.trace.media_sent(format, after);
+                    }
                     let savings = self.calls.entry(call.clone()).or_default();
                     savings.media_packets += 1;
                     savings.header_octets_before += before as u64;

@@ -41,8 +41,9 @@ impl GroupRate {
     /// Returns the bit rate with and without ROHC, including Map Group To Bearer messages and floor
     /// control. Returns `None` if the capture has no continuous speech.
     pub fn kbps(&self) -> Option<[f64; 2]> {
-        let rate =
-            |it: &Steady, at: usize| it.octets[at] as f64 * 8e6 / it.time.max(MILLISECOND) as f64;
+        let rate = |totals: &Steady, at: usize| {
+            totals.octets[at] as f64 * 8e6 / totals.time.max(MILLISECOND) as f64
+        };
         (self.speech.time > 0)
             .then(|| [0, 1].map(|at| rate(&self.speech, at) + rate(&self.control, at)))
     }

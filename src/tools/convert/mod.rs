@@ -67,23 +67,24 @@ type Unused = BTreeMap<&'static str, u64>;
 pub(crate) fn convert(
     config: &Config,
     mut packets: Sorter,
-    choices: &[Choice],
+    selectors: &[Choice],
     output: impl Write,
 ) -> Result<Conversion> {
     let mut converter = Converter::new(config, output)?;
     let has_calls = config.catalog.calls().next().is_some();
-    let unused = match has_calls && choices.is_empty() {
+    let unused = match has_calls && selectors.is_empty() {
         true => take_all(&mut converter, &mut packets)?,
-        false => take_flows(&mut converter, config, &mut packets, choices)?,
+        false => take_flows(&mut converter, config, &mut packets, selectors)?,
     };
     converter.run_timers(Nanos::MAX)?;
     converter.writer.out.flush()?;
-    let (status, capture) =
-        (converter.pipeline.status(Duration::from_nanos(converter.now)), packets.reader.contents());
-    let (name, flows) = (packets.reader.name(), packets.flows.all());
+    let status = converter.pipeline.status(Duration::from_nanos(converter.now));
+    let capture = packets.reader.contents();
+    let name = packets.reader.name();
+    let flows = packets.flows.all();
     let others = capture.besides(status.packets_in + unused.values().sum::<u64>());
     let fragments = ("datagrams that lack a fragment", capture.incomplete_fragmented);
-    let unused = unused.into_iter().chain([fragments]).filter(|it| it.1 > 0);
+    let unused = unused.into_iter().chain([fragments]).filter(|&(_, count)| count > 0);
     if status.packets_in == 0 && has_calls {
         let holds = match flows.first() {
             Some(flow) => format!("Its first RTP flow goes to {}", flow.destination),
@@ -116,7 +117,8 @@ const FOR_NO_CALL: &str = "RTP and RTCP for no call";
 fn take_all(converter: &mut Converter<impl Write>, packets: &mut Sorter) -> Result<Unused> {
     let mut rtcp = 0;
     while let Some(captured) = packets.reader.next()? {
-        let is_rtcp = packets.flows.note(&captured) && packets.flows.is_rtcp(&captured);
+        let may_be_media = packets.flows.note(&captured);
+        let is_rtcp = may_be_media && packets.flows.is_rtcp(&captured);
         let is_taken = converter.take(&captured, captured.source, captured.destination)?;
         rtcp += u64::from(is_rtcp && !is_taken);
     }
@@ -131,18 +133,19 @@ fn take_flows(
     converter: &mut Converter<impl Write>,
     config: &Config,
     packets: &mut Sorter,
-    choices: &[Choice],
+    selectors: &[Choice],
 ) -> Result<Unused> {
     let has_calls = config.catalog.calls().next().is_some();
     let areas: BTreeSet<_> = config.catalog.bearers().map(|(_, bearer)| &bearer.area).collect();
-    let (mut unused, mut started) = (Unused::new(), HashSet::default());
+    let mut unused = Unused::new();
+    let mut started = HashSet::default();
     while let Some(Sorted { captured, flow }) = packets.next()? {
         let left_out_as = match flow.map(|at| &packets.flows.all()[at]) {
             None => Some("RTCP of no flow"),
-            Some(flow) if !Choice::takes(choices, flow) => Some("of flows that were not chosen"),
+            Some(flow) if !Choice::takes(selectors, flow) => Some("of flows that were not chosen"),
             Some(_) if has_calls => {
-                (!converter.take(&captured, captured.source, captured.destination)?)
-                    .then_some(FOR_NO_CALL)
+                let is_taken = converter.take(&captured, captured.source, captured.destination)?;
+                (!is_taken).then_some(FOR_NO_CALL)
             }
             Some(flow) => {
                 let from =
@@ -156,10 +159,13 @@ fn take_flows(
                         flow.source, flow.destination, flow.ssrcs[0]
                     ));
                 }
-                converter.take(&captured, from, PORT_OF_FLOWS).map(|_| None)?
+                converter.take(&captured, from, PORT_OF_FLOWS)?;
+                None
             }
         };
-        left_out_as.into_iter().for_each(|kind| *unused.entry(kind).or_default() += 1);
+        if let Some(kind) = left_out_as {
+            *unused.entry(kind).or_default() += 1;
+        }
     }
     Ok(unused)
 }

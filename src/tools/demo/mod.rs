@@ -56,14 +56,15 @@ type Script = Vec<(Nanos, usize, Vec<u8>)>;
 
 /// Returns the Floor Taken that starts a talk burst, and the Floor Idle that ends it.
 fn floor_messages(burst: u16, talker: &str, ssrc: u32) -> [Vec<u8>; 2] {
-    let (user, named) =
-        (format!("sip:{talker}@example.org"), [&ssrc.to_be_bytes()[..], &[0, 0]].concat());
-    let ([first, second], [mut taken, mut idle]) =
-        ([2 * burst, 2 * burst + 1].map(u16::to_be_bytes), <[Vec<u8>; 2]>::default());
+    let user = format!("sip:{talker}@example.org");
+    let talker_ssrc = [&ssrc.to_be_bytes()[..], &[0, 0]].concat();
+    let [first, second] = [2 * burst, 2 * burst + 1].map(u16::to_be_bytes);
+    let mut taken = Vec::new();
+    let mut idle = Vec::new();
     let fields = [
         (floor::FIELD_GRANTED_PARTY, user.as_bytes()),
         (floor::FIELD_SEQUENCE, &first),
-        (floor::FIELD_TALKER_SSRC, &named),
+        (floor::FIELD_TALKER_SSRC, &talker_ssrc),
     ];
     app::write(floor::NAME, floor::TAKEN, 1, &fields, &mut taken);
     app::write(floor::NAME, floor::IDLE, 1, &[(floor::FIELD_SEQUENCE, &second)], &mut idle);
@@ -71,10 +72,11 @@ fn floor_messages(burst: u16, talker: &str, ssrc: u32) -> [Vec<u8>; 2] {
 }
 
 fn script() -> Script {
-    let (voice, mut script) = (Voice::made_up(true), Script::new());
+    let voice = Voice::made_up(true);
+    let mut script = Script::new();
     for (number, (group, talker, from, to)) in (1_u16..).zip(BURSTS) {
-        let (from, to, ssrc) =
-            (from * MILLISECOND, to * MILLISECOND, crate::wire::scatter(talker.as_bytes()));
+        let (from, to) = (from * MILLISECOND, to * MILLISECOND);
+        let ssrc = crate::wire::scatter(talker.as_bytes());
         let [taken, idle] = floor_messages(number, talker, ssrc);
         for (at, message) in [(from, taken), (to, idle)] {
             script.extend(std::iter::repeat_n((at, group, message), FLOOR_COPIES));
@@ -117,18 +119,19 @@ fn configure(
 }
 
 pub(crate) fn run() -> Result<Outcome> {
-    let (bmsc, servers) =
-        (sys::bind_receiver(LOOPBACK)?.0, [UdpSocket::bind(LOOPBACK)?, UdpSocket::bind(LOOPBACK)?]);
+    let bmsc = sys::bind_receiver(LOOPBACK)?.0;
+    let servers = [UdpSocket::bind(LOOPBACK)?, UdpSocket::bind(LOOPBACK)?];
     // A port that this process has bound on one loopback address is free on the others.
     let listen = SocketAddr::from(([127, 0, 0, 2], bmsc.local_addr()?.port()));
-    let (state, (mut config, keys)) =
-        (tempfile::tempdir()?, configure(bmsc.local_addr()?, listen, &servers)?);
-    (config.runtime.state_dir, config.runtime.workers) =
-        (Some(state.path().join("state")), Some(1));
+    let state = tempfile::tempdir()?;
+    let (mut config, keys) = configure(bmsc.local_addr()?, listen, &servers)?;
+    config.runtime.state_dir = Some(state.path().join("state"));
+    config.runtime.workers = Some(1);
     let home = Home::open(&config)?;
     let sidecar = Sidecar::start(config, &home)?;
-    let (mut batch, mut on_air, mut sent_at) =
-        (ReceiveBatch::default(), Vec::new(), HashMap::default());
+    let mut batch = ReceiveBatch::default();
+    let mut on_air = Vec::new();
+    let mut sent_at = HashMap::default();
     let start = sys::unix_time();
     let mut listen_until = |until: Nanos| -> Result<()> {
         std::thread::sleep(Duration::from_nanos((start + until).saturating_sub(sys::unix_time())));
@@ -146,7 +149,9 @@ pub(crate) fn run() -> Result<Outcome> {
         listen_until(due)?;
         last = sys::unix_time().saturating_sub(start);
         servers[group].send_to(&packet, listen)?;
-        sent_at.extend((!rtp::is_rtcp(&packet)).then_some((packet, last)));
+        if !rtp::is_rtcp(&packet) {
+            sent_at.insert(packet, last);
+        }
     }
     listen_until(last + AFTERMATH)?;
     let status = sidecar.handle.status(false)?.pipeline;
@@ -168,26 +173,31 @@ fn hear(
     keys: &Arc<[Key]>,
     joins_at: Option<Nanos>,
 ) -> Result<(Handset, Percentiles)> {
-    let tuning = Announced {
+    let announced = Announced {
         max_cid: 15,
         compression: Some(Compression::Rohc),
         general_purpose: None,
         multiplexed: true,
     };
-    let (mut listener, mut handset) = (Listener::new(tuning, keys.clone())?, Handset::default());
-    let (mut unheard, mut latency) = (sent_at.clone(), latency_histogram());
-    let (mut witness, joined) = (Listener::new(tuning, keys.clone())?, joins_at.unwrap_or(0));
+    let mut listener = Listener::new(announced, keys.clone())?;
+    let mut reference_listener = Listener::new(announced, keys.clone())?;
+    let mut handset = Handset::default();
+    let mut not_played = sent_at.clone();
+    let mut latency = latency_histogram();
+    let joined = joins_at.unwrap_or(0);
     for (at, payload) in on_air {
-        let spoken = witness.group_of(payload);
+        let talking_group = reference_listener.group_of(payload);
         let Some(since_joining) = at.checked_sub(joined) else { continue };
         let reception = listener.receive(payload).ok();
-        handset
-            .timeline
-            .extend(reception.iter().flat_map(|it| it.heard).map(|it| (*at, it.clone())));
+        if let Some(reception) = &reception {
+            handset.timeline.extend(reception.heard.iter().map(|event| (*at, event.clone())));
+        }
         let played = reception.filter(|reception| reception.group.is_some());
-        spoken.inspect(|group| handset.waits.note(since_joining, group, played.is_some()));
+        if let Some(group) = &talking_group {
+            handset.waits.note(since_joining, group, played.is_some());
+        }
         let Some(speech) = played.and_then(|reception| reception.datagram) else { continue };
-        match unheard.remove(speech.payload) {
+        match not_played.remove(speech.payload) {
             Some(sent) => {
                 handset.identical += 1;
                 latency.saturating_record(at.saturating_sub(sent) / 1000);
@@ -195,7 +205,7 @@ fn hear(
             None => handset.different += 1,
         }
     }
-    handset.missing = unheard
+    handset.missing = not_played
         .values()
         .filter(|&&sent| joins_at.is_none_or(|join| sent >= join + LATE_ENTRY))
         .count();

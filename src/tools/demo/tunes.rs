@@ -30,10 +30,11 @@ fn hertz(note: u8) -> f64 {
 /// Returns the G.711 samples of a note that fades in and out. An overtone makes it audible on small
 /// speakers.
 fn sound(note: &[u8]) -> impl Iterator<Item = u8> {
-    let (len, hertz) = (note.len() * FRAMES_IN_A_BEAT * SAMPLES, hertz(note[0]));
+    let len = note.len() * FRAMES_IN_A_BEAT * SAMPLES;
+    let hertz = hertz(note[0]);
     (0..len).map(move |at| {
-        let (phase, fade) =
-            (TAU * hertz * at as f64 / 8000.0, at.min(len - at).min(200) as f64 / 200.0);
+        let phase = TAU * hertz * at as f64 / 8000.0;
+        let fade = at.min(len - at).min(200) as f64 / 200.0;
         encode_ulaw((fade * (8000.0 * phase.sin() + 3000.0 * (2.0 * phase).sin())) as i16)
     })
 }
@@ -42,10 +43,12 @@ fn sound(note: &[u8]) -> impl Iterator<Item = u8> {
 pub(crate) fn capture_of_tunes() -> io::Result<Vec<u8>> {
     let mut datagrams = Vec::new();
     for (burst, (group, talker, start, tune)) in (1_u16..).zip(BURSTS) {
-        let (media_port, ssrc) = (20_000 + 100 * group, scatter(talker.as_bytes()));
+        let media_port = 20_000 + 100 * group;
+        let ssrc = scatter(talker.as_bytes());
         let [taken, idle] = floor_messages(burst, talker, ssrc);
         datagrams.push((start, media_port + 2, taken));
-        let (mut frame, mut sequence) = (start + 1, 1000 * burst);
+        let mut frame = start + 1;
+        let mut sequence = 1000 * burst;
         for note in tune.split(' ') {
             for (at, samples) in Vec::from_iter(sound(note.as_bytes())).chunks(SAMPLES).enumerate()
             {
@@ -53,7 +56,8 @@ pub(crate) fn capture_of_tunes() -> io::Result<Vec<u8>> {
                 packet[..2].copy_from_slice(&[0x80, u8::from(at == 0) << 7]);
                 rtp::renumber(&mut packet, sequence, (frame * SAMPLES) as u32, ssrc);
                 datagrams.push((frame, media_port, packet));
-                (frame, sequence) = (frame + 1, sequence + 1);
+                frame += 1;
+                sequence += 1;
             }
             frame += FRAMES_IN_A_BEAT / 2;
         }

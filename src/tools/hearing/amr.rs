@@ -55,7 +55,8 @@ impl Bits<'_> {
     }
 
     fn align(&mut self) {
-        self.has_stray |= self.take(self.at.next_multiple_of(8) - self.at) != Some(0);
+        let padding = self.take(self.at.next_multiple_of(8) - self.at);
+        self.has_stray |= padding != Some(0);
     }
 }
 
@@ -70,8 +71,13 @@ pub(super) struct Payload {
 /// the payload's length.
 pub(super) fn unpack(band: Band, packing: Packing, bytes: &[u8]) -> Option<Payload> {
     let mut bits = Bits { bytes, at: 0, has_stray: false };
-    let end_field = |bits: &mut Bits| (packing == Packing::OctetAligned).then(|| bits.align());
-    let (_mode_request, mut frames) = (bits.take(4)?, Vec::new());
+    let end_field = |bits: &mut Bits| {
+        if packing == Packing::OctetAligned {
+            bits.align();
+        }
+    };
+    let _mode_request = bits.take(4)?;
+    let mut frames = Vec::new();
     end_field(&mut bits);
     loop {
         let entry = bits.take(6).filter(|_| frames.len() < MOST_FRAMES)?;

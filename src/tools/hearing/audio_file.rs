@@ -69,11 +69,11 @@ impl AudioFile {
 
     /// Extracts a packet's audio. Returns `None` for a packet in another codec. If
     /// `is_format_forced` is false, the G.711 law or the AMR packing may differ between packets.
-    pub fn sound_of(&self, rtp: Rtp, is_exact: bool) -> Option<Sound> {
+    pub fn sound_of(&self, rtp: Rtp, is_format_forced: bool) -> Option<Sound> {
         match self.format {
             Format::Wav(_, law) => {
-                let law = if is_exact { law } else { Law::of(rtp.payload_type())? };
-                Some(Sound::Samples(rtp.payload().iter().map(|it| law.decode(*it)).collect()))
+                let law = if is_format_forced { law } else { Law::of(rtp.payload_type())? };
+                Some(Sound::Samples(rtp.payload().iter().map(|&octet| law.decode(octet)).collect()))
             }
             Format::Amr(_, band, packing) => {
                 let other = if packing == Packing::OctetAligned {
@@ -84,7 +84,9 @@ impl AudioFile {
                 let unpack = |packing| amr::unpack(band, packing, rtp.payload());
                 let payload = match unpack(packing) {
                     Some(payload) if payload.is_clean => Some(payload),
-                    doubtful => unpack(other).filter(|it| it.is_clean && !is_exact).or(doubtful),
+                    doubtful => unpack(other)
+                        .filter(|payload| payload.is_clean && !is_format_forced)
+                        .or(doubtful),
                 };
                 Some(Sound::Frames(payload?.frames))
             }
@@ -98,10 +100,14 @@ impl AudioFile {
         let written = (self.len - position) as usize;
         match (&mut self.format, sound) {
             (Format::Wav(file, _), Sound::Samples(samples)) => {
-                samples.iter().skip(written).try_for_each(|it| file.write_sample(*it))?
+                for &sample in samples.iter().skip(written) {
+                    file.write_sample(sample)?;
+                }
             }
             (Format::Amr(file, ..), Sound::Frames(frames)) => {
-                frames.iter().skip(written).try_for_each(|it| file.write_all(it))?
+                for frame in frames.iter().skip(written) {
+                    file.write_all(frame)?;
+                }
             }
             _ => return Ok(()),
         }

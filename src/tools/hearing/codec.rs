@@ -24,10 +24,11 @@ pub(crate) enum Law {
 
 impl Law {
     pub(super) fn of(payload_type: u8) -> Option<Self> {
-        [(PCMU, Self::Mu), (PCMA, Self::A)]
-            .into_iter()
-            .find(|it| it.0 == payload_type)
-            .map(|it| it.1)
+        match payload_type {
+            PCMU => Some(Self::Mu),
+            PCMA => Some(Self::A),
+            _ => None,
+        }
     }
 
     pub(super) fn decode(self, octet: u8) -> i16 {
@@ -88,14 +89,14 @@ impl FromStr for Codec {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let mut parts = text.split('/');
-        let (name, rate) =
-            (parts.next().unwrap_or(""), parts.next().and_then(|rate| rate.parse().ok()));
+        let name = parts.next().unwrap_or("");
+        let rate = parts.next().and_then(|rate| rate.parse().ok());
         match (&*name.to_ascii_lowercase(), rate) {
             ("pcmu", None | Some(8000)) => Ok(Self::G711(Law::Mu)),
             ("pcma", None | Some(8000)) => Ok(Self::G711(Law::A)),
             ("amr", _) => Ok(Self::Amr(Band::Narrow, Packing::BandwidthEfficient)),
             ("amr-wb", _) => Ok(Self::Amr(Band::Wide, Packing::BandwidthEfficient)),
-            (_, Some(rate @ 1..=1_000_000)) if text.bytes().all(|it| it.is_ascii_graphic()) => {
+            (_, Some(rate @ 1..=1_000_000)) if text.bytes().all(|byte| byte.is_ascii_graphic()) => {
                 Ok(Self::Other(text.into(), rate))
             }
             _ => Err(
@@ -158,12 +159,16 @@ impl Told {
     /// [`amr::Payload::is_clean`]).
     fn best_amr(&self, bands: &[Band], packets: &[Rtp]) -> Option<(usize, Codec)> {
         let packings = [Packing::OctetAligned, Packing::BandwidthEfficient];
-        let packings =
-            packings.into_iter().filter(|it| self.packing.is_none_or(|told| told == *it));
+        let packings = packings
+            .into_iter()
+            .filter(|&packing| self.packing.is_none_or(|forced| forced == packing));
         let score = |(band, packing)| {
             let payloads =
                 packets.iter().filter_map(|rtp| amr::unpack(band, packing, rtp.payload()));
-            (payloads.map(|it| 1 + usize::from(it.is_clean)).sum(), Codec::Amr(band, packing))
+            (
+                payloads.map(|payload| 1 + usize::from(payload.is_clean)).sum(),
+                Codec::Amr(band, packing),
+            )
         };
         packings
             .flat_map(|packing| bands.iter().map(move |band| (*band, packing)))
@@ -188,7 +193,8 @@ pub(super) fn usual_payload_type(packets: &[Rtp]) -> Option<u8> {
 fn fits_timestamps(codec: &Codec, packets: &[Rtp]) -> bool {
     let Codec::Amr(band, packing) = *codec else { return true };
     let is_too_close = |pair: &[Rtp]| {
-        let frames = amr::unpack(band, packing, pair[0].payload()).map_or(0, |it| it.frames.len());
+        let frames =
+            amr::unpack(band, packing, pair[0].payload()).map_or(0, |payload| payload.frames.len());
         let step = pair[1].timestamp().wrapping_sub(pair[0].timestamp()) as usize;
         (1..frames * WIDEBAND_FRAME).contains(&step)
     };

@@ -77,15 +77,18 @@ impl Hearing {
     }
 
     pub fn hear(&mut self, group: &Name, speech: &Speech, text: &mut dyn Write) -> Result<()> {
-        let names_it = |id: &Name| id == group || group.strip_prefix("sip:") == Some(id);
-        let is_chosen = self.groups.is_empty() || self.groups.iter().any(names_it);
+        let matches_group = |id: &Name| id == group || group.strip_prefix("sip:") == Some(id);
+        let is_chosen = self.groups.is_empty() || self.groups.iter().any(matches_group);
         if !is_chosen || !codec::may_be_speech(speech.rtp()) {
             return Ok(());
         }
         if let Some(recorder) = &mut self.recorder {
             recorder.hear(group, speech).with_context(|| cannot_write(recorder))?;
         }
-        self.player.as_mut().map_or(Ok(()), |player| player.hear(group, speech, text))
+        if let Some(player) = &mut self.player {
+            player.hear(group, speech, text)?;
+        }
+        Ok(())
     }
 
     /// Outputs the buffered packets of groups that have paused. For a live source, call this
@@ -98,7 +101,10 @@ impl Hearing {
         if let Some(recorder) = &mut self.recorder {
             recorder.catch_up().with_context(|| cannot_write(recorder))?;
         }
-        self.player.as_mut().map_or(Ok(()), |player| player.catch_up(text))
+        if let Some(player) = &mut self.player {
+            player.catch_up(text)?;
+        }
+        Ok(())
     }
 
     /// Completes the output. Returns the report, and the audio files for the caller to commit.

@@ -45,12 +45,21 @@ pub(crate) struct Player {
 }
 
 impl Player {
-    pub fn new(options: PlayerOptions, told: Told) -> Result<Self> {
-        let socket = UdpSocket::bind(any_source(options.address))
-            .and_then(|it| it.connect(options.address).map(|()| it));
-        let socket = socket.with_context(|| format!("cannot send to {}", options.address))?;
-        let (group, sample, sample_grew, stream, last_due, sent) = Default::default();
-        Ok(Self { options, told, socket, group, sample, sample_grew, stream, last_due, sent })
+    pub fn new(options: PlayerOptions, overrides: Told) -> Result<Self> {
+        let cannot_send = || format!("cannot send to {}", options.address);
+        let socket = UdpSocket::bind(any_source(options.address)).with_context(cannot_send)?;
+        socket.connect(options.address).with_context(cannot_send)?;
+        Ok(Self {
+            options,
+            told: overrides,
+            socket,
+            group: None,
+            sample: Sample::default(),
+            sample_grew: None,
+            stream: None,
+            last_due: None,
+            sent: 0,
+        })
     }
 
     pub(super) fn hear(
@@ -98,18 +107,16 @@ impl Player {
                 "cannot detect the codec of payload type {payload_type}, which may be encrypted; set the codec for the SDP with a flag such as --codec opus/48000/2"
             );
         }
-        let (sdp, address) =
-            (sdp(self.options.address, payload_type, codec.as_ref()), self.options.address);
+        let address = self.options.address;
+        let sdp = sdp(address, payload_type, codec.as_ref());
         if let Some(path) = &self.options.sdp_file {
             let mut file = OutputFile::create(path)?;
             file.write_all(sdp.as_bytes())
                 .with_context(|| format!("cannot write {}", path.display()))?;
             file.commit()?;
         }
-        let (group, file) = (
-            self.group.as_deref().unwrap_or_default().escape_debug(),
-            self.options.sdp_file.clone(),
-        );
+        let group = self.group.as_deref().unwrap_or_default().escape_debug();
+        let file = self.options.sdp_file.clone();
         let save = if file.is_some() { "Its SDP is in" } else { "Save this SDP as" };
         let file = file.unwrap_or("play.sdp".into());
         writeln!(
@@ -155,7 +162,8 @@ impl Player {
     }
 
     fn send_until_taken(&self, packet: &[u8]) -> Result<()> {
-        let (address, started) = (self.options.address, Instant::now());
+        let address = self.options.address;
+        let started = Instant::now();
         for attempt in 0.. {
             let sent = self.socket.send(packet);
             sleep(ANSWER_TIME);
@@ -180,7 +188,9 @@ fn sdp(address: SocketAddr, payload_type: u8, codec: Option<&Codec>) -> String {
         "v=0\no=- 0 0 {host}\ns=mb2u\nc={host}\nt=0 0\nm=audio {} RTP/AVP {payload_type}\n",
         address.port()
     );
-    sdp.extend(codec.map(|codec| format!("a=rtpmap:{payload_type} {}\n", codec.rtpmap())));
+    if let Some(codec) = codec {
+        sdp += &format!("a=rtpmap:{payload_type} {}\n", codec.rtpmap());
+    }
     if let Some(Codec::Amr(_, packing)) = codec {
         sdp += &format!(
             "a=fmtp:{payload_type} octet-align={}\n",

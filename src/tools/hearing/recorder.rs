@@ -59,18 +59,19 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(path: &Path, told: Told, is_live: bool) -> Result<Self> {
+    pub fn new(path: &Path, overrides: Told, is_live: bool) -> Result<Self> {
         fs::create_dir_all(path)
             .with_context(|| format!("cannot make the folder {}", path.display()))?;
         crate::sys::raise_open_file_limit()?;
         let folder =
             Folder { path: path.into(), names: HashSet::default(), is_live, files: Vec::new() };
-        Ok(Self { folder, told, groups: BTreeMap::new(), is_full: false, flushed: 0 })
+        Ok(Self { folder, told: overrides, groups: BTreeMap::new(), is_full: false, flushed: 0 })
     }
 
     pub(super) fn hear(&mut self, id: &Name, speech: &Speech) -> Result<()> {
         if self.groups.len() >= MOST_GROUPS && !self.groups.contains_key(id) {
-            if !std::mem::replace(&mut self.is_full, true) {
+            if !self.is_full {
+                self.is_full = true;
                 tracing::warn!(
                     "only the first {MOST_GROUPS} groups are recorded; select other groups with --group"
                 );
@@ -128,13 +129,13 @@ impl Recorder {
 }
 
 impl Group {
-    fn write_out(&mut self, id: &str, told: &Told, folder: &mut Folder) -> Result<()> {
+    fn write_out(&mut self, id: &str, overrides: &Told, folder: &mut Folder) -> Result<()> {
         // If a full sample has shown no usable codec, a few more packets are not trusted to show
         // one.
         if self.recording.left_out >= FULL_SAMPLE as u64 {
             self.recording.left_out += std::mem::take(&mut self.sample).packets.len() as u64;
         } else if !self.sample.packets.is_empty() {
-            self.start(id, told, folder)?;
+            self.start(id, overrides, folder)?;
         }
         if let Some(track) = &mut self.track {
             self.recording.seconds = track.write_out()?;
@@ -144,10 +145,13 @@ impl Group {
 
     /// Creates the file, if the sample shows a codec that can be recorded. Otherwise the sample is
     /// discarded, and the next one is tried.
-    fn start(&mut self, id: &str, told: &Told, folder: &mut Folder) -> Result<()> {
-        let (sample, recording) = (std::mem::take(&mut self.sample), &mut self.recording);
-        let codec = sample.codec(told);
-        recording.codec = codec.as_ref().map(Codec::to_string).or(recording.codec.take());
+    fn start(&mut self, id: &str, overrides: &Told, folder: &mut Folder) -> Result<()> {
+        let sample = std::mem::take(&mut self.sample);
+        let recording = &mut self.recording;
+        let codec = sample.codec(overrides);
+        if let Some(codec) = &codec {
+            recording.codec = Some(codec.to_string());
+        }
         let create = |extension: &str| {
             let path = folder.path_for(id, extension);
             recording.file = Some(path.display().to_string());
@@ -159,12 +163,12 @@ impl Group {
             recording.left_out += sample.packets.len() as u64;
             return Ok(());
         };
-        let is_exact = if matches!(codec, Codec::Amr(..)) {
-            told.packing.is_some()
+        let is_format_forced = if matches!(codec, Codec::Amr(..)) {
+            overrides.packing.is_some()
         } else {
-            told.codec.is_some()
+            overrides.codec.is_some()
         };
-        let track = self.track.insert(Track::new(file, codec.rate(), is_exact));
+        let track = self.track.insert(Track::new(file, codec.rate(), is_format_forced));
         sample.packets.iter().try_for_each(|speech| track.add(speech))
     }
 }
@@ -190,9 +194,10 @@ impl Folder {
             group.strip_prefix("sip:").unwrap_or(group).chars().take(LONGEST_NAME).map(plain),
         );
         let stem = Some(name.trim_start_matches(['.', '-', '_']))
-            .filter(|it| !it.is_empty())
+            .filter(|stem| !stem.is_empty())
             .unwrap_or("group");
-        let (mut name, mut number) = (format!("{stem}.{extension}"), 1);
+        let mut name = format!("{stem}.{extension}");
+        let mut number = 1;
         while !self.names.insert(name.to_ascii_lowercase()) {
             number += 1;
             name = format!("{stem}-{number}.{extension}");

@@ -34,12 +34,12 @@ impl Sample {
         self.with_sound >= FULL_SAMPLE
     }
 
-    pub fn is_enough_at_a_pause(&self, told: &Told) -> bool {
-        self.with_sound >= SHORT_SAMPLE || (told.codec.is_some() && !self.packets.is_empty())
+    pub fn is_enough_at_a_pause(&self, overrides: &Told) -> bool {
+        self.with_sound >= SHORT_SAMPLE || (overrides.codec.is_some() && !self.packets.is_empty())
     }
 
-    pub fn codec(&self, told: &Told) -> Option<Codec> {
-        told.codec_of(&self.evidence())
+    pub fn codec(&self, overrides: &Told) -> Option<Codec> {
+        overrides.codec_of(&self.evidence())
     }
 
     /// Returns the commonest payload type among the packets that are used to detect the codec.

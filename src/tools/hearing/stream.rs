@@ -32,8 +32,15 @@ pub(super) struct Stream {
 impl Stream {
     pub fn new(codec: Option<Codec>, payload_type: u8) -> Self {
         let timeline = Timeline::new(codec.as_ref().map_or(USUAL_RATE, Codec::rate));
-        let (sequence_offset, last_sequence, heard, has_warned) = Default::default();
-        Self { codec, payload_type, timeline, sequence_offset, last_sequence, heard, has_warned }
+        Self {
+            codec,
+            payload_type,
+            timeline,
+            sequence_offset: 0,
+            last_sequence: 0,
+            heard: VecDeque::new(),
+            has_warned: false,
+        }
     }
 
     /// Returns the rewritten packet for the player, or `None` if the packet is not to be forwarded.
@@ -43,7 +50,8 @@ impl Stream {
         if self.heard.contains(&identity) {
             return None;
         }
-        let (mut packet, place) = (self.in_own_codec(rtp)?, self.timeline.place(speech, 1)?);
+        let mut packet = self.in_own_codec(rtp)?;
+        let place = self.timeline.place(speech, 1)?;
         if place.starts_anew {
             self.sequence_offset = self.last_sequence.wrapping_add(1).wrapping_sub(rtp.sequence());
         }
@@ -53,26 +61,34 @@ impl Stream {
         }
         rtp::renumber(&mut packet, sequence, place.position as u32, SSRC);
         self.heard.truncate(REMEMBERED - 1);
-        speech.is_heard.then(|| self.heard.push_front(identity)).map(|()| packet)
+        if !speech.is_heard {
+            return None;
+        }
+        self.heard.push_front(identity);
+        Some(packet)
     }
 
     /// Converts a packet to the stream's payload type and G.711 law, which may differ between
     /// talkers. Returns `None` for a packet in another codec.
     fn in_own_codec(&mut self, rtp: Rtp) -> Option<Vec<u8>> {
-        let (mut packet, payload_type) = (rtp.bytes().to_vec(), rtp.payload_type());
+        let mut packet = rtp.bytes().to_vec();
+        let payload_type = rtp.payload_type();
         packet[1] = packet[1] & 0x80 | self.payload_type;
         match (&self.codec, Law::of(payload_type)) {
             _ if payload_type == self.payload_type => {}
             (Some(Codec::G711(own)), Some(law)) => {
                 let samples = &mut packet[rtp.header_len()..][..rtp.payload().len()];
-                samples.iter_mut().for_each(|octet| *octet = own.encode(law.decode(*octet)));
+                for octet in samples {
+                    *octet = own.encode(law.decode(*octet));
+                }
             }
             (Some(Codec::Amr(band, packing)), None)
                 if amr::unpack(*band, *packing, rtp.payload()).is_some() => {}
             (Some(Codec::Other(..)), _) if payload_type.min(self.payload_type) >= FIRST_DYNAMIC => {
             }
             _ => {
-                if !std::mem::replace(&mut self.has_warned, true) {
+                if !self.has_warned {
+                    self.has_warned = true;
                     tracing::warn!(
                         payload_type,
                         "some speech is not forwarded to the player, because its codec differs from the one in the SDP"

@@ -65,7 +65,8 @@ impl Timeline {
     /// Returns the position of a packet of `len` samples. Returns `None` if a newer talker has
     /// interrupted the packet's talker, or if the position is before the start.
     pub fn place(&mut self, speech: &Speech, len: u64) -> Option<Place> {
-        let (time, rtp) = (speech.time, speech.rtp());
+        let time = speech.time;
+        let rtp = speech.rtp();
         let (ssrc, sequence, timestamp) = (rtp.ssrc(), rtp.sequence(), rtp.timestamp());
         let was_talking = self.note_talker(ssrc, time);
         let (position, since) = match self.latest {
@@ -82,7 +83,8 @@ impl Timeline {
             },
         };
         if self.latest.is_none_or(|latest| position >= latest.position) {
-            let (end, since) = (position + len, since.unwrap_or((time, position)));
+            let end = position + len;
+            let since = since.unwrap_or((time, position));
             self.latest = Some(Latest { ssrc, sequence, timestamp, time, position, end, since });
         }
         Some(Place { position, starts_anew: since.is_none() })
@@ -91,31 +93,34 @@ impl Timeline {
     /// Returns the packet's distance in samples from the latest packet, or `None` if their
     /// timestamps are unrelated.
     fn step_by_timestamp(&self, latest: &Latest, speech: &Speech, len: u64) -> Option<i64> {
-        let (rtp, by_clock) = (speech.rtp(), self.samples(speech.time.saturating_sub(latest.time)));
+        let rtp = speech.rtp();
+        let by_clock = self.samples(speech.time.saturating_sub(latest.time));
         let step = i64::from(rtp.timestamp().wrapping_sub(latest.timestamp) as i32);
         let is_new = rtp::is_ahead(rtp.sequence(), latest.sequence);
-        let behind = if is_new && rtp.marker() { SLACK_AT_A_MARKER } else { SLACK };
+        let max_lag = if is_new && rtp.marker() { SLACK_AT_A_MARKER } else { SLACK };
         // The audio runs faster than the arrival times in a fast replay, or in a capture without
         // times.
-        let sound = (latest.position - latest.since.1) as f64 / f64::from(self.rate);
-        let is_hurried = sound > 1.5 * latest.time.saturating_sub(latest.since.0) as f64 / 1e9;
-        let most = if is_hurried { i64::MAX } else { by_clock + self.samples(SLACK) };
+        let audio_seconds = (latest.position - latest.since.1) as f64 / f64::from(self.rate);
+        let is_faster_than_real_time =
+            audio_seconds > 1.5 * latest.time.saturating_sub(latest.since.0) as f64 / 1e9;
+        let max_step =
+            if is_faster_than_real_time { i64::MAX } else { by_clock + self.samples(SLACK) };
         // With redundancy, a new packet may start before the latest one, but it still ends after
         // it.
         let goes_back =
             is_new && step < 0 && step + len as i64 <= (latest.end - latest.position) as i64;
-        let believed = by_clock - self.samples(behind)..=most.min(self.samples(LONGEST_SILENCE));
-        (rtp.ssrc() == latest.ssrc && !goes_back && believed.contains(&step)).then_some(step)
+        let plausible_steps =
+            by_clock - self.samples(max_lag)..=max_step.min(self.samples(LONGEST_SILENCE));
+        (rtp.ssrc() == latest.ssrc && !goes_back && plausible_steps.contains(&step)).then_some(step)
     }
 
     /// Records that a talker has sent a packet. Returns whether the talker was already active.
     fn note_talker(&mut self, ssrc: u32, time: Nanos) -> bool {
         self.talkers.retain(|talker| time < talker.1 + STOPPED);
-        let known = self
-            .talkers
-            .iter()
-            .position(|talker| talker.0 == ssrc)
-            .map(|at| self.talkers.remove(at));
+        let known = self.talkers.iter().position(|talker| talker.0 == ssrc);
+        if let Some(index) = known {
+            self.talkers.remove(index);
+        }
         self.talkers.truncate(MOST_TALKERS - 1);
         self.talkers.insert(0, (ssrc, time));
         known.is_some()

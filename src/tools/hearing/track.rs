@@ -26,9 +26,18 @@ pub(super) struct Track {
 }
 
 impl Track {
-    pub fn new(file: AudioFile, rate: u32, is_exact: bool) -> Self {
-        let (timeline, waiting) = (Timeline::new(rate), BTreeMap::new());
-        Self { file, rate: rate.into(), is_exact, timeline, waiting, end: 0, left_out: 0 }
+    pub fn new(file: AudioFile, rate: u32, is_format_forced: bool) -> Self {
+        let timeline = Timeline::new(rate);
+        let waiting = BTreeMap::new();
+        Self {
+            file,
+            rate: rate.into(),
+            is_exact: is_format_forced,
+            timeline,
+            waiting,
+            end: 0,
+            left_out: 0,
+        }
     }
 
     pub fn add(&mut self, speech: &Speech) -> Result<()> {
@@ -43,7 +52,9 @@ impl Track {
         };
         self.end = self.end.max(position + sound.len());
         // With redundancy, a longer packet may start where another did.
-        if speech.is_heard && self.waiting.get(&position).is_none_or(|it| it.len() < sound.len()) {
+        if speech.is_heard
+            && self.waiting.get(&position).is_none_or(|buffered| buffered.len() < sound.len())
+        {
             self.waiting.insert(position, sound);
         }
         self.write_all_but(REORDERING)

@@ -74,7 +74,7 @@ impl<'a> BearerListeners<'a> {
     pub fn new(
         config: &'a Config,
         options: ListenOptions,
-        hearing: Hearing,
+        audio_output: Hearing,
         inner_packets: Option<OutputFile>,
         text: &'a mut dyn Write,
     ) -> Result<Self> {
@@ -85,7 +85,7 @@ impl<'a> BearerListeners<'a> {
         Ok(Self {
             config,
             encrypted,
-            hearing,
+            hearing: audio_output,
             keys: config.catalog.keys().map(|(_, key)| srtp_key(key)).collect(),
             options,
             bearers: BTreeMap::new(),
@@ -102,20 +102,25 @@ impl<'a> BearerListeners<'a> {
     /// true.
     fn find_bearer(&self, fits: impl Fn(&BearerConfig) -> bool) -> Option<Configured<'a>> {
         let chosen = self.options.bearer.as_ref();
-        self.config.catalog.bearers().find(|(name, it)| chosen.map_or(fits(it), |it| it == *name))
+        self.config
+            .catalog
+            .bearers()
+            .find(|(name, bearer)| chosen.map_or(fits(bearer), |chosen| chosen == *name))
     }
 
     /// Starts listening, with new state, on a tunnel that the simulated BM-SC has just allocated.
     pub fn tune_to_activated(&mut self, tunnel: SocketAddr, service_areas: &[u16]) -> Result<()> {
-        let exact = self.find_bearer(|it| it.mb2c.is_some() && it.service_areas == service_areas);
-        let configured = exact.or_else(|| self.find_bearer(|it| it.mb2c.is_some()));
+        let exact = self
+            .find_bearer(|bearer| bearer.mb2c.is_some() && bearer.service_areas == service_areas);
+        let configured = exact.or_else(|| self.find_bearer(|bearer| bearer.mb2c.is_some()));
         self.bearers.insert(tunnel, Some(self.tune(tunnel, configured)?));
         Ok(())
     }
 
     pub fn tune_out(&mut self, tunnel: SocketAddr) {
-        let left = self.bearers.remove(&tunnel).flatten();
-        self.report.hint = self.report.hint.or(left.and_then(|it| it.listener.max_cid_hint()));
+        let removed = self.bearers.remove(&tunnel).flatten();
+        self.report.hint =
+            self.report.hint.or(removed.and_then(|bearer| bearer.listener.max_cid_hint()));
     }
 
     /// Prints an event of the simulated BM-SC in the timeline.
@@ -125,8 +130,9 @@ impl<'a> BearerListeners<'a> {
     }
 
     fn tune(&self, destination: SocketAddr, configured: Option<Configured>) -> Result<TunedBearer> {
-        let (options, bearer) = (&self.options, configured.map(|(_, bearer)| bearer));
-        let tuning = Announced {
+        let options = &self.options;
+        let bearer = configured.map(|(_, bearer)| bearer);
+        let announced = Announced {
             max_cid: options.max_cid.or(bearer.map(|bearer| bearer.max_cid)).unwrap_or(15),
             compression: options.compression.or(bearer.map(|bearer| bearer.compression)),
             general_purpose: options
@@ -136,14 +142,14 @@ impl<'a> BearerListeners<'a> {
         };
         let name =
             configured.map_or(destination.to_string(), |(name, _)| name.escape_debug().to_string());
-        let listener = || Listener::new(tuning, self.keys.clone()).context("--max-cid");
-        let needs_witness =
+        let listener = || Listener::new(announced, self.keys.clone()).context("--max-cid");
+        let needs_reference =
             options.join_after > 0 || (options.loss.loses_any() && self.hearing.is_wanted());
         Ok(TunedBearer {
             name,
             listener: listener()?,
-            witness: needs_witness.then(listener).transpose()?,
-            joined: options.is_capture.then(|| Joined::new(tuning.max_cid)).transpose()?,
+            witness: needs_reference.then(listener).transpose()?,
+            joined: options.is_capture.then(|| Joined::new(announced.max_cid)).transpose()?,
             loss: options.loss.clone(),
         })
     }
@@ -155,8 +161,8 @@ impl<'a> BearerListeners<'a> {
             // The output of `convert` also has Floor Acks, whose destination is not a bearer.
             let may_be_bearer =
                 || self.config.catalog.bearers().next().is_none() && !floor::is_ack(payload);
-            let is_heard = configured.is_some() || may_be_bearer();
-            let tuned = is_heard.then(|| self.tune(destination, configured)).transpose()?;
+            let is_bearer = configured.is_some() || may_be_bearer();
+            let tuned = is_bearer.then(|| self.tune(destination, configured)).transpose()?;
             self.bearers.insert(destination, tuned);
         }
         let Some(Some(tuned)) = self.bearers.get_mut(&destination) else {
@@ -165,43 +171,49 @@ impl<'a> BearerListeners<'a> {
         };
         let elapsed = time.saturating_sub(*self.origin.get_or_insert(time));
         let seconds = time.saturating_sub(*self.first_line.get_or_insert(time)) as f64 / 1e9;
-        let (name, len) = (&tuned.name, payload.len());
+        let name = &tuned.name;
+        let len = payload.len();
         let mut explain = |what: std::fmt::Arguments| match self.options.explain {
             true => writeln!(self.text, "{seconds:9.3}  {name}  {len:4} octets  {what}"),
             false => Ok(()),
         };
         self.report.datagrams += 1;
-        tuned.joined.iter_mut().for_each(|joined| joined.note(payload));
-        let witnessed = tuned
-            .witness
-            .as_mut()
-            .map(|witness| witness.receive(payload).map(|it| self.encrypted.correct(it)));
+        if let Some(joined) = &mut tuned.joined {
+            joined.note(payload);
+        }
+        let reference_reception = tuned.witness.as_mut().map(|reference| {
+            reference.receive(payload).map(|reception| self.encrypted.correct(reception))
+        });
         let reception = if elapsed < self.options.join_after || tuned.loss.takes_next() {
             self.report.skipped += 1;
-            explain(format_args!("skipped")).map(|()| None)?
+            explain(format_args!("skipped"))?;
+            None
         } else {
             let cid = tuned.listener.cid_of(payload);
-            match tuned.listener.receive(payload).map(|it| self.encrypted.correct(it)) {
+            match tuned.listener.receive(payload).map(|reception| self.encrypted.correct(reception))
+            {
                 Ok(reception) => {
-                    explain(format_args!("{}", Explained(&reception))).map(|()| Some(reception))?
+                    explain(format_args!("{}", Explained(&reception)))?;
+                    Some(reception)
                 }
                 Err(error) => {
                     *self.report.failed.entry(error.to_string()).or_default() += 1;
                     self.report.like_rtp += u64::from(Rtp::parse(payload).is_some());
                     let cid = cid.map_or("?".into(), |cid| cid.to_string());
-                    explain(format_args!("CID {cid:<3} failed: {error}")).map(|()| None)?
+                    explain(format_args!("CID {cid:<3} failed: {error}"))?;
+                    None
                 }
             }
         };
         if let Some(reception) = &reception {
             self.report.count(reception);
-            let is_doubtful =
+            let may_be_encrypted =
                 |group| !self.keys.is_empty() && !self.encrypted.0.contains_key(group);
             self.report.unkeyed += u64::from(
                 reception.protection == Protection::AsItCame
-                    && reception.group.as_ref().is_some_and(is_doubtful),
+                    && reception.group.as_ref().is_some_and(may_be_encrypted),
             );
-            let but = if reception.protection == Protection::NotAuthentic {
+            let suffix = if reception.protection == Protection::NotAuthentic {
                 ", but fails authentication"
             } else {
                 ""
@@ -209,15 +221,18 @@ impl<'a> BearerListeners<'a> {
             for heard in reception.heard {
                 writeln!(
                     self.text,
-                    "{seconds:9.3}  {name}  {}  {}{but}",
+                    "{seconds:9.3}  {name}  {}  {}{suffix}",
                     heard.group.escape_debug(),
                     heard.what
                 )?;
             }
         }
         let played = reception.as_ref().and_then(speech_in);
-        if let Some((group, rtp)) = witnessed.map_or(played.clone(), |it| speech_in(&it.ok()?)) {
-            let is_heard = played.is_some_and(|it| it.0 == group && it.1.bytes() == rtp.bytes());
+        let sent = reference_reception.map_or(played.clone(), |result| speech_in(&result.ok()?));
+        if let Some((group, rtp)) = sent {
+            let is_heard = played.is_some_and(|(played_group, played_rtp)| {
+                played_group == group && played_rtp.bytes() == rtp.bytes()
+            });
             if let Some(at) =
                 elapsed.checked_sub(self.options.join_after).filter(|_| self.options.join_after > 0)
             {
@@ -239,16 +254,18 @@ impl<'a> BearerListeners<'a> {
     }
 
     pub fn finish(mut self) -> Result<Listened> {
-        let (hearing, audio_files) = std::mem::take(&mut self.hearing).finish(self.text)?;
-        self.report.hearing = hearing;
+        let (audio_report, audio_files) = std::mem::take(&mut self.hearing).finish(self.text)?;
+        self.report.hearing = audio_report;
         let inner_packets = match self.inner_packets {
             Some(writer) => Some(writer.out.into_inner().map_err(|error| error.into_error())?),
             None => None,
         };
         self.text.flush()?;
         let bearers = || self.bearers.values().flatten();
-        self.report.joined = bearers().filter_map(|it| it.joined.as_ref()).map(Joined::count).sum();
-        self.report.hint = self.report.hint.or(bearers().find_map(|it| it.listener.max_cid_hint()));
+        self.report.joined =
+            bearers().filter_map(|bearer| bearer.joined.as_ref()).map(Joined::count).sum();
+        self.report.hint =
+            self.report.hint.or(bearers().find_map(|bearer| bearer.listener.max_cid_hint()));
         let report = ListenReport {
             wait_for_speech_ms: self.waits.in_ms(),
             hint: self.report.best_hint(),

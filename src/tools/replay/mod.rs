@@ -75,18 +75,28 @@ pub(crate) fn replay(
 ) -> Result<Replayed> {
     let from = options.from.unwrap_or(any_source(options.to));
     let sockets = Sockets::open(from, if options.port_step == 0 { options.groups } else { 1 })?;
-    let (pending, started, packet, result) = Default::default();
-    let mut replayer = Replayer { options, sockets, pending, started, packet, result };
-    let (mut numbers, mut pass_start, mut count) = (Numbers::default(), 0, 0);
+    let mut replayer = Replayer {
+        options,
+        sockets,
+        pending: BinaryHeap::new(),
+        started: None,
+        packet: Vec::new(),
+        result: Replayed::default(),
+    };
+    let mut renumberer = Numbers::default();
+    let mut pass_start = 0;
+    let mut count = 0;
     for pass in (0..).take_while(|&pass| (pass < options.passes || options.passes == 0) && !stop())
     {
-        let (mut packets, mut origin, mut at) = (Sorter::new(input.read()?, flows), None, 0);
+        let mut packets = Sorter::new(input.read()?, flows);
+        let mut origin = None;
+        let mut at = 0;
         while let Some(Sorted { mut captured, flow }) = packets.next()?.filter(|_| !stop()) {
             let is_chosen = |at: usize| Choice::takes(&options.choices, &packets.flows.all()[at]);
             if captured.cut || !flow.map_or(options.choices.is_empty(), is_chosen) {
                 continue;
             }
-            numbers.carry_on(pass, flow, &mut captured.payload);
+            renumberer.carry_on(pass, flow, &mut captured.payload);
             at = pass_start + captured.time - *origin.get_or_insert(captured.time);
             replayer.queue(at, count, captured.payload.into(), stop)?;
             count += 1;
@@ -97,7 +107,9 @@ pub(crate) fn replay(
             "the capture has no complete packet to send. It holds {}",
             contents.describe()
         );
-        (pass_start, replayer.result.capture, flows) = (at + FRAME, contents, packets.flows);
+        pass_start = at + FRAME;
+        replayer.result.capture = contents;
+        flows = packets.flows;
     }
     replayer.send_until(Nanos::MAX, stop)?;
     Ok(Replayed {
@@ -131,15 +143,15 @@ impl Replayer<'_> {
         {
             self.packet.clear();
             self.packet.extend_from_slice(&packet);
-            let apart = u32::from(group).wrapping_mul(0x9e37_79b9);
+            let ssrc_offset = u32::from(group).wrapping_mul(0x9e37_79b9);
             match Rtp::parse(&packet) {
                 Some(rtp) => rtp::renumber(
                     &mut self.packet,
                     rtp.sequence(),
                     rtp.timestamp(),
-                    rtp.ssrc().wrapping_add(apart),
+                    rtp.ssrc().wrapping_add(ssrc_offset),
                 ),
-                None => floor::renumber(&mut self.packet, 0, apart),
+                None => floor::renumber(&mut self.packet, 0, ssrc_offset),
             }
             let mut to = self.options.to;
             to.set_port(to.port() + group * self.options.port_step);

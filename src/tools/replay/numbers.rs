@@ -43,8 +43,9 @@ impl Numbers {
     /// later passes.
     pub fn carry_on(&mut self, pass: u64, flow: Option<usize>, packet: &mut [u8]) {
         let Some(rtp) = Rtp::parse(packet) else { return self.carry_floor_on(pass, flow, packet) };
-        let (ssrc, first @ (sequence, timestamp)) = (rtp.ssrc(), (rtp.sequence(), rtp.timestamp()));
-        let has_room = self.by_ssrc.len() < MOST_STREAMS;
+        let ssrc = rtp.ssrc();
+        let (sequence, timestamp) = (rtp.sequence(), rtp.timestamp());
+        let is_below_limit = self.by_ssrc.len() < MOST_STREAMS;
         match self.by_ssrc.get_mut(&ssrc) {
             Some(span) if pass == 0 => span.note(sequence, timestamp),
             Some(span) => {
@@ -56,7 +57,8 @@ impl Numbers {
                     ssrc,
                 );
             }
-            None if has_room => {
+            None if is_below_limit => {
+                let first = (sequence, timestamp);
                 self.by_ssrc.insert(ssrc, Span { first, last: first, stride: None });
             }
             None => {}

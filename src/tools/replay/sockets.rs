@@ -19,38 +19,41 @@ pub(super) struct Sockets {
 impl Sockets {
     /// Opens `count` sockets on consecutive ports from `first`, or on any ports if its port is 0.
     pub fn open(first: SocketAddr, count: u16) -> Result<Self> {
-        let open = |number| {
+        let open = |number: u16| -> Result<UdpSocket> {
             let from = SocketAddr::new(
                 first.ip(),
                 if first.port() == 0 { 0 } else { first.port() + number },
             );
-            let socket = UdpSocket::bind(from)
-                .and_then(|it| sys::report_errors(&it, from.is_ipv6()).map(|()| it));
-            socket.with_context(|| format!("cannot send from {from}"))
+            let cannot_send = || format!("cannot send from {from}");
+            let socket = UdpSocket::bind(from).with_context(cannot_send)?;
+            sys::report_errors(&socket, from.is_ipv6()).with_context(cannot_send)?;
+            Ok(socket)
         };
         Ok(Self { sockets: (0..count).map(open).collect::<Result<_>>()?, refused: 0 })
     }
 
     pub fn send(&mut self, group: u16, packet: &[u8], to: SocketAddr) -> Result<()> {
-        let at = usize::from(group) % self.sockets.len();
+        let index = usize::from(group) % self.sockets.len();
         // An ICMP error about an earlier packet makes a send fail without sending, so it is
         // retried.
-        while let Err(error) = self.sockets[at].send_to(packet, to) {
+        while let Err(error) = self.sockets[index].send_to(packet, to) {
             if error.raw_os_error() == Some(libc::ENOBUFS) {
                 self.count(error);
                 break;
             }
-            if !self.take_errors(at) && error.kind() != io::ErrorKind::ConnectionRefused {
+            if !self.take_errors(index) && error.kind() != io::ErrorKind::ConnectionRefused {
                 return Err(error).with_context(|| format!("cannot send to {to}"));
             }
         }
         Ok(())
     }
 
-    fn take_errors(&mut self, at: usize) -> bool {
+    fn take_errors(&mut self, index: usize) -> bool {
         let mut errors = Vec::new();
-        sys::take_icmp_errors(&self.sockets[at], |error| errors.push(error.errno));
-        errors.iter().for_each(|&errno| self.count(io::Error::from_raw_os_error(errno)));
+        sys::take_icmp_errors(&self.sockets[index], |error| errors.push(error.errno));
+        for &errno in &errors {
+            self.count(io::Error::from_raw_os_error(errno));
+        }
         !errors.is_empty()
     }
 
@@ -70,7 +73,9 @@ impl Sockets {
     /// Returns how many packets were reported as not delivered. A host may not report every one.
     pub fn finish(mut self) -> u64 {
         std::thread::sleep(ANSWER_TIME);
-        (0..self.sockets.len()).for_each(|at| _ = self.take_errors(at));
+        for index in 0..self.sockets.len() {
+            self.take_errors(index);
+        }
         self.refused
     }
 }

@@ -21,7 +21,9 @@ pub(crate) struct Page<'a> {
 
 impl Page<'_> {
     pub fn write(&self, mut out: impl std::io::Write) -> Result<()> {
-        let (title, result, trace) = (escape(self.title), escape(self.result), self.trace);
+        let title = escape(self.title);
+        let result = escape(self.result);
+        let trace = self.trace;
         let mut html = format!(
             "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\
              <title>{title}</title><style>{STYLE}</style>\n<h1>{result}</h1>\n<p>{title}</p>\n"

@@ -101,10 +101,8 @@ pub(super) fn headers(trace: &Trace) -> String {
     let mut formats = Vec::from_iter(&trace.formats);
     formats.sort_by_key(|(_, used)| std::cmp::Reverse(used.packets));
     let row = |(format, used): (&Format, &super::FormatUse)| {
-        let (share, octets) = (
-            100.0 * used.packets as f64 / total as f64,
-            used.header_octets as f64 / used.packets as f64,
-        );
+        let share = 100.0 * used.packets as f64 / total as f64;
+        let octets = used.header_octets as f64 / used.packets as f64;
         Row {
             label: format!("{} ({})", in_plain_words(*format), format.name()),
             bars: vec![(0.0, share, BLUE)],
@@ -131,7 +129,7 @@ pub(super) fn conversations(trace: &Trace) -> String {
     let row = |(name, bins): &(crate::config::Name, Bins)| {
         // Map Group To Bearer messages show that a call has a subchannel, but they may be several
         // bins apart. So gaps of up to `max_gap` seconds are closed.
-        let spans = |at: usize, bridge: f64, colour| {
+        let spans = |at: usize, max_gap: f64, colour| {
             let mut spans: Vec<Bar> = Vec::new();
             for (bin, _) in (0..)
                 .map(f64::from)
@@ -139,7 +137,7 @@ pub(super) fn conversations(trace: &Trace) -> String {
                 .filter(|(_, sent)| sent[at..].iter().any(|&count| count > 0))
             {
                 match spans.last_mut() {
-                    Some(last) if bin * seconds <= last.1 + bridge => {
+                    Some(last) if bin * seconds <= last.1 + max_gap => {
                         last.1 = (bin + 1.0) * seconds
                     }
                     _ => spans.push((bin * seconds, (bin + 1.0) * seconds, colour)),
@@ -176,7 +174,10 @@ pub(super) fn latency(relays: &[Measurement]) -> Result<String> {
             String::new()
         }
     };
-    let series = relays.iter().map(|it| (it.relay.clone(), curve(&it.latency_histogram))).collect();
+    let series = relays
+        .iter()
+        .map(|measurement| (measurement.relay.clone(), curve(&measurement.latency_histogram)))
+        .collect();
     lines(Lines {
         x_title: "percentile of packets",
         y_title: "latency (ms)",

@@ -56,9 +56,12 @@ impl Trace {
 
     pub fn call_sent(&mut self, now: Nanos, call: &Name, is_media: bool) {
         let bin = self.bin_at(now);
-        self.has_more_calls |=
-            !add(&mut self.calls, MOST_CALLS, call, bin, [(!is_media).into(), is_media.into()]);
-        self.last_media = is_media.then_some(now).or(self.last_media);
+        let counts = [u64::from(!is_media), u64::from(is_media)];
+        let was_added = add(&mut self.calls, MOST_CALLS, call, bin, counts);
+        self.has_more_calls |= !was_added;
+        if is_media {
+            self.last_media = Some(now);
+        }
     }
 
     /// Returns the number of intervals up to the last media packet. After that, only Map Group To
@@ -93,16 +96,16 @@ impl Trace {
 }
 
 /// Adds `amounts` to one interval of the named row. Returns false if the row is new and there are
-/// already `most` rows.
+/// already `max_rows` rows.
 fn add(
     rows: &mut Vec<(Name, Bins)>,
-    most: usize,
+    max_rows: usize,
     name: &Name,
     bin: usize,
     amounts: [u64; 2],
 ) -> bool {
     let at = rows.iter().position(|row| row.0 == *name).unwrap_or(rows.len());
-    if at == rows.len() && at < most {
+    if at == rows.len() && at < max_rows {
         rows.push((name.clone(), Vec::new()));
     }
     let Some((_, bins)) = rows.get_mut(at) else { return false };

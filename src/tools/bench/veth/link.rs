@@ -47,36 +47,45 @@ pub(in crate::tools::bench) struct Link {
 impl Link {
     /// Creates the link. The generator's end receives on `generator_core` if that is given, and
     /// otherwise on the core that sends.
-    pub fn new(relay_core: usize, far_core: Option<usize>) -> Result<Self> {
+    pub fn new(relay_core: usize, generator_core: Option<usize>) -> Result<Self> {
         // The kernel thread is found by its name, which has space for seven characters of the
         // interface's name.
-        let [name, far_name] = ["m", "f"].map(|end| format!("{end}{:06x}", std::process::id()));
-        let (near, far) = (Namespace::new()?, Namespace::new()?);
-        near.run(|| add_pair(&name, &far_name, &far)).context("cannot make a veth pair")?;
+        let [name, generator_name] =
+            ["m", "f"].map(|end| format!("{end}{:06x}", std::process::id()));
+        let (relay_end, generator_end) = (Namespace::new()?, Namespace::new()?);
+        relay_end
+            .run(|| add_pair(&name, &generator_name, &generator_end))
+            .context("cannot make a veth pair")?;
         // A veth queues received frames and polls for them with NAPI only if its peer has TSO off
         // and it has GRO on.
-        let far = End::bring_up(far, &far_name, BMSC, (Offload::TcpSegmentation, false))?;
-        let near = End::bring_up(near, &name, RELAY, (Offload::GenericReceive, true))?;
-        near.namespace
+        let generator_end =
+            End::bring_up(generator_end, &generator_name, BMSC, (Offload::TcpSegmentation, false))?;
+        let relay_end = End::bring_up(relay_end, &name, RELAY, (Offload::GenericReceive, true))?;
+        relay_end
+            .namespace
             .run(|| Ok(sys::turn_off_vlan_stripping(&name)?))
             .context("cannot turn off VLAN offload, as AF_XDP requires")?;
-        let kernel_thread = near.receive_on(relay_core)?;
-        if let Some(core) = far_core {
-            far.namespace
-                .run(|| Ok(sys::set_offload(&far_name, Offload::GenericReceive, true)?))?;
-            far.receive_on(core)?;
+        let kernel_thread = relay_end.receive_on(relay_core)?;
+        if let Some(core) = generator_core {
+            generator_end
+                .namespace
+                .run(|| Ok(sys::set_offload(&generator_name, Offload::GenericReceive, true)?))?;
+            generator_end.receive_on(core)?;
         }
-        near.namespace.run(route_members).context("cannot add a route to the members")?;
-        Ok(Self { near, far, kernel_thread })
+        relay_end.namespace.run(route_members).context("cannot add a route to the members")?;
+        Ok(Self { near: relay_end, far: generator_end, kernel_thread })
     }
 
     /// Waits until the sidecar has attached its XDP program. The sidecar does so just after it
     /// starts, and keeps running without AF_XDP if that fails.
     pub fn await_xdp(&self) -> Result<()> {
-        let is_a_program = |it: &LinkXdp| matches!(it, LinkXdp::ProgId(_));
-        let has_program = |it: &LinkAttribute| matches!(it, LinkAttribute::Xdp(it) if it.iter().any(is_a_program));
-        let (mut netlink, start) =
-            (self.near.namespace.run(|| Ok(Netlink::open()?))?, Instant::now());
+        let is_a_program = |xdp: &LinkXdp| matches!(xdp, LinkXdp::ProgId(_));
+        let has_program = |attribute: &LinkAttribute| match attribute {
+            LinkAttribute::Xdp(xdp) => xdp.iter().any(is_a_program),
+            _ => false,
+        };
+        let mut netlink = self.near.namespace.run(|| Ok(Netlink::open()?))?;
+        let start = Instant::now();
         while !netlink.link(&self.near.name)?.attributes.iter().any(has_program) {
             ensure!(start.elapsed() < Duration::from_secs(30), "the sidecar cannot use AF_XDP");
             std::thread::sleep(Duration::from_millis(20));
@@ -96,13 +105,15 @@ impl End {
             let mut netlink = Netlink::open()?;
             let link = netlink.link(name)?;
             let mut request = AddressMessage::default();
-            (request.header.family, request.header.prefix_len) = (AddressFamily::Inet, 24);
+            request.header.family = AddressFamily::Inet;
+            request.header.prefix_len = 24;
             request.header.index = link.header.index;
             request.attributes.push(AddressAttribute::Local(address.into()));
             netlink.ask(RouteNetlinkMessage::NewAddress(request), NLM_F_CREATE)?;
             let mut request = LinkMessage::default();
             request.header.index = link.header.index;
-            (request.header.flags, request.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+            request.header.flags = LinkFlags::Up;
+            request.header.change_mask = LinkFlags::Up;
             netlink.ask(RouteNetlinkMessage::SetLink(request), 0)?;
             sys::set_offload(name, offload, is_on)?;
             Ok((link.header.index, sys::mac_of(&link).context("the veth link has no MAC address")?))
@@ -143,10 +154,12 @@ fn route_members() -> Result<()> {
     Ok(())
 }
 
-fn add_pair(name: &str, far_name: &str, far: &Namespace) -> Result<()> {
+fn add_pair(name: &str, generator_name: &str, generator_end: &Namespace) -> Result<()> {
     let (mut request, mut peer) = (LinkMessage::default(), LinkMessage::default());
-    peer.attributes =
-        vec![LinkAttribute::IfName(far_name.into()), LinkAttribute::NetNsFd(far.descriptor())];
+    peer.attributes = vec![
+        LinkAttribute::IfName(generator_name.into()),
+        LinkAttribute::NetNsFd(generator_end.descriptor()),
+    ];
     let peer = LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(peer)));
     request.attributes = vec![
         LinkAttribute::IfName(name.into()),

@@ -42,10 +42,10 @@ impl VethEnd {
     pub fn open(link: &Link, audience: Audience) -> Result<Self> {
         let open = || {
             let last_kept = port(BMSC, audience.last_sink_to_read().number()).port();
-            let mut sieve = Sieve::load(last_kept, super::sidecar::CONTROL_MKI)?;
+            let mut filter = Sieve::load(last_kept, super::sidecar::CONTROL_MKI)?;
             let queue = Queue::bind(link.far.index, 0, RINGS)?;
-            sieve.program.set_queue(0, Some(queue.descriptor()))?;
-            sieve.program.attach(link.far.index, None)?;
+            filter.program.set_queue(0, Some(queue.descriptor()))?;
+            filter.program.attach(link.far.index, None)?;
             let path = Path {
                 next_hop: link.near.mac,
                 own_mac: link.far.mac,
@@ -55,7 +55,7 @@ impl VethEnd {
                 hop_limit: crate::wire::ip::HOP_LIMIT,
                 mtu: 1500,
             };
-            Ok(Self { sieve, drops: queue.drop_counter()?, queue, path })
+            Ok(Self { sieve: filter, drops: queue.drop_counter()?, queue, path })
         };
         link.far.namespace.run(open).context("the generator cannot use AF_XDP")
     }
@@ -82,7 +82,8 @@ impl FarEnd for VethEnd {
     fn send(&mut self, bytes: &[u8], packets: &[Spoken], listen: &[SocketAddr]) -> io::Result<()> {
         for (call, range) in packets {
             let payload = &bytes[range.clone()];
-            (self.path.source, self.path.destination) = (self.talker(*call), listen[*call]);
+            self.path.source = self.talker(*call);
+            self.path.destination = listen[*call];
             if payload.len() > self.path.longest_payload()
                 || !self.queue.push(&self.path.headers(payload), payload)
             {
@@ -96,14 +97,18 @@ impl FarEnd for VethEnd {
         Ok(())
     }
 
-    fn read_some(&mut self, _: bool, each: Heard) -> io::Result<Nanos> {
+    fn read_some(&mut self, _: bool, on_datagram: Heard) -> io::Result<Nanos> {
         let boot = sys::unix_time_at_boot();
         let count = self.queue.receive(|frame| {
             let datagram = frame::parse(frame);
-            let sink = datagram.map_or(0, |it| it.destination.port() - FIRST_PORT);
+            let sink = datagram.map_or(0, |parsed| parsed.destination.port() - FIRST_PORT);
             // A frame that cannot be parsed is passed on as an empty datagram, which counts as
             // corrupt.
-            each(sink.into(), datagram.map_or(&[], |it| it.payload), boot + xdp::arrival_of(frame));
+            on_datagram(
+                sink.into(),
+                datagram.map_or(&[], |parsed| parsed.payload),
+                boot + xdp::arrival_of(frame),
+            );
         });
         Ok(if count > 0 { 0 } else { READ_EVERY })
     }
