@@ -1,10 +1,11 @@
-//! How reading or writing the stored state can fail.
+//! Errors from reading or writing the stored state.
 
 use std::io;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StoreError {
-    /// The store did not answer, or is another instance's. The same request may work later.
+    /// The store did not respond, or belongs to another instance. The same request may succeed
+    /// later.
     #[error("{0}")]
     Unavailable(String),
     /// The store is full or damaged, or has refused the request.
@@ -12,14 +13,14 @@ pub(crate) enum StoreError {
     Failed(#[from] io::Error),
 }
 
-/// A write that did not clearly succeed. It does not convert to a [`StoreError`] by itself, so each
-/// caller has to decide what an unknown outcome means for it.
+/// A write that did not clearly succeed. It has no implicit conversion to [`StoreError`], so each
+/// caller must decide how to handle an unknown outcome.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum WriteError {
     #[error(transparent)]
     NotStored(#[from] StoreError),
-    /// The write may have been applied, or may yet be. The store undoes it as soon as it can, but
-    /// if this instance ends first, the next one may find it.
+    /// The write may have been applied, or may be applied later. The store rolls it back as soon as
+    /// it can, but if this instance stops first, the next one may see the write.
     #[error(transparent)]
     OutcomeUnknown(StoreError),
 }
@@ -35,7 +36,8 @@ impl StoreError {
 }
 
 impl WriteError {
-    /// For a write that does no harm whether or not it was applied.
+    /// Returns the underlying error. Use this only for a write that is harmless whether or not it
+    /// was applied.
     pub fn into_cause(self) -> StoreError {
         match self {
             Self::NotStored(cause) | Self::OutcomeUnknown(cause) => cause,

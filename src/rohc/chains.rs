@@ -1,4 +1,5 @@
-//! The static, dynamic and irregular chains (6.5) and CSRC lists (6.6.13), written and read.
+//! Writing and reading the static, dynamic and irregular chains (RFC 5225 6.5), and CSRC lists
+//! (RFC 5225 6.6.13).
 
 use super::context::{Context, Control, IpIdBehavior, TS_STRIDE_DEFAULT};
 use super::encoding::{Reader, Sdvl, pack, unpack};
@@ -12,7 +13,7 @@ const FLOW_LABEL_PRESENT: u8 = 0x10;
 /// The PS bit of a list: XI items take eight bits, not four.
 const WIDE_ITEMS: u8 = 0x10;
 
-/// `ipv4_static` or `ipv6_static`, `udp_static`, `rtp_static`.
+/// Writes the static chain: `ipv4_static` or `ipv6_static`, then `udp_static` and `rtp_static`.
 pub(super) fn write_static(statics: &StaticFields, out: &mut Vec<u8>) {
     if !statics.ipv6 {
         out.push(INNERMOST_IP);
@@ -34,7 +35,9 @@ pub(super) fn read_static(reader: &mut Reader) -> Result<StaticFields, Error> {
     let first = *reader.0.first().ok_or(Error::Truncated)?;
     let ipv6 = first & VERSION_FLAG_IPV6 != 0;
     let flow_label = if ipv6 && first & FLOW_LABEL_PRESENT != 0 {
-        u32::from(reader.flags(0x20)? & 15) << 16 | u32::from(reader.u16()?)
+        let high = reader.flags(0x20)? & 15;
+        let low = reader.u16()?;
+        u32::from(high) << 16 | u32::from(low)
     } else {
         reader.flags(0x3f)?;
         0
@@ -43,18 +46,17 @@ pub(super) fn read_static(reader: &mut Reader) -> Result<StaticFields, Error> {
         return Err(Error::Unsupported("tunnel and extension headers"));
     }
     let address_len = if ipv6 { 16 } else { 4 };
-    Ok(StaticFields {
-        source: reader.number(address_len)?,
-        destination: reader.number(address_len)?,
-        ports: [reader.u16()?, reader.u16()?],
-        ssrc: reader.u32()?,
-        flow_label,
-        ipv6,
-    })
+    let source = reader.number(address_len)?;
+    let destination = reader.number(address_len)?;
+    let source_port = reader.u16()?;
+    let destination_port = reader.u16()?;
+    let ssrc = reader.u32()?;
+    let ports = [source_port, destination_port];
+    Ok(StaticFields { source, destination, ports, ssrc, flow_label, ipv6 })
 }
 
-/// `ipv4_regular_innermost_dynamic` or `ipv6_regular_dynamic`, `udp_regular_dynamic`,
-/// `rtp_dynamic`.
+/// Writes the dynamic chain: `ipv4_regular_innermost_dynamic` or `ipv6_regular_dynamic`, then
+/// `udp_regular_dynamic` and `rtp_dynamic`.
 pub(super) fn write_dynamic(control: &Control, header: &Header, out: &mut Vec<u8>) {
     let DynamicFields { rare, timestamp, msn, ip_id, checksum, marker } = header.fields;
     if !control.ipv6 {
@@ -113,7 +115,7 @@ pub(super) fn read_dynamic(reader: &mut Reader, context: &mut Context) -> Result
     Ok(())
 }
 
-/// Without feedback, `time_stride` must stay zero (6.7).
+/// Reads `time_stride`, which must be zero on a channel without feedback (RFC 5225 6.7).
 pub(super) fn read_time_stride(reader: &mut Reader) -> Result<(), Error> {
     match reader.sdvl(4)?.1 {
         0 => Ok(()),
@@ -121,7 +123,7 @@ pub(super) fn read_time_stride(reader: &mut Reader) -> Result<(), Error> {
     }
 }
 
-/// `ipv4_innermost_irregular`, `udp_with_checksum_irregular`.
+/// Writes the irregular chain: `ipv4_innermost_irregular` and `udp_with_checksum_irregular`.
 #[inline]
 pub(super) fn write_irregular(control: &Control, fields: &DynamicFields, out: &mut Vec<u8>) {
     if !control.ipv6 && control.ip_id_behavior == IpIdBehavior::Random {
@@ -143,7 +145,8 @@ pub(super) fn read_irregular(reader: &mut Reader, context: &mut Context) -> Resu
     Ok(())
 }
 
-/// Sends every item: a late handset's table holds only what its one IR carried.
+/// Writes a CSRC list with every item present, because a handset that joined late knows only the
+/// items that its one IR carried.
 pub(super) fn write_csrc_list(list: &[u8], out: &mut Vec<u8>) {
     let count = (list.len() / 4) as u8;
     if count > 8 {
@@ -157,10 +160,11 @@ pub(super) fn write_csrc_list(list: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(list);
 }
 
-/// Tells whether every item was present.
+/// Reads a CSRC list. Returns whether every item was present in the packet.
 pub(super) fn read_csrc_list(reader: &mut Reader, context: &mut Context) -> Result<bool, Error> {
     let first = reader.flags(0xe0)?;
-    let (wide, count) = (first & WIDE_ITEMS != 0, usize::from(first & 15));
+    let wide = first & WIDE_ITEMS != 0;
+    let count = usize::from(first & 15);
     let entries = reader.take(if wide { count } else { count.div_ceil(2) })?;
     let reserved_set = match wide {
         true => entries.iter().any(|entry| entry & 0x70 != 0),

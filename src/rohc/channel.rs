@@ -12,21 +12,22 @@ use crate::collections::IdlePool;
 
 pub(crate) struct Channel {
     settings: Settings,
-    /// By CID.
+    /// The flows, indexed by CID.
     flows: Vec<Flow>,
     short_cids: IdlePool,
     long_cids: IdlePool,
     schedule: RefreshSchedule,
-    /// The last of the short CIDs: small CID 0 takes no octet, and media deserves it.
+    /// The CID of profile 0x0000. It is the last of the CIDs of at most one octet, so that media
+    /// gets small CID 0, which takes no octet.
     uncompressed_cid: Cid,
     uncompressed_irs_owed: u8,
     uncompressed_ir_due: Nanos,
-    /// What handsets hold on the CIDs that this channel has not used yet.
+    /// The context that handsets may have on the CIDs that this channel has not used yet.
     former: FormerContext,
 }
 
 impl Channel {
-    /// The settings are within their limits.
+    /// The caller has checked that the settings are within their limits.
     pub fn new(settings: Settings) -> Self {
         let shared = settings.max_cid.min(LARGEST_ONE_OCTET_CID);
         Self {
@@ -42,7 +43,8 @@ impl Channel {
         }
     }
 
-    /// For handsets that may have contexts from another compressor, as from before a restart.
+    /// Creates a channel whose handsets may still have contexts from another compressor, for
+    /// example from before a restart.
     pub fn after_another(settings: Settings) -> Self {
         Self { former: FormerContext::Unknown, ..Self::new(settings) }
     }
@@ -51,20 +53,22 @@ impl Channel {
         &self.settings
     }
 
-    /// Gives a 0x0101 flow the CID that has been idle longest, if one is free.
+    /// Opens a flow of profile 0x0101 on the CID that has been idle longest. Returns `None` if no
+    /// CID is free.
     pub fn open(&mut self, statics: StaticFields) -> Option<u16> {
         let cid = self.short_cids.take().or_else(|| self.long_cids.take())? as u16;
         self.flow_for(cid).restart(statics);
         Some(cid)
     }
 
-    /// Whether every handset within the guarantees has this CID's present flow, and no other.
+    /// Whether every handset within the `join` and `loss_burst` guarantees has the context of this
+    /// CID's current flow, and not that of an earlier one.
     pub fn is_established(&self, cid: u16) -> bool {
         self.flows[usize::from(cid)].is_established()
     }
 
-    /// Opens a flow that another compressor has established on `cid`, unless this channel has used
-    /// that CID or a higher one of its length.
+    /// Opens a flow that another compressor has already established on `cid`. Returns false if this
+    /// channel has used that CID, or a higher one with the same encoded length.
     pub fn adopt(&mut self, cid: u16, statics: StaticFields, last_sent: Nanos) -> bool {
         let is_free = self.pool_of(cid).take_unused(cid.into());
         if is_free {
@@ -80,10 +84,11 @@ impl Channel {
     fn flow_for(&mut self, cid: u16) -> &mut Flow {
         let cid = usize::from(cid);
         if self.flows.len() <= cid {
-            // In few steps, since each leaves a hole in the heap, and never past MAX_CID.
-            let room =
+            // Grow in few steps, because each reallocation leaves a hole in the heap, and never
+            // beyond MAX_CID.
+            let capacity =
                 (cid + 1).next_power_of_two().max(32).min(usize::from(self.settings.max_cid) + 1);
-            self.flows.reserve_exact(room - self.flows.len());
+            self.flows.reserve_exact(capacity - self.flows.len());
             self.flows.resize_with(cid + 1, || Flow::new(&self.settings, self.former));
         }
         &mut self.flows[cid]
@@ -106,13 +111,15 @@ impl Channel {
         self.flows[usize::from(cid)].last_sent()
     }
 
-    /// Makes the next packet of every context an IR, after losses beyond the guarantee.
+    /// Makes the next packet of every context an IR. This is for losses that exceed `loss_burst`.
     pub fn refresh(&mut self) {
-        self.flows.iter_mut().for_each(Flow::refresh);
+        for flow in &mut self.flows {
+            flow.refresh();
+        }
         self.refresh_uncompressed();
     }
 
-    /// Makes the next packet of profile 0x0000 an IR, which needs no context.
+    /// Makes the next packet of profile 0x0000 an IR, which a handset can decode without a context.
     pub fn refresh_uncompressed(&mut self) {
         self.uncompressed_ir_due = 0;
     }
@@ -127,7 +134,7 @@ impl Channel {
         self.flows[usize::from(cid)].prefetch_for_change(now);
     }
 
-    /// Appends a packet of the flow that is open on `cid`.
+    /// Compresses a packet of the flow that is open on `cid`, and appends it to `out`.
     #[inline]
     pub fn compress(&mut self, now: Nanos, cid: u16, header: &Header, out: &mut Vec<u8>) -> Packet {
         let start = out.len();
@@ -139,7 +146,8 @@ impl Channel {
         Packet { cid, format, header_len }
     }
 
-    /// Appends, in profile 0x0000 (RFC 5795 5.4), the IP packet that `write_ip` appends.
+    /// Calls `write_ip` to append an IP packet to `out`, and frames it in the uncompressed profile
+    /// 0x0000 (RFC 5795 5.4).
     pub fn pass(
         &mut self,
         now: Nanos,
@@ -167,13 +175,14 @@ impl Channel {
     }
 }
 
-/// Upper bounds on header octets, CID included, for packets made by [`Header::of_rtp`].
+/// Upper bounds on the ROHC header size in octets, including the CID, for packets made by
+/// [`Header::of_rtp`].
 pub(crate) struct HeaderCosts {
-    /// While the timestamp keeps to its stride.
+    /// The header size while the timestamp advances by its stride.
     pub steady: usize,
-    /// With a stride of up to 16383 and no CSRCs.
+    /// The size of an IR header with a stride of up to 16383 and no CSRCs.
     pub ir: usize,
-    /// What profile 0x0000 adds to an IP packet.
+    /// The most that profile 0x0000 adds to an IP packet.
     pub uncompressed: usize,
 }
 
@@ -182,7 +191,8 @@ impl HeaderCosts {
         let cid = Cid::new(settings.max_cid, settings.max_cid).len();
         let covers =
             |bits| Lsb::msn(bits, settings.reorder_ratio).reach() > settings.loss_burst.into();
-        // pt_0_crc3, pt_0_crc7, pt_2_rnd with its six timestamp bits, co_common.
+        // The arms are for pt_0_crc3, pt_0_crc7, pt_2_rnd with its six timestamp bits, and
+        // co_common.
         let base = match settings.loss_burst {
             _ if covers(4) => 1,
             _ if covers(5) => 2,

@@ -1,4 +1,5 @@
-//! `co_common`, the format that can carry any dynamic change but the checksum's use.
+//! The `co_common` format, which can carry any change of a dynamic field except whether the UDP
+//! checksum is used.
 
 use super::context::{Context, Control, IpIdBehavior};
 use super::crc::HeaderCrc;
@@ -25,7 +26,8 @@ pub(super) fn write(
     let flags1 = tos || ttl || has(Change::Df) || has(Change::IpIdBehavior);
     let flags2 = list || pt || has(Change::PadOrExtension);
     let sequential = control.ip_id_behavior.is_sequential();
-    // An offset means nothing to a receiver that knew the flow under another behaviour.
+    // A receiver that last saw another IP-ID behaviour cannot decode an offset, so it needs the
+    // whole IP-ID.
     let whole_ip_id =
         sequential && (has(Change::IpIdBehavior) || !Lsb::quarter(8).covers(from.ip_id_offset));
     let unscaled = Sdvl::shortest(4, |bits| Lsb::quarter(bits).covers(from.timestamp));
@@ -71,7 +73,8 @@ pub(super) fn read(
     old: &Context,
     new: &mut Context,
 ) -> Result<ReceivedCrc, Error> {
-    let (marker_and_crc, indicators) = (reader.u8()?, reader.u8()?);
+    let marker_and_crc = reader.u8()?;
+    let indicators = reader.u8()?;
     new.fields.marker = marker_and_crc & 0x80 != 0;
     let [flags1, flags2, tsc, tss, whole_ip_id] = unpack(indicators >> 3);
     let [ttl, tos] = if flags1 { read_flags1(reader, new)? } else { [false; 2] };
@@ -117,7 +120,7 @@ pub(super) fn read(
     Ok(ReceivedCrc::Seven(marker_and_crc & 0x7f))
 }
 
-/// `profile_1_7_flags1_enc`. Returns the indicators for TTL and TOS.
+/// Reads `profile_1_7_flags1_enc`. Returns the indicators for TTL and TOS.
 fn read_flags1(reader: &mut Reader, new: &mut Context) -> Result<[bool; 2], Error> {
     let flags = reader.u8()?;
     let [_no_outer_header_follows, ttl, tos, df] = unpack(flags >> 4);
@@ -131,7 +134,8 @@ fn read_flags1(reader: &mut Reader, new: &mut Context) -> Result<[bool; 2], Erro
     Ok([ttl, tos])
 }
 
-/// `profile_1_flags2_enc`. Returns the indicators for the list, payload type and time stride.
+/// Reads `profile_1_flags2_enc`. Returns the indicators for the CSRC list, payload type and time
+/// stride.
 fn read_flags2(reader: &mut Reader, new: &mut Context) -> Result<[bool; 3], Error> {
     let [list, pt, tis, pad_bit, extension] = unpack(reader.flags(0x07)? >> 3);
     (new.fields.rare.pad_bit, new.fields.rare.extension) = (pad_bit, extension);

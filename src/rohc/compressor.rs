@@ -1,4 +1,4 @@
-//! The compressor for whole IP packets, which finds their flows by itself.
+//! The public compressor, which takes whole IP packets and sorts them into flows.
 
 use super::channel::Channel;
 use super::header::{Header, StaticFields};
@@ -7,13 +7,13 @@ use crate::clock::{Nanos, SECOND, nanos};
 use foldhash::HashMap;
 use std::time::Duration;
 
-/// When CIDs run out, a flow that has been silent this long gives up its own.
+/// When no CID is free, a flow that has been silent for this long loses its CID.
 const IDLE: Nanos = SECOND;
 
-/// The sending end of one channel.
+/// The sending end of one ROHC channel.
 ///
 /// Each RTP flow gets a CID of profile 0x0101. One CID is kept for profile 0x0000, which carries
-/// RTCP, whatever 0x0101 cannot express, and RTP while no CID is free.
+/// RTCP, packets that profile 0x0101 cannot express, and RTP while no CID is free.
 pub struct Compressor {
     channel: Channel,
     cids: HashMap<StaticFields, u16>,
@@ -22,7 +22,7 @@ pub struct Compressor {
 }
 
 impl Compressor {
-    /// Fails if a setting is beyond its limit.
+    /// Creates a compressor. Fails if a setting exceeds its limit.
     pub fn new(settings: Settings) -> Result<Self, Error> {
         if settings.max_cid > MAX_CID || settings.loss_burst > MAX_LOSS_BURST {
             return Err(Error::BadSettings);
@@ -30,8 +30,8 @@ impl Compressor {
         Ok(Self { channel: Channel::new(settings), cids: HashMap::default(), next_sweep: 0 })
     }
 
-    /// Appends the ROHC packet for an IP packet to `out`. `now` counts from any origin and never
-    /// goes back.
+    /// Compresses an IP packet, and appends the ROHC packet to `out`. `now` is a monotonic time
+    /// with any origin.
     pub fn compress(
         &mut self,
         now: Duration,
@@ -69,6 +69,8 @@ impl Compressor {
         let mut idle: Vec<u16> =
             self.cids.extract_if(|_, cid| is_idle(*cid)).map(|(_, cid)| cid).collect();
         idle.sort_unstable_by_key(|&cid| (self.channel.last_sent(cid), cid));
-        idle.into_iter().for_each(|cid| self.channel.close(cid));
+        for cid in idle {
+            self.channel.close(cid);
+        }
     }
 }

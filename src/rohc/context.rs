@@ -1,4 +1,5 @@
-//! What both ends know of a 0x0101 flow: its last header and the control fields of 6.3.
+//! The context that both ends keep for a flow of profile 0x0101: its last header and its control
+//! fields (RFC 5225 6.3).
 
 use super::encoding::Lsb;
 use super::header::{DynamicFields, MAX_CSRC_OCTETS};
@@ -7,7 +8,7 @@ use arrayvec::ArrayVec;
 
 pub(super) const TS_STRIDE_DEFAULT: u32 = 160;
 
-/// 6.3.3. IPv6 counts as `Random`, though it has no IP-ID to send.
+/// The IP-ID behaviour (RFC 5225 6.3.3). IPv6 counts as `Random`, although it has no IP-ID to send.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub(super) enum IpIdBehavior {
     Sequential,
@@ -26,7 +27,7 @@ impl IpIdBehavior {
         matches!(self, Self::Sequential | Self::SequentialSwapped)
     }
 
-    /// To or from the byte order in which the IP-ID counts (6.6.12).
+    /// Converts an IP-ID to or from the byte order in which it increments (RFC 5225 6.6.12).
     pub fn counting_order(self, ip_id: u16) -> u16 {
         if self == Self::SequentialSwapped { ip_id.swap_bytes() } else { ip_id }
     }
@@ -48,7 +49,8 @@ pub(super) struct Control {
 }
 
 impl Control {
-    /// 6.6.11, with erratum 2703: only IPv4 has a behaviour octet. `time_stride` is always zero.
+    /// Returns the CRC-3 of the control fields (RFC 5225 6.6.11). Following erratum 2703, only IPv4
+    /// has an octet for the IP-ID behaviour. `time_stride` is always zero.
     pub fn crc3(&self) -> u8 {
         let mut fields = [0; 10];
         fields[0] = self.reorder_ratio as u8;
@@ -62,18 +64,20 @@ impl Control {
     }
 }
 
-/// The decompressor's reference, and the same after a packet has been read into it.
+/// The decompressor's context. Each packet is read into a copy, which replaces the original if the
+/// CRC matches.
 #[derive(Clone, Default)]
 pub(super) struct Context {
     pub control: Control,
     pub fields: DynamicFields,
     pub csrc_list: ArrayVec<u8, MAX_CSRC_OCTETS>,
-    /// The item table of 6.6.13.2.
+    /// The CSRC item table (RFC 5225 6.6.13.2).
     pub csrc_items: [Option<u32>; 16],
 }
 
 impl Context {
-    /// Sets the IP-ID from bits of its offset, or from the old offset where there are none.
+    /// Sets the IP-ID from the received bits of its offset, or from the old offset if the packet
+    /// has none.
     pub fn derive_ip_id(&mut self, old: &Self, received: Option<(Lsb, u32)>) {
         let reference = self.control.ip_id_offset(&old.fields);
         let offset =
@@ -82,7 +86,8 @@ impl Context {
         self.fields.ip_id = self.control.ip_id_behavior.counting_order(counted);
     }
 
-    /// Sets the timestamp from its scaled value, which `decode` gives for the old one (6.6.8).
+    /// Sets the timestamp from its scaled value (RFC 5225 6.6.8). `decode` turns the old scaled
+    /// value into the new one.
     pub fn unscale_timestamp(&mut self, decode: impl Fn(u32) -> u32) -> Result<(), Error> {
         let (reference, stride) = (self.fields.timestamp, self.control.ts_stride);
         let scaled =

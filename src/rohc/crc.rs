@@ -36,10 +36,11 @@ pub(super) fn crc8<'a>(bytes: impl IntoIterator<Item = &'a u8>) -> u8 {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct HeaderCrc(u16);
 
-/// How many octets from the end of a header [`HeaderCrc::flip`] reaches.
+/// The number of octets at the end of a header that [`HeaderCrc::flip`] can update.
 const REACH: usize = 14;
 
-/// What an octet adds to both CRCs, by its distance from the end of the header.
+/// An octet's contribution to both CRCs, indexed by its distance from the end of the header and by
+/// its value.
 static CONTRIBUTION: [[u16; 256]; REACH] = {
     let mut rows = [[0; 256]; REACH];
     let mut octet = 0;
@@ -59,7 +60,8 @@ static CONTRIBUTION: [[u16; 256]; REACH] = {
 impl HeaderCrc {
     pub fn of(header: &[u8]) -> Self {
         let (mut crc3, mut crc7) = (0x07, 0x7f);
-        // Octets that are looked up side by side do not wait for each other.
+        // Process eight octets at a time. Their table lookups are independent, so the CPU can
+        // overlap them.
         let (blocks, rest) = header.as_chunks::<8>();
         for block in blocks {
             let [first, others @ ..] = *block;
@@ -73,8 +75,8 @@ impl HeaderCrc {
         Self(u16::from_be_bytes([crc7, crc3]))
     }
 
-    /// The CRCs after `difference` is XORed into the header, with `octets_after` it left alone.
-    /// A CRC is linear, so the octets that stay need not be read again.
+    /// Returns the CRCs after `difference` is XORed into the header, ending `octets_after` octets
+    /// before the header's end. A CRC is linear, so the unchanged octets need not be read again.
     #[inline]
     pub fn flip<const N: usize>(self, octets_after: usize, difference: [u8; N]) -> Self {
         let rows = &CONTRIBUTION[octets_after..octets_after + N];

@@ -1,4 +1,4 @@
-//! The receiving end of one channel.
+//! The receiving end of one ROHC channel.
 
 use super::context::Context;
 use super::crc::{self, HeaderCrc};
@@ -10,7 +10,8 @@ use crate::wire::ip::IPV4_LEN;
 use foldhash::HashMap;
 use std::ops::Deref;
 
-/// This many failures among the last eight packets mean a damaged context (5.2.2).
+/// A context counts as damaged after this many failures among the last eight packets (RFC 5225
+/// 5.2.2).
 const FAILURES_FOR_DAMAGE: u32 = 2;
 
 enum Profile {
@@ -21,19 +22,20 @@ enum Profile {
 struct RtpFlow {
     statics: StaticFields,
     context: Context,
-    /// A bit for each recent packet.
+    /// One bit for each of the last eight packets, set if that packet failed.
     failures: u8,
 }
 
-/// The receiving end of one channel. It guesses nothing: a packet comes out with its CRC
-/// matched, or not at all.
+/// The receiving end of one ROHC channel. It does not guess at repairs: a packet is output only if
+/// its CRC matches.
 pub struct Decompressor {
     max_cid: u16,
     contexts: HashMap<u16, Profile>,
 }
 
 impl Decompressor {
-    /// `max_cid` must be the compressor's, since it decides how CIDs are written.
+    /// Creates a decompressor. `max_cid` must equal the compressor's, because it determines how
+    /// CIDs are encoded.
     pub fn new(max_cid: u16) -> Result<Self, Error> {
         if max_cid > MAX_CID {
             return Err(Error::BadSettings);
@@ -41,8 +43,8 @@ impl Decompressor {
         Ok(Self { max_cid, contexts: HashMap::default() })
     }
 
-    /// Appends the IP packet that a ROHC packet stands for to `out`. An IR of profile 0x0000 may
-    /// hold none.
+    /// Decompresses a ROHC packet, and appends the IP packet to `out`. An IR of profile 0x0000 may
+    /// contain no IP packet.
     pub fn decompress(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<Packet, Error> {
         let mut framed = Framed::parse(packet, self.max_cid)?;
         let format = match (framed.first, self.contexts.get_mut(&framed.cid)) {
@@ -70,12 +72,13 @@ impl Decompressor {
         Ok(Packet { cid: framed.cid, format, header_len: framed.read_so_far().len() })
     }
 
-    /// The CID that a packet names, whether or not it can be decompressed.
+    /// Returns a packet's CID, whether or not the packet can be decompressed.
     pub(crate) fn cid_of(&self, packet: &[u8]) -> Option<u16> {
         Framed::parse(packet, self.max_cid).ok().map(|framed| framed.cid)
     }
 
-    /// The format of an IR or an RTP packet whose CRC would match. No context changes.
+    /// Checks an IR or a compressed RTP packet without changing any context, and returns its format
+    /// if its CRC matches.
     pub(crate) fn would_take(&self, packet: &[u8]) -> Result<Format, Error> {
         let mut framed = Framed::parse(packet, self.max_cid)?;
         match (framed.first, self.contexts.get(&framed.cid)) {
@@ -136,7 +139,8 @@ impl RtpFlow {
     }
 }
 
-/// Whether a packet other than an IR would come out of this context.
+/// Whether a packet other than an IR would be decompressed with a matching CRC under the context
+/// `old`.
 pub(super) fn would_pass(statics: &StaticFields, old: &Context, framed: Framed) -> bool {
     trial(statics, old, framed).is_ok()
 }
@@ -156,7 +160,8 @@ fn read_compressed(
     let reader = &mut framed.rest;
     let (format, received) = match framed.first {
         framing::CO_REPAIR => {
-            let (header_crc, control_crc) = (reader.flags(0x80)?, reader.flags(0xf8)?);
+            let header_crc = reader.flags(0x80)?;
+            let control_crc = reader.flags(0xf8)?;
             chains::read_dynamic(reader, new)?;
             if new.control.crc3() != control_crc {
                 return Err(Error::Crc);
@@ -166,7 +171,7 @@ fn read_compressed(
         co_common::DISCRIMINATOR => (Format::CoCommon, co_common::read(reader, old, new)?),
         first => {
             let layout = Layout::starting_with(first, &old.control)
-                .ok_or(Error::Malformed("no such format"))?;
+                .ok_or(Error::Malformed("an unknown packet format"))?;
             (layout.format, layout.read(first, reader, old, new)?)
         }
     };

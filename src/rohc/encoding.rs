@@ -1,9 +1,10 @@
-//! The encoding methods that the formats share: LSBs (RFC 4997 4.11.5) and the
-//! self-describing variable-length values of 6.8.2.4.
+//! The encoding methods that the formats share: least significant bits (LSB, RFC 4997 4.11.5) and
+//! self-describing variable-length values (SDVL, RFC 5225 6.8.2.4).
 
 use super::{Error, ReorderRatio};
 
-/// The low `bits` of a value, to be read in an interval that starts `offset` below a reference.
+/// An LSB encoding: the low `bits` bits of a value, decoded in an interpretation interval that
+/// starts `offset` below the reference value.
 #[derive(Clone, Copy)]
 pub(super) struct Lsb {
     bits: u32,
@@ -11,7 +12,7 @@ pub(super) struct Lsb {
 }
 
 impl Lsb {
-    /// `msn_lsb(k)`.
+    /// The encoding `msn_lsb(k)`, for the master sequence number.
     pub fn msn(bits: u32, ratio: ReorderRatio) -> Self {
         let offset = match ratio {
             ReorderRatio::None => 1,
@@ -20,12 +21,12 @@ impl Lsb {
         Self { bits, offset }
     }
 
-    /// `lsb(k, 2^k/4 - 1)`, for timestamps and the IP-ID offset.
+    /// The encoding `lsb(k, 2^k/4 - 1)`, for timestamps and the IP-ID offset.
     pub fn quarter(bits: u32) -> Self {
         Self { bits, offset: (1 << (bits - 2)) - 1 }
     }
 
-    /// The largest step forward.
+    /// Returns the largest increase over the reference value that can be encoded.
     pub fn reach(self) -> u32 {
         low_bits(self.bits) - self.offset
     }
@@ -34,7 +35,8 @@ impl Lsb {
         steps.least >= -(self.offset as i32) && steps.most <= self.reach() as i32
     }
 
-    /// For a 16-bit field, the low half of the result.
+    /// Decodes received bits against a reference value. For a 16-bit field, use the low 16 bits of
+    /// the result.
     pub fn decode(self, received: u32, reference: u32) -> u32 {
         let lowest = reference.wrapping_sub(self.offset);
         lowest.wrapping_add(received.wrapping_sub(lowest) & low_bits(self.bits))
@@ -45,7 +47,8 @@ pub(super) fn low_bits(count: u32) -> u32 {
     u32::MAX >> (32 - count)
 }
 
-/// How far a value lies from the references that a receiver may hold (B.2).
+/// The smallest and largest difference between a value and the reference values that a receiver may
+/// hold (RFC 5225 B.2).
 #[derive(Clone, Copy)]
 pub(super) struct Steps {
     least: i32,
@@ -64,8 +67,8 @@ impl Steps {
     }
 }
 
-/// The size of a self-describing variable-length value. This is not the coding of
-/// RFC 5795 5.3.2: here 1110 brings 28 bits, and 0xFF the whole field.
+/// The size of a self-describing variable-length value. This differs from the coding in RFC 5795
+/// 5.3.2: here the prefix 1110 is followed by 28 bits, and 0xFF by the whole field.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sdvl {
     Bits(u32),
@@ -73,7 +76,7 @@ pub(super) enum Sdvl {
 }
 
 impl Sdvl {
-    /// The shortest form of a field of `octets` octets for which `fits(bits)` holds.
+    /// Returns the shortest form of a field of `octets` octets for which `fits(bits)` is true.
     pub fn shortest(octets: usize, fits: impl Fn(u32) -> bool) -> Self {
         let bits = (1..=octets as u32).map(|octets| 7 * octets).find(|&bits| fits(bits));
         bits.map_or(Self::Whole { octets }, Self::Bits)
@@ -94,7 +97,8 @@ impl Sdvl {
         out.extend_from_slice(&word.to_be_bytes()[8 - self.len()..]);
     }
 
-    /// `sdvl_or_static` and `sdvl_or_default`, when present.
+    /// Writes a value in the encoding that `sdvl_or_static` and `sdvl_or_default` use when the
+    /// field is present.
     pub fn write_value(value: u32, out: &mut Vec<u8>) {
         Self::shortest(4, |bits| value >> bits == 0).write(value, out);
     }
@@ -115,7 +119,7 @@ impl<'a> Reader<'a> {
         self.0.split_off(..count).ok_or(Error::Truncated)
     }
 
-    /// A big-endian number of up to 16 octets.
+    /// Reads a big-endian number of up to 16 octets.
     pub fn number(&mut self, octets: usize) -> Result<u128, Error> {
         Ok(self.take(octets)?.iter().fold(0, |number, &octet| number << 8 | u128::from(octet)))
     }
@@ -132,7 +136,7 @@ impl<'a> Reader<'a> {
         Ok(self.number(4)? as u32)
     }
 
-    /// An octet whose `reserved` bits must be zero.
+    /// Reads an octet whose `reserved` bits must be zero.
     pub fn flags(&mut self, reserved: u8) -> Result<u8, Error> {
         let octet = self.u8()?;
         if octet & reserved == 0 { Ok(octet) } else { Err(Error::Malformed("reserved bits set")) }
@@ -148,17 +152,17 @@ impl<'a> Reader<'a> {
                 self.u8()?;
                 Ok((Sdvl::Whole { octets: field_octets }, self.number(field_octets)? as u32))
             }
-            _ => Err(Error::Malformed("no such variable-length form")),
+            _ => Err(Error::Malformed("an invalid prefix on a variable-length value")),
         }
     }
 }
 
-/// Packs flags, the first in the most significant of the bits used.
+/// Packs flags into the low `N` bits, with the first flag in the most significant of them.
 pub(super) fn pack<const N: usize>(flags: [bool; N]) -> u8 {
     flags.into_iter().fold(0, |packed, flag| packed << 1 | u8::from(flag))
 }
 
-/// The low `N` bits as flags, the most significant first.
+/// Unpacks the low `N` bits into flags, most significant first.
 pub(super) fn unpack<const N: usize>(packed: u8) -> [bool; N] {
     std::array::from_fn(|index| packed >> (N - 1 - index) & 1 != 0)
 }

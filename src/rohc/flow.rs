@@ -1,5 +1,5 @@
-//! The compressor of one 0x0101 flow: it sends the shortest header that every receiver within
-//! the guarantees can decode.
+//! The compressor for one flow of profile 0x0101. It sends the shortest header that every receiver
+//! within the `join` and `loss_burst` guarantees can decode.
 
 use super::context::{Control, IpIdBehavior, TS_STRIDE_DEFAULT};
 use super::crc::{self, HeaderCrc};
@@ -15,14 +15,17 @@ use super::window::{Change, Unconfirmed, Window};
 use super::{Format, Settings, chains, co_common};
 use crate::clock::Nanos;
 
-/// No `co_repair` is shorter.
+/// A lower bound on the size of a `co_repair` header, in octets.
 const SHORTEST_CO_REPAIR: usize = 15;
-/// After so many late packets in a row, the sender has numbered afresh, and IRs say so.
+/// After this many late packets in a row, the sender is assumed to have restarted its sequence
+/// numbers, and IRs are sent.
 const MOST_LATE: u8 = 32;
-/// After so many packets that guard against a [`FormerContext`] context, one more IR is cheaper.
+/// After this many packets with the larger headers that guard against a [`FormerContext`], one more
+/// IR is cheaper.
 const MOST_GUARDED: u8 = 16;
 
-/// The fields up to `steady` are all that a steady packet touches, and share a cache line.
+/// The compressor's state for one flow. A steady-state packet touches only the fields up to
+/// `steady`, which share a cache line.
 #[repr(C, align(64))]
 pub(super) struct Flow {
     last: DynamicFields,
@@ -31,11 +34,13 @@ pub(super) struct Flow {
     last_udp_len: usize,
     control: Control,
     last_crc: HeaderCrc,
-    /// The whole window is one steady run, and `window` itself is out of date.
+    /// Whether the flow is in the steady state: every header in the window followed predictably
+    /// from the one before. While this is set, `window` is not updated.
     steady: bool,
 
     started: bool,
-    /// Until it starts: whether [`FormerContext::Unknown`] is known to be this very flow.
+    /// Before the first packet: whether the context that handsets have from another compressor is
+    /// known to be this same flow.
     is_adopted: bool,
     steady_packets: u8,
     late_packets: u8,
@@ -76,23 +81,28 @@ impl Flow {
         }
     }
 
-    /// Turns the context over to a new flow.
+    /// Reuses the context for a new flow.
     pub fn restart(&mut self, statics: StaticFields) {
         if self.started {
             self.former = FormerContext::Known(self.statics, self.control, self.last);
         }
-        (self.statics, self.is_adopted) = (statics, false);
-        (self.started, self.steady, self.steady_packets, self.last_udp_len) = (false, false, 0, 0);
+        self.statics = statics;
+        self.is_adopted = false;
+        self.started = false;
+        self.steady = false;
+        self.steady_packets = 0;
+        self.last_udp_len = 0;
     }
 
     pub fn is_established(&self) -> bool {
         self.is_adopted || !self.former.needs_crc7()
     }
 
-    /// Starts a flow whose static fields handsets have on this CID already.
+    /// Starts a flow whose static fields the handsets already have on this CID.
     pub fn adopt(&mut self, statics: StaticFields, last_sent: Nanos) {
         self.restart(statics);
-        (self.is_adopted, self.last_sent) = (true, last_sent);
+        self.is_adopted = true;
+        self.last_sent = last_sent;
     }
 
     pub fn last_sent(&self) -> Nanos {
@@ -104,7 +114,8 @@ impl Flow {
         self.ir_due = 0;
     }
 
-    /// Starts loading the rest, if the first cache line shows that the next packet will need it.
+    /// Prefetches the whole struct, if its first cache line shows that the next packet will need
+    /// the rest.
     #[inline]
     pub fn prefetch_for_change(&self, now: Nanos) {
         if !self.steady || now >= self.ir_due {
@@ -139,7 +150,8 @@ impl Flow {
         format
     }
 
-    /// Whether only the sequence number, timestamp and checksum moved, and as expected.
+    /// Whether only the sequence number, timestamp and checksum changed, and the first two by their
+    /// expected steps.
     #[inline]
     fn continues_run(&self, header: &Header) -> bool {
         let (old, new) = (&self.last, &header.fields);
@@ -150,7 +162,9 @@ impl Flow {
             && self.differs_only_in_numbers(header)
     }
 
-    /// Whether [`Self::crc_by_difference`] applies, given that the last header had no CSRCs.
+    /// Whether the header differs from the last one at most in its sequence number, timestamp,
+    /// marker and checksum, so that [`Self::crc_by_difference`] applies. Assumes that the last
+    /// header had no CSRCs.
     #[inline]
     fn differs_only_in_numbers(&self, header: &Header) -> bool {
         header.fields.rare == self.last.rare
@@ -201,7 +215,9 @@ impl Flow {
         let is_due = now >= self.ir_due || (is_guarded && self.guarded_packets > MOST_GUARDED);
         let compressed = (!is_opening && !is_due).then(|| self.write_safe(cid, header, out));
         let format = compressed.flatten().unwrap_or_else(|| {
-            self.former = if is_opening { self.former } else { FormerContext::Nothing };
+            if !is_opening {
+                self.former = FormerContext::Nothing;
+            }
             self.write_ir(now, cid, header, schedule, out)
         });
         if !is_late {
@@ -221,7 +237,8 @@ impl Flow {
         format
     }
 
-    /// Tells whether a decompressor may take the packet for a late one.
+    /// Counts consecutive late packets. Returns whether a decompressor may treat this packet as
+    /// late.
     fn note_order(&mut self, msn: u16) -> bool {
         self.late_packets = if self.window.is_late(msn) { self.late_packets + 1 } else { 0 };
         if self.late_packets > MOST_LATE {
@@ -232,11 +249,14 @@ impl Flow {
     }
 
     fn start(&mut self, fields: &DynamicFields) {
-        (self.started, self.late_packets, self.guarded_packets) = (true, 0, 0);
+        self.started = true;
+        self.late_packets = 0;
+        self.guarded_packets = 0;
         if std::mem::take(&mut self.is_adopted) {
             self.former = FormerContext::Nothing;
         }
-        (self.strides, self.ip_ids) = (Strides::new(fields.msn), IpIdLearner::default());
+        self.strides = Strides::new(fields.msn);
+        self.ip_ids = IpIdLearner::default();
         self.control.ipv6 = self.statics.ipv6;
         self.control.ts_stride = TS_STRIDE_DEFAULT;
         self.control.ip_id_behavior = IpIdLearner::first_behavior(self.statics.ipv6, fields.ip_id);
@@ -246,7 +266,8 @@ impl Flow {
     }
 
     fn note_changes(&mut self, now: Nanos, header: &Header) {
-        let (old, new, before) = (&self.last, &header.fields, self.control);
+        let (old, new) = (&self.last, &header.fields);
+        let before = self.control;
         let gap = now.saturating_sub(self.last_sent);
         let stride = self.strides.choose(old, new, gap, self.window.len());
         let behavior = self.ip_ids.behavior(&before, old.ip_id, new.ip_id);
@@ -271,7 +292,8 @@ impl Flow {
         note(Change::PadOrExtension, (new.pad_bit, new.extension) != (old.pad_bit, old.extension));
     }
 
-    /// Writes nothing if the CID's former context would take the packet for its own.
+    /// Writes a compressed header, unless the packet would also pass its CRC under the CID's former
+    /// context. In that case it writes nothing and returns `None`.
     fn write_safe(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Option<Format> {
         let start = out.len();
         let format = self.write_compressed(cid, header, out);
@@ -318,7 +340,7 @@ impl Flow {
         Format::CoCommon
     }
 
-    /// 6.8.2.2.
+    /// Writes a `co_repair` header (RFC 5225 6.8.2.2).
     fn write_co_repair(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Format {
         cid.write_with(framing::CO_REPAIR, out);
         out.extend([self.last_crc.crc7(), self.control.crc3()]);
@@ -326,7 +348,7 @@ impl Flow {
         Format::CoRepair
     }
 
-    /// 6.8.1.
+    /// Writes an IR header (RFC 5225 6.8.1), and schedules the next one.
     fn write_ir(
         &mut self,
         now: Nanos,

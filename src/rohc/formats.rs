@@ -1,4 +1,5 @@
-//! The fixed-size base headers of `rtp_baseheader`, as one table for both directions.
+//! The fixed-size base header formats of `rtp_baseheader` (RFC 5225 6.8.2.4), as one table for both
+//! writing and reading.
 
 use super::context::{Context, Control};
 use super::crc::HeaderCrc;
@@ -17,7 +18,8 @@ enum Field {
     Crc,
 }
 
-/// Which IP-ID behaviours a format serves. The same leading bits differ in meaning between them.
+/// The IP-ID behaviours for which a format is used. The same discriminator means different formats
+/// in different sets.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum FormatSet {
     Both,
@@ -28,12 +30,12 @@ enum FormatSet {
 pub(super) struct Layout {
     pub format: Format,
     set: FormatSet,
-    /// Its value and its length in bits.
+    /// The discriminator's value, and its length in bits.
     discriminator: (u32, u32),
     fields: &'static [(Field, u32)],
 }
 
-/// Shortest first; among equals, the stronger CRC first.
+/// The formats, shortest first. Among those of equal length, the stronger CRC comes first.
 #[rustfmt::skip]
 static LAYOUTS: [Layout; 9] = [
     layout(Format::Pt0Crc3,    FormatSet::Both,       (0b0, 1),     &[(Msn, 4), (Crc, 3)]),
@@ -56,13 +58,14 @@ const fn layout(
     Layout { format, set, discriminator, fields }
 }
 
-/// The first row of the table, spelled out for the steady state.
+/// Returns a `pt_0_crc3` header. This is the first row of `LAYOUTS`, written out as a fast path for
+/// the steady state.
 #[inline]
 pub(super) fn pt_0_crc3(msn: u16, crc: HeaderCrc) -> u8 {
     (msn as u8 & 15) << 3 | crc.crc3()
 }
 
-/// The header CRC that a packet brought.
+/// The header CRC that a received packet carried.
 #[derive(Clone, Copy)]
 pub(super) enum ReceivedCrc {
     Three(u8),
@@ -87,7 +90,7 @@ impl Layout {
         (self.discriminator.1 + self.fields.iter().map(|(_, bits)| bits).sum::<u32>()) as usize / 8
     }
 
-    /// The shortest format that decodes from every reference in the window.
+    /// Returns the shortest format that decodes correctly from every reference in the window.
     pub fn shortest(
         control: &Control,
         marker: bool,
@@ -158,7 +161,7 @@ impl Layout {
         };
         let msn_lsb = Lsb::msn(msn_bits, old.control.reorder_ratio);
         new.fields.msn = msn_lsb.decode(msn, old.fields.msn.into()) as u16;
-        // A format without the marker says that it is zero, not that it is unchanged.
+        // In a format without a marker field, the marker is zero rather than unchanged.
         new.fields.marker = marker == Some((1, 1));
         if let Some((bits, scaled)) = ts_scaled {
             new.unscale_timestamp(|reference| Lsb::quarter(bits).decode(scaled, reference))?;

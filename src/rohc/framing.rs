@@ -6,7 +6,7 @@ use super::encoding::Reader;
 pub(super) const IR_RTP: u8 = 0b1111_1101;
 pub(super) const IR_UNCOMPRESSED: u8 = 0b1111_1100;
 pub(super) const CO_REPAIR: u8 = 0b1111_1011;
-/// An IR names its profile by the low octet.
+/// An IR carries only the low octet of its profile's identifier.
 pub(super) const PROFILE_RTP: u8 = 0x01;
 pub(super) const PROFILE_UNCOMPRESSED: u8 = 0x00;
 
@@ -32,7 +32,7 @@ impl Cid {
         }
     }
 
-    /// Takes apart a packet that was written with this CID.
+    /// Parses a packet that was written with this CID.
     pub fn parse(self, packet: &[u8]) -> Result<Framed<'_>, Error> {
         Framed::parse(packet, if self.large { super::MAX_CID } else { LARGEST_SMALL_CID })
     }
@@ -49,12 +49,13 @@ impl Cid {
         }
     }
 
-    /// Adds the CID to the header that `write` appends.
+    /// Calls `write` to append a header to `out`, and adds the CID to that header.
     pub fn frame(self, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
         let start = out.len();
         self.write_with(0, out);
         let first_at = if self.large { start } else { out.len() - 1 };
-        // The header's first octet lands on the last one written, and then trades places.
+        // `write` puts the header's first octet where the last octet just written was. Both are
+        // then moved to their proper places.
         let displaced = out.pop().unwrap_or_default();
         let written_at = out.len();
         write(out);
@@ -62,12 +63,12 @@ impl Cid {
     }
 }
 
-/// A header taken apart from its CID.
+/// A received packet, split into its CID, the first header octet and the rest.
 pub(super) struct Framed<'a> {
     pub cid: u16,
     pub first: u8,
     pub rest: Reader<'a>,
-    /// From the first CID or header octet to the end of the packet.
+    /// The whole packet, without leading padding.
     pub whole: &'a [u8],
 }
 
@@ -75,10 +76,12 @@ impl<'a> Framed<'a> {
     pub fn parse(packet: &'a [u8], max_cid: u16) -> Result<Self, Error> {
         let whole = &packet[packet.iter().take_while(|&&octet| octet == PADDING).count()..];
         let mut rest = Reader(whole);
-        let (mut first, mut cid) = (rest.u8()?, 0);
+        let mut first = rest.u8()?;
+        let mut cid = 0;
         if max_cid <= LARGEST_SMALL_CID {
             if first & 0xf0 == PADDING {
-                (cid, first) = (u16::from(first & 15), rest.u8()?);
+                cid = u16::from(first & 15);
+                first = rest.u8()?;
             }
         } else {
             cid = match rest.u8()? {
@@ -97,7 +100,7 @@ impl<'a> Framed<'a> {
         }
     }
 
-    /// The header octets read so far.
+    /// Returns the header octets that have been read so far.
     pub fn read_so_far(&self) -> &'a [u8] {
         &self.whole[..self.whole.len() - self.rest.0.len()]
     }

@@ -1,4 +1,4 @@
-//! An IP/UDP/RTP header, split into the classes of Appendix A.
+//! An IP/UDP/RTP header, split into the field classes of RFC 5225 Appendix A.
 
 use crate::wire::ip::{self, IPV4_LEN, IPV6_LEN, Ipv4Header, Ipv6Header, UDP_LEN};
 use crate::wire::{be16, be32, octets, rtp};
@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 pub(super) const MAX_CSRC_OCTETS: usize = 15 * 4;
 const MAX_HEADER_LEN: usize = IPV6_LEN + UDP_LEN + rtp::FIXED_LEN + MAX_CSRC_OCTETS;
 
-/// What defines a flow. Only an IR carries these.
+/// The fields that define a flow. Only an IR carries them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct StaticFields {
     pub(super) source: u128,
@@ -19,7 +19,8 @@ pub(crate) struct StaticFields {
     pub(super) ipv6: bool,
 }
 
-/// One word that tells real flows apart, which is quicker to hash than every field.
+/// Hashes a single word that is enough to tell real flows apart, which is faster than hashing every
+/// field.
 impl std::hash::Hash for StaticFields {
     #[inline]
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
@@ -69,17 +70,18 @@ pub(super) struct DynamicFields {
     pub marker: bool,
 }
 
-/// One packet, apart from its static fields.
+/// A packet's dynamic fields, CSRC list and payload: everything but its static fields.
 #[derive(Clone, Copy)]
 pub(crate) struct Header<'a> {
     pub(super) fields: DynamicFields,
     pub(super) csrc_list: &'a [u8],
-    /// Includes any RTP extension and padding.
+    /// The RTP payload, including any header extension and padding.
     pub(super) payload: &'a [u8],
 }
 
 impl<'a> Header<'a> {
-    /// The packet that [`ip::Datagram::write`] would make of `rtp`, without making it.
+    /// Returns the header of the packet that [`ip::Datagram::write`] would build around `rtp`,
+    /// without building that packet.
     #[inline]
     pub fn of_rtp(rtp: rtp::Rtp<'a>, ipv6: bool, checksum: u16) -> Self {
         let rare = RareFields { ttl_hopl: ip::HOP_LIMIT, df: !ipv6, ..RareFields::default() };
@@ -96,23 +98,28 @@ impl<'a> Header<'a> {
             payload_type: rtp[1] & 0x7f,
             ..ip_fields
         };
-        let (marker, msn, timestamp) = (rtp[1] & 0x80 != 0, be16(rtp, 2), be32(rtp, 4));
+        let marker = rtp[1] & 0x80 != 0;
+        let msn = be16(rtp, 2);
+        let timestamp = be32(rtp, 4);
         let fields = DynamicFields { rare, timestamp, msn, ip_id, checksum, marker };
         Self { fields, csrc_list, payload }
     }
 
-    /// `None` for a packet that profile 0x0101 could not rebuild bit for bit.
+    /// Parses an IP packet. Returns `None` if profile 0x0101 could not rebuild it bit for bit.
     #[inline]
     pub(super) fn parse(packet: &'a [u8]) -> Option<(StaticFields, Self)> {
-        let (mut statics, mut rare, mut ip_id) =
-            (StaticFields::default(), RareFields::default(), 0);
+        let mut statics = StaticFields::default();
+        let mut rare = RareFields::default();
+        let mut ip_id = 0;
         let udp = if *packet.first()? == 0x45 {
             let (header, udp) = packet.split_first_chunk::<IPV4_LEN>()?;
             let inferable = usize::from(be16(header, 2)) == packet.len()
                 && be16(header, 6) & !ip::DONT_FRAGMENT == 0
                 && header[9] == ip::PROTOCOL_UDP
                 && be16(header, 10) == ip::ipv4_checksum(header);
-            (rare.tos_tc, rare.df, rare.ttl_hopl) = (header[1], header[6] != 0, header[8]);
+            rare.tos_tc = header[1];
+            rare.df = header[6] != 0;
+            rare.ttl_hopl = header[8];
             ip_id = be16(header, 4);
             statics.source = be32(header, 12).into();
             statics.destination = be32(header, 16).into();
@@ -122,7 +129,8 @@ impl<'a> Header<'a> {
             let inferable = header[0] >> 4 == 6
                 && usize::from(be16(header, 4)) == udp.len()
                 && header[6] == ip::PROTOCOL_UDP;
-            (rare.tos_tc, rare.ttl_hopl) = ((be16(header, 0) >> 4) as u8, header[7]);
+            rare.tos_tc = (be16(header, 0) >> 4) as u8;
+            rare.ttl_hopl = header[7];
             statics.ipv6 = true;
             statics.flow_label = be32(header, 0) & 0xf_ffff;
             statics.source = u128::from_be_bytes(octets(header, 8));
@@ -136,7 +144,8 @@ impl<'a> Header<'a> {
             .then(|| (statics, Self::with_rtp(rare, ip_id, be16(udp, 6), rtp.bytes())))
     }
 
-    /// The uncompressed header, with its lengths and IPv4 checksum inferred (6.6.3 to 6.6.7).
+    /// Returns the uncompressed header, with its lengths and IPv4 checksum inferred (RFC 5225 6.6.3
+    /// to 6.6.7).
     pub(super) fn to_bytes(self, statics: &StaticFields) -> ArrayVec<u8, MAX_HEADER_LEN> {
         let DynamicFields { rare, timestamp, msn, ip_id, checksum, marker } = self.fields;
         let udp_len = self.udp_len() as u16;

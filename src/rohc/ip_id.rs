@@ -1,9 +1,9 @@
-//! Guessing a flow's IP-ID behaviour. Each change is paid for over a whole window, so the guess is
-//! slow to move.
+//! Detecting a flow's IP-ID behaviour. Each change of behaviour makes the headers larger for a
+//! whole window of packets, so the detection changes its choice slowly.
 
 use super::context::{Control, IpIdBehavior};
 
-/// The largest IP-ID step that still looks like a counter.
+/// The largest IP-ID increment that still counts as sequential.
 const SEQUENTIAL_REACH: u16 = 128;
 
 #[derive(Default)]

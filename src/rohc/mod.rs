@@ -1,7 +1,7 @@
 //! Robust header compression in unidirectional mode: the framework of RFC 5795, its uncompressed
 //! profile 0x0000, and the ROHCv2 RTP profile 0x0101 of RFC 5225.
 //!
-//! Bare section numbers in this module are those of RFC 5225, and names are those of its 6.8.2.4.
+//! The names of formats and fields in this module are those of RFC 5225 6.8.2.4.
 //!
 //! ```
 //! use mb2u::rohc::{Compressor, Decompressor, Settings};
@@ -48,18 +48,22 @@ pub const MAX_CID: u16 = 16383;
 /// The largest [`Settings::loss_burst`].
 pub const MAX_LOSS_BURST: u8 = 100;
 
-/// A channel's parameters, and the two guarantees that its compressor keeps.
+/// A channel's parameters, including the two guarantees that its compressor keeps: `join` and
+/// `loss_burst`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Up to 15 the channel has small CIDs, above that large ones. Default 15.
+    /// The highest CID. Up to 15 the channel uses small CIDs, and above that large CIDs.
+    /// Default 15.
     pub max_cid: u16,
-    /// A handset that tunes in at any moment decodes every packet sent from this much later.
-    /// Default 300 ms.
+    /// The join time. A handset that tunes in at any moment can decode every packet that is sent at
+    /// least this long afterwards. Default 300 ms.
     pub join: Duration,
-    /// A flow that loses this many packets in a row loses no further one. Default 3.
+    /// The number of consecutive packets that a flow can lose while all later packets still decode.
+    /// Default 3.
     pub loss_burst: u8,
-    /// How much of the sequence number's window is kept for late packets. Default none.
+    /// The part of the sequence number's interpretation interval that is kept for late packets.
+    /// Default none.
     pub reorder_ratio: ReorderRatio,
 }
 
@@ -74,18 +78,19 @@ impl Default for Settings {
     }
 }
 
-/// The control field `reorder_ratio` (6.3.2).
+/// The control field `reorder_ratio` (RFC 5225 6.3.2): how much of the sequence number's
+/// interpretation interval is kept for late packets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
 pub enum ReorderRatio {
-    /// One packet.
+    /// Only one packet.
     #[default]
     None,
-    /// A quarter of the window.
+    /// A quarter of the interval.
     Quarter,
-    /// Half of the window.
+    /// Half of the interval.
     Half,
-    /// Three quarters of the window.
+    /// Three quarters of the interval.
     ThreeQuarters,
 }
 
@@ -111,7 +116,7 @@ pub enum Format {
 }
 
 impl Format {
-    /// Such as `pt_0_crc3`.
+    /// Returns the format's name, such as `pt_0_crc3`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Pt0Crc3 => "pt_0_crc3",
@@ -131,7 +136,7 @@ impl Format {
         }
     }
 
-    /// 0x0101 or 0x0000.
+    /// Returns the format's profile: 0x0101 or 0x0000.
     pub fn profile(self) -> u16 {
         match self {
             Self::UncompressedIr | Self::UncompressedNormal => 0x0000,
@@ -140,19 +145,21 @@ impl Format {
     }
 }
 
-/// How one packet went over the channel.
+/// A description of one ROHC packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Packet {
-    /// Its context.
+    /// The packet's context ID.
     pub cid: u16,
-    /// Its format.
+    /// The packet's format.
     pub format: Format,
-    /// The octets of ROHC header, with the CID. In profile 0x0000 the whole IP packet follows.
+    /// The size of the ROHC header in octets, including the CID. In profile 0x0000 the whole IP
+    /// packet follows this header.
     pub header_len: usize,
 }
 
-/// Why a packet or a setting was refused. A refused packet leaves every reference as it was.
+/// Why a packet or a setting was rejected. A rejected packet does not change the reference values
+/// of any context.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the messages say it")]
@@ -167,7 +174,7 @@ pub enum Error {
     CidOutOfRange,
     #[error("no IR has set up this CID yet")]
     NoContext,
-    #[error("the context is damaged and waits for a stronger CRC")]
+    #[error("the context is damaged, and needs an IR or a packet with a 7-bit CRC")]
     ContextDamaged,
     #[error("the CRC does not match")]
     Crc,

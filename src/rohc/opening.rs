@@ -1,19 +1,24 @@
-//! A handset that loses a flow's opening IRs still has the CID's last context (5.2.2). Until the
-//! next IR, no packet may pass its CRC there, or it would come out under the other flow's header.
+//! Protection against a CID's former context.
+//!
+//! A handset that loses all the opening IRs of a flow still has the context of the CID's previous
+//! flow (RFC 5225 5.2.2). Until the next IR, no packet may pass its CRC under that context, or the
+//! handset would output it with the previous flow's header.
 
 use super::context::{Context, Control};
 use super::decompressor;
 use super::framing::Cid;
 use super::header::{DynamicFields, StaticFields};
 
-/// What such a handset holds.
+/// The context that a handset still has on a CID if it has lost the current flow's opening IRs.
 #[derive(Clone, Copy)]
 pub(super) enum FormerContext {
     Nothing,
-    /// Packets get a CRC-7, and one that would pass all the same goes as an IR.
+    /// The context of this compressor's previous flow. Packets get a CRC-7, and one that would
+    /// still pass under this context is sent as an IR instead.
     Known(StaticFields, Control, DynamicFields),
-    /// From another compressor. With `co_repair`, every packet differs from what that context gives
-    /// by the same static fields, so all of them together have one chance in 128.
+    /// A context from another compressor. Packets are sent as `co_repair`, so each differs from
+    /// what that context would produce by the same static fields. All of them together therefore
+    /// have one chance in 128 of passing the CRC.
     Unknown,
 }
 
@@ -22,7 +27,7 @@ impl FormerContext {
         !matches!(self, Self::Nothing)
     }
 
-    /// `packet` is whole, with its payload.
+    /// Whether a packet would pass its CRC under this context. `packet` includes its payload.
     pub fn would_pass(&self, cid: Cid, packet: &[u8]) -> bool {
         let &Self::Known(statics, control, fields) = self else { return false };
         let context = Context { control, fields, ..Context::default() };

@@ -1,13 +1,14 @@
-//! When each flow's next IR is due. Flows that start together would refresh together, so the
-//! join time is cut into phases and a flow whose phase is crowded refreshes early, once.
+//! Scheduling each flow's periodic IR. Flows that start together would send their IRs together. To
+//! spread them out, the join time is divided into phases, and a flow whose phase is crowded sends
+//! one IR early.
 
 use crate::clock::{MILLISECOND, Nanos};
 
-/// A voice frame. Finer phases would land on the same packet.
+/// The duration of a voice frame. Shorter phases would fall on the same packet.
 const SHORTEST_PHASE: Nanos = 20 * MILLISECOND;
 const MOST_PHASES: usize = 64;
 
-/// A flow's place in the [`RefreshSchedule`].
+/// A flow's phase in the [`RefreshSchedule`].
 #[derive(Default)]
 pub(super) struct RefreshBooking(Option<u8>);
 
@@ -24,8 +25,8 @@ impl RefreshSchedule {
         Self { join, phases, flows_in_phase: [0; MOST_PHASES], flows: 0 }
     }
 
-    /// Moves the booking of a flow that sends an IR now. Returns when its next one is due, which
-    /// is never later than the join time.
+    /// Reschedules a flow that is sending an IR now. Returns when its next IR is due, which is at
+    /// most the join time from now.
     pub fn book(&mut self, now: Nanos, booking: &mut RefreshBooking) -> Nanos {
         self.cancel(booking);
         let width = (self.join / self.phases).max(1);

@@ -1,23 +1,29 @@
-//! Choosing a flow's timestamp stride. A wrong guess costs octets, never correctness, but each
-//! change is paid for over a whole window, so the guess is slow to move.
+//! Choosing a flow's timestamp stride. A wrong choice makes headers larger, but never incorrect.
+//! Each change of stride makes them larger for a whole window of packets, so the choice changes
+//! slowly.
 //!
-//! The usual step is best while the others are multiples of it. G.729 sends 20 ms of speech and
-//! pauses for any number of 10 ms frames, and with many pauses their common divisor is better.
+//! The usual timestamp step is the best stride while all other steps are multiples of it. But
+//! G.729, for example, sends 20 ms of speech per packet and pauses for any number of 10 ms frames.
+//! With many such pauses, the common divisor of the steps is the better stride.
 
 use super::context::TS_STRIDE_DEFAULT;
 use super::header::DynamicFields;
 use crate::clock::{MILLISECOND, Nanos};
 
-/// Packets this far apart are comfort noise, whose timestamp step is not the usual one.
+/// Packets at least this far apart are comfort noise, whose timestamp step is not the usual one.
 const SILENCE: Nanos = 100 * MILLISECOND;
-/// With a finer stride, the timestamp bits of the short formats would not reach.
+/// The usual step is divided into at most this many strides. With a finer stride, the short formats
+/// would have too few timestamp bits.
 const MOST_PARTS: u32 = 6;
-/// In strides: what is left of those bits' reach beside the window's other steps.
+/// The longest timestamp jump, in strides, that the short formats can encode together with the
+/// other steps in the window.
 const LONGEST_JUMP: u32 = 40;
-/// In octets: what the divisor saves on a packet soon after an odd step, what it must have saved
-/// to be taken, and how much of that is remembered. A steady packet costs it one.
+/// The octets that the divisor saves on each packet soon after an irregular step. It costs one
+/// octet on each steady-state packet.
 const SAVING: u8 = 3;
+/// The net saving, in octets, at which the divisor becomes the stride.
 const WORTHWHILE: u8 = 80;
+/// The largest net saving, in octets, that is remembered.
 const MOST_LEAD: u8 = 90;
 
 pub(super) struct Strides {
@@ -26,11 +32,13 @@ pub(super) struct Strides {
     step: u32,
     step_repeats: u8,
     divisor: u32,
-    /// The packets for which the last odd step is still in the window.
+    /// The number of further packets for which the last irregular step stays in the window.
     odd_for: u8,
+    /// The net number of octets that the divisor has recently saved, compared with the usual step.
     lead: u8,
     is_divided: bool,
-    /// Of the last packet that was looked at. Steady ones are not.
+    /// The sequence number of the last packet that was examined. Steady-state packets are not
+    /// examined.
     msn: u16,
 }
 
@@ -40,23 +48,35 @@ impl Strides {
     }
 
     fn settled(usual: u32, msn: u16) -> Self {
-        let (step, step_repeats, odd_for, lead, is_divided) = Default::default();
-        let (divisor, usual_seen) = (usual, true);
-        Self { usual, usual_seen, step, step_repeats, divisor, odd_for, lead, is_divided, msn }
-    }
-
-    /// The flow has kept to `stride` up to this packet.
-    pub fn confirm(&mut self, stride: u32, msn: u16) {
-        let steady = u8::try_from(msn.wrapping_sub(self.msn)).unwrap_or(u8::MAX);
-        let (lead, divisor) = (self.lead.saturating_sub(steady), self.divisor);
-        let is_same = stride == self.usual;
-        *self = Self::settled(stride, msn);
-        if is_same {
-            (self.lead, self.divisor) = (lead, divisor);
+        Self {
+            usual,
+            usual_seen: true,
+            step: 0,
+            step_repeats: 0,
+            divisor: usual,
+            odd_for: 0,
+            lead: 0,
+            is_divided: false,
+            msn,
         }
     }
 
-    /// Never zero. `gap` is the time since the last packet.
+    /// Records that the flow has advanced by `stride` on every packet up to the sequence number
+    /// `msn`.
+    pub fn confirm(&mut self, stride: u32, msn: u16) {
+        let steady = u8::try_from(msn.wrapping_sub(self.msn)).unwrap_or(u8::MAX);
+        let lead = self.lead.saturating_sub(steady);
+        let divisor = self.divisor;
+        let is_same = stride == self.usual;
+        *self = Self::settled(stride, msn);
+        if is_same {
+            self.lead = lead;
+            self.divisor = divisor;
+        }
+    }
+
+    /// Returns the stride for a packet, which is never zero. `gap` is the time since the previous
+    /// packet.
     pub fn choose(
         &mut self,
         old: &DynamicFields,
@@ -76,7 +96,8 @@ impl Strides {
 
     fn is_new_usual(&mut self, step: u32, gap: Nanos) -> bool {
         if step == self.usual {
-            (self.usual_seen, self.step_repeats) = (true, 0);
+            self.usual_seen = true;
+            self.step_repeats = 0;
             return false;
         }
         let is_related = self.is_coarse(gcd(self.usual, step));
@@ -95,13 +116,15 @@ impl Strides {
 
     fn weigh(&mut self, step: u32, window: u8) {
         let divisor = gcd(self.divisor, step);
-        // A long jump takes a long header with either stride.
+        // A long jump needs a long header with either stride.
         let is_near = step / divisor <= LONGEST_JUMP;
         if !step.is_multiple_of(self.usual) && self.is_coarse(divisor) && is_near {
-            (self.divisor, self.odd_for) = (divisor, window);
+            self.divisor = divisor;
+            self.odd_for = window;
         }
         if self.odd_for > 0 {
-            (self.odd_for, self.lead) = (self.odd_for - 1, (self.lead + SAVING).min(MOST_LEAD));
+            self.odd_for -= 1;
+            self.lead = (self.lead + SAVING).min(MOST_LEAD);
         } else if step == self.usual {
             self.lead = self.lead.saturating_sub(1);
         }

@@ -1,4 +1,5 @@
-//! The references that a receiver may hold after a burst of losses (B.1, B.2).
+//! The window of reference headers, any of which a receiver may hold after a burst of losses
+//! (RFC 5225 B.1, B.2).
 
 use super::context::Control;
 use super::encoding::Steps;
@@ -6,7 +7,8 @@ use super::header::DynamicFields;
 use crate::wire::rtp::is_ahead;
 use smallvec::{SmallVec, smallvec};
 
-/// `inferred_scaled_field` (6.6.10).
+/// Infers the timestamp from the change in sequence number, as `inferred_scaled_field` does
+/// (RFC 5225 6.6.10).
 pub(super) fn infer_timestamp(reference: u32, msn_steps: i16, stride: u32) -> u32 {
     reference.wrapping_add((i32::from(msn_steps) as u32).wrapping_mul(stride))
 }
@@ -18,20 +20,21 @@ struct Reference {
     ip_id_offset: u16,
 }
 
-/// How a new header relates to all the references.
+/// The differences between a new header and all the references in the window.
 pub(super) struct Distances {
     pub msn: Steps,
     pub timestamp: Steps,
-    /// Meaningful only while all references share the stride and its residue.
+    /// Valid only while all references have the same stride and the same timestamp residue.
     pub ts_scaled: Steps,
     pub ts_inferable: bool,
     pub ip_id_offset: Steps,
 }
 
-/// Each half holds `loss_burst + 1` headers. The first has the last that were sent. The second has
-/// the last that were not late, since a decompressor may ignore the others (5.2.2).
+/// The reference headers, in two halves of `loss_burst + 1` each. The first half has the latest
+/// headers that were sent. The second has the latest that were not late, because a decompressor may
+/// ignore late packets (RFC 5225 5.2.2).
 pub(super) struct Window {
-    /// In place at the default `loss_burst`, which saves a cache miss.
+    /// Stored inline at the default `loss_burst`, which saves a cache miss.
     references: SmallVec<[Reference; 8]>,
     oldest: [u8; 2],
     highest_msn: u16,
@@ -55,7 +58,8 @@ impl Window {
     }
 
     pub fn push(&mut self, control: &Control, fields: &DynamicFields, is_late: bool) {
-        let (DynamicFields { timestamp, msn, .. }, len) = (*fields, self.len());
+        let DynamicFields { timestamp, msn, .. } = *fields;
+        let len = self.len();
         let halves = self.references.chunks_mut(len.into()).zip(&mut self.oldest);
         for (half, oldest) in halves.take(if is_late { 1 } else { 2 }) {
             half[usize::from(*oldest)] =
@@ -67,7 +71,7 @@ impl Window {
         }
     }
 
-    /// Fills the window with the steady run that ended in `last`.
+    /// Fills the window with the run of steady-state headers that ended with `last`.
     pub fn refill(&mut self, control: &Control, last: &DynamicFields) {
         for back in (0..i16::from(self.len())).rev() {
             let timestamp = infer_timestamp(last.timestamp, -back, control.ts_stride);
@@ -78,7 +82,8 @@ impl Window {
 
     pub fn distances(&self, control: &Control, fields: &DynamicFields) -> Distances {
         let stride = control.ts_stride;
-        let (scaled, ip_id_offset) = (fields.timestamp / stride, control.ip_id_offset(fields));
+        let scaled = fields.timestamp / stride;
+        let ip_id_offset = control.ip_id_offset(fields);
         let mut distances = Distances {
             msn: Steps::NONE,
             timestamp: Steps::NONE,
@@ -116,7 +121,8 @@ pub(super) enum Change {
     TsOffset,
 }
 
-/// For each [`Change`], how many more packets must carry it before no reference predates it.
+/// For each [`Change`], the number of further packets that must carry it, until no reference in the
+/// window is older than the change.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Unconfirmed([u8; 16]);
 

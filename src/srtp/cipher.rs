@@ -1,4 +1,5 @@
-//! Session keys (RFC 3711 4.3) and the AES-GCM transforms of RFC 7714, for a given index.
+//! Session key derivation (RFC 3711 4.3), and the AES-GCM transforms of RFC 7714. The caller
+//! supplies each packet's index.
 
 use super::expanded_key::ExpandedKey;
 use super::{Error, Key};
@@ -9,16 +10,16 @@ use ring::aead::{Aad, Nonce};
 use zeroize::Zeroizing;
 
 pub(super) const TAG_LEN: usize = 16;
-/// The part of SRTCP that is never encrypted.
+/// The length of the SRTCP header, which is never encrypted.
 pub(super) const RTCP_HEADER_LEN: usize = 8;
 pub(super) const ENCRYPTED_FLAG: u32 = 1 << 31;
 
-/// More octets than deriving and expanding a key take.
+/// An upper bound on the stack, in octets, that deriving and expanding a key uses.
 const STACK_TO_WIPE: usize = 8192;
 
 pub(super) struct Cipher {
     key: ExpandedKey,
-    /// Its first eight octets and its last four, as they lie in memory.
+    /// The session salt's first eight octets and last four, as native-endian words.
     salt: Zeroizing<(u64, u32)>,
 }
 
@@ -31,8 +32,9 @@ impl Cipher {
         Self::derived(key, 3, 5)
     }
 
-    /// The stack is wiped afterwards. Otherwise the padding of some later value could carry a copy
-    /// of the session key from there to the heap, where nothing would wipe it.
+    /// Derives the session key and salt, and then wipes the stack. Otherwise the padding bytes of
+    /// some later value could carry a copy of the session key to the heap, where nothing would wipe
+    /// it.
     fn derived(key: &Key, key_label: u8, salt_label: u8) -> Self {
         let cipher = Self::derived_on_stack(key, key_label, salt_label);
         zeroize::zeroize_stack::<STACK_TO_WIPE>();
@@ -55,7 +57,8 @@ impl Cipher {
         self.key.prefetch();
     }
 
-    /// RFC 7714 8.1 and 9.1: both put the SSRC above a 48-bit index.
+    /// Builds the nonce. For both SRTP and SRTCP it is the SSRC followed by a 48-bit index, XORed
+    /// with the salt (RFC 7714 8.1 and 9.1).
     #[inline]
     fn nonce(&self, ssrc: u32, index: u64) -> Nonce {
         let (high, low) = (u64::from(ssrc) << 16 | index >> 32, index as u32);
@@ -89,7 +92,8 @@ impl Cipher {
         octets(tag.expect("a packet is far below GCM's length limit").as_ref(), 0)
     }
 
-    /// Appends the RTP packet that `sealed`, which ends in its tag, stands for.
+    /// Authenticates and decrypts `sealed`, which ends with its tag, and appends the RTP packet to
+    /// `out`.
     pub fn open_rtp(
         &self,
         index: u64,
@@ -101,14 +105,15 @@ impl Cipher {
         self.open(nonce, &sealed[..header_len], sealed, header_len, out)
     }
 
-    /// The same for RTCP. `trailer` is the E flag and index.
+    /// Authenticates and decrypts `sealed`, which ends with its tag, and appends the RTCP packet to
+    /// `out`. `trailer` is the E flag and the SRTCP index.
     pub fn open_rtcp(&self, trailer: u32, sealed: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
         let nonce = self.nonce(be32(sealed, 4), (trailer & !ENCRYPTED_FLAG).into());
         if trailer & ENCRYPTED_FLAG != 0 {
             let associated = rtcp_associated_data(sealed, trailer.to_be_bytes());
             return self.open(nonce, &associated, sealed, RTCP_HEADER_LEN, out);
         }
-        // Authenticated but not encrypted (9.3): the whole packet is associated data.
+        // Authenticated but not encrypted (RFC 7714 9.3): the whole packet is associated data.
         let (packet, tag) = sealed.split_at(sealed.len() - TAG_LEN);
         let start = out.len();
         out.extend_from_slice(packet);
@@ -142,7 +147,7 @@ fn rtcp_associated_data(packet: &[u8], trailer: [u8; 4]) -> [u8; 12] {
     })
 }
 
-/// The first block of the AES-CM function, at key derivation rate zero.
+/// Returns the first block of the AES-CM key derivation function, at key derivation rate zero.
 fn session_value(master_key: &[u8; 16], master_salt: &[u8], label: u8) -> Zeroizing<[u8; 16]> {
     let mut block = Zeroizing::new([0; 16]);
     block[..master_salt.len()].copy_from_slice(master_salt);

@@ -1,8 +1,9 @@
-//! Where ROCs and SRTCP indexes come from.
+//! The counters from which rollover counters (ROCs) and SRTCP indexes are allocated.
 //!
 //! A receiver keeps both for each SSRC across changes of key (RFC 3711 3.3.1, 3.4), so they belong
-//! to the SSRC and not to a key. SSRCs are not known beforehand and nothing may wait for the disk,
-//! so each is hashed to one of a fixed set of counters, all of which are reserved ahead.
+//! to the SSRC and not to a key. SSRCs are not known in advance, and the packet path must not wait
+//! for the disk. So each SSRC is hashed to one of a fixed set of counters, and all of these are
+//! reserved in advance.
 
 mod reservation;
 
@@ -14,24 +15,26 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, OnceLock};
 
-/// The counters of each [`CounterKind`]. With the hash, this is part of the stored format.
+/// The number of counters of each [`CounterKind`]. This and the hash function are part of the
+/// stored format.
 const PER_KIND: usize = 1 << 10;
 pub(crate) const COUNTERS: usize = 2 * PER_KIND;
 
-/// Consecutive ROCs that a stream takes at once: over an hour of speech.
+/// The number of consecutive ROCs that a stream takes at once. They last for over an hour of
+/// speech.
 pub(crate) const ROCS_PER_BLOCK: u32 = 4;
 const BLOCKS: u64 = (1 << 32) / ROCS_PER_BLOCK as u64;
-/// An implied ROC stays below this, and carried ones leave these out when they come round.
+/// An implied ROC stays below this value. When carried ROCs wrap around, they skip this range.
 pub(super) const IMPLIED_ROCS: u32 = 1 << 16;
 const IMPLIED_BLOCKS: u64 = (IMPLIED_ROCS / ROCS_PER_BLOCK) as u64;
 
-/// The most that a counter in heavy use is reserved ahead.
+/// The maximum number of positions that a heavily used counter reserves in advance.
 const BUSIEST_RESERVE: u64 = 1 << 20;
 const LATEST_BLOCKS: usize = 1 << 13;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CounterKind {
-    /// Counts blocks of ROCs.
+    /// Counts blocks of [`ROCS_PER_BLOCK`] ROCs.
     Roc,
     Srtcp,
 }
@@ -39,7 +42,8 @@ pub(crate) enum CounterKind {
 impl CounterKind {
     pub const ALL: [Self; 2] = [Self::Roc, Self::Srtcp];
 
-    /// How far a counter goes before its numbers on the wire come again.
+    /// Returns the number of positions that a counter passes through before its values on the wire
+    /// repeat.
     pub fn lap(self) -> u64 {
         match self {
             Self::Roc => BLOCKS - IMPLIED_BLOCKS,
@@ -55,7 +59,7 @@ impl CounterKind {
         self.counters().start + spread(ssrc, PER_KIND)
     }
 
-    /// The same share of a lap as so many SRTCP indexes.
+    /// Converts a number of SRTCP indexes to the same fraction of this kind's index space.
     fn scaled(self, indexes: u32) -> u64 {
         u64::from(indexes) / if self == Self::Roc { 2 } else { 1 }
     }
@@ -79,45 +83,48 @@ pub(super) fn srtcp_index_of(position: u64) -> u32 {
 
 struct Counter {
     next: AtomicU64,
-    /// The durable mark.
+    /// The stored high-water mark. Only positions below it are reserved.
     limit: AtomicU64,
-    /// Where more is to be reserved.
+    /// The position at which more must be reserved.
     low_at: AtomicU64,
-    /// Where it would have started, had it never jumped.
+    /// The starting position plus all jumps since, so that `next - at_start` is the number of
+    /// positions used.
     at_start: AtomicU64,
 }
 
 impl Counter {
-    /// How far ahead to reserve it: for a busy one, as far as it has come in this run.
+    /// Returns how many positions to reserve in advance: at least `reserve`, and for a busy counter
+    /// as many as it has used since mb2u started.
     fn wanted_ahead(&self, kind: CounterKind, reserve: u32) -> u64 {
         let used = self.next.load(SeqCst).saturating_sub(self.at_start.load(Relaxed));
         used.min(BUSIEST_RESERVE).max(kind.scaled(reserve))
     }
 }
 
-/// The counters, for a process that goes on with them.
+/// The state of the counters, for the new process in a take-over.
 #[derive(Serialize, Deserialize)]
 pub(super) struct CountersSnapshot {
-    /// Of each: its next position, its mark, where it is low, and its start.
+    /// For each counter, its `next`, `limit`, `low_at` and `at_start`.
     counters: Vec<[u64; 4]>,
-    /// SSRCs, each with the low half of the last block that it took.
+    /// SSRCs, each with the low 32 bits of the last ROC block that it took.
     latest_blocks: Vec<(u32, u32)>,
 }
 
 pub(super) struct Counters {
     counters: Box<[Counter]>,
-    /// A cache of SSRCs, each above the low half of the last block that it took.
+    /// A cache of each SSRC's last ROC block. An entry has the SSRC in its high 32 bits, and the
+    /// block's low 32 bits below that.
     latest_blocks: Box<[AtomicU64]>,
     journal: Option<Arc<dyn Journal>>,
     may_spend: OnceLock<bool>,
     running_low: AtomicBool,
-    /// Held while counters jump, which for a moment leaves them above their marks.
+    /// Held while counters jump to a new range, during which `next` can briefly exceed `limit`.
     jumping: Mutex<()>,
     pub keeper: OnceLock<Unparker>,
 }
 
 impl Counters {
-    /// With a journal, nothing can be taken before [`Self::reserve`].
+    /// With a journal, no position can be taken until [`Self::reserve`] has succeeded.
     pub fn new(journal: Option<Arc<dyn Journal>>) -> Self {
         let limit = if journal.is_some() { 0 } else { u64::MAX };
         let counter = |_| Counter {
@@ -145,7 +152,7 @@ impl Counters {
         (0..COUNTERS).map(|counter| self.position(counter)).collect()
     }
 
-    /// The next position, if it is reserved and below `end`.
+    /// Takes a counter's next position, if that position is reserved and below `end`.
     pub fn take(&self, counter: usize, end: u64) -> Option<u64> {
         let counter = self.for_spending(counter)?;
         let take = || {
@@ -160,10 +167,13 @@ impl Counters {
         taken
     }
 
-    /// Makes sure that nobody takes `position` from now on, if it is reserved.
+    /// Advances a counter past `position`, so that it is never taken afterwards. Returns `None` if
+    /// the position is not reserved.
     pub fn pass(&self, counter: usize, position: u64) -> Option<()> {
         let counter = self.for_spending(counter)?;
-        (position < counter.limit.load(SeqCst)).then_some(())?;
+        if position >= counter.limit.load(SeqCst) {
+            return None;
+        }
         counter.next.fetch_max(position + 1, SeqCst);
         self.notice_if_low(counter);
         Some(())
@@ -174,7 +184,7 @@ impl Counters {
         self.latest_blocks[spread(ssrc, LATEST_BLOCKS)].store(entry, Relaxed);
     }
 
-    /// Whether the SSRC is known to have taken another block since this one.
+    /// Whether the SSRC is known to have taken another ROC block after `block`.
     pub fn has_moved_on(&self, ssrc: u32, block: u64) -> bool {
         let entry = self.latest_blocks[spread(ssrc, LATEST_BLOCKS)].load(Relaxed);
         entry >> 32 == u64::from(ssrc) && entry as u32 != block as u32
@@ -182,7 +192,9 @@ impl Counters {
 
     #[inline]
     pub fn may_spend(&self) -> bool {
-        *self.may_spend.get_or_init(|| self.journal.as_ref().is_none_or(|it| it.begin_spending()))
+        *self
+            .may_spend
+            .get_or_init(|| self.journal.as_ref().is_none_or(|journal| journal.begin_spending()))
     }
 
     fn for_spending(&self, counter: usize) -> Option<&Counter> {
@@ -194,10 +206,12 @@ impl Counters {
     }
 
     fn notice_if_low(&self, counter: &Counter) {
-        if counter.next.load(Relaxed) >= counter.low_at.load(Relaxed)
-            && !self.running_low.swap(true, Relaxed)
-        {
-            self.keeper.get().map(Unparker::unpark);
+        if counter.next.load(Relaxed) < counter.low_at.load(Relaxed) {
+            return;
+        }
+        let was_low = self.running_low.swap(true, Relaxed);
+        if !was_low && let Some(thread) = self.keeper.get() {
+            thread.unpark();
         }
     }
 
@@ -206,17 +220,20 @@ impl Counters {
     }
 
     pub fn snapshot(&self) -> CountersSnapshot {
-        let numbers = |it: &Counter| {
-            [&it.next, &it.limit, &it.low_at, &it.at_start].map(|it| it.load(SeqCst))
+        let numbers = |counter: &Counter| {
+            [&counter.next, &counter.limit, &counter.low_at, &counter.at_start]
+                .map(|value| value.load(SeqCst))
         };
-        let entries = self.latest_blocks.iter().map(|it| it.load(Relaxed)).filter(|it| *it != 0);
+        let entries =
+            self.latest_blocks.iter().map(|entry| entry.load(Relaxed)).filter(|entry| *entry != 0);
         CountersSnapshot {
             counters: self.counters.iter().map(numbers).collect(),
             latest_blocks: entries.map(|entry| ((entry >> 32) as u32, entry as u32)).collect(),
         }
     }
 
-    /// Nothing goes back, so a later snapshot may follow an earlier. Tells whether it was whole.
+    /// Restores the counters from a snapshot. No value decreases, so a later snapshot may be
+    /// applied after an earlier one. Returns whether the snapshot had all the counters.
     pub fn inherit(&self, from: &CountersSnapshot) -> bool {
         for (own, numbers) in self.counters.iter().zip(&from.counters) {
             for (own, &number) in
@@ -226,7 +243,9 @@ impl Counters {
             }
             self.notice_if_low(own);
         }
-        from.latest_blocks.iter().for_each(|&(ssrc, block)| self.note_block(ssrc, block.into()));
+        for &(ssrc, block) in &from.latest_blocks {
+            self.note_block(ssrc, block.into());
+        }
         from.counters.len() == COUNTERS
     }
 }

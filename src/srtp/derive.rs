@@ -1,15 +1,18 @@
-//! From a key that TS 33.180 distributes to SRTP master values (MIKEY, RFC 3830 4.1).
+//! Derivation of the SRTP master key and salt from a key that TS 33.180 distributes (MIKEY,
+//! RFC 3830 4.1).
 
 use ring::hmac;
 
 const MASTER_KEY_CONSTANT: u32 = 0x2ad0_1c64;
 const MASTER_SALT_CONSTANT: u32 = 0x39a2_c14b;
-/// The FC value of the user salt.
+/// The function code (FC) for deriving the user salt.
 const USER_SALT: u8 = 0x50;
 
 fn hmac<const N: usize>(key: &[u8], parts: &[&[u8]]) -> [u8; N] {
     let mut context = hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, key));
-    parts.iter().for_each(|part| context.update(part));
+    for part in parts {
+        context.update(part);
+    }
     crate::wire::octets(context.sign().as_ref(), 0)
 }
 
@@ -28,7 +31,7 @@ pub(super) fn master_values(
     (prf(key, &label(MASTER_KEY_CONSTANT)), prf(key, &label(MASTER_SALT_CONSTANT)))
 }
 
-/// The ID of a GMK as one user's packets name it.
+/// Returns the GUK-ID, which identifies a GMK in one user's packets.
 pub(crate) fn guk_id(gmk: &[u8], gmk_id: u32, user: &str) -> u32 {
     let salt: [u8; 32] =
         hmac(gmk, &[&[USER_SALT], user.as_bytes(), &(user.len() as u16).to_be_bytes()]);

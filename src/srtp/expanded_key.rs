@@ -1,10 +1,10 @@
-//! A session key in the form that AES-GCM works with.
+//! An expanded AES-GCM session key that is wiped when it is dropped.
 
 use ring::aead::{AES_128_GCM, LessSafeKey, UnboundKey};
 use std::ops::Deref;
 use std::sync::LazyLock;
 
-/// In a box, so that moving its owner leaves no copy behind.
+/// The key is boxed, so that moving its owner leaves no copy in memory.
 pub(super) struct ExpandedKey(Box<LessSafeKey>);
 
 fn expand(key: &[u8; 16]) -> LessSafeKey {
@@ -32,12 +32,13 @@ impl Deref for ExpandedKey {
     }
 }
 
-/// `ring` does not wipe a key, so one that is no secret is written over it.
+/// `ring` does not wipe its keys, so this overwrites the key with an all-zero one.
 impl Drop for ExpandedKey {
     fn drop(&mut self) {
         static BLANK: LazyLock<LessSafeKey> = LazyLock::new(|| expand(&[0; 16]));
         *self.0 = BLANK.clone();
-        // Or the compiler would leave out a write to memory that is about to be freed.
+        // Without the barrier, the compiler would remove a write to memory that is about to be
+        // freed.
         zeroize::optimization_barrier(&*self.0);
     }
 }

@@ -1,17 +1,19 @@
-//! The streams of one key whose receivers count the ROC by themselves.
+//! The streams of a key with an implied ROC, whose receivers work out the ROC by counting sequence
+//! number wraps.
 
 use super::Error;
 use super::stream::{self, Window};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-/// Each SSRC must be remembered for as long as the key lives.
+/// The maximum number of SSRCs per key. Each must be remembered for the life of the key.
 const MOST_STREAMS: usize = 65_536;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct ImpliedStream {
     window: Window,
-    /// Added to the talker's sequence numbers since they last went back.
+    /// The offset that is added to the talker's sequence numbers. It changes whenever they jump
+    /// back.
     offset: u16,
 }
 
@@ -27,17 +29,21 @@ impl ImpliedStreams {
         self.0.get(&ssrc).copied()
     }
 
-    /// Such a receiver cannot follow a step back, so a talker who restarts is renumbered to go on
-    /// from where it was.
+    /// Returns the SRTP index for a packet. A receiver with an implied ROC cannot follow a jump
+    /// back, so a talker whose sequence numbers restart is renumbered to continue from its highest
+    /// index.
     pub fn next_index(&mut self, ssrc: u32, sequence: u16) -> Result<u64, Error> {
         if let Some(stream) = self.0.get_mut(&ssrc) {
             let estimate = stream.window.estimate(sequence.wrapping_add(stream.offset));
-            return Ok(estimate.filter(|&index| stream.window.admit(index)).unwrap_or_else(|| {
-                let next = stream.window.highest() + 1;
-                stream.window.admit(next);
-                stream.offset = (next as u16).wrapping_sub(sequence);
-                next
-            }));
+            if let Some(index) = estimate
+                && stream.window.admit(index)
+            {
+                return Ok(index);
+            }
+            let next = stream.window.highest() + 1;
+            stream.window.admit(next);
+            stream.offset = (next as u16).wrapping_sub(sequence);
+            return Ok(next);
         }
         if self.0.len() >= MOST_STREAMS {
             return Err(Error::TooManyStreams);
@@ -47,7 +53,8 @@ impl ImpliedStreams {
         Ok(index)
     }
 
-    /// Goes on from where a stream stood under another key, unless it is further under this one.
+    /// Continues a stream from its state under another key, unless it is already further ahead
+    /// under this key.
     pub fn adopt(&mut self, ssrc: u32, other: ImpliedStream) {
         let has_room = self.0.len() < MOST_STREAMS;
         match self.0.get_mut(&ssrc) {

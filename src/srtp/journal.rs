@@ -1,20 +1,22 @@
-//! What the ledgers need to outlive the process.
+//! The records that the ledgers must keep across restarts, and the interface to their storage.
 
 use crate::store_error::StoreError;
 use std::sync::Arc;
 
-/// Names a master key without giving it away.
+/// A hash that identifies a master key without revealing it.
 pub(crate) type Fingerprint = [u8; 32];
 
+/// The high-water marks of the counters, up to which indexes have been reserved.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Marks {
-    /// Of each counter, the first position that is certainly unused.
+    /// For each counter, the first position that is certainly unused.
     pub positions: Arc<[u64]>,
-    /// How far ahead an idle counter is reserved, in SRTCP indexes.
+    /// The reserve size: how many SRTCP indexes an idle counter reserves in advance.
     pub reserve: u32,
 }
 
-/// Where every counter stood at some time. Era 0 is the beginning.
+/// The positions of all counters at one moment, from which the usage of later keys is measured.
+/// Baseline 0 has every counter at zero.
 #[derive(Clone)]
 pub(crate) struct Era {
     pub number: u32,
@@ -23,56 +25,63 @@ pub(crate) struct Era {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct KeyRecord {
-    /// The key has used nothing before this era, so it can go one lap from there.
+    /// The number of the key's [`KeyBaseline`]. The key has used no position before that baseline,
+    /// so it may use one whole index space from there.
     pub era: u32,
-    /// Whether it may have protected SRTP with a carried ROC.
+    /// Whether the key may have protected SRTP with a carried ROC.
     pub carried: bool,
-    /// It ran out while it had counters of its own, in format 1.
+    /// Whether the key ran out of indexes under store format 1, in which each key had its own
+    /// counters.
     pub used_up: bool,
 }
 
-/// All that a journal holds.
+/// The whole contents of a journal.
 pub(crate) struct Records {
     pub marks: Option<Marks>,
     pub eras: Vec<Era>,
     pub keys: Vec<(Fingerprint, KeyRecord)>,
 }
 
-/// Identifies one stored value of the marks. Every write gives a new one.
+/// The version of the stored high-water marks. Every write produces a new revision.
 pub(crate) type Revision = i64;
 
-/// Each write returns once it is durable.
+/// Durable storage for the high-water marks, key baselines and key records. Each write returns only
+/// once it is durable.
 pub(crate) trait Journal: Send + Sync {
-    /// Whether other sidecars reserve from these marks too.
+    /// Whether other sidecars reserve from the same high-water marks.
     fn is_shared(&self) -> bool;
 
     fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError>;
 
-    /// Stores `marks` if the stored ones are still those of `revision`, and returns true if that
-    /// is known to have happened. After `false` or an error, the write may have been applied all
-    /// the same, or may yet be.
+    /// Stores `marks` if the stored high-water marks are still at `revision`. Returns true if the
+    /// write is known to have been applied. After `false` or an error, it may still have been
+    /// applied, or may be applied later.
     fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> Result<bool, StoreError>;
 
-    /// Shared marks as they were at most a few seconds ago. This does not wait.
+    /// Returns the shared high-water marks as they were at most a few seconds ago, without
+    /// blocking.
     fn last_seen_marks(&self) -> Option<Marks> {
         None
     }
 
-    /// Until this is called, a later process may start from the marks that this one found. It does
-    /// not wait for a disk, and returns whether it worked.
+    /// Records that indexes are about to be used. Until this is called, a later process may start
+    /// from the high-water marks that this process found. Does not wait for a disk. Returns whether
+    /// it succeeded.
     fn begin_spending(&self) -> bool {
         true
     }
 
-    /// Without a number, the latest. `None` is era 0.
+    /// Reads the baseline with this number, or the latest if no number is given. A result of `None`
+    /// means baseline 0.
     fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError>;
 
     fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError>;
 
-    /// A shared journal replaces nothing, and returns false if another sidecar has come first.
+    /// Stores key records, and optionally a new baseline. A shared journal never overwrites a
+    /// record, and returns false if another sidecar has written first.
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        era: Option<&Era>,
+        baseline: Option<&Era>,
     ) -> Result<bool, StoreError>;
 }

@@ -1,22 +1,22 @@
-//! A master key with what goes on the wire beside it.
+//! An SRTP master key, with the MKI and the ROC mode of its packets.
 
 use super::cipher::TAG_LEN;
 use super::derive;
 use std::fmt;
 use zeroize::Zeroizing;
 
-/// The usual ones need no memory of their own.
+/// A master key identifier. The usual sizes, up to 8 octets, need no allocation.
 pub(super) type Mki = smallvec::SmallVec<[u8; 8]>;
 
 /// How a receiver learns the rollover counter of SRTP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
 pub enum Roc {
-    /// From the last four octets of every packet (RFC 4771, mode 3).
+    /// The rollover counter is in the last four octets of every packet (RFC 4771, mode 3).
     #[default]
     Carried,
-    /// By counting wraps from zero, as in plain RFC 7714. A sender that forgets its count, as in a
-    /// restart, repeats nonces.
+    /// The receiver counts sequence number wraps from zero, as in plain RFC 7714. A sender that
+    /// loses its count, for example in a restart, repeats nonces.
     Implied,
 }
 
@@ -30,7 +30,7 @@ pub struct Key {
 }
 
 impl Key {
-    /// A key with no MKI and a carried ROC.
+    /// Creates a key with no MKI and a carried ROC.
     pub fn new(master_key: [u8; 16], master_salt: [u8; 12]) -> Self {
         Self {
             master_key: master_key.into(),
@@ -57,18 +57,19 @@ impl Key {
         !self.mki.is_empty()
     }
 
-    /// Sets how the rollover counter travels.
+    /// Sets how receivers learn the rollover counter.
     #[must_use]
     pub fn with_roc(self, roc: Roc) -> Self {
         Self { roc, ..self }
     }
 
-    /// The same for equal keys, and it gives nothing of them away.
+    /// Returns a hash of the master key, salt and MKI, for comparing keys without revealing them.
     pub(crate) fn digest(&self) -> u64 {
         let mut context = ring::digest::Context::new(&ring::digest::SHA256);
-        [b"mb2u key".as_slice(), &*self.master_key, &*self.master_salt, &self.mki]
-            .into_iter()
-            .for_each(|part| context.update(part));
+        context.update(b"mb2u key");
+        context.update(&*self.master_key);
+        context.update(&*self.master_salt);
+        context.update(&self.mki);
         u64::from_be_bytes(crate::wire::octets(context.finish().as_ref(), 0))
     }
 

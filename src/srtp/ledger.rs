@@ -1,8 +1,9 @@
-//! What one key may still use, shared by everything that sends under it.
+//! A key's ledger: the indexes that the key may still use. All senders under the key share it.
 //!
-//! SRTP keeps the talker's sequence number, so what makes a nonce unique is the ROC. Each stream
-//! takes ROCs that no stream of its SSRC has had, and the RFC 4771 trailer tells the receiver.
-//! The counters come round in the end, so a key may go one lap from where they stood when it came.
+//! SRTP keeps the talker's sequence number, so it is the ROC that makes a nonce unique. Each stream
+//! takes ROCs that no earlier stream with its SSRC has used, and the RFC 4771 trailer carries the
+//! ROC to the receiver. The counters eventually wrap around, so a key may use only one index space,
+//! starting from its baseline: the counters' positions when the key was first seen.
 
 use super::counters::{self, CounterKind, Counters, IMPLIED_ROCS, ROCS_PER_BLOCK};
 use super::implied::ImpliedStreams;
@@ -17,22 +18,23 @@ pub(crate) struct Ledger {
     counters: Arc<Counters>,
     pub(super) era: Era,
     used_up: bool,
-    /// Once ROCs have been handed out, counting from zero could meet them.
+    /// Whether carried ROCs have been allocated under this key. If so, an implied ROC, which counts
+    /// from zero, could collide with them.
     carried: AtomicBool,
-    /// By [`CounterKind`], whether it has had a sender in this run.
+    /// For each [`CounterKind`], whether the key has had a sender since mb2u started.
     serves: [AtomicBool; 2],
     implied: Mutex<ImpliedStreams>,
 }
 
-/// One number from an SSRC's counter. Each key can use it once.
+/// A value taken from an SSRC's counter. Each key may use it once.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Position(pub(super) u64);
 
 impl Ledger {
-    pub(super) fn new(counters: Arc<Counters>, era: Era, record: KeyRecord) -> Self {
+    pub(super) fn new(counters: Arc<Counters>, baseline: Era, record: KeyRecord) -> Self {
         Self {
             counters,
-            era,
+            era: baseline,
             used_up: record.used_up,
             carried: record.carried.into(),
             serves: Default::default(),
@@ -60,7 +62,7 @@ impl Ledger {
         *lock(&self.implied) = streams;
     }
 
-    /// Whether other sidecars may send under the key too.
+    /// Whether other sidecars may send under the same key.
     pub fn is_shared(&self) -> bool {
         self.counters.is_shared()
     }
@@ -69,7 +71,8 @@ impl Ledger {
         self.serves[kind as usize].store(true, Relaxed);
     }
 
-    /// The share of its life that is gone, given that of each space since its era.
+    /// Returns the fraction of the key's life that is used, from 0 to 1. `of_spaces` is the
+    /// fraction of each kind's index space that has been used since the key's baseline.
     pub(super) fn spent(&self, of_spaces: [f64; 2]) -> f64 {
         let served = of_spaces.into_iter().zip(&self.serves).filter(|pair| pair.1.load(Relaxed));
         served.map(|(spent, _)| if self.used_up { 1.0 } else { spent }).fold(0.0, f64::max)
@@ -85,7 +88,7 @@ impl Ledger {
         taken.map(Position).ok_or(Error::KeyExhausted)
     }
 
-    /// Whether it may use what was taken under another key.
+    /// Whether this key may use a position that was taken under another key.
     pub(super) fn covers(&self, kind: CounterKind, ssrc: u32, position: Position) -> bool {
         self.lap(kind, ssrc).contains(&position.0)
     }
@@ -95,10 +98,10 @@ impl Ledger {
         self.take(CounterKind::Roc, ssrc).inspect(|block| self.counters.note_block(ssrc, block.0))
     }
 
-    /// Whether a stream can go on in its block under this key.
+    /// Whether a stream can continue in its ROC block after changing to this key.
     pub(super) fn adopt_block(&self, ssrc: u32, block: Position) -> bool {
         self.carried.store(true, SeqCst);
-        // The block was not taken above this key's implied ROCs.
+        // The block was taken under another key, so it may overlap this key's implied ROCs.
         self.covers(CounterKind::Roc, ssrc, block) && !self.has_implied_streams()
     }
 
@@ -112,17 +115,22 @@ impl Ledger {
 
     pub(super) fn implied_index(&self, ssrc: u32, sequence: u16) -> Result<u64, Error> {
         let index = lock(&self.implied).next_index(ssrc, sequence)?;
-        let (roc, counter) = (index >> 16, CounterKind::Roc.counter_of(ssrc));
-        // Keeps a later carried stream above this one. The order of the two steps, with that of
-        // `take_block`, means that one side always sees the other.
-        let is_safe = roc < IMPLIED_ROCS.into()
-            && self.counters.pass(counter, roc / u64::from(ROCS_PER_BLOCK)).is_some()
-            && !self.has_carried_rocs();
-        if is_safe { Ok(index) } else { Err(Error::KeyExhausted) }
+        let roc = index >> 16;
+        if roc >= u64::from(IMPLIED_ROCS) {
+            return Err(Error::KeyExhausted);
+        }
+        let counter = CounterKind::Roc.counter_of(ssrc);
+        // Advancing the counter keeps any later carried stream above this one. This function
+        // advances the counter and then reads `carried`, while `take_block` sets `carried` and then
+        // takes from the counter, so in a race at least one of them sees the other.
+        self.counters.pass(counter, roc / u64::from(ROCS_PER_BLOCK)).ok_or(Error::KeyExhausted)?;
+        if self.has_carried_rocs() { Err(Error::KeyExhausted) } else { Ok(index) }
     }
 
     pub(super) fn adopt_implied(&self, ssrc: u32, from: &Self) {
         let stream = lock(&from.implied).get(ssrc);
-        stream.into_iter().for_each(|stream| lock(&self.implied).adopt(ssrc, stream));
+        if let Some(stream) = stream {
+            lock(&self.implied).adopt(ssrc, stream);
+        }
     }
 }

@@ -1,14 +1,15 @@
-//! The only two ways to change the high-water marks, from which several sidecars may reserve.
+//! The only two operations that change the high-water marks, from which several sidecars may
+//! reserve.
 //!
-//! A write may be applied although its answer is lost, and may be applied long after it was sent.
+//! A write may be applied although its response is lost, and may be applied long after it was sent.
 //! Raising the marks is safe to repeat, because doing it twice only forfeits indexes. Lowering them
-//! is safe only against the version that was read, so it is never worked out a second time.
+//! is safe only against the revision that was read, so it is never retried.
 
 use super::journal::{Journal, Marks};
 use crate::store_error::StoreError;
 use std::sync::Arc;
 
-/// How often a reservation is tried while other sidecars keep writing first.
+/// The maximum number of attempts at a reservation while other sidecars keep writing first.
 const MAX_ATTEMPTS: usize = 64;
 
 /// The indexes of one counter that a sidecar has reserved and not used.
@@ -18,13 +19,14 @@ pub(super) struct UnusedRange {
     pub end: u64,
 }
 
-/// For each counter, the higher of two positions.
+/// Returns, for each counter, the higher of two positions.
 pub(crate) fn furthest(one: &[u64], other: &[u64]) -> Arc<[u64]> {
     one.iter().zip(other).map(|(one, other)| *one.max(other)).collect()
 }
 
-/// Raises the marks to what `wanted` makes of the stored ones. No mark is lowered, whatever
-/// `wanted` returns. It is called again each time that another write has come first.
+/// Raises the high-water marks to the values that `wanted` computes from the stored ones. No mark
+/// is lowered, whatever `wanted` returns. `wanted` is called again whenever another write gets in
+/// first.
 pub(crate) fn raise_marks(
     journal: &dyn Journal,
     mut wanted: impl FnMut(Option<&Marks>) -> Marks,
@@ -39,14 +41,17 @@ pub(crate) fn raise_marks(
             return Ok(());
         }
     }
-    let why = "no indexes could be reserved, because other sidecars kept writing first; try again";
+    let why =
+        "no SRTP indexes could be reserved, because other sidecars kept writing first; try again";
     Err(StoreError::Unavailable(why.into()))
 }
 
-/// Returns each counter's unused range, unless another sidecar has reserved above it.
+/// Releases each counter's unused range by lowering its high-water mark, unless another sidecar has
+/// reserved above the range.
 ///
-/// There is one compare-and-swap. If it does not clearly succeed, the ranges are forfeited: the
-/// write may have been applied, and another sidecar may since have reserved those very indexes.
+/// Only one compare-and-swap is attempted. If it does not clearly succeed, the ranges are
+/// forfeited: the write may have been applied, and another sidecar may since have reserved the same
+/// indexes.
 pub(super) fn release_ranges(
     journal: &dyn Journal,
     ranges: &[UnusedRange],
@@ -64,7 +69,9 @@ pub(super) fn release_ranges(
         return release_ranges(journal, ranges, reserve);
     }
     if !is_released {
-        tracing::debug!("another write came first, so the unused indexes are forfeited");
+        tracing::debug!(
+            "the unused SRTP indexes are forfeited, because another write to the store came first"
+        );
     }
     Ok(())
 }

@@ -33,18 +33,18 @@ pub(crate) use sender::{RtcpSender, RtpSender, SharedIndex, StreamsSnapshot};
 
 use crate::threads::lock;
 
-/// Why a packet was not protected or not accepted.
+/// Why a packet could not be protected, or was rejected on receipt.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the messages say it")]
 pub enum Error {
     #[error("not RTP or RTCP, or too short for its tag and MKI")]
     Malformed,
-    #[error("the MKI is another key's")]
+    #[error("the packet's MKI belongs to another key")]
     WrongMki,
     #[error("authentication failed")]
     Authentication,
-    #[error("the index was received before, or is too old to tell")]
+    #[error("the packet is a replay, or is older than the replay window")]
     Replayed,
     #[error("the key has no reserved index left")]
     KeyExhausted,

@@ -1,11 +1,11 @@
-//! Numbers that no other process can guess or repeat.
+//! Cryptographically secure random numbers from the operating system.
 
 pub(crate) fn octets<const N: usize>() -> [u8; N] {
     crate::threads::when_simulated!(crate::threads::simulated::with_random(|random| {
         std::array::from_fn(|_| random.u8(..))
     }));
     let mut octets = [0; N];
-    // aws-lc would first gather CPU jitter for 50 ms, which is half of a restart.
+    // This avoids aws-lc, which first gathers CPU jitter for 50 ms: half the time of a restart.
     getrandom::fill(&mut octets).expect("Linux always gives random octets");
     octets
 }

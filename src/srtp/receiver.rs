@@ -7,10 +7,11 @@ use crate::wire::rtp::{self, Rtp};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-/// SSRCs whose replay windows are kept. Only authentic packets add one.
+/// The maximum number of SSRCs whose replay windows are kept. Only an authenticated packet adds an
+/// SSRC.
 const MOST_STREAMS: usize = 4096;
 
-/// Accepts SRTP and SRTCP under one key, each packet once.
+/// Authenticates and decrypts SRTP and SRTCP under one key, and rejects replayed packets.
 pub struct Receiver {
     rtp_cipher: Cipher,
     rtp_windows: ReplayWindows,
@@ -19,7 +20,7 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// A receiver that has heard nothing yet.
+    /// Creates a receiver with empty replay windows.
     pub fn new(key: &Key) -> Self {
         Self {
             rtp_cipher: Cipher::for_rtp(key),
@@ -29,8 +30,8 @@ impl Receiver {
         }
     }
 
-    /// Appends the clear form of an SRTP or SRTCP packet to `out`. A packet that fails changes
-    /// nothing.
+    /// Authenticates and decrypts an SRTP or SRTCP packet, and appends the result to `out`. A
+    /// rejected packet changes nothing.
     pub fn unprotect(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
         let start = out.len();
         let fresh = match rtp::is_rtcp(packet) {
@@ -77,7 +78,8 @@ impl RtcpReceiver {
         }
     }
 
-    /// Appends an authentic packet, and tells whether this is the first time it came.
+    /// Authenticates and decrypts a packet, and appends it to `out`. Returns false if the packet is
+    /// a replay.
     pub fn open(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<bool, Error> {
         let (sealed, trailer) = split_word(strip_mki(packet, &self.mki)?)?;
         if sealed.len() < RTCP_HEADER_LEN + TAG_LEN {
@@ -88,22 +90,23 @@ impl RtcpReceiver {
     }
 }
 
-/// Each SSRC's window with the turn at which it was last used, and the present turn.
+/// The replay window of each SSRC with the packet count at its last use, for evicting the least
+/// recently used, and then the current packet count.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct ReplayWindows(HashMap<u32, (Window, u64)>, u64);
 
 impl ReplayWindows {
     fn admit(&mut self, ssrc: u32, index: u64) -> bool {
-        let Self(windows, turn) = self;
-        *turn += 1;
+        let Self(windows, packets) = self;
+        *packets += 1;
         if let Some((window, last_used)) = windows.get_mut(&ssrc) {
-            *last_used = *turn;
+            *last_used = *packets;
             return window.admit(index);
         }
         if windows.len() >= MOST_STREAMS {
-            windows.retain(|_, (_, last_used)| *turn - *last_used < MOST_STREAMS as u64 / 2);
+            windows.retain(|_, (_, last_used)| *packets - *last_used < MOST_STREAMS as u64 / 2);
         }
-        windows.insert(ssrc, (Window::starting_at(index), *turn));
+        windows.insert(ssrc, (Window::starting_at(index), *packets));
         true
     }
 }

@@ -1,4 +1,4 @@
-//! Protecting packets.
+//! Encrypting and authenticating outgoing SRTP and SRTCP packets.
 
 use super::cipher::{Cipher, RTCP_HEADER_LEN};
 use super::counters::{self, CounterKind, ROCS_PER_BLOCK};
@@ -14,13 +14,17 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// SSRCs that one sender follows. One that returns after being forgotten takes new ROCs.
+/// The maximum number of SSRCs that one sender tracks. An SSRC that returns after being evicted
+/// takes a new ROC block.
 const MOST_STREAMS: usize = 32;
-/// Only a stream this quiet is forgotten, which bounds how fast new SSRCs can spend a key.
+/// A stream can be evicted only after this much silence, which limits how fast new SSRCs can use up
+/// a key.
 const FORGET_AFTER: Nanos = SECOND;
-/// Longer than the gap between comfort noise packets: the talker may have been elsewhere.
+/// After this much silence, the talker may have spoken in another call. This is longer than the gap
+/// between comfort noise packets.
 const PAUSE: Nanos = 200 * MILLISECOND;
-/// A rationed sender takes blocks of ROCs no faster than this, after a burst of some.
+/// A rate-limited sender takes at most one ROC block per interval, after a burst of
+/// [`MAX_BLOCK_BURST`].
 const BLOCK_EVERY: Nanos = SECOND / 64;
 const BLOCKS_AT_ONCE: Nanos = 256;
 
@@ -31,14 +35,14 @@ pub struct Sender {
 }
 
 impl Sender {
-    /// Fails if `ledgers` cannot record a reservation for the key.
+    /// Creates a sender. Fails if `ledgers` cannot record a reservation for the key.
     pub fn new(key: &Key, ledgers: &Ledgers) -> io::Result<Self> {
         let ledger = ledgers.open(&[key])?.remove(0);
         Ok(Self { rtp: RtpSender::new(key, ledger.clone()), rtcp: RtcpSender::new(key, ledger) })
     }
 
-    /// Appends the protected form of an RTP or RTCP packet to `out`. `now` counts from any origin
-    /// and never goes back.
+    /// Appends the protected form of an RTP or RTCP packet to `out`. `now` is a monotonic time with
+    /// any origin.
     pub fn protect(
         &mut self,
         now: Duration,
@@ -61,10 +65,10 @@ struct Stream {
     last_used: Nanos,
 }
 
-/// Where a sender's streams get their ROCs.
+/// Allocates ROC blocks to a sender's streams.
 struct RocSource {
     ledger: Arc<Ledger>,
-    /// If it is rationed, until when it has had its share.
+    /// For a rate-limited sender, the time up to which it has used its allowance of ROC blocks.
     busy_until: Option<Nanos>,
 }
 
@@ -96,7 +100,7 @@ impl Stream {
         sequence: u16,
         rocs: &mut RocSource,
     ) -> Result<u64, Error> {
-        // A talker who has been in another call since must not come back with a lower ROC.
+        // A talker who has since spoken in another call must not return with a lower ROC.
         let is_behind =
             now >= self.last_used + PAUSE && rocs.ledger.has_moved_on(self.ssrc, self.block);
         if !is_behind
@@ -107,7 +111,8 @@ impl Stream {
             self.last_used = now;
             return Ok(index);
         }
-        // The number was used before, or may have been: only a new ROC makes it safe.
+        // The sequence number has been used, or may have been, so only a new ROC makes the nonce
+        // unique.
         let roc = u64::from(self.window.roc()) + 1;
         if !is_behind && self.has(roc) {
             self.window.admit(stream::index(roc as u32, sequence));
@@ -119,23 +124,24 @@ impl Stream {
     }
 }
 
-/// The talkers besides the current one.
+/// The streams of all talkers but the current one.
 #[derive(Default)]
 struct OtherStreams {
     carried: Vec<Stream>,
-    /// The streams themselves are the ledger's.
+    /// The SSRCs with an implied ROC. The ledger holds their state.
     implied: HashSet<u32>,
 }
 
-/// A sender's streams, for one in another process.
+/// A sender's streams, for the new process in a take-over.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct StreamsSnapshot {
-    /// The current talker's is the last.
+    /// The current talker's stream is last.
     carried: Vec<Stream>,
     implied: Vec<u32>,
 }
 
-/// Laid out so that a packet of the current talker reads nothing but this and the cipher.
+/// Protects RTP under one key. The fields are arranged so that a packet from the current talker
+/// reads only this struct and the cipher's key.
 pub(crate) struct RtpSender {
     cipher: Cipher,
     current: Option<Stream>,
@@ -158,26 +164,29 @@ impl RtpSender {
         }
     }
 
-    /// For talkers who are not trusted: one could otherwise take another's SSRC, and spend its
-    /// ROCs by repeating sequence numbers.
+    /// Limits the rate at which the sender takes ROC blocks. An untrusted talker could otherwise
+    /// use another talker's SSRC, and use up its ROCs by repeating sequence numbers.
     pub fn rationed(mut self) -> Self {
         self.rocs.busy_until = Some(0);
         self
     }
 
-    /// Goes on with the streams of the sender that this one replaces, whatever its key.
+    /// Continues the streams of the sender that this one replaces, even if the key has changed.
     pub fn succeed(&mut self, old: Self) {
         self.rocs.busy_until = old.rocs.busy_until;
         if self.roc != old.roc {
             return;
         }
-        (self.current, self.others) = (old.current, old.others);
+        self.current = old.current;
+        self.others = old.others;
         let ledger = &self.rocs.ledger;
         if !Arc::ptr_eq(ledger, &old.rocs.ledger) {
             self.current.take_if(|stream| !ledger.adopt_block(stream.ssrc, stream.block));
             if let Some(OtherStreams { carried, implied }) = self.others.as_deref_mut() {
                 carried.retain(|stream| ledger.adopt_block(stream.ssrc, stream.block));
-                implied.iter().for_each(|&ssrc| ledger.adopt_implied(ssrc, &old.rocs.ledger));
+                for &ssrc in implied.iter() {
+                    ledger.adopt_implied(ssrc, &old.rocs.ledger);
+                }
             }
         }
     }
@@ -187,23 +196,26 @@ impl RtpSender {
         StreamsSnapshot {
             carried: others
                 .clone()
-                .flat_map(|it| &it.carried)
+                .flat_map(|others| &others.carried)
                 .chain(&self.current)
                 .cloned()
                 .collect(),
-            implied: others.flat_map(|it| &it.implied).copied().collect(),
+            implied: others.flat_map(|others| &others.implied).copied().collect(),
         }
     }
 
-    /// Only one sender may go on with these streams, since it alone knows which indexes they spend.
+    /// Restores the streams from a snapshot. Only one sender may continue them, because only that
+    /// sender knows which indexes they have used.
     pub fn inherit(&mut self, from: &StreamsSnapshot) {
         let mut others = OtherStreams::default();
         match self.roc {
             Roc::Implied => others.implied.extend(&from.implied),
             Roc::Carried => {
                 let ledger = &self.rocs.ledger;
-                let adopted =
-                    from.carried.iter().filter(|it| ledger.adopt_block(it.ssrc, it.block));
+                let adopted = from
+                    .carried
+                    .iter()
+                    .filter(|stream| ledger.adopt_block(stream.ssrc, stream.block));
                 others.carried.extend(adopted.cloned());
                 self.current = others.carried.pop();
             }
@@ -217,7 +229,7 @@ impl RtpSender {
         self.cipher.prefetch();
     }
 
-    /// Appends the SRTP packet.
+    /// Encrypts an RTP packet, and appends the SRTP packet to `out`.
     #[inline]
     pub fn protect(&mut self, now: Nanos, rtp: Rtp, out: &mut Vec<u8>) -> Result<(), Error> {
         let index = match (self.roc, &mut self.current) {
@@ -278,7 +290,7 @@ fn make_room(now: Nanos, others: &mut Vec<Stream>) -> Result<(), Error> {
     Ok(())
 }
 
-/// Lets the copies of one message, each under a key of its own, spend one index between them.
+/// Lets one message be sent under several different keys while using only one SRTCP index.
 #[derive(Default)]
 pub(crate) struct SharedIndex(Option<(u32, Position)>);
 
@@ -294,7 +306,7 @@ impl RtcpSender {
         Self { cipher: Cipher::for_rtcp(key), mki: key.mki.clone(), ledger }
     }
 
-    /// The same for all senders of one master key.
+    /// Returns a value that is equal for all senders with the same master key.
     pub fn key_identity(&self) -> usize {
         Arc::as_ptr(&self.ledger).addr()
     }
@@ -303,8 +315,8 @@ impl RtcpSender {
         self.ledger.next_srtcp_index(ssrc)
     }
 
-    /// Appends, as SRTCP, the packet that `write` appends. On failure `out` is as it was. No key
-    /// may be given the same `shared` twice.
+    /// Calls `write` to append an RTCP packet to `out`, and protects it in place. On failure `out`
+    /// is unchanged. The same `shared` index must never be used twice with one key.
     pub fn protect(
         &self,
         shared: Option<&mut SharedIndex>,

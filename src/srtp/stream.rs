@@ -1,8 +1,9 @@
-//! The indexes of one SSRC: estimating them, and remembering which have been used.
+//! Index estimation and the replay window for one SSRC.
 
 use serde::{Deserialize, Serialize};
 
-/// The highest index so far, and which of the 128 up to it have passed (RFC 3711 3.3.2).
+/// A replay window (RFC 3711 3.3.2): the highest index so far, and which of the 128 indexes up to
+/// it have been used.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Window {
     highest: u64,
@@ -14,7 +15,7 @@ impl Window {
         Self { highest: index, seen: [1, 0] }
     }
 
-    /// The same, as if every index up to the highest had passed.
+    /// Returns the window with every index up to the highest marked as used.
     pub fn filled(self) -> Self {
         Self { seen: [u64::MAX; 2], ..self }
     }
@@ -27,14 +28,15 @@ impl Window {
         self.highest
     }
 
-    /// The index nearest to the highest that ends in `sequence` (RFC 3711 3.3.1).
+    /// Returns the index nearest to the highest one whose low 16 bits are `sequence` (RFC 3711
+    /// 3.3.1).
     #[inline]
     pub fn estimate(&self, sequence: u16) -> Option<u64> {
         let step = sequence.wrapping_sub(self.highest as u16) as i16;
         self.highest.checked_add_signed(step.into())
     }
 
-    /// Records an index, unless it has passed before or is too old to tell.
+    /// Marks an index as used. Returns false if it was used before, or is older than the window.
     #[inline]
     pub fn admit(&mut self, index: u64) -> bool {
         let mut seen = u128::from(self.seen[1]) << 64 | u128::from(self.seen[0]);

@@ -1,4 +1,4 @@
-//! The seam between what is stored and where: a state directory, or etcd.
+//! The interface to the storage backend, which is either a state directory or etcd.
 
 use super::rows::{RowChanges, Rows};
 use crate::srtp::Journal;
@@ -7,52 +7,56 @@ use std::io;
 use std::sync::Arc;
 
 pub(crate) trait Backend: Rows {
-    /// Makes all the changes or none, and returns once they are durable. After an error, this
-    /// instance reads the rows as they were.
+    /// Applies all the changes or none, and returns once they are durable. After an error, this
+    /// instance reads the rows with their earlier values.
     fn commit(&self, changes: &RowChanges) -> Result<(), WriteError>;
 
-    /// Makes changes that need not be made together, however many there are.
+    /// Applies any number of changes, not necessarily atomically.
     fn commit_in_parts(&self, changes: &RowChanges) -> Result<(), WriteError> {
         self.commit(changes)
     }
 
-    /// Once this succeeds, no earlier write of unknown outcome can come to light.
+    /// Rolls back writes whose outcome is unknown. Once this succeeds, none of them can take
+    /// effect.
     fn undo_unknown_writes(&self) -> Result<(), StoreError>;
 
-    /// The record of spent indexes. A process that takes over goes on with the old one's reserve.
+    /// Returns the journal of used SRTP indexes. In a take-over, the new process continues with the
+    /// old process's reserved indexes.
     fn journal(self: Arc<Self>, is_taking_over: bool) -> Result<Arc<dyn Journal>, StoreError>;
 
-    /// `None` if the next process to send may be on another host. The caller stores the token.
+    /// Creates a write-ahead log, whose token the caller must store. Returns `None` if the next
+    /// active process may be on another host.
     fn create_log(&self, _name: &str) -> io::Result<Option<Box<dyn WriteAheadLog>>> {
         Ok(None)
     }
 
-    /// The log whose token is stored under `name`, with what it holds.
+    /// Reopens the write-ahead log whose token is stored under `name`, and reads its contents.
     fn reopen_log(&self, _name: &str) -> Result<Option<ReopenedLog>, StoreError> {
         Ok(None)
     }
 
-    /// Lets a new process open the store, for a take-over.
+    /// Lets the new process open the store during a take-over.
     fn lend(&self) {}
 
-    /// Fails while the new process has the store.
+    /// Reopens the store after [`Self::lend`]. Fails while the new process has it open.
     fn take_back(&self) -> io::Result<()> {
         Ok(())
     }
 }
 
-/// A log that takes no time to write, and outlives the process but not the host. It tells the next
-/// run what the store had no time to learn.
+/// A log that is written without waiting for a disk, and survives a crash of the process but not of
+/// the host. It gives the next run the changes that had not yet reached the store.
 pub(crate) trait WriteAheadLog: Send + Sync {
-    /// The store has this number too. Without a match, the next run assumes the worst.
+    /// Returns a number that identifies the log, and that is also kept in the store. If the two do
+    /// not match, the next run assumes that changes were lost.
     fn token(&self) -> u64;
 
     fn append(&self, bytes: &[u8]) -> io::Result<()>;
 
-    /// Replaces what it holds, whole or not at all.
+    /// Replaces the log's contents atomically.
     fn rewrite(&mut self, contents: &[u8]) -> io::Result<()>;
 
-    /// No later run will find it, unless it is rewritten.
+    /// Invalidates the log, so that no later run finds it unless it is rewritten.
     fn void(&self) -> io::Result<()>;
 }
 

@@ -1,4 +1,5 @@
-//! Changes that are staged over the stored rows. Reading shows the rows as they will be.
+//! Changes that are staged on top of the stored rows. Reads return the rows as they will be after
+//! the commit.
 
 use super::rows::{RowChanges, RowKey, Rows, Table, Visitor, unreadable};
 use crate::store_error::StoreError;
@@ -15,7 +16,7 @@ impl Batch {
         Self { stored, changes: RowChanges::new() }
     }
 
-    /// `None` removes the row.
+    /// Stages a row's new value, or its removal if `value` is `None`.
     pub(super) fn set(&mut self, table: Table, key: &[&str], value: Option<String>) {
         self.changes.insert(RowKey::new(table, key), value.map(Into::into));
     }

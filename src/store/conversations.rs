@@ -1,6 +1,8 @@
-//! Where each conversation is. A worker enters a change in a write-ahead log before the handsets
-//! hear of it, and a thread brings the store up to date soon after. A cluster has no write-ahead
-//! log, since the next instance to send is on another host.
+//! The conversation log, which records each conversation's state and subchannel.
+//!
+//! A worker appends each change to a write-ahead log before it tells the handsets, and a background
+//! thread writes the change to the store soon afterwards. A cluster has no write-ahead log, because
+//! the next active instance is on another host.
 
 use super::Store;
 use super::backend::{ReopenedLog, WriteAheadLog};
@@ -14,44 +16,46 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
-/// In seconds since 1970.
+/// The name of the stored number that says when the quarantine expires, in seconds since 1970.
 const DOUBT_UNTIL: &str = "doubt_until";
-/// How long a handset is taken to keep a subchannel that it hears nothing more of.
+/// The length of the quarantine after a crash of the host: how long a handset is assumed to stay on
+/// a subchannel on which it receives nothing.
 const DOUBT: Duration = Duration::from_secs(86_400);
 const BETWEEN_WRITES: Duration = Duration::from_millis(100);
 const AFTER_FAILURE: Duration = Duration::from_millis(500);
 
-/// By key, a value, or `None` to remove it. Neither has a tab or a line end in it.
+/// For each key, its new value, or `None` to remove it. Keys and values contain no tab or newline.
 pub(crate) type UnwrittenEntries = BTreeMap<String, Option<String>>;
 
-/// One such key with its value.
+/// A key with its new value, or with `None` to remove it.
 type Change = (String, Option<String>);
 
-/// What the last run left.
+/// The state that the previous run left.
 pub(crate) struct Recovered {
     pub entries: Vec<String>,
-    /// Whether it ended without a stop.
+    /// Whether the previous run ended without a clean stop.
     pub was_cut_short: bool,
-    /// Whether its last changes are lost, as after a crash of the host.
+    /// Whether the previous run's last changes were lost, as in a crash of the host.
     pub is_incomplete: bool,
-    /// For how much longer handsets may hold subchannels that no entry tells of.
+    /// The remaining quarantine: how much longer handsets may be on subchannels that no entry
+    /// records.
     pub doubt: Duration,
 }
 
 #[derive(Default)]
 struct Unwritten {
     changes: UnwrittenEntries,
-    /// How many batches of changes this process has entered.
+    /// The number of batches of changes that this process has appended.
     position: u64,
-    /// Holds at least all that the store lacks.
+    /// Contains at least every change that the store lacks.
     write_ahead: Option<Box<dyn WriteAheadLog>>,
 }
 
 pub(crate) struct ConversationLog {
     store: Store,
-    /// Never held while the store is written.
+    /// This lock is never held during a write to the store.
     unwritten: Mutex<Unwritten>,
-    /// Held while it is.
+    /// Whether writing to the store is enabled. This lock is held during each write.
     is_writing: Mutex<bool>,
     /// The store has every batch up to this position.
     stored_position: AtomicU64,
@@ -64,7 +68,8 @@ fn lines<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<String>)>
     changes.into_iter().map(line).collect()
 }
 
-/// A line that a kill cut short had not been acted on.
+/// Parses a write-ahead log. An incomplete last line is ignored: the process was killed before it
+/// acted on that change.
 fn parse(log: &[u8]) -> UnwrittenEntries {
     let text = String::from_utf8_lossy(log);
     let whole = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
@@ -81,7 +86,8 @@ fn rows(entries: &UnwrittenEntries) -> RowChanges {
 }
 
 impl ConversationLog {
-    /// It writes nothing before [`Self::open`] or [`Self::resume`].
+    /// Creates the log and starts its writer thread. Nothing is written before [`Self::open`] or
+    /// [`Self::resume`].
     pub fn new(store: Store) -> io::Result<Arc<Self>> {
         let log = Arc::new(Self {
             store,
@@ -95,7 +101,8 @@ impl ConversationLog {
         Ok(log)
     }
 
-    /// An entry only tells of what a worker has done, so it does no harm if it is stored after all.
+    /// Commits rows, and treats an unknown outcome as a plain error. An entry only records what a
+    /// worker has already done, so storing it after all is harmless.
     fn commit(&self, rows: &RowChanges) -> Result<(), StoreError> {
         self.store.0.commit_in_parts(rows).map_err(WriteError::into_cause)
     }
@@ -109,36 +116,38 @@ impl ConversationLog {
         Ok(entries)
     }
 
-    /// If the last run's latest changes are lost, `after_crash` is shown each stored value, and may
-    /// return a change to store in its place.
+    /// Recovers the previous run's entries and starts writing. If that run's latest changes were
+    /// lost, `after_crash` is called with each stored value, and may return a change to store in
+    /// its place.
     pub fn open(&self, after_crash: fn(&str) -> Option<Change>) -> Result<Recovered, StoreError> {
         let backend = &self.store.0;
         let reopened = backend.reopen_log(CONVERSATIONS_LOG)?;
-        let was_cut_short = backend.number(CONVERSATIONS_LOG)?.is_some();
-        let is_incomplete = reopened.is_none() && was_cut_short;
+        let was_unclean_shutdown = backend.number(CONVERSATIONS_LOG)?.is_some();
+        let is_incomplete = reopened.is_none() && was_unclean_shutdown;
         let (mut write_ahead, changes) = match reopened {
             Some(ReopenedLog { log, contents }) => (Some(log), parse(&contents)),
             None => (backend.create_log(CONVERSATIONS_LOG)?, UnwrittenEntries::new()),
         };
         if is_incomplete {
-            // First, because once the commit below is stored, nothing shows that changes were lost.
+            // This must come first, because after the commit below nothing shows that changes were
+            // lost.
             let stored = self.stored_entries()?;
             let amended = stored.values().flatten().filter_map(|value| after_crash(value));
             self.commit(&rows(&amended.collect()))?;
         }
         let now = threads::wall_clock();
-        let doubt = match backend.number(DOUBT_UNTIL)? {
+        let quarantine = match backend.number(DOUBT_UNTIL)? {
             _ if is_incomplete => DOUBT,
             until => Duration::from_secs(until.unwrap_or(0)).saturating_sub(now).min(DOUBT),
         };
-        let doubt_until = if doubt.is_zero() { 0 } else { (now + doubt).as_secs() };
+        let quarantine_until = if quarantine.is_zero() { 0 } else { (now + quarantine).as_secs() };
         let token = write_ahead.as_ref().map_or(0, |log| log.token());
         let mut rows = rows(&changes);
         set_number(&mut rows, CONVERSATIONS_LOG, Some(token));
-        set_number(&mut rows, DOUBT_UNTIL, Some(doubt_until));
+        set_number(&mut rows, DOUBT_UNTIL, Some(quarantine_until));
         backend.commit(&rows).map_err(WriteError::into_cause)?;
         if let Some(log) = &mut write_ahead {
-            // It may end in half a line.
+            // Empty the log, which may end with an incomplete line.
             log.rewrite(&[]).or_else(|_| log.void())?;
         }
         let mut unwritten = lock(&self.unwritten);
@@ -147,23 +156,29 @@ impl ConversationLog {
         drop(unwritten);
         let entries = self.entries()?;
         self.resume();
-        Ok(Recovered { entries, was_cut_short, is_incomplete, doubt })
+        Ok(Recovered {
+            entries,
+            was_cut_short: was_unclean_shutdown,
+            is_incomplete,
+            doubt: quarantine,
+        })
     }
 
-    /// Shares the old process's write-ahead log, and leaves it as it is.
+    /// Opens the old process's write-ahead log for a take-over, without changing it.
     pub fn prepare_to_inherit(&self) -> Result<(), StoreError> {
         let reopened = self.store.0.reopen_log(CONVERSATIONS_LOG)?;
         lock(&self.unwritten).write_ahead = reopened.map(|reopened| reopened.log);
         Ok(())
     }
 
-    /// Goes on from the old process's [`Self::unwritten`], which its write-ahead log holds already.
+    /// Continues from the old process's [`Self::unwritten`] changes, which the write-ahead log
+    /// already contains.
     pub fn inherit(&self, changes: UnwrittenEntries) {
         lock(&self.unwritten).changes = changes;
     }
 
-    /// Call this once the old process has ended. If its write-ahead log was out of reach, a later
-    /// run must not trust that log.
+    /// Creates a write-ahead log if the old process's log could not be opened, so that a later run
+    /// does not trust that outdated log. Call this once the old process has ended.
     pub fn make_own_write_ahead_log(&self) -> Result<(), StoreError> {
         if lock(&self.unwritten).write_ahead.is_some() {
             return Ok(());
@@ -177,19 +192,22 @@ impl ConversationLog {
         self.store.set_number(CONVERSATIONS_LOG, token)
     }
 
-    /// All values, with the changes that the store lacks. Nothing may be writing.
+    /// Returns all values, including changes that are not yet in the store. No write may be in
+    /// progress.
     pub fn entries(&self) -> Result<Vec<String>, StoreError> {
         let mut all = self.stored_entries()?;
         all.extend(self.unwritten());
         Ok(all.into_values().flatten().collect())
     }
 
-    /// It is whole only while nothing is writing.
+    /// Returns the changes that are not yet in the store. The result is complete only while no
+    /// write is in progress.
     pub fn unwritten(&self) -> UnwrittenEntries {
         lock(&self.unwritten).changes.clone()
     }
 
-    /// Once this returns, the store is not written and the write-ahead log only grows.
+    /// Suspends writing. Once this returns, the store is not written, and the write-ahead log is
+    /// only appended to.
     pub fn suspend(&self) {
         *lock(&self.is_writing) = false;
     }
@@ -205,8 +223,9 @@ impl ConversationLog {
         }
     }
 
-    /// Once this returns, the changes outlive a kill. They outlive the host once
-    /// [`Self::stored_position`] has reached the position that is returned.
+    /// Appends a batch of changes, and returns its position. The changes survive a kill of the
+    /// process once this returns. They survive a crash of the host once [`Self::stored_position`]
+    /// has reached the returned position.
     pub fn enter(&self, changes: Vec<Change>) -> u64 {
         if changes.is_empty() {
             return 0;
@@ -216,7 +235,7 @@ impl ConversationLog {
         if let Some(log) = &unwritten.write_ahead
             && log.append(text.as_bytes()).is_err()
         {
-            // A log with a hole in it would be trusted.
+            // Otherwise the next run would trust a log with missing entries.
             let _ = log.void();
         }
         unwritten.changes.extend(changes);
@@ -231,22 +250,27 @@ impl ConversationLog {
         self.stored_position.load(SeqCst)
     }
 
-    /// Writes at once. What fails is tried again soon.
+    /// Writes the pending changes to the store now. After a failure, the writer thread retries
+    /// soon.
     pub fn flush(&self) -> Result<(), StoreError> {
         let result = self.write().unwrap_or(Ok(()));
         self.wake_writer();
         result
     }
 
-    /// Records that nothing is missing. No worker may be sending.
+    /// Writes the pending changes and records a clean stop. No worker may be sending.
     pub fn close(&self) -> Result<(), StoreError> {
         self.suspend();
         let Unwritten { changes, write_ahead, .. } = &*lock(&self.unwritten);
-        // The numbers sort after the conversations, so this row is in the last part.
+        // The `Numbers` table sorts after `Conversations`, so a commit in parts removes the token
+        // last.
         let mut rows = rows(changes);
         set_number(&mut rows, CONVERSATIONS_LOG, None);
         self.commit(&rows)?;
-        Ok(write_ahead.iter().try_for_each(|log| log.void())?)
+        if let Some(log) = write_ahead {
+            log.void()?;
+        }
+        Ok(())
     }
 
     fn keep_writing(&self) {
@@ -258,21 +282,27 @@ impl ConversationLog {
                 continue;
             };
             if let Some(error) = result.as_ref().err().filter(|_| !failing) {
-                tracing::error!(%error, "cannot store the conversations; they would not outlive this host");
+                tracing::error!(%error, "cannot write the conversations to the store; until the store works again, a crash of this host would lose their latest changes");
             }
             failing = result.is_err();
             threads::sleep(if failing { AFTER_FAILURE } else { BETWEEN_WRITES });
         }
     }
 
-    /// `None` if there is nothing to do.
+    /// Writes the pending changes to the store. Returns `None` if there are none, or writing is
+    /// suspended.
     fn write(&self) -> Option<Result<(), StoreError>> {
-        let _writing = Some(lock(&self.is_writing)).filter(|is_writing| **is_writing)?;
+        let is_writing = lock(&self.is_writing);
+        if !*is_writing {
+            return None;
+        }
         let mut unwritten = lock(&self.unwritten);
-        let batch = std::mem::take(&mut unwritten.changes);
+        let mut batch = std::mem::take(&mut unwritten.changes);
         let position = unwritten.position;
         drop(unwritten);
-        let mut batch = Some(batch).filter(|batch| !batch.is_empty())?;
+        if batch.is_empty() {
+            return None;
+        }
         let result = self.commit(&rows(&batch));
         let Unwritten { changes, write_ahead, .. } = &mut *lock(&self.unwritten);
         if result.is_err() {
@@ -282,7 +312,7 @@ impl ConversationLog {
             self.stored_position.store(position, SeqCst);
         }
         if let Some(log) = write_ahead {
-            // If this fails, the log only stays longer than it need be.
+            // If the rewrite fails, the log merely keeps entries that are no longer needed.
             let _ = log.rewrite(lines(&*changes).as_bytes());
         }
         Some(result)

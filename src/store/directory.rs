@@ -1,4 +1,4 @@
-//! The directory itself: its lock, its format, and files that appear whole or not at all.
+//! The state directory: its lock, its format version, and atomic creation of its files.
 
 use super::backend::{ReopenedLog, WriteAheadLog};
 use super::disk::{Volume, explain};
@@ -14,35 +14,38 @@ use std::sync::Arc;
 
 const FORMAT: u32 = 2;
 const FORMAT_FILE: &str = "format";
-/// Stands in that file once the state is a cluster's.
+/// Replaces the version in the format file once the state has moved into a cluster.
 const IN_A_CLUSTER: &str = "cluster";
 const DATABASE_FILE: &str = "state.redb";
 const DRAFT_FILE: &str = "draft";
 const PRIVATE: u32 = 0o700;
 const STICKY: u32 = 0o1000;
-/// A container's image sets this, since its own files end with the container.
+/// An environment variable that the container image sets, because files outside a volume are lost
+/// with the container.
 const NEEDS_VOLUME: &str = "MB2U_STATE_NEEDS_VOLUME";
 
-/// A state directory that is this sidecar's.
+/// A state directory that this sidecar has locked.
 #[derive(Clone)]
 pub(crate) struct Directory {
     pub path: PathBuf,
-    /// The lock lasts while any process has this open.
+    /// The open directory. The lock is held as long as any process has this descriptor open.
     pub locked: Arc<File>,
 }
 
 impl Directory {
-    /// Makes it if need be. The error is `ResourceBusy` if another has it.
+    /// Locks the directory, creating it if necessary. The error is `ResourceBusy` if another
+    /// process holds the lock.
     pub fn lock(path: &Path) -> io::Result<Self> {
         let locked = lock(path).map_err(|error| in_directory(path, error))?;
         Ok(Self { path: path.into(), locked: Arc::new(locked) })
     }
 
-    /// Opens the database, which it first creates or migrates if need be.
+    /// Opens the database, after creating or migrating it if necessary.
     pub fn open_disk(&self) -> io::Result<Disk> {
         let is_current = self.check_format().map_err(|error| self.explain(error))?;
         Disk::on(Box::new(self.clone()), |database| {
-            // First, so that no earlier release can open what has been migrated.
+            // Update the format file first, so that no earlier release can open a migrated
+            // database.
             if !is_current {
                 self.create_whole(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))?;
             }
@@ -51,8 +54,8 @@ impl Directory {
         })
     }
 
-    /// Opens the database that a running sidecar has lent. That sidecar goes on if the take-over
-    /// fails, so nothing may be migrated.
+    /// Opens the database that the old process has lent for a take-over. The old process continues
+    /// if the take-over fails, so nothing may be migrated.
     pub fn borrow_disk(&self) -> io::Result<Disk> {
         let format = self.format().map_err(|error| self.explain(error))?;
         if format != Some(FORMAT.to_string()) {
@@ -76,7 +79,7 @@ impl Directory {
         self.path.join(DATABASE_FILE).try_exists()
     }
 
-    /// Whether it holds a store that has not been moved into a cluster.
+    /// Whether the directory holds a store that has not been moved into a cluster.
     pub fn has_own_state(&self) -> io::Result<bool> {
         let has_own = |format: Option<String>| match format {
             Some(format) => Ok(format != IN_A_CLUSTER),
@@ -85,7 +88,8 @@ impl Directory {
         self.format().and_then(has_own).map_err(|error| self.explain(error))
     }
 
-    /// From now on, a sidecar without a cluster refuses it.
+    /// Marks the state as moved into a cluster. From then on, a sidecar without a cluster refuses
+    /// the directory.
     pub fn give_to_cluster(&self) -> io::Result<()> {
         let give = || {
             if self.format()?.as_deref() != Some(IN_A_CLUSTER) {
@@ -96,13 +100,14 @@ impl Directory {
         give().map_err(|error| self.explain(error))
     }
 
-    /// Makes the store if there is none, and tells whether the file `format` is up to date.
+    /// Checks the format, and creates the database if there is none. Returns whether the format
+    /// file is up to date.
     fn check_format(&self) -> io::Result<bool> {
         if std::env::var_os(NEEDS_VOLUME).is_some_and(|value| !value.is_empty())
             && self.locked.metadata()?.dev() == fs::metadata("/")?.dev()
         {
             return Err(io::Error::other(
-                "it is not on a volume, so the next container would repeat nonces; mount a named one there, as in `docker run -v mb2u-state:/var/lib/mb2u`",
+                "it is not on a volume, so the next container would repeat nonces; mount a named volume there, as in `docker run -v mb2u-state:/var/lib/mb2u`",
             ));
         }
         let has_database = self.has_database()?;
@@ -117,10 +122,10 @@ impl Directory {
             Ok(format @ 1..=FORMAT) if has_database => Ok(format == FORMAT),
             Ok(1..=FORMAT) => Err(damaged(format!("{DATABASE_FILE} is missing"))),
             Ok(newer) if newer > FORMAT => Err(io::Error::other(format!(
-                "it has format {newer}, from a newer mb2u, and this one reads up to format {FORMAT}; run the newer version"
+                "it has format {newer}, from a newer mb2u, and this release reads up to format {FORMAT}; run the newer version"
             ))),
             _ if format == IN_A_CLUSTER => Err(io::Error::other(
-                "its state is in a cluster, which alone knows the spent nonces; put [cluster] back, or take another directory and replace every key",
+                "its state is in a cluster, which has the only record of used nonces; restore the [cluster] table, or use a new directory and replace every key",
             )),
             _ => Err(damaged(format!("the file `{FORMAT_FILE}` holds no version"))),
         }
@@ -173,7 +178,8 @@ fn lock(directory: &Path) -> io::Result<File> {
     Ok(lock)
 }
 
-/// Gives the directory mode 0700, unless that could lock others out of what they keep there.
+/// Sets the directory's mode to 0700, unless that could lock other users out of their own files in
+/// it.
 fn make_private(directory: &Path) -> io::Result<()> {
     let mode = fs::metadata(directory)?.permissions().mode() & 0o7777;
     if mode & 0o777 == PRIVATE {
@@ -221,6 +227,6 @@ fn in_directory(directory: &Path, error: io::Error) -> io::Error {
 }
 
 pub(super) fn damaged(how: impl std::fmt::Display) -> io::Error {
-    let remedy = "it recorded which nonces are spent, so move it aside only together with replacing every key";
+    let remedy = "the store records which nonces have been used, so move it aside only if you also replace every key";
     io::Error::new(io::ErrorKind::InvalidData, format!("the store is damaged ({how}); {remedy}"))
 }

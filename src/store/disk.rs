@@ -1,4 +1,4 @@
-//! The backend that keeps the state in a database on this host.
+//! The storage backend that keeps the state in a redb database on this host.
 
 use super::backend::{Backend, ReopenedLog, WriteAheadLog};
 use super::directory::damaged;
@@ -15,7 +15,8 @@ use std::sync::{Arc, Mutex};
 
 const CACHE_OCTETS: usize = 1 << 20;
 
-/// Where the database and the write-ahead logs are. In the product it is the state directory.
+/// The location of the database and the write-ahead logs. Outside tests, this is the state
+/// directory.
 pub(crate) trait Volume: Send + Sync {
     fn open_database(&self, builder: &redb::Builder) -> Result<Database, redb::DatabaseError>;
 
@@ -23,21 +24,22 @@ pub(crate) trait Volume: Send + Sync {
 
     fn reopen_log(&self, name: &str, token: u64) -> io::Result<Option<ReopenedLog>>;
 
-    /// Adds to an error where it happened.
+    /// Adds the volume's location to an error message.
     fn explain(&self, error: io::Error) -> io::Error;
 }
 
 enum Access {
     Open(Database),
-    /// After a failure, redb refuses all work until it is opened again.
+    /// The database was closed after a failure, because redb then refuses all work until it is
+    /// reopened.
     Closed,
-    /// A new process has the database, for a take-over.
+    /// The new process in a take-over has the database.
     Lent,
 }
 
 struct State {
     access: Access,
-    /// The earlier values of the rows of a commit that failed, and may have been made all the same.
+    /// The earlier values of the rows in a commit that reported failure but may have been applied.
     to_restore: RowChanges,
 }
 
@@ -47,7 +49,7 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
-    /// The volume has a database of the present format, or `migrate` makes it one.
+    /// Opens a volume's database. `migrate` must bring it to the current format, if it is older.
     pub fn on(
         volume: Box<dyn Volume>,
         migrate: impl FnOnce(&Database) -> io::Result<()>,
@@ -67,7 +69,7 @@ impl Disk {
         self.with_database(&mut lock(&self.state), |database| work(&database.begin_read()?))
     }
 
-    /// For what does no harm if it is stored although this fails.
+    /// Commits a write that is harmless if it is applied despite an error, so needs no rollback.
     pub(super) fn write(
         &self,
         work: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
@@ -75,7 +77,8 @@ impl Disk {
         self.with_database(&mut lock(&self.state), |database| commit(database, work))
     }
 
-    /// First opens the database and restores its rows, if a failure has made that necessary.
+    /// Runs `work` on the database. After a failure, first reopens the database and rolls back the
+    /// failed commit.
     fn with_database<T>(
         &self,
         state: &mut State,
@@ -160,7 +163,7 @@ impl Backend for Disk {
         lock(&self.state).access = Access::Lent;
     }
 
-    /// If this is not tried again after a failure, the next work does that.
+    /// If this fails and is not retried, the next read or write reopens the database.
     fn take_back(&self) -> io::Result<()> {
         let access = &mut lock(&self.state).access;
         if !matches!(access, Access::Open(_)) {

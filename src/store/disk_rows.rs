@@ -1,4 +1,4 @@
-//! The rows, as redb's typed tables hold them.
+//! Conversion between rows of text and redb's typed tables.
 
 use super::rows::{RowChanges, RowKey, Table, Visitor};
 use super::tables::{self, commit};
@@ -8,12 +8,12 @@ use std::sync::Arc;
 /// A key, and its value if it has one.
 type Row = (RowKey, Option<Arc<str>>);
 
-/// The parts of a key, filled up with empty ones.
+/// Returns the parts of a key, padded to four with empty strings.
 fn four_parts<'a>(key: &[&'a str]) -> [&'a str; 4] {
     std::array::from_fn(|at| key.get(at).copied().unwrap_or(""))
 }
 
-/// Returns the values that the rows had.
+/// Applies the changes, and returns the rows' earlier values.
 pub(super) fn set_rows(
     transaction: &WriteTransaction,
     changes: &RowChanges,
@@ -75,7 +75,8 @@ fn number_as_text(number: u64) -> String {
     number.to_string()
 }
 
-/// Returns false if `visit` could not read a row.
+/// Calls `visit` for each row whose key starts with `prefix`. Returns false if `visit` could not
+/// parse a row.
 pub(super) fn scan_rows(
     transaction: &ReadTransaction,
     table: Table,
@@ -109,7 +110,8 @@ pub(super) fn scan_rows(
     Ok(true)
 }
 
-/// Writes nothing if the rows have these values, so that it works on a full disk.
+/// Restores rows to their earlier values. Writes nothing if they already have those values, so that
+/// it also succeeds on a full disk.
 pub(super) fn restore_rows(database: &Database, rows: &RowChanges) -> Result<(), redb::Error> {
     let transaction = database.begin_read()?;
     for (key, wanted) in rows {

@@ -1,4 +1,4 @@
-//! The ledgers' side of the store.
+//! The journal of used SRTP indexes, stored in the state directory's database.
 
 use super::backend::WriteAheadLog;
 use super::tables::{ERAS, KEYS, MARKS, NUMBERS, RESERVED, stored_marks};
@@ -9,7 +9,8 @@ use crate::threads::lock;
 use redb::ReadableTable;
 use std::sync::{Arc, Mutex, OnceLock};
 
-/// While the log of this name exists, nothing has been sent since the marks of the same name.
+/// The name of both a write-ahead log and a saved copy of the high-water marks. While the log
+/// exists, no index has been used since the copy was saved.
 const UNSPENT: &str = "unspent";
 
 impl Disk {
@@ -20,7 +21,7 @@ impl Disk {
         })
     }
 
-    /// All that the ledgers have recorded.
+    /// Returns everything that the ledgers have recorded.
     pub fn records(&self) -> Result<Records, StoreError> {
         let marks = self.marks(RESERVED)?;
         self.read(|transaction| {
@@ -42,18 +43,20 @@ impl Disk {
 pub(super) struct StoredJournal {
     disk: Arc<Disk>,
     unspent: OnceLock<Box<dyn WriteAheadLog>>,
-    /// The marks that this process last wrote or started from, once there are such. Nobody else
-    /// writes any, so they need no revision.
+    /// The high-water marks that this process last wrote or started from, or `None` until it has
+    /// any. No other process writes them, so they need no revision.
     own_marks: Mutex<Option<Option<Marks>>>,
 }
 
-fn key_record((era, carried, used_up): (u32, bool, bool)) -> KeyRecord {
-    KeyRecord { era, carried, used_up }
+fn key_record((baseline, carried, used_up): (u32, bool, bool)) -> KeyRecord {
+    KeyRecord { era: baseline, carried, used_up }
 }
 
 fn positions(stored: Vec<u64>) -> Result<Arc<[u64]>, redb::Error> {
     let is_whole = stored.len() == COUNTERS;
-    is_whole.then(|| stored.into()).ok_or(redb::Error::Corrupted("counters are missing".into()))
+    is_whole
+        .then(|| stored.into())
+        .ok_or(redb::Error::Corrupted("SRTP index counters are missing".into()))
 }
 
 impl StoredJournal {
@@ -61,7 +64,8 @@ impl StoredJournal {
         Self { disk, unspent: OnceLock::new(), own_marks: Mutex::default() }
     }
 
-    /// Goes back to the marks that the last run started from, if that run sent nothing.
+    /// Returns to the high-water marks that the previous run started from, if that run used no
+    /// index. Otherwise saves the current marks, so that the next run can do the same.
     pub fn start(&self) -> Result<(), StoreError> {
         if let Some(reopened) = self.disk.reopen_log(UNSPENT)? {
             self.unspent.get_or_init(|| reopened.log);
@@ -109,8 +113,8 @@ impl Journal for StoredJournal {
 
     fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
         self.disk.read(|transaction| {
-            let eras = transaction.open_table(ERAS)?;
-            let last = eras.range(..=number.unwrap_or(u32::MAX))?.next_back().transpose()?;
+            let baselines = transaction.open_table(ERAS)?;
+            let last = baselines.range(..=number.unwrap_or(u32::MAX))?.next_back().transpose()?;
             last.map(|(number, stored)| {
                 Ok(Era { number: number.value(), positions: positions(stored.value())? })
             })
@@ -121,18 +125,20 @@ impl Journal for StoredJournal {
     fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
         self.disk.read(|transaction| {
             let table = transaction.open_table(KEYS)?;
-            keys.iter().map(|key| Ok(table.get(key)?.map(|it| key_record(it.value())))).collect()
+            keys.iter().map(|key| Ok(table.get(key)?.map(|row| key_record(row.value())))).collect()
         })
     }
 
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        era: Option<&Era>,
+        baseline: Option<&Era>,
     ) -> Result<bool, StoreError> {
         self.disk.write(|transaction| {
-            if let Some(era) = era {
-                transaction.open_table(ERAS)?.insert(era.number, era.positions.to_vec())?;
+            if let Some(baseline) = baseline {
+                transaction
+                    .open_table(ERAS)?
+                    .insert(baseline.number, baseline.positions.to_vec())?;
             }
             let mut table = transaction.open_table(KEYS)?;
             for (key, record) in keys {

@@ -1,4 +1,5 @@
-//! From format 1, in which each key had counters of its own and conversations were not stored.
+//! Migration from store format 1, in which each key had its own counters and conversations were not
+//! stored.
 
 use super::tables::{
     CONVERSATIONS_LOG, FILE_EDITS, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables,
@@ -7,16 +8,17 @@ use super::tables::{
 use crate::srtp::{COUNTERS, CounterKind, Fingerprint, Marks, ROCS_PER_BLOCK};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 
-/// By key, the first ROC and SRTCP index that are certainly unused.
+/// For each key, the first ROC and the first SRTCP index that are certainly unused.
 const KEY_MARKS: TableDefinition<&Fingerprint, (u32, u32)> = TableDefinition::new("marks");
-/// Streams took 16 ROCs at once, so a key could stop short of the last.
+/// In format 1, streams took 16 ROCs at once, so a used-up key could stop short of the last ROC.
 const ROC_END: u32 = u32::MAX - 15;
 const SRTCP_END: u32 = 1 << 31;
 
-/// Does nothing to a database that has been migrated.
+/// Migrates a database from format 1. Does nothing if it has already been migrated.
 ///
-/// Nobody knows which SSRCs a key served, so every counter starts at the highest mark. A key that
-/// was used up stays so, and is left out of that, or it would take all the others with it.
+/// Format 1 does not record which SSRCs a key served, so every counter starts at the highest of the
+/// keys' high-water marks. A used-up key stays used up. Its marks are ignored, because they would
+/// use up all the other keys too.
 pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
     match database.begin_read()?.open_table(KEY_MARKS) {
         Err(TableError::TableDoesNotExist(_)) => return Ok(()),
@@ -24,7 +26,8 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
     };
     commit(database, |transaction| {
         create_tables(transaction)?;
-        let (mut keys, mut highest) = (transaction.open_table(KEYS)?, (0, 0));
+        let mut keys = transaction.open_table(KEYS)?;
+        let mut highest = (0, 0);
         for entry in transaction.open_table(KEY_MARKS)?.iter()? {
             let (key, (roc, srtcp)) = entry.map(|(key, mark)| (key, mark.value()))?;
             let used_up = roc >= ROC_END || srtcp >= SRTCP_END;
@@ -38,13 +41,15 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
         positions[CounterKind::Roc.counters()].fill(highest.0.div_ceil(ROCS_PER_BLOCK).into());
         let marks = Marks { positions: positions.into(), reserve: u32::MAX };
         transaction.open_table(MARKS)?.insert(RESERVED, stored_marks(&marks))?;
-        // A token of no write-ahead log: handsets may hold subchannels that nothing tells of.
+        // Store a token that matches no write-ahead log. That causes a quarantine, since handsets
+        // may be on unrecorded subchannels.
         transaction.open_table(NUMBERS)?.insert(CONVERSATIONS_LOG, 0)?;
         Ok(())
     })
 }
 
-/// A database of format 2 need not have the tables of edits, reports, chosen ports and MB2-C.
+/// Adds the tables that a database of format 2 may lack: those for file edits, listening status,
+/// chosen ports and MB2-C leases.
 pub(super) fn add_missing_tables(database: &Database) -> Result<(), redb::Error> {
     match database.begin_read()?.open_table(FILE_EDITS) {
         Err(TableError::TableDoesNotExist(_)) => commit(database, create_tables),

@@ -1,8 +1,8 @@
-//! What outlives the process: what the API has acknowledged, which indexes are spent, where each
-//! conversation is, and what BM-SCs have granted.
+//! Persistent state: the changes that the API has acknowledged, the used SRTP indexes, the state of
+//! each conversation, and the bearers that BM-SCs have granted.
 //!
-//! The state directory has format 2: a file `format` that holds `2`, and a redb database
-//! `state.redb` with the `tables`. A cluster keeps the same `rows` elsewhere.
+//! A state directory has format 2. It contains a file `format` that holds `2`, and a redb database
+//! `state.redb`. A cluster keeps the same rows in etcd.
 
 mod backend;
 mod batch;
@@ -41,10 +41,10 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-/// Opens ledgers that outlive the process, in a directory that is made if need be.
+/// Opens ledgers that survive a restart, in a directory that is created if necessary.
 ///
-/// A thread keeps indexes reserved ahead for as long as the ledgers live, and the directory is
-/// locked for that long.
+/// Until the ledgers are dropped, the directory stays locked and a thread keeps indexes reserved in
+/// advance.
 pub fn open_ledgers(directory: impl AsRef<Path>) -> io::Result<Ledgers> {
     let disk = Arc::new(Directory::lock(directory.as_ref())?.open_disk()?);
     let ledgers = Ledgers::journalled(disk.journal(false)?)?;

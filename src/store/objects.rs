@@ -1,6 +1,7 @@
-//! The rows that hold what the API has acknowledged, and the ports that were chosen for calls.
+//! The rows that hold the changes that the API has acknowledged, and the ports that were chosen for
+//! calls.
 //!
-//! In a key, the empty member stands for the object itself.
+//! In a key, an empty member name refers to the object itself.
 
 use super::Batch;
 use super::rows::{RowKey, Rows, Table};
@@ -12,15 +13,17 @@ const HIDDEN: &str = "hidden";
 const FIELDS: &str = "fields";
 const MEMBER: &str = "member";
 
-/// What the API has done to an object of the file. A start or a reload forgets it. A take-over and
-/// a failover do not, for as long as the file says of that object what it said then.
+/// A change that the API has made to an object from the configuration file. A start or a reload
+/// discards it. A take-over or a failover keeps it, as long as the file's definition of the object
+/// is unchanged.
 ///
-/// Its key is the collection, the name, a word for the variant, and a member or nothing. Its value
-/// is the JSON of the digest of the file's table, and the new fields or `null`.
+/// The row's key is the collection, the object's name, a word for the variant, and a member name or
+/// an empty string. Its value is a JSON array of the digest of the object's table in the file, and
+/// the new fields or `null`.
 pub(crate) enum FileEdit {
-    /// The object was put or removed, so only what is stored counts.
+    /// The object was replaced or deleted, so the file's definition is ignored.
     Hidden,
-    /// All but its members.
+    /// New values for all of the object's fields except its members.
     Fields(Value),
     Member(Name, Option<Value>),
 }
@@ -33,7 +36,7 @@ pub(crate) struct Subject {
 }
 
 impl Subject {
-    /// `None` for a row that is about no object.
+    /// Returns `None` for a row that does not belong to an object.
     pub fn of(table: Table, key: &[&str]) -> Option<Self> {
         let (kind, name, member) = match (table, key) {
             (Table::Objects, &[collection, name, member])
@@ -58,12 +61,12 @@ fn without_members(value: &Value) -> Value {
 }
 
 impl Batch {
-    /// Shows what each row of a table is about.
+    /// Calls `visit` with the subject of each row in a table.
     pub fn subjects(&self, table: Table, mut visit: impl FnMut(Subject)) -> Result<(), StoreError> {
         self.scan(table, &[], &mut |key, _| Subject::of(table, key).map(&mut visit))
     }
 
-    /// The JSON of an object without its members, or of one member.
+    /// Returns the JSON of one member, or of the object without its members if `member` is empty.
     pub fn object(
         &self,
         kind: Kind,
@@ -78,7 +81,8 @@ impl Batch {
         Ok(found)
     }
 
-    /// Shows the JSON of each stored member of a call, or of the `only` one.
+    /// Calls `visit` with the name and JSON of each stored member of a call, or of just the member
+    /// `only`.
     pub fn members(
         &self,
         call: &str,
@@ -100,7 +104,7 @@ impl Batch {
         self.set(Table::Objects, &[kind.plural(), name, member], json);
     }
 
-    /// Removes an object with its members and their reports.
+    /// Removes an object, with its members and their listening status.
     pub fn remove_object(&mut self, kind: Kind, name: &str) -> Result<(), StoreError> {
         self.remove_under(Table::Objects, &[kind.plural(), name])?;
         if kind == Kind::Call {
@@ -109,8 +113,8 @@ impl Batch {
         Ok(())
     }
 
-    /// The edits of an object, each with the digest of the table that it was made on. With `only`,
-    /// those of its other members are left out.
+    /// Returns an object's edits, each with the digest of the file's table when the edit was made.
+    /// With `only`, the edits of other members are left out.
     pub fn file_edits(
         &self,
         kind: Kind,
@@ -158,7 +162,8 @@ impl Batch {
         self.set(Table::FileEdits, &[Kind::Call.plural(), call, MEMBER, member], None);
     }
 
-    /// Shows the JSON of the listening status of each member of a call, or of the `only` one.
+    /// Calls `visit` with the name and listening status, in JSON, of each member of a call, or of
+    /// just the member `only`.
     pub fn reports(
         &self,
         call: &str,
@@ -175,7 +180,8 @@ impl Batch {
         self.set(Table::Hearings, &[call, member], json);
     }
 
-    /// For `listen` and `floor_listen`, with 0 for one that was not chosen.
+    /// Returns the ports that were chosen for a call's `listen` and `floor_listen`, with 0 where
+    /// none was chosen.
     pub fn chosen_ports(&self, call: &str) -> Result<[u16; 2], StoreError> {
         let mut ports = [0; 2];
         self.scan(Table::Ports, &[call], &mut |_, json| {

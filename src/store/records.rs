@@ -1,7 +1,8 @@
-//! What the sidecar stores for itself: the count of its runs, the addresses that host names last
-//! had, and what BM-SCs have granted over MB2-C.
+//! The sidecar's own records: its count of runs, the last resolved address of each host name, and
+//! what BM-SCs have granted over MB2-C.
 //!
-//! A write here does no harm if it is applied after all, so an unknown outcome is just an error.
+//! These writes are harmless if they are applied despite an error, so an unknown outcome is treated
+//! as a plain error.
 
 use super::rows::{RowChanges, RowKey, Table, set_number};
 use super::{Backend, Batch};
@@ -15,10 +16,11 @@ use std::sync::Arc;
 const RUNS: &str = "runs";
 const RESTART_COUNTER: &str = "restart_counter";
 
-/// What is held through one `[mb2c]` table, in JSON.
+/// The leases that are held through one `[mb2c]` table, in JSON.
 #[derive(Default)]
 pub(crate) struct StoredLeases {
-    /// The table itself, so that all can be released after it has left the file.
+    /// The `[mb2c]` table itself, so that its leases can still be released after it is removed from
+    /// the configuration file.
     pub config: String,
     pub by_bearer: Vec<(Name, String)>,
 }
@@ -45,7 +47,7 @@ impl Store {
         Ok(self.0.number(RUNS)?.is_some_and(|runs| runs > 0))
     }
 
-    /// Counts this run, and returns how many came before it.
+    /// Counts this run, and returns the number of earlier runs.
     pub fn count_run(&self) -> Result<u64, StoreError> {
         let runs = self.0.number(RUNS)?.unwrap_or(0);
         self.set_number(RUNS, runs + 1)?;
@@ -56,13 +58,15 @@ impl Store {
         let mut addresses = Vec::new();
         self.0.scan(Table::Addresses, &[], &mut |key, address| {
             let name = *key.first()?;
-            addresses.extend(address.parse().ok().map(|address| (name.into(), address)));
+            if let Ok(address) = address.parse() {
+                addresses.push((name.into(), address));
+            }
             Some(())
         })?;
         Ok(addresses)
     }
 
-    /// Replaces them all.
+    /// Replaces all stored addresses.
     pub fn set_addresses(&self, addresses: &[(Name, SocketAddr)]) -> Result<(), StoreError> {
         let mut batch = self.batch();
         batch.remove_under(Table::Addresses, &[])?;
@@ -72,8 +76,9 @@ impl Store {
         self.commit(&batch.changes)
     }
 
-    /// When this store first needed one. So it rises only if the store is lost, and the BM-SC then
-    /// takes back what nobody remembers.
+    /// Returns the MB2-C Restart-Counter, which is the time at which this store first needed one.
+    /// It therefore rises only if the store is lost, and the BM-SC then releases the bearers that
+    /// mb2u has forgotten.
     pub fn restart_counter(&self) -> Result<u32, StoreError> {
         if let Some(counter) = self.0.number(RESTART_COUNTER)? {
             return Ok(counter as u32);
@@ -105,7 +110,8 @@ impl Store {
     ) -> Result<(), StoreError> {
         let mut changes = RowChanges::new();
         changes.insert(RowKey::new(Table::Leases, &[mb2c, ""]), Some(config.into()));
-        // Leases cannot be read without their table, so it is never in a later part than they are.
+        // Leases cannot be read without their `[mb2c]` table, so the table is committed before
+        // them.
         if self.0.get(Table::Leases, &[mb2c, ""])?.as_deref() != Some(config) {
             self.commit(&changes)?;
         }

@@ -7,7 +7,7 @@ use imbl::ordset::DiffItem;
 use std::ops::Bound::{Included, Unbounded};
 use std::sync::Arc;
 
-/// Stands between a row's key and its value. No text has this octet.
+/// Separates a row's key from its value. This octet never occurs in UTF-8.
 const END_OF_KEY: u8 = 0xfe;
 
 #[derive(Clone, Default)]
@@ -24,7 +24,8 @@ impl RowSet {
         from_prefix.take_while(move |row| row.starts_with(prefix))
     }
 
-    /// A whole key is never the start of another.
+    /// Returns a row's value. A prefix search is enough, because a complete key is never a prefix
+    /// of another key.
     pub fn value<'a>(&'a self, key: &'a RowKey) -> Option<&'a str> {
         self.starting_with(key.octets()).next().map(|row| split(row).1)
     }
@@ -46,7 +47,7 @@ impl RowSet {
         self.0.iter().map(|row| RowKey::from_octets(split(row).0))
     }
 
-    /// The keys of the rows that differ in a later version. One may come twice.
+    /// Returns the keys of the rows that differ in a later version. A key may be returned twice.
     pub fn changed_keys<'a>(&'a self, later: &'a Self) -> impl Iterator<Item = RowKey> {
         self.0
             .diff(&later.0)

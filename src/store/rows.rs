@@ -6,26 +6,31 @@ use smallvec::SmallVec;
 use std::borrow::Borrow;
 use std::sync::Arc;
 
-/// The parts of each table's keys, and its values, are part of the stored format.
+/// The tables of the store. The key parts and the values of each table are part of the stored
+/// format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Table {
-    /// By collection, name and member, the JSON that the API took. An object's own member is
-    /// empty, and a call's JSON has no members.
+    /// The JSON that the API accepted, keyed by collection, name and member. The object's own row
+    /// has an empty member name, and a call's JSON excludes its members.
     Objects,
     /// See [`super::FileEdit`].
     FileEdits,
-    /// By call and member, the JSON of what the handset has reported since the member was last put.
+    /// The JSON of what the handset has reported since the member was last put, keyed by call and
+    /// member.
     Hearings,
-    /// By call, a JSON list of the ports that were chosen for `listen` and `floor_listen`, or 0.
+    /// A JSON array of the ports that were chosen for `listen` and `floor_listen`, with 0 for none,
+    /// keyed by call.
     Ports,
-    /// By host name and port, the last address that it had.
+    /// The last resolved address, keyed by host name and port.
     Addresses,
-    /// By `[mb2c]` table and bearer, the JSON of its leases. With no bearer, that of the table.
+    /// The JSON of a bearer's leases, keyed by `[mb2c]` table and bearer. The row with an empty
+    /// bearer name holds the `[mb2c]` table itself.
     Leases,
     /// The entries of the conversation log.
     Conversations,
-    /// `runs`: how often a sidecar has gone on the air. `doubt_until`: see `conversations`.
-    /// `restart_counter`: see `leases`. By the name of a write-ahead log, its token.
+    /// Named numbers. `runs` counts how often a sidecar has become active, `doubt_until` is when
+    /// the quarantine expires, and `restart_counter` is MB2-C's Restart-Counter. The token of each
+    /// write-ahead log is stored under the log's name.
     Numbers,
 }
 
@@ -42,13 +47,13 @@ impl Table {
     ];
 }
 
-/// Ends each part of a key. No text has this octet.
+/// Terminates each part of a key. This octet never occurs in UTF-8.
 const END_OF_PART: u8 = 0xff;
 
 pub(crate) type KeyParts<'a> = SmallVec<[&'a str; 4]>;
 
-/// A table, and a row's key in it or the first parts of one. The rows whose keys start with the same
-/// parts sort together.
+/// A table with a row's key, or with a prefix of a key. Keys that start with the same parts sort
+/// together.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct RowKey(Arc<[u8]>);
 
@@ -94,14 +99,14 @@ pub(super) fn parts_of(key: &[u8]) -> KeyParts<'_> {
     parts.map(|part| str::from_utf8(&part[..part.len() - 1]).expect("a part is text")).collect()
 }
 
-/// By key, the value to store, or `None` to remove the row.
+/// For each key, the value to store, or `None` to remove the row.
 pub(crate) type RowChanges = OrdMap<RowKey, Option<Arc<str>>>;
 
-/// Is shown a row's key and value. Returns `None` if it cannot read them.
+/// A callback that receives a row's key and value. It returns `None` if it cannot parse them.
 pub(crate) type Visitor<'a> = dyn FnMut(&[&str], &str) -> Option<()> + 'a;
 
 pub(crate) trait Rows: Send + Sync {
-    /// Shows each row whose key starts with `prefix`, in no particular order.
+    /// Calls `visit` for each row whose key starts with `prefix`, in no particular order.
     fn scan(&self, table: Table, prefix: &[&str], visit: &mut Visitor) -> Result<(), StoreError>;
 
     fn get(&self, table: Table, key: &[&str]) -> Result<Option<String>, StoreError> {
@@ -119,7 +124,7 @@ pub(crate) trait Rows: Send + Sync {
 }
 
 pub(super) fn unreadable(table: Table) -> StoreError {
-    super::directory::damaged(format!("a row of {table:?} cannot be read")).into()
+    super::directory::damaged(format!("a row of the table {table:?} cannot be read")).into()
 }
 
 pub(super) fn set_number(changes: &mut RowChanges, name: &str, value: Option<u64>) {

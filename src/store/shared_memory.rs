@@ -1,5 +1,5 @@
-//! A write-ahead log in shared memory. Writing one never waits for a disk, and it outlives
-//! `kill -9`, though not a reboot. The file starts with the log's token.
+//! A write-ahead log in shared memory. Writing to it never waits for a disk. It survives `kill -9`,
+//! but not a reboot. The file starts with the log's token.
 
 use super::Directory;
 use super::backend::{ReopenedLog, WriteAheadLog};
@@ -13,7 +13,7 @@ const SHARED_MEMORY: &str = "/dev/shm";
 
 pub(super) struct SharedMemoryLog {
     path: PathBuf,
-    /// `None` where there is no shared memory to be had.
+    /// `None` if shared memory is unavailable.
     file: Option<File>,
     token: u64,
 }
@@ -27,7 +27,8 @@ fn path_of(directory: &Directory, name: &str) -> io::Result<PathBuf> {
     )))
 }
 
-/// Anyone can put a file or a link there, so only a new file is written, and then renamed.
+/// Replaces the log atomically. Any user can put a file or a symbolic link in shared memory, so
+/// this writes only to a newly created file, and then renames it.
 fn replace(path: &Path, token: u64, contents: &[u8]) -> io::Result<File> {
     let draft = path.with_extension("draft");
     let _ = fs::remove_file(&draft);
@@ -40,28 +41,34 @@ fn replace(path: &Path, token: u64, contents: &[u8]) -> io::Result<File> {
 impl SharedMemoryLog {
     pub fn create(directory: &Directory, name: &str) -> io::Result<Self> {
         static WARNED: Once = Once::new();
-        let (path, token) =
-            (path_of(directory, name)?, u64::from_ne_bytes(crate::srtp::random::octets()));
+        let path = path_of(directory, name)?;
+        let token = u64::from_ne_bytes(crate::srtp::random::octets());
         let warn = |error: &io::Error| {
             WARNED.call_once(|| {
-                tracing::warn!(%error, "cannot write to {SHARED_MEMORY}; a kill will count as a crash of the host")
+                tracing::warn!(%error, "cannot write to {SHARED_MEMORY}; if mb2u is killed, it will recover as from a crash of the host, and quarantine subchannels")
             })
         };
         Ok(Self { file: replace(&path, token, &[]).inspect_err(warn).ok(), path, token })
     }
 
-    /// `None` unless the log has this token.
+    /// Reopens a log and reads its contents. Returns `None` unless the log exists and has this
+    /// token.
     pub fn reopen(
         directory: &Directory,
         name: &str,
         token: u64,
     ) -> io::Result<Option<ReopenedLog>> {
-        let (path, owner) = (path_of(directory, name)?, directory.locked.metadata()?.uid());
+        let path = path_of(directory, name)?;
+        let owner = directory.locked.metadata()?.uid();
         let read = || {
             let mut options = OpenOptions::new();
             options.read(true).append(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
-            let (mut file, mut bytes) = (options.open(&path).ok()?, Vec::new());
-            file.metadata().ok().filter(|it| it.is_file() && [owner, 0].contains(&it.uid()))?;
+            let mut file = options.open(&path).ok()?;
+            let metadata = file.metadata().ok()?;
+            if !metadata.is_file() || ![owner, 0].contains(&metadata.uid()) {
+                return None;
+            }
+            let mut bytes = Vec::new();
             file.read_to_end(&mut bytes).ok()?;
             let contents = bytes.strip_prefix(&token.to_be_bytes())?.to_vec();
             let log = Box::new(Self { path: path.clone(), file: Some(file), token });
@@ -81,7 +88,8 @@ impl WriteAheadLog for SharedMemoryLog {
     }
 
     fn rewrite(&mut self, contents: &[u8]) -> io::Result<()> {
-        replace(&self.path, self.token, contents).map(|file| self.file = Some(file))
+        self.file = Some(replace(&self.path, self.token, contents)?);
+        Ok(())
     }
 
     fn void(&self) -> io::Result<()> {

@@ -1,9 +1,9 @@
-//! The tables of format 2, and how a change to them is committed.
+//! The redb tables of store format 2, and how changes to them are committed.
 
 use crate::srtp::{Fingerprint, Marks};
 use redb::{Database, TableDefinition, WriteTransaction};
 
-// `rows::Table` says what these hold.
+// `rows::Table` describes the contents of the tables in this group.
 pub(super) const OBJECTS: TableDefinition<(&str, &str, &str), &[u8]> =
     TableDefinition::new("objects");
 pub(super) const FILE_EDITS: TableDefinition<(&str, &str, &str, &str), &str> =
@@ -15,17 +15,20 @@ pub(super) const LEASES: TableDefinition<(&str, &str), &str> = TableDefinition::
 pub(super) const CONVERSATIONS: TableDefinition<&str, &str> = TableDefinition::new("conversations");
 pub(super) const NUMBERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
 
-/// By fingerprint, a key's era, and whether it is carried and used up.
+/// For each key fingerprint: the number of the key's baseline, whether it may have carried a ROC,
+/// and whether it is used up.
 pub(super) const KEYS: TableDefinition<&Fingerprint, (u32, bool, bool)> =
     TableDefinition::new("keys");
-/// By number, where the counters stood.
+/// The counter positions of each key baseline, by its number.
 pub(super) const ERAS: TableDefinition<u32, Vec<u64>> = TableDefinition::new("eras");
-/// The reserve and the counters' marks: `reserved` as they are, and `unspent` as a run found them.
+/// The reserve size and the counters' high-water marks. The row `reserved` has the current values,
+/// and `unspent` has those that a run found at its start.
 pub(super) const MARKS: TableDefinition<&str, (u32, Vec<u64>)> =
     TableDefinition::new("counter_marks");
 
 pub(super) const RESERVED: &str = "reserved";
-/// The name of the conversations' write-ahead log. Its token is stored from a start until a clean stop.
+/// The name of the conversations' write-ahead log. Its token is in the store from a start until a
+/// clean stop.
 pub(super) const CONVERSATIONS_LOG: &str = "conversations";
 
 pub(super) fn stored_marks(marks: &Marks) -> (u32, Vec<u64>) {
@@ -41,8 +44,9 @@ pub(super) fn commit(
     commit_twice(database, transaction)
 }
 
-/// redb keeps the last two commits, and damage can make it fall back in silence to the older. So
-/// each change is followed by an empty commit, and both then hold it.
+/// Commits a transaction, followed by an empty one. redb keeps its last two commits, and corruption
+/// can make it fall back silently to the older one. After the empty commit, both contain the
+/// change.
 pub(super) fn commit_twice(
     database: &Database,
     transaction: WriteTransaction,
@@ -52,7 +56,7 @@ pub(super) fn commit_twice(
     Ok(())
 }
 
-/// Makes an empty database one of the present format.
+/// Creates the tables of the current format in an empty database.
 pub(crate) fn initialize(database: &Database) -> Result<(), redb::Error> {
     commit(database, create_tables)
 }

@@ -1,8 +1,9 @@
-//! Reserving indexes from the high-water marks, which other sidecars may move too.
+//! Reserving indexes by raising the high-water marks, which other sidecars may raise too.
 //!
-//! Each reservation is a range that starts at the mark, so no two overlap. A counter whose last
-//! range does not end there jumps, and forfeits the rest of that range. Only the counters that need
-//! it are moved, so that a key wears by what is sent and not by how many share the marks.
+//! Each reservation is a range that starts at the high-water mark, so no two overlap. If a
+//! counter's previous range does not end at the mark, the counter jumps to the new range and
+//! forfeits the rest of the old one. Only the counters that need more indexes are raised, so a
+//! key's usage depends on the traffic and not on the number of sidecars that share the marks.
 
 use super::{COUNTERS, CounterKind, Counters};
 use crate::srtp::journal::{Journal, Marks};
@@ -11,10 +12,10 @@ use crate::srtp::marks::{UnusedRange, raise_marks};
 use crate::store_error::StoreError;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-/// A range for one counter.
+/// A newly reserved range for one counter.
 struct Claim {
     counter: usize,
-    /// Unless it goes on from the last range.
+    /// The start of the range, or `None` if it continues the counter's previous range.
     jump_to: Option<u64>,
     limit: u64,
     low_at: u64,
@@ -25,9 +26,11 @@ impl Counters {
         floor.iter().enumerate().any(|(counter, &floor)| self.position(counter) < floor)
     }
 
-    /// Reserves ahead for each counter that needs it, and one more for each time that the counter
-    /// is in `expected`. No counter stays below `floor`. `reserve` is given the stored size of the
-    /// reserve, and its answer is stored and returned.
+    /// Reserves indexes for each counter that needs them, plus one for each occurrence of the
+    /// counter in `expected`. Counters that are below `floor` jump to at least that position.
+    ///
+    /// `reserve` receives the stored reserve size and returns the size to use, which is stored and
+    /// returned.
     pub fn reserve(
         &self,
         journal: &dyn Journal,
@@ -36,33 +39,41 @@ impl Counters {
         expected: &[usize],
     ) -> Result<u32, StoreError> {
         self.running_low.store(false, Relaxed);
-        let (mut more, mut claims, mut chosen) = (vec![0; COUNTERS], Vec::new(), 0);
-        expected.iter().for_each(|&counter| more[counter] += 1);
+        let mut more = vec![0; COUNTERS];
+        for &counter in expected {
+            more[counter] += 1;
+        }
+        let mut claims = Vec::new();
+        let mut chosen = 0;
         let moved = raise_marks(journal, |stored| {
-            let mut positions = stored.map_or(vec![0; COUNTERS], |it| it.positions.to_vec());
-            chosen = reserve(stored.map(|it| it.reserve));
+            let mut positions = stored.map_or(vec![0; COUNTERS], |marks| marks.positions.to_vec());
+            chosen = reserve(stored.map(|marks| marks.reserve));
             let all = CounterKind::ALL
                 .into_iter()
-                .flat_map(|kind| kind.counters().map(move |it| (kind, it)));
+                .flat_map(|kind| kind.counters().map(move |counter| (kind, counter)));
             claims = all
                 .filter_map(|(kind, at)| {
                     self.claim(kind, at, chosen, [positions[at], floor[at], more[at]])
                 })
                 .collect();
-            // A mark is below a limit only if the marks were restored from a backup.
+            // A high-water mark can be below a counter's limit only if the store was restored from
+            // a backup.
             for (position, counter) in positions.iter_mut().zip(&self.counters) {
                 *position = counter.limit.load(SeqCst).max(*position);
             }
-            claims.iter().for_each(|claim| positions[claim.counter] = claim.limit);
+            for claim in &claims {
+                positions[claim.counter] = claim.limit;
+            }
             Marks { positions: positions.into(), reserve: chosen }
         });
         moved.inspect_err(|_| self.running_low.store(true, Relaxed))?;
         let _jumping = lock(&self.jumping);
         for Claim { counter, jump_to, limit, low_at } in claims {
             let counter = &self.counters[counter];
-            // First, or others' ranges would lie below the mark.
+            // Jump before raising the limit, or other sidecars' ranges would briefly be usable.
             if let Some(start) = jump_to {
-                let skipped = start.saturating_sub(counter.next.fetch_max(start, SeqCst));
+                let before = counter.next.fetch_max(start, SeqCst);
+                let skipped = start.saturating_sub(before);
                 counter.at_start.fetch_add(skipped, Relaxed);
             }
             counter.limit.store(limit, SeqCst);
@@ -81,7 +92,7 @@ impl Counters {
     ) -> Option<Claim> {
         let counter = &self.counters[at];
         let [next, limit, low_at] =
-            [&counter.next, &counter.limit, &counter.low_at].map(|it| it.load(SeqCst));
+            [&counter.next, &counter.limit, &counter.low_at].map(|value| value.load(SeqCst));
         let ahead = counter.wanted_ahead(kind, reserve);
         if (floor..low_at).contains(&next) && next + ahead / 2 + more < limit {
             return None;
@@ -92,7 +103,7 @@ impl Counters {
         Some(Claim { counter: at, jump_to, limit, low_at: limit - ahead / 2 })
     }
 
-    /// Leaves nothing reserved, and returns what each counter had left.
+    /// Cancels all reservations in memory, and returns each counter's unused range.
     pub(in crate::srtp) fn give_up_reserve(&self) -> Vec<UnusedRange> {
         let give_up = |counter: &super::Counter| {
             let next = counter.next.load(SeqCst);

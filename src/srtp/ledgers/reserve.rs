@@ -1,4 +1,4 @@
-//! Keeping the counters reserved ahead, and giving back what is left at the end.
+//! Keeping the counters reserved in advance, and releasing the unused indexes at shutdown.
 
 use super::{Ledgers, Shared, write_corrections};
 use crate::srtp::counters::CounterKind;
@@ -8,8 +8,9 @@ use crate::store_error::StoreError;
 use crate::threads::{self, IdleThread, Unparker};
 use std::time::Duration;
 
-/// How far ahead an idle counter is reserved, which is what a crash forfeits. Each start halves
-/// it and running restores it, so that no loop of crashes can spend faster than it grows.
+/// The range of the reserve size: the number of indexes that an idle counter reserves in advance,
+/// and that a crash forfeits. Each start halves the size, and it grows back with uptime. A crash
+/// loop therefore cannot use up indexes faster than the size grows.
 pub(super) const RESERVE: std::ops::RangeInclusive<u32> = 1 << 8..=1 << 16;
 const RESERVE_GROWTH_A_SECOND: u64 = 1 << 10;
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -17,7 +18,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 pub(super) struct Reserve {
     pub ahead: u32,
     first: u32,
-    /// On the keeper's clock, from its first look.
+    /// The time of the first top-up check, on the reserving thread's clock.
     since: Option<Duration>,
 }
 
@@ -38,7 +39,7 @@ pub(super) fn at_a_start(stored: Option<u32>) -> u32 {
 }
 
 impl Ledgers {
-    /// Has a thread keep them reserved ahead, for as long as they live.
+    /// Runs a thread that keeps indexes reserved in advance, until the ledgers are dropped.
     pub(crate) fn keep_reserving(&self, thread: IdleThread) {
         let top_up = self.keeper();
         let start = threads::now();
@@ -47,9 +48,9 @@ impl Ledgers {
             while let Some(result) = top_up(threads::elapsed_since(start)) {
                 match &result {
                     Err(error) if !failing => {
-                        tracing::error!(%error, "cannot reserve more indexes; sending under a key stops when its reserve is spent")
+                        tracing::error!(%error, "cannot reserve more SRTP indexes in the store; repair the store, or encrypted packets will be dropped once the reserved indexes run out")
                     }
-                    Ok(()) if failing => tracing::info!("indexes can be reserved again"),
+                    Ok(()) if failing => tracing::info!("SRTP indexes can be reserved in the store again"),
                     _ => {}
                 }
                 failing = result.is_err();
@@ -58,8 +59,9 @@ impl Ledgers {
         });
     }
 
-    /// A job for one thread, off the packet path, to run with the time since the start: now and
-    /// then, and whenever it is unparked. It returns `None` once the ledgers are gone.
+    /// Returns the job that tops up the reserve. One thread, off the packet path, must call it
+    /// periodically and whenever the thread is unparked, passing the uptime. The job returns `None`
+    /// once the ledgers have been dropped.
     pub(super) fn keeper(
         &self,
     ) -> impl Fn(Duration) -> Option<Result<(), StoreError>> + Send + 'static {
@@ -71,7 +73,7 @@ impl Ledgers {
         }
     }
 
-    /// Reserves one more SRTCP index for each of some SSRCs that are about to send all at once.
+    /// Reserves one extra SRTCP index for each SSRC in `ssrcs`, before they all send at once.
     pub(crate) fn expect(&self, ssrcs: impl Iterator<Item = u32>) -> Result<(), StoreError> {
         let counters: Vec<_> = ssrcs.map(|ssrc| CounterKind::Srtcp.counter_of(ssrc)).collect();
         match &*lock(&self.0.reserve) {
@@ -80,10 +82,11 @@ impl Ledgers {
         }
     }
 
-    /// Reserves indexes from above all that anybody has used.
+    /// Reserves indexes above all those that any sidecar has used.
     pub(crate) fn acquire(&self) -> Result<(), StoreError> {
         let Some(journal) = self.0.journal.as_deref() else { return Ok(()) };
-        let (open, mut reserve) = (lock(&self.0.open), lock(&self.0.reserve));
+        let open = lock(&self.0.open);
+        let mut reserve = lock(&self.0.reserve);
         self.0.counters.give_up_reserve();
         let floor = &open.latest_era.positions;
         let ahead = self.0.counters.reserve(journal, at_a_start, floor, &[])?;
@@ -91,18 +94,20 @@ impl Ledgers {
         Ok(())
     }
 
-    /// Forfeits the reserve. Nothing may be sending.
+    /// Forfeits the reserved indexes. No sender may be active.
     pub(crate) fn abandon(&self) {
         if lock(&self.0.reserve).take().is_some() {
             self.0.counters.give_up_reserve();
         }
     }
 
-    /// Ends all sending, and gives back to the journal what was reserved and not used.
+    /// Stops all sending, and releases the unused reserved indexes to the journal.
     pub(crate) fn close(&self) -> Result<(), StoreError> {
-        let (mut open, mut reserve) = (lock(&self.0.open), lock(&self.0.reserve));
-        // Nothing was forfeited, so the next start's halving is made up for.
-        let Some(reserve) = reserve.take().map(|it| 2 * it.ahead) else { return Ok(()) };
+        let mut open = lock(&self.0.open);
+        let mut reserve = lock(&self.0.reserve);
+        // A clean stop forfeits nothing, so double the size to cancel the halving at the next
+        // start.
+        let Some(reserve) = reserve.take().map(|reserve| 2 * reserve.ahead) else { return Ok(()) };
         let unused = self.0.counters.give_up_reserve();
         let Some(journal) = self.0.journal.as_deref() else { return Ok(()) };
         release_ranges(journal, &unused, reserve)?;
@@ -115,15 +120,17 @@ impl Ledgers {
 }
 
 impl Shared {
-    /// The caller holds `reserve`.
+    /// Raises the high-water marks of the counters that need it. The caller holds the `reserve`
+    /// lock.
     pub(super) fn move_marks(&self, ahead: u32, expected: &[usize]) -> Result<(), StoreError> {
         let Some(journal) = self.journal.as_deref() else { return Ok(()) };
         let none = super::beginning().positions;
         self.counters.reserve(journal, |_| ahead, &none, expected).map(drop)
     }
 
-    /// Another sidecar's era may lie ahead of this one's ranges, and a key must use nothing before
-    /// its era.
+    /// Advances the counters to the latest baseline. A baseline that another sidecar recorded may
+    /// lie beyond this sidecar's reserved ranges, and a key must use no position before its
+    /// baseline.
     pub(super) fn rise_to_latest_era(&self) -> Result<(), StoreError> {
         let Some(journal) = self.journal.as_deref() else { return Ok(()) };
         let floor = lock(&self.open).latest_era.positions.clone();
@@ -131,14 +138,17 @@ impl Shared {
             return Ok(());
         }
         let reserve = lock(&self.reserve);
-        let rise = |it: &Reserve| self.counters.reserve(journal, |_| it.ahead, &floor, &[]);
-        reserve.as_ref().map(rise).transpose().map(drop)
+        if let Some(reserve) = &*reserve {
+            self.counters.reserve(journal, |_| reserve.ahead, &floor, &[])?;
+        }
+        Ok(())
     }
 
     fn top_up(&self, uptime: Duration) -> Result<(), StoreError> {
         let mut reserve = lock(&self.reserve);
         let Some(reserve) = reserve.as_mut() else { return Ok(()) };
-        let (grown, ahead) = (reserve.grown(uptime), reserve.ahead);
+        let grown = reserve.grown(uptime);
+        let ahead = reserve.ahead;
         let is_worth_a_write = grown > ahead && grown >= (2 * ahead).min(*RESERVE.end());
         if is_worth_a_write || self.counters.is_running_low() {
             self.move_marks(grown, &[])?;

@@ -1,18 +1,19 @@
-//! Several sidecars on one journal, whose writes may fail before or after they are made.
+//! Tests of several sidecars on one journal, whose writes may fail before or after they are
+//! applied.
 
 use super::*;
 use crate::srtp::{Marks, Revision};
 use std::collections::HashSet;
 use std::time::Duration;
 
-/// What happens to the next write of the marks.
+/// The fault that affects the next write of the high-water marks.
 #[derive(Clone, Copy, Default)]
 enum Fault {
     #[default]
     None,
     LostRequest,
     LostAnswer,
-    /// The answer is lost, and the client's second copy of the request then fails its comparison.
+    /// The response is lost, and the client's retry then fails its comparison.
     Repeated,
     /// The client gives up, and the request is applied by [`Etcd::deliver_late_write`].
     Late,
@@ -27,7 +28,7 @@ struct Etcd {
     keys: Mutex<HashMap<Fingerprint, KeyRecord>>,
     fault: Mutex<Fault>,
     late_writes: Mutex<Vec<(Revision, Marks)>>,
-    /// What other sidecars do between the next write and its answer.
+    /// What other sidecars do between the next write and its response.
     before_answer: Mutex<Option<Action>>,
 }
 
@@ -83,7 +84,10 @@ impl Journal for Etcd {
     }
 
     fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
-        Ok(lock(&self.eras).iter().rfind(|era| number.is_none_or(|it| it == era.number)).cloned())
+        Ok(lock(&self.eras)
+            .iter()
+            .rfind(|baseline| number.is_none_or(|wanted| wanted == baseline.number))
+            .cloned())
     }
 
     fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
@@ -93,10 +97,10 @@ impl Journal for Etcd {
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        era: Option<&Era>,
+        baseline: Option<&Era>,
     ) -> Result<bool, StoreError> {
         assert!(keys.iter().all(|(key, record)| lock(&self.keys).insert(*key, *record).is_none()));
-        lock(&self.eras).extend(era.cloned());
+        lock(&self.eras).extend(baseline.cloned());
         Ok(true)
     }
 }
@@ -118,10 +122,14 @@ fn take(ledger: &Ledger, ssrc: u32) -> Option<u64> {
 #[test]
 fn no_index_is_taken_twice_and_each_new_active_starts_above_all_before_it() {
     for seed in 0..20 {
-        let (etcd, mut random) = (Arc::<Etcd>::default(), fastrand::Rng::with_seed(seed));
-        let (mut sidecars, mut taken) = ([(); 3].map(|()| join(&etcd)), HashSet::new());
-        // By SSRC, the highest so far; and for each sidecar, what it must stay above.
-        let (mut highest, mut above) = ([0; 2], [[0; 2]; 3]);
+        let etcd = Arc::<Etcd>::default();
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut sidecars = [(); 3].map(|()| join(&etcd));
+        let mut taken = HashSet::new();
+        // `highest` is the next unused index of each SSRC. `above` is the lowest index that each
+        // sidecar may still take.
+        let mut highest = [0; 2];
+        let mut above = [[0; 2]; 3];
         for step in 0..150 {
             let at = random.usize(..3);
             let (ledgers, ledger) = &sidecars[at];
@@ -142,8 +150,8 @@ fn no_index_is_taken_twice_and_each_new_active_starts_above_all_before_it() {
                             taken.insert((ssrc, index)) && index >= above[at][ssrc],
                             "seed {seed}"
                         );
-                        (above[at][ssrc], highest[ssrc]) =
-                            (index + 1, highest[ssrc].max(index + 1));
+                        above[at][ssrc] = index + 1;
+                        highest[ssrc] = highest[ssrc].max(index + 1);
                     }
                 }
             }
@@ -202,7 +210,7 @@ fn a_key_of_a_later_era_uses_nothing_from_before_it() {
     Arc::make_mut(&mut lock(&etcd.marks).0.as_mut().unwrap().positions).fill(far);
     open(&ahead, 2);
     assert_eq!(take(&open(&behind, 2), 0), Some(far));
-    // The first key has lost half its life, though neither sidecar sent under it.
+    // Half of the first key's life is used, although neither sidecar sent under it.
     let old = open(&ahead, 1);
     old.serve(CounterKind::Srtcp);
     assert!(ahead.wear()(&old) >= 0.5);

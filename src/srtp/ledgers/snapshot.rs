@@ -1,4 +1,5 @@
-//! Passing the ledgers to a process that has the same journal, so that no index is forfeited.
+//! Passing the ledgers to the new process in a take-over, so that no index is forfeited. Both
+//! processes use the same journal.
 
 use super::Ledgers;
 use super::reserve::Reserve;
@@ -17,8 +18,8 @@ pub(crate) struct LedgersSnapshot {
     implied: Vec<(Fingerprint, ImpliedStreams)>,
 }
 
-/// While this lives, no mark moves. So all that is sent meanwhile lies within the marks that a
-/// snapshot has.
+/// A guard that keeps the high-water marks from changing. Everything that is sent while it exists
+/// therefore lies below the marks in its snapshot.
 pub(crate) struct StillMarks<'a> {
     ledgers: &'a Ledgers,
     reserve: MutexGuard<'a, Option<Reserve>>,
@@ -26,31 +27,38 @@ pub(crate) struct StillMarks<'a> {
 }
 
 impl Ledgers {
-    /// `None` if nothing is reserved.
+    /// Freezes the high-water marks. Returns `None` if nothing is reserved.
     pub(crate) fn keep_marks_still(&self) -> Result<Option<StillMarks<'_>>, StoreError> {
-        let (keys, reserve) = (lock(&self.0.open), lock(&self.0.reserve));
-        let Some(ahead) = reserve.as_ref().map(|it| it.ahead) else { return Ok(None) };
-        // A later start must not take it that nothing was sent.
+        let keys = lock(&self.0.open);
+        let reserve = lock(&self.0.reserve);
+        let Some(ahead) = reserve.as_ref().map(|reserve| reserve.ahead) else { return Ok(None) };
+        // A later start must not conclude that nothing was sent.
         if !self.0.counters.may_spend() {
             return Err(StoreError::failed(
-                "the record of unspent indexes cannot be removed from shared memory",
+                "cannot remove the record of unused SRTP indexes from shared memory",
             ));
         }
         self.0.move_marks(ahead, &[])?;
         Ok(Some(StillMarks { ledgers: self, reserve, keys }))
     }
 
-    /// A later snapshot of the same ledgers may follow.
+    /// Restores the ledgers from a snapshot. A later snapshot of the same ledgers may be applied
+    /// afterwards.
     pub(crate) fn inherit(&self, from: &LedgersSnapshot) -> Result<(), StoreError> {
         if !self.0.counters.inherit(&from.counters) {
-            return Err(StoreError::failed("counters are missing"));
+            return Err(StoreError::failed(
+                "the old process's snapshot of the SRTP index counters is incomplete",
+            ));
         }
         let mut open = lock(&self.0.open);
-        let keys = from.implied.iter().map(|it| it.0);
+        let keys = from.implied.iter().map(|(key, _)| *key);
         let missing: Vec<_> = keys.filter(|key| !open.by_key.contains_key(key)).collect();
         self.0.load(&missing, &mut open)?;
         for (key, streams) in &from.implied {
-            let known = open.by_key.get(key).ok_or(StoreError::failed("a key has no record"))?;
+            let known = open
+                .by_key
+                .get(key)
+                .ok_or(StoreError::failed("a key of the old process has no record in the store"))?;
             known.0.set_implied_streams(streams.clone());
         }
         lock(&self.0.reserve).get_or_insert(Reserve::new(from.reserve));
@@ -60,11 +68,12 @@ impl Ledgers {
 
 impl StillMarks<'_> {
     pub fn snapshot(&self) -> LedgersSnapshot {
-        let implied = self.keys.by_key.iter().filter(|(_, it)| it.0.has_implied_streams());
+        let implied =
+            self.keys.by_key.iter().filter(|(_, (ledger, _))| ledger.has_implied_streams());
         LedgersSnapshot {
-            reserve: self.reserve.as_ref().map_or(0, |it| it.ahead),
+            reserve: self.reserve.as_ref().map_or(0, |reserve| reserve.ahead),
             counters: self.ledgers.0.counters.snapshot(),
-            implied: implied.map(|(key, it)| (*key, it.0.implied_streams())).collect(),
+            implied: implied.map(|(key, (ledger, _))| (*key, ledger.implied_streams())).collect(),
         }
     }
 }

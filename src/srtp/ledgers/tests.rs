@@ -19,7 +19,7 @@ impl Disk {
         if self.full.load(SeqCst) { Err(StoreError::failed("the disk is full")) } else { Ok(()) }
     }
 
-    /// As if other keys had come this far.
+    /// Sets the high-water marks as if other keys had used the counters up to `position`.
     fn move_to(&self, kind: CounterKind, position: u64) {
         let mut marks = lock(&self.marks);
         Arc::make_mut(&mut marks.as_mut().unwrap().positions)[kind.counters()].fill(position);
@@ -42,7 +42,10 @@ impl Journal for Disk {
     }
 
     fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
-        Ok(lock(&self.eras).iter().rfind(|era| number.is_none_or(|it| it == era.number)).cloned())
+        Ok(lock(&self.eras)
+            .iter()
+            .rfind(|baseline| number.is_none_or(|wanted| wanted == baseline.number))
+            .cloned())
     }
 
     fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
@@ -52,11 +55,11 @@ impl Journal for Disk {
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        era: Option<&Era>,
+        baseline: Option<&Era>,
     ) -> Result<bool, StoreError> {
         self.check_room()?;
         lock(&self.keys).extend(keys.iter().copied());
-        lock(&self.eras).extend(era.cloned());
+        lock(&self.eras).extend(baseline.cloned());
         Ok(true)
     }
 }
@@ -106,15 +109,20 @@ fn a_crash_forfeits_the_reserve_and_a_clean_stop_does_not() {
 #[test]
 fn no_loop_of_crashes_spends_a_key_in_under_three_days() {
     for period_ms in [40, 200, 1000, 3000, 20_000, 70_000, 600_000] {
-        let (disk, period) = (Arc::new(Disk::default()), Duration::from_millis(period_ms));
+        let disk = Arc::new(Disk::default());
+        let period = Duration::from_millis(period_ms);
         let run = || {
             let (ledgers, ledger) = start(&disk);
             ledger.serve(CounterKind::Roc);
             ledger.serve(CounterKind::Srtcp);
             let spent = ledgers.wear()(&ledger);
-            // A bearer of 25 conversations.
-            (0..25 + period_ms / 20).for_each(|_| _ = index(&ledger, 7));
-            (0..=period.as_secs()).for_each(|at| _ = ledgers.keeper()(Duration::from_secs(at)));
+            // The SRTCP traffic of a bearer with 25 conversations.
+            for _ in 0..25 + period_ms / 20 {
+                _ = index(&ledger, 7);
+            }
+            for second in 0..=period.as_secs() {
+                _ = ledgers.keeper()(Duration::from_secs(second));
+            }
             spent
         };
         let spent = [(); 31].map(|()| run());
@@ -127,16 +135,19 @@ fn no_loop_of_crashes_spends_a_key_in_under_three_days() {
 fn a_key_goes_one_lap_and_a_fresh_one_goes_on_from_there() {
     let disk = Arc::new(Disk::default());
     start(&disk);
-    CounterKind::ALL.into_iter().for_each(|kind| disk.move_to(kind, kind.lap() - 1));
+    for kind in CounterKind::ALL {
+        disk.move_to(kind, kind.lap() - 1);
+    }
     let (ledgers, old) = start(&disk);
     let last_roc = u32::MAX - IMPLIED_ROCS - 3;
     assert_eq!((index(&old, 7), roc(&old, 7)), (Ok((1 << 31) - 1), Ok(last_roc)));
     assert_eq!([index(&old, 7), roc(&old, 7)], [Err(Error::KeyExhausted); 2]);
     let fresh = open(&ledgers, 1);
     assert_eq!((index(&fresh, 7), roc(&fresh, 7)), (Ok(0), Ok(last_roc + 4)));
-    [&old, &fresh].iter().for_each(|ledger| ledger.serve(CounterKind::Srtcp));
+    old.serve(CounterKind::Srtcp);
+    fresh.serve(CounterKind::Srtcp);
     assert!(ledgers.wear()(&old) == 1.0 && ledgers.wear()(&fresh) < 1e-6);
-    // Neither a restart nor further laps give the old key another.
+    // Neither a restart nor further wraps of the counter make the old key usable again.
     disk.move_to(CounterKind::Srtcp, 5 << 31);
     let (ledgers, old) = start(&disk);
     assert_eq!([index(&old, 7), index(&open(&ledgers, 1), 7)], [Err(Error::KeyExhausted); 2]);
@@ -145,10 +156,10 @@ fn a_key_goes_one_lap_and_a_fresh_one_goes_on_from_there() {
 
 #[test]
 fn rocs_that_come_round_differ_for_a_whole_lap_and_meet_no_implied_one() {
-    let lap = CounterKind::Roc.lap();
-    for start in [0, 1, 20_000, lap - 1, lap + 20_000, 7 * lap] {
-        assert_ne!(first_roc_of(start), first_roc_of(start + lap - 1));
-        assert!(first_roc_of(start + lap) >= IMPLIED_ROCS);
+    let index_space = CounterKind::Roc.lap();
+    for start in [0, 1, 20_000, index_space - 1, index_space + 20_000, 7 * index_space] {
+        assert_ne!(first_roc_of(start), first_roc_of(start + index_space - 1));
+        assert!(first_roc_of(start + index_space) >= IMPLIED_ROCS);
     }
     assert_eq!([(1 << 30) - 1, 1 << 30].map(first_roc_of), [u32::MAX - 3, IMPLIED_ROCS]);
 }
@@ -157,9 +168,11 @@ fn rocs_that_come_round_differ_for_a_whole_lap_and_meet_no_implied_one() {
 fn a_key_on_1000_conversations_lasts_months() {
     let random = &mut fastrand::Rng::with_seed(3);
     for _ in 0..100 {
-        // Two Maps a second for each conversation, under the SSRCs of 40 bearers.
+        // Two Maps per second for each conversation, under the SSRCs of 40 bearers.
         let mut rates = vec![0; COUNTERS];
-        (0..40).for_each(|_| rates[CounterKind::Srtcp.counter_of(random.u32(..))] += 2 * 25);
+        for _ in 0..40 {
+            rates[CounterKind::Srtcp.counter_of(random.u32(..))] += 2 * 25;
+        }
         assert!(CounterKind::Srtcp.lap() / rates.iter().max().unwrap() / 86_400 >= 160);
     }
 }
@@ -190,7 +203,9 @@ fn unused_ledgers_leave_memory_and_come_back_where_they_were() {
     assert_eq!(roc(&first, 7), Ok(0));
     drop(first);
     let in_use = open(&ledgers, 1);
-    (2..1000).for_each(|number| drop(open(&ledgers, number)));
+    for number in 2..1000 {
+        drop(open(&ledgers, number));
+    }
     assert!(lock(&ledgers.0.open).by_key.len() < 100);
     assert!(Arc::ptr_eq(&open(&ledgers, 1), &in_use));
     assert_eq!(open(&ledgers, 0).implied_index(7, 0), Err(Error::KeyExhausted));
