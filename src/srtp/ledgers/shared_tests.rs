@@ -120,7 +120,7 @@ fn take(ledger: &Ledger, ssrc: u32) -> Option<u64> {
 }
 
 #[test]
-fn no_index_is_taken_twice_and_each_new_active_starts_above_all_before_it() {
+fn no_index_is_taken_twice_and_each_new_leader_starts_above_all_earlier_indexes() {
     for seed in 0..20 {
         let etcd = Arc::<Etcd>::default();
         let mut random = fastrand::Rng::with_seed(seed);
@@ -182,7 +182,7 @@ fn a_release_whose_answer_is_lost_does_not_lower_the_marks_of_the_next_sidecar()
 }
 
 #[test]
-fn a_clean_hand_over_forfeits_nothing_and_an_idle_counter_is_not_worn_by_a_busy_one() {
+fn a_clean_step_down_forfeits_nothing_and_a_busy_counter_does_not_advance_an_idle_one() {
     let etcd = Arc::<Etcd>::default();
     let [(first, of_first), (second, of_second)] = [(); 2].map(|()| join(&etcd));
     first.acquire().unwrap();
@@ -202,7 +202,7 @@ fn a_clean_hand_over_forfeits_nothing_and_an_idle_counter_is_not_worn_by_a_busy_
 }
 
 #[test]
-fn a_key_of_a_later_era_uses_nothing_from_before_it() {
+fn a_key_uses_no_index_from_before_its_baseline() {
     let etcd = Arc::<Etcd>::default();
     let [(behind, _), (ahead, _)] = [(); 2].map(|()| join(&etcd));
     behind.acquire().unwrap();

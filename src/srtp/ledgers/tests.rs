@@ -83,7 +83,7 @@ fn roc(ledger: &Ledger, ssrc: u32) -> Result<u32, Error> {
 }
 
 #[test]
-fn sending_stops_at_the_mark_until_a_later_one_is_durable() {
+fn sending_stops_at_the_high_water_mark_until_a_higher_one_is_stored() {
     let disk = Arc::new(Disk::default());
     let (ledgers, ledger) = start(&disk);
     disk.full.store(true, SeqCst);
@@ -107,7 +107,7 @@ fn a_crash_forfeits_the_reserve_and_a_clean_stop_does_not() {
 }
 
 #[test]
-fn no_loop_of_crashes_spends_a_key_in_under_three_days() {
+fn a_crash_loop_cannot_use_up_a_key_in_under_three_days() {
     for period_ms in [40, 200, 1000, 3000, 20_000, 70_000, 600_000] {
         let disk = Arc::new(Disk::default());
         let period = Duration::from_millis(period_ms);
@@ -132,7 +132,7 @@ fn no_loop_of_crashes_spends_a_key_in_under_three_days() {
 }
 
 #[test]
-fn a_key_goes_one_lap_and_a_fresh_one_goes_on_from_there() {
+fn a_key_uses_one_index_space_and_a_new_key_continues_from_there() {
     let disk = Arc::new(Disk::default());
     start(&disk);
     for kind in CounterKind::ALL {
@@ -155,7 +155,7 @@ fn a_key_goes_one_lap_and_a_fresh_one_goes_on_from_there() {
 }
 
 #[test]
-fn rocs_that_come_round_differ_for_a_whole_lap_and_meet_no_implied_one() {
+fn wrapped_rocs_are_unique_within_an_index_space_and_skip_the_implied_range() {
     let index_space = CounterKind::Roc.lap();
     for start in [0, 1, 20_000, index_space - 1, index_space + 20_000, 7 * index_space] {
         assert_ne!(first_roc_of(start), first_roc_of(start + index_space - 1));
@@ -178,7 +178,7 @@ fn a_key_on_1000_conversations_lasts_months() {
 }
 
 #[test]
-fn implied_and_carried_streams_of_one_key_never_meet() {
+fn implied_and_carried_streams_of_one_key_never_share_a_roc() {
     let (_ledgers, ledger) = start(&Arc::default());
     assert_eq!(ledger.implied_index(7, 100), Ok(100));
     assert_eq!(roc(&ledger, 7), Ok(4));
@@ -194,11 +194,14 @@ fn only_a_key_that_may_have_carried_a_roc_is_remembered_as_such() {
     ledgers.close().unwrap();
     let (ledgers, used) = start(&disk);
     assert!(used.has_carried_rocs() && !open(&ledgers, 1).has_carried_rocs());
-    assert!(open(&start(&disk).0, 1).has_carried_rocs(), "after a crash nobody knows");
+    assert!(
+        open(&start(&disk).0, 1).has_carried_rocs(),
+        "after a crash, any key may have carried a ROC"
+    );
 }
 
 #[test]
-fn unused_ledgers_leave_memory_and_come_back_where_they_were() {
+fn unused_ledgers_are_evicted_and_reopen_with_their_state() {
     let (ledgers, first) = start(&Arc::default());
     assert_eq!(roc(&first, 7), Ok(0));
     drop(first);
