@@ -1,4 +1,4 @@
-//! `mb2u bench`.
+//! `mb2u bench`: measures the packet path, and prints the results.
 
 use super::bench_control::{ControlFlags, SharedFlags};
 use super::flags::{TuningFlags, WorkerFlags, seconds, write_json};
@@ -14,66 +14,66 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-/// The sidecar's configuration file must stay within its limits.
+/// The most members in all calls together, which keeps the generated configuration file within its size limits.
 const MOST_MEMBERS: usize = 200_000;
 
 #[derive(clap::Args)]
 pub(super) struct Bench {
-    /// A capture whose longest RTP stream each call sends [default: made-up AMR-WB with silence]
+    /// A capture whose longest RTP stream is sent in every call [default: synthetic AMR-WB with pauses]
     #[arg(value_name = "IN")]
     input: Option<PathBuf>,
-    /// Calls, each with its own phase, SSRC and key
+    /// The number of calls. Each has its own timing offset, SSRC and key
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u16).range(1..=48_000))]
     calls: u16,
-    /// Calls on each bearer
+    /// The number of calls per bearer
     #[arg(long, value_name = "N", default_value_t = 25, value_parser = clap::value_parser!(u16).range(1..=4000))]
     calls_per_bearer: u16,
-    /// Send each call by unicast to this many members, and to no bearer
+    /// Send each call by unicast to this many members, instead of on a bearer
     #[arg(long, value_name = "N", conflicts_with_all = ["peer", "forwarder_calls", "calls_per_bearer"], value_parser = clap::value_parser!(u16).range(1..=4096))]
     members: Option<u16>,
     /// Add an emergency call with its own bearer and ten members, and measure its loss and delay
     #[arg(long)]
     emergency: bool,
-    /// Made-up speech without pauses: 50 packets a second in each call
+    /// Send synthetic speech without pauses: 50 packets per second in each call
     #[arg(long, conflicts_with = "input")]
     no_silence: bool,
-    /// Give each call a socket of its own, not a shared one
+    /// Give each call its own UDP port, instead of one port for all calls
     #[arg(long)]
     port_per_call: bool,
-    /// Run across a veth link between two namespaces, with the sidecar on AF_XDP; needs root
+    /// Run across a veth link between two network namespaces, with the sidecar on AF_XDP; needs root
     #[arg(long, conflicts_with = "peer")]
     veth: bool,
-    /// Across that link, leave the sidecar on sockets
+    /// With --veth, make the sidecar use UDP sockets instead of AF_XDP
     #[arg(long, requires = "veth")]
     sockets: bool,
-    /// Calls for the forwarder, if it cannot carry as many [default: the same]
+    /// The number of calls for the baseline UDP forwarder, if it cannot carry as many as mb2u [default: --calls]
     #[arg(long, value_name = "N", conflicts_with = "alone", value_parser = clap::value_parser!(u16).range(1..=48_000))]
     forwarder_calls: Option<u16>,
-    /// The measured seconds of each run
+    /// How long each run is measured, in seconds
     #[arg(long, value_name = "SECONDS", default_value = "3", value_parser = seconds)]
     duration: Duration,
-    /// How often each relay runs, in turn
+    /// The number of runs of each relay (mb2u, a baseline or a peer). The relays take turns
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
-    /// Also search for the most calls that each relay holds with no loss
+    /// Also search for the highest number of calls that each relay carries without loss
     #[arg(long)]
     search: bool,
-    /// Measure only the sidecar
+    /// Measure only mb2u, without the baseline relays
     #[arg(long, conflicts_with = "peer")]
     alone: bool,
-    /// Measure another relay too; docs/performance.md has the protocol
+    /// Also measure another relay, which COMMAND starts; docs/performance.md describes the protocol
     #[arg(long, value_name = "NAME=COMMAND", value_parser = peer)]
     peer: Vec<(String, String)>,
-    /// Take [runtime], [timers] and the first bearer's tuning from this file
+    /// Take [runtime], [timers] and the first bearer's tuning from this configuration file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Print JSON
+    /// Print the results as JSON
     #[arg(long)]
     json: bool,
-    /// Write the JSON to a file
+    /// Write the results as JSON to this file
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
-    /// Write a page with plots
+    /// Write an HTML report with plots to this file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     #[command(flatten)]
@@ -84,11 +84,11 @@ pub(super) struct Bench {
     control: ControlFlags,
 }
 
-/// Runs a baseline for `mb2u bench`.
+/// Runs a baseline relay for `mb2u bench`.
 #[derive(clap::Args)]
 pub(super) struct Forward {
     address: IpAddr,
-    /// Relay in batches, and not one packet at a time
+    /// Relay packets in batches, waiting up to this many microseconds, instead of one at a time
     #[arg(long)]
     batch_us: Option<u64>,
     #[arg(long, requires = "batch_us")]
@@ -167,7 +167,8 @@ impl Bench {
             outputs.write(path, |file| write_json(file, &results))?;
         }
         if let Some(path) = &self.html {
-            let (result, Results { trace, relays, .. }) = (&result(&results), &results);
+            let result = &result(&results);
+            let Results { trace, relays, .. } = &results;
             let page = Page { title: "mb2u bench", result, summary: &summary, trace, relays };
             outputs.write(path, |file| page.write(file))?;
         }
@@ -178,24 +179,26 @@ impl Bench {
             out.write_all(summary.as_bytes())?
         }
         let sidecar = &results.relays[0];
-        // Losses beyond `loss_burst` can spoil a context. Without them, nothing may be wrong.
+        // A burst of losses longer than `loss_burst` can corrupt a ROHC context, so wrong packets are tolerated only
+        // when even more were lost.
         ensure!(
             sidecar.wrong == 0 || sidecar.lost > sidecar.wrong,
-            "{} packets arrived wrong",
+            "{} packets arrived with wrong contents",
             sidecar.wrong
         );
         Ok(())
     }
 }
 
-/// In one sentence.
+/// Returns the main result in one sentence, for the top of the HTML report.
 fn result(results: &Results) -> String {
     let sidecar = &results.relays[0];
     let against = sidecar.cpu_against_baseline.zip(results.baseline.as_ref());
-    let against = against
-        .map(|(ratio, name)| format!(", {ratio:.2} times that of a {name} that does no work"));
+    let against = against.map(|(ratio, name)| {
+        format!(", {ratio:.2} times that of a {name} that only forwards packets")
+    });
     format!(
-        "With {} calls, mb2u takes {:.2} µs of CPU for each packet{}, and loses {}.",
+        "With {} calls, mb2u takes {:.2} µs of CPU time per packet{}, and loses {}.",
         count(results.calls as u64),
         sidecar.cpu_ns_per_packet / 1000.0,
         against.unwrap_or_default(),
@@ -210,23 +213,21 @@ fn result(results: &Results) -> String {
 fn summarize(results: &Results) -> String {
     let Results { calls_per_bearer, batch_us, workers, rounds, seconds, .. } = results;
     let audience = match results.members {
-        0 => format!("{calls_per_bearer} to a bearer"),
+        0 => format!("{calls_per_bearer} calls per bearer"),
         members => format!("each to {} members", count(members as u64)),
     };
     let mut text = format!(
         "{} calls, {} packets/s, {audience}, {}, batch_us {batch_us}, workers {workers}, {rounds} x {seconds} s\n\n",
         count(results.calls as u64),
         count(results.packets_per_second.round() as u64),
-        if results.port_per_call { "a socket each" } else { "one shared port" },
+        if results.port_per_call { "one port per call" } else { "one shared port" },
     );
     let row = |relay: &Measurement| {
         let latency = relay.latency_us;
         let [p50, p99, p999, max] = [latency.p50, latency.p99, latency.p999, latency.max]
             .map(|us| format!("{:.2}", us as f64 / 1000.0));
-        let (cpu, against) = (
-            format!("{:.2}", relay.cpu_ns_per_packet / 1000.0),
-            relay.cpu_against_baseline.map_or("-".into(), |ratio| format!("{ratio:.2}")),
-        );
+        let cpu = format!("{:.2}", relay.cpu_ns_per_packet / 1000.0);
+        let against = relay.cpu_against_baseline.map_or("-".into(), |ratio| format!("{ratio:.2}"));
         [
             relay.relay.clone(),
             count(relay.delivered),
@@ -246,31 +247,37 @@ fn summarize(results: &Results) -> String {
             "delivered",
             "lost",
             "CPU us",
-            "ratio",
+            "CPU ratio",
             "p50 ms",
             "p99 ms",
             "p99.9 ms",
             "max ms",
-            "MiB",
+            "RSS MiB",
         ],
         1,
         results.relays.iter().map(row),
     );
-    text += &format!("\nmb2u takes {} octets for each call.\n", count(results.octets_per_call));
+    text += &format!("\nmb2u uses {} bytes of memory per call.\n", count(results.octets_per_call));
     if let Some(baseline) = &results.baseline {
-        text += &format!("CPU is per delivered datagram, and its ratio is to the {baseline}.\n");
+        text += &format!(
+            "CPU time is per delivered datagram. The CPU ratio compares it with that of the {baseline}.\n"
+        );
     }
     if let Some(Emergency { delivered, lost, latency_us }) = &results.relays[0].emergency {
         let [p50, p999, max] =
             [latency_us.p50, latency_us.p999, latency_us.max].map(|us| us as f64 / 1000.0);
         text += &format!(
-            "The emergency lost {} of {} datagrams. Its latency was {p50:.2} ms at p50, {p999:.2} ms at p99.9 and {max:.2} ms at most.\n",
+            "The emergency call lost {} of {} datagrams. Its latency was {p50:.2} ms at p50, {p999:.2} ms at p99.9 \
+             and {max:.2} ms at most.\n",
             count(*lost),
             count(delivered + lost)
         );
     }
     if results.forwarder_calls != results.calls {
-        text += &format!("The forwarder had {} calls.\n", count(results.forwarder_calls as u64));
+        text += &format!(
+            "The forwarder was measured with {} calls.\n",
+            count(results.forwarder_calls as u64)
+        );
     }
     if results.network != Network::Loopback {
         let way = if results.network == Network::VethWithXdp { "AF_XDP" } else { "sockets" };
@@ -278,32 +285,34 @@ fn summarize(results: &Results) -> String {
             format!("{:.2} us for {}", relay.kernel_thread_ns_per_packet / 1000.0, relay.relay)
         });
         text += &format!(
-            "Across veth, with mb2u on {way}. CPU includes the kernel's receiving: {}.\n",
+            "Across veth, with mb2u on {way}. CPU time includes the kernel's receive processing: {}.\n",
             parts.collect::<Vec<_>>().join(", ")
         );
     }
     for relay in &results.relays {
         if relay.generator_was_the_limit {
             text += &format!(
-                "With {}, the generator was the limit: it fell behind, so loss and latency are not the relay's alone.\n",
+                "With {}, the traffic generator was the limit: it fell behind, so the relay did not cause all of the \
+                 loss and latency.\n",
                 relay.relay
             );
         }
         if let Some(capacity) = &relay.capacity {
             let (bound, why) = if capacity.generator_was_the_limit {
-                ("at least ", "; there the generator was the limit")
+                ("at least ", "; at that load the traffic generator was the limit")
             } else {
                 ("", "")
             };
             text += &format!(
-                "{} holds {bound}{} calls with no loss{why}.\n",
+                "{} carries {bound}{} calls with no loss{why}.\n",
                 relay.relay,
                 count(capacity.calls as u64)
             );
         }
     }
     if results.shares_a_core {
-        text += "The generator shared a core with the relays, so latency and capacity are worse than they would be.\n";
+        text += "The traffic generator shared a core with the relays, so latency and capacity are worse than on \
+            separate cores.\n";
     }
     text
 }

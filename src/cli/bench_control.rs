@@ -10,7 +10,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
-/// The flags and groups of flags that only the benchmark of the packet path has.
+/// The flags and flag groups that apply only to the packet path benchmark, and so conflict with `--control`.
 const PACKET_PATH_FLAGS: [&str; 17] = [
     "input",
     "calls",
@@ -32,30 +32,30 @@ const PACKET_PATH_FLAGS: [&str; 17] = [
 ];
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "The control plane")]
+#[command(next_help_heading = "Control plane benchmark")]
 pub(super) struct ControlFlags {
     /// Measure the control plane instead of the packet path; --duration, --rounds, --json and
     /// --report apply too
     #[arg(long, conflicts_with_all = PACKET_PATH_FLAGS)]
     control: bool,
-    /// The network's size from 0.01 to 10, where 1 is 10,000 calls, 200,000 members and 1,000 bearers
+    /// The size of the test network, from 0.01 to 10. At 1 it has 10,000 calls, 200,000 members and 1,000 bearers
     #[arg(long, requires = "control", value_name = "FACTOR", default_value = "1", value_parser = scale)]
     scale: f64,
-    /// Take only these measures [default: all]
+    /// Run only these measurements [default: all]
     #[arg(long, requires = "control", value_name = "NAME,...", value_delimiter = ',')]
     only: Vec<Measure>,
-    /// How many operations of each kind are timed at each size
+    /// How many operations of each kind are timed at each network size
     #[arg(long, requires = "control", value_name = "N", default_value_t = 120, value_parser = clap::value_parser!(u32).range(1..))]
     operations: u32,
     /// The mb2u program to measure [default: this one]
     #[arg(long, requires = "control", value_name = "PATH")]
     program: Option<PathBuf>,
-    /// Where the temporary state directories go; it should be on a disk
+    /// Where to create the temporary state directories; it should be on a disk, not in memory
     #[arg(long, requires = "control", value_name = "DIR", default_value = "/var/tmp")]
     directory: PathBuf,
 }
 
-/// The flags that both benchmarks have.
+/// The flags that the packet path and control plane benchmarks have in common.
 pub(super) struct SharedFlags {
     pub duration: Duration,
     pub rounds: u8,
@@ -63,7 +63,7 @@ pub(super) struct SharedFlags {
     pub report: Option<PathBuf>,
 }
 
-/// At 0.01 the small network has one bearer, and at 10 the large one uses every TMGI of the BM-SC.
+/// Parses `--scale`. At 0.01 the small network has one bearer, and at 10 the large one uses every TMGI of the BM-SC.
 fn scale(text: &str) -> Result<f64, &'static str> {
     let scale = text.parse().ok().filter(|scale| (0.01..=10.0).contains(scale));
     scale.ok_or("write a number from 0.01 to 10")

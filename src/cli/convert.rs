@@ -1,4 +1,4 @@
-//! `mb2u convert`.
+//! `mb2u convert`: runs the pipeline on a capture, and reports what header compression saved.
 
 use super::flags::{TuningFlags, is_standard_stream, write_json};
 use super::flows::FlowFlags;
@@ -14,26 +14,26 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-/// What groups are fitted into, if the bearer has no `gbr_kbps`.
+/// The bandwidth assumed when reporting how many groups fit on a bearer that has no `gbr_kbps`.
 const USUAL_BEARER_KBPS: u32 = 1000;
 
 #[derive(clap::Args)]
 pub(super) struct Convert {
-    /// A capture (pcap, pcapng, snoop or rtpdump, compressed or not), or - for standard input
+    /// The capture to read (pcap, pcapng, snoop or rtpdump, optionally compressed), or - for standard input
     #[arg(value_name = "IN")]
     input: PathBuf,
     /// The pcap file to write, or - for standard output
     #[arg(value_name = "OUT")]
     output: PathBuf,
-    /// Calls, bearers and test keys. Without calls, each RTP flow becomes one
+    /// A configuration file with calls, bearers and test keys. If it has no calls, each RTP flow becomes a call
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(flatten)]
     flows: FlowFlags,
-    /// Write the counters as JSON
+    /// Write the counters as JSON to this file
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
-    /// Write a page with plots
+    /// Write an HTML report with plots to this file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     #[command(flatten)]
@@ -44,11 +44,13 @@ impl Convert {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         let overrides = self.tuning.with(&());
         let mut config = Config::load_for(Purpose::Offline, self.config.as_deref(), &overrides)?;
-        let (has_calls, has_choices) =
-            (config.catalog.calls().next().is_some(), !self.flows.choices.is_empty());
-        let (mut input, mut flows, mut remark) =
-            (Input::open(&self.input)?, Flows::default(), None);
-        // From a pipe to a pipe may be live traffic, which never ends.
+        let has_calls = config.catalog.calls().next().is_some();
+        let has_choices = !self.flows.choices.is_empty();
+        let mut input = Input::open(&self.input)?;
+        let mut flows = Flows::default();
+        let mut remark = None;
+        // Input from a pipe with output to a pipe may be live traffic, which never ends and so cannot be scanned for
+        // flows first.
         if (!has_calls || has_choices) && !(input.is_pipe() && is_standard_stream(&self.output)) {
             input = input.kept()?;
             flows = Flows::survey(input.read()?)?;
@@ -59,7 +61,7 @@ impl Convert {
             remark = make_room_for(wanted.max(config.catalog.calls().count()), &mut config)?;
         }
         let packets = Sorter::new(input.read()?, flows);
-        let is_taken = [Some(&self.output), self.report.as_ref(), self.html.as_ref()]
+        let is_stdout_in_use = [Some(&self.output), self.report.as_ref(), self.html.as_ref()]
             .into_iter()
             .flatten()
             .any(|path| is_standard_output(path));
@@ -69,7 +71,7 @@ impl Convert {
         self.flows.check(&conversion.flows)?;
         warn_of(&conversion);
         let mut summary = totals(&conversion) + &remark.unwrap_or_default();
-        // Otherwise each flow is a call.
+        // Without calls or --flow, each flow is a call, so the table of calls already lists the flows.
         if (has_calls || has_choices) && !conversion.flows.is_empty() {
             summary += &format!("\n{}", self.flows.list(&conversion.flows));
         }
@@ -80,12 +82,13 @@ impl Convert {
         if let Some(path) = &self.html {
             let title =
                 format!("mb2u convert {}", self.input.file_name().unwrap_or_default().display());
-            let (result, trace) = (&result(&config, &conversion), &conversion.trace);
+            let result = &result(&config, &conversion);
+            let trace = &conversion.trace;
             let page = Page { title: &title, result, summary: &summary, trace, relays: &[] };
             outputs.write(path, |file| page.write(file))?;
         }
         outputs.commit()?;
-        Ok(if is_taken {
+        Ok(if is_stdout_in_use {
             io::stderr().write_all(summary.as_bytes())
         } else {
             out.write_all(summary.as_bytes())
@@ -93,16 +96,19 @@ impl Convert {
     }
 }
 
-/// Raises the MAX_CID of the made-up bearer if it is too low, and says so.
+/// Raises the default bearer's MAX_CID if it is too low for this many simultaneous talkers. Returns a remark for the
+/// user if it was raised.
 fn make_room_for(talkers: usize, config: &mut Config) -> Result<Option<String>> {
-    let is_short = |bearer: &BearerConfig| {
+    let lacks_cids = |bearer: &BearerConfig| {
         bearer.compression == Compression::Rohc && talkers > bearer.max_cid.into()
     };
-    let Some((name, bearer)) = config.catalog.bearers().find(|it| is_short(it.1)) else {
+    let Some((name, bearer)) = config.catalog.bearers().find(|(_, bearer)| lacks_cids(bearer))
+    else {
         return Ok(None);
     };
     let max_cid = ((talkers + 1).next_power_of_two() - 1).min(crate::rohc::MAX_CID.into()) as u16;
-    let (name, bearer) = (name.clone(), BearerConfig { max_cid, ..BearerConfig::clone(bearer) });
+    let name = name.clone();
+    let bearer = BearerConfig { max_cid, ..BearerConfig::clone(bearer) };
     config.catalog.put(name, Object::Bearer(Arc::new(bearer)))?;
     Ok(Some(format!(
         "MAX_CID is {max_cid}, since up to {} talkers need a CID at once. Give `listen` --max-cid {max_cid} too.\n",
@@ -111,10 +117,15 @@ fn make_room_for(talkers: usize, config: &mut Config) -> Result<Option<String>> 
 }
 
 fn warn_of(conversion: &Conversion) {
-    conversion.capture.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-    for (name, bearer) in conversion.status.bearers.iter().filter(|it| it.1.media_without_cid > 0) {
+    for warning in conversion.capture.warnings() {
+        tracing::warn!("{warning}");
+    }
+    for (name, bearer) in
+        conversion.status.bearers.iter().filter(|(_, bearer)| bearer.media_without_cid > 0)
+    {
         let packets = count(bearer.media_without_cid);
-        tracing::warn!(bearer = ?name, "{packets} media packets found no free CID, and went uncompressed; raise --max-cid");
+        tracing::warn!(bearer = ?name, "{packets} media packets found no free CID, and were sent uncompressed; \
+            raise --max-cid");
     }
 }
 
@@ -156,7 +167,7 @@ fn savings(conversion: &Conversion) -> String {
     calls.sort_by_key(|(name, _)| (name.len(), *name));
     let row = |(name, call): (&str, &CallSavings)| {
         let [before, after] = [call.header_octets_before, call.header_octets_after]
-            .map(|it| ratio(it, call.media_packets));
+            .map(|octets| ratio(octets, call.media_packets));
         [
             name.into(),
             call.flow.clone().unwrap_or_default(),
@@ -166,10 +177,10 @@ fn savings(conversion: &Conversion) -> String {
         ]
     };
     let rows = calls.into_iter().chain([("all", &all)]).map(row);
-    table(["call", "", "media packets", "mean header", "saved"], 2, rows)
+    table(["call", "", "media packets", "mean header octets", "saved"], 2, rows)
 }
 
-/// In one sentence, for the first bearer.
+/// Returns the main result for the first bearer in one sentence, for the top of the HTML report.
 fn result(config: &Config, conversion: &Conversion) -> String {
     let all = all_calls(conversion);
     let Some((_, bearer)) = config.catalog.bearers().next().filter(|_| all.media_packets > 0)
@@ -181,7 +192,10 @@ fn result(config: &Config, conversion: &Conversion) -> String {
             "The sidecar compresses nothing on this bearer".into()
         }
         saved @ 0.0.. => format!("Header compression saves {saved:.0}% of the media"),
-        cost => format!("For want of CIDs, header compression adds {:.1}% to the media", -cost),
+        cost => format!(
+            "Because there are too few CIDs, header compression adds {:.1}% to the media",
+            -cost
+        ),
     };
     if let Some(kbps) = conversion.group_kbps {
         let budget = bearer.gbr_kbps.unwrap_or(USUAL_BEARER_KBPS);

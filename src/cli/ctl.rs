@@ -1,4 +1,4 @@
-//! `mb2u ctl`.
+//! `mb2u ctl`: a command-line client of the control API.
 
 use super::flags::{is_standard_stream, write_json};
 use super::outputs::Outputs;
@@ -14,18 +14,18 @@ use serde_json::Value;
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
-/// Where the systemd unit has it.
+/// The path of the control socket under the packaged systemd unit.
 const PACKAGED_SOCKET: &str = "/run/mb2u/api";
 
 #[derive(clap::Args)]
 pub(super) struct Ctl {
-    /// The sidecar's control socket [default: as for run, or /run/mb2u/api]
+    /// The sidecar's control socket [default: the same as for `mb2u run`, or /run/mb2u/api]
     #[arg(long, global = true, value_name = "PATH")]
     control_socket: Option<PathBuf>,
-    /// The sidecar's configuration, to find the socket by
+    /// The sidecar's configuration file, used to find its control socket
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The sidecar's state directory, to find the socket by
+    /// The sidecar's state directory, used to find its control socket
     #[arg(long, global = true, value_name = "DIR")]
     state_dir: Option<PathBuf>,
     #[command(subcommand)]
@@ -44,9 +44,11 @@ enum Collection {
 
 #[derive(clap::Args)]
 struct Address {
+    /// The kind of object
     collection: Collection,
+    /// The name of the key, bearer or call
     name: String,
-    /// A member of that call
+    /// Act on this member of the call, instead of on the call itself
     #[arg(long, value_name = "NAME")]
     member: Option<String>,
 }
@@ -55,83 +57,101 @@ struct Address {
 enum Action {
     /// Show the counters, bearers and live conversations
     Status {
-        /// Print this call's own, as JSON
+        /// Print only this call's status, as JSON
         #[arg(conflicts_with = "watch")]
         call: Option<String>,
-        /// Show them again every second
+        /// Refresh the status every second
         #[arg(long)]
         watch: bool,
-        /// Print the API's JSON
+        /// Print the status as JSON, as the API returns it
         #[arg(long, conflicts_with = "watch")]
         json: bool,
     },
-    /// Print one object, or all of a kind
-    Get { collection: Collection, name: Option<String> },
-    /// Create or replace an object
+    /// Print one key, bearer or call, or all objects of one kind
+    Get {
+        /// The kind of object
+        collection: Collection,
+        /// The name of the key, bearer or call [default: all]
+        name: Option<String>,
+    },
+    /// Create or replace a key, bearer, call or member
     Put {
         #[command(flatten)]
         address: Address,
-        /// Its JSON
+        /// A file with the object as JSON, or - for standard input
         #[arg(default_value = "-")]
         file: PathBuf,
     },
     /// Change some fields of a bearer or call
     Patch {
+        /// The kind of object: bearers or calls
         collection: Collection,
+        /// The name of the bearer or call
         name: String,
-        /// A JSON merge patch
+        /// A file with a JSON merge patch, or - for standard input
         #[arg(default_value = "-")]
         file: PathBuf,
     },
-    /// Make several changes, all or none
+    /// Apply several changes atomically: either all of them or none
     Batch {
-        /// A JSON list of {"method", "path", "body"}
+        /// A file with a JSON list of {"method", "path", "body"}, or - for standard input
         #[arg(default_value = "-")]
         file: PathBuf,
     },
-    /// Pass on a handset's listening or suspension report
+    /// Apply a handset's listening or suspension report, and print the updated member
     Report {
+        /// The name of the call
         call: String,
+        /// The name of the member whose handset sent the report
         member: String,
-        /// Its XML
+        /// A file with the report's XML, or - for standard input
         #[arg(default_value = "-")]
         file: PathBuf,
     },
-    /// Remove an object
+    /// Remove a key, bearer, call or member
     Delete(Address),
-    /// Start a call's conversations now
-    Map { call: String },
-    /// End a call's conversations
-    Unmap { call: String },
-    /// Page a call's group and end its conversations
-    Unicast {
+    /// Start a call's conversations now, by sending Map Group To Bearer
+    Map {
+        /// The name of the call
         call: String,
-        /// Stay on unicast until `map` or the silence timer, though packets go on
+    },
+    /// End a call's conversations, by sending Unmap Group To Bearer
+    Unmap {
+        /// The name of the call
+        call: String,
+    },
+    /// Move a call to unicast: page its group and end its conversations
+    Unicast {
+        /// The name of the call
+        call: String,
+        /// Keep the call on unicast even if packets keep arriving, until `ctl map` or until the silence timer expires
         #[arg(long)]
         hold: bool,
     },
-    /// Print what a bearer's SIP announcement must say
+    /// Print what a bearer's SIP announcement must contain
     Announcement {
+        /// The name of the bearer
         bearer: String,
-        /// Print its XML body
+        /// Print the announcement's XML body
         #[arg(long)]
         xml: bool,
-        /// Print its SDP body
+        /// Print the announcement's SDP body
         #[arg(long, conflicts_with = "xml")]
         sdp: bool,
     },
     /// Make the active instance of a cluster hand over to a standby
     StepDown,
-    /// Follow the events
+    /// Print events as they occur, until interrupted
     Events {
-        /// Start after this event; 0 gives all that are kept
+        /// Start after the event with this ID; 0 prints all retained events [default: only new events]
         #[arg(long, value_name = "ID")]
         since: Option<u64>,
     },
-    /// Stream a bearer's datagrams as a capture, until interrupted
+    /// Capture a bearer's MB2-U datagrams as pcap, until interrupted
     Tap {
+        /// The name of the bearer
         bearer: String,
-        /// The file to write, or - for a pipe such as `| wireshark -k -i -`
+        /// The pcap file to write, or - for standard output, as in `| wireshark -k -i -`
         #[arg(long, value_name = "FILE", default_value = "-")]
         out: PathBuf,
     },
@@ -160,7 +180,9 @@ impl Ctl {
                 .runtime;
         runtime.control_socket = self.control_socket.clone().or(runtime.control_socket);
         runtime.state_dir = self.state_dir.clone().or(runtime.state_dir);
-        runtime.warning().inspect(|warning| tracing::warn!("{warning}"));
+        if let Some(warning) = runtime.warning() {
+            tracing::warn!("{warning}");
+        }
         let usual = control_socket_path(&runtime);
         let is_packaged = runtime.control_socket.is_none()
             && !usual.as_ref().is_ok_and(|path| path.exists())
@@ -208,7 +230,7 @@ impl Ctl {
             Action::Events { since } => return super::events::follow(&client, *since, out),
             Action::Tap { out, .. } if is_standard_stream(out) && io::stdout().is_terminal() => {
                 return Err(super::Usage(
-                    "a capture is not for a terminal; give --out, or pipe it".into(),
+                    "cannot write a binary capture to a terminal; name a file with --out, or pipe the output".into(),
                 )
                 .into());
             }
@@ -225,8 +247,8 @@ impl Ctl {
     }
 }
 
-/// Replaces its destination with the first write, so that it can be read while it grows, and so that
-/// a refused tap leaves an earlier capture alone.
+/// An output file that replaces its destination at the first write. The capture can then be read while it grows, and a
+/// tap that is refused leaves an earlier capture untouched.
 struct GrowingFile(OutputFile);
 
 impl Write for GrowingFile {
@@ -244,7 +266,9 @@ impl Write for GrowingFile {
 fn read_body(file: &Path) -> Result<Vec<u8>> {
     let input: Box<dyn Read> = match is_standard_stream(file) {
         true => Box::new(io::stdin()),
-        false => Box::new(std::fs::File::open(file).context("cannot open the file")?),
+        false => Box::new(
+            std::fs::File::open(file).context("cannot open the file with the request's body")?,
+        ),
     };
     let mut body = Vec::new();
     input.take(crate::api::BODY_LIMIT as u64 + 1).read_to_end(&mut body)?;

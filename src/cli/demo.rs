@@ -1,4 +1,4 @@
-//! `mb2u demo`.
+//! `mb2u demo`: runs a short demonstration over loopback, or writes a sample capture.
 
 use super::Usage;
 use super::flags::is_standard_stream;
@@ -11,7 +11,8 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub(super) struct Demo {
-    /// Instead, write a capture of two groups whose talkers hum tunes, or - for standard output [default: call.pcap]
+    /// Instead of running the demo, write a sample capture of two groups whose talkers hum tunes; - is standard output
+    /// [default: call.pcap]
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "call.pcap")]
     capture: Option<PathBuf>,
 }
@@ -19,11 +20,12 @@ pub(super) struct Demo {
 impl Demo {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         let Some(path) = self.capture else { return show(out) };
-        let (capture, name) = (demo::capture_of_tunes()?, path.display());
+        let capture = demo::capture_of_tunes()?;
+        let name = path.display();
         if is_standard_stream(&path) {
             return Ok(out.write_all(&capture)?);
         }
-        // It may be a real capture, which cannot be made again.
+        // Never overwrite a different file: it may be a real capture, which cannot be made again.
         let len = path.metadata().map_or(0, |file| if file.is_file() { file.len() } else { 0 });
         if len > 0 && (len != capture.len() as u64 || std::fs::read(&path)? != capture) {
             return Err(Usage(format!("{name} exists; remove it, or name another file")).into());
@@ -40,12 +42,12 @@ fn show(out: &mut dyn Write) -> Result<()> {
     writeln!(out, "Two groups talk for a few seconds through the real sidecar, over loopback.")?;
     writeln!(
         out,
-        "They share one bearer and one port. Everything on it is encrypted, and ROHCv2 compresses the media."
+        "They share one bearer and one port. Everything on the bearer is encrypted, and ROHCv2 compresses the media."
     )?;
     let outcome = demo::run()?;
     let (early, late) = (&outcome.early, &outcome.late);
     timeline("A handset that listens from the start hears:", early, out)?;
-    timeline(&format!("One that tunes in at {:.3} s hears:", seconds(LATE_JOIN)), late, out)?;
+    timeline(&format!("A handset that tunes in at {:.3} s hears:", seconds(LATE_JOIN)), late, out)?;
     let wait_ms = late.waits.in_ms().into_values().max().unwrap_or(0);
     writeln!(
         out,
@@ -61,7 +63,7 @@ fn show(out: &mut dyn Write) -> Result<()> {
     )?;
     writeln!(
         out,
-        "Floor      {} copies of floor messages were dropped",
+        "Floor      {} duplicate floor messages were dropped",
         outcome.status.dropped.get("duplicate").unwrap_or(&0)
     )?;
     for bearer in outcome.status.bearers.values() {
@@ -70,7 +72,7 @@ fn show(out: &mut dyn Write) -> Result<()> {
             .map(|octets| ratio(octets, bearer.media_packets));
         writeln!(
             out,
-            "Headers    {after:.1} octets of {before:.0}: {saved} bytes saved, {:.0}% of the bearer",
+            "Headers    {after:.1} octets instead of {before:.0}: {saved} bytes saved, {:.0}% of the bearer",
             100.0 * ratio(saved, bearer.octets + saved)
         )?;
     }
@@ -81,7 +83,7 @@ fn show(out: &mut dyn Write) -> Result<()> {
     )?;
     ensure!(
         [early, late].iter().all(|handset| handset.different + handset.missing == 0),
-        "the handsets did not get what was sent"
+        "the simulated handsets did not receive exactly the packets that were sent"
     );
     Ok(())
 }

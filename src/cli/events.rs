@@ -1,24 +1,27 @@
-//! `mb2u ctl events`.
+//! `mb2u ctl events`: prints the API's stream of server-sent events.
 
 use crate::api::{Client, escape_control_characters, path};
 use anyhow::Result;
 use hyper::Method;
 use std::io::{self, Write};
 
+/// Copies whole events to `out`, with their control characters escaped.
 struct Events<'a> {
     out: &'a mut dyn Write,
+    /// The start of an event that has not arrived completely.
     pending: Vec<u8>,
+    /// The event ID to resume after, once the server has asked the client to reconnect.
     goes_on_from: Option<u64>,
 }
 
 impl Write for Events<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.pending.extend(bytes);
-        while let Some(end) = self.pending.windows(2).position(|it| it == b"\n\n") {
+        while let Some(end) = self.pending.windows(2).position(|pair| pair == b"\n\n") {
             let event = Vec::from_iter(self.pending.drain(..end + 2));
             let id = std::str::from_utf8(&event)
                 .ok()
-                .and_then(|it| it.strip_prefix("id:")?.split_once("\nretry:"));
+                .and_then(|text| text.strip_prefix("id:")?.split_once("\nretry:"));
             match id {
                 Some((id, _)) => self.goes_on_from = id.trim().parse().ok(),
                 None => {
@@ -35,7 +38,8 @@ impl Write for Events<'_> {
     }
 }
 
-/// At a take-over, the stream ends with an `id` and a `retry`, from which it goes on.
+/// Prints events until the stream ends. At a take-over, the stream ends with an `id` and a `retry` field, and this
+/// function reconnects and resumes after that ID.
 pub(super) fn follow(client: &Client, mut since: Option<u64>, out: &mut dyn Write) -> Result<()> {
     let mut events = Events { out, pending: Vec::new(), goes_on_from: None };
     loop {

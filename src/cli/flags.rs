@@ -1,4 +1,4 @@
-//! The flags that override the configuration file, and what several commands share.
+//! The flags that override the configuration file, and helpers that several commands share.
 
 use crate::config::{Compression, Host, Multiplex, Overrides};
 use anyhow::Result;
@@ -12,19 +12,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-/// What `init` writes.
+/// The configuration file that `init` writes and `check` reads by default.
 pub(super) const USUAL_FILE: &str = "mb2u.toml";
 
 #[derive(Args, Serialize, Default)]
 #[command(next_help_heading = "Overrides of [runtime]")]
 pub(super) struct WorkerFlags {
-    /// Worker threads
+    /// The number of worker threads
     #[arg(long, value_name = "N")]
     workers: Option<u32>,
-    /// The cores to pin them to, such as 2,3
+    /// The CPU cores to pin the workers to, such as 2,3
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     cores: Option<Vec<u32>>,
-    /// The longest a packet may wait to share a system call; 0 never waits
+    /// The longest that a packet may wait to be batched with others, in microseconds; 0 turns batching off
     #[arg(long, value_name = "US")]
     batch_us: Option<u32>,
 }
@@ -35,28 +35,28 @@ pub(super) struct RuntimeFlags {
     #[command(flatten)]
     #[serde(flatten)]
     workers: WorkerFlags,
-    /// Media that has waited longer is dropped; 0 never drops
+    /// Drop media that has waited longer than this many milliseconds; 0 never drops
     #[arg(long, value_name = "MS")]
     stale_ms: Option<u32>,
-    /// Where keys, bearers, calls and spent indexes are kept
+    /// The directory that stores keys, bearers, calls and the record of used SRTP indexes
     #[arg(long, value_name = "DIR")]
     state_dir: Option<String>,
     /// The Unix socket of the control API
     #[arg(long, value_name = "PATH")]
     control_socket: Option<String>,
-    /// A group whose members may use that socket too
+    /// A Unix group whose members may also use the control socket
     #[arg(long, value_name = "GROUP")]
     control_group: Option<String>,
-    /// Where a call with port 0 gets its port, such as 20000-29999
+    /// The range from which a call that listens on port 0 is given a port, such as 20000-29999
     #[arg(long, value_name = "RANGE")]
     ports: Option<String>,
-    /// The address of /metrics, /live and /ready
+    /// The address and port on which to serve /metrics, /live and /ready
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
-    /// Use AF_XDP for what comes and goes on this interface
+    /// Receive and send with AF_XDP on this network interface
     #[arg(long, value_name = "NAME")]
     xdp_interface: Option<String>,
-    /// auto uses zero-copy mode if the driver offers it; copy never does
+    /// The AF_XDP mode: auto uses zero-copy if the driver supports it; copy never does
     #[arg(long, value_name = "MODE", value_parser = ["auto", "copy"])]
     xdp_mode: Option<String>,
 }
@@ -64,22 +64,22 @@ pub(super) struct RuntimeFlags {
 #[derive(Args, Serialize)]
 #[command(next_help_heading = "Overrides of [timers]")]
 struct TimerFlags {
-    /// T16: the time between Maps
+    /// The interval between a conversation's Map Group To Bearer messages, in milliseconds (T16)
     #[arg(long, value_name = "MS")]
     map_repeat_ms: Option<u32>,
-    /// T15: the silence that ends a conversation
+    /// How long a silence ends a conversation, in milliseconds (T15)
     #[arg(long, value_name = "MS")]
     silence_ms: Option<u32>,
-    /// T17: the time between Unmaps
+    /// The interval between Unmap Group To Bearer messages, in milliseconds (T17)
     #[arg(long, value_name = "MS")]
     unmap_repeat_ms: Option<u32>,
-    /// C17: how often Unmap is repeated
+    /// How many times Unmap Group To Bearer is repeated (C17)
     #[arg(long, value_name = "N")]
     unmap_repeats: Option<u8>,
-    /// Extra copies of each floor message on the bearer
+    /// How many times each floor message is repeated on the bearer
     #[arg(long, value_name = "N")]
     floor_repeats: Option<u8>,
-    /// The time between those copies
+    /// The interval between repeats of a floor message, in milliseconds
     #[arg(long, value_name = "MS")]
     floor_repeat_ms: Option<u32>,
 }
@@ -87,40 +87,40 @@ struct TimerFlags {
 #[derive(Args, Serialize)]
 #[command(next_help_heading = "Overrides of every bearer in the file")]
 struct BearerFlags {
-    /// Who compresses: rohc (the sidecar), bmsc or none
+    /// Who compresses headers: rohc (mb2u), bmsc (the BM-SC) or none
     #[arg(long, value_name = "WHO")]
     compression: Option<Compression>,
-    /// MAX_CID, 0 to 16383; above 15, CIDs are large
+    /// The highest ROHC context ID (MAX_CID), 0 to 16383; above 15, the bearer uses large CIDs
     #[arg(long, value_name = "N")]
     max_cid: Option<u16>,
-    /// A handset that tunes in can hear all speech sent from this much later
+    /// The longest that a handset waits for playable speech after it tunes in, in milliseconds
     #[arg(long, value_name = "MS")]
     late_entry_ms: Option<u32>,
-    /// Put the Maps that are due in one datagram
+    /// Send the Map Group To Bearer messages that are due together in one datagram
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     bundle_maps: Option<bool>,
-    /// A handset that tunes in has a ROHC context within this time
+    /// The interval between a flow's ROHC context refreshes (IR packets), in milliseconds
     #[arg(long, value_name = "MS")]
     join_ms: Option<u16>,
-    /// A flow that loses this many packets in a row loses no further one
+    /// How many consecutive packets of a flow a handset may lose and still decompress the next
     #[arg(long, value_name = "N")]
     loss_burst: Option<u8>,
-    /// Put a UDP checksum in inner IPv4
+    /// Add a UDP checksum to the inner IPv4 packets
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     udp_checksum: Option<bool>,
-    /// Put floor control on the media port
+    /// Send floor control on the media port (RTCP multiplexing)
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     rtcp_mux: Option<bool>,
-    /// Which ports conversations share: none, floor or all
+    /// Which ports all conversations on a bearer share: none, floor (the floor control port) or all
     #[arg(long, value_name = "WHAT")]
     multiplex: Option<Multiplex>,
-    /// The MTU of the path to the BM-SC
+    /// The MTU of the path to the BM-SC, in octets
     #[arg(long, value_name = "OCTETS")]
     mtu: Option<u16>,
-    /// The DSCP of the MB2-U datagrams
+    /// The DSCP of the MB2-U datagrams, 0 to 63
     #[arg(long, value_name = "N")]
     dscp: Option<u8>,
-    /// The guaranteed bit rate
+    /// The bearer's guaranteed bit rate (GBR), in kbit/s
     #[arg(long, value_name = "KBPS")]
     gbr_kbps: Option<u32>,
 }
@@ -143,10 +143,11 @@ impl TuningFlags {
     }
 }
 
+/// Returns the flags that were given on the command line, by their configuration keys.
 fn given(flags: &impl Serialize) -> serde_json::Map<String, serde_json::Value> {
     match serde_json::to_value(flags) {
         Ok(serde_json::Value::Object(flags)) => {
-            flags.into_iter().filter(|flag| !flag.1.is_null()).collect()
+            flags.into_iter().filter(|(_, value)| !value.is_null()).collect()
         }
         _ => serde_json::Map::new(),
     }
@@ -160,7 +161,8 @@ pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
     positive(text).map(Duration::from_secs_f64)
 }
 
-/// An address, or a host's name with a port. Of a name's addresses, one that `from` can reach is best.
+/// Resolves the value of `flag`, which is an IP address or a host name, with a port. Among a name's addresses, one with
+/// the same IP version as `from` is preferred.
 pub(super) fn look_up(
     flag: &str,
     text: &str,
@@ -168,12 +170,13 @@ pub(super) fn look_up(
 ) -> Result<SocketAddr, super::Usage> {
     let found = text.parse().map(|address| vec![address]).or_else(|_| match text.parse::<Host>() {
         Ok(host) => host.look_up(),
-        Err(_) => Err("write an address or a host's name, with a port".into()),
+        Err(_) => Err("write an IP address or a host name, with a port".into()),
     });
     let found = found
         .map_err(|problem| super::Usage(format!("{flag} {}: {problem}", text.escape_debug())))?;
-    let is_reached = |to: &&SocketAddr| from.is_some_and(|from| from.is_ipv4() == to.is_ipv4());
-    Ok(*found.iter().find(is_reached).unwrap_or(&found[0]))
+    let has_same_version =
+        |to: &&SocketAddr| from.is_some_and(|from| from.is_ipv4() == to.is_ipv4());
+    Ok(*found.iter().find(has_same_version).unwrap_or(&found[0]))
 }
 
 pub(super) fn is_standard_stream(path: &Path) -> bool {
@@ -181,13 +184,14 @@ pub(super) fn is_standard_stream(path: &Path) -> bool {
 }
 
 pub(super) fn write_json(mut out: impl Write, value: &impl Serialize) -> Result<()> {
-    // JSON needs no escape for DEL and the C1 controls, which a terminal acts on all the same.
+    // JSON does not require escaping DEL and the C1 control characters, but a terminal acts on them.
     let json = serde_json::to_string_pretty(value)?;
     writeln!(out, "{}", crate::api::escape_control_characters(&json))?;
     Ok(out.flush()?)
 }
 
-/// Tells whether SIGINT or SIGTERM has come. A second one ends the process at once.
+/// Installs signal handlers, and returns a function that tells whether SIGINT or SIGTERM has arrived. A second signal
+/// ends the process at once.
 pub(super) fn interrupted() -> io::Result<impl Fn() -> bool + Clone> {
     let flag = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {

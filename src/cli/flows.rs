@@ -1,4 +1,4 @@
-//! `--flow`, and the list to choose from.
+//! The `--flow` flag, and the table of a capture's RTP flows from which the user chooses.
 
 use super::Usage;
 use super::text::{count, table};
@@ -6,7 +6,8 @@ use crate::capture::{Choice, Flow};
 
 #[derive(clap::Args)]
 pub(super) struct FlowFlags {
-    /// Take only these RTP flows: by number, by SSRC as 0x1a2b3c4d, or by an address with or without a port
+    /// Use only these RTP flows of the capture: by flow number, by SSRC such as 0x1a2b3c4d, or by address with or
+    /// without a port
     #[arg(long = "flow", value_name = "WHICH", value_delimiter = ',')]
     pub choices: Vec<Choice>,
 }
@@ -16,10 +17,11 @@ impl FlowFlags {
         flows.iter().filter(|flow| Choice::takes(&self.choices, flow))
     }
 
+    /// Fails if a value of `--flow` matches none of `flows`.
     pub fn check(&self, flows: &[Flow]) -> Result<(), Usage> {
         match self.choices.iter().find(|choice| !flows.iter().any(|flow| choice.fits(flow))) {
             Some(choice) => Err(Usage(format!(
-                "--flow {choice} is none of the capture's flows:\n{}",
+                "--flow {choice} matches none of the capture's flows:\n{}",
                 self.list(flows).trim_end()
             ))),
             None => Ok(()),
@@ -41,7 +43,7 @@ impl FlowFlags {
             ]
         };
         table(
-            ["flow", "from", "to", "SSRC", "type", "packets", "seconds", ""],
+            ["flow", "from", "to", "SSRC", "payload type", "packets", "seconds", ""],
             4,
             flows.iter().map(row),
         )

@@ -1,4 +1,4 @@
-//! The end of `mb2u listen`: what was heard, and whether that is a failure.
+//! The summary that `mb2u listen` prints at the end, and the decision whether the run has failed.
 
 use super::text::{count, table};
 use crate::tools::hearing::Recording;
@@ -12,7 +12,8 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
         [report.datagrams, report.skipped, report.decompressed, failed].map(count);
     writeln!(
         out,
-        "\n{datagrams} datagrams: {decompressed} decompressed, {failed} failed, {skipped} skipped on purpose"
+        "\n{datagrams} datagrams: {decompressed} decompressed, {failed} failed, {skipped} skipped by --loss \
+         or --late-ms"
     )?;
     for (cause, number) in &report.failed {
         writeln!(out, "  {} failed: {cause}", count(*number))?;
@@ -21,7 +22,8 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
         [report.media_packets, report.decrypted, report.unreadable, report.replayed].map(count);
     writeln!(
         out,
-        "{media} media packets; {decrypted} packets decrypted, {unreadable} control packets without a key, {replayed} replayed"
+        "{media} media packets; {decrypted} packets decrypted, {unreadable} control packets without a key, \
+         {replayed} replayed"
     )?;
     if report.failed_authentication > 0 {
         writeln!(
@@ -33,7 +35,8 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
     if report.media_without_group > 0 {
         writeln!(
             out,
-            "  {} media packets are of no group: no Map had come, or on a shared port no Floor Taken",
+            "  {} media packets belong to no known group: no Map had been received or, on a shared port, no \
+             Floor Taken",
             count(report.media_without_group)
         )?;
     }
@@ -53,7 +56,7 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
         let decoder = if file.ends_with(".awb") { "amrwb" } else { "amrnb" };
         writeln!(
             out,
-            "ffmpeg's own AMR decoder may skip pauses. To keep them: ffplay -codec:a libopencore_{decoder} {file}"
+            "ffmpeg's own AMR decoder may skip pauses. To keep the pauses: ffplay -codec:a libopencore_{decoder} {file}"
         )?;
     }
     if let Some(packets) = report.hearing.forwarded {
@@ -73,22 +76,25 @@ fn describe(group: &str, Recording { file, codec, seconds, left_out }: &Recordin
             count(*left_out)
         ),
         (_, Some(codec)) => {
-            format!("No file for {group}: it is {codec}, which only --forward can play")
+            format!("No file for {group}: its codec is {codec}, which only --forward can play")
         }
         (_, None) => format!(
-            "No file for {group}: it is not G.711 or AMR in the clear; give its key with --config, or use --codec or --forward"
+            "No file for {group}: its media is not unencrypted G.711 or AMR; \
+             give its key with --config, or use --codec or --forward"
         ),
     }
 }
 
+/// Returns an error if the report shows that listening failed. `wants_files` is whether `--audio` was given.
 pub(super) fn judge(report: &ListenReport, wants_files: bool) -> Result<()> {
     ensure!(
         report.datagrams > 0 || report.elsewhere == 0,
-        "no datagram went to a bearer's `bmsc`; name the bearer with --bearer"
+        "no datagram was addressed to the `bmsc` of a configured bearer; name the bearer with --bearer"
     );
     ensure!(
         report.joined == 0,
-        "{} datagrams of the capture are several joined, as a capture on the sender's host shows them before GSO cuts them apart; capture with `mb2u ctl tap` instead",
+        "{} datagrams of the capture each consist of several joined datagrams, because they were captured on the \
+         sending host before segmentation offload (GSO) split them; capture with `mb2u ctl tap` instead",
         count(report.joined)
     );
     ensure!(
@@ -97,14 +103,14 @@ pub(super) fn judge(report: &ListenReport, wants_files: bool) -> Result<()> {
     );
     if let Some(group) = report.group_with_wrong_key() {
         bail!(
-            "all media of {} failed authentication; its key is not the sender's",
+            "all media of {} failed authentication; the group's key in the configuration differs from the sender's",
             group.escape_debug()
         );
     }
     ensure!(
         !wants_files || report.hearing.audio.values().any(|recording| recording.file.is_some()),
-        "there is no speech to write a file of, in any group that was chosen"
+        "no audio file was written: none of the chosen groups had speech that can be saved"
     );
-    ensure!(report.hearing.forwarded != Some(0), "there is no speech to forward");
+    ensure!(report.hearing.forwarded != Some(0), "no speech was received to forward to the player");
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! `mb2u listen`.
+//! `mb2u listen`: receives a bearer's datagrams as a handset would, from a capture or a socket.
 
 use super::flags::{interrupted, look_up, seconds, write_json};
 use super::outputs::{Outputs, is_standard_output};
@@ -22,50 +22,52 @@ pub(super) struct Listen {
     /// Read MB2-U datagrams from a capture, or - for standard input
     #[arg(long, value_name = "IN", group = "source", conflicts_with_all = ["bind", "mb2c"])]
     capture: Option<PathBuf>,
-    /// Take them on this address, as a BM-SC would, until interrupted
+    /// Receive MB2-U datagrams on this address and port, as a BM-SC would, until interrupted
     #[arg(long, value_name = "ADDR", group = "source")]
     bind: Option<SocketAddr>,
-    /// Answer MB2-C here as a simple BM-SC, and hear each bearer that it activates. With --bind,
-    /// their tunnels start there
+    /// Act as a simple BM-SC: serve MB2-C on this address, and listen to each bearer that is activated. With --bind,
+    /// the bearers' MB2-U ports start at that address
     #[arg(long, value_name = "ADDR", group = "source")]
     mb2c: Option<SocketAddr>,
-    /// With --mb2c, the lifetime of a TMGI
+    /// With --mb2c, the lifetime of each allocated TMGI, in seconds
     #[arg(long, value_name = "SECONDS", default_value_t = 3600, requires = "mb2c", value_parser = clap::value_parser!(u32).range(1..=18 * 86_400))]
     tmgi_lifetime: u32,
-    /// Keys, and bearers to tune to
+    /// A configuration file with the keys and the bearers to listen to
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The bearer in the file that all datagrams belong to [default: by their destination]
+    /// Treat all datagrams as belonging to this bearer of the configuration [default: choose by destination address]
     #[arg(long, value_name = "NAME", requires = "config")]
     bearer: Option<Name>,
-    /// The bearer's MAX_CID [default: the file's, or 15]
+    /// The bearer's highest ROHC context ID (MAX_CID) [default: from the configuration, or 15]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=16383))]
     max_cid: Option<u16>,
-    /// rohc, or none or bmsc for whole IP packets [default: the file's, or as they come]
+    /// The bearer's header compression: rohc, or none or bmsc for uncompressed IP packets [default: from the
+    /// configuration, or detected]
     #[arg(long, value_name = "WHO")]
     compression: Option<Compression>,
-    /// Follow only the Maps sent here [default: the file's, or all]
+    /// Follow only the Maps on the general purpose subchannel with this address and port [default: from the
+    /// configuration, or all]
     #[arg(long, value_name = "ADDR")]
     general_purpose: Option<SocketAddr>,
-    /// Write the inner packets as a capture, decrypted where a key fits
+    /// Write the inner packets to this pcap file, decrypted where a key matches
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// Write the counters as JSON
+    /// Write the counters as JSON to this file
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
-    /// Print each packet's CID, format and size, or why it failed
+    /// Print each packet's CID, ROHC format and size, or why it could not be decompressed
     #[arg(long)]
     explain: bool,
-    /// Drop this share of the datagrams, such as 0.05 or 5%
+    /// Simulate loss by dropping this fraction of the datagrams, such as 0.05 or 5%
     #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
     loss: f64,
-    /// Drop them in bursts of this many
+    /// With --loss, drop datagrams in bursts of this length
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=100_000))]
     burst: u32,
-    /// The seed of those losses
+    /// The random seed for --loss
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// Tune in this long after the first datagram, and report the wait for speech
+    /// Tune in this many milliseconds after the first datagram, and report the wait for speech
     #[arg(long, value_name = "MS", default_value_t = 0)]
     late_ms: u32,
     /// With --bind or --mb2c, stop after this many seconds
@@ -76,31 +78,33 @@ pub(super) struct Listen {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Hearing it", group = clap::ArgGroup::new("sound").multiple(true))]
+#[command(next_help_heading = "Audio", group = clap::ArgGroup::new("sound").multiple(true))]
 struct SoundFlags {
-    /// Write each group's speech in this folder: G.711 as WAV, AMR and AMR-WB as such
+    /// Write each group's speech to a file in this folder: G.711 as .wav, AMR as .amr, and AMR-WB as .awb
     #[arg(long, value_name = "DIR", group = "sound")]
     audio: Option<PathBuf>,
-    /// Send one group's RTP to a player here, and print the SDP to open
+    /// Forward one group's RTP to a media player at this address, and print the SDP for the player to open
     #[arg(long, value_name = "ADDR", group = "sound")]
     forward: Option<String>,
-    /// Write that SDP to a file too
+    /// With --forward, also write the player's SDP to this file
     #[arg(long, value_name = "FILE", requires = "forward")]
     sdp: Option<PathBuf>,
-    /// Only this group ID; may be repeated [default: all for --audio, the first to talk for --forward]
+    /// Record or forward only this group ID; may be repeated [default: all for --audio, the first to talk for
+    /// --forward]
     #[arg(long = "group", value_name = "ID", requires = "sound")]
     groups: Vec<Name>,
-    /// pcmu, pcma, amr or amr-wb, or for --forward any as in SDP, such as opus/48000/2 [default: from the packets]
+    /// The speech codec: pcmu, pcma, amr or amr-wb; with --forward, also any SDP name such as opus/48000/2 [default:
+    /// detected]
     #[arg(long, value_name = "NAME", requires = "sound")]
     codec: Option<Codec>,
-    /// How AMR is packed [default: from the packets]
+    /// The RTP payload format of AMR and AMR-WB [default: detected]
     #[arg(long, value_name = "HOW", requires = "sound")]
     packing: Option<Packing>,
 }
 
 impl SoundFlags {
     fn open(&self, is_file: bool) -> Result<Hearing> {
-        let told = Told { codec: self.codec.clone(), packing: self.packing };
+        let stated_format = Told { codec: self.codec.clone(), packing: self.packing };
         let address =
             self.forward.as_ref().map(|text| look_up("--forward", text, None)).transpose()?;
         let options = address.map(|address| PlayerOptions {
@@ -108,9 +112,13 @@ impl SoundFlags {
             sdp_file: self.sdp.clone(),
             is_paced: is_file,
         });
-        let player = options.map(|options| Player::new(options, told.clone())).transpose()?;
-        let recorder =
-            self.audio.as_ref().map(|folder| Recorder::new(folder, told, !is_file)).transpose()?;
+        let player =
+            options.map(|options| Player::new(options, stated_format.clone())).transpose()?;
+        let recorder = self
+            .audio
+            .as_ref()
+            .map(|folder| Recorder::new(folder, stated_format, !is_file))
+            .transpose()?;
         Ok(Hearing::new(recorder, player, self.groups.clone()))
     }
 }
@@ -122,7 +130,7 @@ fn share(text: &str) -> Result<f64, &'static str> {
     share
         .ok()
         .filter(|share| (0.0..1.0).contains(share))
-        .ok_or("write a share from 0 to below 1, or a percentage")
+        .ok_or("write a fraction that is at least 0 and below 1, or a percentage")
 }
 
 impl Listen {
@@ -142,9 +150,9 @@ impl Listen {
         let capture = self.capture.as_deref().map(Input::open).transpose()?;
         let mut outputs = Outputs::new([self.capture.as_ref(), self.config.as_ref()]);
         let inner_packets = self.out.as_ref().map(|path| outputs.open(path)).transpose()?;
-        let is_taken =
+        let is_stdout_in_use =
             [&self.out, &self.report].into_iter().flatten().any(|path| is_standard_output(path));
-        let text = if is_taken { &mut io::stderr() } else { stdout };
+        let text = if is_stdout_in_use { &mut io::stderr() } else { stdout };
         let mut session = BearerListeners::new(
             &config,
             options,
@@ -153,8 +161,9 @@ impl Listen {
             text,
         )?;
         let started = Instant::now();
-        let is_late = || self.duration.is_some_and(|duration| started.elapsed() >= duration);
-        let watch_for_end = || interrupted().map(|interrupted| move || interrupted() || is_late());
+        let is_time_up = || self.duration.is_some_and(|duration| started.elapsed() >= duration);
+        let watch_for_end =
+            || interrupted().map(|interrupted| move || interrupted() || is_time_up());
         match (capture, self.mb2c, self.bind) {
             (Some(input), ..) if input.is_pipe() => {
                 read_capture(&input.until(interrupted()?), &mut session)?
@@ -169,7 +178,7 @@ impl Listen {
         }
         let Listened { report, inner_packets, audio_files } = session.finish()?;
         let verdict = heard::judge(&report, self.sound.audio.is_some());
-        // What was heard helps to explain a bad verdict, but an empty capture must not replace a file.
+        // The inner packets help to explain a failure, but an empty capture must not replace an existing file.
         let inner_packets = inner_packets.filter(|_| verdict.is_ok() || report.decompressed > 0);
         for file in inner_packets.into_iter().chain(audio_files) {
             outputs.add(file);
@@ -182,30 +191,29 @@ impl Listen {
         verdict
     }
 
-    /// A socket hears one bearer, whose `bmsc` may be another address of this host.
+    /// Chooses the configured bearer that all datagrams belong to, if there is one. A `--bind` socket receives a single
+    /// bearer. Its `bmsc` may be another address of this host, so a matching port is enough.
     fn choose_bearer(&self, config: &Config) -> Result<Option<Name>, Usage> {
         let bearers: Vec<_> = config.catalog.bearers().collect();
         match (&self.bearer, self.bind.filter(|_| self.mb2c.is_none())) {
             (Some(name), _) if config.catalog.bearer(name).is_none() => {
-                Err(Usage(format!("the file has no bearer named {name:?}")))
+                Err(Usage(format!("the configuration has no bearer named {name:?}")))
             }
             (None, Some(bind)) if !bearers.is_empty() => {
-                let has_port =
-                    |it: &BearerConfig| it.tunnel().is_some_and(|at| at.port() == bind.port());
-                let closest =
-                    bearers.iter().max_by_key(|(_, it)| (it.tunnel() == Some(bind), has_port(it)));
+                let has_port = |bearer: &BearerConfig| {
+                    bearer.tunnel().is_some_and(|at| at.port() == bind.port())
+                };
+                let closest = bearers
+                    .iter()
+                    .max_by_key(|(_, bearer)| (bearer.tunnel() == Some(bind), has_port(bearer)));
                 let found = closest.filter(|(_, bearer)| bearers.len() == 1 || has_port(bearer));
-                Ok(Some(
-                    found
-                        .ok_or_else(|| {
-                            Usage(format!(
-                                "no bearer sends to port {}; name one with --bearer",
-                                bind.port()
-                            ))
-                        })?
-                        .0
-                        .clone(),
-                ))
+                let Some((name, _)) = found else {
+                    let port = bind.port();
+                    return Err(Usage(format!(
+                        "no bearer sends to port {port}; name one with --bearer"
+                    )));
+                };
+                Ok(Some(Name::clone(name)))
             }
             (chosen, _) => Ok(chosen.clone()),
         }
@@ -218,13 +226,15 @@ fn read_capture(input: &Input, session: &mut BearerListeners) -> Result<()> {
         if !captured.cut {
             session.take(captured.time, captured.destination, &captured.payload)?;
         }
-        // A pipe may be a live tap.
+        // A pipe may carry a live tap, so its output must not wait in a buffer.
         if input.is_pipe() {
             session.flush()?;
         }
     }
     let contents = reader.contents();
-    contents.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    for warning in contents.warnings() {
+        tracing::warn!("{warning}");
+    }
     ensure!(contents.udp > 0, "{} holds no UDP. It holds {}", reader.name(), contents.describe());
     Ok(())
 }
@@ -242,7 +252,9 @@ fn read_socket(
     loop {
         let was_over = is_over();
         let count = batch.receive(&socket, ReceiveBatch::CAPACITY)?;
-        batch.iter().try_for_each(|datagram| session.take(datagram.at, address, datagram.bytes))?;
+        for datagram in batch.iter() {
+            session.take(datagram.at, address, datagram.bytes)?;
+        }
         session.flush()?;
         if was_over && count < ReceiveBatch::CAPACITY {
             break;

@@ -1,4 +1,4 @@
-//! Logs, on standard error.
+//! The logging flags, and the setup of logging to standard error.
 
 use crate::runtime::LogQueue;
 use clap::{Args, ValueEnum};
@@ -12,12 +12,12 @@ enum Format {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Logs")]
+#[command(next_help_heading = "Logging")]
 pub(super) struct Logging {
-    /// The least that is logged: error, warn, info, debug or trace
+    /// The lowest severity that is logged: error, warn, info, debug or trace
     #[arg(long, global = true, value_name = "LEVEL", default_value = "info")]
     log_level: Level,
-    /// One line of text or of JSON for each entry
+    /// The format of log entries, which take one line each
     #[arg(long, global = true, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     log_format: Format,
 }
@@ -37,7 +37,7 @@ impl Logging {
 
     pub fn report_failure(&self, message: &str) {
         match self.log_format {
-            // The exit status tells it too, if standard error is gone.
+            // If standard error is closed, the exit status still reports the failure.
             Format::Text => drop(LogQueue.write_all(format!("mb2u: {message}\n").as_bytes())),
             Format::Json => tracing::error!("{message}"),
         }

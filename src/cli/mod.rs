@@ -1,4 +1,4 @@
-//! The command line: arguments, and reports for people.
+//! The command line: argument parsing, and human-readable output.
 
 mod bench;
 mod bench_control;
@@ -36,7 +36,7 @@ use std::process::ExitCode;
 #[command(
     name = "mb2u",
     version,
-    after_help = "Exit status: 0 done, 1 failed while working, 2 wrong arguments or configuration."
+    after_help = "Exit status: 0 success, 1 failure at run time, 2 invalid arguments or configuration."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -47,40 +47,40 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Show made-up talkers, the real sidecar and two handsets over loopback
+    /// Run a short demo over loopback, with simulated talkers, the real sidecar and two simulated handsets
     Demo(demo::Demo),
-    /// Write a commented configuration to start from
+    /// Write a commented configuration file to start from
     Init(setup::Init),
     /// Validate a configuration, and print each bearer's capacity and announcement
     Check(check::Check),
     /// Run the sidecar
     Run(run::Run),
-    /// Use the control API of a running sidecar
+    /// Inspect or change a running sidecar through its control API
     Ctl(ctl::Ctl),
-    /// Run the pipeline on a capture, and write the MB2-U datagrams as a capture
+    /// Convert a capture of RTP and floor control into a capture of the MB2-U datagrams that mb2u would send
     Convert(convert::Convert),
-    /// Show what a handset gets from a bearer, and let it be heard
+    /// Decode a bearer as a handset would, and optionally save or play its audio
     Listen(listen::Listen),
-    /// Send a capture's RTP and RTCP
+    /// Send the RTP and RTCP packets of a capture to an address
     Replay(replay::Replay),
-    /// Measure the sidecar against relays that do no work, or measure its control plane
+    /// Benchmark the sidecar against plain UDP forwarders, or benchmark its control plane
     Bench(bench::Bench),
     /// Print shell completions
     Completions { shell: clap_complete::Shell },
     /// Write man pages into a directory
     #[command(hide = true)]
     Man { directory: std::path::PathBuf },
-    /// The benchmark's baselines
+    /// Run one of the baseline relays of `mb2u bench`
     #[command(hide = true)]
     Forward(bench::Forward),
 }
 
-/// Arguments that clap could not know to be wrong.
+/// An error in the arguments that clap cannot detect. It leads to exit status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Usage(String);
 
-/// The whole of the `mb2u` program.
+/// The entry point of the `mb2u` program.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     cli.logging.start();
@@ -106,7 +106,7 @@ fn dispatch(cli: Cli) -> ExitCode {
         Command::Forward(forward) => forward.run(),
     };
     let Err(error) = result.and_then(|()| Ok(out.flush()?)) else { return ExitCode::SUCCESS };
-    // Whoever read the output has had enough of it.
+    // A broken pipe only means that the reader of the output, such as `head`, has stopped reading.
     if error.chain().count() == 1
         && error
             .downcast_ref::<io::Error>()

@@ -35,7 +35,7 @@ impl Outputs {
         OutputFile::create(path)
     }
 
-    /// Writes a whole output, which takes effect at [`Self::commit`].
+    /// Writes a whole output file, which replaces its destination at [`Self::commit`].
     pub fn write<T>(
         &mut self,
         path: &Path,
@@ -47,24 +47,26 @@ impl Outputs {
         Ok(result)
     }
 
-    /// Keeps a finished file until [`Self::commit`]. A pipe is closed now, so that its reader ends.
+    /// Keeps a finished file until [`Self::commit`]. A pipe is closed at once, so that its reader sees the end.
     pub fn add(&mut self, file: OutputFile) {
         if file.is_pending() {
             self.pending.push(file);
         }
     }
 
-    /// The main output was added first and is committed last, so that any failure leaves it alone.
+    /// Moves the files into place. The main output was added first and is committed last, so that any failure leaves
+    /// its destination untouched.
     pub fn commit(self) -> Result<()> {
         self.pending.into_iter().rev().try_for_each(|mut file| file.commit())
     }
 }
 
-/// Whether an output goes to standard output, in which case text for the user must not.
+/// Whether `path` leads to standard output, in which case text for the user must go to standard error.
 pub(super) fn is_standard_output(path: &Path) -> bool {
     is_standard_stream(path) || OutputFile::leads_to_standard_output(path)
 }
 
+/// Returns the device and inode of `path`, if it is a regular file.
 fn identity(path: &Path) -> Option<(u64, u64)> {
     let file = path.metadata().ok()?;
     file.is_file().then(|| (file.dev(), file.ino()))

@@ -63,7 +63,7 @@ mod tests {
                 std::thread::sleep(Duration::from_millis(10));
             }
             let _ = std::panic::catch_unwind(|| panic!("a made-up fault"));
-            // The panic has not ended the process. This does, and the test fails.
+            // Reached only if the panic did not end the process. Exit status 0 then fails the test.
             std::process::exit(0);
         };
         std::thread::Builder::new().name("bystander".into()).spawn(fail).unwrap();

@@ -1,4 +1,4 @@
-//! Reading the configuration again, which someone may be in the middle of writing, and changing to it.
+//! Reloading the configuration file, which someone may still be writing, and applying it.
 
 use crate::api::{Access, Credentials};
 use crate::config::{ApiConfig, ClusterConfig, Config, ConfigError};
@@ -8,15 +8,16 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
-/// A file that changes within this time is still being written.
+/// A file that changes within this time is assumed to be still being written.
 const STILL_FOR: Duration = Duration::from_millis(100);
 const MOST_TRIES: usize = 20;
-/// Reading a file with this many objects and members leaves enough free memory to be worth giving
-/// back, which takes time in proportion to the whole heap.
+/// The number of objects and members from which a file counts as large. Parsing a large file leaves enough free heap to
+/// be worth releasing to the system, which takes time in proportion to the whole heap.
 const LARGE_FILE: usize = 500;
 
-/// What the controller does not know of the file in force.
+/// The parts of the applied configuration that the control thread does not keep.
 pub(super) struct InForce {
+    /// Whether the applied file held nothing but comments.
     pub is_blank: bool,
     pub api: ApiConfig,
     pub cluster: Option<ClusterConfig>,
@@ -24,9 +25,10 @@ pub(super) struct InForce {
 }
 
 impl InForce {
-    /// Tells how many objects changed.
+    /// Applies `config`, and returns the number of objects that changed.
     pub fn change_to(&mut self, config: Config, handle: &Handle) -> Result<usize> {
-        let (is_blank, credentials) = (config.is_blank, Credentials::read(&config.api)?);
+        let is_blank = config.is_blank;
+        let credentials = Credentials::read(&config.api)?;
         let fixed = |api: &ApiConfig| (api.listen, api.tls_cert.is_some());
         let needs_restart = fixed(&config.api) != fixed(&self.api);
         let has_another_cluster = config.cluster != self.cluster;
@@ -37,21 +39,27 @@ impl InForce {
         }
         let changes = changes?;
         if has_another_cluster {
-            tracing::warn!("[cluster] changes only with a restart");
+            tracing::warn!(
+                "the changes to [cluster] were not applied; [cluster] changes only with a restart"
+            );
         }
         self.is_blank = is_blank;
         if let Some((access, credentials)) = self.access.as_ref().zip(credentials) {
             access.renew(credentials);
         }
         if needs_restart {
-            tracing::warn!("of [api], only the token and the certificate change without a restart");
+            tracing::warn!(
+                "the change to the address or the use of TLS in [api] was not applied; \
+                 only the token and the certificate change without a restart"
+            );
         }
         Ok(changes)
     }
 }
 
-/// Half a file may be valid, and would take the other half off the air. `was_blank` is whether the
-/// file in force had nothing in it.
+/// Loads the configuration once the file has stopped changing. A half-written file may be valid, and applying it would
+/// stop the calls in its missing half. An empty file is refused unless `was_blank`, which says that the applied file
+/// was empty too.
 pub(super) fn read_whole(
     file: Option<&Path>,
     was_blank: bool,
@@ -62,7 +70,8 @@ pub(super) fn read_whole(
         Some((metadata.ino(), metadata.len(), metadata.modified().ok()))
     };
     for _ in 0..MOST_TRIES {
-        let (before, config) = (version(), load());
+        let before = version();
+        let config = load();
         std::thread::sleep(STILL_FOR);
         if version() == before {
             let config = config?;
@@ -70,5 +79,5 @@ pub(super) fn read_whole(
             return Ok(config);
         }
     }
-    bail!("the file keeps changing; try again once it is written")
+    bail!("the configuration file keeps changing; try again once it is written")
 }

@@ -1,4 +1,4 @@
-//! `mb2u replay`.
+//! `mb2u replay`: sends the RTP and RTCP of a capture to an address.
 
 use super::Usage;
 use super::flags::{interrupted, look_up, positive};
@@ -13,10 +13,10 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub(super) struct Replay {
-    /// A capture (pcap, pcapng, snoop or rtpdump, compressed or not), or - for standard input
+    /// The capture to read (pcap, pcapng, snoop or rtpdump, optionally compressed), or - for standard input
     #[arg(value_name = "IN")]
     input: PathBuf,
-    /// Where to send it, such as 127.0.0.1:5004 or localhost:5004
+    /// The address and port to send to, such as 127.0.0.1:5004 or localhost:5004
     #[arg(long, value_name = "ADDR")]
     to: String,
     #[command(flatten)]
@@ -24,22 +24,24 @@ pub(super) struct Replay {
     /// The address and port to send from [default: any]
     #[arg(long, value_name = "ADDR")]
     from: Option<SocketAddr>,
-    /// This many times the capture's pace [default: 1]
+    /// Send at this multiple of the capture's original speed [default: 1]
     #[arg(long, value_name = "FACTOR", group = "pace", value_parser = positive)]
     speed: Option<f64>,
-    /// This many packets a second, over all groups
+    /// Send this many packets per second, in total over all groups
     #[arg(long, value_name = "N", group = "pace", value_parser = positive)]
     pps: Option<f64>,
-    /// As fast as they can be sent
+    /// Send the packets as fast as possible
     #[arg(long, group = "pace")]
     top_speed: bool,
-    /// Send the capture N times, or without N until interrupted; its numbers go on across loops
+    /// Send the capture N times, or until interrupted if N is omitted; sequence numbers and timestamps continue across
+    /// loops
     #[arg(long = "loop", value_name = "N", num_args = 0..=1, default_value_t = 1, default_missing_value = "0", hide_default_value = true)]
     passes: u64,
-    /// Make N calls of it, each with its own SSRCs, phase and port
+    /// Send the capture as N separate calls, each with its own SSRCs, timing offset and port
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     groups: u16,
-    /// How far apart the groups' ports are; with 0 they share it, and come from consecutive ports
+    /// With --groups, the step between the destination ports; with 0, all groups use one destination port and
+    /// consecutive source ports
     #[arg(long, value_name = "N", default_value_t = 2)]
     port_step: u16,
 }
@@ -57,17 +59,20 @@ impl Replay {
             .and_then(|span| span.checked_add(first_port))
             .is_none()
         {
-            return Err(
-                Usage(format!("{} groups run past port 65535; start lower", self.groups)).into()
-            );
+            return Err(Usage(format!(
+                "{} groups run past port 65535; start at a lower port",
+                self.groups
+            ))
+            .into());
         }
         let pace = match (self.top_speed, self.pps) {
             (true, _) => Pace::TopSpeed,
             (_, Some(rate)) => Pace::PacketsPerSecond(rate),
             _ => Pace::Speed(self.speed.unwrap_or(1.0)),
         };
-        let (mut input, mut flows) = (Input::open(&self.input)?, Flows::default());
-        // One pass of a pipe may be live traffic, which never ends.
+        let mut input = Input::open(&self.input)?;
+        let mut flows = Flows::default();
+        // A pipe that is sent only once may be live traffic, which never ends and so cannot be scanned for flows first.
         let is_surveyed = !input.is_pipe() || self.passes != 1;
         if is_surveyed {
             input = input.kept()?;
@@ -89,9 +94,11 @@ impl Replay {
         if !is_surveyed {
             self.show(&replayed.flows)?;
         }
-        replayed.capture.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        let (seconds, late_ms) =
-            (replayed.elapsed.as_secs_f64(), replayed.most_late.as_secs_f64() * 1000.0);
+        for warning in replayed.capture.warnings() {
+            tracing::warn!("{warning}");
+        }
+        let seconds = replayed.elapsed.as_secs_f64();
+        let late_ms = replayed.most_late.as_secs_f64() * 1000.0;
         write!(
             out,
             "{} packets sent in {seconds:.3} s, at most {late_ms:.1} ms late",

@@ -1,4 +1,4 @@
-//! `mb2u run`: the sidecar under a supervisor, with signals and notifications.
+//! `mb2u run`: runs the sidecar, handles signals, and notifies the supervisor (systemd).
 
 use super::flags::{RuntimeFlags, TuningFlags, USUAL_FILE};
 use super::losses::LossLog;
@@ -26,10 +26,11 @@ const REVIEW_EVERY: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub(super) struct Run {
-    /// The configuration, read again on SIGHUP. Without one, the API supplies everything
+    /// The configuration file, which is reloaded on SIGHUP. Without one, all keys, bearers and calls come from the API
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Take the place of the sidecar that has this state directory, losing no packet. With none, just start
+    /// Upgrade in service: replace the running sidecar that uses the same state directory, without losing a packet. If
+    /// none is running, start normally
     #[arg(long)]
     take_over: bool,
     #[command(flatten)]
@@ -38,6 +39,7 @@ pub(super) struct Run {
     tuning: TuningFlags,
 }
 
+/// Why this process is about to exit.
 enum Ending {
     Stop,
     TakenOverBy(Pid),
@@ -55,38 +57,46 @@ impl Run {
         super::panics::exit_on_panic();
         if self.config.is_none() && Path::new(USUAL_FILE).exists() {
             tracing::warn!(
-                "{USUAL_FILE} is here, but is not read; to use it, give --config {USUAL_FILE}"
+                "{USUAL_FILE} is in the current directory, but is not read; to use it, give --config {USUAL_FILE}"
             );
         }
         let config = match self.take_over {
             true => read_whole(self.config.as_deref(), true, || self.load())?,
             false => self.load()?,
         };
-        config.runtime.warning().inspect(|warning| tracing::warn!("{warning}"));
+        if let Some(warning) = config.runtime.warning() {
+            tracing::warn!("{warning}");
+        }
         let control_socket = control_socket_path(&config.runtime)?;
-        let (is_blank, api, cluster) =
-            (config.is_blank, config.api.clone(), config.cluster.clone());
+        let is_blank = config.is_blank;
+        let api = config.api.clone();
+        let cluster = config.cluster.clone();
         // Nothing may fail once a take-over has been committed, so the threads are started first.
         let take_over_thread = IdleThread::start("mb2u-take-over")?;
         let signals_thread = IdleThread::start("mb2u-signals")?;
         let upkeep_thread = IdleThread::start("mb2u-upkeep")?;
-        let (mut sidecar, server, entrance) = self.start(config)?;
-        let in_force = InForce { is_blank, api, cluster, access: server.access.clone() };
-        let ((reload, reloads), (end, endings)) = (bounded(1), unbounded());
-        let (handle, server) = (sidecar.handle.clone(), Arc::new(Mutex::new(server)));
+        let (mut sidecar, server, upgrade_socket) = self.start(config)?;
+        let applied = InForce { is_blank, api, cluster, access: server.access.clone() };
+        let (reload, reloads) = bounded(1);
+        let (end, endings) = unbounded();
+        let handle = sidecar.handle.clone();
+        let server = Arc::new(Mutex::new(server));
         let _control_socket = RemovesControlSocket(server.clone());
-        if let Some(entrance) = entrance {
-            let (handle, end) = (handle.clone(), end.clone());
+        if let Some(upgrade_socket) = upgrade_socket {
+            let handle = handle.clone();
+            let end = end.clone();
             take_over_thread.run(move || {
-                let new_process = take_over::give_if_asked(&entrance, &handle, &server);
-                // This fails only if the process is ending anyway.
+                let new_process = take_over::give_if_asked(&upgrade_socket, &handle, &server);
+                // Sending fails only if the process is exiting anyway.
                 let _ = end.send(Ending::TakenOverBy(new_process));
             });
         }
-        let owed = Arc::new(AtomicUsize::new(0));
-        let (asked, answered) = (owed.clone(), owed.clone());
-        signals_thread.run(move || forward(signals, (&reload, &asked), &end));
-        upkeep_thread.run(move || self.keep_up(&handle, (&reloads, &answered), in_force));
+        // The number of SIGHUPs that no reload has served yet. After a take-over, they go to the new process.
+        let pending_sighups = Arc::new(AtomicUsize::new(0));
+        let received = pending_sighups.clone();
+        let served = pending_sighups.clone();
+        signals_thread.run(move || forward(signals, (&reload, &received), &end));
+        upkeep_thread.run(move || self.keep_up(&handle, (&reloads, &served), applied));
         tracing::info!(version = env!("CARGO_PKG_VERSION"), ?control_socket, "ready");
         notify(&[NotifyState::Ready]);
         let first = loop {
@@ -104,21 +114,26 @@ impl Run {
                 return Ok(());
             }
         }
-        let heir = [first].into_iter().chain(&endings).find_map(|ending| match ending {
-            Ending::TakenOverBy(heir) => Some(heir),
+        let new_process = [first].into_iter().chain(&endings).find_map(|ending| match ending {
+            Ending::TakenOverBy(new_process) => Some(new_process),
             Ending::Stop => None,
         });
         let signals = [
-            (owed.load(SeqCst) > 0).then_some(Signal::SIGHUP),
+            (pending_sighups.load(SeqCst) > 0).then_some(Signal::SIGHUP),
             (is_to_stop || !endings.is_empty()).then_some(Signal::SIGTERM),
         ];
-        heir.into_iter().for_each(|heir| pass_on(heir, signals));
+        if let Some(new_process) = new_process {
+            pass_on(new_process, signals);
+        }
         Ok(())
     }
 
     fn start(&self, config: Config) -> Result<(Sidecar, Server, Option<Entrance>)> {
         let home = match self.take_over.then(|| take_over::take_over(&config)).transpose()? {
-            Some(Outcome::Succeeded(it)) => return Ok((it.0, it.1, Some(it.2))),
+            Some(Outcome::Succeeded(parts)) => {
+                let (sidecar, server, upgrade_socket) = *parts;
+                return Ok((sidecar, server, Some(upgrade_socket)));
+            }
             Some(Outcome::Orphaned) => return Err(successor::start_afresh()),
             Some(Outcome::Vacant(_)) if successor::is_awaited() => {
                 bail!("cannot take over: state_dir changes only with a restart")
@@ -127,28 +142,30 @@ impl Run {
             None => Home::open(&config)?,
         };
         let mut server = Server::bind(&control_socket_path(&config.runtime)?, &config, None)?;
-        let entrance = Entrance::open(&home.directory).inspect_err(
-            |error| tracing::warn!(%error, "no other process can take over from this one"),
+        let upgrade_socket = Entrance::open(&home.directory).inspect_err(
+            |error| tracing::warn!(%error, "cannot open the upgrade socket, so no other process can take over \
+                from this one"),
         );
         let sidecar = Sidecar::start(config, &home)?;
         server.start(&sidecar.handle)?;
-        Ok((sidecar, server, entrance.ok()))
+        Ok((sidecar, server, upgrade_socket.ok()))
     }
 
-    /// The work that may wait for the disk, and so is kept from the watchdog.
+    /// The loop of the upkeep thread: reloads the configuration on request, and logs losses periodically. This work may
+    /// wait for the disk, so it stays off the main thread, which feeds the watchdog.
     fn keep_up(
         &self,
         handle: &Handle,
-        (reloads, owed): (&Receiver<()>, &AtomicUsize),
-        mut in_force: InForce,
+        (reloads, pending_sighups): (&Receiver<()>, &AtomicUsize),
+        mut applied: InForce,
     ) {
         let mut losses = LossLog::default();
         loop {
             match reloads.recv_timeout(REVIEW_EVERY) {
                 Ok(()) => {
-                    let asked = owed.load(SeqCst);
-                    self.reload(handle, &mut in_force);
-                    owed.fetch_sub(asked, SeqCst);
+                    let sighups = pending_sighups.load(SeqCst);
+                    self.reload(handle, &mut applied);
+                    pending_sighups.fetch_sub(sighups, SeqCst);
                 }
                 Err(RecvTimeoutError::Timeout) => losses.log_new_losses(handle),
                 Err(RecvTimeoutError::Disconnected) => return,
@@ -156,25 +173,26 @@ impl Run {
         }
     }
 
-    fn reload(&self, handle: &Handle, in_force: &mut InForce) {
+    fn reload(&self, handle: &Handle, applied: &mut InForce) {
         notify(&Vec::from_iter(
             [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
         ));
-        let loaded = read_whole(self.config.as_deref(), in_force.is_blank, || self.load())
-            .and_then(|config| in_force.change_to(config, handle))
+        let loaded = read_whole(self.config.as_deref(), applied.is_blank, || self.load())
+            .and_then(|config| applied.change_to(config, handle))
             .map_err(|error| error.to_string());
         handle.set_reload_error(loaded.as_ref().err().cloned());
         match loaded {
             Ok(changes) => tracing::info!(changes, "configuration reloaded"),
             Err(error) => {
-                tracing::error!(error, "reload refused; the old configuration stays in force")
+                tracing::error!(error, "reload refused; the old configuration remains in use")
             }
         }
         notify(&[NotifyState::Ready]);
     }
 }
 
-/// At the end, since another thread has the server too.
+/// Removes the control socket when dropped. The server's own `Drop` cannot do that at exit, because the take-over
+/// thread holds a reference to the server too.
 struct RemovesControlSocket(Arc<Mutex<Server>>);
 
 impl Drop for RemovesControlSocket {
@@ -183,16 +201,17 @@ impl Drop for RemovesControlSocket {
     }
 }
 
+/// The loop of the signals thread: turns each signal into a reload, a take-over or a stop.
 fn forward(
     mut signals: Signals,
-    (reload, owed): (&Sender<()>, &AtomicUsize),
+    (reload, pending_sighups): (&Sender<()>, &AtomicUsize),
     end: &Sender<Ending>,
 ) {
     for signal in signals.forever() {
         match signal {
             SIGHUP => {
-                owed.fetch_add(1, SeqCst);
-                // One that finds another waiting adds nothing.
+                pending_sighups.fetch_add(1, SeqCst);
+                // If a reload is already queued, it serves this signal too.
                 let _ = reload.try_send(());
             }
             SIGUSR2 => successor::spawn(|status| notify(&[NotifyState::Status(status)])),
@@ -201,17 +220,18 @@ fn forward(
     }
 }
 
-/// The supervisor, and the signals that came too late for this process.
-fn pass_on(heir: Pid, signals: [Option<Signal>; 2]) {
-    notify(&[NotifyState::MainPid(heir.as_raw() as u32), NotifyState::Status("")]);
+/// Tells the supervisor that the new process is now the main one, and forwards the signals that arrived too late for
+/// this process to act on.
+fn pass_on(new_process: Pid, signals: [Option<Signal>; 2]) {
+    notify(&[NotifyState::MainPid(new_process.as_raw() as u32), NotifyState::Status("")]);
     for signal in signals.into_iter().flatten() {
-        // In another namespace, its ID shows as zero, which would name this process's group.
-        let is_passed = heir.as_raw() > 0 && kill(heir, signal).is_ok();
-        tracing::info!(%signal, is_passed, "a signal came during the take-over");
+        // A process in another PID namespace has ID 0 here, and `kill` would then signal this process's own group.
+        let is_passed = new_process.as_raw() > 0 && kill(new_process, signal).is_ok();
+        tracing::info!(%signal, is_passed, "a signal for the new process arrived during the take-over");
     }
 }
 
-/// Does nothing unless systemd asked for it.
+/// Sends a notification to systemd. Does nothing unless systemd has asked for notifications.
 fn notify(states: &[NotifyState]) {
     if let Err(error) = sd_notify::notify(states) {
         tracing::debug!(%error, "cannot notify the supervisor");

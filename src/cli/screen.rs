@@ -1,4 +1,4 @@
-//! A status on one screen: its totals and problems first, and then as many rows as fit.
+//! Fits the status on one terminal screen: the totals and problems first, and then as many table rows as fit.
 
 use super::table::Table;
 use console::{Term, measure_text_width, truncate_str};
@@ -6,7 +6,7 @@ use console::{Term, measure_text_width, truncate_str};
 const HOME: &str = "\x1b[H";
 const CLEAR_LINE: &str = "\x1b[2K";
 const CLEAR_BELOW: &str = "\x1b[J";
-/// A gap, a header, and a row or the count of them.
+/// The fewest lines that a table takes: a blank line, the header, and either one row or the count of omitted rows.
 const LEAST_OF_A_TABLE: usize = 3;
 
 pub(super) struct Status {
@@ -28,7 +28,7 @@ pub(super) struct Screen {
 }
 
 impl Screen {
-    /// `None` unless standard output is a terminal. One that gives no size has 80 by 24.
+    /// Returns `None` unless standard output is a terminal. A terminal that reports no size is taken to be 80 by 24.
     pub fn of_stdout() -> Option<Self> {
         let terminal = Some(Term::stdout()).filter(Term::is_term)?;
         let (height, width) = terminal.size_checked().unwrap_or((24, 80));
@@ -43,9 +43,11 @@ impl Screen {
         if lines.len() > most_text {
             lines.splice(most_text - 1.., ["and more, which `ctl status` shows".into()]);
         }
-        let ([first, second], room) = (&status.tables, self.height.saturating_sub(lines.len() + 2));
-        let for_first = first.height().min(room.saturating_sub(second.height()).max(room / 2));
-        for (table, height) in [(first, for_first), (second, room - for_first)] {
+        let [first, second] = &status.tables;
+        let free_lines = self.height.saturating_sub(lines.len() + 2);
+        let for_first =
+            first.height().min(free_lines.saturating_sub(second.height()).max(free_lines / 2));
+        for (table, height) in [(first, for_first), (second, free_lines - for_first)] {
             lines.push(String::new());
             lines.extend(table.lines(self.width, height));
         }

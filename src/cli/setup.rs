@@ -11,20 +11,20 @@ use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Profile {
-    /// Every table, with comments
+    /// The common settings, with comments
     Starter,
-    /// No packet waits for another
+    /// The lowest latency: no batching
     LowLatency,
-    /// The least CPU for each packet
+    /// The least CPU time per packet
     Throughput,
-    /// The fewest bits on the radio
+    /// The least radio bandwidth
     LeastBandwidth,
-    /// A handset that tunes in hears soonest
+    /// The shortest wait for speech after a handset tunes in
     FastJoin,
-    /// 5G MBS with IPv6 inside and out
+    /// 5G MBS, with IPv6 both inside and outside the tunnel
     #[value(name = "5g-mbs-ipv6")]
     MbsIpv6,
-    /// For MBMS handsets built on the published Release 19
+    /// For MBMS handsets that follow the published Release 19 of TS 24.380
     #[value(name = "release-19")]
     Release19,
 }
@@ -48,18 +48,19 @@ pub(super) struct Init {
     /// The file to write, or - for standard output
     #[arg(default_value = USUAL_FILE)]
     file: PathBuf,
-    /// What it is tuned for
+    /// The profile to write, which decides what the configuration is tuned for
     #[arg(long, value_name = "NAME", default_value = "starter")]
     profile: Profile,
 }
 
 impl Init {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
-        let (text, name) = (self.profile.text().as_bytes(), self.file.display());
+        let text = self.profile.text().as_bytes();
+        let name = self.file.display();
         if is_standard_stream(&self.file) {
             return Ok(out.write_all(text)?);
         }
-        // Keys will go in it.
+        // Only the owner may read the file, because the user will add keys to it.
         match OpenOptions::new().write(true).create_new(true).mode(0o600).open(&self.file) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 return Err(Usage(format!("{name} exists; remove it, or name another file")).into());

@@ -1,4 +1,4 @@
-//! `mb2u ctl status`, for people.
+//! `mb2u ctl status`: formats the API's status as text and tables.
 
 use super::screen::{Screen, Status};
 use super::table::Table;
@@ -18,7 +18,7 @@ fn ask(client: &Client) -> Result<Value> {
     client.json(Method::GET, &path(["status"]), vec![])
 }
 
-/// From another thread, since a sidecar that hangs gives no error.
+/// Polls the status on another thread, because a request to a hung sidecar blocks instead of failing.
 fn answers(client: Client) -> Receiver<Result<Value>> {
     let (sender, answers) = sync_channel(0);
     let next = move || {
@@ -30,7 +30,8 @@ fn answers(client: Client) -> Receiver<Result<Value>> {
 }
 
 pub(super) fn show(client: &Client, watch: bool, out: &mut dyn Write) -> Result<()> {
-    let (mut status, mut is_fresh) = (describe(&ask(client)?), true);
+    let mut status = describe(&ask(client)?);
+    let mut is_fresh = true;
     let answers = watch.then(|| answers(Client(client.0.clone())));
     loop {
         let waiting = "Waiting for the sidecar, which does not answer.";
@@ -44,7 +45,10 @@ pub(super) fn show(client: &Client, watch: bool, out: &mut dyn Write) -> Result<
         out.flush()?;
         let Some(answers) = &answers else { return Ok(()) };
         let answer = answers.recv_timeout(3 * PERIOD).ok().and_then(Result::ok);
-        is_fresh = answer.map(|answer| status = describe(&answer)).is_some();
+        is_fresh = answer.is_some();
+        if let Some(answer) = answer {
+            status = describe(&answer);
+        }
     }
 }
 
@@ -72,7 +76,7 @@ fn describe(status: &Value) -> Status {
         page +=
             &format!("{instance} is {role} in {name}; active: {active}; standbys: {standbys}\n");
         page.extend(
-            cluster["problem"].as_str().map(|problem| format!("ETCD IS LOST: {problem}\n")),
+            cluster["problem"].as_str().map(|problem| format!("ETCD IS UNREACHABLE: {problem}\n")),
         );
     }
     let xdp_mode = if status["xdp_zero_copy"] == true { " (zero copy)" } else { "" };
@@ -85,51 +89,65 @@ fn describe(status: &Value) -> Status {
     if let shed @ 1.. = number(&status["unicast_shed"]) {
         page += &format!("{} datagrams for members were shed under overload\n", count(shed));
     }
-    let bearers = entries(&status["bearers"]).map(|(name, it)| {
-        let header = ratio(number(&it["header_octets_after"]), number(&it["media_packets"]));
-        let lost =
-            entries(&it["lost"]).chain(entries(&it["refused"])).map(|loss| number(loss.1)).sum();
-        let bmsc = match it["activation"]["state"].as_str() {
-            Some(state) if it["active"] == false => state.to_uppercase(),
-            _ if it["reachable"] == false => "UNREACHABLE".into(),
+    let bearers = entries(&status["bearers"]).map(|(name, bearer)| {
+        let header =
+            ratio(number(&bearer["header_octets_after"]), number(&bearer["media_packets"]));
+        let lost = entries(&bearer["lost"])
+            .chain(entries(&bearer["refused"]))
+            .map(|(_, packets)| number(packets))
+            .sum();
+        let bmsc = match bearer["activation"]["state"].as_str() {
+            Some(state) if bearer["active"] == false => state.to_uppercase(),
+            _ if bearer["reachable"] == false => "UNREACHABLE".into(),
             Some(state @ "changing") => state.into(),
             _ => "ok".into(),
         };
-        let [rate, admitted, budget] =
-            ["rate_kbps", "admitted_kbps", "gbr_kbps"].map(|name| kbps(&it[name]));
+        let [rate, admitted, gbr] =
+            ["rate_kbps", "admitted_kbps", "gbr_kbps"].map(|name| kbps(&bearer[name]));
         vec![
             name.clone(),
-            text(&it["area"]),
+            text(&bearer["area"]),
             bmsc,
-            it["conversations"].to_string(),
-            it["cids_in_use"].to_string(),
+            bearer["conversations"].to_string(),
+            bearer["cids_in_use"].to_string(),
             rate,
             admitted,
-            budget,
+            gbr,
             format!("{header:.1}"),
             count(lost),
         ]
     });
     let header = [
-        "bearer", "area", "BM-SC", "groups", "CIDs", "kbit/s", "admitted", "budget", "header",
+        "bearer",
+        "area",
+        "BM-SC",
+        "groups",
+        "CIDs",
+        "kbit/s",
+        "admitted",
+        "GBR",
+        "hdr bytes",
         "lost",
     ];
     let bearer_table = Table::new(&header, 3, bearers).shortening(2).first_without(&[1, 6, 8]);
-    let conversations = status["conversations"].as_array().into_iter().flatten().map(|it| {
-        ["call", "group", "area", "state", "bearer", "media", "urgency", "priority"]
-            .map(|name| text(&it[name]))
-            .into()
-    });
+    let conversations =
+        status["conversations"].as_array().into_iter().flatten().map(|conversation| {
+            ["call", "group", "area", "state", "bearer", "media", "urgency", "priority"]
+                .map(|name| text(&conversation[name]))
+                .into()
+        });
     let header = ["call", "group", "area", "state", "bearer", "subchannel", "urgency", "priority"];
     let tables = [
         bearer_table,
         Table::new(&header, 7, conversations).shortening(5).first_without(&[2, 7, 5]),
     ];
-    let (totals, mut page) = (page, String::new());
-    let links = entries(&status["mb2c"]).map(|(name, it)| ("MB2-C", name, &it["problem"]));
+    let totals = page;
+    let mut page = String::new();
+    let links = entries(&status["mb2c"]).map(|(name, link)| ("MB2-C", name, &link["problem"]));
     let bearers = entries(&status["bearers"]);
-    let bearers = bearers.map(|(name, it)| ("Bearer", name, &it["activation"]["problem"]));
-    for (what, name, problem) in links.chain(bearers).filter(|it| it.2.is_string()) {
+    let bearers = bearers.map(|(name, bearer)| ("Bearer", name, &bearer["activation"]["problem"]));
+    for (what, name, problem) in links.chain(bearers).filter(|(_, _, problem)| problem.is_string())
+    {
         page += &format!("{what} {name:?}: {}\n", text(problem));
     }
     for problem in status["set_aside"].as_array().into_iter().flatten() {
@@ -137,15 +155,17 @@ fn describe(status: &Value) -> Status {
     }
     for (key, spent) in entries(&status["keys_running_out"]) {
         page += &format!(
-            "Key {key:?} has spent {:.0}% of its life; replace it\n",
+            "Key {key:?} has used {:.0}% of its SRTP or SRTCP indexes; replace it\n",
             100.0 * spent.as_f64().unwrap_or(1.0)
         );
     }
     if let workers @ 1.. = number(&status["workers_overloaded"]) {
-        page += &format!("Overloaded workers, which shed the lowest priorities: {workers}\n");
+        page += &format!(
+            "Overloaded workers, which drop the packets of the lowest-priority calls: {workers}\n"
+        );
     }
     if let Some(problem) = status["xdp_problem"].as_str() {
-        page += &format!("No AF_XDP: {problem}\n");
+        page += &format!("AF_XDP is not in use: {problem}\n");
     }
     if let Some(error) = status["reload_error"].as_str() {
         page += &format!("The last reload was refused: {error}\n");

@@ -1,4 +1,5 @@
-//! Running the program again as it was started, from whatever file now has its name.
+//! Starts a new mb2u process with this process's arguments, for a take-over or a restart. The program is found by its
+//! name again, so an upgraded binary is picked up.
 
 use crate::runtime::LogQueue;
 use std::os::unix::process::CommandExt;
@@ -6,8 +7,9 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 const TAKE_OVER: &str = "--take-over";
+/// The environment variable that gives the new process the ID of the old process that started it.
 const STARTED_BY: &str = "MB2U_SUCCESSOR_OF";
-/// For a process that is ending to let go of the state directory.
+/// How long to wait for an exiting process to release the state directory.
 const ENDING: Duration = Duration::from_millis(100);
 
 fn without_take_over() -> Command {
@@ -17,24 +19,24 @@ fn without_take_over() -> Command {
     command
 }
 
-/// As a child, it has this process's sandbox, capabilities and credentials. `tell` is given the
-/// reason if it ends while this process lives.
-pub(super) fn spawn(tell: fn(&str)) {
+/// Starts a new process with `--take-over`. As a child, it inherits this process's sandbox, capabilities and
+/// credentials. If it cannot start, or exits while this process still runs, `report_failure` is called with the reason.
+pub(super) fn spawn(report_failure: fn(&str)) {
     let fail = move |why: String| {
-        tracing::error!(why, "no new process has taken over; this one goes on");
-        // With the time, each is news to whoever waits for it.
-        tell(&format!(
+        tracing::error!(why, "no new process has taken over; the old process keeps running");
+        // The time makes each status text unique, so that a script that waits for a change sees every failure.
+        report_failure(&format!(
             "A take-over failed at {} s since 1970: {why}",
             crate::sys::unix_time() as f64 / 1e9
         ));
     };
     if std::process::id() == 1 {
-        return fail("this is process 1, whose end would end all the others".into());
+        return fail("mb2u is process 1, so its exit would also kill the new process".into());
     }
     let mut command = without_take_over();
     command.arg(TAKE_OVER).env(STARTED_BY, std::process::id().to_string()).stdin(Stdio::null());
     let run = move || match command.status() {
-        Ok(status) => fail(format!("it ended with {status}")),
+        Ok(status) => fail(format!("the new process ended with {status}")),
         Err(error) => fail(format!("cannot run {}: {error}", command.get_program().display())),
     };
     if let Err(error) = std::thread::Builder::new().name("mb2u-successor".into()).spawn(run) {
@@ -42,15 +44,18 @@ pub(super) fn spawn(tell: fn(&str)) {
     }
 }
 
-/// Whether a sidecar that still runs has started this process to take its place.
+/// Whether this process was started for a take-over by a sidecar that is still running.
 pub(super) fn is_awaited() -> bool {
     std::env::var(STARTED_BY).is_ok_and(|id| id == std::os::unix::process::parent_id().to_string())
 }
 
-/// Replaces this process, or gives the reason why not.
+/// Re-executes the program without `--take-over`. Returns only if that fails.
 pub(super) fn start_afresh() -> anyhow::Error {
-    tracing::warn!("the running sidecar has ended during the take-over, so this is a plain start");
+    tracing::warn!(
+        "the running sidecar exited during the take-over, so the new process starts normally instead"
+    );
     LogQueue::drain();
     std::thread::sleep(ENDING);
-    anyhow::Error::new(without_take_over().exec()).context("cannot start again")
+    anyhow::Error::new(without_take_over().exec())
+        .context("cannot restart mb2u without --take-over")
 }

@@ -1,23 +1,26 @@
-//! Columns of text, in full or within a terminal's size.
+//! Text tables, printed either in full or cut to fit a terminal.
 
 use console::{Alignment, measure_text_width, pad_str, truncate_str};
 
 const GAP: &str = "  ";
-/// A name is cut no shorter than this while a column can be left out instead.
+/// A name is not shortened below this width while an optional column can be left out instead.
 const READABLE: usize = 24;
+/// A name is never shortened below this width.
 const SHORTEST: usize = 6;
 
 pub(super) struct Table {
-    /// The header first.
+    /// The rows, starting with the header.
     rows: Vec<Vec<String>>,
+    /// How many of the leading columns are aligned left.
     left: usize,
+    /// How many of the leading columns hold names, which may be shortened.
     names: usize,
+    /// The columns that may be left out, in the order in which they are dropped.
     optional: &'static [usize],
 }
 
 impl Table {
-    /// The first `left` columns are set left and the others right. Control characters in a cell
-    /// are escaped.
+    /// The first `left` columns are aligned left, and the others right. Control characters in a cell are escaped.
     pub fn new(header: &[&str], left: usize, rows: impl Iterator<Item = Vec<String>>) -> Self {
         let rows = [header.iter().map(|&title| title.into()).collect()].into_iter().chain(rows);
         let escaped =
@@ -25,17 +28,17 @@ impl Table {
         Self { rows: rows.map(escaped).collect(), left, names: 0, optional: &[] }
     }
 
-    /// The first `names` columns may be cut.
+    /// Allows the first `names` columns to be shortened when the table is too wide.
     pub fn shortening(self, names: usize) -> Self {
         Self { names, ..self }
     }
 
-    /// These columns may be left out, in this order.
+    /// Allows these columns to be left out when the table is too wide, in this order.
     pub fn first_without(self, optional: &'static [usize]) -> Self {
         Self { optional, ..self }
     }
 
-    /// With the header.
+    /// The number of rows, including the header.
     pub fn height(&self) -> usize {
         self.rows.len()
     }
@@ -44,7 +47,7 @@ impl Table {
         self.lines(usize::MAX, usize::MAX).into_iter().map(|line| line + "\n").collect()
     }
 
-    /// The last line counts the rows that have no room.
+    /// Lays the table out within `width` columns and `height` lines. If rows do not fit, the last line says how many.
     pub fn lines(&self, width: usize, height: usize) -> Vec<String> {
         let rows = &self.rows
             [..if self.height() > height { height.saturating_sub(1) } else { self.height() }];
@@ -65,7 +68,8 @@ impl Table {
         rows.iter().map(line).chain(more).take(height).collect()
     }
 
-    /// Zero for a column that is left out.
+    /// Returns each column's width, so that the table is at most `most` wide if possible. A column that is left out has
+    /// width zero.
     fn widths(&self, rows: &[Vec<String>], most: usize) -> Vec<usize> {
         let widest = |column: usize| {
             rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0)
@@ -93,7 +97,7 @@ impl Table {
     }
 }
 
-/// Cut in the middle, since names often differ only at one end.
+/// Shortens `cell` to `width` by cutting out its middle, because names often differ only at one end.
 fn shortened(cell: &str, width: usize) -> String {
     if measure_text_width(cell) <= width {
         return cell.into();

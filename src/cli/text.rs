@@ -1,25 +1,25 @@
-//! Numbers and tables for people.
+//! Formatting of numbers and tables for human-readable output.
 
 use super::table::Table;
 
-/// With commas between the thousands.
+/// Formats a number with commas between the thousands.
 pub(super) fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
-/// `part / whole`, and zero for nothing of nothing.
+/// Returns `part / whole`. A `whole` of zero counts as one, so 0 / 0 is zero.
 pub(super) fn ratio(part: u64, whole: u64) -> f64 {
     part as f64 / whole.max(1) as f64
 }
 
-/// `969 duplicate, 3 malformed`, or `none`.
+/// Formats named counts as in `969 duplicate, 3 malformed`, or as `none` if there are none.
 pub(super) fn counts<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> String {
     let counts: Vec<_> =
         counts.into_iter().map(|(name, number)| format!("{} {name}", count(number))).collect();
     if counts.is_empty() { "none".into() } else { counts.join(", ") }
 }
 
-/// A [`Table`] in full.
+/// Formats a [`Table`] in full, with its first `left` columns aligned left.
 pub(super) fn table<const N: usize>(
     header: [&str; N],
     left: usize,
