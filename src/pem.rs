@@ -1,4 +1,4 @@
-//! Certificates and private keys in files. No error of the parser is passed on, since it may quote
+//! Reads certificates and private keys from PEM files. The parser's errors are never passed on, because they may quote
 //! the file.
 
 use crate::config::{Problem, read_text};
@@ -10,7 +10,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 pub(crate) type Certificate = CertificateDer<'static>;
 
-#[expect(deprecated, reason = "post-quantum key exchange would take a second library of ciphers")]
+#[expect(deprecated, reason = "post-quantum key exchange would need a second cryptography library")]
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
@@ -22,8 +22,9 @@ fn read<T>(
     parse: impl Fn(&[u8]) -> Option<T>,
 ) -> Result<T, Problem> {
     let text = read_text(file).map_err(|error| Problem::new(field, error.to_string()))?;
-    parse(text.as_bytes())
-        .ok_or_else(|| Problem::new(field, format!("{} holds no {what} in PEM", file.display())))
+    parse(text.as_bytes()).ok_or_else(|| {
+        Problem::new(field, format!("{} holds no {what} in PEM format", file.display()))
+    })
 }
 
 pub(crate) fn certificates(field: &str, file: &Path) -> Result<Vec<Certificate>, Problem> {

@@ -1,11 +1,13 @@
-//! What a report means for a member. In doubt they get unicast, which at worst they hear twice.
+//! Applies a handset's report to a member's listening status. When in doubt, the member gets unicast: at worst, the
+//! handset then receives the speech twice.
 
 use super::Report;
 use super::report::Listening;
 use crate::config::{BearerConfig, Hex, MemberConfig, Tmgis, limits};
 use serde::{Deserialize, Serialize};
 
-/// A TMGI of three octets leaves out the network.
+/// Whether two TMGIs name the same bearer. A TMGI of three octets omits the PLMN ID, so only its service ID is
+/// compared.
 fn are_same(one: &[u8], other: &[u8]) -> bool {
     one == other || ([one.len(), other.len()].contains(&3) && one.get(..3) == other.get(..3))
 }
@@ -18,11 +20,12 @@ fn is_known(tmgi: &Hex, bearers: &[&BearerConfig]) -> bool {
     bearers.iter().any(|bearer| are_same(&tmgi.0, bearer.tmgi()))
 }
 
+/// Whether the bearer is in the member's area. A member without an area may be within reach of any bearer.
 fn is_within_reach(bearer: &BearerConfig, member: &MemberConfig) -> bool {
     member.area.as_ref().is_none_or(|area| *area == bearer.area)
 }
 
-/// The TMGIs of those bearers that are wanted, as the bearers have them.
+/// Returns the TMGIs of the active bearers that satisfy `is_wanted`, in the form that the bearers have them.
 fn tmgis_of(bearers: &[&BearerConfig], is_wanted: impl Fn(&BearerConfig) -> bool) -> Vec<Hex> {
     let wanted = bearers.iter().filter(|bearer| bearer.is_active() && is_wanted(bearer));
     let mut tmgis: Vec<_> = wanted.map(|bearer| Hex(bearer.tmgi().into())).collect();
@@ -32,23 +35,26 @@ fn tmgis_of(bearers: &[&BearerConfig], is_wanted: impl Fn(&BearerConfig) -> bool
 }
 
 impl Report {
-    /// Whether it says more than how the handset hears one call.
+    /// Whether the report affects all of the user's calls, and not only the call that it was sent for.
     pub fn covers_all_calls(&self) -> bool {
         self.suspension.is_some()
             || !self.left.is_empty()
-            || self.listening.as_ref().is_some_and(|it| !it.is_listening && it.is_about_bearers())
+            || self
+                .listening
+                .as_ref()
+                .is_some_and(|status| !status.is_listening && status.is_about_bearers())
     }
 
-    /// Whether it says that the handset hears the call, and names none of its `bearers`.
+    /// Whether the report says that the handset listens to the call, but names none of the call's `bearers`.
     pub fn is_astray(&self, bearers: &[&BearerConfig]) -> bool {
-        self.listening.as_ref().is_some_and(|it| {
-            let named = tmgis_of(bearers, |bearer| is_among(&it.tmgis, bearer.tmgi()));
-            it.is_listening && it.has_session && named.is_empty()
+        self.listening.as_ref().is_some_and(|status| {
+            let named = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
+            status.is_listening && status.has_session && named.is_empty()
         })
     }
 
-    /// `bearers` are those of the member's call, which is the one reported on or another of the
-    /// same user.
+    /// Returns the member's listening status after this report. `bearers` are those of the member's call.
+    /// `is_reported_on` is true if the report was sent for that call, and false for another call of the same user.
     pub fn apply(
         &self,
         member: &MemberConfig,
@@ -61,25 +67,29 @@ impl Report {
             true => member.tmgis.to_vec(),
             false => vec![],
         };
-        let (mut heard, mut suspended) = (heard_before.clone(), member.suspended_tmgis.to_vec());
+        let mut heard = heard_before.clone();
+        let mut suspended = member.suspended_tmgis.to_vec();
         let mut is_confirmed = false;
         match &self.listening {
-            Some(it) if it.is_listening && it.has_session && is_reported_on => {
-                heard = tmgis_of(bearers, |bearer| is_among(&it.tmgis, bearer.tmgi()));
-                (suspended, is_confirmed) = (vec![], true);
+            Some(status) if status.is_listening && status.has_session && is_reported_on => {
+                heard = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
+                suspended = vec![];
+                is_confirmed = true;
             }
-            Some(it) if !it.is_listening && (is_reported_on || it.is_about_bearers()) => {
-                heard.retain(|tmgi| !is_among(&it.tmgis, &tmgi.0));
-                suspended.retain(|tmgi| !is_among(&it.tmgis, &tmgi.0));
+            Some(status)
+                if !status.is_listening && (is_reported_on || status.is_about_bearers()) =>
+            {
+                heard.retain(|tmgi| !is_among(&status.tmgis, &tmgi.0));
+                suspended.retain(|tmgi| !is_among(&status.tmgis, &tmgi.0));
             }
             _ => {}
         }
-        if let Some(it) = &self.suspension {
-            let (from, to) = match it.is_suspending {
+        if let Some(suspension) = &self.suspension {
+            let (from, to) = match suspension.is_suspending {
                 true => (&mut heard, &mut suspended),
                 false => (&mut suspended, &mut heard),
             };
-            to.extend(from.extract_if(.., |tmgi| is_among(&it.tmgis, &tmgi.0)));
+            to.extend(from.extract_if(.., |tmgi| is_among(&suspension.tmgis, &tmgi.0)));
         }
         heard.retain(|tmgi| !is_among(&self.left, &tmgi.0));
         suspended.retain(|tmgi| !is_among(&self.left, &tmgi.0));
@@ -87,13 +97,14 @@ impl Report {
         if heard == heard_before && !is_confirmed {
             return Hearing { suspended_tmgis: suspended.into(), ..Hearing::of(member) };
         }
-        // Nobody has said that the handset hears those that remain.
+        // The TMGIs that remain were only assumed: no report has confirmed that the handset listens to them.
         if is_unconfirmed && !is_confirmed {
             heard.retain(|tmgi| !heard_before.contains(tmgi));
         }
         heard.truncate(limits::TMGIS_OF_A_MEMBER);
-        let is_there =
-            |it: &&BearerConfig| is_within_reach(it, member) && is_among(&heard, it.tmgi());
+        let is_there = |bearer: &&BearerConfig| {
+            is_within_reach(bearer, member) && is_among(&heard, bearer.tmgi())
+        };
         let has_area = member.area.is_some() && (heard.is_empty() || bearers.iter().any(is_there));
         Hearing {
             listening: !heard.is_empty(),
@@ -103,8 +114,9 @@ impl Report {
         }
     }
 
-    /// Whoever the server has set to listen may hear any bearer within reach, and the TMGI of one
-    /// that is not active just now is not known.
+    /// Returns the TMGIs that a member may be listening to when the server has set `listening` without naming any.
+    /// These are all the bearers within reach. Unknown TMGIs in the report may count too, because the TMGI of a bearer
+    /// that is inactive at the moment is not known.
     fn perhaps_heard(
         &self,
         member: &MemberConfig,
@@ -112,10 +124,12 @@ impl Report {
         is_reported_on: bool,
     ) -> Vec<Hex> {
         let mut tmgis = tmgis_of(bearers, |bearer| is_within_reach(bearer, member));
-        if is_reported_on || bearers.iter().any(|it| !it.is_active() && is_within_reach(it, member))
+        if is_reported_on
+            || bearers.iter().any(|bearer| !bearer.is_active() && is_within_reach(bearer, member))
         {
-            let named = self.listening.iter().flat_map(|it| &it.tmgis);
-            let named = named.chain(self.suspension.iter().flat_map(|it| &it.tmgis));
+            let named = self.listening.iter().flat_map(|status| &status.tmgis);
+            let named =
+                named.chain(self.suspension.iter().flat_map(|suspension| &suspension.tmgis));
             let named = named.chain(&self.left);
             tmgis.extend(named.filter(|tmgi| !is_known(tmgi, bearers)).cloned());
         }
@@ -124,18 +138,19 @@ impl Report {
 }
 
 impl Listening {
+    /// Whether the status is about the bearers as a whole, and not only about one call on them.
     fn is_about_bearers(&self) -> bool {
         !self.has_session || self.general_purpose == Some(false)
     }
 }
 
-/// The part of a member that reports change. It is stored as it is.
+/// A member's listening status: the fields of a member that reports change. It is stored in this form.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub(crate) struct Hearing {
     listening: bool,
     tmgis: Tmgis,
     suspended_tmgis: Tmgis,
-    /// False once the handset has left the area that the server gave it.
+    /// False once the handset has left the area that the server set for the member.
     has_area: bool,
 }
 
@@ -149,7 +164,7 @@ impl Hearing {
         }
     }
 
-    /// For a member whose handset has yet to say that it hears the call.
+    /// The status of a member whose handset has not yet reported that it listens to the call.
     pub fn unicast(member: &MemberConfig) -> Self {
         Self {
             listening: false,
@@ -159,6 +174,7 @@ impl Hearing {
         }
     }
 
+    /// Writes this status into `member`, and remembers the values that the server had written.
     pub fn put_on(&self, member: &mut MemberConfig) {
         if member.before_reports.is_none() {
             member.before_reports = Some(member.listening_fields().shared());
@@ -166,23 +182,26 @@ impl Hearing {
         member.listening = self.listening;
         member.tmgis.clone_from(&self.tmgis);
         member.suspended_tmgis.clone_from(&self.suspended_tmgis);
-        member.area.take_if(|_| !self.has_area);
+        if !self.has_area {
+            member.area = None;
+        }
     }
 
-    /// `None` if `bearers` have all the TMGIs of the member.
+    /// Returns the member's status without the TMGIs that none of `bearers` has any more, or `None` if there are no
+    /// such TMGIs.
     pub fn without_ended(member: &MemberConfig, bearers: &[&BearerConfig]) -> Option<Self> {
         member
             .tmgis
             .iter()
             .chain(member.suspended_tmgis.iter())
-            .find(|it| !is_known(it, bearers))?;
+            .find(|tmgi| !is_known(tmgi, bearers))?;
         let known = |tmgis: &Tmgis| {
             Vec::from_iter(tmgis.iter().filter(|tmgi| is_known(tmgi, bearers)).cloned())
         };
-        let mut hearing = Self::of(member);
-        hearing.tmgis = known(&member.tmgis).into();
-        hearing.suspended_tmgis = known(&member.suspended_tmgis).into();
-        hearing.listening &= member.tmgis.is_empty() || !hearing.tmgis.is_empty();
-        Some(hearing)
+        let mut status = Self::of(member);
+        status.tmgis = known(&member.tmgis).into();
+        status.suspended_tmgis = known(&member.suspended_tmgis).into();
+        status.listening &= member.tmgis.is_empty() || !status.tmgis.is_empty();
+        Some(status)
     }
 }

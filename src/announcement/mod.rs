@@ -1,5 +1,5 @@
-//! The bodies that a server and its handsets exchange over SIP about a bearer (TS 24.379 14 and
-//! annex F.2): the `xml` and `sdp` of the announcement, and a handset's `report`. It does no I/O.
+//! The SIP bodies that a server and its handsets exchange about a bearer (TS 24.379 clause 14 and annex F.2): the `xml`
+//! and `sdp` of the announcement, and a handset's `report`. This module does no I/O.
 
 mod listening;
 mod report;
@@ -14,19 +14,19 @@ pub(crate) use xml::{Vocabulary, xml};
 use crate::config::BearerConfig;
 use std::sync::Arc;
 
-/// Whether handsets that were told of `old` must be told of `new`.
+/// Whether a bearer's change from `old` to `new` needs a new announcement to the handsets.
 pub(crate) fn has_changed(
     old: Option<&Arc<BearerConfig>>,
     new: Option<&Arc<BearerConfig>>,
 ) -> bool {
-    let told = |bearer: Option<&Arc<BearerConfig>>| {
+    let announced = |bearer: Option<&Arc<BearerConfig>>| {
         let bearer = bearer.filter(|bearer| bearer.is_active())?.as_granted();
         let bodies = (xml(&bearer, &bearer.service_areas), sdp(&bearer));
         Some((bodies, bearer.control_key.clone(), bearer.general_purpose_ssrc))
     };
     match (old, new) {
-        // Without service areas there is no body, so the server announces it by itself.
+        // A bearer without service areas has no XML body, so the server builds its announcement without mb2u.
         (Some(only), None) | (None, Some(only)) if only.service_areas.is_empty() => false,
-        _ => told(old) != told(new),
+        _ => announced(old) != announced(new),
     }
 }

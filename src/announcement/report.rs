@@ -1,11 +1,12 @@
-//! Reading a handset's report on its bearers (TS 24.379 annex F). It may have no DTD, and so no entities.
+//! Parses a handset's report about its bearers (TS 24.379 annex F). A DTD is refused, and so are custom entities.
 
 use super::Vocabulary;
 use crate::config::{Hex, Problem, limits};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use roxmltree::{Document, Node, ParsingOptions};
 
-/// Both are far beyond any report, and bound the parser's time, which is quadratic in attributes.
+/// This limit and the next are far above any real report. They bound the parser's time, which is quadratic in the
+/// number of attributes.
 const MOST_NODES: u32 = 10_000;
 const MOST_ATTRIBUTES: usize = 1000;
 
@@ -21,7 +22,7 @@ pub(crate) struct Report {
 #[derive(Debug, PartialEq)]
 pub(super) struct Listening {
     pub is_listening: bool,
-    /// Whether it is about one call, and not only about the bearers.
+    /// Whether the status has a session ID, and so is about one call and not only about the bearers.
     pub has_session: bool,
     pub general_purpose: Option<bool>,
     pub tmgis: Vec<Hex>,
@@ -33,7 +34,7 @@ pub(super) struct Suspension {
     pub tmgis: Vec<Hex>,
 }
 
-/// An element of the usage information, whatever its prefix.
+/// An element of the usage information. Its children are matched by namespace, whatever prefix the handset uses.
 #[derive(Clone, Copy)]
 struct Element<'a>(Node<'a, 'a>);
 
@@ -51,7 +52,7 @@ impl<'a> Element<'a> {
         }
     }
 
-    /// The schemas let a later release's elements stand in `anyExt`.
+    /// Finds a child directly or inside `anyExt`, where the schemas allow the elements of later releases.
     fn child_or_extension(self, name: &str) -> Result<Option<Self>, Problem> {
         match (self.child(name)?, self.children("anyExt").next()) {
             (None, Some(extensions)) => extensions.child(name),
@@ -59,28 +60,36 @@ impl<'a> Element<'a> {
         }
     }
 
-    /// A comment may lie within it.
+    /// Returns the element's trimmed text, which an XML comment may have split into parts.
     fn text(self) -> String {
         let parts = self.0.children().filter(Node::is_text).filter_map(|part| part.text());
         parts.collect::<String>().trim().into()
     }
 
-    /// Whether the child of its own name says `word`, and not `not-word`.
+    /// Reads the child that has this element's own name. Returns true if its text is `word`, and false if it is
+    /// `not-word`.
     fn says(self, word: &str) -> Result<bool, Problem> {
         let name = self.0.tag_name().name();
         match self.child(name)?.map(Self::text).unwrap_or_default() {
             text if text == word => Ok(true),
             text if text.strip_prefix("not-") == Some(word) => Ok(false),
-            _ => Err(Problem::new(name, format!("it must say \"{word}\" or \"not-{word}\""))),
+            _ => Err(Problem::new(
+                name,
+                format!("this element must say \"{word}\" or \"not-{word}\""),
+            )),
         }
     }
 
     fn tmgis(self, name: &str) -> Result<Vec<Hex>, Problem> {
-        let read = |it: Self| hex::decode(it.text()).ok().filter(|it| (3..=32).contains(&it.len()));
+        let read = |child: Self| {
+            hex::decode(child.text()).ok().filter(|octets| (3..=32).contains(&octets.len()))
+        };
         let tmgis = self.children(name).map(|child| Some(Hex(read(child)?.into())));
         let most = limits::TMGIS_OF_A_MEMBER;
-        let tmgis = tmgis.collect::<Option<Vec<_>>>().filter(|it| (1..=most).contains(&it.len()));
-        let remedy = format!("there must be 1 to {most} of these, each of 3 to 32 octets in hex");
+        let tmgis =
+            tmgis.collect::<Option<Vec<_>>>().filter(|tmgis| (1..=most).contains(&tmgis.len()));
+        let remedy =
+            format!("there must be 1 to {most} of these elements, each of 3 to 32 octets in hex");
         tmgis.ok_or_else(|| Problem::new(name, remedy))
     }
 }
@@ -100,14 +109,18 @@ impl Report {
         }
         let options =
             ParsingOptions { allow_dtd: false, nodes_limit: MOST_NODES, ..<_>::default() };
-        // Taking a part out of a multipart body often leaves a line end before it.
-        let document = Document::parse_with_options(text.trim(), options)
-            .map_err(|error| refuse(&format!("its XML is refused: {:.200}", error.to_string())))?;
+        // Extracting a part from a multipart body often leaves a line break before the XML declaration.
+        let document = Document::parse_with_options(text.trim(), options).map_err(|error| {
+            refuse(&format!("its XML cannot be parsed: {:.200}", error.to_string()))
+        })?;
         let root = Element(document.root_element());
-        let is_its = |it: &Vocabulary| {
-            root.0.has_tag_name((it.namespace, &*format!("mcptt-{}-usage-info", it.word)))
+        let matches_root = |vocabulary: &Vocabulary| {
+            root.0.has_tag_name((
+                vocabulary.namespace,
+                &*format!("mcptt-{}-usage-info", vocabulary.word),
+            ))
         };
-        let words = Vocabulary::ALL.into_iter().find(is_its).ok_or_else(|| {
+        let words = Vocabulary::ALL.into_iter().find(matches_root).ok_or_else(|| {
             refuse("its root is neither mcptt-mbms-usage-info nor mcptt-mbs-usage-info, in the namespace of TS 24.379")
         })?;
         let listening = root.child(&format!("{}-listening-status", words.word))?;
@@ -116,7 +129,8 @@ impl Report {
         let joining = root.child_or_extension("ue-session-join-notification")?;
         if listening.or(suspension).or(de_announcement).or(joining).is_none() {
             return Err(refuse(
-                "it has neither a listening status nor a suspension status, a de-announcement status or a join notification",
+                "it has neither a listening status nor a suspension status, a de-announcement status or a join \
+                 notification",
             ));
         }
         let suspension = suspension.map(Suspension::read);
@@ -134,11 +148,13 @@ impl Listening {
         let boolean = |element: Element| match &*element.text() {
             "true" | "1" => Ok(true),
             "false" | "0" => Ok(false),
-            _ => Err(Problem::new("general-purpose", "it must say \"true\" or \"false\"")),
+            _ => {
+                Err(Problem::new("general-purpose", "this element must say \"true\" or \"false\""))
+            }
         };
         Ok(Self {
             is_listening: status.says("listening")?,
-            has_session: status.child("session-id")?.is_some_and(|it| !it.text().is_empty()),
+            has_session: status.child("session-id")?.is_some_and(|id| !id.text().is_empty()),
             general_purpose: status.child("general-purpose")?.map(boolean).transpose()?,
             tmgis: status.tmgis(tmgi)?,
         })
@@ -146,7 +162,7 @@ impl Listening {
 }
 
 impl Suspension {
-    /// `other-TMGI` only names bearers on the same channel.
+    /// Reads a suspension status. `other-TMGI` is ignored, because it only names other bearers on the same channel.
     fn read(status: Element) -> Result<Self, Problem> {
         Ok(Self {
             is_suspending: status.says("suspending")?,
@@ -154,7 +170,8 @@ impl Suspension {
         })
     }
 
-    /// `deleting` moves a member to unicast as `suspending` does, and `not-deleting` takes it back.
+    /// Reads a 5G de-announcement. `deleting` moves a member to unicast, as `suspending` does, and `not-deleting`
+    /// reverses that.
     fn read_de_announcement(status: Element) -> Result<Self, Problem> {
         Ok(Self {
             is_suspending: status.says("deleting")?,
@@ -163,13 +180,17 @@ impl Suspension {
     }
 }
 
-/// Joining a session does not yet mean hearing a call on it. A listening status says that.
+/// Returns the sessions that the handset has left. A join is ignored: only a listening status shows that the handset
+/// receives a call on the session.
 fn sessions_left(notification: Element) -> Result<Vec<Hex>, Problem> {
     const STATUS: &str = "mbs-multicast-joining-status";
     let sessions = notification.tmgis("mbs-session-id")?;
     match &*notification.child(STATUS)?.map(Element::text).unwrap_or_default() {
         "ue-session-leave" => Ok(sessions),
         "ue-session-join" => Ok(Vec::new()),
-        _ => Err(Problem::new(STATUS, "it must say \"ue-session-join\" or \"ue-session-leave\"")),
+        _ => Err(Problem::new(
+            STATUS,
+            "this element must say \"ue-session-join\" or \"ue-session-leave\"",
+        )),
     }
 }

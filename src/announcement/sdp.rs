@@ -1,4 +1,5 @@
-//! The SDP of an announcement. A Map names its m-lines by number, and gives their addresses.
+//! Builds the SDP of an announcement. A Map Group To Bearer message refers to the SDP's m-lines by number, and supplies
+//! their addresses.
 
 use crate::config::BearerConfig;
 use crate::wire::{ip, scatter};
@@ -8,13 +9,15 @@ fn floor_line(bearer: &BearerConfig) -> Option<u8> {
     (!bearer.rtcp_mux).then_some(bearer.floor_m_line)
 }
 
-/// It is the last, so that the server can append its `a=key-mgmt`.
+/// Returns the number of the general purpose subchannel's m-line. It comes last, so that the server can append its
+/// `a=key-mgmt` attribute.
 pub(super) fn general_purpose_line(bearer: &BearerConfig) -> u8 {
     1 + bearer.audio_m_line.max(floor_line(bearer).unwrap_or(0))
 }
 
 pub(crate) fn sdp(bearer: &BearerConfig) -> String {
-    let (general, payload_type) = (bearer.general_purpose.0, bearer.payload_type);
+    let general = bearer.general_purpose.0;
+    let payload_type = bearer.payload_type;
     let (family, unspecified) = if general.is_ipv4() { ("IP4", "0.0.0.0") } else { ("IP6", "::") };
     let mut lines = vec!["s=-".into(), format!("c=IN {family} {unspecified}"), "t=0 0".into()];
     for number in 1..general_purpose_line(bearer) {
@@ -26,7 +29,7 @@ pub(crate) fn sdp(bearer: &BearerConfig) -> String {
                 lines.extend(["a=rtcp-mux".into(), "a=rtcp:9".into()]);
             }
         } else {
-            // One with port 0 only keeps the numbering.
+            // An m-line with port 0 is a placeholder that keeps the later m-lines at their numbers.
             let port = if Some(number) == floor_line(bearer) { 9 } else { 0 };
             lines.push(format!("m=application {port} udp MCPTT"));
         }
@@ -36,7 +39,8 @@ pub(crate) fn sdp(bearer: &BearerConfig) -> String {
         IpAddr::V4(group) if group.is_multicast() => format!("c=IN IP4 {group}/{}", ip::HOP_LIMIT),
         address => format!("c=IN {family} {address}"),
     });
-    // Nothing counts versions, so each other content is another session (RFC 8866 5.2).
+    // mb2u keeps no version counter, so the session ID is a hash of the content: a changed SDP is a new session (RFC
+    // 8866 5.2).
     let rest = lines.join("\r\n");
     format!("v=0\r\no=- {} 1 IN {family} {unspecified}\r\n{rest}\r\n", scatter(rest.as_bytes()))
 }

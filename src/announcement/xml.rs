@@ -1,14 +1,16 @@
-//! The usage information of an announcement. Its values are numbers and hex, so none needs escaping.
+//! Builds the XML body (the usage information) of an announcement. All its values are numbers or hex, so none needs
+//! escaping.
 
 use super::sdp::general_purpose_line;
 use crate::config::{BearerConfig, Compression, System};
 
-/// What differs between the bodies of MBMS and of 5G MBS.
+/// The names that differ between the XML bodies of MBMS and of 5G MBS.
 pub(crate) struct Vocabulary {
     pub media_type: &'static str,
     pub namespace: &'static str,
-    /// The word in the names of elements.
+    /// `mbms` or `mbs`, as it appears in element names.
     pub word: &'static str,
+    /// The name of the element that holds the TMGI or the MBS Session ID.
     pub tmgi: &'static str,
 }
 
@@ -37,18 +39,18 @@ fn element(name: &str, content: impl std::fmt::Display) -> String {
     format!("<{name}>{content}</{name}>")
 }
 
-/// With no `service_areas`, it cancels the announcement.
+/// Returns the announcement's XML body. A body with no `service_areas` cancels the announcement.
 pub(crate) fn xml(bearer: &BearerConfig, service_areas: &[u16]) -> String {
     let Vocabulary { namespace, word, tmgi, .. } = Vocabulary::of(bearer.system);
     let tmgi = element(tmgi, hex::encode(bearer.tmgi()));
-    let frequency = String::from_iter(bearer.frequency.map(|it| element("frequency", it)));
+    let frequency = String::from_iter(bearer.frequency.map(|value| element("frequency", value)));
     let area = |id: &u16| element(&format!("{word}-service-area-id"), format!("{id:04x}"));
     let areas = match service_areas {
         [] => String::new(),
         ids => element(&format!("{word}-service-areas"), String::from_iter(ids.iter().map(area))),
     };
     let line = element("GPMS", general_purpose_line(bearer));
-    // The least MAX_CID that the schema has is 1. A handset that expects it takes CID 0 too.
+    // The schema's lowest MAX_CID is 1. A handset that expects MAX_CID 1 also accepts a bearer that uses only CID 0.
     let max_cid = element("max-cid", bearer.max_cid.max(1));
     let rohc = match bearer.compression {
         Compression::None => String::new(),

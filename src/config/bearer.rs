@@ -1,4 +1,4 @@
-//! A bearer's table, and what a BM-SC has granted for it. The comments on the fields become the
+//! A bearer's configuration, and what a BM-SC has granted for the bearer. The doc comments on the fields become the
 //! descriptions in the API's OpenAPI document.
 
 use super::Timers;
@@ -14,104 +14,107 @@ use std::sync::Arc;
 #[serde(deny_unknown_fields)]
 #[schemars(rename = "Bearer")]
 pub(crate) struct BearerConfig {
-    /// The TMGI, 3 or 6 octets, or the MBS Session ID. Required without `mb2c`.
+    /// The bearer's TMGI (3 or 6 octets in hex), or its MBS Session ID. Required unless `mb2c` is set.
     pub tmgi: Option<Hex>,
-    /// Where its MB2-U datagrams go. Required without `mb2c`.
+    /// The address and port of the BM-SC or MB-UPF, to which the MB2-U datagrams are sent. Required unless `mb2c` is
+    /// set.
     pub bmsc: Option<Host>,
-    /// The `[mb2c]` table of the BM-SC that activates it, and gives `tmgi` and `bmsc`.
+    /// The name of the `[mb2c]` table of the BM-SC that activates the bearer, and supplies `tmgi` and `bmsc`.
     pub mb2c: Option<Name>,
-    /// Its MBMS service area IDs, for the activation and the announcement.
+    /// The bearer's MBMS service area IDs, used in its activation and in its announcement.
     #[serde(default)]
     pub service_areas: Vec<u16>,
-    /// With `mb2c`, the allocation and retention priority, from 1, the highest, to 15.
+    /// With `mb2c`, the bearer's allocation and retention priority (ARP), from 1 (highest) to 15 (lowest).
     #[serde(default = "small::<8>")]
     pub arp: u8,
-    /// With `mb2c`, whether it may take the radio resources of a lower `arp`.
+    /// With `mb2c`, whether the bearer may pre-empt the radio resources of bearers with a lower ARP priority.
     #[serde(default)]
     pub may_preempt: bool,
-    /// With `mb2c`, whether a higher `arp` may take its own.
+    /// With `mb2c`, whether bearers with a higher ARP priority may pre-empt this bearer's radio resources.
     #[serde(default = "yes")]
     pub preemptable: bool,
-    /// The radio frequency in the announcement. Default: the BM-SC's, or none.
+    /// The radio frequency stated in the announcement. Default: the one that the BM-SC reports, or none.
     pub frequency: Option<u32>,
-    /// The speech codec in the announcement, as in SDP's `rtpmap`.
+    /// The speech codec stated in the announcement, written as in SDP's `rtpmap` attribute.
     #[serde(default = "default_codec")]
     pub codec: Name,
-    /// Its RTP payload type there.
+    /// The RTP payload type stated for the codec in the announcement. The packets' own payload type is not changed.
     #[serde(default = "small::<96>")]
     pub payload_type: u8,
-    /// Its parameters there, as in SDP's `fmtp`. Default: none.
+    /// The codec parameters stated in the announcement, written as in SDP's `fmtp` attribute. Default: none.
     pub fmtp: Option<Name>,
-    /// The inner source address, which sets the inner IP version.
+    /// The source address of the IP packets inside the MB2-U tunnel. It also sets their IP version.
     pub source: IpAddr,
-    /// The address and port of the general purpose subchannel.
+    /// The address and port of the general purpose subchannel, which carries Map, Unmap and Application Paging.
     pub general_purpose: Endpoint,
-    /// The SSRC of Map, Unmap and Paging.
+    /// The SSRC of the messages on the general purpose subchannel: Map, Unmap and Application Paging.
     pub general_purpose_ssrc: u32,
-    /// The inner destination of conversations.
+    /// The destination address of the conversations' packets inside the MB2-U tunnel.
     pub subchannel_address: IpAddr,
-    /// The ports that conversations take.
+    /// The range of destination ports from which conversations are given their subchannels.
     pub subchannel_ports: PortRange,
-    /// A conversation in this area may take any of its bearers.
+    /// The name of the area that the bearer serves. A conversation in an area may use any of the area's bearers.
     #[serde(default = "default_area")]
     pub area: Name,
-    /// MBMS or 5G MBS.
+    /// Whether this is an MBMS bearer (`mbms`) or a 5G MBS session (`mbs`).
     #[serde(default)]
     pub system: System,
-    /// Floor control on the media port (RFC 5761).
+    /// Whether floor control is sent on the media port (RTCP multiplexing, RFC 5761).
     #[serde(default)]
     pub rtcp_mux: bool,
-    /// Which ports all conversations share.
+    /// Which ports all conversations on the bearer share: `none`, `floor` (the floor control port) or `all`.
     #[serde(default)]
     pub multiplex: Multiplex,
-    /// Whether each conversation's floor control has an SSRC of its own, which the Map gives. If
-    /// not, it has the general purpose SSRC, and only a 5G Map gives that.
+    /// Whether each conversation's floor control has its own SSRC, which Map Group To Bearer announces. If false, floor
+    /// control uses the general purpose SSRC, and only a 5G Map includes the SSRC field.
     #[serde(default = "yes")]
     pub floor_ssrc_field: bool,
-    /// The number of the audio m-line in the announcement.
+    /// The position of the audio m-line in the announcement's SDP, from 1.
     #[serde(default = "small::<1>")]
     pub audio_m_line: u8,
-    /// The number of the floor control m-line. Sent as 0 with `rtcp_mux`.
+    /// The position of the floor control m-line in the announcement's SDP, from 1. With `rtcp_mux`, Map Group To Bearer
+    /// carries 0 instead.
     #[serde(default = "small::<2>")]
     pub floor_m_line: u8,
-    /// Who compresses.
+    /// Who compresses headers: `rohc` (mb2u, with ROHCv2), `bmsc` (the BM-SC) or `none`.
     #[serde(default)]
     pub compression: Compression,
-    /// MAX_CID, 0 to 16383.
+    /// The highest ROHC context ID (MAX_CID), 0 to 16383. This many talkers can be compressed at once.
     #[serde(default = "number::<15>")]
     pub max_cid: u16,
-    /// A handset that tunes in can hear all speech sent from this much later. Default: the longer of
-    /// `join_ms` and `map_repeat_ms`.
+    /// The bound on late entry, in milliseconds: a handset can play all speech that is sent this long or longer after
+    /// it tunes in. Default: the longer of `join_ms` and `map_repeat_ms`.
     pub late_entry_ms: Option<u32>,
-    /// Whether the Maps that are due share a datagram.
+    /// Whether the Map Group To Bearer messages that are due together are sent in one datagram.
     #[serde(default)]
     pub bundle_maps: bool,
-    /// A handset that tunes in has a ROHC context within this time.
+    /// The interval between a flow's ROHC context refreshes (IR packets) in milliseconds, unless `late_entry_ms` is
+    /// shorter. A handset that tunes in has a context within this time.
     #[serde(default = "number::<300>")]
     pub join_ms: u16,
-    /// A flow that loses this many packets in a row loses no further one.
+    /// How many consecutive packets of a flow a handset may lose and still decompress the next.
     #[serde(default = "small::<3>")]
     pub loss_burst: u8,
-    /// A UDP checksum in inner IPv4. Inner IPv6 always has one.
+    /// Whether inner IPv4 packets have a UDP checksum. Inner IPv6 packets always have one.
     #[serde(default)]
     pub udp_checksum: bool,
-    /// The MTU of the path to the BM-SC.
+    /// The MTU of the path to the BM-SC, in octets.
     #[serde(default = "number::<1500>")]
     pub mtu: u16,
     /// The DSCP of the MB2-U datagrams, 0 to 63.
     #[serde(default)]
     pub dscp: u8,
-    /// The source address of the MB2-U datagrams, and their port unless it is 0. Default: by route.
+    /// The source address of the MB2-U datagrams, with or without a port. Default: chosen by the kernel's routing.
     #[serde(default, deserialize_with = "address_with_any_port")]
     pub outer_source: Option<SocketAddr>,
-    /// The key of Map, Unmap and Paging (MSCCK). Default: none.
+    /// The name of the key that protects Map, Unmap and Application Paging (MSCCK). Default: none.
     pub control_key: Option<Name>,
-    /// The guaranteed bit rate. Default: no limit.
+    /// The bearer's guaranteed bit rate (GBR) in kbit/s, against which conversations are admitted. Default: no limit.
     pub gbr_kbps: Option<u32>,
-    /// The QCI or 5QI.
+    /// The bearer's QCI, or its 5QI in 5G.
     #[serde(default = "small::<65>")]
     pub qci: u8,
-    /// With `mb2c`, while it is active.
+    /// What the BM-SC has granted. Present only with `mb2c`, while the bearer is active.
     #[serde(skip)]
     pub grant: Option<Arc<Grant>>,
 }
@@ -127,12 +130,13 @@ pub(crate) struct BearerRequest {
     pub preemptable: bool,
 }
 
-/// A bearer that the BM-SC has activated. After a refusal, `request` lags behind the table.
+/// A bearer that the BM-SC has activated. If the BM-SC refuses a modification, `request` keeps the last accepted
+/// values, and so differs from the configuration.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Grant {
     pub tmgi: Hex,
     pub tunnel: SocketAddr,
-    /// The tunnel's IPv6 address, if it has that besides an IPv4 one.
+    /// The tunnel's IPv6 address, if the BM-SC gave one in addition to an IPv4 address.
     pub second_address: Option<IpAddr>,
     pub frequency: Option<u32>,
     pub request: BearerRequest,
@@ -140,30 +144,30 @@ pub(crate) struct Grant {
 
 impl Grant {
     fn tunnel_from(&self, source: Option<SocketAddr>) -> SocketAddr {
-        let second = self.second_address.filter(|_| source.is_some_and(|it| it.is_ipv6()));
+        let second = self.second_address.filter(|_| source.is_some_and(|source| source.is_ipv6()));
         second.map_or(self.tunnel, |address| (address, self.tunnel.port()).into())
     }
 }
 
 impl BearerConfig {
-    /// Empty while the BM-SC has given none.
+    /// Returns the granted or configured TMGI, which is empty while the BM-SC has not allocated one.
     pub fn tmgi(&self) -> &[u8] {
         let granted = self.grant.as_ref().map(|grant| &grant.tmgi);
         granted.or(self.tmgi.as_ref()).map_or(&[], |tmgi| &tmgi.0)
     }
 
-    /// Where its datagrams go, once that is known.
+    /// Returns the destination of the bearer's MB2-U datagrams, once that is known.
     pub fn tunnel(&self) -> Option<SocketAddr> {
         let granted = self.grant.as_ref().map(|grant| grant.tunnel_from(self.outer_source));
         granted.or_else(|| self.bmsc.as_ref()?.known_address())
     }
 
-    /// Whether it can carry conversations.
+    /// Whether the bearer can carry conversations: it either needs no activation by MB2-C, or has been activated.
     pub fn is_active(&self) -> bool {
         self.mb2c.is_none() || self.grant.is_some()
     }
 
-    /// `bmsc`, if that has to be looked up.
+    /// Returns `bmsc` if it is a host name, which must be looked up.
     pub fn named_host(&self) -> Option<&Host> {
         self.bmsc.as_ref().filter(|host| host.name().is_some())
     }
@@ -179,7 +183,7 @@ impl BearerConfig {
         }
     }
 
-    /// With what has been granted in place of what is asked for.
+    /// Returns this configuration with the values that the BM-SC has granted in place of the requested ones.
     pub fn as_granted(self: &Arc<Self>) -> Arc<Self> {
         let Some(Grant { request, frequency, .. }) = self.grant.as_deref() else {
             return self.clone();
@@ -193,7 +197,8 @@ impl BearerConfig {
         })
     }
 
-    /// As if it had been granted, for work that has no BM-SC. Each `number` gets its own tunnel.
+    /// Returns this configuration with a placeholder grant, for offline work without a BM-SC. Each `number` gets its
+    /// own TMGI and tunnel.
     pub fn with_stand_in_grant(&self, number: u16) -> Self {
         let [high, low] = number.to_be_bytes();
         let host = match self.outer_source {
@@ -210,7 +215,7 @@ impl BearerConfig {
         Self { grant: self.mb2c.as_ref().map(grant).map(Arc::new), ..self.clone() }
     }
 
-    /// Whether a Map's Subchannel field has the floor control SSRC. In 5G it always does.
+    /// Whether a Map's Subchannel field includes the floor control SSRC. In 5G it always does.
     pub fn map_has_floor_ssrc(&self) -> bool {
         self.floor_ssrc_field || self.system == System::Mbs
     }
@@ -219,7 +224,7 @@ impl BearerConfig {
         self.late_entry_ms.unwrap_or(timers.map_repeat_ms.max(self.join_ms.into()))
     }
 
-    /// The time between a flow's IRs.
+    /// The interval between a flow's IR packets, in milliseconds.
     pub fn refresh_ms(&self) -> u32 {
         self.late_entry_ms.unwrap_or(u32::MAX).min(self.join_ms.into())
     }
@@ -232,7 +237,7 @@ fn address_with_any_port<'de, D: serde::Deserializer<'de>>(
         let alone = text.parse().map(|address| SocketAddr::new(address, 0));
         alone
             .or(text.parse())
-            .map_err(|_| serde::de::Error::custom("write an address, with or without a port"))
+            .map_err(|_| serde::de::Error::custom("write an IP address, with or without a port"))
     };
     Option::deserialize(from)?.map(parse).transpose()
 }

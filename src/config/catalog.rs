@@ -1,5 +1,5 @@
-//! A set of keys, bearers and calls. A clone takes constant time and shares all that is unchanged,
-//! so edits are staged on one, and readers are given another.
+//! The catalog: a set of keys, bearers and calls. Cloning it takes constant time, and clones share everything that is
+//! unchanged. So edits are staged on one clone, while readers are given another.
 
 use super::indexes::Indexes;
 use super::object::{Change, Claim, Kind, Object};
@@ -18,7 +18,7 @@ pub(crate) struct Catalog {
     objects: [OrdMap<Name, Object>; 3],
     pub(super) indexes: Indexes,
     mb2c: Arc<BTreeMap<Name, Arc<Mb2cConfig>>>,
-    /// Whether the calls are for sockets, and not for a capture or the library.
+    /// Whether the calls receive from real sockets, as opposed to a capture or the library's caller.
     pub(super) live: bool,
 }
 
@@ -27,7 +27,7 @@ impl Catalog {
         Self { live, ..Self::default() }
     }
 
-    /// With its `[mb2c]` tables, and no objects.
+    /// Returns a catalog with the same `[mb2c]` tables and no objects.
     pub fn emptied(&self) -> Self {
         Self { mb2c: self.mb2c.clone(), ..Self::new(self.live) }
     }
@@ -39,16 +39,20 @@ impl Catalog {
     pub(super) fn put_mb2c(&mut self, name: Name, config: Mb2cConfig) -> Result<(), Problem> {
         validate::name("", &name)?;
         if self.mb2c.len() >= limits::MB2C_TABLES {
-            return Err(Problem::new("", format!("the limit is {} of these", limits::MB2C_TABLES)));
+            return Err(Problem::new(
+                "",
+                format!("the limit is {} [mb2c] tables", limits::MB2C_TABLES),
+            ));
         }
-        // RFC 6733 5.6 allows two nodes one connection.
-        let is_twin = |other: &Mb2cConfig| {
+        // RFC 6733 5.6 allows only one connection between two Diameter nodes.
+        let is_duplicate = |other: &Mb2cConfig| {
             other.origin_host.eq_ignore_ascii_case(&config.origin_host)
                 && other.peer.iter().any(|peer| config.peer.contains(peer))
         };
-        if let Some((twin, _)) = self.mb2c.iter().find(|(_, other)| is_twin(other)) {
+        if let Some((duplicate, _)) = self.mb2c.iter().find(|(_, other)| is_duplicate(other)) {
             let remedy = format!(
-                "mb2c {twin:?} has this name at the same peer, which takes one connection from it; give each its own"
+                "mb2c {duplicate:?} uses the same origin_host with the same peer, and a peer accepts only one \
+                 connection per host; give each table its own origin_host"
             );
             return Err(Problem::conflict("origin_host", remedy));
         }
@@ -56,7 +60,7 @@ impl Catalog {
         Ok(())
     }
 
-    /// Takes the `[mb2c]` tables of a file.
+    /// Copies the `[mb2c]` tables and the `live` flag from the catalog of a configuration file.
     pub fn adopt_tables(&mut self, file: &Self) {
         self.mb2c = file.mb2c.clone();
         self.live = file.live;
@@ -66,7 +70,7 @@ impl Catalog {
         &self.objects[kind as usize]
     }
 
-    /// How many objects and members it has.
+    /// The total number of objects and members.
     pub fn size(&self) -> usize {
         let members = self.calls().map(|(_, call)| call.members.len());
         self.objects.iter().map(OrdMap::len).chain(members).sum()
@@ -100,35 +104,35 @@ impl Catalog {
         self.indexes.bearers_in(area).filter_map(|name| self.bearer(name))
     }
 
-    /// The bearers and calls that name a key, themselves or through a member.
+    /// The bearers and calls that use a key, either directly or through a member.
     pub fn users_of_key(&self, key: &Name) -> impl Iterator<Item = (Kind, &Name)> {
         self.indexes.users_of_key(key)
     }
 
-    /// Each call that a user is in, with their name as a member of it.
+    /// Each call that a user belongs to, with the user's member name in that call.
     pub fn memberships_of(&self, user: &Name) -> impl Iterator<Item = (&Name, &Name)> {
         self.indexes.memberships_of(user)
     }
 
-    /// The calls with a member who may have reported this TMGI.
+    /// The calls that have a member who may have reported this TMGI. Only the TMGI's service ID is compared.
     pub fn calls_naming(&self, tmgi: &[u8]) -> impl Iterator<Item = &Name> + use<'_> {
         self.indexes.calls_naming(tmgi)
     }
 
-    /// The calls with a member who names some TMGI. One may come more than once.
+    /// The calls that have a member with any TMGI. A call may be returned more than once.
     pub fn calls_naming_any_tmgi(&self) -> impl Iterator<Item = &Name> {
         self.indexes.calls_naming_any_tmgi()
     }
 
-    /// What to tell whoever made a call that has an area with no bearer.
+    /// Returns a warning if one of the call's areas has no bearer.
     pub fn warning_for(&self, name: &Name, call: &CallConfig) -> Option<String> {
         let area = call.areas.iter().find(|area| self.bearers_in(area).next().is_none())?;
         Some(format!(
-            "no bearer serves area {area:?}; call {name:?} stays on unicast there until one does"
+            "no bearer serves area {area:?}; call {name:?} stays on unicast there until a bearer is added"
         ))
     }
 
-    /// That warning for the first such call.
+    /// Returns the warning of [`Self::warning_for`] for the first call that has one.
     pub fn warning(&self) -> Option<String> {
         self.calls().find_map(|(name, call)| self.warning_for(name, call))
     }
@@ -145,14 +149,14 @@ impl Catalog {
         self.indexes.claims.get(&Claim::Route { port: listen.port(), address: listen.ip(), from })
     }
 
-    /// Checks an object, and then puts it.
+    /// Validates an object, and then creates or replaces it.
     pub fn put(&mut self, name: Name, object: Object) -> Result<(), Problem> {
         self.check_put(&name, &object)?;
         self.insert(&name, object);
         Ok(())
     }
 
-    /// Puts an object that has been checked.
+    /// Creates or replaces an object that has already been validated.
     pub fn insert(&mut self, name: &Name, object: Object) {
         let objects = &mut self.objects[object.kind() as usize];
         let Some((name, old)) = objects.get_key_value(name) else {
@@ -160,7 +164,7 @@ impl Catalog {
             objects.insert(name.clone(), object);
             return;
         };
-        // What is unchanged keeps its memory, which the workers and the readers share.
+        // An unchanged object keeps its allocation, which the workers and the readers share.
         let object = if *old == object { old.clone() } else { object };
         self.indexes.update(name, Some(old), Some(&object));
         objects.insert(name.clone(), object);
@@ -172,12 +176,12 @@ impl Catalog {
         }
     }
 
-    /// Puts or removes a member of a call, without a check.
+    /// Creates, replaces or removes a member of a call, without validation.
     pub fn set_member(&mut self, call: &Name, member: &Name, config: Option<Arc<MemberConfig>>) {
         let calls = &mut self.objects[Kind::Call as usize];
         let Some((call, Object::Call(own))) = calls.get_key_value_mut(call) else { return };
         let members = &mut Arc::make_mut(own).members;
-        // The index shares the names that are stored.
+        // Use the stored name if there is one, so that the index shares its allocation.
         let (name, old) = members
             .get_key_value(member)
             .map_or((member, None), |(name, old)| (name, Some(&**old)));
@@ -185,7 +189,8 @@ impl Catalog {
         members.set(member, config);
     }
 
-    /// Has a member share the memory of the names that their user has in another call.
+    /// Saves memory by making a member share the allocations of its user ID and name with the same user's membership in
+    /// another call.
     pub fn share_names(&self, member: &mut Name, config: &mut Arc<MemberConfig>) {
         let Some((user, name)) = config.user.as_ref().and_then(|user| self.indexes.names_of(user))
         else {
@@ -194,13 +199,13 @@ impl Catalog {
         if name == member {
             member.clone_from(name);
         }
-        // One that is shared already belongs to the file.
+        // A configuration that is already shared belongs to the file, and is left as it is.
         if let Some(config) = Arc::get_mut(config) {
             config.user = Some(user.clone());
         }
     }
 
-    /// Lets other objects take the port, group or TMGI of one that is put or removed next.
+    /// Lets other objects take the ports, group or TMGI of an object that is about to be replaced or removed.
     pub fn release_claims(&mut self, kind: Kind, name: &Name) {
         if let Some(object) = self.objects[kind as usize].get(name) {
             self.indexes.release_claims(name, object);
@@ -216,9 +221,9 @@ impl Catalog {
         differences(self.all(kind), next.all(kind))
     }
 
-    /// What turns this catalog into `next`. Calls leave first, which frees their groups, and
-    /// bearers last, so that their conversations can move to new ones. Whatever uses a key that
-    /// has been replaced is put again.
+    /// Returns the changes that turn this catalog into `next`, in the order in which to apply them. Calls are removed
+    /// first, which frees their groups. Bearers are removed after all puts, so that their conversations can move to new
+    /// bearers. Every object that uses a replaced key is put again.
     pub fn changes_to(&self, next: &Self) -> Vec<Change> {
         let mut changes = Vec::new();
         let mut rekeyed = BTreeSet::new();
@@ -251,7 +256,7 @@ impl Catalog {
         changes
     }
 
-    /// Panics unless the indexes are what the objects give, and every object is valid.
+    /// Panics unless the indexes match the objects, and every object is valid.
     #[cfg(all(test, feature = "sidecar"))]
     pub fn check_invariants(&self) {
         let mut rebuilt = self.emptied();

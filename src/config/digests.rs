@@ -1,4 +1,5 @@
-//! Telling whether the file says of an object what it said to another process.
+//! Digests of the objects in a configuration file. They tell whether this process's file defines an object in the same
+//! way as another process's file did.
 
 use super::file::SIMPLEST_BEARER;
 use super::source::Source;
@@ -7,19 +8,19 @@ use ring::digest;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 
-/// Of a key whose file cannot be read. It fits any other.
+/// The digest of a key whose key file cannot be read. It matches every other digest.
 const UNKNOWN: u64 = 0;
 
-/// Of what each object has other than defaults. So neither the way of writing it changes its
-/// digest, nor a release that adds a field.
+/// The digest of each object in the file, by kind and name. Only fields that differ from their defaults are hashed, so
+/// a digest changes neither with the way the object is written nor when a release adds a field.
 #[derive(Clone, Default)]
 pub(crate) struct FileDigests([BTreeMap<Name, u64>; 3]);
 
 impl FileDigests {
     pub(super) fn new(file: &Catalog) -> Self {
         Self(Kind::ALL.map(|kind| {
-            let plainest = plainest(kind);
-            let entry = |(name, object): (&Name, _)| (name.clone(), digest_of(object, &plainest));
+            let defaults = plainest(kind);
+            let entry = |(name, object): (&Name, _)| (name.clone(), digest_of(object, &defaults));
             file.all(kind).iter().map(entry).collect()
         }))
     }
@@ -37,11 +38,12 @@ impl FileDigests {
     }
 }
 
+/// Returns a minimal object of this kind as JSON, in which every optional field has its default.
 fn plainest(kind: Kind) -> Value {
     let table = match kind {
         Kind::Key => json!({}),
         Kind::Bearer => {
-            Source::parse(None, SIMPLEST_BEARER).map_or(json!({}), |it| it.to_json().into())
+            Source::parse(None, SIMPLEST_BEARER).map_or(json!({}), |source| source.to_json().into())
         }
         Kind::Call => json!({
             "group": "g", "listen": "127.0.0.1:1", "members": { "m": { "media": "127.0.0.1:1" } }
@@ -50,14 +52,15 @@ fn plainest(kind: Kind) -> Value {
     json!(Object::parse(kind, &table).ok())
 }
 
-fn drop_defaults(fields: &mut Value, plainest: &Value) {
+fn drop_defaults(fields: &mut Value, defaults: &Value) {
     if let Some(fields) = fields.as_object_mut() {
-        fields.retain(|field, value| *value != plainest[field] && *value != json!({}));
+        fields.retain(|field, value| *value != defaults[field] && *value != json!({}));
     }
 }
 
-fn digest_of(object: &Object, plainest: &Value) -> u64 {
-    let (mut context, mut fields) = (digest::Context::new(&digest::SHA256), json!(object));
+fn digest_of(object: &Object, defaults: &Value) -> u64 {
+    let mut context = digest::Context::new(&digest::SHA256);
+    let mut fields = json!(object);
     if let Object::Key(key) = object {
         let read = key.unread.as_ref().map(|file| file.read_if_it_lasts());
         let key = match &read {
@@ -67,13 +70,17 @@ fn digest_of(object: &Object, plainest: &Value) -> u64 {
         };
         let KeyConfig { master_key, master_salt, key: other_form, rand, .. } = key;
         let secrets = [master_key, master_salt, other_form, rand];
-        secrets.into_iter().flatten().for_each(|secret| context.update(&secret.0));
+        for secret in secrets.into_iter().flatten() {
+            context.update(&secret.0);
+        }
         fields = json!(key);
     }
     let members = fields.get_mut("members").and_then(Value::as_object_mut);
     let members = members.into_iter().flat_map(|members| members.values_mut());
-    members.for_each(|member| drop_defaults(member, &plainest["members"]["m"]));
-    drop_defaults(&mut fields, plainest);
+    for member in members {
+        drop_defaults(member, &defaults["members"]["m"]);
+    }
+    drop_defaults(&mut fields, defaults);
     context.update(fields.to_string().as_bytes());
     u64::from_be_bytes(crate::wire::octets(context.finish().as_ref(), 0))
 }
@@ -82,7 +89,7 @@ fn digest_of(object: &Object, plainest: &Value) -> u64 {
 mod tests {
     use super::*;
 
-    /// Edits that a release has stored would otherwise end with an upgrade.
+    /// If a release changed the digests, an upgrade would discard the stored API edits to the file's objects.
     #[test]
     fn spelling_out_a_default_changes_no_digest_and_nor_may_a_release() {
         assert!(Kind::ALL.into_iter().all(|kind| plainest(kind).is_object()));

@@ -1,11 +1,11 @@
-//! Errors that name the key and the remedy, and never hold key material.
+//! Configuration errors, which name the field at fault and the remedy, and never contain key material.
 
 use serde::de::DeserializeOwned;
 use serde_path_to_error::Segment;
 use std::fmt;
 use std::path::PathBuf;
 
-/// Why a configuration was refused. It reads `file:line: key: remedy`.
+/// Why a configuration was refused. It is displayed as `file:line: key: remedy`.
 #[derive(Debug, Clone, thiserror::Error)]
 pub struct ConfigError {
     pub(super) file: Option<PathBuf>,
@@ -36,7 +36,7 @@ impl From<Problem> for ConfigError {
 pub(crate) struct Problem {
     pub path: Vec<String>,
     pub message: String,
-    /// The field is right by itself, but clashes with another object.
+    /// Whether the field is valid by itself, but conflicts with another object.
     pub conflict: bool,
 }
 
@@ -50,14 +50,14 @@ impl Problem {
         Self { conflict: true, ..Self::new(field, message) }
     }
 
-    /// The same problem, seen from the tables that hold it.
+    /// Prefixes the path with the names of the enclosing `tables`.
     #[must_use]
     pub fn within(mut self, tables: &[&str]) -> Self {
         self.path.splice(..0, tables.iter().map(ToString::to_string));
         self
     }
 
-    /// The same problem, seen from within those tables, if it lies there.
+    /// Removes `tables` from the start of the path, if the path starts with them.
     #[must_use]
     pub fn seen_from(mut self, tables: &[&str]) -> Self {
         if self.path.get(..tables.len()).is_some_and(|start| start == tables) {
@@ -96,13 +96,14 @@ fn shorten(text: &str) -> String {
     text.chars().take(80).collect()
 }
 
-/// Replaces whatever has as many hex digits in a row as a master salt.
+/// Replaces anything that may be key material with `<hidden>`: any run of at least as many hex digits as a master salt
+/// has, unless it is an IPv6 address.
 pub(crate) fn hide_keys(text: &str) -> String {
     const SALT_DIGITS: usize = 24;
     let in_key = |letter: char| letter.is_ascii_hexdigit() || " :-xX".contains(letter);
     let hide = |piece: &str| {
         let run = piece.trim_end_matches(|letter| !in_key(letter));
-        // The letters that begin a word after it, as in ": cannot", are no part of it.
+        // The first letters of the following word, such as "ca" in ": cannot", are not part of the key.
         let word = run
             .rsplit_once(": ")
             .filter(|(_, start)| start.len() <= 4 && start.chars().all(char::is_alphabetic));
@@ -116,16 +117,16 @@ pub(crate) fn hide_keys(text: &str) -> String {
     text.split_inclusive(|letter| !in_key(letter)).map(hide).collect()
 }
 
-/// The known word that is nearest, if one is near.
+/// Returns the known word that is most similar to `unknown`, if any is similar enough.
 pub(super) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let unknown = shorten(unknown).to_lowercase();
     let scored = known.map(|word| (strsim::jaro_winkler(&unknown, &word.to_lowercase()), word));
     scored.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|best| best.0 > 0.7).map(|best| best.1)
 }
 
-/// Reads a table, and restates serde's errors for people.
+/// Deserializes a table, and rewrites serde's errors in the user's terms.
 pub(crate) fn from_value<T: DeserializeOwned>(value: &serde_json::Value) -> Result<T, Problem> {
-    // serde would take an array for the fields in their order.
+    // serde would also accept an array, as the values of the fields in order.
     if !value.is_object() {
         return Err(Problem::new("", "write a table of keys and values here"));
     }

@@ -1,4 +1,4 @@
-//! From TOML text and flags to a [`Config`].
+//! Builds a [`Config`] from TOML text and command-line flags.
 
 use super::error::{from_value, unknown_key};
 use super::key_file::{Fault, KeyFile, find_secret};
@@ -15,7 +15,7 @@ use std::sync::Arc;
 const TABLES: [&str; 8] =
     ["runtime", "api", "cluster", "timers", "mb2c", "keys", "bearers", "calls"];
 
-/// The required keys of a bearer, but for `bmsc`. Offline work uses it when the file has none.
+/// A bearer with all the required keys except `bmsc`. Offline commands use it when the file has no bearer.
 pub(crate) const SIMPLEST_BEARER: &str = r#"
 tmgi = "00000199f907"
 source = "192.0.2.4"
@@ -25,23 +25,26 @@ subchannel_address = "239.10.0.2"
 subchannel_ports = "40002-49999"
 "#;
 
+/// What a configuration is loaded for, which decides how it is checked and completed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
-    /// For sockets: a call beyond loopback must say who sends to it.
+    /// For real sockets: a call that listens on an address other than loopback must name its sender in `from`.
     Live,
-    /// The same, but key files are not read nor names looked up: a sidecar tries those by itself.
+    /// Like `Live`, but key files are not read and host names are not looked up. A running sidecar does both later, and
+    /// retries if they fail.
     Running,
-    /// For captures: there is always a bearer.
+    /// For converting captures: a default bearer is added if the file has none.
     Offline,
+    /// For the library and `mb2u listen`, which open no sockets for the calls.
     Embedded,
 }
 
-/// Values from flags, which win over the file's.
+/// Values from command-line flags, which take precedence over the file's.
 #[derive(Clone, Default)]
 pub(crate) struct Overrides {
     pub runtime: Map<String, Value>,
     pub timers: Map<String, Value>,
-    /// For every bearer of the file.
+    /// Applied to every bearer in the file.
     pub bearer: Map<String, Value>,
 }
 
@@ -59,7 +62,7 @@ impl Overrides {
         }
     }
 
-    /// The flag that set the value at `path`.
+    /// Returns the flag that set the value at `path`, if a flag did.
     fn flag_for(&self, path: &[String]) -> Option<String> {
         let (values, key) = match path {
             [table, key] if table == "runtime" => (&self.runtime, key),
@@ -133,7 +136,8 @@ fn build(
     let runtime = from_value(&tables["runtime"]).and_then(super::Runtime::validated);
     let timers = from_value(&tables["timers"]).and_then(super::Timers::validated);
     let api = from_value(&tables["api"]).and_then(ApiConfig::validated);
-    let cluster = tables.get("cluster").map(|it| from_value(it).and_then(ClusterConfig::validated));
+    let cluster =
+        tables.get("cluster").map(|table| from_value(table).and_then(ClusterConfig::validated));
     let mut config = Config {
         runtime: runtime.map_err(|problem| problem.within(&["runtime"]))?,
         api: api.map_err(|problem| problem.within(&["api"]))?,

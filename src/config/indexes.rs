@@ -1,10 +1,10 @@
-//! The catalog's indexes, which find the objects that a change concerns without a scan.
+//! The catalog's indexes, which find the objects affected by a change without scanning them all.
 
 use super::object::Claim;
 use super::{CallConfig, Difference, Kind, MemberConfig, Members, Name, Object, differences};
 use imbl::{OrdMap, OrdSet};
 
-/// The first three octets of a TMGI, which are all that its short form has.
+/// The MBMS service ID: the first three octets of a TMGI, which are all that its short form has.
 type ServiceId = [u8; 3];
 
 fn service_id(tmgi: &[u8]) -> ServiceId {
@@ -15,13 +15,13 @@ fn service_id(tmgi: &[u8]) -> ServiceId {
 #[cfg_attr(test, derive(PartialEq))]
 pub(super) struct Indexes {
     pub claims: OrdMap<Claim, Name>,
-    /// By key and object, how often the object or its members name the key.
+    /// For each key and each object that uses it, the number of references from the object and its members.
     key_users: OrdMap<(Name, Kind, Name), u32>,
-    /// An area, and a bearer in it.
+    /// Pairs of an area and a bearer in that area.
     area_bearers: OrdSet<(Name, Name)>,
-    /// A user, a call, and a member of that call who is that user.
+    /// Triples of a user, a call, and the user's member name in that call.
     user_members: OrdSet<(Name, Name, Name)>,
-    /// By TMGI and call, how often the call's members name the TMGI.
+    /// For each TMGI and call, the number of times that the call's members list the TMGI.
     tmgi_calls: OrdMap<(ServiceId, Name), u32>,
 }
 
@@ -43,7 +43,7 @@ fn tmgis_of(member: &MemberConfig) -> impl Iterator<Item = ServiceId> {
 }
 
 impl Indexes {
-    /// Follows a change of an object. Unchanged members cost nothing.
+    /// Updates the indexes for a change to an object. Unchanged members cost no time.
     pub fn update(&mut self, name: &Name, old: Option<&Object>, new: Option<&Object>) {
         if let Some(old) = old {
             self.release_claims(name, old);
@@ -114,7 +114,7 @@ impl Indexes {
         }
     }
 
-    /// Leaves alone the claims that another object has taken since they were last released.
+    /// Releases an object's claims, except those that another object has taken since they were last released.
     pub fn release_claims(&mut self, name: &Name, object: &Object) {
         for (_, claim) in object.claims() {
             if self.claims.get(&claim) == Some(name) {
@@ -134,7 +134,7 @@ impl Indexes {
         entries.take_while(move |(own, _)| own == area).map(|(_, bearer)| bearer)
     }
 
-    /// The stored name of a user, and their name in one of their calls.
+    /// Returns the stored copy of a user's ID, and the user's member name in one of their calls.
     pub fn names_of(&self, user: &Name) -> Option<(&Name, &Name)> {
         let next = self.user_members.get_next(&(user.clone(), Name::default(), Name::default()));
         next.filter(|(own, ..)| own == user).map(|(user, _, member)| (user, member))

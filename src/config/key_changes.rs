@@ -1,8 +1,9 @@
-//! Warning of a change of key that handsets cannot follow.
+//! Warnings about key changes that handsets cannot detect, because the key ID or MKI stays the same.
 
 use super::{Catalog, Difference, KeyConfig, Kind, Name, Object, differences};
 
-const REMEDY: &str = "handsets select a key by that, so those that hold the old one cannot decrypt; give each new key an ID or MKI of its own";
+const REMEDY: &str = "handsets select a key by its ID or MKI, so those that hold the old key cannot decrypt; \
+    give each new key an ID or MKI of its own";
 
 fn key_in(object: Option<&Object>) -> Option<&KeyConfig> {
     match object? {
@@ -11,7 +12,7 @@ fn key_in(object: Option<&Object>) -> Option<&KeyConfig> {
     }
 }
 
-/// Each field that names a key in both versions of an object, with its old and its new key.
+/// Returns each field that names a key in both versions of an object, with the old and the new key's name.
 fn key_fields<'a>(old: &'a Object, new: &'a Object) -> Vec<(&'static str, &'a Name, &'a Name)> {
     let mut fields = Vec::new();
     for (field, key) in new.keys() {
@@ -28,8 +29,8 @@ fn key_fields<'a>(old: &'a Object, new: &'a Object) -> Vec<(&'static str, &'a Na
 }
 
 impl Catalog {
-    /// A warning for each change on the way to `next` that puts other key material under the same
-    /// key ID or MKI, with the object that it concerns.
+    /// Returns a warning for each change in `next` that puts different key material under the same key ID or MKI. Each
+    /// warning comes with the object that it is about.
     pub fn key_warnings(&self, next: &Self) -> Vec<((Kind, Name), String)> {
         let is_mistaken = |old: &Name, new: &Name| {
             let old = key_in(self.all(Kind::Key).get(old));
@@ -48,7 +49,8 @@ impl Catalog {
                 for (field, old_key, key) in key_fields(old, new) {
                     if old_key != key && is_mistaken(old_key, key) {
                         let warning = format!(
-                            "the {field} of {} {name:?} has changed from {old_key:?} to {key:?}, which has other material under the same ID or MKI; {REMEDY}",
+                            "the {field} of {} {name:?} has changed from {old_key:?} to {key:?}, which has different \
+                             material under the same ID or MKI; {REMEDY}",
                             kind.singular()
                         );
                         warnings.push(((kind, name.clone()), warning));

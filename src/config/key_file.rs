@@ -1,4 +1,4 @@
-//! The `file` of a key's table, which holds more of that table.
+//! Key files: the `file` field of a key's table names a file that holds more fields of that table.
 
 use super::error::from_value;
 use super::source::Source;
@@ -10,25 +10,26 @@ use std::path::{Path, PathBuf};
 pub(crate) struct KeyFile {
     file: PathBuf,
     config: Option<PathBuf>,
-    /// The rest of the table.
+    /// The fields of the key's table other than `file`.
     fields: Map<String, Value>,
 }
 
-/// Where the fault lies.
+/// Whether an error is in the key's table in the configuration, or in the key file.
 pub(super) enum Fault {
     Table(Problem),
     File(ConfigError),
 }
 
-/// A relative path leads to one of systemd's credentials, or else beside the configuration.
+/// Resolves the path of a secret file. A relative path is looked for first among systemd's credentials, and then beside
+/// the configuration file.
 pub(super) fn find_secret(file: &Path, config: Option<&Path>) -> PathBuf {
     let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
-    let credential = credentials.map(|directory| directory.join(file)).filter(|it| it.exists());
+    let credential = credentials.map(|directory| directory.join(file)).filter(|path| path.exists());
     credential.unwrap_or_else(|| config.and_then(Path::parent).unwrap_or(Path::new("")).join(file))
 }
 
 impl KeyFile {
-    /// Takes `file` out of a key's table, if it is there.
+    /// Removes `file` from a key's table, and returns the key file that it names, if any.
     pub(super) fn of(key: &mut Value, config: Option<&Path>) -> Result<Option<Self>, Problem> {
         let Some((file, fields)) =
             key.as_object_mut().and_then(|key| Some((key.remove("file")?, key)))
@@ -39,26 +40,27 @@ impl KeyFile {
         Ok(Some(Self { file: file.into(), config: config.map(Into::into), fields: fields.clone() }))
     }
 
-    /// The whole table.
+    /// Reads the key file, and returns its fields merged with those of the key's table.
     pub(super) fn merged(&self) -> Result<Value, Fault> {
         let refuse = |message: String| Fault::Table(Problem::new("file", message));
         let path = &find_secret(&self.file, self.config.as_deref());
         let text = text::tidy(&text::read(path).map_err(|error| refuse(error.to_string()))?);
         let included = Source::parse(Some(path), &text).map_err(Fault::File)?;
-        let (mut table, fields) = (self.fields.clone(), included.to_json());
+        let mut table = self.fields.clone();
+        let fields = included.to_json();
         from_value::<KeyConfig>(&fields.clone().into())
             .map_err(|problem| Fault::File(included.locate(problem)))?;
         for (field, value) in fields {
             if table.insert(field.clone(), value).is_some() {
                 return Err(refuse(format!(
-                    "`{field}` stands both here and in that file; remove one"
+                    "`{field}` is set both in the key's table and in its key file; remove one of them"
                 )));
             }
         }
         Ok(table.into())
     }
 
-    /// A pipe can be read only once, and that is left to [`Self::read`].
+    /// Reads the key only if its file is a regular file. A pipe can be read only once, so it is left to [`Self::read`].
     pub(super) fn read_if_it_lasts(&self) -> Option<KeyConfig> {
         find_secret(&self.file, self.config.as_deref()).is_file().then(|| self.read().ok())?
     }

@@ -1,4 +1,5 @@
-//! Where a member listens. The members in one cell all say the same, so equal values share memory.
+//! The fields that say where a member is listening. All members in one cell report the same values, so equal values are
+//! interned to share memory.
 
 use super::{Hex, Name};
 use foldhash::HashSet;
@@ -12,7 +13,7 @@ const FEWEST_TO_SWEEP: usize = 64;
 
 struct Interner<T> {
     values: HashSet<Arc<T>>,
-    /// How many there were after the last sweep.
+    /// The number of values after the last sweep.
     swept_to: usize,
 }
 
@@ -21,7 +22,7 @@ impl<T: Hash + Eq> Interner<T> {
         RefCell::new(Self { values: HashSet::default(), swept_to: 0 })
     }
 
-    /// Forgets the values that nothing uses, each time their number has doubled.
+    /// Returns the shared copy of `value`. Unused values are swept out whenever the number of values has doubled.
     fn intern(&mut self, value: T) -> Arc<T> {
         if let Some(known) = self.values.get(&value) {
             return known.clone();
@@ -66,7 +67,7 @@ impl Serialize for Tmgis {
     }
 }
 
-/// The fields of a member that reports change.
+/// The fields of a member that a handset's reports change.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) struct ListeningFields {
     pub(super) listening: bool,

@@ -1,7 +1,7 @@
-//! Finding the members whose address leads back to their own call.
+//! Finds members whose address would send packets back to their own call.
 //!
-//! A loop that the configuration does not show, such as one through another sidecar, is cut when
-//! packets first go round it.
+//! A loop that the configuration does not show, such as one through another sidecar, is detected and cut at run time,
+//! when the first packets come back.
 
 use super::rules::MembersToCheck;
 use super::values::Sender;
@@ -9,10 +9,10 @@ use super::{CallConfig, Catalog, MemberConfig, Name, Problem};
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-/// The addresses on which a socket of this host is certain to get what is sent to `to`.
+/// Returns the local addresses on which a bound socket is certain to receive what is sent to `to`.
 fn receiving_addresses(to: SocketAddr) -> Vec<IpAddr> {
     let address = match to.ip().to_canonical() {
-        // The kernel sends these to the host itself.
+        // The kernel delivers packets for the unspecified address to the host itself.
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
         address => address,
@@ -26,7 +26,7 @@ fn receiving_addresses(to: SocketAddr) -> Vec<IpAddr> {
 }
 
 impl CallConfig {
-    /// Whether what is sent to `to` arrives at one of this call's ports.
+    /// Whether packets sent to `to` arrive at one of this call's ports.
     pub(super) fn listens_at(&self, to: SocketAddr) -> bool {
         self.ports().any(|(_, listen, _)| {
             listen.port() == to.port()
@@ -61,13 +61,15 @@ impl Catalog {
                 for onward in next.members.values() {
                     if is_encrypted && accepts(call, next, onward) {
                         let remedy = format!(
-                            "this is the port of call {first:?}, from which packets would come back to this call and go round; write the member's own address"
+                            "this is the port of call {first:?}, from which packets would come back to this call in \
+                             a loop; write the member's own address"
                         );
                         return Err(
                             Problem::conflict("media", remedy).within(&["members", member_name])
                         );
                     }
-                    let reached = self.call_reached_by(next, onward).filter(|it| *it != name);
+                    let reached =
+                        self.call_reached_by(next, onward).filter(|reached| *reached != name);
                     to_visit.extend(reached.map(|reached| (reached, is_encrypted)));
                 }
             }
@@ -75,7 +77,7 @@ impl Catalog {
         Ok(())
     }
 
-    /// The call that takes the media which `call` sends to `member`.
+    /// Returns the call that receives the media which `call` sends to `member`, if there is one.
     fn call_reached_by(&self, call: &CallConfig, member: &MemberConfig) -> Option<&Name> {
         let to = member.media.0;
         if !self.has_port(to.port()) {
@@ -88,14 +90,14 @@ impl Catalog {
     }
 }
 
-/// Whether `receiver` takes the media which `sender` sends to `member`.
+/// Whether `receiver` accepts the media which `sender` sends to `member`.
 fn accepts(receiver: &CallConfig, sender: &CallConfig, member: &MemberConfig) -> bool {
     let from = receiver.from.unwrap_or(Sender::Any);
     receiver.listens_at(member.media.0) && senders_matching(sender, member.media.0).contains(&from)
 }
 
-/// The values of `from` that admit what `call` sends to an address of its own host, the most
-/// specific first. Without `unicast_from`, the kernel sends from that same address.
+/// Returns the values of `from` that match the packets which `call` sends to the local address `to`, the most specific
+/// first. Without `unicast_from`, the kernel uses `to`'s own address as the source.
 fn senders_matching(call: &CallConfig, to: SocketAddr) -> Vec<Sender> {
     let source = call.unicast_sources()[0];
     let stated = source.map(|source| source.ip()).filter(|address| !address.is_unspecified());

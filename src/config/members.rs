@@ -20,7 +20,8 @@ pub(crate) struct Difference<'a, K, V> {
     pub new: Option<&'a V>,
 }
 
-/// Skips the parts that the two maps share, so its cost follows the edits between them.
+/// Returns the entries that differ between two maps. It skips the parts that the maps share, so its cost is in
+/// proportion to the edits between them.
 pub(crate) fn differences<'a, K: Ord, V: PartialEq>(
     old: &'a OrdMap<K, V>,
     new: &'a OrdMap<K, V>,
@@ -35,7 +36,7 @@ pub(crate) fn differences<'a, K: Ord, V: PartialEq>(
 }
 
 impl Members {
-    /// Puts a member, or removes them if `config` is `None`.
+    /// Creates or replaces a member, or removes the member if `config` is `None`.
     pub fn set(&mut self, name: &Name, config: Option<Arc<MemberConfig>>) {
         match (config, self.0.get_mut(name)) {
             // The stored name stays, because the indexes and the workers share it.

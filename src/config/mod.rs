@@ -62,11 +62,11 @@ pub struct Config {
     pub(crate) timers: Timers,
     pub(crate) cluster: Option<ClusterConfig>,
     pub(crate) catalog: Catalog,
-    /// Only a sidecar's has any.
+    /// The digests of the file's objects. Empty unless the configuration was loaded for a running sidecar.
     pub(crate) digests: FileDigests,
     /// Whether the text had nothing in it but comments.
     pub(crate) is_blank: bool,
-    /// Whether its one bearer stands in for offline work, since the file has none.
+    /// Whether the only bearer is a default one, added for an offline command because the file has none.
     pub(crate) has_made_up_bearer: bool,
 }
 
@@ -74,12 +74,12 @@ impl Config {
     pub(crate) const IS_EMPTY: &str =
         "the file is empty; to remove all of its objects, leave a line such as [calls] in it";
 
-    /// Reads a file. Key files that it names are looked for beside it.
+    /// Reads and validates a configuration file. Key files with relative paths are looked for beside it.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         Self::load_for(Purpose::Embedded, Some(path.as_ref()), &Overrides::default())
     }
 
-    /// Reads TOML text.
+    /// Parses and validates a configuration from TOML text.
     pub fn from_toml(text: &str) -> Result<Self, ConfigError> {
         Self::from_toml_for(Purpose::Embedded, text)
     }

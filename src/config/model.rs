@@ -1,5 +1,5 @@
-//! Keys, calls and members, which are tables of the file and objects of the API. The comments on
-//! the fields become the descriptions in its OpenAPI document.
+//! Keys, calls and members, which are both tables in the file and objects in the API. The doc comments on the fields
+//! become the descriptions in the API's OpenAPI document.
 
 use super::Members;
 use super::key_file::KeyFile;
@@ -11,35 +11,36 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-/// SRTP master values, or a TS 33.180 key from which they derive.
+/// An SRTP key: either a master key and salt, or a TS 33.180 key from which mb2u derives them.
 #[derive(Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(rename = "Key")]
 pub(crate) struct KeyConfig {
-    /// The SRTP master key, 16 octets.
+    /// The SRTP master key: 16 octets in hex.
     #[serde(skip_serializing)]
     pub master_key: Option<Secret>,
-    /// The SRTP master salt, 12 octets.
+    /// The SRTP master salt: 12 octets in hex.
     #[serde(skip_serializing)]
     pub master_salt: Option<Secret>,
-    /// A TS 33.180 key, 16 or 32 octets.
+    /// A TS 33.180 key, such as a GMK, CSK or MuSiK: 16 or 32 octets in hex.
     #[serde(skip_serializing)]
     pub key: Option<Secret>,
-    /// The MIKEY RAND that came with `key`.
+    /// The MIKEY RAND that was delivered with `key`, in hex.
     #[serde(skip_serializing)]
     pub rand: Option<Secret>,
-    /// The ID of `key`, 4 octets.
+    /// The ID of `key`: 4 octets in hex. Its first digit gives the kind of key.
     pub id: Option<Hex>,
-    /// The CS-ID. Default: by the kind of key that `id` names.
+    /// The crypto session ID (CS-ID) for the key derivation. Default: set by the kind of key that `id` indicates.
     pub cs_id: Option<u8>,
-    /// For a GMK, the URI of the user whose GUK-ID the packets carry.
+    /// For a GMK, the URI of the user whose group user key ID (GUK-ID) the packets carry.
     pub user: Option<String>,
-    /// The master key identifier. Default: none, or the IDs of `key`.
+    /// The master key identifier (MKI), in hex. Default: none for a master key; for a TS 33.180 key, `id` followed by
+    /// the GUK-ID if `user` is set.
     pub mki: Option<Hex>,
-    /// Whether SRTP carries its rollover counter (RFC 4771).
+    /// Whether each SRTP packet carries its rollover counter (`carried`, RFC 4771) or not (`implied`).
     #[serde(default)]
     pub roc: RocMode,
-    /// Where the rest is, until that has been read.
+    /// The key file with the remaining fields, while it has not been read yet.
     #[serde(skip)]
     pub unread: Option<Box<KeyFile>>,
 }
@@ -49,8 +50,8 @@ impl KeyConfig {
         Some(u32::from_be_bytes((*self.id.as_ref()?.0).try_into().ok()?))
     }
 
-    /// Whether handsets would take this key for `old`, although it decrypts differently. They
-    /// select a key by the MKI, or for a TS 33.180 key by the ID in it.
+    /// Whether handsets would mistake this key for `old`, although it decrypts differently. Handsets select a key by
+    /// the MKI or, for a TS 33.180 key, by the key ID within the MKI.
     pub fn is_mistaken_for(&self, old: &Self) -> bool {
         let has_same_material = self.master_key == old.master_key
             && self.master_salt == old.master_salt
@@ -60,17 +61,20 @@ impl KeyConfig {
         let identifier = self.mki.as_ref().or(self.id.as_ref());
         let has_same_identifier = identifier.is_some_and(|identifier| !identifier.0.is_empty())
             && identifier == old.mki.as_ref().or(old.id.as_ref());
-        // The user is part of the derivation, and a stated MKI does not name them.
+        // The user is an input of the key derivation, but an explicit MKI does not identify the user.
         let hides_new_user = self.mki.is_some() && self.user != old.user;
         has_same_identifier && (!has_same_material || hides_new_user)
     }
 
-    /// What whoever uses this key should know.
+    /// Returns a warning if the key's settings are unsafe.
     pub fn warning(&self) -> Option<&'static str> {
-        (self.roc == RocMode::Implied).then_some("with roc = \"implied\", nonces can repeat after a restart; replace the key at every start")
+        (self.roc == RocMode::Implied).then_some(
+            "with roc = \"implied\", nonces can repeat after a restart; \
+            replace the key at every start",
+        )
     }
 
-    /// The top four bits of an ID give the kind of key.
+    /// Returns the explicit CS-ID, or else the one for the kind of key, which the top four bits of the ID give.
     pub fn cs_id(&self) -> Option<u8> {
         self.cs_id.or(match self.id_number()? >> 28 {
             0 => Some(4),     // GMK
@@ -88,43 +92,47 @@ impl KeyConfig {
 pub(crate) struct CallConfig {
     /// The MCPTT group ID, a URI of at most 255 octets.
     pub group: Name,
-    /// Where its RTP and RTCP arrive. With port 0, the sidecar chooses a port and keeps it.
+    /// The address and port on which the call's RTP and RTCP arrive. With port 0, the sidecar chooses a port and keeps
+    /// it.
     pub listen: Inlet,
-    /// A port of its own for floor control, which may be 0 too. Default: none.
+    /// A separate address and port on which floor control arrives. Its port may also be 0. Default: none.
     pub floor_listen: Option<Inlet>,
-    /// Who sends to it. Required beyond loopback.
+    /// The sender whose packets the call accepts: an address with or without a port, or `any`. Required unless `listen`
+    /// is a loopback address.
     pub from: Option<Sender>,
-    /// Who sends to `floor_listen`. Default: `from`, on its port or the next.
+    /// The sender whose packets are accepted on `floor_listen`. Default: `from`, with either its port or the next one
+    /// up.
     pub floor_from: Option<Sender>,
-    /// It has one conversation in each.
+    /// The areas in which the call is broadcast. The call has one conversation in each area.
     #[serde(default = "default_areas")]
     pub areas: Vec<Name>,
-    /// Encrypts its RTP. Default: none, and media passes untouched.
+    /// The name of the key that encrypts the call's RTP. Default: none, and media passes through unchanged.
     pub media_key: Option<Name>,
-    /// The key under which floor control arrives (SPK). Default: none.
+    /// The name of the key that protects floor control arriving from the server (SPK). Default: none.
     pub floor_key_in: Option<Name>,
-    /// The key of floor control on the bearer (MuSiK or MKFC). Default: none.
+    /// The name of the key that protects floor control on the bearer (MuSiK or MKFC). Default: none.
     pub floor_key_out: Option<Name>,
-    /// The rate of what follows the RTP header as it arrives, for admission.
+    /// The bit rate of everything after the RTP header in the arriving packets, in kbit/s. Used for admission control.
     #[serde(default = "number::<24>")]
     pub payload_kbps: u16,
-    /// The time between its RTP packets, for admission.
+    /// The interval between the call's RTP packets, in milliseconds. Used for admission control.
     #[serde(default = "number::<20>")]
     pub packet_ms: u16,
-    /// The QCIs that suit it, best first. Default: any.
+    /// The QCIs of the bearers that the call may use, in order of preference. Default: any.
     #[serde(default)]
     pub qci: Vec<u8>,
-    /// With no room for all, the higher wins. Emergency and imminent peril win over any.
+    /// The call's pre-emption priority, 0 to 255. When capacity is short, the higher priority wins. Emergency and
+    /// imminent peril calls win over any priority.
     #[serde(default)]
     pub priority: u8,
-    /// Where its members' unicast leaves from. It may be `listen`. Default: any port.
+    /// The source address and port of unicast to the call's members. It may equal `listen`. Default: any port.
     pub unicast_from: Option<Endpoint>,
-    /// The same for their floor control. Default: `unicast_from`.
+    /// The source address and port of unicast floor control to the call's members. Default: `unicast_from`.
     pub unicast_floor_from: Option<Endpoint>,
-    /// The DSCP of that unicast, 0 to 63.
+    /// The DSCP of unicast to the call's members, 0 to 63.
     #[serde(default)]
     pub unicast_dscp: u8,
-    /// Those who may need unicast.
+    /// The members who may need unicast, by name.
     #[serde(default)]
     #[schemars(with = "BTreeMap<Name, MemberConfig>")]
     pub members: Members,
@@ -135,37 +143,39 @@ pub(crate) struct CallConfig {
 #[serde(deny_unknown_fields)]
 #[schemars(rename = "Member")]
 pub(crate) struct MemberConfig {
-    /// Where the member's media goes.
+    /// The address and port to which the member's unicast media is sent.
     pub media: Endpoint,
-    /// Where the member's floor control goes. Default: `media`.
+    /// The address and port to which the member's unicast floor control is sent. Default: `media`.
     pub floor: Option<Endpoint>,
-    /// The key of that floor control (CSK). Default: none.
+    /// The name of the key that protects the member's unicast floor control (CSK). Default: none.
     pub floor_key: Option<Name>,
-    /// The SSRC in the header of that floor control. Default: as it arrived.
+    /// The SSRC in the header of the member's unicast floor control. Default: the SSRC that it arrived with.
     pub floor_ssrc: Option<u32>,
-    /// Whether the member hears the bearer.
+    /// Whether the member is listening to a bearer. If so, they get unicast only while the call is not broadcast to
+    /// them.
     #[serde(default)]
     pub listening: bool,
-    /// Whether the member gets floor control by unicast even while they listen, as one who has no
-    /// key for the floor control on the bearer must (TS 24.380 6.4.2).
+    /// Whether the member gets floor control by unicast even while listening to a bearer. A member who lacks the key
+    /// for floor control on the bearer needs this (TS 24.380 6.4.2).
     #[serde(default)]
     pub floor_unicast: bool,
-    /// The area in which the member listens. With neither this nor `tmgis`, they get unicast
-    /// unless the call is broadcast in all of its areas.
+    /// The area in which the member is listening. With neither this nor `tmgis`, the member gets unicast unless the
+    /// call is broadcast in all of its areas.
     pub area: Option<Name>,
-    /// The TMGIs that the member listens to, as their reports give them. Default: any.
+    /// The TMGIs that the member is listening to, as set by the handset's reports. Default: any.
     #[serde(default)]
     #[schemars(with = "Vec<Hex>")]
     pub tmgis: Tmgis,
-    /// Those that the member listened to, and has reported as about to be suspended.
+    /// The TMGIs that the member was listening to, and that the handset has reported as about to be suspended.
     #[serde(default)]
     #[schemars(with = "Vec<Hex>")]
     pub suspended_tmgis: Tmgis,
-    /// The member's ID as in Floor Taken, so that they do not get their own. Default: none.
+    /// The member's MCPTT user ID, exactly as in Floor Taken. With it, a member who talks is not sent their own speech
+    /// or Floor Taken. Default: none.
     pub user: Option<Name>,
     /// The SSRC of the member's speech. Default: the one that Floor Taken gives for `user`.
     pub ssrc: Option<u32>,
-    /// Once a report has changed where the member listens, what the server had written.
+    /// The listening fields as the server wrote them. Present once a report has changed them.
     #[serde(skip)]
     pub before_reports: Option<Arc<ListeningFields>>,
 }
@@ -180,7 +190,7 @@ impl MemberConfig {
         }
     }
 
-    /// The member as the server or the file wrote them, without their handset's reports.
+    /// Returns the member as the server or the file wrote it, without the changes made by the handset's reports.
     pub fn as_written(&self) -> Self {
         let Some(written) = self.before_reports.clone() else { return self.clone() };
         let ListeningFields { listening, area, tmgis, suspended_tmgis } =
@@ -190,22 +200,24 @@ impl MemberConfig {
 }
 
 impl CallConfig {
-    /// `listen` and `floor_listen`.
+    /// Returns `listen` and `floor_listen`.
     pub fn inlets(&self) -> [Option<Inlet>; 2] {
         [Some(self.listen), self.floor_listen]
     }
 
-    /// Whether a port is still to be chosen.
+    /// Whether the sidecar still has to choose a port for the call.
     pub fn lacks_port(&self) -> bool {
         self.inlets().iter().flatten().any(|inlet| inlet.address.port() == 0)
     }
 
-    /// For media and then floor control, where unicast leaves from, if that is set.
+    /// Returns the configured source addresses of unicast: first for media, then for floor control.
     pub fn unicast_sources(&self) -> [Option<SocketAddr>; 2] {
-        [self.unicast_from, self.unicast_floor_from.or(self.unicast_from)].map(|it| Some(it?.0))
+        [self.unicast_from, self.unicast_floor_from.or(self.unicast_from)]
+            .map(|source| Some(source?.0))
     }
 
-    /// The address to bind for sending from `source`: a wildcard port of its own may have it.
+    /// Returns the address of the socket that sends from `source`. That is the call's wildcard listening address if one
+    /// covers `source`, and otherwise `source` itself.
     pub fn socket_for(&self, source: SocketAddr) -> SocketAddr {
         let covers = |at: &SocketAddr| {
             at.port() == source.port()
@@ -215,15 +227,15 @@ impl CallConfig {
         self.ports().map(|(_, at, _)| at).find(covers).unwrap_or(source)
     }
 
-    /// Each address that it binds, with its field's name. One may come twice.
+    /// Returns each address that the call binds, with its field's name. An address may appear twice.
     pub fn sockets(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
         let sources =
             ["unicast_from", "unicast_floor_from"].into_iter().zip(self.unicast_sources());
-        let sources = sources.filter_map(|(field, it)| Some((field, self.socket_for(it?))));
+        let sources = sources.filter_map(|(field, source)| Some((field, self.socket_for(source?))));
         self.ports().map(|(field, at, _)| (field, at)).chain(sources)
     }
 
-    /// Each port that it listens on, with its field's name and who may send to it.
+    /// Returns each address that the call listens on, with its field's name and its permitted sender.
     pub fn ports(&self) -> impl Iterator<Item = (&'static str, SocketAddr, Sender)> {
         let from = self.from.unwrap_or(Sender::Any);
         let media = ("listen", self.listen.address, from);

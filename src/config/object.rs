@@ -1,4 +1,5 @@
-//! A key, bearer or call, with what it needs of others and what it alone may have.
+//! An object of the catalog (a key, bearer or call), with the keys that it refers to and the resources that it claims
+//! exclusively.
 
 use super::error::from_value;
 use super::values::{Compression, Hex, Name, Sender};
@@ -7,7 +8,7 @@ use serde::Serialize;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-/// In the order in which they depend on each other.
+/// The kinds of object, in dependency order: each may depend only on earlier kinds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Kind {
     Key,
@@ -39,7 +40,7 @@ pub(crate) enum Object {
     Call(Arc<CallConfig>),
 }
 
-/// Something that only one object may have.
+/// A resource that only one object may have.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Claim {
     Route { port: u16, address: IpAddr, from: Sender },
@@ -49,19 +50,24 @@ pub(super) enum Claim {
 }
 
 impl Claim {
+    /// Returns the error message for a claim that `owner` already holds.
     pub fn clash(&self, owner: &str) -> String {
         match self {
             Self::Route { .. } => format!(
-                "call {owner:?} has this port and sender; change the port, or give them different `from`"
+                "call {owner:?} has this port and sender; change the port, or give the two calls different \
+                 values of `from`"
             ),
             Self::Group { area, .. } => format!(
-                "call {owner:?} has this group in area {area:?}, and handsets could not tell them apart"
+                "call {owner:?} has this group in area {area:?}, and handsets could not tell the two calls apart"
             ),
             Self::Tmgi { area, .. } => {
-                format!("bearer {owner:?} has this TMGI in area {area:?}; give each its own")
+                format!(
+                    "bearer {owner:?} has this TMGI in area {area:?}; give each bearer its own TMGI"
+                )
             }
             Self::RohcChannel(_) => format!(
-                "bearer {owner:?} sends there, and their CIDs would clash; give each its own port"
+                "bearer {owner:?} sends to the same address and port, so their ROHC CIDs would clash; \
+                 give each bearer its own port"
             ),
         }
     }
@@ -84,7 +90,8 @@ impl Object {
         }
     }
 
-    /// The keys that it names, each with its field. A call's members have keys of their own.
+    /// Returns the keys that the object refers to, each with its field's name. The keys of a call's members are not
+    /// included.
     pub(super) fn keys(&self) -> impl Iterator<Item = (&'static str, &Name)> {
         let fields = match self {
             Self::Key(_) => vec![],
@@ -136,11 +143,11 @@ impl Object {
     }
 }
 
-/// A step from one valid catalog toward another.
+/// One step in turning one valid catalog into another.
 #[derive(Clone)]
 pub(crate) enum Change {
     Put(Name, Object),
-    /// A new version of a call that differs from the last only in its members.
+    /// A new version of a call that differs from the previous one only in its members.
     Members(Name, Arc<CallConfig>),
     Remove(Kind, Name),
 }

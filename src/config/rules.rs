@@ -1,4 +1,4 @@
-//! The rules between the objects of a catalog.
+//! Validation of the rules that involve several objects of a catalog.
 
 use super::error::suggest;
 use super::object::{Claim, Kind, Object};
@@ -6,10 +6,10 @@ use super::values::{Name, Sender};
 use super::{CallConfig, Catalog, MemberConfig, Problem, differences, limits, validate};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-/// An unknown name is compared with this many keys on each side of it, to suggest one.
+/// To suggest a correction, an unknown key name is compared with this many names on each side of it in sorted order.
 const NEIGHBOURS_TO_COMPARE: usize = 500;
 
-/// The members of a call that a check looks at.
+/// The members of a call that need to be validated.
 pub(super) type MembersToCheck<'a> = [(&'a Name, &'a MemberConfig)];
 
 fn nearest_or<'a>(unknown: &str, known: impl Iterator<Item = &'a Name>, remedy: &str) -> String {
@@ -18,7 +18,7 @@ fn nearest_or<'a>(unknown: &str, known: impl Iterator<Item = &'a Name>, remedy: 
 }
 
 impl Catalog {
-    /// Whether `object` may be created or replaced.
+    /// Checks that `object` may be created or replaced.
     pub fn check_put(&self, name: &Name, object: &Object) -> Result<(), Problem> {
         validate::name("", name)?;
         let kind = object.kind();
@@ -38,7 +38,7 @@ impl Catalog {
         if let Object::Bearer(bearer) = object
             && let Some(mb2c) = bearer.mb2c.as_ref().filter(|mb2c| !self.mb2c().contains_key(*mb2c))
         {
-            let remedy = nearest_or(mb2c, self.mb2c().keys(), "add it there first");
+            let remedy = nearest_or(mb2c, self.mb2c().keys(), "add the table to the file first");
             let message = format!("the file has no [mb2c] table named {mb2c:?}; {remedy}");
             return Err(Problem::new("mb2c", message));
         }
@@ -55,7 +55,8 @@ impl Catalog {
         })
     }
 
-    /// If only a call's members change, the unchanged ones have been checked already.
+    /// Returns the members to validate. If only a call's members change, the unchanged ones have been validated
+    /// already.
     fn members_to_check<'a>(
         &'a self,
         name: &Name,
@@ -69,12 +70,12 @@ impl Catalog {
         }
     }
 
-    /// Whether a member of a call may have this name.
+    /// Checks that `name` is valid for a member of a call.
     pub fn check_member_name(name: &str) -> Result<(), Problem> {
         validate::name("", name).map_err(|problem| problem.within(&["members", name]))
     }
 
-    /// Whether `object` is valid by itself. A call's members are not checked.
+    /// Checks that `object` is valid by itself. A call's members are not checked.
     pub fn check_alone(&self, object: &Object) -> Result<(), Problem> {
         match object {
             Object::Key(key) => key.validate(),
@@ -94,7 +95,7 @@ impl Catalog {
         Err(Problem::new(field, format!("there is no key named {key:?}; {remedy}")))
     }
 
-    /// Whether the keys that an object names are here. Those of its members are not looked for.
+    /// Whether the catalog has every key that an object refers to. The keys of a call's members are not checked.
     pub fn has_keys_of(&self, object: &Object) -> bool {
         object.keys().all(|(_, key)| self.all(Kind::Key).contains_key(key))
     }
@@ -111,9 +112,11 @@ impl Catalog {
         routes.filter(move |(owner, _)| *owner != name)
     }
 
-    /// A port cannot be open on all addresses and on one of them as well.
+    /// Returns another call whose use of the port conflicts with `at`. A port cannot be bound both on the wildcard
+    /// address and on a specific address.
     fn wildcard_rival(&self, name: &Name, at: SocketAddr) -> Option<(&Name, IpAddr)> {
-        // With no clash so far, a port that has a wildcard address has no other.
+        // The catalog has no conflicts yet, so a port with a wildcard address has no other address. Checking the first
+        // call is enough.
         self.others_on_port(name, at.port()).next().filter(|(_, address)| {
             let has_wildcard = address.is_unspecified() || at.ip().is_unspecified();
             self.live && *address != at.ip() && has_wildcard
@@ -128,24 +131,28 @@ impl Catalog {
         Err(Problem::conflict(field, remedy))
     }
 
-    /// The other objects of its kind that have a port, group or TMGI that `object` needs.
+    /// Returns the other objects of the same kind that hold a port, group or TMGI that `object` needs.
     pub fn rivals_of(&self, name: &Name, object: &Object) -> Vec<Name> {
         let claims = object.claims();
         let owners = claims.iter().filter_map(|(_, claim)| self.indexes.claims.get(claim));
-        let mut rivals: Vec<_> = owners.filter(|owner| *owner != name).cloned().collect();
+        let mut conflicts: Vec<_> = owners.filter(|owner| *owner != name).cloned().collect();
         for (_, at) in object.as_call().into_iter().flat_map(|call| call.sockets()) {
             if self.wildcard_rival(name, at).is_some() {
-                rivals.extend(self.others_on_port(name, at.port()).map(|(owner, _)| owner.clone()));
+                conflicts
+                    .extend(self.others_on_port(name, at.port()).map(|(owner, _)| owner.clone()));
             }
         }
-        rivals
+        conflicts
     }
 
     pub fn check_remove(&self, kind: Kind, name: &Name) -> Result<(), Problem> {
         match self.users_of_key(name).next().filter(|_| kind == Kind::Key) {
             Some((kind, user)) => Err(Problem::conflict(
                 "",
-                format!("{} {user:?} uses this key; change that first", kind.singular()),
+                format!(
+                    "{0} {user:?} uses this key; change or remove the {0} first",
+                    kind.singular()
+                ),
             )),
             None => Ok(()),
         }

@@ -1,4 +1,4 @@
-//! The tables that only the file has.
+//! The tables that exist only in the configuration file, and not in the API.
 
 use super::model::number;
 use super::values::{Endpoint, Host, Name, PortRange};
@@ -52,12 +52,15 @@ impl Default for Runtime {
 }
 
 impl Runtime {
-    /// What whoever wrote this table should know.
+    /// Returns a warning if a setting is probably a mistake.
     pub fn warning(&self) -> Option<&'static str> {
         let name = self.control_socket.as_ref()?.to_str()?;
         let is_address = name.contains("://")
             || (!name.contains('/') && name.rsplit(':').next()?.parse::<u16>().is_ok());
-        is_address.then_some("control_socket looks like an address, but names a Unix socket's file; for TCP, set `listen` in [api]")
+        is_address.then_some(
+            "control_socket looks like an address, but names a Unix socket's file; \
+            for TCP, set `listen` in [api]",
+        )
     }
 }
 
@@ -85,7 +88,7 @@ impl Default for Timers {
     }
 }
 
-/// The control API on TCP.
+/// The `[api]` table, which serves the control API on TCP.
 #[derive(Clone, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ApiConfig {
@@ -95,7 +98,7 @@ pub(crate) struct ApiConfig {
     pub tls_key: Option<PathBuf>,
 }
 
-/// The etcd that holds the state, and the name under which instances share it.
+/// The `[cluster]` table: the etcd cluster that stores the state, and the name under which instances share it.
 #[derive(Clone, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ClusterConfig {
@@ -118,7 +121,7 @@ impl ClusterConfig {
     }
 }
 
-/// A Diameter connection to a BM-SC, or to an agent in front of one.
+/// An `[mb2c]` table: a Diameter connection to a BM-SC, or to an agent in front of one.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Mb2cConfig {

@@ -1,14 +1,14 @@
-//! TOML text as JSON values, and the way back from a value to its line.
+//! Parses TOML text into JSON values, and finds the line on which a value was written.
 
 use super::{ConfigError, Problem, text};
 use serde_json::{Map, Value};
 use std::path::Path;
 use toml::de::{DeTable, DeValue};
 
-/// They look like what TOML wants, so the parser's own message would puzzle.
+/// A no-break space and curly quotes. They look like valid TOML, so the parser's own message would be confusing.
 const WORD_PROCESSOR_MARKS: [char; 5] = ['\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'];
 
-/// A TOML text that can say on which line a key stands.
+/// Parsed TOML text that can tell on which line a key is.
 pub(super) struct Source<'a> {
     file: Option<&'a Path>,
     text: &'a str,
@@ -19,14 +19,14 @@ impl<'a> Source<'a> {
     pub fn parse(file: Option<&'a Path>, text: &'a str) -> Result<Self, ConfigError> {
         text::check_size(text)
             .map_err(|problem| ConfigError { file: file.map(Into::into), ..problem.into() })?;
-        // The parser's own rendering would quote the line, and with it any key.
+        // The parser's own error text would quote the line, which may contain key material.
         let table = DeTable::parse(text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
             let line = line_at(text, at);
             let written = text.lines().nth(line - 1).unwrap_or("");
             let key = written.split_once('=').map(|pair| pair.0);
             let message = match written.contains(WORD_PROCESSOR_MARKS) {
-                true => "not valid TOML: retype its curly quotes or no-break spaces as plain ones"
+                true => "not valid TOML: retype the line's curly quotes or no-break spaces as plain ones"
                     .into(),
                 false => format!("not valid TOML: {}", error.message()),
             };
@@ -37,14 +37,15 @@ impl<'a> Source<'a> {
     }
 
     pub fn locate(&self, problem: Problem) -> ConfigError {
-        let (mut table, mut line) = (Some(&self.table), None);
+        let mut table = Some(&self.table);
+        let mut line = None;
         for part in &problem.path {
             let Some((key, value)) = table.and_then(|table| table.get_key_value(part.as_str()))
             else {
                 break;
             };
-            (table, line) =
-                (value.get_ref().as_table(), Some(line_at(self.text, key.span().start)));
+            table = value.get_ref().as_table();
+            line = Some(line_at(self.text, key.span().start));
         }
         ConfigError { file: self.file.map(Into::into), line, problem }
     }
@@ -63,7 +64,7 @@ fn table_to_json(table: &DeTable) -> Map<String, Value> {
 }
 
 fn to_json(value: &DeValue) -> Value {
-    // No field takes a fraction, so this stands for any value that none could take.
+    // No field accepts a fraction, so 0.5 stands in for any value that JSON cannot hold or no field accepts.
     let unusable = || Value::from(0.5);
     match value {
         DeValue::String(text) => text.as_ref().into(),

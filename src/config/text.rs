@@ -1,4 +1,4 @@
-//! From a file as an editor saved it to text that TOML accepts.
+//! Reads a file in whatever encoding an editor saved it, and turns it into text that the TOML parser accepts.
 
 use super::{ConfigError, Problem, limits};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
@@ -15,7 +15,7 @@ pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
     let mut bytes = Zeroizing::new(Vec::new());
     File::open(path)
         .and_then(|file| file.take(limits::FILE_OCTETS + 1).read_to_end(&mut bytes))
-        .map_err(|error| refuse(format!("cannot read it: {error}")))?;
+        .map_err(|error| refuse(format!("cannot read the file: {error}")))?;
     if bytes.len() as u64 > limits::FILE_OCTETS {
         return Err(refuse(format!(
             "the file is over the limit of {} MiB",
@@ -27,7 +27,7 @@ pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
         blank_comments(&mut bytes);
     }
     let (text, encoding) =
-        decode(&bytes).ok_or_else(|| refuse("this is not text; save it as UTF-8".into()))?;
+        decode(&bytes).ok_or_else(|| refuse("the file is not text; save it as UTF-8".into()))?;
     if encoding == WINDOWS_1252 {
         let line_of =
             |offset| Some(1 + bytes[..offset].iter().filter(|&&octet| octet == b'\n').count());
@@ -35,7 +35,9 @@ pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
         let first_stray = chunks.clone().next().map_or(0, |chunk| chunk.valid().len());
         if chunks.any(|chunk| !chunk.valid().is_ascii()) {
             let refusal = refuse(
-                "this line is not UTF-8, though the file has UTF-8 in it; save the file as UTF-8, or retype the line".into(),
+                "this line is not UTF-8, although other parts of the file are; \
+                 save the file as UTF-8, or retype the line"
+                    .into(),
             );
             return Err(ConfigError { line: line_of(first_stray), ..refusal });
         }
@@ -50,7 +52,8 @@ pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
     Ok(text)
 }
 
-/// A comment may be in any code page, and some of GBK would pass for UTF-8.
+/// Replaces the non-ASCII octets in comments with spaces. A comment may be in any code page, and some GBK sequences
+/// would be mistaken for UTF-8.
 fn blank_comments(bytes: &mut [u8]) {
     let mut lexer = Lexer::default();
     for octet in bytes {
@@ -61,7 +64,7 @@ fn blank_comments(bytes: &mut [u8]) {
     }
 }
 
-/// By its mark, or else by its first character, which in TOML and JSON is ASCII.
+/// Detects UTF-16 by its byte order mark, or else by the first character, which in TOML and JSON is ASCII.
 fn utf_16_of(bytes: &[u8]) -> Option<&'static Encoding> {
     match bytes {
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => Some(UTF_16BE),
@@ -70,7 +73,7 @@ fn utf_16_of(bytes: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// `None` unless it is sound UTF-16.
+/// Decodes `bytes` if they are valid UTF-16, and otherwise returns `None`.
 pub(crate) fn from_utf_16(bytes: &[u8]) -> Option<Zeroizing<String>> {
     utf_16_of(bytes).and_then(|_| decode(bytes)).map(|decoded| decoded.0)
 }
@@ -83,8 +86,8 @@ fn decode(bytes: &[u8]) -> Option<(Zeroizing<String>, &'static Encoding)> {
     (!text.contains('\0')).then(|| (Zeroizing::new(text.into_owned()), encoding))
 }
 
-/// Mends what TOML refuses and has one plain meaning: CR as a line end, a DOS end-of-file mark,
-/// and `TRUE`, `False` or `0X` as a bare value. Line numbers stay as they are.
+/// Repairs what TOML refuses but is unambiguous: CR as a line ending, a DOS end-of-file mark, and `TRUE`, `False` or
+/// `0X` in a bare value. Line numbers are preserved.
 pub(super) fn tidy(text: &str) -> Zeroizing<String> {
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     let mut tidy = Zeroizing::new(String::with_capacity(text.len() + 1));
@@ -102,16 +105,16 @@ pub(super) fn tidy(text: &str) -> Zeroizing<String> {
     tidy
 }
 
-/// Follows TOML's strings and comments, each up to the end of its line.
+/// Tracks whether an octet is inside a TOML string or comment. Both end at the end of the line, at the latest.
 #[derive(Default)]
 struct Lexer {
-    /// What ends the string or the comment that it is in.
+    /// The octet that ends the current string or comment, or `None` outside both.
     closer: Option<u8>,
     is_escaped: bool,
 }
 
 impl Lexer {
-    /// Takes the next octet, and tells whether that was in neither.
+    /// Consumes the next octet, and returns whether it was outside any string or comment.
     fn is_syntax(&mut self, octet: u8) -> bool {
         let was_outside = self.closer.is_none();
         self.closer = match (self.closer, octet) {
@@ -126,9 +129,11 @@ impl Lexer {
     }
 }
 
-/// The parser takes a kilobyte for each table, so a file of nothing else is refused beforehand.
+/// Refuses text with too many tables or values before it is parsed, because the parser uses a kilobyte of memory per
+/// table.
 pub(super) fn check_size(text: &str) -> Result<(), Problem> {
-    let (mut lexer, mut tables, mut values) = (Lexer::default(), 0, 0);
+    let mut lexer = Lexer::default();
+    let (mut tables, mut values) = (0, 0);
     for octet in text.bytes().filter(|&octet| lexer.is_syntax(octet)) {
         tables += usize::from(matches!(octet, b'[' | b'{' | b'.'));
         values += usize::from(matches!(octet, b'=' | b','));

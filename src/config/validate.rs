@@ -1,4 +1,4 @@
-//! What each table must satisfy by itself.
+//! Validation of each table by itself, without regard to other objects.
 
 use super::rules::MembersToCheck;
 use super::values::{Compression, Endpoint, Multiplex, Secret, System};
@@ -27,7 +27,7 @@ fn within<T: PartialOrd + Display>(
 
 pub(super) fn name(field: &str, name: &str) -> Result<(), Problem> {
     let fits = (1..=limits::NAME_OCTETS).contains(&name.len());
-    require(fits, field, "a name or a group ID has 1 to 255 octets")
+    require(fits, field, "a name or a group ID must have 1 to 255 octets")
 }
 
 fn all_differ<T: PartialEq>(items: &[T]) -> bool {
@@ -52,11 +52,11 @@ impl Runtime {
         require(
             outlasts_a_batch,
             "stale_ms",
-            "media waits for `batch_us`; write more than that, or 0",
+            "media may wait up to `batch_us` for batching; write a longer time than that, or 0",
         )?;
         let is_a_name = |name: &str| {
             (1..=15).contains(&name.len())
-                && !name.contains(|it: char| it.is_whitespace() || "/:\0".contains(it))
+                && !name.contains(|letter: char| letter.is_whitespace() || "/:\0".contains(letter))
         };
         require(
             self.xdp_interface.as_deref().is_none_or(is_a_name),
@@ -78,7 +78,7 @@ impl ApiConfig {
         require(
             self.tls_cert.is_some() || address.ip().to_canonical().is_loopback(),
             "listen",
-            "beyond loopback the token and the keys need TLS; add `tls_cert` and `tls_key`",
+            "on an address other than loopback, the token and the keys need TLS; add `tls_cert` and `tls_key`",
         )?;
         Ok(self)
     }
@@ -86,33 +86,48 @@ impl ApiConfig {
 
 impl ClusterConfig {
     pub(super) fn validated(mut self) -> Result<Self, Problem> {
-        require((1..=16).contains(&self.etcd.len()), "etcd", "list 1 to 16 members")?;
+        require(
+            (1..=16).contains(&self.etcd.len()),
+            "etcd",
+            "list the URLs of 1 to 16 etcd members",
+        )?;
         for url in &mut self.etcd {
             url.truncate(url.trim_end_matches('/').len());
             let host = url.strip_prefix("http://").or(url.strip_prefix("https://"));
-            let is_plain = |it: char| it.is_ascii_alphanumeric() || "-._:[]".contains(it);
+            let is_plain =
+                |letter: char| letter.is_ascii_alphanumeric() || "-._:[]".contains(letter);
             let has_port = |host: &str| {
                 host.rsplit_once(':').is_some_and(|(name, port)| {
                     !name.is_empty() && port.parse::<u16>().is_ok_and(|port| port > 0)
                 })
             };
             let is_url = host.is_some_and(|host| host.chars().all(is_plain) && has_port(host));
-            require(is_url, "etcd", "write each as http://HOST:PORT or https://HOST:PORT")?;
+            require(is_url, "etcd", "write each URL as http://HOST:PORT or https://HOST:PORT")?;
         }
         let is_word = (1..=63).contains(&self.name.len())
-            && self.name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._".contains(&it));
+            && self
+                .name
+                .bytes()
+                .all(|octet| octet.is_ascii_alphanumeric() || b"-._".contains(&octet));
         require(is_word, "name", "write 1 to 63 letters, digits, `-`, `.` and `_`")?;
-        self.instance.iter().try_for_each(|instance| name("instance", instance))?;
+        if let Some(instance) = &self.instance {
+            name("instance", instance)?;
+        }
         within("lease_s", self.lease_s, 1..=60)?;
         let with_tls = self.etcd.iter().filter(|url| url.starts_with("https")).count();
-        require([0, self.etcd.len()].contains(&with_tls), "etcd", "use https for all or for none")?;
+        require(
+            [0, self.etcd.len()].contains(&with_tls),
+            "etcd",
+            "use https for all URLs or for none",
+        )?;
         let has_files = self.ca_file.is_some() || self.cert_file.is_some();
         require(
             with_tls > 0 || !has_files,
             "etcd",
-            "the certificates would go unused; write https",
+            "the certificates would go unused with http; write https URLs",
         )?;
-        let remedy = "this key is required with https; name the certificate that signed etcd's";
+        let remedy = "this key is required with https; name the file of the CA certificate that signed etcd's \
+            certificate";
         require(with_tls == 0 || self.ca_file.is_some(), "ca_file", remedy)?;
         let both = "a client's certificate needs both `cert_file` and `key_file`; add this one";
         require(self.cert_file.is_none() || self.key_file.is_some(), "key_file", both)?;
@@ -132,12 +147,14 @@ impl Mb2cConfig {
         ] {
             let is_domain = |name: &str| {
                 (1..=255).contains(&name.len())
-                    && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._".contains(&it))
+                    && name
+                        .bytes()
+                        .all(|octet| octet.is_ascii_alphanumeric() || b"-._".contains(&octet))
             };
             let remedy = "write a domain name in ASCII, with no port";
             require(identity.is_none_or(|name| is_domain(name)), field, remedy)?;
         }
-        // RFC 3539 3.4.1 allows no less.
+        // RFC 3539 3.4.1 allows no watchdog interval below 6 seconds.
         within("watchdog_s", self.watchdog_s, 6..=3600)?;
         within("heartbeat_s", self.heartbeat_s, 1..=3600)?;
         within("timeout_s", self.timeout_s, 1..=60)?;
@@ -170,14 +187,16 @@ impl KeyConfig {
                     format!("this key is required; add {size} octets in hex"),
                 )),
                 Some(len) if fits(len) => Ok(()),
-                Some(len) => Err(Problem::new(field, format!("it has {len} octets; write {size}"))),
+                Some(len) => {
+                    Err(Problem::new(field, format!("the value has {len} octets; write {size}")))
+                }
             };
         let mki_fits = self.mki.as_ref().is_none_or(|mki| mki.0.len() <= 128);
         require(mki_fits, "mki", "write at most 128 octets")?;
         if self.key.is_none() && self.rand.is_none() {
             sized("master_key", &self.master_key, &|len| len == 16, "16")?;
             sized("master_salt", &self.master_salt, &|len| len == 12, "12")?;
-            let derived_only = "this belongs with `key` and `rand`; remove it, or use `mki`";
+            let derived_only = "this field applies only to a key given as `key` and `rand`; remove it, or use `mki`";
             require(self.id.is_none(), "id", derived_only)?;
             require(self.cs_id.is_none(), "cs_id", derived_only)?;
             return require(self.user.is_none(), "user", derived_only);
@@ -190,7 +209,11 @@ impl KeyConfig {
         let id = self
             .id_number()
             .ok_or_else(|| Problem::new("id", "write the key's ID, 4 octets in hex"))?;
-        require(self.cs_id().is_some(), "cs_id", "this kind of key has no known CS-ID; state it")?;
+        require(
+            self.cs_id().is_some(),
+            "cs_id",
+            "this kind of key has no known CS-ID; set `cs_id` explicitly",
+        )?;
         if let Some(user) = &self.user {
             require(
                 id >> 28 == 0,
@@ -212,7 +235,7 @@ impl BearerConfig {
         if !self.rtcp_mux {
             let remedy = "write 1 to 15; for floor control on the media port, set rtcp_mux = true";
             require((1..=15).contains(&self.floor_m_line), "floor_m_line", remedy)?;
-            let remedy = "it equals audio_m_line; give floor control an m-line of its own";
+            let remedy = "the value equals audio_m_line; give floor control an m-line of its own";
             require(self.floor_m_line != self.audio_m_line, "floor_m_line", remedy)?;
         }
         within("max_cid", self.max_cid, 0..=16383)?;
@@ -225,8 +248,9 @@ impl BearerConfig {
         self.validate_subchannels()
     }
 
+    /// Validates a bearer that is activated by someone else, and so has no `mb2c`.
     fn validate_activated(&self) -> Result<(), Problem> {
-        let required = "this key is required; add it, or let a BM-SC give it with `mb2c`";
+        let required = "this key is required; add it, or set `mb2c` so that a BM-SC supplies it";
         require(self.tmgi.is_some(), "tmgi", required)?;
         require(self.bmsc.is_some(), "bmsc", required)?;
         match (self.system, self.tmgi().len()) {
@@ -235,8 +259,9 @@ impl BearerConfig {
         }
     }
 
+    /// Validates a bearer that mb2u activates by MB2-C.
     fn validate_request(&self) -> Result<(), Problem> {
-        let given = "with `mb2c` the BM-SC gives this; remove one of the two";
+        let given = "with `mb2c` the BM-SC supplies this value; remove either this key or `mb2c`";
         require(self.tmgi.is_none(), "tmgi", given)?;
         require(self.bmsc.is_none(), "bmsc", given)?;
         let remedy =
@@ -259,11 +284,12 @@ impl BearerConfig {
         require(areas.len() <= 256 && all_differ(areas), "service_areas", remedy)?;
         within("arp", self.arp, 1..=15)?;
         within("payload_type", self.payload_type, 0..=127)?;
-        // Each becomes part of one line of SDP.
+        // `codec` and `fmtp` each become part of one line of SDP.
         let is_line = |text: &str| {
-            (1..=255).contains(&text.len()) && text.bytes().all(|it| (b' '..=b'~').contains(&it))
+            (1..=255).contains(&text.len())
+                && text.bytes().all(|octet| (b' '..=b'~').contains(&octet))
         };
-        let has_rate = self.codec.split('/').nth(1).is_some_and(|it| it.parse::<u32>().is_ok());
+        let has_rate = self.codec.split('/').nth(1).is_some_and(|rate| rate.parse::<u32>().is_ok());
         require(
             is_line(&self.codec) && !self.codec.contains(' ') && has_rate,
             "codec",
@@ -292,14 +318,15 @@ impl BearerConfig {
         require(same, "outer_source", "its IP version differs from that of `bmsc`; use one version")
     }
 
-    /// Refuses what a handset could not tell apart.
+    /// Refuses subchannel layouts in which a handset could not tell the streams apart.
     fn validate_subchannels(&self) -> Result<(), Problem> {
         let (ports, general) = (self.subchannel_ports, self.general_purpose.0);
         require(
             general.ip() != self.subchannel_address
                 || !(ports.first..=ports.last).contains(&general.port()),
             "subchannel_ports",
-            "the range holds the general purpose subchannel; move one of them",
+            "the range includes the port of the general purpose subchannel; \
+             change either the range or `general_purpose`",
         )?;
         require(
             self.rtcp_mux || ports.first < ports.last,
@@ -330,13 +357,17 @@ impl CallConfig {
         within("packet_ms", self.packet_ms, 1..=1000)?;
         within("unicast_dscp", self.unicast_dscp, 0..=63)?;
         let has_port = self.floor_from.is_none() || self.floor_listen.is_some();
-        require(has_port, "floor_from", "it applies to `floor_listen`; add that or remove this")?;
+        require(
+            has_port,
+            "floor_from",
+            "this key applies only to `floor_listen`; add `floor_listen` or remove `floor_from`",
+        )?;
         for (field, address, _) in self.ports() {
             let named =
                 self.from.is_some() || (field == "floor_listen" && self.floor_from.is_some());
             if live && !named && !address.ip().to_canonical().is_loopback() {
                 let remedy = format!(
-                    "`{field}` is open beyond loopback; add `from` with the sender's address, or \"any\""
+                    "`{field}` is not a loopback address; add `from` with the sender's address, or \"any\""
                 );
                 return Err(Problem::new("from", remedy));
             }
@@ -364,7 +395,7 @@ impl CallConfig {
             let known = member.area.as_ref().is_none_or(|area| self.areas.contains(area));
             let loops = |to| self.listens_at(to);
             let looping =
-                "this is the call's own port, so packets would go round; write the member's";
+                "this is the call's own port, so packets would loop; write the member's own address";
             let [media, floor] = self.unicast_sources();
             let reaches = |from: Option<SocketAddr>, to: Endpoint| {
                 let is_ipv4 = |at: SocketAddr| at.ip().to_canonical().is_ipv4();

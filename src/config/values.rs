@@ -1,5 +1,5 @@
-//! Values that are written as text. No parser here repeats its input in an error, since a
-//! misplaced key is text too.
+//! Configuration values that are written as strings. No parser here repeats its input in an error, because the input
+//! may be key material in the wrong field.
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 /// The name of a key, bearer, area, call or member, or a group's URI.
 pub(crate) type Name = Arc<str>;
 
-/// Reads a type from text, and describes it.
+/// Implements `Deserialize` for a type by parsing a string, and `JsonSchema` with the given schema.
 macro_rules! read_from_text {
     ($type:ty, $schema:tt) => {
         impl<'de> Deserialize<'de> for $type {
@@ -39,6 +39,7 @@ macro_rules! read_from_text {
     };
 }
 
+/// Like `read_from_text`, and also implements `Serialize` through `Display`.
 macro_rules! text_value {
     ($type:ty, $schema:tt) => {
         read_from_text!($type, $schema);
@@ -51,7 +52,7 @@ macro_rules! text_value {
     };
 }
 
-/// One of a few words, in any letter case. The first is the default.
+/// Defines an enum that is written as one of a few words, in any letter case. The first word is the default.
 macro_rules! choice {
     ($type:ident { $($variant:ident = $word:literal),+ }) => {
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -153,7 +154,8 @@ impl Display for Endpoint {
 
 text_value!(Endpoint, { "type": "string", "examples": ["192.0.2.1:5004"] });
 
-/// Where a call's packets arrive: an [`Endpoint`] whose port may be 0, for the sidecar to choose.
+/// The address on which a call's packets arrive: an [`Endpoint`] whose port may be 0, in which case the sidecar chooses
+/// the port.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Inlet {
     pub address: SocketAddr,
@@ -183,12 +185,12 @@ text_value!(Inlet, { "type": "string", "examples": ["192.0.2.1:5004", "192.0.2.1
 pub(crate) struct Host {
     text: Name,
     is_name: bool,
-    /// Has port 0 until a name has been looked up.
+    /// The resolved address. Its port is 0 until a host name has been looked up.
     pub address: SocketAddr,
 }
 
 impl Host {
-    /// With its port.
+    /// Returns the host name with its port, or `None` if the host was given as an IP address.
     pub fn name(&self) -> Option<&Name> {
         self.is_name.then_some(&self.text)
     }
@@ -201,7 +203,7 @@ impl Host {
         Self { address, ..self.clone() }
     }
 
-    /// At least one address, the best first. This waits for the name server.
+    /// Resolves the host to at least one address, with IPv4 addresses first. Blocks until the name server answers.
     pub fn look_up(&self) -> Result<Vec<SocketAddr>, String> {
         let found = self.text.to_socket_addrs();
         let refuse = |error| format!("{error}; correct the host name or write an address");
@@ -241,7 +243,7 @@ impl Display for Host {
 
 text_value!(Host, { "type": "string", "examples": ["192.0.2.1:6000", "bmsc.example.org:6000"] });
 
-/// Who may send to a call.
+/// The sender whose packets a call accepts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Sender {
     Any,
