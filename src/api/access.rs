@@ -1,4 +1,4 @@
-//! Who may use the API on TCP: the bearer token, and TLS.
+//! Access control for the API on TCP: the bearer token, and TLS.
 
 use super::error::ApiError;
 use crate::config::{ApiConfig, Problem, read_text};
@@ -17,16 +17,16 @@ use tokio_rustls::rustls::ServerConfig;
 
 const SHORT_TOKEN: usize = 16;
 
-/// What the files of an `[api]` table hold.
+/// The token and the TLS configuration, read from the files that the `[api]` table names.
 #[derive(Clone)]
 pub(crate) struct Credentials {
-    /// The token itself is not kept. Comparing tags takes the same time whatever is offered.
+    /// An HMAC of the token, which itself is not kept. Comparing HMACs takes the same time whatever a client sends.
     token: (hmac::Key, hmac::Tag),
     tls: Option<TlsAcceptor>,
 }
 
 impl Credentials {
-    /// `None` if the API is not on TCP.
+    /// Reads the credentials. Returns `None` if the API is not served on TCP.
     pub fn read(config: &ApiConfig) -> Result<Option<Self>, Problem> {
         let Some(file) = config.token_file.as_ref().filter(|_| config.listen.is_some()) else {
             return Ok(None);
@@ -45,7 +45,7 @@ fn read_token(file: &Path) -> Result<(hmac::Key, hmac::Tag), Problem> {
     let text = read_text(file).map_err(|error| refuse(error.to_string()))?;
     let token = text.trim();
     if token.is_empty() || !token.bytes().all(|octet| octet.is_ascii_graphic()) {
-        let remedy = "must hold one word of ASCII; make one with `openssl rand -hex 32`";
+        let remedy = "must hold one word of ASCII; generate a token with `openssl rand -hex 32`";
         return Err(refuse(format!("{} {remedy}", file.display())));
     } else if token.len() < SHORT_TOKEN {
         tracing::warn!("the API's token is short, and could be guessed");
@@ -56,16 +56,21 @@ fn read_token(file: &Path) -> Result<(hmac::Key, hmac::Tag), Problem> {
 }
 
 fn read_tls(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> {
-    let (chain, private) =
-        (pem::certificates("tls_cert", certificate)?, pem::private_key("tls_key", key)?);
+    let chain = pem::certificates("tls_cert", certificate)?;
+    let private = pem::private_key("tls_key", key)?;
     let config = ServerConfig::builder_with_provider(pem::provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private))
-        .map_err(|error| Problem::new("tls_key", format!("it cannot serve `tls_cert`: {error}")))?;
+        .map_err(|error| {
+            Problem::new(
+                "tls_key",
+                format!("this private key cannot be used with `tls_cert`: {error}"),
+            )
+        })?;
     Ok(Arc::new(config).into())
 }
 
-/// The credentials in force.
+/// The current credentials, which a reload can replace.
 #[derive(Clone)]
 pub(crate) struct Access(Arc<Mutex<Credentials>>);
 
@@ -74,7 +79,8 @@ impl Access {
         Self(Arc::new(Mutex::new(credentials)))
     }
 
-    /// Whether there is TLS stays as it was, like the address that may need it.
+    /// Replaces the token and the certificate. TLS is neither turned on nor off, because the listening address, which
+    /// may require TLS, does not change either.
     pub fn renew(&self, new: Credentials) {
         let mut old = lock(&self.0);
         old.token = new.token;
@@ -94,12 +100,12 @@ impl Access {
     }
 }
 
-/// Stands before every route, and before the answer that there is none.
+/// Middleware that checks the token. It runs before routing, so even an unknown path needs the token.
 pub(super) async fn guard(State(access): State<Access>, request: Request, next: Next) -> Response {
     if access.admits(&request).is_some() {
         return next.run(request).await;
     }
-    let remedy = "send the token of `token_file`, as Authorization: Bearer TOKEN";
+    let remedy = "the token is missing or wrong; send the token from `token_file`, as Authorization: Bearer TOKEN";
     let headers = [(WWW_AUTHENTICATE, "Bearer"), (CONNECTION, "close")];
     (headers, ApiError::new(StatusCode::UNAUTHORIZED, remedy)).into_response()
 }

@@ -1,11 +1,11 @@
-//! What the present connection is doing, and whether it is to pause.
+//! Task-local state of the current connection: what it is doing, and whether the server is pausing for a take-over.
 
 use crate::threads::lock;
 use std::sync::{Arc, Mutex};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-/// In the order in which connections make way.
+/// What a connection is doing. When there are too many connections, they are closed in this order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum ConnectionState {
     WaitingForClient,
@@ -13,27 +13,28 @@ pub(super) enum ConnectionState {
     Working,
 }
 
+/// A connection's state, and the time at which it entered that state.
 pub(super) type Activity = Arc<Mutex<(ConnectionState, Instant)>>;
 
 tokio::task_local! {
     pub(super) static CONNECTION: (Activity, watch::Receiver<bool>);
 }
 
-fn note(doing: ConnectionState) {
-    // Outside a connection there is nothing to note.
-    let _ = CONNECTION.try_with(|(activity, _)| *lock(activity) = (doing, Instant::now()));
+fn note(state: ConnectionState) {
+    // Outside a connection's task there is no state to set.
+    let _ = CONNECTION.try_with(|(activity, _)| *lock(activity) = (state, Instant::now()));
 }
 
 pub(super) fn note_waiting() {
     note(ConnectionState::WaitingForClient);
 }
 
-/// Keeps the present connection from being closed until its answer is ready.
+/// Protects the current connection from being closed until its response is ready.
 pub(super) fn note_working() {
     note(ConnectionState::Working);
 }
 
-/// Lets it be closed only after those that are idle.
+/// Lets the current connection be closed only after all idle connections.
 pub(super) fn note_streaming() {
     note(ConnectionState::Streaming);
 }
@@ -42,7 +43,7 @@ pub(super) fn is_paused() -> bool {
     CONNECTION.try_with(|(_, pause)| *pause.borrow()).unwrap_or(false)
 }
 
-/// Ends when the present connection is to come to the end of its answer.
+/// Completes when the server is pausing, and the current connection must finish its response.
 pub(super) async fn paused() {
     match CONNECTION.try_with(|(_, pause)| pause.clone()) {
         Ok(pause) => until_paused(pause).await,

@@ -1,4 +1,4 @@
-//! The two bodies of a bearer's SIP announcement.
+//! The handlers that return the XML and SDP bodies of a bearer's SIP announcement.
 
 use super::openapi::TEXT;
 use super::request::{Answer, Target, negotiate};
@@ -18,8 +18,8 @@ pub(super) async fn xml(
     let cancels = target.flag("cancel")?;
     let bearer = handle.view().active_bearer(&target.name)?;
     if bearer.service_areas.is_empty() && !cancels {
-        let remedy =
-            "the bearer has none, and a body without them cancels the announcement; add them";
+        let remedy = "the bearer has no service areas, and a body without them cancels the announcement; \
+            add them to the bearer";
         return Err(Problem::conflict("service_areas", remedy).into());
     }
     let body = announcement::xml(&bearer, if cancels { &[] } else { &bearer.service_areas });

@@ -1,4 +1,4 @@
-//! Carrying out edits, one alone or a batch of them.
+//! The handlers that apply edits, either singly or as a batch.
 
 use super::activity::note_working;
 use super::error::ApiError;
@@ -21,20 +21,22 @@ use std::time::Instant;
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct BatchRequest {
-    /// `PUT`, `PATCH`, `DELETE` or `POST`.
+    /// The request's HTTP method: `PUT`, `PATCH`, `DELETE` or `POST`.
     method: String,
-    /// Such as `/v1/calls/fire`, escaped as in a URL.
+    /// The request's path, such as `/v1/calls/fire`, percent-encoded as in a URL.
     path: String,
-    /// Its JSON, or for a report its XML as text.
+    /// The request's body: a JSON object or, for a report, its XML as a string.
     #[serde(default)]
     #[schemars(schema_with = "object_or_text")]
     body: Value,
 }
 
-/// What one request of a batch would have been answered.
+/// The response that one request of a batch would have received by itself.
 #[derive(Serialize, JsonSchema)]
 pub(super) struct BatchAnswer {
+    /// The HTTP status code.
     status: u16,
+    /// The response's body, if it has one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "super::schemas::any_object")]
     body: Option<Value>,
@@ -53,6 +55,7 @@ fn status_of(outcome: &Outcome) -> StatusCode {
     }
 }
 
+/// Turns the last segment of a `map`, `unmap` or `unicast` path into a command for the call.
 pub(super) fn order(word: &str, target: &Target) -> Result<Edit, Problem> {
     let order = match word {
         "map" => Order::Map,
@@ -76,22 +79,25 @@ pub(super) async fn batch(handle: Handle, body: Value) -> Answer {
     let Value::Array(requests) = body else {
         return Err(Problem::new("", "write a list of {\"method\", \"path\", \"body\"}").into());
     };
-    let (mut edits, mut unknown) = (Vec::new(), Vec::new());
+    let mut edits = Vec::new();
+    let mut query_warnings = Vec::new();
     for (at, request) in requests.iter().enumerate() {
-        let edit = from_value(request).and_then(|it| edit_of(it, &mut unknown));
+        let edit = from_value(request).and_then(|request| edit_of(request, &mut query_warnings));
         edits.push(edit.map_err(|problem| ApiError::from(problem).of_request(Some(at)))?);
     }
     let refuse = |Rollback { edit, refusal }| ApiError::from(refusal).of_request(edit);
     let mut outcomes = transact(handle, edits).await?.map_err(refuse)?;
-    let is_in_force = outcomes.iter().all(|outcome| outcome.effect != Effect::SetAside);
-    let answer_to =
-        |it: &mut Outcome| BatchAnswer { status: status_of(it).as_u16(), body: it.body.take() };
+    let is_applied = outcomes.iter().all(|outcome| outcome.effect != Effect::SetAside);
+    let answer_to = |outcome: &mut Outcome| BatchAnswer {
+        status: status_of(outcome).as_u16(),
+        body: outcome.body.take(),
+    };
     let answers: Vec<_> = outcomes.iter_mut().map(answer_to).collect();
-    let status = if is_in_force { StatusCode::OK } else { StatusCode::ACCEPTED };
+    let status = if is_applied { StatusCode::OK } else { StatusCode::ACCEPTED };
     let mut answer = (status, Json(answers)).into_response();
     warnings::add(
         &mut answer,
-        unknown.into_iter().chain(outcomes.into_iter().flat_map(|it| it.warnings)),
+        query_warnings.into_iter().chain(outcomes.into_iter().flat_map(|outcome| outcome.warnings)),
     );
     Ok(answer)
 }
@@ -102,13 +108,14 @@ fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Pr
     let segments: Vec<_> = path.strip_prefix("/v1/").unwrap_or("").split('/').collect();
     let name = |at: usize| {
         let decoded = percent_decode_str(segments.get(at).unwrap_or(&"")).decode_utf8();
-        decoded.map(Name::from).map_err(|_| Problem::new("path", "a name in it is not UTF-8"))
+        decoded.map(Name::from).map_err(|_| Problem::new("path", "a name in the path is not UTF-8"))
     };
     let target = Target { name: name(1)?, member: name(3)?, query: query.into() };
     let known: &[_] = if path.ends_with("/unicast") { &["hold"] } else { &[] };
     warnings.extend(warnings::about_query(query, known));
     let kind = Kind::ALL.into_iter().find(|kind| kind.plural() == segments[0]);
-    let (name, member) = (target.name.clone(), target.member.clone());
+    let name = target.name.clone();
+    let member = target.member.clone();
     Ok(match (&*method.to_ascii_uppercase(), kind, &segments[1..]) {
         ("PUT", Some(kind), [_]) => Edit::Put(kind, name, body),
         ("PATCH", Some(kind @ (Kind::Bearer | Kind::Call)), [_]) => Edit::Patch(kind, name, body),
@@ -122,13 +129,15 @@ fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Pr
             order(word, &target)?
         }
         _ => {
-            let remedy = "a batch takes only requests that change a key, bearer, call or member, with a path from /v1/";
+            let remedy = "a batch takes only requests that change a key, bearer, call or member, with a path that \
+                starts with /v1/";
             return Err(Problem::new("path", remedy));
         }
     })
 }
 
-/// The wait for a name server is short, and holds up no other request.
+/// Submits the edits as one transaction, after waiting briefly for their host names to resolve. The wait delays no
+/// other request.
 async fn transact(
     handle: Handle,
     edits: Vec<Edit>,
@@ -141,7 +150,9 @@ async fn transact(
     };
     let hosts: Vec<_> = edits.iter().filter_map(host).collect();
     note_working();
-    hosts.iter().for_each(|host| handle.resolver.look_up(host));
+    for host in &hosts {
+        handle.resolver.look_up(host);
+    }
     let deadline = Instant::now() + Resolver::PATIENCE;
     while hosts.iter().any(|host| handle.resolver.is_awaited(host)) && Instant::now() < deadline {
         tokio::time::sleep(Resolver::POLL_EVERY).await;

@@ -12,7 +12,7 @@ use serde_json::Value;
 use std::io::Write;
 use std::path::PathBuf;
 
-/// `/v1/` and the segments, each escaped.
+/// Builds a path from `/v1/` and the segments, each percent-encoded.
 pub(crate) fn path<'a>(segments: impl IntoIterator<Item = &'a str>) -> String {
     segments.into_iter().fold("/v1".into(), |path, segment| {
         format!("{path}/{}", utf8_percent_encode(segment, NON_ALPHANUMERIC))
@@ -22,7 +22,7 @@ pub(crate) fn path<'a>(segments: impl IntoIterator<Item = &'a str>) -> String {
 pub(crate) struct Client(pub PathBuf);
 
 impl Client {
-    /// Writes the answer to `out` as it comes. A refusal becomes an error.
+    /// Sends a request, and writes the response's body to `out` as it arrives. An error status becomes an error.
     pub fn stream(
         &self,
         method: Method,
@@ -32,28 +32,43 @@ impl Client {
     ) -> Result<()> {
         tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
             let socket = tokio::net::UnixStream::connect(&self.0).await.with_context(|| {
-                format!("cannot reach the sidecar at {}; start it, or give --control-socket or --config", self.0.display())
+                format!(
+                    "cannot reach the sidecar at {}; start it, or give --control-socket \
+                    or --config",
+                    self.0.display()
+                )
             })?;
-            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
+            let (mut sender, connection) =
+                hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
             tokio::spawn(connection);
-            let request = Request::builder().method(method).uri(path).header("host", "mb2u").header("content-type", "application/json");
-            let (answer, mut body) = sender.send_request(request.body(Full::new(Bytes::from(body)))?).await?.into_parts();
+            let request = Request::builder()
+                .method(method)
+                .uri(path)
+                .header("host", "mb2u")
+                .header("content-type", "application/json");
+            let (answer, mut body) = sender
+                .send_request(request.body(Full::new(Bytes::from(body)))?)
+                .await?
+                .into_parts();
             for warning in answer.headers.get_all(WARNING).iter().filter_map(warnings::text_of) {
                 tracing::warn!("{warning}");
             }
             if !answer.status.is_success() {
-                let refusal: Value = serde_json::from_slice(&body.collect().await?.to_bytes()).unwrap_or_default();
+                let refusal: Value =
+                    serde_json::from_slice(&body.collect().await?.to_bytes()).unwrap_or_default();
                 bail!("{} ({})", refusal["error"].as_str().unwrap_or("refused"), answer.status);
             }
             while let Some(frame) = body.frame().await {
-                out.write_all(&frame.context("the sidecar has stopped")?.into_data().unwrap_or_default())?;
+                out.write_all(
+                    &frame.context("the sidecar has stopped")?.into_data().unwrap_or_default(),
+                )?;
                 out.flush()?;
             }
             Ok(())
         })
     }
 
-    /// `Null` for an answer without a body.
+    /// Sends a request, and returns the response's JSON, or `Null` if the response has no body.
     pub fn json(&self, method: Method, path: &str, body: Vec<u8>) -> Result<Value> {
         let mut answer = Vec::new();
         self.stream(method, path, body, &mut answer)?;

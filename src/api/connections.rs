@@ -1,5 +1,5 @@
-//! Serving a bounded number of connections, so that those who only sit there keep nobody out, and
-//! putting them down between two requests.
+//! Accepts and serves a bounded number of connections, closing idle ones so that they cannot lock other clients out.
+//! For a take-over, connections are parked between two requests.
 
 use super::activity::{Activity, CONNECTION, ConnectionState, until_paused};
 use super::http::{Parked, Terms, Wire, converse};
@@ -17,28 +17,31 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-/// A client that has just connected, or been answered, gets this long to say or read something.
+/// A client that has just connected, or just received a response, has this long to send or read something before its
+/// connection may be closed for another.
 const GRACE: Duration = Duration::from_millis(20);
-/// In a pause, how long a client may take over its request or the answer.
+/// When the server pauses, how long a client has to finish sending its request or reading the response.
 const LAST_CALL: Duration = Duration::from_secs(2);
 const AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 type Open = Vec<(Activity, JoinHandle<Option<Parked>>)>;
 
-/// Runs until the pause, and gives the connections that can be taken up again.
+/// Serves connections until the server pauses, and returns those that can be resumed later.
 pub(super) async fn serve(
     listener: &AsyncFd<Arc<Socket>>,
     parked: Vec<Parked>,
-    (router, terms): (&Router, &Terms),
+    (router, options): (&Router, &Terms),
     pause: &watch::Receiver<bool>,
 ) -> Vec<Parked> {
     let begin = |parked| {
         let activity = Arc::new(Mutex::new((ConnectionState::WaitingForClient, Instant::now())));
-        let (router, terms) = (router.clone(), terms.clone());
-        let connection = async { converse(Wire::new(parked).ok()?, router, terms).await };
+        let router = router.clone();
+        let options = options.clone();
+        let connection = async { converse(Wire::new(parked).ok()?, router, options).await };
         (activity.clone(), tokio::spawn(CONNECTION.scope((activity, pause.clone()), connection)))
     };
-    let (mut open, mut accepted): (Open, _) = (parked.into_iter().map(begin).collect(), None);
+    let mut open: Open = parked.into_iter().map(begin).collect();
+    let mut accepted = None;
     let accept = async {
         loop {
             match listener.async_io(Interest::READABLE, |listener| listener.accept()).await {
@@ -56,15 +59,19 @@ pub(super) async fn serve(
     collect(open).await
 }
 
+/// Waits for each connection to park or close. One whose client is too slow is aborted.
 async fn collect(open: Open) -> Vec<Parked> {
-    let (paused_at, mut parked) = (Instant::now(), Vec::new());
+    let paused_at = Instant::now();
+    let mut parked = Vec::new();
     for (activity, mut task) in open {
         let mut deadline = paused_at + LAST_CALL;
         loop {
             if let Ok(ended) = tokio::time::timeout_at(deadline, &mut task).await {
-                break parked.extend(ended.ok().flatten());
+                parked.extend(ended.ok().flatten());
+                break;
             } else if lock(&activity).0 != ConnectionState::Working {
-                break task.abort();
+                task.abort();
+                break;
             }
             deadline = Instant::now() + LAST_CALL;
         }
@@ -72,18 +79,19 @@ async fn collect(open: Open) -> Vec<Parked> {
     parked
 }
 
+/// Returns once there are fewer open connections than the limit, closing the idlest ones if necessary.
 async fn make_room(open: &mut Open) {
     loop {
         open.retain(|(_, task)| !task.is_finished());
         let idlest = (0..open.len()).map(|at| (*lock(&open[at].0), at)).min();
         match idlest.filter(|_| open.len() >= most_connections()) {
             None => return,
-            Some(((doing, since), at))
-                if doing != ConnectionState::Working && since.elapsed() >= GRACE =>
+            Some(((state, since), at))
+                if state != ConnectionState::Working && since.elapsed() >= GRACE =>
             {
                 let (_, task) = open.swap_remove(at);
                 task.abort();
-                // Its descriptor is free only then.
+                // The connection's file descriptor is released only when its task has ended.
                 let _ = task.await;
             }
             Some(_) => tokio::time::sleep(GRACE / 4).await,

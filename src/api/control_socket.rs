@@ -1,4 +1,4 @@
-//! The API's Unix socket, and who may open it.
+//! The control API's Unix socket, and its permissions.
 
 use anyhow::{Context, Result, ensure};
 use nix::unistd::Group;
@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, chown};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
-/// Removes the socket when dropped.
+/// Removes the socket's file when dropped.
 pub(super) struct SocketFile(Option<PathBuf>);
 
 impl SocketFile {
@@ -16,7 +16,7 @@ impl SocketFile {
         Self(Some(path.into()))
     }
 
-    /// Another process serves it now.
+    /// Keeps the file, because another process now serves the socket.
     pub fn leave(mut self) {
         self.0 = None;
     }
@@ -24,19 +24,24 @@ impl SocketFile {
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // One that is left behind is replaced at the next start.
-        let _ = self.0.as_ref().map(fs::remove_file);
+        if let Some(path) = &self.0 {
+            // A failure is harmless: a leftover file is replaced at the next start.
+            let _ = fs::remove_file(path);
+        }
     }
 }
 
-/// Nobody can connect before `listen`, so the mode is never too wide.
+/// Binds the socket and restricts its permissions. The caller calls `listen` afterwards, so nobody can connect while
+/// the permissions are still too wide.
 pub(super) fn bind(path: &Path, group: Option<&str>) -> Result<(Socket, SocketFile)> {
     if let Ok(existing) = fs::symlink_metadata(path) {
-        ensure!(existing.file_type().is_socket(), "a file of another kind is there");
-        ensure!(UnixStream::connect(path).is_err(), "another process is serving it");
+        ensure!(existing.file_type().is_socket(), "the path exists, and is not a socket");
+        ensure!(UnixStream::connect(path).is_err(), "another process is serving this socket");
         fs::remove_file(path)?;
     }
-    path.parent().map(fs::create_dir_all).transpose()?;
+    if let Some(directory) = path.parent() {
+        fs::create_dir_all(directory)?;
+    }
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.bind(
         &SockAddr::unix(path)
@@ -49,16 +54,18 @@ pub(super) fn bind(path: &Path, group: Option<&str>) -> Result<(Socket, SocketFi
 }
 
 pub(super) fn restrict(path: &Path, group: Option<&str>) -> Result<()> {
-    group.map(|group| give_to(group, path)).transpose()?;
+    if let Some(group) = group {
+        give_to(group, path)?;
+    }
     Ok(fs::set_permissions(
         path,
         Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }),
     )?)
 }
 
-/// Whether two paths lead to one socket.
+/// Whether two paths lead to the same socket file.
 pub(super) fn is_same(one: &Path, other: &Path) -> bool {
-    let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     identity(one).is_some_and(|one| Some(one) == identity(other))
 }
 
@@ -70,20 +77,24 @@ fn give_to(group: &str, path: &Path) -> Result<()> {
             Group::from_name(group)?.with_context(missing)?.gid.as_raw()
         }
     };
-    // The systemd unit forbids chown, and its `Group=` makes that needless.
+    // The systemd unit forbids chown, but with its `Group=` setting the socket already has the right group.
     if fs::metadata(path)?.gid() != id {
         chown(path, None, Some(id)).with_context(|| {
-            format!("control_group: cannot give it to {group:?}; run mb2u with that group")
+            format!(
+                "control_group: cannot give the socket to group {group:?}; run mb2u with that group"
+            )
         })?;
     }
     let is_closed = |directory: &&Path| {
-        let may_enter = |it: fs::Metadata| it.mode() & if it.gid() == id { 0o010 } else { 0o001 };
-        directory.metadata().is_ok_and(|it| may_enter(it) == 0)
+        let may_enter = |metadata: fs::Metadata| {
+            metadata.mode() & if metadata.gid() == id { 0o010 } else { 0o001 }
+        };
+        directory.metadata().is_ok_and(|metadata| may_enter(metadata) == 0)
     };
     if let Some(directory) = path.canonicalize()?.ancestors().skip(1).find(is_closed) {
         tracing::warn!(
             ?directory,
-            "control_group cannot enter this, and so cannot reach the socket; put control_socket elsewhere"
+            "control_group cannot enter this directory, and so cannot reach the socket; put control_socket elsewhere"
         );
     }
     Ok(())

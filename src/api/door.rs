@@ -1,4 +1,4 @@
-//! One listening socket, with its connections while it is not being served.
+//! A listener: one listening socket, together with its parked connections while the server is paused.
 
 use super::activity::until_paused;
 use super::connections::serve;
@@ -22,6 +22,7 @@ use tokio::sync::watch;
 pub(super) const BACKLOG: i32 = 1024;
 const TRY_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
+/// Which of the server's addresses a listener serves.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Address {
@@ -30,10 +31,11 @@ pub(super) enum Address {
     Api { at: SocketAddr, has_tls: bool },
 }
 
-/// One that the host may not have yet.
+/// A TCP address to listen on, which may not be assigned to the host yet.
 struct TcpAddress {
-    /// The table and key that name it.
+    /// The configuration table and key that set the address.
     key: [&'static str; 2],
+    /// What to call the address in messages.
     what: &'static str,
     at: SocketAddr,
 }
@@ -56,12 +58,13 @@ pub(super) struct Door {
     pub parked: Vec<Parked>,
 }
 
-/// Each number is a descriptor's position.
+/// A listener as it is passed to the new process in a take-over. Each number is an index into the file descriptors that
+/// are passed with it.
 #[derive(Serialize, Deserialize)]
 pub(super) struct PassedDoor {
     address: Address,
     listener: usize,
-    /// Each with what has been read of its next request.
+    /// Each parked connection, with the bytes already read of its next request.
     connections: Vec<(usize, Vec<u8>)>,
 }
 
@@ -82,9 +85,11 @@ impl Door {
         Self { address, listener, parked: Vec::new() }
     }
 
-    /// For an address on TCP.
+    /// Binds a TCP address. Fails only if the address is in use: any other error is kept, and binding is retried while
+    /// the listener is served.
     pub fn bind(address: Address) -> Result<Self> {
-        let TcpAddress { what, at, .. } = address.on_tcp().context("it is not on TCP")?;
+        let TcpAddress { what, at, .. } =
+            address.on_tcp().context("the control socket has no TCP address")?;
         match listen(at) {
             Err(error) if error.kind() == ErrorKind::AddrInUse => {
                 Err(error).context(format!("cannot open the {what} address {at}"))
@@ -95,12 +100,14 @@ impl Door {
 
     pub fn pass(&self, out: &mut Outgoing) -> Option<PassedDoor> {
         let listener = out.add(self.listener.as_ref().ok()?.clone());
-        let connections =
-            self.parked.iter().map(|it| (out.add(it.socket.clone()), it.unread.clone()));
+        let connections = self
+            .parked
+            .iter()
+            .map(|parked| (out.add(parked.socket.clone()), parked.unread.clone()));
         Some(PassedDoor { address: self.address, listener, connections: connections.collect() })
     }
 
-    /// Shows in the status whether the address is open.
+    /// Records in the status whether the TCP address could be opened.
     fn report_to(&self, handle: &Handle) {
         if let Some(TcpAddress { key: [table, key], at, .. }) = self.address.on_tcp() {
             let problem =
@@ -109,18 +116,19 @@ impl Door {
         }
     }
 
-    /// The future gives it back at the pause.
+    /// Returns a future that serves this listener until the server pauses, and then returns the listener.
     pub fn serve(
         mut self,
         handle: &Handle,
         routes: Router,
-        terms: Terms,
+        options: Terms,
         pause: watch::Receiver<bool>,
     ) -> impl Future<Output = Self> + use<> {
         if let (Err(error), Some(TcpAddress { what, at, .. })) =
             (&self.listener, self.address.on_tcp())
         {
-            tracing::error!(address = %at, %error, "the {what} address is set aside, and will be tried again");
+            tracing::error!(address = %at, %error, "cannot open the {what} address; \
+                it is set aside, and will be tried again");
         }
         self.report_to(handle);
         let handle = handle.clone();
@@ -129,7 +137,7 @@ impl Door {
                 if let Some(Ok(listener)) = self.listener.as_ref().ok().cloned().map(sys::for_tokio)
                 {
                     let parked = std::mem::take(&mut self.parked);
-                    self.parked = serve(&listener, parked, (&routes, &terms), &pause).await;
+                    self.parked = serve(&listener, parked, (&routes, &options), &pause).await;
                     return self;
                 }
                 if tokio::time::timeout(TRY_AGAIN_AFTER, until_paused(pause.clone())).await.is_ok()

@@ -1,4 +1,4 @@
-//! The body of every refusal.
+//! The JSON body of every error response.
 
 use crate::config::{Name, Problem, hide_keys};
 use crate::runtime::Refusal;
@@ -8,23 +8,24 @@ use axum::response::{IntoResponse, Response};
 use schemars::JsonSchema;
 use serde::Serialize;
 
+/// Why a request was refused.
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Error")]
 pub(super) struct ApiError {
     #[serde(skip)]
     status: StatusCode,
-    /// The cause and the remedy.
+    /// What went wrong and, where possible, how to correct it.
     error: String,
     /// The field at fault, if there is one.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
-    /// In a batch, the position of the request at fault, from 0.
+    /// In a batch, the index of the request at fault, counting from 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     index: Option<usize>,
-    /// From a standby, the instance that is active.
+    /// In a response from a standby, the name of the active instance.
     #[serde(skip_serializing_if = "Option::is_none")]
     active: Option<Name>,
-    /// Present and true if the change may have been stored all the same. Repeat the request.
+    /// Present and true if the change may have been stored despite the error. The client should repeat the request.
     #[serde(skip_serializing_if = "Option::is_none")]
     outcome_unknown: Option<bool>,
 }

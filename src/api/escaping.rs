@@ -1,10 +1,10 @@
-//! Keeping the control characters in a name from reaching a terminal.
+//! Escapes the control characters in names, so that they cannot reach a terminal.
 
 use std::borrow::Cow;
 use std::fmt::Write;
 
-/// Writes each control character as `\u001b` and the like. Line feeds stay, because both JSON and
-/// the format of the metrics escape the ones within a string. In JSON, the result means the same.
+/// Writes each control character as an escape such as `\u001b`. Line feeds are kept, because both JSON and the metrics
+/// format already escape those inside strings. Escaped JSON has the same meaning as the original.
 pub(crate) fn escape_control_characters(text: &str) -> Cow<'_, str> {
     let is_unsafe = |character: char| character.is_control() && character != '\n';
     if !text.contains(is_unsafe) {

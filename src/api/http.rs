@@ -1,4 +1,4 @@
-//! HTTP on one connection, until it closes or can be put down for another process to take up.
+//! Serves HTTP on one connection, until it closes or is parked for another process to resume.
 
 use super::Access;
 use super::activity::{is_paused, note_streaming, note_waiting, paused};
@@ -24,36 +24,37 @@ use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
-/// TLS cannot be passed on. A client that is busy asks again within this, and is told to reconnect.
+/// How long a TLS connection stays open after the server pauses. TLS state cannot be passed to another process, so a
+/// busy client's next request within this time is answered with `Connection: close`.
 const TLS_LINGERS: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Default)]
 pub(super) struct Terms {
-    /// How long a connection may stay quiet even when there is room.
+    /// How long a connection may stay idle, even when the connection limit has not been reached.
     pub patience: Option<Duration>,
-    /// Says whether there is TLS.
+    /// The credentials of the API on TCP, which decide whether the connection uses TLS.
     pub access: Option<Access>,
 }
 
-/// A connection between two requests.
+/// A connection that is paused between two requests.
 pub(crate) struct Parked {
     pub socket: Arc<Socket>,
-    /// What has been read of the next.
+    /// The bytes already read of the next request.
     pub unread: Vec<u8>,
 }
 
-/// A Unix or TCP stream.
+/// A client's Unix or TCP stream, which first replays any bytes that were read before it was parked.
 pub(super) struct Wire {
     socket: AsyncFd<Arc<Socket>>,
     unread: Vec<u8>,
-    /// Whether its last write has had to wait.
+    /// Whether the last write is still waiting for the socket to become writable.
     is_blocked: Arc<AtomicBool>,
 }
 
 impl Wire {
     pub fn new(Parked { socket, unread }: Parked) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        // A Unix socket has no such option, and failing only delays the end of an answer.
+        // This fails on a Unix socket, which has no such option. On TCP, a failure only delays the end of a response.
         let _ = socket.set_tcp_nodelay(true);
         Ok(Self { socket: crate::sys::for_tokio(socket)?, unread, is_blocked: Arc::default() })
     }
@@ -72,7 +73,9 @@ impl AsyncRead for Wire {
         }
         loop {
             let mut ready = ready!(self.socket.poll_read_ready(context))?;
-            if let Ok(read) = ready.try_io(|it| (&**it.get_ref()).read(out.initialize_unfilled())) {
+            if let Ok(read) =
+                ready.try_io(|socket| (&**socket.get_ref()).read(out.initialize_unfilled()))
+            {
                 return Poll::Ready(read.map(|len| out.advance(len)));
             }
         }
@@ -89,7 +92,7 @@ impl AsyncWrite for Wire {
         loop {
             let mut ready = ready!(self.socket.poll_write_ready(context))?;
             if let Ok(sent) =
-                ready.try_io(|it| it.get_ref().send_with_flags(bytes, libc::MSG_NOSIGNAL))
+                ready.try_io(|socket| socket.get_ref().send_with_flags(bytes, libc::MSG_NOSIGNAL))
             {
                 self.is_blocked.store(false, Relaxed);
                 return Poll::Ready(sent);
@@ -106,34 +109,37 @@ impl AsyncWrite for Wire {
     }
 }
 
-/// Gives the connection back if it is still open at a pause.
-pub(super) async fn converse(wire: Wire, router: Router, terms: Terms) -> Option<Parked> {
-    let is_blocked = wire.is_blocked.clone();
-    let Some(tls) = terms.access.as_ref().and_then(Access::tls) else {
-        let (wire, mut unread) = speak_http(wire, &is_blocked, router, &terms).await?;
-        unread.extend(wire.unread);
-        return Some(Parked { socket: wire.socket.into_inner(), unread });
+/// Serves one connection. Returns it if it is still open when the server pauses, unless it uses TLS.
+pub(super) async fn converse(client: Wire, router: Router, options: Terms) -> Option<Parked> {
+    let is_blocked = client.is_blocked.clone();
+    let Some(tls) = options.access.as_ref().and_then(Access::tls) else {
+        let (client, mut unread) = speak_http(client, &is_blocked, router, &options).await?;
+        unread.extend(client.unread);
+        return Some(Parked { socket: client.socket.into_inner(), unread });
     };
-    let stream = tokio::time::timeout(HANDSHAKE_WITHIN, tls.accept(wire)).await.ok()?.ok()?;
-    let (mut stream, _) = speak_http(stream, &is_blocked, router, &terms).await?;
-    // A connection's failure is its client's to notice.
+    let stream = tokio::time::timeout(HANDSHAKE_WITHIN, tls.accept(client)).await.ok()?.ok()?;
+    let (mut stream, _) = speak_http(stream, &is_blocked, router, &options).await?;
+    // A failed shutdown is left for the client to notice.
     let _ = std::future::poll_fn(|context| Pin::new(&mut stream).poll_shutdown(context)).await;
     None
 }
 
-/// Gives the stream, and what has been read from it, once it is between two requests at a pause.
+/// Serves HTTP on a stream. If the server pauses, returns the stream once it is between two requests, with the bytes
+/// already read of the next.
 async fn speak_http<S: AsyncRead + AsyncWrite + Unpin>(
     stream: S,
     is_blocked: &AtomicBool,
     router: Router,
-    terms: &Terms,
+    options: &Terms,
 ) -> Option<(S, Vec<u8>)> {
-    let has_tls = terms.access.as_ref().and_then(Access::tls).is_some();
-    // Each request holds a clone until the end of its answer.
-    let (routes, exchanges) = (TowerToHyperService::new(router), Arc::new(()));
+    let has_tls = options.access.as_ref().and_then(Access::tls).is_some();
+    let routes = TowerToHyperService::new(router);
+    // Each request holds a clone until its response has ended, so the reference count shows requests in progress.
+    let exchanges = Arc::new(());
     let service = service_fn(|request| {
         note_waiting();
-        let (answer, exchange) = (routes.call(request), exchanges.clone());
+        let answer = routes.call(request);
+        let exchange = exchanges.clone();
         async move {
             let Ok(mut answer) = answer.await;
             if answer.body().size_hint().exact().is_some() {
@@ -144,6 +150,7 @@ async fn speak_http<S: AsyncRead + AsyncWrite + Unpin>(
             if has_tls && is_paused() {
                 answer.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
+            // This closure changes no error. It only keeps `exchange` alive for as long as the response's body.
             let hold = move |error| (&exchange, error).1;
             Ok::<_, std::convert::Infallible>(answer.map(|body| body.map_err(hold)))
         }
@@ -151,16 +158,16 @@ async fn speak_http<S: AsyncRead + AsyncWrite + Unpin>(
     });
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(terms.patience)
+        .header_read_timeout(options.patience)
         .serve_connection(TokioIo::new(stream), service);
     let linger = if has_tls { TLS_LINGERS } else { Duration::ZERO };
     let mut pause = pin!(paused().then(|()| tokio::time::sleep(linger)).fuse());
-    let mut is_due = false;
+    let mut is_pausing = false;
     let is_parked = std::future::poll_fn(|context| {
-        is_due |= pause.poll_unpin(context).is_ready();
+        is_pausing |= pause.poll_unpin(context).is_ready();
         match connection.poll_unpin(context) {
             Poll::Ready(_) => Poll::Ready(false),
-            _ if is_due && Arc::strong_count(&exchanges) == 1 && !is_blocked.load(Relaxed) => {
+            _ if is_pausing && Arc::strong_count(&exchanges) == 1 && !is_blocked.load(Relaxed) => {
                 Poll::Ready(true)
             }
             _ => Poll::Pending,

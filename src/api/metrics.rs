@@ -1,4 +1,5 @@
-//! `/metrics`, `/live` and `/ready`. No series names a call, so their number follows the bearers.
+//! The `/metrics`, `/live` and `/ready` endpoints. No series is labelled by call, so the number of series grows only
+//! with the number of bearers.
 
 use super::escape_control_characters;
 use super::request::{Answer, query};
@@ -22,7 +23,7 @@ const BYTES_PER_KILOBIT: f64 = 125.0;
 const SRTCP_INDEXES: f64 = (1_u64 << 31) as f64;
 
 pub(super) fn router(handle: Handle) -> Router {
-    // A worker that hangs ends the process, so an answer is proof of life.
+    // A hung worker makes the process exit, so any response proves that the process is alive.
     Router::new()
         .route("/live", get(async || "live\n"))
         .route("/ready", get(ready))
@@ -38,7 +39,8 @@ async fn ready(State(handle): State<Handle>) -> impl IntoResponse {
 }
 
 async fn metrics(State(handle): State<Handle>) -> Answer {
-    let (mut registry, mut body) = (Registry::with_prefix("mb2u"), String::new());
+    let mut registry = Registry::with_prefix("mb2u");
+    let mut body = String::new();
     registry.register_collector(Box::new(Snapshot(
         query(handle, |handle| handle.status(false)).await?,
     )));
@@ -50,28 +52,48 @@ async fn metrics(State(handle): State<Handle>) -> Answer {
 struct Snapshot(LiveStatus);
 
 type Sample<'a> = (Vec<(&'static str, &'a str)>, f64);
+/// A per-bearer metric: its name, type and help text, and the function that reads its value.
 type OfBearer = (&'static str, MetricType, &'static str, fn(&BearerStatus) -> Option<f64>);
 
 #[rustfmt::skip]
 const OF_BEARER: [OfBearer; 18] = [
-    ("bearer_packets", Counter, "Datagrams made for the bearer.", |b| Some(b.packets as f64)),
-    ("bearer_bytes", Counter, "Their MB2-U payload.", |b| Some(b.octets as f64)),
-    ("bearer_media_packets", Counter, "The RTP packets among them.", |b| Some(b.media_packets as f64)),
-    ("bearer_media_without_cid", Counter, "RTP packets sent whole for want of a CID.", |b| Some(b.media_without_cid as f64)),
-    ("bearer_header_before_bytes", Counter, "IP, UDP and RTP headers of the media.", |b| Some(b.header_octets_before as f64)),
-    ("bearer_header_after_bytes", Counter, "What stood for those headers on the bearer.", |b| Some(b.header_octets_after as f64)),
-    ("bearer_rate_bytes_per_second", Gauge, "The rate in the last whole second.", |b| Some(b.rate_kbps * BYTES_PER_KILOBIT)),
-    ("bearer_admitted_bytes_per_second", Gauge, "The rate promised to conversations.", |b| Some(b.admitted_kbps * BYTES_PER_KILOBIT)),
-    ("bearer_budget_bytes_per_second", Gauge, "The guaranteed rate, where one is set.", |b| b.gbr_kbps.map(|kbps| f64::from(kbps) * BYTES_PER_KILOBIT)),
-    ("bearer_cids_in_use", Gauge, "CIDs of profile 0x0101 in use.", |b| Some(b.cids_in_use as f64)),
-    ("bearer_conversations", Gauge, "Conversations that hold a subchannel.", |b| Some(b.conversations as f64)),
-    ("bearer_bounced", Counter, "Datagrams that were sent and drew an ICMP error.", |b| Some(b.bounced as f64)),
-    ("bearer_control_index_ratio", Gauge, "How near the SRTCP index of its Maps is to wrapping.", |b| Some(f64::from(b.control_index.unwrap_or(0)) / SRTCP_INDEXES)),
-    ("bearer_active", Gauge, "0 while a BM-SC has yet to activate it.", |b| Some(u8::from(b.active).into())),
-    ("bearer_activations", Counter, "How often a BM-SC has activated it.", |b| Some(b.activation.as_ref()?.activations as f64)),
-    ("bearer_mb2c_refusals", Counter, "Requests for it that were refused or had no answer.", |b| Some(b.activation.as_ref()?.refusals as f64)),
-    ("bearer_mb2c_problem", Gauge, "1 from a refusal or its end until it is as its table asks.", |b| Some(u8::from(b.activation.as_ref()?.problem.is_some()).into())),
-    ("bearer_reachable", Gauge, "0 while sending to the BM-SC fails.", |b| Some(u8::from(b.reachable).into())),
+    ("bearer_packets", Counter, "MB2-U datagrams made for the bearer, including any that could not be sent.",
+        |b| Some(b.packets as f64)),
+    ("bearer_bytes", Counter, "MB2-U payload bytes made for the bearer, including any that could not be sent.",
+        |b| Some(b.octets as f64)),
+    ("bearer_media_packets", Counter, "RTP packets put on the bearer.",
+        |b| Some(b.media_packets as f64)),
+    ("bearer_media_without_cid", Counter, "RTP packets put on the bearer uncompressed because no ROHC CID was free.",
+        |b| Some(b.media_without_cid as f64)),
+    ("bearer_header_before_bytes", Counter, "IP, UDP and RTP header bytes of the bearer's media, before compression.",
+        |b| Some(b.header_octets_before as f64)),
+    ("bearer_header_after_bytes", Counter, "Header bytes of the bearer's media, after compression.",
+        |b| Some(b.header_octets_after as f64)),
+    ("bearer_rate_bytes_per_second", Gauge, "The bearer's MB2-U payload bytes in the last whole second.",
+        |b| Some(b.rate_kbps * BYTES_PER_KILOBIT)),
+    ("bearer_admitted_bytes_per_second", Gauge, "Bandwidth reserved for the bearer's conversations, in bytes/s.",
+        |b| Some(b.admitted_kbps * BYTES_PER_KILOBIT)),
+    ("bearer_budget_bytes_per_second", Gauge, "The bearer's guaranteed bit rate (GBR) in bytes/s, if it has one.",
+        |b| b.gbr_kbps.map(|kbps| f64::from(kbps) * BYTES_PER_KILOBIT)),
+    ("bearer_cids_in_use", Gauge, "ROHC context IDs (CIDs) in use on the bearer for the RTP profile, 0x0101.",
+        |b| Some(b.cids_in_use as f64)),
+    ("bearer_conversations", Gauge, "Conversations that have a subchannel on the bearer.",
+        |b| Some(b.conversations as f64)),
+    ("bearer_bounced", Counter, "MB2-U datagrams sent on the bearer that caused an ICMP error.",
+        |b| Some(b.bounced as f64)),
+    ("bearer_control_index_ratio", Gauge, "SRTCP index of the bearer's general purpose SSRC, from 0 to 1 (wrap).",
+        |b| Some(f64::from(b.control_index.unwrap_or(0)) / SRTCP_INDEXES)),
+    ("bearer_active", Gauge, "1 if the bearer is active, and 0 while it waits for activation by the BM-SC.",
+        |b| Some(u8::from(b.active).into())),
+    ("bearer_activations", Counter, "Times that the BM-SC has activated the bearer over MB2-C.",
+        |b| Some(b.activation.as_ref()?.activations as f64)),
+    ("bearer_mb2c_refusals", Counter, "MB2-C requests for the bearer that were refused or not answered.",
+        |b| Some(b.activation.as_ref()?.refusals as f64)),
+    ("bearer_mb2c_problem", Gauge,
+        "1 after the BM-SC has refused a request or ended the bearer, until the bearer is active as configured.",
+        |b| Some(u8::from(b.activation.as_ref()?.problem.is_some()).into())),
+    ("bearer_reachable", Gauge, "1 if the bearer's BM-SC is reachable; 0 if sending fails or the bearer is inactive.",
+        |b| Some(u8::from(b.reachable).into())),
 ];
 
 fn family<'a>(
@@ -94,7 +116,7 @@ fn family<'a>(
     Ok(())
 }
 
-/// Every reason has a series from the start, so that its first rise shows as one.
+/// Returns one sample per reason. Every reason has a series from the start, so that Prometheus sees its first increase.
 fn by_reason<'a>(
     bearer: Option<&'a str>,
     reasons: &'a [&'static str],
@@ -108,14 +130,21 @@ fn by_reason<'a>(
 
 impl Collector for Snapshot {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let (live, status, encoder) = (&self.0, &self.0.pipeline, &mut encoder);
+        let live = &self.0;
+        let status = &live.pipeline;
+        let encoder = &mut encoder;
         for (name, kind, help, value) in [
-            ("packets_in", Counter, "Datagrams that arrived.", status.packets_in),
-            ("packets_forwarded", Counter, "Datagrams passed on.", status.packets_forwarded),
+            ("packets_in", Counter, "Datagrams received on the calls' ports.", status.packets_in),
+            (
+                "packets_forwarded",
+                Counter,
+                "Received datagrams that were forwarded to at least one bearer, member or other worker.",
+                status.packets_forwarded,
+            ),
             (
                 "kernel_dropped",
                 Counter,
-                "Datagrams that the kernel dropped before they were read.",
+                "Datagrams that the kernel dropped before mb2u could read them.",
                 live.kernel_dropped,
             ),
             (
@@ -124,24 +153,35 @@ impl Collector for Snapshot {
                 "Floor messages that were ignored because their datagram had more than eight.",
                 status.floor_messages_over_limit,
             ),
-            ("handoff_lost", Counter, "Packets lost between workers.", status.handoff_lost),
+            (
+                "handoff_lost",
+                Counter,
+                "Packets forwarded to another worker thread that did not get them in time, or had no \
+                 subchannel for them.",
+                status.handoff_lost,
+            ),
             (
                 "unicast_packets",
                 Counter,
-                "Datagrams made for members, and Floor Acks.",
+                "Unicast datagrams made for members, plus Floor Acks.",
                 status.unicast_packets,
             ),
-            ("unicast_lost", Counter, "Those of them that were not sent.", status.unicast_lost),
+            (
+                "unicast_lost",
+                Counter,
+                "Unicast datagrams for members, and Floor Acks, that could not be encrypted or sent.",
+                status.unicast_lost,
+            ),
             (
                 "unicast_shed",
                 Counter,
-                "Datagrams for members that an overloaded worker shed.",
+                "Unicast datagrams for members that an overloaded worker dropped.",
                 status.unicast_shed,
             ),
             (
                 "workers_overloaded",
                 Gauge,
-                "Workers that have shed packets in the last half second.",
+                "Workers that have dropped packets because of overload in the last half second.",
                 status.workers_overloaded as u64,
             ),
             (
@@ -150,62 +190,68 @@ impl Collector for Snapshot {
                 "Times that the driver found no free AF_XDP frame to receive into.",
                 live.xdp_fill_ring_empty,
             ),
-            ("xdp_received", Counter, "Datagrams that came by AF_XDP.", live.xdp_received),
-            ("xdp_sent", Counter, "Datagrams given to AF_XDP to send.", live.xdp_sent),
+            ("xdp_received", Counter, "Datagrams received through AF_XDP.", live.xdp_received),
+            ("xdp_sent", Counter, "Datagrams submitted to AF_XDP for sending.", live.xdp_sent),
             (
                 "xdp_refused",
                 Gauge,
-                "1 if xdp_interface is set and is not attached.",
+                "1 if xdp_interface is set but AF_XDP is not attached to the interface, and otherwise 0.",
                 live.xdp_problem.is_some().into(),
             ),
-            ("calls", Gauge, "Calls in force.", live.calls as u64),
+            ("calls", Gauge, "Calls that are configured and not set aside.", live.calls as u64),
             (
                 "conversations_waiting",
                 Gauge,
-                "Conversations on unicast for want of room.",
+                "Conversations that stay on unicast because no bearer has capacity for them.",
                 status.conversations_waiting as u64,
             ),
             (
                 "objects_set_aside",
                 Gauge,
-                "Objects that cannot be had, and are tried again.",
+                "Configured objects that cannot be applied at present, and are being retried (set aside).",
                 live.set_aside.len() as u64,
             ),
             (
                 "reload_refused",
                 Gauge,
-                "1 if the file was refused when it was last read.",
+                "1 if the last reload of the configuration file was refused, and otherwise 0.",
                 live.reload_error.is_some().into(),
             ),
             (
                 "log_lines_dropped",
                 Counter,
-                "Lines that standard error did not take in time.",
+                "Log lines dropped because standard error was read too slowly.",
                 live.log_lines_dropped,
             ),
         ] {
             family(encoder, name, kind, help, [(vec![], value as f64)])?;
         }
-        let ways = [("sockets", Io::Sockets), ("xdp", Io::Xdp)]
+        let io_modes = [("sockets", Io::Sockets), ("xdp", Io::Xdp)]
             .map(|(name, io)| (vec![("io", name)], u8::from(live.io == io).into()));
-        family(encoder, "io", Gauge, "1 for the way to the wire that is in use.", ways)?;
+        family(
+            encoder,
+            "io",
+            Gauge,
+            "1 for the packet I/O mode in use (sockets or AF_XDP), and 0 for the other.",
+            io_modes,
+        )?;
         let links = live.mb2c.iter();
         let links =
-            links.map(|(name, it)| (vec![("mb2c", &**name)], u8::from(it.connected).into()));
+            links.map(|(name, link)| (vec![("mb2c", &**name)], u8::from(link.connected).into()));
         family(
             encoder,
             "mb2c_connected",
             Gauge,
-            "1 while the Diameter connection is open.",
+            "1 while the MB2-C Diameter connection is open, and otherwise 0.",
             links,
         )?;
-        let help = "The share of its life that the most worn key has spent.";
+        let help = "The highest fraction of its SRTP or SRTCP index space that any key has used, from 0 to 1.";
         family(encoder, "key_spent_ratio", Gauge, help, [(vec![], live.key_spent)])?;
         family(
             encoder,
             "packets_dropped",
             Counter,
-            "Datagrams that went nowhere.",
+            "Received datagrams that were dropped, by reason.",
             by_reason(None, &DropReason::NAMES, &status.dropped),
         )?;
         let bearers = || status.bearers.iter().map(|(name, bearer)| (&**name, bearer));
@@ -219,14 +265,16 @@ impl Collector for Snapshot {
                     .filter_map(|(name, bearer)| Some((vec![("bearer", name)], value(bearer)?))),
             )?;
         }
-        let states = bearers().filter_map(|(name, it)| Some((name, it.activation.as_ref()?.state)));
+        let states =
+            bearers().filter_map(|(name, bearer)| Some((name, bearer.activation.as_ref()?.state)));
         let states = states.flat_map(|(name, state)| {
             let sample = move |(at, label)| {
                 (vec![("bearer", name), ("state", label)], u8::from(at == state as usize).into())
             };
             ActivationState::NAMES.into_iter().enumerate().map(sample)
         });
-        family(encoder, "bearer_mb2c_state", Gauge, "1 for where it stands at the BM-SC.", states)?;
+        let help = "1 for the bearer's current MB2-C activation state, and 0 for the other states.";
+        family(encoder, "bearer_mb2c_state", Gauge, help, states)?;
         let refusals = [DropReason::Oversize, DropReason::OverRate, DropReason::KeyExhausted]
             .map(DropReason::name);
         let refused =
@@ -235,12 +283,18 @@ impl Collector for Snapshot {
             encoder,
             "bearer_refused",
             Counter,
-            "Packets that the bearer did not take.",
+            "Packets that were not admitted to the bearer, by reason.",
             refused,
         )?;
         let lost =
             bearers().flat_map(|(name, bearer)| by_reason(Some(name), &Loss::NAMES, &bearer.lost));
-        family(encoder, "bearer_lost", Counter, "Datagrams made and not sent.", lost)?;
+        family(
+            encoder,
+            "bearer_lost",
+            Counter,
+            "MB2-U datagrams made for the bearer that could not be sent, by reason.",
+            lost,
+        )?;
         self.encode_cluster(encoder)?;
         self.encode_latency(encoder)
     }
@@ -252,13 +306,17 @@ impl Snapshot {
         [
             (
                 "cluster_active",
-                "1 if this instance is the active one.",
+                "1 if this is the cluster's active instance, and otherwise 0.",
                 (self.0.role == Role::Active).into(),
             ),
-            ("cluster_standbys", "The standbys that etcd last told of.", cluster.standbys.len()),
+            (
+                "cluster_standbys",
+                "Standby instances in the cluster, as last reported by etcd.",
+                cluster.standbys.len(),
+            ),
             (
                 "cluster_etcd_reachable",
-                "0 while etcd does not answer.",
+                "1 while etcd is reachable, and otherwise 0.",
                 cluster.problem.is_none().into(),
             ),
         ]
@@ -280,7 +338,7 @@ impl Snapshot {
             sum += microseconds as f64 * packets as f64 / 1e6;
             count += packets;
         }
-        let help = "From the kernel's receipt of a packet to its sending.";
+        let help = "Seconds from the kernel's receipt of a packet until mb2u sends it.";
         encoder
             .encode_descriptor("latency_seconds", help, None, MetricType::Histogram)?
             .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)

@@ -1,4 +1,4 @@
-//! The OpenAPI 3.1 document, from the table of routes and the types that they take and give.
+//! Generates the OpenAPI 3.1 document from the route table and the routes' request and response types.
 
 use super::error::ApiError;
 use super::schemas;
@@ -7,7 +7,7 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Map, Value, json};
 
-/// Generators of clients know no other types than JSON and these.
+/// Client generators support only JSON, this media type and the next.
 pub(super) const TEXT: &str = "text/plain";
 pub(super) const OCTETS: &str = "application/octet-stream";
 
@@ -29,13 +29,14 @@ pub(super) fn octets(media_types: &'static [&'static str]) -> Body {
     Body { media_types, schema: |_| json_schema!({ "type": "string", "format": "binary" }) }
 }
 
-/// Its name, type and meaning.
+/// A query parameter's name, type and description.
 type Query = (&'static str, &'static str, &'static str);
 
+/// The OpenAPI description of one operation.
 pub(super) struct Description {
     pub method: Method,
     pub path: String,
-    /// What a generated client calls it.
+    /// The operation ID, which a generated client uses as the method's name.
     name: String,
     summary: String,
     request: Option<Body>,
@@ -45,7 +46,8 @@ pub(super) struct Description {
 
 impl Description {
     pub fn new(method: Method, path: &str, name: &str, summary: &str) -> Self {
-        let (path, name, summary) = (format!("/v1/{path}"), name.into(), summary.into());
+        let path = format!("/v1/{path}");
+        let (name, summary) = (name.into(), summary.into());
         Self { method, path, name, summary, request: None, answer: None, queries: vec![] }
     }
 
@@ -65,31 +67,42 @@ impl Description {
     fn to_json(&self, generator: &mut SchemaGenerator) -> Value {
         let mut content = |body: Body| {
             let entry = json!({ "schema": (body.schema)(generator) });
-            Map::from_iter(body.media_types.iter().map(|it| (it.to_string(), entry.clone())))
+            Map::from_iter(
+                body.media_types.iter().map(|media_type| (media_type.to_string(), entry.clone())),
+            )
         };
         let in_path = self.path.split(['{', '}']).skip(1).step_by(2);
-        let in_path = in_path.map(|name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }));
-        let in_query = self.queries.iter().map(|(name, kind, meaning)| json!({ "name": name, "in": "query", "description": meaning, "schema": { "type": kind } }));
+        let in_path = in_path.map(
+            |name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }),
+        );
+        let in_query = self.queries.iter().map(|(name, kind, meaning)| {
+            json!({ "name": name, "in": "query", "description": meaning, "schema": { "type": kind } })
+        });
         let collection = self.path.split('/').nth(2);
-        let tag = collection.filter(|it| ["keys", "bearers", "calls", "events"].contains(it));
+        let tag = collection.filter(|name| ["keys", "bearers", "calls", "events"].contains(name));
+        let refused =
+            "The request was refused. Nothing has changed, unless `outcome_unknown` is true";
         let mut operation = json!({
             "operationId": self.name,
             "tags": [tag.unwrap_or("sidecar")],
             "summary": self.summary,
             "parameters": in_path.chain(in_query).collect::<Value>(),
-            "responses": { "default": { "description": "Refused; nothing has changed", "content": content(json::<ApiError>()) } },
+            "responses": { "default": { "description": refused, "content": content(json::<ApiError>()) } },
         });
         if let Some(body) = self.request {
             operation["requestBody"] = json!({ "required": true, "content": content(body) });
         }
         let Some(content) = self.answer.map(content) else {
-            operation["responses"]["204"] = json!({ "description": "Done" });
+            operation["responses"]["204"] = json!({ "description": "Success, with no body" });
             return operation;
         };
-        operation["responses"]["200"] = json!({ "description": "Done", "content": content });
+        operation["responses"]["200"] = json!({ "description": "Success", "content": content });
         if self.request.is_some() {
-            operation["responses"]["201"] = json!({ "description": "Created", "content": content });
-            operation["responses"]["202"] = json!({ "description": "Stored, and set aside until it can be had", "content": content });
+            operation["responses"]["201"] =
+                json!({ "description": "The object was created", "content": content });
+            let set_aside =
+                "The change was stored, but cannot be applied yet. It is set aside and retried";
+            operation["responses"]["202"] = json!({ "description": set_aside, "content": content });
         }
         operation
     }
@@ -98,12 +111,14 @@ impl Description {
 pub(super) fn document<'a>(operations: impl Iterator<Item = &'a Description>) -> Value {
     let settings = SchemaSettings::draft2020_12()
         .with(|settings| settings.definitions_path = "/components/schemas".into());
-    let (mut generator, mut paths) = (settings.into_generator(), json!({}));
+    let mut generator = settings.into_generator();
+    let mut paths = json!({});
     for operation in operations {
         paths[&operation.path][operation.method.as_str().to_lowercase()] =
             operation.to_json(&mut generator);
     }
-    let token = json!({ "type": "http", "scheme": "bearer", "description": "Required on TCP" });
+    let about_token = "The token from `token_file`. Required on TCP, but not on the Unix socket";
+    let token = json!({ "type": "http", "scheme": "bearer", "description": about_token });
     json!({
         "openapi": "3.1.0",
         "info": { "title": "mb2u control API", "version": env!("CARGO_PKG_VERSION") },

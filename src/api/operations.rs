@@ -1,4 +1,4 @@
-//! The routes. One table makes both the router and the OpenAPI document.
+//! The API's routes. One table produces both the router and the OpenAPI document.
 
 use super::changes::{self, BatchAnswer, BatchRequest};
 use super::error::ApiError;
@@ -51,7 +51,7 @@ impl RouteTable {
         self.descriptions.push(description);
     }
 
-    /// An operation that only reads.
+    /// Adds a read-only operation.
     fn query<F>(&mut self, description: Description, answer: F)
     where
         F: Fn(&Handle, &Target) -> Result<Response, Refusal> + Clone + Send + Sync + 'static,
@@ -76,7 +76,7 @@ impl RouteTable {
             let (name, summary) = (format!("{verb}_{what}"), format!("{summary} a {what}"));
             Description::new(method, &format!("{all}/{{name}}"), &name, &summary)
         };
-        let (name, summary) = (format!("list_{all}"), format!("Every {what}, by name"));
+        let (name, summary) = (format!("list_{all}"), format!("List all {all}, by name"));
         self.query(get(all, &name, &summary, json::<BTreeMap<String, T>>()), move |handle, _| {
             found(Ok(handle.view().desired.catalog.all(kind)))
         });
@@ -113,7 +113,8 @@ impl RouteTable {
         });
         let delete = Description::new(Method::DELETE, path, "delete_member", "Remove a member");
         self.edit(delete, |target, _| Ok(Edit::Member(target.name, target.member, None)));
-        let summary = "Take a listening or suspension report, as the XML that the handset sent, under any media type";
+        let summary = "Apply a handset's listening or suspension report, and return the updated member. The body is \
+            the XML that the handset sent, with any media type";
         let report =
             Description::new(Method::POST, &format!("{path}/report"), "post_report", summary);
         self.edit(report.takes(octets(&[OCTETS])).gives(member), |target, body| {
@@ -122,16 +123,17 @@ impl RouteTable {
     }
 
     fn calls(&mut self) {
-        let summary = "The call's counters and conversations";
+        let summary = "Read the call's counters and conversations";
         let status = get("calls/{name}/status", "get_call_status", summary, json::<CallStatus>());
         self.query(status, |handle, target| found(handle.call_status(&target.name)));
-        let hold = "Stay on unicast until `map` or the silence timer, though packets go on";
+        let hold = "Keep the call on unicast even if packets keep arriving, until `map` or until the silence \
+            timer expires";
         for (word, summary, query) in [
-            ("map", "Start the call's conversations now", None),
-            ("unmap", "End the call's conversations", None),
+            ("map", "Start the call's conversations now, by sending Map Group To Bearer", None),
+            ("unmap", "End the call's conversations, by sending Unmap Group To Bearer", None),
             (
                 "unicast",
-                "Page the group and end its conversations",
+                "Move the call to unicast: page its group and end its conversations",
                 Some(("hold", "boolean", hold)),
             ),
         ] {
@@ -149,23 +151,35 @@ impl RouteTable {
             get(&format!("bearers/{{name}}/announcement{ending}"), &name, summary, body)
         };
         self.query(
-            announcement("", "What the bearer's SIP announcement must say", json::<Announcement>()),
+            announcement(
+                "",
+                "Read what the bearer's SIP announcement must contain",
+                json::<Announcement>(),
+            ),
             |handle, target| found(handle.view().announcement(&target.name)),
         );
-        let cancel = ("cancel", "boolean", "Give the body that cancels the announcement");
-        let xml = announcement(".xml", "The announcement's usage information", text(&XML));
+        let cancel = ("cancel", "boolean", "Return the body that cancels the announcement");
+        let xml = announcement(
+            ".xml",
+            "Read the XML body (usage information) of the bearer's announcement",
+            text(&XML),
+        );
         self.route(xml.with_query(cancel), announcements::xml);
-        let sdp = announcement(".sdp", "The announcement's SDP", text(&[announcements::SDP, TEXT]));
+        let sdp = announcement(
+            ".sdp",
+            "Read the SDP body of the bearer's announcement",
+            text(&[announcements::SDP, TEXT]),
+        );
         self.route(sdp, announcements::sdp);
-        let summary = "The bearer's datagrams from now on, as pcap";
+        let summary = "Stream the bearer's MB2-U datagrams from now on, as pcap";
         let tap =
             get("bearers/{name}/tap", "tap_bearer", summary, octets(&[streams::PCAP, OCTETS]));
         self.route(tap, streams::tap);
     }
 
     fn events(&mut self) {
-        let since = "The last `id` seen, as in `Last-Event-ID`. Default: only new events";
-        let summary = "Server-sent events, each with a NumberedEvent as its data";
+        let since = "Start after the event with this `id`, as with `Last-Event-ID`. Default: only new events";
+        let summary = "Stream server-sent events, each with a NumberedEvent as its data";
         let stream = get("events", "stream_events", summary, text(&["text/event-stream"]));
         let all = (
             "all",
@@ -173,16 +187,27 @@ impl RouteTable {
             "Include the kinds of event that the first releases lacked, and any that are added later. Default: false",
         );
         self.route(stream.with_query(("since", "integer", since)).with_query(all), streams::events);
-        let since = ("since", "integer", "The last `id` seen. Default: all events that are kept");
-        let wait =
-            ("wait_ms", "integer", "How long to wait if there is none, up to 60000. Default: 0");
-        let poll =
-            get("events/poll", "poll_events", "Up to 1,000 events", json::<Vec<NumberedEvent>>());
+        let since = (
+            "since",
+            "integer",
+            "Return the events after the one with this `id`. Default: all retained events",
+        );
+        let wait = (
+            "wait_ms",
+            "integer",
+            "How many milliseconds to wait if there is no event yet, up to 60000. Default: 0",
+        );
+        let poll = get(
+            "events/poll",
+            "poll_events",
+            "Read up to 1,000 events, optionally waiting for the first",
+            json::<Vec<NumberedEvent>>(),
+        );
         self.route(poll.with_query(since).with_query(wait).with_query(all), streams::poll);
     }
 
     fn sidecar(&mut self) {
-        let summary = "Counters, bearers and conversations";
+        let summary = "Read the sidecar's counters, bearers and conversations";
         self.route(
             get("status", "get_status", summary, json::<LiveStatus>()),
             async |State::<Handle>(handle)| {
@@ -195,13 +220,14 @@ impl RouteTable {
             Method::POST,
             "batch",
             "post_batch",
-            "Make all these changes, or none",
+            "Apply several changes atomically: either all of them or none",
         );
         self.route(
             batch.takes(json::<Vec<BatchRequest>>()).gives(json::<Vec<BatchAnswer>>()),
             async |State(handle), body| changes::batch(handle, parse(body)?).await,
         );
-        let summary = "Hand the conversations over to a standby";
+        let summary =
+            "Make the active instance step down, and hand its conversations over to a standby";
         self.route(
             Description::new(Method::POST, "cluster/step-down", "step_down", summary),
             async |State::<Handle>(handle)| {
@@ -210,7 +236,7 @@ impl RouteTable {
             },
         );
         let own = Body { schema: any_object, ..json::<()>() };
-        let own = get("openapi.json", "get_openapi", "This document", own);
+        let own = get("openapi.json", "get_openapi", "Read this OpenAPI document", own);
         let document = Json(openapi::document(self.descriptions.iter().chain([&own])));
         self.route(own, || async { document });
     }
@@ -225,7 +251,7 @@ pub(super) fn router(handle: Handle) -> Router {
     table.calls();
     table.bearers();
     table.events();
-    // Last, since it describes all the others.
+    // This comes last, because it builds the OpenAPI document from the routes added so far.
     table.sidecar();
     let refuse = |status| {
         move || async move { ApiError::new(status, "there is no such operation; see /v1/openapi.json") }

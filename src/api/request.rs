@@ -1,4 +1,4 @@
-//! Taking a request apart, and handing it to the sidecar.
+//! Parses a request, and passes its work to the sidecar.
 
 use super::error::ApiError;
 use crate::config::{Name, Problem};
@@ -15,7 +15,7 @@ pub(crate) const BODY_LIMIT: usize = 1 << 20;
 
 pub(super) type Answer = Result<Response, ApiError>;
 
-/// A request's names and parameters.
+/// The object and member names in a request's path, and its query string.
 pub(super) struct Target {
     pub name: Name,
     pub member: Name,
@@ -51,7 +51,7 @@ impl Target {
     }
 }
 
-/// Runs a read off the server's thread, since it may be long, or wait for the workers.
+/// Runs a read on a blocking thread, because it may take long or wait for the workers.
 pub(super) async fn query<T: Send + 'static>(
     handle: Handle,
     work: impl FnOnce(&Handle) -> Result<T, Refusal> + Send + 'static,
@@ -62,7 +62,7 @@ pub(super) async fn query<T: Send + 'static>(
         .unwrap_or(Err(Refusal::Unavailable))?)
 }
 
-/// Gives the control thread a job by `submit`, and waits for the reply without holding a thread.
+/// Passes a job to the control thread through `submit`, and awaits the reply without blocking a thread.
 pub(super) async fn job<T: Send + 'static>(
     submit: impl FnOnce(Box<dyn FnOnce(T) + Send>),
 ) -> Result<T, Refusal> {
@@ -83,7 +83,7 @@ pub(super) fn read(body: Result<Bytes, BytesRejection>) -> Result<Bytes, ApiErro
 
 pub(super) fn parse(body: Result<Bytes, BytesRejection>) -> Result<Value, ApiError> {
     let body = read(body)?;
-    // As Windows PowerShell writes files.
+    // Windows PowerShell writes files as UTF-16, or as UTF-8 with a byte order mark.
     let wide = crate::config::from_utf_16(&body);
     let text = wide.as_ref().map_or(&body[..], |text| text.as_bytes());
     let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
@@ -94,14 +94,15 @@ pub(super) fn parse(body: Result<Bytes, BytesRejection>) -> Result<Value, ApiErr
     })
 }
 
-/// `media_type`, unless the client asks for the `plain` one that the document lists beside it.
+/// Responds with `media_type`, unless the client accepts only `plain`, the generic type that the OpenAPI document lists
+/// as an alternative.
 pub(super) fn negotiate(
     headers: &HeaderMap,
     media_type: &'static str,
     plain: &'static str,
     body: impl IntoResponse,
 ) -> Response {
-    let accepted = headers.get(ACCEPT).and_then(|it| it.to_str().ok()).unwrap_or("");
+    let accepted = headers.get(ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or("");
     let wants_plain = accepted.contains(plain) && !accepted.contains(media_type);
     ([(CONTENT_TYPE, if wants_plain { plain } else { media_type })], body).into_response()
 }

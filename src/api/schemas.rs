@@ -1,14 +1,14 @@
-//! The schemas that no type gives, and the forms that generators of clients can read.
+//! JSON schemas that no Rust type provides, and rewrites of schemas into forms that client generators support.
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Map, Value, json};
 use std::borrow::Cow;
 use std::marker::PhantomData;
 
-/// Those that a merge patch can reach.
+/// The schemas of the objects that a merge patch can change.
 const PATCHABLE: [&str; 3] = ["Bearer", "Call", "Member"];
 
-/// Stands for a merge patch of `T`.
+/// A marker type whose schema is that of a JSON merge patch of `T`.
 pub(super) struct Patch<T>(PhantomData<T>);
 
 impl<T: JsonSchema> JsonSchema for Patch<T> {
@@ -30,20 +30,25 @@ pub(super) fn any_object(_: &mut SchemaGenerator) -> Schema {
 }
 
 pub(super) fn finish(mut schemas: Map<String, Value>) -> Map<String, Value> {
-    schemas.values_mut().for_each(write_as_enum);
+    for schema in schemas.values_mut() {
+        write_as_enum(schema);
+    }
     let patches = PATCHABLE.map(|name| (format!("{name}Patch"), patch_of(&schemas[name])));
     schemas.extend(patches);
     schemas
 }
 
-/// Words with a description each come as `oneOf` of `const`.
+/// Rewrites an enum whose variants have descriptions, which schemars emits as `oneOf` of `const`, as a plain string
+/// `enum`.
 fn write_as_enum(schema: &mut Value) {
-    let Some(Value::Array(variants)) = schema.as_object_mut().and_then(|it| it.remove("oneOf"))
+    let Some(Value::Array(variants)) =
+        schema.as_object_mut().and_then(|fields| fields.remove("oneOf"))
     else {
         return;
     };
     let text = |value: &Value| value.as_str().unwrap_or("").replace('\n', " ");
-    let (mut words, mut description) = (Vec::new(), text(&schema["description"]) + "\n");
+    let mut words = Vec::new();
+    let mut description = text(&schema["description"]) + "\n";
     for variant in &variants {
         words.extend(variant["enum"].as_array().into_iter().flatten().cloned());
         if let Some(word) = variant.get("const") {
@@ -54,11 +59,14 @@ fn write_as_enum(schema: &mut Value) {
     *schema = json!({ "type": "string", "enum": words, "description": description });
 }
 
-/// No field is required, and none has a default, which a generated client would send.
+/// Returns the schema of a merge patch. No field is required, and no field has a default, because a generated client
+/// would send the defaults.
 fn patch_of(schema: &Value) -> Value {
     let mut fields = schema["properties"].as_object().cloned().unwrap_or_default();
     for (name, field) in &mut fields {
-        field.as_object_mut().map(|field| field.remove("default"));
+        if let Some(field) = field.as_object_mut() {
+            field.remove("default");
+        }
         if name == "members" {
             let member = json!({ "$ref": "#/components/schemas/MemberPatch" });
             field["additionalProperties"] = json!({ "anyOf": [member, { "type": "null" }] });
@@ -68,7 +76,7 @@ fn patch_of(schema: &Value) -> Value {
     }
     json!({
         "type": "object",
-        "description": "The fields to change. With null, a field gets its default.",
+        "description": "The fields to change. A field that is set to null returns to its default.",
         "properties": fields,
         "additionalProperties": false,
     })

@@ -1,4 +1,4 @@
-//! The answers that go on: events and taps. A slow reader only falls behind by itself.
+//! The streaming responses: events and taps. A slow reader falls behind without delaying anything else.
 
 use super::activity::{note_streaming, paused};
 use super::openapi::OCTETS;
@@ -21,7 +21,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 pub(super) const PCAP: &str = "application/vnd.tcpdump.pcap";
-/// Rounds of a worker that may wait for a tap's reader.
+/// How many batches of datagrams, one per worker round, may be queued for a tap's reader.
 const TAP_BACKLOG: usize = 1024;
 const POLLED_AT_ONCE: usize = 1000;
 const LONGEST_POLL_MS: u64 = 60_000;
@@ -47,13 +47,14 @@ pub(super) async fn events(
     let events = stream::unfold(Some((handle.events, seen)), move |reader| async move {
         let (mut log, seen) = reader?;
         let next_in = |log: &EventLog| log.next_for_client(seen, all);
-        let news = async { next_in(&*log.wait_for(|log| next_in(log).is_some()).await.ok()?) };
-        let next = match select(pin!(paused()), pin!(news)).await {
+        let next_event =
+            async { next_in(&*log.wait_for(|log| next_in(log).is_some()).await.ok()?) };
+        let next = match select(pin!(paused()), pin!(next_event)).await {
             Either::Left(_) => None,
             Either::Right((next, _)) => Some(next?),
         };
         let Some(next) = next else {
-            // With no data this is no event, but tells the client where to go on from.
+            // A message without data is not an event, but it tells the client which ID to resume after.
             return Some((Ok(Event::default().id(seen.to_string()).retry(RECONNECT_AFTER)), None));
         };
         let event = Event::default()
@@ -72,10 +73,10 @@ pub(super) async fn poll(State(mut handle): State<Handle>, target: Target) -> An
     let wait = Duration::from_millis(wait_ms.unwrap_or(0).min(LONGEST_POLL_MS));
     let all = target.flag("all")?;
     note_streaming();
-    let has_news = |log: &EventLog| log.next_for_client(seen, all).is_some();
-    let news = async { handle.events.wait_for(has_news).await.is_ok() };
-    // Either way, the answer is what there is by then.
-    let _ = tokio::time::timeout(wait, select(pin!(news), pin!(paused()))).await;
+    let has_event = |log: &EventLog| log.next_for_client(seen, all).is_some();
+    let next_event = async { handle.events.wait_for(has_event).await.is_ok() };
+    // Whether an event arrives, the wait times out or the server pauses, respond with the events available then.
+    let _ = tokio::time::timeout(wait, select(pin!(next_event), pin!(paused()))).await;
     let log = handle.events.borrow();
     let events = std::iter::successors(log.next_for_client(seen, all), |event| {
         log.next_for_client(event.id, all)

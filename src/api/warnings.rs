@@ -1,4 +1,5 @@
-//! What is likely a mistake and is no reason to refuse. It goes in a `Warning` header and the log.
+//! Warnings about requests that are probably mistakes but are not refused. They go into a `Warning` header and into the
+//! log.
 
 use crate::config::hide_keys;
 use crate::threads::lock;
@@ -9,7 +10,7 @@ use axum::response::Response;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-/// Of one answer, and log lines in one period.
+/// The most warnings in one response, and the most that are logged per `PERIOD`.
 const MOST: usize = 10;
 const PERIOD: Duration = Duration::from_secs(5);
 const PREFIX: &str = "299 mb2u ";
@@ -24,24 +25,29 @@ pub(super) fn add(answer: &mut Response, warnings: impl IntoIterator<Item = Stri
         if *count <= MOST {
             tracing::warn!("{warning}");
         }
-        let plain = warning.replace('"', "'").replace(|it: char| !it.is_ascii() || it == '\\', "?");
-        let value = HeaderValue::try_from(format!("{PREFIX}\"{plain}\""));
-        value.into_iter().for_each(|value| _ = answer.headers_mut().append(WARNING, value));
+        let plain = warning
+            .replace('"', "'")
+            .replace(|letter: char| !letter.is_ascii() || letter == '\\', "?");
+        if let Ok(value) = HeaderValue::try_from(format!("{PREFIX}\"{plain}\"")) {
+            answer.headers_mut().append(WARNING, value);
+        }
     }
 }
 
-/// The text of such a header.
+/// Returns the text of a `Warning` header that [`add`] wrote.
 pub(super) fn text_of(header: &HeaderValue) -> Option<&str> {
     Some(header.to_str().ok()?.strip_prefix(PREFIX)?.trim_matches('"'))
 }
 
-/// Only names are repeated, since a value may be a secret.
+/// Returns a warning for each query parameter that is ignored. Only names are quoted, because a value may be a secret.
 pub(super) fn about_query(query: &str, known: &[&str]) -> impl Iterator<Item = String> {
     query.split('&').filter(|pair| !pair.is_empty()).filter_map(|pair| {
-        let name: String = pair.chars().take_while(|it| *it != '=').take(40).collect();
+        let name: String = pair.chars().take_while(|letter| *letter != '=').take(40).collect();
         let why = match known {
-            [] => "this route has none".into(),
-            _ if !known.contains(&&*name) => format!("this route has {}", known.join(" and ")),
+            [] => "this route takes no parameters".into(),
+            _ if !known.contains(&&*name) => {
+                format!("this route takes only {}", known.join(" and "))
+            }
             _ if !pair.contains('=') => "it has no value".into(),
             _ => return None,
         };
