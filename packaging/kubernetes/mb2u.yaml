@@ -27,7 +27,7 @@ spec:
     - name: metrics
       port: 9469
 ---
-# A StatefulSet, since the record of spent nonces must follow the pod.
+# This is a StatefulSet, because the record of used nonces must follow the pod.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -43,7 +43,7 @@ spec:
       labels:
         app: participating-function
     spec:
-      # One user for both containers: the control socket has mode 0600.
+      # Both containers run as the same user, because the control socket has mode 0600.
       securityContext:
         runAsUser: 10001
         runAsNonRoot: true
@@ -60,8 +60,8 @@ spec:
           ports:
             - name: metrics
               containerPort: 9469
-          # Whole cores, with requests equal to limits in every container, are this container's
-          # alone under the static CPU manager. It starts a worker on each.
+          # Under the static CPU manager, a container gets exclusive cores if it requests whole cores and every
+          # container's requests equal its limits. mb2u starts one worker per core.
           resources:
             requests: { cpu: "2", memory: 256Mi }
             limits: { cpu: "2", memory: 256Mi }

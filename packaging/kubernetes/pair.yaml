@@ -1,5 +1,5 @@
-# Two pods of a participating function, of which the one whose mb2u is active gets the traffic. Set
-# both images and etcd's addresses, and make the secret first:
+# An active and a standby pod of a participating function. The pod whose mb2u is active gets the traffic.
+# Set both images and etcd's addresses, and create the secret first:
 #   openssl rand -hex 32 > cluster.secret
 #   kubectl create secret generic mb2u-cluster --from-file=cluster.secret \
 #     --from-file=ca.pem --from-file=client.pem --from-file=client.key
@@ -23,7 +23,7 @@ data:
     cert_file = "/etc/mb2u-cluster/client.pem"
     key_file = "/etc/mb2u-cluster/client.key"
 ---
-# A standby is never ready, so this leads to the active pod alone.
+# A standby is never ready, so this Service routes only to the active pod.
 apiVersion: v1
 kind: Service
 metadata:
@@ -35,7 +35,7 @@ spec:
     - { name: media, port: 5004, protocol: UDP }
     - { name: floor, port: 5005, protocol: UDP }
 ---
-# Prometheus must find the standby too.
+# This headless Service lets Prometheus find the standby too.
 apiVersion: v1
 kind: Service
 metadata:
@@ -55,8 +55,8 @@ metadata:
 spec:
   serviceName: participating-function-pods
   replicas: 2
-  # The defaults would wait for the standby to be ready. To upgrade, delete the standby's pod, wait
-  # until the active's status lists it again, and delete the active's.
+  # The default policies would wait forever for the standby to become ready. To upgrade, delete the standby's pod, wait
+  # until the active instance's status lists the standby again, and then delete the active pod.
   podManagementPolicy: Parallel
   updateStrategy:
     type: OnDelete
@@ -75,7 +75,7 @@ spec:
               labelSelector:
                 matchLabels:
                   app: participating-function
-      # One user for both containers: the control socket has mode 0600.
+      # Both containers run as the same user, because the control socket has mode 0600.
       securityContext:
         runAsUser: 10001
         runAsNonRoot: true
@@ -93,7 +93,7 @@ spec:
           resources:
             requests: { cpu: "2", memory: 256Mi }
             limits: { cpu: "2", memory: 256Mi }
-          # Not /ready, or the server would never start beside a standby.
+          # This probes /live, because with /ready the server would never start beside a standby.
           startupProbe:
             httpGet: { path: /live, port: metrics }
             periodSeconds: 1
@@ -129,6 +129,6 @@ spec:
           secret: { secretName: mb2u-cluster, defaultMode: 288 }  # 0440
         - name: socket
           emptyDir: { medium: Memory }
-        # The state is in etcd.
+        # The state is in etcd, so this volume need not persist.
         - name: state
           emptyDir: {}

@@ -1,4 +1,4 @@
-# promtool test rules alerts.test.yml: each alert is quiet at first, and fires on its fault.
+# Run with `promtool test rules alerts.test.yml`. Each test checks that an alert fires only once its fault occurs.
 rule_files: [alerts.yml]
 tests:
   - interval: 1m
@@ -11,7 +11,8 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: critical }
             exp_annotations:
-              summary: Prometheus cannot reach the sidecar.
+              summary: >-
+                Prometheus cannot scrape mb2u. Check that mb2u is running and that its metrics address is reachable.
   - interval: 1m
     input_series:
       - { series: 'mb2u_bearer_reachable{bearer="b"}', values: 1 1 0x10 }
@@ -22,7 +23,9 @@ tests:
         exp_alerts:
           - exp_labels: { bearer: b, severity: critical }
             exp_annotations:
-              summary: Sending to the BM-SC fails, and the bearer is silent.
+              summary: >-
+                mb2u cannot send to the BM-SC, so nothing is broadcast on this bearer. Check the BM-SC and the route to
+                it.
   - interval: 1m
     input_series:
       - { series: 'mb2u_bearer_refused_total{reason="key_exhausted"}', values: 0 0 1+1x10 }
@@ -33,7 +36,9 @@ tests:
         exp_alerts:
           - exp_labels: { reason: key_exhausted, severity: critical }
             exp_annotations:
-              summary: Sending under a key has stopped. Replace the key, or free the state disk.
+              summary: >-
+                mb2u drops packets because a key has no SRTP indexes left. Replace the key, or free space on the state
+                disk.
   - interval: 1m
     input_series:
       - { series: 'mb2u_kernel_dropped_total{job="mb2u"}', values: 0 0 1+1x10 }
@@ -44,7 +49,9 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: critical }
             exp_annotations:
-              summary: Packets are lost in a queue or in sending.
+              summary: >-
+                mb2u is losing packets in a queue or when sending. Check its CPU load, and run mb2u ctl status for the
+                counts.
   - interval: 1m
     input_series:
       - { series: 'mb2u_unicast_shed_total{job="mb2u"}', values: 0 0 4000+4000x10 }
@@ -55,7 +62,9 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: critical }
             exp_annotations:
-              summary: A worker cannot keep up, and sheds the calls with the lowest priority. Restore the bearers or add workers.
+              summary: >-
+                An overloaded mb2u worker is dropping packets of the lowest-priority calls. Restore any failed bearers
+                to reduce unicast, or add workers.
   - interval: 1m
     input_series:
       - { series: 'mb2u_packets_dropped_total{reason="authentication"}', values: 0 0 600+600x10 }
@@ -67,7 +76,9 @@ tests:
         exp_alerts:
           - exp_labels: { reason: authentication, severity: warning }
             exp_annotations:
-              summary: Packets keep being refused. Check keys, senders, MTU and rates.
+              summary: >-
+                mb2u keeps refusing incoming packets. Depending on the reason label, check the keys, senders, MTU or bit
+                rates.
   - interval: 1m
     input_series:
       - { series: 'mb2u_conversations_waiting{job="mb2u"}', values: 0 0 2x10 }
@@ -78,7 +89,7 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: warning }
             exp_annotations:
-              summary: Groups stay on unicast for want of room. Add a bearer.
+              summary: Some groups stay on unicast because no bearer has capacity for them. Add a bearer.
   - interval: 1m
     input_series:
       - { series: 'mb2u_bearer_admitted_bytes_per_second{bearer="b"}', values: 50 50 95x10 }
@@ -90,7 +101,9 @@ tests:
         exp_alerts:
           - exp_labels: { bearer: b, severity: warning }
             exp_annotations:
-              summary: Over 90% of the bearer's budget is promised.
+              summary: >-
+                Conversations have reserved over 90% of this bearer's guaranteed bit rate (GBR). Raise it, or add a
+                bearer.
   - interval: 1m
     input_series:
       - { series: 'mb2u_bearer_media_without_cid_total{bearer="b"}', values: 0 0 1+1x10 }
@@ -101,7 +114,9 @@ tests:
         exp_alerts:
           - exp_labels: { bearer: b, severity: warning }
             exp_annotations:
-              summary: Media goes uncompressed. Raise max_cid, and announce it.
+              summary: >-
+                Media on this bearer is sent uncompressed because no ROHC CID is free. Raise max_cid, and announce the
+                bearer again.
   - interval: 1m
     input_series:
       - { series: 'mb2u_latency_seconds_bucket{job="mb2u",le="0.025"}', values: 0+100x12 }
@@ -114,7 +129,7 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: warning }
             exp_annotations:
-              summary: One packet in a hundred spends over 25 ms in the sidecar.
+              summary: Over 1% of packets take more than 25 ms to pass through mb2u. Check its CPU load and batch_us.
   - interval: 1m
     input_series:
       - { series: 'mb2u_objects_set_aside{job="mb2u"}', values: 0 0 1x10 }
@@ -125,7 +140,8 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: warning }
             exp_annotations:
-              summary: An object cannot be had, and is set aside. See mb2u ctl status.
+              summary: >-
+                mb2u cannot apply a configured object, and has set it aside to retry. Run mb2u ctl status for the cause.
   - interval: 1m
     input_series:
       - { series: 'mb2u_key_spent_ratio{job="mb2u"}', values: 0.5 0.7 0.8x10 }
@@ -136,7 +152,8 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: warning }
             exp_annotations:
-              summary: A key has spent three quarters of its life. See mb2u ctl status, and replace it.
+              summary: >-
+                A key has used 75% of its SRTP or SRTCP indexes. Run mb2u ctl status to find the key, and replace it.
   - interval: 1m
     input_series:
       - { series: 'mb2u_bearer_control_index_ratio{bearer="b"}', values: 0.5 0.8 0.95x10 }
@@ -147,7 +164,9 @@ tests:
         exp_alerts:
           - exp_labels: { bearer: b, severity: warning }
             exp_annotations:
-              summary: The Maps' SRTCP index will wrap. Announce a new general_purpose_ssrc.
+              summary: >-
+                The SRTCP index of this bearer's Map messages will soon wrap. Set and announce a new
+                general_purpose_ssrc.
   - interval: 1m
     input_series:
       - { series: 'mb2u_reload_refused{job="mb2u"}', values: 0 0 1x10 }
@@ -158,7 +177,9 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: warning }
             exp_annotations:
-              summary: The file was refused, and the old configuration is in force. See mb2u ctl status.
+              summary: >-
+                mb2u refused to reload its configuration file, and still uses the old configuration. Run mb2u ctl status
+                for the cause.
   - interval: 1m
     input_series:
       - { series: 'mb2u_xdp_refused{job="mb2u"}', values: 0 0 1x10 }
@@ -169,7 +190,9 @@ tests:
         exp_alerts:
           - exp_labels: { job: mb2u, severity: warning }
             exp_annotations:
-              summary: xdp_interface is not attached, so a core carries fewer calls. See mb2u ctl status.
+              summary: >-
+                AF_XDP is not attached to xdp_interface, so each core carries fewer calls. Run mb2u ctl status for the
+                cause.
   - interval: 1m
     input_series:
       - { series: 'mb2u_bearer_active{bearer="x"}', values: 1 1 0x10 }
@@ -180,7 +203,7 @@ tests:
         exp_alerts:
           - exp_labels: { bearer: x, severity: critical }
             exp_annotations:
-              summary: The BM-SC has not activated the bearer. See mb2u ctl status.
+              summary: The BM-SC has not activated this bearer. Run mb2u ctl status for the cause.
   - interval: 1m
     input_series:
       - { series: 'mb2u_bearer_mb2c_problem{bearer="x"}', values: 0 0 1x10 }
@@ -191,7 +214,7 @@ tests:
         exp_alerts:
           - exp_labels: { bearer: x, severity: warning }
             exp_annotations:
-              summary: The BM-SC keeps refusing a request for the bearer. See mb2u ctl status.
+              summary: The BM-SC keeps refusing an MB2-C request for this bearer. Run mb2u ctl status for the cause.
   - interval: 1m
     input_series:
       - { series: 'mb2u_mb2c_connected{mb2c="x"}', values: 1 1 0x10 }
@@ -202,7 +225,7 @@ tests:
         exp_alerts:
           - exp_labels: { mb2c: x, severity: warning }
             exp_annotations:
-              summary: MB2-C is not connected. Bearers end when their TMGIs expire.
+              summary: The MB2-C connection to the BM-SC is down. Its bearers will end when their TMGIs expire.
   - interval: 1m
     input_series:
       - { series: 'mb2u_cluster_active{name="n", instance="a"}', values: 1 1 0x10 }
@@ -214,7 +237,8 @@ tests:
         exp_alerts:
           - exp_labels: { name: n, severity: critical }
             exp_annotations:
-              summary: No instance of the cluster is active, so nothing is broadcast.
+              summary: >-
+                No mb2u instance in the cluster is active, so nothing is broadcast. Check etcd and the instances' logs.
   - interval: 1m
     input_series:
       - { series: 'mb2u_cluster_active{name="n"}', values: 1x12 }
@@ -226,7 +250,7 @@ tests:
         exp_alerts:
           - exp_labels: { name: n, severity: warning }
             exp_annotations:
-              summary: The active instance has no standby to fail over to.
+              summary: The active mb2u instance has no standby to fail over to. Start a standby.
   - interval: 1m
     input_series:
       - { series: 'mb2u_cluster_active{name="n", instance="a"}', values: 1x12 }
@@ -238,7 +262,7 @@ tests:
         exp_alerts:
           - exp_labels: { name: n, severity: critical }
             exp_annotations:
-              summary: Two instances send on the same bearers. Stop the one that has lost etcd.
+              summary: Two mb2u instances are active and send on the same bearers. Stop the one that cannot reach etcd.
   - interval: 1m
     input_series:
       - { series: 'mb2u_cluster_etcd_reachable{name="n"}', values: 1 1 0x10 }
@@ -249,4 +273,5 @@ tests:
         exp_alerts:
           - exp_labels: { name: n, severity: critical }
             exp_annotations:
-              summary: etcd does not answer. Changes are refused, nothing fails over, and reserves run down.
+              summary: >-
+                mb2u cannot reach etcd. It refuses changes, cannot fail over, and is using up its reserved SRTP indexes.

@@ -7,62 +7,68 @@ groups:
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: Prometheus cannot reach the sidecar.
+          summary: Prometheus cannot scrape mb2u. Check that mb2u is running and that its metrics address is reachable.
       - alert: Mb2uNoActive
         expr: max by (name) (mb2u_cluster_active) == 0
         for: 15s
         labels: { severity: critical }
         annotations:
-          summary: No instance of the cluster is active, so nothing is broadcast.
+          summary: >-
+            No mb2u instance in the cluster is active, so nothing is broadcast. Check etcd and the instances' logs.
       - alert: Mb2uNoStandby
         expr: mb2u_cluster_standbys == 0 and mb2u_cluster_active == 1
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: The active instance has no standby to fail over to.
+          summary: The active mb2u instance has no standby to fail over to. Start a standby.
       - alert: Mb2uTwoActives
         expr: sum by (name) (mb2u_cluster_active) > 1
         for: 15s
         labels: { severity: critical }
         annotations:
-          summary: Two instances send on the same bearers. Stop the one that has lost etcd.
+          summary: Two mb2u instances are active and send on the same bearers. Stop the one that cannot reach etcd.
       - alert: Mb2uEtcdLost
         expr: mb2u_cluster_etcd_reachable == 0
         for: 15s
         labels: { severity: critical }
         annotations:
-          summary: etcd does not answer. Changes are refused, nothing fails over, and reserves run down.
+          summary: >-
+            mb2u cannot reach etcd. It refuses changes, cannot fail over, and is using up its reserved SRTP indexes.
       - alert: Mb2uBmscUnreachable
         expr: mb2u_bearer_reachable == 0 unless mb2u_bearer_active == 0
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: Sending to the BM-SC fails, and the bearer is silent.
+          summary: >-
+            mb2u cannot send to the BM-SC, so nothing is broadcast on this bearer. Check the BM-SC and the route to
+            it.
       - alert: Mb2uBearerNotActive
         expr: mb2u_bearer_active == 0
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: The BM-SC has not activated the bearer. See mb2u ctl status.
+          summary: The BM-SC has not activated this bearer. Run mb2u ctl status for the cause.
       - alert: Mb2uBearerRequestRefused
         expr: mb2u_bearer_mb2c_problem == 1
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: The BM-SC keeps refusing a request for the bearer. See mb2u ctl status.
+          summary: The BM-SC keeps refusing an MB2-C request for this bearer. Run mb2u ctl status for the cause.
       - alert: Mb2uMb2cDown
         expr: mb2u_mb2c_connected == 0
         for: 1m
         labels: { severity: warning }
         annotations:
-          summary: MB2-C is not connected. Bearers end when their TMGIs expire.
+          summary: The MB2-C connection to the BM-SC is down. Its bearers will end when their TMGIs expire.
       - alert: Mb2uKeyExhausted
         expr: >-
           increase(mb2u_packets_dropped_total{reason="key_exhausted"}[5m]) > 0
           or increase(mb2u_bearer_refused_total{reason="key_exhausted"}[5m]) > 0
         labels: { severity: critical }
         annotations:
-          summary: Sending under a key has stopped. Replace the key, or free the state disk.
+          summary: >-
+            mb2u drops packets because a key has no SRTP indexes left. Replace the key, or free space on the state
+            disk.
       - alert: Mb2uOverloaded
         expr: >-
           increase(mb2u_kernel_dropped_total[5m]) > 0
@@ -72,69 +78,86 @@ groups:
           or increase(mb2u_bearer_lost_total[5m]) > 0
         labels: { severity: critical }
         annotations:
-          summary: Packets are lost in a queue or in sending.
+          summary: >-
+            mb2u is losing packets in a queue or when sending. Check its CPU load, and run mb2u ctl status for the
+            counts.
       - alert: Mb2uShedding
         expr: >-
           increase(mb2u_unicast_shed_total[5m]) > 0
           or increase(mb2u_packets_dropped_total{reason="shed"}[5m]) > 0
         labels: { severity: critical }
         annotations:
-          summary: A worker cannot keep up, and sheds the calls with the lowest priority. Restore the bearers or add workers.
+          summary: >-
+            An overloaded mb2u worker is dropping packets of the lowest-priority calls. Restore any failed bearers
+            to reduce unicast, or add workers.
       - alert: Mb2uInputRefused
         expr: >-
           rate(mb2u_packets_dropped_total{reason=~"authentication|unknown_sender|malformed|oversize|over_rate|too_many_talkers|loop"}[5m]) > 0.1
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: Packets keep being refused. Check keys, senders, MTU and rates.
+          summary: >-
+            mb2u keeps refusing incoming packets. Depending on the reason label, check the keys, senders, MTU or bit
+            rates.
       - alert: Mb2uNoRoom
         expr: mb2u_conversations_waiting > 0
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: Groups stay on unicast for want of room. Add a bearer.
+          summary: Some groups stay on unicast because no bearer has capacity for them. Add a bearer.
       - alert: Mb2uBearerNearlyFull
         expr: >-
           mb2u_bearer_admitted_bytes_per_second / mb2u_bearer_budget_bytes_per_second > 0.9
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: Over 90% of the bearer's budget is promised.
+          summary: >-
+            Conversations have reserved over 90% of this bearer's guaranteed bit rate (GBR). Raise it, or add a
+            bearer.
       - alert: Mb2uOutOfCids
         expr: rate(mb2u_bearer_media_without_cid_total[5m]) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: Media goes uncompressed. Raise max_cid, and announce it.
+          summary: >-
+            Media on this bearer is sent uncompressed because no ROHC CID is free. Raise max_cid, and announce the
+            bearer again.
       - alert: Mb2uSlow
         expr: histogram_quantile(0.99, rate(mb2u_latency_seconds_bucket[5m])) > 0.025
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: One packet in a hundred spends over 25 ms in the sidecar.
+          summary: Over 1% of packets take more than 25 ms to pass through mb2u. Check its CPU load and batch_us.
       - alert: Mb2uObjectsSetAside
         expr: mb2u_objects_set_aside > 0
         labels: { severity: warning }
         annotations:
-          summary: An object cannot be had, and is set aside. See mb2u ctl status.
+          summary: >-
+            mb2u cannot apply a configured object, and has set it aside to retry. Run mb2u ctl status for the cause.
       - alert: Mb2uKeyRunningOut
         expr: mb2u_key_spent_ratio >= 0.75
         labels: { severity: warning }
         annotations:
-          summary: A key has spent three quarters of its life. See mb2u ctl status, and replace it.
+          summary: A key has used 75% of its SRTP or SRTCP indexes. Run mb2u ctl status to find the key, and replace it.
       - alert: Mb2uControlIndexNearWrap
         expr: mb2u_bearer_control_index_ratio > 0.9
         labels: { severity: warning }
         annotations:
-          summary: The Maps' SRTCP index will wrap. Announce a new general_purpose_ssrc.
+          summary: >-
+            The SRTCP index of this bearer's Map messages will soon wrap. Set and announce a new
+            general_purpose_ssrc.
       - alert: Mb2uReloadRefused
         expr: mb2u_reload_refused == 1
         labels: { severity: warning }
         annotations:
-          summary: The file was refused, and the old configuration is in force. See mb2u ctl status.
+          summary: >-
+            mb2u refused to reload its configuration file, and still uses the old configuration. Run mb2u ctl status
+            for the cause.
       - alert: Mb2uNoXdp
         expr: mb2u_xdp_refused == 1
         for: 1m
         labels: { severity: warning }
         annotations:
-          summary: xdp_interface is not attached, so a core carries fewer calls. See mb2u ctl status.
+          summary: >-
+            AF_XDP is not attached to xdp_interface, so each core carries fewer calls. Run mb2u ctl status for the
+            cause.

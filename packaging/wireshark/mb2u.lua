@@ -25,7 +25,7 @@ local malformed = ProtoExpert.new(
     "mcmc.malformed", "A field does not fit its length", expert.group.MALFORMED, expert.severity.ERROR)
 protocol.experts = { malformed }
 
---- The length tells whether the layout has a floor control SSRC.
+--- Adds a Subchannel field to the tree. The field's length tells whether it includes a floor control SSRC.
 ---@param value TvbRange
 ---@param tree TreeItem
 ---@return boolean fits
@@ -90,7 +90,7 @@ for name in pairs(NAMES) do
     DissectorTable.get("rtcp.app.name"):add(name, protocol)
 end
 
--- No SDP in the capture says that these ports carry RTCP.
+-- The capture has no SDP that marks these ports as RTCP, so recognize the packets by their content.
 protocol:register_heuristic("udp", function(datagram, info, root)
     local is_ours = datagram:len() >= HEADER_LEN and datagram(1, 1):uint() == 204 and NAMES[datagram:raw(8, 4)]
     if is_ours then Dissector.get("rtcp"):call(datagram, info, root) end
