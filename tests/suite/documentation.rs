@@ -1,4 +1,4 @@
-//! The manual says what the program does. `scripts/check-outside` also runs the guides as typed.
+//! Checks that the manual agrees with the program. `scripts/check-outside` also runs the commands of the guides.
 
 use crate::support::*;
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,17 +8,32 @@ fn read(path: impl AsRef<Path>) -> String {
     std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(path)).unwrap()
 }
 
+/// Returns the text and the path of each page of the manual.
 fn pages() -> Vec<(String, String)> {
-    let docs = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap();
-    let names = docs.map(|entry| format!("docs/{}", entry.unwrap().file_name().display()));
-    names
-        .filter(|name| name.ends_with(".md"))
-        .chain(["README.md".into()])
-        .map(|name| (read(&name), name))
-        .collect()
+    let mut pages = vec![(read("README.md"), "README.md".to_owned())];
+    for folder in ["docs", "docs/guides"] {
+        for entry in Path::new(env!("CARGO_MANIFEST_DIR")).join(folder).read_dir().unwrap() {
+            let path = format!("{folder}/{}", entry.unwrap().file_name().display());
+            if path.ends_with(".md") {
+                pages.push((read(&path), path));
+            }
+        }
+    }
+    pages
 }
 
-/// The keys in the table under a heading, with their defaults.
+/// Returns the anchor that GitHub gives each heading of a page.
+fn anchors(page: &str) -> Vec<String> {
+    let mut anchors = Vec::new();
+    for heading in page.lines().filter(|line| line.starts_with('#')) {
+        let mut anchor = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+        anchor.retain(|letter| letter.is_alphanumeric() || "-_".contains(letter));
+        anchors.push(anchor);
+    }
+    anchors
+}
+
+/// Returns the configuration keys that are documented under a heading, with their defaults.
 fn reference(heading: &str) -> BTreeMap<String, String> {
     let text = read("docs/configuration.md");
     let section = text.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
@@ -37,8 +52,8 @@ fn the_reference_has_every_key_with_its_default() {
         ("Call", "`[calls.NAME]"),
         ("Member", "`[calls.NAME.members."),
     ] {
-        let (mut documented, fields) =
-            (reference(heading), schemas[schema]["properties"].as_object().unwrap());
+        let mut documented = reference(heading);
+        let fields = schemas[schema]["properties"].as_object().unwrap();
         // Only the file has `file`, and members have a table of their own.
         documented.retain(|key, _| key != "file");
         assert_eq!(
@@ -106,7 +121,8 @@ fn the_documented_timers_are_the_defaults() {
 
 #[test]
 fn every_command_in_the_manual_parses() {
-    let (site, mut commands) = (Site::new(), 0);
+    let site = Site::new();
+    let mut commands = 0;
     for (text, page) in pages() {
         let code = text.split("```").enumerate().flat_map(|(at, part)| {
             if at % 2 == 1 { vec![part] } else { part.split('`').skip(1).step_by(2).collect() }
@@ -128,13 +144,28 @@ fn every_command_in_the_manual_parses() {
 }
 
 #[test]
-fn every_link_leads_to_a_file() {
+fn every_link_leads_to_a_file_and_a_heading() {
     for (text, page) in pages() {
-        for target in text.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap()) {
-            assert!(
-                Path::new(env!("CARGO_MANIFEST_DIR")).join(&page).with_file_name(target).exists(),
-                "{page}: {target}"
-            );
+        let page_path = Path::new(env!("CARGO_MANIFEST_DIR")).join(&page);
+        for link in text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap()) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target =
+                if file.is_empty() { page_path.clone() } else { page_path.with_file_name(file) };
+            assert!(target.exists(), "{page}: {link}");
+            if !anchor.is_empty() {
+                assert!(anchors(&read(target)).contains(&anchor.to_owned()), "{page}: {link}");
+            }
         }
+    }
+}
+
+#[test]
+fn the_troubleshooting_guide_covers_every_alert() {
+    let guide = read("docs/guides/troubleshooting.md");
+    let rules = read("packaging/monitoring/alerts.yml");
+    let alerts = Vec::from_iter(rules.lines().filter_map(|line| line.split_once("- alert: ")));
+    assert!(alerts.len() > 20);
+    for (_, alert) in alerts {
+        assert!(guide.contains(&format!("`{alert}`")), "{alert}");
     }
 }

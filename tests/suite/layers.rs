@@ -1,4 +1,4 @@
-//! The code keeps to the layers of the architecture page.
+//! Checks that the code respects the layers that docs/architecture.md defines.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -30,10 +30,11 @@ fn modules_section() -> String {
     page.split("\n## ").find(|section| section.starts_with("Modules")).unwrap().into()
 }
 
-/// Each file of a module with its code, without tests and comments.
+/// Returns the path and the code of each file in a module, without tests and comments.
 fn sources(module: &str) -> Vec<(PathBuf, String)> {
     let path = Path::new(ROOT).join("src").join(module);
-    let (mut pending, mut sources) = (vec![path.with_extension("rs"), path], Vec::new());
+    let mut pending = vec![path.with_extension("rs"), path];
+    let mut sources = Vec::new();
     while let Some(path) = pending.pop() {
         let name = path.file_stem().unwrap().to_str().unwrap();
         if name.ends_with("tests") || name.starts_with("simulat") || !path.exists() {
