@@ -57,7 +57,7 @@ def test_remote_access_requires_tls_and_the_token(
         assert [ask(f"--cacert {name}.pem -H @header") for name in ("api", "old")] == ["200", "000"]
     Path("old.pem").rename("api.pem")
     refused = try_run(f"mb2u check --config {sidecar.config_file}")
-    assert "api.tls_key: it cannot serve `tls_cert`" in refused.stderr
+    assert "api.tls_key: this private key cannot be used with `tls_cert`" in refused.stderr
 
 
 def test_the_api_starts_listening_when_the_host_gets_its_address(here: Host) -> None:

@@ -201,9 +201,9 @@ def test_without_etcd_the_active_keeps_sending_and_a_refused_change_never_appear
     code, refusal = active.request("PUT", "calls/c5", call_object(5))
     assert code == 503 and "etcd" in refusal["error"]
     eventually(lambda: active.events("etcd_unreachable"))
-    assert "ETCD IS LOST" in run("mb2u ctl --state-dir a status")
+    assert "ETCD IS UNREACHABLE" in run("mb2u ctl --state-dir a status")
     assert 'mb2u_cluster_etcd_reachable{name="north"} 0' in active.probe("metrics")[1]
-    assert "etcd is lost" in active.request("DELETE", "calls/c0")[1]["error"]
+    assert "etcd is unreachable" in active.request("DELETE", "calls/c0")[1]["error"]
     eventually(lambda: cluster.is_heard(1))
     assert active.is_active() and standby.ask("GET", "calls/c0")
     standby.signal(signal.SIGSTOP)
@@ -426,7 +426,7 @@ def test_https_with_client_certificates(here: Host) -> None:
     for instance in (with_wrong_ca, without_certificate):
         instance.launch()
     code, log_text = cluster.instance("d", FILE, **files | {"key_file": "etcd.key"}).failed_start()
-    assert code == 2 and "cannot serve `cert_file`" in log_text
+    assert code == 2 and "cannot be used with `cert_file`" in log_text
     assert with_wrong_ca.exit_code() == 1 and "certificate" in with_wrong_ca.log()
     assert (
         without_certificate.exit_code() == 1

@@ -86,7 +86,7 @@ def test_under_systemd_an_upgrade_is_a_take_over(
     eventually(lambda: show("WatchdogTimestampMonotonic") != last_watchdog_ping)
 
     config.write_text(good + "[timers]\nsilence = 1\n")
-    assert "the old one goes on" in upgrade_while_talking() and show("MainPID") == second
+    assert "old one keeps running" in upgrade_while_talking() and show("MainPID") == second
     eventually(lambda: "silence_ms" in machine.run("journalctl --unit mb2u"))
     config.write_text(good)
     machine.run("systemctl reload mb2u")
@@ -102,7 +102,7 @@ def test_under_systemd_an_upgrade_is_a_take_over(
     drop_in.write_text("[Service]\nType=simple\nWatchdogSec=0\nExecStart=\nExecStart=sleep 999\n")
     machine.run("sh -c 'systemctl daemon-reload && systemctl restart mb2u'")
     drop_in.unlink()
-    assert "it is restarted" in machine.run("dpkg --install /mb2u.deb")
+    assert "is being restarted" in machine.run("dpkg --install /mb2u.deb")
     assert "1 calls" in machine.run("mb2u ctl status")
     machine.run("dpkg --purge mb2u")
     assert show("MainPID") == "0"

@@ -349,7 +349,7 @@ def test_xdp_attaches_whenever_the_named_interface_appears(here: Host) -> None:
     with Sidecar(here, flags=XDP).running(config):
         for _ in range(2):
             eventually(lambda: "no such interface" in (status()["xdp_problem"] or ""))
-            assert status()["io"] == "sockets" and "No AF_XDP" in run("mb2u ctl status")
+            assert status()["io"] == "sockets" and "AF_XDP is not in use" in run("mb2u ctl status")
             here.link("down0", far, "198.51.100")
             with far.udp(f"{V4}2", 6000) as bmsc:
                 (server := Server(far)).until_by_xdp()

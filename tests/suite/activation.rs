@@ -90,10 +90,10 @@ fn a_bearer_survives_a_stop_or_a_kill_and_is_released_only_when_deleted() {
     site.ok("ctl map c0");
     bmsc.signal(nix::sys::signal::Signal::SIGCONT);
     wait_for_bmsc(&site, "sip:g0@x  mapped");
-    assert_eq!(site.text("bmsc.out").matches("goes to").count(), 1);
+    assert_eq!(site.text("bmsc.out").matches("is allocated to").count(), 1);
     assert!(!site.text("bmsc.out").contains("deactivated"));
     site.ok("ctl delete bearers b0");
-    wait_for_bmsc(&site, "given back");
+    wait_for_bmsc(&site, "is released");
     let heard = site.text("bmsc.out");
     assert!(heard.find("unmapped").unwrap() < heard.find("deactivated").unwrap(), "{heard}");
 }
@@ -108,7 +108,7 @@ fn a_bearer_removed_from_the_file_while_the_sidecar_was_down_is_released() {
     drop(sidecar);
     site.configure("");
     let _sidecar = site.start("");
-    wait_for_bmsc(&site, "given back");
+    wait_for_bmsc(&site, "is released");
     eventually("the MB2-C connection is closed", || site.get("/v1/status")["mb2c"] == json!({}));
 }
 
@@ -203,7 +203,7 @@ fn check_and_convert_accept_an_mb2c_bearer_without_a_bmsc() {
 fn invalid_mb2c_configuration_is_refused_with_a_remedy() {
     let with = |extra: &str| TABLE.to_string() + &activated(0, "") + extra;
     for (text, expected) in [
-        (with("tmgi = '000001'"), "tmgi: with `mb2c` the BM-SC gives this"),
+        (with("tmgi = '000001'"), "tmgi: with `mb2c` the BM-SC supplies this"),
         (with("arp = 16"), "arp: 16 is out of range; write 1 to 15"),
         (with("system = 'mbs'"), "mb2c: 5G has no MB2-C"),
         (with("compression = 'bmsc'"), "MB2-C cannot ask for ROHC profile 0x0101"),
@@ -222,7 +222,7 @@ fn invalid_mb2c_configuration_is_refused_with_a_remedy() {
         (TABLE.to_string() + "watchdog_s = 5", "write 6 to 3600"),
         (
             TABLE.to_string() + &TABLE.replace("core", "edge"),
-            "mb2c \"core\" has this name at the same peer",
+            "mb2c \"core\" uses the same origin_host with the same peer",
         ),
     ] {
         let refusal = mb2u::Config::from_toml(&text).err().unwrap().to_string();

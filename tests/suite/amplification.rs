@@ -48,7 +48,7 @@ fn a_forwarding_loop_in_the_configuration_is_refused() {
         vec![plain(0, 5001), encrypting(1, 5002), plain(2, 5000)],
     ] {
         let problem = problem(&calls).unwrap();
-        assert!(problem.contains("members.m.media") && problem.contains("go round"), "{problem}");
+        assert!(problem.contains("members.m.media") && problem.contains("in a loop"), "{problem}");
     }
     let other_sender_only = call(1, &format!("from = '192.0.2.1'\n{}", member_at(5000)));
     for calls in [
@@ -154,5 +154,5 @@ fn unicast_that_a_member_sends_back_is_dropped_and_logged() {
     relay.send_to(&receive(&relay), site.at(5000)).unwrap();
     assert_eq!(site.status_when_in(2)["bearers"]["b0"]["media_packets"], 1);
     assert_eq!(site.get("/v1/calls/c0/status")["dropped"], json!({ "loop": 1 }));
-    site.wait_for_log("run", "that came back to it");
+    site.wait_for_log("run", "that looped back to the call");
 }

@@ -352,7 +352,7 @@ fn likely_mistakes_are_accepted_with_a_warning() {
     site.wait_for_log("run", "no bearer serves area \"nort\"");
     let (head, _) = site.fetch("POST", "/v1/calls/c0/unicast?hodl=secret", "");
     let warning =
-        "warning: 299 mb2u \"the query parameter 'hodl' is ignored: this route has hold\"";
+        "warning: 299 mb2u \"the query parameter 'hodl' is ignored: this route takes only hold\"";
     assert!(head.contains(" 204 ") && head.contains(warning), "{head}");
     site.wait_for_log("run", "\"hodl\" is ignored");
     assert!(!site.text("run.log").contains("secret"));

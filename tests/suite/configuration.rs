@@ -43,7 +43,7 @@ fn each_kind_of_mistake_has_a_specific_error() {
         (call(0, "listen = '127.0.0.1'"), "calls.c0.listen: write an address and a port"),
         (
             call(0, &format!("group = '{}'", "g".repeat(256))),
-            "calls.c0.group: a name or a group ID has 1 to 255",
+            "calls.c0.group: a name or a group ID must have 1 to 255",
         ),
         (
             keys([1]) + &call(0, "media_key = 'K1'"),
@@ -57,7 +57,7 @@ fn each_kind_of_mistake_has_a_specific_error() {
             call(0, "members.m.media = '127.0.0.1:5000'"),
             "calls.c0.members.m.media: this is the call's own port",
         ),
-        (keys([1]).replace("5a5a\"", "\""), "keys.k1.master_salt: it has 10 octets; write 12"),
+        (keys([1]).replace("5a5a\"", "\""), "keys.k1.master_salt: the value has 10 octets; write 12"),
         (
             format!("[keys.k]\nkey = '{0}'\nrand = '{0}'\nid = '50000001'", "00".repeat(16)),
             "keys.k.cs_id: this kind of key has no known CS-ID",
@@ -76,12 +76,12 @@ fn each_kind_of_mistake_has_a_specific_error() {
         ),
         (
             bearer(0, "general_purpose = '239.10.0.2:40010'"),
-            "subchannel_ports: the range holds the general purpose subchannel",
+            "subchannel_ports: the range includes the port of the general purpose subchannel",
         ),
-        (bearer(0, "floor_m_line = 1"), "floor_m_line: it equals audio_m_line"),
+        (bearer(0, "floor_m_line = 1"), "floor_m_line: the value equals audio_m_line"),
         (
             bearer(0, "") + &bearer(1, "bmsc = '127.0.0.1:6000'"),
-            "bearers.b1.bmsc: bearer \"b0\" sends there",
+            "bearers.b1.bmsc: bearer \"b0\" sends to the same address and port",
         ),
         (
             bearer(0, "") + &bearer(1, "tmgi = '00000099f907'"),
@@ -102,7 +102,7 @@ fn run_refuses_a_call_beyond_loopback_without_from() {
     site.write("mb2u.toml", call(0, "listen = '0.0.0.0:5000'"));
     let ran = site.run("run --config mb2u.toml");
     assert!(
-        ran.code == 2 && ran.err.contains("calls.c0.from: `listen` is open beyond loopback"),
+        ran.code == 2 && ran.err.contains("calls.c0.from: `listen` is not a loopback address"),
         "{}",
         ran.err
     );
@@ -196,13 +196,13 @@ fn a_comment_may_be_in_any_code_page_beside_values_in_utf_8() {
 fn check_finds_its_file_in_three_ways_and_run_warns_about_a_file_that_it_ignores() {
     let site = Site::new();
     let ran = site.run("check");
-    assert!(ran.code == 2 && ran.err.contains("mb2u.toml: cannot read it"), "{}", ran.err);
+    assert!(ran.code == 2 && ran.err.contains("mb2u.toml: cannot read the file"), "{}", ran.err);
     site.configure(&(bearer(0, "") + &call(0, "")));
     let checked = site.ok("check --config mb2u.toml");
     assert_eq!([site.ok("check mb2u.toml"), site.ok("check")], [checked.clone(), checked]);
     let sidecar = site.spawn("run", &mut site.command("run"));
     site.wait_for_log("run", " ready ");
-    assert!(site.text("run.log").contains("mb2u.toml is here, but is not read"));
+    assert!(site.text("run.log").contains("mb2u.toml is in the current directory, but is not read"));
     assert_eq!(site.get("/v1/status")["calls"], 0);
     sidecar.stop();
     let _sidecar = site.start("");
@@ -242,7 +242,7 @@ fn a_key_file_is_found_among_systemds_credentials() {
     assert!(
         site.run("check --config mb2u.toml")
             .err
-            .contains("mb2u.toml:2: keys.k.file: fire: cannot read it")
+            .contains("mb2u.toml:2: keys.k.file: fire: cannot read the file")
     );
     assert_eq!(
         finish(

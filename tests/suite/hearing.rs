@@ -171,7 +171,7 @@ fn undecodable_traffic_is_counted_or_explained_by_a_hint() {
     assert!(site.run("listen --capture in.pcap").out.contains("Hint: this looks like plain RTP"));
     site.write("mb2u.toml", bearer(0, "multiplex = 'all'") + &call(0, "") + &call(1, ""));
     site.ok("convert in.pcap out.pcap --config mb2u.toml");
-    assert!(listen(&site, "").out.contains("60 media packets are of no group"));
+    assert!(listen(&site, "").out.contains("60 media packets belong to no known group"));
     assert!(listen(&site, "--loss 90% --burst 3").err.contains("lose at most 75%"));
 }
 
@@ -201,7 +201,7 @@ fn the_codec_flag_overrides_the_payload_type_and_an_unsupported_codec_is_reporte
     assert_eq!(heard(g711(PCMU, 1, 0..30), "--codec pcma"), [(5504, 30)]);
     assert_eq!(heard(g711(110, 1, 0..30), "--codec pcma"), [(32_256, 30)]);
     for (payload_type, expected) in
-        [(18, "it is G729, which only --forward"), (110, "not G.711 or AMR")]
+        [(18, "its codec is G729, which only --forward"), (110, "not unencrypted G.711 or AMR")]
     {
         let ran = listen(&broadcast(&[("g", g711(payload_type, 1, 0..30))]), "--audio heard");
         assert!(ran.code == 1 && ran.out.contains(expected), "{}", ran.out);

@@ -193,7 +193,7 @@ fn check_and_listen_report_the_wait_for_speech() {
     site.write("in.pcap", pcap::write(&records));
     site.write("mb2u.toml", bearer(0, "") + &call(0, ""));
     for (flags, promised, waited) in [("", 500, 490), ("--late-entry-ms 350", 350, 210)] {
-        let promise = format!("can play every packet sent from {promised} ms later");
+        let promise = format!("can play every packet that is sent {promised} ms or more after");
         assert!(site.ok(&format!("check --config mb2u.toml {flags}")).contains(&promise));
         site.ok(&format!("convert in.pcap out.pcap --config mb2u.toml {flags}"));
         let heard = site.ok("listen --capture out.pcap --late-ms 510 --report heard.json");

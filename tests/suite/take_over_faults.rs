@@ -101,7 +101,7 @@ fn a_bad_configuration_is_refused_with_its_cause() {
     running.site.write("secret", "11".repeat(32));
     for (config, code, cause) in [
         (configuration() + "[timers]\nsilence = 1", 2, "silence_ms"),
-        (configuration() + &call(900, ""), 1, "stop what has the port"),
+        (configuration() + &call(900, ""), 1, "stop the program that uses the port"),
         (String::new(), 1, "the file is empty"),
         (without_key, 1, "it would go off the air"),
         (configuration() + "[runtime]\ncores = [999]", 2, "may not use core 999"),
@@ -208,7 +208,7 @@ fn if_the_old_process_dies_during_a_take_over_the_new_one_starts_as_after_a_kill
     });
     running.sidecar = new_process;
     running.site.wait_for_log("new_process", " ready ");
-    assert!(running.site.text("new_process.log").contains("this is a plain start"));
+    assert!(running.site.text("new_process.log").contains("the new process starts normally instead"));
     running.talk();
     running.goes_on();
 }
@@ -246,7 +246,7 @@ fn sigusr2_with_another_state_directory_starts_no_second_sidecar() {
     site.configure("[runtime]\nstate_dir = 'other'\n");
     old.signal(Signal::SIGUSR2);
     site.wait_for_log("run", "state_dir changes only with a restart");
-    site.wait_for_log("run", "this one goes on");
+    site.wait_for_log("run", "the old process keeps running");
 }
 
 #[test]
