@@ -14,7 +14,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 const CALLS_PER_BEARER: u32 = 25;
-const PACKETS_A_TURN: usize = 200 * SLICE;
+const PACKETS_PER_TURN: usize = 200 * SLICE;
 /// How many packets are prepared at once. The number is small, so that the list does not evict the
 /// measured code's state from the cache.
 const SLICE: usize = 1024;
@@ -25,28 +25,28 @@ const RTP_LEN: usize = 12 + 33;
 
 /// A scheduled packet. `frame` counts the call's 20 ms speech frames.
 #[derive(Clone, Copy)]
-struct Due {
+struct ScheduledPacket {
     call: u32,
     frame: u32,
     now: Duration,
 }
 
-impl Due {
-    fn number(&self, rtp: &mut [u8]) {
+impl ScheduledPacket {
+    fn write_rtp_header(&self, rtp: &mut [u8]) {
         let words = [0x8060_0000 | self.frame & 0xffff, self.frame.wrapping_mul(320), self.call];
         rtp[..12].copy_from_slice(words.map(u32::to_be_bytes).as_flattened());
     }
 }
 
-type Work = Box<dyn FnMut(&[Due]) + Send>;
+type Work = Box<dyn FnMut(&[ScheduledPacket]) + Send>;
 
-struct Subject {
+struct Benchmark {
     work: Work,
     order: Vec<u32>,
     sent: usize,
 }
 
-impl Subject {
+impl Benchmark {
     fn new(calls: u32, make: fn(u32) -> Work) -> Self {
         let mut order: Vec<u32> = (0..calls).collect();
         fastrand::Rng::with_seed(1).shuffle(&mut order);
@@ -61,21 +61,21 @@ impl Subject {
     /// Runs one turn, and returns the time per packet in nanoseconds.
     fn turn(&mut self) -> f64 {
         let calls = self.order.len();
-        let due = |number: usize| Due {
+        let due = |number: usize| ScheduledPacket {
             call: self.order[number % calls],
             frame: (number / calls) as u32,
             now: Duration::from_nanos((number as u64 * 20_000_000) / calls as u64),
         };
         let mut elapsed = Duration::ZERO;
-        for first in (self.sent..).step_by(SLICE).take(PACKETS_A_TURN / SLICE) {
+        for first in (self.sent..).step_by(SLICE).take(PACKETS_PER_TURN / SLICE) {
             let packets: Vec<_> = (first..first + SLICE).map(due).collect();
             let start = Instant::now();
             // A batch never holds two packets of one call, so that time passes between them.
             packets.chunks(BATCH.min(calls)).for_each(&mut self.work);
             elapsed += start.elapsed();
         }
-        self.sent += PACKETS_A_TURN;
-        elapsed.as_nanos() as f64 / PACKETS_A_TURN as f64
+        self.sent += PACKETS_PER_TURN;
+        elapsed.as_nanos() as f64 / PACKETS_PER_TURN as f64
     }
 }
 
@@ -89,7 +89,7 @@ fn seal(calls: u32) -> Work {
     let mut rtp = [0; RTP_LEN];
     Box::new(move |batch| {
         for due in batch {
-            due.number(&mut rtp);
+            due.write_rtp_header(&mut rtp);
             let (header, payload) = rtp.split_at_mut(12);
             let nonce = Nonce::try_assume_unique_for_key(header).unwrap();
             let tag = keys[due.call as usize].seal_in_place_separate_tag(
@@ -114,7 +114,7 @@ fn protect(calls: u32) -> Work {
     Box::new(move |batch| {
         out.clear();
         for due in batch {
-            due.number(&mut rtp);
+            due.write_rtp_header(&mut rtp);
             senders[due.call as usize].protect(due.now, &rtp, &mut out).unwrap();
         }
         black_box(&out);
@@ -137,7 +137,7 @@ fn compress(calls: u32) -> Work {
     Box::new(move |batch| {
         out.clear();
         for (due, packet) in batch.iter().zip(&mut packets) {
-            due.number(&mut packet[28..]);
+            due.write_rtp_header(&mut packet[28..]);
         }
         for (due, packet) in batch.iter().zip(&packets) {
             let sent = compressors[(due.call / CALLS_PER_BEARER) as usize]
@@ -191,7 +191,7 @@ fn pipeline(calls: u32) -> Work {
     Box::new(move |batch| {
         out.clear();
         for (due, packet) in batch.iter().zip(&mut packets) {
-            due.number(packet);
+            due.write_rtp_header(packet);
         }
         pipeline.handle_timeout(batch[0].now, &mut out);
         let mut datagrams = ArrayVec::<_, BATCH>::new();
@@ -214,9 +214,9 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
 
 /// Returns the packet rate of two workers, each with its own areas, divided by that of one worker.
 fn two_workers(calls_each: u32) -> f64 {
-    let mut subjects = [(); 2].map(|()| Subject::new(calls_each, pipeline));
+    let mut subjects = [(); 2].map(|()| Benchmark::new(calls_each, pipeline));
     let cores = core_affinity::get_core_ids().unwrap();
-    let rate = |subjects: &mut [Subject]| {
+    let rate = |subjects: &mut [Benchmark]| {
         std::thread::scope(|scope| {
             let mut workers = Vec::new();
             for (subject, &core) in subjects.iter_mut().zip(cores.iter().cycle()) {
@@ -239,9 +239,9 @@ fn main() {
         ("pipeline", pipeline),
     ];
     let mut subjects =
-        [1, 1000, 10_000].map(|calls| stages.map(|(_, make)| Subject::new(calls, make)));
+        [1, 1000, 10_000].map(|calls| stages.map(|(_, make)| Benchmark::new(calls, make)));
     let turns: Vec<_> = (0..TURNS)
-        .map(|_| subjects.each_mut().map(|row| row.each_mut().map(Subject::turn)))
+        .map(|_| subjects.each_mut().map(|row| row.each_mut().map(Benchmark::turn)))
         .collect();
     println!("Nanoseconds per packet, and in brackets the ratio to bare AES-GCM encryption");
     println!("{:<10} {:>21} {:>21} {:>21}", "Stage", "1 call", "1,000 calls", "10,000 calls");

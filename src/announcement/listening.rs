@@ -46,7 +46,7 @@ impl Report {
     }
 
     /// Whether the report says that the handset listens to the call, but names none of the call's `bearers`.
-    pub fn is_astray(&self, bearers: &[&BearerConfig]) -> bool {
+    pub fn names_no_bearer_of(&self, bearers: &[&BearerConfig]) -> bool {
         self.listening.as_ref().is_some_and(|status| {
             let named = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
             status.is_listening && status.has_session && named.is_empty()
@@ -60,10 +60,10 @@ impl Report {
         member: &MemberConfig,
         bearers: &[&BearerConfig],
         is_reported_on: bool,
-    ) -> Hearing {
+    ) -> ListeningStatus {
         let is_unconfirmed = member.listening && member.tmgis.is_empty();
         let heard_before = match member.listening {
-            true if is_unconfirmed => self.perhaps_heard(member, bearers, is_reported_on),
+            true if is_unconfirmed => self.assumed_tmgis(member, bearers, is_reported_on),
             true => member.tmgis.to_vec(),
             false => vec![],
         };
@@ -95,7 +95,10 @@ impl Report {
         suspended.retain(|tmgi| !is_among(&self.left, &tmgi.0));
         suspended.truncate(limits::TMGIS_OF_A_MEMBER);
         if heard == heard_before && !is_confirmed {
-            return Hearing { suspended_tmgis: suspended.into(), ..Hearing::of(member) };
+            return ListeningStatus {
+                suspended_tmgis: suspended.into(),
+                ..ListeningStatus::of(member)
+            };
         }
         // The TMGIs that remain were only assumed: no report has confirmed that the handset listens to them.
         if is_unconfirmed && !is_confirmed {
@@ -106,7 +109,7 @@ impl Report {
             is_within_reach(bearer, member) && is_among(&heard, bearer.tmgi())
         };
         let has_area = member.area.is_some() && (heard.is_empty() || bearers.iter().any(is_there));
-        Hearing {
+        ListeningStatus {
             listening: !heard.is_empty(),
             tmgis: heard.into(),
             suspended_tmgis: suspended.into(),
@@ -117,7 +120,7 @@ impl Report {
     /// Returns the TMGIs that a member may be listening to when the server has set `listening` without naming any.
     /// These are all the bearers within reach. Unknown TMGIs in the report may count too, because the TMGI of a bearer
     /// that is inactive at the moment is not known.
-    fn perhaps_heard(
+    fn assumed_tmgis(
         &self,
         member: &MemberConfig,
         bearers: &[&BearerConfig],
@@ -146,7 +149,7 @@ impl Listening {
 
 /// A member's listening status: the fields of a member that reports change. It is stored in this form.
 #[derive(PartialEq, Serialize, Deserialize)]
-pub(crate) struct Hearing {
+pub(crate) struct ListeningStatus {
     listening: bool,
     tmgis: Tmgis,
     suspended_tmgis: Tmgis,
@@ -154,7 +157,7 @@ pub(crate) struct Hearing {
     has_area: bool,
 }
 
-impl Hearing {
+impl ListeningStatus {
     pub fn of(member: &MemberConfig) -> Self {
         Self {
             listening: member.listening,
@@ -175,7 +178,7 @@ impl Hearing {
     }
 
     /// Writes this status into `member`, and remembers the values that the server had written.
-    pub fn put_on(&self, member: &mut MemberConfig) {
+    pub fn apply_to(&self, member: &mut MemberConfig) {
         if member.before_reports.is_none() {
             member.before_reports = Some(member.listening_fields().shared());
         }
@@ -189,7 +192,7 @@ impl Hearing {
 
     /// Returns the member's status without the TMGIs that none of `bearers` has any more, or `None` if there are no
     /// such TMGIs.
-    pub fn without_ended(member: &MemberConfig, bearers: &[&BearerConfig]) -> Option<Self> {
+    pub fn without_unknown_tmgis(member: &MemberConfig, bearers: &[&BearerConfig]) -> Option<Self> {
         member
             .tmgis
             .iter()

@@ -6,7 +6,7 @@ mod report;
 mod sdp;
 mod xml;
 
-pub(crate) use listening::Hearing;
+pub(crate) use listening::ListeningStatus;
 pub(crate) use report::Report;
 pub(crate) use sdp::sdp;
 pub(crate) use xml::{Vocabulary, xml};

@@ -7,8 +7,8 @@ use roxmltree::{Document, Node, ParsingOptions};
 
 /// This limit and the next are far above any real report. They bound the parser's time, which is quadratic in the
 /// number of attributes.
-const MOST_NODES: u32 = 10_000;
-const MOST_ATTRIBUTES: usize = 1000;
+const MAX_NODES: u32 = 10_000;
+const MAX_ATTRIBUTES: usize = 1000;
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Report {
@@ -104,11 +104,10 @@ impl Report {
         });
         let text = encoding.decode_without_bom_handling_and_without_replacement(&body[bom_len..]);
         let text = text.ok_or_else(|| refuse("it is neither UTF-8 nor UTF-16"))?;
-        if text.matches('=').count() > MOST_ATTRIBUTES {
-            return Err(refuse(&format!("it has over {MOST_ATTRIBUTES} attributes")));
+        if text.matches('=').count() > MAX_ATTRIBUTES {
+            return Err(refuse(&format!("it has over {MAX_ATTRIBUTES} attributes")));
         }
-        let options =
-            ParsingOptions { allow_dtd: false, nodes_limit: MOST_NODES, ..<_>::default() };
+        let options = ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..<_>::default() };
         // Extracting a part from a multipart body often leaves a line break before the XML declaration.
         let document = Document::parse_with_options(text.trim(), options).map_err(|error| {
             refuse(&format!("its XML cannot be parsed: {:.200}", error.to_string()))

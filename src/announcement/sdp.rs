@@ -2,7 +2,7 @@
 //! their addresses.
 
 use crate::config::BearerConfig;
-use crate::wire::{ip, scatter};
+use crate::wire::{fnv1a, ip};
 use std::net::IpAddr;
 
 fn floor_line(bearer: &BearerConfig) -> Option<u8> {
@@ -42,5 +42,5 @@ pub(crate) fn sdp(bearer: &BearerConfig) -> String {
     // mb2u keeps no version counter, so the session ID is a hash of the content: a changed SDP is a new session (RFC
     // 8866 5.2).
     let rest = lines.join("\r\n");
-    format!("v=0\r\no=- {} 1 IN {family} {unspecified}\r\n{rest}\r\n", scatter(rest.as_bytes()))
+    format!("v=0\r\no=- {} 1 IN {family} {unspecified}\r\n{rest}\r\n", fnv1a(rest.as_bytes()))
 }

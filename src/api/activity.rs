@@ -20,23 +20,23 @@ tokio::task_local! {
     pub(super) static CONNECTION: (Activity, watch::Receiver<bool>);
 }
 
-fn note(state: ConnectionState) {
+fn set_state(state: ConnectionState) {
     // Outside a connection's task there is no state to set.
     let _ = CONNECTION.try_with(|(activity, _)| *lock(activity) = (state, Instant::now()));
 }
 
-pub(super) fn note_waiting() {
-    note(ConnectionState::WaitingForClient);
+pub(super) fn set_waiting() {
+    set_state(ConnectionState::WaitingForClient);
 }
 
 /// Protects the current connection from being closed until its response is ready.
-pub(super) fn note_working() {
-    note(ConnectionState::Working);
+pub(super) fn set_working() {
+    set_state(ConnectionState::Working);
 }
 
 /// Lets the current connection be closed only after all idle connections.
-pub(super) fn note_streaming() {
-    note(ConnectionState::Streaming);
+pub(super) fn set_streaming() {
+    set_state(ConnectionState::Streaming);
 }
 
 pub(super) fn is_paused() -> bool {

@@ -1,7 +1,7 @@
 //! The handlers that return the XML and SDP bodies of a bearer's SIP announcement.
 
 use super::openapi::TEXT;
-use super::request::{Answer, Target, negotiate};
+use super::request::{ApiResult, Target, negotiate};
 use crate::announcement::{self, Vocabulary};
 use crate::config::Problem;
 use crate::runtime::Handle;
@@ -14,7 +14,7 @@ pub(super) async fn xml(
     State(handle): State<Handle>,
     target: Target,
     headers: HeaderMap,
-) -> Answer {
+) -> ApiResult {
     let cancels = target.flag("cancel")?;
     let bearer = handle.view().active_bearer(&target.name)?;
     if bearer.service_areas.is_empty() && !cancels {
@@ -30,7 +30,7 @@ pub(super) async fn sdp(
     State(handle): State<Handle>,
     target: Target,
     headers: HeaderMap,
-) -> Answer {
+) -> ApiResult {
     let bearer = handle.view().active_bearer(&target.name)?;
     Ok(negotiate(&headers, SDP, TEXT, announcement::sdp(&bearer)))
 }

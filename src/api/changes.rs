@@ -1,12 +1,12 @@
 //! The handlers that apply edits, either singly or as a batch.
 
-use super::activity::note_working;
+use super::activity::set_working;
 use super::error::ApiError;
-use super::request::{Answer, Target, job};
+use super::request::{ApiResult, Target, job};
 use super::warnings;
 use crate::announcement::Report;
 use crate::config::{Host, Kind, Name, Problem, from_value};
-use crate::runtime::{Edit, Effect, Handle, Outcome, Resolver, Rollback};
+use crate::runtime::{Edit, Effect, Handle, Outcome, RefusedTransaction, Resolver};
 use crate::subchannel::Order;
 use axum::Json;
 use axum::http::StatusCode;
@@ -56,7 +56,7 @@ fn status_of(outcome: &Outcome) -> StatusCode {
 }
 
 /// Turns the last segment of a `map`, `unmap` or `unicast` path into a command for the call.
-pub(super) fn order(word: &str, target: &Target) -> Result<Edit, Problem> {
+pub(super) fn call_command(word: &str, target: &Target) -> Result<Edit, Problem> {
     let order = match word {
         "map" => Order::Map,
         "unmap" => Order::Unmap,
@@ -66,7 +66,7 @@ pub(super) fn order(word: &str, target: &Target) -> Result<Edit, Problem> {
     Ok(Edit::Order(target.name.clone(), order))
 }
 
-pub(super) async fn one(handle: Handle, edit: Edit) -> Answer {
+pub(super) async fn apply_one(handle: Handle, edit: Edit) -> ApiResult {
     let outcome =
         transact(handle, vec![edit]).await?.map_err(|rollback| rollback.refusal)?.remove(0);
     let status = status_of(&outcome);
@@ -75,7 +75,7 @@ pub(super) async fn one(handle: Handle, edit: Edit) -> Answer {
     Ok(answer)
 }
 
-pub(super) async fn batch(handle: Handle, body: Value) -> Answer {
+pub(super) async fn batch(handle: Handle, body: Value) -> ApiResult {
     let Value::Array(requests) = body else {
         return Err(Problem::new("", "write a list of {\"method\", \"path\", \"body\"}").into());
     };
@@ -85,7 +85,7 @@ pub(super) async fn batch(handle: Handle, body: Value) -> Answer {
         let edit = from_value(request).and_then(|request| edit_of(request, &mut query_warnings));
         edits.push(edit.map_err(|problem| ApiError::from(problem).of_request(Some(at)))?);
     }
-    let refuse = |Rollback { edit, refusal }| ApiError::from(refusal).of_request(edit);
+    let refuse = |RefusedTransaction { edit, refusal }| ApiError::from(refusal).of_request(edit);
     let mut outcomes = transact(handle, edits).await?.map_err(refuse)?;
     let is_applied = outcomes.iter().all(|outcome| outcome.effect != Effect::SetAside);
     let answer_to = |outcome: &mut Outcome| BatchAnswer {
@@ -126,7 +126,7 @@ fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Pr
             Edit::Report(name, member, Report::parse(body.as_str().unwrap_or("").as_bytes())?)
         }
         ("POST", Some(Kind::Call), [_, word @ ("map" | "unmap" | "unicast")]) => {
-            order(word, &target)?
+            call_command(word, &target)?
         }
         _ => {
             let remedy = "a batch takes only requests that change a key, bearer, call or member, with a path that \
@@ -141,7 +141,7 @@ fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Pr
 async fn transact(
     handle: Handle,
     edits: Vec<Edit>,
-) -> Result<Result<Vec<Outcome>, Rollback>, ApiError> {
+) -> Result<Result<Vec<Outcome>, RefusedTransaction>, ApiError> {
     let host = |edit: &Edit| match edit {
         Edit::Put(Kind::Bearer, _, body) | Edit::Patch(Kind::Bearer, _, body) => {
             Host::deserialize(body.get("bmsc")?).ok()
@@ -149,11 +149,11 @@ async fn transact(
         _ => None,
     };
     let hosts: Vec<_> = edits.iter().filter_map(host).collect();
-    note_working();
+    set_working();
     for host in &hosts {
         handle.resolver.look_up(host);
     }
-    let deadline = Instant::now() + Resolver::PATIENCE;
+    let deadline = Instant::now() + Resolver::FIRST_LOOKUP_TIMEOUT;
     while hosts.iter().any(|host| handle.resolver.is_awaited(host)) && Instant::now() < deadline {
         tokio::time::sleep(Resolver::POLL_EVERY).await;
     }

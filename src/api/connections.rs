@@ -2,8 +2,8 @@
 //! For a take-over, connections are parked between two requests.
 
 use super::activity::{Activity, CONNECTION, ConnectionState, until_paused};
-use super::http::{Parked, Terms, Wire, converse};
-use crate::runtime::most_connections;
+use super::http::{ClientStream, ConnectionOptions, ParkedConnection, serve_connection};
+use crate::runtime::max_connections;
 use crate::threads::lock;
 use axum::Router;
 use futures_util::future::{Either, select};
@@ -21,50 +21,51 @@ use tokio::time::Instant;
 /// connection may be closed for another.
 const GRACE: Duration = Duration::from_millis(20);
 /// When the server pauses, how long a client has to finish sending its request or reading the response.
-const LAST_CALL: Duration = Duration::from_secs(2);
-const AFTER_FAILURE: Duration = Duration::from_millis(100);
+const PAUSE_TIMEOUT: Duration = Duration::from_secs(2);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-type Open = Vec<(Activity, JoinHandle<Option<Parked>>)>;
+type OpenConnections = Vec<(Activity, JoinHandle<Option<ParkedConnection>>)>;
 
 /// Serves connections until the server pauses, and returns those that can be resumed later.
 pub(super) async fn serve(
     listener: &AsyncFd<Arc<Socket>>,
-    parked: Vec<Parked>,
-    (router, options): (&Router, &Terms),
+    parked: Vec<ParkedConnection>,
+    (router, options): (&Router, &ConnectionOptions),
     pause: &watch::Receiver<bool>,
-) -> Vec<Parked> {
+) -> Vec<ParkedConnection> {
     let begin = |parked| {
         let activity = Arc::new(Mutex::new((ConnectionState::WaitingForClient, Instant::now())));
         let router = router.clone();
         let options = options.clone();
-        let connection = async { converse(Wire::new(parked).ok()?, router, options).await };
+        let connection =
+            async { serve_connection(ClientStream::new(parked).ok()?, router, options).await };
         (activity.clone(), tokio::spawn(CONNECTION.scope((activity, pause.clone()), connection)))
     };
-    let mut open: Open = parked.into_iter().map(begin).collect();
+    let mut open: OpenConnections = parked.into_iter().map(begin).collect();
     let mut accepted = None;
     let accept = async {
         loop {
             match listener.async_io(Interest::READABLE, |listener| listener.accept()).await {
                 Ok((socket, _)) => {
-                    accepted = Some(Parked { socket: socket.into(), unread: Vec::new() })
+                    accepted = Some(ParkedConnection { socket: socket.into(), unread: Vec::new() })
                 }
-                Err(_) => tokio::time::sleep(AFTER_FAILURE).await,
+                Err(_) => tokio::time::sleep(ACCEPT_RETRY_DELAY).await,
             }
-            make_room(&mut open).await;
+            wait_for_free_slot(&mut open).await;
             open.extend(accepted.take().map(begin));
         }
     };
     let Either::Left(_) = select(pin!(until_paused(pause.clone())), pin!(accept)).await;
     open.extend(accepted.map(begin));
-    collect(open).await
+    collect_parked(open).await
 }
 
 /// Waits for each connection to park or close. One whose client is too slow is aborted.
-async fn collect(open: Open) -> Vec<Parked> {
+async fn collect_parked(open: OpenConnections) -> Vec<ParkedConnection> {
     let paused_at = Instant::now();
     let mut parked = Vec::new();
     for (activity, mut task) in open {
-        let mut deadline = paused_at + LAST_CALL;
+        let mut deadline = paused_at + PAUSE_TIMEOUT;
         loop {
             if let Ok(ended) = tokio::time::timeout_at(deadline, &mut task).await {
                 parked.extend(ended.ok().flatten());
@@ -73,18 +74,18 @@ async fn collect(open: Open) -> Vec<Parked> {
                 task.abort();
                 break;
             }
-            deadline = Instant::now() + LAST_CALL;
+            deadline = Instant::now() + PAUSE_TIMEOUT;
         }
     }
     parked
 }
 
 /// Returns once there are fewer open connections than the limit, closing the idlest ones if necessary.
-async fn make_room(open: &mut Open) {
+async fn wait_for_free_slot(open: &mut OpenConnections) {
     loop {
         open.retain(|(_, task)| !task.is_finished());
         let idlest = (0..open.len()).map(|at| (*lock(&open[at].0), at)).min();
-        match idlest.filter(|_| open.len() >= most_connections()) {
+        match idlest.filter(|_| open.len() >= max_connections()) {
             None => return,
             Some(((state, since), at))
                 if state != ConnectionState::Working && since.elapsed() >= GRACE =>

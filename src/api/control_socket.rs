@@ -17,7 +17,7 @@ impl SocketFile {
     }
 
     /// Keeps the file, because another process now serves the socket.
-    pub fn leave(mut self) {
+    pub fn disown(mut self) {
         self.0 = None;
     }
 }
@@ -55,7 +55,7 @@ pub(super) fn bind(path: &Path, group: Option<&str>) -> Result<(Socket, SocketFi
 
 pub(super) fn restrict(path: &Path, group: Option<&str>) -> Result<()> {
     if let Some(group) = group {
-        give_to(group, path)?;
+        set_group(group, path)?;
     }
     Ok(fs::set_permissions(
         path,
@@ -69,7 +69,7 @@ pub(super) fn is_same(one: &Path, other: &Path) -> bool {
     identity(one).is_some_and(|one| Some(one) == identity(other))
 }
 
-fn give_to(group: &str, path: &Path) -> Result<()> {
+fn set_group(group: &str, path: &Path) -> Result<()> {
     let id = match group.parse() {
         Ok(id) => id,
         Err(_) => {

@@ -1,7 +1,7 @@
 //! Serves HTTP on one connection, until it closes or is parked for another process to resume.
 
 use super::Access;
-use super::activity::{is_paused, note_streaming, note_waiting, paused};
+use super::activity::{is_paused, paused, set_streaming, set_waiting};
 use axum::Router;
 use axum::http::HeaderValue;
 use axum::http::header::CONNECTION;
@@ -23,36 +23,36 @@ use std::time::Duration;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a TLS connection stays open after the server pauses. TLS state cannot be passed to another process, so a
 /// busy client's next request within this time is answered with `Connection: close`.
-const TLS_LINGERS: Duration = Duration::from_millis(200);
+const TLS_LINGER_TIME: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Default)]
-pub(super) struct Terms {
+pub(super) struct ConnectionOptions {
     /// How long a connection may stay idle, even when the connection limit has not been reached.
-    pub patience: Option<Duration>,
+    pub idle_timeout: Option<Duration>,
     /// The credentials of the API on TCP, which decide whether the connection uses TLS.
     pub access: Option<Access>,
 }
 
 /// A connection that is paused between two requests.
-pub(crate) struct Parked {
+pub(crate) struct ParkedConnection {
     pub socket: Arc<Socket>,
     /// The bytes already read of the next request.
     pub unread: Vec<u8>,
 }
 
 /// A client's Unix or TCP stream, which first replays any bytes that were read before it was parked.
-pub(super) struct Wire {
+pub(super) struct ClientStream {
     socket: AsyncFd<Arc<Socket>>,
     unread: Vec<u8>,
     /// Whether the last write is still waiting for the socket to become writable.
     is_blocked: Arc<AtomicBool>,
 }
 
-impl Wire {
-    pub fn new(Parked { socket, unread }: Parked) -> io::Result<Self> {
+impl ClientStream {
+    pub fn new(ParkedConnection { socket, unread }: ParkedConnection) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         // This fails on a Unix socket, which has no such option. On TCP, a failure only delays the end of a response.
         let _ = socket.set_tcp_nodelay(true);
@@ -60,7 +60,7 @@ impl Wire {
     }
 }
 
-impl AsyncRead for Wire {
+impl AsyncRead for ClientStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context,
@@ -82,7 +82,7 @@ impl AsyncRead for Wire {
     }
 }
 
-impl AsyncWrite for Wire {
+impl AsyncWrite for ClientStream {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context,
@@ -110,15 +110,19 @@ impl AsyncWrite for Wire {
 }
 
 /// Serves one connection. Returns it if it is still open when the server pauses, unless it uses TLS.
-pub(super) async fn converse(client: Wire, router: Router, options: Terms) -> Option<Parked> {
+pub(super) async fn serve_connection(
+    client: ClientStream,
+    router: Router,
+    options: ConnectionOptions,
+) -> Option<ParkedConnection> {
     let is_blocked = client.is_blocked.clone();
     let Some(tls) = options.access.as_ref().and_then(Access::tls) else {
-        let (client, mut unread) = speak_http(client, &is_blocked, router, &options).await?;
+        let (client, mut unread) = serve_http(client, &is_blocked, router, &options).await?;
         unread.extend(client.unread);
-        return Some(Parked { socket: client.socket.into_inner(), unread });
+        return Some(ParkedConnection { socket: client.socket.into_inner(), unread });
     };
-    let stream = tokio::time::timeout(HANDSHAKE_WITHIN, tls.accept(client)).await.ok()?.ok()?;
-    let (mut stream, _) = speak_http(stream, &is_blocked, router, &options).await?;
+    let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(client)).await.ok()?.ok()?;
+    let (mut stream, _) = serve_http(stream, &is_blocked, router, &options).await?;
     // A failed shutdown is left for the client to notice.
     let _ = std::future::poll_fn(|context| Pin::new(&mut stream).poll_shutdown(context)).await;
     None
@@ -126,26 +130,26 @@ pub(super) async fn converse(client: Wire, router: Router, options: Terms) -> Op
 
 /// Serves HTTP on a stream. If the server pauses, returns the stream once it is between two requests, with the bytes
 /// already read of the next.
-async fn speak_http<S: AsyncRead + AsyncWrite + Unpin>(
+async fn serve_http<S: AsyncRead + AsyncWrite + Unpin>(
     stream: S,
     is_blocked: &AtomicBool,
     router: Router,
-    options: &Terms,
+    options: &ConnectionOptions,
 ) -> Option<(S, Vec<u8>)> {
     let has_tls = options.access.as_ref().and_then(Access::tls).is_some();
     let routes = TowerToHyperService::new(router);
     // Each request holds a clone until its response has ended, so the reference count shows requests in progress.
     let exchanges = Arc::new(());
     let service = service_fn(|request| {
-        note_waiting();
+        set_waiting();
         let answer = routes.call(request);
         let exchange = exchanges.clone();
         async move {
             let Ok(mut answer) = answer.await;
             if answer.body().size_hint().exact().is_some() {
-                note_waiting()
+                set_waiting()
             } else {
-                note_streaming()
+                set_streaming()
             }
             if has_tls && is_paused() {
                 answer.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
@@ -158,9 +162,9 @@ async fn speak_http<S: AsyncRead + AsyncWrite + Unpin>(
     });
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(options.patience)
+        .header_read_timeout(options.idle_timeout)
         .serve_connection(TokioIo::new(stream), service);
-    let linger = if has_tls { TLS_LINGERS } else { Duration::ZERO };
+    let linger = if has_tls { TLS_LINGER_TIME } else { Duration::ZERO };
     let mut pause = pin!(paused().then(|()| tokio::time::sleep(linger)).fuse());
     let mut is_pausing = false;
     let is_parked = std::future::poll_fn(|context| {

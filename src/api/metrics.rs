@@ -2,7 +2,7 @@
 //! with the number of bearers.
 
 use super::escape_control_characters;
-use super::request::{Answer, query};
+use super::request::{ApiResult, query};
 use crate::pipeline::{ActivationState, BearerStatus, DropReason, Loss};
 use crate::runtime::{Handle, Io, LiveStatus, Role};
 use axum::Router;
@@ -32,13 +32,13 @@ pub(super) fn router(handle: Handle) -> Router {
 }
 
 async fn ready(State(handle): State<Handle>) -> impl IntoResponse {
-    match handle.unreadiness() {
+    match handle.not_ready_reason() {
         None => (StatusCode::OK, "ready\n".into()),
         Some(word) => (StatusCode::SERVICE_UNAVAILABLE, format!("{word}\n")),
     }
 }
 
-async fn metrics(State(handle): State<Handle>) -> Answer {
+async fn metrics(State(handle): State<Handle>) -> ApiResult {
     let mut registry = Registry::with_prefix("mb2u");
     let mut body = String::new();
     registry.register_collector(Box::new(Snapshot(
@@ -53,10 +53,10 @@ struct Snapshot(LiveStatus);
 
 type Sample<'a> = (Vec<(&'static str, &'a str)>, f64);
 /// A per-bearer metric: its name, type and help text, and the function that reads its value.
-type OfBearer = (&'static str, MetricType, &'static str, fn(&BearerStatus) -> Option<f64>);
+type BearerMetric = (&'static str, MetricType, &'static str, fn(&BearerStatus) -> Option<f64>);
 
 #[rustfmt::skip]
-const OF_BEARER: [OfBearer; 18] = [
+const BEARER_METRICS: [BearerMetric; 18] = [
     ("bearer_packets", Counter, "MB2-U datagrams made for the bearer, including any that could not be sent.",
         |b| Some(b.packets as f64)),
     ("bearer_bytes", Counter, "MB2-U payload bytes made for the bearer, including any that could not be sent.",
@@ -255,7 +255,7 @@ impl Collector for Snapshot {
             by_reason(None, &DropReason::NAMES, &status.dropped),
         )?;
         let bearers = || status.bearers.iter().map(|(name, bearer)| (&**name, bearer));
-        for (name, kind, help, value) in OF_BEARER {
+        for (name, kind, help, value) in BEARER_METRICS {
             family(
                 encoder,
                 name,

@@ -51,11 +51,11 @@ impl Description {
         Self { method, path, name, summary, request: None, answer: None, queries: vec![] }
     }
 
-    pub fn takes(self, body: Body) -> Self {
+    pub fn with_request(self, body: Body) -> Self {
         Self { request: Some(body), ..self }
     }
 
-    pub fn gives(self, body: Body) -> Self {
+    pub fn with_response(self, body: Body) -> Self {
         Self { answer: Some(body), ..self }
     }
 

@@ -31,7 +31,7 @@ fn found(value: Result<impl Serialize, Refusal>) -> Result<Response, Refusal> {
 }
 
 fn get(path: &str, name: &str, summary: &str, answer: Body) -> Description {
-    Description::new(Method::GET, path, name, summary).gives(answer)
+    Description::new(Method::GET, path, name, summary).with_response(answer)
 }
 
 #[derive(Default)]
@@ -45,7 +45,7 @@ impl RouteTable {
         let filter = MethodFilter::try_from(description.method.clone())
             .expect("the table uses standard methods");
         let known: Arc<[_]> = description.queries.iter().map(|query| query.0).collect();
-        let warn = move |request, next| warnings::of_query(known.clone(), request, next);
+        let warn = move |request, next| warnings::warn_about_query(known.clone(), request, next);
         let route = on(filter, handler).route_layer(middleware::from_fn(warn));
         self.router = std::mem::take(&mut self.router).route(&description.path, route);
         self.descriptions.push(description);
@@ -66,7 +66,7 @@ impl RouteTable {
         F: Fn(Target, RequestBody) -> Result<Edit, ApiError> + Clone + Send + Sync + 'static,
     {
         self.route(description, move |State(handle), target, body| async move {
-            changes::one(handle, edit(target, body)?).await
+            changes::apply_one(handle, edit(target, body)?).await
         });
     }
 
@@ -80,11 +80,14 @@ impl RouteTable {
         self.query(get(all, &name, &summary, json::<BTreeMap<String, T>>()), move |handle, _| {
             found(Ok(handle.view().desired.catalog.all(kind)))
         });
-        self.query(of_one(Method::GET, "get", "Read").gives(json::<T>()), move |handle, target| {
-            found(handle.view().desired.get(kind, &target.name))
-        });
+        self.query(
+            of_one(Method::GET, "get", "Read").with_response(json::<T>()),
+            move |handle, target| found(handle.view().desired.get(kind, &target.name)),
+        );
         self.edit(
-            of_one(Method::PUT, "put", "Create or replace").takes(json::<T>()).gives(json::<T>()),
+            of_one(Method::PUT, "put", "Create or replace")
+                .with_request(json::<T>())
+                .with_response(json::<T>()),
             move |target, body| Ok(Edit::Put(kind, target.name, parse(body)?)),
         );
         self.edit(of_one(Method::DELETE, "delete", "Remove"), move |target, _| {
@@ -95,8 +98,8 @@ impl RouteTable {
                 Body { media_types: &["application/merge-patch+json"], ..json::<Patch<T>>() };
             self.edit(
                 of_one(Method::PATCH, "patch", "Change some fields of")
-                    .takes(patch)
-                    .gives(json::<T>()),
+                    .with_request(patch)
+                    .with_response(json::<T>()),
                 move |target, body| Ok(Edit::Patch(kind, target.name, parse(body)?)),
             );
         }
@@ -108,7 +111,7 @@ impl RouteTable {
             found(handle.view().desired.member(&target.name, &target.member))
         });
         let put = Description::new(Method::PUT, path, "put_member", "Create or replace a member");
-        self.edit(put.takes(member).gives(member), |target, body| {
+        self.edit(put.with_request(member).with_response(member), |target, body| {
             Ok(Edit::Member(target.name, target.member, Some(parse(body)?)))
         });
         let delete = Description::new(Method::DELETE, path, "delete_member", "Remove a member");
@@ -117,7 +120,7 @@ impl RouteTable {
             the XML that the handset sent, with any media type";
         let report =
             Description::new(Method::POST, &format!("{path}/report"), "post_report", summary);
-        self.edit(report.takes(octets(&[OCTETS])).gives(member), |target, body| {
+        self.edit(report.with_request(octets(&[OCTETS])).with_response(member), |target, body| {
             Ok(Edit::Report(target.name, target.member, Report::parse(&read(body)?)?))
         });
     }
@@ -140,7 +143,7 @@ impl RouteTable {
             let (path, name) = (format!("calls/{{name}}/{word}"), format!("{word}_call"));
             let order = Description::new(Method::POST, &path, &name, summary);
             let order = query.into_iter().fold(order, Description::with_query);
-            self.edit(order, move |target, _| Ok(changes::order(word, &target)?));
+            self.edit(order, move |target, _| Ok(changes::call_command(word, &target)?));
         }
     }
 
@@ -223,7 +226,9 @@ impl RouteTable {
             "Apply several changes atomically: either all of them or none",
         );
         self.route(
-            batch.takes(json::<Vec<BatchRequest>>()).gives(json::<Vec<BatchAnswer>>()),
+            batch
+                .with_request(json::<Vec<BatchRequest>>())
+                .with_response(json::<Vec<BatchAnswer>>()),
             async |State(handle), body| changes::batch(handle, parse(body)?).await,
         );
         let summary =

@@ -13,7 +13,7 @@ use serde_json::Value;
 
 pub(crate) const BODY_LIMIT: usize = 1 << 20;
 
-pub(super) type Answer = Result<Response, ApiError>;
+pub(super) type ApiResult = Result<Response, ApiError>;
 
 /// The object and member names in a request's path, and its query string.
 pub(super) struct Target {
@@ -56,7 +56,7 @@ pub(super) async fn query<T: Send + 'static>(
     handle: Handle,
     work: impl FnOnce(&Handle) -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, ApiError> {
-    super::activity::note_working();
+    super::activity::set_working();
     Ok(tokio::task::spawn_blocking(move || work(&handle))
         .await
         .unwrap_or(Err(Refusal::Unavailable))?)
@@ -66,7 +66,7 @@ pub(super) async fn query<T: Send + 'static>(
 pub(super) async fn job<T: Send + 'static>(
     submit: impl FnOnce(Box<dyn FnOnce(T) + Send>),
 ) -> Result<T, Refusal> {
-    super::activity::note_working();
+    super::activity::set_working();
     let (reply, answer) = tokio::sync::oneshot::channel();
     submit(Box::new(move |value| _ = reply.send(value)));
     answer.await.map_err(|_| Refusal::Unavailable)

@@ -2,8 +2,8 @@
 
 use super::access::{self, Access, Credentials};
 use super::control_socket::{self, SocketFile};
-use super::door::{Address, BACKLOG, Door, PassedDoor};
-use super::http::Terms;
+use super::http::ConnectionOptions;
+use super::listener::{Address, BACKLOG, Listener, PassedListener};
 use super::{metrics, operations};
 use crate::config::{Config, ConfigError};
 use crate::runtime::Handle;
@@ -18,8 +18,9 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 /// Connections to the metrics address have no authentication, and are closed after 10 idle seconds.
-const METRICS_TERMS: Terms = Terms { patience: Some(Duration::from_secs(10)), access: None };
-const API_PATIENCE: Duration = Duration::from_secs(120);
+const METRICS_OPTIONS: ConnectionOptions =
+    ConnectionOptions { idle_timeout: Some(Duration::from_secs(10)), access: None };
+const API_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 const BLOCKING_THREADS: usize = 2;
 
 /// The API server. When dropped, it removes the control socket if it has bound or served that socket.
@@ -27,9 +28,9 @@ pub(crate) struct Server {
     runtime: tokio::runtime::Handle,
     pause: watch::Sender<bool>,
     /// The listeners, while the server is not serving.
-    doors: Vec<Door>,
+    listeners: Vec<Listener>,
     /// The listeners' tasks, while the server is serving.
-    serving: Vec<JoinHandle<Door>>,
+    serving: Vec<JoinHandle<Listener>>,
     path: PathBuf,
     group: Option<String>,
     file: Option<SocketFile>,
@@ -43,7 +44,7 @@ pub(crate) struct Server {
 pub(crate) struct PassedServer {
     /// The control socket's path. It is an `OsString`, because a path need not be UTF-8.
     path: std::ffi::OsString,
-    doors: Vec<PassedDoor>,
+    doors: Vec<PassedListener>,
 }
 
 impl Server {
@@ -65,7 +66,7 @@ impl Server {
             former_path = Some(PathBuf::from(path));
         }
         let mut inherit = |address| {
-            inherited.extract_if(.., |listener: &mut Door| listener.address == address).next()
+            inherited.extract_if(.., |listener: &mut Listener| listener.address == address).next()
         };
         let metrics = config.runtime.metrics.map(|endpoint| Address::Metrics(endpoint.0));
         let api = config.api.listen.map(|endpoint| Address::Api {
@@ -75,7 +76,7 @@ impl Server {
         let listeners = metrics
             .into_iter()
             .chain(api)
-            .map(|address| inherit(address).map_or_else(|| Door::bind(address), Ok));
+            .map(|address| inherit(address).map_or_else(|| Listener::bind(address), Ok));
         let mut listeners = listeners.collect::<Result<Vec<_>>>()?;
         let group = config.runtime.control_group.as_deref();
         let mut file = None;
@@ -85,7 +86,7 @@ impl Server {
             Some(listener) => control_socket::restrict(path, group).map(|()| listener),
             None => control_socket::bind(path, group).map(|(socket, bound)| {
                 file = Some(bound);
-                Door::of(Address::Control, Ok(Arc::new(socket)))
+                Listener::new(Address::Control, Ok(Arc::new(socket)))
             }),
         };
         ensure!(api.is_none() || access.is_some(), "the API on TCP has no token");
@@ -105,7 +106,7 @@ impl Server {
         Ok(Self {
             runtime: handle,
             pause,
-            doors: listeners,
+            listeners,
             serving: Vec::new(),
             path,
             group: group.map(Into::into),
@@ -131,20 +132,26 @@ impl Server {
         }
         self.pause.send_replace(false);
         let routes = operations::router(handle.clone());
-        for listener in std::mem::take(&mut self.doors) {
+        for listener in std::mem::take(&mut self.listeners) {
             let (routes, options) = match (listener.address, self.access.clone()) {
                 (Address::Control, _) => {
-                    listener.listener.iter().try_for_each(|socket| socket.listen(BACKLOG))?;
-                    (routes.clone(), Terms::default())
+                    listener.socket.iter().try_for_each(|socket| socket.listen(BACKLOG))?;
+                    (routes.clone(), ConnectionOptions::default())
                 }
-                (Address::Metrics(_), _) => (metrics::router(handle.clone()), METRICS_TERMS),
+                (Address::Metrics(_), _) => (metrics::router(handle.clone()), METRICS_OPTIONS),
                 (Address::Api { .. }, access) => {
                     let access = access.context("the API on TCP has no token")?;
                     let guard = middleware::from_fn_with_state(access.clone(), access::guard);
                     // The routes are a fallback behind the guard, so a client without the token cannot even learn which
                     // methods a path allows.
                     let guarded = Router::new().fallback_service(routes.clone()).layer(guard);
-                    (guarded, Terms { patience: Some(API_PATIENCE), access: Some(access) })
+                    (
+                        guarded,
+                        ConnectionOptions {
+                            idle_timeout: Some(API_IDLE_TIMEOUT),
+                            access: Some(access),
+                        },
+                    )
                 }
             };
             self.serving.push(self.runtime.spawn(listener.serve(
@@ -163,19 +170,19 @@ impl Server {
         self.pause.send_replace(true);
         let listeners =
             self.serving.drain(..).filter_map(|listener| self.runtime.block_on(listener).ok());
-        self.doors.extend(listeners);
+        self.listeners.extend(listeners);
     }
 
     /// Runs `work` during a pause, and meanwhile serves new connections to the metrics address, so that a take-over
     /// fails no liveness probe. Those connections are closed afterwards.
     pub fn while_serving_probes<T>(&self, handle: &Handle, work: impl FnOnce() -> T) -> T {
         let metrics =
-            self.doors.iter().find(|listener| matches!(listener.address, Address::Metrics(_)));
-        let Some(Door { address, listener: Ok(socket), .. }) = metrics else { return work() };
+            self.listeners.iter().find(|listener| matches!(listener.address, Address::Metrics(_)));
+        let Some(Listener { address, socket: Ok(socket), .. }) = metrics else { return work() };
         let (pause, paused) = watch::channel(false);
-        let listener = Door::of(*address, Ok(socket.clone()));
+        let listener = Listener::new(*address, Ok(socket.clone()));
         let routes = metrics::router(handle.clone());
-        let serving = self.runtime.spawn(listener.serve(handle, routes, METRICS_TERMS, paused));
+        let serving = self.runtime.spawn(listener.serve(handle, routes, METRICS_OPTIONS, paused));
         let value = work();
         pause.send_replace(true);
         drop(self.runtime.block_on(serving));
@@ -183,11 +190,11 @@ impl Server {
     }
 
     pub fn parked_connections(&self) -> usize {
-        self.doors.iter().map(|listener| listener.parked.len()).sum()
+        self.listeners.iter().map(|listener| listener.parked.len()).sum()
     }
 
     pub fn pass(&self, out: &mut Outgoing) -> PassedServer {
-        let listeners = self.doors.iter().filter_map(|listener| listener.pass(out));
+        let listeners = self.listeners.iter().filter_map(|listener| listener.pass(out));
         PassedServer { path: self.path.clone().into(), doors: listeners.collect() }
     }
 
@@ -196,9 +203,9 @@ impl Server {
     }
 
     /// Leaves the control socket's file in place, for the new process to serve or remove.
-    pub fn leave(&mut self) {
+    pub fn disown_control_socket(&mut self) {
         if let Some(file) = self.file.take() {
-            file.leave();
+            file.disown();
         }
     }
 }

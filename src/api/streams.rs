@@ -1,8 +1,8 @@
 //! The streaming responses: events and taps. A slow reader falls behind without delaying anything else.
 
-use super::activity::{note_streaming, paused};
+use super::activity::{paused, set_streaming};
 use super::openapi::OCTETS;
-use super::request::{Answer, Target, negotiate};
+use super::request::{ApiResult, Target, negotiate};
 use crate::capture::Writer;
 use crate::config::Problem;
 use crate::runtime::{EventLog, Handle, Tapped};
@@ -23,7 +23,7 @@ use std::time::Duration;
 pub(super) const PCAP: &str = "application/vnd.tcpdump.pcap";
 /// How many batches of datagrams, one per worker round, may be queued for a tap's reader.
 const TAP_BACKLOG: usize = 1024;
-const POLLED_AT_ONCE: usize = 1000;
+const MAX_EVENTS_PER_POLL: usize = 1000;
 const LONGEST_POLL_MS: u64 = 60_000;
 const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 const SINCE_REMEDY: &str = "write the id of the last event seen";
@@ -32,7 +32,7 @@ pub(super) async fn events(
     State(handle): State<Handle>,
     target: Target,
     headers: HeaderMap,
-) -> Answer {
+) -> ApiResult {
     let resumed = headers.get("last-event-id").map(|id| {
         id.to_str()
             .ok()
@@ -66,13 +66,13 @@ pub(super) async fn events(
     Ok(Sse::new(events).keep_alive(KeepAlive::default()).into_response())
 }
 
-pub(super) async fn poll(State(mut handle): State<Handle>, target: Target) -> Answer {
+pub(super) async fn poll(State(mut handle): State<Handle>, target: Target) -> ApiResult {
     let since = target.parameter("since", SINCE_REMEDY)?;
     let seen = since.unwrap_or_else(|| handle.events.borrow().before_first());
     let wait_ms = target.parameter("wait_ms", "write a whole number of milliseconds")?;
     let wait = Duration::from_millis(wait_ms.unwrap_or(0).min(LONGEST_POLL_MS));
     let all = target.flag("all")?;
-    note_streaming();
+    set_streaming();
     let has_event = |log: &EventLog| log.next_for_client(seen, all).is_some();
     let next_event = async { handle.events.wait_for(has_event).await.is_ok() };
     // Whether an event arrives, the wait times out or the server pauses, respond with the events available then.
@@ -81,14 +81,14 @@ pub(super) async fn poll(State(mut handle): State<Handle>, target: Target) -> An
     let events = std::iter::successors(log.next_for_client(seen, all), |event| {
         log.next_for_client(event.id, all)
     });
-    Ok(Json(Vec::from_iter(events.take(POLLED_AT_ONCE))).into_response())
+    Ok(Json(Vec::from_iter(events.take(MAX_EVENTS_PER_POLL))).into_response())
 }
 
 pub(super) async fn tap(
     State(handle): State<Handle>,
     target: Target,
     headers: HeaderMap,
-) -> Answer {
+) -> ApiResult {
     let (sender, mut rounds) = tokio::sync::mpsc::channel(TAP_BACKLOG);
     let bmsc = handle.tap(&target.name, sender)?;
     let header = stream::iter([Writer::new(Vec::new()).map(|writer| writer.out)]);

@@ -11,18 +11,18 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 /// The most warnings in one response, and the most that are logged per `PERIOD`.
-const MOST: usize = 10;
+const MAX_WARNINGS: usize = 10;
 const PERIOD: Duration = Duration::from_secs(5);
 const PREFIX: &str = "299 mb2u ";
 
 pub(super) fn add(answer: &mut Response, warnings: impl IntoIterator<Item = String>) {
     static LOGGED: Mutex<Option<(Instant, usize)>> = Mutex::new(None);
-    for warning in warnings.into_iter().take(MOST).map(|warning| hide_keys(&warning)) {
+    for warning in warnings.into_iter().take(MAX_WARNINGS).map(|warning| hide_keys(&warning)) {
         let mut logged = lock(&LOGGED);
         logged.take_if(|(since, _)| since.elapsed() >= PERIOD);
         let (_, count) = logged.get_or_insert((Instant::now(), 0));
         *count += 1;
-        if *count <= MOST {
+        if *count <= MAX_WARNINGS {
             tracing::warn!("{warning}");
         }
         let plain = warning
@@ -55,9 +55,9 @@ pub(super) fn about_query(query: &str, known: &[&str]) -> impl Iterator<Item = S
     })
 }
 
-pub(super) async fn of_query(known: Arc<[&str]>, request: Request, next: Next) -> Response {
+pub(super) async fn warn_about_query(known: Arc<[&str]>, request: Request, next: Next) -> Response {
     let query = request.uri().query().unwrap_or("");
-    let warnings: Vec<_> = about_query(query, &known).take(MOST).collect();
+    let warnings: Vec<_> = about_query(query, &known).take(MAX_WARNINGS).collect();
     let mut answer = next.run(request).await;
     add(&mut answer, warnings);
     answer

@@ -33,7 +33,7 @@ impl CaptureCounts {
     }
 
     /// Returns the non-zero counts, by kind, of everything except the `used` UDP datagrams.
-    pub fn besides(&self, used: u64) -> Vec<(String, u64)> {
+    pub fn unused_by_kind(&self, used: u64) -> Vec<(String, u64)> {
         let unused = self.udp - used;
         let sip = self.sip.min(unused);
         let udp = [("SIP".into(), sip), ("other UDP".into(), unused - sip)];
@@ -45,7 +45,7 @@ impl CaptureCounts {
     /// capture with nothing usable in it.
     pub fn describe(&self) -> String {
         let mut text = format!("{} records", self.records);
-        for (at, (kind, count)) in self.besides(0).iter().enumerate() {
+        for (at, (kind, count)) in self.unused_by_kind(0).iter().enumerate() {
             text += &format!("{} {count} {kind}", if at == 0 { ":" } else { "," });
         }
         if self.cut > 0 {

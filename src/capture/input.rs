@@ -16,13 +16,13 @@ pub(crate) struct Input {
     file: File,
     /// The file offset at which the capture starts, or `None` for a pipe.
     start: Option<u64>,
-    is_over: IsOver,
+    should_stop: ShouldStop,
 }
 
-type IsOver = Rc<dyn Fn() -> bool>;
+type ShouldStop = Rc<dyn Fn() -> bool>;
 
 /// A pipe that reports an end of file once the callback returns true, even while no data arrives.
-struct Pipe(File, IsOver);
+struct Pipe(File, ShouldStop);
 
 impl Read for Pipe {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -49,12 +49,12 @@ impl Input {
         };
         let mut file = file.with_context(|| format!("cannot open {name}"))?;
         let start = file.metadata()?.is_file().then(|| file.stream_position()).transpose()?;
-        Ok(Self { name, file, start, is_over: Rc::new(|| false) })
+        Ok(Self { name, file, start, should_stop: Rc::new(|| false) })
     }
 
     /// Makes reading from a pipe end as soon as `should_stop` returns true.
     pub fn until(self, should_stop: impl Fn() -> bool + 'static) -> Self {
-        Self { is_over: Rc::new(should_stop), ..self }
+        Self { should_stop: Rc::new(should_stop), ..self }
     }
 
     pub fn is_pipe(&self) -> bool {
@@ -63,7 +63,7 @@ impl Input {
 
     /// Copies a pipe to a temporary file, so that it can be read repeatedly. A file is used as it
     /// is.
-    pub fn kept(mut self) -> Result<Self> {
+    pub fn into_seekable(mut self) -> Result<Self> {
         if self.is_pipe() {
             let cannot_create = || format!("cannot create a temporary file for {}", self.name);
             let mut copy = tempfile::tempfile().with_context(cannot_create)?;
@@ -80,7 +80,7 @@ impl Input {
     pub fn read(&self) -> Result<Reader> {
         let mut file = self.file.try_clone()?;
         let Some(start) = self.start else {
-            return Reader::new(&self.name, Box::new(Pipe(file, self.is_over.clone())));
+            return Reader::new(&self.name, Box::new(Pipe(file, self.should_stop.clone())));
         };
         file.seek(io::SeekFrom::Start(start))?;
         let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {eta}")?;

@@ -12,7 +12,7 @@ mod reader;
 mod writer;
 
 pub(crate) use counts::CaptureCounts;
-pub(crate) use flows::{Choice, Flow, Flows, Sorted, Sorter};
+pub(crate) use flows::{ClassifiedPacket, Classifier, Flow, FlowSelector, Flows};
 pub(crate) use input::Input;
 pub(crate) use output::OutputFile;
 pub(crate) use reader::{Captured, Reader};

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use tempfile::TempPath;
 
 /// Linux follows at most this many symbolic links in a path.
-const MOST_SYMLINKS: usize = 40;
+const MAX_SYMLINKS: usize = 40;
 /// The mode of a new file, before the umask is applied.
 const NEW_FILE_MODE: u32 = 0o666;
 const TEMPORARY_PREFIX: &str = ".mb2u-";
@@ -177,7 +177,7 @@ fn folder_of(path: &Path) -> &Path {
 /// path such as `/dev/stdout`, which leads through `/proc` to an open descriptor.
 fn follow_symlinks(path: &Path) -> Option<PathBuf> {
     let mut path = path.to_path_buf();
-    for _ in 0..=MOST_SYMLINKS {
+    for _ in 0..=MAX_SYMLINKS {
         let folder = folder_of(&path);
         if statfs(folder).is_ok_and(|system| system.filesystem_type() == PROC_SUPER_MAGIC) {
             return None;

@@ -43,8 +43,8 @@ impl Reader {
 
     /// Configures the reader for UDP payloads that may be arbitrary octets, such as ROHC. A
     /// datagram is then decoded as a tunnel only if it contains a valid inner datagram.
-    pub fn of_any_payloads(mut self) -> Self {
-        self.layers.takes_any_payload = true;
+    pub fn with_opaque_payloads(mut self) -> Self {
+        self.layers.has_opaque_payloads = true;
         self
     }
 

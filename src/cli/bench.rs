@@ -4,7 +4,7 @@ use super::bench_control::{ControlFlags, SharedFlags};
 use super::flags::{TuningFlags, WorkerFlags, seconds, write_json};
 use super::outputs::Outputs;
 use super::text::{count, table};
-use crate::capture::{Flows, Input, Sorter};
+use crate::capture::{Classifier, Flows, Input};
 use crate::tools::Voice;
 use crate::tools::bench::{self, Emergency, Measurement, Network, Relay, Results, Workload};
 use crate::tools::report::Page;
@@ -15,7 +15,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 /// The most members in all calls together, which keeps the generated configuration file within its size limits.
-const MOST_MEMBERS: usize = 200_000;
+const MAX_MEMBERS: usize = 200_000;
 
 #[derive(clap::Args)]
 pub(super) struct Bench {
@@ -121,9 +121,9 @@ impl Bench {
             return self.control.run(shared, out);
         }
         let members = usize::from(self.calls) * usize::from(self.members.unwrap_or(0));
-        if members > MOST_MEMBERS {
+        if members > MAX_MEMBERS {
             let problem = format!(
-                "--calls {} with --members makes {members} members, and the limit is {MOST_MEMBERS}; use fewer calls",
+                "--calls {} with --members makes {members} members, and the limit is {MAX_MEMBERS}; use fewer calls",
                 self.calls
             );
             return Err(super::Usage(problem).into());
@@ -131,9 +131,9 @@ impl Bench {
         crate::sys::raise_open_file_limit()?;
         let voice = match &self.input {
             Some(path) => {
-                Voice::from_capture(Sorter::new(Input::open(path)?.read()?, Flows::default()))?
+                Voice::from_capture(Classifier::new(Input::open(path)?.read()?, Flows::default()))?
             }
-            None => Voice::made_up(!self.no_silence),
+            None => Voice::synthetic(!self.no_silence),
         };
         let workload = Workload {
             network: match (self.veth, self.sockets) {

@@ -1,6 +1,6 @@
 //! `mb2u check`: validates a configuration, and prints what each bearer's announcement must contain.
 
-use super::flags::{RuntimeFlags, TuningFlags, USUAL_FILE, write_json};
+use super::flags::{DEFAULT_CONFIG_FILE, RuntimeFlags, TuningFlags, write_json};
 use super::text::count;
 use crate::api::Credentials;
 use crate::config::{Config, ConfigError, Kind, Purpose, System};
@@ -35,7 +35,7 @@ pub(super) struct Check {
 impl Check {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         let purpose = if self.file_only { Purpose::Running } else { Purpose::Live };
-        let file = self.file.or(self.config).unwrap_or(USUAL_FILE.into());
+        let file = self.file.or(self.config).unwrap_or(DEFAULT_CONFIG_FILE.into());
         let Config { catalog, timers, runtime, api, cluster, .. } =
             Config::load_for(purpose, Some(&file), &self.tuning.with(&self.runtime))?;
         if let Some(warning) = runtime.warning() {

@@ -4,10 +4,10 @@ use super::flags::{TuningFlags, is_standard_stream, write_json};
 use super::flows::FlowFlags;
 use super::outputs::{Outputs, is_standard_output};
 use super::text::{count, counts, ratio, table};
-use crate::capture::{Flows, Input, Sorter};
+use crate::capture::{Classifier, Flows, Input};
 use crate::config::{BearerConfig, Compression, Config, Object, Purpose};
 use crate::subchannel::Announcement;
-use crate::tools::convert::{CallSavings, Conversion, cids_wanted, convert};
+use crate::tools::convert::{CallSavings, Conversion, cids_needed, convert};
 use crate::tools::report::Page;
 use anyhow::Result;
 use std::io::{self, Write};
@@ -15,7 +15,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 /// The bandwidth assumed when reporting how many groups fit on a bearer that has no `gbr_kbps`.
-const USUAL_BEARER_KBPS: u32 = 1000;
+const ASSUMED_BEARER_KBPS: u32 = 1000;
 
 #[derive(clap::Args)]
 pub(super) struct Convert {
@@ -52,15 +52,15 @@ impl Convert {
         // Input from a pipe with output to a pipe may be live traffic, which never ends and so cannot be scanned for
         // flows first.
         if (!has_calls || has_choices) && !(input.is_pipe() && is_standard_stream(&self.output)) {
-            input = input.kept()?;
-            flows = Flows::survey(input.read()?)?;
+            input = input.into_seekable()?;
+            flows = Flows::scan(input.read()?)?;
             self.flows.check(flows.all())?;
         }
-        if config.has_made_up_bearer && !overrides.bearer.contains_key("max_cid") {
-            let wanted = cids_wanted(&config, self.flows.chosen(flows.all()));
-            remark = make_room_for(wanted.max(config.catalog.calls().count()), &mut config)?;
+        if config.has_default_bearer && !overrides.bearer.contains_key("max_cid") {
+            let wanted = cids_needed(&config, self.flows.chosen(flows.all()));
+            remark = raise_max_cid_for(wanted.max(config.catalog.calls().count()), &mut config)?;
         }
-        let packets = Sorter::new(input.read()?, flows);
+        let packets = Classifier::new(input.read()?, flows);
         let is_stdout_in_use = [Some(&self.output), self.report.as_ref(), self.html.as_ref()]
             .into_iter()
             .flatten()
@@ -69,7 +69,7 @@ impl Convert {
         let conversion = outputs
             .write(&self.output, |file| convert(&config, packets, &self.flows.choices, file))?;
         self.flows.check(&conversion.flows)?;
-        warn_of(&conversion);
+        log_warnings(&conversion);
         let mut summary = totals(&conversion) + &remark.unwrap_or_default();
         // Without calls or --flow, each flow is a call, so the table of calls already lists the flows.
         if (has_calls || has_choices) && !conversion.flows.is_empty() {
@@ -98,7 +98,7 @@ impl Convert {
 
 /// Raises the default bearer's MAX_CID if it is too low for this many simultaneous talkers. Returns a remark for the
 /// user if it was raised.
-fn make_room_for(talkers: usize, config: &mut Config) -> Result<Option<String>> {
+fn raise_max_cid_for(talkers: usize, config: &mut Config) -> Result<Option<String>> {
     let lacks_cids = |bearer: &BearerConfig| {
         bearer.compression == Compression::Rohc && talkers > bearer.max_cid.into()
     };
@@ -116,7 +116,7 @@ fn make_room_for(talkers: usize, config: &mut Config) -> Result<Option<String>> 
     )))
 }
 
-fn warn_of(conversion: &Conversion) {
+fn log_warnings(conversion: &Conversion) {
     for warning in conversion.capture.warnings() {
         tracing::warn!("{warning}");
     }
@@ -198,7 +198,7 @@ fn result(config: &Config, conversion: &Conversion) -> String {
         ),
     };
     if let Some(kbps) = conversion.group_kbps {
-        let budget = bearer.gbr_kbps.unwrap_or(USUAL_BEARER_KBPS);
+        let budget = bearer.gbr_kbps.unwrap_or(ASSUMED_BEARER_KBPS);
         let [with, without] = kbps.map(|kbps| (f64::from(budget) / kbps) as u64);
         let [budget, with, without] = [budget.into(), with, without].map(count);
         let groups = if with == "1" { "group" } else { "groups" };

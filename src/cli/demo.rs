@@ -20,7 +20,7 @@ pub(super) struct Demo {
 impl Demo {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         let Some(path) = self.capture else { return show(out) };
-        let capture = demo::capture_of_tunes()?;
+        let capture = demo::sample_capture()?;
         let name = path.display();
         if is_standard_stream(&path) {
             return Ok(out.write_all(&capture)?);

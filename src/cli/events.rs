@@ -11,7 +11,7 @@ struct Events<'a> {
     /// The start of an event that has not arrived completely.
     pending: Vec<u8>,
     /// The event ID to resume after, once the server has asked the client to reconnect.
-    goes_on_from: Option<u64>,
+    resume_after: Option<u64>,
 }
 
 impl Write for Events<'_> {
@@ -23,7 +23,7 @@ impl Write for Events<'_> {
                 .ok()
                 .and_then(|text| text.strip_prefix("id:")?.split_once("\nretry:"));
             match id {
-                Some((id, _)) => self.goes_on_from = id.trim().parse().ok(),
+                Some((id, _)) => self.resume_after = id.trim().parse().ok(),
                 None => {
                     let event = String::from_utf8_lossy(&event);
                     self.out.write_all(escape_control_characters(&event).as_bytes())?;
@@ -41,7 +41,7 @@ impl Write for Events<'_> {
 /// Prints events until the stream ends. At a take-over, the stream ends with an `id` and a `retry` field, and this
 /// function reconnects and resumes after that ID.
 pub(super) fn follow(client: &Client, mut since: Option<u64>, out: &mut dyn Write) -> Result<()> {
-    let mut events = Events { out, pending: Vec::new(), goes_on_from: None };
+    let mut events = Events { out, pending: Vec::new(), resume_after: None };
     loop {
         let query = since.map(|id| format!("&since={id}")).unwrap_or_default();
         client.stream(
@@ -50,7 +50,7 @@ pub(super) fn follow(client: &Client, mut since: Option<u64>, out: &mut dyn Writ
             vec![],
             &mut events,
         )?;
-        since = events.goes_on_from.take();
+        since = events.resume_after.take();
         if since.is_none() {
             return Ok(());
         }

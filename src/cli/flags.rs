@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 /// The configuration file that `init` writes and `check` reads by default.
-pub(super) const USUAL_FILE: &str = "mb2u.toml";
+pub(super) const DEFAULT_CONFIG_FILE: &str = "mb2u.toml";
 
 #[derive(Args, Serialize, Default)]
 #[command(next_help_heading = "Overrides of [runtime]")]

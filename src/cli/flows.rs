@@ -2,24 +2,24 @@
 
 use super::Usage;
 use super::text::{count, table};
-use crate::capture::{Choice, Flow};
+use crate::capture::{Flow, FlowSelector};
 
 #[derive(clap::Args)]
 pub(super) struct FlowFlags {
     /// Use only these RTP flows of the capture: by flow number, by SSRC such as 0x1a2b3c4d, or by address with or
     /// without a port
     #[arg(long = "flow", value_name = "WHICH", value_delimiter = ',')]
-    pub choices: Vec<Choice>,
+    pub choices: Vec<FlowSelector>,
 }
 
 impl FlowFlags {
     pub fn chosen<'a>(&'a self, flows: &'a [Flow]) -> impl Iterator<Item = &'a Flow> {
-        flows.iter().filter(|flow| Choice::takes(&self.choices, flow))
+        flows.iter().filter(|flow| FlowSelector::any_selects(&self.choices, flow))
     }
 
     /// Fails if a value of `--flow` matches none of `flows`.
     pub fn check(&self, flows: &[Flow]) -> Result<(), Usage> {
-        match self.choices.iter().find(|choice| !flows.iter().any(|flow| choice.fits(flow))) {
+        match self.choices.iter().find(|choice| !flows.iter().any(|flow| choice.matches(flow))) {
             Some(choice) => Err(Usage(format!(
                 "--flow {choice} matches none of the capture's flows:\n{}",
                 self.list(flows).trim_end()
@@ -39,7 +39,7 @@ impl FlowFlags {
                 flow.payload_type.to_string(),
                 count(flow.packets),
                 format!("{:.1}", (flow.span.1 - flow.span.0) as f64 / 1e9),
-                if Choice::takes(&self.choices, flow) { "" } else { "left out" }.into(),
+                if FlowSelector::any_selects(&self.choices, flow) { "" } else { "left out" }.into(),
             ]
         };
         table(

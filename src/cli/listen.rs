@@ -2,14 +2,16 @@
 
 use super::flags::{interrupted, look_up, seconds, write_json};
 use super::outputs::{Outputs, is_standard_output};
-use super::{Usage, heard};
+use super::{Usage, listen_summary};
 use crate::capture::Input;
 use crate::clock::MILLISECOND;
 use crate::config::{BearerConfig, Compression, Config, Name, Overrides, Purpose};
 use crate::sys::{self, ReceiveBatch};
+use crate::tools::audio::{
+    AudioOutput, Codec, CodecOverrides, Packing, Player, PlayerOptions, Recorder,
+};
 use crate::tools::bmsc;
-use crate::tools::hearing::{Codec, Hearing, Packing, Player, PlayerOptions, Recorder, Told};
-use crate::tools::listen::{BearerListeners, BurstLoss, ListenOptions, Listened};
+use crate::tools::listen::{BearerListeners, BurstLoss, ListenOptions, ListenOutcome};
 use anyhow::{Context, Result, ensure};
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -103,8 +105,8 @@ struct SoundFlags {
 }
 
 impl SoundFlags {
-    fn open(&self, is_file: bool) -> Result<Hearing> {
-        let stated_format = Told { codec: self.codec.clone(), packing: self.packing };
+    fn open(&self, is_file: bool) -> Result<AudioOutput> {
+        let stated_format = CodecOverrides { codec: self.codec.clone(), packing: self.packing };
         let address =
             self.forward.as_ref().map(|text| look_up("--forward", text, None)).transpose()?;
         let options = address.map(|address| PlayerOptions {
@@ -119,7 +121,7 @@ impl SoundFlags {
             .as_ref()
             .map(|folder| Recorder::new(folder, stated_format, !is_file))
             .transpose()?;
-        Ok(Hearing::new(recorder, player, self.groups.clone()))
+        Ok(AudioOutput::new(recorder, player, self.groups.clone()))
     }
 }
 
@@ -176,8 +178,8 @@ impl Listen {
                 read_socket(address.context("no source")?, &mut session, watch_for_end()?)?
             }
         }
-        let Listened { report, inner_packets, audio_files } = session.finish()?;
-        let verdict = heard::judge(&report, self.sound.audio.is_some());
+        let ListenOutcome { report, inner_packets, audio_files } = session.finish()?;
+        let verdict = listen_summary::check_outcome(&report, self.sound.audio.is_some());
         // The inner packets help to explain a failure, but an empty capture must not replace an existing file.
         let inner_packets = inner_packets.filter(|_| verdict.is_ok() || report.decompressed > 0);
         for file in inner_packets.into_iter().chain(audio_files) {
@@ -187,7 +189,7 @@ impl Listen {
             outputs.write(path, |out| write_json(out, &report))?;
         }
         outputs.commit()?;
-        heard::summarize(&report, text)?;
+        listen_summary::summarize(&report, text)?;
         verdict
     }
 
@@ -221,10 +223,10 @@ impl Listen {
 }
 
 fn read_capture(input: &Input, session: &mut BearerListeners) -> Result<()> {
-    let mut reader = input.read()?.of_any_payloads();
+    let mut reader = input.read()?.with_opaque_payloads();
     while let Some(captured) = reader.next()? {
         if !captured.cut {
-            session.take(captured.time, captured.destination, &captured.payload)?;
+            session.receive(captured.time, captured.destination, &captured.payload)?;
         }
         // A pipe may carry a live tap, so its output must not wait in a buffer.
         if input.is_pipe() {
@@ -253,7 +255,7 @@ fn read_socket(
         let was_over = is_over();
         let count = batch.receive(&socket, ReceiveBatch::CAPACITY)?;
         for datagram in batch.iter() {
-            session.take(datagram.at, address, datagram.bytes)?;
+            session.receive(datagram.at, address, datagram.bytes)?;
         }
         session.flush()?;
         if was_over && count < ReceiveBatch::CAPACITY {

@@ -1,7 +1,7 @@
 //! Periodic log lines about the packets that `mb2u run` has lost. The number of lines is bounded, however many packets
 //! are lost.
 
-use crate::pipeline::Miss;
+use crate::pipeline::BroadcastDrop;
 use crate::runtime::Handle;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -106,10 +106,10 @@ fn describe(reason: &str) -> &'static str {
     }
 }
 
-fn log_misses(mut misses: Vec<Miss>) {
+fn log_misses(mut misses: Vec<BroadcastDrop>) {
     misses.sort_by_key(|miss| Reverse(miss.packets));
     let others = misses.split_off(misses.len().min(MAX_LINES_OF_MISSES));
-    for Miss { call, area, reason, packets } in misses {
+    for BroadcastDrop { call, area, reason, packets } in misses {
         let reason = reason.name();
         tracing::warn!(
             ?call,

@@ -9,14 +9,14 @@ use std::path::Path;
 use std::time::Duration;
 
 /// A file that changes within this time is assumed to be still being written.
-const STILL_FOR: Duration = Duration::from_millis(100);
-const MOST_TRIES: usize = 20;
+const STABLE_FOR: Duration = Duration::from_millis(100);
+const MAX_TRIES: usize = 20;
 /// The number of objects and members from which a file counts as large. Parsing a large file leaves enough free heap to
 /// be worth releasing to the system, which takes time in proportion to the whole heap.
 const LARGE_FILE: usize = 500;
 
 /// The parts of the applied configuration that the control thread does not keep.
-pub(super) struct InForce {
+pub(super) struct AppliedConfig {
     /// Whether the applied file held nothing but comments.
     pub is_blank: bool,
     pub api: ApiConfig,
@@ -24,9 +24,9 @@ pub(super) struct InForce {
     pub access: Option<Access>,
 }
 
-impl InForce {
+impl AppliedConfig {
     /// Applies `config`, and returns the number of objects that changed.
-    pub fn change_to(&mut self, config: Config, handle: &Handle) -> Result<usize> {
+    pub fn apply(&mut self, config: Config, handle: &Handle) -> Result<usize> {
         let is_blank = config.is_blank;
         let credentials = Credentials::read(&config.api)?;
         let fixed = |api: &ApiConfig| (api.listen, api.tls_cert.is_some());
@@ -60,7 +60,7 @@ impl InForce {
 /// Loads the configuration once the file has stopped changing. A half-written file may be valid, and applying it would
 /// stop the calls in its missing half. An empty file is refused unless `was_blank`, which says that the applied file
 /// was empty too.
-pub(super) fn read_whole(
+pub(super) fn load_when_stable(
     file: Option<&Path>,
     was_blank: bool,
     load: impl Fn() -> Result<Config, ConfigError>,
@@ -69,10 +69,10 @@ pub(super) fn read_whole(
         let metadata = file?.metadata().ok()?;
         Some((metadata.ino(), metadata.len(), metadata.modified().ok()))
     };
-    for _ in 0..MOST_TRIES {
+    for _ in 0..MAX_TRIES {
         let before = version();
         let config = load();
-        std::thread::sleep(STILL_FOR);
+        std::thread::sleep(STABLE_FOR);
         if version() == before {
             let config = config?;
             ensure!(was_blank || !config.is_blank, "{}", Config::IS_EMPTY);

@@ -75,8 +75,8 @@ impl Replay {
         // A pipe that is sent only once may be live traffic, which never ends and so cannot be scanned for flows first.
         let is_surveyed = !input.is_pipe() || self.passes != 1;
         if is_surveyed {
-            input = input.kept()?;
-            flows = Flows::survey(input.read()?)?;
+            input = input.into_seekable()?;
+            flows = Flows::scan(input.read()?)?;
             self.show(flows.all())?;
         }
         crate::sys::raise_open_file_limit()?;
@@ -98,7 +98,7 @@ impl Replay {
             tracing::warn!("{warning}");
         }
         let seconds = replayed.elapsed.as_secs_f64();
-        let late_ms = replayed.most_late.as_secs_f64() * 1000.0;
+        let late_ms = replayed.max_lateness.as_secs_f64() * 1000.0;
         write!(
             out,
             "{} packets sent in {seconds:.3} s, at most {late_ms:.1} ms late",

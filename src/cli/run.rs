@@ -1,13 +1,13 @@
 //! `mb2u run`: runs the sidecar, handles signals, and notifies the supervisor (systemd).
 
-use super::flags::{RuntimeFlags, TuningFlags, USUAL_FILE};
+use super::flags::{DEFAULT_CONFIG_FILE, RuntimeFlags, TuningFlags};
 use super::losses::LossLog;
-use super::reload::{InForce, read_whole};
-use super::successor;
+use super::new_process;
+use super::reload::{AppliedConfig, load_when_stable};
 use crate::api::Server;
 use crate::config::{Config, ConfigError, Purpose};
-use crate::runtime::{Handle, Home, LogQueue, Sidecar, control_socket_path};
-use crate::take_over::{self, Entrance, Outcome};
+use crate::runtime::{Handle, LogQueue, Sidecar, StateStore, control_socket_path};
+use crate::take_over::{self, Outcome, UpgradeSocket};
 use crate::threads::{IdleThread, lock};
 use anyhow::{Result, bail};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
@@ -22,7 +22,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 /// How often new losses are logged.
-const REVIEW_EVERY: Duration = Duration::from_secs(10);
+const LOSS_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub(super) struct Run {
@@ -40,7 +40,7 @@ pub(super) struct Run {
 }
 
 /// Why this process is about to exit.
-enum Ending {
+enum ExitReason {
     Stop,
     TakenOverBy(Pid),
 }
@@ -55,13 +55,13 @@ impl Run {
         crate::sys::forbid_core_dumps()?;
         LogQueue::start()?;
         super::panics::exit_on_panic();
-        if self.config.is_none() && Path::new(USUAL_FILE).exists() {
+        if self.config.is_none() && Path::new(DEFAULT_CONFIG_FILE).exists() {
             tracing::warn!(
-                "{USUAL_FILE} is in the current directory, but is not read; to use it, give --config {USUAL_FILE}"
+                "{DEFAULT_CONFIG_FILE} is in the current directory, but is not read; to use it, give --config {DEFAULT_CONFIG_FILE}"
             );
         }
         let config = match self.take_over {
-            true => read_whole(self.config.as_deref(), true, || self.load())?,
+            true => load_when_stable(self.config.as_deref(), true, || self.load())?,
             false => self.load()?,
         };
         if let Some(warning) = config.runtime.warning() {
@@ -76,27 +76,28 @@ impl Run {
         let signals_thread = IdleThread::start("mb2u-signals")?;
         let upkeep_thread = IdleThread::start("mb2u-upkeep")?;
         let (mut sidecar, server, upgrade_socket) = self.start(config)?;
-        let applied = InForce { is_blank, api, cluster, access: server.access.clone() };
+        let applied = AppliedConfig { is_blank, api, cluster, access: server.access.clone() };
         let (reload, reloads) = bounded(1);
         let (end, endings) = unbounded();
         let handle = sidecar.handle.clone();
         let server = Arc::new(Mutex::new(server));
-        let _control_socket = RemovesControlSocket(server.clone());
+        let _control_socket = ControlSocketGuard(server.clone());
         if let Some(upgrade_socket) = upgrade_socket {
             let handle = handle.clone();
             let end = end.clone();
             take_over_thread.run(move || {
-                let new_process = take_over::give_if_asked(&upgrade_socket, &handle, &server);
+                let new_process =
+                    take_over::serve_until_taken_over(&upgrade_socket, &handle, &server);
                 // Sending fails only if the process is exiting anyway.
-                let _ = end.send(Ending::TakenOverBy(new_process));
+                let _ = end.send(ExitReason::TakenOverBy(new_process));
             });
         }
         // The number of SIGHUPs that no reload has served yet. After a take-over, they go to the new process.
         let pending_sighups = Arc::new(AtomicUsize::new(0));
         let received = pending_sighups.clone();
         let served = pending_sighups.clone();
-        signals_thread.run(move || forward(signals, (&reload, &received), &end));
-        upkeep_thread.run(move || self.keep_up(&handle, (&reloads, &served), applied));
+        signals_thread.run(move || handle_signals(signals, (&reload, &received), &end));
+        upkeep_thread.run(move || self.run_upkeep(&handle, (&reloads, &served), applied));
         tracing::info!(version = env!("CARGO_PKG_VERSION"), ?control_socket, "ready");
         notify(&[NotifyState::Ready]);
         let first = loop {
@@ -106,7 +107,7 @@ impl Run {
             }
             notify(&[NotifyState::Watchdog]);
         };
-        let is_to_stop = matches!(first, Ending::Stop);
+        let is_to_stop = matches!(first, ExitReason::Stop);
         if is_to_stop {
             notify(&[NotifyState::Stopping]);
             if sidecar.stop()? {
@@ -115,34 +116,34 @@ impl Run {
             }
         }
         let new_process = [first].into_iter().chain(&endings).find_map(|ending| match ending {
-            Ending::TakenOverBy(new_process) => Some(new_process),
-            Ending::Stop => None,
+            ExitReason::TakenOverBy(new_process) => Some(new_process),
+            ExitReason::Stop => None,
         });
         let signals = [
             (pending_sighups.load(SeqCst) > 0).then_some(Signal::SIGHUP),
             (is_to_stop || !endings.is_empty()).then_some(Signal::SIGTERM),
         ];
         if let Some(new_process) = new_process {
-            pass_on(new_process, signals);
+            redirect_to_new_process(new_process, signals);
         }
         Ok(())
     }
 
-    fn start(&self, config: Config) -> Result<(Sidecar, Server, Option<Entrance>)> {
+    fn start(&self, config: Config) -> Result<(Sidecar, Server, Option<UpgradeSocket>)> {
         let home = match self.take_over.then(|| take_over::take_over(&config)).transpose()? {
             Some(Outcome::Succeeded(parts)) => {
                 let (sidecar, server, upgrade_socket) = *parts;
                 return Ok((sidecar, server, Some(upgrade_socket)));
             }
-            Some(Outcome::Orphaned) => return Err(successor::start_afresh()),
-            Some(Outcome::Vacant(_)) if successor::is_awaited() => {
+            Some(Outcome::OldProcessExited) => return Err(new_process::restart_without_take_over()),
+            Some(Outcome::NoOldProcess(_)) if new_process::is_started_by_old_process() => {
                 bail!("cannot take over: state_dir changes only with a restart")
             }
-            Some(Outcome::Vacant(directory)) => Home::open_in(directory, &config)?,
-            None => Home::open(&config)?,
+            Some(Outcome::NoOldProcess(directory)) => StateStore::open_in(directory, &config)?,
+            None => StateStore::open(&config)?,
         };
         let mut server = Server::bind(&control_socket_path(&config.runtime)?, &config, None)?;
-        let upgrade_socket = Entrance::open(&home.directory).inspect_err(
+        let upgrade_socket = UpgradeSocket::open(&home.directory).inspect_err(
             |error| tracing::warn!(%error, "cannot open the upgrade socket, so no other process can take over \
                 from this one"),
         );
@@ -153,15 +154,15 @@ impl Run {
 
     /// The loop of the upkeep thread: reloads the configuration on request, and logs losses periodically. This work may
     /// wait for the disk, so it stays off the main thread, which feeds the watchdog.
-    fn keep_up(
+    fn run_upkeep(
         &self,
         handle: &Handle,
         (reloads, pending_sighups): (&Receiver<()>, &AtomicUsize),
-        mut applied: InForce,
+        mut applied: AppliedConfig,
     ) {
         let mut losses = LossLog::default();
         loop {
-            match reloads.recv_timeout(REVIEW_EVERY) {
+            match reloads.recv_timeout(LOSS_LOG_INTERVAL) {
                 Ok(()) => {
                     let sighups = pending_sighups.load(SeqCst);
                     self.reload(handle, &mut applied);
@@ -173,12 +174,12 @@ impl Run {
         }
     }
 
-    fn reload(&self, handle: &Handle, applied: &mut InForce) {
+    fn reload(&self, handle: &Handle, applied: &mut AppliedConfig) {
         notify(&Vec::from_iter(
             [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
         ));
-        let loaded = read_whole(self.config.as_deref(), applied.is_blank, || self.load())
-            .and_then(|config| applied.change_to(config, handle))
+        let loaded = load_when_stable(self.config.as_deref(), applied.is_blank, || self.load())
+            .and_then(|config| applied.apply(config, handle))
             .map_err(|error| error.to_string());
         handle.set_reload_error(loaded.as_ref().err().cloned());
         match loaded {
@@ -193,19 +194,19 @@ impl Run {
 
 /// Removes the control socket when dropped. The server's own `Drop` cannot do that at exit, because the take-over
 /// thread holds a reference to the server too.
-struct RemovesControlSocket(Arc<Mutex<Server>>);
+struct ControlSocketGuard(Arc<Mutex<Server>>);
 
-impl Drop for RemovesControlSocket {
+impl Drop for ControlSocketGuard {
     fn drop(&mut self) {
         lock(&self.0).remove_control_socket();
     }
 }
 
 /// The loop of the signals thread: turns each signal into a reload, a take-over or a stop.
-fn forward(
+fn handle_signals(
     mut signals: Signals,
     (reload, pending_sighups): (&Sender<()>, &AtomicUsize),
-    end: &Sender<Ending>,
+    end: &Sender<ExitReason>,
 ) {
     for signal in signals.forever() {
         match signal {
@@ -214,15 +215,15 @@ fn forward(
                 // If a reload is already queued, it serves this signal too.
                 let _ = reload.try_send(());
             }
-            SIGUSR2 => successor::spawn(|status| notify(&[NotifyState::Status(status)])),
-            _ => drop(end.send(Ending::Stop)),
+            SIGUSR2 => new_process::spawn(|status| notify(&[NotifyState::Status(status)])),
+            _ => drop(end.send(ExitReason::Stop)),
         }
     }
 }
 
 /// Tells the supervisor that the new process is now the main one, and forwards the signals that arrived too late for
 /// this process to act on.
-fn pass_on(new_process: Pid, signals: [Option<Signal>; 2]) {
+fn redirect_to_new_process(new_process: Pid, signals: [Option<Signal>; 2]) {
     notify(&[NotifyState::MainPid(new_process.as_raw() as u32), NotifyState::Status("")]);
     for signal in signals.into_iter().flatten() {
         // A process in another PID namespace has ID 0 here, and `kill` would then signal this process's own group.

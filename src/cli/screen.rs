@@ -7,7 +7,7 @@ const HOME: &str = "\x1b[H";
 const CLEAR_LINE: &str = "\x1b[2K";
 const CLEAR_BELOW: &str = "\x1b[J";
 /// The fewest lines that a table takes: a blank line, the header, and either one row or the count of omitted rows.
-const LEAST_OF_A_TABLE: usize = 3;
+const MIN_TABLE_LINES: usize = 3;
 
 pub(super) struct Status {
     pub totals: String,
@@ -39,7 +39,7 @@ impl Screen {
     pub fn draw(&self, notice: Option<&str>, status: &Status) -> String {
         let text = notice.into_iter().chain(status.totals.lines()).chain(status.problems.lines());
         let mut lines = Vec::from_iter(text.flat_map(|line| self.wrapped(line)));
-        let most_text = self.height.saturating_sub(2 * LEAST_OF_A_TABLE).max(3);
+        let most_text = self.height.saturating_sub(2 * MIN_TABLE_LINES).max(3);
         if lines.len() > most_text {
             lines.splice(most_text - 1.., ["and more, which `ctl status` shows".into()]);
         }

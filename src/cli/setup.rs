@@ -1,6 +1,6 @@
 //! `mb2u init`, completions and man pages.
 
-use super::flags::{USUAL_FILE, is_standard_stream};
+use super::flags::{DEFAULT_CONFIG_FILE, is_standard_stream};
 use super::{Cli, Usage};
 use anyhow::{Context, Result};
 use clap::{CommandFactory, ValueEnum};
@@ -46,7 +46,7 @@ impl Profile {
 #[derive(clap::Args)]
 pub(super) struct Init {
     /// The file to write, or - for standard output
-    #[arg(default_value = USUAL_FILE)]
+    #[arg(default_value = DEFAULT_CONFIG_FILE)]
     file: PathBuf,
     /// The profile to write, which decides what the configuration is tuned for
     #[arg(long, value_name = "NAME", default_value = "starter")]

@@ -14,25 +14,25 @@ use std::time::Duration;
 
 const PERIOD: Duration = Duration::from_secs(1);
 
-fn ask(client: &Client) -> Result<Value> {
+fn fetch_status(client: &Client) -> Result<Value> {
     client.json(Method::GET, &path(["status"]), vec![])
 }
 
 /// Polls the status on another thread, because a request to a hung sidecar blocks instead of failing.
-fn answers(client: Client) -> Receiver<Result<Value>> {
+fn poll_status(client: Client) -> Receiver<Result<Value>> {
     let (sender, answers) = sync_channel(0);
     let next = move || {
         thread::sleep(PERIOD);
-        sender.send(ask(&client))
+        sender.send(fetch_status(&client))
     };
     thread::spawn(move || while next().is_ok() {});
     answers
 }
 
 pub(super) fn show(client: &Client, watch: bool, out: &mut dyn Write) -> Result<()> {
-    let mut status = describe(&ask(client)?);
+    let mut status = describe(&fetch_status(client)?);
     let mut is_fresh = true;
-    let answers = watch.then(|| answers(Client(client.0.clone())));
+    let answers = watch.then(|| poll_status(Client(client.0.clone())));
     loop {
         let waiting = "Waiting for the sidecar, which does not answer.";
         match Screen::of_stdout().filter(|_| watch) {
@@ -129,7 +129,8 @@ fn describe(status: &Value) -> Status {
         "hdr bytes",
         "lost",
     ];
-    let bearer_table = Table::new(&header, 3, bearers).shortening(2).first_without(&[1, 6, 8]);
+    let bearer_table =
+        Table::new(&header, 3, bearers).with_name_columns(2).with_optional_columns(&[1, 6, 8]);
     let conversations =
         status["conversations"].as_array().into_iter().flatten().map(|conversation| {
             ["call", "group", "area", "state", "bearer", "media", "urgency", "priority"]
@@ -139,7 +140,9 @@ fn describe(status: &Value) -> Status {
     let header = ["call", "group", "area", "state", "bearer", "subchannel", "urgency", "priority"];
     let tables = [
         bearer_table,
-        Table::new(&header, 7, conversations).shortening(5).first_without(&[2, 7, 5]),
+        Table::new(&header, 7, conversations)
+            .with_name_columns(5)
+            .with_optional_columns(&[2, 7, 5]),
     ];
     let totals = page;
     let mut page = String::new();

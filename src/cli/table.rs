@@ -29,12 +29,12 @@ impl Table {
     }
 
     /// Allows the first `names` columns to be shortened when the table is too wide.
-    pub fn shortening(self, names: usize) -> Self {
+    pub fn with_name_columns(self, names: usize) -> Self {
         Self { names, ..self }
     }
 
     /// Allows these columns to be left out when the table is too wide, in this order.
-    pub fn first_without(self, optional: &'static [usize]) -> Self {
+    pub fn with_optional_columns(self, optional: &'static [usize]) -> Self {
         Self { optional, ..self }
     }
 

@@ -6,7 +6,7 @@
 //! leader's write nor an abandoned attempt can be applied after a later write.
 
 use super::etcd::{Comparison, Entry, EtcdError, Operation, Outcome, Range, Transaction};
-use super::seat::Seat;
+use super::session::Session;
 use super::{Cluster, FencingToken, Shared};
 use crate::config::Name;
 use crate::store::{Backend, RowChanges};
@@ -14,11 +14,11 @@ use crate::store_error::StoreError;
 use crate::threads::{self, lock};
 use std::time::Duration;
 
-const LOOK_FOR_SUCCESSOR_EVERY: Duration = Duration::from_millis(5);
+const SUCCESSOR_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The election's keys in etcd, as read at one revision.
 #[derive(Clone, Default)]
-pub(super) struct View {
+pub(super) struct ElectionView {
     revision: i64,
     pub active: Option<Entry>,
     serial: Option<Entry>,
@@ -27,12 +27,12 @@ pub(super) struct View {
 
 /// The value of the etcd key `serial`, which fences writes: the leader's epoch, and its count of write attempts.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Serial {
+pub(super) struct WriteFence {
     pub epoch: u64,
     pub attempts: u64,
 }
 
-impl Serial {
+impl WriteFence {
     pub fn of(entry: Option<&Entry>) -> Self {
         let number = |half: usize| {
             let digits = entry?.value.chunks(16).nth(half)?;
@@ -51,9 +51,9 @@ impl Serial {
     }
 }
 
-impl View {
-    pub fn serial(&self) -> Serial {
-        Serial::of(self.serial.as_ref())
+impl ElectionView {
+    pub fn serial(&self) -> WriteFence {
+        WriteFence::of(self.serial.as_ref())
     }
 
     /// Whether the instance with `lease` may campaign. An `active` key under that same lease counts as vacant, because
@@ -81,14 +81,14 @@ impl View {
 
 #[derive(Default)]
 pub(super) struct Election {
-    pub seat: Seat,
-    pub view: View,
+    pub session: Session,
+    pub view: ElectionView,
     /// Whether a watch has seen the key `active` deleted since `view` was read.
     pub may_be_vacant: bool,
     /// Whether the control thread has confirmed that it is sending under the current epoch.
     pub is_on_air: bool,
     pub has_left: bool,
-    pub has_etcd_gone_back: bool,
+    pub was_etcd_rolled_back: bool,
 }
 
 fn revision_of(entry: &Option<Entry>) -> i64 {
@@ -97,14 +97,14 @@ fn revision_of(entry: &Option<Entry>) -> i64 {
 
 impl Shared {
     pub(super) fn is_leading(&self) -> bool {
-        lock(&self.election).seat.is_leading()
+        lock(&self.election).session.is_leading()
     }
 
     /// Sets the epoch and the workers' fencing token. The epoch is set only here, so that the two always agree.
     pub(super) fn set_epoch(&self, election: &mut Election, epoch: Option<u64>) {
-        election.seat.epoch = epoch;
+        election.session.epoch = epoch;
         election.is_on_air = false;
-        self.fence.set(election.seat.token());
+        self.fence.set(election.session.token());
     }
 
     /// The timeout of a single attempt. It is short enough that one hung etcd member cannot make the lease expire.
@@ -121,7 +121,7 @@ impl Shared {
     }
 
     /// Reads the election's keys from etcd, and updates the cached view.
-    pub(super) fn look(&self) -> Result<View, EtcdError> {
+    pub(super) fn read_election(&self) -> Result<ElectionView, EtcdError> {
         let reads = vec![
             Operation::get(&self.key("active")),
             Operation::get(&self.key("serial")),
@@ -134,7 +134,8 @@ impl Shared {
         let mut found = outcome.found().into_iter();
         let active = found.next().unwrap_or_default().pop();
         let serial = found.next().unwrap_or_default().pop();
-        let view = View { revision, active, serial, members: found.next().unwrap_or_default() };
+        let view =
+            ElectionView { revision, active, serial, members: found.next().unwrap_or_default() };
         // The revision decreases only if etcd was restored from a backup. A leader whose writes were lost in this way
         // detects that from the key `serial`.
         let has_gone_back = revision < known;
@@ -142,8 +143,8 @@ impl Shared {
             lock(&self.mirror).forget_revision();
         }
         let mut election = lock(&self.election);
-        if has_gone_back && !election.has_etcd_gone_back {
-            election.has_etcd_gone_back = true;
+        if has_gone_back && !election.was_etcd_rolled_back {
+            election.was_etcd_rolled_back = true;
             tracing::error!(
                 "etcd has gone back to a backup or was emptied, and has lost objects and the record of used nonces; \
                  replace every key, and put the objects again"
@@ -159,16 +160,16 @@ impl Shared {
     /// earlier leaders wrote.
     pub(super) fn campaign(&self) -> Result<Option<FencingToken>, StoreError> {
         let _writing = lock(&self.writing);
-        let view = self.look()?;
-        let lease = lock(&self.election).seat.lease;
+        let view = self.read_election()?;
+        let lease = lock(&self.election).session.lease;
         if lease == 0 || !view.is_vacant_for(lease) {
             return Ok(None);
         }
         let serial = view.serial().next_epoch();
         let outcome = self.transact_once(
             vec![
-                Comparison::IsAsOf(self.key("active"), revision_of(&view.active)),
-                Comparison::IsAsOf(self.key("serial"), revision_of(&view.serial)),
+                Comparison::HasRevision(self.key("active"), revision_of(&view.active)),
+                Comparison::HasRevision(self.key("serial"), revision_of(&view.serial)),
             ],
             vec![
                 Operation::put(&self.key("active"), self.instance.as_bytes(), lease),
@@ -179,30 +180,30 @@ impl Shared {
             return Ok(None);
         }
         // Every write of rows also raises `serial`, so no row is newer than that key was before this election.
-        self.own_rows_from(revision_of(&view.serial))?;
+        self.catch_up_as_leader(revision_of(&view.serial))?;
         let mut election = lock(&self.election);
-        if election.seat.lease != lease {
+        if election.session.lease != lease {
             drop(election);
-            lock(&self.mirror).distrust();
+            lock(&self.mirror).invalidate();
             return Ok(None);
         }
         self.set_epoch(&mut election, Some(serial.epoch));
-        election.seat.tries = 0;
-        election.seat.written = 0;
+        election.session.tries = 0;
+        election.session.written = 0;
         let value = self.instance.as_bytes().into();
         election.view.active = Some(Entry { value, lease, ..Entry::default() });
         election.view.revision = outcome.header.revision;
-        Ok(election.seat.token())
+        Ok(election.session.token())
     }
 
     /// Deletes the key `active` if it is attached to `lease`. The deletion is conditional on the key's revision, so a
     /// duplicate of the request that etcd applies late cannot undo a later election.
-    fn vacate(&self, lease: i64) -> Result<(), EtcdError> {
+    fn delete_active_key(&self, lease: i64) -> Result<(), EtcdError> {
         let key = self.key("active");
         let Some(own) = self.etcd.get(&key)?.filter(|active| active.lease == lease) else {
             return Ok(());
         };
-        let is_unchanged = Comparison::IsAsOf(key.clone(), own.mod_revision);
+        let is_unchanged = Comparison::HasRevision(key.clone(), own.mod_revision);
         let removal = Transaction::new(vec![is_unchanged], vec![Operation::Delete(key)]);
         self.etcd.transact(&removal).map(drop)
     }
@@ -217,11 +218,11 @@ impl Cluster {
     /// leadership may be vacant.
     pub fn win_if_vacant(&self) -> Result<Option<FencingToken>, StoreError> {
         let mut election = lock(&self.0.election);
-        if election.seat.is_leading() {
-            return Ok(election.seat.token());
+        if election.session.is_leading() {
+            return Ok(election.session.token());
         }
         let may_be_vacant = std::mem::take(&mut election.may_be_vacant);
-        let is_vacant = may_be_vacant || election.view.is_vacant_for(election.seat.lease);
+        let is_vacant = may_be_vacant || election.view.is_vacant_for(election.session.lease);
         drop(election);
         if is_vacant && self.0.etcd.problem().is_none() { self.0.campaign() } else { Ok(None) }
     }
@@ -230,7 +231,7 @@ impl Cluster {
     /// there is a standby.
     pub fn set_on_air(&self, is_on_air: bool) {
         let mut election = lock(&self.0.election);
-        election.is_on_air = is_on_air && election.seat.is_leading();
+        election.is_on_air = is_on_air && election.session.is_leading();
     }
 
     /// Gives up the leadership. If etcd cannot be told, the lease is no longer renewed, and expires.
@@ -238,12 +239,12 @@ impl Cluster {
         let _writing = lock(&self.0.writing);
         let mut election = lock(&self.0.election);
         self.0.set_epoch(&mut election, None);
-        let lease = election.seat.lease;
+        let lease = election.session.lease;
         drop(election);
-        if self.0.vacate(lease).is_err() {
-            lock(&self.0.election).seat.lease = 0;
+        if self.0.delete_active_key(lease).is_err() {
+            lock(&self.0.election).session.lease = 0;
         }
-        lock(&self.0.mirror).disown();
+        lock(&self.0.mirror).start_following();
     }
 
     /// Leaves the cluster and revokes the lease. Call this when the process exits.
@@ -251,7 +252,7 @@ impl Cluster {
         let mut election = lock(&self.0.election);
         election.has_left = true;
         self.0.set_epoch(&mut election, None);
-        let lease = election.seat.lease;
+        let lease = election.session.lease;
         drop(election);
         if self.0.etcd.check().is_ok() {
             // If revoking fails, the lease expires on its own.
@@ -264,18 +265,18 @@ impl Cluster {
     pub fn has_a_standby(&self) -> Result<bool, StoreError> {
         self.0.commit(&RowChanges::new()).map_err(|error| error.into_cause())?;
         let members = self.0.etcd.range(&Range::prefix(&self.0.key("members/")))?.kvs;
-        let lease = lock(&self.0.election).seat.lease;
+        let lease = lock(&self.0.election).session.lease;
         Ok(members.iter().any(|member| member.lease != lease))
     }
 
     pub fn wait_for_another_active(&self, timeout: Duration) -> bool {
         let start = threads::now();
-        let lease = lock(&self.0.election).seat.lease;
-        while !self.0.look().is_ok_and(|view| !view.is_vacant_for(lease)) {
+        let lease = lock(&self.0.election).session.lease;
+        while !self.0.read_election().is_ok_and(|view| !view.is_vacant_for(lease)) {
             if threads::elapsed_since(start) >= timeout {
                 return false;
             }
-            threads::sleep(LOOK_FOR_SUCCESSOR_EVERY);
+            threads::sleep(SUCCESSOR_POLL_INTERVAL);
         }
         true
     }

@@ -8,8 +8,8 @@ use crate::threads::{self, Unparker, lock};
 use std::time::Duration;
 
 /// How long a new leader waits for the watch to update its mirror, before it lists all rows instead.
-const CATCHING_UP: Duration = Duration::from_millis(100);
-const AFTER_FAILURE: Duration = Duration::from_millis(100);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(100);
+const RETRY_DELAY: Duration = Duration::from_millis(100);
 /// How often the watch is reopened, so that a watch on a dead connection does not last forever.
 const WATCH_FOR: Duration = Duration::from_secs(3);
 
@@ -29,7 +29,7 @@ impl Shared {
             rows.set(&key, None);
         }
         let mut mirror = lock(&self.mirror);
-        if !mirror.is_own && revision > mirror.revision {
+        if !mirror.is_writer && revision > mirror.revision {
             std::mem::swap(&mut mirror.rows, &mut rows);
             mirror.revision = revision;
         }
@@ -38,21 +38,21 @@ impl Shared {
 
     /// Brings a newly elected leader's mirror up to date, and marks this instance as its writer. No row has changed
     /// since revision `last_write`.
-    pub(super) fn own_rows_from(&self, last_write: i64) -> Result<(), StoreError> {
+    pub(super) fn catch_up_as_leader(&self, last_write: i64) -> Result<(), StoreError> {
         let start = threads::now();
         let mut has_listed = false;
         loop {
             let mut mirror = lock(&self.mirror);
-            if mirror.is_own {
-                mirror.distrust();
+            if mirror.is_writer {
+                mirror.invalidate();
             }
             if mirror.revision >= last_write.max(1) {
-                mirror.is_own = true;
+                mirror.is_writer = true;
                 return Ok(());
             }
             let is_watched = mirror.watcher.is_some() && mirror.revision > 0;
             drop(mirror);
-            if is_watched && threads::elapsed_since(start) < CATCHING_UP {
+            if is_watched && threads::elapsed_since(start) < CATCH_UP_TIMEOUT {
                 threads::sleep(Duration::from_millis(1));
             } else if has_listed {
                 return Err(StoreError::Unavailable(
@@ -71,14 +71,14 @@ impl Shared {
         loop {
             let mirror = lock(&self.mirror);
             let revision = mirror.revision;
-            let is_own = mirror.is_own;
+            let is_own = mirror.is_writer;
             drop(mirror);
             let result = match revision {
                 _ if is_own => {
                     threads::park(threads::FOREVER);
                     continue;
                 }
-                0 => self.list().inspect(|()| self.tell_news()),
+                0 => self.list().inspect(|()| self.notify()),
                 _ => self.watch_from(revision),
             };
             let Err(error) = result else { continue };
@@ -87,7 +87,7 @@ impl Shared {
                 tracing::error!(%error, "cannot replicate the active instance's state from etcd");
                 last_failure = Some(error.to_string());
             }
-            threads::sleep(AFTER_FAILURE);
+            threads::sleep(RETRY_DELAY);
         }
     }
 
@@ -101,7 +101,7 @@ impl Shared {
                 return true;
             }
             let mut mirror = lock(&self.mirror);
-            if !mirror.is_own && mirror.revision == revision {
+            if !mirror.is_writer && mirror.revision == revision {
                 mirror.forget_revision();
             }
             false
@@ -125,7 +125,7 @@ impl Shared {
             .iter()
             .any(|(key, _)| ![Table::Conversations, Table::Numbers].contains(&key.table()));
         let mut mirror = lock(&self.mirror);
-        if mirror.is_own || mirror.revision != after {
+        if mirror.is_writer || mirror.revision != after {
             return None;
         }
         for (key, value) in rows {
@@ -135,7 +135,7 @@ impl Shared {
         drop(mirror);
         lock(&self.election).may_be_vacant |= is_vacant;
         if concerns_desired_state || is_vacant {
-            self.tell_news();
+            self.notify();
         }
         Some(revision)
     }

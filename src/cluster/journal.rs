@@ -6,7 +6,9 @@
 
 use super::ROOT;
 use super::etcd::{Comparison, Entry, Etcd, EtcdError, Operation, Range, Transaction};
-use crate::srtp::{COUNTERS, Era, Fingerprint, Journal, KeyRecord, Marks, Revision, furthest};
+use crate::srtp::{
+    COUNTERS, Fingerprint, HighWaterMarks, Journal, KeyBaseline, KeyRecord, Revision, furthest,
+};
 use crate::store_error::StoreError;
 use crate::threads::lock;
 use serde::de::DeserializeOwned;
@@ -15,8 +17,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 /// Key baselines with this number or higher were imported from a state directory, and never count as the latest.
-pub(super) const FIRST_FOREIGN_ERA: u32 = 1 << 31;
-const KEYS_AT_ONCE: usize = 1000;
+pub(super) const FIRST_IMPORTED_BASELINE: u32 = 1 << 31;
+const KEYS_PER_TRANSACTION: usize = 1000;
 
 pub(super) struct SharedJournal {
     etcd: Arc<Etcd>,
@@ -25,18 +27,18 @@ pub(super) struct SharedJournal {
 
 #[derive(Default)]
 struct Seen {
-    marks: Option<Marks>,
+    marks: Option<HighWaterMarks>,
     revision: i64,
     /// The high-water marks seen before etcd was last rolled back. Marks that are read later are raised to at least
     /// these.
-    floor: Option<Marks>,
+    floor: Option<HighWaterMarks>,
 }
 
 fn marks_key() -> String {
     format!("{ROOT}ledger/marks")
 }
 
-fn era_key(number: u32) -> String {
+fn baseline_key(number: u32) -> String {
     format!("{ROOT}ledger/eras/{number:010}")
 }
 
@@ -60,9 +62,9 @@ fn positions(entry: &Entry, positions: Vec<u64>) -> Result<Arc<[u64]>, StoreErro
     is_whole.then(|| positions.into()).ok_or_else(|| damaged(entry))
 }
 
-fn marks_in(entry: &Entry) -> Result<Marks, StoreError> {
+fn marks_in(entry: &Entry) -> Result<HighWaterMarks, StoreError> {
     let (reserve, stored) = parse(entry)?;
-    Ok(Marks { reserve, positions: positions(entry, stored)? })
+    Ok(HighWaterMarks { reserve, positions: positions(entry, stored)? })
 }
 
 impl SharedJournal {
@@ -79,7 +81,7 @@ impl SharedJournal {
     fn read_marks_by(
         &self,
         get: impl FnOnce() -> Result<Option<Entry>, EtcdError>,
-    ) -> Result<(Option<Marks>, Revision), StoreError> {
+    ) -> Result<(Option<HighWaterMarks>, Revision), StoreError> {
         let known = lock(&self.seen).revision;
         let entry = get()?;
         let stored = entry.as_ref().map(marks_in).transpose()?;
@@ -88,7 +90,7 @@ impl SharedJournal {
         if revision < known {
             seen.floor = seen.marks.clone();
         }
-        let higher = |one: Marks, other: Marks| Marks {
+        let higher = |one: HighWaterMarks, other: HighWaterMarks| HighWaterMarks {
             positions: furthest(&one.positions, &other.positions),
             ..one
         };
@@ -99,19 +101,19 @@ impl SharedJournal {
     }
 
     /// Stores a key baseline unless its number exists. Returns whether it was new.
-    pub fn add_era(&self, era: &Era) -> Result<bool, StoreError> {
+    pub fn add_baseline(&self, era: &KeyBaseline) -> Result<bool, StoreError> {
         let positions = json!(era.positions).to_string();
-        self.create(vec![Operation::create(&era_key(era.number), positions.as_bytes())])
+        self.create(vec![Operation::create(&baseline_key(era.number), positions.as_bytes())])
     }
 
     /// Stores the key records that do not exist yet. Returns whether all of them were new.
     pub fn add_keys(&self, keys: &[(Fingerprint, KeyRecord)]) -> Result<bool, StoreError> {
         let create = |(key, record): &(Fingerprint, KeyRecord)| {
-            let value = json!([record.era, record.used_up]).to_string();
+            let value = json!([record.baseline, record.used_up]).to_string();
             Operation::create(&record_key(key), value.as_bytes())
         };
         let mut were_new = true;
-        for part in keys.chunks(KEYS_AT_ONCE) {
+        for part in keys.chunks(KEYS_PER_TRANSACTION) {
             were_new &= self.create(part.iter().map(create).collect())?;
         }
         Ok(were_new)
@@ -127,16 +129,20 @@ impl Journal for SharedJournal {
         true
     }
 
-    fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError> {
+    fn read_marks(&self) -> Result<(Option<HighWaterMarks>, Revision), StoreError> {
         self.read_marks_by(|| self.etcd.get(&marks_key()))
     }
 
     /// Replaces the high-water marks if they are still at `revision`. The transaction may be sent more than once, but
     /// every attempt names the same revision, so at most one is applied.
-    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> Result<bool, StoreError> {
+    fn compare_and_swap(
+        &self,
+        revision: Revision,
+        marks: &HighWaterMarks,
+    ) -> Result<bool, StoreError> {
         let value = json!([marks.reserve, marks.positions]).to_string();
         let put = Operation::put(&marks_key(), value.as_bytes(), 0);
-        let is_unchanged = Comparison::IsAsOf(marks_key(), revision);
+        let is_unchanged = Comparison::HasRevision(marks_key(), revision);
         let outcome = self.etcd.transact(&Transaction::new(vec![is_unchanged], vec![put]))?;
         if outcome.succeeded {
             let mut seen = lock(&self.seen);
@@ -146,33 +152,33 @@ impl Journal for SharedJournal {
         Ok(outcome.succeeded)
     }
 
-    fn last_seen_marks(&self) -> Option<Marks> {
+    fn last_seen_marks(&self) -> Option<HighWaterMarks> {
         lock(&self.seen).marks.clone()
     }
 
-    fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
-        let (first, end) =
-            number.map_or((0, FIRST_FOREIGN_ERA), |number| (number, number.saturating_add(1)));
+    fn read_baseline(&self, number: Option<u32>) -> Result<Option<KeyBaseline>, StoreError> {
+        let (first, end) = number
+            .map_or((0, FIRST_IMPORTED_BASELINE), |number| (number, number.saturating_add(1)));
         let range = Range {
-            end: Some(era_key(end)),
+            end: Some(baseline_key(end)),
             limit: 1,
             is_descending: true,
-            ..Range::key(&era_key(first))
+            ..Range::key(&baseline_key(first))
         };
         let era = |entry: &Entry| {
             let number = entry.key.rsplit('/').next().and_then(|digits| digits.parse().ok());
             let number = number.ok_or_else(|| damaged(entry))?;
-            Ok(Era { number, positions: positions(entry, parse(entry)?)? })
+            Ok(KeyBaseline { number, positions: positions(entry, parse(entry)?)? })
         };
         self.etcd.range(&range)?.kvs.first().map(era).transpose()
     }
 
     fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
         let record = |entry: &Entry| {
-            parse(entry).map(|(era, used_up)| KeyRecord { era, carried: true, used_up })
+            parse(entry).map(|(era, used_up)| KeyRecord { baseline: era, carried: true, used_up })
         };
         let mut records = Vec::new();
-        for part in keys.chunks(KEYS_AT_ONCE) {
+        for part in keys.chunks(KEYS_PER_TRANSACTION) {
             let reads = part.iter().map(|key| Operation::get(&record_key(key))).collect();
             for found in self.etcd.transact(&Transaction::new(Vec::new(), reads))?.found() {
                 records.push(found.first().map(record).transpose()?);
@@ -189,10 +195,10 @@ impl Journal for SharedJournal {
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        era: Option<&Era>,
+        era: Option<&KeyBaseline>,
     ) -> Result<bool, StoreError> {
         if let Some(era) = era
-            && !self.add_era(era)?
+            && !self.add_baseline(era)?
         {
             return Ok(false);
         }

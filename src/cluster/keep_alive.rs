@@ -1,7 +1,7 @@
 //! The thread that renews this instance's etcd lease, and detects when the instance has lost the leadership.
 
 use super::etcd::{Comparison, EtcdError, Operation};
-use super::seat::Seat;
+use super::session::Session;
 use super::{FORMAT, Shared, format_key};
 use crate::threads::{self, lock};
 use std::time::{Duration, Instant};
@@ -10,29 +10,29 @@ use std::time::{Duration, Instant};
 const RENEWALS: u32 = 8;
 const LONGEST_INTERVAL: Duration = Duration::from_millis(250);
 /// etcd counts as unreachable once it has not answered for this long.
-const LOST_AFTER: Duration = Duration::from_millis(2500);
+const UNREACHABLE_AFTER: Duration = Duration::from_millis(2500);
 /// How often the high-water marks are read. They are needed to report key usage, and in case etcd loses them.
-const MARKS_EVERY: Duration = Duration::from_secs(2);
+const MARKS_REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 /// How long an elected instance may take to start sending while a standby is waiting.
 const ON_AIR_WITHIN: Duration = Duration::from_secs(10);
 
 impl Shared {
     /// Renews the lease, or gets a new one if there is none or it has expired. Returns the lease's ID.
     pub(super) fn renew(&self) -> Result<i64, EtcdError> {
-        let lease = lock(&self.election).seat.lease;
+        let lease = lock(&self.election).session.lease;
         if lease != 0 && self.etcd.transport.keep_alive(lease, self.short_timeout())? {
             return Ok(lease);
         }
         let granted = self.etcd.transport.grant(self.lease, self.short_timeout())?;
-        lock(&self.election).seat.lease = granted;
+        lock(&self.election).session.lease = granted;
         Ok(granted)
     }
 
     /// Keeps this instance registered in the cluster. A leader stays the leader unless another has been elected.
     pub(super) fn keep_alive(&self) -> Result<(), EtcdError> {
-        let Seat { epoch, written, .. } = lock(&self.election).seat;
+        let Session { epoch, written, .. } = lock(&self.election).session;
         let lease = self.renew()?;
-        let view = self.look()?;
+        let view = self.read_election()?;
         let instance = self.instance.as_bytes();
         let mut compare = Vec::new();
         let mut writes = Vec::new();
@@ -40,7 +40,7 @@ impl Shared {
         if election.has_left {
             return Ok(());
         }
-        if epoch.is_some() && election.seat.epoch == epoch {
+        if epoch.is_some() && election.session.epoch == epoch {
             let serial = view.serial();
             if epoch != Some(serial.epoch)
                 || serial.attempts < written
@@ -48,18 +48,18 @@ impl Shared {
             {
                 self.set_epoch(&mut election, None);
                 drop(election);
-                lock(&self.mirror).distrust();
+                lock(&self.mirror).invalidate();
                 return Ok(());
             } else if view.active.is_none() {
                 // The leader's lease expired, but no other instance has been elected, so it recreates `active`.
                 compare = vec![
-                    Comparison::IsAsOf(self.key("active"), 0),
-                    Comparison::IsBelow(self.key("serial"), serial.next_epoch().text()),
+                    Comparison::HasRevision(self.key("active"), 0),
+                    Comparison::HasValueBelow(self.key("serial"), serial.next_epoch().text()),
                 ];
                 writes.push(Operation::put(&self.key("active"), instance, lease));
             }
         }
-        if std::mem::take(&mut election.has_etcd_gone_back) {
+        if std::mem::take(&mut election.was_etcd_rolled_back) {
             let check = self.key("check");
             writes.push(Operation::create(&format_key(), FORMAT.as_bytes()));
             writes.push(Operation::create(&check, &self.secret.seal(&check, b"")));
@@ -70,15 +70,15 @@ impl Shared {
         }
         if !writes.is_empty() {
             self.transact_once(compare, writes)?;
-            self.look()?;
+            self.read_election()?;
         }
         Ok(())
     }
 
     /// Whether this instance blocks a failover: it holds the key `active`, is not sending, and has a standby.
-    fn is_in_the_way(&self) -> bool {
+    fn blocks_failover(&self) -> bool {
         let election = lock(&self.election);
-        let lease = election.seat.lease;
+        let lease = election.session.lease;
         let is_elected = election.view.active.as_ref().is_some_and(|active| active.lease == lease);
         is_elected && !election.is_on_air && election.view.has_member_besides(lease)
     }
@@ -91,9 +91,9 @@ impl Shared {
         );
         let mut election = lock(&self.election);
         self.set_epoch(&mut election, None);
-        let lease = std::mem::take(&mut election.seat.lease);
+        let lease = std::mem::take(&mut election.session.lease);
         drop(election);
-        lock(&self.mirror).distrust();
+        lock(&self.mirror).invalidate();
         // If revoking fails, the lease expires on its own.
         let _ = self.etcd.transport.revoke(lease, self.short_timeout());
     }
@@ -109,7 +109,7 @@ impl Shared {
                 failures += 1;
                 if failures < self.etcd.transport.members() {
                     continue;
-                } else if threads::elapsed_since(since) >= LOST_AFTER {
+                } else if threads::elapsed_since(since) >= UNREACHABLE_AFTER {
                     self.etcd.set_problem(Some(error.to_string()));
                 }
             } else {
@@ -118,12 +118,14 @@ impl Shared {
                 self.etcd.set_problem(None);
             }
             blocking_since =
-                blocking_since.or(Some(threads::now())).filter(|_| self.is_in_the_way());
+                blocking_since.or(Some(threads::now())).filter(|_| self.blocks_failover());
             if blocking_since.is_some_and(|since| threads::elapsed_since(since) >= ON_AIR_WITHIN) {
                 self.give_up_lease();
             }
-            self.tell_news();
-            if failing_since.is_none() && threads::elapsed_since(marks_read) >= MARKS_EVERY {
+            self.notify();
+            if failing_since.is_none()
+                && threads::elapsed_since(marks_read) >= MARKS_REFRESH_INTERVAL
+            {
                 marks_read = threads::now();
                 self.journal.refresh_marks(self.lease / 4);
             }

@@ -11,7 +11,7 @@ pub(super) struct Mirror {
     /// The etcd revision that `rows` reflects, or zero if the rows must be listed again.
     pub revision: i64,
     /// Whether this instance is the leader. The leader updates the mirror from its own writes, and needs no watch.
-    pub is_own: bool,
+    pub is_writer: bool,
     /// Wakes the thread that watches etcd. `None` until that thread has started.
     pub watcher: Option<Unparker>,
     /// The keys of rows whose write failed, but may still have been applied by etcd.
@@ -22,27 +22,27 @@ pub(super) struct Mirror {
 
 impl Mirror {
     /// Records a successful write by this instance.
-    pub fn note_written(&mut self, changes: &RowChanges, revision: i64) {
+    pub fn record_write(&mut self, changes: &RowChanges, revision: i64) {
         for (key, value) in changes {
             self.unknown.remove(key);
-            if self.is_own {
+            if self.is_writer {
                 self.rows.set(key, value.as_deref());
             }
             if let Some(applied) = &mut self.applied {
                 applied.set(key, value.as_deref());
             }
         }
-        if self.is_own && self.revision > 0 {
+        if self.is_writer && self.revision > 0 {
             self.revision = revision;
         }
     }
 
     /// Hands the writing of rows over to another instance. The watch resumes from this instance's last write.
-    pub fn disown(&mut self) {
+    pub fn start_following(&mut self) {
         if !self.unknown.is_empty() {
             self.revision = 0;
         }
-        self.is_own = false;
+        self.is_writer = false;
         self.unknown.clear();
         self.applied.get_or_insert_with(|| self.rows.clone());
         if let Some(watcher) = &self.watcher {
@@ -51,9 +51,9 @@ impl Mirror {
     }
 
     /// Like [`Self::start_following`], but also has all rows listed again.
-    pub fn distrust(&mut self) {
+    pub fn invalidate(&mut self) {
         self.forget_revision();
-        self.disown();
+        self.start_following();
     }
 
     pub fn forget_revision(&mut self) {
@@ -75,9 +75,9 @@ impl Cluster {
     }
 
     /// Records that the control thread has applied `rows`, which [`Self::row_versions`] returned as the latest.
-    pub fn note_applied(&self, rows: RowSet) {
+    pub fn mark_applied(&self, rows: RowSet) {
         let mut mirror = lock(&self.0.mirror);
-        let rows = (!mirror.is_own).then_some(rows);
+        let rows = (!mirror.is_writer).then_some(rows);
         let earlier = std::mem::replace(&mut mirror.applied, rows);
         drop(mirror);
         // Freeing the earlier rows can take a while, so it is done outside the lock.

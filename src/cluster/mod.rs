@@ -16,16 +16,16 @@ mod fence;
 mod follow;
 mod journal;
 mod keep_alive;
+mod migration;
 mod mirror;
-mod moving_in;
 mod rows;
-mod seat;
 mod secret;
+mod session;
 mod tls;
 
 pub(crate) use fence::{Fence, FencingToken};
 pub(crate) use mirror::RowVersions;
-pub(crate) use seat::{Membership, Seat};
+pub(crate) use session::{Membership, Session};
 
 use crate::config::{ClusterConfig, ConfigError, Name, Problem};
 use crate::srtp::Journal;
@@ -47,7 +47,7 @@ use std::time::Duration;
 const ROOT: &str = "mb2u/";
 const FORMAT: &str = "2";
 /// How long a starting instance waits for etcd.
-const JOINING: Duration = Duration::from_secs(10);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// An instance's view of its cluster.
 #[derive(Debug, Clone, Serialize, JsonSchema)]
@@ -80,7 +80,7 @@ struct Shared {
     election: Mutex<Election>,
     mirror: Mutex<Mirror>,
     fence: Fence,
-    news: (Sender<()>, Receiver<()>),
+    notifications: (Sender<()>, Receiver<()>),
 }
 
 /// The threads that [`Cluster::start`] needs.
@@ -114,7 +114,7 @@ impl Cluster {
     /// into the cluster.
     pub fn join(config: &ClusterConfig, directory: &Directory) -> Result<Self> {
         let (secret, gateway) = read_files(config)?;
-        if gateway.is_in_the_clear_beyond_loopback() {
+        if gateway.has_unencrypted_remote_member() {
             tracing::warn!(
                 "the connection to etcd is not encrypted, and whoever can reach etcd could make nonces repeat; use \
                  https with client certificates"
@@ -123,7 +123,7 @@ impl Cluster {
         let cluster = Self::connect(config, secret, Box::new(gateway))?;
         if directory.has_own_state()? {
             cluster
-                .move_in(directory)
+                .migrate(directory)
                 .context("cannot move the state directory into the cluster")?;
         }
         directory.give_to_cluster()?;
@@ -138,7 +138,7 @@ impl Cluster {
     /// Marks the current rows as the version that the control thread loads. It follows changes from that version on.
     fn with_rows_to_load(self) -> Self {
         let rows = lock(&self.0.mirror).rows.clone();
-        self.note_applied(rows);
+        self.mark_applied(rows);
         self
     }
 
@@ -160,13 +160,13 @@ impl Cluster {
             election: Mutex::default(),
             mirror: Mutex::default(),
             fence: Fence::default(),
-            news: bounded(1),
+            notifications: bounded(1),
         }));
         let start = threads::now();
         let format = loop {
             match cluster.0.etcd.get_or_put(&format_key(), FORMAT.as_bytes()) {
-                Err(error) if error.is_unavailable() && threads::elapsed_since(start) < JOINING => {
-                }
+                Err(error)
+                    if error.is_unavailable() && threads::elapsed_since(start) < JOIN_TIMEOUT => {}
                 format => break format.context("cannot join the cluster")?,
             }
         };
@@ -216,8 +216,8 @@ impl Cluster {
 
     /// Returns a channel that is notified when the rows or the roles may have changed, and also several times per
     /// second. Only one thread may read it.
-    pub fn news(&self) -> Receiver<()> {
-        self.0.news.1.clone()
+    pub fn notifications(&self) -> Receiver<()> {
+        self.0.notifications.1.clone()
     }
 }
 
@@ -226,9 +226,9 @@ impl Shared {
         format!("{ROOT}names/{}/{ending}", self.name)
     }
 
-    fn tell_news(&self) {
+    fn notify(&self) {
         // If the channel is full, a notification is already pending, which is enough.
-        let _ = self.news.0.try_send(());
+        let _ = self.notifications.0.try_send(());
     }
 
     fn check_secret(&self) -> Result<()> {

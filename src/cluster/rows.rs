@@ -1,7 +1,7 @@
 //! The backend that keeps the store's rows in etcd.
 
 use super::Shared;
-use super::election::Serial;
+use super::election::WriteFence;
 use super::etcd::{Comparison, Entry, EtcdError, Operation, Transaction};
 use crate::config::Kind;
 use crate::srtp::Journal;
@@ -16,11 +16,11 @@ const OCTETS_PER_PART: usize = 256 << 10;
 /// The size assumed for a row's key. It also limits the number of rows in a part.
 const OCTETS_PER_KEY: usize = 256;
 
-fn word_for(table: Table) -> &'static str {
+fn name_in_etcd(table: Table) -> &'static str {
     match table {
         Table::Objects => "objects",
         Table::FileEdits => "file_edits",
-        Table::Hearings => "hearings",
+        Table::ListeningStatus => "hearings",
         Table::Ports => "ports",
         Table::Addresses => "addresses",
         Table::Leases => "leases",
@@ -60,13 +60,13 @@ fn not_leading() -> StoreError {
 
 impl Shared {
     fn etcd_key_of(&self, key: &RowKey) -> String {
-        self.key(&format!("rows/{}/{}", word_for(key.table()), Value::from(&key.parts()[..])))
+        self.key(&format!("rows/{}/{}", name_in_etcd(key.table()), Value::from(&key.parts()[..])))
     }
 
     /// Parses an etcd key as a row key. Returns `None` if it is not a row, or is in a table of a later release.
     pub(super) fn row_key_of(&self, key: &str) -> Option<RowKey> {
         let (table_name, parts) = key.strip_prefix(&self.key("rows/"))?.split_once('/')?;
-        let table = Table::ALL.into_iter().find(|table| word_for(*table) == table_name)?;
+        let table = Table::ALL.into_iter().find(|table| name_in_etcd(*table) == table_name)?;
         let parts: Vec<String> = serde_json::from_str(parts).ok()?;
         Some(RowKey::new(table, &Vec::from_iter(parts.iter().map(String::as_str))))
     }
@@ -98,10 +98,10 @@ impl Shared {
     }
 
     /// Counts a write attempt, and returns its value for the key `serial`. Returns `None` unless this instance leads.
-    fn next_serial(&self) -> Option<Serial> {
-        let seat = &mut lock(&self.election).seat;
+    fn next_write_fence(&self) -> Option<WriteFence> {
+        let seat = &mut lock(&self.election).session;
         seat.tries += 1;
-        Some(Serial { epoch: seat.epoch?, attempts: seat.tries })
+        Some(WriteFence { epoch: seat.epoch?, attempts: seat.tries })
     }
 
     /// Writes rows under the fencing token, and returns the new revision. The caller must hold `writing`.
@@ -110,11 +110,11 @@ impl Shared {
         let mut sent = Vec::new();
         let size = changes.values().map(size_of).sum();
         let result = self.etcd.retry(size, |timeout| {
-            let Some(serial) = self.next_serial() else { return Ok(None) };
+            let Some(serial) = self.next_write_fence() else { return Ok(None) };
             sent.push(serial);
             let rows = changes.iter().map(|(key, value)| self.operation(key, value.as_deref()));
             let raise = Operation::put(&serial_key, serial.text().as_bytes(), 0);
-            let is_latest = Comparison::IsBelow(serial_key.clone(), serial.text());
+            let is_latest = Comparison::HasValueBelow(serial_key.clone(), serial.text());
             let transaction = Transaction::new(vec![is_latest], rows.chain([raise]).collect());
             self.etcd.transport.transact(&transaction, timeout).map(Some)
         });
@@ -126,10 +126,10 @@ impl Shared {
             Err(error @ EtcdError::Unavailable(_)) => (error.into(), sent.len()),
             Err(error @ EtcdError::Refused(_)) => (error.into(), sent.len() - 1),
             Err(error @ EtcdError::Full(_)) => match self.etcd.get(&serial_key) {
-                Ok(Some(entry)) if sent.last() == Some(&Serial::of(Some(&entry))) => {
+                Ok(Some(entry)) if sent.last() == Some(&WriteFence::of(Some(&entry))) => {
                     return Ok(entry.mod_revision);
                 }
-                Ok(entry) if Serial::of(entry.as_ref()).epoch == sent[0].epoch => {
+                Ok(entry) if WriteFence::of(entry.as_ref()).epoch == sent[0].epoch => {
                     (error.into(), sent.len() - 1)
                 }
                 _ => (error.into(), sent.len()),
@@ -142,13 +142,13 @@ impl Shared {
     fn write(&self, changes: &RowChanges) -> Result<(), WriteError> {
         let result = self.write_fenced(changes);
         if result.is_ok() {
-            let seat = &mut lock(&self.election).seat;
+            let seat = &mut lock(&self.election).session;
             seat.written = seat.tries;
         }
         let mut mirror = lock(&self.mirror);
         match result {
-            Ok(revision) => mirror.note_written(changes, revision),
-            Err(WriteError::OutcomeUnknown(_)) if mirror.is_own => {
+            Ok(revision) => mirror.record_write(changes, revision),
+            Err(WriteError::OutcomeUnknown(_)) if mirror.is_writer => {
                 mirror.unknown.extend(changes.keys().cloned());
             }
             Err(_) => {}

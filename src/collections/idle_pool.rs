@@ -29,7 +29,7 @@ impl IdlePool {
         is_unused
     }
 
-    pub fn give_back(&mut self, number: u32) {
+    pub fn release(&mut self, number: u32) {
         self.returned.push_back(number);
     }
 

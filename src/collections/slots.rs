@@ -89,7 +89,7 @@ impl SlotAllocator {
         self.next as usize - self.free.len()
     }
 
-    pub fn give_back(&mut self, slot: Slot) {
+    pub fn release(&mut self, slot: Slot) {
         self.free.push(slot);
     }
 }

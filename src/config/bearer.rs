@@ -199,7 +199,7 @@ impl BearerConfig {
 
     /// Returns this configuration with a placeholder grant, for offline work without a BM-SC. Each `number` gets its
     /// own TMGI and tunnel.
-    pub fn with_stand_in_grant(&self, number: u16) -> Self {
+    pub fn with_placeholder_grant(&self, number: u16) -> Self {
         let [high, low] = number.to_be_bytes();
         let host = match self.outer_source {
             Some(SocketAddr::V6(_)) => std::net::Ipv6Addr::LOCALHOST.into(),

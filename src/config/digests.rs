@@ -19,7 +19,7 @@ pub(crate) struct FileDigests([BTreeMap<Name, u64>; 3]);
 impl FileDigests {
     pub(super) fn new(file: &Catalog) -> Self {
         Self(Kind::ALL.map(|kind| {
-            let defaults = plainest(kind);
+            let defaults = default_fields(kind);
             let entry = |(name, object): (&Name, _)| (name.clone(), digest_of(object, &defaults));
             file.all(kind).iter().map(entry).collect()
         }))
@@ -33,13 +33,13 @@ impl FileDigests {
         self.0[kind as usize].get(name).copied()
     }
 
-    pub fn fits(&self, kind: Kind, name: &str, other: u64) -> bool {
+    pub fn matches(&self, kind: Kind, name: &str, other: u64) -> bool {
         self.of(kind, name).is_some_and(|own| own == other || own == UNKNOWN || other == UNKNOWN)
     }
 }
 
 /// Returns a minimal object of this kind as JSON, in which every optional field has its default.
-fn plainest(kind: Kind) -> Value {
+fn default_fields(kind: Kind) -> Value {
     let table = match kind {
         Kind::Key => json!({}),
         Kind::Bearer => {
@@ -62,7 +62,7 @@ fn digest_of(object: &Object, defaults: &Value) -> u64 {
     let mut context = digest::Context::new(&digest::SHA256);
     let mut fields = json!(object);
     if let Object::Key(key) = object {
-        let read = key.unread.as_ref().map(|file| file.read_if_it_lasts());
+        let read = key.unread.as_ref().map(|file| file.read_if_regular_file());
         let key = match &read {
             None => &**key,
             Some(Some(key)) => key,
@@ -92,11 +92,11 @@ mod tests {
     /// If a release changed the digests, an upgrade would discard the stored API edits to the file's objects.
     #[test]
     fn spelling_out_a_default_changes_no_digest_and_nor_may_a_release() {
-        assert!(Kind::ALL.into_iter().all(|kind| plainest(kind).is_object()));
+        assert!(Kind::ALL.into_iter().all(|kind| default_fields(kind).is_object()));
         let of = |more: Value| {
             let mut table = json!({ "group": "sip:a@x", "listen": "127.0.0.1:5000" });
             table.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-            digest_of(&Object::parse(Kind::Call, &table).unwrap(), &plainest(Kind::Call))
+            digest_of(&Object::parse(Kind::Call, &table).unwrap(), &default_fields(Kind::Call))
         };
         let hashed =
             digest::digest(&digest::SHA256, br#"{"group":"sip:a@x","listen":"127.0.0.1:5000"}"#);

@@ -59,7 +59,7 @@ impl Problem {
 
     /// Removes `tables` from the start of the path, if the path starts with them.
     #[must_use]
-    pub fn seen_from(mut self, tables: &[&str]) -> Self {
+    pub fn relative_to(mut self, tables: &[&str]) -> Self {
         if self.path.get(..tables.len()).is_some_and(|start| start == tables) {
             self.path.drain(..tables.len());
         }

@@ -117,7 +117,7 @@ pub(super) fn parse(
         if purpose == Purpose::Running {
             config.digests = FileDigests::new(&config.catalog);
         }
-        Config { is_blank, has_made_up_bearer, ..config }
+        Config { is_blank, has_default_bearer: has_made_up_bearer, ..config }
     });
     config.map_err(|problem| match overrides.flag_for(&problem.path) {
         Some(flag) => Problem::new(&flag, problem.message).into(),
@@ -168,7 +168,7 @@ fn build(
                     Object::Bearer(bearer)
                         if purpose == Purpose::Offline && !bearer.is_active() =>
                     {
-                        Ok(Object::Bearer(Arc::new(bearer.with_stand_in_grant(number))))
+                        Ok(Object::Bearer(Arc::new(bearer.with_placeholder_grant(number))))
                     }
                     Object::Bearer(mut bearer) if purpose != Purpose::Running => {
                         let bmsc = bearer.bmsc.as_ref().map(Host::resolved).transpose();

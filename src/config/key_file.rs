@@ -61,7 +61,7 @@ impl KeyFile {
     }
 
     /// Reads the key only if its file is a regular file. A pipe can be read only once, so it is left to [`Self::read`].
-    pub(super) fn read_if_it_lasts(&self) -> Option<KeyConfig> {
+    pub(super) fn read_if_regular_file(&self) -> Option<KeyConfig> {
         find_secret(&self.file, self.config.as_deref()).is_file().then(|| self.read().ok())?
     }
 

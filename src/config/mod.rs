@@ -67,7 +67,7 @@ pub struct Config {
     /// Whether the text had nothing in it but comments.
     pub(crate) is_blank: bool,
     /// Whether the only bearer is a default one, added for an offline command because the file has none.
-    pub(crate) has_made_up_bearer: bool,
+    pub(crate) has_default_bearer: bool,
 }
 
 impl Config {

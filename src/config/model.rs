@@ -201,13 +201,13 @@ impl MemberConfig {
 
 impl CallConfig {
     /// Returns `listen` and `floor_listen`.
-    pub fn inlets(&self) -> [Option<Inlet>; 2] {
+    pub fn listen_addresses(&self) -> [Option<Inlet>; 2] {
         [Some(self.listen), self.floor_listen]
     }
 
     /// Whether the sidecar still has to choose a port for the call.
     pub fn lacks_port(&self) -> bool {
-        self.inlets().iter().flatten().any(|inlet| inlet.address.port() == 0)
+        self.listen_addresses().iter().flatten().any(|inlet| inlet.address.port() == 0)
     }
 
     /// Returns the configured source addresses of unicast: first for media, then for floor control.

@@ -114,7 +114,7 @@ impl Catalog {
 
     /// Returns another call whose use of the port conflicts with `at`. A port cannot be bound both on the wildcard
     /// address and on a specific address.
-    fn wildcard_rival(&self, name: &Name, at: SocketAddr) -> Option<(&Name, IpAddr)> {
+    fn wildcard_conflict(&self, name: &Name, at: SocketAddr) -> Option<(&Name, IpAddr)> {
         // The catalog has no conflicts yet, so a port with a wildcard address has no other address. Checking the first
         // call is enough.
         self.others_on_port(name, at.port()).next().filter(|(_, address)| {
@@ -124,7 +124,7 @@ impl Catalog {
     }
 
     fn check_wildcard(&self, name: &Name, field: &str, at: SocketAddr) -> Result<(), Problem> {
-        let Some((owner, address)) = self.wildcard_rival(name, at) else { return Ok(()) };
+        let Some((owner, address)) = self.wildcard_conflict(name, at) else { return Ok(()) };
         let remedy = format!(
             "call {owner:?} has this port on {address}; use the same address or another port"
         );
@@ -132,12 +132,12 @@ impl Catalog {
     }
 
     /// Returns the other objects of the same kind that hold a port, group or TMGI that `object` needs.
-    pub fn rivals_of(&self, name: &Name, object: &Object) -> Vec<Name> {
+    pub fn conflicts_of(&self, name: &Name, object: &Object) -> Vec<Name> {
         let claims = object.claims();
         let owners = claims.iter().filter_map(|(_, claim)| self.indexes.claims.get(claim));
         let mut conflicts: Vec<_> = owners.filter(|owner| *owner != name).cloned().collect();
         for (_, at) in object.as_call().into_iter().flat_map(|call| call.sockets()) {
-            if self.wildcard_rival(name, at).is_some() {
+            if self.wildcard_conflict(name, at).is_some() {
                 conflicts
                     .extend(self.others_on_port(name, at.port()).map(|(owner, _)| owner.clone()));
             }

@@ -10,7 +10,7 @@ use std::fmt::Display;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
-const DAY: u32 = 86_400_000;
+const DAY_MS: u32 = 86_400_000;
 
 fn require(holds: bool, field: &str, remedy: &str) -> Result<(), Problem> {
     if holds { Ok(()) } else { Err(Problem::new(field, remedy)) }
@@ -164,10 +164,10 @@ impl Mb2cConfig {
 
 impl Timers {
     pub(super) fn validated(self) -> Result<Self, Problem> {
-        within("map_repeat_ms", self.map_repeat_ms, 10..=DAY)?;
-        within("silence_ms", self.silence_ms, 1..=DAY)?;
-        within("unmap_repeat_ms", self.unmap_repeat_ms, 1..=DAY)?;
-        within("floor_repeat_ms", self.floor_repeat_ms, 1..=DAY)?;
+        within("map_repeat_ms", self.map_repeat_ms, 10..=DAY_MS)?;
+        within("silence_ms", self.silence_ms, 1..=DAY_MS)?;
+        within("unmap_repeat_ms", self.unmap_repeat_ms, 1..=DAY_MS)?;
+        within("floor_repeat_ms", self.floor_repeat_ms, 1..=DAY_MS)?;
         Ok(self)
     }
 }
@@ -239,7 +239,7 @@ impl BearerConfig {
             require(self.floor_m_line != self.audio_m_line, "floor_m_line", remedy)?;
         }
         within("max_cid", self.max_cid, 0..=16383)?;
-        within("late_entry_ms", self.late_entry_ms.unwrap_or(10), 10..=DAY)?;
+        within("late_entry_ms", self.late_entry_ms.unwrap_or(10), 10..=DAY_MS)?;
         within("loss_burst", self.loss_burst, 0..=100)?;
         within("mtu", self.mtu, 128..=9216)?;
         within("dscp", self.dscp, 0..=63)?;

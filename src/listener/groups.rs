@@ -9,8 +9,8 @@ use smallvec::SmallVec;
 use std::fmt;
 use std::net::SocketAddr;
 
-const MOST_GROUPS: usize = 1 << 16;
-const MOST_TALKERS: usize = 32;
+const MAX_GROUPS: usize = 1 << 16;
+const MAX_TALKERS: usize = 32;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum GroupEventKind {
@@ -85,14 +85,14 @@ impl Group {
         to == SocketAddr::new(self.subchannel.address, port)
     }
 
-    fn hear_floor(&mut self, floor: Floor) -> Option<GroupEventKind> {
+    fn receive_floor(&mut self, floor: Floor) -> Option<GroupEventKind> {
         // Without a sequence number, a repeat of an older message looks the same as a new message
         // with that content. So such a message is compared only with the latest one.
-        let known = if floor.sequence().is_some() { MOST_TALKERS } else { 1 };
+        let known = if floor.sequence().is_some() { MAX_TALKERS } else { 1 };
         if self.floors.iter().take(known).any(|message| message == floor.app.bytes()) {
             return None;
         }
-        self.floors.truncate(if floor.kind == FloorKind::Idle { 0 } else { MOST_TALKERS - 1 });
+        self.floors.truncate(if floor.kind == FloorKind::Idle { 0 } else { MAX_TALKERS - 1 });
         self.floors.insert(0, floor.app.bytes().into());
         self.talking.clear();
         let user = floor
@@ -115,7 +115,7 @@ impl Group {
 
 fn remember(ssrcs: &mut SmallVec<[u32; 2]>, ssrc: u32) {
     ssrcs.retain(|known| *known != ssrc);
-    ssrcs.truncate(MOST_TALKERS - 1);
+    ssrcs.truncate(MAX_TALKERS - 1);
     ssrcs.insert(0, ssrc);
 }
 
@@ -133,7 +133,7 @@ impl Groups {
     }
 
     /// Returns the group that a media packet belongs to, if that can be determined.
-    pub fn hear_media(
+    pub fn receive_media(
         &mut self,
         to: SocketAddr,
         ssrc: u32,
@@ -154,18 +154,18 @@ impl Groups {
         Some(group.id.clone())
     }
 
-    pub fn hear_rtcp(&mut self, datagram: &Datagram, events: &mut Vec<GroupEvent>) {
+    pub fn receive_rtcp(&mut self, datagram: &Datagram, events: &mut Vec<GroupEvent>) {
         let to = datagram.destination;
         for app in app::in_datagram(datagram.payload) {
             if let Some(message) = Message::parse(app) {
-                events.extend(self.hear_subchannel_message(to, &message));
+                events.extend(self.receive_subchannel_message(to, &message));
             } else if let Some(floor) = Floor::parse(app) {
-                events.extend(self.hear_floor(to, floor));
+                events.extend(self.receive_floor(to, floor));
             }
         }
     }
 
-    fn hear_floor(&mut self, to: SocketAddr, floor: Floor) -> Option<GroupEvent> {
+    fn receive_floor(&mut self, to: SocketAddr, floor: Floor) -> Option<GroupEvent> {
         let is_owner = |group: &Group| {
             let at = group.subchannel;
             group.is_at(to, at.floor_port)
@@ -182,18 +182,22 @@ impl Groups {
             group.granted.retain(|ssrc| floor.parties().all(|party| party.ssrc != Some(*ssrc)));
         }
         let group = &mut self.mapped[at];
-        let what = group.hear_floor(floor)?;
+        let what = group.receive_floor(floor)?;
         Some(GroupEvent { what, group: group.id.clone() })
     }
 
-    fn hear_subchannel_message(&mut self, to: SocketAddr, message: &Message) -> Option<GroupEvent> {
+    fn receive_subchannel_message(
+        &mut self,
+        to: SocketAddr,
+        message: &Message,
+    ) -> Option<GroupEvent> {
         let id: Name = String::from_utf8_lossy(message.group).into();
         let known = self.mapped.iter().position(|group| group.id == id);
         let on_general_purpose = self.general_purpose.is_none_or(|general| general == to);
         let what = match (message.kind, message.tmgi_and_subchannel, known) {
             (MessageType::Map, Some((_, subchannel)), _) if on_general_purpose => {
                 if known.is_some_and(|at| self.mapped[at].subchannel == subchannel)
-                    || self.mapped.len() >= MOST_GROUPS
+                    || self.mapped.len() >= MAX_GROUPS
                 {
                     return None;
                 }

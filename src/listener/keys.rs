@@ -8,8 +8,8 @@ use foldhash::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-const MOST_KEY_HINTS: usize = 1 << 16;
-const MOST_CONTEXTS: usize = 1 << 14;
+const MAX_KEY_HINTS: usize = 1 << 16;
+const MAX_CONTEXTS: usize = 1 << 14;
 
 /// The listener's keys. A handset learns from signalling what each key is for, but the listener
 /// tries them all, and relies on the MKI and the authentication tag.
@@ -22,7 +22,7 @@ pub(super) struct Keys {
     /// (RFC 3711 3.2.3).
     by_destination: HashMap<(usize, SocketAddr), Receiver>,
     /// For each SSRC, the index of the key that last decrypted its packets.
-    last_fit: HashMap<u32, usize>,
+    last_matching_key: HashMap<u32, usize>,
 }
 
 impl Keys {
@@ -31,7 +31,7 @@ impl Keys {
             keys,
             receivers: HashMap::default(),
             by_destination: HashMap::default(),
-            last_fit: HashMap::default(),
+            last_matching_key: HashMap::default(),
         }
     }
 
@@ -39,19 +39,19 @@ impl Keys {
         let packet = datagram.payload;
         let is_rtcp = rtp::is_rtcp(packet);
         if is_rtcp && app::split_compound(packet).is_some() {
-            return Protection::AsItCame;
+            return Protection::NotDecrypted;
         }
         let ssrc = packet
             .get(if is_rtcp { 4..8 } else { 8..12 })
             .map_or(0, |ssrc| crate::wire::be32(ssrc, 0));
-        let mut is_encrypted = self.last_fit.contains_key(&ssrc);
-        for at in self.last_fit.get(&ssrc).copied().into_iter().chain(0..self.keys.len()) {
+        let mut is_encrypted = self.last_matching_key.contains_key(&ssrc);
+        for at in self.last_matching_key.get(&ssrc).copied().into_iter().chain(0..self.keys.len()) {
             match self.unprotect(at, datagram, out) {
                 Ok(()) => {
-                    if self.last_fit.len() >= MOST_KEY_HINTS {
-                        self.last_fit.clear();
+                    if self.last_matching_key.len() >= MAX_KEY_HINTS {
+                        self.last_matching_key.clear();
                     }
-                    self.last_fit.insert(ssrc, at);
+                    self.last_matching_key.insert(ssrc, at);
                     return Protection::Decrypted;
                 }
                 Err(Error::Replayed) => return Protection::Replayed,
@@ -63,7 +63,7 @@ impl Keys {
         match (is_rtcp, is_encrypted) {
             (true, _) => Protection::Unreadable,
             (false, true) => Protection::NotAuthentic,
-            (false, false) => Protection::AsItCame,
+            (false, false) => Protection::NotDecrypted,
         }
     }
 
@@ -86,7 +86,7 @@ impl Keys {
             return opened;
         }
         // The packet is authentic, so create a context for its destination.
-        if self.by_destination.len() >= MOST_CONTEXTS {
+        if self.by_destination.len() >= MAX_CONTEXTS {
             self.by_destination.clear();
         }
         out.clear();

@@ -1,13 +1,13 @@
 //! The receiving side: what a handset's MBMS interface does with one bearer.
 
 mod groups;
-mod joined;
+mod gso_detector;
 mod keys;
-mod late;
+mod late_entry;
 
 pub(crate) use groups::GroupEvent;
-pub(crate) use joined::Joined;
-pub(crate) use late::Waits;
+pub(crate) use gso_detector::GsoDetector;
+pub(crate) use late_entry::LateEntryDelays;
 
 use crate::config::{Compression, Name};
 use crate::rohc::{self, Decompressor, Format};
@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 /// The settings that a handset learns from the bearer's announcement.
 #[derive(Clone, Copy)]
-pub(crate) struct Announced {
+pub(crate) struct AnnouncedSettings {
     pub max_cid: u16,
     /// If this is `None`, both uncompressed IP packets and ROHC packets are accepted.
     pub compression: Option<Compression>,
@@ -38,7 +38,7 @@ pub(crate) struct Announced {
 pub(crate) enum Protection {
     Decrypted,
     /// Unencrypted RTCP, or RTP that no key decrypts and that may or may not be encrypted.
-    AsItCame,
+    NotDecrypted,
     Replayed,
     /// SRTCP that no key decrypts.
     Unreadable,
@@ -56,28 +56,28 @@ pub(crate) struct Reception<'a> {
     pub protection: Protection,
     /// For a media packet, the group that it belongs to.
     pub group: Option<Name>,
-    pub heard: &'a [GroupEvent],
+    pub events: &'a [GroupEvent],
 }
 
 pub(crate) struct Listener {
-    tuning: Announced,
+    announced: AnnouncedSettings,
     decompressor: Decompressor,
     /// Retries failed packets with the other CID size (small or large), to detect a wrong MAX_CID.
-    second_opinion: Decompressor,
+    other_cid_size: Decompressor,
     max_cid_hint: Option<&'static str>,
     keys: Keys,
     groups: Groups,
     ip: Vec<u8>,
     clear: Vec<u8>,
-    heard: Vec<GroupEvent>,
+    events: Vec<GroupEvent>,
 }
 
 impl Listener {
-    pub fn new(announced: Announced, keys: Arc<[Key]>) -> Result<Self, rohc::Error> {
+    pub fn new(announced: AnnouncedSettings, keys: Arc<[Key]>) -> Result<Self, rohc::Error> {
         Ok(Self {
-            tuning: announced,
+            announced,
             decompressor: Decompressor::new(announced.max_cid)?,
-            second_opinion: Decompressor::new(if announced.max_cid > 15 {
+            other_cid_size: Decompressor::new(if announced.max_cid > 15 {
                 15
             } else {
                 rohc::MAX_CID
@@ -87,7 +87,7 @@ impl Listener {
             groups: Groups::new(announced.general_purpose, announced.multiplexed),
             ip: Vec::new(),
             clear: Vec::new(),
-            heard: Vec::new(),
+            events: Vec::new(),
         })
     }
 
@@ -106,11 +106,11 @@ impl Listener {
 
     /// Processes one MB2-U payload.
     pub fn receive(&mut self, payload: &[u8]) -> Result<Reception<'_>, rohc::Error> {
-        let rohc = self.unwrap(payload)?;
-        self.heard.clear();
+        let rohc = self.decapsulate(payload)?;
+        self.events.clear();
         self.clear.clear();
         let mut datagram = Datagram::parse(&self.ip);
-        let mut protection = Protection::AsItCame;
+        let mut protection = Protection::NotDecrypted;
         let mut group = None;
         if let Some(datagram) = &mut datagram {
             protection = self.keys.open(datagram, &mut self.clear);
@@ -118,17 +118,18 @@ impl Listener {
                 datagram.payload = &self.clear;
             }
             if let Some(rtp) = Rtp::parse(datagram.payload) {
-                group = self.groups.hear_media(datagram.destination, rtp.ssrc(), &mut self.heard);
+                group =
+                    self.groups.receive_media(datagram.destination, rtp.ssrc(), &mut self.events);
             } else if protection != Protection::Replayed {
-                self.groups.hear_rtcp(datagram, &mut self.heard);
+                self.groups.receive_rtcp(datagram, &mut self.events);
             }
         }
-        Ok(Reception { rohc, ip: &self.ip, datagram, protection, group, heard: &self.heard })
+        Ok(Reception { rohc, ip: &self.ip, datagram, protection, group, events: &self.events })
     }
 
-    fn unwrap(&mut self, payload: &[u8]) -> Result<Option<rohc::Packet>, rohc::Error> {
+    fn decapsulate(&mut self, payload: &[u8]) -> Result<Option<rohc::Packet>, rohc::Error> {
         self.ip.clear();
-        match (self.tuning.compression, is_whole_ip(payload)) {
+        match (self.announced.compression, is_whole_ip(payload)) {
             (Some(Compression::Rohc), _) | (None, false) => {}
             (_, false) => return Err(rohc::Error::NotIp),
             (_, true) => {
@@ -138,11 +139,11 @@ impl Listener {
         }
         let result = self.decompressor.decompress(payload, &mut self.ip);
         if let Err(error) = result {
-            let other = self.second_opinion.decompress(payload, &mut self.ip);
+            let other = self.other_cid_size.decompress(payload, &mut self.ip);
             if other
                 .is_ok_and(|packet| matches!(packet.format, Format::Ir | Format::UncompressedIr))
             {
-                self.max_cid_hint = Some(match self.tuning.max_cid {
+                self.max_cid_hint = Some(match self.announced.max_cid {
                     ..=15 => {
                         "the sender uses large CIDs: set --max-cid to its MAX_CID, or to 16383"
                     }

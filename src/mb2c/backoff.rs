@@ -2,43 +2,46 @@
 
 use crate::clock::{Nanos, SECOND};
 
-const LONGEST: Nanos = 30 * SECOND;
+const MAX_DELAY: Nanos = 30 * SECOND;
 /// A failure that comes more than this long after the last scheduled retry resets the delay.
-const CALM: Nanos = 60 * SECOND;
+const RESET_AFTER: Nanos = 60 * SECOND;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Backoff {
     next_try: Nanos,
-    next_wait: Nanos,
+    next_delay: Nanos,
 }
 
 impl Backoff {
     pub fn until(next_try: Nanos) -> Self {
-        Self { next_try, next_wait: 0 }
+        Self { next_try, next_delay: 0 }
     }
 
-    pub fn is_over(&self, now: Nanos) -> bool {
+    pub fn has_elapsed(&self, now: Nanos) -> bool {
         now >= self.next_try
     }
 
-    pub fn cut_short(&mut self, now: Nanos) {
+    pub fn end_early(&mut self, now: Nanos) {
         self.next_try = self.next_try.min(now);
     }
 
     /// Schedules the retry of a failed request. The delay starts at 1 s and doubles up to 30 s.
     pub fn after_refusal(&mut self, now: Nanos) {
-        self.wait(now, SECOND);
+        self.schedule(now, SECOND);
     }
 
     /// Schedules the replacement of a lost bearer. The first retry is immediate, and later delays
     /// start at 1 s and double up to 30 s.
     pub fn after_loss(&mut self, now: Nanos) {
-        self.wait(now, 0);
+        self.schedule(now, 0);
     }
 
-    fn wait(&mut self, now: Nanos, min_delay: Nanos) {
-        let delay =
-            if now > self.next_try + CALM { min_delay } else { self.next_wait.max(min_delay) };
-        *self = Self { next_try: now + delay, next_wait: (2 * delay).clamp(SECOND, LONGEST) };
+    fn schedule(&mut self, now: Nanos, min_delay: Nanos) {
+        let delay = if now > self.next_try + RESET_AFTER {
+            min_delay
+        } else {
+            self.next_delay.max(min_delay)
+        };
+        *self = Self { next_try: now + delay, next_delay: (2 * delay).clamp(SECOND, MAX_DELAY) };
     }
 }

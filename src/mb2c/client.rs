@@ -3,7 +3,7 @@
 
 use super::action::{Action, Success};
 use super::bearer::Bearer;
-use super::exchange::{Answer, Exchange, News};
+use super::exchange::{Answer, Exchange, ExchangeEvent};
 use super::failure::{Effect, Failure};
 use super::lease::Lease;
 use crate::clock::{Nanos, SECOND};
@@ -14,9 +14,9 @@ use std::sync::Arc;
 
 /// If a peer cannot deliver requests, the client moves to the next peer, but only after it has been
 /// connected for this long.
-const LEAST_STAY: Nanos = 5 * SECOND;
+const MIN_TIME_ON_PEER: Nanos = 5 * SECOND;
 /// After an undelivered request, the next heartbeat is due within this time.
-const HEARTBEAT_IN_DOUBT: Nanos = 2 * SECOND;
+const HEARTBEAT_AFTER_UNDELIVERED: Nanos = 2 * SECOND;
 
 /// The services that a [`Client`] needs from the sidecar. Errors are human-readable messages.
 pub trait Sidecar {
@@ -25,32 +25,32 @@ pub trait Sidecar {
     fn store(&mut self, leases: &BTreeMap<Name, Option<String>>) -> Result<(), String>;
     /// Applies a grant to a bearer, or withdraws the bearer's grant if `grant` is `None`.
     /// Withdrawing cannot fail.
-    fn put_in_force(&mut self, bearer: &Name, grant: Option<&Grant>) -> Result<(), String>;
+    fn apply_grant(&mut self, bearer: &Name, grant: Option<&Grant>) -> Result<(), String>;
     /// Publishes a bearer's activation status and its new events.
-    fn show(&mut self, bearer: &Name, status: Option<Activation>, events: Vec<Event>);
+    fn publish_status(&mut self, bearer: &Name, status: Option<Activation>, events: Vec<Event>);
 }
 
 #[derive(Default)]
-struct Tracked {
+struct TrackedBearer {
     bearer: Bearer,
     /// The leases as last serialized for the store.
     stored: Option<String>,
     /// The grant that the sidecar is using.
-    in_force: Option<Grant>,
+    applied_grant: Option<Grant>,
 }
 
 pub struct Client {
     name: Name,
     pub exchange: Exchange,
-    bearers: BTreeMap<Name, Tracked>,
+    bearers: BTreeMap<Name, TrackedBearer>,
     /// Changes to the leases that have not been stored yet, by bearer.
-    unstored: BTreeMap<Name, Option<String>>,
+    pending_writes: BTreeMap<Name, Option<String>>,
     /// When the current connection opened.
-    opened: Nanos,
+    opened_at: Nanos,
     next_heartbeat: Nanos,
     /// Set until the first round of heartbeats on a connection has finished. No other new request
     /// is sent until then, because the BM-SC may have restarted.
-    is_greeting: bool,
+    awaits_first_heartbeats: bool,
     /// The first failure in the last completed round of heartbeats.
     pub heartbeat_problem: Option<String>,
     /// The first failure in the current round of heartbeats.
@@ -70,10 +70,10 @@ impl Client {
             name,
             exchange: Exchange::new(config, restart_counter, now, seed),
             bearers: BTreeMap::new(),
-            unstored: BTreeMap::new(),
-            opened: 0,
+            pending_writes: BTreeMap::new(),
+            opened_at: 0,
             next_heartbeat: 0,
-            is_greeting: false,
+            awaits_first_heartbeats: false,
             heartbeat_problem: None,
             new_heartbeat_problem: None,
         }
@@ -88,8 +88,8 @@ impl Client {
         stored: String,
     ) -> serde_json::Result<Option<Grant>> {
         let bearer = Bearer::resumed(serde_json::from_str(&stored)?, now);
-        let grant = living_grant(&bearer, now);
-        let tracked = Tracked { bearer, stored: Some(stored), in_force: grant.clone() };
+        let grant = unexpired_grant(&bearer, now);
+        let tracked = TrackedBearer { bearer, stored: Some(stored), applied_grant: grant.clone() };
         self.bearers.insert(name, tracked);
         Ok(grant)
     }
@@ -118,30 +118,30 @@ impl Client {
 
     /// Handles the exchange's queued events and expired timers, and updates the sidecar. Sends no
     /// requests.
-    pub fn catch_up(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
-        while let Some(event) = self.exchange.news.pop_front() {
-            self.take(now, event);
+    pub fn process_events(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
+        while let Some(event) = self.exchange.events.pop_front() {
+            self.handle_event(now, event);
         }
-        self.each(|bearer| bearer.tidy(now));
+        self.for_each_bearer(|bearer| bearer.prune_leases(now));
         while self.bearers.values().any(|tracked| tracked.bearer.is_changed) {
             // A storage error is ignored here: broadcasting on a bearer whose lease is not stored
             // is better than not broadcasting.
             let _ = self.store(sidecar);
-            self.put_in_force(now, sidecar);
+            self.apply_grants(now, sidecar);
         }
         self.bearers.retain(|_, tracked| !tracked.bearer.is_finished());
     }
 
     /// Calls [`Self::process_events`], and then sends the requests that are due, renewals first.
     /// Call this after any input, and every 100 ms.
-    pub fn act(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
-        self.catch_up(now, sidecar);
-        self.beat(now);
-        let free_slots = self.exchange.room();
+    pub fn process_and_send(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
+        self.process_events(now, sidecar);
+        self.send_heartbeats(now);
+        let free_slots = self.exchange.free_request_slots();
         let mut actions = Vec::new();
-        if !self.is_greeting {
+        if !self.awaits_first_heartbeats {
             for only_renewal in [true, false] {
-                for (name, Tracked { bearer, .. }) in &mut self.bearers {
+                for (name, TrackedBearer { bearer, .. }) in &mut self.bearers {
                     let due = std::iter::from_fn(|| bearer.next_action(now, only_renewal));
                     actions.extend(
                         due.take(free_slots - actions.len()).map(|action| (name.clone(), action)),
@@ -155,58 +155,58 @@ impl Client {
                 (Err(problem), Action::Activate(..)) => {
                     let failure = Failure::new("storage", problem, Effect::None);
                     let answer = Answer::failed(action, now, host, failure);
-                    self.exchange.news.push_back(News::Answer(Some(bearer), answer));
+                    self.exchange.events.push_back(ExchangeEvent::Answer(Some(bearer), answer));
                 }
-                _ => self.exchange.ask(now, Some(bearer), action, host),
+                _ => self.exchange.send_request(now, Some(bearer), action, host),
             }
         }
     }
 
-    fn each(&mut self, change: impl Fn(&mut Bearer)) {
+    fn for_each_bearer(&mut self, change: impl Fn(&mut Bearer)) {
         for tracked in self.bearers.values_mut() {
             change(&mut tracked.bearer);
         }
     }
 
-    fn take(&mut self, now: Nanos, event: News) {
+    fn handle_event(&mut self, now: Nanos, event: ExchangeEvent) {
         match event {
-            News::Opened => {
-                self.opened = now;
+            ExchangeEvent::Opened => {
+                self.opened_at = now;
                 self.next_heartbeat = now;
-                self.is_greeting = true;
-                self.each(|bearer| bearer.doubt());
-                self.each(|bearer| bearer.stop_waiting(now));
+                self.awaits_first_heartbeats = true;
+                self.for_each_bearer(|bearer| bearer.schedule_checks());
+                self.for_each_bearer(|bearer| bearer.end_backoffs(now));
             }
-            News::Answer(bearer, answer) => self.take_answer(now, bearer, answer),
-            News::Notification(notification) => {
-                self.each(|bearer| bearer.take_notification(now, &notification))
+            ExchangeEvent::Answer(bearer, answer) => self.handle_answer(now, bearer, answer),
+            ExchangeEvent::Notification(notification) => {
+                self.for_each_bearer(|bearer| bearer.handle_notification(now, &notification))
             }
-            News::RestartCounter(host, counter) => {
-                self.each(|bearer| bearer.take_restart_counter(now, &host, counter))
+            ExchangeEvent::RestartCounter(host, counter) => {
+                self.for_each_bearer(|bearer| bearer.handle_restart_counter(now, &host, counter))
             }
         }
     }
 
-    fn take_answer(&mut self, now: Nanos, bearer: Option<Name>, answer: Answer) {
+    fn handle_answer(&mut self, now: Nanos, bearer: Option<Name>, answer: Answer) {
         let undelivered =
             answer.outcome.as_ref().err().filter(|failure| failure.effect == Effect::Undelivered);
-        self.each(|bearer| bearer.take_delivery(now, &answer.host, undelivered));
+        self.for_each_bearer(|bearer| bearer.record_reachability(now, &answer.host, undelivered));
         if undelivered.is_some() {
-            self.next_heartbeat = self.next_heartbeat.min(now + HEARTBEAT_IN_DOUBT);
+            self.next_heartbeat = self.next_heartbeat.min(now + HEARTBEAT_AFTER_UNDELIVERED);
         }
         match (&answer.action, &answer.outcome) {
             // An allocation is not addressed to a particular BM-SC, so its failure means that this
             // peer can reach none.
             (Action::Allocate, _) if undelivered.is_some() => {
                 let may_switch_peer =
-                    answer.asked >= self.opened && now >= self.opened + LEAST_STAY;
+                    answer.asked >= self.opened_at && now >= self.opened_at + MIN_TIME_ON_PEER;
                 if may_switch_peer && self.exchange.config.peer.len() > 1 {
                     self.exchange.disconnect(now);
                 }
             }
             // If a BM-SC sends no Restart-Counter, allocating a TMGI that is already held reveals
             // that it has restarted.
-            (Action::Allocate, Ok(Success::Tmgi { tmgi, .. })) => self.each(|bearer| {
+            (Action::Allocate, Ok(Success::Tmgi { tmgi, .. })) => self.for_each_bearer(|bearer| {
                 if let Some(index) = bearer.leases.iter().position(|lease| lease.tmgi == *tmgi) {
                     bearer.lose_tmgi(
                         now,
@@ -219,20 +219,21 @@ impl Client {
             _ => {}
         }
         match bearer {
-            Some(name) => self.bearers.entry(name).or_default().bearer.take_answer(now, answer),
+            Some(name) => self.bearers.entry(name).or_default().bearer.handle_answer(now, answer),
             None => {
-                if answer.asked >= self.opened && !self.is_beating() {
-                    self.is_greeting = false;
+                if answer.asked >= self.opened_at && !self.has_pending_heartbeat() {
+                    self.awaits_first_heartbeats = false;
                 }
                 let failure = answer.outcome.err();
-                let problem = failure
-                    .map(|failure| format!("{} failed: {}", answer.action.name(), failure.words));
+                let problem = failure.map(|failure| {
+                    format!("{} failed: {}", answer.action.name(), failure.description)
+                });
                 self.new_heartbeat_problem = self.new_heartbeat_problem.take().or(problem);
-                if !self.is_beating() {
+                if !self.has_pending_heartbeat() {
                     let was_failing = self.heartbeat_problem.is_some();
                     self.heartbeat_problem = self.new_heartbeat_problem.take();
                     if was_failing && self.heartbeat_problem.is_none() {
-                        self.each(|bearer| bearer.stop_waiting(now));
+                        self.for_each_bearer(|bearer| bearer.end_backoffs(now));
                     }
                 }
             }
@@ -240,16 +241,17 @@ impl Client {
     }
 
     /// Whether a heartbeat is unanswered, or its answer is still queued.
-    fn is_beating(&self) -> bool {
-        let is_heartbeat_answer = |event: &News| matches!(event, News::Answer(None, _));
+    fn has_pending_heartbeat(&self) -> bool {
+        let is_heartbeat_answer =
+            |event: &ExchangeEvent| matches!(event, ExchangeEvent::Answer(None, _));
         self.exchange.pending().any(|action| matches!(action, Action::Heartbeat))
-            || self.exchange.news.iter().any(is_heartbeat_answer)
+            || self.exchange.events.iter().any(is_heartbeat_answer)
     }
 
     /// If heartbeats are due, sends one to each BM-SC from which a TMGI is held. If no TMGI is
     /// held, sends one heartbeat to the default destination.
-    fn beat(&mut self, now: Nanos) {
-        if self.is_beating() || !self.exchange.is_open() || now < self.next_heartbeat {
+    fn send_heartbeats(&mut self, now: Nanos) {
+        if self.has_pending_heartbeat() || !self.exchange.is_open() || now < self.next_heartbeat {
             return;
         }
         let leases = self.bearers.values().flat_map(|tracked| &tracked.bearer.leases);
@@ -258,7 +260,7 @@ impl Client {
             hosts.insert(None);
         }
         for host in hosts {
-            self.exchange.ask(now, None, Action::Heartbeat, host);
+            self.exchange.send_request(now, None, Action::Heartbeat, host);
         }
         self.next_heartbeat = now + Nanos::from(self.exchange.config.heartbeat_s) * SECOND;
     }
@@ -270,61 +272,61 @@ impl Client {
             let json = to_json(&tracked.bearer.leases);
             if json != tracked.stored {
                 tracked.stored.clone_from(&json);
-                self.unstored.insert(name.clone(), json);
+                self.pending_writes.insert(name.clone(), json);
             }
         }
-        if !self.unstored.is_empty() {
-            sidecar.store(&self.unstored)?;
-            self.unstored.clear();
+        if !self.pending_writes.is_empty() {
+            sidecar.store(&self.pending_writes)?;
+            self.pending_writes.clear();
         }
         Ok(())
     }
 
     /// Applies changed grants to the sidecar, and publishes the bearers' statuses. Ended grants are
     /// withdrawn first, because a new bearer may have been given the same tunnel address.
-    fn put_in_force(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
-        for (name, Tracked { bearer, in_force: applied, .. }) in &mut self.bearers {
+    fn apply_grants(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
+        for (name, TrackedBearer { bearer, applied_grant: applied, .. }) in &mut self.bearers {
             if bearer.is_changed && bearer.grant() != applied.as_ref() {
                 // This withdraws a grant, or changes its areas or priority. Neither needs a
                 // resource that could be unavailable.
-                let _ = sidecar.put_in_force(name, bearer.grant());
+                let _ = sidecar.apply_grant(name, bearer.grant());
                 *applied = bearer.grant().cloned();
             }
         }
         let mut has_clashed = false;
-        for (name, Tracked { bearer, in_force: applied, .. }) in &mut self.bearers {
+        for (name, TrackedBearer { bearer, applied_grant: applied, .. }) in &mut self.bearers {
             if !std::mem::take(&mut bearer.is_changed) {
                 continue;
             }
             let events = std::mem::take(&mut bearer.events);
-            let Some(offer) = bearer.offer() else {
-                sidecar.show(name, bearer.status(&self.name), events);
+            let Some(offer) = bearer.ready_grant() else {
+                sidecar.publish_status(name, bearer.status(&self.name), events);
                 continue;
             };
-            let result = sidecar.put_in_force(name, Some(offer));
+            let result = sidecar.apply_grant(name, Some(offer));
             has_clashed |= result.is_err();
             bearer.events = events;
-            bearer.settle_offer(now, result);
-            bearer.tidy(now);
+            bearer.commit_ready_grant(now, result);
+            bearer.prune_leases(now);
             *applied = bearer.grant().cloned();
         }
         // The other bearer that uses the same tunnel address may have ended unnoticed.
         if has_clashed {
-            self.each(|bearer| bearer.doubt());
+            self.for_each_bearer(|bearer| bearer.schedule_checks());
         }
     }
 }
 
-fn living_grant(bearer: &Bearer, now: Nanos) -> Option<Grant> {
+fn unexpired_grant(bearer: &Bearer, now: Nanos) -> Option<Grant> {
     let is_alive = |grant: &&Grant| {
-        bearer.leases.iter().any(|lease| lease.tmgi == grant.tmgi && !lease.is_over(now))
+        bearer.leases.iter().any(|lease| lease.tmgi == grant.tmgi && !lease.is_expired(now))
     };
     bearer.grant().filter(is_alive).cloned()
 }
 
 /// Returns the grant that [`Client::resume`] would return for a bearer's stored leases.
 pub fn stored_grant(stored: &str, now: Nanos) -> serde_json::Result<Option<Grant>> {
-    Ok(living_grant(&Bearer::resumed(serde_json::from_str(stored)?, now), now))
+    Ok(unexpired_grant(&Bearer::resumed(serde_json::from_str(stored)?, now), now))
 }
 
 fn to_json(leases: &[Lease]) -> Option<String> {

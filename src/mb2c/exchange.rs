@@ -14,10 +14,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-const MOST_PENDING: usize = 32;
-const MOST_OVERDUE: usize = 1024;
+const MAX_PENDING: usize = 32;
+const MAX_OVERDUE: usize = 1024;
 /// Limits the table of Restart-Counters. Only a peer that invents host names would exceed it.
-const MOST_HOSTS: usize = 1024;
+const MAX_HOSTS: usize = 1024;
 
 pub struct Answer {
     pub action: Action,
@@ -38,7 +38,7 @@ impl Answer {
     }
 }
 
-pub enum News {
+pub enum ExchangeEvent {
     /// The capabilities exchange has completed on a new connection.
     Opened,
     /// An answer, with the name of the bearer that it concerns. A heartbeat's answer has no bearer.
@@ -60,7 +60,7 @@ struct Pending {
 pub struct Exchange {
     pub config: Arc<Mb2cConfig>,
     connection: Option<Connection>,
-    pub news: VecDeque<News>,
+    pub events: VecDeque<ExchangeEvent>,
     node: Node,
     /// By hop-by-hop identifier.
     pending: BTreeMap<u32, Pending>,
@@ -77,7 +77,7 @@ impl Exchange {
         Self {
             config,
             connection: None,
-            news: VecDeque::new(),
+            events: VecDeque::new(),
             node: Node::new(host, realm, restart_counter, now, seed),
             pending: BTreeMap::new(),
             overdue: VecDeque::new(),
@@ -105,7 +105,7 @@ impl Exchange {
     pub fn closed(&mut self) {
         self.connection = None;
         self.restart_counters.clear();
-        self.give_up(
+        self.fail_pending(
             |pending| !matches!(pending.action, Action::Allocate),
             "the connection closed before the answer came",
         );
@@ -131,15 +131,21 @@ impl Exchange {
     }
 
     /// How many more requests may be sent now.
-    pub fn room(&self) -> usize {
-        if self.is_open() { MOST_PENDING.saturating_sub(self.pending.len()) } else { 0 }
+    pub fn free_request_slots(&self) -> usize {
+        if self.is_open() { MAX_PENDING.saturating_sub(self.pending.len()) } else { 0 }
     }
 
     pub fn pending(&self) -> impl ExactSizeIterator<Item = &Action> {
         self.pending.values().map(|pending| &pending.action)
     }
 
-    pub fn ask(&mut self, now: Nanos, bearer: Option<Name>, action: Action, host: Option<Name>) {
+    pub fn send_request(
+        &mut self,
+        now: Nanos,
+        bearer: Option<Name>,
+        action: Action,
+        host: Option<Name>,
+    ) {
         let config = &self.config;
         let realm = config.destination_realm.as_ref().unwrap_or(&config.origin_realm);
         let destination = (host.as_deref().or(config.destination_host.as_deref()), &**realm);
@@ -161,15 +167,15 @@ impl Exchange {
             let was_open = connection.is_open();
             let message = connection.poll_message(now, &mut self.node)?;
             if connection.is_open() && !was_open {
-                self.news.push_back(News::Opened);
+                self.events.push_back(ExchangeEvent::Opened);
                 for Pending { request, .. } in self.pending.values_mut() {
                     request.flags |= Message::RETRANSMITTED;
                     connection.send(request);
                 }
             }
             match message {
-                Some(request) if request.is_request() => self.serve(&request),
-                Some(answer) => self.take_answer(&answer),
+                Some(request) if request.is_request() => self.handle_request(&request),
+                Some(answer) => self.handle_answer(&answer),
                 None => break,
             }
         }
@@ -182,7 +188,7 @@ impl Exchange {
         let seconds = self.config.timeout_s;
         let is_late = |pending: &Pending| now >= pending.asked + Nanos::from(seconds) * SECOND;
         if self.pending.values().any(is_late) {
-            self.give_up(is_late, &format!("no answer came within {seconds} s"));
+            self.fail_pending(is_late, &format!("no answer came within {seconds} s"));
         }
         match &mut self.connection {
             Some(connection) => connection.handle_timeout(now, &mut self.node),
@@ -190,24 +196,25 @@ impl Exchange {
         }
     }
 
-    fn give_up(&mut self, is_lost: impl Fn(&Pending) -> bool, description: &str) {
+    fn fail_pending(&mut self, is_lost: impl Fn(&Pending) -> bool, description: &str) {
         for (_, pending) in self.pending.extract_if(.., |_, pending| is_lost(pending)) {
             let Pending { bearer, action, host, asked, .. } = &pending;
             let failure = Failure::no_answer(description);
             let answer = Answer::failed(action.clone(), *asked, host.clone(), failure);
-            self.news.push_back(News::Answer(bearer.clone(), answer));
+            self.events.push_back(ExchangeEvent::Answer(bearer.clone(), answer));
             if matches!(action, Action::Allocate) {
-                self.overdue.truncate(MOST_OVERDUE - 1);
+                self.overdue.truncate(MAX_OVERDUE - 1);
                 self.overdue.push_front(pending);
             }
         }
     }
 
-    fn serve(&mut self, request: &Message) {
-        let answer = self.node.refusal(request, GCS_NOTIFICATION).unwrap_or_else(|| {
-            let restart = self.note_restart_counter(request);
-            self.news.extend(restart);
-            self.news.extend(Notification::read_all(&request.avps).map(News::Notification));
+    fn handle_request(&mut self, request: &Message) {
+        let answer = self.node.error_answer(request, GCS_NOTIFICATION).unwrap_or_else(|| {
+            let restart = self.record_restart_counter(request);
+            self.events.extend(restart);
+            self.events
+                .extend(Notification::read_all(&request.avps).map(ExchangeEvent::Notification));
             self.node.answer(request, SUCCESS, [])
         });
         if let Some(connection) = &mut self.connection {
@@ -215,8 +222,8 @@ impl Exchange {
         }
     }
 
-    fn take_answer(&mut self, message: &Message) {
-        let mut restart = self.note_restart_counter(message);
+    fn handle_answer(&mut self, message: &Message) {
+        let mut restart = self.record_restart_counter(message);
         let overdue = || {
             let has_same_id = |pending: &Pending| pending.request.hop_by_hop == message.hop_by_hop;
             let index = self.overdue.iter().position(has_same_id)?;
@@ -232,23 +239,23 @@ impl Exchange {
             // grants was activated after the restart and must survive it, so in that case the
             // answer goes first.
             if !matches!(outcome, Ok(Success::Bearer { .. })) {
-                self.news.extend(restart.take());
+                self.events.extend(restart.take());
             }
             let restart_counter = self.restart_counters.get(&host).copied();
             let answer = Answer { action, asked, host, restart_counter, outcome };
-            self.news.push_back(News::Answer(bearer, answer));
+            self.events.push_back(ExchangeEvent::Answer(bearer, answer));
         }
-        self.news.extend(restart);
+        self.events.extend(restart);
     }
 
     /// Records a message's Restart-Counter, and returns an event if the value is new for its host.
-    fn note_restart_counter(&mut self, message: &Message) -> Option<News> {
+    fn record_restart_counter(&mut self, message: &Message) -> Option<ExchangeEvent> {
         let (host, counter) = (origin_of(message)?, message.avps.number(RESTART_COUNTER)?);
-        if self.restart_counters.len() >= MOST_HOSTS {
+        if self.restart_counters.len() >= MAX_HOSTS {
             self.restart_counters.clear();
         }
         let is_new = self.restart_counters.insert(host.clone(), counter) != Some(counter);
-        is_new.then_some(News::RestartCounter(host, counter))
+        is_new.then_some(ExchangeEvent::RestartCounter(host, counter))
     }
 }
 

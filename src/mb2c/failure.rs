@@ -21,20 +21,22 @@ pub enum Effect {
 pub struct Failure {
     /// The machine-readable reason code, as reported in events.
     pub reason: &'static str,
-    pub words: String,
+    pub description: String,
     pub effect: Effect,
 }
 
 /// The meaning of one bit of a result bitmask: its reason code, description and effect.
-type Bit = (&'static str, &'static str, Effect);
+type ResultBit = (&'static str, &'static str, Effect);
 
-const UNAUTHORIZED: Bit = ("unauthorized", "the request is not authorized", Effect::None);
-const NO_RESOURCES: Bit = ("no_resources", "the BM-SC's resources are exceeded", Effect::None);
-const UNKNOWN_TMGI: Bit = ("unknown_tmgi", "the TMGI is unknown or has expired", Effect::TmgiGone);
-const SYSTEM_ERROR: Bit = ("system_error", "the BM-SC has a system error", Effect::None);
+const UNAUTHORIZED: ResultBit = ("unauthorized", "the request is not authorized", Effect::None);
+const NO_RESOURCES: ResultBit =
+    ("no_resources", "the BM-SC's resources are exceeded", Effect::None);
+const UNKNOWN_TMGI: ResultBit =
+    ("unknown_tmgi", "the TMGI is unknown or has expired", Effect::TmgiGone);
+const SYSTEM_ERROR: ResultBit = ("system_error", "the BM-SC has a system error", Effect::None);
 
 /// A result AVP whose bit 0 means success, and the meanings of its bits from bit 1 upwards.
-pub struct ResultMask(&'static Definition, &'static [Bit]);
+pub struct ResultMask(&'static Definition, &'static [ResultBit]);
 
 pub const ALLOCATION: ResultMask = ResultMask(
     TMGI_ALLOCATION_RESULT,
@@ -97,7 +99,7 @@ impl ResultMask {
             )),
             Some((reason, ..)) => Err(Failure {
                 reason,
-                words: set_bits().map(|bit| bit.1).collect::<Vec<_>>().join(", and "),
+                description: set_bits().map(|bit| bit.1).collect::<Vec<_>>().join(", and "),
                 effect: set_bits().map(|bit| bit.2).fold(Effect::None, Effect::max),
             }),
         }
@@ -106,7 +108,7 @@ impl ResultMask {
 
 impl Failure {
     pub fn new(reason: &'static str, description: impl Into<String>, effect: Effect) -> Self {
-        Self { reason, words: description.into(), effect }
+        Self { reason, description: description.into(), effect }
     }
 
     pub fn no_answer(description: impl Into<String>) -> Self {
@@ -119,7 +121,7 @@ impl Failure {
     }
 
     /// Whether the request itself was rejected, so that repeating it unchanged would not help.
-    pub fn is_about_the_request(&self) -> bool {
+    pub fn is_permanent(&self) -> bool {
         ["unauthorized", "qos_refused", "area_overlaps", "invalid_request"].contains(&self.reason)
     }
 

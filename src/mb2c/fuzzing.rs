@@ -18,11 +18,11 @@ impl Sidecar for Stub {
         Ok(())
     }
 
-    fn put_in_force(&mut self, _: &Name, _: Option<&Grant>) -> Result<(), String> {
+    fn apply_grant(&mut self, _: &Name, _: Option<&Grant>) -> Result<(), String> {
         Ok(())
     }
 
-    fn show(&mut self, _: &Name, _: Option<Activation>, _: Vec<Event>) {}
+    fn publish_status(&mut self, _: &Name, _: Option<Activation>, _: Vec<Event>) {}
 }
 
 impl Tunnels for Stub {
@@ -32,7 +32,7 @@ impl Tunnels for Stub {
 
     fn close(&mut self, _: SocketAddr) {}
 
-    fn tell(&mut self, _: String) {}
+    fn log(&mut self, _: String) {}
 }
 
 /// Checks that any message that parses is unchanged by serializing it and parsing it again.
@@ -73,7 +73,7 @@ pub fn converse(script: &[u8]) {
             client.exchange.connected(now, address);
             Connection::accepted(now, address, 30 * SECOND)
         });
-        client.act(now, &mut Stub);
+        client.process_and_send(now, &mut Stub);
         let mut sent = client.exchange.take_output();
         corrupt(&mut sent, 0);
         connection.receive(&sent);

@@ -12,14 +12,14 @@ use serde::{Deserialize, Serialize};
 
 /// The delay before an active bearer is deactivated, so that the last Unmaps can pass through the
 /// BM-SC and the radio network.
-const LINGER: Nanos = SECOND;
+const DEACTIVATION_DELAY: Nanos = SECOND;
 /// How long the client keeps trying to release a TMGI, even one that never expires.
-const LONGEST_LEAVE: Nanos = 86_400 * SECOND;
+const RELEASE_TIMEOUT: Nanos = 86_400 * SECOND;
 /// After a BM-SC has been unreachable for this long, the client tries to replace its bearers
 /// through another BM-SC.
 const FAIL_OVER_AFTER: Nanos = 15 * SECOND;
 /// How long to wait for the notification that a granted bearer is on the air.
-pub const START_WITHIN: Nanos = 60 * SECOND;
+pub const ON_AIR_TIMEOUT: Nanos = 60 * SECOND;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -73,7 +73,7 @@ impl Term {
     }
 
     /// Whether at least `quarters` quarters of the lifetime have passed.
-    fn has_run(&self, quarters: u64, now: Nanos) -> bool {
+    fn has_elapsed(&self, quarters: u64, now: Nanos) -> bool {
         now >= self.from + (self.until - self.from) / 4 * quarters
     }
 }
@@ -141,8 +141,8 @@ impl Lease {
             *term = Term { from: now.saturating_sub(half), until: now + half };
         }
         match &mut self.phase {
-            Phase::Activating => self.leave(now),
-            Phase::Starting { deadline, .. } => *deadline = now + START_WITHIN,
+            Phase::Activating => self.start_release(now),
+            Phase::Starting { deadline, .. } => *deadline = now + ON_AIR_TIMEOUT,
             _ => {}
         }
     }
@@ -164,7 +164,7 @@ impl Lease {
         matches!(self.phase, Phase::Leaving { .. })
     }
 
-    pub fn is_over(&self, now: Nanos) -> bool {
+    pub fn is_expired(&self, now: Nanos) -> bool {
         matches!(self.phase, Phase::Leaving { deadline, .. } if now >= deadline)
             || self.term.is_some_and(|term| now >= term.until)
     }
@@ -173,7 +173,7 @@ impl Lease {
     /// to last.
     pub fn can_serve(&self, wanted: &BearerRequest, now: Nanos) -> bool {
         let is_running_out =
-            self.failed_renewal.is_some() && self.term.is_some_and(|term| term.has_run(3, now));
+            self.failed_renewal.is_some() && self.term.is_some_and(|term| term.has_elapsed(3, now));
         let granted = self.activated().map(|bearer| &bearer.grant.request);
         !is_running_out
             && self.cut_off_since.is_none_or(|since| now < since + FAIL_OVER_AFTER)
@@ -183,10 +183,11 @@ impl Lease {
     }
 
     /// Starts to release the TMGI, and its bearer if it has one.
-    pub fn leave(&mut self, now: Nanos) {
-        self.backoff = Backoff::until(if self.is_active() { now + LINGER } else { now });
+    pub fn start_release(&mut self, now: Nanos) {
+        self.backoff =
+            Backoff::until(if self.is_active() { now + DEACTIVATION_DELAY } else { now });
         let flow = self.activated().map(|bearer| bearer.flow.clone());
-        self.phase = Phase::Leaving { flow, deadline: now + LONGEST_LEAVE };
+        self.phase = Phase::Leaving { flow, deadline: now + RELEASE_TIMEOUT };
     }
 
     fn id(&self, flow: &Hex) -> BearerId {
@@ -195,8 +196,8 @@ impl Lease {
 
     /// Returns a renewal if one is due, which is from half of the TMGI's lifetime.
     pub fn renewal(&self, now: Nanos) -> Option<Action> {
-        let is_due = self.term?.has_run(2, now)
-            && self.failed_renewal.is_none_or(|backoff| backoff.is_over(now));
+        let is_due = self.term?.has_elapsed(2, now)
+            && self.failed_renewal.is_none_or(|backoff| backoff.has_elapsed(now));
         (is_due && !self.is_leaving()).then(|| Action::Renew(self.tmgi.clone()))
     }
 
@@ -220,7 +221,7 @@ impl Lease {
             |request: &BearerRequest| (request.arp, request.may_preempt, request.preemptable);
         let with_areas = granted.service_areas != wanted.service_areas || *are_areas_in_doubt;
         let with_qos = priority(granted) != priority(wanted);
-        let is_due = (with_areas || with_qos) && self.change_backoff.is_over(now);
+        let is_due = (with_areas || with_qos) && self.change_backoff.has_elapsed(now);
         if !is_due {
             return None;
         }
@@ -231,9 +232,9 @@ impl Lease {
     }
 
     /// Returns the check, deactivation or release that is due, whatever the configuration asks for.
-    pub fn chore(&self, now: Nanos) -> Option<Action> {
+    pub fn maintenance_action(&self, now: Nanos) -> Option<Action> {
         match &self.phase {
-            _ if !self.backoff.is_over(now) => None,
+            _ if !self.backoff.has_elapsed(now) => None,
             Phase::Active(Activated { flow, grant, .. }) if self.needs_check => {
                 Some(Action::Check(self.id(flow), grant.request.clone()))
             }

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 
-const MOST_TMGIS: usize = 10_000;
+const MAX_TMGIS: usize = 10_000;
 /// PLMN 999-70. MCC 999 is reserved for private networks.
 const PLMN: [u8; 3] = [0x99, 0xf9, 0x07];
 /// The flow identifier of every bearer. Each TMGI has at most one bearer, so one value is enough.
@@ -22,7 +22,7 @@ pub trait Tunnels {
     fn open(&mut self, service_areas: &[u16]) -> io::Result<SocketAddr>;
     fn close(&mut self, tunnel: SocketAddr);
     /// Logs a human-readable line about what the BM-SC has done.
-    fn tell(&mut self, line: String);
+    fn log(&mut self, line: String);
 }
 
 struct Allocated {
@@ -59,7 +59,7 @@ impl SimpleBmsc {
     ) -> Result<(), String> {
         while let Some(message) = connection.poll_message(now, &mut self.node)? {
             if message.is_request() {
-                let refusal = self.node.refusal(&message, GCS_ACTION);
+                let refusal = self.node.error_answer(&message, GCS_ACTION);
                 connection.send(&refusal.unwrap_or_else(|| self.answer(now, &message, tunnels)));
             }
         }
@@ -73,7 +73,8 @@ impl SimpleBmsc {
         connections: impl Iterator<Item = &'a mut Connection>,
         tunnels: &mut impl Tunnels,
     ) {
-        let expired = self.end(|_, allocated| now >= allocated.expires, "has expired", tunnels);
+        let expired =
+            self.remove_tmgis(|_, allocated| now >= allocated.expires, "has expired", tunnels);
         for connection in connections.filter(|connection| connection.is_open()) {
             for (tmgi, Allocated { owner: (host, realm), .. }) in &expired {
                 if connection.peer.as_ref() == Some(host) {
@@ -95,7 +96,7 @@ impl SimpleBmsc {
         }
     }
 
-    fn end(
+    fn remove_tmgis(
         &mut self,
         should_remove: impl Fn(&Hex, &Allocated) -> bool,
         why: &str,
@@ -107,7 +108,7 @@ impl SimpleBmsc {
             if let Some(tunnel) = allocated.tunnel {
                 tunnels.close(tunnel);
             }
-            tunnels.tell(format!("TMGI {tmgi} {why}"));
+            tunnels.log(format!("TMGI {tmgi} {why}"));
         }
         ended
     }
@@ -122,7 +123,11 @@ impl SimpleBmsc {
             allocated.owner == owner
                 && allocated.owners_restart_counter.is_some_and(|old| Some(old) < counter)
         };
-        self.end(predates_restart, "is revoked, because its owner has lost its state", tunnels);
+        self.remove_tmgis(
+            predates_restart,
+            "is revoked, because its owner has lost its state",
+            tunnels,
+        );
         let mut responses = vec![fields::supported_features()];
         if let Some(allocation) = avps.group(TMGI_ALLOCATION_REQUEST) {
             responses.push(self.allocate(now, (&owner, counter), allocation, tunnels));
@@ -130,7 +135,7 @@ impl SimpleBmsc {
         for tmgi in avps.groups(TMGI_DEALLOCATION_REQUEST).flat_map(fields::tmgis) {
             let is_requested =
                 |held: &Hex, allocated: &Allocated| *held == tmgi && allocated.owner == owner;
-            let is_unknown = self.end(is_requested, "is released", tunnels).is_empty();
+            let is_unknown = self.remove_tmgis(is_requested, "is released", tunnels).is_empty();
             let result = TMGI_DEALLOCATION_RESULT.number(DEALLOCATION.bit("unknown_tmgi"));
             let members = [TMGI.octets(&tmgi.0)].into_iter().chain(is_unknown.then_some(result));
             responses.push(TMGI_DEALLOCATION_RESPONSE.group(members));
@@ -138,7 +143,7 @@ impl SimpleBmsc {
         for bearer in avps.groups(MBMS_BEARER_REQUEST) {
             let members =
                 self.change_bearer(now, &owner, bearer, tunnels).unwrap_or_else(|reason| {
-                    tunnels.tell(format!("a bearer request is refused: {reason}"));
+                    tunnels.log(format!("a bearer request is refused: {reason}"));
                     vec![MBMS_BEARER_RESULT.number(BEARER.bit(reason))]
                 });
             responses.push(MBMS_BEARER_RESPONSE.group(members));
@@ -160,14 +165,14 @@ impl SimpleBmsc {
             match self.tmgis.get_mut(&tmgi).filter(|allocated| allocated.owner == *owner) {
                 Some(allocated) => {
                     allocated.expires = expires;
-                    tunnels.tell(format!("TMGI {tmgi} is renewed"));
+                    tunnels.log(format!("TMGI {tmgi} is renewed"));
                     granted.push(TMGI.octets(&tmgi.0));
                 }
                 None => failures |= ALLOCATION.bit("unknown_tmgi"),
             }
         }
         let wanted = request.number(TMGI_NUMBER).unwrap_or(0) as usize;
-        let count = wanted.min(MOST_TMGIS - self.tmgis.len());
+        let count = wanted.min(MAX_TMGIS - self.tmgis.len());
         if count < wanted {
             failures |= ALLOCATION.bit("too_many_tmgis");
         }
@@ -175,7 +180,7 @@ impl SimpleBmsc {
             let tmgi = self.free_tmgi();
             let owner = owner.clone();
             tunnels
-                .tell(format!("TMGI {tmgi} is allocated to {} for {} s", owner.0, self.lifetime_s));
+                .log(format!("TMGI {tmgi} is allocated to {} for {} s", owner.0, self.lifetime_s));
             granted.push(TMGI.octets(&tmgi.0));
             self.tmgis
                 .insert(tmgi, Allocated { owner, owners_restart_counter, expires, tunnel: None });
@@ -239,7 +244,7 @@ impl SimpleBmsc {
             }
             _ => return Err("invalid_request"),
         };
-        tunnels.tell(format!("bearer {} {outcome}", id.tmgi));
+        tunnels.log(format!("bearer {} {outcome}", id.tmgi));
         Ok(members)
     }
 }

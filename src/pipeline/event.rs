@@ -258,10 +258,10 @@ impl Event {
 pub(crate) struct Events(pub std::collections::VecDeque<Event>);
 
 impl Events {
-    const MOST: usize = 1 << 16;
+    const MAX_EVENTS: usize = 1 << 16;
 
     pub fn push(&mut self, event: Event) {
-        if self.0.len() < Self::MOST {
+        if self.0.len() < Self::MAX_EVENTS {
             self.0.push_back(event);
         } else if self.0.back().is_some_and(|last| last.event != EventKind::Gap) {
             self.0.push_back(Event::new(EventKind::Gap));

@@ -23,8 +23,8 @@ mod status;
 mod verdict;
 
 pub(crate) use activation::{Activation, ActivationState};
-pub(crate) use area::{Loss, Miss};
-pub(crate) use call::Handoff;
+pub(crate) use area::{BroadcastDrop, Loss};
+pub(crate) use call::CrossWorkerBatch;
 pub use embedded::Pipeline;
 pub use event::{Event, EventKind};
 pub(crate) use output::{EVERY_CONVERSATION, MediaHeader, Packet, UnicastOrigin, Via};

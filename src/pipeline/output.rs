@@ -158,7 +158,7 @@ impl Output {
 
     /// Adds a datagram whose payload is `self.bytes[start..]`.
     #[inline]
-    pub(crate) fn finish(
+    pub(crate) fn finish_datagram(
         &mut self,
         start: usize,
         via: Via,

@@ -218,7 +218,7 @@ impl CallStatus {
         Self {
             packets_in: forwarded + dropped.iter().sum::<u64>(),
             packets_forwarded: forwarded,
-            dropped: occurred(&DropReason::NAMES, dropped),
+            dropped: nonzero_counts(&DropReason::NAMES, dropped),
             ..Self::default()
         }
     }
@@ -267,7 +267,10 @@ pub struct ConversationStatus {
 }
 
 /// Pairs each count with its name, and leaves out the counts that are zero.
-pub(crate) fn occurred(names: &[&'static str], counts: &[u64]) -> BTreeMap<&'static str, u64> {
+pub(crate) fn nonzero_counts(
+    names: &[&'static str],
+    counts: &[u64],
+) -> BTreeMap<&'static str, u64> {
     names.iter().copied().zip(counts.iter().copied()).filter(|&(_, count)| count > 0).collect()
 }
 
@@ -292,7 +295,7 @@ impl Counters {
         Status {
             packets_in: self.forwarded + self.dropped.iter().sum::<u64>(),
             packets_forwarded: self.forwarded,
-            dropped: occurred(&DropReason::NAMES, &self.dropped),
+            dropped: nonzero_counts(&DropReason::NAMES, &self.dropped),
             floor_messages_over_limit: self.floor_messages_over_limit,
             unicast_packets: self.unicast_packets,
             unicast_lost: self.unicast_lost,

@@ -2,9 +2,9 @@
 
 use super::encoding::Lsb;
 use super::flow::Flow;
+use super::former_context::FormerContext;
 use super::framing::{self, Cid, LARGEST_ONE_OCTET_CID};
 use super::header::{Header, StaticFields};
-use super::opening::FormerContext;
 use super::refresh::RefreshSchedule;
 use super::{Format, Packet, Settings, crc};
 use crate::clock::{Nanos, nanos};
@@ -45,7 +45,7 @@ impl Channel {
 
     /// Creates a channel whose handsets may still have contexts from another compressor, for
     /// example from before a restart.
-    pub fn after_another(settings: Settings) -> Self {
+    pub fn with_unknown_contexts(settings: Settings) -> Self {
         Self { former: FormerContext::Unknown, ..Self::new(settings) }
     }
 
@@ -104,7 +104,7 @@ impl Channel {
 
     pub fn close(&mut self, cid: u16) {
         self.schedule.cancel(&mut self.flows[usize::from(cid)].booking);
-        self.pool_of(cid).give_back(cid.into());
+        self.pool_of(cid).release(cid.into());
     }
 
     pub fn last_sent(&self, cid: u16) -> Nanos {
@@ -148,7 +148,7 @@ impl Channel {
 
     /// Calls `write_ip` to append an IP packet to `out`, and frames it in the uncompressed profile
     /// 0x0000 (RFC 5795 5.4).
-    pub fn pass(
+    pub fn write_uncompressed(
         &mut self,
         now: Nanos,
         out: &mut Vec<u8>,

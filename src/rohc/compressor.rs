@@ -45,7 +45,9 @@ impl Compressor {
             return Ok(self.channel.compress(now, cid, &header, out));
         }
         match packet.first().map(|first| first >> 4) {
-            Some(4 | 6) => Ok(self.channel.pass(now, out, |out| out.extend_from_slice(packet))),
+            Some(4 | 6) => {
+                Ok(self.channel.write_uncompressed(now, out, |out| out.extend_from_slice(packet)))
+            }
             _ => Err(Error::NotIp),
         }
     }

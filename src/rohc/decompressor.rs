@@ -79,7 +79,7 @@ impl Decompressor {
 
     /// Checks an IR or a compressed RTP packet without changing any context, and returns its format
     /// if its CRC matches.
-    pub(crate) fn would_take(&self, packet: &[u8]) -> Result<Format, Error> {
+    pub(crate) fn would_accept(&self, packet: &[u8]) -> Result<Format, Error> {
         let mut framed = Framed::parse(packet, self.max_cid)?;
         match (framed.first, self.contexts.get(&framed.cid)) {
             (framing::IR_RTP | framing::IR_UNCOMPRESSED, _) => {

@@ -5,10 +5,10 @@ use super::context::{Control, IpIdBehavior, TS_STRIDE_DEFAULT};
 use super::crc::{self, HeaderCrc};
 use super::encoding::Lsb;
 use super::formats::{self, Layout};
+use super::former_context::FormerContext;
 use super::framing::{self, Cid};
 use super::header::{DynamicFields, Header, StaticFields};
 use super::ip_id::IpIdLearner;
-use super::opening::FormerContext;
 use super::refresh::{RefreshBooking, RefreshSchedule};
 use super::stride::Strides;
 use super::window::{Change, Unconfirmed, Window};
@@ -19,10 +19,10 @@ use crate::clock::Nanos;
 const SHORTEST_CO_REPAIR: usize = 15;
 /// After this many late packets in a row, the sender is assumed to have restarted its sequence
 /// numbers, and IRs are sent.
-const MOST_LATE: u8 = 32;
+const MAX_LATE_PACKETS: u8 = 32;
 /// After this many packets with the larger headers that guard against a [`FormerContext`], one more
 /// IR is cheaper.
-const MOST_GUARDED: u8 = 16;
+const MAX_GUARDED_PACKETS: u8 = 16;
 
 /// The compressor's state for one flow. A steady-state packet touches only the fields up to
 /// `steady`, which share a cache line.
@@ -212,7 +212,8 @@ impl Flow {
         let is_opening = self.unconfirmed.has(Change::Static);
         let is_guarded = self.former.needs_crc7() && !is_opening;
         self.guarded_packets += u8::from(is_guarded);
-        let is_due = now >= self.ir_due || (is_guarded && self.guarded_packets > MOST_GUARDED);
+        let is_due =
+            now >= self.ir_due || (is_guarded && self.guarded_packets > MAX_GUARDED_PACKETS);
         let compressed = (!is_opening && !is_due).then(|| self.write_safe(cid, header, out));
         let format = compressed.flatten().unwrap_or_else(|| {
             if !is_opening {
@@ -241,7 +242,7 @@ impl Flow {
     /// late.
     fn note_order(&mut self, msn: u16) -> bool {
         self.late_packets = if self.window.is_late(msn) { self.late_packets + 1 } else { 0 };
-        if self.late_packets > MOST_LATE {
+        if self.late_packets > MAX_LATE_PACKETS {
             self.late_packets = 0;
             self.unconfirmed.set(Change::Static, self.window.len());
         }

@@ -6,7 +6,7 @@ use crate::clock::{MILLISECOND, Nanos};
 
 /// The duration of a voice frame. Shorter phases would fall on the same packet.
 const SHORTEST_PHASE: Nanos = 20 * MILLISECOND;
-const MOST_PHASES: usize = 64;
+const MAX_PHASES: usize = 64;
 
 /// A flow's phase in the [`RefreshSchedule`].
 #[derive(Default)]
@@ -15,14 +15,14 @@ pub(super) struct RefreshBooking(Option<u8>);
 pub(super) struct RefreshSchedule {
     join: Nanos,
     phases: u64,
-    flows_in_phase: [u16; MOST_PHASES],
+    flows_in_phase: [u16; MAX_PHASES],
     flows: u16,
 }
 
 impl RefreshSchedule {
     pub fn new(join: Nanos) -> Self {
-        let phases = (join / SHORTEST_PHASE).clamp(1, MOST_PHASES as u64);
-        Self { join, phases, flows_in_phase: [0; MOST_PHASES], flows: 0 }
+        let phases = (join / SHORTEST_PHASE).clamp(1, MAX_PHASES as u64);
+        Self { join, phases, flows_in_phase: [0; MAX_PHASES], flows: 0 }
     }
 
     /// Reschedules a flow that is sending an IR now. Returns when its next IR is due, which is at

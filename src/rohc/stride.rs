@@ -14,17 +14,17 @@ use crate::clock::{MILLISECOND, Nanos};
 const SILENCE: Nanos = 100 * MILLISECOND;
 /// The usual step is divided into at most this many strides. With a finer stride, the short formats
 /// would have too few timestamp bits.
-const MOST_PARTS: u32 = 6;
+const MAX_SUBDIVISIONS: u32 = 6;
 /// The longest timestamp jump, in strides, that the short formats can encode together with the
 /// other steps in the window.
 const LONGEST_JUMP: u32 = 40;
 /// The octets that the divisor saves on each packet soon after an irregular step. It costs one
 /// octet on each steady-state packet.
-const SAVING: u8 = 3;
+const SAVING_PER_PACKET: u8 = 3;
 /// The net saving, in octets, at which the divisor becomes the stride.
-const WORTHWHILE: u8 = 80;
+const LEAD_TO_SWITCH: u8 = 80;
 /// The largest net saving, in octets, that is remembered.
-const MOST_LEAD: u8 = 90;
+const MAX_LEAD: u8 = 90;
 
 pub(super) struct Strides {
     usual: u32,
@@ -44,10 +44,10 @@ pub(super) struct Strides {
 
 impl Strides {
     pub fn new(msn: u16) -> Self {
-        Self { usual_seen: false, ..Self::settled(TS_STRIDE_DEFAULT, msn) }
+        Self { usual_seen: false, ..Self::with_usual_step(TS_STRIDE_DEFAULT, msn) }
     }
 
-    fn settled(usual: u32, msn: u16) -> Self {
+    fn with_usual_step(usual: u32, msn: u16) -> Self {
         Self {
             usual,
             usual_seen: true,
@@ -68,7 +68,7 @@ impl Strides {
         let lead = self.lead.saturating_sub(steady);
         let divisor = self.divisor;
         let is_same = stride == self.usual;
-        *self = Self::settled(stride, msn);
+        *self = Self::with_usual_step(stride, msn);
         if is_same {
             self.lead = lead;
             self.divisor = divisor;
@@ -88,9 +88,9 @@ impl Strides {
         let follows = new.msn == old.msn.wrapping_add(1) && !new.marker;
         self.msn = new.msn;
         if follows && (1..1 << 21).contains(&step) && self.is_new_usual(step, gap) {
-            *self = Self { usual_seen: self.usual_seen, ..Self::settled(step, new.msn) };
+            *self = Self { usual_seen: self.usual_seen, ..Self::with_usual_step(step, new.msn) };
         }
-        self.weigh((step as i32).unsigned_abs(), window);
+        self.update_lead((step as i32).unsigned_abs(), window);
         if self.is_divided { self.divisor } else { self.usual }
     }
 
@@ -114,7 +114,7 @@ impl Strides {
             }
     }
 
-    fn weigh(&mut self, step: u32, window: u8) {
+    fn update_lead(&mut self, step: u32, window: u8) {
         let divisor = gcd(self.divisor, step);
         // A long jump needs a long header with either stride.
         let is_near = step / divisor <= LONGEST_JUMP;
@@ -124,15 +124,15 @@ impl Strides {
         }
         if self.odd_for > 0 {
             self.odd_for -= 1;
-            self.lead = (self.lead + SAVING).min(MOST_LEAD);
+            self.lead = (self.lead + SAVING_PER_PACKET).min(MAX_LEAD);
         } else if step == self.usual {
             self.lead = self.lead.saturating_sub(1);
         }
-        self.is_divided = self.lead >= if self.is_divided { 1 } else { WORTHWHILE };
+        self.is_divided = self.lead >= if self.is_divided { 1 } else { LEAD_TO_SWITCH };
     }
 
     fn is_coarse(&self, divisor: u32) -> bool {
-        self.usual / divisor <= MOST_PARTS
+        self.usual / divisor <= MAX_SUBDIVISIONS
     }
 }
 

@@ -7,10 +7,10 @@ use super::lifecycle::State;
 use super::view::{PublishedView, View};
 use super::worker::Request;
 use super::workers::Workers;
-use super::{Edit, Lineage, Outcome, Refusal, Resolver, Rollback, Tapped};
+use super::{ClockAndSeed, Edit, Outcome, Refusal, RefusedTransaction, Resolver, Tapped};
 use crate::cluster::{Cluster, Fence};
 use crate::config::{Config, Name, Problem};
-use crate::pipeline::{CallStatus, Miss};
+use crate::pipeline::{BroadcastDrop, CallStatus};
 use crate::srtp::Ledgers;
 use crate::threads::{self, lock};
 use crossbeam_channel::{Sender, bounded};
@@ -25,7 +25,7 @@ pub(crate) struct Handle {
     pub(super) shared: Arc<Shared>,
     pub resolver: Resolver,
     pub events: watch::Receiver<EventLog>,
-    pub lineage: Lineage,
+    pub clock_and_seed: ClockAndSeed,
 }
 
 pub(super) struct Shared {
@@ -66,7 +66,7 @@ impl Handle {
     }
 
     /// Returns a one-word reason why the sidecar is not ready for traffic, or `None` if it is ready.
-    pub fn unreadiness(&self) -> Option<&'static str> {
+    pub fn not_ready_reason(&self) -> Option<&'static str> {
         if self.shared.is_stopping.load(Relaxed) {
             Some("stopping")
         } else {
@@ -104,7 +104,7 @@ impl Handle {
     pub fn transact(
         &self,
         edits: Vec<Edit>,
-        reply: impl FnOnce(Result<Vec<Outcome>, Rollback>) + Send + 'static,
+        reply: impl FnOnce(Result<Vec<Outcome>, RefusedTransaction>) + Send + 'static,
     ) {
         self.submit(Job::Transact(Transaction { edits, reply: Box::new(reply) }));
     }
@@ -115,14 +115,14 @@ impl Handle {
     }
 
     /// Waits briefly for the first DNS answers for the BM-SC host names in `config`.
-    pub fn await_names(&self, config: &Config) {
+    pub fn await_host_lookups(&self, config: &Config) {
         let hosts = config.catalog.bearers().filter_map(|(_, bearer)| bearer.named_host().cloned());
         self.resolver.await_all(&Vec::from_iter(hosts));
     }
 
     /// Applies a new version of the configuration file, and returns how many objects changed.
     pub fn reload(&self, config: Config) -> Result<usize, Refusal> {
-        self.await_names(&config);
+        self.await_host_lookups(&config);
         self.submit_and_wait(|reply| Job::Reload(Box::new(config), reply))?
     }
 
@@ -160,7 +160,7 @@ impl Handle {
     }
 
     /// Returns the counts of packets that were not broadcast, by call, area and reason, and resets them.
-    pub fn take_misses(&self) -> Result<Vec<Miss>, Refusal> {
+    pub fn take_misses(&self) -> Result<Vec<BroadcastDrop>, Refusal> {
         let shares = self.ask_workers(|_, reply| Some(Request::TakeMisses(reply)))?;
         Ok(shares.into_iter().flatten().collect())
     }

@@ -6,7 +6,7 @@ use crate::cluster::FencingToken;
 use std::time::{Duration, Instant};
 
 /// How long an instance that has resigned stays out of the election, so that another instance can win.
-pub(super) const SUCCESSOR_WITHIN: Duration = Duration::from_secs(1);
+pub(super) const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum State {
@@ -32,7 +32,7 @@ pub(super) enum State {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Event {
     /// The rows or the roles in the cluster may have changed, or some time has passed.
-    ClusterNews,
+    ClusterNotified,
     Elected(FencingToken),
     WentOnAir,
     CouldNotGoOnAir,
@@ -61,13 +61,13 @@ pub(super) enum Action {
     AnnounceActive,
     StopLinks,
     /// Sends the packets that have already arrived, stops sending, and stores what the next active instance needs.
-    LeaveTheAir,
+    StopSending,
     Resign,
     /// Closes the ports and forgets the conversations. The text is the reason given in the `role_changed` event.
     StandBy(&'static str),
     /// Lets the workers continue after they were paused for a take-over.
     ResumeSending(FencingToken),
-    TakeBackStore,
+    ReclaimStore,
     /// Stores the changes that a new process could not store while it was preparing.
     CompleteTakeOver,
     /// Resumes managing the sockets. An active process also resumes the conversation log and the MB2-C links.
@@ -138,12 +138,14 @@ impl Lifecycle {
     pub fn handle(&mut self, event: Event, now: Instant) -> Vec<Action> {
         use Action::*;
         const DEPOSED: &str = "etcd no longer names this instance as the active one";
-        let resigned = State::Standby { campaigns_from: Some(now + SUCCESSOR_WITHIN) };
+        let resigned = State::Standby { campaigns_from: Some(now + SUCCESSOR_TIMEOUT) };
         let (state, actions) = match (self.state, event) {
-            (State::Standby { campaigns_from: Some(from) }, Event::ClusterNews) if now < from => {
+            (State::Standby { campaigns_from: Some(from) }, Event::ClusterNotified)
+                if now < from =>
+            {
                 (self.state, vec![FollowRows])
             }
-            (State::Standby { .. }, Event::ClusterNews) => {
+            (State::Standby { .. }, Event::ClusterNotified) => {
                 (State::STANDBY, vec![Campaign, FollowRows])
             }
             (State::Standby { .. }, Event::SuccessorElected) => (State::STANDBY, vec![]),
@@ -164,19 +166,19 @@ impl Lifecycle {
             // The MB2-C links close first, while calls continue, because the next active instance can open its own
             // links only after that.
             (State::Active(_), Event::StepDown) if self.is_in_cluster => {
-                (resigned, vec![StopLinks, LeaveTheAir, Resign, StandBy("it stepped down")])
+                (resigned, vec![StopLinks, StopSending, Resign, StandBy("it stepped down")])
             }
             (State::Active(_) | State::Standby { .. }, Event::HandOverBegun) => {
                 (State::HandingOver(self.state.token()), vec![StopLinks])
             }
             (State::HandingOver(Some(_)), Event::HandOverFailed { is_deposed: true }) => {
-                (State::STANDBY, vec![TakeBackStore, StandBy(DEPOSED)])
+                (State::STANDBY, vec![ReclaimStore, StandBy(DEPOSED)])
             }
             (State::HandingOver(Some(token)), Event::HandOverFailed { .. }) => {
-                (State::Active(token), vec![ResumeSending(token), TakeBackStore, ResumeUpkeep])
+                (State::Active(token), vec![ResumeSending(token), ReclaimStore, ResumeUpkeep])
             }
             (State::HandingOver(None), Event::HandOverFailed { .. }) => {
-                (State::STANDBY, vec![TakeBackStore, ResumeUpkeep])
+                (State::STANDBY, vec![ReclaimStore, ResumeUpkeep])
             }
             (State::HandingOver(_), Event::HandOverCommitted) => (State::Replaced, vec![]),
             (State::TakingOver { .. }, Event::TakeOverCommitted(Some(token))) => {
@@ -204,7 +206,7 @@ mod tests {
     fn only_an_election_or_a_take_over_puts_a_process_on_the_air() {
         let (token, now) = (FencingToken::STANDALONE, crate::threads::now());
         let events = [
-            Event::ClusterNews,
+            Event::ClusterNotified,
             Event::Elected(token),
             Event::WentOnAir,
             Event::CouldNotGoOnAir,
@@ -254,8 +256,8 @@ mod tests {
         let state = State::Active(FencingToken::STANDALONE);
         let mut lifecycle = Lifecycle { state, is_in_cluster: true };
         assert!(lifecycle.handle(Event::StepDown, now).contains(&Action::Resign));
-        assert_eq!(lifecycle.handle(Event::ClusterNews, now), [Action::FollowRows]);
-        let later = lifecycle.handle(Event::ClusterNews, now + SUCCESSOR_WITHIN);
+        assert_eq!(lifecycle.handle(Event::ClusterNotified, now), [Action::FollowRows]);
+        let later = lifecycle.handle(Event::ClusterNotified, now + SUCCESSOR_TIMEOUT);
         assert_eq!(later, [Action::Campaign, Action::FollowRows]);
     }
 }

@@ -5,7 +5,6 @@
 mod control;
 mod desired;
 mod handle;
-mod home;
 mod io;
 mod lifecycle;
 mod process;
@@ -13,21 +12,22 @@ mod refusal;
 mod sidecar;
 #[cfg(test)]
 mod simulation;
+mod state_store;
 mod status;
 mod view;
 mod worker;
 mod workers;
 
 pub(crate) use control::{
-    Estate, EventLog, LastState, LogQueue, NewProcess, NumberedEvent, OldProcess, Resolver,
-    most_connections,
+    EventLog, LastState, LogQueue, NewProcess, NumberedEvent, OldProcess, Resolver, UpgradeState,
+    max_connections,
 };
 pub(crate) use desired::{Edit, Effect, Outcome};
 pub(crate) use handle::Handle;
-pub(crate) use home::{Home, control_socket_path, state_dir};
 pub(crate) use io::{any_source, frame};
-pub(crate) use process::{Lineage, Predecessor};
-pub(crate) use refusal::{Refusal, Rollback};
+pub(crate) use process::{ClockAndSeed, OldProcessInfo};
+pub(crate) use refusal::{Refusal, RefusedTransaction};
 pub(crate) use sidecar::Sidecar;
+pub(crate) use state_store::{StateStore, control_socket_path, state_dir};
 pub(crate) use status::{Io, LiveStatus, Percentiles, Role};
 pub(crate) use worker::{Tapped, latency_histogram, usable_cores};

@@ -1,7 +1,7 @@
 //! Assembles a process's threads, on the devices and the store that a real host or the simulation provides.
 
 use super::control::{
-    Controller, Dial, Estate, EventPump, Inbox, OldProcess, Services, SocketOpener,
+    Controller, Dial, EventPump, Inbox, OldProcess, Services, SocketOpener, UpgradeState,
 };
 use super::handle::Shared;
 use super::io::XdpControl;
@@ -23,7 +23,7 @@ use std::time::Instant;
 
 /// The values that each new process inherits in a take-over, so that timestamps and packet hashes stay comparable.
 #[derive(Clone, Copy)]
-pub(crate) struct Lineage {
+pub(crate) struct ClockAndSeed {
     /// The origin of the workers' clock.
     pub origin: Instant,
     pub hash_seed: u64,
@@ -31,8 +31,8 @@ pub(crate) struct Lineage {
 
 /// What the new process in a take-over knows about the old process.
 #[derive(Clone, Copy)]
-pub(crate) struct Predecessor {
-    pub lineage: Lineage,
+pub(crate) struct OldProcessInfo {
+    pub clock_and_seed: ClockAndSeed,
     pub is_on_air: bool,
     /// How many file descriptors the old process has passed to the new one.
     pub descriptors: usize,
@@ -66,7 +66,11 @@ pub(super) struct RunningProcess {
 }
 
 impl Process {
-    pub fn assemble(config: &Config, platform: Platform, old: Option<Predecessor>) -> Result<Self> {
+    pub fn assemble(
+        config: &Config,
+        platform: Platform,
+        old: Option<OldProcessInfo>,
+    ) -> Result<Self> {
         let Platform { store, cluster, mailboxes, start_worker, xdp, dial } = platform;
         let (name_changed, name_changes) = crossbeam_channel::bounded(1);
         let resolver = Resolver::new(store.addresses()?, name_changed);
@@ -75,7 +79,8 @@ impl Process {
         let (events, event_log, event_pump) = EventPump::start()?;
         let fence = cluster.as_ref().map_or_else(Fence::standalone, Cluster::fence);
         let hash_seed = u64::from_ne_bytes(crate::srtp::random::octets());
-        let lineage = old.map_or(Lineage { origin: threads::now(), hash_seed }, |old| old.lineage);
+        let lineage = old
+            .map_or(ClockAndSeed { origin: threads::now(), hash_seed }, |old| old.clock_and_seed);
         let follows_another = old.is_some() || cluster.is_some() || store.has_run_before()?;
         for index in 0..mailboxes.len() {
             start_worker(WorkerSetup {
@@ -85,8 +90,8 @@ impl Process {
                 clock: Box::new(SystemClock { origin: lineage.origin }),
                 conversation_log: conversation_log.clone(),
                 fence: fence.clone(),
-                mode: if old.is_some_and(|old| old.is_on_air) { Mode::Still } else { Mode::Mute },
-                follows_another,
+                mode: if old.is_some_and(|old| old.is_on_air) { Mode::Paused } else { Mode::Muted },
+                has_predecessor: follows_another,
                 hash_seed: lineage.hash_seed,
             })?;
         }
@@ -109,7 +114,12 @@ impl Process {
             is_stopping: false.into(),
             problems: <_>::default(),
         });
-        let handle = Handle { shared, resolver: resolver.clone(), events: event_log, lineage };
+        let handle = Handle {
+            shared,
+            resolver: resolver.clone(),
+            events: event_log,
+            clock_and_seed: lineage,
+        };
         let cluster_threads = cluster.as_ref().map(|_| ClusterThreads::start()).transpose()?;
         let services = Services {
             store,
@@ -137,7 +147,7 @@ impl Process {
     /// broadcasting the previous run's conversations before it returns.
     pub fn start(mut self, config: Config) -> Result<RunningProcess> {
         self.keep_reserving();
-        self.handle.await_names(&config);
+        self.handle.await_host_lookups(&config);
         self.controller.load(config)?;
         if self.cluster_threads.is_none() {
             self.controller.start_standalone()?;
@@ -149,11 +159,11 @@ impl Process {
     pub fn take_over(
         mut self,
         config: Config,
-        upgrade_state: Estate,
+        upgrade_state: UpgradeState,
         descriptors: Incoming,
         old: &mut dyn OldProcess,
     ) -> Result<RunningProcess> {
-        self.handle.await_names(&config);
+        self.handle.await_host_lookups(&config);
         self.controller.take_over(config, upgrade_state, descriptors, old)?;
         self.keep_reserving();
         Ok(self.run())

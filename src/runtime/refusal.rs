@@ -31,7 +31,7 @@ pub(crate) enum Refusal {
 
 /// A refused transaction, with the index of the edit that caused the refusal, if one did.
 #[derive(Debug, Clone)]
-pub(crate) struct Rollback {
+pub(crate) struct RefusedTransaction {
     pub edit: Option<usize>,
     pub refusal: Refusal,
 }
@@ -54,7 +54,7 @@ impl From<WriteError> for Refusal {
     }
 }
 
-impl From<Refusal> for Rollback {
+impl From<Refusal> for RefusedTransaction {
     fn from(refusal: Refusal) -> Self {
         Self { edit: None, refusal }
     }

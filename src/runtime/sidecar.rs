@@ -1,10 +1,10 @@
 //! A sidecar on a real host: its workers with their cores and devices, and the watchdog that monitors them.
 
 use super::control::stream::Stream;
-use super::io::{Keeper, Sockets, WAKER, Xdp};
+use super::io::{Sockets, WAKER, Xdp, XdpMonitor};
 use super::process::{Platform, Process, RunningProcess};
 use super::worker::{Mailbox, Worker, WorkerSetup, usable_cores};
-use super::{Estate, Handle, Home, OldProcess, Predecessor};
+use super::{Handle, OldProcess, OldProcessInfo, StateStore, UpgradeState};
 use crate::config::{Config, ConfigError, Problem, Runtime};
 use crate::sys::{self, descriptors::Incoming};
 use crate::threads::RunningThread;
@@ -31,7 +31,7 @@ struct DataPlane {
     mailboxes: Arc<[Mailbox]>,
     workers: Vec<WatchedWorker>,
     /// The AF_XDP interface monitor, kept here until [`Sidecar::attach_xdp`] starts it.
-    keeper: Option<Keeper>,
+    xdp_monitor: Option<XdpMonitor>,
 }
 
 pub(crate) struct Sidecar {
@@ -42,8 +42,8 @@ pub(crate) struct Sidecar {
 
 fn assemble(
     config: &Config,
-    state_store: &Home,
-    old: Option<Predecessor>,
+    state_store: &StateStore,
+    old: Option<OldProcessInfo>,
 ) -> Result<(Process, DataPlane)> {
     let cores = choose_cores(&config.runtime)
         .map_err(|problem| ConfigError::from(problem.within(&["runtime"])))?;
@@ -55,7 +55,8 @@ fn assemble(
     let woken = mailboxes.clone();
     let wake = move |worker: usize| woken[worker].wake();
     let Runtime { xdp_interface, xdp_mode, .. } = &config.runtime;
-    let xdp = xdp_interface.as_ref().map(|name| Keeper::new(name, *xdp_mode, cores.len(), wake));
+    let xdp =
+        xdp_interface.as_ref().map(|name| XdpMonitor::new(name, *xdp_mode, cores.len(), wake));
     let (keeper, lines) = xdp.transpose()?.unzip();
     let mut lines = lines.into_iter().flatten();
     let mut polls = polls.into_iter();
@@ -71,7 +72,7 @@ fn assemble(
             if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
                 tracing::warn!(worker = index, core, "cannot pin the worker to its core");
             }
-            sys::sharpen_sleep();
+            sys::reduce_timer_slack();
             let sockets = Sockets::new(index, poll, hosts);
             match line {
                 Some(line) => Worker::run(setup, Xdp::new(sockets, line)),
@@ -87,12 +88,12 @@ fn assemble(
         cluster: state_store.cluster.clone(),
         mailboxes: mailboxes.clone(),
         start_worker: &mut start_worker,
-        xdp: keeper.as_ref().map(Keeper::control),
+        xdp: keeper.as_ref().map(XdpMonitor::control),
         dial: Arc::new(Stream::dial),
     };
     let process = Process::assemble(config, platform, old)?;
     tracing::debug!(?cores, open_files, "workers started");
-    Ok((process, DataPlane { mailboxes, workers, keeper }))
+    Ok((process, DataPlane { mailboxes, workers, xdp_monitor: keeper }))
 }
 
 impl Sidecar {
@@ -105,7 +106,7 @@ impl Sidecar {
 
     /// Applies the configuration file and the stored objects. Unless another instance is active, it also resumes
     /// broadcasting the previous run's conversations before it returns.
-    pub fn start(config: Config, state_store: &Home) -> Result<Self> {
+    pub fn start(config: Config, state_store: &StateStore) -> Result<Self> {
         let (process, data_plane) = assemble(&config, state_store, None)?;
         let mut sidecar = Self::new(process.start(config)?, data_plane);
         sidecar.attach_xdp();
@@ -116,9 +117,9 @@ impl Sidecar {
     /// has exited.
     pub fn take_over(
         config: Config,
-        state_store: &Home,
-        predecessor: Predecessor,
-        (upgrade_state, descriptors): (Estate, Incoming),
+        state_store: &StateStore,
+        predecessor: OldProcessInfo,
+        (upgrade_state, descriptors): (UpgradeState, Incoming),
         old: &mut dyn OldProcess,
     ) -> Result<Self> {
         let (process, data_plane) = assemble(&config, state_store, Some(predecessor))?;
@@ -127,7 +128,7 @@ impl Sidecar {
 
     /// Starts attaching AF_XDP, if it is configured. That takes a while, and meanwhile the sockets carry the calls.
     pub fn attach_xdp(&mut self) {
-        if let Some(Err(error)) = self.data_plane.keeper.take().map(Keeper::start) {
+        if let Some(Err(error)) = self.data_plane.xdp_monitor.take().map(XdpMonitor::start) {
             tracing::error!(%error, "cannot start the AF_XDP thread, so the sockets carry the calls");
         }
     }

@@ -20,7 +20,7 @@ impl Workers {
         self.0.len()
     }
 
-    pub fn tell(&self, request: impl Fn() -> Request) {
+    pub fn send_to_all(&self, request: impl Fn() -> Request) {
         for mailbox in self.0.iter() {
             mailbox.send(request());
         }

@@ -29,7 +29,7 @@ pub(super) const IMPLIED_ROCS: u32 = 1 << 16;
 const IMPLIED_BLOCKS: u64 = (IMPLIED_ROCS / ROCS_PER_BLOCK) as u64;
 
 /// The maximum number of positions that a heavily used counter reserves in advance.
-const BUSIEST_RESERVE: u64 = 1 << 20;
+const MAX_BUSY_RESERVE: u64 = 1 << 20;
 const LATEST_BLOCKS: usize = 1 << 13;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +44,7 @@ impl CounterKind {
 
     /// Returns the number of positions that a counter passes through before its values on the wire
     /// repeat.
-    pub fn lap(self) -> u64 {
+    pub fn index_space(self) -> u64 {
         match self {
             Self::Roc => BLOCKS - IMPLIED_BLOCKS,
             Self::Srtcp => 1 << 31,
@@ -56,7 +56,7 @@ impl CounterKind {
     }
 
     pub(super) fn counter_of(self, ssrc: u32) -> usize {
-        self.counters().start + spread(ssrc, PER_KIND)
+        self.counters().start + hash_to_slot(ssrc, PER_KIND)
     }
 
     /// Converts a number of SRTCP indexes to the same fraction of this kind's index space.
@@ -66,19 +66,19 @@ impl CounterKind {
 }
 
 /// Fibonacci hashing, which keeps consecutive SSRCs apart.
-fn spread(ssrc: u32, slots: usize) -> usize {
+fn hash_to_slot(ssrc: u32, slots: usize) -> usize {
     (ssrc.wrapping_mul(0x9e37_79b1) >> (32 - slots.ilog2())) as usize
 }
 
 pub(super) fn first_roc_of(block: u64) -> u32 {
     let on_wire = block
         .checked_sub(IMPLIED_BLOCKS)
-        .map_or(block, |beyond| IMPLIED_BLOCKS + beyond % CounterKind::Roc.lap());
+        .map_or(block, |beyond| IMPLIED_BLOCKS + beyond % CounterKind::Roc.index_space());
     on_wire as u32 * ROCS_PER_BLOCK
 }
 
 pub(super) fn srtcp_index_of(position: u64) -> u32 {
-    (position % CounterKind::Srtcp.lap()) as u32
+    (position % CounterKind::Srtcp.index_space()) as u32
 }
 
 struct Counter {
@@ -97,7 +97,7 @@ impl Counter {
     /// as many as it has used since mb2u started.
     fn wanted_ahead(&self, kind: CounterKind, reserve: u32) -> u64 {
         let used = self.next.load(SeqCst).saturating_sub(self.at_start.load(Relaxed));
-        used.min(BUSIEST_RESERVE).max(kind.scaled(reserve))
+        used.min(MAX_BUSY_RESERVE).max(kind.scaled(reserve))
     }
 }
 
@@ -120,7 +120,7 @@ pub(super) struct Counters {
     running_low: AtomicBool,
     /// Held while counters jump to a new range, during which `next` can briefly exceed `limit`.
     jumping: Mutex<()>,
-    pub keeper: OnceLock<Unparker>,
+    pub reserving_thread: OnceLock<Unparker>,
 }
 
 impl Counters {
@@ -140,7 +140,7 @@ impl Counters {
             may_spend: OnceLock::new(),
             running_low: false.into(),
             jumping: Mutex::default(),
-            keeper: OnceLock::new(),
+            reserving_thread: OnceLock::new(),
         }
     }
 
@@ -163,30 +163,30 @@ impl Counters {
             let _not_jumping = lock(&self.jumping);
             take()
         });
-        self.notice_if_low(counter);
+        self.wake_reserver_if_low(counter);
         taken
     }
 
     /// Advances a counter past `position`, so that it is never taken afterwards. Returns `None` if
     /// the position is not reserved.
-    pub fn pass(&self, counter: usize, position: u64) -> Option<()> {
+    pub fn skip_past(&self, counter: usize, position: u64) -> Option<()> {
         let counter = self.for_spending(counter)?;
         if position >= counter.limit.load(SeqCst) {
             return None;
         }
         counter.next.fetch_max(position + 1, SeqCst);
-        self.notice_if_low(counter);
+        self.wake_reserver_if_low(counter);
         Some(())
     }
 
     pub fn note_block(&self, ssrc: u32, block: u64) {
         let entry = u64::from(ssrc) << 32 | u64::from(block as u32);
-        self.latest_blocks[spread(ssrc, LATEST_BLOCKS)].store(entry, Relaxed);
+        self.latest_blocks[hash_to_slot(ssrc, LATEST_BLOCKS)].store(entry, Relaxed);
     }
 
     /// Whether the SSRC is known to have taken another ROC block after `block`.
-    pub fn has_moved_on(&self, ssrc: u32, block: u64) -> bool {
-        let entry = self.latest_blocks[spread(ssrc, LATEST_BLOCKS)].load(Relaxed);
+    pub fn has_newer_block(&self, ssrc: u32, block: u64) -> bool {
+        let entry = self.latest_blocks[hash_to_slot(ssrc, LATEST_BLOCKS)].load(Relaxed);
         entry >> 32 == u64::from(ssrc) && entry as u32 != block as u32
     }
 
@@ -205,12 +205,12 @@ impl Counters {
         self.journal.as_ref().is_some_and(|journal| journal.is_shared())
     }
 
-    fn notice_if_low(&self, counter: &Counter) {
+    fn wake_reserver_if_low(&self, counter: &Counter) {
         if counter.next.load(Relaxed) < counter.low_at.load(Relaxed) {
             return;
         }
         let was_low = self.running_low.swap(true, Relaxed);
-        if !was_low && let Some(thread) = self.keeper.get() {
+        if !was_low && let Some(thread) = self.reserving_thread.get() {
             thread.unpark();
         }
     }
@@ -241,7 +241,7 @@ impl Counters {
             {
                 own.fetch_max(number, SeqCst);
             }
-            self.notice_if_low(own);
+            self.wake_reserver_if_low(own);
         }
         for &(ssrc, block) in &from.latest_blocks {
             self.note_block(ssrc, block.into());

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 /// The maximum number of SSRCs per key. Each must be remembered for the life of the key.
-const MOST_STREAMS: usize = 65_536;
+const MAX_STREAMS: usize = 65_536;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct ImpliedStream {
@@ -45,7 +45,7 @@ impl ImpliedStreams {
             stream.offset = (next as u16).wrapping_sub(sequence);
             return Ok(next);
         }
-        if self.0.len() >= MOST_STREAMS {
+        if self.0.len() >= MAX_STREAMS {
             return Err(Error::TooManyStreams);
         }
         let index = stream::index(0, sequence);
@@ -56,7 +56,7 @@ impl ImpliedStreams {
     /// Continues a stream from its state under another key, unless it is already further ahead
     /// under this key.
     pub fn adopt(&mut self, ssrc: u32, other: ImpliedStream) {
-        let has_room = self.0.len() < MOST_STREAMS;
+        let has_room = self.0.len() < MAX_STREAMS;
         match self.0.get_mut(&ssrc) {
             Some(own) if own.window.highest() < other.window.highest() => {
                 *own = ImpliedStream { window: other.window.filled(), ..other }

@@ -8,7 +8,7 @@ pub(crate) type Fingerprint = [u8; 32];
 
 /// The high-water marks of the counters, up to which indexes have been reserved.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Marks {
+pub(crate) struct HighWaterMarks {
     /// For each counter, the first position that is certainly unused.
     pub positions: Arc<[u64]>,
     /// The reserve size: how many SRTCP indexes an idle counter reserves in advance.
@@ -18,7 +18,7 @@ pub(crate) struct Marks {
 /// The positions of all counters at one moment, from which the usage of later keys is measured.
 /// Baseline 0 has every counter at zero.
 #[derive(Clone)]
-pub(crate) struct Era {
+pub(crate) struct KeyBaseline {
     pub number: u32,
     pub positions: Arc<[u64]>,
 }
@@ -27,7 +27,7 @@ pub(crate) struct Era {
 pub(crate) struct KeyRecord {
     /// The number of the key's [`KeyBaseline`]. The key has used no position before that baseline,
     /// so it may use one whole index space from there.
-    pub era: u32,
+    pub baseline: u32,
     /// Whether the key may have protected SRTP with a carried ROC.
     pub carried: bool,
     /// Whether the key ran out of indexes under store format 1, in which each key had its own
@@ -37,8 +37,8 @@ pub(crate) struct KeyRecord {
 
 /// The whole contents of a journal.
 pub(crate) struct Records {
-    pub marks: Option<Marks>,
-    pub eras: Vec<Era>,
+    pub marks: Option<HighWaterMarks>,
+    pub baselines: Vec<KeyBaseline>,
     pub keys: Vec<(Fingerprint, KeyRecord)>,
 }
 
@@ -51,16 +51,20 @@ pub(crate) trait Journal: Send + Sync {
     /// Whether other sidecars reserve from the same high-water marks.
     fn is_shared(&self) -> bool;
 
-    fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError>;
+    fn read_marks(&self) -> Result<(Option<HighWaterMarks>, Revision), StoreError>;
 
     /// Stores `marks` if the stored high-water marks are still at `revision`. Returns true if the
     /// write is known to have been applied. After `false` or an error, it may still have been
     /// applied, or may be applied later.
-    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> Result<bool, StoreError>;
+    fn compare_and_swap(
+        &self,
+        revision: Revision,
+        marks: &HighWaterMarks,
+    ) -> Result<bool, StoreError>;
 
     /// Returns the shared high-water marks as they were at most a few seconds ago, without
     /// blocking.
-    fn last_seen_marks(&self) -> Option<Marks> {
+    fn last_seen_marks(&self) -> Option<HighWaterMarks> {
         None
     }
 
@@ -73,7 +77,7 @@ pub(crate) trait Journal: Send + Sync {
 
     /// Reads the baseline with this number, or the latest if no number is given. A result of `None`
     /// means baseline 0.
-    fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError>;
+    fn read_baseline(&self, number: Option<u32>) -> Result<Option<KeyBaseline>, StoreError>;
 
     fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError>;
 
@@ -82,6 +86,6 @@ pub(crate) trait Journal: Send + Sync {
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        baseline: Option<&Era>,
+        baseline: Option<&KeyBaseline>,
     ) -> Result<bool, StoreError>;
 }

@@ -7,7 +7,7 @@
 
 use super::counters::{self, CounterKind, Counters, IMPLIED_ROCS, ROCS_PER_BLOCK};
 use super::implied::ImpliedStreams;
-use super::journal::{Era, KeyRecord};
+use super::journal::{KeyBaseline, KeyRecord};
 use super::{Error, lock};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::AtomicBool;
@@ -16,13 +16,13 @@ use std::sync::{Arc, Mutex};
 
 pub(crate) struct Ledger {
     counters: Arc<Counters>,
-    pub(super) era: Era,
+    pub(super) baseline: KeyBaseline,
     used_up: bool,
     /// Whether carried ROCs have been allocated under this key. If so, an implied ROC, which counts
     /// from zero, could collide with them.
     carried: AtomicBool,
     /// For each [`CounterKind`], whether the key has had a sender since mb2u started.
-    serves: [AtomicBool; 2],
+    has_sender: [AtomicBool; 2],
     implied: Mutex<ImpliedStreams>,
 }
 
@@ -31,19 +31,23 @@ pub(crate) struct Ledger {
 pub(crate) struct Position(pub(super) u64);
 
 impl Ledger {
-    pub(super) fn new(counters: Arc<Counters>, baseline: Era, record: KeyRecord) -> Self {
+    pub(super) fn new(counters: Arc<Counters>, baseline: KeyBaseline, record: KeyRecord) -> Self {
         Self {
             counters,
-            era: baseline,
+            baseline,
             used_up: record.used_up,
             carried: record.carried.into(),
-            serves: Default::default(),
+            has_sender: Default::default(),
             implied: Mutex::default(),
         }
     }
 
     pub(super) fn record(&self) -> KeyRecord {
-        KeyRecord { era: self.era.number, carried: self.has_carried_rocs(), used_up: self.used_up }
+        KeyRecord {
+            baseline: self.baseline.number,
+            carried: self.has_carried_rocs(),
+            used_up: self.used_up,
+        }
     }
 
     pub fn has_carried_rocs(&self) -> bool {
@@ -67,30 +71,31 @@ impl Ledger {
         self.counters.is_shared()
     }
 
-    pub(super) fn serve(&self, kind: CounterKind) {
-        self.serves[kind as usize].store(true, Relaxed);
+    pub(super) fn note_sender(&self, kind: CounterKind) {
+        self.has_sender[kind as usize].store(true, Relaxed);
     }
 
     /// Returns the fraction of the key's life that is used, from 0 to 1. `of_spaces` is the
     /// fraction of each kind's index space that has been used since the key's baseline.
-    pub(super) fn spent(&self, of_spaces: [f64; 2]) -> f64 {
-        let served = of_spaces.into_iter().zip(&self.serves).filter(|pair| pair.1.load(Relaxed));
+    pub(super) fn usage(&self, of_spaces: [f64; 2]) -> f64 {
+        let served =
+            of_spaces.into_iter().zip(&self.has_sender).filter(|pair| pair.1.load(Relaxed));
         served.map(|(spent, _)| if self.used_up { 1.0 } else { spent }).fold(0.0, f64::max)
     }
 
-    fn lap(&self, kind: CounterKind, ssrc: u32) -> std::ops::Range<u64> {
-        let start = self.era.positions[kind.counter_of(ssrc)];
-        start..start + if self.used_up { 0 } else { kind.lap() }
+    fn usable_range(&self, kind: CounterKind, ssrc: u32) -> std::ops::Range<u64> {
+        let start = self.baseline.positions[kind.counter_of(ssrc)];
+        start..start + if self.used_up { 0 } else { kind.index_space() }
     }
 
     pub(super) fn take(&self, kind: CounterKind, ssrc: u32) -> Result<Position, Error> {
-        let taken = self.counters.take(kind.counter_of(ssrc), self.lap(kind, ssrc).end);
+        let taken = self.counters.take(kind.counter_of(ssrc), self.usable_range(kind, ssrc).end);
         taken.map(Position).ok_or(Error::KeyExhausted)
     }
 
     /// Whether this key may use a position that was taken under another key.
     pub(super) fn covers(&self, kind: CounterKind, ssrc: u32, position: Position) -> bool {
-        self.lap(kind, ssrc).contains(&position.0)
+        self.usable_range(kind, ssrc).contains(&position.0)
     }
 
     pub(super) fn take_block(&self, ssrc: u32) -> Result<Position, Error> {
@@ -105,8 +110,8 @@ impl Ledger {
         self.covers(CounterKind::Roc, ssrc, block) && !self.has_implied_streams()
     }
 
-    pub(super) fn has_moved_on(&self, ssrc: u32, block: Position) -> bool {
-        self.counters.has_moved_on(ssrc, block.0)
+    pub(super) fn has_newer_block(&self, ssrc: u32, block: Position) -> bool {
+        self.counters.has_newer_block(ssrc, block.0)
     }
 
     pub(super) fn next_srtcp_index(&self, ssrc: u32) -> u32 {
@@ -123,7 +128,9 @@ impl Ledger {
         // Advancing the counter keeps any later carried stream above this one. This function
         // advances the counter and then reads `carried`, while `take_block` sets `carried` and then
         // takes from the counter, so in a race at least one of them sees the other.
-        self.counters.pass(counter, roc / u64::from(ROCS_PER_BLOCK)).ok_or(Error::KeyExhausted)?;
+        self.counters
+            .skip_past(counter, roc / u64::from(ROCS_PER_BLOCK))
+            .ok_or(Error::KeyExhausted)?;
         if self.has_carried_rocs() { Err(Error::KeyExhausted) } else { Ok(index) }
     }
 

@@ -4,11 +4,11 @@
 mod reserve;
 mod snapshot;
 
-pub(crate) use snapshot::{LedgersSnapshot, StillMarks};
+pub(crate) use snapshot::{FrozenMarks, LedgersSnapshot};
 
 use super::counters::{COUNTERS, CounterKind, Counters};
-use super::journal::{Era, Fingerprint, Journal, KeyRecord};
-use super::marks::furthest;
+use super::high_water_marks::furthest;
+use super::journal::{Fingerprint, Journal, KeyBaseline, KeyRecord};
 use super::{Key, Ledger, Roc, lock};
 use crate::store_error::StoreError;
 use crate::wire::octets;
@@ -18,11 +18,11 @@ use ring::digest;
 use std::sync::{Arc, Mutex};
 
 /// A new key shares the latest baseline as long as that costs it less than 1/64 of its index space.
-const ERAS_IN_A_LAP: f64 = 64.0;
-const FEWEST_TO_SWEEP: usize = 64;
+const BASELINES_PER_INDEX_SPACE: f64 = 64.0;
+const MIN_LEDGERS_TO_SWEEP: usize = 64;
 /// How often opening keys is retried. Each lost race reveals a key or a baseline that another
 /// sidecar has recorded.
-const MOST_RACES: usize = 16;
+const MAX_LOST_RACES: usize = 16;
 
 /// The record of which SRTP and SRTCP indexes each key has used. Clones share the record. A key is
 /// identified by its value, not by its name.
@@ -35,19 +35,19 @@ struct Shared {
     /// `None` while nothing is reserved. This lock is held while the high-water marks are written.
     /// When both locks are needed, `open` is locked first.
     reserve: Mutex<Option<Reserve>>,
-    open: Mutex<Open>,
+    open: Mutex<OpenLedgers>,
 }
 
-struct Open {
+struct OpenLedgers {
     /// Each open ledger, with the key's record as it is in the journal.
     by_key: HashMap<Fingerprint, (Arc<Ledger>, KeyRecord)>,
     /// The number of open ledgers after the last sweep.
     swept_to: usize,
-    latest_era: Era,
+    latest_baseline: KeyBaseline,
 }
 
-fn beginning() -> Era {
-    Era { number: 0, positions: vec![0; COUNTERS].into() }
+fn initial_baseline() -> KeyBaseline {
+    KeyBaseline { number: 0, positions: vec![0; COUNTERS].into() }
 }
 
 impl Ledgers {
@@ -55,7 +55,7 @@ impl Ledgers {
     /// that are never used afterwards. [`crate::store::open_ledgers`] returns ledgers that survive
     /// a restart.
     pub fn in_memory() -> Self {
-        Self::new(None, Some(Reserve::new(*RESERVE.end())), beginning())
+        Self::new(None, Some(Reserve::new(*RESERVE.end())), initial_baseline())
     }
 
     /// Opens ledgers on a journal and reserves indexes, so that they are ready for sending.
@@ -68,23 +68,23 @@ impl Ledgers {
     /// Opens ledgers on a journal without reserving indexes. Keys can be opened, but nothing can be
     /// sent before [`Self::acquire`] or [`Self::inherit`].
     pub(crate) fn without_reserve(journal: Arc<dyn Journal>) -> Result<Self, StoreError> {
-        let latest_baseline = journal.read_era(None)?.unwrap_or_else(beginning);
+        let latest_baseline = journal.read_baseline(None)?.unwrap_or_else(initial_baseline);
         Ok(Self::new(Some(journal), None, latest_baseline))
     }
 
     fn new(
         journal: Option<Arc<dyn Journal>>,
         reserve: Option<Reserve>,
-        latest_baseline: Era,
+        latest_baseline: KeyBaseline,
     ) -> Self {
         Self(Arc::new(Shared {
             counters: Arc::new(Counters::new(journal.clone())),
             journal,
             reserve: Mutex::new(reserve),
-            open: Mutex::new(Open {
+            open: Mutex::new(OpenLedgers {
                 by_key: HashMap::default(),
                 swept_to: 0,
-                latest_era: latest_baseline,
+                latest_baseline,
             }),
         }))
     }
@@ -94,9 +94,9 @@ impl Ledgers {
         if keys.is_empty() {
             return Ok(Vec::new());
         }
-        for _ in 0..=MOST_RACES {
+        for _ in 0..=MAX_LOST_RACES {
             if let Some(opened) = self.try_to_open(keys)? {
-                self.0.rise_to_latest_era()?;
+                self.0.advance_to_latest_baseline()?;
                 return Ok(opened);
             }
         }
@@ -115,9 +115,12 @@ impl Ledgers {
         missing.sort_unstable();
         missing.dedup();
         let new_keys = self.0.load(&missing, &mut open)?;
-        let baseline = (!new_keys.is_empty()).then(|| self.0.era_after(&open.latest_era)).flatten();
-        let number = baseline.as_ref().unwrap_or(&open.latest_era).number;
-        let fresh = KeyRecord { era: number, carried: self.0.counters.is_shared(), used_up: false };
+        let baseline = (!new_keys.is_empty())
+            .then(|| self.0.new_baseline_after(&open.latest_baseline))
+            .flatten();
+        let number = baseline.as_ref().unwrap_or(&open.latest_baseline).number;
+        let fresh =
+            KeyRecord { baseline: number, carried: self.0.counters.is_shared(), used_up: false };
         let mut records: HashMap<_, _> = new_keys.iter().map(|&key| (key, fresh)).collect();
         for (key, _) in fingerprints.iter().zip(keys).filter(|pair| pair.1.roc == Roc::Carried) {
             let known = open.by_key.get(key).map_or(fresh, |entry| entry.1);
@@ -131,7 +134,7 @@ impl Ledgers {
         {
             return Ok(None);
         }
-        let Open { by_key, latest_era: latest_baseline, .. } = &mut *open;
+        let OpenLedgers { by_key, latest_baseline, .. } = &mut *open;
         if let Some(baseline) = baseline {
             *latest_baseline = baseline;
         }
@@ -145,13 +148,13 @@ impl Ledgers {
     /// Returns a function that measures the used fraction of a key's life, from 0 to 1. That is the
     /// advance, since the key's baseline, of the counter that has advanced most, whichever key or
     /// sidecar advanced it.
-    pub(crate) fn wear(&self) -> impl FnMut(&Ledger) -> f64 + use<> {
+    pub(crate) fn key_usage(&self) -> impl FnMut(&Ledger) -> f64 + use<> {
         let now = self.0.furthest_positions();
         let mut by_baseline = HashMap::default();
         move |ledger| {
-            let baseline = &ledger.era;
-            ledger.spent(
-                *by_baseline.entry(baseline.number).or_insert_with(|| laps_since(baseline, &now)),
+            let baseline = &ledger.baseline;
+            ledger.usage(
+                *by_baseline.entry(baseline.number).or_insert_with(|| usage_since(baseline, &now)),
             )
         }
     }
@@ -168,15 +171,19 @@ impl Shared {
     }
 
     /// Opens the ledgers of the keys that the journal has records for, and returns the other keys.
-    fn load(&self, keys: &[Fingerprint], open: &mut Open) -> Result<Vec<Fingerprint>, StoreError> {
+    fn load(
+        &self,
+        keys: &[Fingerprint],
+        open: &mut OpenLedgers,
+    ) -> Result<Vec<Fingerprint>, StoreError> {
         let Some(journal) = self.journal.as_ref().filter(|_| !keys.is_empty()) else {
             return Ok(keys.into());
         };
         let records = journal.read_keys(keys)?;
         // Another process may have added a baseline. It is read after the keys, so that no key
         // refers to a later one.
-        open.latest_era = journal.read_era(None)?.unwrap_or_else(beginning);
-        let mut baselines = vec![open.latest_era.clone()];
+        open.latest_baseline = journal.read_baseline(None)?.unwrap_or_else(initial_baseline);
+        let mut baselines = vec![open.latest_baseline.clone()];
         let mut new_keys = Vec::new();
         for (&key, record) in keys.iter().zip(records) {
             let Some(record) = record else {
@@ -185,10 +192,12 @@ impl Shared {
             };
             let at = baselines
                 .iter()
-                .position(|baseline| baseline.number == record.era)
+                .position(|baseline| baseline.number == record.baseline)
                 .unwrap_or(baselines.len());
             if at == baselines.len() {
-                baselines.push(journal.read_era(Some(record.era))?.unwrap_or_else(beginning));
+                baselines.push(
+                    journal.read_baseline(Some(record.baseline))?.unwrap_or_else(initial_baseline),
+                );
             }
             let ledger = Ledger::new(self.counters.clone(), baselines[at].clone(), record);
             open.by_key.insert(key, (Arc::new(ledger), record));
@@ -198,18 +207,19 @@ impl Shared {
 
     /// Returns a new baseline if the counters have advanced too far beyond `last` for a new key to
     /// share it.
-    fn era_after(&self, last: &Era) -> Option<Era> {
+    fn new_baseline_after(&self, last: &KeyBaseline) -> Option<KeyBaseline> {
         let positions = furthest(&self.furthest_positions(), &last.positions);
-        let is_behind =
-            laps_since(last, &positions).iter().any(|fraction| fraction * ERAS_IN_A_LAP >= 1.0);
-        is_behind.then_some(Era { number: last.number + 1, positions })
+        let is_behind = usage_since(last, &positions)
+            .iter()
+            .any(|fraction| fraction * BASELINES_PER_INDEX_SPACE >= 1.0);
+        is_behind.then_some(KeyBaseline { number: last.number + 1, positions })
     }
 
     /// Drops unused ledgers from memory whenever the number of open ledgers has doubled. They can
     /// be reopened from the journal. Ledgers with implied streams stay, because the journal does
     /// not store those.
-    fn sweep(&self, open: &mut Open) {
-        let is_due = open.by_key.len() >= 2 * open.swept_to + FEWEST_TO_SWEEP;
+    fn sweep(&self, open: &mut OpenLedgers) {
+        let is_due = open.by_key.len() >= 2 * open.swept_to + MIN_LEDGERS_TO_SWEEP;
         let Some(journal) = self.journal.as_ref().filter(|_| is_due) else { return };
         let unused = open.by_key.extract_if(|_, (ledger, _)| {
             Arc::strong_count(ledger) == 1 && !ledger.has_implied_streams()
@@ -233,11 +243,11 @@ fn write_corrections(
 
 /// For each [`CounterKind`], returns the fraction of the index space that its busiest counter has
 /// used since a baseline.
-fn laps_since(baseline: &Era, now: &[u64]) -> [f64; 2] {
+fn usage_since(baseline: &KeyBaseline, now: &[u64]) -> [f64; 2] {
     CounterKind::ALL.map(|kind| {
         let advances =
             kind.counters().map(|counter| now[counter].saturating_sub(baseline.positions[counter]));
-        (advances.max().unwrap_or(0) as f64 / kind.lap() as f64).min(1.0)
+        (advances.max().unwrap_or(0) as f64 / kind.index_space() as f64).min(1.0)
     })
 }
 

@@ -7,12 +7,12 @@ mod cipher;
 mod counters;
 mod derive;
 mod expanded_key;
+mod high_water_marks;
 mod implied;
 mod journal;
 mod key;
 mod ledger;
 mod ledgers;
-mod marks;
 pub(crate) mod random;
 mod receiver;
 mod sender;
@@ -20,12 +20,14 @@ mod stream;
 
 pub(crate) use counters::{COUNTERS, CounterKind, ROCS_PER_BLOCK};
 pub(crate) use derive::guk_id;
-pub(crate) use journal::{Era, Fingerprint, Journal, KeyRecord, Marks, Records, Revision};
+pub(crate) use high_water_marks::{furthest, raise_marks};
+pub(crate) use journal::{
+    Fingerprint, HighWaterMarks, Journal, KeyBaseline, KeyRecord, Records, Revision,
+};
 pub use key::{Key, Roc};
 pub(crate) use ledger::Ledger;
 pub use ledgers::Ledgers;
-pub(crate) use ledgers::{LedgersSnapshot, StillMarks};
-pub(crate) use marks::{furthest, raise_marks};
+pub(crate) use ledgers::{FrozenMarks, LedgersSnapshot};
 pub use receiver::Receiver;
 pub(crate) use receiver::{ReplayWindows, RtcpReceiver};
 pub use sender::Sender;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 /// The maximum number of SSRCs whose replay windows are kept. Only an authenticated packet adds an
 /// SSRC.
-const MOST_STREAMS: usize = 4096;
+const MAX_STREAMS: usize = 4096;
 
 /// Authenticates and decrypts SRTP and SRTCP under one key, and rejects replayed packets.
 pub struct Receiver {
@@ -103,8 +103,8 @@ impl ReplayWindows {
             *last_used = *packets;
             return window.admit(index);
         }
-        if windows.len() >= MOST_STREAMS {
-            windows.retain(|_, (_, last_used)| *packets - *last_used < MOST_STREAMS as u64 / 2);
+        if windows.len() >= MAX_STREAMS {
+            windows.retain(|_, (_, last_used)| *packets - *last_used < MAX_STREAMS as u64 / 2);
         }
         windows.insert(ssrc, (Window::starting_at(index), *packets));
         true

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 /// The maximum number of SSRCs that one sender tracks. An SSRC that returns after being evicted
 /// takes a new ROC block.
-const MOST_STREAMS: usize = 32;
+const MAX_STREAMS: usize = 32;
 /// A stream can be evicted only after this much silence, which limits how fast new SSRCs can use up
 /// a key.
 const FORGET_AFTER: Nanos = SECOND;
@@ -25,8 +25,8 @@ const FORGET_AFTER: Nanos = SECOND;
 const PAUSE: Nanos = 200 * MILLISECOND;
 /// A rate-limited sender takes at most one ROC block per interval, after a burst of
 /// [`MAX_BLOCK_BURST`].
-const BLOCK_EVERY: Nanos = SECOND / 64;
-const BLOCKS_AT_ONCE: Nanos = 256;
+const BLOCK_INTERVAL: Nanos = SECOND / 64;
+const MAX_BLOCK_BURST: Nanos = 256;
 
 /// Protects SRTP and SRTCP under one key.
 pub struct Sender {
@@ -75,10 +75,10 @@ struct RocSource {
 impl RocSource {
     fn start(&mut self, now: Nanos, ssrc: u32, sequence: u16) -> Result<Stream, Error> {
         if let Some(busy_until) = &mut self.busy_until {
-            if *busy_until >= now + BLOCKS_AT_ONCE * BLOCK_EVERY {
+            if *busy_until >= now + MAX_BLOCK_BURST * BLOCK_INTERVAL {
                 return Err(Error::TooManyStreams);
             }
-            *busy_until = now.max(*busy_until) + BLOCK_EVERY;
+            *busy_until = now.max(*busy_until) + BLOCK_INTERVAL;
         }
         let block = self.ledger.take_block(ssrc)?;
         let first_roc = counters::first_roc_of(block.0);
@@ -89,7 +89,7 @@ impl RocSource {
 
 impl Stream {
     #[inline]
-    fn has(&self, roc: u64) -> bool {
+    fn has_roc(&self, roc: u64) -> bool {
         roc.wrapping_sub(self.first_roc.into()) < ROCS_PER_BLOCK.into()
     }
 
@@ -102,10 +102,10 @@ impl Stream {
     ) -> Result<u64, Error> {
         // A talker who has since spoken in another call must not return with a lower ROC.
         let is_behind =
-            now >= self.last_used + PAUSE && rocs.ledger.has_moved_on(self.ssrc, self.block);
+            now >= self.last_used + PAUSE && rocs.ledger.has_newer_block(self.ssrc, self.block);
         if !is_behind
             && let Some(index) = self.window.estimate(sequence)
-            && self.has(index >> 16)
+            && self.has_roc(index >> 16)
             && self.window.admit(index)
         {
             self.last_used = now;
@@ -114,7 +114,7 @@ impl Stream {
         // The sequence number has been used, or may have been, so only a new ROC makes the nonce
         // unique.
         let roc = u64::from(self.window.roc()) + 1;
-        if !is_behind && self.has(roc) {
+        if !is_behind && self.has_roc(roc) {
             self.window.admit(stream::index(roc as u32, sequence));
             self.last_used = now;
         } else {
@@ -153,7 +153,7 @@ pub(crate) struct RtpSender {
 
 impl RtpSender {
     pub fn new(key: &Key, ledger: Arc<Ledger>) -> Self {
-        ledger.serve(CounterKind::Roc);
+        ledger.note_sender(CounterKind::Roc);
         Self {
             cipher: Cipher::for_rtp(key),
             current: None,
@@ -166,13 +166,13 @@ impl RtpSender {
 
     /// Limits the rate at which the sender takes ROC blocks. An untrusted talker could otherwise
     /// use another talker's SSRC, and use up its ROCs by repeating sequence numbers.
-    pub fn rationed(mut self) -> Self {
+    pub fn rate_limited(mut self) -> Self {
         self.rocs.busy_until = Some(0);
         self
     }
 
     /// Continues the streams of the sender that this one replaces, even if the key has changed.
-    pub fn succeed(&mut self, old: Self) {
+    pub fn continue_from(&mut self, old: Self) {
         self.rocs.busy_until = old.rocs.busy_until;
         if self.roc != old.roc {
             return;
@@ -267,7 +267,7 @@ impl RtpSender {
                 (others.swap_remove(known), index)
             }
             None => {
-                make_room(now, others)?;
+                evict_if_full(now, others)?;
                 let stream = self.rocs.start(now, rtp.ssrc(), rtp.sequence())?;
                 let index = stream.window.highest();
                 (stream, index)
@@ -280,8 +280,8 @@ impl RtpSender {
     }
 }
 
-fn make_room(now: Nanos, others: &mut Vec<Stream>) -> Result<(), Error> {
-    if others.len() + 1 < MOST_STREAMS {
+fn evict_if_full(now: Nanos, others: &mut Vec<Stream>) -> Result<(), Error> {
+    if others.len() + 1 < MAX_STREAMS {
         return Ok(());
     }
     let quietest = (0..others.len()).min_by_key(|&at| others[at].last_used);
@@ -302,7 +302,7 @@ pub(crate) struct RtcpSender {
 
 impl RtcpSender {
     pub fn new(key: &Key, ledger: Arc<Ledger>) -> Self {
-        ledger.serve(CounterKind::Srtcp);
+        ledger.note_sender(CounterKind::Srtcp);
         Self { cipher: Cipher::for_rtcp(key), mki: key.mki.clone(), ledger }
     }
 

@@ -39,7 +39,7 @@ pub(crate) trait Backend: Rows {
     fn lend(&self) {}
 
     /// Reopens the store after [`Self::lend`]. Fails while the new process has it open.
-    fn take_back(&self) -> io::Result<()> {
+    fn reclaim(&self) -> io::Result<()> {
         Ok(())
     }
 }
@@ -57,7 +57,7 @@ pub(crate) trait WriteAheadLog: Send + Sync {
     fn rewrite(&mut self, contents: &[u8]) -> io::Result<()>;
 
     /// Invalidates the log, so that no later run finds it unless it is rewritten.
-    fn void(&self) -> io::Result<()>;
+    fn invalidate(&self) -> io::Result<()>;
 }
 
 pub(crate) struct ReopenedLog {

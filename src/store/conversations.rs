@@ -17,12 +17,12 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 /// The name of the stored number that says when the quarantine expires, in seconds since 1970.
-const DOUBT_UNTIL: &str = "doubt_until";
+const QUARANTINE_UNTIL: &str = "doubt_until";
 /// The length of the quarantine after a crash of the host: how long a handset is assumed to stay on
 /// a subchannel on which it receives nothing.
-const DOUBT: Duration = Duration::from_secs(86_400);
-const BETWEEN_WRITES: Duration = Duration::from_millis(100);
-const AFTER_FAILURE: Duration = Duration::from_millis(500);
+const QUARANTINE: Duration = Duration::from_secs(86_400);
+const WRITE_INTERVAL: Duration = Duration::from_millis(100);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 /// For each key, its new value, or `None` to remove it. Keys and values contain no tab or newline.
 pub(crate) type UnwrittenEntries = BTreeMap<String, Option<String>>;
@@ -34,12 +34,12 @@ type Change = (String, Option<String>);
 pub(crate) struct Recovered {
     pub entries: Vec<String>,
     /// Whether the previous run ended without a clean stop.
-    pub was_cut_short: bool,
+    pub was_unclean_shutdown: bool,
     /// Whether the previous run's last changes were lost, as in a crash of the host.
     pub is_incomplete: bool,
     /// The remaining quarantine: how much longer handsets may be on subchannels that no entry
     /// records.
-    pub doubt: Duration,
+    pub quarantine: Duration,
 }
 
 #[derive(Default)]
@@ -136,19 +136,19 @@ impl ConversationLog {
             self.commit(&rows(&amended.collect()))?;
         }
         let now = threads::wall_clock();
-        let quarantine = match backend.number(DOUBT_UNTIL)? {
-            _ if is_incomplete => DOUBT,
-            until => Duration::from_secs(until.unwrap_or(0)).saturating_sub(now).min(DOUBT),
+        let quarantine = match backend.number(QUARANTINE_UNTIL)? {
+            _ if is_incomplete => QUARANTINE,
+            until => Duration::from_secs(until.unwrap_or(0)).saturating_sub(now).min(QUARANTINE),
         };
         let quarantine_until = if quarantine.is_zero() { 0 } else { (now + quarantine).as_secs() };
         let token = write_ahead.as_ref().map_or(0, |log| log.token());
         let mut rows = rows(&changes);
         set_number(&mut rows, CONVERSATIONS_LOG, Some(token));
-        set_number(&mut rows, DOUBT_UNTIL, Some(quarantine_until));
+        set_number(&mut rows, QUARANTINE_UNTIL, Some(quarantine_until));
         backend.commit(&rows).map_err(WriteError::into_cause)?;
         if let Some(log) = &mut write_ahead {
             // Empty the log, which may end with an incomplete line.
-            log.rewrite(&[]).or_else(|_| log.void())?;
+            log.rewrite(&[]).or_else(|_| log.invalidate())?;
         }
         let mut unwritten = lock(&self.unwritten);
         unwritten.changes.clear();
@@ -156,12 +156,7 @@ impl ConversationLog {
         drop(unwritten);
         let entries = self.entries()?;
         self.resume();
-        Ok(Recovered {
-            entries,
-            was_cut_short: was_unclean_shutdown,
-            is_incomplete,
-            doubt: quarantine,
-        })
+        Ok(Recovered { entries, was_unclean_shutdown, is_incomplete, quarantine })
     }
 
     /// Opens the old process's write-ahead log for a take-over, without changing it.
@@ -186,7 +181,7 @@ impl ConversationLog {
         let Some(mut own) = self.store.0.create_log(CONVERSATIONS_LOG)? else { return Ok(()) };
         let token = own.token();
         let mut unwritten = lock(&self.unwritten);
-        own.rewrite(lines(&unwritten.changes).as_bytes()).or_else(|_| own.void())?;
+        own.rewrite(lines(&unwritten.changes).as_bytes()).or_else(|_| own.invalidate())?;
         unwritten.write_ahead = Some(own);
         drop(unwritten);
         self.store.set_number(CONVERSATIONS_LOG, token)
@@ -226,7 +221,7 @@ impl ConversationLog {
     /// Appends a batch of changes, and returns its position. The changes survive a kill of the
     /// process once this returns. They survive a crash of the host once [`Self::stored_position`]
     /// has reached the returned position.
-    pub fn enter(&self, changes: Vec<Change>) -> u64 {
+    pub fn append(&self, changes: Vec<Change>) -> u64 {
         if changes.is_empty() {
             return 0;
         }
@@ -236,7 +231,7 @@ impl ConversationLog {
             && log.append(text.as_bytes()).is_err()
         {
             // Otherwise the next run would trust a log with missing entries.
-            let _ = log.void();
+            let _ = log.invalidate();
         }
         unwritten.changes.extend(changes);
         unwritten.position += 1;
@@ -268,7 +263,7 @@ impl ConversationLog {
         set_number(&mut rows, CONVERSATIONS_LOG, None);
         self.commit(&rows)?;
         if let Some(log) = write_ahead {
-            log.void()?;
+            log.invalidate()?;
         }
         Ok(())
     }
@@ -285,7 +280,7 @@ impl ConversationLog {
                 tracing::error!(%error, "cannot write the conversations to the store; until the store works again, a crash of this host would lose their latest changes");
             }
             failing = result.is_err();
-            threads::sleep(if failing { AFTER_FAILURE } else { BETWEEN_WRITES });
+            threads::sleep(if failing { RETRY_INTERVAL } else { WRITE_INTERVAL });
         }
     }
 

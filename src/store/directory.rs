@@ -43,11 +43,11 @@ impl Directory {
     /// Opens the database, after creating or migrating it if necessary.
     pub fn open_disk(&self) -> io::Result<Disk> {
         let is_current = self.check_format().map_err(|error| self.explain(error))?;
-        Disk::on(Box::new(self.clone()), |database| {
+        Disk::open(Box::new(self.clone()), |database| {
             // Update the format file first, so that no earlier release can open a migrated
             // database.
             if !is_current {
-                self.create_whole(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))?;
+                self.create_atomically(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))?;
             }
             migration::from_format_1(database).map_err(explain)?;
             migration::add_missing_tables(database).map_err(explain)
@@ -65,7 +65,7 @@ impl Directory {
             );
             return Err(self.explain(io::Error::other(why)));
         }
-        Disk::on(Box::new(self.clone()), |_| Ok(()))
+        Disk::open(Box::new(self.clone()), |_| Ok(()))
     }
 
     fn format(&self) -> io::Result<Option<String>> {
@@ -93,7 +93,9 @@ impl Directory {
     pub fn give_to_cluster(&self) -> io::Result<()> {
         let give = || {
             if self.format()?.as_deref() != Some(IN_A_CLUSTER) {
-                self.create_whole(FORMAT_FILE, |_, mut file| writeln!(file, "{IN_A_CLUSTER}"))?;
+                self.create_atomically(FORMAT_FILE, |_, mut file| {
+                    writeln!(file, "{IN_A_CLUSTER}")
+                })?;
             }
             Ok(())
         };
@@ -114,7 +116,7 @@ impl Directory {
         let Some(format) = self.format()? else {
             if !has_database {
                 let create = |path: &Path| tables::initialize(&Database::create(path)?);
-                self.create_whole(DATABASE_FILE, |path, _| create(path).map_err(explain))?;
+                self.create_atomically(DATABASE_FILE, |path, _| create(path).map_err(explain))?;
             }
             return Ok(false);
         };
@@ -131,7 +133,7 @@ impl Directory {
         }
     }
 
-    fn create_whole(
+    fn create_atomically(
         &self,
         name: &str,
         fill: impl FnOnce(&Path, &File) -> io::Result<()>,

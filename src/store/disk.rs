@@ -50,7 +50,7 @@ pub(crate) struct Disk {
 
 impl Disk {
     /// Opens a volume's database. `migrate` must bring it to the current format, if it is older.
-    pub fn on(
+    pub fn open(
         volume: Box<dyn Volume>,
         migrate: impl FnOnce(&Database) -> io::Result<()>,
     ) -> io::Result<Self> {
@@ -164,7 +164,7 @@ impl Backend for Disk {
     }
 
     /// If this fails and is not retried, the next read or write reopens the database.
-    fn take_back(&self) -> io::Result<()> {
+    fn reclaim(&self) -> io::Result<()> {
         let access = &mut lock(&self.state).access;
         if !matches!(access, Access::Open(_)) {
             *access = Access::Closed;

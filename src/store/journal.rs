@@ -3,7 +3,9 @@
 use super::backend::WriteAheadLog;
 use super::tables::{ERAS, KEYS, MARKS, NUMBERS, RESERVED, stored_marks};
 use super::{Backend, Disk};
-use crate::srtp::{COUNTERS, Era, Fingerprint, Journal, KeyRecord, Marks, Records, Revision};
+use crate::srtp::{
+    COUNTERS, Fingerprint, HighWaterMarks, Journal, KeyBaseline, KeyRecord, Records, Revision,
+};
 use crate::store_error::StoreError;
 use crate::threads::lock;
 use redb::ReadableTable;
@@ -14,9 +16,10 @@ use std::sync::{Arc, Mutex, OnceLock};
 const UNSPENT: &str = "unspent";
 
 impl Disk {
-    fn marks(&self, name: &str) -> Result<Option<Marks>, StoreError> {
+    fn marks(&self, name: &str) -> Result<Option<HighWaterMarks>, StoreError> {
         self.read(|transaction| {
-            let marks = |(reserve, stored)| Ok(Marks { reserve, positions: positions(stored)? });
+            let marks =
+                |(reserve, stored)| Ok(HighWaterMarks { reserve, positions: positions(stored)? });
             transaction.open_table(MARKS)?.get(name)?.map(|row| marks(row.value())).transpose()
         })
     }
@@ -25,11 +28,11 @@ impl Disk {
     pub fn records(&self) -> Result<Records, StoreError> {
         let marks = self.marks(RESERVED)?;
         self.read(|transaction| {
-            let mut records = Records { marks, eras: Vec::new(), keys: Vec::new() };
+            let mut records = Records { marks, baselines: Vec::new(), keys: Vec::new() };
             for entry in transaction.open_table(ERAS)?.iter()? {
                 let (number, stored) = entry?;
                 let positions = positions(stored.value())?;
-                records.eras.push(Era { number: number.value(), positions });
+                records.baselines.push(KeyBaseline { number: number.value(), positions });
             }
             for entry in transaction.open_table(KEYS)?.iter()? {
                 let (key, record) = entry?;
@@ -45,11 +48,11 @@ pub(super) struct StoredJournal {
     unspent: OnceLock<Box<dyn WriteAheadLog>>,
     /// The high-water marks that this process last wrote or started from, or `None` until it has
     /// any. No other process writes them, so they need no revision.
-    own_marks: Mutex<Option<Option<Marks>>>,
+    own_marks: Mutex<Option<Option<HighWaterMarks>>>,
 }
 
 fn key_record((baseline, carried, used_up): (u32, bool, bool)) -> KeyRecord {
-    KeyRecord { era: baseline, carried, used_up }
+    KeyRecord { baseline, carried, used_up }
 }
 
 fn positions(stored: Vec<u64>) -> Result<Arc<[u64]>, redb::Error> {
@@ -93,12 +96,12 @@ impl Journal for StoredJournal {
         false
     }
 
-    fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError> {
+    fn read_marks(&self) -> Result<(Option<HighWaterMarks>, Revision), StoreError> {
         let own = lock(&self.own_marks).clone();
         Ok((own.map_or_else(|| self.disk.marks(RESERVED), Ok)?, 0))
     }
 
-    fn compare_and_swap(&self, _: Revision, marks: &Marks) -> Result<bool, StoreError> {
+    fn compare_and_swap(&self, _: Revision, marks: &HighWaterMarks) -> Result<bool, StoreError> {
         self.disk.write(|transaction| {
             transaction.open_table(MARKS)?.insert(RESERVED, stored_marks(marks))?;
             Ok(())
@@ -108,15 +111,15 @@ impl Journal for StoredJournal {
     }
 
     fn begin_spending(&self) -> bool {
-        self.unspent.get().is_none_or(|log| log.void().is_ok())
+        self.unspent.get().is_none_or(|log| log.invalidate().is_ok())
     }
 
-    fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
+    fn read_baseline(&self, number: Option<u32>) -> Result<Option<KeyBaseline>, StoreError> {
         self.disk.read(|transaction| {
             let baselines = transaction.open_table(ERAS)?;
             let last = baselines.range(..=number.unwrap_or(u32::MAX))?.next_back().transpose()?;
             last.map(|(number, stored)| {
-                Ok(Era { number: number.value(), positions: positions(stored.value())? })
+                Ok(KeyBaseline { number: number.value(), positions: positions(stored.value())? })
             })
             .transpose()
         })
@@ -132,7 +135,7 @@ impl Journal for StoredJournal {
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        baseline: Option<&Era>,
+        baseline: Option<&KeyBaseline>,
     ) -> Result<bool, StoreError> {
         self.disk.write(|transaction| {
             if let Some(baseline) = baseline {
@@ -142,7 +145,7 @@ impl Journal for StoredJournal {
             }
             let mut table = transaction.open_table(KEYS)?;
             for (key, record) in keys {
-                table.insert(key, (record.era, record.carried, record.used_up))?;
+                table.insert(key, (record.baseline, record.carried, record.used_up))?;
             }
             Ok(())
         })?;

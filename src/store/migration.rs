@@ -5,7 +5,7 @@ use super::tables::{
     CONVERSATIONS_LOG, FILE_EDITS, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables,
     stored_marks,
 };
-use crate::srtp::{COUNTERS, CounterKind, Fingerprint, Marks, ROCS_PER_BLOCK};
+use crate::srtp::{COUNTERS, CounterKind, Fingerprint, HighWaterMarks, ROCS_PER_BLOCK};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 
 /// For each key, the first ROC and the first SRTCP index that are certainly unused.
@@ -39,7 +39,7 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
         transaction.delete_table(KEY_MARKS)?;
         let mut positions = vec![highest.1.into(); COUNTERS];
         positions[CounterKind::Roc.counters()].fill(highest.0.div_ceil(ROCS_PER_BLOCK).into());
-        let marks = Marks { positions: positions.into(), reserve: u32::MAX };
+        let marks = HighWaterMarks { positions: positions.into(), reserve: u32::MAX };
         transaction.open_table(MARKS)?.insert(RESERVED, stored_marks(&marks))?;
         // Store a token that matches no write-ahead log. That causes a quarantine, since handsets
         // may be on unrecorded subchannels.

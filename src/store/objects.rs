@@ -43,7 +43,7 @@ impl Subject {
             | (Table::FileEdits, &[collection, name, _, member]) => {
                 (Kind::of_collection(collection)?, name, member)
             }
-            (Table::Hearings, &[call, member]) => (Kind::Call, call, member),
+            (Table::ListeningStatus, &[call, member]) => (Kind::Call, call, member),
             (Table::Ports, &[call]) => (Kind::Call, call, ""),
             _ => return None,
         };
@@ -108,7 +108,7 @@ impl Batch {
     pub fn remove_object(&mut self, kind: Kind, name: &str) -> Result<(), StoreError> {
         self.remove_under(Table::Objects, &[kind.plural(), name])?;
         if kind == Kind::Call {
-            self.remove_under(Table::Hearings, &[name])?;
+            self.remove_under(Table::ListeningStatus, &[name])?;
         }
         Ok(())
     }
@@ -171,13 +171,13 @@ impl Batch {
         mut visit: impl FnMut(&str, &str),
     ) -> Result<(), StoreError> {
         let prefix: Vec<_> = [call].into_iter().chain(only).collect();
-        self.scan(Table::Hearings, &prefix, &mut |key, json| {
+        self.scan(Table::ListeningStatus, &prefix, &mut |key, json| {
             key.get(1).map(|member| visit(member, json))
         })
     }
 
     pub fn set_report(&mut self, call: &str, member: &str, json: Option<String>) {
-        self.set(Table::Hearings, &[call, member], json);
+        self.set(Table::ListeningStatus, &[call, member], json);
     }
 
     /// Returns the ports that were chosen for a call's `listen` and `floor_listen`, with 0 where

@@ -17,7 +17,7 @@ pub(crate) enum Table {
     FileEdits,
     /// The JSON of what the handset has reported since the member was last put, keyed by call and
     /// member.
-    Hearings,
+    ListeningStatus,
     /// A JSON array of the ports that were chosen for `listen` and `floor_listen`, with 0 for none,
     /// keyed by call.
     Ports,
@@ -38,7 +38,7 @@ impl Table {
     pub const ALL: [Self; 8] = [
         Self::Objects,
         Self::FileEdits,
-        Self::Hearings,
+        Self::ListeningStatus,
         Self::Ports,
         Self::Addresses,
         Self::Leases,

@@ -92,7 +92,7 @@ impl WriteAheadLog for SharedMemoryLog {
         Ok(())
     }
 
-    fn void(&self) -> io::Result<()> {
+    fn invalidate(&self) -> io::Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
         let removed = fs::remove_file(&self.path);
         file.set_len(0).or(removed)

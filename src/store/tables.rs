@@ -1,6 +1,6 @@
 //! The redb tables of store format 2, and how changes to them are committed.
 
-use crate::srtp::{Fingerprint, Marks};
+use crate::srtp::{Fingerprint, HighWaterMarks};
 use redb::{Database, TableDefinition, WriteTransaction};
 
 // `rows::Table` describes the contents of the tables in this group.
@@ -31,7 +31,7 @@ pub(super) const RESERVED: &str = "reserved";
 /// clean stop.
 pub(super) const CONVERSATIONS_LOG: &str = "conversations";
 
-pub(super) fn stored_marks(marks: &Marks) -> (u32, Vec<u64>) {
+pub(super) fn stored_marks(marks: &HighWaterMarks) -> (u32, Vec<u64>) {
     (marks.reserve, marks.positions.to_vec())
 }
 

@@ -1,13 +1,13 @@
 //! Admission control: allocating a subchannel to a conversation (TS 24.380 clause 4.1.3.2),
 //! queueing the conversation when no bearer has capacity, and releasing the subchannel.
 
-use super::bearer::FreedRoom;
+use super::bearer::FreedCapacity;
 use super::numbers::FreeSubchannel;
-use super::priority::Room;
+use super::preemption::Placement;
 use super::saved::Saved;
 use super::{
-    Actions, Decision, Demand, Mapping, MissingResource, Rank, State, SubchannelControl,
-    UnmapReason, Urgency,
+    Actions, Decision, Demand, Mapping, MissingResource, PreemptionPriority, State,
+    SubchannelControl, UnmapReason, Urgency,
 };
 use crate::clock::Nanos;
 use crate::collections::Slot;
@@ -18,10 +18,10 @@ impl SubchannelControl {
     /// Admits waiting conversations in each area whose capacity may have changed, and moves
     /// conversations off unreachable bearers. Call this after a batch of changes or commands.
     #[inline]
-    pub fn settle(&mut self, now: Nanos, actions: &mut impl Actions) {
-        while let Some(area) = self.unsettled.pop_first() {
+    pub fn admit_waiting(&mut self, now: Nanos, actions: &mut impl Actions) {
+        while let Some(area) = self.areas_to_admit.pop_first() {
             self.leave_unreachable_bearers(now, area, actions);
-            self.admit_from_line(now, area, actions);
+            self.admit_from_queue(now, area, actions);
             for position in 0..self.areas[area].bearers.len() {
                 let bearer_slot = self.areas[area].bearers[position];
                 self.keep_subchannels_ready(now, bearer_slot);
@@ -30,7 +30,7 @@ impl SubchannelControl {
     }
 
     /// Tries to admit an area's waiting conversations in queue order, until no more can fit.
-    fn admit_from_line(&mut self, now: Nanos, area: Slot, actions: &mut impl Actions) {
+    fn admit_from_queue(&mut self, now: Nanos, area: Slot, actions: &mut impl Actions) {
         let mut from = Unbounded;
         // A priority at which some demand is known to fit. Each admission resets it.
         let mut fits_at_priority = None;
@@ -41,10 +41,10 @@ impl SubchannelControl {
             self.map_or_wait(now, slot, actions);
             // A conversation that was just pre-empted may now be ahead in the queue, so start
             // again.
-            if self.unsettled.contains(&area) {
+            if self.areas_to_admit.contains(&area) {
                 return;
             }
-            let priority = self.conversations[slot].rank();
+            let priority = self.conversations[slot].preemption_priority();
             if self.state(slot) != State::Waiting {
                 fits_at_priority = None;
             } else if fits_at_priority != Some(priority) {
@@ -62,9 +62,9 @@ impl SubchannelControl {
                 conversation.state == State::Waiting && !conversation.refusal_reported
             })
         });
-        newly_waiting.sort_unstable_by_key(|&slot| self.conversations[slot].place_in_line());
+        newly_waiting.sort_unstable_by_key(|&slot| self.conversations[slot].queue_position());
         for slot in newly_waiting {
-            let missing = self.find_room(now, slot).err();
+            let missing = self.find_placement(now, slot).err();
             debug_assert!(
                 missing.is_some(),
                 "admission stopped although a waiting conversation fits"
@@ -75,11 +75,11 @@ impl SubchannelControl {
 
     /// Whether none of the area's conversations could be admitted at this priority, and therefore
     /// none at a lower one either.
-    fn is_full_for(&self, now: Nanos, area: Slot, priority: Rank) -> bool {
+    fn is_full_for(&self, now: Nanos, area: Slot, priority: PreemptionPriority) -> bool {
         self.areas[area]
             .demands
             .keys()
-            .all(|demand| self.room_for(now, area, demand, priority).is_err())
+            .all(|demand| self.placement_for(now, area, demand, priority).is_err())
     }
 
     /// Renews the bearer's reservation and schedules its clean-up, so that it has subchannels ready
@@ -98,7 +98,7 @@ impl SubchannelControl {
         conversation.last_input = now;
         if let Some(mapping) = conversation.mapping {
             if !self.bearers[mapping.bearer].is_reachable {
-                self.unsettled.insert(conversation.area);
+                self.areas_to_admit.insert(conversation.area);
             }
             self.activate(now, slot, mapping.bearer, actions);
         } else {
@@ -107,7 +107,7 @@ impl SubchannelControl {
             conversation.refusal_reported = false;
             self.map_or_wait(now, slot, actions);
         }
-        self.settle(now, actions);
+        self.admit_waiting(now, actions);
         if let Some(mapping) = self.conversations[slot].mapping {
             self.keep_subchannels_ready(now, mapping.bearer);
         }
@@ -125,7 +125,7 @@ impl SubchannelControl {
         let conversation = &mut self.conversations[slot];
         if !conversation.refusal_reported {
             conversation.refusal_reported = true;
-            self.areas[conversation.area].waiting.insert(conversation.place_in_line(), slot);
+            self.areas[conversation.area].waiting.insert(conversation.queue_position(), slot);
             self.enter(slot, State::Waiting);
             actions.report(&self.conversations[slot], Decision::Refused(missing));
         }
@@ -141,14 +141,14 @@ impl SubchannelControl {
     ) {
         let conversation = &mut self.conversations[slot];
         let bearer = &mut self.bearers[mapping.bearer];
-        self.areas[conversation.area].waiting.remove(&conversation.place_in_line());
+        self.areas[conversation.area].waiting.remove(&conversation.queue_position());
         bearer.numbers.note_reoccupied(mapping.number, conversation.group());
         self.mappings += 1;
         conversation.mapping = Some(mapping);
         conversation.mapped_as = self.mappings;
         conversation.oversize_reported = false;
         conversation.exhaustion_reported = false;
-        conversation.setup.shared.set_cut_off(!bearer.is_reachable);
+        conversation.setup.shared.set_bearer_unreachable(!bearer.is_reachable);
         conversation.setup.shared.set_tmgi(bearer.config.tmgi());
         self.log.save(|| Saved::last_number(&bearer.name, mapping.number));
         actions.report(conversation, Decision::Mapped);
@@ -173,23 +173,35 @@ impl SubchannelControl {
     /// Chooses a bearer for a conversation. The first choice is free capacity on a reachable
     /// bearer, the second is pre-empting lower priorities, and the last is free capacity on an
     /// unreachable bearer.
-    pub(super) fn find_room(&self, now: Nanos, slot: Slot) -> Result<Room, MissingResource> {
+    pub(super) fn find_placement(
+        &self,
+        now: Nanos,
+        slot: Slot,
+    ) -> Result<Placement, MissingResource> {
         let conversation = &self.conversations[slot];
-        self.room_for(now, conversation.area, &conversation.setup.demand, conversation.rank())
+        self.placement_for(
+            now,
+            conversation.area,
+            &conversation.setup.demand,
+            conversation.preemption_priority(),
+        )
     }
 
-    fn room_for(
+    fn placement_for(
         &self,
         now: Nanos,
         area: Slot,
         demand: &Demand,
-        priority: Rank,
-    ) -> Result<Room, MissingResource> {
+        priority: PreemptionPriority,
+    ) -> Result<Placement, MissingResource> {
         let mut best = None;
         let mut missing = MissingResource::Bearer;
         for &bearer_slot in &self.areas[area].bearers {
-            match self.bearers[bearer_slot].suitability(&self.timers, demand, FreedRoom::default())
-            {
+            match self.bearers[bearer_slot].suitability(
+                &self.timers,
+                demand,
+                FreedCapacity::default(),
+            ) {
                 Ok(suitability) if best.is_none_or(|(best, _)| suitability < best) => {
                     best = Some((suitability, bearer_slot))
                 }
@@ -197,9 +209,11 @@ impl SubchannelControl {
                 Err(reason) => missing = missing.max(reason),
             }
         }
-        match best.map(|(_, bearer_slot)| Room { bearer: bearer_slot, leavers: Vec::new() }) {
+        match best.map(|(_, bearer_slot)| Placement { bearer: bearer_slot, victims: Vec::new() }) {
             Some(free) if self.bearers[free.bearer].is_reachable => Ok(free),
-            free => self.room_by_preemption(now, area, demand, priority).or(free).ok_or(missing),
+            free => {
+                self.placement_by_preemption(now, area, demand, priority).or(free).ok_or(missing)
+            }
         }
     }
 
@@ -209,7 +223,7 @@ impl SubchannelControl {
         slot: Slot,
         actions: &mut impl Actions,
     ) -> Result<Mapping, MissingResource> {
-        let Room { bearer: bearer_slot, leavers: victims } = self.find_room(now, slot)?;
+        let Placement { bearer: bearer_slot, victims } = self.find_placement(now, slot)?;
         for victim in victims {
             self.displace(victim, UnmapReason::Preempted, actions);
         }
@@ -218,7 +232,7 @@ impl SubchannelControl {
         let FreeSubchannel { number, last_group } =
             bearer.numbers.take(&bearer.reservation.usable).ok_or(MissingResource::Port)?;
         bearer.reservation.is_outdated = true;
-        let holder = (conversation.rank(), slot);
+        let holder = (conversation.preemption_priority(), slot);
         let mapping =
             bearer.map(bearer_slot, holder, number, &self.timers, &conversation.setup.demand);
         if let Some(group) = last_group {
@@ -241,7 +255,7 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) {
         let conversation = &mut self.conversations[slot];
-        self.areas[conversation.area].waiting.remove(&conversation.place_in_line());
+        self.areas[conversation.area].waiting.remove(&conversation.queue_position());
         if let Some(mapping) = conversation.mapping {
             if reason == UnmapReason::Unicast
                 || (reason, next) == (UnmapReason::Preempted, State::Waiting)
@@ -255,13 +269,17 @@ impl SubchannelControl {
             actions.free_cids(conversation);
             conversation.mapping = None;
             let bearer = &mut self.bearers[mapping.bearer];
-            bearer.release((conversation.rank(), slot), conversation.group(), &mapping);
+            bearer.release(
+                (conversation.preemption_priority(), slot),
+                conversation.group(),
+                &mapping,
+            );
             if self.log.is_on() {
                 let vacated = mapping.vacated_by(conversation.group());
                 self.log.save(|| Saved::subchannel(&bearer.name, &vacated, None));
                 bearer.numbers.note_vacated(vacated);
             }
-            self.unsettled.insert(conversation.area);
+            self.areas_to_admit.insert(conversation.area);
         }
         match reason {
             UnmapReason::Unicast => conversation.forget_floor_holders(),
@@ -281,6 +299,6 @@ impl SubchannelControl {
         self.end(slot, reason, State::Waiting, actions);
         let conversation = &mut self.conversations[slot];
         conversation.refusal_reported = false;
-        self.areas[conversation.area].join_line(slot, conversation);
+        self.areas[conversation.area].enqueue(slot, conversation);
     }
 }

@@ -1,7 +1,7 @@
 //! The parameters of a bearer that the participating function must announce
 //! (TS 24.380 clause 4.1.3.1), and the bearer's capacity.
 
-use super::bearer::{Bearer, FreedRoom};
+use super::bearer::{Bearer, FreedCapacity};
 use super::layout::Layout;
 use super::rate::Demand;
 use crate::config::{BearerConfig, Compression, Multiplex, Name, System, Timers};
@@ -123,12 +123,13 @@ fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers
         qci: Box::default(),
         priority: 0,
     };
-    let active = Arc::new(bearer.with_stand_in_grant(0));
+    let active = Arc::new(bearer.with_placeholder_grant(0));
     let mut scratch = Bearer::new((Name::default(), active), control_overhead, 0, false);
     let kbps_each =
-        scratch.price(timers, &demand, scratch.has_cid(FreedRoom::default())) as f64 / 1000.0;
+        scratch.required_rate(timers, &demand, scratch.has_cid(FreedCapacity::default())) as f64
+            / 1000.0;
     let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };
-    while scratch.suitability(timers, &demand, FreedRoom::default()).is_ok()
+    while scratch.suitability(timers, &demand, FreedCapacity::default()).is_ok()
         && let Some(free) = scratch.numbers.take(&scratch.reservation.usable)
     {
         let mapping = scratch.map(0, <_>::default(), free.number, timers, &demand);

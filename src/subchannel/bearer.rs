@@ -8,7 +8,7 @@ use super::numbers::{SubchannelNumbers, VacatedSubchannel};
 use super::rate::{self, Demand};
 use super::reservation::Reservation;
 use super::saved::{SavedReservation, initial_reservation};
-use super::{MissingResource, Rank};
+use super::{MissingResource, PreemptionPriority};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::config::{BearerConfig, Compression, Name, Timers};
@@ -46,18 +46,18 @@ impl Mapping {
 
 /// The resources that a set of conversations would release by leaving a bearer.
 #[derive(Clone, Copy, Default)]
-pub(super) struct FreedRoom {
+pub(super) struct FreedCapacity {
     subchannels: usize,
     cids: u16,
     bits_per_second: u64,
 }
 
-impl FreedRoom {
+impl FreedCapacity {
     /// Used to admit a recovered conversation, which already has a subchannel.
     pub const ONE_SUBCHANNEL: Self = Self { subchannels: 1, cids: 0, bits_per_second: 0 };
 }
 
-impl std::ops::Sub for FreedRoom {
+impl std::ops::Sub for FreedCapacity {
     type Output = Self;
 
     fn sub(self, part: Self) -> Self {
@@ -110,7 +110,7 @@ pub(super) struct Bearer {
     /// The octets that SRTCP under the control key adds to each Map.
     pub control_overhead: usize,
     pub area: Slot,
-    pub conversations: BTreeSet<(Rank, Slot)>,
+    pub conversations: BTreeSet<(PreemptionPriority, Slot)>,
     /// When the next bundle of Maps is due: first for the Maps that T16 repeats, then for those
     /// that speech triggers.
     pub next_bundle: [Nanos; 2],
@@ -164,7 +164,7 @@ impl Bearer {
 
     /// Returns the reservation from which a reconfigured version of this bearer, or a new process,
     /// continues.
-    pub fn present_reservation(&self) -> SavedReservation {
+    pub fn current_reservation(&self) -> SavedReservation {
         SavedReservation {
             layout: self.layout,
             reserved: self.reservation.usable.clone(),
@@ -173,8 +173,8 @@ impl Bearer {
     }
 
     /// Returns the resources that the holders of `mappings` would release by leaving.
-    pub fn freed_by(&self, mappings: impl Iterator<Item = Mapping>) -> FreedRoom {
-        let mut freed = FreedRoom::default();
+    pub fn freed_by(&self, mappings: impl Iterator<Item = Mapping>) -> FreedCapacity {
+        let mut freed = FreedCapacity::default();
         for mapping in mappings {
             freed.subchannels += usize::from(self.reservation.usable.contains(&mapping.number));
             freed.cids += u16::from(mapping.with_cid);
@@ -183,17 +183,17 @@ impl Bearer {
         freed
     }
 
-    pub fn has_cid(&self, freed: FreedRoom) -> bool {
+    pub fn has_cid(&self, freed: FreedCapacity) -> bool {
         self.config.compression == Compression::Rohc
             && self.cids_promised - freed.cids < self.config.max_cid
     }
 
     /// Returns the bandwidth that a conversation needs on this bearer, in bit/s.
-    pub fn price(&self, timers: &Timers, demand: &Demand, with_cid: bool) -> u64 {
+    pub fn required_rate(&self, timers: &Timers, demand: &Demand, with_cid: bool) -> u64 {
         rate::bits_per_second(&self.config, self.control_overhead, timers, demand, with_cid)
     }
 
-    pub fn fits(&self, bits_per_second: u64, freed: FreedRoom) -> bool {
+    pub fn fits(&self, bits_per_second: u64, freed: FreedCapacity) -> bool {
         let total = self.admitted_bits_per_second - freed.bits_per_second + bits_per_second;
         self.config.gbr_kbps.is_none_or(|kbps| total <= u64::from(kbps) * 1000)
     }
@@ -212,7 +212,7 @@ impl Bearer {
         &self,
         timers: &Timers,
         demand: &Demand,
-        freed: FreedRoom,
+        freed: FreedCapacity,
     ) -> Result<(bool, usize, bool, u64), MissingResource> {
         if !self.config.is_active() {
             return Err(MissingResource::Bearer);
@@ -221,7 +221,7 @@ impl Bearer {
         let has_cid = self.has_cid(freed);
         if freed.subchannels == 0 && !self.numbers.has_free_among(&self.reservation.usable) {
             Err(MissingResource::Port)
-        } else if self.fits(self.price(timers, demand, has_cid), freed) {
+        } else if self.fits(self.required_rate(timers, demand, has_cid), freed) {
             Ok((!self.is_reachable, qci, !has_cid, self.admitted_bits_per_second))
         } else {
             Err(MissingResource::Bandwidth)
@@ -233,13 +233,13 @@ impl Bearer {
     pub fn map(
         &mut self,
         bearer: Slot,
-        conversation: (Rank, Slot),
+        conversation: (PreemptionPriority, Slot),
         number: u32,
         timers: &Timers,
         demand: &Demand,
     ) -> Mapping {
-        let with_cid = self.has_cid(FreedRoom::default());
-        let bits_per_second = self.price(timers, demand, with_cid);
+        let with_cid = self.has_cid(FreedCapacity::default());
+        let bits_per_second = self.required_rate(timers, demand, with_cid);
         self.cids_promised += u16::from(with_cid);
         self.admitted_bits_per_second += bits_per_second;
         self.conversations.insert(conversation);
@@ -271,22 +271,31 @@ impl Bearer {
         if !self.config.floor_ssrc_field {
             return self.config.general_purpose_ssrc;
         }
-        let spread =
-            crate::wire::scatter(self.config.tmgi()) % (u32::MAX - MULTIPLEXED_SUBCHANNELS);
+        let spread = crate::wire::fnv1a(self.config.tmgi()) % (u32::MAX - MULTIPLEXED_SUBCHANNELS);
         self.config.general_purpose_ssrc.wrapping_add(1 + spread + number)
     }
 
     /// Recalculates a mapping's bandwidth under the current configuration. Returns whether the
     /// bearer's QCI is still acceptable to the call.
-    pub fn reprice(&mut self, mapping: &mut Mapping, timers: &Timers, demand: &Demand) -> bool {
+    pub fn recalculate_rate(
+        &mut self,
+        mapping: &mut Mapping,
+        timers: &Timers,
+        demand: &Demand,
+    ) -> bool {
         self.admitted_bits_per_second -= mapping.bits_per_second;
-        mapping.bits_per_second = self.price(timers, demand, mapping.with_cid);
+        mapping.bits_per_second = self.required_rate(timers, demand, mapping.with_cid);
         self.admitted_bits_per_second += mapping.bits_per_second;
         self.qci_preference(demand).is_some()
     }
 
-    pub fn release(&mut self, conversation: (Rank, Slot), group: &Name, mapping: &Mapping) {
-        self.numbers.give_back(mapping.number, group, !self.is_reachable);
+    pub fn release(
+        &mut self,
+        conversation: (PreemptionPriority, Slot),
+        group: &Name,
+        mapping: &Mapping,
+    ) {
+        self.numbers.release(mapping.number, group, !self.is_reachable);
         self.reservation.is_outdated = true;
         self.cids_promised -= u16::from(mapping.with_cid);
         self.admitted_bits_per_second -= mapping.bits_per_second;

@@ -15,7 +15,7 @@ impl SubchannelControl {
         self.timers = timers;
         let bearers: Vec<_> = self.bearers.iter().map(|(slot, _)| slot).collect();
         for bearer_slot in bearers {
-            self.reprice_bearer(now, bearer_slot, actions);
+            self.recalculate_bearer_rates(now, bearer_slot, actions);
         }
         for slot in self.conversation_slots() {
             self.schedule(slot);
@@ -47,13 +47,13 @@ impl SubchannelControl {
             return;
         }
         let bearer_slot = conversation.mapping.map(|mapping| mapping.bearer);
-        self.rerank(slot, |conversation| conversation.setup = setup);
-        self.unsettled.insert(area);
+        self.reprioritize(slot, |conversation| conversation.setup = setup);
+        self.areas_to_admit.insert(area);
         let Some(bearer_slot) = bearer_slot else { return };
-        let mut can_stay = self.reprice(slot);
+        let mut can_stay = self.recalculate_rate(slot);
         if can_stay {
-            let priority = self.rank(slot);
-            can_stay = self.shrink_to_budget(now, bearer_slot, Some(priority), actions);
+            let priority = self.preemption_priority(slot);
+            can_stay = self.shrink_to_gbr(now, bearer_slot, Some(priority), actions);
         }
         if !can_stay {
             self.displace(slot, UnmapReason::Displaced, actions);
@@ -88,7 +88,7 @@ impl SubchannelControl {
             self.bearers.insert(slot, bearer);
             self.area(area).bearers.push(slot);
         }
-        self.reprice_bearer(now, slot, actions);
+        self.recalculate_bearer_rates(now, slot, actions);
     }
 
     pub fn for_each_on(&mut self, bearer_slot: Slot, mut change: impl FnMut(&mut Conversation)) {
@@ -101,7 +101,7 @@ impl SubchannelControl {
     pub fn remove_bearer(&mut self, slot: Slot, actions: &mut impl Actions) {
         let Some(bearer) = self.bearers.get(slot) else { return };
         let name = bearer.name.clone();
-        let reservation = bearer.present_reservation();
+        let reservation = bearer.current_reservation();
         self.withdraw_bearer(slot, actions);
         self.log.erase(|| Saved::last_number(&name, 0));
         match reservation.after_removal() {
@@ -127,13 +127,13 @@ impl SubchannelControl {
         let mut bearer = self.bearers.remove(slot)?;
         self.areas[bearer.area].bearers.retain(|&bearer_slot| bearer_slot != slot);
         for vacated in bearer.numbers.vacated() {
-            self.log.settle(&bearer.name, vacated);
+            self.log.forget_subchannel(&bearer.name, vacated);
         }
         if bearer.is_reachable {
             bearer.numbers.take_vacated();
         }
         Some(RecoveredBearer {
-            reservation: Some(bearer.present_reservation()),
+            reservation: Some(bearer.current_reservation()),
             subchannels: bearer.numbers.vacated().map(|vacated| (vacated.clone(), None)).collect(),
             ..RecoveredBearer::default()
         })
@@ -150,7 +150,7 @@ impl SubchannelControl {
         }
         for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
             for vacated in bearer.numbers.take_vacated() {
-                self.log.settle(&bearer.name, &vacated);
+                self.log.forget_subchannel(&bearer.name, &vacated);
             }
         }
     }
@@ -168,26 +168,31 @@ impl SubchannelControl {
 
     /// Recalculates a conversation's bandwidth. Returns whether its bearer's QCI is still
     /// acceptable.
-    fn reprice(&mut self, slot: Slot) -> bool {
+    fn recalculate_rate(&mut self, slot: Slot) -> bool {
         let Conversation { mapping: Some(mapping), setup, .. } = &mut self.conversations[slot]
         else {
             return true;
         };
-        self.bearers[mapping.bearer].reprice(mapping, &self.timers, &setup.demand)
+        self.bearers[mapping.bearer].recalculate_rate(mapping, &self.timers, &setup.demand)
     }
 
-    fn reprice_bearer(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
+    fn recalculate_bearer_rates(
+        &mut self,
+        now: Nanos,
+        bearer_slot: Slot,
+        actions: &mut impl Actions,
+    ) {
         let bearer = &mut self.bearers[bearer_slot];
-        self.unsettled.insert(bearer.area);
+        self.areas_to_admit.insert(bearer.area);
         bearer.next_bundle = [0; 2];
         let late_entry_ms = bearer.config.late_entry_ms(&self.timers);
         for slot in bearer.slots().collect::<Vec<_>>() {
             let conversation = &mut self.conversations[slot];
             conversation.map_due = after(conversation.last_map, late_entry_ms);
-            if !self.reprice(slot) {
+            if !self.recalculate_rate(slot) {
                 self.displace(slot, UnmapReason::Displaced, actions);
             }
         }
-        self.shrink_to_budget(now, bearer_slot, None, actions);
+        self.shrink_to_gbr(now, bearer_slot, None, actions);
     }
 }

@@ -8,16 +8,16 @@ use crate::rohc::{Channel, StaticFields};
 use arrayvec::ArrayVec;
 
 /// The maximum number of CIDs per conversation, however many new SSRCs appear.
-pub(crate) const MOST_TALKERS: usize = 4;
+pub(crate) const MAX_TALKERS: usize = 4;
 /// A talker who has been silent for this long has stopped. This is longer than the gap between
 /// comfort noise packets.
-const STOPPED: Nanos = 200 * MILLISECOND;
+const STOPPED_AFTER: Nanos = 200 * MILLISECOND;
 /// After this much silence, any talker but the most recent one releases its CID.
-const GONE: Nanos = 2 * SECOND;
+const RELEASE_CID_AFTER: Nanos = 2 * SECOND;
 
 /// The SSRC and CID of each talker in a conversation.
 #[derive(Default)]
-pub(crate) struct TalkerCids(ArrayVec<(u32, u16), MOST_TALKERS>);
+pub(crate) struct TalkerCids(ArrayVec<(u32, u16), MAX_TALKERS>);
 
 impl TalkerCids {
     #[inline]
@@ -55,7 +55,7 @@ impl TalkerCids {
         channel: &mut Channel,
     ) -> Option<u16> {
         if self.0.is_full() || !channel.has_free_cid() {
-            let since = now.checked_sub(STOPPED)?;
+            let since = now.checked_sub(STOPPED_AFTER)?;
             if !self.close_quietest(since, channel) {
                 return None;
             }
@@ -81,9 +81,9 @@ impl TalkerCids {
         true
     }
 
-    pub fn close_those_gone(&mut self, now: Nanos, channel: &mut Channel) {
+    pub fn close_silent(&mut self, now: Nanos, channel: &mut Channel) {
         while self.0.len() > 1 {
-            let Some(since) = now.checked_sub(GONE) else { break };
+            let Some(since) = now.checked_sub(RELEASE_CID_AFTER) else { break };
             if !self.close_quietest(since, channel) {
                 break;
             }
@@ -112,14 +112,14 @@ impl SubchannelControl {
         let conversations = &mut self.conversations;
         let mapping = conversations[slot].mapping?;
         let bearer = &mut self.bearers[mapping.bearer];
-        let has_stopped = |last_sent| last_sent + STOPPED <= now;
+        let has_stopped = |last_sent| last_sent + STOPPED_AFTER <= now;
         let quietest = |slot: Slot| conversations[slot].talkers.quietest(channel);
         if !channel.has_free_cid() && !quietest(slot).is_some_and(has_stopped) {
             let mut lender = None;
             if now >= bearer.next_cid_search {
                 let all = bearer.slots().filter_map(|other| Some((quietest(other)?, other)));
                 let (last_sent, other) = all.min().unwrap_or((now, slot));
-                bearer.next_cid_search = last_sent + STOPPED;
+                bearer.next_cid_search = last_sent + STOPPED_AFTER;
                 lender = has_stopped(last_sent).then_some(other);
             }
             if lender.is_none() && mapping.with_cid && quietest(slot).is_none() {

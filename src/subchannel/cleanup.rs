@@ -90,12 +90,12 @@ impl SubchannelControl {
         let bearer = &self.bearers[bearer_slot];
         let numbers = &bearer.numbers;
         let lacks_subchannels = !numbers.quarantined().is_empty() && numbers.free() < ENOUGH_FREE;
-        bearer.is_reachable && (numbers.owes_unmaps() || lacks_subchannels)
+        bearer.is_reachable && (numbers.has_queued_unmaps() || lacks_subchannels)
     }
 
     /// Sends as many clean-up Unmaps as pacing allows now, and schedules the rest.
     pub(super) fn clean_up(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
-        self.repeat_owed_unmaps(now, bearer_slot, actions);
+        self.send_queued_unmaps(now, bearer_slot, actions);
         while self.needs_cleanup(bearer_slot) && self.may_send_cleanup(now, bearer_slot, actions) {
             if !self.clear_next_group(now, bearer_slot, actions) {
                 break;
@@ -104,21 +104,21 @@ impl SubchannelControl {
         let bearer = &mut self.bearers[bearer_slot];
         if bearer.is_reachable && bearer.numbers.release_withheld() {
             bearer.reservation.is_outdated = true;
-            self.unsettled.insert(bearer.area);
+            self.areas_to_admit.insert(bearer.area);
         }
         let next = bearer.cleanup.busy_until.saturating_sub(BURST).max(now + PAUSE);
         self.schedule_cleanup(next, bearer_slot);
     }
 
     /// Sends as many of the queued Unmaps as pacing allows now.
-    pub(super) fn repeat_owed_unmaps(
+    pub(super) fn send_queued_unmaps(
         &mut self,
         now: Nanos,
         bearer_slot: Slot,
         actions: &mut impl Actions,
     ) {
         while self.may_send_cleanup(now, bearer_slot, actions)
-            && let Some(vacated) = self.bearers[bearer_slot].numbers.next_owed()
+            && let Some(vacated) = self.bearers[bearer_slot].numbers.next_queued_unmap()
         {
             self.repeat_unmap(now, bearer_slot, vacated, actions);
         }
@@ -203,7 +203,7 @@ impl SubchannelControl {
             };
             bearer.numbers.note_cleared(cleared);
             bearer.reservation.is_outdated = true;
-            self.unsettled.insert(bearer.area);
+            self.areas_to_admit.insert(bearer.area);
         }
         true
     }

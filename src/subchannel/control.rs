@@ -2,10 +2,10 @@
 //! the server's commands cause (TS 24.380 clause 10.2).
 
 use super::bearer::Bearer;
-use super::conversation::{Conversation, PlaceInLine};
+use super::conversation::{Conversation, QueuePosition};
 use super::maps::MapCause;
 use super::saved::{LogEntry, NewEntries, Saved};
-use super::{Actions, Demand, LogPosition, Order, Rank, State, UnmapReason, Urgency};
+use super::{Actions, Demand, LogPosition, Order, PreemptionPriority, State, UnmapReason, Urgency};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::config::Timers;
@@ -17,7 +17,7 @@ use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
 pub(super) struct Area {
     pub bearers: Vec<Slot>,
     pub conversations: BTreeSet<Slot>,
-    pub waiting: BTreeMap<PlaceInLine, Slot>,
+    pub waiting: BTreeMap<QueuePosition, Slot>,
     /// The conversations that have joined the admission queue and whose refusal has yet to be
     /// reported.
     pub newly_waiting: Vec<Slot>,
@@ -26,17 +26,17 @@ pub(super) struct Area {
 }
 
 impl Area {
-    pub fn join_line(&mut self, slot: Slot, conversation: &Conversation) {
-        self.waiting.insert(conversation.place_in_line(), slot);
+    pub fn enqueue(&mut self, slot: Slot, conversation: &Conversation) {
+        self.waiting.insert(conversation.queue_position(), slot);
         self.newly_waiting.push(slot);
     }
 
     pub fn add_demand(&mut self, demand: &Demand) {
-        *self.demands.entry(demand.anonymous()).or_default() += 1;
+        *self.demands.entry(demand.without_group_and_priority()).or_default() += 1;
     }
 
     pub fn remove_demand(&mut self, demand: &Demand) {
-        let demand = demand.anonymous();
+        let demand = demand.without_group_and_priority();
         match self.demands.get_mut(&demand) {
             Some(count @ 2..) => *count -= 1,
             _ => drop(self.demands.remove(&demand)),
@@ -55,7 +55,7 @@ pub(crate) struct SubchannelControl {
     pub(super) wakeups: BinaryHeap<Reverse<(Nanos, Slot)>>,
     /// The areas in which admission must run again, because capacity may have become free or a
     /// conversation has lost its subchannel.
-    pub(super) unsettled: BTreeSet<Slot>,
+    pub(super) areas_to_admit: BTreeSet<Slot>,
     /// The number of conversations started so far. `mappings` is the number mapped so far.
     pub(super) tickets: u64,
     pub(super) mappings: u64,
@@ -71,7 +71,7 @@ pub(crate) struct SubchannelControl {
     /// When each bearer's clean-up continues.
     pub(super) cleanups: BTreeSet<(Nanos, Slot)>,
     /// When the quarantine that follows a crash of the host expires.
-    pub(super) doubt_until: Nanos,
+    pub(super) quarantine_until: Nanos,
 }
 
 impl SubchannelControl {
@@ -83,8 +83,8 @@ impl SubchannelControl {
         self.conversations[conversation].state
     }
 
-    pub(super) fn rank(&self, conversation: Slot) -> Rank {
-        self.conversations[conversation].rank()
+    pub(super) fn preemption_priority(&self, conversation: Slot) -> PreemptionPriority {
+        self.conversations[conversation].preemption_priority()
     }
 
     pub fn waiting(&self) -> usize {
@@ -142,9 +142,9 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) -> State {
         let has_ended = self.has_ended(slot);
-        let old_priority = self.rank(slot);
+        let old_priority = self.preemption_priority(slot);
         self.forget_old_urgency(now, slot);
-        self.rerank(slot, |conversation| {
+        self.reprioritize(slot, |conversation| {
             conversation.set_urgency(conversation.urgency().after(floor))
         });
         self.conversations[slot].withdraw_floor(now, floor);
@@ -154,7 +154,7 @@ impl SubchannelControl {
             }
             // A message that has no procedure in this state is discarded (TS 24.380 clause 10.2.1).
             _ if has_ended => return self.state(slot),
-            _ if self.rank(slot) > old_priority => self.settle(now, actions),
+            _ if self.preemption_priority(slot) > old_priority => self.admit_waiting(now, actions),
             _ => {}
         }
         let conversation = &mut self.conversations[slot];
@@ -162,7 +162,7 @@ impl SubchannelControl {
             conversation.last_input = now;
             conversation.remember_floor(now, floor, &self.timers);
         }
-        if conversation.shares_media_port || conversation.rank() != old_priority {
+        if conversation.shares_media_port || conversation.preemption_priority() != old_priority {
             self.publish(slot);
         }
         self.schedule(slot);
@@ -177,7 +177,7 @@ impl SubchannelControl {
     /// therefore survives a move to unicast, but not silence.
     fn forget_old_urgency(&mut self, now: Nanos, slot: Slot) {
         if self.has_ended(slot) && self.conversations[slot].has_fallen_silent(now, &self.timers) {
-            self.rerank(slot, |conversation| conversation.set_urgency(Urgency::Normal));
+            self.reprioritize(slot, |conversation| conversation.set_urgency(Urgency::Normal));
         }
     }
 

@@ -5,7 +5,7 @@
 
 use super::cids::TalkerCids;
 use super::floor_holders::{FloorHolders, SPEECH_ENDS_AFTER};
-use super::{Actions, Demand, Mapping, Rank, SharedState, State, Urgency};
+use super::{Actions, Demand, Mapping, PreemptionPriority, SharedState, State, Urgency};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
 use crate::config::{Name, Timers};
@@ -15,7 +15,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 /// The sort key of the admission queue: highest pre-emption priority first, then order of arrival.
-pub(super) type PlaceInLine = (Reverse<Rank>, u64);
+pub(super) type QueuePosition = (Reverse<PreemptionPriority>, u64);
 
 pub(super) fn after(now: Nanos, ms: u32) -> Nanos {
     now + Nanos::from(ms) * MILLISECOND
@@ -147,8 +147,8 @@ impl Conversation {
         &self.setup.demand.group
     }
 
-    pub fn rank(&self) -> Rank {
-        Rank { urgency: self.urgency, priority: self.setup.demand.priority }
+    pub fn preemption_priority(&self) -> PreemptionPriority {
+        PreemptionPriority { urgency: self.urgency, priority: self.setup.demand.priority }
     }
 
     pub(super) fn urgency(&self) -> Urgency {
@@ -161,8 +161,8 @@ impl Conversation {
         self.setup.shared.set_urgency(urgency);
     }
 
-    pub(super) fn place_in_line(&self) -> PlaceInLine {
-        (Reverse(self.rank()), self.ticket)
+    pub(super) fn queue_position(&self) -> QueuePosition {
+        (Reverse(self.preemption_priority()), self.ticket)
     }
 
     pub(super) fn is_talking(&self, now: Nanos) -> bool {
@@ -210,7 +210,7 @@ impl Conversation {
     pub(super) fn note_speech(&mut self, now: Nanos, ssrc: u32) {
         self.talks_until = now + SPEECH_ENDS_AFTER;
         if self.tracks_speech {
-            let is_newly_confirmed = self.floor.holders.hear(now, ssrc);
+            let is_newly_confirmed = self.floor.holders.note_speech(now, ssrc);
             if is_newly_confirmed && self.shares_media_port {
                 self.map_due = now;
             }

@@ -11,7 +11,7 @@ use std::hash::BuildHasher;
 /// Speech has ended after this much silence. This is longer than the gap between comfort noise
 /// packets, even if one of them is lost.
 pub(super) const SPEECH_ENDS_AFTER: Nanos = 400 * MILLISECOND;
-const MOST: usize = 16;
+const MAX_HOLDERS: usize = 16;
 
 #[derive(Default)]
 struct FloorHolder {
@@ -94,7 +94,7 @@ impl FloorHolders {
     }
 
     fn push(&mut self, taken: Floor, lapses_at: Option<Nanos>) {
-        if self.len == MOST {
+        if self.len == MAX_HOLDERS {
             self.all.rotate_left(1);
             self.len -= 1;
         } else if self.len == self.all.len() {
@@ -145,7 +145,7 @@ impl FloorHolders {
 
     /// Records a speech packet. Returns true if it confirms a talker whose Floor Taken was not
     /// repeated with the last Map.
-    pub fn hear(&mut self, now: Nanos, ssrc: u32) -> bool {
+    pub fn note_speech(&mut self, now: Nanos, ssrc: u32) -> bool {
         let mut is_newly_confirmed = false;
         for holder in self.all[..self.len].iter_mut().filter(|holder| holder.lapses_at.is_some()) {
             if holder.talkers.iter().any(|talker| talker.ssrc == Some(ssrc)) {

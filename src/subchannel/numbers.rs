@@ -14,7 +14,7 @@ use std::ops::Range;
 
 /// An Unmap counts as delivered after this many seconds, because a network fault would have been
 /// detected by then.
-const DELIVERED_AFTER: u8 = 10;
+const DELIVERED_AFTER_SECONDS: u8 = 10;
 
 /// A subchannel that a group has left, and whose Unmap may not have been delivered.
 #[derive(Clone, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ pub(super) struct SubchannelNumbers {
     /// Recently sent Unmaps, oldest first, each with its age in seconds.
     vacated: VecDeque<(VacatedSubchannel, u8)>,
     /// Unmaps that are waiting to be repeated.
-    owed: VecDeque<VacatedSubchannel>,
+    queued_unmaps: VecDeque<VacatedSubchannel>,
     /// The subchannels that recently left quarantine, oldest first, each set with its age in
     /// seconds.
     cleared: VecDeque<(NumberSet, u8)>,
@@ -67,7 +67,7 @@ impl SubchannelNumbers {
             withheld: Vec::new(),
             quarantined: NumberSet::new(),
             vacated: VecDeque::new(),
-            owed: VecDeque::new(),
+            queued_unmaps: VecDeque::new(),
             cleared: VecDeque::new(),
         }
     }
@@ -123,14 +123,14 @@ impl SubchannelNumbers {
         is_unused
     }
 
-    pub fn give_back(&mut self, number: u32, group: &Name, withhold: bool) {
+    pub fn release(&mut self, number: u32, group: &Name, withhold: bool) {
         let free = FreeSubchannel { number, last_group: Some(group.clone()) };
         if withhold { self.withheld.push(free) } else { self.returned.push_back(free) }
     }
 
     /// Returns every subchannel that a group has left and whose Unmap may not have been delivered.
     pub fn vacated(&self) -> impl Iterator<Item = &VacatedSubchannel> {
-        self.vacated.iter().map(|(vacated, _)| vacated).chain(&self.owed)
+        self.vacated.iter().map(|(vacated, _)| vacated).chain(&self.queued_unmaps)
     }
 
     /// Records that an Unmap has just been sent for a subchannel.
@@ -144,7 +144,7 @@ impl SubchannelNumbers {
         let is_another =
             |vacated: &VacatedSubchannel| (vacated.number, &vacated.group) != (number, group);
         self.vacated.retain(|(vacated, _)| is_another(vacated));
-        self.owed.retain(is_another);
+        self.queued_unmaps.retain(is_another);
     }
 
     /// Whether another group's handsets would still be on the subchannel if the latest Unmaps were
@@ -161,22 +161,22 @@ impl SubchannelNumbers {
     }
 
     /// Queues an Unmap for repetition. The caller has already withheld its subchannel.
-    pub fn owe(&mut self, vacated: VacatedSubchannel) {
-        self.owed.push_back(vacated);
+    pub fn queue_unmap(&mut self, vacated: VacatedSubchannel) {
+        self.queued_unmaps.push_back(vacated);
     }
 
     /// Takes the oldest queued Unmap. Call [`Self::note_vacated`] afterwards.
-    pub fn next_owed(&mut self) -> Option<VacatedSubchannel> {
-        self.owed.pop_front()
+    pub fn next_queued_unmap(&mut self) -> Option<VacatedSubchannel> {
+        self.queued_unmaps.pop_front()
     }
 
-    pub fn owes_unmaps(&self) -> bool {
-        !self.owed.is_empty()
+    pub fn has_queued_unmaps(&self) -> bool {
+        !self.queued_unmaps.is_empty()
     }
 
     /// Frees the withheld subchannels for which no Unmap is queued. Returns whether there were any.
     pub fn release_withheld(&mut self) -> bool {
-        let queued: BTreeSet<_> = self.owed.iter().map(|vacated| vacated.number).collect();
+        let queued: BTreeSet<_> = self.queued_unmaps.iter().map(|vacated| vacated.number).collect();
         let before = self.returned.len();
         self.returned.extend(self.withheld.extract_if(.., |free| !queued.contains(&free.number)));
         self.returned.len() > before
@@ -212,7 +212,7 @@ impl SubchannelNumbers {
 
     /// Removes and returns the record of subchannels whose clearing Unmaps may not have been
     /// delivered.
-    pub fn take_lately_cleared(&mut self) -> NumberSet {
+    pub fn take_recently_cleared(&mut self) -> NumberSet {
         self.cleared.drain(..).flat_map(|(numbers, _)| numbers).collect()
     }
 
@@ -228,7 +228,7 @@ impl SubchannelNumbers {
         let before = self.cleared.len();
         self.cleared.retain_mut(|(_, age)| {
             *age += 1;
-            *age < DELIVERED_AFTER
+            *age < DELIVERED_AFTER_SECONDS
         });
         self.cleared.len() < before
     }
@@ -239,7 +239,7 @@ impl SubchannelNumbers {
         for (_, age) in &mut self.vacated {
             *age += 1;
         }
-        let delivered = self.vacated.partition_point(|(_, age)| *age >= DELIVERED_AFTER);
+        let delivered = self.vacated.partition_point(|(_, age)| *age >= DELIVERED_AFTER_SECONDS);
         self.vacated.drain(..delivered).map(|(vacated, _)| vacated)
     }
 

@@ -26,7 +26,7 @@ pub(crate) struct Demand {
 impl Demand {
     /// Returns the demand with no group and priority 0. The result never needs more bandwidth than
     /// the original.
-    pub(super) fn anonymous(&self) -> Self {
+    pub(super) fn without_group_and_priority(&self) -> Self {
         Self { group: Name::default(), priority: 0, ..self.clone() }
     }
 

@@ -3,7 +3,7 @@
 //! A handset stays on a subchannel until a Map or an Unmap moves it. This module restores or clears
 //! the mappings that handsets may still have.
 
-use super::bearer::FreedRoom;
+use super::bearer::FreedCapacity;
 use super::cleanup::fits_in_a_burst;
 use super::number_set::{NumberSet, set_of, set_of_numbers, size_of_set};
 use super::numbers::VacatedSubchannel;
@@ -46,7 +46,7 @@ pub(crate) struct RecoveredConversation {
 /// Returns the reservation to assume for state that release 093dfd9 stored. That release stored no
 /// reservation, and could allocate any free subchannel. A subchannel that it stored as in use
 /// cannot have gone to another group, unless so few were free that it was reused at once.
-fn implied_by_last_release(count: u32, from: &RecoveredBearer) -> NumberSet {
+fn reservation_of_older_release(count: u32, from: &RecoveredBearer) -> NumberSet {
     let free: NumberSet = from.in_use().gaps(&(0..count)).collect();
     if size_of_set(&free) > FEW_SUBCHANNELS as usize { free } else { set_of(Some(0..count)) }
 }
@@ -55,9 +55,9 @@ impl SubchannelControl {
     /// Enables the conversation log and the tracking of vacated subchannels. From now on,
     /// [`Self::age`] must be called. `quarantine_until` is when the quarantine that follows a crash
     /// of the host expires.
-    pub fn start_remembering(&mut self, quarantine_until: Nanos) {
+    pub fn enable_recovery(&mut self, quarantine_until: Nanos) {
         self.log = NewEntries::on();
-        self.doubt_until = quarantine_until;
+        self.quarantine_until = quarantine_until;
     }
 
     /// Restores a conversation of the previous run as `Held`, or as `Waiting` in the admission
@@ -76,8 +76,8 @@ impl SubchannelControl {
             self.enter(slot, State::Held);
         } else {
             conversation.refusal_reported = false;
-            self.areas[conversation.area].join_line(slot, conversation);
-            self.unsettled.insert(conversation.area);
+            self.areas[conversation.area].enqueue(slot, conversation);
+            self.areas_to_admit.insert(conversation.area);
             self.enter(slot, State::Waiting);
         }
         self.schedule(slot);
@@ -106,22 +106,22 @@ impl SubchannelControl {
             let bearer = &mut self.bearers[bearer_slot];
             self.log.save(|| Saved::subchannel(&bearer.name, &vacated, None));
             if bearer.numbers.reclaim(vacated.number) {
-                bearer.numbers.give_back(vacated.number, &vacated.group, true);
+                bearer.numbers.release(vacated.number, &vacated.group, true);
             }
             let is_resumed = mappings.iter().any(|(_, mapping)| mapping.number == vacated.number);
-            self.owe_unmap(now, bearer_slot, vacated, is_resumed, actions);
+            self.queue_or_send_unmap(now, bearer_slot, vacated, is_resumed, actions);
         }
-        self.repeat_owed_unmaps(now, bearer_slot, actions);
+        self.send_queued_unmaps(now, bearer_slot, actions);
         let resumed = mappings.iter().map(|&(slot, _)| slot).collect();
         let is_cleared = self.clear_at_once(now, bearer_slot, &to_clear, &resumed, actions);
         for (slot, mapping) in mappings {
             self.occupy(now, slot, mapping, actions);
         }
         if !is_cleared {
-            self.distrust_unmaps(bearer_slot, actions);
+            self.assume_unmaps_lost(bearer_slot, actions);
         }
         self.clean_up(now, bearer_slot, actions);
-        self.unsettled.insert(self.bearers[bearer_slot].area);
+        self.areas_to_admit.insert(self.bearers[bearer_slot].area);
     }
 
     /// Lets the previous run's conversations keep their quarantined subchannels, if the Unmaps that
@@ -153,7 +153,7 @@ impl SubchannelControl {
         }
         let reserved = match (&from.reservation, from.last_number) {
             (Some(saved), _) if saved.layout == layout => saved.reserved.clone(),
-            (None, Some(_)) => implied_by_last_release(layout.count, from),
+            (None, Some(_)) => reservation_of_older_release(layout.count, from),
             _ => initial_reservation(layout.count),
         };
         // A stored reservation was added to `in_doubt` when the crash was found.
@@ -161,7 +161,7 @@ impl SubchannelControl {
         if from.is_from_store && !was_stored {
             in_doubt.extend(reserved.iter().cloned());
         }
-        if now < self.doubt_until {
+        if now < self.quarantine_until {
             bearer.numbers.quarantine(&in_doubt);
         }
         bearer.numbers.start_at(from.last_number.map_or(0, |last| last.saturating_add(1)));
@@ -173,7 +173,7 @@ impl SubchannelControl {
     /// Queues an Unmap for the clean-up. The Unmap is sent at once if withholding its subchannel
     /// would not keep its ports unused, either because the subchannel is in use or because the
     /// bearer's ports have changed.
-    fn owe_unmap(
+    fn queue_or_send_unmap(
         &mut self,
         now: Nanos,
         bearer_slot: Slot,
@@ -186,7 +186,7 @@ impl SubchannelControl {
         if is_in_use || bearer.layout.ports(vacated.number) != ports {
             self.repeat_unmap(now, bearer_slot, vacated, actions);
         } else {
-            bearer.numbers.owe(vacated);
+            bearer.numbers.queue_unmap(vacated);
         }
     }
 
@@ -198,12 +198,16 @@ impl SubchannelControl {
     ) -> Option<Mapping> {
         let conversation = &self.conversations[slot];
         let bearer = &mut self.bearers[bearer_slot];
-        let holder = (conversation.rank(), slot);
+        let holder = (conversation.preemption_priority(), slot);
         let can_return = conversation.state == State::Waiting
             && conversation.area == bearer.area
             && !bearer.conversations.contains(&holder)
             && bearer
-                .suitability(&self.timers, &conversation.setup.demand, FreedRoom::ONE_SUBCHANNEL)
+                .suitability(
+                    &self.timers,
+                    &conversation.setup.demand,
+                    FreedCapacity::ONE_SUBCHANNEL,
+                )
                 .is_ok()
             && vacated.number < bearer.layout.count
             && bearer.subchannel(vacated.number) == vacated.subchannel;
@@ -252,13 +256,13 @@ impl SubchannelControl {
         let bearer = &mut self.bearers[bearer_slot];
         bearer.is_reachable = is_reachable;
         for slot in bearer.slots() {
-            self.conversations[slot].setup.shared.set_cut_off(!is_reachable);
+            self.conversations[slot].setup.shared.set_bearer_unreachable(!is_reachable);
         }
-        self.unsettled.insert(bearer.area);
+        self.areas_to_admit.insert(bearer.area);
         if is_reachable {
             self.repeat_unmaps(now, bearer_slot, actions)
         } else {
-            self.distrust_unmaps(bearer_slot, actions)
+            self.assume_unmaps_lost(bearer_slot, actions)
         }
     }
 
@@ -266,9 +270,9 @@ impl SubchannelControl {
     /// so a subchannel that they should have cleared must carry nothing until they have been
     /// repeated. That applies even if the subchannel has been allocated since, as happens when mb2u
     /// starts before it has detected the fault.
-    fn distrust_unmaps(&mut self, bearer_slot: Slot, actions: &mut impl Actions) {
+    fn assume_unmaps_lost(&mut self, bearer_slot: Slot, actions: &mut impl Actions) {
         let bearer = &mut self.bearers[bearer_slot];
-        let recently_cleared = bearer.numbers.take_lately_cleared();
+        let recently_cleared = bearer.numbers.take_recently_cleared();
         bearer.cleanup.clearing = None;
         bearer.numbers.withhold_vacated();
         for slot in bearer.slots().collect::<Vec<_>>() {
@@ -289,7 +293,7 @@ impl SubchannelControl {
         for vacated in self.bearers[bearer_slot].numbers.take_vacated() {
             // Any conversation on one of these subchannels was displaced when the fault was
             // detected.
-            self.owe_unmap(now, bearer_slot, vacated, false, actions);
+            self.queue_or_send_unmap(now, bearer_slot, vacated, false, actions);
         }
         self.clean_up(now, bearer_slot, actions);
     }
@@ -314,11 +318,11 @@ impl SubchannelControl {
             self.areas[area].bearers.iter().map(|&bearer_slot| &self.bearers[bearer_slot]);
         let unreachable = bearers.filter(|bearer| !bearer.is_reachable);
         let mut stranded: Vec<_> = unreachable.flat_map(|bearer| bearer.slots()).collect();
-        stranded.sort_unstable_by_key(|&slot| self.conversations[slot].place_in_line());
+        stranded.sort_unstable_by_key(|&slot| self.conversations[slot].queue_position());
         for slot in stranded {
             if self.state(slot) == State::Active
                 && self
-                    .find_room(now, slot)
+                    .find_placement(now, slot)
                     .is_ok_and(|placement| self.bearers[placement.bearer].is_reachable)
             {
                 self.displace(slot, UnmapReason::Displaced, actions);
@@ -332,16 +336,16 @@ impl SubchannelControl {
     pub fn age(&mut self, now: Nanos) {
         for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
             for vacated in bearer.numbers.age_vacated() {
-                self.log.settle(&bearer.name, &vacated);
+                self.log.forget_subchannel(&bearer.name, &vacated);
             }
-            if now >= self.doubt_until && !bearer.numbers.quarantined().is_empty() {
+            if now >= self.quarantine_until && !bearer.numbers.quarantined().is_empty() {
                 bearer.numbers.end_quarantine();
                 bearer.cleanup.clearing = None;
             } else if !bearer.numbers.age_cleared() {
                 continue;
             }
             bearer.reservation.is_outdated = true;
-            self.unsettled.insert(bearer.area);
+            self.areas_to_admit.insert(bearer.area);
         }
     }
 }

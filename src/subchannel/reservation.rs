@@ -13,7 +13,7 @@ use crate::collections::Slot;
 /// The minimum number of subchannels that a bearer reserves, if it has that many.
 const MIN_RESERVED: usize = 16;
 /// In a large area, this many conversations can start at once even if they have to pre-empt others.
-const MIN_AT_HAND: usize = 2;
+const MIN_AVAILABLE: usize = 2;
 /// A lower bound on one conversation's bandwidth, in kbit/s.
 const MIN_CONVERSATION_KBPS: usize = 4;
 /// On a bearer with no GBR, at least this many conversations can start at the same moment.
@@ -96,7 +96,7 @@ impl SubchannelControl {
         // When ports run short, pre-emption passes a subchannel directly to another group. So some
         // subchannels that are in use are reserved too, lowest priority first.
         let min_available =
-            if self.is_quick_to_clear(bearer_slot) { MIN_RESERVED } else { MIN_AT_HAND };
+            if self.is_quick_to_clear(bearer_slot) { MIN_RESERVED } else { MIN_AVAILABLE };
         let lacking = min_available.saturating_sub(bearer.numbers.free());
         let in_use = bearer.slots().filter_map(|slot| self.conversations[slot].mapping);
         let in_use = in_use.map(|mapping| mapping.number).take(lacking);
@@ -111,7 +111,7 @@ impl SubchannelControl {
         }
         let wanted = self.wanted_reservation(bearer_slot);
         let bearer = &mut self.bearers[bearer_slot];
-        let record = SavedReservation { reserved: wanted.clone(), ..bearer.present_reservation() };
+        let record = SavedReservation { reserved: wanted.clone(), ..bearer.current_reservation() };
         let reservation = &mut bearer.reservation;
         reservation.is_outdated = false;
         if reservation.saved.as_ref() == Some(&record) {
@@ -159,7 +159,7 @@ impl SubchannelControl {
                 reservation.pending.take_if(|pending| pending.position.is_some_and(is_stored))
             {
                 reservation.usable = pending.numbers;
-                self.unsettled.insert(bearer.area);
+                self.areas_to_admit.insert(bearer.area);
             }
         }
     }

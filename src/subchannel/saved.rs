@@ -138,7 +138,7 @@ impl Saved {
             return None;
         };
         subchannels.in_doubt.extend(subchannels.reserved.iter().cloned());
-        Some(Self::Reservation { bearer, subchannels }.kept())
+        Some(Self::Reservation { bearer, subchannels }.to_entry())
     }
 
     pub(super) fn subchannel(
@@ -180,11 +180,11 @@ impl Saved {
         }
     }
 
-    pub fn kept(&self) -> LogEntry {
+    pub fn to_entry(&self) -> LogEntry {
         (self.key(), Some(json(self)))
     }
 
-    pub fn dropped(&self) -> LogEntry {
+    pub fn to_removal(&self) -> LogEntry {
         (self.key(), None)
     }
 }
@@ -209,18 +209,18 @@ impl NewEntries {
 
     pub fn save(&mut self, saved: impl FnOnce() -> Saved) {
         if let Some(entries) = &mut self.0 {
-            entries.push(saved().kept());
+            entries.push(saved().to_entry());
         }
     }
 
     pub fn erase(&mut self, saved: impl FnOnce() -> Saved) {
         if let Some(entries) = &mut self.0 {
-            entries.push(saved().dropped());
+            entries.push(saved().to_removal());
         }
     }
 
     /// Erases a subchannel's entry, once no handset of its group can still be tuned to it.
-    pub fn settle(&mut self, bearer: &Name, vacated: &VacatedSubchannel) {
+    pub fn forget_subchannel(&mut self, bearer: &Name, vacated: &VacatedSubchannel) {
         self.erase(|| Saved::subchannel(bearer, vacated, None));
     }
 
@@ -255,7 +255,7 @@ mod tests {
                 r#"{"reservation":{"bearer":"north","subchannels":{"layout":{"address":"239.1.0.2","count":499,"media":[40002,2],"floor":[40003,2]},"reserved":[[9,73]],"in_doubt":[[0,4],[5,8]]}}}"#,
             ),
         ] {
-            assert_eq!(Saved::parse(value).unwrap().kept(), (key.into(), Some(value.into())));
+            assert_eq!(Saved::parse(value).unwrap().to_entry(), (key.into(), Some(value.into())));
         }
     }
 }

@@ -132,7 +132,7 @@ impl Conversation {
 
 impl SubchannelControl {
     pub fn snapshot(&self) -> ControlSnapshot {
-        let mut snapshot = ControlSnapshot { doubt_until: self.doubt_until, ..<_>::default() };
+        let mut snapshot = ControlSnapshot { doubt_until: self.quarantine_until, ..<_>::default() };
         for (_, conversation) in
             self.conversations.iter().filter(|(_, conversation)| conversation.last_input > 0)
         {
@@ -153,7 +153,7 @@ impl SubchannelControl {
             });
             let of_bearer = BearerSnapshot {
                 numbers: bearer.numbers.snapshot(),
-                reservation: Some(bearer.present_reservation()),
+                reservation: Some(bearer.current_reservation()),
                 in_use: in_use.collect(),
                 is_reachable: bearer.is_reachable,
                 is_cleared: false,
@@ -166,7 +166,7 @@ impl SubchannelControl {
     /// Restores the old process's conversations and bearers. Call [`Self::readmit_inherited`]
     /// afterwards.
     pub fn inherit(&mut self, now: Nanos, from: &ControlSnapshot, actions: &mut impl Actions) {
-        self.start_remembering(from.doubt_until);
+        self.enable_recovery(from.doubt_until);
         // The conversations that had a subchannel, by area and call.
         let mut mapped = BTreeMap::new();
         for (slot, conversation) in self.conversations.iter_mut() {
@@ -200,7 +200,7 @@ impl SubchannelControl {
             .iter()
             .filter(|(_, conversation)| conversation.state == State::Waiting)
         {
-            self.areas[conversation.area].join_line(slot, conversation);
+            self.areas[conversation.area].enqueue(slot, conversation);
         }
     }
 
@@ -216,7 +216,7 @@ impl SubchannelControl {
     ) {
         let bearer = &mut self.bearers[bearer_slot];
         bearer.is_reachable &= from.is_reachable;
-        let is_in_doubt = now < self.doubt_until && !from.is_cleared;
+        let is_in_doubt = now < self.quarantine_until && !from.is_cleared;
         let numbers = SubchannelNumbers::inherit(&from.numbers, is_in_doubt);
         let reservation = from.reservation.clone().unwrap_or_else(|| SavedReservation {
             layout: bearer.layout,
@@ -241,24 +241,24 @@ impl SubchannelControl {
             let Some(slot) = slot else {
                 self.log.save(|| Saved::subchannel(&bearer.name, used, None));
                 actions.unmap_vacated(bearer_slot, used);
-                bearer.numbers.give_back(used.number, &used.group, !bearer.is_reachable);
+                bearer.numbers.release(used.number, &used.group, !bearer.is_reachable);
                 bearer.numbers.note_vacated(used.clone());
                 continue;
             };
             let conversation = &mut self.conversations[slot];
-            let holder = (conversation.rank(), slot);
+            let holder = (conversation.preemption_priority(), slot);
             let demand = &conversation.setup.demand;
             conversation.mapping =
                 Some(bearer.map(bearer_slot, holder, used.number, &self.timers, demand));
             conversation.shares_media_port = bearer.config.multiplex == Multiplex::All;
-            conversation.setup.shared.set_cut_off(!bearer.is_reachable);
+            conversation.setup.shared.set_bearer_unreachable(!bearer.is_reachable);
             conversation.setup.shared.set_tmgi(bearer.config.tmgi());
         }
     }
 
     /// Applies the current rates and timers to the inherited conversations, as a reload does.
-    pub fn fit_inherited(&mut self, now: Nanos, actions: &mut impl Actions) {
+    pub fn readmit_inherited(&mut self, now: Nanos, actions: &mut impl Actions) {
         self.set_timers(now, self.timers, actions);
-        self.settle(now, actions);
+        self.admit_waiting(now, actions);
     }
 }

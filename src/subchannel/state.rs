@@ -47,7 +47,7 @@ pub(crate) struct SharedState {
     state: AtomicU8,
     urgency: AtomicU8,
     /// Whether the conversation's bearer is unreachable.
-    is_cut_off: AtomicBool,
+    is_bearer_unreachable: AtomicBool,
     /// The [`TmgiTag`] of the conversation's most recent bearer.
     tmgi: AtomicU32,
     /// The number of packets dropped because the cross-worker queue to the conversation's worker
@@ -63,7 +63,7 @@ pub(crate) struct TmgiTag(u32);
 
 impl TmgiTag {
     pub fn of(tmgi: &[u8]) -> Self {
-        Self(crate::wire::scatter(tmgi))
+        Self(crate::wire::fnv1a(tmgi))
     }
 }
 
@@ -81,8 +81,8 @@ impl SharedState {
         ALL[usize::from(self.urgency.load(Relaxed))]
     }
 
-    pub(super) fn set_cut_off(&self, is_unreachable: bool) {
-        self.is_cut_off.store(is_unreachable, Relaxed);
+    pub(super) fn set_bearer_unreachable(&self, is_unreachable: bool) {
+        self.is_bearer_unreachable.store(is_unreachable, Relaxed);
     }
 
     pub(super) fn set_tmgi(&self, tmgi: &[u8]) {
@@ -111,7 +111,7 @@ impl SharedState {
 
     /// Whether the conversation is being broadcast: it is `Active`, and its bearer is reachable.
     pub fn is_on_air(&self) -> bool {
-        self.get() == State::Active && !self.is_cut_off.load(Relaxed)
+        self.get() == State::Active && !self.is_bearer_unreachable.load(Relaxed)
     }
 
     pub fn get(&self) -> State {

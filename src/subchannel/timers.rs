@@ -34,7 +34,7 @@ impl SubchannelControl {
             self.schedule(slot);
         }
         self.continue_cleanups(now, limit, actions);
-        self.settle(now, actions);
+        self.admit_waiting(now, actions);
     }
 
     /// Handles a conversation's expired timers, other than T16.

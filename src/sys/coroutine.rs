@@ -17,9 +17,9 @@ thread_local! {
 pub(crate) struct Coroutine(Option<corosensei::Coroutine<(), (), ()>>);
 
 /// Clears [`YIELDER`] when control returns from a coroutine, even through a panic.
-struct Leaving;
+struct YielderGuard;
 
-impl Drop for Leaving {
+impl Drop for YielderGuard {
     fn drop(&mut self) {
         YIELDER.set(ptr::null());
     }
@@ -38,7 +38,7 @@ impl Coroutine {
     /// Runs the coroutine until it suspends or finishes. Returns whether it has finished.
     pub fn resume(&mut self) -> bool {
         assert!(YIELDER.get().is_null(), "coroutines are not nested");
-        let _leaving = Leaving;
+        let _leaving = YielderGuard;
         let coroutine = self.0.as_mut().expect("only `drop` takes it");
         matches!(coroutine.resume(()), CoroutineResult::Return(()))
     }

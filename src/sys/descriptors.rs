@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 
 /// `SCM_MAX_FD`, the most descriptors per message. Each such batch is sent with one octet of data.
-const MOST_AT_ONCE: usize = 253;
+const MAX_PER_MESSAGE: usize = 253;
 
 /// The descriptors to send with a message, which refers to each by its position.
 #[derive(Default)]
@@ -23,12 +23,12 @@ impl Outgoing {
     }
 
     pub fn send(&self, stream: &UnixStream) -> io::Result<()> {
-        for batch in self.0.chunks(MOST_AT_ONCE) {
+        for batch in self.0.chunks(MAX_PER_MESSAGE) {
             let batch: Vec<_> =
                 batch.iter().map(|descriptor| descriptor.as_fd().as_raw_fd()).collect();
             let octet = [IoSlice::new(&[0])];
             let rights = [ControlMessage::ScmRights(&batch)];
-            again_if_interrupted(|| {
+            retry_if_interrupted(|| {
                 sendmsg::<()>(stream.as_raw_fd(), &octet, &rights, MsgFlags::MSG_NOSIGNAL, None)
             })?;
         }
@@ -43,9 +43,9 @@ pub(crate) struct Incoming(Vec<Option<OwnedFd>>);
 impl Incoming {
     pub fn receive(stream: &UnixStream, count: usize) -> io::Result<Self> {
         let mut all = Vec::new();
-        let mut space = nix::cmsg_space!([RawFd; MOST_AT_ONCE]);
+        let mut space = nix::cmsg_space!([RawFd; MAX_PER_MESSAGE]);
         while all.len() < count {
-            let batch = again_if_interrupted(|| {
+            let batch = retry_if_interrupted(|| {
                 let mut octet = [0];
                 let flags = MsgFlags::MSG_CMSG_CLOEXEC;
                 let mut buffers = [IoSliceMut::new(&mut octet)];
@@ -70,7 +70,7 @@ impl Incoming {
     }
 
     /// Returns how many descriptors have not been taken.
-    pub fn left(&self) -> usize {
+    pub fn remaining(&self) -> usize {
         self.0.iter().flatten().count()
     }
 
@@ -83,7 +83,7 @@ impl Incoming {
 }
 
 /// Repeats a call that fails with `EINTR`. On a socket with a timeout, the kernel never restarts it (signal(7)).
-fn again_if_interrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
+fn retry_if_interrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
     loop {
         match call() {
             Err(nix::Error::EINTR) => {}

@@ -22,16 +22,16 @@ pub(crate) use ethtool::{
 pub(crate) use icmp::{IcmpError, take_icmp_errors};
 pub(crate) use netlink::{Netlink, NetworkChange, NetworkChanges, has_ipsec_policy, mac_of};
 pub(crate) use process::{
-    forbid_core_dumps, make_room_for_descriptors, open_file_limit, open_files,
-    raise_open_file_limit, release_free_memory, run_ahead_of_others, sharpen_sleep, unix_time,
-    unix_time_at_boot, wait_for_packets_in_flight,
+    forbid_core_dumps, grow_descriptor_table, open_file_limit, open_files, raise_open_file_limit,
+    reduce_timer_slack, release_free_memory, set_realtime_priority, unix_time, unix_time_at_boot,
+    wait_for_packets_in_flight,
 };
 pub(crate) use receive::{ReceiveBatch, Received};
-pub(crate) use reuseport::{Steering, bind_receiver_beside, steer};
+pub(crate) use reuseport::{Steering, bind_additional_receiver, steer};
 pub(crate) use send::SendBatch;
 pub(crate) use socket::{
-    allow_absent_addresses, bind_plain_receiver, bind_receiver, bind_sender, bind_to_try,
-    enlarge_send_buffer, for_tokio, kernel_drops, open_sender, path_limits,
-    prepare_for_absent_address, queued_bytes, report_errors, supports_gso,
+    allow_nonlocal_bind, bind_plain_receiver, bind_receiver, bind_sender, enlarge_send_buffer,
+    for_tokio, kernel_drops, open_sender, path_limits, probe_bind, queued_bytes, report_errors,
+    set_freebind_if_allowed, supports_gso,
 };
 pub(crate) use uring::{Completion, ReceiveRing};

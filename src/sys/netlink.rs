@@ -10,7 +10,7 @@ use std::os::fd::{AsRawFd, RawFd};
 
 const HEADER_LEN: usize = 16;
 /// The largest netlink datagram that the kernel sends, in octets.
-const LONGEST: usize = 32 << 10;
+const MAX_DATAGRAM_LEN: usize = 32 << 10;
 
 fn open(protocol: isize) -> io::Result<Socket> {
     let mut socket = Socket::new(protocol)?;
@@ -49,16 +49,20 @@ pub(crate) struct Netlink {
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
-        Ok(Self { socket: open(NETLINK_ROUTE)?, sequence: 0, buffer: Vec::with_capacity(LONGEST) })
+        Ok(Self {
+            socket: open(NETLINK_ROUTE)?,
+            sequence: 0,
+            buffer: Vec::with_capacity(MAX_DATAGRAM_LEN),
+        })
     }
 
     /// Sends a request, and waits for all of its replies.
-    pub fn ask(
+    pub fn request(
         &mut self,
         request: RouteNetlinkMessage,
         flags: u16,
     ) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.ask_for_at_most(request, flags, usize::MAX)
+        self.request_at_most(request, flags, usize::MAX)
     }
 
     /// Requests a dump. Fails if there are more than `most` replies, and the socket then accepts no further dump.
@@ -67,10 +71,10 @@ impl Netlink {
         request: RouteNetlinkMessage,
         most: usize,
     ) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.ask_for_at_most(request, NLM_F_DUMP, most)
+        self.request_at_most(request, NLM_F_DUMP, most)
     }
 
-    fn ask_for_at_most(
+    fn request_at_most(
         &mut self,
         request: RouteNetlinkMessage,
         flags: u16,
@@ -128,7 +132,7 @@ impl Netlink {
     }
 
     fn links(&mut self, request: LinkMessage, flags: u16) -> io::Result<Vec<LinkMessage>> {
-        let answers = self.ask(RouteNetlinkMessage::GetLink(request), flags)?;
+        let answers = self.request(RouteNetlinkMessage::GetLink(request), flags)?;
         let links = answers.into_iter().filter_map(|answer| match answer {
             RouteNetlinkMessage::NewLink(link) => Some(link),
             _ => None,
@@ -182,7 +186,7 @@ impl NetworkChanges {
         let policies = open(NETLINK_XFRM)
             .ok()
             .filter(|socket| socket.add_membership(XFRMNLGRP_POLICY).is_ok());
-        Ok(Self { routes, policies, buffer: Vec::with_capacity(LONGEST) })
+        Ok(Self { routes, policies, buffer: Vec::with_capacity(MAX_DATAGRAM_LEN) })
     }
 
     pub fn descriptors(&self) -> impl Iterator<Item = RawFd> {

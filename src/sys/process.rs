@@ -32,7 +32,7 @@ pub(crate) fn open_file_limit() -> usize {
 
 /// Grows the descriptor table in advance. In a multi-threaded process, each doubling of the table waits for an RCU
 /// grace period, which takes some milliseconds. If this fails, the table simply grows later.
-pub(crate) fn make_room_for_descriptors(count: usize) {
+pub(crate) fn grow_descriptor_table(count: usize) {
     let highest = count.min(open_file_limit().saturating_sub(1)) as libc::c_int;
     if let Ok(copy) = fcntl(std::io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(highest)) {
         // SAFETY: the kernel has just opened the descriptor, and nothing else owns it.
@@ -53,12 +53,12 @@ pub(crate) fn forbid_core_dumps() -> std::io::Result<()> {
 }
 
 /// Reduces this thread's timer slack from 50 µs to 1 µs. If this fails, sleeps merely overrun by that much more.
-pub(crate) fn sharpen_sleep() {
+pub(crate) fn reduce_timer_slack() {
     let _ = nix::sys::prctl::set_timerslack(1000);
 }
 
 /// Gives a thread the lowest of the real-time priorities.
-pub(crate) fn run_ahead_of_others(thread: nix::unistd::Pid) -> std::io::Result<()> {
+pub(crate) fn set_realtime_priority(thread: nix::unistd::Pid) -> std::io::Result<()> {
     // SAFETY: a C structure of integers, for which zeros are valid.
     let mut lowest: libc::sched_param = unsafe { std::mem::zeroed() };
     lowest.sched_priority = 1;

@@ -36,7 +36,7 @@ impl ControlMessages {
 }
 
 /// The structures that `recvmmsg` needs for one datagram, apart from its header and its payload.
-struct Envelope {
+struct MessageMetadata {
     /// Large enough for `sockaddr_in` too.
     sender: libc::sockaddr_in6,
     controls: ControlMessages,
@@ -47,7 +47,7 @@ struct Envelope {
 /// mutably.
 pub(crate) struct ReceiveBatch {
     headers: Vec<libc::mmsghdr>,
-    envelopes: Vec<Envelope>,
+    metadata: Vec<MessageMetadata>,
     buffers: Vec<u8>,
     received: usize,
 }
@@ -89,14 +89,19 @@ impl<'a> Received<'a> {
 impl Default for ReceiveBatch {
     fn default() -> Self {
         // SAFETY: these are C structures of integers and pointers, for which zeros are valid.
-        let (headers, envelopes) =
-            (0..SLOTS).map(|_| unsafe { std::mem::zeroed::<(libc::mmsghdr, Envelope)>() }).unzip();
-        let mut batch =
-            Self { headers, envelopes, buffers: vec![0; SLOTS * BUFFER_LEN], received: SLOTS };
+        let (headers, envelopes) = (0..SLOTS)
+            .map(|_| unsafe { std::mem::zeroed::<(libc::mmsghdr, MessageMetadata)>() })
+            .unzip();
+        let mut batch = Self {
+            headers,
+            metadata: envelopes,
+            buffers: vec![0; SLOTS * BUFFER_LEN],
+            received: SLOTS,
+        };
         let slots = batch
             .headers
             .iter_mut()
-            .zip(&mut batch.envelopes)
+            .zip(&mut batch.metadata)
             .zip(batch.buffers.chunks_mut(BUFFER_LEN));
         for ((header, metadata), buffer) in slots {
             metadata.buffer =
@@ -156,7 +161,7 @@ impl ReceiveBatch {
     pub fn iter(&self) -> impl Iterator<Item = Received<'_>> + Clone {
         let slots = self.headers[..self.received]
             .iter()
-            .zip(&self.envelopes)
+            .zip(&self.metadata)
             .zip(self.buffers.chunks(BUFFER_LEN));
         slots.map(|((header, metadata), buffer)| {
             let bytes = &buffer[..header.msg_len as usize];

@@ -16,7 +16,7 @@ pub(crate) enum Steering {
 
 /// Binds another [`super::bind_receiver`] socket to the port of `first`, which continues to receive all datagrams.
 /// `first` was bound without `SO_REUSEPORT`, which proved that no other process has the port.
-pub(crate) fn bind_receiver_beside(
+pub(crate) fn bind_additional_receiver(
     first: &UdpSocket,
     address: SocketAddr,
 ) -> io::Result<UdpSocket> {
@@ -80,7 +80,7 @@ mod tests {
     fn shares(address: &str, sender: &str, steering: Option<bool>) -> [usize; 3] {
         let first = crate::sys::bind_receiver(address.parse().unwrap()).unwrap().0;
         let address = first.local_addr().unwrap();
-        let [second, third] = [(); 2].map(|()| bind_receiver_beside(&first, address).unwrap());
+        let [second, third] = [(); 2].map(|()| bind_additional_receiver(&first, address).unwrap());
         assert!(crate::sys::bind_receiver(address).is_err(), "another sidecar could join");
         if let Some(with_port) = steering {
             steer(&first, Steering::BySender { sockets: 3, with_port }).unwrap();

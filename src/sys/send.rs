@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 
 /// The most messages that one `sendmmsg` is given.
-const MOST: usize = 128;
+const MAX_MESSAGES_PER_CALL: usize = 128;
 
 struct Message {
     /// Positions in `SendBatch::datagrams`.
@@ -155,7 +155,8 @@ impl SendBatch {
 
     /// Sends messages starting at index `first`, and returns how many were sent. An error refers to message `first`.
     pub fn send(&mut self, socket: &UdpSocket, buffer: &[u8], first: usize) -> io::Result<usize> {
-        let messages = &self.messages[first..self.messages.len().min(first + MOST)];
+        let messages =
+            &self.messages[first..self.messages.len().min(first + MAX_MESSAGES_PER_CALL)];
         if let [Message { datagrams, to: None, .. }] = messages
             && datagrams.len() == 1
         {

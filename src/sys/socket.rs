@@ -14,9 +14,9 @@ const RECEIVE_BUFFER: usize = 8 << 20;
 const SEND_BUFFER: usize = 1 << 20;
 /// The receive buffer size of a sending socket, which holds its ICMP errors. A failed ARP resolution reports an error
 /// for every waiting datagram at once.
-const REPORT_BUFFER: usize = 1 << 20;
+const ERROR_QUEUE_BUFFER: usize = 1 << 20;
 
-static ALLOWS_ABSENT_ADDRESSES: AtomicBool = AtomicBool::new(false);
+static ALLOWS_NONLOCAL_BIND: AtomicBool = AtomicBool::new(false);
 
 fn set_option(socket: &impl AsFd, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
     let len = size_of::<c_int>() as libc::socklen_t;
@@ -48,13 +48,13 @@ pub(super) fn get_option<const N: usize>(
 }
 
 /// From now on, the process may bind addresses that the host does not have (`IP_FREEBIND`).
-pub(crate) fn allow_absent_addresses() {
-    ALLOWS_ABSENT_ADDRESSES.store(true, Relaxed);
+pub(crate) fn allow_nonlocal_bind() {
+    ALLOWS_NONLOCAL_BIND.store(true, Relaxed);
 }
 
 /// Sets `IP_FREEBIND` if [`allow_nonlocal_bind`] has been called. Call this before binding. It also works for IPv6.
-pub(crate) fn prepare_for_absent_address(socket: &Socket) -> io::Result<()> {
-    match ALLOWS_ABSENT_ADDRESSES.load(Relaxed) {
+pub(crate) fn set_freebind_if_allowed(socket: &Socket) -> io::Result<()> {
+    match ALLOWS_NONLOCAL_BIND.load(Relaxed) {
         true => set_option(socket, libc::IPPROTO_IP, libc::IP_FREEBIND, 1),
         false => Ok(()),
     }
@@ -62,7 +62,7 @@ pub(crate) fn prepare_for_absent_address(socket: &Socket) -> io::Result<()> {
 
 pub(super) fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-    prepare_for_absent_address(&socket)?;
+    set_freebind_if_allowed(&socket)?;
     Ok(socket)
 }
 
@@ -73,7 +73,7 @@ pub(crate) fn for_tokio(socket: Arc<Socket>) -> io::Result<AsyncFd<Arc<Socket>>>
 }
 
 /// Tests whether an address can be bound, by binding it briefly. Returns the bound address with its port.
-pub(crate) fn bind_to_try(address: SocketAddr) -> io::Result<SocketAddr> {
+pub(crate) fn probe_bind(address: SocketAddr) -> io::Result<SocketAddr> {
     let socket = udp_socket(address)?;
     socket.bind(&address.into())?;
     UdpSocket::from(socket).local_addr()
@@ -130,7 +130,7 @@ pub(crate) fn open_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket
     let socket = udp_socket(source)?;
     report_errors(&socket, source.is_ipv6())?;
     set_option(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?;
-    socket.set_recv_buffer_size(REPORT_BUFFER)?;
+    socket.set_recv_buffer_size(ERROR_QUEUE_BUFFER)?;
     // Errors share the receive buffer with incoming datagrams, which nothing reads, so drop those. If the filter cannot
     // be attached, an error that does not fit in the buffer still makes a send fail.
     let _ = socket.attach_filter(&[SockFilter::new(DROP, 0, 0, 0)]);

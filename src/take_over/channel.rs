@@ -14,23 +14,23 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-const LONGEST: u32 = 1 << 30;
+const MAX_MESSAGE_OCTETS: u32 = 1 << 30;
 
 /// Why no more messages arrive from the other process.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Silence {
+pub(super) enum ConnectionLost {
     #[error("the other process has ended")]
     Ended,
     #[error("the other process does not answer")]
     TimedOut,
 }
 
-fn explain(error: io::Error) -> anyhow::Error {
+fn classify_error(error: io::Error) -> anyhow::Error {
     match error.kind() {
         ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
-            Silence::Ended.into()
+            ConnectionLost::Ended.into()
         }
-        ErrorKind::WouldBlock | ErrorKind::TimedOut => Silence::TimedOut.into(),
+        ErrorKind::WouldBlock | ErrorKind::TimedOut => ConnectionLost::TimedOut.into(),
         _ => error.into(),
     }
 }
@@ -49,7 +49,7 @@ impl Channel {
     }
 
     /// Sets the timeout of every later read and write.
-    pub fn set_patience(&self, timeout: Duration) -> io::Result<()> {
+    pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
         self.stream.set_read_timeout(Some(timeout))?;
         self.stream.set_write_timeout(Some(timeout))
     }
@@ -65,8 +65,8 @@ impl Channel {
         bytes[..8].copy_from_slice(lengths.as_flattened());
         let sent = (&self.stream).write_all(&bytes).and_then(|()| descriptors.send(&self.stream));
         // If the other process has closed the connection, it may have sent a `Refusal` with the reason first.
-        sent.map_err(explain).map_err(|error| match error.downcast_ref() {
-            Some(Silence::Ended) => self.receive().err().unwrap_or(error),
+        sent.map_err(classify_error).map_err(|error| match error.downcast_ref() {
+            Some(ConnectionLost::Ended) => self.receive().err().unwrap_or(error),
             _ => error,
         })
     }
@@ -74,15 +74,15 @@ impl Channel {
     /// Receives the next message and its descriptors. A `Refusal` message is returned as an error.
     pub fn receive(&self) -> Result<(Message, Incoming)> {
         let mut lengths = [0; 8];
-        (&self.stream).read_exact(&mut lengths).map_err(explain)?;
+        (&self.stream).read_exact(&mut lengths).map_err(classify_error)?;
         ensure!(
-            be32(&lengths, 0) <= LONGEST,
+            be32(&lengths, 0) <= MAX_MESSAGE_OCTETS,
             "the other process on the upgrade socket is not mb2u"
         );
         let mut json = vec![0; be32(&lengths, 0) as usize];
-        (&self.stream).read_exact(&mut json).map_err(explain)?;
+        (&self.stream).read_exact(&mut json).map_err(classify_error)?;
         let descriptors =
-            Incoming::receive(&self.stream, be32(&lengths, 4) as usize).map_err(explain)?;
+            Incoming::receive(&self.stream, be32(&lengths, 4) as usize).map_err(classify_error)?;
         // The parser's error text is left out, because it may quote the message's contents.
         let unreadable = |error: serde_json::Error| {
             anyhow!("cannot parse a take-over message, at octet {}", error.column())
@@ -94,11 +94,11 @@ impl Channel {
     }
 
     /// Makes the other process's later sends fail. Messages that it has already sent can still be received.
-    pub fn stop_listening(&self) -> io::Result<()> {
+    pub fn shut_down_reading(&self) -> io::Result<()> {
         self.stream.shutdown(Shutdown::Read)
     }
 }
 
-pub(super) fn out_of_turn() -> anyhow::Error {
+pub(super) fn unexpected_message() -> anyhow::Error {
     anyhow!("the other process sent an unexpected take-over message")
 }

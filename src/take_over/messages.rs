@@ -6,9 +6,9 @@
 
 use crate::api::PassedServer;
 use crate::clock::Nanos;
-use crate::cluster::{Membership, Seat};
+use crate::cluster::{Membership, Session};
 use crate::config::Name;
-use crate::runtime::{Estate, LastState};
+use crate::runtime::{LastState, UpgradeState};
 use serde::{Deserialize, Serialize};
 
 pub(super) const VERSION: u32 = 1;
@@ -27,7 +27,7 @@ pub(super) enum Message {
     /// From the new process, which has loaded its configuration and is ready for the final state.
     Prepared,
     /// From the old process, once its workers have paused. `seat` is its etcd session, if it is in a cluster.
-    LastState { state: Box<LastState>, seat: Option<Seat> },
+    LastState { state: Box<LastState>, seat: Option<Session> },
     /// From the new process, which handles the calls from now on.
     Commit,
     /// From either process, in place of its next message: the take-over has failed for this reason.
@@ -42,7 +42,7 @@ pub(super) struct Offer {
     pub entrance: usize,
     pub hash_seed: u64,
     pub server: PassedServer,
-    pub estate: Estate,
+    pub estate: UpgradeState,
     pub membership: Option<Membership>,
 }
 

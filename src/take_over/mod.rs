@@ -7,11 +7,11 @@
 //! Before that message, the new process has neither sent nor read a packet.
 
 mod channel;
-mod entrance;
-mod giver;
-mod heir;
 mod messages;
+mod new_process;
+mod old_process;
+mod upgrade_socket;
 
-pub(crate) use entrance::Entrance;
-pub(crate) use giver::give_if_asked;
-pub(crate) use heir::{Outcome, take_over};
+pub(crate) use new_process::{Outcome, take_over};
+pub(crate) use old_process::serve_until_taken_over;
+pub(crate) use upgrade_socket::UpgradeSocket;

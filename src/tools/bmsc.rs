@@ -16,9 +16,9 @@ use std::time::Duration;
 
 const TICK: Duration = Duration::from_millis(100);
 const WATCHDOG: Nanos = 30 * SECOND;
-const MOST_PEERS: usize = 64;
+const MAX_PEERS: usize = 64;
 /// A peer is disconnected when more than this many bytes are waiting to be sent to it.
-const MOST_OUTPUT: usize = 1 << 20;
+const MAX_UNSENT_BYTES: usize = 1 << 20;
 
 struct Peer {
     stream: TcpStream,
@@ -33,7 +33,7 @@ struct UserPlane<'a, 'b> {
     bind: SocketAddr,
     /// The local address of the current peer's connection. It is advertised as the tunnel's address
     /// if `bind` is a wildcard address.
-    reached_at: IpAddr,
+    local_address: IpAddr,
     /// The tunnels' sockets, by advertised address.
     sockets: BTreeMap<SocketAddr, UdpSocket>,
     session: &'a mut BearerListeners<'b>,
@@ -63,7 +63,7 @@ pub(crate) fn serve(
     let mut user_plane = UserPlane {
         registry: poll.registry().try_clone()?,
         bind: tunnels.unwrap_or(SocketAddr::new(address.ip(), 0)),
-        reached_at: address.ip(),
+        local_address: address.ip(),
         sockets: BTreeMap::new(),
         session,
         batch: ReceiveBatch::default(),
@@ -79,7 +79,7 @@ pub(crate) fn serve(
         while let Ok((stream, address)) = listener.accept() {
             let peer = Peer::new(stream, address, now, poll.registry());
             if let Ok(peer) = peer
-                && peers.len() < MOST_PEERS
+                && peers.len() < MAX_PEERS
             {
                 peers.push(peer);
             }
@@ -129,18 +129,18 @@ impl Peer {
         let mut buffer = [0; 16 << 10];
         let len = match self.stream.read(&mut buffer) {
             Ok(0) => return Err("the peer closed the connection".into()),
-            read => at_once(read)?,
+            read => transferred_len(read)?,
         };
         self.connection.receive(&buffer[..len]);
-        user_plane.reached_at = self.local;
+        user_plane.local_address = self.local;
         let served = bmsc.serve(now, &mut self.connection, user_plane);
         let output = &mut self.connection.output;
         if !output.is_empty() {
-            let written = at_once(self.stream.write(output))?;
+            let written = transferred_len(self.stream.write(output))?;
             output.drain(..written);
         }
         served?;
-        if output.len() > MOST_OUTPUT {
+        if output.len() > MAX_UNSENT_BYTES {
             Err("the peer has stopped reading".into())
         } else {
             Ok(len > 0)
@@ -150,7 +150,7 @@ impl Peer {
 
 /// Returns the number of octets that a non-blocking read or write transferred, which is 0 if it
 /// would have blocked.
-fn at_once(result: io::Result<usize>) -> Result<usize, String> {
+fn transferred_len(result: io::Result<usize>) -> Result<usize, String> {
     result.or_else(|error| match error.kind() {
         ErrorKind::WouldBlock | ErrorKind::Interrupted => Ok(0),
         _ => Err(error.to_string()),
@@ -164,13 +164,13 @@ impl UserPlane<'_, '_> {
         for (&tunnel, socket) in &self.sockets {
             has_more |= self.batch.receive(socket, ReceiveBatch::CAPACITY)? > 0;
             for datagram in self.batch.iter() {
-                self.session.take(datagram.at, tunnel, datagram.bytes)?;
+                self.session.receive(datagram.at, tunnel, datagram.bytes)?;
             }
         }
         Ok(has_more)
     }
 
-    fn note(&mut self, result: Result<()>) {
+    fn record_error(&mut self, result: Result<()>) {
         if self.result.is_ok() {
             self.result = result;
         }
@@ -193,10 +193,10 @@ impl Tunnels for UserPlane<'_, '_> {
             }
         };
         watch(&self.registry, &socket)?;
-        let host = if address.ip().is_unspecified() { self.reached_at } else { address.ip() };
+        let host = if address.ip().is_unspecified() { self.local_address } else { address.ip() };
         let tunnel = SocketAddr::new(host, socket.local_addr()?.port());
         let tuned = self.session.tune_to_activated(tunnel, service_areas);
-        self.note(tuned);
+        self.record_error(tuned);
         self.sockets.insert(tunnel, socket);
         Ok(tunnel)
     }
@@ -206,8 +206,8 @@ impl Tunnels for UserPlane<'_, '_> {
         self.session.tune_out(tunnel);
     }
 
-    fn tell(&mut self, line: String) {
-        let printed = self.session.say(sys::unix_time(), &line);
-        self.note(printed);
+    fn log(&mut self, line: String) {
+        let printed = self.session.print_bmsc_event(sys::unix_time(), &line);
+        self.record_error(printed);
     }
 }

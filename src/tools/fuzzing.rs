@@ -1,8 +1,8 @@
 //! Entry points for fuzzing the parsers that have no public API. Only `cargo fuzz` builds this
 //! module.
 
-use crate::capture::{Flows, Reader, Sorter};
-use crate::listener::{Announced, Listener};
+use crate::capture::{Classifier, Flows, Reader};
+use crate::listener::{AnnouncedSettings, Listener};
 pub use crate::mb2c::fuzzing::{converse as converse_over_mb2c, parse as parse_diameter};
 use crate::runtime::frame::{self, Path};
 use crate::wire::ip::Datagram;
@@ -10,17 +10,21 @@ use crate::wire::ip::Datagram;
 /// Reads a capture in a single pass, as if from a pipe, until its end or the first error.
 pub fn read_capture(file: Vec<u8>, is_of_a_bearer: bool) {
     let Ok(reader) = Reader::new("input", Box::new(std::io::Cursor::new(file))) else { return };
-    let reader = if is_of_a_bearer { reader.of_any_payloads() } else { reader };
-    let mut packets = Sorter::new(reader, Flows::default());
+    let reader = if is_of_a_bearer { reader.with_opaque_payloads() } else { reader };
+    let mut packets = Classifier::new(reader, Flows::default());
     while let Ok(Some(_)) = packets.next() {}
-    let flows = packets.flows.completed();
+    let flows = packets.flows.finish();
     assert!(flows.all().is_sorted_by_key(|flow| flow.span.0));
 }
 
 /// Wraps each payload in inner IP and UDP headers, and passes it to a listener.
 pub fn listen(payloads: impl Iterator<Item = Vec<u8>>) {
-    let announced =
-        Announced { max_cid: 15, compression: None, general_purpose: None, multiplexed: false };
+    let announced = AnnouncedSettings {
+        max_cid: 15,
+        compression: None,
+        general_purpose: None,
+        multiplexed: false,
+    };
     let mut listener = Listener::new(announced, [].into()).expect("15 is a valid MAX_CID");
     let anywhere = ([0, 0, 0, 0], 0).into();
     for payload in payloads {

@@ -1,13 +1,13 @@
 //! The commands other than running the sidecar (convert, listen, replay, bench and demo), and their
 //! reports.
 
+pub(crate) mod audio;
 pub(crate) mod bench;
 pub(crate) mod bmsc;
 pub(crate) mod convert;
 pub(crate) mod demo;
 #[cfg(fuzzing)]
 pub mod fuzzing;
-pub(crate) mod hearing;
 pub(crate) mod listen;
 pub(crate) mod replay;
 pub(crate) mod report;

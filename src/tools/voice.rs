@@ -1,6 +1,6 @@
 //! The RTP packets of one talker, as an endless loop for generating traffic.
 
-use crate::capture::{Sorted, Sorter};
+use crate::capture::{ClassifiedPacket, Classifier};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::wire::rtp::{self, Rtp};
 use anyhow::{Context, Result};
@@ -14,7 +14,7 @@ const SPEECH_OCTETS: usize = 33;
 const NOISE_OCTETS: usize = 7;
 const PAYLOAD_TYPE: u8 = 96;
 /// The maximum number of packets that are read from a capture.
-const MOST_PACKETS: usize = 100_000;
+const MAX_PACKETS: usize = 100_000;
 
 struct Frame {
     at: Nanos,
@@ -31,7 +31,7 @@ pub(crate) struct Voice {
 impl Voice {
     /// Generates a minute of synthetic AMR-WB in talk spurts of one to four seconds. With
     /// `with_silence`, pauses of up to a second separate the spurts.
-    pub fn made_up(with_silence: bool) -> Self {
+    pub fn synthetic(with_silence: bool) -> Self {
         let mut random = fastrand::Rng::with_seed(1);
         let mut frames = Vec::new();
         let mut tick = 0;
@@ -59,10 +59,10 @@ impl Voice {
     }
 
     /// Uses the longest RTP stream in a capture, with its duplicates removed.
-    pub fn from_capture(mut packets: Sorter) -> Result<Self> {
+    pub fn from_capture(mut packets: Classifier) -> Result<Self> {
         let mut streams = HashMap::<_, Vec<Frame>>::default();
-        for _ in 0..MOST_PACKETS {
-            let Some(Sorted { captured, .. }) = packets.next()? else { break };
+        for _ in 0..MAX_PACKETS {
+            let Some(ClassifiedPacket { captured, .. }) = packets.next()? else { break };
             let Some(rtp) = Rtp::parse(&captured.payload).filter(|_| !captured.cut) else {
                 continue;
             };

@@ -38,7 +38,7 @@ const MULTI_TALKER: u16 = 0x0080;
 
 /// The maximum number of talkers that are read from one message. No mixer plays more talkers than
 /// this, so a longer list would only cost time.
-const MOST_PARTIES: usize = 16;
+const MAX_PARTIES: usize = 16;
 
 /// A talker, as a floor message identifies them: by user ID, by SSRC, or by both.
 #[derive(Clone, Copy)]
@@ -135,7 +135,7 @@ impl<'a> Floor<'a> {
 
     /// Returns [`Self::party`], followed by the talkers that a Floor Taken lists.
     pub fn parties(self) -> impl Iterator<Item = Party<&'a [u8]>> {
-        self.party().into_iter().chain(self.listed()).take(MOST_PARTIES)
+        self.party().into_iter().chain(self.listed()).take(MAX_PARTIES)
     }
 
     /// Returns the talkers in a Floor Taken's lists of users and SSRCs (TS 24.380 clause 8.2.3).

@@ -61,7 +61,7 @@ impl<'a> Datagram<'a> {
 
     /// Returns the pseudo-header sum, which the UDP checksum field contains when the sender
     /// offloads the checksum to the network card.
-    pub fn unfinished_checksum(&self) -> u16 {
+    pub fn offload_checksum(&self) -> u16 {
         !complement(self.pseudo_header_sum())
     }
 

@@ -27,7 +27,7 @@ pub(crate) fn octets<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 
 /// The 32-bit FNV-1a hash. Its result looks random but is the same in every run, which suits it for
 /// deriving SSRCs.
-pub(crate) fn scatter(bytes: &[u8]) -> u32 {
+pub(crate) fn fnv1a(bytes: &[u8]) -> u32 {
     bytes
         .iter()
         .fold(0x811c_9dc5, |hash, &octet| (hash ^ u32::from(octet)).wrapping_mul(0x0100_0193))

@@ -5,17 +5,17 @@ use crate::support::*;
 use mb2u::rohc::Decompressor;
 use serde_json::{Value, json};
 
-const TABLE: &str = "[mb2c.core]\npeer = '127.0.0.1:3868'\norigin_host = 'as.example.org'\norigin_realm = 'example.org'\n";
+const MB2C_TABLE: &str = "[mb2c.core]\npeer = '127.0.0.1:3868'\norigin_host = 'as.example.org'\norigin_realm = 'example.org'\n";
 
 /// Returns the table of bearer `bN`, which is activated over MB2-C in service area N + 1.
-pub fn activated(n: u16, extra: &str) -> String {
+pub fn mb2c_bearer(n: u16, extra: &str) -> String {
     let table = bearer(n, &format!("mb2c = 'core'\nservice_areas = [{}]\n{extra}", n + 1));
     let rate = if extra.contains("gbr_kbps") { "" } else { "gbr_kbps = 256\n" };
     let lines = table.lines().filter(|line| !line.starts_with("tmgi") && !line.starts_with("bmsc"));
     lines.map(|line| format!("{line}\n")).collect::<String>() + rate
 }
 
-fn bmsc(site: &Site) -> Process {
+fn start_bmsc(site: &Site) -> Process {
     let arguments = format!("listen --mb2c {} --bind {}", site.at(3868), site.at(6000));
     let process = site.spawn("bmsc", &mut site.command(&arguments));
     site.wait_for_log("bmsc", "listening");
@@ -26,7 +26,7 @@ fn wait_for_bmsc(site: &Site, text: &str) {
     eventually(text, || site.text("bmsc.out").contains(text));
 }
 
-fn when_active(site: &Site, name: &str) -> Value {
+fn wait_until_active(site: &Site, name: &str) -> Value {
     let status = || site.get("/v1/status")["bearers"][name].take();
     eventually("the bearer is active", || status()["activation"]["state"] == "active");
     status()
@@ -36,7 +36,7 @@ fn when_active(site: &Site, name: &str) -> Value {
 fn a_bearer_admits_no_conversation_until_it_is_activated() {
     let site = Site::new();
     let member = "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\nlistening = true\n";
-    site.configure(&[TABLE, &activated(0, ""), &call(0, ""), member].concat());
+    site.configure(&[MB2C_TABLE, &mb2c_bearer(0, ""), &call(0, ""), member].concat());
     let _sidecar = site.start(&format!("--metrics {}", site.at(9469)));
     let talker = site.socket(7004);
     let member = site.socket(8000);
@@ -50,14 +50,15 @@ fn a_bearer_admits_no_conversation_until_it_is_activated() {
     assert!(scrape(&site, "/metrics").contains("mb2u_bearer_active{bearer=\"b0\"} 0"));
 
     // The handset reports a TMGI that the bearer had earlier.
-    let report = crate::reports::listening("not-listening", false, Some(true), "00000199f907");
+    let report =
+        crate::reports::listening_report("not-listening", false, Some(true), "00000199f907");
     assert_eq!(
         site.request("POST", "/v1/calls/c0/members/m/report", &report).1["listening"],
         false
     );
 
-    let _bmsc = bmsc(&site);
-    let status = when_active(&site, "b0");
+    let _bmsc = start_bmsc(&site);
+    let status = wait_until_active(&site, "b0");
     assert_eq!([&status["tmgi"], &status["bmsc"]], [&json!("00000199f907"), &json!(site.at(6000))]);
     wait_for_bmsc(&site, "sip:g0@x  mapped");
     let announcements = events(&site, "/v1/events?since=0", "");
@@ -75,11 +76,11 @@ fn a_bearer_admits_no_conversation_until_it_is_activated() {
 #[test]
 fn a_bearer_survives_a_stop_or_a_kill_and_is_released_only_when_deleted() {
     let site = Site::new();
-    site.configure(&(TABLE.to_string() + &call(0, "")));
-    let bmsc = bmsc(&site);
+    site.configure(&(MB2C_TABLE.to_string() + &call(0, "")));
+    let bmsc = start_bmsc(&site);
     let sidecar = site.start("");
-    site.put("/v1/bearers/b0", &site.object(&activated(0, "")));
-    let before = when_active(&site, "b0");
+    site.put("/v1/bearers/b0", &site.table_as_json(&mb2c_bearer(0, "")));
+    let before = wait_until_active(&site, "b0");
     sidecar.stop();
     site.wait_for_log("bmsc", "disconnected to restart");
     drop(site.start(""));
@@ -101,10 +102,10 @@ fn a_bearer_survives_a_stop_or_a_kill_and_is_released_only_when_deleted() {
 #[test]
 fn a_bearer_removed_from_the_file_while_the_sidecar_was_down_is_released() {
     let site = Site::new();
-    site.configure(&(TABLE.to_string() + &activated(0, "")));
-    let _bmsc = bmsc(&site);
+    site.configure(&(MB2C_TABLE.to_string() + &mb2c_bearer(0, "")));
+    let _bmsc = start_bmsc(&site);
     let sidecar = site.start("");
-    when_active(&site, "b0");
+    wait_until_active(&site, "b0");
     drop(sidecar);
     site.configure("");
     let _sidecar = site.start("");
@@ -117,39 +118,39 @@ fn a_bearer_that_is_set_aside_keeps_its_grant() {
     let site = Site::new();
     site.write("k.toml", toml::to_string(&key_json(1)).unwrap());
     site.configure(
-        &[TABLE, "[keys.k]\nfile = 'k.toml'\n", &activated(0, "control_key = 'k'")].concat(),
+        &[MB2C_TABLE, "[keys.k]\nfile = 'k.toml'\n", &mb2c_bearer(0, "control_key = 'k'")].concat(),
     );
-    let _bmsc = bmsc(&site);
+    let _bmsc = start_bmsc(&site);
     let sidecar = site.start("");
-    let before = when_active(&site, "b0");
+    let before = wait_until_active(&site, "b0");
     sidecar.stop();
     std::fs::rename(site.path("k.toml"), site.path("away")).unwrap();
     let _sidecar = site.start("");
     wait_for_bmsc(&site, "is modified");
     std::fs::rename(site.path("away"), site.path("k.toml")).unwrap();
-    assert_eq!(when_active(&site, "b0")["tmgi"], before["tmgi"]);
+    assert_eq!(wait_until_active(&site, "b0")["tmgi"], before["tmgi"]);
 }
 
 #[test]
 fn after_a_tmgi_change_a_member_gets_unicast_until_they_report_the_new_tmgi() {
     let site = Site::new();
     let member = "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\n";
-    site.configure(&[TABLE, &activated(0, ""), &call(0, ""), member].concat());
-    let _bmsc = bmsc(&site);
+    site.configure(&[MB2C_TABLE, &mb2c_bearer(0, ""), &call(0, ""), member].concat());
+    let _bmsc = start_bmsc(&site);
     let _sidecar = site.start("");
     let talker = site.socket(7004);
     let unicast_after = |frame: u32, tmgi: Option<&str>| {
         if let Some(tmgi) = tmgi {
-            let report = crate::reports::listening("listening", true, None, tmgi);
+            let report = crate::reports::listening_report("listening", true, None, tmgi);
             assert_eq!(site.request("POST", "/v1/calls/c0/members/m/report", &report).0, 200);
         }
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
-        site.status_when_in(u64::from(frame) + 1)["unicast_packets"].take()
+        site.status_after_packets(u64::from(frame) + 1)["unicast_packets"].take()
     };
-    when_active(&site, "b0");
+    wait_until_active(&site, "b0");
     assert_eq!(unicast_after(0, Some("00000199f907")), 0);
     assert_eq!(site.request("PATCH", "/v1/bearers/b0", r#"{"gbr_kbps": 512}"#).0, 200);
-    assert_eq!(when_active(&site, "b0")["tmgi"], "00000299f907");
+    assert_eq!(wait_until_active(&site, "b0")["tmgi"], "00000299f907");
     assert_eq!([unicast_after(1, None), unicast_after(2, Some("00000299f907"))], [1, 1]);
 }
 
@@ -157,13 +158,13 @@ fn after_a_tmgi_change_a_member_gets_unicast_until_they_report_the_new_tmgi() {
 #[test]
 fn after_reactivation_a_stale_mapping_is_unmapped_before_its_subchannel_is_reused() {
     let site = Site::new();
-    let one_subchannel = activated(0, "subchannel_ports = '40002-40003'");
-    site.configure(&[TABLE, &one_subchannel, &call(0, ""), &call(1, "")].concat());
+    let one_subchannel = mb2c_bearer(0, "subchannel_ports = '40002-40003'");
+    site.configure(&[MB2C_TABLE, &one_subchannel, &call(0, ""), &call(1, "")].concat());
     let listen =
         format!("listen --mb2c {} --bind {} --tmgi-lifetime 2", site.at(3868), site.at(6000));
     let first = site.spawn("bmsc", &mut site.command(&listen));
     let _sidecar = site.start("");
-    when_active(&site, "b0");
+    wait_until_active(&site, "b0");
     site.ok("ctl map c0");
     wait_for_bmsc(&site, "sip:g0@x  mapped");
     drop(first);
@@ -183,7 +184,7 @@ fn after_reactivation_a_stale_mapping_is_unmapped_before_its_subchannel_is_reuse
 #[test]
 fn check_and_convert_accept_an_mb2c_bearer_without_a_bmsc() {
     let site = Site::new();
-    site.write("mb2u.toml", [TABLE, &activated(0, ""), &activated(1, "")].concat());
+    site.write("mb2u.toml", [MB2C_TABLE, &mb2c_bearer(0, ""), &mb2c_bearer(1, "")].concat());
     assert!(site.ok("check --config mb2u.toml").contains("TMGI             from the BM-SC"));
     let sent = (0..5).map(|frame| {
         (20_000 * u64::from(frame), pcap::udp_packet(local(7004), local(5004), &rtp(7, frame)))
@@ -192,7 +193,8 @@ fn check_and_convert_accept_an_mb2c_bearer_without_a_bmsc() {
     site.ok("convert in.pcap out.pcap --config mb2u.toml");
     let mut handset = Decompressor::new(15).unwrap();
     let on_air = pcap::read(&site.read("out.pcap"));
-    let on_air = on_air.iter().map(|(_, ip)| Inner::read(&mut handset, 0, 0, &ip[28..]).unwrap());
+    let on_air =
+        on_air.iter().map(|(_, ip)| InnerPacket::read(&mut handset, 0, 0, &ip[28..]).unwrap());
     assert_eq!(
         media(&on_air.collect::<Vec<_>>()),
         Vec::from_iter((0..5).map(|frame| rtp(7, frame)))
@@ -201,7 +203,7 @@ fn check_and_convert_accept_an_mb2c_bearer_without_a_bmsc() {
 
 #[test]
 fn invalid_mb2c_configuration_is_refused_with_a_remedy() {
-    let with = |extra: &str| TABLE.to_string() + &activated(0, "") + extra;
+    let with = |extra: &str| MB2C_TABLE.to_string() + &mb2c_bearer(0, "") + extra;
     for (text, expected) in [
         (with("tmgi = '000001'"), "tmgi: with `mb2c` the BM-SC supplies this"),
         (with("arp = 16"), "arp: 16 is out of range; write 1 to 15"),
@@ -217,11 +219,11 @@ fn invalid_mb2c_configuration_is_refused_with_a_remedy() {
             "no [mb2c] table named \"cor\"; did you mean \"core\"?",
         ),
         (with("").replace("mb2c = 'core'", ""), "tmgi: this key is required"),
-        (TABLE.replace(":3868", ""), "mb2c.core.peer: write an address and a port"),
-        (TABLE.replace("as.example.org", "as;1"), "origin_host: write a domain name"),
-        (TABLE.to_string() + "watchdog_s = 5", "write 6 to 3600"),
+        (MB2C_TABLE.replace(":3868", ""), "mb2c.core.peer: write an address and a port"),
+        (MB2C_TABLE.replace("as.example.org", "as;1"), "origin_host: write a domain name"),
+        (MB2C_TABLE.to_string() + "watchdog_s = 5", "write 6 to 3600"),
         (
-            TABLE.to_string() + &TABLE.replace("core", "edge"),
+            MB2C_TABLE.to_string() + &MB2C_TABLE.replace("core", "edge"),
             "mb2c \"core\" uses the same origin_host with the same peer",
         ),
     ] {

@@ -1,6 +1,6 @@
 //! Tests the admission of conversations to bearers: QCI, GBR, ports, SSRCs and CIDs.
 
-use crate::support::What::{Floor, Map, Media, Unmap};
+use crate::support::PacketKind::{Floor, Map, Media, Unmap};
 use crate::support::*;
 use mb2u::Order;
 
@@ -10,7 +10,7 @@ fn calls(count: u16, extra: &str) -> String {
 
 #[test]
 fn a_conversation_gets_a_bearer_with_a_suitable_qci() {
-    let mut fixture = Rig::new(
+    let mut fixture = PipelineFixture::new(
         &(bearer(0, "")
             + &bearer(1, "qci = 66")
             + &call(0, "qci = [66, 65]")
@@ -38,7 +38,8 @@ fn the_admitted_rate_is_at_most_four_percent_above_the_real_rate() {
         "udp_checksum = true\nmultiplex = 'all'",
         INNER_IPV6,
     ] {
-        let mut fixture = Rig::simple(&format!("control_key = 'k2'\n{extra}"), "media_key = 'k1'");
+        let mut fixture =
+            PipelineFixture::simple(&format!("control_key = 'k2'\n{extra}"), "media_key = 'k1'");
         fixture.send(0, &floor(TAKEN, 1)).unwrap();
         for frame in 0..1600 {
             fixture.send(0, &rtp_with(1, frame, u32::from(frame) * 320, &[0; 60])).unwrap();
@@ -59,7 +60,7 @@ fn the_admitted_rate_is_at_most_four_percent_above_the_real_rate() {
 
 #[test]
 fn waiting_conversations_are_mapped_in_arrival_order_when_bandwidth_becomes_free() {
-    let mut fixture = Rig::new(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
+    let mut fixture = PipelineFixture::new(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
     for call in [0, 2, 1] {
         _ = fixture.send(call, &floor(TAKEN, 1));
     }
@@ -84,9 +85,10 @@ fn waiting_conversations_are_mapped_in_arrival_order_when_bandwidth_becomes_free
 
 #[test]
 fn ports_ssrcs_and_cids_are_reused_longest_idle_first() {
-    let mut fixture =
-        Rig::new(&(bearer(0, "subchannel_ports = '40002-40007'\nmax_cid = 3") + &calls(4, "")));
-    let start = |fixture: &mut Rig, call| {
+    let mut fixture = PipelineFixture::new(
+        &(bearer(0, "subchannel_ports = '40002-40007'\nmax_cid = 3") + &calls(4, "")),
+    );
+    let start = |fixture: &mut PipelineFixture, call| {
         fixture.talk(call, 1, [fixture.ms as u32]);
         let on_air = fixture.on_air();
         (on_air[on_air.len() - 2].subchannel(), on_air[on_air.len() - 1].rohc.cid)
@@ -103,18 +105,18 @@ fn ports_ssrcs_and_cids_are_reused_longest_idle_first() {
 
 #[test]
 fn conversations_move_off_a_removed_bearer_without_packet_loss() {
-    let mut fixture = Rig::new(&(bearer(0, "") + &bearer(1, "") + &call(0, "")));
+    let mut fixture = PipelineFixture::new(&(bearer(0, "") + &bearer(1, "") + &call(0, "")));
     fixture.talk(0, 1, 0..1);
     fixture.reconfigure(&(bearer(1, "") + &call(0, "")));
     fixture.talk(0, 1, 1..2);
     let sent: Vec<_> =
-        fixture.on_air().iter().map(|inner| (inner.bmsc_port, inner.what())).collect();
+        fixture.on_air().iter().map(|inner| (inner.bmsc_port, inner.kind())).collect();
     assert_eq!(sent, [(6000, Map), (6000, Media), (6000, Unmap), (6001, Map), (6001, Media)]);
 }
 
 #[test]
 fn changing_a_bearers_settings_keeps_its_conversations() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     for (step, extra) in (0..).zip([
         "",
         "join_ms = 100",
@@ -133,7 +135,7 @@ fn changing_a_bearers_settings_keeps_its_conversations() {
 #[test]
 fn a_call_sends_the_same_ciphertext_to_each_of_its_areas() {
     let west = bearer(1, &format!("area = 'west'\n{INNER_IPV6}"));
-    let mut fixture = Rig::new(
+    let mut fixture = PipelineFixture::new(
         &(keys([1])
             + &bearer(0, "")
             + &west
@@ -142,15 +144,15 @@ fn a_call_sends_the_same_ciphertext_to_each_of_its_areas() {
     fixture.talk(0, 1, 0..1);
     let packets = media(&fixture.on_air());
     assert_eq!(
-        (&packets[0], open(1, &packets[0]), fixture.status().packets_forwarded),
+        (&packets[0], decrypt(1, &packets[0]), fixture.status().packets_forwarded),
         (&packets[1], rtp(1, 0), 1)
     );
 }
 
 #[test]
 fn simultaneous_talkers_get_a_cid_each_and_media_is_uncompressed_when_cids_run_out() {
-    let mut fixture = Rig::new(&(bearer(0, "max_cid = 2") + &calls(3, "")));
-    let cids = |fixture: &mut Rig, talkers: &[(u16, u32)]| {
+    let mut fixture = PipelineFixture::new(&(bearer(0, "max_cid = 2") + &calls(3, "")));
+    let cids = |fixture: &mut PipelineFixture, talkers: &[(u16, u32)]| {
         for &(call, ssrc) in talkers {
             fixture.talk(call, ssrc, [fixture.ms as u32]);
         }

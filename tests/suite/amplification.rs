@@ -12,7 +12,7 @@ use std::time::Duration;
 fn only_eight_floor_messages_per_datagram_are_processed_and_the_rest_are_counted() {
     let members: String =
         (0..500).map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect();
-    let mut fixture = Rig::simple("", &members);
+    let mut fixture = PipelineFixture::simple("", &members);
     fixture.send(0, &floor(TAKEN, 0)).unwrap();
     let _earlier = (fixture.on_air(), fixture.unicast());
     let idle = |number: u16| {
@@ -61,14 +61,14 @@ fn a_forwarding_loop_in_the_configuration_is_refused() {
 }
 
 /// Two sidecars that forward to each other. Sidecar `n` has call `n`, and sends from port 7100 + `n`.
-struct Ring {
+struct SidecarLoop {
     sidecars: Vec<Pipeline>,
     now: Duration,
     /// How many datagrams have gone to each sidecar's BM-SC.
     broadcast: [usize; 2],
 }
 
-impl Ring {
+impl SidecarLoop {
     /// Configures each sidecar's call with three members, all at the address of the other sidecar's call.
     fn new(extra: [&str; 2]) -> Self {
         let sidecar = |n: u16| {
@@ -116,7 +116,7 @@ fn a_loop_through_another_sidecar_is_broken_and_the_call_continues() {
     let first = "media_key = 'k1'";
     let second = "media_key = 'k2'";
     for extra in [[first, second], [first, ""], ["", second], ["", ""]] {
-        let mut sidecar_loop = Ring::new(extra);
+        let mut sidecar_loop = SidecarLoop::new(extra);
         for frame in 0..300 {
             sidecar_loop.send([rtp(7, frame)]);
         }
@@ -130,8 +130,8 @@ fn a_loop_through_another_sidecar_is_broken_and_the_call_continues() {
 
 #[test]
 fn a_burst_of_floor_control_does_not_circulate_in_a_loop() {
-    let mut sidecar_loop = Ring::new(["", ""]);
-    sidecar_loop.send((0..200).map(|number| floor_naming(TAKEN, number, number.into())));
+    let mut sidecar_loop = SidecarLoop::new(["", ""]);
+    sidecar_loop.send((0..200).map(|number| floor_with_talker(TAKEN, number, number.into())));
     // One Map, and each of the 200 floor messages once.
     assert_eq!(sidecar_loop.broadcast[0], 201);
 }
@@ -152,7 +152,7 @@ fn unicast_that_a_member_sends_back_is_dropped_and_logged() {
     site.put("/v1/calls/c0/members/m", &json!({ "media": site.at(8000) }));
     talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
     relay.send_to(&receive(&relay), site.at(5000)).unwrap();
-    assert_eq!(site.status_when_in(2)["bearers"]["b0"]["media_packets"], 1);
+    assert_eq!(site.status_after_packets(2)["bearers"]["b0"]["media_packets"], 1);
     assert_eq!(site.get("/v1/calls/c0/status")["dropped"], json!({ "loop": 1 }));
     site.wait_for_log("run", "that looped back to the call");
 }

@@ -91,7 +91,7 @@ fn announcement_changed_is_emitted_only_for_changes_that_affect_handsets() {
         let since = site.get("/v1/status")["last_event"].take();
         assert_eq!(site.request("PATCH", "/v1/bearers/b0", &patch.to_string()).0, 200);
         // Adding and deleting b1 causes two events, which follow any event that the patch caused.
-        site.put("/v1/bearers/b1", &site.object(&bearer(1, "service_areas = [1]")));
+        site.put("/v1/bearers/b1", &site.table_as_json(&bearer(1, "service_areas = [1]")));
         site.ok("ctl delete bearers b1");
         let events = crate::api::events(&site, &format!("/v1/events?since={since}"), "");
         let events: Vec<_> = events.take(2 + usize::from(changes)).collect();

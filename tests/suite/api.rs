@@ -7,8 +7,9 @@ use std::os::unix::fs::PermissionsExt;
 
 /// Opens a stream of server-sent events, and yields the `data` of each event.
 pub fn events(site: &Site, path: &str, headers: &str) -> impl Iterator<Item = Value> + use<> {
-    let mut lines =
-        BufReader::new(site.open("GET", path, headers, "").unwrap()).lines().map(Result::unwrap);
+    let mut lines = BufReader::new(site.send_request("GET", path, headers, "").unwrap())
+        .lines()
+        .map(Result::unwrap);
     assert!(lines.next().unwrap().contains("200"));
     lines.filter_map(|line| serde_json::from_str(line.strip_prefix("data: ")?).ok())
 }
@@ -30,8 +31,8 @@ fn objects_are_created_read_replaced_and_removed() {
     assert_eq!(["state", "state/api", "state/state.redb"].map(mode), [0o700, 0o600, 0o600]);
     let objects = [
         ("/v1/keys/k1", key_json(1)),
-        ("/v1/bearers/b0", site.object(&bearer(0, "control_key = 'k1'"))),
-        ("/v1/calls/c0", site.object(&call(0, ""))),
+        ("/v1/bearers/b0", site.table_as_json(&bearer(0, "control_key = 'k1'"))),
+        ("/v1/calls/c0", site.table_as_json(&call(0, ""))),
         ("/v1/calls/c0/members/m", json!({ "media": site.at(8000) })),
     ];
     for (path, body) in &objects {
@@ -71,18 +72,18 @@ fn a_refused_request_names_the_field_and_changes_nothing() {
     let everything = || ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")));
     let before = everything();
     for (path, body, status, field) in [
-        ("calls/c0", site.object(&call(0, "media_key = 'k9'")), 400, "media_key"),
-        ("calls/c0", site.object(&call(0, "listen = '127.0.0.1:5009'")), 409, "listen"),
-        ("calls/c0", site.object(&call(0, "listen = '192.0.2.1:5000'")), 400, "from"),
-        ("calls/c1", site.object(&call(1, "group = 'sip:g0@x'")), 409, "group"),
+        ("calls/c0", site.table_as_json(&call(0, "media_key = 'k9'")), 400, "media_key"),
+        ("calls/c0", site.table_as_json(&call(0, "listen = '127.0.0.1:5009'")), 409, "listen"),
+        ("calls/c0", site.table_as_json(&call(0, "listen = '192.0.2.1:5000'")), 400, "from"),
+        ("calls/c1", site.table_as_json(&call(1, "group = 'sip:g0@x'")), 409, "group"),
         (
             "calls/c0/members/m",
             json!({ "media": site.at(8000), "floor_key": "k9" }),
             400,
             "floor_key",
         ),
-        ("bearers/b0", site.object(&bearer(0, "maxcid = 3")), 400, "maxcid"),
-        ("bearers/b0", site.object(&bearer(0, "max_cid = 20000")), 400, "max_cid"),
+        ("bearers/b0", site.table_as_json(&bearer(0, "maxcid = 3")), 400, "maxcid"),
+        ("bearers/b0", site.table_as_json(&bearer(0, "max_cid = 20000")), 400, "max_cid"),
         ("keys/k1", json!({ "master_key": "00" }), 400, "master_key"),
     ] {
         let answer = site.request("PUT", &format!("/v1/{path}"), &body.to_string());
@@ -139,7 +140,7 @@ fn a_key_is_replaced_between_two_packets() {
     for (frame, n) in (0..).zip([1, 7, 8, 1]) {
         site.put("/v1/keys/k1", &key_json(n));
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
-        assert_eq!(open(n, &bmsc.next_media()), rtp(7, frame));
+        assert_eq!(decrypt(n, &bmsc.next_media()), rtp(7, frame));
     }
 }
 
@@ -220,12 +221,12 @@ fn metrics_count_the_traffic_and_the_number_of_series_does_not_grow_with_calls()
     let series = scrape(&site, "/metrics").lines().count();
     let talker = site.socket(7004);
     for n in 0..20 {
-        site.put(&format!("/v1/calls/c{n}"), &site.object(&call(n, "")));
+        site.put(&format!("/v1/calls/c{n}"), &site.table_as_json(&call(n, "")));
         for _ in 0..2 {
             talker.send_to(&rtp(7, 0), site.at(5000 + n)).unwrap();
         }
     }
-    site.status_when_in(40);
+    site.status_after_packets(40);
     let metrics = scrape(&site, "/metrics");
     assert_eq!(metrics.lines().count(), series);
     for line in [
@@ -255,14 +256,15 @@ fn metrics_count_the_traffic_and_the_number_of_series_does_not_grow_with_calls()
 fn names_with_quotes_newlines_and_markup_are_escaped() {
     let site = Site::new();
     let name = "a\"b\n<script>x</script>\x1b/ %";
-    let ctl = |arguments: &str, last: &[&str]| finish(site.command(arguments).args(last));
+    let ctl =
+        |arguments: &str, last: &[&str]| run_to_completion(site.command(arguments).args(last));
     for format in ["text", "json"] {
         site.configure("");
         let sidecar = site.start(&format!("--log-format {format} --metrics {}", site.at(9469)));
-        let mut body = site.object(&call(0, ""));
+        let mut body = site.table_as_json(&call(0, ""));
         body["group"] = name.into();
         site.write("call.json", body.to_string());
-        site.write("bearer.json", site.object(&bearer(0, "")).to_string());
+        site.write("bearer.json", site.table_as_json(&bearer(0, "")).to_string());
         let mut live = events(&site, "/v1/events", "");
         assert_eq!(
             [
@@ -307,7 +309,7 @@ fn a_call_has_its_own_counters_and_keeps_them_when_it_is_patched() {
     {
         talker.send_to(&datagram, site.at(port)).unwrap();
     }
-    site.status_when_in(4);
+    site.status_after_packets(4);
     site.request("PATCH", "/v1/calls/c0", r#"{"priority": 1}"#);
     let mut status: Value = serde_json::from_str(&site.ok("ctl status c0")).unwrap();
     let conversations = status["conversations"].take();
@@ -358,7 +360,10 @@ fn likely_mistakes_are_accepted_with_a_warning() {
     assert!(!site.text("run.log").contains("secret"));
     assert!(!site.fetch("POST", "/v1/calls/c0/unicast?hold=true", "").0.contains("warning"));
     for (areas, is_warned) in [("['sout']", true), ("['default']", false), ("[]", false)] {
-        site.write("call.json", site.object(&call(1, &format!("areas = {areas}"))).to_string());
+        site.write(
+            "call.json",
+            site.table_as_json(&call(1, &format!("areas = {areas}"))).to_string(),
+        );
         let ran = site.run("ctl put calls c1 call.json");
         assert_eq!((ran.code, ran.err.contains("no bearer serves area")), (0, is_warned));
     }

@@ -7,7 +7,7 @@ fn put(path: &str, body: Value) -> Value {
     json!({ "method": "PUT", "path": format!("/v1/{path}"), "body": body })
 }
 
-fn bare(method: &str, path: &str) -> Value {
+fn request_without_body(method: &str, path: &str) -> Value {
     json!({ "method": method, "path": format!("/v1/{path}") })
 }
 
@@ -15,7 +15,7 @@ fn batch(site: &Site, requests: impl IntoIterator<Item = Value>) -> (u16, Value)
     site.request("POST", "/v1/batch", &Value::from_iter(requests).to_string())
 }
 
-fn everything(site: &Site) -> [Value; 3] {
+fn all_objects(site: &Site) -> [Value; 3] {
     ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")))
 }
 
@@ -25,7 +25,7 @@ fn a_patch_changes_only_what_it_names() {
     site.configure(&bearer(0, ""));
     let _bmsc = site.bmsc(0);
     let sidecar = site.start("");
-    site.put("/v1/calls/c0", &site.object(&call(0, "priority = 3\nunicast_dscp = 46")));
+    site.put("/v1/calls/c0", &site.table_as_json(&call(0, "priority = 3\nunicast_dscp = 46")));
     for name in ["a", "b", "c"] {
         site.put(&format!("/v1/calls/c0/members/{name}"), &json!({ "media": site.at(8000) }));
     }
@@ -61,14 +61,15 @@ fn later_requests_in_a_batch_see_earlier_ones_and_all_survive_a_kill() {
     let sidecar = site.start_simple("", "", "");
     let mut requests = vec![
         put("keys/new%20key", key_json(9)),
-        bare("DELETE", "calls/c0"),
-        put("calls/c1", site.object(&call(0, "media_key = 'new key'"))),
+        request_without_body("DELETE", "calls/c0"),
+        put("calls/c1", site.table_as_json(&call(0, "media_key = 'new key'"))),
         put("calls/c1/members/m", json!({ "media": site.at(8000) })),
         json!({ "method": "patch", "path": "/v1/calls/c1", "body": { "priority": 7 } }),
-        bare("POST", "calls/c1/map"),
+        request_without_body("POST", "calls/c1/map"),
     ];
-    let shared =
-        |n| site.object(&call(n, &format!("listen = '127.0.0.1:5001'\nfrom = '192.0.2.1:{n}'")));
+    let shared = |n| {
+        site.table_as_json(&call(n, &format!("listen = '127.0.0.1:5001'\nfrom = '192.0.2.1:{n}'")))
+    };
     requests.extend((2..502).map(|n| put(&format!("calls/c{n}"), shared(n))));
     let (status, answers) = batch(&site, requests);
     let statuses =
@@ -77,12 +78,12 @@ fn later_requests_in_a_batch_see_earlier_ones_and_all_survive_a_kill() {
     assert_eq!(statuses[..7], [201, 204, 201, 201, 200, 204, 201]);
     assert_eq!(answers[4]["body"], site.get("/v1/calls/c1"));
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
-    assert_eq!(open(9, &bmsc.next_media()), rtp(7, 0));
-    let before = everything(&site);
+    assert_eq!(decrypt(9, &bmsc.next_media()), rtp(7, 0));
+    let before = all_objects(&site);
     drop(sidecar);
     site.configure(&(keys(1..=4) + &bearer(0, "")));
     let _restarted = site.start("");
-    assert_eq!(everything(&site), before);
+    assert_eq!(all_objects(&site), before);
 }
 
 #[test]
@@ -90,34 +91,37 @@ fn one_bad_request_rolls_back_the_whole_batch() {
     let site = Site::new();
     let sidecar = site.start_simple("", "media_key = 'k1'", "");
     let _taken = site.socket(5009);
-    let before = everything(&site);
+    let before = all_objects(&site);
     for (last, status, field) in [
-        (put("calls/c2", site.object(&call(2, "group = 'sip:g1@x'"))), 409, json!("group")),
-        (put("calls/c9", site.object(&call(9, ""))), 409, json!("listen")),
+        (put("calls/c2", site.table_as_json(&call(2, "group = 'sip:g1@x'"))), 409, json!("group")),
+        (put("calls/c9", site.table_as_json(&call(9, ""))), 409, json!("listen")),
         (put("calls/c1/members/m", json!({})), 400, json!("media")),
-        (bare("DELETE", "keys/k1"), 409, json!(null)),
-        (bare("POST", "calls/c0/map"), 404, json!(null)),
-        (bare("GET", "status"), 400, json!("path")),
-        (bare("POST", "batch"), 400, json!("path")),
+        (request_without_body("DELETE", "keys/k1"), 409, json!(null)),
+        (request_without_body("POST", "calls/c0/map"), 404, json!(null)),
+        (request_without_body("GET", "status"), 400, json!("path")),
+        (request_without_body("POST", "batch"), 400, json!("path")),
         (json!({ "method": "PUT" }), 400, json!("path")),
     ] {
         let good = [
             put("keys/k1", key_json(8)),
-            bare("DELETE", "calls/c0"),
-            put("calls/c1", site.object(&call(1, "media_key = 'k1'"))),
-            bare("DELETE", "bearers/b0"),
+            request_without_body("DELETE", "calls/c0"),
+            put("calls/c1", site.table_as_json(&call(1, "media_key = 'k1'"))),
+            request_without_body("DELETE", "bearers/b0"),
         ];
         let (code, refusal) = batch(&site, good.into_iter().chain([last]));
         assert_eq!((code, &refusal["index"], &refusal["field"]), (status, &json!(4), &field));
-        assert_eq!(everything(&site), before);
+        assert_eq!(all_objects(&site), before);
         site.socket(5001);
     }
     // The records of which keys and ports are in use are unchanged too.
     assert_eq!(site.request("DELETE", "/v1/keys/k1", "").0, 409);
-    assert_eq!(site.request("PUT", "/v1/calls/x", &site.object(&call(0, "")).to_string()).0, 409);
+    assert_eq!(
+        site.request("PUT", "/v1/calls/x", &site.table_as_json(&call(0, "")).to_string()).0,
+        409
+    );
     drop(sidecar);
     let _restarted = site.start("");
-    assert_eq!(everything(&site), before);
+    assert_eq!(all_objects(&site), before);
 }
 
 #[test]
@@ -129,16 +133,19 @@ fn a_batch_can_swap_the_ports_of_two_calls_and_replace_a_key_in_use() {
     let mut bmsc = site.bmsc(0);
     let _sidecar = site.start("");
     let talker = site.socket(7004);
-    let on = |n, port| site.object(&call(n, &format!("listen = '127.0.0.1:{port}'")));
-    let swap =
-        [bare("DELETE", "calls/c0"), put("calls/c1", on(1, 5000)), put("calls/c0", on(0, 5001))];
+    let on = |n, port| site.table_as_json(&call(n, &format!("listen = '127.0.0.1:{port}'")));
+    let swap = [
+        request_without_body("DELETE", "calls/c0"),
+        put("calls/c1", on(1, 5000)),
+        put("calls/c0", on(0, 5001)),
+    ];
     assert_eq!(batch(&site, swap.into_iter().chain([put("keys/k1", key_json(5))])).0, 200);
     talker.send_to(&rtp(7, 0), site.at(5002)).unwrap();
-    assert_eq!(open(5, &bmsc.next_media()), rtp(7, 0));
+    assert_eq!(decrypt(5, &bmsc.next_media()), rtp(7, 0));
     for (frame, port) in [(1, 5000), (2, 5001), (3, 5001)] {
         talker.send_to(&rtp(7, frame), site.at(port)).unwrap();
     }
-    site.status_when_in(4);
+    site.status_after_packets(4);
     assert_eq!(
         [0, 1].map(|n| site.get(&format!("/v1/calls/c{n}/status"))["packets_in"].take()),
         [2, 1]
@@ -155,5 +162,5 @@ fn a_patched_object_from_the_file_is_removed_when_it_leaves_the_file() {
     sidecar.stop();
     site.configure("");
     let _sidecar = site.start("");
-    assert_eq!((everything(&site), site.set_aside().len()), ([(); 3].map(|()| json!({})), 0));
+    assert_eq!((all_objects(&site), site.set_aside().len()), ([(); 3].map(|()| json!({})), 0));
 }

@@ -1,7 +1,7 @@
 //! Tests the call flow of TS 24.380 A.4.3: a conversation starts while clients 1 to 3 listen to the bearer and client 4
 //! does not.
 
-use crate::support::What::{Floor, Map, Media, Unmap};
+use crate::support::PacketKind::{Floor, Map, Media, Unmap};
 use crate::support::*;
 use serde_json::json;
 
@@ -16,7 +16,7 @@ fn downlink() -> Vec<Vec<u8>> {
     [floor(REQUEST, 0), floor(GRANTED, 0)].into_iter().chain(per_client).collect()
 }
 
-fn check(name: &[u8; 4], on_air: &[Inner], client_4: &[Vec<u8>]) {
+fn check_call_flow(name: &[u8; 4], on_air: &[InnerPacket], client_4: &[Vec<u8>]) {
     assert_eq!(kinds(on_air), [Map, Floor(TAKEN), Media, Media, Floor(IDLE), Unmap]);
     let (floor_port, floor_ssrc, media_port) = on_air[0].subchannel();
     assert_eq!(
@@ -47,13 +47,13 @@ fn the_standard_call_flow_works_on_a_virtual_clock() {
             format!("members.ue{n} = {{ media = '127.0.0.1:800{n}', listening = {} }}\n", n < 4)
         });
         let mut fixture =
-            Rig::simple(&format!("system = '{system}'"), &members.collect::<String>());
+            PipelineFixture::simple(&format!("system = '{system}'"), &members.collect::<String>());
         for datagram in &downlink() {
             _ = fixture.send(0, datagram);
         }
         fixture.order(0, mb2u::Order::Unmap);
         let (ports, client_4): (Vec<_>, Vec<_>) = fixture.unicast().into_iter().unzip();
-        check(name, &fixture.on_air(), &client_4);
+        check_call_flow(name, &fixture.on_air(), &client_4);
         assert_eq!(ports, [8004; 4]);
     }
 }
@@ -67,8 +67,11 @@ fn the_standard_call_flow_works_over_sockets_and_the_api() {
         let mut bmsc = site.bmsc(0);
         let server = site.socket(7004);
         let client_4 = site.socket(8004);
-        site.put("/v1/bearers/b0", &site.object(&bearer(0, &format!("system = '{system}'"))));
-        site.put("/v1/calls/c0", &site.object(&call(0, "from = '127.0.0.1:7004'")));
+        site.put(
+            "/v1/bearers/b0",
+            &site.table_as_json(&bearer(0, &format!("system = '{system}'"))),
+        );
+        site.put("/v1/calls/c0", &site.table_as_json(&call(0, "from = '127.0.0.1:7004'")));
         for n in 1..=4 {
             site.put(
                 &format!("/v1/calls/c0/members/ue{n}"),
@@ -79,10 +82,14 @@ fn the_standard_call_flow_works_over_sockets_and_the_api() {
             server.send_to(datagram, site.at(5000)).unwrap();
         }
         assert_eq!(
-            site.status_when_in(14)["dropped"],
+            site.status_after_packets(14)["dropped"],
             json!({ "duplicate": 8, "floor_request": 1, "no_procedure": 1 })
         );
         assert_eq!(site.request("DELETE", "/v1/calls/c0", "").0, 204);
-        check(name, &[(); 6].map(|()| bmsc.next()), &[(); 4].map(|()| receive(&client_4)));
+        check_call_flow(
+            name,
+            &[(); 6].map(|()| bmsc.next()),
+            &[(); 4].map(|()| receive(&client_4)),
+        );
     }
 }

@@ -12,7 +12,7 @@ fn conversation(site: &Site) -> Vec<Vec<u8>> {
     for frame in 0..=100 {
         for call in 0..2 {
             let datagram = if frame == 0 {
-                floor_naming(TAKEN | ACK_WANTED, 1, 7 + call)
+                floor_with_talker(TAKEN | ACK_WANTED, 1, 7 + call)
             } else {
                 rtp(7 + call, frame)
             };
@@ -149,7 +149,7 @@ fn a_replay_through_the_sidecar_reaches_listen_intact() {
 fn ipv6_sockets_work_in_and_out() {
     let site = Site::new();
     let bmsc = std::net::UdpSocket::bind("[::1]:0").unwrap();
-    bmsc.set_read_timeout(Some(PATIENCE)).unwrap();
+    bmsc.set_read_timeout(Some(TIMEOUT)).unwrap();
     let talker = std::net::UdpSocket::bind("[::1]:0").unwrap();
     let listen = std::net::UdpSocket::bind("[::1]:0").unwrap().local_addr().unwrap();
     let ends = format!("listen = '{listen}'\nfrom = '{}'", talker.local_addr().unwrap());
@@ -159,7 +159,7 @@ fn ipv6_sockets_work_in_and_out() {
         "",
     );
     talker.send_to(&floor(TAKEN | ACK_WANTED, 1), listen).unwrap();
-    talker.set_read_timeout(Some(PATIENCE)).unwrap();
+    talker.set_read_timeout(Some(TIMEOUT)).unwrap();
     assert_eq!((receive(&talker)[0], &receive(&bmsc)[36..40]), (0x8a, &b"MCMC"[..]));
 }
 

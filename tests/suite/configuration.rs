@@ -57,7 +57,10 @@ fn each_kind_of_mistake_has_a_specific_error() {
             call(0, "members.m.media = '127.0.0.1:5000'"),
             "calls.c0.members.m.media: this is the call's own port",
         ),
-        (keys([1]).replace("5a5a\"", "\""), "keys.k1.master_salt: the value has 10 octets; write 12"),
+        (
+            keys([1]).replace("5a5a\"", "\""),
+            "keys.k1.master_salt: the value has 10 octets; write 12",
+        ),
         (
             format!("[keys.k]\nkey = '{0}'\nrand = '{0}'\nid = '50000001'", "00".repeat(16)),
             "keys.k.cs_id: this kind of key has no known CS-ID",
@@ -202,7 +205,9 @@ fn check_finds_its_file_in_three_ways_and_run_warns_about_a_file_that_it_ignores
     assert_eq!([site.ok("check mb2u.toml"), site.ok("check")], [checked.clone(), checked]);
     let sidecar = site.spawn("run", &mut site.command("run"));
     site.wait_for_log("run", " ready ");
-    assert!(site.text("run.log").contains("mb2u.toml is in the current directory, but is not read"));
+    assert!(
+        site.text("run.log").contains("mb2u.toml is in the current directory, but is not read")
+    );
     assert_eq!(site.get("/v1/status")["calls"], 0);
     sidecar.stop();
     let _sidecar = site.start("");
@@ -213,7 +218,7 @@ fn check_finds_its_file_in_three_ways_and_run_warns_about_a_file_that_it_ignores
 fn a_json_body_may_be_utf_16_and_other_encodings_are_refused() {
     let site = Site::new();
     let _sidecar = site.start_simple("", "", "");
-    let body = site.object(&call(2, "group = 'sip:süd@x'")).to_string();
+    let body = site.table_as_json(&call(2, "group = 'sip:süd@x'")).to_string();
     let wide = |mark: &str, octets: fn(u16) -> [u8; 2]| {
         Vec::from_iter(format!("{mark}{body}").encode_utf16().flat_map(octets))
     };
@@ -245,7 +250,7 @@ fn a_key_file_is_found_among_systemds_credentials() {
             .contains("mb2u.toml:2: keys.k.file: fire: cannot read the file")
     );
     assert_eq!(
-        finish(
+        run_to_completion(
             site.command("check --config mb2u.toml")
                 .env("CREDENTIALS_DIRECTORY", site.path("credentials"))
         )

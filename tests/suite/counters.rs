@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 /// Returns the TOML table of test key `n` under a different name.
-fn key_as(name: &str, n: u8) -> String {
+fn named_key(name: &str, n: u8) -> String {
     keys([n]).replace(&format!("keys.k{n}"), &format!("keys.{name}"))
 }
 
@@ -24,11 +24,11 @@ fn counters_continue_in_every_key_role_when_the_key_is_replaced_or_another_is_se
     let config = |name: &str, n| {
         let roles = ["media_key", "floor_key_out", "members.m.floor_key"];
         let roles = roles.map(|role| format!("{role} = '{name}'\n")).concat();
-        key_as(name, n)
+        named_key(name, n)
             + &bearer(0, &format!("control_key = '{name}'"))
             + &call(0, &(roles + "members.m.media = '127.0.0.1:8000'"))
     };
-    let mut fixture = Rig::new(&config("a", 1));
+    let mut fixture = PipelineFixture::new(&config("a", 1));
     let mut highest = HashMap::new();
     for (turn, (name, n)) in (0..).zip([("a", 1), ("a", 2), ("b", 3), ("a", 1)]) {
         fixture.reconfigure(&config(name, n));
@@ -51,20 +51,21 @@ fn counters_continue_in_every_key_role_when_the_key_is_replaced_or_another_is_se
 #[test]
 fn an_implied_roc_continues_under_a_new_key() {
     let config =
-        |n| key_as("k", n) + "roc = 'implied'\n" + &bearer(0, "") + &call(0, "media_key = 'k'");
-    let mut fixture = Rig::new(&config(1));
+        |n| named_key("k", n) + "roc = 'implied'\n" + &bearer(0, "") + &call(0, "media_key = 'k'");
+    let mut fixture = PipelineFixture::new(&config(1));
     fixture.talk(0, 7, 65_534..65_538);
     fixture.talk(0, 8, 0..1);
     fixture.reconfigure(&config(2));
     fixture.talk(0, 7, 65_538..65_539);
     let with_roc_1 = [&media(&fixture.on_air())[5][..], &[0, 0, 0, 1]].concat();
-    assert_eq!(open(2, &with_roc_1), rtp(7, 65_538));
+    assert_eq!(decrypt(2, &with_roc_1), rtp(7, 65_538));
 }
 
 #[test]
 fn the_roc_never_decreases_for_a_talker_who_switches_groups_and_returns() {
     let calls = call(0, "media_key = 'k1'") + &call(1, "media_key = 'k2'");
-    let mut fixture = Rig::new(&(keys([1, 2]) + &bearer(0, "multiplex = 'all'") + &calls));
+    let mut fixture =
+        PipelineFixture::new(&(keys([1, 2]) + &bearer(0, "multiplex = 'all'") + &calls));
     for (turn, call) in (0..).zip([0, 1, 0, 1]) {
         fixture.talk(call, 7, 10 * turn..10 * turn + 10);
         fixture.wait(300);
@@ -74,7 +75,7 @@ fn the_roc_never_decreases_for_a_talker_who_switches_groups_and_returns() {
 
 #[test]
 fn a_talker_cannot_exhaust_the_rocs_by_repeating_a_sequence_number() {
-    let mut fixture = Rig::simple("", "media_key = 'k1'");
+    let mut fixture = PipelineFixture::simple("", "media_key = 'k1'");
     for ms in 0..10_000 {
         for n in 0..20 {
             _ = fixture.send(0, &rtp_with(7, 0, ms * 20 + n, &[]));
@@ -89,7 +90,8 @@ fn members_with_different_keys_share_one_srtcp_index() {
     let member = |(n, key)| {
         format!("members.m{n} = {{ media = '127.0.0.1:800{n}', floor_key = 'k{key}' }}\n")
     };
-    let mut fixture = Rig::simple("", &(0..).zip([1, 2, 1, 3]).map(member).collect::<String>());
+    let mut fixture =
+        PipelineFixture::simple("", &(0..).zip([1, 2, 1, 3]).map(member).collect::<String>());
     for number in 1..3 {
         fixture.send(0, &floor(TAKEN, number)).unwrap();
     }
@@ -104,17 +106,17 @@ fn members_with_different_keys_share_one_srtcp_index() {
 
 #[test]
 fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
-    let config = |n| key_as("spk", n) + &bearer(0, "") + &call(0, "floor_key_in = 'spk'");
-    let mut fixture = Rig::new(&config(1));
+    let config = |n| named_key("spk", n) + &bearer(0, "") + &call(0, "floor_key_in = 'spk'");
+    let mut fixture = PipelineFixture::new(&config(1));
     let ledgers = Ledgers::in_memory();
     let mut servers = [1, 2, 3].map(|n| Sender::new(&key(n), &ledgers).unwrap());
     let mut number = 0;
-    let mut send = |fixture: &mut Rig, n: u8| {
+    let mut send = |fixture: &mut PipelineFixture, n: u8| {
         number += 1;
         let taken = protect(&mut servers[usize::from(n - 1)], &floor(TAKEN | ACK_WANTED, number));
         let result = fixture.send(0, &taken);
         if result.is_ok() {
-            assert_eq!(open(n, &fixture.unicast()[0].1)[0], 0x8a);
+            assert_eq!(decrypt(n, &fixture.unicast()[0].1)[0], 0x8a);
         }
         result
     };
@@ -133,7 +135,7 @@ fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
 #[test]
 fn two_sidecars_with_the_same_group_and_key_use_different_and_stable_ack_ssrcs() {
     let ack_ssrc = |_| {
-        let mut fixture = Rig::simple("", "");
+        let mut fixture = PipelineFixture::simple("", "");
         let mut ssrcs = HashSet::new();
         for number in 0..2 {
             fixture.send(0, &floor(TAKEN | ACK_WANTED, number)).unwrap();
@@ -149,7 +151,7 @@ fn two_sidecars_with_the_same_group_and_key_use_different_and_stable_ack_ssrcs()
 #[test]
 fn a_used_key_cannot_be_changed_to_an_implied_roc() {
     let implied = keys([1]) + "roc = 'implied'\n" + &bearer(0, "") + &call(0, "media_key = 'k1'");
-    let mut fixture = Rig::simple("", "media_key = 'k1'");
+    let mut fixture = PipelineFixture::simple("", "media_key = 'k1'");
     fixture.talk(0, 7, 0..1);
     let config = Config::from_toml(&implied).unwrap();
     let refusal = fixture.pipeline.reconfigure(Duration::ZERO, &config, &mut Output::default());
@@ -161,7 +163,7 @@ fn a_used_key_cannot_be_changed_to_an_implied_roc() {
     let talker = site.socket(7004);
     let mut is_heard = |frame| {
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
-        assert_eq!(open(1, &bmsc.next_media()), rtp(7, frame));
+        assert_eq!(decrypt(1, &bmsc.next_media()), rtp(7, frame));
     };
     is_heard(0);
     let answers = [1, 2].map(|n| {
@@ -232,7 +234,7 @@ fn no_flipped_bit_in_the_store_repeats_a_nonce() {
             let copy = Site::new();
             let mut flipped = intact.clone();
             flipped[bit / 8] ^= 1 << (bit % 8);
-            copy.store("2", &flipped);
+            copy.create_state_directory("2", &flipped);
             match mb2u::store::open_ledgers(copy.path("state")) {
                 Ok(ledgers) => {
                     let mut sender = Sender::new(&key(1), &ledgers).unwrap();
@@ -247,8 +249,8 @@ fn no_flipped_bit_in_the_store_repeats_a_nonce() {
 }
 
 /// Creates a format 1 store with a high-water mark, as a ROC and an SRTCP index, for each of the given test keys.
-fn store_marks(site: &Site, marks: &[(u8, (u32, u32))]) {
-    site.store_format_1();
+fn store_high_water_marks(site: &Site, marks: &[(u8, (u32, u32))]) {
+    site.create_format_1_state();
     let database = redb::Database::open(site.path("state/state.redb")).unwrap();
     let transaction = database.begin_write().unwrap();
     for (n, mark) in marks {
@@ -268,10 +270,10 @@ fn store_marks(site: &Site, marks: &[(u8, (u32, u32))]) {
 fn a_nearly_exhausted_key_is_reported_and_its_replacement_continues_from_its_index() {
     let site = Site::new();
     let high_index = 1_900_000_000;
-    store_marks(&site, &[(1, (5, high_index)), (2, (5, 1 << 31))]);
+    store_high_water_marks(&site, &[(1, (5, high_index)), (2, (5, 1 << 31))]);
     site.configure(
-        &(key_as("msc", 1)
-            + &key_as("spent", 2)
+        &(named_key("msc", 1)
+            + &named_key("spent", 2)
             + &bearer(0, "control_key = 'msc'")
             + &call(0, "")),
     );
@@ -290,7 +292,7 @@ fn a_nearly_exhausted_key_is_reported_and_its_replacement_continues_from_its_ind
     let (key, _, _, index) = nonce(&bmsc.next().payload);
     assert_eq!((key, index & !(1 << 31)), (3, high_index.into()));
     assert_eq!(site.get("/v1/status")["keys_running_out"]["msc"], json!(null));
-    site.put("/v1/bearers/b0", &site.object(&bearer(0, "control_key = 'spent'")));
+    site.put("/v1/bearers/b0", &site.table_as_json(&bearer(0, "control_key = 'spent'")));
     site.ok("ctl unmap c0");
     assert_eq!(site.get("/v1/status")["bearers"]["b0"]["refused"]["key_exhausted"], 1);
 }

@@ -111,10 +111,10 @@ fn the_documented_timers_are_the_defaults() {
         "timers.floor_repeats = 2\n".into(),
     ]
     .map(|timers| {
-        let mut rig = Rig::new(&(timers + &bearer(0, "") + &call(0, "")));
+        let mut rig = PipelineFixture::new(&(timers + &bearer(0, "") + &call(0, "")));
         rig.send(0, &floor(TAKEN, 1)).unwrap();
         rig.wait(100_000);
-        rig.on_air().iter().map(|inner| (inner.ms, inner.what())).collect::<Vec<_>>()
+        rig.on_air().iter().map(|inner| (inner.ms, inner.kind())).collect::<Vec<_>>()
     });
     assert_eq!(documented, default);
 }

@@ -5,8 +5,8 @@ use crate::support::*;
 use mb2u::DropReason;
 use std::collections::HashSet;
 
-fn encrypting() -> Rig {
-    Rig::simple("", "media_key = 'k1'\nfloor_key_in = 'k2'")
+fn encrypting_fixture() -> PipelineFixture {
+    PipelineFixture::simple("", "media_key = 'k1'\nfloor_key_in = 'k2'")
 }
 
 fn indexes(packets: &[Vec<u8>]) -> Vec<u64> {
@@ -15,23 +15,23 @@ fn indexes(packets: &[Vec<u8>]) -> Vec<u64> {
 
 #[test]
 fn a_listener_who_joins_after_the_sequence_wrap_or_misses_the_start_can_decrypt() {
-    let mut fixture = encrypting();
+    let mut fixture = encrypting_fixture();
     fixture.talk(0, 7, 65_533..65_540);
     // Each packet is decrypted by a new receiver that has seen no other packet.
-    let opened: Vec<_> = media(&fixture.on_air()).iter().map(|packet| open(1, packet)).collect();
+    let opened: Vec<_> = media(&fixture.on_air()).iter().map(|packet| decrypt(1, packet)).collect();
     assert_eq!(opened, (65_533..65_540).map(|frame| rtp(7, frame)).collect::<Vec<_>>());
 }
 
 #[test]
 fn packets_reordered_across_the_wrap_each_have_their_own_roc() {
-    let mut fixture = encrypting();
+    let mut fixture = encrypting_fixture();
     fixture.talk(0, 7, [65_534, 65_536, 65_535, 65_537]);
     assert_eq!(indexes(&media(&fixture.on_air())), [65_534, 65_536, 65_535, 65_537]);
 }
 
 #[test]
 fn a_returning_talker_continues_their_srtp_index() {
-    let mut fixture = encrypting();
+    let mut fixture = encrypting_fixture();
     fixture.talk(0, 0xa, [65_535, 65_536]);
     fixture.talk(0, 0xb, [0, 1]);
     fixture.wait(60_000);
@@ -41,7 +41,7 @@ fn a_returning_talker_continues_their_srtp_index() {
 
 #[test]
 fn a_key_replaced_in_mid_burst_leaves_no_gap() {
-    let mut fixture = encrypting();
+    let mut fixture = encrypting_fixture();
     fixture.talk(0, 7, 0..10);
     fixture.reconfigure(
         &(keys([3]).replace("keys.k3", "keys.k1") + &bearer(0, "") + &call(0, "media_key = 'k1'")),
@@ -49,14 +49,14 @@ fn a_key_replaced_in_mid_burst_leaves_no_gap() {
     fixture.talk(0, 7, 10..20);
     let opened: Vec<_> = (0..)
         .zip(media(&fixture.on_air()))
-        .map(|(frame, packet)| open(if frame < 10 { 1 } else { 3 }, &packet))
+        .map(|(frame, packet)| decrypt(if frame < 10 { 1 } else { 3 }, &packet))
         .collect();
     assert_eq!((opened, fixture.events().len()), ((0..20).map(|frame| rtp(7, frame)).collect(), 1));
 }
 
 #[test]
 fn a_sender_who_restarts_their_sequence_numbers_is_forwarded_at_once_with_new_nonces() {
-    let mut fixture = encrypting();
+    let mut fixture = encrypting_fixture();
     let mut handset = mb2u::srtp::Receiver::new(&key(1));
     let sent: Vec<_> = (0..40)
         .flat_map(|run| (0..5).map(move |sequence| rtp_with(7, sequence, 0, &[run; 33])))
@@ -84,7 +84,7 @@ fn extensions_csrcs_and_padding_are_preserved() {
         with(0xa0, &[], &[0, 0, 3], 2),
         with(0xb1, &[&[9; 4][..], &extension].concat(), &[1], 3),
     ];
-    let mut fixture = encrypting();
+    let mut fixture = encrypting_fixture();
     fixture.talk(0, 7, 65_000..65_010);
     fixture.on_air();
     for packet in &sent {
@@ -92,14 +92,14 @@ fn extensions_csrcs_and_padding_are_preserved() {
     }
     let on_air = media(&fixture.on_air());
     assert_eq!(
-        (on_air.iter().map(|packet| open(1, packet)).collect::<Vec<_>>(), &on_air[0][..20]),
+        (on_air.iter().map(|packet| decrypt(1, packet)).collect::<Vec<_>>(), &on_air[0][..20]),
         (sent.to_vec(), &sent[0][..20])
     );
 }
 
 #[test]
 fn short_or_unencrypted_rtcp_fails_authentication_when_srtcp_is_expected() {
-    let mut fixture = encrypting();
+    let mut fixture = encrypting_fixture();
     for len in 2..=36 {
         assert_eq!(fixture.send(0, &floor(TAKEN, 1)[..len]), Err(DropReason::Authentication));
     }
@@ -109,9 +109,9 @@ fn short_or_unencrypted_rtcp_fails_authentication_when_srtcp_is_expected() {
 #[test]
 fn an_inner_payload_of_odd_length_has_a_correct_checksum() {
     for (extra, addresses, udp) in [("udp_checksum = true", 12..20, 20), (INNER_IPV6, 8..40, 40)] {
-        let mut fixture = Rig::simple(extra, "");
+        let mut fixture = PipelineFixture::simple(extra, "");
         fixture.talk(0, 7, 0..20);
-        for Inner { ip, .. } in fixture.on_air() {
+        for InnerPacket { ip, .. } in fixture.on_air() {
             let pseudo_header = [&ip[addresses.clone()], &[0, 17], &ip[udp + 4..udp + 6]].concat();
             assert_eq!(pcap::checksum(&[&pseudo_header, &ip[udp..]].concat()), 0);
         }
@@ -120,7 +120,7 @@ fn an_inner_payload_of_odd_length_has_a_correct_checksum() {
 
 #[test]
 fn an_oversize_packet_is_dropped_reported_once_and_leaves_the_rohc_context_intact() {
-    let mut fixture = encrypting();
+    let mut fixture = encrypting_fixture();
     fixture.talk(0, 7, 0..10);
     assert_eq!(
         [10, 11].map(|sequence| fixture.send(0, &rtp_with(7, sequence, 0, &[0; 1440]))),
@@ -136,7 +136,7 @@ fn an_oversize_packet_is_dropped_reported_once_and_leaves_the_rohc_context_intac
 #[test]
 fn every_datagram_sent_fits_the_mtu() {
     for extra in ["", "max_cid = 0", INNER_IPV6] {
-        let mut fixture = Rig::simple(&format!("mtu = 400\njoin_ms = 0\n{extra}"), "");
+        let mut fixture = PipelineFixture::simple(&format!("mtu = 400\njoin_ms = 0\n{extra}"), "");
         for (sequence, len) in (0..).zip(200..400) {
             let mut packet = rtp_with(7, sequence, u32::from(sequence) * 1_000_000, &vec![0; len]);
             packet[0] |= [0, 15][len % 2];

@@ -1,6 +1,6 @@
 //! Tests floor control messages: duplicates, acknowledgements, repeats, ports and keys.
 
-use crate::support::What::{Floor, Map};
+use crate::support::PacketKind::{Floor, Map};
 use crate::support::*;
 use mb2u::DropReason;
 use mb2u::srtp::{Ledgers, Sender};
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 #[test]
 fn each_message_is_broadcast_once_with_the_floor_ssrc_across_the_sequence_wrap() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     let messages = [(TAKEN, 65534), (RELEASE_MULTI_TALKER, 65535), (IDLE, 0), (TAKEN, 1)];
     for (subtype, number) in messages {
         assert_eq!(
@@ -32,7 +32,7 @@ fn each_message_is_broadcast_once_with_the_floor_ssrc_across_the_sequence_wrap()
 
 #[test]
 fn every_message_that_requests_an_ack_gets_one_even_if_it_is_a_duplicate() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     for message in [
         floor(TAKEN | ACK_WANTED, 1),
         floor(TAKEN | ACK_WANTED, 1),
@@ -54,7 +54,7 @@ fn every_message_that_requests_an_ack_gets_one_even_if_it_is_a_duplicate() {
 
 #[test]
 fn a_new_call_or_conversation_resets_the_expected_sequence_number() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     fixture.send(0, &floor(TAKEN, 500)).unwrap();
     fixture.reconfigure(&(bearer(0, "") + &call(0, "payload_kbps = 13")));
     assert_eq!(fixture.send(0, &floor(TAKEN, 400)), Err(DropReason::Duplicate));
@@ -68,13 +68,14 @@ fn a_new_call_or_conversation_resets_the_expected_sequence_number() {
 
 #[test]
 fn repeats_are_spaced_and_end_at_the_next_message() {
-    let mut fixture =
-        Rig::new(&("timers.floor_repeats = 2\n".to_string() + &bearer(0, "") + &call(0, "")));
+    let mut fixture = PipelineFixture::new(
+        &("timers.floor_repeats = 2\n".to_string() + &bearer(0, "") + &call(0, "")),
+    );
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     fixture.wait(150);
     fixture.send(0, &floor(IDLE, 2)).unwrap();
     fixture.wait(340);
-    let sent: Vec<_> = fixture.on_air().iter().map(|inner| (inner.ms, inner.what())).collect();
+    let sent: Vec<_> = fixture.on_air().iter().map(|inner| (inner.ms, inner.kind())).collect();
     assert_eq!(
         sent,
         [
@@ -90,7 +91,7 @@ fn repeats_are_spaced_and_end_at_the_next_message() {
 
 #[test]
 fn a_datagram_with_several_messages_is_split_and_counted_once() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     fixture.send(0, &[floor(GRANTED, 0), floor(TAKEN, 1), floor(IDLE, 2)].concat()).unwrap();
     assert_eq!(
         (kinds(&fixture.on_air()), fixture.status().packets_in),
@@ -100,7 +101,7 @@ fn a_datagram_with_several_messages_is_split_and_counted_once() {
 
 #[test]
 fn with_rtcp_mux_floor_control_uses_the_media_port_and_the_uncompressed_profile() {
-    let mut fixture = Rig::simple("rtcp_mux = true\nfloor_ssrc_field = false", "");
+    let mut fixture = PipelineFixture::simple("rtcp_mux = true\nfloor_ssrc_field = false", "");
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     fixture.send(0, &rtp(1, 0)).unwrap();
     let on_air = fixture.on_air();
@@ -116,7 +117,7 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_m
     for (multiplex, second_media_port, repeated) in
         [("floor", 40004, vec![Map, Map]), ("all", 40002, vec![Map, Floor(TAKEN), Map])]
     {
-        let mut fixture = Rig::new(
+        let mut fixture = PipelineFixture::new(
             &(bearer(0, &format!("multiplex = '{multiplex}'")) + &call(0, "") + &call(1, "")),
         );
         for call in 0..2 {
@@ -143,7 +144,7 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_m
 #[test]
 fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
     let mut fixture =
-        Rig::simple("control_key = 'k3'", "floor_key_in = 'k1'\nfloor_key_out = 'k2'");
+        PipelineFixture::simple("control_key = 'k3'", "floor_key_in = 'k1'\nfloor_key_out = 'k2'");
     let mut server = Sender::new(&key(1), &Ledgers::in_memory()).unwrap();
     let mut taken = Vec::new();
     server.protect(Duration::ZERO, &floor(TAKEN | ACK_WANTED, 7), &mut taken).unwrap();
@@ -164,19 +165,20 @@ fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
         .on_air()
         .iter()
         .zip([3, 2, 3, 3, 3])
-        .map(|(inner, n)| open(n, &inner.payload))
+        .map(|(inner, n)| decrypt(n, &inner.payload))
         .collect();
     assert_eq!(
         opened.iter().map(|clear| (&clear[8..12], clear[0] & 0x1f)).collect::<Vec<_>>(),
         [(&b"MCMC"[..], 0), (b"MCPT", 2), (b"MCMC", 2), (b"MCMC", 2), (b"MCMC", 1)]
     );
-    let ack = open(1, &fixture.unicast()[0].1);
+    let ack = decrypt(1, &fixture.unicast()[0].1);
     assert!(ack[0] == 0x8a && be32(&ack, 4) != SERVER_SSRC);
 }
 
 #[test]
 fn a_floor_port_accepts_the_senders_port_and_the_next_port() {
-    let mut fixture = Rig::simple("", "from = '127.0.0.1:7004'\nfloor_listen = '127.0.0.1:5900'");
+    let mut fixture =
+        PipelineFixture::simple("", "from = '127.0.0.1:7004'\nfloor_listen = '127.0.0.1:5900'");
     let heard = [(7004, 5900), (7005, 5900), (7006, 5900), (7005, 5000)]
         .map(|(from, port)| fixture.send_from(local(from), port, &floor(TAKEN, from)).is_ok());
     assert_eq!(
@@ -185,19 +187,20 @@ fn a_floor_port_accepts_the_senders_port_and_the_next_port() {
     );
 }
 
-fn under(ssrc: u32, number: u16) -> Vec<u8> {
+fn taken_with_ssrc(ssrc: u32, number: u16) -> Vec<u8> {
     let message = floor(TAKEN, number);
     [&message[..4], &ssrc.to_be_bytes(), &message[8..]].concat()
 }
 
 #[test]
 fn each_message_is_broadcast_once_when_the_controlling_function_restarts() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     let mut forwarded = |pause_ms: u32, copies: &[(u32, u16)]| {
         let first = fixture.ms as u32 / 20;
         fixture.talk(0, 7, first..first + pause_ms / 20);
-        let sent =
-            copies.iter().filter(|&&(ssrc, number)| fixture.send(0, &under(ssrc, number)).is_ok());
+        let sent = copies
+            .iter()
+            .filter(|&&(ssrc, number)| fixture.send(0, &taken_with_ssrc(ssrc, number)).is_ok());
         sent.copied().collect::<Vec<_>>()
     };
     // The server sends each message once per recipient, and one of these duplicates arrives late.
@@ -228,7 +231,7 @@ fn keepalives_and_the_rtcp_reports_of_an_srtp_call_are_not_counted_as_malformed(
         ("floor_key_in = 'k1'", DropReason::NoProcedure),
         ("media_key = 'k1'", DropReason::Malformed),
     ] {
-        let mut fixture = Rig::simple("", extra);
+        let mut fixture = PipelineFixture::simple("", extra);
         for keepalive in [&stun[..], b"", b"\0\0\0\0", b"\r\n\r\n"] {
             assert_eq!(fixture.send(0, keepalive), Err(DropReason::Keepalive));
         }
@@ -242,7 +245,7 @@ fn keepalives_and_the_rtcp_reports_of_an_srtp_call_are_not_counted_as_malformed(
 
 #[test]
 fn unnumbered_duplicates_are_broadcast_once_until_the_next_floor_taken() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     let release = |ssrc: u32, ack| {
         let header = [&[0x8f | ack, 204, 0, 2][..], &ssrc.to_be_bytes(), b"MCPT"].concat();
         with_field(header, 6, b"sip:001@ex")
@@ -257,8 +260,10 @@ fn unnumbered_duplicates_are_broadcast_once_until_the_next_floor_taken() {
 
 #[test]
 fn without_floor_ssrc_field_floor_control_shares_the_ssrc_and_indexes_of_the_maps() {
-    let mut fixture =
-        Rig::simple("floor_ssrc_field = false\ncontrol_key = 'k1'", "floor_key_out = 'k2'");
+    let mut fixture = PipelineFixture::simple(
+        "floor_ssrc_field = false\ncontrol_key = 'k1'",
+        "floor_key_out = 'k2'",
+    );
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     fixture.wait(500);
     let nonces = fixture.on_air().into_iter().map(|inner| nonce(&inner.payload));
@@ -268,7 +273,7 @@ fn without_floor_ssrc_field_floor_control_shares_the_ssrc_and_indexes_of_the_map
 
 #[test]
 fn without_floor_ssrc_field_a_5g_map_carries_the_general_purpose_ssrc_as_the_floor_ssrc() {
-    let mut fixture = Rig::simple("system = 'mbs'\nfloor_ssrc_field = false", "");
+    let mut fixture = PipelineFixture::simple("system = 'mbs'\nfloor_ssrc_field = false", "");
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     let [map, taken] = &fixture.on_air()[..] else { panic!("other packets") };
     assert_eq!(map.subchannel(), (40003, 0x1122_3344, 40002));
@@ -282,18 +287,20 @@ fn for_recipient(ssrc: u32, mut message: Vec<u8>) -> Vec<u8> {
 
 #[test]
 fn with_per_recipient_numbering_each_message_is_sent_once_after_the_first_recipient_leaves() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     let turns = [(TAKEN, 7), (IDLE, 0), (TAKEN, 8), (IDLE, 0), (TAKEN, 9), (IDLE, 0)];
     for (position, (subtype, talker)) in (0..).zip(turns) {
         for (ssrc, first) in [(1, 40), (2, 1)].into_iter().skip(usize::from(position >= 3)) {
-            let _ = fixture
-                .send(0, &for_recipient(ssrc, floor_naming(subtype, first + position, talker)));
+            let _ = fixture.send(
+                0,
+                &for_recipient(ssrc, floor_with_talker(subtype, first + position, talker)),
+            );
             fixture.wait(1);
         }
         fixture.wait(2200);
     }
-    let sent = fixture.on_air().into_iter().filter(|inner| inner.what() != Map);
-    let sent = sent.map(|inner| (inner.what(), be32(field(&inner.payload, 14).unwrap(), 0)));
+    let sent = fixture.on_air().into_iter().filter(|inner| inner.kind() != Map);
+    let sent = sent.map(|inner| (inner.kind(), be32(field(&inner.payload, 14).unwrap(), 0)));
     assert_eq!(sent.collect::<Vec<_>>(), turns.map(|(subtype, talker)| (Floor(subtype), talker)));
 }
 
@@ -301,7 +308,7 @@ fn with_per_recipient_numbering_each_message_is_sent_once_after_the_first_recipi
 fn each_message_is_broadcast_once_however_its_duplicates_are_numbered_and_ordered() {
     for seed in 0..300 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut fixture = Rig::simple("", "");
+        let mut fixture = PipelineFixture::simple("", "");
         let is_shared = seed % 3 == 0;
         // Each recipient has an SSRC and a last sequence number. A talker gets no Floor Taken, so even sequence numbers
         // that start equal drift apart.
@@ -319,7 +326,7 @@ fn each_message_is_broadcast_once_however_its_duplicates_are_numbered_and_ordere
             random.shuffle(&mut recipients);
             for (ssrc, last) in recipients.iter_mut().filter(|(ssrc, _)| *ssrc != talker) {
                 *last = if is_shared { first.wrapping_add(turn) } else { last.wrapping_add(1) };
-                let copy = for_recipient(*ssrc, floor_naming(subtype, *last, talker));
+                let copy = for_recipient(*ssrc, floor_with_talker(subtype, *last, talker));
                 for _ in 0..random.u8(1..=2) {
                     let _ = fixture.send(0, &copy);
                 }
@@ -327,8 +334,8 @@ fn each_message_is_broadcast_once_however_its_duplicates_are_numbered_and_ordere
             expected.push((Floor(subtype), talker));
             fixture.wait([30, 300, 1500, 4000][random.usize(..4)]);
         }
-        let sent = fixture.on_air().into_iter().filter(|inner| inner.what() != Map);
-        let sent = sent.map(|inner| (inner.what(), be32(field(&inner.payload, 14).unwrap(), 0)));
+        let sent = fixture.on_air().into_iter().filter(|inner| inner.kind() != Map);
+        let sent = sent.map(|inner| (inner.kind(), be32(field(&inner.payload, 14).unwrap(), 0)));
         assert_eq!(sent.collect::<Vec<_>>(), expected, "seed {seed}");
     }
 }

@@ -6,8 +6,9 @@ use mb2u::DropReason;
 #[test]
 fn calls_that_share_a_port_are_distinguished_by_sender_and_unknown_senders_are_dropped() {
     let shared = |n, from| call(n, &format!("listen = '127.0.0.1:5000'\nfrom = '{from}'"));
-    let mut fixture =
-        Rig::new(&(bearer(0, "") + &shared(0, "127.0.0.1:7004") + &shared(1, "127.0.0.1")));
+    let mut fixture = PipelineFixture::new(
+        &(bearer(0, "") + &shared(0, "127.0.0.1:7004") + &shared(1, "127.0.0.1")),
+    );
     fixture.send_from(local(7006), 5000, &rtp(1, 0)).unwrap();
     fixture.send_from(local(7004), 5000, &rtp(1, 0)).unwrap();
     assert_eq!(
@@ -19,7 +20,8 @@ fn calls_that_share_a_port_are_distinguished_by_sender_and_unknown_senders_are_d
 
 #[test]
 fn a_flood_uses_only_spare_gbr_and_floor_control_has_priority_over_it() {
-    let mut fixture = Rig::new(&(bearer(0, "gbr_kbps = 100") + &call(0, "") + &call(1, "")));
+    let mut fixture =
+        PipelineFixture::new(&(bearer(0, "gbr_kbps = 100") + &call(0, "") + &call(1, "")));
     for frame in 0..500 {
         for copy in 0..100 {
             _ = fixture.send(0, &rtp(9, frame * 100 + copy));
@@ -37,7 +39,7 @@ fn a_flood_uses_only_spare_gbr_and_floor_control_has_priority_over_it() {
         .sum::<usize>();
     assert!((780_000..=805_000).contains(&bits), "{bits}");
     assert_eq!(
-        on_air.iter().filter(|inner| inner.what() == What::Map && inner.ms < 10_000).count(),
+        on_air.iter().filter(|inner| inner.kind() == PacketKind::Map && inner.ms < 10_000).count(),
         40
     );
     let status = fixture.status();
@@ -48,7 +50,7 @@ fn a_flood_uses_only_spare_gbr_and_floor_control_has_priority_over_it() {
 
 #[test]
 fn a_flood_of_new_ssrcs_takes_no_cid_from_other_calls_and_does_not_exhaust_the_key() {
-    let mut fixture = Rig::new(
+    let mut fixture = PipelineFixture::new(
         &(keys([1])
             + &bearer(0, "max_cid = 3")
             + &(0..3).map(|n| call(n, "media_key = 'k1'")).collect::<String>()),
@@ -91,7 +93,7 @@ fn packets_cross_between_workers_in_order_with_the_map_first() {
                 maps.push(nonce(&bmsc.next().payload));
             }
             for frame in frames.clone() {
-                assert_eq!(open(1, &bmsc.next_media()), rtp(7, frame));
+                assert_eq!(decrypt(1, &bmsc.next_media()), rtp(7, frame));
             }
         }
     }
@@ -116,7 +118,7 @@ fn kernel_drops_are_counted_and_the_sidecar_recovers() {
     let dropped = site.get("/v1/status")["kernel_dropped"].as_u64().unwrap();
     assert!(
         dropped > 0
-            && site.status_when_in(1000 - dropped)["dropped"]["malformed"] == 1000 - dropped
+            && site.status_after_packets(1000 - dropped)["dropped"]["malformed"] == 1000 - dropped
     );
     let mut bmsc = site.bmsc(0);
     talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
@@ -129,8 +131,8 @@ fn clients_that_never_read_block_nothing_and_logs_are_rate_limited() {
     let sidecar = site.start_simple("", "", "--batch-us 0");
     let mut bmsc = site.bmsc(0);
     let talker = site.socket(7004);
-    let _stalled =
-        ["/v1/events", "/v1/bearers/b0/tap"].map(|path| site.open("GET", path, "", "").unwrap());
+    let _stalled = ["/v1/events", "/v1/bearers/b0/tap"]
+        .map(|path| site.send_request("GET", path, "", "").unwrap());
     for frame in 0..4000 {
         let packet = rtp_with(7, frame, 0, &[0; 1000]);
         talker.send_to(&packet, site.at(5000)).unwrap();

@@ -1,6 +1,6 @@
 //! Tests how the server's API requests affect the listening status that handsets have reported.
 
-use crate::reports::listening;
+use crate::reports::listening_report;
 use crate::support::*;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -9,7 +9,7 @@ const CALL: &str = "/v1/calls/c0";
 const TMGI: &str = "00000099f907";
 
 fn report(site: &Site, member: &str, status: &str) {
-    let body = listening(status, true, None, TMGI);
+    let body = listening_report(status, true, None, TMGI);
     assert_eq!(site.request("POST", &format!("{CALL}/members/{member}/report"), &body).0, 200);
 }
 
@@ -32,7 +32,7 @@ fn who_listens(site: &Site) -> Vec<String> {
 fn start_with_reports(site: &Site) -> (Process, Value) {
     site.configure(&bearer(0, ""));
     let sidecar = site.start("");
-    let mut call = site.object(&call(0, ""));
+    let mut call = site.table_as_json(&call(0, ""));
     call["members"] = json!({
         "a": { "media": site.at(8000) },
         "b": { "media": site.at(8001), "listening": true, "area": "default" },

@@ -1,19 +1,21 @@
 //! Tests late entry: what a handset receives if it tunes in during a conversation, and the bandwidth that this costs.
 //! `scripts/check-outside` tests every possible tune-in point with an independent decoder.
 
-use crate::support::What::{Floor, Map, Media};
+use crate::support::PacketKind::{Floor, Map, Media};
 use crate::support::*;
 use mb2u::Order;
 use mb2u::rohc::Format;
 
 /// Creates a fixture with `count` calls, whose group IDs are 21 octets long.
-fn groups(count: u16, bearer_extra: &str) -> Rig {
+fn fixture_with_groups(count: u16, bearer_extra: &str) -> PipelineFixture {
     let call = |n| call(n, &format!("group = 'sip:g{n:02}@example1.org.'"));
-    Rig::new(&(keys([1]) + &bearer(0, bearer_extra) + &(0..count).map(call).collect::<String>()))
+    PipelineFixture::new(
+        &(keys([1]) + &bearer(0, bearer_extra) + &(0..count).map(call).collect::<String>()),
+    )
 }
 
 /// Sends speech on all of the calls, each at its own offset within the 20 ms frame period.
-fn all_talk(fixture: &mut Rig, calls: std::ops::Range<u16>, seconds: u64) {
+fn all_talk(fixture: &mut PipelineFixture, calls: std::ops::Range<u16>, seconds: u64) {
     for _ in 0..1000 * seconds {
         for call in calls
             .clone()
@@ -26,10 +28,10 @@ fn all_talk(fixture: &mut Rig, calls: std::ops::Range<u16>, seconds: u64) {
     }
 }
 
-fn map_times(on_air: &[Inner], group: u16) -> Vec<u64> {
+fn map_times(on_air: &[InnerPacket], group: u16) -> Vec<u64> {
     let id = format!("sip:g{group:02}@example1.org.");
     let is_for_group = |map: &[u8]| field(map, 2) == Some(id.as_bytes());
-    let maps = on_air.iter().filter(|inner| inner.what() == Map);
+    let maps = on_air.iter().filter(|inner| inner.kind() == Map);
     maps.filter(|inner| messages(&inner.payload).any(is_for_group)).map(|inner| inner.ms).collect()
 }
 
@@ -39,12 +41,12 @@ fn gaps(times: &[u64]) -> Vec<u64> {
 
 #[test]
 fn every_map_can_be_decompressed_without_a_rohc_context() {
-    let mut fixture = groups(2, "");
+    let mut fixture = fixture_with_groups(2, "");
     all_talk(&mut fixture, 0..1, 1);
     fixture.wait(280);
     all_talk(&mut fixture, 0..2, 3);
     let on_air = fixture.on_air();
-    let mut maps = on_air.iter().filter(|inner| inner.what() == Map);
+    let mut maps = on_air.iter().filter(|inner| inner.kind() == Map);
     assert!(maps.all(|map| map.rohc.format == Format::UncompressedIr));
     assert_eq!(gaps(&map_times(&on_air, 1)), [500; 5]);
 }
@@ -52,7 +54,8 @@ fn every_map_can_be_decompressed_without_a_rohc_context() {
 #[test]
 fn maps_repeat_faster_only_while_someone_talks() {
     for bundle_maps in [false, true] {
-        let mut fixture = groups(2, &format!("late_entry_ms = 150\nbundle_maps = {bundle_maps}"));
+        let mut fixture =
+            fixture_with_groups(2, &format!("late_entry_ms = 150\nbundle_maps = {bundle_maps}"));
         fixture.order(1, Order::Map);
         all_talk(&mut fixture, 0..1, 1);
         fixture.wait(1200);
@@ -72,9 +75,9 @@ fn ten_groups_stay_within_the_expected_overhead() {
         ("late_entry_ms = 350\nbundle_maps = true", 430),
         ("late_entry_ms = 150\nbundle_maps = true", 820),
     ] {
-        let mut fixture = groups(10, settings);
+        let mut fixture = fixture_with_groups(10, settings);
         all_talk(&mut fixture, 0..10, 30);
-        let cost = |inner: &Inner| inner.octets - if inner.is_media() { 33 } else { 0 };
+        let cost = |inner: &InnerPacket| inner.octets - if inner.is_media() { 33 } else { 0 };
         let each = fixture.on_air().iter().map(cost).sum::<usize>() / 10 / 30;
         println!("{settings:?}: {each} octets per second per group");
         assert!(each <= most, "{settings}: {each}");
@@ -83,7 +86,7 @@ fn ten_groups_stay_within_the_expected_overhead() {
 
 #[test]
 fn a_bundle_of_maps_fills_the_mtu_and_has_one_srtcp_trailer() {
-    let mut fixture = groups(40, "bundle_maps = true\nmtu = 600\ncontrol_key = 'k1'");
+    let mut fixture = fixture_with_groups(40, "bundle_maps = true\nmtu = 600\ncontrol_key = 'k1'");
     for call in 0..40 {
         fixture.order(call, Order::Map);
         fixture.wait(7);
@@ -92,7 +95,7 @@ fn a_bundle_of_maps_fills_the_mtu_and_has_one_srtcp_trailer() {
     fixture.on_air();
     fixture.wait(500);
     let on_air = fixture.on_air();
-    let counts = on_air.iter().map(|bundle| messages(&open(1, &bundle.payload)).count());
+    let counts = on_air.iter().map(|bundle| messages(&decrypt(1, &bundle.payload)).count());
     // After two IP and UDP headers, the ROHC header and the SRTCP trailer, 600 octets hold eight Maps of 64 octets.
     assert_eq!(counts.collect::<Vec<_>>(), [8; 5]);
     assert!(on_air.iter().all(|bundle| bundle.octets + 28 <= 600 && bundle.ms == on_air[0].ms));
@@ -100,7 +103,7 @@ fn a_bundle_of_maps_fills_the_mtu_and_has_one_srtcp_trailer() {
 
 #[test]
 fn new_conversations_do_not_change_the_map_interval_of_existing_bundles() {
-    let mut fixture = groups(21, "late_entry_ms = 200\nbundle_maps = true");
+    let mut fixture = fixture_with_groups(21, "late_entry_ms = 200\nbundle_maps = true");
     for frame in 0..400 {
         for call in (0..=frame / 19).take(21) {
             fixture.send(call as u16, &rtp(call, frame)).unwrap();
@@ -112,7 +115,7 @@ fn new_conversations_do_not_change_the_map_interval_of_existing_bundles() {
 
 #[test]
 fn a_new_late_entry_time_applies_from_the_next_packet() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     fixture.talk(0, 1, 0..10);
     fixture.on_air();
     fixture.reconfigure(&(bearer(0, "late_entry_ms = 150") + &call(0, "")));
@@ -123,7 +126,7 @@ fn a_new_late_entry_time_applies_from_the_next_packet() {
 
 /// Sends one second of speech from `talkers`, and returns the SSRCs in the Floor Taken messages that follow the last
 /// Map.
-fn repeated(fixture: &mut Rig, talkers: &[u32]) -> Vec<u32> {
+fn repeated_talkers(fixture: &mut PipelineFixture, talkers: &[u32]) -> Vec<u32> {
     for _ in 0..50 {
         for &ssrc in talkers {
             fixture.send(0, &rtp(ssrc, fixture.ms as u32 / 20)).unwrap();
@@ -131,8 +134,8 @@ fn repeated(fixture: &mut Rig, talkers: &[u32]) -> Vec<u32> {
         fixture.wait(20);
     }
     let on_air = fixture.on_air();
-    let after_map = on_air.rsplit(|inner| inner.what() == Map).next().unwrap();
-    let takens = after_map.iter().filter(|inner| inner.what() == Floor(TAKEN));
+    let after_map = on_air.rsplit(|inner| inner.kind() == Map).next().unwrap();
+    let takens = after_map.iter().filter(|inner| inner.kind() == Floor(TAKEN));
     takens.map(|taken| be32(field(&taken.payload, 14).unwrap(), 0)).collect()
 }
 
@@ -140,10 +143,12 @@ fn repeated(fixture: &mut Rig, talkers: &[u32]) -> Vec<u32> {
 fn each_current_talkers_floor_taken_is_repeated() {
     // Some servers do not set the multi-talker flag. The sidecar then uses speech to tell who is still talking.
     for flags in [MULTI_TALKER, 0] {
-        let mut fixture = Rig::simple("multiplex = 'all'", "");
+        let mut fixture = PipelineFixture::simple("multiplex = 'all'", "");
         let mut send = |subtype, number, talker, talkers: &[u32]| {
-            fixture.send(0, &flagged(floor_naming(subtype, number, talker), flags)).unwrap();
-            repeated(&mut fixture, talkers)
+            fixture
+                .send(0, &with_floor_indicator(floor_with_talker(subtype, number, talker), flags))
+                .unwrap();
+            repeated_talkers(&mut fixture, talkers)
         };
         assert_eq!(send(TAKEN, 1, 7, &[7]), [7]);
         assert_eq!(send(TAKEN, 2, 8, &[7, 8]), [7, 8]);
@@ -157,15 +162,15 @@ fn each_current_talkers_floor_taken_is_repeated() {
 #[test]
 fn a_floor_taken_that_lists_all_talkers_replaces_their_separate_repeats() {
     for spare in [&[0][..], &[0, 0]] {
-        let mut fixture = Rig::simple("multiplex = 'all'", "");
+        let mut fixture = PipelineFixture::simple("multiplex = 'all'", "");
         let ssrcs = [&[2], spare, &7_u32.to_be_bytes(), &8_u32.to_be_bytes()].concat();
-        fixture.send(0, &floor_naming(TAKEN, 1, 7)).unwrap();
-        fixture.send(0, &with_field(floor_naming(TAKEN, 2, 8), 16, &ssrcs)).unwrap();
-        assert_eq!(repeated(&mut fixture, &[7, 8]), [8]);
-        fixture.send(0, &floor_naming(RELEASE_MULTI_TALKER, 3, 8)).unwrap();
-        assert_eq!(repeated(&mut fixture, &[7]), [8]);
-        fixture.send(0, &floor_naming(RELEASE_MULTI_TALKER, 4, 7)).unwrap();
-        assert_eq!(repeated(&mut fixture, &[]), [0; 0]);
+        fixture.send(0, &floor_with_talker(TAKEN, 1, 7)).unwrap();
+        fixture.send(0, &with_field(floor_with_talker(TAKEN, 2, 8), 16, &ssrcs)).unwrap();
+        assert_eq!(repeated_talkers(&mut fixture, &[7, 8]), [8]);
+        fixture.send(0, &floor_with_talker(RELEASE_MULTI_TALKER, 3, 8)).unwrap();
+        assert_eq!(repeated_talkers(&mut fixture, &[7]), [8]);
+        fixture.send(0, &floor_with_talker(RELEASE_MULTI_TALKER, 4, 7)).unwrap();
+        assert_eq!(repeated_talkers(&mut fixture, &[]), [0; 0]);
     }
 }
 
@@ -176,7 +181,7 @@ fn after_a_kill_the_current_talkers_floor_taken_is_still_repeated() {
     let sidecar = site.start_simple("multiplex = 'all'", "", flags);
     let mut bmsc = site.bmsc(0);
     let server = site.socket(7004);
-    server.send_to(&floor_naming(TAKEN, 1, 7), site.at(5000)).unwrap();
+    server.send_to(&floor_with_talker(TAKEN, 1, 7), site.at(5000)).unwrap();
     let taken = [bmsc.next(), bmsc.next()][1].payload.clone();
     drop(sidecar);
     let _sidecar = site.start(flags);
@@ -205,11 +210,14 @@ fn check_and_listen_report_the_wait_for_speech() {
 #[test]
 fn random_lists_of_talkers_keep_the_repeats_bounded() {
     let member = "members.m = { media = '127.0.0.1:8000', user = 'a' }";
-    let mut fixture = Rig::simple("multiplex = 'all'", member);
+    let mut fixture = PipelineFixture::simple("multiplex = 'all'", member);
     let random = &mut fastrand::Rng::with_seed(8);
     for number in 0..5000 {
         let subtype = [TAKEN, TAKEN, RELEASE_MULTI_TALKER][random.usize(..3)];
-        let mut message = flagged(floor_naming(subtype, number, random.u32(..40)), MULTI_TALKER);
+        let mut message = with_floor_indicator(
+            floor_with_talker(subtype, number, random.u32(..40)),
+            MULTI_TALKER,
+        );
         for _ in 0..random.u8(..3) {
             let value: Vec<_> = (0..random.u8(..)).map(|_| random.u8(..4)).collect();
             message = with_field(message, [6, 15, 16][random.usize(..3)], &value);

@@ -54,7 +54,7 @@ fn every_port_receives_datagrams_of_any_length_and_sends_acks() {
         server.send_to(&floor(TAKEN | ACK_WANTED, 1), site.at(5000 + n)).unwrap();
         assert_eq!(server.recv_from(&mut buffer).unwrap().1, site.at(5000 + n));
     }
-    let dropped = &site.status_when_in(4 * u64::from(CALLS))["dropped"];
+    let dropped = &site.status_after_packets(4 * u64::from(CALLS))["dropped"];
     assert_eq!(*dropped, serde_json::json!({ "keepalive": CALLS, "oversize": CALLS }));
 }
 
@@ -67,7 +67,7 @@ fn a_deleted_calls_port_is_freed_at_once_and_the_next_call_gets_none_of_its_pack
     let member = site.socket(8100);
     for frame in 0..50 {
         // Calls c100 and c101 alternately occupy the same slot in the worker.
-        site.put("/v1/calls/c101", &site.object(&to_a_member(101)));
+        site.put("/v1/calls/c101", &site.table_as_json(&to_a_member(101)));
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 for n in 0..200 {
@@ -76,7 +76,7 @@ fn a_deleted_calls_port_is_freed_at_once_and_the_next_call_gets_none_of_its_pack
             });
             assert_eq!(site.request("DELETE", "/v1/calls/c101", "").0, 204);
             assert_eq!(site.sockets_on(5101, &sidecar), 0);
-            site.put("/v1/calls/c100", &site.object(&to_a_member(100)));
+            site.put("/v1/calls/c100", &site.table_as_json(&to_a_member(100)));
         });
         talker.send_to(&rtp(7, frame), site.at(5100)).unwrap();
         assert_eq!(receive(&member), rtp(7, frame));

@@ -5,23 +5,23 @@ use crate::support::*;
 const MEMBERS: &str = "members.deaf = { media = '127.0.0.1:8000', floor = '127.0.0.1:8001', floor_key = 'k2' }\n\
     members.hearing = { media = '127.0.0.1:8002', listening = true, floor_ssrc = 77 }";
 
-fn ports(fixture: &mut Rig) -> Vec<u16> {
+fn ports(fixture: &mut PipelineFixture) -> Vec<u16> {
     fixture.unicast().iter().map(|sent| sent.0).collect()
 }
 
 #[test]
 fn a_member_who_does_not_listen_gets_media_and_floor_control_under_their_own_key() {
-    let mut fixture = Rig::simple("", &format!("media_key = 'k1'\n{MEMBERS}"));
+    let mut fixture = PipelineFixture::simple("", &format!("media_key = 'k1'\n{MEMBERS}"));
     for datagram in &[floor(TAKEN, 1), floor(TAKEN, 1), floor(REQUEST, 2), rtp(1, 0), rtp(1, 0)] {
         _ = fixture.send(0, datagram);
     }
     let [(8001, taken), (8000, voice)] = &fixture.unicast()[..] else { panic!("other unicast") };
-    assert_eq!((open(2, taken), voice), (floor(TAKEN, 1), &media(&fixture.on_air())[0]));
+    assert_eq!((decrypt(2, taken), voice), (floor(TAKEN, 1), &media(&fixture.on_air())[0]));
 }
 
 #[test]
 fn all_members_get_unicast_while_the_call_has_no_subchannel() {
-    let mut fixture = Rig::simple("gbr_kbps = 10", MEMBERS);
+    let mut fixture = PipelineFixture::simple("gbr_kbps = 10", MEMBERS);
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     assert_eq!(be32(&fixture.unicast()[1].1, 4), 77);
     fixture.talk(0, 1, 0..1);
@@ -33,7 +33,7 @@ fn all_members_get_unicast_while_the_call_has_no_subchannel() {
 
 #[test]
 fn a_member_whose_area_cannot_broadcast_the_call_gets_unicast() {
-    let mut fixture = Rig::simple(
+    let mut fixture = PipelineFixture::simple(
         "",
         "areas = ['default', 'west']\nmembers.m = { media = '127.0.0.1:8000', listening = true, area = 'west' }",
     );
@@ -43,7 +43,7 @@ fn a_member_whose_area_cannot_broadcast_the_call_gets_unicast() {
 
 #[test]
 fn a_member_who_shares_the_servers_key_does_not_share_its_ssrc() {
-    let mut fixture = Rig::simple("", &format!("floor_key_in = 'k2'\n{MEMBERS}"));
+    let mut fixture = PipelineFixture::simple("", &format!("floor_key_in = 'k2'\n{MEMBERS}"));
     let mut taken = Vec::new();
     let mut server = mb2u::srtp::Sender::new(&key(2), &mb2u::srtp::Ledgers::in_memory()).unwrap();
     server.protect(std::time::Duration::ZERO, &floor(TAKEN, 1), &mut taken).unwrap();
@@ -56,11 +56,11 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
     let members = "members.a = { media = '127.0.0.1:8000', user = 'sip:007@ex' }\n\
         members.b = { media = '127.0.0.1:8001', user = 'sip:008@ex' }\n\
         members.c = { media = '127.0.0.1:8002', ssrc = 9 }\nmedia_key = 'k1'";
-    let mut fixture = Rig::simple("", members);
+    let mut fixture = PipelineFixture::simple("", members);
     let mut number = 0;
-    let mut turn = |fixture: &mut Rig, user: u32, ssrc: u32| {
+    let mut turn = |fixture: &mut PipelineFixture, user: u32, ssrc: u32| {
         number += 1;
-        let mut taken = floor_naming(TAKEN, number, user);
+        let mut taken = floor_with_talker(TAKEN, number, user);
         taken[30..34].copy_from_slice(&ssrc.to_be_bytes());
         fixture.send(0, &taken).unwrap();
         let recipients = ports(fixture);
@@ -78,7 +78,7 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
     fixture.reconfigure(&(keys([1]) + &bearer(0, "") + &call(0, &talker_joins)));
     fixture.talk(0, 50, [9]);
     assert_eq!(ports(&mut fixture), [8000, 8001, 8002]);
-    fixture.send(0, &floor_naming(IDLE, 9, 5)).unwrap();
+    fixture.send(0, &floor_with_talker(IDLE, 9, 5)).unwrap();
     assert_eq!(ports(&mut fixture).len(), 4);
     let unnamed = with_field(floor(TAKEN, 0)[..12].into(), 14, &[0, 0, 0, 50, 0, 0]);
     for datagram in &[unnamed, rtp(50, 10)] {
@@ -116,11 +116,11 @@ fn unicast_is_sent_from_the_configured_ports_which_calls_on_any_worker_may_share
     assert_eq!([0, 1, 2].map(&mut sources), [[5100, 5101], [5100, 5101], [5002, 5002]]);
     site.ok("ctl delete calls c0");
     assert_eq!(sources(1), [5100, 5101]);
-    site.put("/v1/calls/c1", &site.object(&sending(1, "unicast_from = '127.0.0.1:5002'")));
+    site.put("/v1/calls/c1", &site.table_as_json(&sending(1, "unicast_from = '127.0.0.1:5002'")));
     assert_eq!(sources(1), [5002, 5002]);
     let _now_free = [5100, 5101].map(|port| site.socket(port));
     let (status, refusal) =
-        site.request("PUT", "/v1/calls/c0", &site.object(&sending(0, shared)).to_string());
+        site.request("PUT", "/v1/calls/c0", &site.table_as_json(&sending(0, shared)).to_string());
     assert_eq!((status, refusal["field"].as_str()), (409, Some("unicast_from")));
 }
 
@@ -139,11 +139,11 @@ fn an_invalid_unicast_from_is_refused() {
 #[test]
 fn a_listener_with_floor_unicast_gets_floor_control_by_unicast_and_speech_on_the_bearer() {
     let member = "members.m = { media = '127.0.0.1:8000', listening = true, floor_key = 'k2', floor_unicast = true }";
-    let mut fixture = Rig::simple("", &format!("floor_key_out = 'k3'\n{member}"));
+    let mut fixture = PipelineFixture::simple("", &format!("floor_key_out = 'k3'\n{member}"));
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     fixture.talk(0, 1, 0..5);
     let [(8000, taken)] = &fixture.unicast()[..] else { panic!("other unicast") };
-    assert_eq!((open(2, taken), media(&fixture.on_air()).len()), (floor(TAKEN, 1), 5));
+    assert_eq!((decrypt(2, taken), media(&fixture.on_air()).len()), (floor(TAKEN, 1), 5));
 }
 
 #[test]
@@ -165,7 +165,7 @@ fn a_listener_whose_area_is_unknown_gets_unicast_unless_the_call_is_mapped_in_ev
         let fields = format!(
             "areas = ['default', 'west']\nmembers.m = {{ media = '127.0.0.1:8000', listening = true{member} }}"
         );
-        let mut fixture = Rig::new(&(bearer(0, "") + &west + &call(0, &fields)));
+        let mut fixture = PipelineFixture::new(&(bearer(0, "") + &west + &call(0, &fields)));
         fixture.talk(0, 1, 0..12);
         assert_eq!(fixture.unicast().len(), unicast, "{west_tmgi} {is_west_full} {member}");
     }

@@ -38,7 +38,7 @@ fn random_call(random: &mut Rng, n: u16) -> String {
     call(n, &lines.join("\n"))
 }
 
-fn check(status: &Status, bearers: &[String]) {
+fn check_resources(status: &Status, bearers: &[String]) {
     let mut taken = HashSet::new();
     for conversation in &status.conversations {
         assert_eq!(
@@ -64,7 +64,7 @@ fn check(status: &Status, bearers: &[String]) {
         assert_eq!(status.bearers[name].area, conversation.area);
     }
     for (name, bearer) in &status.bearers {
-        let own = || on(status, name);
+        let own = || conversations_on(status, name);
         assert_eq!(
             (own().count(), own().map(|conversation| conversation.cids.len()).sum()),
             (bearer.conversations, bearer.cids_in_use)
@@ -79,7 +79,7 @@ fn check(status: &Status, bearers: &[String]) {
     }
 }
 
-fn rank(conversation: &ConversationStatus) -> (Urgency, u8) {
+fn preemption_priority(conversation: &ConversationStatus) -> (Urgency, u8) {
     (conversation.urgency, conversation.priority)
 }
 
@@ -87,7 +87,10 @@ fn table<'a>(tables: &'a [String], name: &str) -> &'a str {
     &tables[name[1..].parse::<usize>().unwrap()]
 }
 
-fn on<'a>(status: &'a Status, bearer: &'a str) -> impl Iterator<Item = &'a ConversationStatus> {
+fn conversations_on<'a>(
+    status: &'a Status,
+    bearer: &'a str,
+) -> impl Iterator<Item = &'a ConversationStatus> {
     status
         .conversations
         .iter()
@@ -97,9 +100,9 @@ fn on<'a>(status: &'a Status, bearer: &'a str) -> impl Iterator<Item = &'a Conve
 /// Checks admission decisions. For each configuration, it caches the admitted rate in kbit/s of a call that is alone on
 /// a bearer, or `None` if the bearer cannot admit the call.
 #[derive(Default)]
-struct Rooms(HashMap<String, Option<f64>>);
+struct AdmissionChecker(HashMap<String, Option<f64>>);
 
-impl Rooms {
+impl AdmissionChecker {
     /// Asserts that no conversation waits if it would fit after pre-empting all conversations of lower priority.
     fn check(&mut self, status: &Status, timers: &str, bearers: &[String], calls: &[String]) {
         for waiting in
@@ -108,15 +111,16 @@ impl Rooms {
             for (name, bearer) in
                 status.bearers.iter().filter(|(_, bearer)| bearer.area == waiting.area)
             {
-                let staying: Vec<_> =
-                    on(status, name).filter(|other| rank(other) >= rank(waiting)).collect();
+                let staying: Vec<_> = conversations_on(status, name)
+                    .filter(|other| preemption_priority(other) >= preemption_priority(waiting))
+                    .collect();
                 let mut alone = table(bearers, name).to_string();
                 let has_port = staying.len() < 2 || !alone.contains("40005");
                 // The conversations that cannot be pre-empted may have reserved both CIDs.
                 if staying.len() >= 2 {
                     alone = alone.replace("max_cid = 2", "max_cid = 0");
                 }
-                let rate = self.price(
+                let rate = self.admitted_rate_alone(
                     [timers, &keys([1]), &alone, table(calls, &waiting.call)].concat(),
                     &waiting.call,
                 );
@@ -132,9 +136,9 @@ impl Rooms {
         }
     }
 
-    fn price(&mut self, config: String, call: &str) -> Option<f64> {
+    fn admitted_rate_alone(&mut self, config: String, call: &str) -> Option<f64> {
         *self.0.entry(config).or_insert_with_key(|config| {
-            let mut fixture = Rig::new(config);
+            let mut fixture = PipelineFixture::new(config);
             fixture.order(call[1..].parse().unwrap(), Order::Map);
             fixture
                 .status()
@@ -154,7 +158,10 @@ fn check_preemptions(status: &Status, events: &[String]) {
             .conversations
             .iter()
             .filter(|conversation| &*conversation.call == call && conversation.area == *area);
-        assert!(losers.all(|loser| on(status, bearer).any(|other| rank(other) > rank(loser))));
+        assert!(losers.all(|loser| {
+            conversations_on(status, bearer)
+                .any(|other| preemption_priority(other) > preemption_priority(loser))
+        }));
     }
 }
 
@@ -163,14 +170,14 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
     let random = &mut Rng::with_seed(24_380);
     let mut bearers = vec![String::new(); BEARERS.into()];
     let mut calls = vec![String::new(); CALLS.into()];
-    let mut fixture = Rig::new("");
+    let mut fixture = PipelineFixture::new("");
     let mut sent = 0;
     let mut timers = "timers.silence_ms = 1500\n";
     // Track the mappings that a handset learns from the bearers alone, the nonces used, and the event reasons seen.
     let mut announced = BTreeMap::new();
     let mut nonces = HashSet::new();
     let mut events = HashSet::new();
-    let mut admission = Rooms::default();
+    let mut admission = AdmissionChecker::default();
     for step in 0..100_000 {
         let call = random.u16(..CALLS);
         let n = random.u16(..BEARERS);
@@ -182,7 +189,7 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
                 let datagram = if kind < 50 {
                     rtp(random.u32(..6), step)
                 } else {
-                    flagged(floor(subtype, step as u16), flags)
+                    with_floor_indicator(floor(subtype, step as u16), flags)
                 };
                 _ = fixture.send(call, &datagram);
                 sent += 1;
@@ -221,16 +228,18 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
         let mut in_this_step = HashSet::new();
         for inner in fixture.on_air() {
             let group = |message: &[u8]| field(message, 2).unwrap().to_vec();
-            match inner.what() {
-                What::Map => {
+            match inner.kind() {
+                PacketKind::Map => {
                     for map in messages(&inner.payload) {
                         let value = field(map, 0).unwrap();
                         announced
                             .insert((inner.bmsc_port, group(map)), be16(value, value.len() - 6));
                     }
                 }
-                What::Unmap => _ = announced.remove(&(inner.bmsc_port, group(&inner.payload))),
-                What::Media => {
+                PacketKind::Unmap => {
+                    _ = announced.remove(&(inner.bmsc_port, group(&inner.payload)))
+                }
+                PacketKind::Media => {
                     let port = announced[&(inner.bmsc_port, format!("sip:g{call}@x").into_bytes())];
                     assert_eq!(port, inner.to.port());
                     // Encrypted packets are longer than 45 octets. A call sends the same one to each of its areas.
@@ -244,7 +253,7 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
         }
         let status = fixture.status();
         let latest = fixture.events();
-        check(&status, &bearers);
+        check_resources(&status, &bearers);
         admission.check(&status, timers, &bearers, &calls);
         // Check only after a packet, because a wait or a new configuration may cause many changes in one step.
         if kind < 65 {

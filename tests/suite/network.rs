@@ -17,14 +17,14 @@ fn conversations_leave_and_avoid_an_unreachable_bearer_even_if_they_prefer_its_q
     let _sidecar = site.start("");
     let mut live = site.bmsc(1);
     site.ok("ctl map c0");
-    assert_eq!((live.next().what(), bearer_of_first(&site)), (What::Map, json!("b1")));
+    assert_eq!((live.next().kind(), bearer_of_first(&site)), (PacketKind::Map, json!("b1")));
     site.socket(7004).send_to(&rtp(7, 0), site.at(5001)).unwrap();
     assert_eq!(live.next_media(), rtp(7, 0));
     // The sidecar probes the idle bearer, and then repeats the Unmap that was lost.
     let mut recovered = site.bmsc(0);
     let unmapped = std::iter::repeat_with(|| receive(&recovered.socket)).map(|datagram| {
-        let inner = Inner::read(&mut recovered.decompressor, 0, 0, &datagram).unwrap();
-        assert_eq!(inner.what(), What::Unmap);
+        let inner = InnerPacket::read(&mut recovered.decompressor, 0, 0, &datagram).unwrap();
+        assert_eq!(inner.kind(), PacketKind::Unmap);
         field(&inner.payload, 2).unwrap().to_vec()
     });
     assert!(unmapped.take(2).eq([&b"sip:probe@mb2u.invalid"[..], b"sip:g0@x"]));
@@ -48,7 +48,7 @@ fn listening_members_get_unicast_while_their_bearer_is_unreachable() {
     let _west = site.bmsc(1);
     eventually("the bearer recovers", is_reachable);
     talker.send_to(&rtp(7, 1), site.at(5000)).unwrap();
-    let status = site.status_when_in(2);
+    let status = site.status_after_packets(2);
     assert!(
         status["unicast_packets"] == 1 && status["bearers"]["b1"]["bounced"].as_u64() > Some(0)
     );
@@ -67,12 +67,12 @@ fn a_subchannel_whose_unmap_was_lost_is_not_reused_until_the_unmap_is_repeated()
             site.ok(&format!("ctl {command}"));
         }
         if how == "new bearer" {
-            site.put("/v1/bearers/b0", &site.object(&(one_subchannel + "\nmax_cid = 9")));
+            site.put("/v1/bearers/b0", &site.table_as_json(&(one_subchannel + "\nmax_cid = 9")));
         } else if how != "same run" {
             drop(_sidecar);
             if how == "reboot" {
                 site.write("state/state.redb", on_disk);
-                site.reboot();
+                site.simulate_reboot();
             }
             _sidecar = site.start(flags);
             site.request("POST", "/v1/calls/c1/map", "");
@@ -82,9 +82,9 @@ fn a_subchannel_whose_unmap_was_lost_is_not_reused_until_the_unmap_is_repeated()
         site.socket(7004).send_to(&rtp(7, 0), site.at(5001)).unwrap();
         let mut unmapped = Vec::new();
         while let inner = bmsc.next()
-            && inner.what() != What::Map
+            && inner.kind() != PacketKind::Map
         {
-            assert_eq!(inner.what(), What::Unmap, "{how}");
+            assert_eq!(inner.kind(), PacketKind::Unmap, "{how}");
             unmapped.push(field(&inner.payload, 2).unwrap().to_vec());
         }
         assert!(unmapped.contains(&b"sip:g0@x".into()), "{how}");
@@ -142,10 +142,10 @@ fn stale_speech_is_dropped_after_a_process_pause_and_floor_control_is_not() {
         talker.send_to(&floor(TAKEN, 1), site.at(5000)).unwrap();
         std::thread::sleep(std::time::Duration::from_millis(400));
         sidecar.signal(Signal::SIGCONT);
-        assert_eq!(site.status_when_in(21)["dropped"]["stale"], stale);
+        assert_eq!(site.status_after_packets(21)["dropped"]["stale"], stale);
         talker.send_to(&rtp(7, 20), site.at(5000)).unwrap();
         let on_air: Vec<_> = (0..23 - heard).map(|_| bmsc.next()).collect();
         assert_eq!(media(&on_air), (heard..21).map(|frame| rtp(7, frame)).collect::<Vec<_>>());
-        assert!(kinds(&on_air).contains(&What::Floor(TAKEN)));
+        assert!(kinds(&on_air).contains(&PacketKind::Floor(TAKEN)));
     }
 }

@@ -31,7 +31,7 @@ fn a_burst_for_large_calls_is_shed_and_reported_while_the_emergency_loses_nothin
     let mut bmsc = site.bmsc(0);
     let crowd = site.socket(8900);
     socket2::SockRef::from(&crowd).set_recv_buffer_size(0).unwrap();
-    let taken = flagged(floor(TAKEN, 1), EMERGENCY);
+    let taken = with_floor_indicator(floor(TAKEN, 1), EMERGENCY);
     server.send_to(&taken, site.at(5000)).unwrap();
     assert_eq!(receive(&member), taken);
 

@@ -1,6 +1,6 @@
 //! Tests emergencies, priorities and pre-emption on bearers that cannot carry every conversation.
 
-use crate::support::What::{Floor, Map, Media, Paging, Unmap};
+use crate::support::PacketKind::{Floor, Map, Media, Paging, Unmap};
 use crate::support::*;
 use mb2u::{Order, State};
 
@@ -10,12 +10,12 @@ fn calls(priorities: &[u8]) -> String {
 }
 
 /// Returns bearer 0 with a GBR that is enough for `count` of the [`calls`].
-fn room_for(count: u32) -> String {
+fn bearer_with_capacity(count: u32) -> String {
     bearer(0, &format!("gbr_kbps = {}", 28 * count))
 }
 
 /// Returns the numbers of the calls that have an active conversation, concatenated: "02" means c0 and c2.
-fn on_bearer(fixture: &mut Rig) -> String {
+fn active_calls(fixture: &mut PipelineFixture) -> String {
     let all = fixture.status().conversations;
     all.iter()
         .filter(|conversation| conversation.state == State::Active)
@@ -23,7 +23,7 @@ fn on_bearer(fixture: &mut Rig) -> String {
         .collect()
 }
 
-fn map_all(fixture: &mut Rig, calls: impl IntoIterator<Item = u16>) {
+fn map_all(fixture: &mut PipelineFixture, calls: impl IntoIterator<Item = u16>) {
     for call in calls {
         assert!(fixture.order(call, Order::Map));
     }
@@ -33,23 +33,25 @@ fn map_all(fixture: &mut Rig, calls: impl IntoIterator<Item = u16>) {
 
 #[test]
 fn an_emergency_preempts_at_once_and_the_preempted_call_continues_by_unicast() {
-    for tight in [room_for(1), bearer(0, "subchannel_ports = '40002-40003'")] {
+    for tight in [bearer_with_capacity(1), bearer(0, "subchannel_ports = '40002-40003'")] {
         let member = "members.m = { media = '127.0.0.1:8000', listening = true }";
-        let mut fixture = Rig::new(&(tight + &call(0, member) + &call(1, "") + &call(2, "")));
+        let mut fixture =
+            PipelineFixture::new(&(tight + &call(0, member) + &call(1, "") + &call(2, "")));
         map_all(&mut fixture, [0, 1]);
-        fixture.send(2, &flagged(floor(TAKEN, 1), EMERGENCY)).unwrap();
+        fixture.send(2, &with_floor_indicator(floor(TAKEN, 1), EMERGENCY)).unwrap();
         assert_eq!(kinds(&fixture.on_air()), [Paging, Paging, Unmap, Map, Floor(TAKEN)]);
         assert_eq!(fixture.events()[..2], ["unmapped c0 b0 preempted", "mapped c2 b0"]);
         fixture.talk(0, 1, 0..1);
         assert_eq!((fixture.unicast(), fixture.on_air().len()), (vec![(8000, rtp(1, 0))], 0));
         fixture.order(2, Order::Unmap);
-        assert_eq!(on_bearer(&mut fixture), "0");
+        assert_eq!(active_calls(&mut fixture), "0");
     }
 }
 
 #[test]
 fn emergency_beats_imminent_peril_which_beats_any_priority_and_equals_never_preempt() {
-    let mut fixture = Rig::new(&(room_for(1) + &calls(&[0, 255, 0, 0, 0, 1])));
+    let mut fixture =
+        PipelineFixture::new(&(bearer_with_capacity(1) + &calls(&[0, 255, 0, 0, 0, 1])));
     for (call, flags, holder) in [
         (0, 0, "0"),
         (1, 0, "1"),
@@ -58,24 +60,24 @@ fn emergency_beats_imminent_peril_which_beats_any_priority_and_equals_never_pree
         (4, EMERGENCY | IMMINENT_PERIL, "3"),
         (5, EMERGENCY, "5"),
     ] {
-        _ = fixture.send(call, &flagged(floor(REQUEST, 1), flags));
-        assert_eq!(on_bearer(&mut fixture), holder);
+        _ = fixture.send(call, &with_floor_indicator(floor(REQUEST, 1), flags));
+        assert_eq!(active_calls(&mut fixture), holder);
     }
     let served = [5, 3, 4, 2, 1].map(|call| {
         fixture.order(call, Order::Unmap);
-        on_bearer(&mut fixture)
+        active_calls(&mut fixture)
     });
     assert_eq!(served, ["3", "4", "2", "1", "0"]);
 }
 
 #[test]
 fn an_emergency_ends_only_on_silence_or_on_a_floor_taken_or_idle_without_the_flag() {
-    let mut fixture = Rig::new(&(room_for(1) + &calls(&[0, 1])));
+    let mut fixture = PipelineFixture::new(&(bearer_with_capacity(1) + &calls(&[0, 1])));
     let mut number = 0;
-    let mut holder_after = |fixture: &mut Rig, subtype, flags| {
+    let mut holder_after = |fixture: &mut PipelineFixture, subtype, flags| {
         number += 1;
-        _ = fixture.send(0, &flagged(floor(subtype, number), flags));
-        on_bearer(fixture)
+        _ = fixture.send(0, &with_floor_indicator(floor(subtype, number), flags));
+        active_calls(fixture)
     };
     map_all(&mut fixture, [1, 0]);
     for (subtype, flags, holder) in [
@@ -103,8 +105,9 @@ fn an_emergency_ends_only_on_silence_or_on_a_floor_taken_or_idle_without_the_fla
 #[test]
 fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed() {
     let big = |n, kbps| call(n, &format!("priority = 9\npayload_kbps = {kbps}"));
-    let mut fixture =
-        Rig::new(&(room_for(5) + &calls(&[1, 1, 1, 0, 2]) + &big(5, 24) + &big(6, 52)));
+    let mut fixture = PipelineFixture::new(
+        &(bearer_with_capacity(5) + &calls(&[1, 1, 1, 0, 2]) + &big(5, 24) + &big(6, 52)),
+    );
     map_all(&mut fixture, 0..5);
     for call in [1, 2] {
         fixture.talk(call, 1, 0..30);
@@ -113,16 +116,17 @@ fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed(
         fixture.talk(call, 1, 0..1);
     }
     fixture.talk(5, 1, 0..1);
-    assert_eq!(on_bearer(&mut fixture), "01245");
+    assert_eq!(active_calls(&mut fixture), "01245");
     fixture.wait(500);
     fixture.talk(1, 1, 30..31);
     fixture.talk(6, 1, 0..1);
-    assert_eq!(on_bearer(&mut fixture), "1456");
+    assert_eq!(active_calls(&mut fixture), "1456");
 
     // A small conversation is not pre-empted if a larger one must be anyway, and none is pre-empted if that would not
     // free enough bandwidth.
     let small = call(0, "payload_kbps = 4") + &call(1, "priority = 1");
-    let mut fixture = Rig::new(&(bearer(0, "gbr_kbps = 36") + &small + &big(2, 24) + &big(3, 52)));
+    let mut fixture =
+        PipelineFixture::new(&(bearer(0, "gbr_kbps = 36") + &small + &big(2, 24) + &big(3, 52)));
     map_all(&mut fixture, [0, 1]);
     for call in [3, 2] {
         fixture.order(call, Order::Map);
@@ -133,46 +137,50 @@ fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed(
 
 #[test]
 fn preemption_picks_the_least_harmful_bearer_and_its_victim_may_preempt_in_turn() {
-    let bearers = room_for(1) + &bearer(1, "gbr_kbps = 28\nqci = 66");
-    let mut fixture =
-        Rig::new(&(bearers + &calls(&[2, 1, 3]) + &call(3, "priority = 4\nqci = [65]")));
+    let bearers = bearer_with_capacity(1) + &bearer(1, "gbr_kbps = 28\nqci = 66");
+    let mut fixture = PipelineFixture::new(
+        &(bearers + &calls(&[2, 1, 3]) + &call(3, "priority = 4\nqci = [65]")),
+    );
     map_all(&mut fixture, [0, 1]);
     fixture.order(2, Order::Map);
     assert_eq!(fixture.events()[..2], ["unmapped c1 b1 preempted", "mapped c2 b1"]);
     fixture.order(2, Order::Unmap);
     fixture.order(3, Order::Map);
-    assert_eq!(on_bearer(&mut fixture), "03");
+    assert_eq!(active_calls(&mut fixture), "03");
 }
 
 #[test]
 fn the_preemption_order_also_applies_when_a_bearer_shrinks_or_a_call_grows() {
-    let mut fixture = Rig::new(&(room_for(4) + &calls(&[1, 0, 1, 1])));
+    let mut fixture = PipelineFixture::new(&(bearer_with_capacity(4) + &calls(&[1, 0, 1, 1])));
     map_all(&mut fixture, 0..4);
     fixture.wait(1000);
     for call in [1, 3] {
         fixture.talk(call, 1, 0..1);
     }
     for (capacity, staying) in [(3, "023"), (2, "03"), (1, "3")] {
-        fixture.reconfigure(&(room_for(capacity) + &calls(&[1, 0, 1, 1])));
-        assert_eq!(on_bearer(&mut fixture), staying);
+        fixture.reconfigure(&(bearer_with_capacity(capacity) + &calls(&[1, 0, 1, 1])));
+        assert_eq!(active_calls(&mut fixture), staying);
     }
-    fixture.reconfigure(&(room_for(2) + &calls(&[1, 0])));
+    fixture.reconfigure(&(bearer_with_capacity(2) + &calls(&[1, 0])));
     fixture.events();
-    fixture
-        .reconfigure(&(room_for(2) + &call(0, "priority = 1\npayload_kbps = 30") + &call(1, "")));
+    fixture.reconfigure(
+        &(bearer_with_capacity(2) + &call(0, "priority = 1\npayload_kbps = 30") + &call(1, "")),
+    );
     assert_eq!(fixture.events(), ["unmapped c1 b0 preempted", "refused c1 no_bandwidth"]);
-    fixture.reconfigure(&(room_for(1) + &calls(&[1, 2])));
-    assert_eq!(on_bearer(&mut fixture), "1");
+    fixture.reconfigure(&(bearer_with_capacity(1) + &calls(&[1, 2])));
+    assert_eq!(active_calls(&mut fixture), "1");
 }
 
 #[test]
 fn an_emergency_survives_a_kill() {
     let site = Site::new();
-    site.configure(&(room_for(1) + &calls(&[0, 9])));
+    site.configure(&(bearer_with_capacity(1) + &calls(&[0, 9])));
     let sidecar = site.start("");
     let _bmsc = site.bmsc(0);
     site.ok("ctl map c1");
-    site.socket(7004).send_to(&flagged(floor(TAKEN, 1), EMERGENCY), site.at(5000)).unwrap();
+    site.socket(7004)
+        .send_to(&with_floor_indicator(floor(TAKEN, 1), EMERGENCY), site.at(5000))
+        .unwrap();
     site.wait_for_log("run", "reason=\"preempted\"");
     drop(sidecar);
     let _sidecar = site.start("");
@@ -184,7 +192,7 @@ fn an_emergency_survives_a_kill() {
 #[test]
 fn a_silent_conversation_gives_its_cid_to_one_that_talks() {
     for gbr in ["", "gbr_kbps = 2000"] {
-        let mut fixture = Rig::new(&(bearer(0, gbr) + &calls(&[0; 40])));
+        let mut fixture = PipelineFixture::new(&(bearer(0, gbr) + &calls(&[0; 40])));
         for turn in 0..120 {
             fixture.talk(turn as u16 * 7 % 40, turn % 40, turn * 3..turn * 3 + 3);
         }

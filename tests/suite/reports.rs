@@ -12,7 +12,12 @@ fn document(status: &str) -> String {
     format!("<?xml version='1.0'?><{ROOT}>{status}<version>1</version></mcptt-mbms-usage-info>")
 }
 
-pub fn listening(status: &str, has_session: bool, general: Option<bool>, tmgi: &str) -> String {
+pub fn listening_report(
+    status: &str,
+    has_session: bool,
+    general: Option<bool>,
+    tmgi: &str,
+) -> String {
     let session = if has_session { "<session-id>sip:s@x;id=1</session-id>" } else { "" };
     let general = general.map(|value| format!("<general-purpose>{value}</general-purpose>"));
     document(&format!(
@@ -22,7 +27,7 @@ pub fn listening(status: &str, has_session: bool, general: Option<bool>, tmgi: &
     ))
 }
 
-fn suspension(status: &str, tmgi: &str, other: &str) -> String {
+fn suspension_report(status: &str, tmgi: &str, other: &str) -> String {
     document(&format!(
         "<mbms-suspension-status><mbms-suspension-status>{status}</mbms-suspension-status>\
          <number-of-reported-bearers>2</number-of-reported-bearers><suspended-TMGI>{tmgi}</suspended-TMGI>\
@@ -35,7 +40,10 @@ fn start(site: &Site) -> (Process, [Bmsc; 2]) {
     site.configure(&(bearer(0, "area = 'north'") + &bearer(1, "area = 'south'")));
     let started = (site.start(""), [0, 1].map(|n| site.bmsc(n)));
     for n in 0..2 {
-        site.put(&format!("/v1/calls/c{n}"), &site.object(&call(n, "areas = ['north', 'south']")));
+        site.put(
+            &format!("/v1/calls/c{n}"),
+            &site.table_as_json(&call(n, "areas = ['north', 'south']")),
+        );
         let member = json!({ "media": site.at(8000 + n), "user": "sip:u@x" });
         site.put(&format!("/v1/calls/c{n}/members/m"), &member);
     }
@@ -55,29 +63,29 @@ fn each_report_moves_the_member_between_bearer_and_unicast() {
     let mut unicast = 0;
     for (frame, (report, hears)) in (0..).zip([
         // Listening to the general purpose subchannel does not count as listening to the call.
-        (listening("listening", false, Some(true), NORTH), false),
-        (suspension("not-suspending", NORTH, SOUTH), false),
-        (listening("listening", true, None, NORTH), true),
-        (listening("listening", false, Some(true), SOUTH), true),
-        (suspension("suspending", SOUTH, NORTH), true),
-        (suspension("suspending", NORTH, SOUTH), false),
-        (suspension("not-suspending", NORTH, SOUTH), true),
-        (listening("not-listening", true, None, NORTH), false),
-        (listening("listening", true, None, "000001"), true),
+        (listening_report("listening", false, Some(true), NORTH), false),
+        (suspension_report("not-suspending", NORTH, SOUTH), false),
+        (listening_report("listening", true, None, NORTH), true),
+        (listening_report("listening", false, Some(true), SOUTH), true),
+        (suspension_report("suspending", SOUTH, NORTH), true),
+        (suspension_report("suspending", NORTH, SOUTH), false),
+        (suspension_report("not-suspending", NORTH, SOUTH), true),
+        (listening_report("not-listening", true, None, NORTH), false),
+        (listening_report("listening", true, None, "000001"), true),
         // A late report about the bearer that the handset has already left.
-        (listening("not-listening", true, None, NORTH), true),
-        (suspension("suspending", SOUTH, NORTH), false),
-        (listening("not-listening", false, Some(true), SOUTH), false),
-        (suspension("not-suspending", SOUTH, NORTH), false),
-        (listening("listening", true, None, &SOUTH.to_uppercase()), true),
-        (listening("listening", true, None, "aaaaaa99f907"), false),
+        (listening_report("not-listening", true, None, NORTH), true),
+        (suspension_report("suspending", SOUTH, NORTH), false),
+        (listening_report("not-listening", false, Some(true), SOUTH), false),
+        (suspension_report("not-suspending", SOUTH, NORTH), false),
+        (listening_report("listening", true, None, &SOUTH.to_uppercase()), true),
+        (listening_report("listening", true, None, "aaaaaa99f907"), false),
     ]) {
         let (status, member) = post(&site, 0, &report);
         assert_eq!((status, &member["listening"]), (200, &json!(hears)), "{frame}: {member}");
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
         unicast += u64::from(!hears);
         assert_eq!(
-            site.status_when_in(u64::from(frame) + 1)["unicast_packets"],
+            site.status_after_packets(u64::from(frame) + 1)["unicast_packets"],
             unicast,
             "{frame}"
         );
@@ -91,20 +99,20 @@ fn a_report_of_a_lost_bearer_applies_to_all_the_users_calls_and_survives_a_kill(
     let (sidecar, _bmscs) = start(&site);
     let hears =
         || [0, 1].map(|n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true);
-    let tune_in = |n| drop(post(&site, n, &listening("listening", true, None, NORTH)));
+    let tune_in = |n| drop(post(&site, n, &listening_report("listening", true, None, NORTH)));
     tune_in(0);
     assert_eq!(hears(), [true, false]);
     tune_in(1);
-    post(&site, 0, &listening("not-listening", true, None, NORTH));
+    post(&site, 0, &listening_report("not-listening", true, None, NORTH));
     assert_eq!(hears(), [false, true]);
     tune_in(0);
-    post(&site, 1, &suspension("suspending", NORTH, SOUTH));
+    post(&site, 1, &suspension_report("suspending", NORTH, SOUTH));
     assert_eq!(hears(), [false, false]);
     drop(sidecar);
     let _sidecar = site.start("");
-    post(&site, 0, &suspension("not-suspending", NORTH, SOUTH));
+    post(&site, 0, &suspension_report("not-suspending", NORTH, SOUTH));
     assert_eq!(hears(), [true, true]);
-    post(&site, 0, &listening("not-listening", true, Some(false), NORTH));
+    post(&site, 0, &listening_report("not-listening", true, Some(false), NORTH));
     assert_eq!(hears(), [false, false]);
 }
 
@@ -116,7 +124,7 @@ fn a_member_set_to_listening_by_the_server_stops_on_losing_any_bearer_in_their_a
         let member = json!({ "media": site.at(8000), "listening": true, "area": area });
         site.put("/v1/calls/c0/members/m", &member);
         assert_eq!(
-            post(&site, 0, &listening("not-listening", true, None, NORTH)).1["listening"],
+            post(&site, 0, &listening_report("not-listening", true, None, NORTH)).1["listening"],
             hears
         );
     }
@@ -153,7 +161,7 @@ fn an_invalid_report_is_refused_and_no_xml_entity_is_expanded() {
     let site = Site::new();
     let _started = start(&site);
     site.write("word", "listening");
-    let good = listening("listening", true, None, NORTH);
+    let good = listening_report("listening", true, None, NORTH);
     let doctype =
         format!("?><!DOCTYPE a [<!ENTITY e SYSTEM 'file://{}'>]>", site.path("word").display());
     let attributes: String = (0..50_000).map(|n| format!(" a{n}=''")).collect();
@@ -184,11 +192,14 @@ fn an_invalid_report_is_refused_and_no_xml_entity_is_expanded() {
 fn a_report_never_sets_the_area_but_clears_one_that_the_handset_has_left() {
     let site = Site::new();
     let _started = start(&site);
-    assert_eq!(post(&site, 0, &listening("listening", true, None, NORTH)).1["area"], json!(null));
+    assert_eq!(
+        post(&site, 0, &listening_report("listening", true, None, NORTH)).1["area"],
+        json!(null)
+    );
     assert_eq!(site.request("PATCH", "/v1/calls/c0", r#"{"areas": ["south"]}"#).0, 200);
     site.put("/v1/calls/c1/members/m", &json!({ "media": site.at(8001), "area": "north" }));
     let area_after =
-        |tmgi| post(&site, 1, &listening("listening", true, None, tmgi)).1["area"].take();
+        |tmgi| post(&site, 1, &listening_report("listening", true, None, tmgi)).1["area"].take();
     assert_eq!([NORTH, SOUTH].map(area_after), [json!("north"), json!(null)]);
 }
 
@@ -196,10 +207,10 @@ fn a_report_never_sets_the_area_but_clears_one_that_the_handset_has_left() {
 fn reassigning_a_tmgi_to_another_bearer_does_not_move_its_listeners() {
     let site = Site::new();
     let (sidecar, _bmscs) = start(&site);
-    post(&site, 0, &listening("listening", true, None, NORTH));
-    post(&site, 1, &listening("listening", true, None, SOUTH));
+    post(&site, 0, &listening_report("listening", true, None, NORTH));
+    post(&site, 1, &listening_report("listening", true, None, SOUTH));
     site.ok("ctl delete bearers b0");
-    site.put("/v1/bearers/b2", &site.object(&bearer(0, "area = 'south'")));
+    site.put("/v1/bearers/b2", &site.table_as_json(&bearer(0, "area = 'south'")));
     let hears = |n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true;
     assert_eq!([0, 1].map(hears), [false, true]);
     // The other bearer is removed while the sidecar is down.
@@ -217,7 +228,7 @@ fn a_member_from_the_file_keeps_their_report_until_they_are_removed_from_the_fil
         without.clone() + "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\nlistening = true\n";
     site.configure(&with);
     let sidecar = site.start("");
-    post(&site, 0, &listening("not-listening", true, None, NORTH));
+    post(&site, 0, &listening_report("not-listening", true, None, NORTH));
     sidecar.stop();
     for (config, expected) in [(&with, json!(false)), (&without, json!(null)), (&with, json!(true))]
     {
@@ -252,7 +263,7 @@ fn in_5g_a_de_announcement_or_a_leave_moves_the_member_to_unicast_in_all_their_c
     let site = Site::new();
     let _started = start(&site);
     for n in 0..2 {
-        post(&site, n, &listening("listening", true, None, NORTH));
+        post(&site, n, &listening_report("listening", true, None, NORTH));
     }
     for (report, hears) in [
         (de_announcement("deleting", SOUTH, NORTH), true),

@@ -19,8 +19,8 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
     let talker = site.socket(7004);
     let mut sidecar = site.start("");
     site.put("/v1/keys/k1", &key_json(1));
-    site.put("/v1/bearers/b0", &site.object(&bearer(0, "control_key = 'k1'\njoin_ms = 0")));
-    site.put("/v1/calls/c0", &site.object(&call(0, "media_key = 'k1'")));
+    site.put("/v1/bearers/b0", &site.table_as_json(&bearer(0, "control_key = 'k1'\njoin_ms = 0")));
+    site.put("/v1/calls/c0", &site.table_as_json(&call(0, "media_key = 'k1'")));
     // `acknowledged` holds each path's acknowledged value, or `None` while a request for that path is unanswered.
     let mut acknowledged = BTreeMap::<String, Option<Value>>::new();
     let mut nonces = HashMap::new();
@@ -45,7 +45,7 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
             let mut media_packets = 0;
             let enough = random.u32(1..200);
             let mut record_nonce = |datagram: &[u8]| {
-                let inner = Inner::read(&mut handset, 0, 0, datagram).unwrap();
+                let inner = InnerPacket::read(&mut handset, 0, 0, datagram).unwrap();
                 assert_eq!(
                     nonces.insert(nonce(&inner.payload), kill),
                     None,
@@ -93,11 +93,11 @@ fn change_until_killed(
             0 => (format!("/v1/keys/other{n}"), key_json(variant)),
             1 => (
                 format!("/v1/bearers/b{n}"),
-                site.object(&bearer(n, &format!("area = 'a{variant}'"))),
+                site.table_as_json(&bearer(n, &format!("area = 'a{variant}'"))),
             ),
             2 => (
                 format!("/v1/calls/c{n}"),
-                site.object(&call(n, &format!("payload_kbps = {variant}"))),
+                site.table_as_json(&call(n, &format!("payload_kbps = {variant}"))),
             ),
             _ => (
                 format!("/v1/calls/c0/members/m{n}"),
@@ -128,7 +128,10 @@ fn sigterm_forwards_the_received_packets_and_unmaps_each_conversation() {
     sidecar.stop();
     let on_air = [(); 10].map(|()| bmsc.next());
     assert_eq!(
-        (media(&on_air).len(), kinds(&on_air).iter().filter(|&&what| what == What::Unmap).count()),
+        (
+            media(&on_air).len(),
+            kinds(&on_air).iter().filter(|&&what| what == PacketKind::Unmap).count()
+        ),
         (6, 2)
     );
     assert!(!site.path("state/api").exists());
@@ -140,10 +143,10 @@ fn sighup_applies_a_good_file_without_a_gap_and_keeps_the_old_one_for_a_bad_file
     let sidecar = site.start_simple("", "", "--map-repeat-ms 60000");
     let mut bmsc = site.bmsc(0);
     let talker = site.socket(7004);
-    site.put("/v1/calls/c5", &site.object(&call(5, "")));
+    site.put("/v1/calls/c5", &site.table_as_json(&call(5, "")));
     site.put("/v1/calls/c0/members/m", &json!({ "media": site.at(8000) }));
     site.ok("ctl map c0");
-    assert_eq!(bmsc.next().what(), What::Map);
+    assert_eq!(bmsc.next().kind(), PacketKind::Map);
     for (frame, (extra, logged)) in
         (0..).zip([("", "configuration reloaded"), ("lisen = 1", "mb2u.toml:15: calls.c1.lisen")])
     {
@@ -164,8 +167,8 @@ fn sighup_applies_a_good_file_without_a_gap_and_keeps_the_old_one_for_a_bad_file
 fn the_file_overrides_the_store_and_a_stored_object_that_conflicts_is_set_aside() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
-    site.put("/v1/calls/c0", &site.object(&call(0, "payload_kbps = 64")));
-    site.put("/v1/calls/c1", &site.object(&call(1, "media_key = 'k4'")));
+    site.put("/v1/calls/c0", &site.table_as_json(&call(0, "payload_kbps = 64")));
+    site.put("/v1/calls/c1", &site.table_as_json(&call(1, "media_key = 'k4'")));
     sidecar.stop();
     site.configure(&call(0, ""));
     let sidecar = site.start("");
@@ -185,7 +188,7 @@ fn the_file_overrides_the_store_and_a_stored_object_that_conflicts_is_set_aside(
 fn a_damaged_or_newer_store_is_refused_and_left_unchanged() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
-    site.put("/v1/calls/c1", &site.object(&call(1, "group = 'sip:needle@x'")));
+    site.put("/v1/calls/c1", &site.table_as_json(&call(1, "group = 'sip:needle@x'")));
     drop(sidecar);
     let intact = site.read("state/state.redb");
     let mut flipped = intact.clone();
@@ -218,7 +221,7 @@ fn a_damaged_or_newer_store_is_refused_and_left_unchanged() {
 #[test]
 fn a_format_1_store_is_migrated_without_loss() {
     let site = Site::new();
-    site.store_format_1();
+    site.create_format_1_state();
     site.configure(
         &(bearer(0, "")
             + &call(0, "media_key = 'again'")
@@ -246,7 +249,7 @@ fn a_format_1_store_is_migrated_without_loss() {
 fn systemd_gets_ready_watchdog_reloading_and_stopping_notifications() {
     let site = Site::new();
     let systemd = std::os::unix::net::UnixDatagram::bind(site.path("notify")).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let mut sidecar =
         site.spawn("run", site.command("run").env("NOTIFY_SOCKET", site.path("notify")));
     let expect = |start: &str| {

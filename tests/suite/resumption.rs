@@ -1,10 +1,10 @@
 //! Checks that conversations resume on the same subchannels after the sidecar is killed or its host crashes.
 
-use crate::support::What::{Map, Unmap};
+use crate::support::PacketKind::{Map, Unmap};
 use crate::support::*;
 use serde_json::{Value, json};
 
-const FOREVER: &str = "--map-repeat-ms 60000";
+const NO_MAP_REPEATS: &str = "--map-repeat-ms 60000";
 
 fn conversations(site: &Site) -> Vec<Value> {
     let mut all = site.get("/v1/status")["conversations"].as_array().unwrap().clone();
@@ -14,20 +14,20 @@ fn conversations(site: &Site) -> Vec<Value> {
     all
 }
 
-fn order(site: &Site, call: u16, order: &str) {
+fn send_command(site: &Site, call: u16, order: &str) {
     assert_eq!(site.request("POST", &format!("/v1/calls/c{call}/{order}"), "").0, 204);
 }
 
 /// Summarizes a Map or an Unmap as its kind, its group's number and a port. For a Map this is the media port that it
 /// announces, and for an Unmap it is the floor port that it is sent to.
-fn notice(inner: &Inner) -> (What, u16, u16) {
+fn summarize(inner: &InnerPacket) -> (PacketKind, u16, u16) {
     let group = std::str::from_utf8(field(&inner.payload, 2).unwrap()).unwrap();
-    let port = if inner.what() == Map { inner.subchannel().2 } else { inner.to.port() };
-    (inner.what(), group[5..group.len() - 2].parse().unwrap(), port)
+    let port = if inner.kind() == Map { inner.subchannel().2 } else { inner.to.port() };
+    (inner.kind(), group[5..group.len() - 2].parse().unwrap(), port)
 }
 
-fn notices<const N: usize>(bmsc: &mut Bmsc) -> [(What, u16, u16); N] {
-    [(); N].map(|()| notice(&bmsc.next()))
+fn next_summaries<const N: usize>(bmsc: &mut Bmsc) -> [(PacketKind, u16, u16); N] {
+    [(); N].map(|()| summarize(&bmsc.next()))
 }
 
 #[test]
@@ -37,11 +37,11 @@ fn after_a_kill_every_conversation_keeps_its_subchannel_and_a_new_one_gets_anoth
         let bearers = bearer(0, extra) + &bearer(1, extra) + &bearer(2, "area = 'west'");
         let calls: String = (0..11).map(|n| call(n, "areas = ['default', 'west']")).collect();
         site.configure(&(bearers + &calls));
-        let flags = format!("--workers 2 {FOREVER}");
+        let flags = format!("--workers 2 {NO_MAP_REPEATS}");
         let sidecar = site.start(&flags);
         let mut bmscs = [0, 1, 2].map(|n| site.bmsc(n));
         for call in [7, 2, 9, 0, 4, 1, 8, 3, 6, 5] {
-            order(&site, call, "map");
+            send_command(&site, call, "map");
         }
         let maps = |bmscs: &mut [Bmsc; 3]| -> Vec<Vec<u8>> {
             let counts = bmscs.iter_mut().zip([5, 5, 10]);
@@ -55,7 +55,7 @@ fn after_a_kill_every_conversation_keeps_its_subchannel_and_a_new_one_gets_anoth
         assert_eq!(maps(&mut bmscs), first_maps);
         let _sidecar = site.start(&flags);
         assert_eq!((maps(&mut bmscs), conversations(&site)), (first_maps, before.clone()));
-        order(&site, 10, "map");
+        send_command(&site, 10, "map");
         for new in conversations(&site).iter().filter(|conversation| conversation["call"] == "c10")
         {
             assert!(before.iter().all(|old| old["floor_ssrc"] != new["floor_ssrc"]));
@@ -66,23 +66,23 @@ fn after_a_kill_every_conversation_keeps_its_subchannel_and_a_new_one_gets_anoth
 #[test]
 fn a_resumed_conversation_ends_by_silence_and_stays_ended() {
     let site = Site::new();
-    let sidecar = site.start_simple("", "", FOREVER);
+    let sidecar = site.start_simple("", "", NO_MAP_REPEATS);
     let mut bmsc = site.bmsc(0);
-    order(&site, 0, "map");
+    send_command(&site, 0, "map");
     drop(sidecar);
-    let sidecar = site.start(&format!("{FOREVER} --silence-ms 100 --unmap-repeats 1"));
+    let sidecar = site.start(&format!("{NO_MAP_REPEATS} --silence-ms 100 --unmap-repeats 1"));
     assert_eq!(
-        notices(&mut bmsc),
+        next_summaries(&mut bmsc),
         [(Map, 0, 40002), (Map, 0, 40002), (Unmap, 0, 40003), (Unmap, 0, 40003)]
     );
     drop(sidecar);
     // The sidecar cannot know whether the last Unmap was sent before the kill, so it sends another.
-    let sidecar = site.start(FOREVER);
-    assert_eq!((notices(&mut bmsc), conversations(&site)), ([(Unmap, 0, 40003)], vec![]));
+    let sidecar = site.start(NO_MAP_REPEATS);
+    assert_eq!((next_summaries(&mut bmsc), conversations(&site)), ([(Unmap, 0, 40003)], vec![]));
     sidecar.stop();
-    let _sidecar = site.start(FOREVER);
-    order(&site, 0, "map");
-    assert_eq!(notices(&mut bmsc), [(Map, 0, 40004)]);
+    let _sidecar = site.start(NO_MAP_REPEATS);
+    send_command(&site, 0, "map");
+    assert_eq!(next_summaries(&mut bmsc), [(Map, 0, 40004)]);
 }
 
 #[test]
@@ -93,7 +93,7 @@ fn forced_unicast_and_the_waiting_order_survive_a_kill_and_forced_unicast_surviv
     let sidecar = site.start("");
     let _bmsc = site.bmsc(0);
     for (call, what) in [(0, "unicast?hold=true"), (3, "map"), (2, "map"), (1, "map")] {
-        order(&site, call, what);
+        send_command(&site, call, what);
     }
     drop(sidecar);
     let states = || {
@@ -106,9 +106,9 @@ fn forced_unicast_and_the_waiting_order_survive_a_kill_and_forced_unicast_surviv
     };
     let sidecar = site.start("");
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
-    assert_eq!(site.status_when_in(1)["dropped"]["no_subchannel"], 1);
+    assert_eq!(site.status_after_packets(1)["dropped"]["no_subchannel"], 1);
     assert_eq!(states(), json!(["held", "waiting", "waiting", "active"]));
-    order(&site, 3, "unmap");
+    send_command(&site, 3, "unmap");
     assert_eq!(states(), json!(["held", "waiting", "active"]));
     sidecar.stop();
     let _sidecar = site.start("");
@@ -119,16 +119,16 @@ fn forced_unicast_and_the_waiting_order_survive_a_kill_and_forced_unicast_surviv
 fn a_conversation_that_cannot_be_resumed_is_unmapped_on_its_old_subchannel() {
     let site = Site::new();
     site.configure(&(bearer(0, "") + &call(0, "") + &call(1, "")));
-    let sidecar = site.start(FOREVER);
+    let sidecar = site.start(NO_MAP_REPEATS);
     let mut bmsc = site.bmsc(0);
     for call in 0..2 {
-        order(&site, call, "map");
+        send_command(&site, call, "map");
     }
-    assert_eq!(notices(&mut bmsc), [(Map, 0, 40002), (Map, 1, 40004)]);
+    assert_eq!(next_summaries(&mut bmsc), [(Map, 0, 40002), (Map, 1, 40004)]);
     drop(sidecar);
     site.configure(&(bearer(0, "subchannel_ports = '41000-41999'") + &call(1, "")));
-    let _sidecar = site.start(FOREVER);
-    let mut sent = notices::<3>(&mut bmsc);
+    let _sidecar = site.start(NO_MAP_REPEATS);
+    let mut sent = next_summaries::<3>(&mut bmsc);
     sent[..2].sort_by_key(|notice| notice.1);
     assert_eq!(sent, [(Unmap, 0, 40003), (Unmap, 1, 40005), (Map, 1, 41004)]);
 }
@@ -137,19 +137,19 @@ fn a_conversation_that_cannot_be_resumed_is_unmapped_on_its_old_subchannel() {
 fn a_bearer_that_becomes_available_late_still_restores_its_subchannels() {
     let site = Site::new();
     site.configure(&(call(0, "") + &call(1, "")));
-    let sidecar = site.start(FOREVER);
+    let sidecar = site.start(NO_MAP_REPEATS);
     let mut bmsc = site.bmsc(0);
-    site.put("/v1/bearers/b0", &site.object(&bearer(0, "outer_source = '127.0.0.1:6900'")));
+    site.put("/v1/bearers/b0", &site.table_as_json(&bearer(0, "outer_source = '127.0.0.1:6900'")));
     for (n, what) in [(0, "map"), (1, "map"), (0, "unmap")] {
-        order(&site, n, what);
+        send_command(&site, n, what);
     }
-    notices::<3>(&mut bmsc);
+    next_summaries::<3>(&mut bmsc);
     drop(sidecar);
     let taken = site.socket(6900);
-    let _sidecar = site.start(FOREVER);
+    let _sidecar = site.start(NO_MAP_REPEATS);
     assert_eq!(conversations(&site)[0]["state"], "waiting");
     drop(taken);
-    assert_eq!(notices(&mut bmsc), [(Unmap, 0, 40003), (Map, 1, 40004)]);
+    assert_eq!(next_summaries(&mut bmsc), [(Unmap, 0, 40003), (Map, 1, 40004)]);
 }
 
 #[test]
@@ -158,8 +158,8 @@ fn after_a_host_crash_a_bearers_only_subchannel_is_cleared_before_it_is_reused()
     let calls: String = (0..3).map(|n| call(n, "")).collect();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &calls));
     let (_sidecar, mut bmsc) = crash_before_a_map_is_stored(&site);
-    order(&site, 1, "map");
-    let [first @ .., last] = notices::<4>(&mut bmsc);
+    send_command(&site, 1, "map");
+    let [first @ .., last] = next_summaries::<4>(&mut bmsc);
     assert_eq!((first, last), ([0, 1, 2].map(|group| (Unmap, group, 40003)), (Map, 1, 40002)));
 }
 
@@ -170,68 +170,72 @@ fn after_a_host_crash_with_a_thousand_groups_nothing_is_sent_before_an_emergency
     let calls: String = (0..2).map(|n| call(n, "")).chain((2..1000).map(idle)).collect();
     site.configure(&(bearer(0, "gbr_kbps = 256") + &calls));
     let (sidecar, mut bmsc) = crash_before_a_map_is_stored(&site);
-    let emergency = flagged(floor(TAKEN, 1), EMERGENCY);
+    let emergency = with_floor_indicator(floor(TAKEN, 1), EMERGENCY);
     site.socket(7004).send_to(&emergency, site.at(5001)).unwrap();
-    let [(Map, 1, port)] = notices(&mut bmsc) else { panic!("something went ahead of the Map") };
-    assert!(port != 40002 && bmsc.next().what() == What::Floor(TAKEN));
+    let [(Map, 1, port)] = next_summaries(&mut bmsc) else {
+        panic!("something went ahead of the Map")
+    };
+    assert!(port != 40002 && bmsc.next().kind() == PacketKind::Floor(TAKEN));
     sidecar.stop();
-    assert_eq!(notices(&mut bmsc), [(Unmap, 1, port + 1)]);
+    assert_eq!(next_summaries(&mut bmsc), [(Unmap, 1, port + 1)]);
 
     // The quarantine survives a clean stop.
-    let _sidecar = site.start(FOREVER);
+    let _sidecar = site.start(NO_MAP_REPEATS);
     for _ in 0..200 {
-        order(&site, 1, "map");
-        let mut sent = std::iter::repeat_with(|| notice(&bmsc.next()));
+        send_command(&site, 1, "map");
+        let mut sent = std::iter::repeat_with(|| summarize(&bmsc.next()));
         assert_ne!(sent.find(|notice| notice.0 == Map).unwrap().2, 40002);
-        order(&site, 1, "unmap");
+        send_command(&site, 1, "unmap");
     }
 }
 
 /// Simulates a host crash that leaves group 0's handsets on port 40002 with no record of this in the store, and
 /// restarts the sidecar.
 fn crash_before_a_map_is_stored(site: &Site) -> (Process, Bmsc) {
-    let sidecar = site.start(FOREVER);
+    let sidecar = site.start(NO_MAP_REPEATS);
     let mut bmsc = site.bmsc(0);
     wait_until_stored(site);
     let on_disk = site.read("state/state.redb");
-    order(site, 0, "map");
-    assert_eq!(notices(&mut bmsc), [(Map, 0, 40002)]);
+    send_command(site, 0, "map");
+    assert_eq!(next_summaries(&mut bmsc), [(Map, 0, 40002)]);
     drop(sidecar);
     site.write("state/state.redb", on_disk);
-    site.reboot();
-    (site.start(FOREVER), bmsc)
+    site.simulate_reboot();
+    (site.start(NO_MAP_REPEATS), bmsc)
 }
 
 fn wait_until_stored(site: &Site) {
     eventually("the write-ahead logs are flushed to disk", || {
-        site.notes().iter().all(|log| log.metadata().is_ok_and(|metadata| metadata.len() == 8))
+        site.shared_memory_files()
+            .iter()
+            .all(|log| log.metadata().is_ok_and(|metadata| metadata.len() == 8))
     });
 }
 
 #[test]
 fn after_a_host_crash_the_conversations_on_disk_are_resumed() {
     let site = Site::new();
-    let sidecar = site.start_simple("", "", FOREVER);
+    let sidecar = site.start_simple("", "", NO_MAP_REPEATS);
     let mut bmsc = site.bmsc(0);
-    order(&site, 0, "map");
+    send_command(&site, 0, "map");
     wait_until_stored(&site);
     drop(sidecar);
-    site.reboot();
-    let _sidecar = site.start(FOREVER);
-    assert_eq!(notices(&mut bmsc), [(Map, 0, 40002); 2]);
+    site.simulate_reboot();
+    let _sidecar = site.start(NO_MAP_REPEATS);
+    assert_eq!(next_summaries(&mut bmsc), [(Map, 0, 40002); 2]);
 }
 
 #[test]
 fn an_unmap_is_repeated_before_its_subchannel_is_reused() {
     let site = Site::new();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &call(0, "") + &call(1, "")));
-    let _sidecar = site.start(FOREVER);
+    let _sidecar = site.start(NO_MAP_REPEATS);
     let mut bmsc = site.bmsc(0);
     for (n, what) in [(0, "map"), (0, "unmap"), (1, "map")] {
-        order(&site, n, what);
+        send_command(&site, n, what);
     }
     assert_eq!(
-        notices(&mut bmsc),
+        next_summaries(&mut bmsc),
         [(Map, 0, 40002), (Unmap, 0, 40003), (Unmap, 0, 40003), (Map, 1, 40002)]
     );
 }
@@ -244,10 +248,12 @@ fn the_quarantine_survives_a_run_without_its_bearer() {
     let (sidecar, mut bmsc) = crash_before_a_map_is_stored(&site);
     sidecar.stop();
     site.configure(&calls);
-    site.start(FOREVER).stop();
-    let _sidecar = site.start(FOREVER);
-    site.put("/v1/bearers/b0", &site.object(&bearer(0, "gbr_kbps = 256")));
-    order(&site, 1, "map");
-    let [(Map, 1, port)] = notices(&mut bmsc) else { panic!("something went ahead of the Map") };
+    site.start(NO_MAP_REPEATS).stop();
+    let _sidecar = site.start(NO_MAP_REPEATS);
+    site.put("/v1/bearers/b0", &site.table_as_json(&bearer(0, "gbr_kbps = 256")));
+    send_command(&site, 1, "map");
+    let [(Map, 1, port)] = next_summaries(&mut bmsc) else {
+        panic!("something went ahead of the Map")
+    };
     assert_ne!(port, 40002);
 }

@@ -11,7 +11,7 @@ struct Sent {
     at: Duration,
     ip: Vec<u8>,
     on_air: Vec<u8>,
-    how: Packet,
+    packet_info: Packet,
 }
 
 fn compress(settings: Settings, packets: Vec<(Duration, Vec<u8>)>) -> Vec<Sent> {
@@ -19,7 +19,7 @@ fn compress(settings: Settings, packets: Vec<(Duration, Vec<u8>)>) -> Vec<Sent> 
     let send = |(at, ip): (Duration, Vec<u8>)| {
         let mut on_air = Vec::new();
         let packet = compressor.compress(at, &ip, &mut on_air).unwrap();
-        Sent { at, ip, on_air, how: packet }
+        Sent { at, ip, on_air, packet_info: packet }
     };
     packets.into_iter().map(send).collect()
 }
@@ -33,7 +33,7 @@ fn decodes(decompressor: &mut Decompressor, sent: &Sent) -> bool {
     let mut ip = Vec::new();
     let result = decompressor.decompress(&sent.on_air, &mut ip);
     assert!(
-        result.is_err() || (result, &ip) == (Ok(sent.how), &sent.ip),
+        result.is_err() || (result, &ip) == (Ok(sent.packet_info), &sent.ip),
         "a wrong packet came out"
     );
     result.is_ok()
@@ -46,7 +46,7 @@ fn random_streams_round_trip_exactly_and_use_every_format() {
         let (settings, stream) = channel(seed, 400);
         let mut decompressor = Decompressor::new(settings.max_cid).unwrap();
         assert!(stream.iter().all(|sent| decodes(&mut decompressor, sent)), "seed {seed}");
-        formats.extend(stream.iter().map(|sent| sent.how.format));
+        formats.extend(stream.iter().map(|sent| sent.packet_info.format));
     }
     assert_eq!(formats.len(), 14, "{formats:?}");
 }
@@ -55,8 +55,8 @@ fn random_streams_round_trip_exactly_and_use_every_format() {
 fn any_loss_of_up_to_loss_burst_packets_causes_no_further_loss() {
     for seed in 0..60 {
         let (settings, stream) = channel(seed, 150);
-        for cid in stream.iter().map(|sent| sent.how.cid).collect::<BTreeSet<_>>() {
-            let flow: Vec<_> = stream.iter().filter(|sent| sent.how.cid == cid).collect();
+        for cid in stream.iter().map(|sent| sent.packet_info.cid).collect::<BTreeSet<_>>() {
+            let flow: Vec<_> = stream.iter().filter(|sent| sent.packet_info.cid == cid).collect();
             for (start, burst) in (0..flow.len()).flat_map(|start| {
                 (1..=settings.loss_burst).map(move |burst| (start, usize::from(burst)))
             }) {
@@ -103,6 +103,6 @@ fn flows_that_start_together_spread_their_refreshes() {
     let stream = compress(settings, (0..300).flat_map(frame).collect());
     for frame in stream.chunks(flows as usize).skip(20) {
         // Each of the 60 flows is refreshed once per 15 frames, which makes four IRs per frame.
-        assert_eq!(frame.iter().filter(|sent| sent.how.format == Format::Ir).count(), 4);
+        assert_eq!(frame.iter().filter(|sent| sent.packet_info.format == Format::Ir).count(), 4);
     }
 }

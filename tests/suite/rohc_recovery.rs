@@ -48,7 +48,7 @@ fn after_a_restart_a_flow_carries_its_whole_dynamic_chain_until_an_early_refresh
         for frame in 0..24 {
             _ = site.socket(7004).send_to(&rtp(7, frame), site.at(5000));
         }
-        let media = std::iter::repeat_with(|| bmsc.next()).filter(Inner::is_media);
+        let media = std::iter::repeat_with(|| bmsc.next()).filter(InnerPacket::is_media);
         let formats: Vec<_> = media.take(24).map(|inner| inner.rohc.format).collect();
         sidecar.stop();
         [formats[19], formats[20], formats[23]]

@@ -39,7 +39,7 @@ fn a_running_sidecar_reveals_no_key_at_the_most_verbose_log_level() {
         ("keys/bad", json!({ "master_key": [KEY], "cs_id": KEY })),
         ("keys/bad", json!({ KEY: SALT })),
         ("keys/bad", json!(KEY)),
-        ("calls/bad", site.object(&call(1, &format!("media_key = '{KEY}'")))),
+        ("calls/bad", site.table_as_json(&call(1, &format!("media_key = '{KEY}'")))),
     ] {
         seen += &site.request("PUT", &format!("/v1/{path}"), &body.to_string()).1.to_string();
     }

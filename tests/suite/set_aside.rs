@@ -15,7 +15,7 @@ fn a_stored_call_whose_port_is_taken_waits_for_it_and_can_be_changed_or_deleted(
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
     for n in 1..3 {
-        site.put(&format!("/v1/calls/c{n}"), &site.object(&call(n, "")));
+        site.put(&format!("/v1/calls/c{n}"), &site.table_as_json(&call(n, "")));
     }
     drop(sidecar);
     let taken = [5001, 5002].map(|port| site.socket(port));
@@ -56,7 +56,7 @@ fn addresses_that_the_host_lacks_do_not_prevent_a_start() {
 fn only_the_member_is_set_aside_when_their_key_is_removed_from_the_file() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
-    site.put("/v1/calls/c1", &site.object(&call(1, "")));
+    site.put("/v1/calls/c1", &site.table_as_json(&call(1, "")));
     for (call, (member, key)) in [0, 1]
         .into_iter()
         .flat_map(|call| [("a", "k1"), ("b", "k4"), ("c", "k1")].map(|member| (call, member)))
@@ -104,7 +104,7 @@ fn a_missing_or_broken_key_file_sets_aside_only_its_users_and_a_loaded_key_stays
     );
     let mut is_heard_under = |n, frame| {
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
-        assert_eq!(open(n, &bmsc.next_media()), rtp(7, frame));
+        assert_eq!(decrypt(n, &bmsc.next_media()), rtp(7, frame));
     };
     site.write("late.toml", key_file(1));
     eventually("the key is read", || site.set_aside().is_empty());
@@ -170,7 +170,8 @@ fn a_call_can_claim_a_port_that_one_of_the_sidecars_sending_sockets_was_using() 
     for (n, port) in (1..).zip(before) {
         site.put(
             &format!("/v1/calls/c{n}"),
-            &site.object(&call(n, &format!("listen = '0.0.0.0:{port}'\nfrom = '127.0.0.1'"))),
+            &site
+                .table_as_json(&call(n, &format!("listen = '0.0.0.0:{port}'\nfrom = '127.0.0.1'"))),
         );
     }
     assert!(sources(1).iter().all(|port| !before.contains(port)));

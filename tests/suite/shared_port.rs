@@ -6,7 +6,7 @@ use std::net::UdpSocket;
 const CALLS: u16 = 12;
 const AREAS: [&str; 3] = ["default", "east", "west"];
 
-fn sharing(n: u16, from: &str) -> String {
+fn call_on_shared_port(n: u16, from: &str) -> String {
     let area = AREAS[usize::from(n) % AREAS.len()];
     call(
         n,
@@ -19,7 +19,7 @@ fn sharing(n: u16, from: &str) -> String {
 /// Writes the configuration, with call names that start with `letter`.
 fn configure(site: &Site, letter: char) {
     let bearers = (0..).zip(AREAS).map(|(n, area)| bearer(n, &format!("area = '{area}'")));
-    let calls = (0..CALLS).map(|n| sharing(n, &format!("127.0.0.1:{}", 7000 + n)));
+    let calls = (0..CALLS).map(|n| call_on_shared_port(n, &format!("127.0.0.1:{}", 7000 + n)));
     let config = keys([1]) + &bearers.chain(calls).collect::<String>();
     site.configure(&config.replace("[calls.c", &format!("[calls.{letter}")));
 }
@@ -51,7 +51,7 @@ fn talk(
     let mut next = vec![first; talkers.len()];
     for (area, bmsc) in bmscs.iter_mut().enumerate() {
         for _ in 0..FRAMES as usize * talkers.len() / AREAS.len() {
-            let packet = open(1, &bmsc.next_media());
+            let packet = decrypt(1, &bmsc.next_media());
             let ssrc = be32(&packet, 8);
             assert_eq!(
                 (ssrc as usize % AREAS.len(), packet),
@@ -72,7 +72,7 @@ fn packets_stay_in_order_while_calls_with_wider_sender_filters_are_added_and_rem
     for (step, from) in (0..).zip(["any", "", "127.0.0.1", "any", "127.0.0.1", ""].repeat(3)) {
         talk(&site, &talkers, &mut bmscs, 40 * step, || match from {
             "" => assert_eq!(site.request("DELETE", "/v1/calls/c99", "").0, 204),
-            _ => site.put("/v1/calls/c99", &site.object(&sharing(99, from))),
+            _ => site.put("/v1/calls/c99", &site.table_as_json(&call_on_shared_port(99, from))),
         });
     }
     let status = site.get("/v1/status");
@@ -105,7 +105,10 @@ fn every_worker_sends_acks_from_the_shared_port_and_drops_unknown_senders() {
         assert_eq!(receive(&server)[0], 0x8a);
         site.socket(7100 + n).send_to(&rtp(7, 0), site.at(5000)).unwrap();
     }
-    assert_eq!(site.status_when_in(24)["dropped"], serde_json::json!({ "unknown_sender": 12 }));
+    assert_eq!(
+        site.status_after_packets(24)["dropped"],
+        serde_json::json!({ "unknown_sender": 12 })
+    );
 }
 
 #[test]

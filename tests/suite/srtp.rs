@@ -91,7 +91,7 @@ fn an_implied_roc_follows_wraps_and_renumbers_a_talker_who_restarts() {
 #[test]
 fn a_gmk_with_a_user_derives_its_master_key_and_salt_and_puts_both_ids_in_the_mki() {
     let gmk = "[keys.gmk]\nkey = 'fcfe65cd967c58d260b603ccb9a887a9'\nrand = '6819e679461120e10ac458cce67b8024'\nid = '09bf9d37'\nuser = 'sip:p25user01@etherstack.com'\n";
-    let mut fixture = Rig::new(&(bearer(0, "") + &call(0, "media_key = 'gmk'") + gmk));
+    let mut fixture = PipelineFixture::new(&(bearer(0, "") + &call(0, "media_key = 'gmk'") + gmk));
     fixture.talk(0, 7, 0..1);
     let master_key = 0x64837d2b4d69a266e4489d3807353ad9_u128.to_be_bytes();
     let master_salt = hex::decode("8b2f081ce8e8bdab1f8d9eb8").unwrap();
@@ -106,7 +106,7 @@ fn a_gmk_with_a_user_derives_its_master_key_and_salt_and_puts_both_ids_in_the_mk
 fn srtp_passes_untouched_through_a_call_without_a_key() {
     let protected =
         protect(&mut Sender::new(&key(9), &Ledgers::in_memory()).unwrap(), 0, &rtp(7, 0));
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     fixture.send(0, &protected).unwrap();
     assert_eq!(media(&fixture.on_air()), [protected]);
 }
@@ -119,7 +119,7 @@ fn a_key_under_two_names_or_deleted_and_added_again_never_repeats_a_nonce() {
         + &bearer(0, "")
         + &call(0, "media_key = 'k1'")
         + &call(1, "media_key = 'twin'");
-    let mut fixture = Rig::new(&both);
+    let mut fixture = PipelineFixture::new(&both);
     for _ in 0..2 {
         fixture.reconfigure(&both);
         for call in 0..2 {

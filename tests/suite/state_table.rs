@@ -1,24 +1,24 @@
 //! Tests each row of the conversation's state table (TS 24.380 10.2), with the default timers.
 
-use crate::support::What::{Floor, Map, Media, Paging, Unmap};
+use crate::support::PacketKind::{Floor, Map, Media, Paging, Unmap};
 use crate::support::*;
 use mb2u::{DropReason, Order, State};
 
-fn active() -> Rig {
-    let mut fixture = Rig::simple("", "");
+fn active() -> PipelineFixture {
+    let mut fixture = PipelineFixture::simple("", "");
     fixture.send(0, &floor(TAKEN, 10)).unwrap();
     fixture.on_air();
     fixture.events();
     fixture
 }
 
-fn times(packets: &[Inner], what: What) -> Vec<u64> {
-    packets.iter().filter(|inner| inner.what() == what).map(|inner| inner.ms).collect()
+fn times(packets: &[InnerPacket], what: PacketKind) -> Vec<u64> {
+    packets.iter().filter(|inner| inner.kind() == what).map(|inner| inner.ms).collect()
 }
 
 #[test]
 fn when_idle_rtp_is_forwarded_after_a_map() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     fixture.send(0, &rtp(1, 0)).unwrap();
     let on_air = fixture.on_air();
     assert_eq!((kinds(&on_air), media(&on_air)), (vec![Map, Media], vec![rtp(1, 0)]));
@@ -34,23 +34,23 @@ fn when_idle_rtp_is_forwarded_after_a_map() {
 
 #[test]
 fn when_idle_a_floor_request_a_floor_taken_or_a_map_command_sends_a_map() {
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     assert_eq!(
         (fixture.send(0, &floor(REQUEST, 0)), kinds(&fixture.on_air())),
         (Err(DropReason::FloorRequest), vec![Map])
     );
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     assert_eq!(
         (fixture.send(0, &floor(TAKEN, 0)), kinds(&fixture.on_air())),
         (Ok(()), vec![Map, Floor(TAKEN)])
     );
-    let mut fixture = Rig::simple("", "");
+    let mut fixture = PipelineFixture::simple("", "");
     assert_eq!((fixture.order(0, Order::Map), kinds(&fixture.on_air())), (true, vec![Map]));
 }
 
 #[test]
 fn when_idle_a_conversation_stays_on_unicast_if_there_is_no_bandwidth() {
-    let mut fixture = Rig::simple("gbr_kbps = 10", "");
+    let mut fixture = PipelineFixture::simple("gbr_kbps = 10", "");
     assert_eq!(
         [0, 1].map(|frame| fixture.send(0, &rtp(1, frame))),
         [Err(DropReason::NoSubchannel); 2]
@@ -180,7 +180,7 @@ fn talk_between_the_unmap_repeats_stops_them_and_maps_again() {
 fn anything_else_is_discarded_and_counted() {
     let sender_report = [&[0x80, 200, 0, 6][..], &[0; 24]].concat();
     let cut_field = [&floor(TAKEN, 11)[..13], &[99], &[0; 22]].concat();
-    let mut idle = Rig::simple("", "");
+    let mut idle = PipelineFixture::simple("", "");
     assert_eq!(
         [IDLE, RELEASE_MULTI_TALKER].map(|subtype| idle.send(0, &floor(subtype, 1))),
         [Err(DropReason::NoProcedure); 2]

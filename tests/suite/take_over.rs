@@ -10,7 +10,7 @@ use std::time::Duration;
 /// Flags that lengthen the timers and keep stale speech, so that the sidecar sends exactly what the test causes.
 const QUIET: &str = "--map-repeat-ms 600000 --silence-ms 3600000 --stale-ms 0";
 
-fn until_media(bmsc: &mut Bmsc) -> Vec<Inner> {
+fn until_media(bmsc: &mut Bmsc) -> Vec<InnerPacket> {
     let mut packets = vec![bmsc.next()];
     while !packets[packets.len() - 1].is_media() {
         packets.push(bmsc.next());
@@ -48,10 +48,10 @@ fn floor_holders_sequence_numbers_and_replay_windows_are_preserved() {
         packet
     };
     let request = protect(floor(REQUEST, 0));
-    for packet in [&request, &protect(flagged(floor(TAKEN, 7), EMERGENCY))] {
+    for packet in [&request, &protect(with_floor_indicator(floor(TAKEN, 7), EMERGENCY))] {
         server.send_to(packet, site.at(5000)).unwrap();
     }
-    let before = site.status_when_in(2)["conversations"].take();
+    let before = site.status_after_packets(2)["conversations"].take();
     assert_eq!(before[0]["urgency"], "emergency");
 
     site.take_over(&mut sidecar, flags);
@@ -59,12 +59,12 @@ fn floor_holders_sequence_numbers_and_replay_windows_are_preserved() {
     for packet in [&request, &protect(floor(IDLE, 6))] {
         server.send_to(packet, site.at(5000)).unwrap();
     }
-    assert_eq!(site.status_when_in(2)["dropped"], json!({ "duplicate": 2 }));
+    assert_eq!(site.status_after_packets(2)["dropped"], json!({ "duplicate": 2 }));
     server.send_to(&rtp(1, 0), site.at(5000)).unwrap();
-    assert!(!kinds(&until_media(&mut bmsc)).contains(&What::Unmap));
+    assert!(!kinds(&until_media(&mut bmsc)).contains(&PacketKind::Unmap));
     // On a shared media port, each Map is followed by the current talker's Floor Taken.
-    while bmsc.next().what() != What::Map {}
-    assert_eq!(bmsc.next().what(), What::Floor(TAKEN));
+    while bmsc.next().kind() != PacketKind::Map {}
+    assert_eq!(bmsc.next().kind(), PacketKind::Floor(TAKEN));
 }
 
 #[test]
@@ -164,11 +164,14 @@ fn a_new_configuration_unmaps_only_what_it_must_and_reports_changed_announcement
     let [kept, moved] = [(5000, 0), (5002, 1)].map(|(port, bmsc)| {
         server.send_to(&rtp(1, 1), site.at(port)).unwrap();
         Vec::from_iter(
-            until_media(&mut bmscs[bmsc]).iter().map(|inner| (inner.what(), inner.to.port())),
+            until_media(&mut bmscs[bmsc]).iter().map(|inner| (inner.kind(), inner.to.port())),
         )
     });
-    assert_eq!(kept, [(What::Unmap, 40005), (What::Media, 40002)]);
-    assert_eq!(moved, [(What::Unmap, 40003), (What::Map, 40000), (What::Media, 41002)]);
+    assert_eq!(kept, [(PacketKind::Unmap, 40005), (PacketKind::Media, 40002)]);
+    assert_eq!(
+        moved,
+        [(PacketKind::Unmap, 40003), (PacketKind::Map, 40000), (PacketKind::Media, 41002)]
+    );
     let events = site.get("/v1/events/poll?since=3");
     let changed =
         events.as_array().unwrap().iter().filter(|event| event["event"] == "announcement_changed");
@@ -231,21 +234,21 @@ fn a_partial_request_a_long_poll_and_an_event_stream_survive() {
     let _follower = site.spawn("events", &mut site.command("ctl events --since 0"));
     site.request("POST", "/v1/calls/c0/map", "");
     eventually("the first event is printed", || site.text("events.out").contains("id: 1\n"));
-    let mut halfway = KeptConnection::to(&site);
-    let mut polling = KeptConnection::to(&site);
+    let mut halfway = KeepAliveConnection::to(&site);
+    let mut polling = KeepAliveConnection::to(&site);
     for connection in [&mut halfway, &mut polling] {
         assert_eq!(connection.request("GET", "/v1/keys", "").0, 200);
     }
     halfway.write("GET /v1/calls/c0 HT");
     polling.write("GET /v1/events/poll?since=1&wait_ms=60000 HTTP/1.1\r\n\r\n");
-    let mut tap = site.open("GET", "/v1/bearers/b0/tap", "", "").unwrap();
+    let mut tap = site.send_request("GET", "/v1/bearers/b0/tap", "", "").unwrap();
     tap.read_exact(&mut [0; 12]).unwrap();
 
     site.take_over(&mut sidecar, "");
     halfway.write("TP/1.1\r\n\r\n");
-    assert_eq!(halfway.answer().1["group"], "sip:g0@x");
+    assert_eq!(halfway.read_response().1["group"], "sip:g0@x");
     site.request("POST", "/v1/calls/c0/unmap", "");
-    assert_eq!(polling.answer().0, 200);
+    assert_eq!(polling.read_response().0, 200);
     assert_eq!(polling.request("GET", "/v1/events/poll?wait_ms=9000", "").1[0]["event"], "mapped");
     tap.read_to_end(&mut Vec::new()).unwrap();
     eventually("the next event is printed", || site.text("events.out").contains("id: 2\n"));
@@ -282,7 +285,7 @@ fn sigusr2_starts_the_new_process_and_notifies_the_supervisor_of_its_pid() {
     let site = Site::new();
     site.configure(&bearer(0, ""));
     let supervisor = std::os::unix::net::UnixDatagram::bind(site.path("notify")).unwrap();
-    supervisor.set_read_timeout(Some(PATIENCE)).unwrap();
+    supervisor.set_read_timeout(Some(TIMEOUT)).unwrap();
     let mut command = site.command("run --config mb2u.toml");
     let mut old = site.spawn("run", command.env("NOTIFY_SOCKET", site.path("notify")));
     site.wait_for_log("run", " ready ");

@@ -11,7 +11,7 @@ use std::time::Duration;
 /// More calls than a worker polls, so that some are read through io_uring.
 const CALLS: u16 = 24;
 
-struct Running {
+struct RunningSidecar {
     site: Site,
     sidecar: Process,
     bmsc: Bmsc,
@@ -25,7 +25,7 @@ fn configuration() -> String {
         + &(0..CALLS).map(|n| call(n, "media_key = 'k1'")).collect::<String>()
 }
 
-impl Running {
+impl RunningSidecar {
     fn new() -> Self {
         let site = Site::new();
         site.configure(&configuration());
@@ -34,7 +34,7 @@ impl Running {
         let sidecar = site.start("--stale-ms 0 --workers 2");
         let mut running = Self { sidecar, site, bmsc, server, frame: 0 };
         running.talk();
-        running.goes_on();
+        running.assert_still_serving();
         running
     }
 
@@ -45,11 +45,11 @@ impl Running {
     }
 
     /// Asserts that each call's latest frame is broadcast once with no Unmap, and that the API still stores changes.
-    fn goes_on(&mut self) {
+    fn assert_still_serving(&mut self) {
         let packets = std::iter::repeat_with(|| self.bmsc.next())
-            .inspect(|inner| assert_ne!(inner.what(), What::Unmap));
-        let speech = packets.filter(Inner::is_media).take(CALLS.into());
-        let mut heard = Vec::from_iter(speech.map(|inner| open(1, &inner.payload)));
+            .inspect(|inner| assert_ne!(inner.kind(), PacketKind::Unmap));
+        let speech = packets.filter(InnerPacket::is_media).take(CALLS.into());
+        let mut heard = Vec::from_iter(speech.map(|inner| decrypt(1, &inner.payload)));
         heard.sort();
         assert_eq!(heard, Vec::from_iter((0..CALLS).map(|n| rtp(n.into(), self.frame))));
         self.frame += 1;
@@ -57,7 +57,7 @@ impl Running {
         assert_eq!(self.site.get("/v1/keys").as_object().unwrap().len(), 1 + self.frame as usize);
     }
 
-    fn heir(&self) -> Process {
+    fn spawn_new_process(&self) -> Process {
         self.site.spawn(
             "new_process",
             &mut self.site.command("run --take-over --config mb2u.toml --stale-ms 0"),
@@ -67,12 +67,12 @@ impl Running {
 
 /// A mock of the new process. It implements version 1 of the take-over protocol by hand, and discards the file
 /// descriptors that it is sent.
-struct FalseHeir(UnixStream);
+struct FakeNewProcess(UnixStream);
 
-impl FalseHeir {
+impl FakeNewProcess {
     fn connect(site: &Site) -> Self {
         let stream = UnixStream::connect(site.path("state/take-over")).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self(stream)
     }
 
@@ -95,7 +95,7 @@ impl FalseHeir {
 
 #[test]
 fn a_bad_configuration_is_refused_with_its_cause() {
-    let mut running = Running::new();
+    let mut running = RunningSidecar::new();
     let _taken = running.site.socket(5900);
     let without_key = configuration().replace(&keys([1]), "[keys.k1]\nfile = 'gone.toml'\n");
     running.site.write("secret", "11".repeat(32));
@@ -114,33 +114,33 @@ fn a_bad_configuration_is_refused_with_its_cause() {
     ] {
         running.site.configure(&config);
         running.talk();
-        assert_eq!(running.heir().exit_code(), Some(code), "{cause}");
+        assert_eq!(running.spawn_new_process().exit_code(), Some(code), "{cause}");
         assert!(
             running.site.text("new_process.log").contains(cause),
             "{}",
             running.site.text("new_process.log")
         );
-        running.goes_on();
+        running.assert_still_serving();
     }
     running.site.wait_for_log("run", "it would go off the air");
     running.site.configure(&configuration());
     running.talk();
     running.site.take_over(&mut running.sidecar, "--stale-ms 0");
-    running.goes_on();
+    running.assert_still_serving();
 }
 
 #[test]
 fn the_old_process_continues_if_the_new_one_disconnects_or_sends_nonsense_at_any_step() {
-    let mut running = Running::new();
+    let mut running = RunningSidecar::new();
     let hello = |version: u32| json!({ "hello": { "versions": [version], "release": "9.9" } });
-    let refusal = FalseHeir::connect(&running.site).ask(&hello(77));
+    let refusal = FakeNewProcess::connect(&running.site).ask(&hello(77));
     assert!(refusal["refusal"].as_str().unwrap().contains("restart instead"), "{refusal}");
     let steps =
         [(hello(1), "welcome"), (json!("proceed"), "offer"), (json!("prepared"), "last_state")];
     for (count, sends_nonsense) in
         (0..=steps.len()).flat_map(|count| [(count, false), (count, true)])
     {
-        let mut new_process = FalseHeir::connect(&running.site);
+        let mut new_process = FakeNewProcess::connect(&running.site);
         for (message, answer) in &steps[..count] {
             assert!(new_process.ask(message)[answer].is_object(), "{answer}");
         }
@@ -149,7 +149,7 @@ fn the_old_process_continues_if_the_new_one_disconnects_or_sends_nonsense_at_any
             assert!(new_process.ask(&json!({ "offer": 3 }))["refusal"].is_string());
         }
         drop(new_process);
-        running.goes_on();
+        running.assert_still_serving();
     }
 }
 
@@ -157,7 +157,7 @@ fn the_old_process_continues_if_the_new_one_disconnects_or_sends_nonsense_at_any
 fn probes_are_answered_while_a_new_process_gets_ready() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", &format!("--metrics {}", site.at(9469)));
-    let mut new_process = FalseHeir::connect(&site);
+    let mut new_process = FakeNewProcess::connect(&site);
     new_process.ask(&json!({ "hello": { "versions": [1], "release": "9.9" } }));
     assert!(new_process.ask(&json!("proceed"))["offer"].is_object());
     for path in ["/live", "/ready", "/metrics"] {
@@ -171,16 +171,17 @@ fn probes_are_answered_while_a_new_process_gets_ready() {
 
 #[test]
 fn a_kill_or_a_pause_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
-    let mut running = Running::new();
+    let mut running = RunningSidecar::new();
     let mut random = fastrand::Rng::with_seed(14);
-    let begun = |running: &Running| running.site.text("run.log").matches("has begun").count();
-    let ended = |running: &Running| {
+    let begun =
+        |running: &RunningSidecar| running.site.text("run.log").matches("has begun").count();
+    let ended = |running: &RunningSidecar| {
         let log = running.site.text("run.log");
         log.matches("has failed").count() + log.matches("has taken over").count()
     };
     for round in 0..12 {
         let before = begun(&running);
-        let new_process = running.heir();
+        let new_process = running.spawn_new_process();
         while begun(&running) == before {}
         std::thread::sleep(Duration::from_micros(random.u64(..40_000) * (round % 4) / 3));
         new_process.signal(if round == 0 { Signal::SIGSTOP } else { Signal::SIGKILL });
@@ -192,15 +193,15 @@ fn a_kill_or_a_pause_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
             running.sidecar = running.site.start("--stale-ms 0");
         }
         running.talk();
-        running.goes_on();
+        running.assert_still_serving();
     }
 }
 
 #[test]
 fn if_the_old_process_dies_during_a_take_over_the_new_one_starts_as_after_a_kill() {
-    let mut running = Running::new();
+    let mut running = RunningSidecar::new();
     running.sidecar.pause();
-    let new_process = running.heir();
+    let new_process = running.spawn_new_process();
     eventually("the new process connects", || {
         let sockets =
             std::fs::read_to_string(format!("/proc/{}/net/unix", new_process.0.id())).unwrap();
@@ -208,9 +209,11 @@ fn if_the_old_process_dies_during_a_take_over_the_new_one_starts_as_after_a_kill
     });
     running.sidecar = new_process;
     running.site.wait_for_log("new_process", " ready ");
-    assert!(running.site.text("new_process.log").contains("the new process starts normally instead"));
+    assert!(
+        running.site.text("new_process.log").contains("the new process starts normally instead")
+    );
     running.talk();
-    running.goes_on();
+    running.assert_still_serving();
 }
 
 #[test]
@@ -218,12 +221,12 @@ fn signals_during_a_take_over_reach_the_new_process() {
     for (signal, logged) in
         [(Signal::SIGHUP, "configuration reloaded"), (Signal::SIGTERM, "stopped")]
     {
-        let mut running = Running::new();
+        let mut running = RunningSidecar::new();
         // The key file is a FIFO, so the new process blocks on it until the signal has been sent.
         let pipe = running.site.path("slow.toml");
         nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
         running.site.configure(&(configuration() + "[keys.slow]\nfile = 'slow.toml'\n"));
-        let _new_process = running.heir();
+        let _new_process = running.spawn_new_process();
         let key = std::fs::OpenOptions::new().write(true).open(&pipe).unwrap();
         running.site.configure(&configuration());
         running.sidecar.signal(signal);
@@ -251,8 +254,8 @@ fn sigusr2_with_another_state_directory_starts_no_second_sidecar() {
 
 #[test]
 fn simultaneous_new_processes_take_over_one_after_another() {
-    let mut running = Running::new();
-    let mut new_processes = [(); 3].map(|()| running.heir());
+    let mut running = RunningSidecar::new();
+    let mut new_processes = [(); 3].map(|()| running.spawn_new_process());
     running.talk();
     assert_eq!(running.sidecar.exit_code(), Some(0));
     eventually("only one new process is left", || {
@@ -260,5 +263,5 @@ fn simultaneous_new_processes_take_over_one_after_another() {
             new_processes.iter_mut().filter_map(|new_process| new_process.0.try_wait().unwrap());
         codes.inspect(|code| assert!(code.success())).count() == 2
     });
-    running.goes_on();
+    running.assert_still_serving();
 }

@@ -13,10 +13,10 @@ use std::time::{Duration, Instant};
 const BEARERS: u16 = 4;
 const MAX_CID: u16 = 300;
 /// The number of calls that share one port. Each of their packets is sent again one frame later, as a duplicate.
-const SHARING: u16 = 12;
+const SHARED_PORT_CALLS: u16 = 12;
 const FRAME: Duration = Duration::from_millis(20);
 
-fn size(variable: &str, default: u16) -> u16 {
+fn size_from_env(variable: &str, default: u16) -> u16 {
     std::env::var(variable).map_or(default, |value| value.parse().unwrap())
 }
 
@@ -31,7 +31,7 @@ fn configuration(calls: u16) -> String {
     });
     let calls = (0..calls).map(|n| {
         let shared = format!("listen = '127.0.0.1:5000'\nfrom = '127.0.0.1:{}'\n", 7000 + n);
-        let listen_fields = if n < SHARING { &shared } else { "" };
+        let listen_fields = if n < SHARED_PORT_CALLS { &shared } else { "" };
         call(n, &format!("{listen_fields}areas = ['a{}']\nmedia_key = 'k1'", n % BEARERS))
     });
     keys([1, 2]) + &bearers.chain(calls).collect::<String>()
@@ -46,9 +46,9 @@ struct Progress {
 }
 
 /// Sets a flag when dropped, so that a thread that panics does not leave the other threads waiting.
-struct Raises<'a>(&'a AtomicBool);
+struct SetOnDrop<'a>(&'a AtomicBool);
 
-impl Drop for Raises<'_> {
+impl Drop for SetOnDrop<'_> {
     fn drop(&mut self) {
         self.0.store(true, SeqCst);
     }
@@ -57,8 +57,8 @@ impl Drop for Raises<'_> {
 /// Sends speech on every call. It limits the packets in flight to `max_in_flight`, which is what the test's own sockets
 /// can buffer.
 fn talk(site: &Site, calls: u16, max_in_flight: u32, progress: &Progress) {
-    let _ended = Raises(&progress.has_ended);
-    let talkers: Vec<_> = (0..=SHARING).map(|n| site.socket(7000 + n)).collect();
+    let _ended = SetOnDrop(&progress.has_ended);
+    let talkers: Vec<_> = (0..=SHARED_PORT_CALLS).map(|n| site.socket(7000 + n)).collect();
     let start = Instant::now();
     for frame in (0..).take_while(|_| !progress.is_ending.load(SeqCst)) {
         eventually("the packets come through", || {
@@ -66,12 +66,13 @@ fn talk(site: &Site, calls: u16, max_in_flight: u32, progress: &Progress) {
                 || progress.is_ending.load(SeqCst)
         });
         for n in 0..calls {
-            let (talker, port) = if n < SHARING { (n, 5000) } else { (SHARING, 5000 + n) };
+            let (talker, port) =
+                if n < SHARED_PORT_CALLS { (n, 5000) } else { (SHARED_PORT_CALLS, 5000 + n) };
             let send = |frame| {
                 talkers[usize::from(talker)].send_to(&rtp(n.into(), frame), site.at(port)).unwrap()
             };
             send(frame);
-            if n < SHARING && frame > 0 {
+            if n < SHARED_PORT_CALLS && frame > 0 {
                 send(frame - 1);
             }
         }
@@ -82,7 +83,7 @@ fn talk(site: &Site, calls: u16, max_in_flight: u32, progress: &Progress) {
 
 /// Acts as a handset for every group on one bearer. Returns the longest gap between two packets of the same call.
 fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
-    let _ending = Raises(&progress.is_ending);
+    let _ending = SetOnDrop(&progress.is_ending);
     let mut decompressor = Decompressor::new(MAX_CID).unwrap();
     let mut media = Receiver::new(&key(1));
     let mut control = Receiver::new(&key(2));
@@ -95,15 +96,15 @@ fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
     let mut last_heard = Instant::now();
     bmsc.set_read_timeout(Some(FRAME)).unwrap();
     while !progress.has_ended.load(SeqCst) || heard < calls * progress.frames_sent.load(SeqCst) {
-        assert!(last_heard.elapsed() < PATIENCE, "the last packets never came");
+        assert!(last_heard.elapsed() < TIMEOUT, "the last packets never came");
         let Ok((len, from)) = bmsc.recv_from(&mut buffer) else { continue };
         assert_eq!(*source.get_or_insert(from), from);
-        let inner = Inner::read(&mut decompressor, 0, 0, &buffer[..len]).unwrap();
+        let inner = InnerPacket::read(&mut decompressor, 0, 0, &buffer[..len]).unwrap();
         let mut clear = Vec::new();
         let (_, _, ssrc, index) = nonce(&inner.payload);
         if !inner.is_media() {
             control.unprotect(&inner.payload, &mut clear).unwrap();
-            assert_eq!(Inner { payload: clear, ..inner }.what(), What::Map);
+            assert_eq!(InnerPacket { payload: clear, ..inner }.kind(), PacketKind::Map);
             assert_eq!(next_map.unwrap_or(index), index);
             next_map = Some(index + 1);
             continue;
@@ -126,8 +127,8 @@ fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
 /// Checks that each change and each event is seen exactly once, using both new connections and a keep-alive connection.
 /// Returns the longest duration of a request.
 fn use_the_api(site: &Site, calls: u16, progress: &Progress) -> Duration {
-    let _ending = Raises(&progress.is_ending);
-    let mut kept = KeptConnection::to(site);
+    let _ending = SetOnDrop(&progress.is_ending);
+    let mut kept = KeepAliveConnection::to(site);
     let mut last_event = 0;
     let mut longest = Duration::ZERO;
     for round in (0..).take_while(|_| !progress.is_ending.load(SeqCst)) {
@@ -149,7 +150,7 @@ fn use_the_api(site: &Site, calls: u16, progress: &Progress) -> Duration {
 }
 
 /// Returns how long the last take-over paused the media, in milliseconds, according to the old process's log.
-fn held_ms(site: &Site) -> u64 {
+fn media_pause_ms(site: &Site) -> u64 {
     site.text("old.log").split_once("still_ms=").unwrap().1.trim().parse().unwrap()
 }
 
@@ -157,8 +158,8 @@ fn held_ms(site: &Site) -> u64 {
 fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
     let site = Site::new();
     let progress = Progress::default();
-    let calls = size("MB2U_TEST_CALLS", 48);
-    let take_overs = size("MB2U_TEST_TAKE_OVERS", 6);
+    let calls = size_from_env("MB2U_TEST_CALLS", 48);
+    let take_overs = size_from_env("MB2U_TEST_TAKE_OVERS", 6);
     site.configure(&configuration(calls));
     let bmscs: Vec<_> = (0..BEARERS).map(|n| site.socket(6000 + n)).collect();
     let max_in_flight = socket2::SockRef::from(&bmscs[0]).recv_buffer_size().unwrap() / 2048;
@@ -167,7 +168,7 @@ fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
         if std::env::var_os("MB2U_TEST_CALLS").is_some() { "" } else { "--stale-ms 0" };
     let mut sidecar = site.start(&format!("--workers 2 {stale_flag}"));
     std::thread::scope(|scope| {
-        let ending = Raises(&progress.is_ending);
+        let ending = SetOnDrop(&progress.is_ending);
         scope.spawn(|| talk(&site, calls, max_in_flight as u32, &progress));
         let listen = |bmsc| {
             let progress = &progress;
@@ -185,7 +186,7 @@ fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
                 &mut sidecar,
                 &format!("--workers {} {stale_flag}", [2, 3, 1, 2][usize::from(round % 4)]),
             );
-            pauses_ms.push(held_ms(&site));
+            pauses_ms.push(media_pause_ms(&site));
         }
         drop(ending);
         let longest = listeners.into_iter().map(|listener| listener.join().unwrap()).max().unwrap();
@@ -204,8 +205,8 @@ fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
 fn a_talker_loses_nothing_in_take_overs_among_many_idle_ports() {
     let site = Site::new();
     let has_ended = AtomicBool::new(false);
-    let ports = size("MB2U_TEST_PORTS", 500);
-    let take_overs = size("MB2U_TEST_TAKE_OVERS", 2);
+    let ports = size_from_env("MB2U_TEST_PORTS", 500);
+    let take_overs = size_from_env("MB2U_TEST_TAKE_OVERS", 2);
     // Use the sidecar's address explicitly, so that these ports are on its host when testing across veth too.
     let idle = |n| {
         let listen = site.at(5000).ip();
@@ -222,7 +223,7 @@ fn a_talker_loses_nothing_in_take_overs_among_many_idle_ports() {
     talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(bmsc.next_media(), rtp(7, 0));
     std::thread::scope(|scope| {
-        let ending = Raises(&has_ended);
+        let ending = SetOnDrop(&has_ended);
         // Only one packet is in flight at a time, so its delay shows how long the take-over paused the media.
         let talk = scope.spawn(|| {
             let mut longest_delay = Duration::ZERO;

@@ -14,7 +14,7 @@ const WINDOW_LIMIT: u32 = 128 << 20;
 type Input = BufReader<Box<dyn Read>>;
 
 /// Returns a reader that decompresses `input`. Uncompressed input is passed through.
-pub(super) fn unpacked(input: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
+pub(super) fn decompress(input: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
     let (magic, input) = peek(input, 4)?;
     Ok(match magic[..] {
         [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(input)),
@@ -33,7 +33,7 @@ fn is_at_end(input: &mut Input) -> io::Result<bool> {
     Ok(input.fill_buf()?.is_empty())
 }
 
-fn needs_too_much(command: &str) -> io::Error {
+fn memory_limit_error(command: &str) -> io::Error {
     let limit = WINDOW_LIMIT >> 20;
     io::Error::other(format!(
         "unpacking it takes over {limit} MiB of memory; unpack it with `{command}`"
@@ -45,7 +45,7 @@ struct Xz(XzReader<Input>);
 impl Read for Xz {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.read(buffer).map_err(|error| match error.kind() {
-            ErrorKind::OutOfMemory => needs_too_much("xz -d"),
+            ErrorKind::OutOfMemory => memory_limit_error("xz -d"),
             ErrorKind::UnexpectedEof => error,
             _ => damaged(&format!("its xz data is damaged: {error}")),
         })
@@ -98,7 +98,7 @@ impl Zstd {
             Err(Header(ReadFrameHeaderError::SkipFrame { length, .. })) => {
                 io::copy(&mut self.input.by_ref().take(length.into()), &mut io::sink())?;
             }
-            Err(WindowSizeTooBig { .. }) => return Err(needs_too_much("zstd -d --long=31")),
+            Err(WindowSizeTooBig { .. }) => return Err(memory_limit_error("zstd -d --long=31")),
             Err(_) if is_at_end(&mut self.input)? => {
                 self.is_cut_short = true;
                 // The decoder withholds a whole window of output until its frame ends.

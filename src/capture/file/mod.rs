@@ -19,7 +19,7 @@ const RECORD_LIMIT: usize = 4 << 20;
 const START_LEN: u64 = 24;
 
 /// Formats that are recognised but not supported: the magic number, a description and a remedy.
-const FOREIGN: [(&[u8], &str, &str); 4] = [
+const UNSUPPORTED_FORMATS: [(&[u8], &str, &str); 4] = [
     (b"BZh", "compressed with bzip2", "unpack it with `bunzip2`"),
     (b"PK\x03\x04", "a zip archive", "unpack it with `unzip`"),
     (b"7z\xbc\xaf", "a 7-Zip archive", "unpack it with `7z x`"),
@@ -55,8 +55,9 @@ pub(super) enum Records {
 
 impl Records {
     pub fn open(input: Box<dyn Read>) -> Result<Self> {
-        let (start, input) = peek(compression::unpacked(input)?, START_LEN)?;
-        if let Some((_, what, remedy)) = FOREIGN.iter().find(|(magic, ..)| start.starts_with(magic))
+        let (start, input) = peek(compression::decompress(input)?, START_LEN)?;
+        if let Some((_, what, remedy)) =
+            UNSUPPORTED_FORMATS.iter().find(|(magic, ..)| start.starts_with(magic))
         {
             bail!("it is {what}; {remedy}");
         }

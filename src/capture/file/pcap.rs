@@ -14,11 +14,11 @@ use std::io::{self, Read};
 use std::rc::Rc;
 
 /// The initial size of the parser's buffer, in bytes. The buffer grows if a record needs more.
-const USUAL_BUFFER: usize = 32 << 10;
+const INITIAL_BUFFER_LEN: usize = 32 << 10;
 const INTERFACE_LIMIT: usize = 1 << 16;
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 const PACKET_BLOCK: u32 = 2;
-const SALVAGE: &str = "`editcap IN out.pcapng` recovers the records before that point";
+const RECOVERY_ADVICE: &str = "`editcap IN out.pcapng` recovers the records before that point";
 
 struct Interface {
     link_type: u16,
@@ -99,7 +99,7 @@ fn header_len(start: &[u8]) -> u64 {
 
 /// Whether this is Apple's process information block, in either byte order, with a length below the
 /// minimum for any block. Such a length causes an arithmetic overflow in the parser.
-fn is_stunted_process_block(block: &[u8]) -> bool {
+fn is_undersized_process_block(block: &[u8]) -> bool {
     matches!(block, [1, 0, 0, 0x80, 0..12, 0, 0, 0, ..] | [0x80, 0, 0, 1, 0, 0, 0, 0..12, ..])
 }
 
@@ -120,7 +120,7 @@ impl Pcap {
         // guarantee.
         let (header, input) =
             peek(Box::new(Source { input, failure: Rc::clone(&failure) }), header_len)?;
-        let buffer = USUAL_BUFFER.max(header.len() + 1);
+        let buffer = INITIAL_BUFFER_LEN.max(header.len() + 1);
         let is_next_generation = start.starts_with(&PCAPNG_MAGIC);
         let parser: Option<Box<dyn PcapReaderIterator>> = match is_next_generation {
             true => PcapNGReader::new(buffer, input).ok().map(|parser| Box::new(parser) as _),
@@ -136,8 +136,8 @@ impl Pcap {
 
     pub fn next(&mut self, mut read: impl FnMut(Record)) -> Result<Progress> {
         loop {
-            if self.is_next_generation && is_stunted_process_block(self.parser.data()) {
-                bail!("it is damaged at octet {}. {SALVAGE}", self.parser.consumed());
+            if self.is_next_generation && is_undersized_process_block(self.parser.data()) {
+                bail!("it is damaged at octet {}. {RECOVERY_ADVICE}", self.parser.consumed());
             }
             let (len, result) = match self.parser.next() {
                 Ok((len, block)) => (len, self.section.interpret(&block)?.map(&mut read)),
@@ -153,13 +153,15 @@ impl Pcap {
                 Err(PcapError::BufferTooSmall) => {
                     anyhow::ensure!(
                         self.parser.grow(RECORD_LIMIT),
-                        "the record at octet {} is over the limit of {} MiB; the file is probably damaged. {SALVAGE}",
+                        "the record at octet {} is over the limit of {} MiB; the file is probably damaged. {RECOVERY_ADVICE}",
                         self.parser.consumed(),
                         RECORD_LIMIT >> 20
                     );
                     continue;
                 }
-                Err(_) => bail!("it is damaged at octet {}. {SALVAGE}", self.parser.consumed()),
+                Err(_) => {
+                    bail!("it is damaged at octet {}. {RECOVERY_ADVICE}", self.parser.consumed())
+                }
             };
             self.parser.consume_noshift(len);
             if result.is_some() {

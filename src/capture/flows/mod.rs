@@ -2,28 +2,28 @@
 //!
 //! A stream becomes a flow when its packets are consistent with each other, whatever its ports.
 
-mod choice;
-mod control;
+mod classifier;
 mod probation;
-mod sorter;
+mod rtcp;
+mod selector;
 
-pub(crate) use choice::Choice;
-pub(crate) use sorter::{Sorted, Sorter};
+pub(crate) use classifier::{ClassifiedPacket, Classifier};
+pub(crate) use selector::FlowSelector;
 
 use super::continuity::Header;
 use super::{Captured, Path, Reader};
 use crate::clock::Nanos;
 use crate::wire::rtp::Rtp;
 use anyhow::{Result, anyhow};
-use control::Control;
 use foldhash::HashMap;
 use probation::{Candidate, Probation};
+use rtcp::RtcpMatcher;
 use serde::Serialize;
 use std::net::SocketAddr;
 
 /// Each flow may become a call, so the limit is the same as for calls.
-const MOST_FLOWS: usize = crate::config::limits::CALLS;
-const MOST_SSRCS: usize = 256;
+const MAX_FLOWS: usize = crate::config::limits::CALLS;
+const MAX_SSRCS: usize = 256;
 
 /// The RTP packets from one address and port to another.
 #[derive(Clone, Serialize)]
@@ -49,32 +49,32 @@ pub(crate) struct Flows {
     starts: Vec<usize>,
     by_path: HashMap<Path, usize>,
     probation: Probation,
-    control: Control,
-    noted: usize,
+    rtcp_matcher: RtcpMatcher,
+    datagram_count: usize,
     /// Whether the whole capture has been examined.
     is_complete: bool,
 }
 
 impl Flows {
     /// Reads a whole capture and returns its flows. Fails if it has none.
-    pub fn survey(mut reader: Reader) -> Result<Self> {
+    pub fn scan(mut reader: Reader) -> Result<Self> {
         let mut flows = Self::default();
         while let Some(captured) = reader.next()? {
-            flows.note(&captured);
+            flows.observe(&captured);
         }
-        if flows.flows.is_empty() { Err(no_rtp_error(&reader)) } else { Ok(flows.completed()) }
+        if flows.flows.is_empty() { Err(no_rtp_error(&reader)) } else { Ok(flows.finish()) }
     }
 
     /// Sorts the flows by their start and renumbers them. Call this after the last datagram.
-    pub fn completed(mut self) -> Self {
+    pub fn finish(mut self) -> Self {
         self.flows.sort_by_key(|flow| self.starts[flow.number - 1]);
-        self.control.forget_flows();
+        self.rtcp_matcher.forget_flows();
         for (flow_index, flow) in self.flows.iter_mut().enumerate() {
             flow.number = flow_index + 1;
             self.by_path.insert((flow.source, flow.destination), flow_index);
-            self.control.index(flow_index, flow);
+            self.rtcp_matcher.index(flow_index, flow);
         }
-        self.control.settle(&self.flows, &self.by_path);
+        self.rtcp_matcher.assign_certain_streams(&self.flows, &self.by_path);
         Self { probation: Probation::default(), is_complete: true, ..self }
     }
 
@@ -83,15 +83,15 @@ impl Flows {
     }
 
     /// Updates the flows with a datagram. Returns whether the datagram may be RTP or RTCP.
-    pub fn note(&mut self, captured: &Captured) -> bool {
+    pub fn observe(&mut self, captured: &Captured) -> bool {
         let path = (captured.source, captured.destination);
         let rtp = Rtp::parse(&captured.payload);
-        let is_rtcp = control::is_plausible_rtcp(captured);
-        self.noted += 1;
+        let is_rtcp = rtcp::is_plausible_rtcp(captured);
+        self.datagram_count += 1;
         match rtp {
             _ if self.is_complete => {}
-            Some(rtp) => self.note_rtp(path, Header::new(captured.time, rtp)),
-            None if is_rtcp => self.control.note(path, captured.time, &captured.payload),
+            Some(rtp) => self.observe_rtp(path, Header::new(captured.time, rtp)),
+            None if is_rtcp => self.rtcp_matcher.observe(path, captured.time, &captured.payload),
             None => {}
         }
         rtp.is_some() || is_rtcp
@@ -101,26 +101,26 @@ impl Flows {
     /// flow.
     pub fn is_rtcp(&self, captured: &Captured) -> bool {
         let path = (captured.source, captured.destination);
-        control::is_plausible_rtcp(captured) && self.control.is_confirmed(path, &captured.payload)
+        rtcp::is_plausible_rtcp(captured) && self.rtcp_matcher.is_confirmed(path, &captured.payload)
     }
 
-    fn note_rtp(&mut self, path: Path, header: Header) {
+    fn observe_rtp(&mut self, path: Path, header: Header) {
         let Header { time, ssrc, .. } = header;
         if let Some(&flow_index) = self.by_path.get(&path) {
             let flow = &mut self.flows[flow_index];
             flow.packets += 1;
             flow.span.1 = time;
-            if !flow.ssrcs.contains(&ssrc) && flow.ssrcs.len() < MOST_SSRCS {
+            if !flow.ssrcs.contains(&ssrc) && flow.ssrcs.len() < MAX_SSRCS {
                 flow.ssrcs.push(ssrc);
-                self.control.index_ssrc(flow_index, path.1.ip(), ssrc);
+                self.rtcp_matcher.index_ssrc(flow_index, path.1.ip(), ssrc);
             }
             return;
         }
-        if self.flows.len() >= MOST_FLOWS {
+        if self.flows.len() >= MAX_FLOWS {
             return;
         }
         if let Some(Candidate { position, first, packets, .. }) =
-            self.probation.add(path, self.noted, header)
+            self.probation.add(path, self.datagram_count, header)
         {
             let flow_index = self.flows.len();
             self.flows.push(Flow {
@@ -134,7 +134,7 @@ impl Flows {
             });
             self.starts.push(position);
             self.by_path.insert(path, flow_index);
-            self.control.index(flow_index, &self.flows[flow_index]);
+            self.rtcp_matcher.index(flow_index, &self.flows[flow_index]);
         }
     }
 
@@ -143,9 +143,10 @@ impl Flows {
     pub fn flow_of(&mut self, captured: &Captured, may_guess: bool) -> Option<usize> {
         let path = (captured.source, captured.destination);
         self.by_path.get(&path).copied().or_else(|| {
-            let is_rtcp = control::is_plausible_rtcp(captured);
-            is_rtcp
-                .then(|| self.control.flow_of(path, &captured.payload, &self.flows, may_guess))?
+            let is_rtcp = rtcp::is_plausible_rtcp(captured);
+            is_rtcp.then(|| {
+                self.rtcp_matcher.flow_of(path, &captured.payload, &self.flows, may_guess)
+            })?
         })
     }
 }

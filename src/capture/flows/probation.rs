@@ -5,7 +5,7 @@ use crate::capture::continuity::{Evidence, Header};
 use foldhash::HashMap;
 use std::collections::hash_map::Entry;
 
-const MOST_CANDIDATES: usize = 1 << 17;
+const MAX_CANDIDATES: usize = 1 << 17;
 /// One strong pair of packets reaches this score, and so do two weak pairs.
 const PASSING_SCORE: i8 = 2;
 /// However long a stream has been inconsistent, three strong pairs in a row make it a flow.
@@ -29,7 +29,7 @@ pub(super) struct Probation {
 impl Probation {
     /// Adds a packet, and returns its stream if that has now proved to be RTP.
     pub fn add(&mut self, path: Path, position: usize, header: Header) -> Option<Candidate> {
-        if self.candidates.len() >= MOST_CANDIDATES {
+        if self.candidates.len() >= MAX_CANDIDATES {
             self.candidates.clear();
         }
         let mut entry = match self.candidates.entry((path, header.ssrc)) {

@@ -4,9 +4,9 @@ use crate::clock::{Nanos, SECOND};
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
-const MOST_DATAGRAMS: usize = 128;
-const PATIENCE: Nanos = 30 * SECOND;
-const LONGEST: usize = 65_535;
+const MAX_DATAGRAMS: usize = 128;
+const REASSEMBLY_TIMEOUT: Nanos = 30 * SECOND;
+const MAX_DATAGRAM_LEN: usize = 65_535;
 
 /// Source, destination, protocol and identification.
 type Key = (IpAddr, IpAddr, u8, u32);
@@ -25,7 +25,7 @@ struct PartialDatagram {
     started: Nanos,
     bytes: Vec<u8>,
     /// For each block of eight octets, whether it has arrived.
-    have: Vec<bool>,
+    received_blocks: Vec<bool>,
     len: Option<usize>,
 }
 
@@ -38,8 +38,8 @@ pub(super) struct Fragments {
 impl Fragments {
     /// Adds a fragment, and returns the datagram if that is now complete.
     pub fn add(&mut self, now: Nanos, fragment: Fragment, part: &[u8]) -> Option<Vec<u8>> {
-        while self.partial.len() >= MOST_DATAGRAMS
-            || self.partial.front().is_some_and(|oldest| now > oldest.started + PATIENCE)
+        while self.partial.len() >= MAX_DATAGRAMS
+            || self.partial.front().is_some_and(|oldest| now > oldest.started + REASSEMBLY_TIMEOUT)
         {
             self.partial.pop_front();
             self.abandoned += 1;
@@ -50,23 +50,25 @@ impl Fragments {
                 key,
                 started: now,
                 bytes: Vec::new(),
-                have: Vec::new(),
+                received_blocks: Vec::new(),
                 len: None,
             });
             self.partial.len() - 1
         });
         let partial = &mut self.partial[at];
         let end = fragment.offset + part.len();
-        if fragment.is_cut || end > LONGEST || !(fragment.is_last || end.is_multiple_of(8)) {
+        if fragment.is_cut || end > MAX_DATAGRAM_LEN || !(fragment.is_last || end.is_multiple_of(8))
+        {
             return None;
         }
         partial.bytes.resize(end.max(partial.bytes.len()), 0);
-        partial.have.resize(partial.bytes.len().div_ceil(8), false);
+        partial.received_blocks.resize(partial.bytes.len().div_ceil(8), false);
         partial.bytes[fragment.offset..end].copy_from_slice(part);
-        partial.have[fragment.offset / 8..end.div_ceil(8)].fill(true);
+        partial.received_blocks[fragment.offset / 8..end.div_ceil(8)].fill(true);
         partial.len = partial.len.or(fragment.is_last.then_some(end));
-        let len =
-            partial.len.filter(|len| partial.have[..len.div_ceil(8)].iter().all(|&have| have))?;
+        let len = partial
+            .len
+            .filter(|len| partial.received_blocks[..len.div_ceil(8)].iter().all(|&have| have))?;
         let mut bytes = self.partial.remove(at)?.bytes;
         bytes.truncate(len);
         Some(bytes)

@@ -8,7 +8,7 @@ use crate::wire::be32;
 use crate::wire::rtp::Rtp;
 use foldhash::HashMap;
 
-const MOST_PATHS: usize = 1 << 16;
+const MAX_PATHS: usize = 1 << 16;
 /// The usual size of the anti-replay window (RFC 4303 3.4.3).
 const LARGEST_ESP_STEP: u32 = 64;
 
@@ -50,7 +50,7 @@ impl History {
 }
 
 fn insert_bounded<T>(map: &mut HashMap<Path, T>, path: Path, value: T) -> Option<T> {
-    if map.len() >= MOST_PATHS {
+    if map.len() >= MAX_PATHS {
         map.clear();
     }
     map.insert(path, value)

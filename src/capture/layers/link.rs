@@ -22,16 +22,16 @@ pub(super) fn by_link_type(link_type: u16, frame: &[u8]) -> Step<'_> {
         // host.
         0 | 108 => Ok((Layer::Ip, skip(frame, 4)?)),
         1 => ethernet(frame),
-        50 if matches!(frame, [0x0f | 0x8f, ..]) => typed::<4>(frame, 2),
+        50 if matches!(frame, [0x0f | 0x8f, ..]) => header_with_ether_type::<4>(frame, 2),
         9 | 50 => ppp(frame),
         12 | 14 | 101 | 228 | 229 => Ok((Layer::Ip, frame)),
         51 => by_ether_type(PPPOE_SESSION, frame),
         // Cisco HDLC.
-        104 => typed::<4>(frame, 2),
+        104 => header_with_ether_type::<4>(frame, 2),
         105 => wifi::frame(frame, false),
         // Linux cooked, v1 and v2.
-        113 => typed::<16>(frame, 14),
-        276 => typed::<20>(frame, 0),
+        113 => header_with_ether_type::<16>(frame, 14),
+        276 => header_with_ether_type::<20>(frame, 0),
         119 | 163 => wifi::prism_or_avs(frame),
         127 => wifi::radiotap(frame),
         192 => ppi(frame),
@@ -44,20 +44,20 @@ pub(super) fn by_link_type(link_type: u16, frame: &[u8]) -> Step<'_> {
 }
 
 /// Parses a header of `N` octets that has an EtherType at offset `type_at`.
-fn typed<const N: usize>(frame: &[u8], type_at: usize) -> Step<'_> {
+fn header_with_ether_type<const N: usize>(frame: &[u8], type_at: usize) -> Step<'_> {
     let (header, rest) = split::<N>(frame)?;
-    Ok((Layer::Typed(be16(header, type_at)), rest))
+    Ok((Layer::EtherType(be16(header, type_at)), rest))
 }
 
 pub(super) fn ethernet(frame: &[u8]) -> Step<'_> {
-    typed::<14>(frame, 12)
+    header_with_ether_type::<14>(frame, 12)
 }
 
 pub(super) fn by_ether_type(ether_type: u16, bytes: &[u8]) -> Step<'_> {
     match ether_type {
         IPV4 | IPV6 => Ok((Layer::Ip, bytes)),
         ARP => Err(Skipped::Arp),
-        _ if VLAN_TAGS.contains(&ether_type) => typed::<4>(bytes, 2),
+        _ if VLAN_TAGS.contains(&ether_type) => header_with_ether_type::<4>(bytes, 2),
         _ if MPLS.contains(&ether_type) => mpls(bytes),
         PPPOE_SESSION => Ok((Layer::Ppp, skip(bytes, 6)?)),
         BRIDGED_ETHERNET => ethernet(bytes),
@@ -68,7 +68,11 @@ pub(super) fn by_ether_type(ether_type: u16, bytes: &[u8]) -> Step<'_> {
 }
 
 pub(super) fn llc(bytes: &[u8]) -> Step<'_> {
-    if bytes.starts_with(SNAP) { typed::<8>(bytes, 6) } else { Err(Skipped::NotIp) }
+    if bytes.starts_with(SNAP) {
+        header_with_ether_type::<8>(bytes, 6)
+    } else {
+        Err(Skipped::NotIp)
+    }
 }
 
 /// The address, the control octet and the protocol's high octet may be left out (RFC 1661 6.5).
@@ -84,13 +88,13 @@ pub(super) fn ppp(frame: &[u8]) -> Step<'_> {
 pub(super) fn mpls(bytes: &[u8]) -> Step<'_> {
     let (label, rest) = split::<4>(bytes)?;
     let is_bottom = label[2] & 1 != 0;
-    if is_bottom { unlabelled(rest) } else { Ok((Layer::Mpls, rest)) }
+    if is_bottom { guess_payload_type(rest) } else { Ok((Layer::Mpls, rest)) }
 }
 
 /// Parses the payload of MPLS or GTP-U, whose type no header states. It is IP, or Ethernet with or
 /// without a control word (RFC 4385). A MAC address can start like an IP header or a control word,
 /// so the possibilities are tried in turn.
-pub(super) fn unlabelled(bytes: &[u8]) -> Step<'_> {
+pub(super) fn guess_payload_type(bytes: &[u8]) -> Step<'_> {
     let version = bytes.first().ok_or(Skipped::Damaged)? >> 4;
     match version {
         _ if super::ip::stated_len(bytes) == Some(bytes.len()) => Ok((Layer::Ip, bytes)),
@@ -112,19 +116,19 @@ fn le32(bytes: &[u8], at: usize) -> u32 {
 }
 
 /// Skips a header that states its own length and the link type of the frame after it.
-fn wrapped<'a>(frame: &'a [u8], fixed: &[u8], len: usize, link_type: u32) -> Step<'a> {
+fn skip_wrapper_header<'a>(frame: &'a [u8], fixed: &[u8], len: usize, link_type: u32) -> Step<'a> {
     let link_type = u16::try_from(link_type).ok().filter(|_| len >= fixed.len());
     Ok((Layer::Link(link_type.ok_or(Skipped::Damaged)?), skip(frame, len)?))
 }
 
 fn pktap(frame: &[u8]) -> Step<'_> {
     let header = split::<12>(frame)?.0;
-    wrapped(frame, header, le32(header, 0) as usize, le32(header, 8))
+    skip_wrapper_header(frame, header, le32(header, 0) as usize, le32(header, 8))
 }
 
 fn ppi(frame: &[u8]) -> Step<'_> {
     let header = split::<8>(frame)?.0;
-    wrapped(frame, header, be16(header, 2).swap_bytes().into(), le32(header, 4))
+    skip_wrapper_header(frame, header, be16(header, 2).swap_bytes().into(), le32(header, 4))
 }
 
 /// Parses NFLOG. Its attributes are in the capturing host's byte order, which is detected from the

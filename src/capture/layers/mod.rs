@@ -23,7 +23,7 @@ use history::History;
 use std::collections::VecDeque;
 
 /// The maximum depth of tunnels, counted as the number of IP headers inside the outermost one.
-const MOST_TUNNELS: u8 = 8;
+const MAX_TUNNELS: u8 = 8;
 /// The start of an LLC/SNAP header that is followed by an EtherType (RFC 1042).
 const SNAP: &[u8] = &[0xaa, 0xaa, 3, 0, 0];
 
@@ -33,7 +33,7 @@ enum Layer {
     Link(u16),
     Ethernet,
     /// The payload of a header with this EtherType.
-    Typed(u16),
+    EtherType(u16),
     Llc,
     Ppp,
     Mpls,
@@ -65,7 +65,7 @@ fn skip_link_headers(mut at: (Layer, &[u8])) -> Step<'_> {
         at = match layer {
             Layer::Link(link_type) => link::by_link_type(link_type, bytes)?,
             Layer::Ethernet => link::ethernet(bytes)?,
-            Layer::Typed(ether_type) => link::by_ether_type(ether_type, bytes)?,
+            Layer::EtherType(ether_type) => link::by_ether_type(ether_type, bytes)?,
             Layer::Llc => link::llc(bytes)?,
             Layer::Ppp => link::ppp(bytes)?,
             Layer::Mpls => link::mpls(bytes)?,
@@ -79,7 +79,7 @@ fn skip_link_headers(mut at: (Layer, &[u8])) -> Step<'_> {
 pub(super) struct Layers {
     pub found: VecDeque<Captured>,
     /// See [`super::Reader::with_opaque_payloads`].
-    pub takes_any_payload: bool,
+    pub has_opaque_payloads: bool,
     fragments: Fragments,
     history: History,
     now: Nanos,
@@ -103,7 +103,7 @@ impl Layers {
                     wifi::aggregated(bytes).map(|part| self.walk(tunnels, (Layer::Llc, part)));
                 parts.reduce(Result::or).unwrap_or(Err(Skipped::Damaged))
             }
-            _ if tunnels > MOST_TUNNELS => Err(Skipped::TooDeep),
+            _ if tunnels > MAX_TUNNELS => Err(Skipped::TooDeep),
             (_, packet) => self.open_ip(tunnels, packet),
         }
     }

@@ -1,6 +1,6 @@
 //! The reasons why a record yields no UDP datagram, and their remedies.
 
-use super::MOST_TUNNELS;
+use super::MAX_TUNNELS;
 use std::fmt;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -77,7 +77,7 @@ impl fmt::Display for Skipped {
             Self::EncryptedWifi => "encrypted 802.11",
             Self::Damaged => "cut or damaged before the UDP payload",
             Self::DamagedUdp => "cut or damaged in the UDP header",
-            Self::TooDeep => return write!(formatter, "in over {MOST_TUNNELS} tunnels"),
+            Self::TooDeep => return write!(formatter, "in over {MAX_TUNNELS} tunnels"),
             Self::LinkType(number) => {
                 write!(formatter, "of link type {number}")?;
                 return link_name(number).map_or(Ok(()), |name| write!(formatter, " ({name})"));

@@ -50,7 +50,7 @@ fn gtp_u(message: &[u8]) -> Step<'_> {
             rest = after;
         }
     }
-    link::unlabelled(rest)
+    link::guess_payload_type(rest)
 }
 
 /// Parses GRE (RFC 2784 and 2890), including the routing field of RFC 1701, PPTP's version 1, and
@@ -84,7 +84,7 @@ fn gre(packet: &[u8]) -> Step<'_> {
                 skip(rest, 8 * usize::from(has_subheader))?,
             ))
         }
-        ether_type => Ok((Layer::Typed(ether_type), rest)),
+        ether_type => Ok((Layer::EtherType(ether_type), rest)),
     }
 }
 
@@ -105,7 +105,7 @@ fn geneve(packet: &[u8]) -> Step<'_> {
     let (header @ &[option_words @ ..0x40, ..], rest) = split::<8>(packet)? else {
         return Err(Skipped::NotIp);
     };
-    Ok((Layer::Typed(be16(header, 2)), skip(rest, 4 * usize::from(option_words))?))
+    Ok((Layer::EtherType(be16(header, 2)), skip(rest, 4 * usize::from(option_words))?))
 }
 
 /// Parses TZSP, which MikroTik routers send to a remote sniffer.

@@ -4,7 +4,7 @@
 //! RTP stream is RTP. Any other datagram that looks like RTP or RTCP is decoded as a tunnel only if
 //! the packet inside has a consistent length.
 
-use super::{Layer, Layers, MOST_TUNNELS, Skipped, esp, ip, skip_link_headers, tunnels, turn};
+use super::{Layer, Layers, MAX_TUNNELS, Skipped, esp, ip, skip_link_headers, tunnels, turn};
 use crate::capture::{Captured, Path};
 use crate::wire::app;
 use crate::wire::rtp::{self, Rtp};
@@ -65,7 +65,7 @@ impl Layers {
         let datagram = Datagram::parse(hosts, bytes).ok_or(Skipped::DamagedUdp)?;
         let Datagram { path, payload, missing } = datagram;
         let stated_len = payload.len() + missing;
-        let relayed = turn::relayed(payload, stated_len).filter(|_| !self.takes_any_payload);
+        let relayed = turn::relayed(payload, stated_len).filter(|_| !self.has_opaque_payloads);
         let tunnel = Tunnel::suggested_by_port(&datagram);
         let is_ambiguous = relayed.is_some() || tunnel.is_some();
         let mut data = relayed.unwrap_or(payload);
@@ -73,7 +73,7 @@ impl Layers {
             if relayed.is_some() && turn::is_gtpv2_c(payload, stated_len) {
                 data = payload;
             }
-            let may_be_media = self.takes_any_payload || looks_like_media(data);
+            let may_be_media = self.has_opaque_payloads || looks_like_media(data);
             let opened = match tunnel {
                 Some(Tunnel::Esp) => self.open_esp_in_udp(tunnels, &datagram, may_be_media),
                 Some(Tunnel::Other(layer, inner))
@@ -86,7 +86,7 @@ impl Layers {
             match opened {
                 // The datagram is not a tunnel after all.
                 Err(Skipped::Damaged | Skipped::DamagedUdp | Skipped::NotIp) => {}
-                Err(skipped) if self.takes_any_payload && skipped != Skipped::TooDeep => {}
+                Err(skipped) if self.has_opaque_payloads && skipped != Skipped::TooDeep => {}
                 opened => return opened,
             }
         }
@@ -117,7 +117,7 @@ impl Layers {
         }
         let may_be_encrypted = !may_be_media || self.history.track_esp(path, payload);
         match esp::open(payload, missing > 0) {
-            Ok(_) if tunnels >= MOST_TUNNELS => Err(Skipped::TooDeep),
+            Ok(_) if tunnels >= MAX_TUNNELS => Err(Skipped::TooDeep),
             Ok((ip::UDP, inner)) => self.open_udp(tunnels + 1, [path.0.ip(), path.1.ip()], inner),
             Ok((protocol, inner)) => self.walk(tunnels + 1, tunnels::by_protocol(protocol, inner)?),
             Err(skipped) if may_be_encrypted => Err(skipped),

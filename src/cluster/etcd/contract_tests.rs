@@ -23,15 +23,15 @@ fn keys(etcd: &dyn Transport, range: &Range) -> Vec<String> {
 
 fn comparisons_decide_which_branch_runs(etcd: &dyn Transport) {
     let holds = |comparison| write(etcd, vec![comparison], vec![]).succeeded;
-    assert!(holds(Comparison::IsAsOf("a".into(), 0)));
-    assert!(!holds(Comparison::IsBelow("a".into(), "z".into())));
+    assert!(holds(Comparison::HasRevision("a".into(), 0)));
+    assert!(!holds(Comparison::HasValueBelow("a".into(), "z".into())));
     let revision = put(etcd, "a", "5", 0);
-    assert!(holds(Comparison::IsAsOf("a".into(), revision)));
-    assert!(!holds(Comparison::IsAsOf("a".into(), 0)));
-    assert!(holds(Comparison::IsBelow("a".into(), "6".into())));
-    assert!(!holds(Comparison::IsBelow("a".into(), "5".into())));
+    assert!(holds(Comparison::HasRevision("a".into(), revision)));
+    assert!(!holds(Comparison::HasRevision("a".into(), 0)));
+    assert!(holds(Comparison::HasValueBelow("a".into(), "6".into())));
+    assert!(!holds(Comparison::HasValueBelow("a".into(), "5".into())));
     let refused = Transaction {
-        compare: vec![Comparison::IsAsOf("a".into(), 0)],
+        compare: vec![Comparison::HasRevision("a".into(), 0)],
         success: vec![Operation::put("a", b"6", 0)],
         failure: vec![Operation::get("a")],
     };

@@ -14,13 +14,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use ureq::Agent;
 
-const LONGEST_ANSWER: u64 = 1 << 28;
+const MAX_RESPONSE_OCTETS: u64 = 1 << 28;
 
 pub(crate) struct Gateway {
     agent: Agent,
     members: Vec<String>,
     /// The number of failures so far. Modulo the number of etcd members, it selects the member to use.
-    turn: AtomicUsize,
+    failures: AtomicUsize,
 }
 
 /// One message of a streamed response. A message without `result` is an error.
@@ -40,10 +40,14 @@ impl Gateway {
             .proxy(None)
             .max_redirects(0)
             .http_status_as_error(false);
-        Ok(Self { agent: settings.build().into(), members: config.etcd.clone(), turn: 0.into() })
+        Ok(Self {
+            agent: settings.build().into(),
+            members: config.etcd.clone(),
+            failures: 0.into(),
+        })
     }
 
-    pub fn is_in_the_clear_beyond_loopback(&self) -> bool {
+    pub fn has_unencrypted_remote_member(&self) -> bool {
         let is_loopback = |host: &str| {
             ["127.", "localhost:", "[::1]:"].iter().any(|prefix| host.starts_with(prefix))
         };
@@ -62,7 +66,7 @@ impl Gateway {
         timeout: Duration,
         read: impl FnOnce(ureq::Body) -> Result<T, EtcdError>,
     ) -> Result<T, EtcdError> {
-        let turn = self.turn.load(Relaxed);
+        let turn = self.failures.load(Relaxed);
         let member = &self.members[turn % self.members.len()];
         // With the `hasleader` header, an etcd member that is cut off from the others fails the request at once.
         let request = self
@@ -75,12 +79,12 @@ impl Gateway {
             if head.status.is_success() {
                 read(body)
             } else {
-                Err(refusal(head.status.as_u16(), body))
+                Err(error_from_response(head.status.as_u16(), body))
             }
         });
         result.map_err(|mut error| {
             if error.is_unavailable() {
-                let _ = self.turn.compare_exchange(turn, turn + 1, Relaxed, Relaxed);
+                let _ = self.failures.compare_exchange(turn, turn + 1, Relaxed, Relaxed);
             }
             let (EtcdError::Unavailable(why) | EtcdError::Full(why) | EtcdError::Refused(why)) =
                 &mut error;
@@ -97,7 +101,7 @@ impl Gateway {
     ) -> Result<T, EtcdError> {
         self.post(path, body, timeout, |mut body| {
             let json =
-                body.with_config().limit(LONGEST_ANSWER).read_to_vec().map_err(unavailable)?;
+                body.with_config().limit(MAX_RESPONSE_OCTETS).read_to_vec().map_err(unavailable)?;
             serde_json::from_slice(&json)
                 .map_err(|_| unavailable("the response is not a valid etcd response"))
         })
@@ -180,10 +184,10 @@ fn range_json(range: &Range) -> Value {
 
 fn comparison_json(comparison: &Comparison) -> Value {
     match comparison {
-        Comparison::IsAsOf(key, revision) => json!({
+        Comparison::HasRevision(key, revision) => json!({
             "key": encode(key), "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string()
         }),
-        Comparison::IsBelow(key, value) => {
+        Comparison::HasValueBelow(key, value) => {
             json!({ "key": encode(key), "target": "VALUE", "result": "LESS", "value": encode(value) })
         }
     }
@@ -210,7 +214,7 @@ fn transaction_json(Transaction { compare, success, failure }: &Transaction) -> 
     ])
 }
 
-fn refusal(status: u16, mut body: ureq::Body) -> EtcdError {
+fn error_from_response(status: u16, mut body: ureq::Body) -> EtcdError {
     let json = body.read_to_vec().unwrap_or_default();
     let answer: Value = serde_json::from_slice(&json).unwrap_or_default();
     let why = answer["message"].as_str().map_or(format!("HTTP status {status}"), String::from);

@@ -112,10 +112,10 @@ impl State {
 
     fn holds(&self, comparison: &Comparison) -> bool {
         match comparison {
-            Comparison::IsAsOf(key, revision) => {
+            Comparison::HasRevision(key, revision) => {
                 self.entries.get(key).map_or(0, |entry| entry.mod_revision) == *revision
             }
-            Comparison::IsBelow(key, value) => {
+            Comparison::HasValueBelow(key, value) => {
                 self.entries.get(key).is_some_and(|entry| entry.value.as_slice() < value.as_bytes())
             }
         }

@@ -1,16 +1,16 @@
 //! A blocking etcd client that retries failed requests. A [`Transport`] makes each single attempt.
 
-mod answers;
 #[cfg(test)]
 mod contract_tests;
 mod gateway;
 #[cfg(test)]
 pub(crate) mod in_memory;
 mod requests;
+mod responses;
 
-pub(crate) use answers::*;
 pub(crate) use gateway::Gateway;
 pub(crate) use requests::*;
+pub(crate) use responses::*;
 
 use crate::store_error::StoreError;
 use crate::threads::{self, lock};
@@ -22,7 +22,7 @@ const RETRY_FOR: Duration = Duration::from_secs(3);
 /// The timeout of the first attempt at each etcd member. Later rounds have longer timeouts.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(500);
 const TIMEOUT_PER_OCTET: Duration = Duration::from_micros(4);
-const BETWEEN_ROUNDS: Duration = Duration::from_millis(50);
+const ROUND_DELAY: Duration = Duration::from_millis(50);
 const KEYS_PER_PAGE: usize = 5000;
 
 #[derive(Debug, thiserror::Error)]
@@ -130,7 +130,7 @@ impl Etcd {
                 result => return result,
             }
             if failures.is_multiple_of(members) {
-                threads::sleep(BETWEEN_ROUNDS);
+                threads::sleep(ROUND_DELAY);
             }
         }
     }
@@ -152,7 +152,7 @@ impl Etcd {
     /// Creates `key` with `value` unless it exists, and returns the value that the key has afterwards.
     pub fn get_or_put(&self, key: &str, value: &[u8]) -> Result<Vec<u8>, EtcdError> {
         let outcome = self.transact(&Transaction {
-            compare: vec![Comparison::IsAsOf(key.into(), 0)],
+            compare: vec![Comparison::HasRevision(key.into(), 0)],
             success: vec![Operation::put(key, value, 0)],
             failure: vec![Operation::get(key)],
         })?;

@@ -2,7 +2,7 @@
 
 /// The maximum number of operations at one nesting level. etcd allows 128 operations in a transaction, minus those of
 /// the enclosing transactions.
-const MOST_AT_A_LEVEL: usize = 40;
+const MAX_OPERATIONS_PER_LEVEL: usize = 40;
 
 /// One key, or the keys from `first` up to but not including `end`.
 #[derive(Clone, Default)]
@@ -30,9 +30,9 @@ impl Range {
 #[derive(Clone)]
 pub(crate) enum Comparison {
     /// The key was last changed at this revision. A missing key has revision zero.
-    IsAsOf(String, i64),
+    HasRevision(String, i64),
     /// The key exists, and its value sorts before this one.
-    IsBelow(String, String),
+    HasValueBelow(String, String),
 }
 
 #[derive(Clone)]
@@ -59,7 +59,7 @@ impl Operation {
 
     /// Creates a key. If the key already exists, it is left unchanged and this counts as a failed comparison.
     pub fn create(key: &str, value: &[u8]) -> Self {
-        let is_missing = Comparison::IsAsOf(key.into(), 0);
+        let is_missing = Comparison::HasRevision(key.into(), 0);
         Self::Transaction(Transaction::new(vec![is_missing], vec![Self::put(key, value, 0)]))
     }
 }
@@ -74,10 +74,10 @@ pub(crate) struct Transaction {
 impl Transaction {
     /// Builds a transaction. A long list of operations is split into nested transactions, to stay within etcd's limit.
     pub fn new(compare: Vec<Comparison>, mut success: Vec<Operation>) -> Self {
-        while success.len() > MOST_AT_A_LEVEL {
+        while success.len() > MAX_OPERATIONS_PER_LEVEL {
             let mut rest = std::mem::take(&mut success).into_iter().peekable();
             while rest.peek().is_some() {
-                let group = rest.by_ref().take(MOST_AT_A_LEVEL).collect();
+                let group = rest.by_ref().take(MAX_OPERATIONS_PER_LEVEL).collect();
                 success.push(Operation::Transaction(Self { success: group, ..Self::default() }));
             }
         }

@@ -4,7 +4,7 @@
 //! A bearer has at most one active lease, at most one lease that is being set up to replace it, and
 //! any number that are being released. `handlers` applies the BM-SC's answers and notifications.
 
-mod news;
+mod handlers;
 
 use super::action::Action;
 use super::backoff::Backoff;
@@ -66,7 +66,7 @@ impl Bearer {
     }
 
     /// A new grant that is ready to become the active one, if the sidecar can apply it.
-    pub fn offer(&self) -> Option<&Grant> {
+    pub fn ready_grant(&self) -> Option<&Grant> {
         self.leases.iter().find_map(|lease| match &lease.phase {
             Phase::Ready(bearer) => Some(&bearer.grant),
             _ => None,
@@ -75,17 +75,17 @@ impl Bearer {
 
     /// Makes the ready lease the active one if the sidecar has applied its grant, and otherwise
     /// releases it.
-    pub fn settle_offer(&mut self, now: Nanos, applied: Result<(), String>) {
+    pub fn commit_ready_grant(&mut self, now: Nanos, applied: Result<(), String>) {
         let is_ready = |lease: &Lease| matches!(lease.phase, Phase::Ready(_));
         let Some(index) = self.leases.iter().position(is_ready) else { return };
         self.is_changed = true;
         if let Err(problem) = applied {
-            self.leases[index].leave(now);
+            self.leases[index].start_release(now);
             let description = format!("the BM-SC's grant cannot be used: {problem}");
             return self.fail_to_acquire(now, "activation", &Failure::unusable(description));
         }
         for old in self.leases.iter_mut().filter(|lease| lease.is_active()) {
-            old.leave(now);
+            old.start_release(now);
         }
         let lease = &mut self.leases[index];
         if let Phase::Ready(bearer) = &lease.phase {
@@ -96,13 +96,13 @@ impl Bearer {
         self.is_refused = false;
     }
 
-    fn needs_another(&self, now: Nanos) -> bool {
+    fn needs_new_lease(&self, now: Nanos) -> bool {
         let can_serve = |wanted| self.active().is_some_and(|lease| lease.can_serve(wanted, now));
         self.wanted.as_ref().is_some_and(|wanted| !can_serve(wanted))
     }
 
     /// The number of leases that are being set up.
-    fn coming(&self) -> usize {
+    fn leases_being_set_up(&self) -> usize {
         self.leases.iter().filter(|lease| !lease.is_active() && !lease.is_leaving()).count()
     }
 
@@ -112,11 +112,11 @@ impl Bearer {
 
     /// Drops expired leases, and starts to release those that are no longer needed or that did not
     /// go on the air in time.
-    pub fn tidy(&mut self, now: Nanos) {
-        while let Some(index) = self.leases.iter().position(|lease| lease.is_over(now)) {
+    pub fn prune_leases(&mut self, now: Nanos) {
+        while let Some(index) = self.leases.iter().position(|lease| lease.is_expired(now)) {
             self.lose_tmgi(now, index, "tmgi_expired", "the TMGI could not be renewed in time");
         }
-        let needs_another = self.needs_another(now);
+        let needs_another = self.needs_new_lease(now);
         for index in 0..self.leases.len() {
             let lease = &self.leases[index];
             let is_late =
@@ -126,11 +126,11 @@ impl Bearer {
                 (_, None) => false,
                 (Phase::Active(_), _) => true,
                 // A late answer to an allocation may have delivered a surplus TMGI.
-                (Phase::Allocated, _) => needs_another && self.coming() == 1,
+                (Phase::Allocated, _) => needs_another && self.leases_being_set_up() == 1,
                 (_, Some(wanted)) => lease.can_serve(wanted, now) && !is_late,
             };
             if !is_useful {
-                self.leases[index].leave(now);
+                self.leases[index].start_release(now);
                 self.is_changed = true;
             }
             if is_late {
@@ -154,8 +154,8 @@ impl Bearer {
         now: Nanos,
         only_renewal: bool,
     ) -> Option<(Action, Option<Name>)> {
-        let needs_another = self.needs_another(now);
-        let to_acquire = self.wanted.as_ref().filter(|_| self.backoff.is_over(now));
+        let needs_another = self.needs_new_lease(now);
+        let to_acquire = self.wanted.as_ref().filter(|_| self.backoff.has_elapsed(now));
         // A lease that is about to be replaced is modified only if its replacement has been
         // refused.
         let to_modify = self.wanted.as_ref().filter(|_| !needs_another || self.is_refused);
@@ -164,7 +164,7 @@ impl Bearer {
             if action.is_none() && !only_renewal {
                 action = (to_acquire.and_then(|wanted| lease.activation(wanted)))
                     .or_else(|| lease.modification(to_modify?, now))
-                    .or_else(|| lease.chore(now));
+                    .or_else(|| lease.maintenance_action(now));
             }
             if let Some(action) = action {
                 lease.asked = Some(now);
@@ -172,7 +172,7 @@ impl Bearer {
                 return Some((action, Some(lease.host.clone())));
             }
         }
-        let is_under_way = self.is_allocating || self.coming() > 0;
+        let is_under_way = self.is_allocating || self.leases_being_set_up() > 0;
         if needs_another && to_acquire.is_some() && !only_renewal && !is_under_way {
             self.is_allocating = true;
             return Some((Action::Allocate, None));
@@ -195,7 +195,7 @@ impl Bearer {
 
     /// Counts a failure, queues its `bearer_refused` event, and returns the event's message.
     fn report_failure(&mut self, action_name: &str, failure: &Failure) -> String {
-        let detail = format!("{action_name} failed: {}", failure.words);
+        let detail = format!("{action_name} failed: {}", failure.description);
         self.events.push(Event {
             reason: Some(failure.reason),
             detail: Some(detail.as_str().into()),
@@ -225,7 +225,7 @@ impl Bearer {
                 self.backoff.after_loss(now);
                 // If a replacement is already being set up, this TMGI is not needed.
                 if self.leases.iter().filter(|lease| !lease.is_leaving()).count() > 1 {
-                    self.leases[index].leave(now);
+                    self.leases[index].start_release(now);
                 }
             }
             Phase::Starting { .. } | Phase::Ready(_) => self.fail_to_acquire(

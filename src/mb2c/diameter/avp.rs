@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 const VENDOR_BIT: u8 = 0x80;
 const MANDATORY_BIT: u8 = 0x40;
-const MOST_DEPTH: usize = 8;
+const MAX_DEPTH: usize = 8;
 /// The address families of RFC 6733 4.3.1.
 const IPV4: [u8; 2] = [0, 1];
 const IPV6: [u8; 2] = [0, 2];
@@ -59,7 +59,7 @@ impl Definition {
 
     /// Builds the placeholder that Failed-AVP carries to report this AVP as missing (RFC 6733
     /// 7.1.5).
-    pub fn example(&self) -> Avp {
+    pub fn placeholder(&self) -> Avp {
         match self.format {
             Format::Group => self.group([]),
             Format::Address => self.address([0; 4].into()),
@@ -68,7 +68,7 @@ impl Definition {
         }
     }
 
-    fn admits(&self, data: &[u8]) -> bool {
+    fn is_valid_data(&self, data: &[u8]) -> bool {
         match (self.format, data.split_first_chunk()) {
             (Format::Number, _) => data.len() == 4,
             (Format::Address, Some((&IPV4, address))) => address.len() == 4,
@@ -120,7 +120,7 @@ impl Avp {
         })?;
         let vendor = if header_len == 12 { be32(bytes, 8) } else { 0 };
         let data = match dictionary::look_up(vendor, code) {
-            Some(known) if !known.admits(data) => {
+            Some(known) if !known.is_valid_data(data) => {
                 return Err(format!("{} ({code}) cannot have {} octets", known.name, data.len()));
             }
             Some(known) if known.format == Format::Group => {
@@ -137,8 +137,8 @@ impl Avp {
 
 impl Avps {
     pub fn parse(mut bytes: &[u8], depth: usize) -> Result<Self, String> {
-        if depth > MOST_DEPTH {
-            return Err(format!("AVPs are nested more than {MOST_DEPTH} deep"));
+        if depth > MAX_DEPTH {
+            return Err(format!("AVPs are nested more than {MAX_DEPTH} deep"));
         }
         let mut avps = Vec::new();
         while !bytes.is_empty() {

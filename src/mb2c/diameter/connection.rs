@@ -8,8 +8,8 @@ use super::{Avp, Message, Node};
 use crate::clock::{Nanos, SECOND};
 use std::net::IpAddr;
 
-const CAPABILITIES_WITHIN: Nanos = 3 * SECOND;
-const DISCONNECT_WITHIN: Nanos = SECOND / 2;
+const CAPABILITIES_TIMEOUT: Nanos = 3 * SECOND;
+const DISCONNECT_TIMEOUT: Nanos = SECOND / 2;
 const JITTER: Nanos = 2 * SECOND;
 const REBOOTING: u32 = 0;
 
@@ -40,7 +40,7 @@ impl Connection {
     pub fn accepted(now: Nanos, local: IpAddr, watchdog: Nanos) -> Self {
         Self {
             state: State::AwaitingRequest,
-            deadline: now + CAPABILITIES_WITHIN,
+            deadline: now + CAPABILITIES_TIMEOUT,
             local,
             watchdog,
             input: Vec::new(),
@@ -116,7 +116,7 @@ impl Connection {
             let cause = DISCONNECT_CAUSE.number(REBOOTING);
             self.send(&node.base_request(DISCONNECT_PEER, vec![cause]));
             self.state = State::Closing;
-            self.deadline = now + DISCONNECT_WITHIN;
+            self.deadline = now + DISCONNECT_TIMEOUT;
         } else if self.state != State::Closing {
             self.deadline = now;
         }
@@ -142,7 +142,7 @@ impl Connection {
         let base_command = (message.application == BASE_APPLICATION).then_some(message.command);
         match (self.state, base_command, message.is_request()) {
             (State::AwaitingRequest, Some(CAPABILITIES_EXCHANGE), true) => {
-                let result = if speaks_mb2c(message) { SUCCESS } else { NO_COMMON_APPLICATION };
+                let result = if supports_mb2c(message) { SUCCESS } else { NO_COMMON_APPLICATION };
                 self.send(&node.answer(message, result, self.capabilities()));
                 self.open(message)?;
             }
@@ -177,7 +177,7 @@ impl Connection {
     }
 
     fn open(&mut self, capabilities: &Message) -> Result<(), String> {
-        if !speaks_mb2c(capabilities) {
+        if !supports_mb2c(capabilities) {
             return Err("the peer offers neither MB2-C nor relaying".into());
         }
         let host = capabilities.avps.text(ORIGIN_HOST).ok_or("the peer sent no Origin-Host")?;
@@ -187,7 +187,7 @@ impl Connection {
     }
 }
 
-fn speaks_mb2c(capabilities: &Message) -> bool {
+fn supports_mb2c(capabilities: &Message) -> bool {
     let avps = &capabilities.avps;
     [avps]
         .into_iter()

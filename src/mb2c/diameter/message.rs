@@ -11,7 +11,7 @@ const VERSION: u8 = 1;
 const HEADER_LEN: usize = 20;
 /// The longest message that is accepted, in octets. It is enough to list the TMGIs of 10,000
 /// bearers.
-const LONGEST: usize = 256 << 10;
+const MAX_MESSAGE_LEN: usize = 256 << 10;
 const LOW_24_BITS: u32 = 0xff_ffff;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -41,8 +41,8 @@ impl Message {
         let len = (be32(start, 0) & LOW_24_BITS) as usize;
         if *version != VERSION {
             return Err(format!("it has version {version}, so it is not Diameter over plain TCP"));
-        } else if len > LONGEST {
-            return Err(format!("it has {len} octets, and the limit is {LONGEST}"));
+        } else if len > MAX_MESSAGE_LEN {
+            return Err(format!("it has {len} octets, and the limit is {MAX_MESSAGE_LEN}"));
         } else if len < HEADER_LEN || !len.is_multiple_of(4) {
             return Err(format!("it gives its length as {len}"));
         }

@@ -94,7 +94,7 @@ impl Node {
 
     /// Returns the error answer to `request`, or `None` if it is a valid MB2-C `command` addressed
     /// to this node.
-    pub(in crate::mb2c) fn refusal(&self, request: &Message, command: u32) -> Option<Message> {
+    pub(in crate::mb2c) fn error_answer(&self, request: &Message, command: u32) -> Option<Message> {
         let avps = &request.avps;
         let is_for_another =
             avps.text(DESTINATION_HOST).is_some_and(|host| !host.eq_ignore_ascii_case(&self.host));
@@ -109,7 +109,7 @@ impl Node {
         } else if is_for_another {
             (UNABLE_TO_DELIVER, None)
         } else if let Some(missing) = missing {
-            (MISSING_AVP, Some(missing.example()))
+            (MISSING_AVP, Some(missing.placeholder()))
         } else {
             (AVP_UNSUPPORTED, Some(avps.0.iter().find(|avp| avp.is_unsupported())?.clone()))
         };

@@ -1,6 +1,6 @@
 //! Tests of the Diameter base protocol.
 
-use super::world::{World, bytes_of};
+use super::simulation::{Simulation, bytes_of};
 use crate::clock::SECOND;
 use crate::mb2c::diameter::dictionary::*;
 use crate::mb2c::diameter::{Avps, Message};
@@ -13,7 +13,7 @@ fn unknown(flags: &str) -> Avps {
 
 #[test]
 fn the_first_request_after_the_capabilities_is_a_heartbeat() {
-    let sim = World::with_bearer();
+    let sim = Simulation::with_bearer();
     assert_eq!([sim.sent[0].command, sim.sent[1].command], [257, 8_388_662]);
     let avps = &sim.sent[1].avps;
     assert_eq!(
@@ -24,19 +24,19 @@ fn the_first_request_after_the_capabilities_is_a_heartbeat() {
 
 #[test]
 fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     sim.run(100);
-    assert!(sim.closings.is_empty() && sim.sent.iter().any(|message| message.command == 280));
+    assert!(sim.close_reasons.is_empty() && sim.sent.iter().any(|message| message.command == 280));
     sim.sent.clear();
     sim.inbound = Box::new(|_| None);
     let silent = sim.now;
-    while sim.closings.is_empty() {
+    while sim.close_reasons.is_empty() {
         sim.tick();
     }
     assert!((8 * SECOND..=24 * SECOND).contains(&(sim.now - silent)));
     assert_eq!(sim.sent.iter().filter(|message| message.command == 280).count(), 1);
-    assert_eq!(sim.closings, ["the peer does not answer the watchdog"]);
-    assert!(sim.host.in_force.contains_key("b"));
+    assert_eq!(sim.close_reasons, ["the peer does not answer the watchdog"]);
+    assert!(sim.sidecar.applied.contains_key("b"));
 }
 
 #[test]
@@ -52,8 +52,8 @@ fn an_invalid_request_gets_an_error_answer_and_has_no_effect() {
         (|message| message.avps.0.extend(unknown("00").0), 2001),
     ];
     for (change, code) in cases {
-        let mut sim = World::with_bearer();
-        let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.host.in_force["b"].tmgi.0)]);
+        let mut sim = Simulation::with_bearer();
+        let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.sidecar.applied["b"].tmgi.0)]);
         let mut request = sim.notification([expiry, PROXY_INFO.octets([1; 8])]);
         change(&mut request);
         let answer = sim.deliver(request.clone());
@@ -66,7 +66,7 @@ fn an_invalid_request_gets_an_error_answer_and_has_no_effect() {
         assert_eq!(answer.avps.octets(PROXY_INFO), Some(&[1; 8][..]));
         assert_eq!(answer.avps.octets(FAILED_AVP).is_some(), code > 5000);
         sim.tick();
-        assert_eq!(sim.told().is_empty(), code != 2001);
+        assert_eq!(sim.take_events().is_empty(), code != 2001);
     }
 }
 
@@ -88,7 +88,7 @@ fn a_malformed_message_closes_the_connection_with_its_cause() {
         (header(32) + "00000101 4000000c 00017f00", "HOST_IP_ADDRESS (257) cannot have 4"),
         (header(20 + nested.len()) + &hex::encode(&nested), "nested more than 8 deep"),
     ] {
-        let mut sim = World::with_bearer();
+        let mut sim = Simulation::with_bearer();
         let why = sim.client.exchange.receive(sim.now, &from_hex(&text)).unwrap_err();
         assert!(why.contains(cause), "{why}");
     }
@@ -96,13 +96,13 @@ fn a_malformed_message_closes_the_connection_with_its_cause() {
 
 #[test]
 fn a_message_is_parsed_when_it_arrives_one_octet_at_a_time() {
-    let mut sim = World::with_bearer();
-    let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.host.in_force["b"].tmgi.0)]);
+    let mut sim = Simulation::with_bearer();
+    let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.sidecar.applied["b"].tmgi.0)]);
     for octet in bytes_of([sim.notification([expiry])]) {
         sim.client.exchange.receive(sim.now, &[octet]).unwrap();
     }
     sim.tick();
-    assert_eq!(sim.told(), ["bearer_ended tmgi_expired"]);
+    assert_eq!(sim.take_events(), ["bearer_ended tmgi_expired"]);
 }
 
 #[test]
@@ -116,12 +116,12 @@ fn a_peer_that_refuses_or_lacks_the_application_is_dropped() {
         (|avps| drop(avps.0.pop()), "offers neither MB2-C nor relaying"),
     ];
     for (change, cause) in cases {
-        let mut sim = World::new();
+        let mut sim = Simulation::new();
         sim.inbound = Box::new(move |mut answer| {
             change(&mut answer.avps);
             Some(answer)
         });
         sim.tick();
-        assert!(sim.closings[0].contains(cause), "{:?}", sim.closings);
+        assert!(sim.close_reasons[0].contains(cause), "{:?}", sim.close_reasons);
     }
 }

@@ -1,6 +1,6 @@
 //! Seeded random bearer changes, mixed with kills, restarts, lost messages and lost connections.
 
-use super::world::{LIFETIME_S, World, request};
+use super::simulation::{LIFETIME_S, Simulation, request};
 use crate::config::BearerRequest;
 use crate::mb2c::diameter::Message;
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,7 +13,7 @@ fn lossy_filter(seed: u64) -> Box<dyn FnMut(Message) -> Option<Message>> {
 #[test]
 fn after_random_faults_the_bmsc_has_exactly_the_configured_bearers() {
     for seed in 0..200 {
-        let mut sim = World::new();
+        let mut sim = Simulation::new();
         let mut random = fastrand::Rng::with_seed(seed);
         for _ in 0..60 {
             let name = ["a", "b", "c", "d"][random.usize(..4)];
@@ -27,7 +27,7 @@ fn after_random_faults_the_bmsc_has_exactly_the_configured_bearers() {
                 7 => sim.restart_bmsc(),
                 8 => {
                     sim.is_reachable = random.bool();
-                    sim.cut();
+                    sim.close_connection();
                 }
                 9 => sim.inbound = lossy_filter(random.u64(..)),
                 10 => sim.outbound = lossy_filter(random.u64(..)),
@@ -36,8 +36,8 @@ fn after_random_faults_the_bmsc_has_exactly_the_configured_bearers() {
                     sim.outbound = Box::new(Some);
                 }
                 12 => {
-                    sim.bmsc.terminate_all(&mut sim.radio);
-                    sim.cut();
+                    sim.bmsc.terminate_all(&mut sim.user_plane);
+                    sim.close_connection();
                 }
                 _ => sim.run(random.u64(..40)),
             }
@@ -50,14 +50,14 @@ fn after_random_faults_the_bmsc_has_exactly_the_configured_bearers() {
         sim.is_reachable = true;
         for seconds in [100, LIFETIME_S.into()] {
             sim.run(seconds);
-            let applied = &sim.host.in_force;
+            let applied = &sim.sidecar.applied;
             let granted = applied.iter().map(|(name, grant)| (name.clone(), grant.request.clone()));
             assert_eq!(BTreeMap::from_iter(granted), sim.wanted, "seed {seed}");
             let tunnels = BTreeSet::from_iter(applied.values().map(|grant| grant.tunnel));
-            assert_eq!(tunnels, sim.radio.tunnels, "seed {seed}");
+            assert_eq!(tunnels, sim.user_plane.tunnels, "seed {seed}");
             assert_eq!(sim.client.tmgis_held(), sim.wanted.len(), "seed {seed}");
             assert!(
-                sim.host.statuses.values().all(|status| status.problem.is_none()),
+                sim.sidecar.statuses.values().all(|status| status.problem.is_none()),
                 "seed {seed}"
             );
         }

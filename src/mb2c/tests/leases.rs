@@ -1,7 +1,7 @@
 //! Tests of how bearers are activated, modified, replaced and released. Each of the BM-SC's actions
 //! is written as the TMGI's number and a verb, such as `1 allocated` or `1 released`.
 
-use super::world::{LIFETIME_S, World, request};
+use super::simulation::{LIFETIME_S, Simulation, request};
 use crate::clock::SECOND;
 use crate::config::BearerRequest;
 use crate::mb2c::diameter::dictionary::*;
@@ -27,42 +27,42 @@ fn durations_and_areas_are_coded_as_in_ts_29_061() {
 
 #[test]
 fn a_tmgi_is_renewed_at_half_its_lifetime() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     for _ in 0..3 {
         sim.run(HALF_LIFETIME_S - 2);
-        assert_eq!(sim.done(), NOTHING);
+        assert_eq!(sim.take_bmsc_actions(), NOTHING);
         sim.run(2);
-        assert_eq!(sim.done(), ["1 renewed"]);
+        assert_eq!(sim.take_bmsc_actions(), ["1 renewed"]);
     }
-    assert_eq!(sim.told(), NOTHING);
+    assert_eq!(sim.take_events(), NOTHING);
 }
 
 #[test]
 fn areas_and_priority_are_modified_in_place_and_a_rate_change_is_make_before_break() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     sim.want("b", Some(request(256, &[1, 2])));
     sim.run(1);
     sim.want("b", Some(BearerRequest { arp: 2, ..request(256, &[1, 2]) }));
     sim.run(1);
-    assert!(sim.radio.lines[0].ends_with("modified: service areas [1, 2]"));
-    assert!(sim.radio.lines[1].ends_with("modified: QCI 65, 256 kbit/s, priority 2"));
-    sim.done();
+    assert!(sim.user_plane.lines[0].ends_with("modified: service areas [1, 2]"));
+    assert!(sim.user_plane.lines[1].ends_with("modified: QCI 65, 256 kbit/s, priority 2"));
+    sim.take_bmsc_actions();
     sim.want("b", Some(request(512, &[1])));
     for _ in 0..30 {
         sim.tick();
-        assert!(sim.radio.tunnels.contains(&sim.host.in_force["b"].tunnel));
+        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied["b"].tunnel));
     }
-    assert_eq!(sim.done(), ["2 allocated", "2 active", "1 deactivated", "1 released"]);
+    assert_eq!(sim.take_bmsc_actions(), ["2 allocated", "2 active", "1 deactivated", "1 released"]);
     sim.want("b", None);
     sim.run(2);
-    assert_eq!(sim.done(), ["2 deactivated", "2 released"]);
-    assert!(sim.host.disk.is_empty() && sim.host.in_force.is_empty());
+    assert_eq!(sim.take_bmsc_actions(), ["2 deactivated", "2 released"]);
+    assert!(sim.sidecar.disk.is_empty() && sim.sidecar.applied.is_empty());
 }
 
 #[test]
 fn a_refused_change_leaves_the_old_bearer_on_the_air_and_backs_off() {
     for wanted in [request(512, &[1]), request(256, &[9])] {
-        let mut sim = World::with_bearer();
+        let mut sim = Simulation::with_bearer();
         sim.outbound = Box::new(|mut message| {
             // Removing the request's last AVP, its service areas, makes the BM-SC refuse it.
             if let Some(Avps(mut members)) = message.avps.group(MBMS_BEARER_REQUEST).cloned() {
@@ -75,154 +75,160 @@ fn a_refused_change_leaves_the_old_bearer_on_the_air_and_backs_off() {
         sim.want("b", Some(wanted.clone()));
         sim.run(95);
         // The attempts are made after 0, 1, 3, 7, 15, 31, 61 and 91 seconds.
-        assert_eq!(sim.told(), ["bearer_refused invalid_request"; 8]);
-        assert_eq!(sim.host.in_force["b"].request, request(256, &[1]));
-        assert_eq!(sim.host.statuses["b"].state, ActivationState::Changing);
+        assert_eq!(sim.take_events(), ["bearer_refused invalid_request"; 8]);
+        assert_eq!(sim.sidecar.applied["b"].request, request(256, &[1]));
+        assert_eq!(sim.sidecar.statuses["b"].state, ActivationState::Changing);
         sim.outbound = Box::new(Some);
         sim.run(30);
-        let status = &sim.host.statuses["b"];
-        assert_eq!((&sim.host.in_force["b"].request, &status.problem), (&wanted, &None));
+        let status = &sim.sidecar.statuses["b"];
+        assert_eq!((&sim.sidecar.applied["b"].request, &status.problem), (&wanted, &None));
     }
 }
 
 #[test]
 fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
-    let ongoing = |sim: &mut World| {
+    let ongoing = |sim: &mut Simulation| {
         let address = BMSC_ADDRESS.address([192, 0, 2, 1].into());
         let id = [TMGI.octets(FIRST_TMGI), MBMS_FLOW_IDENTIFIER.octets([0, 1])];
         let rest = [address, BMSC_PORT.number(6000), MBMS_BEARER_RESULT.number(1 | 1 << 13)];
         sim.replace_response(MBMS_BEARER_RESPONSE, id.into_iter().chain(rest).collect());
         sim.want("b", Some(request(256, &[1])));
     };
-    let mut sim = World::new();
+    let mut sim = Simulation::new();
     ongoing(&mut sim);
     sim.run(50);
-    assert!(sim.host.in_force.is_empty());
-    sim.tell_event(2);
+    assert!(sim.sidecar.applied.is_empty());
+    sim.notify_bearer_event(2);
     sim.tick();
-    assert_eq!(sim.told(), ["bearer_activated"]);
+    assert_eq!(sim.take_events(), ["bearer_activated"]);
 
     // Through a Diameter agent, the notification can arrive before the answer.
-    let mut sim = World::new();
+    let mut sim = Simulation::new();
     ongoing(&mut sim);
     let answers = sim.hold_back(MBMS_BEARER_RESPONSE);
     sim.run(1);
-    sim.tell_event(2);
+    sim.notify_bearer_event(2);
     sim.release(&answers);
     sim.tick();
-    assert_eq!(sim.told(), ["bearer_activated"]);
+    assert_eq!(sim.take_events(), ["bearer_activated"]);
 
-    let mut sim = World::new();
+    let mut sim = Simulation::new();
     ongoing(&mut sim);
     sim.run(61);
-    assert_eq!(sim.told(), ["bearer_refused no_answer"]);
-    assert_eq!(sim.done()[..4], ["1 allocated", "1 active", "1 deactivated", "1 released"]);
+    assert_eq!(sim.take_events(), ["bearer_refused no_answer"]);
+    assert_eq!(
+        sim.take_bmsc_actions()[..4],
+        ["1 allocated", "1 active", "1 deactivated", "1 released"]
+    );
 }
 
 #[test]
 fn a_repeatedly_terminated_bearer_is_reactivated_with_exponential_backoff() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     let mut waits = Vec::new();
     for _ in 0..5 {
-        sim.bmsc.terminate_all(&mut sim.radio);
-        sim.tell_event(1);
+        sim.bmsc.terminate_all(&mut sim.user_plane);
+        sim.notify_bearer_event(1);
         let ended = sim.now;
         sim.tick();
-        while !sim.host.in_force.contains_key("b") {
+        while !sim.sidecar.applied.contains_key("b") {
             sim.tick();
         }
         waits.push((sim.now - ended) / SECOND);
     }
     assert_eq!(waits, [0, 1, 2, 4, 8]);
     // The TMGI is reused, so handsets need no new one.
-    assert_eq!(sim.done(), ["1 active"; 5]);
-    assert_eq!(sim.told()[..2], ["bearer_ended terminated", "bearer_activated"]);
+    assert_eq!(sim.take_bmsc_actions(), ["1 active"; 5]);
+    assert_eq!(sim.take_events()[..2], ["bearer_ended terminated", "bearer_activated"]);
 }
 
 #[test]
 fn without_a_connection_a_bearer_lasts_as_long_as_its_tmgi() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     sim.is_reachable = false;
-    sim.cut();
+    sim.close_connection();
     sim.run(2 * HALF_LIFETIME_S - 2);
-    assert!(sim.host.in_force.contains_key("b") && sim.told().is_empty());
+    assert!(sim.sidecar.applied.contains_key("b") && sim.take_events().is_empty());
     sim.run(2);
-    assert!(sim.host.in_force.is_empty());
-    assert_eq!(sim.told(), ["bearer_ended tmgi_expired"]);
+    assert!(sim.sidecar.applied.is_empty());
+    assert_eq!(sim.take_events(), ["bearer_ended tmgi_expired"]);
 }
 
 #[test]
 fn a_tmgi_that_cannot_be_renewed_is_replaced_before_it_expires() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     sim.outbound = Box::new(|message| {
         let allocation = message.avps.group(TMGI_ALLOCATION_REQUEST);
         allocation.is_none_or(|avps| avps.octets(TMGI).is_none()).then_some(message)
     });
     for _ in 0..2 * HALF_LIFETIME_S {
         sim.run(1);
-        assert!(sim.radio.tunnels.contains(&sim.host.in_force["b"].tunnel));
+        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied["b"].tunnel));
     }
-    assert_eq!(sim.host.in_force["b"].tmgi.to_string(), "00000299f907");
+    assert_eq!(sim.sidecar.applied["b"].tmgi.to_string(), "00000299f907");
 }
 
 #[test]
 fn a_termination_missed_while_disconnected_or_down_is_detected() {
-    for interruption in [World::cut, World::kill_client] {
-        let mut sim = World::with_bearer();
-        sim.bmsc.terminate_all(&mut sim.radio);
+    for interruption in [Simulation::close_connection, Simulation::kill_client] {
+        let mut sim = Simulation::with_bearer();
+        sim.bmsc.terminate_all(&mut sim.user_plane);
         interruption(&mut sim);
         sim.run(2);
-        assert_eq!(sim.told(), ["bearer_ended lost", "bearer_activated"]);
-        assert!(sim.radio.tunnels.contains(&sim.host.in_force["b"].tunnel));
+        assert_eq!(sim.take_events(), ["bearer_ended lost", "bearer_activated"]);
+        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied["b"].tunnel));
     }
 }
 
 #[test]
 fn no_old_tmgi_is_released_after_a_bmsc_restart() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     sim.want("b", Some(request(512, &[1])));
     sim.run(1);
     sim.restart_bmsc();
-    sim.cut();
-    sim.done();
+    sim.close_connection();
+    sim.take_bmsc_actions();
     sim.run(5);
     // TMGI 1 from before the restart was still waiting to be released, and must not be released
     // now.
-    assert_eq!(sim.done(), ["1 allocated", "1 active"]);
-    assert_eq!(sim.told()[1..], ["bearer_ended bmsc_restarted", "bearer_activated"]);
+    assert_eq!(sim.take_bmsc_actions(), ["1 allocated", "1 active"]);
+    assert_eq!(sim.take_events()[1..], ["bearer_ended bmsc_restarted", "bearer_activated"]);
 }
 
 #[test]
 fn a_kill_at_any_moment_leaves_exactly_one_bearer() {
     for (ticks, is_disk_full) in (0..20).flat_map(|ticks| [(ticks, false), (ticks, true)]) {
-        let mut sim = World::with_bearer();
-        sim.host.is_disk_full = is_disk_full;
+        let mut sim = Simulation::with_bearer();
+        sim.sidecar.is_disk_full = is_disk_full;
         sim.want("b", Some(request(512, &[1])));
         for _ in 0..ticks {
             sim.tick();
         }
-        sim.host.is_disk_full = false;
+        sim.sidecar.is_disk_full = false;
         sim.kill_client();
-        assert!(sim.radio.tunnels.contains(&sim.host.in_force["b"].tunnel));
+        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied["b"].tunnel));
         sim.run(5);
-        let grant = &sim.host.in_force["b"];
-        assert_eq!((grant.request.gbr_kbps, &sim.radio.tunnels), (512, &[grant.tunnel].into()));
+        let grant = &sim.sidecar.applied["b"];
+        assert_eq!(
+            (grant.request.gbr_kbps, &sim.user_plane.tunnels),
+            (512, &[grant.tunnel].into())
+        );
     }
 }
 
 #[test]
 fn an_unanswered_allocation_is_resent_with_the_retransmission_flag() {
-    let mut sim = World::new();
+    let mut sim = Simulation::new();
     sim.run(1);
     sim.inbound = Box::new(|_| None);
     sim.want("b", Some(request(256, &[1])));
     sim.tick();
     let first = sim.sent.last().cloned().unwrap();
     sim.inbound = Box::new(Some);
-    sim.cut();
+    sim.close_connection();
     sim.run(1);
     assert!(sim.sent.contains(&Message { flags: first.flags | 0x10, ..first }));
-    assert_eq!(sim.told(), ["bearer_activated"]);
+    assert_eq!(sim.take_events(), ["bearer_activated"]);
 }
 
 #[test]
@@ -236,78 +242,78 @@ fn an_unusable_grant_is_released() {
         vec![BMSC_ADDRESS.address([0; 4].into()), port.clone()],
         vec![address, port, MB2U_SECURITY.number(1)],
     ] {
-        let mut sim = World::new();
+        let mut sim = Simulation::new();
         sim.replace_response(MBMS_BEARER_RESPONSE, [id.to_vec(), rest].concat());
         sim.want("b", Some(request(256, &[1])));
         sim.run(1);
-        assert_eq!(sim.told(), ["bearer_refused unusable"]);
-        assert!(sim.host.in_force.is_empty() && sim.radio.tunnels.is_empty());
+        assert_eq!(sim.take_events(), ["bearer_refused unusable"]);
+        assert!(sim.sidecar.applied.is_empty() && sim.user_plane.tunnels.is_empty());
     }
 }
 
 #[test]
 fn a_renewal_without_a_lifetime_reuses_the_previous_lifetime() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     sim.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI.octets(FIRST_TMGI)]);
     sim.run(3 * HALF_LIFETIME_S);
-    assert_eq!(sim.done(), ["1 renewed"; 3]);
+    assert_eq!(sim.take_bmsc_actions(), ["1 renewed"; 3]);
 }
 
 #[test]
 fn a_bearer_check_is_retried_after_a_system_error() {
-    let mut sim = World::with_bearer();
-    sim.bmsc.terminate_all(&mut sim.radio);
+    let mut sim = Simulation::with_bearer();
+    sim.bmsc.terminate_all(&mut sim.user_plane);
     sim.replace_response(MBMS_BEARER_RESPONSE, vec![MBMS_BEARER_RESULT.number(1 << 12)]);
-    sim.cut();
+    sim.close_connection();
     sim.run(2);
     sim.inbound = Box::new(Some);
     sim.run(3);
-    assert_eq!(sim.told(), ["bearer_ended lost", "bearer_activated"]);
+    assert_eq!(sim.take_events(), ["bearer_ended lost", "bearer_activated"]);
 }
 
 #[test]
 fn a_refused_bit_rate_does_not_block_a_priority_change() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     sim.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI_ALLOCATION_RESULT.number(1 << 2)]);
     sim.want("b", Some(BearerRequest { arp: 1, ..request(512, &[1]) }));
     sim.run(1);
-    assert_eq!(sim.host.in_force["b"].request, BearerRequest { arp: 1, ..request(256, &[1]) });
-    assert_eq!(sim.host.statuses["b"].state, ActivationState::Changing);
+    assert_eq!(sim.sidecar.applied["b"].request, BearerRequest { arp: 1, ..request(256, &[1]) });
+    assert_eq!(sim.sidecar.statuses["b"].state, ActivationState::Changing);
 }
 
 #[test]
 fn a_tmgi_allocated_after_its_request_timed_out_does_not_leak() {
-    let mut sim = World::new();
+    let mut sim = Simulation::new();
     let answers = sim.hold_back(TMGI_ALLOCATION_RESPONSE);
     sim.want("b", Some(request(256, &[1])));
     sim.run(20);
     sim.inbound = Box::new(Some);
     sim.release(&answers);
     sim.run(20);
-    let actions = sim.done();
+    let actions = sim.take_bmsc_actions();
     let count = |word| actions.iter().filter(|line| line.ends_with(word)).count();
     assert_eq!([count("allocated"), count("released"), count("active")], [3, 2, 1]);
 }
 
 #[test]
 fn a_termination_before_the_activation_answer_overrides_later_notifications() {
-    let mut sim = World::new();
+    let mut sim = Simulation::new();
     let answers = sim.hold_back(MBMS_BEARER_RESPONSE);
     sim.want("b", Some(request(256, &[1])));
     sim.run(1);
     for event in [1, 2] {
-        sim.tell_event(event);
+        sim.notify_bearer_event(event);
     }
     sim.release(&answers);
     sim.tick();
-    assert_eq!(sim.told(), ["bearer_refused terminated"]);
+    assert_eq!(sim.take_events(), ["bearer_refused terminated"]);
 }
 
 #[test]
 fn nothing_is_released_until_an_unreachable_bmsc_answers_again() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     sim.outbound = Box::new(|message| (message.command == 257).then_some(message));
-    sim.cut();
+    sim.close_connection();
     sim.want("b", None);
     sim.sent.clear();
     sim.run(9);
@@ -315,19 +321,19 @@ fn nothing_is_released_until_an_unreachable_bmsc_answers_again() {
     sim.restart_bmsc();
     sim.outbound = Box::new(Some);
     sim.run(15);
-    assert_eq!((sim.done().len(), sim.client.tmgis_held()), (0, 0));
+    assert_eq!((sim.take_bmsc_actions().len(), sim.client.tmgis_held()), (0, 0));
 }
 
 #[test]
 fn a_bearer_moves_to_another_bmsc_when_its_own_stays_unreachable() {
-    let mut sim = World::with_bearer();
+    let mut sim = Simulation::with_bearer();
     // Under a new name, the BM-SC acts as a second one. It allocates different TMGIs, and answers
     // 3002 to requests that are addressed to the first.
     sim.bmsc.node.host = "other.example.org".into();
     sim.run(40);
-    assert!(sim.host.statuses["b"].problem.as_ref().unwrap().contains("cannot be reached"));
-    assert_eq!(sim.told(), NOTHING);
+    assert!(sim.sidecar.statuses["b"].problem.as_ref().unwrap().contains("cannot be reached"));
+    assert_eq!(sim.take_events(), NOTHING);
     sim.run(10);
-    assert_eq!(sim.told(), ["bearer_activated"]);
-    assert_eq!((&sim.host.statuses["b"].problem, sim.closings.len()), (&None, 0));
+    assert_eq!(sim.take_events(), ["bearer_activated"]);
+    assert_eq!((&sim.sidecar.statuses["b"].problem, sim.close_reasons.len()), (&None, 0));
 }

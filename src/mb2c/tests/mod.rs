@@ -4,4 +4,4 @@
 mod connection;
 mod faults;
 mod leases;
-mod world;
+mod simulation;

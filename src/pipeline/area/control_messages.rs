@@ -45,7 +45,7 @@ impl Actions for Broadcaster<'_> {
     }
 
     fn backlog(&self, bearer: Slot) -> Nanos {
-        self.stage.tunnels[bearer].backlog(self.now)
+        self.stage.tunnels[bearer].queueing_delay(self.now)
     }
 
     /// Sends Application Paging on the conversation's floor control subchannel
@@ -127,7 +127,7 @@ impl Broadcaster<'_> {
             for &slot in bundled {
                 // Maps are periodic, so releasing the CIDs of departed talkers here needs no
                 // separate timer.
-                conversations[slot].talkers.close_those_gone(self.now, channel);
+                conversations[slot].talkers.close_silent(self.now, channel);
             }
         }
         if written.is_err() {

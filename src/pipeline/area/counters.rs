@@ -1,7 +1,7 @@
 //! The packet and byte counters of one bearer.
 
 use crate::clock::{Nanos, SECOND};
-use crate::pipeline::status::occurred;
+use crate::pipeline::status::nonzero_counts;
 use crate::pipeline::{BearerStatus, DropReason};
 
 /// Why a datagram that was generated for a bearer was not sent.
@@ -39,7 +39,7 @@ pub(super) struct BearerCounters {
 impl BearerCounters {
     #[inline]
     pub fn count_packet(&mut self, now: Nanos, octets: usize) {
-        self.turn_second(now);
+        self.advance_second(now);
         self.packets += 1;
         self.octets += octets as u64;
     }
@@ -52,7 +52,7 @@ impl BearerCounters {
     }
 
     #[inline]
-    fn turn_second(&mut self, now: Nanos) {
+    fn advance_second(&mut self, now: Nanos) {
         let second = now / SECOND;
         if second != self.second {
             let follows = second == self.second + 1;
@@ -63,7 +63,7 @@ impl BearerCounters {
     }
 
     pub fn status(&mut self, now: Nanos) -> BearerStatus {
-        self.turn_second(now);
+        self.advance_second(now);
         BearerStatus {
             rate_kbps: self.octets_last_second as f64 * 8.0 / 1000.0,
             packets: self.packets,
@@ -72,8 +72,8 @@ impl BearerCounters {
             media_without_cid: self.media_without_cid,
             header_octets_before: self.header_before,
             header_octets_after: self.header_after,
-            refused: occurred(&DropReason::NAMES, &self.refused),
-            lost: occurred(&Loss::NAMES, &self.lost),
+            refused: nonzero_counts(&DropReason::NAMES, &self.refused),
+            lost: nonzero_counts(&Loss::NAMES, &self.lost),
             bounced: self.bounced,
             ..BearerStatus::default()
         }

@@ -5,18 +5,18 @@
 //! through `policing` and into the bearer's `tunnel`.
 
 mod bearers;
+mod broadcast_drops;
 mod control_messages;
 mod counters;
 mod floor;
 mod media;
-mod misses;
 mod policing;
 mod reports;
 mod snapshot;
 mod tunnel;
 
+pub(crate) use broadcast_drops::BroadcastDrop;
 pub(crate) use counters::Loss;
-pub(crate) use misses::Miss;
 pub(super) use snapshot::ChannelSnapshot;
 pub(super) use tunnel::{Tunnel, TunnelSetup};
 
@@ -26,7 +26,7 @@ use super::verdict::{Input, Verdict, verdict_in};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::subchannel::SubchannelControl;
-use misses::Misses;
+use broadcast_drops::BroadcastDrops;
 use std::net::SocketAddr;
 
 /// The sending state of one worker's areas.
@@ -36,7 +36,7 @@ pub(crate) struct AreaStage {
     pub tunnels: Slots<Tunnel>,
     /// Whether handsets may still have ROHC contexts from an earlier run of the sidecar.
     pub has_run_before: bool,
-    pub misses: Misses,
+    pub drops: BroadcastDrops,
     /// A scratch buffer for the RTCP packet that is being built.
     rtcp: Vec<u8>,
 }
@@ -54,10 +54,15 @@ impl Broadcaster<'_> {
     /// Runs the area stage for a packet of the conversation in `slot`, and counts the packet if it
     /// is not broadcast.
     #[inline]
-    pub fn enter(&mut self, control: &mut SubchannelControl, slot: Slot, input: Input) -> Verdict {
+    pub fn process(
+        &mut self,
+        control: &mut SubchannelControl,
+        slot: Slot,
+        input: Input,
+    ) -> Verdict {
         let verdict = self.broadcast(control, slot, input);
         if let Err(reason) = verdict {
-            self.stage.misses.count(&control.conversations[slot], reason);
+            self.stage.drops.count(&control.conversations[slot], reason);
         }
         verdict
     }
@@ -78,7 +83,7 @@ impl Broadcaster<'_> {
                     verdict_in(control.floor(now, slot, floor, self), input).and_then(|()| {
                         self.send_floor(&mut control.conversations[slot], floor.app.bytes())
                     });
-                control.settle(now, self);
+                control.admit_waiting(now, self);
                 verdict
             }
         }

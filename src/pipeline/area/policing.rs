@@ -34,11 +34,11 @@ impl Broadcaster<'_> {
         let tunnel = &mut self.stage.tunnels[bearer];
         if let Err(sizes) = tunnel.check_size(len) {
             Err(self.oversize(conversation, bearer, sizes))
-        } else if !tunnel.has_budget() {
+        } else if !tunnel.has_gbr() {
             Ok(Share::Spare)
         } else if conversation.busy_until <= self.now + burst {
             Ok(Share::Own)
-        } else if tunnel.can_lend(self.now) {
+        } else if tunnel.has_spare_bandwidth(self.now) {
             Ok(Share::Spare)
         } else {
             Err(tunnel.refuse(DropReason::OverRate))

@@ -13,7 +13,7 @@ impl AreaStage {
 
     pub fn status_of(&self, conversation: &Conversation) -> ConversationStatus {
         let mapping = conversation.mapping();
-        let preemption = conversation.rank();
+        let preemption = conversation.preemption_priority();
         ConversationStatus {
             call: conversation.setup.call.clone(),
             group: conversation.group().clone(),
@@ -27,7 +27,7 @@ impl AreaStage {
             floor_ssrc: mapping.map(|mapping| mapping.floor_ssrc),
             admitted_kbps: mapping.map(|mapping| mapping.bits_per_second as f64 / 1000.0),
             cids: conversation.talkers.cids().collect(),
-            not_broadcast: self.misses.of(conversation),
+            not_broadcast: self.drops.of(conversation),
         }
     }
 

@@ -62,7 +62,7 @@ impl AreaStage {
 
     /// Gives each talker its CID from the snapshot. The conversations' subchannels must already
     /// have been restored.
-    pub(crate) fn inherit_channels(
+    pub(crate) fn restore_channels(
         &mut self,
         control: &mut SubchannelControl,
         from: &BTreeMap<Name, ChannelSnapshot>,

@@ -18,10 +18,10 @@ use std::sync::Arc;
 
 /// The most bytes that ROHC can add to a packet without CSRCs. The worst case is an IR of profile
 /// 0x0000 with a large CID.
-const MOST_ROHC_GROWTH: usize = 5;
+const MAX_ROHC_GROWTH: usize = 5;
 /// A call may exceed its admitted rate as long as the bearer's queueing delay at its GBR is no more
 /// than this.
-const LENDING: Nanos = 200 * MILLISECOND;
+const MAX_DELAY_FOR_SPARE_BANDWIDTH: Nanos = 200 * MILLISECOND;
 
 pub(crate) struct TunnelSetup {
     pub name: Name,
@@ -38,14 +38,14 @@ struct Encapsulation {
     with_checksum: bool,
     /// The worst-case overhead in bytes around an inner UDP payload. It allows for an IR, because a
     /// ROHC refresh must fit in the MTU too.
-    wrapping: u16,
+    overhead: u16,
     mtu: u16,
     gbr_kbps: Option<u32>,
 }
 
 impl Encapsulation {
     fn new(config: &BearerConfig) -> Self {
-        let rohc = rohc_settings(config).map_or(0, |_| MOST_ROHC_GROWTH);
+        let rohc = rohc_settings(config).map_or(0, |_| MAX_ROHC_GROWTH);
         // An inactive bearer has no BM-SC address. It sends nothing, so the placeholder is never
         // used.
         let bmsc = config.tunnel().unwrap_or(([0; 4], 0).into());
@@ -53,7 +53,7 @@ impl Encapsulation {
             bmsc,
             source: config.source,
             with_checksum: config.udp_checksum || config.source.is_ipv6(),
-            wrapping: (ip::header_len(bmsc.ip()) + ip::header_len(config.source) + rohc) as u16,
+            overhead: (ip::header_len(bmsc.ip()) + ip::header_len(config.source) + rohc) as u16,
             mtu: config.mtu,
             gbr_kbps: config.gbr_kbps,
         }
@@ -72,7 +72,7 @@ pub(crate) struct Tunnel {
 
 impl Tunnel {
     pub fn new(slot: Slot, setup: Box<TunnelSetup>, has_run_before: bool) -> Self {
-        let channel = if has_run_before { Channel::after_another } else { Channel::new };
+        let channel = if has_run_before { Channel::with_unknown_contexts } else { Channel::new };
         Self {
             slot,
             encapsulation: Encapsulation::new(&setup.config),
@@ -92,7 +92,7 @@ impl Tunnel {
         let is_reset = self.channel.as_ref().map(Channel::settings) != settings.as_ref()
             || old.bmsc != self.encapsulation.bmsc;
         if is_reset {
-            self.channel = settings.map(Channel::after_another);
+            self.channel = settings.map(Channel::with_unknown_contexts);
         }
         is_reset
     }
@@ -101,7 +101,7 @@ impl Tunnel {
     /// and the MTU, in bytes.
     #[inline]
     pub fn check_size(&self, payload_len: usize) -> Result<(), (u32, u16)> {
-        let size = payload_len + usize::from(self.encapsulation.wrapping);
+        let size = payload_len + usize::from(self.encapsulation.overhead);
         if size <= self.encapsulation.mtu.into() {
             Ok(())
         } else {
@@ -110,17 +110,17 @@ impl Tunnel {
     }
 
     #[inline]
-    pub fn has_budget(&self) -> bool {
+    pub fn has_gbr(&self) -> bool {
         self.encapsulation.gbr_kbps.is_some()
     }
 
     /// Returns how long the bearer needs, at its GBR, to transmit everything sent so far.
-    pub fn backlog(&self, now: Nanos) -> Nanos {
+    pub fn queueing_delay(&self, now: Nanos) -> Nanos {
         self.busy_until.saturating_sub(now)
     }
 
-    pub fn can_lend(&self, now: Nanos) -> bool {
-        self.backlog(now) <= LENDING
+    pub fn has_spare_bandwidth(&self, now: Nanos) -> bool {
+        self.queueing_delay(now) <= MAX_DELAY_FOR_SPARE_BANDWIDTH
     }
 
     /// Sends an RTP packet, and returns the MB2-U payload bytes sent. `cid` is the talker's CID, if
@@ -152,7 +152,7 @@ impl Tunnel {
             }
             (channel, _) => {
                 self.counters.media_without_cid += u64::from(channel.is_some());
-                self.write_whole(now, to, rtp.bytes(), &mut out.bytes)
+                self.write_uncompressed(now, to, rtp.bytes(), &mut out.bytes)
             }
         };
         let rtp_header = rtp::FIXED_LEN + 4 * rtp.csrc_count();
@@ -204,11 +204,11 @@ impl Tunnel {
             return 0;
         }
         let start = out.bytes.len();
-        let compressed = self.write_whole(now, to, rtcp, &mut out.bytes);
+        let compressed = self.write_uncompressed(now, to, rtcp, &mut out.bytes);
         self.finish(now, start, conversation, compressed, None, out)
     }
 
-    fn write_whole(
+    fn write_uncompressed(
         &mut self,
         now: Nanos,
         to: SocketAddr,
@@ -219,7 +219,7 @@ impl Tunnel {
             self.encapsulation.inner(to, payload).write(self.encapsulation.with_checksum, out)
         };
         match &mut self.channel {
-            Some(channel) => Some(channel.pass(now, out, write)),
+            Some(channel) => Some(channel.write_uncompressed(now, out, write)),
             None => {
                 write(out);
                 None
@@ -237,7 +237,7 @@ impl Tunnel {
         media: Option<MediaHeader>,
         out: &mut Output,
     ) -> usize {
-        let packet = out.finish(start, Via::Bearer(self.slot), self.encapsulation.bmsc);
+        let packet = out.finish_datagram(start, Via::Bearer(self.slot), self.encapsulation.bmsc);
         packet.conversation = conversation;
         packet.cid = compressed.map(|compressed| compressed.cid);
         packet.media = media;
@@ -261,14 +261,14 @@ impl Tunnel {
 
     /// Counts datagrams that were not sent. More than `loss_burst` packets may have been lost, so
     /// every ROHC context is refreshed.
-    pub fn lose(&mut self, loss: Loss, packets: usize) {
+    pub fn count_lost(&mut self, loss: Loss, packets: usize) {
         self.counters.lost[loss as usize] += packets as u64;
         self.refresh();
     }
 
     /// Counts sent datagrams that the network reported as undeliverable, and refreshes every ROHC
     /// context.
-    pub fn bounce(&mut self, packets: usize) {
+    pub fn count_bounced(&mut self, packets: usize) {
         self.counters.bounced += packets as u64;
         self.refresh();
     }

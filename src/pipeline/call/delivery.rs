@@ -2,7 +2,7 @@
 //! members, on this worker or on another. A reply goes back to the sender.
 
 use super::FanOut;
-use super::handoff::{HandedPacket, Handoff};
+use super::cross_worker::{CrossWorkerBatch, CrossWorkerPacket};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::area::Broadcaster;
@@ -29,7 +29,7 @@ pub(crate) struct Delivery<'a> {
     pub worker: u32,
     pub control: &'a mut SubchannelControl,
     pub broadcaster: Broadcaster<'a>,
-    pub outbox: &'a mut [Handoff],
+    pub outbox: &'a mut [CrossWorkerBatch],
     /// If this is `None`, a packet is sent to all of its members immediately.
     pub scheduler: Option<&'a mut Scheduler>,
     pub counters: &'a mut Counters,
@@ -47,9 +47,9 @@ impl Delivery<'_> {
     #[inline]
     pub fn deliver(&mut self, conversation: &ConversationAddress, input: Input) -> Verdict {
         if conversation.worker == self.worker {
-            self.broadcaster.enter(self.control, conversation.slot, input)
+            self.broadcaster.process(self.control, conversation.slot, input)
         } else {
-            self.hand_off(conversation, input)
+            self.forward_to_worker(conversation, input)
         }
     }
 
@@ -81,7 +81,7 @@ impl Delivery<'_> {
             return Err(DropReason::KeyExhausted);
         }
         let position = out.packets.len() as u32;
-        out.finish(start, Via::Port(arrival.port), arrival.from);
+        out.finish_datagram(start, Via::Port(arrival.port), arrival.from);
         if let Some(to) = arrival.to {
             out.sources.push((position, to));
         }
@@ -90,12 +90,12 @@ impl Delivery<'_> {
 
     /// Queues a packet for a conversation on another worker. The result is predicted from the
     /// conversation state that the other worker last published.
-    fn hand_off(&mut self, conversation: &ConversationAddress, input: Input) -> Verdict {
+    fn forward_to_worker(&mut self, conversation: &ConversationAddress, input: Input) -> Verdict {
         let (bytes, is_media) = match input {
             Input::Media(rtp) => (rtp.bytes(), true),
             Input::Floor(floor) => (floor.app.bytes(), false),
         };
-        let packet = HandedPacket {
+        let packet = CrossWorkerPacket {
             conversation: conversation.slot,
             serial: conversation.serial,
             arrived: self.broadcaster.out.arrived,

@@ -5,7 +5,7 @@ use crate::clock::Nanos;
 use crate::config::Name;
 use crate::pipeline::event::Events;
 use crate::pipeline::output::write_rtcp;
-use crate::pipeline::scheduler::Ticket;
+use crate::pipeline::scheduler::JobInfo;
 use crate::pipeline::status::Counters;
 use crate::pipeline::{Event, EventKind, Output, UnicastOrigin};
 use crate::srtp::{RtcpSender, SharedIndex};
@@ -122,7 +122,7 @@ impl Recipients {
             let shared = member.shares_index.then_some(&mut shared);
             let write = |out: &mut _| floor::write_forwarded(bytes, ssrcs.for_member(member), out);
             if write_rtcp(member.floor_key.as_deref(), shared, &mut out.bytes, write).is_ok() {
-                out.finish(start, via, member.floor);
+                out.finish_datagram(start, via, member.floor);
                 made += 1;
             }
         }
@@ -140,7 +140,7 @@ impl Recipients {
 
 /// A packet that is waiting to be sent to members.
 pub(super) struct StoredPacket {
-    pub ticket: Ticket,
+    pub job_info: JobInfo,
     pub recipients: Arc<Recipients>,
     pub bytes: SmallVec<[u8; 112]>,
     pub floor: Option<FloorSsrcs>,
@@ -161,8 +161,8 @@ impl FanOut {
         Self { packet, rest: share }
     }
 
-    pub(in crate::pipeline) fn ticket(&self) -> Ticket {
-        self.packet.ticket
+    pub(in crate::pipeline) fn job_info(&self) -> JobInfo {
+        self.packet.job_info
     }
 
     pub fn arrived(&self) -> Nanos {

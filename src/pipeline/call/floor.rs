@@ -84,19 +84,19 @@ impl Call {
             (_, Some(message)) => !self.floor_numbers.get_or_insert_default().is_new(now, message),
             (_, None) => {
                 let last = self.floor_numbers.as_ref().and_then(|numbers| numbers.last());
-                self.copies.is_copy_of_floor(now, floor, last, delivery.hasher)
+                self.duplicates.is_duplicate_floor(now, floor, last, delivery.hasher)
             }
         };
         if is_duplicate {
             return Err(DropReason::Duplicate);
         }
         if floor.kind == FloorKind::Taken {
-            self.details.talker_ssrcs.note(floor);
+            self.details.talker_ssrcs.record_floor_taken(floor);
         }
         let verdict = self.distribute(Input::Floor(floor), arrived_as, delivery);
         if floor.kind != FloorKind::Request && verdict != Err(DropReason::NoProcedure) {
             if let Some((numbers, message)) = self.floor_numbers.as_mut().zip(numbered) {
-                numbers.note_forwarded(now, message);
+                numbers.record_forwarded(now, message);
             }
             self.last_active = now;
         }

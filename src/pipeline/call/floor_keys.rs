@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 /// How long a replaced key is still accepted, for packets that were already in transit.
 const GRACE: Nanos = 5 * SECOND;
-const MOST_REPLACED: usize = 4;
+const MAX_REPLACED_KEYS: usize = 4;
 
 struct FloorKey {
     key: Key,
@@ -38,8 +38,8 @@ impl FloorKeys {
         Self(key.map_or_else(Vec::new, |key| vec![floor_key(key)]))
     }
 
-    pub(super) fn succeed(&mut self, now: Nanos, old: Self) {
-        for old in old.0.into_iter().filter(|old| now < old.until).take(MOST_REPLACED) {
+    pub(super) fn carry_over_from(&mut self, now: Nanos, old: Self) {
+        for old in old.0.into_iter().filter(|old| now < old.until).take(MAX_REPLACED_KEYS) {
             match self.0.first_mut().filter(|first| first.key == old.key) {
                 Some(same) => same.receiver.windows = old.receiver.windows,
                 None => self.0.push(FloorKey { until: old.until.min(now + GRACE), ..old }),
@@ -52,7 +52,7 @@ impl FloorKeys {
         self.0.first().map(|first| (first.key.digest(), first.receiver.windows.clone()))
     }
 
-    pub(super) fn inherit_windows(&mut self, (digest, windows): &(u64, ReplayWindows)) {
+    pub(super) fn restore_windows(&mut self, (digest, windows): &(u64, ReplayWindows)) {
         if let Some(same) = self.0.first_mut().filter(|first| first.key.digest() == *digest) {
             same.receiver.windows = windows.clone();
         }

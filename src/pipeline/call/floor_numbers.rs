@@ -2,7 +2,7 @@
 //! It also handles a controlling function that restarts and resets its sequence numbers.
 
 use super::floor_recipients::{
-    DUPLICATE_WINDOW, MAX_SSRCS, NumberedMessage, REMEMBERED, Recipients,
+    DUPLICATE_WINDOW, HISTORY_LEN, MAX_SSRCS, NumberedMessage, RecipientNumbering,
 };
 use crate::clock::Nanos;
 use crate::wire::rtp::is_ahead;
@@ -13,7 +13,7 @@ pub(super) struct FloorNumbers {
     last: Option<u16>,
     /// The most recently forwarded sequence numbers, each with the time until which a duplicate is
     /// expected.
-    forwarded: [(u16, Nanos); REMEMBERED],
+    forwarded: [(u16, Nanos); HISTORY_LEN],
     next: usize,
     /// The SSRCs that have been seen with the current numbering, sorted.
     ssrcs: Vec<u32>,
@@ -23,7 +23,7 @@ pub(super) struct FloorNumbers {
     former_last: u16,
     /// Detects duplicates instead, once it is clear that each recipient has its own numbering.
     #[serde(default)]
-    recipients: Recipients,
+    recipients: RecipientNumbering,
 }
 
 impl FloorNumbers {
@@ -32,7 +32,7 @@ impl FloorNumbers {
         self.forwarded = Default::default();
         self.ssrcs.clear();
         self.former_ssrcs.clear();
-        self.recipients = Recipients::default();
+        self.recipients = RecipientNumbering::default();
     }
 
     pub fn last(&self) -> Option<u16> {
@@ -44,7 +44,7 @@ impl FloorNumbers {
         let known = self.ssrcs.binary_search(&ssrc);
         // A delayed duplicate from before the restart would appear to be far ahead.
         let is_from_before_restart = known.is_err()
-            && usize::from(self.former_last.wrapping_sub(number)) < REMEMBERED
+            && usize::from(self.former_last.wrapping_sub(number)) < HISTORY_LEN
             && self.former_ssrcs.binary_search(&ssrc).is_ok();
         if is_from_before_restart {
             return false;
@@ -71,10 +71,10 @@ impl FloorNumbers {
         behind.is_none()
     }
 
-    pub fn note_forwarded(&mut self, now: Nanos, message: NumberedMessage) {
-        self.recipients.note_forwarded(now, message);
+    pub fn record_forwarded(&mut self, now: Nanos, message: NumberedMessage) {
+        self.recipients.record_forwarded(now, message);
         self.last = Some(message.number);
         self.forwarded[self.next] = (message.number, now + DUPLICATE_WINDOW);
-        self.next = (self.next + 1) % REMEMBERED;
+        self.next = (self.next + 1) % HISTORY_LEN;
     }
 }

@@ -18,7 +18,7 @@ pub(super) const DUPLICATE_WINDOW: Nanos = 2 * SECOND;
 /// Identical content with a different sequence number is evidence of per-recipient numbering only
 /// if it arrives within this time.
 const EVIDENCE_WINDOW: Nanos = 500 * MILLISECOND;
-pub(super) const REMEMBERED: usize = 32;
+pub(super) const HISTORY_LEN: usize = 32;
 /// The maximum number of SSRCs that are tracked. A server may use a different SSRC for each
 /// recipient of a message.
 pub(super) const MAX_SSRCS: usize = 8192;
@@ -65,14 +65,14 @@ struct Recipient {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Recipients {
+pub(super) struct RecipientNumbering {
     are_numbered_apart: bool,
     /// The most recently forwarded messages, oldest first.
     forwarded: VecDeque<Forwarded>,
     by_ssrc: BTreeMap<u32, Recipient>,
 }
 
-impl Recipients {
+impl RecipientNumbering {
     /// Records a message, and returns whether it is new. Returns `None` as long as all messages are
     /// consistent with a single shared numbering.
     pub fn is_new(&mut self, now: Nanos, message: NumberedMessage) -> Option<bool> {
@@ -98,18 +98,18 @@ impl Recipients {
                 _ => {}
             }
         }
-        self.note_delivered(message, original.map_or(delivered, |original| original.position));
+        self.record_delivered(message, original.map_or(delivered, |original| original.position));
         self.are_numbered_apart.then_some(original.is_none())
     }
 
-    pub fn note_forwarded(&mut self, now: Nanos, message: NumberedMessage) {
+    pub fn record_forwarded(&mut self, now: Nanos, message: NumberedMessage) {
         let position = self.forwarded.back().map_or(0, |last| last.position) + 1;
-        if self.forwarded.len() == REMEMBERED {
+        if self.forwarded.len() == HISTORY_LEN {
             self.forwarded.pop_front();
         }
         let NumberedMessage { number, kind, content, .. } = message;
         self.forwarded.push_back(Forwarded { position, number, kind, content, at: now });
-        self.note_delivered(message, position);
+        self.record_delivered(message, position);
     }
 
     /// Forgets all messages. Call this when the controlling function has restarted, because its
@@ -119,7 +119,7 @@ impl Recipients {
         self.by_ssrc.clear();
     }
 
-    fn note_delivered(&mut self, message: NumberedMessage, position: u64) {
+    fn record_delivered(&mut self, message: NumberedMessage, position: u64) {
         if self.by_ssrc.len() < MAX_SSRCS || self.by_ssrc.contains_key(&message.ssrc) {
             self.by_ssrc.insert(message.ssrc, Recipient { last_number: message.number, position });
         }

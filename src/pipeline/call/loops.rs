@@ -20,8 +20,8 @@ const SAMPLES: usize = 128;
 const KEPT_FOR: Nanos = 2 * SECOND;
 /// How long a sender stays blocked after its last looped packet. This is long enough to drain the
 /// loop, but short in case the sender is only a server that repeats packets.
-const CUT_FOR: Nanos = 250 * MILLISECOND;
-const MAX_CUT_SENDERS: usize = 16;
+const BLOCKED_FOR: Nanos = 250 * MILLISECOND;
+const MAX_BLOCKED_SENDERS: usize = 16;
 /// The minimum number of bytes that encryption adds to a packet.
 const TAG_LEN: usize = 16;
 /// An unchanged packet that returns within this many packets is left to the duplicate filter.
@@ -69,19 +69,19 @@ pub(super) struct LoopDetector {
     /// A wrapping count of the packets that have been sent to members.
     sent: u16,
     /// The blocked senders, each with the time at which its block expires.
-    cut_senders: SmallVec<[(SocketAddr, Nanos); 1]>,
+    blocked_senders: SmallVec<[(SocketAddr, Nanos); 1]>,
 }
 
 impl Default for LoopDetector {
     fn default() -> Self {
-        Self { samples: [Sample::default(); SAMPLES], sent: 0, cut_senders: SmallVec::new() }
+        Self { samples: [Sample::default(); SAMPLES], sent: 0, blocked_senders: SmallVec::new() }
     }
 }
 
 impl LoopDetector {
     /// Records that a packet was sent to at least one member. `packet` is the signature of the
     /// packet as it arrived.
-    pub fn note_sent(
+    pub fn record_sent(
         &mut self,
         now: Nanos,
         packet: Signature,
@@ -109,10 +109,10 @@ impl LoopDetector {
         from: SocketAddr,
         hasher: &FixedState,
     ) -> bool {
-        self.cut_senders.retain(|(_, until)| now < *until);
+        self.blocked_senders.retain(|(_, until)| now < *until);
         let sample = self.samples[packet.slot];
         if now >= sample.kept_until || sample.hash != packet.hash {
-            return self.is_cut(from);
+            return self.is_blocked(from);
         }
         let is_encrypted_again = usize::from(packet.len) >= usize::from(sample.len) + TAG_LEN;
         if sample.sender == hasher.hash_one(from) as u32 {
@@ -124,16 +124,16 @@ impl LoopDetector {
             && now + SECOND < sample.kept_until
             && self.sent.wrapping_sub(sample.position) >= LEFT_TO_DUPLICATE_FILTER;
         if !is_encrypted_again && !is_late_duplicate {
-            return self.is_cut(from);
+            return self.is_blocked(from);
         }
-        self.cut_senders.retain(|(sender, _)| *sender != from);
-        if self.cut_senders.len() < MAX_CUT_SENDERS {
-            self.cut_senders.push((from, now + CUT_FOR));
+        self.blocked_senders.retain(|(sender, _)| *sender != from);
+        if self.blocked_senders.len() < MAX_BLOCKED_SENDERS {
+            self.blocked_senders.push((from, now + BLOCKED_FOR));
         }
         true
     }
 
-    fn is_cut(&self, from: SocketAddr) -> bool {
-        self.cut_senders.iter().any(|(sender, _)| *sender == from)
+    fn is_blocked(&self, from: SocketAddr) -> bool {
+        self.blocked_senders.iter().any(|(sender, _)| *sender == from)
     }
 }

@@ -24,7 +24,7 @@ impl Call {
             return Err(DropReason::Stale);
         }
         let arrived_as = self.check_for_loop(Input::Media(rtp), arrival.from, delivery)?;
-        if self.copies.is_copy_of_rtp(now, rtp, delivery.hasher) {
+        if self.duplicates.is_duplicate_rtp(now, rtp, delivery.hasher) {
             return Err(DropReason::Duplicate);
         }
         self.expire_floor(delivery);

@@ -7,7 +7,7 @@ use crate::wire::floor::{Floor, FloorKind, Party};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-const MOST_TALKERS: usize = 16;
+const MAX_TALKERS: usize = 16;
 
 /// The areas in which a call must be broadcast for a listening member to be sure of receiving it.
 /// An area is identified by its index in the call's list of areas.
@@ -55,7 +55,7 @@ impl Member {
     /// Whether the member is certain to receive `input` on a bearer. `conversations` has the call's
     /// state in each of its areas.
     #[inline]
-    pub(super) fn hears(&self, input: Input, conversations: &[AreaState]) -> bool {
+    pub(super) fn receives_broadcast(&self, input: Input, conversations: &[AreaState]) -> bool {
         let is_received = |area: &AreaState| {
             area.0.is_some_and(|tmgi| self.tmgis.is_empty() || self.tmgis.contains(&tmgi))
         };
@@ -95,24 +95,24 @@ pub(crate) struct TalkerSsrcs {
     /// Pairs of user ID and SSRC, oldest first.
     latest: Vec<(Vec<u8>, Option<u32>)>,
     #[serde(skip)]
-    members_know: bool,
+    are_members_updated: bool,
 }
 
 impl TalkerSsrcs {
-    pub(super) fn note_new_members(&mut self) {
-        self.members_know = false;
+    pub(super) fn on_members_changed(&mut self) {
+        self.are_members_updated = false;
     }
 
     /// Prepares the table for a new version of the call, whose members have not been updated from
     /// it yet.
-    pub(super) fn inherited(self) -> Self {
-        Self { members_know: false, ..self }
+    pub(super) fn for_new_members(self) -> Self {
+        Self { are_members_updated: false, ..self }
     }
 
-    pub(super) fn note(&mut self, taken: Floor) {
+    pub(super) fn record_floor_taken(&mut self, taken: Floor) {
         for Party { user, ssrc } in taken.parties().filter(|party| party.ssrc.is_some()) {
             let latest = &mut self.latest;
-            self.members_know = false;
+            self.are_members_updated = false;
             // A server may reuse one SSRC for successive talkers, and need not name the user.
             for (_, known_ssrc) in latest.iter_mut() {
                 if *known_ssrc == ssrc {
@@ -121,7 +121,7 @@ impl TalkerSsrcs {
             }
             let Some(user) = user else { continue };
             let known = latest.iter().position(|(known, _)| known == user);
-            let reused = known.or((latest.len() == MOST_TALKERS).then_some(0));
+            let reused = known.or((latest.len() == MAX_TALKERS).then_some(0));
             let mut name = reused.map(|at| latest.remove(at).0).unwrap_or_default();
             user.clone_into(&mut name);
             latest.push((name, ssrc));
@@ -132,7 +132,7 @@ impl TalkerSsrcs {
     /// may have changed.
     #[inline]
     pub(super) fn update_members(&mut self, members: &mut [Member]) -> bool {
-        if std::mem::replace(&mut self.members_know, true) {
+        if std::mem::replace(&mut self.are_members_updated, true) {
             return false;
         }
         for member in members.iter_mut().filter(|member| member.learns_ssrc) {

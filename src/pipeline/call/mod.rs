@@ -5,14 +5,14 @@
 //! `delivery` passes it to each area, `unicast` finds the members who do not receive it on a
 //! bearer, and `fan_out` generates their datagrams.
 
-mod copies;
+mod cross_worker;
 mod delivery;
+mod duplicates;
 mod fan_out;
 mod floor;
 mod floor_keys;
 mod floor_numbers;
 mod floor_recipients;
-mod handoff;
 mod loops;
 mod media;
 mod members;
@@ -20,11 +20,11 @@ mod routes;
 mod snapshot;
 mod unicast;
 
+pub(crate) use cross_worker::CrossWorkerBatch;
+pub(super) use cross_worker::CrossWorkerPacket;
 pub(super) use delivery::{ConversationAddress, Delivery};
 pub(super) use fan_out::{Destination, FanOut};
 pub(super) use floor_keys::FloorKeys;
-pub(super) use handoff::HandedPacket;
-pub(crate) use handoff::Handoff;
 pub(super) use members::{Coverage, Member};
 pub(super) use routes::{CallAddress, Route, Routes};
 pub(super) use snapshot::CallSnapshot;
@@ -37,9 +37,9 @@ use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
 use crate::config::Name;
 use crate::srtp::RtpSender;
-use crate::subchannel::{Rank, State, Urgency};
+use crate::subchannel::{PreemptionPriority, State, Urgency};
 use crate::wire::floor::Floor;
-use copies::CopyFilter;
+use duplicates::DuplicateFilter;
 use floor_numbers::FloorNumbers;
 use loops::{LoopDetector, Signature};
 use members::TalkerSsrcs;
@@ -106,11 +106,11 @@ pub(crate) struct Call {
     /// See [`CallAddress`].
     pub serial: u32,
     pub details: Box<CallDetails>,
-    copies: CopyFilter,
+    duplicates: DuplicateFilter,
 }
 
 impl Call {
-    pub(crate) const HOT_LINES: usize = (std::mem::offset_of!(Self, copies) + 16).div_ceil(64);
+    pub(crate) const HOT_LINES: usize = (std::mem::offset_of!(Self, duplicates) + 16).div_ceil(64);
 
     pub fn new(
         serial: u32,
@@ -121,7 +121,7 @@ impl Call {
         priority: u8,
     ) -> Self {
         Self {
-            copies: CopyFilter::default(),
+            duplicates: DuplicateFilter::default(),
             last_active: 0,
             forwarded: 0,
             conversations: conversations.into(),
@@ -137,12 +137,12 @@ impl Call {
     }
 
     /// Carries over the state and counters of the previous version of the same call.
-    pub(crate) fn succeed(&mut self, now: Nanos, old: Self) {
-        self.copies = old.copies;
+    pub(crate) fn carry_over_from(&mut self, now: Nanos, old: Self) {
+        self.duplicates = old.duplicates;
         self.last_active = old.last_active;
         self.floor_numbers = old.floor_numbers;
         if let (Some(new), Some(old)) = (&mut self.media_key, old.media_key) {
-            new.succeed(old);
+            new.continue_from(old);
         }
         self.forwarded = old.forwarded;
         self.details.dropped = old.details.dropped;
@@ -152,8 +152,8 @@ impl Call {
         self.details.unicast_shed = old.details.unicast_shed;
         self.details.loops = old.details.loops;
         self.details.own_ssrc = old.details.own_ssrc;
-        self.details.talker_ssrcs = old.details.talker_ssrcs.inherited();
-        self.details.floor_keys_in.succeed(now, old.details.floor_keys_in);
+        self.details.talker_ssrcs = old.details.talker_ssrcs.for_new_members();
+        self.details.floor_keys_in.carry_over_from(now, old.details.floor_keys_in);
     }
 
     #[inline]
@@ -174,9 +174,12 @@ impl Call {
         }
     }
 
-    pub(crate) fn rank(&self) -> Rank {
+    pub(crate) fn preemption_priority(&self) -> PreemptionPriority {
         let urgencies = self.conversations.iter().map(|conversation| conversation.shared.urgency());
-        Rank { urgency: urgencies.max().unwrap_or(self.urgency), priority: self.priority }
+        PreemptionPriority {
+            urgency: urgencies.max().unwrap_or(self.urgency),
+            priority: self.priority,
+        }
     }
 
     /// Whether the call's last floor message indicated an emergency. This is cheaper than
@@ -207,7 +210,7 @@ impl Call {
     /// Prefetches the memory that a media packet needs beyond [`Self::HOT_LINES`].
     #[inline]
     pub(crate) fn prefetch(&self) {
-        self.copies.prefetch();
+        self.duplicates.prefetch();
         if let Some(key) = &self.media_key {
             key.prefetch();
         }
@@ -221,7 +224,7 @@ impl Call {
             .map(|conversation| conversation.slot)
     }
 
-    pub(crate) fn forget_floor(&mut self) {
+    pub(crate) fn reset_floor_numbers(&mut self) {
         if let Some(numbers) = &mut self.floor_numbers {
             numbers.clear();
         }
@@ -233,7 +236,7 @@ impl Call {
     fn expire_floor(&mut self, delivery: &Delivery) {
         let silence = Nanos::from(delivery.control.timers().silence_ms) * MILLISECOND;
         if delivery.broadcaster.now >= self.last_active + silence {
-            self.forget_floor();
+            self.reset_floor_numbers();
             self.urgency = Urgency::Normal;
         }
     }
@@ -274,10 +277,10 @@ impl Call {
         delivery: &mut Delivery,
     ) -> Verdict {
         let mut verdict = None;
-        let mut priority_before = Rank::default();
+        let mut priority_before = PreemptionPriority::default();
         if let Input::Floor(floor) = input {
             // The message that ends an emergency is still sent with emergency priority.
-            priority_before = self.rank();
+            priority_before = self.preemption_priority();
             self.urgency = self.urgency.after(floor);
         }
         for conversation in &self.conversations {
@@ -287,7 +290,7 @@ impl Call {
             && let Some(by_unicast) = self.serve_members(input, priority_before, delivery)
         {
             let loops = self.details.loops.get_or_insert_default();
-            loops.note_sent(delivery.broadcaster.now, signature, from, delivery.hasher);
+            loops.record_sent(delivery.broadcaster.now, signature, from, delivery.hasher);
             verdict = combine(verdict, by_unicast);
         }
         verdict.unwrap_or_else(|| verdict_in(State::Waiting, input))

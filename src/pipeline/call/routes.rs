@@ -36,7 +36,7 @@ fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
 #[derive(Default)]
 #[repr(align(64))]
 struct Port {
-    for_anyone: Option<CallAddress>,
+    for_any_sender: Option<CallAddress>,
     named_senders: u32,
     /// If the port has only one named sender, this and `only_call` cache its route. That avoids the
     /// cache misses of a hash table lookup.
@@ -76,7 +76,7 @@ impl Routes {
                 port.only_key = key;
                 port.only_call = (port.named_senders == 1).then_some(call);
             }
-            None => port.for_anyone = Some(call),
+            None => port.for_any_sender = Some(call),
         }
     }
 
@@ -89,7 +89,7 @@ impl Routes {
                 port.named_senders -= 1;
                 port.only_call = None;
             }
-            None if port.for_anyone == Some(call) => port.for_anyone = None,
+            None if port.for_any_sender == Some(call) => port.for_any_sender = None,
             _ => {}
         }
     }
@@ -104,7 +104,7 @@ impl Routes {
     pub fn find(&self, port: Slot, from: SocketAddr) -> Option<CallAddress> {
         let entry = self.ports.get(port)?;
         if entry.named_senders == 0 {
-            return entry.for_anyone;
+            return entry.for_any_sender;
         }
         let exact = key(port, from.ip(), from.port());
         if entry.only_call.is_some() && entry.only_key == exact {
@@ -112,7 +112,7 @@ impl Routes {
         }
         match self.by_sender.get(&exact) {
             Some(exact) => Some(exact.0),
-            None => self.find_inexact(port, from).or(entry.for_anyone),
+            None => self.find_inexact(port, from).or(entry.for_any_sender),
         }
     }
 

@@ -1,7 +1,7 @@
 //! The state that a call has built up from its packets, for transfer to the new process in a
 //! take-over.
 
-use super::copies::CopyFilter;
+use super::duplicates::DuplicateFilter;
 use super::floor_numbers::FloorNumbers;
 use super::{Call, TalkerSsrcs};
 use crate::clock::Nanos;
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct CallSnapshot {
     last_active: Nanos,
     own_ssrc: u32,
-    copies: CopyFilter,
+    copies: DuplicateFilter,
     streams: StreamsSnapshot,
     floor_numbers: Option<Box<FloorNumbers>>,
     /// The digest of the key for incoming floor control, and that key's replay windows.
@@ -27,11 +27,11 @@ impl Call {
     /// Returns `None` if the call has no state to transfer.
     pub(crate) fn snapshot(&self) -> Option<CallSnapshot> {
         let floor_windows = self.details.floor_keys_in.windows();
-        let has_heard = !self.copies.is_empty() || self.floor_numbers.is_some();
+        let has_heard = !self.duplicates.is_empty() || self.floor_numbers.is_some();
         (has_heard || floor_windows.is_some()).then(|| CallSnapshot {
             last_active: self.last_active,
             own_ssrc: self.details.own_ssrc,
-            copies: self.copies.clone(),
+            copies: self.duplicates.clone(),
             streams: self.media_key.as_ref().map(RtpSender::snapshot).unwrap_or_default(),
             floor_numbers: self.floor_numbers.clone(),
             floor_windows,
@@ -40,18 +40,18 @@ impl Call {
         })
     }
 
-    pub(crate) fn inherit(&mut self, from: &CallSnapshot) {
+    pub(crate) fn restore(&mut self, from: &CallSnapshot) {
         self.last_active = from.last_active;
         self.details.own_ssrc = from.own_ssrc;
-        self.copies = from.copies.clone();
+        self.duplicates = from.copies.clone();
         self.floor_numbers = from.floor_numbers.clone();
         if let Some(key) = &mut self.media_key {
             key.inherit(&from.streams);
         }
         if let Some(windows) = &from.floor_windows {
-            self.details.floor_keys_in.inherit_windows(windows);
+            self.details.floor_keys_in.restore_windows(windows);
         }
-        self.details.talker_ssrcs = from.talker_ssrcs.clone().inherited();
+        self.details.talker_ssrcs = from.talker_ssrcs.clone().for_new_members();
         self.urgency = from.urgency;
     }
 }

@@ -5,10 +5,10 @@ use super::fan_out::{Destination, Destinations, FanOut, FloorSsrcs, Recipients, 
 use super::members::{AreaState, Member};
 use super::{Call, CallDetails, Delivery};
 use crate::config::Name;
-use crate::pipeline::scheduler::{SPEECH_INTERVAL, Ticket};
+use crate::pipeline::scheduler::{JobInfo, SPEECH_INTERVAL};
 use crate::pipeline::verdict::{Input, Verdict};
 use crate::pipeline::{DropReason, UnicastOrigin};
-use crate::subchannel::Rank;
+use crate::subchannel::PreemptionPriority;
 use crate::wire::floor::{Floor, FloorKind};
 use foldhash::HashSet;
 use smallvec::SmallVec;
@@ -104,7 +104,7 @@ impl Unicast {
             Input::Floor(_) => &mut self.for_floor,
         };
         let needs_it = |(_, member): &(u32, &Member)| {
-            !member.hears(input, &self.areas) && !member.is_source_of(input)
+            !member.receives_broadcast(input, &self.areas) && !member.is_source_of(input)
         };
         let positions = (0..).zip(&self.members).filter(needs_it).map(|(position, _)| position);
         // Waiting packets share the list, so changing it clones it. Avoid that if nothing has
@@ -170,7 +170,7 @@ impl MemberChange {
 
 impl Call {
     pub(crate) fn change_member(&mut self, change: MemberChange, origins: [UnicastOrigin; 2]) {
-        self.details.talker_ssrcs.note_new_members();
+        self.details.talker_ssrcs.on_members_changed();
         if let Some(unicast) = &mut self.unicast
             && let destinations = &unicast.for_speech.destinations.members
             && let Ok(at) = change.position(&unicast.members, destinations)
@@ -195,10 +195,10 @@ impl Call {
     pub(super) fn serve_members(
         &mut self,
         input: Input,
-        priority_before: Rank,
+        priority_before: PreemptionPriority,
         delivery: &mut Delivery,
     ) -> Option<Verdict> {
-        let priority = self.rank().max(priority_before);
+        let priority = self.preemption_priority().max(priority_before);
         let (bytes, floor) = match input {
             Input::Media(rtp) => (rtp.bytes(), None),
             Input::Floor(Floor { kind: FloorKind::Request, .. }) => return None,
@@ -231,16 +231,16 @@ impl Call {
         } else {
             size_of_val(&*recipients.positions)
         };
-        let job_info = Ticket {
+        let job_info = JobInfo {
             serial: self.serial,
-            rank: priority,
+            preemption_priority: priority,
             is_control: floor.is_some(),
             made_at: broadcaster.now,
             interval: SPEECH_INTERVAL,
             octets: size_of::<StoredPacket>() + bytes.len() + list_octets,
         };
         let packet = Arc::new(StoredPacket {
-            ticket: job_info,
+            job_info,
             recipients: recipients.clone(),
             bytes: SmallVec::from_slice(bytes),
             floor,

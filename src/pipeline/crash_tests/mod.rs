@@ -14,12 +14,12 @@ const OCTETS_PER_SECOND: usize = 3200;
 const REACHABLE_AFTER: Nanos = 3500 * MILLISECOND;
 
 fn unmaps(network: &Network) -> usize {
-    network.air.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_))).count()
+    network.transmitted.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_))).count()
 }
 
 /// Returns the largest number of Unmap bytes that were sent in any one second.
 fn busiest_second(network: &Network) -> usize {
-    let unmaps = network.air.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_)));
+    let unmaps = network.transmitted.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_)));
     let from = |start| {
         let within = unmaps.clone().filter(move |(at, ..)| (start..=start + SECOND).contains(at));
         within.map(|(.., octets)| octets).sum()
@@ -35,7 +35,7 @@ fn crash_with_unstored_maps(network: &mut Network, groups: std::ops::Range<usize
         network.talk(group);
         assert_eq!(network.state_of(group), State::Active);
     }
-    network.air.clear();
+    network.transmitted.clear();
     network.crash_host(0);
 }
 
@@ -50,7 +50,7 @@ fn with_a_thousand_groups_an_emergency_is_the_first_thing_sent_after_each_of_man
         for crash in 0..crashes {
             crash_with_unstored_maps(&mut network, 5 * crash..5 * crash + 5);
             network.talk(999);
-            let sent: Vec<_> = network.air.iter().map(|(_, sent, _)| *sent).collect();
+            let sent: Vec<_> = network.transmitted.iter().map(|(_, sent, _)| *sent).collect();
             assert_eq!(sent, [Sent::Map(999), Sent::Media(999)], "{bearer}, crash {crash}");
             network.order(999, Order::Unmap);
             // Wait until a restart would no longer repeat that Unmap.
@@ -135,7 +135,7 @@ fn unmaps_lost_in_a_long_outage_are_repeated_within_a_tenth_of_the_gbr() {
     network.is_link_down = false;
     network.report_link();
     network.talk(999);
-    let ahead = network.air.iter().position(|(_, sent, _)| *sent == Sent::Map(999));
+    let ahead = network.transmitted.iter().position(|(_, sent, _)| *sent == Sent::Map(999));
     assert!(ahead.unwrap() <= 12);
     network.order(999, Order::Unmap);
     network.wait(20 * SECOND);
@@ -160,7 +160,7 @@ fn the_quarantine_survives_a_change_of_ports_and_the_removal_of_the_bearer() {
             network.order(50, Order::Unmap);
             network.tick();
         }
-        assert_eq!(network.heard, 5 + 600);
+        assert_eq!(network.speech_received, 5 + 600);
     }
 }
 
@@ -277,6 +277,6 @@ fn whatever_fails_no_handset_hears_another_group() {
             }
             network.tick();
         }
-        assert!(network.heard > 0, "seed {seed}");
+        assert!(network.speech_received > 0, "seed {seed}");
     }
 }

@@ -79,7 +79,7 @@ pub struct Network {
     shard: Shard,
     out: Output,
     store: Store,
-    doubt_until: Nanos,
+    quarantine_until: Nanos,
     pub now: Nanos,
     pub is_store_down: bool,
     /// While the link is down, nothing reaches the handsets.
@@ -87,9 +87,9 @@ pub struct Network {
     /// The subchannel that each group's handset is tuned to.
     handsets: BTreeMap<usize, Subchannel>,
     /// The packets that were sent on the bearer, each with its time and its size in bytes.
-    pub air: Vec<(Nanos, Sent, usize)>,
+    pub transmitted: Vec<(Nanos, Sent, usize)>,
     /// How many speech packets have reached their own group's handset.
-    pub heard: usize,
+    pub speech_received: usize,
 }
 
 impl Network {
@@ -101,13 +101,13 @@ impl Network {
             shard: Shard::new(0, 1, 0),
             out: Output::default(),
             store: Store::default(),
-            doubt_until: 0,
+            quarantine_until: 0,
             now: SECOND,
             is_store_down: false,
             is_link_down: false,
             handsets: BTreeMap::new(),
-            air: Vec::new(),
-            heard: 0,
+            transmitted: Vec::new(),
+            speech_received: 0,
         };
         network.restart();
         network
@@ -116,7 +116,7 @@ impl Network {
     fn new_process(&mut self) -> Plan {
         self.planner = Planner::new(1, Ledgers::in_memory(), 0);
         self.shard = Shard::new(0, 1, 0);
-        self.shard.start_remembering(self.doubt_until, true);
+        self.shard.enable_recovery(self.quarantine_until, true);
         let changes = Catalog::default().changes_to(&self.config.catalog);
         let keys = self.planner.prepare(&changes).unwrap();
         self.planner.plan(Some(self.config.timers), &changes, keys)
@@ -135,12 +135,12 @@ impl Network {
         self.store.write(usize::MAX);
         let mut plan = self.new_process();
         let saved = self.store.stored.values().filter_map(|value| Saved::parse(value));
-        self.recovery = Recovery::new(saved.collect(), self.now < self.doubt_until);
+        self.recovery = Recovery::new(saved.collect(), self.now < self.quarantine_until);
         self.store.enter(self.recovery.extend(&self.planner, &mut plan));
         self.execute(plan);
-        if self.doubt_until > 0 {
+        if self.quarantine_until > 0 {
             self.store.write(usize::MAX);
-            self.shard.note_stored(self.store.stored_position);
+            self.shard.on_log_stored(self.store.stored_position);
         }
     }
 
@@ -150,7 +150,7 @@ impl Network {
         self.store.write(survivors);
         let amended = self.store.stored.values().filter_map(|value| Saved::after_crash(value));
         self.store.unwritten = amended.collect();
-        self.doubt_until = self.now + DAY;
+        self.quarantine_until = self.now + DAY;
         self.restart();
     }
 
@@ -171,7 +171,7 @@ impl Network {
             self.shard.apply(self.now, command, &mut self.out);
         }
         self.shard.handle_timeout(self.now, 0, &mut self.out);
-        self.shard.inherit(self.now, &snapshot, &mut self.out);
+        self.shard.restore(self.now, &snapshot, &mut self.out);
         self.flush();
     }
 
@@ -227,7 +227,7 @@ impl Network {
         if self.now.is_multiple_of(SECOND) {
             self.shard.age(self.now);
         }
-        self.shard.note_stored(self.store.stored_position);
+        self.shard.on_log_stored(self.store.stored_position);
         self.shard.handle_timeout(self.now, usize::MAX, &mut self.out);
         self.flush();
     }
@@ -245,7 +245,7 @@ impl Network {
         for transmit in out.iter() {
             if !self.is_link_down {
                 let sent = self.deliver(Datagram::parse(transmit.payload).unwrap());
-                self.air.extend(sent.map(|sent| (self.now, sent, transmit.payload.len())));
+                self.transmitted.extend(sent.map(|sent| (self.now, sent, transmit.payload.len())));
             }
         }
     }
@@ -263,7 +263,7 @@ impl Network {
             for (&group, tuned) in &self.handsets {
                 if tuned.media_port == port && (!is_shared || tuned.floor_ssrc == floor_ssrc) {
                     assert_eq!(group, talking, "a handset hears another group on port {port}");
-                    self.heard += 1;
+                    self.speech_received += 1;
                 }
             }
             return Some(Sent::Media(talking));

@@ -40,7 +40,7 @@ impl Planner {
             plan.push(worker_slot(conversation), Command::Order(conversation.slot, order));
         }
         if matches!(order, Order::Unmap | Order::Unicast) {
-            plan.push(stage_slot(call.stage), Command::ForgetFloor(call.stage.slot));
+            plan.push(stage_slot(call.stage), Command::ResetFloorNumbers(call.stage.slot));
         }
         Some(plan)
     }
@@ -71,8 +71,8 @@ impl Planner {
         let origins = [0, 1].map(origin);
         let unicast = Unicast::new(name.clone(), self.members_of(config), origins);
         let media_key = self.placed.key(&config.media_key);
-        let media_key =
-            media_key.map(|placed| RtpSender::new(&placed.key, placed.ledger.clone()).rationed());
+        let media_key = media_key
+            .map(|placed| RtpSender::new(&placed.key, placed.ledger.clone()).rate_limited());
         let call =
             Call::new(stage.serial, details, &conversations, unicast, media_key, config.priority);
         plan.push(stage_slot(stage), Command::PutCall(stage.slot, call));
@@ -98,7 +98,7 @@ impl Planner {
 
     fn remove_stage(&mut self, stage: CallAddress, plan: &mut Plan) {
         plan.push(stage_slot(stage), Command::RemoveCall(stage.slot));
-        self.call_slots.give_back(stage_slot(stage));
+        self.call_slots.release(stage_slot(stage));
     }
 
     pub(super) fn remove_call(&mut self, call: PlacedCall, plan: &mut Plan) {
@@ -169,7 +169,7 @@ impl Planner {
     fn retire(&mut self, old: PlacedCall, plan: &mut Plan) {
         for conversation in &old.conversations {
             plan.push(worker_slot(conversation), Command::RemoveConversation(conversation.slot));
-            self.conversation_slots.give_back(worker_slot(conversation));
+            self.conversation_slots.release(worker_slot(conversation));
         }
         self.ports.release(&old.config);
         for area in &old.config.areas {

@@ -39,7 +39,7 @@ pub(crate) enum Command {
     /// Restores the previous run's state of a bearer that has just been created.
     RecoverBearer(Slot, Box<RecoveredBearer>),
     /// Resets the call's floor sequence numbers, so that its next floor message counts as new.
-    ForgetFloor(Slot),
+    ResetFloorNumbers(Slot),
     /// Ends every conversation.
     ShutDown,
 }

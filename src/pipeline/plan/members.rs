@@ -9,13 +9,13 @@ use std::sync::Arc;
 
 /// The maximum number of member changes that are sent individually. Each addition or removal shifts
 /// the worker's lists, so for more changes the planner builds new lists instead.
-const MOST_SINGLE_CHANGES: usize = 32;
+const MAX_SINGLE_CHANGES: usize = 32;
 
 /// Returns the worker that serves a member of a large call. The result is the same in every
 /// process, so that a member keeps their source port through a take-over.
 fn worker_for_member(name: &str, workers: usize) -> u32 {
     const GOLDEN_RATIO: u32 = 0x9e37_79b1;
-    let hash = crate::wire::scatter(name.as_bytes()).wrapping_mul(GOLDEN_RATIO);
+    let hash = crate::wire::fnv1a(name.as_bytes()).wrapping_mul(GOLDEN_RATIO);
     ((u64::from(hash) * workers as u64) >> 32) as u32
 }
 
@@ -30,8 +30,8 @@ impl Planner {
     ) {
         let placed = &self.placed.calls[name];
         let changed = differences(&placed.config.members, &config.members);
-        let changed: Vec<_> = changed.take(MOST_SINGLE_CHANGES + 1).collect();
-        if changed.len() > MOST_SINGLE_CHANGES {
+        let changed: Vec<_> = changed.take(MAX_SINGLE_CHANGES + 1).collect();
+        if changed.len() > MAX_SINGLE_CHANGES {
             self.put_call(name, config, plan);
             return;
         }

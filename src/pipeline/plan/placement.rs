@@ -73,7 +73,7 @@ impl Placement {
 
     /// Returns the fraction of each key's index space that has been used.
     pub fn key_usage(&self, ledgers: &Ledgers) -> impl Iterator<Item = (&Name, f64)> + use<'_> {
-        let mut usage = ledgers.wear();
+        let mut usage = ledgers.key_usage();
         self.keys.iter().map(move |(name, placed)| (name, usage(&placed.ledger)))
     }
 

@@ -200,7 +200,7 @@ impl Planner {
         };
         self.tmgi_bearers.remove(&(tmgi, name.clone()));
         plan.push(at, Command::RemoveBearer(at.slot));
-        self.bearer_slots.give_back(at);
+        self.bearer_slots.release(at);
         self.areas.release(&area);
     }
 }

@@ -29,7 +29,7 @@ pub(crate) struct PortUse {
     pub sharing: Sharing,
     /// Whether all workers should read the port. This requires at least as many routes as workers,
     /// so it never takes more sockets than one port per call would.
-    pub is_crowded: bool,
+    pub needs_more_readers: bool,
 }
 
 struct Port {
@@ -93,7 +93,7 @@ impl Ports {
             serial: port.serial,
             reader: port.reader as usize,
             sharing: strictest.unwrap_or(Sharing::ByAddressAndPort),
-            is_crowded: port.routes_to_other_workers > 0
+            needs_more_readers: port.routes_to_other_workers > 0
                 && port.routes.iter().sum::<u32>() as usize >= self.workers,
         })
     }
@@ -118,31 +118,31 @@ impl Ports {
         sources.sort_unstable();
         if are_open {
             for (_, address) in ports {
-                self.tell_open(address);
+                self.notify_open(address);
             }
             for (slot, address) in sources {
-                self.tell(PortChange::OpenSource(slot, address));
+                self.notify_devices(PortChange::OpenSource(slot, address));
             }
         } else {
             for (slot, _) in sources {
-                self.tell(PortChange::CloseSource(slot));
+                self.notify_devices(PortChange::CloseSource(slot));
             }
             for (slot, _) in ports {
-                self.tell(PortChange::Close(slot));
+                self.notify_devices(PortChange::Close(slot));
             }
         }
         self.are_open = are_open;
     }
 
-    fn tell(&mut self, change: PortChange) {
+    fn notify_devices(&mut self, change: PortChange) {
         if self.are_open {
             self.changes.push(RouteChange::Port(change));
         }
     }
 
-    fn tell_open(&mut self, address: SocketAddr) {
+    fn notify_open(&mut self, address: SocketAddr) {
         let Port { slot, for_floor, reader, .. } = self.ports[&address];
-        self.tell(PortChange::Open { slot, address, for_floor, reader: reader as usize });
+        self.notify_devices(PortChange::Open { slot, address, for_floor, reader: reader as usize });
     }
 
     /// Opens a call's ports and adds its routes. Returns the slots of its unicast source ports, for
@@ -180,8 +180,8 @@ impl Ports {
             *users -= 1;
             if *users == 0 {
                 let slot = *slot;
-                self.tell(PortChange::CloseSource(slot));
-                self.source_slots.give_back(slot);
+                self.notify_devices(PortChange::CloseSource(slot));
+                self.source_slots.release(slot);
                 self.sources.remove(&address);
             }
         }
@@ -190,8 +190,8 @@ impl Ports {
             port.users -= 1;
             if port.users == 0 {
                 let slot = port.slot;
-                self.tell(PortChange::Close(slot));
-                self.slots.give_back(slot);
+                self.notify_devices(PortChange::Close(slot));
+                self.slots.release(slot);
                 self.ports.remove(&address);
             }
         }
@@ -212,7 +212,7 @@ impl Ports {
                 routes_to_other_workers: 0,
             };
             self.ports.insert(address, port);
-            self.tell_open(address);
+            self.notify_open(address);
         }
         let port = self.ports.get_mut(&address).expect("the port has just been added");
         port.users += 1;
@@ -229,7 +229,7 @@ impl Ports {
         }
         let slot = self.source_slots.take();
         self.sources.insert(address, (slot, 1));
-        self.tell(PortChange::OpenSource(slot, address));
+        self.notify_devices(PortChange::OpenSource(slot, address));
         slot
     }
 }

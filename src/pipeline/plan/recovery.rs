@@ -54,7 +54,7 @@ impl Recovery {
 
     /// Creates the recovery state after a take-over. The workers have already restored every
     /// applied call and bearer from the snapshot, so only the entries of other objects are kept.
-    pub fn of_the_absent(mut entries: Vec<Saved>, planner: &Planner) -> Self {
+    pub fn after_take_over(mut entries: Vec<Saved>, planner: &Planner) -> Self {
         let quarantines = quarantines_in(&entries);
         entries.retain(|saved| match saved {
             Saved::OnUnicast { conversation, group, .. } => {
@@ -68,7 +68,7 @@ impl Recovery {
     }
 
     /// Returns the bearer of each Map or Unmap that still has to be sent.
-    pub fn bearers_owed_messages(&self) -> impl Iterator<Item = &Name> {
+    pub fn bearers_with_pending_messages(&self) -> impl Iterator<Item = &Name> {
         self.entries.iter().filter_map(|saved| match saved {
             Saved::Subchannel { bearer, .. } => Some(bearer),
             _ => None,
@@ -111,7 +111,7 @@ impl Recovery {
                             at,
                             Command::RecoverConversation(at.slot, conversation.recovered(*is_held)),
                         ),
-                        None => ended.push(saved.dropped()),
+                        None => ended.push(saved.to_removal()),
                     }
                 }
                 Saved::Subchannel { bearer, group, conversation, .. } => {
@@ -145,7 +145,10 @@ impl Recovery {
 
     /// Discards the saved entries of objects that are no longer expected, and returns the log
     /// entries that delete them.
-    pub fn give_up(&mut self, is_expected: impl Fn(Kind, &Name) -> bool) -> Vec<LogEntry> {
+    pub fn discard_unexpected(
+        &mut self,
+        is_expected: impl Fn(Kind, &Name) -> bool,
+    ) -> Vec<LogEntry> {
         let is_orphan = |saved: &mut Saved| match saved {
             Saved::Reservation { bearer, .. } if self.quarantines.contains_key(bearer) => false,
             Saved::OnUnicast { conversation, .. } => !is_expected(Kind::Call, &conversation.call),
@@ -153,6 +156,6 @@ impl Recovery {
             | Saved::LastNumber { bearer, .. }
             | Saved::Reservation { bearer, .. } => !is_expected(Kind::Bearer, bearer),
         };
-        self.entries.extract_if(.., is_orphan).map(|saved| saved.dropped()).collect()
+        self.entries.extract_if(.., is_orphan).map(|saved| saved.to_removal()).collect()
     }
 }

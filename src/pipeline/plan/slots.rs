@@ -22,8 +22,8 @@ impl WorkerSlots {
         WorkerSlot { worker, slot: self.0[worker].take() }
     }
 
-    pub fn give_back(&mut self, at: WorkerSlot) {
-        self.0[at.worker].give_back(at.slot);
+    pub fn release(&mut self, at: WorkerSlot) {
+        self.0[at.worker].release(at.slot);
     }
 
     pub fn least_used_worker(&self) -> usize {
@@ -55,7 +55,7 @@ impl<K: Hash + Eq + Clone> CountedSlots<K> {
         let Some((at, users)) = self.users.get_mut(key) else { return };
         *users -= 1;
         if *users == 0 {
-            self.slots.give_back(*at);
+            self.slots.release(*at);
             self.users.remove(key);
         }
     }

@@ -4,11 +4,11 @@
 //! waits here. A worker that is behind reads ahead into [`UnhandledPackets`], so that it finds an
 //! emergency call's packets wherever they are in a socket's buffer.
 
-mod backlog;
 mod overload;
 mod queues;
+mod unhandled_packets;
 
-pub(super) use queues::Ticket;
+pub(super) use queues::JobInfo;
 
 use super::call::{CallAddress, FanOut};
 use super::event::Events;
@@ -17,12 +17,12 @@ use super::{Arrival, Output};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos};
 use crate::collections::Slot;
 use crate::config::Name;
-use crate::subchannel::{Rank, Urgency};
+use crate::subchannel::{PreemptionPriority, Urgency};
 use crate::wire::rtp;
-use backlog::Backlog;
 use overload::Overload;
 use queues::Queues;
 use smallvec::SmallVec;
+use unhandled_packets::UnhandledPackets;
 
 /// A call whose speech packets are closer together than this on average is flooding. The value
 /// allows for five simultaneous talkers.
@@ -43,19 +43,19 @@ pub(crate) enum Class {
 }
 
 /// A packet that has been read but not yet handled.
-pub(super) struct Unhandled {
+pub(super) struct QueuedPacket {
     pub stage: Stage,
     pub bytes: SmallVec<[u8; 112]>,
 }
 
-impl Unhandled {
-    fn ticket(&self, priority: Rank, made_at: Nanos) -> Ticket {
+impl QueuedPacket {
+    fn job_info(&self, priority: PreemptionPriority, made_at: Nanos) -> JobInfo {
         let is_control = rtp::is_rtcp(&self.bytes);
         let interval = if is_control { RTCP_INTERVAL } else { SPEECH_INTERVAL };
         let octets = if self.bytes.spilled() { self.bytes.len() } else { 0 };
-        Ticket {
+        JobInfo {
             serial: self.stage.serial(),
-            rank: priority,
+            preemption_priority: priority,
             is_control,
             made_at,
             interval,
@@ -83,7 +83,7 @@ impl Stage {
 
 #[derive(Default)]
 pub(crate) struct Scheduler {
-    broadcast: Backlog,
+    broadcast: UnhandledPackets,
     unicast: Queues<FanOut>,
     overload: Overload,
     /// The ports that have received an emergency call's packets since the worker last drained this
@@ -112,7 +112,7 @@ impl Scheduler {
     /// Whether ordinary unicast has to wait for broadcast. It does not wait for a call that is
     /// flooding its bearer.
     pub fn holds_back_unicast(&self) -> bool {
-        self.broadcast.next_keeps_pace()
+        self.broadcast.next_is_within_rate()
     }
 
     pub fn is_overloaded(&self) -> bool {
@@ -128,7 +128,7 @@ impl Scheduler {
         self.unicast.has_any_for(serial)
     }
 
-    pub(super) fn note_emergency(&mut self, port: Slot) {
+    pub(super) fn record_emergency_port(&mut self, port: Slot) {
         if self.emergency_ports.last() != Some(&port) {
             self.emergency_ports.push(port);
         }
@@ -136,22 +136,32 @@ impl Scheduler {
 
     /// Whether a speech packet must be shed instead of being queued.
     #[inline]
-    pub(super) fn refuses_speech(&mut self, now: Nanos, stage: &Stage, priority: Rank) -> bool {
+    pub(super) fn refuses_speech(
+        &mut self,
+        now: Nanos,
+        stage: &Stage,
+        priority: PreemptionPriority,
+    ) -> bool {
         self.broadcast.refuses_speech(now, stage, priority)
     }
 
     /// Queues a packet. This may shed other packets, so call [`Self::pop_shed`] afterwards.
-    pub(super) fn push_unhandled(&mut self, now: Nanos, priority: Rank, packet: Unhandled) {
+    pub(super) fn push_unhandled(
+        &mut self,
+        now: Nanos,
+        priority: PreemptionPriority,
+        packet: QueuedPacket,
+    ) {
         if let Stage::Call(_, Arrival { port, .. }) = packet.stage
             && priority.urgency == Urgency::Emergency
         {
-            self.note_emergency(port);
+            self.record_emergency_port(port);
         }
-        let job_info = packet.ticket(priority, now);
+        let job_info = packet.job_info(priority, now);
         self.broadcast.push(job_info, packet, self.overload.is_on());
     }
 
-    pub(super) fn pop_unhandled(&mut self) -> Option<Unhandled> {
+    pub(super) fn pop_unhandled(&mut self) -> Option<QueuedPacket> {
         self.broadcast.pop()
     }
 
@@ -168,13 +178,13 @@ impl Scheduler {
         self.broadcast.prefetch_for_call(call);
     }
 
-    pub(super) fn set_rank(&mut self, stage: &Stage, priority: Rank) {
-        self.broadcast.set_rank(stage, priority);
+    pub(super) fn set_priority(&mut self, stage: &Stage, priority: PreemptionPriority) {
+        self.broadcast.set_priority(stage, priority);
     }
 
     pub(super) fn push_fan_out(&mut self, fan_out: FanOut, counters: &mut Counters) {
         let mut shed = |shed| shed_fan_out(&shed, &mut self.overload, counters);
-        self.unicast.push(fan_out.ticket(), fan_out, &mut shed);
+        self.unicast.push(fan_out.job_info(), fan_out, &mut shed);
     }
 
     /// Generates up to `limit` datagrams for the members of the call with the highest precedence.
@@ -211,12 +221,12 @@ impl Scheduler {
     }
 
     #[inline]
-    pub(super) fn pop_shed(&mut self) -> Option<Unhandled> {
+    pub(super) fn pop_shed(&mut self) -> Option<QueuedPacket> {
         self.broadcast.shed.pop()
     }
 
-    pub(super) fn note_broadcast_shed(&mut self, call: &Name) {
-        self.overload.note_shed(call, "broadcast");
+    pub(super) fn record_broadcast_shed(&mut self, call: &Name) {
+        self.overload.record_shed(call, "broadcast");
     }
 
     /// Generates the events for the start and the end of an overload.
@@ -251,5 +261,5 @@ fn next_step<'a>(
 
 fn shed_fan_out(fan_out: &FanOut, overload: &mut Overload, counters: &mut Counters) {
     fan_out.count_as_shed(counters);
-    overload.note_shed(fan_out.call(), "unicast");
+    overload.record_shed(fan_out.call(), "unicast");
 }

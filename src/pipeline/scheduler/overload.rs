@@ -25,7 +25,7 @@ impl Overload {
         self.ends_at
     }
 
-    pub fn note_shed(&mut self, call: &Name, reason: &'static str) {
+    pub fn record_shed(&mut self, call: &Name, reason: &'static str) {
         self.first_shed.get_or_insert_with(|| (call.clone(), reason));
     }
 

@@ -5,7 +5,7 @@
 //! at the front lose nothing. A job that has waited too long is shed.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
-use crate::subchannel::{Rank, Urgency};
+use crate::subchannel::{PreemptionPriority, Urgency};
 use foldhash::HashMap;
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, VecDeque};
@@ -20,7 +20,7 @@ const TOO_SLOW_AFTER: Nanos = 200 * MILLISECOND;
 const SPEECH_TIMEOUT: Nanos = 400 * MILLISECOND;
 /// How long speech may wait in a talk burst that has already lost speech. It is short so that the
 /// burst resumes with little delay.
-const DAMAGED_TIMEOUT: Nanos = 100 * MILLISECOND;
+const AFTER_LOSS_TIMEOUT: Nanos = 100 * MILLISECOND;
 /// How long an emergency call's job, a floor control message, or the speech ahead of such a message
 /// may wait.
 const URGENT_TIMEOUT: Nanos = 800 * MILLISECOND;
@@ -35,11 +35,11 @@ pub(super) const MAX_OCTETS: usize = 32 << 20;
 
 /// What the queues need to know about a job.
 #[derive(Clone, Copy)]
-pub(crate) struct Ticket {
+pub(crate) struct JobInfo {
     /// The serial number of the call or conversation. Jobs with the same serial number stay in
     /// order.
     pub serial: u32,
-    pub rank: Rank,
+    pub preemption_priority: PreemptionPriority,
     pub is_control: bool,
     /// When the job was created. All workers that share a call's fan-out get the same time, so they
     /// agree on which calls to keep intact.
@@ -58,20 +58,20 @@ pub(super) struct Precedence {
     /// Whether the queue holds a floor control message. The speech ahead of that message gets the
     /// same precedence, because the message must not overtake it.
     has_control: bool,
-    rank: Rank,
+    preemption_priority: PreemptionPriority,
     /// Whether the call is not flooding.
-    pub keeps_pace: bool,
+    pub is_within_rate: bool,
     /// Whether the current talk burst has lost nothing. Without this criterion, every talk burst
     /// would lose its start, and would be the oldest only near its end.
-    is_whole: bool,
+    is_intact: bool,
     since: Reverse<Nanos>,
     serial: Reverse<u32>,
 }
 
 impl Precedence {
     /// Whether the queue is served before all ordinary speech with the pre-emption priority `rank`.
-    pub fn outranks(&self, priority: Rank) -> bool {
-        self.is_emergency || self.has_control || self.rank > priority
+    pub fn precedes(&self, priority: PreemptionPriority) -> bool {
+        self.is_emergency || self.has_control || self.preemption_priority > priority
     }
 }
 
@@ -98,13 +98,13 @@ struct Totals {
 struct Queue<J> {
     jobs: VecDeque<Waiting<J>>,
     totals: Totals,
-    rank: Rank,
+    preemption_priority: PreemptionPriority,
     burst_start: Nanos,
     last_job: Nanos,
     /// When the jobs so far would have finished arriving, had they been spaced at their interval.
     paced_until: Nanos,
     /// Whether nothing has been shed from the current talk burst.
-    is_whole: bool,
+    is_intact: bool,
     /// Whether the oldest job had waited for [`TOO_SLOW_AFTER`] at the last sweep.
     is_too_slow: bool,
     /// The queue's entry in [`Queues::order`], while the queue has jobs.
@@ -125,24 +125,24 @@ impl<J> Queue<J> {
         Self {
             jobs: VecDeque::new(),
             totals: Totals::default(),
-            rank: Rank::default(),
+            preemption_priority: PreemptionPriority::default(),
             burst_start: now,
             last_job: now,
             paced_until: now,
-            is_whole: true,
+            is_intact: true,
             is_too_slow: false,
             listed: None,
         }
     }
 
-    fn push(&mut self, job_info: Ticket, job: J) {
+    fn push(&mut self, job_info: JobInfo, job: J) {
         let now = job_info.made_at;
         if now >= self.last_job + BURST_ENDS_AFTER {
             self.burst_start = now;
-            self.is_whole = true;
+            self.is_intact = true;
         }
         self.last_job = now;
-        self.rank = job_info.rank;
+        self.preemption_priority = job_info.preemption_priority;
         self.paced_until =
             (self.paced_until.max(now) + job_info.interval).min(now + 2 * FLOOD_TOLERANCE);
         let waiting = Waiting {
@@ -150,7 +150,7 @@ impl<J> Queue<J> {
             made_at: now,
             // A `VecDeque` may have twice the capacity that it needs.
             octets: (2 * size_of::<Waiting<J>>() + job_info.octets) as u32,
-            is_emergency: job_info.rank.urgency == Urgency::Emergency,
+            is_emergency: job_info.preemption_priority.urgency == Urgency::Emergency,
             is_control: job_info.is_control,
             is_flood: self.paced_until > now + FLOOD_TOLERANCE,
         };
@@ -173,7 +173,7 @@ impl<J> Queue<J> {
         while self.jobs.front().is_some_and(|first| condition(self, first))
             && let Some(job) = self.pop()
         {
-            self.is_whole = false;
+            self.is_intact = false;
             shed(job);
         }
     }
@@ -181,16 +181,16 @@ impl<J> Queue<J> {
     /// Whether the queue has emergency precedence. An emergency's waiting packets keep that
     /// precedence even after a later message has ended the emergency.
     fn is_emergency(&self) -> bool {
-        self.totals.emergencies > 0 || self.rank.urgency == Urgency::Emergency
+        self.totals.emergencies > 0 || self.preemption_priority.urgency == Urgency::Emergency
     }
 
     fn timeout(&self) -> Nanos {
         if self.is_emergency() || self.totals.controls > 0 {
             URGENT_TIMEOUT
-        } else if self.is_whole {
+        } else if self.is_intact {
             SPEECH_TIMEOUT
         } else {
-            DAMAGED_TIMEOUT
+            AFTER_LOSS_TIMEOUT
         }
     }
 
@@ -199,9 +199,9 @@ impl<J> Queue<J> {
         Some(Precedence {
             is_emergency: self.is_emergency(),
             has_control: self.totals.controls > 0,
-            rank: self.rank,
-            keeps_pace: self.totals.floods == 0,
-            is_whole: self.is_whole,
+            preemption_priority: self.preemption_priority,
+            is_within_rate: self.totals.floods == 0,
+            is_intact: self.is_intact,
             since: Reverse(if is_behind { self.burst_start } else { first.made_at }),
             serial: Reverse(serial),
         })
@@ -210,14 +210,14 @@ impl<J> Queue<J> {
 
 /// The non-empty queues, sorted so that the last one is served first.
 #[derive(Default)]
-struct Order {
+struct ServiceOrder {
     listed: BTreeSet<Precedence>,
     /// Whether a job has waited for [`BEHIND_AFTER`] since all queues were last empty.
     is_behind: bool,
     octets: isize,
 }
 
-impl Order {
+impl ServiceOrder {
     /// Applies `change` to a queue, and moves the queue to its new position in the order.
     fn update<J, T>(
         &mut self,
@@ -244,13 +244,13 @@ pub(super) struct Queues<J> {
     /// The queues, by the serial number of their call or conversation. An empty queue is removed
     /// when its talk burst has ended.
     queues: HashMap<u32, Queue<J>>,
-    order: Order,
+    order: ServiceOrder,
     next_sweep: Nanos,
 }
 
 impl<J> Default for Queues<J> {
     fn default() -> Self {
-        Self { queues: HashMap::default(), order: Order::default(), next_sweep: 0 }
+        Self { queues: HashMap::default(), order: ServiceOrder::default(), next_sweep: 0 }
     }
 }
 
@@ -274,7 +274,7 @@ impl<J> Queues<J> {
     /// ordinary speech.
     pub fn may_bypass(&self, serial: u32, now: Nanos) -> bool {
         self.queues.get(&serial).is_none_or(|queue| {
-            (queue.is_whole || now >= queue.last_job + BURST_ENDS_AFTER)
+            (queue.is_intact || now >= queue.last_job + BURST_ENDS_AFTER)
                 && queue.jobs.back().is_none_or(|last| last.is_control && !last.is_flood)
         })
     }
@@ -286,11 +286,11 @@ impl<J> Queues<J> {
     }
 
     /// Adds a job. `shed` is called with each job that is dropped as a result.
-    pub fn push(&mut self, job_info: Ticket, job: J, shed: &mut impl FnMut(J)) {
+    pub fn push(&mut self, job_info: JobInfo, job: J, shed: &mut impl FnMut(J)) {
         let queue =
             self.queues.entry(job_info.serial).or_insert_with(|| Queue::new(job_info.made_at));
         self.order.update(job_info.serial, queue, |queue| {
-            if job_info.is_control && !queue.is_whole && !queue.is_emergency() {
+            if job_info.is_control && !queue.is_intact && !queue.is_emergency() {
                 // Drop speech that was already being shed, so that it does not gain the control
                 // message's precedence.
                 queue.shed_while(|_, first| !first.is_control, shed);
@@ -306,7 +306,7 @@ impl<J> Queues<J> {
     /// are likely to be shed.
     pub fn first_jobs(&mut self) -> Option<(impl Iterator<Item = &mut J>, bool)> {
         let queue = self.queues.get_mut(&self.first()?.serial.0)?;
-        let is_losing = queue.is_too_slow || !queue.is_whole;
+        let is_losing = queue.is_too_slow || !queue.is_intact;
         Some((queue.jobs.iter_mut().map(|waiting| &mut waiting.job), is_losing))
     }
 
@@ -317,9 +317,9 @@ impl<J> Queues<J> {
     }
 
     /// Applies a call's new pre-emption priority to the jobs that are already waiting.
-    pub fn set_rank(&mut self, serial: u32, priority: Rank) {
+    pub fn set_priority(&mut self, serial: u32, priority: PreemptionPriority) {
         if let Some(queue) = self.queues.get_mut(&serial) {
-            self.order.update(serial, queue, |queue| queue.rank = priority);
+            self.order.update(serial, queue, |queue| queue.preemption_priority = priority);
         }
     }
 
@@ -356,7 +356,7 @@ impl<J> Queues<J> {
     #[cold]
     fn free_memory(&mut self, shed: &mut impl FnMut(J)) {
         let mut victims: Vec<_> = self.order.listed.iter().copied().collect();
-        victims.sort_by_key(|precedence| precedence.keeps_pace);
+        victims.sort_by_key(|precedence| precedence.is_within_rate);
         for Precedence { serial: Reverse(serial), .. } in victims {
             let excess = self.order.octets - MAX_OCTETS as isize * 3 / 4;
             let Some(queue) = self.queues.get_mut(&serial).filter(|_| excess > 0) else { break };

@@ -27,7 +27,7 @@ impl Shard {
             }
             Command::RemoveConversation(slot) => {
                 control.remove_conversation(slot, broadcaster);
-                broadcaster.stage.misses.forget(slot);
+                broadcaster.stage.drops.forget(slot);
             }
             Command::PutCall(slot, call) => self.put_call(now, slot, call),
             Command::ChangeMember(slot, change, origins) => {
@@ -44,14 +44,14 @@ impl Shard {
             Command::RecoverBearer(slot, from) => {
                 control.recover_bearer(now, slot, *from, broadcaster)
             }
-            Command::ForgetFloor(slot) => self.calls[slot].forget_floor(),
+            Command::ResetFloorNumbers(slot) => self.calls[slot].reset_floor_numbers(),
             Command::ShutDown => control.shut_down(broadcaster),
         }
     }
 
     fn put_call(&mut self, now: Nanos, slot: Slot, mut call: Call) {
         if let Some(old) = self.calls.remove(slot) {
-            call.succeed(now, old);
+            call.carry_over_from(now, old);
         }
         self.calls.insert(slot, call);
     }

@@ -31,13 +31,13 @@ impl Shard {
         match feedback {
             Feedback::Lost(bearer, loss, packets) => {
                 if let Some(tunnel) = tunnels.get_mut(bearer) {
-                    tunnel.lose(loss, packets);
+                    tunnel.count_lost(loss, packets);
                 }
             }
             Feedback::UnicastLost(packets) => self.counters.unicast_lost += packets as u64,
             Feedback::Bounced(bearer, packets) => {
                 if let Some(tunnel) = tunnels.get_mut(bearer) {
-                    tunnel.bounce(packets);
+                    tunnel.count_bounced(packets);
                 }
             }
             Feedback::Unreachable(bearer, fault) => {

@@ -16,11 +16,11 @@ use super::call::{Call, Routes};
 use super::event::Events;
 use super::scheduler::Scheduler;
 use super::status::Counters;
-use super::{CallStatus, Event, Handoff, Miss, Output, Status};
+use super::{BroadcastDrop, CallStatus, CrossWorkerBatch, Event, Output, Status};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::config::Name;
-use crate::subchannel::{LogEntry, LogPosition, Rank, State, SubchannelControl};
+use crate::subchannel::{LogEntry, LogPosition, PreemptionPriority, State, SubchannelControl};
 use foldhash::quality::FixedState;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -41,7 +41,7 @@ pub(crate) struct Shard {
     areas: AreaStage,
     events: Events,
     /// The outgoing cross-worker batches, indexed by destination worker.
-    pub outbox: Vec<Handoff>,
+    pub outbox: Vec<CrossWorkerBatch>,
     /// Media that arrived before this time is dropped. It uses the clock of [`Arrival::at`].
     pub stale_before: Nanos,
     /// Once the output holds this many datagrams, further packets are queued instead of being
@@ -67,7 +67,7 @@ impl Shard {
             control: SubchannelControl::default(),
             areas: AreaStage::default(),
             events: Events::default(),
-            outbox: (0..workers).map(|_| Handoff::default()).collect(),
+            outbox: (0..workers).map(|_| CrossWorkerBatch::default()).collect(),
             stale_before: 0,
             direct_limit: usize::MAX,
             late_before: 0,
@@ -106,9 +106,9 @@ impl Shard {
 
     /// Starts generating entries for the conversation log. From then on, call [`Self::age`] once
     /// per second. `quarantine_until` is when the quarantine that follows a host crash expires.
-    pub fn start_remembering(&mut self, quarantine_until: Nanos, has_run_before: bool) {
+    pub fn enable_recovery(&mut self, quarantine_until: Nanos, has_run_before: bool) {
         self.areas.has_run_before |= has_run_before;
-        self.control.start_remembering(quarantine_until);
+        self.control.enable_recovery(quarantine_until);
     }
 
     /// Ages the record of recently vacated subchannels. Call [`Self::handle_timeout`] afterwards.
@@ -134,7 +134,7 @@ impl Shard {
 
     /// Notifies the shard that the conversation log has been stored up to `position`. Call
     /// [`Self::handle_timeout`] afterwards.
-    pub fn note_stored(&mut self, position: LogPosition) {
+    pub fn on_log_stored(&mut self, position: LogPosition) {
         self.control.note_stored(position);
     }
 
@@ -144,8 +144,12 @@ impl Shard {
 
     /// Returns a conversation's pre-emption priority if the conversation is an emergency or is
     /// above the lowest priority on the bearer.
-    pub fn outranks_on(&self, bearer: Slot, conversation: Slot) -> Option<Rank> {
-        self.control.outranks_on(bearer, conversation)
+    pub fn elevated_priority_on(
+        &self,
+        bearer: Slot,
+        conversation: Slot,
+    ) -> Option<PreemptionPriority> {
+        self.control.elevated_priority_on(bearer, conversation)
     }
 
     pub fn call_of(&self, conversation: Slot) -> Option<&Name> {
@@ -161,8 +165,8 @@ impl Shard {
     }
 
     /// Returns and resets the counts of packets that were not broadcast.
-    pub fn take_misses(&mut self) -> Vec<Miss> {
-        self.areas.misses.take_recent()
+    pub fn take_broadcast_drops(&mut self) -> Vec<BroadcastDrop> {
+        self.areas.drops.take_recent()
     }
 
     /// Returns this worker's part of a call's status.

@@ -4,9 +4,9 @@ use super::Shard;
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::pipeline::area::Broadcaster;
-use crate::pipeline::call::{Call, CallAddress, Delivery, HandedPacket};
+use crate::pipeline::call::{Call, CallAddress, CrossWorkerPacket, Delivery};
 use crate::pipeline::verdict::{Input, Verdict};
-use crate::pipeline::{DropReason, Handoff, Output};
+use crate::pipeline::{CrossWorkerBatch, DropReason, Output};
 use crate::subchannel::{Conversation, State};
 use crate::wire::app::App;
 use crate::wire::floor::Floor;
@@ -21,7 +21,7 @@ const LONGEST_DATAGRAM: usize = 60_000;
 /// The maximum number of datagrams whose calls are looked up together.
 pub(crate) const BATCH: usize = 64;
 /// The distance in packets between one prefetch and the next one that depends on it.
-pub(super) const AHEAD: usize = 2;
+pub(super) const PREFETCH_DISTANCE: usize = 2;
 pub(super) const NO_CALL: Slot = Slot::MAX;
 
 /// A datagram that was received on one of the shard's ports.
@@ -60,10 +60,10 @@ impl Shard {
 
     /// Like [`Self::receive_some`], for the datagrams in a batch from another worker, starting at
     /// index `first`.
-    pub fn receive_some_handed(
+    pub fn receive_cross_worker_datagrams(
         &mut self,
         now: Nanos,
-        batch: &Handoff,
+        batch: &CrossWorkerBatch,
         first: usize,
         out: &mut Output,
     ) -> usize {
@@ -133,25 +133,26 @@ impl Shard {
         let slots = calls.iter().map(|call| call.filter(is_here).map_or(NO_CALL, |call| call.slot));
         let slots: ArrayVec<_, BATCH> = slots.collect();
         let is_queueing = arrivals.first().is_some_and(|first| self.must_queue(first.at, out));
-        for step in 0..calls.len() + 4 * AHEAD {
-            let at =
-                |steps_behind: usize| slots.get(step.wrapping_sub(steps_behind * AHEAD)).copied();
+        for step in 0..calls.len() + 4 * PREFETCH_DISTANCE {
+            let at = |steps_behind: usize| {
+                slots.get(step.wrapping_sub(steps_behind * PREFETCH_DISTANCE)).copied()
+            };
             if is_queueing {
                 self.prefetch_for_queueing(at);
             } else {
                 self.prefetch_for_handling(now, at);
             }
             if let Some(slot) = at(4) {
-                let position = step - 4 * AHEAD;
+                let position = step - 4 * PREFETCH_DISTANCE;
                 match calls[position].filter(|call| call.worker != self.worker) {
-                    Some(call) => self.hand_off(call, &arrivals[position]),
+                    Some(call) => self.forward_to_worker(call, &arrivals[position]),
                     None if slot != NO_CALL && self.must_queue(arrivals[position].at, out) => {
                         self.queue_datagram(now, slot, &arrivals[position])
                     }
                     None => {
                         // `receive_for` has already counted the result.
                         let _ = self.receive_for(slot, now, &arrivals[position], out);
-                        self.note_if_emergency(slot, arrivals[position].port);
+                        self.record_if_emergency(slot, arrivals[position].port);
                     }
                 }
                 if out.is_full() {
@@ -164,7 +165,7 @@ impl Shard {
 
     /// Queues a datagram for the worker that owns its call. That worker counts the datagram, unless
     /// the batch is full and it is dropped here.
-    fn hand_off(&mut self, call: CallAddress, arrival: &Arrival) {
+    fn forward_to_worker(&mut self, call: CallAddress, arrival: &Arrival) {
         if !self.outbox[call.worker as usize].push_datagram(call, arrival) {
             self.counters.handoff_lost += 1;
             self.counters.dropped[DropReason::QueueFull as usize] += 1;
@@ -201,7 +202,12 @@ impl Shard {
 
     /// Processes the rest of a batch from another worker: queues its fan-outs, and either runs the
     /// area stage for its packets or queues them.
-    pub fn receive_handed_packets(&mut self, now: Nanos, batch: &mut Handoff, out: &mut Output) {
+    pub fn receive_cross_worker_packets(
+        &mut self,
+        now: Nanos,
+        batch: &mut CrossWorkerBatch,
+        out: &mut Output,
+    ) {
         if let Some(scheduler) = &mut self.scheduler {
             for fan_out in batch.take_fan_outs() {
                 scheduler.push_fan_out(fan_out, &mut self.counters);
@@ -209,17 +215,17 @@ impl Shard {
         }
         for packet in batch.packets() {
             if self.must_queue(packet.arrived, out) {
-                self.queue_handed_packet(now, &packet);
+                self.queue_cross_worker_packet(now, &packet);
             } else {
-                self.receive_handed_packet(now, &packet, out);
+                self.receive_cross_worker_packet(now, &packet, out);
             }
         }
     }
 
-    pub(super) fn receive_handed_packet(
+    pub(super) fn receive_cross_worker_packet(
         &mut self,
         now: Nanos,
-        packet: &HandedPacket,
+        packet: &CrossWorkerPacket,
         out: &mut Output,
     ) {
         out.arrived = packet.arrived;
@@ -232,13 +238,13 @@ impl Shard {
         let is_stale = matches!(input, Some(Input::Media(_))) && delivery.is_stale();
         if is_stale {
             let conversation = &delivery.control.conversations[packet.conversation];
-            delivery.broadcaster.stage.misses.count(conversation, DropReason::Stale);
+            delivery.broadcaster.stage.drops.count(conversation, DropReason::Stale);
         }
         let input = input.filter(|_| !is_stale);
         // Count only the losses that are counted nowhere else. The bearer counts the packets that
         // it rejects, and the call stage counts the drops that it could predict.
         let enter =
-            |input| delivery.broadcaster.enter(delivery.control, packet.conversation, input);
+            |input| delivery.broadcaster.process(delivery.control, packet.conversation, input);
         let lost = match input.map(enter) {
             None | Some(Err(DropReason::NoProcedure)) => true,
             Some(Err(DropReason::NoSubchannel)) => {

@@ -48,16 +48,16 @@ impl Shard {
     /// Restores this shard's part of a snapshot. The shard must not have received any packet yet.
     /// It sends only the messages that a changed configuration requires. Returns the active bearers
     /// whose BM-SC was unreachable.
-    pub fn inherit(&mut self, now: Nanos, from: &Snapshot, out: &mut Output) -> Vec<Slot> {
+    pub fn restore(&mut self, now: Nanos, from: &Snapshot, out: &mut Output) -> Vec<Slot> {
         for (_, call) in self.calls.iter_mut() {
             if let Some(snapshot) = from.calls.get(&call.details.name) {
-                call.inherit(snapshot);
+                call.restore(snapshot);
             }
         }
         let (control, mut broadcaster) = self.area_stage(now, out);
         control.inherit(now, &from.control, &mut broadcaster);
-        broadcaster.stage.inherit_channels(control, &from.channels);
-        control.fit_inherited(now, &mut broadcaster);
+        broadcaster.stage.restore_channels(control, &from.channels);
+        control.readmit_inherited(now, &mut broadcaster);
         let active =
             self.areas.tunnels.iter().filter(|(_, tunnel)| tunnel.setup.config.is_active());
         let slots = active.map(|(slot, _)| slot);

@@ -1,13 +1,13 @@
 //! Puts packets into the scheduler's queues, and later handles or sheds them.
 
 use super::Shard;
-use super::receive::{AHEAD, NO_CALL};
+use super::receive::{NO_CALL, PREFETCH_DISTANCE};
 use crate::clock::Nanos;
 use crate::collections::Slot;
-use crate::pipeline::call::{Call, CallAddress, HandedPacket};
-use crate::pipeline::scheduler::{Class, Scheduler, Stage, Unhandled};
+use crate::pipeline::call::{Call, CallAddress, CrossWorkerPacket};
+use crate::pipeline::scheduler::{Class, QueuedPacket, Scheduler, Stage};
 use crate::pipeline::{Arrival, DropReason, Output};
-use crate::subchannel::Rank;
+use crate::subchannel::PreemptionPriority;
 use crate::wire::rtp;
 use smallvec::SmallVec;
 
@@ -53,7 +53,7 @@ impl Shard {
                 let Self { counters, events, stale_before, .. } = self;
                 scheduler.continue_fan_out(limit - done, *stale_before, out, counters, events);
             } else if let Some(packet) = scheduler.pop_unhandled() {
-                self.prefetch_for_backlog(now);
+                self.prefetch_for_queued_packets(now);
                 self.handle(now, &packet, out);
             }
             done += (out.packets.len() - before).max(1);
@@ -62,10 +62,10 @@ impl Shard {
     }
 
     #[inline]
-    fn prefetch_for_backlog(&self, now: Nanos) {
+    fn prefetch_for_queued_packets(&self, now: Nanos) {
         if let Some(scheduler) = &self.scheduler {
             let upcoming = scheduler.upcoming_calls();
-            self.prefetch_for_handling(now, |stage| upcoming((4 - stage) * AHEAD - 1));
+            self.prefetch_for_handling(now, |stage| upcoming((4 - stage) * PREFETCH_DISTANCE - 1));
         }
     }
 
@@ -84,11 +84,11 @@ impl Shard {
     /// Records `port` as an emergency port if the call in `slot` is an emergency. Call this after
     /// handling a datagram without queueing it.
     #[inline]
-    pub(super) fn note_if_emergency(&mut self, slot: Slot, port: Slot) {
+    pub(super) fn record_if_emergency(&mut self, slot: Slot, port: Slot) {
         if self.calls.get(slot).is_some_and(Call::seems_to_be_emergency)
             && let Some(scheduler) = &mut self.scheduler
         {
-            scheduler.note_emergency(port);
+            scheduler.record_emergency_port(port);
         }
     }
 
@@ -99,31 +99,32 @@ impl Shard {
         };
         let address = CallAddress { worker: self.worker, slot, serial: call.serial };
         let stage = Stage::Call(address, Arrival { bytes: &[], ..*arrival });
-        self.queue(now, call.rank(), stage, arrival.bytes);
+        self.queue(now, call.preemption_priority(), stage, arrival.bytes);
     }
 
-    pub(super) fn queue_handed_packet(&mut self, now: Nanos, packet: &HandedPacket) {
-        let HandedPacket { conversation, serial, arrived, bytes } = *packet;
-        let priority = self.control.conversations.get(conversation).map(|found| found.rank());
+    pub(super) fn queue_cross_worker_packet(&mut self, now: Nanos, packet: &CrossWorkerPacket) {
+        let CrossWorkerPacket { conversation, serial, arrived, bytes } = *packet;
+        let priority =
+            self.control.conversations.get(conversation).map(|found| found.preemption_priority());
         let stage = Stage::Area { conversation, serial, arrived };
         self.queue(now, priority.unwrap_or_default(), stage, bytes);
     }
 
     #[inline]
-    fn queue(&mut self, now: Nanos, priority: Rank, stage: Stage, bytes: &[u8]) {
+    fn queue(&mut self, now: Nanos, priority: PreemptionPriority, stage: Stage, bytes: &[u8]) {
         let Some(scheduler) = &mut self.scheduler else { return };
         if !rtp::is_rtcp(bytes) && scheduler.refuses_speech(now, &stage, priority) {
             self.count_as_shed(&stage, true);
             return;
         }
-        let packet = Unhandled { stage, bytes: SmallVec::from_slice(bytes) };
+        let packet = QueuedPacket { stage, bytes: SmallVec::from_slice(bytes) };
         scheduler.push_unhandled(now, priority, packet);
         self.count_shed_packets();
     }
 
     /// Handles a packet from the queue. Its call or conversation may have been removed since it was
     /// queued.
-    fn handle(&mut self, now: Nanos, packet: &Unhandled, out: &mut Output) {
+    fn handle(&mut self, now: Nanos, packet: &QueuedPacket, out: &mut Output) {
         let bytes = &packet.bytes[..];
         let is_control = rtp::is_rtcp(bytes);
         let new_priority = match packet.stage {
@@ -132,17 +133,17 @@ impl Shard {
                 let slot = if is_there { slot } else { NO_CALL };
                 // `receive_for` has already counted the result.
                 let _ = self.receive_for(slot, now, &Arrival { bytes, ..arrival }, out);
-                (is_there && is_control).then(|| self.calls[slot].rank())
+                (is_there && is_control).then(|| self.calls[slot].preemption_priority())
             }
             Stage::Area { conversation, serial, arrived } => {
-                let packet = HandedPacket { conversation, serial, arrived, bytes };
-                self.receive_handed_packet(now, &packet, out);
+                let packet = CrossWorkerPacket { conversation, serial, arrived, bytes };
+                self.receive_cross_worker_packet(now, &packet, out);
                 let found = self.control.conversations.get(conversation).filter(|_| is_control);
-                found.map(|conversation| conversation.rank())
+                found.map(|conversation| conversation.preemption_priority())
             }
         };
         if let Some((scheduler, priority)) = self.scheduler.as_mut().zip(new_priority) {
-            scheduler.set_rank(&packet.stage, priority);
+            scheduler.set_priority(&packet.stage, priority);
         }
     }
 
@@ -170,7 +171,7 @@ impl Shard {
                 self.counters.dropped[DropReason::Shed as usize] += 1;
                 if let Some(call) = self.calls.get_mut(slot).filter(|call| call.serial == serial) {
                     call.count_shed(is_speech);
-                    scheduler.note_broadcast_shed(&call.details.name);
+                    scheduler.record_broadcast_shed(&call.details.name);
                 }
             }
             Stage::Area { conversation, serial, .. } => {
@@ -178,7 +179,7 @@ impl Shard {
                 let found = self.control.conversations.get(conversation);
                 if let Some(conversation) = found.filter(|found| found.setup.serial == serial) {
                     conversation.setup.shared.count_shed();
-                    scheduler.note_broadcast_shed(&conversation.setup.call);
+                    scheduler.record_broadcast_shed(&conversation.setup.call);
                 }
             }
         }

@@ -22,7 +22,7 @@ pub(super) struct Prepared {
     pub opened: NewSockets,
     pub timers: Timers,
     /// Whether to emit `reinstated` events. An object that an API request takes off the set-aside list needs none.
-    pub tells_reinstated: bool,
+    pub emits_reinstated: bool,
 }
 
 impl Controller {
@@ -45,7 +45,7 @@ impl Controller {
         let value = work(&mut draft)?;
         let staged = draft.finish();
         let opened = resources.opened;
-        Ok((Prepared { staged, opened, timers: self.timers, tells_reinstated: true }, value))
+        Ok((Prepared { staged, opened, timers: self.timers, emits_reinstated: true }, value))
     }
 
     /// Prepares a change and commits it.
@@ -59,8 +59,12 @@ impl Controller {
 
     /// Stores and applies a prepared change, and returns how many objects changed.
     pub(super) fn commit(&mut self, prepared: Prepared) -> Result<usize, Refusal> {
-        let Prepared { staged: Staged { next, rows, orders }, opened, timers, tells_reinstated } =
-            prepared;
+        let Prepared {
+            staged: Staged { next, rows, orders },
+            opened,
+            timers,
+            emits_reinstated: tells_reinstated,
+        } = prepared;
         let changes = self.desired.catalog.changes_to(&next.catalog);
         let keys = self.planner.prepare(&changes)?;
         if let Some((_, problem)) = keys.unusable().next() {
@@ -79,7 +83,7 @@ impl Controller {
         let opened = Arc::new(opened);
         let delivered = self.deliver(new_timers, &changes, keys, &opened);
         let sockets_committed =
-            self.sockets.settle(&opened, &changes, &before.catalog, &self.planner);
+            self.sockets.commit(&opened, &changes, &before.catalog, &self.planner);
         self.follow_keys_and_bearers(&before, &changes);
         self.follow_set_aside(&before, tells_reinstated);
         delivered.and(sockets_committed)?;
@@ -109,7 +113,7 @@ impl Controller {
             if self.state().has_ports() {
                 self.planner.set_ports_open(true, &mut plan);
             }
-            self.services.conversation_log.enter(self.recovery.extend(&self.planner, &mut plan));
+            self.services.conversation_log.append(self.recovery.extend(&self.planner, &mut plan));
             result = result.and(self.services.workers.deliver(plan, opened));
             changes = rest;
             if changes.is_empty() {
@@ -148,7 +152,7 @@ impl Controller {
             let key = old.and(active).and_then(|bearer| bearer.control_key.as_ref());
             let has_new_key = key.is_some_and(|key| new_keys.contains(key));
             if self.state().is_active() && (has_new_key || announcement::has_changed(old, new)) {
-                self.tell_announcement(name, new);
+                self.emit_announcement_changed(name, new);
             }
             self.links.follow_bearer(name, before, &self.desired);
         }
@@ -157,10 +161,14 @@ impl Controller {
         }
     }
 
-    pub(super) fn tell_announcement(&mut self, name: &Name, bearer: Option<&Arc<BearerConfig>>) {
+    pub(super) fn emit_announcement_changed(
+        &mut self,
+        name: &Name,
+        bearer: Option<&Arc<BearerConfig>>,
+    ) {
         let active = bearer.filter(|bearer| bearer.is_active());
         let tmgi = active.map(|bearer| hex::encode(bearer.tmgi()).into());
-        self.tell(Event {
+        self.emit(Event {
             bearer: Some(name.clone()),
             tmgi,
             ..Event::new(EventKind::AnnouncementChanged)
@@ -179,10 +187,10 @@ impl Controller {
                 (None, Some(entry)) => {
                     let problem = &entry.problem;
                     tracing::error!(%problem, "an object is set aside, and will be tried again");
-                    self.tell(id.event(EventKind::SetAside));
+                    self.emit(id.event(EventKind::SetAside));
                 }
                 (Some(_), None) if tells_reinstated && is_applied(id) => {
-                    self.tell(id.event(EventKind::Reinstated));
+                    self.emit(id.event(EventKind::Reinstated));
                 }
                 _ => {}
             }
@@ -191,15 +199,15 @@ impl Controller {
             }
         }
         if matches!(self.state(), State::GoingOnAir(_) | State::Active(_)) {
-            self.give_up_on_the_gone();
+            self.forget_orphaned_conversations();
         }
     }
 
     /// Forgets the previous run's saved conversations whose objects are neither applied nor set aside.
-    pub(super) fn give_up_on_the_gone(&mut self) {
+    pub(super) fn forget_orphaned_conversations(&mut self) {
         let set_aside = &self.desired.set_aside;
         let is_expected = |kind: Kind, name: &Name| set_aside.object(kind, name).is_some();
-        self.services.conversation_log.enter(self.recovery.give_up(is_expected));
+        self.services.conversation_log.append(self.recovery.discard_unexpected(is_expected));
     }
 
     /// Removes ended TMGIs from the members' listening status. After a failure, the next review tries again.

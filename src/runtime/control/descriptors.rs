@@ -4,17 +4,17 @@ use crate::sys;
 
 /// Descriptors reserved for the API's own use, for reopening the store or for etcd, for a take-over, and for reading
 /// files.
-const ODDS_AND_ENDS: usize = 20;
+const RESERVED_DESCRIPTORS: usize = 20;
 /// Descriptors per worker: two unicast sockets, one socket that is replacing another, and an io_uring.
-const FOR_A_WORKER: usize = 4;
+const DESCRIPTORS_PER_WORKER: usize = 4;
 
 /// Returns the connection limit that applies separately to the control socket, the TCP API and the metrics address.
-pub(crate) fn most_connections() -> usize {
+pub(crate) fn max_connections() -> usize {
     (sys::open_file_limit() / 16).clamp(4, 256)
 }
 
-pub(crate) fn most_lookups() -> usize {
-    most_connections() / 2
+pub(crate) fn max_lookups() -> usize {
+    max_connections() / 2
 }
 
 /// How many sockets may be open for call ports and MB2-U tunnels.
@@ -31,8 +31,8 @@ impl SocketBudget {
     /// inherited from an old process, which are not counted as overhead.
     pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool, received: usize) -> Self {
         let own = sys::open_files().saturating_sub(received);
-        let taken = own + ODDS_AND_ENDS + FOR_A_WORKER * workers + for_xdp;
-        let connections = (2 + usize::from(has_tcp_api)) * most_connections() + most_lookups();
+        let taken = own + RESERVED_DESCRIPTORS + DESCRIPTORS_PER_WORKER * workers + for_xdp;
+        let connections = (2 + usize::from(has_tcp_api)) * max_connections() + max_lookups();
         Self { left: sys::open_file_limit().saturating_sub(taken + connections), mb2c_tables: 0 }
     }
 

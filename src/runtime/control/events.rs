@@ -15,11 +15,11 @@ use std::io;
 use std::time::Duration;
 use tokio::sync::watch;
 
-const KEPT: usize = 16_384;
-const IN_FLIGHT: usize = 1024;
+const MAX_KEPT_EVENTS: usize = 16_384;
+const QUEUE_CAPACITY: usize = 1024;
 /// The maximum number of log lines per event kind in one log period.
-const LINES: u32 = 20;
-const PERIOD: Duration = Duration::from_secs(5);
+const MAX_LINES_PER_PERIOD: u32 = 20;
+const LOG_PERIOD: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Serialize, JsonSchema)]
 pub(crate) struct NumberedEvent {
@@ -63,7 +63,7 @@ impl EventLog {
     }
 
     fn push(&mut self, event: Event) {
-        if self.kept.len() == KEPT {
+        if self.kept.len() == MAX_KEPT_EVENTS {
             self.kept.pop_front();
         }
         self.kept.push_back(event);
@@ -81,7 +81,7 @@ pub(crate) struct EventPump {
 
 impl EventPump {
     pub fn start() -> io::Result<(Self, watch::Receiver<EventLog>, RunningThread)> {
-        let (events, published) = bounded(IN_FLIGHT);
+        let (events, published) = bounded(QUEUE_CAPACITY);
         let (visits, visitors) = unbounded();
         let (log, readers) = watch::channel(EventLog::new(0));
         let thread = threads::spawn("mb2u-events", move || pump(&published, visitors, &log))?;
@@ -102,7 +102,7 @@ impl EventPump {
 
 fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Sender<EventLog>) {
     let mut counts = HashMap::<EventKind, u32>::default();
-    let mut period_end = threads::now() + PERIOD;
+    let mut period_end = threads::now() + LOG_PERIOD;
     loop {
         threads::wait_for_any(
             &[events, &visits],
@@ -118,7 +118,7 @@ fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Send
             log.send_modify(|log| log.push(event.clone()));
             let count = counts.entry(event.event).or_default();
             *count += 1;
-            if *count <= LINES {
+            if *count <= MAX_LINES_PER_PERIOD {
                 event.log();
             }
         }
@@ -128,14 +128,14 @@ fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Send
             Err(TryRecvError::Disconnected) => visits = crossbeam_channel::never(),
         }
         if has_ended || threads::now() >= period_end {
-            for (kind, count) in counts.drain().filter(|counted| counted.1 > LINES) {
+            for (kind, count) in counts.drain().filter(|counted| counted.1 > MAX_LINES_PER_PERIOD) {
                 tracing::info!(
                     event = kind.name(),
-                    count = count - LINES,
+                    count = count - MAX_LINES_PER_PERIOD,
                     "more events of this kind were not logged"
                 );
             }
-            period_end = threads::now() + PERIOD;
+            period_end = threads::now() + LOG_PERIOD;
         }
         if has_ended {
             return;
@@ -150,7 +150,7 @@ mod tests {
     #[test]
     fn a_reader_who_falls_behind_or_spans_a_restart_gets_a_gap_and_goes_on() {
         let mut log = EventLog::new(1);
-        for _ in 0..KEPT + 5 {
+        for _ in 0..MAX_KEPT_EVENTS + 5 {
             log.push(Event::new(EventKind::Mapped));
         }
         for stale in [7, (1 << 32) + 4, 5 << 32] {

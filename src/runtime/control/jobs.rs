@@ -3,18 +3,18 @@
 use super::{Controller, NewProcess};
 use crate::config::Config;
 use crate::runtime::lifecycle::State;
-use crate::runtime::{Edit, Outcome, Refusal, Rollback};
+use crate::runtime::{Edit, Outcome, Refusal, RefusedTransaction};
 use crate::threads;
 use crossbeam_channel::{Receiver, TryRecvError};
 
-const MOST_TRANSACTIONS_PER_COMMIT: usize = 128;
+const MAX_TRANSACTIONS_PER_COMMIT: usize = 128;
 
 /// The callback that receives a job's result. It is dropped without being called if the control thread ends first.
 pub(in crate::runtime) type Reply<T> = Box<dyn FnOnce(T) + Send>;
 
 pub(in crate::runtime) struct Transaction {
     pub edits: Vec<Edit>,
-    pub reply: Reply<Result<Vec<Outcome>, Rollback>>,
+    pub reply: Reply<Result<Vec<Outcome>, RefusedTransaction>>,
 }
 
 pub(in crate::runtime) enum Job {
@@ -40,7 +40,7 @@ impl Controller {
             .services
             .cluster
             .as_ref()
-            .map_or_else(crossbeam_channel::never, |cluster| cluster.news());
+            .map_or_else(crossbeam_channel::never, |cluster| cluster.notifications());
         let link_messages = self.links.messages();
         let mut next_job = None;
         while self.state().is_running() {
@@ -77,7 +77,7 @@ impl Controller {
             Job::Transact(first) => {
                 let mut group = vec![first];
                 let mut next_job = None;
-                while group[0].can_share_commit() && group.len() < MOST_TRANSACTIONS_PER_COMMIT {
+                while group[0].can_share_commit() && group.len() < MAX_TRANSACTIONS_PER_COMMIT {
                     match queue.try_recv().ok() {
                         Some(Job::Transact(next)) if next.can_share_commit() => group.push(next),
                         other => {

@@ -6,8 +6,8 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-const MOST_LINES: usize = 4096;
-const LAST_WORDS: Duration = Duration::from_millis(300);
+const MAX_QUEUED_LINES: usize = 4096;
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(300);
 
 enum LogItem {
     Line(Vec<u8>),
@@ -23,11 +23,13 @@ pub(crate) struct LogQueue;
 
 impl LogQueue {
     pub fn start() -> io::Result<()> {
-        let (queue, items) = bounded(MOST_LINES);
+        let (queue, items) = bounded(MAX_QUEUED_LINES);
         std::thread::Builder::new().name("mb2u-log".into()).spawn(move || {
             for item in items {
                 match item {
-                    LogItem::Line(line) => count_unless(io::stderr().write_all(&line).is_ok()),
+                    LogItem::Line(line) => {
+                        count_dropped_unless(io::stderr().write_all(&line).is_ok())
+                    }
                     LogItem::Flush(done) => drop(done.send(())),
                 }
             }
@@ -44,21 +46,21 @@ impl LogQueue {
     pub fn drain() {
         let Some(queue) = QUEUE.get() else { return };
         let (done, flushed) = bounded(1);
-        let deadline = Instant::now() + LAST_WORDS;
+        let deadline = Instant::now() + DRAIN_TIMEOUT;
         if queue.send_deadline(LogItem::Flush(done), deadline).is_ok() {
             let _ = flushed.recv_deadline(deadline);
         }
     }
 }
 
-fn count_unless(is_written: bool) {
+fn count_dropped_unless(is_written: bool) {
     DROPPED.fetch_add((!is_written).into(), Relaxed);
 }
 
 impl Write for LogQueue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let Some(queue) = QUEUE.get() else { return io::stderr().write(line) };
-        count_unless(queue.try_send(LogItem::Line(line.into())).is_ok());
+        count_dropped_unless(queue.try_send(LogItem::Line(line.into())).is_ok());
         Ok(line.len())
     }
 

@@ -19,7 +19,7 @@ mod shared_ports;
 mod take_over;
 mod transactions;
 
-pub(crate) use descriptors::most_connections;
+pub(crate) use descriptors::max_connections;
 pub(super) use events::EventPump;
 pub(crate) use events::{EventLog, NumberedEvent};
 pub(super) use jobs::{Inbox, Job, Transaction};
@@ -27,7 +27,7 @@ pub(crate) use log_queue::LogQueue;
 pub(super) use mb2c::{Dial, LinkStatuses, Mb2cStatus, stream};
 pub(super) use open_sockets::{KernelDrops, SocketOpener};
 pub(crate) use resolver::Resolver;
-pub(crate) use take_over::{Estate, LastState, NewProcess, OldProcess};
+pub(crate) use take_over::{LastState, NewProcess, OldProcess, UpgradeState};
 
 use super::desired::Desired;
 use super::lifecycle::{Lifecycle, State};
@@ -108,7 +108,7 @@ impl Controller {
         self.lifecycle.state()
     }
 
-    fn tell(&mut self, event: Event) {
+    fn emit(&mut self, event: Event) {
         if self.state().may_publish_events() {
             self.events.push(event);
         }

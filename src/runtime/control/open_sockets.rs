@@ -12,7 +12,7 @@ use super::shared_ports::SharedPort;
 use crate::config::{Catalog, Change, Kind, Name, Object, Problem};
 use crate::pipeline::{Planner, PortUse, Sharing};
 use crate::runtime::Refusal;
-use crate::runtime::desired::{Cause, Obstacle};
+use crate::runtime::desired::{ApplyError, Cause};
 use crate::runtime::io::{NewSockets, TunnelEnds, TunnelSocket, XdpControl};
 use crate::runtime::worker::Request;
 use crate::runtime::workers::Workers;
@@ -26,7 +26,7 @@ use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 /// How often a bind is tried. An ephemeral port that one sending socket has released may be given to another.
-const MOST_TRIES: usize = 4;
+const MAX_BIND_ATTEMPTS: usize = 4;
 /// How long a killed process's ports may stay in use. The kernel frees ports that io_uring was reading asynchronously.
 const PORTS_LINGER: Duration = Duration::from_millis(500);
 
@@ -38,9 +38,9 @@ pub(in crate::runtime) struct SocketOpener {
     pub xdp: Option<XdpControl>,
     pub kernel_drops: KernelDrops,
     /// The number of ports for which the file descriptor table has been grown.
-    room_for_ports: usize,
+    port_capacity: usize,
     /// Until this time, a port that is in use may still belong to the previous run, so binding it is retried.
-    patient_until: Instant,
+    retry_ports_until: Instant,
     /// The sockets received from an old process, kept while that process still shares them.
     inherited: Option<Inherited>,
 }
@@ -62,16 +62,16 @@ impl SocketOpener {
             workers,
             xdp,
             kernel_drops: KernelDrops::default(),
-            room_for_ports: 0,
-            patient_until: threads::now(),
+            port_capacity: 0,
+            retry_ports_until: threads::now(),
             inherited: None,
         }
     }
 
     /// Retries ports that are in use for a short while from now, because the process that had them may still be closing
     /// them.
-    pub fn be_patient(&mut self) {
-        self.patient_until = threads::now() + PORTS_LINGER;
+    pub fn retry_busy_ports(&mut self) {
+        self.retry_ports_until = threads::now() + PORTS_LINGER;
     }
 
     /// Opens the sockets that `object` needs in order to join the catalog `applied`, and adds them to `opened`. It adds
@@ -82,10 +82,10 @@ impl SocketOpener {
         object: &Object,
         applied: &Catalog,
         opened: &mut NewSockets,
-    ) -> Result<(), Obstacle> {
+    ) -> Result<(), ApplyError> {
         // The simulation's devices need no sockets.
         when_simulated!(Ok(()));
-        let in_use = self.in_use(applied) + opened.new;
+        let in_use = self.in_use(applied) + opened.added_count;
         match object {
             Object::Call(call) => {
                 let mut ports = Vec::<(SocketAddr, _)>::new();
@@ -115,7 +115,7 @@ impl SocketOpener {
                     prepare_for_unicast(socket);
                 }
                 opened.ports.extend(ports);
-                opened.new += new;
+                opened.added_count += new;
             }
             Object::Bearer(bearer) => {
                 let old = applied.bearer(name);
@@ -126,7 +126,7 @@ impl SocketOpener {
                 // An earlier version of this bearer in the same change may already have opened a socket.
                 let had_tunnel = opened.take_tunnel(name).is_some();
                 if had_tunnel && old.is_none() {
-                    opened.new -= 1;
+                    opened.added_count -= 1;
                 }
                 if let Some(ends) = TunnelEnds::of(bearer).filter(|_| !stays) {
                     let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
@@ -135,7 +135,7 @@ impl SocketOpener {
                         || self.inherited_tunnel(name, ends).map_or_else(|| tunnel(ends), Ok);
                     let tunnel = self.open(field, ends.source, in_use + new, open)?;
                     lock(&opened.tunnels).insert(name.clone(), tunnel);
-                    opened.new += new;
+                    opened.added_count += new;
                 }
             }
             Object::Key(_) => {}
@@ -156,7 +156,7 @@ impl SocketOpener {
         address: SocketAddr,
         then_in_use: usize,
         open: impl Fn() -> io::Result<T>,
-    ) -> Result<T, Obstacle> {
+    ) -> Result<T, ApplyError> {
         if then_in_use > self.budget.sockets() {
             return Err(cannot_open(field, address, &io::Error::from_raw_os_error(libc::EMFILE)));
         }
@@ -164,11 +164,12 @@ impl SocketOpener {
         let is_taken = |result: &io::Result<T>| {
             result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
         };
-        for tries in 1..MOST_TRIES {
+        for tries in 1..MAX_BIND_ATTEMPTS {
             if !is_taken(&result) {
                 break;
             }
-            let answers = self.workers.ask(|_, reply| Some(Request::Vacate(address.port(), reply)));
+            let answers =
+                self.workers.ask(|_, reply| Some(Request::ReleasePort(address.port(), reply)));
             // A route lookup or a DNS lookup may also have held the port briefly, so there is always one retry.
             if tries == 1 || answers.is_ok_and(|answers| answers.contains(&true)) {
                 result = open();
@@ -176,7 +177,7 @@ impl SocketOpener {
                 break;
             }
         }
-        while is_taken(&result) && threads::now() < self.patient_until {
+        while is_taken(&result) && threads::now() < self.retry_ports_until {
             threads::sleep(Duration::from_millis(2));
             result = open();
         }
@@ -184,7 +185,7 @@ impl SocketOpener {
     }
 
     /// Keeps the sockets that a change opened, and closes the ports of `before` that the planner no longer uses.
-    pub fn settle(
+    pub fn commit(
         &mut self,
         opened: &NewSockets,
         changes: &[Change],
@@ -225,7 +226,7 @@ impl SocketOpener {
     ) -> Result<(), Refusal> {
         // Sharing may use only half of the socket limit, because calls cannot work without the rest. A multicast port
         // is never shared, because each datagram would be delivered to every socket.
-        let is_wanted = port.is_crowded
+        let is_wanted = port.needs_more_readers
             && !address.ip().to_canonical().is_multicast()
             && port.sharing != Sharing::OneReader
             && self.in_use(applied) + self.workers.len() <= self.budget.sockets() / 2;
@@ -262,11 +263,11 @@ impl SocketOpener {
     }
 
     /// Grows the file descriptor table in advance, so that a standby can open its ports quickly at a failover.
-    pub fn make_room_for(&mut self, ports: usize) {
+    pub fn reserve_descriptors_for(&mut self, ports: usize) {
         when_simulated!();
-        if ports > self.room_for_ports {
-            self.room_for_ports = ports.next_power_of_two();
-            sys::make_room_for_descriptors(self.room_for_ports + sys::open_files());
+        if ports > self.port_capacity {
+            self.port_capacity = ports.next_power_of_two();
+            sys::grow_descriptor_table(self.port_capacity + sys::open_files());
         }
     }
 }
@@ -312,7 +313,7 @@ fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
     Ok(Arc::new(socket))
 }
 
-pub(super) fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> Obstacle {
+pub(super) fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -> ApplyError {
     let remedy = match error.raw_os_error() {
         Some(libc::EADDRINUSE) => {
             "; stop the program that uses the port, perhaps another mb2u, or choose another port"
@@ -324,7 +325,7 @@ pub(super) fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -
         _ => "",
     };
     let is_taken = error.kind() == io::ErrorKind::AddrInUse;
-    Obstacle {
+    ApplyError {
         problem: Problem::conflict(field, format!("cannot open {address}: {error}{remedy}")),
         cause: if is_taken { Cause::PortTaken } else { Cause::Other },
     }

@@ -23,7 +23,7 @@ impl Controller {
         let mut runtime = config.runtime.clone();
         let is_active = self.state().is_active();
         if is_active {
-            self.start_overdue_links();
+            self.retry_starting_links();
             self.links.prepare(&self.services.store, config.catalog.mb2c())?;
         }
         let has_new_tables = config.catalog.mb2c() != self.desired.catalog.mb2c();
@@ -60,7 +60,7 @@ impl Controller {
         if let Some(problem) = findings.taken_port {
             return Err(problem.into());
         }
-        self.warn_of_ended_edits(&findings.ended_edits);
+        self.warn_of_discarded_edits(&findings.discarded_edits);
         let key_warnings = self.desired.catalog.key_warnings(&prepared.staged.next.catalog);
         prepared.timers = timers;
         let changes = self.commit(prepared)?;
@@ -69,7 +69,7 @@ impl Controller {
         }
         let batch_us = runtime.batch_us;
         let stale_ms = runtime.stale_ms;
-        self.services.workers.tell(|| Request::Tune { batch_us, stale_ms });
+        self.services.workers.send_to_all(|| Request::SetTiming { batch_us, stale_ms });
         self.runtime.batch_us = batch_us;
         self.runtime.stale_ms = stale_ms;
         Ok(changes)
@@ -77,7 +77,7 @@ impl Controller {
 
     /// Warns of API edits that the file overrides. Call this before the change is committed, so that each object is
     /// warned about only once.
-    fn warn_of_ended_edits(&self, ended: &[(Kind, Name)]) {
+    fn warn_of_discarded_edits(&self, ended: &[(Kind, Name)]) {
         for (kind, name) in ended {
             let first_row = crate::store::RowKey::new(Table::FileEdits, &[kind.plural(), name]);
             let next_row = self.unstored.range(first_row.clone()..).next();
@@ -111,10 +111,10 @@ impl Controller {
             let rows = Batch::over(Arc::new(versions.latest.clone()));
             let (prepared, findings) =
                 self.prepare(rows, |draft| Ok(draft.reconcile_all(outdated)?))?;
-            self.warn_of_ended_edits(&findings.ended_edits);
+            self.warn_of_discarded_edits(&findings.discarded_edits);
             self.commit(prepared)?;
         }
-        cluster.note_applied(versions.latest);
+        cluster.mark_applied(versions.latest);
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 
 use super::descriptors;
 use crate::config::{Host, Name, Problem};
-use crate::runtime::desired::{Cause, Obstacle};
+use crate::runtime::desired::{ApplyError, Cause};
 use crate::threads::lock;
 use crossbeam_channel::Sender;
 use std::collections::{BTreeMap, BTreeSet};
@@ -32,7 +32,7 @@ pub(crate) struct Resolver {
 
 impl Resolver {
     /// The longest time that a change waits for a name's first address.
-    pub const PATIENCE: Duration = Duration::from_millis(300);
+    pub const FIRST_LOOKUP_TIMEOUT: Duration = Duration::from_millis(300);
     pub const POLL_EVERY: Duration = Duration::from_millis(2);
 
     pub(crate) fn new(stored: Vec<(Name, SocketAddr)>, changed: Sender<()>) -> Self {
@@ -49,15 +49,16 @@ impl Resolver {
         let in_flight = entries.values().filter(|entry| entry.is_in_flight).count();
         let entry = entries.entry(name.clone()).or_default();
         let is_fresh = entry.address.and(entry.answered).is_some_and(|at| at.elapsed() < FRESH_FOR);
-        if !entry.is_in_flight && !is_fresh && in_flight < descriptors::most_lookups() {
+        if !entry.is_in_flight && !is_fresh && in_flight < descriptors::max_lookups() {
             let resolver = self.clone();
             let host = host.clone();
             let thread = std::thread::Builder::new().name("mb2u-lookup".into());
-            entry.is_in_flight = thread.spawn(move || resolver.note(&host, host.look_up())).is_ok();
+            entry.is_in_flight =
+                thread.spawn(move || resolver.record_answer(&host, host.look_up())).is_ok();
         }
     }
 
-    fn note(&self, host: &Host, answer: Result<Vec<SocketAddr>, String>) {
+    fn record_answer(&self, host: &Host, answer: Result<Vec<SocketAddr>, String>) {
         let mut entries = lock(&self.entries);
         let Some(entry) = host.name().and_then(|name| entries.get_mut(name)) else { return };
         let previous = entry.address;
@@ -94,7 +95,7 @@ impl Resolver {
 
     /// Looks up `hosts`, and waits briefly for those that have no address yet.
     pub(crate) fn await_all(&self, hosts: &[Host]) {
-        let deadline = Instant::now() + Self::PATIENCE;
+        let deadline = Instant::now() + Self::FIRST_LOOKUP_TIMEOUT;
         for host in hosts {
             self.look_up(host);
         }
@@ -107,17 +108,17 @@ impl Resolver {
         }
     }
 
-    pub(super) fn address(&self, name: &str) -> Result<SocketAddr, Obstacle> {
+    pub(super) fn address(&self, name: &str) -> Result<SocketAddr, ApplyError> {
         let entries = lock(&self.entries);
         let none = HostLookup::default();
         let entry = entries.get(name).unwrap_or(&none);
-        entry.address.ok_or_else(|| Obstacle {
+        entry.address.ok_or_else(|| ApplyError {
             problem: Problem::new(
                 "bmsc",
                 entry.error.as_deref().unwrap_or("its name is being looked up"),
             ),
             cause: if entry.is_in_flight || entry.error.is_none() {
-                Cause::NamePending
+                Cause::LookupPending
             } else {
                 Cause::Other
             },

@@ -3,7 +3,7 @@
 use super::Controller;
 use super::open_sockets::cannot_open;
 use crate::config::{BearerConfig, Change, Grant, KeyConfig, KeyFile, Kind, Name, Object, Problem};
-use crate::runtime::desired::{Obstacle, Resources};
+use crate::runtime::desired::{ApplyError, Resources};
 use crate::runtime::io::NewSockets;
 use crate::store_error::StoreError;
 use std::io::ErrorKind;
@@ -25,7 +25,7 @@ impl Resources for HostResources<'_> {
         Ok(keys.unusable().map(|(name, problem)| (name.clone(), problem)).collect())
     }
 
-    fn address_of(&mut self, host_name: &str) -> Result<SocketAddr, Obstacle> {
+    fn address_of(&mut self, host_name: &str) -> Result<SocketAddr, ApplyError> {
         self.controller.services.resolver.address(host_name)
     }
 
@@ -33,15 +33,15 @@ impl Resources for HostResources<'_> {
         self.controller.links.grant_for(name, bearer)
     }
 
-    fn try_port(&mut self, field: &str, address: SocketAddr) -> Result<Option<u16>, Obstacle> {
-        match crate::sys::bind_to_try(address) {
+    fn try_port(&mut self, field: &str, address: SocketAddr) -> Result<Option<u16>, ApplyError> {
+        match crate::sys::probe_bind(address) {
             Ok(bound) => Ok(Some(bound.port())),
             Err(error) if error.kind() == ErrorKind::AddrInUse => Ok(None),
             Err(error) => Err(cannot_open(field, address, &error)),
         }
     }
 
-    fn open_sockets(&mut self, name: &Name, object: &Object) -> Result<(), Obstacle> {
+    fn open_sockets(&mut self, name: &Name, object: &Object) -> Result<(), ApplyError> {
         let Controller { sockets, desired, .. } = self.controller;
         if object.kind() == Kind::Call && !self.controller.state().has_ports() {
             return Ok(());

@@ -17,7 +17,7 @@ pub(super) struct Reviews {
     next: Instant,
     pub keys_running_out: BTreeSet<Name>,
     stored_addresses: Vec<(Name, SocketAddr)>,
-    pub is_etcd_lost: bool,
+    pub is_etcd_unreachable: bool,
     /// The error of the last attempt to follow the cluster, if it failed.
     pub cluster_failure: Option<String>,
 }
@@ -28,7 +28,7 @@ impl Reviews {
             next: threads::now(),
             keys_running_out: BTreeSet::new(),
             stored_addresses,
-            is_etcd_lost: false,
+            is_etcd_unreachable: false,
             cluster_failure: None,
         }
     }
@@ -43,10 +43,10 @@ impl Controller {
     pub(super) fn review(&mut self) {
         if self.state().is_active() {
             let _ = self.services.store.0.undo_unknown_writes();
-            self.start_overdue_links();
+            self.retry_starting_links();
             let _ = self.store_unstored();
         }
-        self.follow_names();
+        self.refresh_host_names();
         self.retry_set_aside();
         self.forget_ended_tmgis();
         let usage = self.planner.placed.key_usage(&self.services.ledgers);
@@ -54,7 +54,7 @@ impl Controller {
             usage.filter(|(_, used)| *used >= RUNNING_OUT).map(|(name, _)| name.clone());
         for name in Vec::from_iter(running_out) {
             if self.reviews.keys_running_out.insert(name.clone()) {
-                self.tell(Event { key: Some(name), ..Event::new(EventKind::KeyRunningOut) });
+                self.emit(Event { key: Some(name), ..Event::new(EventKind::KeyRunningOut) });
             }
         }
         self.publish();
@@ -74,7 +74,7 @@ impl Controller {
         }
     }
 
-    fn follow_names(&mut self) {
+    fn refresh_host_names(&mut self) {
         let desired = self.desired.clone();
         let resolver = self.services.resolver.clone();
         let set_aside = desired.set_aside.0.values().filter_map(|entry| match &entry.wanted {

@@ -7,7 +7,7 @@ use crate::config::{Change, Kind, Object, Problem};
 use crate::pipeline::{self, Command, EventKind, ReadyKeys, Recovery};
 use crate::runtime::Refusal;
 use crate::runtime::desired::{ObjectId, Outdated, Wanted};
-use crate::runtime::lifecycle::{Action, Event, SUCCESSOR_WITHIN, State};
+use crate::runtime::lifecycle::{Action, Event, SUCCESSOR_TIMEOUT, State};
 use crate::runtime::worker::Request;
 use crate::store::Recovered;
 use crate::subchannel::Saved;
@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 /// How long draining the workers may take while packets are waiting for a full queue.
-const SETTLING: Duration = Duration::from_millis(100);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(100);
 
 impl Controller {
     /// Passes an event to the lifecycle, and carries out the resulting actions. Returns the first failure.
@@ -51,7 +51,7 @@ impl Controller {
             Action::AnnounceActive => {
                 if let Some(cluster) = cluster {
                     cluster.set_on_air(true);
-                    self.tell_role("active", "it was elected");
+                    self.emit_role_changed("active", "it was elected");
                 }
                 // Publish first. Servers poll `/ready`, which must not wait for the scan of all members below.
                 self.publish();
@@ -62,8 +62,8 @@ impl Controller {
                 self.publish();
                 self.stop_links();
             }
-            Action::LeaveTheAir => {
-                if let Err(error) = self.leave_the_air() {
+            Action::StopSending => {
+                if let Err(error) = self.stop_sending() {
                     tracing::warn!(
                         %error,
                         "cannot step down cleanly; the next active instance will recover as after a crash"
@@ -77,11 +77,11 @@ impl Controller {
             }
             Action::StandBy(why) => {
                 let result = self.stand_by();
-                self.tell_role("standby", why);
+                self.emit_role_changed("standby", why);
                 return result;
             }
             Action::ResumeSending(token) => self.resume_sending(token),
-            Action::TakeBackStore => self.take_back_store(),
+            Action::ReclaimStore => self.reclaim_store(),
             Action::CompleteTakeOver => self.complete_take_over(),
             Action::ResumeUpkeep => self.resume_upkeep(),
             Action::ShutDown { is_on_air } => self.shut_down(is_on_air)?,
@@ -89,9 +89,9 @@ impl Controller {
         Ok(())
     }
 
-    fn tell_role(&mut self, role: &'static str, why: &str) {
+    fn emit_role_changed(&mut self, role: &'static str, why: &str) {
         let event = pipeline::Event::new(EventKind::RoleChanged);
-        self.tell(pipeline::Event { reason: Some(role), detail: Some(why.into()), ..event });
+        self.emit(pipeline::Event { reason: Some(role), detail: Some(why.into()), ..event });
     }
 
     /// Makes a sidecar that is not in a cluster active.
@@ -108,20 +108,20 @@ impl Controller {
         let Some(cluster) = self.services.cluster.clone() else { return };
         let problem = cluster.problem();
         let is_lost = problem.is_some();
-        if self.reviews.is_etcd_lost != is_lost {
-            self.reviews.is_etcd_lost = is_lost;
+        if self.reviews.is_etcd_unreachable != is_lost {
+            self.reviews.is_etcd_unreachable = is_lost;
             let kind = if is_lost { EventKind::EtcdUnreachable } else { EventKind::EtcdReachable };
-            self.tell(pipeline::Event {
+            self.emit(pipeline::Event {
                 detail: problem.map(Into::into),
                 ..pipeline::Event::new(kind)
             });
         }
         let mut result =
-            self.advance(if self.is_deposed() { Event::Deposed } else { Event::ClusterNews });
+            self.advance(if self.is_deposed() { Event::Deposed } else { Event::ClusterNotified });
         if self.state().is_active() {
             result = result.and_then(|()| Ok(self.services.store.0.undo_unknown_writes()?));
         } else {
-            self.sockets.make_room_for(self.planner.port_count());
+            self.sockets.reserve_descriptors_for(self.planner.port_count());
         }
         let failure = result.err().map(|error| error.to_string());
         if let Some(error) =
@@ -161,12 +161,15 @@ impl Controller {
             return Err(problem.into());
         }
         let catalog = &prepared.staged.next.catalog;
-        let bearers = self.recovery.bearers_owed_messages().filter_map(|name| catalog.bearer(name));
-        self.services.ledgers.expect(bearers.map(|bearer| bearer.general_purpose_ssrc))?;
+        let bearers =
+            self.recovery.bearers_with_pending_messages().filter_map(|name| catalog.bearer(name));
+        self.services
+            .ledgers
+            .reserve_for_burst(bearers.map(|bearer| bearer.general_purpose_ssrc))?;
         self.commit(prepared)?;
         self.unstored.clear();
         if let Some((cluster, versions)) = cluster.zip(versions) {
-            cluster.note_applied(versions.latest);
+            cluster.mark_applied(versions.latest);
         }
         if !quarantine.is_zero() {
             // The old subchannel reservations are quarantined, so new conversations need the bearers' new reservations
@@ -183,8 +186,12 @@ impl Controller {
         let is_in_cluster = self.services.cluster.is_some();
         self.services.ledgers.acquire()?;
         let runs_before = self.services.store.count_run()?;
-        let Recovered { entries, was_cut_short, is_incomplete, doubt } =
-            self.services.conversation_log.open(Saved::after_crash)?;
+        let Recovered {
+            entries,
+            was_unclean_shutdown: was_cut_short,
+            is_incomplete,
+            quarantine: doubt,
+        } = self.services.conversation_log.open(Saved::after_crash)?;
         if is_incomplete {
             tracing::warn!(
                 "the last run ended before it had stored its latest Maps; the subchannels that it may have used are \
@@ -192,15 +199,15 @@ impl Controller {
             );
         }
         if is_in_cluster || (was_cut_short && !is_incomplete) {
-            self.sockets.be_patient();
+            self.sockets.retry_busy_ports();
         }
         // In a cluster, run number zero is kept for the events of an instance that has not been active yet.
         let run = runs_before + u64::from(is_in_cluster);
         self.services.events.with_log(move |log| *log = EventLog::new(run));
         let saved = entries.iter().filter_map(|value| Saved::parse(value));
         self.recovery = Recovery::new(saved.collect(), !doubt.is_zero());
-        self.services.workers.tell(|| Request::BeginRun { doubt });
-        self.services.workers.tell(|| Request::GoOnAir(token));
+        self.services.workers.send_to_all(|| Request::BeginRun { quarantine: doubt });
+        self.services.workers.send_to_all(|| Request::StartSending(token));
         Ok(doubt)
     }
 
@@ -225,14 +232,15 @@ impl Controller {
     }
 
     /// Makes the workers stop reading their sockets, send the packets that they hold, and pause.
-    pub(super) fn settle_workers(&self) -> Result<(), Refusal> {
+    pub(super) fn drain_workers(&self) -> Result<(), Refusal> {
         let start = threads::now();
         // This takes several rounds, because a packet may be forwarded twice: to its call's worker, and then to its
         // area's.
         for round in 1.. {
-            let were_empty = self.services.workers.ask(|_, reply| Some(Request::Settle(reply)))?;
+            let were_empty =
+                self.services.workers.ask(|_, reply| Some(Request::DrainAndPause(reply)))?;
             if !were_empty.contains(&false)
-                || (round >= 3 && threads::elapsed_since(start) >= SETTLING)
+                || (round >= 3 && threads::elapsed_since(start) >= DRAIN_TIMEOUT)
             {
                 break;
             }
@@ -241,16 +249,16 @@ impl Controller {
     }
 
     /// Drains the workers, stops sending, and stores the state for the next active instance. No Unmap is sent.
-    fn leave_the_air(&mut self) -> Result<(), Refusal> {
+    fn stop_sending(&mut self) -> Result<(), Refusal> {
         let workers = &self.services.workers;
         if let Some(cluster) = &self.services.cluster {
             cluster.set_on_air(false);
         }
         let drained = workers
             .ask(|_, done| Some(Request::StopReading(done)))
-            .and_then(|_| self.settle_workers());
-        workers.tell(|| Request::Mute);
-        workers.tell(|| Request::ResumeReading);
+            .and_then(|_| self.drain_workers());
+        workers.send_to_all(|| Request::Mute);
+        workers.send_to_all(|| Request::ResumeReading);
         drained?;
         self.services.conversation_log.close()?;
         Ok(self.services.ledgers.close()?)
@@ -258,7 +266,7 @@ impl Controller {
 
     /// Closes the ports and forgets all conversations, without sending anything to the handsets.
     fn stand_by(&mut self) -> Result<(), Refusal> {
-        self.services.workers.tell(|| Request::Mute);
+        self.services.workers.send_to_all(|| Request::Mute);
         self.recovery = Recovery::default();
         self.calls_with_ended_tmgis.clear();
         let mut plan = self.planner.for_all(|| None);
@@ -267,19 +275,19 @@ impl Controller {
         self.sockets.close_all();
         self.services.conversation_log.suspend();
         self.services.ledgers.abandon();
-        let planned = self.plan_afresh();
+        let planned = self.reset_calls_and_bearers();
         crate::sys::release_free_memory();
         closed.and(planned)
     }
 
     /// Removes the calls and bearers from the workers, and adds them again with fresh state.
-    fn plan_afresh(&mut self) -> Result<(), Refusal> {
+    fn reset_calls_and_bearers(&mut self) -> Result<(), Refusal> {
         let catalog = self.desired.catalog.clone();
         let removal =
             |kind| catalog.all(kind).keys().map(move |name| Change::Remove(kind, name.clone()));
         let removals = Vec::from_iter(removal(Kind::Call).chain(removal(Kind::Bearer)));
         let removed = self.deliver(None, &removals, ReadyKeys::default(), &Arc::default());
-        self.services.workers.tell(|| Request::BeginRun { doubt: Duration::ZERO });
+        self.services.workers.send_to_all(|| Request::BeginRun { quarantine: Duration::ZERO });
         // The bearers need new sockets, and count as set aside until they have them.
         let mut outdated = Outdated::default();
         for (name, bearer) in catalog.all(Kind::Bearer) {
@@ -291,7 +299,7 @@ impl Controller {
         }
         let reopened = self.prepare(self.rows(), |draft| Ok(draft.reconcile_all(outdated)?));
         let reopened = reopened.and_then(|(mut prepared, _)| {
-            prepared.tells_reinstated = false;
+            prepared.emits_reinstated = false;
             self.commit(prepared)
         });
         let put = |(name, call): (&_, &Object)| Change::Put(Arc::clone(name), call.clone());
@@ -311,7 +319,7 @@ impl Controller {
         self.require_active()?;
         if !cluster.has_a_standby()? {
             refuse("there is no standby to hand over to; start one")
-        } else if self.leave_to_standby()? {
+        } else if self.fail_over_to_standby()? {
             Ok(())
         } else {
             refuse("no standby became active, so this instance stands for election again")
@@ -319,13 +327,13 @@ impl Controller {
     }
 
     /// Resigns, and returns whether another instance has been elected. If none has, this one has campaigned again.
-    fn leave_to_standby(&mut self) -> Result<bool, Refusal> {
+    fn fail_over_to_standby(&mut self) -> Result<bool, Refusal> {
         self.advance(Event::StepDown)?;
         let cluster = self.services.cluster.clone();
-        if cluster.is_some_and(|cluster| cluster.wait_for_another_active(SUCCESSOR_WITHIN)) {
+        if cluster.is_some_and(|cluster| cluster.wait_for_another_active(SUCCESSOR_TIMEOUT)) {
             return self.advance(Event::SuccessorElected).map(|()| true);
         }
-        self.advance(Event::ClusterNews).map(|()| false)
+        self.advance(Event::ClusterNotified).map(|()| false)
     }
 
     /// Stops the sidecar. It unmaps every conversation, unless a standby becomes active and continues them.
@@ -340,7 +348,7 @@ impl Controller {
             let should_step_down = cluster
                 .has_a_standby()
                 .unwrap_or_else(|error| error.is_unavailable() && may_have_standby);
-            if should_step_down && let Err(error) = self.leave_to_standby() {
+            if should_step_down && let Err(error) = self.fail_over_to_standby() {
                 tracing::warn!(%error, "stopping, but no standby is known to have become active");
             }
         }

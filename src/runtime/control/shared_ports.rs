@@ -31,7 +31,7 @@ impl SharedPort {
     /// workers read the port.
     pub fn add_sockets(&mut self, address: SocketAddr, first: &UdpSocket, workers: usize) {
         let bind = |_| {
-            let socket = sys::bind_receiver_beside(first, address);
+            let socket = sys::bind_additional_receiver(first, address);
             socket
                 .inspect_err(
                     |error| tracing::warn!(%address, %error, "not every worker can read this port"),
@@ -92,7 +92,7 @@ impl SharedPort {
             }
             stop(false)
         });
-        workers.tell(|| Request::ResumeReading);
+        workers.send_to_all(|| Request::ResumeReading);
         stopped.map(drop)
     }
 

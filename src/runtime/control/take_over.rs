@@ -24,13 +24,13 @@ use std::sync::Arc;
 
 /// The state that a new process needs in order to prepare, while the old process still handles the calls.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Estate {
+pub(crate) struct UpgradeState {
     sockets: PassedSockets,
     /// The names of the applied keys, bearers and calls, indexed by kind.
     in_force: [BTreeSet<Name>; 3],
     /// The members that are set aside, as pairs of call name and member name.
     members_aside: BTreeSet<(Name, Name)>,
-    announced: Announced,
+    announced: AnnouncementDigests,
     #[serde(default)]
     has_file_objects: bool,
     /// The reservations of SRTP indexes. `None` if the old process is a standby.
@@ -40,7 +40,7 @@ pub(crate) struct Estate {
 
 /// For each bearer, the digests of its table in the file and of its control key. They show whether its announcement has
 /// changed.
-type Announced = BTreeMap<Name, [Option<u64>; 2]>;
+type AnnouncementDigests = BTreeMap<Name, [Option<u64>; 2]>;
 
 /// The final state, which the new process needs in order to continue from the old process's last packet.
 #[derive(Serialize, Deserialize)]
@@ -52,7 +52,7 @@ pub(crate) struct LastState {
     events: EventsSnapshot,
 }
 
-impl Estate {
+impl UpgradeState {
     pub fn is_on_air(&self) -> bool {
         self.ledgers.is_some()
     }
@@ -70,7 +70,7 @@ impl Controller {
         self.services.events.with_log(visit).ok_or(Refusal::Unavailable)
     }
 
-    fn announced(&self) -> Announced {
+    fn announcement_digests(&self) -> AnnouncementDigests {
         let digest_of = |key: &Name| match self.desired.catalog.all(Kind::Key).get(key)? {
             Object::Key(key) => Some(srtp_key(key).digest()),
             _ => None,
@@ -83,7 +83,7 @@ impl Controller {
     }
 
     pub(super) fn resume_sending(&self, token: FencingToken) {
-        self.services.workers.tell(|| Request::GoOnAir(token));
+        self.services.workers.send_to_all(|| Request::StartSending(token));
         if let Some(cluster) = &self.services.cluster {
             cluster.set_on_air(true);
         }

@@ -2,19 +2,19 @@
 
 use super::{Controller, Transaction};
 use crate::runtime::lifecycle::State;
-use crate::runtime::{Edit, Outcome, Refusal, Rollback};
+use crate::runtime::{Edit, Outcome, Refusal, RefusedTransaction};
 use crate::subchannel::Order;
 
-const MOST_EDITS_TO_SHARE: usize = 16;
+const MAX_EDITS_TO_SHARE: usize = 16;
 
-type Answer = Result<Vec<Outcome>, Rollback>;
+type Answer = Result<Vec<Outcome>, RefusedTransaction>;
 
 impl Transaction {
     /// Whether the transaction is small and only changes members or reports. Such a transaction opens no socket, so
     /// refusing it leaves nothing behind in a shared draft.
     pub(super) fn can_share_commit(&self) -> bool {
         let is_small = |edit: &Edit| matches!(edit, Edit::Member(..) | Edit::Report(..));
-        self.edits.len() <= MOST_EDITS_TO_SHARE && self.edits.iter().all(is_small)
+        self.edits.len() <= MAX_EDITS_TO_SHARE && self.edits.iter().all(is_small)
     }
 }
 
@@ -66,7 +66,7 @@ impl Controller {
             // Nothing will be written, but the response implies that the stored rows match this process's state.
             self.services.store.0.undo_unknown_writes()?;
         }
-        prepared.tells_reinstated = false;
+        prepared.emits_reinstated = false;
         self.commit(prepared)?;
         // A cluster has no write-ahead log, so only this flush lets forced unicast or the end of a conversation survive
         // the loss of this host.

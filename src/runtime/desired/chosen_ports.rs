@@ -1,7 +1,7 @@
 //! Chooses ports for calls that ask for port 0. A call keeps its port until it is removed or names another port,
 //! because its sender has been told that port.
 
-use super::{Draft, Obstacle};
+use super::{ApplyError, Draft};
 use crate::config::{CallConfig, Inlet, Name, PortRange, Problem};
 use imbl::{OrdMap, OrdSet};
 use std::net::SocketAddr;
@@ -11,7 +11,7 @@ const KERNEL_TRIES: usize = 64;
 
 /// Returns the ports that mb2u chose for `listen` and `floor_listen`, with 0 for one that it did not choose.
 pub(super) fn chosen_ports_of(call: &CallConfig) -> [u16; 2] {
-    call.inlets()
+    call.listen_addresses()
         .map(|inlet| inlet.filter(|inlet| inlet.is_chosen).map_or(0, |inlet| inlet.address.port()))
 }
 
@@ -46,7 +46,7 @@ impl ChosenPorts {
     /// Whether the call asks for port 0 where no port has been chosen for it yet.
     pub fn needs_new_port(&self, name: &Name, call: &CallConfig) -> bool {
         let lacks = |inlet: Option<Inlet>| inlet.is_some_and(|inlet| inlet.address.port() == 0);
-        call.inlets()
+        call.listen_addresses()
             .into_iter()
             .zip(self.of(name))
             .any(|(inlet, chosen_before)| lacks(inlet) && chosen_before == 0)
@@ -84,13 +84,13 @@ impl Draft<'_> {
         &mut self,
         name: &Name,
         call: &CallConfig,
-    ) -> Result<[Option<Inlet>; 2], Obstacle> {
+    ) -> Result<[Option<Inlet>; 2], ApplyError> {
         let mut chosen_before = self.next.chosen_ports.of(name);
         if let Some(applied) = self.next.catalog.call(name).filter(|_| chosen_before == [0; 2]) {
             // An instance that is not active may have chosen ports that it could not store.
             chosen_before = chosen_ports_of(applied);
         }
-        let mut inlets = call.inlets();
+        let mut inlets = call.listen_addresses();
         for (at, field) in FIELDS.into_iter().enumerate() {
             let Some(Inlet { mut address, is_chosen }) = inlets[at] else { continue };
             let other = inlets[1 - at].map_or(0, |inlet| inlet.address.port());
@@ -113,7 +113,7 @@ impl Draft<'_> {
         address: SocketAddr,
         beside: Option<u16>,
         other: u16,
-    ) -> Result<u16, Obstacle> {
+    ) -> Result<u16, ApplyError> {
         let ports = &self.next.chosen_ports;
         let is_free = |port| {
             port != other && !ports.taken.contains(&port) && !self.next.catalog.has_port(port)

@@ -5,7 +5,7 @@ use super::reconcile::MayLeaveOut;
 use super::{Cause, Draft, ObjectId};
 use crate::announcement::Report;
 use crate::config::{Catalog, Kind, MemberConfig, Name, Object, Problem, from_value};
-use crate::runtime::{Refusal, Rollback};
+use crate::runtime::{Refusal, RefusedTransaction};
 use crate::store::FileEdit;
 use crate::store_error::StoreError;
 use crate::subchannel::Order;
@@ -74,12 +74,14 @@ fn to_json(object: impl Serialize) -> Value {
 
 impl Draft<'_> {
     /// Stages all of the edits or none. After a refusal, any sockets that the edits opened stay open.
-    pub fn transact(&mut self, edits: &[Edit]) -> Result<Vec<Outcome>, Rollback> {
+    pub fn transact(&mut self, edits: &[Edit]) -> Result<Vec<Outcome>, RefusedTransaction> {
         // A single report is the most common request. A refused report changes nothing, so no copy of the draft is
         // needed for a rollback.
         if let [Edit::Report(call, member, report)] = edits {
             let outcome = self.report(call, member, report);
-            return Ok(vec![outcome.map_err(|refusal| Rollback { edit: Some(0), refusal })?]);
+            return Ok(vec![
+                outcome.map_err(|refusal| RefusedTransaction { edit: Some(0), refusal })?,
+            ]);
         }
         let before = self.next.clone();
         let rows_before = self.rows.clone();
@@ -92,7 +94,7 @@ impl Draft<'_> {
                     self.next = before;
                     self.rows = rows_before;
                     self.orders.truncate(orders_before);
-                    return Err(Rollback { edit: Some(at), refusal });
+                    return Err(RefusedTransaction { edit: Some(at), refusal });
                 }
             }
         }
@@ -180,7 +182,7 @@ impl Draft<'_> {
                 if !is_amended || self.rows.object(kind, name, member)?.is_some() {
                     self.rows.set_object(kind, name, member, patched);
                 }
-                self.note_member_edit(name, member, patched);
+                self.record_member_edit(name, member, patched);
             }
             for member in &reported {
                 store_report(&mut self.rows, (name, member), &new.group, &new.members[member]);
@@ -229,11 +231,11 @@ impl Draft<'_> {
         } else if value.is_none() && !(existed || is_waiting || is_set_aside) {
             return Err(Refusal::NotFound("member"));
         }
-        let seen_from_member = |problem: Problem| problem.seen_from(&["members", member]);
+        let seen_from_member = |problem: Problem| problem.relative_to(&["members", member]);
         let config: Option<MemberConfig> = value.map(from_value).transpose()?;
         Catalog::check_member_name(member).map_err(seen_from_member)?;
         self.rows.set_object(Kind::Call, call, member, value);
-        self.note_member_edit(call, member, value);
+        self.record_member_edit(call, member, value);
         if let Some(old) = applied.as_ref().or(latest.as_ref())
             && let Some((reported, config)) = old.members.get(member).zip(config.as_ref())
             && keeps_reports(reported, config)
@@ -260,7 +262,7 @@ impl Draft<'_> {
 
     /// Records an API edit of a member, and discards the member's reports. Only a member that the file defines needs a
     /// row that overrides the file.
-    fn note_member_edit(&mut self, call: &Name, member: &str, value: Option<&Value>) {
+    fn record_member_edit(&mut self, call: &Name, member: &str, value: Option<&Value>) {
         self.rows.set_report(call, member, None);
         let Some(digest) = self.next.file.digests.of(Kind::Call, call) else { return };
         if self.next.file.has_member(call, member) {
@@ -284,7 +286,7 @@ impl Draft<'_> {
         let spec = self.spec_of(kind, name)?;
         let (effect, object) = match self.reconcile((kind, name), spec, previous, may_leave_out) {
             None => (effect, self.next.catalog.all(kind).get(name)),
-            Some(obstacle) if obstacle.cause == Cause::NamePending => {
+            Some(obstacle) if obstacle.cause == Cause::LookupPending => {
                 (Effect::SetAside, self.next.set_aside.object(kind, name))
             }
             Some(obstacle) => return Err(obstacle.problem.into()),

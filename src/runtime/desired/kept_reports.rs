@@ -3,7 +3,7 @@
 //! A request that repeats what the server wrote before keeps the reports, because it may be a retry that arrived after
 //! a report. A call that changes its group loses them, because they were about the old group.
 
-use crate::announcement::Hearing;
+use crate::announcement::ListeningStatus;
 use crate::config::{CallConfig, MemberConfig, Name, Problem, from_value};
 use crate::store::Batch;
 use serde::{Deserialize, Serialize};
@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 #[derive(Serialize, Deserialize)]
 pub(super) struct StoredReport {
     #[serde(flatten)]
-    hearing: Hearing,
+    hearing: ListeningStatus,
     /// The call's group when the report was made. Rows written by release 093dfd9 do not have it.
     #[serde(default)]
     group: Option<Name>,
@@ -22,11 +22,11 @@ pub(super) struct StoredReport {
 impl StoredReport {
     /// Applies the stored status to `member`. If the report was about another group, it moves the member to unicast and
     /// returns false.
-    pub fn put_on(&self, group: &Name, member: &mut MemberConfig) -> bool {
-        self.hearing.put_on(member);
+    pub fn apply_to(&self, group: &Name, member: &mut MemberConfig) -> bool {
+        self.hearing.apply_to(member);
         let is_about_group = self.group.as_ref().is_none_or(|reported| reported == group);
         if !is_about_group {
-            Hearing::unicast(member).put_on(member);
+            ListeningStatus::unicast(member).apply_to(member);
         }
         is_about_group
     }
@@ -39,7 +39,7 @@ pub(super) fn store_report(
     group: &Name,
     config: &MemberConfig,
 ) {
-    let stored = StoredReport { hearing: Hearing::of(config), group: Some(group.clone()) };
+    let stored = StoredReport { hearing: ListeningStatus::of(config), group: Some(group.clone()) };
     rows.set_report(
         call,
         member,
@@ -77,13 +77,16 @@ pub(super) fn keep_reports_through_patch(
             // The server can always move a member to unicast.
             if is_repeated && member_patch["listening"] != false {
                 *member = written;
-                Hearing::of(before).put_on(member);
+                ListeningStatus::of(before).apply_to(member);
                 changed.push(name.clone());
             }
         }
         let is_stated = member_patch["listening"].is_boolean() && member.before_reports.is_none();
-        if old.group != new.group && !is_stated && Hearing::of(member) != Hearing::unicast(member) {
-            Hearing::unicast(member).put_on(member);
+        if old.group != new.group
+            && !is_stated
+            && ListeningStatus::of(member) != ListeningStatus::unicast(member)
+        {
+            ListeningStatus::unicast(member).apply_to(member);
             changed.push(name.clone());
         }
     }

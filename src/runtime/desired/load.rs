@@ -1,6 +1,6 @@
 //! Reconciles many objects at once: at a start, a reload or a retry, or when another instance has changed rows.
 
-use super::reconcile::anyone;
+use super::reconcile::any_member;
 use super::spec::ObjectSpec;
 use super::{Cause, Desired, Draft, ObjectId, Wanted};
 use crate::config::{
@@ -50,7 +50,7 @@ impl Outdated {
             let may_succeed = match &entry.wanted {
                 Wanted::Object(object) => desired.catalog.has_keys_of(object),
                 Wanted::Member(member) => member.floor_key.iter().all(has_key),
-                Wanted::Nothing => false,
+                Wanted::Invalid => false,
             };
             if may_succeed {
                 self.add_id(id);
@@ -69,7 +69,7 @@ pub(in crate::runtime) struct Findings {
     /// The first port in the file that another program is using.
     pub taken_port: Option<Problem>,
     /// The objects whose API edits were discarded, because they were made under a different version of the file.
-    pub ended_edits: Vec<(Kind, Name)>,
+    pub discarded_edits: Vec<(Kind, Name)>,
 }
 
 impl Desired {
@@ -83,7 +83,7 @@ impl Desired {
 impl Draft<'_> {
     /// Adds every object that has a stored row to `outdated`.
     pub fn add_all_stored(&self, outdated: &mut Outdated) -> Result<(), StoreError> {
-        for table in [Table::Objects, Table::Hearings, Table::Ports] {
+        for table in [Table::Objects, Table::ListeningStatus, Table::Ports] {
             self.rows.subjects(table, |subject| outdated.add(subject.kind, &subject.name))?;
         }
         Ok(())
@@ -150,9 +150,10 @@ impl Draft<'_> {
         let mut findings = Findings::default();
         for (kind, name) in edited {
             let edits = self.rows.file_edits(kind, &name, None)?;
-            if edits.iter().any(|(digest, _)| !self.next.file.digests.fits(kind, &name, *digest)) {
+            if edits.iter().any(|(digest, _)| !self.next.file.digests.matches(kind, &name, *digest))
+            {
                 self.rows.remove_file_edits(kind, &name)?;
-                findings.ended_edits.push((kind, name));
+                findings.discarded_edits.push((kind, name));
             }
         }
         let before = self.next.catalog.clone();
@@ -160,7 +161,7 @@ impl Draft<'_> {
             self.reconcile_kind(kind, &objects[kind as usize], &before, &mut findings)?;
             if kind == Kind::Key {
                 self.set_aside_unusable_keys(&before)?;
-                self.take_out_users_of_lost_keys(&before, &mut objects);
+                self.recheck_users_of_removed_keys(&before, &mut objects);
             }
         }
         for (call, member) in members {
@@ -195,30 +196,30 @@ impl Draft<'_> {
         for name in of_file {
             let spec = self.spec_of(kind, &name)?;
             if let Ok(Some(object)) = &spec.object {
-                for conflicting in self.next.catalog.rivals_of(&name, object) {
+                for conflicting in self.next.catalog.conflicts_of(&name, object) {
                     if !file.has(kind, &conflicting) {
                         self.next.catalog.release_claims(kind, &conflicting);
                         displaced.insert(conflicting);
                     }
                 }
             }
-            let deferred = self.reconcile_unless_portless(kind, name, spec, before, findings);
+            let deferred = self.reconcile_or_defer(kind, name, spec, before, findings);
             needing_ports.extend(deferred);
         }
         for name in displaced.into_iter().chain(stored) {
             let spec = self.spec_of(kind, &name)?;
-            let deferred = self.reconcile_unless_portless(kind, name, spec, before, findings);
+            let deferred = self.reconcile_or_defer(kind, name, spec, before, findings);
             needing_ports.extend(deferred);
         }
         for (name, spec) in needing_ports {
-            self.reconcile((kind, &name), spec, before.all(kind).get(&name).cloned(), &anyone);
+            self.reconcile((kind, &name), spec, before.all(kind).get(&name).cloned(), &any_member);
         }
         Ok(())
     }
 
     /// Reconciles one object, unless it is a call that needs a new port. Such a call is returned, to be reconciled
     /// later.
-    fn reconcile_unless_portless(
+    fn reconcile_or_defer(
         &mut self,
         kind: Kind,
         name: Name,
@@ -232,7 +233,7 @@ impl Draft<'_> {
             return Some((name, spec));
         }
         let previous = before.all(kind).get(&name).cloned();
-        if let Some(obstacle) = self.reconcile((kind, &name), spec, previous, &anyone)
+        if let Some(obstacle) = self.reconcile((kind, &name), spec, previous, &any_member)
             && obstacle.cause == Cause::PortTaken
             && self.next.file.has(kind, &name)
         {
@@ -255,7 +256,11 @@ impl Draft<'_> {
 
     /// Removes the objects that use a removed key from the catalog and adds them to `objects`, so that they and all
     /// their members are checked again.
-    fn take_out_users_of_lost_keys(&mut self, before: &Catalog, objects: &mut [BTreeSet<Name>; 3]) {
+    fn recheck_users_of_removed_keys(
+        &mut self,
+        before: &Catalog,
+        objects: &mut [BTreeSet<Name>; 3],
+    ) {
         let keys = self.next.catalog.clone();
         for lost in before.differences(&keys, Kind::Key).filter(|key| key.new.is_none()) {
             for (kind, user) in before.users_of_key(lost.key) {

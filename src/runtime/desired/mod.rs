@@ -45,7 +45,7 @@ pub(crate) struct Desired {
 }
 
 /// Why an object cannot be applied.
-pub(super) struct Obstacle {
+pub(super) struct ApplyError {
     pub problem: Problem,
     pub cause: Cause,
 }
@@ -55,11 +55,11 @@ pub(super) enum Cause {
     /// Another program is using a port that the object names.
     PortTaken,
     /// The DNS lookup of the BM-SC's host name has not finished yet.
-    NamePending,
+    LookupPending,
     Other,
 }
 
-impl From<Problem> for Obstacle {
+impl From<Problem> for ApplyError {
     fn from(problem: Problem) -> Self {
         Self { problem, cause: Cause::Other }
     }
@@ -72,15 +72,15 @@ pub(super) trait Resources {
     /// Returns the keys in `changes` that cannot be used for sending, each with the reason.
     fn unusable_keys(&mut self, changes: &[Change]) -> Result<Vec<(Name, Problem)>, StoreError>;
 
-    fn address_of(&mut self, host_name: &str) -> Result<SocketAddr, Obstacle>;
+    fn address_of(&mut self, host_name: &str) -> Result<SocketAddr, ApplyError>;
 
     fn grant_for(&mut self, name: &Name, bearer: &BearerConfig) -> Option<Arc<Grant>>;
 
     /// Returns the port that binding would give, or `None` if the address is in use.
-    fn try_port(&mut self, field: &str, address: SocketAddr) -> Result<Option<u16>, Obstacle>;
+    fn try_port(&mut self, field: &str, address: SocketAddr) -> Result<Option<u16>, ApplyError>;
 
     /// Opens all the sockets that an object still needs, or none if one fails.
-    fn open_sockets(&mut self, name: &Name, object: &Object) -> Result<(), Obstacle>;
+    fn open_sockets(&mut self, name: &Name, object: &Object) -> Result<(), ApplyError>;
 }
 
 /// The next desired state and its row changes, while a change is being staged.

@@ -3,7 +3,7 @@
 
 use super::chosen_ports::chosen_ports_of;
 use super::spec::ObjectSpec;
-use super::{Cause, Draft, ObjectId, Obstacle, Wanted};
+use super::{ApplyError, Cause, Draft, ObjectId, Wanted};
 use crate::config::{CallConfig, Kind, MemberConfig, Name, Object, Problem, differences};
 use crate::store_error::StoreError;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 /// Given a member's name, says whether the call may be applied without that member.
 pub(super) type MayLeaveOut<'a> = &'a dyn Fn(&str) -> bool;
 
-pub(super) fn anyone(_member: &str) -> bool {
+pub(super) fn any_member(_member: &str) -> bool {
     true
 }
 
@@ -24,10 +24,10 @@ impl Draft<'_> {
         spec: ObjectSpec,
         previous: Option<Object>,
         may_leave_out: MayLeaveOut,
-    ) -> Option<Obstacle> {
+    ) -> Option<ApplyError> {
         self.next.set_aside.remove(kind, name);
         for (member, problem) in spec.unusable_members {
-            self.next.set_aside.insert(ObjectId::member(name, &member), Wanted::Nothing, problem);
+            self.next.set_aside.insert(ObjectId::member(name, &member), Wanted::Invalid, problem);
         }
         let object = match spec.object {
             Ok(Some(object)) => object,
@@ -38,11 +38,12 @@ impl Draft<'_> {
             Err(problem) => {
                 self.remove(kind, name);
                 let id = ObjectId::object(kind, name);
-                self.next.set_aside.insert(id, Wanted::Nothing, problem.clone());
+                self.next.set_aside.insert(id, Wanted::Invalid, problem.clone());
                 return Some(problem.into());
             }
         };
-        let obstacle = self.apply_most(name, object.clone(), may_leave_out).err()?;
+        let obstacle =
+            self.apply_without_invalid_members(name, object.clone(), may_leave_out).err()?;
         self.set_aside(name, object, obstacle.problem.clone(), previous);
         Some(obstacle)
     }
@@ -70,12 +71,12 @@ impl Draft<'_> {
 
     /// Applies an object. Members that would make a call invalid are set aside instead, where `may_leave_out` allows
     /// it.
-    fn apply_most(
+    fn apply_without_invalid_members(
         &mut self,
         name: &Name,
         mut object: Object,
         may_leave_out: MayLeaveOut,
-    ) -> Result<(), Obstacle> {
+    ) -> Result<(), ApplyError> {
         let mut left_out = Vec::new();
         while let Err(obstacle) = self.apply(name, object.clone()) {
             let removed = match (&mut object, &obstacle.problem.path[..]) {
@@ -100,7 +101,7 @@ impl Draft<'_> {
         &mut self,
         name: &Name,
         mut object: Object,
-    ) -> Result<(), Obstacle> {
+    ) -> Result<(), ApplyError> {
         self.resolve(name, &mut object)?;
         self.next.catalog.check_put(name, &object)?;
         let chosen_ports = object.as_call().map(|call| chosen_ports_of(call));
@@ -119,7 +120,7 @@ impl Draft<'_> {
     }
 
     /// Fills in a key's contents from its file, a bearer's address or grant, or a call's chosen ports.
-    fn resolve(&mut self, name: &Name, object: &mut Object) -> Result<(), Obstacle> {
+    fn resolve(&mut self, name: &Name, object: &mut Object) -> Result<(), ApplyError> {
         // Validate first, so that no port is tried for a call that will be refused.
         if object.as_call().is_some_and(|call| call.lacks_port()) {
             self.next.catalog.check_alone(object)?;
@@ -147,7 +148,7 @@ impl Draft<'_> {
             Object::Call(call) => {
                 let inlets = self.fill_in_ports(name, call)?;
                 if let [Some(listen), floor_listen] = inlets
-                    && inlets != call.inlets()
+                    && inlets != call.listen_addresses()
                 {
                     let call = Arc::make_mut(call);
                     call.listen = listen;
@@ -170,7 +171,7 @@ impl Draft<'_> {
     ) -> Result<Option<Problem>, StoreError> {
         let Some(latest) = self.next.latest_call(call).cloned() else {
             let spec = self.spec_of(Kind::Call, call)?;
-            self.reconcile((Kind::Call, call), spec, None, &anyone);
+            self.reconcile((Kind::Call, call), spec, None, &any_member);
             return Ok(None);
         };
         let (wanted, problem) = match self.spec_of_member(call, member, &latest.group)? {
@@ -180,9 +181,9 @@ impl Draft<'_> {
                     self.set_member(call, member, config);
                     return Ok(None);
                 }
-                Err(problem) => (config.map_or(Wanted::Nothing, Wanted::Member), problem),
+                Err(problem) => (config.map_or(Wanted::Invalid, Wanted::Member), problem),
             },
-            Err(problem) => (Wanted::Nothing, problem),
+            Err(problem) => (Wanted::Invalid, problem),
         };
         self.set_member(call, member, None);
         self.next.set_aside.insert(ObjectId::member(call, member), wanted, problem.clone());

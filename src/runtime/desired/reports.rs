@@ -3,7 +3,7 @@
 
 use super::kept_reports::store_report;
 use super::{Draft, Effect, Outcome};
-use crate::announcement::{Hearing, Report};
+use crate::announcement::{ListeningStatus, Report};
 use crate::config::{BearerConfig, CallConfig, Catalog, MemberConfig, Name};
 use crate::runtime::Refusal;
 use std::sync::Arc;
@@ -23,7 +23,7 @@ impl Draft<'_> {
         let catalog = &self.next.catalog;
         let reporter = self.next.member(call, member)?;
         let bearers = bearers_of(catalog, self.next.call(call)?);
-        let is_astray = report.is_astray(&bearers);
+        let is_astray = report.names_no_bearer_of(&bearers);
         let mut statuses =
             vec![(call.clone(), member.clone(), report.apply(reporter, &bearers, true))];
         if let Some(user) = reporter.user.as_ref().filter(|_| report.covers_all_calls()) {
@@ -53,26 +53,27 @@ impl Draft<'_> {
         let Some(call) = self.next.catalog.call(name) else { return };
         let bearers = bearers_of(&self.next.catalog, call);
         let statuses = call.members.iter().filter_map(|(member, config)| {
-            Some((member.clone(), Hearing::without_ended(config, &bearers)?))
+            Some((member.clone(), ListeningStatus::without_unknown_tmgis(config, &bearers)?))
         });
         for (member, status) in Vec::from_iter(statuses) {
             self.set_listening_status(name, &member, &status);
         }
     }
 
-    fn set_listening_status(&mut self, name: &Name, member: &Name, status: &Hearing) {
+    fn set_listening_status(&mut self, name: &Name, member: &Name, status: &ListeningStatus) {
         let Some(call) = self.next.catalog.call(name) else { return };
-        let Some(old) = call.members.get(member).filter(|old| Hearing::of(old) != *status) else {
+        let Some(old) = call.members.get(member).filter(|old| ListeningStatus::of(old) != *status)
+        else {
             return;
         };
         let mut new = MemberConfig::clone(old);
-        status.put_on(&mut new);
+        status.apply_to(&mut new);
         store_report(&mut self.rows, (name, member), &call.group, &new);
         self.next.catalog.set_member(name, member, Some(Arc::new(new)));
         if let Some(waiting) = self.next.set_aside.waiting_call(name)
             && let Some(config) = waiting.members.edit(member)
         {
-            status.put_on(config);
+            status.apply_to(config);
         }
     }
 }

@@ -34,7 +34,7 @@ pub(in crate::runtime) enum Wanted {
     Object(Object),
     Member(Arc<MemberConfig>),
     /// The stored rows do not form a valid object, so only a `PUT` or a `DELETE` clears this entry.
-    Nothing,
+    Invalid,
 }
 
 #[derive(Clone, PartialEq)]

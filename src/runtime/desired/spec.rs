@@ -49,7 +49,7 @@ impl Draft<'_> {
         let edits =
             if file.has(kind, name) { self.rows.file_edits(kind, name, only)? } else { Vec::new() };
         for (_, edit) in
-            edits.into_iter().filter(|(digest, _)| file.digests.fits(kind, name, *digest))
+            edits.into_iter().filter(|(digest, _)| file.digests.matches(kind, name, *digest))
         {
             match (edit, &mut sources.from_file) {
                 (FileEdit::Hidden, from_file) => *from_file = None,
@@ -136,7 +136,7 @@ impl Draft<'_> {
         let Some(json) = rows.report else { return spec };
         match (&mut spec, serde_json::from_str::<StoredReport>(&json)) {
             (Ok(Some(config)), Ok(report)) => {
-                if !report.put_on(group, Arc::make_mut(config)) {
+                if !report.apply_to(group, Arc::make_mut(config)) {
                     store_report(&mut self.rows, (call, member), group, config);
                 }
             }

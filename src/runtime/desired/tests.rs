@@ -3,15 +3,15 @@
 use super::*;
 use crate::announcement::Report;
 use crate::config::{Config, Purpose};
-use crate::runtime::Rollback;
+use crate::runtime::RefusedTransaction;
 use crate::store::{RowSet, Rows, Table, Visitor};
 use serde_json::{Value, json};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// A fake host on which every port and socket is available.
-struct Plenty;
+struct FakeResources;
 
-impl Resources for Plenty {
+impl Resources for FakeResources {
     fn read_key_file(&mut self, _: &KeyFile) -> Result<KeyConfig, Problem> {
         unreachable!("no key here has a file")
     }
@@ -20,7 +20,7 @@ impl Resources for Plenty {
         Ok(Vec::new())
     }
 
-    fn address_of(&mut self, _: &str) -> Result<SocketAddr, Obstacle> {
+    fn address_of(&mut self, _: &str) -> Result<SocketAddr, ApplyError> {
         unreachable!("no bearer here has a host name")
     }
 
@@ -28,11 +28,11 @@ impl Resources for Plenty {
         None
     }
 
-    fn try_port(&mut self, _: &str, address: SocketAddr) -> Result<Option<u16>, Obstacle> {
+    fn try_port(&mut self, _: &str, address: SocketAddr) -> Result<Option<u16>, ApplyError> {
         Ok(Some(address.port()))
     }
 
-    fn open_sockets(&mut self, _: &Name, _: &Object) -> Result<(), Obstacle> {
+    fn open_sockets(&mut self, _: &Name, _: &Object) -> Result<(), ApplyError> {
         Ok(())
     }
 }
@@ -69,7 +69,7 @@ impl Instance {
 
     fn change<T>(&mut self, work: impl FnOnce(&mut Draft) -> T) -> T {
         let rows = Arc::new(CountedRows { rows: self.rows.clone(), read: 0.into() });
-        let mut resources = Plenty;
+        let mut resources = FakeResources;
         let mut draft = Draft::new(&self.desired, Batch::over(rows.clone()), &mut resources);
         let value = work(&mut draft);
         let staged = draft.finish();
@@ -94,7 +94,7 @@ impl Instance {
         });
     }
 
-    fn transact(&mut self, edits: Vec<Edit>) -> Result<Vec<Outcome>, Rollback> {
+    fn transact(&mut self, edits: Vec<Edit>) -> Result<Vec<Outcome>, RefusedTransaction> {
         self.change(|draft| draft.transact(&edits))
     }
 

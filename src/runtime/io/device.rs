@@ -4,7 +4,7 @@ use super::{NewSockets, TunnelSocket};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::{Arrival, BATCH, Feedback, Output, PortChange};
-use crate::subchannel::Rank;
+use crate::subchannel::PreemptionPriority;
 use arrayvec::ArrayVec;
 use std::io;
 use std::net::UdpSocket;
@@ -59,7 +59,7 @@ pub(crate) trait Device {
     fn remove_tunnel(&mut self, bearer: Slot);
 
     /// Releases an ephemeral port that the kernel chose for sending. Returns whether this device was using the port.
-    fn vacate(&mut self, port: u16) -> bool;
+    fn release_port(&mut self, port: u16) -> bool;
 
     /// Stops reading the ports' sockets, so that another process can read them. [`Self::receive`] still returns the
     /// datagrams that the device has already read.
@@ -95,12 +95,12 @@ pub(crate) trait Device {
         &mut self,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     );
 
     /// Returns whether [`Self::send`] should be called again soon, even if there are no new packets.
-    fn has_backlog(&self) -> bool;
+    fn has_unsent_packets(&self) -> bool;
 
     /// Returns whether earlier datagrams are still waiting for the interface. If so, the worker leaves unicast in the
     /// scheduler, where an emergency can still overtake it.

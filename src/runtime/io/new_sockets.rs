@@ -14,7 +14,7 @@ pub(crate) struct NewSockets {
     /// The tunnel sockets, by bearer name. Each is moved to its bearer's worker, which becomes the only owner.
     pub tunnels: Mutex<HashMap<Name, TunnelSocket>>,
     /// How many sockets the change adds to those that are already open.
-    pub new: usize,
+    pub added_count: usize,
 }
 
 impl NewSockets {

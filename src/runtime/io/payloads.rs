@@ -23,7 +23,7 @@ impl Payloads {
     }
 
     #[inline]
-    pub fn show<'a>(&'a self, arrivals: &mut Arrivals<'a>) {
+    pub fn append_to<'a>(&'a self, arrivals: &mut Arrivals<'a>) {
         let mut rest = &self.bytes[..];
         for &(arrival, len) in &self.arrivals {
             arrivals.push(Arrival {

@@ -18,17 +18,17 @@ const ERROR_INTERVAL: Nanos = 1050 * MILLISECOND;
 const ROUND_TRIP: Nanos = 250 * MILLISECOND;
 /// The next waiting bearer may send once the host has sent no error for this long. The margin over `ERROR_INTERVAL`
 /// leaves time for the trials of other bearers.
-const TURN: Nanos = 1500 * MILLISECOND;
+const QUIET_BEFORE_TURN: Nanos = 1500 * MILLISECOND;
 /// Bearers take turns only once a fault has lasted this long. So a short fault, such as the restart of a BM-SC, holds
 /// back no packets.
 const TURNS_AFTER: Nanos = 2 * SECOND;
 /// A bearer recovers only after sending without an error for this long. An ARP failure takes three seconds to be
 /// reported, so this is longer.
-const CALM: Nanos = 3500 * MILLISECOND;
+const RECOVERY_TIME: Nanos = 3500 * MILLISECOND;
 /// A host's record is deleted once the host has sent no error for this long.
 const FORGET_AFTER: Nanos = 5 * SECOND;
 /// A bearer is probed only after sending nothing for this long. One that carries speech sends more often.
-const IDLE: Nanos = 100 * MILLISECOND;
+const IDLE_BEFORE_PROBE: Nanos = 100 * MILLISECOND;
 
 /// The reason why sending on a bearer fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -45,7 +45,7 @@ struct Reporter {
     last_error: Nanos,
     last_turn: Nanos,
     /// The IDs of the bearers that wait for a turn to send, in order.
-    line: VecDeque<u64>,
+    waiting_bearers: VecDeque<u64>,
 }
 
 /// The ICMP state that all workers share. It is locked only for a bearer that is unreachable, or is being added or
@@ -68,10 +68,10 @@ enum Trial {
 }
 
 /// The state of a bearer that is considered unreachable.
-struct Trouble {
+struct Outage {
     reporter: Option<IpAddr>,
     at: Nanos,
-    is_in_line: bool,
+    awaits_turn: bool,
     /// The times of the first and the latest send since the fault.
     first_sent: Option<Nanos>,
     last_sent: Nanos,
@@ -80,7 +80,7 @@ struct Trouble {
 
 /// What the sender of a bearer should do next.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Step {
+pub(crate) enum NextAction {
     Wait,
     Probe,
     Recover,
@@ -90,7 +90,7 @@ pub(crate) struct Reachability {
     id: u64,
     bmsc: IpAddr,
     hosts: Arc<Mutex<IcmpHosts>>,
-    trouble: Option<Trouble>,
+    outage: Option<Outage>,
 }
 
 impl Reachability {
@@ -98,19 +98,19 @@ impl Reachability {
         let mut known = lock(&hosts);
         *known.bmscs.entry(bmsc).or_default() += 1;
         known.next_id += 1;
-        Self { id: known.next_id, bmsc, hosts: hosts.clone(), trouble: None }
+        Self { id: known.next_id, bmsc, hosts: hosts.clone(), outage: None }
     }
 
-    pub fn has_trouble(&self) -> bool {
-        self.trouble.is_some()
+    pub fn is_unreachable(&self) -> bool {
+        self.outage.is_some()
     }
 
     #[inline]
     pub fn may_send(&self) -> bool {
-        self.trouble.as_ref().is_none_or(|outage| !outage.is_in_line)
+        self.outage.as_ref().is_none_or(|outage| !outage.awaits_turn)
     }
 
-    pub fn note_fault(&mut self, now: Nanos, fault: Fault) {
+    pub fn record_fault(&mut self, now: Nanos, fault: Fault) {
         // Linux does not rate-limit ICMP errors over loopback.
         let reporter = fault.reporter.filter(|address| !address.is_loopback());
         let mut awaits_turn = false;
@@ -123,15 +123,15 @@ impl Reachability {
             let reporter = reporters.entry(address).or_insert_with(new);
             reporter.last_error = now;
             awaits_turn = shares_rate_limit && now >= reporter.first_error + TURNS_AFTER;
-            if awaits_turn && !reporter.line.contains(&self.id) {
-                reporter.line.push_back(self.id);
+            if awaits_turn && !reporter.waiting_bearers.contains(&self.id) {
+                reporter.waiting_bearers.push_back(self.id);
             }
         }
         let trial = Trial::Due;
-        self.trouble = Some(Trouble {
+        self.outage = Some(Outage {
             reporter,
             at: now,
-            is_in_line: awaits_turn,
+            awaits_turn,
             first_sent: None,
             last_sent: now,
             trial,
@@ -139,8 +139,8 @@ impl Reachability {
     }
 
     #[inline]
-    pub fn note_sent(&mut self, now: Nanos) {
-        let Some(outage) = &mut self.trouble else { return };
+    pub fn record_sent(&mut self, now: Nanos) {
+        let Some(outage) = &mut self.outage else { return };
         outage.first_sent.get_or_insert(now);
         outage.last_sent = now;
         if outage.trial == Trial::Due
@@ -152,44 +152,50 @@ impl Reachability {
 
     /// Advances the recovery. While the bearer is unreachable, call this every few tens of milliseconds, after
     /// recording any faults.
-    pub fn step(&mut self, now: Nanos) -> Step {
-        let Some(outage) = &mut self.trouble else { return Step::Wait };
+    pub fn next_action(&mut self, now: Nanos) -> NextAction {
+        let Some(outage) = &mut self.outage else { return NextAction::Wait };
         let mut hosts = lock(&self.hosts);
         let last_error = outage.last_error(&hosts);
         let mut no_reporter = Reporter::default();
         let reporter = outage.reporter.and_then(|address| hosts.reporters.get_mut(&address));
         let reporter = reporter.unwrap_or(&mut no_reporter);
-        if now >= last_error.max(reporter.last_turn) + TURN && !reporter.line.is_empty() {
-            reporter.line.pop_front();
+        if now >= last_error.max(reporter.last_turn) + QUIET_BEFORE_TURN
+            && !reporter.waiting_bearers.is_empty()
+        {
+            reporter.waiting_bearers.pop_front();
             reporter.last_turn = now;
         }
-        outage.is_in_line = reporter.line.contains(&self.id);
+        outage.awaits_turn = reporter.waiting_bearers.contains(&self.id);
         match outage.trial {
             // Another bearer may have used up the rate limit, so this trial proves nothing.
             Trial::Since(start) if last_error >= start => outage.trial = Trial::Due,
             Trial::Since(start) if now >= start + ROUND_TRIP => {
                 outage.trial = Trial::Passed;
                 // Whatever repaired this bearer may have repaired the others too, so let them all send.
-                reporter.line.clear();
+                reporter.waiting_bearers.clear();
             }
             Trial::Due
-                if !outage.is_in_line
-                    && now >= (last_error + ERROR_INTERVAL).max(outage.last_sent + IDLE) =>
+                if !outage.awaits_turn
+                    && now
+                        >= (last_error + ERROR_INTERVAL)
+                            .max(outage.last_sent + IDLE_BEFORE_PROBE) =>
             {
                 outage.last_sent = now;
-                return Step::Probe;
+                return NextAction::Probe;
             }
-            Trial::Passed if outage.first_sent.is_some_and(|first| now >= first + CALM) => {
-                self.trouble = None;
-                return Step::Recover;
+            Trial::Passed
+                if outage.first_sent.is_some_and(|first| now >= first + RECOVERY_TIME) =>
+            {
+                self.outage = None;
+                return NextAction::Recover;
             }
             Trial::Due | Trial::Since(_) | Trial::Passed => {}
         }
-        Step::Wait
+        NextAction::Wait
     }
 }
 
-impl Trouble {
+impl Outage {
     /// Returns the time of this bearer's error, or of a later error that the same host sent for another bearer.
     fn last_error(&self, hosts: &IcmpHosts) -> Nanos {
         let reporter = self.reporter.and_then(|address| hosts.reporters.get(&address));
@@ -245,24 +251,25 @@ mod tests {
                 self.credit_ms = (self.credit_ms + 1).min(6 * self.interval_ms);
                 for (n, (bearer, open)) in (0..).zip(self.bearers.iter_mut().zip(self.open)) {
                     let now = ms * MILLISECOND;
-                    let step = if ms % 50 == 0 { bearer.step(now) } else { Step::Wait };
-                    recoveries += usize::from(step == Step::Recover);
-                    if step != Step::Probe && ms % self.packet_ms != n {
+                    let step =
+                        if ms % 50 == 0 { bearer.next_action(now) } else { NextAction::Wait };
+                    recoveries += usize::from(step == NextAction::Recover);
+                    if step != NextAction::Probe && ms % self.packet_ms != n {
                         continue;
                     }
                     if !bearer.may_send() {
                         self.held_back_from_open += usize::from(open);
                         continue;
                     }
-                    bearer.note_sent(now);
+                    bearer.record_sent(now);
                     if !open && self.credit_ms >= self.interval_ms {
                         self.credit_ms -= self.interval_ms;
-                        bearer.note_fault(now, Fault { reason: "", reporter: Some(HOST) });
+                        bearer.record_fault(now, Fault { reason: "", reporter: Some(HOST) });
                     }
                 }
             }
             self.ms += seconds * 1000;
-            (std::array::from_fn(|n| self.bearers[n].has_trouble()), recoveries)
+            (std::array::from_fn(|n| self.bearers[n].is_unreachable()), recoveries)
         }
     }
 
@@ -298,10 +305,10 @@ mod tests {
     fn a_lone_bearer_is_never_held_back() {
         let mut bearer = Reachability::new(HOST, Arc::default());
         for now in (0..500).map(|frame| frame * 20 * MILLISECOND) {
-            assert!(bearer.may_send() && bearer.step(now) == Step::Wait);
-            bearer.note_sent(now);
+            assert!(bearer.may_send() && bearer.next_action(now) == NextAction::Wait);
+            bearer.record_sent(now);
             if now % SECOND == 0 {
-                bearer.note_fault(now, Fault { reason: "", reporter: Some(HOST) });
+                bearer.record_fault(now, Fault { reason: "", reporter: Some(HOST) });
             }
         }
     }

@@ -38,7 +38,7 @@ impl Tunnels for OpenTunnels {
         self.open.remove(&tunnel);
     }
 
-    fn tell(&mut self, line: String) {
+    fn log(&mut self, line: String) {
         super::trace(format!("BM-SC: {line}"));
     }
 }

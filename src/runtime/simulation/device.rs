@@ -1,7 +1,7 @@
 //! The device that connects a worker to the simulated network.
 
+use super::deployment::Deployment;
 use super::host::Host;
-use super::world::World;
 use crate::clock::{Nanos, nanos};
 use crate::cluster::{Cluster, FencingToken};
 use crate::collections::Slot;
@@ -10,7 +10,7 @@ use crate::runtime::io::{
     Arrivals, Device, NewSockets, SendingSockets, TunnelSocket, UnicastSockets,
 };
 use crate::runtime::worker::WorkerSetup;
-use crate::subchannel::Rank;
+use crate::subchannel::PreemptionPriority;
 use crate::threads::{self, lock, simulated};
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -46,7 +46,7 @@ impl Inbox {
 }
 
 pub struct SimulatedDevice {
-    world: Arc<World>,
+    deployment: Arc<Deployment>,
     host: Arc<Host>,
     cluster: Option<Cluster>,
     index: usize,
@@ -57,13 +57,13 @@ pub struct SimulatedDevice {
 
 impl SimulatedDevice {
     pub(super) fn new(
-        deployment: &Arc<World>,
+        deployment: &Arc<Deployment>,
         host: &Arc<Host>,
         cluster: Option<Cluster>,
         setup: &WorkerSetup,
     ) -> Self {
         Self {
-            world: deployment.clone(),
+            deployment: deployment.clone(),
             host: host.clone(),
             cluster,
             index: setup.index,
@@ -106,7 +106,7 @@ impl Device for SimulatedDevice {
 
     fn remove_tunnel(&mut self, _: Slot) {}
 
-    fn vacate(&mut self, _: u16) -> bool {
+    fn release_port(&mut self, _: u16) -> bool {
         false
     }
 
@@ -166,7 +166,7 @@ impl Device for SimulatedDevice {
         &mut self,
         _: Nanos,
         out: &Output,
-        _: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        _: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         _: &mut Vec<Feedback>,
     ) {
         for packet in &out.packets {
@@ -174,18 +174,18 @@ impl Device for SimulatedDevice {
             let token = self
                 .cluster
                 .as_ref()
-                .map_or(Some(FencingToken::STANDALONE), |cluster| cluster.seat().token());
+                .map_or(Some(FencingToken::STANDALONE), |cluster| cluster.session().token());
             let token =
                 token.unwrap_or_else(|| panic!("{name} sends, though it knows that it is deposed"));
             if matches!(packet.via, Via::Bearer(_)) {
-                let is_delivered = self.world.bmsc.has_tunnel(packet.destination);
+                let is_delivered = self.deployment.bmsc.has_tunnel(packet.destination);
                 let tunnel = is_delivered.then_some(packet.destination);
-                lock(&self.world.air).receive(&self.host, token, tunnel, out.payload(packet));
+                lock(&self.deployment.air).receive(&self.host, token, tunnel, out.payload(packet));
             }
         }
     }
 
-    fn has_backlog(&self) -> bool {
+    fn has_unsent_packets(&self) -> bool {
         false
     }
 

@@ -43,7 +43,7 @@ pub struct SimulatedDisk(Arc<Mutex<State>>);
 impl SimulatedDisk {
     pub fn open(&self, process: &Arc<SimulatedProcess>) -> io::Result<Store> {
         let access = Access { disk: self.clone(), process: Arc::downgrade(process) };
-        let disk = Disk::on(Box::new(access), |_| Ok(()))?;
+        let disk = Disk::open(Box::new(access), |_| Ok(()))?;
         Ok(Store(Arc::new(WithLatency(Arc::new(disk)))))
     }
 
@@ -231,7 +231,7 @@ impl WriteAheadLog for Log {
         })
     }
 
-    fn void(&self) -> io::Result<()> {
+    fn invalidate(&self) -> io::Result<()> {
         self.access.with(|state| {
             state.logs.remove(&self.name);
             Ok(())
@@ -276,7 +276,7 @@ impl Backend for WithLatency {
         self.0.lend();
     }
 
-    fn take_back(&self) -> io::Result<()> {
-        self.0.take_back()
+    fn reclaim(&self) -> io::Result<()> {
+        self.0.reclaim()
     }
 }

@@ -1,7 +1,7 @@
 //! The simulated network between a host and etcd, which delays, loses and reorders messages.
 
+use super::deployment::Deployment;
 use super::host::Host;
-use super::world::World;
 use super::{milliseconds, one_in, random};
 use crate::cluster::etcd::in_memory::InMemory;
 use crate::cluster::etcd::{Changes, EtcdError, Outcome, Page, Range, Transaction, Transport};
@@ -31,12 +31,12 @@ fn time_out<T>(timeout: Duration) -> Result<T, EtcdError> {
     Err(EtcdError::Unavailable("timeout".into()))
 }
 
-fn travel() {
+fn network_delay() {
     simulated::sleep(Duration::from_micros(random(100..3000) as u64));
 }
 
 impl EtcdLink {
-    pub fn new(deployment: &World, host: &Arc<Host>) -> Self {
+    pub fn new(deployment: &Deployment, host: &Arc<Host>) -> Self {
         Self { etcd: deployment.etcd.clone(), network: deployment.network, host: host.clone() }
     }
 
@@ -60,14 +60,14 @@ impl EtcdLink {
             });
             return time_out(timeout);
         }
-        travel();
+        network_delay();
         let answer = request(&self.etcd);
         if self.has(|faults| faults.partition)
             || (self.has(|faults| faults.lost_answers) && one_in(4))
         {
             return time_out(timeout);
         }
-        travel();
+        network_delay();
         answer
     }
 }
@@ -109,7 +109,7 @@ impl Transport for EtcdLink {
         let mut is_cut = self.has(|faults| faults.partition);
         if !is_cut {
             self.etcd.watch(prefix, after, duration, &mut |changes| {
-                travel();
+                network_delay();
                 is_cut = self.has(|faults| faults.partition);
                 !is_cut && each(changes)
             })?;

@@ -1,7 +1,7 @@
 //! Injects faults and operator actions at random times.
 
+use super::deployment::Deployment;
 use super::host::Host;
-use super::world::World;
 use super::{milliseconds, one_in, random, take_over, trace};
 use crate::cluster::etcd::in_memory::Space;
 use crate::threads::{lock, simulated};
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-const FAULTS_FOR: Duration = Duration::from_secs(15);
+const FAULT_PERIOD: Duration = Duration::from_secs(15);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fault {
@@ -55,13 +55,13 @@ const ALL: [Fault; 15] = {
 
 /// Injects random faults, and returns once the last has ended. Each run uses only some kinds of fault, so that those
 /// kinds often coincide.
-pub fn inject(deployment: &Arc<World>, only: Option<&[Fault]>) {
+pub fn inject(deployment: &Arc<Deployment>, only: Option<&[Fault]>) {
     let mut kinds = vec![ALL[random(0..ALL.len())]];
     kinds.extend(ALL.into_iter().filter(|_| one_in(3)));
     let kinds = only.unwrap_or(&kinds);
     let longest_gap = [600, 1500, 4000][random(0..3)];
-    let mut last_end = FAULTS_FOR;
-    while simulated::time() < FAULTS_FOR {
+    let mut last_end = FAULT_PERIOD;
+    while simulated::time() < FAULT_PERIOD {
         simulated::sleep(if one_in(3) {
             milliseconds(0..20)
         } else {
@@ -72,7 +72,7 @@ pub fn inject(deployment: &Arc<World>, only: Option<&[Fault]>) {
             deployment.sites[random(0..deployment.sites.len())].active().filter(|_| one_in(2));
         let host = active
             .map_or_else(|| hosts[random(0..hosts.len())].clone(), |process| process.host.clone());
-        let lasts = strike(deployment, &host, kinds[random(0..kinds.len())]);
+        let lasts = inject_one(deployment, &host, kinds[random(0..kinds.len())]);
         last_end = last_end.max(simulated::time() + lasts);
     }
     simulated::sleep(last_end.saturating_sub(simulated::time()));
@@ -84,7 +84,7 @@ pub fn inject(deployment: &Arc<World>, only: Option<&[Fault]>) {
 }
 
 /// Injects one fault, and returns how long it lasts.
-fn strike(deployment: &Arc<World>, host: &Arc<Host>, fault: Fault) -> Duration {
+fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> Duration {
     let lasts = milliseconds(if fault == Fault::ControlHangs { 0..14_000 } else { 0..5000 });
     let until = simulated::time() + lasts;
     let processes = host.processes();

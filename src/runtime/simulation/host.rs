@@ -1,15 +1,15 @@
 //! A simulated host, its supervisor, and the sidecar processes that run on it.
 
+use super::deployment::Deployment;
 use super::device::{Inbox, SimulatedDevice};
 use super::disk::SimulatedDisk;
 use super::etcd_link::{EtcdLink, LinkFaults};
-use super::world::World;
 use super::{milliseconds, trace};
 use crate::cluster::{Cluster, FencingToken};
 use crate::config::Config;
 use crate::runtime::process::{Platform, Process};
 use crate::runtime::worker::{Mailbox, Worker, WorkerSetup};
-use crate::runtime::{Handle, Predecessor};
+use crate::runtime::{Handle, OldProcessInfo};
 use crate::threads::simulated::{self, ProcessId};
 use crate::threads::{self, lock};
 use anyhow::Result;
@@ -80,7 +80,7 @@ impl Host {
     }
 
     /// Starts a supervisor, which starts the sidecar whenever no process is running on this host.
-    pub fn supervise(self: &Arc<Self>, deployment: &Arc<World>) {
+    pub fn supervise(self: &Arc<Self>, deployment: &Arc<Deployment>) {
         let host = self.clone();
         let deployment = deployment.clone();
         simulated::start_process("supervisor", move || {
@@ -108,7 +108,7 @@ impl Host {
 }
 
 /// Breaks the reference cycle between the hosts and their processes.
-impl Drop for World {
+impl Drop for Deployment {
     fn drop(&mut self) {
         for host in self.hosts() {
             lock(&host.processes).clear();
@@ -128,7 +128,7 @@ impl SimulatedProcess {
     /// Returns the process's fencing token, if the process reports that it is ready.
     pub fn token(&self) -> Option<FencingToken> {
         let handle = lock(&self.handle);
-        handle.as_ref().filter(|handle| handle.unreadiness().is_none())?.view().state.token()
+        handle.as_ref().filter(|handle| handle.not_ready_reason().is_none())?.view().state.token()
     }
 
     /// Ends the process at once. Nothing that it does afterwards is visible to other processes.
@@ -148,10 +148,10 @@ impl SimulatedProcess {
 
     pub(super) fn assemble(
         self: &Arc<Self>,
-        deployment: &Arc<World>,
-        old: Option<Predecessor>,
+        deployment: &Arc<Deployment>,
+        old: Option<OldProcessInfo>,
     ) -> Result<(Process, Config)> {
-        let config = deployment.sites[self.host.site].file(deployment, &self.host);
+        let config = deployment.sites[self.host.site].config(deployment, &self.host);
         let link = || Box::new(EtcdLink::new(deployment, &self.host));
         let cluster =
             config.cluster.as_ref().map(|table| Cluster::join_by(table, link())).transpose()?;
@@ -182,8 +182,8 @@ impl SimulatedProcess {
     }
 
     /// Starts a reload, and returns a flag that is set once the reload has succeeded.
-    pub fn reload(self: &Arc<Self>, deployment: &World) -> Arc<AtomicBool> {
-        let config = deployment.sites[self.host.site].file(deployment, &self.host);
+    pub fn reload(self: &Arc<Self>, deployment: &Deployment) -> Arc<AtomicBool> {
+        let config = deployment.sites[self.host.site].config(deployment, &self.host);
         let is_done = Arc::new(AtomicBool::new(false));
         let flag = is_done.clone();
         self.run(move |_, handle| flag.store(handle.reload(config).is_ok(), Relaxed));

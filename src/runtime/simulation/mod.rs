@@ -6,8 +6,9 @@
 //!
 //! `MB2U_SEEDS=FIRST..END` chooses the seeds. With a single seed, the trace and the log are printed.
 
-mod air;
+mod air_interface;
 mod bmsc;
+mod deployment;
 mod device;
 mod disk;
 mod etcd_link;
@@ -16,15 +17,14 @@ mod host;
 mod scenarios;
 mod server;
 mod take_over;
-mod world;
 
 use crate::threads::simulated;
+use deployment::{Deployment, Layout};
 use faults::Fault;
 use std::cell::RefCell;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
-use world::{Layout, World};
 
 const DEFAULT_SEEDS: Range<u64> = 0..300;
 
@@ -53,16 +53,17 @@ fn milliseconds(range: Range<usize>) -> Duration {
 
 /// Restricts the layout and the kinds of fault that a seed may choose.
 #[derive(Clone, Copy, Default)]
-struct Focus {
+struct Constraints {
     layout: Option<Layout>,
     faults: Option<&'static [Fault]>,
 }
 
 /// Runs one seed. Returns the trace, or the message of the invariant that was violated.
-fn run(seed: u64, constraints: Focus) -> Result<Vec<String>, String> {
+fn run(seed: u64, constraints: Constraints) -> Result<Vec<String>, String> {
     TRACE.take();
-    let result =
-        catch_unwind(AssertUnwindSafe(|| simulated::run(seed, move || World::run(constraints))));
+    let result = catch_unwind(AssertUnwindSafe(|| {
+        simulated::run(seed, move || Deployment::run(constraints))
+    }));
     result.map(|()| TRACE.take()).map_err(|panic| {
         let text = panic.downcast_ref::<&str>().map(ToString::to_string);
         text.or(panic.downcast_ref::<String>().cloned()).unwrap_or_default()
@@ -82,7 +83,7 @@ fn every_invariant_holds_under_faults() {
     let _log = (seeds.clone().count() == 1).then(|| tracing::subscriber::set_default(log));
     let mut failures = Vec::new();
     for seed in seeds {
-        if let Err(message) = run(seed, Focus::default()) {
+        if let Err(message) = run(seed, Constraints::default()) {
             failures.push(format!("MB2U_SEEDS={seed}..{} replays this: {message}", seed + 1));
         }
     }
@@ -92,15 +93,15 @@ fn every_invariant_holds_under_faults() {
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..12 {
-        let first = run(seed, Focus::default());
+        let first = run(seed, Constraints::default());
         assert!(first.as_ref().is_ok_and(|lines| lines.len() > 20), "{first:?}");
-        assert_eq!(first, run(seed, Focus::default()), "seed {seed}");
+        assert_eq!(first, run(seed, Constraints::default()), "seed {seed}");
     }
 }
 
 /// Finds a seed that violates the `expected` invariant when `fix` is reverted, and checks that the same seed passes
 /// with the fix.
-fn assert_found_without(fix: &'static str, constraints: Focus, expected: &str) {
+fn assert_found_without(fix: &'static str, constraints: Constraints, expected: &str) {
     simulated::revert(Some(fix));
     let found = (0..2000)
         .find(|&seed| run(seed, constraints).is_err_and(|message| message.contains(expected)));
@@ -113,13 +114,13 @@ fn assert_found_without(fix: &'static str, constraints: Focus, expected: &str) {
 #[test]
 fn the_simulation_finds_the_repeated_nonce_when_a_release_of_indexes_is_retried() {
     let faults: &[_] = &[Fault::LostAnswers, Fault::Restart];
-    let constraints = Focus { layout: Some(Layout::TwoNames), faults: Some(faults) };
+    let constraints = Constraints { layout: Some(Layout::TwoNames), faults: Some(faults) };
     assert_found_without("release the indexes only once", constraints, "a nonce repeats");
 }
 
 #[test]
 fn the_simulation_finds_the_deposed_instance_that_sends_again_after_a_failed_take_over() {
     let constraints =
-        Focus { layout: Some(Layout::Pair), faults: Some(&[Fault::Pause, Fault::TakeOver]) };
+        Constraints { layout: Some(Layout::Pair), faults: Some(&[Fault::Pause, Fault::TakeOver]) };
     assert_found_without("stay silent when deposed", constraints, "knows that it is deposed");
 }

@@ -1,8 +1,8 @@
 //! Tests of single faults at chosen moments, which random seeds would seldom produce or could not check.
 
+use super::deployment::{Deployment, Layout, wait_until};
 use super::host::SimulatedProcess;
 use super::server::transact;
-use super::world::{Layout, World, wait_until};
 use crate::config::Kind;
 use crate::runtime::{Edit, Refusal};
 use crate::subchannel::Order;
@@ -14,10 +14,10 @@ use std::time::Duration;
 const MINUTE: Duration = Duration::from_secs(60);
 
 /// Runs a scenario with a few seeds, each time after an instance has become active.
-fn play(layout: Layout, scenario: fn(&Arc<World>, Arc<SimulatedProcess>)) {
+fn run_scenario(layout: Layout, scenario: fn(&Arc<Deployment>, Arc<SimulatedProcess>)) {
     for seed in 0..4 {
         simulated::run(seed, move || {
-            let deployment = World::start(layout);
+            let deployment = Deployment::start(layout);
             deployment.check_recovery();
             scenario(&deployment, deployment.sites[0].active().unwrap());
         });
@@ -34,7 +34,7 @@ fn has_member(process: &SimulatedProcess) -> bool {
 
 #[test]
 fn an_instance_that_is_elected_and_then_hangs_gives_up_its_lease() {
-    play(Layout::Trio, |deployment, active| {
+    run_scenario(Layout::Trio, |deployment, active| {
         active.exit();
         let is_leading = |process: &Arc<SimulatedProcess>| {
             process.handle().shared.cluster.as_ref().unwrap().is_leading()
@@ -58,7 +58,7 @@ fn an_instance_that_is_elected_and_then_hangs_gives_up_its_lease() {
 
 #[test]
 fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
-    play(Layout::Pair, |deployment, active| {
+    run_scenario(Layout::Pair, |deployment, active| {
         let standby = deployment.sites[0]
             .processes()
             .into_iter()
@@ -86,7 +86,7 @@ fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
 #[test]
 fn the_answer_to_a_change_that_fills_etcd_matches_what_was_stored() {
     use crate::cluster::etcd::in_memory::Space;
-    play(Layout::Pair, |deployment, active| {
+    run_scenario(Layout::Pair, |deployment, active| {
         deployment.etcd.set_space(Space::NearlyFull);
         let is_stored = transact(&active, put_member()).unwrap().is_ok();
         let delete = vec![Edit::Remove(Kind::Call, "1".into())];
@@ -102,7 +102,7 @@ fn the_answer_to_a_change_that_fills_etcd_matches_what_was_stored() {
 
 #[test]
 fn reads_do_not_wait_for_the_control_thread() {
-    play(Layout::Standalone, |_, active| {
+    run_scenario(Layout::Standalone, |_, active| {
         simulated::pause(active.id, Some("mb2u-control"), MINUTE);
         let calls = Arc::new(OnceLock::new());
         let answer = calls.clone();
@@ -111,6 +111,6 @@ fn reads_do_not_wait_for_the_control_thread() {
             answer.set(handle.status(true).unwrap().calls).unwrap();
         });
         simulated::sleep(Duration::from_millis(1));
-        assert_eq!(calls.get(), Some(&super::world::GROUPS));
+        assert_eq!(calls.get(), Some(&super::deployment::GROUPS));
     });
 }

@@ -1,12 +1,12 @@
 //! The simulated MCPTT server: its talkers, and its API clients, which record the changes that were acknowledged.
 
+use super::deployment::{Deployment, FIRST_PORT, GROUPS};
 use super::host::SimulatedProcess;
-use super::world::{FIRST_PORT, GROUPS, World};
 use super::{milliseconds, one_in, random, trace};
 use crate::announcement::Report;
 use crate::cluster::FencingToken;
 use crate::config::{Catalog, Kind, Name};
-use crate::runtime::{Edit, Refusal, Rollback};
+use crate::runtime::{Edit, Refusal, RefusedTransaction};
 use crate::subchannel::Order;
 use crate::threads::{self, lock, simulated};
 use serde_json::json;
@@ -174,7 +174,7 @@ pub fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Res
     let client = simulated::this_process();
     let own = process.clone();
     process.run(move |_, handle| {
-        handle.transact(edits, move |result: Result<_, Rollback>| {
+        handle.transact(edits, move |result: Result<_, RefusedTransaction>| {
             if own.is_alive() {
                 let _ = sender.send(result.map(drop).map_err(|rollback| rollback.refusal));
                 simulated::notify(client);
@@ -186,7 +186,7 @@ pub fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Res
     answer.try_recv().ok()
 }
 
-pub fn start(deployment: &Arc<World>, site: usize) {
+pub fn start(deployment: &Arc<Deployment>, site: usize) {
     for subject in SUBJECTS {
         let deployment = deployment.clone();
         simulated::start_process("client", move || {
@@ -223,7 +223,7 @@ pub fn start(deployment: &Arc<World>, site: usize) {
 
 /// Starts the talkers, which send the same packets to every site. Each talk burst starts at sequence number zero, and
 /// talkers reuse their SSRCs, so only the ROC keeps their nonces distinct.
-pub fn start_talkers(deployment: &Arc<World>) {
+pub fn start_talkers(deployment: &Arc<Deployment>) {
     let deployment = deployment.clone();
     simulated::start_process("talkers", move || {
         // For each group, the current talker's SSRC and next sequence number.

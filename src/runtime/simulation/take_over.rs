@@ -1,10 +1,10 @@
 //! A take-over between two simulated processes, which exchange their messages as JSON.
 
+use super::deployment::Deployment;
 use super::host::SimulatedProcess;
-use super::world::World;
 use super::{milliseconds, one_in, trace};
-use crate::cluster::{Membership, Seat};
-use crate::runtime::{Estate, LastState, NewProcess, OldProcess, Predecessor};
+use crate::cluster::{Membership, Session};
+use crate::runtime::{LastState, NewProcess, OldProcess, OldProcessInfo, UpgradeState};
 use crate::sys::descriptors::{Incoming, Outgoing};
 use crate::threads::{self, simulated};
 use anyhow::{Result, ensure};
@@ -58,12 +58,12 @@ impl NewProcess for ToNewProcess {
         &mut self.descriptors
     }
 
-    fn offer(&mut self, upgrade_state: Estate, _: Option<Membership>) -> Result<()> {
+    fn offer(&mut self, upgrade_state: UpgradeState, _: Option<Membership>) -> Result<()> {
         self.socket.send(upgrade_state)?;
         self.socket.receive(Duration::from_secs(10))
     }
 
-    fn send_last_state(&mut self, state: LastState, session: Option<Seat>) -> Result<()> {
+    fn send_last_state(&mut self, state: LastState, session: Option<Session>) -> Result<()> {
         self.socket.send((state, session))?;
         self.socket.receive(Duration::from_millis(200))
     }
@@ -74,7 +74,7 @@ impl NewProcess for ToNewProcess {
 }
 
 impl OldProcess for Socket {
-    fn receive_last_state(&mut self) -> Result<(LastState, Option<Seat>)> {
+    fn receive_last_state(&mut self) -> Result<(LastState, Option<Session>)> {
         simulated::sleep(milliseconds(0..3000));
         ensure!(!one_in(8), "the new process fails while it gets ready");
         self.send(())?;
@@ -87,14 +87,17 @@ impl OldProcess for Socket {
     }
 }
 
-pub fn begin(deployment: &Arc<World>, old: &Arc<SimulatedProcess>) {
+pub fn begin(deployment: &Arc<Deployment>, old: &Arc<SimulatedProcess>) {
     let (mut to_old, to_new) = Socket::pair();
     let deployment = deployment.clone();
-    let lineage = old.handle().lineage;
+    let lineage = old.handle().clock_and_seed;
     let process = old.host.spawn(move |process| {
-        let upgrade_state: Estate = to_old.receive(Duration::from_secs(60))?;
-        let predecessor =
-            Predecessor { lineage, is_on_air: upgrade_state.is_on_air(), descriptors: 0 };
+        let upgrade_state: UpgradeState = to_old.receive(Duration::from_secs(60))?;
+        let predecessor = OldProcessInfo {
+            clock_and_seed: lineage,
+            is_on_air: upgrade_state.is_on_air(),
+            descriptors: 0,
+        };
         let (assembled, config) = process.assemble(&deployment, Some(predecessor))?;
         Ok(assembled.take_over(config, upgrade_state, Incoming::default(), &mut to_old)?.handle)
     });

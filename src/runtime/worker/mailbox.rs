@@ -4,7 +4,9 @@ use crate::clock::Nanos;
 use crate::cluster::FencingToken;
 use crate::collections::Slot;
 use crate::config::Name;
-use crate::pipeline::{CallParts, CallStatus, Command, Handoff, Miss, Snapshot, Status};
+use crate::pipeline::{
+    BroadcastDrop, CallParts, CallStatus, Command, CrossWorkerBatch, Snapshot, Status,
+};
 use crate::runtime::Tapped;
 use crate::runtime::io::{NewSockets, SendingSockets, UnicastSockets};
 use crate::threads::Unparker;
@@ -17,7 +19,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 /// The most batches of forwarded packets that can be queued for one worker.
-const HANDOFFS: usize = 64;
+const CROSS_WORKER_QUEUE_LEN: usize = 64;
 
 pub(crate) struct WorkerReport {
     pub status: Status,
@@ -31,18 +33,18 @@ pub(crate) enum Request {
         sockets: Arc<NewSockets>,
         done: Sender<()>,
     },
-    Tune {
+    SetTiming {
         batch_us: u32,
         stale_ms: u32,
     },
     /// Releases an ephemeral port that the kernel chose for sending. The reply says whether the worker was using it.
-    Vacate(u16, Sender<bool>),
+    ReleasePort(u16, Sender<bool>),
     Report {
         with_conversations: bool,
         reply: Sender<WorkerReport>,
     },
     ReportCall(CallParts, Sender<CallStatus>),
-    TakeMisses(Sender<Vec<Miss>>),
+    TakeMisses(Sender<Vec<BroadcastDrop>>),
     /// Adds a tap to a bearer. The tap is dropped if the slot now has another bearer or another BM-SC.
     Tap {
         slot: Slot,
@@ -57,17 +59,17 @@ pub(crate) enum Request {
     SharePort(Slot, Arc<UdpSocket>),
     /// Stops reading the sockets, sends the packets that the worker holds, and pauses the worker. The reply is true if
     /// there was nothing to send.
-    Settle(Sender<bool>),
+    DrainAndPause(Sender<bool>),
     LendSockets(Sender<SendingSockets>),
     Snapshot(Sender<Snapshot>),
     Inherit(Arc<Snapshot>, UnicastSockets, Sender<()>),
     /// Restarts the shard's recording for the conversation log. `quarantine` is the remaining time of the subchannel
     /// quarantine that follows a crash of the host, or zero.
     BeginRun {
-        doubt: Duration,
+        quarantine: Duration,
     },
     /// Lets the worker send, for as long as the fencing token is valid.
-    GoOnAir(FencingToken),
+    StartSending(FencingToken),
     /// Makes the worker discard all of its output from now on.
     Mute,
     /// Ends the worker. It replies once it has sent its last packet.
@@ -89,13 +91,13 @@ pub(crate) struct Mailbox {
     /// Unbounded, but stays short, because the controller waits for each reply.
     pub requests: Queue<Request>,
     /// The batches that other workers have forwarded, each with the index of its sender.
-    pub handoffs: Queue<(usize, Handoff)>,
+    pub forwarded: Queue<(usize, CrossWorkerBatch)>,
     /// This worker's batches, which their receivers have emptied and returned for reuse.
-    pub spares: Queue<Handoff>,
+    pub spare_batches: Queue<CrossWorkerBatch>,
     /// Incremented in each round, to show that the worker is alive.
     pub heartbeat: AtomicU64,
     pub thread: OnceLock<Unparker>,
-    gathers_until: AtomicU64,
+    batching_until: AtomicU64,
     /// `None` for a device that waits by parking its thread.
     waker: Option<Waker>,
 }
@@ -104,11 +106,11 @@ impl Mailbox {
     pub fn new(waker: Option<Waker>) -> Self {
         Self {
             requests: unbounded().into(),
-            handoffs: bounded(HANDOFFS).into(),
-            spares: bounded(HANDOFFS).into(),
+            forwarded: bounded(CROSS_WORKER_QUEUE_LEN).into(),
+            spare_batches: bounded(CROSS_WORKER_QUEUE_LEN).into(),
             heartbeat: AtomicU64::new(0),
             thread: OnceLock::new(),
-            gathers_until: AtomicU64::new(0),
+            batching_until: AtomicU64::new(0),
             waker,
         }
     }
@@ -120,15 +122,15 @@ impl Mailbox {
 
     /// Returns the Unix time at which the worker will check for forwarded packets without being woken. Zero means that
     /// it may have to be woken.
-    pub fn gathers_until(&self) -> Nanos {
+    pub fn batching_until(&self) -> Nanos {
         // This fence pairs with the one in `set_batching_until`: either the caller sees the zero, or the worker sees
         // the batch that the caller has just forwarded.
         fence(SeqCst);
-        self.gathers_until.load(SeqCst)
+        self.batching_until.load(SeqCst)
     }
 
-    pub fn set_gathers_until(&self, time: Nanos) {
-        self.gathers_until.store(time, SeqCst);
+    pub fn set_batching_until(&self, time: Nanos) {
+        self.batching_until.store(time, SeqCst);
         fence(SeqCst);
     }
 

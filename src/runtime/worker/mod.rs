@@ -1,9 +1,9 @@
 //! A worker, which runs the packet loop of one core: it receives from the device, runs the shard, sends, and sleeps
 //! while the next batch accumulates. One pass through that loop is called a round.
 
+mod batching;
 mod clock;
-mod gathering;
-mod handoffs;
+mod cross_worker;
 mod mailbox;
 mod reading;
 mod requests;
@@ -31,7 +31,7 @@ use taps::Taps;
 
 const TIMERS_PER_ROUND: usize = 1024;
 /// The delay before a full socket or queue is tried again.
-const RETRY: Nanos = MILLISECOND;
+const RETRY_INTERVAL: Nanos = MILLISECOND;
 /// How long a worker waits for an interface that is still sending the worker's earlier datagrams.
 const CONGESTION_PAUSE: Nanos = 50 * MICROSECOND;
 
@@ -50,12 +50,12 @@ const STORE_POLL_INTERVAL: Nanos = 10 * MILLISECOND;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Mode {
-    OnAir,
+    Sending,
     /// Another process has the same sockets, as in a take-over. The worker reads nothing, runs no timers, and keeps its
     /// output for later.
-    Still,
+    Paused,
     /// This process is not the active one, so the worker discards its output.
-    Mute,
+    Muted,
 }
 
 pub(super) struct WorkerSetup {
@@ -67,7 +67,7 @@ pub(super) struct WorkerSetup {
     pub fence: Fence,
     pub mode: Mode,
     /// Whether another process may have broadcast to handsets on the bearers that the worker starts with.
-    pub follows_another: bool,
+    pub has_predecessor: bool,
     pub hash_seed: u64,
 }
 
@@ -84,11 +84,11 @@ pub(super) struct Worker<D> {
     token: Option<FencingToken>,
     mode: Mode,
     is_reading: bool,
-    reading: reading::Reading,
-    step: gathering::Step,
+    reading: reading::ReadState,
+    lockstep: batching::Lockstep,
     next_second: Nanos,
     /// How many more datagrams the current round may produce for bearers.
-    broadcast_budget: usize,
+    broadcast_quota: usize,
     /// How many consecutive rounds have postponed their broadcast in order to read late input.
     late_rounds: u32,
     shard: Shard,
@@ -107,8 +107,8 @@ impl<D: Device> Worker<D> {
         mailboxes[index].thread.get_or_init(Unparker::of_this_thread);
         let mut shard = Shard::new(index, mailboxes.len(), setup.hash_seed);
         shard.start_scheduling();
-        shard.start_remembering(0, setup.follows_another);
-        if setup.mode == Mode::Still {
+        shard.enable_recovery(0, setup.has_predecessor);
+        if setup.mode == Mode::Paused {
             device.pause()?;
         }
         Self {
@@ -122,11 +122,11 @@ impl<D: Device> Worker<D> {
             token: None,
             mode: setup.mode,
             is_reading: true,
-            reading: reading::Reading::default(),
-            step: gathering::Step::default(),
+            reading: reading::ReadState::default(),
+            lockstep: batching::Lockstep::default(),
             next_second: setup.clock.now() + SECOND,
             clock: setup.clock,
-            broadcast_budget: 0,
+            broadcast_quota: 0,
             late_rounds: 0,
             shard,
             device,
@@ -153,20 +153,20 @@ impl<D: Device> Worker<D> {
                     return Ok(());
                 }
             }
-            if self.mode == Mode::Still {
+            if self.mode == Mode::Paused {
                 wait = SECOND / 2;
                 continue;
             }
             let started = self.now();
-            let send_at = self.end_gathering(started);
+            let send_at = self.end_batching(started);
             self.start_round();
-            self.take_handoffs(started);
-            self.keep_watch(started);
+            self.receive_from_workers(started);
+            self.run_periodic_checks(started);
             self.shard.handle_timeout(started, TIMERS_PER_ROUND, &mut self.out);
             let received = self.read(started, &mut batch)?;
             let read_until = if self.batch_time > 0 { self.now() } else { started };
             if let Some(send_at) = send_at {
-                self.exchange_handoffs(started, send_at);
+                self.exchange_with_workers(started, send_at);
             }
             let is_backed_up = self.finish_round(started);
             wait = if self.has_input() || self.shard.has_waiting(Class::Broadcast) {
@@ -177,7 +177,7 @@ impl<D: Device> Worker<D> {
             } else if self.shard.has_waiting_work() {
                 0
             } else if received > 0 && self.batch_time > 0 {
-                self.gather(started, read_until);
+                self.sleep_while_batching(started, read_until);
                 0
             } else {
                 // This time is at most a second away, so even an idle worker updates its heartbeat.
@@ -187,17 +187,21 @@ impl<D: Device> Worker<D> {
                 }
                 let wake_at =
                     self.shard.next_wakeup().map_or(check_at, |timer| timer.min(check_at));
-                wake_at.saturating_sub(started).min(if is_backed_up { RETRY } else { Nanos::MAX })
+                wake_at.saturating_sub(started).min(if is_backed_up {
+                    RETRY_INTERVAL
+                } else {
+                    Nanos::MAX
+                })
             };
         }
         Ok(())
     }
 
     fn next_check(&self) -> Nanos {
-        if self.mode == Mode::OnAir { self.device.next_check() } else { Nanos::MAX }
+        if self.mode == Mode::Sending { self.device.next_check() } else { Nanos::MAX }
     }
 
-    fn keep_watch(&mut self, now: Nanos) {
+    fn run_periodic_checks(&mut self, now: Nanos) {
         if now >= self.next_check() {
             self.device.check(now, &mut self.feedback);
             self.pass_feedback(now);
@@ -206,33 +210,33 @@ impl<D: Device> Worker<D> {
             self.next_second = now + SECOND;
             self.shard.age(now);
         }
-        self.follow_store();
+        self.update_stored_position();
     }
 
     /// Tells the shard how far the conversation log has been stored.
-    fn follow_store(&mut self) {
+    fn update_stored_position(&mut self) {
         if self.shard.awaits_store() {
-            self.shard.note_stored(self.conversation_log.stored_position());
+            self.shard.on_log_stored(self.conversation_log.stored_position());
         }
     }
 
     fn flush(&mut self, now: Nanos) {
         self.charge_output();
-        if self.mode == Mode::OnAir && !self.token.is_some_and(|token| self.fence.admits(token)) {
-            self.mode = Mode::Mute;
+        if self.mode == Mode::Sending && !self.token.is_some_and(|token| self.fence.admits(token)) {
+            self.mode = Mode::Muted;
         }
         match self.mode {
-            Mode::OnAir => {}
-            Mode::Still => return,
-            Mode::Mute => {
+            Mode::Sending => {}
+            Mode::Paused => return,
+            Mode::Muted => {
                 self.shard.write_log(|_| None);
                 self.shard.events().clear();
                 return self.out.clear();
             }
         }
-        self.shard.write_log(|entries| Some(self.conversation_log.enter(entries)));
+        self.shard.write_log(|entries| Some(self.conversation_log.append(entries)));
         self.taps.feed(&self.out);
-        let outranks = |bearer, conversation| self.shard.outranks_on(bearer, conversation);
+        let outranks = |bearer, conversation| self.shard.elevated_priority_on(bearer, conversation);
         self.device.send(now, &self.out, &outranks, &mut self.feedback);
         self.record_latency();
         self.out.clear();
@@ -261,9 +265,9 @@ impl<D: Device> Worker<D> {
     /// full queue has left any of them to be tried again.
     fn finish_round(&mut self, now: Nanos) -> bool {
         self.do_waiting_work(now);
-        let must_retry_forwarding = self.send_handoffs(now);
+        let must_retry_forwarding = self.forward_to_workers(now);
         self.flush(now);
-        if self.mode != Mode::OnAir {
+        if self.mode != Mode::Sending {
             return must_retry_forwarding;
         }
         let events = self.shard.events();
@@ -273,7 +277,7 @@ impl<D: Device> Worker<D> {
                 break;
             }
         }
-        must_retry_forwarding || !events.is_empty() || self.device.has_backlog()
+        must_retry_forwarding || !events.is_empty() || self.device.has_unsent_packets()
     }
 }
 

@@ -6,15 +6,15 @@
 
 use super::{Mode, Worker};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
-use crate::pipeline::{Arrival, BATCH, Class, Handoff};
+use crate::pipeline::{Arrival, BATCH, Class, CrossWorkerBatch};
 use crate::runtime::io::{Arrivals, Device};
 use std::io;
 
 /// The most datagrams that a round reads. A worker needs to read this many while its input is late.
-const READS_WHILE_LATE: usize = 4096;
+const MAX_READS_PER_ROUND: usize = 4096;
 /// A round reads up to this many datagrams even if other work is waiting. That is enough to read the high-priority
 /// ports, and to measure how late the input is.
-const FEWEST_READS: usize = 256;
+const MIN_READS_PER_ROUND: usize = 256;
 
 /// On a port that only one call uses, input is late once it has waited this much longer than `batch_us`.
 const LATE_ON_OWN_PORT: Nanos = 100 * MILLISECOND;
@@ -23,10 +23,10 @@ const LATE_IN_SHARED_BUFFER: Nanos = 25 * MILLISECOND;
 /// The lateness threshold for a shared receive buffer while that may contain an emergency's packets.
 const LATE_DURING_EMERGENCY: Nanos = 5 * MILLISECOND;
 /// An emergency is assumed to continue for this long after its last packet.
-const EMERGENCY_LASTS: Nanos = SECOND;
+const EMERGENCY_HOLD_TIME: Nanos = SECOND;
 
 #[derive(Default)]
-pub(super) struct Reading {
+pub(super) struct ReadState {
     /// Whether the current round has read any late input.
     pub is_late: bool,
     emergency_until: Nanos,
@@ -35,12 +35,12 @@ pub(super) struct Reading {
 impl<D: Device> Worker<D> {
     /// Reads the round's share of the input, and returns how many datagrams that was.
     pub(super) fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
-        self.read_at_least(FEWEST_READS, now, batch)
+        self.read_at_least(MIN_READS_PER_ROUND, now, batch)
     }
 
     /// Reads up to the maximum for a round, whether or not the packets can be sent at once.
     pub(super) fn read_ahead(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
-        self.read_at_least(READS_WHILE_LATE, now, batch)
+        self.read_at_least(MAX_READS_PER_ROUND, now, batch)
     }
 
     fn read_at_least(
@@ -65,9 +65,9 @@ impl<D: Device> Worker<D> {
             let mut done = 0;
             while done < arrivals.len() {
                 done += self.shard.receive_some(now, &arrivals[done..], &mut self.out);
-                self.pass_on_what_is_full(now);
+                self.flush_full_buffers(now);
             }
-            has_read_emergency |= self.note_emergencies(now);
+            has_read_emergency |= self.prioritize_emergency_ports(now);
         }
         Ok(received)
     }
@@ -76,7 +76,7 @@ impl<D: Device> Worker<D> {
         let can_send_more = self.out.packets.len() + BATCH <= self.shard.direct_limit
             && !self.shard.has_waiting(Class::Broadcast);
         let keeps_reading = self.reading.is_late || (can_send_more && !has_read_emergency);
-        if keeps_reading { READS_WHILE_LATE } else { 0 }
+        if keeps_reading { MAX_READS_PER_ROUND } else { 0 }
     }
 
     /// Returns whether a batch came from a receive buffer that calls share. A port that fills half a batch counts as
@@ -89,24 +89,24 @@ impl<D: Device> Worker<D> {
 
     /// Tells the device to read first the ports on which emergency packets have arrived since the last call. Returns
     /// whether there were any.
-    pub(super) fn note_emergencies(&mut self, now: Nanos) -> bool {
+    pub(super) fn prioritize_emergency_ports(&mut self, now: Nanos) -> bool {
         let mut has_any = false;
         for port in self.shard.take_emergency_ports() {
             self.device.read_first(port);
-            self.reading.emergency_until = now + EMERGENCY_LASTS;
+            self.reading.emergency_until = now + EMERGENCY_HOLD_TIME;
             has_any = true;
         }
         has_any
     }
 
     pub(super) fn has_input(&self) -> bool {
-        self.is_reading && self.mode != Mode::Still && self.device.has_input()
+        self.is_reading && self.mode != Mode::Paused && self.device.has_input()
     }
 
     /// Forwards the cross-worker batches and sends the output if they are getting full, or always if batching is off.
-    pub(super) fn pass_on_what_is_full(&mut self, now: Nanos) {
-        if self.batch_time == 0 || self.shard.outbox.iter().any(Handoff::is_filling) {
-            self.send_handoffs(now);
+    pub(super) fn flush_full_buffers(&mut self, now: Nanos) {
+        if self.batch_time == 0 || self.shard.outbox.iter().any(CrossWorkerBatch::should_flush) {
+            self.forward_to_workers(now);
         }
         if self.batch_time == 0 || self.out.is_full() {
             self.flush(now);

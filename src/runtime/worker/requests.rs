@@ -21,9 +21,9 @@ impl<D: Device> Worker<D> {
         match request {
             Request::Apply { commands, sockets, done } => {
                 // Packets that arrived before the change are processed under the old configuration.
-                self.follow_store();
+                self.update_stored_position();
                 self.start_round();
-                self.take_handoffs(now);
+                self.receive_from_workers(now);
                 self.read_ahead(now, batch)?;
                 self.do_waiting_work(now);
                 for command in commands {
@@ -34,11 +34,11 @@ impl<D: Device> Worker<D> {
                 drop(sockets);
                 let _ = done.send(());
             }
-            Request::Tune { batch_us, stale_ms } => {
+            Request::SetTiming { batch_us, stale_ms } => {
                 self.batch_time = Nanos::from(batch_us) * MICROSECOND;
                 self.stale_time = (stale_ms > 0).then(|| Nanos::from(stale_ms) * MILLISECOND);
             }
-            Request::Vacate(port, reply) => drop(reply.send(self.device.vacate(port))),
+            Request::ReleasePort(port, reply) => drop(reply.send(self.device.release_port(port))),
             Request::Report { with_conversations, reply } => {
                 let status = self.shard.status(now, with_conversations);
                 let _ = reply.send(WorkerReport {
@@ -48,7 +48,7 @@ impl<D: Device> Worker<D> {
                 });
             }
             Request::ReportCall(parts, reply) => drop(reply.send(self.shard.call_status(&parts))),
-            Request::TakeMisses(reply) => drop(reply.send(self.shard.take_misses())),
+            Request::TakeMisses(reply) => drop(reply.send(self.shard.take_broadcast_drops())),
             Request::Tap { slot, name, bmsc, tap } => {
                 if self.shard.bearer_name(slot) == Some(&name)
                     && self.shard.bmsc_of(slot) == Some(bmsc)
@@ -63,36 +63,36 @@ impl<D: Device> Worker<D> {
             }
             Request::ResumeReading => self.is_reading = true,
             Request::SharePort(port, socket) => self.device.share_port(port, socket)?,
-            Request::Settle(reply) if self.mode == Mode::Mute => drop(reply.send(true)),
-            Request::Settle(reply) => {
+            Request::DrainAndPause(reply) if self.mode == Mode::Muted => drop(reply.send(true)),
+            Request::DrainAndPause(reply) => {
                 self.device.pause()?;
-                self.mode = Mode::OnAir;
+                self.mode = Mode::Sending;
                 let had_nothing = self.drain(now, batch)?;
                 // The worker may have been muted during the drain, if its fencing token was withdrawn.
-                if self.mode == Mode::OnAir {
-                    self.mode = Mode::Still;
+                if self.mode == Mode::Sending {
+                    self.mode = Mode::Paused;
                 }
                 let _ = reply.send(had_nothing);
             }
             Request::LendSockets(reply) => drop(reply.send(self.device.sending_sockets())),
             Request::Snapshot(reply) => drop(reply.send(self.shard.snapshot())),
             Request::Inherit(snapshot, unicast, done) => {
-                let unreachable = self.shard.inherit(now, &snapshot, &mut self.out);
+                let unreachable = self.shard.restore(now, &snapshot, &mut self.out);
                 self.device.inherit(now, unicast, &unreachable);
                 drop(snapshot);
                 let _ = done.send(());
             }
-            Request::BeginRun { doubt: quarantine } => {
+            Request::BeginRun { quarantine } => {
                 let quarantine_until =
                     if quarantine.is_zero() { 0 } else { now + nanos(quarantine) };
-                self.shard.start_remembering(quarantine_until, false);
+                self.shard.enable_recovery(quarantine_until, false);
             }
-            Request::GoOnAir(token) => {
+            Request::StartSending(token) => {
                 self.token = Some(token);
-                self.mode = Mode::OnAir;
+                self.mode = Mode::Sending;
                 self.device.resume()?;
             }
-            Request::Mute => self.mode = Mode::Mute,
+            Request::Mute => self.mode = Mode::Muted,
             Request::Exit(done) => {
                 self.is_reading = false;
                 self.drain(now, batch)?;
@@ -106,12 +106,12 @@ impl<D: Device> Worker<D> {
     /// Processes the packets that have arrived. Returns true if there were none, and nothing is left waiting.
     fn drain(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<bool> {
         self.device.wait(Duration::ZERO)?;
-        let mut work = self.mailboxes[self.index].handoffs.receiver.len();
+        let mut work = self.mailboxes[self.index].forwarded.receiver.len();
         work +=
             self.shard.outbox.iter().filter(|outgoing| outgoing.first_arrival().is_some()).count();
         for _ in 0..ROUNDS_TO_DRAIN {
             self.start_round();
-            self.take_handoffs(now);
+            self.receive_from_workers(now);
             work += usize::from(self.shard.has_waiting_work());
             work += self.read_ahead(now, batch)?;
             self.do_waiting_work(now);
@@ -143,17 +143,17 @@ impl<D: Device> Worker<D> {
                     self.shard.apply(now, command, &mut self.out);
                 }
                 Some(socket) => {
-                    self.leave_tunnel(now, slot, command);
+                    self.apply_and_flush_tunnel(now, slot, command);
                     self.device.put_tunnel(slot, socket, &mut self.feedback);
                 }
                 None if setup.config.is_active() => self.shard.apply(now, command, &mut self.out),
                 None => {
-                    self.leave_tunnel(now, slot, command);
+                    self.apply_and_flush_tunnel(now, slot, command);
                     self.device.remove_tunnel(slot);
                 }
             },
             Command::RemoveBearer(slot) => {
-                self.leave_tunnel(now, slot, command);
+                self.apply_and_flush_tunnel(now, slot, command);
                 self.device.remove_tunnel(slot);
             }
             _ => self.shard.apply(now, command, &mut self.out),
@@ -164,7 +164,7 @@ impl<D: Device> Worker<D> {
 
     /// Applies a command that closes or replaces a bearer's socket, and sends the bearer's last Unmaps through the old
     /// socket.
-    fn leave_tunnel(&mut self, now: Nanos, bearer: Slot, command: Command) {
+    fn apply_and_flush_tunnel(&mut self, now: Nanos, bearer: Slot, command: Command) {
         let bmsc = self.shard.bmsc_of(bearer);
         self.shard.apply(now, command, &mut self.out);
         self.flush(now);

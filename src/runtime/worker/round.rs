@@ -12,7 +12,7 @@ use crate::runtime::io::Device;
 const BROADCAST_PER_ROUND: usize = 2048;
 /// The reduced limit for bearers, which applies while an emergency's unicast is waiting or late input has yet to be
 /// read. It is not zero, so that a very large emergency call cannot silence every bearer.
-const LEAST_BROADCAST_PER_ROUND: usize = 128;
+const MIN_BROADCAST_PER_ROUND: usize = 128;
 /// While the input stays late, one round in this many still produces a full batch for bearers.
 const LATE_ROUNDS_PER_BATCH: u32 = 4;
 const EMERGENCY_UNICAST_PER_ROUND: usize = 1024;
@@ -23,26 +23,26 @@ const UNICAST_PER_SEND: usize = 128;
 impl<D: Device> Worker<D> {
     /// Resets the round's broadcast quota. Call this before receiving packets.
     pub(super) fn start_round(&mut self) {
-        self.broadcast_budget = BROADCAST_PER_ROUND;
+        self.broadcast_quota = BROADCAST_PER_ROUND;
         self.shard.direct_limit = BROADCAST_PER_ROUND;
     }
 
     /// Deducts the packets that are about to be sent from the round's broadcast quota.
     pub(super) fn charge_output(&mut self) {
-        self.broadcast_budget = self.broadcast_budget.saturating_sub(self.out.packets.len());
-        self.shard.direct_limit = self.broadcast_budget;
+        self.broadcast_quota = self.broadcast_quota.saturating_sub(self.out.packets.len());
+        self.shard.direct_limit = self.broadcast_quota;
     }
 
     /// Does this round's share of the waiting work, and sends it.
     pub(super) fn do_waiting_work(&mut self, now: Nanos) {
         // Other workers may have forwarded emergency packets.
-        self.note_emergencies(now);
-        if !self.shard.has_waiting_work() || self.mode == Mode::Still {
+        self.prioritize_emergency_ports(now);
+        if !self.shard.has_waiting_work() || self.mode == Mode::Paused {
             return;
         }
         self.update_time_limits(now, true);
         self.broadcast(now, Class::EmergencyBroadcast, BROADCAST_PER_ROUND);
-        let mut quota = self.broadcast_budget;
+        let mut quota = self.broadcast_quota;
         self.unicast(now, Class::EmergencyUnicast, EMERGENCY_UNICAST_PER_ROUND);
         let must_keep_reading = self.has_input() && self.reading.is_late;
         self.late_rounds =
@@ -53,7 +53,7 @@ impl<D: Device> Worker<D> {
         // Unicast waits if this round has left input in the kernel, because that input may be for broadcast.
         let has_left_input =
             self.has_input() && !self.reading.is_late && !self.shard.has_waiting(Class::Broadcast);
-        self.broadcast(now, Class::Broadcast, quota.max(LEAST_BROADCAST_PER_ROUND));
+        self.broadcast(now, Class::Broadcast, quota.max(MIN_BROADCAST_PER_ROUND));
         if !has_left_input && !self.shard.holds_back_unicast() {
             self.unicast(now, Class::Unicast, UNICAST_PER_ROUND);
         }
@@ -64,7 +64,7 @@ impl<D: Device> Worker<D> {
         loop {
             quota = quota.saturating_sub(self.shard.serve(now, class, quota, &mut self.out));
             // Forward first, so that the other workers can start on their shares while this one sends.
-            self.send_handoffs(now);
+            self.forward_to_workers(now);
             self.flush(now);
             if quota == 0 || !self.shard.has_waiting(class) {
                 return;
@@ -81,6 +81,6 @@ impl<D: Device> Worker<D> {
     }
 
     pub(super) fn is_congested(&self) -> bool {
-        self.mode == Mode::OnAir && self.device.is_congested()
+        self.mode == Mode::Sending && self.device.is_congested()
     }
 }

@@ -8,7 +8,7 @@ use bytes::{BufMut, Bytes, BytesMut};
 use std::collections::BTreeMap;
 use tokio::sync::mpsc;
 
-const MOST_TAPS: usize = 4;
+const MAX_TAPS_PER_BEARER: usize = 4;
 
 /// The datagrams that a tap gets from one round. Each payload is preceded by its length as a big-endian u16.
 pub(crate) struct Tapped {
@@ -29,7 +29,7 @@ impl Taps {
     pub fn add(&mut self, bearer: Slot, tap: mpsc::Sender<Tapped>) {
         let readers = self.readers.entry(bearer).or_default();
         readers.retain(|tap| !tap.is_closed());
-        readers.truncate(MOST_TAPS - 1);
+        readers.truncate(MAX_TAPS_PER_BEARER - 1);
         readers.insert(0, tap);
     }
 

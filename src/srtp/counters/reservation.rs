@@ -6,9 +6,9 @@
 //! key's usage depends on the traffic and not on the number of sidecars that share the marks.
 
 use super::{COUNTERS, CounterKind, Counters};
-use crate::srtp::journal::{Journal, Marks};
+use crate::srtp::high_water_marks::{UnusedRange, raise_marks};
+use crate::srtp::journal::{HighWaterMarks, Journal};
 use crate::srtp::lock;
-use crate::srtp::marks::{UnusedRange, raise_marks};
 use crate::store_error::StoreError;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -64,7 +64,7 @@ impl Counters {
             for claim in &claims {
                 positions[claim.counter] = claim.limit;
             }
-            Marks { positions: positions.into(), reserve: chosen }
+            HighWaterMarks { positions: positions.into(), reserve: chosen }
         });
         moved.inspect_err(|_| self.running_low.store(true, Relaxed))?;
         let _jumping = lock(&self.jumping);
@@ -78,7 +78,7 @@ impl Counters {
             }
             counter.limit.store(limit, SeqCst);
             counter.low_at.store(low_at, Relaxed);
-            self.notice_if_low(counter);
+            self.wake_reserver_if_low(counter);
         }
         Ok(chosen)
     }

@@ -2,8 +2,8 @@
 
 use super::{Ledgers, Shared, write_corrections};
 use crate::srtp::counters::CounterKind;
+use crate::srtp::high_water_marks::release_ranges;
 use crate::srtp::lock;
-use crate::srtp::marks::release_ranges;
 use crate::store_error::StoreError;
 use crate::threads::{self, IdleThread, Unparker};
 use std::time::Duration;
@@ -12,8 +12,8 @@ use std::time::Duration;
 /// and that a crash forfeits. Each start halves the size, and it grows back with uptime. A crash
 /// loop therefore cannot use up indexes faster than the size grows.
 pub(super) const RESERVE: std::ops::RangeInclusive<u32> = 1 << 8..=1 << 16;
-const RESERVE_GROWTH_A_SECOND: u64 = 1 << 10;
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const RESERVE_GROWTH_PER_SECOND: u64 = 1 << 10;
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Reserve {
     pub ahead: u32,
@@ -29,19 +29,19 @@ impl Reserve {
 
     fn grown(&mut self, now: Duration) -> u32 {
         let seconds = now.saturating_sub(*self.since.get_or_insert(now)).as_secs();
-        let grown = u64::from(self.first) + seconds * RESERVE_GROWTH_A_SECOND;
+        let grown = u64::from(self.first) + seconds * RESERVE_GROWTH_PER_SECOND;
         grown.min((*RESERVE.end()).into()) as u32
     }
 }
 
-pub(super) fn at_a_start(stored: Option<u32>) -> u32 {
+pub(super) fn reserve_at_start(stored: Option<u32>) -> u32 {
     stored.map_or(u32::MAX, |stored| stored / 2).clamp(*RESERVE.start(), *RESERVE.end())
 }
 
 impl Ledgers {
     /// Runs a thread that keeps indexes reserved in advance, until the ledgers are dropped.
     pub(crate) fn keep_reserving(&self, thread: IdleThread) {
-        let top_up = self.keeper();
+        let top_up = self.top_up_job();
         let start = threads::now();
         let mut failing = false;
         thread.run(move || {
@@ -54,7 +54,7 @@ impl Ledgers {
                     _ => {}
                 }
                 failing = result.is_err();
-                threads::park(LOOK_EVERY);
+                threads::park(CHECK_INTERVAL);
             }
         });
     }
@@ -62,19 +62,22 @@ impl Ledgers {
     /// Returns the job that tops up the reserve. One thread, off the packet path, must call it
     /// periodically and whenever the thread is unparked, passing the uptime. The job returns `None`
     /// once the ledgers have been dropped.
-    pub(super) fn keeper(
+    pub(super) fn top_up_job(
         &self,
     ) -> impl Fn(Duration) -> Option<Result<(), StoreError>> + Send + 'static {
         let shared = std::sync::Arc::downgrade(&self.0);
         move |uptime| {
             let shared = shared.upgrade()?;
-            shared.counters.keeper.get_or_init(Unparker::of_this_thread);
+            shared.counters.reserving_thread.get_or_init(Unparker::of_this_thread);
             Some(shared.top_up(uptime))
         }
     }
 
     /// Reserves one extra SRTCP index for each SSRC in `ssrcs`, before they all send at once.
-    pub(crate) fn expect(&self, ssrcs: impl Iterator<Item = u32>) -> Result<(), StoreError> {
+    pub(crate) fn reserve_for_burst(
+        &self,
+        ssrcs: impl Iterator<Item = u32>,
+    ) -> Result<(), StoreError> {
         let counters: Vec<_> = ssrcs.map(|ssrc| CounterKind::Srtcp.counter_of(ssrc)).collect();
         match &*lock(&self.0.reserve) {
             Some(reserve) if !counters.is_empty() => self.0.move_marks(reserve.ahead, &counters),
@@ -88,8 +91,8 @@ impl Ledgers {
         let open = lock(&self.0.open);
         let mut reserve = lock(&self.0.reserve);
         self.0.counters.give_up_reserve();
-        let floor = &open.latest_era.positions;
-        let ahead = self.0.counters.reserve(journal, at_a_start, floor, &[])?;
+        let floor = &open.latest_baseline.positions;
+        let ahead = self.0.counters.reserve(journal, reserve_at_start, floor, &[])?;
         *reserve = Some(Reserve::new(ahead));
         Ok(())
     }
@@ -124,16 +127,16 @@ impl Shared {
     /// lock.
     pub(super) fn move_marks(&self, ahead: u32, expected: &[usize]) -> Result<(), StoreError> {
         let Some(journal) = self.journal.as_deref() else { return Ok(()) };
-        let none = super::beginning().positions;
+        let none = super::initial_baseline().positions;
         self.counters.reserve(journal, |_| ahead, &none, expected).map(drop)
     }
 
     /// Advances the counters to the latest baseline. A baseline that another sidecar recorded may
     /// lie beyond this sidecar's reserved ranges, and a key must use no position before its
     /// baseline.
-    pub(super) fn rise_to_latest_era(&self) -> Result<(), StoreError> {
+    pub(super) fn advance_to_latest_baseline(&self) -> Result<(), StoreError> {
         let Some(journal) = self.journal.as_deref() else { return Ok(()) };
-        let floor = lock(&self.open).latest_era.positions.clone();
+        let floor = lock(&self.open).latest_baseline.positions.clone();
         if !self.counters.is_below(&floor) {
             return Ok(());
         }

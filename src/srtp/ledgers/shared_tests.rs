@@ -2,7 +2,7 @@
 //! applied.
 
 use super::*;
-use crate::srtp::{Marks, Revision};
+use crate::srtp::{HighWaterMarks, Revision};
 use std::collections::HashSet;
 use std::time::Duration;
 
@@ -23,17 +23,17 @@ type Action = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
 struct Etcd {
-    marks: Mutex<(Option<Marks>, Revision)>,
-    eras: Mutex<Vec<Era>>,
+    marks: Mutex<(Option<HighWaterMarks>, Revision)>,
+    baselines: Mutex<Vec<KeyBaseline>>,
     keys: Mutex<HashMap<Fingerprint, KeyRecord>>,
     fault: Mutex<Fault>,
-    late_writes: Mutex<Vec<(Revision, Marks)>>,
+    late_writes: Mutex<Vec<(Revision, HighWaterMarks)>>,
     /// What other sidecars do between the next write and its response.
     before_answer: Mutex<Option<Action>>,
 }
 
 impl Etcd {
-    fn apply(&self, revision: Revision, marks: &Marks) -> bool {
+    fn apply(&self, revision: Revision, marks: &HighWaterMarks) -> bool {
         let mut stored = lock(&self.marks);
         let is_current = stored.1 == revision;
         if is_current {
@@ -54,11 +54,15 @@ impl Journal for Etcd {
         true
     }
 
-    fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError> {
+    fn read_marks(&self) -> Result<(Option<HighWaterMarks>, Revision), StoreError> {
         Ok(lock(&self.marks).clone())
     }
 
-    fn compare_and_swap(&self, revision: Revision, marks: &Marks) -> Result<bool, StoreError> {
+    fn compare_and_swap(
+        &self,
+        revision: Revision,
+        marks: &HighWaterMarks,
+    ) -> Result<bool, StoreError> {
         let fault = std::mem::take(&mut *lock(&self.fault));
         let is_applied = match fault {
             Fault::LostRequest => false,
@@ -79,12 +83,12 @@ impl Journal for Etcd {
         }
     }
 
-    fn last_seen_marks(&self) -> Option<Marks> {
+    fn last_seen_marks(&self) -> Option<HighWaterMarks> {
         lock(&self.marks).0.clone()
     }
 
-    fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
-        Ok(lock(&self.eras)
+    fn read_baseline(&self, number: Option<u32>) -> Result<Option<KeyBaseline>, StoreError> {
+        Ok(lock(&self.baselines)
             .iter()
             .rfind(|baseline| number.is_none_or(|wanted| wanted == baseline.number))
             .cloned())
@@ -97,10 +101,10 @@ impl Journal for Etcd {
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        baseline: Option<&Era>,
+        baseline: Option<&KeyBaseline>,
     ) -> Result<bool, StoreError> {
         assert!(keys.iter().all(|(key, record)| lock(&self.keys).insert(*key, *record).is_none()));
-        lock(&self.eras).extend(baseline.cloned());
+        lock(&self.baselines).extend(baseline.cloned());
         Ok(true)
     }
 }
@@ -141,8 +145,8 @@ fn no_index_is_taken_twice_and_each_new_leader_starts_above_all_earlier_indexes(
                 2 => ledgers.abandon(),
                 3 => drop(ledgers.close()),
                 4 => sidecars[at] = join(&etcd),
-                5 | 6 => drop(ledgers.keeper()(Duration::from_secs(step / 20))),
-                7 => drop(ledgers.expect(std::iter::repeat_n(0, 500))),
+                5 | 6 => drop(ledgers.top_up_job()(Duration::from_secs(step / 20))),
+                7 => drop(ledgers.reserve_for_burst(std::iter::repeat_n(0, 500))),
                 _ => {
                     let ssrc = random.usize(..2);
                     for index in std::iter::from_fn(|| take(ledger, ssrc as u32)).take(700) {
@@ -196,7 +200,7 @@ fn a_clean_step_down_forfeits_nothing_and_a_busy_counter_does_not_advance_an_idl
     let before = idle_mark();
     for (ledgers, ledger) in [(&first, &of_first), (&second, &of_second)].repeat(2) {
         while take(ledger, 0).is_some() {}
-        ledgers.keeper()(Duration::ZERO).unwrap().unwrap();
+        ledgers.top_up_job()(Duration::ZERO).unwrap().unwrap();
     }
     assert!(take(&of_first, 0).is_some() && idle_mark() == before);
 }
@@ -206,12 +210,12 @@ fn a_key_uses_no_index_from_before_its_baseline() {
     let etcd = Arc::<Etcd>::default();
     let [(behind, _), (ahead, _)] = [(); 2].map(|()| join(&etcd));
     behind.acquire().unwrap();
-    let far = CounterKind::Srtcp.lap() / 2;
+    let far = CounterKind::Srtcp.index_space() / 2;
     Arc::make_mut(&mut lock(&etcd.marks).0.as_mut().unwrap().positions).fill(far);
     open(&ahead, 2);
     assert_eq!(take(&open(&behind, 2), 0), Some(far));
     // Half of the first key's life is used, although neither sidecar sent under it.
     let old = open(&ahead, 1);
-    old.serve(CounterKind::Srtcp);
-    assert!(ahead.wear()(&old) >= 0.5);
+    old.note_sender(CounterKind::Srtcp);
+    assert!(ahead.key_usage()(&old) >= 0.5);
 }

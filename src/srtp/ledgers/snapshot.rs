@@ -20,15 +20,15 @@ pub(crate) struct LedgersSnapshot {
 
 /// A guard that keeps the high-water marks from changing. Everything that is sent while it exists
 /// therefore lies below the marks in its snapshot.
-pub(crate) struct StillMarks<'a> {
+pub(crate) struct FrozenMarks<'a> {
     ledgers: &'a Ledgers,
     reserve: MutexGuard<'a, Option<Reserve>>,
-    keys: MutexGuard<'a, super::Open>,
+    keys: MutexGuard<'a, super::OpenLedgers>,
 }
 
 impl Ledgers {
     /// Freezes the high-water marks. Returns `None` if nothing is reserved.
-    pub(crate) fn keep_marks_still(&self) -> Result<Option<StillMarks<'_>>, StoreError> {
+    pub(crate) fn freeze_marks(&self) -> Result<Option<FrozenMarks<'_>>, StoreError> {
         let keys = lock(&self.0.open);
         let reserve = lock(&self.0.reserve);
         let Some(ahead) = reserve.as_ref().map(|reserve| reserve.ahead) else { return Ok(None) };
@@ -39,7 +39,7 @@ impl Ledgers {
             ));
         }
         self.0.move_marks(ahead, &[])?;
-        Ok(Some(StillMarks { ledgers: self, reserve, keys }))
+        Ok(Some(FrozenMarks { ledgers: self, reserve, keys }))
     }
 
     /// Restores the ledgers from a snapshot. A later snapshot of the same ledgers may be applied
@@ -66,7 +66,7 @@ impl Ledgers {
     }
 }
 
-impl StillMarks<'_> {
+impl FrozenMarks<'_> {
     pub fn snapshot(&self) -> LedgersSnapshot {
         let implied =
             self.keys.by_key.iter().filter(|(_, (ledger, _))| ledger.has_implied_streams());

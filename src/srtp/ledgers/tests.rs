@@ -1,21 +1,21 @@
 use super::*;
 use crate::srtp::Error;
 use crate::srtp::counters::{IMPLIED_ROCS, first_roc_of, srtcp_index_of};
-use crate::srtp::{Marks, Revision};
+use crate::srtp::{HighWaterMarks, Revision};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 /// A journal on a disk that can fill up.
 #[derive(Default)]
 struct Disk {
-    marks: Mutex<Option<Marks>>,
-    eras: Mutex<Vec<Era>>,
+    marks: Mutex<Option<HighWaterMarks>>,
+    baselines: Mutex<Vec<KeyBaseline>>,
     keys: Mutex<HashMap<Fingerprint, KeyRecord>>,
     full: AtomicBool,
 }
 
 impl Disk {
-    fn check_room(&self) -> Result<(), StoreError> {
+    fn check_space(&self) -> Result<(), StoreError> {
         if self.full.load(SeqCst) { Err(StoreError::failed("the disk is full")) } else { Ok(()) }
     }
 
@@ -31,18 +31,18 @@ impl Journal for Disk {
         false
     }
 
-    fn read_marks(&self) -> Result<(Option<Marks>, Revision), StoreError> {
+    fn read_marks(&self) -> Result<(Option<HighWaterMarks>, Revision), StoreError> {
         Ok((lock(&self.marks).clone(), 0))
     }
 
-    fn compare_and_swap(&self, _: Revision, marks: &Marks) -> Result<bool, StoreError> {
-        self.check_room()?;
+    fn compare_and_swap(&self, _: Revision, marks: &HighWaterMarks) -> Result<bool, StoreError> {
+        self.check_space()?;
         *lock(&self.marks) = Some(marks.clone());
         Ok(true)
     }
 
-    fn read_era(&self, number: Option<u32>) -> Result<Option<Era>, StoreError> {
-        Ok(lock(&self.eras)
+    fn read_baseline(&self, number: Option<u32>) -> Result<Option<KeyBaseline>, StoreError> {
+        Ok(lock(&self.baselines)
             .iter()
             .rfind(|baseline| number.is_none_or(|wanted| wanted == baseline.number))
             .cloned())
@@ -55,11 +55,11 @@ impl Journal for Disk {
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        baseline: Option<&Era>,
+        baseline: Option<&KeyBaseline>,
     ) -> Result<bool, StoreError> {
-        self.check_room()?;
+        self.check_space()?;
         lock(&self.keys).extend(keys.iter().copied());
-        lock(&self.eras).extend(baseline.cloned());
+        lock(&self.baselines).extend(baseline.cloned());
         Ok(true)
     }
 }
@@ -88,10 +88,10 @@ fn sending_stops_at_the_high_water_mark_until_a_higher_one_is_stored() {
     let (ledgers, ledger) = start(&disk);
     disk.full.store(true, SeqCst);
     assert_eq!(std::iter::from_fn(|| index(&ledger, 7).ok()).count(), 1 << 16);
-    assert!(ledgers.keeper()(Duration::ZERO).unwrap().is_err());
+    assert!(ledgers.top_up_job()(Duration::ZERO).unwrap().is_err());
     assert_eq!((index(&ledger, 7), index(&ledger, 8)), (Err(Error::KeyExhausted), Ok(0)));
     disk.full.store(false, SeqCst);
-    ledgers.keeper()(Duration::ZERO).unwrap().unwrap();
+    ledgers.top_up_job()(Duration::ZERO).unwrap().unwrap();
     assert_eq!(index(&ledger, 7), Ok(1 << 16));
 }
 
@@ -113,15 +113,15 @@ fn a_crash_loop_cannot_use_up_a_key_in_under_three_days() {
         let period = Duration::from_millis(period_ms);
         let run = || {
             let (ledgers, ledger) = start(&disk);
-            ledger.serve(CounterKind::Roc);
-            ledger.serve(CounterKind::Srtcp);
-            let spent = ledgers.wear()(&ledger);
+            ledger.note_sender(CounterKind::Roc);
+            ledger.note_sender(CounterKind::Srtcp);
+            let spent = ledgers.key_usage()(&ledger);
             // The SRTCP traffic of a bearer with 25 conversations.
             for _ in 0..25 + period_ms / 20 {
                 _ = index(&ledger, 7);
             }
             for second in 0..=period.as_secs() {
-                _ = ledgers.keeper()(Duration::from_secs(second));
+                _ = ledgers.top_up_job()(Duration::from_secs(second));
             }
             spent
         };
@@ -136,7 +136,7 @@ fn a_key_uses_one_index_space_and_a_new_key_continues_from_there() {
     let disk = Arc::new(Disk::default());
     start(&disk);
     for kind in CounterKind::ALL {
-        disk.move_to(kind, kind.lap() - 1);
+        disk.move_to(kind, kind.index_space() - 1);
     }
     let (ledgers, old) = start(&disk);
     let last_roc = u32::MAX - IMPLIED_ROCS - 3;
@@ -144,9 +144,9 @@ fn a_key_uses_one_index_space_and_a_new_key_continues_from_there() {
     assert_eq!([index(&old, 7), roc(&old, 7)], [Err(Error::KeyExhausted); 2]);
     let fresh = open(&ledgers, 1);
     assert_eq!((index(&fresh, 7), roc(&fresh, 7)), (Ok(0), Ok(last_roc + 4)));
-    old.serve(CounterKind::Srtcp);
-    fresh.serve(CounterKind::Srtcp);
-    assert!(ledgers.wear()(&old) == 1.0 && ledgers.wear()(&fresh) < 1e-6);
+    old.note_sender(CounterKind::Srtcp);
+    fresh.note_sender(CounterKind::Srtcp);
+    assert!(ledgers.key_usage()(&old) == 1.0 && ledgers.key_usage()(&fresh) < 1e-6);
     // Neither a restart nor further wraps of the counter make the old key usable again.
     disk.move_to(CounterKind::Srtcp, 5 << 31);
     let (ledgers, old) = start(&disk);
@@ -156,7 +156,7 @@ fn a_key_uses_one_index_space_and_a_new_key_continues_from_there() {
 
 #[test]
 fn wrapped_rocs_are_unique_within_an_index_space_and_skip_the_implied_range() {
-    let index_space = CounterKind::Roc.lap();
+    let index_space = CounterKind::Roc.index_space();
     for start in [0, 1, 20_000, index_space - 1, index_space + 20_000, 7 * index_space] {
         assert_ne!(first_roc_of(start), first_roc_of(start + index_space - 1));
         assert!(first_roc_of(start + index_space) >= IMPLIED_ROCS);
@@ -173,7 +173,7 @@ fn a_key_on_1000_conversations_lasts_months() {
         for _ in 0..40 {
             rates[CounterKind::Srtcp.counter_of(random.u32(..))] += 2 * 25;
         }
-        assert!(CounterKind::Srtcp.lap() / rates.iter().max().unwrap() / 86_400 >= 160);
+        assert!(CounterKind::Srtcp.index_space() / rates.iter().max().unwrap() / 86_400 >= 160);
     }
 }
 

@@ -42,7 +42,7 @@ impl SubchannelNumbers {
             withheld: self.withheld.clone(),
             vacated: self.vacated.clone(),
             cleared,
-            owed: self.owed.clone(),
+            owed: self.queued_unmaps.clone(),
             quarantined: Some(self.quarantined.clone()),
         }
     }
@@ -65,7 +65,7 @@ impl SubchannelNumbers {
             withheld: from.withheld.clone(),
             quarantined: NumberSet::new(),
             vacated: from.vacated.clone(),
-            owed: from.owed.clone(),
+            queued_unmaps: from.owed.clone(),
             cleared: VecDeque::from_iter((!cleared.is_empty()).then_some((cleared, 0))),
         };
         match &from.quarantined {

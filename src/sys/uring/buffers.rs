@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicU16, Ordering::Release};
 
 const BUFFERS: u16 = 1024;
 /// The number of buffers at the start. Each buffer that is used occupies a page, so more are added only when needed.
-const AT_FIRST: u16 = 64;
+const INITIAL_BUFFERS: u16 = 64;
 pub(super) const GROUP: u16 = 0;
 
 /// The header that the kernel writes before each datagram, when the request uses [`layout`].
 #[repr(C)]
-struct Head {
+struct MessageHeader {
     sender_len: u32,
     controls_len: u32,
     payload_len: u32,
@@ -26,7 +26,8 @@ pub(super) fn layout() -> libc::msghdr {
     use std::mem::offset_of;
     // SAFETY: a C structure of integers and pointers, for which zeros are valid.
     let mut layout: libc::msghdr = unsafe { std::mem::zeroed() };
-    layout.msg_namelen = (offset_of!(Head, controls) - offset_of!(Head, sender)) as _;
+    layout.msg_namelen =
+        (offset_of!(MessageHeader, controls) - offset_of!(MessageHeader, sender)) as _;
     layout.msg_controllen = size_of::<ControlMessages>() as _;
     layout
 }
@@ -56,8 +57,8 @@ impl Buffers {
             memory: vec![0; usize::from(BUFFERS) * BUFFER_LEN],
             head: 0,
             tail: 0,
-            returned: (0..AT_FIRST).collect(),
-            in_use: AT_FIRST,
+            returned: (0..INITIAL_BUFFERS).collect(),
+            in_use: INITIAL_BUFFERS,
             is_registered: false,
         }
     }
@@ -78,7 +79,7 @@ impl Buffers {
         }
         self.head = 0;
         self.tail = 0;
-        self.offer();
+        self.publish();
         let address = self.entries.0.as_ptr() as u64;
         // SAFETY: the entries are in a box, and the caller guarantees that the ring is not entered after its drop.
         unsafe { ring.submitter().register_buf_ring_with_flags(address, BUFFERS, GROUP, 0)? };
@@ -87,7 +88,7 @@ impl Buffers {
     }
 
     /// Unregisters the buffers. From now on, every request that needs a buffer ends with `ENOBUFS`.
-    pub fn withdraw(&mut self, ring: &io_uring::IoUring) -> io::Result<()> {
+    pub fn unregister(&mut self, ring: &io_uring::IoUring) -> io::Result<()> {
         if std::mem::take(&mut self.is_registered) {
             ring.submitter().unregister_buf_ring(GROUP)?;
         }
@@ -104,11 +105,11 @@ impl Buffers {
         self.returned.extend(before..self.in_use);
     }
 
-    pub fn note_taken(&mut self) {
+    pub fn record_taken(&mut self) {
         self.head = self.head.wrapping_add(1);
     }
 
-    pub fn give_back(&mut self, id: u16) {
+    pub fn release(&mut self, id: u16) {
         self.returned.push(id);
     }
 
@@ -122,7 +123,7 @@ impl Buffers {
 
     /// Makes the released buffers available to the kernel. Call this before entering the ring. The buffers that were
     /// just read go first, so that the same few stay in the CPU cache.
-    pub fn offer(&mut self) {
+    pub fn publish(&mut self) {
         let mut first = self.head;
         while let Some(id) = self.returned.pop() {
             if first != self.tail {
@@ -143,9 +144,9 @@ impl Buffers {
     #[inline]
     pub fn read(&self, id: u16, len: usize) -> Received<'_> {
         let (head, bytes) =
-            self.memory[usize::from(id) * BUFFER_LEN..][..len].split_at(size_of::<Head>());
+            self.memory[usize::from(id) * BUFFER_LEN..][..len].split_at(size_of::<MessageHeader>());
         // SAFETY: `head` has the structure's length, and any bits are valid for its integers.
-        let head = unsafe { head.as_ptr().cast::<Head>().read_unaligned() };
+        let head = unsafe { head.as_ptr().cast::<MessageHeader>().read_unaligned() };
         Received::new(&head.sender, &head.controls, head.controls_len as usize, bytes)
     }
 }

@@ -15,7 +15,7 @@ const REQUESTS: u32 = 64;
 const COMPLETIONS: u32 = 2048;
 /// From Linux 6.13, one system call serves at most this many sockets, so a few buffers are enough. On earlier kernels
 /// it serves all of them.
-const SOCKETS_A_CALL: usize = 40;
+const SOCKETS_PER_CALL: usize = 40;
 /// The `user_data` of completions that belong to no socket. A socket's completions carry its number.
 const OTHER_IS_READY: u64 = 1 << 32;
 const CANCELLING: u64 = 2 << 32;
@@ -108,7 +108,7 @@ impl ReceiveRing {
         }
         self.pending.retain(|pending| match *pending {
             Pending::Datagram { socket, buffer, .. } if socket == number => {
-                self.buffers.give_back(buffer);
+                self.buffers.release(buffer);
                 false
             }
             Pending::Datagram { .. } => true,
@@ -122,7 +122,7 @@ impl ReceiveRing {
     /// This unregisters the buffers, because cancelling every request takes quadratic time. If a socket receives a
     /// datagram during the pause, its request ends and the datagram stays in the socket.
     pub fn pause(&mut self) -> io::Result<()> {
-        self.buffers.withdraw(&self.ring)?;
+        self.buffers.unregister(&self.ring)?;
         // Every buffer that the kernel has taken must be accounted for, even if its completion overflowed.
         while self.ring.submission().cq_overflow() {
             self.enter(None)?;
@@ -170,7 +170,7 @@ impl ReceiveRing {
             match pending {
                 Pending::Datagram { socket, buffer, len } => {
                     each(Completion::Datagram(socket, self.buffers.read(buffer, len)));
-                    self.buffers.give_back(buffer);
+                    self.buffers.release(buffer);
                 }
                 Pending::Ended(socket) => each(Completion::Ended(socket)),
             }
@@ -186,7 +186,7 @@ impl ReceiveRing {
     /// Enters the ring, so that the kernel does its deferred work. With a timeout, waits for a completion.
     fn enter(&mut self, timeout: Option<Duration>) -> io::Result<()> {
         const GET_EVENTS: u32 = 1;
-        self.buffers.offer();
+        self.buffers.publish();
         let requests = self.ring.submission().len() as u32;
         let result = match timeout.map(Timespec::from) {
             Some(timeout) => {
@@ -222,12 +222,12 @@ impl ReceiveRing {
                 number => {
                     let socket = number as u32;
                     if let Some(buffer) = cqueue::buffer_select(flags) {
-                        self.buffers.note_taken();
+                        self.buffers.record_taken();
                         match usize::try_from(completion.result()) {
                             Ok(len) => {
                                 self.pending.push_back(Pending::Datagram { socket, buffer, len })
                             }
-                            Err(_) => self.buffers.give_back(buffer),
+                            Err(_) => self.buffers.release(buffer),
                         }
                     }
                     if !has_more {
@@ -237,7 +237,7 @@ impl ReceiveRing {
                 }
             }
         }
-        if without_buffer > SOCKETS_A_CALL && self.buffers.is_registered() {
+        if without_buffer > SOCKETS_PER_CALL && self.buffers.is_registered() {
             self.buffers.add_more();
         }
     }

@@ -1,7 +1,7 @@
 //! The XDP filter, and the BPF maps that tell its program which addresses and ports belong to the sidecar.
 
 use super::filter_program::{self, ADDRESSES, MAC, PORTS};
-use super::loader::Loaded;
+use super::loader::LoadedProgram;
 use crate::wire::ip::to_ipv6;
 use anyhow::{Context, Result};
 use aya::maps::{Array, HashMap, MapData};
@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 pub(crate) struct Filter {
-    pub program: Loaded,
+    pub program: LoadedProgram,
     mac: Array<MapData, [u8; 6]>,
     addresses: HashMap<MapData, [u8; 16], u64>,
     ports: Array<MapData, u64>,
@@ -20,7 +20,8 @@ pub(crate) struct Filter {
 
 impl Filter {
     pub fn load(queues: u32) -> Result<Self> {
-        let mut program = Loaded::new(&filter_program::assemble(), filter_program::maps(), queues)?;
+        let mut program =
+            LoadedProgram::new(&filter_program::assemble(), filter_program::maps(), queues)?;
         Ok(Self {
             mac: program.take_map(MAC)?,
             addresses: program.take_map(ADDRESSES)?,

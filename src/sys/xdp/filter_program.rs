@@ -50,7 +50,7 @@ pub(super) fn maps() -> Vec<MapDefinition> {
             kind: MapKind::Hash,
             key_len: 16,
             value_len: 8,
-            most_entries: 1 << 14,
+            max_entries: 1 << 14,
         },
     ]
 }
@@ -104,13 +104,13 @@ fn check_ends(code: &mut Assembler, layout: &Layout, pass: Label) {
     code.store(U32, STACK, KEY, SCRATCH);
     look_up(code, PORTS);
     code.jump_if(RESULT, Equal, 0, pass);
-    code.load(U64, KEPT, RESULT, 0);
-    code.jump_if(KEPT, Equal, 0, pass);
+    code.load(U64, CALLEE_SAVED, RESULT, 0);
+    code.jump_if(CALLEE_SAVED, Equal, 0, pass);
     look_up_address(code, layout, layout.source + layout.address_len);
     code.jump_if(RESULT, Equal, 0, pass);
     let is_open = code.label();
     code.load(U64, SCRATCH, RESULT, 0);
-    code.jump_if(SCRATCH, SharesABit, KEPT, is_open);
+    code.jump_if(SCRATCH, SharesABit, CALLEE_SAVED, is_open);
     code.exit_with(XDP_PASS);
     code.place(is_open);
     look_up_address(code, layout, layout.source);

@@ -11,9 +11,9 @@ use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use std::os::fd::{AsFd, RawFd};
 
-pub(crate) struct Loaded(Ebpf, Option<Link>);
+pub(crate) struct LoadedProgram(Ebpf, Option<Link>);
 
-impl Loaded {
+impl LoadedProgram {
     pub(super) fn new(code: &Assembler, mut maps: Vec<MapDefinition>, queues: u32) -> Result<Self> {
         // Before Linux 5.9, an attached program would outlive the process.
         ensure!(

@@ -18,12 +18,12 @@ pub(super) struct MapDefinition {
     pub kind: MapKind,
     pub key_len: u32,
     pub value_len: u32,
-    pub most_entries: u32,
+    pub max_entries: u32,
 }
 
 impl MapDefinition {
     pub fn array(name: &'static str, value_len: u32, max_entries: u32) -> Self {
-        Self { name, kind: MapKind::Array, key_len: 4, value_len, most_entries: max_entries }
+        Self { name, kind: MapKind::Array, key_len: 4, value_len, max_entries }
     }
 }
 
@@ -37,7 +37,7 @@ pub(super) fn write(program: &Assembler, maps: &[MapDefinition]) -> Vec<u8> {
     file.append_section_data(license, b"none\0", 1);
     define(&mut file, text, PROGRAM, SymbolKind::Text, &program.code);
     for map in maps {
-        let fields = [map.kind as u32, map.key_len, map.value_len, map.most_entries, 0];
+        let fields = [map.kind as u32, map.key_len, map.value_len, map.max_entries, 0];
         let fields = fields.map(u32::to_ne_bytes);
         let symbol =
             define(&mut file, definitions, map.name, SymbolKind::Data, fields.as_flattened());

@@ -15,13 +15,13 @@ use xdp::{CompletionRing, RingConfigBuilder, RxRing, Umem, WakableFillRing, Waka
 const CHUNK_LEN: usize = 2048;
 /// The octets that the kernel keeps free at the start of a chunk.
 const HEADROOM: usize = 256;
-pub(crate) const LONGEST_FRAME: usize = CHUNK_LEN - HEADROOM;
+pub(crate) const MAX_FRAME_LEN: usize = CHUNK_LEN - HEADROOM;
 /// In copy mode, the most frames that one system call sends.
-const FRAMES_A_CALL: usize = 32;
+const FRAMES_PER_CALL: usize = 32;
 const WAKE_AFTER_REFILLING: usize = 512;
 /// How long a bind is retried while the queue is busy. The kernel frees a queue only some time after its socket has
 /// closed, for example after a kill.
-const FREE_AFTER: Duration = Duration::from_secs(1);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The sizes of a queue's rings, in frames. Both are powers of two.
 #[derive(Clone, Copy)]
@@ -49,7 +49,7 @@ pub(crate) struct Queue {
     refilled: usize,
     interface: u32,
     is_zero_copy: bool,
-    most_in_flight: usize,
+    max_in_flight: usize,
     /// How many frames were pushed and are not yet free again.
     in_flight: usize,
 }
@@ -69,7 +69,7 @@ impl Queue {
             match Self::try_to_bind(interface, queue, options) {
                 Err(error)
                     if error.raw_os_error() == Some(libc::EBUSY)
-                        && start.elapsed() < FREE_AFTER =>
+                        && start.elapsed() < BUSY_TIMEOUT =>
                 {
                     std::thread::sleep(Duration::from_millis(20))
                 }
@@ -117,7 +117,7 @@ impl Queue {
             frames,
             unsent: VecDeque::new(),
             refilled: 0,
-            most_in_flight: to_send as usize,
+            max_in_flight: to_send as usize,
             in_flight: 0,
         })
     }
@@ -194,8 +194,8 @@ impl Queue {
     /// Adds a frame for the next [`Self::send`]. Returns false if no buffer is free, or if the frame is too long.
     #[inline]
     pub fn push(&mut self, headers: &[u8], payload: &[u8]) -> bool {
-        if headers.len() + payload.len() > LONGEST_FRAME
-            || (self.in_flight == self.most_in_flight && self.in_flight() == self.most_in_flight)
+        if headers.len() + payload.len() > MAX_FRAME_LEN
+            || (self.in_flight == self.max_in_flight && self.in_flight() == self.max_in_flight)
         {
             return false;
         }
@@ -216,7 +216,7 @@ impl Queue {
         // SAFETY: as in `bind`. The ring has room for all that may be in flight.
         let _ = unsafe { self.transmit.send(&mut self.to_send, false) };
         let waiting = self.unsent.len();
-        let mut calls_left = waiting.div_ceil(FRAMES_A_CALL);
+        let mut calls_left = waiting.div_ceil(FRAMES_PER_CALL);
         let mut dropped = 0;
         while calls_left > 0 {
             let socket = socket2::SockRef::from(&borrow(&self.socket))
@@ -236,7 +236,7 @@ impl Queue {
     }
 
     /// Overwrites the headers of the unsent frames so that no host accepts them. They cannot be removed from the ring.
-    pub fn void_unsent(&mut self) {
+    pub fn invalidate_unsent(&mut self) {
         /// The EtherType for local experiments (IEEE 802), which no protocol handles.
         const ETHER_TYPE: [u8; 2] = [0x88, 0xb5];
         self.take_completions();
@@ -252,7 +252,7 @@ impl Queue {
     }
 
     fn take_completions(&mut self) {
-        while let count @ 1.. = self.completion.dequeue(&mut self.frames, self.most_in_flight) {
+        while let count @ 1.. = self.completion.dequeue(&mut self.frames, self.max_in_flight) {
             self.in_flight -= count;
         }
         self.unsent.drain(..self.unsent.len().saturating_sub(self.in_flight));

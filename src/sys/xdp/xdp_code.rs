@@ -1,6 +1,6 @@
 //! The registers, constants and instruction sequences that both XDP programs use.
 
-use super::LONGEST_FRAME;
+use super::MAX_FRAME_LEN;
 use super::assembler::Condition::{Above, Differs, Equal};
 use super::assembler::Size::{U32, U64};
 use super::assembler::{Assembler, Label, Register};
@@ -17,7 +17,7 @@ pub(super) const OTHER_SCRATCH: Register = Register(5);
 const CONTEXT: Register = Register(6);
 pub(super) const FRAME: Register = Register(7);
 pub(super) const FRAME_END: Register = Register(8);
-pub(super) const KEPT: Register = Register(9);
+pub(super) const CALLEE_SAVED: Register = Register(9);
 pub(super) const STACK: Register = Register(10);
 /// The stack offset at which the key for a map lookup is built.
 pub(super) const KEY: i16 = -16;
@@ -69,7 +69,7 @@ pub(super) fn look_up_the_only_value(code: &mut Assembler, map: &'static str, pa
 /// whose queue has no socket, is passed to the network stack unchanged.
 pub(super) fn redirect(code: &mut Assembler, pass: Label) {
     let fits = code.label();
-    need_octets(code, LONGEST_FRAME as i32 + 1, fits);
+    need_octets(code, MAX_FRAME_LEN as i32 + 1, fits);
     code.exit_with(XDP_PASS);
     code.place(fits);
     code.set_to_map(ARGUMENTS[0], QUEUES);

@@ -13,7 +13,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 /// The maximum number of datagrams per GSO send that every kernel with GSO accepts.
-const MOST_SEGMENTS: usize = 64;
+const MAX_SEGMENTS: usize = 64;
 const DATAGRAMS_PER_SENDMMSG: usize = 32;
 
 /// The address of a call's talker, and the call's destinations.
@@ -68,7 +68,7 @@ pub(crate) fn relay_in_batches(
     to_members: bool,
 ) -> Result<()> {
     let routes = read_plan()?;
-    sys::sharpen_sleep();
+    sys::reduce_timer_slack();
     let bind = |_| Ok(sys::bind_plain_receiver((address, 0).into())?.0);
     let ports = if port_per_call { routes.len() } else { 1 };
     let sockets = (0..ports).map(bind).collect::<Result<Vec<_>>>()?;
@@ -131,7 +131,7 @@ fn send_all(batch: &mut SendBatch, socket: &UdpSocket, bytes: &[u8]) -> io::Resu
 struct Bearer {
     /// The socket is connected, which saves a route lookup per send.
     socket: UdpSocket,
-    most_segments: usize,
+    max_segments: usize,
     bytes: Vec<u8>,
     datagrams: Vec<Range<usize>>,
 }
@@ -149,10 +149,10 @@ impl ToBearers {
             let socket = open_sender(address)?;
             socket.connect(calls[0].1.first().context("a call has no destination")?)?;
             bearer_of.extend(calls.iter().map(|(from, _)| (*from, bearers.len())));
-            let most_segments = if sys::supports_gso(&socket) { MOST_SEGMENTS } else { 1 };
+            let most_segments = if sys::supports_gso(&socket) { MAX_SEGMENTS } else { 1 };
             bearers.push(Bearer {
                 socket,
-                most_segments,
+                max_segments: most_segments,
                 bytes: Vec::new(),
                 datagrams: Vec::new(),
             });
@@ -172,7 +172,7 @@ impl Sender for ToBearers {
     }
 
     fn flush(&mut self, batch: &mut SendBatch) -> io::Result<()> {
-        for Bearer { socket, most_segments, bytes, datagrams } in &mut self.bearers {
+        for Bearer { socket, max_segments: most_segments, bytes, datagrams } in &mut self.bearers {
             // The datagrams of a GSO send must be of equal size, and comfort noise is shorter than
             // speech.
             datagrams.sort_by_key(Range::len);

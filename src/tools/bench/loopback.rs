@@ -1,8 +1,8 @@
 //! Talkers and sinks on loopback sockets. On loopback, the kernel's work to deliver a packet counts
 //! towards the sender's CPU time.
 
-use super::audience::Sink;
-use super::far_end::{FarEnd, Heard, Spoken};
+use super::endpoints::{OnDatagram, OutgoingPacket, TrafficEndpoints};
+use super::topology::Sink;
 use crate::clock::{Nanos, SECOND};
 use crate::sys::{self, ReceiveBatch, SendBatch};
 use crate::tools::LOOPBACK;
@@ -11,8 +11,8 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
 /// The interval between reads of each sink. The kernel timestamps each arrival, so a late read does
 /// not add to the measured latency.
-const READ_EVERY: Nanos = SECOND / 20;
-const READ_AT_ONCE: usize = 16;
+const READ_INTERVAL: Nanos = SECOND / 20;
+const READ_BATCH_SIZE: usize = 16;
 
 pub(super) struct Loopback {
     talkers: UdpSocket,
@@ -44,7 +44,7 @@ impl Loopback {
     }
 }
 
-impl FarEnd for Loopback {
+impl TrafficEndpoints for Loopback {
     fn talker(&self, call: usize) -> SocketAddr {
         (Ipv4Addr::from_bits(0x7f10_0001 + call as u32), self.port).into()
     }
@@ -57,11 +57,16 @@ impl FarEnd for Loopback {
         (Ipv4Addr::from_bits(0x7f20_0001 + nth as u32), self.port).into()
     }
 
-    fn send_every(&self) -> Nanos {
+    fn send_interval(&self) -> Nanos {
         0
     }
 
-    fn send(&mut self, bytes: &[u8], packets: &[Spoken], listen: &[SocketAddr]) -> io::Result<()> {
+    fn send(
+        &mut self,
+        bytes: &[u8],
+        packets: &[OutgoingPacket],
+        listen: &[SocketAddr],
+    ) -> io::Result<()> {
         self.to_send.clear();
         for (call, range) in packets {
             let from = self.talker(*call).ip();
@@ -74,8 +79,8 @@ impl FarEnd for Loopback {
         Ok(())
     }
 
-    fn read_some(&mut self, is_behind: bool, on_datagram: Heard) -> io::Result<Nanos> {
-        let limit = if is_behind { ReceiveBatch::CAPACITY } else { READ_AT_ONCE };
+    fn read_some(&mut self, is_behind: bool, on_datagram: OnDatagram) -> io::Result<Nanos> {
+        let limit = if is_behind { ReceiveBatch::CAPACITY } else { READ_BATCH_SIZE };
         let count = self.received.receive(&self.sinks[self.next].0, limit)?;
         for datagram in self.received.iter() {
             on_datagram(self.next, datagram.bytes, datagram.at);
@@ -84,7 +89,7 @@ impl FarEnd for Loopback {
             return Ok(0);
         }
         self.next = (self.next + 1) % self.sinks.len();
-        Ok(READ_EVERY / self.sinks.len() as u64)
+        Ok(READ_INTERVAL / self.sinks.len() as u64)
     }
 
     fn counted_unread(&self) -> anyhow::Result<u64> {

@@ -2,10 +2,9 @@
 //! another process, and through other relays. The relays alternate, so that the ratios between them
 //! stay valid on a machine whose speed drifts.
 
-mod audience;
 mod baselines;
 pub(crate) mod control;
-mod far_end;
+mod endpoints;
 mod loopback;
 mod process;
 mod relay;
@@ -13,6 +12,7 @@ mod search;
 mod sidecar;
 mod sink;
 mod talkers;
+mod topology;
 mod trial;
 mod veth;
 
@@ -24,14 +24,14 @@ use super::report::Trace;
 use crate::config::Overrides;
 use crate::runtime::{Percentiles, usable_cores};
 use anyhow::Result;
-use audience::Audience;
-use far_end::FarEnd;
+use endpoints::TrafficEndpoints;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 use std::path::PathBuf;
 use std::time::Duration;
+use topology::Topology;
 use trial::Trial;
-use veth::{Link, VethEnd};
+use veth::{Link, VethEndpoints};
 
 /// The kind of link between the traffic generator and the relay.
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -70,7 +70,7 @@ struct Cores {
 }
 
 /// The setup that all trials share.
-struct Stand<'a> {
+struct Testbed<'a> {
     workload: &'a Workload,
     cores: Cores,
     batch_us: u32,
@@ -78,10 +78,10 @@ struct Stand<'a> {
     link: Option<Link>,
 }
 
-impl Stand<'_> {
-    fn far_end(&self, audience: Audience) -> Result<Box<dyn FarEnd>> {
+impl Testbed<'_> {
+    fn open_endpoints(&self, audience: Topology) -> Result<Box<dyn TrafficEndpoints>> {
         Ok(match &self.link {
-            Some(link) => Box::new(VethEnd::open(link, audience)?),
+            Some(link) => Box::new(VethEndpoints::open(link, audience)?),
             None => Box::new(loopback::Loopback::open(audience.sinks())?),
         })
     }
@@ -177,7 +177,7 @@ pub(crate) fn run(
     search: bool,
 ) -> Result<Results> {
     let usable = usable_cores();
-    let runtime = sidecar::tuning(workload)?.runtime;
+    let runtime = sidecar::load_profile(workload)?.runtime;
     let workers = runtime.workers.unwrap_or(1).min(usable.len()).max(1);
     let relay =
         runtime.cores.unwrap_or_else(|| usable.iter().rev().take(workers).copied().collect());
@@ -188,7 +188,7 @@ pub(crate) fn run(
     let is_veth = workload.network != Network::Loopback;
     let link = is_veth.then(|| Link::new(relay[0], receive_core)).transpose()?;
     let cores = Cores { generator, relay };
-    let testbed = Stand { workload, cores, batch_us: runtime.batch_us, link };
+    let testbed = Testbed { workload, cores, batch_us: runtime.batch_us, link };
     let forwarder_calls = workload.forwarder_calls.unwrap_or(calls);
     let calls_for =
         |relay: &Relay| if matches!(relay, Relay::Forwarder) { forwarder_calls } else { calls };
@@ -213,9 +213,9 @@ pub(crate) fn run(
             measurement.capacity = Some(search::find_capacity(&testbed, relay, calls_for(relay))?);
         }
     }
-    let no_calls = Audience::new(workload, 0, false);
+    let no_calls = Topology::new(workload, 0, false);
     let (_, idle_anonymous_kib) =
-        sidecar::start(&testbed, &*testbed.far_end(no_calls)?, no_calls)?.memory_kib()?;
+        sidecar::start(&testbed, &*testbed.open_endpoints(no_calls)?, no_calls)?.memory_kib()?;
     let cores = &testbed.cores;
     Ok(Results {
         network: workload.network,

@@ -1,8 +1,8 @@
 //! Spawns, measures and stops the process of the relay under test.
 
-use super::Stand;
+use super::Testbed;
 use crate::clock::{Nanos, nanos};
-use crate::listener::Announced;
+use crate::listener::AnnouncedSettings;
 use crate::srtp::Key;
 use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
@@ -31,7 +31,7 @@ pub(super) struct StartedRelay {
     /// The relay's address for each call.
     pub listen: Vec<SocketAddr>,
     /// For the sidecar only: the parameters needed to decode its bearers, and each call's key.
-    pub mb2u: Option<(Announced, Vec<Key>)>,
+    pub mb2u: Option<(AnnouncedSettings, Vec<Key>)>,
 }
 
 pub(super) fn cpu_time(process: Pid) -> Result<Nanos> {
@@ -57,10 +57,10 @@ impl StartedRelay {
     }
 }
 
-pub(super) fn spawn(testbed: &Stand, command: &mut Command) -> Result<RelayProcess> {
+pub(super) fn spawn(testbed: &Testbed, command: &mut Command) -> Result<RelayProcess> {
     let mut spawn = || Ok(RelayProcess(command.spawn()?));
     match &testbed.link {
-        Some(link) => link.near.namespace.run(spawn),
+        Some(link) => link.relay_end.namespace.run(spawn),
         None => spawn(),
     }
 }

@@ -1,9 +1,9 @@
 //! The kinds of relay that can be measured, and the code that starts them.
 
-use super::audience::Audience;
-use super::far_end::FarEnd;
+use super::endpoints::TrafficEndpoints;
 use super::process::{StartedRelay, spawn};
-use super::{Stand, sidecar};
+use super::topology::Topology;
+use super::{Testbed, sidecar};
 use anyhow::{Context, Result, ensure};
 use std::fmt::Write as _;
 use std::io::{BufRead, BufReader, Write};
@@ -40,10 +40,10 @@ impl Relay {
 }
 
 pub(super) fn start(
-    testbed: &Stand,
+    testbed: &Testbed,
     relay: &Relay,
-    endpoints: &dyn FarEnd,
-    audience: Audience,
+    endpoints: &dyn TrafficEndpoints,
+    audience: Topology,
 ) -> Result<StartedRelay> {
     let host = endpoints.relay_port(0).ip();
     let calls = audience.calls;

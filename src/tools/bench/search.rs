@@ -1,7 +1,7 @@
 //! Finds the largest number of calls that a relay can carry without loss.
 
 use super::trial::{self, Trial};
-use super::{Capacity, Relay, Stand};
+use super::{Capacity, Relay, Testbed};
 use anyhow::Result;
 
 /// A relay with this much latency at the 99th percentile is overloaded, even if buffers still
@@ -9,10 +9,10 @@ use anyhow::Result;
 const FALLING_BEHIND_US: u64 = 50_000;
 /// The search ends when the limit is known to within this fraction.
 const RESOLUTION: f64 = 0.05;
-const MOST_CALLS: usize = 48_000;
+const MAX_CALLS: usize = 48_000;
 
 /// Doubles the number of calls until a trial fails, and then bisects.
-pub(super) fn find_capacity(testbed: &Stand, relay: &Relay, first: usize) -> Result<Capacity> {
+pub(super) fn find_capacity(testbed: &Testbed, relay: &Relay, first: usize) -> Result<Capacity> {
     let mut carried = 0;
     let mut failed = None;
     let mut generator_was_the_limit = true;
@@ -45,7 +45,7 @@ pub(super) fn find_capacity(testbed: &Stand, relay: &Relay, first: usize) -> Res
             failed = Some(calls);
             generator_was_the_limit = trial.generator_was_the_limit;
         }
-        calls = failed.map_or((2 * carried).min(MOST_CALLS), |failed| (carried + failed) / 2);
+        calls = failed.map_or((2 * carried).min(MAX_CALLS), |failed| (carried + failed) / 2);
     }
     Ok(Capacity { calls: carried, generator_was_the_limit })
 }

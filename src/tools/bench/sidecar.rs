@@ -1,11 +1,11 @@
 //! Configuring and starting the sidecar under test.
 
-use super::audience::{Audience, EMERGENCY_MEMBERS, Sink};
-use super::far_end::FarEnd;
+use super::endpoints::TrafficEndpoints;
 use super::process::{StartedRelay, spawn};
-use super::{Network, Stand, Workload};
+use super::topology::{EMERGENCY_MEMBERS, Sink, Topology};
+use super::{Network, Testbed, Workload};
 use crate::config::{BearerConfig, Config, Hex, Purpose};
-use crate::listener::Announced;
+use crate::listener::AnnouncedSettings;
 use crate::srtp::Key;
 use crate::tools::random_key;
 use anyhow::{Context, Result, bail};
@@ -21,7 +21,7 @@ pub(super) const CONTROL_MKI: [u8; 4] = [5; 4];
 
 /// Loads the profile and applies the flags. Without a profile, MAX_CID is set high enough for all
 /// calls on a bearer.
-pub(super) fn tuning(workload: &Workload) -> Result<Config> {
+pub(super) fn load_profile(workload: &Workload) -> Result<Config> {
     let mut overrides = workload.overrides.clone();
     if workload.profile.is_none() {
         overrides
@@ -35,8 +35,8 @@ pub(super) fn tuning(workload: &Workload) -> Result<Config> {
 /// Builds the text of the sidecar's configuration file.
 struct ConfigText<'a> {
     text: String,
-    model: &'a BearerConfig,
-    far_end: &'a dyn FarEnd,
+    bearer_template: &'a BearerConfig,
+    endpoints: &'a dyn TrafficEndpoints,
     /// The media key of each call.
     keys: Vec<Key>,
 }
@@ -45,16 +45,16 @@ impl ConfigText<'_> {
     /// Adds a bearer. The bearer and its area are named after the sink's number.
     fn add_bearer(&mut self, sink: Sink) -> Result<()> {
         let name = format!("b{}", sink.number());
-        let bmsc = self.far_end.address_of(sink, 0).to_string();
+        let bmsc = self.endpoints.address_of(sink, 0).to_string();
         let bearer = BearerConfig {
-            tmgi: Some(Hex(self.model.with_stand_in_grant(0).tmgi().into())),
+            tmgi: Some(Hex(self.bearer_template.with_placeholder_grant(0).tmgi().into())),
             bmsc: Some(bmsc.parse().map_err(anyhow::Error::msg)?),
             mb2c: None,
             area: name.as_str().into(),
             control_key: Some(name.as_str().into()),
             gbr_kbps: None,
             outer_source: None,
-            ..self.model.clone()
+            ..self.bearer_template.clone()
         };
         let key = random_key(&name, &CONTROL_MKI).0;
         Ok(write!(self.text, "[bearers.{name}]\n{}{key}", toml::to_string(&bearer)?)?)
@@ -72,12 +72,12 @@ impl ConfigText<'_> {
             self.text,
             "{table}[calls.c{call}]\ngroup = \"sip:group-{call}@example.org\"\nlisten = \"{listen}\"\n\
              from = \"{}\"\nareas = {areas:?}\nmedia_key = \"c{call}\"\n",
-            self.far_end.talker(call)
+            self.endpoints.talker(call)
         )?;
         writeln!(self.text, "[calls.c{call}.members]")?;
         // Members are served in the order of their names.
         for (number, (sink, host)) in members.into_iter().enumerate() {
-            let address = self.far_end.address_of(sink, host);
+            let address = self.endpoints.address_of(sink, host);
             writeln!(self.text, "m{number:04}.media = \"{address}\"")?;
         }
         Ok(())
@@ -85,12 +85,12 @@ impl ConfigText<'_> {
 }
 
 pub(super) fn start(
-    testbed: &Stand,
-    endpoints: &dyn FarEnd,
-    audience: Audience,
+    testbed: &Testbed,
+    endpoints: &dyn TrafficEndpoints,
+    audience: Topology,
 ) -> Result<StartedRelay> {
-    let Stand { workload, cores, .. } = testbed;
-    let config = tuning(workload)?;
+    let Testbed { workload, cores, .. } = testbed;
+    let config = load_profile(workload)?;
     let model = config.catalog.bearers().next().context("the profile has no bearer")?.1;
     let text = format!(
         "[runtime]\ncores = {:?}\nbatch_us = {}\n[timers]\n{}",
@@ -98,7 +98,7 @@ pub(super) fn start(
         config.runtime.batch_us,
         toml::to_string(&config.timers)?
     );
-    let mut file = ConfigText { text, model, far_end: endpoints, keys: Vec::new() };
+    let mut file = ConfigText { text, bearer_template: model, endpoints, keys: Vec::new() };
     let port_of = |call| endpoints.relay_port(if workload.port_per_call { call } else { 0 });
     let listen: Vec<_> = (0..audience.talkers()).map(port_of).collect();
     for bearer in 0..audience.bearers() {
@@ -127,7 +127,7 @@ pub(super) fn start(
         .arg("--control-socket")
         .arg(&socket);
     let xdp_link = testbed.link.as_ref().filter(|_| workload.network == Network::VethWithXdp);
-    command.args(xdp_link.iter().flat_map(|link| ["--xdp-interface", &link.near.name]));
+    command.args(xdp_link.iter().flat_map(|link| ["--xdp-interface", &link.relay_end.name]));
     let mut process = spawn(testbed, command.stdin(Stdio::null()))?;
     while UnixStream::connect(&socket).is_err() {
         if let Some(status) = process.0.try_wait()? {
@@ -138,7 +138,7 @@ pub(super) fn start(
     if let Some(link) = xdp_link {
         link.await_xdp()?;
     }
-    let announced = Announced {
+    let announced = AnnouncedSettings {
         max_cid: model.max_cid,
         compression: Some(model.compression),
         general_purpose: None,

@@ -1,10 +1,10 @@
 //! Checks and counts the packets that arrive at the simulated BM-SCs and members.
 
-use super::audience::{Audience, Sink};
 use super::talkers::Talkers;
+use super::topology::{Sink, Topology};
 use crate::clock::Nanos;
 use crate::config::{Compression, Name};
-use crate::listener::Announced;
+use crate::listener::AnnouncedSettings;
 use crate::rohc::Decompressor;
 use crate::srtp::{Key, Receiver};
 use crate::tools::report::Trace;
@@ -31,7 +31,7 @@ impl Default for Deliveries {
 }
 
 pub(super) struct Sinks {
-    audience: Audience,
+    audience: Topology,
     /// The ROHC decompressors, indexed by sink number.
     decompressors: Vec<Decompressor>,
     receivers: Vec<Receiver>,
@@ -49,7 +49,7 @@ pub(super) struct Sinks {
 }
 
 impl Sinks {
-    pub fn new(audience: Audience) -> Self {
+    pub fn new(audience: Topology) -> Self {
         Self {
             audience,
             decompressors: Vec::new(),
@@ -70,7 +70,7 @@ impl Sinks {
         }
     }
 
-    pub fn expect_mb2u(&mut self, announced: &Announced, keys: &[Key]) -> Result<()> {
+    pub fn expect_mb2u(&mut self, announced: &AnnouncedSettings, keys: &[Key]) -> Result<()> {
         self.is_mb2u = true;
         self.receivers = keys.iter().map(Receiver::new).collect();
         if announced.compression == Some(Compression::Rohc) {
@@ -81,7 +81,7 @@ impl Sinks {
         Ok(())
     }
 
-    pub fn take(&mut self, number: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
+    pub fn receive(&mut self, number: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
         let sink = self.audience.sink(number);
         if self.check(sink, datagram, at, talkers).is_none() {
             self.wrong += 1;

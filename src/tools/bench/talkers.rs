@@ -1,8 +1,8 @@
 //! The traffic generator. Each call has its own source address, SSRC, time offset and position in
 //! the speech loop.
 
-use super::audience::Audience;
-use super::far_end::{FarEnd, Spoken};
+use super::endpoints::{OutgoingPacket, TrafficEndpoints};
+use super::topology::Topology;
 use crate::clock::{MILLISECOND, Nanos};
 use crate::tools::Voice;
 use crate::wire::{app, floor};
@@ -13,7 +13,7 @@ use std::io;
 use std::net::SocketAddr;
 
 const FIRST_SSRC: u32 = 0x4000_0000;
-const MOST_AT_ONCE: usize = 64;
+const MAX_BATCH_SIZE: usize = 64;
 /// The emergency call's Floor Taken is repeated after this many speech packets, as a server would
 /// do.
 const PACKETS_PER_FLOOR_TAKEN: u64 = 50;
@@ -29,7 +29,7 @@ pub(super) struct Talkers<'a> {
     pub voice: &'a Voice,
     talkers: Vec<Talker>,
     due: BinaryHeap<Reverse<(Nanos, u32)>>,
-    batch: Vec<Spoken>,
+    batch: Vec<OutgoingPacket>,
     bytes: Vec<u8>,
     emergency: Option<u32>,
     /// The send times of the emergency call's latest packets. Under overload, receiving on the
@@ -42,7 +42,7 @@ pub(super) struct Talkers<'a> {
 }
 
 impl<'a> Talkers<'a> {
-    pub fn new(voice: &'a Voice, audience: Audience, start: Nanos) -> Self {
+    pub fn new(voice: &'a Voice, audience: Topology, start: Nanos) -> Self {
         let mut random = fastrand::Rng::with_seed(2);
         let mut talker = || {
             let next = random.u64(..voice.len());
@@ -72,12 +72,12 @@ impl<'a> Talkers<'a> {
         &mut self,
         now: Nanos,
         due_by: Nanos,
-        endpoints: &mut dyn FarEnd,
+        endpoints: &mut dyn TrafficEndpoints,
         listen: &[SocketAddr],
     ) -> io::Result<()> {
         self.batch.clear();
         self.bytes.clear();
-        while self.batch.len() < MOST_AT_ONCE
+        while self.batch.len() < MAX_BATCH_SIZE
             && let Some(mut first) = self.due.peek_mut().filter(|first| first.0.0 <= due_by)
         {
             let Reverse((due, call)) = *first;

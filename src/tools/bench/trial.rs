@@ -1,12 +1,12 @@
 //! One run of one relay at one load.
 
-use super::Stand;
-use super::audience::{Audience, EMERGENCY_MEMBERS};
-use super::far_end::FarEnd;
+use super::Testbed;
+use super::endpoints::TrafficEndpoints;
 use super::process::{StartedRelay, cpu_time};
 use super::relay::{self, Relay};
 use super::sink::{Deliveries, Sinks};
 use super::talkers::Talkers;
+use super::topology::{EMERGENCY_MEMBERS, Topology};
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
 use crate::sys::unix_time;
 use crate::tools::report::Trace;
@@ -17,9 +17,9 @@ use hdrhistogram::Histogram;
 /// first IR packets.
 const WARM_UP: Nanos = 700 * MILLISECOND;
 /// Outstanding packets count as lost once nothing has arrived for this long.
-const QUIET: Nanos = SECOND;
+const DRAIN_TIMEOUT: Nanos = SECOND;
 /// A generator whose median sending delay exceeds this is not offering the requested load.
-const TOO_LATE_US: u64 = 2000;
+const MAX_GENERATOR_LAG_US: u64 = 2000;
 
 pub(super) struct Trial {
     /// The datagrams that should have been delivered.
@@ -44,10 +44,10 @@ impl Trial {
     }
 }
 
-pub(super) fn run(testbed: &Stand, relay: &Relay, calls: usize) -> Result<Trial> {
+pub(super) fn run(testbed: &Testbed, relay: &Relay, calls: usize) -> Result<Trial> {
     let has_emergency = testbed.workload.has_emergency && matches!(relay, Relay::Sidecar);
-    let audience = Audience::new(testbed.workload, calls, has_emergency);
-    let mut endpoints = testbed.far_end(audience)?;
+    let audience = Topology::new(testbed.workload, calls, has_emergency);
+    let mut endpoints = testbed.open_endpoints(audience)?;
     let mut sinks = Sinks::new(audience);
     let subject = relay::start(testbed, relay, &*endpoints, audience)?;
     if let Some((announced, keys)) = &subject.mb2u {
@@ -64,16 +64,16 @@ pub(super) fn run(testbed: &Stand, relay: &Relay, calls: usize) -> Result<Trial>
 }
 
 fn drive(
-    testbed: &Stand,
+    testbed: &Testbed,
     subject: &StartedRelay,
-    endpoints: &mut dyn FarEnd,
-    audience: Audience,
+    endpoints: &mut dyn TrafficEndpoints,
+    audience: Topology,
     mut sinks: Sinks,
 ) -> Result<Trial> {
     let workload = testbed.workload;
     let fan_out = audience.fan_out();
     let kernel_time = || testbed.link.as_ref().map_or(Ok(0), |link| cpu_time(link.kernel_thread));
-    let tick = endpoints.send_every().max(1);
+    let tick = endpoints.send_interval().max(1);
     let start = unix_time() + 10 * MILLISECOND;
     let mut talkers = Talkers::new(&workload.voice, audience, start);
     sinks.measure_from = start + WARM_UP;
@@ -89,7 +89,7 @@ fn drive(
                 let unread = (talkers.sent * fan_out).saturating_sub(sinks.ordinary.count);
                 let is_behind = unread > 8 * audience.calls as u64;
                 next_read += endpoints.read_some(is_behind, &mut |sink, datagram, at| {
-                    sinks.take(sink, datagram, at, &talkers)
+                    sinks.receive(sink, datagram, at, &talkers)
                 })?;
             }
         }
@@ -102,10 +102,11 @@ fn drive(
     let sent = talkers.sent * fan_out;
     let sent_in_emergency = talkers.sent_in_emergency * (1 + EMERGENCY_MEMBERS as u64);
     while (delivered < sent || sinks.emergency.count < sent_in_emergency)
-        && unix_time() < last_progress + QUIET
+        && unix_time() < last_progress + DRAIN_TIMEOUT
     {
-        endpoints
-            .read_some(true, &mut |sink, datagram, at| sinks.take(sink, datagram, at, &talkers))?;
+        endpoints.read_some(true, &mut |sink, datagram, at| {
+            sinks.receive(sink, datagram, at, &talkers)
+        })?;
         let so_far = sinks.ordinary.count + endpoints.counted_unread()?;
         if so_far > delivered {
             delivered = so_far;
@@ -126,7 +127,7 @@ fn drive(
         resident_kib,
         anonymous_kib,
         generator_lag_us: talkers.lag_us.value_at_quantile(0.99),
-        generator_was_the_limit: talkers.lag_us.value_at_quantile(0.5) > TOO_LATE_US
+        generator_was_the_limit: talkers.lag_us.value_at_quantile(0.5) > MAX_GENERATOR_LAG_US
             || endpoints.dropped() > 0,
         latency_us: sinks.ordinary.latency_us,
         trace: sinks.trace,

@@ -66,7 +66,7 @@ impl<W: Write> Converter<W> {
 
     /// Feeds a datagram to the pipeline with `from` as its source and `to` as its destination.
     /// Returns whether a call listens on `to`.
-    pub fn take(&mut self, captured: &Captured, from: SocketAddr, to: SocketAddr) -> Result<bool> {
+    pub fn feed(&mut self, captured: &Captured, from: SocketAddr, to: SocketAddr) -> Result<bool> {
         let Some(port) = self.pipeline.port(to) else { return Ok(false) };
         self.run_timers(captured.time)?;
         self.now = captured.time;

@@ -7,11 +7,11 @@ use foldhash::HashMap;
 /// A packet after a longer gap is comfort noise, or the start of a talk spurt.
 const LONGEST_PACKET_TIME: Nanos = 100 * MILLISECOND;
 /// A longer gap between control messages means that the group was not being broadcast.
-const LONGEST_BETWEEN_MAPS: Nanos = 10 * SECOND;
+const MAX_CONTROL_GAP: Nanos = 10 * SECOND;
 
 /// Totals of the packets that closely follow another packet of the same conversation.
 #[derive(Default)]
-struct Steady {
+struct ContinuousTraffic {
     last_sent: HashMap<Slot, Nanos>,
     time: Nanos,
     octets: [u64; 2],
@@ -19,8 +19,8 @@ struct Steady {
 
 #[derive(Default)]
 pub(super) struct GroupRate {
-    speech: Steady,
-    control: Steady,
+    speech: ContinuousTraffic,
+    control: ContinuousTraffic,
 }
 
 impl GroupRate {
@@ -29,7 +29,7 @@ impl GroupRate {
         let (steady, longest) = if is_media {
             (&mut self.speech, LONGEST_PACKET_TIME)
         } else {
-            (&mut self.control, LONGEST_BETWEEN_MAPS)
+            (&mut self.control, MAX_CONTROL_GAP)
         };
         let gap = steady.last_sent.insert(conversation, now).map(|last| now.saturating_sub(last));
         if let Some(gap) = gap.filter(|&gap| gap <= longest) {
@@ -41,7 +41,7 @@ impl GroupRate {
     /// Returns the bit rate with and without ROHC, including Map Group To Bearer messages and floor
     /// control. Returns `None` if the capture has no continuous speech.
     pub fn kbps(&self) -> Option<[f64; 2]> {
-        let rate = |totals: &Steady, at: usize| {
+        let rate = |totals: &ContinuousTraffic, at: usize| {
             totals.octets[at] as f64 * 8e6 / totals.time.max(MILLISECOND) as f64
         };
         (self.speech.time > 0)

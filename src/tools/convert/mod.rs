@@ -7,7 +7,7 @@ mod group_rate;
 pub(crate) use converter::CallSavings;
 
 use super::report::{FormatUse, Trace};
-use crate::capture::{CaptureCounts, Choice, Flow, Sorted, Sorter};
+use crate::capture::{CaptureCounts, ClassifiedPacket, Classifier, Flow, FlowSelector};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::{Config, Kind, Name, Object};
 use crate::pipeline::Status;
@@ -23,7 +23,8 @@ use std::time::Duration;
 
 /// The `listen` address of the calls that are created from flows. The capture's own addresses are
 /// not used, because they may not be valid in a configuration.
-const PORT_OF_FLOWS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 5004);
+const FLOW_LISTEN_ADDRESS: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 5004);
 
 #[derive(Serialize)]
 pub(crate) struct Conversion {
@@ -46,10 +47,10 @@ pub(crate) struct Conversion {
 
 /// Returns the largest number of ROHC context IDs (CIDs) that these flows could use at once. A
 /// talker keeps a CID until the conversation ends.
-pub(crate) fn cids_wanted<'a>(config: &Config, flows: impl Iterator<Item = &'a Flow>) -> usize {
+pub(crate) fn cids_needed<'a>(config: &Config, flows: impl Iterator<Item = &'a Flow>) -> usize {
     let silence = Nanos::from(config.timers.silence_ms) * MILLISECOND;
     let changes = flows.flat_map(|flow| {
-        let talkers = flow.ssrcs.len().min(crate::subchannel::MOST_TALKERS) as isize;
+        let talkers = flow.ssrcs.len().min(crate::subchannel::MAX_TALKERS) as isize;
         [(flow.span.0, talkers), (flow.span.1 + silence + 1, -talkers)]
     });
     let mut changes = Vec::from_iter(changes);
@@ -66,15 +67,15 @@ type Unused = BTreeMap<&'static str, u64>;
 
 pub(crate) fn convert(
     config: &Config,
-    mut packets: Sorter,
-    selectors: &[Choice],
+    mut packets: Classifier,
+    selectors: &[FlowSelector],
     output: impl Write,
 ) -> Result<Conversion> {
     let mut converter = Converter::new(config, output)?;
     let has_calls = config.catalog.calls().next().is_some();
     let unused = match has_calls && selectors.is_empty() {
-        true => take_all(&mut converter, &mut packets)?,
-        false => take_flows(&mut converter, config, &mut packets, selectors)?,
+        true => feed_all(&mut converter, &mut packets)?,
+        false => feed_flows(&mut converter, config, &mut packets, selectors)?,
     };
     converter.run_timers(Nanos::MAX)?;
     converter.writer.out.flush()?;
@@ -82,7 +83,7 @@ pub(crate) fn convert(
     let capture = packets.reader.contents();
     let name = packets.reader.name();
     let flows = packets.flows.all();
-    let others = capture.besides(status.packets_in + unused.values().sum::<u64>());
+    let others = capture.unused_by_kind(status.packets_in + unused.values().sum::<u64>());
     let fragments = ("datagrams that lack a fragment", capture.incomplete_fragmented);
     let unused = unused.into_iter().chain([fragments]).filter(|&(_, count)| count > 0);
     if status.packets_in == 0 && has_calls {
@@ -114,12 +115,12 @@ pub(crate) fn convert(
 const FOR_NO_CALL: &str = "RTP and RTCP for no call";
 
 /// Passes the configured calls every datagram that is addressed to them, even if it is not RTP.
-fn take_all(converter: &mut Converter<impl Write>, packets: &mut Sorter) -> Result<Unused> {
+fn feed_all(converter: &mut Converter<impl Write>, packets: &mut Classifier) -> Result<Unused> {
     let mut rtcp = 0;
     while let Some(captured) = packets.reader.next()? {
-        let may_be_media = packets.flows.note(&captured);
+        let may_be_media = packets.flows.observe(&captured);
         let is_rtcp = may_be_media && packets.flows.is_rtcp(&captured);
-        let is_taken = converter.take(&captured, captured.source, captured.destination)?;
+        let is_taken = converter.feed(&captured, captured.source, captured.destination)?;
         rtcp += u64::from(is_rtcp && !is_taken);
     }
     let flows = packets.flows.all().iter();
@@ -129,22 +130,24 @@ fn take_all(converter: &mut Converter<impl Write>, packets: &mut Sorter) -> Resu
 
 /// Passes the selected flows to the pipeline. If no calls are configured, a call is created for
 /// each flow.
-fn take_flows(
+fn feed_flows(
     converter: &mut Converter<impl Write>,
     config: &Config,
-    packets: &mut Sorter,
-    selectors: &[Choice],
+    packets: &mut Classifier,
+    selectors: &[FlowSelector],
 ) -> Result<Unused> {
     let has_calls = config.catalog.calls().next().is_some();
     let areas: BTreeSet<_> = config.catalog.bearers().map(|(_, bearer)| &bearer.area).collect();
     let mut unused = Unused::new();
     let mut started = HashSet::default();
-    while let Some(Sorted { captured, flow }) = packets.next()? {
+    while let Some(ClassifiedPacket { captured, flow }) = packets.next()? {
         let left_out_as = match flow.map(|at| &packets.flows.all()[at]) {
             None => Some("RTCP of no flow"),
-            Some(flow) if !Choice::takes(selectors, flow) => Some("of flows that were not chosen"),
+            Some(flow) if !FlowSelector::any_selects(selectors, flow) => {
+                Some("of flows that were not chosen")
+            }
             Some(_) if has_calls => {
-                let is_taken = converter.take(&captured, captured.source, captured.destination)?;
+                let is_taken = converter.feed(&captured, captured.source, captured.destination)?;
                 (!is_taken).then_some(FOR_NO_CALL)
             }
             Some(flow) => {
@@ -152,14 +155,14 @@ fn take_flows(
                     SocketAddr::from((Ipv4Addr::from(0x7f01_0000 + flow.number as u32), 5004));
                 if started.insert(flow.number) {
                     let name: Name = format!("flow-{}", flow.number).into();
-                    let call = json!({ "group": format!("sip:{name}@example.org"), "listen": PORT_OF_FLOWS, "from": from, "areas": areas });
+                    let call = json!({ "group": format!("sip:{name}@example.org"), "listen": FLOW_LISTEN_ADDRESS, "from": from, "areas": areas });
                     converter.add_call(name.clone(), Object::parse(Kind::Call, &call)?)?;
                     converter.calls.entry(name).or_default().flow = Some(format!(
                         "{} > {} SSRC {:08x}",
                         flow.source, flow.destination, flow.ssrcs[0]
                     ));
                 }
-                converter.take(&captured, from, PORT_OF_FLOWS)?;
+                converter.feed(&captured, from, FLOW_LISTEN_ADDRESS)?;
                 None
             }
         };

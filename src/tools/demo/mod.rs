@@ -3,14 +3,14 @@
 
 mod tunes;
 
-pub(crate) use tunes::capture_of_tunes;
+pub(crate) use tunes::sample_capture;
 
 use super::{LOOPBACK, Voice, bearer_table, random_key};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::config::{Compression, Config};
-use crate::listener::{Announced, GroupEvent, Listener, Waits};
+use crate::listener::{AnnouncedSettings, GroupEvent, LateEntryDelays, Listener};
 use crate::pipeline::Status;
-use crate::runtime::{Home, Percentiles, Sidecar, latency_histogram};
+use crate::runtime::{Percentiles, Sidecar, StateStore, latency_histogram};
 use crate::srtp::Key;
 use crate::sys::{self, ReceiveBatch};
 use crate::wire::{app, floor, rtp};
@@ -25,11 +25,11 @@ const GROUPS: [&str; 2] = ["fire", "police"];
 const BURSTS: [(usize, &str, Nanos, Nanos); 3] =
     [(0, "engine-7", 0, 1700), (1, "unit-12", 400, 2900), (0, "dispatch", 2000, 3400)];
 /// The controlling function sends each floor message once for each member.
-const FLOOR_COPIES: usize = 3;
+const FLOOR_DUPLICATES: usize = 3;
 pub(crate) const LATE_JOIN: Nanos = 1050 * MILLISECOND;
 /// How long to keep receiving after the last packet. It covers the demo's silence timer and the
 /// repeated Unmap Group To Bearer messages.
-const AFTERMATH: Nanos = 1000 * MILLISECOND;
+const DRAIN_TIME: Nanos = 1000 * MILLISECOND;
 pub(crate) const LATE_ENTRY: Nanos = 350 * MILLISECOND;
 
 /// What one simulated handset received.
@@ -40,7 +40,7 @@ pub(crate) struct Handset {
     pub different: usize,
     /// Packets that the handset should have been able to play, but did not.
     pub missing: usize,
-    pub waits: Waits,
+    pub waits: LateEntryDelays,
 }
 
 pub(crate) struct Outcome {
@@ -72,14 +72,14 @@ fn floor_messages(burst: u16, talker: &str, ssrc: u32) -> [Vec<u8>; 2] {
 }
 
 fn script() -> Script {
-    let voice = Voice::made_up(true);
+    let voice = Voice::synthetic(true);
     let mut script = Script::new();
     for (number, (group, talker, from, to)) in (1_u16..).zip(BURSTS) {
         let (from, to) = (from * MILLISECOND, to * MILLISECOND);
-        let ssrc = crate::wire::scatter(talker.as_bytes());
+        let ssrc = crate::wire::fnv1a(talker.as_bytes());
         let [taken, idle] = floor_messages(number, talker, ssrc);
         for (at, message) in [(from, taken), (to, idle)] {
-            script.extend(std::iter::repeat_n((at, group, message), FLOOR_COPIES));
+            script.extend(std::iter::repeat_n((at, group, message), FLOOR_DUPLICATES));
         }
         let first = 100 * u64::from(number);
         let due = |frame| from + 20 * MILLISECOND + voice.time_of(frame) - voice.time_of(first);
@@ -127,7 +127,7 @@ pub(crate) fn run() -> Result<Outcome> {
     let (mut config, keys) = configure(bmsc.local_addr()?, listen, &servers)?;
     config.runtime.state_dir = Some(state.path().join("state"));
     config.runtime.workers = Some(1);
-    let home = Home::open(&config)?;
+    let home = StateStore::open(&config)?;
     let sidecar = Sidecar::start(config, &home)?;
     let mut batch = ReceiveBatch::default();
     let mut on_air = Vec::new();
@@ -153,27 +153,27 @@ pub(crate) fn run() -> Result<Outcome> {
             sent_at.insert(packet, last);
         }
     }
-    listen_until(last + AFTERMATH)?;
+    listen_until(last + DRAIN_TIME)?;
     let status = sidecar.handle.status(false)?.pipeline;
     sidecar.stop()?;
-    let (early, latency_us) = hear(&on_air, &sent_at, &keys, None)?;
+    let (early, latency_us) = simulate_handset(&on_air, &sent_at, &keys, None)?;
     Ok(Outcome {
         sent: sent_at.len(),
         early,
-        late: hear(&on_air, &sent_at, &keys, Some(LATE_JOIN))?.0,
+        late: simulate_handset(&on_air, &sent_at, &keys, Some(LATE_JOIN))?.0,
         status,
         latency_us,
     })
 }
 
 /// Simulates a handset that receives the bearer from the start, or from `joins_at`.
-fn hear(
+fn simulate_handset(
     on_air: &[(Nanos, Vec<u8>)],
     sent_at: &HashMap<Vec<u8>, Nanos>,
     keys: &Arc<[Key]>,
     joins_at: Option<Nanos>,
 ) -> Result<(Handset, Percentiles)> {
-    let announced = Announced {
+    let announced = AnnouncedSettings {
         max_cid: 15,
         compression: Some(Compression::Rohc),
         general_purpose: None,
@@ -190,11 +190,11 @@ fn hear(
         let Some(since_joining) = at.checked_sub(joined) else { continue };
         let reception = listener.receive(payload).ok();
         if let Some(reception) = &reception {
-            handset.timeline.extend(reception.heard.iter().map(|event| (*at, event.clone())));
+            handset.timeline.extend(reception.events.iter().map(|event| (*at, event.clone())));
         }
         let played = reception.filter(|reception| reception.group.is_some());
         if let Some(group) = &talking_group {
-            handset.waits.note(since_joining, group, played.is_some());
+            handset.waits.record(since_joining, group, played.is_some());
         }
         let Some(speech) = played.and_then(|reception| reception.datagram) else { continue };
         match not_played.remove(speech.payload) {

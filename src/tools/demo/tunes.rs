@@ -4,7 +4,7 @@
 use super::floor_messages;
 use crate::capture::Writer;
 use crate::clock::{MILLISECOND, Nanos, SECOND};
-use crate::wire::{rtp, scatter};
+use crate::wire::{fnv1a, rtp};
 use audio_codec_algorithms::encode_ulaw;
 use std::f64::consts::TAU;
 use std::io;
@@ -13,7 +13,7 @@ use std::net::SocketAddr;
 const START: Nanos = 1_800_000_000 * SECOND;
 const FRAME: Nanos = 20 * MILLISECOND;
 const SAMPLES: usize = 160;
-const FRAMES_IN_A_BEAT: usize = 10;
+const FRAMES_PER_BEAT: usize = 10;
 /// The talk bursts: the group, the talker, the first frame, and the tune. A tune has a letter for
 /// each beat of a note, and a space for a rest, during which nothing is sent.
 const BURSTS: [(u16, &str, usize, &str); 3] = [
@@ -30,7 +30,7 @@ fn hertz(note: u8) -> f64 {
 /// Returns the G.711 samples of a note that fades in and out. An overtone makes it audible on small
 /// speakers.
 fn sound(note: &[u8]) -> impl Iterator<Item = u8> {
-    let len = note.len() * FRAMES_IN_A_BEAT * SAMPLES;
+    let len = note.len() * FRAMES_PER_BEAT * SAMPLES;
     let hertz = hertz(note[0]);
     (0..len).map(move |at| {
         let phase = TAU * hertz * at as f64 / 8000.0;
@@ -40,11 +40,11 @@ fn sound(note: &[u8]) -> impl Iterator<Item = u8> {
 }
 
 /// Returns the sample capture as a pcap file. Floor control has its own port, as in real calls.
-pub(crate) fn capture_of_tunes() -> io::Result<Vec<u8>> {
+pub(crate) fn sample_capture() -> io::Result<Vec<u8>> {
     let mut datagrams = Vec::new();
     for (burst, (group, talker, start, tune)) in (1_u16..).zip(BURSTS) {
         let media_port = 20_000 + 100 * group;
-        let ssrc = scatter(talker.as_bytes());
+        let ssrc = fnv1a(talker.as_bytes());
         let [taken, idle] = floor_messages(burst, talker, ssrc);
         datagrams.push((start, media_port + 2, taken));
         let mut frame = start + 1;
@@ -59,7 +59,7 @@ pub(crate) fn capture_of_tunes() -> io::Result<Vec<u8>> {
                 frame += 1;
                 sequence += 1;
             }
-            frame += FRAMES_IN_A_BEAT / 2;
+            frame += FRAMES_PER_BEAT / 2;
         }
         datagrams.push((frame, media_port + 2, idle));
     }

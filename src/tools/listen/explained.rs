@@ -34,7 +34,7 @@ impl std::fmt::Display for Explained<'_> {
             Protection::Unreadable => ", no matching key",
             Protection::NotAuthentic => ", fails authentication",
             Protection::Replayed => ", replayed",
-            Protection::AsItCame => "",
+            Protection::NotDecrypted => "",
         })
     }
 }

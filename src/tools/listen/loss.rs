@@ -30,7 +30,7 @@ impl BurstLoss {
         self.start_chance > 0.0
     }
 
-    pub(super) fn takes_next(&mut self) -> bool {
+    pub(super) fn loses_next(&mut self) -> bool {
         if self.left == 0 && self.random.f64() < self.start_chance {
             self.left = self.burst + 1;
         }

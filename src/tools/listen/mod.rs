@@ -9,24 +9,24 @@ mod report;
 pub(crate) use loss::BurstLoss;
 pub(crate) use report::ListenReport;
 
-use super::hearing::{Hearing, Speech};
+use super::audio::{AudioOutput, SpeechPacket};
 use crate::capture::{OutputFile, Writer};
 use crate::clock::Nanos;
 use crate::config::{BearerConfig, Config, Multiplex, Name};
-use crate::listener::{Announced, Joined, Listener, Protection, Waits};
+use crate::listener::{AnnouncedSettings, GsoDetector, LateEntryDelays, Listener, Protection};
 use crate::pipeline::srtp_key;
 use crate::srtp::Key;
 use crate::wire::floor;
 use crate::wire::rtp::Rtp;
 use anyhow::{Context, Result};
-use bearer::{Encrypted, TunedBearer, speech_in};
+use bearer::{GroupEncryption, TunedBearer, speech_in};
 use explained::Explained;
 use std::collections::BTreeMap;
 use std::io::{BufWriter, Write};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-const MOST_BEARERS: usize = 10_000;
+const MAX_BEARERS: usize = 10_000;
 
 pub(crate) struct ListenOptions {
     /// `max_cid`, `compression` and `general_purpose` override the settings of a configured bearer.
@@ -44,7 +44,7 @@ pub(crate) struct ListenOptions {
 }
 
 /// The result of listening. The caller commits the files.
-pub(crate) struct Listened {
+pub(crate) struct ListenOutcome {
     pub report: ListenReport,
     pub inner_packets: Option<OutputFile>,
     pub audio_files: Vec<OutputFile>,
@@ -55,9 +55,9 @@ type Configured<'a> = (&'a Name, &'a Arc<BearerConfig>);
 pub(crate) struct BearerListeners<'a> {
     config: &'a Config,
     keys: Arc<[Key]>,
-    encrypted: Encrypted,
+    encrypted: GroupEncryption,
     options: ListenOptions,
-    hearing: Hearing,
+    audio_output: AudioOutput,
     /// The bearers, by destination. The value is `None` for a destination that is not a bearer.
     bearers: BTreeMap<SocketAddr, Option<TunedBearer>>,
     inner_packets: Option<Writer<BufWriter<OutputFile>>>,
@@ -67,25 +67,25 @@ pub(crate) struct BearerListeners<'a> {
     origin: Option<Nanos>,
     first_line: Option<Nanos>,
     report: ListenReport,
-    waits: Waits,
+    waits: LateEntryDelays,
 }
 
 impl<'a> BearerListeners<'a> {
     pub fn new(
         config: &'a Config,
         options: ListenOptions,
-        audio_output: Hearing,
+        audio_output: AudioOutput,
         inner_packets: Option<OutputFile>,
         text: &'a mut dyn Write,
     ) -> Result<Self> {
-        let mut encrypted = Encrypted(Default::default());
+        let mut encrypted = GroupEncryption(Default::default());
         for (_, call) in config.catalog.calls() {
             *encrypted.0.entry(call.group.clone()).or_insert(true) &= call.media_key.is_some();
         }
         Ok(Self {
             config,
             encrypted,
-            hearing: audio_output,
+            audio_output,
             keys: config.catalog.keys().map(|(_, key)| srtp_key(key)).collect(),
             options,
             bearers: BTreeMap::new(),
@@ -94,7 +94,7 @@ impl<'a> BearerListeners<'a> {
             origin: None,
             first_line: None,
             report: ListenReport::default(),
-            waits: Waits::default(),
+            waits: LateEntryDelays::default(),
         })
     }
 
@@ -124,7 +124,7 @@ impl<'a> BearerListeners<'a> {
     }
 
     /// Prints an event of the simulated BM-SC in the timeline.
-    pub fn say(&mut self, time: Nanos, line: &str) -> Result<()> {
+    pub fn print_bmsc_event(&mut self, time: Nanos, line: &str) -> Result<()> {
         let elapsed = time.saturating_sub(*self.first_line.get_or_insert(time));
         Ok(writeln!(self.text, "{:9.3}  BM-SC  {line}", elapsed as f64 / 1e9)?)
     }
@@ -132,7 +132,7 @@ impl<'a> BearerListeners<'a> {
     fn tune(&self, destination: SocketAddr, configured: Option<Configured>) -> Result<TunedBearer> {
         let options = &self.options;
         let bearer = configured.map(|(_, bearer)| bearer);
-        let announced = Announced {
+        let announced = AnnouncedSettings {
             max_cid: options.max_cid.or(bearer.map(|bearer| bearer.max_cid)).unwrap_or(15),
             compression: options.compression.or(bearer.map(|bearer| bearer.compression)),
             general_purpose: options
@@ -144,19 +144,19 @@ impl<'a> BearerListeners<'a> {
             configured.map_or(destination.to_string(), |(name, _)| name.escape_debug().to_string());
         let listener = || Listener::new(announced, self.keys.clone()).context("--max-cid");
         let needs_reference =
-            options.join_after > 0 || (options.loss.loses_any() && self.hearing.is_wanted());
+            options.join_after > 0 || (options.loss.loses_any() && self.audio_output.is_enabled());
         Ok(TunedBearer {
             name,
             listener: listener()?,
-            witness: needs_reference.then(listener).transpose()?,
-            joined: options.is_capture.then(|| Joined::new(announced.max_cid)).transpose()?,
+            reference_listener: needs_reference.then(listener).transpose()?,
+            joined: options.is_capture.then(|| GsoDetector::new(announced.max_cid)).transpose()?,
             loss: options.loss.clone(),
         })
     }
 
     /// Processes one MB2-U datagram. `time` is its arrival time since 1970.
-    pub fn take(&mut self, time: Nanos, destination: SocketAddr, payload: &[u8]) -> Result<()> {
-        if !self.bearers.contains_key(&destination) && self.bearers.len() < MOST_BEARERS {
+    pub fn receive(&mut self, time: Nanos, destination: SocketAddr, payload: &[u8]) -> Result<()> {
+        if !self.bearers.contains_key(&destination) && self.bearers.len() < MAX_BEARERS {
             let configured = self.find_bearer(|bearer| bearer.tunnel() == Some(destination));
             // The output of `convert` also has Floor Acks, whose destination is not a bearer.
             let may_be_bearer =
@@ -179,12 +179,12 @@ impl<'a> BearerListeners<'a> {
         };
         self.report.datagrams += 1;
         if let Some(joined) = &mut tuned.joined {
-            joined.note(payload);
+            joined.inspect(payload);
         }
-        let reference_reception = tuned.witness.as_mut().map(|reference| {
+        let reference_reception = tuned.reference_listener.as_mut().map(|reference| {
             reference.receive(payload).map(|reception| self.encrypted.correct(reception))
         });
-        let reception = if elapsed < self.options.join_after || tuned.loss.takes_next() {
+        let reception = if elapsed < self.options.join_after || tuned.loss.loses_next() {
             self.report.skipped += 1;
             explain(format_args!("skipped"))?;
             None
@@ -210,7 +210,7 @@ impl<'a> BearerListeners<'a> {
             let may_be_encrypted =
                 |group| !self.keys.is_empty() && !self.encrypted.0.contains_key(group);
             self.report.unkeyed += u64::from(
-                reception.protection == Protection::AsItCame
+                reception.protection == Protection::NotDecrypted
                     && reception.group.as_ref().is_some_and(may_be_encrypted),
             );
             let suffix = if reception.protection == Protection::NotAuthentic {
@@ -218,7 +218,7 @@ impl<'a> BearerListeners<'a> {
             } else {
                 ""
             };
-            for heard in reception.heard {
+            for heard in reception.events {
                 writeln!(
                     self.text,
                     "{seconds:9.3}  {name}  {}  {}{suffix}",
@@ -236,10 +236,14 @@ impl<'a> BearerListeners<'a> {
             if let Some(at) =
                 elapsed.checked_sub(self.options.join_after).filter(|_| self.options.join_after > 0)
             {
-                self.waits.note(at, &group, is_heard);
+                self.waits.record(at, &group, is_heard);
             }
-            if self.hearing.is_wanted() {
-                self.hearing.hear(&group, &Speech::new(time, rtp, is_heard), self.text)?;
+            if self.audio_output.is_enabled() {
+                self.audio_output.push(
+                    &group,
+                    &SpeechPacket::new(time, rtp, is_heard),
+                    self.text,
+                )?;
             }
         }
         let Some(reception) = reception else { return Ok(()) };
@@ -253,8 +257,9 @@ impl<'a> BearerListeners<'a> {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<Listened> {
-        let (audio_report, audio_files) = std::mem::take(&mut self.hearing).finish(self.text)?;
+    pub fn finish(mut self) -> Result<ListenOutcome> {
+        let (audio_report, audio_files) =
+            std::mem::take(&mut self.audio_output).finish(self.text)?;
         self.report.hearing = audio_report;
         let inner_packets = match self.inner_packets {
             Some(writer) => Some(writer.out.into_inner().map_err(|error| error.into_error())?),
@@ -263,7 +268,7 @@ impl<'a> BearerListeners<'a> {
         self.text.flush()?;
         let bearers = || self.bearers.values().flatten();
         self.report.joined =
-            bearers().filter_map(|bearer| bearer.joined.as_ref()).map(Joined::count).sum();
+            bearers().filter_map(|bearer| bearer.joined.as_ref()).map(GsoDetector::count).sum();
         self.report.hint =
             self.report.hint.or(bearers().find_map(|bearer| bearer.listener.max_cid_hint()));
         let report = ListenReport {
@@ -271,12 +276,12 @@ impl<'a> BearerListeners<'a> {
             hint: self.report.best_hint(),
             ..self.report
         };
-        Ok(Listened { report, inner_packets, audio_files })
+        Ok(ListenOutcome { report, inner_packets, audio_files })
     }
 
     /// For a live source: makes everything received so far visible in the outputs.
     pub fn flush(&mut self) -> Result<()> {
-        self.hearing.catch_up(self.text)?;
+        self.audio_output.flush_paused(self.text)?;
         if let Some(writer) = &mut self.inner_packets {
             writer.out.flush()?;
             writer.out.get_mut().commit()?;

@@ -2,7 +2,7 @@
 
 use crate::config::Name;
 use crate::listener::{Protection, Reception};
-use crate::tools::hearing::HearingReport;
+use crate::tools::audio::AudioReport;
 use crate::wire::rtp;
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
@@ -35,7 +35,7 @@ pub(crate) struct ListenReport {
     pub elsewhere: u64,
     pub hint: Option<&'static str>,
     #[serde(flatten)]
-    pub hearing: HearingReport,
+    pub hearing: AudioReport,
     #[serde(skip)]
     pub(super) groups_not_authentic: BTreeSet<Name>,
     /// Media packets that match no key, in groups that the configuration does not declare as
@@ -57,7 +57,7 @@ impl ListenReport {
             Protection::Unreadable => self.unreadable += 1,
             Protection::Replayed => self.replayed += 1,
             Protection::NotAuthentic => self.failed_authentication += 1,
-            Protection::AsItCame => {}
+            Protection::NotDecrypted => {}
         }
         match (reception.group.clone(), reception.protection) {
             (Some(group), Protection::NotAuthentic) => {

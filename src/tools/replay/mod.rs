@@ -1,16 +1,18 @@
 //! `mb2u replay`: sends a capture's RTP and RTCP. Each packet's send time is counted from the start
 //! of the replay, so that timing errors do not accumulate.
 
-mod numbers;
+mod renumber;
 mod sockets;
 
-use crate::capture::{CaptureCounts, Choice, Flow, Flows, Input, Sorted, Sorter};
+use crate::capture::{
+    CaptureCounts, ClassifiedPacket, Classifier, Flow, FlowSelector, Flows, Input,
+};
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
 use crate::runtime::any_source;
 use crate::wire::floor;
 use crate::wire::rtp::{self, Rtp};
 use anyhow::{Result, ensure};
-use numbers::Numbers;
+use renumber::Renumberer;
 use sockets::Sockets;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -37,14 +39,14 @@ pub(crate) struct Options {
     pub passes: u64,
     pub groups: u16,
     pub port_step: u16,
-    pub choices: Vec<Choice>,
+    pub choices: Vec<FlowSelector>,
 }
 
 #[derive(Default)]
 pub(crate) struct Replayed {
     pub packets: u64,
     pub elapsed: Duration,
-    pub most_late: Duration,
+    pub max_lateness: Duration,
     /// The number of packets that were reported as undeliverable. More may have been lost.
     pub refused: u64,
     pub capture: CaptureCounts,
@@ -83,20 +85,23 @@ pub(crate) fn replay(
         packet: Vec::new(),
         result: Replayed::default(),
     };
-    let mut renumberer = Numbers::default();
+    let mut renumberer = Renumberer::default();
     let mut pass_start = 0;
     let mut count = 0;
     for pass in (0..).take_while(|&pass| (pass < options.passes || options.passes == 0) && !stop())
     {
-        let mut packets = Sorter::new(input.read()?, flows);
+        let mut packets = Classifier::new(input.read()?, flows);
         let mut origin = None;
         let mut at = 0;
-        while let Some(Sorted { mut captured, flow }) = packets.next()?.filter(|_| !stop()) {
-            let is_chosen = |at: usize| Choice::takes(&options.choices, &packets.flows.all()[at]);
+        while let Some(ClassifiedPacket { mut captured, flow }) =
+            packets.next()?.filter(|_| !stop())
+        {
+            let is_chosen =
+                |at: usize| FlowSelector::any_selects(&options.choices, &packets.flows.all()[at]);
             if captured.cut || !flow.map_or(options.choices.is_empty(), is_chosen) {
                 continue;
             }
-            renumberer.carry_on(pass, flow, &mut captured.payload);
+            renumberer.renumber(pass, flow, &mut captured.payload);
             at = pass_start + captured.time - *origin.get_or_insert(captured.time);
             replayer.queue(at, count, captured.payload.into(), stop)?;
             count += 1;
@@ -179,9 +184,9 @@ impl Replayer<'_> {
                     std::thread::sleep(Duration::from_nanos((due - now).min(SECOND / 10)))
                 }
                 _ => {
-                    self.result.most_late = self
+                    self.result.max_lateness = self
                         .result
-                        .most_late
+                        .max_lateness
                         .max(Duration::from_nanos(due.map_or(0, |due| now - due)));
                     return true;
                 }

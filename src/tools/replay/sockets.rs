@@ -8,7 +8,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 /// How long to wait for an ICMP error about the last packet.
-const ANSWER_TIME: Duration = Duration::from_millis(20);
+const ICMP_WAIT: Duration = Duration::from_millis(20);
 
 pub(super) struct Sockets {
     sockets: Vec<UdpSocket>,
@@ -72,7 +72,7 @@ impl Sockets {
 
     /// Returns how many packets were reported as not delivered. A host may not report every one.
     pub fn finish(mut self) -> u64 {
-        std::thread::sleep(ANSWER_TIME);
+        std::thread::sleep(ICMP_WAIT);
         for index in 0..self.sockets.len() {
             self.take_errors(index);
         }

@@ -84,7 +84,7 @@ pub(super) fn rate(trace: &Trace, bins: &Bins) -> Result<String> {
     lines(Lines { x_title: "time (s)", y_title: "kbit/s", x_label: &plain, series })
 }
 
-fn in_plain_words(format: Format) -> &'static str {
+fn describe_format(format: Format) -> &'static str {
     match format {
         Format::Ir => "Full header, for handsets that join late",
         Format::UncompressedIr | Format::UncompressedNormal => "Uncompressed headers",
@@ -104,7 +104,7 @@ pub(super) fn headers(trace: &Trace) -> String {
         let share = 100.0 * used.packets as f64 / total as f64;
         let octets = used.header_octets as f64 / used.packets as f64;
         Row {
-            label: format!("{} ({})", in_plain_words(*format), format.name()),
+            label: format!("{} ({})", describe_format(*format), format.name()),
             bars: vec![(0.0, share, BLUE)],
             value: format!("{share:.1}% of packets, {octets:.1} header bytes per packet"),
         }

@@ -6,10 +6,10 @@ use crate::rohc::Format;
 use serde::Serialize;
 use std::collections::BTreeMap;
 
-const MOST_BINS: usize = 400;
+const MAX_BINS: usize = 400;
 /// Only the first few bearers and calls are plotted.
-const MOST_BEARERS: usize = 4;
-const MOST_CALLS: usize = 24;
+const MAX_BEARERS: usize = 4;
+const MAX_CALLS: usize = 24;
 
 #[derive(Clone, Copy, Default, Serialize)]
 pub(crate) struct FormatUse {
@@ -51,13 +51,13 @@ impl Default for Trace {
 impl Trace {
     pub fn bearer_sent(&mut self, now: Nanos, bearer: &Name, octets: usize, without_rohc: usize) {
         let bin = self.bin_at(now);
-        add(&mut self.bearers, MOST_BEARERS, bearer, bin, [octets as u64, without_rohc as u64]);
+        add(&mut self.bearers, MAX_BEARERS, bearer, bin, [octets as u64, without_rohc as u64]);
     }
 
     pub fn call_sent(&mut self, now: Nanos, call: &Name, is_media: bool) {
         let bin = self.bin_at(now);
         let counts = [u64::from(!is_media), u64::from(is_media)];
-        let was_added = add(&mut self.calls, MOST_CALLS, call, bin, counts);
+        let was_added = add(&mut self.calls, MAX_CALLS, call, bin, counts);
         self.has_more_calls |= !was_added;
         if is_media {
             self.last_media = Some(now);
@@ -69,7 +69,7 @@ impl Trace {
     pub(super) fn busy_bins(&self) -> usize {
         let busy =
             self.last_media.zip(self.origin).map(|(last, origin)| last.saturating_sub(origin));
-        busy.map_or(MOST_BINS, |busy| (busy / self.bin) as usize + 1)
+        busy.map_or(MAX_BINS, |busy| (busy / self.bin) as usize + 1)
     }
 
     pub fn media_sent(&mut self, format: Format, header_octets: usize) {
@@ -82,7 +82,7 @@ impl Trace {
     /// there would be too many.
     fn bin_at(&mut self, now: Nanos) -> usize {
         let elapsed = now.saturating_sub(*self.origin.get_or_insert(now));
-        while elapsed / self.bin >= MOST_BINS as u64 {
+        while elapsed / self.bin >= MAX_BINS as u64 {
             self.bin *= 2;
             for (_, bins) in self.bearers.iter_mut().chain(&mut self.calls) {
                 *bins = bins

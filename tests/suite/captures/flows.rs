@@ -5,20 +5,21 @@ use serde_json::{Value, json};
 use std::net::SocketAddr;
 
 /// Returns a record of a datagram between two hosts in 192.0.2.0/24, with `port` as both source and destination port.
-pub fn between(hosts: [u8; 2], port: u16, frame: u32, payload: &[u8]) -> Record {
+pub fn record_between(hosts: [u8; 2], port: u16, frame: u32, payload: &[u8]) -> Record {
     let [from, to] = hosts.map(|host| SocketAddr::from(([192, 0, 2, host], port)));
     (START + u64::from(frame) * 20_000, udp_packet(from, to, payload))
 }
 
 /// Returns a talk burst: a Floor Taken, 20 frames of speech and a Floor Idle.
-pub fn burst(media_port: u16, floor_port: u16, talker: u32, named: u32) -> Vec<Record> {
-    let speech = (1..=20).map(|frame| between([1, 2], media_port, frame, &rtp(talker, frame)));
-    let [taken, idle] = [(0, floor_naming(TAKEN, 1, named)), (21, floor(IDLE, 2))]
-        .map(|(frame, message)| between([1, 2], floor_port, frame, &message));
+pub fn talk_burst(media_port: u16, floor_port: u16, talker: u32, named: u32) -> Vec<Record> {
+    let speech =
+        (1..=20).map(|frame| record_between([1, 2], media_port, frame, &rtp(talker, frame)));
+    let [taken, idle] = [(0, floor_with_talker(TAKEN, 1, named)), (21, floor(IDLE, 2))]
+        .map(|(frame, message)| record_between([1, 2], floor_port, frame, &message));
     [taken].into_iter().chain(speech).chain([idle]).collect()
 }
 
-fn in_time(mut records: Vec<Record>) -> Vec<u8> {
+fn sorted_capture(mut records: Vec<Record>) -> Vec<u8> {
     records.sort_by_key(|record| record.0);
     write(&records)
 }
@@ -29,7 +30,7 @@ pub fn two_legs() -> Vec<u8> {
     let packets = |frame| {
         (1..)
             .zip(legs)
-            .map(move |(ssrc, (hosts, port))| between(hosts, port, frame, &rtp(ssrc, frame)))
+            .map(move |(ssrc, (hosts, port))| record_between(hosts, port, frame, &rtp(ssrc, frame)))
     };
     write(&Vec::from_iter((0..10).flat_map(packets)))
 }
@@ -38,12 +39,12 @@ pub fn two_legs() -> Vec<u8> {
 fn floor_control_is_matched_to_its_call_from_the_first_message() {
     let site = Site::on_loopback();
     for (case, first, second) in [
-        ("on the media's port", burst(5000, 5000, 7, 7), burst(5002, 5002, 8, 8)),
-        ("on the next port", burst(5000, 5001, 17, 7), burst(5002, 5003, 18, 8)),
-        ("by the talker's SSRC", burst(5000, 9002, 7, 7), burst(5002, 9000, 8, 8)),
-        ("on the nearest port", burst(5000, 5002, 17, 7), burst(5004, 5006, 18, 8)),
+        ("on the media's port", talk_burst(5000, 5000, 7, 7), talk_burst(5002, 5002, 8, 8)),
+        ("on the next port", talk_burst(5000, 5001, 17, 7), talk_burst(5002, 5003, 18, 8)),
+        ("by the talker's SSRC", talk_burst(5000, 9002, 7, 7), talk_burst(5002, 9000, 8, 8)),
+        ("on the nearest port", talk_burst(5000, 5002, 17, 7), talk_burst(5004, 5006, 18, 8)),
     ] {
-        site.write("in", in_time([first, second].concat()));
+        site.write("in", sorted_capture([first, second].concat()));
         site.write("piped.pcap", through_a_pipe(&site, "convert - -", &site.read("in")).stdout);
         let summary = site.ok("convert in out.pcap");
         assert!(
@@ -68,12 +69,12 @@ fn ambiguous_floor_control_is_matched_by_the_servers_port_layout() {
     let site = Site::on_loopback();
     for (floor_ports, ssrcs) in [([5008, 5010, 5012], [11, 12, 13]), ([9000, 9002, 9004], [7; 3])] {
         let call = |n: usize| {
-            let mut records = burst(5000 + 2 * n as u16, floor_ports[n], ssrcs[n], 7);
+            let mut records = talk_burst(5000 + 2 * n as u16, floor_ports[n], ssrcs[n], 7);
             // Set the last digit of the granted party's user ID.
             records[0].1[48] = b'1' + n as u8;
             records
         };
-        convert(&site, &in_time((0..3).flat_map(call).collect()));
+        convert(&site, &sorted_capture((0..3).flat_map(call).collect()));
         let heard = site.ok("listen --capture out.pcap");
         for n in 1..=3 {
             assert!(
@@ -87,8 +88,9 @@ fn ambiguous_floor_control_is_matched_by_the_servers_port_layout() {
 #[test]
 fn every_record_that_is_left_out_is_counted() {
     let site = Site::on_loopback();
-    let stray = between([8, 9], 4000, 3, &floor(TAKEN, 1));
-    let ran = convert(&site, &in_time([noise(), stream(false), vec![stray]].concat())).0;
+    let stray = record_between([8, 9], 4000, 3, &floor(TAKEN, 1));
+    let ran =
+        convert(&site, &sorted_capture([other_traffic(), stream(false), vec![stray]].concat())).0;
     assert!(
         ran.out.contains("\nLeft out: 1 RTCP of no flow, 1 SIP, 1 TCP, 3 other UDP\n"),
         "{}",
@@ -103,7 +105,9 @@ fn every_record_that_is_left_out_is_counted() {
 fn six_hundred_calls_get_enough_cids_unless_the_user_sets_the_limit() {
     let site = Site::on_loopback();
     let packets = |frame| {
-        (0..600).map(move |call| between([1, 2], 5000 + 2 * call, frame, &rtp(call.into(), frame)))
+        (0..600).map(move |call| {
+            record_between([1, 2], 5000 + 2 * call, frame, &rtp(call.into(), frame))
+        })
     };
     let ran = convert(&site, &write(&Vec::from_iter((0..50).flat_map(packets)))).0;
     assert!(

@@ -68,7 +68,7 @@ fn every_format_produces_the_same_output() {
     let bare = write(&stream(false));
     let (start, rest) = bare.split_at(1001);
     let skippable = hex("502a4d18 02000000 ffff");
-    assert_as_bare([
+    assert_same_as_plain_capture([
         ("Packet Blocks", packet_blocks(false)),
         ("big-endian Packet Blocks", packet_blocks(true)),
         ("snoop", snoop()),
@@ -109,7 +109,7 @@ fn an_unreadable_file_is_identified_with_a_command_that_helps() {
         ([&snoop()[..16], &[0xff; 24]].concat(), "a record's length is damaged"),
         (b"#!rtpplay1.0 x/1\n".into(), "it ends in its rtpdump header"),
     ] {
-        let refusal = refusal_of(&file);
+        let refusal = conversion_error(&file);
         assert!(refusal.contains(expected), "{refusal}");
     }
 }

@@ -5,42 +5,45 @@ use super::*;
 type Wrap = fn(&[u8]) -> Vec<u8>;
 
 fn in_llc(ip: &[u8]) -> Vec<u8> {
-    after(&format!("aaaa03000000 {}", ether_type(ip)), ip)
+    with_header(&format!("aaaa03000000 {}", ether_type(ip)), ip)
 }
 
 /// Returns an 802.11 frame. `more` holds the header fields after the third address and the sequence number.
 fn wifi(control: &str, more: &str, body: &[u8]) -> Vec<u8> {
-    after(&format!("{control} 0000 {} 0000 {more}", "02".repeat(18)), body)
+    with_header(&format!("{control} 0000 {} 0000 {more}", "02".repeat(18)), body)
 }
 
 fn in_ppp(ip: &[u8]) -> Vec<u8> {
-    after(if ip[0] >> 4 == 4 { "0021" } else { "0057" }, ip)
+    with_header(if ip[0] >> 4 == 4 { "0021" } else { "0057" }, ip)
 }
 
 fn pktap(ip: &[u8]) -> Vec<u8> {
-    after(&format!("6c000000 01000000 01000000 {}", "00".repeat(96)), &in_ethernet(ip))
+    with_header(&format!("6c000000 01000000 01000000 {}", "00".repeat(96)), &in_ethernet(ip))
 }
 
 const LINKS: [(&str, u32, Wrap); 19] = [
-    ("MPLS", 1, |ip| ethernet(&after("8847 00064040 000c8140", ip))),
+    ("MPLS", 1, |ip| ethernet(&with_header("8847 00064040 000c8140", ip))),
     ("a pseudowire with no control word", 1, |ip| {
-        ethernet(&after("8847 000c8140", &in_ethernet(ip)))
+        ethernet(&with_header("8847 000c8140", &in_ethernet(ip)))
     }),
     ("a pseudowire whose first address starts as IPv4 does", 1, |ip| {
-        ethernet(&after("8847 000c8140 44", &in_ethernet(ip)[1..]))
+        ethernet(&with_header("8847 000c8140 44", &in_ethernet(ip)[1..]))
     }),
     ("PPPoE in a VLAN", 1, |ip| {
-        ethernet(&after(&format!("8100 0007 8864 1100 0001 {:04x}", ip.len() + 2), &in_ppp(ip)))
+        ethernet(&with_header(
+            &format!("8100 0007 8864 1100 0001 {:04x}", ip.len() + 2),
+            &in_ppp(ip),
+        ))
     }),
-    ("802.3", 1, |ip| ethernet(&after(&format!("{:04x}", ip.len() + 8), &in_llc(ip)))),
-    ("PPP", 9, |ip| after("ff03", &in_ppp(ip))),
-    ("Cisco HDLC", 104, |ip| after(&format!("0f00 {}", ether_type(ip)), ip)),
+    ("802.3", 1, |ip| ethernet(&with_header(&format!("{:04x}", ip.len() + 8), &in_llc(ip)))),
+    ("PPP", 9, |ip| with_header("ff03", &in_ppp(ip))),
+    ("Cisco HDLC", 104, |ip| with_header(&format!("0f00 {}", ether_type(ip)), ip)),
     ("NFLOG", 239, |ip| {
         let len = (4 + ip.len() as u16).swap_bytes();
-        after(&format!("02000000 0800 0100 08000100 0500 0a00 00000000 {len:04x} 0900"), ip)
+        with_header(&format!("02000000 0800 0100 08000100 0500 0a00 00000000 {len:04x} 0900"), ip)
     }),
     ("big-endian NFLOG", 239, |ip| {
-        after(&format!("02000000 0008 0001 08000100 {:04x} 0009", 4 + ip.len()), ip)
+        with_header(&format!("02000000 0008 0001 08000100 {:04x} 0009", 4 + ip.len()), ip)
     }),
     ("PKTAP", 258, pktap),
     ("PKTAP as macOS numbers it", 149, pktap),
@@ -51,17 +54,20 @@ const LINKS: [(&str, u32, Wrap); 19] = [
     ("802.11 that the driver decrypted", 105, |ip| {
         wifi("8841", "0600 0100002000000000", &in_llc(ip))
     }),
-    ("radiotap", 127, |ip| after("0000 0800 00000000", &wifi("8802", "0600", &in_llc(ip)))),
+    ("radiotap", 127, |ip| with_header("0000 0800 00000000", &wifi("8802", "0600", &in_llc(ip)))),
     ("radiotap with two words of fields, a timer, padding and an FCS", 127, |ip| {
         let header = "0000 1900 03000080 00000000 00000000 ffffffffffffffff 30";
-        after(header, &wifi("8802", "0600 0000", &[&in_llc(ip)[..], &[0xee; 4]].concat()))
+        with_header(header, &wifi("8802", "0600 0000", &[&in_llc(ip)[..], &[0xee; 4]].concat()))
     }),
     ("Prism", 119, |ip| {
-        after(&format!("44000000 90000000 {}", "00".repeat(136)), &wifi("0801", "", &in_llc(ip)))
+        with_header(
+            &format!("44000000 90000000 {}", "00".repeat(136)),
+            &wifi("0801", "", &in_llc(ip)),
+        )
     }),
-    ("PPI", 192, |ip| after("0000 0800 69000000", &wifi("0801", "", &in_llc(ip)))),
+    ("PPI", 192, |ip| with_header("0000 0800 69000000", &wifi("0801", "", &in_llc(ip)))),
     ("an A-MSDU", 105, |ip| {
-        let part = |body: &[u8]| ethernet(&after(&format!("{:04x}", body.len()), body));
+        let part = |body: &[u8]| ethernet(&with_header(&format!("{:04x}", body.len()), body));
         wifi(
             "8801",
             "8000",
@@ -72,7 +78,7 @@ const LINKS: [(&str, u32, Wrap); 19] = [
 
 #[test]
 fn every_link_type_produces_the_same_output() {
-    assert_as_bare(LINKS.iter().flat_map(|(name, link_type, wrap)| {
+    assert_same_as_plain_capture(LINKS.iter().flat_map(|(name, link_type, wrap)| {
         [false, true].map(|ipv6| (name, wrapped(*link_type, ipv6, wrap)))
     }));
 }
@@ -80,8 +86,9 @@ fn every_link_type_produces_the_same_output() {
 #[test]
 fn encrypted_and_corrupt_wifi_frames_are_reported() {
     let encrypted = wrapped(105, false, |ip| wifi("8841", "0600 0100002000000000", ip));
-    assert!(refusal_of(&encrypted).contains("40 encrypted 802.11. Decrypt 802.11 first"));
-    let garbled =
-        wrapped(127, false, |ip| after("0000 0900 02000000 40", &wifi("0801", "", &in_llc(ip))));
-    assert!(refusal_of(&garbled).contains("40 cut or damaged"));
+    assert!(conversion_error(&encrypted).contains("40 encrypted 802.11. Decrypt 802.11 first"));
+    let garbled = wrapped(127, false, |ip| {
+        with_header("0000 0900 02000000 40", &wifi("0801", "", &in_llc(ip)))
+    });
+    assert!(conversion_error(&garbled).contains("40 cut or damaged"));
 }

@@ -1,12 +1,15 @@
 //! Tests flow detection on other protocols that resemble RTP or RTCP, and on RTP that resembles other protocols.
 
-use super::flows::between;
+use super::flows::record_between;
 use super::*;
 use serde_json::{Value, json};
 
 /// Returns one record per payload, 20 ms apart, with `port` as both source and destination port.
 fn exchange(port: u16, payloads: impl IntoIterator<Item = Vec<u8>>) -> Vec<Record> {
-    (0..).zip(payloads).map(|(frame, payload)| between([1, 2], port, frame, &payload)).collect()
+    (0..)
+        .zip(payloads)
+        .map(|(frame, payload)| record_between([1, 2], port, frame, &payload))
+        .collect()
 }
 
 fn random_octets(random: &mut fastrand::Rng, len: usize) -> Vec<u8> {
@@ -31,7 +34,7 @@ fn left_out_beside_a_call(name: &str, mut records: Vec<Record>) -> Value {
 /// number is the low half of the TEID, and whose timestamp is 256 times the GTP sequence number.
 fn gtpv2_c(teid: u32, sequence: u32) -> Vec<u8> {
     let header = format!("485f 003b {teid:08x} {sequence:06x}00 49 0001 00 05 5d 002a 00");
-    after(&header, &[0; 42])
+    with_header(&header, &[0; 42])
 }
 
 #[test]
@@ -67,7 +70,7 @@ fn dns_netbios_diameter_and_random_data_are_not_flows_on_any_port() {
     let diameter = messages(|n, _| hex(&format!("01000014 80000118 00000000 {n:08x} {n:08x}")));
     let noise = messages(|_, random| random_octets(random, 200));
     let counted = messages(|n, random| {
-        after(&format!("8060 {n:04x} {:08x} 00000001", random.u32(..)), &[0; 20])
+        with_header(&format!("8060 {n:04x} {:08x} 00000001", random.u32(..)), &[0; 20])
     });
     for (name, usual_port, payloads) in [
         ("DNS responses", 53, responses),
@@ -90,8 +93,9 @@ fn encrypted_esp_in_udp_is_neither_rtp_nor_floor_control_whatever_its_spi() {
     let mut random = fastrand::Rng::with_seed(18);
     // The IV is a counter, as with AES-GCM, so there is a constant where RTP has its SSRC.
     for spi in ["80600001", "80cc0003"] {
-        let packet =
-            |n: u32| after(&format!("{spi} {n:08x} {n:016x}"), &random_octets(&mut random, 80));
+        let packet = |n: u32| {
+            with_header(&format!("{spi} {n:08x} {n:016x}"), &random_octets(&mut random, 80))
+        };
         let packets = Vec::from_iter((100..130).map(packet));
         let elsewhere = left_out_beside_a_call(spi, exchange(40_000, packets.clone()));
         assert_eq!(elsewhere, json!({ "other UDP": 30 }));
@@ -105,7 +109,7 @@ fn encrypted_esp_in_udp_is_neither_rtp_nor_floor_control_whatever_its_spi() {
 fn a_tunnel_whose_header_resembles_rtp_is_decapsulated() {
     let mut tcp = udp_packet(local(5060), local(5060), &[0; 40]);
     tcp[9] = 6;
-    let vxlan = |n: u32| after(&format!("8800 {n:04x} {:06x}00", 42 + n), &in_ethernet(&tcp));
+    let vxlan = |n: u32| with_header(&format!("8800 {n:04x} {:06x}00", 42 + n), &in_ethernet(&tcp));
     let left_out = left_out_beside_a_call("VXLAN", exchange(4789, (1..=20).map(vxlan)));
     assert_eq!(left_out, json!({ "TCP": 20 }));
 }
@@ -122,7 +126,7 @@ fn every_packet_of_rtp_on_another_protocols_port_is_found() {
         rtp_with(0x4500_2000, 0x07f0 + n, timestamp, &random_octets(&mut random, 160))
     };
     let packets = Vec::from_iter((0..100).map(packet));
-    let relayed = packets.iter().map(|packet| after("485f 00ac", packet));
+    let relayed = packets.iter().map(|packet| with_header("485f 00ac", packet));
     for payloads in [packets.clone(), relayed.collect()] {
         let mut records = PORTS.map(|port| exchange(port, payloads.clone())).concat();
         records.sort_by_key(|record| record.0);
@@ -165,7 +169,7 @@ fn short_flows_are_found() {
         let records = packets.iter().map(|&(frame, payload_type, sequence, timestamp)| {
             let mut packet = rtp_with(7, sequence, timestamp, &[1; 20]);
             packet[1] = payload_type;
-            between([1, 2], 53, frame, &packet)
+            record_between([1, 2], 53, frame, &packet)
         });
         let ran = convert(&site, &write(&Vec::from_iter(records))).0;
         assert_eq!(ran.code, 0, "{name}: {}", ran.err);

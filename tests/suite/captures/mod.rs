@@ -127,10 +127,10 @@ fn fragmented(records: &[Record]) -> Vec<Record> {
 /// Returns a DNS message with one question. It has an answer count, but no answer records.
 fn dns(id: u16, flags: u16, answers: u16) -> Vec<u8> {
     let header = format!("{id:04x} {flags:04x} 0001 {answers:04x} 0000 0000");
-    after(&header, b"\x07example\x03org\0\0\x01\0\x01")
+    with_header(&header, b"\x07example\x03org\0\0\x01\0\x01")
 }
 
-fn noise() -> Vec<Record> {
+fn other_traffic() -> Vec<Record> {
     let sip = udp_packet(local(5060), local(5060), b"INVITE sip:fire@example.org SIP/2.0\r\n\r\n");
     let mut tcp = sip.clone();
     tcp[9] = 6;
@@ -143,7 +143,7 @@ fn noise() -> Vec<Record> {
     [sip, tcp].into_iter().chain(others).map(|ip| (START, ip)).collect()
 }
 
-fn convert(site: &Site, file: &[u8]) -> (Ran, Vec<Record>) {
+fn convert(site: &Site, file: &[u8]) -> (CommandResult, Vec<Record>) {
     site.write("in", file);
     let ran = site.run("convert in out.pcap --report report.json");
     let records = if ran.code == 0 { pcap::read(&site.read("out.pcap")) } else { vec![] };
@@ -159,7 +159,9 @@ fn through_a_pipe(site: &Site, arguments: &str, input: &[u8]) -> std::process::O
 }
 
 /// Asserts that each file converts to the same output as a raw IP capture of [`stream`], with nothing left out.
-fn assert_as_bare(files: impl IntoIterator<Item = (impl std::fmt::Display, Vec<u8>)>) {
+fn assert_same_as_plain_capture(
+    files: impl IntoIterator<Item = (impl std::fmt::Display, Vec<u8>)>,
+) {
     let site = Site::on_loopback();
     let expected = convert(&site, &write(&stream(false))).1;
     for (name, file) in files {
@@ -169,7 +171,7 @@ fn assert_as_bare(files: impl IntoIterator<Item = (impl std::fmt::Display, Vec<u
     }
 }
 
-fn refusal_of(file: &[u8]) -> String {
+fn conversion_error(file: &[u8]) -> String {
     let ran = convert(&Site::on_loopback(), file).0;
     assert_eq!(ran.code, 1, "{}{}", ran.out, ran.err);
     ran.err
@@ -186,7 +188,7 @@ fn hex(text: &str) -> Vec<u8> {
 }
 
 /// Returns `header`, which is given in hexadecimal, followed by `rest`.
-fn after(header: &str, rest: &[u8]) -> Vec<u8> {
+fn with_header(header: &str, rest: &[u8]) -> Vec<u8> {
     [&hex(header), rest].concat()
 }
 
@@ -195,7 +197,7 @@ fn ether_type(ip: &[u8]) -> &'static str {
 }
 
 fn in_ethernet(ip: &[u8]) -> Vec<u8> {
-    ethernet(&after(ether_type(ip), ip))
+    ethernet(&with_header(ether_type(ip), ip))
 }
 
 #[test]
@@ -226,7 +228,7 @@ fn every_container_link_type_and_ip_version_produces_the_same_output() {
         ("BSD loopback", link(0, &[30, 0, 0, 0], &[], &v6)),
         ("IPv4 fragments", write(&fragmented(&v4))),
         ("IPv6 fragments", write(&fragmented(&v6))),
-        ("other traffic", write(&[noise(), v4.clone()].concat())),
+        ("other traffic", write(&[other_traffic(), v4.clone()].concat())),
     ] {
         let (ran, records) = convert(&site, &file);
         assert!(records == expected && ran.err.is_empty(), "{name}: {}", ran.err);
@@ -295,7 +297,10 @@ fn a_file_that_is_not_a_capture_of_rtp_is_refused_with_a_description() {
     let site = Site::on_loopback();
     let huge_record = [&write(&[])[..], &[0; 8], &[0xff, 0xff, 0xff, 0x7f], &[0; 100]].concat();
     for (file, expected) in [
-        (write(&noise()), "holds no RTP flow. It holds 5 records: 1 SIP, 3 other UDP, 1 TCP"),
+        (
+            write(&other_traffic()),
+            "holds no RTP flow. It holds 5 records: 1 SIP, 3 other UDP, 1 TCP",
+        ),
         (write_as(143, false, false, &stream(false)), "40 of link type 143 (DOCSIS). If Wireshark"),
         (write_as(999, false, false, &stream(false)), "40 of link type 999. If Wireshark"),
         (write(&[]), "It holds 0 records"),
@@ -307,8 +312,9 @@ fn a_file_that_is_not_a_capture_of_rtp_is_refused_with_a_description() {
         assert!(ran.code == 1 && ran.err.contains(expected), "{expected}: {}", ran.err);
     }
     site.write("in", write(&stream(false)));
-    let redirected =
-        finish(site.command("convert - in").stdin(std::fs::File::open(site.path("in")).unwrap()));
+    let redirected = run_to_completion(
+        site.command("convert - in").stdin(std::fs::File::open(site.path("in")).unwrap()),
+    );
     assert_eq!(redirected.code, 2);
     assert_eq!((site.run("convert in in").code, site.read("in")), (2, write(&stream(false))));
 }

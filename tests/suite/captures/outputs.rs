@@ -13,7 +13,7 @@ fn speech() -> Vec<u8> {
     let packet = |frame: u32| {
         let mut packet = rtp_with(7, frame as u16, 160 * frame, &[0x80; 160]);
         packet[1] = 0;
-        flows::between([1, 2], 5000, frame, &packet)
+        flows::record_between([1, 2], 5000, frame, &packet)
     };
     write(&Vec::from_iter((0..50).map(packet)))
 }
@@ -135,7 +135,7 @@ fn dev_stdout_gets_only_the_capture_whether_it_is_a_pipe_or_a_file() {
     assert!(piped.stdout == site.read("bearer") && piped.stderr.starts_with(b"50 packets in"));
     site.write("log", OLD);
     let log = File::options().append(true).open(site.path("log")).unwrap();
-    assert_eq!(finish(site.command("convert in /dev/stdout").stdout(log)).code, 0);
+    assert_eq!(run_to_completion(site.command("convert in /dev/stdout").stdout(log)).code, 0);
     assert!(site.read("log") == [OLD.as_bytes(), &site.read("bearer")].concat());
 }
 

@@ -7,13 +7,14 @@ const IF_TSOFFSET: u16 = 14;
 const START_SECONDS: i64 = (START / 1_000_000) as i64;
 
 #[derive(Clone, Copy)]
-struct Order {
+struct ByteOrder {
     is_big_endian: bool,
 }
 
-const ORDERS: [Order; 2] = [Order { is_big_endian: false }, Order { is_big_endian: true }];
+const BYTE_ORDERS: [ByteOrder; 2] =
+    [ByteOrder { is_big_endian: false }, ByteOrder { is_big_endian: true }];
 
-impl Order {
+impl ByteOrder {
     /// Encodes fields, each given as a value and its length in octets.
     fn fields(self, fields: &[(u64, usize)]) -> Vec<u8> {
         let encode = |&(value, len): &(u64, usize)| match self.is_big_endian {
@@ -69,7 +70,7 @@ impl Order {
 fn time_offsets_and_resolutions_give_the_same_times_in_both_byte_orders() {
     let cases =
         [(6, START_SECONDS), (6, -3600), (3, 1), (9, 1000), (12, START_SECONDS), (0x80 | 30, 7)];
-    assert_as_bare(ORDERS.into_iter().flat_map(|order| {
+    assert_same_as_plain_capture(BYTE_ORDERS.into_iter().flat_map(|order| {
         cases.map(|(resolution, offset)| {
             let name = format!("{resolution}, {offset} s, big-endian {}", order.is_big_endian);
             (name, order.timed_section(resolution, offset, &stream(false)))
@@ -80,14 +81,14 @@ fn time_offsets_and_resolutions_give_the_same_times_in_both_byte_orders() {
 #[test]
 fn each_section_has_its_own_byte_order_and_interfaces() {
     let records = stream(false);
-    let sections = records.chunks(10).zip(ORDERS.into_iter().cycle()).zip([5, 60, -9, 0]);
+    let sections = records.chunks(10).zip(BYTE_ORDERS.into_iter().cycle()).zip([5, 60, -9, 0]);
     let file = sections.flat_map(|((part, order), offset)| order.timed_section(9, offset, part));
-    assert_as_bare([("four sections", file.collect())]);
+    assert_same_as_plain_capture([("four sections", file.collect())]);
 }
 
 #[test]
 fn other_blocks_and_options_change_nothing_in_either_byte_order() {
-    assert_as_bare(ORDERS.map(|order| {
+    assert_same_as_plain_capture(BYTE_ORDERS.map(|order| {
         let speed = order.option(8, &order.fields(&[(1_000_000_000, 8)]));
         let wrong_lengths =
             [order.option(IF_TSOFFSET, &[1; 12]), order.option(IF_TSRESOL, &[9; 2])];
@@ -114,7 +115,7 @@ fn other_blocks_and_options_change_nothing_in_either_byte_order() {
 #[test]
 fn simple_packet_block_padding_is_not_mistaken_for_data_cut_by_the_snap_length() {
     let site = Site::on_loopback();
-    for order in ORDERS {
+    for order in BYTE_ORDERS {
         for (snap_len, expected) in [(72, "40 forwarded"), (70, "40 truncated")] {
             let mut file = order.section(snap_len as u64, &[]);
             for (_, ip) in stream(false) {

@@ -1,15 +1,15 @@
 //! Tests the packets that `replay` sends and the messages that it prints.
 
-use super::flows::{burst, two_legs};
+use super::flows::{talk_burst, two_legs};
 use super::*;
 
 #[test]
 fn floor_messages_are_not_duplicates_when_a_replay_loops() {
     let site = Site::new();
-    site.write("in", write(&burst(5000, 5002, 7, 7)));
+    site.write("in", write(&talk_burst(5000, 5002, 7, 7)));
     let _sidecar = site.start_simple("", "", "");
     site.ok(&format!("replay in --to {} --loop 3 --pps 2000", site.at(5000)));
-    let status = site.status_when_in(66);
+    let status = site.status_after_packets(66);
     assert_eq!(status["packets_forwarded"], 66, "{}", status["dropped"]);
 }
 
@@ -17,7 +17,7 @@ fn floor_messages_are_not_duplicates_when_a_replay_loops() {
 fn both_legs_are_listed_and_one_can_be_chosen() {
     let site = Site::on_loopback();
     let receiver = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    receiver.set_read_timeout(Some(TIMEOUT)).unwrap();
     site.write("in", two_legs());
     let replay = format!("replay in --top-speed --to {}", receiver.local_addr().unwrap());
     let one = site.run(&format!("{replay} --flow 3"));
@@ -32,7 +32,7 @@ fn both_legs_are_listed_and_one_can_be_chosen() {
 fn a_host_name_is_resolved_and_a_closed_port_is_reported() {
     let site = Site::on_loopback();
     let receiver = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    receiver.set_read_timeout(Some(TIMEOUT)).unwrap();
     site.write("in", write(&stream(false)));
     let port = receiver.local_addr().unwrap().port();
     let ran = site.run(&format!("replay in --top-speed --to localhost:{port}"));

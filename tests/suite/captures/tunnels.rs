@@ -26,18 +26,18 @@ fn udp_of(ip: &[u8]) -> &[u8] {
 }
 
 fn gtp(ipv6: bool, flags: &str, options: &str, inner: &[u8]) -> Vec<u8> {
-    let body = after(options, inner);
-    in_udp(ipv6, 2152, &after(&format!("{flags} ff {:04x} 00001234", body.len()), &body))
+    let body = with_header(options, inner);
+    in_udp(ipv6, 2152, &with_header(&format!("{flags} ff {:04x} 00001234", body.len()), &body))
 }
 
 fn gre(ipv6: bool, flags: &str, options: &str, ip: &[u8]) -> Vec<u8> {
-    in_ip(ipv6, 47, &after(&format!("{flags} {} {options}", ether_type(ip)), ip))
+    in_ip(ipv6, 47, &with_header(&format!("{flags} {} {options}", ether_type(ip)), ip))
 }
 
 fn esp(iv: usize, icv: usize, protocol: u8, inner: &[u8]) -> Vec<u8> {
     let padding = ((inner.len() + 2).next_multiple_of(4) - inner.len() - 2) as u8;
     let trailer = Vec::from_iter((1..=padding).chain([padding, protocol]));
-    after("00000101 00000001", &[&vec![0x3c; iv], inner, &trailer, &vec![0xa5; icv]].concat())
+    with_header("00000101 00000001", &[&vec![0x3c; iv], inner, &trailer, &vec![0xa5; icv]].concat())
 }
 
 const TUNNELS: [(&str, Wrap); 29] = [
@@ -56,53 +56,59 @@ const TUNNELS: [(&str, Wrap); 29] = [
         gre(v6, "b000", "00000000 00000009 00000001", ip)
     }),
     ("GRE with a route", |v6, ip| gre(v6, "4000", "00000000 0800 00 04 c0000201 0000 00 00", ip)),
-    ("GRE of Ethernet", |v6, ip| in_ip(v6, 47, &after("2000 6558 00000900", &in_ethernet(ip)))),
-    ("GRE in UDP", |v6, ip| in_udp(v6, 4754, &after(&format!("0000 {}", ether_type(ip)), ip))),
+    ("GRE of Ethernet", |v6, ip| {
+        in_ip(v6, 47, &with_header("2000 6558 00000900", &in_ethernet(ip)))
+    }),
+    ("GRE in UDP", |v6, ip| {
+        in_udp(v6, 4754, &with_header(&format!("0000 {}", ether_type(ip)), ip))
+    }),
     ("PPTP", |v6, ip| {
         let protocol = if protocol_of(ip) == 4 { "21" } else { "57" };
         in_ip(
             v6,
             47,
-            &after(
+            &with_header(
                 &format!("3081 880b {:04x} 0001 00000001 00000001 {protocol}", ip.len() + 1),
                 ip,
             ),
         )
     }),
-    ("ERSPAN I", |v6, ip| in_ip(v6, 47, &after("0000 88be", &in_ethernet(ip)))),
+    ("ERSPAN I", |v6, ip| in_ip(v6, 47, &with_header("0000 88be", &in_ethernet(ip)))),
     ("ERSPAN II", |v6, ip| {
-        in_ip(v6, 47, &after("1000 88be 00000001 10010001 00000000", &in_ethernet(ip)))
+        in_ip(v6, 47, &with_header("1000 88be 00000001 10010001 00000000", &in_ethernet(ip)))
     }),
     ("ERSPAN III with its subheader", |v6, ip| {
         let header = "1000 22eb 00000001 20010001 00000000 0000 0001 0c00000000000000";
-        in_ip(v6, 47, &after(header, &in_ethernet(ip)))
+        in_ip(v6, 47, &with_header(header, &in_ethernet(ip)))
     }),
     ("ERSPAN III of IP", |v6, ip| {
-        in_ip(v6, 47, &after("0000 22eb 20010001 00000000 0000 0800", ip))
+        in_ip(v6, 47, &with_header("0000 22eb 20010001 00000000 0000 0800", ip))
     }),
-    ("VXLAN", |v6, ip| in_udp(v6, 4789, &after("08000000 00002a00", &in_ethernet(ip)))),
+    ("VXLAN", |v6, ip| in_udp(v6, 4789, &with_header("08000000 00002a00", &in_ethernet(ip)))),
     ("VXLAN on Linux's port, with a group policy", |v6, ip| {
-        in_udp(v6, 8472, &after("88000102 00002a00", &in_ethernet(ip)))
+        in_udp(v6, 8472, &with_header("88000102 00002a00", &in_ethernet(ip)))
     }),
     ("VXLAN-GPE", |v6, ip| {
         let protocol = if protocol_of(ip) == 4 { "01" } else { "02" };
-        in_udp(v6, 4790, &after(&format!("0c0000{protocol} 00002a00"), ip))
+        in_udp(v6, 4790, &with_header(&format!("0c0000{protocol} 00002a00"), ip))
     }),
     ("Geneve with an option", |v6, ip| {
-        in_udp(v6, 6081, &after("0200 6558 00002a00 0102 80 01 00000001", &in_ethernet(ip)))
+        in_udp(v6, 6081, &with_header("0200 6558 00002a00 0102 80 01 00000001", &in_ethernet(ip)))
     }),
     ("TZSP with tags and padding", |v6, ip| {
-        in_udp(v6, 37008, &after("01 00 0001 00 28 04 00000001 00 01", &in_ethernet(ip)))
+        in_udp(v6, 37008, &with_header("01 00 0001 00 28 04 00000001 00 01", &in_ethernet(ip)))
     }),
-    ("MPLS in UDP, with two labels", |v6, ip| in_udp(v6, 6635, &after("00064040 000c8140", ip))),
+    ("MPLS in UDP, with two labels", |v6, ip| {
+        in_udp(v6, 6635, &with_header("00064040 000c8140", ip))
+    }),
     ("MPLS in IP, with a pseudowire", |v6, ip| {
-        in_ip(v6, 137, &after("000c8140 00000000", &in_ethernet(ip)))
+        in_ip(v6, 137, &with_header("000c8140 00000000", &in_ethernet(ip)))
     }),
     ("IP in IP", |v6, ip| in_ip(v6, protocol_of(ip), ip)),
     ("IP in AH", |v6, ip| {
         let header =
             format!("{:02x} 04 0000 00000101 00000001 {}", protocol_of(ip), "a5".repeat(12));
-        in_ip(v6, 51, &after(&header, ip))
+        in_ip(v6, 51, &with_header(&header, ip))
     }),
     ("ESP with SHA-1", |v6, ip| in_ip(v6, 50, &esp(0, 12, protocol_of(ip), ip))),
     ("ESP with SHA-256", |v6, ip| in_ip(v6, 50, &esp(0, 16, protocol_of(ip), ip))),
@@ -113,7 +119,10 @@ const TUNNELS: [(&str, Wrap); 29] = [
         in_ip(
             true,
             43,
-            &after(&format!("{:02x} 02 04 00 00 00 0000 {}", protocol_of(ip), "20".repeat(16)), ip),
+            &with_header(
+                &format!("{:02x} 02 04 00 00 00 0000 {}", protocol_of(ip), "20".repeat(16)),
+                ip,
+            ),
         )
     }),
 ];
@@ -121,9 +130,9 @@ const TUNNELS: [(&str, Wrap); 29] = [
 /// Encapsulations that carry the UDP datagram or its payload, without the original IP header.
 const RELAYS: [(&str, Wrap); 5] = [
     ("ESP in transport mode", |v6, ip| in_ip(v6, 50, &esp(0, 12, 17, udp_of(ip)))),
-    ("a TURN channel", |v6, ip| in_udp(v6, 3478, &after("4001 002d", &udp_of(ip)[8..]))),
+    ("a TURN channel", |v6, ip| in_udp(v6, 3478, &with_header("4001 002d", &udp_of(ip)[8..]))),
     ("a TURN channel with padding", |v6, ip| {
-        in_udp(v6, 3478, &[&after("4001 002d", &udp_of(ip)[8..])[..], &[0; 3]].concat())
+        in_udp(v6, 3478, &[&with_header("4001 002d", &udp_of(ip)[8..])[..], &[0; 3]].concat())
     }),
     ("a TURN Send", |v6, ip| in_udp(v6, 3478, &indication("0016", ip))),
     ("a TURN Data", |v6, ip| in_udp(v6, 19302, &indication("0017", ip))),
@@ -132,13 +141,13 @@ const RELAYS: [(&str, Wrap); 5] = [
 fn indication(kind: &str, ip: &[u8]) -> Vec<u8> {
     let header =
         format!("{kind} 0040 2112a442 {} 0012 0008 0001329ee112a643 0013 002d", "07".repeat(12));
-    [&after(&header, &udp_of(ip)[8..])[..], &[0; 3]].concat()
+    [&with_header(&header, &udp_of(ip)[8..])[..], &[0; 3]].concat()
 }
 
 #[test]
 fn every_tunnel_produces_the_same_output_for_all_inner_and_outer_ip_versions() {
     let versions = [(false, false), (false, true), (true, false), (true, true)];
-    assert_as_bare(TUNNELS.iter().chain(&RELAYS).flat_map(|(name, wrap)| {
+    assert_same_as_plain_capture(TUNNELS.iter().chain(&RELAYS).flat_map(|(name, wrap)| {
         versions.map(|(outer, inner)| {
             (format!("{name}, IPv6 {outer} and {inner}"), wrapped(101, inner, |ip| wrap(outer, ip)))
         })
@@ -159,10 +168,10 @@ fn eight_nested_tunnels_are_decapsulated_and_nine_are_reported() {
             wrapped(101, false, wrap),
         )
     };
-    assert_as_bare((0..60).map(|_| nested(8)));
+    assert_same_as_plain_capture((0..60).map(|_| nested(8)));
     for (name, file) in (0..20).map(|_| nested(9)) {
         assert!(
-            refusal_of(&file).contains("40 in over 8 tunnels. Cut the outer headers"),
+            conversion_error(&file).contains("40 in over 8 tunnels. Cut the outer headers"),
             "{name}"
         );
     }
@@ -173,7 +182,7 @@ fn fragments_are_reassembled_outside_and_inside_a_tunnel() {
     let tunnelled = |v6, records: Vec<Record>| {
         Vec::from_iter(records.iter().map(|(time, ip)| (*time, gtp(v6, "30", "", ip))))
     };
-    assert_as_bare([false, true].into_iter().flat_map(|v6| {
+    assert_same_as_plain_capture([false, true].into_iter().flat_map(|v6| {
         [
             ("outside", write(&fragmented(&tunnelled(v6, stream(!v6))))),
             ("inside", write(&tunnelled(v6, fragmented(&stream(!v6))))),
@@ -183,9 +192,14 @@ fn fragments_are_reassembled_outside_and_inside_a_tunnel() {
 
 #[test]
 fn rtp_on_a_tunnel_port_or_a_low_port_is_recognized() {
-    assert_as_bare([1000, 2152, 3478, 4500, 4754, 4789, 6081, 6635, 37008].map(|port| {
-        (port, wrapped(101, false, |ip| udp_packet(local(port), local(port.max(2000)), &ip[28..])))
-    }));
+    assert_same_as_plain_capture([1000, 2152, 3478, 4500, 4754, 4789, 6081, 6635, 37008].map(
+        |port| {
+            (
+                port,
+                wrapped(101, false, |ip| udp_packet(local(port), local(port.max(2000)), &ip[28..])),
+            )
+        },
+    ));
 }
 
 #[test]
@@ -195,7 +209,9 @@ fn encrypted_esp_is_reported_with_a_remedy() {
         wrapped(101, false, |ip| in_ip(false, 50, &scrambled(ip))),
         wrapped(101, false, |ip| in_udp(false, 4500, &scrambled(ip))),
     ] {
-        assert!(refusal_of(&file).contains("40 IPsec. ESP is read only where it has no cipher"));
+        assert!(
+            conversion_error(&file).contains("40 IPsec. ESP is read only where it has no cipher")
+        );
     }
 }
 
@@ -212,8 +228,8 @@ fn other_protocols_in_null_cipher_esp_are_counted_by_protocol() {
         for (iv, icv) in [(0, 12), (0, 16), (8, 16), (0, 24), (0, 32)] {
             // Cover every possible length of ESP padding.
             for data_len in 0..4 {
-                let packet = esp(iv, icv, protocol, &after(header, &vec![0; data_len]));
-                let like_rtp = after("80600001", &packet[4..]);
+                let packet = esp(iv, icv, protocol, &with_header(header, &vec![0; data_len]));
+                let like_rtp = with_header("80600001", &packet[4..]);
                 let packets = [
                     in_ip(false, 50, &packet),
                     in_ip(true, 50, &packet),
@@ -228,7 +244,7 @@ fn other_protocols_in_null_cipher_esp_are_counted_by_protocol() {
         assert!(is_counted && ran.err.is_empty(), "{}{}", ran.out, ran.err);
     }
     let ospf = wrapped(101, false, |_| in_ip(true, 50, &esp(0, 12, 89, &[3; 36])));
-    assert!(refusal_of(&ospf).ends_with("40 records: 40 other IP protocols\n"));
+    assert!(conversion_error(&ospf).ends_with("40 records: 40 other IP protocols\n"));
 }
 
 #[test]
@@ -236,15 +252,18 @@ fn random_ciphertext_is_not_mistaken_for_another_protocol() {
     let mut random = fastrand::Rng::with_seed(21);
     let records = (0..2000).map(|_| {
         let ciphertext = Vec::from_iter((0..96).map(|_| random.u8(..)));
-        (START, in_ip(false, 50, &after("00000101 00000001", &ciphertext)))
+        (START, in_ip(false, 50, &with_header("00000101 00000001", &ciphertext)))
     });
-    assert!(refusal_of(&write(&Vec::from_iter(records))).contains("2000 records: 2000 IPsec. "));
+    assert!(
+        conversion_error(&write(&Vec::from_iter(records))).contains("2000 records: 2000 IPsec. ")
+    );
 }
 
 #[test]
 fn esp_cut_by_the_snap_length_is_not_reported_as_encrypted() {
-    let refusal =
-        refusal_of(&wrapped(101, false, |ip| in_ip(false, 50, &esp(0, 12, 4, ip))[..96].into()));
+    let refusal = conversion_error(&wrapped(101, false, |ip| {
+        in_ip(false, 50, &esp(0, 12, 4, ip))[..96].into()
+    }));
     assert!(refusal.contains("capture with -s 0") && !refusal.contains("cipher"), "{refusal}");
 }
 

@@ -23,7 +23,7 @@ pub fn keys(numbers: impl IntoIterator<Item = u8>) -> String {
 }
 
 /// Decrypts an SRTP or SRTCP packet with test key `n`, using a new receiver that has no earlier state.
-pub fn open(n: u8, packet: &[u8]) -> Vec<u8> {
+pub fn decrypt(n: u8, packet: &[u8]) -> Vec<u8> {
     let mut clear = Vec::new();
     Receiver::new(&key(n)).unprotect(packet, &mut clear).unwrap();
     clear
@@ -45,7 +45,7 @@ pub fn nonce(packet: &[u8]) -> (u8, bool, u32, u64) {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum What {
+pub enum PacketKind {
     Media,
     Map,
     Unmap,
@@ -55,7 +55,7 @@ pub enum What {
 
 /// An inner IP packet of the MB2-U tunnel, after ROHC decompression.
 #[derive(Debug, Clone)]
-pub struct Inner {
+pub struct InnerPacket {
     pub ms: u64,
     pub bmsc_port: u16,
     pub to: SocketAddr,
@@ -66,7 +66,7 @@ pub struct Inner {
     pub octets: usize,
 }
 
-impl Inner {
+impl InnerPacket {
     pub fn read(
         decompressor: &mut Decompressor,
         ms: u64,
@@ -85,14 +85,14 @@ impl Inner {
     }
 
     /// Classifies the packet. Panics if it is encrypted RTCP.
-    pub fn what(&self) -> What {
+    pub fn kind(&self) -> PacketKind {
         match (self.payload[1], &self.payload[8..12], self.payload[0] & 0x1f) {
-            (204, b"MCPT", subtype) => What::Floor(subtype),
+            (204, b"MCPT", subtype) => PacketKind::Floor(subtype),
             (204, b"MCMC" | b"MCSC", subtype) => {
-                [What::Map, What::Unmap, What::Paging][usize::from(subtype)]
+                [PacketKind::Map, PacketKind::Unmap, PacketKind::Paging][usize::from(subtype)]
             }
             (204, ..) => panic!("RTCP that is not in the clear"),
-            _ => What::Media,
+            _ => PacketKind::Media,
         }
     }
 
@@ -107,10 +107,10 @@ impl Inner {
     }
 }
 
-pub fn kinds(packets: &[Inner]) -> Vec<What> {
-    packets.iter().map(Inner::what).collect()
+pub fn kinds(packets: &[InnerPacket]) -> Vec<PacketKind> {
+    packets.iter().map(InnerPacket::kind).collect()
 }
 
-pub fn media(packets: &[Inner]) -> Vec<Vec<u8>> {
+pub fn media(packets: &[InnerPacket]) -> Vec<Vec<u8>> {
     packets.iter().filter(|inner| inner.is_media()).map(|inner| inner.payload.clone()).collect()
 }

@@ -37,7 +37,7 @@ pub fn rtp(ssrc: u32, frame: u32) -> Vec<u8> {
 
 /// Returns a floor message whose Message Sequence Number is `number`. It identifies `talker` both as the granted party
 /// and by SSRC.
-pub fn floor_naming(subtype: u8, number: u16, talker: u32) -> Vec<u8> {
+pub fn floor_with_talker(subtype: u8, number: u16, talker: u32) -> Vec<u8> {
     let header = [&[0x80 | subtype, 204, 0, 8], &SERVER_SSRC.to_be_bytes()[..], b"MCPT"].concat();
     let user = format!("sip:{talker:03}@ex");
     [
@@ -54,7 +54,7 @@ pub fn floor_naming(subtype: u8, number: u16, talker: u32) -> Vec<u8> {
 }
 
 pub fn floor(subtype: u8, number: u16) -> Vec<u8> {
-    floor_naming(subtype, number, 1)
+    floor_with_talker(subtype, number, 1)
 }
 
 pub fn with_field(mut message: Vec<u8>, id: u8, value: &[u8]) -> Vec<u8> {
@@ -65,7 +65,7 @@ pub fn with_field(mut message: Vec<u8>, id: u8, value: &[u8]) -> Vec<u8> {
 }
 
 /// Appends a Floor Indicator field to a floor message.
-pub fn flagged(message: Vec<u8>, flags: u16) -> Vec<u8> {
+pub fn with_floor_indicator(message: Vec<u8>, flags: u16) -> Vec<u8> {
     with_field(message, 13, &flags.to_be_bytes())
 }
 

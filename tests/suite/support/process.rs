@@ -1,7 +1,7 @@
 //! Runs the `mb2u` binary as a child process, the way a user would.
 
 use super::veth::{self, Veth};
-use super::{Inner, bearer, call};
+use super::{InnerPacket, bearer, call};
 use mb2u::rohc::Decompressor;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
@@ -19,18 +19,18 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 /// How long a test waits for something before it fails.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Polls until the condition holds. Panics, quoting `what`, after [`TIMEOUT`].
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
-        assert!(start.elapsed() < PATIENCE, "timed out waiting for: {what}");
+        assert!(start.elapsed() < TIMEOUT, "timed out waiting for: {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
 }
 
-pub struct Ran {
+pub struct CommandResult {
     pub code: i32,
     pub out: String,
     pub err: String,
@@ -47,7 +47,7 @@ pub struct Site {
 
 impl Site {
     pub fn new() -> Self {
-        Self::with(Veth::if_wanted)
+        Self::with(Veth::if_enabled)
     }
 
     /// Creates a site that never uses veth, for a test that runs no sidecar.
@@ -112,8 +112,8 @@ impl Site {
         command
     }
 
-    pub fn run(&self, arguments: &str) -> Ran {
-        finish(&mut self.command(arguments))
+    pub fn run(&self, arguments: &str) -> CommandResult {
+        run_to_completion(&mut self.command(arguments))
     }
 
     /// Runs a command, asserts that it succeeds, and returns its standard output.
@@ -180,11 +180,11 @@ impl Site {
             socket.unwrap()
         };
         let socket =
-            self.veth.as_ref().map_or_else(bind, |link| link.on(veth::host_of(port), bind));
+            self.veth.as_ref().map_or_else(bind, |link| link.run_on(veth::host_of(port), bind));
         socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
         // When running as root, this enlarges the buffer beyond the host's limit.
         let _ = setsockopt(&socket, RcvBufForce, &(32 << 20));
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket
     }
 
@@ -206,7 +206,7 @@ impl Site {
     }
 
     /// Sends an HTTP request to the control socket, and returns the connection with the response unread.
-    pub fn open(
+    pub fn send_request(
         &self,
         method: &str,
         path: &str,
@@ -214,7 +214,7 @@ impl Site {
         body: &str,
     ) -> io::Result<UnixStream> {
         let mut stream = UnixStream::connect(self.path("state/api"))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         // The sidecar may refuse the request and close the connection before all of a long body is written.
         let _ = stream.write_all(
             format!(
@@ -228,7 +228,7 @@ impl Site {
 
     fn try_fetch(&self, method: &str, path: &str, body: &str) -> io::Result<(String, String)> {
         let mut answer = Vec::new();
-        let result = self.open(method, path, "", body)?.read_to_end(&mut answer);
+        let result = self.send_request(method, path, "", body)?.read_to_end(&mut answer);
         let answer = String::from_utf8(answer).unwrap();
         let (head, body) = answer
             .split_once("\r\n\r\n")
@@ -261,12 +261,12 @@ impl Site {
     }
 
     /// Converts a TOML table from [`bearer`] or [`call`] into a JSON body for the API.
-    pub fn object(&self, table: &str) -> Value {
+    pub fn table_as_json(&self, table: &str) -> Value {
         toml::from_str(self.translate(table).split_once('\n').unwrap().1).unwrap()
     }
 
     /// Waits until the sidecar has received at least `packets` packets, and returns its status.
-    pub fn status_when_in(&self, packets: u64) -> Value {
+    pub fn status_after_packets(&self, packets: u64) -> Value {
         eventually("the packets arrive", || {
             self.get("/v1/status")["packets_in"].as_u64().unwrap() >= packets
         });
@@ -278,22 +278,22 @@ impl Site {
     }
 
     /// Creates the state directory with the given format number and database contents.
-    pub fn store(&self, format: &str, database: &[u8]) {
+    pub fn create_state_directory(&self, format: &str, database: &[u8]) {
         fs::create_dir(self.path("state")).unwrap();
         self.write("state/state.redb", database);
         self.write("state/format", format!("{format}\n"));
     }
 
     /// Creates the state directory that a release with storage format 1 left behind when it was killed.
-    pub fn store_format_1(&self) {
+    pub fn create_format_1_state(&self) {
         let packed = include_bytes!("../../data/format-1.redb.gz");
         let mut database = Vec::new();
         flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut database).unwrap();
-        self.store("1", &database);
+        self.create_state_directory("1", &database);
     }
 
     /// Returns the paths of the sidecar's write-ahead logs in shared memory.
-    pub fn notes(&self) -> Vec<PathBuf> {
+    pub fn shared_memory_files(&self) -> Vec<PathBuf> {
         let Ok(state) = self.path("state").metadata() else { return vec![] };
         let path =
             |name| PathBuf::from(format!("/dev/shm/mb2u-{}-{}-{name}", state.dev(), state.ino()));
@@ -301,8 +301,8 @@ impl Site {
     }
 
     /// Deletes the sidecar's files in shared memory, as a reboot of the host would.
-    pub fn reboot(&self) {
-        for path in self.notes() {
+    pub fn simulate_reboot(&self) {
+        for path in self.shared_memory_files() {
             _ = fs::remove_file(path);
         }
     }
@@ -314,15 +314,15 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        self.reboot();
+        self.simulate_reboot();
     }
 }
 
-pub fn finish(command: &mut Command) -> Ran {
+pub fn run_to_completion(command: &mut Command) -> CommandResult {
     let output = command.output().unwrap();
     let [out, err] =
         [output.stdout, output.stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
-    Ran { code: output.status.code().unwrap(), out, err }
+    CommandResult { code: output.status.code().unwrap(), out, err }
 }
 
 /// A child process that is killed with SIGKILL when this value is dropped.
@@ -358,12 +358,12 @@ impl Drop for Process {
 }
 
 /// An HTTP/1.1 connection to the control socket that stays open for many requests.
-pub struct KeptConnection(pub io::BufReader<UnixStream>);
+pub struct KeepAliveConnection(pub io::BufReader<UnixStream>);
 
-impl KeptConnection {
+impl KeepAliveConnection {
     pub fn to(site: &Site) -> Self {
         let stream = UnixStream::connect(site.path("state/api")).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self(io::BufReader::new(stream))
     }
 
@@ -376,10 +376,10 @@ impl KeptConnection {
             "{method} {path} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}",
             body.len()
         ));
-        self.answer()
+        self.read_response()
     }
 
-    pub fn answer(&mut self) -> (u16, Value) {
+    pub fn read_response(&mut self) -> (u16, Value) {
         let lines = io::BufRead::lines(&mut self.0).map(Result::unwrap);
         let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
         let len = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
@@ -402,11 +402,11 @@ pub struct Bmsc {
 }
 
 impl Bmsc {
-    pub fn next(&mut self) -> Inner {
-        Inner::read(&mut self.decompressor, 0, 0, &receive(&self.socket)).unwrap()
+    pub fn next(&mut self) -> InnerPacket {
+        InnerPacket::read(&mut self.decompressor, 0, 0, &receive(&self.socket)).unwrap()
     }
 
     pub fn next_media(&mut self) -> Vec<u8> {
-        std::iter::repeat_with(|| self.next()).find(Inner::is_media).unwrap().payload
+        std::iter::repeat_with(|| self.next()).find(InnerPacket::is_media).unwrap().payload
     }
 }

@@ -7,7 +7,7 @@ use std::process::Command;
 
 pub const INTERFACE: &str = "link0";
 pub const SIDECAR: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
-pub const OTHERS: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
+pub const PEERS: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
 
 /// Two network namespaces joined by a veth link: one for the sidecar, and one for its peers.
 pub struct Veth {
@@ -21,20 +21,20 @@ fn ip(arguments: &str) {
 /// Returns the host that owns `port`. The sidecar owns the calls' ports, the fixed outer source port and the HTTP
 /// ports.
 pub fn host_of(port: u16) -> Ipv4Addr {
-    if matches!(port, 5000..6000 | 6900 | 9000..10_000) { SIDECAR } else { OTHERS }
+    if matches!(port, 5000..6000 | 6900 | 9000..10_000) { SIDECAR } else { PEERS }
 }
 
 impl Veth {
-    pub fn if_wanted(number: u32) -> Option<Self> {
+    pub fn if_enabled(number: u32) -> Option<Self> {
         std::env::var_os("MB2U_TEST_VETH")?;
         let veth = Self { name: format!("mb2u-{}-{number}", std::process::id()) };
-        let [near, far] = [SIDECAR, OTHERS].map(|host| veth.namespace(host));
+        let [near, far] = [SIDECAR, PEERS].map(|host| veth.namespace(host));
         for name in [&near, &far] {
             ip(&format!("netns add {name}"));
         }
         let end = format!("{INTERFACE} numrxqueues 2 numtxqueues 2");
         ip(&format!("-n {near} link add {end} type veth peer {end} netns {far}"));
-        for host in [SIDECAR, OTHERS] {
+        for host in [SIDECAR, PEERS] {
             for command in [
                 &format!("address add {host}/24 dev {INTERFACE}"),
                 "link set lo up",
@@ -44,11 +44,11 @@ impl Veth {
             }
             veth.turn_off_vlan_offload(host);
             // Disable ICMP rate limiting, so that every datagram to a closed port gets an error, as on loopback.
-            veth.on(host, || std::fs::write("/proc/sys/net/ipv4/icmp_ratemask", "0").unwrap());
+            veth.run_on(host, || std::fs::write("/proc/sys/net/ipv4/icmp_ratemask", "0").unwrap());
         }
         // Move this thread into the peers' namespace, so that any other socket that the test opens is also on the link
         // and can reach nothing beyond it.
-        veth.enter(OTHERS);
+        veth.enter(PEERS);
         Some(veth)
     }
 
@@ -67,7 +67,7 @@ impl Veth {
         nix::sched::setns(&namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
     }
 
-    pub fn on<T: Send>(&self, host: Ipv4Addr, work: impl FnOnce() -> T + Send) -> T {
+    pub fn run_on<T: Send>(&self, host: Ipv4Addr, work: impl FnOnce() -> T + Send) -> T {
         let work = || {
             self.enter(host);
             work()
@@ -78,7 +78,7 @@ impl Veth {
     pub fn command(&self, program: &str, arguments: &str) -> Command {
         let mut command = Command::new("ip");
         let is_sidecar = arguments.starts_with("run ");
-        let namespace = self.namespace(if is_sidecar { SIDECAR } else { OTHERS });
+        let namespace = self.namespace(if is_sidecar { SIDECAR } else { PEERS });
         command.args(["netns", "exec", &namespace, program]).args(arguments.split_whitespace());
         if is_sidecar {
             command.args(["--xdp-interface", INTERFACE]);
@@ -89,7 +89,7 @@ impl Veth {
 
 impl Drop for Veth {
     fn drop(&mut self) {
-        for host in [SIDECAR, OTHERS] {
+        for host in [SIDECAR, PEERS] {
             ip(&format!("netns delete {}", self.namespace(host)));
         }
     }
@@ -109,6 +109,6 @@ pub fn translate(config: &str) -> String {
     let start = parts.next().unwrap().to_string();
     parts.fold(start, |text, rest| {
         let port = rest.get(1..5).and_then(|port| port.parse().ok());
-        format!("{text}{}{rest}", port.map_or(OTHERS, host_of))
+        format!("{text}{}{rest}", port.map_or(PEERS, host_of))
     })
 }

@@ -2,14 +2,21 @@ use super::*;
 
 const FRAME: Nanos = 20 * MILLISECOND;
 
-fn speech(serial: u32, made_at: Nanos) -> Ticket {
-    let priority = Rank::default();
+fn speech(serial: u32, made_at: Nanos) -> JobInfo {
+    let priority = PreemptionPriority::default();
     let interval = 4 * MILLISECOND;
-    Ticket { serial, rank: priority, is_control: false, made_at, interval, octets: 0 }
+    JobInfo {
+        serial,
+        preemption_priority: priority,
+        is_control: false,
+        made_at,
+        interval,
+        octets: 0,
+    }
 }
 
-fn with_priority(serial: u32, urgency: Urgency, priority: u8) -> Ticket {
-    Ticket { rank: Rank { urgency, priority }, ..speech(serial, 0) }
+fn with_priority(serial: u32, urgency: Urgency, priority: u8) -> JobInfo {
+    JobInfo { preemption_priority: PreemptionPriority { urgency, priority }, ..speech(serial, 0) }
 }
 
 #[test]
@@ -20,7 +27,7 @@ fn emergencies_are_served_first_then_control_messages_then_higher_priorities() {
         (with_priority(2, Urgency::Normal, 9), "high"),
         (with_priority(3, Urgency::ImminentPeril, 0), "peril"),
         (with_priority(4, Urgency::Normal, 0), "speech ahead of control"),
-        (Ticket { is_control: true, ..speech(4, 0) }, "control"),
+        (JobInfo { is_control: true, ..speech(4, 0) }, "control"),
         (with_priority(4, Urgency::Normal, 0), "speech behind control"),
         (with_priority(5, Urgency::Emergency, 0), "emergency"),
     ] {
@@ -37,7 +44,7 @@ fn a_top_priority_flood_stays_within_the_memory_limit_and_only_its_own_jobs_are_
     let mut shed = Vec::new();
     queues.push(speech(1, 0), 1, &mut |job| shed.push(job));
     for _ in 0..2000 {
-        let flood = Ticket { octets: 60_000, ..with_priority(2, Urgency::Emergency, 255) };
+        let flood = JobInfo { octets: 60_000, ..with_priority(2, Urgency::Emergency, 255) };
         queues.push(flood, 2, &mut |job| shed.push(job));
         assert!(queues.order.octets <= MAX_OCTETS as isize);
     }
@@ -61,7 +68,7 @@ fn each_job_is_served_or_shed_exactly_once_in_call_order_and_nothing_leaks() {
                 let call = random.usize(..20);
                 let urgency =
                     if random.u8(..50) == 0 { Urgency::Emergency } else { Urgency::Normal };
-                let job_info = Ticket {
+                let job_info = JobInfo {
                     made_at: now,
                     is_control: random.u8(..20) == 0,
                     octets: random.usize(..seed as usize * 10_000 + 1),

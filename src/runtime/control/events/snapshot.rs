@@ -20,7 +20,7 @@ pub(crate) struct EventsSnapshot {
 struct Inherited(#[serde(deserialize_with = "Fields::deserialize")] Event);
 
 /// An alias that hides the lifetime from serde, which would otherwise try to borrow from the input.
-type Word = &'static str;
+type Reason = &'static str;
 
 #[derive(Deserialize)]
 #[serde(remote = "Event")]
@@ -34,7 +34,7 @@ struct Fields {
     member: Option<Name>,
     media: Option<SocketAddr>,
     #[serde(default, deserialize_with = "word")]
-    reason: Option<Word>,
+    reason: Option<Reason>,
     detail: Option<Name>,
     tmgi: Option<Name>,
     mb2c: Option<Name>,
@@ -48,8 +48,8 @@ fn kind_or_gap<'de, D: Deserializer<'de>>(from: D) -> Result<EventKind, D::Error
 }
 
 /// Interns an event's reason. There are only a few dozen reasons, so each is leaked once and never freed.
-fn word<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Word>, D::Error> {
-    static WORDS: Mutex<BTreeSet<Word>> = Mutex::new(BTreeSet::new());
+fn word<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Reason>, D::Error> {
+    static WORDS: Mutex<BTreeSet<Reason>> = Mutex::new(BTreeSet::new());
     let word = String::deserialize(from)?;
     let mut words = lock(&WORDS);
     let kept = words.get(&*word).copied().unwrap_or_else(|| word.leak());

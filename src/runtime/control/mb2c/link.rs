@@ -16,15 +16,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const TICK: Duration = Duration::from_millis(100);
-const BETWEEN_PEERS: Nanos = 200 * MILLISECOND;
-const BETWEEN_ROUNDS: Nanos = SECOND;
+const NEXT_PEER_DELAY: Nanos = 200 * MILLISECOND;
+const NEXT_ROUND_DELAY: Nanos = SECOND;
 /// How long a stop waits for the answers to outstanding requests.
-const LAST_ANSWERS: Nanos = 500 * MILLISECOND;
+const STOP_TIMEOUT: Nanos = 500 * MILLISECOND;
 /// How long the link tries to release its bearers and TMGIs after its table has been removed from the file.
-const LAST_CHANCE: Nanos = 60 * SECOND;
-const AFTER_STORE_FAILURE: Duration = Duration::from_secs(1);
+const RELEASE_TIMEOUT: Nanos = 60 * SECOND;
+const STORE_RETRY_DELAY: Duration = Duration::from_secs(1);
 
-pub(super) enum Order {
+pub(super) enum LinkCommand {
     /// The `[mb2c]` table, or `None` if it has been removed from the file, and all the bearers that name it.
     Configure(Option<Arc<Mb2cConfig>>, BTreeMap<Name, BearerRequest>),
     Want(Name, Option<BearerRequest>),
@@ -74,7 +74,7 @@ pub(super) struct Link {
     outbox: Outbox,
     dial: Dial,
     client: Client,
-    orders: Receiver<Order>,
+    orders: Receiver<LinkCommand>,
     store: Store,
     store_failure: Option<(Instant, String)>,
     /// The Unix time and the monotonic time at the link's start. The link's clock runs from these, so later steps of
@@ -82,13 +82,13 @@ pub(super) struct Link {
     origin: (Nanos, Instant),
     stream: Option<Stream>,
     /// The number of connection attempts so far, which selects the next peer.
-    turn: usize,
+    attempts: usize,
     next_try: Nanos,
     peer: String,
     was_open: bool,
     /// Why the last connection to each peer failed or closed, by peer.
     problems: BTreeMap<String, String>,
-    shown: Mb2cStatus,
+    published_status: Mb2cStatus,
     retired_at: Option<Nanos>,
     stopped_at: Option<Nanos>,
 }
@@ -99,7 +99,7 @@ impl Link {
         client: Client,
         store: Store,
         dial: Dial,
-        orders: Receiver<Order>,
+        orders: Receiver<LinkCommand>,
         messages: Sender<Envelope>,
     ) -> Self {
         Self {
@@ -111,12 +111,12 @@ impl Link {
             store_failure: None,
             origin: (nanos(threads::wall_clock()), threads::now()),
             stream: None,
-            turn: 0,
+            attempts: 0,
             next_try: 0,
             peer: String::new(),
             was_open: false,
             problems: BTreeMap::new(),
-            shown: Mb2cStatus::default(),
+            published_status: Mb2cStatus::default(),
             retired_at: None,
             stopped_at: None,
         }
@@ -129,9 +129,9 @@ impl Link {
     pub fn run(mut self) {
         // Wait for the first command. Without it, every stored bearer would look unwanted and be released.
         let Ok(first) = threads::receive(&self.orders, threads::FOREVER) else { return };
-        self.take_order(first);
+        self.handle_command(first);
         loop {
-            let is_over = self.is_over();
+            let is_over = self.should_end();
             let now = self.now();
             match &self.stream {
                 _ if is_over && self.client.exchange.is_connected() => {
@@ -153,12 +153,12 @@ impl Link {
         }
     }
 
-    fn is_over(&self) -> bool {
+    fn should_end(&self) -> bool {
         let now = self.now();
         let is_idle = self.client.exchange.pending().len() == 0;
         let holds_nothing = is_idle && self.client.tmgis_held() == 0;
-        self.stopped_at.is_some_and(|at| is_idle || now >= at + LAST_ANSWERS)
-            || self.retired_at.is_some_and(|at| holds_nothing || now >= at + LAST_CHANCE)
+        self.stopped_at.is_some_and(|at| is_idle || now >= at + STOP_TIMEOUT)
+            || self.retired_at.is_some_and(|at| holds_nothing || now >= at + RELEASE_TIMEOUT)
     }
 
     fn retire(&self) -> bool {
@@ -176,9 +176,9 @@ impl Link {
 
     fn dial(&mut self) {
         let peers = &self.client.exchange.config.peer;
-        let peer = &peers[self.turn % peers.len()];
+        let peer = &peers[self.attempts % peers.len()];
         self.peer = peer.to_string();
-        self.stream = Some((self.dial)(peer.clone(), self.turn / peers.len()));
+        self.stream = Some((self.dial)(peer.clone(), self.attempts / peers.len()));
     }
 
     fn flush(&mut self) -> Result<(), String> {
@@ -193,10 +193,10 @@ impl Link {
         threads::wait_for_any(&[&self.orders, &inputs], TICK);
         loop {
             match self.orders.try_recv() {
-                Ok(command) => self.take_order(command),
+                Ok(command) => self.handle_command(command),
                 Err(TryRecvError::Empty) => break,
                 Err(TryRecvError::Disconnected) => {
-                    self.take_order(Order::Stop);
+                    self.handle_command(LinkCommand::Stop);
                     break;
                 }
             }
@@ -209,10 +209,10 @@ impl Link {
         };
         // Handle only the input that is already queued, so that a flood cannot delay the timers.
         let waiting = inputs.try_iter().take(inputs.len());
-        first.into_iter().chain(waiting).try_for_each(|input| self.take_input(input))
+        first.into_iter().chain(waiting).try_for_each(|input| self.handle_input(input))
     }
 
-    fn take_input(&mut self, input: Input) -> Result<(), String> {
+    fn handle_input(&mut self, input: Input) -> Result<(), String> {
         let now = self.now();
         let exchange = &mut self.client.exchange;
         match input {
@@ -228,10 +228,10 @@ impl Link {
         }
     }
 
-    fn take_order(&mut self, command: Order) {
+    fn handle_command(&mut self, command: LinkCommand) {
         let now = self.now();
         match command {
-            Order::Configure(Some(config), wanted) => {
+            LinkCommand::Configure(Some(config), wanted) => {
                 if config != self.client.exchange.config {
                     self.client.exchange.config = config;
                     self.client.exchange.disconnect(now);
@@ -240,14 +240,14 @@ impl Link {
                 self.retired_at = None;
                 self.client.want_only(wanted);
             }
-            Order::Configure(None, _) => {
+            LinkCommand::Configure(None, _) => {
                 self.retired_at.get_or_insert(now);
                 self.client.want_only(BTreeMap::new());
             }
-            Order::Want(bearer, wanted) => {
+            LinkCommand::Want(bearer, wanted) => {
                 self.client.want(bearer, wanted.filter(|_| self.retired_at.is_none()))
             }
-            Order::Stop => drop(self.stopped_at.get_or_insert(now)),
+            LinkCommand::Stop => drop(self.stopped_at.get_or_insert(now)),
         }
     }
 
@@ -259,13 +259,13 @@ impl Link {
         self.client.exchange.closed();
         self.stream = None;
         self.was_open = false;
-        self.turn += 1;
-        let is_round_over = self.turn.is_multiple_of(self.client.exchange.config.peer.len());
-        self.next_try = self.now() + if is_round_over { BETWEEN_ROUNDS } else { BETWEEN_PEERS };
+        self.attempts += 1;
+        let is_round_over = self.attempts.is_multiple_of(self.client.exchange.config.peer.len());
+        self.next_try = self.now() + if is_round_over { NEXT_ROUND_DELAY } else { NEXT_PEER_DELAY };
         let problem = format!("{}: {why}", self.peer);
         let previous = self.problems.insert(self.peer.clone(), problem.clone());
         let is_new = previous.as_ref() != Some(&problem);
-        if is_new && !self.is_over() {
+        if is_new && !self.should_end() {
             self.publish(EventKind::Mb2cDisconnected, problem);
         }
     }
@@ -283,15 +283,15 @@ impl Link {
             self.problems.clear();
             self.publish(EventKind::Mb2cConnected, format!("{} is {host}", self.peer));
         }
-        let mut sidecar = Seam {
+        let mut sidecar = SidecarAccess {
             outbox: &self.outbox,
             config: self.client.exchange.config.clone(),
             store: &self.store,
             store_failure: &mut self.store_failure,
         };
         match self.stopped_at {
-            Some(_) => self.client.catch_up(now, &mut sidecar),
-            None => self.client.act(now, &mut sidecar),
+            Some(_) => self.client.process_events(now, &mut sidecar),
+            None => self.client.process_and_send(now, &mut sidecar),
         }
         let problems = Vec::from_iter(self.problems.values().cloned()).join("; ");
         let problem =
@@ -303,26 +303,25 @@ impl Link {
             problem: problem.filter(|problem| !problem.is_empty()),
             tmgis: self.client.tmgis_held(),
         };
-        if status != self.shown {
-            self.shown = status;
-            self.outbox.send(Message::Connection(self.shown.clone()));
+        if status != self.published_status {
+            self.published_status = status;
+            self.outbox.send(Message::Connection(self.published_status.clone()));
         }
     }
 }
 
 /// The MB2-C client's access to the rest of the sidecar: the store and the control thread.
-struct Seam<'a> {
+struct SidecarAccess<'a> {
     outbox: &'a Outbox,
     config: Arc<Mb2cConfig>,
     store: &'a Store,
     store_failure: &'a mut Option<(Instant, String)>,
 }
 
-impl Sidecar for Seam<'_> {
+impl Sidecar for SidecarAccess<'_> {
     fn store(&mut self, leases: &BTreeMap<Name, Option<String>>) -> Result<(), String> {
         let failure = &mut *self.store_failure;
-        if failure.as_ref().is_none_or(|(at, _)| threads::elapsed_since(*at) >= AFTER_STORE_FAILURE)
-        {
+        if failure.as_ref().is_none_or(|(at, _)| threads::elapsed_since(*at) >= STORE_RETRY_DELAY) {
             let config = serde_json::to_string(&self.config).expect("the table has no maps");
             let error = self.store.set_leases(&self.outbox.mb2c, &config, leases).err();
             if let Some(error) = error.as_ref().filter(|_| failure.is_none()) {
@@ -333,7 +332,7 @@ impl Sidecar for Seam<'_> {
         failure.as_ref().map_or(Ok(()), |(_, error)| Err(error.clone()))
     }
 
-    fn put_in_force(&mut self, bearer: &Name, grant: Option<&Grant>) -> Result<(), String> {
+    fn apply_grant(&mut self, bearer: &Name, grant: Option<&Grant>) -> Result<(), String> {
         let Some(grant) = grant.cloned() else {
             self.outbox.send(Message::GrantEnded(bearer.clone()));
             return Ok(());
@@ -343,7 +342,7 @@ impl Sidecar for Seam<'_> {
         answer.unwrap_or(Ok(())).map_err(|refusal| refusal.to_string())
     }
 
-    fn show(&mut self, bearer: &Name, status: Option<Activation>, events: Vec<Event>) {
+    fn publish_status(&mut self, bearer: &Name, status: Option<Activation>, events: Vec<Event>) {
         self.outbox.send(Message::Activation(bearer.clone(), status, events));
     }
 }

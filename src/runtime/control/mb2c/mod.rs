@@ -22,7 +22,7 @@ use crate::store_error::StoreError;
 use crate::threads;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use imbl::OrdMap;
-use link::{Envelope, Link, Message, Order};
+use link::{Envelope, Link, LinkCommand, Message};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -68,9 +68,9 @@ pub(super) struct Links {
     messages: (Sender<Envelope>, Receiver<Envelope>),
     /// Clients whose link threads have not been started yet, by `[mb2c]` table.
     prepared: BTreeMap<Name, Client>,
-    running: BTreeMap<Name, Sender<Order>>,
+    running: BTreeMap<Name, Sender<LinkCommand>>,
     /// Whether starting the links from the store has failed, and must be retried.
-    are_overdue: bool,
+    has_start_failed: bool,
     /// The BM-SC's grants, by `[mb2c]` table and bearer name.
     grants: BTreeMap<(Name, Name), Arc<Grant>>,
     pub statuses: LinkStatuses,
@@ -101,7 +101,7 @@ impl Links {
             messages: unbounded(),
             prepared: BTreeMap::new(),
             running: BTreeMap::new(),
-            are_overdue: false,
+            has_start_failed: false,
             grants: BTreeMap::new(),
             statuses: LinkStatuses::default(),
         }
@@ -190,7 +190,7 @@ impl Links {
             let request = request_for(after, mb2c, name);
             if request != request_for(before, mb2c, name) {
                 // Sending fails only if the link has ended, and then it needs no commands.
-                let _ = link.send(Order::Want(name.clone(), request));
+                let _ = link.send(LinkCommand::Want(name.clone(), request));
             }
         }
     }
@@ -199,9 +199,9 @@ impl Links {
 impl Controller {
     /// Starts the links from the stored leases. Any earlier links, in this process or another, must have been stopped.
     pub(super) fn start_links(&mut self) {
-        let had_failed = self.links.are_overdue;
+        let had_failed = self.links.has_start_failed;
         let resumed = self.links.resume(&self.services.store, self.desired.catalog.mb2c());
-        self.links.are_overdue = resumed.is_err();
+        self.links.has_start_failed = resumed.is_err();
         match resumed {
             Ok(()) => self.configure_links(),
             Err(_) if had_failed => {}
@@ -209,8 +209,8 @@ impl Controller {
         }
     }
 
-    pub(super) fn start_overdue_links(&mut self) {
-        if self.links.are_overdue && self.links.running.is_empty() {
+    pub(super) fn retry_starting_links(&mut self) {
+        if self.links.has_start_failed && self.links.running.is_empty() {
             self.start_links();
         }
     }
@@ -242,7 +242,7 @@ impl Controller {
                 desired.catalog.all(Kind::Bearer).keys().chain(set_aside.map(|id| &id.name));
             let wanted =
                 names.filter_map(|name| Some((name.clone(), request_for(desired, mb2c, name)?)));
-            let _ = link.send(Order::Configure(
+            let _ = link.send(LinkCommand::Configure(
                 desired.catalog.mb2c().get(mb2c).cloned(),
                 wanted.collect(),
             ));
@@ -252,7 +252,7 @@ impl Controller {
     /// Stops the links, and returns once they have disconnected from their peers. The bearers stay active.
     pub(super) fn stop_links(&mut self) {
         for link in self.links.running.values() {
-            let _ = link.send(Order::Stop);
+            let _ = link.send(LinkCommand::Stop);
         }
         while !self.links.running.is_empty()
             && let Ok((mb2c, message)) = threads::receive(&self.links.messages.1, threads::FOREVER)
@@ -260,7 +260,7 @@ impl Controller {
             self.serve_link(&mb2c, message);
         }
         self.links.prepared.clear();
-        self.links.are_overdue = false;
+        self.links.has_start_failed = false;
         self.links.statuses = LinkStatuses::default();
     }
 
@@ -296,7 +296,7 @@ impl Controller {
                     None => self.links.statuses.activations.remove(&key),
                 };
                 for event in events {
-                    self.tell(Event {
+                    self.emit(Event {
                         bearer: Some(bearer.clone()),
                         mb2c: Some(mb2c.clone()),
                         ..event
@@ -306,7 +306,7 @@ impl Controller {
             Message::Connection(status) => {
                 drop(self.links.statuses.connections.insert(mb2c.clone(), status))
             }
-            Message::Event(event) => self.tell(Event { mb2c: Some(mb2c.clone()), ..event }),
+            Message::Event(event) => self.emit(Event { mb2c: Some(mb2c.clone()), ..event }),
             Message::MayRetire(reply) => {
                 let is_gone = !self.desired.catalog.mb2c().contains_key(mb2c);
                 if is_gone {

@@ -8,8 +8,8 @@ use std::net::{IpAddr, Shutdown, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
-const CONNECT_WITHIN: Duration = Duration::from_secs(2);
-const WRITE_WITHIN: Duration = Duration::from_secs(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 const READS_IN_FLIGHT: usize = 16;
 
 /// Starts a connection to a peer. The number selects one of the addresses that the peer's name resolves to.
@@ -91,13 +91,13 @@ impl Drop for Stream {
 
 fn connect(peer: &Host, attempt: usize) -> Result<TcpStream, String> {
     let addresses = peer.look_up()?;
-    TcpStream::connect_timeout(&addresses[attempt % addresses.len()], CONNECT_WITHIN)
+    TcpStream::connect_timeout(&addresses[attempt % addresses.len()], CONNECT_TIMEOUT)
         .map_err(|error| error.to_string())
 }
 
 /// Forwards received bytes to `inputs` until the connection ends, and returns why it ended.
 fn read(socket: Arc<TcpStream>, inputs: &Sender<Input>) -> io::Result<String> {
-    socket.set_write_timeout(Some(WRITE_WITHIN))?;
+    socket.set_write_timeout(Some(WRITE_TIMEOUT))?;
     let mut input = Input::Connected(socket.clone(), socket.local_addr()?.ip());
     let mut buffer = [0; 16 << 10];
     while inputs.send(input).is_ok() {

@@ -1,7 +1,7 @@
 //! Joins the multicast group that a call listens on. Binding the group's address is not enough to join it.
 
 use crate::config::{Problem, Sender};
-use crate::runtime::desired::Obstacle;
+use crate::runtime::desired::ApplyError;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
@@ -11,7 +11,7 @@ pub(super) fn join(
     field: &str,
     listen: SocketAddr,
     from: Sender,
-) -> Result<(), Obstacle> {
+) -> Result<(), ApplyError> {
     let joined = match (listen.ip().to_canonical(), listen) {
         (group, _) if !group.is_multicast() => return Ok(()),
         (IpAddr::V4(group), _) => socket.join_multicast_v4(&group, &local_address_towards(from)),

@@ -1,7 +1,7 @@
 //! The control thread's part of a take-over in the new process.
 
-use super::{Estate, LastState};
-use crate::cluster::{FencingToken, Seat};
+use super::{LastState, UpgradeState};
+use crate::cluster::{FencingToken, Session};
 use crate::config::{Config, Name};
 use crate::pipeline::Recovery;
 use crate::runtime::Refusal;
@@ -16,7 +16,7 @@ use anyhow::{Result, bail, ensure};
 /// The old process, as the new one sees it.
 pub(crate) trait OldProcess {
     /// Reports that this process is prepared, and returns the final state once the old process has paused its workers.
-    fn receive_last_state(&mut self) -> Result<(LastState, Option<Seat>)>;
+    fn receive_last_state(&mut self) -> Result<(LastState, Option<Session>)>;
 
     /// Commits the take-over. Once this has succeeded, the old process sends no more packets.
     fn commit(&mut self) -> Result<()>;
@@ -28,7 +28,7 @@ impl Controller {
     pub fn take_over(
         &mut self,
         config: Config,
-        upgrade_state: Estate,
+        upgrade_state: UpgradeState,
         descriptors: Incoming,
         old: &mut dyn OldProcess,
     ) -> Result<()> {
@@ -41,7 +41,7 @@ impl Controller {
         let token = match self.services.cluster.as_ref().zip(seat) {
             Some((cluster, seat)) => {
                 let token = seat.token();
-                cluster.take_seat(seat);
+                cluster.adopt_session(seat);
                 token
             }
             None => is_on_air.then_some(FencingToken::STANDALONE),
@@ -50,7 +50,7 @@ impl Controller {
         let _ = self.advance(Event::TakeOverCommitted(token));
         for name in changed_bearers {
             let bearer = self.desired.catalog.bearer(&name).cloned();
-            self.tell_announcement(&name, bearer.as_ref());
+            self.emit_announcement_changed(&name, bearer.as_ref());
         }
         Ok(())
     }
@@ -60,10 +60,10 @@ impl Controller {
     fn get_ready(
         &mut self,
         config: Config,
-        upgrade_state: Estate,
+        upgrade_state: UpgradeState,
         mut descriptors: Incoming,
     ) -> Result<Vec<Name>> {
-        let Estate {
+        let UpgradeState {
             sockets,
             in_force,
             members_aside,
@@ -95,7 +95,7 @@ impl Controller {
         } else if ledgers.is_none() {
             return Ok(Vec::new());
         }
-        let own = self.announced();
+        let own = self.announcement_digests();
         let gone = announced.keys().filter(|name| !own.contains_key(*name));
         for bearer in gone.clone() {
             tracing::warn!(
@@ -128,8 +128,8 @@ impl Controller {
         let entries = log.make_own_write_ahead_log().and_then(|()| log.entries());
         let stored = entries.map_err(Refusal::from).and_then(|entries| {
             let saved = entries.iter().filter_map(|value| Saved::parse(value));
-            self.recovery = Recovery::of_the_absent(saved.collect(), &self.planner);
-            self.give_up_on_the_gone();
+            self.recovery = Recovery::after_take_over(saved.collect(), &self.planner);
+            self.forget_orphaned_conversations();
             self.store_unstored()
         });
         if let Err(error) = stored {

@@ -1,21 +1,21 @@
 //! The control thread's part of a take-over in the old process.
 
-use super::{Estate, LastState};
-use crate::cluster::{Membership, Seat};
+use super::{LastState, UpgradeState};
+use crate::cluster::{Membership, Session};
 use crate::config::Kind;
 use crate::pipeline::Snapshot;
 use crate::runtime::Refusal;
 use crate::runtime::control::Controller;
 use crate::runtime::lifecycle::Event;
 use crate::runtime::worker::Request;
-use crate::srtp::StillMarks;
+use crate::srtp::FrozenMarks;
 use crate::sys::descriptors::Outgoing;
 use crate::threads;
 use anyhow::{Context, Result, ensure};
 use std::time::Duration;
 
 /// How long to wait, after a failed take-over, for the new process to exit and release the store.
-const NEW_PROCESS_GONE_WITHIN: Duration = Duration::from_secs(5);
+const NEW_PROCESS_EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The new process, as the old one sees it.
 pub(crate) trait NewProcess: Send {
@@ -26,11 +26,11 @@ pub(crate) trait NewProcess: Send {
     fn descriptors(&mut self) -> &mut Outgoing;
 
     /// Sends the offer, and returns once the new process is prepared.
-    fn offer(&mut self, estate: Estate, membership: Option<Membership>) -> Result<()>;
+    fn offer(&mut self, estate: UpgradeState, membership: Option<Membership>) -> Result<()>;
 
     /// Sends the final state, and returns once the new process has committed. After an error, the new process can no
     /// longer commit.
-    fn send_last_state(&mut self, state: LastState, seat: Option<Seat>) -> Result<()>;
+    fn send_last_state(&mut self, state: LastState, seat: Option<Session>) -> Result<()>;
 
     /// Makes sure that the new process exits.
     fn abort(&mut self, error: &anyhow::Error);
@@ -63,20 +63,20 @@ impl Controller {
     fn pass_everything(&mut self, new: &mut dyn NewProcess) -> Result<()> {
         let ledgers = self.services.ledgers.clone();
         let cluster = self.services.cluster.clone();
-        let marks = ledgers.keep_marks_still().context("cannot reserve indexes")?;
+        let marks = ledgers.freeze_marks().context("cannot reserve indexes")?;
         self.services.conversation_log.suspend();
         if self.state().is_active() {
             self.services.store.0.undo_unknown_writes()?;
         }
         self.services.store.0.lend();
-        let estate = self.estate(marks.as_ref(), new.descriptors())?;
+        let estate = self.upgrade_state(marks.as_ref(), new.descriptors())?;
         let last_event = estate.events.last_id;
         new.offer(estate, cluster.as_ref().map(|cluster| cluster.membership()))?;
 
         self.fall_back_to_plain_sockets()?;
         let paused_since = threads::now();
-        let state = self.hold_still(marks.as_ref(), last_event)?;
-        let seat = cluster.as_ref().map(|cluster| cluster.seat());
+        let state = self.pause_workers(marks.as_ref(), last_event)?;
+        let seat = cluster.as_ref().map(|cluster| cluster.session());
         ensure!(
             seat.as_ref().is_none_or(|seat| seat.token() == self.state().token()),
             "another instance has become active; try again"
@@ -85,25 +85,29 @@ impl Controller {
         // Only the new process may raise the high-water marks from now on, so they stay locked here for good.
         std::mem::forget(marks);
         if let Some(cluster) = cluster {
-            cluster.give_seat();
+            cluster.hand_over_session();
         }
         let still_ms = threads::elapsed_since(paused_since).as_millis() as u64;
         tracing::info!(heir = new.id(), still_ms, "another process has taken over");
         Ok(())
     }
 
-    fn estate(&self, marks: Option<&StillMarks>, out: &mut Outgoing) -> Result<Estate, Refusal> {
+    fn upgrade_state(
+        &self,
+        marks: Option<&FrozenMarks>,
+        out: &mut Outgoing,
+    ) -> Result<UpgradeState, Refusal> {
         let catalog = &self.desired.catalog;
         let set_aside = self.desired.set_aside.0.keys();
-        Ok(Estate {
+        Ok(UpgradeState {
             sockets: self.sockets.pass(catalog, &self.planner, out)?,
             in_force: Kind::ALL.map(|kind| catalog.all(kind).keys().cloned().collect()),
             members_aside: set_aside
                 .filter_map(|id| Some((id.name.clone(), id.member.clone()?)))
                 .collect(),
-            announced: self.announced(),
+            announced: self.announcement_digests(),
             has_file_objects: !self.desired.file.digests.is_empty(),
-            ledgers: marks.map(StillMarks::snapshot),
+            ledgers: marks.map(FrozenMarks::snapshot),
             events: self.with_event_log(|log| log.snapshot(0))?,
         })
     }
@@ -116,11 +120,11 @@ impl Controller {
             return Ok(());
         };
         // The AF_XDP queues are drained before the sockets are read again, so that packets stay in order.
-        let drain = || self.services.workers.ask(|_, reply| Some(Request::Settle(reply)));
+        let drain = || self.services.workers.ask(|_, reply| Some(Request::DrainAndPause(reply)));
         drain()?;
         let was_attached = xdp.divert(true)?;
         drain()?;
-        self.services.workers.tell(|| Request::GoOnAir(token));
+        self.services.workers.send_to_all(|| Request::StartSending(token));
         if was_attached {
             crate::sys::wait_for_packets_in_flight();
         }
@@ -130,33 +134,33 @@ impl Controller {
     fn return_to_xdp(&self) {
         let Some(xdp) = &self.sockets.xdp else { return };
         // Pausing the workers makes them read their sockets before any AF_XDP frame that arrives from now on.
-        let _ = self.services.workers.ask(|_, reply| Some(Request::Settle(reply)));
+        let _ = self.services.workers.ask(|_, reply| Some(Request::DrainAndPause(reply)));
         if let Err(error) = xdp.divert(false) {
             tracing::warn!(%error, "some queues are read by socket, not by AF_XDP");
         }
     }
 
     /// Drains and pauses the workers, and returns the final state. From now on, packets wait in their sockets.
-    fn hold_still(
+    fn pause_workers(
         &self,
-        marks: Option<&StillMarks>,
+        marks: Option<&FrozenMarks>,
         last_event: u64,
     ) -> Result<LastState, Refusal> {
-        self.settle_workers()?;
+        self.drain_workers()?;
         let shards = self.services.workers.ask(|_, reply| Some(Request::Snapshot(reply)))?;
         Ok(LastState {
             pipeline: shards.into_iter().reduce(Snapshot::merge).unwrap_or_default().into(),
-            ledgers: marks.map(StillMarks::snapshot),
+            ledgers: marks.map(FrozenMarks::snapshot),
             unwritten: self.services.conversation_log.unwritten(),
             events: self.with_event_log(move |log| log.snapshot(last_event))?,
         })
     }
 
     /// Reopens the store after a failed take-over. If that times out, the next use of the store tries again.
-    pub(in crate::runtime::control) fn take_back_store(&self) {
+    pub(in crate::runtime::control) fn reclaim_store(&self) {
         let start = threads::now();
-        while self.services.store.0.take_back().is_err()
-            && threads::elapsed_since(start) < NEW_PROCESS_GONE_WITHIN
+        while self.services.store.0.reclaim().is_err()
+            && threads::elapsed_since(start) < NEW_PROCESS_EXIT_TIMEOUT
         {
             threads::sleep(Duration::from_millis(5));
         }

@@ -28,7 +28,7 @@ pub(crate) trait Bypass {
 
     /// Returns whether packets of this bearer are still unsent. If so, the bearer's socket must wait, so that the
     /// packets stay in order.
-    fn still_has_some_of(&self, bearer: Slot) -> bool;
+    fn has_unsent_for(&self, bearer: Slot) -> bool;
 
     fn take_for_member(&mut self, flow: Flow, payload: &[u8]) -> bool;
 

@@ -25,14 +25,14 @@ pub(super) struct Congestion {
 }
 
 impl Congestion {
-    pub fn is_on(&self) -> bool {
+    pub fn is_congested(&self) -> bool {
         self.queued_bytes > self.stuck_bytes + MAX_QUEUED_BYTES
     }
 
     /// Call this after each flush. `measure` returns the bytes that the sockets have queued.
     pub fn update(&mut self, now: Nanos, sent_datagrams: usize, measure: impl FnOnce() -> u64) {
         self.unmeasured_datagrams += sent_datagrams;
-        if self.unmeasured_datagrams < DATAGRAMS_PER_MEASUREMENT && !self.is_on() {
+        if self.unmeasured_datagrams < DATAGRAMS_PER_MEASUREMENT && !self.is_congested() {
             return;
         }
         self.unmeasured_datagrams = 0;
@@ -70,7 +70,7 @@ mod tests {
         let mut taken = 0;
         let mut longest = 0;
         for now in (0..SECOND).step_by(STEP as usize) {
-            let sent = if congestion.is_on() { 0 } else { 128 };
+            let sent = if congestion.is_congested() { 0 } else { 128 };
             queued += sent as u64;
             longest = longest.max(queued);
             let leaving = rate(now).min(queued);

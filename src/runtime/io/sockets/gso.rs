@@ -4,7 +4,7 @@
 use crate::pipeline::{EVERY_CONVERSATION, Packet};
 
 /// The most payload that one UDP send can carry.
-const MOST_OCTETS: usize = 65_000;
+const MAX_SEND_OCTETS: usize = 65_000;
 /// How many of the latest runs are searched for one that a packet can join.
 const LOOK_BACK: usize = 16;
 
@@ -12,14 +12,14 @@ struct Run {
     len: u16,
     count: usize,
     /// The union of the masks of the run's packets: one hashed bit for each conversation and each CID.
-    members: u128,
+    flow_mask: u128,
     /// The position in the sending order of the run's next packet.
     next: usize,
 }
 
 /// Returns the bits for a packet's conversation and CID. Packets that share a bit must stay in order. Even without
 /// ROHC, control messages count as one flow, because all Maps share an SSRC and its replay window.
-fn bits(packet: &Packet) -> u128 {
+fn flow_mask_of(packet: &Packet) -> u128 {
     let flow = packet.cid.or(packet.media.is_none().then_some(0));
     let conversations = if packet.conversation == EVERY_CONVERSATION {
         u64::MAX
@@ -54,10 +54,10 @@ impl GsoRuns {
         let mut mask_of_later = 0;
         for &at in queue {
             let packet = &packets[at as usize];
-            if packet.media.is_none() && bits(packet) & mask_of_later == 0 {
+            if packet.media.is_none() && flow_mask_of(packet) & mask_of_later == 0 {
                 self.place(at, packet, max_segments);
             } else {
-                mask_of_later |= bits(packet);
+                mask_of_later |= flow_mask_of(packet);
                 later.push(at);
             }
         }
@@ -93,11 +93,11 @@ impl GsoRuns {
     #[inline]
     fn place(&mut self, at: u32, packet: &Packet, max_segments: usize) {
         let run = self.joinable(packet, max_segments).unwrap_or_else(|| {
-            self.runs.push(Run { len: packet.len, count: 0, members: 0, next: 0 });
+            self.runs.push(Run { len: packet.len, count: 0, flow_mask: 0, next: 0 });
             self.runs.len() - 1
         });
         self.runs[run].count += 1;
-        self.runs[run].members |= bits(packet);
+        self.runs[run].flow_mask |= flow_mask_of(packet);
         self.placed.push((at, run));
     }
 
@@ -106,7 +106,7 @@ impl GsoRuns {
             if run.len == packet.len && run.has_room(max_segments) {
                 return Some(at);
             }
-            if run.members & bits(packet) != 0 {
+            if run.flow_mask & flow_mask_of(packet) != 0 {
                 break;
             }
         }
@@ -116,7 +116,7 @@ impl GsoRuns {
 
 impl Run {
     fn has_room(&self, max_segments: usize) -> bool {
-        self.count < max_segments && (self.count + 1) * usize::from(self.len) <= MOST_OCTETS
+        self.count < max_segments && (self.count + 1) * usize::from(self.len) <= MAX_SEND_OCTETS
     }
 }
 
@@ -192,7 +192,7 @@ mod tests {
                     .iter()
                     .map(|&at| packets[at as usize].len)
                     .collect();
-                assert!(count <= most && count * usize::from(lens[0]) <= MOST_OCTETS);
+                assert!(count <= most && count * usize::from(lens[0]) <= MAX_SEND_OCTETS);
                 assert!(
                     lens[..count - 1].iter().all(|&len| len == lens[0])
                         && lens[count - 1] <= lens[0]

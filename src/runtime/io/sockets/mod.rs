@@ -19,7 +19,7 @@ use super::{Arrivals, Device, NewSockets, SendingSockets, UnicastSockets};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::{Feedback, Output, PortChange};
-use crate::subchannel::Rank;
+use crate::subchannel::PreemptionPriority;
 use mio::Poll;
 pub(super) use receive::Batch;
 use receive::Ports;
@@ -48,11 +48,11 @@ impl Sockets {
         bypass: &mut dyn Bypass,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     ) {
-        self.senders.sort(out, &self.ports, feedback);
-        self.senders.offer(bypass, now, out, &self.ports);
+        self.senders.enqueue(out, &self.ports, feedback);
+        self.senders.offer_to_bypass(bypass, now, out, &self.ports);
         self.senders.flush(now, out, outranks, feedback);
     }
 
@@ -63,12 +63,12 @@ impl Sockets {
     }
 
     /// Makes [`Device::wait`] also return when `descriptor` is readable.
-    pub(super) fn wake_for(&self, descriptor: RawFd) -> io::Result<()> {
-        self.ports.wake_for(descriptor)
+    pub(super) fn watch_descriptor(&self, descriptor: RawFd) -> io::Result<()> {
+        self.ports.watch_descriptor(descriptor)
     }
 
-    pub(super) fn do_not_wake_for(&self, descriptor: RawFd) {
-        self.ports.do_not_wake_for(descriptor);
+    pub(super) fn unwatch_descriptor(&self, descriptor: RawFd) {
+        self.ports.unwatch_descriptor(descriptor);
     }
 }
 
@@ -114,8 +114,8 @@ impl Device for Sockets {
         self.senders.remove_tunnel(bearer);
     }
 
-    fn vacate(&mut self, port: u16) -> bool {
-        self.senders.vacate(port)
+    fn release_port(&mut self, port: u16) -> bool {
+        self.senders.release_port(port)
     }
 
     fn pause(&mut self) -> io::Result<()> {
@@ -150,15 +150,15 @@ impl Device for Sockets {
         &mut self,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     ) {
-        self.senders.sort(out, &self.ports, feedback);
+        self.senders.enqueue(out, &self.ports, feedback);
         self.senders.flush(now, out, outranks, feedback);
     }
 
-    fn has_backlog(&self) -> bool {
-        self.senders.has_backlog()
+    fn has_unsent_packets(&self) -> bool {
+        self.senders.has_unsent_packets()
     }
 
     fn is_congested(&self) -> bool {

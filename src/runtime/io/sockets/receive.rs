@@ -16,12 +16,12 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-const MOST_EVENTS: usize = 4096;
+const MAX_EVENTS: usize = 4096;
 /// Poll tokens from this value up identify bearers, and lower ones identify ports.
-const FIRST_BEARER: usize = 1 << 30;
+const FIRST_BEARER_TOKEN: usize = 1 << 30;
 /// A worker polls up to this many ports, which is efficient for busy ports. It reads further ports through io_uring,
 /// which is cheaper when each has only one packet at a time.
-const MOST_POLLED: usize = 8;
+const MAX_POLLED_PORTS: usize = 8;
 /// How many ports are read first. They are those on which an emergency has arrived most recently.
 const MAX_URGENT_PORTS: usize = 64;
 
@@ -77,7 +77,7 @@ impl Ports {
             is_paused: false,
             poll,
             polled: 0,
-            events: Events::with_capacity(MOST_EVENTS),
+            events: Events::with_capacity(MAX_EVENTS),
             ports: Slots::default(),
             ready: VecDeque::new(),
             urgent: VecDeque::new(),
@@ -101,7 +101,7 @@ impl Ports {
     pub fn start_reading(&mut self, slot: Slot) -> io::Result<()> {
         let port = &mut self.ports[slot];
         // Floor control ports are always polled, so that they can be read first.
-        if !port.for_floor && self.polled >= MOST_POLLED {
+        if !port.for_floor && self.polled >= MAX_POLLED_PORTS {
             let new = || {
                 ReceiveRing::new(self.poll.as_raw_fd()).inspect_err(
                     |error| tracing::debug!(%error, "io_uring is unavailable, so this worker polls all of its ports"),
@@ -195,11 +195,11 @@ impl Ports {
         !self.ready.is_empty() && !self.is_paused
     }
 
-    pub fn wake_for(&self, descriptor: RawFd) -> io::Result<()> {
+    pub fn watch_descriptor(&self, descriptor: RawFd) -> io::Result<()> {
         self.poll.registry().register(&mut SourceFd(&descriptor), WAKER, Interest::READABLE)
     }
 
-    pub fn do_not_wake_for(&self, descriptor: RawFd) {
+    pub fn unwatch_descriptor(&self, descriptor: RawFd) {
         // If this fails, the only effect is that a wait may end early.
         let _ = self.poll.registry().deregister(&mut SourceFd(&descriptor));
     }
@@ -207,7 +207,7 @@ impl Ports {
     /// Polls a bearer's socket for errors until the socket closes. A socket that is bypassed needs this, because it
     /// makes no sends that would return its errors.
     pub fn watch_errors(&self, bearer: Slot, socket: &UdpSocket) -> io::Result<()> {
-        let token = Token(FIRST_BEARER + bearer as usize);
+        let token = Token(FIRST_BEARER_TOKEN + bearer as usize);
         // epoll reports errors for any interest. UDP has no urgent data, so this interest reports only errors.
         self.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), token, Interest::PRIORITY)
     }
@@ -220,7 +220,7 @@ impl Ports {
         self.ring_is_next = false;
         if let Some(Ok(ring)) = &mut self.ring {
             if ring.wait(timeout)? {
-                while self.poll(Duration::ZERO)? == MOST_EVENTS {}
+                while self.poll(Duration::ZERO)? == MAX_EVENTS {}
             }
         } else {
             self.poll(timeout)?;
@@ -236,7 +236,7 @@ impl Ports {
             result => result?,
         }
         for event in self.events.iter().filter(|event| event.token() != WAKER) {
-            if let Some(bearer) = event.token().0.checked_sub(FIRST_BEARER) {
+            if let Some(bearer) = event.token().0.checked_sub(FIRST_BEARER_TOKEN) {
                 self.bearers_with_errors.push(bearer as Slot);
                 continue;
             }
@@ -273,7 +273,7 @@ impl Ports {
                 self.ready.push_back(slot);
             }
         })?;
-        batch.copied.show(arrivals);
+        batch.copied.append_to(arrivals);
         Ok(())
     }
 

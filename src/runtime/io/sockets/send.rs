@@ -9,16 +9,16 @@ use super::unicast_sender::{UnicastPort, UnicastSender};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::collections::{Slot, Slots};
 use crate::pipeline::{Feedback, Loss, Output, Via};
-use crate::runtime::io::reachability::{Fault, IcmpHosts, Step};
+use crate::runtime::io::reachability::{Fault, IcmpHosts, NextAction};
 use crate::runtime::io::{SendingSockets, UnicastSockets};
-use crate::subchannel::Rank;
+use crate::subchannel::PreemptionPriority;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
 /// The interval between checks of an unreachable bearer.
-const CLOSE_WATCH: Nanos = 50 * MILLISECOND;
+const UNREACHABLE_CHECK_INTERVAL: Nanos = 50 * MILLISECOND;
 /// The most routes that one sweep looks up. There is one sweep per second, and a lookup takes about 10 µs.
-const ROUTES_A_SWEEP: usize = 64;
+const ROUTES_PER_SWEEP: usize = 64;
 
 pub(super) struct Senders {
     bearers: Slots<TunnelSender>,
@@ -54,9 +54,9 @@ impl Senders {
     pub fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>) {
         let mut sender = TunnelSender::new(socket, self.hosts.clone());
         if let Some(old) = self.bearers.remove(bearer) {
-            sender.succeed(old);
+            sender.inherit_from(old);
         }
-        if !sender.reachability.has_trouble() {
+        if !sender.reachability.is_unreachable() {
             feedback.push(Feedback::Reachable(bearer));
         }
         self.bearers.insert(bearer, sender);
@@ -74,17 +74,17 @@ impl Senders {
     pub fn close_source(&mut self, slot: Slot, feedback: &mut Vec<Feedback>) {
         self.sources.remove(slot);
         for unicast in &mut self.unicast {
-            report_unicast(unicast.drop_backlog_for(slot), feedback);
+            report_unicast(unicast.drop_unsent_from(slot), feedback);
         }
     }
 
-    pub fn vacate(&mut self, port: u16) -> bool {
+    pub fn release_port(&mut self, port: u16) -> bool {
         let mut was_in_use = false;
         for (_, sender) in self.bearers.iter_mut() {
-            was_in_use |= sender.tunnel.vacate(port);
+            was_in_use |= sender.tunnel.release_port(port);
         }
         for sender in &mut self.unicast {
-            was_in_use |= sender.vacate(port);
+            was_in_use |= sender.release_port(port);
         }
         was_in_use
     }
@@ -106,17 +106,17 @@ impl Senders {
         }
         for &bearer in unreachable {
             let fault = Fault { reason: "send_error", reporter: None };
-            self.bearers[bearer].reachability.note_fault(now, fault);
+            self.bearers[bearer].reachability.record_fault(now, fault);
             self.next_check = now;
         }
     }
 
-    pub fn has_backlog(&self) -> bool {
-        !self.busy.is_empty() || self.unicast.iter().any(UnicastSender::has_backlog)
+    pub fn has_unsent_packets(&self) -> bool {
+        !self.busy.is_empty() || self.unicast.iter().any(UnicastSender::has_unsent_packets)
     }
 
     pub fn is_congested(&self) -> bool {
-        self.congestion.is_on()
+        self.congestion.is_congested()
     }
 
     pub fn flow_of(&self, bearer: Slot) -> Option<Flow> {
@@ -124,21 +124,27 @@ impl Senders {
     }
 
     /// Offers the queued packets to `bypass`. Call this between [`Self::enqueue`] and [`Self::flush`].
-    pub fn offer(&mut self, bypass: &mut dyn Bypass, now: Nanos, out: &Output, ports: &Ports) {
+    pub fn offer_to_bypass(
+        &mut self,
+        bypass: &mut dyn Bypass,
+        now: Nanos,
+        out: &Output,
+        ports: &Ports,
+    ) {
         for &bearer in &self.busy {
             if let Some(sender) = self.bearers.get_mut(bearer) {
-                sender.offer(bypass, bearer, now, out, |socket| {
+                sender.offer_to_bypass(bypass, bearer, now, out, |socket| {
                     ports.watch_errors(bearer, socket).is_ok()
                 });
             }
         }
         for unicast in &mut self.unicast {
-            unicast.offer(bypass, out);
+            unicast.offer_to_bypass(bypass, out);
         }
         bypass.send();
         for &bearer in &self.busy {
             if let Some(sender) = self.bearers.get_mut(bearer) {
-                sender.keep_behind(bypass, bearer);
+                sender.wait_for_bypass(bypass, bearer);
             }
         }
     }
@@ -147,12 +153,12 @@ impl Senders {
         &mut self,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     ) {
         self.busy.retain(|&bearer| {
             let Some(sender) = self.bearers.get_mut(bearer) else { return false };
-            let was_unreachable = sender.reachability.has_trouble();
+            let was_unreachable = sender.reachability.is_unreachable();
             let outcome = sender
                 .flush(now, out, &mut self.scratch, &|conversation| outranks(bearer, conversation));
             if outcome != Outcome::default() {
@@ -162,11 +168,11 @@ impl Senders {
                     self.next_check = now;
                 }
             }
-            sender.has_backlog()
+            sender.has_unsent_packets()
         });
         let mut to_members = 0;
         for unicast in &mut self.unicast {
-            if !unicast.queue.is_empty() || unicast.has_backlog() {
+            if !unicast.queue.is_empty() || unicast.has_unsent_packets() {
                 to_members += unicast.queue.len();
                 let lost = unicast.flush(out, &self.sources, &mut self.scratch.batch);
                 report_unicast(lost, feedback);
@@ -178,12 +184,12 @@ impl Senders {
     }
 
     /// Puts each packet in its sender's queue. Replies are rare, and are sent at once.
-    pub fn sort(&mut self, out: &Output, ports: &Ports, feedback: &mut Vec<Feedback>) {
+    pub fn enqueue(&mut self, out: &Output, ports: &Ports, feedback: &mut Vec<Feedback>) {
         for (at, packet) in (0..).zip(&out.packets) {
             match packet.via {
                 Via::Bearer(slot) => {
                     let sender = &mut self.bearers[slot];
-                    if sender.queue.is_empty() && !sender.has_backlog() {
+                    if sender.queue.is_empty() && !sender.has_unsent_packets() {
                         self.busy.push(slot);
                     }
                     sender.queue.push(at);
@@ -204,7 +210,7 @@ impl Senders {
         let is_sweep_due = now >= self.next_sweep;
         if is_sweep_due {
             self.next_sweep = now + SECOND;
-            self.follow_routes(now, feedback);
+            self.check_routes(now, feedback);
             let mut lost = 0;
             for unicast in &self.unicast {
                 unicast.take_icmp_errors(&mut lost);
@@ -213,7 +219,7 @@ impl Senders {
         }
         self.next_check = self.next_sweep;
         for (bearer, sender) in self.bearers.iter_mut() {
-            if sender.reachability.has_trouble()
+            if sender.reachability.is_unreachable()
                 || with_errors.contains(&bearer)
                 || (is_sweep_due && sender.has_just_paused(now))
             {
@@ -221,33 +227,33 @@ impl Senders {
                 report_losses(bearer, &outcome, feedback);
                 feedback.extend(outcome.fault.map(|fault| unreachable(bearer, fault)));
             }
-            match sender.reachability.step(now) {
-                Step::Wait => {}
-                Step::Probe => feedback.push(Feedback::NeedsProbe(bearer)),
-                Step::Recover => feedback.push(Feedback::Reachable(bearer)),
+            match sender.reachability.next_action(now) {
+                NextAction::Wait => {}
+                NextAction::Probe => feedback.push(Feedback::NeedsProbe(bearer)),
+                NextAction::Recover => feedback.push(Feedback::Reachable(bearer)),
             }
-            if sender.reachability.has_trouble() {
-                self.next_check = self.next_sweep.min(now + CLOSE_WATCH);
+            if sender.reachability.is_unreachable() {
+                self.next_check = self.next_sweep.min(now + UNREACHABLE_CHECK_INTERVAL);
             }
         }
     }
 
     /// Checks the bearers' routes and source addresses. An IPv6 socket keeps sending from an address that the host no
     /// longer has, so no error would reveal that change.
-    fn follow_routes(&mut self, now: Nanos, feedback: &mut Vec<Feedback>) {
+    fn check_routes(&mut self, now: Nanos, feedback: &mut Vec<Feedback>) {
         let mut routes = Vec::new();
         let first = std::mem::take(&mut self.next_route);
         for (bearer, sender) in self.bearers.iter_mut().filter(|(slot, _)| *slot >= first) {
             let ends = sender.tunnel.ends;
             let hosts = (ends.source.ip(), ends.bmsc.ip());
             let at = routes.iter().position(|(known, _)| *known == hosts).unwrap_or(routes.len());
-            if at == ROUTES_A_SWEEP {
+            if at == ROUTES_PER_SWEEP {
                 self.next_route = bearer;
                 break;
             } else if at == routes.len() {
                 routes.push((hosts, ends.route()));
             }
-            let fault = sender.follow(now, &routes[at].1);
+            let fault = sender.apply_route(now, &routes[at].1);
             feedback.extend(fault.map(|fault| unreachable(bearer, fault)));
         }
     }

@@ -9,23 +9,23 @@ use super::tunnel_socket::{TunnelSocket, fault_of};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::collections::Slot;
 use crate::pipeline::{Output, Packet};
-use crate::runtime::io::backlog::{Backlog, WaitingMedia};
 use crate::runtime::io::reachability::{Fault, IcmpHosts, Reachability};
-use crate::subchannel::Rank;
+use crate::runtime::io::unsent_packets::{UnsentPackets, WaitingMedia};
+use crate::subchannel::PreemptionPriority;
 use crate::sys::{self, SendBatch};
 use std::io;
 use std::net::{IpAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
-const MOST_SEGMENTS: usize = 64;
+const MAX_SEGMENTS: usize = 64;
 /// How long GSO stays off after a queue was full. An interface's queue can silently drop part of a GSO run.
-const WITHOUT_GSO: Nanos = 10 * SECOND;
+const GSO_SUSPENSION: Nanos = 10 * SECOND;
 /// The shortest interval between the route lookups that failed sends cause.
-const ROUTE_EVERY: Nanos = 100 * MILLISECOND;
+const ROUTE_LOOKUP_INTERVAL: Nanos = 100 * MILLISECOND;
 /// An ICMP error may arrive this long after its datagram was sent, if the datagram waited for ARP.
-const LATEST_ERROR: Nanos = 5 * SECOND;
+const MAX_ERROR_DELAY: Nanos = 5 * SECOND;
 /// The most attempts per message. A send can fail with the ICMP error of an earlier send, so it is worth repeating.
-const MOST_TRIES: u32 = 8;
+const MAX_ATTEMPTS: u32 = 8;
 
 /// The numbers of packets that a flush or a check found to be lost, by cause, and the fault if there was one.
 #[derive(Default, Debug, PartialEq, Eq)]
@@ -70,8 +70,8 @@ pub(crate) struct TunnelSender {
     pub reachability: Reachability,
     /// The positions of this bearer's packets in the current round's output.
     pub queue: Vec<u32>,
-    backlog: Backlog,
-    most_segments: usize,
+    unsent_packets: UnsentPackets,
+    max_segments: usize,
     without_gso_until: Nanos,
     next_route: Nanos,
     last_sent: Option<Nanos>,
@@ -84,11 +84,11 @@ pub(crate) struct TunnelSender {
 impl TunnelSender {
     pub fn new(tunnel: TunnelSocket, hosts: Arc<Mutex<IcmpHosts>>) -> Self {
         Self {
-            most_segments: if sys::supports_gso(&tunnel.socket) { MOST_SEGMENTS } else { 1 },
+            max_segments: if sys::supports_gso(&tunnel.socket) { MAX_SEGMENTS } else { 1 },
             reachability: Reachability::new(tunnel.ends.bmsc.ip(), hosts),
             tunnel,
             queue: Vec::new(),
-            backlog: Backlog::default(),
+            unsent_packets: UnsentPackets::default(),
             without_gso_until: 0,
             next_route: 0,
             last_sent: None,
@@ -99,38 +99,39 @@ impl TunnelSender {
 
     /// Keeps the state of the bearer's previous sender: its unsent packets and, if the BM-SC is the same, its
     /// reachability.
-    pub fn succeed(&mut self, old: Self) {
-        self.backlog = old.backlog;
+    pub fn inherit_from(&mut self, old: Self) {
+        self.unsent_packets = old.unsent_packets;
         if self.tunnel.ends.bmsc == old.tunnel.ends.bmsc {
             self.reachability = old.reachability;
         }
     }
 
-    pub fn has_backlog(&self) -> bool {
-        !self.backlog.is_empty()
+    pub fn has_unsent_packets(&self) -> bool {
+        !self.unsent_packets.is_empty()
     }
 
     /// Returns whether the bearer stopped sending so recently that ICMP errors may still arrive, with no later send to
     /// return them.
     pub fn has_just_paused(&self, now: Nanos) -> bool {
-        self.last_sent.is_some_and(|last| (last + SECOND / 2..last + LATEST_ERROR).contains(&now))
+        self.last_sent
+            .is_some_and(|last| (last + SECOND / 2..last + MAX_ERROR_DELAY).contains(&now))
     }
 
     pub fn collect_icmp_errors(&mut self, now: Nanos) -> Outcome {
         let mut outcome = Outcome::default();
         self.take_icmp_errors(&mut outcome);
         if let Some(fault) = outcome.fault {
-            self.reachability.note_fault(now, fault);
+            self.reachability.record_fault(now, fault);
         }
         outcome
     }
 
     /// Applies the result of [`super::tunnel_socket::TunnelEnds::route`], and returns the fault if the route is
     /// unusable.
-    pub fn follow(&mut self, now: Nanos, route: &io::Result<IpAddr>) -> Option<Fault> {
+    pub fn apply_route(&mut self, now: Nanos, route: &io::Result<IpAddr>) -> Option<Fault> {
         let fault = match route {
             Ok(source) => {
-                self.tunnel.follow(*source);
+                self.tunnel.reopen_if_source_changed(*source);
                 return None;
             }
             Err(error) => fault_of(error),
@@ -139,14 +140,14 @@ impl TunnelSender {
         if fault.reason == "send_error" {
             return None;
         }
-        self.reachability.note_fault(now, fault);
+        self.reachability.record_fault(now, fault);
         Some(fault)
     }
 
     /// Offers the queue to `bypass`, unless the bearer is unreachable or has unsent packets. Bypassed packets carry the
     /// socket's addresses, so their ICMP errors arrive at the socket. `watch` must register the socket for those
     /// errors.
-    pub fn offer(
+    pub fn offer_to_bypass(
         &mut self,
         bypass: &mut dyn Bypass,
         bearer: Slot,
@@ -154,7 +155,7 @@ impl TunnelSender {
         out: &Output,
         watch: impl Fn(&UdpSocket) -> bool,
     ) {
-        let is_healthy = !self.has_backlog() && !self.reachability.has_trouble();
+        let is_healthy = !self.has_unsent_packets() && !self.reachability.is_unreachable();
         if let Some(flow) = self.tunnel.flow().filter(|_| is_healthy) {
             let Self { tunnel: TunnelSocket { socket, is_watched, .. }, may_have_queued, .. } =
                 self;
@@ -176,9 +177,9 @@ impl TunnelSender {
 
     /// Makes the next flush wait if the bypass still holds packets of this bearer. Call this between
     /// [`Self::offer_to_bypass`] and [`Self::flush`], after the bypass has sent.
-    pub fn keep_behind(&mut self, bypass: &dyn Bypass, bearer: Slot) {
+    pub fn wait_for_bypass(&mut self, bypass: &dyn Bypass, bearer: Slot) {
         self.must_wait =
-            (self.has_backlog() || !self.queue.is_empty()) && bypass.still_has_some_of(bearer);
+            (self.has_unsent_packets() || !self.queue.is_empty()) && bypass.has_unsent_for(bearer);
     }
 
     /// Sends the unsent packets of earlier rounds, and then the queue. `outranks` returns the pre-emption priority of a
@@ -188,27 +189,32 @@ impl TunnelSender {
         now: Nanos,
         out: &Output,
         scratch: &mut Scratch<impl Kernel>,
-        outranks: &dyn Fn(Slot) -> Option<Rank>,
+        outranks: &dyn Fn(Slot) -> Option<PreemptionPriority>,
     ) -> Outcome {
         let mut outcome = Outcome::default();
         let mut queue = std::mem::take(&mut self.queue);
         let must_wait = std::mem::take(&mut self.must_wait);
-        if !must_wait && let Some(earlier) = self.backlog.take() {
-            let order = earlier.in_time(now);
+        if !must_wait && let Some(earlier) = self.unsent_packets.take() {
+            let order = earlier.unexpired_positions(now);
             outcome.queue_full += earlier.waiting.len() - order.len();
             let unsent = self.send(now, &earlier.out, &order, scratch, &mut outcome);
-            self.hold(&earlier.out, unsent, |at| earlier.waiting[at as usize], &mut outcome);
+            self.keep_for_retry(
+                &earlier.out,
+                unsent,
+                |at| earlier.waiting[at as usize],
+                &mut outcome,
+            );
         }
-        let unsent = match must_wait || self.has_backlog() || queue.is_empty() {
+        let unsent = match must_wait || self.has_unsent_packets() || queue.is_empty() {
             true => &queue,
             false => self.send(now, out, &queue, scratch, &mut outcome),
         };
         let waiting = |at| Some((outranks(out.packets[at as usize].conversation)?, now));
-        self.hold(out, unsent, waiting, &mut outcome);
+        self.keep_for_retry(out, unsent, waiting, &mut outcome);
         queue.clear();
         self.queue = queue;
         if let Some(fault) = outcome.fault {
-            self.reachability.note_fault(now, fault);
+            self.reachability.record_fault(now, fault);
         }
         outcome
     }
@@ -217,7 +223,7 @@ impl TunnelSender {
     fn take_icmp_errors(&self, outcome: &mut Outcome) -> bool {
         let before = outcome.failed + outcome.bounced;
         sys::take_icmp_errors(&self.tunnel.socket, |error| {
-            if self.tunnel.is_own(&error) {
+            if self.tunnel.is_local_error(&error) {
                 outcome.failed += 1;
             } else {
                 outcome.bounced += 1;
@@ -228,12 +234,12 @@ impl TunnelSender {
     }
 
     /// Reopens the socket if the route now has another source address. Returns whether it did.
-    fn has_moved(&mut self, now: Nanos) -> bool {
+    fn reopen_if_route_changed(&mut self, now: Nanos) -> bool {
         if now < self.next_route {
             return false;
         }
-        self.next_route = now + ROUTE_EVERY;
-        self.tunnel.ends.route().is_ok_and(|source| self.tunnel.follow(source))
+        self.next_route = now + ROUTE_LOOKUP_INTERVAL;
+        self.tunnel.ends.route().is_ok_and(|source| self.tunnel.reopen_if_source_changed(source))
     }
 
     /// Sends the packets in `queue`, and returns the positions of those that were refused because the socket was full.
@@ -250,7 +256,7 @@ impl TunnelSender {
             return &[];
         }
         let Scratch { runs, batch, kernel } = scratch;
-        let max_segments = if now < self.without_gso_until { 1 } else { self.most_segments };
+        let max_segments = if now < self.without_gso_until { 1 } else { self.max_segments };
         runs.arrange(&out.packets, queue, max_segments);
         let mut order = &runs.order[..];
         let mut unsent = &[][..];
@@ -282,17 +288,17 @@ impl TunnelSender {
             match error.raw_os_error() {
                 Some(libc::EINTR) => {}
                 Some(libc::EAGAIN | libc::ENOBUFS) => {
-                    self.without_gso_until = now + WITHOUT_GSO;
+                    self.without_gso_until = now + GSO_SUSPENSION;
                     unsent = &order[datagrams.start..];
                     break;
                 }
-                _ if tries < MOST_TRIES
-                    && (self.take_icmp_errors(outcome) || self.has_moved(now)) => {}
+                _ if tries < MAX_ATTEMPTS
+                    && (self.take_icmp_errors(outcome) || self.reopen_if_route_changed(now)) => {}
                 Some(code @ (libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP))
                     if datagrams.len() > 1 =>
                 {
                     // EIO means that the device cannot do GSO. The other errors may mean a limit on segments.
-                    self.most_segments = if code == libc::EIO { 1 } else { datagrams.len() / 2 };
+                    self.max_segments = if code == libc::EIO { 1 } else { datagrams.len() / 2 };
                     order = &order[datagrams.start..];
                     fill(batch, out, order, order.iter().map(|_| 1));
                     next = 0;
@@ -313,12 +319,12 @@ impl TunnelSender {
         if any_sent {
             self.last_sent = Some(now);
             self.may_have_queued = true;
-            self.reachability.note_sent(now);
+            self.reachability.record_sent(now);
         }
         unsent
     }
 
-    fn hold(
+    fn keep_for_retry(
         &mut self,
         out: &Output,
         unsent: &[u32],
@@ -326,7 +332,7 @@ impl TunnelSender {
         outcome: &mut Outcome,
     ) {
         for &at in unsent {
-            if !self.backlog.offer(out, at, waiting(at)) {
+            if !self.unsent_packets.try_push(out, at, waiting(at)) {
                 outcome.queue_full += 1;
             }
         }

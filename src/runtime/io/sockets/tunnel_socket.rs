@@ -87,12 +87,12 @@ impl TunnelSocket {
 
     /// Replaces the socket if `source` is not its source address, which a connected socket cannot change. Returns
     /// whether it was replaced.
-    pub fn follow(&mut self, source: IpAddr) -> bool {
+    pub fn reopen_if_source_changed(&mut self, source: IpAddr) -> bool {
         self.local.is_some_and(|local| local.ip() != source) && self.reopen()
     }
 
     /// Reopens the socket if `port` is the ephemeral port that the kernel chose for it. Returns whether it did.
-    pub fn vacate(&mut self, port: u16) -> bool {
+    pub fn release_port(&mut self, port: u16) -> bool {
         // A failed connect also assigns a port.
         let local = self.local.or_else(|| self.socket.local_addr().ok());
         self.ends.source.port() == 0
@@ -107,7 +107,7 @@ impl TunnelSocket {
     }
 
     /// Returns whether this host raised the error itself: the next hop did not answer, so the datagram never left.
-    pub fn is_own(&self, error: &IcmpError) -> bool {
+    pub fn is_local_error(&self, error: &IcmpError) -> bool {
         error.errno == libc::EHOSTUNREACH && error.reporter == self.local.map(|local| local.ip())
     }
 
@@ -119,7 +119,7 @@ impl TunnelSocket {
             _ if error.is_prohibited => "filtered",
             errno => fault_of(&io::Error::from_raw_os_error(errno)).reason,
         };
-        Some(Fault { reason, reporter: error.reporter.filter(|_| !self.is_own(error)) })
+        Some(Fault { reason, reporter: error.reporter.filter(|_| !self.is_local_error(error)) })
     }
 }
 

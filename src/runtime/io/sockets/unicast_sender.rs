@@ -5,7 +5,7 @@ use super::bypass::{Bypass, Flow};
 use super::tunnel_socket::any_source;
 use crate::collections::{Slot, Slots};
 use crate::pipeline::{Output, UnicastOrigin};
-use crate::runtime::io::backlog::Backlog;
+use crate::runtime::io::unsent_packets::UnsentPackets;
 use crate::sys::{self, SendBatch};
 use crate::wire::ip::for_socket;
 use std::collections::VecDeque;
@@ -14,7 +14,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 /// The most attempts per packet. An ICMP error for any member fails the socket's next send, whatever its destination.
-const MOST_TRIES: u32 = 16;
+const MAX_ATTEMPTS: u32 = 16;
 /// The most source ports whose send queues are measured. Those that have sent most recently are measured.
 const MAX_MEASURED_SOURCES: usize = 256;
 
@@ -44,14 +44,14 @@ pub(super) struct UnicastSender {
     pub socket: Option<Arc<UdpSocket>>,
     /// The positions of this sender's packets in the current round's output.
     pub queue: Vec<u32>,
-    backlog: Backlog,
+    unsent_packets: UnsentPackets,
     /// The calls' source ports that may have datagrams in the interface's queue.
     used_sources: VecDeque<Slot>,
 }
 
 impl UnicastSender {
-    pub fn has_backlog(&self) -> bool {
-        !self.backlog.is_empty()
+    pub fn has_unsent_packets(&self) -> bool {
+        !self.unsent_packets.is_empty()
     }
 
     /// Returns the socket memory, in bytes, of the datagrams that have been sent but have not yet left the interface.
@@ -66,7 +66,7 @@ impl UnicastSender {
         total
     }
 
-    fn note_used(&mut self, source: Slot) {
+    fn record_used(&mut self, source: Slot) {
         if !self.used_sources.contains(&source) {
             self.used_sources.push_back(source);
         }
@@ -80,7 +80,7 @@ impl UnicastSender {
     }
 
     /// Closes the default socket if it is bound to `port`. Returns whether it was.
-    pub fn vacate(&mut self, port: u16) -> bool {
+    pub fn release_port(&mut self, port: u16) -> bool {
         let is_bound_to_port = self.port() == Some(port);
         if is_bound_to_port {
             self.socket = None;
@@ -89,20 +89,20 @@ impl UnicastSender {
     }
 
     /// Drops the unsent packets of one source port, and returns how many packets are lost.
-    pub fn drop_backlog_for(&mut self, source: Slot) -> usize {
-        let Some(earlier) = self.backlog.take() else { return 0 };
+    pub fn drop_unsent_from(&mut self, source: Slot) -> usize {
+        let Some(earlier) = self.unsent_packets.take() else { return 0 };
         let mut kept = 0;
-        for at in earlier.all() {
+        for at in earlier.all_positions() {
             if source_at(&earlier.out, at) != Some(source) {
-                kept += usize::from(self.backlog.offer(&earlier.out, at, None));
+                kept += usize::from(self.unsent_packets.try_push(&earlier.out, at, None));
             }
         }
         earlier.waiting.len() - kept
     }
 
     /// Offers the queue to `bypass`, unless there are unsent packets from an earlier round.
-    pub fn offer(&mut self, bypass: &mut dyn Bypass, out: &Output) {
-        if self.queue.is_empty() || self.has_backlog() {
+    pub fn offer_to_bypass(&mut self, bypass: &mut dyn Bypass, out: &Output) {
+        if self.queue.is_empty() || self.has_unsent_packets() {
             return;
         }
         // The socket has no port until its first send.
@@ -129,13 +129,13 @@ impl UnicastSender {
     ) -> usize {
         let mut queue = std::mem::take(&mut self.queue);
         let mut lost = 0;
-        if let Some(earlier) = self.backlog.take() {
-            lost += self.send(&earlier.out, &earlier.all(), sources, batch);
+        if let Some(earlier) = self.unsent_packets.take() {
+            lost += self.send(&earlier.out, &earlier.all_positions(), sources, batch);
         }
         queue.retain(|&at| {
-            let waits = self.backlog.has_any_for(out.packets[at as usize].destination);
+            let waits = self.unsent_packets.has_any_for(out.packets[at as usize].destination);
             if waits {
-                lost += usize::from(!self.backlog.offer(out, at, None));
+                lost += usize::from(!self.unsent_packets.try_push(out, at, None));
             }
             !waits
         });
@@ -170,7 +170,7 @@ impl UnicastSender {
             None => self.send_by(None, out, run, batch),
             Some((address, slot)) => match sources.get(slot) {
                 Some(source) if source.bound.port() == address.port() => {
-                    self.note_used(slot);
+                    self.record_used(slot);
                     self.send_by(Some(source), out, run, batch)
                 }
                 // The port was closed while the packets waited in the scheduler, so they are lost.
@@ -212,18 +212,18 @@ impl UnicastSender {
                     next += sent;
                     tries = 0;
                 }
-                Err(Some(libc::EAGAIN)) if source.is_none() && tries < MOST_TRIES => {
+                Err(Some(libc::EAGAIN)) if source.is_none() && tries < MAX_ATTEMPTS => {
                     self.take_icmp_errors(&mut lost);
-                    self.renew(to);
+                    self.reopen_socket(to);
                 }
                 Err(Some(libc::EAGAIN | libc::ENOBUFS)) => {
-                    lost += usize::from(!self.backlog.offer(out, order[next], None));
+                    lost += usize::from(!self.unsent_packets.try_push(out, order[next], None));
                     next += 1;
                     tries = 0;
                 }
                 Err(_) => {
                     let had_icmp_errors = self.take_icmp_errors(&mut lost);
-                    let max_tries = if had_icmp_errors { MOST_TRIES } else { 2 };
+                    let max_tries = if had_icmp_errors { MAX_ATTEMPTS } else { 2 };
                     if tries >= max_tries {
                         next += 1;
                         tries = 0;
@@ -245,7 +245,7 @@ impl UnicastSender {
 
     /// Replaces the default socket, to get an empty send buffer. Packets that wait for a member's ARP reply count
     /// against the buffer, and a few such members fill it. Those packets stay queued after the old socket is closed.
-    fn renew(&mut self, to: SocketAddr) {
+    fn reopen_socket(&mut self, to: SocketAddr) {
         let source = SocketAddr::new(any_source(to).ip(), self.port().unwrap_or(0));
         self.socket = None;
         self.socket = sys::open_sender(source, 0).ok().map(|(socket, _)| socket.into());

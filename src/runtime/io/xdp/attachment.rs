@@ -12,11 +12,11 @@ use std::io;
 use std::net::IpAddr;
 
 /// The receive frames of one worker, which its queues share. They hold 40 ms of traffic from 8,000 calls.
-const FRAMES_A_WORKER: u32 = 16_384;
-const LEAST_FRAMES_A_QUEUE: u32 = 2048;
+const FRAMES_PER_WORKER: u32 = 16_384;
+const MIN_FRAMES_PER_QUEUE: u32 = 2048;
 const FRAMES_TO_SEND: u32 = 4096;
 
-const GRANT: &str = "grant CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK, and CAP_PERFMON before Linux \
+const PRIVILEGES_ADVICE: &str = "grant CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK, and CAP_PERFMON before Linux \
     6.6, and allow the system call bpf and the address family AF_XDP";
 
 /// A worker's queues, and whether the worker can send on the first of them.
@@ -96,8 +96,8 @@ impl Attachment {
 /// Returns the number of receive frames for one queue. In zero-copy mode the card fills its own ring from these frames.
 /// The queue needs as many again for frames that wait to be read, or the card could never refill its ring.
 fn frames_to_receive(queues_per_worker: u32, card_ring_size: u32) -> u32 {
-    let share = FRAMES_A_WORKER / queues_per_worker.next_power_of_two();
-    share.max(LEAST_FRAMES_A_QUEUE).max((2 * card_ring_size).next_power_of_two())
+    let share = FRAMES_PER_WORKER / queues_per_worker.next_power_of_two();
+    share.max(MIN_FRAMES_PER_QUEUE).max((2 * card_ring_size).next_power_of_two())
 }
 
 /// Makes a short error that names the failed step and a remedy. The loader's own message may contain pages of the BPF
@@ -107,7 +107,7 @@ fn explain(step: &str, error: &anyhow::Error) -> anyhow::Error {
         return anyhow!("{step}: {error}");
     };
     let remedy = match cause.raw_os_error() {
-        Some(libc::EPERM | libc::EACCES | libc::EAFNOSUPPORT | libc::ENOSYS) => GRANT,
+        Some(libc::EPERM | libc::EACCES | libc::EAFNOSUPPORT | libc::ENOSYS) => PRIVILEGES_ADVICE,
         Some(libc::ENOBUFS | libc::ENOMEM) => {
             "grant CAP_IPC_LOCK, or raise the limit on locked memory to at least 40 MiB for each worker"
         }
@@ -148,7 +148,7 @@ pub(super) fn host_addresses(
         (!address.is_loopback() && !address.is_multicast() && !is_on_another_link && !is_tentative)
             .then_some(address)
     };
-    Ok(netlink.ask(request, NLM_F_DUMP)?.into_iter().filter_map(address_in).collect())
+    Ok(netlink.request(request, NLM_F_DUMP)?.into_iter().filter_map(address_in).collect())
 }
 
 #[cfg(test)]
@@ -160,6 +160,6 @@ mod tests {
         // The cases are no ring, the default sizes of the drivers i40e and ice, and the largest sizes of ice and mlx5.
         let sizes = [0, 512, 2048, 8160, 8192].map(|ring| frames_to_receive(16, ring));
         assert_eq!(sizes, [2048, 2048, 4096, 16_384, 16_384]);
-        assert_eq!(frames_to_receive(1, 2048), FRAMES_A_WORKER);
+        assert_eq!(frames_to_receive(1, 2048), FRAMES_PER_WORKER);
     }
 }

@@ -1,6 +1,6 @@
 //! The device that gives one worker its AF_XDP queues, with its UDP sockets as the fallback.
 
-use super::messages::{Line, ToWorker};
+use super::messages::{MonitorChannels, ToWorker};
 use super::receive::{PortTable, Receiver};
 use super::send::Transmitter;
 use crate::clock::Nanos;
@@ -10,7 +10,7 @@ use crate::runtime::io::sockets::Batch;
 use crate::runtime::io::{
     Arrivals, Device, NewSockets, SendingSockets, Sockets, TunnelSocket, UnicastSockets,
 };
-use crate::subchannel::Rank;
+use crate::subchannel::PreemptionPriority;
 use crate::sys::{self, xdp::Queue};
 use std::collections::VecDeque;
 use std::io;
@@ -20,7 +20,7 @@ use std::time::Duration;
 
 pub(crate) struct Xdp {
     sockets: Sockets,
-    line: Line,
+    monitor: MonitorChannels,
     ports: PortTable,
     /// Empty while AF_XDP is not attached.
     queues: Vec<Queue>,
@@ -37,16 +37,16 @@ pub(crate) struct Xdp {
     /// Whether this worker can send on its first queue.
     can_send: bool,
     transmitter: Transmitter,
-    boot: Nanos,
+    boot_time: Nanos,
     /// Feedback that arose in a call that could not return it. The next send passes it on.
     feedback: Vec<Feedback>,
 }
 
 impl Xdp {
-    pub fn new(sockets: Sockets, monitor: Line) -> Self {
+    pub fn new(sockets: Sockets, monitor: MonitorChannels) -> Self {
         Self {
             sockets,
-            line: monitor,
+            monitor,
             ports: PortTable::default(),
             queues: Vec::new(),
             ready: VecDeque::new(),
@@ -55,19 +55,19 @@ impl Xdp {
             is_closing: false,
             can_send: false,
             transmitter: Transmitter::default(),
-            boot: 0,
+            boot_time: 0,
             feedback: Vec::new(),
         }
     }
 
-    fn take_orders(&mut self) -> io::Result<()> {
-        while let Ok(command) = self.line.orders.try_recv() {
+    fn apply_commands(&mut self) -> io::Result<()> {
+        while let Ok(command) = self.monitor.commands.try_recv() {
             self.stop_sending();
             match command {
                 ToWorker::Attach(queues, can_send) => {
                     self.close_queues();
                     for queue in &queues {
-                        self.sockets.wake_for(queue.descriptor())?;
+                        self.sockets.watch_descriptor(queue.descriptor())?;
                     }
                     self.queues = queues;
                     self.can_send = can_send;
@@ -84,7 +84,7 @@ impl Xdp {
         self.can_send = false;
         let Transmitter { mut pacer, .. } = std::mem::take(&mut self.transmitter);
         if let Some(queue) = self.queues.first_mut() {
-            pacer.give_up(queue);
+            pacer.drop_all(queue);
         }
         pacer.take_losses(&mut self.feedback);
     }
@@ -94,9 +94,9 @@ impl Xdp {
         self.ready.clear();
         if !self.queues.is_empty() {
             for queue in &self.queues {
-                self.sockets.do_not_wake_for(queue.descriptor());
+                self.sockets.unwatch_descriptor(queue.descriptor());
             }
-            self.line.close(std::mem::take(&mut self.queues));
+            self.monitor.close(std::mem::take(&mut self.queues));
         }
     }
 }
@@ -139,8 +139,8 @@ impl Device for Xdp {
         self.sockets.remove_tunnel(bearer);
     }
 
-    fn vacate(&mut self, port: u16) -> bool {
-        self.sockets.vacate(port)
+    fn release_port(&mut self, port: u16) -> bool {
+        self.sockets.release_port(port)
     }
 
     fn pause(&mut self) -> io::Result<()> {
@@ -162,16 +162,16 @@ impl Device for Xdp {
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {
         self.sockets.wait(timeout)?;
-        self.take_orders()?;
+        self.apply_commands()?;
         // An ICMP error may mean that the path's MTU is smaller now.
         for flow in self.sockets.flows_with_errors() {
-            self.transmitter.paths.doubt(flow);
+            self.transmitter.paths.invalidate(flow);
         }
         // Checking every ring is cheaper than asking the kernel which rings have frames.
         self.ready.clear();
         self.ready.extend(0..self.queues.len());
         self.sockets_are_next = true;
-        self.boot = sys::unix_time_at_boot();
+        self.boot_time = sys::unix_time_at_boot();
         Ok(())
     }
 
@@ -192,9 +192,10 @@ impl Device for Xdp {
             return self.sockets.receive(batch, arrivals);
         };
         let ports = &self.ports;
-        let counters = &*self.line.counters;
+        let counters = &*self.monitor.counters;
         let queue = &mut self.queues[at];
-        let receiver = Receiver { ports, counters, interface: queue.interface(), boot: self.boot };
+        let receiver =
+            Receiver { ports, counters, interface: queue.interface(), boot_time: self.boot_time };
         if receiver.read(queue, &mut batch.copied, arrivals) {
             self.ready.push_back(at);
         } else if self.is_closing && self.ready.is_empty() {
@@ -207,12 +208,12 @@ impl Device for Xdp {
         &mut self,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     ) {
         match self.queues.first_mut().filter(|_| self.can_send) {
             Some(queue) => {
-                let mut round = self.transmitter.start_round(now, queue, &self.line);
+                let mut round = self.transmitter.start_round(now, queue, &self.monitor);
                 self.sockets.send_with(&mut round, now, out, outranks, feedback);
                 round.finish(feedback);
             }
@@ -221,8 +222,8 @@ impl Device for Xdp {
         feedback.append(&mut self.feedback);
     }
 
-    fn has_backlog(&self) -> bool {
-        self.sockets.has_backlog() || self.transmitter.pacer.has_any()
+    fn has_unsent_packets(&self) -> bool {
+        self.sockets.has_unsent_packets() || self.transmitter.pacer.has_any()
     }
 
     fn is_congested(&self) -> bool {

@@ -93,7 +93,7 @@ pub(crate) fn parse(frame: &[u8]) -> Option<Datagram<'_>> {
     let is_valid = match be16(packet, udp_at + 6) {
         0 => udp_at == IPV4_LEN,
         // Over veth and virtio, no network card completes an offloaded checksum.
-        found => found == datagram.checksum() || found == datagram.unfinished_checksum(),
+        found => found == datagram.checksum() || found == datagram.offload_checksum(),
     };
     is_valid.then_some(datagram)
 }

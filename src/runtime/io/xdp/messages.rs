@@ -17,7 +17,7 @@ pub(super) enum ToWorker {
 }
 
 /// A worker's request for the path of a flow.
-pub(super) struct Question {
+pub(super) struct PathQuery {
     pub worker: usize,
     pub flow: Flow,
     /// Whether the worker accepts a reply that covers a whole range of destinations.
@@ -25,8 +25,8 @@ pub(super) struct Question {
     pub asked_at: Nanos,
 }
 
-pub(super) struct Answer {
-    pub question: Question,
+pub(super) struct PathReply {
+    pub query: PathQuery,
     /// `None` if the flow must be sent through the sockets.
     pub path: Option<Path>,
     /// The range of destinations for which the reply holds, if it holds for more than the flow's own.
@@ -45,27 +45,27 @@ pub(super) struct Counters {
 }
 
 /// A worker's ends of the channels to and from the monitor thread.
-pub(crate) struct Line {
+pub(crate) struct MonitorChannels {
     pub(super) worker: usize,
-    pub(super) orders: Receiver<ToWorker>,
+    pub(super) commands: Receiver<ToWorker>,
     pub(super) queues_to_close: Sender<Vec<Queue>>,
-    pub(super) questions: Sender<Question>,
-    pub(super) answers: Receiver<Answer>,
+    pub(super) queries: Sender<PathQuery>,
+    pub(super) replies: Receiver<PathReply>,
     /// Incremented by each network change that may have invalidated a path.
     pub(super) network_version: Arc<AtomicU64>,
     pub(super) counters: Arc<Counters>,
-    pub(super) keeper: Arc<mio::Waker>,
+    pub(super) waker: Arc<mio::Waker>,
 }
 
-impl Line {
+impl MonitorChannels {
     /// Passes queues to the monitor thread to close, because closing blocks in the kernel. Sending to that thread fails
     /// only if it has died, in which case the worker sends everything through the sockets.
     pub(super) fn close(&self, queues: Vec<Queue>) {
         let _ = self.queues_to_close.send(queues);
-        self.wake_keeper();
+        self.wake_monitor();
     }
 
-    pub(super) fn wake_keeper(&self) {
-        let _ = self.keeper.wake();
+    pub(super) fn wake_monitor(&self) {
+        let _ = self.waker.wake();
     }
 }

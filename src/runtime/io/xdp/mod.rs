@@ -10,8 +10,8 @@ mod control;
 mod device;
 pub(crate) mod frame;
 mod interface;
-mod keeper;
 mod messages;
+mod monitor;
 mod next_hop;
 mod pacer;
 mod paths;
@@ -21,4 +21,4 @@ mod send;
 
 pub(crate) use control::XdpControl;
 pub(crate) use device::Xdp;
-pub(crate) use keeper::Keeper;
+pub(crate) use monitor::XdpMonitor;

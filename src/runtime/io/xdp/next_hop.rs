@@ -4,7 +4,7 @@ use super::frame::{ETHERNET_LEN, Mac, Path};
 use super::interface::Interface;
 use super::route_ranges::RouteRanges;
 use crate::runtime::io::sockets::{Flow, any_source, route_probe};
-use crate::sys::{self, Netlink, xdp::LONGEST_FRAME};
+use crate::sys::{self, Netlink, xdp::MAX_FRAME_LEN};
 use crate::wire::ip::PROTOCOL_UDP;
 use foldhash::HashMap;
 use netlink_packet_route::neighbour::{
@@ -46,7 +46,7 @@ struct Route {
 }
 
 /// How the kernel would send a flow that leaves by the interface.
-pub(super) struct Found {
+pub(super) struct FlowRoute {
     /// `None` while the next hop's Ethernet address is not known.
     pub path: Option<Path>,
     /// Whether the result holds for this destination only, since others under the same route may have another next hop.
@@ -76,7 +76,7 @@ impl NextHops {
         netlink: &mut Netlink,
         interface: &Interface,
         flow: Flow,
-    ) -> Option<Found> {
+    ) -> Option<FlowRoute> {
         let from = canonical(flow.from);
         let to = canonical(flow.to);
         let bound = if from.ip().is_unspecified() { any_source(to) } else { from };
@@ -97,9 +97,9 @@ impl NextHops {
             destination: to,
             dscp: flow.dscp,
             hop_limit,
-            mtu: (limits.mtu as usize).min(LONGEST_FRAME - ETHERNET_LEN),
+            mtu: (limits.mtu as usize).min(MAX_FRAME_LEN - ETHERNET_LEN),
         });
-        Some(Found { path, is_for_one_host: route.next_hop == to.ip() || route.is_exception })
+        Some(FlowRoute { path, is_for_one_host: route.next_hop == to.ip() || route.is_exception })
     }
 
     /// Returns whether a change to a neighbour invalidates a path that a worker has been given.
@@ -138,7 +138,7 @@ fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -
     if let SocketAddr::V6(to) = to {
         request.attributes.push(RouteAttribute::Oif(to.scope_id()));
     }
-    let answer = netlink.ask(RouteNetlinkMessage::GetRoute(request), 0).ok()?.pop()?;
+    let answer = netlink.request(RouteNetlinkMessage::GetRoute(request), 0).ok()?.pop()?;
     let RouteNetlinkMessage::NewRoute(answer) = answer else { return None };
     // IPv4 marks every reply as cloned, whereas IPv6 marks only a route exception.
     let exception = if to.is_ipv4() { RTCF_REDIRECTED } else { RouteFlags::Cloned.bits() };
@@ -175,7 +175,8 @@ fn neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Option<M
     request.header.family = family_of(address);
     request.header.ifindex = interface;
     request.attributes.push(NeighbourAttribute::Destination(address.into()));
-    let answer = netlink.ask(RouteNetlinkMessage::GetNeighbour(request.clone()), 0).ok()?.pop()?;
+    let answer =
+        netlink.request(RouteNetlinkMessage::GetNeighbour(request.clone()), 0).ok()?.pop()?;
     let RouteNetlinkMessage::NewNeighbour(found) = answer else { return None };
     // The kernel does not see AF_XDP frames, so it must be told to confirm that the neighbour is still there. An entry
     // that an external control plane installed is left alone, because it would lose its flag.
@@ -183,7 +184,7 @@ fn neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Option<M
         && !found.header.flags.contains(NeighbourFlags::ExtLearned)
     {
         request.header.flags = NeighbourFlags::Use;
-        netlink.ask(RouteNetlinkMessage::NewNeighbour(request), 0).ok()?;
+        netlink.request(RouteNetlinkMessage::NewNeighbour(request), 0).ok()?;
     }
     usable_mac(&found)
 }

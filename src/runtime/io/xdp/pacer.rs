@@ -17,7 +17,7 @@ const IN_FLIGHT_WITH_COPY: usize = 192;
 /// The most frames that the driver may hold in zero-copy mode. An emergency's next frame waits behind all of them.
 const IN_FLIGHT_WITH_ZERO_COPY: usize = 1024;
 /// If the driver has space for fewer frames than this, a system call is not worth making.
-const LEAST_ROOM: usize = 32;
+const MIN_FREE_FRAMES: usize = 32;
 /// How many times a run of frames is passed to a driver that drops it.
 const ATTEMPTS: u8 = 4;
 /// Once a frame has waited this long, all waiting frames are dropped, so that none is sent late.
@@ -40,7 +40,7 @@ pub(super) trait TransmitRing {
     fn send(&mut self) -> usize;
 
     /// Ensures that no host receives the unsent frames, even if the driver takes them later.
-    fn void_unsent(&mut self);
+    fn invalidate_unsent(&mut self);
 }
 
 impl TransmitRing for Queue {
@@ -65,8 +65,8 @@ impl TransmitRing for Queue {
         self.send()
     }
 
-    fn void_unsent(&mut self) {
-        self.void_unsent();
+    fn invalidate_unsent(&mut self) {
+        self.invalidate_unsent();
     }
 }
 
@@ -130,7 +130,7 @@ impl Pacer {
         let limit = if is_zero_copy { IN_FLIGHT_WITH_ZERO_COPY } else { IN_FLIGHT_WITH_COPY };
         if self.in_ring > 0 {
             let dropped = ring.send();
-            self.lose(self.frames[0].traffic, Loss::QueueFull, dropped);
+            self.record_loss(self.frames[0].traffic, Loss::QueueFull, dropped);
             self.forget_sent(ring);
         }
         // In copy mode the ring holds one run at a time, since the kernel reports only how many
@@ -139,7 +139,7 @@ impl Pacer {
             let space = limit.saturating_sub(ring.in_flight());
             let waiting = self.frames.len() - self.in_ring;
             let count = if is_zero_copy { waiting.min(space) } else { self.next_run(space) };
-            if space < waiting.min(LEAST_ROOM) || !self.send_run(count, ring) {
+            if space < waiting.min(MIN_FREE_FRAMES) || !self.send_run(count, ring) {
                 break;
             }
         }
@@ -148,7 +148,7 @@ impl Pacer {
                 "the network driver has left AF_XDP frames unsent for 200 ms; this worker drops them, and sends \
                  through UDP sockets until the driver recovers"
             );
-            self.give_up(ring);
+            self.drop_all(ring);
             self.is_stalled = true;
         }
     }
@@ -179,7 +179,7 @@ impl Pacer {
             return false;
         }
         self.failed_attempts = 0;
-        self.lose(self.frames[0].traffic, Loss::QueueFull, dropped);
+        self.record_loss(self.frames[0].traffic, Loss::QueueFull, dropped);
         self.bytes.advance(octets);
         self.in_ring += count;
         self.forget_sent(ring);
@@ -198,7 +198,7 @@ impl Pacer {
         if self.is_stalled {
             // The frames in the ring have already been counted as lost, so the result is ignored.
             ring.send();
-            self.is_stalled = ring.unsent() > 0 || ring.in_flight() > LEAST_ROOM;
+            self.is_stalled = ring.unsent() > 0 || ring.in_flight() > MIN_FREE_FRAMES;
             if !self.is_stalled {
                 tracing::info!(
                     "the network driver has recovered, so this worker sends through AF_XDP again"
@@ -208,11 +208,11 @@ impl Pacer {
     }
 
     /// Drops all the waiting frames, and counts them as lost.
-    pub fn give_up(&mut self, ring: &mut impl TransmitRing) {
-        ring.void_unsent();
+    pub fn drop_all(&mut self, ring: &mut impl TransmitRing) {
+        ring.invalidate_unsent();
         let frames = Vec::from(std::mem::take(&mut self.frames));
         for run in frames.chunk_by(|a, b| a.traffic.bearer == b.traffic.bearer) {
-            self.lose(run[0].traffic, Loss::SendFailed, run.len());
+            self.record_loss(run[0].traffic, Loss::SendFailed, run.len());
         }
         *self = Self { losses: std::mem::take(&mut self.losses), ..Self::default() };
     }
@@ -224,7 +224,7 @@ impl Pacer {
         }
     }
 
-    fn lose(&mut self, traffic: Traffic, why: Loss, frames: usize) {
+    fn record_loss(&mut self, traffic: Traffic, why: Loss, frames: usize) {
         if frames > 0 {
             self.losses.push(match traffic.bearer {
                 Some(bearer) => Feedback::Lost(bearer, why, frames),

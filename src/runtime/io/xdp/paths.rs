@@ -5,7 +5,7 @@
 //! alike.
 
 use super::frame::Path;
-use super::messages::{Answer, Line, Question};
+use super::messages::{MonitorChannels, PathQuery, PathReply};
 use super::route_ranges::number_of;
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::runtime::io::sockets::Flow;
@@ -17,16 +17,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// The interval at which a known path is queried again. The kernel sends no notification of an ICMP redirect, and
 /// probes only neighbours that are in use. A query costs about as much as twenty packets.
-const ASK_EVERY: Nanos = 5 * SECOND;
+const REFRESH_INTERVAL: Nanos = 5 * SECOND;
 /// The delay before a query that found no path is first repeated. By then the flow's first packet, which is sent
 /// through a socket, has made the kernel resolve the neighbour.
-const ASK_AGAIN: Nanos = 10 * MILLISECOND;
-const LIFETIME: Nanos = 2 * ASK_EVERY;
+const FIRST_RETRY: Nanos = 10 * MILLISECOND;
+const LIFETIME: Nanos = 2 * REFRESH_INTERVAL;
 /// The most unknown members that are queried per [`FIRST_RETRY`]. The reply for one usually covers the others.
 const NEW_MEMBERS_AT_ONCE: usize = 32;
 
 #[derive(Default)]
-struct Known {
+struct CachedPath {
     path: Option<Path>,
     /// The network version in which `path` was found.
     network_version: u64,
@@ -43,15 +43,20 @@ type Source = (SocketAddr, u8);
 
 /// The state of a worker's queries to the monitor thread.
 #[derive(Default)]
-struct Asker {
+struct QueryState {
     network_version: u64,
     has_asked: bool,
 }
 
-impl Asker {
+impl QueryState {
     /// Returns the cached path if it is usable, and queries the monitor thread again if that is due.
     #[inline]
-    fn path_of(&mut self, cached: &mut Known, query: Question, monitor: &Line) -> Option<Path> {
+    fn path_of(
+        &mut self,
+        cached: &mut CachedPath,
+        query: PathQuery,
+        monitor: &MonitorChannels,
+    ) -> Option<Path> {
         let now = query.asked_at;
         if cached.asked_in_version != self.network_version {
             cached.retry_after = 0;
@@ -59,8 +64,8 @@ impl Asker {
         if cached.retry_after == 0 || now >= cached.asked_at + cached.retry_after {
             cached.asked_at = now;
             cached.asked_in_version = self.network_version;
-            cached.retry_after = (2 * cached.retry_after).clamp(ASK_AGAIN, ASK_EVERY);
-            match monitor.questions.try_send(query) {
+            cached.retry_after = (2 * cached.retry_after).clamp(FIRST_RETRY, REFRESH_INTERVAL);
+            match monitor.queries.try_send(query) {
                 Ok(()) => self.has_asked = true,
                 Err(_) => cached.retry_after = cached.retry_after.min(SECOND),
             }
@@ -71,11 +76,11 @@ impl Asker {
 }
 
 #[derive(Default)]
-pub(super) struct Paths {
-    asker: Asker,
-    flows: HashMap<Flow, Known>,
+pub(super) struct PathCache {
+    query_state: QueryState,
+    flows: HashMap<Flow, CachedPath>,
     /// The paths of address ranges. The key is the source and the first address, and the value has the last address.
-    ranges: BTreeMap<(Source, u128), (u128, Known)>,
+    ranges: BTreeMap<(Source, u128), (u128, CachedPath)>,
     /// The range of the member that was looked up last, and its path. It is valid for one round.
     last_range: Option<(Source, RangeInclusive<u128>, Option<Path>)>,
     /// The members whose packets are temporarily sent through the sockets, and until when.
@@ -86,20 +91,22 @@ pub(super) struct Paths {
     next_sweep: Nanos,
 }
 
-impl Paths {
+impl PathCache {
     /// Applies the monitor thread's replies, and removes old entries. Call this at the start of a round.
-    pub fn update(&mut self, now: Nanos, monitor: &Line) {
+    pub fn update(&mut self, now: Nanos, monitor: &MonitorChannels) {
         let network_version = monitor.network_version.load(Relaxed);
-        if std::mem::replace(&mut self.asker.network_version, network_version) != network_version {
+        if std::mem::replace(&mut self.query_state.network_version, network_version)
+            != network_version
+        {
             // The new ranges may overlap the old ones.
             self.ranges.clear();
         }
-        while let Ok(reply) = monitor.answers.try_recv() {
-            self.take_answer(reply);
+        while let Ok(reply) = monitor.replies.try_recv() {
+            self.apply_reply(reply);
         }
         self.last_range = None;
         if now >= self.next_allowance {
-            self.next_allowance = now + ASK_AGAIN;
+            self.next_allowance = now + FIRST_RETRY;
             self.new_members_left = NEW_MEMBERS_AT_ONCE;
         }
         if now >= self.next_sweep {
@@ -110,16 +117,19 @@ impl Paths {
         }
     }
 
-    fn take_answer(&mut self, Answer { question: query, path, range, network_version }: Answer) {
-        let Question { flow, asked_at, .. } = query;
+    fn apply_reply(&mut self, PathReply { query, path, range, network_version }: PathReply) {
+        let PathQuery { flow, asked_at, .. } = query;
         let cached = match range {
-            Some(range) if network_version == self.asker.network_version => {
+            Some(range) if network_version == self.query_state.network_version => {
                 self.flows.remove(&flow);
-                let asked =
-                    Known { asked_at, asked_in_version: network_version, ..Known::default() };
+                let asked = CachedPath {
+                    asked_at,
+                    asked_in_version: network_version,
+                    ..CachedPath::default()
+                };
                 let key = ((flow.from, flow.dscp), *range.start());
                 let (_, cached) = self.ranges.entry(key).or_insert((*range.end(), asked));
-                cached.retry_after = cached.retry_after.max(ASK_AGAIN);
+                cached.retry_after = cached.retry_after.max(FIRST_RETRY);
                 cached
             }
             _ => match self.flows.get_mut(&flow) {
@@ -131,18 +141,28 @@ impl Paths {
         cached.network_version = network_version;
         cached.usable_until = asked_at + LIFETIME;
         if path.is_some() {
-            cached.retry_after = ASK_EVERY;
+            cached.retry_after = REFRESH_INTERVAL;
         }
     }
 
     #[inline]
-    pub fn for_bearer(&mut self, now: Nanos, flow: Flow, monitor: &Line) -> Option<Path> {
-        let query = Question { worker: monitor.worker, flow, wants_range: false, asked_at: now };
-        self.asker.path_of(self.flows.entry(flow).or_default(), query, monitor)
+    pub fn for_bearer(
+        &mut self,
+        now: Nanos,
+        flow: Flow,
+        monitor: &MonitorChannels,
+    ) -> Option<Path> {
+        let query = PathQuery { worker: monitor.worker, flow, wants_range: false, asked_at: now };
+        self.query_state.path_of(self.flows.entry(flow).or_default(), query, monitor)
     }
 
     #[inline]
-    pub fn for_member(&mut self, now: Nanos, flow: Flow, monitor: &Line) -> Option<Path> {
+    pub fn for_member(
+        &mut self,
+        now: Nanos,
+        flow: Flow,
+        monitor: &MonitorChannels,
+    ) -> Option<Path> {
         if !self.on_sockets.is_empty() && self.on_sockets.get(&flow).is_some_and(|&end| now < end) {
             return None;
         }
@@ -160,22 +180,27 @@ impl Paths {
         path.map(|path| Path { destination, ..path })
     }
 
-    fn look_up_member(&mut self, now: Nanos, flow: Flow, monitor: &Line) -> Option<Path> {
-        let query = Question { worker: monitor.worker, flow, wants_range: true, asked_at: now };
+    fn look_up_member(
+        &mut self,
+        now: Nanos,
+        flow: Flow,
+        monitor: &MonitorChannels,
+    ) -> Option<Path> {
+        let query = PathQuery { worker: monitor.worker, flow, wants_range: true, asked_at: now };
         let source = (flow.from, flow.dscp);
         let number = number_of(flow.to.ip());
         let nearest = self.ranges.range_mut((source, 0)..=(source, number)).next_back();
         if let Some((&(_, first), (last, cached))) = nearest
             && number <= *last
         {
-            let path = self.asker.path_of(cached, query, monitor);
+            let path = self.query_state.path_of(cached, query, monitor);
             self.last_range = Some((source, first..=*last, path));
             return path;
         }
         if !self.flows.contains_key(&flow) {
             self.new_members_left = self.new_members_left.checked_sub(1)?;
         }
-        self.asker.path_of(self.flows.entry(flow).or_default(), query, monitor)
+        self.query_state.path_of(self.flows.entry(flow).or_default(), query, monitor)
     }
 
     /// Sends a member's packets through the sockets until the given time.
@@ -184,7 +209,7 @@ impl Paths {
     }
 
     /// Sends a bearer's packets through its socket until the kernel has been queried again.
-    pub fn doubt(&mut self, flow: Flow) {
+    pub fn invalidate(&mut self, flow: Flow) {
         if let Some(cached) = self.flows.get_mut(&flow) {
             cached.path = None;
             cached.retry_after = 0;
@@ -192,9 +217,9 @@ impl Paths {
     }
 
     /// Wakes the monitor thread if there are new queries. Call this at the end of a round.
-    pub fn finish(&mut self, monitor: &Line) {
-        if std::mem::take(&mut self.asker.has_asked) {
-            monitor.wake_keeper();
+    pub fn finish(&mut self, monitor: &MonitorChannels) {
+        if std::mem::take(&mut self.query_state.has_asked) {
+            monitor.wake_monitor();
         }
     }
 }

@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::Relaxed;
 const _: () = assert!(Queue::BATCH <= BATCH);
 const NO_SLOT: Slot = Slot::MAX;
 
-struct Bound {
+struct BoundPort {
     address: IpAddr,
     port: u16,
     /// The next entry with the same port number, or `NO_SLOT`.
@@ -26,7 +26,7 @@ struct Bound {
 pub(super) struct PortTable {
     /// For each port number, the first entry of its list.
     first: Vec<Slot>,
-    bound: Slots<Bound>,
+    bound: Slots<BoundPort>,
 }
 
 impl Default for PortTable {
@@ -40,12 +40,12 @@ impl PortTable {
         // An interface-scoped port is never in the XDP filter, and another interface may have the same address.
         if !matches!(at, SocketAddr::V6(ipv6) if ipv6.scope_id() != 0) {
             let next = std::mem::replace(&mut self.first[usize::from(at.port())], slot);
-            self.bound.insert(slot, Bound { address: at.ip(), port: at.port(), next });
+            self.bound.insert(slot, BoundPort { address: at.ip(), port: at.port(), next });
         }
     }
 
     pub fn close(&mut self, slot: Slot) {
-        let Some(Bound { port, next, .. }) = self.bound.remove(slot) else { return };
+        let Some(BoundPort { port, next, .. }) = self.bound.remove(slot) else { return };
         let mut link = None;
         let mut at = self.first[usize::from(port)];
         while at != slot {
@@ -63,7 +63,7 @@ impl PortTable {
     fn find(&self, to: SocketAddr) -> Option<(Slot, Option<IpAddr>)> {
         let mut slot = self.first[usize::from(to.port())];
         loop {
-            let Bound { address, next, .. } = *self.bound.get(slot)?;
+            let BoundPort { address, next, .. } = *self.bound.get(slot)?;
             let plain = address.to_canonical();
             if plain == to.ip() {
                 return Some((slot, None));
@@ -80,7 +80,7 @@ pub(super) struct Receiver<'a> {
     pub counters: &'a Counters,
     pub interface: u32,
     /// See [`crate::sys::unix_time_at_boot`].
-    pub boot: Nanos,
+    pub boot_time: Nanos,
 }
 
 impl Receiver<'_> {
@@ -104,10 +104,10 @@ impl Receiver<'_> {
             {
                 from.set_scope_id(self.interface);
             }
-            let at = self.boot + xdp::arrival_of(frame);
+            let at = self.boot_time + xdp::arrival_of(frame);
             payloads.push(Arrival { port, from, to, bytes, truncated: false, at });
         });
-        payloads.show(arrivals);
+        payloads.append_to(arrivals);
         if frames > 0 {
             self.counters.received.fetch_add(arrivals.len() as u64, Relaxed);
             self.counters.dropped.fetch_add((frames - arrivals.len()) as u64, Relaxed);

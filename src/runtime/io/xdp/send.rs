@@ -1,8 +1,8 @@
 //! Takes the packets that have a known path out of the sockets' queues, and sends them as AF_XDP frames.
 
-use super::messages::Line;
+use super::messages::MonitorChannels;
 use super::pacer::{Pacer, Traffic};
-use super::paths::Paths;
+use super::paths::PathCache;
 use crate::clock::{Nanos, SECOND};
 use crate::collections::{Slot, prefetch};
 use crate::pipeline::{Feedback, Output};
@@ -13,11 +13,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// The lowest path MTUs that Linux accepts, for IPv4 and IPv6. Larger packets for members are sent through a socket,
 /// because only a bearer's socket reports at once that the MTU has been lowered.
-const SURE_MTU: [usize; 2] = [552, 1280];
+const MIN_PATH_MTU: [usize; 2] = [552, 1280];
 
 #[derive(Default)]
 pub(super) struct Transmitter {
-    pub paths: Paths,
+    pub paths: PathCache,
     pub pacer: Pacer,
 }
 
@@ -25,8 +25,8 @@ pub(super) struct Transmitter {
 pub(super) struct Round<'a> {
     now: Nanos,
     queue: &'a mut Queue,
-    line: &'a Line,
-    paths: &'a mut Paths,
+    monitor: &'a MonitorChannels,
+    paths: &'a mut PathCache,
     pacer: &'a mut Pacer,
     frames: u64,
 }
@@ -36,21 +36,21 @@ impl Transmitter {
         &'a mut self,
         now: Nanos,
         queue: &'a mut Queue,
-        monitor: &'a Line,
+        monitor: &'a MonitorChannels,
     ) -> Round<'a> {
         let Self { paths, pacer } = self;
         paths.update(now, monitor);
         pacer.check_for_stall(queue);
-        Round { now, queue, line: monitor, paths, pacer, frames: 0 }
+        Round { now, queue, monitor, paths, pacer, frames: 0 }
     }
 }
 
 impl Round<'_> {
     pub fn finish(self, feedback: &mut Vec<Feedback>) {
         if self.frames > 0 {
-            self.line.counters.sent.fetch_add(self.frames, Relaxed);
+            self.monitor.counters.sent.fetch_add(self.frames, Relaxed);
         }
-        self.paths.finish(self.line);
+        self.paths.finish(self.monitor);
         self.pacer.take_losses(feedback);
     }
 }
@@ -64,7 +64,7 @@ impl Bypass for Round<'_> {
         queue: &[u32],
         socket_has_sent_all: &mut dyn FnMut() -> bool,
     ) -> bool {
-        let Some(path) = self.paths.for_bearer(self.now, flow, self.line) else { return false };
+        let Some(path) = self.paths.for_bearer(self.now, flow, self.monitor) else { return false };
         let packets = || queue.iter().map(|&at| &out.packets[at as usize]);
         let all_fit = packets().all(|packet| usize::from(packet.len) <= path.longest_payload());
         if !all_fit || !self.pacer.can_take(queue.len()) || !socket_has_sent_all() {
@@ -84,8 +84,8 @@ impl Bypass for Round<'_> {
     }
 
     fn take_for_member(&mut self, flow: Flow, payload: &[u8]) -> bool {
-        let Some(path) = self.paths.for_member(self.now, flow, self.line) else { return false };
-        let mtu = path.mtu.min(SURE_MTU[usize::from(path.source.is_ipv6())]);
+        let Some(path) = self.paths.for_member(self.now, flow, self.monitor) else { return false };
+        let mtu = path.mtu.min(MIN_PATH_MTU[usize::from(path.source.is_ipv6())]);
         if ip::header_len(path.source.ip()) + payload.len() > mtu {
             // The member's next packets must not overtake this one while it is in the interface's queue.
             self.paths.leave_to_sockets(flow, self.now + SECOND);
@@ -103,7 +103,7 @@ impl Bypass for Round<'_> {
         self.pacer.send(self.now, self.queue);
     }
 
-    fn still_has_some_of(&self, bearer: Slot) -> bool {
+    fn has_unsent_for(&self, bearer: Slot) -> bool {
         self.pacer.has_any_of(bearer)
     }
 }

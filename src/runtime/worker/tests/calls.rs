@@ -120,7 +120,7 @@ impl Simulation {
 
 /// The packets of one call that one destination received.
 #[derive(Default)]
-pub(super) struct Heard {
+pub(super) struct Reception {
     /// The RTP sequence numbers of the speech packets.
     pub speech: Vec<u16>,
     /// For each floor message, how many packets of speech came before it.
@@ -128,18 +128,18 @@ pub(super) struct Heard {
     pub longest_delay: Nanos,
 }
 
-impl Heard {
+impl Reception {
     pub fn has_exactly(&self, frames: Range<u16>) -> bool {
         self.speech.iter().copied().eq(frames)
     }
 }
 
-pub(super) struct Listeners(BTreeMap<(u16, bool, SocketAddr), Heard>);
+pub(super) struct Listeners(BTreeMap<(u16, bool, SocketAddr), Reception>);
 
 impl Listeners {
     /// Groups the sent packets by call and destination, and checks that no speech is out of order.
     pub fn of(outcome: &Outcome) -> Self {
-        let mut listeners = BTreeMap::<_, Heard>::new();
+        let mut listeners = BTreeMap::<_, Reception>::new();
         let speech = outcome.sent.iter().filter(|sent| !rtp::is_rtcp(&sent.header));
         let calls: BTreeMap<_, _> =
             speech.filter_map(|sent| Some((sent.conversation?, be16(&sent.header, 10)))).collect();
@@ -164,19 +164,20 @@ impl Listeners {
         Self(listeners)
     }
 
-    fn of_call(&self, call: Call, is_broadcast: bool) -> impl Iterator<Item = &Heard> {
+    fn of_call(&self, call: Call, is_broadcast: bool) -> impl Iterator<Item = &Reception> {
         let first = (call.number, is_broadcast, (Ipv4Addr::UNSPECIFIED, 0).into());
         let last = (call.number, is_broadcast, (Ipv4Addr::BROADCAST, 0).into());
         self.0.range(first..last).map(|(_, reception)| reception)
     }
 
-    pub fn on_bearer(&self, call: Call) -> &Heard {
-        static NOTHING: Heard = Heard { speech: Vec::new(), floor: Vec::new(), longest_delay: 0 };
+    pub fn on_bearer(&self, call: Call) -> &Reception {
+        static NOTHING: Reception =
+            Reception { speech: Vec::new(), floor: Vec::new(), longest_delay: 0 };
         self.of_call(call, true).next().unwrap_or(&NOTHING)
     }
 
     /// Returns what each member received, for the members that received anything.
-    pub fn members(&self, call: Call) -> impl Iterator<Item = &Heard> {
+    pub fn members(&self, call: Call) -> impl Iterator<Item = &Reception> {
         self.of_call(call, false)
     }
 

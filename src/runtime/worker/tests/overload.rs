@@ -6,7 +6,7 @@ use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::pipeline::{EventKind, Feedback};
 use std::ops::Range;
 
-const MOST_DELAY: Nanos = 20 * MILLISECOND;
+const MAX_DELAY: Nanos = 20 * MILLISECOND;
 /// The frames of the other calls, which talk for two seconds. The emergency call goes on for longer.
 const LOAD: Range<u16> = 5..105;
 const EMERGENCY_FRAMES: Range<u16> = 1..176;
@@ -65,9 +65,9 @@ fn run(simulation: Simulation) -> (Outcome, Listeners) {
             "{:?}",
             reception.floor
         );
-        assert!(reception.longest_delay < MOST_DELAY, "{} ns", reception.longest_delay);
+        assert!(reception.longest_delay < MAX_DELAY, "{} ns", reception.longest_delay);
     }
-    assert!(outcome.longest_round < MOST_DELAY, "{} ns", outcome.longest_round);
+    assert!(outcome.longest_round < MAX_DELAY, "{} ns", outcome.longest_round);
     let normal_from = Nanos::from(LOAD.end) * FRAME + SECOND;
     for sent in outcome.sent.iter().filter(|sent| sent.at > normal_from) {
         let delay = sent.arrived.map_or(0, |arrived| sent.at - arrived);
@@ -88,12 +88,12 @@ fn speech_to_members(listeners: &Listeners, calls: &[Call]) -> u64 {
     members.map(|reception| reception.speech.len() as u64).sum()
 }
 
-fn whole_calls(listeners: &Listeners, calls: &[Call]) -> usize {
+fn lossless_calls(listeners: &Listeners, calls: &[Call]) -> usize {
     calls.iter().filter(|&&call| listeners.members_with(call, LOAD) == call.members).count()
 }
 
 /// Returns how many of a call's members received every frame of the load's last second.
-fn hears_the_end(listeners: &Listeners, call: Call) -> usize {
+fn members_with_last_second(listeners: &Listeners, call: Call) -> usize {
     let last_second: Vec<_> = (LOAD.end - 50..LOAD.end).collect();
     listeners.members(call).filter(|reception| reception.speech.ends_with(&last_second)).count()
 }
@@ -103,7 +103,7 @@ fn of_two_calls_with_4000_members_one_loses_nothing_and_each_shed_datagram_is_co
     let mut simulation = with_emergency(EMERGENCY, 1);
     let calls = add_talking(&mut simulation, 0..2, Call { members: 4000, ..Call::default() });
     let (outcome, listeners) = run(simulation);
-    assert_eq!(whole_calls(&listeners, &calls), 1);
+    assert_eq!(lossless_calls(&listeners, &calls), 1);
     let wanted = 2 * 4000 * LOAD.len() as u64;
     assert_eq!(speech_to_members(&listeners, &calls) + outcome.status.unicast_shed, wanted);
     let expected = [(EventKind::Overloaded, Some("unicast")), (EventKind::OverloadEnded, None)];
@@ -120,7 +120,7 @@ fn when_a_bmsc_fails_under_four_large_calls_the_other_bearers_lose_nothing() {
     let (outcome, listeners) = run(simulation);
     for call in broadcasts {
         let reception = listeners.on_bearer(call);
-        assert!(reception.has_exactly(LOAD) && reception.longest_delay < MOST_DELAY);
+        assert!(reception.has_exactly(LOAD) && reception.longest_delay < MAX_DELAY);
     }
     // One call's members miss nothing after the failure.
     let receives_the_rest = |call: &&Call| {
@@ -137,9 +137,10 @@ fn of_100_equal_calls_as_many_lose_nothing_as_the_worker_can_serve() {
     let calls = add_talking(&mut simulation, 0..100, Call { members: 200, ..Call::default() });
     let (_, listeners) = run(simulation);
     // The worker has capacity for 24 calls. Some of those lose their first frames while the others catch up.
-    let whole = whole_calls(&listeners, &calls);
+    let whole = lossless_calls(&listeners, &calls);
     assert!(whole >= 18, "{whole}");
-    let heard_later = calls.iter().filter(|&&call| hears_the_end(&listeners, call) == 200).count();
+    let heard_later =
+        calls.iter().filter(|&&call| members_with_last_second(&listeners, call) == 200).count();
     assert!(heard_later >= 23, "{heard_later}");
 }
 
@@ -157,7 +158,7 @@ fn the_lowest_priority_is_shed_first_even_if_it_was_talking_first() {
     for call in high {
         assert_eq!(listeners.members_with(call, late.clone()), 200);
     }
-    assert!(whole_calls(&listeners, &low) < 15);
+    assert!(lossless_calls(&listeners, &low) < 15);
 }
 
 #[test]
@@ -168,7 +169,7 @@ fn a_call_that_is_too_large_for_the_worker_still_reaches_some_members_without_lo
     let (_, listeners) = run(simulation);
     // After the call with the higher priority, the worker has capacity for 2,900 members.
     let whole = listeners.members_with(call, LOAD);
-    let heard_later = hears_the_end(&listeners, call);
+    let heard_later = members_with_last_second(&listeners, call);
     assert!(whole > 1200 && heard_later > 2600, "{whole} and {heard_later}");
 }
 
@@ -186,7 +187,7 @@ fn every_floor_message_reaches_the_members_of_a_call_whose_speech_is_shed() {
             200
         );
     }
-    assert!(whole_calls(&listeners, &calls) >= 18);
+    assert!(lossless_calls(&listeners, &calls) >= 18);
 }
 
 #[test]
@@ -196,7 +197,7 @@ fn a_burst_to_a_large_call_harms_neither_the_emergency_nor_calls_of_equal_priori
     simulation.flood(large, SECOND / 2, MICROSECOND, 50);
     let calls = add_talking(&mut simulation, 0..10, Call { members: 20, ..Call::default() });
     let (_, listeners) = run(simulation);
-    assert_eq!(whole_calls(&listeners, &calls), 10);
+    assert_eq!(lossless_calls(&listeners, &calls), 10);
     assert!(listeners.members_with(large, 0..50) > 1000);
 }
 
@@ -209,7 +210,7 @@ fn an_emergency_that_begins_during_an_overload_loses_nothing() {
     simulation.talk(call, 50..100);
     let (_, listeners) = run(simulation);
     assert_eq!(listeners.members_with(call, 50..100), 500);
-    let is_timely = |reception: &&super::calls::Heard| reception.longest_delay < MOST_DELAY;
+    let is_timely = |reception: &&super::calls::Reception| reception.longest_delay < MAX_DELAY;
     assert_eq!(listeners.members(call).filter(is_timely).count(), 500);
 }
 
@@ -247,7 +248,7 @@ fn a_flood_on_the_emergencys_port_takes_nothing_from_the_other_calls() {
     let (outcome, listeners) = run(simulation);
     assert!(outcome.status.dropped["shed"] > 0);
     assert!(calls.iter().all(|&call| listeners.on_bearer(call).has_exactly(LOAD)));
-    assert_eq!(whole_calls(&listeners, &members), 10);
+    assert_eq!(lossless_calls(&listeners, &members), 10);
 }
 
 #[test]
@@ -255,6 +256,6 @@ fn a_load_that_the_worker_can_just_carry_is_not_shed() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let calls = add_talking(&mut simulation, 0..23, Call { members: 200, ..Call::default() });
     let (outcome, listeners) = run(simulation);
-    assert_eq!(whole_calls(&listeners, &calls), 23);
+    assert_eq!(lossless_calls(&listeners, &calls), 23);
     assert_eq!(overload_events(&outcome), []);
 }

@@ -11,7 +11,7 @@ use crate::runtime::io::{
 use crate::runtime::worker::{Clock, Mailbox, Mode, Request, Worker, WorkerSetup};
 use crate::srtp::Ledgers;
 use crate::store::{ConversationLog, Directory, Store};
-use crate::subchannel::Rank;
+use crate::subchannel::PreemptionPriority;
 use foldhash::HashMap;
 use std::collections::VecDeque;
 use std::io;
@@ -98,11 +98,12 @@ impl Simulation {
         let commands = planner.plan(None, &changes, planner.prepare(&changes).unwrap()).0.remove(0);
 
         let mailboxes: Arc<[_]> = Arc::new([Mailbox::new(None)]);
-        mailboxes[0].send(Request::GoOnAir(FencingToken::STANDALONE));
+        mailboxes[0].send(Request::StartSending(FencingToken::STANDALONE));
         let done = crossbeam_channel::unbounded().0;
         mailboxes[0].send(Request::Apply { commands, sockets: Arc::default(), done });
         let runtime = config.runtime;
-        mailboxes[0].send(Request::Tune { batch_us: runtime.batch_us, stale_ms: runtime.stale_ms });
+        mailboxes[0]
+            .send(Request::SetTiming { batch_us: runtime.batch_us, stale_ms: runtime.stale_ms });
 
         let (events, published) = crossbeam_channel::unbounded();
         let (reply, report) = crossbeam_channel::unbounded();
@@ -116,8 +117,8 @@ impl Simulation {
             events,
             clock: Box::new(clock.clone()),
             conversation_log: ConversationLog::new(Store(Arc::new(disk))).unwrap(),
-            mode: Mode::OnAir,
-            follows_another: false,
+            mode: Mode::Sending,
+            has_predecessor: false,
             hash_seed: 0,
         };
         self.incoming.sort_by_key(|datagram| datagram.at);
@@ -212,7 +213,7 @@ impl Device for InMemory<'_> {
 
     fn remove_tunnel(&mut self, _: Slot) {}
 
-    fn vacate(&mut self, _: u16) -> bool {
+    fn release_port(&mut self, _: u16) -> bool {
         false
     }
 
@@ -290,7 +291,7 @@ impl Device for InMemory<'_> {
         &mut self,
         _: Nanos,
         out: &Output,
-        _: &dyn Fn(Slot, Slot) -> Option<Rank>,
+        _: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         _: &mut Vec<Feedback>,
     ) {
         for packet in &out.packets {
@@ -307,7 +308,7 @@ impl Device for InMemory<'_> {
         }
     }
 
-    fn has_backlog(&self) -> bool {
+    fn has_unsent_packets(&self) -> bool {
         false
     }
 

@@ -131,7 +131,7 @@ impl Tunnels for UserPlane<'_> {
         self.open_tunnels.store(self.sockets.len(), Relaxed);
     }
 
-    fn tell(&mut self, line: String) {
+    fn log(&mut self, line: String) {
         tracing::debug!("BM-SC: {line}");
     }
 }

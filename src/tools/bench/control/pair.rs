@@ -51,7 +51,7 @@ impl Pair {
         let second = start_instance("second")?;
         second.wait_until_readable(&deployment.last_call_path())?;
         let pair = Self { deployment, second, etcd };
-        pair.settle()?;
+        pair.wait_until_idle()?;
         Ok(pair)
     }
 
@@ -71,7 +71,7 @@ impl Pair {
     }
 
     /// Waits until both instances have finished the work that a change has caused.
-    pub fn settle(&self) -> Result<()> {
+    pub fn wait_until_idle(&self) -> Result<()> {
         waiting::sleep(SETTLING_TIME)?;
         self.deployment.sidecar.process.wait_until_idle()?;
         self.second.process.wait_until_idle()

@@ -30,7 +30,7 @@ pub(super) fn measure(options: &Options, results: &mut Results) -> Result<()> {
             let wall_time = start.elapsed();
             process.wait_until_idle()?;
             let cpu_time = process.cpu_time()? - cpu_before;
-            ensure_reports_are_void(&deployment)?;
+            ensure_listening_status_cleared(&deployment)?;
 
             let bearers = deployment.network.shape.bearers;
             let cpu = figure("cpu_time", "CPU time", Some(Target::AtMost(3000.0)));
@@ -87,7 +87,7 @@ fn wait_for_reactivation(deployment: &Deployment, open_tunnels: &AtomicUsize) ->
 
 /// Checks that the members no longer count as listening to the old TMGIs. Clearing their listening
 /// status is part of the measured work.
-fn ensure_reports_are_void(deployment: &Deployment) -> Result<()> {
+fn ensure_listening_status_cleared(deployment: &Deployment) -> Result<()> {
     let shape = deployment.network.shape;
     let path = shape.membership(shape.users() - 1, 0).path();
     let member = deployment.sidecar.client().call(&Request::get(&path))?;

@@ -65,7 +65,7 @@ impl Speech {
     }
 
     /// Waits until new speech has arrived on every bearer.
-    fn wait_until_heard(&self) -> Result<()> {
+    fn wait_for_new_speech(&self) -> Result<()> {
         let start = unix_time();
         wait_for("speech on every talking call's bearer", Duration::from_millis(5), || {
             ensure!(!self.should_stop.load(Relaxed), "the talkers have stopped");
@@ -76,7 +76,7 @@ impl Speech {
     /// Waits for new speech, and returns the longest gap on any bearer since this method last
     /// returned.
     pub fn take_longest_gap(&self) -> Result<Duration> {
-        self.wait_until_heard()?;
+        self.wait_for_new_speech()?;
         let mut longest = 0;
         for arrivals in lock(&self.bearers).iter_mut() {
             longest = longest.max(arrivals.longest_gap);

@@ -26,18 +26,18 @@ pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> 
         // Gaps while the conversations start do not count.
         speech.take_longest_gap()?;
         for _ in 0..options.rounds {
-            pair.settle()?;
+            pair.wait_until_idle()?;
             gaps.undisturbed = gaps.undisturbed.max(speech.take_longest_gap()?);
 
             step_down(pair)?;
-            pair.settle()?;
+            pair.wait_until_idle()?;
             gaps.step_down = gaps.step_down.max(speech.take_longest_gap()?);
 
             // The instance that steps down here becomes active again as soon as speech has resumed.
             step_down(pair)?;
             gaps.step_down = gaps.step_down.max(speech.take_longest_gap()?);
             step_down(pair)?;
-            pair.settle()?;
+            pair.wait_until_idle()?;
             gaps.straight_back = gaps.straight_back.max(speech.take_longest_gap()?);
         }
         Ok(())

@@ -39,8 +39,8 @@ pub(in crate::tools::bench) struct End {
 
 pub(in crate::tools::bench) struct Link {
     /// The end of the link in the relay's network namespace.
-    pub near: End,
-    pub far: End,
+    pub relay_end: End,
+    pub generator_end: End,
     pub kernel_thread: Pid,
 }
 
@@ -73,7 +73,7 @@ impl Link {
             generator_end.receive_on(core)?;
         }
         relay_end.namespace.run(route_members).context("cannot add a route to the members")?;
-        Ok(Self { near: relay_end, far: generator_end, kernel_thread })
+        Ok(Self { relay_end, generator_end, kernel_thread })
     }
 
     /// Waits until the sidecar has attached its XDP program. The sidecar does so just after it
@@ -84,9 +84,9 @@ impl Link {
             LinkAttribute::Xdp(xdp) => xdp.iter().any(is_a_program),
             _ => false,
         };
-        let mut netlink = self.near.namespace.run(|| Ok(Netlink::open()?))?;
+        let mut netlink = self.relay_end.namespace.run(|| Ok(Netlink::open()?))?;
         let start = Instant::now();
-        while !netlink.link(&self.near.name)?.attributes.iter().any(has_program) {
+        while !netlink.link(&self.relay_end.name)?.attributes.iter().any(has_program) {
             ensure!(start.elapsed() < Duration::from_secs(30), "the sidecar cannot use AF_XDP");
             std::thread::sleep(Duration::from_millis(20));
         }
@@ -109,12 +109,12 @@ impl End {
             request.header.prefix_len = 24;
             request.header.index = link.header.index;
             request.attributes.push(AddressAttribute::Local(address.into()));
-            netlink.ask(RouteNetlinkMessage::NewAddress(request), NLM_F_CREATE)?;
+            netlink.request(RouteNetlinkMessage::NewAddress(request), NLM_F_CREATE)?;
             let mut request = LinkMessage::default();
             request.header.index = link.header.index;
             request.header.flags = LinkFlags::Up;
             request.header.change_mask = LinkFlags::Up;
-            netlink.ask(RouteNetlinkMessage::SetLink(request), 0)?;
+            netlink.request(RouteNetlinkMessage::SetLink(request), 0)?;
             sys::set_offload(name, offload, is_on)?;
             Ok((link.header.index, sys::mac_of(&link).context("the veth link has no MAC address")?))
         })?;
@@ -124,7 +124,9 @@ impl End {
     /// Moves receive processing to a kernel thread on `core`, and returns that thread's ID.
     fn receive_on(&self, core: usize) -> Result<Pid> {
         let name = &self.name;
-        self.namespace.run(|| poll_in_a_thread(name)).context("cannot turn threaded NAPI on")?;
+        self.namespace
+            .run(|| enable_threaded_napi(name))
+            .context("cannot turn threaded NAPI on")?;
         let thread = find_process(&format!("napi/{name}-"))
             .context("cannot find the veth link's NAPI kernel thread; run the benchmark outside any PID namespace")?;
         let mut cores = CpuSet::new();
@@ -132,7 +134,7 @@ impl End {
         sched_setaffinity(thread, &cores)?;
         // A veth queues only 256 frames, so this thread must not wait for another thread's time
         // slice to end.
-        sys::run_ahead_of_others(thread)
+        sys::set_realtime_priority(thread)
             .context("cannot raise the priority of the NAPI kernel thread")?;
         Ok(thread)
     }
@@ -147,7 +149,7 @@ fn route_members() -> Result<()> {
         RouteAttribute::Destination(RouteAddress::Inet(MEMBERS)),
         RouteAttribute::Gateway(RouteAddress::Inet(BMSC)),
     ];
-    Netlink::open()?.ask(RouteNetlinkMessage::NewRoute(route), NLM_F_CREATE)?;
+    Netlink::open()?.request(RouteNetlinkMessage::NewRoute(route), NLM_F_CREATE)?;
     // Trigger ARP now. Otherwise most of the first burst would be lost while waiting for the
     // router's ARP reply.
     UdpSocket::bind((RELAY, 0))?.send_to(&[], (BMSC, DISCARD_PORT))?;
@@ -165,13 +167,13 @@ fn add_pair(name: &str, generator_name: &str, generator_end: &Namespace) -> Resu
         LinkAttribute::IfName(name.into()),
         LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Veth), peer]),
     ];
-    Netlink::open()?.ask(RouteNetlinkMessage::NewLink(request), NLM_F_CREATE)?;
+    Netlink::open()?.request(RouteNetlinkMessage::NewLink(request), NLM_F_CREATE)?;
     Ok(())
 }
 
 /// Turns on threaded NAPI through sysfs. A sysfs mount shows the interfaces of the network
 /// namespace that mounted it, so a new one is mounted, which only this thread sees.
-fn poll_in_a_thread(name: &str) -> Result<()> {
+fn enable_threaded_napi(name: &str) -> Result<()> {
     const NOTHING: Option<&str> = None;
     unshare(CloneFlags::CLONE_NEWNS)?;
     mount(NOTHING, "/", NOTHING, MsFlags::MS_REC | MsFlags::MS_PRIVATE, NOTHING)?;

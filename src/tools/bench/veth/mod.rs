@@ -6,12 +6,12 @@ mod namespace;
 
 pub(super) use link::Link;
 
-use super::audience::{Audience, Sink};
-use super::far_end::{FarEnd, Heard, Spoken};
+use super::endpoints::{OnDatagram, OutgoingPacket, TrafficEndpoints};
+use super::topology::{Sink, Topology};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos};
 use crate::runtime::frame::{self, Path};
 use crate::sys;
-use crate::sys::xdp::{self, DropCounter, Queue, QueueOptions, Sieve};
+use crate::sys::xdp::{self, CountingFilter, DropCounter, Queue, QueueOptions};
 use anyhow::{Context, Result};
 use link::{BMSC, MEMBERS, RELAY};
 use std::io;
@@ -20,48 +20,48 @@ use std::net::{Ipv4Addr, SocketAddr};
 const SERVER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 3);
 const FIRST_PORT: u16 = 10_000;
 /// The interval between bursts, which is about as long as a network card delays its interrupts.
-const SEND_EVERY: Nanos = 100 * MICROSECOND;
+const SEND_INTERVAL: Nanos = 100 * MICROSECOND;
 /// The interval between reads. Polling more often would pull the ring's cache lines away from the
 /// relay's core.
-const READ_EVERY: Nanos = MILLISECOND;
+const READ_INTERVAL: Nanos = MILLISECOND;
 const RINGS: QueueOptions = QueueOptions { to_receive: 4096, to_send: 1024, forces_copy: true };
 
 fn port(address: Ipv4Addr, nth: usize) -> SocketAddr {
     (address, FIRST_PORT + nth as u16).into()
 }
 
-pub(super) struct VethEnd {
-    sieve: Sieve,
+pub(super) struct VethEndpoints {
+    filter: CountingFilter,
     queue: Queue,
     drops: DropCounter,
     /// The header fields of outgoing frames. The source and destination are set for each packet.
     path: Path,
 }
 
-impl VethEnd {
-    pub fn open(link: &Link, audience: Audience) -> Result<Self> {
+impl VethEndpoints {
+    pub fn open(link: &Link, audience: Topology) -> Result<Self> {
         let open = || {
             let last_kept = port(BMSC, audience.last_sink_to_read().number()).port();
-            let mut filter = Sieve::load(last_kept, super::sidecar::CONTROL_MKI)?;
-            let queue = Queue::bind(link.far.index, 0, RINGS)?;
+            let mut filter = CountingFilter::load(last_kept, super::sidecar::CONTROL_MKI)?;
+            let queue = Queue::bind(link.generator_end.index, 0, RINGS)?;
             filter.program.set_queue(0, Some(queue.descriptor()))?;
-            filter.program.attach(link.far.index, None)?;
+            filter.program.attach(link.generator_end.index, None)?;
             let path = Path {
-                next_hop: link.near.mac,
-                own_mac: link.far.mac,
+                next_hop: link.relay_end.mac,
+                own_mac: link.generator_end.mac,
                 source: port(SERVER, 0),
                 destination: port(RELAY, 0),
                 dscp: 0,
                 hop_limit: crate::wire::ip::HOP_LIMIT,
                 mtu: 1500,
             };
-            Ok(Self { sieve: filter, drops: queue.drop_counter()?, queue, path })
+            Ok(Self { filter, drops: queue.drop_counter()?, queue, path })
         };
-        link.far.namespace.run(open).context("the generator cannot use AF_XDP")
+        link.generator_end.namespace.run(open).context("the generator cannot use AF_XDP")
     }
 }
 
-impl FarEnd for VethEnd {
+impl TrafficEndpoints for VethEndpoints {
     fn talker(&self, call: usize) -> SocketAddr {
         port(SERVER, call)
     }
@@ -75,11 +75,16 @@ impl FarEnd for VethEnd {
         port(RELAY, nth)
     }
 
-    fn send_every(&self) -> Nanos {
-        SEND_EVERY
+    fn send_interval(&self) -> Nanos {
+        SEND_INTERVAL
     }
 
-    fn send(&mut self, bytes: &[u8], packets: &[Spoken], listen: &[SocketAddr]) -> io::Result<()> {
+    fn send(
+        &mut self,
+        bytes: &[u8],
+        packets: &[OutgoingPacket],
+        listen: &[SocketAddr],
+    ) -> io::Result<()> {
         for (call, range) in packets {
             let payload = &bytes[range.clone()];
             self.path.source = self.talker(*call);
@@ -97,7 +102,7 @@ impl FarEnd for VethEnd {
         Ok(())
     }
 
-    fn read_some(&mut self, _: bool, on_datagram: Heard) -> io::Result<Nanos> {
+    fn read_some(&mut self, _: bool, on_datagram: OnDatagram) -> io::Result<Nanos> {
         let boot = sys::unix_time_at_boot();
         let count = self.queue.receive(|frame| {
             let datagram = frame::parse(frame);
@@ -110,11 +115,11 @@ impl FarEnd for VethEnd {
                 boot + xdp::arrival_of(frame),
             );
         });
-        Ok(if count > 0 { 0 } else { READ_EVERY })
+        Ok(if count > 0 { 0 } else { READ_INTERVAL })
     }
 
     fn counted_unread(&self) -> Result<u64> {
-        self.sieve.counted()
+        self.filter.counted()
     }
 
     fn dropped(&self) -> u64 {

@@ -77,7 +77,10 @@ impl Fixture {
             kernel: Refusing(refuse),
         };
         let rank = |conversation| {
-            (conversation > 0).then_some(Rank { priority: conversation as u8, ..Rank::default() })
+            (conversation > 0).then_some(PreemptionPriority {
+                priority: conversation as u8,
+                ..PreemptionPriority::default()
+            })
         };
         self.sender.flush(self.now, &out, &mut scratch, &rank)
     }
@@ -100,17 +103,17 @@ fn a_refusal_of_gso_loses_nothing() {
             Outcome::default()
         );
         assert_eq!(fixture.arrived(), Vec::from_iter(0..20));
-        assert_eq!(fixture.sender.most_segments, segments_after);
+        assert_eq!(fixture.sender.max_segments, segments_after);
     }
 }
 
 #[test]
 fn the_kernels_own_cap_on_segments_loses_nothing() {
     let mut fixture = Fixture::new();
-    fixture.sender.most_segments = 1000;
+    fixture.sender.max_segments = 1000;
     assert_eq!(fixture.flush(0..190, |_| None), Outcome::default());
     assert_eq!(fixture.arrived(), Vec::from_iter(0..190));
-    assert_eq!(fixture.sender.most_segments, 95);
+    assert_eq!(fixture.sender.max_segments, 95);
 }
 
 #[test]

@@ -46,7 +46,7 @@ impl TransmitRing for Driver {
         if self.drops_when_full { self.ring.drain(..).count() } else { 0 }
     }
 
-    fn void_unsent(&mut self) {
+    fn invalidate_unsent(&mut self) {
         for frame in &mut self.ring {
             *frame = None;
         }

@@ -1,0 +1,82 @@
+//! Yields the RTP and RTCP packets of a capture, each with its flow.
+//!
+//! The flows of a file are known from an earlier pass. The flows of a pipe are found while reading,
+//! so a packet is buffered briefly in case later packets identify its flow.
+
+use super::{Captured, Flows, Reader, no_rtp_error};
+use crate::clock::{Nanos, SECOND};
+use anyhow::Result;
+use std::collections::VecDeque;
+
+/// Limits on how far the reader reads ahead of a packet whose flow is not known yet.
+const MAX_READ_AHEAD_PACKETS: usize = 16_384;
+const MAX_READ_AHEAD_OCTETS: usize = 8 << 20;
+const MAX_READ_AHEAD_TIME: Nanos = 2 * SECOND;
+
+pub(crate) struct ClassifiedPacket {
+    pub captured: Captured,
+    /// The flow's index in [`Flows::all`]. Only RTCP can be without a flow.
+    pub flow: Option<usize>,
+}
+
+pub(crate) struct Classifier {
+    pub reader: Reader,
+    pub flows: Flows,
+    ahead: VecDeque<Captured>,
+    ahead_octets: usize,
+    latest: Nanos,
+    ended: bool,
+}
+
+impl Classifier {
+    /// `flows` is either the result of [`Flows::scan`] on the same capture, or empty.
+    pub fn new(reader: Reader, flows: Flows) -> Self {
+        Self { reader, flows, ahead: VecDeque::new(), ahead_octets: 0, latest: 0, ended: false }
+    }
+
+    /// Returns the next RTP or RTCP packet. Fails at the end of a capture that has no flow.
+    pub fn next(&mut self) -> Result<Option<ClassifiedPacket>> {
+        loop {
+            let is_due = !self.may_wait();
+            let flow = self.ahead.front().and_then(|first| self.flows.flow_of(first, is_due));
+            let is_decided = flow.is_some() || is_due;
+            if let Some(captured) = self.ahead.pop_front_if(|_| is_decided) {
+                self.ahead_octets -= captured.payload.len();
+                if flow.is_some() || self.flows.is_rtcp(&captured) {
+                    return Ok(Some(ClassifiedPacket { captured, flow }));
+                }
+            } else if self.ended {
+                return if self.flows.all().is_empty() {
+                    Err(no_rtp_error(&self.reader))
+                } else {
+                    Ok(None)
+                };
+            } else {
+                self.read_ahead()?;
+            }
+        }
+    }
+
+    fn may_wait(&self) -> bool {
+        !(self.ended || self.flows.is_complete)
+            && self.ahead.len() < MAX_READ_AHEAD_PACKETS
+            && self.ahead_octets < MAX_READ_AHEAD_OCTETS
+            && self
+                .ahead
+                .front()
+                .is_some_and(|first| self.latest <= first.time + MAX_READ_AHEAD_TIME)
+    }
+
+    fn read_ahead(&mut self) -> Result<()> {
+        let Some(captured) = self.reader.next()? else {
+            self.ended = true;
+            return Ok(());
+        };
+        self.latest = captured.time;
+        if self.flows.observe(&captured) {
+            self.ahead_octets += captured.payload.len();
+            self.ahead.push_back(captured);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,247 @@
+//! Finds the RTP flow to which each RTCP stream belongs. Floor control often has its own port, and
+//! only the SDP, which is not available here, links that port to the media.
+
+use super::{Captured, Flow, Path};
+use crate::clock::{Nanos, SECOND};
+use crate::wire::{app, be16, be32, floor};
+use arrayvec::ArrayVec;
+use foldhash::HashMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
+
+const MAX_STREAMS: usize = 1 << 17;
+/// The maximum number of candidate flows per lookup, which bounds the time spent on one stream.
+const MAX_CANDIDATE_FLOWS: usize = 256;
+/// The maximum distance between a floor control port and the media port that it is matched with.
+const NEARBY_PORTS: u16 = 10;
+
+pub(super) fn is_plausible_rtcp(captured: &Captured) -> bool {
+    let payload = &captured.payload[..];
+    matches!(payload, [0x80..0xc0, 200..=207, _, _, _, _, _, _, ..])
+        && (captured.cut || 4 + 4 * usize::from(be16(payload, 2)) <= payload.len())
+}
+
+/// Whether the lengths of the RTCP packets add up to the datagram's (RFC 3550 A.2).
+fn is_valid_compound(datagram: &[u8]) -> bool {
+    app::split_compound(datagram).is_some()
+}
+
+/// Identifies an RTCP stream by its source and destination, and its sender's SSRC.
+type StreamId = (Path, u32);
+
+#[derive(Default)]
+struct Stream {
+    started: Nanos,
+    /// Whether the stream is known to be RTCP. The lengths in a cleartext packet prove that. Only the
+    /// header of SRTCP can be checked, so it takes a second packet with the same SSRC.
+    is_confirmed: bool,
+    is_floor: bool,
+    /// The first few talker SSRCs that the stream's Floor Taken messages name.
+    talkers: ArrayVec<u32, 4>,
+    flow: Option<usize>,
+    /// Whether `flow` is only a guess. When reading from a pipe, the correct flow may appear later.
+    is_guessed: bool,
+}
+
+/// Matches RTCP streams with RTP flows. A flow is identified by its index in [`super::Flows::all`].
+#[derive(Default)]
+pub(super) struct RtcpMatcher {
+    streams: BTreeMap<StreamId, Stream>,
+    /// The flows, by destination host and SSRC.
+    by_ssrc: HashMap<(IpAddr, u32), Vec<usize>>,
+    /// The flows, by source and destination host, destination port and source port.
+    by_ports: BTreeMap<([IpAddr; 2], u16, u16), usize>,
+    /// The source and destination of each flow's floor control.
+    floors: HashMap<usize, Path>,
+    /// For each port offset, how many floor control streams have a candidate flow that many ports
+    /// below their own. A server uses the same offset for all its calls, so the commonest is
+    /// preferred.
+    offsets: HashMap<u16, usize>,
+    has_guessed: bool,
+}
+
+impl RtcpMatcher {
+    pub fn forget_flows(&mut self) {
+        *self = Self { streams: std::mem::take(&mut self.streams), ..Self::default() };
+    }
+
+    pub fn index(&mut self, flow_index: usize, flow: &Flow) {
+        let Flow { source, destination, .. } = flow;
+        self.by_ports.insert(
+            ([source.ip(), destination.ip()], destination.port(), source.port()),
+            flow_index,
+        );
+        for &ssrc in &flow.ssrcs {
+            self.index_ssrc(flow_index, destination.ip(), ssrc);
+        }
+    }
+
+    pub fn index_ssrc(&mut self, flow_index: usize, receiver: IpAddr, ssrc: u32) {
+        let flows = self.by_ssrc.entry((receiver, ssrc)).or_default();
+        if flows.len() < MAX_CANDIDATE_FLOWS && !flows.contains(&flow_index) {
+            flows.push(flow_index);
+        }
+    }
+
+    pub fn observe(&mut self, path: Path, time: Nanos, packet: &[u8]) {
+        let id = (path, be32(packet, 4));
+        if self.streams.len() >= MAX_STREAMS && !self.streams.contains_key(&id) {
+            return;
+        }
+        let is_repeated = self.streams.contains_key(&id);
+        let stream =
+            self.streams.entry(id).or_insert(Stream { started: time, ..Stream::default() });
+        stream.is_confirmed |= is_repeated || is_valid_compound(packet);
+        // SRTCP hides all but the type of its first packet.
+        stream.is_floor |= packet[1] == app::PACKET_TYPE;
+        for floor in floor::in_datagram(packet) {
+            stream.is_floor = true;
+            for ssrc in floor.parties().filter_map(|party| party.ssrc) {
+                if !stream.talkers.contains(&ssrc) && !stream.talkers.is_full() {
+                    stream.talkers.push(ssrc);
+                }
+            }
+        }
+    }
+
+    pub fn is_confirmed(&self, path: Path, packet: &[u8]) -> bool {
+        let stream = self.streams.get(&(path, be32(packet, 4)));
+        stream.map_or_else(|| is_valid_compound(packet), |stream| stream.is_confirmed)
+    }
+
+    /// Assigns the streams whose flow is certain, so that a later guess cannot take one of their
+    /// flows.
+    pub fn assign_certain_streams(&mut self, flows: &[Flow], by_path: &HashMap<Path, usize>) {
+        let mut offsets = HashMap::default();
+        for (&id, stream) in self.streams.iter().filter(|(_, stream)| stream.is_floor) {
+            let candidates = BTreeSet::from_iter(
+                self.flows_sharing_ssrc(id, stream).chain(self.flows_on_nearby_ports(id.0)),
+            );
+            for flow_index in candidates {
+                *offsets.entry(port_offset(id.0, &flows[flow_index])).or_default() += 1;
+            }
+        }
+        self.offsets = offsets;
+        for id in Vec::from_iter(self.streams.keys().copied()) {
+            let flow = by_path
+                .get(&id.0)
+                .copied()
+                .or_else(|| self.certain_flow(id, &self.streams[&id], flows));
+            self.assign(id, flow);
+        }
+    }
+
+    pub fn flow_of(
+        &mut self,
+        path: Path,
+        packet: &[u8],
+        flows: &[Flow],
+        may_guess: bool,
+    ) -> Option<usize> {
+        let id = (path, be32(packet, 4));
+        let stream = self.streams.get(&id)?;
+        let assigned = stream.flow.filter(|_| !stream.is_guessed);
+        let certain = assigned.or_else(|| self.certain_flow(id, stream, flows));
+        let may_guess = may_guess && stream.is_floor && stream.is_confirmed;
+        let guess = || may_guess.then(|| self.likely_flow(path, stream, flows))?;
+        let flow = certain.or(stream.flow).or_else(guess);
+        if certain.is_none() && flow.is_some() && !self.has_guessed {
+            self.has_guessed = true;
+            let (from, to) = path;
+            tracing::info!(%from, %to, "floor control shares no SSRC with any RTP flow, so its flow is guessed from its addresses and ports");
+        }
+        self.streams.get_mut(&id)?.is_guessed = certain.is_none();
+        self.assign(id, flow)
+    }
+
+    fn assign(&mut self, id: StreamId, flow: Option<usize>) -> Option<usize> {
+        let stream = self.streams.get_mut(&id)?;
+        stream.flow = flow;
+        if stream.is_floor
+            && let Some(flow) = flow
+        {
+            self.floors.insert(flow, id.0);
+        }
+        flow
+    }
+
+    /// Finds the flow that shares an SSRC with the stream, or else the flow whose ports are one
+    /// below the stream's (RFC 3550 11).
+    fn certain_flow(&self, id: StreamId, stream: &Stream, flows: &[Flow]) -> Option<usize> {
+        let (from, to) = id.0;
+        let below = ([from.ip(), to.ip()], to.port().wrapping_sub(1), from.port().wrapping_sub(1));
+        self.flows_sharing_ssrc(id, stream)
+            .min_by_key(|&flow_index| self.match_distance(id.0, stream, &flows[flow_index]))
+            .or_else(|| self.by_ports.get(&below).copied())
+    }
+
+    /// Guesses the stream's flow. It is a flow between the same hosts that has no other floor
+    /// control yet, and that either has a nearby port or is the only flow between those hosts.
+    fn likely_flow(&self, path: Path, stream: &Stream, flows: &[Flow]) -> Option<usize> {
+        let nearby =
+            self.flows_on_nearby_ports(path).filter(|&flow_index| self.is_free(flow_index, path));
+        let mut all = self.flows_in_port_range(path, 0, u16::MAX);
+        let first = all.next();
+        let has_others = all.next().is_some();
+        let only = first.filter(|&flow_index| !has_others && self.is_free(flow_index, path));
+        nearby
+            .min_by_key(|&flow_index| self.match_distance(path, stream, &flows[flow_index]))
+            .or(only)
+    }
+
+    fn is_free(&self, flow: usize, path: Path) -> bool {
+        self.floors.get(&flow).is_none_or(|floor| *floor == path)
+    }
+
+    fn flows_sharing_ssrc(
+        &self,
+        (path, sender): StreamId,
+        stream: &Stream,
+    ) -> impl Iterator<Item = usize> {
+        let ssrcs = stream.talkers.iter().copied().chain([sender]);
+        ssrcs.filter_map(move |ssrc| self.by_ssrc.get(&(path.1.ip(), ssrc))).flatten().copied()
+    }
+
+    fn flows_on_nearby_ports(&self, path: Path) -> impl Iterator<Item = usize> {
+        let port = path.1.port();
+        self.flows_in_port_range(
+            path,
+            port.saturating_sub(NEARBY_PORTS),
+            port.saturating_add(NEARBY_PORTS),
+        )
+        .take(MAX_CANDIDATE_FLOWS)
+    }
+
+    /// Returns the flows between the given hosts whose destination port is from `low` to `high`.
+    fn flows_in_port_range(
+        &self,
+        (from, to): Path,
+        low: u16,
+        high: u16,
+    ) -> impl Iterator<Item = usize> {
+        let hosts = [from.ip(), to.ip()];
+        self.by_ports.range((hosts, low, 0)..=(hosts, high, u16::MAX)).map(|(_, &flow)| flow)
+    }
+
+    /// Returns a sort key that is lowest for the likeliest flow. If two flows' ports are equally
+    /// close, the flow whose port is below the RTCP port wins.
+    fn match_distance(&self, path: Path, stream: &Stream, flow: &Flow) -> impl Ord + use<> {
+        let apart = |control: SocketAddr, media: SocketAddr| {
+            (control.port().abs_diff(media.port()), media.port() > control.port())
+        };
+        (
+            path.0.ip() != flow.source.ip(),
+            Reverse(
+                self.offsets.get(&port_offset(path, flow)).filter(|_| stream.is_floor).copied(),
+            ),
+            stream.is_floor && stream.started.abs_diff(flow.span.0) > SECOND,
+            apart(path.1, flow.destination),
+            apart(path.0, flow.source),
+        )
+    }
+}
+
+fn port_offset((_, to): Path, flow: &Flow) -> u16 {
+    to.port().wrapping_sub(flow.destination.port())
+}

@@ -1,0 +1,220 @@
+//! Applies the BM-SC's answers, notifications and restarts to a bearer's leases.
+
+use super::Bearer;
+use crate::clock::Nanos;
+use crate::config::Name;
+use crate::mb2c::action::{Action, Success};
+use crate::mb2c::backoff::Backoff;
+use crate::mb2c::exchange::Answer;
+use crate::mb2c::failure::{Effect, Failure};
+use crate::mb2c::lease::{Activated, Lease, ON_AIR_TIMEOUT, Phase, Term};
+use crate::mb2c::notification::Notification;
+
+/// The lifetime that is assumed for a TMGI if the BM-SC's answer does not include one.
+const DEFAULT_LIFETIME_S: u32 = 600;
+
+impl Bearer {
+    pub fn handle_answer(&mut self, now: Nanos, answer: Answer) {
+        let Answer { action, asked, host, restart_counter, outcome } = answer;
+        self.is_changed = true;
+        if matches!(action, Action::Allocate) {
+            self.is_allocating = false;
+        }
+        let is_asked_about =
+            |lease: &Lease| lease.asked == Some(asked) && Some(&lease.tmgi) == action.tmgi();
+        let index = self.leases.iter().position(is_asked_about);
+        if let Some(index) = index {
+            self.leases[index].asked = None;
+        }
+        match (index, &action, outcome) {
+            (_, Action::Allocate, Ok(Success::Tmgi { tmgi, lifetime })) => {
+                let term = Term::new(asked, lifetime.unwrap_or(DEFAULT_LIFETIME_S));
+                self.leases.push(Lease::new(tmgi, host, restart_counter, term))
+            }
+            (_, Action::Allocate, Err(failure)) => {
+                self.fail_to_acquire(now, action.name(), &failure)
+            }
+            // The lease ended while the request was pending.
+            (None, ..) => {}
+            (Some(index), _, Ok(Success::Bearer { flow, grant, lifetime, is_on_air })) => {
+                let activated = Activated { flow, grant: *grant, are_areas_in_doubt: false };
+                self.leases[index].restart_counter = restart_counter;
+                let term = lifetime.and_then(|lifetime| Term::new(asked, lifetime));
+                self.handle_activation(now, index, activated, term, is_on_air)
+            }
+            (Some(index), _, Ok(Success::Tmgi { lifetime, .. })) => {
+                let lease = &mut self.leases[index];
+                let lifetime = lifetime.unwrap_or(lease.term.map_or(0, Term::lifetime_s));
+                lease.term = Term::new(asked, lifetime);
+                lease.failed_renewal = None;
+            }
+            (Some(index), _, Ok(Success::Done)) => self.handle_success(index, action),
+            (Some(index), _, Err(failure)) => self.handle_failure(now, index, &action, &failure),
+        }
+    }
+
+    /// Records a successful activation. If the BM-SC used another TMGI than the requested one, that
+    /// TMGI gets a new lease and the requested one is released.
+    fn handle_activation(
+        &mut self,
+        now: Nanos,
+        mut index: usize,
+        bearer: Activated,
+        term: Option<Term>,
+        is_on_air: bool,
+    ) {
+        let requested = &mut self.leases[index];
+        let early = requested.early_notifications.take();
+        if requested.tmgi != bearer.grant.tmgi {
+            let host = requested.host.clone();
+            let counter = requested.restart_counter;
+            let given = Lease::new(bearer.grant.tmgi.clone(), host, counter, requested.term);
+            requested.start_release(now);
+            index = self.leases.len();
+            self.leases.push(given);
+        }
+        let lease = &mut self.leases[index];
+        lease.term = term.or(lease.term);
+        lease.needs_check = false;
+        lease.phase = match is_on_air {
+            true => Phase::Ready(bearer),
+            false => Phase::Starting { bearer, deadline: now + ON_AIR_TIMEOUT },
+        };
+        for notification in &early {
+            self.handle_notification(now, notification);
+        }
+    }
+
+    fn handle_success(&mut self, index: usize, action: Action) {
+        let lease = &mut self.leases[index];
+        match (action, &mut lease.phase) {
+            (Action::Modify { to, .. }, Phase::Active(bearer)) => {
+                bearer.grant.request = to;
+                bearer.are_areas_in_doubt = false;
+            }
+            (Action::Check(..), _) => lease.needs_check = false,
+            (Action::Deactivate(_), Phase::Leaving { flow, .. }) => *flow = None,
+            (Action::Deallocate(_), _) => drop(self.leases.remove(index)),
+            _ => {}
+        }
+    }
+
+    fn handle_failure(&mut self, now: Nanos, index: usize, action: &Action, failure: &Failure) {
+        let lease = &mut self.leases[index];
+        let effect = failure.effect;
+        match (action, effect) {
+            (Action::Activate(..), _) => {
+                match effect {
+                    Effect::TmgiGone => drop(self.leases.remove(index)),
+                    Effect::Undelivered | Effect::StrayBearer => lease.start_release(now),
+                    Effect::None | Effect::BearerGone => lease.phase = Phase::Allocated,
+                }
+                self.fail_to_acquire(now, action.name(), failure);
+            }
+            (_, Effect::TmgiGone) => self.lose_tmgi(now, index, "lost", &failure.description),
+            (_, Effect::BearerGone) => self.lose_bearer(now, index, "lost", &failure.description),
+            (Action::Renew(_), _) => {
+                lease.failed_renewal.get_or_insert_default().after_refusal(now);
+                self.problem = Some(self.report_failure(action.name(), failure));
+            }
+            (Action::Modify { .. }, _) => {
+                lease.change_backoff.after_refusal(now);
+                self.problem = Some(self.report_failure(action.name(), failure));
+            }
+            (Action::Check(..), _) if failure.is_permanent() => lease.needs_check = false,
+            (Action::Check(..), _) | (_, Effect::Undelivered) => lease.backoff.after_refusal(now),
+            _ => {
+                // Do not retry a refused deactivation: releasing the TMGI ends its bearer too.
+                if let Phase::Leaving { flow, .. } = &mut lease.phase {
+                    *flow = None;
+                }
+                lease.backoff.after_refusal(now);
+                self.report_failure(action.name(), failure);
+            }
+        }
+    }
+
+    pub fn handle_notification(&mut self, now: Nanos, notification: &Notification) {
+        let has_same_tmgi = |lease: &Lease| lease.tmgi == *notification.tmgi();
+        let Some(index) = self.leases.iter().position(has_same_tmgi) else { return };
+        let lease = &mut self.leases[index];
+        let flow = lease.activated().map(|bearer| &bearer.flow);
+        match (notification, &lease.phase) {
+            (Notification::TmgiExpired(_), _) => self.lose_tmgi(
+                now,
+                index,
+                "tmgi_expired",
+                "the BM-SC reports that the TMGI has expired",
+            ),
+            (_, Phase::Activating) => {
+                drop(lease.early_notifications.try_push(notification.clone()))
+            }
+            (Notification::Activated(id), Phase::Starting { bearer, .. })
+                if id.flow == bearer.flow =>
+            {
+                lease.phase = Phase::Ready(bearer.clone());
+                self.is_changed = true;
+            }
+            (Notification::Ended(id, cause), _) if Some(&id.flow) == flow => {
+                self.lose_bearer(now, index, "terminated", cause)
+            }
+            _ => {}
+        }
+    }
+
+    /// Handles a new Restart-Counter from `host`. TMGIs from before a restart are dropped without
+    /// being released, because another client may hold them now.
+    pub fn handle_restart_counter(&mut self, now: Nanos, host: &Name, counter: u32) {
+        let is_gone = |lease: &Lease| {
+            lease.host == *host && lease.restart_counter.is_some_and(|old| old < counter)
+        };
+        while let Some(index) = self.leases.iter().position(is_gone) {
+            self.lose_tmgi(now, index, "bmsc_restarted", "the BM-SC has restarted");
+            self.backoff = Backoff::default();
+        }
+        for lease in self.leases.iter_mut().filter(|lease| lease.host == *host) {
+            let old = lease.restart_counter.replace(counter);
+            lease.needs_check |= old.is_some_and(|old| old != counter);
+            self.is_changed |= old != Some(counter);
+        }
+    }
+
+    /// Schedules a check of every lease, because notifications may have been missed.
+    pub fn schedule_checks(&mut self) {
+        for lease in &mut self.leases {
+            lease.needs_check = true;
+        }
+    }
+
+    /// Records whether a request reached `host`. Behind a Diameter agent, this is the only sign of
+    /// whether that host's notifications can reach the client.
+    pub fn record_reachability(&mut self, now: Nanos, host: &Name, undelivered: Option<&Failure>) {
+        for lease in self.leases.iter_mut().filter(|lease| lease.host == *host) {
+            let Some(failure) = undelivered else {
+                lease.cut_off_since = None;
+                continue;
+            };
+            if lease.cut_off_since.is_none() && lease.is_active() {
+                self.problem = Some(format!("{host} cannot be reached: {}", failure.description));
+                self.is_changed = true;
+            }
+            lease.cut_off_since.get_or_insert(now);
+            lease.needs_check = true;
+        }
+    }
+
+    /// Ends the backoffs early, because the BM-SC is reachable again. Leases that are being
+    /// released keep their delay.
+    pub fn end_backoffs(&mut self, now: Nanos) {
+        self.backoff.end_early(now);
+        for lease in &mut self.leases {
+            if let Some(backoff) = &mut lease.failed_renewal {
+                backoff.end_early(now);
+            }
+            lease.change_backoff.end_early(now);
+            if lease.is_active() {
+                lease.backoff.end_early(now);
+            }
+        }
+    }
+}

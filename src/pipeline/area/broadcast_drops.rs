@@ -1,0 +1,69 @@
+//! Counts the packets that were not broadcast on a conversation's bearer.
+//!
+//! A call counts a packet as forwarded if it reached any destination. Without these counters, a
+//! single unicast member would therefore hide all the losses of the bearer's listeners.
+
+use crate::collections::{Slot, Slots};
+use crate::config::Name;
+use crate::pipeline::DropReason;
+use crate::pipeline::status::{DropCounts, nonzero_counts};
+use crate::subchannel::Conversation;
+use std::collections::BTreeMap;
+
+/// How many packets of one call were not broadcast in one area, for one reason.
+pub(crate) struct BroadcastDrop {
+    pub call: Name,
+    pub area: Name,
+    pub reason: DropReason,
+    pub packets: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct BroadcastDrops {
+    /// The totals, indexed by the conversation's slot.
+    counts: Slots<Box<DropCounts>>,
+    /// The counts since the last [`Self::take_recent`].
+    recent: BTreeMap<(Slot, DropReason), BroadcastDrop>,
+}
+
+impl BroadcastDrops {
+    #[cold]
+    pub fn count(&mut self, conversation: &Conversation, reason: DropReason) {
+        // These packets are not meant to be broadcast, so listeners have lost nothing.
+        if matches!(reason, DropReason::FloorRequest | DropReason::NoProcedure) {
+            return;
+        }
+        let slot = conversation.slot();
+        if self.counts.get(slot).is_none() {
+            self.counts.insert(slot, Box::default());
+        }
+        self.counts[slot][reason as usize] += 1;
+        // A missing subchannel has already been reported as an event, and the members get unicast
+        // instead.
+        if reason != DropReason::NoSubchannel {
+            let first = || BroadcastDrop {
+                call: conversation.setup.call.clone(),
+                area: conversation.setup.area.clone(),
+                reason,
+                packets: 0,
+            };
+            self.recent.entry((slot, reason)).or_insert_with(first).packets += 1;
+        }
+    }
+
+    pub fn of(&self, conversation: &Conversation) -> BTreeMap<&'static str, u64> {
+        let counts = self.counts.get(conversation.slot());
+        let mut counts = counts.map_or_else(DropCounts::default, |counts| **counts);
+        counts[DropReason::QueueFull as usize] += conversation.setup.shared.lost_in_queue();
+        counts[DropReason::Shed as usize] += conversation.setup.shared.shed();
+        nonzero_counts(&DropReason::NAMES, &counts)
+    }
+
+    pub fn forget(&mut self, conversation: Slot) {
+        self.counts.remove(conversation);
+    }
+
+    pub fn take_recent(&mut self) -> Vec<BroadcastDrop> {
+        std::mem::take(&mut self.recent).into_values().collect()
+    }
+}

@@ -1,0 +1,93 @@
+//! Duplicate detection. A packet is a duplicate if the same bytes arrived within the last second.
+
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::wire::floor::Floor;
+use crate::wire::rtp::{self, Rtp};
+use foldhash::quality::FixedState;
+use serde::{Deserialize, Serialize};
+use std::hash::BuildHasher;
+
+/// How many packets the filter remembers. This is 640 ms of speech.
+const HISTORY_LEN: usize = 32;
+const TICK: Nanos = 16 * MILLISECOND;
+const DUPLICATE_WINDOW: Nanos = SECOND;
+
+/// Remembers the most recent packets of one call. Each entry has a 48-bit hash in its high bits and
+/// a 16-bit timestamp in its low bits.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[repr(C)]
+pub(super) struct DuplicateFilter {
+    last_heard: Nanos,
+    last_ssrc: u32,
+    last_sequence: u16,
+    next: u8,
+    /// How many consecutive packets had the same SSRC and ascending sequence numbers. Once this run
+    /// covers all of `recent`, a packet that continues it cannot be a duplicate, so `recent` need
+    /// not be searched.
+    ascending: u8,
+    recent: [u64; HISTORY_LEN],
+}
+
+impl DuplicateFilter {
+    pub fn is_empty(&self) -> bool {
+        self.last_heard == 0
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        crate::collections::prefetch(&self.recent[usize::from(self.next) % HISTORY_LEN], 1);
+    }
+
+    #[inline]
+    pub fn is_duplicate_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &FixedState) -> bool {
+        // Only small steps count, so that a run of sequence numbers cannot wrap around to its own
+        // start.
+        let step = rtp.sequence().wrapping_sub(self.last_sequence);
+        let ascends = rtp.ssrc() == self.last_ssrc
+            && rtp::is_ahead(rtp.sequence(), self.last_sequence)
+            && step < 512;
+        let is_duplicate = self.check(now, hasher.hash_one(rtp.bytes()), ascends);
+        if !is_duplicate {
+            self.last_ssrc = rtp.ssrc();
+            self.last_sequence = rtp.sequence();
+        }
+        is_duplicate
+    }
+
+    /// Checks a floor message that has no Message Sequence Number. The SSRC and the ack request bit
+    /// are ignored, because they may differ for each recipient. The same content counts as new
+    /// again once `last_number` has changed.
+    pub fn is_duplicate_floor(
+        &mut self,
+        now: Nanos,
+        floor: Floor,
+        last_number: Option<u16>,
+        hasher: &FixedState,
+    ) -> bool {
+        let name_and_fields = &floor.app.bytes()[8..];
+        self.check(now, hasher.hash_one((floor.kind as u8, last_number, name_and_fields)), false)
+    }
+
+    #[inline]
+    fn check(&mut self, now: Nanos, hash: u64, ascends: bool) -> bool {
+        let tick = (now / TICK) as u16;
+        let entry = hash << 16 | u64::from(tick);
+        if now.saturating_sub(self.last_heard) > DUPLICATE_WINDOW {
+            // The 16-bit timestamps wrap around, so old entries would eventually look recent.
+            self.recent.fill(0);
+        } else if !ascends || usize::from(self.ascending) < HISTORY_LEN {
+            let matches = |old: &u64| {
+                (old ^ entry) >> 16 == 0
+                    && Nanos::from(tick.wrapping_sub(*old as u16)) <= DUPLICATE_WINDOW / TICK
+            };
+            if self.recent.iter().any(matches) {
+                return true;
+            }
+        }
+        self.recent[usize::from(self.next) % HISTORY_LEN] = entry;
+        self.next = self.next.wrapping_add(1);
+        self.ascending = if ascends { self.ascending.saturating_add(1) } else { 0 };
+        self.last_heard = now;
+        false
+    }
+}

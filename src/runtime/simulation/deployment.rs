@@ -1,0 +1,259 @@
+//! The simulated deployment, and one run of it: a period of faults, and then checks of the invariants.
+
+use super::air_interface::AirInterface;
+use super::bmsc::Bmsc;
+use super::host::{Host, SimulatedProcess};
+use super::server::{self, Server};
+use super::{Constraints, faults, random, trace};
+use crate::cluster::etcd::in_memory::InMemory;
+use crate::config::{Config, Kind, Purpose};
+use crate::threads::lock;
+use crate::threads::simulated::{self, ProcessId};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+/// How soon after the last fault an instance must be active. This allows for the ten seconds for which an elected
+/// instance may hang.
+const ACTIVE_WITHIN: Duration = Duration::from_secs(15);
+/// How soon all bearers must be active again. The MB2-C client backs off for up to a minute.
+const ALL_BEARERS_WITHIN: Duration = Duration::from_secs(120);
+const STANDBY_FOLLOWS_WITHIN: Duration = Duration::from_secs(5);
+
+/// The number of calls in the configuration file. The last is in the area whose bearer is activated through MB2-C.
+pub const GROUPS: usize = 4;
+pub const FIRST_PORT: u16 = 5000;
+/// The master key of Maps and Unmaps is this octet, repeated.
+pub const CONTROL_KEY: u8 = 0xc0;
+pub const SALT: [u8; 12] = [0x5a; 12];
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Layout {
+    Standalone,
+    Pair,
+    Trio,
+    /// A pair and a single instance with different cluster names, which share their etcd and their keys.
+    TwoNames,
+}
+
+/// The instances that share one cluster name, and their MCPTT server.
+pub struct Site {
+    pub number: usize,
+    pub hosts: Vec<Arc<Host>>,
+    pub file_version: AtomicUsize,
+    pub server: Server,
+}
+
+pub struct Deployment {
+    pub is_in_cluster: bool,
+    pub workers: usize,
+    pub sites: Vec<Site>,
+    pub etcd: InMemory,
+    /// The simulated process whose threads apply the delayed etcd requests.
+    pub network: ProcessId,
+    pub bmsc: Bmsc,
+    pub air: Mutex<AirInterface>,
+    /// While this is false, the server makes no API changes.
+    pub is_changing: AtomicBool,
+}
+
+impl Site {
+    pub fn processes(&self) -> Vec<Arc<SimulatedProcess>> {
+        self.hosts.iter().filter_map(|host| host.serving()).collect()
+    }
+
+    /// Returns the most recently elected of the processes that report that they are ready.
+    pub fn active(&self) -> Option<Arc<SimulatedProcess>> {
+        self.processes()
+            .into_iter()
+            .filter(|process| process.token().is_some())
+            .max_by_key(|process| process.token())
+    }
+
+    /// Returns the current version of a host's configuration file. The versions differ in one priority and one key.
+    pub fn config(&self, deployment: &Deployment, host: &Host) -> Config {
+        let number = self.number;
+        let version = self.file_version.load(Relaxed);
+        let mut text = "runtime.batch_us = 0\ntimers.silence_ms = 700\n".to_string();
+        if deployment.is_in_cluster {
+            text += &format!(
+                "cluster = {{ etcd = ['http://127.0.0.1:2379'], name = 'site{number}', instance = '{}', secret_file = 'none' }}\n",
+                host.name
+            );
+        }
+        for (name, octet) in [("control", CONTROL_KEY), ("media", version as u8 % 2)] {
+            let key = hex::encode([octet; 16]);
+            let salt = hex::encode(SALT);
+            text += &format!("keys.{name} = {{ master_key = '{key}', master_salt = '{salt}' }}\n");
+        }
+        text += &format!(
+            "mb2c.core = {{ peer = ['127.0.0.1:3868'], origin_host = 'site{number}.example.org', origin_realm = 'example.org' }}\n"
+        );
+        let fixed = format!("tmgi = '00000199f907'\nbmsc = '127.0.0.1:{}'", 6000 + number);
+        let granted = "mb2c = 'core'\nservice_areas = [1]\ngbr_kbps = 256".to_string();
+        for (ssrc, (area, fields)) in [("north", fixed), ("south", granted)].into_iter().enumerate()
+        {
+            text += &format!(
+                "[bearers.{area}]\n{fields}\narea = '{area}'\nsource = '192.0.2.4'\ncompression = 'none'\n\
+                 general_purpose = '239.10.0.1:40000'\ngeneral_purpose_ssrc = {}\ncontrol_key = 'control'\n\
+                 subchannel_address = '239.10.0.2'\nsubchannel_ports = '40002-40013'\n",
+                1 + ssrc + 2 * number
+            );
+        }
+        for group in 0..GROUPS {
+            let area = if group + 1 == GROUPS { "south" } else { "north" };
+            text += &format!(
+                "[calls.{group}]\ngroup = '{group}'\nlisten = '127.0.0.1:{}'\nareas = ['{area}']\nmedia_key = 'media'\n\
+                 members.of-file = {{ media = '127.0.0.2:7000', user = 'sip:of-file@example.org', listening = true }}\n",
+                usize::from(FIRST_PORT) + group,
+            );
+            if group == 1 {
+                text += &format!("priority = {}\n", version % 3);
+            }
+        }
+        Config::from_toml_for(Purpose::Running, &text).unwrap()
+    }
+}
+
+pub fn wait_until(timeout: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+    let end = simulated::time() + timeout;
+    while !condition() {
+        assert!(simulated::time() < end, "timed out after {timeout:?} waiting until {what}");
+        simulated::sleep(Duration::from_millis(100));
+    }
+}
+
+impl Deployment {
+    pub fn run(constraints: Constraints) {
+        const LAYOUTS: [Layout; 5] =
+            [Layout::Standalone, Layout::Pair, Layout::Pair, Layout::Trio, Layout::TwoNames];
+        let layout = constraints.layout.unwrap_or_else(|| LAYOUTS[random(0..LAYOUTS.len())]);
+        trace(format!("{layout:?}"));
+        let deployment = Self::start(layout);
+        for site in &deployment.sites {
+            server::start(&deployment, site.number);
+        }
+        faults::inject(&deployment, constraints.faults);
+        trace("the faults have ended");
+        deployment.check_recovery();
+        deployment.is_changing.store(false, Relaxed);
+        wait_until(ACTIVE_WITHIN, "the server's last requests are answered", || {
+            deployment.sites.iter().all(|site| site.server.is_idle())
+        });
+        for site in &deployment.sites {
+            deployment.check_state(site);
+        }
+        trace(lock(&deployment.air).summary());
+    }
+
+    /// Starts the BM-SC, the sidecars and the talkers.
+    pub fn start(layout: Layout) -> Arc<Self> {
+        let deployment = Arc::new(Self::new(layout));
+        deployment.bmsc.start();
+        for host in deployment.hosts() {
+            host.supervise(&deployment);
+        }
+        server::start_talkers(&deployment);
+        deployment
+    }
+
+    fn new(layout: Layout) -> Self {
+        let instances: &[usize] = match layout {
+            Layout::Standalone => &[1],
+            Layout::Pair => &[2],
+            Layout::Trio => &[3],
+            Layout::TwoNames => &[2, 1],
+        };
+        let site = |(number, &instances): (usize, &usize)| Site {
+            number,
+            hosts: (0..instances).map(|index| Arc::new(Host::new(number, index))).collect(),
+            file_version: 0.into(),
+            server: Server::default(),
+        };
+        Self {
+            is_in_cluster: layout != Layout::Standalone,
+            workers: random(1..3),
+            sites: instances.iter().enumerate().map(site).collect(),
+            etcd: InMemory::default(),
+            network: simulated::start_process("network", || {}),
+            bmsc: Bmsc::default(),
+            air: Mutex::default(),
+            is_changing: true.into(),
+        }
+    }
+
+    pub fn hosts(&self) -> Vec<&Arc<Host>> {
+        self.sites.iter().flat_map(|site| &site.hosts).collect()
+    }
+
+    fn is_stable(site: &Site) -> bool {
+        let processes = site.processes();
+        let active = processes.iter().filter(|process| process.token().is_some());
+        let is_alone = |host: &Arc<Host>| host.processes().len() == 1;
+        site.hosts.iter().all(is_alone)
+            && processes.len() == site.hosts.len()
+            && active.count() == 1
+    }
+
+    pub fn check_recovery(&self) {
+        let since = simulated::time();
+        let is_received = |site: &Site, in_south: bool| {
+            let groups = if in_south { GROUPS - 1..GROUPS } else { 0..GROUPS - 1 };
+            groups
+                .into_iter()
+                .any(|group| lock(&self.air).last_received(site.number, group) > since)
+        };
+        wait_until(ACTIVE_WITHIN, "exactly one instance is active and broadcasting", || {
+            self.sites.iter().all(|site| Self::is_stable(site) && is_received(site, false))
+        });
+        wait_until(ALL_BEARERS_WITHIN, "the MB2-C bearer broadcasts again", || {
+            self.sites.iter().all(|site| is_received(site, true))
+        });
+    }
+
+    /// Checks that the standbys have applied every change, and that a restart after a crash recovers the same state.
+    fn check_state(self: &Arc<Self>, site: &Site) {
+        let await_active = || {
+            wait_until(ACTIVE_WITHIN, "one instance is active", || Self::is_stable(site));
+            site.active().expect("one is active")
+        };
+        let reload_all = || {
+            let reloads =
+                Vec::from_iter(site.processes().iter().map(|process| process.reload(self)));
+            wait_until(ACTIVE_WITHIN, "every instance reloads", || {
+                reloads.iter().all(|done| done.load(Relaxed))
+            });
+        };
+        await_active();
+        reload_all();
+        let catalog_of =
+            |process: &SimulatedProcess| process.handle().view().desired.catalog.clone();
+        wait_until(
+            STANDBY_FOLLOWS_WITHIN,
+            "the standbys have the active instance's configuration",
+            || {
+                let active = catalog_of(&await_active());
+                site.processes()
+                    .iter()
+                    .all(|process| active.changes_to(&catalog_of(process)).is_empty())
+            },
+        );
+        let before = catalog_of(&await_active());
+        for process in site.processes() {
+            catalog_of(&process).check_invariants();
+        }
+        site.server.check_all(&await_active());
+
+        for host in &site.hosts {
+            host.crash();
+        }
+        let active = await_active();
+        site.server.check_all(&active);
+        for kind in [Kind::Key, Kind::Call] {
+            let after = catalog_of(&active);
+            let differing =
+                before.differences(&after, kind).next().map(|difference| difference.key);
+            assert_eq!(differing, None, "this object differs after a restart");
+        }
+    }
+}

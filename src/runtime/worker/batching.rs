@@ -1,0 +1,67 @@
+//! Batching: a worker sleeps while packets accumulate in the device, which saves a wake-up per packet.
+//!
+//! Workers that forward packets to each other run in lockstep. All of them read at the same moment, and send a little
+//! later, when each has received what the others read for it. So a forwarded packet is delayed by batching only once.
+
+use super::Worker;
+use crate::clock::{MICROSECOND, Nanos, SECOND};
+use crate::runtime::io::Device;
+use std::ops::Range;
+
+/// A sleep ends about this much later than requested.
+const WAKE_UP_LATENCY: Nanos = 50 * MICROSECOND;
+/// A worker stays in lockstep for this long after a packet was forwarded between it and another worker.
+const LOCKSTEP_DURATION: Nanos = SECOND;
+
+#[derive(Default)]
+pub(super) struct Lockstep {
+    active_until: Nanos,
+    /// The interval from the next read to the send that follows it.
+    next: Range<Nanos>,
+}
+
+impl Lockstep {
+    pub fn extend(&mut self, now: Nanos) {
+        self.active_until = now + LOCKSTEP_DURATION;
+    }
+}
+
+impl<D: Device> Worker<D> {
+    /// Sleeps until the next batch should be read. Outside lockstep, the next round is assumed to take as long as this
+    /// one, and is timed to end `batch_us` after this round's read.
+    pub(super) fn sleep_while_batching(&mut self, started: Nanos, read_until: Nanos) {
+        let now = self.now();
+        self.lockstep.next = if now < self.lockstep.active_until {
+            let period = self.batch_time * 3 / 4;
+            let exchange_time = self.batch_time / 4;
+            let read_at = (started / period + 1) * period;
+            read_at..read_at + exchange_time.saturating_sub(WAKE_UP_LATENCY)
+        } else {
+            let read_at =
+                (read_until + self.batch_time).saturating_sub(now - started + WAKE_UP_LATENCY);
+            read_at..read_at
+        };
+        let [to_reading, to_sending] =
+            [self.lockstep.next.start, self.lockstep.next.end].map(|at| at.saturating_sub(now));
+        self.mailboxes[self.index].set_batching_until(self.clock.unix_time() + to_sending);
+        self.clock.sleep_until_woken(to_reading);
+    }
+
+    /// Ends the batching sleep. Returns the time at which to send, if this round is in lockstep. Call this before the
+    /// round receives from other workers.
+    pub(super) fn end_batching(&mut self, now: Nanos) -> Option<Nanos> {
+        let interval = std::mem::take(&mut self.lockstep.next);
+        if !interval.contains(&now) && interval.end > 0 {
+            self.mailboxes[self.index].set_batching_until(0);
+        }
+        interval.contains(&now).then_some(interval.end)
+    }
+
+    /// In lockstep, forwards packets to other workers, sleeps until `send_at`, and receives what they have forwarded.
+    pub(super) fn exchange_with_workers(&mut self, started: Nanos, send_at: Nanos) {
+        self.forward_to_workers(started);
+        self.clock.sleep(send_at.saturating_sub(self.now()));
+        self.mailboxes[self.index].set_batching_until(0);
+        self.receive_from_workers(started);
+    }
+}

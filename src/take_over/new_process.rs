@@ -1,0 +1,150 @@
+//! The new process's side of the take-over protocol. A failure before the commit leaves the old process as it was.
+
+use super::channel::{Channel, ConnectionLost, unexpected_message};
+use super::messages::{Message, Offer, VERSION};
+use super::upgrade_socket::{UpgradeSocket, connect};
+use crate::api::Server;
+use crate::cluster::Session;
+use crate::config::Config;
+use crate::runtime::{
+    ClockAndSeed, LastState, OldProcess, OldProcessInfo, Sidecar, StateStore, control_socket_path,
+    state_dir,
+};
+use crate::store::Directory;
+use crate::sys;
+use anyhow::{Context, Result, bail, ensure};
+use nix::unistd::geteuid;
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// How long to wait for the upgrade socket of a sidecar that has locked the state directory but is still starting.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// The timeout for the old process's messages. It is long because the old process may be busy with another take-over,
+/// or may be waiting for its API clients and its Diameter peers.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+const OLD_PROCESS_EXIT_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(crate) enum Outcome {
+    Succeeded(Box<(Sidecar, Server, UpgradeSocket)>),
+    /// No sidecar was running. This process now holds the lock on the state directory.
+    NoOldProcess(Directory),
+    /// The old process exited during the take-over. What this process has received from it is useless, and would
+    /// obstruct a normal start.
+    OldProcessExited,
+}
+
+pub(crate) fn take_over(config: &Config) -> Result<Outcome> {
+    let path = state_dir(&config.runtime)?;
+    let deadline = Instant::now() + CONNECT_TIMEOUT;
+    let channel = loop {
+        if let Ok(stream) = connect(&path) {
+            break Channel::new(stream)?;
+        }
+        match Directory::lock(&path) {
+            Err(error) if error.kind() != ErrorKind::ResourceBusy => return Err(error.into()),
+            Err(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
+            Err(_) => bail!(
+                "the mb2u that has locked {} offers no take-over; restart it instead",
+                path.display()
+            ),
+            Ok(directory) => return Ok(Outcome::NoOldProcess(directory)),
+        }
+    };
+    match inherit(&channel, config, path) {
+        Ok(inherited) => Ok(Outcome::Succeeded(inherited.into())),
+        Err(error) if matches!(error.downcast_ref(), Some(ConnectionLost::Ended)) => {
+            Ok(Outcome::OldProcessExited)
+        }
+        Err(error) => {
+            // Send the cause to the old process, so that it appears in that log too.
+            let _ = channel.send(&Message::Refusal(format!("{error:#}")));
+            Err(error.context("cannot take over"))
+        }
+    }
+}
+
+/// Exchanges the opening messages, and returns the origin of the workers' clock.
+fn handshake(channel: &Channel, config: &Config) -> Result<Instant> {
+    let user = channel.user;
+    ensure!(
+        user == geteuid(),
+        "the running sidecar belongs to user {user}; run the new process as that user"
+    );
+    channel.set_timeout(REPLY_TIMEOUT)?;
+    channel.send(&Message::Hello {
+        versions: vec![VERSION],
+        release: env!("CARGO_PKG_VERSION").into(),
+    })?;
+    let (Message::Welcome { version: VERSION, clock, cluster, .. }, _) = channel.receive()? else {
+        return Err(unexpected_message());
+    };
+    let origin = Instant::now()
+        .checked_sub(Duration::from_nanos(clock))
+        .context("the running sidecar's clock is out of range")?;
+    ensure!(
+        cluster == config.cluster.as_ref().map(|cluster| cluster.name.clone()),
+        "[cluster] and its name change only with a restart"
+    );
+    channel.send(&Message::Proceed)?;
+    Ok(origin)
+}
+
+fn inherit(
+    channel: &Channel,
+    config: &Config,
+    path: std::path::PathBuf,
+) -> Result<(Sidecar, Server, UpgradeSocket)> {
+    sys::raise_open_file_limit()?;
+    let origin = handshake(channel, config)?;
+    let (Message::Offer(offer), mut descriptors) = channel.receive()? else {
+        return Err(unexpected_message());
+    };
+    let Offer { directory, entrance, hash_seed, server, estate, membership } = *offer;
+    let directory = Directory { path, locked: Arc::new(descriptors.take(directory)?) };
+    let listener = Arc::new(descriptors.take(entrance)?);
+    let entrance = UpgradeSocket { listener, directory: directory.locked.clone() };
+    let state_store = StateStore::borrow(directory, config)?;
+    if let Some((cluster, membership)) = state_store.cluster.as_ref().zip(membership) {
+        cluster.require_same(&membership)?;
+    }
+    let control_socket = control_socket_path(&config.runtime)?;
+    let mut server = Server::bind(&control_socket, config, Some((server, &mut descriptors)))?;
+    let predecessor = OldProcessInfo {
+        clock_and_seed: ClockAndSeed { origin, hash_seed },
+        is_on_air: estate.is_on_air(),
+        descriptors: descriptors.remaining() + server.parked_connections(),
+    };
+    let offer = (estate, descriptors);
+    let mut sidecar =
+        Sidecar::take_over(config.clone(), &state_store, predecessor, offer, &mut { channel })?;
+
+    // This process has committed, so it must continue whatever fails.
+    if let Err(error) = server.start(&sidecar.handle) {
+        tracing::error!(
+            error = format!("{error:#}"),
+            "cannot serve the API after the take-over; calls are not affected"
+        );
+    }
+    // Wait for the old process to exit. Until then it holds the AF_XDP queues, and its supervisor may not know of this
+    // process.
+    if channel.set_timeout(OLD_PROCESS_EXIT_TIMEOUT).is_ok() {
+        let _ = channel.receive();
+    }
+    sidecar.attach_xdp();
+    Ok((sidecar, server, entrance))
+}
+
+impl OldProcess for &Channel {
+    fn receive_last_state(&mut self) -> Result<(LastState, Option<Session>)> {
+        self.send(&Message::Prepared)?;
+        match self.receive()? {
+            (Message::LastState { state, seat }, _) => Ok((*state, seat)),
+            _ => Err(unexpected_message()),
+        }
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.send(&Message::Commit)
+    }
+}

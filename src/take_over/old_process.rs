@@ -1,0 +1,176 @@
+//! The old process's side of the take-over protocol. If a take-over fails for any reason, the old process continues.
+
+use super::UpgradeSocket;
+use super::channel::{Channel, ConnectionLost, unexpected_message};
+use super::messages::{Message, Offer, VERSION};
+use crate::api::{PassedServer, Server};
+use crate::clock::nanos;
+use crate::cluster::{Membership, Session};
+use crate::runtime::{Handle, LastState, NewProcess, UpgradeState};
+use crate::sys::descriptors::Outgoing;
+use crate::threads::lock;
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, geteuid};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long API requests are held up while the new process prepares: a fixed time, and a time per object.
+const PREPARE_TIMEOUT: [Duration; 2] = [Duration::from_secs(10), Duration::from_micros(500)];
+/// How long packets are held up while the final state is transferred: a fixed time, and a time per object. The fixed
+/// time is well within the default `stale_ms`.
+const TRANSFER_TIMEOUT: [Duration; 2] = [Duration::from_millis(400), Duration::from_micros(50)];
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+
+/// Serves take-over requests until one succeeds, and returns the new process's ID. This process's workers then stay
+/// paused, and it must not touch the store or the sockets again.
+pub(crate) fn serve_until_taken_over(
+    socket: &UpgradeSocket,
+    handle: &Handle,
+    server: &Mutex<Server>,
+) -> Pid {
+    loop {
+        let Ok(channel) = socket.listener.accept().and_then(|(stream, _)| Channel::new(stream))
+        else {
+            std::thread::sleep(ACCEPT_RETRY_DELAY);
+            continue;
+        };
+        let channel = Arc::new(channel);
+        let handover = HandOver { channel: &channel, upgrade_socket: socket, handle };
+        match handover.handshake().and_then(|()| handover.hand_over(server)) {
+            // The connection stays open until this process exits. The new process learns of the exit when it closes.
+            Ok(()) => return std::mem::ManuallyDrop::new(channel).peer,
+            Err(error) => {
+                let error = format!("{error:#}");
+                tracing::error!(
+                    heir = channel.peer.as_raw(),
+                    error,
+                    "a take-over has failed; this process goes on"
+                );
+                // The new process has most likely exited or already knows of the failure, so a failed send is ignored.
+                let _ = channel.send(&Message::Refusal(error));
+            }
+        }
+    }
+}
+
+struct HandOver<'a> {
+    channel: &'a Arc<Channel>,
+    upgrade_socket: &'a UpgradeSocket,
+    handle: &'a Handle,
+}
+
+impl HandOver<'_> {
+    fn handshake(&self) -> Result<()> {
+        let channel = self.channel;
+        let own_release = env!("CARGO_PKG_VERSION");
+        channel.set_timeout(HANDSHAKE_TIMEOUT)?;
+        ensure!(
+            channel.user == geteuid(),
+            "only user {} can take over; run it as that user",
+            geteuid()
+        );
+        let (Message::Hello { versions, release }, _) = channel.receive()? else {
+            return Err(unexpected_message());
+        };
+        ensure!(
+            versions.contains(&VERSION),
+            "the running release {own_release} uses take-over protocol version {VERSION}, and the new release \
+             {release:?} supports only {versions:?}; restart instead"
+        );
+        let cluster = self.handle.cluster_name();
+        let clock = nanos(self.handle.clock_and_seed.origin.elapsed());
+        channel.send(&Message::Welcome {
+            version: VERSION,
+            release: own_release.into(),
+            clock,
+            cluster,
+        })?;
+        let (Message::Proceed, _) = channel.receive()? else { return Err(unexpected_message()) };
+        tracing::info!(heir = channel.peer.as_raw(), release, "a take-over has begun");
+        Ok(())
+    }
+
+    fn hand_over(&self, server: &Mutex<Server>) -> Result<()> {
+        let mut server = lock(server);
+        server.pause();
+        let mut descriptors = Outgoing::default();
+        let connected = ConnectedProcess {
+            channel: self.channel.clone(),
+            directory: descriptors.add(self.upgrade_socket.directory.clone()),
+            upgrade_socket: descriptors.add(self.upgrade_socket.listener.clone()),
+            hash_seed: self.handle.clock_and_seed.hash_seed,
+            server: Some(server.pass(&mut descriptors)),
+            descriptors,
+            objects: 0,
+        };
+        let result =
+            server.while_serving_probes(self.handle, || self.handle.hand_over(Box::new(connected)));
+        match result {
+            Ok(()) => server.disown_control_socket(),
+            Err(_) => server.resume(self.handle)?,
+        }
+        result
+    }
+}
+
+/// A new process that has connected, with the parts of the offer that do not come from the control thread.
+struct ConnectedProcess {
+    channel: Arc<Channel>,
+    descriptors: Outgoing,
+    /// The indexes in `descriptors` of the state directory and, in the next field, of the upgrade socket.
+    directory: usize,
+    upgrade_socket: usize,
+    hash_seed: u64,
+    server: Option<PassedServer>,
+    /// The number of keys, bearers and calls. The timeouts grow with it.
+    objects: u32,
+}
+
+impl NewProcess for ConnectedProcess {
+    fn id(&self) -> i32 {
+        self.channel.peer.as_raw()
+    }
+
+    fn descriptors(&mut self) -> &mut Outgoing {
+        &mut self.descriptors
+    }
+
+    fn offer(&mut self, estate: UpgradeState, membership: Option<Membership>) -> Result<()> {
+        self.objects = estate.objects() as u32;
+        let Self { directory, upgrade_socket: entrance, hash_seed, .. } = *self;
+        let server = self.server.take().context("the offer has been made already")?;
+        let offer = Offer { directory, entrance, hash_seed, server, estate, membership };
+        self.channel.set_timeout(PREPARE_TIMEOUT[0] + PREPARE_TIMEOUT[1] * self.objects)?;
+        self.channel
+            .send_with(&Message::Offer(offer.into()), &std::mem::take(&mut self.descriptors))?;
+        let (Message::Prepared, _) = self.channel.receive()? else {
+            return Err(unexpected_message());
+        };
+        Ok(())
+    }
+
+    fn send_last_state(&mut self, state: LastState, seat: Option<Session>) -> Result<()> {
+        let channel = &self.channel;
+        // The time is halved because the write and the read below may each take a whole timeout.
+        channel.set_timeout((TRANSFER_TIMEOUT[0] + TRANSFER_TIMEOUT[1] * self.objects) / 2)?;
+        channel.send(&Message::LastState { state: state.into(), seat })?;
+        let answer = channel.receive().or_else(|error| {
+            // This avoids a race with a late commit: either it has already arrived and is read now, or the new
+            // process's attempt to send it fails.
+            channel.shut_down_reading()?;
+            channel.receive().map_err(|_| error)
+        });
+        let (Message::Commit, _) = answer? else { return Err(unexpected_message()) };
+        Ok(())
+    }
+
+    fn abort(&mut self, error: &anyhow::Error) {
+        // A new process that hangs would keep the store and the ports, so it is killed.
+        if matches!(error.downcast_ref(), Some(ConnectionLost::TimedOut)) && self.id() > 0 {
+            let _ = kill(self.channel.peer, Signal::SIGKILL);
+        }
+        let _ = self.channel.send(&Message::Refusal(format!("{error:#}")));
+    }
+}

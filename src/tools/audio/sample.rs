@@ -1,0 +1,61 @@
+//! Buffers the first packets of a group until its codec can be detected from them.
+
+use super::SpeechPacket;
+use super::amr;
+use super::codec::{Codec, CodecOverrides};
+use crate::wire::rtp::Rtp;
+
+/// How many packets with audio are examined to detect the codec.
+pub(super) const FULL_SAMPLE: usize = 25;
+/// How many packets with audio are enough when a live talker pauses. Fewer may be stray packets, so
+/// they stay buffered until more speech arrives.
+const SHORT_SAMPLE: usize = 5;
+/// Beyond this many packets, only the last of each run of empty packets is buffered. Its timestamp
+/// preserves the length of the silence.
+const MAX_BUFFERED_PACKETS: usize = 500;
+
+#[derive(Default)]
+pub(super) struct DetectionSample {
+    pub packets: Vec<SpeechPacket>,
+    with_sound: usize,
+}
+
+impl DetectionSample {
+    pub fn push(&mut self, speech: &SpeechPacket) {
+        if has_sound(speech.rtp()) {
+            self.with_sound += 1;
+        } else if self.packets.len() >= MAX_BUFFERED_PACKETS {
+            self.packets.pop_if(|last| !has_sound(last.rtp()));
+        }
+        self.packets.push(speech.clone());
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.with_sound >= FULL_SAMPLE
+    }
+
+    pub fn is_enough_at_a_pause(&self, overrides: &CodecOverrides) -> bool {
+        self.with_sound >= SHORT_SAMPLE || (overrides.codec.is_some() && !self.packets.is_empty())
+    }
+
+    pub fn codec(&self, overrides: &CodecOverrides) -> Option<Codec> {
+        overrides.detect_codec(&self.evidence())
+    }
+
+    /// Returns the commonest payload type among the packets that are used to detect the codec.
+    pub fn payload_type(&self) -> Option<u8> {
+        super::codec::commonest_payload_type(&self.evidence())
+    }
+
+    /// Returns the packets with audio, or all packets if none has any.
+    fn evidence(&self) -> Vec<Rtp<'_>> {
+        let packets = self.packets.iter().map(SpeechPacket::rtp);
+        packets.filter(|rtp| self.with_sound == 0 || has_sound(*rtp)).collect()
+    }
+}
+
+/// Whether a packet has more than empty AMR frames. A packet of NO_DATA frames is the same in AMR
+/// and AMR-WB, so it does not show the codec.
+pub(super) fn has_sound(rtp: Rtp) -> bool {
+    !amr::has_only_empty_frames(rtp.payload())
+}

@@ -1,0 +1,77 @@
+//! Reorders one group's speech packets and writes them to an audio file.
+
+use super::SpeechPacket;
+use super::audio_file::{AudioChunk, AudioFile};
+use super::timeline::Timeline;
+use anyhow::Result;
+use std::collections::BTreeMap;
+
+/// How many packets are buffered, so that a packet that arrives out of order can be inserted.
+const REORDER_BUFFER_PACKETS: usize = 16;
+/// The maximum length of a recording, which keeps a WAV file well below its limit of 4 GiB.
+const MAX_SECONDS: u64 = 24 * 3600;
+
+pub(super) struct Track {
+    file: AudioFile,
+    rate: u64,
+    is_format_forced: bool,
+    timeline: Timeline,
+    /// The reordering buffer, keyed by position in the file's units (samples or frames).
+    waiting: BTreeMap<u64, AudioChunk>,
+    /// The end of the speech that was sent, including missed packets, in the file's units.
+    end: u64,
+    /// The number of packets that were skipped because they were in another codec, from an
+    /// interrupted talker, or beyond the maximum length.
+    pub left_out: u64,
+}
+
+impl Track {
+    pub fn new(file: AudioFile, rate: u32, is_format_forced: bool) -> Self {
+        let timeline = Timeline::new(rate);
+        let waiting = BTreeMap::new();
+        Self { file, rate: rate.into(), is_format_forced, timeline, waiting, end: 0, left_out: 0 }
+    }
+
+    pub fn add(&mut self, speech: &SpeechPacket) -> Result<()> {
+        let unit = self.file.samples_per_unit;
+        let placed =
+            self.file.extract_audio(speech.rtp(), self.is_format_forced).and_then(|sound| {
+                let position = self.timeline.place(speech, sound.len() * unit)?.position;
+                (position < MAX_SECONDS * self.rate)
+                    .then_some(((position + unit / 2) / unit, sound))
+            });
+        let Some((position, sound)) = placed else {
+            self.left_out += 1;
+            return Ok(());
+        };
+        self.end = self.end.max(position + sound.len());
+        // With redundancy, a longer packet may start where another did.
+        if speech.is_received
+            && self.waiting.get(&position).is_none_or(|buffered| buffered.len() < sound.len())
+        {
+            self.waiting.insert(position, sound);
+        }
+        self.write_all_but(REORDER_BUFFER_PACKETS)
+    }
+
+    fn write_all_but(&mut self, kept: usize) -> Result<()> {
+        while self.waiting.len() > kept
+            && let Some((position, sound)) = self.waiting.pop_first()
+        {
+            self.file.write_at(position, &sound)?;
+        }
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.file.flush()
+    }
+
+    /// Writes all buffered audio, at a pause or at the end. Returns the file's length in seconds.
+    pub fn write_out(&mut self) -> Result<f64> {
+        self.write_all_but(0)?;
+        self.file.fill_to(self.end)?;
+        self.flush()?;
+        Ok((self.file.len * self.file.samples_per_unit) as f64 / self.rate as f64)
+    }
+}
