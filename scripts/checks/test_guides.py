@@ -40,7 +40,7 @@ def test_the_readme_leads_from_nothing_to_sound_in_three_commands() -> None:
 
 
 def test_each_example_of_getting_started_prints_its_own_lines_in_their_order() -> None:
-    for section in (PROJECT / "docs/getting-started.md").read_text().split("\n## "):
+    for section in (PROJECT / "docs/guides/getting-started.md").read_text().split("\n## "):
         printed = rest = follow(section)
         for line in blocks("text", section).splitlines():
             _, found, rest = rest.partition(line)
@@ -55,7 +55,7 @@ def test_each_example_of_getting_started_prints_its_own_lines_in_their_order() -
 
 
 def test_the_integration_guide_prints_what_it_shows() -> None:
-    text = (PROJECT / "docs/integration.md").read_text()
+    text = (PROJECT / "docs/guides/integration.md").read_text()
     Path("call.pcap").symlink_to(shared("captures/g711.pcap"))
     shutil.copy(PROJECT / "examples/broadcast.py", ".")
     printed = follow(text)
