@@ -76,7 +76,7 @@ fn a_malformed_message_closes_the_connection_with_its_cause() {
     let nested = (0..10).fold(TMGI.octets([1; 6]), |inner, _| TMGI_EXPIRY.group([inner]));
     let nested = nested.to_bytes();
     for (text, cause) in [
-        ("16030100".into(), "version 22, so message is not Diameter"),
+        ("16030100".into(), "version 22, so it is not Diameter"),
         ("01fffffc".into(), "16777212 octets, and the limit is 262144"),
         ("01000010".into(), "its length as 16"),
         ("01000015".into(), "its length as 21"),
