@@ -2,8 +2,8 @@
 //!
 //! The instance that creates the etcd key `active` is the leader. It stays the leader while its lease is alive, and
 //! after that until another instance is elected. Each election starts a new epoch. The key `serial` holds the epoch and
-//! the number of the leader's write attempts, and a write is applied only if it raises that value. So neither a former
-//! leader's write nor an abandoned attempt can be applied after a later write.
+//! the number of the leader's write attempts, and a write is applied only if it raises that value. So once a write has
+//! been applied, etcd rejects any former leader's write and any earlier attempt that arrives late.
 
 use super::etcd::{Comparison, Entry, EtcdError, Operation, Outcome, Range, Transaction};
 use super::session::Session;
@@ -22,6 +22,7 @@ pub(super) struct ElectionView {
     revision: i64,
     pub active: Option<Entry>,
     serial: Option<Entry>,
+    /// One entry for each registered mb2u instance, including the active one.
     members: Vec<Entry>,
 }
 
@@ -33,6 +34,7 @@ pub(super) struct WriteFence {
 }
 
 impl WriteFence {
+    /// Parses the key's value. A missing or unreadable half counts as zero.
     pub fn of(entry: Option<&Entry>) -> Self {
         let number = |half: usize| {
             let digits = entry?.value.chunks(16).nth(half)?;
@@ -87,7 +89,9 @@ pub(super) struct Election {
     pub may_be_vacant: bool,
     /// Whether the control thread has confirmed that it is sending under the current epoch.
     pub is_on_air: bool,
+    /// Whether this process has left the cluster or handed over its session, and so no longer renews the lease.
     pub has_left: bool,
+    /// Set when etcd's revision has decreased. The keep-alive thread then recreates the keys `format` and `check`.
     pub was_etcd_rolled_back: bool,
 }
 
@@ -100,7 +104,7 @@ impl Shared {
         lock(&self.election).session.is_leading()
     }
 
-    /// Sets the epoch and the workers' fencing token. The epoch is set only here, so that the two always agree.
+    /// Sets the epoch and the workers' fencing token together, so that the two agree.
     pub(super) fn set_epoch(&self, election: &mut Election, epoch: Option<u64>) {
         election.session.epoch = epoch;
         election.is_on_air = false;
@@ -127,30 +131,30 @@ impl Shared {
             Operation::get(&self.key("serial")),
             Operation::Get(Range::prefix(&self.key("members/"))),
         ];
-        let known = lock(&self.mirror).revision;
-        let known = known.max(lock(&self.election).view.revision);
+        let mirror_revision = lock(&self.mirror).revision;
+        let known_revision = mirror_revision.max(lock(&self.election).view.revision);
         let outcome = self.transact_once(Vec::new(), reads)?;
         let revision = outcome.header.revision;
         let mut found = outcome.found().into_iter();
         let active = found.next().unwrap_or_default().pop();
         let serial = found.next().unwrap_or_default().pop();
-        let view =
-            ElectionView { revision, active, serial, members: found.next().unwrap_or_default() };
-        // The revision decreases only if etcd was restored from a backup. A leader whose writes were lost in this way
-        // detects that from the key `serial`.
-        let has_gone_back = revision < known;
-        if has_gone_back {
+        let members = found.next().unwrap_or_default();
+        let view = ElectionView { revision, active, serial, members };
+        // The revision decreases only if etcd was restored from a backup or emptied. If a leader's writes were lost in
+        // this way, its keep-alive detects the loss from the key `serial`.
+        let is_rolled_back = revision < known_revision;
+        if is_rolled_back {
             lock(&self.mirror).forget_revision();
         }
         let mut election = lock(&self.election);
-        if has_gone_back && !election.was_etcd_rolled_back {
+        if is_rolled_back && !election.was_etcd_rolled_back {
             election.was_etcd_rolled_back = true;
             tracing::error!(
                 "etcd has gone back to a backup or was emptied, and has lost objects and the record of used nonces; \
                  replace every key, and put the objects again"
             );
         }
-        if revision >= election.view.revision || has_gone_back {
+        if revision >= election.view.revision || is_rolled_back {
             election.view.clone_from(&view);
         }
         Ok(view)
@@ -182,6 +186,7 @@ impl Shared {
         // Every write of rows also raises `serial`, so no row is newer than that key was before this election.
         self.catch_up_as_leader(revision_of(&view.serial))?;
         let mut election = lock(&self.election);
+        // The key `active` was created under a lease that this instance has since replaced or given up.
         if election.session.lease != lease {
             drop(election);
             lock(&self.mirror).invalidate();
@@ -197,10 +202,11 @@ impl Shared {
     }
 
     /// Deletes the key `active` if it is attached to `lease`. The deletion is conditional on the key's revision, so a
-    /// duplicate of the request that etcd applies late cannot undo a later election.
+    /// delayed duplicate of the request cannot undo a later election.
     fn delete_active_key(&self, lease: i64) -> Result<(), EtcdError> {
         let key = self.key("active");
-        let Some(own) = self.etcd.get(&key)?.filter(|active| active.lease == lease) else {
+        let active = self.etcd.get(&key)?;
+        let Some(own) = active.filter(|active| active.lease == lease) else {
             return Ok(());
         };
         let is_unchanged = Comparison::HasRevision(key.clone(), own.mod_revision);
@@ -227,21 +233,23 @@ impl Cluster {
         if is_vacant && self.0.etcd.problem().is_none() { self.0.campaign() } else { Ok(None) }
     }
 
-    /// Records whether this instance is sending. A leader that does not start sending in time gives up its lease, if
-    /// there is a standby.
+    /// Records whether this instance is sending. If a leader does not start sending in time and has a standby, the
+    /// keep-alive thread gives up the lease.
     pub fn set_on_air(&self, is_on_air: bool) {
         let mut election = lock(&self.0.election);
         election.is_on_air = is_on_air && election.session.is_leading();
     }
 
-    /// Gives up the leadership. If etcd cannot be told, the lease is no longer renewed, and expires.
+    /// Gives up the leadership. If the key `active` cannot be deleted, the lease is abandoned, so that the key expires
+    /// with it.
     pub fn resign(&self) {
         let _writing = lock(&self.0.writing);
         let mut election = lock(&self.0.election);
         self.0.set_epoch(&mut election, None);
         let lease = election.session.lease;
         drop(election);
-        if self.0.delete_active_key(lease).is_err() {
+        let deletion = self.0.delete_active_key(lease);
+        if deletion.is_err() {
             lock(&self.0.election).session.lease = 0;
         }
         lock(&self.0.mirror).start_following();
@@ -260,8 +268,8 @@ impl Cluster {
         }
     }
 
-    /// Whether another instance is registered. It first tests a write, and so fails if no standby could be elected, for
-    /// example while etcd is out of space.
+    /// Returns whether another instance is registered. An election needs a write, so this first makes an empty write as
+    /// a test. It returns an error if that write fails, for example because etcd is out of space.
     pub fn has_a_standby(&self) -> Result<bool, StoreError> {
         self.0.commit(&RowChanges::new()).map_err(|error| error.into_cause())?;
         let members = self.0.etcd.range(&Range::prefix(&self.0.key("members/")))?.kvs;
@@ -269,15 +277,19 @@ impl Cluster {
         Ok(members.iter().any(|member| member.lease != lease))
     }
 
+    /// Waits until another instance has been elected. Returns false if `timeout` passes first.
     pub fn wait_for_another_active(&self, timeout: Duration) -> bool {
         let start = threads::now();
         let lease = lock(&self.0.election).session.lease;
-        while !self.0.read_election().is_ok_and(|view| !view.is_vacant_for(lease)) {
+        loop {
+            let has_successor = self.0.read_election().is_ok_and(|view| !view.is_vacant_for(lease));
+            if has_successor {
+                return true;
+            }
             if threads::elapsed_since(start) >= timeout {
                 return false;
             }
             threads::sleep(SUCCESSOR_POLL_INTERVAL);
         }
-        true
     }
 }

@@ -34,6 +34,7 @@ impl Fence {
         self.0.store(token.map_or(0, |token| token.0.get()), Relaxed);
     }
 
+    /// Whether `token` is the current token, so that its holder may send.
     #[inline]
     pub fn admits(&self, token: FencingToken) -> bool {
         self.0.load(Relaxed) == token.0.get()

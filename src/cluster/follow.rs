@@ -1,4 +1,4 @@
-//! The thread that keeps a standby's mirror of the rows up to date.
+//! The thread that keeps a standby's mirror (its in-memory copy of the rows in etcd) up to date.
 
 use super::Shared;
 use super::etcd::{Change, Changes};
@@ -14,38 +14,44 @@ const RETRY_DELAY: Duration = Duration::from_millis(100);
 const WATCH_FOR: Duration = Duration::from_secs(3);
 
 impl Shared {
-    /// Reads all rows from etcd into the mirror. Unchanged rows keep their existing allocations.
+    /// Reads all rows from etcd into the mirror, unless the mirror is already as recent or this instance is its writer.
+    /// Unchanged rows keep their existing allocations.
     pub(super) fn list(&self) -> Result<(), StoreError> {
         let mut rows = lock(&self.mirror).rows.clone();
-        let mut unlisted = rows.clone();
+        // Each listed row is removed from `deleted`, which leaves the rows that etcd no longer has.
+        let mut deleted = rows.clone();
         let revision = self.etcd.list(&self.key("rows/"), |entry| {
             if let Some(key) = self.row_key_of(&entry.key) {
-                rows.set(&key, Some(&self.value_of(&key, entry)?));
-                unlisted.set(&key, None);
+                let value = self.value_of(&key, entry)?;
+                rows.set(&key, Some(&value));
+                deleted.set(&key, None);
             }
             Ok(())
         })?;
-        for key in unlisted.keys() {
+        for key in deleted.keys() {
             rows.set(&key, None);
         }
         let mut mirror = lock(&self.mirror);
         if !mirror.is_writer && revision > mirror.revision {
+            // The swap leaves the old rows in `rows`, so they are freed after the lock is released.
             std::mem::swap(&mut mirror.rows, &mut rows);
             mirror.revision = revision;
         }
         Ok(())
     }
 
-    /// Brings a newly elected leader's mirror up to date, and marks this instance as its writer. No row has changed
-    /// since revision `last_write`.
+    /// Brings a newly elected leader's mirror up to date, and marks this instance as its writer. `last_write` is a
+    /// revision after which no row has changed.
     pub(super) fn catch_up_as_leader(&self, last_write: i64) -> Result<(), StoreError> {
         let start = threads::now();
         let mut has_listed = false;
         loop {
             let mut mirror = lock(&self.mirror);
+            // Another leader may have written since this instance last led, and no watch was running.
             if mirror.is_writer {
                 mirror.invalidate();
             }
+            // Revision zero means that the rows must be listed again, so it never counts as up to date.
             if mirror.revision >= last_write.max(1) {
                 mirror.is_writer = true;
                 return Ok(());
@@ -65,21 +71,23 @@ impl Shared {
         }
     }
 
+    /// The thread's main loop. It lists or watches the rows, and sleeps while this instance is the mirror's writer.
     pub(super) fn keep_following(&self) {
         let mut last_failure = None;
         lock(&self.mirror).watcher = Some(Unparker::of_this_thread());
         loop {
             let mirror = lock(&self.mirror);
             let revision = mirror.revision;
-            let is_own = mirror.is_writer;
+            let is_writer = mirror.is_writer;
             drop(mirror);
-            let result = match revision {
-                _ if is_own => {
-                    threads::park(threads::FOREVER);
-                    continue;
-                }
-                0 => self.list().inspect(|()| self.notify()),
-                _ => self.watch_from(revision),
+            if is_writer {
+                threads::park(threads::FOREVER);
+                continue;
+            }
+            let result = if revision == 0 {
+                self.list().inspect(|()| self.notify())
+            } else {
+                self.watch_from(revision)
             };
             let Err(error) = result else { continue };
             // The keep-alive thread already reports that etcd is unreachable.
@@ -91,35 +99,41 @@ impl Shared {
         }
     }
 
+    /// Applies the changes after revision `after` to the mirror, until the watch ends.
     fn watch_from(&self, after: i64) -> Result<(), StoreError> {
         let mut revision = after;
-        let mut take = |changes: Changes| {
+        // Returns whether to keep watching.
+        let mut on_changes = |changes: Changes| {
             let applied =
                 if changes.canceled { None } else { self.apply(revision, changes.events) };
             if let Some(applied) = applied {
                 revision = applied;
                 return true;
             }
+            // The watch cannot continue, so have the rows listed again, unless another thread has changed the mirror
+            // meanwhile.
             let mut mirror = lock(&self.mirror);
             if !mirror.is_writer && mirror.revision == revision {
                 mirror.forget_revision();
             }
             false
         };
-        Ok(self.etcd.transport.watch(&self.key(""), after, WATCH_FOR, &mut take)?)
+        Ok(self.etcd.transport.watch(&self.key(""), after, WATCH_FOR, &mut on_changes)?)
     }
 
     /// Applies watched changes to the mirror, and returns its new revision. Returns `None` if the mirror is not at
     /// revision `after`, if this instance is the leader, or if a value cannot be decoded.
     fn apply(&self, after: i64, changes: Vec<Change>) -> Option<i64> {
-        let active = self.key("active");
+        let active_key = self.key("active");
         let revision = changes.last().map_or(after, |last| last.kv.mod_revision);
-        let is_vacant = changes.iter().any(|change| change.is_removal() && change.kv.key == active);
+        let is_vacant =
+            changes.iter().any(|change| change.is_removal() && change.kv.key == active_key);
         let mut rows = Vec::new();
         for change in changes {
             let Some(key) = self.row_key_of(&change.kv.key) else { continue };
-            let value = (!change.is_removal()).then(|| self.value_of(&key, change.kv));
-            rows.push((key, value.transpose().ok()?));
+            let value =
+                if change.is_removal() { None } else { Some(self.value_of(&key, change.kv).ok()?) };
+            rows.push((key, value));
         }
         let concerns_desired_state = rows
             .iter()

@@ -1,8 +1,10 @@
 //! The journal of used SRTP indexes in etcd. All clusters in one etcd share it, whatever their names.
 //!
-//! Each value is JSON. `ledger/marks` holds the reserve size and the high-water marks. `ledger/eras/N` holds the
-//! counter positions of a key baseline. `ledger/keys/FINGERPRINT` holds the number of a key's baseline, and whether the
-//! key is used up. Only the high-water marks are ever overwritten.
+//! Each value is JSON:
+//!
+//! - `ledger/marks` holds the reserve size and the high-water marks. It is the only entry that is overwritten.
+//! - `ledger/eras/N` holds the counter positions of key baseline N.
+//! - `ledger/keys/FINGERPRINT` holds the number of an SRTP key's baseline, and whether that key is used up.
 
 use super::ROOT;
 use super::etcd::{Comparison, Entry, Etcd, EtcdError, Operation, Range, Transaction};
@@ -25,12 +27,12 @@ pub(super) struct SharedJournal {
     seen: Mutex<Seen>,
 }
 
+/// The high-water marks as last read or written, and their revision in etcd.
 #[derive(Default)]
 struct Seen {
     marks: Option<HighWaterMarks>,
     revision: i64,
-    /// The high-water marks seen before etcd was last rolled back. Marks that are read later are raised to at least
-    /// these.
+    /// The high-water marks seen before etcd was last rolled back. They are the lower bound of all marks read later.
     floor: Option<HighWaterMarks>,
 }
 
@@ -47,8 +49,7 @@ fn record_key(key: &Fingerprint) -> String {
 }
 
 fn damaged(entry: &Entry) -> StoreError {
-    let remedy =
-        "it recorded which nonces are spent, so delete it only together with replacing every key";
+    let remedy = "that entry records which nonces have been used, so delete it only if you also replace every key";
     StoreError::failed(format!("{} in etcd is damaged; {remedy}", entry.key))
 }
 
@@ -57,9 +58,9 @@ fn parse<T: DeserializeOwned>(entry: &Entry) -> Result<T, StoreError> {
 }
 
 fn positions(entry: &Entry, positions: Vec<u64>) -> Result<Arc<[u64]>, StoreError> {
-    let is_whole =
+    let is_valid =
         positions.len() == COUNTERS && positions.iter().all(|position| *position < 1 << 62);
-    is_whole.then(|| positions.into()).ok_or_else(|| damaged(entry))
+    if is_valid { Ok(positions.into()) } else { Err(damaged(entry)) }
 }
 
 fn marks_in(entry: &Entry) -> Result<HighWaterMarks, StoreError> {
@@ -74,20 +75,25 @@ impl SharedJournal {
 
     /// Rereads the high-water marks, in a single attempt. If that fails, the last known marks are kept.
     pub fn refresh_marks(&self, timeout: Duration) {
-        let get = || Ok(self.etcd.transport.range(&Range::key(&marks_key()), timeout)?.kvs.pop());
+        let get = || {
+            let mut page = self.etcd.transport.range(&Range::key(&marks_key()), timeout)?;
+            Ok(page.kvs.pop())
+        };
         let _ = self.read_marks_by(get);
     }
 
+    /// Reads the high-water marks through `get`, and returns them with their revision. If etcd has been rolled back,
+    /// the returned marks are at least as high as those seen before the rollback.
     fn read_marks_by(
         &self,
         get: impl FnOnce() -> Result<Option<Entry>, EtcdError>,
     ) -> Result<(Option<HighWaterMarks>, Revision), StoreError> {
-        let known = lock(&self.seen).revision;
+        let known_revision = lock(&self.seen).revision;
         let entry = get()?;
         let stored = entry.as_ref().map(marks_in).transpose()?;
         let revision = entry.map_or(0, |entry| entry.mod_revision);
         let mut seen = lock(&self.seen);
-        if revision < known {
+        if revision < known_revision {
             seen.floor = seen.marks.clone();
         }
         let higher = |one: HighWaterMarks, other: HighWaterMarks| HighWaterMarks {
@@ -101,9 +107,9 @@ impl SharedJournal {
     }
 
     /// Stores a key baseline unless its number exists. Returns whether it was new.
-    pub fn add_baseline(&self, era: &KeyBaseline) -> Result<bool, StoreError> {
-        let positions = json!(era.positions).to_string();
-        self.create(vec![Operation::create(&baseline_key(era.number), positions.as_bytes())])
+    pub fn add_baseline(&self, baseline: &KeyBaseline) -> Result<bool, StoreError> {
+        let positions = json!(baseline.positions).to_string();
+        self.create(vec![Operation::create(&baseline_key(baseline.number), positions.as_bytes())])
     }
 
     /// Stores the key records that do not exist yet. Returns whether all of them were new.
@@ -119,6 +125,7 @@ impl SharedJournal {
         Ok(were_new)
     }
 
+    /// Runs the creations in one transaction. Returns whether all of their etcd keys were new.
     fn create(&self, creations: Vec<Operation>) -> Result<bool, StoreError> {
         Ok(self.etcd.transact(&Transaction::new(Vec::new(), creations))?.has_all_succeeded())
     }
@@ -133,8 +140,9 @@ impl Journal for SharedJournal {
         self.read_marks_by(|| self.etcd.get(&marks_key()))
     }
 
-    /// Replaces the high-water marks if they are still at `revision`. The transaction may be sent more than once, but
-    /// every attempt names the same revision, so at most one is applied.
+    /// Replaces the high-water marks if they are still at `revision`, and returns whether etcd confirmed the
+    /// replacement. The transaction may be sent more than once, but every attempt names the same revision, so at most
+    /// one is applied.
     fn compare_and_swap(
         &self,
         revision: Revision,
@@ -157,6 +165,7 @@ impl Journal for SharedJournal {
     }
 
     fn read_baseline(&self, number: Option<u32>) -> Result<Option<KeyBaseline>, StoreError> {
+        // Without a number, read the latest baseline, which is the highest one that was not imported.
         let (first, end) = number
             .map_or((0, FIRST_IMPORTED_BASELINE), |number| (number, number.saturating_add(1)));
         let range = Range {
@@ -165,17 +174,18 @@ impl Journal for SharedJournal {
             is_descending: true,
             ..Range::key(&baseline_key(first))
         };
-        let era = |entry: &Entry| {
+        let parse_baseline = |entry: &Entry| {
             let number = entry.key.rsplit('/').next().and_then(|digits| digits.parse().ok());
             let number = number.ok_or_else(|| damaged(entry))?;
-            Ok(KeyBaseline { number, positions: positions(entry, parse(entry)?)? })
+            let stored = parse(entry)?;
+            Ok(KeyBaseline { number, positions: positions(entry, stored)? })
         };
-        self.etcd.range(&range)?.kvs.first().map(era).transpose()
+        self.etcd.range(&range)?.kvs.first().map(parse_baseline).transpose()
     }
 
     fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
         let record = |entry: &Entry| {
-            parse(entry).map(|(era, used_up)| KeyRecord { baseline: era, carried: true, used_up })
+            parse(entry).map(|(baseline, used_up)| KeyRecord { baseline, carried: true, used_up })
         };
         let mut records = Vec::new();
         for part in keys.chunks(KEYS_PER_TRANSACTION) {
@@ -195,12 +205,13 @@ impl Journal for SharedJournal {
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],
-        era: Option<&KeyBaseline>,
+        baseline: Option<&KeyBaseline>,
     ) -> Result<bool, StoreError> {
-        if let Some(era) = era
-            && !self.add_baseline(era)?
-        {
-            return Ok(false);
+        if let Some(baseline) = baseline {
+            let is_new = self.add_baseline(baseline)?;
+            if !is_new {
+                return Ok(false);
+            }
         }
         self.add_keys(keys)
     }

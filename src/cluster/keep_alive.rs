@@ -6,7 +6,7 @@ use super::{FORMAT, Shared, format_key};
 use crate::threads::{self, lock};
 use std::time::{Duration, Instant};
 
-/// How many times the lease is renewed per lease lifetime.
+/// The lease is renewed at least this many times per lifetime.
 const RENEWALS: u32 = 8;
 const LONGEST_INTERVAL: Duration = Duration::from_millis(250);
 /// etcd counts as unreachable once it has not answered for this long.
@@ -20,16 +20,21 @@ impl Shared {
     /// Renews the lease, or gets a new one if there is none or it has expired. Returns the lease's ID.
     pub(super) fn renew(&self) -> Result<i64, EtcdError> {
         let lease = lock(&self.election).session.lease;
-        if lease != 0 && self.etcd.transport.keep_alive(lease, self.short_timeout())? {
-            return Ok(lease);
+        if lease != 0 {
+            let is_renewed = self.etcd.transport.keep_alive(lease, self.short_timeout())?;
+            if is_renewed {
+                return Ok(lease);
+            }
         }
         let granted = self.etcd.transport.grant(self.lease, self.short_timeout())?;
         lock(&self.election).session.lease = granted;
         Ok(granted)
     }
 
-    /// Keeps this instance registered in the cluster. A leader stays the leader unless another has been elected.
+    /// Renews the lease, and keeps this instance registered in the cluster. A leader is deposed if another instance has
+    /// been elected, or if etcd has lost the leader's writes.
     pub(super) fn keep_alive(&self) -> Result<(), EtcdError> {
+        // The session is read before etcd is, so that a write made in between does not appear to have been lost.
         let Session { epoch, written, .. } = lock(&self.election).session;
         let lease = self.renew()?;
         let view = self.read_election()?;
@@ -40,12 +45,12 @@ impl Shared {
         if election.has_left {
             return Ok(());
         }
-        if epoch.is_some() && election.session.epoch == epoch {
+        let leads_in_same_epoch = epoch.is_some() && election.session.epoch == epoch;
+        if leads_in_same_epoch {
             let serial = view.serial();
-            if epoch != Some(serial.epoch)
-                || serial.attempts < written
-                || !view.is_vacant_for(lease)
-            {
+            let is_superseded = epoch != Some(serial.epoch) || !view.is_vacant_for(lease);
+            let has_lost_writes = serial.attempts < written;
+            if is_superseded || has_lost_writes {
                 self.set_epoch(&mut election, None);
                 drop(election);
                 lock(&self.mirror).invalidate();
@@ -59,7 +64,8 @@ impl Shared {
                 writes.push(Operation::put(&self.key("active"), instance, lease));
             }
         }
-        if std::mem::take(&mut election.was_etcd_rolled_back) {
+        if election.was_etcd_rolled_back {
+            election.was_etcd_rolled_back = false;
             let check = self.key("check");
             writes.push(Operation::create(&format_key(), FORMAT.as_bytes()));
             writes.push(Operation::create(&check, &self.secret.seal(&check, b"")));
@@ -98,15 +104,17 @@ impl Shared {
         let _ = self.etcd.transport.revoke(lease, self.short_timeout());
     }
 
+    /// The thread's main loop.
     pub(super) fn run_keep_alive(&self) {
         let mut failing_since = None::<Instant>;
         let mut failures = 0;
         let mut blocking_since = None::<Instant>;
-        let mut marks_read = threads::now();
+        let mut marks_read_at = threads::now();
         while !lock(&self.election).has_left {
             if let Err(error) = self.keep_alive() {
                 let since = *failing_since.get_or_insert(threads::now());
                 failures += 1;
+                // Each failure switches to the next etcd member, so retry at once until all have been tried.
                 if failures < self.etcd.transport.members() {
                     continue;
                 } else if threads::elapsed_since(since) >= UNREACHABLE_AFTER {
@@ -117,16 +125,17 @@ impl Shared {
                 failures = 0;
                 self.etcd.set_problem(None);
             }
+            let now = threads::now();
             blocking_since =
-                blocking_since.or(Some(threads::now())).filter(|_| self.blocks_failover());
+                if self.blocks_failover() { blocking_since.or(Some(now)) } else { None };
             if blocking_since.is_some_and(|since| threads::elapsed_since(since) >= ON_AIR_WITHIN) {
                 self.give_up_lease();
             }
             self.notify();
             if failing_since.is_none()
-                && threads::elapsed_since(marks_read) >= MARKS_REFRESH_INTERVAL
+                && threads::elapsed_since(marks_read_at) >= MARKS_REFRESH_INTERVAL
             {
-                marks_read = threads::now();
+                marks_read_at = threads::now();
                 self.journal.refresh_marks(self.lease / 4);
             }
             threads::sleep((self.lease / RENEWALS).min(LONGEST_INTERVAL));

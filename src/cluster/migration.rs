@@ -17,7 +17,7 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// The key of the row in `Numbers` that identifies the state directory whose rows were migrated last.
+/// The key of a row in `Table::Numbers`. The row identifies the state directory that was migrated last.
 const MIGRATION_MARKER: &str = "moved_in";
 
 fn has_rows(rows: &dyn Rows, table: Table) -> Result<bool, StoreError> {
@@ -34,12 +34,11 @@ fn has_objects(rows: &dyn Rows) -> Result<bool, StoreError> {
     Ok(has_rows(rows, Table::Objects)? || has_rows(rows, Table::Leases)?)
 }
 
-fn digest(of: impl serde::Serialize) -> u64 {
-    let json = serde_json::to_vec(&of).unwrap_or_default();
-    u64::from_be_bytes(crate::wire::octets(
-        ring::digest::digest(&ring::digest::SHA256, &json).as_ref(),
-        0,
-    ))
+/// Returns the first 64 bits of the SHA-256 hash of a value's JSON.
+fn digest(value: impl serde::Serialize) -> u64 {
+    let json = serde_json::to_vec(&value).unwrap_or_default();
+    let hash = ring::digest::digest(&ring::digest::SHA256, &json);
+    u64::from_be_bytes(crate::wire::octets(hash.as_ref(), 0))
 }
 
 impl Cluster {
@@ -47,10 +46,11 @@ impl Cluster {
         let disk = Arc::new(directory.open_disk()?);
         // Opening the log recovers what a killed process left in the write-ahead log.
         let log = ConversationLog::new(Store(disk.clone()))?;
-        if log.open(Saved::after_crash)?.is_incomplete {
-            log.suspend()
+        let is_incomplete = log.open(Saved::after_crash)?.is_incomplete;
+        if is_incomplete {
+            log.suspend();
         } else {
-            log.close()?
+            log.close()?;
         }
         self.add_records(disk.records()?)?;
         self.add_rows(directory, &disk)?;
@@ -62,10 +62,8 @@ impl Cluster {
         Ok(())
     }
 
-    fn add_records(
-        &self,
-        Records { marks, baselines: eras, keys }: Records,
-    ) -> Result<(), StoreError> {
+    /// Adds the state directory's record of used SRTP indexes to the journal in etcd.
+    fn add_records(&self, Records { marks, baselines, keys }: Records) -> Result<(), StoreError> {
         let Some(own) = marks else { return Ok(()) };
         let journal = &self.0.journal;
         raise_marks(&**journal, |stored| HighWaterMarks {
@@ -76,33 +74,39 @@ impl Cluster {
         // the migrated keys then starts above every index that the key has used.
         loop {
             let latest = journal.read_baseline(None)?;
-            let positions = latest
-                .as_ref()
-                .map_or(own.positions.clone(), |era| furthest(&era.positions, &own.positions));
-            let is_above = latest.as_ref().is_some_and(|era| era.positions == positions);
-            if is_above {
+            let positions = latest.as_ref().map_or(own.positions.clone(), |baseline| {
+                furthest(&baseline.positions, &own.positions)
+            });
+            let is_covered =
+                latest.as_ref().is_some_and(|baseline| baseline.positions == positions);
+            if is_covered {
                 break;
             }
-            let number = latest.map_or(0, |era| era.number) + 1;
-            if journal.add_baseline(&KeyBaseline { number, positions })? {
+            let number = latest.map_or(0, |baseline| baseline.number) + 1;
+            let is_new = journal.add_baseline(&KeyBaseline { number, positions })?;
+            if is_new {
                 break;
             }
         }
-        let number_of =
-            |era: &KeyBaseline| FIRST_IMPORTED_BASELINE | (digest(&era.positions) >> 34) as u32;
-        for era in &eras {
+        // An imported baseline's number is derived from its positions, so a repeated migration chooses the same number.
+        let imported_number = |baseline: &KeyBaseline| {
+            FIRST_IMPORTED_BASELINE | (digest(&baseline.positions) >> 34) as u32
+        };
+        for baseline in &baselines {
             journal.add_baseline(&KeyBaseline {
-                number: number_of(era),
-                positions: era.positions.clone(),
+                number: imported_number(baseline),
+                positions: baseline.positions.clone(),
             })?;
         }
-        let moved = |(key, record): (_, KeyRecord)| {
-            let era = eras.iter().rfind(|era| era.number <= record.baseline).map_or(0, number_of);
-            (key, KeyRecord { baseline: era, ..record })
+        let renumber = |(key, record): (_, KeyRecord)| {
+            let old = baselines.iter().rfind(|baseline| baseline.number <= record.baseline);
+            (key, KeyRecord { baseline: old.map_or(0, imported_number), ..record })
         };
-        journal.add_keys(&Vec::from_iter(keys.into_iter().map(moved))).map(drop)
+        journal.add_keys(&Vec::from_iter(keys.into_iter().map(renumber))).map(drop)
     }
 
+    /// Becomes the leader, and copies the state directory's rows to etcd. If another instance is active and the
+    /// directory has no objects, nothing is copied.
     fn add_rows(&self, directory: &Directory, disk: &Disk) -> Result<()> {
         let shared = &*self.0;
         let name = &shared.name;
@@ -111,7 +115,8 @@ impl Cluster {
         let deadline = threads::now() + shared.lease + Duration::from_secs(1);
         loop {
             shared.renew()?;
-            if shared.campaign()?.is_some() {
+            let token = shared.campaign()?;
+            if token.is_some() {
                 break;
             }
             if !must_move {
@@ -129,10 +134,11 @@ impl Cluster {
     fn write_rows(&self, directory: &Directory, disk: &Disk) -> Result<()> {
         let shared = &*self.0;
         let name = &shared.name;
-        let directory = directory.locked.metadata()?;
-        let identity = digest((&shared.instance, directory.dev(), directory.ino())).to_string();
+        let metadata = directory.locked.metadata()?;
+        let identity = digest((&shared.instance, metadata.dev(), metadata.ino())).to_string();
         let is_resumed =
             shared.get(Table::Numbers, &[MIGRATION_MARKER])?.as_ref() == Some(&identity);
+        // A directory without objects must not overwrite the rows of a cluster that is already in use.
         if !is_resumed && !has_objects(disk)? && has_rows(shared, Table::Numbers)? {
             return Ok(());
         }

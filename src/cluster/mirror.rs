@@ -37,7 +37,8 @@ impl Mirror {
         }
     }
 
-    /// Hands the writing of rows over to another instance. The watch resumes from this instance's last write.
+    /// Ends this instance's role as the writer. The watch resumes from this instance's last write. If a write had an
+    /// unknown outcome, all rows are listed again instead.
     pub fn start_following(&mut self) {
         if !self.unknown.is_empty() {
             self.revision = 0;
@@ -50,12 +51,13 @@ impl Mirror {
         }
     }
 
-    /// Like [`Self::start_following`], but also has all rows listed again.
+    /// Like [`Self::start_following`], but all rows are listed again in any case.
     pub fn invalidate(&mut self) {
         self.forget_revision();
         self.start_following();
     }
 
+    /// Marks the rows as needing to be listed again.
     pub fn forget_revision(&mut self) {
         self.revision = 0;
     }
@@ -71,14 +73,15 @@ impl Cluster {
     /// Returns the applied and the latest rows, or `None` while the control thread writes the rows itself.
     pub fn row_versions(&self) -> Option<RowVersions> {
         let mirror = lock(&self.0.mirror);
-        Some(RowVersions { applied: mirror.applied.clone()?, latest: mirror.rows.clone() })
+        let applied = mirror.applied.clone()?;
+        Some(RowVersions { applied, latest: mirror.rows.clone() })
     }
 
     /// Records that the control thread has applied `rows`, which [`Self::row_versions`] returned as the latest.
     pub fn mark_applied(&self, rows: RowSet) {
         let mut mirror = lock(&self.0.mirror);
-        let rows = (!mirror.is_writer).then_some(rows);
-        let earlier = std::mem::replace(&mut mirror.applied, rows);
+        let applied = (!mirror.is_writer).then_some(rows);
+        let earlier = std::mem::replace(&mut mirror.applied, applied);
         drop(mirror);
         // Freeing the earlier rows can take a while, so it is done outside the lock.
         drop(earlier);

@@ -7,7 +7,7 @@
 //! | `ledger/marks`, `ledger/eras/N`, `ledger/keys/FINGERPRINT` | See `journal`. Shared by all cluster names. |
 //! | `names/NAME/check` | An encrypted empty value, by which an instance checks that it has the right secret |
 //! | `names/NAME/active`, `names/NAME/members/LEASE` | An instance's name, attached to its lease |
-//! | `names/NAME/serial` | See `election` |
+//! | `names/NAME/serial` | The leader's epoch and its count of write attempts. See `election`. |
 //! | `names/NAME/rows/TABLE/KEY` | A row of the store. KEY is a JSON list. Rows that hold SRTP keys are encrypted. |
 
 mod election;
@@ -71,16 +71,18 @@ struct Shared {
     etcd: Arc<Etcd>,
     name: Name,
     instance: Name,
+    /// The lifetime (TTL) of this instance's etcd lease.
     lease: Duration,
     secret: Secret,
     journal: Arc<SharedJournal>,
-    /// Held during each write of rows, and while this instance campaigns or resigns. It is locked before `election` or
-    /// `mirror`, and those two are never held together.
+    /// Held during each write of rows, and while this instance campaigns or resigns. Lock it before `election` or
+    /// `mirror`. Never hold `election` and `mirror` together.
     writing: Mutex<()>,
     election: Mutex<Election>,
     mirror: Mutex<Mirror>,
     fence: Fence,
-    notifications: (Sender<()>, Receiver<()>),
+    notification_sender: Sender<()>,
+    notifications: Receiver<()>,
 }
 
 /// The threads that [`Cluster::start`] needs.
@@ -92,7 +94,8 @@ pub(crate) struct ClusterThreads {
 impl ClusterThreads {
     pub fn start() -> io::Result<Self> {
         let keep_alive = IdleThread::start("mb2u-lease")?;
-        Ok(Self { keep_alive, follow: IdleThread::start("mb2u-follow")? })
+        let follow = IdleThread::start("mb2u-follow")?;
+        Ok(Self { keep_alive, follow })
     }
 }
 
@@ -101,17 +104,20 @@ fn format_key() -> String {
 }
 
 fn read_files(config: &ClusterConfig) -> Result<(Secret, Gateway), ConfigError> {
-    let read = || Ok((Secret::read(&config.secret_file)?, Gateway::new(config)?));
-    read().map_err(|problem: Problem| problem.within(&["cluster"]).into())
+    let in_cluster_table = |problem: Problem| ConfigError::from(problem.within(&["cluster"]));
+    let secret = Secret::read(&config.secret_file).map_err(in_cluster_table)?;
+    let gateway = Gateway::new(config).map_err(in_cluster_table)?;
+    Ok((secret, gateway))
 }
 
+/// Checks that the secret and the TLS files can be read, without connecting to etcd.
 pub(crate) fn check_files(config: &ClusterConfig) -> Result<(), ConfigError> {
     read_files(config).map(drop)
 }
 
 impl Cluster {
-    /// Connects to etcd and loads the current rows. If the state directory holds standalone state, that is migrated
-    /// into the cluster.
+    /// Connects to etcd and loads the current rows. Any standalone state in the state directory is migrated into the
+    /// cluster.
     pub fn join(config: &ClusterConfig, directory: &Directory) -> Result<Self> {
         let (secret, gateway) = read_files(config)?;
         if gateway.has_unencrypted_remote_member() {
@@ -135,7 +141,8 @@ impl Cluster {
         Ok(Self::connect(config, Secret::for_tests(), transport)?.with_rows_to_load())
     }
 
-    /// Marks the current rows as the version that the control thread loads. It follows changes from that version on.
+    /// Marks the current rows as the version that the control thread loads. That thread then applies the changes made
+    /// since this version.
     fn with_rows_to_load(self) -> Self {
         let rows = lock(&self.0.mirror).rows.clone();
         self.mark_applied(rows);
@@ -149,6 +156,7 @@ impl Cluster {
     ) -> Result<Self> {
         let host_name = || nix::unistd::gethostname().map(|name| name.to_string_lossy().into());
         let etcd = Arc::new(Etcd::new(transport));
+        let (notification_sender, notifications) = bounded(1);
         let cluster = Self(Arc::new(Shared {
             journal: Arc::new(SharedJournal::new(etcd.clone())),
             etcd,
@@ -160,7 +168,8 @@ impl Cluster {
             election: Mutex::default(),
             mirror: Mutex::default(),
             fence: Fence::default(),
-            notifications: bounded(1),
+            notification_sender,
+            notifications,
         }));
         let start = threads::now();
         let format = loop {
@@ -199,7 +208,8 @@ impl Cluster {
     }
 
     pub fn status(&self) -> ClusterStatus {
-        let (name, instance) = (self.0.name.clone(), self.0.instance.clone());
+        let name = self.0.name.clone();
+        let instance = self.0.instance.clone();
         let (active, standbys) = lock(&self.0.election).view.roles();
         ClusterStatus { name, instance, active, standbys, problem: self.0.etcd.problem() }
     }
@@ -217,20 +227,22 @@ impl Cluster {
     /// Returns a channel that is notified when the rows or the roles may have changed, and also several times per
     /// second. Only one thread may read it.
     pub fn notifications(&self) -> Receiver<()> {
-        self.0.notifications.1.clone()
+        self.0.notifications.clone()
     }
 }
 
 impl Shared {
+    /// Returns the full etcd key for `ending`, under this cluster's name.
     fn key(&self, ending: &str) -> String {
         format!("{ROOT}names/{}/{ending}", self.name)
     }
 
     fn notify(&self) {
         // If the channel is full, a notification is already pending, which is enough.
-        let _ = self.notifications.0.try_send(());
+        let _ = self.notification_sender.try_send(());
     }
 
+    /// Checks that this instance can decrypt the etcd key `check`. The cluster's first instance creates that key.
     fn check_secret(&self) -> Result<()> {
         let key = self.key("check");
         let sealed = self.etcd.get_or_put(&key, &self.secret.seal(&key, b""))?;

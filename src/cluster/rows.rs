@@ -16,6 +16,7 @@ const OCTETS_PER_PART: usize = 256 << 10;
 /// The size assumed for a row's key. It also limits the number of rows in a part.
 const OCTETS_PER_KEY: usize = 256;
 
+/// Returns a table's name in etcd keys. These names are part of the stored format, so they must not change.
 fn name_in_etcd(table: Table) -> &'static str {
     match table {
         Table::Objects => "objects",
@@ -29,6 +30,7 @@ fn name_in_etcd(table: Table) -> &'static str {
     }
 }
 
+/// Whether a row is stored encrypted, which is the case for rows that hold SRTP keys.
 fn is_sealed(key: &RowKey) -> bool {
     key.table() == Table::Objects && key.parts().first() == Some(&Kind::Key.plural())
 }
@@ -50,7 +52,9 @@ fn parts(changes: &RowChanges) -> Vec<RowChanges> {
         size += size_of(value);
         part.insert(key.clone(), value.clone());
     }
-    parts.extend((size > 0).then_some(part));
+    if size > 0 {
+        parts.push(part);
+    }
     parts
 }
 
@@ -63,7 +67,7 @@ impl Shared {
         self.key(&format!("rows/{}/{}", name_in_etcd(key.table()), Value::from(&key.parts()[..])))
     }
 
-    /// Parses an etcd key as a row key. Returns `None` if it is not a row, or is in a table of a later release.
+    /// Parses an etcd key as a row key. Returns `None` if it is not a row, or if only a later version knows its table.
     pub(super) fn row_key_of(&self, key: &str) -> Option<RowKey> {
         let (table_name, parts) = key.strip_prefix(&self.key("rows/"))?.split_once('/')?;
         let table = Table::ALL.into_iter().find(|table| name_in_etcd(*table) == table_name)?;
@@ -71,6 +75,7 @@ impl Shared {
         Some(RowKey::new(table, &Vec::from_iter(parts.iter().map(String::as_str))))
     }
 
+    /// Returns the text of a row's etcd entry, and decrypts it if necessary.
     pub(super) fn value_of(&self, key: &RowKey, entry: Entry) -> Result<String, StoreError> {
         let plaintext = if is_sealed(key) {
             self.secret.open(&entry.key, &entry.value)
@@ -99,51 +104,57 @@ impl Shared {
 
     /// Counts a write attempt, and returns its value for the key `serial`. Returns `None` unless this instance leads.
     fn next_write_fence(&self) -> Option<WriteFence> {
-        let seat = &mut lock(&self.election).session;
-        seat.tries += 1;
-        Some(WriteFence { epoch: seat.epoch?, attempts: seat.tries })
+        let session = &mut lock(&self.election).session;
+        session.tries += 1;
+        let epoch = session.epoch?;
+        Some(WriteFence { epoch, attempts: session.tries })
     }
 
     /// Writes rows under the fencing token, and returns the new revision. The caller must hold `writing`.
     fn write_fenced(&self, changes: &RowChanges) -> Result<i64, WriteError> {
         let serial_key = self.key("serial");
-        let mut sent = Vec::new();
+        let mut attempts = Vec::new();
         let size = changes.values().map(size_of).sum();
         let result = self.etcd.retry(size, |timeout| {
             let Some(serial) = self.next_write_fence() else { return Ok(None) };
-            sent.push(serial);
+            attempts.push(serial);
             let rows = changes.iter().map(|(key, value)| self.operation(key, value.as_deref()));
             let raise = Operation::put(&serial_key, serial.text().as_bytes(), 0);
             let is_latest = Comparison::HasValueBelow(serial_key.clone(), serial.text());
             let transaction = Transaction::new(vec![is_latest], rows.chain([raise]).collect());
             self.etcd.transport.transact(&transaction, timeout).map(Some)
         });
-        // Every attempt before the last went unanswered, so any of those may have been applied.
-        let (cause, unanswered) = match result {
+        // Count the attempts that etcd may have applied. Every attempt before the last went unanswered, so each of
+        // those counts. The last one counts unless etcd is known to have rejected it.
+        let (cause, possibly_applied) = match result {
             Ok(Some(outcome)) if outcome.succeeded => return Ok(outcome.header.revision),
-            Ok(Some(_)) => (not_leading(), sent.len() - 1),
-            Ok(None) => (not_leading(), sent.len()),
-            Err(error @ EtcdError::Unavailable(_)) => (error.into(), sent.len()),
-            Err(error @ EtcdError::Refused(_)) => (error.into(), sent.len() - 1),
+            // The comparison failed, so another leader has raised `serial`.
+            Ok(Some(_)) => (not_leading(), attempts.len() - 1),
+            // This instance lost the leadership before it could make the next attempt.
+            Ok(None) => (not_leading(), attempts.len()),
+            Err(error @ EtcdError::Unavailable(_)) => (error.into(), attempts.len()),
+            Err(error @ EtcdError::Refused(_)) => (error.into(), attempts.len() - 1),
+            // etcd also reports `Full` for the write that fills it, although it applies that write. The key `serial`
+            // shows whether the last attempt was applied, unless a new epoch has begun.
             Err(error @ EtcdError::Full(_)) => match self.etcd.get(&serial_key) {
-                Ok(Some(entry)) if sent.last() == Some(&WriteFence::of(Some(&entry))) => {
+                Ok(Some(entry)) if attempts.last() == Some(&WriteFence::of(Some(&entry))) => {
                     return Ok(entry.mod_revision);
                 }
-                Ok(entry) if WriteFence::of(entry.as_ref()).epoch == sent[0].epoch => {
-                    (error.into(), sent.len() - 1)
+                Ok(entry) if WriteFence::of(entry.as_ref()).epoch == attempts[0].epoch => {
+                    (error.into(), attempts.len() - 1)
                 }
-                _ => (error.into(), sent.len()),
+                _ => (error.into(), attempts.len()),
             },
         };
-        Err(if unanswered == 0 { cause.into() } else { WriteError::OutcomeUnknown(cause) })
+        Err(if possibly_applied == 0 { cause.into() } else { WriteError::OutcomeUnknown(cause) })
     }
 
     /// Writes rows, and records the result in the session and the mirror. The caller must hold `writing`.
     fn write(&self, changes: &RowChanges) -> Result<(), WriteError> {
         let result = self.write_fenced(changes);
         if result.is_ok() {
-            let seat = &mut lock(&self.election).session;
-            seat.written = seat.tries;
+            let session = &mut lock(&self.election).session;
+            session.written = session.tries;
         }
         let mut mirror = lock(&self.mirror);
         match result {
@@ -178,6 +189,8 @@ impl Backend for Shared {
         let _writing = lock(&self.writing);
         self.restore_unknown_rows()?;
         let mirror = lock(&self.mirror);
+        // Rows that already have the wanted value are left out. The write is made even if no row remains, so it still
+        // tests that this instance can write.
         let differing =
             changes.iter().filter(|(key, value)| mirror.rows.value(key) != value.as_deref());
         let changes: RowChanges =

@@ -37,6 +37,8 @@ impl Secret {
         [&nonce, &sealed[..], tag.expect("a row is far below GCM's limit").as_ref()].concat()
     }
 
+    /// Decrypts a value from [`Self::seal`]. Returns `None` if the value is damaged, or was sealed with another secret
+    /// or under another etcd key.
     pub fn open(&self, etcd_key: &str, sealed: &[u8]) -> Option<Vec<u8>> {
         let (nonce, rest) = sealed.split_first_chunk()?;
         let nonce = Nonce::assume_unique_for_key(*nonce);

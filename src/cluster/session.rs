@@ -45,13 +45,16 @@ impl Cluster {
         Membership { instance, lease: self.session().lease, lease_s }
     }
 
+    /// Checks, before a take-over, that this process is configured as the same instance in the same etcd as the
+    /// `running` one.
     pub fn require_same(&self, running: &Membership) -> Result<()> {
         ensure!(
             running.instance == self.0.instance && running.lease_s == self.0.lease.as_secs(),
             "`instance` and `lease_s` change only with a restart"
         );
+        let view = self.0.read_election()?;
         ensure!(
-            self.0.read_election()?.has_member(running.lease),
+            view.has_member(running.lease),
             "this etcd does not know the running sidecar; configure members of the etcd cluster that the running \
              sidecar uses"
         );

@@ -7,7 +7,7 @@ use super::fields::{self, BearerId, START, STOP, UPDATE};
 use crate::config::{BearerRequest, Grant, Hex};
 use std::net::{IpAddr, SocketAddr};
 
-/// The bit of MBMS-Bearer-Result that says that the bearer is granted, but not yet on the air.
+/// This bit of MBMS-Bearer-Result is set if the bearer is granted but not yet on the air.
 const ACTIVATION_ONGOING: u32 = 1 << 13;
 
 /// One operation that the client requests from a BM-SC.
@@ -17,6 +17,8 @@ pub enum Action {
     Allocate,
     Renew(Hex),
     Activate(Hex, BearerRequest),
+    /// Changes a bearer to match `to`. The flags say whether the request carries the service areas
+    /// and the QoS.
     Modify {
         id: BearerId,
         to: BearerRequest,
@@ -68,10 +70,8 @@ impl Action {
             MBMS_BEARER_REQUEST
                 .group(start.chain(id_avps.to_vec()).chain(rest.into_iter().flatten()))
         };
-        let qos_and_areas = |request: &BearerRequest, with_qos: bool, with_areas: bool| {
-            let areas = with_areas.then(|| fields::service_area(&request.service_areas));
-            [with_qos.then(|| fields::qos(request)), areas]
-        };
+        let qos = |request: &BearerRequest| Some(fields::qos(request));
+        let areas = |request: &BearerRequest| Some(fields::service_area(&request.service_areas));
         Some(match self {
             Self::Heartbeat => return None,
             Self::Allocate => TMGI_ALLOCATION_REQUEST.group([TMGI_NUMBER.number(1)]),
@@ -79,14 +79,14 @@ impl Action {
                 TMGI_ALLOCATION_REQUEST.group([TMGI_NUMBER.number(0), tmgi_avp(tmgi)])
             }
             Self::Activate(tmgi, request) => {
-                bearer_request(START, &[tmgi_avp(tmgi)], qos_and_areas(request, true, true))
+                bearer_request(START, &[tmgi_avp(tmgi)], [qos(request), areas(request)])
             }
             Self::Modify { id, to, with_areas, with_qos } => {
-                bearer_request(UPDATE, &id.avps(), qos_and_areas(to, *with_qos, *with_areas))
+                let new_qos = if *with_qos { qos(to) } else { None };
+                let new_areas = if *with_areas { areas(to) } else { None };
+                bearer_request(UPDATE, &id.avps(), [new_qos, new_areas])
             }
-            Self::Check(id, granted) => {
-                bearer_request(UPDATE, &id.avps(), qos_and_areas(granted, true, false))
-            }
+            Self::Check(id, granted) => bearer_request(UPDATE, &id.avps(), [qos(granted), None]),
             Self::Deactivate(id) => bearer_request(STOP, &id.avps(), [None, None]),
             Self::Deallocate(tmgi) => TMGI_DEALLOCATION_REQUEST.group([tmgi_avp(tmgi)]),
         })
@@ -96,7 +96,7 @@ impl Action {
     /// Result-Code, because it is more specific and can report a failure when the Result-Code
     /// reports success.
     pub fn read_answer(&self, answer: &Message) -> Result<Success, Failure> {
-        let response = |definition, mask: ResultMask| {
+        let checked_response = |definition, mask: ResultMask| {
             let response = answer.avps.group(definition);
             if let Some(avps) = response {
                 mask.check(avps)?;
@@ -107,29 +107,30 @@ impl Action {
             Self::Heartbeat => Failure::check(answer).map(|()| Success::Done),
             Self::Allocate | Self::Renew(_) => {
                 let is_requested = |granted: &Hex| self.tmgi().is_none_or(|tmgi| tmgi == granted);
-                let granted = response(TMGI_ALLOCATION_RESPONSE, failure::ALLOCATION)?
-                    .and_then(|avps| Some((fields::tmgis(avps).find(is_requested)?, avps)));
+                let response = checked_response(TMGI_ALLOCATION_RESPONSE, failure::ALLOCATION)?;
                 let missing =
                     || Failure::new("unusable", "the BM-SC's answer lacks the TMGI", Effect::None);
-                let (tmgi, response) = granted.ok_or_else(missing)?;
+                let response = response.ok_or_else(missing)?;
+                let tmgi = fields::tmgis(response).find(is_requested).ok_or_else(missing)?;
                 Ok(Success::Tmgi { tmgi, lifetime: fields::read_session_duration(response) })
             }
             Self::Activate(_, request) => {
-                let response = response(MBMS_BEARER_RESPONSE, failure::BEARER)?;
+                let response = checked_response(MBMS_BEARER_RESPONSE, failure::BEARER)?;
                 read_bearer(response.unwrap_or(&Avps::default()), request)
             }
             Self::Modify { .. } | Self::Check(..) | Self::Deactivate(_) => {
-                response(MBMS_BEARER_RESPONSE, failure::BEARER).map(|_| Success::Done)
+                checked_response(MBMS_BEARER_RESPONSE, failure::BEARER).map(|_| Success::Done)
             }
             Self::Deallocate(_) => {
-                response(TMGI_DEALLOCATION_RESPONSE, failure::DEALLOCATION).map(|_| Success::Done)
+                checked_response(TMGI_DEALLOCATION_RESPONSE, failure::DEALLOCATION)
+                    .map(|_| Success::Done)
             }
         }
     }
 }
 
 /// Parses the MBMS-Bearer-Response to an activation. If the BM-SC offers addresses of both IP
-/// versions, the IPv4 address comes first.
+/// versions, the tunnel gets the IPv4 address, and the IPv6 address becomes `second_address`.
 fn read_bearer(response: &Avps, request: &BearerRequest) -> Result<Success, Failure> {
     let lacks = |what| Failure::unusable(format!("the BM-SC's answer lacks {what}"));
     let id = BearerId::read(response).ok_or_else(|| lacks("a TMGI or a flow identifier"))?;

@@ -3,7 +3,8 @@
 use crate::clock::{Nanos, SECOND};
 
 const MAX_DELAY: Nanos = 30 * SECOND;
-/// A failure that comes more than this long after the last scheduled retry resets the delay.
+/// The delay starts again from its minimum if a failure comes more than this long after the last
+/// scheduled retry.
 const RESET_AFTER: Nanos = 60 * SECOND;
 
 #[derive(Debug, Clone, Copy, Default)]

@@ -1,5 +1,8 @@
-//! The MB2-C client, which manages all the bearers of one `[mb2c]` table. It stores a lease before
-//! using it, and withdraws a bearer's grant from the sidecar before deactivating the bearer.
+//! The MB2-C client, which manages all the bearers of one `[mb2c]` table.
+//!
+//! A lease is an allocated TMGI with its bearer. A grant is what the sidecar needs in order to send
+//! on that bearer, such as the tunnel address. The client stores a lease before it requests the
+//! activation, and withdraws a grant from the sidecar before it deactivates the bearer.
 
 use super::action::{Action, Success};
 use super::bearer::Bearer;
@@ -12,8 +15,8 @@ use crate::pipeline::{Activation, Event};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-/// If a peer cannot deliver requests, the client moves to the next peer, but only after it has been
-/// connected for this long.
+/// If a peer cannot deliver requests, the client moves to the next peer, but only once the
+/// connection has been open for this long.
 const MIN_TIME_ON_PEER: Nanos = 5 * SECOND;
 /// After an undelivered request, the next heartbeat is due within this time.
 const HEARTBEAT_AFTER_UNDELIVERED: Nanos = 2 * SECOND;
@@ -140,18 +143,23 @@ impl Client {
         let free_slots = self.exchange.free_request_slots();
         let mut actions = Vec::new();
         if !self.awaits_first_heartbeats {
+            // The first pass takes only renewals, so that other requests cannot use up the slots.
             for only_renewal in [true, false] {
                 for (name, TrackedBearer { bearer, .. }) in &mut self.bearers {
-                    let due = std::iter::from_fn(|| bearer.next_action(now, only_renewal));
-                    actions.extend(
-                        due.take(free_slots - actions.len()).map(|action| (name.clone(), action)),
-                    );
+                    while actions.len() < free_slots {
+                        let Some((action, host)) = bearer.next_action(now, only_renewal) else {
+                            break;
+                        };
+                        actions.push((name.clone(), action, host));
+                    }
                 }
             }
         }
         let stored = self.store(sidecar);
-        for (bearer, (action, host)) in actions {
+        for (bearer, action, host) in actions {
             match (&stored, &action) {
+                // An activation is not sent unless its lease is stored, because the bearer would be
+                // forgotten after a restart.
                 (Err(problem), Action::Activate(..)) => {
                     let failure = Failure::new("storage", problem, Effect::None);
                     let answer = Answer::failed(action, now, host, failure);
@@ -195,8 +203,8 @@ impl Client {
             self.next_heartbeat = self.next_heartbeat.min(now + HEARTBEAT_AFTER_UNDELIVERED);
         }
         match (&answer.action, &answer.outcome) {
-            // An allocation is not addressed to a particular BM-SC, so its failure means that this
-            // peer can reach none.
+            // An allocation is not addressed to a particular BM-SC, so an undelivered one means
+            // that this peer cannot reach any BM-SC.
             (Action::Allocate, _) if undelivered.is_some() => {
                 let may_switch_peer =
                     answer.asked >= self.opened_at && now >= self.opened_at + MIN_TIME_ON_PEER;
@@ -204,8 +212,8 @@ impl Client {
                     self.exchange.disconnect(now);
                 }
             }
-            // If a BM-SC sends no Restart-Counter, allocating a TMGI that is already held reveals
-            // that it has restarted.
+            // A BM-SC that allocates a TMGI which the client already holds must have restarted.
+            // This detects the restart even if the BM-SC sends no Restart-Counter.
             (Action::Allocate, Ok(Success::Tmgi { tmgi, .. })) => self.for_each_bearer(|bearer| {
                 if let Some(index) = bearer.leases.iter().position(|lease| lease.tmgi == *tmgi) {
                     bearer.lose_tmgi(
@@ -220,22 +228,27 @@ impl Client {
         }
         match bearer {
             Some(name) => self.bearers.entry(name).or_default().bearer.handle_answer(now, answer),
-            None => {
-                if answer.asked >= self.opened_at && !self.has_pending_heartbeat() {
-                    self.awaits_first_heartbeats = false;
-                }
-                let failure = answer.outcome.err();
-                let problem = failure.map(|failure| {
-                    format!("{} failed: {}", answer.action.name(), failure.description)
-                });
-                self.new_heartbeat_problem = self.new_heartbeat_problem.take().or(problem);
-                if !self.has_pending_heartbeat() {
-                    let was_failing = self.heartbeat_problem.is_some();
-                    self.heartbeat_problem = self.new_heartbeat_problem.take();
-                    if was_failing && self.heartbeat_problem.is_none() {
-                        self.for_each_bearer(|bearer| bearer.end_backoffs(now));
-                    }
-                }
+            None => self.handle_heartbeat_answer(now, answer),
+        }
+    }
+
+    fn handle_heartbeat_answer(&mut self, now: Nanos, answer: Answer) {
+        let is_round_complete = !self.has_pending_heartbeat();
+        let is_from_this_connection = answer.asked >= self.opened_at;
+        if is_round_complete && is_from_this_connection {
+            self.awaits_first_heartbeats = false;
+        }
+        if let Err(failure) = &answer.outcome
+            && self.new_heartbeat_problem.is_none()
+        {
+            let problem = format!("{} failed: {}", answer.action.name(), failure.description);
+            self.new_heartbeat_problem = Some(problem);
+        }
+        if is_round_complete {
+            let was_failing = self.heartbeat_problem.is_some();
+            self.heartbeat_problem = self.new_heartbeat_problem.take();
+            if was_failing && self.heartbeat_problem.is_none() {
+                self.for_each_bearer(|bearer| bearer.end_backoffs(now));
             }
         }
     }
@@ -265,6 +278,7 @@ impl Client {
         self.next_heartbeat = now + Nanos::from(self.exchange.config.heartbeat_s) * SECOND;
     }
 
+    /// Stores the leases that have changed, and those that an earlier call failed to store.
     fn store(&mut self, sidecar: &mut impl Sidecar) -> Result<(), String> {
         for (name, tracked) in
             self.bearers.iter_mut().filter(|(_, tracked)| tracked.bearer.is_changed)
@@ -285,33 +299,35 @@ impl Client {
     /// Applies changed grants to the sidecar, and publishes the bearers' statuses. Ended grants are
     /// withdrawn first, because a new bearer may have been given the same tunnel address.
     fn apply_grants(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
-        for (name, TrackedBearer { bearer, applied_grant: applied, .. }) in &mut self.bearers {
-            if bearer.is_changed && bearer.grant() != applied.as_ref() {
-                // This withdraws a grant, or changes its areas or priority. Neither needs a
-                // resource that could be unavailable.
+        for (name, TrackedBearer { bearer, applied_grant, .. }) in &mut self.bearers {
+            if bearer.is_changed && bearer.grant() != applied_grant.as_ref() {
+                // The result is ignored, because this only withdraws a grant or changes its areas
+                // or priority. Neither change needs a resource that could be unavailable.
                 let _ = sidecar.apply_grant(name, bearer.grant());
-                *applied = bearer.grant().cloned();
+                *applied_grant = bearer.grant().cloned();
             }
         }
-        let mut has_clashed = false;
-        for (name, TrackedBearer { bearer, applied_grant: applied, .. }) in &mut self.bearers {
-            if !std::mem::take(&mut bearer.is_changed) {
+        let mut has_rejected_grant = false;
+        for (name, TrackedBearer { bearer, applied_grant, .. }) in &mut self.bearers {
+            if !bearer.is_changed {
                 continue;
             }
-            let events = std::mem::take(&mut bearer.events);
-            let Some(offer) = bearer.ready_grant() else {
+            bearer.is_changed = false;
+            let Some(ready_grant) = bearer.ready_grant() else {
+                let events = std::mem::take(&mut bearer.events);
                 sidecar.publish_status(name, bearer.status(&self.name), events);
                 continue;
             };
-            let result = sidecar.apply_grant(name, Some(offer));
-            has_clashed |= result.is_err();
-            bearer.events = events;
+            let result = sidecar.apply_grant(name, Some(ready_grant));
+            has_rejected_grant |= result.is_err();
+            // This sets `is_changed` again, so a later call publishes the status and the events.
             bearer.commit_ready_grant(now, result);
             bearer.prune_leases(now);
-            *applied = bearer.grant().cloned();
+            *applied_grant = bearer.grant().cloned();
         }
-        // The other bearer that uses the same tunnel address may have ended unnoticed.
-        if has_clashed {
+        // A grant is rejected if another bearer has the same tunnel address. That other bearer may
+        // have ended at the BM-SC unnoticed, so check them all.
+        if has_rejected_grant {
             self.for_each_bearer(|bearer| bearer.schedule_checks());
         }
     }

@@ -23,7 +23,8 @@ pub struct Answer {
     pub action: Action,
     /// When the request was sent.
     pub asked: Nanos,
-    /// The BM-SC that the request was addressed to or, if it named none, the BM-SC that answered.
+    /// The BM-SC to which the request was addressed. For an unaddressed request, the BM-SC that
+    /// answered.
     pub host: Name,
     /// The latest Restart-Counter of `host`.
     pub restart_counter: Option<u32>,
@@ -33,8 +34,8 @@ pub struct Answer {
 impl Answer {
     /// Builds a failure in place of an answer that was never received.
     pub fn failed(action: Action, asked: Nanos, host: Option<Name>, failure: Failure) -> Self {
-        let (host, outcome) = (host.unwrap_or_default(), Err(failure));
-        Self { action, asked, host, restart_counter: None, outcome }
+        let host = host.unwrap_or_default();
+        Self { action, asked, host, restart_counter: None, outcome: Err(failure) }
     }
 }
 
@@ -62,7 +63,7 @@ pub struct Exchange {
     connection: Option<Connection>,
     pub events: VecDeque<ExchangeEvent>,
     node: Node,
-    /// By hop-by-hop identifier.
+    /// The unanswered requests, by hop-by-hop identifier.
     pending: BTreeMap<u32, Pending>,
     /// The most recent allocation requests that timed out. They are kept so that the TMGI in a late
     /// answer does not leak.
@@ -85,6 +86,8 @@ impl Exchange {
         }
     }
 
+    /// Handles a new TCP connection from the address `local`, by starting the capabilities
+    /// exchange.
     pub fn connected(&mut self, now: Nanos, local: IpAddr) {
         self.node.host = self.config.origin_host.clone();
         self.node.realm = self.config.origin_realm.clone();
@@ -139,6 +142,8 @@ impl Exchange {
         self.pending.values().map(|pending| &pending.action)
     }
 
+    /// Sends a request. `bearer` is `None` for a heartbeat. If `host` is `None`, the request goes
+    /// to the configured `destination_host`, if there is one.
     pub fn send_request(
         &mut self,
         now: Nanos,
@@ -210,34 +215,44 @@ impl Exchange {
     }
 
     fn handle_request(&mut self, request: &Message) {
-        let answer = self.node.error_answer(request, GCS_NOTIFICATION).unwrap_or_else(|| {
-            let restart = self.record_restart_counter(request);
-            self.events.extend(restart);
-            self.events
-                .extend(Notification::read_all(&request.avps).map(ExchangeEvent::Notification));
-            self.node.answer(request, SUCCESS, [])
-        });
+        let answer = match self.node.error_answer(request, GCS_NOTIFICATION) {
+            Some(error_answer) => error_answer,
+            None => {
+                let restart = self.record_restart_counter(request);
+                self.events.extend(restart);
+                let notifications = Notification::read_all(&request.avps);
+                self.events.extend(notifications.map(ExchangeEvent::Notification));
+                self.node.answer(request, SUCCESS, [])
+            }
+        };
         if let Some(connection) = &mut self.connection {
             connection.send(&answer);
         }
     }
 
+    /// Removes and returns the request that `answer` belongs to. An overdue allocation has already
+    /// been reported as failed, so it is returned only if the answer is a success.
+    fn take_request_for(&mut self, answer: &Message) -> Option<Pending> {
+        if let Some(pending) = self.pending.remove(&answer.hop_by_hop) {
+            return Some(pending);
+        }
+        let has_same_id = |pending: &Pending| pending.request.hop_by_hop == answer.hop_by_hop;
+        let index = self.overdue.iter().position(has_same_id)?;
+        let overdue = self.overdue.remove(index)?;
+        overdue.action.read_answer(answer).is_ok().then_some(overdue)
+    }
+
     fn handle_answer(&mut self, message: &Message) {
         let mut restart = self.record_restart_counter(message);
-        let overdue = || {
-            let has_same_id = |pending: &Pending| pending.request.hop_by_hop == message.hop_by_hop;
-            let index = self.overdue.iter().position(has_same_id)?;
-            self.overdue.remove(index).filter(|pending| pending.action.read_answer(message).is_ok())
-        };
-        if let Some(pending) = self.pending.remove(&message.hop_by_hop).or_else(overdue) {
+        if let Some(pending) = self.take_request_for(message) {
             let Pending { bearer, action, host, asked, .. } = pending;
             let (outcome, host) = match host.or_else(|| origin_of(message)) {
                 Some(host) => (action.read_answer(message), host),
                 None => (Err(Failure::unusable("the answer lacks Origin-Host")), Name::default()),
             };
-            // A restart is normally reported before the answer. But a bearer that this answer
-            // grants was activated after the restart and must survive it, so in that case the
-            // answer goes first.
+            // A restart is normally reported before the answer. But if the answer grants a bearer,
+            // the answer goes first: that bearer was activated after the restart, so the restart
+            // must not end it.
             if !matches!(outcome, Ok(Success::Bearer { .. })) {
                 self.events.extend(restart.take());
             }
@@ -250,11 +265,13 @@ impl Exchange {
 
     /// Records a message's Restart-Counter, and returns an event if the value is new for its host.
     fn record_restart_counter(&mut self, message: &Message) -> Option<ExchangeEvent> {
-        let (host, counter) = (origin_of(message)?, message.avps.number(RESTART_COUNTER)?);
+        let host = origin_of(message)?;
+        let counter = message.avps.number(RESTART_COUNTER)?;
         if self.restart_counters.len() >= MAX_HOSTS {
             self.restart_counters.clear();
         }
-        let is_new = self.restart_counters.insert(host.clone(), counter) != Some(counter);
+        let previous = self.restart_counters.insert(host.clone(), counter);
+        let is_new = previous != Some(counter);
         is_new.then_some(ExchangeEvent::RestartCounter(host, counter))
     }
 }

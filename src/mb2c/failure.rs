@@ -11,7 +11,7 @@ pub enum Effect {
     None,
     /// The request may have been carried out, or may never have arrived.
     Undelivered,
-    /// The TMGI has a bearer that cannot be used.
+    /// The BM-SC has a bearer on the TMGI, but the client cannot use that bearer.
     StrayBearer,
     BearerGone,
     TmgiGone,
@@ -25,69 +25,86 @@ pub struct Failure {
     pub effect: Effect,
 }
 
-/// The meaning of one bit of a result bitmask: its reason code, description and effect.
-type ResultBit = (&'static str, &'static str, Effect);
+/// The meaning of one bit of a result bitmask.
+struct ResultBit {
+    reason: &'static str,
+    description: &'static str,
+    effect: Effect,
+}
 
-const UNAUTHORIZED: ResultBit = ("unauthorized", "the request is not authorized", Effect::None);
+const fn result_bit(reason: &'static str, description: &'static str, effect: Effect) -> ResultBit {
+    ResultBit { reason, description, effect }
+}
+
+const UNAUTHORIZED: ResultBit =
+    result_bit("unauthorized", "the request is not authorized", Effect::None);
 const NO_RESOURCES: ResultBit =
-    ("no_resources", "the BM-SC's resources are exceeded", Effect::None);
+    result_bit("no_resources", "the BM-SC's resources are exceeded", Effect::None);
 const UNKNOWN_TMGI: ResultBit =
-    ("unknown_tmgi", "the TMGI is unknown or has expired", Effect::TmgiGone);
-const SYSTEM_ERROR: ResultBit = ("system_error", "the BM-SC has a system error", Effect::None);
+    result_bit("unknown_tmgi", "the TMGI is unknown or has expired", Effect::TmgiGone);
+const SYSTEM_ERROR: ResultBit =
+    result_bit("system_error", "the BM-SC has a system error", Effect::None);
 
-/// A result AVP whose bit 0 means success, and the meanings of its bits from bit 1 upwards.
-pub struct ResultMask(&'static Definition, &'static [ResultBit]);
+/// A result AVP that is a bitmask. Its bit 0 means success.
+pub struct ResultMask {
+    avp: &'static Definition,
+    /// The meanings of the bits from bit 1 upwards.
+    failure_bits: &'static [ResultBit],
+}
 
-pub const ALLOCATION: ResultMask = ResultMask(
-    TMGI_ALLOCATION_RESULT,
-    &[
+pub const ALLOCATION: ResultMask = ResultMask {
+    avp: TMGI_ALLOCATION_RESULT,
+    failure_bits: &[
         UNAUTHORIZED,
         NO_RESOURCES,
         UNKNOWN_TMGI,
-        ("too_many_tmgis", "too many TMGIs are held", Effect::None),
+        result_bit("too_many_tmgis", "too many TMGIs are held", Effect::None),
         SYSTEM_ERROR,
     ],
-);
+};
 
-pub const DEALLOCATION: ResultMask =
-    ResultMask(TMGI_DEALLOCATION_RESULT, &[UNAUTHORIZED, UNKNOWN_TMGI, SYSTEM_ERROR]);
+pub const DEALLOCATION: ResultMask = ResultMask {
+    avp: TMGI_DEALLOCATION_RESULT,
+    failure_bits: &[UNAUTHORIZED, UNKNOWN_TMGI, SYSTEM_ERROR],
+};
 
-pub const BEARER: ResultMask = ResultMask(
-    MBMS_BEARER_RESULT,
-    &[
+pub const BEARER: ResultMask = ResultMask {
+    avp: MBMS_BEARER_RESULT,
+    failure_bits: &[
         UNAUTHORIZED,
         NO_RESOURCES,
         UNKNOWN_TMGI,
-        ("tmgi_not_in_use", "the TMGI has no active bearer", Effect::BearerGone),
-        (
+        result_bit("tmgi_not_in_use", "the TMGI has no active bearer", Effect::BearerGone),
+        result_bit(
             "area_overlaps",
             "the service area overlaps one already active on the TMGI",
             Effect::StrayBearer,
         ),
-        ("unknown_flow", "the flow identifier is unknown", Effect::BearerGone),
-        ("qos_refused", "this QCI, bit rate or priority is not authorized", Effect::None),
-        ("unknown_area", "a service area is unknown", Effect::None),
-        ("area_refused", "a service area is not authorized", Effect::None),
-        ("start_time", "the start time is inappropriate", Effect::None),
-        ("invalid_request", "the combination of AVPs is invalid", Effect::None),
+        result_bit("unknown_flow", "the flow identifier is unknown", Effect::BearerGone),
+        result_bit("qos_refused", "this QCI, bit rate or priority is not authorized", Effect::None),
+        result_bit("unknown_area", "a service area is unknown", Effect::None),
+        result_bit("area_refused", "a service area is not authorized", Effect::None),
+        result_bit("start_time", "the start time is inappropriate", Effect::None),
+        result_bit("invalid_request", "the combination of AVPs is invalid", Effect::None),
         SYSTEM_ERROR,
     ],
-);
+};
 
 impl ResultMask {
     /// Returns the bitmask for a reason code, or 0 if this AVP has no such bit.
     pub fn bit(&self, reason: &str) -> u32 {
-        self.1.iter().position(|bit| bit.0 == reason).map_or(0, |index| 2 << index)
+        let index = self.failure_bits.iter().position(|bit| bit.reason == reason);
+        index.map_or(0, |index| 2 << index)
     }
 
     /// Checks the result bitmask of a response. A response without the bitmask is a success.
     pub fn check(&self, response: &Avps) -> Result<(), Failure> {
-        let mask = response.number(self.0).unwrap_or(1);
+        let mask = response.number(self.avp).unwrap_or(1);
         let set_bits = || {
-            self.1
+            self.failure_bits
                 .iter()
                 .enumerate()
-                .filter(|(index, _)| mask & 2 << index != 0)
+                .filter(|(index, _)| mask & (2 << index) != 0)
                 .map(|(_, bit)| bit)
         };
         match set_bits().next() {
@@ -97,10 +114,13 @@ impl ResultMask {
                 format!("the BM-SC returned the unknown result {mask:#x}"),
                 Effect::None,
             )),
-            Some((reason, ..)) => Err(Failure {
-                reason,
-                description: set_bits().map(|bit| bit.1).collect::<Vec<_>>().join(", and "),
-                effect: set_bits().map(|bit| bit.2).fold(Effect::None, Effect::max),
+            Some(first) => Err(Failure {
+                reason: first.reason,
+                description: set_bits()
+                    .map(|bit| bit.description)
+                    .collect::<Vec<_>>()
+                    .join(", and "),
+                effect: set_bits().map(|bit| bit.effect).fold(Effect::None, Effect::max),
             }),
         }
     }

@@ -22,7 +22,8 @@ pub struct BearerId {
 impl BearerId {
     pub fn read(avps: &Avps) -> Option<Self> {
         let flow = avps.octets(MBMS_FLOW_IDENTIFIER).filter(|flow| flow.len() <= 8)?;
-        Some(Self { tmgi: tmgis(avps).next()?, flow: Hex(flow.into()) })
+        let tmgi = tmgis(avps).next()?;
+        Some(Self { tmgi, flow: Hex(flow.into()) })
     }
 
     pub fn avps(&self) -> [Avp; 2] {
@@ -30,7 +31,8 @@ impl BearerId {
     }
 }
 
-/// Returns the TMGIs in `avps` whose length a Map Group To Bearer message can carry: 3 or 6 octets.
+/// Returns the TMGIs in `avps` that have 3 or 6 octets. A Map Group To Bearer message cannot carry
+/// other lengths.
 pub fn tmgis(avps: &Avps) -> impl Iterator<Item = Hex> {
     avps.all_octets(TMGI).filter(|tmgi| matches!(tmgi.len(), 3 | 6)).map(|tmgi| Hex(tmgi.into()))
 }
@@ -41,21 +43,23 @@ pub fn supported_features() -> Avp {
     SUPPORTED_FEATURES.group(members)
 }
 
-/// Builds MBMS-Service-Area from 1 to 256 service area codes.
+/// Builds MBMS-Service-Area from 1 to 256 service area codes. Its first octet is the number of
+/// codes minus one.
 pub fn service_area(areas: &[u16]) -> Avp {
     let codes = areas.iter().flat_map(|area| area.to_be_bytes());
     MBMS_SERVICE_AREA.octets(Vec::from_iter([(areas.len() - 1) as u8].into_iter().chain(codes)))
 }
 
 pub fn read_service_area(avps: &Avps) -> Option<Vec<u16>> {
-    let (&last, codes) = avps.octets(MBMS_SERVICE_AREA)?.split_first()?;
+    let (&count_minus_one, codes) = avps.octets(MBMS_SERVICE_AREA)?.split_first()?;
     let areas = codes.as_chunks().0.iter().map(|code| u16::from_be_bytes(*code));
-    (codes.len() == 2 * (usize::from(last) + 1)).then(|| areas.collect())
+    (codes.len() == 2 * (usize::from(count_minus_one) + 1)).then(|| areas.collect())
 }
 
 /// Builds MBMS-Session-Duration, which has 17 bits of seconds followed by 7 bits of days.
 pub fn session_duration(seconds: u32) -> Avp {
-    MBMS_SESSION_DURATION.octets(&(((seconds % DAY_S) << 7) | (seconds / DAY_S)).to_be_bytes()[1..])
+    let bits = ((seconds % DAY_S) << 7) | (seconds / DAY_S);
+    MBMS_SESSION_DURATION.octets(&bits.to_be_bytes()[1..])
 }
 
 /// Reads MBMS-Session-Duration, in seconds. 0 means that the session never expires.

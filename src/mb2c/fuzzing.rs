@@ -35,7 +35,7 @@ impl Tunnels for Stub {
     fn log(&mut self, _: String) {}
 }
 
-/// Checks that any message that parses is unchanged by serializing it and parsing it again.
+/// If the input parses as a message, checks that serializing and reparsing leaves it unchanged.
 pub fn parse(stream: &[u8]) {
     if let Ok(Some((message, _))) = Message::parse(stream) {
         let mut written = Vec::new();
@@ -56,6 +56,8 @@ pub fn converse(script: &[u8]) {
     let mut client = Client::new("c".into(), config, 1, now, 1);
     let mut bmsc = SimpleBmsc::new(now, 60, 1);
     let mut bmsc_connection = None;
+    // The low three bits of `kind` choose the step: 0 corrupts the client's output, 1 corrupts the
+    // BM-SC's output, 2 advances the time, and 3 changes a wanted bearer.
     for &[kind, at, value] in script.as_chunks().0.iter().take(64) {
         let corrupt = |bytes: &mut Vec<u8>, on_kind: u8| {
             let index = (usize::from(kind >> 3) << 8 | usize::from(at)) % bytes.len().max(1);
@@ -82,7 +84,8 @@ pub fn converse(script: &[u8]) {
         let mut reply = std::mem::take(&mut connection.output);
         corrupt(&mut reply, 1);
         let received = client.exchange.receive(now, &reply);
-        if served.and(received).and(client.exchange.handle_timeout(now)).is_err() {
+        let timers = client.exchange.handle_timeout(now);
+        if served.and(received).and(timers).is_err() {
             client.exchange.closed();
             bmsc_connection = None;
         }

@@ -26,7 +26,8 @@ pub const ON_AIR_TIMEOUT: Nanos = 60 * SECOND;
 pub enum Phase {
     Allocated,
     /// The activation has been requested. This phase is stored before the request is sent. If no
-    /// answer comes, the bearer may exist, and only releasing the TMGI can end it.
+    /// answer comes, the bearer may exist with an unknown flow identifier, so only releasing the
+    /// TMGI can end it.
     Activating,
     /// The bearer is granted, but not yet on the air.
     Starting {
@@ -44,12 +45,14 @@ pub enum Phase {
     },
 }
 
+/// A bearer that the BM-SC has granted.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Activated {
+    /// The bearer's MBMS-Flow-Identifier.
     pub flow: Hex,
     pub grant: Grant,
-    /// Set while a change of service areas has not been confirmed, so the BM-SC may have either
-    /// list.
+    /// Set while a change of service areas is unconfirmed. The BM-SC may then have either the old
+    /// or the new list.
     pub are_areas_in_doubt: bool,
 }
 
@@ -88,9 +91,9 @@ pub struct Lease {
     /// `None` if the TMGI never expires.
     pub term: Option<Term>,
     pub phase: Phase,
-    /// When the pending request for this lease was sent, if there is one. This distinguishes its
-    /// answer from an answer for an earlier lease with the same TMGI, which a BM-SC can allocate
-    /// again after a restart.
+    /// When the pending request for this lease was sent, if there is one. An answer is matched by
+    /// this time as well as by the TMGI, because a restarted BM-SC can allocate an earlier lease's
+    /// TMGI again.
     #[serde(skip)]
     pub asked: Option<Nanos>,
     /// Whether a notification may have been missed, so that the bearer's existence must be checked.
@@ -160,10 +163,12 @@ impl Lease {
         matches!(self.phase, Phase::Active(_))
     }
 
+    /// Whether the TMGI is being released.
     pub fn is_leaving(&self) -> bool {
         matches!(self.phase, Phase::Leaving { .. })
     }
 
+    /// Whether the TMGI has expired, or the time for releasing it has run out.
     pub fn is_expired(&self, now: Nanos) -> bool {
         matches!(self.phase, Phase::Leaving { deadline, .. } if now >= deadline)
             || self.term.is_some_and(|term| now >= term.until)
@@ -172,14 +177,16 @@ impl Lease {
     /// Whether this lease's bearer can match `wanted`, with at most a modification, and is expected
     /// to last.
     pub fn can_serve(&self, wanted: &BearerRequest, now: Nanos) -> bool {
+        // Renewals are failing, and three quarters of the lifetime have passed.
         let is_running_out =
             self.failed_renewal.is_some() && self.term.is_some_and(|term| term.has_elapsed(3, now));
+        let has_been_unreachable_too_long =
+            self.cut_off_since.is_some_and(|since| now >= since + FAIL_OVER_AFTER);
         let granted = self.activated().map(|bearer| &bearer.grant.request);
-        !is_running_out
-            && self.cut_off_since.is_none_or(|since| now < since + FAIL_OVER_AFTER)
-            && granted.is_some_and(|granted| {
-                (granted.qci, granted.gbr_kbps) == (wanted.qci, wanted.gbr_kbps)
-            })
+        let has_wanted_qos = granted.is_some_and(|granted| {
+            granted.qci == wanted.qci && granted.gbr_kbps == wanted.gbr_kbps
+        });
+        has_wanted_qos && !is_running_out && !has_been_unreachable_too_long
     }
 
     /// Starts to release the TMGI, and its bearer if it has one.
@@ -194,13 +201,16 @@ impl Lease {
         BearerId { tmgi: self.tmgi.clone(), flow: flow.clone() }
     }
 
-    /// Returns a renewal if one is due, which is from half of the TMGI's lifetime.
+    /// Returns a renewal if one is due. Renewal starts once half of the TMGI's lifetime has passed.
     pub fn renewal(&self, now: Nanos) -> Option<Action> {
-        let is_due = self.term?.has_elapsed(2, now)
+        let term = self.term?;
+        let is_due = term.has_elapsed(2, now)
             && self.failed_renewal.is_none_or(|backoff| backoff.has_elapsed(now));
         (is_due && !self.is_leaving()).then(|| Action::Renew(self.tmgi.clone()))
     }
 
+    /// If the lease is in the phase `Allocated`, moves it to `Activating` and returns the
+    /// activation to send.
     pub fn activation(&mut self, wanted: &BearerRequest) -> Option<Action> {
         if !matches!(self.phase, Phase::Allocated) {
             return None;
@@ -210,8 +220,9 @@ impl Lease {
         Some(Action::Activate(self.tmgi.clone(), wanted.clone()))
     }
 
-    /// Returns a modification if the service areas or the ARP differ from `wanted`. The QCI and the
-    /// bit rate of an active bearer cannot be modified.
+    /// Returns a modification if the service areas or the ARP differ from `wanted`, and marks a
+    /// change of areas as unconfirmed. The QCI and the bit rate of an active bearer cannot be
+    /// modified.
     pub fn modification(&mut self, wanted: &BearerRequest, now: Nanos) -> Option<Action> {
         let Phase::Active(Activated { flow, grant, are_areas_in_doubt }) = &mut self.phase else {
             return None;
@@ -231,14 +242,16 @@ impl Lease {
         Some(Action::Modify { id, to, with_areas, with_qos })
     }
 
-    /// Returns the check, deactivation or release that is due, whatever the configuration asks for.
+    /// Returns the check, deactivation or release that is due. These do not depend on the wanted
+    /// parameters.
     pub fn maintenance_action(&self, now: Nanos) -> Option<Action> {
         match &self.phase {
             _ if !self.backoff.has_elapsed(now) => None,
             Phase::Active(Activated { flow, grant, .. }) if self.needs_check => {
                 Some(Action::Check(self.id(flow), grant.request.clone()))
             }
-            // The unreachable BM-SC may have restarted, and allocated the TMGI to another client.
+            // Release nothing while the BM-SC is unreachable. It may have restarted, and allocated
+            // the TMGI to another client.
             Phase::Leaving { .. } if self.cut_off_since.is_some() => None,
             Phase::Leaving { flow: Some(flow), .. } => Some(Action::Deactivate(self.id(flow))),
             Phase::Leaving { flow: None, .. } => Some(Action::Deallocate(self.tmgi.clone())),

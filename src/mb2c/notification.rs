@@ -10,6 +10,9 @@ const TERMINATED: u32 = 1;
 const ACTIVATED: u32 = 2;
 const ACTIVATION_FAILED: u32 = 8;
 
+/// The value of MBMS-Bearer-Event-Diagnostic-Info for an expired TMGI.
+const TMGI_EXPIRED: u32 = 0;
+
 /// Descriptions of the values of MBMS-Bearer-Event-Diagnostic-Info, indexed by value.
 const CAUSES: [&str; 7] = [
     "the TMGI has expired",
@@ -46,13 +49,16 @@ impl Notification {
         let id = BearerId::read(avps)?;
         let event = avps.number(MBMS_BEARER_EVENT)?;
         let diagnostic = avps.number(MBMS_BEARER_EVENT_DIAGNOSTIC_INFO);
-        let summary = match event {
-            _ if event & TERMINATED != 0 && diagnostic == Some(0) => {
-                return Some(Self::TmgiExpired(id.tmgi));
-            }
-            _ if event & TERMINATED != 0 => "the BM-SC has terminated the bearer",
-            _ if event & ACTIVATION_FAILED != 0 => "the BM-SC could not activate the bearer",
-            _ => return (event & ACTIVATED != 0).then_some(Self::Activated(id)),
+        let is_terminated = event & TERMINATED != 0;
+        if is_terminated && diagnostic == Some(TMGI_EXPIRED) {
+            return Some(Self::TmgiExpired(id.tmgi));
+        }
+        let summary = if is_terminated {
+            "the BM-SC has terminated the bearer"
+        } else if event & ACTIVATION_FAILED != 0 {
+            "the BM-SC could not activate the bearer"
+        } else {
+            return (event & ACTIVATED != 0).then_some(Self::Activated(id));
         };
         let cause = diagnostic.and_then(|code| CAUSES.get(code as usize));
         Some(Self::Ended(id, cause.map_or(summary.into(), |cause| format!("{summary}: {cause}"))))

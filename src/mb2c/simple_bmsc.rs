@@ -25,9 +25,15 @@ pub trait Tunnels {
     fn log(&mut self, line: String);
 }
 
+/// The Origin-Host and Origin-Realm of a client that holds TMGIs.
+#[derive(Clone, PartialEq)]
+struct Owner {
+    host: String,
+    realm: String,
+}
+
 struct Allocated {
-    /// The Origin-Host and Origin-Realm of the client that holds the TMGI.
-    owner: (String, String),
+    owner: Owner,
     owners_restart_counter: Option<u32>,
     expires: Nanos,
     tunnel: Option<SocketAddr>,
@@ -59,8 +65,11 @@ impl SimpleBmsc {
     ) -> Result<(), String> {
         while let Some(message) = connection.poll_message(now, &mut self.node)? {
             if message.is_request() {
-                let refusal = self.node.error_answer(&message, GCS_ACTION);
-                connection.send(&refusal.unwrap_or_else(|| self.answer(now, &message, tunnels)));
+                let answer = match self.node.error_answer(&message, GCS_ACTION) {
+                    Some(error_answer) => error_answer,
+                    None => self.answer(now, &message, tunnels),
+                };
+                connection.send(&answer);
             }
         }
         connection.handle_timeout(now, &mut self.node)
@@ -76,11 +85,12 @@ impl SimpleBmsc {
         let expired =
             self.remove_tmgis(|_, allocated| now >= allocated.expires, "has expired", tunnels);
         for connection in connections.filter(|connection| connection.is_open()) {
-            for (tmgi, Allocated { owner: (host, realm), .. }) in &expired {
+            for (tmgi, Allocated { owner: Owner { host, realm }, .. }) in &expired {
                 if connection.peer.as_ref() == Some(host) {
                     let expiry = [TMGI_EXPIRY.group([TMGI.octets(&tmgi.0)])];
                     let destination = (Some(&**host), &**realm);
-                    connection.send(&self.node.mb2c_request(GCS_NOTIFICATION, destination, expiry));
+                    let request = self.node.mb2c_request(GCS_NOTIFICATION, destination, expiry);
+                    connection.send(&request);
                 }
             }
         }
@@ -96,6 +106,8 @@ impl SimpleBmsc {
         }
     }
 
+    /// Removes and returns the selected TMGIs, and closes their tunnels. `why` completes the log
+    /// line "TMGI ...".
     fn remove_tmgis(
         &mut self,
         should_remove: impl Fn(&Hex, &Allocated) -> bool,
@@ -117,7 +129,7 @@ impl SimpleBmsc {
         let avps = &request.avps;
         let host = avps.text(ORIGIN_HOST).unwrap_or_default();
         let realm = avps.text(ORIGIN_REALM).unwrap_or_default();
-        let owner = (host, realm);
+        let owner = Owner { host, realm };
         let counter = avps.number(RESTART_COUNTER);
         let predates_restart = |_: &Hex, allocated: &Allocated| {
             allocated.owner == owner
@@ -130,12 +142,13 @@ impl SimpleBmsc {
         );
         let mut responses = vec![fields::supported_features()];
         if let Some(allocation) = avps.group(TMGI_ALLOCATION_REQUEST) {
-            responses.push(self.allocate(now, (&owner, counter), allocation, tunnels));
+            responses.push(self.allocate(now, &owner, counter, allocation, tunnels));
         }
         for tmgi in avps.groups(TMGI_DEALLOCATION_REQUEST).flat_map(fields::tmgis) {
             let is_requested =
                 |held: &Hex, allocated: &Allocated| *held == tmgi && allocated.owner == owner;
-            let is_unknown = self.remove_tmgis(is_requested, "is released", tunnels).is_empty();
+            let released = self.remove_tmgis(is_requested, "is released", tunnels);
+            let is_unknown = released.is_empty();
             let result = TMGI_DEALLOCATION_RESULT.number(DEALLOCATION.bit("unknown_tmgi"));
             let members = [TMGI.octets(&tmgi.0)].into_iter().chain(is_unknown.then_some(result));
             responses.push(TMGI_DEALLOCATION_RESPONSE.group(members));
@@ -154,7 +167,8 @@ impl SimpleBmsc {
     fn allocate(
         &mut self,
         now: Nanos,
-        (owner, owners_restart_counter): (&(String, String), Option<u32>),
+        owner: &Owner,
+        owners_restart_counter: Option<u32>,
         request: &Avps,
         tunnels: &mut impl Tunnels,
     ) -> Avp {
@@ -179,8 +193,10 @@ impl SimpleBmsc {
         for _ in 0..count {
             let tmgi = self.free_tmgi();
             let owner = owner.clone();
-            tunnels
-                .log(format!("TMGI {tmgi} is allocated to {} for {} s", owner.0, self.lifetime_s));
+            tunnels.log(format!(
+                "TMGI {tmgi} is allocated to {} for {} s",
+                owner.host, self.lifetime_s
+            ));
             granted.push(TMGI.octets(&tmgi.0));
             self.tmgis
                 .insert(tmgi, Allocated { owner, owners_restart_counter, expires, tunnel: None });
@@ -189,6 +205,8 @@ impl SimpleBmsc {
         if has_any {
             granted.push(fields::session_duration(self.lifetime_s));
         }
+        // Bit 0 reports success, and is set beside the failure bits if only some TMGIs were
+        // granted.
         let result = TMGI_ALLOCATION_RESULT.number(failures | u32::from(has_any));
         TMGI_ALLOCATION_RESPONSE.group(granted.into_iter().chain((failures != 0).then_some(result)))
     }
@@ -208,7 +226,7 @@ impl SimpleBmsc {
     fn change_bearer(
         &mut self,
         now: Nanos,
-        owner: &(String, String),
+        owner: &Owner,
         request: &Avps,
         tunnels: &mut impl Tunnels,
     ) -> Result<Vec<Avp>, &'static str> {
@@ -223,11 +241,11 @@ impl SimpleBmsc {
         let outcome = match (request.number(MBMS_START_STOP_INDICATION), allocated.tunnel) {
             (Some(START), Some(_)) => return Err("area_overlaps"),
             (Some(START), None) => {
-                let areas = areas.filter(|_| qos.is_some()).ok_or("invalid_request")?;
+                let (Some(areas), Some(_)) = (areas, qos) else { return Err("invalid_request") };
                 let tunnel = tunnels.open(&areas).or(Err("no_resources"))?;
                 allocated.tunnel = Some(tunnel);
-                let left_s = allocated.expires.saturating_sub(now).div_ceil(SECOND).max(1);
-                members.push(fields::session_duration(left_s as u32));
+                let remaining_s = allocated.expires.saturating_sub(now).div_ceil(SECOND).max(1);
+                members.push(fields::session_duration(remaining_s as u32));
                 members.push(BMSC_ADDRESS.address(tunnel.ip()));
                 members.push(BMSC_PORT.number(tunnel.port().into()));
                 format!("is active at {tunnel}: {parameters}")

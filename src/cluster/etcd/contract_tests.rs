@@ -42,7 +42,7 @@ fn comparisons_decide_which_branch_runs(etcd: &dyn Transport) {
     assert!(write(etcd, vec![], vec![Operation::create("b", b"7")]).has_all_succeeded());
 }
 
-fn a_large_transaction_has_one_revision_and_pages_are_read_as_of_one(etcd: &dyn Transport) {
+fn a_large_transaction_has_one_revision_and_earlier_revisions_can_be_read(etcd: &dyn Transport) {
     let before = put(etcd, "many0", "", 0);
     let puts = (0..300).map(|number| Operation::put(&format!("many/{number:03}"), b"", 0));
     let revision = write(etcd, vec![], puts.collect()).header.revision;
@@ -82,14 +82,14 @@ fn a_watch_shows_the_changes_after_a_revision_in_order(etcd: &dyn Transport) {
     put(etcd, "unwatched", "", 0);
     write(etcd, vec![], vec![Operation::Delete("watched/key".into())]);
     let mut seen = Vec::new();
-    let mut take = |changes: Changes| {
+    let mut on_changes = |changes: Changes| {
         let events = changes.events.into_iter();
         seen.extend(
             events.map(|change| (change.is_removal(), change.kv.key, change.kv.mod_revision)),
         );
         seen.len() < 2
     };
-    etcd.watch("watched/", after, TIMEOUT, &mut take).unwrap();
+    etcd.watch("watched/", after, TIMEOUT, &mut on_changes).unwrap();
     assert_eq!(
         seen,
         [(false, "watched/key".into(), after + 1), (true, "watched/key".into(), after + 3)]
@@ -98,17 +98,17 @@ fn a_watch_shows_the_changes_after_a_revision_in_order(etcd: &dyn Transport) {
 
 fn check_contract(etcd: &dyn Transport, compact: impl Fn(i64)) {
     comparisons_decide_which_branch_runs(etcd);
-    a_large_transaction_has_one_revision_and_pages_are_read_as_of_one(etcd);
+    a_large_transaction_has_one_revision_and_earlier_revisions_can_be_read(etcd);
     a_key_ends_with_its_lease(etcd);
     a_watch_shows_the_changes_after_a_revision_in_order(etcd);
 
     compact(put(etcd, "last", "", 0));
     let mut is_canceled = false;
-    let mut take = |changes: Changes| {
+    let mut on_changes = |changes: Changes| {
         is_canceled = changes.canceled;
         !is_canceled
     };
-    etcd.watch("watched/", 1, TIMEOUT, &mut take).unwrap();
+    etcd.watch("watched/", 1, TIMEOUT, &mut on_changes).unwrap();
     assert!(is_canceled);
     let compacted = Range { revision: 2, ..Range::key("a") };
     assert!(matches!(etcd.range(&compacted, TIMEOUT), Err(EtcdError::Refused(_))));

@@ -18,6 +18,7 @@ const MAX_RESPONSE_OCTETS: u64 = 1 << 28;
 
 pub(crate) struct Gateway {
     agent: Agent,
+    /// The URLs of the etcd members.
     members: Vec<String>,
     /// The number of failures so far. Modulo the number of etcd members, it selects the member to use.
     failures: AtomicUsize,
@@ -66,16 +67,17 @@ impl Gateway {
         timeout: Duration,
         read: impl FnOnce(ureq::Body) -> Result<T, EtcdError>,
     ) -> Result<T, EtcdError> {
-        let turn = self.failures.load(Relaxed);
-        let member = &self.members[turn % self.members.len()];
+        let failures = self.failures.load(Relaxed);
+        let member = &self.members[failures % self.members.len()];
         // With the `hasleader` header, an etcd member that is cut off from the others fails the request at once.
         let request = self
             .agent
             .post(format!("{member}/v3/{path}"))
             .header("Grpc-Metadata-hasleader", "true");
-        let answer = request.config().timeout_global(Some(timeout)).build().send(body.to_string());
-        let result = answer.map_err(unavailable).and_then(|answer| {
-            let (head, body) = answer.into_parts();
+        let response =
+            request.config().timeout_global(Some(timeout)).build().send(body.to_string());
+        let result = response.map_err(unavailable).and_then(|response| {
+            let (head, body) = response.into_parts();
             if head.status.is_success() {
                 read(body)
             } else {
@@ -84,7 +86,8 @@ impl Gateway {
         });
         result.map_err(|mut error| {
             if error.is_unavailable() {
-                let _ = self.failures.compare_exchange(turn, turn + 1, Relaxed, Relaxed);
+                // If several threads fail at the same member, the count rises only once, so that no member is skipped.
+                let _ = self.failures.compare_exchange(failures, failures + 1, Relaxed, Relaxed);
             }
             let (EtcdError::Unavailable(why) | EtcdError::Full(why) | EtcdError::Refused(why)) =
                 &mut error;
@@ -129,7 +132,8 @@ impl Transport for Gateway {
     fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError> {
         let request = json!({ "ID": lease.to_string() });
         let renewed: Streamed<Lease> = self.call("lease/keepalive", &request, timeout)?;
-        Ok(renewed.result.ok_or_else(|| unavailable("the lease was not renewed"))?.seconds > 0)
+        let renewed = renewed.result.ok_or_else(|| unavailable("the lease was not renewed"))?;
+        Ok(renewed.seconds > 0)
     }
 
     fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError> {
@@ -147,15 +151,17 @@ impl Transport for Gateway {
         request["start_revision"] = (after + 1).into();
         let start = crate::threads::now();
         self.post("watch", &json!({ "create_request": request }), duration, |body| {
-            let mut lines = BufReader::new(body.into_reader()).lines().map_while(Result::ok);
-            let next = || serde_json::from_str::<Streamed<Changes>>(&lines.next()?).ok()?.result;
-            let is_stopped_by_caller = !std::iter::from_fn(next).all(each);
-            let has_run_long_enough = crate::threads::elapsed_since(start) >= duration / 2;
-            if is_stopped_by_caller || has_run_long_enough {
-                Ok(())
-            } else {
-                Err(unavailable("the watch ended early"))
+            for line in BufReader::new(body.into_reader()).lines().map_while(Result::ok) {
+                let message = serde_json::from_str::<Streamed<Changes>>(&line);
+                let Ok(Streamed { result: Some(changes) }) = message else { break };
+                let keeps_watching = each(changes);
+                if !keeps_watching {
+                    return Ok(());
+                }
             }
+            // A healthy watch ends when the request times out, so only an early end counts as a failure.
+            let has_run_long_enough = crate::threads::elapsed_since(start) >= duration / 2;
+            if has_run_long_enough { Ok(()) } else { Err(unavailable("the watch ended early")) }
         })
     }
 }
@@ -216,14 +222,14 @@ fn transaction_json(Transaction { compare, success, failure }: &Transaction) -> 
 
 fn error_from_response(status: u16, mut body: ureq::Body) -> EtcdError {
     let json = body.read_to_vec().unwrap_or_default();
-    let answer: Value = serde_json::from_slice(&json).unwrap_or_default();
-    let why = answer["message"].as_str().map_or(format!("HTTP status {status}"), String::from);
+    let response: Value = serde_json::from_slice(&json).unwrap_or_default();
+    let why = response["message"].as_str().map_or(format!("HTTP status {status}"), String::from);
     if why.contains("too large") || why.contains("larger than max") {
         let remedy = "make the change in parts, or raise etcd's --max-request-bytes";
         EtcdError::Refused(format!("{why}; {remedy}"))
     } else if why.contains("space exceeded") {
         EtcdError::Full(format!("{why}; compact and defragment etcd, and disarm its alarm"))
-    } else if answer["message"].is_string() && (400..=404).contains(&status) {
+    } else if response["message"].is_string() && (400..=404).contains(&status) {
         EtcdError::Refused(why)
     } else {
         EtcdError::Unavailable(why)

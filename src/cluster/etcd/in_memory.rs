@@ -43,6 +43,7 @@ fn full() -> EtcdError {
     EtcdError::Full("etcdserver: mvcc: database space exceeded".into())
 }
 
+/// Adds the lease ID of each put in `operations` to `leases`. A put without a lease adds zero.
 fn leases_in(operations: &[Operation], leases: &mut Vec<i64>) {
     for operation in operations {
         match operation {
@@ -153,6 +154,7 @@ impl State {
 }
 
 impl InMemory {
+    /// Ends the leases that have expired, and then runs `work`.
     fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
         let mut state = lock(&self.0);
         let now = threads::now();
@@ -182,13 +184,16 @@ impl Transport for InMemory {
     }
 
     fn transact(&self, transaction: &Transaction, _: Duration) -> Result<Outcome, EtcdError> {
-        let mut puts = Vec::new();
-        leases_in(&transaction.success, &mut puts);
+        let mut leases = Vec::new();
+        leases_in(&transaction.success, &mut leases);
+        let has_puts = !leases.is_empty();
         self.with_state(|state| {
-            if puts.is_empty() || state.space == Space::Free {
+            if !has_puts || state.space == Space::Free {
                 return state.apply(transaction, state.revision() + 1);
             }
-            if std::mem::replace(&mut state.space, Space::Full) == Space::NearlyFull {
+            let was_nearly_full = state.space == Space::NearlyFull;
+            state.space = Space::Full;
+            if was_nearly_full {
                 state.apply(transaction, state.revision() + 1)?;
             }
             Err(full())
@@ -251,7 +256,10 @@ impl Transport for InMemory {
             });
             if events.is_empty() {
                 threads::park(end.saturating_duration_since(threads::now()));
-            } else if !each(Changes { canceled: false, events }) {
+                continue;
+            }
+            let keeps_watching = each(Changes { canceled: false, events });
+            if !keeps_watching {
                 break;
             }
         }

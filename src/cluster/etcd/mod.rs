@@ -19,9 +19,12 @@ use std::time::Duration;
 
 /// How long a request is retried. This is longer than a leader election among etcd's own members takes.
 const RETRY_FOR: Duration = Duration::from_secs(3);
-/// The timeout of the first attempt at each etcd member. Later rounds have longer timeouts.
+/// The timeout in the first round of attempts. A round makes one attempt at each etcd member, and later rounds have
+/// longer timeouts.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(500);
+/// The extra timeout for each octet of a request.
 const TIMEOUT_PER_OCTET: Duration = Duration::from_micros(4);
+/// The pause after every etcd member has failed an attempt.
 const ROUND_DELAY: Duration = Duration::from_millis(50);
 const KEYS_PER_PAGE: usize = 5000;
 
@@ -30,7 +33,7 @@ pub(crate) enum EtcdError {
     /// etcd did not answer or is not ready. The request may have been applied, or may still be applied later.
     #[error("{0}")]
     Unavailable(String),
-    /// etcd is out of space. It also returns this error for the request that fills it, although it applies that one.
+    /// etcd is out of space. The request that fills etcd also gets this error, although it is applied.
     #[error("{0}")]
     Full(String),
     /// etcd rejected the request, and has not applied it.
@@ -55,6 +58,7 @@ impl From<EtcdError> for StoreError {
 
 /// Access to etcd without retries. Each request method makes one attempt at one etcd member.
 pub(crate) trait Transport: Send + Sync {
+    /// Returns the number of etcd members.
     fn members(&self) -> usize;
 
     fn range(&self, range: &Range, timeout: Duration) -> Result<Page, EtcdError>;
@@ -64,7 +68,7 @@ pub(crate) trait Transport: Send + Sync {
     /// Returns the ID of a new lease.
     fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<i64, EtcdError>;
 
-    /// Returns false if the lease has expired.
+    /// Renews a lease. Returns false if the lease has expired or been revoked.
     fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError>;
 
     fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError>;
@@ -99,6 +103,7 @@ impl Etcd {
         *lock(&self.problem) = problem;
     }
 
+    /// Fails if etcd is known to be unreachable.
     pub fn check(&self) -> Result<(), EtcdError> {
         self.problem().map_or(Ok(()), |why| {
             Err(EtcdError::Unavailable(format!(
@@ -108,8 +113,8 @@ impl Etcd {
     }
 
     /// Calls `attempt` with a timeout until etcd answers or the retry period ends. `size` is the request's approximate
-    /// size in octets. An attempt that failed may still have been applied, or may be applied later, and the request
-    /// must tolerate that.
+    /// size in octets. A failed attempt may still have been applied, or may be applied later, so the request must be
+    /// safe in both cases.
     pub fn retry<T>(
         &self,
         size: usize,
@@ -122,7 +127,8 @@ impl Etcd {
         loop {
             self.check()?;
             let round = (failures / members).min(2);
-            match attempt(first_timeout * (1 << round)) {
+            let timeout = first_timeout * (1 << round);
+            match attempt(timeout) {
                 Err(EtcdError::Unavailable(why)) if threads::elapsed_since(start) >= RETRY_FOR => {
                     return Err(EtcdError::Unavailable(format!("etcd does not answer: {why}")));
                 }
@@ -172,6 +178,7 @@ impl Etcd {
                 range.revision = page.header.revision;
             }
             if let Some(last) = page.kvs.last() {
+                // The next page starts at the smallest possible key after the last one.
                 range.first = format!("{}\0", last.key);
             }
             page.kvs.into_iter().try_for_each(&mut visit)?;

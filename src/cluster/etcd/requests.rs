@@ -23,6 +23,7 @@ impl Range {
 
     /// The keys that start with `prefix`, which ends in a slash.
     pub fn prefix(prefix: &str) -> Self {
+        // `0` is the character after `/` in ASCII, so the range ends just after the last key with this prefix.
         Self { end: Some(format!("{}0", prefix.trim_end_matches('/'))), ..Self::key(prefix) }
     }
 }

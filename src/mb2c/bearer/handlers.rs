@@ -20,9 +20,9 @@ impl Bearer {
         if matches!(action, Action::Allocate) {
             self.is_allocating = false;
         }
-        let is_asked_about =
+        let awaits_this_answer =
             |lease: &Lease| lease.asked == Some(asked) && Some(&lease.tmgi) == action.tmgi();
-        let index = self.leases.iter().position(is_asked_about);
+        let index = self.leases.iter().position(awaits_this_answer);
         if let Some(index) = index {
             self.leases[index].asked = None;
         }
@@ -42,6 +42,7 @@ impl Bearer {
                 let term = lifetime.and_then(|lifetime| Term::new(asked, lifetime));
                 self.handle_activation(now, index, activated, term, is_on_air)
             }
+            // A renewal. If the answer has no lifetime, the previous lifetime applies again.
             (Some(index), _, Ok(Success::Tmgi { lifetime, .. })) => {
                 let lease = &mut self.leases[index];
                 let lifetime = lifetime.unwrap_or(lease.term.map_or(0, Term::lifetime_s));
@@ -53,8 +54,8 @@ impl Bearer {
         }
     }
 
-    /// Records a successful activation. If the BM-SC used another TMGI than the requested one, that
-    /// TMGI gets a new lease and the requested one is released.
+    /// Records a successful activation. If the BM-SC used a different TMGI from the requested one,
+    /// the granted TMGI gets a new lease and the requested one is released.
     fn handle_activation(
         &mut self,
         now: Nanos,
@@ -64,23 +65,24 @@ impl Bearer {
         is_on_air: bool,
     ) {
         let requested = &mut self.leases[index];
-        let early = requested.early_notifications.take();
+        let early_notifications = requested.early_notifications.take();
         if requested.tmgi != bearer.grant.tmgi {
             let host = requested.host.clone();
             let counter = requested.restart_counter;
-            let given = Lease::new(bearer.grant.tmgi.clone(), host, counter, requested.term);
+            let granted = Lease::new(bearer.grant.tmgi.clone(), host, counter, requested.term);
             requested.start_release(now);
             index = self.leases.len();
-            self.leases.push(given);
+            self.leases.push(granted);
         }
         let lease = &mut self.leases[index];
         lease.term = term.or(lease.term);
         lease.needs_check = false;
-        lease.phase = match is_on_air {
-            true => Phase::Ready(bearer),
-            false => Phase::Starting { bearer, deadline: now + ON_AIR_TIMEOUT },
+        lease.phase = if is_on_air {
+            Phase::Ready(bearer)
+        } else {
+            Phase::Starting { bearer, deadline: now + ON_AIR_TIMEOUT }
         };
-        for notification in &early {
+        for notification in &early_notifications {
             self.handle_notification(now, notification);
         }
     }
@@ -94,7 +96,9 @@ impl Bearer {
             }
             (Action::Check(..), _) => lease.needs_check = false,
             (Action::Deactivate(_), Phase::Leaving { flow, .. }) => *flow = None,
-            (Action::Deallocate(_), _) => drop(self.leases.remove(index)),
+            (Action::Deallocate(_), _) => {
+                self.leases.remove(index);
+            }
             _ => {}
         }
     }
@@ -105,7 +109,9 @@ impl Bearer {
         match (action, effect) {
             (Action::Activate(..), _) => {
                 match effect {
-                    Effect::TmgiGone => drop(self.leases.remove(index)),
+                    Effect::TmgiGone => {
+                        self.leases.remove(index);
+                    }
                     Effect::Undelivered | Effect::StrayBearer => lease.start_release(now),
                     Effect::None | Effect::BearerGone => lease.phase = Phase::Allocated,
                 }
@@ -121,6 +127,7 @@ impl Bearer {
                 lease.change_backoff.after_refusal(now);
                 self.problem = Some(self.report_failure(action.name(), failure));
             }
+            // This BM-SC will refuse every such check, so assume that the bearer exists.
             (Action::Check(..), _) if failure.is_permanent() => lease.needs_check = false,
             (Action::Check(..), _) | (_, Effect::Undelivered) => lease.backoff.after_refusal(now),
             _ => {
@@ -147,7 +154,8 @@ impl Bearer {
                 "the BM-SC reports that the TMGI has expired",
             ),
             (_, Phase::Activating) => {
-                drop(lease.early_notifications.try_push(notification.clone()))
+                // Keep the notification until the answer comes. If the list is full, it is lost.
+                let _ = lease.early_notifications.try_push(notification.clone());
             }
             (Notification::Activated(id), Phase::Starting { bearer, .. })
                 if id.flow == bearer.flow =>
@@ -174,6 +182,7 @@ impl Bearer {
         }
         for lease in self.leases.iter_mut().filter(|lease| lease.host == *host) {
             let old = lease.restart_counter.replace(counter);
+            // A counter that has decreased does not prove a restart, so the bearer is only checked.
             lease.needs_check |= old.is_some_and(|old| old != counter);
             self.is_changed |= old != Some(counter);
         }
@@ -186,8 +195,9 @@ impl Bearer {
         }
     }
 
-    /// Records whether a request reached `host`. Behind a Diameter agent, this is the only sign of
-    /// whether that host's notifications can reach the client.
+    /// Records whether a request reached `host`. `undelivered` is the failure if it did not. Behind
+    /// a Diameter agent, this is the only sign of whether that host's notifications can reach the
+    /// client.
     pub fn record_reachability(&mut self, now: Nanos, host: &Name, undelivered: Option<&Failure>) {
         for lease in self.leases.iter_mut().filter(|lease| lease.host == *host) {
             let Some(failure) = undelivered else {

@@ -1,8 +1,9 @@
 //! The state of one configured bearer: its wanted parameters, its leases, and the next request to
 //! send.
 //!
-//! A bearer has at most one active lease, at most one lease that is being set up to replace it, and
-//! any number that are being released. `handlers` applies the BM-SC's answers and notifications.
+//! A lease is one allocated TMGI, with the MBMS bearer that is activated on it. A configured bearer
+//! has at most one active lease, normally at most one being set up to replace it, and any number
+//! being released. `handlers` applies the BM-SC's answers and notifications.
 
 mod handlers;
 
@@ -22,6 +23,8 @@ pub struct Bearer {
     /// The backoff for allocating a TMGI and activating a bearer on it.
     backoff: Backoff,
     problem: Option<String>,
+    /// Whether an allocation or activation has failed since the last activation or change of the
+    /// wanted parameters.
     is_refused: bool,
     activations: u64,
     refusals: u64,
@@ -60,12 +63,13 @@ impl Bearer {
         self.leases.iter().find(|lease| lease.is_active())
     }
 
-    /// The grant of the active lease, which may carry conversations.
+    /// The grant of the active lease. Conversations are broadcast only with this grant.
     pub fn grant(&self) -> Option<&Grant> {
         Some(&self.active()?.activated()?.grant)
     }
 
-    /// A new grant that is ready to become the active one, if the sidecar can apply it.
+    /// The grant of a lease that is on the air but not yet in use. That lease becomes the active
+    /// one if the sidecar can apply the grant.
     pub fn ready_grant(&self) -> Option<&Grant> {
         self.leases.iter().find_map(|lease| match &lease.phase {
             Phase::Ready(bearer) => Some(&bearer.grant),
@@ -116,7 +120,7 @@ impl Bearer {
         while let Some(index) = self.leases.iter().position(|lease| lease.is_expired(now)) {
             self.lose_tmgi(now, index, "tmgi_expired", "the TMGI could not be renewed in time");
         }
-        let needs_another = self.needs_new_lease(now);
+        let needs_new_lease = self.needs_new_lease(now);
         for index in 0..self.leases.len() {
             let lease = &self.leases[index];
             let is_late =
@@ -126,7 +130,7 @@ impl Bearer {
                 (_, None) => false,
                 (Phase::Active(_), _) => true,
                 // A late answer to an allocation may have delivered a surplus TMGI.
-                (Phase::Allocated, _) => needs_another && self.leases_being_set_up() == 1,
+                (Phase::Allocated, _) => needs_new_lease && self.leases_being_set_up() == 1,
                 (_, Some(wanted)) => lease.can_serve(wanted, now) && !is_late,
             };
             if !is_useful {
@@ -147,24 +151,35 @@ impl Bearer {
         }
     }
 
-    /// Returns the next request that is due, with the BM-SC to address it to. An allocation is not
-    /// addressed to a particular BM-SC.
+    /// Returns the next request that is due, with the BM-SC to address it to, and marks that
+    /// request as pending. An allocation is not addressed to a particular BM-SC.
     pub fn next_action(
         &mut self,
         now: Nanos,
         only_renewal: bool,
     ) -> Option<(Action, Option<Name>)> {
-        let needs_another = self.needs_new_lease(now);
-        let to_acquire = self.wanted.as_ref().filter(|_| self.backoff.has_elapsed(now));
+        let needs_new_lease = self.needs_new_lease(now);
+        let to_acquire = if self.backoff.has_elapsed(now) { self.wanted.as_ref() } else { None };
         // A lease that is about to be replaced is modified only if its replacement has been
         // refused.
-        let to_modify = self.wanted.as_ref().filter(|_| !needs_another || self.is_refused);
+        let may_modify = !needs_new_lease || self.is_refused;
+        let to_modify = if may_modify { self.wanted.as_ref() } else { None };
         for lease in self.leases.iter_mut().filter(|lease| lease.asked.is_none()) {
             let mut action = lease.renewal(now);
-            if action.is_none() && !only_renewal {
-                action = (to_acquire.and_then(|wanted| lease.activation(wanted)))
-                    .or_else(|| lease.modification(to_modify?, now))
-                    .or_else(|| lease.maintenance_action(now));
+            if !only_renewal {
+                if action.is_none()
+                    && let Some(wanted) = to_acquire
+                {
+                    action = lease.activation(wanted);
+                }
+                if action.is_none()
+                    && let Some(wanted) = to_modify
+                {
+                    action = lease.modification(wanted, now);
+                }
+                if action.is_none() {
+                    action = lease.maintenance_action(now);
+                }
             }
             if let Some(action) = action {
                 lease.asked = Some(now);
@@ -172,8 +187,8 @@ impl Bearer {
                 return Some((action, Some(lease.host.clone())));
             }
         }
-        let is_under_way = self.is_allocating || self.leases_being_set_up() > 0;
-        if needs_another && to_acquire.is_some() && !only_renewal && !is_under_way {
+        let is_setting_up = self.is_allocating || self.leases_being_set_up() > 0;
+        if needs_new_lease && to_acquire.is_some() && !only_renewal && !is_setting_up {
             self.is_allocating = true;
             return Some((Action::Allocate, None));
         }
@@ -206,6 +221,7 @@ impl Bearer {
         detail
     }
 
+    /// Records a failed allocation or activation, and schedules the retry.
     fn fail_to_acquire(&mut self, now: Nanos, action_name: &str, failure: &Failure) {
         self.problem = Some(self.report_failure(action_name, failure));
         self.is_refused = true;
@@ -216,7 +232,8 @@ impl Bearer {
     /// handsets need no new announcement.
     fn lose_bearer(&mut self, now: Nanos, index: usize, reason: &'static str, description: &str) {
         let lease = &mut self.leases[index];
-        match std::mem::replace(&mut lease.phase, Phase::Allocated) {
+        let old_phase = std::mem::replace(&mut lease.phase, Phase::Allocated);
+        match old_phase {
             Phase::Active(_) => {
                 let ended = event(EventKind::BearerEnded, &lease.tmgi);
                 let detail = Some(description.into());
@@ -242,6 +259,7 @@ impl Bearer {
         self.is_changed = true;
     }
 
+    /// Handles the loss of a lease's TMGI: its bearer ends, and the lease is removed.
     pub fn lose_tmgi(&mut self, now: Nanos, index: usize, reason: &'static str, description: &str) {
         self.lose_bearer(now, index, reason, description);
         self.leases.remove(index);

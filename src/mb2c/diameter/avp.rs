@@ -73,6 +73,7 @@ impl Definition {
             (Format::Number, _) => data.len() == 4,
             (Format::Address, Some((&IPV4, address))) => address.len() == 4,
             (Format::Address, Some((&IPV6, address))) => address.len() == 16,
+            // An address of any other family is accepted, whatever its length.
             (Format::Address, family) => family.is_some(),
             (Format::Octets | Format::Group, _) => true,
         }
@@ -99,12 +100,18 @@ impl Avp {
         }
         match &self.data {
             Data::Octets(octets) => out.extend(octets),
-            Data::Group(members) => members.0.iter().for_each(|member| member.write(out)),
+            Data::Group(members) => {
+                for member in &members.0 {
+                    member.write(out);
+                }
+            }
         }
         let len = out.len() - start;
+        let vendor_flag = if self.vendor != 0 { VENDOR_BIT } else { 0 };
+        let mandatory_flag = if self.is_mandatory { MANDATORY_BIT } else { 0 };
+        // The length has 24 bits, so the flags overwrite the first of its four octets.
         out[start + 4..start + 8].copy_from_slice(&(len as u32).to_be_bytes());
-        out[start + 4] = if self.vendor != 0 { VENDOR_BIT } else { 0 }
-            | if self.is_mandatory { MANDATORY_BIT } else { 0 };
+        out[start + 4] = vendor_flag | mandatory_flag;
         out.resize(start + len.next_multiple_of(4), 0);
     }
 
@@ -114,11 +121,12 @@ impl Avp {
         let code = be32(header, 0);
         let flags = header[4];
         let len = be32(header, 4) as usize & 0xff_ffff;
-        let header_len = if flags & VENDOR_BIT != 0 { 12 } else { 8 };
+        let has_vendor = flags & VENDOR_BIT != 0;
+        let header_len = if has_vendor { 12 } else { 8 };
         let data = bytes.get(header_len..len).ok_or_else(|| {
             format!("AVP {code} gives its length as {len}, with {} octets left", bytes.len())
         })?;
-        let vendor = if header_len == 12 { be32(bytes, 8) } else { 0 };
+        let vendor = if has_vendor { be32(bytes, 8) } else { 0 };
         let data = match dictionary::look_up(vendor, code) {
             Some(known) if !known.is_valid_data(data) => {
                 return Err(format!("{} ({code}) cannot have {} octets", known.name, data.len()));

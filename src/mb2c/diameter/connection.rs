@@ -10,12 +10,17 @@ use std::net::IpAddr;
 
 const CAPABILITIES_TIMEOUT: Nanos = 3 * SECOND;
 const DISCONNECT_TIMEOUT: Nanos = SECOND / 2;
+/// The watchdog interval varies at random by up to this much in either direction.
 const JITTER: Nanos = 2 * SECOND;
+/// Values of Disconnect-Cause.
 const REBOOTING: u32 = 0;
+const BUSY: u32 = 1;
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
+    /// The peer has connected, and its Capabilities-Exchange-Request is awaited.
     AwaitingRequest,
+    /// This node has connected, and awaits the Capabilities-Exchange-Answer.
     AwaitingAnswer,
     Open,
     /// The connection is open, and a watchdog request is unanswered.
@@ -27,6 +32,7 @@ pub struct Connection {
     state: State,
     deadline: Nanos,
     local: IpAddr,
+    /// How long the connection may be silent before a watchdog request is sent.
     watchdog: Nanos,
     input: Vec<u8>,
     /// How many bytes of `input` have been parsed.
@@ -37,6 +43,7 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// Returns the state of a connection that the peer has opened.
     pub fn accepted(now: Nanos, local: IpAddr, watchdog: Nanos) -> Self {
         Self {
             state: State::AwaitingRequest,
@@ -50,6 +57,7 @@ impl Connection {
         }
     }
 
+    /// Returns the state of a connection that this node has opened, with its first request queued.
     pub fn dialled(now: Nanos, local: IpAddr, watchdog: Nanos, node: &mut Node) -> Self {
         let mut connection =
             Self { state: State::AwaitingAnswer, ..Self::accepted(now, local, watchdog) };
@@ -83,6 +91,7 @@ impl Connection {
         {
             self.consumed += len;
             let is_handled = self.handle(&message, node)?;
+            // Any message shows that the peer is alive.
             if self.is_open() {
                 self.state = State::Open;
                 self.restart_watchdog(now, node);
@@ -164,12 +173,13 @@ impl Connection {
                 self.send(&node.answer(message, SUCCESS, []));
                 return Err(match message.avps.number(DISCONNECT_CAUSE) {
                     Some(REBOOTING) => "the peer disconnected to restart",
-                    Some(1) => "the peer disconnected because it is busy",
+                    Some(BUSY) => "the peer disconnected because it is busy",
                     _ => "the peer disconnected, and does not want the connection",
                 }
                 .into());
             }
             (State::Closing, Some(DISCONNECT_PEER), false) => return Err("disconnected".into()),
+            // Other answers of the base protocol, such as a watchdog's, need no action.
             (_, Some(_), false) => {}
             _ => return Ok(false),
         }

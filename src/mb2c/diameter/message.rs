@@ -60,29 +60,31 @@ impl Message {
 
     pub fn write(&self, out: &mut Vec<u8>) {
         let start = out.len();
-        let command = u32::from(self.flags) << 24 | self.command;
-        let header = [0, command, self.application, self.hop_by_hop, self.end_to_end];
+        let flags_and_command = u32::from(self.flags) << 24 | self.command;
+        // The first word is filled in last, once the length is known.
+        let header = [0, flags_and_command, self.application, self.hop_by_hop, self.end_to_end];
         out.extend(header.into_iter().flat_map(u32::to_be_bytes));
         for avp in &self.avps.0 {
             avp.write(out);
         }
-        let first = u32::from(VERSION) << 24 | (out.len() - start) as u32;
-        out[start..start + 4].copy_from_slice(&first.to_be_bytes());
+        let version_and_len = u32::from(VERSION) << 24 | (out.len() - start) as u32;
+        out[start..start + 4].copy_from_slice(&version_and_len.to_be_bytes());
     }
 
     /// If this answer reports a failure, returns its Result-Code (if it has one) and a description.
     pub fn failure(&self) -> Option<(Option<u32>, String)> {
         let code = self.avps.number(RESULT_CODE);
         let experimental = self.avps.group(EXPERIMENTAL_RESULT);
-        let mut description =
-            match (code, experimental.and_then(|group| group.number(EXPERIMENTAL_RESULT_CODE))) {
-                (Some(2000..3000), _) | (None, Some(2000..3000)) => return None,
-                (Some(code), _) => format!("{} ({code})", meaning_of(code)),
-                (None, Some(code)) => format!("the answer's Experimental-Result-Code is {code}"),
-                // Both codes are optional in MB2-C, which reports its results inside grouped AVPs.
-                (None, None) if self.flags & Self::ERROR == 0 => return None,
-                (None, None) => "the answer reports an error without a result code".into(),
-            };
+        let experimental_code =
+            experimental.and_then(|group| group.number(EXPERIMENTAL_RESULT_CODE));
+        let mut description = match (code, experimental_code) {
+            (Some(2000..3000), _) | (None, Some(2000..3000)) => return None,
+            (Some(code), _) => format!("{} ({code})", meaning_of(code)),
+            (None, Some(code)) => format!("the answer's Experimental-Result-Code is {code}"),
+            // Both codes are optional in MB2-C, which reports its results inside grouped AVPs.
+            (None, None) if self.flags & Self::ERROR == 0 => return None,
+            (None, None) => "the answer reports an error without a result code".into(),
+        };
         if let Some(failed) = self.avps.octets(FAILED_AVP).and_then(<[u8]>::first_chunk) {
             description += &format!(", for AVP {}", u32::from_be_bytes(*failed));
         }

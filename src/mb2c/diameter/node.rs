@@ -85,8 +85,9 @@ impl Node {
         if is_mb2c {
             avps.push(RESTART_COUNTER.number(self.restart_counter));
         }
+        let error_flag = if is_error { Message::ERROR } else { 0 };
         Message {
-            flags: request.flags & Message::PROXIABLE | if is_error { Message::ERROR } else { 0 },
+            flags: (request.flags & Message::PROXIABLE) | error_flag,
             avps: Avps(avps),
             ..*request
         }
@@ -111,7 +112,9 @@ impl Node {
         } else if let Some(missing) = missing {
             (MISSING_AVP, Some(missing.placeholder()))
         } else {
-            (AVP_UNSUPPORTED, Some(avps.0.iter().find(|avp| avp.is_unsupported())?.clone()))
+            // Without an unsupported AVP, the request has passed every check.
+            let unsupported = avps.0.iter().find(|avp| avp.is_unsupported())?;
+            (AVP_UNSUPPORTED, Some(unsupported.clone()))
         };
         Some(self.answer(request, result, failed.map(|avp| FAILED_AVP.octets(avp.to_bytes()))))
     }

@@ -90,6 +90,7 @@ fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
     let ongoing = |sim: &mut Simulation| {
         let address = BMSC_ADDRESS.address([192, 0, 2, 1].into());
         let id = [TMGI.octets(FIRST_TMGI), MBMS_FLOW_IDENTIFIER.octets([0, 1])];
+        // Bit 0 of the result means success, and bit 13 that the activation is ongoing.
         let rest = [address, BMSC_PORT.number(6000), MBMS_BEARER_RESULT.number(1 | 1 << 13)];
         sim.replace_response(MBMS_BEARER_RESPONSE, id.into_iter().chain(rest).collect());
         sim.want("b", Some(request(256, &[1])));
@@ -263,6 +264,7 @@ fn a_renewal_without_a_lifetime_reuses_the_previous_lifetime() {
 fn a_bearer_check_is_retried_after_a_system_error() {
     let mut sim = Simulation::with_bearer();
     sim.bmsc.terminate_all(&mut sim.user_plane);
+    // Bit 12 of the result means a system error.
     sim.replace_response(MBMS_BEARER_RESPONSE, vec![MBMS_BEARER_RESULT.number(1 << 12)]);
     sim.close_connection();
     sim.run(2);
@@ -274,6 +276,7 @@ fn a_bearer_check_is_retried_after_a_system_error() {
 #[test]
 fn a_refused_bit_rate_does_not_block_a_priority_change() {
     let mut sim = Simulation::with_bearer();
+    // Bit 2 of the result means that the BM-SC's resources are exceeded.
     sim.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI_ALLOCATION_RESULT.number(1 << 2)]);
     sim.want("b", Some(BearerRequest { arp: 1, ..request(512, &[1]) }));
     sim.run(1);
@@ -312,6 +315,7 @@ fn a_termination_before_the_activation_answer_overrides_later_notifications() {
 #[test]
 fn nothing_is_released_until_an_unreachable_bmsc_answers_again() {
     let mut sim = Simulation::with_bearer();
+    // Only the capabilities exchange gets through.
     sim.outbound = Box::new(|message| (message.command == 257).then_some(message));
     sim.close_connection();
     sim.want("b", None);

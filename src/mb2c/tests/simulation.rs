@@ -70,7 +70,9 @@ pub struct MockUserPlane {
 impl Tunnels for MockUserPlane {
     fn open(&mut self, _: &[u16]) -> io::Result<SocketAddr> {
         let mut ports = (6000..).map(|port| SocketAddr::from(([192, 0, 2, 1], port)));
-        Ok(ports.find(|tunnel| self.tunnels.insert(*tunnel)).unwrap())
+        let tunnel = ports.find(|tunnel| !self.tunnels.contains(tunnel)).unwrap();
+        self.tunnels.insert(tunnel);
+        Ok(tunnel)
     }
 
     fn close(&mut self, tunnel: SocketAddr) {
@@ -201,6 +203,7 @@ impl Simulation {
         self.client.exchange.closed();
     }
 
+    /// Replaces the client with a new one that resumes from the stored leases, as after a kill.
     pub fn kill_client(&mut self) {
         self.client = new_client(self.now);
         self.bmsc_connection = None;
@@ -232,7 +235,7 @@ impl Simulation {
     }
 
     /// Sends the client an MBMS-Bearer-Event for bearer `b`, or for the first TMGI if `b` has no
-    /// grant.
+    /// grant. `event` is 1 for a termination, and 2 for an activation.
     pub fn notify_bearer_event(&mut self, event: u32) {
         let tmgi = self.sidecar.applied.get("b").map(|grant| grant.tmgi.0.to_vec());
         let members = [
@@ -261,12 +264,18 @@ impl Simulation {
         let mut filter = std::mem::replace(&mut self.inbound, Box::new(Some));
         let (held, answers) = channel();
         self.inbound = Box::new(move |answer| match answer.avps.group(response) {
-            Some(_) => held.send(filter(answer)?).ok().and(None),
+            Some(_) => {
+                if let Some(answer) = filter(answer) {
+                    let _ = held.send(answer);
+                }
+                None
+            }
             None => Some(answer),
         });
         answers
     }
 
+    /// Delivers the answers that [`Self::hold_back`] has withheld.
     pub fn release(&mut self, answers: &Receiver<Message>) {
         self.client.exchange.receive(self.now, &bytes_of(answers.try_iter())).unwrap();
     }

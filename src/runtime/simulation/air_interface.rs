@@ -19,6 +19,7 @@ use std::time::Duration;
 /// The handsets in one bearer's cells, one for each group.
 struct Cell {
     control: Receiver,
+    /// The subchannel to which each group's handset is tuned.
     tuned: BTreeMap<usize, Subchannel>,
 }
 
@@ -48,9 +49,12 @@ impl AirInterface {
     ) {
         let Datagram { destination, payload, .. } = Datagram::parse(packet).expect("an IP packet");
         let is_rtcp = rtp::is_rtcp(payload);
-        let is_new = match is_rtcp {
-            true => self.srtcp_nonces.insert((be32(payload, 4), be32(payload, payload.len() - 4))),
-            false => self.keystreams.insert(octets(payload, 12)),
+        let is_new = if is_rtcp {
+            let ssrc = be32(payload, 4);
+            let srtcp_index = be32(payload, payload.len() - 4);
+            self.srtcp_nonces.insert((ssrc, srtcp_index))
+        } else {
+            self.keystreams.insert(octets(payload, 12))
         };
         assert!(is_new, "a nonce repeats, in a packet from {}", sender.name);
         let latest = self.latest_tokens.entry(sender.site).or_insert(token);
@@ -69,13 +73,13 @@ impl AirInterface {
         if is_superseded {
             return;
         }
-        // The low octet of a talker's SSRC is the number of their group.
-        let talking = usize::from(Rtp::parse(payload).expect("an RTP packet").ssrc() as u8);
+        // The low octet of a talker's SSRC is the group's number.
+        let talking_group = usize::from(Rtp::parse(payload).expect("an RTP packet").ssrc() as u8);
         for (&group, _) in
             cell.tuned.iter().filter(|(_, tuned)| tuned.media_port == destination.port())
         {
             assert_eq!(
-                group, talking,
+                group, talking_group,
                 "a handset gets another group's speech from {} at {destination}",
                 sender.name
             );
@@ -99,17 +103,19 @@ impl AirInterface {
 
 impl Cell {
     fn receive_control(&mut self, sender: &Host, port: u16, packet: &[u8]) {
-        let mut clear = Vec::new();
-        // The SRTCP indexes of an instance that has been replaced are now rejected as replays.
-        if self.control.unprotect(packet, &mut clear).is_err() {
+        let mut plaintext = Vec::new();
+        // Once a successor has sent, the packets of the instance that it replaced are rejected as replays.
+        if self.control.unprotect(packet, &mut plaintext).is_err() {
             return;
         }
-        let message = App::parse(&clear).and_then(Message::parse).expect("a Map, Unmap or Paging");
+        let message =
+            App::parse(&plaintext).and_then(Message::parse).expect("a Map, Unmap or Paging");
         let group = str::from_utf8(message.group).unwrap().parse().unwrap();
         match (message.kind, message.tmgi_and_subchannel) {
             (MessageType::Map, Some((_, subchannel))) => {
                 let port = subchannel.media_port;
-                if self.tuned.insert(group, subchannel).is_none_or(|old| old.media_port != port) {
+                let previous = self.tuned.insert(group, subchannel);
+                if previous.is_none_or(|old| old.media_port != port) {
                     trace(format!("{} maps group {group} to {port}", sender.name));
                 }
             }

@@ -23,6 +23,7 @@ const TMGI_LIFETIME_S: u32 = 86_400;
 #[derive(Default)]
 struct OpenTunnels {
     open: BTreeSet<SocketAddr>,
+    /// How many tunnels have been opened so far. No port is used twice.
     opened: u16,
 }
 
@@ -57,6 +58,7 @@ struct State {
     node: Option<SimpleBmsc>,
     tunnels: OpenTunnels,
     peers: Vec<Peer>,
+    /// How many connections have been made so far. It gives each peer its number.
     connections: usize,
     thread: Option<Unparker>,
 }
@@ -73,8 +75,11 @@ impl Socket for PeerSocket {
     fn send(&self, bytes: &[u8]) -> io::Result<()> {
         let State { peers, thread, .. } = &mut *lock(&self.bmsc.0);
         let peer = peers.iter_mut().find(|peer| peer.number == self.number);
-        peer.ok_or(io::ErrorKind::BrokenPipe)?.received.extend(bytes);
-        if let Some(thread) = thread.as_ref().filter(|_| !bytes.is_empty()) {
+        let peer = peer.ok_or(io::ErrorKind::BrokenPipe)?;
+        peer.received.extend(bytes);
+        if !bytes.is_empty()
+            && let Some(thread) = thread
+        {
             thread.unpark();
         }
         Ok(())

@@ -9,12 +9,13 @@ use crate::cluster::etcd::in_memory::InMemory;
 use crate::config::{Config, Kind, Purpose};
 use crate::threads::lock;
 use crate::threads::simulated::{self, ProcessId};
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// How soon after the last fault an instance must be active. This allows for the ten seconds for which an elected
-/// instance may hang.
+/// How soon after the last fault an instance must be active. An elected instance that hangs keeps its lease for ten
+/// seconds, so the limit must be longer than that.
 const ACTIVE_WITHIN: Duration = Duration::from_secs(15);
 /// How soon all bearers must be active again. The MB2-C client backs off for up to a minute.
 const ALL_BEARERS_WITHIN: Duration = Duration::from_secs(120);
@@ -62,7 +63,7 @@ impl Site {
         self.hosts.iter().filter_map(|host| host.serving()).collect()
     }
 
-    /// Returns the most recently elected of the processes that report that they are ready.
+    /// Returns the ready process that was elected most recently.
     pub fn active(&self) -> Option<Arc<SimulatedProcess>> {
         self.processes()
             .into_iter()
@@ -186,6 +187,7 @@ impl Deployment {
         self.sites.iter().flat_map(|site| &site.hosts).collect()
     }
 
+    /// Whether each host runs exactly one process, all of those serve their API, and exactly one is active.
     fn is_stable(site: &Site) -> bool {
         let processes = site.processes();
         let active = processes.iter().filter(|process| process.token().is_some());
@@ -195,19 +197,18 @@ impl Deployment {
             && active.count() == 1
     }
 
+    /// Waits until every site is stable, and its handsets receive speech again on both bearers.
     pub fn check_recovery(&self) {
         let since = simulated::time();
-        let is_received = |site: &Site, in_south: bool| {
-            let groups = if in_south { GROUPS - 1..GROUPS } else { 0..GROUPS - 1 };
-            groups
-                .into_iter()
-                .any(|group| lock(&self.air).last_received(site.number, group) > since)
+        let mb2c_group = GROUPS - 1;
+        let is_received = |site: &Site, mut groups: Range<usize>| {
+            groups.any(|group| lock(&self.air).last_received(site.number, group) > since)
         };
         wait_until(ACTIVE_WITHIN, "exactly one instance is active and broadcasting", || {
-            self.sites.iter().all(|site| Self::is_stable(site) && is_received(site, false))
+            self.sites.iter().all(|site| Self::is_stable(site) && is_received(site, 0..mb2c_group))
         });
         wait_until(ALL_BEARERS_WITHIN, "the MB2-C bearer broadcasts again", || {
-            self.sites.iter().all(|site| is_received(site, true))
+            self.sites.iter().all(|site| is_received(site, mb2c_group..GROUPS))
         });
     }
 

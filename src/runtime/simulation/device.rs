@@ -88,7 +88,8 @@ impl Device for SimulatedDevice {
     ) -> io::Result<()> {
         match change {
             PortChange::Open { slot, address, reader, .. } if reader == self.index => {
-                assert_eq!(self.ports.insert(address.port(), slot), None, "a port is opened twice");
+                let previous = self.ports.insert(address.port(), slot);
+                assert_eq!(previous, None, "a port is opened twice");
             }
             PortChange::Close(slot) => self.ports.retain(|_, open| *open != slot),
             _ => {}
@@ -128,9 +129,8 @@ impl Device for SimulatedDevice {
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {
         // Virtual time must advance even for a worker that never waits.
-        threads::park(
-            if self.has_input() { Duration::ZERO } else { timeout }.max(Duration::from_micros(10)),
-        );
+        let timeout = if self.has_input() { Duration::ZERO } else { timeout };
+        threads::park(timeout.max(Duration::from_micros(10)));
         Ok(())
     }
 
@@ -150,14 +150,14 @@ impl Device for SimulatedDevice {
         {
             batch.extend(waiting.remove(at));
         }
-        let started = threads::wall_clock() - simulated::time();
+        let wall_clock_at_start = threads::wall_clock() - simulated::time();
         arrivals.extend(batch.iter().map(|datagram| Arrival {
             port: self.ports[&datagram.port],
             from: SocketAddr::from(([127, 0, 0, 1], 4000)),
             to: None,
             bytes: &datagram.bytes,
             truncated: false,
-            at: nanos(started + datagram.arrived),
+            at: nanos(wall_clock_at_start + datagram.arrived),
         }));
         Ok(())
     }

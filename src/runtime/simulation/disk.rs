@@ -25,6 +25,7 @@ struct UnsyncedWrite {
 struct State {
     /// The contents of the database file in the page cache.
     file: Vec<u8>,
+    /// Whether the database has been created. No disk fault is injected before then.
     is_initialized: bool,
     unsynced: Vec<UnsyncedWrite>,
     opened_by: Weak<SimulatedProcess>,
@@ -47,10 +48,12 @@ impl SimulatedDisk {
         Ok(Store(Arc::new(WithLatency(Arc::new(disk)))))
     }
 
+    /// Makes the disk full until the given time.
     pub fn fill(&self, until: Duration) {
         lock(&self.0).full_until = until;
     }
 
+    /// Makes some syncs fail until the given time.
     pub fn fail(&self, until: Duration) {
         lock(&self.0).failing_until = until;
     }
@@ -70,8 +73,10 @@ impl SimulatedDisk {
         for undone in unsynced.iter().rev() {
             write(undone.offset, &undone.old);
         }
-        for kept in unsynced.drain(..).filter(|_| one_in(2)) {
-            write(kept.offset, &kept.new);
+        for redone in unsynced.drain(..) {
+            if one_in(2) {
+                write(redone.offset, &redone.new);
+            }
         }
     }
 }
@@ -147,11 +152,11 @@ impl redb::StorageBackend for Access {
             let place = &mut state.file[offset..offset + data.len()];
             state.unsynced.push(UnsyncedWrite { offset, old: place.to_vec(), new: data.into() });
             place.copy_from_slice(data);
-            let writes_left = state.writes_until_crash.filter(|_| state.is_initialized);
+            let writes_left = if state.is_initialized { state.writes_until_crash } else { None };
             state.writes_until_crash = writes_left.and_then(|writes| writes.checked_sub(1));
             Ok(writes_left == Some(0))
         })?;
-        if let Some(process) = self.process.upgrade().filter(|_| must_crash) {
+        if must_crash && let Some(process) = self.process.upgrade() {
             super::trace("the host crashes during a write");
             process.host.crash();
         }
@@ -195,7 +200,7 @@ impl Volume for Access {
         let stored = self.with(|state| Ok(state.logs.get(name).cloned()))?;
         let log = Box::new(Log { access: self.clone(), name: name.into(), token });
         Ok(stored
-            .filter(|(own, _)| *own == token)
+            .filter(|(stored_token, _)| *stored_token == token)
             .map(|(_, contents)| ReopenedLog { log, contents }))
     }
 

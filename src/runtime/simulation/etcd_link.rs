@@ -40,6 +40,7 @@ impl EtcdLink {
         Self { etcd: deployment.etcd.clone(), network: deployment.network, host: host.clone() }
     }
 
+    /// Whether a kind of fault is in effect now. `fault` selects its end time.
     fn has(&self, fault: fn(&LinkFaults) -> Duration) -> bool {
         simulated::time() < fault(&lock(&self.host.etcd_faults))
     }
@@ -106,14 +107,14 @@ impl Transport for EtcdLink {
         duration: Duration,
         each: &mut dyn FnMut(Changes) -> bool,
     ) -> Result<(), EtcdError> {
-        let mut is_cut = self.has(|faults| faults.partition);
-        if !is_cut {
+        let mut is_partitioned = self.has(|faults| faults.partition);
+        if !is_partitioned {
             self.etcd.watch(prefix, after, duration, &mut |changes| {
                 network_delay();
-                is_cut = self.has(|faults| faults.partition);
-                !is_cut && each(changes)
+                is_partitioned = self.has(|faults| faults.partition);
+                !is_partitioned && each(changes)
             })?;
         }
-        if is_cut { time_out(duration) } else { Ok(()) }
+        if is_partitioned { time_out(duration) } else { Ok(()) }
     }
 }

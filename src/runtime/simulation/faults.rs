@@ -54,26 +54,26 @@ const ALL: [Fault; 15] = {
 };
 
 /// Injects random faults, and returns once the last has ended. Each run uses only some kinds of fault, so that those
-/// kinds often coincide.
+/// kinds often coincide. `only` replaces the random choice of kinds.
 pub fn inject(deployment: &Arc<Deployment>, only: Option<&[Fault]>) {
     let mut kinds = vec![ALL[random(0..ALL.len())]];
     kinds.extend(ALL.into_iter().filter(|_| one_in(3)));
     let kinds = only.unwrap_or(&kinds);
-    let longest_gap = [600, 1500, 4000][random(0..3)];
+    let max_gap_ms = [600, 1500, 4000][random(0..3)];
     let mut last_end = FAULT_PERIOD;
     while simulated::time() < FAULT_PERIOD {
-        simulated::sleep(if one_in(3) {
-            milliseconds(0..20)
-        } else {
-            milliseconds(0..longest_gap)
-        });
+        let gap = if one_in(3) { milliseconds(0..20) } else { milliseconds(0..max_gap_ms) };
+        simulated::sleep(gap);
         let hosts = deployment.hosts();
-        let active =
-            deployment.sites[random(0..deployment.sites.len())].active().filter(|_| one_in(2));
-        let host = active
-            .map_or_else(|| hosts[random(0..hosts.len())].clone(), |process| process.host.clone());
-        let lasts = inject_one(deployment, &host, kinds[random(0..kinds.len())]);
-        last_end = last_end.max(simulated::time() + lasts);
+        let site = &deployment.sites[random(0..deployment.sites.len())];
+        // If the site has an active instance, choose its host half of the time.
+        let host = match site.active() {
+            Some(active) if one_in(2) => active.host.clone(),
+            _ => hosts[random(0..hosts.len())].clone(),
+        };
+        let fault = kinds[random(0..kinds.len())];
+        let duration = inject_one(deployment, &host, fault);
+        last_end = last_end.max(simulated::time() + duration);
     }
     simulated::sleep(last_end.saturating_sub(simulated::time()));
     for host in deployment.hosts() {
@@ -83,13 +83,13 @@ pub fn inject(deployment: &Arc<Deployment>, only: Option<&[Fault]>) {
     simulated::sleep(Duration::from_secs(1));
 }
 
-/// Injects one fault, and returns how long it lasts.
+/// Injects one fault, and returns how long it may last.
 fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> Duration {
-    let lasts = milliseconds(if fault == Fault::ControlHangs { 0..14_000 } else { 0..5000 });
-    let until = simulated::time() + lasts;
+    let duration = milliseconds(if fault == Fault::ControlHangs { 0..14_000 } else { 0..5000 });
+    let until = simulated::time() + duration;
     let processes = host.processes();
     let serving = host.serving();
-    trace(format!("{fault:?} at {}, with a duration of {lasts:?} where one applies", host.name));
+    trace(format!("{fault:?} at {}, with a duration of {duration:?} where one applies", host.name));
     match (fault, serving) {
         (Fault::Kill, _) if !processes.is_empty() => processes[random(0..processes.len())].exit(),
         (Fault::HostCrash, _) if !deployment.is_in_cluster && one_in(2) => {
@@ -98,11 +98,11 @@ fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> D
         (Fault::HostCrash, _) => host.crash(),
         (Fault::Pause, _) => {
             for process in &processes {
-                simulated::pause(process.id, None, lasts);
+                simulated::pause(process.id, None, duration);
             }
         }
         (Fault::ControlHangs, Some(process)) => {
-            simulated::pause(process.id, Some("mb2u-control"), lasts)
+            simulated::pause(process.id, Some("mb2u-control"), duration)
         }
         (Fault::Partition, _) => lock(&host.etcd_faults).partition = until,
         (Fault::LostAnswers, _) => lock(&host.etcd_faults).lost_answers = until,
@@ -112,7 +112,7 @@ fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> D
             deployment.etcd.set_space(Space::NearlyFull);
             let etcd = deployment.etcd.clone();
             simulated::start_thread_in(deployment.network, "operator", move || {
-                simulated::sleep(lasts);
+                simulated::sleep(duration);
                 etcd.set_space(Space::Free);
             });
         }
@@ -141,5 +141,5 @@ fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> D
         }
         _ => {}
     }
-    lasts
+    duration
 }

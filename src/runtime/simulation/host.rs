@@ -50,6 +50,7 @@ impl Host {
         lock(&self.processes).clone()
     }
 
+    /// Returns the newest process that serves its API.
     pub fn serving(&self) -> Option<Arc<SimulatedProcess>> {
         lock(&self.processes).iter().rfind(|process| lock(&process.handle).is_some()).cloned()
     }
@@ -122,22 +123,25 @@ impl SimulatedProcess {
     }
 
     pub fn handle(&self) -> Handle {
-        lock(&self.handle).clone().expect("it serves")
+        lock(&self.handle).clone().expect("the process serves its API")
     }
 
     /// Returns the process's fencing token, if the process reports that it is ready.
     pub fn token(&self) -> Option<FencingToken> {
         let handle = lock(&self.handle);
-        handle.as_ref().filter(|handle| handle.not_ready_reason().is_none())?.view().state.token()
+        let ready = handle.as_ref().filter(|handle| handle.not_ready_reason().is_none())?;
+        ready.view().state.token()
     }
 
     /// Ends the process at once. Nothing that it does afterwards is visible to other processes.
     pub fn exit(&self) {
-        if !self.is_alive.swap(false, Relaxed) {
+        let was_alive = self.is_alive.swap(false, Relaxed);
+        if !was_alive {
             return;
         }
         simulated::kill(self.id);
         let handle = lock(&self.handle).take();
+        // The handle is dropped only after its lock has been released.
         drop(handle);
         let mut processes = lock(&self.host.processes);
         processes.retain(|process| process.id != self.id);
@@ -155,9 +159,10 @@ impl SimulatedProcess {
         let link = || Box::new(EtcdLink::new(deployment, &self.host));
         let cluster =
             config.cluster.as_ref().map(|table| Cluster::join_by(table, link())).transpose()?;
-        let store = cluster
-            .as_ref()
-            .map_or_else(|| self.host.disk.open(self), |cluster| Ok(cluster.store()))?;
+        let store = match &cluster {
+            Some(cluster) => cluster.store(),
+            None => self.host.disk.open(self)?,
+        };
         let mut start_worker = |setup: WorkerSetup| {
             let device = SimulatedDevice::new(deployment, &self.host, cluster.clone(), &setup);
             let work = move || Worker::run(setup, device).expect("the device cannot fail");
@@ -192,7 +197,8 @@ impl SimulatedProcess {
 
     pub fn stop(self: &Arc<Self>) {
         self.run(|process, handle| {
-            trace(format!("{} has stopped: {:?}", process.host.name, handle.stop()));
+            let result = handle.stop();
+            trace(format!("{} has stopped: {result:?}", process.host.name));
             process.exit();
         });
     }

@@ -2,7 +2,8 @@
 //! seed decides every random choice.
 //!
 //! The processes run the product's own lifecycle, election, store, reservations, reconciliation, MB2-C client and
-//! workers. Only etcd, the disk, the network and the upgrade socket are simulated.
+//! workers. What lies outside the sidecar is simulated: etcd, the disk, the network, the upgrade socket, the BM-SC,
+//! the MCPTT server and the handsets.
 //!
 //! `MB2U_SEEDS=FIRST..END` chooses the seeds. With a single seed, the trace and the log are printed.
 
@@ -80,7 +81,9 @@ fn seeds() -> Range<u64> {
 fn every_invariant_holds_under_faults() {
     let seeds = seeds();
     let log = tracing_subscriber::fmt().without_time().with_test_writer().finish();
-    let _log = (seeds.clone().count() == 1).then(|| tracing::subscriber::set_default(log));
+    let is_single_seed = seeds.clone().count() == 1;
+    let _log_guard =
+        if is_single_seed { Some(tracing::subscriber::set_default(log)) } else { None };
     let mut failures = Vec::new();
     for seed in seeds {
         if let Err(message) = run(seed, Constraints::default()) {

@@ -74,8 +74,8 @@ fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
         });
         assert!(matches!(transact(&active, put_member()), Some(Err(Refusal::OutcomeUnknown(_)))));
         assert!(matches!(transact(&active, put_member()), Some(Err(Refusal::StoreUnavailable(_)))));
-        let hold = vec![Edit::Order("0".into(), Order::HoldOnUnicast)];
-        assert!(matches!(transact(&active, hold), Some(Err(Refusal::OutcomeUnknown(_)))));
+        let force_unicast = vec![Edit::Order("0".into(), Order::HoldOnUnicast)];
+        assert!(matches!(transact(&active, force_unicast), Some(Err(Refusal::OutcomeUnknown(_)))));
         simulated::sleep(Duration::from_secs(12));
         active.exit();
         deployment.check_recovery();
@@ -108,7 +108,8 @@ fn reads_do_not_wait_for_the_control_thread() {
         let answer = calls.clone();
         active.run(move |_, handle| {
             handle.call_status(&"0".into()).unwrap();
-            answer.set(handle.status(true).unwrap().calls).unwrap();
+            let with_conversations = true;
+            answer.set(handle.status(with_conversations).unwrap().calls).unwrap();
         });
         simulated::sleep(Duration::from_millis(1));
         assert_eq!(calls.get(), Some(&super::deployment::GROUPS));

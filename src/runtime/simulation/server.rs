@@ -41,15 +41,17 @@ struct Client {
     is_waiting: bool,
 }
 
+/// One API client for each subject, in the order of `SUBJECTS`.
 pub struct Server([Mutex<Client>; 3]);
 
 impl Subject {
     fn version_in(self, catalog: &Catalog) -> Version {
         let member = |call: &str, member: &str| {
-            catalog.call(call).expect("the file has it").members.get(member)
+            catalog.call(call).expect("the file defines the call").members.get(member)
         };
         match self {
-            Self::Member => member("0", "added").map(|member| member.ssrc.expect("it has one")),
+            Self::Member => member("0", "added")
+                .map(|member| member.ssrc.expect("the added member has an SSRC")),
             Self::Call => {
                 let call = catalog.call("added");
                 assert_eq!(
@@ -60,12 +62,12 @@ impl Subject {
                 call.map(|call| call.payload_kbps.into())
             }
             Self::Report => {
-                Some(member("2", "of-file").expect("the file has them").listening.into())
+                Some(member("2", "of-file").expect("the file defines the member").listening.into())
             }
         }
     }
 
-    /// Returns random edits, and the version that results from them. `serial` must be new for each call.
+    /// Returns random edits, and the version that results from them. Each change must have a new `serial`.
     fn change(self, serial: u32) -> (Vec<Edit>, Version) {
         let added = Name::from("added");
         let version = (!one_in(3)).then_some(serial);
@@ -118,6 +120,7 @@ impl Default for Server {
     fn default() -> Self {
         let client =
             |first| Client { possible: [first].into(), acknowledged_by: None, is_waiting: false };
+        // At first the added member and call do not exist, and the file's member is listening.
         Self([None, None, Some(1)].map(client).map(Mutex::new))
     }
 }
@@ -155,7 +158,8 @@ impl Server {
         let mut client = lock(&self.0[subject as usize]);
         client.is_waiting = false;
         match result {
-            // An instance that is cut off can confirm only its own state, so an older token confirms nothing.
+            // An instance with an older token has been replaced, so its acknowledgement counts only as an unknown
+            // outcome.
             Some(Ok(())) if token >= client.acknowledged_by => {
                 client.possible = [version].into();
                 client.acknowledged_by = token;
@@ -176,7 +180,7 @@ pub fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Res
     process.run(move |_, handle| {
         handle.transact(edits, move |result: Result<_, RefusedTransaction>| {
             if own.is_alive() {
-                let _ = sender.send(result.map(drop).map_err(|rollback| rollback.refusal));
+                let _ = sender.send(result.map(drop).map_err(|refused| refused.refusal));
                 simulated::notify(client);
             }
         })
@@ -186,6 +190,7 @@ pub fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Res
     answer.try_recv().ok()
 }
 
+/// Starts a site's API clients, and a dispatcher whose random changes are not checked.
 pub fn start(deployment: &Arc<Deployment>, site: usize) {
     for subject in SUBJECTS {
         let deployment = deployment.clone();
@@ -194,7 +199,8 @@ pub fn start(deployment: &Arc<Deployment>, site: usize) {
             for serial in 1.. {
                 // Sleep for whole multiples of 500 ms, so that requests often coincide and share a commit.
                 simulated::sleep(Duration::from_millis(500) * random(1..6) as u32);
-                if let Some(active) = site.active().filter(|_| deployment.is_changing.load(Relaxed))
+                if let Some(active) = site.active()
+                    && deployment.is_changing.load(Relaxed)
                 {
                     site.server.change(subject, serial, &active);
                 }
@@ -205,16 +211,17 @@ pub fn start(deployment: &Arc<Deployment>, site: usize) {
     simulated::start_process("dispatcher", move || {
         loop {
             simulated::sleep(milliseconds(0..6000));
-            let Some(active) =
-                deployment.sites[site].active().filter(|_| deployment.is_changing.load(Relaxed))
-            else {
+            let Some(active) = deployment.sites[site].active() else { continue };
+            if !deployment.is_changing.load(Relaxed) {
                 continue;
-            };
+            }
             let call = Name::from(random(0..GROUPS).to_string());
             let edit = match random(0..5) {
                 0 => Edit::Patch(Kind::Call, "1".into(), json!({ "priority": random(0..9) })),
                 1 => Edit::Member("1".into(), "of-file".into(), None),
-                order => Edit::Order(call, [Order::Map, Order::Unmap, Order::Unicast][order - 2]),
+                2 => Edit::Order(call, Order::Map),
+                3 => Edit::Order(call, Order::Unmap),
+                _ => Edit::Order(call, Order::Unicast),
             };
             transact(&active, vec![edit]);
         }
@@ -231,6 +238,7 @@ pub fn start_talkers(deployment: &Arc<Deployment>) {
         loop {
             simulated::sleep(PACKET_INTERVAL);
             for (group, burst) in bursts.iter_mut().enumerate() {
+                // A silent group starts a talk burst, and a talking group ends its burst.
                 if one_in(6) {
                     let talker = simulated::time().as_secs() as usize / 3 + random(0..2);
                     *burst = burst.is_none().then_some(((talker << 8 | group) as u32, 0));

@@ -22,11 +22,11 @@ struct Socket {
 
 impl Socket {
     fn pair() -> (Self, Self) {
-        let one = unbounded();
-        let other = unbounded();
+        let (to_second, from_first) = unbounded();
+        let (to_first, from_second) = unbounded();
         (
-            Self { sender: one.0, receiver: Some(other.1) },
-            Self { sender: other.0, receiver: Some(one.1) },
+            Self { sender: to_second, receiver: Some(from_second) },
+            Self { sender: to_first, receiver: Some(from_first) },
         )
     }
 
@@ -36,7 +36,7 @@ impl Socket {
     }
 
     fn receive<T: DeserializeOwned>(&mut self, timeout: Duration) -> Result<T> {
-        let receiver = self.receiver.take().expect("it fails only once");
+        let receiver = self.receiver.take().expect("the socket is not read again after a failure");
         let message = serde_json::from_slice(&threads::receive(&receiver, timeout)?)?;
         self.receiver = Some(receiver);
         Ok(message)
@@ -87,18 +87,16 @@ impl OldProcess for Socket {
     }
 }
 
+/// Starts a new process on the host of `old`, and has `old` hand over to it.
 pub fn begin(deployment: &Arc<Deployment>, old: &Arc<SimulatedProcess>) {
     let (mut to_old, to_new) = Socket::pair();
     let deployment = deployment.clone();
-    let lineage = old.handle().clock_and_seed;
+    let clock_and_seed = old.handle().clock_and_seed;
     let process = old.host.spawn(move |process| {
         let upgrade_state: UpgradeState = to_old.receive(Duration::from_secs(60))?;
-        let predecessor = OldProcessInfo {
-            clock_and_seed: lineage,
-            is_on_air: upgrade_state.is_on_air(),
-            descriptors: 0,
-        };
-        let (assembled, config) = process.assemble(&deployment, Some(predecessor))?;
+        let old_process =
+            OldProcessInfo { clock_and_seed, is_on_air: upgrade_state.is_on_air(), descriptors: 0 };
+        let (assembled, config) = process.assemble(&deployment, Some(old_process))?;
         Ok(assembled.take_over(config, upgrade_state, Incoming::default(), &mut to_old)?.handle)
     });
     old.run(move |old, handle| {

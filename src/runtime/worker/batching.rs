@@ -27,13 +27,16 @@ impl Lockstep {
 }
 
 impl<D: Device> Worker<D> {
-    /// Sleeps until the next batch should be read. Outside lockstep, the next round is assumed to take as long as this
-    /// one, and is timed to end `batch_us` after this round's read.
+    /// Sleeps until the next batch should be read. This round began at `started`, and finished reading at `read_until`.
+    ///
+    /// Outside lockstep, the next round is assumed to take as long as this one, and is timed to end `batch_us` after
+    /// `read_until`.
     pub(super) fn sleep_while_batching(&mut self, started: Nanos, read_until: Nanos) {
         let now = self.now();
         self.lockstep.next = if now < self.lockstep.active_until {
             let period = self.batch_time * 3 / 4;
             let exchange_time = self.batch_time / 4;
+            // Every worker reads at multiples of `period`, so they need no other synchronization.
             let read_at = (started / period + 1) * period;
             read_at..read_at + exchange_time.saturating_sub(WAKE_UP_LATENCY)
         } else {
@@ -41,20 +44,22 @@ impl<D: Device> Worker<D> {
                 (read_until + self.batch_time).saturating_sub(now - started + WAKE_UP_LATENCY);
             read_at..read_at
         };
-        let [to_reading, to_sending] =
-            [self.lockstep.next.start, self.lockstep.next.end].map(|at| at.saturating_sub(now));
-        self.mailboxes[self.index].set_batching_until(self.clock.unix_time() + to_sending);
-        self.clock.sleep_until_woken(to_reading);
+        let time_to_read = self.lockstep.next.start.saturating_sub(now);
+        let time_to_send = self.lockstep.next.end.saturating_sub(now);
+        self.mailboxes[self.index].set_batching_until(self.clock.unix_time() + time_to_send);
+        self.clock.sleep_until_woken(time_to_read);
     }
 
     /// Ends the batching sleep. Returns the time at which to send, if this round is in lockstep. Call this before the
     /// round receives from other workers.
     pub(super) fn end_batching(&mut self, now: Nanos) -> Option<Nanos> {
         let interval = std::mem::take(&mut self.lockstep.next);
-        if !interval.contains(&now) && interval.end > 0 {
+        let has_slept = interval.end > 0;
+        let is_in_lockstep = interval.contains(&now);
+        if has_slept && !is_in_lockstep {
             self.mailboxes[self.index].set_batching_until(0);
         }
-        interval.contains(&now).then_some(interval.end)
+        is_in_lockstep.then_some(interval.end)
     }
 
     /// In lockstep, forwards packets to other workers, sleeps until `send_at`, and receives what they have forwarded.

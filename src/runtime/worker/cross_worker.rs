@@ -6,6 +6,8 @@ use crate::clock::Nanos;
 use crate::runtime::io::Device;
 
 impl<D: Device> Worker<D> {
+    /// Processes the batches that are queued now. Batches that arrive meanwhile wait for the next call, which keeps the
+    /// round bounded.
     pub(super) fn receive_from_workers(&mut self, now: Nanos) {
         for _ in 0..self.mailboxes[self.index].forwarded.receiver.len() {
             let Ok((sender, mut batch)) = self.mailboxes[self.index].forwarded.receiver.try_recv()
@@ -13,7 +15,8 @@ impl<D: Device> Worker<D> {
                 break;
             };
             self.lockstep.extend(now);
-            self.update_time_limits(now, true);
+            let is_shared_buffer = true;
+            self.update_time_limits(now, is_shared_buffer);
             let mut done = 0;
             while done < batch.datagram_count() {
                 done += self.shard.receive_cross_worker_datagrams(now, &batch, done, &mut self.out);
@@ -31,29 +34,31 @@ impl<D: Device> Worker<D> {
     /// growing until the shard refuses more. Returns whether any batch had to stay.
     pub(super) fn forward_to_workers(&mut self, now: Nanos) -> bool {
         let mut any_queue_full = false;
-        for (batch, to) in self.shard.outbox.iter_mut().zip(&*self.mailboxes) {
+        for (batch, destination) in self.shard.outbox.iter_mut().zip(&*self.mailboxes) {
             let Some(first_arrival) = batch.first_arrival() else { continue };
-            match to.forwarded.sender.try_send((self.index, std::mem::take(batch))) {
+            let outgoing = std::mem::take(batch);
+            match destination.forwarded.sender.try_send((self.index, outgoing)) {
                 Ok(()) => {
-                    *batch = self.mailboxes[self.index]
-                        .spare_batches
-                        .receiver
-                        .try_recv()
-                        .unwrap_or_default()
+                    let spare_batches = &self.mailboxes[self.index].spare_batches;
+                    *batch = spare_batches.receiver.try_recv().unwrap_or_default();
                 }
                 Err(refused) => {
-                    *batch = refused.into_inner().1;
+                    let (_, unsent) = refused.into_inner();
+                    *batch = unsent;
                     any_queue_full = true;
                 }
             }
-            // Avoid waking a worker that is batching. That would make its batches small, and then this worker's too.
+            // Do not wake a batching worker if it will look at its queue within `batch_us` of the batch's first
+            // arrival. Waking it would make its batches small, and then this worker's too.
             let unix_time = self.clock.unix_time();
-            let batching_until = to.batching_until();
+            let batching_until = destination.batching_until();
             if unix_time < batching_until {
                 self.lockstep.extend(now);
             }
-            if !(unix_time..=first_arrival + self.batch_time).contains(&batching_until) {
-                to.wake();
+            let deadline = first_arrival + self.batch_time;
+            let wakes_in_time = (unix_time..=deadline).contains(&batching_until);
+            if !wakes_in_time {
+                destination.wake();
             }
         }
         any_queue_full

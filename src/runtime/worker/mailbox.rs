@@ -24,6 +24,7 @@ const CROSS_WORKER_QUEUE_LEN: usize = 64;
 pub(crate) struct WorkerReport {
     pub status: Status,
     pub latency_us: Histogram<u64>,
+    /// The number of datagrams that slow readers of taps have missed.
     pub tap_missed: u64,
 }
 
@@ -44,6 +45,7 @@ pub(crate) enum Request {
         reply: Sender<WorkerReport>,
     },
     ReportCall(CallParts, Sender<CallStatus>),
+    /// Returns and resets the counts of packets that were not broadcast.
     TakeMisses(Sender<Vec<BroadcastDrop>>),
     /// Adds a tap to a bearer. The tap is dropped if the slot now has another bearer or another BM-SC.
     Tap {
@@ -60,8 +62,10 @@ pub(crate) enum Request {
     /// Stops reading the sockets, sends the packets that the worker holds, and pauses the worker. The reply is true if
     /// there was nothing to send.
     DrainAndPause(Sender<bool>),
+    /// Returns the worker's sending sockets, for the new process in a take-over.
     LendSockets(Sender<SendingSockets>),
     Snapshot(Sender<Snapshot>),
+    /// In a take-over, restores the old process's snapshot, and adopts its unicast sockets.
     Inherit(Arc<Snapshot>, UnicastSockets, Sender<()>),
     /// Restarts the shard's recording for the conversation log. `quarantine` is the remaining time of the subchannel
     /// quarantine that follows a crash of the host, or zero.
@@ -88,7 +92,7 @@ impl<T> From<(Sender<T>, Receiver<T>)> for Queue<T> {
 }
 
 pub(crate) struct Mailbox {
-    /// Unbounded, but stays short, because the controller waits for each reply.
+    /// Unbounded, but stays short, because the senders of most requests wait for the reply.
     pub requests: Queue<Request>,
     /// The batches that other workers have forwarded, each with the index of its sender.
     pub forwarded: Queue<(usize, CrossWorkerBatch)>,
@@ -137,7 +141,9 @@ impl Mailbox {
     /// Wakes the worker, whether it is waiting for packets or sleeping for batching.
     pub fn wake(&self) {
         // If this fails, the worker still wakes when its wait times out.
-        let _ = self.waker.as_ref().map(Waker::wake);
+        if let Some(waker) = &self.waker {
+            let _ = waker.wake();
+        }
         if let Some(thread) = self.thread.get() {
             thread.unpark();
         }

@@ -1,5 +1,5 @@
-//! A worker, which runs the packet loop of one core: it receives from the device, runs the shard, sends, and sleeps
-//! while the next batch accumulates. One pass through that loop is called a round.
+//! A worker, which runs the packet loop of one core: it receives from the device, runs its shard (its share of the
+//! pipeline), sends, and sleeps while the next batch accumulates. One pass through that loop is called a round.
 
 mod batching;
 mod clock;
@@ -77,7 +77,9 @@ pub(super) struct Worker<D> {
     events: Sender<Event>,
     clock: Box<dyn Clock>,
     conversation_log: Arc<ConversationLog>,
+    /// The setting `batch_us`, in nanoseconds. Zero turns batching off.
     batch_time: Nanos,
+    /// The setting `stale_ms`, in nanoseconds. `None` if packets never become stale.
     stale_time: Option<Nanos>,
     fence: Fence,
     /// The fencing token with which the worker was last told to send.
@@ -86,6 +88,7 @@ pub(super) struct Worker<D> {
     is_reading: bool,
     reading: reading::ReadState,
     lockstep: batching::Lockstep,
+    /// When the once-per-second maintenance is next due.
     next_second: Nanos,
     /// How many more datagrams the current round may produce for bearers.
     broadcast_quota: usize,
@@ -97,7 +100,7 @@ pub(super) struct Worker<D> {
     /// The device's reports of losses and faults, which have yet to be passed to the shard.
     feedback: Vec<Feedback>,
     taps: Taps,
-    /// The time from the kernel's receipt of a datagram to the end of the round that sent it on, in microseconds.
+    /// The time from the kernel's receipt of a datagram until the resulting packets were sent, in microseconds.
     latency_us: Histogram<u64>,
 }
 
@@ -107,7 +110,8 @@ impl<D: Device> Worker<D> {
         mailboxes[index].thread.get_or_init(Unparker::of_this_thread);
         let mut shard = Shard::new(index, mailboxes.len(), setup.hash_seed);
         shard.start_scheduling();
-        shard.enable_recovery(0, setup.has_predecessor);
+        let quarantine_until = 0;
+        shard.enable_recovery(quarantine_until, setup.has_predecessor);
         if setup.mode == Mode::Paused {
             device.pause()?;
         }
@@ -144,17 +148,18 @@ impl<D: Device> Worker<D> {
 
     fn work(&mut self) -> io::Result<()> {
         let mut batch = D::Batch::default();
-        let mut wait = 0;
+        let mut timeout = 0;
         for round in 1.. {
             self.mailboxes[self.index].heartbeat.store(round, Relaxed);
-            self.device.wait(Duration::from_nanos(wait))?;
+            self.device.wait(Duration::from_nanos(timeout))?;
             while let Ok(request) = self.mailboxes[self.index].requests.receiver.try_recv() {
-                if !self.serve(request, &mut batch)? {
+                let keeps_running = self.serve(request, &mut batch)?;
+                if !keeps_running {
                     return Ok(());
                 }
             }
             if self.mode == Mode::Paused {
-                wait = SECOND / 2;
+                timeout = SECOND / 2;
                 continue;
             }
             let started = self.now();
@@ -168,8 +173,8 @@ impl<D: Device> Worker<D> {
             if let Some(send_at) = send_at {
                 self.exchange_with_workers(started, send_at);
             }
-            let is_backed_up = self.finish_round(started);
-            wait = if self.has_input() || self.shard.has_waiting(Class::Broadcast) {
+            let must_retry = self.finish_round(started);
+            timeout = if self.has_input() || self.shard.has_waiting(Class::Broadcast) {
                 0
             } else if self.is_congested() {
                 self.clock.sleep_until_woken(CONGESTION_PAUSE);
@@ -180,23 +185,26 @@ impl<D: Device> Worker<D> {
                 self.sleep_while_batching(started, read_until);
                 0
             } else {
-                // This time is at most a second away, so even an idle worker updates its heartbeat.
-                let mut check_at = self.next_second.min(self.next_check());
-                if self.shard.awaits_store() {
-                    check_at = check_at.min(started + STORE_POLL_INTERVAL);
-                }
-                let wake_at =
-                    self.shard.next_wakeup().map_or(check_at, |timer| timer.min(check_at));
-                wake_at.saturating_sub(started).min(if is_backed_up {
-                    RETRY_INTERVAL
-                } else {
-                    Nanos::MAX
-                })
+                self.idle_timeout(started, must_retry)
             };
         }
         Ok(())
     }
 
+    /// Returns how long a worker with nothing to do may wait for input. `must_retry` is the result of
+    /// [`Self::finish_round`].
+    fn idle_timeout(&self, now: Nanos, must_retry: bool) -> Nanos {
+        // This time is at most a second away, so even an idle worker updates its heartbeat.
+        let mut check_at = self.next_second.min(self.next_check());
+        if self.shard.awaits_store() {
+            check_at = check_at.min(now + STORE_POLL_INTERVAL);
+        }
+        let wake_at = self.shard.next_wakeup().map_or(check_at, |timer| timer.min(check_at));
+        let timeout = wake_at.saturating_sub(now);
+        if must_retry { timeout.min(RETRY_INTERVAL) } else { timeout }
+    }
+
+    /// Returns when the device must next be checked for losses and faults.
     fn next_check(&self) -> Nanos {
         if self.mode == Mode::Sending { self.device.next_check() } else { Nanos::MAX }
     }
@@ -220,6 +228,8 @@ impl<D: Device> Worker<D> {
         }
     }
 
+    /// Writes the conversation log's new entries, and then sends the output. A paused worker keeps both for later, and
+    /// a muted worker discards them. A worker whose fencing token has been withdrawn mutes itself here.
     fn flush(&mut self, now: Nanos) {
         self.charge_output();
         if self.mode == Mode::Sending && !self.token.is_some_and(|token| self.fence.admits(token)) {
@@ -231,13 +241,15 @@ impl<D: Device> Worker<D> {
             Mode::Muted => {
                 self.shard.write_log(|_| None);
                 self.shard.events().clear();
-                return self.out.clear();
+                self.out.clear();
+                return;
             }
         }
         self.shard.write_log(|entries| Some(self.conversation_log.append(entries)));
         self.taps.feed(&self.out);
-        let outranks = |bearer, conversation| self.shard.elevated_priority_on(bearer, conversation);
-        self.device.send(now, &self.out, &outranks, &mut self.feedback);
+        let elevated_priority =
+            |bearer, conversation| self.shard.elevated_priority_on(bearer, conversation);
+        self.device.send(now, &self.out, &elevated_priority, &mut self.feedback);
         self.record_latency();
         self.out.clear();
         self.pass_feedback(now);
@@ -247,6 +259,7 @@ impl<D: Device> Worker<D> {
         if !self.out.packets.is_empty() {
             let sent = self.clock.unix_time();
             for run in self.out.packets.chunk_by(|a, b| a.arrived == b.arrived) {
+                // A packet that a timer caused has no arrival time.
                 if run[0].arrived != 0 {
                     let latency = sent.saturating_sub(run[0].arrived) / MICROSECOND;
                     self.latency_us.saturating_record_n(latency, run.len() as u64);
@@ -261,8 +274,8 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Does this round's share of the waiting work, and passes on the round's packets and events. Returns whether a
-    /// full queue has left any of them to be tried again.
+    /// Does this round's share of the waiting work, and passes on the round's packets and events. Returns true if some
+    /// of them must be retried, because a queue or socket was full.
     fn finish_round(&mut self, now: Nanos) -> bool {
         self.do_waiting_work(now);
         let must_retry_forwarding = self.forward_to_workers(now);

@@ -20,7 +20,7 @@ const MIN_READS_PER_ROUND: usize = 256;
 const LATE_ON_OWN_PORT: Nanos = 100 * MILLISECOND;
 /// The lateness threshold for a receive buffer that several calls share. It is lower, as the buffer could overflow.
 const LATE_IN_SHARED_BUFFER: Nanos = 25 * MILLISECOND;
-/// The lateness threshold for a shared receive buffer while that may contain an emergency's packets.
+/// The lateness threshold for a shared receive buffer while an emergency call's packets may be in it.
 const LATE_DURING_EMERGENCY: Nanos = 5 * MILLISECOND;
 /// An emergency is assumed to continue for this long after its last packet.
 const EMERGENCY_HOLD_TIME: Nanos = SECOND;
@@ -33,19 +33,22 @@ pub(super) struct ReadState {
 }
 
 impl<D: Device> Worker<D> {
-    /// Reads the round's share of the input, and returns how many datagrams that was.
+    /// Reads the round's share of the input, and returns the number of datagrams read.
     pub(super) fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
         self.read_at_least(MIN_READS_PER_ROUND, now, batch)
     }
 
-    /// Reads up to the maximum for a round, whether or not the packets can be sent at once.
+    /// Reads up to the maximum for a round, whether or not the packets can be sent at once. Returns the number of
+    /// datagrams read.
     pub(super) fn read_ahead(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
         self.read_at_least(MAX_READS_PER_ROUND, now, batch)
     }
 
+    /// Reads until the input is empty or the limit is reached, and returns the number of datagrams read. The limit is
+    /// `min_reads`, or [`Self::read_limit`] if that is higher.
     fn read_at_least(
         &mut self,
-        least: usize,
+        min_reads: usize,
         now: Nanos,
         batch: &mut D::Batch,
     ) -> io::Result<usize> {
@@ -53,10 +56,11 @@ impl<D: Device> Worker<D> {
         let mut work = 0;
         let mut has_read_emergency = false;
         self.reading.is_late = false;
-        while self.has_input() && work < least.max(self.read_limit(has_read_emergency)) {
+        while self.has_input() && work < min_reads.max(self.read_limit(has_read_emergency)) {
             let mut arrivals = Arrivals::new();
             self.device.receive(batch, &mut arrivals)?;
             self.update_time_limits(now, self.is_from_shared_buffer(&arrivals));
+            // An arrival time of zero means that the time is unknown, so it does not count as late.
             let is_late = |arrival: &Arrival| (1..self.shard.late_before).contains(&arrival.at);
             self.reading.is_late |= arrivals.iter().any(is_late);
             received += arrivals.len();
@@ -72,6 +76,7 @@ impl<D: Device> Worker<D> {
         Ok(received)
     }
 
+    /// Returns the round's maximum if the worker should keep reading, and otherwise zero.
     fn read_limit(&self, has_read_emergency: bool) -> usize {
         let can_send_more = self.out.packets.len() + BATCH <= self.shard.direct_limit
             && !self.shard.has_waiting(Class::Broadcast);
@@ -82,13 +87,14 @@ impl<D: Device> Worker<D> {
     /// Returns whether a batch came from a receive buffer that calls share. A port that fills half a batch counts as
     /// shared, even if a single call is flooding it.
     fn is_from_shared_buffer(&self, arrivals: &[Arrival]) -> bool {
+        // Two datagrams half a batch apart have the same port if that port fills the half between them.
         let is_one_port = |(first, last): (&Arrival, &Arrival)| first.port == last.port;
         self.device.shares_buffers()
             || arrivals.iter().zip(arrivals.iter().skip(BATCH / 2)).any(is_one_port)
     }
 
-    /// Tells the device to read first the ports on which emergency packets have arrived since the last call. Returns
-    /// whether there were any.
+    /// Gives reading priority to the ports that have received emergency packets since this was last called. Returns
+    /// whether there were any such ports.
     pub(super) fn prioritize_emergency_ports(&mut self, now: Nanos) -> bool {
         let mut has_any = false;
         for port in self.shard.take_emergency_ports() {

@@ -1,4 +1,4 @@
-//! Handles the requests that the control side sends to a worker.
+//! Handles the requests that the control plane sends to a worker.
 
 use super::mailbox::{Request, WorkerReport};
 use super::{CONGESTION_PAUSE, Mode, Worker};
@@ -29,6 +29,7 @@ impl<D: Device> Worker<D> {
                 for command in commands {
                     self.apply(now, command, &sockets)?;
                 }
+                // With a limit of zero this runs no timers, but still admits the waiting conversations.
                 self.shard.handle_timeout(now, 0, &mut self.out);
                 self.finish_round(now);
                 drop(sockets);
@@ -38,7 +39,10 @@ impl<D: Device> Worker<D> {
                 self.batch_time = Nanos::from(batch_us) * MICROSECOND;
                 self.stale_time = (stale_ms > 0).then(|| Nanos::from(stale_ms) * MILLISECOND);
             }
-            Request::ReleasePort(port, reply) => drop(reply.send(self.device.release_port(port))),
+            Request::ReleasePort(port, reply) => {
+                let was_in_use = self.device.release_port(port);
+                let _ = reply.send(was_in_use);
+            }
             Request::Report { with_conversations, reply } => {
                 let status = self.shard.status(now, with_conversations);
                 let _ = reply.send(WorkerReport {
@@ -48,7 +52,10 @@ impl<D: Device> Worker<D> {
                 });
             }
             Request::ReportCall(parts, reply) => drop(reply.send(self.shard.call_status(&parts))),
-            Request::TakeMisses(reply) => drop(reply.send(self.shard.take_broadcast_drops())),
+            Request::TakeMisses(reply) => {
+                let drops = self.shard.take_broadcast_drops();
+                let _ = reply.send(drops);
+            }
             Request::Tap { slot, name, bmsc, tap } => {
                 if self.shard.bearer_name(slot) == Some(&name)
                     && self.shard.bmsc_of(slot) == Some(bmsc)
@@ -63,16 +70,18 @@ impl<D: Device> Worker<D> {
             }
             Request::ResumeReading => self.is_reading = true,
             Request::SharePort(port, socket) => self.device.share_port(port, socket)?,
+            // A muted worker has nothing to send.
             Request::DrainAndPause(reply) if self.mode == Mode::Muted => drop(reply.send(true)),
             Request::DrainAndPause(reply) => {
                 self.device.pause()?;
+                // The worker may be paused from an earlier request, and must be able to send while it drains.
                 self.mode = Mode::Sending;
-                let had_nothing = self.drain(now, batch)?;
+                let was_idle = self.drain(now, batch)?;
                 // The worker may have been muted during the drain, if its fencing token was withdrawn.
                 if self.mode == Mode::Sending {
                     self.mode = Mode::Paused;
                 }
-                let _ = reply.send(had_nothing);
+                let _ = reply.send(was_idle);
             }
             Request::LendSockets(reply) => drop(reply.send(self.device.sending_sockets())),
             Request::Snapshot(reply) => drop(reply.send(self.shard.snapshot())),
@@ -85,7 +94,9 @@ impl<D: Device> Worker<D> {
             Request::BeginRun { quarantine } => {
                 let quarantine_until =
                     if quarantine.is_zero() { 0 } else { now + nanos(quarantine) };
-                self.shard.enable_recovery(quarantine_until, false);
+                // Passing false keeps the value that the shard was given when the worker started.
+                let has_run_before = false;
+                self.shard.enable_recovery(quarantine_until, has_run_before);
             }
             Request::StartSending(token) => {
                 self.token = Some(token);
@@ -103,7 +114,8 @@ impl<D: Device> Worker<D> {
         Ok(true)
     }
 
-    /// Processes the packets that have arrived. Returns true if there were none, and nothing is left waiting.
+    /// Processes the packets that have arrived. Returns true if the worker was idle: it found no packets, and has
+    /// nothing left to read or send.
     fn drain(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<bool> {
         self.device.wait(Duration::ZERO)?;
         let mut work = self.mailboxes[self.index].forwarded.receiver.len();
@@ -142,11 +154,14 @@ impl<D: Device> Worker<D> {
                     self.device.put_tunnel(slot, socket, &mut self.feedback);
                     self.shard.apply(now, command, &mut self.out);
                 }
+                // The bearer's socket is replaced.
                 Some(socket) => {
                     self.apply_and_flush_tunnel(now, slot, command);
                     self.device.put_tunnel(slot, socket, &mut self.feedback);
                 }
+                // The bearer keeps its socket.
                 None if setup.config.is_active() => self.shard.apply(now, command, &mut self.out),
+                // The bearer is inactive, so it needs no socket.
                 None => {
                     self.apply_and_flush_tunnel(now, slot, command);
                     self.device.remove_tunnel(slot);

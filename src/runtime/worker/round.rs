@@ -1,7 +1,7 @@
-//! Does a bounded share of the scheduler's waiting work in each round of a worker.
+//! Does a bounded share of the scheduler's waiting work in each round (one pass through a worker's loop).
 //!
 //! Every step is limited by the number of datagrams that it produces, however far a packet fans out. So an emergency
-//! packet waits for at most one round, and a busy worker still answers the control side.
+//! packet waits for at most one round, and a busy worker still answers requests from the control plane.
 
 use super::{Mode, Worker};
 use crate::clock::Nanos;
@@ -10,8 +10,8 @@ use crate::runtime::io::Device;
 
 /// The most datagrams that one round produces for bearers. Each takes 1 to 4 µs, and GSO needs large batches.
 const BROADCAST_PER_ROUND: usize = 2048;
-/// The reduced limit for bearers, which applies while an emergency's unicast is waiting or late input has yet to be
-/// read. It is not zero, so that a very large emergency call cannot silence every bearer.
+/// The reduced limit for bearers. It applies while an emergency's unicast is waiting, or late input has yet to be read.
+/// The limit is above zero, so that a very large emergency call cannot silence every bearer.
 const MIN_BROADCAST_PER_ROUND: usize = 128;
 /// While the input stays late, one round in this many still produces a full batch for bearers.
 const LATE_ROUNDS_PER_BATCH: u32 = 4;
@@ -40,7 +40,8 @@ impl<D: Device> Worker<D> {
         if !self.shard.has_waiting_work() || self.mode == Mode::Paused {
             return;
         }
-        self.update_time_limits(now, true);
+        let is_shared_buffer = true;
+        self.update_time_limits(now, is_shared_buffer);
         self.broadcast(now, Class::EmergencyBroadcast, BROADCAST_PER_ROUND);
         let mut quota = self.broadcast_quota;
         self.unicast(now, Class::EmergencyUnicast, EMERGENCY_UNICAST_PER_ROUND);
@@ -51,10 +52,10 @@ impl<D: Device> Worker<D> {
             quota = 0;
         }
         // Unicast waits if this round has left input in the kernel, because that input may be for broadcast.
-        let has_left_input =
+        let has_unread_input =
             self.has_input() && !self.reading.is_late && !self.shard.has_waiting(Class::Broadcast);
         self.broadcast(now, Class::Broadcast, quota.max(MIN_BROADCAST_PER_ROUND));
-        if !has_left_input && !self.shard.holds_back_unicast() {
+        if !has_unread_input && !self.shard.holds_back_unicast() {
             self.unicast(now, Class::Unicast, UNICAST_PER_ROUND);
         }
     }
@@ -62,7 +63,8 @@ impl<D: Device> Worker<D> {
     /// Broadcasts up to `quota` waiting datagrams of one class. Also sends the round's earlier output.
     fn broadcast(&mut self, now: Nanos, class: Class, mut quota: usize) {
         loop {
-            quota = quota.saturating_sub(self.shard.serve(now, class, quota, &mut self.out));
+            let done = self.shard.serve(now, class, quota, &mut self.out);
+            quota = quota.saturating_sub(done);
             // Forward first, so that the other workers can start on their shares while this one sends.
             self.forward_to_workers(now);
             self.flush(now);
@@ -72,6 +74,7 @@ impl<D: Device> Worker<D> {
         }
     }
 
+    /// Sends up to `quota` waiting unicast datagrams of one class, and stops early if the device is congested.
     fn unicast(&mut self, now: Nanos, class: Class, mut quota: usize) {
         while quota > 0 && self.shard.has_waiting(class) && !self.is_congested() {
             let done = self.shard.serve(now, class, quota.min(UNICAST_PER_SEND), &mut self.out);

@@ -12,6 +12,7 @@ const MAX_TAPS_PER_BEARER: usize = 4;
 
 /// The datagrams that a tap gets from one round. Each payload is preceded by its length as a big-endian u16.
 pub(crate) struct Tapped {
+    /// The Unix time at which the datagrams were copied.
     pub time: Nanos,
     pub payloads: Bytes,
 }
@@ -37,6 +38,7 @@ impl Taps {
         self.readers.remove(&bearer);
     }
 
+    /// Copies the bearers' datagrams in `out` to their taps, and forgets the taps that have been closed.
     pub fn feed(&mut self, out: &Output) {
         self.readers.retain(|&bearer, readers| {
             readers.retain(|tap| !tap.is_closed());
@@ -51,9 +53,10 @@ impl Taps {
                 let time = sys::unix_time();
                 let payloads = payloads.freeze();
                 for tap in &*readers {
-                    let is_taken =
-                        tap.try_send(Tapped { time, payloads: payloads.clone() }).is_ok();
-                    self.missed += if is_taken { 0 } else { count };
+                    let sent = tap.try_send(Tapped { time, payloads: payloads.clone() });
+                    if sent.is_err() {
+                        self.missed += count;
+                    }
                 }
             }
             !readers.is_empty()

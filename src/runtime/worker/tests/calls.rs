@@ -134,6 +134,7 @@ impl Reception {
     }
 }
 
+/// What was received, by call number, whether it was broadcast, and destination.
 pub(super) struct Listeners(BTreeMap<(u16, bool, SocketAddr), Reception>);
 
 impl Listeners {
@@ -141,6 +142,7 @@ impl Listeners {
     pub fn of(outcome: &Outcome) -> Self {
         let mut listeners = BTreeMap::<_, Reception>::new();
         let speech = outcome.sent.iter().filter(|sent| !rtp::is_rtcp(&sent.header));
+        // Find each conversation's call from its speech, whose SSRC is the call's number.
         let calls: BTreeMap<_, _> =
             speech.filter_map(|sent| Some((sent.conversation?, be16(&sent.header, 10)))).collect();
         let is_map = |header: &[u8; 12]| rtp::is_rtcp(header) && !header.ends_with(b"MCPT");
@@ -173,12 +175,14 @@ impl Listeners {
     pub fn on_bearer(&self, call: Call) -> &Reception {
         static NOTHING: Reception =
             Reception { speech: Vec::new(), floor: Vec::new(), longest_delay: 0 };
-        self.of_call(call, true).next().unwrap_or(&NOTHING)
+        let is_broadcast = true;
+        self.of_call(call, is_broadcast).next().unwrap_or(&NOTHING)
     }
 
     /// Returns what each member received, for the members that received anything.
     pub fn members(&self, call: Call) -> impl Iterator<Item = &Reception> {
-        self.of_call(call, false)
+        let is_broadcast = false;
+        self.of_call(call, is_broadcast)
     }
 
     /// Returns how many of a call's members received exactly these frames.

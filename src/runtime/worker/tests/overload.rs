@@ -28,7 +28,8 @@ fn with_emergency(emergency: Call, bearers: u16) -> Simulation {
     simulation.add_bearers(bearers);
     simulation.add(emergency);
     for frame in EMERGENCY_FRAMES.step_by(FRAMES_PER_FLOOR_MESSAGE) {
-        simulation.take_floor(emergency, frame, true);
+        let is_emergency = true;
+        simulation.take_floor(emergency, frame, is_emergency);
     }
     simulation.talk(emergency, EMERGENCY_FRAMES);
     simulation
@@ -42,7 +43,7 @@ fn add_talking(simulation: &mut Simulation, numbers: Range<u16>, call: Call) -> 
     calls
 }
 
-/// Spreads the calls over the bearers from 1 on.
+/// Adds `count` talking calls, 100 per bearer, starting at bearer 1.
 fn add_broadcasts(simulation: &mut Simulation, count: u16, shares_port: bool) -> Vec<Call> {
     let add = |number: u16| {
         let call = Call { bearer: Some(1 + number / 100), shares_port, ..Call::default() };
@@ -56,12 +57,13 @@ fn add_broadcasts(simulation: &mut Simulation, count: u16, shares_port: bool) ->
 fn run(simulation: Simulation) -> (Outcome, Listeners) {
     let outcome = simulation.run();
     let listeners = Listeners::of(&outcome);
-    let places: Vec<_> = (0..EMERGENCY_FRAMES.len()).step_by(FRAMES_PER_FLOOR_MESSAGE).collect();
+    let floor_positions: Vec<_> =
+        (0..EMERGENCY_FRAMES.len()).step_by(FRAMES_PER_FLOOR_MESSAGE).collect();
     assert_eq!(listeners.members_with(EMERGENCY, EMERGENCY_FRAMES), EMERGENCY.members);
     for reception in listeners.members(EMERGENCY).chain([listeners.on_bearer(EMERGENCY)]) {
         assert!(reception.has_exactly(EMERGENCY_FRAMES));
         assert!(
-            places.iter().all(|place| reception.floor.contains(place)),
+            floor_positions.iter().all(|position| reception.floor.contains(position)),
             "{:?}",
             reception.floor
         );
@@ -99,7 +101,7 @@ fn members_with_last_second(listeners: &Listeners, call: Call) -> usize {
 }
 
 #[test]
-fn of_two_calls_with_4000_members_one_loses_nothing_and_each_shed_datagram_is_counted() {
+fn one_of_two_calls_with_4000_members_loses_nothing_and_each_shed_datagram_is_counted() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let calls = add_talking(&mut simulation, 0..2, Call { members: 4000, ..Call::default() });
     let (outcome, listeners) = run(simulation);
@@ -113,7 +115,8 @@ fn of_two_calls_with_4000_members_one_loses_nothing_and_each_shed_datagram_is_co
 #[test]
 fn when_a_bmsc_fails_under_four_large_calls_the_other_bearers_lose_nothing() {
     let mut simulation = with_emergency(EMERGENCY, 4);
-    let broadcasts = add_broadcasts(&mut simulation, 200, false);
+    let shares_port = false;
+    let broadcasts = add_broadcasts(&mut simulation, 200, shares_port);
     let large = Call { bearer: Some(3), members: 4000, are_listening: true, ..Call::default() };
     let large = add_talking(&mut simulation, 1000..1004, large);
     simulation.feedback.push((SECOND / 2, Feedback::Unreachable(3, "port_unreachable")));
@@ -132,16 +135,16 @@ fn when_a_bmsc_fails_under_four_large_calls_the_other_bearers_lose_nothing() {
 }
 
 #[test]
-fn of_100_equal_calls_as_many_lose_nothing_as_the_worker_can_serve() {
+fn the_worker_serves_as_many_of_100_equal_calls_without_loss_as_it_can() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let calls = add_talking(&mut simulation, 0..100, Call { members: 200, ..Call::default() });
     let (_, listeners) = run(simulation);
     // The worker has capacity for 24 calls. Some of those lose their first frames while the others catch up.
-    let whole = lossless_calls(&listeners, &calls);
-    assert!(whole >= 18, "{whole}");
-    let heard_later =
+    let lossless = lossless_calls(&listeners, &calls);
+    assert!(lossless >= 18, "{lossless}");
+    let caught_up =
         calls.iter().filter(|&&call| members_with_last_second(&listeners, call) == 200).count();
-    assert!(heard_later >= 23, "{heard_later}");
+    assert!(caught_up >= 23, "{caught_up}");
 }
 
 #[test]
@@ -168,9 +171,9 @@ fn a_call_that_is_too_large_for_the_worker_still_reaches_some_members_without_lo
     let call = add_talking(&mut simulation, 1..2, Call { members: 4000, ..Call::default() })[0];
     let (_, listeners) = run(simulation);
     // After the call with the higher priority, the worker has capacity for 2,900 members.
-    let whole = listeners.members_with(call, LOAD);
-    let heard_later = members_with_last_second(&listeners, call);
-    assert!(whole > 1200 && heard_later > 2600, "{whole} and {heard_later}");
+    let lossless = listeners.members_with(call, LOAD);
+    let caught_up = members_with_last_second(&listeners, call);
+    assert!(lossless > 1200 && caught_up > 2600, "{lossless} and {caught_up}");
 }
 
 #[test]
@@ -178,7 +181,8 @@ fn every_floor_message_reaches_the_members_of_a_call_whose_speech_is_shed() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let calls = add_talking(&mut simulation, 0..100, Call { members: 200, ..Call::default() });
     for &call in &calls {
-        simulation.take_floor(call, 50 + call.number % 50, false);
+        let is_emergency = false;
+        simulation.take_floor(call, 50 + call.number % 50, is_emergency);
     }
     let (_, listeners) = run(simulation);
     for &call in &calls {
@@ -206,7 +210,8 @@ fn an_emergency_that_begins_during_an_overload_loses_nothing() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     add_talking(&mut simulation, 0..4, Call { members: 4000, priority: 255, ..Call::default() });
     let call = simulation.add(Call { number: 100, members: 500, ..Call::default() });
-    simulation.take_floor(call, 50, true);
+    let is_emergency = true;
+    simulation.take_floor(call, 50, is_emergency);
     simulation.talk(call, 50..100);
     let (_, listeners) = run(simulation);
     assert_eq!(listeners.members_with(call, 50..100), 500);
@@ -224,8 +229,8 @@ fn a_broadcast_overload_sheds_some_calls_and_spares_the_rest_and_the_emergency()
         let reception = || calls.iter().map(|&call| listeners.on_bearer(call));
         // After reading all the input, the worker has capacity for about 3,000 calls. With one port per call it reads
         // in bursts, and fewer calls are free of loss.
-        let whole = reception().filter(|reception| reception.has_exactly(LOAD)).count();
-        assert!(whole > if shares_port { 2800 } else { 2100 }, "{whole}");
+        let lossless = reception().filter(|reception| reception.has_exactly(LOAD)).count();
+        assert!(lossless > if shares_port { 2800 } else { 2100 }, "{lossless}");
         let sent: u64 = reception().map(|reception| reception.speech.len() as u64).sum();
         assert_eq!(sent + outcome.status.dropped["shed"], 6000 * LOAD.len() as u64);
         let conversations = outcome.status.conversations.iter();
@@ -237,11 +242,12 @@ fn a_broadcast_overload_sheds_some_calls_and_spares_the_rest_and_the_emergency()
 
 #[test]
 fn a_flood_on_the_emergencys_port_takes_nothing_from_the_other_calls() {
-    let mut simulation = with_emergency(Call { shares_port: true, ..EMERGENCY }, 3);
-    let calls = add_broadcasts(&mut simulation, 100, true);
+    let shares_port = true;
+    let mut simulation = with_emergency(Call { shares_port, ..EMERGENCY }, 3);
+    let calls = add_broadcasts(&mut simulation, 100, shares_port);
     let members = add_talking(&mut simulation, 200..210, Call { members: 20, ..Call::default() });
     for number in 300..305 {
-        let flood = Call { number, bearer: Some(2), shares_port: true, ..Call::default() };
+        let flood = Call { number, bearer: Some(2), shares_port, ..Call::default() };
         simulation.add(flood);
         simulation.flood(flood, SECOND / 2, 15 * MICROSECOND, 60_000);
     }

@@ -61,7 +61,7 @@ pub(super) struct Incoming {
 
 pub(super) struct Sent {
     pub at: Nanos,
-    /// When the packet that caused this one arrived, or `None` if a timer caused it.
+    /// The arrival time of the input behind this packet, or `None` if a timer caused the packet.
     pub arrived: Option<Nanos>,
     pub destination: SocketAddr,
     /// `None` for unicast.
@@ -95,11 +95,13 @@ impl Simulation {
         let config = Config::from_toml(&self.config).unwrap();
         let changes = Catalog::default().changes_to(&config.catalog);
         let mut planner = Planner::new(1, Ledgers::in_memory(), 0);
-        let commands = planner.plan(None, &changes, planner.prepare(&changes).unwrap()).0.remove(0);
+        let prepared = planner.prepare(&changes).unwrap();
+        let mut commands_by_worker = planner.plan(None, &changes, prepared).0;
+        let commands = commands_by_worker.remove(0);
 
         let mailboxes: Arc<[_]> = Arc::new([Mailbox::new(None)]);
         mailboxes[0].send(Request::StartSending(FencingToken::STANDALONE));
-        let done = crossbeam_channel::unbounded().0;
+        let (done, _) = crossbeam_channel::unbounded();
         mailboxes[0].send(Request::Apply { commands, sockets: Arc::default(), done });
         let runtime = config.runtime;
         mailboxes[0]
@@ -159,10 +161,12 @@ struct InMemory<'a> {
     sockets: HashMap<u16, Socket>,
     /// The ports that have datagrams. They are read in turn.
     ready: VecDeque<u16>,
+    /// The ports that are read before the others.
     urgent: Vec<Slot>,
     round_started: Nanos,
     end: Nanos,
     mailbox: &'a Mailbox,
+    /// The requests that the worker is sent when the simulation ends.
     last_requests: Vec<Request>,
     outcome: &'a mut Outcome,
 }
