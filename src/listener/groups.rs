@@ -1,4 +1,5 @@
-//! Tracks Map and Unmap messages as a handset does, and assigns each packet to its group.
+//! Tracks Map Group To Bearer (Map) and Unmap Group To Bearer (Unmap) messages as a handset does,
+//! and assigns each packet to its group.
 
 use crate::config::Name;
 use crate::wire::app;
@@ -33,14 +34,17 @@ pub(crate) enum GroupEventKind {
 impl fmt::Display for GroupEventKind {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Mapped(at) => {
+            Self::Mapped(subchannel) => {
                 write!(
                     formatter,
                     "mapped to {}, floor port {}",
-                    SocketAddr::new(at.address, at.media_port),
-                    at.floor_port
+                    SocketAddr::new(subchannel.address, subchannel.media_port),
+                    subchannel.floor_port
                 )?;
-                at.floor_ssrc.map_or(Ok(()), |ssrc| write!(formatter, ", floor SSRC {ssrc:08x}"))
+                if let Some(ssrc) = subchannel.floor_ssrc {
+                    write!(formatter, ", floor SSRC {ssrc:08x}")?;
+                }
+                Ok(())
             }
             Self::Unmapped => write!(formatter, "unmapped"),
             Self::Paged => write!(formatter, "paged to unicast"),
@@ -61,7 +65,8 @@ impl fmt::Display for GroupEventKind {
     }
 }
 
-/// A change in a group's state. Repeated messages cause no event.
+/// A change in a mapped group's state, or a paging message. Repeated messages cause no further
+/// events, except for paging messages to a group that is not mapped.
 #[derive(Debug, Clone)]
 pub(crate) struct GroupEvent {
     pub group: Name,
@@ -77,10 +82,12 @@ struct Group {
     /// The SSRCs that Floor Taken messages have named. They identify the group's media on a shared
     /// port.
     granted: SmallVec<[u32; 2]>,
+    /// The SSRCs that have sent media since the floor last changed.
     talking: SmallVec<[u32; 2]>,
 }
 
 impl Group {
+    /// Whether `to` is the given port at the address of this group's subchannel.
     fn is_at(&self, to: SocketAddr, port: u16) -> bool {
         to == SocketAddr::new(self.subchannel.address, port)
     }
@@ -88,11 +95,14 @@ impl Group {
     fn receive_floor(&mut self, floor: Floor) -> Option<GroupEventKind> {
         // Without a sequence number, a repeat of an older message looks the same as a new message
         // with that content. So such a message is compared only with the latest one.
-        let known = if floor.sequence().is_some() { MAX_TALKERS } else { 1 };
-        if self.floors.iter().take(known).any(|message| message == floor.app.bytes()) {
+        let compared = if floor.sequence().is_some() { MAX_TALKERS } else { 1 };
+        let is_repeat =
+            self.floors.iter().take(compared).any(|message| message == floor.app.bytes());
+        if is_repeat {
             return None;
         }
-        self.floors.truncate(if floor.kind == FloorKind::Idle { 0 } else { MAX_TALKERS - 1 });
+        let kept = if floor.kind == FloorKind::Idle { 0 } else { MAX_TALKERS - 1 };
+        self.floors.truncate(kept);
         self.floors.insert(0, floor.app.bytes().into());
         self.talking.clear();
         let user = floor
@@ -113,6 +123,7 @@ impl Group {
     }
 }
 
+/// Puts `ssrc` at the front of the list, and drops the oldest entry if the list is full.
 fn remember(ssrcs: &mut SmallVec<[u32; 2]>, ssrc: u32) {
     ssrcs.retain(|known| *known != ssrc);
     ssrcs.truncate(MAX_TALKERS - 1);
@@ -121,8 +132,8 @@ fn remember(ssrcs: &mut SmallVec<[u32; 2]>, ssrc: u32) {
 
 pub(super) struct Groups {
     general_purpose: Option<SocketAddr>,
-    /// Whether groups are known to share media ports. Otherwise a shared port looks like one
-    /// group's own port until a second Map arrives.
+    /// Whether groups are known to share media ports. If this is false, a shared port looks like one
+    /// group's own port until a second group is mapped to it.
     shared_ports: bool,
     mapped: Vec<Group>,
 }
@@ -140,9 +151,10 @@ impl Groups {
         events: &mut Vec<GroupEvent>,
     ) -> Option<Name> {
         let on_port = |group: &Group| group.is_at(to, group.subchannel.media_port);
-        let alone = self.mapped.iter().filter(|group| on_port(group)).count() == 1;
-        let is_owner =
-            |group: &Group| group.granted.contains(&ssrc) || (alone && !self.shared_ports);
+        let port_has_one_group = self.mapped.iter().filter(|group| on_port(group)).count() == 1;
+        let is_owner = |group: &Group| {
+            group.granted.contains(&ssrc) || (port_has_one_group && !self.shared_ports)
+        };
         let group = self.mapped.iter_mut().find(|group| on_port(group) && is_owner(group))?;
         if !group.talking.contains(&ssrc) {
             remember(&mut group.talking, ssrc);
@@ -167,21 +179,19 @@ impl Groups {
 
     fn receive_floor(&mut self, to: SocketAddr, floor: Floor) -> Option<GroupEvent> {
         let is_owner = |group: &Group| {
-            let at = group.subchannel;
-            group.is_at(to, at.floor_port)
-                && at.floor_ssrc.is_none_or(|ssrc| ssrc == floor.app.ssrc())
+            let subchannel = group.subchannel;
+            group.is_at(to, subchannel.floor_port)
+                && subchannel.floor_ssrc.is_none_or(|ssrc| ssrc == floor.app.ssrc())
         };
-        let at = self.mapped.iter().position(is_owner)?;
+        let index = self.mapped.iter().position(is_owner)?;
         // A talker may move to another group on the same port and keep the SSRC, so remove the SSRC
         // from the other groups.
-        for group in self
-            .mapped
-            .iter_mut()
-            .filter(|group| !is_owner(group) && floor.kind == FloorKind::Taken)
-        {
-            group.granted.retain(|ssrc| floor.parties().all(|party| party.ssrc != Some(*ssrc)));
+        if floor.kind == FloorKind::Taken {
+            for group in self.mapped.iter_mut().filter(|group| !is_owner(group)) {
+                group.granted.retain(|ssrc| floor.parties().all(|party| party.ssrc != Some(*ssrc)));
+            }
         }
-        let group = &mut self.mapped[at];
+        let group = &mut self.mapped[index];
         let what = group.receive_floor(floor)?;
         Some(GroupEvent { what, group: group.id.clone() })
     }
@@ -192,13 +202,13 @@ impl Groups {
         message: &Message,
     ) -> Option<GroupEvent> {
         let id: Name = String::from_utf8_lossy(message.group).into();
-        let known = self.mapped.iter().position(|group| group.id == id);
+        let known_index = self.mapped.iter().position(|group| group.id == id);
         let on_general_purpose = self.general_purpose.is_none_or(|general| general == to);
-        let what = match (message.kind, message.tmgi_and_subchannel, known) {
+        let what = match (message.kind, message.tmgi_and_subchannel, known_index) {
             (MessageType::Map, Some((_, subchannel)), _) if on_general_purpose => {
-                if known.is_some_and(|at| self.mapped[at].subchannel == subchannel)
-                    || self.mapped.len() >= MAX_GROUPS
-                {
+                let is_repeat =
+                    known_index.is_some_and(|index| self.mapped[index].subchannel == subchannel);
+                if is_repeat || self.mapped.len() >= MAX_GROUPS {
                     return None;
                 }
                 // Any group that had this subchannel has left it, even if its Unmap was lost.
@@ -213,15 +223,15 @@ impl Groups {
                 });
                 GroupEventKind::Mapped(subchannel)
             }
-            (MessageType::Unmap, _, Some(at))
-                if self.mapped[at].is_at(to, self.mapped[at].subchannel.floor_port) =>
+            (MessageType::Unmap, _, Some(index))
+                if self.mapped[index].is_at(to, self.mapped[index].subchannel.floor_port) =>
             {
-                self.mapped.remove(at);
+                self.mapped.remove(index);
                 GroupEventKind::Unmapped
             }
             (MessageType::Paging, _, None) if on_general_purpose => GroupEventKind::Paged,
-            (MessageType::Paging, _, Some(at)) => {
-                let group = &mut self.mapped[at];
+            (MessageType::Paging, _, Some(index)) => {
+                let group = &mut self.mapped[index];
                 let is_received =
                     on_general_purpose || group.is_at(to, group.subchannel.floor_port);
                 if !is_received || group.is_paged {

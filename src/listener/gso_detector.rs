@@ -21,9 +21,11 @@ pub(crate) struct GsoDetector {
     /// The lengths of the most recent segments, to try as the segment size. They are needed because
     /// the last segment may be shorter than the others.
     lengths: VecDeque<usize>,
+    /// The number of datagrams that appear to consist of several segments.
     joined: u64,
     /// The number of CRC failures that splitting the datagram does not fix.
     unexplained: u64,
+    /// A buffer for the decompressed segment.
     ip: Vec<u8>,
 }
 
@@ -46,39 +48,52 @@ impl GsoDetector {
         if self.joined > self.unexplained { self.joined } else { 0 }
     }
 
+    /// Examines one captured MB2-U payload, and counts it if it is several datagrams joined.
     pub fn inspect(&mut self, payload: &[u8]) {
-        if is_whole_ip(payload) || has_more_than_ip(payload) {
-            self.joined += u64::from(!is_whole_ip(payload));
+        // Without ROHC, the IP header's length field shows whether more data follows the packet.
+        if is_whole_ip(payload) {
             return;
         }
-        let whole = self.decompressor.would_accept(payload);
-        // The CRC of an IR does not cover the length, so joined IRs also pass as a whole.
-        let is_piece = |piece: &[u8]| match self.decompressor.would_accept(piece) {
-            Ok(format) => whole.is_err() || format == Format::Ir,
+        if has_more_than_ip(payload) {
+            self.joined += 1;
+            return;
+        }
+        let as_one_packet = self.decompressor.would_accept(payload);
+        // The CRC of an IR does not cover the length, so joined IRs also pass as one packet.
+        let may_be_joined = matches!(as_one_packet, Ok(Format::Ir) | Err(rohc::Error::Crc));
+        let is_valid_segment = |segment: &[u8]| match self.decompressor.would_accept(segment) {
+            Ok(format) => as_one_packet.is_err() || format == Format::Ir,
             Err(_) => false,
         };
-        let even = (2..=MAX_SEGMENTS).rev().filter(|&count| payload.len().is_multiple_of(count));
-        let mut lengths =
-            even.map(|count| payload.len() / count).chain(self.lengths.iter().copied());
-        let may_be_joined = matches!(whole, Ok(Format::Ir) | Err(rohc::Error::Crc));
-        let fits = |&len: &usize| {
-            (MIN_SEGMENT_LEN..payload.len()).contains(&len) && payload.chunks(len).all(is_piece)
+        let splits_validly = |&len: &usize| {
+            (MIN_SEGMENT_LEN..payload.len()).contains(&len)
+                && payload.chunks(len).all(is_valid_segment)
         };
-        let piece_len = may_be_joined.then(|| lengths.find(fits)).flatten();
-        self.joined += u64::from(piece_len.is_some());
-        self.unexplained += u64::from(piece_len.is_none() && whole == Err(rohc::Error::Crc));
-        for piece in payload.chunks(piece_len.unwrap_or(payload.len()).max(1)) {
-            self.decompress_segment(piece);
+        // Try the lengths that divide the payload evenly, shortest first, and then recent lengths.
+        let counts = (2..=MAX_SEGMENTS).rev().filter(|&count| payload.len().is_multiple_of(count));
+        let mut candidates =
+            counts.map(|count| payload.len() / count).chain(self.lengths.iter().copied());
+        let segment_len = if may_be_joined { candidates.find(splits_validly) } else { None };
+        if segment_len.is_some() {
+            self.joined += 1;
+        } else if as_one_packet == Err(rohc::Error::Crc) {
+            self.unexplained += 1;
+        }
+        for segment in payload.chunks(segment_len.unwrap_or(payload.len()).max(1)) {
+            self.decompress_segment(segment);
         }
     }
 
-    fn decompress_segment(&mut self, piece: &[u8]) {
+    fn decompress_segment(&mut self, segment: &[u8]) {
         self.ip.clear();
-        if self.decompressor.decompress(piece, &mut self.ip).is_ok() {
+        let decompressed = self.decompressor.decompress(segment, &mut self.ip);
+        if decompressed.is_ok() {
+            // ROHC's uncompressed profile carries a whole IP packet, whose length field reveals any
+            // segments that follow.
             self.joined += u64::from(has_more_than_ip(&self.ip));
-            self.lengths.retain(|&len| len != piece.len());
+            self.lengths.retain(|&len| len != segment.len());
             self.lengths.truncate(LENGTHS_KEPT - 1);
-            self.lengths.push_front(piece.len());
+            self.lengths.push_front(segment.len());
         }
     }
 }
@@ -86,9 +101,9 @@ impl GsoDetector {
 /// Whether `bytes` is a complete IP packet followed by data that cannot be padding.
 fn has_more_than_ip(bytes: &[u8]) -> bool {
     Datagram::parse(bytes).is_some_and(|datagram| {
-        let (packet, rest) = bytes.split_at(
-            bytes.len().min(ip::header_len(datagram.source.ip()) + datagram.payload.len()),
-        );
-        is_whole_ip(packet) && rest.len() >= MIN_SEGMENT_LEN && rest.iter().any(|&octet| octet != 0)
+        let packet_len = ip::header_len(datagram.source.ip()) + datagram.payload.len();
+        let (packet, rest) = bytes.split_at(bytes.len().min(packet_len));
+        let may_be_padding = rest.len() < MIN_SEGMENT_LEN || rest.iter().all(|&octet| octet == 0);
+        is_whole_ip(packet) && !may_be_padding
     })
 }

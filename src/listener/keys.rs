@@ -35,28 +35,32 @@ impl Keys {
         }
     }
 
+    /// Tries the keys on a datagram's payload. If one decrypts it, the plaintext is in `out`.
     pub fn open(&mut self, datagram: &Datagram, out: &mut Vec<u8>) -> Protection {
         let packet = datagram.payload;
         let is_rtcp = rtp::is_rtcp(packet);
+        // SRTCP has a trailer, so RTCP whose packet lengths fill the datagram is not encrypted.
         if is_rtcp && app::split_compound(packet).is_some() {
             return Protection::NotDecrypted;
         }
-        let ssrc = packet
-            .get(if is_rtcp { 4..8 } else { 8..12 })
-            .map_or(0, |ssrc| crate::wire::be32(ssrc, 0));
-        let mut is_encrypted = self.last_matching_key.contains_key(&ssrc);
-        for at in self.last_matching_key.get(&ssrc).copied().into_iter().chain(0..self.keys.len()) {
-            match self.unprotect(at, datagram, out) {
+        let ssrc_range = if is_rtcp { 4..8 } else { 8..12 };
+        let ssrc = packet.get(ssrc_range).map_or(0, |ssrc| crate::wire::be32(ssrc, 0));
+        let likeliest_key = self.last_matching_key.get(&ssrc).copied();
+        // If a key has decrypted this SSRC's packets before, this packet must be encrypted too.
+        let mut is_encrypted = likeliest_key.is_some();
+        for key_index in likeliest_key.into_iter().chain(0..self.keys.len()) {
+            match self.unprotect(key_index, datagram, out) {
                 Ok(()) => {
                     if self.last_matching_key.len() >= MAX_KEY_HINTS {
                         self.last_matching_key.clear();
                     }
-                    self.last_matching_key.insert(ssrc, at);
+                    self.last_matching_key.insert(ssrc, key_index);
                     return Protection::Decrypted;
                 }
                 Err(Error::Replayed) => return Protection::Replayed,
-                // The packet's MKI matched this key, so the packet is known to be encrypted.
-                Err(Error::Authentication) => is_encrypted |= self.keys[at].has_mki(),
+                // The MKI is checked before the tag. So if this key has an MKI, the packet carries
+                // it, and is known to be encrypted.
+                Err(Error::Authentication) => is_encrypted |= self.keys[key_index].has_mki(),
                 Err(_) => {}
             }
         }
@@ -69,27 +73,30 @@ impl Keys {
 
     fn unprotect(
         &mut self,
-        at: usize,
+        key_index: usize,
         datagram: &Datagram,
         out: &mut Vec<u8>,
     ) -> Result<(), Error> {
-        let key = &self.keys[at];
+        let key = &self.keys[key_index];
         let packet = datagram.payload;
-        let context = (at, datagram.destination);
+        let context = (key_index, datagram.destination);
         let has_own_context = key.roc() == Roc::Carried && !rtp::is_rtcp(packet);
         if has_own_context && let Some(receiver) = self.by_destination.get_mut(&context) {
             return receiver.unprotect(packet, out);
         }
-        let shared = self.receivers.entry(at).or_insert_with(|| Receiver::new(key));
-        let opened = shared.unprotect(packet, out);
-        if !has_own_context || !matches!(opened, Ok(()) | Err(Error::Replayed)) {
-            return opened;
+        let shared = self.receivers.entry(key_index).or_insert_with(|| Receiver::new(key));
+        let result = shared.unprotect(packet, out);
+        let is_genuine = matches!(result, Ok(()) | Err(Error::Replayed));
+        if !has_own_context || !is_genuine {
+            return result;
         }
-        // The packet is authentic, so create a context for its destination.
+        // The shared receiver has recognised the packet, so create a context for its destination.
+        // The packet is then decrypted again, because it may be a replay only in the shared context.
         if self.by_destination.len() >= MAX_CONTEXTS {
             self.by_destination.clear();
         }
         out.clear();
-        self.by_destination.entry(context).or_insert(Receiver::new(key)).unprotect(packet, out)
+        let receiver = self.by_destination.entry(context).or_insert(Receiver::new(key));
+        receiver.unprotect(packet, out)
     }
 }

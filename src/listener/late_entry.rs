@@ -14,20 +14,32 @@ struct LateEntryDelay {
     first_received: Option<Nanos>,
 }
 
+impl LateEntryDelay {
+    /// Returns the time of the first received packet or, if the talk burst ended before any
+    /// packet was received, the time of the last missed packet.
+    fn duration(&self) -> Nanos {
+        let Some(last_missed) = self.last_missed else { return 0 };
+        match self.first_received {
+            Some(received) if received <= last_missed + PAUSE => received,
+            _ => last_missed,
+        }
+    }
+}
+
 /// The late entry delay of each group. Times count from the moment of tuning in.
 #[derive(Default)]
 pub(crate) struct LateEntryDelays(BTreeMap<Name, LateEntryDelay>);
 
 impl LateEntryDelays {
-    /// Records a media packet that a listener who was present from the start assigned to `group`.
-    /// `is_received` says whether the late listener did so too.
+    /// Records a media packet that was sent for `group` at time `at`. `is_received` says whether the
+    /// late listener received the packet and assigned it to that group.
     pub fn record(&mut self, at: Nanos, group: &Name, is_received: bool) {
-        let wait = self.0.entry(group.clone()).or_default();
-        if wait.first_received.is_none() {
+        let delay = self.0.entry(group.clone()).or_default();
+        if delay.first_received.is_none() {
             if is_received {
-                wait.first_received = Some(at);
+                delay.first_received = Some(at);
             } else {
-                wait.last_missed = Some(at);
+                delay.last_missed = Some(at);
             }
         }
     }
@@ -35,11 +47,7 @@ impl LateEntryDelays {
     /// Returns each group's delay in milliseconds. It is zero if the late listener missed none of
     /// the group's packets.
     pub fn in_ms(&self) -> BTreeMap<Name, u64> {
-        let length = |wait: &LateEntryDelay| {
-            let missed = wait.last_missed?;
-            Some(wait.first_received.filter(|&heard| heard <= missed + PAUSE).unwrap_or(missed))
-        };
-        let ms = |wait| length(wait).unwrap_or(0).div_ceil(MILLISECOND);
-        self.0.iter().map(|(group, wait)| (group.clone(), ms(wait))).collect()
+        let ms = |delay: &LateEntryDelay| delay.duration().div_ceil(MILLISECOND);
+        self.0.iter().map(|(group, delay)| (group.clone(), ms(delay))).collect()
     }
 }

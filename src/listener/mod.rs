@@ -37,7 +37,8 @@ pub(crate) struct AnnouncedSettings {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Protection {
     Decrypted,
-    /// Unencrypted RTCP, or RTP that no key decrypts and that may or may not be encrypted.
+    /// Either unencrypted RTCP, or RTP that no key decrypts. Such RTP may be unencrypted, or
+    /// encrypted with an unknown key.
     NotDecrypted,
     Replayed,
     /// SRTCP that no key decrypts.
@@ -48,6 +49,7 @@ pub(crate) enum Protection {
 
 /// One packet from inside the MB2-U tunnel, as the listener has decoded it.
 pub(crate) struct Reception<'a> {
+    /// The ROHC header's details, or `None` if the packet was sent without ROHC.
     pub rohc: Option<rohc::Packet>,
     /// The IP packet after decompression.
     pub ip: &'a [u8],
@@ -64,24 +66,24 @@ pub(crate) struct Listener {
     decompressor: Decompressor,
     /// Retries failed packets with the other CID size (small or large), to detect a wrong MAX_CID.
     other_cid_size: Decompressor,
+    /// Advice for the user, once a packet has suggested that MAX_CID is wrong.
     max_cid_hint: Option<&'static str>,
     keys: Keys,
     groups: Groups,
+    /// The latest packet after decompression.
     ip: Vec<u8>,
+    /// The latest packet's UDP payload after decryption.
     clear: Vec<u8>,
     events: Vec<GroupEvent>,
 }
 
 impl Listener {
     pub fn new(announced: AnnouncedSettings, keys: Arc<[Key]>) -> Result<Self, rohc::Error> {
+        let other_max_cid = if announced.max_cid > 15 { 15 } else { rohc::MAX_CID };
         Ok(Self {
             announced,
             decompressor: Decompressor::new(announced.max_cid)?,
-            other_cid_size: Decompressor::new(if announced.max_cid > 15 {
-                15
-            } else {
-                rohc::MAX_CID
-            })?,
+            other_cid_size: Decompressor::new(other_max_cid)?,
             max_cid_hint: None,
             keys: Keys::new(keys),
             groups: Groups::new(announced.general_purpose, announced.multiplexed),
@@ -127,6 +129,8 @@ impl Listener {
         Ok(Reception { rohc, ip: &self.ip, datagram, protection, group, events: &self.events })
     }
 
+    /// Puts the payload's IP packet in `self.ip`. Returns the ROHC header's details, or `None` if
+    /// the payload is a plain IP packet.
     fn decapsulate(&mut self, payload: &[u8]) -> Result<Option<rohc::Packet>, rohc::Error> {
         self.ip.clear();
         match (self.announced.compression, is_whole_ip(payload)) {
@@ -139,10 +143,10 @@ impl Listener {
         }
         let result = self.decompressor.decompress(payload, &mut self.ip);
         if let Err(error) = result {
-            let other = self.other_cid_size.decompress(payload, &mut self.ip);
-            if other
-                .is_ok_and(|packet| matches!(packet.format, Format::Ir | Format::UncompressedIr))
-            {
+            let retried = self.other_cid_size.decompress(payload, &mut self.ip);
+            let is_ir_with_other_cid_size = retried
+                .is_ok_and(|packet| matches!(packet.format, Format::Ir | Format::UncompressedIr));
+            if is_ir_with_other_cid_size {
                 self.max_cid_hint = Some(match self.announced.max_cid {
                     ..=15 => {
                         "the sender uses large CIDs: set --max-cid to its MAX_CID, or to 16383"
@@ -159,6 +163,7 @@ impl Listener {
     }
 }
 
+/// Whether `packet` is exactly one IP packet with a UDP datagram, with nothing missing or appended.
 fn is_whole_ip(packet: &[u8]) -> bool {
     Datagram::parse(packet).is_some_and(|datagram| {
         let len = if datagram.source.is_ipv4() {

@@ -38,7 +38,8 @@ struct UserPlane<'a, 'b> {
     sockets: BTreeMap<SocketAddr, UdpSocket>,
     session: &'a mut BearerListeners<'b>,
     batch: ReceiveBatch,
-    /// The first error from the listeners in a callback that cannot return it.
+    /// The first error that occurred in a `Tunnels` method. Those methods cannot return the
+    /// listeners' errors, so the main loop collects them from here.
     result: Result<()>,
 }
 
@@ -46,11 +47,12 @@ fn watch(registry: &Registry, socket: &impl AsRawFd) -> io::Result<()> {
     registry.register(&mut SourceFd(&socket.as_raw_fd()), Token(0), Interest::READABLE)
 }
 
-/// Serves MB2-C and MB2-U until `should_stop` returns true.
+/// Serves MB2-C on `address` until `should_stop` returns true. The MB2-U tunnels are opened from
+/// `first_tunnel` upwards or, if that is `None`, on any free ports at the IP address of `address`.
 pub(crate) fn serve(
-    (address, tunnels): (SocketAddr, Option<SocketAddr>),
+    (address, first_tunnel): (SocketAddr, Option<SocketAddr>),
     lifetime_s: u32,
-    session: &mut BearerListeners,
+    listeners: &mut BearerListeners,
     should_stop: impl Fn() -> bool,
 ) -> Result<()> {
     let listener = TcpListener::bind(address).with_context(|| format!("cannot open {address}"))?;
@@ -62,10 +64,10 @@ pub(crate) fn serve(
     let mut bmsc = SimpleBmsc::new(sys::unix_time(), lifetime_s, fastrand::u64(..));
     let mut user_plane = UserPlane {
         registry: poll.registry().try_clone()?,
-        bind: tunnels.unwrap_or(SocketAddr::new(address.ip(), 0)),
+        bind: first_tunnel.unwrap_or(SocketAddr::new(address.ip(), 0)),
         local_address: address.ip(),
         sockets: BTreeMap::new(),
-        session,
+        session: listeners,
         batch: ReceiveBatch::default(),
         result: Ok(()),
     };
@@ -87,18 +89,23 @@ pub(crate) fn serve(
         bmsc.expire(now, peers.iter_mut().map(|peer| &mut peer.connection), &mut user_plane);
         peers.retain_mut(|peer| {
             let served = peer.serve(now, &mut bmsc, &mut user_plane);
-            has_more |= served == Ok(true);
+            if let Ok(peer_has_more) = served {
+                has_more |= peer_has_more;
+            }
             if let Err(why) = &served {
                 tracing::info!(peer = %peer.address, why, "closed a Diameter connection");
             }
             served.is_ok()
         });
-        std::mem::replace(&mut user_plane.result, Ok(()))?;
+        let deferred_result = std::mem::replace(&mut user_plane.result, Ok(()));
+        deferred_result?;
         user_plane.session.flush()?;
         if is_last_round {
             return Ok(());
         }
-        match poll.poll(&mut events, Some(if has_more { Duration::ZERO } else { TICK })) {
+        // The poll only wakes the loop. Every socket is read in each round, so the events are unused.
+        let timeout = if has_more { Duration::ZERO } else { TICK };
+        match poll.poll(&mut events, Some(timeout)) {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error.into()),
             _ => {}
         }
@@ -139,6 +146,7 @@ impl Peer {
             let written = transferred_len(self.stream.write(output))?;
             output.drain(..written);
         }
+        // An error is returned only now, so that any final answer is sent first.
         served?;
         if output.len() > MAX_UNSENT_BYTES {
             Err("the peer has stopped reading".into())
@@ -162,7 +170,8 @@ impl UserPlane<'_, '_> {
     fn read(&mut self) -> Result<bool> {
         let mut has_more = false;
         for (&tunnel, socket) in &self.sockets {
-            has_more |= self.batch.receive(socket, ReceiveBatch::CAPACITY)? > 0;
+            let count = self.batch.receive(socket, ReceiveBatch::CAPACITY)?;
+            has_more |= count > 0;
             for datagram in self.batch.iter() {
                 self.session.receive(datagram.at, tunnel, datagram.bytes)?;
             }
@@ -181,8 +190,11 @@ impl Tunnels for UserPlane<'_, '_> {
     fn open(&mut self, service_areas: &[u16]) -> io::Result<SocketAddr> {
         let mut address = self.bind;
         let socket = loop {
-            match (sys::bind_receiver(address), address.port().checked_add(1)) {
-                (Err(error), Some(next @ 2..)) if error.kind() == ErrorKind::AddrInUse => {
+            // Port 0 means any free port, so there is no next port to try.
+            let next_port = if address.port() == 0 { None } else { address.port().checked_add(1) };
+            let bound = sys::bind_receiver(address);
+            match (bound, next_port) {
+                (Err(error), Some(next)) if error.kind() == ErrorKind::AddrInUse => {
                     address.set_port(next)
                 }
                 (Err(error), _) => {
@@ -195,8 +207,8 @@ impl Tunnels for UserPlane<'_, '_> {
         watch(&self.registry, &socket)?;
         let host = if address.ip().is_unspecified() { self.local_address } else { address.ip() };
         let tunnel = SocketAddr::new(host, socket.local_addr()?.port());
-        let tuned = self.session.tune_to_activated(tunnel, service_areas);
-        self.record_error(tuned);
+        let result = self.session.tune_to_activated(tunnel, service_areas);
+        self.record_error(result);
         self.sockets.insert(tunnel, socket);
         Ok(tunnel)
     }

@@ -29,8 +29,9 @@ pub fn listen(payloads: impl Iterator<Item = Vec<u8>>) {
     let anywhere = ([0, 0, 0, 0], 0).into();
     for payload in payloads {
         let mut packet = Vec::new();
+        let with_checksum = false;
         Datagram { source: anywhere, destination: anywhere, payload: &payload }
-            .write(false, &mut packet);
+            .write(with_checksum, &mut packet);
         listener.receive(&packet).expect("the packet is whole IP");
     }
 }

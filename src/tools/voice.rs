@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use foldhash::HashMap;
 
 const FRAME: Nanos = 20 * MILLISECOND;
+/// The RTP timestamp step per frame of AMR-WB.
 const STRIDE: u32 = 320;
 /// The payload sizes of AMR-WB at 12.65 kbit/s, and of its comfort noise, which is sent every
 /// eighth frame.
@@ -17,6 +18,7 @@ const PAYLOAD_TYPE: u8 = 96;
 const MAX_PACKETS: usize = 100_000;
 
 struct Frame {
+    /// The time since the start of the loop.
     at: Nanos,
     timestamp: u32,
     packet: Vec<u8>,
@@ -24,7 +26,9 @@ struct Frame {
 
 pub(crate) struct Voice {
     frames: Vec<Frame>,
+    /// The duration of the loop.
     period: Nanos,
+    /// How far the RTP timestamp advances in one loop.
     timestamp_period: u32,
 }
 
@@ -34,19 +38,18 @@ impl Voice {
     pub fn synthetic(with_silence: bool) -> Self {
         let mut random = fastrand::Rng::with_seed(1);
         let mut frames = Vec::new();
+        // The time, in frames of 20 ms.
         let mut tick = 0;
         while tick < 3000 {
-            let speech = random.u32(50..200);
-            let pauses = if with_silence { random.u32(1..=6) } else { 0 };
-            for frame in 0..speech + pauses {
+            let speech_packets = random.u32(50..200);
+            let noise_packets = if with_silence { random.u32(1..=6) } else { 0 };
+            for frame in 0..speech_packets + noise_packets {
                 let (octets, ticks) =
-                    if frame < speech { (SPEECH_OCTETS, 1) } else { (NOISE_OCTETS, 8) };
+                    if frame < speech_packets { (SPEECH_OCTETS, 1) } else { (NOISE_OCTETS, 8) };
                 let mut packet = vec![0; rtp::FIXED_LEN + octets];
                 random.fill(&mut packet);
-                packet[..2].copy_from_slice(&[
-                    0x80,
-                    u8::from(frame == 0 && with_silence) << 7 | PAYLOAD_TYPE,
-                ]);
+                let marker_bit = u8::from(frame == 0 && with_silence) << 7;
+                packet[..2].copy_from_slice(&[0x80, marker_bit | PAYLOAD_TYPE]);
                 frames.push(Frame {
                     at: Nanos::from(tick) * FRAME,
                     timestamp: tick * STRIDE,
@@ -63,11 +66,16 @@ impl Voice {
         let mut streams = HashMap::<_, Vec<Frame>>::default();
         for _ in 0..MAX_PACKETS {
             let Some(ClassifiedPacket { captured, .. }) = packets.next()? else { break };
-            let Some(rtp) = Rtp::parse(&captured.payload).filter(|_| !captured.cut) else {
+            if captured.cut {
+                continue;
+            }
+            let Some(rtp) = Rtp::parse(&captured.payload) else {
                 continue;
             };
             let frames = streams.entry((captured.source, rtp.ssrc())).or_default();
-            if !frames.iter().rev().take(8).any(|frame| frame.packet == captured.payload) {
+            let is_duplicate =
+                frames.iter().rev().take(8).any(|frame| frame.packet == captured.payload);
+            if !is_duplicate {
                 frames.push(Frame {
                     at: captured.time,
                     timestamp: rtp.timestamp(),
@@ -76,8 +84,8 @@ impl Voice {
             }
         }
         let longest = streams.into_iter().max_by_key(|(stream, frames)| (frames.len(), *stream));
-        let mut frames =
-            longest.context("the snap length has cut all of the RTP; capture with -s 0")?.1;
+        let (_, mut frames) =
+            longest.context("the snap length has cut all of the RTP; capture with -s 0")?;
         let (start, first_timestamp) = (frames[0].at, frames[0].timestamp);
         for frame in &mut frames {
             frame.at -= start;
@@ -101,11 +109,12 @@ impl Voice {
         self.len() as f64 * 1e9 / self.period as f64
     }
 
+    /// Returns the frame of the packet with this number, and how many complete loops precede it.
     fn frame(&self, number: u64) -> (&Frame, u64) {
         (&self.frames[(number % self.len()) as usize], number / self.len())
     }
 
-    /// Returns the time at which a packet is due, counted from the start of the loop.
+    /// Returns the time at which a packet is due, counted from the start of the first loop.
     pub fn time_of(&self, number: u64) -> Nanos {
         let (frame, completed_loops) = self.frame(number);
         completed_loops * self.period + frame.at

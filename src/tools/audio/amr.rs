@@ -29,6 +29,7 @@ impl Band {
             Self::Narrow => &[95, 103, 118, 134, 148, 159, 204, 244, 39],
             Self::Wide => &[132, 177, 253, 285, 317, 365, 397, 461, 477, 40],
         };
+        // Type 15 is NO_DATA. Type 14 is SPEECH_LOST, which only AMR-WB has.
         let is_empty = frame_type == 15 || (frame_type, self) == (14, Self::Wide);
         sizes.get(usize::from(frame_type)).copied().or(is_empty.then_some(0))
     }
@@ -39,19 +40,23 @@ pub(super) type Frame = SmallVec<[u8; 64]>;
 
 struct Bits<'a> {
     bytes: &'a [u8],
+    /// The position of the next bit to read.
     at: usize,
     /// Whether a padding bit, which must be zero, was set.
     has_nonzero_padding: bool,
 }
 
 impl Bits<'_> {
-    /// Reads up to eight bits, and returns them in the high bits of an octet.
+    /// Reads up to eight bits, and returns them in the high bits of an octet. Returns `None` if
+    /// the payload has too few bits left.
     fn take(&mut self, count: usize) -> Option<u8> {
         let octet = |at| self.bytes.get(at).copied().unwrap_or(0);
         let pair =
             u16::from_be_bytes([octet(self.at / 8), octet(self.at / 8 + 1)]) << (self.at % 8);
         self.at += count;
-        (self.at <= 8 * self.bytes.len()).then_some((pair >> 8 & 0xff00 >> count) as u8)
+        let mask = 0xff00_u16 >> count;
+        let value = ((pair >> 8) & mask) as u8;
+        (self.at <= 8 * self.bytes.len()).then_some(value)
     }
 
     fn align(&mut self) {
@@ -80,7 +85,12 @@ pub(super) fn unpack(band: Band, packing: Packing, bytes: &[u8]) -> Option<Paylo
     let mut frames = Vec::new();
     end_field(&mut bits);
     loop {
-        let entry = bits.take(6).filter(|_| frames.len() < MAX_FRAMES)?;
+        // An entry of the table of contents: a flag that more entries follow, the frame type and the
+        // quality flag. Without the first flag, it is the storage frame's header octet.
+        let entry = bits.take(6)?;
+        if frames.len() >= MAX_FRAMES {
+            return None;
+        }
         end_field(&mut bits);
         frames.push(Frame::from_slice(&[entry & 0x7f]));
         if entry & 0x80 == 0 {
@@ -90,7 +100,8 @@ pub(super) fn unpack(band: Band, packing: Packing, bytes: &[u8]) -> Option<Paylo
     for frame in &mut frames {
         let len = band.bits_of(frame[0] >> 3)?;
         for start in (0..len).step_by(8) {
-            frame.push(bits.take((len - start).min(8))?);
+            let octet = bits.take((len - start).min(8))?;
+            frame.push(octet);
         }
         end_field(&mut bits);
     }
@@ -105,6 +116,7 @@ pub(super) fn has_only_empty_frames(bytes: &[u8]) -> bool {
     [Packing::OctetAligned, Packing::BandwidthEfficient]
         .into_iter()
         .filter_map(|packing| unpack(Band::Wide, packing, bytes))
+        // An empty frame is only its header octet.
         .any(|payload| payload.frames.iter().all(|frame| frame.len() == 1))
 }
 

@@ -33,6 +33,7 @@ enum Format {
 
 pub(super) struct AudioFile {
     format: Format,
+    /// The samples in one of the file's units: 1 for WAV, or the length of a frame for AMR.
     pub samples_per_unit: u64,
     /// The length written so far, in the file's units (samples or frames).
     pub len: u64,
@@ -45,7 +46,7 @@ impl AudioFile {
         codec: &Codec,
         create: impl FnOnce(&str) -> Result<Arc<File>>,
     ) -> Result<Option<Self>> {
-        let (format, samples_in_a_unit) = match *codec {
+        let (format, samples_per_unit) = match *codec {
             Codec::G711(law) => {
                 let spec = WavSpec {
                     channels: 1,
@@ -53,7 +54,9 @@ impl AudioFile {
                     bits_per_sample: 16,
                     sample_format: SampleFormat::Int,
                 };
-                (Format::Wav(WavWriter::new(BufWriter::new(create("wav")?), spec)?, law), 1)
+                let file = BufWriter::new(create("wav")?);
+                let writer = WavWriter::new(file, spec)?;
+                (Format::Wav(writer, law), 1)
             }
             Codec::Amr(band, packing) => {
                 let (extension, magic) =
@@ -64,7 +67,7 @@ impl AudioFile {
             }
             Codec::Other(..) => return Ok(None),
         };
-        Ok(Some(Self { format, samples_per_unit: samples_in_a_unit.into(), len: 0 }))
+        Ok(Some(Self { format, samples_per_unit: samples_per_unit.into(), len: 0 }))
     }
 
     /// Extracts a packet's audio. Returns `None` for a packet in another codec. If
@@ -84,36 +87,36 @@ impl AudioFile {
                     Packing::OctetAligned
                 };
                 let unpack = |packing| amr::unpack(band, packing, rtp.payload());
-                let payload = match unpack(packing) {
-                    Some(payload) if payload.is_clean => Some(payload),
-                    doubtful => unpack(other)
-                        .filter(|payload| payload.is_clean && !is_format_forced)
-                        .or(doubtful),
-                };
-                Some(AudioChunk::Frames(payload?.frames))
+                let mut payload = unpack(packing);
+                let is_clean = payload.as_ref().is_some_and(|payload| payload.is_clean);
+                if !is_clean && !is_format_forced {
+                    // Prefer the other packing only if the payload is clean in that one.
+                    payload = unpack(other).filter(|payload| payload.is_clean).or(payload);
+                }
+                payload.map(|payload| AudioChunk::Frames(payload.frames))
             }
         }
     }
 
     /// Writes audio at `position`, and fills any gap before it with silence. Any part that the file
     /// already covers, such as a redundant frame, is skipped.
-    pub fn write_at(&mut self, position: u64, sound: &AudioChunk) -> Result<()> {
+    pub fn write_at(&mut self, position: u64, audio: &AudioChunk) -> Result<()> {
         self.fill_to(position)?;
-        let written = (self.len - position) as usize;
-        match (&mut self.format, sound) {
+        let already_written = (self.len - position) as usize;
+        match (&mut self.format, audio) {
             (Format::Wav(file, _), AudioChunk::Samples(samples)) => {
-                for &sample in samples.iter().skip(written) {
+                for &sample in samples.iter().skip(already_written) {
                     file.write_sample(sample)?;
                 }
             }
             (Format::Amr(file, ..), AudioChunk::Frames(frames)) => {
-                for frame in frames.iter().skip(written) {
+                for frame in frames.iter().skip(already_written) {
                     file.write_all(frame)?;
                 }
             }
             _ => return Ok(()),
         }
-        self.len = self.len.max(position + sound.len());
+        self.len = self.len.max(position + audio.len());
         Ok(())
     }
 

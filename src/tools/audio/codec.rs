@@ -7,6 +7,7 @@ use std::cmp::Reverse;
 use std::fmt;
 use std::str::FromStr;
 
+/// The first dynamic RTP payload type. The next three constants are static payload types.
 pub(super) const FIRST_DYNAMIC: u8 = 96;
 const PCMU: u8 = 0;
 const PCMA: u8 = 8;
@@ -16,6 +17,7 @@ const EVENT_LEN: usize = 4;
 /// The timestamp units in one frame of AMR-WB. A frame of AMR has half as many.
 const WIDEBAND_FRAME: usize = 320;
 
+/// The companding law of G.711.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Law {
     Mu,
@@ -123,7 +125,8 @@ impl fmt::Display for Codec {
 /// noise.
 pub(super) fn may_be_speech(rtp: Rtp) -> bool {
     let (payload_type, len) = (rtp.payload_type(), rtp.payload().len());
-    payload_type != COMFORT_NOISE && len > 0 && (len != EVENT_LEN || payload_type < FIRST_DYNAMIC)
+    let is_telephone_event = len == EVENT_LEN && payload_type >= FIRST_DYNAMIC;
+    len > 0 && payload_type != COMFORT_NOISE && !is_telephone_event
 }
 
 /// The values of `--codec` and `--packing`, which take precedence over detection.
@@ -138,25 +141,25 @@ impl CodecOverrides {
     /// must all have passed [`may_be_speech`].
     pub(super) fn detect_codec(&self, packets: &[Rtp]) -> Option<Codec> {
         match &self.codec {
-            Some(Codec::Amr(band, _)) => self.best_amr(&[*band], packets).map(|best| best.1),
+            Some(Codec::Amr(band, _)) => self.best_amr(&[*band], packets).map(|(_, codec)| codec),
             Some(codec) => Some(codec.clone()),
             None => {
-                let usual = commonest_payload_type(packets)?;
-                let amr = || {
-                    self.best_amr(&[Band::Narrow, Band::Wide], packets)
-                        .filter(|best| best.0 > packets.len())
-                };
-                match Law::of(usual) {
-                    Some(law) => {
-                        (!payloads_exceed_timestamp_step(packets)).then_some(Codec::G711(law))
-                    }
-                    None => Codec::of_static_type(usual).or_else(|| Some(amr()?.1)),
+                let payload_type = commonest_payload_type(packets)?;
+                if let Some(law) = Law::of(payload_type) {
+                    let looks_encrypted = payloads_exceed_timestamp_step(packets);
+                    return (!looks_encrypted).then_some(Codec::G711(law));
                 }
+                if let Some(codec) = Codec::of_static_type(payload_type) {
+                    return Some(codec);
+                }
+                // AMR is accepted if it scores more than half of the possible points.
+                let (score, codec) = self.best_amr(&[Band::Narrow, Band::Wide], packets)?;
+                (score > packets.len()).then_some(codec)
             }
         }
     }
 
-    /// Returns the AMR variant that fits the packets best, and its score. Each packet scores one
+    /// Returns the score of the best-fitting AMR variant, and that variant. Each packet scores one
     /// point if it can be unpacked, and another if it is also clean (see
     /// [`amr::Payload::is_clean`]).
     fn best_amr(&self, bands: &[Band], packets: &[Rtp]) -> Option<(usize, Codec)> {
@@ -167,10 +170,8 @@ impl CodecOverrides {
         let score = |(band, packing)| {
             let payloads =
                 packets.iter().filter_map(|rtp| amr::unpack(band, packing, rtp.payload()));
-            (
-                payloads.map(|payload| 1 + usize::from(payload.is_clean)).sum(),
-                Codec::Amr(band, packing),
-            )
+            let points: usize = payloads.map(|payload| 1 + usize::from(payload.is_clean)).sum();
+            (points, Codec::Amr(band, packing))
         };
         packings
             .flat_map(|packing| bands.iter().map(move |band| (*band, packing)))
@@ -183,15 +184,17 @@ impl CodecOverrides {
 /// together against the static ones, since each talker's SDP may give one codec a different number.
 pub(super) fn commonest_payload_type(packets: &[Rtp]) -> Option<u8> {
     let types = Vec::from_iter(packets.iter().map(|rtp| rtp.payload_type()));
-    let dynamic = types.iter().filter(|&&other| other >= FIRST_DYNAMIC).count();
+    let dynamic_count = types.iter().filter(|&&other| other >= FIRST_DYNAMIC).count();
+    // `max_by_key` would return the last of several equal types, so the order is reversed instead.
     types.iter().copied().min_by_key(|&payload_type| {
-        let same = types.iter().filter(|&&other| other == payload_type).count();
-        Reverse((if payload_type >= FIRST_DYNAMIC { dynamic } else { same }, same))
+        let own_count = types.iter().filter(|&&other| other == payload_type).count();
+        let pooled_count = if payload_type >= FIRST_DYNAMIC { dynamic_count } else { own_count };
+        Reverse((pooled_count, own_count))
     })
 }
 
-/// Tells the bands apart when the payloads fit both: timestamps that are too close together for
-/// AMR-WB mean narrowband AMR.
+/// Whether the timestamps agree with the codec's band. This decides when the payloads fit both
+/// bands: timestamps that are too close together for AMR-WB mean narrowband AMR.
 fn fits_timestamps(codec: &Codec, packets: &[Rtp]) -> bool {
     let Codec::Amr(band, packing) = *codec else { return true };
     let is_too_close = |pair: &[Rtp]| {
@@ -207,8 +210,8 @@ fn fits_timestamps(codec: &Codec, packets: &[Rtp]) -> bool {
 /// is the case for G.711 that is still encrypted, because SRTP appends a tag.
 fn payloads_exceed_timestamp_step(packets: &[Rtp]) -> bool {
     let is_too_long = |pair: &&[Rtp]| {
-        (1..pair[0].payload().len())
-            .contains(&(pair[1].timestamp().wrapping_sub(pair[0].timestamp()) as usize))
+        let step = pair[1].timestamp().wrapping_sub(pair[0].timestamp()) as usize;
+        (1..pair[0].payload().len()).contains(&step)
     };
     2 * packets.windows(2).filter(is_too_long).count() >= packets.len()
 }

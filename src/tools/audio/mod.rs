@@ -1,5 +1,5 @@
-//! The audio output of `mb2u listen`: writes each group's speech to a file, or forwards one group's
-//! to a player.
+//! The audio output of `mb2u listen`: writes each group's speech to a file, or forwards the speech
+//! of one group to a media player.
 
 mod amr;
 mod audio_file;
@@ -41,8 +41,8 @@ pub(crate) struct SpeechPacket {
 }
 
 impl SpeechPacket {
-    pub fn new(time: Nanos, rtp: Rtp, is_heard: bool) -> Self {
-        Self { time, packet: rtp.bytes().into(), is_received: is_heard }
+    pub fn new(time: Nanos, rtp: Rtp, is_received: bool) -> Self {
+        Self { time, packet: rtp.bytes().into(), is_received }
     }
 
     fn rtp(&self) -> Rtp<'_> {
@@ -76,6 +76,8 @@ impl AudioOutput {
         self.recorder.is_some() || self.player.is_some()
     }
 
+    /// Passes a packet to the recorder and the player. `text` is the terminal output, on which the
+    /// player's SDP is printed.
     pub fn push(
         &mut self,
         group: &Name,
@@ -97,7 +99,7 @@ impl AudioOutput {
     }
 
     /// Outputs the buffered packets of groups that have paused. For a live source, call this
-    /// regularly. It limits its own rate.
+    /// regularly. Calls that follow each other closely return at once.
     pub fn flush_paused(&mut self, text: &mut dyn Write) -> Result<()> {
         if self.last_flush.is_some_and(|last| last.elapsed() < PAUSE / 4) {
             return Ok(());

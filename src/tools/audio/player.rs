@@ -68,7 +68,8 @@ impl Player {
         speech: &SpeechPacket,
         text: &mut dyn Write,
     ) -> Result<()> {
-        if self.group.get_or_insert_with(|| group.clone()) != group {
+        let forwarded_group = self.group.get_or_insert_with(|| group.clone());
+        if forwarded_group != group {
             return Ok(());
         }
         if self.stream.is_some() {
@@ -82,7 +83,7 @@ impl Player {
     /// Starts forwarding if the first talk burst has ended before it filled the codec detection
     /// sample.
     pub(super) fn flush_paused(&mut self, text: &mut dyn Write) -> Result<()> {
-        let has_paused = self.last_buffered_at.is_some_and(|grew| grew.elapsed() >= PAUSE);
+        let has_paused = self.last_buffered_at.is_some_and(|time| time.elapsed() >= PAUSE);
         if has_paused && self.sample.is_enough_at_a_pause(&self.overrides) {
             self.start(text)
         } else {
@@ -116,23 +117,23 @@ impl Player {
             file.commit()?;
         }
         let group = self.group.as_deref().unwrap_or_default().escape_debug();
-        let file = self.options.sdp_file.clone();
-        let save = if file.is_some() { "Its SDP is in" } else { "Save this SDP as" };
-        let file = file.unwrap_or("play.sdp".into());
+        let sdp_file = self.options.sdp_file.clone();
+        let save = if sdp_file.is_some() { "Its SDP is in" } else { "Save this SDP as" };
+        let sdp_file = sdp_file.unwrap_or("play.sdp".into());
         writeln!(
             text,
             "\nForwarding {group} to {address}. {save} {0}. Play it with:\n  ffplay -protocol_whitelist file,udp,rtp -listen_timeout 3600 {0}\n\n{sdp}",
-            file.display()
+            sdp_file.display()
         )?;
         self.stream = Some(Stream::new(codec, payload_type));
-        // Skip the initial silence for a live player. If it arrived all at once, playback would lag
-        // by its length.
+        // Skip the initial silence of a live source. The buffered packets are sent all at once,
+        // so playback would otherwise lag by the length of that silence.
         let is_live = !self.options.is_paced;
-        sample
-            .packets
-            .iter()
-            .skip_while(|speech| is_live && !has_sound(speech.rtp()))
-            .try_for_each(|speech| self.play(speech, text))
+        for speech in sample.packets.iter().skip_while(|speech| is_live && !has_sound(speech.rtp()))
+        {
+            self.play(speech, text)?;
+        }
+        Ok(())
     }
 
     fn play(&mut self, speech: &SpeechPacket, text: &mut dyn Write) -> Result<()> {
@@ -141,19 +142,21 @@ impl Player {
         self.sent += 1;
         if self.options.is_paced {
             text.flush()?;
-            let Some((due, time)) = self.last_due else {
+            let Some((previous_due, previous_time)) = self.last_due else {
                 self.send_until_player_listens(&packet)?;
+                // The packet was sent just before the last wait for an ICMP error.
                 self.last_due = Some((Instant::now() - ICMP_WAIT, speech.time));
                 return Ok(());
             };
-            let due =
-                due + Duration::from_nanos(speech.time.saturating_sub(time).min(LONGEST_SILENCE));
+            let gap = speech.time.saturating_sub(previous_time).min(LONGEST_SILENCE);
+            let due = previous_due + Duration::from_nanos(gap);
             sleep(due.saturating_duration_since(Instant::now()));
             self.last_due = Some((due, speech.time));
         }
         // The player may stop and restart. The ICMP error from its closed port makes the next send
         // fail, so that send is retried.
-        match self.socket.send(&packet).or_else(|_| self.socket.send(&packet)) {
+        let result = self.socket.send(&packet).or_else(|_| self.socket.send(&packet));
+        match result {
             Err(error) if error.kind() != ErrorKind::ConnectionRefused => {
                 Err(error).with_context(|| format!("cannot send to {}", self.options.address))
             }

@@ -19,6 +19,7 @@ use std::time::Instant;
 
 /// The number of recorded groups is limited, because each keeps a file open.
 const MAX_GROUPS: usize = 1000;
+/// The maximum number of characters of a group's ID in its file name.
 const LONGEST_NAME: usize = 100;
 
 /// The result of recording one group.
@@ -45,7 +46,8 @@ struct Folder {
     path: PathBuf,
     /// The file names in use. They are in lower case, since some file systems ignore case.
     names: HashSet<String>,
-    /// A live source's files are committed at once, so that they can be played while they grow.
+    /// Whether the source is live. If so, files get their final names at once, so that they
+    /// can be played while they grow.
     is_live: bool,
     files: Vec<OutputFile>,
 }
@@ -54,7 +56,9 @@ pub(crate) struct Recorder {
     folder: Folder,
     overrides: CodecOverrides,
     groups: BTreeMap<Name, Group>,
+    /// Whether the warning about exceeding `MAX_GROUPS` has been logged.
     is_full: bool,
+    /// The packet time at which the files were last flushed.
     flushed: Nanos,
 }
 
@@ -90,10 +94,9 @@ impl Recorder {
         // Flush every second, so that the files can be played even if the process is killed.
         if speech.time.abs_diff(self.flushed) >= SECOND {
             self.flushed = speech.time;
-            self.groups
-                .values_mut()
-                .filter_map(|group| group.track.as_mut())
-                .try_for_each(Track::flush)?;
+            for track in self.groups.values_mut().filter_map(|group| group.track.as_mut()) {
+                track.flush()?;
+            }
         }
         Ok(())
     }
@@ -101,12 +104,13 @@ impl Recorder {
     /// Writes out the buffered packets of the groups that have paused.
     pub(super) fn flush_paused(&mut self) -> Result<()> {
         for (id, group) in &mut self.groups {
-            if group.last_packet_at.take_if(|latest| latest.elapsed() >= PAUSE).is_some() {
-                let is_ready =
-                    group.track.is_some() || group.sample.is_enough_at_a_pause(&self.overrides);
-                if is_ready {
-                    group.write_out(id, &self.overrides, &mut self.folder)?;
-                }
+            let has_paused = group.last_packet_at.is_some_and(|latest| latest.elapsed() >= PAUSE);
+            if !has_paused {
+                continue;
+            }
+            group.last_packet_at = None;
+            if group.track.is_some() || group.sample.is_enough_at_a_pause(&self.overrides) {
+                group.write_out(id, &self.overrides, &mut self.folder)?;
             }
         }
         Ok(())
@@ -116,14 +120,14 @@ impl Recorder {
         &self.folder.path
     }
 
+    /// Writes out all buffered packets. Returns each group's result, and the files to commit.
     pub(super) fn finish(&mut self) -> Result<(BTreeMap<Name, Recording>, Vec<OutputFile>)> {
-        let finish = |(id, mut group): (Name, Group)| {
+        let mut recordings = BTreeMap::new();
+        for (id, mut group) in std::mem::take(&mut self.groups) {
             group.write_out(&id, &self.overrides, &mut self.folder)?;
             group.recording.left_out += group.track.map_or(0, |track| track.left_out);
-            Ok((id, group.recording))
-        };
-        let recordings =
-            std::mem::take(&mut self.groups).into_iter().map(finish).collect::<Result<_>>()?;
+            recordings.insert(id, group.recording);
+        }
         Ok((recordings, std::mem::take(&mut self.folder.files)))
     }
 }
@@ -135,10 +139,11 @@ impl Group {
         overrides: &CodecOverrides,
         folder: &mut Folder,
     ) -> Result<()> {
-        // If a full sample has shown no usable codec, a few more packets are not trusted to show
-        // one.
+        // If a full sample's worth of packets has already shown no codec that can be recorded, the
+        // few remaining packets are too little evidence, and are discarded.
         if self.recording.left_out >= FULL_SAMPLE as u64 {
-            self.recording.left_out += std::mem::take(&mut self.sample).packets.len() as u64;
+            let discarded = std::mem::take(&mut self.sample);
+            self.recording.left_out += discarded.packets.len() as u64;
         } else if !self.sample.packets.is_empty() {
             self.start(id, overrides, folder)?;
         }
@@ -162,8 +167,10 @@ impl Group {
             recording.file = Some(path.display().to_string());
             folder.create(&path)
         };
-        let file =
-            codec.as_ref().map(|codec| AudioFile::create(codec, create)).transpose()?.flatten();
+        let file = match &codec {
+            Some(codec) => AudioFile::create(codec, create)?,
+            None => None,
+        };
         let Some((file, codec)) = file.zip(codec) else {
             recording.left_out += sample.packets.len() as u64;
             return Ok(());
@@ -189,24 +196,24 @@ impl Folder {
         Ok(handle)
     }
 
-    /// Returns a unique path for the group's file. The name has no characters that are special to a
-    /// file system, a shell or a player.
+    /// Reserves a unique path for the group's file. The name has no characters that are special to
+    /// a file system, a shell or a player.
     fn path_for(&mut self, group: &str, extension: &str) -> PathBuf {
-        let plain = |letter: char| {
+        let sanitize = |letter: char| {
             if letter.is_ascii_alphanumeric() || "@.-+".contains(letter) { letter } else { '_' }
         };
         let name = String::from_iter(
-            group.strip_prefix("sip:").unwrap_or(group).chars().take(LONGEST_NAME).map(plain),
+            group.strip_prefix("sip:").unwrap_or(group).chars().take(LONGEST_NAME).map(sanitize),
         );
-        let stem = Some(name.trim_start_matches(['.', '-', '_']))
-            .filter(|stem| !stem.is_empty())
-            .unwrap_or("group");
+        let trimmed = name.trim_start_matches(['.', '-', '_']);
+        let stem = if trimmed.is_empty() { "group" } else { trimmed };
         let mut name = format!("{stem}.{extension}");
         let mut number = 1;
-        while !self.names.insert(name.to_ascii_lowercase()) {
+        while self.names.contains(&name.to_ascii_lowercase()) {
             number += 1;
             name = format!("{stem}-{number}.{extension}");
         }
+        self.names.insert(name.to_ascii_lowercase());
         self.path.join(name)
     }
 }

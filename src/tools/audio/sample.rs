@@ -7,8 +7,8 @@ use crate::wire::rtp::Rtp;
 
 /// How many packets with audio are examined to detect the codec.
 pub(super) const FULL_SAMPLE: usize = 25;
-/// How many packets with audio are enough when a live talker pauses. Fewer may be stray packets, so
-/// they stay buffered until more speech arrives.
+/// How many packets with audio are enough when a live talker pauses. A smaller number may be only
+/// stray packets, which stay buffered until more speech arrives.
 const SHORT_SAMPLE: usize = 5;
 /// Beyond this many packets, only the last of each run of empty packets is buffered. Its timestamp
 /// preserves the length of the silence.
@@ -17,6 +17,7 @@ const MAX_BUFFERED_PACKETS: usize = 500;
 #[derive(Default)]
 pub(super) struct DetectionSample {
     pub packets: Vec<SpeechPacket>,
+    /// How many of `packets` contain audio.
     with_sound: usize,
 }
 
@@ -34,6 +35,7 @@ impl DetectionSample {
         self.with_sound >= FULL_SAMPLE
     }
 
+    /// Whether the codec can be determined from this partial sample, now that the talker has paused.
     pub fn is_enough_at_a_pause(&self, overrides: &CodecOverrides) -> bool {
         self.with_sound >= SHORT_SAMPLE || (overrides.codec.is_some() && !self.packets.is_empty())
     }

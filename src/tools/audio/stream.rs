@@ -20,9 +20,9 @@ pub(super) struct Stream {
     codec: Option<Codec>,
     payload_type: u8,
     timeline: Timeline,
-    /// The offset that is added to the current talker's sequence numbers. `last_sequence` is the
-    /// highest result so far.
+    /// The offset that is added to the current talker's sequence numbers.
     sequence_offset: u16,
+    /// The highest sequence number in the merged stream so far.
     last_sequence: u16,
     /// The SSRC, sequence number and timestamp of the latest packets that were forwarded.
     recent_packets: VecDeque<(u32, u16, u32)>,
@@ -51,6 +51,8 @@ impl Stream {
             return None;
         }
         let mut packet = self.convert_to_stream_codec(rtp)?;
+        // The packet's length in samples is unknown for some codecs. A length of 1 is enough to keep
+        // a new talker's timestamps ahead of the previous talker's.
         let place = self.timeline.place(speech, 1)?;
         if place.is_discontinuity {
             self.sequence_offset = self.last_sequence.wrapping_add(1).wrapping_sub(rtp.sequence());
@@ -61,6 +63,7 @@ impl Stream {
         }
         rtp::renumber(&mut packet, sequence, place.position as u32, SSRC);
         self.recent_packets.truncate(DUPLICATE_WINDOW - 1);
+        // A missed packet has still used a sequence number, so the player sees the loss.
         if !speech.is_received {
             return None;
         }
@@ -73,19 +76,21 @@ impl Stream {
     fn convert_to_stream_codec(&mut self, rtp: Rtp) -> Option<Vec<u8>> {
         let mut packet = rtp.bytes().to_vec();
         let payload_type = rtp.payload_type();
-        packet[1] = packet[1] & 0x80 | self.payload_type;
+        let marker_bit = packet[1] & 0x80;
+        packet[1] = marker_bit | self.payload_type;
+        let are_both_dynamic = payload_type.min(self.payload_type) >= FIRST_DYNAMIC;
         match (&self.codec, Law::of(payload_type)) {
             _ if payload_type == self.payload_type => {}
-            (Some(Codec::G711(own)), Some(law)) => {
+            (Some(Codec::G711(stream_law)), Some(law)) => {
                 let samples = &mut packet[rtp.header_len()..][..rtp.payload().len()];
                 for octet in samples {
-                    *octet = own.encode(law.decode(*octet));
+                    *octet = stream_law.encode(law.decode(*octet));
                 }
             }
+            // In the next two cases, the talker's SDP gave the same codec another payload type.
             (Some(Codec::Amr(band, packing)), None)
                 if amr::unpack(*band, *packing, rtp.payload()).is_some() => {}
-            (Some(Codec::Other(..)), _) if payload_type.min(self.payload_type) >= FIRST_DYNAMIC => {
-            }
+            (Some(Codec::Other(..)), _) if are_both_dynamic => {}
             _ => {
                 if !self.has_warned {
                     self.has_warned = true;

@@ -19,6 +19,14 @@ const TIMESTAMP_TOLERANCE: Nanos = SECOND;
 const TIMESTAMP_TOLERANCE_AT_MARKER: Nanos = 200 * MILLISECOND;
 const MAX_TALKERS: usize = 16;
 
+/// The first packet of a series of related timestamps. A new talker, or a jump in the timestamps,
+/// starts a new series.
+#[derive(Clone, Copy)]
+struct SeriesStart {
+    time: Nanos,
+    position: u64,
+}
+
 /// The packet with the highest position so far.
 #[derive(Clone, Copy)]
 struct Latest {
@@ -26,16 +34,19 @@ struct Latest {
     sequence: u16,
     timestamp: u32,
     time: Nanos,
+    /// Where the packet's audio starts, in samples.
     position: u64,
+    /// Where the packet's audio ends, in samples.
     end: u64,
-    /// The time and position at which the current series of timestamps started.
-    since: (Nanos, u64),
+    series: SeriesStart,
 }
 
 impl Latest {
+    /// Whether this packet's talker is considered to have stopped by `time`.
     fn has_stopped(&self, time: Nanos) -> bool {
-        time >= self.time
-            + TALKER_TIMEOUT.min(NEW_TALKER_TIMEOUT + self.time.saturating_sub(self.since.0))
+        let talked_for = self.time.saturating_sub(self.series.time);
+        let timeout = TALKER_TIMEOUT.min(NEW_TALKER_TIMEOUT + talked_for);
+        time >= self.time + timeout
     }
 }
 
@@ -59,43 +70,48 @@ impl Timeline {
         Self { rate, latest: None, talkers: Vec::new() }
     }
 
+    /// Converts a duration to samples, after limiting it to the maximum length of a silence.
     fn samples(&self, time: Nanos) -> i64 {
         (time.min(LONGEST_SILENCE) * u64::from(self.rate) / SECOND) as i64
     }
 
-    /// Returns the position of a packet of `len` samples. Returns `None` if a newer talker has
-    /// interrupted the packet's talker, or if the position is before the start.
+    /// Adds a packet of `len` samples to the timeline, and returns its position. Returns `None` if
+    /// a newer talker has interrupted the packet's talker, or if the position is before the start.
     pub fn place(&mut self, speech: &SpeechPacket, len: u64) -> Option<AudioPosition> {
         let time = speech.time;
         let rtp = speech.rtp();
         let (ssrc, sequence, timestamp) = (rtp.ssrc(), rtp.sequence(), rtp.timestamp());
         let was_talking = self.record_talker(ssrc, time);
-        let (position, since) = match self.latest {
+        // `continued_series` is `None` if the packet starts a new series.
+        let (position, continued_series) = match self.latest {
             None => (0, None),
             Some(latest) if latest.ssrc != ssrc && was_talking && !latest.has_stopped(time) => {
                 return None;
             }
             Some(latest) => match self.step_by_timestamp(&latest, speech, len) {
-                Some(step) => (latest.position.checked_add_signed(step)?, Some(latest.since)),
+                Some(step) => {
+                    let position = latest.position.checked_add_signed(step)?;
+                    (position, Some(latest.series))
+                }
                 None => {
-                    let by_clock = self.samples(time.saturating_sub(latest.time));
-                    (latest.end.max(latest.position + by_clock as u64), None)
+                    let step_by_arrival = self.samples(time.saturating_sub(latest.time));
+                    (latest.end.max(latest.position + step_by_arrival as u64), None)
                 }
             },
         };
         if self.latest.is_none_or(|latest| position >= latest.position) {
             let end = position + len;
-            let since = since.unwrap_or((time, position));
-            self.latest = Some(Latest { ssrc, sequence, timestamp, time, position, end, since });
+            let series = continued_series.unwrap_or(SeriesStart { time, position });
+            self.latest = Some(Latest { ssrc, sequence, timestamp, time, position, end, series });
         }
-        Some(AudioPosition { position, is_discontinuity: since.is_none() })
+        Some(AudioPosition { position, is_discontinuity: continued_series.is_none() })
     }
 
     /// Returns the packet's distance in samples from the latest packet, or `None` if their
     /// timestamps are unrelated.
     fn step_by_timestamp(&self, latest: &Latest, speech: &SpeechPacket, len: u64) -> Option<i64> {
         let rtp = speech.rtp();
-        let by_clock = self.samples(speech.time.saturating_sub(latest.time));
+        let step_by_arrival = self.samples(speech.time.saturating_sub(latest.time));
         let step = i64::from(rtp.timestamp().wrapping_sub(latest.timestamp) as i32);
         let is_new = rtp::is_ahead(rtp.sequence(), latest.sequence);
         let max_lag = if is_new && rtp.marker() {
@@ -105,27 +121,28 @@ impl Timeline {
         };
         // The audio runs faster than the arrival times in a fast replay, or in a capture without
         // times.
-        let audio_seconds = (latest.position - latest.since.1) as f64 / f64::from(self.rate);
-        let is_faster_than_real_time =
-            audio_seconds > 1.5 * latest.time.saturating_sub(latest.since.0) as f64 / 1e9;
+        let audio_seconds =
+            (latest.position - latest.series.position) as f64 / f64::from(self.rate);
+        let elapsed = latest.time.saturating_sub(latest.series.time);
+        let is_faster_than_real_time = audio_seconds > 1.5 * elapsed as f64 / 1e9;
         let max_step = if is_faster_than_real_time {
             i64::MAX
         } else {
-            by_clock + self.samples(TIMESTAMP_TOLERANCE)
+            step_by_arrival + self.samples(TIMESTAMP_TOLERANCE)
         };
-        // With redundancy, a new packet may start before the latest one, but it still ends after
-        // it.
-        let goes_back =
-            is_new && step < 0 && step + len as i64 <= (latest.end - latest.position) as i64;
+        // With redundancy, a new packet may start before the latest one, but it still ends
+        // later. Otherwise the sender's timestamps have jumped back.
+        let latest_len = (latest.end - latest.position) as i64;
+        let goes_back = is_new && step < 0 && step + len as i64 <= latest_len;
         let plausible_steps =
-            by_clock - self.samples(max_lag)..=max_step.min(self.samples(LONGEST_SILENCE));
+            step_by_arrival - self.samples(max_lag)..=max_step.min(self.samples(LONGEST_SILENCE));
         (rtp.ssrc() == latest.ssrc && !goes_back && plausible_steps.contains(&step)).then_some(step)
     }
 
     /// Records that a talker has sent a packet. Returns whether the talker was already active.
     fn record_talker(&mut self, ssrc: u32, time: Nanos) -> bool {
-        self.talkers.retain(|talker| time < talker.1 + TALKER_TIMEOUT);
-        let known = self.talkers.iter().position(|talker| talker.0 == ssrc);
+        self.talkers.retain(|&(_, last_sent)| time < last_sent + TALKER_TIMEOUT);
+        let known = self.talkers.iter().position(|&(talker, _)| talker == ssrc);
         if let Some(index) = known {
             self.talkers.remove(index);
         }

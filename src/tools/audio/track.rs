@@ -14,6 +14,7 @@ const MAX_SECONDS: u64 = 24 * 3600;
 pub(super) struct Track {
     file: AudioFile,
     rate: u64,
+    /// Whether the user has set the G.711 law or the AMR packing, instead of leaving it to detection.
     is_format_forced: bool,
     timeline: Timeline,
     /// The reordering buffer, keyed by position in the file's units (samples or frames).
@@ -33,32 +34,38 @@ impl Track {
     }
 
     pub fn add(&mut self, speech: &SpeechPacket) -> Result<()> {
-        let unit = self.file.samples_per_unit;
-        let placed =
-            self.file.extract_audio(speech.rtp(), self.is_format_forced).and_then(|sound| {
-                let position = self.timeline.place(speech, sound.len() * unit)?.position;
-                (position < MAX_SECONDS * self.rate)
-                    .then_some(((position + unit / 2) / unit, sound))
-            });
-        let Some((position, sound)) = placed else {
+        let Some((position, audio)) = self.place(speech) else {
             self.left_out += 1;
             return Ok(());
         };
-        self.end = self.end.max(position + sound.len());
+        self.end = self.end.max(position + audio.len());
         // With redundancy, a longer packet may start where another did.
-        if speech.is_received
-            && self.waiting.get(&position).is_none_or(|buffered| buffered.len() < sound.len())
-        {
-            self.waiting.insert(position, sound);
+        let is_longest_here =
+            self.waiting.get(&position).is_none_or(|buffered| buffered.len() < audio.len());
+        if speech.is_received && is_longest_here {
+            self.waiting.insert(position, audio);
         }
         self.write_all_but(REORDER_BUFFER_PACKETS)
     }
 
+    /// Adds a packet to the timeline. Returns its position in the file's units and its audio, or
+    /// `None` if the packet is left out of the recording.
+    fn place(&mut self, speech: &SpeechPacket) -> Option<(u64, AudioChunk)> {
+        let samples_per_unit = self.file.samples_per_unit;
+        let audio = self.file.extract_audio(speech.rtp(), self.is_format_forced)?;
+        let first_sample = self.timeline.place(speech, audio.len() * samples_per_unit)?.position;
+        if first_sample >= MAX_SECONDS * self.rate {
+            return None;
+        }
+        let nearest_unit = (first_sample + samples_per_unit / 2) / samples_per_unit;
+        Some((nearest_unit, audio))
+    }
+
+    /// Writes the oldest buffered packets to the file, until at most `kept` remain.
     fn write_all_but(&mut self, kept: usize) -> Result<()> {
-        while self.waiting.len() > kept
-            && let Some((position, sound)) = self.waiting.pop_first()
-        {
-            self.file.write_at(position, &sound)?;
+        while self.waiting.len() > kept {
+            let Some((position, audio)) = self.waiting.pop_first() else { break };
+            self.file.write_at(position, &audio)?;
         }
         Ok(())
     }

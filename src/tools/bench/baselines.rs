@@ -26,8 +26,10 @@ fn read_plan() -> Result<Vec<Route>> {
     let core = lines.next().context("expected a core number on standard input")?.parse()?;
     core_affinity::set_for_current(core_affinity::CoreId { id: core });
     let route = |line: &str| {
-        let mut addresses = line.split(' ').map(|address| address.parse().ok());
-        Some((addresses.next()??, addresses.collect::<Option<_>>()?))
+        let mut addresses = line.split(' ').map(|address| address.parse::<SocketAddr>().ok());
+        let talker: SocketAddr = addresses.next().flatten()?;
+        let destinations: Vec<SocketAddr> = addresses.collect::<Option<_>>()?;
+        Some((talker, destinations))
     };
     lines
         .map(route)
@@ -35,6 +37,7 @@ fn read_plan() -> Result<Vec<Route>> {
         .context("expected `FROM TO` addresses for each call on standard input")
 }
 
+/// Prints the process ID and each call's address, which tells the benchmark that the relay is ready.
 fn announce(sockets: &[UdpSocket], calls: usize) -> Result<()> {
     let mut text = format!("{}\n", std::process::id());
     for socket in sockets.iter().cycle().take(calls) {
@@ -46,7 +49,7 @@ fn announce(sockets: &[UdpSocket], calls: usize) -> Result<()> {
 /// Runs the plain forwarder, which makes one `recvfrom` and one `sendto` call per packet.
 pub(crate) fn forward(address: IpAddr) -> Result<()> {
     let routes: HashMap<_, _> = read_plan()?.into_iter().collect();
-    let socket = sys::bind_plain_receiver((address, 0).into())?.0;
+    let (socket, _) = sys::bind_plain_receiver((address, 0).into())?;
     socket.set_nonblocking(false)?;
     announce(std::slice::from_ref(&socket), routes.len())?;
     let mut buffer = [0; 2048];
@@ -92,6 +95,7 @@ pub(crate) fn relay_in_batches(
             result => result?,
         }
         for event in &events {
+            // A full batch means that more datagrams may be waiting.
             let mut count = ReceiveBatch::CAPACITY;
             while count == ReceiveBatch::CAPACITY {
                 count = received.receive(&sockets[event.token().0], ReceiveBatch::CAPACITY)?;
@@ -106,6 +110,7 @@ pub(crate) fn relay_in_batches(
 }
 
 trait Sender {
+    /// Queues a received datagram for the destinations of its call.
     fn take(&mut self, from: SocketAddr, datagram: &[u8], batch: &mut SendBatch) -> io::Result<()>;
 
     fn flush(&mut self, _batch: &mut SendBatch) -> io::Result<()> {
@@ -137,6 +142,7 @@ struct Bearer {
 }
 
 struct ToBearers {
+    /// For each talker's address, the index of its bearer.
     bearer_of: HashMap<SocketAddr, usize>,
     bearers: Vec<Bearer>,
 }
@@ -145,17 +151,14 @@ impl ToBearers {
     fn new(address: IpAddr, routes: Vec<Route>) -> Result<Self> {
         let mut bearer_of = HashMap::default();
         let mut bearers = Vec::new();
-        for calls in routes.chunk_by(|a, b| a.1 == b.1) {
+        // Consecutive calls with the same destination share a bearer.
+        for calls in routes.chunk_by(|(_, to), (_, next_to)| to == next_to) {
+            let (_, destinations) = &calls[0];
             let socket = open_sender(address)?;
-            socket.connect(calls[0].1.first().context("a call has no destination")?)?;
+            socket.connect(destinations.first().context("a call has no destination")?)?;
             bearer_of.extend(calls.iter().map(|(from, _)| (*from, bearers.len())));
-            let most_segments = if sys::supports_gso(&socket) { MAX_SEGMENTS } else { 1 };
-            bearers.push(Bearer {
-                socket,
-                max_segments: most_segments,
-                bytes: Vec::new(),
-                datagrams: Vec::new(),
-            });
+            let max_segments = if sys::supports_gso(&socket) { MAX_SEGMENTS } else { 1 };
+            bearers.push(Bearer { socket, max_segments, bytes: Vec::new(), datagrams: Vec::new() });
         }
         Ok(Self { bearer_of, bearers })
     }
@@ -172,12 +175,12 @@ impl Sender for ToBearers {
     }
 
     fn flush(&mut self, batch: &mut SendBatch) -> io::Result<()> {
-        for Bearer { socket, max_segments: most_segments, bytes, datagrams } in &mut self.bearers {
+        for Bearer { socket, max_segments, bytes, datagrams } in &mut self.bearers {
             // The datagrams of a GSO send must be of equal size, and comfort noise is shorter than
             // speech.
             datagrams.sort_by_key(Range::len);
             for same_size in datagrams.chunk_by(|a, b| a.len() == b.len()) {
-                for run in same_size.chunks(*most_segments) {
+                for run in same_size.chunks(*max_segments) {
                     batch.push(None, run.iter().cloned());
                 }
             }

@@ -1,5 +1,5 @@
 //! The benchmark's side of the link to the relay. It sends as the talkers, and receives as the
-//! BM-SCs and the members.
+//! BM-SCs and the members. A receiver of the relay's output is called a sink.
 
 use super::topology::Sink;
 use crate::clock::Nanos;
@@ -40,8 +40,7 @@ pub(super) trait TrafficEndpoints: Send {
     /// set. Returns the time until the next read is due.
     fn read_some(&mut self, is_behind: bool, on_datagram: OnDatagram) -> io::Result<Nanos>;
 
-    /// Returns how many speech packets arrived at the sinks that count packets without reading
-    /// them.
+    /// Returns how many speech packets were only counted on arrival, and not passed to `read_some`.
     fn counted_unread(&self) -> anyhow::Result<u64>;
 
     /// Returns how many packets arrived but were dropped because they were not read in time.

@@ -13,13 +13,17 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 /// not add to the measured latency.
 const READ_INTERVAL: Nanos = SECOND / 20;
 const READ_BATCH_SIZE: usize = 16;
+const FIRST_TALKER: Ipv4Addr = Ipv4Addr::new(127, 16, 0, 1);
+const FIRST_RELAY_HOST: Ipv4Addr = Ipv4Addr::new(127, 32, 0, 1);
 
 pub(super) struct Loopback {
     talkers: UdpSocket,
     /// The talkers' port. While it is bound on one loopback address, it is also free for the
     /// benchmark on the others.
     port: u16,
+    /// Each sink's socket and address, indexed by sink number.
     sinks: Vec<(UdpSocket, SocketAddr)>,
+    /// The number of the sink to read next.
     next: usize,
     to_send: SendBatch,
     received: ReceiveBatch,
@@ -27,10 +31,10 @@ pub(super) struct Loopback {
 
 impl Loopback {
     pub fn open(sinks: usize) -> io::Result<Self> {
-        let talkers = sys::bind_sender(LOOPBACK, 0)?.0;
+        let (talkers, _) = sys::bind_sender(LOOPBACK, 0)?;
         talkers.set_nonblocking(false)?;
         let sink = |_| {
-            let socket = sys::bind_receiver(LOOPBACK)?.0;
+            let (socket, _) = sys::bind_receiver(LOOPBACK)?;
             socket.local_addr().map(|address| (socket, address))
         };
         Ok(Self {
@@ -46,15 +50,16 @@ impl Loopback {
 
 impl TrafficEndpoints for Loopback {
     fn talker(&self, call: usize) -> SocketAddr {
-        (Ipv4Addr::from_bits(0x7f10_0001 + call as u32), self.port).into()
+        (Ipv4Addr::from_bits(FIRST_TALKER.to_bits() + call as u32), self.port).into()
     }
 
     fn address_of(&self, sink: Sink, _: usize) -> SocketAddr {
-        self.sinks[sink.number()].1
+        let (_, address) = &self.sinks[sink.number()];
+        *address
     }
 
     fn relay_port(&self, nth: usize) -> SocketAddr {
-        (Ipv4Addr::from_bits(0x7f20_0001 + nth as u32), self.port).into()
+        (Ipv4Addr::from_bits(FIRST_RELAY_HOST.to_bits() + nth as u32), self.port).into()
     }
 
     fn send_interval(&self) -> Nanos {
@@ -81,10 +86,12 @@ impl TrafficEndpoints for Loopback {
 
     fn read_some(&mut self, is_behind: bool, on_datagram: OnDatagram) -> io::Result<Nanos> {
         let limit = if is_behind { ReceiveBatch::CAPACITY } else { READ_BATCH_SIZE };
-        let count = self.received.receive(&self.sinks[self.next].0, limit)?;
+        let (socket, _) = &self.sinks[self.next];
+        let count = self.received.receive(socket, limit)?;
         for datagram in self.received.iter() {
             on_datagram(self.next, datagram.bytes, datagram.at);
         }
+        // After a full batch, the same sink is read again at once.
         if count == limit {
             return Ok(0);
         }

@@ -1,6 +1,9 @@
 //! The packet path benchmark. It sends the traffic of many calls through the sidecar, which runs in
 //! another process, and through other relays. The relays alternate, so that the ratios between them
 //! stay valid on a machine whose speed drifts.
+//!
+//! A relay is any program under test, including the sidecar. A trial runs one relay at one load,
+//! and a round is one trial of each relay.
 
 mod baselines;
 pub(crate) mod control;
@@ -79,10 +82,10 @@ struct Testbed<'a> {
 }
 
 impl Testbed<'_> {
-    fn open_endpoints(&self, audience: Topology) -> Result<Box<dyn TrafficEndpoints>> {
+    fn open_endpoints(&self, topology: Topology) -> Result<Box<dyn TrafficEndpoints>> {
         Ok(match &self.link {
-            Some(link) => Box::new(VethEndpoints::open(link, audience)?),
-            None => Box::new(loopback::Loopback::open(audience.sinks())?),
+            Some(link) => Box::new(VethEndpoints::open(link, topology)?),
+            None => Box::new(loopback::Loopback::open(topology.sinks())?),
         })
     }
 }
@@ -112,6 +115,7 @@ pub(crate) struct Measurement {
     pub latency_us: Percentiles,
     /// The 99th percentile of the generator's sending delay, in its worst round.
     pub generator_lag_us: u64,
+    /// Whether, in any round, the generator could not send or read the traffic fast enough.
     pub generator_was_the_limit: bool,
     pub capacity: Option<Capacity>,
     /// The results of the emergency call, which the counts above exclude.
@@ -154,10 +158,11 @@ pub(crate) struct Results {
     /// The sidecar's resident anonymous memory per call, after subtracting that of a sidecar with
     /// no calls.
     pub octets_per_call: u64,
+    /// Whether the generator had to run on one of the relay's cores.
     pub shares_a_core: bool,
     /// The name of the batching relay or of the `sendmmsg` loop, if one was measured.
     pub baseline: Option<String>,
-    /// The sidecar, the plain forwarder, any peers, and the baseline.
+    /// The sidecar, the plain forwarder, any external relays, and the baseline.
     pub relays: Vec<Measurement>,
     #[serde(skip)]
     pub trace: Trace,
@@ -168,7 +173,8 @@ fn median(mut values: Vec<f64>) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-/// Runs the benchmark. The first of `relays` must be the sidecar.
+/// Runs the benchmark. The first of `relays` must be the sidecar. With `search`, it also finds the
+/// largest number of calls that each relay can carry.
 pub(crate) fn run(
     workload: &Workload,
     relays: &[Relay],
@@ -179,15 +185,16 @@ pub(crate) fn run(
     let usable = usable_cores();
     let runtime = sidecar::load_profile(workload)?.runtime;
     let workers = runtime.workers.unwrap_or(1).min(usable.len()).max(1);
-    let relay =
+    let relay_cores =
         runtime.cores.unwrap_or_else(|| usable.iter().rev().take(workers).copied().collect());
-    let generator = usable.iter().copied().find(|core| !relay.contains(core)).unwrap_or(relay[0]);
+    let generator =
+        usable.iter().copied().find(|core| !relay_cores.contains(core)).unwrap_or(relay_cores[0]);
     // Members' packets are received on the generator's core. Discarding them on the relay's core
     // would cost more than sending them by AF_XDP does.
     let receive_core = (workload.members > 0).then_some(generator);
     let is_veth = workload.network != Network::Loopback;
-    let link = is_veth.then(|| Link::new(relay[0], receive_core)).transpose()?;
-    let cores = Cores { generator, relay };
+    let link = if is_veth { Some(Link::new(relay_cores[0], receive_core)?) } else { None };
+    let cores = Cores { generator, relay: relay_cores };
     let testbed = Testbed { workload, cores, batch_us: runtime.batch_us, link };
     let forwarder_calls = workload.forwarder_calls.unwrap_or(calls);
     let calls_for =
@@ -202,20 +209,19 @@ pub(crate) fn run(
     let forwarder = relays.iter().position(|relay| matches!(relay, Relay::Forwarder));
     let baseline =
         relays.iter().position(|relay| matches!(relay, Relay::Batching | Relay::SendmmsgLoop));
-    let measure = |(relay, own): (&Relay, &Vec<Trial>)| Measurement {
+    let measure_and_compare = |(relay, own): (&Relay, &Vec<Trial>)| Measurement {
         cpu_against_forwarder: forwarder.map(|other| cpu_ratio(own, &trials[other])),
         cpu_against_baseline: baseline.map(|other| cpu_ratio(own, &trials[other])),
         ..measure(relay, own)
     };
-    let mut measurements: Vec<_> = relays.iter().zip(&trials).map(measure).collect();
+    let mut measurements: Vec<_> = relays.iter().zip(&trials).map(measure_and_compare).collect();
     if search {
         for (relay, measurement) in relays.iter().zip(&mut measurements) {
             measurement.capacity = Some(search::find_capacity(&testbed, relay, calls_for(relay))?);
         }
     }
-    let no_calls = Topology::new(workload, 0, false);
-    let (_, idle_anonymous_kib) =
-        sidecar::start(&testbed, &*testbed.open_endpoints(no_calls)?, no_calls)?.memory_kib()?;
+    let idle_anonymous_kib = measure_idle_anonymous_kib(&testbed)?;
+    let first_sidecar_trial = &trials[0][0];
     let cores = &testbed.cores;
     Ok(Results {
         network: workload.network,
@@ -229,15 +235,27 @@ pub(crate) fn run(
         workers: cores.relay.len(),
         rounds,
         seconds: workload.duration.as_secs_f64(),
-        octets_per_call: trials[0][0].anonymous_kib.saturating_sub(idle_anonymous_kib) * 1024
+        octets_per_call: first_sidecar_trial.anonymous_kib.saturating_sub(idle_anonymous_kib)
+            * 1024
             / calls as u64,
         shares_a_core: cores.relay.contains(&cores.generator),
         baseline: baseline.map(|position| relays[position].name().into()),
         relays: measurements,
-        trace: trials[0][0].trace.clone(),
+        trace: first_sidecar_trial.trace.clone(),
     })
 }
 
+/// Starts a sidecar with no calls, and returns its resident anonymous memory.
+fn measure_idle_anonymous_kib(testbed: &Testbed) -> Result<u64> {
+    let has_emergency = false;
+    let no_calls = Topology::new(testbed.workload, 0, has_emergency);
+    let endpoints = testbed.open_endpoints(no_calls)?;
+    let idle_sidecar = sidecar::start(testbed, &*endpoints, no_calls)?;
+    let (_, anonymous_kib) = idle_sidecar.memory_kib()?;
+    Ok(anonymous_kib)
+}
+
+/// Returns the median, over the rounds, of the ratio between two relays' CPU times per packet.
 fn cpu_ratio(trials: &[Trial], others: &[Trial]) -> f64 {
     let ratio = |(own, other): (&Trial, &Trial)| own.cpu_ns_per_packet / other.cpu_ns_per_packet;
     median(trials.iter().zip(others).map(ratio).collect())

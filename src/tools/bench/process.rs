@@ -15,11 +15,15 @@ pub(super) struct RelayProcess(pub Child);
 
 impl Drop for RelayProcess {
     fn drop(&mut self) {
-        if matches!(self.0.try_wait(), Ok(None))
-            && kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM).is_ok()
-        {
+        let Self(child) = self;
+        let is_running = matches!(child.try_wait(), Ok(None));
+        if !is_running {
+            return;
+        }
+        let signalled = kill(Pid::from_raw(child.id() as i32), Signal::SIGTERM);
+        if signalled.is_ok() {
             // SIGTERM has been sent, so there is nothing more to do if waiting fails.
-            let _ = self.0.wait();
+            let _ = child.wait();
         }
     }
 }
@@ -27,6 +31,8 @@ impl Drop for RelayProcess {
 pub(super) struct StartedRelay {
     pub _process: RelayProcess,
     pub _directory: Option<tempfile::TempDir>,
+    /// The ID of the process to measure. An external relay may report a process other than
+    /// `_process`.
     pub pid: i32,
     /// The relay's address for each call.
     pub listen: Vec<SocketAddr>,
@@ -35,7 +41,8 @@ pub(super) struct StartedRelay {
 }
 
 pub(super) fn cpu_time(process: Pid) -> Result<Nanos> {
-    Ok(nanos(nix::time::clock_getcpuclockid(process)?.now()?.into()))
+    let clock = nix::time::clock_getcpuclockid(process)?;
+    Ok(nanos(clock.now()?.into()))
 }
 
 impl StartedRelay {

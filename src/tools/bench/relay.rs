@@ -43,19 +43,19 @@ pub(super) fn start(
     testbed: &Testbed,
     relay: &Relay,
     endpoints: &dyn TrafficEndpoints,
-    audience: Topology,
+    topology: Topology,
 ) -> Result<StartedRelay> {
     let host = endpoints.relay_port(0).ip();
-    let calls = audience.calls;
+    let calls = topology.calls;
     let mut command = Command::new(std::env::current_exe()?);
     command.args(["forward", &host.to_string()]);
     match relay {
-        Relay::Sidecar => return sidecar::start(testbed, endpoints, audience),
+        Relay::Sidecar => return sidecar::start(testbed, endpoints, topology),
         Relay::Forwarder => {}
         Relay::Batching | Relay::SendmmsgLoop => {
             command.args(["--batch-us", &testbed.batch_us.to_string()]);
             command.args(testbed.workload.port_per_call.then_some("--port-per-call"));
-            command.args((audience.members > 0).then_some("--to-members"));
+            command.args((topology.members > 0).then_some("--to-members"));
         }
         Relay::Peer { command: line, .. } => {
             command = Command::new("sh");
@@ -66,15 +66,20 @@ pub(super) fn start(
     let mut plan = format!("{}\n", testbed.cores.relay[0]);
     for call in 0..calls {
         write!(plan, "{}", endpoints.talker(call))?;
-        for (sink, host) in audience.destinations(call) {
+        for (sink, host) in topology.destinations(call) {
             write!(plan, " {}", endpoints.address_of(sink, host))?;
         }
         plan.push('\n');
     }
     let failed = || format!("{} did not start", relay.name());
-    process.0.stdin.take().context("no pipe")?.write_all(plan.as_bytes()).with_context(failed)?;
-    let mut lines = BufReader::new(process.0.stdout.take().context("no pipe")?).lines();
-    let pid = lines.next().with_context(failed)??.parse().with_context(failed)?;
+    let mut stdin = process.0.stdin.take().context("no pipe")?;
+    stdin.write_all(plan.as_bytes()).with_context(failed)?;
+    // Closing the pipe tells the relay that the plan is complete.
+    drop(stdin);
+    let stdout = process.0.stdout.take().context("no pipe")?;
+    let mut lines = BufReader::new(stdout).lines();
+    let pid_line = lines.next().with_context(failed)??;
+    let pid = pid_line.parse().with_context(failed)?;
     let listen =
         lines.take(calls).map(|line| Ok(line?.parse()?)).collect::<Result<Vec<SocketAddr>>>()?;
     ensure!(

@@ -11,10 +11,12 @@ const FALLING_BEHIND_US: u64 = 50_000;
 const RESOLUTION: f64 = 0.05;
 const MAX_CALLS: usize = 48_000;
 
-/// Doubles the number of calls until a trial fails, and then bisects.
+/// Starts with `first` calls, doubles their number until a trial fails, and then bisects.
 pub(super) fn find_capacity(testbed: &Testbed, relay: &Relay, first: usize) -> Result<Capacity> {
+    // The largest number of calls that has passed, and the smallest number that has failed.
     let mut carried = 0;
     let mut failed = None;
+    // If no trial fails, the search stops at `MAX_CALLS`, and the result is only a lower bound.
     let mut generator_was_the_limit = true;
     let mut calls = first;
     while calls > carried

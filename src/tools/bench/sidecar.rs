@@ -15,8 +15,8 @@ use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-/// The MKI of the control keys. Every Map Group To Bearer message ends with it and no speech packet
-/// does, so it tells the two apart.
+/// The MKI of the control keys. Map Group To Bearer messages end with this MKI and speech packets
+/// do not, so the counting filter on veth uses it to tell them apart.
 pub(super) const CONTROL_MKI: [u8; 4] = [5; 4];
 
 /// Loads the profile and applies the flags. Without a profile, MAX_CID is set high enough for all
@@ -56,8 +56,9 @@ impl ConfigText<'_> {
             outer_source: None,
             ..self.bearer_template.clone()
         };
-        let key = random_key(&name, &CONTROL_MKI).0;
-        Ok(write!(self.text, "[bearers.{name}]\n{}{key}", toml::to_string(&bearer)?)?)
+        let (key_table, _) = random_key(&name, &CONTROL_MKI);
+        let settings = toml::to_string(&bearer)?;
+        Ok(write!(self.text, "[bearers.{name}]\n{settings}{key_table}")?)
     }
 
     fn add_call(&mut self, listen: SocketAddr, destinations: &[(Sink, usize)]) -> Result<()> {
@@ -75,7 +76,7 @@ impl ConfigText<'_> {
             self.endpoints.talker(call)
         )?;
         writeln!(self.text, "[calls.c{call}.members]")?;
-        // Members are served in the order of their names.
+        // The sidecar sends to members in the order of their names, so the numbers are zero-padded.
         for (number, (sink, host)) in members.into_iter().enumerate() {
             let address = self.endpoints.address_of(sink, host);
             writeln!(self.text, "m{number:04}.media = \"{address}\"")?;
@@ -87,31 +88,32 @@ impl ConfigText<'_> {
 pub(super) fn start(
     testbed: &Testbed,
     endpoints: &dyn TrafficEndpoints,
-    audience: Topology,
+    topology: Topology,
 ) -> Result<StartedRelay> {
     let Testbed { workload, cores, .. } = testbed;
     let config = load_profile(workload)?;
-    let model = config.catalog.bearers().next().context("the profile has no bearer")?.1;
+    let (_, bearer_template) =
+        config.catalog.bearers().next().context("the profile has no bearer")?;
     let text = format!(
         "[runtime]\ncores = {:?}\nbatch_us = {}\n[timers]\n{}",
         cores.relay,
         config.runtime.batch_us,
         toml::to_string(&config.timers)?
     );
-    let mut file = ConfigText { text, bearer_template: model, endpoints, keys: Vec::new() };
+    let mut file = ConfigText { text, bearer_template, endpoints, keys: Vec::new() };
     let port_of = |call| endpoints.relay_port(if workload.port_per_call { call } else { 0 });
-    let listen: Vec<_> = (0..audience.talkers()).map(port_of).collect();
-    for bearer in 0..audience.bearers() {
+    let listen: Vec<_> = (0..topology.talkers()).map(port_of).collect();
+    for bearer in 0..topology.bearers() {
         file.add_bearer(Sink::Bearer(bearer))?;
     }
-    for (call, &listen) in listen.iter().enumerate().take(audience.calls) {
-        file.add_call(listen, &audience.destinations(call))?;
+    for (call, &listen) in listen.iter().enumerate().take(topology.calls) {
+        file.add_call(listen, &topology.destinations(call))?;
     }
-    if audience.has_emergency {
+    if topology.has_emergency {
         file.add_bearer(Sink::EmergencyBearer)?;
         let members = (1..=EMERGENCY_MEMBERS).map(|host| (Sink::EmergencyMember, host));
         let destinations: Vec<_> = members.chain([(Sink::EmergencyBearer, 0)]).collect();
-        file.add_call(listen[audience.calls], &destinations)?;
+        file.add_call(listen[topology.calls], &destinations)?;
     }
 
     let directory = tempfile::tempdir()?;
@@ -126,8 +128,11 @@ pub(super) fn start(
         .arg(directory.path().join("state"))
         .arg("--control-socket")
         .arg(&socket);
-    let xdp_link = testbed.link.as_ref().filter(|_| workload.network == Network::VethWithXdp);
-    command.args(xdp_link.iter().flat_map(|link| ["--xdp-interface", &link.relay_end.name]));
+    let xdp_link =
+        if workload.network == Network::VethWithXdp { testbed.link.as_ref() } else { None };
+    if let Some(link) = xdp_link {
+        command.arg("--xdp-interface").arg(&link.relay_end.name);
+    }
     let mut process = spawn(testbed, command.stdin(Stdio::null()))?;
     while UnixStream::connect(&socket).is_err() {
         if let Some(status) = process.0.try_wait()? {
@@ -139,8 +144,8 @@ pub(super) fn start(
         link.await_xdp()?;
     }
     let announced = AnnouncedSettings {
-        max_cid: model.max_cid,
-        compression: Some(model.compression),
+        max_cid: bearer_template.max_cid,
+        compression: Some(bearer_template.compression),
         general_purpose: None,
         multiplexed: false,
     };

@@ -15,7 +15,7 @@ use hdrhistogram::Histogram;
 
 /// Decrypting every packet would cost the generator as much as encrypting costs the sidecar.
 const DECRYPT_ONE_IN: u64 = 64;
-/// The number of calls that the plots show. They also show the first bearer.
+/// The number of calls that the plots show. Of the bearers, the plots show only the first.
 const TRACED_CALLS: usize = 12;
 
 /// The speech that has arrived.
@@ -34,24 +34,31 @@ pub(super) struct Sinks {
     audience: Topology,
     /// The ROHC decompressors, indexed by sink number.
     decompressors: Vec<Decompressor>,
+    /// The SRTP receivers, indexed by call.
     receivers: Vec<Receiver>,
+    /// Whether the relay is the sidecar, whose output is encrypted and, on bearers, encapsulated.
     is_mb2u: bool,
+    /// A buffer for the decompressed packet.
     ip: Vec<u8>,
+    /// A buffer for the decrypted packet.
     clear: Vec<u8>,
+    /// A buffer for the packet as its talker sent it.
     expected: Vec<u8>,
+    /// The names of the plotted calls, followed by the name of the plotted bearer.
     names: Vec<Name>,
     /// Latency is recorded only for packets that were due at or after this time.
     pub measure_from: Nanos,
     pub ordinary: Deliveries,
     pub emergency: Deliveries,
+    /// The number of corrupt packets.
     pub wrong: u64,
     pub trace: Trace,
 }
 
 impl Sinks {
-    pub fn new(audience: Topology) -> Self {
+    pub fn new(topology: Topology) -> Self {
         Self {
-            audience,
+            audience: topology,
             decompressors: Vec::new(),
             receivers: Vec::new(),
             is_mb2u: false,
@@ -81,9 +88,10 @@ impl Sinks {
         Ok(())
     }
 
-    pub fn receive(&mut self, number: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
-        let sink = self.audience.sink(number);
-        if self.check(sink, datagram, at, talkers).is_none() {
+    pub fn receive(&mut self, sink_number: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
+        let sink = self.audience.sink(sink_number);
+        let outcome = self.check(sink, datagram, at, talkers);
+        if outcome.is_none() {
             self.wrong += 1;
         }
     }
@@ -107,11 +115,15 @@ impl Sinks {
         }
         let rtp = Rtp::parse(payload)?;
         let (call, number, due) = talkers.identify(rtp.ssrc(), rtp.sequence())?;
-        if let Some(packet) = compressed.filter(|_| sink == Sink::Bearer(0)) {
-            self.trace.media_sent(packet.format, datagram.len() + rtp::FIXED_LEN - payload.len());
+        if sink == Sink::Bearer(0)
+            && let Some(packet) = compressed
+        {
+            let header_len = datagram.len() + rtp::FIXED_LEN - payload.len();
+            self.trace.media_sent(packet.format, header_len);
         }
         if call < TRACED_CALLS && sink != Sink::OtherMember {
-            self.trace.call_sent(at, &self.names[call], true);
+            let is_media = true;
+            self.trace.call_sent(at, &self.names[call], is_media);
         }
         // Only one sink per call decrypts, because SRTP would reject a duplicate as a replay.
         let is_decrypting_sink = is_tunnel || (self.is_mb2u && sink == Sink::LastMember);

@@ -22,15 +22,24 @@ const REMEMBERED_SEND_TIMES: u64 = 1024;
 struct Talker {
     /// The time at which this talker would have sent packet 0 of the speech loop.
     origin: Nanos,
+    /// The number of the next packet to send.
     next: u64,
+}
+
+/// When a call's next packet is due. The derived order compares `due` first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct NextPacket {
+    due: Nanos,
+    call: u32,
 }
 
 pub(super) struct Talkers<'a> {
     pub voice: &'a Voice,
     talkers: Vec<Talker>,
-    due: BinaryHeap<Reverse<(Nanos, u32)>>,
+    due: BinaryHeap<Reverse<NextPacket>>,
     batch: Vec<OutgoingPacket>,
     bytes: Vec<u8>,
+    /// The index of the emergency call, if there is one.
     emergency: Option<u32>,
     /// The send times of the emergency call's latest packets. Under overload, receiving on the
     /// generator's core can delay the generator, and that delay must not count against the relay.
@@ -38,20 +47,23 @@ pub(super) struct Talkers<'a> {
     /// The number of packets sent in ordinary calls.
     pub sent: u64,
     pub sent_in_emergency: u64,
+    /// How long after its due time each packet was sent.
     pub lag_us: Histogram<u64>,
 }
 
 impl<'a> Talkers<'a> {
-    pub fn new(voice: &'a Voice, audience: Topology, start: Nanos) -> Self {
+    pub fn new(voice: &'a Voice, topology: Topology, start: Nanos) -> Self {
         let mut random = fastrand::Rng::with_seed(2);
         let mut talker = || {
             let next = random.u64(..voice.len());
             Talker { origin: start + random.u64(..20 * MILLISECOND) - voice.time_of(next), next }
         };
-        let talkers: Vec<_> = (0..audience.talkers()).map(|_| talker()).collect();
+        let talkers: Vec<_> = (0..topology.talkers()).map(|_| talker()).collect();
         let due = (0..)
             .zip(&talkers)
-            .map(|(call, talker)| Reverse((talker.origin + voice.time_of(talker.next), call)))
+            .map(|(call, talker)| {
+                Reverse(NextPacket { due: talker.origin + voice.time_of(talker.next), call })
+            })
             .collect();
         Self {
             voice,
@@ -59,7 +71,7 @@ impl<'a> Talkers<'a> {
             due,
             batch: Vec::new(),
             bytes: Vec::new(),
-            emergency: audience.has_emergency.then_some(audience.calls as u32),
+            emergency: topology.has_emergency.then_some(topology.calls as u32),
             emergency_sent_at: vec![0; REMEMBERED_SEND_TIMES as usize],
             sent: 0,
             sent_in_emergency: 0,
@@ -67,7 +79,7 @@ impl<'a> Talkers<'a> {
         }
     }
 
-    /// Sends some of the packets that are due.
+    /// Sends one batch of the packets that are due at or before `due_by`.
     pub fn send_due(
         &mut self,
         now: Nanos,
@@ -78,9 +90,9 @@ impl<'a> Talkers<'a> {
         self.batch.clear();
         self.bytes.clear();
         while self.batch.len() < MAX_BATCH_SIZE
-            && let Some(mut first) = self.due.peek_mut().filter(|first| first.0.0 <= due_by)
+            && let Some(mut first) = self.due.peek_mut().filter(|first| first.0.due <= due_by)
         {
-            let Reverse((due, call)) = *first;
+            let Reverse(NextPacket { due, call }) = *first;
             if self.emergency == Some(call) {
                 if self.sent_in_emergency.is_multiple_of(PACKETS_PER_FLOOR_TAKEN) {
                     let start = self.bytes.len();
@@ -100,7 +112,8 @@ impl<'a> Talkers<'a> {
             self.batch.push((call as usize, start..self.bytes.len()));
             self.lag_us.saturating_record((now - due) / 1000);
             talker.next += 1;
-            first.0.0 = talker.origin + self.voice.time_of(talker.next);
+            // The heap restores its order when `first` is dropped.
+            first.0.due = talker.origin + self.voice.time_of(talker.next);
         }
         if self.batch.is_empty() {
             return Ok(());
@@ -113,7 +126,9 @@ impl<'a> Talkers<'a> {
     pub fn identify(&self, ssrc: u32, sequence: u16) -> Option<(usize, u64, Nanos)> {
         let call = ssrc.wrapping_sub(FIRST_SSRC) as usize;
         let talker = self.talkers.get(call)?;
-        let number = talker.next.checked_sub((talker.next as u16).wrapping_sub(sequence).into())?;
+        // The sequence number is the low 16 bits of the packet's number.
+        let packets_ago = (talker.next as u16).wrapping_sub(sequence);
+        let number = talker.next.checked_sub(u64::from(packets_ago))?;
         let start = if self.emergency == Some(call as u32) {
             self.emergency_sent_at[(number % REMEMBERED_SEND_TIMES) as usize]
         } else {

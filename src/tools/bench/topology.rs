@@ -59,6 +59,7 @@ impl Topology {
         (1..=self.members).map(|member| (sink(member), call * self.members + member)).collect()
     }
 
+    /// Returns the number of sinks, which is one more than the highest sink number.
     pub fn sinks(self) -> usize {
         Sink::Bearer(self.bearers().max(1)).number()
     }
@@ -72,6 +73,7 @@ impl Topology {
         }
     }
 
+    /// Returns the sink with this number. It is the inverse of [`Sink::number`].
     pub fn sink(self, number: usize) -> Sink {
         match number {
             0 => Sink::EmergencyBearer,
@@ -89,6 +91,7 @@ impl Sink {
             Self::EmergencyBearer => 0,
             Self::EmergencyMember => 1,
             Self::LastMember => 2,
+            // Ordinary calls have either members or bearers, so both can use number 3.
             Self::OtherMember => 3,
             Self::Bearer(bearer) => 3 + bearer,
         }

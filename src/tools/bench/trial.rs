@@ -46,57 +46,77 @@ impl Trial {
 
 pub(super) fn run(testbed: &Testbed, relay: &Relay, calls: usize) -> Result<Trial> {
     let has_emergency = testbed.workload.has_emergency && matches!(relay, Relay::Sidecar);
-    let audience = Topology::new(testbed.workload, calls, has_emergency);
-    let mut endpoints = testbed.open_endpoints(audience)?;
-    let mut sinks = Sinks::new(audience);
-    let subject = relay::start(testbed, relay, &*endpoints, audience)?;
-    if let Some((announced, keys)) = &subject.mb2u {
+    let topology = Topology::new(testbed.workload, calls, has_emergency);
+    let mut endpoints = testbed.open_endpoints(topology)?;
+    let mut sinks = Sinks::new(topology);
+    let started_relay = relay::start(testbed, relay, &*endpoints, topology)?;
+    if let Some((announced, keys)) = &started_relay.mb2u {
         sinks.expect_mb2u(announced, keys)?;
     }
     // The generator gets its own thread. If this thread were pinned, later relays would inherit its
     // CPU affinity.
     let generate = || {
         core_affinity::set_for_current(core_affinity::CoreId { id: testbed.cores.generator });
-        drive(testbed, &subject, &mut *endpoints, audience, sinks)
+        drive(testbed, &started_relay, &mut *endpoints, topology, sinks)
     };
     std::thread::scope(|scope| scope.spawn(generate).join())
         .map_err(|_| anyhow!("the traffic generator's thread panicked"))?
 }
 
+/// The counters at the start or the end of the measured interval.
+struct Snapshot {
+    relay_cpu: Nanos,
+    kernel_thread_cpu: Nanos,
+    packets_sent: u64,
+}
+
+/// Sends traffic for the warm-up and the measured interval, and then waits for outstanding packets.
 fn drive(
     testbed: &Testbed,
-    subject: &StartedRelay,
+    started_relay: &StartedRelay,
     endpoints: &mut dyn TrafficEndpoints,
-    audience: Topology,
+    topology: Topology,
     mut sinks: Sinks,
 ) -> Result<Trial> {
     let workload = testbed.workload;
-    let fan_out = audience.fan_out();
+    let fan_out = topology.fan_out();
     let kernel_time = || testbed.link.as_ref().map_or(Ok(0), |link| cpu_time(link.kernel_thread));
     let tick = endpoints.send_interval().max(1);
     let start = unix_time() + 10 * MILLISECOND;
-    let mut talkers = Talkers::new(&workload.voice, audience, start);
+    let mut talkers = Talkers::new(&workload.voice, topology, start);
     sinks.measure_from = start + WARM_UP;
     let mut next_read = start;
     let mut snapshots = Vec::new();
     for until in [sinks.measure_from, sinks.measure_from + nanos(workload.duration)] {
         talkers.lag_us.reset();
-        while let Some(now) = Some(unix_time()).filter(|&now| now < until) {
-            talkers.send_due(now, now - now % tick, endpoints, &subject.listen)?;
+        loop {
+            let now = unix_time();
+            if now >= until {
+                break;
+            }
+            let latest_tick = now - now % tick;
+            talkers.send_due(now, latest_tick, endpoints, &started_relay.listen)?;
             if now >= next_read {
                 // When the loop falls behind, it reads more at once so that reading keeps up with
                 // sending.
                 let unread = (talkers.sent * fan_out).saturating_sub(sinks.ordinary.count);
-                let is_behind = unread > 8 * audience.calls as u64;
-                next_read += endpoints.read_some(is_behind, &mut |sink, datagram, at| {
-                    sinks.receive(sink, datagram, at, &talkers)
-                })?;
+                let is_behind = unread > 8 * topology.calls as u64;
+                let time_to_next_read = endpoints
+                    .read_some(is_behind, &mut |sink, datagram, at| {
+                        sinks.receive(sink, datagram, at, &talkers)
+                    })?;
+                next_read += time_to_next_read;
             }
         }
-        snapshots.push([subject.cpu_time()?, kernel_time()?, talkers.sent]);
+        let relay_cpu = started_relay.cpu_time()?;
+        let kernel_thread_cpu = kernel_time()?;
+        snapshots.push(Snapshot { relay_cpu, kernel_thread_cpu, packets_sent: talkers.sent });
     }
-    let [own, kernel, packets] = [0, 1, 2].map(|at| (snapshots[1][at] - snapshots[0][at]) as f64);
-    let (resident_kib, anonymous_kib) = subject.memory_kib()?;
+    let (before, after) = (&snapshots[0], &snapshots[1]);
+    let relay_cpu = (after.relay_cpu - before.relay_cpu) as f64;
+    let kernel_thread_cpu = (after.kernel_thread_cpu - before.kernel_thread_cpu) as f64;
+    let packets = (after.packets_sent - before.packets_sent) as f64;
+    let (resident_kib, anonymous_kib) = started_relay.memory_kib()?;
     let mut delivered = 0;
     let mut last_progress = unix_time();
     let sent = talkers.sent * fan_out;
@@ -104,7 +124,9 @@ fn drive(
     while (delivered < sent || sinks.emergency.count < sent_in_emergency)
         && unix_time() < last_progress + DRAIN_TIMEOUT
     {
-        endpoints.read_some(true, &mut |sink, datagram, at| {
+        // Sending has ended, so read as much as possible at once.
+        let is_behind = true;
+        endpoints.read_some(is_behind, &mut |sink, datagram, at| {
             sinks.receive(sink, datagram, at, &talkers)
         })?;
         let so_far = sinks.ordinary.count + endpoints.counted_unread()?;
@@ -122,8 +144,8 @@ fn drive(
         emergency: sinks.emergency,
         delivered,
         wrong: sinks.wrong,
-        cpu_ns_per_packet: (own + kernel) / packets.max(1.0),
-        kernel_thread_ns_per_packet: kernel / packets.max(1.0),
+        cpu_ns_per_packet: (relay_cpu + kernel_thread_cpu) / packets.max(1.0),
+        kernel_thread_ns_per_packet: kernel_thread_cpu / packets.max(1.0),
         resident_kib,
         anonymous_kib,
         generator_lag_us: talkers.lag_us.value_at_quantile(0.99),

@@ -34,7 +34,7 @@ pub(super) struct Converter<W> {
     pub group_rate: GroupRate,
     pub now: Nanos,
     out: Output,
-    /// Each bearer's name and outer source.
+    /// Each bearer's name, and the source address of its MB2-U datagrams if one is configured.
     bearers: Slots<(Name, Option<SocketAddr>)>,
 }
 
@@ -98,36 +98,48 @@ impl<W: Write> Converter<W> {
     fn write(&mut self, cause: Option<&Captured>) -> Result<()> {
         for packet in &self.out.packets {
             let len = usize::from(packet.len);
-            let (before, after) = packet
-                .media
-                .map_or((0, 0), |media| (media.header_before.into(), media.header_after.into()));
+            let (header_before, header_after) = packet.media.map_or((0, 0), |media| {
+                (usize::from(media.header_before), usize::from(media.header_after))
+            });
+            let len_without_rohc = len + header_before - header_after;
             let source = match packet.via {
                 Via::Bearer(slot) => {
                     let (name, outer_source) = &self.bearers[slot];
-                    self.trace.bearer_sent(self.now, name, len, len + before - after);
+                    self.trace.bearer_sent(self.now, name, len, len_without_rohc);
                     *outer_source
                 }
                 Via::Unicast(_) => {
-                    self.out.origin_of(packet).and_then(|origin| Some(origin.source?.0))
+                    let source = self.out.origin_of(packet).and_then(|origin| origin.source);
+                    source.map(|(address, _)| address)
                 }
                 Via::Port(_) => cause.map(|input| input.destination),
             };
-            let answered = cause.filter(|_| matches!(packet.via, Via::Port(_)));
-            let destination = answered.map_or(packet.destination, |input| input.source);
+            // A reply, such as a Floor Ack, is written with the addresses that are in the capture.
+            // The pipeline may have been given other addresses.
+            let destination = match (packet.via, cause) {
+                (Via::Port(_), Some(input)) => input.source,
+                _ => packet.destination,
+            };
             if let (Via::Bearer(_), Some(call)) =
                 (packet.via, self.pipeline.shard().call_of(packet.conversation))
             {
-                self.trace.call_sent(self.now, call, packet.media.is_some());
-                let octets = [len, len + before - after];
-                self.group_rate.sent(self.now, packet.conversation, packet.media.is_some(), octets);
+                let is_media = packet.media.is_some();
+                self.trace.call_sent(self.now, call, is_media);
+                self.group_rate.sent(
+                    self.now,
+                    packet.conversation,
+                    is_media,
+                    len,
+                    len_without_rohc,
+                );
                 if let Some(media) = packet.media {
                     if let Some(format) = media.format {
-                        self.trace.media_sent(format, after);
+                        self.trace.media_sent(format, header_after);
                     }
                     let savings = self.calls.entry(call.clone()).or_default();
                     savings.media_packets += 1;
-                    savings.header_octets_before += before as u64;
-                    savings.header_octets_after += after as u64;
+                    savings.header_octets_before += header_before as u64;
+                    savings.header_octets_after += header_after as u64;
                     savings.octets += len as u64;
                 }
             }

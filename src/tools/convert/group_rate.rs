@@ -13,8 +13,10 @@ const MAX_CONTROL_GAP: Nanos = 10 * SECOND;
 #[derive(Default)]
 struct ContinuousTraffic {
     last_sent: HashMap<Slot, Nanos>,
+    /// The sum of the gaps before the counted packets.
     time: Nanos,
-    octets: [u64; 2],
+    octets_as_sent: u64,
+    octets_without_rohc: u64,
 }
 
 #[derive(Default)]
@@ -24,27 +26,42 @@ pub(super) struct GroupRate {
 }
 
 impl GroupRate {
-    /// Records a packet. `octets` holds its size as sent, and its size without ROHC.
-    pub fn sent(&mut self, now: Nanos, conversation: Slot, is_media: bool, octets: [usize; 2]) {
-        let (steady, longest) = if is_media {
+    /// Records a packet of `len` octets that was sent on a bearer.
+    pub fn sent(
+        &mut self,
+        now: Nanos,
+        conversation: Slot,
+        is_media: bool,
+        len: usize,
+        len_without_rohc: usize,
+    ) {
+        let (totals, max_gap) = if is_media {
             (&mut self.speech, LONGEST_PACKET_TIME)
         } else {
             (&mut self.control, MAX_CONTROL_GAP)
         };
-        let gap = steady.last_sent.insert(conversation, now).map(|last| now.saturating_sub(last));
-        if let Some(gap) = gap.filter(|&gap| gap <= longest) {
-            steady.time += gap;
-            steady.octets = [0, 1].map(|at| steady.octets[at] + octets[at] as u64);
+        let previous = totals.last_sent.insert(conversation, now);
+        let Some(previous) = previous else { return };
+        let gap = now.saturating_sub(previous);
+        if gap <= max_gap {
+            totals.time += gap;
+            totals.octets_as_sent += len as u64;
+            totals.octets_without_rohc += len_without_rohc as u64;
         }
     }
 
     /// Returns the bit rate with and without ROHC, including Map Group To Bearer messages and floor
     /// control. Returns `None` if the capture has no continuous speech.
     pub fn kbps(&self) -> Option<[f64; 2]> {
-        let rate = |totals: &ContinuousTraffic, at: usize| {
-            totals.octets[at] as f64 * 8e6 / totals.time.max(MILLISECOND) as f64
-        };
-        (self.speech.time > 0)
-            .then(|| [0, 1].map(|at| rate(&self.speech, at) + rate(&self.control, at)))
+        let Self { speech, control } = self;
+        if speech.time == 0 {
+            return None;
+        }
+        let rate = |octets: u64, time: Nanos| octets as f64 * 8e6 / time.max(MILLISECOND) as f64;
+        let with_rohc =
+            rate(speech.octets_as_sent, speech.time) + rate(control.octets_as_sent, control.time);
+        let without_rohc = rate(speech.octets_without_rohc, speech.time)
+            + rate(control.octets_without_rohc, control.time);
+        Some([with_rohc, without_rohc])
     }
 }

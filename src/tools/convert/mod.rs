@@ -49,9 +49,11 @@ pub(crate) struct Conversion {
 /// talker keeps a CID until the conversation ends.
 pub(crate) fn cids_needed<'a>(config: &Config, flows: impl Iterator<Item = &'a Flow>) -> usize {
     let silence = Nanos::from(config.timers.silence_ms) * MILLISECOND;
+    // Each flow takes its CIDs at its first packet, and releases them when its conversation ends.
     let changes = flows.flat_map(|flow| {
         let talkers = flow.ssrcs.len().min(crate::subchannel::MAX_TALKERS) as isize;
-        [(flow.span.0, talkers), (flow.span.1 + silence + 1, -talkers)]
+        let (first_packet_at, last_packet_at) = flow.span;
+        [(first_packet_at, talkers), (last_packet_at + silence + 1, -talkers)]
     });
     let mut changes = Vec::from_iter(changes);
     changes.sort_unstable();
@@ -73,9 +75,10 @@ pub(crate) fn convert(
 ) -> Result<Conversion> {
     let mut converter = Converter::new(config, output)?;
     let has_calls = config.catalog.calls().next().is_some();
-    let unused = match has_calls && selectors.is_empty() {
-        true => feed_all(&mut converter, &mut packets)?,
-        false => feed_flows(&mut converter, config, &mut packets, selectors)?,
+    let unused = if has_calls && selectors.is_empty() {
+        feed_all(&mut converter, &mut packets)?
+    } else {
+        feed_flows(&mut converter, config, &mut packets, selectors)?
     };
     converter.run_timers(Nanos::MAX)?;
     converter.writer.out.flush()?;
@@ -83,16 +86,17 @@ pub(crate) fn convert(
     let capture = packets.reader.contents();
     let name = packets.reader.name();
     let flows = packets.flows.all();
-    let others = capture.unused_by_kind(status.packets_in + unused.values().sum::<u64>());
+    let accounted_for = status.packets_in + unused.values().sum::<u64>();
+    let others = capture.unused_by_kind(accounted_for);
     let fragments = ("datagrams that lack a fragment", capture.incomplete_fragmented);
     let unused = unused.into_iter().chain([fragments]).filter(|&(_, count)| count > 0);
     if status.packets_in == 0 && has_calls {
-        let holds = match flows.first() {
+        let contents = match flows.first() {
             Some(flow) => format!("Its first RTP flow goes to {}", flow.destination),
             None => format!("It holds {}", capture.describe()),
         };
         bail!(
-            "nothing in {name} is addressed to a call's `listen` (0.0.0.0 matches any address). {holds}"
+            "nothing in {name} is addressed to a call's `listen` (0.0.0.0 matches any address). {contents}"
         );
     }
     Ok(Conversion {
@@ -114,18 +118,20 @@ pub(crate) fn convert(
 
 const FOR_NO_CALL: &str = "RTP and RTCP for no call";
 
-/// Passes the configured calls every datagram that is addressed to them, even if it is not RTP.
+/// Passes each datagram to the configured call that listens on its destination, even if the
+/// datagram is not RTP.
 fn feed_all(converter: &mut Converter<impl Write>, packets: &mut Classifier) -> Result<Unused> {
-    let mut rtcp = 0;
+    let mut unused_rtcp = 0;
     while let Some(captured) = packets.reader.next()? {
         let may_be_media = packets.flows.observe(&captured);
         let is_rtcp = may_be_media && packets.flows.is_rtcp(&captured);
-        let is_taken = converter.feed(&captured, captured.source, captured.destination)?;
-        rtcp += u64::from(is_rtcp && !is_taken);
+        let has_call = converter.feed(&captured, captured.source, captured.destination)?;
+        unused_rtcp += u64::from(is_rtcp && !has_call);
     }
     let flows = packets.flows.all().iter();
     let for_no_call = flows.filter(|flow| converter.pipeline.port(flow.destination).is_none());
-    Ok([(FOR_NO_CALL, rtcp + for_no_call.map(|flow| flow.packets).sum::<u64>())].into())
+    let unused_rtp: u64 = for_no_call.map(|flow| flow.packets).sum();
+    Ok([(FOR_NO_CALL, unused_rtcp + unused_rtp)].into())
 }
 
 /// Passes the selected flows to the pipeline. If no calls are configured, a call is created for
@@ -147,13 +153,15 @@ fn feed_flows(
                 Some("of flows that were not chosen")
             }
             Some(_) if has_calls => {
-                let is_taken = converter.feed(&captured, captured.source, captured.destination)?;
-                (!is_taken).then_some(FOR_NO_CALL)
+                let has_call = converter.feed(&captured, captured.source, captured.destination)?;
+                (!has_call).then_some(FOR_NO_CALL)
             }
             Some(flow) => {
+                // The calls share one port, so each flow gets its own made-up source address.
                 let from =
                     SocketAddr::from((Ipv4Addr::from(0x7f01_0000 + flow.number as u32), 5004));
-                if started.insert(flow.number) {
+                let is_new_flow = started.insert(flow.number);
+                if is_new_flow {
                     let name: Name = format!("flow-{}", flow.number).into();
                     let call = json!({ "group": format!("sip:{name}@example.org"), "listen": FLOW_LISTEN_ADDRESS, "from": from, "areas": areas });
                     converter.add_call(name.clone(), Object::parse(Kind::Call, &call)?)?;

@@ -26,17 +26,22 @@ const BURSTS: [(usize, &str, Nanos, Nanos); 3] =
     [(0, "engine-7", 0, 1700), (1, "unit-12", 400, 2900), (0, "dispatch", 2000, 3400)];
 /// The controlling function sends each floor message once for each member.
 const FLOOR_DUPLICATES: usize = 3;
+/// When the late handset tunes in, counted from the start of the demo.
 pub(crate) const LATE_JOIN: Nanos = 1050 * MILLISECOND;
 /// How long to keep receiving after the last packet. It covers the demo's silence timer and the
 /// repeated Unmap Group To Bearer messages.
 const DRAIN_TIME: Nanos = 1000 * MILLISECOND;
+/// The bearer's `late_entry_ms` and `join_ms`. The late handset must play all speech that is sent
+/// at least this long after it tunes in.
 pub(crate) const LATE_ENTRY: Nanos = 350 * MILLISECOND;
 
 /// What one simulated handset received.
 #[derive(Default)]
 pub(crate) struct Handset {
     pub timeline: Vec<(Nanos, GroupEvent)>,
+    /// Played packets that are identical to a packet that was sent.
     pub identical: usize,
+    /// Played packets that match no sent packet, or that were played twice.
     pub different: usize,
     /// Packets that the handset should have been able to play, but did not.
     pub missing: usize,
@@ -44,8 +49,11 @@ pub(crate) struct Handset {
 }
 
 pub(crate) struct Outcome {
+    /// The number of speech packets that were sent.
     pub sent: usize,
+    /// The handset that listens from the start.
     pub early: Handset,
+    /// The handset that tunes in at [`LATE_JOIN`].
     pub late: Handset,
     pub status: Status,
     pub latency_us: Percentiles,
@@ -58,21 +66,22 @@ type Script = Vec<(Nanos, usize, Vec<u8>)>;
 fn floor_messages(burst: u16, talker: &str, ssrc: u32) -> [Vec<u8>; 2] {
     let user = format!("sip:{talker}@example.org");
     let talker_ssrc = [&ssrc.to_be_bytes()[..], &[0, 0]].concat();
-    let [first, second] = [2 * burst, 2 * burst + 1].map(u16::to_be_bytes);
+    let [taken_sequence, idle_sequence] = [2 * burst, 2 * burst + 1].map(u16::to_be_bytes);
     let mut taken = Vec::new();
     let mut idle = Vec::new();
     let fields = [
         (floor::FIELD_GRANTED_PARTY, user.as_bytes()),
-        (floor::FIELD_SEQUENCE, &first),
+        (floor::FIELD_SEQUENCE, &taken_sequence),
         (floor::FIELD_TALKER_SSRC, &talker_ssrc),
     ];
     app::write(floor::NAME, floor::TAKEN, 1, &fields, &mut taken);
-    app::write(floor::NAME, floor::IDLE, 1, &[(floor::FIELD_SEQUENCE, &second)], &mut idle);
+    app::write(floor::NAME, floor::IDLE, 1, &[(floor::FIELD_SEQUENCE, &idle_sequence)], &mut idle);
     [taken, idle]
 }
 
 fn script() -> Script {
-    let voice = Voice::synthetic(true);
+    let with_silence = true;
+    let voice = Voice::synthetic(with_silence);
     let mut script = Script::new();
     for (number, (group, talker, from, to)) in (1_u16..).zip(BURSTS) {
         let (from, to) = (from * MILLISECOND, to * MILLISECOND);
@@ -81,6 +90,7 @@ fn script() -> Script {
         for (at, message) in [(from, taken), (to, idle)] {
             script.extend(std::iter::repeat_n((at, group, message), FLOOR_DUPLICATES));
         }
+        // Each burst starts at a different place in the speech loop.
         let first = 100 * u64::from(number);
         let due = |frame| from + 20 * MILLISECOND + voice.time_of(frame) - voice.time_of(first);
         for frame in (first..).take_while(|&frame| due(frame) < to) {
@@ -89,10 +99,11 @@ fn script() -> Script {
             script.push((due(frame), group, packet));
         }
     }
-    script.sort_by_key(|line| line.0);
+    script.sort_by_key(|&(due, ..)| due);
     script
 }
 
+/// Returns the sidecar's configuration, and the keys that the handsets need.
 fn configure(
     bmsc: SocketAddr,
     listen: SocketAddr,
@@ -111,7 +122,8 @@ fn configure(
     }
     let mut keys = Vec::new();
     for (name, mki_len) in [("fire", 8), ("police", 8), ("floor", 4), ("control", 4)] {
-        let (table, key) = random_key(name, &vec![keys.len() as u8; mki_len]);
+        let mki = vec![keys.len() as u8; mki_len];
+        let (table, key) = random_key(name, &mki);
         text += &table;
         keys.push(key);
     }
@@ -119,7 +131,7 @@ fn configure(
 }
 
 pub(crate) fn run() -> Result<Outcome> {
-    let bmsc = sys::bind_receiver(LOOPBACK)?.0;
+    let (bmsc, _) = sys::bind_receiver(LOOPBACK)?;
     let servers = [UdpSocket::bind(LOOPBACK)?, UdpSocket::bind(LOOPBACK)?];
     // A port that this process has bound on one loopback address is free on the others.
     let listen = SocketAddr::from(([127, 0, 0, 2], bmsc.local_addr()?.port()));
@@ -127,8 +139,8 @@ pub(crate) fn run() -> Result<Outcome> {
     let (mut config, keys) = configure(bmsc.local_addr()?, listen, &servers)?;
     config.runtime.state_dir = Some(state.path().join("state"));
     config.runtime.workers = Some(1);
-    let home = StateStore::open(&config)?;
-    let sidecar = Sidecar::start(config, &home)?;
+    let state_store = StateStore::open(&config)?;
+    let sidecar = Sidecar::start(config, &state_store)?;
     let mut batch = ReceiveBatch::default();
     let mut on_air = Vec::new();
     let mut sent_at = HashMap::default();
@@ -144,29 +156,26 @@ pub(crate) fn run() -> Result<Outcome> {
         }
         Ok(())
     };
-    let mut last = 0;
+    let mut last_sent_at = 0;
     for (due, group, packet) in script() {
         listen_until(due)?;
-        last = sys::unix_time().saturating_sub(start);
+        last_sent_at = sys::unix_time().saturating_sub(start);
         servers[group].send_to(&packet, listen)?;
         if !rtp::is_rtcp(&packet) {
-            sent_at.insert(packet, last);
+            sent_at.insert(packet, last_sent_at);
         }
     }
-    listen_until(last + DRAIN_TIME)?;
-    let status = sidecar.handle.status(false)?.pipeline;
+    listen_until(last_sent_at + DRAIN_TIME)?;
+    let with_conversations = false;
+    let status = sidecar.handle.status(with_conversations)?.pipeline;
     sidecar.stop()?;
     let (early, latency_us) = simulate_handset(&on_air, &sent_at, &keys, None)?;
-    Ok(Outcome {
-        sent: sent_at.len(),
-        early,
-        late: simulate_handset(&on_air, &sent_at, &keys, Some(LATE_JOIN))?.0,
-        status,
-        latency_us,
-    })
+    let (late, _) = simulate_handset(&on_air, &sent_at, &keys, Some(LATE_JOIN))?;
+    Ok(Outcome { sent: sent_at.len(), early, late, status, latency_us })
 }
 
-/// Simulates a handset that receives the bearer from the start, or from `joins_at`.
+/// Simulates a handset that receives the bearer from the start, or from `joins_at`. Returns what
+/// the handset received, and the latency of its speech in microseconds.
 fn simulate_handset(
     on_air: &[(Nanos, Vec<u8>)],
     sent_at: &HashMap<Vec<u8>, Nanos>,
@@ -180,6 +189,7 @@ fn simulate_handset(
         multiplexed: true,
     };
     let mut listener = Listener::new(announced, keys.clone())?;
+    // This listener receives everything, and so knows the group of the packets that are missed.
     let mut reference_listener = Listener::new(announced, keys.clone())?;
     let mut handset = Handset::default();
     let mut not_played = sent_at.clone();
@@ -197,7 +207,8 @@ fn simulate_handset(
             handset.waits.record(since_joining, group, played.is_some());
         }
         let Some(speech) = played.and_then(|reception| reception.datagram) else { continue };
-        match not_played.remove(speech.payload) {
+        let send_time = not_played.remove(speech.payload);
+        match send_time {
             Some(sent) => {
                 handset.identical += 1;
                 latency.saturating_record(at.saturating_sub(sent) / 1000);

@@ -12,10 +12,11 @@ use std::net::SocketAddr;
 
 const START: Nanos = 1_800_000_000 * SECOND;
 const FRAME: Nanos = 20 * MILLISECOND;
+/// The samples per frame, at 8 kHz.
 const SAMPLES: usize = 160;
 const FRAMES_PER_BEAT: usize = 10;
-/// The talk bursts: the group, the talker, the first frame, and the tune. A tune has a letter for
-/// each beat of a note, and a space for a rest, during which nothing is sent.
+/// The talk bursts: the group, the talker, the first frame, and the tune. Each letter of a tune is
+/// one beat of that note. Each space is a rest, during which nothing is sent.
 const BURSTS: [(u16, &str, usize, &str); 3] = [
     (0, "engine-7", 0, "c d e c c d e c e f gg"),
     (1, "unit-12", 40, "aa dd aa dd aa dd aa dd"),
@@ -44,16 +45,19 @@ pub(crate) fn sample_capture() -> io::Result<Vec<u8>> {
     let mut datagrams = Vec::new();
     for (burst, (group, talker, start, tune)) in (1_u16..).zip(BURSTS) {
         let media_port = 20_000 + 100 * group;
+        let floor_port = media_port + 2;
         let ssrc = fnv1a(talker.as_bytes());
         let [taken, idle] = floor_messages(burst, talker, ssrc);
-        datagrams.push((start, media_port + 2, taken));
+        datagrams.push((start, floor_port, taken));
         let mut frame = start + 1;
         let mut sequence = 1000 * burst;
         for note in tune.split(' ') {
-            for (at, samples) in Vec::from_iter(sound(note.as_bytes())).chunks(SAMPLES).enumerate()
-            {
+            let audio = Vec::from_iter(sound(note.as_bytes()));
+            for (index, samples) in audio.chunks(SAMPLES).enumerate() {
                 let mut packet = [&[0; rtp::FIXED_LEN], samples].concat();
-                packet[..2].copy_from_slice(&[0x80, u8::from(at == 0) << 7]);
+                // RTP version 2 and payload type 0 (PCMU), with the marker at the start of a note.
+                let marker_bit = u8::from(index == 0) << 7;
+                packet[..2].copy_from_slice(&[0x80, marker_bit]);
                 rtp::renumber(&mut packet, sequence, (frame * SAMPLES) as u32, ssrc);
                 datagrams.push((frame, media_port, packet));
                 frame += 1;
@@ -61,9 +65,9 @@ pub(crate) fn sample_capture() -> io::Result<Vec<u8>> {
             }
             frame += FRAMES_PER_BEAT / 2;
         }
-        datagrams.push((frame, media_port + 2, idle));
+        datagrams.push((frame, floor_port, idle));
     }
-    datagrams.sort_by_key(|datagram| datagram.0);
+    datagrams.sort_by_key(|&(frame, ..)| frame);
     let mut writer = Writer::new(Vec::new())?;
     for (frame, port, payload) in datagrams {
         let [from, to] = [1, 2].map(|host| SocketAddr::from(([192, 0, 2, host], port)));

@@ -1,7 +1,7 @@
 //! The receiving state of one bearer in `mb2u listen`.
 
 use super::BurstLoss;
-use crate::config::Name;
+use crate::config::{Config, Name};
 use crate::listener::{GsoDetector, Listener, Protection, Reception};
 use crate::wire::rtp::Rtp;
 use foldhash::HashMap;
@@ -12,16 +12,31 @@ pub(super) struct TunedBearer {
     /// A second listener that receives every packet. It shows what was sent when `listener` joins
     /// late or loses packets.
     pub reference_listener: Option<Listener>,
-    /// Detects captured datagrams that consist of several datagrams of the sender. It is `None` for
-    /// a live source, which cannot have any.
+    /// Detects captured datagrams that are several datagrams joined by segmentation offload. It is
+    /// `None` for a live source, whose datagrams arrive already segmented.
     pub joined: Option<GsoDetector>,
     pub loss: BurstLoss,
 }
 
 /// Whether the media of each configured call's group is encrypted.
-pub(super) struct GroupEncryption(pub HashMap<Name, bool>);
+pub(super) struct GroupEncryption(HashMap<Name, bool>);
 
 impl GroupEncryption {
+    /// A group counts as encrypted only if all of its calls have a media key.
+    pub fn new(config: &Config) -> Self {
+        let mut by_group: HashMap<Name, bool> = HashMap::default();
+        for (_, call) in config.catalog.calls() {
+            let is_encrypted = by_group.entry(call.group.clone()).or_insert(true);
+            *is_encrypted &= call.media_key.is_some();
+        }
+        Self(by_group)
+    }
+
+    /// Whether the configuration has a call for the group.
+    pub fn is_known(&self, group: &Name) -> bool {
+        self.0.contains_key(group)
+    }
+
     /// Corrects a reception's `protection` from the configuration, because the packet alone is
     /// ambiguous. Without an MKI, media under a wrong key looks like unencrypted media, and an
     /// unencrypted packet may end in an MKI by chance.
@@ -38,6 +53,13 @@ impl GroupEncryption {
 
 /// Returns the group and the RTP packet, if a handset could play the packet.
 pub(super) fn speech_in<'a>(reception: &Reception<'a>) -> Option<(Name, Rtp<'a>)> {
-    let is_clear = matches!(reception.protection, Protection::Decrypted | Protection::NotDecrypted);
-    Some((reception.group.clone().filter(|_| is_clear)?, Rtp::parse(reception.datagram?.payload)?))
+    let is_playable =
+        matches!(reception.protection, Protection::Decrypted | Protection::NotDecrypted);
+    if !is_playable {
+        return None;
+    }
+    let group = reception.group.clone()?;
+    let datagram = reception.datagram?;
+    let rtp = Rtp::parse(datagram.payload)?;
+    Some((group, rtp))
 }

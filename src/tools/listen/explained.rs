@@ -7,7 +7,8 @@ pub(super) struct Explained<'a>(pub &'a Reception<'a>);
 
 impl std::fmt::Display for Explained<'_> {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self.0.rohc {
+        let Self(reception) = self;
+        match reception.rohc {
             Some(packet) => write!(
                 formatter,
                 "CID {:<3} {:<15} header {:2}  ",
@@ -17,7 +18,7 @@ impl std::fmt::Display for Explained<'_> {
             )?,
             None => write!(formatter, "uncompressed  ")?,
         }
-        let Some(inner) = self.0.datagram else { return write!(formatter, "not UDP") };
+        let Some(inner) = reception.datagram else { return write!(formatter, "not UDP") };
         match Rtp::parse(inner.payload) {
             Some(rtp) => write!(
                 formatter,
@@ -29,7 +30,7 @@ impl std::fmt::Display for Explained<'_> {
             )?,
             None => write!(formatter, "RTCP to {}", inner.destination)?,
         }
-        formatter.write_str(match self.0.protection {
+        formatter.write_str(match reception.protection {
             Protection::Decrypted => ", decrypted",
             Protection::Unreadable => ", no matching key",
             Protection::NotAuthentic => ", fails authentication",

@@ -4,7 +4,9 @@
 /// between them.
 #[derive(Clone)]
 pub(crate) struct BurstLoss {
+    /// The probability that a burst starts at a packet between bursts.
     start_chance: f64,
+    /// The number of packets that each burst loses.
     burst: u32,
     random: fastrand::Rng,
     /// The number of packets left to lose in this burst, plus one for the received packet that ends
@@ -16,20 +18,27 @@ impl BurstLoss {
     /// Loses the fraction `share` of all packets in bursts of `burst` packets, or as close to that
     /// fraction as separate bursts allow.
     pub fn new(share: f64, burst: u32, seed: u64) -> Self {
-        let gap = f64::from(burst) * (1.0 - share) / share;
-        if gap < 1.0 {
-            let most = 100.0 * f64::from(burst) / f64::from(burst + 1);
+        // The mean number of received packets between bursts. It is infinite if `share` is zero.
+        let mean_gap = f64::from(burst) * (1.0 - share) / share;
+        if mean_gap < 1.0 {
+            let max_percent = 100.0 * f64::from(burst) / f64::from(burst + 1);
             tracing::warn!(
-                "separate bursts of {burst} packets can lose at most {most:.0}% of all packets; raise --burst or lower --loss"
+                "separate bursts of {burst} packets can lose at most {max_percent:.0}% of all packets; raise --burst or lower --loss"
             );
         }
-        Self { start_chance: 1.0 / gap, burst, random: fastrand::Rng::with_seed(seed), left: 0 }
+        Self {
+            start_chance: 1.0 / mean_gap,
+            burst,
+            random: fastrand::Rng::with_seed(seed),
+            left: 0,
+        }
     }
 
     pub(super) fn loses_any(&self) -> bool {
         self.start_chance > 0.0
     }
 
+    /// Advances by one packet, and returns whether that packet is lost.
     pub(super) fn loses_next(&mut self) -> bool {
         if self.left == 0 && self.random.f64() < self.start_chance {
             self.left = self.burst + 1;

@@ -40,6 +40,7 @@ pub(crate) struct ListenOptions {
     pub loss: BurstLoss,
     /// How long after the first datagram the listener tunes in.
     pub join_after: Nanos,
+    /// Whether the source is a capture, rather than a live socket.
     pub is_capture: bool,
 }
 
@@ -52,6 +53,7 @@ pub(crate) struct ListenOutcome {
 
 type Configured<'a> = (&'a Name, &'a Arc<BearerConfig>);
 
+/// A simulated handset on each bearer, and the outputs that they share.
 pub(crate) struct BearerListeners<'a> {
     config: &'a Config,
     keys: Arc<[Key]>,
@@ -60,11 +62,13 @@ pub(crate) struct BearerListeners<'a> {
     audio_output: AudioOutput,
     /// The bearers, by destination. The value is `None` for a destination that is not a bearer.
     bearers: BTreeMap<SocketAddr, Option<TunedBearer>>,
+    /// The capture file for the decoded packets from inside the tunnels.
     inner_packets: Option<Writer<BufWriter<OutputFile>>>,
+    /// Where the timeline is printed.
     text: &'a mut dyn Write,
-    /// The arrival time of the first datagram. The timeline's times count from `first_line`
-    /// instead, which may be an earlier event of the BM-SC.
+    /// The arrival time of the first datagram, from which `join_after` counts.
     origin: Option<Nanos>,
+    /// Time zero of the printed timeline: the first datagram, or an earlier event of the BM-SC.
     first_line: Option<Nanos>,
     report: ListenReport,
     waits: LateEntryDelays,
@@ -78,13 +82,9 @@ impl<'a> BearerListeners<'a> {
         inner_packets: Option<OutputFile>,
         text: &'a mut dyn Write,
     ) -> Result<Self> {
-        let mut encrypted = GroupEncryption(Default::default());
-        for (_, call) in config.catalog.calls() {
-            *encrypted.0.entry(call.group.clone()).or_insert(true) &= call.media_key.is_some();
-        }
         Ok(Self {
             config,
-            encrypted,
+            encrypted: GroupEncryption::new(config),
             audio_output,
             keys: config.catalog.keys().map(|(_, key)| srtp_key(key)).collect(),
             options,
@@ -98,8 +98,8 @@ impl<'a> BearerListeners<'a> {
         })
     }
 
-    /// Returns the bearer that `--bearer` names, or without that flag the first for which `fits` is
-    /// true.
+    /// Returns the bearer that `--bearer` names. Without that flag, returns the first configured
+    /// bearer for which `fits` is true.
     fn find_bearer(&self, fits: impl Fn(&BearerConfig) -> bool) -> Option<Configured<'a>> {
         let chosen = self.options.bearer.as_ref();
         self.config
@@ -113,10 +113,12 @@ impl<'a> BearerListeners<'a> {
         let exact = self
             .find_bearer(|bearer| bearer.mb2c.is_some() && bearer.service_areas == service_areas);
         let configured = exact.or_else(|| self.find_bearer(|bearer| bearer.mb2c.is_some()));
-        self.bearers.insert(tunnel, Some(self.tune(tunnel, configured)?));
+        let tuned = self.tune(tunnel, configured)?;
+        self.bearers.insert(tunnel, Some(tuned));
         Ok(())
     }
 
+    /// Stops listening on a tunnel, but keeps its listener's hint for the report.
     pub fn tune_out(&mut self, tunnel: SocketAddr) {
         let removed = self.bearers.remove(&tunnel).flatten();
         self.report.hint =
@@ -125,10 +127,12 @@ impl<'a> BearerListeners<'a> {
 
     /// Prints an event of the simulated BM-SC in the timeline.
     pub fn print_bmsc_event(&mut self, time: Nanos, line: &str) -> Result<()> {
-        let elapsed = time.saturating_sub(*self.first_line.get_or_insert(time));
+        let timeline_start = *self.first_line.get_or_insert(time);
+        let elapsed = time.saturating_sub(timeline_start);
         Ok(writeln!(self.text, "{:9.3}  BM-SC  {line}", elapsed as f64 / 1e9)?)
     }
 
+    /// Creates a bearer's receiving state. Flags take precedence over the configured settings.
     fn tune(&self, destination: SocketAddr, configured: Option<Configured>) -> Result<TunedBearer> {
         let options = &self.options;
         let bearer = configured.map(|(_, bearer)| bearer);
@@ -158,19 +162,22 @@ impl<'a> BearerListeners<'a> {
     pub fn receive(&mut self, time: Nanos, destination: SocketAddr, payload: &[u8]) -> Result<()> {
         if !self.bearers.contains_key(&destination) && self.bearers.len() < MAX_BEARERS {
             let configured = self.find_bearer(|bearer| bearer.tunnel() == Some(destination));
-            // The output of `convert` also has Floor Acks, whose destination is not a bearer.
+            // If no bearers are configured, any destination counts as a bearer. The exception is
+            // the destination of a Floor Ack, because `convert` also writes those to its output.
             let may_be_bearer =
                 || self.config.catalog.bearers().next().is_none() && !floor::is_ack(payload);
             let is_bearer = configured.is_some() || may_be_bearer();
-            let tuned = is_bearer.then(|| self.tune(destination, configured)).transpose()?;
+            let tuned = if is_bearer { Some(self.tune(destination, configured)?) } else { None };
             self.bearers.insert(destination, tuned);
         }
         let Some(Some(tuned)) = self.bearers.get_mut(&destination) else {
             self.report.elsewhere += 1;
             return Ok(());
         };
-        let elapsed = time.saturating_sub(*self.origin.get_or_insert(time));
-        let seconds = time.saturating_sub(*self.first_line.get_or_insert(time)) as f64 / 1e9;
+        let first_datagram_at = *self.origin.get_or_insert(time);
+        let timeline_start = *self.first_line.get_or_insert(time);
+        let elapsed = time.saturating_sub(first_datagram_at);
+        let seconds = time.saturating_sub(timeline_start) as f64 / 1e9;
         let name = &tuned.name;
         let len = payload.len();
         let mut explain = |what: std::fmt::Arguments| match self.options.explain {
@@ -178,21 +185,24 @@ impl<'a> BearerListeners<'a> {
             false => Ok(()),
         };
         self.report.datagrams += 1;
-        if let Some(joined) = &mut tuned.joined {
-            joined.inspect(payload);
+        if let Some(detector) = &mut tuned.joined {
+            detector.inspect(payload);
         }
         let reference_reception = tuned.reference_listener.as_mut().map(|reference| {
             reference.receive(payload).map(|reception| self.encrypted.correct(reception))
         });
-        let reception = if elapsed < self.options.join_after || tuned.loss.loses_next() {
+        // The loss simulation starts only once the listener has tuned in.
+        let has_tuned_in = elapsed >= self.options.join_after;
+        let is_skipped = !has_tuned_in || tuned.loss.loses_next();
+        let reception = if is_skipped {
             self.report.skipped += 1;
             explain(format_args!("skipped"))?;
             None
         } else {
             let cid = tuned.listener.cid_of(payload);
-            match tuned.listener.receive(payload).map(|reception| self.encrypted.correct(reception))
-            {
+            match tuned.listener.receive(payload) {
                 Ok(reception) => {
+                    let reception = self.encrypted.correct(reception);
                     explain(format_args!("{}", Explained(&reception)))?;
                     Some(reception)
                 }
@@ -208,7 +218,7 @@ impl<'a> BearerListeners<'a> {
         if let Some(reception) = &reception {
             self.report.count(reception);
             let may_be_encrypted =
-                |group| !self.keys.is_empty() && !self.encrypted.0.contains_key(group);
+                |group: &Name| !self.keys.is_empty() && !self.encrypted.is_known(group);
             self.report.unkeyed += u64::from(
                 reception.protection == Protection::NotDecrypted
                     && reception.group.as_ref().is_some_and(may_be_encrypted),
@@ -218,30 +228,33 @@ impl<'a> BearerListeners<'a> {
             } else {
                 ""
             };
-            for heard in reception.events {
+            for event in reception.events {
                 writeln!(
                     self.text,
                     "{seconds:9.3}  {name}  {}  {}{suffix}",
-                    heard.group.escape_debug(),
-                    heard.what
+                    event.group.escape_debug(),
+                    event.what
                 )?;
             }
         }
         let played = reception.as_ref().and_then(speech_in);
-        let sent = reference_reception.map_or(played.clone(), |result| speech_in(&result.ok()?));
+        // The reference listener shows what was sent. Without one, only what was played is known.
+        let sent = match reference_reception {
+            Some(Ok(reference)) => speech_in(&reference),
+            Some(Err(_)) => None,
+            None => played.clone(),
+        };
         if let Some((group, rtp)) = sent {
-            let is_heard = played.is_some_and(|(played_group, played_rtp)| {
+            let is_received = played.is_some_and(|(played_group, played_rtp)| {
                 played_group == group && played_rtp.bytes() == rtp.bytes()
             });
-            if let Some(at) =
-                elapsed.checked_sub(self.options.join_after).filter(|_| self.options.join_after > 0)
-            {
-                self.waits.record(at, &group, is_heard);
+            if has_tuned_in && self.options.join_after > 0 {
+                self.waits.record(elapsed - self.options.join_after, &group, is_received);
             }
             if self.audio_output.is_enabled() {
                 self.audio_output.push(
                     &group,
-                    &SpeechPacket::new(time, rtp, is_heard),
+                    &SpeechPacket::new(time, rtp, is_received),
                     self.text,
                 )?;
             }
@@ -258,8 +271,8 @@ impl<'a> BearerListeners<'a> {
     }
 
     pub fn finish(mut self) -> Result<ListenOutcome> {
-        let (audio_report, audio_files) =
-            std::mem::take(&mut self.audio_output).finish(self.text)?;
+        let audio_output = std::mem::take(&mut self.audio_output);
+        let (audio_report, audio_files) = audio_output.finish(self.text)?;
         self.report.hearing = audio_report;
         let inner_packets = match self.inner_packets {
             Some(writer) => Some(writer.out.into_inner().map_err(|error| error.into_error())?),

@@ -20,29 +20,32 @@ pub(crate) struct ListenReport {
     /// SRTCP packets that no key can decrypt.
     pub unreadable: u64,
     pub replayed: u64,
-    /// Media packets that are known to be encrypted, and that no key can authenticate.
+    /// Media packets that are known to be encrypted, but fail authentication under every key.
     pub failed_authentication: u64,
-    /// Captured datagrams that consist of several datagrams of the sender.
+    /// Captured datagrams that are several datagrams joined by segmentation offload.
     pub joined: u64,
     /// The number of media packets of each group.
     pub groups: BTreeMap<Name, u64>,
     /// Media packets whose group is unknown, because they arrived before their Map Group To Bearer
     /// message, or before a Floor Taken named their SSRC.
     pub media_without_group: u64,
-    /// For a late listener, by group, the time from tuning in to the first speech that it could play.
+    /// By group, how long a late listener waited from tuning in until it could play speech.
     pub wait_for_speech_ms: BTreeMap<Name, u64>,
     /// Datagrams whose destination is not a configured bearer.
     pub elsewhere: u64,
+    /// Advice about a setting that may be wrong.
     pub hint: Option<&'static str>,
+    /// The results of `--audio` and `--forward`.
     #[serde(flatten)]
     pub hearing: AudioReport,
+    /// The groups in which some media packet failed authentication.
     #[serde(skip)]
     pub(super) groups_not_authentic: BTreeSet<Name>,
-    /// Media packets that match no key, in groups that the configuration does not declare as
-    /// encrypted or unencrypted.
+    /// Media packets that none of the keys decrypts. Only groups without a configured call are
+    /// counted, because it is unknown whether their media is encrypted.
     #[serde(skip)]
     pub(super) unkeyed: u64,
-    /// Datagrams that could not be decoded, and that look like plain RTP.
+    /// Datagrams that could not be decoded, but look like plain RTP.
     #[serde(skip)]
     pub(super) like_rtp: u64,
 }
@@ -95,6 +98,6 @@ impl ListenReport {
                 "no key fits the media: it is in the clear, or its key is wrong",
             ),
         ];
-        hints.into_iter().find(|hint| hint.0).map(|hint| hint.1)
+        hints.into_iter().find(|&(applies, _)| applies).map(|(_, advice)| advice)
     }
 }

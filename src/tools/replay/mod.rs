@@ -37,8 +37,11 @@ pub(crate) struct Options {
     pub pace: Pace,
     /// How many times the capture is sent. Zero means without end.
     pub passes: u64,
+    /// How many groups are simulated. Each sends the whole capture, with its own SSRCs.
     pub groups: u16,
+    /// How far apart the groups' destination ports are. With zero, all groups use one port.
     pub port_step: u16,
+    /// The flows to send. An empty list means all flows.
     pub choices: Vec<FlowSelector>,
 }
 
@@ -67,7 +70,7 @@ struct Replayer<'a> {
     result: Replayed,
 }
 
-/// Replays a capture. `flows` is the result of [`Flows::scan`] on `input`, unless that is a pipe.
+/// Replays a capture. `flows` is the result of [`Flows::scan`] on `input`, unless `input` is a pipe.
 /// `stop` is checked between packets.
 pub(crate) fn replay(
     input: &Input,
@@ -76,7 +79,8 @@ pub(crate) fn replay(
     stop: &dyn Fn() -> bool,
 ) -> Result<Replayed> {
     let from = options.from.unwrap_or(any_source(options.to));
-    let sockets = Sockets::open(from, if options.port_step == 0 { options.groups } else { 1 })?;
+    let socket_count = if options.port_step == 0 { options.groups } else { 1 };
+    let sockets = Sockets::open(from, socket_count)?;
     let mut replayer = Replayer {
         options,
         sockets,
@@ -88,22 +92,31 @@ pub(crate) fn replay(
     let mut renumberer = Renumberer::default();
     let mut pass_start = 0;
     let mut count = 0;
-    for pass in (0..).take_while(|&pass| (pass < options.passes || options.passes == 0) && !stop())
-    {
+    for pass in 0_u64.. {
+        let is_finished = options.passes > 0 && pass >= options.passes;
+        if is_finished || stop() {
+            break;
+        }
         let mut packets = Classifier::new(input.read()?, flows);
         let mut origin = None;
-        let mut at = 0;
-        while let Some(ClassifiedPacket { mut captured, flow }) =
-            packets.next()?.filter(|_| !stop())
-        {
-            let is_chosen =
-                |at: usize| FlowSelector::any_selects(&options.choices, &packets.flows.all()[at]);
-            if captured.cut || !flow.map_or(options.choices.is_empty(), is_chosen) {
+        let mut send_time = 0;
+        while let Some(ClassifiedPacket { mut captured, flow }) = packets.next()? {
+            if stop() {
+                break;
+            }
+            let is_selected = match flow {
+                Some(index) => {
+                    FlowSelector::any_selects(&options.choices, &packets.flows.all()[index])
+                }
+                None => options.choices.is_empty(),
+            };
+            if captured.cut || !is_selected {
                 continue;
             }
             renumberer.renumber(pass, flow, &mut captured.payload);
-            at = pass_start + captured.time - *origin.get_or_insert(captured.time);
-            replayer.queue(at, count, captured.payload.into(), stop)?;
+            let first_captured_at = *origin.get_or_insert(captured.time);
+            send_time = pass_start + captured.time - first_captured_at;
+            replayer.queue(send_time, count, captured.payload.into(), stop)?;
             count += 1;
         }
         let contents = packets.reader.contents();
@@ -112,7 +125,7 @@ pub(crate) fn replay(
             "the capture has no complete packet to send. It holds {}",
             contents.describe()
         );
-        pass_start = at + FRAME;
+        pass_start = send_time + FRAME;
         replayer.result.capture = contents;
         flows = packets.flows;
     }
@@ -125,6 +138,8 @@ pub(crate) fn replay(
 }
 
 impl Replayer<'_> {
+    /// Sends what is due by `at`, and then queues the packet for every group. `count` is the number
+    /// of earlier packets, which keeps packets with equal times in order.
     fn queue(
         &mut self,
         at: Nanos,
@@ -142,12 +157,15 @@ impl Replayer<'_> {
     }
 
     fn send_until(&mut self, until: Nanos, stop: &dyn Fn() -> bool) -> Result<()> {
-        while self.pending.peek().is_some_and(|next| next.0.0 <= until)
-            && let Some(Reverse((at, _, group, packet))) = self.pending.pop()
-            && self.wait_for(at, stop)
-        {
+        while self.pending.peek().is_some_and(|Reverse((at, ..))| *at <= until) {
+            let Some(Reverse((at, _, group, packet))) = self.pending.pop() else { break };
+            let is_due = self.wait_for(at, stop);
+            if !is_due {
+                break;
+            }
             self.packet.clear();
             self.packet.extend_from_slice(&packet);
+            // A large odd multiplier gives each group distinct SSRCs. Group 0 keeps the original ones.
             let ssrc_offset = u32::from(group).wrapping_mul(0x9e37_79b9);
             match Rtp::parse(&packet) {
                 Some(rtp) => rtp::renumber(
@@ -184,10 +202,8 @@ impl Replayer<'_> {
                     std::thread::sleep(Duration::from_nanos((due - now).min(SECOND / 10)))
                 }
                 _ => {
-                    self.result.max_lateness = self
-                        .result
-                        .max_lateness
-                        .max(Duration::from_nanos(due.map_or(0, |due| now - due)));
+                    let lateness = Duration::from_nanos(due.map_or(0, |due| now - due));
+                    self.result.max_lateness = self.result.max_lateness.max(lateness);
                     return true;
                 }
             }

@@ -6,28 +6,45 @@ use crate::wire::rtp::{self, Rtp};
 use foldhash::HashMap;
 
 const MAX_STREAMS: usize = 1 << 20;
+/// The timestamp step that is assumed until a stream has shown its own: 20 ms at 8 kHz.
+const DEFAULT_STRIDE: u32 = 160;
+
+#[derive(Clone, Copy)]
+struct RtpCounters {
+    sequence: u16,
+    timestamp: u32,
+}
 
 /// The range of sequence numbers and timestamps that one SSRC covers in a pass.
 struct Span {
-    first: (u16, u32),
-    last: (u16, u32),
+    first: RtpCounters,
+    last: RtpCounters,
+    /// The smallest timestamp step between packets, other than zero.
     stride: Option<u32>,
 }
 
 impl Span {
     fn observe(&mut self, sequence: u16, timestamp: u32) {
-        if rtp::is_ahead(sequence, self.last.0) {
-            let step = Some(timestamp.wrapping_sub(self.last.1)).filter(|&step| step > 0);
-            self.stride = self.stride.into_iter().chain(step).min();
-            self.last = (sequence, timestamp);
+        if rtp::is_ahead(sequence, self.last.sequence) {
+            let step = timestamp.wrapping_sub(self.last.timestamp);
+            if step > 0 && self.stride.is_none_or(|stride| step < stride) {
+                self.stride = Some(step);
+            }
+            self.last = RtpCounters { sequence, timestamp };
         }
     }
 
-    fn advance(&self, passes: u64) -> (u16, u32) {
-        let sequences = self.last.0.wrapping_sub(self.first.0).wrapping_add(1);
-        let timestamps =
-            self.last.1.wrapping_sub(self.first.1).wrapping_add(self.stride.unwrap_or(160));
-        (sequences.wrapping_mul(passes as u16), timestamps.wrapping_mul(passes as u32))
+    /// Returns the offsets to add to a packet after `passes` complete passes.
+    fn advance(&self, passes: u64) -> RtpCounters {
+        let stride = self.stride.unwrap_or(DEFAULT_STRIDE);
+        let sequences_per_pass =
+            self.last.sequence.wrapping_sub(self.first.sequence).wrapping_add(1);
+        let timestamps_per_pass =
+            self.last.timestamp.wrapping_sub(self.first.timestamp).wrapping_add(stride);
+        RtpCounters {
+            sequence: sequences_per_pass.wrapping_mul(passes as u16),
+            timestamp: timestamps_per_pass.wrapping_mul(passes as u32),
+        }
     }
 }
 
@@ -51,16 +68,16 @@ impl Renumberer {
         match self.by_ssrc.get_mut(&ssrc) {
             Some(span) if pass == 0 => span.observe(sequence, timestamp),
             Some(span) => {
-                let (sequences, timestamps) = span.advance(pass);
+                let offsets = span.advance(pass);
                 rtp::renumber(
                     packet,
-                    sequence.wrapping_add(sequences),
-                    timestamp.wrapping_add(timestamps),
+                    sequence.wrapping_add(offsets.sequence),
+                    timestamp.wrapping_add(offsets.timestamp),
                     ssrc,
                 );
             }
             None if is_below_limit => {
-                let first = (sequence, timestamp);
+                let first = RtpCounters { sequence, timestamp };
                 self.by_ssrc.insert(ssrc, Span { first, last: first, stride: None });
             }
             None => {}
@@ -69,17 +86,19 @@ impl Renumberer {
 
     fn renumber_floor_control(&mut self, pass: u64, flow: Option<usize>, packet: &mut [u8]) {
         if pass == 0 {
-            for number in floor::in_datagram(packet).filter_map(|floor| floor.sequence()) {
-                let (first, last) = self.floors.entry(flow).or_insert((number, number));
-                *first = if rtp::is_ahead(*first, number) { number } else { *first };
-                *last = if rtp::is_ahead(number, *last) { number } else { *last };
+            for sequence in floor::in_datagram(packet).filter_map(|floor| floor.sequence()) {
+                let (first, last) = self.floors.entry(flow).or_insert((sequence, sequence));
+                if rtp::is_ahead(*first, sequence) {
+                    *first = sequence;
+                }
+                if rtp::is_ahead(sequence, *last) {
+                    *last = sequence;
+                }
             }
         } else if let Some((first, last)) = self.floors.get(&flow) {
-            floor::renumber(
-                packet,
-                last.wrapping_sub(*first).wrapping_add(1).wrapping_mul(pass as u16),
-                0,
-            );
+            let sequences_per_pass = last.wrapping_sub(*first).wrapping_add(1);
+            let ssrc_offset = 0;
+            floor::renumber(packet, sequences_per_pass.wrapping_mul(pass as u16), ssrc_offset);
         }
     }
 }

@@ -20,10 +20,8 @@ impl Sockets {
     /// Opens `count` sockets on consecutive ports from `first`, or on any ports if its port is 0.
     pub fn open(first: SocketAddr, count: u16) -> Result<Self> {
         let open = |number: u16| -> Result<UdpSocket> {
-            let from = SocketAddr::new(
-                first.ip(),
-                if first.port() == 0 { 0 } else { first.port() + number },
-            );
+            let port = if first.port() == 0 { 0 } else { first.port() + number };
+            let from = SocketAddr::new(first.ip(), port);
             let cannot_send = || format!("cannot send from {from}");
             let socket = UdpSocket::bind(from).with_context(cannot_send)?;
             sys::report_errors(&socket, from.is_ipv6()).with_context(cannot_send)?;
@@ -34,20 +32,22 @@ impl Sockets {
 
     pub fn send(&mut self, group: u16, packet: &[u8], to: SocketAddr) -> Result<()> {
         let index = usize::from(group) % self.sockets.len();
-        // An ICMP error about an earlier packet makes a send fail without sending, so it is
-        // retried.
+        // An ICMP error about an earlier packet makes a send fail without sending, so the
+        // send is retried.
         while let Err(error) = self.sockets[index].send_to(packet, to) {
             if error.raw_os_error() == Some(libc::ENOBUFS) {
                 self.count(error);
                 break;
             }
-            if !self.take_errors(index) && error.kind() != io::ErrorKind::ConnectionRefused {
+            let had_icmp_errors = self.take_errors(index);
+            if !had_icmp_errors && error.kind() != io::ErrorKind::ConnectionRefused {
                 return Err(error).with_context(|| format!("cannot send to {to}"));
             }
         }
         Ok(())
     }
 
+    /// Reads and counts a socket's queued ICMP errors. Returns whether there were any.
     fn take_errors(&mut self, index: usize) -> bool {
         let mut errors = Vec::new();
         sys::take_icmp_errors(&self.sockets[index], |error| errors.push(error.errno));
@@ -57,10 +57,13 @@ impl Sockets {
         !errors.is_empty()
     }
 
+    /// Counts an undelivered packet, and logs a warning for the first one only.
     fn count(&mut self, error: io::Error) {
         self.refused += 1;
+        if self.refused > 1 {
+            return;
+        }
         match error.kind() {
-            _ if self.refused > 1 => {}
             io::ErrorKind::ConnectionRefused => {
                 tracing::warn!(
                     "the destination refuses the packets because the port is closed; start the sidecar, or correct --to"

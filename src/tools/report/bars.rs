@@ -1,9 +1,15 @@
-//! Draws bar charts and legends. They are HTML, so that the browser can fit labels of any length.
+//! Draws bar charts and legends. They are HTML rather than SVG, so that the browser can fit
+//! labels of any length.
 
 use plotters::style::RGBColor;
 
-/// A bar's start and end on the x axis, and its colour.
-pub(super) type Bar = (f64, f64, RGBColor);
+/// A bar that spans from `start` to `end` on the x axis.
+#[derive(Clone, Copy)]
+pub(super) struct Bar {
+    pub start: f64,
+    pub end: f64,
+    pub colour: RGBColor,
+}
 
 pub(super) struct Row {
     pub label: String,
@@ -29,9 +35,9 @@ pub(super) fn legend<'a>(entries: impl IntoIterator<Item = (&'a str, RGBColor)>)
 /// Draws the rows. If `unit` is given, a scale in that unit is drawn below them.
 pub(super) fn draw(rows: &[Row], unit: Option<&str>) -> String {
     let right =
-        rows.iter().flat_map(|row| &row.bars).fold(f64::EPSILON, |right, bar| bar.1.max(right));
-    let bar = |&(from, to, colour): &Bar| {
-        let [left, width] = [from, to - from].map(|x| 100.0 * x / right);
+        rows.iter().flat_map(|row| &row.bars).fold(f64::EPSILON, |right, bar| bar.end.max(right));
+    let bar = |&Bar { start, end, colour }: &Bar| {
+        let [left, width] = [start, end - start].map(|x| 100.0 * x / right);
         format!("<i style=\"left:{left:.2}%;width:{width:.2}%;{}\"></i>", background(colour))
     };
     let row = |Row { label, bars, value }: &Row| {

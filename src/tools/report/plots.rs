@@ -1,7 +1,9 @@
 //! Draws the plots of the HTML report.
 
 use super::bars::{self, Bar, Row};
-use super::trace::{Bins, Trace};
+use super::trace::{
+    Bins, CONTROL_PACKETS, MEDIA_PACKETS, OCTETS_AS_SENT, OCTETS_WITHOUT_ROHC, Trace,
+};
 use crate::rohc::Format;
 use crate::tools::bench::Measurement;
 use anyhow::Result;
@@ -39,13 +41,16 @@ struct Lines<'a> {
     x_title: &'a str,
     y_title: &'a str,
     x_label: &'a dyn Fn(&f64) -> String,
+    /// Each line's name and points.
     series: Vec<(String, Vec<(f64, f64)>)>,
 }
 
 fn lines(Lines { x_title, y_title, x_label, series }: Lines) -> Result<String> {
-    let points = || series.iter().flat_map(|line| &line.1);
-    let (right, top) = points().fold((1.0, 1.0), |(x, y), point| (point.0.max(x), point.1.max(y)));
-    let legend = bars::legend(series.iter().map(|line| &*line.0).zip(SERIES.into_iter().cycle()));
+    let points = || series.iter().flat_map(|(_, points)| points);
+    let (right, top) =
+        points().fold((1.0, 1.0), |(right, top), &(x, y)| (x.max(right), y.max(top)));
+    let legend =
+        bars::legend(series.iter().map(|(name, _)| name.as_str()).zip(SERIES.into_iter().cycle()));
     let plot = svg(250, |area| {
         let mut builder = ChartBuilder::on(area);
         builder.margin(10).margin_right(36).x_label_area_size(48).y_label_area_size(84);
@@ -72,15 +77,18 @@ fn plain(number: &f64) -> String {
 }
 
 pub(super) fn rate(trace: &Trace, bins: &Bins) -> Result<String> {
-    let seconds = trace.bin as f64 / 1e9;
-    let line = |at: usize| {
+    let bin_seconds = trace.bin as f64 / 1e9;
+    let line = |counter: usize| {
         (0..)
             .map(f64::from)
             .zip(bins.iter().take(trace.busy_bins()))
-            .map(|(bin, octets)| (bin * seconds, octets[at] as f64 * 0.008 / seconds))
+            .map(|(bin, octets)| (bin * bin_seconds, octets[counter] as f64 * 0.008 / bin_seconds))
             .collect()
     };
-    let series = vec![("as sent".into(), line(0)), ("without header compression".into(), line(1))];
+    let series = vec![
+        ("as sent".into(), line(OCTETS_AS_SENT)),
+        ("without header compression".into(), line(OCTETS_WITHOUT_ROHC)),
+    ];
     lines(Lines { x_title: "time (s)", y_title: "kbit/s", x_label: &plain, series })
 }
 
@@ -105,7 +113,7 @@ pub(super) fn headers(trace: &Trace) -> String {
         let octets = used.header_octets as f64 / used.packets as f64;
         Row {
             label: format!("{} ({})", describe_format(*format), format.name()),
-            bars: vec![(0.0, share, BLUE)],
+            bars: vec![Bar { start: 0.0, end: share, colour: BLUE }],
             value: format!("{share:.1}% of packets, {octets:.1} header bytes per packet"),
         }
     };
@@ -117,7 +125,7 @@ pub(super) fn cpu(relays: &[Measurement]) -> String {
         let micros = relay.cpu_ns_per_packet / 1000.0;
         Row {
             label: relay.relay.clone(),
-            bars: vec![(0.0, micros, colour)],
+            bars: vec![Bar { start: 0.0, end: micros, colour }],
             value: format!("{micros:.2} µs"),
         }
     };
@@ -125,30 +133,34 @@ pub(super) fn cpu(relays: &[Measurement]) -> String {
 }
 
 pub(super) fn conversations(trace: &Trace) -> String {
-    let seconds = trace.bin as f64 / 1e9;
+    let bin_seconds = trace.bin as f64 / 1e9;
     let row = |(name, bins): &(crate::config::Name, Bins)| {
-        // Map Group To Bearer messages show that a call has a subchannel, but they may be several
-        // bins apart. So gaps of up to `max_gap` seconds are closed.
-        let spans = |at: usize, max_gap: f64, colour| {
+        // Returns bars over the bins in which any of `counters` is above zero. Gaps of up to
+        // `max_gap` seconds are closed.
+        let spans = |counters: &[usize], max_gap: f64, colour: RGBColor| {
             let mut spans: Vec<Bar> = Vec::new();
-            for (bin, _) in (0..)
-                .map(f64::from)
-                .zip(bins.iter().take(trace.busy_bins()))
-                .filter(|(_, sent)| sent[at..].iter().any(|&count| count > 0))
-            {
+            for (bin, sent) in bins.iter().take(trace.busy_bins()).enumerate() {
+                if counters.iter().all(|&counter| sent[counter] == 0) {
+                    continue;
+                }
+                let start = bin as f64 * bin_seconds;
+                let end = (bin + 1) as f64 * bin_seconds;
                 match spans.last_mut() {
-                    Some(last) if bin * seconds <= last.1 + max_gap => {
-                        last.1 = (bin + 1.0) * seconds
-                    }
-                    _ => spans.push((bin * seconds, (bin + 1.0) * seconds, colour)),
+                    Some(last) if start <= last.end + max_gap => last.end = end,
+                    _ => spans.push(Bar { start, end, colour }),
                 }
             }
             spans
         };
-        let bars = [spans(0, 1.0, PALE_BLUE), spans(1, seconds / 2.0, BLUE)].concat();
+        // Map Group To Bearer messages show that a call has a subchannel, but they may be several
+        // bins apart.
+        let on_bearer = spans(&[CONTROL_PACKETS, MEDIA_PACKETS], 1.0, PALE_BLUE);
+        let talking = spans(&[MEDIA_PACKETS], bin_seconds / 2.0, BLUE);
+        let bars = [on_bearer, talking].concat();
         Row { label: name.escape_debug().to_string(), bars, value: String::new() }
     };
     let mut calls = Vec::from_iter(&trace.calls);
+    // Shorter names come first, so that `c2` precedes `c10`.
     calls.sort_by_key(|(name, _)| (name.len(), name));
     let rest = if trace.has_more_calls { "<p>Only the first calls are shown.</p>" } else { "" };
     bars::legend([("talking", BLUE), ("on the bearer, but silent", PALE_BLUE)])
@@ -159,6 +171,7 @@ pub(super) fn conversations(trace: &Trace) -> String {
 /// Plots latency by percentile. The x axis is logarithmic (90%, 99%, 99.9%), so that the tail is
 /// visible.
 pub(super) fn latency(relays: &[Measurement]) -> Result<String> {
+    // The x value is the percentile's number of nines: 1 for 90%, 2 for 99%, and so on.
     let curve = |histogram: &Histogram<u64>| {
         let nines = (0..=80).map(|step| f64::from(step) / 20.0);
         nines

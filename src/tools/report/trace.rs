@@ -18,16 +18,24 @@ pub(crate) struct FormatUse {
     pub header_octets: u64,
 }
 
-/// Two counters per time interval. For a bearer they are the octets as sent, and the octets without
-/// ROHC.
+/// Two counters for each bin, which is an interval of time. The constants below index the counters.
 pub(super) type Bins = Vec<[u64; 2]>;
+
+// A bearer's counters.
+pub(super) const OCTETS_AS_SENT: usize = 0;
+pub(super) const OCTETS_WITHOUT_ROHC: usize = 1;
+// A call's counters.
+pub(super) const CONTROL_PACKETS: usize = 0;
+pub(super) const MEDIA_PACKETS: usize = 1;
 
 #[derive(Clone)]
 pub(crate) struct Trace {
+    /// The start of the first bin.
     origin: Option<Nanos>,
+    /// The duration of each bin.
     pub(super) bin: Nanos,
     pub(super) bearers: Vec<(Name, Bins)>,
-    /// For each call, the numbers of control packets and of media packets per interval.
+    /// For each call, the numbers of control packets and of media packets per bin.
     pub(super) calls: Vec<(Name, Bins)>,
     pub(super) has_more_calls: bool,
     last_media: Option<Nanos>,
@@ -64,12 +72,13 @@ impl Trace {
         }
     }
 
-    /// Returns the number of intervals up to the last media packet. After that, only Map Group To
+    /// Returns the number of bins up to the last media packet. After that, only Map Group To
     /// Bearer messages are sent until the conversations time out.
     pub(super) fn busy_bins(&self) -> usize {
-        let busy =
-            self.last_media.zip(self.origin).map(|(last, origin)| last.saturating_sub(origin));
-        busy.map_or(MAX_BINS, |busy| (busy / self.bin) as usize + 1)
+        match (self.origin, self.last_media) {
+            (Some(origin), Some(last)) => (last.saturating_sub(origin) / self.bin) as usize + 1,
+            _ => MAX_BINS,
+        }
     }
 
     pub fn media_sent(&mut self, format: Format, header_octets: usize) {
@@ -78,10 +87,11 @@ impl Trace {
         used.header_octets += header_octets as u64;
     }
 
-    /// Returns the index of the interval that contains `now`. The intervals are first widened if
+    /// Returns the index of the bin that contains `now`. The bins are first widened if
     /// there would be too many.
     fn bin_at(&mut self, now: Nanos) -> usize {
-        let elapsed = now.saturating_sub(*self.origin.get_or_insert(now));
+        let origin = *self.origin.get_or_insert(now);
+        let elapsed = now.saturating_sub(origin);
         while elapsed / self.bin >= MAX_BINS as u64 {
             self.bin *= 2;
             for (_, bins) in self.bearers.iter_mut().chain(&mut self.calls) {
@@ -95,7 +105,7 @@ impl Trace {
     }
 }
 
-/// Adds `amounts` to one interval of the named row. Returns false if the row is new and there are
+/// Adds `amounts` to one bin of the named row. Returns false if the row is new and there are
 /// already `max_rows` rows.
 fn add(
     rows: &mut Vec<(Name, Bins)>,
@@ -104,7 +114,7 @@ fn add(
     bin: usize,
     amounts: [u64; 2],
 ) -> bool {
-    let at = rows.iter().position(|row| row.0 == *name).unwrap_or(rows.len());
+    let at = rows.iter().position(|(row_name, _)| row_name == name).unwrap_or(rows.len());
     if at == rows.len() && at < max_rows {
         rows.push((name.clone(), Vec::new()));
     }

@@ -3,7 +3,8 @@
 use super::http::{Client, Request};
 use anyhow::Result;
 
-/// Well below the API's limit for a body, and below etcd's limit for the resulting write.
+/// The maximum size of a batch's body. It is well below the API's limit for a body, and below etcd's
+/// limit for the resulting write.
 const BATCH_BYTES: usize = 256 << 10;
 
 pub(super) fn send_in_batches(

@@ -35,8 +35,8 @@ impl Bmsc {
         Ok(self.listener.local_addr()?)
     }
 
-    /// Serves MB2-C while `work` runs, and opens tunnels in `range`. `work` receives the number of
-    /// open tunnels. Each invocation simulates a restart: the BM-SC has no state, and a higher
+    /// Serves MB2-C while `work` runs, and opens tunnels in `range`. `work` receives a live count
+    /// of the open tunnels. Each invocation simulates a restart: the BM-SC has no state, and a higher
     /// Restart-Counter.
     pub fn serve_during<T>(
         &mut self,
@@ -110,6 +110,7 @@ impl Server<'_> {
 /// A socket for each active bearer. Nothing reads them, since no call talks.
 struct UserPlane<'a> {
     range: Range,
+    /// How many tunnels have been opened in total, including those that are closed again.
     opened: usize,
     sockets: BTreeMap<SocketAddr, UdpSocket>,
     open_tunnels: &'a AtomicUsize,

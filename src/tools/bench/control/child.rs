@@ -112,8 +112,8 @@ impl ChildProcess {
         })
     }
 
-    /// A thread that waits for a core (state R) or for the disk (state D) uses no CPU time, but it
-    /// has not finished its work.
+    /// Whether any thread is runnable (state R) or waiting for the disk (state D). Such a thread
+    /// may use no CPU time, although it has not finished its work.
     fn has_busy_thread(&self) -> Result<bool> {
         for thread in fs::read_dir(format!("/proc/{}/task", self.pid()))? {
             // The file is gone if the thread has just ended.
@@ -148,7 +148,8 @@ impl ChildProcess {
 
 impl Drop for ChildProcess {
     fn drop(&mut self) {
-        // SIGKILL also ends a process that is paused or hangs. An error means that it has ended.
+        // SIGKILL also ends a process that is paused or hangs. An error means that the process has
+        // already ended.
         let child = self.child.get_mut();
         let _ = child.kill();
         let _ = child.wait();

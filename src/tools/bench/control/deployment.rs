@@ -45,10 +45,11 @@ impl Deployment {
         }
         sidecar.wait_until_ready()?;
         send_in_batches(&mut sidecar.client(), requests)?;
-        Ok(Self { bearer_sockets, ..Self::load_calls(sidecar, size, shape)? })
+        let deployment = Self::load_calls(sidecar, size, shape)?;
+        Ok(Self { bearer_sockets, ..deployment })
     }
 
-    /// Loads the calls into a sidecar that has its bearers, once those are active.
+    /// Waits until the sidecar's bearers are active, and then loads the calls.
     pub fn load_calls(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
         tracing::info!(calls = shape.calls(), members = shape.members(), "loading a network");
         let mut network = Network::new(shape)?;

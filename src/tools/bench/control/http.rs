@@ -55,7 +55,8 @@ pub(super) struct Response {
 }
 
 impl Response {
-    /// Status 202 does not count, since it means that the change has not been applied.
+    /// Whether the request succeeded. Status 202 does not count, since it means that the change has
+    /// not been applied.
     pub fn is_success(&self) -> bool {
         matches!(self.status, 200 | 201 | 204)
     }
@@ -204,7 +205,10 @@ impl Connection {
             status.with_context(|| format!("{status_line:?} is not an HTTP status line"))?;
         let mut length = 0;
         let mut is_chunked = false;
-        while let Some((name, value)) = self.read_line()?.split_once(':') {
+        loop {
+            let line = self.read_line()?;
+            // The empty line after the headers has no colon.
+            let Some((name, value)) = line.split_once(':') else { break };
             match name {
                 "content-length" => length = value.trim().parse()?,
                 "transfer-encoding" => is_chunked = value.contains("chunked"),
@@ -221,7 +225,8 @@ impl Connection {
         loop {
             let length = usize::from_str_radix(&self.read_line()?, 16)?;
             body.extend(self.read_bytes(length)?);
-            ensure!(self.read_line()?.is_empty(), "a chunk of the response is malformed");
+            let rest_of_line = self.read_line()?;
+            ensure!(rest_of_line.is_empty(), "a chunk of the response is malformed");
             if length == 0 {
                 return Ok(body);
             }

@@ -27,7 +27,7 @@ pub(super) fn measure(
     results.record(figure, deployment.size, Reading { value: share * 100.0, samples: 1 });
 
     let probes = Probes::new(&deployment.sidecar, deployment.last_call_path());
-    let waits = probes.during(|| waiting::sleep(options.duration))?;
-    waits.record(Measure::Idle, "when idle", deployment.size, results);
+    let response_times = probes.during(|| waiting::sleep(options.duration))?;
+    response_times.record(Measure::Idle, "when idle", deployment.size, results);
     Ok(())
 }

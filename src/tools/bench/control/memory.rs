@@ -9,7 +9,8 @@ use anyhow::Result;
 
 const RESIDENT_TARGET_MIB: f64 = 120.0;
 const PEAK_TARGET_MIB: f64 = 180.0;
-/// The large network is ten times the size of the small one. The limit allows 20% more for noise.
+/// The target for a figure that grows with the network. The large network is ten times the size of
+/// the small one. The limit allows 20% more for noise.
 const LINEAR_GROWTH: Target = Target::RatioBelow(12.0);
 
 /// Labels a memory reading with the instance that was measured, and when.

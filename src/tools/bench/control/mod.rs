@@ -1,6 +1,9 @@
 //! The benchmark of the control plane. It starts real `mb2u run` processes and measures them from
 //! outside, through the HTTP API, signals, UDP on loopback and `/proc`. It can therefore measure
-//! another release too.
+//! another version of mb2u too.
+//!
+//! Each figure is measured on a small network and on one that is ten times as large. "National
+//! size" is 1,000 bearers, 10,000 calls and 200,000 members.
 
 mod addresses;
 mod batch;
@@ -86,7 +89,8 @@ const STANDALONE_MEASURES: &[Measure] = &[
 const CLUSTER_MEASURES: &[Measure] =
     &[Measure::Replication, Measure::StepDown, Measure::ClusterMemory, Measure::EtcdStall];
 
-/// A scenario that fails is recorded in the results, and the other scenarios still run.
+/// Runs the selected measures. A scenario that fails is recorded in the results, and the other
+/// scenarios still run.
 pub(crate) fn run(options: &Options) -> Result<Results> {
     waiting::catch_signals()?;
     // A directory that cannot be used would fail every scenario, so it is tried first.

@@ -35,6 +35,8 @@ impl Member {
 impl Shape {
     pub const NATIONAL_BEARERS: usize = 1000;
 
+    /// Returns a network whose large size is `scale` times national size, which is 1,000 bearers,
+    /// 10,000 calls and 200,000 members.
     pub fn national(scale: f64, size: Size) -> Self {
         let small_bearers = (scale * Self::NATIONAL_BEARERS as f64 / 10.0).round() as usize;
         let bearers = match size {
@@ -101,7 +103,7 @@ impl Shape {
             .map(move |position| self.member_at(self.bearer_of(call), position))
     }
 
-    /// Returns the user's membership of their `nth` call. `nth` must be below `calls_per_user`.
+    /// Returns the user's membership in their `nth` call. `nth` must be below `calls_per_user`.
     pub fn membership(self, user: usize, nth: usize) -> Member {
         let users_per_area = self.users() / self.bearers;
         self.member_at(user % self.bearers, user / self.bearers + nth * users_per_area)

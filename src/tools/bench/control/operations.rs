@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use std::ops::Range;
 use std::time::Duration;
 
-/// A round adds this many members before it removes them. A call of 4,000 stays within the limit on
-/// members.
+/// A round adds this many members before it removes them. The number is small enough that a call of
+/// 4,000 members stays within the sidecar's limit.
 const OPERATIONS_PER_ROUND: usize = 40;
 
 #[derive(Clone, Copy, PartialEq)]

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
+/// The pause between a probe's requests.
 const PAUSE: Duration = Duration::from_millis(5);
 /// The metrics of many bearers are costly to produce, so they are requested less often.
 const METRICS_PAUSE: Duration = Duration::from_millis(100);
@@ -37,8 +38,8 @@ impl Probe {
             if self.reconnects {
                 client = Client::new(&self.endpoint);
             }
-            let wait = self.get_until_success(&mut client, should_stop)?;
-            longest = longest.max(wait);
+            let response_time = self.get_until_success(&mut client, should_stop)?;
+            longest = longest.max(response_time);
             samples += 1;
             if should_stop.load(Relaxed) {
                 return Ok(Reading::milliseconds(longest, samples));
@@ -47,13 +48,15 @@ impl Probe {
         }
     }
 
+    /// Repeats the request until it succeeds, and returns the total time taken.
     fn get_until_success(&self, client: &mut Client, should_stop: &AtomicBool) -> Result<Duration> {
         let start = Instant::now();
         let mut stopped_at = None;
         while !client.can_get(&self.path) {
             check_timeout(start, &format!("GET {} to succeed", self.path))?;
             if should_stop.load(Relaxed) {
-                let overdue = stopped_at.get_or_insert_with(Instant::now).elapsed();
+                let event_end = *stopped_at.get_or_insert_with(Instant::now);
+                let overdue = event_end.elapsed();
                 ensure!(overdue < RECOVERY_TIMEOUT, "GET {} keeps failing", self.path);
             }
             thread::sleep(PAUSE);

@@ -74,6 +74,7 @@ fn wait_for_reactivation(deployment: &Deployment, open_tunnels: &AtomicUsize) ->
         deployment.sidecar.process.ensure_running()?;
         Ok(open_tunnels.load(Relaxed) >= bearers)
     })?;
+    // The restarted BM-SC opens its tunnels on higher addresses than before.
     let first_new_host = Range::BearersAfterRestart.host(0);
     wait_for("all bearers to become active again", Duration::from_millis(50), || {
         let status = deployment.sidecar.status()?;

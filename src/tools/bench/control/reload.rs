@@ -47,10 +47,10 @@ pub(super) fn measure(deployment: &Deployment, results: &mut Results) -> Result<
     };
     results.record(figure, deployment.size, Reading::milliseconds(cost.cpu_time, 1));
 
-    let waits = Probes::new(sidecar, deployment.last_call_path()).during(|| {
+    let response_times = Probes::new(sidecar, deployment.last_call_path()).during(|| {
         sidecar.process.signal(Signal::SIGHUP)?;
         waiting::sleep(cost.wall_time * 3 / 2)
     })?;
-    waits.record(Measure::Reload, "during SIGHUP", deployment.size, results);
+    response_times.record(Measure::Reload, "during SIGHUP", deployment.size, results);
     sidecar.process.wait_until_idle()
 }

@@ -1,4 +1,5 @@
-//! The benchmark's figures, each at two sizes and beside its target.
+//! The benchmark's figures, each at two network sizes and beside its target. "National size" is a
+//! network of 1,000 bearers, 10,000 calls and 200,000 members.
 
 use super::Options;
 use super::network::Shape;
@@ -116,7 +117,7 @@ impl Row {
         {
             self.ratio = Some(large.value / small.value);
         }
-        let national = self.large.filter(|_| is_national_size);
+        let national = if is_national_size { self.large } else { None };
         self.meets_target = match self.figure.target {
             Some(Target::RatioBelow(limit)) => self.ratio.map(|ratio| ratio < limit),
             Some(Target::AtMost(limit)) => national.map(|reading| reading.value <= limit),

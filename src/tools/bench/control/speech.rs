@@ -73,8 +73,8 @@ impl Speech {
         })
     }
 
-    /// Waits for new speech, and returns the longest gap on any bearer since this method last
-    /// returned.
+    /// Waits for new speech. Returns the longest gap on any bearer since the previous call, and
+    /// resets the measurement.
     pub fn take_longest_gap(&self) -> Result<Duration> {
         self.wait_for_new_speech()?;
         let mut longest = 0;
@@ -92,7 +92,8 @@ impl Speech {
         while !self.should_stop.load(Relaxed) {
             for (index, talker) in talkers.iter().enumerate() {
                 talker.send(packet_number)?;
-                talker.receive(&mut batch, &mut lock(&self.bearers)[index])?;
+                let mut arrivals = lock(&self.bearers);
+                talker.receive(&mut batch, &mut arrivals[index])?;
             }
             packet_number += 1;
             thread::sleep((PACKET_TIME * packet_number).saturating_sub(start.elapsed()));

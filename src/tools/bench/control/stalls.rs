@@ -16,8 +16,8 @@ use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
-/// Longer than the 3 s for which the sidecar waits for etcd, so that the stall covers both the
-/// wait and the timeout.
+/// The duration of a stall. It is longer than the 3 s for which the sidecar waits for etcd, so that
+/// the stall covers both the wait and the timeout.
 const STALL: Duration = Duration::from_secs(4);
 /// How long to wait for all threads of a process to be stopped or traced.
 const ONSET: Duration = Duration::from_millis(100);
@@ -46,14 +46,19 @@ pub(super) fn measure_disk(
         }
         // On SIGTERM, strace detaches and the delayed system call proceeds.
         let end_stall = || strace.signal(Signal::SIGTERM);
-        let waits = probe_during_stall(sidecar, deployment.last_call_path(), end_stall)?;
-        waits.record(Measure::DiskStall, "while the disk stalls", deployment.size, results);
+        let response_times = probe_during_stall(sidecar, deployment.last_call_path(), end_stall)?;
+        response_times.record(
+            Measure::DiskStall,
+            "while the disk stalls",
+            deployment.size,
+            results,
+        );
     }
     Ok(())
 }
 
-/// Starts strace. Returns once it has attached to the sidecar, or has exited because it is not
-/// permitted to.
+/// Starts strace. Returns once it has attached to the sidecar, or has exited because it lacks the
+/// permission to attach.
 fn delay_syncs(program: &Path, sidecar: &Sidecar, directory: &Path) -> Result<ChildProcess> {
     let mut command = Command::new(program);
     command.args(["-f", "-p", &sidecar.process.pid().to_string()]);
@@ -72,8 +77,8 @@ pub(super) fn measure_etcd(pair: &Pair, results: &mut Results) -> Result<()> {
     tracing::info!(pid = %active.process.pid(), "measuring a stall of etcd");
     pair.etcd.process.signal(Signal::SIGSTOP)?;
     let end_stall = || pair.etcd.process.signal(Signal::SIGCONT);
-    let waits = probe_during_stall(active, pair.deployment.last_call_path(), end_stall)?;
-    waits.record(Measure::EtcdStall, "while etcd stalls", pair.deployment.size, results);
+    let response_times = probe_during_stall(active, pair.deployment.last_call_path(), end_stall)?;
+    response_times.record(Measure::EtcdStall, "while etcd stalls", pair.deployment.size, results);
     Ok(())
 }
 

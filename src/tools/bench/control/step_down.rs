@@ -16,6 +16,7 @@ use std::time::Duration;
 struct Gaps {
     undisturbed: Duration,
     step_down: Duration,
+    /// The gap when an instance steps down immediately after becoming active.
     straight_back: Duration,
 }
 
@@ -27,18 +28,22 @@ pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> 
         speech.take_longest_gap()?;
         for _ in 0..options.rounds {
             pair.wait_until_idle()?;
-            gaps.undisturbed = gaps.undisturbed.max(speech.take_longest_gap()?);
+            let gap = speech.take_longest_gap()?;
+            gaps.undisturbed = gaps.undisturbed.max(gap);
 
             step_down(pair)?;
             pair.wait_until_idle()?;
-            gaps.step_down = gaps.step_down.max(speech.take_longest_gap()?);
+            let gap = speech.take_longest_gap()?;
+            gaps.step_down = gaps.step_down.max(gap);
 
             // The instance that steps down here becomes active again as soon as speech has resumed.
             step_down(pair)?;
-            gaps.step_down = gaps.step_down.max(speech.take_longest_gap()?);
+            let gap = speech.take_longest_gap()?;
+            gaps.step_down = gaps.step_down.max(gap);
             step_down(pair)?;
             pair.wait_until_idle()?;
-            gaps.straight_back = gaps.straight_back.max(speech.take_longest_gap()?);
+            let gap = speech.take_longest_gap()?;
+            gaps.straight_back = gaps.straight_back.max(gap);
         }
         Ok(())
     })?;
@@ -61,8 +66,8 @@ pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> 
     Ok(())
 }
 
-/// Returns once the other instance is active. The request is repeated while it is refused because
-/// the other instance is not standing by yet.
+/// Makes the active instance step down, and waits until the other instance is active. The request
+/// is refused until the other instance is standing by, so it is repeated.
 fn step_down(pair: &Pair) -> Result<()> {
     let Roles { active, standby } = pair.roles()?;
     let request = Request::new("POST", "/v1/cluster/step-down", Value::Null);
@@ -72,6 +77,7 @@ fn step_down(pair: &Pair) -> Result<()> {
         if matches!(response.status, 409 | 503) {
             let reason = String::from_utf8_lossy(&response.body);
             tracing::info!(%reason, "a step-down was refused");
+            // Stop asking if the other instance has become active anyway.
             return standby.is_ready();
         }
         response.ensure_success(request.method, &request.path)?;

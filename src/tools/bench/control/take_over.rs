@@ -10,7 +10,7 @@ pub(super) fn measure(deployment: &mut Deployment, results: &mut Results) -> Res
     tracing::info!(pid = %deployment.sidecar.process.pid(), "measuring a take-over");
     let mut wall_time = Duration::ZERO;
     let probes = Probes::new(&deployment.sidecar, deployment.last_call_path());
-    let waits = probes.during(|| {
+    let response_times = probes.during(|| {
         let start = Instant::now();
         deployment.sidecar.take_over()?;
         wall_time = start.elapsed();
@@ -25,6 +25,6 @@ pub(super) fn measure(deployment: &mut Deployment, results: &mut Results) -> Res
         target: None,
     };
     results.record(figure, deployment.size, Reading::milliseconds(wall_time, 1));
-    waits.record(Measure::TakeOver, "during a take-over", deployment.size, results);
+    response_times.record(Measure::TakeOver, "during a take-over", deployment.size, results);
     deployment.sidecar.process.wait_until_idle()
 }

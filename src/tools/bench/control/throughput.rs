@@ -16,7 +16,9 @@ const CONNECTIONS: usize = 32;
 
 /// Reports that each change a different member.
 struct Reports<'a> {
+    /// How many reports there are.
     available: usize,
+    /// Builds the report with the given number.
     request: &'a (dyn Fn(usize) -> Request + Sync),
     /// The listening status that each response must show.
     is_listening: bool,
@@ -33,24 +35,29 @@ pub(super) fn measure(
     let shape = network.shape;
     tracing::info!(pid = %sidecar.process.pid(), "measuring reports per second");
 
-    let departure = |user| network.not_listening_report(shape.membership(user, 0));
-    let departures = Reports { available: shape.users(), request: &departure, is_listening: false };
-    let departed = send_concurrently(&sidecar.api, &departures, options.duration)?;
+    let not_listening_report = |user| network.not_listening_report(shape.membership(user, 0));
+    let not_listening_reports =
+        Reports { available: shape.users(), request: &not_listening_report, is_listening: false };
+    let not_listening_rate =
+        send_concurrently(&sidecar.api, &not_listening_reports, options.duration)?;
     let description = "Rate of not-listening reports for all calls of a user";
-    results.record(figure("not_listening_reports", description), *size, departed);
+    results.record(figure("not_listening_reports", description), *size, not_listening_rate);
     sidecar.process.wait_until_idle()?;
 
-    let arrival = |number: usize| {
+    let listening_report = |number: usize| {
         let user = number / shape.calls_per_user;
         network.listening_report(shape.membership(user, number % shape.calls_per_user))
     };
-    let available = departed.samples * shape.calls_per_user;
-    let arrivals = Reports { available, request: &arrival, is_listening: true };
-    let arrived = send_concurrently(&sidecar.api, &arrivals, options.duration)?;
-    results.record(figure("listening_reports", "Rate of listening reports"), *size, arrived);
+    let available = not_listening_rate.samples * shape.calls_per_user;
+    let listening_reports = Reports { available, request: &listening_report, is_listening: true };
+    let listening_rate = send_concurrently(&sidecar.api, &listening_reports, options.duration)?;
+    results.record(figure("listening_reports", "Rate of listening reports"), *size, listening_rate);
 
     // Later measures expect every member to be listening.
-    send_in_batches(&mut sidecar.client(), (arrived.samples..available).map(arrival))?;
+    send_in_batches(
+        &mut sidecar.client(),
+        (listening_rate.samples..available).map(listening_report),
+    )?;
     sidecar.process.wait_until_idle()
 }
 
@@ -65,6 +72,7 @@ fn figure(name: &str, description: &str) -> Figure {
 }
 
 /// Sends the reports in order until they run out or `duration` has passed, and returns their rate.
+/// The reading's `samples` is the number of reports that were sent.
 fn send_concurrently(api: &Endpoint, reports: &Reports, duration: Duration) -> Result<Reading> {
     let next = AtomicUsize::new(0);
     let start = Instant::now();

@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use std::thread::{self, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
-/// The timeout for any one step. It is long, so that a slow release of mb2u can still be measured.
+/// The timeout for any one step. It is long, so that a slow version of mb2u can still be measured.
 const TIMEOUT: Duration = Duration::from_secs(300);
 /// The longest that a thread blocks before it checks for a signal.
 pub(super) const SIGNAL_CHECK_INTERVAL: Duration = Duration::from_millis(100);

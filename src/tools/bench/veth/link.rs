@@ -41,6 +41,7 @@ pub(in crate::tools::bench) struct Link {
     /// The end of the link in the relay's network namespace.
     pub relay_end: End,
     pub generator_end: End,
+    /// The NAPI kernel thread that receives at the relay's end.
     pub kernel_thread: Pid,
 }
 
@@ -50,20 +51,22 @@ impl Link {
     pub fn new(relay_core: usize, generator_core: Option<usize>) -> Result<Self> {
         // The kernel thread is found by its name, which has space for seven characters of the
         // interface's name.
-        let [name, generator_name] =
+        let [relay_name, generator_name] =
             ["m", "f"].map(|end| format!("{end}{:06x}", std::process::id()));
-        let (relay_end, generator_end) = (Namespace::new()?, Namespace::new()?);
-        relay_end
-            .run(|| add_pair(&name, &generator_name, &generator_end))
+        let relay_namespace = Namespace::new()?;
+        let generator_namespace = Namespace::new()?;
+        relay_namespace
+            .run(|| add_pair(&relay_name, &generator_name, &generator_namespace))
             .context("cannot make a veth pair")?;
-        // A veth queues received frames and polls for them with NAPI only if its peer has TSO off
-        // and it has GRO on.
-        let generator_end =
-            End::bring_up(generator_end, &generator_name, BMSC, (Offload::TcpSegmentation, false))?;
-        let relay_end = End::bring_up(relay_end, &name, RELAY, (Offload::GenericReceive, true))?;
+        // A veth queues received frames and polls for them with NAPI only if it has GRO on and its
+        // peer has TSO off.
+        let tso_off = (Offload::TcpSegmentation, false);
+        let gro_on = (Offload::GenericReceive, true);
+        let generator_end = End::bring_up(generator_namespace, &generator_name, BMSC, tso_off)?;
+        let relay_end = End::bring_up(relay_namespace, &relay_name, RELAY, gro_on)?;
         relay_end
             .namespace
-            .run(|| Ok(sys::turn_off_vlan_stripping(&name)?))
+            .run(|| Ok(sys::turn_off_vlan_stripping(&relay_name)?))
             .context("cannot turn off VLAN offload, as AF_XDP requires")?;
         let kernel_thread = relay_end.receive_on(relay_core)?;
         if let Some(core) = generator_core {
@@ -99,7 +102,7 @@ impl End {
         namespace: Namespace,
         name: &str,
         address: Ipv4Addr,
-        (offload, is_on): (Offload, bool),
+        (offload, is_enabled): (Offload, bool),
     ) -> Result<Self> {
         let (index, mac) = namespace.run(|| {
             let mut netlink = Netlink::open()?;
@@ -115,8 +118,9 @@ impl End {
             request.header.flags = LinkFlags::Up;
             request.header.change_mask = LinkFlags::Up;
             netlink.request(RouteNetlinkMessage::SetLink(request), 0)?;
-            sys::set_offload(name, offload, is_on)?;
-            Ok((link.header.index, sys::mac_of(&link).context("the veth link has no MAC address")?))
+            sys::set_offload(name, offload, is_enabled)?;
+            let mac = sys::mac_of(&link).context("the veth link has no MAC address")?;
+            Ok((link.header.index, mac))
         })?;
         Ok(Self { namespace, name: name.into(), index, mac })
     }
@@ -156,11 +160,11 @@ fn route_members() -> Result<()> {
     Ok(())
 }
 
-fn add_pair(name: &str, generator_name: &str, generator_end: &Namespace) -> Result<()> {
+fn add_pair(name: &str, generator_name: &str, generator_namespace: &Namespace) -> Result<()> {
     let (mut request, mut peer) = (LinkMessage::default(), LinkMessage::default());
     peer.attributes = vec![
         LinkAttribute::IfName(generator_name.into()),
-        LinkAttribute::NetNsFd(generator_end.descriptor()),
+        LinkAttribute::NetNsFd(generator_namespace.descriptor()),
     ];
     let peer = LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(peer)));
     request.attributes = vec![
@@ -172,7 +176,7 @@ fn add_pair(name: &str, generator_name: &str, generator_end: &Namespace) -> Resu
 }
 
 /// Turns on threaded NAPI through sysfs. A sysfs mount shows the interfaces of the network
-/// namespace that mounted it, so a new one is mounted, which only this thread sees.
+/// namespace that mounted it, so this mounts a new sysfs, visible only to the calling thread.
 fn enable_threaded_napi(name: &str) -> Result<()> {
     const NOTHING: Option<&str> = None;
     unshare(CloneFlags::CLONE_NEWNS)?;

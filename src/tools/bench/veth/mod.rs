@@ -39,10 +39,10 @@ pub(super) struct VethEndpoints {
 }
 
 impl VethEndpoints {
-    pub fn open(link: &Link, audience: Topology) -> Result<Self> {
+    pub fn open(link: &Link, topology: Topology) -> Result<Self> {
         let open = || {
-            let last_kept = port(BMSC, audience.last_sink_to_read().number()).port();
-            let mut filter = CountingFilter::load(last_kept, super::sidecar::CONTROL_MKI)?;
+            let last_port_to_read = port(BMSC, topology.last_sink_to_read().number()).port();
+            let mut filter = CountingFilter::load(last_port_to_read, super::sidecar::CONTROL_MKI)?;
             let queue = Queue::bind(link.generator_end.index, 0, RINGS)?;
             filter.program.set_queue(0, Some(queue.descriptor()))?;
             filter.program.attach(link.generator_end.index, None)?;
@@ -67,6 +67,7 @@ impl TrafficEndpoints for VethEndpoints {
     }
 
     fn address_of(&self, sink: Sink, host: usize) -> SocketAddr {
+        // Host 0 is the BM-SC. The port identifies the sink.
         let member = Ipv4Addr::from_bits(MEMBERS.to_bits() + host as u32);
         port(if host == 0 { BMSC } else { member }, sink.number())
     }
@@ -89,9 +90,9 @@ impl TrafficEndpoints for VethEndpoints {
             let payload = &bytes[range.clone()];
             self.path.source = self.talker(*call);
             self.path.destination = listen[*call];
-            if payload.len() > self.path.longest_payload()
-                || !self.queue.push(&self.path.headers(payload), payload)
-            {
+            let fits_mtu = payload.len() <= self.path.longest_payload();
+            let is_queued = fits_mtu && self.queue.push(&self.path.headers(payload), payload);
+            if !is_queued {
                 return Err(io::Error::other(
                     "cannot send on the veth link: a packet exceeds the MTU, or the send queue is full",
                 ));
@@ -102,7 +103,7 @@ impl TrafficEndpoints for VethEndpoints {
         Ok(())
     }
 
-    fn read_some(&mut self, _: bool, on_datagram: OnDatagram) -> io::Result<Nanos> {
+    fn read_some(&mut self, _is_behind: bool, on_datagram: OnDatagram) -> io::Result<Nanos> {
         let boot = sys::unix_time_at_boot();
         let count = self.queue.receive(|frame| {
             let datagram = frame::parse(frame);
