@@ -5,25 +5,34 @@ use crate::pipeline::BroadcastDrop;
 use crate::runtime::Handle;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 /// The drop reasons that are part of normal operation, and are not logged.
 const ROUTINE: [&str; 5] =
     ["duplicate", "no_procedure", "floor_request", "no_subchannel", "keepalive"];
-/// The most pairs of a call and an area that get a log line of their own in one check.
-const MAX_LINES_OF_MISSES: usize = 10;
+/// How many combinations of call, area and reason get a log line of their own in one check.
+const MAX_BROADCAST_DROP_LINES: usize = 10;
 
-#[derive(Default)]
 pub(super) struct LossLog {
     /// The total for each reason at the previous check.
     totals: BTreeMap<&'static str, u64>,
+    /// When the previous check was made. A reload postpones the next check, so the interval is measured.
+    checked_at: Instant,
 }
 
 impl LossLog {
+    pub fn new() -> Self {
+        Self { totals: BTreeMap::new(), checked_at: Instant::now() }
+    }
+
     /// Logs the packets that have been lost since the previous check.
     pub fn log_new_losses(&mut self, handle: &Handle) {
-        let (Ok(live), Ok(misses)) = (handle.status(false), handle.take_misses()) else {
-            return;
-        };
+        let with_conversations = false;
+        let Ok(live) = handle.status(with_conversations) else { return };
+        // Taking the drops resets their counts, so they are taken only once the status is at hand.
+        let Ok(broadcast_drops) = handle.take_misses() else { return };
+        let seconds = self.checked_at.elapsed().as_secs();
+        self.checked_at = Instant::now();
         let status = live.pipeline;
         let lost_on_bearers = status.bearers.values().flat_map(|bearer| bearer.lost.values());
         let mut totals = status.dropped;
@@ -39,22 +48,22 @@ impl LossLog {
             let previous = self.totals.insert(reason, total).unwrap_or(0);
             let packets = total.saturating_sub(previous);
             if packets > 0 {
-                tracing::warn!(reason, packets, "{}", describe(reason));
+                tracing::warn!(reason, packets, "in the last {seconds} s, {}", describe(reason));
             }
         }
-        log_misses(misses);
+        log_broadcast_drops(broadcast_drops, seconds);
     }
 }
 
-/// Returns the log message for a reason. The line's `packets` field counts the losses since the previous check.
+/// Returns the part of a reason's log message that follows "in the last 10 s,". The count is in the `packets` field.
 fn describe(reason: &str) -> &'static str {
     match reason {
         "loop" => {
-            "dropped packets that a call had sent to a member and that looped back to the call; \
-             check the members' addresses of each call whose status shows `loop`"
+            "mb2u dropped a call's own unicast packets that looped back to the call; \
+             find the call whose status shows `loop`, and correct its members' addresses"
         }
         "floor_messages_over_limit" => {
-            "ignored floor messages because their datagram had more than eight; \
+            "mb2u ignored floor messages because their datagram had more than eight; \
              make the server send at most eight per datagram"
         }
         "shed" => {
@@ -65,64 +74,72 @@ fn describe(reason: &str) -> &'static str {
             "an overloaded worker shed datagrams for members; see `unicast_shed` in each call's status"
         }
         "unknown_sender" => {
-            "dropped packets from an unknown sender; check `from` in the calls that listen on the port"
+            "mb2u dropped packets from an unknown sender; check `from` in the calls that listen on the port"
         }
         "malformed" => {
-            "dropped packets that are not valid RTP or RTCP; check what is sent to the calls' ports"
+            "mb2u dropped packets that are not valid RTP or RTCP; check what is sent to the calls' ports"
         }
-        "truncated" => "dropped packets that were too long for the receive buffer",
+        "truncated" => "mb2u dropped packets that were too long for the receive buffer",
         "authentication" => {
-            "dropped floor control that failed authentication; check that `floor_key_in` is the server's key"
+            "mb2u dropped floor control that failed authentication; check that `floor_key_in` is the server's key"
         }
-        "oversize" => "dropped packets that are too long for the bearer's `mtu`",
+        "oversize" => "mb2u dropped packets that are too long for the bearer's `mtu`",
         "over_rate" => {
-            "dropped packets beyond a call's admitted rate, on a bearer with no spare bandwidth; \
+            "mb2u dropped packets beyond a call's admitted rate, on a bearer with no spare bandwidth; \
              check the call's `payload_kbps` and `packet_ms`"
         }
         "key_exhausted" => {
-            "dropped packets because their key has no reserved index left; \
-             replace the key, or check that the state can be stored"
+            "mb2u dropped packets because no SRTP or SRTCP index was available to encrypt them; \
+             replace the key if the status shows it as used up, \
+             and otherwise check that mb2u can write to its state directory or to etcd"
         }
         "too_many_talkers" => {
-            "dropped packets because an encrypted call had too many SSRCs or stream restarts within a second"
+            "mb2u dropped packets because an encrypted call had too many SSRCs or stream restarts within a second"
         }
         "queue_full" => {
-            "dropped packets because the queue to another worker was full; that worker is overloaded"
+            "mb2u dropped packets because the queue to another worker was full; that worker is overloaded"
         }
         "stale" => {
-            "dropped media that had waited longer than `stale_ms`; the process was paused or is overloaded"
+            "mb2u dropped media that had waited longer than `stale_ms`; the process was paused or is overloaded"
         }
         "kernel_dropped" => {
             "the kernel dropped packets before mb2u could read them; check the CPU load and net.core.rmem_max"
         }
         "handoff_lost" => {
-            "lost packets that were forwarded to another worker, which was behind or had no subchannel for them"
+            "packets were lost between two worker threads, because the receiving worker was overloaded \
+             or had no subchannel for them; check the CPU load of the workers"
         }
-        "unicast_lost" => "could not encrypt or send unicast datagrams for members, or Floor Acks",
+        "unicast_lost" => {
+            "mb2u could not encrypt or could not send some unicast datagrams (to members, or Floor Acks to the \
+             server); check the members' addresses and routes, and look for `key_exhausted` events"
+        }
         "bearer_lost" => {
-            "could not send datagrams to the BM-SC; see `lost` in each bearer's status"
+            "mb2u could not send datagrams to the BM-SC; see `lost` in each bearer's status"
         }
-        _ => "dropped packets; see `dropped` in the status",
+        _ => "mb2u dropped packets; see `dropped` in the status",
     }
 }
 
-fn log_misses(mut misses: Vec<BroadcastDrop>) {
-    misses.sort_by_key(|miss| Reverse(miss.packets));
-    let others = misses.split_off(misses.len().min(MAX_LINES_OF_MISSES));
-    for BroadcastDrop { call, area, reason, packets } in misses {
+/// Logs the largest counts of `drops` one by one, and then the sum of the remaining counts.
+fn log_broadcast_drops(mut drops: Vec<BroadcastDrop>, seconds: u64) {
+    drops.sort_by_key(|entry| Reverse(entry.packets));
+    let remaining = drops.split_off(drops.len().min(MAX_BROADCAST_DROP_LINES));
+    for BroadcastDrop { call, area, reason, packets } in drops {
         let reason = reason.name();
         tracing::warn!(
             ?call,
             ?area,
             reason,
             packets,
-            "packets of a call were not broadcast in an area"
+            "in the last {seconds} s, packets of this call were not broadcast in this area"
         );
     }
-    if !others.is_empty() {
+    if !remaining.is_empty() {
         tracing::warn!(
-            packets = others.iter().map(|miss| miss.packets).sum::<u64>(),
-            "packets of other calls were also not broadcast; see `not_broadcast` in the status"
+            packets = remaining.iter().map(|entry| entry.packets).sum::<u64>(),
+            "in the last {seconds} s, further packets were not broadcast, besides the {MAX_BROADCAST_DROP_LINES} \
+             largest counts that were logged by call, area and reason; \
+             see `not_broadcast` in each conversation's status"
         );
     }
 }

@@ -57,12 +57,16 @@ impl Run {
         super::panics::exit_on_panic();
         if self.config.is_none() && Path::new(DEFAULT_CONFIG_FILE).exists() {
             tracing::warn!(
-                "{DEFAULT_CONFIG_FILE} is in the current directory, but is not read; to use it, give --config {DEFAULT_CONFIG_FILE}"
+                "{DEFAULT_CONFIG_FILE} is in the current directory, but is not read; \
+                 to use it, give --config {DEFAULT_CONFIG_FILE}"
             );
         }
-        let config = match self.take_over {
-            true => load_when_stable(self.config.as_deref(), true, || self.load())?,
-            false => self.load()?,
+        let config = if self.take_over {
+            // The take-over itself decides about an empty file, because that depends on the old process's file.
+            let may_be_blank = true;
+            load_when_stable(self.config.as_deref(), may_be_blank, || self.load())?
+        } else {
+            self.load()?
         };
         if let Some(warning) = config.runtime.warning() {
             tracing::warn!("{warning}");
@@ -77,51 +81,58 @@ impl Run {
         let upkeep_thread = IdleThread::start("mb2u-upkeep")?;
         let (mut sidecar, server, upgrade_socket) = self.start(config)?;
         let applied = AppliedConfig { is_blank, api, cluster, access: server.access.clone() };
-        let (reload, reloads) = bounded(1);
-        let (end, endings) = unbounded();
+        let (request_reload, reload_requests) = bounded(1);
+        let (request_exit, exit_requests) = unbounded();
         let handle = sidecar.handle.clone();
         let server = Arc::new(Mutex::new(server));
         let _control_socket = ControlSocketGuard(server.clone());
         if let Some(upgrade_socket) = upgrade_socket {
             let handle = handle.clone();
-            let end = end.clone();
+            let request_exit = request_exit.clone();
             take_over_thread.run(move || {
                 let new_process =
                     take_over::serve_until_taken_over(&upgrade_socket, &handle, &server);
                 // Sending fails only if the process is exiting anyway.
-                let _ = end.send(ExitReason::TakenOverBy(new_process));
+                let _ = request_exit.send(ExitReason::TakenOverBy(new_process));
             });
         }
         // The number of SIGHUPs that no reload has served yet. After a take-over, they go to the new process.
         let pending_sighups = Arc::new(AtomicUsize::new(0));
-        let received = pending_sighups.clone();
-        let served = pending_sighups.clone();
-        signals_thread.run(move || handle_signals(signals, (&reload, &received), &end));
-        upkeep_thread.run(move || self.run_upkeep(&handle, (&reloads, &served), applied));
+        let sighups = pending_sighups.clone();
+        signals_thread
+            .run(move || handle_signals(signals, &request_reload, &sighups, &request_exit));
+        let sighups = pending_sighups.clone();
+        upkeep_thread.run(move || self.run_upkeep(&handle, &reload_requests, &sighups, applied));
         tracing::info!(version = env!("CARGO_PKG_VERSION"), ?control_socket, "ready");
         notify(&[NotifyState::Ready]);
-        let first = loop {
-            match endings.recv_timeout(Sidecar::CHECK_EVERY) {
-                Ok(ending) => break ending,
+        let first_reason = loop {
+            match exit_requests.recv_timeout(Sidecar::CHECK_EVERY) {
+                Ok(reason) => break reason,
                 Err(_) => sidecar.check()?,
             }
             notify(&[NotifyState::Watchdog]);
         };
-        let is_to_stop = matches!(first, ExitReason::Stop);
-        if is_to_stop {
+        let was_asked_to_stop = matches!(first_reason, ExitReason::Stop);
+        if was_asked_to_stop {
             notify(&[NotifyState::Stopping]);
-            if sidecar.stop()? {
+            let has_stopped = sidecar.stop()?;
+            if has_stopped {
                 tracing::info!("stopped");
                 return Ok(());
             }
         }
-        let new_process = [first].into_iter().chain(&endings).find_map(|ending| match ending {
+        // A new process has taken over. If a request to stop came first, wait for the take-over thread's report.
+        let mut reasons = [first_reason].into_iter().chain(&exit_requests);
+        let new_process = reasons.find_map(|reason| match reason {
             ExitReason::TakenOverBy(new_process) => Some(new_process),
             ExitReason::Stop => None,
         });
+        let has_pending_reload = pending_sighups.load(SeqCst) > 0;
+        // A take-over is reported only once, so anything that is still queued is a request to stop.
+        let has_pending_stop = was_asked_to_stop || !exit_requests.is_empty();
         let signals = [
-            (pending_sighups.load(SeqCst) > 0).then_some(Signal::SIGHUP),
-            (is_to_stop || !endings.is_empty()).then_some(Signal::SIGTERM),
+            has_pending_reload.then_some(Signal::SIGHUP),
+            has_pending_stop.then_some(Signal::SIGTERM),
         ];
         if let Some(new_process) = new_process {
             redirect_to_new_process(new_process, signals);
@@ -129,13 +140,16 @@ impl Run {
         Ok(())
     }
 
+    /// Takes over from the running sidecar if `--take-over` was given and there is one, and otherwise starts normally.
     fn start(&self, config: Config) -> Result<(Sidecar, Server, Option<UpgradeSocket>)> {
-        let home = match self.take_over.then(|| take_over::take_over(&config)).transpose()? {
+        let outcome = if self.take_over { Some(take_over::take_over(&config)?) } else { None };
+        let store = match outcome {
             Some(Outcome::Succeeded(parts)) => {
                 let (sidecar, server, upgrade_socket) = *parts;
                 return Ok((sidecar, server, Some(upgrade_socket)));
             }
             Some(Outcome::OldProcessExited) => return Err(new_process::restart_without_take_over()),
+            // The old process is running but was not found, so it must be using another state directory.
             Some(Outcome::NoOldProcess(_)) if new_process::is_started_by_old_process() => {
                 bail!("cannot take over: state_dir changes only with a restart")
             }
@@ -143,11 +157,11 @@ impl Run {
             None => StateStore::open(&config)?,
         };
         let mut server = Server::bind(&control_socket_path(&config.runtime)?, &config, None)?;
-        let upgrade_socket = UpgradeSocket::open(&home.directory).inspect_err(
+        let upgrade_socket = UpgradeSocket::open(&store.directory).inspect_err(
             |error| tracing::warn!(%error, "cannot open the upgrade socket, so no other process can take over \
                 from this one"),
         );
-        let sidecar = Sidecar::start(config, &home)?;
+        let sidecar = Sidecar::start(config, &store)?;
         server.start(&sidecar.handle)?;
         Ok((sidecar, server, upgrade_socket.ok()))
     }
@@ -157,13 +171,15 @@ impl Run {
     fn run_upkeep(
         &self,
         handle: &Handle,
-        (reloads, pending_sighups): (&Receiver<()>, &AtomicUsize),
+        reload_requests: &Receiver<()>,
+        pending_sighups: &AtomicUsize,
         mut applied: AppliedConfig,
     ) {
-        let mut losses = LossLog::default();
+        let mut losses = LossLog::new();
         loop {
-            match reloads.recv_timeout(LOSS_LOG_INTERVAL) {
+            match reload_requests.recv_timeout(LOSS_LOG_INTERVAL) {
                 Ok(()) => {
+                    // A SIGHUP that arrives during the reload stays pending, because the file may have changed again.
                     let sighups = pending_sighups.load(SeqCst);
                     self.reload(handle, &mut applied);
                     pending_sighups.fetch_sub(sighups, SeqCst);
@@ -178,11 +194,12 @@ impl Run {
         notify(&Vec::from_iter(
             [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
         ));
-        let loaded = load_when_stable(self.config.as_deref(), applied.is_blank, || self.load())
+        let may_be_blank = applied.is_blank;
+        let outcome = load_when_stable(self.config.as_deref(), may_be_blank, || self.load())
             .and_then(|config| applied.apply(config, handle))
             .map_err(|error| error.to_string());
-        handle.set_reload_error(loaded.as_ref().err().cloned());
-        match loaded {
+        handle.set_reload_error(outcome.as_ref().err().cloned());
+        match outcome {
             Ok(changes) => tracing::info!(changes, "configuration reloaded"),
             Err(error) => {
                 tracing::error!(error, "reload refused; the old configuration remains in use")
@@ -205,18 +222,19 @@ impl Drop for ControlSocketGuard {
 /// The loop of the signals thread: turns each signal into a reload, a take-over or a stop.
 fn handle_signals(
     mut signals: Signals,
-    (reload, pending_sighups): (&Sender<()>, &AtomicUsize),
-    end: &Sender<ExitReason>,
+    request_reload: &Sender<()>,
+    pending_sighups: &AtomicUsize,
+    request_exit: &Sender<ExitReason>,
 ) {
     for signal in signals.forever() {
         match signal {
             SIGHUP => {
                 pending_sighups.fetch_add(1, SeqCst);
                 // If a reload is already queued, it serves this signal too.
-                let _ = reload.try_send(());
+                let _ = request_reload.try_send(());
             }
             SIGUSR2 => new_process::spawn(|status| notify(&[NotifyState::Status(status)])),
-            _ => drop(end.send(ExitReason::Stop)),
+            _ => drop(request_exit.send(ExitReason::Stop)),
         }
     }
 }
@@ -227,7 +245,8 @@ fn redirect_to_new_process(new_process: Pid, signals: [Option<Signal>; 2]) {
     notify(&[NotifyState::MainPid(new_process.as_raw() as u32), NotifyState::Status("")]);
     for signal in signals.into_iter().flatten() {
         // A process in another PID namespace has ID 0 here, and `kill` would then signal this process's own group.
-        let is_passed = new_process.as_raw() > 0 && kill(new_process, signal).is_ok();
+        let is_visible = new_process.as_raw() > 0;
+        let is_passed = is_visible && kill(new_process, signal).is_ok();
         tracing::info!(%signal, is_passed, "a signal for the new process arrived during the take-over");
     }
 }
