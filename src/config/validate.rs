@@ -3,8 +3,8 @@
 use super::rules::MembersToCheck;
 use super::values::{Compression, Endpoint, Multiplex, Secret, System};
 use super::{
-    ApiConfig, BearerConfig, CallConfig, ClusterConfig, KeyConfig, Mb2cConfig, Problem, Runtime,
-    Timers, limits,
+    ApiConfig, BearerConfig, CallConfig, ClusterConfig, KeyConfig, Mb2cConfig, MemberConfig,
+    Problem, Runtime, Timers, limits,
 };
 use std::fmt::Display;
 use std::net::{Ipv6Addr, SocketAddr};
@@ -12,6 +12,7 @@ use std::ops::RangeInclusive;
 
 const DAY_MS: u32 = 86_400_000;
 
+/// Refuses `field` with the message `remedy`, unless the condition `holds`.
 fn require(holds: bool, field: &str, remedy: &str) -> Result<(), Problem> {
     if holds { Ok(()) } else { Err(Problem::new(field, remedy)) }
 }
@@ -25,6 +26,18 @@ fn within<T: PartialOrd + Display>(
     if range.contains(&value) { Ok(()) } else { Err(Problem::new(field, remedy())) }
 }
 
+/// Refuses a list that has more than `max` entries.
+fn at_most_entries(field: &str, entries: usize, max: usize) -> Result<(), Problem> {
+    if entries <= max {
+        return Ok(());
+    }
+    Err(Problem::new(
+        field,
+        format!("the list has too many entries ({entries}); list at most {max}"),
+    ))
+}
+
+/// Checks the length of a name or a group ID.
 pub(super) fn name(field: &str, name: &str) -> Result<(), Problem> {
     let fits = (1..=limits::NAME_OCTETS).contains(&name.len());
     require(fits, field, "a name or a group ID must have 1 to 255 octets")
@@ -54,12 +67,12 @@ impl Runtime {
             "stale_ms",
             "media may wait up to `batch_us` for batching; write a longer time than that, or 0",
         )?;
-        let is_a_name = |name: &str| {
+        let is_interface_name = |name: &str| {
             (1..=15).contains(&name.len())
                 && !name.contains(|letter: char| letter.is_whitespace() || "/:\0".contains(letter))
         };
         require(
-            self.xdp_interface.as_deref().is_none_or(is_a_name),
+            self.xdp_interface.as_deref().is_none_or(is_interface_name),
             "xdp_interface",
             "write an interface's name as `ip link` shows it, of 1 to 15 octets",
         )?;
@@ -114,21 +127,21 @@ impl ClusterConfig {
             name("instance", instance)?;
         }
         within("lease_s", self.lease_s, 1..=60)?;
-        let with_tls = self.etcd.iter().filter(|url| url.starts_with("https")).count();
+        let https_urls = self.etcd.iter().filter(|url| url.starts_with("https")).count();
         require(
-            [0, self.etcd.len()].contains(&with_tls),
+            [0, self.etcd.len()].contains(&https_urls),
             "etcd",
             "use https for all URLs or for none",
         )?;
-        let has_files = self.ca_file.is_some() || self.cert_file.is_some();
+        let has_certificates = self.ca_file.is_some() || self.cert_file.is_some();
         require(
-            with_tls > 0 || !has_files,
+            https_urls > 0 || !has_certificates,
             "etcd",
             "the certificates would go unused with http; write https URLs",
         )?;
         let remedy = "this key is required with https; name the file of the CA certificate that signed etcd's \
             certificate";
-        require(with_tls == 0 || self.ca_file.is_some(), "ca_file", remedy)?;
+        require(https_urls == 0 || self.ca_file.is_some(), "ca_file", remedy)?;
         let both = "a client's certificate needs both `cert_file` and `key_file`; add this one";
         require(self.cert_file.is_none() || self.key_file.is_some(), "key_file", both)?;
         require(self.key_file.is_none() || self.cert_file.is_some(), "cert_file", both)?;
@@ -172,30 +185,34 @@ impl Timers {
     }
 }
 
+/// Checks that a secret is present and that its length `fits`. `size` describes the valid lengths for the message.
+fn check_secret(
+    field: &str,
+    secret: Option<&Secret>,
+    fits: fn(usize) -> bool,
+    size: &str,
+) -> Result<(), Problem> {
+    let Some(Secret(octets)) = secret else {
+        return Err(Problem::new(field, format!("this key is required; add {size} octets in hex")));
+    };
+    let len = octets.len();
+    if fits(len) {
+        return Ok(());
+    }
+    Err(Problem::new(field, format!("the value has {len} octets; write {size}")))
+}
+
 impl KeyConfig {
     pub(super) fn validate(&self) -> Result<(), Problem> {
+        // A key with a key file is validated once that file has been read.
         if self.unread.is_some() {
             return Ok(());
         }
-        let sized =
-            |field, secret: &Option<Secret>, fits: &dyn Fn(usize) -> bool, size: &str| match secret
-                .as_ref()
-                .map(|secret| secret.0.len())
-            {
-                None => Err(Problem::new(
-                    field,
-                    format!("this key is required; add {size} octets in hex"),
-                )),
-                Some(len) if fits(len) => Ok(()),
-                Some(len) => {
-                    Err(Problem::new(field, format!("the value has {len} octets; write {size}")))
-                }
-            };
         let mki_fits = self.mki.as_ref().is_none_or(|mki| mki.0.len() <= 128);
         require(mki_fits, "mki", "write at most 128 octets")?;
         if self.key.is_none() && self.rand.is_none() {
-            sized("master_key", &self.master_key, &|len| len == 16, "16")?;
-            sized("master_salt", &self.master_salt, &|len| len == 12, "12")?;
+            check_secret("master_key", self.master_key.as_ref(), |len| len == 16, "16")?;
+            check_secret("master_salt", self.master_salt.as_ref(), |len| len == 12, "12")?;
             let derived_only = "this field applies only to a key given as `key` and `rand`; remove it, or use `mki`";
             require(self.id.is_none(), "id", derived_only)?;
             require(self.cs_id.is_none(), "cs_id", derived_only)?;
@@ -204,8 +221,8 @@ impl KeyConfig {
         let one_form = "give either `master_key` and `master_salt`, or `key`, `rand` and `id`";
         require(self.master_key.is_none(), "master_key", one_form)?;
         require(self.master_salt.is_none(), "master_salt", one_form)?;
-        sized("key", &self.key, &|len| len == 16 || len == 32, "16 or 32")?;
-        sized("rand", &self.rand, &|len| (16..=255).contains(&len), "16 to 255")?;
+        check_secret("key", self.key.as_ref(), |len| len == 16 || len == 32, "16 or 32")?;
+        check_secret("rand", self.rand.as_ref(), |len| (16..=255).contains(&len), "16 to 255")?;
         let id = self
             .id_number()
             .ok_or_else(|| Problem::new("id", "write the key's ID, 4 octets in hex"))?;
@@ -228,7 +245,11 @@ impl KeyConfig {
 
 impl BearerConfig {
     pub(super) fn validate(&self) -> Result<(), Problem> {
-        if self.mb2c.is_some() { self.validate_request() } else { self.validate_activated() }?;
+        if self.mb2c.is_some() {
+            self.validate_request()?;
+        } else {
+            self.validate_activated()?;
+        }
         self.validate_announcement()?;
         name("area", &self.area)?;
         within("audio_m_line", self.audio_m_line, 1..=15)?;
@@ -275,6 +296,7 @@ impl BearerConfig {
         let required = "this key is required with `mb2c`; add it";
         require(!self.service_areas.is_empty(), "service_areas", required)?;
         require(self.gbr_kbps.is_some(), "gbr_kbps", required)?;
+        // MB2-C carries the rate in bit/s, as a 32-bit number.
         within("gbr_kbps", self.gbr_kbps.unwrap_or(1), 1..=u32::MAX / 1000)
     }
 
@@ -300,30 +322,36 @@ impl BearerConfig {
     }
 
     fn validate_addresses(&self) -> Result<(), Problem> {
-        let same =
+        let remedy =
             "its IP version differs from that of `source`; use one version inside the bearer";
         require(
             self.general_purpose.0.is_ipv4() == self.source.is_ipv4(),
             "general_purpose",
-            same,
+            remedy,
         )?;
         require(
             self.subchannel_address.is_ipv4() == self.source.is_ipv4(),
             "subchannel_address",
-            same,
+            remedy,
         )?;
         let Some(bmsc) = self.tunnel() else { return Ok(()) };
         require(!bmsc.ip().is_unspecified(), "bmsc", "write the BM-SC's own address")?;
-        let same = self.outer_source.is_none_or(|source| source.is_ipv4() == bmsc.is_ipv4());
-        require(same, "outer_source", "its IP version differs from that of `bmsc`; use one version")
+        let has_same_version =
+            self.outer_source.is_none_or(|source| source.is_ipv4() == bmsc.is_ipv4());
+        require(
+            has_same_version,
+            "outer_source",
+            "its IP version differs from that of `bmsc`; use one version",
+        )
     }
 
     /// Refuses subchannel layouts in which a handset could not tell the streams apart.
     fn validate_subchannels(&self) -> Result<(), Problem> {
-        let (ports, general) = (self.subchannel_ports, self.general_purpose.0);
+        let ports = self.subchannel_ports;
+        let Endpoint(general_purpose) = self.general_purpose;
         require(
-            general.ip() != self.subchannel_address
-                || !(ports.first..=ports.last).contains(&general.port()),
+            general_purpose.ip() != self.subchannel_address
+                || !(ports.first..=ports.last).contains(&general_purpose.port()),
             "subchannel_ports",
             "the range includes the port of the general purpose subchannel; \
              change either the range or `general_purpose`",
@@ -347,25 +375,25 @@ impl BearerConfig {
 }
 
 impl CallConfig {
+    /// Validates the call without its members' own fields. `live` is whether the call receives from real sockets.
     pub(super) fn validate(&self, live: bool) -> Result<(), Problem> {
         name("group", &self.group)?;
-        within("areas", self.areas.len(), 0..=limits::AREAS_OF_A_CALL)?;
+        at_most_entries("areas", self.areas.len(), limits::AREAS_OF_A_CALL)?;
         require(all_differ(&self.areas), "areas", "list each area once")?;
         self.areas.iter().try_for_each(|area| name("areas", area))?;
-        within("qci", self.qci.len(), 0..=256)?;
+        at_most_entries("qci", self.qci.len(), 256)?;
         within("payload_kbps", self.payload_kbps, 1..=u16::MAX)?;
         within("packet_ms", self.packet_ms, 1..=1000)?;
         within("unicast_dscp", self.unicast_dscp, 0..=63)?;
-        let has_port = self.floor_from.is_none() || self.floor_listen.is_some();
         require(
-            has_port,
+            self.floor_from.is_none() || self.floor_listen.is_some(),
             "floor_from",
             "this key applies only to `floor_listen`; add `floor_listen` or remove `floor_from`",
         )?;
         for (field, address, _) in self.ports() {
-            let named =
+            let has_sender =
                 self.from.is_some() || (field == "floor_listen" && self.floor_from.is_some());
-            if live && !named && !address.ip().to_canonical().is_loopback() {
+            if live && !has_sender && !address.ip().to_canonical().is_loopback() {
                 let remedy = format!(
                     "`{field}` is not a loopback address; add `from` with the sender's address, or \"any\""
                 );
@@ -391,31 +419,44 @@ impl CallConfig {
     }
 
     pub(crate) fn validate_members(&self, members: &MembersToCheck) -> Result<(), Problem> {
-        members.iter().try_for_each(|(member_name, member)| {
-            let known = member.area.as_ref().is_none_or(|area| self.areas.contains(area));
-            let loops = |to| self.listens_at(to);
-            let looping =
-                "this is the call's own port, so packets would loop; write the member's own address";
-            let [media, floor] = self.unicast_sources();
-            let reaches = |from: Option<SocketAddr>, to: Endpoint| {
-                let is_ipv4 = |at: SocketAddr| at.ip().to_canonical().is_ipv4();
-                from.is_none_or(|from| {
-                    from.ip() == Ipv6Addr::UNSPECIFIED || is_ipv4(from) == is_ipv4(to.0)
-                })
-            };
-            let same =
-                "its IP version differs from that of the call's `unicast_from`; use one version";
-            let tmgis = 0..=limits::TMGIS_OF_A_MEMBER;
-            name("", member_name)
-                .and(member.user.as_ref().map_or(Ok(()), |user| name("user", user)))
-                .and(require(reaches(media, member.media), "media", same))
-                .and(require(reaches(floor, member.floor.unwrap_or(member.media)), "floor", same))
-                .and(within("tmgis", member.tmgis.len(), tmgis.clone()))
-                .and(within("suspended_tmgis", member.suspended_tmgis.len(), tmgis))
-                .and(require(known, "area", "name one of the call's areas"))
-                .and(require(!loops(member.media.0), "media", looping))
-                .and(require(!member.floor.is_some_and(|floor| loops(floor.0)), "floor", looping))
-                .map_err(|problem| problem.within(&["members", member_name]))
-        })
+        for (member_name, member) in members {
+            self.check_one_member(member_name, member)
+                .map_err(|problem| problem.within(&["members", member_name]))?;
+        }
+        Ok(())
     }
+
+    fn check_one_member(&self, member_name: &str, member: &MemberConfig) -> Result<(), Problem> {
+        name("", member_name)?;
+        if let Some(user) = &member.user {
+            name("user", user)?;
+        }
+        let Endpoint(media) = member.media;
+        let Endpoint(floor) = member.floor.unwrap_or(member.media);
+        let [media_source, floor_source] = self.unicast_sources();
+        let remedy =
+            "its IP version differs from that of the call's `unicast_from`; use one version";
+        require(can_send(media_source, media), "media", remedy)?;
+        require(can_send(floor_source, floor), "floor", remedy)?;
+        let max_tmgis = limits::TMGIS_OF_A_MEMBER;
+        at_most_entries("tmgis", member.tmgis.len(), max_tmgis)?;
+        at_most_entries("suspended_tmgis", member.suspended_tmgis.len(), max_tmgis)?;
+        let is_area_known = member.area.as_ref().is_none_or(|area| self.areas.contains(area));
+        require(is_area_known, "area", "name one of the call's areas")?;
+        let remedy =
+            "this is the call's own port, so packets would loop; write the member's own address";
+        require(!self.listens_at(media), "media", remedy)?;
+        if member.floor.is_some() {
+            require(!self.listens_at(floor), "floor", remedy)?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether a socket that is bound to `source` can send to the IP version of `to`. A socket on the IPv6 wildcard address
+/// can send to both versions, and without a `source` mb2u chooses a suitable socket.
+fn can_send(source: Option<SocketAddr>, to: SocketAddr) -> bool {
+    let Some(source) = source else { return true };
+    let is_ipv4 = |address: SocketAddr| address.ip().to_canonical().is_ipv4();
+    source.ip() == Ipv6Addr::UNSPECIFIED || is_ipv4(source) == is_ipv4(to)
 }
