@@ -15,6 +15,7 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 
+/// Reads and parses `file`. An error names the configuration's `field`, and `what` the file should have held.
 fn read<T>(
     field: &str,
     file: &Path,

@@ -15,6 +15,7 @@ use std::sync::{Arc, Mutex};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 
+/// A token with fewer characters than this is accepted with a warning.
 const SHORT_TOKEN: usize = 16;
 
 /// The token and the TLS configuration, read from the files that the `[api]` table names.
@@ -28,15 +29,18 @@ pub(crate) struct Credentials {
 impl Credentials {
     /// Reads the credentials. Returns `None` if the API is not served on TCP.
     pub fn read(config: &ApiConfig) -> Result<Option<Self>, Problem> {
-        let Some(file) = config.token_file.as_ref().filter(|_| config.listen.is_some()) else {
+        let (Some(_), Some(token_file)) = (&config.listen, &config.token_file) else {
             return Ok(None);
         };
-        let tls = config.tls_cert.as_ref().zip(config.tls_key.as_ref());
-        let read = || {
-            let tls = tls.map(|(certificate, key)| read_tls(certificate, key)).transpose()?;
-            Ok(Some(Self { token: read_token(file)?, tls }))
+        let in_api_table = |problem: Problem| problem.within(&["api"]);
+        let tls = match (&config.tls_cert, &config.tls_key) {
+            (Some(certificate), Some(key)) => {
+                Some(read_tls(certificate, key).map_err(in_api_table)?)
+            }
+            _ => None,
         };
-        read().map_err(|problem: Problem| problem.within(&["api"]))
+        let token = read_token(token_file).map_err(in_api_table)?;
+        Ok(Some(Self { token, tls }))
     }
 }
 
@@ -79,30 +83,35 @@ impl Access {
         Self(Arc::new(Mutex::new(credentials)))
     }
 
-    /// Replaces the token and the certificate. TLS is neither turned on nor off, because the listening address, which
-    /// may require TLS, does not change either.
+    /// Replaces the token and the certificate. TLS stays on or off as it was, because a reload does not change
+    /// the listening address, and that address may require TLS.
     pub fn renew(&self, new: Credentials) {
         let mut old = lock(&self.0);
         old.token = new.token;
-        old.tls = old.tls.take().map(|old| new.tls.unwrap_or(old));
+        if old.tls.is_some() && new.tls.is_some() {
+            old.tls = new.tls;
+        }
     }
 
     pub(super) fn tls(&self) -> Option<TlsAcceptor> {
         lock(&self.0).tls.clone()
     }
 
-    fn admits(&self, request: &Request) -> Option<()> {
-        let (scheme, token) =
-            request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    /// Whether the request's `Authorization` header has the right bearer token.
+    fn admits(&self, request: &Request) -> bool {
+        let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+        let Some((scheme, token)) = header.and_then(|header| header.split_once(' ')) else {
+            return false;
+        };
         let (key, tag) = &lock(&self.0).token;
         let is_right = hmac::verify(key, token.trim().as_bytes(), tag.as_ref()).is_ok();
-        (is_right && scheme.eq_ignore_ascii_case("bearer")).then_some(())
+        is_right && scheme.eq_ignore_ascii_case("bearer")
     }
 }
 
 /// Middleware that checks the token. It runs before routing, so even an unknown path needs the token.
 pub(super) async fn guard(State(access): State<Access>, request: Request, next: Next) -> Response {
-    if access.admits(&request).is_some() {
+    if access.admits(&request) {
         return next.run(request).await;
     }
     let remedy = "the token is missing or wrong; send the token from `token_file`, as Authorization: Bearer TOKEN";

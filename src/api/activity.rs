@@ -17,6 +17,7 @@ pub(super) enum ConnectionState {
 pub(super) type Activity = Arc<Mutex<(ConnectionState, Instant)>>;
 
 tokio::task_local! {
+    // The current connection's activity, and the flag that is true while the server is pausing.
     pub(super) static CONNECTION: (Activity, watch::Receiver<bool>);
 }
 
@@ -52,7 +53,9 @@ pub(super) async fn paused() {
 }
 
 pub(super) async fn until_paused(mut pause: watch::Receiver<bool>) {
-    if pause.wait_for(|is_paused| *is_paused).await.is_err() {
+    let is_server_gone = pause.wait_for(|is_paused| *is_paused).await.is_err();
+    // A server that has been dropped never pauses.
+    if is_server_gone {
         std::future::pending().await
     }
 }

@@ -22,6 +22,7 @@ pub(super) async fn xml(
             add them to the bearer";
         return Err(Problem::conflict("service_areas", remedy).into());
     }
+    // An announcement without service areas is a cancellation.
     let body = announcement::xml(&bearer, if cancels { &[] } else { &bearer.service_areas });
     Ok(negotiate(&headers, Vocabulary::of(bearer.system).media_type, TEXT, body))
 }

@@ -56,21 +56,25 @@ fn status_of(outcome: &Outcome) -> StatusCode {
 }
 
 /// Turns the last segment of a `map`, `unmap` or `unicast` path into a command for the call.
-pub(super) fn call_command(word: &str, target: &Target) -> Result<Edit, Problem> {
-    let order = match word {
+pub(super) fn call_command(verb: &str, target: &Target) -> Result<Edit, Problem> {
+    let command = match verb {
         "map" => Order::Map,
         "unmap" => Order::Unmap,
         _ if target.flag("hold")? => Order::HoldOnUnicast,
         _ => Order::Unicast,
     };
-    Ok(Edit::Order(target.name.clone(), order))
+    Ok(Edit::Order(target.name.clone(), command))
 }
 
 pub(super) async fn apply_one(handle: Handle, edit: Edit) -> ApiResult {
-    let outcome =
-        transact(handle, vec![edit]).await?.map_err(|rollback| rollback.refusal)?.remove(0);
+    let transaction = transact(handle, vec![edit]).await?;
+    let mut outcomes = transaction.map_err(|refused| refused.refusal)?;
+    let outcome = outcomes.remove(0);
     let status = status_of(&outcome);
-    let mut answer = (status, outcome.body.map(Json).ok_or(())).into_response();
+    let mut answer = match outcome.body {
+        Some(body) => (status, Json(body)).into_response(),
+        None => status.into_response(),
+    };
     warnings::add(&mut answer, outcome.warnings);
     Ok(answer)
 }
@@ -81,9 +85,9 @@ pub(super) async fn batch(handle: Handle, body: Value) -> ApiResult {
     };
     let mut edits = Vec::new();
     let mut query_warnings = Vec::new();
-    for (at, request) in requests.iter().enumerate() {
+    for (index, request) in requests.iter().enumerate() {
         let edit = from_value(request).and_then(|request| edit_of(request, &mut query_warnings));
-        edits.push(edit.map_err(|problem| ApiError::from(problem).of_request(Some(at)))?);
+        edits.push(edit.map_err(|problem| ApiError::from(problem).of_request(Some(index)))?);
     }
     let refuse = |RefusedTransaction { edit, refusal }| ApiError::from(refusal).of_request(edit);
     let mut outcomes = transact(handle, edits).await?.map_err(refuse)?;
@@ -102,6 +106,7 @@ pub(super) async fn batch(handle: Handle, body: Value) -> ApiResult {
     Ok(answer)
 }
 
+/// Turns one request of a batch into an edit, and adds to `warnings` for each query parameter that is ignored.
 fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Problem> {
     let BatchRequest { method, path, body } = request;
     let (path, query) = path.split_once('?').unwrap_or((&path, ""));
@@ -110,10 +115,11 @@ fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Pr
         let decoded = percent_decode_str(segments.get(at).unwrap_or(&"")).decode_utf8();
         decoded.map(Name::from).map_err(|_| Problem::new("path", "a name in the path is not UTF-8"))
     };
+    // The longest path is `calls/NAME/members/MEMBER/report`.
     let target = Target { name: name(1)?, member: name(3)?, query: query.into() };
     let known: &[_] = if path.ends_with("/unicast") { &["hold"] } else { &[] };
     warnings.extend(warnings::about_query(query, known));
-    let kind = Kind::ALL.into_iter().find(|kind| kind.plural() == segments[0]);
+    let kind = Kind::of_collection(segments[0]);
     let name = target.name.clone();
     let member = target.member.clone();
     Ok(match (&*method.to_ascii_uppercase(), kind, &segments[1..]) {
@@ -125,8 +131,8 @@ fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Pr
         ("POST", Some(Kind::Call), [_, "members", _, "report"]) => {
             Edit::Report(name, member, Report::parse(body.as_str().unwrap_or("").as_bytes())?)
         }
-        ("POST", Some(Kind::Call), [_, word @ ("map" | "unmap" | "unicast")]) => {
-            call_command(word, &target)?
+        ("POST", Some(Kind::Call), [_, verb @ ("map" | "unmap" | "unicast")]) => {
+            call_command(verb, &target)?
         }
         _ => {
             let remedy = "a batch takes only requests that change a key, bearer, call or member, with a path that \
@@ -137,7 +143,7 @@ fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Pr
 }
 
 /// Submits the edits as one transaction, after waiting briefly for their host names to resolve. The wait delays no
-/// other request.
+/// other request. The outer error means that the control thread did not reply, and the inner one that it refused.
 async fn transact(
     handle: Handle,
     edits: Vec<Edit>,

@@ -19,6 +19,7 @@ pub(crate) fn path<'a>(segments: impl IntoIterator<Item = &'a str>) -> String {
     })
 }
 
+/// A client of the control socket at this path.
 pub(crate) struct Client(pub PathBuf);
 
 impl Client {
@@ -46,22 +47,19 @@ impl Client {
                 .uri(path)
                 .header("host", "mb2u")
                 .header("content-type", "application/json");
-            let (answer, mut body) = sender
-                .send_request(request.body(Full::new(Bytes::from(body)))?)
-                .await?
-                .into_parts();
+            let request = request.body(Full::new(Bytes::from(body)))?;
+            let (answer, mut body) = sender.send_request(request).await?.into_parts();
             for warning in answer.headers.get_all(WARNING).iter().filter_map(warnings::text_of) {
                 tracing::warn!("{warning}");
             }
             if !answer.status.is_success() {
-                let refusal: Value =
-                    serde_json::from_slice(&body.collect().await?.to_bytes()).unwrap_or_default();
+                let text = body.collect().await?.to_bytes();
+                let refusal: Value = serde_json::from_slice(&text).unwrap_or_default();
                 bail!("{} ({})", refusal["error"].as_str().unwrap_or("refused"), answer.status);
             }
             while let Some(frame) = body.frame().await {
-                out.write_all(
-                    &frame.context("the sidecar has stopped")?.into_data().unwrap_or_default(),
-                )?;
+                let frame = frame.context("the sidecar has stopped")?;
+                out.write_all(&frame.into_data().unwrap_or_default())?;
                 out.flush()?;
             }
             Ok(())

@@ -1,5 +1,6 @@
 //! Accepts and serves a bounded number of connections, closing idle ones so that they cannot lock other clients out.
-//! For a take-over, connections are parked between two requests.
+//! For a take-over, connections are parked: each is stopped between two requests and kept open, so that either process
+//! can resume it.
 
 use super::activity::{Activity, CONNECTION, ConnectionState, until_paused};
 use super::http::{ClientStream, ConnectionOptions, ParkedConnection, serve_connection};
@@ -18,22 +19,24 @@ use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 /// A client that has just connected, or just received a response, has this long to send or read something before its
-/// connection may be closed for another.
+/// connection may be closed to admit another client.
 const GRACE: Duration = Duration::from_millis(20);
 /// When the server pauses, how long a client has to finish sending its request or reading the response.
 const PAUSE_TIMEOUT: Duration = Duration::from_secs(2);
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
+/// Each open connection's activity and task. A task returns its connection if the connection was parked.
 type OpenConnections = Vec<(Activity, JoinHandle<Option<ParkedConnection>>)>;
 
 /// Serves connections until the server pauses, and returns those that can be resumed later.
 pub(super) async fn serve(
     listener: &AsyncFd<Arc<Socket>>,
     parked: Vec<ParkedConnection>,
-    (router, options): (&Router, &ConnectionOptions),
+    router: &Router,
+    options: &ConnectionOptions,
     pause: &watch::Receiver<bool>,
 ) -> Vec<ParkedConnection> {
-    let begin = |parked| {
+    let spawn_connection = |parked| {
         let activity = Arc::new(Mutex::new((ConnectionState::WaitingForClient, Instant::now())));
         let router = router.clone();
         let options = options.clone();
@@ -41,7 +44,8 @@ pub(super) async fn serve(
             async { serve_connection(ClientStream::new(parked).ok()?, router, options).await };
         (activity.clone(), tokio::spawn(CONNECTION.scope((activity, pause.clone()), connection)))
     };
-    let mut open: OpenConnections = parked.into_iter().map(begin).collect();
+    let mut open: OpenConnections = parked.into_iter().map(spawn_connection).collect();
+    // A connection that is waiting for a free slot. It is kept outside `accept`, so that a pause does not lose it.
     let mut accepted = None;
     let accept = async {
         loop {
@@ -52,15 +56,17 @@ pub(super) async fn serve(
                 Err(_) => tokio::time::sleep(ACCEPT_RETRY_DELAY).await,
             }
             wait_for_free_slot(&mut open).await;
-            open.extend(accepted.take().map(begin));
+            open.extend(accepted.take().map(spawn_connection));
         }
     };
+    // `accept` never completes, so this returns only when the server pauses.
     let Either::Left(_) = select(pin!(until_paused(pause.clone())), pin!(accept)).await;
-    open.extend(accepted.map(begin));
+    open.extend(accepted.map(spawn_connection));
     collect_parked(open).await
 }
 
-/// Waits for each connection to park or close. One whose client is too slow is aborted.
+/// Waits for each connection to park or close. A connection is aborted if its client is too slow, but not while
+/// the sidecar is still working on its request.
 async fn collect_parked(open: OpenConnections) -> Vec<ParkedConnection> {
     let paused_at = Instant::now();
     let mut parked = Vec::new();
@@ -70,7 +76,9 @@ async fn collect_parked(open: OpenConnections) -> Vec<ParkedConnection> {
             if let Ok(ended) = tokio::time::timeout_at(deadline, &mut task).await {
                 parked.extend(ended.ok().flatten());
                 break;
-            } else if lock(&activity).0 != ConnectionState::Working {
+            }
+            let (state, _) = *lock(&activity);
+            if state != ConnectionState::Working {
                 task.abort();
                 break;
             }
@@ -84,18 +92,20 @@ async fn collect_parked(open: OpenConnections) -> Vec<ParkedConnection> {
 async fn wait_for_free_slot(open: &mut OpenConnections) {
     loop {
         open.retain(|(_, task)| !task.is_finished());
-        let idlest = (0..open.len()).map(|at| (*lock(&open[at].0), at)).min();
-        match idlest.filter(|_| open.len() >= max_connections()) {
-            None => return,
-            Some(((state, since), at))
-                if state != ConnectionState::Working && since.elapsed() >= GRACE =>
-            {
-                let (_, task) = open.swap_remove(at);
-                task.abort();
-                // The connection's file descriptor is released only when its task has ended.
-                let _ = task.await;
-            }
-            Some(_) => tokio::time::sleep(GRACE / 4).await,
+        if open.len() < max_connections() {
+            return;
+        }
+        // The minimum is the connection that has been longest in the state that is closed first.
+        let idlest =
+            open.iter().enumerate().map(|(index, (activity, _))| (*lock(activity), index)).min();
+        let Some(((state, since), index)) = idlest else { return };
+        if state != ConnectionState::Working && since.elapsed() >= GRACE {
+            let (_, task) = open.swap_remove(index);
+            task.abort();
+            // The connection's file descriptor is released only when its task has ended.
+            let _ = task.await;
+        } else {
+            tokio::time::sleep(GRACE / 4).await;
         }
     }
 }

@@ -53,6 +53,7 @@ pub(super) fn bind(path: &Path, group: Option<&str>) -> Result<(Socket, SocketFi
     Ok((socket, file))
 }
 
+/// Lets only the socket's owner connect to it, and also the members of `group` if one is given.
 pub(super) fn restrict(path: &Path, group: Option<&str>) -> Result<()> {
     if let Some(group) = group {
         set_group(group, path)?;
@@ -85,13 +86,14 @@ fn set_group(group: &str, path: &Path) -> Result<()> {
             )
         })?;
     }
-    let is_closed = |directory: &&Path| {
-        let may_enter = |metadata: fs::Metadata| {
-            metadata.mode() & if metadata.gid() == id { 0o010 } else { 0o001 }
-        };
-        directory.metadata().is_ok_and(|metadata| may_enter(metadata) == 0)
+    let shuts_group_out = |directory: &&Path| {
+        directory.metadata().is_ok_and(|metadata| {
+            // The permission to enter a directory is its execute bit, either for its group or for others.
+            let execute_bit = if metadata.gid() == id { 0o010 } else { 0o001 };
+            metadata.mode() & execute_bit == 0
+        })
     };
-    if let Some(directory) = path.canonicalize()?.ancestors().skip(1).find(is_closed) {
+    if let Some(directory) = path.canonicalize()?.ancestors().skip(1).find(shuts_group_out) {
         tracing::warn!(
             ?directory,
             "control_group cannot enter this directory, and so cannot reach the socket; put control_socket elsewhere"

@@ -42,6 +42,7 @@ impl ApiError {
         }
     }
 
+    /// Attributes the error to the request with this index in a batch, if an index is given.
     pub fn of_request(self, index: Option<usize>) -> Self {
         let prefix = index.map(|index| format!("request {index}: ")).unwrap_or_default();
         Self { error: prefix + &self.error, index, ..self }

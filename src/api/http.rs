@@ -1,4 +1,5 @@
-//! Serves HTTP on one connection, until it closes or is parked for another process to resume.
+//! Serves HTTP on one connection, until it closes or is parked. A parked connection is stopped between two requests
+//! and kept open, so that it can be resumed by the new process of a take-over, or by this one if the take-over fails.
 
 use super::Access;
 use super::activity::{is_paused, paused, set_streaming, set_waiting};
@@ -109,7 +110,8 @@ impl AsyncWrite for ClientStream {
     }
 }
 
-/// Serves one connection. Returns it if it is still open when the server pauses, unless it uses TLS.
+/// Serves one connection. If the connection is still open when the server pauses, it is parked and returned. A TLS
+/// connection is closed instead.
 pub(super) async fn serve_connection(
     client: ClientStream,
     router: Router,
@@ -121,7 +123,8 @@ pub(super) async fn serve_connection(
         unread.extend(client.unread);
         return Some(ParkedConnection { socket: client.socket.into_inner(), unread });
     };
-    let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(client)).await.ok()?.ok()?;
+    let handshake = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(client)).await.ok()?;
+    let stream = handshake.ok()?;
     let (mut stream, _) = serve_http(stream, &is_blocked, router, &options).await?;
     // A failed shutdown is left for the client to notice.
     let _ = std::future::poll_fn(|context| Pin::new(&mut stream).poll_shutdown(context)).await;
@@ -146,7 +149,8 @@ async fn serve_http<S: AsyncRead + AsyncWrite + Unpin>(
         let exchange = exchanges.clone();
         async move {
             let Ok(mut answer) = answer.await;
-            if answer.body().size_hint().exact().is_some() {
+            let has_known_length = answer.body().size_hint().exact().is_some();
+            if has_known_length {
                 set_waiting()
             } else {
                 set_streaming()
@@ -155,8 +159,11 @@ async fn serve_http<S: AsyncRead + AsyncWrite + Unpin>(
                 answer.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
             // This closure changes no error. It only keeps `exchange` alive for as long as the response's body.
-            let hold = move |error| (&exchange, error).1;
-            Ok::<_, std::convert::Infallible>(answer.map(|body| body.map_err(hold)))
+            let keep_exchange = move |error| {
+                let _exchange = &exchange;
+                error
+            };
+            Ok::<_, std::convert::Infallible>(answer.map(|body| body.map_err(keep_exchange)))
         }
         .boxed()
     });
@@ -167,16 +174,20 @@ async fn serve_http<S: AsyncRead + AsyncWrite + Unpin>(
     let linger = if has_tls { TLS_LINGER_TIME } else { Duration::ZERO };
     let mut pause = pin!(paused().then(|()| tokio::time::sleep(linger)).fuse());
     let mut is_pausing = false;
-    let is_parked = std::future::poll_fn(|context| {
+    // This future returns false if the connection has closed, and true once it can be parked.
+    let until_closed_or_parked = std::future::poll_fn(|context| {
         is_pausing |= pause.poll_unpin(context).is_ready();
-        match connection.poll_unpin(context) {
-            Poll::Ready(_) => Poll::Ready(false),
-            _ if is_pausing && Arc::strong_count(&exchanges) == 1 && !is_blocked.load(Relaxed) => {
-                Poll::Ready(true)
-            }
-            _ => Poll::Pending,
+        let has_closed = connection.poll_unpin(context).is_ready();
+        if has_closed {
+            return Poll::Ready(false);
         }
+        let is_between_requests = Arc::strong_count(&exchanges) == 1 && !is_blocked.load(Relaxed);
+        if is_pausing && is_between_requests { Poll::Ready(true) } else { Poll::Pending }
     });
-    let parts = is_parked.await.then(|| connection.into_parts())?;
+    let is_parked = until_closed_or_parked.await;
+    if !is_parked {
+        return None;
+    }
+    let parts = connection.into_parts();
     Some((parts.io.into_inner(), parts.read_buf.into()))
 }

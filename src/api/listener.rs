@@ -1,4 +1,5 @@
-//! A listener: one listening socket, together with its parked connections while the server is paused.
+//! A listener: one listening socket, together with its parked connections while the server is paused. A parked
+//! connection is one that is kept open between two requests, to be resumed after a take-over.
 
 use super::activity::until_paused;
 use super::connections::serve;
@@ -54,6 +55,7 @@ impl Address {
 
 pub(super) struct Listener {
     pub address: Address,
+    /// The listening socket, or the error that has kept its address from being opened so far.
     pub socket: io::Result<Arc<Socket>>,
     pub parked: Vec<ParkedConnection>,
 }
@@ -71,22 +73,22 @@ pub(super) struct PassedListener {
 impl PassedListener {
     pub fn receive(self, descriptors: &mut Incoming) -> io::Result<Listener> {
         let mut take = |at| descriptors.take::<Socket>(at).map(Arc::new);
-        let listener = Ok(take(self.listener)?);
+        let socket = take(self.listener)?;
         let parked = self
             .connections
             .into_iter()
             .map(|(at, unread)| Ok(ParkedConnection { socket: take(at)?, unread }));
         Ok(Listener {
             address: self.address,
-            socket: listener,
+            socket: Ok(socket),
             parked: parked.collect::<io::Result<_>>()?,
         })
     }
 }
 
 impl Listener {
-    pub fn new(address: Address, listener: io::Result<Arc<Socket>>) -> Self {
-        Self { address, socket: listener, parked: Vec::new() }
+    pub fn new(address: Address, socket: io::Result<Arc<Socket>>) -> Self {
+        Self { address, socket, parked: Vec::new() }
     }
 
     /// Binds a TCP address. Fails only if the address is in use: any other error is kept, and binding is retried while
@@ -102,8 +104,10 @@ impl Listener {
         }
     }
 
+    /// Adds the listener's sockets to `out`, for the new process. Returns `None` if its address is not open.
     pub fn pass(&self, out: &mut Outgoing) -> Option<PassedListener> {
-        let listener = out.add(self.socket.as_ref().ok()?.clone());
+        let socket = self.socket.as_ref().ok()?;
+        let listener = out.add(socket.clone());
         let connections = self
             .parked
             .iter()
@@ -138,16 +142,22 @@ impl Listener {
         let handle = handle.clone();
         async move {
             loop {
-                if let Some(Ok(listener)) = self.socket.as_ref().ok().cloned().map(sys::for_tokio) {
-                    let parked = std::mem::take(&mut self.parked);
-                    self.parked = serve(&listener, parked, (&routes, &options), &pause).await;
-                    return self;
-                }
-                if tokio::time::timeout(TRY_AGAIN_AFTER, until_paused(pause.clone())).await.is_ok()
+                if let Ok(socket) = &self.socket
+                    && let Ok(listener) = sys::for_tokio(socket.clone())
                 {
+                    let parked = std::mem::take(&mut self.parked);
+                    self.parked = serve(&listener, parked, &routes, &options, &pause).await;
                     return self;
                 }
-                if let Some(address) = self.address.on_tcp().filter(|_| self.socket.is_err()) {
+                let has_paused = tokio::time::timeout(TRY_AGAIN_AFTER, until_paused(pause.clone()))
+                    .await
+                    .is_ok();
+                if has_paused {
+                    return self;
+                }
+                if self.socket.is_err()
+                    && let Some(address) = self.address.on_tcp()
+                {
                     self.socket = listen(address.at);
                     self.report_to(&handle);
                 }

@@ -34,16 +34,16 @@ pub(super) fn router(handle: Handle) -> Router {
 async fn ready(State(handle): State<Handle>) -> impl IntoResponse {
     match handle.not_ready_reason() {
         None => (StatusCode::OK, "ready\n".into()),
-        Some(word) => (StatusCode::SERVICE_UNAVAILABLE, format!("{word}\n")),
+        Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
     }
 }
 
 async fn metrics(State(handle): State<Handle>) -> ApiResult {
+    let with_conversations = false;
+    let status = query(handle, move |handle| handle.status(with_conversations)).await?;
     let mut registry = Registry::with_prefix("mb2u");
+    registry.register_collector(Box::new(Snapshot(status)));
     let mut body = String::new();
-    registry.register_collector(Box::new(Snapshot(
-        query(handle, |handle| handle.status(false)).await?,
-    )));
     text::encode(&mut body, &registry).expect("writing to a string cannot fail");
     Ok(([(CONTENT_TYPE, OPEN_METRICS)], body).into_response())
 }
@@ -51,6 +51,7 @@ async fn metrics(State(handle): State<Handle>) -> ApiResult {
 #[derive(Debug)]
 struct Snapshot(LiveStatus);
 
+/// The labels of one series, as pairs of a name and a value, and the series' value.
 type Sample<'a> = (Vec<(&'static str, &'a str)>, f64);
 /// A per-bearer metric: its name, type and help text, and the function that reads its value.
 type BearerMetric = (&'static str, MetricType, &'static str, fn(&BearerStatus) -> Option<f64>);
@@ -96,6 +97,7 @@ const BEARER_METRICS: [BearerMetric; 18] = [
         |b| Some(u8::from(b.reachable).into())),
 ];
 
+/// Encodes one metric, with all of its series.
 fn family<'a>(
     encoder: &mut DescriptorEncoder,
     name: &str,
@@ -156,7 +158,7 @@ impl Collector for Snapshot {
             (
                 "handoff_lost",
                 Counter,
-                "Packets forwarded to another worker thread that did not get them in time, or had no \
+                "Packets lost between two worker threads, because the receiving worker was overloaded or had no \
                  subchannel for them.",
                 status.handoff_lost,
             ),
@@ -303,7 +305,7 @@ impl Collector for Snapshot {
 impl Snapshot {
     fn encode_cluster(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         let Some(cluster) = &self.0.cluster else { return Ok(()) };
-        [
+        let gauges: [(&str, &str, usize); 3] = [
             (
                 "cluster_active",
                 "1 if this is the cluster's active instance, and otherwise 0.",
@@ -319,22 +321,26 @@ impl Snapshot {
                 "1 while etcd is reachable, and otherwise 0.",
                 cluster.problem.is_none().into(),
             ),
-        ]
-        .into_iter()
-        .try_for_each(|(name, help, value)| {
-            family(encoder, name, Gauge, help, [(vec![("name", &*cluster.name)], value as f64)])
-        })
+        ];
+        for (name, help, value) in gauges {
+            family(encoder, name, Gauge, help, [(vec![("name", &*cluster.name)], value as f64)])?;
+        }
+        Ok(())
     }
 
     fn encode_latency(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         let bounds = LATENCY_BOUNDS_US.iter().map(|&bound| bound as f64 / 1e6);
-        let mut buckets: Vec<_> = bounds.chain([f64::INFINITY]).map(|bound| (bound, 0)).collect();
+        let mut buckets: Vec<_> =
+            bounds.chain([f64::INFINITY]).map(|bound| (bound, 0_u64)).collect();
         let (mut sum, mut count) = (0.0, 0);
         for recorded in
             self.0.latency_histogram.iter().flat_map(|histogram| histogram.iter_recorded())
         {
-            let (microseconds, packets) = (recorded.value_iterated_to(), recorded.count_at_value());
-            buckets[LATENCY_BOUNDS_US.partition_point(|&bound| bound < microseconds)].1 += packets;
+            let microseconds = recorded.value_iterated_to();
+            let packets = recorded.count_at_value();
+            let index = LATENCY_BOUNDS_US.partition_point(|&bound| bound < microseconds);
+            let (_, packets_in_bucket) = &mut buckets[index];
+            *packets_in_bucket += packets;
             sum += microseconds as f64 * packets as f64 / 1e6;
             count += packets;
         }

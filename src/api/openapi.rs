@@ -7,7 +7,7 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Map, Value, json};
 
-/// Client generators support only JSON, this media type and the next.
+/// Client generators support only JSON and the two media types `TEXT` and `OCTETS`.
 pub(super) const TEXT: &str = "text/plain";
 pub(super) const OCTETS: &str = "application/octet-stream";
 
@@ -71,6 +71,7 @@ impl Description {
                 body.media_types.iter().map(|media_type| (media_type.to_string(), entry.clone())),
             )
         };
+        // Every second piece of the path is a parameter's name, which stands between braces.
         let in_path = self.path.split(['{', '}']).skip(1).step_by(2);
         let in_path = in_path.map(
             |name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }),
@@ -119,13 +120,16 @@ pub(super) fn document<'a>(operations: impl Iterator<Item = &'a Description>) ->
     }
     let about_token = "The token from `token_file`. Required on TCP, but not on the Unix socket";
     let token = json!({ "type": "http", "scheme": "bearer", "description": about_token });
+    let apply_transforms = true;
+    let definitions = generator.take_definitions(apply_transforms);
     json!({
         "openapi": "3.1.0",
         "info": { "title": "mb2u control API", "version": env!("CARGO_PKG_VERSION") },
+        // The empty alternative makes the token optional, as it is on the Unix socket.
         "security": [{ "token": [] }, {}],
         "paths": paths,
         "components": {
-            "schemas": schemas::finish(generator.take_definitions(true)),
+            "schemas": schemas::finish(definitions),
             "securitySchemes": { "token": token },
         },
     })

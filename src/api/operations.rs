@@ -26,6 +26,7 @@ use std::sync::Arc;
 
 type RequestBody = Result<Bytes, BytesRejection>;
 
+/// Turns the result of a read into a JSON response.
 fn found(value: Result<impl Serialize, Refusal>) -> Result<Response, Refusal> {
     value.map(|value| Json(value).into_response())
 }
@@ -44,7 +45,7 @@ impl RouteTable {
     fn route<T: 'static>(&mut self, description: Description, handler: impl Handler<T, Handle>) {
         let filter = MethodFilter::try_from(description.method.clone())
             .expect("the table uses standard methods");
-        let known: Arc<[_]> = description.queries.iter().map(|query| query.0).collect();
+        let known: Arc<[_]> = description.queries.iter().map(|&(name, ..)| name).collect();
         let warn = move |request, next| warnings::warn_about_query(known.clone(), request, next);
         let route = on(filter, handler).route_layer(middleware::from_fn(warn));
         self.router = std::mem::take(&mut self.router).route(&description.path, route);
@@ -61,6 +62,7 @@ impl RouteTable {
         });
     }
 
+    /// Adds an operation that turns its request into one edit, and applies the edit.
     fn edit<F>(&mut self, description: Description, edit: F)
     where
         F: Fn(Target, RequestBody) -> Result<Edit, ApiError> + Clone + Send + Sync + 'static,
@@ -70,34 +72,39 @@ impl RouteTable {
         });
     }
 
+    /// Adds the operations that list, read, put, delete and patch the objects of one kind.
     fn collection<T: JsonSchema>(&mut self, kind: Kind) {
-        let (all, what) = (kind.plural(), kind.singular());
-        let of_one = |method, verb: &str, summary: &str| {
-            let (name, summary) = (format!("{verb}_{what}"), format!("{summary} a {what}"));
-            Description::new(method, &format!("{all}/{{name}}"), &name, &summary)
+        let plural = kind.plural();
+        let singular = kind.singular();
+        let describe = |method, verb: &str, summary: &str| {
+            let name = format!("{verb}_{singular}");
+            let summary = format!("{summary} a {singular}");
+            Description::new(method, &format!("{plural}/{{name}}"), &name, &summary)
         };
-        let (name, summary) = (format!("list_{all}"), format!("List all {all}, by name"));
-        self.query(get(all, &name, &summary, json::<BTreeMap<String, T>>()), move |handle, _| {
-            found(Ok(handle.view().desired.catalog.all(kind)))
-        });
+        let name = format!("list_{plural}");
+        let summary = format!("List all {plural}, by name");
         self.query(
-            of_one(Method::GET, "get", "Read").with_response(json::<T>()),
+            get(plural, &name, &summary, json::<BTreeMap<String, T>>()),
+            move |handle, _| found(Ok(handle.view().desired.catalog.all(kind))),
+        );
+        self.query(
+            describe(Method::GET, "get", "Read").with_response(json::<T>()),
             move |handle, target| found(handle.view().desired.get(kind, &target.name)),
         );
         self.edit(
-            of_one(Method::PUT, "put", "Create or replace")
+            describe(Method::PUT, "put", "Create or replace")
                 .with_request(json::<T>())
                 .with_response(json::<T>()),
             move |target, body| Ok(Edit::Put(kind, target.name, parse(body)?)),
         );
-        self.edit(of_one(Method::DELETE, "delete", "Remove"), move |target, _| {
+        self.edit(describe(Method::DELETE, "delete", "Remove"), move |target, _| {
             Ok(Edit::Remove(kind, target.name))
         });
         if kind != Kind::Key {
             let patch =
                 Body { media_types: &["application/merge-patch+json"], ..json::<Patch<T>>() };
             self.edit(
-                of_one(Method::PATCH, "patch", "Change some fields of")
+                describe(Method::PATCH, "patch", "Change some fields of")
                     .with_request(patch)
                     .with_response(json::<T>()),
                 move |target, body| Ok(Edit::Patch(kind, target.name, parse(body)?)),
@@ -106,7 +113,8 @@ impl RouteTable {
     }
 
     fn members(&mut self) {
-        let (path, member) = ("calls/{name}/members/{member}", json::<MemberConfig>());
+        let path = "calls/{name}/members/{member}";
+        let member = json::<MemberConfig>();
         self.query(get(path, "get_member", "Read a member", member), |handle, target| {
             found(handle.view().desired.member(&target.name, &target.member))
         });
@@ -131,7 +139,7 @@ impl RouteTable {
         self.query(status, |handle, target| found(handle.call_status(&target.name)));
         let hold = "Keep the call on unicast even if packets keep arriving, until `map` or until the silence \
             timer expires";
-        for (word, summary, query) in [
+        for (verb, summary, query) in [
             ("map", "Start the call's conversations now, by sending Map Group To Bearer", None),
             ("unmap", "End the call's conversations, by sending Unmap Group To Bearer", None),
             (
@@ -140,18 +148,21 @@ impl RouteTable {
                 Some(("hold", "boolean", hold)),
             ),
         ] {
-            let (path, name) = (format!("calls/{{name}}/{word}"), format!("{word}_call"));
-            let order = Description::new(Method::POST, &path, &name, summary);
-            let order = query.into_iter().fold(order, Description::with_query);
-            self.edit(order, move |target, _| Ok(changes::call_command(word, &target)?));
+            let path = format!("calls/{{name}}/{verb}");
+            let name = format!("{verb}_call");
+            let mut description = Description::new(Method::POST, &path, &name, summary);
+            if let Some(query) = query {
+                description = description.with_query(query);
+            }
+            self.edit(description, move |target, _| Ok(changes::call_command(verb, &target)?));
         }
     }
 
     fn bearers(&mut self) {
         const XML: [&str; 3] = [Vocabulary::ALL[0].media_type, Vocabulary::ALL[1].media_type, TEXT];
-        let announcement = |ending: &str, summary, body| {
-            let name = format!("get_announcement{}", ending.replace('.', "_"));
-            get(&format!("bearers/{{name}}/announcement{ending}"), &name, summary, body)
+        let announcement = |extension: &str, summary, body| {
+            let name = format!("get_announcement{}", extension.replace('.', "_"));
+            get(&format!("bearers/{{name}}/announcement{extension}"), &name, summary, body)
         };
         self.query(
             announcement(
@@ -214,8 +225,10 @@ impl RouteTable {
         self.route(
             get("status", "get_status", summary, json::<LiveStatus>()),
             async |State::<Handle>(handle)| {
+                // The ID is read before the status, so a client that resumes after it misses no later change.
                 let last_event = handle.events.borrow().last_id;
-                let status = query(handle, |handle| handle.status(true)).await?;
+                let with_conversations = true;
+                let status = query(handle, move |handle| handle.status(with_conversations)).await?;
                 Ok::<_, ApiError>(Json(LiveStatus { last_event, ..status }))
             },
         );
@@ -236,14 +249,15 @@ impl RouteTable {
         self.route(
             Description::new(Method::POST, "cluster/step-down", "step_down", summary),
             async |State::<Handle>(handle)| {
-                job(|reply| handle.step_down(reply)).await??;
+                let outcome = job(|reply| handle.step_down(reply)).await?;
+                outcome?;
                 Ok::<_, ApiError>(StatusCode::NO_CONTENT)
             },
         );
-        let own = Body { schema: any_object, ..json::<()>() };
-        let own = get("openapi.json", "get_openapi", "Read this OpenAPI document", own);
-        let document = Json(openapi::document(self.descriptions.iter().chain([&own])));
-        self.route(own, || async { document });
+        let body = Body { schema: any_object, ..json::<()>() };
+        let get_openapi = get("openapi.json", "get_openapi", "Read this OpenAPI document", body);
+        let document = Json(openapi::document(self.descriptions.iter().chain([&get_openapi])));
+        self.route(get_openapi, || async { document });
     }
 }
 

@@ -30,12 +30,13 @@ impl FromRequestParts<Handle> for Target {
         let names = names.map_err(|_| {
             ApiError::new(StatusCode::BAD_REQUEST, "a name in the path is not UTF-8")
         })?;
-        let name = |at| names.iter().nth(at).map_or("", |name| name.1).into();
+        let name = |at| names.iter().nth(at).map_or("", |(_, value)| value).into();
         Ok(Self { name: name(0), member: name(1), query: parts.uri.query().unwrap_or("").into() })
     }
 }
 
 impl Target {
+    /// Returns the value of a query parameter, if it is present. `remedy` is the error for an invalid value.
     pub fn parameter<T: std::str::FromStr>(
         &self,
         name: &str,
@@ -46,6 +47,7 @@ impl Target {
         value.map(|value| value.parse().map_err(|_| Problem::new(name, remedy))).transpose()
     }
 
+    /// Returns the value of a boolean query parameter, which is false if it is absent.
     pub fn flag(&self, name: &str) -> Result<bool, Problem> {
         Ok(self.parameter(name, "write true or false")?.unwrap_or(false))
     }
@@ -57,9 +59,9 @@ pub(super) async fn query<T: Send + 'static>(
     work: impl FnOnce(&Handle) -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, ApiError> {
     super::activity::set_working();
-    Ok(tokio::task::spawn_blocking(move || work(&handle))
-        .await
-        .unwrap_or(Err(Refusal::Unavailable))?)
+    let joined = tokio::task::spawn_blocking(move || work(&handle)).await;
+    let result = joined.unwrap_or(Err(Refusal::Unavailable));
+    result.map_err(ApiError::from)
 }
 
 /// Passes a job to the control thread through `submit`, and awaits the reply without blocking a thread.
@@ -84,8 +86,8 @@ pub(super) fn read(body: Result<Bytes, BytesRejection>) -> Result<Bytes, ApiErro
 pub(super) fn parse(body: Result<Bytes, BytesRejection>) -> Result<Value, ApiError> {
     let body = read(body)?;
     // Windows PowerShell writes files as UTF-16, or as UTF-8 with a byte order mark.
-    let wide = crate::config::from_utf_16(&body);
-    let text = wide.as_ref().map_or(&body[..], |text| text.as_bytes());
+    let from_utf_16 = crate::config::from_utf_16(&body);
+    let text = from_utf_16.as_ref().map_or(&body[..], |text| text.as_bytes());
     let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
     serde_json::from_slice(text).map_err(|error| {
         let is_text = std::str::from_utf8(text).is_ok_and(|text| !text.contains('\0'));
@@ -94,15 +96,15 @@ pub(super) fn parse(body: Result<Bytes, BytesRejection>) -> Result<Value, ApiErr
     })
 }
 
-/// Responds with `media_type`, unless the client accepts only `plain`, the generic type that the OpenAPI document lists
-/// as an alternative.
+/// Responds with `media_type`, unless the `Accept` header names `generic_type` and not `media_type`. The OpenAPI
+/// document lists `generic_type` as an alternative, for generated clients.
 pub(super) fn negotiate(
     headers: &HeaderMap,
     media_type: &'static str,
-    plain: &'static str,
+    generic_type: &'static str,
     body: impl IntoResponse,
 ) -> Response {
     let accepted = headers.get(ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or("");
-    let wants_plain = accepted.contains(plain) && !accepted.contains(media_type);
-    ([(CONTENT_TYPE, if wants_plain { plain } else { media_type })], body).into_response()
+    let wants_generic = accepted.contains(generic_type) && !accepted.contains(media_type);
+    ([(CONTENT_TYPE, if wants_generic { generic_type } else { media_type })], body).into_response()
 }

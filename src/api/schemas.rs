@@ -29,6 +29,7 @@ pub(super) fn any_object(_: &mut SchemaGenerator) -> Schema {
     json_schema!({ "type": "object" })
 }
 
+/// Rewrites the generated schemas for client generators, and adds the schemas of the merge patches.
 pub(super) fn finish(mut schemas: Map<String, Value>) -> Map<String, Value> {
     for schema in schemas.values_mut() {
         write_as_enum(schema);
@@ -41,11 +42,9 @@ pub(super) fn finish(mut schemas: Map<String, Value>) -> Map<String, Value> {
 /// Rewrites an enum whose variants have descriptions, which schemars emits as `oneOf` of `const`, as a plain string
 /// `enum`.
 fn write_as_enum(schema: &mut Value) {
-    let Some(Value::Array(variants)) =
-        schema.as_object_mut().and_then(|fields| fields.remove("oneOf"))
-    else {
-        return;
-    };
+    let Some(fields) = schema.as_object_mut() else { return };
+    let one_of = fields.remove("oneOf");
+    let Some(Value::Array(variants)) = one_of else { return };
     let text = |value: &Value| value.as_str().unwrap_or("").replace('\n', " ");
     let mut words = Vec::new();
     let mut description = text(&schema["description"]) + "\n";

@@ -33,6 +33,7 @@ pub(crate) struct Server {
     serving: Vec<JoinHandle<Listener>>,
     path: PathBuf,
     group: Option<String>,
+    /// The guard that removes the control socket's file, while this process is responsible for that file.
     file: Option<SocketFile>,
     /// The old process's control socket, if it has a different path. It is removed when this server starts serving.
     former_path: Option<PathBuf>,
@@ -44,12 +45,13 @@ pub(crate) struct Server {
 pub(crate) struct PassedServer {
     /// The control socket's path. It is an `OsString`, because a path need not be UTF-8.
     path: std::ffi::OsString,
+    /// The listeners. The field's name is part of the take-over protocol, and so cannot change.
     doors: Vec<PassedListener>,
 }
 
 impl Server {
-    /// Binds the server's addresses, so that a start that fails on one does so before any packet is sent. In a
-    /// take-over, the `passed` listeners are reused where their addresses are unchanged.
+    /// Binds the server's addresses without serving them yet, so that a conflict ends the start before any packet is
+    /// sent. In a take-over, the `passed` listeners are reused where their addresses are unchanged.
     pub fn bind(
         path: &Path,
         config: &Config,
@@ -57,7 +59,7 @@ impl Server {
     ) -> Result<Self> {
         let access = Credentials::read(&config.api).map_err(ConfigError::from)?.map(Access::new);
         let mut inherited = Vec::new();
-        let mut former_path = None;
+        let mut former_path: Option<PathBuf> = None;
         if let Some((PassedServer { path, doors }, descriptors)) = passed {
             inherited = doors
                 .into_iter()
@@ -65,7 +67,7 @@ impl Server {
                 .collect::<Result<_, _>>()?;
             former_path = Some(PathBuf::from(path));
         }
-        let mut inherit = |address| {
+        let mut take_inherited = |address| {
             inherited.extract_if(.., |listener: &mut Listener| listener.address == address).next()
         };
         let metrics = config.runtime.metrics.map(|endpoint| Address::Metrics(endpoint.0));
@@ -73,16 +75,25 @@ impl Server {
             at: endpoint.0,
             has_tls: config.api.tls_cert.is_some(),
         });
-        let listeners = metrics
-            .into_iter()
-            .chain(api)
-            .map(|address| inherit(address).map_or_else(|| Listener::bind(address), Ok));
-        let mut listeners = listeners.collect::<Result<Vec<_>>>()?;
+        let mut listeners = Vec::new();
+        for address in metrics.into_iter().chain(api) {
+            let listener = match take_inherited(address) {
+                Some(listener) => listener,
+                None => Listener::bind(address)?,
+            };
+            listeners.push(listener);
+        }
         let group = config.runtime.control_group.as_deref();
         let mut file = None;
-        let same_path = former_path.take_if(|former| control_socket::is_same(former, path));
-        let inherited_control = inherit(Address::Control);
-        let control = match same_path.and(inherited_control) {
+        let has_same_path =
+            former_path.as_deref().is_some_and(|former| control_socket::is_same(former, path));
+        if has_same_path {
+            // The old process's socket file is this server's too, so it must not be removed.
+            former_path = None;
+        }
+        let inherited_control = take_inherited(Address::Control);
+        let reusable_control = inherited_control.filter(|_| has_same_path);
+        let control = match reusable_control {
             Some(listener) => control_socket::restrict(path, group).map(|()| listener),
             None => control_socket::bind(path, group).map(|(socket, bound)| {
                 file = Some(bound);
@@ -125,7 +136,9 @@ impl Server {
     }
 
     pub fn start(&mut self, handle: &Handle) -> Result<()> {
-        self.file.get_or_insert_with(|| SocketFile::of(&self.path));
+        if self.file.is_none() {
+            self.file = Some(SocketFile::of(&self.path));
+        }
         if let Some(path) = self.former_path.take() {
             // Dropping the guard removes the old process's socket file.
             drop(SocketFile::of(&path));
@@ -135,7 +148,9 @@ impl Server {
         for listener in std::mem::take(&mut self.listeners) {
             let (routes, options) = match (listener.address, self.access.clone()) {
                 (Address::Control, _) => {
-                    listener.socket.iter().try_for_each(|socket| socket.listen(BACKLOG))?;
+                    if let Ok(socket) = &listener.socket {
+                        socket.listen(BACKLOG)?;
+                    }
                     (routes.clone(), ConnectionOptions::default())
                 }
                 (Address::Metrics(_), _) => (metrics::router(handle.clone()), METRICS_OPTIONS),
@@ -154,12 +169,8 @@ impl Server {
                     )
                 }
             };
-            self.serving.push(self.runtime.spawn(listener.serve(
-                handle,
-                routes,
-                options,
-                self.pause.subscribe(),
-            )));
+            let serve = listener.serve(handle, routes, options, self.pause.subscribe());
+            self.serving.push(self.runtime.spawn(serve));
         }
         Ok(())
     }
@@ -193,12 +204,14 @@ impl Server {
         self.listeners.iter().map(|listener| listener.parked.len()).sum()
     }
 
+    /// Adds the paused server's sockets to `out`, and returns their description for the new process.
     pub fn pass(&self, out: &mut Outgoing) -> PassedServer {
         let listeners = self.listeners.iter().filter_map(|listener| listener.pass(out));
         PassedServer { path: self.path.clone().into(), doors: listeners.collect() }
     }
 
     pub fn remove_control_socket(&mut self) {
+        // Dropping the guard removes the file.
         self.file = None;
     }
 

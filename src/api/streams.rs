@@ -33,17 +33,17 @@ pub(super) async fn events(
     target: Target,
     headers: HeaderMap,
 ) -> ApiResult {
-    let resumed = headers.get("last-event-id").map(|id| {
+    let id_in_header = headers.get("last-event-id").map(|id| {
         id.to_str()
             .ok()
             .and_then(|id| id.parse().ok())
             .ok_or(Problem::new("Last-Event-ID", SINCE_REMEDY))
     });
-    let seen = resumed
-        .transpose()?
-        .or(target.parameter("since", SINCE_REMEDY)?)
-        .unwrap_or(handle.events.borrow().last_id);
+    let id_in_header: Option<u64> = id_in_header.transpose()?;
+    let id_in_query = target.parameter("since", SINCE_REMEDY)?;
+    let seen = id_in_header.or(id_in_query).unwrap_or(handle.events.borrow().last_id);
     let all = target.flag("all")?;
+    // The stream's state is the event log and the ID of the last event sent. A state of `None` ends the stream.
     let events = stream::unfold(Some((handle.events, seen)), move |reader| async move {
         let (mut log, seen) = reader?;
         let next_in = |log: &EventLog| log.next_for_client(seen, all);
@@ -54,7 +54,7 @@ pub(super) async fn events(
             Either::Right((next, _)) => Some(next?),
         };
         let Some(next) = next else {
-            // A message without data is not an event, but it tells the client which ID to resume after.
+            // The server is pausing. A message without data is no event, but tells the client which ID to resume after.
             return Some((Ok(Event::default().id(seen.to_string()).retry(RECONNECT_AFTER)), None));
         };
         let event = Event::default()
@@ -98,6 +98,7 @@ pub(super) async fn tap(
     Ok(negotiate(&headers, PCAP, OCTETS, Body::from_stream(header.chain(records))))
 }
 
+/// Encodes the datagrams of one worker round as pcap records.
 fn records(Tapped { time, mut payloads }: Tapped, bmsc: SocketAddr) -> io::Result<Vec<u8>> {
     let mut writer = Writer::after_header(Vec::new());
     while let Ok(len) = payloads.try_get_u16() {

@@ -13,18 +13,24 @@ use std::time::{Duration, Instant};
 /// The most warnings in one response, and the most that are logged per `PERIOD`.
 const MAX_WARNINGS: usize = 10;
 const PERIOD: Duration = Duration::from_secs(5);
+/// The start of a `Warning` header: the code for a miscellaneous persistent warning, and the sender's name.
 const PREFIX: &str = "299 mb2u ";
 
+/// Adds each warning to the response as a `Warning` header, and logs it unless too many have been logged lately.
 pub(super) fn add(answer: &mut Response, warnings: impl IntoIterator<Item = String>) {
+    // The start of the current period, and the number of warnings in it.
     static LOGGED: Mutex<Option<(Instant, usize)>> = Mutex::new(None);
     for warning in warnings.into_iter().take(MAX_WARNINGS).map(|warning| hide_keys(&warning)) {
         let mut logged = lock(&LOGGED);
-        logged.take_if(|(since, _)| since.elapsed() >= PERIOD);
+        if logged.is_some_and(|(since, _)| since.elapsed() >= PERIOD) {
+            *logged = None;
+        }
         let (_, count) = logged.get_or_insert((Instant::now(), 0));
         *count += 1;
         if *count <= MAX_WARNINGS {
             tracing::warn!("{warning}");
         }
+        // The header's text is a quoted string, which is kept to ASCII without quotes or backslashes.
         let plain = warning
             .replace('"', "'")
             .replace(|letter: char| !letter.is_ascii() || letter == '\\', "?");

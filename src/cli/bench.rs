@@ -107,6 +107,7 @@ impl Forward {
     }
 }
 
+/// Parses a value of `--peer` into the name and the command.
 fn peer(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=')
         .map(|(name, command)| (name.into(), command.into()))
@@ -131,7 +132,9 @@ impl Bench {
         crate::sys::raise_open_file_limit()?;
         let voice = match &self.input {
             Some(path) => {
-                Voice::from_capture(Classifier::new(Input::open(path)?.read()?, Flows::default()))?
+                let input = Input::open(path)?;
+                let packets = Classifier::new(input.read()?, Flows::default());
+                Voice::from_capture(packets)?
             }
             None => Voice::synthetic(!self.no_silence),
         };
@@ -153,12 +156,15 @@ impl Bench {
         };
         let peers = self.peer.into_iter().map(|(name, command)| Relay::Peer { name, command });
         let baseline = if self.members.is_some() { Relay::SendmmsgLoop } else { Relay::Batching };
-        let relays: Vec<_> = [Relay::Sidecar]
-            .into_iter()
-            .chain((!self.alone && self.members.is_none()).then_some(Relay::Forwarder))
-            .chain(peers)
-            .chain((!self.alone).then_some(baseline))
-            .collect();
+        // The sidecar comes first, so its measurement is `results.relays[0]`.
+        let mut relays = vec![Relay::Sidecar];
+        if !self.alone && self.members.is_none() {
+            relays.push(Relay::Forwarder);
+        }
+        relays.extend(peers);
+        if !self.alone {
+            relays.push(baseline);
+        }
         let results =
             bench::run(&workload, &relays, self.calls.into(), self.rounds.into(), self.search)?;
         let summary = summarize(&results);
@@ -193,15 +199,15 @@ impl Bench {
 /// Returns the main result in one sentence, for the top of the HTML report.
 fn result(results: &Results) -> String {
     let sidecar = &results.relays[0];
-    let against = sidecar.cpu_against_baseline.zip(results.baseline.as_ref());
-    let against = against.map(|(ratio, name)| {
+    let ratio_and_baseline = sidecar.cpu_against_baseline.zip(results.baseline.as_ref());
+    let comparison = ratio_and_baseline.map(|(ratio, name)| {
         format!(", {ratio:.2} times that of a {name} that only forwards packets")
     });
     format!(
         "With {} calls, mb2u takes {:.2} µs of CPU time per packet{}, and loses {}.",
         count(results.calls as u64),
         sidecar.cpu_ns_per_packet / 1000.0,
-        against.unwrap_or_default(),
+        comparison.unwrap_or_default(),
         if sidecar.lost == 0 {
             "none".into()
         } else {
@@ -227,13 +233,14 @@ fn summarize(results: &Results) -> String {
         let [p50, p99, p999, max] = [latency.p50, latency.p99, latency.p999, latency.max]
             .map(|us| format!("{:.2}", us as f64 / 1000.0));
         let cpu = format!("{:.2}", relay.cpu_ns_per_packet / 1000.0);
-        let against = relay.cpu_against_baseline.map_or("-".into(), |ratio| format!("{ratio:.2}"));
+        let cpu_ratio =
+            relay.cpu_against_baseline.map_or("-".into(), |ratio| format!("{ratio:.2}"));
         [
             relay.relay.clone(),
             count(relay.delivered),
             count(relay.lost),
             cpu,
-            against,
+            cpu_ratio,
             p50,
             p99,
             p999,
@@ -280,13 +287,13 @@ fn summarize(results: &Results) -> String {
         );
     }
     if results.network != Network::Loopback {
-        let way = if results.network == Network::VethWithXdp { "AF_XDP" } else { "sockets" };
-        let parts = results.relays.iter().map(|relay| {
+        let io = if results.network == Network::VethWithXdp { "AF_XDP" } else { "sockets" };
+        let kernel_times = results.relays.iter().map(|relay| {
             format!("{:.2} us for {}", relay.kernel_thread_ns_per_packet / 1000.0, relay.relay)
         });
         text += &format!(
-            "Across veth, with mb2u on {way}. CPU time includes the kernel's receive processing: {}.\n",
-            parts.collect::<Vec<_>>().join(", ")
+            "Across veth, with mb2u on {io}. CPU time includes the kernel's receive processing: {}.\n",
+            kernel_times.collect::<Vec<_>>().join(", ")
         );
     }
     for relay in &results.relays {

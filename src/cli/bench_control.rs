@@ -112,6 +112,7 @@ impl ControlFlags {
     }
 }
 
+/// Lists the measurements by the names that `--only` takes.
 fn names(measures: &[Measure]) -> String {
     let values = measures.iter().filter_map(Measure::to_possible_value);
     values.map(|value| value.get_name().to_owned()).collect::<Vec<_>>().join(", ")
@@ -176,6 +177,7 @@ fn cells(row: &Row) -> [String; 8] {
     ]
 }
 
+/// Formats a reading with fewer decimals the larger it is, or as `-` if there is none.
 fn number(reading: Option<Reading>) -> String {
     match reading {
         Some(Reading { value, .. }) if value >= 100.0 => count(value.round() as u64),

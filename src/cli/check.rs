@@ -34,6 +34,7 @@ pub(super) struct Check {
 
 impl Check {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
+        // `Purpose::Running` is the one that neither reads key files nor looks up host names while loading.
         let purpose = if self.file_only { Purpose::Running } else { Purpose::Live };
         let file = self.file.or(self.config).unwrap_or(DEFAULT_CONFIG_FILE.into());
         let Config { catalog, timers, runtime, api, cluster, .. } =
@@ -55,13 +56,16 @@ impl Check {
                 bearer.control_key.as_ref().map_or(0, |key| srtp_key(keys[key]).rtcp_overhead());
             announcements.insert(name, Announcement::new(bearer, overhead, &timers));
         }
-        for (name, warning) in keys.iter().filter_map(|(name, key)| Some((name, key.warning()?))) {
-            tracing::warn!(key = ?name, "{warning}");
+        for (name, key) in &keys {
+            if let Some(warning) = key.warning() {
+                tracing::warn!(key = ?name, "{warning}");
+            }
         }
-        let mut ssrcs = BTreeMap::new();
+        let mut bearer_by_ssrc = BTreeMap::new();
         let encrypted = catalog.bearers().filter(|(_, bearer)| bearer.control_key.is_some());
         for (name, bearer) in encrypted {
-            if let Some(other) = ssrcs.insert(bearer.general_purpose_ssrc, name) {
+            let earlier_bearer = bearer_by_ssrc.insert(bearer.general_purpose_ssrc, name);
+            if let Some(other) = earlier_bearer {
                 let bearers = [other, name];
                 tracing::warn!(
                     ?bearers,
@@ -88,7 +92,7 @@ impl Check {
 }
 
 fn describe(name: &str, announcement: &Announcement, out: &mut dyn Write) -> io::Result<()> {
-    let (system, id) = if announcement.system == System::Mbms {
+    let (system, id_label) = if announcement.system == System::Mbms {
         ("MBMS", "TMGI")
     } else {
         ("5G MBS", "MBS Session ID")
@@ -100,7 +104,7 @@ fn describe(name: &str, announcement: &Announcement, out: &mut dyn Write) -> io:
     )?;
     writeln!(
         out,
-        "  {id:<16} {}",
+        "  {id_label:<16} {}",
         if announcement.tmgi.is_empty() { "from the BM-SC" } else { &announcement.tmgi }
     )?;
     if !announcement.service_areas.is_empty() {
@@ -132,7 +136,9 @@ fn describe(name: &str, announcement: &Announcement, out: &mut dyn Write) -> io:
     if let Some(key) = &announcement.control_key {
         writeln!(out, "  MSCCK            key {key:?}")?;
     }
-    if let Some(max_cid) = announcement.max_cid.filter(|_| !announcement.bmsc_flows.is_empty()) {
+    if let Some(max_cid) = announcement.max_cid
+        && !announcement.bmsc_flows.is_empty()
+    {
         writeln!(out, "Ask the BM-SC to compress these flows, with MAX_CID {max_cid}:")?;
     }
     for flows in &announcement.bmsc_flows {

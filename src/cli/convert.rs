@@ -42,23 +42,27 @@ pub(super) struct Convert {
 
 impl Convert {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
+        // This command has no flags for [runtime].
         let overrides = self.tuning.with(&());
         let mut config = Config::load_for(Purpose::Offline, self.config.as_deref(), &overrides)?;
         let has_calls = config.catalog.calls().next().is_some();
-        let has_choices = !self.flows.choices.is_empty();
+        let has_flow_flag = !self.flows.choices.is_empty();
         let mut input = Input::open(&self.input)?;
         let mut flows = Flows::default();
         let mut remark = None;
         // Input from a pipe with output to a pipe may be live traffic, which never ends and so cannot be scanned for
         // flows first.
-        if (!has_calls || has_choices) && !(input.is_pipe() && is_standard_stream(&self.output)) {
+        let may_be_live = input.is_pipe() && is_standard_stream(&self.output);
+        let needs_flows = !has_calls || has_flow_flag;
+        if needs_flows && !may_be_live {
             input = input.into_seekable()?;
             flows = Flows::scan(input.read()?)?;
             self.flows.check(flows.all())?;
         }
         if config.has_default_bearer && !overrides.bearer.contains_key("max_cid") {
-            let wanted = cids_needed(&config, self.flows.chosen(flows.all()));
-            remark = raise_max_cid_for(wanted.max(config.catalog.calls().count()), &mut config)?;
+            let cids_for_flows = cids_needed(&config, self.flows.chosen(flows.all()));
+            let talkers = cids_for_flows.max(config.catalog.calls().count());
+            remark = raise_max_cid_for(talkers, &mut config)?;
         }
         let packets = Classifier::new(input.read()?, flows);
         let is_stdout_in_use = [Some(&self.output), self.report.as_ref(), self.html.as_ref()]
@@ -72,7 +76,7 @@ impl Convert {
         log_warnings(&conversion);
         let mut summary = totals(&conversion) + &remark.unwrap_or_default();
         // Without calls or --flow, each flow is a call, so the table of calls already lists the flows.
-        if (has_calls || has_choices) && !conversion.flows.is_empty() {
+        if (has_calls || has_flow_flag) && !conversion.flows.is_empty() {
             summary += &format!("\n{}", self.flows.list(&conversion.flows));
         }
         summary += &format!("\n{}", savings(&conversion));
@@ -88,11 +92,12 @@ impl Convert {
             outputs.write(path, |file| page.write(file))?;
         }
         outputs.commit()?;
-        Ok(if is_stdout_in_use {
-            io::stderr().write_all(summary.as_bytes())
+        if is_stdout_in_use {
+            io::stderr().write_all(summary.as_bytes())?;
         } else {
-            out.write_all(summary.as_bytes())
-        }?)
+            out.write_all(summary.as_bytes())?;
+        }
+        Ok(())
     }
 }
 
@@ -145,6 +150,7 @@ fn totals(Conversion { status, left_out, .. }: &Conversion) -> String {
     text
 }
 
+/// Returns the sum of all calls' savings.
 fn all_calls(conversion: &Conversion) -> CallSavings {
     let sum = |part: fn(&CallSavings) -> u64| conversion.calls.values().map(part).sum();
     CallSavings {
@@ -161,9 +167,11 @@ fn percent_saved(call: &CallSavings) -> f64 {
     100.0 * (uncompressed as f64 - call.octets as f64) / uncompressed.max(1) as f64
 }
 
+/// Formats the table of what header compression saved in each call.
 fn savings(conversion: &Conversion) -> String {
     let all = all_calls(conversion);
     let mut calls: Vec<_> = conversion.calls.iter().map(|(name, call)| (&**name, call)).collect();
+    // Shorter names come first, so that a name that ends in 2 precedes one that ends in 10.
     calls.sort_by_key(|(name, _)| (name.len(), *name));
     let row = |(name, call): (&str, &CallSavings)| {
         let [before, after] = [call.header_octets_before, call.header_octets_after]
@@ -183,9 +191,9 @@ fn savings(conversion: &Conversion) -> String {
 /// Returns the main result for the first bearer in one sentence, for the top of the HTML report.
 fn result(config: &Config, conversion: &Conversion) -> String {
     let all = all_calls(conversion);
-    let Some((_, bearer)) = config.catalog.bearers().next().filter(|_| all.media_packets > 0)
-    else {
-        return "No media reached a bearer.".into();
+    let bearer = match config.catalog.bearers().next() {
+        Some((_, bearer)) if all.media_packets > 0 => bearer,
+        _ => return "No media reached a bearer.".into(),
     };
     let mut text = match percent_saved(&all) {
         _ if bearer.compression != Compression::Rohc => {
@@ -198,17 +206,21 @@ fn result(config: &Config, conversion: &Conversion) -> String {
         ),
     };
     if let Some(kbps) = conversion.group_kbps {
-        let budget = bearer.gbr_kbps.unwrap_or(ASSUMED_BEARER_KBPS);
-        let [with, without] = kbps.map(|kbps| (f64::from(budget) / kbps) as u64);
-        let [budget, with, without] = [budget.into(), with, without].map(count);
-        let groups = if with == "1" { "group" } else { "groups" };
-        text +=
-            &format!(", so a bearer of {budget} kbit/s fits {with} such {groups} talking at once");
-        text.extend((with != without).then(|| format!(" instead of {without}")));
+        let bearer_kbps = bearer.gbr_kbps.unwrap_or(ASSUMED_BEARER_KBPS);
+        let groups_that_fit = |group_kbps: f64| count((f64::from(bearer_kbps) / group_kbps) as u64);
+        let [with_rohc, without_rohc] = kbps.map(groups_that_fit);
+        let groups = if with_rohc == "1" { "group" } else { "groups" };
+        text += &format!(
+            ", so a bearer of {} kbit/s fits {with_rohc} such {groups} talking at once",
+            count(bearer_kbps.into())
+        );
+        if with_rohc != without_rohc {
+            text += &format!(" instead of {without_rohc}");
+        }
     }
-    let wait = Announcement::new(bearer, 0, &config.timers).late_entry_ms;
+    let wait_ms = Announcement::new(bearer, 0, &config.timers).late_entry_ms;
     format!(
         "{text}, and a handset that tunes in late hears speech within {} ms.",
-        count(wait.into())
+        count(wait_ms.into())
     )
 }

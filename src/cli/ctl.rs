@@ -159,6 +159,7 @@ enum Action {
 
 impl Collection {
     fn name(self) -> &'static str {
+        // The variants are in the same order as those of `Kind`.
         crate::config::Kind::ALL[self as usize].plural()
     }
 }
@@ -174,6 +175,8 @@ impl Address {
 }
 
 impl Ctl {
+    /// Returns the path of the control socket. If no flag or setting names the socket, and the default path does not
+    /// exist, the packaged socket is used provided that its directory exists.
     fn socket(&self) -> Result<PathBuf> {
         let mut runtime =
             Config::load_for(Purpose::Running, self.config.as_deref(), &Overrides::default())?
@@ -183,15 +186,14 @@ impl Ctl {
         if let Some(warning) = runtime.warning() {
             tracing::warn!("{warning}");
         }
-        let usual = control_socket_path(&runtime);
-        let is_packaged = runtime.control_socket.is_none()
-            && !usual.as_ref().is_ok_and(|path| path.exists())
-            && self.state_dir.is_none();
-        if is_packaged && Path::new(PACKAGED_SOCKET).parent().is_some_and(Path::exists) {
-            Ok(PACKAGED_SOCKET.into())
-        } else {
-            usual
+        let configured_path = control_socket_path(&runtime);
+        let is_named = runtime.control_socket.is_some() || self.state_dir.is_some();
+        let exists = configured_path.as_ref().is_ok_and(|path| path.exists());
+        if is_named || exists {
+            return configured_path;
         }
+        let has_packaged_directory = Path::new(PACKAGED_SOCKET).parent().is_some_and(Path::exists);
+        if has_packaged_directory { Ok(PACKAGED_SOCKET.into()) } else { configured_path }
     }
 
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
@@ -221,11 +223,13 @@ impl Ctl {
             }
             Action::Announcement { bearer, xml, sdp } => {
                 let path = path(["bearers", bearer, "announcement"]);
-                if let Some(ending) = xml.then_some(".xml").or(sdp.then_some(".sdp")) {
-                    return client.stream(Method::GET, &(path + ending), vec![], out);
+                if *xml || *sdp {
+                    let extension = if *xml { ".xml" } else { ".sdp" };
+                    return client.stream(Method::GET, &(path + extension), vec![], out);
                 }
                 (Method::GET, path, vec![])
             }
+            // `path` would percent-encode the hyphen, and the route would then not match.
             Action::StepDown => (Method::POST, path(["cluster"]) + "/step-down", vec![]),
             Action::Events { since } => return super::events::follow(&client, *since, out),
             Action::Tap { out, .. } if is_standard_stream(out) && io::stdout().is_terminal() => {
@@ -235,7 +239,8 @@ impl Ctl {
                 .into());
             }
             Action::Tap { bearer, out } => {
-                let mut capture = GrowingFile(Outputs::new([None, None]).open(out)?);
+                let no_inputs = [None, None];
+                let mut capture = GrowingFile(Outputs::new(no_inputs).open(out)?);
                 let path = path(["bearers", bearer, "tap"]);
                 return client.stream(Method::GET, &path, vec![], &mut capture);
             }
@@ -271,6 +276,7 @@ fn read_body(file: &Path) -> Result<Vec<u8>> {
         ),
     };
     let mut body = Vec::new();
+    // One octet beyond the limit is enough for the sidecar to refuse the body as too large.
     input.take(crate::api::BODY_LIMIT as u64 + 1).read_to_end(&mut body)?;
     Ok(body)
 }

@@ -26,9 +26,14 @@ impl Demo {
             return Ok(out.write_all(&capture)?);
         }
         // Never overwrite a different file: it may be a real capture, which cannot be made again.
-        let len = path.metadata().map_or(0, |file| if file.is_file() { file.len() } else { 0 });
-        if len > 0 && (len != capture.len() as u64 || std::fs::read(&path)? != capture) {
-            return Err(Usage(format!("{name} exists; remove it, or name another file")).into());
+        let existing_len =
+            path.metadata().map_or(0, |file| if file.is_file() { file.len() } else { 0 });
+        if existing_len > 0 {
+            let is_same_capture =
+                existing_len == capture.len() as u64 && std::fs::read(&path)? == capture;
+            if !is_same_capture {
+                return Err(Usage(format!("{name} exists; remove it, or name another file")).into());
+            }
         }
         std::fs::write(&path, capture).with_context(|| format!("cannot write {name}"))?;
         Ok(writeln!(

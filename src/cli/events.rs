@@ -19,10 +19,11 @@ impl Write for Events<'_> {
         self.pending.extend(bytes);
         while let Some(end) = self.pending.windows(2).position(|pair| pair == b"\n\n") {
             let event = Vec::from_iter(self.pending.drain(..end + 2));
-            let id = std::str::from_utf8(&event)
+            // A message that has only an `id` and a `retry` field is no event: it asks the client to reconnect.
+            let reconnect_request = std::str::from_utf8(&event)
                 .ok()
                 .and_then(|text| text.strip_prefix("id:")?.split_once("\nretry:"));
-            match id {
+            match reconnect_request {
                 Some((id, _)) => self.resume_after = id.trim().parse().ok(),
                 None => {
                     let event = String::from_utf8_lossy(&event);

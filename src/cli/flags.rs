@@ -134,6 +134,7 @@ pub(super) struct TuningFlags {
 }
 
 impl TuningFlags {
+    /// Combines these flags with the command's flags for `[runtime]`, into overrides of the configuration file.
     pub fn with(&self, runtime: &impl Serialize) -> Overrides {
         Overrides {
             runtime: given(runtime),
@@ -153,6 +154,7 @@ fn given(flags: &impl Serialize) -> serde_json::Map<String, serde_json::Value> {
     }
 }
 
+/// Parses a flag's value as a number above zero.
 pub(super) fn positive(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|number| (1e-6..=1e9).contains(number)).ok_or("write a number above 0")
 }
@@ -176,9 +178,11 @@ pub(super) fn look_up(
         .map_err(|problem| super::Usage(format!("{flag} {}: {problem}", text.escape_debug())))?;
     let has_same_version =
         |to: &&SocketAddr| from.is_some_and(|from| from.is_ipv4() == to.is_ipv4());
+    // A successful lookup returns at least one address.
     Ok(*found.iter().find(has_same_version).unwrap_or(&found[0]))
 }
 
+/// Whether `path` is `-`, which stands for standard input or standard output.
 pub(super) fn is_standard_stream(path: &Path) -> bool {
     path == Path::new("-")
 }
@@ -195,6 +199,7 @@ pub(super) fn write_json(mut out: impl Write, value: &impl Serialize) -> Result<
 pub(super) fn interrupted() -> io::Result<impl Fn() -> bool + Clone> {
     let flag = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
+        // The handlers run in this order, so only a second signal finds the flag set and ends the process.
         signal_hook::flag::register_conditional_default(signal, flag.clone())?;
         signal_hook::flag::register(signal, flag.clone())?;
     }

@@ -28,8 +28,10 @@ impl FlowFlags {
         }
     }
 
+    /// Formats `flows` as a table, and marks the flows that `--flow` leaves out.
     pub fn list(&self, flows: &[Flow]) -> String {
         let row = |flow: &Flow| {
+            let (first_packet_at, last_packet_at) = flow.span;
             let more = if flow.ssrcs.len() > 1 { " and more" } else { "" };
             [
                 flow.number.to_string(),
@@ -38,7 +40,7 @@ impl FlowFlags {
                 format!("{:#010x}{more}", flow.ssrcs[0]),
                 flow.payload_type.to_string(),
                 count(flow.packets),
-                format!("{:.1}", (flow.span.1 - flow.span.0) as f64 / 1e9),
+                format!("{:.1}", (last_packet_at - first_packet_at) as f64 / 1e9),
                 if FlowSelector::any_selects(&self.choices, flow) { "" } else { "left out" }.into(),
             ]
         };

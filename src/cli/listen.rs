@@ -105,6 +105,8 @@ struct SoundFlags {
 }
 
 impl SoundFlags {
+    /// Opens the recorder and the player. `is_file` is whether the datagrams come from a capture file, as opposed to a
+    /// socket or a pipe.
     fn open(&self, is_file: bool) -> Result<AudioOutput> {
         let stated_format = CodecOverrides { codec: self.codec.clone(), packing: self.packing };
         let address =
@@ -116,15 +118,17 @@ impl SoundFlags {
         });
         let player =
             options.map(|options| Player::new(options, stated_format.clone())).transpose()?;
+        let is_live = !is_file;
         let recorder = self
             .audio
             .as_ref()
-            .map(|folder| Recorder::new(folder, stated_format, !is_file))
+            .map(|folder| Recorder::new(folder, stated_format, is_live))
             .transpose()?;
         Ok(AudioOutput::new(recorder, player, self.groups.clone()))
     }
 }
 
+/// Parses `--loss`, which is a fraction or a percentage.
 fn share(text: &str) -> Result<f64, &'static str> {
     let share = text
         .strip_suffix('%')
@@ -155,15 +159,12 @@ impl Listen {
         let is_stdout_in_use =
             [&self.out, &self.report].into_iter().flatten().any(|path| is_standard_output(path));
         let text = if is_stdout_in_use { &mut io::stderr() } else { stdout };
-        let mut session = BearerListeners::new(
-            &config,
-            options,
-            self.sound.open(capture.as_ref().is_some_and(|input| !input.is_pipe()))?,
-            inner_packets,
-            text,
-        )?;
+        let is_file = capture.as_ref().is_some_and(|input| !input.is_pipe());
+        let audio = self.sound.open(is_file)?;
+        let mut session = BearerListeners::new(&config, options, audio, inner_packets, text)?;
         let started = Instant::now();
         let is_time_up = || self.duration.is_some_and(|duration| started.elapsed() >= duration);
+        // Installs the signal handlers, and returns a function that tells whether it is time to stop.
         let watch_for_end =
             || interrupted().map(|interrupted| move || interrupted() || is_time_up());
         match (capture, self.mb2c, self.bind) {
@@ -171,17 +172,22 @@ impl Listen {
                 read_capture(&input.until(interrupted()?), &mut session)?
             }
             (Some(input), ..) => read_capture(&input, &mut session)?,
-            (_, Some(address), tunnels) => {
-                bmsc::serve((address, tunnels), self.tmgi_lifetime, &mut session, watch_for_end()?)?
-            }
-            (.., address) => {
-                read_socket(address.context("no source")?, &mut session, watch_for_end()?)?
+            (_, Some(mb2c), first_tunnel) => bmsc::serve(
+                (mb2c, first_tunnel),
+                self.tmgi_lifetime,
+                &mut session,
+                watch_for_end()?,
+            )?,
+            (.., bind) => {
+                let address = bind.context("no source")?;
+                read_socket(address, &mut session, watch_for_end()?)?
             }
         }
         let ListenOutcome { report, inner_packets, audio_files } = session.finish()?;
         let verdict = listen_summary::check_outcome(&report, self.sound.audio.is_some());
         // The inner packets help to explain a failure, but an empty capture must not replace an existing file.
-        let inner_packets = inner_packets.filter(|_| verdict.is_ok() || report.decompressed > 0);
+        let is_worth_keeping = verdict.is_ok() || report.decompressed > 0;
+        let inner_packets = inner_packets.filter(|_| is_worth_keeping);
         for file in inner_packets.into_iter().chain(audio_files) {
             outputs.add(file);
         }
@@ -194,10 +200,12 @@ impl Listen {
     }
 
     /// Chooses the configured bearer that all datagrams belong to, if there is one. A `--bind` socket receives a single
-    /// bearer. Its `bmsc` may be another address of this host, so a matching port is enough.
+    /// bearer. That bearer's `bmsc` may be another address of this host, so a matching port is enough.
     fn choose_bearer(&self, config: &Config) -> Result<Option<Name>, Usage> {
         let bearers: Vec<_> = config.catalog.bearers().collect();
-        match (&self.bearer, self.bind.filter(|_| self.mb2c.is_none())) {
+        // With `--mb2c`, `--bind` is only the first of several bearers' addresses.
+        let single_socket = if self.mb2c.is_none() { self.bind } else { None };
+        match (&self.bearer, single_socket) {
             (Some(name), _) if config.catalog.bearer(name).is_none() => {
                 Err(Usage(format!("the configuration has no bearer named {name:?}")))
             }
@@ -205,6 +213,7 @@ impl Listen {
                 let has_port = |bearer: &BearerConfig| {
                     bearer.tunnel().is_some_and(|at| at.port() == bind.port())
                 };
+                // A bearer with the same address and port is preferred to one with only the same port.
                 let closest = bearers
                     .iter()
                     .max_by_key(|(_, bearer)| (bearer.tunnel() == Some(bind), has_port(bearer)));
@@ -247,11 +256,13 @@ fn read_socket(
     is_over: impl Fn() -> bool,
 ) -> Result<()> {
     let mut batch = ReceiveBatch::default();
-    let socket = sys::bind_receiver(address).with_context(|| format!("cannot open {address}"))?.0;
+    let (socket, _) =
+        sys::bind_receiver(address).with_context(|| format!("cannot open {address}"))?;
     socket.set_nonblocking(false)?;
     socket.set_read_timeout(Some(Duration::from_millis(100)))?;
     tracing::info!(%address, "listening");
     loop {
+        // This is checked before reading, so that the datagrams which arrived before the end are still processed.
         let was_over = is_over();
         let count = batch.receive(&socket, ReceiveBatch::CAPACITY)?;
         for datagram in batch.iter() {

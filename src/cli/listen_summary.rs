@@ -62,7 +62,10 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
     if let Some(packets) = report.hearing.forwarded {
         writeln!(out, "{} packets went to the player", count(packets))?;
     }
-    report.hint.map_or(Ok(()), |hint| writeln!(out, "Hint: {hint}."))
+    if let Some(hint) = report.hint {
+        writeln!(out, "Hint: {hint}.")?;
+    }
+    Ok(())
 }
 
 fn describe(group: &str, Recording { file, codec, seconds, left_out }: &Recording) -> String {

@@ -105,8 +105,10 @@ fn dispatch(cli: Cli) -> ExitCode {
         Command::Man { directory } => setup::man_pages(&directory),
         Command::Forward(forward) => forward.run(),
     };
-    let Err(error) = result.and_then(|()| Ok(out.flush()?)) else { return ExitCode::SUCCESS };
-    // A broken pipe only means that the reader of the output, such as `head`, has stopped reading.
+    let result = result.and_then(|()| out.flush().map_err(anyhow::Error::from));
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    // A broken pipe only means that the reader of the output, such as `head`, has stopped reading. It is still reported
+    // if the error has been given context, such as the name of a file.
     if error.chain().count() == 1
         && error
             .downcast_ref::<io::Error>()

@@ -7,11 +7,12 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 const TAKE_OVER: &str = "--take-over";
-/// The environment variable that gives the new process the ID of the old process that started it.
+/// The environment variable in which the old process passes its process ID to the new process.
 const STARTED_BY: &str = "MB2U_SUCCESSOR_OF";
 /// How long to wait for an exiting process to release the state directory.
 const EXIT_WAIT: Duration = Duration::from_millis(100);
 
+/// Returns this process's command line, without `--take-over`.
 fn without_take_over() -> Command {
     let mut arguments = std::env::args_os();
     let mut command = Command::new(arguments.next().unwrap_or_default());

@@ -55,7 +55,7 @@ impl Outputs {
     }
 
     /// Moves the files into place. The main output was added first and is committed last, so that any failure leaves
-    /// its destination untouched.
+    /// the main output's destination untouched.
     pub fn commit(self) -> Result<()> {
         self.pending.into_iter().rev().try_for_each(|mut file| file.commit())
     }

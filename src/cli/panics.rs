@@ -9,6 +9,7 @@ use std::backtrace::{Backtrace, BacktraceStatus};
 use std::panic::PanicHookInfo;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+/// The exit status after a panic, which is that of any failure at run time.
 const FAILED_WHILE_WORKING: i32 = 1;
 
 static HAS_PANICKED: AtomicBool = AtomicBool::new(false);
@@ -24,8 +25,8 @@ pub(super) fn exit_on_panic() {
     }));
 }
 
-/// Fails if a thread has panicked and is still writing its log line, so that a stop which
-/// finishes in that moment does not report success.
+/// Fails if a thread has panicked. The main thread may finish a normal stop while the panicking
+/// thread is still writing its log line, and the process must not exit with success then.
 pub(super) fn check_for_panic() -> anyhow::Result<()> {
     anyhow::ensure!(!HAS_PANICKED.load(SeqCst), "a thread panicked while mb2u was stopping");
     Ok(())

@@ -11,8 +11,8 @@ use std::time::Duration;
 /// A file that changes within this time is assumed to be still being written.
 const STABLE_FOR: Duration = Duration::from_millis(100);
 const MAX_TRIES: usize = 20;
-/// The number of objects and members from which a file counts as large. Parsing a large file leaves enough free heap to
-/// be worth releasing to the system, which takes time in proportion to the whole heap.
+/// The number of objects and members from which a file counts as large. Free heap is released to the system only after
+/// a large file has been parsed, because releasing it takes time in proportion to the whole heap.
 const LARGE_FILE: usize = 500;
 
 /// The parts of the applied configuration that the control thread does not keep.
@@ -29,16 +29,17 @@ impl AppliedConfig {
     pub fn apply(&mut self, config: Config, handle: &Handle) -> Result<usize> {
         let is_blank = config.is_blank;
         let credentials = Credentials::read(&config.api)?;
-        let fixed = |api: &ApiConfig| (api.listen, api.tls_cert.is_some());
-        let needs_restart = fixed(&config.api) != fixed(&self.api);
-        let has_another_cluster = config.cluster != self.cluster;
+        let api_needs_restart = config.api.listen != self.api.listen
+            || config.api.tls_cert.is_some() != self.api.tls_cert.is_some();
+        let has_cluster_changed = config.cluster != self.cluster;
         let is_large = config.catalog.size() >= LARGE_FILE;
-        let changes = handle.reload(config);
+        let outcome = handle.reload(config);
+        // The memory is released even if the reload was refused.
         if is_large {
             crate::sys::release_free_memory();
         }
-        let changes = changes?;
-        if has_another_cluster {
+        let changes = outcome?;
+        if has_cluster_changed {
             tracing::warn!(
                 "the changes to [cluster] were not applied; [cluster] changes only with a restart"
             );
@@ -47,7 +48,7 @@ impl AppliedConfig {
         if let Some((access, credentials)) = self.access.as_ref().zip(credentials) {
             access.renew(credentials);
         }
-        if needs_restart {
+        if api_needs_restart {
             tracing::warn!(
                 "the change to the address or the use of TLS in [api] was not applied; \
                  only the token and the certificate change without a restart"
@@ -58,11 +59,10 @@ impl AppliedConfig {
 }
 
 /// Loads the configuration once the file has stopped changing. A half-written file may be valid, and applying it would
-/// stop the calls in its missing half. An empty file is refused unless `was_blank`, which says that the applied file
-/// was empty too.
+/// stop the calls in its missing half. A file with nothing but comments is refused unless `may_be_blank`.
 pub(super) fn load_when_stable(
     file: Option<&Path>,
-    was_blank: bool,
+    may_be_blank: bool,
     load: impl Fn() -> Result<Config, ConfigError>,
 ) -> Result<Config> {
     let version = || {
@@ -75,7 +75,7 @@ pub(super) fn load_when_stable(
         std::thread::sleep(STABLE_FOR);
         if version() == before {
             let config = config?;
-            ensure!(was_blank || !config.is_blank, "{}", Config::IS_EMPTY);
+            ensure!(may_be_blank || !config.is_blank, "{}", Config::IS_EMPTY);
             return Ok(config);
         }
     }

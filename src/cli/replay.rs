@@ -49,16 +49,15 @@ pub(super) struct Replay {
 impl Replay {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         let to = look_up("--to", &self.to, self.from)?;
+        // With `--port-step 0`, the groups differ in their source ports instead of their destination ports.
         let (first_port, step) = if self.port_step == 0 {
             (self.from.map_or(0, |from| from.port()), 1)
         } else {
             (to.port(), self.port_step)
         };
-        if (self.groups - 1)
-            .checked_mul(step)
-            .and_then(|span| span.checked_add(first_port))
-            .is_none()
-        {
+        let last_port =
+            (self.groups - 1).checked_mul(step).and_then(|span| span.checked_add(first_port));
+        if last_port.is_none() {
             return Err(Usage(format!(
                 "{} groups run past port 65535; start at a lower port",
                 self.groups
@@ -73,8 +72,8 @@ impl Replay {
         let mut input = Input::open(&self.input)?;
         let mut flows = Flows::default();
         // A pipe that is sent only once may be live traffic, which never ends and so cannot be scanned for flows first.
-        let is_surveyed = !input.is_pipe() || self.passes != 1;
-        if is_surveyed {
+        let is_scanned_first = !input.is_pipe() || self.passes != 1;
+        if is_scanned_first {
             input = input.into_seekable()?;
             flows = Flows::scan(input.read()?)?;
             self.show(flows.all())?;
@@ -91,7 +90,7 @@ impl Replay {
         };
         let stop = interrupted()?;
         let replayed = replay(&input.until(stop.clone()), flows, &options, &stop)?;
-        if !is_surveyed {
+        if !is_scanned_first {
             self.show(&replayed.flows)?;
         }
         for warning in replayed.capture.warnings() {
@@ -110,6 +109,7 @@ impl Replay {
         Ok(writeln!(out)?)
     }
 
+    /// Checks `--flow` against the capture's flows, and lists the flows on standard error.
     fn show(&self, flows: &[Flow]) -> Result<()> {
         self.flows.check(flows)?;
         io::stderr().write_all(self.flows.list(flows).as_bytes())?;

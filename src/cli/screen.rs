@@ -3,6 +3,7 @@
 use super::table::Table;
 use console::{Term, measure_text_width, truncate_str};
 
+/// The escape sequence that moves the cursor to the top left corner.
 const HOME: &str = "\x1b[H";
 const CLEAR_LINE: &str = "\x1b[2K";
 const CLEAR_BELOW: &str = "\x1b[J";
@@ -36,18 +37,21 @@ impl Screen {
         Some(Self { width: width.into(), height: usize::from(height).saturating_sub(1) })
     }
 
+    /// Returns the text and escape sequences that redraw the screen with `status`, below an optional `notice`.
     pub fn draw(&self, notice: Option<&str>, status: &Status) -> String {
         let text = notice.into_iter().chain(status.totals.lines()).chain(status.problems.lines());
         let mut lines = Vec::from_iter(text.flat_map(|line| self.wrapped(line)));
-        let most_text = self.height.saturating_sub(2 * MIN_TABLE_LINES).max(3);
-        if lines.len() > most_text {
-            lines.splice(most_text - 1.., ["and more, which `ctl status` shows".into()]);
+        let max_text_lines = self.height.saturating_sub(2 * MIN_TABLE_LINES).max(3);
+        if lines.len() > max_text_lines {
+            lines.splice(max_text_lines - 1.., ["and more, which `ctl status` shows".into()]);
         }
         let [first, second] = &status.tables;
+        // Each of the two tables is preceded by a blank line.
         let free_lines = self.height.saturating_sub(lines.len() + 2);
-        let for_first =
-            first.height().min(free_lines.saturating_sub(second.height()).max(free_lines / 2));
-        for (table, height) in [(first, for_first), (second, free_lines - for_first)] {
+        // The first table may use half of the free lines, or more if the second table does not need them.
+        let first_limit = free_lines.saturating_sub(second.height()).max(free_lines / 2);
+        let first_height = first.height().min(first_limit);
+        for (table, height) in [(first, first_height), (second, free_lines - first_height)] {
             lines.push(String::new());
             lines.extend(table.lines(self.width, height));
         }
@@ -61,6 +65,7 @@ impl Screen {
         )
     }
 
+    /// Breaks `text` into lines of the screen's width, and indents every line but the first.
     fn wrapped(&self, text: &str) -> Vec<String> {
         let mut lines: Vec<String> = Vec::new();
         for word in text.split_whitespace() {

@@ -21,23 +21,28 @@ fn fetch_status(client: &Client) -> Result<Value> {
 /// Polls the status on another thread, because a request to a hung sidecar blocks instead of failing.
 fn poll_status(client: Client) -> Receiver<Result<Value>> {
     let (sender, answers) = sync_channel(0);
-    let next = move || {
-        thread::sleep(PERIOD);
-        sender.send(fetch_status(&client))
-    };
-    thread::spawn(move || while next().is_ok() {});
+    thread::spawn(move || {
+        loop {
+            thread::sleep(PERIOD);
+            let Ok(()) = sender.send(fetch_status(&client)) else { break };
+        }
+    });
     answers
 }
 
 pub(super) fn show(client: &Client, watch: bool, out: &mut dyn Write) -> Result<()> {
     let mut status = describe(&fetch_status(client)?);
     let mut is_fresh = true;
-    let answers = watch.then(|| poll_status(Client(client.0.clone())));
+    let Client(socket_path) = client;
+    let answers = if watch { Some(poll_status(Client(socket_path.clone()))) } else { None };
     loop {
         let waiting = "Waiting for the sidecar, which does not answer.";
-        match Screen::of_stdout().filter(|_| watch) {
+        // The terminal's size is read for each refresh, because the user may resize the window.
+        let screen = if watch { Screen::of_stdout() } else { None };
+        match screen {
             Some(screen) => {
-                out.write_all(screen.draw((!is_fresh).then_some(waiting), &status).as_bytes())?
+                let notice = if is_fresh { None } else { Some(waiting) };
+                out.write_all(screen.draw(notice, &status).as_bytes())?
             }
             None if is_fresh => writeln!(out, "{}", status.in_full())?,
             None => writeln!(out, "{waiting}")?,
@@ -65,7 +70,7 @@ fn describe(status: &Value) -> Status {
             .map(|name| count(number(&status[name])));
     let dropped =
         counts(entries(&status["dropped"]).map(|(reason, packets)| (&**reason, number(packets))));
-    let mut page =
+    let mut totals =
         format!("{calls} calls; {arrived} packets in, {forwarded} forwarded, dropped: {dropped}\n");
     if let cluster @ Value::Object(_) = &status["cluster"] {
         let standbys =
@@ -73,24 +78,24 @@ fn describe(status: &Value) -> Status {
         let [instance, role, name, active] =
             [&cluster["instance"], &status["role"], &cluster["name"], &cluster["active"]].map(text);
         let standbys = if standbys.is_empty() { "NONE".into() } else { standbys.join(", ") };
-        page +=
+        totals +=
             &format!("{instance} is {role} in {name}; active: {active}; standbys: {standbys}\n");
-        page.extend(
-            cluster["problem"].as_str().map(|problem| format!("ETCD IS UNREACHABLE: {problem}\n")),
-        );
+        if let Some(problem) = cluster["problem"].as_str() {
+            totals += &format!("ETCD IS UNREACHABLE: {problem}\n");
+        }
     }
     let xdp_mode = if status["xdp_zero_copy"] == true { " (zero copy)" } else { "" };
-    page += &format!(
+    totals += &format!(
         "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; io: {}{xdp_mode}\n",
         status["latency_us"]["p50"],
         status["latency_us"]["p99"],
         text(&status["io"])
     );
     if let shed @ 1.. = number(&status["unicast_shed"]) {
-        page += &format!("{} datagrams for members were shed under overload\n", count(shed));
+        totals += &format!("{} datagrams for members were shed under overload\n", count(shed));
     }
     let bearers = entries(&status["bearers"]).map(|(name, bearer)| {
-        let header =
+        let mean_header_octets =
             ratio(number(&bearer["header_octets_after"]), number(&bearer["media_packets"]));
         let lost = entries(&bearer["lost"])
             .chain(entries(&bearer["refused"]))
@@ -113,7 +118,7 @@ fn describe(status: &Value) -> Status {
             rate,
             admitted,
             gbr,
-            format!("{header:.1}"),
+            format!("{mean_header_octets:.1}"),
             count(lost),
         ]
     });
@@ -129,6 +134,7 @@ fn describe(status: &Value) -> Status {
         "hdr bytes",
         "lost",
     ];
+    // On a narrow terminal, `area`, `admitted` and `hdr bytes` are left out, in that order.
     let bearer_table =
         Table::new(&header, 3, bearers).with_name_columns(2).with_optional_columns(&[1, 6, 8]);
     let conversations =
@@ -138,40 +144,40 @@ fn describe(status: &Value) -> Status {
                 .into()
         });
     let header = ["call", "group", "area", "state", "bearer", "subchannel", "urgency", "priority"];
+    // On a narrow terminal, `area`, `priority` and `subchannel` are left out, in that order.
     let tables = [
         bearer_table,
         Table::new(&header, 7, conversations)
             .with_name_columns(5)
             .with_optional_columns(&[2, 7, 5]),
     ];
-    let totals = page;
-    let mut page = String::new();
+    let mut problems = String::new();
     let links = entries(&status["mb2c"]).map(|(name, link)| ("MB2-C", name, &link["problem"]));
     let bearers = entries(&status["bearers"]);
     let bearers = bearers.map(|(name, bearer)| ("Bearer", name, &bearer["activation"]["problem"]));
     for (what, name, problem) in links.chain(bearers).filter(|(_, _, problem)| problem.is_string())
     {
-        page += &format!("{what} {name:?}: {}\n", text(problem));
+        problems += &format!("{what} {name:?}: {}\n", text(problem));
     }
     for problem in status["set_aside"].as_array().into_iter().flatten() {
-        page += &format!("Set aside: {}\n", text(problem));
+        problems += &format!("Set aside: {}\n", text(problem));
     }
-    for (key, spent) in entries(&status["keys_running_out"]) {
-        page += &format!(
+    for (key, used_fraction) in entries(&status["keys_running_out"]) {
+        problems += &format!(
             "Key {key:?} has used {:.0}% of its SRTP or SRTCP indexes; replace it\n",
-            100.0 * spent.as_f64().unwrap_or(1.0)
+            100.0 * used_fraction.as_f64().unwrap_or(1.0)
         );
     }
     if let workers @ 1.. = number(&status["workers_overloaded"]) {
-        page += &format!(
+        problems += &format!(
             "Overloaded workers, which drop the packets of the lowest-priority calls: {workers}\n"
         );
     }
     if let Some(problem) = status["xdp_problem"].as_str() {
-        page += &format!("AF_XDP is not in use: {problem}\n");
+        problems += &format!("AF_XDP is not in use: {problem}\n");
     }
     if let Some(error) = status["reload_error"].as_str() {
-        page += &format!("The last reload was refused: {error}\n");
+        problems += &format!("The last reload was refused: {error}\n");
     }
-    Status { totals, tables, problems: page }
+    Status { totals, tables, problems }
 }

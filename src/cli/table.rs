@@ -20,12 +20,17 @@ pub(super) struct Table {
 }
 
 impl Table {
-    /// The first `left` columns are aligned left, and the others right. Control characters in a cell are escaped.
-    pub fn new(header: &[&str], left: usize, rows: impl Iterator<Item = Vec<String>>) -> Self {
+    /// The first `left_aligned` columns are aligned left, and the others right. Control characters in a cell are
+    /// escaped.
+    pub fn new(
+        header: &[&str],
+        left_aligned: usize,
+        rows: impl Iterator<Item = Vec<String>>,
+    ) -> Self {
         let rows = [header.iter().map(|&title| title.into()).collect()].into_iter().chain(rows);
         let escaped =
             |row: Vec<String>| row.iter().map(|cell| cell.escape_debug().to_string()).collect();
-        Self { rows: rows.map(escaped).collect(), left, names: 0, optional: &[] }
+        Self { rows: rows.map(escaped).collect(), left: left_aligned, names: 0, optional: &[] }
     }
 
     /// Allows the first `names` columns to be shortened when the table is too wide.
@@ -49,8 +54,9 @@ impl Table {
 
     /// Lays the table out within `width` columns and `height` lines. If rows do not fit, the last line says how many.
     pub fn lines(&self, width: usize, height: usize) -> Vec<String> {
-        let rows = &self.rows
-            [..if self.height() > height { height.saturating_sub(1) } else { self.height() }];
+        let shown_rows =
+            if self.height() > height { height.saturating_sub(1) } else { self.height() };
+        let rows = &self.rows[..shown_rows];
         let widths = self.widths(rows, width);
         let cell = |(column, (cell, &width)): (usize, (&String, &usize))| {
             let alignment = if column < self.left { Alignment::Left } else { Alignment::Right };
@@ -63,14 +69,15 @@ impl Table {
                 .trim_end()
                 .into()
         };
+        // The header does not count as an omitted row, even if it does not fit either.
         let more = (rows.len() < self.height())
             .then(|| format!("and {} more", self.height() - rows.len().max(1)));
         rows.iter().map(line).chain(more).take(height).collect()
     }
 
-    /// Returns each column's width, so that the table is at most `most` wide if possible. A column that is left out has
-    /// width zero.
-    fn widths(&self, rows: &[Vec<String>], most: usize) -> Vec<usize> {
+    /// Returns each column's width, so that the table is at most `max_width` wide if possible. A column that is left
+    /// out has width zero.
+    fn widths(&self, rows: &[Vec<String>], max_width: usize) -> Vec<usize> {
         let widest = |column: usize| {
             rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0)
         };
@@ -78,19 +85,23 @@ impl Table {
         let is_too_wide = |widths: &[usize]| {
             let total: usize =
                 widths.iter().filter(|&&width| width > 0).map(|width| width + GAP.len()).sum();
-            total.saturating_sub(GAP.len()) > most
+            total.saturating_sub(GAP.len()) > max_width
         };
         let mut optional = self.optional.iter();
         while is_too_wide(&widths) {
             let widest_name = (0..self.names).max_by_key(|&column| widths[column]);
             let longer_than = |len| widest_name.filter(|&column| widths[column] > len);
-            match (longer_than(READABLE), longer_than(SHORTEST)) {
-                (Some(column), _) => widths[column] -= 1,
-                (None, short) => match (optional.next(), short) {
-                    (Some(&column), _) => widths[column] = 0,
-                    (None, Some(column)) => widths[column] -= 1,
-                    (None, None) => break,
-                },
+            if let Some(column) = longer_than(READABLE) {
+                widths[column] -= 1;
+                continue;
+            }
+            let can_be_shortened = longer_than(SHORTEST);
+            if let Some(&column) = optional.next() {
+                widths[column] = 0;
+            } else if let Some(column) = can_be_shortened {
+                widths[column] -= 1;
+            } else {
+                break;
             }
         }
         widths
@@ -102,7 +113,8 @@ fn shortened(cell: &str, width: usize) -> String {
     if measure_text_width(cell) <= width {
         return cell.into();
     }
-    let mut ends = cell.char_indices().map(|(at, _)| &cell[at..]);
-    let end = ends.find(|end| measure_text_width(end) < width.div_ceil(2)).unwrap_or("");
-    format!("{}{end}", truncate_str(cell, width - measure_text_width(end), "~"))
+    let mut suffixes = cell.char_indices().map(|(at, _)| &cell[at..]);
+    let suffix =
+        suffixes.find(|suffix| measure_text_width(suffix) < width.div_ceil(2)).unwrap_or("");
+    format!("{}{suffix}", truncate_str(cell, width - measure_text_width(suffix), "~"))
 }

@@ -19,11 +19,11 @@ pub(super) fn counts<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> St
     if counts.is_empty() { "none".into() } else { counts.join(", ") }
 }
 
-/// Formats a [`Table`] in full, with its first `left` columns aligned left.
+/// Formats a [`Table`] in full, with its first `left_aligned` columns aligned left.
 pub(super) fn table<const N: usize>(
     header: [&str; N],
-    left: usize,
+    left_aligned: usize,
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
-    Table::new(&header, left, rows.into_iter().map(Vec::from)).in_full()
+    Table::new(&header, left_aligned, rows.into_iter().map(Vec::from)).in_full()
 }

@@ -143,9 +143,13 @@ pub(crate) struct Grant {
 }
 
 impl Grant {
+    /// Returns the tunnel's address for datagrams from `source`. An IPv6 source uses `second_address`, if there is one.
     fn tunnel_from(&self, source: Option<SocketAddr>) -> SocketAddr {
-        let second = self.second_address.filter(|_| source.is_some_and(|source| source.is_ipv6()));
-        second.map_or(self.tunnel, |address| (address, self.tunnel.port()).into())
+        let is_from_ipv6 = source.is_some_and(|source| source.is_ipv6());
+        match self.second_address {
+            Some(address) if is_from_ipv6 => SocketAddr::new(address, self.tunnel.port()),
+            _ => self.tunnel,
+        }
     }
 }
 
@@ -234,8 +238,8 @@ fn address_with_any_port<'de, D: serde::Deserializer<'de>>(
     from: D,
 ) -> Result<Option<SocketAddr>, D::Error> {
     let parse = |text: String| {
-        let alone = text.parse().map(|address| SocketAddr::new(address, 0));
-        alone
+        let without_port = text.parse().map(|address| SocketAddr::new(address, 0));
+        without_port
             .or(text.parse())
             .map_err(|_| serde::de::Error::custom("write an IP address, with or without a port"))
     };
@@ -246,6 +250,7 @@ fn yes() -> bool {
     true
 }
 
+/// Returns `N`. A serde default must be a function, and this one serves the `u8` fields.
 fn small<const N: u8>() -> u8 {
     N
 }

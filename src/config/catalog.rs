@@ -114,7 +114,7 @@ impl Catalog {
         self.indexes.memberships_of(user)
     }
 
-    /// The calls that have a member who may have reported this TMGI. Only the TMGI's service ID is compared.
+    /// The calls in which some member may list this TMGI. Only the TMGI's service ID is compared.
     pub fn calls_naming(&self, tmgi: &[u8]) -> impl Iterator<Item = &Name> + use<'_> {
         self.indexes.calls_naming(tmgi)
     }
@@ -139,6 +139,7 @@ impl Catalog {
 
     /// Whether some call listens on this port, at any address.
     pub fn has_port(&self, port: u16) -> bool {
+        // Claims are sorted by port first, and no claim on this port sorts before this one.
         let first = Claim::Route { port, address: Ipv4Addr::UNSPECIFIED.into(), from: Sender::Any };
         let next = self.indexes.claims.range(first..).next();
         matches!(next, Some((Claim::Route { port: claimed, .. }, _)) if *claimed == port)
@@ -179,8 +180,8 @@ impl Catalog {
     /// Creates, replaces or removes a member of a call, without validation.
     pub fn set_member(&mut self, call: &Name, member: &Name, config: Option<Arc<MemberConfig>>) {
         let calls = &mut self.objects[Kind::Call as usize];
-        let Some((call, Object::Call(own))) = calls.get_key_value_mut(call) else { return };
-        let members = &mut Arc::make_mut(own).members;
+        let Some((call, Object::Call(stored_call))) = calls.get_key_value_mut(call) else { return };
+        let members = &mut Arc::make_mut(stored_call).members;
         // Use the stored name if there is one, so that the index shares its allocation.
         let (name, old) = members
             .get_key_value(member)
@@ -189,15 +190,17 @@ impl Catalog {
         members.set(member, config);
     }
 
-    /// Saves memory by making a member share the allocations of its user ID and name with the same user's membership in
-    /// another call.
+    /// Saves memory if the member's user is already a member of some call. The user ID then shares the stored string,
+    /// and so does the member's name if it is the same.
     pub fn share_names(&self, member: &mut Name, config: &mut Arc<MemberConfig>) {
-        let Some((user, name)) = config.user.as_ref().and_then(|user| self.indexes.names_of(user))
+        let Some((user, stored_name)) =
+            config.user.as_ref().and_then(|user| self.indexes.names_of(user))
         else {
             return;
         };
-        if name == member {
-            member.clone_from(name);
+        if stored_name == member {
+            // The text stays the same, but the duplicate allocation is freed.
+            member.clone_from(stored_name);
         }
         // A configuration that is already shared belongs to the file, and is left as it is.
         if let Some(config) = Arc::get_mut(config) {
@@ -226,6 +229,8 @@ impl Catalog {
     /// bearers. Every object that uses a replaced key is put again.
     pub fn changes_to(&self, next: &Self) -> Vec<Change> {
         let mut changes = Vec::new();
+        // The objects that use a replaced key, and have no entry in `changes` yet. `Kind::ALL` starts with the keys, so
+        // the set is complete before any bearer or call is compared.
         let mut rekeyed = BTreeSet::new();
         for kind in Kind::ALL {
             for Difference { key: name, old, new } in self.differences(next, kind) {
@@ -249,7 +254,11 @@ impl Catalog {
         }
         changes.sort_by_key(|change| match change {
             Change::Remove(Kind::Call, _) => 0,
-            Change::Put(..) | Change::Members(..) => 1 + change.subject().0 as usize,
+            // 1 to 3: keys, bearers and then calls.
+            Change::Put(..) | Change::Members(..) => {
+                let (kind, _) = change.subject();
+                1 + kind as usize
+            }
             Change::Remove(Kind::Bearer, _) => 4,
             Change::Remove(Kind::Key, _) => 5,
         });

@@ -33,6 +33,7 @@ impl FileDigests {
         self.0[kind as usize].get(name).copied()
     }
 
+    /// Whether the file defines this object, and its digest matches `other`.
     pub fn matches(&self, kind: Kind, name: &str, other: u64) -> bool {
         self.of(kind, name).is_some_and(|own| own == other || own == UNKNOWN || other == UNKNOWN)
     }
@@ -62,14 +63,17 @@ fn digest_of(object: &Object, defaults: &Value) -> u64 {
     let mut context = digest::Context::new(&digest::SHA256);
     let mut fields = json!(object);
     if let Object::Key(key) = object {
-        let read = key.unread.as_ref().map(|file| file.read_if_regular_file());
-        let key = match &read {
-            None => &**key,
-            Some(Some(key)) => key,
-            Some(None) => return UNKNOWN,
+        let from_key_file = match &key.unread {
+            Some(file) => {
+                let Some(key) = file.read_if_regular_file() else { return UNKNOWN };
+                Some(key)
+            }
+            None => None,
         };
-        let KeyConfig { master_key, master_salt, key: other_form, rand, .. } = key;
-        let secrets = [master_key, master_salt, other_form, rand];
+        let key = from_key_file.as_ref().unwrap_or(&**key);
+        // The secrets are left out of the JSON, so they are hashed separately.
+        let KeyConfig { master_key, master_salt, key: ts_33_180_key, rand, .. } = key;
+        let secrets = [master_key, master_salt, ts_33_180_key, rand];
         for secret in secrets.into_iter().flatten() {
             context.update(&secret.0);
         }
@@ -78,6 +82,7 @@ fn digest_of(object: &Object, defaults: &Value) -> u64 {
     let members = fields.get_mut("members").and_then(Value::as_object_mut);
     let members = members.into_iter().flat_map(|members| members.values_mut());
     for member in members {
+        // "m" is the one member of the minimal call in `default_fields`.
         drop_defaults(member, &defaults["members"]["m"]);
     }
     drop_defaults(&mut fields, defaults);

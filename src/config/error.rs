@@ -66,6 +66,7 @@ impl Problem {
         self
     }
 
+    /// Returns the path as a dotted TOML key, such as `calls.fire.listen`, with any key material hidden.
     pub fn field(&self) -> String {
         let is_bare = |letter: char| letter.is_alphanumeric() || "_-".contains(letter);
         let part = |part: &String| match part.chars().all(is_bare) {
@@ -85,7 +86,7 @@ impl fmt::Display for Problem {
     }
 }
 
-/// `path` may hold a misplaced key, which only [`Problem::field`] hides.
+/// This is not derived, because `path` may hold misplaced key material, which only [`Problem::field`] hides.
 impl fmt::Debug for Problem {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, formatter)
@@ -100,28 +101,31 @@ fn shorten(text: &str) -> String {
 /// has, unless it is an IPv6 address.
 pub(crate) fn hide_keys(text: &str) -> String {
     const SALT_DIGITS: usize = 24;
-    let in_key = |letter: char| letter.is_ascii_hexdigit() || " :-xX".contains(letter);
+    let may_be_in_key = |letter: char| letter.is_ascii_hexdigit() || " :-xX".contains(letter);
     let hide = |piece: &str| {
-        let run = piece.trim_end_matches(|letter| !in_key(letter));
+        let run = piece.trim_end_matches(|letter| !may_be_in_key(letter));
         // The first letters of the following word, such as "ca" in ": cannot", are not part of the key.
-        let word = run
-            .rsplit_once(": ")
-            .filter(|(_, start)| start.len() <= 4 && start.chars().all(char::is_alphabetic));
-        let run = word.map_or(run, |word| word.0);
+        let is_start_of_word =
+            |text: &str| text.len() <= 4 && text.chars().all(char::is_alphabetic);
+        let run = match run.rsplit_once(": ") {
+            Some((before, after)) if is_start_of_word(after) => before,
+            _ => run,
+        };
         let is_address = run.trim_matches([' ', ':']).parse::<std::net::Ipv6Addr>().is_ok();
         match run.chars().filter(char::is_ascii_hexdigit).count() {
             SALT_DIGITS.. if !is_address => format!("<hidden>{}", &piece[run.len()..]),
             _ => piece.into(),
         }
     };
-    text.split_inclusive(|letter| !in_key(letter)).map(hide).collect()
+    text.split_inclusive(|letter| !may_be_in_key(letter)).map(hide).collect()
 }
 
 /// Returns the known word that is most similar to `unknown`, if any is similar enough.
 pub(super) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let unknown = shorten(unknown).to_lowercase();
     let scored = known.map(|word| (strsim::jaro_winkler(&unknown, &word.to_lowercase()), word));
-    scored.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|best| best.0 > 0.7).map(|best| best.1)
+    let (similarity, word) = scored.max_by(|(one, _), (other, _)| one.total_cmp(other))?;
+    (similarity > 0.7).then_some(word)
 }
 
 /// Deserializes a table, and rewrites serde's errors in the user's terms.
@@ -140,10 +144,9 @@ pub(crate) fn from_value<T: DeserializeOwned>(value: &serde_json::Value) -> Resu
         let text = error.inner().to_string();
         let expected = text.rsplit_once(", expected ").map_or("", |(_, expected)| expected);
         let message = if text.starts_with("unknown field") {
-            unknown_key(
-                path.last().map_or("", String::as_str),
-                expected.split('`').skip(1).step_by(2),
-            )
+            // serde lists the known fields between backticks.
+            let known = expected.split('`').skip(1).step_by(2);
+            unknown_key(path.last().map_or("", String::as_str), known)
         } else if let Some(field) = text.strip_prefix("missing field ") {
             path.push(field.trim_matches('`').into());
             "this key is required; add it".into()
@@ -165,6 +168,7 @@ pub(super) fn unknown_key<'a>(key: &str, known: impl Iterator<Item = &'a str> + 
     }
 }
 
+/// Translates serde's name for an expected type into what the user should write.
 fn describe(expected: &str) -> &str {
     match expected {
         "u8" => "a whole number from 0 to 255, without quotes",

@@ -84,12 +84,13 @@ pub(super) fn parse(
     let source = Source::parse(file, &text)?;
     let mut tables = source.to_json();
     let is_blank = tables.is_empty();
+    // A missing table counts as an empty one, except [cluster], whose presence turns clustering on.
     for table in TABLES.into_iter().filter(|table| *table != "cluster") {
         tables.entry(table).or_insert_with(|| Map::new().into());
     }
-    let has_made_up_bearer =
+    let has_default_bearer =
         purpose == Purpose::Offline && tables["bearers"].as_object().is_some_and(Map::is_empty);
-    if has_made_up_bearer {
+    if has_default_bearer {
         tables["bearers"]["default"] = Source::parse(None, SIMPLEST_BEARER)?.to_json().into();
         tables["bearers"]["default"]["bmsc"] = "127.0.0.1:6000".into();
     }
@@ -97,27 +98,27 @@ pub(super) fn parse(
     let mut unread = BTreeMap::new();
     for (name, key) in tables["keys"].as_object_mut().into_iter().flatten() {
         let locate = |problem: Problem| source.locate(problem.within(&["keys", name]));
-        match KeyFile::of(key, file).map_err(locate)? {
-            Some(file) if purpose == Purpose::Running => drop(unread.insert(name.clone(), file)),
-            Some(file) => {
-                *key = file.merged().map_err(|fault| match fault {
-                    Fault::Table(problem) => locate(problem),
-                    Fault::File(error) => error,
-                })?
-            }
-            None => {}
+        let key_file = KeyFile::of(key, file).map_err(locate)?;
+        let Some(key_file) = key_file else { continue };
+        if purpose == Purpose::Running {
+            unread.insert(name.clone(), key_file);
+        } else {
+            *key = key_file.merged().map_err(|fault| match fault {
+                Fault::Table(problem) => locate(problem),
+                Fault::File(error) => error,
+            })?;
         }
     }
     let config = build(purpose, &tables, unread).map(|mut config| {
         let ApiConfig { token_file, tls_cert, tls_key, .. } = &mut config.api;
-        let of_cluster = config.cluster.iter_mut().flat_map(ClusterConfig::files);
-        for path in [token_file, tls_cert, tls_key].into_iter().flatten().chain(of_cluster) {
+        let cluster_files = config.cluster.iter_mut().flat_map(ClusterConfig::files);
+        for path in [token_file, tls_cert, tls_key].into_iter().flatten().chain(cluster_files) {
             *path = find_secret(path, file);
         }
         if purpose == Purpose::Running {
             config.digests = FileDigests::new(&config.catalog);
         }
-        Config { is_blank, has_default_bearer: has_made_up_bearer, ..config }
+        Config { is_blank, has_default_bearer, ..config }
     });
     config.map_err(|problem| match overrides.flag_for(&problem.path) {
         Some(flag) => Problem::new(&flag, problem.message).into(),
@@ -125,6 +126,7 @@ pub(super) fn parse(
     })
 }
 
+/// Validates the tables, and builds the configuration. `unread` has the key files that are read later, by key name.
 fn build(
     purpose: Purpose,
     tables: &Map<String, Value>,
@@ -138,19 +140,21 @@ fn build(
     let api = from_value(&tables["api"]).and_then(ApiConfig::validated);
     let cluster =
         tables.get("cluster").map(|table| from_value(table).and_then(ClusterConfig::validated));
+    let has_real_sockets = matches!(purpose, Purpose::Live | Purpose::Running);
     let mut config = Config {
         runtime: runtime.map_err(|problem| problem.within(&["runtime"]))?,
         api: api.map_err(|problem| problem.within(&["api"]))?,
         timers: timers.map_err(|problem| problem.within(&["timers"]))?,
-        catalog: super::Catalog::new(matches!(purpose, Purpose::Live | Purpose::Running)),
+        catalog: super::Catalog::new(has_real_sockets),
         cluster: cluster.transpose().map_err(|problem| problem.within(&["cluster"]))?,
         ..Config::default()
     };
-    let named = |table: &str| {
-        let shape = || Problem::new(table, format!("write each one as a table, [{table}.NAME]"));
-        tables[table].as_object().ok_or_else(shape)
+    let entries_of = |table: &str| {
+        let wrong_shape =
+            || Problem::new(table, format!("write each one as a table, [{table}.NAME]"));
+        tables[table].as_object().ok_or_else(wrong_shape)
     };
-    for (name, value) in named("mb2c")? {
+    for (name, value) in entries_of("mb2c")? {
         from_value(value)
             .and_then(Mb2cConfig::validated)
             .and_then(|mb2c| config.catalog.put_mb2c(name.as_str().into(), mb2c))
@@ -158,7 +162,8 @@ fn build(
     }
     for kind in Kind::ALL {
         let table = kind.plural();
-        for (number, (name, value)) in (0..=u16::MAX).cycle().zip(named(table)?) {
+        // `number` gives each placeholder grant its own TMGI and tunnel.
+        for (number, (name, value)) in (0..=u16::MAX).cycle().zip(entries_of(table)?) {
             Object::parse(kind, value)
                 .and_then(|object| match object {
                     Object::Key(key) => {

@@ -14,6 +14,7 @@ fn service_id(tmgi: &[u8]) -> ServiceId {
 #[derive(Clone, Default)]
 #[cfg_attr(test, derive(PartialEq))]
 pub(super) struct Indexes {
+    /// The object that holds each exclusive resource, such as a port or a group.
     pub claims: OrdMap<Claim, Name>,
     /// For each key and each object that uses it, the number of references from the object and its members.
     key_users: OrdMap<(Name, Kind, Name), u32>,
@@ -103,7 +104,9 @@ impl Indexes {
                 increment(&mut self.key_users, (key.clone(), Kind::Call, call.clone()));
             }
         }
-        if old.into_iter().flat_map(tmgis_of).eq(new.into_iter().flat_map(tmgis_of)) {
+        let has_same_tmgis =
+            old.into_iter().flat_map(tmgis_of).eq(new.into_iter().flat_map(tmgis_of));
+        if has_same_tmgis {
             return;
         }
         for tmgi in new.into_iter().flat_map(tmgis_of) {
@@ -114,7 +117,8 @@ impl Indexes {
         }
     }
 
-    /// Releases an object's claims, except those that another object has taken since they were last released.
+    /// Releases the claims that an object still holds. If they were released before, another object may hold some of
+    /// them by now, and keeps them.
     pub fn release_claims(&mut self, name: &Name, object: &Object) {
         for (_, claim) in object.claims() {
             if self.claims.get(&claim) == Some(name) {
@@ -131,18 +135,20 @@ impl Indexes {
 
     pub fn bearers_in(&self, area: &Name) -> impl Iterator<Item = &Name> {
         let entries = self.area_bearers.range((area.clone(), Name::default())..);
-        entries.take_while(move |(own, _)| own == area).map(|(_, bearer)| bearer)
+        entries.take_while(move |(entry_area, _)| entry_area == area).map(|(_, bearer)| bearer)
     }
 
     /// Returns the stored copy of a user's ID, and the user's member name in one of their calls.
     pub fn names_of(&self, user: &Name) -> Option<(&Name, &Name)> {
         let next = self.user_members.get_next(&(user.clone(), Name::default(), Name::default()));
-        next.filter(|(own, ..)| own == user).map(|(user, _, member)| (user, member))
+        next.filter(|(entry_user, ..)| entry_user == user).map(|(user, _, member)| (user, member))
     }
 
     pub fn memberships_of(&self, user: &Name) -> impl Iterator<Item = (&Name, &Name)> {
         let entries = self.user_members.range((user.clone(), Name::default(), Name::default())..);
-        entries.take_while(move |(own, ..)| own == user).map(|(_, call, member)| (call, member))
+        entries
+            .take_while(move |(entry_user, ..)| entry_user == user)
+            .map(|(_, call, member)| (call, member))
     }
 
     pub fn calls_naming_any_tmgi(&self) -> impl Iterator<Item = &Name> {
@@ -152,6 +158,8 @@ impl Indexes {
     pub fn calls_naming(&self, tmgi: &[u8]) -> impl Iterator<Item = &Name> + use<'_> {
         let service = service_id(tmgi);
         let entries = self.tmgi_calls.range((service, Name::default())..).map(|(entry, _)| entry);
-        entries.take_while(move |(own, _)| *own == service).map(|(_, call)| call)
+        entries
+            .take_while(move |(entry_service, _)| *entry_service == service)
+            .map(|(_, call)| call)
     }
 }

@@ -32,6 +32,7 @@ impl Catalog {
     /// Returns a warning for each change in `next` that puts different key material under the same key ID or MKI. Each
     /// warning comes with the object that it is about.
     pub fn key_warnings(&self, next: &Self) -> Vec<((Kind, Name), String)> {
+        // Whether handsets would mistake the key `new` of the next catalog for the key `old` of this one.
         let is_mistaken = |old: &Name, new: &Name| {
             let old = key_in(self.all(Kind::Key).get(old));
             let new = key_in(next.all(Kind::Key).get(new));

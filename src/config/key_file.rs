@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 #[derive(Clone, PartialEq)]
 pub(crate) struct KeyFile {
     file: PathBuf,
+    /// The path of the configuration file, beside which a relative `file` is looked for.
     config: Option<PathBuf>,
     /// The fields of the key's table other than `file`.
     fields: Map<String, Value>,
@@ -31,11 +32,9 @@ pub(super) fn find_secret(file: &Path, config: Option<&Path>) -> PathBuf {
 impl KeyFile {
     /// Removes `file` from a key's table, and returns the key file that it names, if any.
     pub(super) fn of(key: &mut Value, config: Option<&Path>) -> Result<Option<Self>, Problem> {
-        let Some((file, fields)) =
-            key.as_object_mut().and_then(|key| Some((key.remove("file")?, key)))
-        else {
-            return Ok(None);
-        };
+        let Some(fields) = key.as_object_mut() else { return Ok(None) };
+        let file = fields.remove("file");
+        let Some(file) = file else { return Ok(None) };
         let file = file.as_str().ok_or_else(|| Problem::new("file", "write a path in quotes"))?;
         Ok(Some(Self { file: file.into(), config: config.map(Into::into), fields: fields.clone() }))
     }
@@ -48,27 +47,31 @@ impl KeyFile {
         let included = Source::parse(Some(path), &text).map_err(Fault::File)?;
         let mut table = self.fields.clone();
         let fields = included.to_json();
+        // The file's fields are checked by themselves first, so that an error names the line of the key file.
         from_value::<KeyConfig>(&fields.clone().into())
             .map_err(|problem| Fault::File(included.locate(problem)))?;
         for (field, value) in fields {
-            if table.insert(field.clone(), value).is_some() {
+            if table.contains_key(&field) {
                 return Err(refuse(format!(
                     "`{field}` is set both in the key's table and in its key file; remove one of them"
                 )));
             }
+            table.insert(field, value);
         }
         Ok(table.into())
     }
 
     /// Reads the key only if its file is a regular file. A pipe can be read only once, so it is left to [`Self::read`].
     pub(super) fn read_if_regular_file(&self) -> Option<KeyConfig> {
-        find_secret(&self.file, self.config.as_deref()).is_file().then(|| self.read().ok())?
+        let path = find_secret(&self.file, self.config.as_deref());
+        if path.is_file() { self.read().ok() } else { None }
     }
 
     pub fn read(&self) -> Result<KeyConfig, Problem> {
-        from_value(&self.merged().map_err(|fault| match fault {
+        let table = self.merged().map_err(|fault| match fault {
             Fault::Table(problem) => problem,
             Fault::File(error) => Problem::new("file", error.to_string()),
-        })?)
+        })?;
+        from_value(&table)
     }
 }

@@ -9,6 +9,7 @@ use std::hash::Hash;
 use std::ops::Deref;
 use std::sync::Arc;
 
+/// The fewest new values between two sweeps for unused values.
 const FEWEST_TO_SWEEP: usize = 64;
 
 struct Interner<T> {
@@ -49,7 +50,10 @@ pub(crate) struct Tmgis(Option<Arc<Vec<Hex>>>);
 
 impl From<Vec<Hex>> for Tmgis {
     fn from(list: Vec<Hex>) -> Self {
-        Self((!list.is_empty()).then(|| TMGIS.with_borrow_mut(|known| known.intern(list))))
+        if list.is_empty() {
+            return Self(None);
+        }
+        Self(Some(TMGIS.with_borrow_mut(|known| known.intern(list))))
     }
 }
 

@@ -9,7 +9,7 @@ use super::{CallConfig, Catalog, MemberConfig, Name, Problem};
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-/// Returns the local addresses on which a bound socket is certain to receive what is sent to `to`.
+/// Returns the IP addresses to which a socket can be bound so that it is certain to receive packets sent to `to`.
 fn receiving_addresses(to: SocketAddr) -> Vec<IpAddr> {
     let address = match to.ip().to_canonical() {
         // The kernel delivers packets for the unspecified address to the host itself.
@@ -20,7 +20,9 @@ fn receiving_addresses(to: SocketAddr) -> Vec<IpAddr> {
     let mut addresses = vec![address];
     if address.is_loopback() {
         addresses.push(Ipv6Addr::UNSPECIFIED.into());
-        addresses.extend(address.is_ipv4().then_some(IpAddr::from(Ipv4Addr::UNSPECIFIED)));
+        if address.is_ipv4() {
+            addresses.push(Ipv4Addr::UNSPECIFIED.into());
+        }
     }
     addresses
 }
@@ -51,15 +53,17 @@ impl Catalog {
             else {
                 continue;
             };
+            // Each entry is a call that the media reaches, and whether a call has encrypted the media on the way.
             let mut to_visit = vec![(first, call.media_key.is_some())];
             while let Some((next_name, was_encrypted)) = to_visit.pop() {
                 let Some(next) = self.call(next_name) else { continue };
                 let is_encrypted = was_encrypted || next.media_key.is_some();
-                if !visited.insert((next_name, is_encrypted)) {
+                let is_first_visit = visited.insert((next_name, is_encrypted));
+                if !is_first_visit {
                     continue;
                 }
-                for onward in next.members.values() {
-                    if is_encrypted && accepts(call, next, onward) {
+                for next_member in next.members.values() {
+                    if is_encrypted && accepts(call, next, next_member) {
                         let remedy = format!(
                             "this is the port of call {first:?}, from which packets would come back to this call in \
                              a loop; write the member's own address"
@@ -69,7 +73,7 @@ impl Catalog {
                         );
                     }
                     let reached =
-                        self.call_reached_by(next, onward).filter(|reached| *reached != name);
+                        self.call_reached_by(next, next_member).filter(|reached| *reached != name);
                     to_visit.extend(reached.map(|reached| (reached, is_encrypted)));
                 }
             }
@@ -99,7 +103,7 @@ fn accepts(receiver: &CallConfig, sender: &CallConfig, member: &MemberConfig) ->
 /// Returns the values of `from` that match the packets which `call` sends to the local address `to`, the most specific
 /// first. Without `unicast_from`, the kernel uses `to`'s own address as the source.
 fn senders_matching(call: &CallConfig, to: SocketAddr) -> Vec<Sender> {
-    let source = call.unicast_sources()[0];
+    let [source, _] = call.unicast_sources();
     let stated = source.map(|source| source.ip()).filter(|address| !address.is_unspecified());
     let address = stated.unwrap_or(to.ip());
     let port = source.map(|source| Sender::Port(SocketAddr::new(address, source.port())));

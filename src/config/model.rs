@@ -40,14 +40,17 @@ pub(crate) struct KeyConfig {
     /// Whether each SRTP packet carries its rollover counter (`carried`, RFC 4771) or not (`implied`).
     #[serde(default)]
     pub roc: RocMode,
-    /// The key file with the remaining fields, while it has not been read yet.
+    /// The key file that holds the remaining fields, until that file has been read.
     #[serde(skip)]
     pub unread: Option<Box<KeyFile>>,
 }
 
 impl KeyConfig {
+    /// Returns `id` as a number, or `None` if it is missing or does not have four octets.
     pub fn id_number(&self) -> Option<u32> {
-        Some(u32::from_be_bytes((*self.id.as_ref()?.0).try_into().ok()?))
+        let Hex(id) = self.id.as_ref()?;
+        let octets = <[u8; 4]>::try_from(&id[..]).ok()?;
+        Some(u32::from_be_bytes(octets))
     }
 
     /// Whether handsets would mistake this key for `old`, although it decrypts differently. Handsets select a key by
@@ -213,7 +216,7 @@ impl CallConfig {
     /// Returns the configured source addresses of unicast: first for media, then for floor control.
     pub fn unicast_sources(&self) -> [Option<SocketAddr>; 2] {
         [self.unicast_from, self.unicast_floor_from.or(self.unicast_from)]
-            .map(|source| Some(source?.0))
+            .map(|source| source.map(|Endpoint(address)| address))
     }
 
     /// Returns the address of the socket that sends from `source`. That is the call's wildcard listening address if one
@@ -239,10 +242,13 @@ impl CallConfig {
     pub fn ports(&self) -> impl Iterator<Item = (&'static str, SocketAddr, Sender)> {
         let from = self.from.unwrap_or(Sender::Any);
         let media = ("listen", self.listen.address, from);
+        let floor_from = self.floor_from.unwrap_or(from);
+        // `floor_listen` is left out if it has the same address and sender as `listen`.
         let floor = self
             .floor_listen
-            .map(|at| ("floor_listen", at.address, self.floor_from.unwrap_or(from)));
-        std::iter::once(media).chain(floor.filter(|floor| (floor.1, floor.2) != (media.1, media.2)))
+            .filter(|floor| floor.address != self.listen.address || floor_from != from)
+            .map(|floor| ("floor_listen", floor.address, floor_from));
+        std::iter::once(media).chain(floor)
     }
 }
 
@@ -254,6 +260,7 @@ fn default_areas() -> Vec<Name> {
     vec![default_area()]
 }
 
+/// Returns `N`. A serde default must be a function, and this one serves the `u16` fields.
 pub(super) fn number<const N: u16>() -> u16 {
     N
 }

@@ -43,9 +43,13 @@ pub(crate) enum Object {
 /// A resource that only one object may have.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Claim {
+    /// A call's listening address, for one sender. The port comes first, so that one port's claims sort together.
     Route { port: u16, address: IpAddr, from: Sender },
+    /// A call's group ID within one area.
     Group { area: Name, group: Name },
+    /// A bearer's TMGI within its area.
     Tmgi { area: Name, tmgi: Hex },
+    /// The destination of a bearer whose headers mb2u compresses.
     RohcChannel(SocketAddr),
 }
 
@@ -119,15 +123,22 @@ impl Object {
         }
     }
 
+    /// Returns the resources that the object claims, each with the name of the field that sets it.
     pub(super) fn claims(&self) -> Vec<(&'static str, Claim)> {
         match self {
             Self::Key(_) => vec![],
             Self::Bearer(bearer) => {
-                let tmgi = Hex(bearer.tmgi().into());
-                let tmgi = ("tmgi", Claim::Tmgi { area: bearer.area.clone(), tmgi });
-                let channel = bearer.tunnel().filter(|_| bearer.compression == Compression::Rohc);
-                let channel = channel.map(|bmsc| ("bmsc", Claim::RohcChannel(bmsc)));
-                bearer.is_active().then_some(tmgi).into_iter().chain(channel).collect()
+                let mut claims = Vec::new();
+                if bearer.is_active() {
+                    let tmgi = Hex(bearer.tmgi().into());
+                    claims.push(("tmgi", Claim::Tmgi { area: bearer.area.clone(), tmgi }));
+                }
+                if bearer.compression == Compression::Rohc
+                    && let Some(bmsc) = bearer.tunnel()
+                {
+                    claims.push(("bmsc", Claim::RohcChannel(bmsc)));
+                }
+                claims
             }
             Self::Call(call) => {
                 let route = |(field, at, from): (_, SocketAddr, _)| {
@@ -136,6 +147,7 @@ impl Object {
                 let group = |area: &Name| {
                     ("group", Claim::Group { area: area.clone(), group: call.group.clone() })
                 };
+                // Port 0 claims nothing, because the sidecar has yet to choose the port.
                 let ports = call.ports().filter(|(_, at, _)| at.port() != 0);
                 ports.map(route).chain(call.areas.iter().map(group)).collect()
             }

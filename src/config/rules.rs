@@ -12,6 +12,7 @@ const NEIGHBOURS_TO_COMPARE: usize = 500;
 /// The members of a call that need to be validated.
 pub(super) type MembersToCheck<'a> = [(&'a Name, &'a MemberConfig)];
 
+/// Returns a suggestion of the known name that is most similar to `unknown`, or `remedy` if none is similar.
 fn nearest_or<'a>(unknown: &str, known: impl Iterator<Item = &'a Name>, remedy: &str) -> String {
     let nearest = suggest(unknown, known.map(|name| &**name));
     nearest.map_or(remedy.into(), |nearest| format!("did you mean {nearest:?}?"))
@@ -49,10 +50,14 @@ impl Catalog {
                     .map_err(|problem| problem.within(&["members", member]))?;
             }
         }
-        object.claims().iter().try_for_each(|(field, claim)| match self.indexes.claims.get(claim) {
-            Some(owner) if owner != name => Err(Problem::conflict(field, claim.clash(owner))),
-            _ => Ok(()),
-        })
+        for (field, claim) in object.claims() {
+            if let Some(owner) = self.indexes.claims.get(&claim)
+                && owner != name
+            {
+                return Err(Problem::conflict(field, claim.clash(owner)));
+            }
+        }
+        Ok(())
     }
 
     /// Returns the members to validate. If only a call's members change, the unchanged ones have been validated
@@ -102,9 +107,10 @@ impl Catalog {
 
     /// The other calls that listen on a port, each with its address.
     fn others_on_port(&self, name: &Name, port: u16) -> impl Iterator<Item = (&Name, IpAddr)> {
+        // Claims are sorted by port first, and no claim on this port sorts before this one.
         let first = Claim::Route { port, address: Ipv4Addr::UNSPECIFIED.into(), from: Sender::Any };
         let routes = self.indexes.claims.range(first..).map_while(move |entry| match entry {
-            (Claim::Route { port: own, address, .. }, owner) if *own == port => {
+            (Claim::Route { port: claimed, address, .. }, owner) if *claimed == port => {
                 Some((owner, *address))
             }
             _ => None,
@@ -145,16 +151,14 @@ impl Catalog {
         conflicts
     }
 
+    /// Checks that an object may be removed. Only a key that is still in use may not.
     pub fn check_remove(&self, kind: Kind, name: &Name) -> Result<(), Problem> {
-        match self.users_of_key(name).next().filter(|_| kind == Kind::Key) {
-            Some((kind, user)) => Err(Problem::conflict(
-                "",
-                format!(
-                    "{0} {user:?} uses this key; change or remove the {0} first",
-                    kind.singular()
-                ),
-            )),
-            None => Ok(()),
+        if kind != Kind::Key {
+            return Ok(());
         }
+        let Some((user_kind, user)) = self.users_of_key(name).next() else { return Ok(()) };
+        let what = user_kind.singular();
+        let remedy = format!("{what} {user:?} uses this key; change or remove the {what} first");
+        Err(Problem::conflict("", remedy))
     }
 }

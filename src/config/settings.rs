@@ -55,8 +55,9 @@ impl Runtime {
     /// Returns a warning if a setting is probably a mistake.
     pub fn warning(&self) -> Option<&'static str> {
         let name = self.control_socket.as_ref()?.to_str()?;
-        let is_address = name.contains("://")
-            || (!name.contains('/') && name.rsplit(':').next()?.parse::<u16>().is_ok());
+        let is_url = name.contains("://");
+        let ends_in_port = name.rsplit(':').next().is_some_and(|port| port.parse::<u16>().is_ok());
+        let is_address = is_url || (ends_in_port && !name.contains('/'));
         is_address.then_some(
             "control_socket looks like an address, but names a Unix socket's file; \
             for TCP, set `listen` in [api]",
@@ -139,6 +140,7 @@ pub(crate) struct Mb2cConfig {
     pub timeout_s: u16,
 }
 
+/// Deserializes either a list, or a single value as a list of one.
 fn one_or_more<'de, D: Deserializer<'de>, T: de::DeserializeOwned>(
     from: D,
 ) -> Result<Vec<T>, D::Error> {

@@ -24,7 +24,7 @@ impl<'a> Source<'a> {
             let at = error.span().map_or(0, |span| span.start);
             let line = line_at(text, at);
             let written = text.lines().nth(line - 1).unwrap_or("");
-            let key = written.split_once('=').map(|pair| pair.0);
+            let key = written.split_once('=').map(|(key, _)| key);
             let message = match written.contains(WORD_PROCESSOR_MARKS) {
                 true => "not valid TOML: retype the line's curly quotes or no-break spaces as plain ones"
                     .into(),
@@ -36,6 +36,7 @@ impl<'a> Source<'a> {
         Ok(Self { file, text, table: table.into_inner() })
     }
 
+    /// Adds the file and the line to a problem. If the field is not in the text, the line is that of its table.
     pub fn locate(&self, problem: Problem) -> ConfigError {
         let mut table = Some(&self.table);
         let mut line = None;

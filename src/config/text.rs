@@ -7,6 +7,7 @@ use std::io::Read;
 use std::path::Path;
 use zeroize::Zeroizing;
 
+/// Reads a text file in UTF-8, UTF-16 or Windows-1252. The text is wiped on drop, because it may hold keys.
 pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
     let refuse = |message: String| ConfigError {
         file: Some(path.into()),
@@ -28,18 +29,20 @@ pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
     }
     let (text, encoding) =
         decode(&bytes).ok_or_else(|| refuse("the file is not text; save it as UTF-8".into()))?;
+    // A file that mixes UTF-8 with another encoding is refused, because either reading would garble part of it.
     if encoding == WINDOWS_1252 {
         let line_of =
             |offset| Some(1 + bytes[..offset].iter().filter(|&&octet| octet == b'\n').count());
         let mut chunks = bytes.utf8_chunks();
-        let first_stray = chunks.clone().next().map_or(0, |chunk| chunk.valid().len());
-        if chunks.any(|chunk| !chunk.valid().is_ascii()) {
+        let first_invalid_at = chunks.clone().next().map_or(0, |chunk| chunk.valid().len());
+        let has_multibyte_utf_8 = chunks.any(|chunk| !chunk.valid().is_ascii());
+        if has_multibyte_utf_8 {
             let refusal = refuse(
                 "this line is not UTF-8, although other parts of the file are; \
                  save the file as UTF-8, or retype the line"
                     .into(),
             );
-            return Err(ConfigError { line: line_of(first_stray), ..refusal });
+            return Err(ConfigError { line: line_of(first_invalid_at), ..refusal });
         }
     }
     if let Some(line) = text.lines().position(|line| !line.is_ascii())
@@ -58,7 +61,8 @@ fn blank_comments(bytes: &mut [u8]) {
     let mut lexer = Lexer::default();
     for octet in bytes {
         lexer.is_syntax(*octet);
-        if lexer.closer == Some(b'\n') && !octet.is_ascii() {
+        let is_in_comment = lexer.closer == Some(b'\n');
+        if is_in_comment && !octet.is_ascii() {
             *octet = b' ';
         }
     }
@@ -75,9 +79,10 @@ fn utf_16_of(bytes: &[u8]) -> Option<&'static Encoding> {
 
 /// Decodes `bytes` if they are valid UTF-16, and otherwise returns `None`.
 pub(crate) fn from_utf_16(bytes: &[u8]) -> Option<Zeroizing<String>> {
-    utf_16_of(bytes).and_then(|_| decode(bytes)).map(|decoded| decoded.0)
+    utf_16_of(bytes).and_then(|_| decode(bytes)).map(|(text, _)| text)
 }
 
+/// Returns the text and the encoding that was detected, or `None` if `bytes` are not text.
 fn decode(bytes: &[u8]) -> Option<(Zeroizing<String>, &'static Encoding)> {
     let guess = || if std::str::from_utf8(bytes).is_ok() { UTF_8 } else { WINDOWS_1252 };
     let (encoding, bom_len) =
@@ -110,6 +115,7 @@ pub(super) fn tidy(text: &str) -> Zeroizing<String> {
 struct Lexer {
     /// The octet that ends the current string or comment, or `None` outside both.
     closer: Option<u8>,
+    /// Whether the previous octet was a backslash that escapes the next one.
     is_escaped: bool,
 }
 
@@ -119,7 +125,8 @@ impl Lexer {
         let was_outside = self.closer.is_none();
         self.closer = match (self.closer, octet) {
             (_, b'\n' | b'\r') => None,
-            (Some(closer), _) => Some(closer).filter(|&closer| self.is_escaped || closer != octet),
+            (Some(closer), _) if octet == closer && !self.is_escaped => None,
+            (Some(closer), _) => Some(closer),
             (None, b'"' | b'\'') => Some(octet),
             (None, b'#') => Some(b'\n'),
             (None, _) => None,
@@ -134,14 +141,18 @@ impl Lexer {
 pub(super) fn check_size(text: &str) -> Result<(), Problem> {
     let mut lexer = Lexer::default();
     let (mut tables, mut values) = (0, 0);
-    for octet in text.bytes().filter(|&octet| lexer.is_syntax(octet)) {
+    for octet in text.bytes() {
+        let is_syntax = lexer.is_syntax(octet);
+        if !is_syntax {
+            continue;
+        }
         tables += usize::from(matches!(octet, b'[' | b'{' | b'.'));
         values += usize::from(matches!(octet, b'=' | b','));
     }
-    let (most_tables, most_values) = (limits::FILE_TABLES, limits::FILE_VALUES);
-    if tables > most_tables || values > most_values {
+    let (max_tables, max_values) = (limits::FILE_TABLES, limits::FILE_VALUES);
+    if tables > max_tables || values > max_values {
         let message = format!(
-            "the file is over the limit of {most_tables} tables and lists, or of {most_values} values"
+            "the file is over the limit of {max_tables} tables and lists, or of {max_values} values"
         );
         return Err(Problem::new("", message));
     }

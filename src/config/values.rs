@@ -167,6 +167,7 @@ impl FromStr for Inlet {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        // Text that is no socket address is parsed again as an `Endpoint`, only to get that type's error message.
         let address = text.parse().or_else(|_| text.parse().map(|Endpoint(address)| address))?;
         Ok(Self { address, is_chosen: false })
     }
@@ -199,6 +200,7 @@ impl Host {
         (self.address.port() != 0).then_some(self.address)
     }
 
+    /// Returns this host with `address` as its resolved address.
     pub fn at(&self, address: SocketAddr) -> Self {
         Self { address, ..self.clone() }
     }
@@ -216,8 +218,13 @@ impl Host {
         }
     }
 
+    /// Returns this host with its name resolved to the first address. Blocks until the name server answers.
     pub fn resolved(&self) -> Result<Self, String> {
-        Ok(if self.is_name { self.at(self.look_up()?[0]) } else { self.clone() })
+        if !self.is_name {
+            return Ok(self.clone());
+        }
+        let addresses = self.look_up()?;
+        Ok(self.at(addresses[0]))
     }
 }
 
@@ -247,7 +254,9 @@ text_value!(Host, { "type": "string", "examples": ["192.0.2.1:6000", "bmsc.examp
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Sender {
     Any,
+    /// One address, with any port.
     Address(IpAddr),
+    /// One address and port.
     Port(SocketAddr),
 }
 
