@@ -96,7 +96,7 @@ mod tests {
 
     /// If a release changed the digests, an upgrade would discard the stored API edits to the file's objects.
     #[test]
-    fn spelling_out_a_default_changes_no_digest_and_nor_may_a_release() {
+    fn digests_ignore_explicit_defaults_and_stay_the_same_across_releases() {
         assert!(Kind::ALL.into_iter().all(|kind| default_fields(kind).is_object()));
         let of = |more: Value| {
             let mut table = json!({ "group": "sip:a@x", "listen": "127.0.0.1:5000" });
