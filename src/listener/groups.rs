@@ -192,8 +192,8 @@ impl Groups {
             }
         }
         let group = &mut self.mapped[index];
-        let what = group.receive_floor(floor)?;
-        Some(GroupEvent { what, group: group.id.clone() })
+        let kind = group.receive_floor(floor)?;
+        Some(GroupEvent { what: kind, group: group.id.clone() })
     }
 
     fn receive_subchannel_message(
@@ -204,7 +204,7 @@ impl Groups {
         let id: Name = String::from_utf8_lossy(message.group).into();
         let known_index = self.mapped.iter().position(|group| group.id == id);
         let on_general_purpose = self.general_purpose.is_none_or(|general| general == to);
-        let what = match (message.kind, message.tmgi_and_subchannel, known_index) {
+        let kind = match (message.kind, message.tmgi_and_subchannel, known_index) {
             (MessageType::Map, Some((_, subchannel)), _) if on_general_purpose => {
                 let is_repeat =
                     known_index.is_some_and(|index| self.mapped[index].subchannel == subchannel);
@@ -242,6 +242,6 @@ impl Groups {
             }
             _ => return None,
         };
-        Some(GroupEvent { group: id, what })
+        Some(GroupEvent { group: id, what: kind })
     }
 }
