@@ -10,7 +10,8 @@ use crate::wire::ip::PROTOCOL_UDP;
 const VERSION_FLAG_IPV6: u8 = 0x80;
 const INNERMOST_IP: u8 = 0x40;
 const FLOW_LABEL_PRESENT: u8 = 0x10;
-/// The PS bit of a list: XI items take eight bits, not four.
+/// The PS bit of a CSRC list. If it is set, each index entry (XI) takes eight bits, and otherwise
+/// four.
 const WIDE_ITEMS: u8 = 0x10;
 
 /// Writes the static chain: `ipv4_static` or `ipv6_static`, then `udp_static` and `rtp_static`.
@@ -32,7 +33,7 @@ pub(super) fn write_static(statics: &StaticFields, out: &mut Vec<u8>) {
 }
 
 pub(super) fn read_static(reader: &mut Reader) -> Result<StaticFields, Error> {
-    let first = *reader.0.first().ok_or(Error::Truncated)?;
+    let first = *reader.remaining.first().ok_or(Error::Truncated)?;
     let ipv6 = first & VERSION_FLAG_IPV6 != 0;
     let flow_label = if ipv6 && first & FLOW_LABEL_PRESENT != 0 {
         let high = reader.flags(0x20)? & 15;
@@ -42,8 +43,13 @@ pub(super) fn read_static(reader: &mut Reader) -> Result<StaticFields, Error> {
         reader.flags(0x3f)?;
         0
     };
-    if first & INNERMOST_IP == 0 || reader.u8()? != PROTOCOL_UDP {
-        return Err(Error::Unsupported("tunnel and extension headers"));
+    let unsupported = Error::Unsupported("tunnel and extension headers");
+    if first & INNERMOST_IP == 0 {
+        return Err(unsupported);
+    }
+    let protocol = reader.u8()?;
+    if protocol != PROTOCOL_UDP {
+        return Err(unsupported);
     }
     let address_len = if ipv6 { 16 } else { 4 };
     let source = reader.number(address_len)?;
@@ -68,13 +74,14 @@ pub(super) fn write_dynamic(control: &Control, header: &Header, out: &mut Vec<u8
     }
     out.extend(checksum.to_be_bytes());
     let list_present = !header.csrc_list.is_empty();
-    let tss = control.ts_stride != TS_STRIDE_DEFAULT;
-    let flags = pack([list_present, tss, false, rare.pad_bit, rare.extension]);
+    let has_ts_stride = control.ts_stride != TS_STRIDE_DEFAULT;
+    let has_time_stride = false;
+    let flags = pack([list_present, has_ts_stride, has_time_stride, rare.pad_bit, rare.extension]);
     out.push((control.reorder_ratio as u8) << 5 | flags);
     out.push(u8::from(marker) << 7 | rare.payload_type);
     out.extend(msn.to_be_bytes());
     out.extend(timestamp.to_be_bytes());
-    if tss {
+    if has_ts_stride {
         Sdvl::write_value(control.ts_stride, out);
     }
     if list_present {
@@ -97,27 +104,31 @@ pub(super) fn read_dynamic(reader: &mut Reader, context: &mut Context) -> Result
     control.checksum_used = fields.checksum != 0;
     let flags = reader.flags(0x80)?;
     control.reorder_ratio = ReorderRatio::from_bits(flags >> 5);
-    let [list_present, tss, tis, pad_bit, extension] = unpack(flags);
-    (fields.rare.pad_bit, fields.rare.extension) = (pad_bit, extension);
+    let [list_present, has_ts_stride, has_time_stride, pad_bit, extension] = unpack(flags);
+    fields.rare.pad_bit = pad_bit;
+    fields.rare.extension = extension;
     let marker_and_type = reader.u8()?;
     fields.marker = marker_and_type & 0x80 != 0;
     fields.rare.payload_type = marker_and_type & 0x7f;
     fields.msn = reader.u16()?;
     fields.timestamp = reader.u32()?;
-    control.ts_stride = if tss { reader.sdvl(4)?.1 } else { TS_STRIDE_DEFAULT };
-    if tis {
+    control.ts_stride = if has_ts_stride { reader.sdvl_value()? } else { TS_STRIDE_DEFAULT };
+    if has_time_stride {
         read_time_stride(reader)?;
     }
     context.csrc_list.clear();
-    if list_present && !read_csrc_list(reader, context)? {
-        return Err(Error::Malformed("a dynamic chain without all its CSRC items"));
+    if list_present {
+        let has_all_items = read_csrc_list(reader, context)?;
+        if !has_all_items {
+            return Err(Error::Malformed("a dynamic chain without all its CSRC items"));
+        }
     }
     Ok(())
 }
 
 /// Reads `time_stride`, which must be zero on a channel without feedback (RFC 5225 6.7).
 pub(super) fn read_time_stride(reader: &mut Reader) -> Result<(), Error> {
-    match reader.sdvl(4)?.1 {
+    match reader.sdvl_value()? {
         0 => Ok(()),
         _ => Err(Error::Unsupported("timer-based compression")),
     }
@@ -148,14 +159,15 @@ pub(super) fn read_irregular(reader: &mut Reader, context: &mut Context) -> Resu
 /// Writes a CSRC list with every item present, because a handset that joined late knows only the
 /// items that its one IR carried.
 pub(super) fn write_csrc_list(list: &[u8], out: &mut Vec<u8>) {
+    // An index entry is a bit that says that the item is present, followed by the item's index.
     let count = (list.len() / 4) as u8;
     if count > 8 {
         out.push(WIDE_ITEMS | count);
         out.extend((0..count).map(|index| 0x80 | index));
     } else {
-        let item = |index: u8| if index < count { 0x8 | index } else { 0 };
+        let entry = |index: u8| if index < count { 0x8 | index } else { 0 };
         out.push(count);
-        out.extend((0..count).step_by(2).map(|index| item(index) << 4 | item(index + 1)));
+        out.extend((0..count).step_by(2).map(|index| entry(index) << 4 | entry(index + 1)));
     }
     out.extend_from_slice(list);
 }

@@ -14,29 +14,35 @@ pub(crate) struct Channel {
     settings: Settings,
     /// The flows, indexed by CID.
     flows: Vec<Flow>,
+    /// The free CIDs whose encoding takes at most one octet.
     short_cids: IdlePool,
+    /// The free CIDs whose encoding takes two octets.
     long_cids: IdlePool,
     schedule: RefreshSchedule,
-    /// The CID of profile 0x0000. It is the last of the CIDs of at most one octet, so that media
-    /// gets small CID 0, which takes no octet.
+    /// The CID of profile 0x0000. It is the highest CID that fits in one octet. This leaves CID 0
+    /// for media: as a small CID, it takes no octet at all.
     uncompressed_cid: Cid,
+    /// How many of the `loss_burst + 1` initial IRs of profile 0x0000 are still to be sent.
     uncompressed_irs_owed: u8,
+    /// When the next periodic IR of profile 0x0000 is due.
     uncompressed_ir_due: Nanos,
-    /// The context that handsets may have on the CIDs that this channel has not used yet.
+    /// What handsets may still hold for a CID before this channel first uses it.
     former: FormerContext,
 }
 
 impl Channel {
-    /// The caller has checked that the settings are within their limits.
+    /// Creates a channel. The caller must have checked that the settings are within their limits.
     pub fn new(settings: Settings) -> Self {
-        let shared = settings.max_cid.min(LARGEST_ONE_OCTET_CID);
+        let uncompressed_cid = settings.max_cid.min(LARGEST_ONE_OCTET_CID);
         Self {
             settings,
             flows: Vec::new(),
-            short_cids: IdlePool::new(0..shared.into()),
-            long_cids: IdlePool::new(u32::from(shared) + 1..u32::from(settings.max_cid) + 1),
+            short_cids: IdlePool::new(0..uncompressed_cid.into()),
+            long_cids: IdlePool::new(
+                u32::from(uncompressed_cid) + 1..u32::from(settings.max_cid) + 1,
+            ),
             schedule: RefreshSchedule::new(nanos(settings.join)),
-            uncompressed_cid: Cid::new(shared, settings.max_cid),
+            uncompressed_cid: Cid::new(uncompressed_cid, settings.max_cid),
             uncompressed_irs_owed: settings.loss_burst + 1,
             uncompressed_ir_due: 0,
             former: FormerContext::Nothing,
@@ -53,10 +59,14 @@ impl Channel {
         &self.settings
     }
 
-    /// Opens a flow of profile 0x0101 on the CID that has been idle longest. Returns `None` if no
-    /// CID is free.
+    /// Opens a flow of profile 0x0101 and returns its CID, or `None` if no CID is free. It prefers
+    /// the CIDs of at most one octet, and among CIDs of one length takes the one that has been idle
+    /// longest.
     pub fn open(&mut self, statics: StaticFields) -> Option<u16> {
-        let cid = self.short_cids.take().or_else(|| self.long_cids.take())? as u16;
+        let cid = match self.short_cids.take() {
+            Some(cid) => cid as u16,
+            None => self.long_cids.take()? as u16,
+        };
         self.flow_for(cid).restart(statics);
         Some(cid)
     }
@@ -67,8 +77,9 @@ impl Channel {
         self.flows[usize::from(cid)].is_established()
     }
 
-    /// Opens a flow that another compressor has already established on `cid`. Returns false if this
-    /// channel has used that CID, or a higher one with the same encoded length.
+    /// Opens a flow that another compressor has already established on `cid`, and returns whether
+    /// that succeeded. It fails if `cid` is not one of this channel's CIDs for profile 0x0101, or
+    /// if this channel has already used `cid` or a higher CID of the same pool.
     pub fn adopt(&mut self, cid: u16, statics: StaticFields, last_sent: Nanos) -> bool {
         let is_free = self.pool_of(cid).take_unused(cid.into());
         if is_free {
@@ -81,6 +92,7 @@ impl Channel {
         if cid > LARGEST_ONE_OCTET_CID { &mut self.long_cids } else { &mut self.short_cids }
     }
 
+    /// Returns the flow on `cid`, first growing `flows` if it does not reach that far.
     fn flow_for(&mut self, cid: u16) -> &mut Flow {
         let cid = usize::from(cid);
         if self.flows.len() <= cid {
@@ -95,9 +107,11 @@ impl Channel {
     }
 
     pub fn has_free_cid(&self) -> bool {
+        // There are `max_cid + 1` CIDs, and one of them belongs to profile 0x0000.
         self.cids_in_use() < self.settings.max_cid.into()
     }
 
+    /// Returns the number of open flows of profile 0x0101.
     pub fn cids_in_use(&self) -> usize {
         usize::from(self.settings.max_cid) - self.short_cids.len() - self.long_cids.len()
     }
@@ -124,11 +138,13 @@ impl Channel {
         self.uncompressed_ir_due = 0;
     }
 
+    /// Prefetches the first cache line of a flow, which is all that a steady-state packet needs.
     #[inline]
     pub fn prefetch(&self, cid: u16) {
         crate::collections::prefetch(&self.flows[usize::from(cid)], 1);
     }
 
+    /// Prefetches the rest of a flow, if it is not in the steady state or an IR is due.
     #[inline]
     pub fn prefetch_for_change(&self, now: Nanos, cid: u16) {
         self.flows[usize::from(cid)].prefetch_for_change(now);
@@ -138,9 +154,14 @@ impl Channel {
     #[inline]
     pub fn compress(&mut self, now: Nanos, cid: u16, header: &Header, out: &mut Vec<u8>) -> Packet {
         let start = out.len();
-        let framing = Cid::new(cid, self.settings.max_cid);
-        let format =
-            self.flows[usize::from(cid)].compress(now, framing, header, &mut self.schedule, out);
+        let encoded_cid = Cid::new(cid, self.settings.max_cid);
+        let format = self.flows[usize::from(cid)].compress(
+            now,
+            encoded_cid,
+            header,
+            &mut self.schedule,
+            out,
+        );
         let header_len = out.len() - start;
         out.extend_from_slice(header.payload);
         Packet { cid, format, header_len }
@@ -168,7 +189,8 @@ impl Channel {
         let start = out.len();
         cid.write_with(framing::IR_UNCOMPRESSED, out);
         out.push(framing::PROFILE_UNCOMPRESSED);
-        out.push(crc::crc8(&out[start..]));
+        let crc = crc::crc8(&out[start..]);
+        out.push(crc);
         let header_len = out.len() - start;
         write_ip(out);
         Packet { cid: cid.number, format: Format::UncompressedIr, header_len }
@@ -188,21 +210,26 @@ pub(crate) struct HeaderCosts {
 
 impl HeaderCosts {
     pub fn new(settings: &Settings, ipv6: bool, with_checksum: bool) -> Self {
-        let cid = Cid::new(settings.max_cid, settings.max_cid).len();
-        let covers =
+        let cid_len = Cid::new(settings.max_cid, settings.max_cid).len();
+        // Whether this many bits of the MSN can still be decoded after `loss_burst` lost packets.
+        let survives_burst =
             |bits| Lsb::msn(bits, settings.reorder_ratio).reach() > settings.loss_burst.into();
-        // The arms are for pt_0_crc3, pt_0_crc7, pt_2_rnd with its six timestamp bits, and
-        // co_common.
-        let base = match settings.loss_burst {
-            _ if covers(4) => 1,
-            _ if covers(5) => 2,
+        let base_header_len = match settings.loss_burst {
+            // pt_0_crc3
+            _ if survives_burst(4) => 1,
+            // pt_0_crc7
+            _ if survives_burst(5) => 2,
+            // pt_2_rnd, whose six timestamp bits can encode a step of up to 48 strides
             ..=47 => 3,
+            // co_common
             _ => 7,
         };
+        let udp_checksum_len = if ipv6 || with_checksum { 2 } else { 0 };
         Self {
-            steady: cid + base + if ipv6 || with_checksum { 2 } else { 0 },
-            ir: cid + if ipv6 { 59 } else { 36 },
-            uncompressed: cid + 3,
+            steady: cid_len + base_header_len + udp_checksum_len,
+            ir: cid_len + if ipv6 { 59 } else { 36 },
+            // An IR of profile 0x0000 has a packet type, a profile and a CRC.
+            uncompressed: cid_len + 3,
         }
     }
 }

@@ -1,5 +1,13 @@
 //! The `co_common` format, which can carry any change of a dynamic field except whether the UDP
 //! checksum is used.
+//!
+//! Indicator bits say which optional fields follow. Their short names here are from RFC 5225:
+//!
+//! - `tos`, `ttl`, `pt`, `list`: the type of service, TTL, payload type or CSRC list follows.
+//! - `tsc`: the timestamp is scaled.
+//! - `tss`: the timestamp stride follows.
+//! - `tis`: the time stride follows. Only timer-based compression uses it.
+//! - `flags1`, `flags2`: a further octet of flags follows.
 
 use super::context::{Context, Control, IpIdBehavior};
 use super::crc::HeaderCrc;
@@ -15,23 +23,27 @@ pub(super) fn write(
     control: &Control,
     header: &Header,
     crc: HeaderCrc,
-    unconfirmed: &Unconfirmed,
-    from: &Distances,
+    pending: &Unconfirmed,
+    deltas: &Distances,
     out: &mut Vec<u8>,
 ) {
-    let (fields, rare) = (&header.fields, &header.fields.rare);
-    let has = |change| unconfirmed.has(change);
-    let (tos, ttl) = (has(Change::TosTc), has(Change::TtlHopl));
-    let (list, pt, tss) = (has(Change::CsrcList), has(Change::PayloadType), has(Change::TsStride));
+    let fields = &header.fields;
+    let rare = &fields.rare;
+    let has = |change| pending.has(change);
+    let tos = has(Change::TosTc);
+    let ttl = has(Change::TtlHopl);
+    let list = has(Change::CsrcList);
+    let pt = has(Change::PayloadType);
+    let tss = has(Change::TsStride);
     let flags1 = tos || ttl || has(Change::Df) || has(Change::IpIdBehavior);
     let flags2 = list || pt || has(Change::PadOrExtension);
     let sequential = control.ip_id_behavior.is_sequential();
     // A receiver that last saw another IP-ID behaviour cannot decode an offset, so it needs the
     // whole IP-ID.
     let whole_ip_id =
-        sequential && (has(Change::IpIdBehavior) || !Lsb::quarter(8).covers(from.ip_id_offset));
-    let unscaled = Sdvl::shortest(4, |bits| Lsb::quarter(bits).covers(from.timestamp));
-    let scaled = Sdvl::shortest(4, |bits| Lsb::quarter(bits).covers(from.ts_scaled));
+        sequential && (has(Change::IpIdBehavior) || !Lsb::quarter(8).covers(deltas.ip_id_offset));
+    let unscaled = Sdvl::shortest(4, |bits| Lsb::quarter(bits).covers(deltas.timestamp));
+    let scaled = Sdvl::shortest(4, |bits| Lsb::quarter(bits).covers(deltas.ts_scaled));
     let tsc = !tss && !has(Change::TsOffset) && scaled.len() < unscaled.len();
 
     out.push(DISCRIMINATOR);
@@ -39,15 +51,17 @@ pub(super) fn write(
     out.push(pack([flags1, flags2, tsc, tss, whole_ip_id]) << 3 | control.crc3());
     if flags1 {
         let behavior_and_ratio = (control.ip_id_behavior as u8) << 2 | control.reorder_ratio as u8;
-        out.push(pack([false, ttl, tos, rare.df]) << 4 | behavior_and_ratio);
+        let has_outer_header = false;
+        out.push(pack([has_outer_header, ttl, tos, rare.df]) << 4 | behavior_and_ratio);
     }
     if flags2 {
-        out.push(pack([list, pt, false, rare.pad_bit, rare.extension]) << 3);
+        let tis = false;
+        out.push(pack([list, pt, tis, rare.pad_bit, rare.extension]) << 3);
     }
     out.extend(tos.then_some(rare.tos_tc));
     out.extend(ttl.then_some(rare.ttl_hopl));
     out.extend(pt.then_some(rare.payload_type));
-    Sdvl::shortest(2, |bits| Lsb::msn(bits, control.reorder_ratio).covers(from.msn))
+    Sdvl::shortest(2, |bits| Lsb::msn(bits, control.reorder_ratio).covers(deltas.msn))
         .write(fields.msn.into(), out);
     if whole_ip_id {
         out.extend(fields.ip_id.to_be_bytes());
@@ -67,7 +81,7 @@ pub(super) fn write(
     }
 }
 
-/// Reads what follows the discriminator into `new`, which starts as a copy of `old`.
+/// Reads what follows the discriminator into `new`, which starts as a clone of `old`.
 pub(super) fn read(
     reader: &mut Reader,
     old: &Context,
@@ -95,7 +109,8 @@ pub(super) fn read(
         if whole_ip_id {
             new.fields.ip_id = reader.u16()?;
         } else {
-            new.derive_ip_id(old, Some((Lsb::quarter(8), reader.u8()?.into())));
+            let offset_bits = reader.u8()?;
+            new.derive_ip_id(old, Some((Lsb::quarter(8), offset_bits.into())));
         }
     }
     let (size, timestamp) = reader.sdvl(4)?;
@@ -106,7 +121,7 @@ pub(super) fn read(
         (false, _) => new.fields.timestamp = decode(old.fields.timestamp),
     }
     if tss {
-        new.control.ts_stride = reader.sdvl(4)?.1;
+        new.control.ts_stride = reader.sdvl_value()?;
     }
     if tis {
         chains::read_time_stride(reader)?;
@@ -123,7 +138,7 @@ pub(super) fn read(
 /// Reads `profile_1_7_flags1_enc`. Returns the indicators for TTL and TOS.
 fn read_flags1(reader: &mut Reader, new: &mut Context) -> Result<[bool; 2], Error> {
     let flags = reader.u8()?;
-    let [_no_outer_header_follows, ttl, tos, df] = unpack(flags >> 4);
+    let [_has_outer_header, ttl, tos, df] = unpack(flags >> 4);
     let behavior = IpIdBehavior::from_bits(flags >> 2);
     if new.control.ipv6 && (df || behavior != IpIdBehavior::Random) {
         return Err(Error::Malformed("IPv4 flags in an IPv6 flow"));
@@ -137,7 +152,9 @@ fn read_flags1(reader: &mut Reader, new: &mut Context) -> Result<[bool; 2], Erro
 /// Reads `profile_1_flags2_enc`. Returns the indicators for the CSRC list, payload type and time
 /// stride.
 fn read_flags2(reader: &mut Reader, new: &mut Context) -> Result<[bool; 3], Error> {
-    let [list, pt, tis, pad_bit, extension] = unpack(reader.flags(0x07)? >> 3);
-    (new.fields.rare.pad_bit, new.fields.rare.extension) = (pad_bit, extension);
+    let flags = reader.flags(0x07)?;
+    let [list, pt, tis, pad_bit, extension] = unpack(flags >> 3);
+    new.fields.rare.pad_bit = pad_bit;
+    new.fields.rare.extension = extension;
     Ok([list, pt, tis])
 }

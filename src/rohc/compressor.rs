@@ -7,7 +7,7 @@ use crate::clock::{Nanos, SECOND, nanos};
 use foldhash::HashMap;
 use std::time::Duration;
 
-/// When no CID is free, a flow that has been silent for this long loses its CID.
+/// When no CID is free, a flow loses its CID after being silent for this long.
 const IDLE: Nanos = SECOND;
 
 /// The sending end of one ROHC channel.
@@ -17,7 +17,7 @@ const IDLE: Nanos = SECOND;
 pub struct Compressor {
     channel: Channel,
     cids: HashMap<StaticFields, u16>,
-
+    /// The earliest time at which to search for idle flows again.
     next_sweep: Nanos,
 }
 
@@ -39,11 +39,16 @@ impl Compressor {
         out: &mut Vec<u8>,
     ) -> Result<Packet, Error> {
         let now = nanos(now);
-        if let Some((statics, header)) = Header::parse(packet)
-            && let Some(cid) = self.cids.get(&statics).copied().or_else(|| self.open(now, &statics))
-        {
-            return Ok(self.channel.compress(now, cid, &header, out));
+        if let Some((statics, header)) = Header::parse(packet) {
+            let cid = match self.cids.get(&statics) {
+                Some(&cid) => Some(cid),
+                None => self.open(now, &statics),
+            };
+            if let Some(cid) = cid {
+                return Ok(self.channel.compress(now, cid, &header, out));
+            }
         }
+        // Any other IP packet is sent in profile 0x0000. Its first four bits are the IP version.
         match packet.first().map(|first| first >> 4) {
             Some(4 | 6) => {
                 Ok(self.channel.write_uncompressed(now, out, |out| out.extend_from_slice(packet)))
@@ -52,12 +57,16 @@ impl Compressor {
         }
     }
 
+    /// Allocates a CID for a new flow, closing idle flows if necessary. Returns `None` if there is
+    /// still no free CID.
     #[cold]
     fn open(&mut self, now: Nanos, statics: &StaticFields) -> Option<u16> {
-        let cid = self.channel.open(*statics).or_else(|| {
+        let mut cid = self.channel.open(*statics);
+        if cid.is_none() {
             self.close_idle_flows(now);
-            self.channel.open(*statics)
-        })?;
+            cid = self.channel.open(*statics);
+        }
+        let cid = cid?;
         self.cids.insert(*statics, cid);
         Some(cid)
     }
@@ -70,6 +79,7 @@ impl Compressor {
         let is_idle = |cid| now.saturating_sub(self.channel.last_sent(cid)) >= IDLE;
         let mut idle: Vec<u16> =
             self.cids.extract_if(|_, cid| is_idle(*cid)).map(|(_, cid)| cid).collect();
+        // CIDs are reused in the order in which they are closed, so close the longest idle first.
         idle.sort_unstable_by_key(|&cid| (self.channel.last_sent(cid), cid));
         for cid in idle {
             self.channel.close(cid);

@@ -39,6 +39,7 @@ impl ReorderRatio {
     }
 }
 
+/// The control fields: values that govern the encoding, but are not themselves in the IP packet.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Control {
     pub ts_stride: u32,
@@ -52,6 +53,7 @@ impl Control {
     /// Returns the CRC-3 of the control fields (RFC 5225 6.6.11). Following erratum 2703, only IPv4
     /// has an octet for the IP-ID behaviour. `time_stride` is always zero.
     pub fn crc3(&self) -> u8 {
+        // reorder_ratio (1 octet), ts_stride (4), time_stride (4) and ip_id_behavior (1).
         let mut fields = [0; 10];
         fields[0] = self.reorder_ratio as u8;
         fields[1..5].copy_from_slice(&self.ts_stride.to_be_bytes());
@@ -59,13 +61,15 @@ impl Control {
         crc::crc3(&fields[..if self.ipv6 { 9 } else { 10 }])
     }
 
+    /// Returns the IP-ID minus the MSN. A sequential IP-ID is sent as this offset, which changes
+    /// little.
     pub fn ip_id_offset(&self, fields: &DynamicFields) -> u16 {
         self.ip_id_behavior.counting_order(fields.ip_id).wrapping_sub(fields.msn)
     }
 }
 
-/// The decompressor's context. Each packet is read into a copy, which replaces the original if the
-/// CRC matches.
+/// The decompressor's context. Each packet is read into a clone of the context, and the clone
+/// replaces the original if the CRC matches.
 #[derive(Clone, Default)]
 pub(super) struct Context {
     pub control: Control,
@@ -76,14 +80,14 @@ pub(super) struct Context {
 }
 
 impl Context {
-    /// Sets the IP-ID from the received bits of its offset, or from the old offset if the packet
-    /// has none.
+    /// Sets a sequential IP-ID from the MSN and the IP-ID offset. `received` is the encoding and
+    /// the received bits of the offset, or `None` if the offset is the same as in `old`.
     pub fn derive_ip_id(&mut self, old: &Self, received: Option<(Lsb, u32)>) {
         let reference = self.control.ip_id_offset(&old.fields);
         let offset =
             received.map_or(reference, |(lsb, bits)| lsb.decode(bits, reference.into()) as u16);
-        let counted = offset.wrapping_add(self.fields.msn);
-        self.fields.ip_id = self.control.ip_id_behavior.counting_order(counted);
+        let ip_id = offset.wrapping_add(self.fields.msn);
+        self.fields.ip_id = self.control.ip_id_behavior.counting_order(ip_id);
     }
 
     /// Sets the timestamp from its scaled value (RFC 5225 6.6.8). `decode` turns the old scaled

@@ -32,7 +32,8 @@ pub(super) fn crc8<'a>(bytes: impl IntoIterator<Item = &'a u8>) -> u8 {
     bytes.into_iter().fold(0xff, |crc, octet| TABLE_8[usize::from(crc ^ octet)])
 }
 
-/// The CRC-3 and CRC-7 of one uncompressed header.
+/// The CRCs of one uncompressed header: the CRC-7 in the high octet, and the CRC-3 in the low
+/// octet.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct HeaderCrc(u16);
 
@@ -65,9 +66,11 @@ impl HeaderCrc {
         let (blocks, rest) = header.as_chunks::<8>();
         for block in blocks {
             let [first, others @ ..] = *block;
+            // The CRCs so far affect only the block's first octet.
             let carried3 = CONTRIBUTION[7][usize::from(first ^ crc3)] & 0x00ff;
             let carried7 = CONTRIBUTION[7][usize::from(first ^ crc7)] & 0xff00;
-            [crc7, crc3] = Self(carried3 | carried7).flip(0, others).0.to_be_bytes();
+            let Self(both) = Self(carried3 | carried7).flip(0, others);
+            [crc7, crc3] = both.to_be_bytes();
         }
         for octet in rest {
             (crc3, crc7) = (TABLE_3[usize::from(crc3 ^ octet)], TABLE_7[usize::from(crc7 ^ octet)]);
@@ -75,8 +78,9 @@ impl HeaderCrc {
         Self(u16::from_be_bytes([crc7, crc3]))
     }
 
-    /// Returns the CRCs after `difference` is XORed into the header, ending `octets_after` octets
-    /// before the header's end. A CRC is linear, so the unchanged octets need not be read again.
+    /// Returns the CRCs of the header with `difference` XORed into one of its fields.
+    /// `octets_after` is the number of header octets that follow the field. A CRC is linear, so the
+    /// unchanged octets need not be read again.
     #[inline]
     pub fn flip<const N: usize>(self, octets_after: usize, difference: [u8; N]) -> Self {
         let rows = &CONTRIBUTION[octets_after..octets_after + N];

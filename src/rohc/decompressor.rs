@@ -14,6 +14,7 @@ use std::ops::Deref;
 /// 5.2.2).
 const FAILURES_FOR_DAMAGE: u32 = 2;
 
+/// The context of one CID, by its profile.
 enum Profile {
     Uncompressed,
     Rtp(Box<RtpFlow>),
@@ -26,8 +27,8 @@ struct RtpFlow {
     failures: u8,
 }
 
-/// The receiving end of one ROHC channel. It does not guess at repairs: a packet is output only if
-/// its CRC matches.
+/// The receiving end of one ROHC channel. It does not guess at repairs: a packet with a CRC is
+/// output only if that CRC matches.
 pub struct Decompressor {
     max_cid: u16,
     contexts: HashMap<u16, Profile>,
@@ -52,7 +53,8 @@ impl Decompressor {
             (_, None) => return Err(Error::NoContext),
             (first, Some(Profile::Uncompressed)) if matches!(first >> 4, 4 | 6) => {
                 out.push(first);
-                out.extend_from_slice(framed.rest.0);
+                out.extend_from_slice(framed.rest.remaining);
+                // The first octet belongs to the IP packet, so only the CID counts as header.
                 let header_len = framed.read_so_far().len() - 1;
                 return Ok(Packet {
                     cid: framed.cid,
@@ -63,6 +65,8 @@ impl Decompressor {
             (_, Some(Profile::Uncompressed)) => return Err(Error::NotIp),
             (_, Some(Profile::Rtp(flow))) => {
                 let result = flow.decompress(&mut framed, out);
+                // A packet refused because of the damage was not checked, so it says nothing about
+                // the context.
                 if result != Err(Error::ContextDamaged) {
                     flow.failures = flow.failures << 1 | u8::from(result.is_err());
                 }
@@ -83,22 +87,24 @@ impl Decompressor {
         let mut framed = Framed::parse(packet, self.max_cid)?;
         match (framed.first, self.contexts.get(&framed.cid)) {
             (framing::IR_RTP | framing::IR_UNCOMPRESSED, _) => {
-                Self::new(self.max_cid)?.initialize(&mut framed, &mut Vec::new())
+                let mut scratch = Self::new(self.max_cid)?;
+                scratch.initialize(&mut framed, &mut Vec::new())
             }
             (_, Some(Profile::Rtp(flow))) => trial(&flow.statics, &flow.context, framed),
             _ => Err(Error::NoContext),
         }
     }
 
+    /// Decompresses an IR, and replaces the context of its CID.
     fn initialize(&mut self, framed: &mut Framed, out: &mut Vec<u8>) -> Result<Format, Error> {
         let profile = framed.rest.u8()?;
         let before_crc = framed.read_so_far();
-        let received = framed.rest.u8()?;
-        let check = |computed| if computed == received { Ok(()) } else { Err(Error::Crc) };
+        let received_crc = framed.rest.u8()?;
+        let check = |computed| if computed == received_crc { Ok(()) } else { Err(Error::Crc) };
         match (framed.first, profile) {
             (framing::IR_UNCOMPRESSED, framing::PROFILE_UNCOMPRESSED) => {
                 check(crc::crc8(before_crc))?;
-                out.extend_from_slice(framed.rest.0);
+                out.extend_from_slice(framed.rest.remaining);
                 self.contexts.insert(framed.cid, Profile::Uncompressed);
                 Ok(Format::UncompressedIr)
             }
@@ -111,8 +117,9 @@ impl Decompressor {
                 }
                 chains::read_dynamic(&mut framed.rest, &mut context)?;
                 let chains = &framed.read_so_far()[before_crc.len() + 1..];
+                // The CRC is computed with its own field set to zero.
                 check(crc::crc8(before_crc.iter().chain(&[0]).chain(chains)))?;
-                rebuild(&statics, &context, framed.rest.0, None, out)?;
+                rebuild(&statics, &context, framed.rest.remaining, None, out)?;
                 let flow = RtpFlow { statics, context, failures: 0 };
                 self.contexts.insert(framed.cid, Profile::Rtp(Box::new(flow)));
                 Ok(Format::Ir)
@@ -126,13 +133,13 @@ impl RtpFlow {
     fn decompress(&mut self, framed: &mut Framed, out: &mut Vec<u8>) -> Result<Format, Error> {
         let mut new = self.context.clone();
         let (format, received) = read_compressed(framed, &self.context, &mut new)?;
-        let weak = matches!(received, ReceivedCrc::Three(_));
-        if weak && self.failures.count_ones() >= FAILURES_FOR_DAMAGE {
+        let has_crc3 = matches!(received, ReceivedCrc::Three(_));
+        if has_crc3 && self.failures.count_ones() >= FAILURES_FOR_DAMAGE {
             return Err(Error::ContextDamaged);
         }
-        rebuild(&self.statics, &new, framed.rest.0, Some(received), out)?;
+        rebuild(&self.statics, &new, framed.rest.remaining, Some(received), out)?;
         self.context = new;
-        if !weak {
+        if !has_crc3 {
             self.failures = 0;
         }
         Ok(format)
@@ -145,13 +152,16 @@ pub(super) fn would_pass(statics: &StaticFields, old: &Context, framed: Framed) 
     trial(statics, old, framed).is_ok()
 }
 
+/// Checks a packet other than an IR against the context `old`, and returns its format if its CRC
+/// matches.
 fn trial(statics: &StaticFields, old: &Context, mut framed: Framed) -> Result<Format, Error> {
     let mut new = old.clone();
     let (format, crc) = read_compressed(&mut framed, old, &mut new)?;
-    verified_header(statics, &new, framed.rest.0, Some(crc)).map(|_| format)
+    verified_header(statics, &new, framed.rest.remaining, Some(crc)).map(|_| format)
 }
 
-/// Reads the header into `new`, which starts as a copy of `old`.
+/// Reads a header other than an IR into `new`, which starts as a clone of `old`. Returns the
+/// header's format and the CRC that it carried.
 fn read_compressed(
     framed: &mut Framed,
     old: &Context,
@@ -179,6 +189,7 @@ fn read_compressed(
     Ok((format, received))
 }
 
+/// Appends the IP packet to `out`, if [`verified_header`] accepts its header.
 fn rebuild(
     statics: &StaticFields,
     context: &Context,
@@ -191,6 +202,8 @@ fn rebuild(
     Ok(())
 }
 
+/// Returns the uncompressed header, if it matches the `received` CRC. That is `None` for an IR,
+/// whose CRC covers the ROHC header instead and has already been checked.
 fn verified_header(
     statics: &StaticFields,
     context: &Context,
@@ -198,7 +211,9 @@ fn verified_header(
     received: Option<ReceivedCrc>,
 ) -> Result<impl Deref<Target = [u8]>, Error> {
     let header = Header { fields: context.fields, csrc_list: &context.csrc_list, payload };
-    if header.udp_len() + if statics.ipv6 { 0 } else { IPV4_LEN } > usize::from(u16::MAX) {
+    // The length field of IPv4 includes the IP header, and that of IPv6 does not.
+    let ip_length = header.udp_len() + if statics.ipv6 { 0 } else { IPV4_LEN };
+    if ip_length > usize::from(u16::MAX) {
         return Err(Error::Malformed("longer than an IP packet can be"));
     }
     let bytes = header.to_bytes(statics);

@@ -16,6 +16,7 @@ impl Lsb {
     pub fn msn(bits: u32, ratio: ReorderRatio) -> Self {
         let offset = match ratio {
             ReorderRatio::None => 1,
+            // The discriminant of each other variant is its number of quarters.
             quarters => (1 << (bits - 2)) * quarters as u32 - 1,
         };
         Self { bits, offset }
@@ -31,8 +32,9 @@ impl Lsb {
         low_bits(self.bits) - self.offset
     }
 
-    pub fn covers(self, steps: Steps) -> bool {
-        steps.least >= -(self.offset as i32) && steps.most <= self.reach() as i32
+    /// Whether every difference in `range` lies within the interpretation interval.
+    pub fn covers(self, range: Steps) -> bool {
+        range.least >= -(self.offset as i32) && range.most <= self.reach() as i32
     }
 
     /// Decodes received bits against a reference value. For a 16-bit field, use the low 16 bits of
@@ -43,6 +45,7 @@ impl Lsb {
     }
 }
 
+/// Returns a mask of the low `count` bits. `count` is from 1 to 32.
 pub(super) fn low_bits(count: u32) -> u32 {
     u32::MAX >> (32 - count)
 }
@@ -58,8 +61,8 @@ pub(super) struct Steps {
 impl Steps {
     pub const NONE: Self = Self { least: i32::MAX, most: i32::MIN };
 
-    pub fn include(&mut self, step: i32) {
-        *self = Self { least: self.least.min(step), most: self.most.max(step) };
+    pub fn include(&mut self, delta: i32) {
+        *self = Self { least: self.least.min(delta), most: self.most.max(delta) };
     }
 
     pub fn all_zero(self) -> bool {
@@ -71,7 +74,9 @@ impl Steps {
 /// 5.3.2: here the prefix 1110 is followed by 28 bits, and 0xFF by the whole field.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sdvl {
+    /// This many low bits of the value, after a prefix that gives the length.
     Bits(u32),
+    /// The octet 0xFF, and then the whole field.
     Whole { octets: usize },
 }
 
@@ -82,6 +87,7 @@ impl Sdvl {
         bits.map_or(Self::Whole { octets }, Self::Bits)
     }
 
+    /// Returns the encoded length in octets.
     pub fn len(self) -> usize {
         match self {
             Self::Bits(bits) => bits as usize / 7,
@@ -111,12 +117,14 @@ impl Sdvl {
     }
 }
 
-/// The unread part of a packet.
-pub(super) struct Reader<'a>(pub &'a [u8]);
+/// Reads a packet from front to back. Each method consumes the octets that it reads.
+pub(super) struct Reader<'a> {
+    pub remaining: &'a [u8],
+}
 
 impl<'a> Reader<'a> {
     pub fn take(&mut self, count: usize) -> Result<&'a [u8], Error> {
-        self.0.split_off(..count).ok_or(Error::Truncated)
+        self.remaining.split_off(..count).ok_or(Error::Truncated)
     }
 
     /// Reads a big-endian number of up to 16 octets.
@@ -142,18 +150,28 @@ impl<'a> Reader<'a> {
         if octet & reserved == 0 { Ok(octet) } else { Err(Error::Malformed("reserved bits set")) }
     }
 
+    /// Reads a self-describing variable-length value of a field that has `field_octets` octets.
+    /// Returns the size of its encoding, and the received bits.
     pub fn sdvl(&mut self, field_octets: usize) -> Result<(Sdvl, u32), Error> {
-        match self.0.first().ok_or(Error::Truncated)?.leading_ones() {
+        match self.remaining.first().ok_or(Error::Truncated)?.leading_ones() {
             ones @ 0..=3 => {
                 let bits = 7 * (ones + 1);
-                Ok((Sdvl::Bits(bits), self.number(ones as usize + 1)? as u32 & low_bits(bits)))
+                let with_prefix = self.number(ones as usize + 1)? as u32;
+                Ok((Sdvl::Bits(bits), with_prefix & low_bits(bits)))
             }
             8 => {
                 self.u8()?;
-                Ok((Sdvl::Whole { octets: field_octets }, self.number(field_octets)? as u32))
+                let value = self.number(field_octets)? as u32;
+                Ok((Sdvl::Whole { octets: field_octets }, value))
             }
             _ => Err(Error::Malformed("an invalid prefix on a variable-length value")),
         }
+    }
+
+    /// Reads what [`Sdvl::write_value`] writes.
+    pub fn sdvl_value(&mut self) -> Result<u32, Error> {
+        let (_, value) = self.sdvl(4)?;
+        Ok(value)
     }
 }
 
@@ -184,7 +202,8 @@ mod tests {
             let mut out = Vec::new();
             Sdvl::write_value(value, &mut out);
             assert_eq!(out, expected);
-            assert_eq!(Reader(&out).sdvl(4).unwrap().1, value);
+            let decoded = Reader { remaining: &out }.sdvl_value().unwrap();
+            assert_eq!(decoded, value);
         }
     }
 }

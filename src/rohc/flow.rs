@@ -1,5 +1,10 @@
 //! The compressor for one flow of profile 0x0101. It sends the shortest header that every receiver
 //! within the `join` and `loss_burst` guarantees can decode.
+//!
+//! A flow opens with `loss_burst + 1` IRs. After them, if a handset may still hold a
+//! [`FormerContext`] on the CID, the flow is *guarded*: until its next IR, it uses only formats
+//! with a CRC-7. Once its headers have been predictable for a whole [`Window`], the flow can enter
+//! the *steady state*, in which a fast path writes `pt_0_crc3`.
 
 use super::context::{Control, IpIdBehavior, TS_STRIDE_DEFAULT};
 use super::crc::{self, HeaderCrc};
@@ -17,19 +22,21 @@ use crate::clock::Nanos;
 
 /// A lower bound on the size of a `co_repair` header, in octets.
 const SHORTEST_CO_REPAIR: usize = 15;
-/// After this many late packets in a row, the sender is assumed to have restarted its sequence
-/// numbers, and IRs are sent.
+/// After more than this many late packets in a row, the sender is assumed to have restarted its
+/// sequence numbers, and IRs are sent.
 const MAX_LATE_PACKETS: u8 = 32;
-/// After this many packets with the larger headers that guard against a [`FormerContext`], one more
-/// IR is cheaper.
+/// After this many guarded packets, an IR is sent early to end the guarding, because that is
+/// cheaper than more of their larger headers.
 const MAX_GUARDED_PACKETS: u8 = 16;
 
 /// The compressor's state for one flow. A steady-state packet touches only the fields up to
 /// `steady`, which share a cache line.
 #[repr(C, align(64))]
 pub(super) struct Flow {
+    /// The fields of the last header that was sent.
     last: DynamicFields,
     last_sent: Nanos,
+    /// When the next periodic IR is due.
     ir_due: Nanos,
     last_udp_len: usize,
     control: Control,
@@ -38,12 +45,16 @@ pub(super) struct Flow {
     /// from the one before. While this is set, `window` is not updated.
     steady: bool,
 
+    /// Whether the flow has sent its first packet.
     started: bool,
-    /// Before the first packet: whether the context that handsets have from another compressor is
-    /// known to be this same flow.
+    /// Whether the handsets already have this flow's context from another compressor. It is reset
+    /// by the first packet.
     is_adopted: bool,
+    /// The number of predictable packets in a row.
     steady_packets: u8,
+    /// The number of late (reordered or duplicated) packets in a row.
     late_packets: u8,
+    /// The number of packets that have been guarded against `former`.
     guarded_packets: u8,
     unconfirmed: Unconfirmed,
     window: Window,
@@ -91,9 +102,11 @@ impl Flow {
         self.started = false;
         self.steady = false;
         self.steady_packets = 0;
+        // No packet has this length, so the first header's CRC is computed in full.
         self.last_udp_len = 0;
     }
 
+    /// See [`super::Channel::is_established`].
     pub fn is_established(&self) -> bool {
         self.is_adopted || !self.former.needs_crc7()
     }
@@ -150,8 +163,9 @@ impl Flow {
         format
     }
 
-    /// Whether only the sequence number, timestamp and checksum changed, and the first two by their
-    /// expected steps.
+    /// Whether the header is what a decompressor would predict from the last one: the sequence
+    /// number has advanced by one, the timestamp has advanced by the stride, the marker is clear,
+    /// and nothing else has changed except the value of the UDP checksum.
     #[inline]
     fn continues_run(&self, header: &Header) -> bool {
         let (old, new) = (&self.last, &header.fields);
@@ -163,7 +177,7 @@ impl Flow {
     }
 
     /// Whether the header differs from the last one at most in its sequence number, timestamp,
-    /// marker and checksum, so that [`Self::crc_by_difference`] applies. Assumes that the last
+    /// marker and checksum, so that [`Self::incremental_crc`] applies. Assumes that the last
     /// header had no CSRCs.
     #[inline]
     fn differs_only_in_numbers(&self, header: &Header) -> bool {
@@ -173,9 +187,12 @@ impl Flow {
             && header.csrc_list.is_empty()
     }
 
+    /// Returns the new header's CRCs, by updating the last header's CRCs for the fields that
+    /// differ.
     #[inline]
     fn crc_by_difference(&self, new: &DynamicFields) -> HeaderCrc {
         let old = &self.last;
+        // Each number is how many octets of the IP/UDP/RTP header follow the field.
         self.last_crc
             .flip(4, (old.timestamp ^ new.timestamp).to_be_bytes())
             .flip(8, (old.msn ^ new.msn).to_be_bytes())
@@ -183,6 +200,8 @@ impl Flow {
             .flip(12, (old.checksum ^ new.checksum).to_be_bytes())
     }
 
+    /// The slow path of [`Self::compress`], for every packet that does not continue the steady
+    /// state.
     fn compress_change(
         &mut self,
         now: Nanos,
@@ -191,36 +210,48 @@ impl Flow {
         schedule: &mut RefreshSchedule,
         out: &mut Vec<u8>,
     ) -> Format {
-        if std::mem::take(&mut self.steady) {
+        if self.steady {
+            // Catch up on the state that the fast path does not maintain.
+            self.steady = false;
             self.window.refill(&self.control, &self.last);
             self.strides.confirm(self.control.ts_stride, self.last.msn);
             self.ip_ids = IpIdLearner::default();
         }
-        let had_no_list = self.last_csrc_list.is_empty();
-        let continues = self.started && had_no_list && self.continues_run(header);
-        self.last_crc = if had_no_list && self.differs_only_in_numbers(header) {
+        let had_no_csrcs = self.last_csrc_list.is_empty();
+        let is_predictable = self.started && had_no_csrcs && self.continues_run(header);
+        self.last_crc = if had_no_csrcs && self.differs_only_in_numbers(header) {
             self.crc_by_difference(&header.fields)
         } else {
             HeaderCrc::of(&header.to_bytes(&self.statics))
         };
-        let is_late = self.started && self.note_order(header.fields.msn);
+        let mut is_late = false;
         if self.started {
+            is_late = self.note_order(header.fields.msn);
             self.note_changes(now, header);
         } else {
             self.start(&header.fields);
         }
+
         let is_opening = self.unconfirmed.has(Change::Static);
         let is_guarded = self.former.needs_crc7() && !is_opening;
         self.guarded_packets += u8::from(is_guarded);
-        let is_due =
+        let is_ir_due =
             now >= self.ir_due || (is_guarded && self.guarded_packets > MAX_GUARDED_PACKETS);
-        let compressed = (!is_opening && !is_due).then(|| self.write_safe(cid, header, out));
-        let format = compressed.flatten().unwrap_or_else(|| {
-            if !is_opening {
-                self.former = FormerContext::Nothing;
+        let compressed =
+            if is_opening || is_ir_due { None } else { self.write_safe(cid, header, out) };
+        let format = match compressed {
+            Some(format) => format,
+            None => {
+                // The first IR after the opening ones ends the guarding.
+                if !is_opening {
+                    self.former = FormerContext::Nothing;
+                }
+                self.write_ir(now, cid, header, schedule, out)
             }
-            self.write_ir(now, cid, header, schedule, out)
-        });
+        };
+
+        // A decompressor may ignore a late packet, so such a packet does not count as having
+        // carried the changes.
         if !is_late {
             self.unconfirmed.count_packet();
         }
@@ -229,17 +260,27 @@ impl Flow {
         self.last_csrc_list.clear();
         self.last_csrc_list.extend_from_slice(header.csrc_list);
         self.steady_packets =
-            if continues && !is_late { self.steady_packets.saturating_add(1) } else { 0 };
-        self.steady = self.steady_packets >= self.window.len()
-            && self.unconfirmed.is_empty()
-            && !self.former.needs_crc7()
-            && (self.control.ipv6 || self.control.ip_id_behavior == IpIdBehavior::Zero)
-            && Lsb::msn(4, self.control.reorder_ratio).reach() >= self.window.len().into();
+            if is_predictable && !is_late { self.steady_packets.saturating_add(1) } else { 0 };
+        self.steady = self.can_be_steady();
         format
     }
 
-    /// Counts consecutive late packets. Returns whether a decompressor may treat this packet as
-    /// late.
+    /// Whether the fast path's `pt_0_crc3` is correct for any predictable packet that follows.
+    fn can_be_steady(&self) -> bool {
+        // Every reference in the window is from the current run of predictable packets.
+        self.steady_packets >= self.window.len()
+            // No change is still being repeated.
+            && self.unconfirmed.is_empty()
+            // A CRC-3 is enough.
+            && !self.former.needs_crc7()
+            // There is no IP-ID to track.
+            && (self.control.ipv6 || self.control.ip_id_behavior == IpIdBehavior::Zero)
+            // The format's four MSN bits can be decoded against the oldest reference.
+            && Lsb::msn(4, self.control.reorder_ratio).reach() >= self.window.len().into()
+    }
+
+    /// Counts consecutive late packets, and makes the flow send its opening IRs again if there are
+    /// too many. Returns whether this packet is to be treated as late.
     fn note_order(&mut self, msn: u16) -> bool {
         self.late_packets = if self.window.is_late(msn) { self.late_packets + 1 } else { 0 };
         if self.late_packets > MAX_LATE_PACKETS {
@@ -249,11 +290,13 @@ impl Flow {
         self.late_packets > 0
     }
 
+    /// Initialises the context from the flow's first packet.
     fn start(&mut self, fields: &DynamicFields) {
         self.started = true;
         self.late_packets = 0;
         self.guarded_packets = 0;
-        if std::mem::take(&mut self.is_adopted) {
+        if self.is_adopted {
+            self.is_adopted = false;
             self.former = FormerContext::Nothing;
         }
         self.strides = Strides::new(fields.msn);
@@ -266,6 +309,8 @@ impl Flow {
         self.unconfirmed.set(Change::Static, self.window.len());
     }
 
+    /// Updates the control fields for a new header. Records each field that has changed, so that a
+    /// whole window of packets will carry its new value.
     fn note_changes(&mut self, now: Nanos, header: &Header) {
         let (old, new) = (&self.last, &header.fields);
         let before = self.control;
@@ -275,26 +320,29 @@ impl Flow {
         let checksum_used = new.checksum != 0;
         self.control =
             Control { ts_stride: stride, ip_id_behavior: behavior, checksum_used, ..before };
-        let mut note = |change, happened| {
-            if happened {
+        let mut record = |change, has_changed| {
+            if has_changed {
                 self.unconfirmed.set(change, self.window.len());
             }
         };
-        note(Change::ChecksumUsed, checksum_used != before.checksum_used);
-        note(Change::IpIdBehavior, behavior != before.ip_id_behavior);
-        note(Change::TsStride, stride != before.ts_stride);
-        note(Change::TsOffset, new.timestamp % stride != old.timestamp % stride);
-        note(Change::CsrcList, !header.csrc_list.iter().eq(&self.last_csrc_list));
+        record(Change::ChecksumUsed, checksum_used != before.checksum_used);
+        record(Change::IpIdBehavior, behavior != before.ip_id_behavior);
+        record(Change::TsStride, stride != before.ts_stride);
+        record(Change::TsOffset, new.timestamp % stride != old.timestamp % stride);
+        record(Change::CsrcList, !header.csrc_list.iter().eq(&self.last_csrc_list));
         let (old, new) = (&old.rare, &new.rare);
-        note(Change::Df, new.df != old.df);
-        note(Change::TosTc, new.tos_tc != old.tos_tc);
-        note(Change::TtlHopl, new.ttl_hopl != old.ttl_hopl);
-        note(Change::PayloadType, new.payload_type != old.payload_type);
-        note(Change::PadOrExtension, (new.pad_bit, new.extension) != (old.pad_bit, old.extension));
+        record(Change::Df, new.df != old.df);
+        record(Change::TosTc, new.tos_tc != old.tos_tc);
+        record(Change::TtlHopl, new.ttl_hopl != old.ttl_hopl);
+        record(Change::PayloadType, new.payload_type != old.payload_type);
+        record(
+            Change::PadOrExtension,
+            (new.pad_bit, new.extension) != (old.pad_bit, old.extension),
+        );
     }
 
-    /// Writes a compressed header, unless the packet would also pass its CRC under the CID's former
-    /// context. In that case it writes nothing and returns `None`.
+    /// Writes a compressed header and returns its format. If the packet would also pass its CRC
+    /// under the CID's former context, writes nothing and returns `None`.
     fn write_safe(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Option<Format> {
         let start = out.len();
         let format = self.write_compressed(cid, header, out);
@@ -302,12 +350,15 @@ impl Flow {
             return Some(format);
         }
         let end = out.len();
+        // The CRC covers the length fields, so the check needs the payload. It is removed again
+        // below.
         out.extend_from_slice(header.payload);
         let is_safe = !self.former.would_pass(cid, &out[start..]);
         out.truncate(if is_safe { end } else { start });
         is_safe.then_some(format)
     }
 
+    /// Writes the shortest suitable header other than an IR, and returns its format.
     fn write_compressed(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Format {
         let (control, fields, crc) = (&self.control, &header.fields, self.last_crc);
         if self.unconfirmed.has(Change::ChecksumUsed)
@@ -315,10 +366,10 @@ impl Flow {
         {
             return self.write_co_repair(cid, header, out);
         }
-        let distances = self.window.distances(control, fields);
+        let deltas = self.window.distances(control, fields);
         if self.unconfirmed.is_empty()
             && let Some(layout) =
-                Layout::shortest(control, fields.marker, self.former.needs_crc7(), &distances)
+                Layout::shortest(control, fields.marker, self.former.needs_crc7(), &deltas)
         {
             cid.frame(out, |out| layout.write(control, fields, crc, out));
             chains::write_irregular(control, fields, out);
@@ -326,13 +377,16 @@ impl Flow {
         }
         let start = out.len();
         cid.frame(out, |out| {
-            co_common::write(control, header, crc, &self.unconfirmed, &distances, out)
+            co_common::write(control, header, crc, &self.unconfirmed, &deltas, out)
         });
         chains::write_irregular(control, fields, out);
         let end = out.len();
-        if end - start > SHORTEST_CO_REPAIR {
+        let co_common_len = end - start;
+        if co_common_len > SHORTEST_CO_REPAIR {
+            // A `co_repair` may be no longer. Write one too, and keep only the shorter header.
             self.write_co_repair(cid, header, out);
-            if out.len() - end <= end - start {
+            let co_repair_len = out.len() - end;
+            if co_repair_len <= co_common_len {
                 out.drain(start..end);
                 return Format::CoRepair;
             }
@@ -361,6 +415,7 @@ impl Flow {
         self.ir_due = schedule.book(now, &mut self.booking);
         let start = out.len();
         cid.write_with(framing::IR_RTP, out);
+        // The CRC field is zero while the CRC is computed.
         out.extend([framing::PROFILE_RTP, 0]);
         let crc_at = out.len() - 1;
         chains::write_static(&self.statics, out);

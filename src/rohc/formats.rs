@@ -9,6 +9,7 @@ use super::window::{Distances, infer_timestamp};
 use super::{Error, Format};
 use Field::{Crc, IpId, Marker, Msn, TsScaled};
 
+/// A field of a base header. [`Layout::read`] depends on the order of the variants.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Field {
     Msn,
@@ -23,15 +24,18 @@ enum Field {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum FormatSet {
     Both,
+    /// The behaviours `Random` and `Zero`.
     Random,
     Sequential,
 }
 
+/// The bit layout of one format.
 pub(super) struct Layout {
     pub format: Format,
     set: FormatSet,
     /// The discriminator's value, and its length in bits.
     discriminator: (u32, u32),
+    /// The fields that follow the discriminator, each with its length in bits.
     fields: &'static [(Field, u32)],
 }
 
@@ -73,21 +77,26 @@ pub(super) enum ReceivedCrc {
 }
 
 impl Layout {
+    /// Returns the formats for the flow's IP-ID behaviour, shortest first.
     fn usable(control: &Control) -> impl Iterator<Item = &'static Self> {
-        let other = if control.ip_id_behavior.is_sequential() {
+        let excluded = if control.ip_id_behavior.is_sequential() {
             FormatSet::Random
         } else {
             FormatSet::Sequential
         };
-        LAYOUTS.iter().filter(move |layout| layout.set != other)
+        LAYOUTS.iter().filter(move |layout| layout.set != excluded)
     }
 
+    /// Returns a field's length in bits, or `None` if the format lacks that field.
     fn bits(&self, wanted: Field) -> Option<u32> {
         self.fields.iter().find(|(field, _)| *field == wanted).map(|&(_, bits)| bits)
     }
 
+    /// Returns the base header's length in octets.
     fn len(&self) -> usize {
-        (self.discriminator.1 + self.fields.iter().map(|(_, bits)| bits).sum::<u32>()) as usize / 8
+        let (_, discriminator_bits) = self.discriminator;
+        let field_bits: u32 = self.fields.iter().map(|(_, bits)| bits).sum();
+        (discriminator_bits + field_bits) as usize / 8
     }
 
     /// Returns the shortest format that decodes correctly from every reference in the window.
@@ -95,20 +104,22 @@ impl Layout {
         control: &Control,
         marker: bool,
         needs_crc7: bool,
-        from: &Distances,
+        deltas: &Distances,
     ) -> Option<&'static Self> {
         Self::usable(control).find(|layout| {
-            let fits = |field, steps, otherwise| {
-                layout.bits(field).map_or(otherwise, |bits| Lsb::quarter(bits).covers(steps))
+            // A format can carry a field if it has enough bits for it. If it lacks the field, the
+            // decompressor must be able to infer the value.
+            let fits = |field, range, is_inferable| {
+                layout.bits(field).map_or(is_inferable, |bits| Lsb::quarter(bits).covers(range))
             };
-            fits(TsScaled, from.ts_scaled, from.ts_inferable)
+            fits(TsScaled, deltas.ts_scaled, deltas.ts_inferable)
                 && (!needs_crc7 || layout.bits(Crc) == Some(7))
                 && (!marker || layout.bits(Marker).is_some())
                 && (!control.ip_id_behavior.is_sequential()
-                    || fits(IpId, from.ip_id_offset, from.ip_id_offset.all_zero()))
+                    || fits(IpId, deltas.ip_id_offset, deltas.ip_id_offset.all_zero()))
                 && layout
                     .bits(Msn)
-                    .is_some_and(|k| Lsb::msn(k, control.reorder_ratio).covers(from.msn))
+                    .is_some_and(|bits| Lsb::msn(bits, control.reorder_ratio).covers(deltas.msn))
         })
     }
 
@@ -119,7 +130,8 @@ impl Layout {
         crc: HeaderCrc,
         out: &mut Vec<u8>,
     ) {
-        let word = self.fields.iter().fold(self.discriminator.0, |word, &(field, bits)| {
+        let (discriminator, _) = self.discriminator;
+        let word = self.fields.iter().fold(discriminator, |word, &(field, bits)| {
             let value = match field {
                 Msn => fields.msn.into(),
                 TsScaled => fields.timestamp / control.ts_stride,
@@ -133,6 +145,7 @@ impl Layout {
         out.extend_from_slice(&word.to_be_bytes()[4 - self.len()..]);
     }
 
+    /// Returns the format whose discriminator matches a header's first octet.
     pub fn starting_with(first: u8, control: &Control) -> Option<&'static Self> {
         Self::usable(control).find(|layout| {
             let (value, bits) = layout.discriminator;
@@ -140,7 +153,8 @@ impl Layout {
         })
     }
 
-    /// Reads the base header into `new`, which starts as a copy of `old`.
+    /// Reads the base header into `new`, which starts as a clone of `old`. `first` is the header's
+    /// first octet, which has already been read.
     pub fn read(
         &self,
         first: u8,
@@ -148,8 +162,10 @@ impl Layout {
         old: &Context,
         new: &mut Context,
     ) -> Result<ReceivedCrc, Error> {
-        let rest = self.len() - 1;
-        let mut word = u32::from(first) << (8 * rest) | reader.number(rest)? as u32;
+        let rest_len = self.len() - 1;
+        let rest = reader.number(rest_len)? as u32;
+        let mut word = u32::from(first) << (8 * rest_len) | rest;
+        // For each `Field` that the format has: its length in bits, and its value.
         let mut received = [None; 5];
         for &(field, bits) in self.fields.iter().rev() {
             received[field as usize] = Some((bits, word & low_bits(bits)));
@@ -162,7 +178,7 @@ impl Layout {
         let msn_lsb = Lsb::msn(msn_bits, old.control.reorder_ratio);
         new.fields.msn = msn_lsb.decode(msn, old.fields.msn.into()) as u16;
         // In a format without a marker field, the marker is zero rather than unchanged.
-        new.fields.marker = marker == Some((1, 1));
+        new.fields.marker = matches!(marker, Some((_, 1)));
         if let Some((bits, scaled)) = ts_scaled {
             new.unscale_timestamp(|reference| Lsb::quarter(bits).decode(scaled, reference))?;
         } else {

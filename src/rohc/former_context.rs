@@ -12,22 +12,27 @@ use super::header::{DynamicFields, StaticFields};
 /// The context that a handset still has on a CID if it has lost the current flow's opening IRs.
 #[derive(Clone, Copy)]
 pub(super) enum FormerContext {
+    /// There is no former context to guard against.
     Nothing,
-    /// The context of this compressor's previous flow. Packets get a CRC-7, and one that would
-    /// still pass under this context is sent as an IR instead.
+    /// The context of this compressor's previous flow. Packets get a CRC-7. If a packet would pass
+    /// even that CRC under this context, an IR is sent instead.
     Known(StaticFields, Control, DynamicFields),
-    /// A context from another compressor. Packets are sent as `co_repair`, so each differs from
-    /// what that context would produce by the same static fields. All of them together therefore
-    /// have one chance in 128 of passing the CRC.
+    /// A context from another compressor. Packets are sent as `co_repair`, which carries all the
+    /// dynamic fields. A header rebuilt with the wrong context then has the same error in every
+    /// packet, namely the wrong static fields. So the chance of passing the CRC-7 is 1 in 128 for
+    /// the whole flow, and not for each packet.
     Unknown,
 }
 
 impl FormerContext {
+    /// Whether there is a former context to guard against, which rules out the formats with a
+    /// CRC-3.
     pub fn needs_crc7(&self) -> bool {
         !matches!(self, Self::Nothing)
     }
 
-    /// Whether a packet would pass its CRC under this context. `packet` includes its payload.
+    /// Whether a packet would pass its CRC under this context. `packet` includes its payload. Only
+    /// a `Known` context can be checked, so the result is false for the others.
     pub fn would_pass(&self, cid: Cid, packet: &[u8]) -> bool {
         let &Self::Known(statics, control, fields) = self else { return false };
         let context = Context { control, fields, ..Context::default() };

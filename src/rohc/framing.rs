@@ -10,13 +10,16 @@ pub(super) const CO_REPAIR: u8 = 0b1111_1011;
 pub(super) const PROFILE_RTP: u8 = 0x01;
 pub(super) const PROFILE_UNCOMPRESSED: u8 = 0x00;
 
+/// A padding octet. With a small CID in its low four bits, it is an Add-CID octet.
 const PADDING: u8 = 0b1110_0000;
 const LARGEST_SMALL_CID: u16 = 15;
 pub(super) const LARGEST_ONE_OCTET_CID: u16 = 127;
 
+/// A context ID, and how its channel encodes it.
 #[derive(Clone, Copy)]
 pub(super) struct Cid {
     pub number: u16,
+    /// Whether the channel uses large CIDs. That depends on MAX_CID, and not on `number`.
     large: bool,
 }
 
@@ -25,6 +28,7 @@ impl Cid {
         Self { number, large: max_cid > LARGEST_SMALL_CID }
     }
 
+    /// Returns the number of octets that the CID adds to a header.
     pub fn len(self) -> usize {
         match self.large {
             true => 1 + usize::from(self.number > LARGEST_ONE_OCTET_CID),
@@ -32,7 +36,7 @@ impl Cid {
         }
     }
 
-    /// Parses a packet that was written with this CID.
+    /// Parses a packet of this CID's channel.
     pub fn parse(self, packet: &[u8]) -> Result<Framed<'_>, Error> {
         Framed::parse(packet, if self.large { super::MAX_CID } else { LARGEST_SMALL_CID })
     }
@@ -52,14 +56,17 @@ impl Cid {
     /// Calls `write` to append a header to `out`, and adds the CID to that header.
     pub fn frame(self, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
         let start = out.len();
+        // Write the CID with a placeholder for the header's first octet.
         self.write_with(0, out);
-        let first_at = if self.large { start } else { out.len() - 1 };
-        // `write` puts the header's first octet where the last octet just written was. Both are
-        // then moved to their proper places.
-        let displaced = out.pop().unwrap_or_default();
+        let placeholder_at = if self.large { start } else { out.len() - 1 };
+        // Remove the last octet, so that the rest of the header lands in its final position. Then
+        // move the header's first octet to the placeholder, and restore the removed octet. With a
+        // small CID the removed octet is the placeholder itself, so nothing moves.
+        let removed = out.pop().unwrap_or_default();
         let written_at = out.len();
         write(out);
-        out[first_at] = std::mem::replace(&mut out[written_at], displaced);
+        let first = std::mem::replace(&mut out[written_at], removed);
+        out[placeholder_at] = first;
     }
 }
 
@@ -74,8 +81,9 @@ pub(super) struct Framed<'a> {
 
 impl<'a> Framed<'a> {
     pub fn parse(packet: &'a [u8], max_cid: u16) -> Result<Self, Error> {
-        let whole = &packet[packet.iter().take_while(|&&octet| octet == PADDING).count()..];
-        let mut rest = Reader(whole);
+        let padding_len = packet.iter().take_while(|&&octet| octet == PADDING).count();
+        let whole = &packet[padding_len..];
+        let mut rest = Reader { remaining: whole };
         let mut first = rest.u8()?;
         let mut cid = 0;
         if max_cid <= LARGEST_SMALL_CID {
@@ -86,7 +94,10 @@ impl<'a> Framed<'a> {
         } else {
             cid = match rest.u8()? {
                 low @ ..0x80 => low.into(),
-                high @ ..0xc0 => u16::from_be_bytes([high & 0x3f, rest.u8()?]),
+                high @ ..0xc0 => {
+                    let low = rest.u8()?;
+                    u16::from_be_bytes([high & 0x3f, low])
+                }
                 _ => return Err(Error::Malformed("a CID of more than two octets")),
             };
         }
@@ -102,6 +113,6 @@ impl<'a> Framed<'a> {
 
     /// Returns the header octets that have been read so far.
     pub fn read_so_far(&self) -> &'a [u8] {
-        &self.whole[..self.whole.len() - self.rest.0.len()]
+        &self.whole[..self.whole.len() - self.rest.remaining.len()]
     }
 }

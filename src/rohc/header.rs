@@ -15,6 +15,7 @@ pub(crate) struct StaticFields {
     pub(super) destination: u128,
     pub(super) flow_label: u32,
     pub(super) ssrc: u32,
+    /// The UDP source port and destination port.
     pub(super) ports: [u16; 2],
     pub(super) ipv6: bool,
 }
@@ -24,10 +25,10 @@ pub(crate) struct StaticFields {
 impl std::hash::Hash for StaticFields {
     #[inline]
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
-        let ends =
+        let ssrc_and_ports =
             u64::from(self.ssrc) << 32 | u64::from(self.ports[0]) << 16 | u64::from(self.ports[1]);
         let addresses = (self.source as u64).rotate_left(32) ^ self.destination as u64;
-        hasher.write_u128(u128::from(ends) << 64 | u128::from(addresses));
+        hasher.write_u128(u128::from(ssrc_and_ports) << 64 | u128::from(addresses));
     }
 }
 
@@ -85,10 +86,12 @@ impl<'a> Header<'a> {
     #[inline]
     pub fn of_rtp(rtp: rtp::Rtp<'a>, ipv6: bool, checksum: u16) -> Self {
         let rare = RareFields { ttl_hopl: ip::HOP_LIMIT, df: !ipv6, ..RareFields::default() };
-        Self::with_rtp(rare, 0, checksum, rtp.bytes())
+        let ip_id = 0;
+        Self::with_rtp(rare, ip_id, checksum, rtp.bytes())
     }
 
-    /// `rtp` holds at least its fixed header and CSRC list.
+    /// Combines the IP and UDP fields with those of `rtp`, which must hold at least its fixed
+    /// header and CSRC list.
     #[inline]
     fn with_rtp(ip_fields: RareFields, ip_id: u16, checksum: u16, rtp: &'a [u8]) -> Self {
         let (csrc_list, payload) = rtp[rtp::FIXED_LEN..].split_at(4 * usize::from(rtp[0] & 15));
@@ -105,43 +108,56 @@ impl<'a> Header<'a> {
         Self { fields, csrc_list, payload }
     }
 
-    /// Parses an IP packet. Returns `None` if profile 0x0101 could not rebuild it bit for bit.
+    /// Parses an IP packet into its static fields and the rest. Returns `None` if it is not RTP, or
+    /// if profile 0x0101 could not rebuild it bit for bit.
     #[inline]
     pub(super) fn parse(packet: &'a [u8]) -> Option<(StaticFields, Self)> {
         let mut statics = StaticFields::default();
         let mut rare = RareFields::default();
         let mut ip_id = 0;
+        // 0x45 starts an IPv4 header without options.
         let udp = if *packet.first()? == 0x45 {
             let (header, udp) = packet.split_first_chunk::<IPV4_LEN>()?;
+            // The decompressor infers the length, the absence of fragmentation, the protocol and
+            // the header checksum.
             let inferable = usize::from(be16(header, 2)) == packet.len()
                 && be16(header, 6) & !ip::DONT_FRAGMENT == 0
                 && header[9] == ip::PROTOCOL_UDP
                 && be16(header, 10) == ip::ipv4_checksum(header);
+            if !inferable {
+                return None;
+            }
             rare.tos_tc = header[1];
             rare.df = header[6] != 0;
             rare.ttl_hopl = header[8];
             ip_id = be16(header, 4);
             statics.source = be32(header, 12).into();
             statics.destination = be32(header, 16).into();
-            inferable.then_some(udp)?
+            udp
         } else {
             let (header, udp) = packet.split_first_chunk::<IPV6_LEN>()?;
             let inferable = header[0] >> 4 == 6
                 && usize::from(be16(header, 4)) == udp.len()
                 && header[6] == ip::PROTOCOL_UDP;
+            if !inferable {
+                return None;
+            }
             rare.tos_tc = (be16(header, 0) >> 4) as u8;
             rare.ttl_hopl = header[7];
             statics.ipv6 = true;
             statics.flow_label = be32(header, 0) & 0xf_ffff;
             statics.source = u128::from_be_bytes(octets(header, 8));
             statics.destination = u128::from_be_bytes(octets(header, 24));
-            inferable.then_some(udp)?
+            udp
         };
         let rtp = rtp::Rtp::parse(udp.get(UDP_LEN..)?)?;
         statics.ports = [be16(udp, 0), be16(udp, 2)];
         statics.ssrc = rtp.ssrc();
-        (usize::from(be16(udp, 4)) == udp.len())
-            .then(|| (statics, Self::with_rtp(rare, ip_id, be16(udp, 6), rtp.bytes())))
+        if usize::from(be16(udp, 4)) != udp.len() {
+            return None;
+        }
+        let checksum = be16(udp, 6);
+        Some((statics, Self::with_rtp(rare, ip_id, checksum, rtp.bytes())))
     }
 
     /// Returns the uncompressed header, with its lengths and IPv4 checksum inferred (RFC 5225 6.6.3

@@ -3,15 +3,17 @@
 
 use super::context::{Control, IpIdBehavior};
 
-/// The largest IP-ID increment that still counts as sequential.
+/// The largest IP-ID increment that still increments as sequential.
 const SEQUENTIAL_REACH: u16 = 128;
 
 #[derive(Default)]
 pub(super) struct IpIdLearner {
+    /// The behaviour that the previous pair of IP-IDs suggested.
     last_behavior: Option<IpIdBehavior>,
 }
 
 impl IpIdLearner {
+    /// Returns the behaviour to assume for a flow's first packet.
     pub fn first_behavior(ipv6: bool, ip_id: u16) -> IpIdBehavior {
         match (ipv6, ip_id) {
             (true, _) => IpIdBehavior::Random,
@@ -20,22 +22,27 @@ impl IpIdLearner {
         }
     }
 
+    /// Learns from the IP-IDs of two successive packets, and returns the behaviour to use for the
+    /// newer packet.
     pub fn behavior(&mut self, control: &Control, old: u16, new: u16) -> IpIdBehavior {
         if control.ipv6 {
             return IpIdBehavior::Random;
         }
-        let counts = |old: u16, new: u16| (1..=SEQUENTIAL_REACH).contains(&new.wrapping_sub(old));
+        let increments =
+            |old: u16, new: u16| (1..=SEQUENTIAL_REACH).contains(&new.wrapping_sub(old));
         let seen = if old == 0 && new == 0 {
             IpIdBehavior::Zero
-        } else if counts(old, new) {
+        } else if increments(old, new) {
             IpIdBehavior::Sequential
-        } else if counts(old.swap_bytes(), new.swap_bytes()) {
+        } else if increments(old.swap_bytes(), new.swap_bytes()) {
             IpIdBehavior::SequentialSwapped
         } else {
             IpIdBehavior::Random
         };
-        let inexpressible = control.ip_id_behavior == IpIdBehavior::Zero && new != 0;
-        let seen_twice = self.last_behavior.replace(seen) == Some(seen);
-        if inexpressible || seen_twice { seen } else { control.ip_id_behavior }
+        // The `Zero` behaviour cannot carry any other IP-ID, so it must be left at once.
+        let must_change = control.ip_id_behavior == IpIdBehavior::Zero && new != 0;
+        let seen_twice = self.last_behavior == Some(seen);
+        self.last_behavior = Some(seen);
+        if must_change || seen_twice { seen } else { control.ip_id_behavior }
     }
 }

@@ -1,7 +1,9 @@
 //! Robust header compression in unidirectional mode: the framework of RFC 5795, its uncompressed
 //! profile 0x0000, and the ROHCv2 RTP profile 0x0101 of RFC 5225.
 //!
-//! The names of formats and fields in this module are those of RFC 5225 6.8.2.4.
+//! The names of formats and fields in this module are those of RFC 5225 6.8.2.4. An IR
+//! (initialization and refresh) packet carries a flow's whole context, and a CID (context ID) says
+//! which context a packet belongs to. The MSN (master sequence number) is the RTP sequence number.
 //!
 //! ```
 //! use mb2u::rohc::{Compressor, Decompressor, Settings};
@@ -11,9 +13,9 @@
 //! let settings = Settings::default();
 //! let mut compressor = Compressor::new(settings)?;
 //! let mut decompressor = Decompressor::new(settings.max_cid)?;
-//! let (mut on_air, mut rebuilt) = (Vec::new(), Vec::new());
-//! compressor.compress(Duration::ZERO, &ip_packet, &mut on_air)?;
-//! decompressor.decompress(&on_air, &mut rebuilt)?;
+//! let (mut compressed, mut rebuilt) = (Vec::new(), Vec::new());
+//! compressor.compress(Duration::ZERO, &ip_packet, &mut compressed)?;
+//! decompressor.decompress(&compressed, &mut rebuilt)?;
 //! assert_eq!(rebuilt, ip_packet);
 //! # Ok::<(), mb2u::rohc::Error>(())
 //! ```
@@ -159,7 +161,7 @@ pub struct Packet {
 }
 
 /// Why a packet or a setting was rejected. A rejected packet does not change the reference values
-/// of any context.
+/// of any context, but it may count towards [`Error::ContextDamaged`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the messages say it")]

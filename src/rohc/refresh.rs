@@ -8,14 +8,16 @@ use crate::clock::{MILLISECOND, Nanos};
 const SHORTEST_PHASE: Nanos = 20 * MILLISECOND;
 const MAX_PHASES: usize = 64;
 
-/// A flow's phase in the [`RefreshSchedule`].
+/// A flow's phase in the [`RefreshSchedule`], or `None` if no IR is scheduled for the flow.
 #[derive(Default)]
 pub(super) struct RefreshBooking(Option<u8>);
 
 pub(super) struct RefreshSchedule {
     join: Nanos,
+    /// The number of phases into which the join time is divided.
     phases: u64,
     flows_in_phase: [u16; MAX_PHASES],
+    /// The number of scheduled flows, in all phases together.
     flows: u16,
 }
 
@@ -27,22 +29,29 @@ impl RefreshSchedule {
 
     /// Reschedules a flow that is sending an IR now. Returns when its next IR is due, which is at
     /// most the join time from now.
-    pub fn book(&mut self, now: Nanos, booking: &mut RefreshBooking) -> Nanos {
-        self.cancel(booking);
-        let width = (self.join / self.phases).max(1);
-        let latest = now % self.join.max(1) * self.phases / self.join.max(1);
-        let phase = |early: u64| ((latest + self.phases - early) % self.phases) as usize;
-        let mean = self.flows / self.phases as u16;
-        let early = (0..self.phases).find(|&early| self.flows_in_phase[phase(early)] <= mean);
-        let early = early.unwrap_or(0);
-        self.flows_in_phase[phase(early)] += 1;
+    pub fn book(&mut self, now: Nanos, flow_phase: &mut RefreshBooking) -> Nanos {
+        self.cancel(flow_phase);
+        let phase_duration = (self.join / self.phases).max(1);
+        // An IR that is sent a whole join time from now falls in the current phase again.
+        let current_phase = now % self.join.max(1) * self.phases / self.join.max(1);
+        let phase_before = |phases_early: u64| {
+            ((current_phase + self.phases - phases_early) % self.phases) as usize
+        };
+        // Take the latest phase that has no more than the mean number of flows.
+        let mean_flows = self.flows / self.phases as u16;
+        let phases_early = (0..self.phases)
+            .find(|&phases_early| self.flows_in_phase[phase_before(phases_early)] <= mean_flows)
+            .unwrap_or(0);
+        let phase = phase_before(phases_early);
+        self.flows_in_phase[phase] += 1;
         self.flows += 1;
-        booking.0 = Some(phase(early) as u8);
-        now + self.join - early * width
+        flow_phase.0 = Some(phase as u8);
+        now + self.join - phases_early * phase_duration
     }
 
-    pub fn cancel(&mut self, booking: &mut RefreshBooking) {
-        if let Some(phase) = booking.0.take() {
+    /// Removes a flow from the schedule, if it is in it.
+    pub fn cancel(&mut self, flow_phase: &mut RefreshBooking) {
+        if let Some(phase) = flow_phase.0.take() {
             self.flows_in_phase[usize::from(phase)] -= 1;
             self.flows -= 1;
         }

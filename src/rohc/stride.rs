@@ -1,10 +1,11 @@
 //! Choosing a flow's timestamp stride. A wrong choice makes headers larger, but never incorrect.
-//! Each change of stride makes them larger for a whole window of packets, so the choice changes
-//! slowly.
+//! Each change of stride also makes the headers larger for a whole window of packets, so the choice
+//! changes slowly.
 //!
-//! The usual timestamp step is the best stride while all other steps are multiples of it. But
-//! G.729, for example, sends 20 ms of speech per packet and pauses for any number of 10 ms frames.
-//! With many such pauses, the common divisor of the steps is the better stride.
+//! A *step* is the difference between the timestamps of two successive packets. The usual step is
+//! the best stride while all other steps are multiples of it. A step that is not such a multiple is
+//! *irregular*. G.729, for example, sends 20 ms of speech per packet and pauses for any number of
+//! 10 ms frames. With many irregular steps, the common divisor of the steps is the better stride.
 
 use super::context::TS_STRIDE_DEFAULT;
 use super::header::DynamicFields;
@@ -18,8 +19,8 @@ const MAX_SUBDIVISIONS: u32 = 6;
 /// The longest timestamp jump, in strides, that the short formats can encode together with the
 /// other steps in the window.
 const LONGEST_JUMP: u32 = 40;
-/// The octets that the divisor saves on each packet soon after an irregular step. It costs one
-/// octet on each steady-state packet.
+/// The octets saved per packet, soon after an irregular step, by using the common divisor as the
+/// stride. In return, that stride costs one octet on each packet while the steps are regular.
 const SAVING_PER_PACKET: u8 = 3;
 /// The net saving, in octets, at which the divisor becomes the stride.
 const LEAD_TO_SWITCH: u8 = 80;
@@ -27,15 +28,21 @@ const LEAD_TO_SWITCH: u8 = 80;
 const MAX_LEAD: u8 = 90;
 
 pub(super) struct Strides {
+    /// The usual timestamp step.
     usual: u32,
+    /// False while no packet has confirmed `usual`, which starts as the default stride.
     usual_seen: bool,
-    step: u32,
+    /// A step that may replace `usual`.
+    candidate_step: u32,
+    /// How many times in a row `candidate_step` has occurred.
     step_repeats: u8,
+    /// The common divisor of the usual step and the recent irregular steps.
     divisor: u32,
     /// The number of further packets for which the last irregular step stays in the window.
     odd_for: u8,
     /// The net number of octets that the divisor has recently saved, compared with the usual step.
     lead: u8,
+    /// Whether the stride is currently `divisor`, and not `usual`.
     is_divided: bool,
     /// The sequence number of the last packet that was examined. Steady-state packets are not
     /// examined.
@@ -51,7 +58,7 @@ impl Strides {
         Self {
             usual,
             usual_seen: true,
-            step: 0,
+            candidate_step: 0,
             step_repeats: 0,
             divisor: usual,
             odd_for: 0,
@@ -64,63 +71,74 @@ impl Strides {
     /// Records that the flow has advanced by `stride` on every packet up to the sequence number
     /// `msn`.
     pub fn confirm(&mut self, stride: u32, msn: u16) {
-        let steady = u8::try_from(msn.wrapping_sub(self.msn)).unwrap_or(u8::MAX);
-        let lead = self.lead.saturating_sub(steady);
+        let steady_packets = u8::try_from(msn.wrapping_sub(self.msn)).unwrap_or(u8::MAX);
+        let net_saving = self.lead.saturating_sub(steady_packets);
         let divisor = self.divisor;
-        let is_same = stride == self.usual;
+        let is_usual_step = stride == self.usual;
         *self = Self::with_usual_step(stride, msn);
-        if is_same {
-            self.lead = lead;
+        if is_usual_step {
+            self.lead = net_saving;
             self.divisor = divisor;
         }
     }
 
-    /// Returns the stride for a packet, which is never zero. `gap` is the time since the previous
-    /// packet.
+    /// Learns from a packet's timestamp step, and returns the stride to use for that packet. The
+    /// stride is never zero. `gap` is the time since the previous packet, and `window_len` is in
+    /// packets.
     pub fn choose(
         &mut self,
         old: &DynamicFields,
         new: &DynamicFields,
         gap: Nanos,
-        window: u8,
+        window_len: u8,
     ) -> u32 {
         let step = new.timestamp.wrapping_sub(old.timestamp);
-        let follows = new.msn == old.msn.wrapping_add(1) && !new.marker;
+        let is_within_talk_burst = new.msn == old.msn.wrapping_add(1) && !new.marker;
         self.msn = new.msn;
-        if follows && (1..1 << 21).contains(&step) && self.is_new_usual(step, gap) {
-            *self = Self { usual_seen: self.usual_seen, ..Self::with_usual_step(step, new.msn) };
+        // A stride below 2^21 takes at most three octets to send.
+        if is_within_talk_burst && (1..1 << 21).contains(&step) {
+            let replaces_usual = self.is_new_usual(step, gap);
+            if replaces_usual {
+                *self =
+                    Self { usual_seen: self.usual_seen, ..Self::with_usual_step(step, new.msn) };
+            }
         }
-        self.update_lead((step as i32).unsigned_abs(), window);
+        self.update_lead((step as i32).unsigned_abs(), window_len);
         if self.is_divided { self.divisor } else { self.usual }
     }
 
+    /// Records a timestamp step. Returns whether it has now repeated often enough to replace the
+    /// usual step.
     fn is_new_usual(&mut self, step: u32, gap: Nanos) -> bool {
         if step == self.usual {
             self.usual_seen = true;
             self.step_repeats = 0;
             return false;
         }
-        let is_related = self.is_coarse(gcd(self.usual, step));
+        let shares_divisor = self.is_coarse(gcd(self.usual, step));
         if step.is_multiple_of(self.usual) && gap >= SILENCE {
             return false;
         }
-        self.step_repeats = if step == self.step { self.step_repeats.saturating_add(1) } else { 1 };
-        self.step = step;
-        self.step_repeats
-            >= match (self.usual_seen, is_related) {
-                (false, _) => 1,
-                (true, false) => 2,
-                (true, true) => 8,
-            }
+        self.step_repeats =
+            if step == self.candidate_step { self.step_repeats.saturating_add(1) } else { 1 };
+        self.candidate_step = step;
+        let repeats_needed = match (self.usual_seen, shares_divisor) {
+            (false, _) => 1,
+            (true, false) => 2,
+            // The common divisor can serve both steps, so there is no hurry to change.
+            (true, true) => 8,
+        };
+        self.step_repeats >= repeats_needed
     }
 
-    fn update_lead(&mut self, step: u32, window: u8) {
+    /// Updates the common divisor and its net saving, and decides whether it is the stride.
+    fn update_lead(&mut self, step: u32, window_len: u8) {
         let divisor = gcd(self.divisor, step);
         // A long jump needs a long header with either stride.
-        let is_near = step / divisor <= LONGEST_JUMP;
-        if !step.is_multiple_of(self.usual) && self.is_coarse(divisor) && is_near {
+        let is_short_jump = step / divisor <= LONGEST_JUMP;
+        if !step.is_multiple_of(self.usual) && self.is_coarse(divisor) && is_short_jump {
             self.divisor = divisor;
-            self.odd_for = window;
+            self.odd_for = window_len;
         }
         if self.odd_for > 0 {
             self.odd_for -= 1;
@@ -128,9 +146,12 @@ impl Strides {
         } else if step == self.usual {
             self.lead = self.lead.saturating_sub(1);
         }
-        self.is_divided = self.lead >= if self.is_divided { 1 } else { LEAD_TO_SWITCH };
+        // Hysteresis: once the divisor is the stride, it remains so until its saving is used up.
+        let saving_needed = if self.is_divided { 1 } else { LEAD_TO_SWITCH };
+        self.is_divided = self.lead >= saving_needed;
     }
 
+    /// Whether `divisor` is large enough to be a useful stride. See [`MAX_SUBDIVISIONS`].
     fn is_coarse(&self, divisor: u32) -> bool {
         self.usual / divisor <= MAX_SUBDIVISIONS
     }

@@ -13,6 +13,7 @@ pub(super) fn infer_timestamp(reference: u32, msn_steps: i16, stride: u32) -> u3
     reference.wrapping_add((i32::from(msn_steps) as u32).wrapping_mul(stride))
 }
 
+/// The fields of a sent header against which a receiver may decode a later header.
 #[derive(Clone, Copy, Default)]
 struct Reference {
     timestamp: u32,
@@ -26,16 +27,20 @@ pub(super) struct Distances {
     pub timestamp: Steps,
     /// Valid only while all references have the same stride and the same timestamp residue.
     pub ts_scaled: Steps,
+    /// Whether every reference yields the new timestamp by [`infer_timestamp`], so that no
+    /// timestamp bits need be sent.
     pub ts_inferable: bool,
     pub ip_id_offset: Steps,
 }
 
-/// The reference headers, in two halves of `loss_burst + 1` each. The first half has the latest
-/// headers that were sent. The second has the latest that were not late, because a decompressor may
-/// ignore late packets (RFC 5225 5.2.2).
+/// The reference headers, in two ring buffers of `loss_burst + 1` entries each. The first holds the
+/// most recently sent headers. The second is the same but omits late packets, because a
+/// decompressor may ignore those (RFC 5225 5.2.2).
 pub(super) struct Window {
-    /// Stored inline at the default `loss_burst`, which saves a cache miss.
+    /// Both ring buffers, one after the other. They are stored inline at the default `loss_burst`,
+    /// which saves a cache miss.
     references: SmallVec<[Reference; 8]>,
+    /// For each ring buffer, the index of its oldest entry.
     oldest: [u8; 2],
     highest_msn: u16,
 }
@@ -49,20 +54,23 @@ impl Window {
         }
     }
 
+    /// Returns the length of the window in packets: `loss_burst + 1`.
     pub fn len(&self) -> u8 {
         (self.references.len() / 2) as u8
     }
 
+    /// Whether a packet with this MSN is reordered or a duplicate.
     pub fn is_late(&self, msn: u16) -> bool {
         !is_ahead(msn, self.highest_msn)
     }
 
+    /// Adds a header that has been sent. A late one goes only into the first ring buffer.
     pub fn push(&mut self, control: &Control, fields: &DynamicFields, is_late: bool) {
         let DynamicFields { timestamp, msn, .. } = *fields;
         let len = self.len();
-        let halves = self.references.chunks_mut(len.into()).zip(&mut self.oldest);
-        for (half, oldest) in halves.take(if is_late { 1 } else { 2 }) {
-            half[usize::from(*oldest)] =
+        let rings = self.references.chunks_mut(len.into()).zip(&mut self.oldest);
+        for (ring, oldest) in rings.take(if is_late { 1 } else { 2 }) {
+            ring[usize::from(*oldest)] =
                 Reference { timestamp, msn, ip_id_offset: control.ip_id_offset(fields) };
             *oldest = if *oldest + 1 == len { 0 } else { *oldest + 1 };
         }
@@ -73,10 +81,11 @@ impl Window {
 
     /// Fills the window with the run of steady-state headers that ended with `last`.
     pub fn refill(&mut self, control: &Control, last: &DynamicFields) {
-        for back in (0..i16::from(self.len())).rev() {
-            let timestamp = infer_timestamp(last.timestamp, -back, control.ts_stride);
-            let msn = last.msn.wrapping_sub(back as u16);
-            self.push(control, &DynamicFields { timestamp, msn, ..*last }, false);
+        let is_late = false;
+        for packets_ago in (0..i16::from(self.len())).rev() {
+            let timestamp = infer_timestamp(last.timestamp, -packets_ago, control.ts_stride);
+            let msn = last.msn.wrapping_sub(packets_ago as u16);
+            self.push(control, &DynamicFields { timestamp, msn, ..*last }, is_late);
         }
     }
 
@@ -84,7 +93,7 @@ impl Window {
         let stride = control.ts_stride;
         let scaled = fields.timestamp / stride;
         let ip_id_offset = control.ip_id_offset(fields);
-        let mut distances = Distances {
+        let mut deltas = Distances {
             msn: Steps::NONE,
             timestamp: Steps::NONE,
             ts_scaled: Steps::NONE,
@@ -93,21 +102,22 @@ impl Window {
         };
         for reference in &self.references {
             let msn_steps = fields.msn.wrapping_sub(reference.msn) as i16;
-            distances.msn.include(msn_steps.into());
-            distances.timestamp.include(fields.timestamp.wrapping_sub(reference.timestamp) as i32);
-            distances.ts_scaled.include(scaled.wrapping_sub(reference.timestamp / stride) as i32);
-            distances.ts_inferable &=
+            deltas.msn.include(msn_steps.into());
+            deltas.timestamp.include(fields.timestamp.wrapping_sub(reference.timestamp) as i32);
+            deltas.ts_scaled.include(scaled.wrapping_sub(reference.timestamp / stride) as i32);
+            deltas.ts_inferable &=
                 infer_timestamp(reference.timestamp, msn_steps, stride) == fields.timestamp;
             let offset_steps = ip_id_offset.wrapping_sub(reference.ip_id_offset) as i16;
-            distances.ip_id_offset.include(offset_steps.into());
+            deltas.ip_id_offset.include(offset_steps.into());
         }
-        distances
+        deltas
     }
 }
 
 /// A change that only some formats can carry.
 #[derive(Clone, Copy)]
 pub(super) enum Change {
+    /// The static fields, which only an IR carries.
     Static,
     ChecksumUsed,
     Df,
@@ -118,11 +128,12 @@ pub(super) enum Change {
     PadOrExtension,
     CsrcList,
     TsStride,
+    /// The timestamp modulo the stride.
     TsOffset,
 }
 
-/// For each [`Change`], the number of further packets that must carry it, until no reference in the
-/// window is older than the change.
+/// For each [`Change`], the number of further packets that must carry it. Without feedback, a
+/// change is repeated until no reference in the window is older than the change.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Unconfirmed([u8; 16]);
 
@@ -139,6 +150,7 @@ impl Unconfirmed {
         self.0 == [0; 16]
     }
 
+    /// Records that one more packet has carried all the pending changes.
     pub fn count_packet(&mut self) {
         self.0 = self.0.map(|packets| packets.saturating_sub(1));
     }
