@@ -1,5 +1,5 @@
-//! Applies a handset's report to a member's listening status. When in doubt, the member gets unicast: at worst, the
-//! handset then receives the speech twice.
+//! Applies a handset's report to a member's listening status. If the result is uncertain, the member gets unicast: at
+//! worst, the handset then receives the speech twice.
 
 use super::Report;
 use super::report::Listening;
@@ -16,6 +16,7 @@ fn is_among(tmgis: &[Hex], tmgi: &[u8]) -> bool {
     tmgis.iter().any(|named| are_same(&named.0, tmgi))
 }
 
+/// Whether one of `bearers` has this TMGI.
 fn is_known(tmgi: &Hex, bearers: &[&BearerConfig]) -> bool {
     bearers.iter().any(|bearer| are_same(&tmgi.0, bearer.tmgi()))
 }
@@ -25,7 +26,8 @@ fn is_within_reach(bearer: &BearerConfig, member: &MemberConfig) -> bool {
     member.area.as_ref().is_none_or(|area| *area == bearer.area)
 }
 
-/// Returns the TMGIs of the active bearers that satisfy `is_wanted`, in the form that the bearers have them.
+/// Returns the TMGIs of the active bearers that satisfy `is_wanted`. Each is in the bearer's own form, even if a report
+/// omitted its PLMN ID.
 fn tmgis_of(bearers: &[&BearerConfig], is_wanted: impl Fn(&BearerConfig) -> bool) -> Vec<Hex> {
     let wanted = bearers.iter().filter(|bearer| bearer.is_active() && is_wanted(bearer));
     let mut tmgis: Vec<_> = wanted.map(|bearer| Hex(bearer.tmgi().into())).collect();
@@ -37,12 +39,13 @@ fn tmgis_of(bearers: &[&BearerConfig], is_wanted: impl Fn(&BearerConfig) -> bool
 impl Report {
     /// Whether the report affects all of the user's calls, and not only the call that it was sent for.
     pub fn covers_all_calls(&self) -> bool {
+        let has_stopped_listening_to_bearers = self
+            .listening
+            .as_ref()
+            .is_some_and(|status| !status.is_listening && status.is_about_bearers());
         self.suspension.is_some()
-            || !self.left.is_empty()
-            || self
-                .listening
-                .as_ref()
-                .is_some_and(|status| !status.is_listening && status.is_about_bearers())
+            || !self.left_sessions.is_empty()
+            || has_stopped_listening_to_bearers
     }
 
     /// Whether the report says that the handset listens to the call, but names none of the call's `bearers`.
@@ -54,86 +57,93 @@ impl Report {
     }
 
     /// Returns the member's listening status after this report. `bearers` are those of the member's call.
-    /// `is_reported_on` is true if the report was sent for that call, and false for another call of the same user.
+    /// `is_for_this_call` is true if the report was sent for that call, and false for another call of the same user.
     pub fn apply(
         &self,
         member: &MemberConfig,
         bearers: &[&BearerConfig],
-        is_reported_on: bool,
+        is_for_this_call: bool,
     ) -> ListeningStatus {
-        let is_unconfirmed = member.listening && member.tmgis.is_empty();
-        let heard_before = match member.listening {
-            true if is_unconfirmed => self.assumed_tmgis(member, bearers, is_reported_on),
+        // The server may have set `listening` without naming any TMGI.
+        let are_tmgis_assumed = member.listening && member.tmgis.is_empty();
+        let listened_before = match member.listening {
+            true if are_tmgis_assumed => self.assumed_tmgis(member, bearers, is_for_this_call),
             true => member.tmgis.to_vec(),
             false => vec![],
         };
-        let mut heard = heard_before.clone();
+        // The TMGIs that the handset listens to, and those on which it is suspended, as the report changes them.
+        let mut listened = listened_before.clone();
         let mut suspended = member.suspended_tmgis.to_vec();
+        // Whether this report states which bearers the handset receives the call on.
         let mut is_confirmed = false;
         match &self.listening {
-            Some(status) if status.is_listening && status.has_session && is_reported_on => {
-                heard = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
+            Some(status) if status.is_listening && status.has_session && is_for_this_call => {
+                listened = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
                 suspended = vec![];
                 is_confirmed = true;
             }
             Some(status)
-                if !status.is_listening && (is_reported_on || status.is_about_bearers()) =>
+                if !status.is_listening && (is_for_this_call || status.is_about_bearers()) =>
             {
-                heard.retain(|tmgi| !is_among(&status.tmgis, &tmgi.0));
+                listened.retain(|tmgi| !is_among(&status.tmgis, &tmgi.0));
                 suspended.retain(|tmgi| !is_among(&status.tmgis, &tmgi.0));
             }
             _ => {}
         }
         if let Some(suspension) = &self.suspension {
             let (from, to) = match suspension.is_suspending {
-                true => (&mut heard, &mut suspended),
-                false => (&mut suspended, &mut heard),
+                true => (&mut listened, &mut suspended),
+                false => (&mut suspended, &mut listened),
             };
-            to.extend(from.extract_if(.., |tmgi| is_among(&suspension.tmgis, &tmgi.0)));
+            let moved = from.extract_if(.., |tmgi| is_among(&suspension.tmgis, &tmgi.0));
+            to.extend(moved);
         }
-        heard.retain(|tmgi| !is_among(&self.left, &tmgi.0));
-        suspended.retain(|tmgi| !is_among(&self.left, &tmgi.0));
+        listened.retain(|tmgi| !is_among(&self.left_sessions, &tmgi.0));
+        suspended.retain(|tmgi| !is_among(&self.left_sessions, &tmgi.0));
         suspended.truncate(limits::TMGIS_OF_A_MEMBER);
-        if heard == heard_before && !is_confirmed {
+        if listened == listened_before && !is_confirmed {
             return ListeningStatus {
                 suspended_tmgis: suspended.into(),
                 ..ListeningStatus::of(member)
             };
         }
-        // The TMGIs that remain were only assumed: no report has confirmed that the handset listens to them.
-        if is_unconfirmed && !is_confirmed {
-            heard.retain(|tmgi| !heard_before.contains(tmgi));
+        // Drop the TMGIs that were only assumed. The member would otherwise be recorded as listening to them, although
+        // no report has said so.
+        if are_tmgis_assumed && !is_confirmed {
+            listened.retain(|tmgi| !listened_before.contains(tmgi));
         }
-        heard.truncate(limits::TMGIS_OF_A_MEMBER);
-        let is_there = |bearer: &&BearerConfig| {
-            is_within_reach(bearer, member) && is_among(&heard, bearer.tmgi())
+        listened.truncate(limits::TMGIS_OF_A_MEMBER);
+        let is_listened_to_in_area = |bearer: &&BearerConfig| {
+            is_within_reach(bearer, member) && is_among(&listened, bearer.tmgi())
         };
-        let has_area = member.area.is_some() && (heard.is_empty() || bearers.iter().any(is_there));
+        // The member loses its area if the handset listens only to bearers outside that area.
+        let has_area = member.area.is_some()
+            && (listened.is_empty() || bearers.iter().any(is_listened_to_in_area));
         ListeningStatus {
-            listening: !heard.is_empty(),
-            tmgis: heard.into(),
+            listening: !listened.is_empty(),
+            tmgis: listened.into(),
             suspended_tmgis: suspended.into(),
             has_area,
         }
     }
 
     /// Returns the TMGIs that a member may be listening to when the server has set `listening` without naming any.
-    /// These are all the bearers within reach. Unknown TMGIs in the report may count too, because the TMGI of a bearer
-    /// that is inactive at the moment is not known.
+    /// These are the TMGIs of all the active bearers within reach. The report's unknown TMGIs are added if the report
+    /// is for this call, or if a bearer within reach is inactive, because an inactive bearer's TMGI is not known.
     fn assumed_tmgis(
         &self,
         member: &MemberConfig,
         bearers: &[&BearerConfig],
-        is_reported_on: bool,
+        is_for_this_call: bool,
     ) -> Vec<Hex> {
         let mut tmgis = tmgis_of(bearers, |bearer| is_within_reach(bearer, member));
-        if is_reported_on
+        if is_for_this_call
             || bearers.iter().any(|bearer| !bearer.is_active() && is_within_reach(bearer, member))
         {
             let named = self.listening.iter().flat_map(|status| &status.tmgis);
             let named =
                 named.chain(self.suspension.iter().flat_map(|suspension| &suspension.tmgis));
-            let named = named.chain(&self.left);
+            let named = named.chain(&self.left_sessions);
             tmgis.extend(named.filter(|tmgi| !is_known(tmgi, bearers)).cloned());
         }
         tmgis
@@ -177,7 +187,8 @@ impl ListeningStatus {
         }
     }
 
-    /// Writes this status into `member`, and remembers the values that the server had written.
+    /// Writes this status into `member`. The first time, it saves the values that the server had written in
+    /// `member.before_reports`.
     pub fn apply_to(&self, member: &mut MemberConfig) {
         if member.before_reports.is_none() {
             member.before_reports = Some(member.listening_fields().shared());
@@ -190,21 +201,23 @@ impl ListeningStatus {
         }
     }
 
-    /// Returns the member's status without the TMGIs that none of `bearers` has any more, or `None` if there are no
-    /// such TMGIs.
+    /// Returns the member's status with its unknown TMGIs removed, or `None` if it has no unknown TMGI. A TMGI is
+    /// unknown if none of `bearers` has it.
     pub fn without_unknown_tmgis(member: &MemberConfig, bearers: &[&BearerConfig]) -> Option<Self> {
-        member
-            .tmgis
-            .iter()
-            .chain(member.suspended_tmgis.iter())
-            .find(|tmgi| !is_known(tmgi, bearers))?;
+        let mut all_tmgis = member.tmgis.iter().chain(member.suspended_tmgis.iter());
+        if all_tmgis.all(|tmgi| is_known(tmgi, bearers)) {
+            return None;
+        }
         let known = |tmgis: &Tmgis| {
             Vec::from_iter(tmgis.iter().filter(|tmgi| is_known(tmgi, bearers)).cloned())
         };
         let mut status = Self::of(member);
         status.tmgis = known(&member.tmgis).into();
         status.suspended_tmgis = known(&member.suspended_tmgis).into();
-        status.listening &= member.tmgis.is_empty() || !status.tmgis.is_empty();
+        let has_lost_all_tmgis = !member.tmgis.is_empty() && status.tmgis.is_empty();
+        if has_lost_all_tmgis {
+            status.listening = false;
+        }
         Some(status)
     }
 }

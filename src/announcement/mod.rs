@@ -19,6 +19,7 @@ pub(crate) fn has_changed(
     old: Option<&Arc<BearerConfig>>,
     new: Option<&Arc<BearerConfig>>,
 ) -> bool {
+    // Everything that an announcement tells the handsets, or `None` if the bearer is absent or inactive.
     let announced = |bearer: Option<&Arc<BearerConfig>>| {
         let bearer = bearer.filter(|bearer| bearer.is_active())?.as_granted();
         let bodies = (xml(&bearer, &bearer.service_areas), sdp(&bearer));

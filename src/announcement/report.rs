@@ -5,9 +5,10 @@ use crate::config::{Hex, Problem, limits};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use roxmltree::{Document, Node, ParsingOptions};
 
-/// This limit and the next are far above any real report. They bound the parser's time, which is quadratic in the
-/// number of attributes.
+/// The most XML nodes in a report. This is far above any real report, and bounds the parser's time.
 const MAX_NODES: u32 = 10_000;
+/// The most XML attributes in a report. This is far above any real report, and bounds the parser's time, which is
+/// quadratic in the number of attributes.
 const MAX_ATTRIBUTES: usize = 1000;
 
 #[derive(Debug, PartialEq)]
@@ -16,20 +17,23 @@ pub(crate) struct Report {
     /// An MBMS suspension, or the de-announcement of a 5G MBS session.
     pub(super) suspension: Option<Suspension>,
     /// The multicast MBS sessions that the handset has left.
-    pub(super) left: Vec<Hex>,
+    pub(super) left_sessions: Vec<Hex>,
 }
 
+/// The listening status element of a report.
 #[derive(Debug, PartialEq)]
 pub(super) struct Listening {
     pub is_listening: bool,
     /// Whether the status has a session ID, and so is about one call and not only about the bearers.
     pub has_session: bool,
+    /// Whether the handset listens to the general purpose subchannel, if the report says.
     pub general_purpose: Option<bool>,
     pub tmgis: Vec<Hex>,
 }
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Suspension {
+    /// True if the suspension begins, and false if it ends.
     pub is_suspending: bool,
     pub tmgis: Vec<Hex>,
 }
@@ -44,20 +48,24 @@ impl<'a> Element<'a> {
         self.0.children().filter(move |child| child.has_tag_name(tag)).map(Self)
     }
 
+    /// Returns the child with this name, if there is one. Fails if there are several.
     fn child(self, name: &str) -> Result<Option<Self>, Problem> {
         let mut children = self.children(name);
-        match (children.next(), children.next()) {
-            (_, Some(_)) => Err(Problem::new(name, "this element may come only once")),
-            (first, None) => Ok(first),
+        let first = children.next();
+        let second = children.next();
+        if second.is_some() {
+            return Err(Problem::new(name, "this element may come only once"));
         }
+        Ok(first)
     }
 
     /// Finds a child directly or inside `anyExt`, where the schemas allow the elements of later releases.
     fn child_or_extension(self, name: &str) -> Result<Option<Self>, Problem> {
-        match (self.child(name)?, self.children("anyExt").next()) {
-            (None, Some(extensions)) => extensions.child(name),
-            (child, _) => Ok(child),
+        if let Some(child) = self.child(name)? {
+            return Ok(Some(child));
         }
+        let Some(extensions) = self.children("anyExt").next() else { return Ok(None) };
+        extensions.child(name)
     }
 
     /// Returns the element's trimmed text, which an XML comment may have split into parts.
@@ -66,8 +74,8 @@ impl<'a> Element<'a> {
         parts.collect::<String>().trim().into()
     }
 
-    /// Reads the child that has this element's own name. Returns true if its text is `word`, and false if it is
-    /// `not-word`.
+    /// Reads a status, which the schemas nest in an element of the same name: `<x><x>word</x></x>`. Returns true if the
+    /// inner element's text is `word`, and false if it is `not-word`.
     fn says(self, word: &str) -> Result<bool, Problem> {
         let name = self.0.tag_name().name();
         match self.child(name)?.map(Self::text).unwrap_or_default() {
@@ -80,16 +88,17 @@ impl<'a> Element<'a> {
         }
     }
 
+    /// Reads the TMGIs or MBS Session IDs in the children that have this name.
     fn tmgis(self, name: &str) -> Result<Vec<Hex>, Problem> {
         let read = |child: Self| {
             hex::decode(child.text()).ok().filter(|octets| (3..=32).contains(&octets.len()))
         };
-        let tmgis = self.children(name).map(|child| Some(Hex(read(child)?.into())));
-        let most = limits::TMGIS_OF_A_MEMBER;
+        let tmgis = self.children(name).map(|child| read(child).map(|octets| Hex(octets.into())));
+        let limit = limits::TMGIS_OF_A_MEMBER;
         let tmgis =
-            tmgis.collect::<Option<Vec<_>>>().filter(|tmgis| (1..=most).contains(&tmgis.len()));
+            tmgis.collect::<Option<Vec<_>>>().filter(|tmgis| (1..=limit).contains(&tmgis.len()));
         let remedy =
-            format!("there must be 1 to {most} of these elements, each of 3 to 32 octets in hex");
+            format!("there must be 1 to {limit} of these elements, each of 3 to 32 octets in hex");
         tmgis.ok_or_else(|| Problem::new(name, remedy))
     }
 }
@@ -104,6 +113,7 @@ impl Report {
         });
         let text = encoding.decode_without_bom_handling_and_without_replacement(&body[bom_len..]);
         let text = text.ok_or_else(|| refuse("it is neither UTF-8 nor UTF-16"))?;
+        // Counting equals signs gives an upper bound on the attributes before any parsing.
         if text.matches('=').count() > MAX_ATTRIBUTES {
             return Err(refuse(&format!("it has over {MAX_ATTRIBUTES} attributes")));
         }
@@ -119,10 +129,10 @@ impl Report {
                 &*format!("mcptt-{}-usage-info", vocabulary.word),
             ))
         };
-        let words = Vocabulary::ALL.into_iter().find(matches_root).ok_or_else(|| {
+        let vocabulary = Vocabulary::ALL.into_iter().find(matches_root).ok_or_else(|| {
             refuse("its root is neither mcptt-mbms-usage-info nor mcptt-mbs-usage-info, in the namespace of TS 24.379")
         })?;
-        let listening = root.child(&format!("{}-listening-status", words.word))?;
+        let listening = root.child(&format!("{}-listening-status", vocabulary.word))?;
         let suspension = root.child("mbms-suspension-status")?;
         let de_announcement = root.child_or_extension("mbs-session-de-announcement-status")?;
         let joining = root.child_or_extension("ue-session-join-notification")?;
@@ -134,16 +144,16 @@ impl Report {
         }
         let suspension = suspension.map(Suspension::read);
         let de_announcement = de_announcement.map(Suspension::read_de_announcement);
-        Ok(Self {
-            listening: listening.map(|status| Listening::read(status, words.tmgi)).transpose()?,
-            suspension: suspension.or(de_announcement).transpose()?,
-            left: joining.map(sessions_left).transpose()?.unwrap_or_default(),
-        })
+        let listening =
+            listening.map(|status| Listening::read(status, vocabulary.tmgi)).transpose()?;
+        let suspension = suspension.or(de_announcement).transpose()?;
+        let left_sessions = joining.map(sessions_left).transpose()?.unwrap_or_default();
+        Ok(Self { listening, suspension, left_sessions })
     }
 }
 
 impl Listening {
-    fn read(status: Element, tmgi: &str) -> Result<Self, Problem> {
+    fn read(status: Element, tmgi_element: &str) -> Result<Self, Problem> {
         let boolean = |element: Element| match &*element.text() {
             "true" | "1" => Ok(true),
             "false" | "0" => Ok(false),
@@ -155,7 +165,7 @@ impl Listening {
             is_listening: status.says("listening")?,
             has_session: status.child("session-id")?.is_some_and(|id| !id.text().is_empty()),
             general_purpose: status.child("general-purpose")?.map(boolean).transpose()?,
-            tmgis: status.tmgis(tmgi)?,
+            tmgis: status.tmgis(tmgi_element)?,
         })
     }
 }

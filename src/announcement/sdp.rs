@@ -5,6 +5,7 @@ use crate::config::BearerConfig;
 use crate::wire::{fnv1a, ip};
 use std::net::IpAddr;
 
+/// Returns the number of the floor control m-line, or `None` if floor control shares the media port.
 fn floor_line(bearer: &BearerConfig) -> Option<u8> {
     (!bearer.rtcp_mux).then_some(bearer.floor_m_line)
 }
@@ -16,10 +17,12 @@ pub(super) fn general_purpose_line(bearer: &BearerConfig) -> u8 {
 }
 
 pub(crate) fn sdp(bearer: &BearerConfig) -> String {
-    let general = bearer.general_purpose.0;
+    let general_purpose = bearer.general_purpose.0;
     let payload_type = bearer.payload_type;
-    let (family, unspecified) = if general.is_ipv4() { ("IP4", "0.0.0.0") } else { ("IP6", "::") };
+    let (family, unspecified) =
+        if general_purpose.is_ipv4() { ("IP4", "0.0.0.0") } else { ("IP6", "::") };
     let mut lines = vec!["s=-".into(), format!("c=IN {family} {unspecified}"), "t=0 0".into()];
+    // Port 9 and the unspecified address are placeholders for the values in a Map Group To Bearer.
     for number in 1..general_purpose_line(bearer) {
         if number == bearer.audio_m_line {
             lines.push(format!("m=audio 9 RTP/AVP {payload_type}"));
@@ -29,13 +32,13 @@ pub(crate) fn sdp(bearer: &BearerConfig) -> String {
                 lines.extend(["a=rtcp-mux".into(), "a=rtcp:9".into()]);
             }
         } else {
-            // An m-line with port 0 is a placeholder that keeps the later m-lines at their numbers.
+            // An m-line with port 0 is unused, and only keeps the later m-lines at their numbers.
             let port = if Some(number) == floor_line(bearer) { 9 } else { 0 };
             lines.push(format!("m=application {port} udp MCPTT"));
         }
     }
-    lines.push(format!("m=application {} udp MCPTT", general.port()));
-    lines.push(match general.ip() {
+    lines.push(format!("m=application {} udp MCPTT", general_purpose.port()));
+    lines.push(match general_purpose.ip() {
         IpAddr::V4(group) if group.is_multicast() => format!("c=IN IP4 {group}/{}", ip::HOP_LIMIT),
         address => format!("c=IN {family} {address}"),
     });

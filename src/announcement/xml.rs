@@ -49,7 +49,7 @@ pub(crate) fn xml(bearer: &BearerConfig, service_areas: &[u16]) -> String {
         [] => String::new(),
         ids => element(&format!("{word}-service-areas"), String::from_iter(ids.iter().map(area))),
     };
-    let line = element("GPMS", general_purpose_line(bearer));
+    let general_purpose = element("GPMS", general_purpose_line(bearer));
     // The schema's lowest MAX_CID is 1. A handset that expects MAX_CID 1 also accepts a bearer that uses only CID 0.
     let max_cid = element("max-cid", bearer.max_cid.max(1));
     let rohc = match bearer.compression {
@@ -57,13 +57,15 @@ pub(crate) fn xml(bearer: &BearerConfig, service_areas: &[u16]) -> String {
         _ => element("anyExt", format!("<mcptt-{word}-rohc/>{max_cid}")),
     };
     let announcement = match bearer.system {
-        System::Mbms => [tmgi, element("QCI", bearer.qci), frequency, areas, line, rohc].concat(),
+        System::Mbms => {
+            [tmgi, element("QCI", bearer.qci), frequency, areas, general_purpose, rohc].concat()
+        }
         System::Mbs => {
             let mode = element("mbs-session-mode", "broadcast");
             let related = "<multicast-mbs-session-related-info/>".into();
             element(
                 "mbs-session-info",
-                [tmgi, mode, frequency, line, areas, related, rohc].concat(),
+                [tmgi, mode, frequency, general_purpose, areas, related, rohc].concat(),
             )
         }
     };

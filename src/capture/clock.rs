@@ -2,36 +2,51 @@
 
 use crate::clock::{Nanos, SECOND};
 
-/// A larger jump between timestamps is assumed to mean that the capturing host's clock was set, and
-/// is ignored.
+/// A larger backward jump between timestamps is assumed to mean that the capturing host's clock was
+/// set. The monotonic clock ignores such a jump.
 const LARGEST_STEP_BACK: Nanos = SECOND;
+/// Like [`MAX_JUMP_BACK`], for a forward jump.
 const LARGEST_STEP_FORWARD: Nanos = 24 * 3600 * SECOND;
+
+/// A timestamp in the file, and the monotonic time that it was converted to.
+#[derive(Clone, Copy)]
+struct Reading {
+    stamp: Nanos,
+    time: Nanos,
+}
 
 #[derive(Default)]
 pub(super) struct Clock {
-    /// The latest timestamp in the file, and the monotonic time that it was converted to.
-    latest: Option<(Nanos, Nanos)>,
+    latest: Option<Reading>,
     /// The latest timestamp in the file before the last backward jump.
     stepped_back_from: Option<Nanos>,
+    /// The number of jumps that have been ignored.
     pub steps: u64,
 }
 
 impl Clock {
-    /// Returns the monotonic time of the next record, whose timestamp is `stamp`.
+    /// Returns the monotonic time of the next record, whose timestamp is `stamp`. A record without
+    /// a timestamp gets the time of the record before it.
     pub fn advance(&mut self, stamp: Option<Nanos>) -> Nanos {
-        let stamp = stamp.or(self.latest.map(|latest| latest.0)).unwrap_or(0);
-        let (latest, now) = self.latest.get_or_insert((stamp, stamp));
-        let goes_back = stamp + LARGEST_STEP_BACK < *latest;
-        let has_caught_up = self.stepped_back_from.take_if(|from| stamp >= *from).is_some();
-        let undoes_step_back = has_caught_up && stamp > *latest + LARGEST_STEP_BACK;
-        if goes_back || undoes_step_back || stamp > *latest + LARGEST_STEP_FORWARD {
-            self.stepped_back_from = goes_back.then_some(*latest);
-            self.steps += 1;
-            *latest = stamp;
-        } else if stamp > *latest {
-            *now = (*now + (stamp - *latest)).min(Nanos::MAX / 4);
-            *latest = stamp;
+        let stamp = stamp.or(self.latest.map(|latest| latest.stamp)).unwrap_or(0);
+        let latest = self.latest.get_or_insert(Reading { stamp, time: stamp });
+        let jumps_back = stamp + LARGEST_STEP_BACK < latest.stamp;
+        let has_caught_up = self.stepped_back_from.is_some_and(|from| stamp >= from);
+        if has_caught_up {
+            self.stepped_back_from = None;
         }
-        *now
+        // If the timestamps leap back to where they were before a backward jump, that leap is not
+        // elapsed time either.
+        let undoes_jump_back = has_caught_up && stamp > latest.stamp + LARGEST_STEP_BACK;
+        if jumps_back || undoes_jump_back || stamp > latest.stamp + LARGEST_STEP_FORWARD {
+            self.stepped_back_from = jumps_back.then_some(latest.stamp);
+            self.steps += 1;
+            latest.stamp = stamp;
+        } else if stamp > latest.stamp {
+            // The cap keeps later additions to the time from overflowing.
+            latest.time = (latest.time + (stamp - latest.stamp)).min(Nanos::MAX / 4);
+            latest.stamp = stamp;
+        }
+        latest.time
     }
 }

@@ -9,13 +9,15 @@ use crate::wire::rtp::Rtp;
 
 /// RFC 3550 A.1 treats a larger step in sequence numbers as a restart of the sender.
 const LARGEST_STEP: u16 = 3000;
-/// The range of RTP clock rates in use, in Hz.
+/// The lowest RTP clock rate in use, in Hz.
 const SLOWEST_CLOCK: u64 = 8000;
+/// The highest RTP clock rate in use, in Hz.
 const FASTEST_CLOCK: u64 = 192_000;
-/// The timestamp units in the shortest packet in use, which is 2.5 ms at 8 kHz.
+/// The duration of the shortest packet in use, in timestamp units: 2.5 ms at 8 kHz.
 const SHORTEST_PACKET: u64 = 20;
 /// How far timestamps may run ahead of the arrival times, as they do after a network delay.
 const LARGEST_LEAD: Nanos = 2 * SECOND;
+/// The lowest dynamic RTP payload type.
 const FIRST_DYNAMIC_TYPE: u8 = 96;
 
 /// The fields of an RTP header that are compared, and the packet's arrival time.
@@ -33,7 +35,8 @@ pub(super) struct Header {
 pub(super) enum Evidence {
     /// The sequence number and the timestamp advance together.
     Strong,
-    /// The sequence numbers are consecutive, but the timestamps prove nothing.
+    /// The sequence numbers are consecutive but the timestamps prove nothing, or the packets are
+    /// not consecutive but share a timestamp.
     Weak,
     /// The pair proves nothing, as with a duplicate or a reordered packet.
     Neutral,
@@ -59,6 +62,7 @@ impl Header {
             && self.payload_type == previous.payload_type;
         match self.as_successor_of(previous) {
             Evidence::Contrary if is_duplicate => Evidence::Neutral,
+            // The two packets were reordered.
             Evidence::Contrary if previous.as_successor_of(self) == Evidence::Strong => {
                 Evidence::Neutral
             }
@@ -66,22 +70,25 @@ impl Header {
         }
     }
 
+    /// Compares the two packets on the assumption that `earlier` was sent first.
     fn as_successor_of(&self, earlier: &Self) -> Evidence {
-        let step = self.sequence.wrapping_sub(earlier.sequence);
-        let advance = self.timestamp.wrapping_sub(earlier.timestamp) as i32;
-        let units = u64::from(advance.unsigned_abs());
+        let sequence_step = self.sequence.wrapping_sub(earlier.sequence);
+        let timestamp_step = self.timestamp.wrapping_sub(earlier.timestamp) as i32;
+        let timestamp_units = u64::from(timestamp_step.unsigned_abs());
         let elapsed = self.time.abs_diff(earlier.time);
-        let is_too_fast = units * SECOND / FASTEST_CLOCK > elapsed + LARGEST_LEAD;
-        if self.ssrc != earlier.ssrc || !(1..=LARGEST_STEP).contains(&step) || is_too_fast {
+        let is_too_fast = timestamp_units * SECOND / FASTEST_CLOCK > elapsed + LARGEST_LEAD;
+        if self.ssrc != earlier.ssrc || !(1..=LARGEST_STEP).contains(&sequence_step) || is_too_fast
+        {
             return Evidence::Contrary;
         }
         let has_same_type = self.payload_type == earlier.payload_type;
-        let is_consecutive = step == 1;
-        let carries_media = advance > 0 && units >= SHORTEST_PACKET * u64::from(step);
+        let is_consecutive = sequence_step == 1;
+        let carries_media =
+            timestamp_step > 0 && timestamp_units >= SHORTEST_PACKET * u64::from(sequence_step);
         // The timestamp need only cover half of the elapsed time, to allow for jitter.
-        let keeps_pace = units * SECOND / SLOWEST_CLOCK >= elapsed / 2;
+        let keeps_pace = timestamp_units * SECOND / SLOWEST_CLOCK >= elapsed / 2;
         // The packets of a telephone event (RFC 4733) or of a video frame share one timestamp.
-        let shares_timestamp = advance == 0 && self.payload_type >= FIRST_DYNAMIC_TYPE;
+        let shares_timestamp = timestamp_step == 0 && self.payload_type >= FIRST_DYNAMIC_TYPE;
         match (is_consecutive, has_same_type) {
             (true, true) if carries_media || shares_timestamp => Evidence::Strong,
             (true, true) => Evidence::Weak,

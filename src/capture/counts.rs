@@ -16,8 +16,11 @@ pub(crate) struct CaptureCounts {
     pub sip: u64,
     /// Records that are not UDP, by kind.
     pub(super) other: BTreeMap<Skipped, u64>,
+    /// IP datagrams that could not be reassembled from their fragments.
     pub incomplete_fragmented: u64,
+    /// Jumps in the capture's timestamps that were ignored.
     pub clock_steps: u64,
+    /// Whether the file ends inside a record.
     pub cut_short: bool,
 }
 
@@ -32,21 +35,23 @@ impl CaptureCounts {
         self.cut += u64::from(captured.cut);
     }
 
-    /// Returns the non-zero counts, by kind, of everything except the `used` UDP datagrams.
+    /// Returns the name and count of each kind of content that the caller did not use. `used` is
+    /// the number of UDP datagrams that it did use. Kinds with a count of zero are left out.
     pub fn unused_by_kind(&self, used: u64) -> Vec<(String, u64)> {
         let unused = self.udp - used;
         let sip = self.sip.min(unused);
         let udp = [("SIP".into(), sip), ("other UDP".into(), unused - sip)];
         let other = self.other.iter().map(|(kind, count)| (kind.to_string(), *count));
-        udp.into_iter().chain(other).filter(|kind| kind.1 > 0).collect()
+        udp.into_iter().chain(other).filter(|(_, count)| *count > 0).collect()
     }
 
     /// Describes the capture's contents and possible remedies, for the error message about a
     /// capture with nothing usable in it.
     pub fn describe(&self) -> String {
         let mut text = format!("{} records", self.records);
-        for (at, (kind, count)) in self.unused_by_kind(0).iter().enumerate() {
-            text += &format!("{} {count} {kind}", if at == 0 { ":" } else { "," });
+        for (index, (kind, count)) in self.unused_by_kind(0).iter().enumerate() {
+            let separator = if index == 0 { ":" } else { "," };
+            text += &format!("{separator} {count} {kind}");
         }
         if self.cut > 0 {
             text +=
@@ -67,13 +72,11 @@ impl CaptureCounts {
         ];
         let counted = counted
             .into_iter()
-            .filter(|found| found.0 > 0)
+            .filter(|(count, _)| *count > 0)
             .map(|(count, what)| format!("{count} {what}"));
         let undecodable = self.other.iter().filter_map(|(kind, count)| {
-            Some(format!(
-                "{count} records are left out because they are {kind}. {}",
-                kind.remedy()?
-            ))
+            let remedy = kind.remedy()?;
+            Some(format!("{count} records are left out because they are {kind}. {remedy}"))
         });
         let cut_short = format!(
             "the file is cut short; its first {} records are complete and are used",

@@ -21,16 +21,19 @@ pub(crate) struct Input {
 
 type ShouldStop = Rc<dyn Fn() -> bool>;
 
-/// A pipe that reports an end of file once the callback returns true, even while no data arrives.
-struct Pipe(File, ShouldStop);
+/// A pipe that reports an end of file once `should_stop` returns true, even while no data arrives.
+struct Pipe {
+    file: File,
+    should_stop: ShouldStop,
+}
 
 impl Read for Pipe {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        const TICK_MS: u16 = 100;
-        while !self.1() {
-            match poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], TICK_MS) {
+        const POLL_TIMEOUT_MS: u16 = 100;
+        while !(self.should_stop)() {
+            match poll(&mut [PollFd::new(self.file.as_fd(), PollFlags::POLLIN)], POLL_TIMEOUT_MS) {
                 Ok(0) | Err(Errno::EINTR) => {}
-                Ok(_) => return self.0.read(buffer),
+                Ok(_) => return self.file.read(buffer),
                 Err(error) => return Err(error.into()),
             }
         }
@@ -48,7 +51,8 @@ impl Input {
             false => (path.display().to_string(), File::open(path)),
         };
         let mut file = file.with_context(|| format!("cannot open {name}"))?;
-        let start = file.metadata()?.is_file().then(|| file.stream_position()).transpose()?;
+        let is_regular_file = file.metadata()?.is_file();
+        let start = if is_regular_file { Some(file.stream_position()?) } else { None };
         Ok(Self { name, file, start, should_stop: Rc::new(|| false) })
     }
 
@@ -66,10 +70,10 @@ impl Input {
     pub fn into_seekable(mut self) -> Result<Self> {
         if self.is_pipe() {
             let cannot_create = || format!("cannot create a temporary file for {}", self.name);
-            let mut copy = tempfile::tempfile().with_context(cannot_create)?;
-            io::copy(&mut self.file, &mut copy)
+            let mut temporary = tempfile::tempfile().with_context(cannot_create)?;
+            io::copy(&mut self.file, &mut temporary)
                 .with_context(|| format!("cannot copy {} to a temporary file", self.name))?;
-            self.file = copy;
+            self.file = temporary;
             self.start = Some(0);
         }
         Ok(self)
@@ -80,7 +84,8 @@ impl Input {
     pub fn read(&self) -> Result<Reader> {
         let mut file = self.file.try_clone()?;
         let Some(start) = self.start else {
-            return Reader::new(&self.name, Box::new(Pipe(file, self.should_stop.clone())));
+            let pipe = Pipe { file, should_stop: self.should_stop.clone() };
+            return Reader::new(&self.name, Box::new(pipe));
         };
         file.seek(io::SeekFrom::Start(start))?;
         let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {eta}")?;

@@ -18,5 +18,11 @@ pub(crate) use output::OutputFile;
 pub(crate) use reader::{Captured, Reader};
 pub(crate) use writer::Writer;
 
+use std::net::SocketAddr;
+
 /// The source and destination of a datagram.
-type Path = (std::net::SocketAddr, std::net::SocketAddr);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct Path {
+    source: SocketAddr,
+    destination: SocketAddr,
+}

@@ -19,16 +19,17 @@ const MAX_SYMLINKS: usize = 40;
 const NEW_FILE_MODE: u32 = 0o666;
 const TEMPORARY_PREFIX: &str = ".mb2u-";
 
-/// An unbuffered output. Dropping it without [`Self::commit`] discards what was written, except to
-/// a pipe or a device, which is written directly.
+/// An unbuffered output. Dropping it without [`Self::commit`] discards what was written. The
+/// exceptions are standard output, pipes and devices, which are written directly.
 pub(crate) struct OutputFile {
     file: Arc<File>,
     pending: Option<Pending>,
 }
 
+/// What is needed to commit a temporary file to its destination.
 struct Pending {
     destination: PathBuf,
-    /// The name of the temporary file. It has none if the file system supports `O_TMPFILE`.
+    /// The name of the temporary file, or `None` for an unnamed file (`O_TMPFILE`).
     temporary: Option<TempPath>,
     /// The regular file that will be replaced, whose owner and mode are kept.
     replaced: Option<Metadata>,
@@ -61,26 +62,30 @@ impl OutputFile {
         };
         let is_regular = existing.as_ref().is_none_or(Metadata::is_file);
         let names_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
-        match follow_symlinks(path).filter(|_| is_regular && !names_folder) {
-            Some(destination) => {
+        match follow_symlinks(path) {
+            Some(destination) if is_regular && !names_folder => {
                 if existing.is_some() {
-                    // A rename would replace even a file that is write-protected.
+                    // Check that the file is writable, because a rename would replace even a
+                    // write-protected file.
                     OpenOptions::new().write(true).open(&destination)?;
                 }
                 Self::staged(destination, existing)
             }
-            None if Self::leads_to_standard_output(path) => Self::standard_output(),
-            None => File::create(path).map(Self::direct),
+            _ if Self::leads_to_standard_output(path) => Self::standard_output(),
+            _ => File::create(path).map(Self::direct),
         }
     }
 
+    /// Opens a temporary file that [`Self::commit`] will move to `destination`.
     fn staged(destination: PathBuf, replaced: Option<Metadata>) -> io::Result<Self> {
         // The file to be replaced may be private, so its replacement is private until it is
         // committed.
         let mode = if replaced.is_some() { 0o600 } else { NEW_FILE_MODE };
         let (file, temporary) = match temporary_file_in(folder_of(&destination), mode) {
             Err(error) if replaced.is_some() && prevents_rename(&error) => {
-                (tempfile::tempfile()?, None)
+                // Stage the output elsewhere. `commit` will copy it over the old file.
+                let elsewhere = tempfile::tempfile()?;
+                (elsewhere, None)
             }
             created => created?,
         };
@@ -92,6 +97,7 @@ impl OutputFile {
         self.file.clone()
     }
 
+    /// Whether the output is still in a temporary file, waiting for [`Self::commit`].
     pub fn is_pending(&self) -> bool {
         self.pending.is_some()
     }
@@ -110,7 +116,8 @@ impl OutputFile {
         let Some(Pending { destination, temporary, replaced }) = self.pending.take() else {
             return Ok(());
         };
-        let committed = match self.rename(temporary, &destination, replaced.as_ref()) {
+        let renamed = self.rename(temporary, &destination, replaced.as_ref());
+        let committed = match renamed {
             Err(error) if replaced.is_some() && prevents_rename(&error) => {
                 self.overwrite(&destination)
             }
@@ -139,6 +146,8 @@ impl OutputFile {
         Ok(temporary.persist(destination)?)
     }
 
+    /// Copies the output into the existing file, for when a rename is impossible. Unlike a rename,
+    /// this is not atomic.
     fn overwrite(&mut self, destination: &Path) -> io::Result<()> {
         self.file.rewind()?;
         let mut file = OpenOptions::new().write(true).truncate(true).open(destination)?;
@@ -162,8 +171,8 @@ fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
 }
 
-/// A writable file cannot be replaced if its folder is write-protected, or if it is a mount point,
-/// as it may be in a container.
+/// Whether `error` may mean that a writable file cannot be replaced by a rename. That happens if
+/// its folder is write-protected, or if the file is a mount point, as it may be in a container.
 fn prevents_rename(error: &io::Error) -> bool {
     use ErrorKind::{CrossesDevices, PermissionDenied, ReadOnlyFilesystem, ResourceBusy};
     matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem | ResourceBusy | CrossesDevices)
@@ -173,8 +182,9 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// Returns the path at the end of any symbolic links, which need not exist. Returns `None` for a
-/// path such as `/dev/stdout`, which leads through `/proc` to an open descriptor.
+/// Follows any symbolic links and returns the final path, which need not exist. Returns `None` if
+/// there are too many links, or if the path leads through `/proc` to an open descriptor, as
+/// `/dev/stdout` does.
 fn follow_symlinks(path: &Path) -> Option<PathBuf> {
     let mut path = path.to_path_buf();
     for _ in 0..=MAX_SYMLINKS {
@@ -190,10 +200,12 @@ fn follow_symlinks(path: &Path) -> Option<PathBuf> {
     None
 }
 
-/// Prefers a file without a name, since that leaves nothing behind if the process is killed.
+/// Creates a temporary file, and returns it with its name if it has one. Prefers a file without a
+/// name, since that leaves nothing behind if the process is killed.
 fn temporary_file_in(folder: &Path, mode: u32) -> io::Result<(File, Option<TempPath>)> {
     let mut options = OpenOptions::new();
     options.read(true).write(true).mode(mode).custom_flags(libc::O_TMPFILE);
+    // `link_in` needs `/proc` to give the file a name later.
     if let Ok(file) = options.open(folder)
         && descriptor_path(&file).exists()
     {

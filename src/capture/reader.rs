@@ -1,9 +1,9 @@
 //! Reads the UDP datagrams of a capture, one at a time.
 
-use super::CaptureCounts;
 use super::clock::Clock;
 use super::file::{Content, Progress, Records};
 use super::layers::Layers;
+use super::{CaptureCounts, Path};
 use crate::clock::Nanos;
 use anyhow::{Context, Result};
 use std::io::Read;
@@ -12,13 +12,20 @@ use std::net::SocketAddr;
 /// The innermost UDP datagram of a record.
 #[derive(Clone)]
 pub(crate) struct Captured {
-    /// The time since 1970. It never decreases from one datagram to the next.
+    /// The time since 1970, with large jumps of the capturing host's clock removed. It never
+    /// decreases from one datagram to the next.
     pub time: Nanos,
     pub source: SocketAddr,
     pub destination: SocketAddr,
     pub payload: Vec<u8>,
     /// Whether the snap length truncated the payload.
     pub cut: bool,
+}
+
+impl Captured {
+    pub(super) fn path(&self) -> Path {
+        Path { source: self.source, destination: self.destination }
+    }
 }
 
 pub(crate) struct Reader {
@@ -52,6 +59,7 @@ impl Reader {
         &self.name
     }
 
+    /// Returns the next UDP datagram, or `None` at the end of the capture.
     pub fn next(&mut self) -> Result<Option<Captured>> {
         let Self { name, records, clock, layers, counts } = self;
         while layers.found.is_empty() {
@@ -82,6 +90,7 @@ impl Reader {
         Ok(next)
     }
 
+    /// Returns the counts of what has been read so far.
     pub fn contents(&self) -> CaptureCounts {
         CaptureCounts {
             incomplete_fragmented: self.layers.incomplete(),

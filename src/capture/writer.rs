@@ -48,13 +48,15 @@ impl<W: Write> Writer<W> {
         };
         let source = source.unwrap_or(SocketAddr::new(loopback, destination.port()));
         self.packet.clear();
-        Datagram { source, destination, payload }.write(true, &mut self.packet);
+        let with_checksum = true;
+        Datagram { source, destination, payload }.write(with_checksum, &mut self.packet);
         write_record(&mut self.out, time, &self.packet)
     }
 }
 
 fn write_record(out: &mut impl Write, time: Nanos, packet: &[u8]) -> io::Result<()> {
     let len = packet.len() as u32;
+    // Seconds, microseconds, captured length and original length.
     let header = [(time / SECOND) as u32, (time % SECOND / MICROSECOND) as u32, len, len];
     out.write_all(header.map(u32::to_le_bytes).as_flattened())?;
     out.write_all(packet)

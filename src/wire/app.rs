@@ -7,8 +7,8 @@ const HEADER_LEN: usize = 12;
 /// Fields with this ID or a higher one have a two-octet length (TS 24.380 clause 8.1).
 const FIRST_LONG_FIELD: u8 = 192;
 
-/// Splits a compound RTCP datagram into its packets (TS 24.380 clause 8.1.1). Returns `None` if
-/// their lengths do not add up to the datagram's length.
+/// Splits a compound RTCP datagram into its packets (TS 24.380 clause 8.1.1). Returns `None` unless
+/// the datagram consists exactly of one or more packets of RTCP version 2.
 pub(crate) fn split_compound(datagram: &[u8]) -> Option<impl Iterator<Item = &[u8]> + Clone> {
     let mut rest = datagram;
     let packets = std::iter::from_fn(move || {
@@ -21,7 +21,8 @@ pub(crate) fn split_compound(datagram: &[u8]) -> Option<impl Iterator<Item = &[u
     (covered > 0 && covered == datagram.len()).then_some(packets)
 }
 
-/// Returns the APP packets of an unencrypted RTCP datagram, and none for any other datagram.
+/// Returns the APP packets of an unencrypted RTCP datagram. For any other datagram, the iterator is
+/// empty.
 pub(crate) fn in_datagram(datagram: &[u8]) -> impl Iterator<Item = App<'_>> {
     split_compound(datagram).into_iter().flatten().filter_map(App::parse)
 }
@@ -38,11 +39,14 @@ impl<'a> App<'a> {
         if bytes.len() < HEADER_LEN || bytes[1] != PACKET_TYPE {
             return None;
         }
-        let padding = if bytes[0] & 0x20 == 0 { 0 } else { usize::from(*bytes.last()?) };
-        let fields = bytes.get(HEADER_LEN..bytes.len().checked_sub(padding)?)?;
+        let has_padding = bytes[0] & 0x20 != 0;
+        let padding_len = if has_padding { usize::from(*bytes.last()?) } else { 0 };
+        let fields_end = bytes.len().checked_sub(padding_len)?;
+        let fields = bytes.get(HEADER_LEN..fields_end)?;
         let mut rest = fields;
         while !rest.is_empty() {
-            rest = split_field(rest)?.2;
+            let (_id, _value, after) = split_field(rest)?;
+            rest = after;
         }
         Some(Self { bytes, fields })
     }
@@ -63,6 +67,7 @@ impl<'a> App<'a> {
         octets(self.bytes, 8)
     }
 
+    /// Returns the value of the first field with the ID `wanted`.
     pub fn field(self, wanted: u8) -> Option<&'a [u8]> {
         let mut rest = self.fields;
         loop {
@@ -84,9 +89,12 @@ fn split_field(fields: &[u8]) -> Option<(u8, &[u8], &[u8])> {
         _ => return None,
     };
     let end = start + usize::from(len);
-    Some((id, fields.get(start..end)?, fields.get(end.next_multiple_of(4)..)?))
+    let value = fields.get(start..end)?;
+    let after = fields.get(end.next_multiple_of(4)..)?;
+    Some((id, value, after))
 }
 
+/// Returns the length in octets of a field with a one-octet length, including its padding.
 fn field_len(value_len: usize) -> usize {
     (2 + value_len).next_multiple_of(4)
 }
@@ -96,8 +104,8 @@ pub(crate) fn len(value_lens: impl IntoIterator<Item = usize>) -> usize {
     HEADER_LEN + value_lens.into_iter().map(field_len).sum::<usize>()
 }
 
-/// Appends one APP packet (TS 24.380 clause 8.1.2). Each field must have an ID below 192 and a
-/// value of at most 255 octets.
+/// Appends one APP packet (TS 24.380 clause 8.1.2). Each field is an ID, which must be below
+/// 192, and a value of at most 255 octets.
 pub(crate) fn write(
     name: [u8; 4],
     subtype: u8,

@@ -40,7 +40,8 @@ const MULTI_TALKER: u16 = 0x0080;
 /// this, so a longer list would only cost time.
 const MAX_PARTIES: usize = 16;
 
-/// A talker, as a floor message identifies them: by user ID, by SSRC, or by both.
+/// A talker, as a floor message identifies them: by user ID, by SSRC, or by both. `U` is the form
+/// in which the user ID is held.
 #[derive(Clone, Copy)]
 pub(crate) struct Party<U> {
     pub user: Option<U>,
@@ -48,12 +49,13 @@ pub(crate) struct Party<U> {
 }
 
 impl<U: Copy + PartialEq> Party<U> {
+    /// Returns `None` if there is neither a user ID nor an SSRC.
     fn named(user: Option<U>, ssrc: Option<u32>) -> Option<Self> {
         (user.is_some() || ssrc.is_some()).then_some(Self { user, ssrc })
     }
 
-    /// Whether both identify the same talker. If both have a user ID, the SSRC is ignored, because
-    /// a server may reuse an SSRC for different talkers.
+    /// Whether `self` and `other` identify the same talker. If both have a user ID, the SSRC is
+    /// ignored, because a server may reuse an SSRC for different talkers.
     pub fn is(&self, other: &Self) -> bool {
         match self.user.zip(other.user) {
             Some((own, other)) => own == other,
@@ -102,6 +104,7 @@ impl<'a> Floor<'a> {
         Some(u16::from_be_bytes(self.app.field(FIELD_SEQUENCE)?.try_into().ok()?))
     }
 
+    /// Whether the Floor Indicator has any of `flags` set.
     fn has_flag(self, flags: u16) -> bool {
         let indicator = self.app.field(FIELD_INDICATOR).and_then(<[u8]>::first_chunk);
         indicator.is_some_and(|indicator| u16::from_be_bytes(*indicator) & flags != 0)
@@ -127,21 +130,24 @@ impl<'a> Floor<'a> {
 
     /// Returns the talker who is granted the floor, or who releases it.
     pub fn party(self) -> Option<Party<&'a [u8]>> {
-        let user = self.app.field(FIELD_GRANTED_PARTY);
-        let released = self.app.field(FIELD_USER).filter(|_| self.kind != FloorKind::Taken);
+        let granted = self.app.field(FIELD_GRANTED_PARTY);
+        // The User ID field names the talker only in messages other than Floor Taken.
+        let user_id = if self.kind == FloorKind::Taken { None } else { self.app.field(FIELD_USER) };
         let ssrc = self.app.field(FIELD_TALKER_SSRC).and_then(<[u8]>::first_chunk);
-        Party::named(user.or(released), ssrc.map(|ssrc| u32::from_be_bytes(*ssrc)))
+        Party::named(granted.or(user_id), ssrc.map(|ssrc| u32::from_be_bytes(*ssrc)))
     }
 
-    /// Returns [`Self::party`], followed by the talkers that a Floor Taken lists.
+    /// Returns [`Self::party`], followed by the talkers that a Floor Taken lists: at most
+    /// [`MAX_PARTIES`] in all.
     pub fn parties(self) -> impl Iterator<Item = Party<&'a [u8]>> {
         self.party().into_iter().chain(self.listed()).take(MAX_PARTIES)
     }
 
     /// Returns the talkers in a Floor Taken's lists of users and SSRCs (TS 24.380 clause 8.2.3).
     fn listed(self) -> impl Iterator<Item = Party<&'a [u8]>> {
+        // Returns a list's item count and the octets of its items. Other messages have no lists.
         let list = |id| {
-            let field = self.app.field(id).filter(|_| self.kind == FloorKind::Taken);
+            let field = if self.kind == FloorKind::Taken { self.app.field(id) } else { None };
             let (&count, items) = field.and_then(<[u8]>::split_first).unwrap_or((&0, &[]));
             (usize::from(count), items)
         };
@@ -152,9 +158,11 @@ impl<'a> Floor<'a> {
             users.split_off(..usize::from(len))
         });
         // Implementations differ on how many spare octets follow the count.
-        let ssrcs = ssrcs[ssrcs.len() % 4..].as_chunks().0.iter().take(ssrc_count);
+        let spare_len = ssrcs.len() % 4;
+        let (ssrcs, _) = ssrcs[spare_len..].as_chunks::<4>();
         let mut users = users.take(user_count).fuse();
-        let mut ssrcs = ssrcs.copied();
+        let mut ssrcs = ssrcs.iter().take(ssrc_count).copied();
+        // Pair the lists by position, until both have ended.
         std::iter::from_fn(move || Party::named(users.next(), ssrcs.next().map(u32::from_be_bytes)))
     }
 
@@ -168,22 +176,24 @@ impl<'a> Floor<'a> {
     }
 }
 
-/// Adds offsets to the floor messages in an unencrypted datagram: `sequences` to each Message
-/// Sequence Number, and `ssrcs` to each talker's SSRC.
-pub(crate) fn renumber(datagram: &mut [u8], sequences: u16, ssrcs: u32) {
+/// Adds offsets to the floor messages in an unencrypted datagram: `sequence_offset` to each Message
+/// Sequence Number, and `ssrc_offset` to each talker's SSRC.
+pub(crate) fn renumber(datagram: &mut [u8], sequence_offset: u16, ssrc_offset: u32) {
     let original = datagram.to_vec();
+    // `old` is a slice of `original`, so its address gives its position in the datagram.
     let mut replace = |old: &[u8], new: &[u8]| {
         let at = old.as_ptr().addr() - original.as_ptr().addr();
         datagram[at..at + new.len()].copy_from_slice(new);
     };
     for Floor { app, .. } in in_datagram(&original) {
         if let Some(old @ [_, _]) = app.field(FIELD_SEQUENCE) {
-            replace(old, &super::be16(old, 0).wrapping_add(sequences).to_be_bytes());
+            replace(old, &super::be16(old, 0).wrapping_add(sequence_offset).to_be_bytes());
         }
         let list = app.field(FIELD_SSRC_LIST).and_then(|list| list.get(1..)).unwrap_or_default();
         let talker = app.field(FIELD_TALKER_SSRC).and_then(<[u8]>::first_chunk);
-        for old in list.as_rchunks().1.iter().chain(talker) {
-            replace(old, &u32::from_be_bytes(*old).wrapping_add(ssrcs).to_be_bytes());
+        let (_spare, listed) = list.as_rchunks::<4>();
+        for old in listed.iter().chain(talker) {
+            replace(old, &u32::from_be_bytes(*old).wrapping_add(ssrc_offset).to_be_bytes());
         }
     }
 }
@@ -192,7 +202,8 @@ pub(crate) fn is_ack(datagram: &[u8]) -> bool {
     App::parse(datagram).is_some_and(|app| (app.name(), app.subtype()) == (NAME, ACK))
 }
 
-/// Returns the floor messages of an unencrypted RTCP datagram, and none for any other datagram.
+/// Returns the floor messages of an unencrypted RTCP datagram. For any other datagram, the iterator
+/// is empty.
 pub(crate) fn in_datagram(datagram: &[u8]) -> impl Iterator<Item = Floor<'_>> {
     app::in_datagram(datagram).filter_map(Floor::parse)
 }

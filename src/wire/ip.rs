@@ -26,6 +26,7 @@ impl<'a> Datagram<'a> {
     /// Parses a complete, unfragmented UDP packet. Checksums are not verified.
     pub fn parse(packet: &'a [u8]) -> Option<Self> {
         let (source, destination, udp): (IpAddr, IpAddr, _) = match packet.first()? >> 4 {
+            // The mask covers the More Fragments flag and the fragment offset.
             4 if packet.len() >= IPV4_LEN
                 && packet[9] == PROTOCOL_UDP
                 && be16(packet, 6) & 0x3fff == 0 =>
@@ -39,7 +40,9 @@ impl<'a> Datagram<'a> {
             }
             _ => return None,
         };
-        let payload = udp.get(UDP_LEN..usize::from(be16(udp.get(..UDP_LEN)?, 4)))?;
+        let udp_header = udp.get(..UDP_LEN)?;
+        let udp_len = usize::from(be16(udp_header, 4));
+        let payload = udp.get(UDP_LEN..udp_len)?;
         Some(Self {
             source: SocketAddr::new(source, be16(udp, 0)),
             destination: SocketAddr::new(destination, be16(udp, 2)),
@@ -68,6 +71,7 @@ impl<'a> Datagram<'a> {
     /// Returns the value for the UDP checksum field, which is never zero.
     #[inline]
     pub fn checksum(&self) -> u16 {
+        // The length counts twice: once in the pseudo-header, and once in the UDP header.
         let total = self.pseudo_header_sum()
             + u64::from(self.source.port())
             + u64::from(self.destination.port())
@@ -83,7 +87,7 @@ impl<'a> Datagram<'a> {
     /// a UDP checksum, whatever `with_checksum` says.
     pub fn write(&self, with_checksum: bool, out: &mut Vec<u8>) {
         let udp_len = (UDP_LEN + self.payload.len()) as u16;
-        let ipv6 = match (self.source.ip(), self.destination.ip()) {
+        match (self.source.ip(), self.destination.ip()) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
                 let header = Ipv4Header {
                     tos: 0,
@@ -94,7 +98,6 @@ impl<'a> Datagram<'a> {
                     destination: destination.to_bits(),
                 };
                 out.extend_from_slice(&header.to_bytes(udp_len));
-                false
             }
             (source, destination) => {
                 let header = Ipv6Header {
@@ -105,9 +108,9 @@ impl<'a> Datagram<'a> {
                     destination: to_ipv6(destination).to_bits(),
                 };
                 out.extend_from_slice(&header.to_bytes(udp_len));
-                true
             }
-        };
+        }
+        let ipv6 = self.source.is_ipv6() || self.destination.is_ipv6();
         let checksum = if with_checksum || ipv6 { self.checksum() } else { 0 };
         let ports = [self.source.port(), self.destination.port()];
         out.extend_from_slice(&udp_header(ports, udp_len, checksum));
@@ -184,6 +187,7 @@ impl Ipv6Header {
     }
 }
 
+/// Returns a UDP header. `ports` are the source port and the destination port.
 pub(crate) fn udp_header(ports: [u16; 2], udp_len: u16, checksum: u16) -> [u8; UDP_LEN] {
     let words = [ports[0], ports[1], udp_len, checksum];
     words.into_iter().fold(0, |header, word| header << 16 | u64::from(word)).to_be_bytes()
@@ -198,6 +202,7 @@ fn sum(bytes: &[u8]) -> u64 {
     words.iter().map(|word| u64::from(u32::from_be_bytes(*word))).chain(last).sum()
 }
 
+/// Folds the carries of `sum` into 16 bits, and returns the one's complement.
 #[inline]
 fn complement(mut sum: u64) -> u16 {
     for _ in 0..3 {
@@ -220,7 +225,8 @@ mod tests {
                 let (source, destination) = (from.parse().unwrap(), to.parse().unwrap());
                 let datagram = Datagram { source, destination, payload: &payload };
                 let mut packet = Vec::new();
-                datagram.write(true, &mut packet);
+                let with_checksum = true;
+                datagram.write(with_checksum, &mut packet);
                 let view = udp::UdpPacket::new(&packet[packet.len() - len - UDP_LEN..]).unwrap();
                 let expected = match (source.ip(), destination.ip()) {
                     (IpAddr::V4(source), IpAddr::V4(destination)) => {

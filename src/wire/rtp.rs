@@ -41,8 +41,10 @@ impl<'a> Rtp<'a> {
             return None;
         }
         let mut header_len = FIXED_LEN + 4 * usize::from(bytes[0] & 15);
-        if bytes[0] & 0x10 != 0 {
-            header_len += 4 + 4 * usize::from(be16(bytes.get(header_len..header_len + 4)?, 2));
+        let has_extension = bytes[0] & 0x10 != 0;
+        if has_extension {
+            let extension_header = bytes.get(header_len..header_len + 4)?;
+            header_len += 4 + 4 * usize::from(be16(extension_header, 2));
         }
         (header_len <= bytes.len()).then_some(Self { bytes, header_len })
     }
@@ -57,8 +59,8 @@ impl<'a> Rtp<'a> {
         self.header_len
     }
 
-    /// Wraps `bytes` without parsing them. They must start with the same header as this packet, as
-    /// its SRTP form does.
+    /// Wraps `bytes` without parsing them. They must start with the same header as `self`, which is
+    /// true of this packet's SRTP form.
     pub fn with_bytes(self, bytes: &[u8]) -> Rtp<'_> {
         Rtp { bytes, header_len: self.header_len }
     }
@@ -78,9 +80,12 @@ impl<'a> Rtp<'a> {
     /// Returns the payload without padding. The packet must be unencrypted.
     pub fn payload(self) -> &'a [u8] {
         let payload = &self.bytes[self.header_len..];
-        let padding =
-            payload.last().filter(|_| self.bytes[0] & 0x20 != 0).map_or(0, |&len| len.into());
-        &payload[..payload.len().saturating_sub(padding)]
+        let has_padding = self.bytes[0] & 0x20 != 0;
+        let padding_len = match payload.last() {
+            Some(&len) if has_padding => usize::from(len),
+            _ => 0,
+        };
+        &payload[..payload.len().saturating_sub(padding_len)]
     }
 
     pub fn sequence(self) -> u16 {
@@ -104,7 +109,8 @@ pub(crate) fn renumber(packet: &mut [u8], sequence: u16, timestamp: u32, ssrc: u
     packet[8..12].copy_from_slice(&ssrc.to_be_bytes());
 }
 
-/// Whether the sequence number `number` is later than `of`, allowing for wrap-around (RFC 1982).
-pub(crate) fn is_ahead(number: u16, of: u16) -> bool {
-    number.wrapping_sub(of) as i16 > 0
+/// Whether `sequence` is a later sequence number than `reference`, allowing for wrap-around (RFC
+/// 1982).
+pub(crate) fn is_ahead(sequence: u16, reference: u16) -> bool {
+    sequence.wrapping_sub(reference) as i16 > 0
 }

@@ -40,6 +40,7 @@ pub(crate) enum MessageType {
 /// (TS 24.380 clause 8.6.3.3).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Subchannel {
+    /// The number of the audio m-line in the announcement's SDP.
     pub audio_m_line: u8,
     /// The number of the floor control m-line in the announcement's SDP, or zero if floor control
     /// shares the media port.
@@ -68,6 +69,8 @@ impl Subchannel {
 
     pub fn parse(value: &[u8]) -> Option<Self> {
         let (&[m_lines, version], rest) = value.split_first_chunk()?;
+        // Before the address come up to three 32-bit words: the floor control port and the floor
+        // control SSRC, which are both optional, and the media port.
         let (words, address) = match version >> 4 {
             0 => rest.split_last_chunk::<4>().map(|(words, v4)| (words, IpAddr::from(*v4)))?,
             1 => rest.split_last_chunk::<16>().map(|(words, v6)| (words, IpAddr::from(*v6)))?,
@@ -81,24 +84,17 @@ impl Subchannel {
             _ => return None,
         };
         let media_port = be32(words, words.len() - 4).try_into().ok()?;
-        Some(Self {
-            audio_m_line: m_lines >> 4,
-            floor_m_line,
-            floor_port: if floor_m_line == 0 {
-                media_port
-            } else {
-                be32(words, 0).try_into().ok()?
-            },
-            floor_ssrc,
-            media_port,
-            address,
-        })
+        let floor_port =
+            if floor_m_line == 0 { media_port } else { be32(words, 0).try_into().ok()? };
+        let audio_m_line = m_lines >> 4;
+        Some(Self { audio_m_line, floor_m_line, floor_port, floor_ssrc, media_port, address })
     }
 }
 
 /// A subchannel control message (TS 24.380 clause 8.4, TS 24.380 clause 8.6).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Message<'a> {
+    /// The RTCP APP name: [`NAME_MBMS`] or [`NAME_MBS`].
     pub name: [u8; 4],
     pub kind: MessageType,
     pub ssrc: u32,
@@ -119,13 +115,13 @@ impl<'a> Message<'a> {
         let mut write = |fields: &[(u8, &[u8])]| {
             app::write(self.name, self.kind as u8, self.ssrc, fields, out);
         };
-        match self.tmgi_and_subchannel.filter(|_| names_subchannel) {
-            Some((tmgi, subchannel)) => write(&[
+        match self.tmgi_and_subchannel {
+            Some((tmgi, subchannel)) if names_subchannel => write(&[
                 (FIELD_GROUP, self.group),
                 (FIELD_TMGI, tmgi),
                 (FIELD_SUBCHANNEL, &subchannel.to_bytes()),
             ]),
-            None => write(&[(FIELD_GROUP, self.group)]),
+            _ => write(&[(FIELD_GROUP, self.group)]),
         }
     }
 
@@ -139,13 +135,10 @@ impl<'a> Message<'a> {
         let subchannel = app.field(FIELD_SUBCHANNEL).and_then(Subchannel::parse);
         let tmgi_and_subchannel = app.field(FIELD_TMGI).zip(subchannel);
         let group = app.field(FIELD_GROUP)?;
-        (tmgi_and_subchannel.is_some() || kind != MessageType::Map).then_some(Self {
-            name: app.name(),
-            kind,
-            ssrc: app.ssrc(),
-            group,
-            tmgi_and_subchannel,
-        })
+        if kind == MessageType::Map && tmgi_and_subchannel.is_none() {
+            return None;
+        }
+        Some(Self { name: app.name(), kind, ssrc: app.ssrc(), group, tmgi_and_subchannel })
     }
 }
 

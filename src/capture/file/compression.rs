@@ -18,12 +18,17 @@ pub(super) fn decompress(input: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
     let (magic, input) = peek(input, 4)?;
     Ok(match magic[..] {
         [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(input)),
+        // A zstd frame, or a skippable frame before one.
         [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => Box::new(Zstd::new(input)),
+        // An lz4 frame, in the current or the legacy format.
         [0x04, 0x22, 0x4d, 0x18] | [0x02, 0x21, 0x4c, 0x18] => {
             Box::new(Lz4(lz4_flex::frame::FrameDecoder::new(BufReader::new(input))))
         }
         [0xfd, b'7', b'z', b'X'] => {
-            Box::new(Xz(XzReader::new_mem_limit(BufReader::new(input), true, WINDOW_LIMIT >> 10)))
+            let allows_multiple_streams = true;
+            let limit_kib = WINDOW_LIMIT >> 10;
+            let input = BufReader::new(input);
+            Box::new(Xz(XzReader::new_mem_limit(input, allows_multiple_streams, limit_kib)))
         }
         _ => input,
     })
@@ -85,6 +90,7 @@ impl Zstd {
         Self { input: BufReader::new(input), decoder, is_cut_short: false }
     }
 
+    /// Decodes the next block, or starts the next frame.
     fn advance(&mut self) -> io::Result<()> {
         use FrameDecoderError::{ReadFrameHeaderError as Header, WindowSizeTooBig};
         let one_block = BlockDecodingStrategy::UptoBlocks(1);

@@ -35,10 +35,11 @@ pub(super) struct Record<'a> {
 pub(super) enum Content<'a> {
     /// A link type, and a frame of that type.
     Frame(u16, &'a [u8]),
-    /// A datagram from a format that stores no headers below RTP.
+    /// A datagram from a format that stores no IP or UDP headers (rtpdump).
     Datagram(Captured),
 }
 
+/// The outcome of trying to read one record.
 #[derive(PartialEq, Eq)]
 pub(super) enum Progress {
     Record,
@@ -94,11 +95,13 @@ impl Records {
 /// octets.
 fn peek(mut input: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     let mut start = Vec::new();
-    match input.by_ref().take(len).read_to_end(&mut start) {
+    let result = input.by_ref().take(len).read_to_end(&mut start);
+    match result {
         Err(error) if start.is_empty() && error.kind() == io::ErrorKind::UnexpectedEof => {
             Err(damaged("it is cut short before anything can be unpacked"))
         }
         Err(error) if start.is_empty() => Err(error),
+        // If some octets were read, they are used even though an error followed them.
         _ => Ok((start.clone(), Box::new(io::Cursor::new(start).chain(input)))),
     }
 }

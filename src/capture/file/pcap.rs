@@ -17,6 +17,7 @@ use std::rc::Rc;
 const INITIAL_BUFFER_LEN: usize = 32 << 10;
 const INTERFACE_LIMIT: usize = 1 << 16;
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
+/// The block type of pcapng's obsolete Packet Block.
 const PACKET_BLOCK: u32 = 2;
 const RECOVERY_ADVICE: &str = "`editcap IN out.pcapng` recovers the records before that point";
 
@@ -29,7 +30,8 @@ struct Interface {
 }
 
 impl Interface {
-    /// The options are decoded here because the parser reads every value as little-endian.
+    /// Reads an Interface Description Block. Its options are decoded here, because the parser reads
+    /// every value as little-endian.
     fn described_by(block: &InterfaceDescriptionBlock, is_big_endian: bool) -> Self {
         let mut interface = Self {
             link_type: block.linktype.0 as u16,
@@ -51,9 +53,13 @@ impl Interface {
         interface
     }
 
-    /// A Simple Packet Block has no captured length, so only the snap length excludes its padding.
+    /// Truncates a frame to the snap length. A Simple Packet Block has no captured length, so this
+    /// is the only way to remove its padding.
     fn within_snap_len<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
-        frame.get(..self.snap_len as usize).filter(|_| self.snap_len > 0).unwrap_or(frame)
+        if self.snap_len == 0 {
+            return frame;
+        }
+        frame.get(..self.snap_len as usize).unwrap_or(frame)
     }
 
     fn record<'a>(&self, ticks: Option<u128>, frame: &'a [u8]) -> Record<'a> {
@@ -90,7 +96,9 @@ impl Read for Source {
 
 /// Returns the length of a pcap file's header, or of the section header that starts a pcapng file.
 fn header_len(start: &[u8]) -> u64 {
-    match start.as_chunks().0 {
+    let (words, _) = start.as_chunks::<4>();
+    match words {
+        // The third word is the byte-order magic, which starts with 0x1a in a big-endian file.
         [PCAPNG_MAGIC, len, [0x1a, ..], ..] => u32::from_be_bytes(*len).into(),
         [PCAPNG_MAGIC, len, ..] => u32::from_le_bytes(*len).into(),
         _ => 24,
@@ -107,7 +115,7 @@ pub(in crate::capture) struct Pcap {
     parser: Box<dyn PcapReaderIterator>,
     failure: Rc<Cell<Option<io::Error>>>,
     section: Section,
-    is_next_generation: bool,
+    is_pcapng: bool,
 }
 
 impl Pcap {
@@ -120,39 +128,49 @@ impl Pcap {
         // guarantee.
         let (header, input) =
             peek(Box::new(Source { input, failure: Rc::clone(&failure) }), header_len)?;
-        let buffer = INITIAL_BUFFER_LEN.max(header.len() + 1);
-        let is_next_generation = start.starts_with(&PCAPNG_MAGIC);
-        let parser: Option<Box<dyn PcapReaderIterator>> = match is_next_generation {
-            true => PcapNGReader::new(buffer, input).ok().map(|parser| Box::new(parser) as _),
-            false => LegacyPcapReader::new(buffer, input).ok().map(|parser| Box::new(parser) as _),
+        let buffer_len = INITIAL_BUFFER_LEN.max(header.len() + 1);
+        let is_pcapng = start.starts_with(&PCAPNG_MAGIC);
+        let parser: Option<Box<dyn PcapReaderIterator>> = match is_pcapng {
+            true => PcapNGReader::new(buffer_len, input).ok().map(|parser| Box::new(parser) as _),
+            false => {
+                LegacyPcapReader::new(buffer_len, input).ok().map(|parser| Box::new(parser) as _)
+            }
         };
-        Ok(parser.map(|parser| Self {
-            parser,
-            failure,
-            section: Section::default(),
-            is_next_generation,
-        }))
+        Ok(parser.map(|parser| Self { parser, failure, section: Section::default(), is_pcapng }))
     }
 
+    /// Passes the next record to `read`, skipping the blocks that hold no packet.
     pub fn next(&mut self, mut read: impl FnMut(Record)) -> Result<Progress> {
         loop {
-            if self.is_next_generation && is_undersized_process_block(self.parser.data()) {
+            if self.is_pcapng && is_undersized_process_block(self.parser.data()) {
                 bail!("it is damaged at octet {}. {RECOVERY_ADVICE}", self.parser.consumed());
             }
-            let (len, result) = match self.parser.next() {
-                Ok((len, block)) => (len, self.section.interpret(&block)?.map(&mut read)),
+            let (len, has_record) = match self.parser.next() {
+                Ok((len, block)) => match self.section.interpret(&block)? {
+                    Some(record) => {
+                        read(record);
+                        (len, true)
+                    }
+                    None => (len, false),
+                },
                 Err(PcapError::Incomplete(_)) => {
-                    let before = self.parser.data().len();
-                    if self.parser.refill().is_err() || self.parser.data().len() == before {
-                        return self.end(before > 0);
+                    let buffered_len = self.parser.data().len();
+                    let has_failed = self.parser.refill().is_err();
+                    if has_failed || self.parser.data().len() == buffered_len {
+                        return self.end(if buffered_len > 0 {
+                            Progress::CutShort
+                        } else {
+                            Progress::End
+                        });
                     }
                     continue;
                 }
-                Err(PcapError::Eof) => return self.end(false),
-                Err(PcapError::UnexpectedEof) => return self.end(true),
+                Err(PcapError::Eof) => return self.end(Progress::End),
+                Err(PcapError::UnexpectedEof) => return self.end(Progress::CutShort),
                 Err(PcapError::BufferTooSmall) => {
+                    let has_grown = self.parser.grow(RECORD_LIMIT);
                     anyhow::ensure!(
-                        self.parser.grow(RECORD_LIMIT),
+                        has_grown,
                         "the record at octet {} is over the limit of {} MiB; the file is probably damaged. {RECOVERY_ADVICE}",
                         self.parser.consumed(),
                         RECORD_LIMIT >> 20
@@ -164,21 +182,24 @@ impl Pcap {
                 }
             };
             self.parser.consume_noshift(len);
-            if result.is_some() {
+            if has_record {
                 return Ok(Progress::Record);
             }
         }
     }
 
-    fn end(&mut self, inside_a_record: bool) -> Result<Progress> {
+    /// Returns how the input ended. That is `parser_saw`, unless [`Source`] hid a read error from
+    /// the parser.
+    fn end(&mut self, parser_saw: Progress) -> Result<Progress> {
         match self.failure.take() {
             Some(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error.into()),
-            None if !inside_a_record => Ok(Progress::End),
-            _ => Ok(Progress::CutShort),
+            Some(_) => Ok(Progress::CutShort),
+            None => Ok(parser_saw),
         }
     }
 }
 
+/// The state of the current pcapng section. A pcap file counts as one section with one interface.
 #[derive(Default)]
 struct Section {
     interfaces: Vec<Interface>,
@@ -186,9 +207,14 @@ struct Section {
 }
 
 impl Section {
+    /// Returns the record in a packet block. Any other block yields `None`, and may update the
+    /// section.
     fn interpret<'a>(&mut self, block: &'a PcapBlockOwned) -> Result<Option<Record<'a>>> {
         let Self { interfaces, is_big_endian } = self;
-        let (interface, ticks, frame) = match block {
+        // The parser reads the type of an unknown block as little-endian.
+        let packet_block_type =
+            if *is_big_endian { PACKET_BLOCK.swap_bytes() } else { PACKET_BLOCK };
+        let (interface_index, ticks, frame) = match block {
             PcapBlockOwned::LegacyHeader(header) => {
                 let ticks_per_second =
                     if header.is_nanosecond_precision() { 1_000_000_000 } else { 1_000_000 };
@@ -203,11 +229,9 @@ impl Section {
             PcapBlockOwned::Legacy(packet) => {
                 let per_second =
                     interfaces.first().map_or(1, |interface| interface.ticks_per_second);
-                (
-                    0,
-                    Some(u128::from(packet.ts_sec) * per_second + u128::from(packet.ts_usec)),
-                    packet.data,
-                )
+                // Despite its name, `ts_usec` is in nanoseconds in a file with that precision.
+                let ticks = u128::from(packet.ts_sec) * per_second + u128::from(packet.ts_usec);
+                (0, Some(ticks), packet.data)
             }
             PcapBlockOwned::NG(Block::SectionHeader(header)) => {
                 *is_big_endian = header.big_endian();
@@ -224,26 +248,20 @@ impl Section {
             }
             PcapBlockOwned::NG(Block::EnhancedPacket(packet)) => {
                 let ticks = u128::from(packet.ts_high) << 32 | u128::from(packet.ts_low);
-                (
-                    packet.if_id,
-                    Some(ticks),
-                    packet.data.get(..packet.caplen as usize).unwrap_or(packet.data),
-                )
+                let frame = packet.data.get(..packet.caplen as usize).unwrap_or(packet.data);
+                (packet.if_id, Some(ticks), frame)
             }
             PcapBlockOwned::NG(Block::SimplePacket(packet)) => {
                 let frame = packet.packet_data();
                 (0, None, interfaces.first().map_or(frame, |first| first.within_snap_len(frame)))
             }
-            PcapBlockOwned::NG(Block::Unknown(block))
-                if block.block_type
-                    == if *is_big_endian { PACKET_BLOCK.swap_bytes() } else { PACKET_BLOCK } =>
-            {
+            PcapBlockOwned::NG(Block::Unknown(block)) if block.block_type == packet_block_type => {
                 packet_block(block.data, *is_big_endian).context("a Packet Block is damaged")?
             }
             PcapBlockOwned::NG(_) => return Ok(None),
         };
         let interface = interfaces
-            .get(interface as usize)
+            .get(interface_index as usize)
             .context("a packet refers to an interface that the file does not describe")?;
         Ok(Some(interface.record(ticks, frame)))
     }
@@ -256,5 +274,7 @@ fn packet_block(body: &[u8], is_big_endian: bool) -> Option<(u32, Option<u128>, 
     let word = |at| if is_big_endian { be32(header, at) } else { be32(header, at).swap_bytes() };
     let interface = if is_big_endian { word(0) >> 16 } else { word(0) & 0xffff };
     let ticks = u128::from(word(4)) << 32 | u128::from(word(8));
-    Some((interface, Some(ticks), frame.get(..word(12) as usize)?))
+    let captured_len = word(12) as usize;
+    let frame = frame.get(..captured_len)?;
+    Some((interface, Some(ticks), frame))
 }

@@ -14,6 +14,7 @@ const RECORD_HEADER_LEN: usize = 8;
 
 pub(in crate::capture) struct RtpDump {
     input: BufReader<Box<dyn Read>>,
+    /// The start of the recording. Each record's time is relative to it.
     start: Nanos,
     source: SocketAddr,
     destination: SocketAddr,
@@ -50,11 +51,13 @@ impl RtpDump {
             return Ok(None);
         };
         let len = usize::from(be16(&header, 0)).checked_sub(RECORD_HEADER_LEN);
-        let mut payload = vec![0; len.ok_or_else(|| damaged("a record's length is damaged"))?];
+        let len = len.ok_or_else(|| damaged("a record's length is damaged"))?;
+        let mut payload = vec![0; len];
         self.input.read_exact(&mut payload)?;
         let time = self.start + Nanos::from(be32(&header, 4)) * MILLISECOND;
         let (source, destination) = (self.source, self.destination);
-        let cut = usize::from(be16(&header, 2)) > payload.len();
+        let original_len = usize::from(be16(&header, 2));
+        let cut = original_len > payload.len();
         let content = Content::Datagram(Captured { time, source, destination, payload, cut });
         Ok(Some(Record { time: Some(time), content }))
     }

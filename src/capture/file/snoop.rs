@@ -21,6 +21,7 @@ impl Snoop {
         let mut header = [0; 16];
         input.read_exact(&mut header).context("it ends in its snoop header")?;
         let (version, link) = (be32(&header, 8), be32(&header, 12));
+        // Link type 0 is IEEE 802.3, and 4 is Ethernet.
         ensure!(
             version == 2 && matches!(link, 0 | 4),
             "it is snoop version {version} of link type {link}, and only version 2 of Ethernet is read; convert it with `editcap -F pcapng IN out.pcapng`"
@@ -32,14 +33,17 @@ impl Snoop {
         let Some(header) = next_header::<RECORD_HEADER_LEN>(&mut self.input)? else {
             return Ok(None);
         };
-        let [included, with_header, seconds, micros] = [4, 8, 16, 20].map(|at| be32(&header, at));
-        let padded = (with_header as usize).checked_sub(RECORD_HEADER_LEN);
-        let padded = padded.filter(|len| (included as usize..=RECORD_LIMIT).contains(len));
-        self.record.resize(padded.ok_or_else(|| damaged("a record's length is damaged"))?, 0);
+        let [captured_len, record_len, seconds, micros] =
+            [4, 8, 16, 20].map(|at| be32(&header, at));
+        let padded_len = (record_len as usize).checked_sub(RECORD_HEADER_LEN);
+        let padded_len =
+            padded_len.filter(|len| (captured_len as usize..=RECORD_LIMIT).contains(len));
+        let padded_len = padded_len.ok_or_else(|| damaged("a record's length is damaged"))?;
+        self.record.resize(padded_len, 0);
         self.input.read_exact(&mut self.record)?;
         Ok(Some(Record {
             time: Some(Nanos::from(seconds) * SECOND + Nanos::from(micros) * MICROSECOND),
-            content: Content::Frame(LINKTYPE_ETHERNET, &self.record[..included as usize]),
+            content: Content::Frame(LINKTYPE_ETHERNET, &self.record[..captured_len as usize]),
         }))
     }
 }

@@ -22,14 +22,17 @@ pub(crate) struct ClassifiedPacket {
 pub(crate) struct Classifier {
     pub reader: Reader,
     pub flows: Flows,
+    /// The packets that have been read but not yet returned, oldest first.
     ahead: VecDeque<Captured>,
     ahead_octets: usize,
+    /// The time of the last datagram that was read.
     latest: Nanos,
     ended: bool,
 }
 
 impl Classifier {
-    /// `flows` is either the result of [`Flows::scan`] on the same capture, or empty.
+    /// Creates a classifier. `flows` is either the result of [`Flows::scan`] on the same capture,
+    /// or empty.
     pub fn new(reader: Reader, flows: Flows) -> Self {
         Self { reader, flows, ahead: VecDeque::new(), ahead_octets: 0, latest: 0, ended: false }
     }
@@ -37,10 +40,12 @@ impl Classifier {
     /// Returns the next RTP or RTCP packet. Fails at the end of a capture that has no flow.
     pub fn next(&mut self) -> Result<Option<ClassifiedPacket>> {
         loop {
-            let is_due = !self.may_wait();
-            let flow = self.ahead.front().and_then(|first| self.flows.flow_of(first, is_due));
-            let is_decided = flow.is_some() || is_due;
-            if let Some(captured) = self.ahead.pop_front_if(|_| is_decided) {
+            // A guess is allowed only when waiting for later packets is no longer possible.
+            let may_guess = !self.may_wait();
+            let flow = self.ahead.front().and_then(|oldest| self.flows.flow_of(oldest, may_guess));
+            let is_decided = flow.is_some() || may_guess;
+            let decided = if is_decided { self.ahead.pop_front() } else { None };
+            if let Some(captured) = decided {
                 self.ahead_octets -= captured.payload.len();
                 if flow.is_some() || self.flows.is_rtcp(&captured) {
                     return Ok(Some(ClassifiedPacket { captured, flow }));
@@ -57,14 +62,14 @@ impl Classifier {
         }
     }
 
+    /// Whether the oldest buffered packet may wait for later packets to identify its flow.
     fn may_wait(&self) -> bool {
-        !(self.ended || self.flows.is_complete)
+        let Some(oldest) = self.ahead.front() else { return false };
+        let may_find_more_flows = !self.ended && !self.flows.is_complete;
+        may_find_more_flows
             && self.ahead.len() < MAX_READ_AHEAD_PACKETS
             && self.ahead_octets < MAX_READ_AHEAD_OCTETS
-            && self
-                .ahead
-                .front()
-                .is_some_and(|first| self.latest <= first.time + MAX_READ_AHEAD_TIME)
+            && self.latest <= oldest.time + MAX_READ_AHEAD_TIME
     }
 
     fn read_ahead(&mut self) -> Result<()> {
@@ -73,7 +78,8 @@ impl Classifier {
             return Ok(());
         };
         self.latest = captured.time;
-        if self.flows.observe(&captured) {
+        let may_be_rtp_or_rtcp = self.flows.observe(&captured);
+        if may_be_rtp_or_rtcp {
             self.ahead_octets += captured.payload.len();
             self.ahead.push_back(captured);
         }

@@ -1,6 +1,8 @@
 //! Finds the RTP flows of a capture without using its signalling.
 //!
-//! A stream becomes a flow when its packets are consistent with each other, whatever its ports.
+//! A *stream* is the packets with one source, destination and SSRC. Once a stream's packets are
+//! consistent with being RTP, whatever its ports, its source and destination become a *flow*. The
+//! flow then includes any further SSRCs between them.
 
 mod classifier;
 mod probation;
@@ -47,6 +49,7 @@ pub(crate) struct Flows {
     flows: Vec<Flow>,
     /// For each flow, the position of its first packet among all datagrams.
     starts: Vec<usize>,
+    /// Each flow's index in `flows`.
     by_path: HashMap<Path, usize>,
     probation: Probation,
     rtcp_matcher: RtcpMatcher,
@@ -71,7 +74,8 @@ impl Flows {
         self.rtcp_matcher.forget_flows();
         for (flow_index, flow) in self.flows.iter_mut().enumerate() {
             flow.number = flow_index + 1;
-            self.by_path.insert((flow.source, flow.destination), flow_index);
+            let path = Path { source: flow.source, destination: flow.destination };
+            self.by_path.insert(path, flow_index);
             self.rtcp_matcher.index(flow_index, flow);
         }
         self.rtcp_matcher.assign_certain_streams(&self.flows, &self.by_path);
@@ -84,7 +88,7 @@ impl Flows {
 
     /// Updates the flows with a datagram. Returns whether the datagram may be RTP or RTCP.
     pub fn observe(&mut self, captured: &Captured) -> bool {
-        let path = (captured.source, captured.destination);
+        let path = captured.path();
         let rtp = Rtp::parse(&captured.payload);
         let is_rtcp = rtcp::is_plausible_rtcp(captured);
         self.datagram_count += 1;
@@ -100,7 +104,7 @@ impl Flows {
     /// Whether a datagram that was passed to [`Self::observe`] is RTCP, even if it belongs to no
     /// flow.
     pub fn is_rtcp(&self, captured: &Captured) -> bool {
-        let path = (captured.source, captured.destination);
+        let path = captured.path();
         rtcp::is_plausible_rtcp(captured) && self.rtcp_matcher.is_confirmed(path, &captured.payload)
     }
 
@@ -109,24 +113,24 @@ impl Flows {
         if let Some(&flow_index) = self.by_path.get(&path) {
             let flow = &mut self.flows[flow_index];
             flow.packets += 1;
-            flow.span.1 = time;
+            let (first_time, _) = flow.span;
+            flow.span = (first_time, time);
             if !flow.ssrcs.contains(&ssrc) && flow.ssrcs.len() < MAX_SSRCS {
                 flow.ssrcs.push(ssrc);
-                self.rtcp_matcher.index_ssrc(flow_index, path.1.ip(), ssrc);
+                self.rtcp_matcher.index_ssrc(flow_index, path.destination.ip(), ssrc);
             }
             return;
         }
         if self.flows.len() >= MAX_FLOWS {
             return;
         }
-        if let Some(Candidate { position, first, packets, .. }) =
-            self.probation.add(path, self.datagram_count, header)
-        {
+        let confirmed = self.probation.add(path, self.datagram_count, header);
+        if let Some(Candidate { position, first, packets, .. }) = confirmed {
             let flow_index = self.flows.len();
             self.flows.push(Flow {
                 number: flow_index + 1,
-                source: path.0,
-                destination: path.1,
+                source: path.source,
+                destination: path.destination,
                 ssrcs: vec![ssrc],
                 payload_type: first.payload_type,
                 packets,
@@ -138,16 +142,18 @@ impl Flows {
         }
     }
 
-    /// Returns the index in [`Self::all`] of the flow of a datagram that may be RTP or RTCP. If
-    /// `may_guess` is false, only a certain match is returned.
+    /// Finds the flow of a datagram that may be RTP or RTCP, and returns its index in
+    /// [`Self::all`]. A new guess at the flow of RTCP is made only if `may_guess` is true. The
+    /// result for RTCP is remembered, so an earlier guess is returned in either case.
     pub fn flow_of(&mut self, captured: &Captured, may_guess: bool) -> Option<usize> {
-        let path = (captured.source, captured.destination);
-        self.by_path.get(&path).copied().or_else(|| {
-            let is_rtcp = rtcp::is_plausible_rtcp(captured);
-            is_rtcp.then(|| {
-                self.rtcp_matcher.flow_of(path, &captured.payload, &self.flows, may_guess)
-            })?
-        })
+        let path = captured.path();
+        if let Some(&flow_index) = self.by_path.get(&path) {
+            return Some(flow_index);
+        }
+        if !rtcp::is_plausible_rtcp(captured) {
+            return None;
+        }
+        self.rtcp_matcher.flow_of(path, &captured.payload, &self.flows, may_guess)
     }
 }
 

@@ -5,6 +5,7 @@ use crate::capture::continuity::{Evidence, Header};
 use foldhash::HashMap;
 use std::collections::hash_map::Entry;
 
+/// When this many streams are on probation, all are forgotten, which bounds the memory.
 const MAX_CANDIDATES: usize = 1 << 17;
 /// One strong pair of packets reaches this score, and so do two weak pairs.
 const PASSING_SCORE: i8 = 2;
@@ -23,11 +24,13 @@ pub(super) struct Candidate {
 
 #[derive(Default)]
 pub(super) struct Probation {
+    /// The streams, by path and SSRC.
     candidates: HashMap<(Path, u32), Candidate>,
 }
 
 impl Probation {
-    /// Adds a packet, and returns its stream if that has now proved to be RTP.
+    /// Adds a packet. If its stream has now proved to be RTP, removes the stream from probation and
+    /// returns it.
     pub fn add(&mut self, path: Path, position: usize, header: Header) -> Option<Candidate> {
         if self.candidates.len() >= MAX_CANDIDATES {
             self.candidates.clear();
@@ -50,10 +53,11 @@ impl Probation {
             Evidence::Strong => candidate.score + 2,
             Evidence::Weak => candidate.score + 1,
             Evidence::Neutral => candidate.score,
+            // Contrary evidence also cancels any positive score so far.
             Evidence::Contrary => (candidate.score.min(0) - 1).max(LOWEST_SCORE),
         };
         candidate.latest = header;
         candidate.packets += 1;
-        (candidate.score >= PASSING_SCORE).then(|| entry.remove())
+        if candidate.score >= PASSING_SCORE { Some(entry.remove()) } else { None }
     }
 }

@@ -16,6 +16,8 @@ const MAX_CANDIDATE_FLOWS: usize = 256;
 /// The maximum distance between a floor control port and the media port that it is matched with.
 const NEARBY_PORTS: u16 = 10;
 
+/// Whether a datagram starts with an RTCP header and an SSRC, and is long enough for its first
+/// packet. A datagram that the snap length truncated may be shorter than that packet.
 pub(super) fn is_plausible_rtcp(captured: &Captured) -> bool {
     let payload = &captured.payload[..];
     matches!(payload, [0x80..0xc0, 200..=207, _, _, _, _, _, _, ..])
@@ -28,7 +30,17 @@ fn is_valid_compound(datagram: &[u8]) -> bool {
 }
 
 /// Identifies an RTCP stream by its source and destination, and its sender's SSRC.
-type StreamId = (Path, u32);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct StreamId {
+    path: Path,
+    sender_ssrc: u32,
+}
+
+impl StreamId {
+    fn of(path: Path, packet: &[u8]) -> Self {
+        Self { path, sender_ssrc: be32(packet, 4) }
+    }
+}
 
 #[derive(Default)]
 struct Stream {
@@ -36,8 +48,9 @@ struct Stream {
     /// Whether the stream is known to be RTCP. The lengths in a cleartext packet prove that. Only the
     /// header of SRTCP can be checked, so it takes a second packet with the same SSRC.
     is_confirmed: bool,
+    /// Whether the stream carries floor control, or any other APP packets.
     is_floor: bool,
-    /// The first few talker SSRCs that the stream's Floor Taken messages name.
+    /// The first few talker SSRCs that the stream's floor messages name.
     talkers: ArrayVec<u32, 4>,
     flow: Option<usize>,
     /// Whether `flow` is only a guess. When reading from a pipe, the correct flow may appear later.
@@ -52,20 +65,23 @@ pub(super) struct RtcpMatcher {
     by_ssrc: HashMap<(IpAddr, u32), Vec<usize>>,
     /// The flows, by source and destination host, destination port and source port.
     by_ports: BTreeMap<([IpAddr; 2], u16, u16), usize>,
-    /// The source and destination of each flow's floor control.
+    /// The source and destination of each flow's floor control, by flow index.
     floors: HashMap<usize, Path>,
-    /// For each port offset, how many floor control streams have a candidate flow that many ports
-    /// below their own. A server uses the same offset for all its calls, so the commonest is
-    /// preferred.
+    /// How often each [`port_offset`] occurs between a floor control stream and a candidate flow. A
+    /// server uses the same offset for all its calls, so the commonest is preferred.
     offsets: HashMap<u16, usize>,
+    /// Whether a guess has been logged. Only the first one is.
     has_guessed: bool,
 }
 
 impl RtcpMatcher {
+    /// Empties the lookup tables of flows, so that they can be rebuilt with new flow indexes. The
+    /// streams are kept.
     pub fn forget_flows(&mut self) {
         *self = Self { streams: std::mem::take(&mut self.streams), ..Self::default() };
     }
 
+    /// Adds a flow to the lookup tables.
     pub fn index(&mut self, flow_index: usize, flow: &Flow) {
         let Flow { source, destination, .. } = flow;
         self.by_ports.insert(
@@ -84,16 +100,17 @@ impl RtcpMatcher {
         }
     }
 
+    /// Records an RTCP packet, which must have passed [`is_plausible_rtcp`].
     pub fn observe(&mut self, path: Path, time: Nanos, packet: &[u8]) {
-        let id = (path, be32(packet, 4));
-        if self.streams.len() >= MAX_STREAMS && !self.streams.contains_key(&id) {
+        let id = StreamId::of(path, packet);
+        let is_repeated = self.streams.contains_key(&id);
+        if self.streams.len() >= MAX_STREAMS && !is_repeated {
             return;
         }
-        let is_repeated = self.streams.contains_key(&id);
         let stream =
             self.streams.entry(id).or_insert(Stream { started: time, ..Stream::default() });
         stream.is_confirmed |= is_repeated || is_valid_compound(packet);
-        // SRTCP hides all but the type of its first packet.
+        // SRTCP hides the floor messages, but the type of its first packet is still readable.
         stream.is_floor |= packet[1] == app::PACKET_TYPE;
         for floor in floor::in_datagram(packet) {
             stream.is_floor = true;
@@ -106,7 +123,7 @@ impl RtcpMatcher {
     }
 
     pub fn is_confirmed(&self, path: Path, packet: &[u8]) -> bool {
-        let stream = self.streams.get(&(path, be32(packet, 4)));
+        let stream = self.streams.get(&StreamId::of(path, packet));
         stream.map_or_else(|| is_valid_compound(packet), |stream| stream.is_confirmed)
     }
 
@@ -116,22 +133,23 @@ impl RtcpMatcher {
         let mut offsets = HashMap::default();
         for (&id, stream) in self.streams.iter().filter(|(_, stream)| stream.is_floor) {
             let candidates = BTreeSet::from_iter(
-                self.flows_sharing_ssrc(id, stream).chain(self.flows_on_nearby_ports(id.0)),
+                self.flows_sharing_ssrc(id, stream).chain(self.flows_on_nearby_ports(id.path)),
             );
             for flow_index in candidates {
-                *offsets.entry(port_offset(id.0, &flows[flow_index])).or_default() += 1;
+                *offsets.entry(port_offset(id.path, &flows[flow_index])).or_default() += 1;
             }
         }
         self.offsets = offsets;
         for id in Vec::from_iter(self.streams.keys().copied()) {
             let flow = by_path
-                .get(&id.0)
+                .get(&id.path)
                 .copied()
                 .or_else(|| self.certain_flow(id, &self.streams[&id], flows));
             self.assign(id, flow);
         }
     }
 
+    /// Finds and remembers the flow of an RTCP packet's stream. See [`super::Flows::resolve_flow`].
     pub fn flow_of(
         &mut self,
         path: Path,
@@ -139,45 +157,51 @@ impl RtcpMatcher {
         flows: &[Flow],
         may_guess: bool,
     ) -> Option<usize> {
-        let id = (path, be32(packet, 4));
+        let id = StreamId::of(path, packet);
         let stream = self.streams.get(&id)?;
-        let assigned = stream.flow.filter(|_| !stream.is_guessed);
-        let certain = assigned.or_else(|| self.certain_flow(id, stream, flows));
-        let may_guess = may_guess && stream.is_floor && stream.is_confirmed;
-        let guess = || may_guess.then(|| self.likely_flow(path, stream, flows))?;
-        let flow = certain.or(stream.flow).or_else(guess);
+        let certain = match stream.flow {
+            Some(assigned) if !stream.is_guessed => Some(assigned),
+            _ => self.certain_flow(id, stream, flows),
+        };
+        // An earlier guess stands until a certain match replaces it.
+        let mut flow = certain.or(stream.flow);
+        if flow.is_none() && may_guess && stream.is_floor && stream.is_confirmed {
+            flow = self.likely_flow(path, stream, flows);
+        }
         if certain.is_none() && flow.is_some() && !self.has_guessed {
             self.has_guessed = true;
-            let (from, to) = path;
+            let Path { source: from, destination: to } = path;
             tracing::info!(%from, %to, "floor control shares no SSRC with any RTP flow, so its flow is guessed from its addresses and ports");
         }
         self.streams.get_mut(&id)?.is_guessed = certain.is_none();
-        self.assign(id, flow)
+        self.assign(id, flow);
+        flow
     }
 
-    fn assign(&mut self, id: StreamId, flow: Option<usize>) -> Option<usize> {
-        let stream = self.streams.get_mut(&id)?;
+    fn assign(&mut self, id: StreamId, flow: Option<usize>) {
+        let Some(stream) = self.streams.get_mut(&id) else { return };
         stream.flow = flow;
         if stream.is_floor
             && let Some(flow) = flow
         {
-            self.floors.insert(flow, id.0);
+            self.floors.insert(flow, id.path);
         }
-        flow
     }
 
     /// Finds the flow that shares an SSRC with the stream, or else the flow whose ports are one
     /// below the stream's (RFC 3550 11).
     fn certain_flow(&self, id: StreamId, stream: &Stream, flows: &[Flow]) -> Option<usize> {
-        let (from, to) = id.0;
-        let below = ([from.ip(), to.ip()], to.port().wrapping_sub(1), from.port().wrapping_sub(1));
+        let Path { source: from, destination: to } = id.path;
+        let one_port_below =
+            ([from.ip(), to.ip()], to.port().wrapping_sub(1), from.port().wrapping_sub(1));
         self.flows_sharing_ssrc(id, stream)
-            .min_by_key(|&flow_index| self.match_distance(id.0, stream, &flows[flow_index]))
-            .or_else(|| self.by_ports.get(&below).copied())
+            .min_by_key(|&flow_index| self.match_distance(id.path, stream, &flows[flow_index]))
+            .or_else(|| self.by_ports.get(&one_port_below).copied())
     }
 
-    /// Guesses the stream's flow. It is a flow between the same hosts that has no other floor
-    /// control yet, and that either has a nearby port or is the only flow between those hosts.
+    /// Guesses the stream's flow. The candidates are the flows between the same two hosts that have
+    /// no other floor control yet. A candidate is chosen if its port is nearby, or if it is the
+    /// only flow between those hosts.
     fn likely_flow(&self, path: Path, stream: &Stream, flows: &[Flow]) -> Option<usize> {
         let nearby =
             self.flows_on_nearby_ports(path).filter(|&flow_index| self.is_free(flow_index, path));
@@ -190,21 +214,25 @@ impl RtcpMatcher {
             .or(only)
     }
 
-    fn is_free(&self, flow: usize, path: Path) -> bool {
-        self.floors.get(&flow).is_none_or(|floor| *floor == path)
+    /// Whether the flow has no floor control other than that on `path`.
+    fn is_free(&self, flow_index: usize, path: Path) -> bool {
+        self.floors.get(&flow_index).is_none_or(|floor| *floor == path)
     }
 
     fn flows_sharing_ssrc(
         &self,
-        (path, sender): StreamId,
+        StreamId { path, sender_ssrc }: StreamId,
         stream: &Stream,
     ) -> impl Iterator<Item = usize> {
-        let ssrcs = stream.talkers.iter().copied().chain([sender]);
-        ssrcs.filter_map(move |ssrc| self.by_ssrc.get(&(path.1.ip(), ssrc))).flatten().copied()
+        let ssrcs = stream.talkers.iter().copied().chain([sender_ssrc]);
+        ssrcs
+            .filter_map(move |ssrc| self.by_ssrc.get(&(path.destination.ip(), ssrc)))
+            .flatten()
+            .copied()
     }
 
     fn flows_on_nearby_ports(&self, path: Path) -> impl Iterator<Item = usize> {
-        let port = path.1.port();
+        let port = path.destination.port();
         self.flows_in_port_range(
             path,
             port.saturating_sub(NEARBY_PORTS),
@@ -214,34 +242,36 @@ impl RtcpMatcher {
     }
 
     /// Returns the flows between the given hosts whose destination port is from `low` to `high`.
-    fn flows_in_port_range(
-        &self,
-        (from, to): Path,
-        low: u16,
-        high: u16,
-    ) -> impl Iterator<Item = usize> {
-        let hosts = [from.ip(), to.ip()];
+    fn flows_in_port_range(&self, path: Path, low: u16, high: u16) -> impl Iterator<Item = usize> {
+        let hosts = [path.source.ip(), path.destination.ip()];
         self.by_ports.range((hosts, low, 0)..=(hosts, high, u16::MAX)).map(|(_, &flow)| flow)
     }
 
     /// Returns a sort key that is lowest for the likeliest flow. If two flows' ports are equally
     /// close, the flow whose port is below the RTCP port wins.
     fn match_distance(&self, path: Path, stream: &Stream, flow: &Flow) -> impl Ord + use<> {
-        let apart = |control: SocketAddr, media: SocketAddr| {
-            (control.port().abs_diff(media.port()), media.port() > control.port())
+        let port_distance = |rtcp: SocketAddr, media: SocketAddr| {
+            (rtcp.port().abs_diff(media.port()), media.port() > rtcp.port())
         };
+        let is_from_other_host = path.source.ip() != flow.source.ip();
+        let offset_count = if stream.is_floor {
+            self.offsets.get(&port_offset(path, flow)).copied()
+        } else {
+            None
+        };
+        let (flow_started, _) = flow.span;
+        let started_apart = stream.is_floor && stream.started.abs_diff(flow_started) > SECOND;
         (
-            path.0.ip() != flow.source.ip(),
-            Reverse(
-                self.offsets.get(&port_offset(path, flow)).filter(|_| stream.is_floor).copied(),
-            ),
-            stream.is_floor && stream.started.abs_diff(flow.span.0) > SECOND,
-            apart(path.1, flow.destination),
-            apart(path.0, flow.source),
+            is_from_other_host,
+            Reverse(offset_count),
+            started_apart,
+            port_distance(path.destination, flow.destination),
+            port_distance(path.source, flow.source),
         )
     }
 }
 
-fn port_offset((_, to): Path, flow: &Flow) -> u16 {
-    to.port().wrapping_sub(flow.destination.port())
+/// Returns how far the RTCP destination port is above the flow's, modulo 65536.
+fn port_offset(path: Path, flow: &Flow) -> u16 {
+    path.destination.port().wrapping_sub(flow.destination.port())
 }

@@ -27,8 +27,8 @@ impl FlowSelector {
     }
 
     /// Whether any of the selectors matches the flow. An empty list selects every flow.
-    pub fn any_selects(choices: &[Self], flow: &Flow) -> bool {
-        choices.is_empty() || choices.iter().any(|choice| choice.matches(flow))
+    pub fn any_selects(selectors: &[Self], flow: &Flow) -> bool {
+        selectors.is_empty() || selectors.iter().any(|selector| selector.matches(flow))
     }
 }
 

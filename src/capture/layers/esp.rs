@@ -1,6 +1,6 @@
-//! ESP with a null cipher. A packet does not say whether it is encrypted, or how long its IV and ICV
-//! are, so each usual pair of lengths is tried until the trailer and the inner header agree
-//! (RFC 5879).
+//! Reads IPsec ESP with a null cipher. A packet does not say whether it is encrypted. Nor does it
+//! give the lengths of its initialization vector (IV) and integrity check value (ICV). So each
+//! usual pair of lengths is tried, until the trailer and the inner header agree (RFC 5879).
 
 use super::ip::{self, GRE, ICMP, ICMPV6, IPV4, IPV6, SCTP, TCP, UDP};
 use super::{Skipped, split};
@@ -16,6 +16,7 @@ const USUAL_LENGTHS: [(usize, usize); 6] = [(0, 12), (0, 16), (8, 16), (0, 24), 
 struct Contents<'a> {
     protocol: u8,
     inner: &'a [u8],
+    /// The length of the padding, in octets.
     padding: u8,
 }
 
@@ -41,19 +42,24 @@ pub(super) fn open(packet: &[u8], is_cut: bool) -> Result<(u8, &[u8]), Skipped> 
 }
 
 impl<'a> Contents<'a> {
-    /// Returns `None` unless the padding counts up from 1 (RFC 4303 2.4).
+    /// Splits an ESP packet's body, assuming these lengths. Returns `None` unless the padding then
+    /// counts up from 1 (RFC 4303 2.4).
     fn of(body: &'a [u8], iv_len: usize, icv_len: usize) -> Option<Self> {
-        let (padded, &[padding, protocol]) =
-            body.get(iv_len..body.len().checked_sub(icv_len)?)?.split_last_chunk()?;
-        let (inner, pad) = padded.split_at(padded.len().checked_sub(padding.into())?);
+        let icv_at = body.len().checked_sub(icv_len)?;
+        let with_trailer = body.get(iv_len..icv_at)?;
+        let (padded, &[padding, protocol]) = with_trailer.split_last_chunk()?;
+        let inner_len = padded.len().checked_sub(padding.into())?;
+        let (inner, pad) = padded.split_at(inner_len);
         pad.iter().copied().eq(1..=padding).then_some(Self { protocol, inner, padding })
     }
 
+    /// Whether the contents are plausibly UDP, or a tunnel that could hold UDP.
     fn may_carry_udp(&self) -> bool {
         let inner = self.inner;
         match self.protocol {
             UDP => inner.len() >= 8 && usize::from(be16(inner, 4)) == inner.len(),
             IPV4 | IPV6 => ip::stated_len(inner).is_some_and(|len| len <= inner.len()),
+            // Version 0, and the first octet of an EtherType that can lead to IP.
             GRE => matches!(inner, [_, 0, 0x08 | 0x65 | 0x86 | 0x88, _, ..]),
             _ => false,
         }

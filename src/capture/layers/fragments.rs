@@ -26,12 +26,14 @@ struct PartialDatagram {
     bytes: Vec<u8>,
     /// For each block of eight octets, whether it has arrived.
     received_blocks: Vec<bool>,
+    /// The datagram's length, once its last fragment has arrived.
     len: Option<usize>,
 }
 
 #[derive(Default)]
 pub(super) struct Fragments {
     partial: VecDeque<PartialDatagram>,
+    /// The number of partial datagrams that were dropped, because of their age or `MAX_DATAGRAMS`.
     abandoned: u64,
 }
 
@@ -45,20 +47,24 @@ impl Fragments {
             self.abandoned += 1;
         }
         let key = fragment.key;
-        let at = self.partial.iter().position(|partial| partial.key == key).unwrap_or_else(|| {
-            self.partial.push_back(PartialDatagram {
-                key,
-                started: now,
-                bytes: Vec::new(),
-                received_blocks: Vec::new(),
-                len: None,
-            });
-            self.partial.len() - 1
-        });
-        let partial = &mut self.partial[at];
+        let index = match self.partial.iter().position(|partial| partial.key == key) {
+            Some(index) => index,
+            None => {
+                self.partial.push_back(PartialDatagram {
+                    key,
+                    started: now,
+                    bytes: Vec::new(),
+                    received_blocks: Vec::new(),
+                    len: None,
+                });
+                self.partial.len() - 1
+            }
+        };
+        let partial = &mut self.partial[index];
         let end = fragment.offset + part.len();
-        if fragment.is_cut || end > MAX_DATAGRAM_LEN || !(fragment.is_last || end.is_multiple_of(8))
-        {
+        let has_valid_len = end <= MAX_DATAGRAM_LEN && (fragment.is_last || end.is_multiple_of(8));
+        // An unusable fragment still leaves its entry, so that its datagram counts as incomplete.
+        if fragment.is_cut || !has_valid_len {
             return None;
         }
         partial.bytes.resize(end.max(partial.bytes.len()), 0);
@@ -66,14 +72,16 @@ impl Fragments {
         partial.bytes[fragment.offset..end].copy_from_slice(part);
         partial.received_blocks[fragment.offset / 8..end.div_ceil(8)].fill(true);
         partial.len = partial.len.or(fragment.is_last.then_some(end));
-        let len = partial
-            .len
-            .filter(|len| partial.received_blocks[..len.div_ceil(8)].iter().all(|&have| have))?;
-        let mut bytes = self.partial.remove(at)?.bytes;
+        let len = partial.len?;
+        if partial.received_blocks[..len.div_ceil(8)].contains(&false) {
+            return None;
+        }
+        let mut bytes = self.partial.remove(index)?.bytes;
         bytes.truncate(len);
         Some(bytes)
     }
 
+    /// Returns the number of datagrams that were abandoned or are still missing a fragment.
     pub fn incomplete(&self) -> u64 {
         self.abandoned + self.partial.len() as u64
     }

@@ -34,8 +34,10 @@ impl History {
         }
     }
 
-    /// Remembers a datagram that may be ESP, and returns whether it has the SPI of the previous one
-    /// and a later sequence number. RTP never repeats its first four octets with a new timestamp.
+    /// Remembers a datagram that may be ESP. Returns whether it continues an ESP stream: it has the
+    /// same security parameters index (SPI) as the previous datagram, and a slightly later sequence
+    /// number. RTP does not pass this test, because it would have to repeat its first four octets
+    /// with a new timestamp.
     pub fn track_esp(&mut self, path: Path, payload: &[u8]) -> bool {
         if payload.len() < 8 {
             return false;
@@ -49,6 +51,8 @@ impl History {
     }
 }
 
+/// Inserts a value and returns the path's previous one. A full map is emptied first, which bounds
+/// the memory.
 fn insert_bounded<T>(map: &mut HashMap<Path, T>, path: Path, value: T) -> Option<T> {
     if map.len() >= MAX_PATHS {
         map.clear();

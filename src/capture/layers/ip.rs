@@ -35,11 +35,14 @@ pub(super) struct Ip<'a> {
 /// Returns the packet's total length according to its header.
 pub(super) fn stated_len(packet: &[u8]) -> Option<usize> {
     match packet.first()? >> 4 {
-        4 => Some(Ipv4Packet::new(packet)?.get_total_length().into()),
-        6 => Some(
-            Ipv6Packet::minimum_packet_size()
-                + usize::from(Ipv6Packet::new(packet)?.get_payload_length()),
-        ),
+        4 => {
+            let header = Ipv4Packet::new(packet)?;
+            Some(header.get_total_length().into())
+        }
+        6 => {
+            let header = Ipv6Packet::new(packet)?;
+            Some(Ipv6Packet::minimum_packet_size() + usize::from(header.get_payload_length()))
+        }
         _ => None,
     }
 }
@@ -104,13 +107,13 @@ fn ipv6(packet: &[u8], is_cut: bool) -> Result<Ip<'_>, Skipped> {
 /// protocol and its octets.
 pub(super) fn after_extensions(mut protocol: u8, mut bytes: &[u8]) -> Result<(u8, &[u8]), Skipped> {
     loop {
-        let unit = match protocol {
+        let length_unit = match protocol {
             HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS => 8,
             AUTHENTICATION => 4,
             _ => return Ok((protocol, bytes)),
         };
-        let &[next, len] = split::<2>(bytes)?.0;
+        let (&[next, len], _) = split::<2>(bytes)?;
         protocol = next;
-        bytes = skip(bytes, 8 + unit * usize::from(len))?;
+        bytes = skip(bytes, 8 + length_unit * usize::from(len))?;
     }
 }

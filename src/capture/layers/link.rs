@@ -9,8 +9,9 @@ const ARP: u16 = 0x0806;
 const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
 const MPLS: [u16; 2] = [0x8847, 0x8848];
 const PPPOE_SESSION: u16 = 0x8864;
-/// This EtherType and the next occur in GRE and Geneve.
+/// The EtherType of an Ethernet frame inside GRE or Geneve.
 const BRIDGED_ETHERNET: u16 = 0x6558;
+/// The EtherType of a PPP frame inside GRE or Geneve.
 const PPP: u16 = 0x880b;
 /// Up to this value, the EtherType field holds the length of an 802.3 frame.
 const LONGEST_802_3: u16 = 1500;
@@ -22,13 +23,19 @@ pub(super) fn by_link_type(link_type: u16, frame: &[u8]) -> Step<'_> {
         // host.
         0 | 108 => Ok((Layer::Ip, skip(frame, 4)?)),
         1 => ethernet(frame),
+        // Link type 50 is PPP in HDLC framing, but a frame with one of these addresses is Cisco
+        // HDLC.
         50 if matches!(frame, [0x0f | 0x8f, ..]) => header_with_ether_type::<4>(frame, 2),
         9 | 50 => ppp(frame),
+        // Raw IP.
         12 | 14 | 101 | 228 | 229 => Ok((Layer::Ip, frame)),
         51 => by_ether_type(PPPOE_SESSION, frame),
         // Cisco HDLC.
         104 => header_with_ether_type::<4>(frame, 2),
-        105 => wifi::frame(frame, false),
+        105 => {
+            let is_padded = false;
+            wifi::frame(frame, is_padded)
+        }
         // Linux cooked, v1 and v2.
         113 => header_with_ether_type::<16>(frame, 14),
         276 => header_with_ether_type::<20>(frame, 0),
@@ -75,7 +82,8 @@ pub(super) fn llc(bytes: &[u8]) -> Step<'_> {
     }
 }
 
-/// The address, the control octet and the protocol's high octet may be left out (RFC 1661 6.5).
+/// Parses a PPP frame. The address, the control octet and the protocol's high octet may be left out
+/// (RFC 1661 6.5).
 pub(super) fn ppp(frame: &[u8]) -> Step<'_> {
     match frame.strip_prefix(&[0xff, 3]).unwrap_or(frame) {
         [0x21 | 0x57, rest @ ..] | [0, 0x21 | 0x57, rest @ ..] => Ok((Layer::Ip, rest)),
@@ -85,6 +93,7 @@ pub(super) fn ppp(frame: &[u8]) -> Step<'_> {
     }
 }
 
+/// Skips one MPLS label.
 pub(super) fn mpls(bytes: &[u8]) -> Step<'_> {
     let (label, rest) = split::<4>(bytes)?;
     let is_bottom = label[2] & 1 != 0;
@@ -100,6 +109,7 @@ pub(super) fn guess_payload_type(bytes: &[u8]) -> Step<'_> {
         _ if super::ip::stated_len(bytes) == Some(bytes.len()) => Ok((Layer::Ip, bytes)),
         _ if is_ethernet_with_ip(bytes) => ethernet(bytes),
         4 | 6 => Ok((Layer::Ip, bytes)),
+        // A control word.
         0 => ethernet(skip(bytes, 4)?),
         _ => ethernet(bytes),
     }
@@ -107,27 +117,36 @@ pub(super) fn guess_payload_type(bytes: &[u8]) -> Step<'_> {
 
 fn is_ethernet_with_ip(frame: &[u8]) -> bool {
     let is_tag = |at: usize| frame.len() > at + 2 && VLAN_TAGS.contains(&be16(frame, at));
-    let at = [12, 16].into_iter().find(|&at| !is_tag(at)).unwrap_or(20);
-    frame.len() > at + 2 && matches!((be16(frame, at), frame[at + 2] >> 4), (IPV4, 4) | (IPV6, 6))
+    // The EtherType follows up to two VLAN tags, and must agree with the IP version after it.
+    let type_at = [12, 16].into_iter().find(|&at| !is_tag(at)).unwrap_or(20);
+    frame.len() > type_at + 2
+        && matches!((be16(frame, type_at), frame[type_at + 2] >> 4), (IPV4, 4) | (IPV6, 6))
 }
 
 fn le32(bytes: &[u8], at: usize) -> u32 {
     be32(bytes, at).swap_bytes()
 }
 
-/// Skips a header that states its own length and the link type of the frame after it.
+/// Skips a header that states its own length, `len`, and the link type of the frame after it.
+/// `fixed` is the part of the header that is always present.
 fn skip_wrapper_header<'a>(frame: &'a [u8], fixed: &[u8], len: usize, link_type: u32) -> Step<'a> {
-    let link_type = u16::try_from(link_type).ok().filter(|_| len >= fixed.len());
-    Ok((Layer::Link(link_type.ok_or(Skipped::Damaged)?), skip(frame, len)?))
+    if len < fixed.len() {
+        return Err(Skipped::Damaged);
+    }
+    let link_type = u16::try_from(link_type).map_err(|_| Skipped::Damaged)?;
+    let inner = skip(frame, len)?;
+    Ok((Layer::Link(link_type), inner))
 }
 
+/// Parses Apple's packet tap header.
 fn pktap(frame: &[u8]) -> Step<'_> {
-    let header = split::<12>(frame)?.0;
+    let (header, _) = split::<12>(frame)?;
     skip_wrapper_header(frame, header, le32(header, 0) as usize, le32(header, 8))
 }
 
+/// Parses a Per-Packet Information header.
 fn ppi(frame: &[u8]) -> Step<'_> {
-    let header = split::<8>(frame)?.0;
+    let (header, _) = split::<8>(frame)?;
     skip_wrapper_header(frame, header, be16(header, 2).swap_bytes().into(), le32(header, 4))
 }
 
@@ -136,7 +155,9 @@ fn ppi(frame: &[u8]) -> Step<'_> {
 fn nflog(frame: &[u8]) -> Step<'_> {
     const PAYLOAD: u16 = 9;
     let mut rest = skip(frame, 4)?;
-    let is_little_endian = split::<4>(rest)?.0[2] != 0;
+    // Attribute types are below 256, so the first octet of a big-endian type is zero.
+    let (&[_, _, type_octet, _], _) = split::<4>(rest)?;
+    let is_little_endian = type_octet != 0;
     loop {
         let (header, value) = split::<4>(rest)?;
         let [len, kind] = [0, 2]

@@ -1,7 +1,7 @@
 //! Decodes a frame, through any tunnels, down to the innermost UDP datagram.
 //!
-//! Checksums are ignored, since offload leaves them unfinished. Lengths are taken from the IP and
-//! UDP headers, since frames may have trailers.
+//! Checksums are ignored, since checksum offload leaves them unfinished. Lengths are taken from
+//! the IP and UDP headers, since frames may have trailers.
 
 mod esp;
 mod fragments;
@@ -30,6 +30,7 @@ const SNAP: &[u8] = &[0xaa, 0xaa, 3, 0, 0];
 /// The kind of header with which the remaining octets start.
 #[derive(Clone, Copy)]
 enum Layer {
+    /// A frame of this link type.
     Link(u16),
     Ethernet,
     /// The payload of a header with this EtherType.
@@ -40,13 +41,13 @@ enum Layer {
     Wifi {
         is_padded: bool,
     },
-    /// An A-MSDU of 802.11.
+    /// An A-MSDU of 802.11: several packets aggregated in one frame.
     Aggregate,
     Ip,
 }
 
-/// The result of removing one header: the next layer and its octets. Each step leaves fewer octets,
-/// so decoding always terminates.
+/// The result of removing one header: the next layer and its octets. Steps cannot go round in a
+/// cycle without consuming octets, so decoding terminates.
 type Step<'a> = Result<(Layer, &'a [u8]), Skipped>;
 
 /// Splits off a header of `N` octets.
@@ -77,6 +78,7 @@ fn skip_link_headers(mut at: (Layer, &[u8])) -> Step<'_> {
 
 #[derive(Default)]
 pub(super) struct Layers {
+    /// The datagrams that have been decoded, and that the reader has not yet taken.
     pub found: VecDeque<Captured>,
     /// See [`super::Reader::with_opaque_payloads`].
     pub has_opaque_payloads: bool,
@@ -92,40 +94,46 @@ impl Layers {
         self.walk(0, (Layer::Link(link_type), frame))
     }
 
+    /// Returns the number of IP datagrams that could not be reassembled so far.
     pub fn incomplete(&self) -> u64 {
         self.fragments.incomplete()
     }
 
-    fn walk(&mut self, tunnels: u8, at: (Layer, &[u8])) -> Result<(), Skipped> {
+    /// Decodes from the layer `at` inwards. `depth` is the number of tunnels around that layer.
+    fn walk(&mut self, depth: u8, at: (Layer, &[u8])) -> Result<(), Skipped> {
         match skip_link_headers(at)? {
             (Layer::Aggregate, bytes) => {
-                let parts =
-                    wifi::aggregated(bytes).map(|part| self.walk(tunnels, (Layer::Llc, part)));
-                parts.reduce(Result::or).unwrap_or(Err(Skipped::Damaged))
+                // Decode every subframe. The frame counts as skipped only if all of them fail.
+                let results =
+                    wifi::aggregated(bytes).map(|part| self.walk(depth, (Layer::Llc, part)));
+                results.reduce(Result::or).unwrap_or(Err(Skipped::Damaged))
             }
-            _ if tunnels > MAX_TUNNELS => Err(Skipped::TooDeep),
-            (_, packet) => self.open_ip(tunnels, packet),
+            _ if depth > MAX_TUNNELS => Err(Skipped::TooDeep),
+            (_, packet) => self.open_ip(depth, packet),
         }
     }
 
-    fn open_ip(&mut self, tunnels: u8, packet: &[u8]) -> Result<(), Skipped> {
+    fn open_ip(&mut self, depth: u8, packet: &[u8]) -> Result<(), Skipped> {
         let ip = ip::parse(packet)?;
-        let whole;
+        let reassembled;
         let (protocol, bytes) = match ip.fragment {
             None => (ip.protocol, ip.payload),
             Some(fragment) => {
                 let Some(bytes) = self.fragments.add(self.now, fragment, ip.payload) else {
                     return Ok(());
                 };
-                whole = bytes;
-                ip::after_extensions(ip.protocol, &whole)?
+                reassembled = bytes;
+                ip::after_extensions(ip.protocol, &reassembled)?
             }
         };
         let (protocol, bytes) =
             if protocol == ip::ESP { esp::open(bytes, ip.is_cut)? } else { (protocol, bytes) };
         match protocol {
-            ip::UDP => self.open_udp(tunnels, ip.hosts, bytes),
-            _ => self.walk(tunnels + 1, tunnels::by_protocol(protocol, bytes)?),
+            ip::UDP => self.open_udp(depth, ip.hosts, bytes),
+            _ => {
+                let inner = tunnels::by_protocol(protocol, bytes)?;
+                self.walk(depth + 1, inner)
+            }
         }
     }
 }

@@ -3,6 +3,7 @@
 use super::{Layer, Skipped, Step, ip, link, skip, split};
 use crate::wire::be16;
 
+/// Parses the payload of an IP packet other than UDP, by its IP protocol number.
 pub(super) fn by_protocol(protocol: u8, bytes: &[u8]) -> Step<'_> {
     match protocol {
         ip::IPV4 | ip::IPV6 => Ok((Layer::Ip, bytes)),
@@ -37,12 +38,15 @@ fn gtp_u(message: &[u8]) -> Step<'_> {
     let (&[flags @ 0x30..=0x3f, G_PDU, ..], mut rest) = split::<8>(message)? else {
         return Err(Skipped::NotIp);
     };
+    // Any of the flags E, S and PN adds four octets. The last of them is the type of the first
+    // extension header.
     if flags & 7 != 0 {
         let (&[.., first_extension], after) = split::<4>(rest)?;
         let mut has_extension = flags & 4 != 0 && first_extension != 0;
         rest = after;
         while has_extension {
-            let len = 4 * usize::from(split::<1>(rest)?.0[0]);
+            let (&[len_in_words], _) = split::<1>(rest)?;
+            let len = 4 * usize::from(len_in_words);
             let Some(([.., next], after)) = rest.split_at_checked(len) else {
                 return Err(Skipped::Damaged);
             };
@@ -61,6 +65,7 @@ fn gre(packet: &[u8]) -> Step<'_> {
     let (header, rest) = split::<4>(packet)?;
     let [checksum, routing, key, sequence] =
         [0x80, 0x40, 0x20, 0x10].map(|flag| header[0] & flag != 0);
+    // Only version 1 has an acknowledgement number.
     let acknowledgement = header[1] & 0x87 == 0x81;
     let words = [checksum || routing, key, sequence, acknowledgement]
         .into_iter()
@@ -74,15 +79,19 @@ fn gre(packet: &[u8]) -> Step<'_> {
         rest = skip(after, len.into())?;
     }
     match be16(header, 2) {
-        ERSPAN_I_OR_II => Ok((Layer::Ethernet, skip(rest, if sequence { 8 } else { 0 })?)),
+        ERSPAN_I_OR_II => {
+            // Only type II has a GRE sequence number, and a header of its own.
+            let header_len = if sequence { 8 } else { 0 };
+            let frame = skip(rest, header_len)?;
+            Ok((Layer::Ethernet, frame))
+        }
         ERSPAN_III => {
             let (&[.., frame_type, flags], rest) = split::<12>(rest)?;
             let is_ip = frame_type >> 2 & 0x1f == 2;
             let has_subheader = flags & 1 != 0;
-            Ok((
-                if is_ip { Layer::Ip } else { Layer::Ethernet },
-                skip(rest, 8 * usize::from(has_subheader))?,
-            ))
+            let layer = if is_ip { Layer::Ip } else { Layer::Ethernet };
+            let inner = skip(rest, 8 * usize::from(has_subheader))?;
+            Ok((layer, inner))
         }
         ether_type => Ok((Layer::EtherType(ether_type), rest)),
     }
@@ -91,8 +100,9 @@ fn gre(packet: &[u8]) -> Step<'_> {
 /// Parses VXLAN (RFC 7348) and its generic protocol extension.
 fn vxlan(packet: &[u8]) -> Step<'_> {
     let (&[flags, _, _, protocol, ..], rest) = split::<8>(packet)?;
-    let (has_network, names_protocol) = (flags & 8 != 0, flags & 4 != 0);
-    match (has_network, names_protocol, protocol) {
+    let has_network_id = flags & 8 != 0;
+    let names_protocol = flags & 4 != 0;
+    match (has_network_id, names_protocol, protocol) {
         (true, false, _) | (true, true, 3) => Ok((Layer::Ethernet, rest)),
         (true, true, 1 | 2) => Ok((Layer::Ip, rest)),
         (true, true, 5) => Ok((Layer::Mpls, rest)),
@@ -102,6 +112,7 @@ fn vxlan(packet: &[u8]) -> Step<'_> {
 
 /// Parses Geneve (RFC 8926).
 fn geneve(packet: &[u8]) -> Step<'_> {
+    // The first octet is below 0x40 in version 0, and is then the length of the options in words.
     let (header @ &[option_words @ ..0x40, ..], rest) = split::<8>(packet)? else {
         return Err(Skipped::NotIp);
     };
@@ -112,13 +123,16 @@ fn geneve(packet: &[u8]) -> Step<'_> {
 fn tzsp(packet: &[u8]) -> Step<'_> {
     const PADDING: u8 = 0;
     const END: u8 = 1;
+    // Version 1, a received or transmitted packet, and the two-octet type of the medium.
     let (&[1, 0 | 1, 0, medium], mut rest) = split::<4>(packet)? else {
         return Err(Skipped::NotIp);
     };
     let layer = match medium {
         1 => Layer::Ethernet,
         18 => Layer::Wifi { is_padded: false },
+        // Prism or AVS.
         119 | 127 => Layer::Link(119),
+        // Radiotap.
         126 => Layer::Link(127),
         _ => return Err(Skipped::NotIp),
     };

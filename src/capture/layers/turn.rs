@@ -11,28 +11,29 @@ const DATA_ATTRIBUTE: u16 = 0x0013;
 /// Returns the relayed data, if this is a TURN message. `len` is the message's length before any
 /// truncation by the snap length.
 pub(super) fn relayed(message: &[u8], len: usize) -> Option<&[u8]> {
-    let (kind, stated, data) = typed_value(message)?;
+    let (kind, stated_len, data) = typed_value(message)?;
     match kind {
-        // ChannelData, with the channel numbers of RFC 5766 too. Its padding is optional.
+        // ChannelData, which starts with a channel number. This is the wider range of channel
+        // numbers that RFC 5766 allowed. The padding is optional.
         0x4000..=0x7fff => {
-            [stated, stated.next_multiple_of(4)].contains(&(len - 4)).then_some(data)
+            [stated_len, stated_len.next_multiple_of(4)].contains(&(len - 4)).then_some(data)
         }
         SEND_INDICATION | DATA_INDICATION if message.len() >= 20 && be32(message, 4) == COOKIE => {
             let mut attributes = &message[20..];
             loop {
-                let (kind, len, value) = typed_value(attributes)?;
+                let (kind, value_len, value) = typed_value(attributes)?;
                 if kind == DATA_ATTRIBUTE {
                     return Some(value);
                 }
-                attributes = attributes.get(4 + len.next_multiple_of(4)..)?;
+                attributes = attributes.get(4 + value_len.next_multiple_of(4)..)?;
             }
         }
         _ => None,
     }
 }
 
-/// Whether what looks like ChannelData is a GTPv2-C message (TS 29.274 5.1, 8.2.1). The first two
-/// octets of GTPv2-C are a valid channel number, and its length field is the same as TURN's, so the
+/// Whether an apparent ChannelData message is really GTPv2-C (TS 29.274 5.1, 8.2.1). The first two
+/// octets of GTPv2-C are a valid channel number, and its length field is the same as TURN's. So the
 /// test is whether information elements fill the message exactly.
 pub(super) fn is_gtpv2_c(message: &[u8], len: usize) -> bool {
     const HAS_TEID: u8 = 0x08;

@@ -28,9 +28,10 @@ impl<'a> Datagram<'a> {
         let len = usize::from(udp.get_length());
         let source = SocketAddr::new(hosts[0], udp.get_source());
         let destination = SocketAddr::new(hosts[1], udp.get_destination());
+        let payload = bytes.get(UdpPacket::minimum_packet_size()..len.min(bytes.len()))?;
         Some(Self {
-            path: (source, destination),
-            payload: bytes.get(UdpPacket::minimum_packet_size()..len.min(bytes.len()))?,
+            path: Path { source, destination },
+            payload,
             missing: len.saturating_sub(bytes.len()),
         })
     }
@@ -44,7 +45,7 @@ enum Tunnel<'a> {
 
 impl<'a> Tunnel<'a> {
     fn suggested_by_port(datagram: &Datagram<'a>) -> Option<Self> {
-        let (source, destination) = datagram.path;
+        let Path { source, destination } = datagram.path;
         [destination.port(), source.port()].into_iter().find_map(|port| {
             if port == esp::PORT {
                 return Some(Self::Esp);
@@ -56,16 +57,19 @@ impl<'a> Tunnel<'a> {
 }
 
 impl Layers {
+    /// Decodes a UDP datagram as a tunnel, or else appends it to `found`. `depth` is the number of
+    /// tunnels around the datagram.
     pub(super) fn open_udp(
         &mut self,
-        tunnels: u8,
+        depth: u8,
         hosts: [IpAddr; 2],
         bytes: &[u8],
     ) -> Result<(), Skipped> {
         let datagram = Datagram::parse(hosts, bytes).ok_or(Skipped::DamagedUdp)?;
         let Datagram { path, payload, missing } = datagram;
         let stated_len = payload.len() + missing;
-        let relayed = turn::relayed(payload, stated_len).filter(|_| !self.has_opaque_payloads);
+        let relayed =
+            if self.has_opaque_payloads { None } else { turn::relayed(payload, stated_len) };
         let tunnel = Tunnel::suggested_by_port(&datagram);
         let is_ambiguous = relayed.is_some() || tunnel.is_some();
         let mut data = relayed.unwrap_or(payload);
@@ -75,17 +79,18 @@ impl Layers {
             }
             let may_be_media = self.has_opaque_payloads || looks_like_media(data);
             let opened = match tunnel {
-                Some(Tunnel::Esp) => self.open_esp_in_udp(tunnels, &datagram, may_be_media),
+                Some(Tunnel::Esp) => self.open_esp_in_udp(depth, &datagram, may_be_media),
                 Some(Tunnel::Other(layer, inner))
                     if !may_be_media || holds_ip_packet((layer, inner), missing) =>
                 {
-                    self.walk(tunnels + 1, (layer, inner))
+                    self.walk(depth + 1, (layer, inner))
                 }
                 _ => Err(Skipped::NotIp),
             };
             match opened {
                 // The datagram is not a tunnel after all.
                 Err(Skipped::Damaged | Skipped::DamagedUdp | Skipped::NotIp) => {}
+                // An opaque payload can resemble any protocol by chance, so keep it as data.
                 Err(skipped) if self.has_opaque_payloads && skipped != Skipped::TooDeep => {}
                 opened => return opened,
             }
@@ -95,18 +100,18 @@ impl Layers {
         }
         self.found.push_back(Captured {
             time: self.now,
-            source: path.0,
-            destination: path.1,
+            source: path.source,
+            destination: path.destination,
             payload: data.to_vec(),
             cut: missing > 0,
         });
         Ok(())
     }
 
-    /// Returns [`Skipped::NotIp`] for a datagram that is not ESP.
+    /// Decodes ESP in UDP. Returns [`Skipped::NotIp`] for a datagram that is not ESP.
     fn open_esp_in_udp(
         &mut self,
-        tunnels: u8,
+        depth: u8,
         datagram: &Datagram,
         may_be_media: bool,
     ) -> Result<(), Skipped> {
@@ -115,11 +120,19 @@ impl Layers {
         if rtp::is_rtcp(payload) && app::split_compound(payload).is_some() {
             return Err(Skipped::NotIp);
         }
-        let may_be_encrypted = !may_be_media || self.history.track_esp(path, payload);
+        // A datagram that could be media counts as unreadable ESP only if it continues an ESP
+        // stream.
+        let may_be_encrypted =
+            if may_be_media { self.history.track_esp(path, payload) } else { true };
         match esp::open(payload, missing > 0) {
-            Ok(_) if tunnels >= MAX_TUNNELS => Err(Skipped::TooDeep),
-            Ok((ip::UDP, inner)) => self.open_udp(tunnels + 1, [path.0.ip(), path.1.ip()], inner),
-            Ok((protocol, inner)) => self.walk(tunnels + 1, tunnels::by_protocol(protocol, inner)?),
+            Ok(_) if depth >= MAX_TUNNELS => Err(Skipped::TooDeep),
+            Ok((ip::UDP, inner)) => {
+                self.open_udp(depth + 1, [path.source.ip(), path.destination.ip()], inner)
+            }
+            Ok((protocol, inner)) => {
+                let inner = tunnels::by_protocol(protocol, inner)?;
+                self.walk(depth + 1, inner)
+            }
             Err(skipped) if may_be_encrypted => Err(skipped),
             Err(_) => Err(Skipped::NotIp),
         }
@@ -130,7 +143,9 @@ fn looks_like_media(payload: &[u8]) -> bool {
     Rtp::parse(payload).is_some() || (rtp::is_rtcp(payload) && payload[0] >> 6 == 2)
 }
 
-/// Whether a tunnel leads to an IP packet whose stated length fills it.
+/// Whether a tunnel's contents lead to an IP packet that fills the rest of the datagram, apart from
+/// a trailer. `missing` is the number of octets that the snap length removed. An A-MSDU is accepted
+/// without this check.
 fn holds_ip_packet(contents: (Layer, &[u8]), missing: usize) -> bool {
     match skip_link_headers(contents) {
         Ok((Layer::Aggregate, _)) => true,

@@ -6,36 +6,39 @@ use crate::wire::{be16, be32};
 pub(super) fn radiotap(frame: &[u8]) -> Step<'_> {
     const PADDED: u8 = 0x20;
     const BAD_FCS: u8 = 0x40;
-    let len = usize::from(be16(split::<8>(frame)?.0, 2).swap_bytes());
+    let (fixed, _) = split::<8>(frame)?;
+    let len = usize::from(be16(fixed, 2).swap_bytes());
     let (header, rest) = frame.split_at_checked(len.max(8)).ok_or(Skipped::Damaged)?;
     // The fields follow the last word of the presence bitmap. Only the timer field precedes the
     // flags.
-    let more_words =
-        header[4..].as_chunks::<4>().0.iter().take_while(|word| word[3] & 0x80 != 0).count();
-    let fields = 8 + 4 * more_words;
+    let (words, _) = header[4..].as_chunks::<4>();
+    let more_words = words.iter().take_while(|word| word[3] & 0x80 != 0).count();
+    let fields_at = 8 + 4 * more_words;
     let has_timer = header[4] & 1 != 0;
     let has_flags = header[4] & 2 != 0;
-    let flags_at = if has_timer { fields.next_multiple_of(8) + 8 } else { fields };
-    match header.get(flags_at).filter(|_| has_flags).unwrap_or(&0) {
-        flags if flags & BAD_FCS != 0 => Err(Skipped::Damaged),
-        flags => Ok((Layer::Wifi { is_padded: flags & PADDED != 0 }, rest)),
+    let flags_at = if has_timer { fields_at.next_multiple_of(8) + 8 } else { fields_at };
+    let flags = if has_flags { header.get(flags_at).copied().unwrap_or(0) } else { 0 };
+    if flags & BAD_FCS != 0 {
+        return Err(Skipped::Damaged);
     }
+    Ok((Layer::Wifi { is_padded: flags & PADDED != 0 }, rest))
 }
 
 /// Parses a Prism or an AVS header. Drivers write either header under either link type.
 pub(super) fn prism_or_avs(frame: &[u8]) -> Step<'_> {
     const PRISM_LEN: usize = 144;
-    let header = split::<8>(frame)?.0;
-    let len =
-        if header.starts_with(&[0x80, 0x21, 0x10]) { be32(header, 4) as usize } else { PRISM_LEN };
+    let (header, _) = split::<8>(frame)?;
+    let is_avs = header.starts_with(&[0x80, 0x21, 0x10]);
+    let len = if is_avs { be32(header, 4) as usize } else { PRISM_LEN };
     Ok((Layer::Wifi { is_padded: false }, skip(frame, len.max(header.len()))?))
 }
 
 /// Parses an 802.11 frame. `is_padded` says whether the body starts at a multiple of four octets.
 pub(super) fn frame(frame: &[u8], is_padded: bool) -> Step<'_> {
     const CIPHER_HEADER_LEN: usize = 8;
-    let &[kind, flags] = split::<2>(frame)?.0;
-    let (has_data, has_qos) = (kind & 0x4f == 0x08, kind & 0x80 != 0);
+    let (&[kind, flags], _) = split::<2>(frame)?;
+    let has_data = kind & 0x4f == 0x08;
+    let has_qos = kind & 0x80 != 0;
     if !has_data {
         return Err(Skipped::NotIp);
     }
@@ -45,17 +48,19 @@ pub(super) fn frame(frame: &[u8], is_padded: bool) -> Step<'_> {
     let qos_at = if has_fourth_address { 30 } else { 24 };
     let len = qos_at + if has_qos { 2 + 4 * usize::from(has_ht_control) } else { 0 };
     let body = skip(frame, if is_padded { len.next_multiple_of(4) } else { len })?;
-    let (layer, llc_at) =
-        if has_qos && frame[qos_at] & 0x80 != 0 { (Layer::Aggregate, 14) } else { (Layer::Llc, 0) };
+    let is_aggregate = has_qos && frame[qos_at] & 0x80 != 0;
+    let (layer, llc_at) = if is_aggregate { (Layer::Aggregate, 14) } else { (Layer::Llc, 0) };
     if !is_protected {
         return Ok((layer, body));
     }
     // A driver that has decrypted a frame may leave the Protected flag and the cipher's header in
     // it.
-    let bodies = [0, CIPHER_HEADER_LEN].into_iter().filter_map(|at| body.get(at..));
-    let mut clear =
-        bodies.filter(|body| body.get(llc_at..).is_some_and(|llc| llc.starts_with(SNAP)));
-    Ok((layer, clear.next().ok_or(Skipped::EncryptedWifi)?))
+    let cleartext = [0, CIPHER_HEADER_LEN]
+        .into_iter()
+        .filter_map(|at| body.get(at..))
+        .find(|body| body.get(llc_at..).is_some_and(|llc| llc.starts_with(SNAP)))
+        .ok_or(Skipped::EncryptedWifi)?;
+    Ok((layer, cleartext))
 }
 
 /// Returns the subframes of an A-MSDU, each starting at its LLC header.
